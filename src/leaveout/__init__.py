@@ -1,0 +1,27 @@
+"""The jackknife, the bootstrap, and simulation studies with a standard error on every number."""
+
+from leaveout.resampling.checks import ResamplingWarning
+from leaveout.resampling.equality import EqualityResult, equality_test
+from leaveout.resampling.exact import exact_sd_interval
+from leaveout.resampling.library import bootstrap, jackknife
+from leaveout.resampling.results import BootstrapResult, JackknifeResult
+from leaveout.resampling.schemes import Clusters, DeleteD, MovingBlocks, Threshold
+from leaveout.summaries.frames import summarise
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BootstrapResult",
+    "Clusters",
+    "DeleteD",
+    "EqualityResult",
+    "JackknifeResult",
+    "MovingBlocks",
+    "ResamplingWarning",
+    "Threshold",
+    "bootstrap",
+    "equality_test",
+    "exact_sd_interval",
+    "jackknife",
+    "summarise",
+]

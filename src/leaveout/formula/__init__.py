@@ -1,0 +1,1 @@
+"""Parse a formula; evaluate it on a sample, or on its resamples."""

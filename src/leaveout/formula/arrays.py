@@ -1,0 +1,51 @@
+"""Array types and sizes of work.
+
+Rows of a sample lie along the last axis, and the samples of a batch along the one before it. Sums run only
+along the last axis of C-ordered arrays, so a sample's bits do not depend on the batch that it is in.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+
+CANCELLED = 1e-3
+"""A result under this share of what it came from has lost three digits."""
+
+CHUNK = 2**16
+"""How many numbers to work on at once: enough to hide Python's overhead, few enough to stay in cache."""
+
+
+def chunks(count: int, cost: int = 1, budget: int = CHUNK) -> Iterator[slice]:
+    """Cut `count` items of `cost` numbers each into slices that fit the budget, or hold one item."""
+    step = max(1, budget // max(1, cost))
+    for start in range(0, count, step):
+        yield slice(start, min(start + step, count))
+
+
+def deviations(values: Array) -> Array:
+    """Values less their mean. The first shift removes any offset, so equal values give exact zeros."""
+    shifted = values - values[..., :1]
+    shifted -= shifted.mean(axis=-1, keepdims=True)
+    return shifted
+
+
+def sum_of_squares(values: Array) -> Array:
+    """Σ(t − t̄)² along the last axis."""
+    centred = deviations(values)
+    centred *= centred
+    return np.asarray(centred.sum(axis=-1))
+
+
+def pick(values: NDArray[Any], indices: Indices) -> NDArray[Any]:
+    """`values[..., r, indices[r]]` for each sample r. Indices with one row serve the whole batch."""
+    if len(indices) == 1:
+        return np.asarray(np.take(values, indices[0], axis=-1))
+    batch, n = values.shape[-2:]
+    starts = np.arange(0, batch * n, n).reshape(-1, *[1] * (indices.ndim - 1))
+    return np.take(values.reshape(*values.shape[:-2], -1), indices + starts, axis=-1)

@@ -1,0 +1,59 @@
+"""Evaluate a formula on whole samples, straight from its definition."""
+
+from collections.abc import Mapping
+from functools import reduce
+
+import numpy as np
+
+from leaveout.formula.arrays import Array
+from leaveout.formula.nodes import Apply, Column, FormulaError, Node, Number, Reduce, column_names
+from leaveout.formula.operators import BINARY, UNARY
+from leaveout.formula.reducers import REDUCERS
+
+
+@np.errstate(all="ignore")
+def evaluate(node: Node, columns: Mapping[str, Array]) -> Array:
+    """The formula's value. A reducer leaves a last axis of length 1, so that it broadcasts against rows."""
+    match node:
+        case Number(value):
+            return np.asarray(value)
+        case Column(name):
+            return columns[name]
+        case Apply(name, (operand,)):
+            return UNARY[name].function(evaluate(operand, columns))
+        case Apply(name, operands):
+            return reduce(BINARY[name].function, (evaluate(operand, columns) for operand in operands))
+        case Reduce(name):
+            p = [proportion(node)] if REDUCERS[name].takes_p else []
+            return np.asarray(REDUCERS[name].function(*reduced_columns(node, columns), *p))[..., None]
+    raise FormulaError("text cannot be used as a number.")
+
+
+def reduced_columns(node: Reduce, columns: Mapping[str, Array]) -> list[Array]:
+    """What a reducer reduces, with a value for every row, as in `sum(1)`."""
+    values = [evaluate(operand, columns) for operand in node.operands[: REDUCERS[node.name].columns]]
+    shape = columns[home_column(node, columns)].shape
+    return [np.ascontiguousarray(np.broadcast_to(value, shape)) for value in values]
+
+
+def row_columns(node: Reduce) -> list[str]:
+    """The columns whose rows a reducer runs over, leaving aside those of reducers inside it."""
+    return [name for operand in node.operands for name in column_names(operand, into_reducers=False)]
+
+
+def home_column(node: Reduce, columns: Mapping[str, Array]) -> str:
+    """A column of the sample that the reducer runs over."""
+    return next(iter(row_columns(node) or column_names(node) or columns))
+
+
+def proportion(node: Reduce) -> float:
+    """The p of a quantile or a trimmed mean."""
+    operand = node.operands[-1]
+    if names := column_names(operand):
+        raise FormulaError(f"the p of {node.name}(x, p) must be a number, and {names[0]!r} is not one.")
+    p = float(evaluate(operand, {}))
+    if node.name == "quantile" and not 0 <= p <= 1:
+        raise FormulaError(f"the p of quantile(x, p) must be from 0 to 1, not {p:g}.")
+    if node.name == "trimmed_mean" and not 0 <= p < 0.5:
+        raise FormulaError(f"the p of trimmed_mean(x, p) must be at least 0 and under 0.5, not {p:g}.")
+    return p

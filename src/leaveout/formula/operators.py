@@ -1,0 +1,112 @@
+"""The operators and functions of formulas, and how each passes on a small change.
+
+θ₍ᵢ₎ − θ̂ loses its digits when it is tiny beside θ̂, as it is under an offset. So a reducer's change is
+worked out from centred data, and each operator has a rule that carries it up the tree without subtracting
+one large number from another.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from leaveout.formula.arrays import Array, Mask
+
+
+class Varied:
+    """A quantity on the whole sample (`base`), on selections of its rows (`value`), and the difference.
+
+    The last two are computed when first read, since most callers need only one.
+    """
+
+    def __init__(self, base: Array, value: Callable[[], Array], change: Callable[[], Array] | None = None) -> None:
+        self.base, self._value, self._change = base, value, change
+
+    @classmethod
+    def fixed(cls, base: Array) -> Varied:
+        return cls(base, lambda: base, lambda: np.zeros_like(base))
+
+    @cached_property
+    def value(self) -> Array:
+        return self._value()
+
+    @cached_property
+    def change(self) -> Array:
+        return self._change() if self._change else self.value - self.base
+
+
+@dataclass(frozen=True)
+class Operator:
+    function: Callable[..., Array]
+    change: Callable[..., Array] | None = None
+    """The change of the result, from its base and the operands."""
+    is_linear: bool = False
+
+    def vary(self, *operands: Varied) -> Varied:
+        base = self.function(*(operand.base for operand in operands))
+        # A Varied of its own, so that no closure refers to the result and delays freeing its arrays.
+        plain = Varied(base, lambda: self.function(*(operand.value for operand in operands)))
+        if (rule := self.change) is None:
+            return plain
+
+        def change() -> Array:
+            careful = rule(base, *operands)
+            if self.is_linear:
+                return careful
+            # After a large change, such as an outlier's leaving, it is the rule that cancels.
+            small = np.isfinite(careful)
+            for operand in operands:
+                small = small & (np.abs(operand.change) <= np.abs(operand.base) / 4)
+            return careful if small.all() else np.where(small, careful, plain.change)
+
+        return Varied(base, lambda: plain.value, change)
+
+
+def _logical(test: Callable[..., Mask]) -> Operator:
+    """A test gives 1 or 0, and NaN for NaN, so that an undefined value never passes as false."""
+
+    def function(*operands: Array) -> Array:
+        result = np.asarray(test(*operands), dtype=np.float64)
+        for operand in operands:
+            if (undefined := np.isnan(operand)).any():
+                result = np.where(undefined, np.nan, result)
+        return result
+
+    return Operator(function)
+
+
+def _power_change(base: Array, a: Varied, b: Varied) -> Array:
+    exponent = b.value * np.log1p(a.change / a.base) + b.change * np.log(np.abs(a.base))
+    return np.where((a.base > 0) | (b.change == 0), base * np.expm1(exponent), np.nan)
+
+
+BINARY = {
+    "+": Operator(np.add, lambda _, a, b: a.change + b.change, is_linear=True),
+    "-": Operator(np.subtract, lambda _, a, b: a.change - b.change, is_linear=True),
+    "*": Operator(np.multiply, lambda _, a, b: a.change * b.value + a.base * b.change),
+    "/": Operator(np.divide, lambda base, a, b: (a.change - base * b.change) / b.value),
+    "^": Operator(np.power, _power_change),
+    "<": _logical(np.less),
+    "<=": _logical(np.less_equal),
+    ">": _logical(np.greater),
+    ">=": _logical(np.greater_equal),
+    "==": _logical(np.equal),
+    "!=": _logical(np.not_equal),
+    "and": _logical(np.logical_and),
+    "or": _logical(np.logical_or),
+}
+FUNCTIONS = {
+    "abs": Operator(np.abs, lambda _, a: np.sign(a.base) * a.change),
+    "sqrt": Operator(np.sqrt, lambda base, a: a.change / (np.sqrt(a.value) + base)),
+    "log": Operator(np.log, lambda base, a: np.log1p(a.change / a.base) + 0 * base),  # NaN where a < 0
+    "exp": Operator(np.exp, lambda base, a: base * np.expm1(a.change)),
+    "atanh": Operator(np.arctanh),
+    "round": Operator(np.round),
+}
+UNARY = FUNCTIONS | {
+    "negative": Operator(np.negative, lambda _, a: -a.change, is_linear=True),
+    "not": _logical(np.logical_not),
+}

@@ -1,0 +1,108 @@
+"""Order statistics of selections, from one sort of the whole sample."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from leaveout.formula.arrays import CANCELLED, Array, Indices, pick
+from leaveout.formula.reducers import interpolate, quantile_ranks, trimmed_average, trimmed_ranks
+
+
+class Sorted:
+    """A column of a batch, sorted and centred on its median."""
+
+    def __init__(self, column: Array) -> None:
+        self.order = np.argsort(column, axis=-1)
+        self.values: Array = np.take_along_axis(column, self.order, axis=-1)
+        self.values[np.isnan(self.values[:, -1])] = np.nan
+        self._middle = column.shape[-1] // 2
+        centre = self.values[:, self._middle, None]
+        self.centred: Array = self.values - np.where(np.isfinite(centre), centre, 0)
+
+    @cached_property
+    def positions(self) -> Indices:
+        """Where each row stands in the sorted column."""
+        positions = np.empty_like(self.order)
+        np.put_along_axis(positions, self.order, np.arange(self.order.shape[-1]), axis=-1)
+        return positions
+
+    @cached_property
+    def running_sums(self) -> Array:
+        """Differences of these sum the centred values. They run outwards, so no outlier taints the middle."""
+        below, above = self.centred[:, : self._middle], self.centred[:, self._middle :]
+        downwards = -np.cumsum(below[:, ::-1], axis=-1)[:, ::-1]
+        return np.concatenate([downwards, np.zeros((len(below), 1)), np.cumsum(above, axis=-1)], axis=-1)
+
+
+class Ranks(ABC):
+    """Finds the ranks of selections in the sorted sample. Each result is a value and its centred twin."""
+
+    column: Sorted
+
+    @abstractmethod
+    def position(self, rank: Any) -> Indices:
+        """Where, in the sorted sample, each selection's value of this rank stands."""
+
+    @abstractmethod
+    def sum_between(self, low: Any, high: Any) -> Array:
+        """The sum of the centred values whose ranks lie strictly between two."""
+
+    def quantile(self, size: Any, p: float) -> tuple[Array, Array]:
+        low, high, fraction = quantile_ranks(size, p)
+        below, above = self.position(low), self.position(high)
+        values, centred = self.column.values, self.column.centred
+        return (
+            interpolate(pick(values, below), pick(values, above), fraction),
+            interpolate(pick(centred, below), pick(centred, above), fraction),
+        )
+
+    def trimmed_mean(self, size: Any, p: float) -> tuple[Array, Array]:
+        """The value is NaN where the whole sample's median dwarfs it, and must then be recomputed."""
+        low, high, weight = trimmed_ranks(size, p)
+        below, above = self.position(low), self.position(high)
+        values, centred = self.column.values, self.column.centred
+        ends = pick(centred, below) + pick(centred, above)
+        average = trimmed_average(self.sum_between(low, high), ends, low, high, weight)
+        centre, least, most = values[:, values.shape[-1] // 2, None], pick(values, below), pick(values, above)
+        cancels = np.maximum(np.abs(least), np.abs(most)) < CANCELLED * np.abs(centre)
+        return np.where(cancels, np.nan, np.clip(average + centre, least, most)), average
+
+
+class RanksByGaps(Ranks):
+    """With rows deleted, a rank moves up by the number of gaps below it."""
+
+    def __init__(self, column: Sorted, deleted: Indices) -> None:
+        self.column = column
+        self.gaps = np.sort(pick(column.positions, deleted), axis=-1)
+        self.kept_below = self.gaps - np.arange(self.gaps.shape[-1])
+
+    def position(self, rank: Any) -> Indices:
+        return np.asarray(rank + (self.kept_below <= rank).sum(axis=-1))
+
+    def sum_between(self, low: Any, high: Any) -> Array:
+        start, running = self.position(low) + 1, self.column.running_sums
+        stop = np.maximum(self.position(high), start)
+        inside = (start[..., None] <= self.gaps) & (self.gaps < stop[..., None])
+        removed = np.where(inside, pick(self.column.centred, self.gaps), 0).sum(axis=-1)
+        return np.asarray(pick(running, stop) - pick(running, start) - removed)
+
+
+class RanksByCounts(Ranks):
+    """With rows drawn, a rank falls where the running count passes it."""
+
+    def __init__(self, column: Sorted, counts: NDArray[np.uint8]) -> None:
+        self.column = column
+        in_order = [np.take(own, order, axis=-1) for own, order in zip(counts, column.order, strict=True)]
+        self.running = np.cumsum(in_order, axis=-1, dtype=np.int32)
+
+    def position(self, rank: Any) -> Indices:
+        return np.asarray((self.running > np.asarray(rank, dtype=np.int32)[..., None]).argmax(axis=-1))
+
+    def sum_between(self, low: Any, high: Any) -> Array:
+        first = np.asarray(low + 1, dtype=np.int32)[..., None]
+        last = np.maximum(np.asarray(high, dtype=np.int32)[..., None], first)
+        weights = np.diff(np.clip(self.running, first, last) - first, axis=-1, prepend=np.int32(0))
+        return np.asarray(np.where(weights > 0, weights * self.column.centred[:, None, :], 0).sum(axis=-1))

@@ -1,0 +1,107 @@
+"""When a result for one data set should not be trusted, and the cure. Each function yields warnings."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from leaveout.formula.reducers import EXTREMES, QUANTILES
+from leaveout.formula.statistic import Statistic
+from leaveout.messages import counted
+from leaveout.resampling.bootstrap import Bootstrap
+from leaveout.resampling.callables import CallableStatistic
+from leaveout.resampling.intervals import bca_levels, pivots
+from leaveout.resampling.jackknife import Jackknife
+from leaveout.resampling.schemes import DeleteD
+
+_NO_SPREAD = "Every replicate is the same, so the se is 0 and an interval has no width."
+_MANY = 7
+"""Smooth statistics of symmetric data give tied replicates too, but not three values from seven."""
+
+
+def _extremes(statistic: Statistic, method: str) -> Iterator[str]:
+    if any(names & EXTREMES for names in statistic.reducers):
+        yield (
+            f"The {method} se is inconsistent for a minimum or a maximum. "
+            "Use a quantile inside the range, or a model of the tail."
+        )
+
+
+def _is_stepwise(jackknife: Jackknife) -> bool:
+    """Whether a callable's replicates take at most three values, although the data take many."""
+    statistic = jackknife.statistic
+    if not isinstance(statistic, CallableStatistic):
+        return False
+    for sample, replicates in zip(statistic.samples, jackknife.replicates, strict=True):
+        if any(len(np.unique(values)) <= 3 for values in replicates.values) and any(
+            len(np.unique(column)) >= _MANY for column in sample.numeric_columns()
+        ):
+            return True
+    return False
+
+
+def about_jackknife(jackknife: Jackknife, cure: str = "") -> Iterator[str]:
+    statistic, scheme = jackknife.statistic, jackknife.scheme
+    cure = cure or f"Use scheme=DeleteD({max(2, round(min(statistic.sizes) ** 0.75))}), or the bootstrap."
+    yield from _extremes(statistic, "jackknife")
+    if scheme.is_delete_one() and statistic.is_quantile.any():
+        yield f"The jackknife se is inconsistent for a median or other quantile. {cure}"
+    elif scheme.is_delete_one() and _is_stepwise(jackknife):
+        yield (
+            "The replicates take at most three values, as those of a median or a maximum do, "
+            f"and then the jackknife se is inconsistent. {cure}"
+        )
+    elif (jackknife.se == 0).any():
+        yield f"{_NO_SPREAD} Check that the data vary."
+    if isinstance(scheme, DeleteD):
+        needed = [math.ceil((n - scheme.d) / scheme.d / 0.01) for n in statistic.sizes if scheme.is_random(n)]
+        if max(needed, default=0) > scheme.n_subsets:
+            yield f"Random subsets make the bias noisy. Raise n_subsets to {max(needed):,}, or raise d."
+
+
+def about_bootstrap(bootstrap: Bootstrap) -> Iterator[str]:
+    yield from _extremes(bootstrap.statistic, "bootstrap")
+    if dropped := bootstrap.n_resamples - int(bootstrap.n_usable.min()):
+        yield (
+            f"The statistic is not finite on {dropped:,} of {bootstrap.n_resamples:,} resamples. They are dropped, "
+            "which can bias the result. Use a statistic that is always defined, or more data."
+        )
+    if (bootstrap.se == 0).any():
+        yield f"{_NO_SPREAD} Check that the data vary."
+
+
+def about_interval(bootstrap: Bootstrap, tail: float, method: str) -> Iterator[str]:
+    if (bootstrap.se == 0).all() or method == "normal":
+        return
+    nearest = tail
+    if method == "bca":
+        if ((bootstrap.jackknife.se == 0) & (bootstrap.se > 0)).any():
+            yield 'Every jackknife replicate is the same, so the acceleration is 0. Compare method="percentile".'
+        low, high = bca_levels(bootstrap, tail)
+        nearest = float(np.minimum(low, 1 - high).min())
+    if method == "studentized":
+        yield from _about_pivots(bootstrap)
+    if nearest * (bootstrap.n_usable.min() + 1) < 1 - 1e-9:
+        cure = f"Raise n_resamples to {math.ceil(10 / nearest):,}." if nearest > 1e-6 else 'Use method="percentile".'
+        yield f"An end of the interval is the most extreme replicate, so it is unreliable. {cure}"
+
+
+def _about_pivots(bootstrap: Bootstrap) -> Iterator[str]:
+    if any(names & QUANTILES for names in bootstrap.statistic.reducers):
+        yield 'A studentized interval rests on the jackknife se, which is inconsistent for quantiles. Use method="bca".'
+    if zeros := int((bootstrap.inner_se == 0).sum(axis=-1).max()):
+        yield f'The se is 0 inside {counted(zeros, "resample")}, so an end may be infinite. Use method="bca".'
+    if undefined := int((np.isnan(pivots(bootstrap)) & bootstrap.usable).sum(axis=-1).max()):
+        yield f'The se is undefined inside {counted(undefined, "resample")}, which are dropped. Use method="bca".'
+
+
+def about_se_of_se(bootstrap: Bootstrap) -> Iterator[str]:
+    after, (n,) = bootstrap.after, bootstrap.statistic.sizes
+    if (noisy := after.noise > after.raw**2 / 2).any():
+        # Under that much noise the corrected value says little, so normal theory's value for a mean is a floor.
+        signal = np.maximum(after.corrected**2, bootstrap.se**2 / (2 * n))
+        enough = float(f"{4 * bootstrap.n_resamples * (after.noise[noisy] / signal[noisy]).max():.2g}")
+        yield (
+            "Over half the square of se_of_se is resampling noise. "
+            f"Raise n_resamples to about {max(enough, 4 * bootstrap.n_resamples):,.0f}, or use se_of_se_corrected."
+        )

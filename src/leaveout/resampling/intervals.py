@@ -1,0 +1,103 @@
+"""The bootstrap's confidence intervals."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from leaveout.formula.arrays import Array
+from leaveout.formula.reducers import interpolate, quantile_ranks
+from leaveout.messages import require_choice
+from leaveout.resampling.bootstrap import Bootstrap
+from leaveout.resampling.checks import tail
+from leaveout.resampling.quantiles import normal_cdf, normal_quantile
+
+Ends = tuple[Array, Array]
+
+
+@np.errstate(all="ignore")
+def bootstrap_interval(bootstrap: Bootstrap, level: float, method: str) -> Ends:
+    require_choice("method", method, list(INTERVALS))
+    return INTERVALS[method](bootstrap, tail(level))
+
+
+def _quantiles(values: Array, low: float | Array, high: float | Array) -> Ends:
+    """Linear quantiles of the values that are not NaN."""
+    ordered, count = np.sort(values, axis=-1), np.maximum((~np.isnan(values)).sum(axis=-1), 1)
+
+    def at(p: float | Array) -> Array:
+        *ranks, fraction = quantile_ranks(count, np.nan_to_num(p))
+        below, above = (np.take_along_axis(ordered, rank[..., None], axis=-1)[..., 0] for rank in ranks)
+        return np.where(np.isnan(p), np.nan, interpolate(below, above, fraction))
+
+    return at(low), at(high)
+
+
+def _values(bootstrap: Bootstrap) -> Array:
+    return np.where(bootstrap.usable, bootstrap.replicates.values, np.nan)
+
+
+def _percentile(bootstrap: Bootstrap, tail: float) -> Ends:
+    return _quantiles(_values(bootstrap), tail, 1 - tail)
+
+
+def _basic(bootstrap: Bootstrap, tail: float) -> Ends:
+    low, high = _percentile(bootstrap, tail)
+    return 2 * bootstrap.estimate - high, 2 * bootstrap.estimate - low
+
+
+def _normal(bootstrap: Bootstrap, tail: float) -> Ends:
+    margin = normal_quantile(1 - tail) * bootstrap.se
+    return bootstrap.corrected - margin, bootstrap.corrected + margin
+
+
+def _changes(bootstrap: Bootstrap) -> Array:
+    """t* − θ̂, and exactly 0 for a tie: a difference under 1e-12 on the data's scale.
+
+    A statistic need not be on that scale, so the tolerance is kept far below the se, and above rounding.
+    """
+    size = np.abs(bootstrap.estimate)
+    on_scale = 1e-12 * np.maximum(np.maximum(bootstrap.statistic.scale(), size), bootstrap.se)
+    tolerance = np.maximum(np.minimum(on_scale, 1e-6 * bootstrap.se), 8 * np.spacing(size))
+    changes = bootstrap.replicates.changes
+    return np.where(np.abs(changes) <= tolerance[..., None], 0, changes)
+
+
+@np.errstate(all="ignore")
+def bca_levels(bootstrap: Bootstrap, tail: float) -> Ends:
+    """The percentiles that the bias-corrected and accelerated interval reads (Efron 1987)."""
+    changes, acceleration = _changes(bootstrap), bootstrap.jackknife.acceleration()
+    z0 = normal_quantile(((changes < 0).sum(axis=-1) + (changes == 0).sum(axis=-1) / 2) / bootstrap.n_usable)
+
+    def adjusted(z: Array) -> Array:
+        # Past the pole, or with every replicate on one side, the level has reached 0 or 1.
+        shrink = 1 - acceleration * (z0 + z)
+        beyond = np.isinf(z0) | (shrink <= 0)
+        return np.where(beyond, z0 + z > 0, normal_cdf(z0 + (z0 + z) / shrink))
+
+    return adjusted(normal_quantile(tail)), adjusted(normal_quantile(1 - tail))
+
+
+def _bca(bootstrap: Bootstrap, tail: float) -> Ends:
+    return _quantiles(_values(bootstrap), *bca_levels(bootstrap, tail))
+
+
+@np.errstate(all="ignore")
+def pivots(bootstrap: Bootstrap) -> Array:
+    """(t* − θ̂) / se*, where 0/0 is 0."""
+    changes, se = _changes(bootstrap), bootstrap.inner_se
+    return np.where((changes == 0) & (se == 0), 0, changes / se)
+
+
+def _studentized(bootstrap: Bootstrap, tail: float) -> Ends:
+    se = bootstrap.jackknife.se
+    low, high = (np.where(np.isinf(t), t, t * se) for t in _quantiles(pivots(bootstrap), tail, 1 - tail))
+    return bootstrap.estimate - high, bootstrap.estimate - low
+
+
+INTERVALS: dict[str, Callable[[Bootstrap, float], Ends]] = {
+    "bca": _bca,
+    "percentile": _percentile,
+    "basic": _basic,
+    "normal": _normal,
+    "studentized": _studentized,
+}

@@ -1,0 +1,139 @@
+"""The jackknife (Quenouille 1949, Tukey 1958) of a batch. Results have the axes (component, data set)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from leaveout.formula.arrays import Array, Indices, deviations, sum_of_squares
+from leaveout.formula.statistic import Statistic
+from leaveout.messages import require_choice
+from leaveout.resampling.checks import tail
+from leaveout.resampling.quantiles import normal_quantile, t_quantile
+from leaveout.resampling.replicates import Replicates, require_rows
+from leaveout.resampling.schemes import Design, Scheme
+from leaveout.resampling.transforms import Logarithm
+
+DISTRIBUTIONS = ("t", "normal")
+CENTERS = ("corrected", "estimate", "second_order")
+TRANSFORMS = (None, "log")
+
+
+def spread(values: Array) -> Array:
+    """The jackknife spread of n values, sqrt((n − 1)/n · Σ(t − t̄)²)."""
+    n = values.shape[-1]
+    return np.asarray(np.sqrt((n - 1) / n * sum_of_squares(values)))
+
+
+class Jackknife:
+    """With independent samples, rows are left out within each: biases add, and so do variances.
+
+    What a replicate that is not finite touches is NaN.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(self, statistic: Statistic, scheme: Scheme, seeds: Sequence[np.random.SeedSequence] = ()) -> None:
+        self.statistic, self.scheme, self.seeds = statistic, scheme, seeds
+        self.estimate = statistic.estimate
+        self.designs = self._design()
+        self.replicates = [Replicates(statistic, design.count) for design in self.designs]
+        self._variances, biases = [], []
+        for sample, (design, replicates) in enumerate(zip(self.designs, self.replicates, strict=True)):
+            require_rows(statistic, sample, int(np.max(design.width)), "the jackknife")
+            for positions, deletion in design.deletions:
+                replicates.fill(positions, {sample: deletion})
+            self._variances.append(design.variance_factor * sum_of_squares(replicates.changes))
+            biases.append((design.bias_weights * replicates.changes).sum(axis=-1))
+        self.bias: Array = sum(biases[1:], biases[0])
+        self.variance: Array = sum(self._variances[1:], self._variances[0])
+        self.se: Array = np.sqrt(self.variance)
+        self.corrected: Array = self.estimate - self.bias
+
+    def _design(self) -> list[Design]:
+        streams = [np.random.default_rng(seed) for seed in self.seeds]
+        return [self.scheme.leave_out(self.statistic, i, streams) for i in range(len(self.statistic.sizes))]
+
+    def left_out(self, sample: int, replicate: int) -> Indices:
+        """The rows that one replicate lacks, in the first data set."""
+        for index, design in enumerate(self._design()):
+            numbers = np.arange(design.count)
+            for positions, deletion in design.deletions:
+                if index == sample and replicate in numbers[positions]:
+                    return np.sort(deletion.deleted[0, numbers[positions] == replicate][0])
+        raise IndexError(replicate)
+
+    def pseudovalues(self) -> list[Array]:
+        """hθ̂ − (h − 1)θ₍ⱼ₎ for each sample, where h is n over the rows left out."""
+        return [
+            self.estimate[..., None] - (n / design.width - 1) * replicates.changes
+            for n, design, replicates in zip(self.statistic.sizes, self.designs, self.replicates, strict=True)
+        ]
+
+    @np.errstate(all="ignore")
+    def df(self) -> Array:
+        """The scheme's degrees of freedom, combined over samples as by Welch and Satterthwaite."""
+        own = [design.df for design in self.designs]
+        if len(own) == 1:
+            return np.asarray(own[0], dtype=np.float64)
+        shares = sum((v / self.variance) ** 2 / df for v, df in zip(self._variances, own, strict=True))
+        return np.where(self.variance > 0, 1 / shares, sum(own))
+
+    @np.errstate(all="ignore")
+    def acceleration(self) -> Array:
+        """BCa's ΣU³ / (6(ΣU²)^1.5), and 0 where every U is 0."""
+        samples = zip(self.statistic.sizes, self.replicates, strict=True)
+        u = np.concatenate([(1 - n) / n * deviations(own.changes) for n, own in samples], axis=-1)
+        u /= np.sqrt((u * u).sum(axis=-1, keepdims=True))
+        return np.where(self.se == 0, 0, (u * u * u).sum(axis=-1) / 6)
+
+    @cached_property
+    def pairs(self) -> tuple[Array, Array]:
+        """See `Statistic.leave_two_out`."""
+        if len(self.designs) > 1 or not self.scheme.is_delete_one():
+            raise ValueError("se_of_se and the second order need data of one sample, and no scheme.")
+        require_rows(self.statistic, 0, 2, "leaving two out, for se_of_se or the second order,")
+        return self.statistic.leave_two_out()
+
+    @np.errstate(all="ignore")
+    def se_of_se(self) -> Array:
+        """The jackknife-after-jackknife (Park 2003): the spread of the se of each sample without one row."""
+        n = self.statistic.sizes[0]
+        return spread(np.sqrt((n - 2) / (n - 1) * self.pairs[1]))
+
+    def second_order(self) -> Array:
+        """Schucany, Gray and Owen (1971): ½[n²θ̂ − 2(n − 1)²θ̄₁ + (n − 2)²θ̄₂], written in changes."""
+        n = self.statistic.sizes[0]
+        without_two: Array = self.pairs[0].mean(axis=-1)  # θ̄₂ − θ̂
+        return self.estimate - (n - 1) * self.bias + (n - 2) ** 2 / 2 * without_two
+
+    def second_order_quenouille(self) -> Array:
+        """[n²J − (n − 1)²J̄] / (2n − 1), for the corrected estimate J and its mean J̄ with one row left out."""
+        n = self.statistic.sizes[0]
+        inner: Array = self.bias - (n - 2) * self.pairs[0].mean(axis=-1)  # J̄ − θ̂
+        return self.estimate - (n**2 * self.bias + (n - 1) ** 2 * inner) / (2 * n - 1)
+
+    def center(self, center: str) -> Array:
+        if center == "estimate":
+            return self.estimate
+        adjusted = self.second_order() if center == "second_order" else self.corrected
+        # The jackknife's bias of a quantile is noise.
+        return np.where(self.statistic.is_quantile, self.estimate, adjusted)
+
+    @cached_property
+    def logarithm(self) -> Jackknife:
+        return Jackknife(Logarithm(self.statistic), self.scheme, self.seeds)
+
+    @np.errstate(all="ignore")
+    def interval(self, level: float, dist: str, center: str, transform: str | None) -> tuple[Array, Array]:
+        require_choice("dist", dist, DISTRIBUTIONS)
+        require_choice("center", center, CENTERS)
+        require_choice("transform", transform, TRANSFORMS)
+        if transform:
+            low, high = self.logarithm.interval(level, dist, center, None)
+            return np.exp(low), np.exp(high)
+        upper = 1 - tail(level)
+        margin = self.se * (t_quantile(upper, self.df()) if dist == "t" else normal_quantile(upper))
+        middle = self.center(center)
+        return middle - margin, middle + margin

@@ -1,0 +1,33 @@
+"""The distributions that intervals and tests need. SciPy is loaded only when one is used."""
+
+from typing import Any
+
+import numpy as np
+
+from leaveout.formula.arrays import Array
+
+
+def _special(name: str, *arguments: Any) -> Array:
+    import scipy.special
+
+    return np.asarray(getattr(scipy.special, name)(*arguments))
+
+
+def normal_quantile(p: Any) -> Array:
+    return _special("ndtri", p)
+
+
+def normal_cdf(z: Any) -> Array:
+    return _special("ndtr", z)
+
+
+def t_quantile(p: Any, df: Any) -> Array:
+    return _special("stdtrit", df, p)
+
+
+def chi2_quantile(p: Any, df: Any) -> Array:
+    return 2 * _special("gammaincinv", df / 2, p)
+
+
+def f_tail(f: Any, df1: Any, df2: Any) -> Array:
+    return _special("fdtrc", df1, df2, f)

@@ -1,0 +1,181 @@
+"""Users' data of every kind, as samples whose rows are taken by position."""
+
+from __future__ import annotations
+
+import sys
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from leaveout.formula.arrays import Array, Indices, Mask
+from leaveout.messages import listed
+
+
+@dataclass(frozen=True)
+class Sample:
+    """An array, a dict of arrays, a Series or a DataFrame."""
+
+    data: Any
+    label: str = "data"
+    omitted: Mask | None = None
+    """Which of the rows that the user gave are not here."""
+
+    def __len__(self) -> int:
+        return len(next(iter(self.data.values())) if isinstance(self.data, dict) else self.data)
+
+    def take(self, rows: Indices) -> Any:
+        """A copy of some rows, as the same kind of object."""
+        if isinstance(self.data, dict):
+            return {name: column.take(rows, axis=0) for name, column in self.data.items()}
+        return self.data.take(rows, axis=0)
+
+    def copy(self) -> Any:
+        return self.take(np.arange(len(self)))
+
+    def keep(self, wanted: Mask) -> Sample:
+        return Sample(self.take(np.flatnonzero(wanted)), self.label, ~wanted)
+
+    def positions(self, rows: Iterable[int]) -> tuple[int, ...]:
+        """Where rows stand in what the user gave."""
+        kept = range(len(self)) if self.omitted is None else np.flatnonzero(~self.omitted)
+        return tuple(int(kept[row]) for row in rows)
+
+    def name_rows(self, rows: Iterable[int]) -> str:
+        positions = self.positions(rows)
+        return f"row{'s' * (len(positions) > 1)} {listed(positions, most=8)} of {self.label} (counting from 0)"
+
+    @property
+    def has_names(self) -> bool:
+        return isinstance(self.data, dict) or _is_pandas(self.data, "DataFrame")
+
+    def columns(self) -> list[tuple[str, Any]]:
+        if self.has_names:
+            return [(str(name), column) for name, column in self.data.items()]
+        if self.data.ndim == 1:
+            return [("x", self.data)]
+        table = self.data.reshape(len(self.data), -1)
+        return [(f"x{index + 1}", table[:, index]) for index in range(table.shape[1])]
+
+    def numeric_columns(self) -> list[Array]:
+        return [as_floats(c, name) for name, c in self.columns() if c.ndim == 1 and c.dtype.kind in "biuf"]
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a name in a formula points."""
+
+    sample: int
+    column: int
+
+
+def as_samples(data: Any, label: str = "data") -> list[Sample]:
+    """One sample, or one for each array of a tuple."""
+    if isinstance(data, tuple) and any(hasattr(item, "__len__") and not isinstance(item, str) for item in data):
+        return [_as_sample(item, f"{label}[{index}]") for index, item in enumerate(data)]
+    return [_as_sample(data, label)]
+
+
+def column_sources(samples: list[Sample]) -> tuple[list[str], dict[str, Source]]:
+    """The columns' own names in order, and every name that a formula may use without ambiguity."""
+    named = [
+        (name, Source(index, position))
+        for index, sample in enumerate(samples)
+        for position, (name, _) in enumerate(sample.columns())
+    ]
+    if any(sample.has_names for sample in samples):
+        repeats = Counter(name for name, _ in named)
+        return [name for name, _ in named], {name: source for name, source in named if repeats[name] == 1}
+    if len(named) > len(samples) > 1:
+        raise ValueError("data: for a formula, each sample of a tuple must be 1-D or have named columns.")
+    numbered = {f"x{index + 1}": source for index, (_, source) in enumerate(named)}
+    lettered = dict(zip("xy", numbered.values(), strict=False))
+    of_series = {
+        sample.data.name: Source(index, 0)
+        for index, sample in enumerate(samples)
+        if isinstance(getattr(sample.data, "name", None), str)
+    }
+    return list(lettered if len(named) <= 2 else numbered), of_series | numbered | lettered
+
+
+def as_floats(column: Any, label: str) -> Array:
+    """A column in float64, with NaN for what is missing."""
+    values = np.asarray(column)
+    if values.ndim != 1:
+        raise ValueError(f"{label} must have one number in each row.")
+    if values.dtype.kind in "biuf":
+        return values.astype(np.float64, copy=False)
+    if values.dtype.kind not in "OUS":
+        raise ValueError(f"{label} holds {values.dtype} values. Convert them to real numbers.")
+    floats = np.full(len(values), np.nan)
+    for row in np.flatnonzero(~is_missing(values)):
+        try:
+            floats[row] = float(None if isinstance(values[row], str | bytes) else values[row])  # type: ignore[arg-type]
+        except (TypeError, ValueError, OverflowError):
+            value = values[row].item() if isinstance(values[row], np.generic) else values[row]
+            raise ValueError(f"{label} must hold numbers, but row {row} holds {value!r}.") from None
+    return floats
+
+
+def is_missing(column: Any) -> Mask:
+    values = np.asarray(column)
+    if values.dtype.kind in "fcmM":
+        missing = np.isnan(values)
+    elif values.dtype.kind != "O":
+        missing = np.zeros(values.shape, dtype=bool)
+    elif pandas := sys.modules.get("pandas"):
+        missing = pandas.isna(values)
+    else:
+        missing = np.equal(values, None) | (values != values)  # type: ignore[call-overload]
+    return np.asarray(missing if missing.ndim == 1 else missing.any(axis=tuple(range(1, missing.ndim))))
+
+
+def _is_pandas(data: Any, kind: str) -> bool:
+    """No import is needed: whoever made a DataFrame has loaded pandas."""
+    return "pandas" in sys.modules and isinstance(data, getattr(sys.modules["pandas"], kind))
+
+
+def _as_sample(data: Any, label: str) -> Sample:
+    if getattr(getattr(data, "dtype", None), "names", None):
+        data = {name: data[name] for name in data.dtype.names}
+    if isinstance(data, Mapping):
+        data = {name: _as_array(column, f"{label}[{name!r}]") for name, column in data.items()}
+        if len(lengths := {len(column) for column in data.values()}) != 1:
+            raise ValueError(
+                f"{label} needs columns of one length, not {listed(sorted(lengths)) or 'none'}. "
+                "Give independent samples as a tuple."
+            )
+    elif _is_pandas(data, "DataFrame"):
+        wider = {name: _wide(dtype) for name, dtype in data.dtypes.items() if _wide(dtype) != dtype}
+        data = data.astype(wider) if wider else data
+    elif _is_pandas(data, "Series"):
+        data = data.astype(_wide(data.dtype))
+    else:
+        data = _as_array(data, label)
+    if len(sample := Sample(data, label)) == 0 or not sample.columns():
+        raise ValueError(f"{label} is empty.")
+    return sample
+
+
+def _as_array(data: Any, label: str) -> NDArray[Any]:
+    try:
+        array = np.asarray(data)
+    except ValueError:
+        raise ValueError(f"{label} has rows of unequal length. Give independent samples as a tuple.") from None
+    if array.ndim == 0:
+        raise ValueError(f"{label} must be a sequence, an array, a DataFrame or a dict, not {type(data).__name__}.")
+    if array.dtype.kind == "U" and not isinstance(data, np.ndarray):
+        array = np.asarray(data, dtype=object)  # or one stray text would turn every number into text
+    if np.ma.is_masked(data):
+        array = np.where(np.ma.getmaskarray(data), np.nan, array)
+    return array.astype(_wide(array.dtype), copy=False)
+
+
+def _wide(dtype: Any) -> Any:
+    """The 64-bit type, so that a callable does not round or overflow. Integers stay so, to serve as indices."""
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "fiu" or dtype.itemsize >= 8:
+        return dtype
+    return np.dtype(np.float64 if dtype.kind == "f" else np.int64)

@@ -1,0 +1,110 @@
+import contextlib
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import leaveout as lo
+from leaveout.formula.evaluate import evaluate
+from leaveout.formula.nodes import FormulaError
+from leaveout.formula.parse import parse
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("2 * 3^2", 18),
+        ("-2^2", -4),
+        ("2^3^2", 512),
+        ("2**-1", 0.5),
+        ("(2^3)^2", 64),
+        ("8 / 4 / 2 - 1 - 1", -1),
+        ("8 - (4 - 2)", 6),
+        ("1 < 2 <= 2 != 3", 1),
+        ("1 < 3 < 2", 0),
+        ("not 1 > 2 and (0 or 2)", 1),
+        ("round(2.6) + abs(-1) + sqrt(4) + log(exp(1)) + atanh(0)", 7),
+        (" 1e2\n+ .5 + 007", 107.5),
+        ("1 / 0", np.inf),
+        ("9^9^9^9", np.inf),
+        ("+".join(["1"] * 900), 900),
+    ],
+)
+def test_arithmetic_follows_the_usual_precedence(text, value):
+    assert evaluate(parse(text), {}) == value
+
+
+def test_a_comparison_with_an_undefined_value_is_undefined():
+    with pytest.raises(ValueError, match="not finite in row 1 "):
+        lo.jackknife([1, -1, 2], "mean(log(x) > 0)")
+
+
+@pytest.mark.parametrize("name", ["lambda", "µ", "True", "_0", "mean", "a.b", "`a^b (kg)`", "`and`"])
+def test_a_column_may_have_any_name(name):
+    assert lo.jackknife({name.strip("`"): [1, 2, 6]}, f"mean({name})").estimate == 3
+
+
+def test_a_long_sum_of_reducers_is_not_deep():
+    assert lo.jackknife([1, 2, 6], "+".join(["sum(x)"] * 280)).estimate == 9 * 280
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("__import__('os').system('true')", "cannot be used"),
+        ("x.__class__.__base__", "cannot read"),
+        ("mean(x)()", "cannot read"),
+        ("eval(x)", "no function 'eval'"),
+        ("[x for x in x]", "cannot be used"),
+        ("lambda: 1", "cannot be used"),
+        ("mean(*x)", "cannot read"),
+        ("mean(**x)", "cannot read"),
+        ("quantile(x, p=0.5)", "without names"),
+        ("mean(x), sd(x)", "one expression"),
+        ("...", "cannot read"),
+        ("()", "cannot read"),
+        ("", "cannot read"),
+        ("2(x)", "cannot read"),
+        ("mean(x) / / 2", "cannot read"),
+        ("mean(x\0)", "cannot be used"),
+        ("mean(x\ud800)", "cannot be used"),
+        ("1e999", "too large"),
+        ("maen(x)", "Did you mean 'mean'"),
+        ("maen", "Did you mean 'mean'"),
+        ("mean(z)", "no column 'z'"),
+        ("corr", "needs 2 columns"),
+        ("corr(x)", "takes 2 arguments"),
+        ("quantile", "needs a proportion"),
+        ("quantile(x, 50)", "from 0 to 1"),
+        ("quantile(x, x)", "must be a number"),
+        ("quantile(x, mean(1))", "must be a number"),
+        ("trimmed_mean(x, 0.5)", "under 0.5"),
+        ("x - mean(x)", "Reduce it"),
+        ("1 + 1", "does not use the data"),
+        ("sum(1)", "does not use the data"),
+        ("mean(x)" + " " * 2000, "2,000 characters"),
+        ("(" * 51 + "x" + ")" * 51, "50 levels"),
+        ("-" * 1900 + "x", "50 levels"),
+        ("x" + "^x" * 900, "50 levels"),
+        ("not " * 400 + "x", "50 levels"),
+        ("cv(" * 45 + "x" + ")" * 45, "too large"),
+        ("(1<" * 40 + "x" + "<1)" * 40, "too large"),
+    ],
+)
+def test_a_bad_formula_is_refused_with_its_cause(text, message):
+    with pytest.raises(ValueError, match=f"^statistic: .*{message}"):
+        lo.jackknife([1, 2, 3, 4], text)
+
+
+WORDS = "x y z 0 1 0.5 1e308 ( ( ) ) , . ` ' + - * / ^ ** < == and or not mean( sd( cv( corr( quantile( log( sum("
+
+
+@pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
+@given(st.lists(st.sampled_from(WORDS.split())).map(" ".join) | st.text())
+def test_any_text_gives_finite_numbers_or_a_value_error(text):
+    with contextlib.suppress(FormulaError):
+        parse(text, allow_text=True)
+    with contextlib.suppress(ValueError):
+        result = lo.jackknife([[1, 2], [2, 1], [3, 5], [7, 4]], text)
+        assert np.isfinite([result.estimate, result.se]).all()

@@ -1,0 +1,144 @@
+"""Every kind of data, and every kind of callable."""
+
+import subprocess
+import sys
+
+import brute
+import numpy as np
+import pandas as pd
+import pytest
+
+import leaveout as lo
+
+X, Y = np.random.default_rng(1).gamma(2, size=(2, 8))
+RATIOS = brute.leave_one_out(np.c_[X, Y], lambda d: d[:, 0].mean() / d[:, 1].mean())
+INDEX = [3, 3, 0, 7, 1, 1, 9, 2]
+
+
+@pytest.mark.parametrize(
+    ("data", "statistic"),
+    [
+        (np.c_[X, Y], "ratio"),
+        (np.c_[X, Y].tolist(), "mean(x) / mean(y)"),
+        (np.asfortranarray(np.c_[Y, X, Y]), "mean(x2) / mean(x3)"),
+        ({"a": list(X), "b": pd.Series(Y, INDEX)}, "ratio(a, b)"),
+        ({"a": list(X), "b": Y}, lambda d: d["a"].mean() / d["b"].mean()),
+        (np.rec.fromarrays([X, Y], names="a,b"), "ratio(a, b)"),
+        (pd.DataFrame({"y": X, "x": Y, "note": ["a", None] * 4}, INDEX), "ratio"),
+        (pd.DataFrame({"a": X, "b": Y}, INDEX), lambda d: d.a.mean() / d.b.mean()),
+        (pd.DataFrame({"a": X, "b": Y}).astype({"a": "Float64", "b": object}), "ratio"),
+        (pd.DataFrame(np.c_[X, Y]), "ratio(`0`, `1`)"),
+    ],
+)
+def test_rows_are_taken_by_position(data, statistic):
+    assert lo.jackknife(data, statistic).replicates == pytest.approx(RATIOS)
+
+
+@pytest.mark.parametrize("statistic", ["mean", "mean(x)", "mean(weight)", lambda s: s.iloc[:].mean()])
+def test_a_series_goes_by_x_or_its_own_name(statistic):
+    assert lo.jackknife(pd.Series(X, INDEX, name="weight"), statistic).pseudovalues == pytest.approx(X)
+
+
+@pytest.mark.parametrize("data", [(1, 2, 6), range(2, 5), [True, 2, 6.0]])
+def test_any_sequence_of_numbers_is_one_sample(data):
+    assert lo.jackknife(data, "mean").estimate == 3
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float16", "int8", "uint8"])
+@pytest.mark.parametrize("wrap", [np.asarray, pd.Series, lambda x: pd.DataFrame({"x": x})])
+@pytest.mark.parametrize("statistic", ["mean(x^2 - 101)", lambda x: (np.asarray(x) ** 2 - 101).mean()])
+def test_narrow_types_give_the_result_of_float64(dtype, wrap, statistic):
+    x = np.array([100.3, 120.1, 7.7, 90.9]).astype(dtype)
+    expected = brute.se(x.astype(float), lambda rest: np.mean(rest**2))
+    assert lo.jackknife(wrap(x), statistic).se == pytest.approx(expected, rel=1e-13)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        [1, 2, np.nan, 4, 8],
+        [1, 2, None, 4, 8],
+        np.ma.array([1, 2, 99, 4, 8], mask=[0, 0, 1, 0, 0]),
+        pd.Series([1, 2, None, 4, 8], dtype="Int64"),
+    ],
+)
+@pytest.mark.parametrize("statistic", ["mean", np.mean])
+@pytest.mark.parametrize("method", [lo.jackknife, lo.bootstrap])
+def test_a_missing_value_is_named_or_omitted(data, statistic, method):
+    with pytest.raises(ValueError, match=r"row 2 of data.*omit"):
+        method(data, statistic)
+    assert method(data, statistic, nan_policy="omit").estimate == 3.75
+
+
+@pytest.mark.parametrize("wrap", [np.array, lambda x: {"x": x.copy()}])
+def test_a_callable_may_change_its_argument(wrap):
+    def spacing(data):
+        x = data["x"] if isinstance(data, dict) else data
+        x.sort()
+        x -= x[0]
+        return x.mean()
+
+    data = wrap(X)
+    result = lo.jackknife(data, spacing)
+    assert result.se_of_se == pytest.approx(brute.se_of_se(X, lambda x: x.mean() - x.min()))
+    assert result.replicates == pytest.approx(brute.leave_one_out(X, lambda x: x.mean() - x.min()))
+    assert list(data["x"] if isinstance(data, dict) else data) == list(X)
+
+
+@pytest.mark.parametrize("statistic", ["sd", lambda x: x.std(ddof=1)])
+def test_changing_the_data_afterwards_changes_no_result(statistic):
+    x = X.copy()
+    result = lo.jackknife(x, statistic)
+    x[:] = 0
+    assert result.se_of_se == pytest.approx(brute.se_of_se(X, lambda rest: rest.std(ddof=1)))
+
+
+def test_a_vector_gives_each_component_as_if_alone():
+    both = lo.jackknife(pd.DataFrame({"a": X, "b": Y}), lambda d: d.std())
+    alone = [lo.jackknife(column, "sd") for column in (X, Y)]
+    for name in ["estimate", "bias", "se", "se_of_se", "second_order", "replicates", "pseudovalues"]:
+        assert getattr(both, name) == pytest.approx(np.transpose([getattr(own, name) for own in alone]))
+    assert np.array(both.interval()) == pytest.approx(np.transpose([own.interval() for own in alone]))
+    assert list(both.to_frame().statistic) == ["a", "b"]
+
+
+def test_a_matrix_keeps_its_shape():
+    result = lo.jackknife(np.c_[X, Y], lambda d: np.cov(d.T))
+    assert result.replicates.shape == (8, 2, 2)
+    assert result.se[0, 1] == pytest.approx(lo.jackknife(np.c_[X, Y], "cov").se)
+
+
+def test_a_name_stays_text_in_a_notebook():
+    page = lo.jackknife({"<b>": X}, "mean(`<b>`)")._repr_html_()
+    assert "&lt;b&gt;" in page
+    assert "<b>" not in page
+
+
+@pytest.mark.parametrize(
+    ("data", "statistic", "message"),
+    [
+        ([], "mean", "data is empty"),
+        (3, "mean", "data must be a sequence"),
+        ({1, 2, 3}, "mean", "data must be a sequence"),
+        ([[1, 2], [3]], "mean", "data has rows of unequal length"),
+        ({"a": [1, 2], "b": [1, 2, 3]}, "mean", "data needs columns of one length"),
+        ([1, "2", 3], "mean", "data must hold numbers, but row 1 holds '2'"),
+        ([1j, 2, 3], "mean", "data holds complex"),
+        ([1, np.inf, 3], "mean", "infinite value in row 1 of data"),
+        (([1, 2], [3, np.nan]), "mean(y)", r"row 1 of data\[1\]"),
+        (pd.DataFrame([[1, 2]] * 3, columns=["a", "a"]), "mean(a)", "more than one column"),
+        (X, lambda x: "high", "statistic must return a number"),
+        (X, lambda x: None, "statistic must return a number"),
+        (X, lambda x: x, "statistic returned shape"),
+    ],
+)
+def test_bad_data_are_named(data, statistic, message):
+    with pytest.raises(ValueError, match=message):
+        lo.jackknife(data, statistic)
+
+
+def test_importing_the_package_loads_nothing_heavier_than_numpy():
+    code = "import leaveout, sys; leaveout.jackknife([1, 2, 4], 'sd'); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert "numpy" in loaded
+    assert not {"pandas", "scipy", "matplotlib", "snakemake", "pyarrow", "pydantic"} & set(loaded)
