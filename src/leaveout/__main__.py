@@ -1,0 +1,3 @@
+from leaveout.cli import main
+
+main()

@@ -1,0 +1,35 @@
+"""The `leaveout` command. A command imports what it needs when it runs, so that each starts quickly."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from leaveout import __version__
+from leaveout.cli import data_commands, study_commands
+from leaveout.files.errors import InputError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+study_commands.register(app)
+data_commands.register(app)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"leaveout {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """The jackknife, the bootstrap, and simulation studies with a standard error on every number."""
+
+
+def main() -> None:
+    try:
+        app(prog_name="leaveout")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,7 @@
+"""The commands for data."""
+
+import typer
+
+
+def register(app: typer.Typer) -> None:
+    pass

@@ -1,0 +1,7 @@
+"""The commands for study."""
+
+import typer
+
+
+def register(app: typer.Typer) -> None:
+    pass

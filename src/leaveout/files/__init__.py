@@ -1,0 +1,1 @@
+"""Reading users' tables, and writing files that are whole or absent."""

@@ -1,0 +1,123 @@
+"""The Parquet files of a study: versioned, checksummed, and written whole.
+
+Arrays cross to Arrow and back through their buffers, because `pa.array` and `to_numpy` import pandas.
+"""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from leaveout.files.atomic import atomic
+from leaveout.files.errors import InputError
+
+FORMAT = 1
+_KEY = b"leaveout"
+
+
+class DamagedFile(InputError):
+    """A result that is cut short, changed, or not the one that its name promises."""
+
+    def __init__(self, path: Path | str, reason: str = "") -> None:
+        super().__init__(f"{path}: this file {reason}. Delete it, and run the study again.")
+        self.path = Path(path)
+
+
+def require_known_format(path: Path, version: Any) -> None:
+    if not isinstance(version, int) or version > FORMAT:
+        raise InputError.at(
+            path, None, f"this is in format {version}, and this leaveout reads up to {FORMAT}. Upgrade leaveout."
+        )
+
+
+class Writer:
+    def __init__(self, writer: Any) -> None:
+        self._writer = writer
+        self.notes: dict[str, Any] = {}
+        """Stored as JSON in the file's metadata."""
+        self.groups = 0
+
+    def write(self, columns: Mapping[str, Any]) -> None:
+        """Add one row group."""
+        schema = self._writer.schema
+        table = pa.Table.from_arrays([columns[name] for name in schema.names], schema=schema)
+        self._writer.write_table(table, row_group_size=2**26)
+        self.groups += 1
+
+
+@contextmanager
+def writing(path: Path, types: Mapping[str, Any], *, compress: bool = False) -> Iterator[Writer]:
+    texts = [name for name, kind in types.items() if kind == pa.string()]
+    options = {"compression": "snappy" if compress else "none", "use_dictionary": texts, "write_statistics": compress}
+    with (
+        atomic(path) as temporary,
+        temporary.open("wb") as file,
+        pq.ParquetWriter(file, pa.schema(types.items()), write_page_checksum=True, **options) as parquet,
+    ):
+        yield (writer := Writer(parquet))
+        parquet.add_key_value_metadata({_KEY: json.dumps({"format": FORMAT, **writer.notes})})
+
+
+class Reader:
+    def __init__(self, path: Path, file: Any) -> None:
+        self.path = path
+        with self._checked():
+            self._file = pq.ParquetFile(file, page_checksum_verification=True)
+            self.notes: dict[str, Any] = json.loads(self._file.metadata.metadata[_KEY])
+        require_known_format(path, self.notes.get("format"))
+
+    def read(self, group: int, columns: Sequence[str] | None = None) -> dict[str, Any]:
+        with self._checked():
+            table = self._file.reader.read_row_group(group, self._indices(columns), use_threads=False)
+        return {name: column.combine_chunks() for name, column in zip(table.column_names, table.columns, strict=True)}
+
+    def _indices(self, columns: Sequence[str] | None) -> list[int] | None:
+        """By position, because Parquet reads a dot in a name as a path."""
+        return None if columns is None else [self._file.schema_arrow.get_field_index(name) for name in columns]
+
+    @contextmanager
+    def _checked(self) -> Iterator[None]:
+        try:
+            yield
+        except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
+            raise DamagedFile(self.path, "is damaged, or leaveout did not write it") from error
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Reader]:
+    with path.open("rb") as file:
+        yield Reader(path, file)
+
+
+def numbers(values: NDArray[Any]) -> Any:
+    values = np.ascontiguousarray(values).reshape(-1)
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)])
+
+
+def lists(values: NDArray[np.float64]) -> Any:
+    """A list for each row of a matrix."""
+    return pa.LargeListArray.from_arrays(numbers(np.arange(len(values) + 1) * values.shape[1]), numbers(values))
+
+
+def blobs(values: Sequence[bytes | None]) -> Any:
+    present = np.packbits([value is not None for value in values], bitorder="little")
+    offsets = np.cumsum([0, *(len(value or b"") for value in values)], dtype=np.int64)
+    buffers = [present, offsets, b"".join(value or b"" for value in values)]
+    return pa.Array.from_buffers(pa.large_binary(), len(values), [pa.py_buffer(buffer) for buffer in buffers])
+
+
+def texts(values: Sequence[str | None]) -> Any:
+    return blobs([None if text is None else text.encode(errors="replace") for text in values]).cast(pa.string())
+
+
+def floats(array: Any) -> NDArray[np.float64]:
+    """A column of floats without nulls."""
+    if not len(array):
+        return np.empty(0)
+    return np.frombuffer(array.buffers()[1], dtype=np.float64, count=len(array), offset=8 * array.offset)

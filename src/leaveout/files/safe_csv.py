@@ -1,0 +1,52 @@
+"""CSV in full precision, whose text a spreadsheet will not take for a formula."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from leaveout.files.atomic import write_text
+
+_FORMULA = re.compile(r"'*(\s*[-=+@]|[\t\r])")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+
+
+def guard(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run. `unguard` undoes it exactly.
+
+    >>> [guard(text) for text in ["=1+1", "-2.5", "-x", "a=b"]]
+    ["'=1+1", '-2.5', "'-x", 'a=b']
+    """
+    return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+
+
+def unguard(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else repr(float(value) + 0.0)
+    return "" if value is None else guard(str(value))
+
+
+def csv_text(rows: Iterable[Sequence[object]]) -> str:
+    """None and NaN are empty cells."""
+    lines = []
+    for row in rows:
+        csv.writer(buffer := io.StringIO()).writerow(map(_cell, row))  # with CRLF, so that both get quoted
+        lines.append(buffer.getvalue().removesuffix("\r\n") + "\n")
+    return "".join(lines)
+
+
+def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
+    write_text(path, csv_text(rows))
+
+
+def read_csv(path: Path) -> list[dict[str, str]]:
+    """A file that `write_csv` wrote, as text."""
+    with path.open(encoding="utf-8", newline="") as file:
+        header, *rows = ([unguard(cell) for cell in row] for row in csv.reader(file))
+    return [dict(zip(header, row, strict=True)) for row in rows]
