@@ -65,34 +65,29 @@ def writing(path: Path, types: Mapping[str, Any], *, compress: bool = False) -> 
 
 
 class Reader:
-    def __init__(self, path: Path, file: Any) -> None:
-        self.path = path
-        with self._checked():
-            self._file = pq.ParquetFile(file, page_checksum_verification=True)
-            self.notes: dict[str, Any] = json.loads(self._file.metadata.metadata[_KEY])
+    """It holds no file open, so a study may have thousands at once."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._metadata = path, None
+        with self._opened() as file:
+            self._metadata, self.columns = file.metadata, file.schema_arrow.names
+            self.notes: dict[str, Any] = json.loads(file.metadata.metadata[_KEY])
         require_known_format(path, self.notes.get("format"))
 
     def read(self, group: int, columns: Sequence[str] | None = None) -> dict[str, Any]:
-        with self._checked():
-            table = self._file.reader.read_row_group(group, self._indices(columns), use_threads=False)
+        # By position, because Parquet reads a dot in a name as a path.
+        indices = None if columns is None else [self.columns.index(name) for name in columns]
+        with self._opened() as file:
+            table = file.reader.read_row_group(group, indices, use_threads=False)
         return {name: column.combine_chunks() for name, column in zip(table.column_names, table.columns, strict=True)}
 
-    def _indices(self, columns: Sequence[str] | None) -> list[int] | None:
-        """By position, because Parquet reads a dot in a name as a path."""
-        return None if columns is None else [self._file.schema_arrow.get_field_index(name) for name in columns]
-
     @contextmanager
-    def _checked(self) -> Iterator[None]:
-        try:
-            yield
-        except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
-            raise DamagedFile(self.path, "is damaged, or leaveout did not write it") from error
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[Reader]:
-    with path.open("rb") as file:
-        yield Reader(path, file)
+    def _opened(self) -> Iterator[Any]:
+        with self.path.open("rb") as file:
+            try:
+                yield pq.ParquetFile(file, metadata=self._metadata, page_checksum_verification=True, pre_buffer=False)
+            except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
+                raise DamagedFile(self.path, "is damaged, or leaveout did not write it") from error
 
 
 def numbers(values: NDArray[Any]) -> Any:

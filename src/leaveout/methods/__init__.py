@@ -1,0 +1,1 @@
+"""The built-in methods of a study, with their options."""

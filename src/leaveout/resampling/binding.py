@@ -68,11 +68,16 @@ def used_columns(samples: list[Sample], formulas: Sequence[Node]) -> dict[int, d
     return dict(sorted(used.items()))
 
 
+def complete_columns(samples: list[Sample], formula: Node, nan_policy: str) -> list[Sample]:
+    """The samples cut down to the formula's columns, with a finite value in every row."""
+    used = used_columns(samples, [formula])
+    return [_finite(Sample(columns, samples[index].label), nan_policy) for index, columns in used.items()]
+
+
 def _bind_formula(samples: list[Sample], text: str, nan_policy: str) -> Bound:
     try:
         formula = parse_statistic(text, column_sources(samples)[0])
-        used = used_columns(samples, [formula])
-        samples = [_finite(Sample(columns, samples[i].label), nan_policy) for i, columns in used.items()]
+        samples = complete_columns(samples, formula, nan_policy)
         batch = [{name: column[None] for name, column in sample.data.items()} for sample in samples]
         return Bound(FormulaStatistic([formula], batch), samples, [text.strip()])
     except FormulaError as error:

@@ -1,0 +1,1 @@
+"""Seeds, and the stages that turn a study into replicates and their summaries."""

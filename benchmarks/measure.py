@@ -1,0 +1,51 @@
+"""CPU time and peak memory, and the table that every benchmark prints."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+LEAVEOUT = [sys.executable, "-m", "leaveout"]
+
+
+@dataclass(frozen=True)
+class Cost:
+    cpu: float
+    wall: float
+    megabytes: float
+    """The peak of the largest process."""
+
+
+def command_cost(arguments: Sequence[str | Path], folder: Path | None = None) -> Cost:
+    """The cost of a command and of every process under it."""
+    with tempfile.TemporaryFile() as output:
+        start = time.perf_counter()
+        process = subprocess.Popen(arguments, cwd=folder, stdout=output, stderr=output)
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            output.seek(0)
+            raise RuntimeError(f"{arguments} failed:\n{output.read().decode()[-3000:]}")
+    unit = 1e6 if sys.platform == "darwin" else 1e6 / 1024
+    return Cost(usage.ru_utime + usage.ru_stime, time.perf_counter() - start, usage.ru_maxrss / unit)
+
+
+def cpu_seconds(function: Callable[[], object], repeats: int = 3) -> float:
+    """The least CPU time of a few calls."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        function()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """As Markdown, ready for docs/benchmarks.md."""
+    for row in [header, ["---"] * len(header), *rows]:
+        print(f"| {' | '.join(row)} |")
+    print()

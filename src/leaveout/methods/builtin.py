@@ -1,0 +1,203 @@
+"""The jackknife, the bootstrap and the equality test as methods. A class's fields are its options."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from leaveout.formula.arrays import Array
+from leaveout.formula.statistic import Statistic
+from leaveout.messages import require_choice
+from leaveout.resampling import equality
+from leaveout.resampling.bootstrap import KEPT, Bootstrap
+from leaveout.resampling.checks import warn, whole_number
+from leaveout.resampling.intervals import INTERVALS, bootstrap_interval
+from leaveout.resampling.jackknife import CENTERS, DISTRIBUTIONS, TRANSFORMS, Jackknife
+from leaveout.resampling.schemes import DeleteD, MovingBlocks, Scheme
+
+Seeds = Sequence[np.random.SeedSequence]
+_BASICS = ["estimate", "bias", "corrected", "se"]
+
+
+@dataclass(frozen=True)
+class ClustersBy:
+    """Clusters that a column of each replicate's data labels."""
+
+    column: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Builtin(ABC):
+    nan_policy: str = "raise"
+
+    compares_groups: ClassVar[bool] = False
+    """Whether each sample of the data is a group with its own statistic."""
+    essential: ClassVar[str] = "se"
+    """The column without which a replicate has failed."""
+
+    def __post_init__(self) -> None:
+        require_choice("nan_policy", self.nan_policy, ["raise", "omit"])
+
+    @property
+    @abstractmethod
+    def columns(self) -> list[str]: ...
+
+    @property
+    def spare_rows(self) -> int:
+        """The most rows that are left out at once."""
+        return 1
+
+    @property
+    def is_random(self) -> bool:
+        return False
+
+    @property
+    def needs_one_sample(self) -> bool:
+        return False
+
+    def batch_size(self, n: int) -> int:
+        """How many data sets of n rows to take at once. It changes the speed, and no result."""
+        return 2**15 // n
+
+    @abstractmethod
+    def run(self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, level: float) -> dict[str, Array]:
+        """The columns, as (statistic, data set). `statistics` has one item for each group."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resampler(Builtin):
+    scheme: Scheme | ClustersBy | None = None
+    se_of_se: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        plain = self.scheme is None or (isinstance(self.scheme, Scheme) and self.scheme.is_delete_one())
+        if self.needs_one_sample and not plain:
+            raise ValueError("scheme cannot be combined with se_of_se or the second order.")
+
+    @property
+    def needs_one_sample(self) -> bool:
+        return self.se_of_se
+
+    @property
+    def spare_rows(self) -> int:
+        match self.scheme:
+            case DeleteD(width) | MovingBlocks(width):
+                return width
+        return 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class JackknifeMethod(Resampler):
+    dist: str = "t"
+    center: str = "corrected"
+    transform: str | None = None
+    second_order: bool = False
+    second_order_quenouille: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("dist", self.dist, DISTRIBUTIONS)
+        require_choice("center", self.center, CENTERS)
+        require_choice("transform", self.transform, TRANSFORMS)
+
+    @property
+    def _asked_for(self) -> list[str]:
+        return [name for name in ("se_of_se", "second_order", "second_order_quenouille") if getattr(self, name)]
+
+    @property
+    def columns(self) -> list[str]:
+        return [*_BASICS, "low", "high", *self._asked_for]
+
+    @property
+    def needs_one_sample(self) -> bool:
+        return bool(self._asked_for) or self.center == "second_order"
+
+    @property
+    def spare_rows(self) -> int:
+        return 2 if self.needs_one_sample else super().spare_rows
+
+    @property
+    def is_random(self) -> bool:
+        return isinstance(self.scheme, DeleteD)
+
+    def batch_size(self, n: int) -> int:
+        if isinstance(self.scheme, DeleteD):
+            return 2**21 // (self.scheme.n_subsets * self.scheme.d + n)
+        return 2**13 // n if self.needs_one_sample else super().batch_size(n)
+
+    def run(self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, level: float) -> dict[str, Array]:
+        jackknife = Jackknife(statistics[0], scheme, seeds)
+        columns = {name: getattr(jackknife, name) for name in _BASICS}
+        columns["low"], columns["high"] = jackknife.interval(level, self.dist, self.center, self.transform)
+        return columns | {name: getattr(jackknife, name)() for name in self._asked_for}
+
+
+@dataclass(frozen=True, kw_only=True)
+class BootstrapMethod(Resampler):
+    n_resamples: int = 9999
+    interval: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "n_resamples", whole_number("n_resamples", self.n_resamples, 2))
+        require_choice("interval", self.interval, [*INTERVALS, None])
+        if isinstance(self.scheme, DeleteD):
+            raise ValueError("scheme DeleteD is for the jackknife. Use MovingBlocks, Clusters or Threshold.")
+
+    @property
+    def columns(self) -> list[str]:
+        return _BASICS + ["low", "high"] * bool(self.interval) + ["se_of_se", "se_of_se_corrected"] * self.se_of_se
+
+    @property
+    def spare_rows(self) -> int:
+        return super().spare_rows if self.scheme or self.interval in ("bca", "studentized") else 0
+
+    @property
+    def is_random(self) -> bool:
+        return True
+
+    def batch_size(self, n: int) -> int:
+        return min(KEPT // 2 // (n * self.n_resamples), 2**15 // self.n_resamples)
+
+    def run(self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, level: float) -> dict[str, Array]:
+        bootstrap = Bootstrap(statistics[0], scheme, self.n_resamples, seeds)
+        columns = {name: getattr(bootstrap, name) for name in _BASICS}
+        if self.interval:
+            columns["low"], columns["high"] = bootstrap_interval(bootstrap, level, self.interval)
+        if self.se_of_se:
+            columns["se_of_se"], columns["se_of_se_corrected"] = bootstrap.after.raw, bootstrap.after.corrected
+        for _ in range(np.count_nonzero((bootstrap.n_usable < self.n_resamples).any(axis=0))):
+            warn("Resamples on which a statistic is not finite were dropped.")
+        return columns
+
+
+@dataclass(frozen=True, kw_only=True)
+class EqualityMethod(Builtin):
+    center: str = "estimate"
+
+    compares_groups: ClassVar[bool] = True
+    essential: ClassVar[str] = "f"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("center", self.center, equality.CENTERS)
+
+    @property
+    def columns(self) -> list[str]:
+        return ["f", "pvalue"]
+
+    def run(self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, level: float) -> dict[str, Array]:
+        if len(statistics) < 2:
+            raise ValueError("equality_test needs two or more groups. Give sizes, or generate a tuple of arrays.")
+        f, _, pvalue = equality.f_test([Jackknife(group, scheme) for group in statistics], self.center)
+        return {"f": f, "pvalue": pvalue}
+
+
+BUILTINS: dict[str, type[Builtin]] = {
+    "jackknife": JackknifeMethod,
+    "bootstrap": BootstrapMethod,
+    "equality_test": EqualityMethod,
+}

@@ -1,0 +1,99 @@
+"""Summaries as labelled cells, and the part of them that a table, a figure or a printed number means."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from leaveout.messages import listed, suggest
+from leaveout.study.model import View
+from leaveout.study.scenarios import find_label
+
+Dimensions = Mapping[str, list[str]]
+"""Labels in order, for the factors, the varied options, `statistic` if there is one, `method` and `summary`."""
+
+
+@dataclass(frozen=True)
+class Cell:
+    labels: dict[str, str]
+    """One for each dimension; "" where it does not apply, as to a method that does not vary that option."""
+    value: float = math.nan
+    mcse: float = math.nan
+    n_used: int = 0
+    n_failed: int = 0
+
+
+class SeveralValues(ValueError):
+    def __init__(self, count: int, differing: list[str]) -> None:
+        super().__init__(
+            f"a cell has {count} values, one for each {listed(differing)}. "
+            "Show that too, choose one level with `where`, or name it under `average`."
+        )
+        self.differing = differing
+
+
+def require_dimension(name: str, dimensions: Dimensions) -> None:
+    if name not in dimensions:
+        raise ValueError(f"there is no factor {name!r}. {suggest(name, dimensions)}")
+
+
+def require_label(name: str, text: str, dimensions: Dimensions) -> str:
+    require_dimension(name, dimensions)
+    if (label := find_label(text, dimensions[name])) is None:
+        raise ValueError(f"{name} has no level {text!r}. {suggest(text, dimensions[name])}")
+    return label
+
+
+def select(cells: Iterable[Cell], dimensions: Dimensions, view: View) -> tuple[list[Cell], Dimensions]:
+    """The cells and labels that are left after a view's `where` and `average`.
+
+    A cell to which an option does not apply passes any `where` on it.
+    """
+    where = {name: [require_label(name, text, dimensions) for text in texts] for name, texts in view.where.items()}
+    kept = [c for c in cells if all(c.labels[name] in (*labels, "") for name, labels in where.items())]
+    if not kept:
+        raise ValueError("no result has all the levels under `where`. Choose others.")
+    for name in view.average:
+        require_dimension(name, dimensions)
+    remaining = {
+        name: [label for label in dict.fromkeys(where.get(name, labels)) if label in present]
+        for name, labels in dimensions.items()
+        if name not in view.average
+        for present in [{cell.labels[name] for cell in kept}]
+    }
+    return _averaged(kept, dimensions, view.average) if view.average else kept, remaining
+
+
+def _averaged(cells: list[Cell], dimensions: Dimensions, over: Sequence[str]) -> list[Cell]:
+    names = [name for name in dimensions if name not in over]
+    groups = grouped(cells, names)
+    if len(groups) == len(cells) and len(grouped(cells, over)) > 1:
+        tied = [name for name in names if len(grouped(cells, [name, *over])) == len(grouped(cells, [name]))]
+        raise ValueError(f"{listed(over)} changes only together with {listed(tied or names)}. Average over that too.")
+    averaged = []
+    for key, group in groups.items():
+        value = math.fsum(cell.value for cell in group) / len(group)
+        mcse = math.hypot(*(cell.mcse for cell in group)) / len(group)
+        counts = sum(cell.n_used for cell in group), sum(cell.n_failed for cell in group)
+        averaged.append(Cell(dict(zip(names, key, strict=True)), value, mcse, *counts))
+    return averaged
+
+
+def grouped(cells: Iterable[Cell], names: Sequence[str]) -> dict[tuple[str, ...], list[Cell]]:
+    groups: dict[tuple[str, ...], list[Cell]] = {}
+    for cell in cells:
+        groups.setdefault(tuple(cell.labels[name] for name in names), []).append(cell)
+    return groups
+
+
+def by_position(cells: Iterable[Cell], dimensions: Dimensions, names: Sequence[str]) -> dict[tuple[str, ...], Cell]:
+    """Each cell under its labels for `names`. Other factors may be left out while every cell still has one value."""
+    for name in names:
+        require_dimension(name, dimensions)
+    groups = grouped(cells, names)
+    for group in groups.values():
+        if len(group) > 1:
+            differing = [name for name in dimensions if len({cell.labels[name] for cell in group}) > 1]
+            raise SeveralValues(len(group), differing)
+    return {key: group[0] for key, group in groups.items()}

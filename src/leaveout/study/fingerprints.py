@@ -1,0 +1,63 @@
+"""Fingerprints: short names for everything that a result depends on."""
+
+import dataclasses
+import hashlib
+import importlib.metadata
+import json
+import sys
+from collections.abc import Iterable, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+PACKAGE = Path(__file__).parents[1]
+LIBRARY = ("formula", "resampling", "summaries")
+SIMULATION = (
+    "formula", "resampling", "methods", "simulation/seeds.py", "simulation/generate.py", "simulation/estimate.py",
+    "simulation/calls.py", "simulation/stacks.py", "simulation/shards.py", "simulation/timeouts.py",
+    "study/populations.py", "study/functions.py", "files/parquet.py",
+)  # fmt: skip
+EVERYTHING = (".",)
+
+
+def fingerprint(*parts: Any) -> str:
+    """Of plain values and dataclasses. A field with `compare=False` does not count."""
+    return hashlib.sha256(json.dumps(parts, default=_plain).encode()).hexdigest()[:20]
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        own = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.compare}
+        return [type(value).__name__, own]
+    if hasattr(value, "model_dump"):
+        return value.model_dump()
+    raise TypeError(f"{value!r} has no fingerprint")
+
+
+def content(path: Path) -> str:
+    """Of a file's bytes, or of the names and bytes of a folder's files."""
+    if path.is_dir():
+        files = (own for own in sorted(path.rglob("*")) if own.is_file() and "__pycache__" not in own.parts)
+        return fingerprint([(own.relative_to(path).as_posix(), content(own)) for own in files])
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:20]
+
+
+def own_code(parts: Iterable[str]) -> str:
+    """Of some of this package's source as it is on disk now, and of what its arithmetic stands on."""
+    python = ".".join(map(str, sys.version_info[:2]))
+    return fingerprint([content(PACKAGE / part) for part in parts], python, version("numpy"), version("scipy"))
+
+
+@cache
+def version(module: str) -> str:
+    """Of the installed package that provides a top-level module."""
+    try:
+        return importlib.metadata.version(module)
+    except importlib.metadata.PackageNotFoundError:
+        return " ".join(sorted(importlib.metadata.version(name) for name in _distributions().get(module, [])))
+
+
+@cache
+def _distributions() -> Mapping[str, list[str]]:
+    return importlib.metadata.packages_distributions()
