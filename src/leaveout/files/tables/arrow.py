@@ -1,0 +1,49 @@
+"""Arrow columns as NumPy arrays. `to_numpy`, and a Python scalar in any Arrow function, would import pandas."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from leaveout.files import parquet
+
+Cells = Any
+"""An Arrow array, whole or in chunks."""
+
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Rows = NDArray[np.intp]
+
+
+def whole(cells: Cells) -> Cells:
+    return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+
+
+def as_numpy(cells: Cells, dtype: type[np.generic]) -> NDArray[Any]:
+    """A copy, in which a null has any value."""
+    if not len(cells):
+        return np.empty(0, dtype)
+    array = whole(cells.cast(pa.from_numpy_dtype(dtype), safe=False))
+    return np.frombuffer(array.buffers()[1], dtype, array.offset + len(array))[array.offset :].copy()
+
+
+def as_mask(cells: Cells) -> Mask:
+    return as_numpy(cells, np.uint8).view(np.bool_)
+
+
+def as_floats(cells: Cells) -> Floats:
+    """NaN for a null."""
+    values = as_numpy(cells, np.float64)
+    if cells.null_count:
+        values[as_mask(cells.is_null())] = np.nan
+    return values
+
+
+def matches(cells: Cells, pattern: str) -> Mask:
+    return as_mask(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
+
+
+def take(cells: Cells, rows: Rows) -> Cells:
+    return cells if len(rows) == len(cells) else cells.take(parquet.numbers(rows))

@@ -1,0 +1,73 @@
+"""What a cell's text can mean. The patterns hold both in Python's `re` and in Arrow's RE2."""
+
+import re
+import unicodedata
+
+SPACE = " \t\n\v\f\x00\u00a0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
+"""What may stand round a cell, unseen."""
+
+MINUS = "\u2212\u2013"
+GAPS = " '\u00a0\u2009\u202f\u2019"
+"""What stands between thousands, whatever the decimal mark."""
+
+MISSING = (
+    r"(?i:|n/?a|n\.a\.?|<na>|[-+]?nan|null|none|nil|missing|\\n|\?|\.[a-z.]?|[-"
+    "\u2013\u2014\u2212"
+    r"]{1,3}"
+    r"|#(?:n/a|nv|null!|div/0!|value!|num!|ref!|name\?))"
+)
+"""R's, Stata's, SAS's, pandas' and SQL's marks, those that people type, and a spreadsheet's errors."""
+
+
+def _number(mark: str, thousands: str) -> str:
+    grouped = "|".join(f"[1-9][0-9]{{0,2}}(?:[{gap}][0-9]{{3}})+" for gap in (thousands, GAPS))
+    lakhs = f"[1-9][0-9]?(?:{thousands}[0-9]{{2}})+{thousands}[0-9]{{3}}"
+    whole = f"[0-9]+|{grouped}" + (f"|{lakhs}" if thousands == "," else "")
+    digits = f"(?:(?:{whole})(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+{MINUS}]?[0-9]+)?"
+    return f"[-+{MINUS}]?(?:{digits}|(?i:inf|infinity))"
+
+
+NUMBER = {"point": _number(".", ","), "comma": _number(",", ".")}
+"""A number, by its decimal mark. `1,234` and `1.234` fit both."""
+
+LOGICAL = "(?i:true|false)"
+
+_ANY_NUMBER = re.compile("|".join(NUMBER.values()))
+_MISSING = re.compile(MISSING)
+
+
+def is_number(cell: str) -> bool:
+    """
+    >>> [is_number(cell) for cell in ["1.234,5", "−2e3", "1 234", "12 kg", "1.2.3", ""]]
+    [True, True, True, False, False, False]
+    """
+    return bool(_ANY_NUMBER.fullmatch(cell))
+
+
+def is_text(cell: str) -> bool:
+    """Neither a number nor the mark of a missing one."""
+    return not (is_number(cell) or _MISSING.fullmatch(cell))
+
+
+def hold_numbers(cells: list[str]) -> bool:
+    """Whether the cells are those of a column of numbers, perhaps with some slips."""
+    return sum(map(is_number, cells)) >= max(1, sum(map(is_text, cells)))
+
+
+def tidy_name(name: str) -> str:
+    """A column's name on one line, with its accents joined to their letters."""
+    return unicodedata.normalize("NFC", " ".join(name.strip(SPACE).split()))
+
+
+def name_key(name: str) -> str:
+    """What the spellings of one name share.
+
+    >>> name_key("Body  Mass") == name_key("body_mass")
+    True
+    """
+    return unicodedata.normalize("NFKC", tidy_name(name)).casefold().replace(" ", "_")
+
+
+def shown(cell: str) -> str:
+    """A cell as a message quotes it."""
+    return repr(cell if len(cell) <= 40 else f"{cell[:37]}...")

@@ -1,0 +1,173 @@
+"""Find what separates the cells of a text file."""
+
+import csv
+import re
+from dataclasses import dataclass, replace
+
+from leaveout.files.errors import InputError
+from leaveout.files.tables.cells import SPACE, is_number, is_text, shown
+from leaveout.files.tables.header import Layout, Row, find_layout, number_columns
+from leaveout.files.tables.hints import Hints
+
+SPACES, GUTTERS, NONE = " ", "  ", "\x1f"
+"""Any run of spaces and tabs; a run of two or more, for labels with spaces in them; and a single column."""
+
+NAMED = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": SPACES, "none": NONE}
+_CANDIDATES = ("\t", ";", "|", ",", GUTTERS, SPACES)
+"""The likelier a character is inside a cell, the later it comes."""
+
+_QUOTED = rb'"(?:[^"]|"")*+"'
+
+
+@dataclass(frozen=True)
+class Split:
+    """The first rows of a file, as one separator divides them."""
+
+    separator: str
+    layout: Layout
+    has_row_names: bool = False
+
+    @property
+    def names(self) -> list[str]:
+        names, layout = self.layout.names, self.layout
+        if self.has_row_names:
+            return ["", *names]
+        is_padding = not any(cell for row in layout.body for cell in row.cells[len(names) :])
+        return names + [""] * (layout.width - len(names)) if is_padding else names
+
+
+def delimited(data: bytes, separator: str) -> tuple[bytes, str]:
+    """The text as plain CSV, line for line, and its delimiter."""
+    if separator in (SPACES, GUTTERS):
+        data = re.sub(rb"[ \t]*+\n[ \t]*", b"\n", data.strip(b" \t")) if _has_margins(data) else data
+        gap = rb"[ \t]+" if separator == SPACES else rb"[ \t]{2,}|\t"
+        return _outside_quotes(gap, NONE.encode(), data, rb" \t"), NONE
+    if separator.encode() + b' "' in data or b'  "' in data:  # a quote after a space would count as text
+        mark = re.escape(separator.encode())
+        data = _outside_quotes(rb'(?<![^\n%b]) +(?=")' % mark, b"", data, mark + b" ")
+    return data, separator
+
+
+def _has_margins(data: bytes) -> bool:
+    edges = (b" \n", b"\t\n", b"\n ", b"\n\t")
+    return bool(data[:1].isspace() or data[-1:] in b" \t" or any(edge in data for edge in edges))
+
+
+def _outside_quotes(pattern: bytes, replacement: bytes, data: bytes, before: bytes) -> bytes:
+    """Replace a pattern, but not in a quoted cell. Such a cell starts a line or follows a character of `before`."""
+    if b'"' not in data:
+        return re.sub(pattern, replacement, data)
+    return re.sub(rb"((?<![^\n%b])%b)|%b" % (before, _QUOTED, pattern), lambda m: m[1] or replacement, data)
+
+
+def find_split(head: bytes, first_line: int, name: str, hints: Hints) -> Split:
+    """Try each separator on the first lines, and take the one that makes the best table."""
+    if hints.separator is not None:
+        separator = _named(hints.separator)
+        options = [GUTTERS, SPACES] if separator == SPACES else [separator]
+        splits = [split for option in options if (split := _split(head, first_line, option, hints))]
+    else:
+        splits = [split for option in _CANDIDATES if (split := _split(head, first_line, option, hints))]
+        splits = [split for split in splits if _is_table(split)]
+    best = max(splits, key=_merit, default=None)
+    single = _split(head, first_line, NONE, hints)
+    if single and hints.separator is None and (best is None or _is_one_column(best, single, name, hints)):
+        best = single
+    if best is None:
+        raise InputError.at(name, None, "there is no table here. Check that the file was saved whole.")
+    return best
+
+
+def _named(separator: str) -> str:
+    separator = NAMED.get(separator, separator)
+    if len(separator) != 1 or not separator.isascii() or separator in '"\n\r\0':
+        raise InputError(f"--separator must be comma, semicolon, tab, space, none or one sign, not {separator!r}.")
+    return separator
+
+
+def _rows(head: bytes, first_line: int, separator: str) -> list[Row]:
+    data, delimiter = delimited(head, separator)
+    reader = csv.reader((f"{line}\n" for line in data.decode().split("\n")), delimiter=delimiter)
+    rows: list[Row] = []
+    line = first_line
+    while True:
+        try:
+            cells = [cell.strip(SPACE) for cell in next(reader)]
+        except (StopIteration, csv.Error):  # at a huge cell, the rows above it must do
+            return rows
+        if any(cells):
+            rows.append(Row(line, first_line + reader.line_num - 1, cells))
+        line = first_line + reader.line_num
+
+
+def _split(head: bytes, first_line: int, separator: str, hints: Hints) -> Split | None:
+    if not (rows := _rows(head, first_line, separator)):
+        return None
+    split = Split(separator, find_layout(rows, hints))
+    if _has_row_names(split, head):
+        return replace(split, has_row_names=True)
+    return split
+
+
+def _has_row_names(split: Split, head: bytes) -> bool:
+    """R writes a name for every column but that of its row names, which are all different."""
+    layout = split.layout
+    if len(split.names) != layout.width - 1 or len({row.cells[0] for row in layout.body}) < len(layout.body):
+        return False
+    if split.separator == "," and b'\n"' not in head:  # the extra cell may be what follows a decimal comma
+        return not all(row.cells[-1].isdigit() for row in layout.body)
+    return True
+
+
+def _is_table(split: Split) -> bool:
+    layout = split.layout
+    rows = [row for row in [layout.header, *layout.body] if row and not row.is_comment]
+    fitting = sum(len(row.cells) == layout.width for row in rows)
+    lone_numbers = sum(len(row.cells) == 1 and is_number(row.cells[0]) for row in [*layout.titles, *rows])
+    if layout.width == 1 or fitting <= lone_numbers or 3 * fitting < len(rows):
+        return False
+    if split.separator in (SPACES, GUTTERS):
+        ends_cell = sum(any(cell.endswith((",", ";", "|")) for cell in row.cells[:-1]) for row in rows)
+        return 2 * ends_cell < len(rows) and bool(number_columns(layout.body, layout.width))
+    return True
+
+
+def _merit(split: Split) -> tuple[bool, bool, bool, bool]:
+    layout = split.layout
+    fits = layout.header is not None and len(split.names) == layout.width
+    is_even = all(len(row.cells) == layout.width or row.is_comment for row in layout.body)
+    has_numbers = bool(number_columns(layout.body, layout.width))
+    is_spaced = split.separator in (SPACES, GUTTERS)
+    # Spaces are everywhere in titles and labels, so they must make a whole table to be believed.
+    return is_even or not is_spaced, fits and not split.has_row_names, has_numbers, is_even
+
+
+def _is_one_column(best: Split, single: Split, name: str, hints: Hints) -> bool:
+    """Whether lines such as `1,5` or `1 234` are one number each, although they can be split."""
+    layout, lines = best.layout, [row.cells[0] for row in single.layout.body]
+    numbers, texts = sum(map(is_number, lines)), sum(map(is_text, lines))
+    if best.separator not in (",", SPACES) or numbers <= 4 * texts or _is_quoted_or_counted(best):
+        return False
+    if layout.header and len(layout.names) == layout.width and not _is_phrase(single, best.separator):
+        return False
+    if best.separator == "," and hints.decimal == "comma":
+        return True
+    is_uneven = any(len(row.cells) != layout.width for row in layout.body)
+    if is_uneven or (best.separator == "," and layout.header and len(layout.names) == 1):
+        return True
+    row = next(row for row in single.layout.body if is_number(row.cells[0]))
+    word = "comma" if best.separator == "," else "space"
+    message = f"{shown(row.cells[0])} is one number or several. Pass --separator none or --separator {word}."
+    raise InputError.at(name, row.line, message)
+
+
+def _is_quoted_or_counted(split: Split) -> bool:
+    """Row names as R makes them."""
+    firsts = [row.cells[0] for row in split.layout.body]
+    counts = any(firsts == [str(i + start) for i in range(len(firsts))] for start in (0, 1))
+    return split.has_row_names and (split.separator == "," or counts)
+
+
+def _is_phrase(single: Split, separator: str) -> bool:
+    """A header such as `weight, kg`, above numbers that have no space after their commas."""
+    return separator == "," and single.layout.header is not None and ", " in single.layout.header.cells[0]

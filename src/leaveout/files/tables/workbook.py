@@ -1,0 +1,156 @@
+"""A sheet of a workbook, read by calamine."""
+
+import datetime
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
+from typing import IO, Any
+
+import numpy as np
+
+from leaveout.files import parquet
+from leaveout.files.errors import InputError
+from leaveout.files.tables.cells import SPACE, name_key, shown
+from leaveout.files.tables.header import HEAD, Row, count_expected, find_layout
+from leaveout.files.tables.hints import Hints
+from leaveout.files.tables.source import SAVE_AS, require_within_limit
+from leaveout.files.tables.table import Column, Table
+from leaveout.messages import listed, suggest
+
+MAX_CELLS = 10**8
+"""Calamine keeps every cell from the first value to the last, and ends the process if memory runs out."""
+
+_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s(?:[^>]*?\s)?r=["']([A-Z]+)([0-9]{1,12})["'][^>]*(?<!/)>""")
+
+
+def read_workbook(data: bytes, name: str, hints: Hints) -> Table:
+    import python_calamine
+
+    with _checked(name):
+        if data.startswith(b"PK"):
+            _require_modest(data, name)
+        book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        sheet, others = _choose_sheet(book, name, hints)
+        grid, merges = sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges or []
+    source = f"{name}, sheet {shown(sheet.name)}" if others else name
+    choice = f"Pass --sheet for {listed(map(shown, others), 'or')}." if others and hints.sheet is None else ""
+    filled = [i for i in range((hints.header or 1) - 1, len(grid)) if any(map(_text, grid[i]))]
+    if not filled or (hints.header and filled[0] != hints.header - 1):
+        cure = f"row {hints.header} is empty. Give --header the row with the names." if hints.header else ""
+        raise InputError.at(source, None, cure or "this sheet is empty. Choose another with --sheet.")
+    left = min(next(j for j, value in enumerate(grid[i]) if _text(value)) for i in filled)
+    layout = find_layout([Row(i + 1, i + 1, [*map(_text, grid[i][left:])]) for i in filled[:HEAD]], hints)
+    body = [i for i in filled if layout.body and i >= layout.body[0].line - 1]
+    return Table(
+        source,
+        [_column(title, grid, body, left + j, merges) for j, title in enumerate(layout.names)],
+        np.array(body, dtype=np.intp) + 1,
+        unit="row",
+        notes=[f"Read the sheet {shown(sheet.name)}. {choice}"] * bool(choice) + layout.notes(hints, "row"),
+        advice=f"{layout.advice('row')} {choice}".strip(),
+        has_header=layout.header is not None,
+    )
+
+
+@contextmanager
+def _checked(name: str) -> Iterator[None]:
+    from python_calamine import CalamineError, PasswordError
+
+    damaged = InputError.at(name, None, f"this is not a workbook, or is a damaged one. {SAVE_AS}")
+    try:
+        yield
+    except InputError:
+        raise
+    except PasswordError:
+        raise InputError.at(name, None, "this workbook has a password. Save a copy without one.") from None
+    except (CalamineError, zipfile.BadZipFile, zlib.error, OSError, EOFError, ValueError, RuntimeError, OverflowError):
+        raise damaged from None
+    except BaseException as error:
+        if type(error).__name__ == "PanicException":  # from Rust; it cannot be imported
+            raise damaged from None
+        raise
+
+
+def _require_modest(data: bytes, name: str) -> None:
+    """Python's zipfile reads no more than a part's stated size, so a false size fails its checksum here."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        parts = archive.infolist()
+        require_within_limit(sum(part.file_size for part in parts), name, "unpacks to")
+        if not any(part.filename.lower().startswith(("xl/", "xl\\", "content.xml")) for part in parts):
+            raise InputError.at(name, None, f"this is a zip archive but not a workbook. Unpack it. {SAVE_AS}")
+        for part in parts:
+            with archive.open(part) as file:
+                letters, row = _last_cell(file)
+            if row * sum((ord(letter) - 64) * 26**i for i, letter in enumerate(reversed(letters))) > MAX_CELLS:
+                message = f"a sheet reaches to {letters}{row}, past the limit of {MAX_CELLS:,} cells."
+                raise InputError.at(name, None, f"{message} Delete what lies far outside the table.")
+
+
+def _last_cell(file: IO[bytes]) -> tuple[str, int]:
+    """The last column and the last row that hold a value."""
+    letters, row, tail = b"", 0, b""
+    while piece := file.read(2**22):
+        if found := _FILLED_CELL.findall(tail + piece):
+            columns, rows = map(set, zip(*found, strict=True))
+            letters, row = max(letters, *columns, key=lambda c: (len(c), c)), max(row, *map(int, rows))
+        tail = piece[-200:]
+    return letters[:8].decode(), row
+
+
+def _choose_sheet(book: Any, name: str, hints: Hints) -> tuple[Any, list[str]]:
+    """The sheet that was asked for, or else the first with most of the expected columns; and the others' names."""
+    from python_calamine import SheetTypeEnum, SheetVisibleEnum
+
+    listing = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    if hints.sheet is not None:
+        names = [sheet.name for sheet in listing]
+        chosen = book.get_sheet_by_name(_sheet_called(hints.sheet, names, name))
+    else:
+        visible = (book.get_sheet_by_name(s.name) for s in listing if s.visible == SheetVisibleEnum.Visible)
+        if not (sheets := [sheet for sheet in visible if sheet.start is not None]):
+            raise InputError.at(name, None, "every sheet is empty or hidden. Name a hidden one with --sheet.")
+        names = [sheet.name for sheet in sheets]
+        chosen = max(sheets, key=lambda sheet: _most_expected(sheet, hints.expected))
+    return chosen, [other for other in names if other != chosen.name]
+
+
+def _sheet_called(wanted: str, names: list[str], name: str) -> str:
+    by_position = {str(index + 1): sheet for index, sheet in enumerate(names)}
+    known = by_position | {name_key(sheet): sheet for sheet in names} | {sheet: sheet for sheet in names}
+    if found := known.get(wanted) or known.get(name_key(wanted)):
+        return found
+    raise InputError.at(name, None, f"there is no sheet {shown(wanted)}. {suggest(wanted, names)}")
+
+
+def _most_expected(sheet: Any, expected: tuple[str, ...]) -> int:
+    return max((count_expected([*map(_text, row)], expected) for row in islice(sheet.iter_rows(), HEAD)), default=0)
+
+
+def _text(value: Any) -> str:
+    """A cell as a spreadsheet shows it by default."""
+    if isinstance(value, str):
+        return value.strip(SPACE)
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return str(value.date())
+    return str(value).removesuffix(".0")
+
+
+def _column(name: str, grid: list[list[Any]], rows: list[int], index: int, merges: list[Any]) -> Column:
+    """A merged cell labels all its rows. As a number it counts once, and is missing in the others."""
+    values = {row: grid[row][index] for row in rows}
+    numbers = {row: value for row, value in values.items() if type(value) in (int, float)}
+    for (top, left), (bottom, _) in merges:
+        if left == index and top in values:
+            for row in filter(values.__contains__, range(top + 1, min(bottom, rows[-1]) + 1)):
+                values[row], numbers[row] = values[top], np.nan
+    stored = (
+        np.array([row in numbers for row in rows], dtype=bool),
+        np.array([numbers.get(r, np.nan) for r in rows], float),
+    )
+    return Column(name, parquet.texts([_text(value) for value in values.values()]), stored)
