@@ -1,0 +1,52 @@
+"""The rows of an audit.csv, as a report shows them."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from leaveout.files.safe_csv import read_csv
+from leaveout.render.digits import UNDEFINED, printed
+from leaveout.resampling.display import decimals_for, rounded
+from leaveout.summaries.audit import last_digit
+
+_NUMBERS = {"published": "printed", "value": "ours", "mcse": "MCSE", "z": "z"}
+
+
+@dataclass(frozen=True)
+class Check:
+    labels: list[str]
+    numbers: list[str]
+    verdict: str
+
+
+@dataclass(frozen=True)
+class Audit:
+    label_names: list[str]
+    number_names: list[str]
+    checks: list[Check]
+
+    @property
+    def differing(self) -> list[Check]:
+        return [check for check in self.checks if check.verdict != "agrees"]
+
+    def __str__(self) -> str:
+        count, differing = len(self.checks), len(self.differing)
+        return f"Printed numbers that agree: {count - differing:,} of {count:,}."
+
+
+def read_audit(path: Path) -> Audit | None:
+    """A study's, or that of the worked examples, which have no MCSE."""
+    if not (rows := read_csv(path) if path.is_file() else []):
+        return None
+    labels = [name for name in rows[0] if name not in (*_NUMBERS, "replicates", "verdict")]
+    checks = [Check([row[name] for name in labels], _numbers(row), row["verdict"]) for row in rows]
+    return Audit(labels, [heading for name, heading in _NUMBERS.items() if name in rows[0]], checks)
+
+
+def _numbers(row: dict[str, str]) -> list[str]:
+    value = float(row["value"] or math.nan)
+    if "mcse" not in row:  # one digit more than was printed
+        ours = rounded(value, decimals_for(last_digit(row["published"]))) if math.isfinite(value) else UNDEFINED
+        return [row["published"], ours]
+    shown = printed(value, float(row["mcse"] or math.nan), decimals_for(last_digit(row["published"]), 1))
+    return [row["published"], shown.value, shown.mcse, rounded(float(row["z"]), 1) if row["z"] else UNDEFINED]

@@ -1,0 +1,42 @@
+"""A study's figure, as PDF and PNG."""
+
+from collections.abc import Iterable
+
+from matplotlib.figure import Figure as Canvas
+
+from leaveout.render.canvas import References
+from leaveout.render.line import line_figure
+from leaveout.render.lollipop import lollipop_figure
+from leaveout.render.nested_loop import nested_loop_figure
+from leaveout.render.style import save, styled
+from leaveout.render.zip_plot import zip_figure
+from leaveout.simulation.results import Results
+from leaveout.study.model import Figure
+from leaveout.study.study import Study
+from leaveout.study.views import arrange_figure
+from leaveout.summaries.catalogue import CATALOGUE, Summary
+
+_OF_SUMMARIES = {"line": line_figure, "lollipop": lollipop_figure, "nested_loop": nested_loop_figure}
+
+
+def write_figure(study: Study, results: Results, name: str, figure: Figure) -> None:
+    with styled(), study.source.blame("figures", name):
+        save(draw_figure(study, results, figure), *results.layout.figure(name).values())
+
+
+def draw_figure(study: Study, results: Results, figure: Figure) -> Canvas:
+    arranged = arrange_figure(figure, results.cells, results.dimensions([own.name for own in study.summaries]))
+    if figure.kind == "zip":
+        return zip_figure(arranged, results)
+    return _OF_SUMMARIES[figure.kind](arranged, references(figure, study.summaries, results.level))
+
+
+def references(figure: Figure, summaries: Iterable[Summary], level: float) -> References:
+    """The figure's own, which may be null; or else what a good method would give, for summaries where that is known."""
+    if "reference" in figure.model_fields_set:
+        names = [None, *(summary.name for summary in summaries)]
+        return {} if figure.reference is None else dict.fromkeys(names, figure.reference)
+    ideal = {CATALOGUE[name]: level for name in ("coverage", "bias_eliminated_coverage")}
+    if "y" not in figure.log:
+        ideal |= {CATALOGUE[name]: 0.0 for name in ("bias", "relative_bias", "relative_se_error")}
+    return {summary.name: ideal[summary.formula] for summary in summaries if summary.formula in ideal}

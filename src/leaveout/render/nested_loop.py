@@ -1,0 +1,85 @@
+"""Nested loop plots (Rücker and Schwarzer 2014): all scenarios in one row, with the factors as steps beneath."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.transforms import BboxTransformTo, ScaledTranslation, blended_transform_factory
+
+from leaveout.render.canvas import (
+    Grid,
+    References,
+    grid_of,
+    new_canvas,
+    scale_values,
+    series_legend,
+    title_values,
+    value_margin,
+)
+from leaveout.render.marks import Marks, color, draw_reference, line_style, mark_exceptions, marker_style, remarks
+from leaveout.render.style import INK, SMALL, text_height, wrapped
+from leaveout.study.cells import Cell
+from leaveout.study.views import ArrangedFigure
+from leaveout.study.views.figures import Series
+
+_STEPS = 0.2
+"""The inches from a factor's lowest step to its highest."""
+
+
+def nested_loop_figure(figure: ArrangedFigure, references: References) -> Figure:
+    count, log = len(figure.positions), "y" in figure.spec.log
+    is_stacked = len(figure.panels) <= 4
+    grid = Grid([(row, 0) for row in range(len(figure.panels))], False) if is_stacked else grid_of(figure)
+    width, height = float(np.clip(0.04 * count, 5.6 if is_stacked else 2.7, 12)), 2.6 if grid.rows == 1 else 1.8
+    keys = [_key(figure, depth, width) for depth in range(len(figure.roles.x))]
+    is_last = [(row + 1, column) not in grid.places for row, column in grid.places]
+    key_rows = len({row for (row, _), last in zip(grid.places, is_last, strict=True) if last})
+    below = sum(text_height(text) + _STEPS + 0.14 for text, _ in keys) * key_rows / grid.rows
+    notes = remarks(figure.selection.cells, log, "Bands")
+    margins = value_margin(figure, height), below + 0.1
+    canvas, axes = new_canvas(figure, grid, (width, height), margins, series_legend(figure), notes)
+    drawn: list[list[Marks]] = []
+    for own, panel, last in zip(axes, figure.panels, is_last, strict=True):
+        drawn.append([])
+        for series, cells in panel.cells.items():
+            marks = Marks.of(np.arange(0.5, count), [cells.get(key, Cell({})) for key in figure.positions], log)
+            _draw_steps(own, marks, series)
+            drawn[-1].append(marks)
+        draw_reference(own, references.get(panel.summary))
+        own.set(xlim=(0, count), xticks=[])
+        _draw_keys(own, keys if last else [])
+    scale_values(figure, grid, axes, drawn, references)
+    title_values(figure, grid, axes, height)
+    return canvas
+
+
+def _key(figure: ArrangedFigure, depth: int, width: float) -> tuple[str, list[float]]:
+    """A factor's name and levels, and the height of its step at each position, from 0 to 1."""
+    name, words = figure.roles.x[depth], figure.selection.words
+    present = {key[depth] for key in figure.positions}
+    labels = [label for label in ["", *figure.selection.dimensions[name]] if label in present]
+    heights = {label: index / max(1, len(labels) - 1) for index, label in enumerate(labels)}
+    levels = [words.level(name, label) or "none" for label in labels]
+    levels = [*levels[:8], "…", f"{levels[-1]} ({len(levels):,} levels)"] if len(levels) > 16 else levels
+    return wrapped(f"{words.name(name)}: {', '.join(levels)}", width), [heights[k[depth]] for k in figure.positions]
+
+
+def _draw_steps(axes: Axes, marks: Marks, series: Series) -> None:
+    edges = np.repeat(marks.at, 2) + np.tile([-0.5, 0.5], len(marks.at))
+    low, high = (np.repeat(end, 2) for end in marks.ends)
+    axes.fill_between(edges, low, high, color=color(series), alpha=0.2, linewidth=0)
+    axes.plot(edges, np.repeat(marks.drawn, 2), linewidth=0.9, **line_style(series))
+    axes.plot(marks.at, marks.drawn, linestyle="", markersize=3.5, markevery=marks.marked(36), **marker_style(series))
+    mark_exceptions(axes, marks, series)
+
+
+def _draw_keys(axes: Axes, keys: list[tuple[str, list[float]]]) -> None:
+    """In inches below the axis, where they can never meet the results."""
+    inches = axes.figure.dpi_scale_trans + ScaledTranslation(0, 0, BboxTransformTo(axes.bbox))
+    below, depth = blended_transform_factory(axes.transData, inches), 0.08
+    for text, heights in keys:
+        axes.text(0, -depth, text, transform=below, va="top", size=SMALL)
+        depth += text_height(text) + 0.04 + _STEPS
+        steps = np.repeat(heights, 2) * _STEPS - depth
+        edges = np.arange(1, 2 * len(heights) + 1) // 2
+        axes.plot(edges, steps, color=INK, linewidth=0.7, transform=below, clip_on=False, scalex=False, scaley=False)
+        depth += 0.1

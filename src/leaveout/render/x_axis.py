@@ -1,0 +1,144 @@
+"""The x axis of a line figure: a scale of numbers, or labels nested in tiers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.transforms import ScaledTranslation
+
+from leaveout.render.marks import label_log_axis
+from leaveout.render.sheet import spans
+from leaveout.render.style import GREY, LINE, SIZE, SMALL, plain, text_height, text_width, wrapped
+from leaveout.study.views import ArrangedFigure
+
+_MAX_TICKS = 15
+_GAP = 0.06
+_TURNED = 1.4
+"""In inches: the least gap between labels, and the length at which one that is turned upright wraps."""
+
+
+@dataclass(frozen=True)
+class Scale:
+    at: list[float]
+    labels: list[str]
+    title: str
+    width: float
+    log: bool
+
+    @property
+    def height(self) -> float:
+        return 0.25 + text_height(self.title, SIZE)
+
+    def draw(self, axes: Axes) -> None:
+        places = np.log10(self.at) if self.log else np.array(self.at)
+        margin = 0.06 * np.ptp(places) or 0.5
+        ends = np.array([places.min() - margin, places.max() + margin])
+        inches = (places - ends[0]) / np.ptp(ends) * self.width
+        ends = 10**ends if self.log else ends
+        if self.log:
+            axes.set_xscale("log")
+            label_log_axis(axes.xaxis, *ends)
+        if len(self.at) <= _MAX_TICKS:
+            axes.set_xticks(self.at, self._those_that_fit(list(inches)))
+        elif not self.log:
+            axes.locator_params("x", nbins=4)
+        is_falling = len(self.at) > 1 and all(a > b for a, b in pairwise(self.at))
+        axes.set_xlim(*(ends[::-1] if is_falling else ends))
+        axes.set_xlabel(self.title)
+
+    def _those_that_fit(self, inches: list[float]) -> list[str]:
+        labels, edge = [""] * len(inches), -np.inf
+        for index in np.argsort(inches):
+            if inches[index] - (half := text_width(self.labels[index]) / 2) >= edge:
+                labels[index], edge = self.labels[index], inches[index] + half + _GAP
+        return labels
+
+
+@dataclass(frozen=True)
+class Tier:
+    """The labels of one name, each under a run of places."""
+
+    runs: list[tuple[float, float]]
+    labels: list[str]
+    is_turned: bool
+
+    @property
+    def height(self) -> float:
+        return max(map(text_width if self.is_turned else text_height, self.labels)) + 0.09
+
+    @property
+    def step(self) -> float:
+        """The least inches from one place to the next at which the labels stay apart."""
+        size = text_height if self.is_turned else text_width
+        return max(
+            size(label) / (last - first + 1) for label, (first, last) in zip(self.labels, self.runs, strict=True)
+        )
+
+
+@dataclass(frozen=True)
+class Tiers:
+    at: list[float]
+    tiers: list[Tier]
+    """From the innermost."""
+    title: str
+    width: float
+
+    @property
+    def height(self) -> float:
+        return 0.1 + sum(tier.height for tier in self.tiers) + text_height(self.title, SIZE)
+
+    def draw(self, axes: Axes) -> None:
+        axes.set_xlim(-0.7, self.at[-1] + 0.7)
+        if not self.tiers:
+            axes.set_xticks([])
+            return
+        inner, *outer = self.tiers
+        axes.set_xticks(self.at, inner.labels, rotation=90 * inner.is_turned)
+        for tier, depth in zip(outer, accumulate(tier.height for tier in self.tiers), strict=False):
+            below = axes.get_xaxis_transform() + ScaledTranslation(0, -depth - 0.06, axes.figure.dpi_scale_trans)
+            for (first, last), label in zip(tier.runs, tier.labels, strict=True):
+                axes.plot([first - 0.3, last + 0.3], [0, 0], color=GREY, lw=0.6, transform=below, clip_on=False)
+                place, turn = ((first + last) / 2, 0), 90 * tier.is_turned
+                text: dict[str, Any] = {"ha": "center", "va": "top", "size": SMALL, "rotation": turn}
+                axes.annotate(label, place, (0, -2), below, "offset points", annotation_clip=False, **text)
+        axes.set_xlabel(self.title, labelpad=4 + 72 * sum(tier.height for tier in outer))
+
+
+def x_axis(figure: ArrangedFigure, width: float) -> Scale | Tiers:
+    """An axis of that many inches, or more if its labels need them."""
+    words, names = figure.selection.words, figure.roles.x
+    shown = [tuple(map(words.level, names, key)) for key in figure.positions]
+    title = wrapped(" within ".join(filter(None, map(words.name, reversed(names)))), width, SIZE)
+    if figure.is_numeric:
+        at = [float(label) for (label,) in figure.positions]
+        return Scale(at, [plain(label) for (label,) in shown], title, width, "x" in figure.spec.log)
+    at = nested_places(figure.positions)
+    length = at[-1] + 1.4
+    tiers = [_tier(spans(shown, depth), at, width / length) for depth in reversed(range(len(names)))]
+    return Tiers(at, tiers, title, max([width, *(tier.step * length for tier in tiers)]))
+
+
+def nested_places(keys: list[tuple[str, ...]]) -> list[float]:
+    """One apart, and further between groups.
+
+    >>> nested_places([("a", "x"), ("a", "y"), ("b", "x")])
+    [0.0, 1.0, 2.5]
+    """
+    steps = (1 + 0.5 * sum(a[:depth] != b[:depth] for depth in range(len(a))) for a, b in pairwise(keys))
+    return list(accumulate(steps, initial=0.0))
+
+
+def _tier(labelled: list[tuple[str, int]], at: list[float], step: float) -> Tier:
+    stops = list(accumulate(span for _, span in labelled))
+    runs = [(at[stop - span], at[stop - 1]) for stop, (_, span) in zip(stops, labelled, strict=True)]
+    labels = [label for label, _ in labelled]
+    rooms = [(last - first + 1) * step - _GAP for first, last in runs]
+    level = list(map(wrapped, labels, rooms))
+    keeps_words = all(text.split() == plain(label).split() for text, label in zip(level, labels, strict=True))
+    if keeps_words and max(map(text_height, level)) <= 4 * LINE and min(rooms) >= text_width("0"):
+        return Tier(runs, level, is_turned=False)
+    return Tier(runs, [wrapped(label, _TURNED) for label in labels], is_turned=True)

@@ -1,0 +1,77 @@
+"""The cells that a view shows, and what a reader must be told about them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+from leaveout.messages import listed
+from leaveout.study.cells import Cell, Dimensions, grouped, require_dimension, select
+from leaveout.study.model import View
+from leaveout.study.views.words import NOT_FACTORS, Words, read_words
+
+Key = tuple[str, ...]
+"""One label for each of some names."""
+
+
+@dataclass(frozen=True)
+class Selection:
+    cells: list[Cell]
+    dimensions: Dimensions
+    words: Words
+    remarks: tuple[str, ...] = ()
+
+    def keys(self, names: Sequence[str]) -> list[Key]:
+        """The combinations of labels that occur, in the study's order."""
+        order = [{label: index for index, label in enumerate(["", *self.dimensions[name]])} for name in names]
+        return sorted(grouped(self.cells, names), key=lambda key: list(map(dict.get, order, key)))
+
+    def count(self, names: Sequence[str]) -> int:
+        return len(grouped(self.cells, names))
+
+    def left_out(self, shown: Collection[str]) -> list[str]:
+        """The names beside those shown in which the cells differ."""
+        return [name for name in self.dimensions if name not in shown and self.count([name]) > 1]
+
+    def first(self, name: str, most: int) -> Selection:
+        """Only the first levels of a name, for a default that has no room for them all."""
+        labels = self.dimensions[name]
+        if len(labels) <= most:
+            return self
+        cells, dimensions = select(self.cells, self.dimensions, View(where={name: labels[:most]}))
+        remark = f"Only the first {most} of the {len(labels):,} levels of {self.words.name(name)}."
+        return replace(self, cells=cells, dimensions=dimensions, remarks=(*self.remarks, remark))
+
+    def context(self, shown: Collection[str]) -> list[str]:
+        """Sentences on what all the cells have in common."""
+        fixed = [
+            f"{self.words.name(name) or name}: {self.words.level(name, labels[0])}"
+            for name, labels in self.dimensions.items()
+            if name not in shown and len(labels) == 1
+        ]
+        return [*([f"{'; '.join(fixed)}."] if fixed else []), *self.remarks]
+
+    def require_shown_once(self, names: Iterable[str]) -> None:
+        for name, times in Counter(names).items():
+            require_dimension(name, self.dimensions)
+            if times > 1:
+                raise ValueError(f"{name} is used twice. Keep it in one place.")
+            words = Counter(self.words.level(name, label) for label in self.dimensions[name])
+            if twice := [word for word, count in words.items() if count > 1]:
+                raise ValueError(f"`labels` shows two levels of {name} as {twice[0]!r}. Give each its own words.")
+
+
+def choose(view: View, cells: Iterable[Cell], dimensions: Dimensions, shown: Collection[str]) -> Selection:
+    """Apply a view's `where`, `average` and `labels`. `shown` are the names under its other keys."""
+    for name in view.average:
+        if name in NOT_FACTORS:
+            raise ValueError(
+                f"`average` takes factors. Each {name} comes from the same samples, so their mean would get a wrong "
+                "MCSE. Show them apart, or write the mean as a summary."
+            )
+        if name in shown or view.average.count(name) > 1:
+            raise ValueError(f"{name} is under `average`, and is used again. Keep it in one place.")
+    words = read_words(view.labels, dimensions)
+    remarks = (f"Averaged over {listed(map(words.name, view.average))}.",) if view.average else ()
+    return Selection(*select(cells, dimensions, view), words, remarks)
