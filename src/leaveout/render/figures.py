@@ -32,10 +32,11 @@ def draw_figure(study: Study, results: Results, figure: Figure) -> Canvas:
 
 
 def references(figure: Figure, summaries: Iterable[Summary], level: float) -> References:
-    """The figure's own, which may be null; or else what a good method would give, for summaries where that is known."""
-    if "reference" in figure.model_fields_set:
-        names = [None, *(summary.name for summary in summaries)]
-        return {} if figure.reference is None else dict.fromkeys(names, figure.reference)
+    """The figure's own; or else, for a default figure and for stems, what a good method would give."""
+    if figure.reference is not None:
+        return dict.fromkeys([None, *(summary.name for summary in summaries)], figure.reference)
+    if figure.x and figure.kind != "lollipop":
+        return {}
     ideal = {CATALOGUE[name]: level for name in ("coverage", "bias_eliminated_coverage")}
     if "y" not in figure.log:
         ideal |= {CATALOGUE[name]: 0.0 for name in ("bias", "relative_bias", "relative_se_error")}

@@ -62,7 +62,7 @@ def arrange_figure(figure: Figure, cells: Iterable[Cell], dimensions: Dimensions
     repeats = set(named.x) if figure.kind == "lollipop" else set()
     selection.require_shown_once([*named.x, *(name for name in named.series if name not in repeats), *named.panels])
     roles, selection = assign_roles(figure, selection)
-    selection.require_shown_once(dict.fromkeys(roles.names))
+    selection.require_shown_once(list(dict.fromkeys(roles.names)))
     by_position(selection.cells, selection.dimensions, roles.names)
     spread = _spread(selection, [] if figure.kind == "zip" else _axes_and_panels(figure, roles))
     _require_at_most(spread, roles.panels, MAX_PANELS, "panels")
