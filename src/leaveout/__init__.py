@@ -6,6 +6,7 @@ from leaveout.resampling.exact import exact_sd_interval
 from leaveout.resampling.library import bootstrap, jackknife
 from leaveout.resampling.results import BootstrapResult, JackknifeResult
 from leaveout.resampling.schemes import Clusters, DeleteD, MovingBlocks, Threshold
+from leaveout.simulation.frames import StudyResults, load_results
 from leaveout.summaries.frames import summarise
 
 __version__ = "0.1.0"
@@ -18,10 +19,12 @@ __all__ = [
     "JackknifeResult",
     "MovingBlocks",
     "ResamplingWarning",
+    "StudyResults",
     "Threshold",
     "bootstrap",
     "equality_test",
     "exact_sd_interval",
     "jackknife",
+    "load_results",
     "summarise",
 ]

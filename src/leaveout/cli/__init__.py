@@ -7,7 +7,8 @@ import typer
 
 from leaveout import __version__
 from leaveout.cli import data_commands, study_commands
-from leaveout.files.errors import InputError
+from leaveout.files.errors import Bug, InputError, is_disk_full
+from leaveout.jobs.failures import DISK_IS_FULL, JobFailed
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 study_commands.register(app)
@@ -33,3 +34,11 @@ def main() -> None:
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    except (Bug, JobFailed) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(getattr(error, "code", 1))
+    except OSError as error:
+        if not error.strerror:
+            raise
+        print(f"Error: {DISK_IS_FULL if is_disk_full(error) else error}", file=sys.stderr)
+        sys.exit(1)

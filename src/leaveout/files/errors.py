@@ -1,5 +1,6 @@
 """The error for anything that a user can mend."""
 
+import errno
 from pathlib import Path
 
 
@@ -9,3 +10,11 @@ class InputError(ValueError):
     @classmethod
     def at(cls, file: Path | str, line: int | None, message: str) -> "InputError":
         return cls(f"{file}, line {line}: {message}" if line else f"{file}: {message}")
+
+
+def is_disk_full(error: BaseException) -> bool:
+    return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class Bug(Exception):
+    """A user's function that never works. The message holds its traceback."""

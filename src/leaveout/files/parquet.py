@@ -111,6 +111,17 @@ def texts(values: Sequence[str | None]) -> Any:
     return blobs([None if text is None else text.encode(errors="replace") for text in values]).cast(pa.string())
 
 
+def sparse_texts(values: Mapping[int, str], count: int) -> Any:
+    """Null but for some positions. `present` gives them back."""
+    return texts([values.get(position) for position in range(count)]) if values else pa.nulls(count, pa.string())
+
+
+def present(array: Any) -> dict[int, str]:
+    if array.null_count == len(array):
+        return {}
+    return {position: text for position, text in enumerate(array.to_pylist()) if text is not None}
+
+
 def floats(array: Any) -> NDArray[np.float64]:
     """A column of floats without nulls."""
     if not len(array):

@@ -57,22 +57,35 @@ class Run:
         for estimates in self.results.values():
             estimates.store(slice(None), dict.fromkeys(self.method.columns, np.nan))
 
-    def add_stack(self, arrays: Sequence[Array]) -> None:
-        """Every replicate at once, from a (replicate, row) array for each sample: the quick way."""
-        quick = np.all([np.isfinite(array).all(axis=-1) for array in arrays], axis=0)
+    def add(self, data_sets: Mapping[int, Any]) -> None:
+        """Data of any kind, by position. Which way a data set takes depends on it alone, as do its results' bits."""
+        vectors: dict[tuple[int, ...], dict[int, tuple[Array, ...]]] = defaultdict(dict)
+        others = {}
+        for position, data in data_sets.items():
+            arrays = data if type(data) is tuple else (data,)
+            if arrays and all(type(a) is np.ndarray and a.ndim == 1 and a.dtype.kind in "biuf" for a in arrays):
+                vectors[tuple(map(len, arrays))][position] = arrays
+            else:
+                others[position] = data
+        for alike in vectors.values():
+            self.add_stack([np.array(own, dtype=np.float64) for own in zip(*alike.values(), strict=True)], list(alike))
+        self._add_each(others)
+
+    def add_stack(self, arrays: Sequence[Array], positions: Sequence[int]) -> None:
+        """Many replicates at once, from a (replicate, row) array for each sample: the quick way."""
+        quick = np.all([np.isfinite(array).all(axis=-1) & bool(array.size) for array in arrays], axis=0)
         quick &= not isinstance(self.scheme, ClustersBy)
-        self.add_each({int(i): tuple(array[i] for array in arrays) for i in np.flatnonzero(~quick)})
-        if not isinstance(self.scheme, Scheme):
+        self._add_each({positions[i]: tuple(array[i] for array in arrays) for i in np.flatnonzero(~quick).tolist()})
+        if not (quick.any() and isinstance(self.scheme, Scheme)):
             return
         names, batch, remaining = list(self.results), [], iter(arrays)
         for samples in self.configured.groups(tuple(array[0] for array in arrays)):
             own, formulas = [next(remaining) for _ in samples], self.configured.formulas(samples, names)
             used = used_columns(samples, formulas)
             batch.append((formulas, [dict.fromkeys(columns, own[i][quick]) for i, columns in used.items()]))
-        self._run(names, batch, self.scheme, np.flatnonzero(quick).tolist())
+        self._run(names, batch, self.scheme, np.asarray(positions)[quick].tolist())
 
-    def add_each(self, data_sets: Mapping[int, Any]) -> None:
-        """Data of any kind, by position."""
+    def _add_each(self, data_sets: Mapping[int, Any]) -> None:
         for name, estimates in self.results.items():
             alike: dict[Any, list[tuple[int, Batch]]] = defaultdict(list)
             for position, data in data_sets.items():
@@ -121,7 +134,9 @@ class Run:
             for index, name in enumerate(names):
                 values = {key: np.where(good[index], column[index], np.nan) for key, column in columns.items()}
                 self.results[name].store(list(positions[part]), values)
-                self.results[name].errors.update({positions[part][i]: NOT_FINITE for i in np.flatnonzero(~good[index])})
+                self.results[name].errors.update(
+                    {positions[part][i]: NOT_FINITE for i in np.flatnonzero(~good[index]).tolist()}
+                )
 
 
 def _stacked(batches: Sequence[Batch]) -> Batch:

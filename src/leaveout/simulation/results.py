@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +21,17 @@ from leaveout.study.layout import Layout
 
 GROUP_ROWS = 2**17
 """The rows in each row group of replicates.parquet but the last."""
+
+
+def plain_numbers(name: str, labels: list[str]) -> list[float] | None:
+    """A factor's labels as numbers, if that loses nothing of their spelling, as it would for 007 or 0.10."""
+    if name in ("statistic", "method", "summary") or not all(re.fullmatch(r"-?[0-9.e-]{1,15}", own) for own in labels):
+        return None
+    try:
+        numbers = [float(label) if set(label) & set(".e") else int(label) for label in labels]
+    except ValueError:
+        return None
+    return numbers if list(map(str, numbers)) == labels and len(set(numbers)) == len(labels) else None
 
 
 @dataclass(frozen=True)

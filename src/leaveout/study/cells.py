@@ -87,6 +87,10 @@ def grouped(cells: Iterable[Cell], names: Sequence[str]) -> dict[tuple[str, ...]
     return groups
 
 
+def differing(cells: list[Cell], dimensions: Dimensions) -> list[str]:
+    return [name for name in dimensions if len({cell.labels[name] for cell in cells}) > 1]
+
+
 def by_position(cells: Iterable[Cell], dimensions: Dimensions, names: Sequence[str]) -> dict[tuple[str, ...], Cell]:
     """Each cell under its labels for `names`. Other factors may be left out while every cell still has one value."""
     for name in names:
@@ -94,6 +98,5 @@ def by_position(cells: Iterable[Cell], dimensions: Dimensions, names: Sequence[s
     groups = grouped(cells, names)
     for group in groups.values():
         if len(group) > 1:
-            differing = [name for name in dimensions if len({cell.labels[name] for cell in group}) > 1]
-            raise SeveralValues(len(group), differing)
+            raise SeveralValues(len(group), differing(group, dimensions))
     return {key: group[0] for key, group in groups.items()}

@@ -72,7 +72,7 @@ def read_function(text: str, folder: Path) -> Function:
         others = [own.name for own in folder.glob("*.py")]
         raise ValueError(f"there is no file {match[1]} beside the study file. {suggest(match[1], others)}")
     try:
-        with _isolated():
+        with isolated():
             module = _import(path)
             used = _dependencies(path, name)
     except (Exception, SystemExit) as error:
@@ -123,7 +123,7 @@ def _import(path: Path) -> ModuleType:
 
 
 @contextmanager
-def _isolated() -> Iterator[None]:
+def isolated() -> Iterator[None]:
     """Two studies may each have their own `helpers.py`."""
     search, loaded = list(sys.path), set(sys.modules)
     try:

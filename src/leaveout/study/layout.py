@@ -61,6 +61,14 @@ class Layout:
     def state(self) -> Path:
         return self.folder / ".state"
 
+    @property
+    def stamps(self) -> Path:
+        return self.state / "stamps"
+
+    @property
+    def logs(self) -> Path:
+        return self.folder / "logs"
+
     def table(self, name: str) -> dict[str, Path]:
         return {kind: self.folder / "tables" / f"{file_name(name)}.{kind}" for kind in TABLE_FORMATS}
 

@@ -37,7 +37,7 @@ class Population:
     def draw(self, rng: np.random.Generator, size: Shape) -> NDArray[Any]:
         if self.needs_scipy:
             return np.asarray(_frozen(self).rvs(size=size, random_state=rng))
-        return _DIRECT[self.name][1](rng, size, *self.shapes) * (self.scale or 1) + self.loc
+        return np.asarray(_DIRECT[self.name][1](rng, size, *self.shapes) * (self.scale or 1) + self.loc)
 
 
 def read_population(text: Any, known: Mapping[str, float]) -> Population:

@@ -57,6 +57,14 @@ class Summary:
         by_interval = self.formula == CATALOGUE["rejection"] and "pvalue" not in available
         return parse(_WITHOUT_PVALUE if by_interval else self.formula)
 
+    def reads(self, available: Collection[str]) -> list[str]:
+        """Those of the available columns that it may need, to give an interval's ends too."""
+        names = column_names(self.tree(available)) + column_names(self.tree([]))
+        for method, dot, column in [name.rpartition(".") for name in names]:
+            if column in ("low", "high"):
+                names += [method + dot + own for own in ("estimate", "se", "df", "low", "high")]
+        return [name for name in dict.fromkeys(names) if name in available]
+
     def lacks(self, available: Collection[str]) -> list[str]:
         """The names in the formula that are not available, nor can be derived."""
         names = column_names(self.tree(available))

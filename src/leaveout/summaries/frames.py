@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices
-from leaveout.formula.nodes import FormulaError, column_names
+from leaveout.formula.nodes import FormulaError
 from leaveout.messages import listed, suggest
 from leaveout.resampling.checks import tail, warn
 from leaveout.resampling.samples import as_floats
@@ -150,13 +150,7 @@ class _Table:
 
     def _names(self, summary: Summary) -> list[str]:
         """The columns that the summary might read, as far as the frame has them."""
-        names = column_names(summary.tree(self.sources)) + column_names(summary.tree([]))
-        for name in list(names):
-            if name.rpartition(".")[2] in ("low", "high"):
-                prefix = name.removesuffix("low").removesuffix("high")
-                names += [prefix + own for own in ("estimate", "se", "df", "low", "high")]
-        paired = {f"{method}.{name}" for method in self.methods for name in self.sources}
-        return [name for name in dict.fromkeys(names) if name in self.sources or name in paired]
+        return summary.reads({*self.sources, *(f"{method}.{name}" for method in self.methods for name in self.sources)})
 
     def require(self, summary: Summary) -> None:
         for name in summary.lacks([*self._names(summary), *self.constants]):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from leaveout.formula.arrays import Array
+from leaveout.formula.arrays import Array, deviations
 from leaveout.formula.nodes import FormulaError, Node, column_names, is_nested, reducer_names, substitute
 from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES, QUANTILES
@@ -19,6 +19,8 @@ from leaveout.summaries.catalogue import Summary
 
 RESAMPLES = 200
 _SEED = 0
+_MARGIN = 2.5
+_NONE = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -33,15 +35,49 @@ def summarise_replicates(
     summary: Summary, columns: Mapping[str, Array], constants: Mapping[str, float], level: float, count: int
 ) -> Summarised:
     """Use those of the `count` replicates on which all the summary's columns are finite."""
+    return _summarise(summary, columns, constants, level, count)[0]
+
+
+def replicates_needed(
+    summary: Summary,
+    columns: Mapping[str, Array],
+    constants: Mapping[str, float],
+    level: float,
+    count: int,
+    mcse: float,
+) -> float:
+    """From a pilot, the count at which the summary's MCSE should be under `mcse`; NaN if the pilot cannot tell.
+
+    The pilot's MCSE is an estimate too, so its square is taken 2.5 of its own standard errors higher, and at least
+    a tenth. A rate is bounded as by Wilson, which also serves when the pilot saw only one outcome.
+    """
+    pilot, changes = _summarise(summary, columns, constants, level, count)
+    if summary.is_rate and (n := pilot.n_used):
+        p = min(pilot.value, 1 - pilot.value)
+        p = min(0.5, (n * p + _MARGIN**2 / 2 + _MARGIN * np.sqrt(n * p * (1 - p) + _MARGIN**2 / 4)) / (n + _MARGIN**2))
+        return float(1.05 * p * (1 - p) / mcse**2 * count / n)
+    if not pilot.mcse > 0:
+        return pilot.mcse
+    squares = deviations(changes[np.isfinite(changes)]) ** 2
+    margin = max(0.1, _MARGIN * squares.std() / squares.mean() / np.sqrt(len(squares)))
+    return float(count * (pilot.mcse / mcse) ** 2 * (1 + margin))
+
+
+def _summarise(
+    summary: Summary, columns: Mapping[str, Array], constants: Mapping[str, float], level: float, count: int
+) -> tuple[Summarised, Array]:
+    """With the replicates that the MCSE came from."""
     formula = summary.tree(columns)
     constants = {"level": level, **constants}
     formula = substitute(formula, {name: value for name, value in constants.items() if name not in columns})
-    used = {name: columns[name] if name in columns else _end(name, columns, level) for name in column_names(formula)}
+    used = {
+        name: columns[name] if name in columns else implied_end(name, columns, level) for name in column_names(formula)
+    }
     good = np.ones(count, dtype=bool)
     for column in used.values():
         good &= np.isfinite(column)
     if not (n := int(good.sum())):
-        return Summarised(np.nan, np.nan, 0, count)
+        return Summarised(np.nan, np.nan, 0, count), _NONE
     used = {name: column if n == count else column[good] for name, column in used.items()}
     try:
         formula = _without_loose_columns(formula, used)
@@ -50,8 +86,9 @@ def summarise_replicates(
         raise FormulaError(f"summary {summary.name!r}: {error}") from None
     statistic = FormulaStatistic([formula], [{name: c[None] for name, c in used.items()} or {"": np.zeros((1, n))}])
     if not np.isfinite(value := float(statistic.estimate[0, 0])):
-        return Summarised(np.nan, np.nan, n, count - n)
-    return Summarised(value, _mcse(statistic, formula), n, count - n)
+        return Summarised(np.nan, np.nan, n, count - n), _NONE
+    mcse, changes = _mcse(statistic, formula)
+    return Summarised(value, mcse, n, count - n), changes
 
 
 def _without_loose_columns(formula: Node, columns: Mapping[str, Array]) -> Node:
@@ -60,7 +97,7 @@ def _without_loose_columns(formula: Node, columns: Mapping[str, Array]) -> Node:
     return substitute(formula, {name: columns[name][0] for name in loose if np.ptp(columns[name]) == 0})
 
 
-def _end(name: str, columns: Mapping[str, Array], level: float) -> Array:
+def implied_end(name: str, columns: Mapping[str, Array], level: float) -> Array:
     """An end of the interval that a method's `estimate`, `se` and perhaps `df` imply."""
     method, upper = name.removesuffix("low").removesuffix("high"), 1 - tail(level)
     df, se = columns.get(f"{method}df"), columns[f"{method}se"]
@@ -69,14 +106,16 @@ def _end(name: str, columns: Mapping[str, Array], level: float) -> Array:
         return columns[f"{method}estimate"] + (margin if name.endswith("high") else -margin)
 
 
-def _mcse(statistic: FormulaStatistic, formula: Node) -> float:
+def _mcse(statistic: FormulaStatistic, formula: Node) -> tuple[float, Array]:
     """The jackknife is right for smooth functions of moments, the bootstrap for the rest, neither for extremes."""
     reducers = reducer_names(formula)
     if reducers & EXTREMES:
-        return np.nan
+        return np.nan, _NONE
     try:
         if reducers & QUANTILES or is_nested(formula):
-            return float(Bootstrap(statistic, Scheme(), RESAMPLES, [np.random.SeedSequence(_SEED)]).se[0, 0])
-        return float(Jackknife(statistic, Scheme()).se[0, 0])
+            bootstrap = Bootstrap(statistic, Scheme(), RESAMPLES, [np.random.SeedSequence(_SEED)])
+            return float(bootstrap.se[0, 0]), bootstrap.replicates.changes[0, 0]
+        jackknife = Jackknife(statistic, Scheme())
+        return float(jackknife.se[0, 0]), jackknife.replicates[0].changes[0, 0]
     except TooLittleData:
-        return np.nan
+        return np.nan, _NONE

@@ -1,0 +1,97 @@
+"""What a run says at its end: failures, missed targets, the audit, and where the results are."""
+
+from collections.abc import Iterator
+
+from leaveout.files.safe_csv import read_csv
+from leaveout.jobs.bundle import EXAMPLES
+from leaveout.jobs.studies import Studies
+from leaveout.messages import counted
+from leaveout.render.sheet import make_sheet
+from leaveout.render.tables import arranged
+from leaveout.render.terminal import terminal_table
+from leaveout.resampling.display import decimals_for, rounded
+from leaveout.simulation.results import Message, Results
+from leaveout.study.layout import RESULTS, Layout
+from leaveout.study.plan import Plan
+from leaveout.study.scenarios import described
+from leaveout.study.tasks import replay_command
+
+_MOST = 10
+
+
+def main_table(plan: Plan) -> str:
+    """The study's first."""
+    table = arranged(plan.study, Results(plan.layout.folder), next(iter(plan.tables.values())))
+    return terminal_table(make_sheet(table, plan.study.title))
+
+
+def closing_lines(studies: Studies, names: list[str]) -> Iterator[str]:
+    audits = {}
+    for plan in studies.plans(names):
+        if plan.layout.summary.is_file() and plan.layout.replicates.is_file():
+            results = Results(plan.layout.folder)
+            yield from message_lines(plan, results.failures, "failure")
+            yield from message_lines(plan, results.warnings, "warning")
+            yield from _missed_targets(plan, results)
+            audits[plan.study.name] = results.audit if plan.published else []
+    yield from _audit({name: rows for name, rows in audits.items() if rows}, "printed numbers")
+    if EXAMPLES in names:
+        yield from _audit({EXAMPLES: read_csv(Layout(RESULTS / EXAMPLES).audit)}, "worked examples")
+    if len(names) == 1 and names != [EXAMPLES]:
+        layout = Layout(RESULTS / names[0])
+        yield f"Summary:            {layout.summary}"
+        yield f"Tables and figures: {layout.folder / 'tables'}, {layout.folder / 'figures'}"
+        yield f"Report:             {layout.report}"
+    else:
+        yield f"The results are in {RESULTS}/, a folder for each study. Start at {RESULTS / 'index.html'}."
+
+
+def message_lines(plan: Plan, messages: list[Message], kind: str) -> Iterator[str]:
+    if not messages:
+        return
+    yield f"{plan.study.name}: {counted(sum(own.count for own in messages), kind)}"
+    for own in sorted(messages, key=lambda own: -own.count)[:_MOST]:
+        yield f"{own.count:>9,}  {own.method}: {own.message}"
+        if kind == "failure":
+            method = own.method if own.method in plan.study.spec.methods else None
+            yield f"{'':>9}  {replay_command(plan.study.source.path, own.labels, method, own.replicate)}"
+    if len(messages) > _MOST:
+        yield f"{'':>9}  and {counted(len(messages) - _MOST, 'other message')}, in {plan.layout.report}"
+    yield ""
+
+
+def _missed_targets(plan: Plan, results: Results) -> Iterator[str]:
+    if not plan.target:
+        return
+    targets = plan.target.mcse
+    cells = [cell for cell in results.cells if cell.labels["summary"] in targets]
+    missed = [cell for cell in cells if not cell.mcse <= targets[cell.labels["summary"]]]
+    outcome = f"missed in {len(missed):,} of" if missed else "reached in all"
+    yield f"{plan.study.name}: the target MCSE was {outcome} {counted(len(cells), 'cell')}"
+    for cell in missed[:_MOST]:
+        count = cell.n_used + cell.n_failed
+        cure = "Raise max." if count >= plan.most else "Raise min, for a better pilot."
+        yield (
+            f"  {described(cell.labels)}: MCSE {cell.mcse:.3g} against {targets[cell.labels['summary']]:g}, "
+            f"from {counted(count, 'replicate')}. {cure}"
+        )
+    yield ""
+
+
+def _audit(audits: dict[str, list[dict[str, str]]], what: str) -> Iterator[str]:
+    if not audits:
+        return
+    rows = [(name, row) for name, own in audits.items() for row in own]
+    differing = [(name, row) for name, row in rows if row["verdict"] != "agrees"]
+    ending = f", and {len(differing)} differ{'s' * (len(differing) == 1)}:" if differing else "."
+    yield f"Audit: {len(rows) - len(differing)} of {len(rows)} {what} agree{ending}"
+    for name, row in differing:
+        labels = [
+            text for key, text in row.items() if key not in ("published", "replicates", "value", "mcse", "z", "verdict")
+        ]
+        value, mcse = float(row["value"] or "nan"), float(row.get("mcse") or "nan")
+        ours = rounded(value, decimals_for(mcse))
+        if row.get("z"):
+            ours += f" (MCSE {rounded(mcse, decimals_for(mcse))}, z = {float(row['z']):.1f})"
+        yield f"  {name}, {', '.join(filter(None, labels))}: printed {row['published']}, ours {ours}"
+    yield ""

@@ -1,0 +1,39 @@
+"""Why a job failed. It leaves the reason beside its log, where it can be read from any machine."""
+
+import signal
+import traceback
+from pathlib import Path
+
+from leaveout.files.errors import Bug, InputError
+
+FAILED, BAD_INPUT, DISK_FULL = 1, 2, 3
+DISK_IS_FULL = "The disk is full. Free some space, and the same command goes on from the finished shards."
+
+
+class JobFailed(Exception):
+    def __init__(self, message: str, code: int = FAILED) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+def failure_file(log: Path) -> Path:
+    return log.with_suffix(".failure")
+
+
+def describe(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "A job ran out of memory. Lower `shard`, or on a cluster raise `resources: {mem_mb: ...}`."
+    return str(error) if isinstance(error, InputError | Bug) else "".join(traceback.format_exception(error)).rstrip()
+
+
+def explain(code: int, log: Path, what: str) -> JobFailed:
+    """For a job that did not end with 0."""
+    if code == DISK_FULL:
+        return JobFailed(DISK_IS_FULL)
+    if (file := failure_file(log)).is_file():
+        return JobFailed(file.read_text(encoding="utf-8"), BAD_INPUT if code == BAD_INPUT else FAILED)
+    how = f"by {signal.Signals(-code).name}" if code < 0 else f"with the code {code}"
+    return JobFailed(
+        f"The process of {what} ended {how}, as happens when compiled code crashes or memory runs out. "
+        f"Its output is in {log}. The same command goes on from the finished shards."
+    )

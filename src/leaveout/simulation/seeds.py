@@ -1,0 +1,41 @@
+"""Random streams, keyed by what they are for and never by when they are used."""
+
+import hashlib
+import json
+import random
+from typing import Any
+
+import numpy as np
+
+from leaveout.study.tasks import Draw
+
+
+class Streams:
+    """Those of one scenario, for one user of random numbers: the generator, the truth, or a method by name."""
+
+    def __init__(self, draw: Draw, *who: str) -> None:
+        self._key = hashlib.sha256(json.dumps([draw.seed, _canonical(draw.values), who], sort_keys=True).encode())
+        self._entropy = np.frombuffer(self._key.digest(), dtype="<u4").astype(np.uint32)
+
+    def seed(self, number: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self._entropy, spawn_key=(number,))
+
+    def rng(self, number: int) -> np.random.Generator:
+        return np.random.Generator(np.random.PCG64(self.seed(number)))
+
+    def seed_globals(self, number: int) -> None:
+        """For older code that draws from `np.random` or `random`."""
+        key = self._key.copy()
+        key.update(b"%d" % number)
+        digest = key.digest()
+        np.random.seed(np.frombuffer(digest[:16], dtype="<u4"))  # noqa: NPY002
+        random.seed(int.from_bytes(digest[16:]))
+
+
+def _canonical(value: Any) -> Any:
+    """10 and 10.0 are one value."""
+    if isinstance(value, dict):
+        return {key: _canonical(own) for key, own in value.items()}
+    if isinstance(value, list):
+        return [_canonical(own) for own in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -1,0 +1,55 @@
+"""The true values of a scenario."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from leaveout.files.errors import Bug
+from leaveout.formula.arrays import Array
+from leaveout.methods.estimates import ByStatistic, Estimates
+from leaveout.simulation.calls import Caller, as_result, users_traceback
+from leaveout.simulation.seeds import Streams
+from leaveout.study.scenarios import described
+from leaveout.study.tasks import Application, Call, Draw, replay_command
+from leaveout.study.work import require_unchanged
+
+
+class Truths:
+    """`by_replicate` has the results of the truths that need the data."""
+
+    def __init__(
+        self,
+        draw: Draw,
+        truths: Mapping[str | None, float | Call | Application],
+        by_replicate: Mapping[str | None, ByStatistic],
+    ) -> None:
+        self._draw, self._truths, self._by_replicate = draw, truths, by_replicate
+        self._called: dict[tuple[str | None, str], ByStatistic] = {}
+
+    def of(self, statistic: str, count: int) -> Array | None:
+        """A value for each replicate, or None if the statistic has no truth."""
+        if (key := statistic if statistic in self._truths else None) not in self._truths:
+            return None
+        if isinstance(truth := self._truths[key], float):
+            return np.full(count, truth)
+        results = self._call(key, truth, statistic) if isinstance(truth, Call) else self._by_replicate[key]
+        columns = results.get(statistic, results.get("", Estimates(0))).columns
+        # One number comes as `estimate`; a mapping by statistic, as a column for each.
+        values = columns.get(statistic, columns.get("estimate"))
+        return None if values is None else np.resize(values, count)
+
+    def _call(self, key: str | None, call: Call, statistic: str) -> ByStatistic:
+        statistic = statistic if "statistic" in call.function.parameters else ""
+        if (key, statistic) not in self._called:
+            draw, caller = self._draw, Caller(call, Streams(self._draw, "truth"))
+            try:
+                (columns,) = as_result(caller(0, statistic=statistic)).values()
+            except (Exception, SystemExit) as error:
+                raise Bug(
+                    f"The truth {call.function} failed{f' for {described(draw.labels)}' * bool(draw.labels)}."
+                    f"\n\n{users_traceback(error)}\n\n"
+                    f"To see it again:\n  {replay_command(draw.study, draw.labels, None, 1)} --pdb"
+                ) from None
+            require_unchanged(call)
+            self._called[key, statistic] = {"": Estimates(1, {k: np.array([v]) for k, v in columns.items()})}
+        return self._called[key, statistic]

@@ -1,0 +1,40 @@
+"""Paired summaries: which other method a name such as `student.estimate` reads."""
+
+from leaveout.formula.nodes import column_names
+from leaveout.messages import listed
+from leaveout.study.source import Place
+from leaveout.study.study import Method, Study
+from leaveout.summaries.catalogue import Summary
+
+
+def summary_place(study: Study, summary: Summary) -> Place:
+    listing = study.spec.summaries
+    if isinstance(listing, dict):
+        return ("summaries", summary.name)
+    names = [[item] if isinstance(item, str) else item for item in listing]
+    return next((("summaries", i, summary.name) for i, own in enumerate(names) if summary.name in own), ("summaries",))
+
+
+def partners(study: Study, summary: Summary, method: Method) -> dict[str, int]:
+    """The methods that the summary reads beside this one, each at the same values of the options that both vary."""
+    found = {}
+    for name in {own.rpartition(".")[0] for own in column_names(summary.tree([]))} & study.spec.methods.keys():
+        alike = [
+            index
+            for index, other in enumerate(study.methods)
+            if other.name == name and all(method.labels.get(k, v) == v for k, v in other.labels.items())
+        ]
+        if len(alike) == 1:
+            found[name] = alike[0]
+    return found
+
+
+def no_method_gives(study: Study, summary: Summary, lacking: list[str], columns: list[str]) -> Exception:
+    if lacking == ["truth"]:
+        cure = "Add `truth:` to the study, for its statistics."
+    elif any(name.rpartition(".")[0] in study.spec.methods for name in lacking):
+        cure = "The other method must give that column for the same statistic, and vary no option that this one lacks."
+    else:
+        cure = f"The methods give {listed(columns, most=30) or 'nothing'}."
+    message = f"no method can give the summary {summary.name}, which needs {listed(map(repr, lacking))}. {cure}"
+    return study.source.error(summary_place(study, summary), message)

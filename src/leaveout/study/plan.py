@@ -1,0 +1,140 @@
+"""A study's plan: its shards, and a fingerprint for each stage that follows them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from leaveout.formula.arrays import Indices
+from leaveout.study.expectations import check_expectations
+from leaveout.study.fingerprints import EVERYTHING, SIMULATION, fingerprint, own_code
+from leaveout.study.layout import DEFAULT_VIEW, RESULTS, Layout, file_name
+from leaveout.study.model import Figure, Table, Target
+from leaveout.study.published import read_published
+from leaveout.study.resolve import Resolver
+from leaveout.study.study import Study
+from leaveout.study.tasks import Application, Call
+from leaveout.study.work import Shard, Work
+
+MAX_JOBS = 50_000
+
+Counts = Indices
+"""The replicates of each (scenario, method)."""
+
+
+@dataclass(frozen=True)
+class Group:
+    """The scenarios that share their shards."""
+
+    scenarios: range
+    methods: list[Work]
+    truths: dict[str | None, Work]
+    """Those that are worked out from each replicate's data."""
+
+
+class Plan:
+    """Making one checks all that can be checked before a job starts, and raises InputError."""
+
+    def __init__(self, study: Study, results: Path = RESULTS) -> None:
+        self.study, self.layout = study, Layout(results / study.name)
+        spec = study.spec
+        self.target = spec.replicates if isinstance(spec.replicates, Target) else None
+        self.least, self.most = (
+            (spec.replicates,) * 2 if isinstance(spec.replicates, int) else (spec.replicates.min, spec.replicates.max)
+        )
+        self.tables = spec.tables or {DEFAULT_VIEW: Table()}
+        self.figures = spec.figures or {DEFAULT_VIEW: Figure()}
+        self._require_few_jobs()
+        resolver, engine = Resolver(study), own_code(SIMULATION)
+        self.truths = [{key: resolver.truth(scenario, key) for key in study.truths} for scenario in study.scenarios]
+        starts = range(0, len(study.scenarios), spec.shard.scenarios)
+        self.groups = [self._group(resolver, engine, start) for start in starts]
+        self.published = read_published(study)
+        check_expectations(study, self.groups[0].methods, self.published)
+        works = [work for group in self.groups for work in [*group.methods, *group.truths.values()]]
+        self.works = {own.key: own for work in works for own in (work, work.samples)}
+        self.stages = self._stages([work.key for work in works])
+
+    def _group(self, resolver: Resolver, engine: str, start: int) -> Group:
+        indices = range(len(self.study.scenarios))[start : start + self.study.spec.shard.scenarios]
+        scenarios = self.study.scenarios[start : indices.stop]
+        draws = [resolver.draw(scenario) for scenario in scenarios]
+        methods = [
+            Work(engine, draws, [resolver.application(s, method, d) for s, d in zip(scenarios, draws, strict=True)])
+            for method in self.study.methods
+        ]
+        truths = {
+            key: Work(engine, draws, applications)
+            for key in self.study.truths
+            if (applications := [own for i in indices if isinstance(own := self.truths[i][key], Application)])
+        }
+        return Group(indices, methods, truths)
+
+    def _require_few_jobs(self) -> None:
+        shard, scenarios, kinds = self.study.spec.shard, len(self.study.scenarios), len(self.study.methods) + 1
+        if (jobs := math.ceil(scenarios / shard.scenarios) * -(-self.most // shard.replicates) * kinds) <= MAX_JOBS:
+            return
+        most_shards = max(1, MAX_JOBS // kinds)
+        together = max(shard.scenarios, math.ceil(scenarios / most_shards))
+        replicates = max(shard.replicates, -(-self.most // (most_shards // math.ceil(scenarios / together))))
+        raise self.study.source.error(
+            ("shard",) if ("shard",) in self.study.source.lines else ("replicates",),
+            f"this makes {jobs:,} jobs, and a study may have {MAX_JOBS:,}. "
+            f"Put more in each, with `shard: {{replicates: {replicates}, scenarios: {together}}}`.",
+        )
+
+    def _stages(self, works: list[str]) -> dict[str, str]:
+        study, spec = self.study, self.study.spec
+        labels = [study.dimensions(list(study.statistics)), *(scenario.labels for scenario in study.scenarios)]
+        truths = [[(key, own) for key, own in row.items() if isinstance(own, float | Call)] for row in self.truths]
+        known = [study.known(scenario) for scenario in study.scenarios]
+        chosen = [(method.labels, method.statistics, spec.methods[method.name].statistics) for method in study.methods]
+        inputs = fingerprint(own_code(EVERYTHING), works, labels, list(study.truths), truths, chosen, spec.level)
+        stages = {"collect": fingerprint(inputs, spec.shard, self.most, list(spec.constants), list(spec.inputs))}
+        if self.target:
+            targeted = [summary for summary in study.summaries if summary.name in self.target.mcse]
+            stages["collect"] = fingerprint(stages["collect"], self.target, targeted, known)
+        stages["summarise"] = summarised = fingerprint(stages["collect"], study.summaries, known)
+        if self.published:
+            stages["audit"] = fingerprint(summarised, self.published)
+        for kind, views in (("table", self.tables), ("figure", self.figures)):
+            for name, view in views.items():
+                stages[f"{kind}.{file_name(name)}"] = fingerprint(summarised, name, view, study.title)
+        return stages | {"report": fingerprint(stages, study.source.text)}
+
+    def stamp(self, stage: str) -> Path:
+        """A result with a fixed name takes this as an input, so that it is remade when the fingerprint changes."""
+        return self.layout.stamps / stage / self.stages[stage]
+
+    @property
+    def counts_file(self) -> Path:
+        """Where the pilot leaves the counts that reach the target."""
+        return self.layout.state / "counts" / f"{self.stages['collect']}.csv"
+
+    def first_counts(self) -> Counts:
+        return np.full((len(self.study.scenarios), len(self.study.methods)), self.least)
+
+    def counts(self) -> Counts:
+        """The final counts; or the pilot's, until it has run."""
+        if self.target and self.counts_file.is_file():
+            return np.loadtxt(self.counts_file, dtype=np.int64, delimiter=",", ndmin=2)
+        return self.first_counts()
+
+    def split(self, work: Work, count: int) -> list[Shard]:
+        """Shards end at multiples of their size, so that a higher count keeps them; and where the pilot ends."""
+        ends = sorted({*range(0, count, self.study.spec.shard.replicates), self.least, count})
+        return [Shard(work, before + 1, last) for before, last in pairwise(ends)]
+
+    def shards(self, counts: Counts) -> Iterator[Shard]:
+        """Those of the estimates. Each needs its `samples`."""
+        for group in self.groups:
+            most = counts[group.scenarios.start : group.scenarios.stop].max(axis=0)
+            for work, count in zip(group.methods, most, strict=True):
+                yield from self.split(work, int(count))
+            for work in group.truths.values():
+                yield from self.split(work, int(most.max()))

@@ -1,0 +1,80 @@
+"""A CSV file of the numbers that a paper prints."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from decimal import Decimal, InvalidOperation
+from pathlib import Path
+
+from leaveout.files.errors import InputError
+from leaveout.files.tables import read_table
+from leaveout.messages import listed
+from leaveout.study.cells import Cell, Dimensions, differing, grouped, require_label
+from leaveout.study.study import Study
+
+AUDIT_COLUMNS = ("value", "mcse", "z", "verdict")
+
+
+@dataclass(frozen=True)
+class Printed:
+    line: int = field(compare=False)
+    cells: dict[str, str]
+    published: str
+    """As text, since its trailing zeros say how it was rounded."""
+    replicates: int
+
+
+@dataclass(frozen=True)
+class Published:
+    path: Path = field(compare=False)
+    columns: list[str]
+    rows: list[Printed]
+
+    def match(self, cells: list[Cell], dimensions: Dimensions) -> list[Cell]:
+        """Our cell for each row. Columns that are no dimension, such as `source`, are only carried along."""
+        names = [name for name in self.columns if name in dimensions]
+        groups, matched = grouped(cells, names), []
+        for row in self.rows:
+            try:
+                key = tuple(row.cells[name] and require_label(name, row.cells[name], dimensions) for name in names)
+                if key not in groups:
+                    raise ValueError("the study has no result with these labels. Correct the row, or remove it.")
+                if len(group := groups[key]) > 1:
+                    missing = differing(group, dimensions)[0]
+                    raise ValueError(f"the study has {len(group)} results with these labels. Add a column {missing!r}.")
+            except ValueError as error:
+                raise InputError.at(self.path, row.line, str(error)) from None
+            matched.append(group[0])
+        return matched
+
+
+def read_published(study: Study) -> Published | None:
+    if study.spec.published is None:
+        return None
+    if not (path := study.source.path.parent / study.spec.published).is_file():
+        message = f"there is no file {study.spec.published}. Give its path from the study file's folder."
+        raise study.source.error(("published",), message)
+    table = read_table(path)
+    columns = table.names
+    for name in ("published", "replicates"):
+        if name not in columns:
+            raise InputError.at(path, 1, f"there is no column {name!r} among {listed(columns)}. Add it.")
+    if taken := [name for name in columns if name in AUDIT_COLUMNS]:
+        raise InputError.at(path, 1, f"the audit adds a column {taken[0]!r} of its own. Rename this one.")
+    rows = zip(table.lines.tolist(), *map(table.texts, columns), strict=True)
+    return Published(path, columns, [_printed(path, line, dict(zip(columns, own, strict=True))) for line, *own in rows])
+
+
+def _printed(path: Path, line: int, cells: dict[str, str]) -> Printed:
+    numbers = {}
+    for name in ("published", "replicates"):
+        try:
+            numbers[name] = Decimal(cells[name].replace("−", "-"))
+            if not numbers[name].is_finite() or abs(numbers[name].adjusted()) > 300:
+                raise InvalidOperation
+        except InvalidOperation:
+            message = f"{name} is {cells[name]!r}. Write a plain number, such as 0.180 or 5000."
+            raise InputError.at(path, line, message) from None
+    if numbers["replicates"] < 1 or numbers["replicates"] != int(numbers["replicates"]):
+        raise InputError.at(path, line, "replicates must be the paper's count of replicates, such as 5000.")
+    return Printed(line, cells, str(numbers["published"]), int(numbers["replicates"]))

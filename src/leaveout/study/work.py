@@ -1,0 +1,95 @@
+"""The work of simulation jobs: tasks for a group of scenarios, and the shards that hold their results."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from leaveout.files.errors import InputError
+from leaveout.methods.batches import Configured
+from leaveout.study.fingerprints import SIMULATION, fingerprint, own_code
+from leaveout.study.functions import Input
+from leaveout.study.tasks import Application, Call, Draw, Groups
+
+
+class EditedDuringRun(InputError):
+    def __init__(self, what: object) -> None:
+        super().__init__(f"{what} was changed during the run. Run the study again.")
+
+
+def require_unchanged(call: Call) -> None:
+    """Otherwise new results would be stored under an old name. The function must have been loaded."""
+    if call.function.has_changed():
+        raise EditedDuringRun(f"The code of {call.function}")
+    for value in call.arguments.values():
+        if isinstance(value, Input) and value.has_changed():
+            raise EditedDuringRun(value.path)
+
+
+@dataclass(frozen=True)
+class Work:
+    """Without `applications`, drawing the samples; with them, applying one method to those samples."""
+
+    engine: str
+    draws: list[Draw]
+    applications: list[Application] | None = None
+
+    @cached_property
+    def key(self) -> str:
+        if not self.applications:
+            return fingerprint(self)
+        return f"{re.sub(r'[^A-Za-z0-9]+', '_', self.applications[0].name)[:30]}-{fingerprint(self)}"
+
+    @cached_property
+    def samples(self) -> Work:
+        return Work(self.engine, self.draws)
+
+    def _tasks(self) -> Iterator[Call | Groups | Configured]:
+        if self.applications:
+            return (application.method for application in self.applications)
+        return (draw.generator for draw in self.draws)
+
+    def require_unchanged(self) -> None:
+        if own_code(SIMULATION) != self.engine:
+            raise EditedDuringRun("leaveout, NumPy or SciPy")
+        for call in {fingerprint(task.function): task for task in self._tasks() if isinstance(task, Call)}.values():
+            require_unchanged(call)
+
+    def packages(self) -> set[str]:
+        """The modules that the job is going to import."""
+        names: set[str] = set()
+        for task in self._tasks():
+            if isinstance(task, Call):
+                names |= task.function.packages
+            elif isinstance(task, Configured):
+                names.add("scipy.special")
+            elif any(population.needs_scipy for population in task.populations):
+                names.add("scipy.stats")
+        return names
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Some replicates of a work, numbered from 1."""
+
+    work: Work
+    first: int
+    last: int
+
+    @property
+    def count(self) -> int:
+        return self.last - self.first + 1
+
+    @property
+    def name(self) -> str:
+        return f"{self.work.key}.{self.first}-{self.last}.parquet"
+
+    def path(self, shards: Path) -> Path:
+        return shards / ("estimates" if self.work.applications else "samples") / self.name
+
+    @property
+    def samples(self) -> Shard:
+        return Shard(self.work.samples, self.first, self.last)

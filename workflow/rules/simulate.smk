@@ -1,0 +1,40 @@
+# A shard's name holds the fingerprint of all that it depends on, so a shard that exists is never stale.
+
+
+rule generate:
+    output:
+        "results/{study}/shards/samples/{key}.{first}-{last}.parquet",
+    log:
+        "results/{study}/logs/generate/{key}.{first}-{last}.log",
+    resources:
+        mem_mb=jobs.megabytes,
+        runtime=jobs.minutes,
+    run:
+        jobs.simulate(wildcards, log)
+
+
+rule estimate:
+    input:
+        ancient(jobs.samples),
+    output:
+        "results/{study}/shards/estimates/{key}.{first}-{last}.parquet",
+    log:
+        "results/{study}/logs/estimate/{key}.{first}-{last}.log",
+    priority: 1  # so that a method with a bug stops the run early
+    resources:
+        mem_mb=jobs.megabytes,
+        runtime=jobs.minutes,
+    run:
+        jobs.simulate(wildcards, log)
+
+
+checkpoint pilot:
+    input:
+        ancient(jobs.pilot_estimates),
+    output:
+        "results/{study}/.state/counts/{key}.csv",
+    log:
+        "results/{study}/logs/pilot.{key}.log",
+    localrule: True
+    run:
+        jobs.run("simulate:pilot", wildcards, log)
