@@ -30,6 +30,11 @@ class Row:
     def is_comment(self) -> bool:
         return self.cells[0].startswith("#") and is_text(self.cells[0])
 
+    @property
+    def is_prose(self) -> bool:
+        """Such as `Rows:, 23` among the details of an export."""
+        return self.cells[0].endswith(":")
+
     def names(self, width: int) -> list[str]:
         """The cells as a header, without the `# ` that NumPy puts before one, or empty cells past the width."""
         cells = self.cells[1:] if self.cells[0] == "#" and len(self.cells) > width else self.cells
@@ -51,6 +56,11 @@ class Layout:
         """There are `width` of them, unless the header does not fit the rows."""
         return self.header.names(self.width) if self.header else [f"x{i + 1}" for i in range(self.width)]
 
+    @property
+    def start(self) -> int:
+        """The line of the first row of data, or the line after the header."""
+        return self.body[0].line if self.body else self.header.end + 1 if self.header else 1
+
     def notes(self, hints: Hints, unit: str) -> list[str]:
         if hints.header:
             return []
@@ -69,10 +79,9 @@ class Layout:
         if self.header:
             moved = f"The names are read from {unit} {self.header.line}; pass --header to choose another."
             return moved if self.titles else ""
-        line = self.body[0].line if self.body else 1
         return (
             "There is no header, so the columns are called x1, x2 and so on, and the first two also x and y. "
-            f"Pass --header {line} if {unit} {line} holds names."
+            f"Pass --header {self.start} if {unit} {self.start} holds names."
         )
 
 
@@ -113,68 +122,80 @@ def _is_data(row: Row, width: int) -> bool:
 
 
 def _find_header(rows: list[Row], width: int, expected: tuple[str, ...]) -> Row | None:
-    numeric = number_columns(rows, width)
-    used = sum(any(row.cells[i] for row in rows[len(rows) // 2 :] if len(row.cells) > i) for i in range(width))
-
-    def has_number(row: Row) -> bool:
-        return len(row.cells) == width and not row.is_comment and any(is_number(row.cells[i]) for i in numeric)
-
-    def is_full(row: Row) -> bool:
-        """A title has one cell. Row names have no name."""
-        return 2 * row.filled > used or (not row.cells[0] and row.filled >= used - 1)
-
-    def could_name(row: Row) -> bool:
-        names = row.names(width)
-        return len(names) == width and is_full(row) and (not numeric or any(is_text(names[i]) for i in numeric))
-
-    if named := _named_header(rows, width, expected, [has_number(row) for row in rows]):
+    search = _Search(rows, width)
+    if named := search.by_names(expected):
         return named
-    if not numeric:
-        return next((row for row in rows if could_name(row) and not row.is_comment), rows[0])
-    above = list(takewhile(lambda row: not has_number(row), rows))
-    fitting = [row for row in above if could_name(row) and not (row.is_comment and row.cells[0] != "#")]
-    if fitting := [row for row in fitting if len(row.cells) == width or not row.is_comment]:
-        return _likeliest(fitting, rows, width)
-    if could_name(rows[len(above)]):  # some of the names are numbers, such as years
-        return rows[len(above)]
-    # A header of another width is one with row names below it, or one that ragged rows must be held against.
-    odd = [row for row in above if len(row.cells) != width and not row.is_comment and all(map(is_text, row.cells))]
-    return odd[-1] if odd and (odd[-1].filled > 1 or width == 2) else None
+    if not search.numeric:
+        return next((row for row in rows if search.could_name(row)), rows[0])
+    return search.above_numbers() or search.among_numbers() or search.of_another_width()
 
 
-def _named_header(rows: list[Row], width: int, expected: tuple[str, ...], has_number: list[bool]) -> Row | None:
-    """The row with most of the expected names. Of several above the data, the one that is most like a header."""
-    first_full = next((row for row, flag in zip(rows, has_number, strict=True) if flag), None)
-    wordy = tuple(name for name in expected if name_key(name) not in ("x", "y"))  # these may be labels, too
-    counts = [
-        count_expected(row.names(width), expected if not flag else wordy if row is first_full else ())
-        * (width - 1 <= len(row.names(width)) <= width)
-        for row, flag in zip(rows, has_number, strict=True)
-    ]
-    if not any(counts):
-        return None
-    first = counts.index(max(counts))
-    run = takewhile(lambda i: i == first or not has_number[i], range(first, len(rows)))
-    best = [rows[i] for i in run if counts[i] == counts[first]]
-    if not any(has_number[first:]):  # a table of text, in which a label may be spelled like a name
-        return best[0]
-    return max(reversed(best), key=lambda row: row.filled) if len(best) > 1 else _unless_title(best[0], rows, width)
+class _Search:
+    """The ways to know a header, from the surest to the least sure."""
 
+    def __init__(self, rows: list[Row], width: int) -> None:
+        self.rows, self.width = rows, width
+        self.numeric = number_columns(rows, width)
+        later = [row.cells for row in rows[len(rows) // 2 :]]
+        self.used = sum(any(cells[i] for cells in later if len(cells) > i) for i in range(width))
+        self.above = list(takewhile(lambda row: not self.has_number(row), rows))
+        self.below = rows[len(self.above) :]
 
-def _unless_title(row: Row, rows: list[Row], width: int) -> Row | None:
-    """A title can be just a column's name."""
-    lone = width > 1 and row.filled == 1 and bool(row.cells[0])
-    below = rows[rows.index(row) + 1 :][:1]
-    return None if lone and below and all(map(is_text, filter(None, below[0].cells))) else row
+    def has_number(self, row: Row) -> bool:
+        is_row = len(row.cells) == self.width and not (row.is_comment or row.is_prose)
+        return is_row and any(is_number(row.cells[i]) for i in self.numeric)
 
+    def could_name(self, row: Row) -> bool:
+        """A title has one cell. Row names have no name."""
+        names = row.names(self.width)
+        is_full = 2 * row.filled > self.used or (not row.cells[0] and row.filled >= self.used - 1)
+        if len(names) != self.width or not is_full or (row.is_comment and any(" " in name for name in names)):
+            return False
+        return not self.numeric or any(is_text(names[i]) for i in self.numeric)
 
-def _likeliest(fitting: list[Row], rows: list[Row], width: int) -> Row:
-    """The fullest, then the one after the last gap, then the first: a row of units or a slip may follow a header."""
-    ends = {row.end for row in rows}
+    def by_names(self, expected: tuple[str, ...]) -> Row | None:
+        """The first row with most of the expected names, or a fuller one with them before the numbers start."""
+        counts = [self._count(row, expected) for row in self.rows]
+        if not any(counts):
+            return None
+        first = counts.index(max(counts))
+        later = self.rows[first + 1 :]
+        if self.has_number(self.rows[first]) or not any(map(self.has_number, later)):
+            return self.rows[first]
+        run = [self.rows[first], *takewhile(lambda row: not self.has_number(row), later)]
+        best = max(
+            (row for row in reversed(run) if self._count(row, expected) == counts[first]), key=lambda row: row.filled
+        )
+        # A title can be just a column's name.
+        return None if best.filled == 1 and any(self.could_name(row) and row.filled > 1 for row in run) else best
 
-    def likelihood(row: Row) -> tuple[bool, int, int]:
-        is_prose = row.cells[0].endswith(":") or (width == 1 and len(row.cells[0].split()) > 2)
-        gaps = sum(other.line - 1 not in ends for other in rows[1:] if other.line <= row.line)
-        return not is_prose, row.filled, gaps
+    def _count(self, row: Row, expected: tuple[str, ...]) -> int:
+        if not 0 <= self.width - len(names := row.names(self.width)) <= 1:
+            return 0
+        if self.has_number(row):  # names such as years; but x and y may be labels in a file with no header
+            expected = tuple(name for name in expected if row is self.below[0] and name_key(name) not in ("x", "y"))
+        return count_expected(names, expected)
 
-    return max(fitting, key=likelihood)
+    def above_numbers(self) -> Row | None:
+        """The fullest, then the one after the last gap, then the first: units or a slip may follow a header."""
+        ends = {row.end for row in self.rows}
+
+        def likelihood(row: Row) -> tuple[bool, int, int]:
+            is_title = row.is_comment or row.is_prose or (self.width == 1 and len(row.cells[0].split()) > 2)
+            gaps = sum(other.line - 1 not in ends for other in self.rows[1:] if other.line <= row.line)
+            return not is_title, row.filled, gaps
+
+        return max(filter(self.could_name, self.above), key=likelihood, default=None)
+
+    def among_numbers(self) -> Row | None:
+        """A header with some numbers for names has the only text of a column."""
+        if len(full := [row for row in self.below if len(row.cells) == self.width]) < 2:
+            return None
+        texts = ([is_text(row.cells[i]) for row in full] for i in self.numeric)
+        return full[0] if self.could_name(full[0]) and any(own[0] and not any(own[1:]) for own in texts) else None
+
+    def of_another_width(self) -> Row | None:
+        """One with row names below it, or one that ragged rows must be held against."""
+        odd = [r for r in self.above if len(r.cells) != self.width and not r.is_comment and all(map(is_text, r.cells))]
+        may_be_row_names = self.width == 2 and not any({*row.cells[0]} & {*".,"} for row in self.below)
+        return odd[-1] if odd and (odd[-1].filled > 1 or may_be_row_names) else None

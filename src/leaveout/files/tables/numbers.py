@@ -63,8 +63,11 @@ def _plain(cells: Cells, context: Context) -> Floats | None:
         values = as_floats(cells)
     except pa.ArrowInvalid:
         return None
-    mark = context.decimal or ("point" if context.separator == "," or evident_marks(cells) else None)
-    return values if mark == "point" or not pc.any(pc.match_substring(cells, ".")).as_py() else None
+    if context.decimal:
+        is_point = context.decimal == "point"
+    else:
+        is_point = bool(evident_marks(cells)) or (context.separator == "," and context.elsewhere() != {"comma"})
+    return values if is_point or not pc.any(pc.match_substring(cells, ".")).as_py() else None
 
 
 def _spelled(cells: Cells, context: Context) -> Floats:
@@ -98,11 +101,9 @@ def _doubtful_mark(cells: Cells, marked: Mask, context: Context) -> Decimal:
     example, elsewhere = _first(cells, marked), context.elsewhere()
     has_comma = pc.any(pc.match_substring(cells, ",")).as_py()
     if not has_comma and context.separator != ";":
-        if context.separator == "," or "comma" not in elsewhere:
-            if context.separator != "," and not elsewhere and not marked.all():
-                context.note(
-                    f"has {example}, read with a decimal point. If that marks thousands, pass --decimal comma."
-                )
+        if elsewhere != {"comma"}:
+            if not elsewhere and context.separator != "," and (context.separator == "\t" or not marked.all()):
+                context.note(f"has {example}, read with a decimal point. For thousands, pass --decimal comma.")
             return "point"
     elif len(elsewhere) == 1:
         (mark,) = elsewhere

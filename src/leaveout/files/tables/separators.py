@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from leaveout.files.errors import InputError
 from leaveout.files.tables.cells import SPACE, is_number, is_text, shown
-from leaveout.files.tables.header import Layout, Row, find_layout, number_columns
+from leaveout.files.tables.header import Layout, Row, count_expected, find_layout, number_columns
 from leaveout.files.tables.hints import Hints
 
 SPACES, GUTTERS, NONE = " ", "  ", "\x1f"
@@ -25,6 +25,8 @@ class Split:
 
     separator: str
     layout: Layout
+    is_quoted: bool
+    """Whether the data start with a quote."""
     has_row_names: bool = False
 
     @property
@@ -75,7 +77,16 @@ def find_split(head: bytes, first_line: int, name: str, hints: Hints) -> Split:
         best = single
     if best is None:
         raise InputError.at(name, None, "there is no table here. Check that the file was saved whole.")
+    if best.separator == "," and best.layout.header is None:
+        _require_no_rival(best, splits, name)
     return best
+
+
+def _require_no_rival(best: Split, splits: list[Split], name: str) -> None:
+    """With no header, `a 4,5` may be a label and a decimal, or the label `a 4` and a 5."""
+    if any(split.separator == SPACES and _merit(split) == _merit(best) for split in splits):
+        message = "commas or spaces may separate these cells. Pass --separator comma or --separator space."
+        raise InputError.at(name, best.layout.start, message)
 
 
 def _named(separator: str) -> str:
@@ -103,19 +114,23 @@ def _rows(head: bytes, first_line: int, separator: str) -> list[Row]:
 def _split(head: bytes, first_line: int, separator: str, hints: Hints) -> Split | None:
     if not (rows := _rows(head, first_line, separator)):
         return None
-    split = Split(separator, find_layout(rows, hints))
-    if _has_row_names(split, head):
+    layout = find_layout(rows, hints)
+    is_quoted = any(line.startswith(b'"') for line in head.split(b"\n")[layout.start - first_line :][:1])
+    split = Split(separator, layout, is_quoted)
+    if _has_row_names(split):
         return replace(split, has_row_names=True)
+    if len(split.names) == 1 < layout.width and not (hints.header or count_expected(split.names, hints.expected)):
+        return replace(split, layout=find_layout(rows, replace(hints, header=0)))  # that was a title
     return split
 
 
-def _has_row_names(split: Split, head: bytes) -> bool:
+def _has_row_names(split: Split) -> bool:
     """R writes a name for every column but that of its row names, which are all different."""
     layout = split.layout
     if len(split.names) != layout.width - 1 or len({row.cells[0] for row in layout.body}) < len(layout.body):
         return False
-    if split.separator == "," and b'\n"' not in head:  # the extra cell may be what follows a decimal comma
-        return not all(row.cells[-1].isdigit() for row in layout.body)
+    if split.separator == "," and not split.is_quoted:  # the extra cell may be what follows a decimal comma
+        return not all(row.cells[-1].isdigit() for row in layout.body if len(row.cells) == layout.width)
     return True
 
 
@@ -132,30 +147,41 @@ def _is_table(split: Split) -> bool:
     return True
 
 
-def _merit(split: Split) -> tuple[bool, bool, bool, bool]:
+def _merit(split: Split) -> tuple[float, ...]:
     layout = split.layout
-    fits = layout.header is not None and len(split.names) == layout.width
+    cells = [cell for row in layout.body[:20] for cell in row.cells]
     is_even = all(len(row.cells) == layout.width or row.is_comment for row in layout.body)
-    has_numbers = bool(number_columns(layout.body, layout.width))
-    is_spaced = split.separator in (SPACES, GUTTERS)
-    # Spaces are everywhere in titles and labels, so they must make a whole table to be believed.
-    return is_even or not is_spaced, fits and not split.has_row_names, has_numbers, is_even
+    is_named = bool(layout.header) and len(split.names) == layout.width and not split.has_row_names
+    is_named = is_named and not any(map(is_number, split.names))
+    return (
+        is_even or split.separator not in (SPACES, GUTTERS),  # spaces are everywhere, so they must make a whole table
+        not (cells and all("\t" in "".join(row.cells) for row in layout.body)),
+        is_named,
+        bool(number_columns(layout.body, layout.width)),
+        0 if is_named else sum(map(is_number, cells)) / max(len(cells), 1),
+        is_even,
+    )
 
 
 def _is_one_column(best: Split, single: Split, name: str, hints: Hints) -> bool:
     """Whether lines such as `1,5` or `1 234` are one number each, although they can be split."""
-    layout, lines = best.layout, [row.cells[0] for row in single.layout.body]
-    numbers, texts = sum(map(is_number, lines)), sum(map(is_text, lines))
-    if best.separator not in (",", SPACES) or numbers <= 4 * texts or _is_quoted_or_counted(best):
+    layout = best.layout
+    rows = [row for row in [single.layout.header, *single.layout.body] if row and row.line >= layout.start]
+    texts = {row.line for row in rows if is_text(row.cells[0])}
+    if best.separator not in (",", SPACES) or _is_quoted_or_counted(best):
+        return False
+    if sum(is_number(row.cells[0]) for row in rows) <= len(texts):
+        return False
+    if any(row.line in texts and not any(map(is_text, row.cells)) for row in layout.body):  # such as 1.5,2
         return False
     if layout.header and len(layout.names) == layout.width and not _is_phrase(single, best.separator):
         return False
     if best.separator == "," and hints.decimal == "comma":
         return True
     is_uneven = any(len(row.cells) != layout.width for row in layout.body)
-    if is_uneven or (best.separator == "," and layout.header and len(layout.names) == 1):
+    if is_uneven or (best.separator == "," and single.layout.header and "," not in single.layout.names[0]):
         return True
-    row = next(row for row in single.layout.body if is_number(row.cells[0]))
+    row = next(row for row in rows if is_number(row.cells[0]))
     word = "comma" if best.separator == "," else "space"
     message = f"{shown(row.cells[0])} is one number or several. Pass --separator none or --separator {word}."
     raise InputError.at(name, row.line, message)
@@ -165,7 +191,7 @@ def _is_quoted_or_counted(split: Split) -> bool:
     """Row names as R makes them."""
     firsts = [row.cells[0] for row in split.layout.body]
     counts = any(firsts == [str(i + start) for i in range(len(firsts))] for start in (0, 1))
-    return split.has_row_names and (split.separator == "," or counts)
+    return split.has_row_names and (split.is_quoted or (counts and split.separator == SPACES))
 
 
 def _is_phrase(single: Split, separator: str) -> bool:

@@ -84,6 +84,7 @@ class Table:
     advice: str = ""
     """Why a column might not be found."""
     has_header: bool = True
+    is_workbook: bool = False
     separator: str = ""
     decimal: Decimal | None = None
     study: dict[str, Any] | None = None

@@ -40,9 +40,8 @@ def read_text(data: bytes, name: str, hints: Hints) -> Table:
     if not layout.body:
         _record_lines(data, ",", 1, name, notes)  # a quote that is never closed may have swallowed the rows
         return Table(name, [], np.empty(0, np.intp))
-    start = layout.body[0].line
-    body, delimiter = delimited(data[_offset(data, start) :], split.separator)
-    columns, lines = _parse(body, delimiter, len(names), start, name, notes)
+    body, delimiter = delimited(data[_offset(data, layout.start) :], split.separator)
+    columns, lines = _parse(body, delimiter, len(names), layout.start, name, notes)
     if len(filled := _filled_rows(columns)) < len(lines):
         if len(names) == 1 and filled[-1] >= len(filled):
             notes.append("Empty lines between the values are skipped. Write NA on any that is a missing value.")
@@ -59,7 +58,7 @@ def read_text(data: bytes, name: str, hints: Hints) -> Table:
 
 
 def _find_split(data: bytes, name: str, hints: Hints) -> Split:
-    if not data or data.isspace():
+    if re.fullmatch(rb"[\s,;]*+", data):
         raise InputError.at(name, None, "this is empty. Check that the file was saved whole.")
     first_line = hints.header or 1
     head = _HEAD.match(data, _offset(data, first_line))

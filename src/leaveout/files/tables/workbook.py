@@ -14,7 +14,7 @@ import numpy as np
 
 from leaveout.files import parquet
 from leaveout.files.errors import InputError
-from leaveout.files.tables.cells import SPACE, name_key, shown
+from leaveout.files.tables.cells import SPACE, is_number, name_key, shown
 from leaveout.files.tables.header import HEAD, Row, count_expected, find_layout
 from leaveout.files.tables.hints import Hints
 from leaveout.files.tables.source import SAVE_AS, require_within_limit
@@ -44,12 +44,15 @@ def read_workbook(data: bytes, name: str, hints: Hints) -> Table:
         raise InputError.at(source, None, cure or "this sheet is empty. Choose another with --sheet.")
     left = min(next(j for j, value in enumerate(grid[i]) if _text(value)) for i in filled)
     layout = find_layout([Row(i + 1, i + 1, [*map(_text, grid[i][left:])]) for i in filled[:HEAD]], hints)
-    body = [i for i in filled if layout.body and i >= layout.body[0].line - 1]
+    if not layout.body:
+        return Table(source, [], np.empty(0, np.intp))
+    body = [i for i in filled if i >= layout.start - 1]
     return Table(
         source,
         [_column(title, grid, body, left + j, merges) for j, title in enumerate(layout.names)],
         np.array(body, dtype=np.intp) + 1,
         unit="row",
+        is_workbook=True,
         notes=[f"Read the sheet {shown(sheet.name)}. {choice}"] * bool(choice) + layout.notes(hints, "row"),
         advice=f"{layout.advice('row')} {choice}".strip(),
         has_header=layout.header is not None,
@@ -114,7 +117,7 @@ def _choose_sheet(book: Any, name: str, hints: Hints) -> tuple[Any, list[str]]:
         if not (sheets := [sheet for sheet in visible if sheet.start is not None]):
             raise InputError.at(name, None, "every sheet is empty or hidden. Name a hidden one with --sheet.")
         names = [sheet.name for sheet in sheets]
-        chosen = max(sheets, key=lambda sheet: _most_expected(sheet, hints.expected))
+        chosen = max(sheets, key=lambda sheet: _promise(sheet, hints.expected))
     return chosen, [other for other in names if other != chosen.name]
 
 
@@ -126,8 +129,12 @@ def _sheet_called(wanted: str, names: list[str], name: str) -> str:
     raise InputError.at(name, None, f"there is no sheet {shown(wanted)}. {suggest(wanted, names)}")
 
 
-def _most_expected(sheet: Any, expected: tuple[str, ...]) -> int:
-    return max((count_expected([*map(_text, row)], expected) for row in islice(sheet.iter_rows(), HEAD)), default=0)
+def _promise(sheet: Any, expected: tuple[str, ...]) -> tuple[int, bool]:
+    """How many of the expected names a sheet has, and whether it has numbers, as a page of notes has not."""
+    rows = [[*map(_text, row)] for row in islice(sheet.iter_rows(), HEAD)]
+    return max((count_expected(row, expected) for row in rows), default=0), sum(
+        any(map(is_number, row)) for row in rows
+    ) > 1
 
 
 def _text(value: Any) -> str:

@@ -1,0 +1,1 @@
+"""What `jackknife`, `bootstrap`, `compare` and `summarise` share."""

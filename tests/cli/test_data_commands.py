@@ -1,0 +1,410 @@
+import contextlib
+import csv
+import io
+import json
+import re
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from matplotlib.image import imread
+from scipy import stats
+
+import leaveout as lo
+from leaveout.cli import main
+from leaveout.cli.data import progress
+from leaveout.render import data_plots
+
+DATA = Path(__file__).parents[2] / "config" / "data"
+GRASS, CITIES = DATA / "centipede_grass.csv", DATA / "cities.csv"
+PYTHON_WORDS = re.compile(r"n_resamples|n_subsets|scheme|DeleteD|MovingBlocks|Threshold|method=|counting from|frame")
+
+pytestmark = pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
+
+
+@dataclass
+class Run:
+    code: int
+    out: str
+    err: str
+
+    @property
+    def rows(self):
+        assert self.code == 0, self.err
+        return list(csv.DictReader(io.StringIO(self.out)))
+
+    def floats(self, *names):
+        return [float(row[name] or "nan") for row in self.rows for name in names]
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """A command in this process. `given` is its standard input, and the output is CSV unless it says otherwise."""
+    monkeypatch.setattr(progress, "DELAY", 600)
+
+    def run(command, *arguments, given=""):
+        given = given if isinstance(given, str) else pd.DataFrame(given).to_csv(index=False)
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(given.encode())))
+        monkeypatch.setattr(sys, "argv", ["leaveout", command, "--format", "csv", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        result = Run(stop.value.code, *capsys.readouterr())
+        assert not PYTHON_WORDS.search(result.err)
+        return result
+
+    return run
+
+
+def column(values):
+    return "x\n" + "\n".join(map(str, values)) + "\n"
+
+
+SERIES = np.random.default_rng(1).normal(size=60)
+
+
+def test_compare_gives_the_published_test(run):
+    result = run("compare", GRASS, "cv", "--by", "planting")
+    assert list(result.rows[0]) == ["statistic", "f", "df1", "df2", "pvalue"]
+    assert result.floats("f", "df1", "df2", "pvalue") == pytest.approx([2.2009121, 2, 20, 0.1367971], abs=5e-8)
+    corrected = run("compare", GRASS, "cv", "log_var(biomass)", "--by", "Planting", "--center", "corrected")
+    assert corrected.floats("f", "pvalue") == pytest.approx([1.6437058, 0.2183171, 0.5652946, 0.5770107], abs=5e-8)
+    assert (
+        "Equality of cv: F(2, 20) = 2.20, p = 0.137"
+        in run("compare", GRASS, "cv", "--by", "planting", "--format", "table").out
+    )
+
+
+def test_compare_of_means_over_crossed_groups_is_anova(run):
+    frame = pd.DataFrame({"a": np.arange(60) % 2, "b": np.arange(60) % 3, "x": SERIES})
+    anova = stats.f_oneway(*(group for _, group in frame.groupby(["a", "b"])["x"]))
+    assert run("compare", "-", "mean", "--by", "a", "--by", "b", given=frame).floats("f", "pvalue") == pytest.approx(
+        anova
+    )
+
+
+@pytest.mark.parametrize(("dist", "reference"), [("t", stats.t(59)), ("normal", stats.norm())])
+def test_the_jackknife_of_a_mean_is_the_textbook_interval(run, dist, reference):
+    result = run("jackknife", "-", "mean", "--interval", dist, "--level", 0.9, given=column(SERIES))
+    assert result.out.startswith("statistic,n,estimate,bias,corrected,se,se_of_se,low,high\nmean,60,")
+    assert result.floats("low", "high") == pytest.approx(
+        SERIES.mean() + stats.sem(SERIES) * np.array(reference.interval(0.9))
+    )
+    assert result.err == ""
+
+
+@pytest.mark.parametrize(
+    ("given", "arguments", "se"),
+    [
+        (column([1, 2, 3, 10]), ["sd"], 2.7773109983),
+        (column([52, 104, 146, 10, 50, 31, 40, 27, 46]), ["median", "--delete", 4], 7.1639074739),
+        (column([1, 2, 3, 4, 10, 7]), ["mean", "--blocks", 2], 1.9026297590),
+        ("c,x\n1,1\n1,2\n1,3\n1.0,4\n1.0,10\n", ["mean", "--cluster", "c"], 2.5),
+        (column(SERIES), ["sd", "--threshold", 2], lo.jackknife(SERIES, "sd", scheme=lo.Threshold(2)).se),
+    ],
+    ids=["rows", "delete", "blocks", "cluster", "threshold"],
+)
+def test_each_scheme_of_the_jackknife(run, given, arguments, se):
+    assert run("jackknife", "-", *arguments, given=given).floats("se") == pytest.approx([se], abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("flags", "scheme", "method"),
+    [
+        *(([], None, method) for method in ["bca", "percentile", "basic", "normal", "studentized"]),
+        (["--blocks", 5], lo.MovingBlocks(5), "bca"),
+        (["--threshold", 2], lo.Threshold(2), "studentized"),
+        (["--cluster", "c"], lo.Clusters(np.arange(60) % 7), "studentized"),
+    ],
+)
+def test_the_bootstrap_is_the_librarys_to_the_bit(run, flags, scheme, method):
+    given = {"c": np.arange(60) % 7, "x": SERIES}
+    result = run("bootstrap", "-", "sd(x)", "--seed", 3, "--resamples", 99, "--interval", method, *flags, given=given)
+    own = lo.bootstrap(SERIES, "sd", n_resamples=99, rng=3, scheme=scheme)
+    expected = [own.bias, own.se, np.nan if scheme else own.se_of_se, *own.interval(method=method)]
+    np.testing.assert_array_equal(result.floats("bias", "se", "se_of_se", "low", "high"), expected)
+
+
+@pytest.mark.parametrize("arguments", [["bootstrap", "--resamples", 50], ["jackknife", "--delete", 9, "--subsets", 50]])
+def test_the_seed_that_is_reported_gives_the_same_numbers(run, arguments):
+    first, second = (run(*arguments, "-", "median", given=column(SERIES)) for _ in range(2))
+    again = run(*arguments, "-", "median", "--seed", re.search(r"--seed (\d+)", first.err)[1], given=column(SERIES))
+    assert again.out == first.out != second.out
+    assert "seed" not in again.err
+
+
+def test_several_formulas_and_groups_come_in_the_files_order(run):
+    frame = pd.DataFrame({"n": ["20", "007", "NA"] * 20, "b": ["1.0"] * 30 + ["1"] * 30, "x": SERIES})
+    rows = run("jackknife", "-", "mean(x)", "sd(X)", "--by", "n", "--by", "b", given=frame).rows
+    groups = frame.groupby(["n", "b"], sort=False)["x"]
+    assert [(row["by_n"], row["b"]) for row in rows[::2]] == [key for key, _ in groups]
+    assert [float(row["estimate"]) for row in rows] == pytest.approx(groups.agg(["mean", "std"]).to_numpy().ravel())
+
+
+def test_a_name_alone_skips_labels_and_row_names_and_says_what_it_took(run):
+    result = run("jackknife", "-", "mean", "--by", "g", given=",g,who,x,y\n" + "1,5,a,1,0\n2,5,b,3,0\n3,5,c,8,0\n")
+    assert (result.floats("estimate"), "mean is of 'x'" in result.err) == ([4], True)
+
+
+def test_se_of_se_is_empty_above_5000_rows_unless_asked_for(run):
+    values = np.random.default_rng(2).normal(size=5001)
+    unasked = run("jackknife", "-", "mean", given=column(values))
+    assert (unasked.rows[0]["se_of_se"], "--se-of-se" in unasked.err) == ("", True)
+    asked = run("jackknife", "-", "mean", "--se-of-se", given=column(values))
+    assert asked.floats("se_of_se") == pytest.approx([stats.sem(values) / np.sqrt(2 * 5001)], rel=0.1)
+    assert run("jackknife", "-", "mean", given=column(values[1:])).rows[0]["se_of_se"]
+    assert run("jackknife", CITIES, "mean", "--no-se-of-se").rows[0]["se_of_se"] == ""
+
+
+def test_the_table_is_rounded_to_the_se_and_json_has_every_digit(run):
+    table = run("jackknife", "-", "sd", "--format", "table", given=column([1, 2, 3, 10])).out.splitlines()
+    assert table[0] == "Jackknife, 95% t interval"
+    assert table[-1].split() == ["sd", "4", "4.1", "-1.0", "5.1", "2.8", "2.1", "-3.8", "13.9"]
+    (record,) = json.loads(run("jackknife", "-", "sd", "--format", "json", given=column([1, 2, 4])).out)
+    assert (record["estimate"], record["n"], record["se_of_se"]) == (lo.jackknife([1, 2, 4], "sd").estimate, 3, None)
+
+
+def test_an_infinite_end_is_valid_json(run):
+    flags = ["--interval", "studentized", "--seed", 1, "--resamples", 200, "--format", "json"]
+    (record,) = json.loads(run("bootstrap", "-", "mean", *flags, given=column([0, 0, 0, 1])).out, parse_constant=int)
+    assert record["high"] == "Infinity"
+
+
+def test_labels_stay_text_and_negative_numbers_stay_numbers(run):
+    given = {"g": np.repeat(["=1+1", "[red]x", "-3", "\x1b[2Ja\u202e"], 15), "x": SERIES - 9}
+    rows = run("jackknife", "-", "mean", "--by", "g", given=given).rows
+    assert [row["g"] for row in rows] == ["'=1+1", "[red]x", "-3", "\x1b[2Ja\u202e"]
+    assert all(row["estimate"].startswith("-") for row in rows)
+    shown = run("jackknife", "-", "median", "--by", "g", "--format", "table", given=given)
+    assert [line.split()[0] for line in shown.out.splitlines()[4:]] == ["=1+1", "[red]x", "-3", r"\x1b[2Ja\u202e"]
+    assert "\x1b" not in shown.err + run("jackknife", "-", "mean(\x1b)", given=given).err
+
+
+def test_missing_values_stop_the_command_or_are_counted_for_each_formula(run):
+    given = "g,x,y,unused\na,1,1,\na,NA,2,\n\na,3,3,\n,4,4,\na,5,6,\na,7,9,\n"
+    stopped = run("jackknife", "-", "mean(x)", "--by", "g", given=given)
+    assert re.search(r"lines 3 and 6: a value is missing in column 'g' or 'x'.* --drop-missing", stopped.err)
+    dropped = run("jackknife", "-", "mean(x)", "mean(y)", "--by", "g", "--drop-missing", given=given)
+    assert dropped.floats("n", "estimate") == [4, 4, 5, 4.2]
+    assert "Left out 2 of 6 rows" in dropped.err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "given", "words"),
+    [
+        ("jackknife - median", column(SERIES), "Use --delete 22, or leaveout bootstrap"),
+        ("jackknife - median --delete 3 --subsets 20", column(SERIES), "Raise --subsets to 1900, or raise --delete"),
+        ("jackknife - sd", column([1, 2, 4]), "se_of_se is left empty: se_of_se needs at least 4 rows"),
+        ("jackknife - mean", column([7] * 5), "the se is 0"),
+        ("jackknife - mean --by g", "g,x\n" + "a,1\na,2\nA,3\nA,5\n" * 2, "labels 'a' and 'A'"),
+        ("jackknife - mean --by g --drop-missing", "g,x\na,1\na,2\na,4\nb,\n", "No row is left of 1 group: 'b'"),
+        ("bootstrap - mean --seed 1 --resamples 20", column(SERIES), "Raise --resamples to"),
+        ("bootstrap - mean --seed 1 --resamples 60", column(SERIES), "Without that noise it is about"),
+        ("bootstrap - median --seed 1 --resamples 99", column([1, 2, 3, 3, 3, 4, 9]), "Compare --interval percentile"),
+        ("compare - median --by g", "g,x\n" + "a,1\na,2\nb,3\nb,5\n" * 2, "Compare a trimmed_mean"),
+    ],
+    ids=lambda value: value[:40],
+)
+def test_warnings_name_flags(run, arguments, given, words):
+    result = run(*arguments.split(), given=given)
+    assert result.code == 0
+    assert words in result.err
+
+
+GROUPS = "Title\n\ng,x\na,1\nb,5\na,2\nb,0\na,4\nb,7\n"
+REPLICATES = "method,rep,estimate,se\na,1,0.4,0.1\na,2,0.6,0.2\nb,1,0.5,0.1\nb,1,0.7,0.1\n"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "given", "message"),
+    [
+        ("jackknife - mean(xx)", GROUPS, r"no column 'xx'. Did you mean 'x'\?"),
+        ("jackknife - maen", GROUPS, r"Did you mean 'mean'\?"),
+        ("jackknife - mean(x", GROUPS, "Check its brackets"),
+        ("jackknife - x+1", GROUPS, "Reduce it"),
+        ("jackknife - 1", GROUPS, "uses no column"),
+        ("jackknife - correlation", GROUPS, "needs 2 columns"),
+        ("jackknife - mean(g)", GROUPS, "lines 4, 5, .* holds 'a'"),
+        ("jackknife - mean(log(x)) --by g", GROUPS, "in 'b': the statistic is not finite in line 7"),
+        ("jackknife - log_var --drop-missing", column(["NA", 1, 1, 1, 5]), "not finite without line 6"),
+        ("jackknife - mean", column([1, "inf", 3]), "infinite value in line 3"),
+        ("jackknife - mean", "g,x\na,1\nb,2\nc,4\nTotal,7\n", "line 5: this is a row of totals"),
+        ("jackknife - sd --by g", GROUPS + "c,1\n", "sd in 'c': .* at least 3 rows"),
+        ("jackknife - mean --delete 9", GROUPS, "--delete 9 needs more than 9 rows"),
+        ("jackknife - mean --threshold 9", GROUPS, "Lower --threshold, or use --blocks"),
+        ("jackknife - mean --cluster g --by g", GROUPS, "--cluster must name at least two"),
+        ("jackknife - mean --blocks 2 --cluster g", GROUPS, "--cluster and --blocks .* Choose one"),
+        ("jackknife - mean --blocks 2 --se-of-se", GROUPS, "not defined with --blocks"),
+        ("jackknife - mean --level 95", GROUPS, "as 0.95 does"),
+        ("jackknife - mean --plot a.bmp", GROUPS, ".png, .pdf or .svg"),
+        ("jackknife - mean --header 99", GROUPS, "line 99: there are no names"),
+        ("jackknife - mean(x) --drop-missing", "g,x\na,\nb,\n", "every row lacks a value"),
+        ("bootstrap - mean --blocks 9", GROUPS, "--blocks 9 needs more than 9 rows"),
+        (
+            "bootstrap - mean --resamples 2 --seed 1 --se-of-se",
+            column(SERIES),
+            r"fewer for lines \d+, .* Raise --resamples",
+        ),
+        ("compare - mean", GROUPS, "Pass --by"),
+        ("compare - mean --by g", "g,x\na,1\na,2\n", "the only group is 'a'"),
+        ("compare - mean --by g", "g,x\na,1\na,1\nb,2\nb,2\n", "se is 0 in every group"),
+        ("summarise -", GROUPS, "Pass --estimate to choose from 'g' and 'x'"),
+        ("summarise - --summary bias", REPLICATES, "Pass --truth"),
+        ("summarise - --summary bais", REPLICATES, r"Did you mean 'bias'\?"),
+        ("summarise - --summary mean(se>=1)", REPLICATES, "NAME=FORMULA"),
+        ("summarise - --summary r=mean(estimat)", REPLICATES, r"Did you mean 'estimate'\?"),
+        ("summarise - --truth 0,5", REPLICATES, "a number, such as 0.5"),
+        ("summarise - --summary r=mean(c.se)", REPLICATES, "no method 'c'"),
+        ("summarise - --summary r=mean(a.se)", REPLICATES, "Pass --replicate"),
+        ("summarise - --summary r=mean(a.se) --replicate rep", REPLICATES, "line 5: .* cannot be paired"),
+    ],
+    ids=lambda value: value[:40],
+)
+def test_bad_input_exits_2_with_one_message(run, arguments, given, message):
+    result = run(*arguments.split(), given=given)
+    assert (result.code, result.out, result.err.count("\n")) == (2, "", 1)
+    assert re.search(message, result.err)
+
+
+@pytest.fixture(scope="module")
+def replicates():
+    rng, method = np.random.default_rng(3), np.tile(["CC", "MI"], 100)
+    return pd.DataFrame(
+        {
+            "dataset": np.arange(200) // 2,
+            "method": method,
+            "b": rng.normal(0.5, 0.2, 200),
+            "se": rng.uniform(0.1, 0.3, 200),
+        }
+    )
+
+
+def test_summarise_gives_the_usual_summaries_by_their_definitions(run, replicates):
+    result = run("summarise", "-", "--by", "method", "--truth", 0.5, "--estimate", "b", given=replicates)
+    assert list(result.rows[0]) == ["method", "summary", "value", "mcse", "n_used", "n_failed"]
+    b, se, z = replicates["b"][::2], replicates["se"][::2], stats.norm.ppf(0.975)
+    expected = [b.mean() - 0.5, b.std(), ((b - 0.5) ** 2).mean(), np.sqrt((se**2).mean())]
+    expected += [(abs(b - 0.5) <= z * se).mean(), (abs(b) > z * se).mean()]
+    assert result.floats("value")[:6] == pytest.approx(expected)
+    assert result.floats("mcse")[0] == pytest.approx(stats.sem(b))
+
+
+def test_summarise_takes_intervals_pvalues_and_a_truth_from_columns(run):
+    given = "n,theta,l,u,p.value\n10,1,0,2,0.01\n10,2,0,1,0.2\n10,3,2,5,0.07\n10,4,0,9,0.5\n"
+    flags = "--low l --high u --pvalue p.value --truth theta --by n --level 0.9 --summary coverage --summary rejection"
+    result = run("summarise", "-", *flags.split(), "--summary", "w=mean(n*(u-l))", given=given)
+    assert result.floats("value") == [0.75, 0.5, 37.5]
+
+
+def test_summarise_pairs_rows_by_replicate_whatever_their_order(run, replicates):
+    given = replicates.rename(columns={"method": "how"}).sample(frac=1, random_state=1).sort_values("how")
+    flags = ["--estimate", "b", "--method", "how", "--replicate", "dataset", "--summary", "d=mean(estimate - MI.b)"]
+    differences = replicates["b"].to_numpy()[::2] - replicates["b"].to_numpy()[1::2]
+    expected = [differences.mean(), stats.sem(differences), 0, 0]
+    assert run("summarise", "-", *flags, given=given).floats("value", "mcse") == pytest.approx(expected)
+
+
+def test_a_missing_estimate_stops_summarise_until_it_is_called_a_failure(run):
+    given = "method,estimate,se\na,1,1\na,NA,1\na,3,1\nb,2,\nb,4,\n"
+    assert re.search("line 3: .* --drop-missing .* n_failed", run("summarise", "-", "--truth", 0, given=given).err)
+    counted = run("summarise", "-", "--truth", 0, "--summary", "bias", "--drop-missing", given=given)
+    assert counted.floats("value", "n_used", "n_failed") == [2, 2, 1, 3, 2, 0]
+    lacking = run("summarise", "-", "--summary", "model_se", given=given)
+    assert [row["method"] for row in lacking.rows] == ["a"]
+
+
+def test_a_studys_replicates_need_no_flags(run, tmp_path):
+    columns = {"n": [10] * 3 + [20] * 3, "trim": [None] * 6, "method": ["t"] * 6, "replicate": [1, 2, 3] * 2}
+    columns |= {"truth": [1.0] * 6, "estimate": [2.8, None, 1, 1, 2, 3], "se": [1.0] * 6, "error": [None, "no"] * 3}
+    notes = {"format": 1, "level": 0.9, "dimensions": {"n": ["10", "20"], "trim": ["0.1"], "method": ["t"]}}
+    pq.write_table(pa.table(columns).replace_schema_metadata({"leaveout": json.dumps(notes)}), path := tmp_path / "r")
+    coverage = [list(row.values()) for row in run("summarise", path).rows if row["summary"] == "coverage"]
+    assert coverage[0] == ["10", "", "t", "coverage", "0.5", "0.5", "2", "1"]
+    assert "Rows that differ in 'n' are pooled" in run("summarise", path, "--by", "method").err
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    """The figures that are drawn, unsaved."""
+    drawn = []
+    monkeypatch.setattr(data_plots, "save", lambda figure, path: drawn.append(figure))
+    return drawn
+
+
+def test_the_influence_plot_has_each_rows_change_at_its_line(run, figures):
+    run("jackknife", "-", "mean", "--plot", "a.png", given="x\n1\n2\n\n3\n10\n")
+    (axes,) = figures[0].axes
+    np.testing.assert_allclose(axes.lines[0].get_xydata(), [[2, 1], [3, 2 / 3], [5, 1 / 3], [6, -2]])
+    run("jackknife", "-", "mean", "--cluster", "g", "--plot", "a.png", given=GROUPS + "$c$,90\n")
+    assert figures[1].axes[0].texts[0].get_text() == "$c$"
+
+
+def test_the_influence_plot_of_many_rows_keeps_the_outlier(run, figures):
+    run(
+        "jackknife",
+        "-",
+        "mean",
+        "--plot",
+        "a.png",
+        given=column(np.where(np.arange(9000) == 4321, 99, np.arange(9000) % 7)),
+    )
+    assert len(figures[0].axes[0].lines[0].get_xdata()) <= 2000
+    assert figures[0].axes[0].texts[0].get_text() == "4323"
+
+
+def test_the_other_plots_show_the_numbers_that_are_printed(run, figures, replicates):
+    result = run("bootstrap", "-", "mean", "--resamples", 500, "--plot", "a.png", given=column(SERIES))
+    assert [line.get_xdata()[0] for line in figures[0].axes[0].lines] == result.floats("estimate", "low", "high")
+    assert sum(bar.get_height() for bar in figures[0].axes[0].patches) == 500
+    run("compare", "-", "mean", "--by", "g", "--plot", "a.png", given=GROUPS)
+    assert figures[1].axes[0].lines[0].get_xdata() == pytest.approx([7 / 3, 4])
+    result = run(
+        "summarise",
+        "-",
+        "--truth",
+        0.5,
+        "--estimate",
+        "b",
+        "--summary",
+        "coverage",
+        "--plot",
+        "a.png",
+        given=replicates,
+    )
+    assert [list(line.get_xdata()) for line in figures[2].axes[0].lines[-2:]] == [result.floats("value"), [0.95, 0.95]]
+
+
+def test_a_plot_is_written_or_its_fault_is_named(run, tmp_path):
+    run("bootstrap", "-", "mean", "--resamples", 9, "--plot", tmp_path / "a.png", given=column([7] * 4))
+    assert imread(tmp_path / "a.png").std() > 0
+    assert "cannot be written" in run("jackknife", CITIES, "mean", "--plot", tmp_path / "a.png" / "b.svg").err
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_long_work_shows_progress(monkeypatch, is_terminal):
+    screen = io.StringIO()
+    screen.isatty = lambda: is_terminal
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(progress, "DELAY", 0)
+    monkeypatch.setattr(progress, "LOG_EVERY", 0.01)
+    with contextlib.redirect_stderr(screen), progress.showing_progress() as shown:
+        shown.begin("Bootstrap of [red]x", 200)
+        shown.advance(50)
+        for _ in range(1000):
+            time.sleep(0.01 * ("25%" not in screen.getvalue()))
+    assert re.search(r"Bootstrap of \[red\]x.*25%", screen.getvalue())
+
+
+def test_the_real_command_is_light_and_writes_utf8_in_any_locale():
+    code = "import atexit, sys; from leaveout.cli import main; assert 'pyarrow' not in sys.modules; "
+    code += "atexit.register(lambda: print({'pandas', 'matplotlib'} & {*sys.modules})); main()"
+    command = [sys.executable, "-c", code, "jackknife", "-", "mean", "--by", "g", "--format", "csv"]
+    given = "g,x\né,1\né,2\né,6\n".encode()
+    lines = subprocess.check_output(command, input=given, env={"PYTHONIOENCODING": "ascii"}).decode().splitlines()
+    assert (lines[1][:12], lines[2]) == ("é,mean,3,3.0", "set()")
