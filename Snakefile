@@ -1,4 +1,4 @@
-"""Monte Carlo studies, from a YAML file to tables with a standard error on every number."""
+# Monte Carlo studies, from a YAML file to tables with a standard error on every number.
 
 from leaveout.jobs.rules import Rules
 

@@ -46,8 +46,8 @@ examples:
       estimate: 0.9448479
       corrected: 0.9455655
       se: 0.04085297
-      replicates: [0.9405566, 0.9434308, 0.9433717, 0.9407706, 0.9766233, 0.9395961, 0.9205287, 0.9395995, 0.9583461]
-      pseudovalues: [0.9791780, 0.9561844, 0.9566569, 0.9774661, 0.6906443, 0.9868617, 1.1394014, 0.9868350, 0.8368616]
+      # The notes' replicates and pseudo-values of the correlation are left out: their seventh decimal is noise.
+      # docs/reproduction.md has the details.
 
   - &grass {source: Boos and Osborne, data: centipede_grass, by: planting, statistic: cv, printed: {f: 2.20, pvalue: 0.14}}
   - {<<: *grass, group: seed, statistic: mean, printed: {estimate: 24.1}}

@@ -22,6 +22,11 @@ def bundled_studies(root: Path = ROOT) -> dict[str, Path]:
     return {path.stem: path for path in sorted((root / "config" / "studies").glob("*.yaml"))}
 
 
+def short_name(path: Path) -> str:
+    """What a user would type for a study."""
+    return path.stem if bundled_studies().get(path.stem) == path else str(path)
+
+
 def find_study(text: str, root: Path = ROOT) -> Path:
     """The file that a path, a folder with a study.yaml, or a bundled study's name means."""
     bundled, path = bundled_studies(root), Path(text)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from leaveout.files.safe_csv import read_csv
-from leaveout.jobs.bundle import EXAMPLES
+from leaveout.jobs.bundle import EXAMPLES, short_name
 from leaveout.jobs.studies import Studies
 from leaveout.messages import counted
 from leaveout.render.sheet import make_sheet
@@ -32,7 +32,7 @@ def closing_lines(studies: Studies, names: list[str]) -> Iterator[str]:
             results = Results(plan.layout.folder)
             yield from message_lines(plan, results.failures, "failure")
             yield from message_lines(plan, results.warnings, "warning")
-            yield from _missed_targets(plan, results)
+            yield from missed_targets(plan, results)
             audits[plan.study.name] = results.audit if plan.published else []
     yield from _audit({name: rows for name, rows in audits.items() if rows}, "printed numbers")
     if EXAMPLES in names:
@@ -54,13 +54,13 @@ def message_lines(plan: Plan, messages: list[Message], kind: str) -> Iterator[st
         yield f"{own.count:>9,}  {own.method}: {own.message}"
         if kind == "failure":
             method = own.method if own.method in plan.study.spec.methods else None
-            yield f"{'':>9}  {replay_command(plan.study.source.path, own.labels, method, own.replicate)}"
+            yield f"{'':>9}  {replay_command(short_name(plan.study.source.path), own.labels, method, own.replicate)}"
     if len(messages) > _MOST:
         yield f"{'':>9}  and {counted(len(messages) - _MOST, 'other message')}, in {plan.layout.report}"
     yield ""
 
 
-def _missed_targets(plan: Plan, results: Results) -> Iterator[str]:
+def missed_targets(plan: Plan, results: Results) -> Iterator[str]:
     if not plan.target:
         return
     targets = plan.target.mcse

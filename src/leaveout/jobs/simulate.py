@@ -37,6 +37,7 @@ def _setting_aside_damage() -> Iterator[None]:
 
 @_setting_aside_damage()
 def simulate(shard: Shard, folder: Path) -> None:
+    shard.work.require_unchanged()
     (shards.write_estimates if shard.work.applications else shards.write_samples)(shard, folder)
 
 

@@ -20,6 +20,8 @@ _MOST_REPLICATES = 10_000
 
 def generate(draw: Draw, first: int, last: int, tally: Tally) -> Iterator[Samples]:
     """Replicates `first` to `last`, in pieces of bounded size."""
+    if first > last:
+        return iter(())
     if isinstance(draw.generator, Groups):
         return _from_populations(draw.generator, Streams(draw, "generator"), first, last)
     return _from_function(draw.generator, Streams(draw, "generator"), first, last, tally)

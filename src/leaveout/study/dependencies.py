@@ -6,7 +6,7 @@ Only syntax trees count, so comments, docstrings and layout do not. When in doub
 import ast
 import importlib.machinery
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from leaveout.study.fingerprints import LIBRARY, content, fingerprint, own_code,
 _Definition = ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef
 _Import = ast.Import | ast.ImportFrom
 _REFLECTION = frozenset({"globals", "vars", "locals", "eval", "exec", "__main__", "modules", "__globals__"})
+_HARMLESS = frozenset({"range", "len", "zip", "enumerate", "list", "dict", "tuple", "sorted", "int", "float", "str"})
 _LOADING = frozenset({"importlib", "__import__", "import_module", "runpy", "exec"})
 
 
@@ -34,7 +35,11 @@ class Dependencies:
 def dependencies(path: Path, name: str, search: list[str]) -> Dependencies:
     """`search` is where the file's imports are looked for."""
     found = Dependencies()
-    statements = _needed(_statements(path), name)
+
+    def is_local(statement: ast.stmt) -> bool:
+        return any(any(_local_files(*module)) for module in _imports(statement, path, search))
+
+    statements = _needed(_statements(path), name, is_local)
     _add(found, statements, path, search)
     if any(_mentions(statement, attributes=True) & _LOADING for statement in statements):
         for other in sorted(path.parent.glob("*.py")):
@@ -97,38 +102,61 @@ def _holds_state(statement: ast.stmt) -> bool:
     match statement:
         case ast.Assign(_, value) | ast.AnnAssign(_, _, value):
             return not _is_literal(value)
-    return not isinstance(statement, _Import) and _runs_code(statement)
+    return not isinstance(statement, _Import) and (_runs_code(statement) or not _defines(statement))
 
 
-def _needed(statements: list[ast.stmt], name: str) -> list[ast.stmt]:
-    defined = [_defines(statement) for statement in statements]
-    mentioned = [_mentions(statement) for statement in statements]
+def _binds(statement: ast.stmt) -> set[str]:
+    stored = (part for part in ast.walk(statement) if isinstance(part, ast.Name) and isinstance(part.ctx, ast.Store))
+    return _defines(statement) or {part.id for part in stored}
+
+
+def _is_contained(statement: ast.stmt, variables: set[str]) -> bool:
+    """Whether it can change nothing but the module's own variables that it names, as `TABLE[k] = len(k)` does."""
+    for part in ast.walk(statement):
+        if isinstance(part, _Import | _Definition):
+            return False
+        if isinstance(part, ast.Call):
+            target = part.func
+        elif isinstance(part, ast.Attribute | ast.Subscript) and not isinstance(part.ctx, ast.Load):
+            target = part
+        else:
+            continue
+        while isinstance(target, ast.Attribute | ast.Subscript):
+            target = target.value
+        if not (isinstance(target, ast.Name) and target.id in variables | _HARMLESS):
+            return False
+    return True
+
+
+def _needed(statements: list[ast.stmt], name: str, is_local: Callable[[ast.stmt], bool]) -> list[ast.stmt]:
+    bound, mentioned = [_binds(own) for own in statements], [_mentions(own) for own in statements]
 
     def reach(names: set[str]) -> set[str]:
-        while more := set().union(*(m for d, m in zip(defined, mentioned, strict=True) if d & names)) - names:
+        while more := set().union(*(m for b, m in zip(bound, mentioned, strict=True) if b & names)) - names:
             names = names | more
         return names
 
-    state = set().union(*(d for d, own in zip(defined, statements, strict=True) if _holds_state(own)))
+    state = set().union(*(_binds(own) for own in statements if _holds_state(own)))
     state |= {g for own in statements for part in ast.walk(own) if isinstance(part, ast.Global) for g in part.names}
-    # An import or a call whose name nothing uses is there for its side effects.
-    read = set().union(*(m - d for d, m in zip(defined, mentioned, strict=True)))
-    idle = [isinstance(own, _Import | ast.Assign) and not d & read for own, d in zip(statements, defined, strict=True)]
-    kept = {i for i, own in enumerate(statements) if not defined[i] or (idle[i] and _has_effects(own))}
+    variables = set().union(*(_defines(own) for own in statements if isinstance(own, ast.Assign | ast.AnnAssign)))
+    read = set().union(*(m - b for b, m in zip(bound, mentioned, strict=True)))
+
+    def affects_all(statement: ast.stmt) -> bool:
+        if isinstance(statement, ast.Import):  # one that nothing uses is there for its side effects
+            return not _defines(statement) & read and is_local(statement)
+        return _defines(statement) <= {"_"} and not _is_contained(statement, variables)
+
+    acts = [_runs_code(own) or not _defines(own) for own in statements]
+    kept = {i for i, own in enumerate(statements) if affects_all(own)}
     while True:
         names = reach({name}.union(*(mentioned[i] for i in kept)))
-        more = {i for i, own in enumerate(statements) if defined[i] & names}
-        more |= {i for i, own in enumerate(statements) if _runs_code(own) and reach(mentioned[i]) & names & state}
+        more = {i for i, own in enumerate(bound) if own & names or (acts[i] and reach(mentioned[i]) & names & state)}
         if more <= kept:
             break
         kept |= more
     if any(_mentions(statements[i], attributes=True) & _REFLECTION for i in kept):
         return statements
     return [statements[i] for i in sorted(kept)]
-
-
-def _has_effects(statement: ast.stmt) -> bool:
-    return isinstance(statement, ast.Import) or _runs_code(statement)
 
 
 def _add(found: Dependencies, statements: list[ast.stmt], path: Path, search: list[str]) -> None:

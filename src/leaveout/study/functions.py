@@ -54,9 +54,17 @@ class Function:
 
     def has_changed(self) -> bool:
         try:
-            return _dependencies(self.path, self.name).fingerprint != self.code
+            _import(self.path)
+        except Exception:
+            if self._is_as_planned():
+                raise
+        return not self._is_as_planned()
+
+    def _is_as_planned(self) -> bool:
+        try:
+            return _dependencies(self.path, self.name).fingerprint == self.code
         except (OSError, SyntaxError):
-            return True
+            return False
 
 
 def is_reference(text: object) -> bool:
@@ -125,14 +133,14 @@ def _import(path: Path) -> ModuleType:
 @contextmanager
 def isolated() -> Iterator[None]:
     """Two studies may each have their own `helpers.py`."""
-    search, loaded = list(sys.path), set(sys.modules)
+    search, loaded = list(sys.path), dict(sys.modules)
     try:
         with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
             yield
     finally:
         added = [folder for folder in sys.path if folder not in search]
         sys.path[:] = search
-        for name in set(sys.modules) - loaded:
+        for name in [name for name, module in sys.modules.items() if loaded.get(name) is not module]:
             file = getattr(sys.modules[name], "__dict__", {}).get("__file__")
             if not file or _is_installed(file) or name.startswith("leaveout."):
                 continue

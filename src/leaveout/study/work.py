@@ -21,7 +21,7 @@ class EditedDuringRun(InputError):
 
 
 def require_unchanged(call: Call) -> None:
-    """Otherwise new results would be stored under an old name. The function must have been loaded."""
+    """Otherwise new results would be stored under an old name. Check when the code is loaded, and after its use."""
     if call.function.has_changed():
         raise EditedDuringRun(f"The code of {call.function}")
     for value in call.arguments.values():

@@ -1,0 +1,286 @@
+"""Users' generators, methods and truths."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import leaveout as lo
+from leaveout.files.errors import Bug, InputError
+from leaveout.simulation.results import Results
+from studies import edit, results_of, run_study, write_study
+
+NORMAL = 'replicates: 60\nconstants: {population: "norm(0, 1)", n: 5}\n'
+ONE = NORMAL + "methods: {m: f.py:m}\ntruth: 0\n"
+
+
+def test_a_function_gets_what_it_asks_for(tmp_path):
+    (tmp_path / "cohort.csv").write_text("7")
+    text = """
+    replicates: 2
+    level: 0.9
+    grid: {size: {small: 3}}
+    cases: [{weights: [1, 2]}]
+    constants: {shift: 0.5}
+    inputs: {cohort: cohort.csv}
+    generate: f.py:draw
+    methods: {m: {use: f.py:m, trim: 0.25, vary: {power: [2, 3]}}}
+    summaries: [empirical_se]
+    """
+    code = """
+    def draw(size, size_label): return [size, size_label]
+    def m(sample, weights, shift, cohort, trim, power, level, rng, unset=11):
+        assert sample == [3, "small"] and weights == [1, 2] and isinstance(rng, np.random.Generator)
+        weights.clear(), sample.clear()
+        return {"estimate": shift + int(cohort.read_text()) + trim + level + unset, "p": power}
+    """
+    rows = results_of(tmp_path, text, code).replicates
+    assert list(rows.columns) == ["size", "weights", "power", "method", "replicate", "estimate", "p", "error"]
+    assert list(rows.estimate) == [19.65] * 4
+    assert list(rows.p) == list(rows.power) == [2, 2, 3, 3]
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        "np.float32([[1.1, 2], [3, np.nan]])",
+        "(np.int8([1, 2]), np.array([True]), np.array(2.5), np.empty(0))",
+        "np.array([2**60 + 1])",
+        "np.asfortranarray(np.eye(2)[:, ::-1] + [1, 2])",
+        "np.ma.array([1.0, 2], mask=[0, 1])",
+        "{'a': [1, (2, 'x')], 'b': None}",
+        "pd.DataFrame({'g': pd.Categorical(['b', 'a'], ['z', 'b', 'a'], ordered=True), 3: [1, None]}, ['r', 'r'])",
+        "pd.Series(pd.to_datetime(['2020-01-01']).tz_localize('UTC'), name='t')",
+        "Own(3)",
+    ],
+)
+def test_a_method_gets_the_sample_exactly_as_it_was_generated(tmp_path, expression):
+    code = f"""
+    import dataclasses, pickle
+    import pandas as pd
+    @dataclasses.dataclass
+    class Own:
+        x: int
+    def draw(): return {expression}
+    def form(x):
+        if isinstance(x, pd.DataFrame): return repr((x, x.dtypes.to_dict(), x.index))
+        return [form(own) for own in x] if isinstance(x, tuple) else (type(x), repr(x), repr(getattr(x, "strides", 0)))
+    def m(data): return form(data) == form(draw())
+    """
+    text = "replicates: 3\ngenerate: f.py:draw\nmethods: {m: f.py:m}"
+    assert list(results_of(tmp_path, text, code).replicates.estimate) == [1, 1, 1]
+
+
+def test_a_generator_may_use_its_array_again_and_a_method_may_change_its_copy(tmp_path):
+    code = """
+    BUFFER = np.empty(4)
+    def draw(rng): return rng.random(out=BUFFER)
+    def m(data, statistic):
+        data *= 2
+        return data.sum()
+    """
+    rows = results_of(
+        tmp_path, "replicates: 5\ngenerate: f.py:draw\nstatistics: [a, b]\nmethods: {m: f.py:m}", code
+    ).replicates
+    assert list(rows.estimate[:5]) == list(rows.estimate[5:])
+    assert rows.estimate.nunique() == 5
+
+
+def test_nested_results_fill_statistic_and_a_failure_counts_for_each(tmp_path):
+    code = """
+    def m(data):
+        if data[0] > 1: raise ValueError("no fit")
+        return {"slope": {"estimate": data[1], "se": 1}, "sigma": {"estimate": data[2]}}
+    """
+    text = (
+        NORMAL
+        + "methods: {m: f.py:m}\ntruth: {slope: 0, sigma: n}\nsummaries: [bias, coverage]\nshard: {replicates: 1}"
+    )
+    summary, rows = results_of(tmp_path, text, code)
+    assert summary[["statistic", "summary"]].to_numpy().tolist() == [
+        ["slope", "bias"],
+        ["slope", "coverage"],
+        ["sigma", "bias"],
+    ]
+    assert set(summary.n_failed) == {(rows.error == "ValueError: no fit").sum() / 2} != {0}
+    assert list(rows.truth) == [0] * 60 + [5] * 60
+
+
+def test_a_column_on_some_replicates_only_is_kept(tmp_path):
+    code = "def m(data): return {'estimate': data[0]} | ({'rare': 1} if data[0] > 1 else {})"
+    summary, rows = results_of(tmp_path, ONE + "summaries: [bias, {r: mean(rare)}]\nshard: {replicates: 3}", code)
+    assert list(rows.rare.notna()) == list(rows.estimate > 1)
+    assert list(summary.n_used) == [60, (rows.estimate > 1).sum()]
+
+
+def test_an_interval_alone_gives_coverage_and_width(tmp_path):
+    code = "def m(data): return dict(low=data[0] - 1, high=data[0] + 1)"
+    summary, rows = results_of(tmp_path, ONE + "summaries: [coverage, width]", code)
+    assert list(summary.value) == pytest.approx([np.mean((rows.low <= 0) & (rows.high >= 0)), 2])
+
+
+def test_failures_are_recorded_and_never_drawn_again(tmp_path):
+    code = """
+    def first(data): return data[0]
+    def m(data):
+        if data[0] > 1: raise ArithmeticError("too\\nhigh")
+        if data[0] < -1: raise SystemExit
+        return {"estimate": data[0], "se": np.inf if data[0] > 0 else 1}
+    def never(data): raise KeyError(1)
+    """
+    methods = "methods: {first: f.py:first, m: f.py:m, never: {use: f.py:never, may_fail: true}}\n"
+    summary, rows = results_of(tmp_path, NORMAL + methods + "truth: 0\nsummaries: [bias, model_se]", code)
+    x = rows.estimate[:60].to_numpy()
+    np.testing.assert_array_equal(rows.estimate[60:120], np.where(abs(x) > 1, np.nan, x))
+    assert list(summary.n_failed) == [0, sum(abs(x) > 1), sum((x > 0) | (x < -1)), 60, 60]
+    failures = {own.message: own.count for own in Results(tmp_path / "results/study").failures}
+    assert failures == {"ArithmeticError: too high": sum(x > 1), "SystemExit": sum(x < -1), "KeyError: 1": 60}
+
+
+def test_a_failure_of_the_generator_counts_for_every_method(tmp_path):
+    code = "def draw(rng): return rng.random(5) * (1 / int(rng.random() > 0.3))\ndef m(data): return data[0]"
+    text = "replicates: 50\ngenerate: f.py:draw\nstatistics: [mean]\nmethods: {m: f.py:m, j: jackknife}"
+    summary, rows = results_of(tmp_path, text, code)
+    assert set(rows.error.dropna()) == {"The generator failed. ZeroDivisionError: division by zero"}
+    assert list(summary.n_failed) == [rows.error.count() / 2] * 3
+
+
+@pytest.mark.parametrize("shard", [3, 1000])
+@pytest.mark.parametrize(
+    ("body", "shown"),
+    [
+        ("data.meen()", 'f.py", line 2, in m.*meen'),
+        ("None", "returned None"),
+        ("data", "one number"),
+        ("{'a': 'b'}", "one number"),
+    ],
+)
+def test_a_method_that_never_works_stops_the_run(tmp_path, shard, body, shown):
+    with pytest.raises(Bug, match=f"(?s){shown}.*may_fail.*leaveout replay .* --method m --replicate 1"):
+        results_of(tmp_path, ONE + f"shard: {{replicates: {shard}}}", f"def m(data): return {body}")
+
+
+def test_one_success_in_the_first_twenty_is_enough_whatever_the_shards(tmp_path):
+    x = results_of(tmp_path, ONE, "def m(data): return data[0]").replicates.estimate
+    code = "def m(data): return 1 / int(data[0] == {!r})"
+    assert (
+        results_of(tmp_path, ONE + "shard: {replicates: 7}", code.format(float(x[19]))).replicates.estimate.count() == 1
+    )
+    with pytest.raises(Bug):
+        results_of(tmp_path, ONE + "shard: {replicates: 7}", code.format(float(x[20])))
+
+
+@pytest.mark.parametrize("keys", ["generate: f.py:bad", "generate: f.py:draw\ntruth: f.py:bad"])
+def test_a_generator_or_truth_that_never_works_stops_the_run(tmp_path, keys):
+    code = "def bad(): return 1 / 0\ndef draw(): return 1\ndef m(data): return 1"
+    with pytest.raises(Bug, match=r"(?s)f\.py:bad failed.*in bad.*ZeroDivisionError"):
+        results_of(tmp_path, "replicates: 5\nmethods: {m: f.py:m}\n" + keys, code)
+
+
+@pytest.mark.parametrize("error", ["MemoryError", "OSError(28, 'No space left on device')"])
+def test_the_machines_fault_is_not_taken_for_the_methods(tmp_path, error):
+    with pytest.raises((MemoryError, OSError)):
+        results_of(tmp_path, ONE, f"def m(data):\n    if data[0] > 1: raise {error}\n    return 1")
+
+
+def test_a_column_that_only_running_shows_may_not_have_a_constants_name(tmp_path):
+    with pytest.raises(InputError, match="line 2: the constant 'n' has the name of a column of m"):
+        results_of(tmp_path, ONE, "def m(data): return dict.fromkeys(['estimate', 'n'], 1)")
+
+
+def test_a_summary_that_no_method_turns_out_to_give_is_an_error(tmp_path):
+    with pytest.raises(InputError, match=r"line 5: no method can give the summary model_se.*give estimate"):
+        results_of(tmp_path, ONE + "summaries: [model_se]", "def m(data): return data[0]")
+
+
+def test_warnings_are_counted_by_message(tmp_path):
+    code = "import warnings\ndef m(data):\n    if data[0] > 0: warnings.warn('slow')\n    return data[0]"
+    rows = results_of(tmp_path, ONE + "shard: {replicates: 25}", code).replicates
+    (warning,) = Results(tmp_path / "results/study").warnings
+    assert (warning.message, warning.count) == ("UserWarning: slow", sum(rows.estimate > 0))
+    assert warning.replicate == rows.replicate[rows.estimate > 0].min()
+
+
+def test_a_replicate_that_takes_too_long_fails_like_any_other(tmp_path):
+    code = """
+    def first(data): return data[0]
+    def m(data):
+        while data[0] > 1.3:
+            try: sum(range(10**12))
+            except BaseException: pass
+        return data[0]
+    """
+    rows = results_of(
+        tmp_path, NORMAL + "methods: {first: f.py:first, m: {use: f.py:m, timeout: 0.5}}", code
+    ).replicates
+    x = rows.estimate[:60].to_numpy()
+    np.testing.assert_array_equal(rows.estimate[60:], np.where(x > 1.3, np.nan, x))
+    assert set(rows.error.dropna()) == {"Timeout: over 0.5 seconds"}
+
+
+@pytest.mark.parametrize(
+    ("truth", "expected"),
+    [
+        ("n / 2", lambda x: [2.5] * 120),
+        ("{a: 1, b: f.py:once}", lambda x: [1] * 60 + [5] * 60),
+        ("f.py:named", lambda x: [97] * 60 + [98] * 60),
+        ("f.py:mapping", lambda x: [1] * 60 + [2] * 60),
+        ("f.py:each", lambda x: x + 5),
+        ("f.py:each_mapping", lambda x: [*x[:60], *-x[60:]]),
+    ],
+)
+def test_every_kind_of_truth(tmp_path, truth, expected):
+    code = """
+    def m(data, statistic): return data[0]
+    def once(n): return n
+    def named(statistic): return ord(statistic)
+    def mapping(): return {"a": 1, "b": 2}
+    def each(n, data): return data[0] + n
+    def each_mapping(data): return {"a": data[0], "b": -data[0]}
+    """
+    text = NORMAL + f"statistics: [a, b]\nmethods: {{m: f.py:m}}\ntruth: {truth}\nshard: {{replicates: 25}}"
+    rows = results_of(tmp_path, text, code).replicates
+    assert list(rows.truth) == list(expected(rows.estimate.to_numpy()))
+
+
+def test_levels_keep_their_order_and_spelling(tmp_path):
+    text = """
+    replicates: 1e1
+    grid: {n: [100, 20, 3], paired: [no, yes], dose: [0.10, 007], note: [NA, =1+1]}
+    exclude: n < 10 and paired == "no"
+    generate: f.py:draw
+    methods: {m: f.py:m}
+    """
+    summary, rows = results_of(tmp_path, text, "def draw(dose): return dose\ndef m(data): return data")
+    expected = {"n": [100, 20, 3], "paired": ["no", "yes"], "dose": ["0.10", "007"], "note": ["NA", "=1+1"]}
+    for frame in (summary, rows):
+        assert {name: list(frame[name].cat.categories) for name in expected} == expected
+        assert list(frame.sort_values("n").n.unique()) == [100, 20, 3]
+    assert len(rows) == 10 * 20
+    assert list(rows.estimate.unique()) == [0.1, 7]
+    assert (tmp_path / "results/study/summary.csv").read_text().splitlines()[2].startswith("100,no,0.10,'=1+1,m,")
+
+
+def test_a_paired_summary_reads_the_same_replicate_and_the_same_varied_option(tmp_path):
+    code = "def a(data, k): return data[k]\ndef b(data, k): return data[k] + k if data[4] < 1 else np.nan"
+    methods = "methods:\n  a: {use: f.py:a, vary: {k: [1, 2]}}\n  b: {use: f.py:b, vary: {k: [2, 1]}}\n"
+    summary, rows = results_of(tmp_path, NORMAL + methods + "summaries: [{gap: mean(b.estimate - estimate) / k}]", code)
+    assert list(summary.value) == pytest.approx([1, 1, 0, 0])
+    assert set(summary.n_failed) == {rows.estimate.isna().sum() / 2}
+
+
+def test_a_study_and_the_library_summarise_alike(tmp_path):
+    names = ["bias", "coverage", "relative_se_error", "bias_eliminated_coverage"]
+    summary, rows = results_of(
+        tmp_path, NORMAL + f"statistics: [mean, sd]\nmethods: {{j: jackknife}}\ntruth: 1\nsummaries: {names}"
+    )
+    expected = lo.summarise(rows, names, by=["statistic", "method"])
+    pd.testing.assert_frame_equal(summary.iloc[:, 3:], expected.iloc[:, 3:], check_exact=True)
+
+
+def test_two_studies_may_have_helpers_of_one_name(tmp_path):
+    for value in (1, 2):
+        path = write_study(tmp_path / str(value), ONE, "import helpers\ndef m(data): return helpers.VALUE")
+        (path.parent / "helpers.py").write_text(f"VALUE = {value}")
+        assert set(lo.load_results(run_study(path).layout.folder).replicates.estimate) == {value}
+        edit(path.parent / "helpers.py", str(value), "7")  # in the same second, and of the same size
+        assert set(lo.load_results(run_study(path).layout.folder).replicates.estimate) == {7}

@@ -1,0 +1,71 @@
+"""A replicate's numbers depend on the seed, the scenario's values, its number and who draws them; on nothing else."""
+
+import pandas as pd
+import pytest
+
+from studies import results_of
+
+pytestmark = pytest.mark.filterwarnings("default::leaveout.ResamplingWarning")
+STUDY = """
+seed: 3
+replicates: 130
+grid: {population: {g: "gamma(2)", t: "t(5)"}, n: [4, 33]}
+statistics: [mean, log_cv]
+methods:
+  jack: {use: jackknife, se_of_se: true}
+  boot: {use: bootstrap, n_resamples: 40, se_of_se: true, interval: bca}
+  own: {use: f.py:own, statistics: [mean]}
+truth: 0
+summaries: [bias, coverage, {s: sd(se_of_se)}, {m: median(estimate)}]
+"""
+CODE = """
+import random
+def own(data, rng):
+    return data[0] + rng.spawn(1)[0].random() + np.random.rand() + random.random()
+def draw(rng, n):
+    return rng.gamma(2, size=n + (rng.random() < 0.05)) + np.random.rand()
+"""
+
+
+@pytest.mark.parametrize("generator", ["", "generate: f.py:draw\n"])
+def test_shard_sizes_change_no_byte(tmp_path, generator):
+    found = set()
+    for shard in ["{}", "{replicates: 7, scenarios: 3}", "{replicates: 129}"]:
+        results_of(tmp_path, f"{STUDY}{generator}shard: {shard}", CODE)
+        found.add((tmp_path / "results/study/summary.csv").read_bytes())
+    assert len(found) == 1
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "kept"),
+    [
+        ("replicates: 130", "replicates: 260", "replicate <= 130"),
+        ("[4, 33]", "[5, 4, 33]", "n != 5"),
+        ("methods:", "methods:\n  more: {use: bootstrap, n_resamples: 40}", "method != 'more'"),
+        ("{g:", "{gamma:", "replicate > 0"),
+        ("[4, 33]", "[4.0, 33.0]", "replicate > 0"),
+    ],
+)
+def test_a_change_leaves_all_other_numbers_as_they_were(tmp_path, old, new, kept):
+    before = results_of(tmp_path / "a", STUDY, CODE).replicates
+    after = results_of(tmp_path / "b", STUDY.replace(old, new), CODE).replicates.query(kept).reset_index(drop=True)
+    pd.testing.assert_frame_equal(after.loc[:, "replicate":"high"], before.loc[:, "replicate":"high"], check_exact=True)
+
+
+def test_methods_share_their_samples_and_nothing_else(tmp_path):
+    text = """
+    replicates: 500
+    grid: {copy: [1, 2]}
+    generate: f.py:draw
+    methods: {a: f.py:m, b: f.py:m}
+    """
+    code = """
+    import random
+    def draw(rng): return [rng.random(), np.random.rand()]
+    def m(data, rng): return dict(estimate=data[0], old=data[1], own=rng.random(), np=np.random.rand(), py=random.random())
+    """
+    rows = results_of(tmp_path, text, code).replicates
+    wide = rows.pivot(index="replicate", columns=["copy", "method"], values=["estimate", "old", "own", "np", "py"])
+    correlations = wide.corr().abs().to_numpy()
+    assert (correlations > 0.999).sum() == 20 + 8  # each with itself, and the data across methods
+    assert correlations[correlations < 0.999].max() < 4.5 / 500**0.5

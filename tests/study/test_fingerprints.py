@@ -1,0 +1,171 @@
+"""Only what changed runs again, and nothing is ever stale."""
+
+import pytest
+
+from studies import edit, plan_study, write_study
+
+STUDY = """
+seed: 1
+replicates: 20
+grid: {n: {small: 5, large: 9}}
+constants: {shift: 1, unused: 2}
+inputs: {cohort: cohort.csv}
+generate: f.py:draw
+statistics: [mean]
+methods:
+  a: f.py:a
+  b: {use: f.py:b, power: 2}
+  jack: jackknife
+truth: 0
+summaries: [bias]
+"""
+CODE = """
+import helpers
+from tools.inner import scale
+from math import floor
+
+LIMIT = 3
+TABLE = {"k": 1}
+HOOKS = []
+ONLY_B = np.arange(LIMIT)
+
+def register(function):
+    HOOKS.append(function)
+    return function
+
+@register
+def hook(): return 11
+
+def clip(x): return np.minimum(x, LIMIT) * TABLE["k"]
+
+def draw(rng, n, shift): return rng.normal(size=n) + shift
+
+def a(data):
+    '''The first.'''
+    return clip(data).mean() + helpers.offset() + len(HOOKS)
+
+def b(data, power, cohort):
+    import late
+    return scale(data**power).mean() + ONLY_B[0]
+
+if __name__ == "__main__":
+    print(a(np.ones(3)))
+"""
+FILES = {
+    "helpers.py": "import deeper\ndef offset(): return deeper.VALUE\n",
+    "deeper.py": "VALUE = 1\n",
+    "late.py": "X = 1\n",
+    "tools/__init__.py": "Y = 1\n",
+    "tools/inner.py": "from . import sibling\ndef scale(x): return x\n",
+    "tools/sibling.py": "Z = 1\n",
+    "cohort.csv": "1\n",
+}
+ALL = {"samples", "a", "b", "jack"}
+
+
+def shards(plan):
+    every = list(plan.shards(plan.counts()))
+    return {own.name: own.work.applications[0].name for own in every} | {own.samples.name: "samples" for own in every}
+
+
+@pytest.fixture
+def study(tmp_path):
+    for name, text in FILES.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+    return write_study(tmp_path, STUDY, CODE)
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "rerun"),
+    [
+        ("f.py", "'''The first.'''", "# A comment\n\n", set()),
+        ("f.py", "np.minimum(x, LIMIT)", "np.minimum(\n x,LIMIT ,)", set()),
+        ("f.py", "np.ones(3)", "np.ones(4)", set()),
+        ("f.py", "def draw", "def other(data): return 1\ndef draw", set()),
+        ("f.py", "import floor", "import floor, ceil", set()),
+        ("helpers.py", "\ndef", "\n# Why\ndef", set()),
+        ("f.py", "clip(data).mean()", "clip(data).max()", {"a"}),
+        ("f.py", "np.minimum", "np.maximum", {"a"}),
+        ("f.py", " + ONLY_B[0]", "", {"b"}),
+        ("f.py", "def clip", "import scipy\nNEW = np.ones(2)\ndef clip", set()),
+        ("f.py", "def clip", "import late\ndef clip", ALL),
+        ("f.py", "def clip", "ALIAS = TABLE\nALIAS['k'] = 5\ndef clip", {"a"}),
+        ("f.py", "def clip", "if len(HOOKS):\n    LIMIT = 7\ndef clip", {"a", "b"}),
+        ("f.py", "def clip", "helpers.offset = float\ndef clip", ALL),
+        ("f.py", '{"k": 1}', '{"k": 2}', {"a"}),
+        ("f.py", "return 11", "return 12", {"a"}),
+        ("f.py", "np.arange(LIMIT)", "np.ones(LIMIT)", {"b"}),
+        ("f.py", "LIMIT = 3", "LIMIT = 4", {"a", "b"}),
+        ("f.py", "def clip", "TABLE['k'] = 5\ndef clip", {"a"}),
+        ("f.py", "def clip", "TABLE.update(k=5)\ndef clip", {"a"}),
+        ("f.py", "def clip", "old = TABLE.pop('k')\ndef clip", {"a"}),
+        ("f.py", "def clip", "for i in range(2):\n    TABLE[i] = i\ndef clip", {"a"}),
+        ("f.py", "def clip", "def setup():\n    global LIMIT\n    LIMIT = 9\nsetup()\ndef clip", ALL),
+        ("f.py", "def clip", "np.seterr(under='ignore')\ndef clip", ALL),
+        ("f.py", "rng.normal", "rng.exponential", ALL),
+        ("helpers.py", "deeper.VALUE", "2 * deeper.VALUE", {"a"}),
+        ("deeper.py", "1", "2", {"a"}),
+        ("late.py", "1", "2", {"b"}),
+        ("tools/__init__.py", "1", "2", {"b"}),
+        ("tools/sibling.py", "1", "2", {"b"}),
+        ("cohort.csv", "1", "2", {"b"}),
+        ("study.yaml", "power: 2", "power: 3", {"b"}),
+        ("study.yaml", "shift: 1", "shift: 2", ALL),
+        ("study.yaml", "seed: 1", "seed: 2", ALL),
+        ("study.yaml", "seed: 1", "level: 0.9", {"jack"}),
+        ("study.yaml", "[mean]", "[sd]", {"jack"}),
+        ("study.yaml", "jack: jackknife", "jack: jackknife\n  boot: bootstrap", {"boot"}),
+        ("study.yaml", "unused: 2", "unused: 3", set()),
+        ("study.yaml", "small", "tiny", set()),
+        ("study.yaml", "truth: 0", "truth: 1", set()),
+        ("study.yaml", "[bias]", "[bias, rmse]\ntables: {t: {}}", set()),
+    ],
+)
+def test_an_edit_reruns_just_what_it_could_change(study, file, old, new, rerun):
+    before = shards(plan_study(study))
+    edit(study.parent / file, old, new)
+    assert {who for name, who in shards(plan_study(study)).items() if name not in before} == rerun
+
+
+def test_a_new_level_or_a_higher_count_keeps_the_old_shards(study):
+    edit(study, "replicates: 20", "replicates: 2000")
+    before = shards(plan_study(study))
+    edit(study, "replicates: 2000", "replicates: 3000")
+    edit(study, "{small", "{tiny: 3, small")
+    after = shards(plan_study(study))
+    assert before.keys() < after.keys()
+    assert len(after) == 3 * 3 * 4
+
+
+def test_a_function_that_looks_names_up_depends_on_its_whole_file(study):
+    edit(study.parent / "f.py", "len(HOOKS)", "globals()['ONLY_B'][0]")
+    before = shards(plan_study(study))
+    edit(study.parent / "f.py", "np.arange", "np.ones")
+    assert {who for name, who in shards(plan_study(study)).items() if name not in before} == {"a", "b"}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "first"),
+    [
+        ("small", "tiny", "collect"),
+        ("truth: 0", "truth: 1", "collect"),
+        ("replicates: 20", "replicates: 10", "collect"),
+        ("[bias]", "[rmse]", "summarise"),
+        ("seed: 1", "seed: 1\ntables: {summary: {mcse: none}}", "table.summary"),
+        ("seed: 1", "seed: 1  # one", "report"),
+    ],
+)
+def test_a_stage_runs_again_from_the_first_that_an_edit_reaches(study, old, new, first):
+    before = plan_study(study).stages
+    edit(study, old, new)
+    changed = [stage for stage, own in plan_study(study).stages.items() if own != before[stage]]
+    assert (changed[0], changed[-1]) == (first, "report")
+
+
+def test_a_builtin_depends_on_the_source_that_computes_it(study, monkeypatch):
+    from leaveout.study import fingerprints
+
+    before, content = shards(plan_study(study)), fingerprints.content
+    monkeypatch.setattr(fingerprints, "content", lambda path: "new" if path.name == "moments.py" else content(path))
+    assert not before.keys() & shards(plan_study(study)).keys()
