@@ -19,6 +19,7 @@ tables:
     caption: Coverage of 95% intervals for the standard deviation (Aguirre and Cruz's Table 2)
     rows: [n]
     columns: [population, method]
+    labels: {population: ""}
     mcse: range
 figures:
   figure1:

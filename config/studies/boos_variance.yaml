@@ -46,8 +46,13 @@ figures:
     caption: The jackknife variance is too large for the plain estimates, and too small for corrected ones of gamma data.
     x: [family, cv]
     y: [rb, rb_corrected]
+    color: summary
     panels: [statistic]
     reference: 1
-    labels: {statistic: {cv: CV, log_cv: log CV}, rb: RB of the plain estimate, rb_corrected: RB of the corrected estimate}
+    labels:
+      statistic: {cv: CV, log_cv: log CV}
+      summary: Mean jackknife variance over true variance
+      rb: plain estimate
+      rb_corrected: corrected estimate
 published: ../published/boos_variance.csv
 shard: {replicates: 4000, scenarios: 6}

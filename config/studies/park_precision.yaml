@@ -46,6 +46,12 @@ figures:
     panels: [statistic, population]
     reference: 0
     log: [x]
-    labels: {jackknife: JAJ, bootstrap: JAB, sese_bias: Bias of the estimated SE(SE)}
+    labels:
+      population: ""
+      normal: normal data
+      exponential: exponential data
+      jackknife: JAJ
+      bootstrap: JAB
+      sese_bias: Bias of the estimated SE(SE)
 published: ../published/park_precision.csv
 shard: {replicates: 5000, scenarios: 1}
