@@ -78,9 +78,9 @@ def new_canvas(
     footer = wrapped(" ".join([*context, *remarks]), width - 0.25, SMALL - 1)
     labels = [wrapped(label, min(3, width - 2 * _HANDLE)) for label, _ in legend]
     across = _legend_columns(labels, width)
-    height = grid.rows * (inner[1] + margins[1] + max(text_height(title, SIZE) for title in titles) + 0.15)
+    height = grid.rows * (inner[1] + margins[1] + max(text_height(title, SIZE) for title in titles) + 0.2)
     height += math.ceil(len(labels) / across) * (max(map(text_height, labels), default=0) + 0.06)
-    canvas = new_figure(width, height + text_height(footer, SMALL - 1) + 0.15)
+    canvas = new_figure(width, height + text_height(footer, SMALL - 1) + 0.25)
     canvas.supxlabel(footer, x=0.08 / width, ha="left", size=SMALL - 1, color=INK)
     if legend:
         handles = [handle for _, handle in legend]
@@ -111,7 +111,8 @@ def series_legend(figure: ArrangedFigure, *, lines: bool = True, markers: bool =
 
 
 def value_title(figure: ArrangedFigure, panel: Panel) -> str:
-    title = figure.selection.words.level("summary", panel.summary) if panel.summary else "value"
+    words = figure.selection.words
+    title = words.level("summary", panel.summary) if panel.summary else words.names.get("summary", "value")
     values = (cell.value for cells in panel.cells.values() for cell in cells.values())
     return f"|{title}|" if "y" in figure.spec.log and any(value < 0 for value in values) else title
 
@@ -130,7 +131,7 @@ def scale_values(
                 axes[index].set(**{f"{name}scale": "log"})
                 label_log_axis(getattr(axes[index], f"{name}axis"), *ends)
             else:
-                axes[index].locator_params(name, nbins=4 if name == "x" else 5)
+                axes[index].locator_params(name, nbins=5 if name == "x" else 8, steps=[1, 2, 5, 10])
                 axes[index].ticklabel_format(axis=name, scilimits=(-4, 5))
             axes[index].set(**{f"{name}lim": ends})
 

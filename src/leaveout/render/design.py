@@ -70,7 +70,8 @@ def _options(options: Mapping[str, Any]) -> str:
 
 
 def _estimands(study: Study, results: Results) -> Topic:
-    terms = [(name, study.statistics.get(name, "from a method")) for name in results.label_columns.get("statistic", [])]
+    formulas = {name: study.statistics.get(name, name) for name in results.label_columns.get("statistic", [])}
+    terms = [("statistic", name if name == formula else f"{name} = {formula}") for name, formula in formulas.items()]
     terms += [(f"truth of {name}" if name else "truth", str(truth)) for name, truth in study.truths.items()]
     return Topic("Estimands", "" if study.truths else "The study gives no true value.", terms)
 

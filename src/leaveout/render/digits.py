@@ -11,6 +11,8 @@ from leaveout.study.cells import Cell, grouped
 UNDEFINED = "NA"
 _ROUNDING_ERROR = 1e-11
 """An MCSE under this share of its value is the noise of floating point, and means 0."""
+_NEARLY_ONE = 0.75
+"""An MCSE of 0.0008 may be printed as 0.001, to match its neighbours."""
 _WITHOUT_MCSE = 4
 """The significant digits of a value that has no MCSE to go by."""
 
@@ -25,22 +27,23 @@ def usual_decimals(cells: Iterable[Cell]) -> dict[str, int | None]:
     """For each summary, the decimals that suit most of its cells, so that a column is as even as it can be."""
     usual = {}
     for (summary,), own in grouped(cells, ["summary"]).items():
-        least = [first for cell in own if (first := _first_decimal(cell.value, cell.mcse)) is not None]
-        suited = Counter([*least, *(first + 1 for first in least)])
+        suited = Counter(decimals for cell in own for decimals in _supported(cell.value, cell.mcse))
         usual[summary] = max(sorted(suited), key=suited.__getitem__, default=None)
     return usual
 
 
 def printed(value: float, mcse: float, usual: int | None = None) -> Printed:
-    """The value ends at the first significant digit of its MCSE, or at the second if `usual` asks for more.
+    """With the decimals nearest to `usual` that the MCSE supports.
 
-    >>> printed(0.94312, 0.0073), printed(0.94312, 0.0073, usual=6)
-    (Printed(value='0.943', mcse='0.007'), Printed(value='0.9431', mcse='0.0073'))
+    >>> printed(0.94312, 0.0073, usual=2), printed(0.84312, 0.0123, usual=6)
+    (Printed(value='0.943', mcse='0.007'), Printed(value='0.843', mcse='0.012'))
     """
     if not math.isfinite(value):
         return Printed(UNDEFINED, "")
-    if (first := _first_decimal(value, mcse)) is not None:
-        decimals = first + (usual is not None and usual > first)
+    if supported := _supported(value, mcse):
+        if mcse >= _NEARLY_ONE * 10.0 ** (1 - supported[0]):
+            supported.insert(0, supported[0] - 1)
+        decimals = supported[-1] if usual is None else min(max(usual, supported[0]), supported[-1])
         return Printed(rounded(value, decimals), rounded(mcse, decimals))
     if not math.isfinite(mcse):
         return Printed(rounded(value, decimals_for(abs(value), _WITHOUT_MCSE)), UNDEFINED)
@@ -48,8 +51,12 @@ def printed(value: float, mcse: float, usual: int | None = None) -> Printed:
     return Printed(rounded(value, exact), rounded(0.0, exact))
 
 
-def _first_decimal(value: float, mcse: float) -> int | None:
-    return decimals_for(mcse, 1) if mcse > _ROUNDING_ERROR * abs(value) else None
+def _supported(value: float, mcse: float) -> list[int]:
+    """The decimals that end at the MCSE's first significant digit; and at its second, if the first is a 1."""
+    first = decimals_for(mcse, 1)
+    if first is None or not mcse > _ROUNDING_ERROR * abs(value):
+        return []
+    return [first, first + 1] if mcse < 1.95 * 10.0**-first else [first]
 
 
 def mcse_range(cells: Sequence[Cell]) -> str:
@@ -57,7 +64,7 @@ def mcse_range(cells: Sequence[Cell]) -> str:
     >>> mcse_range([Cell({}, 1, 0.0031), Cell({}, 1, 0.0149)])
     '0.0031 to 0.015'
     """
-    errors = [0.0 if _first_decimal(c.value, c.mcse) is None else c.mcse for c in cells if math.isfinite(c.mcse)]
+    errors = [c.mcse if _supported(c.value, c.mcse) else 0.0 for c in cells if math.isfinite(c.mcse)]
     if not errors:
         return UNDEFINED
     text = " to ".join(dict.fromkeys(rounded(end, decimals_for(end)) for end in (min(errors), max(errors))))

@@ -12,7 +12,7 @@ from leaveout.render.latex import escape, number
 from leaveout.render.sheet import Entry, Sheet
 
 _LINES = 38
-_CHARACTERS = 108
+_CHARACTERS = 100
 """What a float may hold. That width is shrunk to about 7 points in the narrow text of the article class."""
 _STUB = 28
 _HEADING = 14
@@ -58,8 +58,8 @@ def _parts(sheet: Sheet) -> Iterator[Sheet]:
         2 + max(min(_HEADING, len(headings[-1])), *(sum(len(text) for text, _ in row[i]) for row in sheet.entries))
         for i, headings in enumerate(sheet.columns)
     ]
-    groups = {i for i in range(1, len(widths)) if sheet.columns[i][0] != sheet.columns[i - 1][0]}
-    for columns in _runs(widths, max(_CHARACTERS - stub, _CHARACTERS // 3), groups):
+    groups = {i for i in range(1, len(widths)) if sheet.columns[i][:-1] != sheet.columns[i - 1][:-1]}
+    for columns in _runs(widths, max(_CHARACTERS - stub, _CHARACTERS // 2), groups):
         for rows in _runs(heights, _LINES, sheet.group_starts()):
             yield sheet.part(rows, columns)
 

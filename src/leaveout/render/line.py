@@ -77,4 +77,4 @@ def _draw_line(axes: Axes, marks: Marks, series: Series, shift: float, *, is_den
     else:
         axes.vlines(marks.at, *marks.ends, color=color(series), linewidth=0.8, transform=shifted)
     axes.plot(marks.at, marks.drawn, markevery=marks.marked(10 if is_dense else None), transform=shifted, **style)
-    mark_exceptions(axes, marks, series)
+    mark_exceptions(axes, marks, series, shift=shift)

@@ -38,7 +38,7 @@ def lollipop_figure(figure: ArrangedFigure, references: References) -> Figure:
     labels = [wrapped(figure.selection.words.phrase(figure.roles.x, key), _LABEL) for key in figure.positions]
     places = dict(zip(figure.positions, nested_places(figure.positions), strict=True))
     stems = max(len(_in_row(panel, key)) for panel in figure.panels for key in places)
-    row = max((stems + 0.6) * _STEM, max(map(text_height, labels)) + 0.06)
+    row = max((stems + 0.8) * _STEM, max(map(text_height, labels)) + 0.06)
     length, width = max(places.values()) + 1.2, grid.panel_size[0]
     titles = [wrapped(value_title(figure, panel), width, SIZE) for panel in figure.panels]
     labelled = [(r, c - 1) not in grid.places for r, c in grid.places]
@@ -56,6 +56,8 @@ def lollipop_figure(figure: ArrangedFigure, references: References) -> Figure:
         for series in marks:
             draw_lollipops(own, marks[series], references.get(panel.summary, 0.0), series)
         draw_reference(own, references.get(panel.summary), across=True)
+        for place in list(places.values())[::2] if stems > 1 else []:
+            own.axhspan(place - 0.5, place + 0.5, color="#F2F2F2", linewidth=0, zorder=0)
         own.set_yticks(list(places.values()), labels if has_labels else [""] * len(labels))
         own.set(ylim=(length - 0.6, -0.6), xlabel=title)
         drawn.append(list(marks.values()))

@@ -72,17 +72,17 @@ def marker_style(series: Series) -> dict[str, Any]:
     }
 
 
-def mark_exceptions(axes: Axes, marks: Marks, series: Series, *, across: bool = False) -> None:
-    """Write a minus beside each negative value on a log axis, and a 0 at its edge for each zero."""
+def mark_exceptions(axes: Axes, marks: Marks, series: Series, *, across: bool = False, shift: float = 0) -> None:
+    """Write a minus beside each negative value on a log axis, and a 0 at its edge for each zero; `shift` in inches."""
     if not marks.log:
         return
     text: dict[str, Any] = {"color": color(series), "size": SMALL, "weight": "bold", "textcoords": "offset points"}
     for at, value in zip(marks.at, marks.values, strict=True):
         if value < 0:
-            axes.annotate("−", (-value, at) if across else (at, -value), xytext=(3, 2), **text)
+            axes.annotate("−", (-value, at) if across else (at, -value), xytext=(72 * shift + 2.5, 1), **text)
         elif value == 0:
             edge = axes.get_yaxis_transform() if across else axes.get_xaxis_transform()
-            axes.annotate("0", (0, at) if across else (at, 0), xytext=(2, 2), xycoords=edge, **text)
+            axes.annotate("0", (0, at) if across else (at, 0), xytext=(72 * shift + 2, 2), xycoords=edge, **text)
 
 
 def limits(marks: Sequence[Marks], reference: float | None) -> tuple[float, float]:
@@ -103,7 +103,7 @@ def label_log_axis(axis: Axis, low: float, high: float) -> None:
     if decades < 0.8:
         axis.set_major_locator(MaxNLocator(4))
     else:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.2 else (1,), numticks=6))
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.2 else (1,), numticks=10))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.10g}".replace("e-0", "e-").replace("-", "−")))
     axis.set_minor_locator(NullLocator())
 
@@ -119,13 +119,15 @@ def remarks(cells: Sequence[Cell], log: bool, error: str = "Bars") -> list[str]:
     total = count_range(cell.n_used + cell.n_failed for cell in cells)
     sentences = [f"{error}: ±{Z} Monte Carlo standard errors, from {total} replicates."]
     if failed := [cell.n_failed for cell in cells if cell.n_failed]:
-        sentences.append(f"For {counted(len(failed), 'value')}, {count_range(failed)} failed and are left out.")
+        sentences.append(
+            f"Replicates that failed and are left out: {count_range(failed)}, in {counted(len(failed), 'value')}."
+        )
     if undefined := int((~np.isfinite(values)).sum()):
         sentences.append(f"Undefined, and not drawn: {counted(undefined, 'value')}.")
     if unknown := int((np.isfinite(values) & ~np.isfinite(mcses)).sum()):
         sentences.append(f"No standard error is known for {counted(unknown, 'value')}.")
     if log and (values < 0).any():
-        sentences.append("A − marks a negative value, drawn at its size.")
+        sentences.append("A minus sign marks a negative value, drawn at its size.")
     if log and (values == 0).any():
         sentences.append("A 0 at the edge marks a value of zero.")
     return sentences

@@ -60,7 +60,7 @@ def _key(figure: ArrangedFigure, depth: int, width: float) -> tuple[str, list[fl
     heights = {label: index / max(1, len(labels) - 1) for index, label in enumerate(labels)}
     levels = [words.level(name, label) or "none" for label in labels]
     levels = [*levels[:8], "…", f"{levels[-1]} ({len(levels):,} levels)"] if len(levels) > 16 else levels
-    return wrapped(f"{words.name(name)}: {', '.join(levels)}", width), [heights[k[depth]] for k in figure.positions]
+    return wrapped(f"{words.noun(name)}: {', '.join(levels)}", width), [heights[k[depth]] for k in figure.positions]
 
 
 def _draw_steps(axes: Axes, marks: Marks, series: Series) -> None:

@@ -73,8 +73,10 @@ def _files(paths: dict[str, Path]) -> list[str]:
     return [f"{path.parent.name}/{path.name}" for path in paths.values()]
 
 
-def _embedded(png: Path) -> str:
-    return f"data:image/png;base64,{base64.b64encode(png.read_bytes()).decode()}"
+def _embedded(png: Path) -> tuple[str, int]:
+    """A picture as an address that holds it, and its width in pixels, which a PNG file gives at byte 16."""
+    content = png.read_bytes()
+    return f"data:image/png;base64,{base64.b64encode(content).decode()}", int.from_bytes(content[16:20])
 
 
 def _write(path: Path, template: str, **values: Any) -> None:

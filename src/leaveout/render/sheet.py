@@ -109,14 +109,20 @@ def _parts(cell: Cell | None, usual: dict[str, int | None], with_mcse: bool) -> 
 
 def _aligned(column: list[list[str]]) -> list[Entry]:
     """Each part is padded with the characters that others in its column have, so all are as wide in any font."""
-    room = [reduce(or_, map(_characters, set(parts))) for parts in zip(*column, strict=True)]
-    entries = []
-    for parts in column:
-        pads = ["".join(sorted((most - _characters(part)).elements())) for most, part in zip(room, parts, strict=True)]
-        whole, fraction, mcse, failed = parts
-        texts = [pads[0], whole + fraction, pads[1], mcse, pads[2], failed, pads[3]]
-        entries.append([(text, index % 2 == 1) for index, text in enumerate(texts) if text and any(parts)])
-    return entries
+    numbers = [parts for parts in column if _is_number(parts)]
+    room = [reduce(or_, map(_characters, set(parts))) for parts in zip(*numbers, strict=True)]
+    return [_padded(parts, room) if _is_number(parts) else [("".join(parts), True)] for parts in column]
+
+
+def _is_number(parts: list[str]) -> bool:
+    return parts[0] not in ("", UNDEFINED)
+
+
+def _padded(parts: list[str], room: list[Counter[str]]) -> Entry:
+    pads = ["".join(sorted((most - _characters(part)).elements())) for most, part in zip(room, parts, strict=True)]
+    whole, fraction, mcse, failed = parts
+    texts = [pads[0], whole + fraction, pads[1], mcse, pads[2], failed, pads[3]]
+    return [(text, index % 2 == 1) for index, text in enumerate(texts) if text]
 
 
 @cache

@@ -59,6 +59,8 @@ _SETTINGS: dict[Any, Any] = {
     "lines.linewidth": 1.1,
     "lines.markersize": 4.5,
     "lines.markeredgewidth": 0.9,
+    "figure.constrained_layout.h_pad": 0.07,
+    "figure.constrained_layout.w_pad": 0.07,
     "legend.fontsize": SMALL,
     "legend.frameon": False,
     "pdf.fonttype": 42,  # many journals refuse the default, Type 3

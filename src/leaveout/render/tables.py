@@ -31,7 +31,7 @@ def write_table(study: Study, results: Results, name: str, table: Table) -> None
 def _csv_rows(table: ArrangedTable) -> Iterator[list[object]]:
     """The table's own shape, with every label repeated, and each value followed by its MCSE and its failures."""
     headings = [", ".join(filter(None, labels)) for labels in column_labels(table)]
-    names = [table.selection.words.name(name) for name in table.spec.rows]
+    names = [table.selection.words.noun(name) for name in table.spec.rows]
     yield [*names, *(f"{heading}{suffix}" for heading in headings for suffix in ("", " mcse", " n_failed"))]
     for row, labels in zip(table.rows, row_labels(table), strict=True):
         line: list[object] = [*labels]

@@ -58,13 +58,15 @@ def arrange_figure(figure: Figure, cells: Iterable[Cell], dimensions: Dimensions
     selection = choose(_with_y(figure, dimensions), cells, dimensions, named.names)
     if figure.kind == "zip":
         selection = _without_summaries(selection)
+    selection.require_shown_once(named.color)
     # A lollipop's rows are not joined, so colour may repeat what their labels say.
     repeats = set(named.x) if figure.kind == "lollipop" else set()
     selection.require_shown_once([*named.x, *(name for name in named.series if name not in repeats), *named.panels])
     roles, selection = assign_roles(figure, selection)
     selection.require_shown_once(list(dict.fromkeys(roles.names)))
     by_position(selection.cells, selection.dimensions, roles.names)
-    spread = _spread(selection, [] if figure.kind == "zip" else _axes_and_panels(figure, roles))
+    spread = selection if figure.kind == "zip" else _spread(selection, roles.panels)
+    spread = spread if figure.kind == "lollipop" else _spread(spread, roles.x)
     _require_at_most(spread, roles.panels, MAX_PANELS, "panels")
     series = _series(spread, roles, shapes)
     panels = _panels(spread, roles, series)
@@ -76,7 +78,8 @@ def arrange_figure(figure: Figure, cells: Iterable[Cell], dimensions: Dimensions
 def _check_keys(figure: Figure) -> None:
     if figure.kind == "zip":
         unused = [key for key in ("x", "color", "marker", "average", "log") if getattr(figure, key)]
-        if unused := unused + ["reference"] * (figure.reference is not None):
+        unused += ["reference"] * (figure.reference is not None) + ["summary"] * ("summary" in figure.panels)
+        if unused:
             raise ValueError(
                 f"a zip plot draws each replicate's interval, so it has no use for {listed(unused, 'or')}. "
                 "Choose what it shows with `panels` and `where`."
@@ -103,24 +106,22 @@ def _without_summaries(selection: Selection) -> Selection:
     return replace(selection, cells=cells, dimensions=dimensions)
 
 
-def _axes_and_panels(figure: Figure, roles: Roles) -> list[str]:
-    return roles.panels if figure.kind == "lollipop" else [*roles.x, *roles.panels]
-
-
 def _spread(selection: Selection, names: list[str]) -> Selection:
-    """A method without an option is the same at each of its levels: a flat line, or one in every panel.
+    """A method without an option is the same at each of its levels: a flat line along x, or one in every panel.
 
-    That needs something else to tell it from the methods with the option; otherwise it keeps a place of its own.
+    Where `method` is among the names, it has a place of its own already.
     """
     cells = selection.cells
-    for name in names:
+    for name in [] if "method" in names else names:
         having = {cell.labels["method"] for cell in cells if cell.labels[name]}
-        if having and "method" not in names:
-            cells = [
-                cell if label == cell.labels[name] else replace(cell, labels=cell.labels | {name: label})
-                for cell in cells
-                for label in ([cell.labels[name]] if cell.labels["method"] in having else selection.dimensions[name])
-            ]
+        copies = [
+            replace(cell, labels=cell.labels | {name: label})
+            for cell in cells
+            if cell.labels["method"] not in having
+            for label in selection.dimensions[name]
+        ]
+        if copies:
+            cells = [cell for cell in cells if cell.labels["method"] in having] + copies
     return replace(selection, cells=cells)
 
 

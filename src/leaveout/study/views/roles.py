@@ -15,9 +15,9 @@ MAX_PANELS = 60
 MAX_POSITIONS = {"line": 150, "lollipop": 150, "nested_loop": 2000}
 
 # A default stays well within those limits, to be read at a glance.
-_SUMMARIES = 4
+_SUMMARIES = 6
 _SERIES = 8
-_PANELS = 16
+_PANELS = 18
 _POSITIONS = {"line": 36, "lollipop": 24, "nested_loop": 500, "zip": 0}
 
 

@@ -40,17 +40,17 @@ class Selection:
         if len(labels) <= most:
             return self
         cells, dimensions = select(self.cells, self.dimensions, View(where={name: labels[:most]}))
-        remark = f"Only the first {most} of the {len(labels):,} levels of {self.words.name(name)}."
+        remark = f"Only the first {most} of the {len(labels):,} levels of {self.words.noun(name)}."
         return replace(self, cells=cells, dimensions=dimensions, remarks=(*self.remarks, remark))
 
     def context(self, shown: Collection[str]) -> list[str]:
         """Sentences on what all the cells have in common."""
         fixed = [
-            f"{self.words.name(name) or name}: {self.words.level(name, labels[0])}"
+            f"{self.words.noun(name)} = {self.words.level(name, labels[0])}"
             for name, labels in self.dimensions.items()
             if name not in shown and len(labels) == 1
         ]
-        return [*([f"{'; '.join(fixed)}."] if fixed else []), *self.remarks]
+        return [*([f"For {', '.join(fixed)}."] if fixed else []), *self.remarks]
 
     def require_shown_once(self, names: Iterable[str]) -> None:
         for name, times in Counter(names).items():
@@ -73,5 +73,5 @@ def choose(view: View, cells: Iterable[Cell], dimensions: Dimensions, shown: Col
         if name in shown or view.average.count(name) > 1:
             raise ValueError(f"{name} is under `average`, and is used again. Keep it in one place.")
     words = read_words(view.labels, dimensions)
-    remarks = (f"Averaged over {listed(map(words.name, view.average))}.",) if view.average else ()
+    remarks = (f"Averaged over {listed(map(words.noun, view.average))}.",) if view.average else ()
     return Selection(*select(cells, dimensions, view), words, remarks)

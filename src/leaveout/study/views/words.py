@@ -20,6 +20,10 @@ class Words:
     def name(self, name: str) -> str:
         return self.names.get(name, name)
 
+    def noun(self, name: str) -> str:
+        """For a sentence, which needs a name even where `labels` hides it."""
+        return self.name(name) or name
+
     def level(self, name: str, label: str) -> str:
         return self.levels.get((name, label), label)
 

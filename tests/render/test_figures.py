@@ -1,0 +1,245 @@
+import math
+import os
+import subprocess
+import sys
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.text import Text
+from render.made import AWKWARD, crossed, pdf_text, with_option
+from scipy import stats
+
+from leaveout.files.errors import InputError
+from leaveout.render import zip_plot
+from leaveout.render.figures import draw_figure, references, write_figure
+from leaveout.render.line import line_figure
+from leaveout.render.lollipop import lollipop_figure
+from leaveout.render.nested_loop import nested_loop_figure
+from leaveout.render.style import plain, save, styled, wrapped
+from leaveout.study.model import Figure
+from leaveout.study.views import arrange_figure
+from leaveout.summaries.catalogue import Summary
+
+KINDS = {"line": line_figure, "lollipop": lollipop_figure, "nested_loop": nested_loop_figure}
+LONG = [f"level {i} with a label that is far longer than anyone would expect it to be" for i in range(3)]
+
+
+@pytest.fixture(autouse=True)
+def _styled():
+    with styled():
+        yield
+
+
+def draw(cells, dimensions, **keys):
+    figure = Figure(**keys)
+    return KINDS[figure.kind](
+        arrange_figure(figure, cells, dimensions), references(figure, [Summary.named("bias")], 0.9)
+    )
+
+
+def marked(axes):
+    return [line for line in axes.lines if line.get_marker() not in ("None", "|")]
+
+
+def footer(canvas):
+    return " ".join(canvas.get_supxlabel().split())
+
+
+def text_boxes(canvas):
+    """Of all the text that is really drawn."""
+    boxes, original = [], Text.draw
+
+    def record(text, renderer):
+        original(text, renderer)
+        if text.get_visible() and text.get_text():
+            boxes.append((text.get_text(), text.get_window_extent(renderer).padded(-1)))
+
+    save(canvas)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Text, "draw", record)
+        FigureCanvasAgg(canvas).draw()
+    return boxes
+
+
+def assert_legible(canvas):
+    boxes = text_boxes(canvas)
+    assert not [text for text, box in boxes if not all(canvas.bbox.contains(*corner) for corner in box.corners())]
+    assert not [(a, b) for (a, one), (b, other) in combinations(boxes, 2) if one.overlaps(other)]
+    assert not [
+        text for text, box in boxes for axes in canvas.axes if box.overlaps(axes.bbox) and "no inter" not in text
+    ]
+    assert min(min(axes.bbox.size) for axes in canvas.axes) / canvas.dpi > 0.6
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "levels",
+    [
+        {},
+        {"a": LONG, "b": LONG[:2], "method": LONG[:2], "summary": LONG[:1]},
+        {"k": [*AWKWARD, "中\nx"], "method": AWKWARD},
+        {"n": [1, 2, 3, 1000, 1001], "method": range(24)},
+        {"n": range(300), "method": "ab"},
+    ],
+)
+def test_no_text_is_clipped_or_overlaps(kind, levels):
+    assert_legible(draw(*crossed(**levels), kind=kind))
+
+
+@pytest.mark.parametrize("levels", [{"a": LONG, "b": "xy", "c": range(5)}, {"a": "xy", "b": LONG, "c": [1]}])
+def test_nested_labels_do_not_overlap(levels):
+    assert_legible(draw(*crossed(**levels, method="ab"), x=["a", "b", "c"]))
+
+
+def test_points_and_bars_are_the_values_and_their_monte_carlo_intervals():
+    cells, dimensions = crossed(n=[4, 20, 100], method="ab")
+    [axes] = draw(cells, dimensions, x=["n"], reference=2).axes
+    for method, line, bars in zip("ab", marked(axes), axes.collections, strict=True):
+        own = [cell for cell in cells if cell.labels["method"] == method]
+        assert line.get_xydata().tolist() == [[float(cell.labels["n"]), cell.value] for cell in own]
+        ends = [[cell.value - 1.96 * cell.mcse, cell.value + 1.96 * cell.mcse] for cell in own]
+        np.testing.assert_allclose(np.array(bars.get_segments())[:, :, 1], ends)
+    assert axes.get_ylim()[0] < min(cell.value - 2 * cell.mcse for cell in cells)
+    assert axes.get_ylim()[1] > 2
+
+
+def test_series_differ_without_colour():
+    [axes] = draw(*crossed(n=[1, 2], method=range(24))).axes
+    assert len({(line.get_marker(), line.get_markerfacecolor() == "white") for line in marked(axes)}) == 24
+
+
+def test_lines_join_only_the_innermost_factor():
+    [axes] = draw(*crossed(family="ab", cv=[1, 2, 5]), x=["family", "cv"]).axes
+    assert [len(line.get_xdata()) for line in marked(axes)] == [3, 3]
+
+
+def test_falling_levels_keep_their_order():
+    [axes] = draw(*crossed(n=["1e2", 20, 3])).axes
+    assert axes.xaxis_inverted()
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["1e2", "20", "3"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_log_axis_drops_no_value_in_silence(kind):
+    cells, dimensions = crossed(n=[1, 2, 3, 4])
+    values = [0.1, -0.001, 0.0, math.nan]
+    cells = [
+        replace(cell, value=value, n_failed=7 * (value != value)) for cell, value in zip(cells, values, strict=True)
+    ]
+    canvas = draw(cells, dimensions, kind=kind, log=["y"])
+    [axes], across = canvas.axes, kind == "lollipop"
+    np.testing.assert_equal(marked(axes)[0].get_xydata()[:, 1 - across], [0.1, 0.001, math.nan, math.nan])
+    assert (axes.get_xlim() if across else axes.get_ylim())[0] < 0.001
+    assert {"−", "0", "|bias|"} <= {text for text, _ in text_boxes(canvas)}
+    for words in ("negative value", "value of zero", "not drawn: 1 value", "left out: 7, in 1 value"):
+        assert words in footer(canvas)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("log", [[], ["y"]])
+def test_a_figure_of_undefined_values_says_so(kind, log):
+    cells, dimensions = with_option()
+    canvas = draw([replace(cell, value=math.nan, mcse=math.nan) for cell in cells], dimensions, kind=kind, log=log)
+    save(canvas)
+    assert "not drawn: 6 values" in footer(canvas)
+
+
+def test_stems_run_from_the_reference_to_the_values():
+    cells, dimensions = crossed(method="abc")
+    [axes] = draw(cells, dimensions, kind="lollipop", reference=0.95).axes
+    assert [own[:, 0].tolist() for own in axes.collections[0].get_segments()] == [[0.95, c.value] for c in cells]
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["a", "b", "c"]
+
+
+def test_a_default_figure_marks_what_a_good_method_would_give():
+    summaries = [Summary.defined("cover", "coverage"), Summary.named("bias"), Summary.defined("coverage", "mean(se)")]
+    assert references(Figure(), summaries, 0.9) == {"cover": 0.9, "bias": 0}
+    assert references(Figure(log=["y"]), summaries, 0.9) == {"cover": 0.9}
+    assert references(Figure(x=["n"]), summaries, 0.9) == {}
+
+
+def test_a_nested_loop_steps_through_the_scenarios_in_order():
+    cells, dimensions = crossed(a="xy", b=[1, 2, 3])
+    [axes] = draw(cells, dimensions, kind="nested_loop", x=["b", "a"]).axes
+    assert marked(axes)[0].get_ydata().tolist() == [cells[i].value for i in (0, 3, 1, 4, 2, 5)]
+    assert [text.get_text() for text in axes.texts] == ["b: 1, 2, 3", "a: x, y"]
+    outer, inner = (np.unique(line.get_ydata()[::2], return_inverse=True)[1].tolist() for line in axes.lines[-2:])
+    assert (outer, inner) == ([0, 0, 1, 1, 2, 2], [0, 1, 0, 1, 0, 1])
+
+
+@pytest.mark.parametrize("method", ["student", "_extremes"])
+def test_a_zip_has_the_replicates_intervals_with_the_misses_on_top(awkward, method):
+    study, results = awkward
+    rows = pd.read_parquet(results.layout.replicates).astype({"n": str})
+    rows = rows.query("kind == 'a|b' and n == '5' and method == @method and estimate == estimate")
+    margin = stats.t.ppf(0.975, 4) * rows.se
+    low, high = (rows.estimate - margin, rows.estimate + margin) if method == "student" else (rows.low, rows.high)
+    [axes] = draw_figure(study, results, Figure(kind="zip", where={"kind": "a|b", "n": "5", "method": method})).axes
+    ends = np.array(axes.collections[0].get_segments())[:, :, 0]
+    np.testing.assert_allclose(np.sort(ends, axis=0), np.sort(np.c_[low, high] - 1, axis=0))
+    covered = int(((low <= 1) & (high >= 1)).sum())
+    assert ((ends[:, 0] <= 0) & (ends[:, 1] >= 0)).tolist() == [True] * covered + [False] * (len(rows) - covered)
+    assert f"coverage {covered / len(rows):.2f}"[:-1] in axes.get_title()
+    assert (f"{200 - len(rows)} failed" in axes.get_title()) == (method == "student")
+
+
+def test_a_zip_says_when_it_draws_only_some_intervals(awkward, monkeypatch):
+    monkeypatch.setattr(zip_plot, "MAX_DRAWN", 50)
+    study, results = awkward
+    canvas = draw_figure(study, results, study.spec.figures["zip"])
+    assert len(canvas.axes[0].collections[0].get_segments()) == 50
+    assert "draws 50 intervals" in footer(canvas)
+    assert_legible(canvas)
+
+
+def test_a_zip_without_intervals_is_refused_with_its_line(awkward):
+    with pytest.raises(InputError, match=r"awk_ward.yaml.*\d+.*a zip plot needs `truth`"):
+        write_figure(*awkward, "zip", Figure(kind="zip", where={"method": "point"}))
+
+
+def test_a_character_that_the_font_lacks_is_spelled_out():
+    assert plain("σ\n中") == "σ [U+4E2D]"
+    assert wrapped("W" * 30, 1).replace("\n", "") == "W" * 30
+
+
+@pytest.mark.tools
+def test_labels_stay_text_in_a_pdf(tmp_path):
+    save(draw(*crossed(n=[1, 2], method=[*AWKWARD, "_x"])), tmp_path / "figure.pdf")
+    text = pdf_text(tmp_path / "figure.pdf")
+    assert [label for label in [*AWKWARD, "_x"] if label not in text] == []
+
+
+AGAIN = """
+import sys
+from pathlib import Path
+from leaveout.render import report, tables, values
+from leaveout.simulation.results import Results
+from leaveout.study.load import load_study
+
+study, results = load_study(Path(sys.argv[1])), Results(Path(sys.argv[2]))
+tables.write_table(study, results, "../x", study.spec.tables["../x"])
+values.write_values(study, results)
+assert "matplotlib" not in sys.modules
+from leaveout.render.figures import write_figure
+write_figure(study, results, "../x", study.spec.figures["../x"])
+assert not {"pandas", "scipy", "matplotlib.pyplot"} & set(sys.modules)
+write_figure(study, results, "zip", study.spec.figures["zip"])
+"""
+
+
+def test_another_process_writes_the_same_bytes_with_light_imports(awkward, tmp_path):
+    study, results = awkward
+    for path in (results.layout.replicates, results.layout.summary):
+        (tmp_path / path.name).write_bytes(path.read_bytes())
+    (tmp_path / "matplotlibrc").write_text("font.size: 30\nsavefig.dpi: 20\ntext.usetex: True\n")
+    environment = os.environ | {"PYTHONHASHSEED": "7", "SOURCE_DATE_EPOCH": "86400"}
+    subprocess.run([sys.executable, "-c", AGAIN, study.source.path, "."], cwd=tmp_path, env=environment, check=True)
+    written = [path.relative_to(tmp_path) for path in tmp_path.glob("*/*")]
+    assert len(written) == 8
+    assert [own for own in written if (tmp_path / own).read_bytes() != (results.layout.folder / own).read_bytes()] == []
