@@ -18,7 +18,7 @@ def sd(x, axis=None):
     return np.std(x, ddof=1, axis=axis)
 
 
-@pytest.mark.parametrize("bound", [1, 2, 3, 200, 256, 1000, 1024, 1025, 70_000])
+@pytest.mark.parametrize("bound", [1, 2, 3, 200, 256, 5000, 40_000, 65_536, 70_000])
 def test_rows_are_drawn_uniformly(bound):
     drawn = draw_integers([np.random.default_rng(1)], bound, (2_000_003,))[0]
     counts = np.bincount(drawn, minlength=bound)

@@ -12,7 +12,7 @@ import numpy as np
 from leaveout.formula.arrays import CANCELLED, Array, Mask
 from leaveout.formula.evaluate import reduced_columns
 from leaveout.formula.nodes import Node, Reduce
-from leaveout.formula.selections import Selection, Terms
+from leaveout.formula.selections import Selection, Sums, Terms
 
 _HIGHEST_POWER = {"mean": 1, "sum": 1, "skewness": 3, "kurtosis": 4}
 
@@ -41,8 +41,7 @@ class PowerTerms:
             if len(node.operands) == 2:
                 terms[node.operands] = terms[node.operands[0], 1] * terms[node.operands[1], 1]
         self.index = {key: position for position, key in enumerate(terms)}
-        values = np.stack(list(terms.values()))
-        self.terms = Terms(values, values.sum(axis=-1, keepdims=True))
+        self.terms = Terms(list(terms.values()))
 
 
 class Moments:
@@ -52,14 +51,14 @@ class Moments:
         self._powers, self._selection, self._n = powers, selection, selection.size
 
     @cached_property
-    def _sums(self) -> Array:
+    def _sums(self) -> Sums:
         return self._selection.sums(self._powers.terms)
 
     def _sum(self, *key: Hashable) -> Array:
-        return np.asarray(self._sums[self._powers.index[key]])
+        return self._sums(self._powers.index[key])
 
     def _total(self, *key: Hashable) -> Array:
-        return np.asarray(self._powers.terms.totals[self._powers.index[key]])
+        return self._powers.terms.totals[self._powers.index[key]]
 
     def _cancels(self, result: Array, key: tuple[Node, Hashable], share: float = CANCELLED) -> Mask:
         return result < share * self._selection.magnitude(self._sum(*key), self._total(*key))

@@ -5,9 +5,8 @@ evaluating a formula asks: the sums of some terms, where a rank falls, and, as a
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -17,12 +16,20 @@ from leaveout.formula.arrays import CHUNK, Array, Indices, chunks, pick
 from leaveout.formula.ranks import Ranks, RanksByCounts, RanksByGaps, Sorted
 
 
-@dataclass(frozen=True)
 class Terms:
-    """Columns to be summed over selections, as (term, sample, row), with their sums over all rows."""
+    """(sample, row) arrays to be summed over selections."""
 
-    values: Array
-    totals: Array
+    def __init__(self, values: list[Array]) -> None:
+        self.values = values
+        self.totals: list[Array] = [term.sum(axis=-1, keepdims=True) for term in values]
+
+    @cached_property
+    def stacked(self) -> Array:
+        return np.stack(self.values, axis=1)
+
+
+Sums = Callable[[int], Array]
+"""Gives a term's sums, as (sample, selection), by its position."""
 
 
 class Selection(ABC):
@@ -32,8 +39,7 @@ class Selection(ABC):
     """The rows in a selection; an array where that varies."""
 
     @abstractmethod
-    def sums(self, terms: Terms) -> Array:
-        """The sums of the terms, as (term, sample, selection)."""
+    def sums(self, terms: Terms) -> Sums: ...
 
     @abstractmethod
     def magnitude(self, sums: Array, totals: Array) -> Array:
@@ -59,8 +65,11 @@ class Deletion(Selection):
     @abstractmethod
     def deleted(self) -> Indices: ...
 
-    def sums(self, terms: Terms) -> Array:
-        return np.asarray(terms.totals - pick(terms.values, self.deleted).sum(axis=-1))
+    def sums(self, terms: Terms) -> Sums:
+        return cache(lambda term: self._kept(terms.values[term], terms.totals[term]))
+
+    def _kept(self, values: Array, total: Array) -> Array:
+        return np.asarray(total - pick(values, self.deleted).sum(axis=-1))
 
     def magnitude(self, sums: Array, totals: Array) -> Array:
         return totals
@@ -98,12 +107,12 @@ class Runs(Deletion):
     def deleted(self) -> Indices:
         return np.arange(self.starts.start, self.starts.stop)[None, :, None] + np.arange(self.length)
 
-    def sums(self, terms: Terms) -> Array:
-        span = terms.values[..., self.starts.start : self.starts.stop + self.length - 1]
+    def _kept(self, values: Array, total: Array) -> Array:
+        span = values[..., self.starts.start : self.starts.stop + self.length - 1]
         if self.length == 1:
-            return terms.totals - span
+            return total - span
         running = np.cumsum(span, axis=-1)
-        kept = terms.totals - running[..., self.length - 1 :]
+        kept = total - running[..., self.length - 1 :]
         kept[..., 1:] += running[..., : -self.length]
         return kept
 
@@ -121,12 +130,12 @@ class Pairs(Deletion):
         second = (first + np.arange(1, self.n)) % self.n
         return np.stack(np.broadcast_arrays(first, second), axis=-1).reshape(1, -1, 2)
 
-    def sums(self, terms: Terms) -> Array:
-        values, firsts = terms.values, self.firsts
+    def _kept(self, values: Array, total: Array) -> Array:
+        firsts = self.firsts
         wrapped = np.concatenate([values[..., firsts.start + 1 :], values[..., : firsts.stop - 1]], axis=-1)
-        without_first = terms.totals - values[..., firsts]
+        without_first = total - values[..., firsts]
         kept = without_first[..., None] - sliding_window_view(wrapped, self.n - 1, axis=-1)
-        return kept.reshape(*values.shape[:2], -1)
+        return kept.reshape(len(values), -1)
 
 
 class Resamples(Selection):
@@ -137,13 +146,13 @@ class Resamples(Selection):
     def counts(self) -> NDArray[np.uint8]:
         """How often each row is drawn, as (sample, selection, row). To pass 255 has odds of 1 in 255!."""
 
-    def sums(self, terms: Terms) -> Array:
-        columns = np.ascontiguousarray(terms.values.transpose(1, 0, 2))
+    def sums(self, terms: Terms) -> Sums:
+        columns = terms.stacked
         sums = np.empty((*columns.shape[:2], self.count))
         for samples, selections in self._slabs():
             counts = self.counts[samples, selections].astype(np.float64)
             sums[samples, :, selections] = columns[samples] @ counts.transpose(0, 2, 1)
-        return np.ascontiguousarray(sums.transpose(1, 0, 2))
+        return lambda term: sums[:, term]
 
     def sums_where_absent(self, values: Array) -> Array:
         """For each row, sum (term, sample, selection) values over the selections that lack the row."""
@@ -221,9 +230,9 @@ def _tally(drawn: Indices) -> NDArray[np.uint8]:
     k = drawn.shape[-1]
     flat, counts = drawn.ravel(), np.empty(drawn.size, dtype=np.uint8)
     step = min(max(1, CHUNK // 4 // k) * k, drawn.size)
-    starts = np.repeat(np.arange(0, step, k), k)
+    starts = np.repeat(np.arange(0, step, k, dtype=np.min_scalar_type(step)), k)
     for start in range(0, flat.size, step):
-        bins = flat[start : start + step].astype(np.intp)
-        bins += starts[: len(bins)]
+        some = flat[start : start + step]
+        bins = some + starts[: len(some)]
         counts[start : start + step] = np.bincount(bins, minlength=len(bins))
     return counts.reshape(drawn.shape)

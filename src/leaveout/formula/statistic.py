@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks, deviations
+from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
 from leaveout.formula.evaluate import evaluate, home_column, proportion, reduced_columns, row_columns
 from leaveout.formula.moments import Moments, PowerTerms
 from leaveout.formula.nodes import (
@@ -72,9 +72,9 @@ class Statistic(ABC):
         for firsts in chunks(n, batch * n):
             for component, varied in enumerate(self.on({0: Pairs(n, firsts)})):
                 changes = varied.change.reshape(batch, -1, n - 1)
-                centred = deviations(changes)
-                means[component, :, firsts] = changes[..., 0] - centred[..., 0]
-                squares[component, :, firsts] = np.square(centred, out=centred).sum(axis=-1)
+                means[component, :, firsts] = mean = np.einsum("rij->ri", changes) / (n - 1)
+                centred = changes - mean[..., None]
+                squares[component, :, firsts] = np.vecdot(centred, centred)
         return means, squares
 
 

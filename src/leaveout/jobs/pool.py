@@ -18,9 +18,6 @@ ENVIRONMENT = dict.fromkeys(_ONE_THREAD, "1") | {
     "PYTHONHASHSEED": "0",
     "PYTHONUTF8": "1",
     "MPLBACKEND": "agg",
-    # glibc would hand each freed array back to the system, and then pay a page fault for each page of the next.
-    "MALLOC_MMAP_THRESHOLD_": str(2**25),
-    "MALLOC_TRIM_THRESHOLD_": str(2**26),
 }
 
 _idle: queue.LifoQueue["_Worker"] = queue.LifoQueue()

@@ -1,5 +1,6 @@
 """Random rows, drawn for each data set of a batch from its own stream."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,24 +11,21 @@ Streams = Sequence[np.random.Generator]
 
 
 def draw_integers(streams: Streams, bound: int, shape: tuple[int, ...]) -> Indices:
-    """Uniform integers below `bound`, as (data set, *shape)."""
-    drawn = np.empty((len(streams), *shape), dtype=np.min_scalar_type(bound))
-    for own, stream in zip(drawn, streams, strict=True):
-        if not 1 < bound <= 1024:  # above that, the quick way would reject too many
-            own[...] = stream.integers(bound, size=shape, dtype=np.uint32 if bound < 2**32 else np.int64)
-        else:
-            _fill(own.reshape(-1), bound, stream)
-    return drawn
+    """Uniform integers below `bound`, as (data set, *shape).
 
-
-def _fill(out: Indices, bound: int, stream: np.random.Generator) -> None:
-    """Exactly uniform, from 16 raw bits each: several times as fast as `Generator.integers`."""
-    width = 2**16 // bound
-    words = stream.bit_generator.random_raw(-(-out.size // 4)).view(np.uint16)[: out.size]
-    words //= np.uint16(width)
-    rejected = np.flatnonzero(words >= bound)
-    out[...] = words
-    out[rejected] = stream.integers(bound, size=len(rejected))
+    Raw words fall into `bound` bins of equal width, and the few beyond the last bin are drawn again. That is
+    exact, and several times as fast as `Generator.integers`.
+    """
+    drawn = np.zeros((len(streams), math.prod(shape)), dtype=np.min_scalar_type(bound))
+    bits = next(bits for bits in (16, 32, 64) if 2**bits % bound < 2**bits / 32)
+    word = np.dtype(f"u{bits // 8}")
+    for own, stream in zip(drawn, streams, strict=True) if bound > 1 else []:
+        words = stream.bit_generator.random_raw(-(-len(own) * bits // 64)).view(word)[: len(own)]
+        words //= word.type(2**bits // bound)
+        own[...] = words
+        if len(rejected := (words >= bound).nonzero()[0]):
+            own[rejected] = stream.integers(bound, size=len(rejected))
+    return drawn.reshape(len(streams), *shape)
 
 
 def draw_subsets(streams: Streams, n: int, size: int, count: int) -> Indices:

@@ -1,0 +1,65 @@
+"""`leaveout run park_precision`, end to end, beside the loop that a user of the resample package would write."""
+
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from resample import bootstrap, jackknife
+
+from measure import LEAVEOUT, command_cost, cpu_seconds, print_table
+
+REPLICATES, POPULATIONS, RESAMPLES = 5000, 2, 400
+TIMED = {4: 100, 20: 60, 100: 10, 200: 5}
+"""For each n, the replicates on which the loop is timed."""
+
+Statistic = Callable[[np.ndarray], float]
+
+
+def jackknife_se(statistic: Statistic, x: np.ndarray) -> float:
+    return np.sqrt(jackknife.variance(statistic, x))
+
+
+def one_replicate(rng: np.random.Generator, n: int) -> list[float]:
+    """Both statistics, each with its jackknife se, JAJ, bootstrap se and JAB. The resamples serve both."""
+    x = rng.normal(size=n)
+    rows = np.array(list(bootstrap.resample(np.arange(n), size=RESAMPLES, random_state=rng)))
+    lacking = [(rows != row).all(axis=1) for row in range(n)]
+    results = []
+    for statistic in (np.mean, partial(np.std, ddof=1)):
+        results += [jackknife_se(statistic, x), jackknife_se(partial(jackknife_se, statistic), x)]
+        replicates = np.array([statistic(x[own]) for own in rows])
+        without = [replicates[own].std(ddof=1) for own in lacking]
+        results += [replicates.std(ddof=1), np.sqrt((n - 1) * np.var(without))]
+    return results
+
+
+def loop_seconds() -> float:
+    rng = np.random.default_rng(1)
+    each = [cpu_seconds(lambda n=n, k=k: [one_replicate(rng, n) for _ in range(k)]) / k for n, k in TIMED.items()]
+    return sum(each) * REPLICATES * POPULATIONS
+
+
+def main() -> None:
+    loop, costs = loop_seconds(), []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            costs.append(command_cost([*LEAVEOUT, "run", "park_precision", "--cores", "2"], Path(folder)))
+    cost = sorted(costs, key=lambda own: own.cpu)[1]
+    print_table(
+        ["Work", "CPU seconds", "Against the loop", "Largest process"],
+        [
+            ["the `resample` loop, scaled", f"{loop:,.0f}", "", ""],
+            [
+                "`leaveout run park_precision`",
+                f"{cost.cpu:.1f}",
+                f"{loop / cost.cpu:.0f} times",
+                f"{cost.megabytes:.0f} MB",
+            ],
+        ],
+    )
+
+
+if __name__ == "__main__":
+    main()
