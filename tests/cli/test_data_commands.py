@@ -235,7 +235,7 @@ REPLICATES = "method,rep,estimate,se\na,1,0.4,0.1\na,2,0.6,0.2\nb,1,0.5,0.1\nb,1
         ("jackknife - log_var --drop-missing", column(["NA", 1, 1, 1, 5]), "not finite without line 6"),
         ("jackknife - mean", column([1, "inf", 3]), "infinite value in line 3"),
         ("jackknife - mean", "g,x\na,1\nb,2\nc,4\nTotal,7\n", "line 5: this is a row of totals"),
-        ("jackknife - sd --by g", GROUPS + "c,1\n", "sd in 'c': .* at least 3 rows"),
+        ("jackknife - sd --by g", GROUPS + "c,1\n", "sd in 'c': .* at least 3 rows .* label in line 10"),
         ("jackknife - mean --delete 9", GROUPS, "--delete 9 needs more than 9 rows"),
         ("jackknife - mean --threshold 9", GROUPS, "Lower --threshold, or use --blocks"),
         ("jackknife - mean --cluster g --by g", GROUPS, "--cluster must name at least two"),
@@ -259,6 +259,7 @@ REPLICATES = "method,rep,estimate,se\na,1,0.4,0.1\na,2,0.6,0.2\nb,1,0.5,0.1\nb,1
         ("summarise - --summary bais", REPLICATES, r"Did you mean 'bias'\?"),
         ("summarise - --summary mean(se>=1)", REPLICATES, "NAME=FORMULA"),
         ("summarise - --summary r=mean(estimat)", REPLICATES, r"Did you mean 'estimate'\?"),
+        ("summarise - --truth 0 --summary r=mean(a.truth)", REPLICATES, "Write truth, not"),
         ("summarise - --truth 0,5", REPLICATES, "a number, such as 0.5"),
         ("summarise - --summary r=mean(c.se)", REPLICATES, "no method 'c'"),
         ("summarise - --summary r=mean(a.se)", REPLICATES, "Pass --replicate"),
@@ -383,6 +384,8 @@ def test_the_other_plots_show_the_numbers_that_are_printed(run, figures, replica
 def test_a_plot_is_written_or_its_fault_is_named(run, tmp_path):
     run("bootstrap", "-", "mean", "--resamples", 9, "--plot", tmp_path / "a.png", given=column([7] * 4))
     assert imread(tmp_path / "a.png").std() > 0
+    huge = ["--summary", "m=max(x)", "--by", "g", "--plot", tmp_path / "b.png"]
+    assert "cannot be drawn" in run("summarise", "-", *huge, given="g,x\na,1e308\nb,-1e308\n").err
     assert "cannot be written" in run("jackknife", CITIES, "mean", "--plot", tmp_path / "a.png" / "b.svg").err
 
 

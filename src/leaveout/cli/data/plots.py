@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from leaveout.cli.data.remarks import Remarks
 from leaveout.files.errors import InputError
 
@@ -17,7 +19,10 @@ def require_legible(path: Path | None, count: int, things: str = "panels", most:
 def drawing(path: Path, remarks: Remarks) -> Iterator[None]:
     remarks.progress.begin(f"Drawing {path}")
     try:
-        yield
+        with np.errstate(all="ignore"):
+            yield
+    except (OverflowError, ValueError) as error:  # Matplotlib's ticks, near the largest float
+        raise InputError.at(path, None, f"this cannot be drawn ({error}). Rescale the data.") from None
     except OSError as error:
         raise InputError.at(
             path, None, f"this cannot be written ({error.strerror}). Give --plot another file."

@@ -103,6 +103,8 @@ class Replicates:
         method, dot, own = name.rpartition(".")
         if not dot or self.table.has(name):
             return name
+        if own == "truth" and self.truth is not None:
+            raise self.table.error(f"--truth is the same for every method. Write truth, not {shown(name)}.")
         if not self.method:
             self.table.column(name, "For another method's value, pass --method.")
         if method not in (methods := self.table.labels(str(self.method)).names):

@@ -19,7 +19,7 @@ from leaveout.formula.nodes import Column, FormulaError, Node, column_names
 from leaveout.formula.parse import NAMED_STATISTICS, check_statistic, parse, parse_statistic
 from leaveout.formula.reducers import REDUCERS
 from leaveout.messages import counted, listed
-from leaveout.resampling.checks import RowError
+from leaveout.resampling.checks import RowError, TooLittleData
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,10 @@ class Sample:
             with remarks.listening(self.subject):
                 yield
         except ValueError as error:
-            raise self.table.error(f"{self.subject}: {self.reworded(error)}") from None
+            message = f"{self.subject}: {self.reworded(error)}"
+            if isinstance(error, TooLittleData) and self.group.labels and len(self.rows) < 4:
+                message += f" Check the label in {self.table.place(self.rows)}, or remove this group."
+            raise self.table.error(message) from None
 
 
 @dataclass(frozen=True)

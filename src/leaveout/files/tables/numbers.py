@@ -57,17 +57,23 @@ def evident_marks(cells: Cells) -> set[Decimal]:
 
 
 def _plain(cells: Cells, context: Context) -> Floats | None:
-    """The quick way, for numbers as programs write them, when no point can stand between thousands."""
+    """The quick way, for numbers as programs write them, with nothing between their thousands."""
+    marks = {context.decimal} if context.decimal else evident_marks(cells)
+    if not marks and context.separator == "," and context.elsewhere() != {"comma"}:
+        marks = {"point"}
+    if marks != {"point"} and _has(cells, "."):
+        return None
+    if marks == {"comma"}:
+        cells = pc.replace_substring(cells, ",", ".")
     try:
         cells[:GLANCE].cast(pa.float64())  # a cast that fails is slow, so try it on a few
-        values = as_floats(cells)
+        return as_floats(cells)
     except pa.ArrowInvalid:
         return None
-    if context.decimal:
-        is_point = context.decimal == "point"
-    else:
-        is_point = bool(evident_marks(cells)) or (context.separator == "," and context.elsewhere() != {"comma"})
-    return values if is_point or not pc.any(pc.match_substring(cells, ".")).as_py() else None
+
+
+def _has(cells: Cells, sign: str) -> bool:
+    return bool(pc.any(pc.match_substring(cells, sign)).as_py())
 
 
 def _spelled(cells: Cells, context: Context) -> Floats:
@@ -99,8 +105,7 @@ def _decimal_mark(cells: Cells, point: Mask, comma: Mask, context: Context) -> D
 def _doubtful_mark(cells: Cells, marked: Mask, context: Context) -> Decimal:
     """For a column in which every mark has three digits after it, as in 1,234."""
     example, elsewhere = _first(cells, marked), context.elsewhere()
-    has_comma = pc.any(pc.match_substring(cells, ",")).as_py()
-    if not has_comma and context.separator != ";":
+    if not _has(cells, ",") and context.separator != ";":
         if elsewhere != {"comma"}:
             if not elsewhere and context.separator != "," and (context.separator == "\t" or not marked.all()):
                 context.note(f"has {example}, read with a decimal point. For thousands, pass --decimal comma.")

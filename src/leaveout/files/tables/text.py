@@ -24,6 +24,7 @@ from leaveout.messages import counted, listed
 _BLOCK = 2**24
 """Arrow reads this much at a time, and a row must fit in it."""
 
+_HEAD_BYTES = 2**17
 _HEAD = re.compile(rb"(?:[\s,;]*+[^\n]*\n?){1,%d}" % HEAD)
 _EXCEL_SEPARATOR = re.compile(rb'"?sep=([ -~\t])"?[ ,;\t]*(?=\n)', re.IGNORECASE)
 
@@ -64,7 +65,10 @@ def _find_split(data: bytes, name: str, hints: Hints) -> Split:
     head = _HEAD.match(data, _offset(data, first_line))
     if head is None or (hints.header and not head[0].partition(b"\n")[0].strip()):
         raise InputError.at(name, first_line, "there are no names here. Give --header the line that has them.")
-    return find_split(head[0], first_line, name, hints)
+    lines = head[0].splitlines(keepends=True)  # of a very wide table, fewer will do
+    return find_split(
+        b"".join(lines[: max(30, len(lines) * _HEAD_BYTES // max(len(head[0]), 1))]), first_line, name, hints
+    )
 
 
 def _offset(data: bytes, line: int) -> int:
