@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from leaveout.formula.arrays import Array, Indices
 from leaveout.render.lollipop import draw_lollipops
@@ -93,7 +93,8 @@ def _draw_stems(axes: Axes, panel: Influence) -> None:
         if changes[row]:
             name = str(at[row]) if panel.names is None else wrapped(panel.names[row], 1)
             axes.annotate(name, (at[row], changes[row]), (3, 0), textcoords="offset points", va="center", size=SMALL)
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    # Beside named stems, their positions could pass for names.
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True) if panel.names is None else NullLocator())
     axes.set(xlabel=f"{panel.unit} left out", ylabel="change in the estimate", xmargin=0.08, ymargin=0.08)
 
 
