@@ -96,6 +96,15 @@ def test_nested_labels_do_not_overlap(levels):
     assert_legible(draw(*crossed(**levels, method="ab"), x=["a", "b", "c"]))
 
 
+@pytest.mark.parametrize(
+    ("kind", "scale", "offset"), [("line", 1, 1e6), ("lollipop", 1e-9, 0), ("nested_loop", 1e30, 0)]
+)
+def test_long_numbers_do_not_meet_other_labels(kind, scale, offset):
+    cells, dimensions = crossed(k=LONG, statistic=LONG[:2], summary=LONG[:1])
+    cells = [replace(cell, value=offset + scale * cell.value, mcse=scale * cell.mcse) for cell in cells]
+    assert_legible(draw(cells, dimensions, kind=kind))
+
+
 def test_points_and_bars_are_the_values_and_their_monte_carlo_intervals():
     cells, dimensions = crossed(n=[4, 20, 100], method="ab")
     [axes] = draw(cells, dimensions, x=["n"], reference=2).axes

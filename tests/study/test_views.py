@@ -48,6 +48,12 @@ def test_an_average_has_the_mcse_of_a_mean():
     assert cell.mcse == pytest.approx(math.sqrt(one.mcse**2 + other.mcse**2) / 2)
 
 
+def test_an_average_over_unequal_sets_of_scenarios_says_so():
+    cells, dimensions = crossed(k="abc", n=[1, 2])
+    remarks = [arrange_table(Table(average=["k"]), own, dimensions).selection.remarks for own in (cells, cells[1:])]
+    assert remarks == [("Averaged over k.",), ("Averaged over k, with 2 to 3 scenarios in a mean.",)]
+
+
 @pytest.mark.parametrize(
     ("table", "levels", "rows", "columns"),
     [

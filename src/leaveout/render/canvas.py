@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from leaveout.render.marks import NO_LINE, Marks, label_log_axis, limits, line_style, marker_style
-from leaveout.render.style import INK, SIZE, SMALL, new_figure, text_height, text_width, wrapped
+from leaveout.render.marks import NO_LINE, Marks, limits, line_style, marker_style
+from leaveout.render.style import INK, SIZE, SMALL, lay_out, new_figure, text_height, text_width, wrapped
+from leaveout.render.ticks import number_axis
 from leaveout.study.views import ArrangedFigure
 from leaveout.study.views.figures import Panel
 
@@ -94,6 +94,16 @@ def new_canvas(
     return canvas, axes
 
 
+def with_room(canvas: Figure, grid: Grid, width: float) -> Figure:
+    """The finished figure, widened if long numbers have left its panels less than the inches that labels count on."""
+    lay_out(canvas)
+    lacking = width - min(axes.bbox.width for axes in canvas.axes) / canvas.dpi
+    if lacking > 0.01 * width:
+        canvas.set_figwidth(canvas.get_figwidth() + grid.columns * lacking)
+        canvas.set_layout_engine("constrained")
+    return canvas
+
+
 def _legend_columns(labels: list[str], width: float) -> int:
     if not labels:
         return 1
@@ -122,18 +132,14 @@ def scale_values(
 ) -> None:
     """Panels of one summary share their scale, in each row of a crossed grid, so that they can be compared."""
     groups = [(p.summary, row * grid.is_crossed) for p, (row, _) in zip(figure.panels, grid.places, strict=True)]
-    name: Literal["x", "y"] = "x" if figure.spec.kind == "lollipop" else "y"
+    name, inches = ("x", grid.panel_size[0]) if figure.spec.kind == "lollipop" else ("y", grid.panel_size[1])
     for group in dict.fromkeys(groups):
         members = [index for index, own in enumerate(groups) if own == group]
         ends = limits([own for index in members for own in marks[index]], references.get(group[0]))
         for index in members:
-            if "y" in figure.spec.log:
-                axes[index].set(**{f"{name}scale": "log"})
-                label_log_axis(getattr(axes[index], f"{name}axis"), *ends)
-            else:
-                axes[index].locator_params(name, nbins=5 if name == "x" else 8, steps=[1, 2, 5, 10])
-                axes[index].ticklabel_format(axis=name, scilimits=(-4, 5))
+            axes[index].set(**{f"{name}scale": "log" if "y" in figure.spec.log else "linear"})
             axes[index].set(**{f"{name}lim": ends})
+            number_axis(getattr(axes[index], f"{name}axis"), *ends, inches)
 
 
 def title_values(figure: ArrangedFigure, grid: Grid, axes: list[Axes], height: float) -> None:
@@ -146,4 +152,4 @@ def title_values(figure: ArrangedFigure, grid: Grid, axes: list[Axes], height: f
 
 def value_margin(figure: ArrangedFigure, height: float) -> float:
     """The inches to the left of a panel, for the y axis's numbers and name."""
-    return 0.5 + max(text_height(wrapped(value_title(figure, p), height, SIZE), SIZE) for p in figure.panels)
+    return 0.6 + max(text_height(wrapped(value_title(figure, p), height, SIZE), SIZE) for p in figure.panels)

@@ -14,6 +14,7 @@ from leaveout.render.canvas import (
     series_legend,
     title_values,
     value_margin,
+    with_room,
 )
 from leaveout.render.marks import (
     NO_LINE,
@@ -59,7 +60,7 @@ def line_figure(figure: ArrangedFigure, references: References) -> Figure:
         x.draw(own)
     scale_values(figure, grid, axes, drawn, references)
     title_values(figure, grid, axes, height)
-    return canvas
+    return with_room(canvas, grid, x.width)
 
 
 def _runs(cells: dict[Key, Cell], places: dict[Key, float], log: bool) -> list[Marks]:

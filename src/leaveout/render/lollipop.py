@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from leaveout.render.canvas import References, grid_of, new_canvas, scale_values, series_legend, value_title
+from leaveout.render.canvas import References, grid_of, new_canvas, scale_values, series_legend, value_title, with_room
 from leaveout.render.marks import PLAIN, Marks, color, draw_reference, mark_exceptions, marker_style, remarks
 from leaveout.render.style import SIZE, text_height, text_width, wrapped
 from leaveout.render.x_axis import nested_places
@@ -62,7 +62,7 @@ def lollipop_figure(figure: ArrangedFigure, references: References) -> Figure:
         own.set(ylim=(length - 0.6, -0.6), xlabel=title)
         drawn.append(list(marks.values()))
     scale_values(figure, grid, axes, drawn, references)
-    return canvas
+    return with_room(canvas, grid, width)
 
 
 def _in_row(panel: Panel, key: Key) -> list[Series]:

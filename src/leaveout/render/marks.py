@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from leaveout.formula.arrays import Array
 from leaveout.messages import counted
@@ -47,6 +45,12 @@ class Marks:
         """On a log axis, a bar that reaches 0 runs off the edge."""
         low, high = self.drawn - Z * self.mcses, self.drawn + Z * self.mcses
         return np.maximum(low, 0) if self.log else low, high
+
+    @property
+    def extent(self) -> Array:
+        """What the axis must hold. A log axis follows a bar down for one decade, or it would flatten all else."""
+        low, high = self.ends
+        return np.concatenate([self.drawn, high, low[low > self.drawn / 10] if self.log else low])
 
     def marked(self, about: int | None) -> list[int]:
         """Which get a marker: all, or about so many, and any that no line reaches."""
@@ -86,26 +90,15 @@ def mark_exceptions(axes: Axes, marks: Marks, series: Series, *, across: bool = 
 
 
 def limits(marks: Sequence[Marks], reference: float | None) -> tuple[float, float]:
-    """Limits that hold every mark, every end of a bar that has a place, and the reference."""
+    """Limits that hold every mark, its bar, and the reference."""
     log = any(own.log for own in marks)
-    values = np.concatenate([[np.nan if reference is None else reference], *(np.r_[m.drawn, *m.ends] for m in marks)])
+    values = np.concatenate([[np.nan if reference is None else reference], *(own.extent for own in marks)])
     values = np.log10(values[values > 0]) if log else values
     values = values[np.isfinite(values)]
     low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 1.0)
     is_flat = high - low <= 1e-10 * abs(high)
     margin = (0.5 if log else 0.05 * abs(high) or 0.5) if is_flat else 0.07 * (high - low)
     return (10 ** (low - margin), 10 ** (high + margin)) if log else (low - margin, high + margin)
-
-
-def label_log_axis(axis: Axis, low: float, high: float) -> None:
-    """Plain numbers for Matplotlib's own, which are set as mathematics."""
-    decades = abs(np.log10(high / low))
-    if decades < 0.8:
-        axis.set_major_locator(MaxNLocator(4))
-    else:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.2 else (1,), numticks=10))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.10g}".replace("e-0", "e-").replace("-", "−")))
-    axis.set_minor_locator(NullLocator())
 
 
 def draw_reference(axes: Axes, reference: float | None, *, across: bool = False) -> None:

@@ -14,6 +14,7 @@ from leaveout.render.canvas import (
     series_legend,
     title_values,
     value_margin,
+    with_room,
 )
 from leaveout.render.marks import Marks, color, draw_reference, line_style, mark_exceptions, marker_style, remarks
 from leaveout.render.style import INK, SMALL, text_height, wrapped
@@ -49,7 +50,7 @@ def nested_loop_figure(figure: ArrangedFigure, references: References) -> Figure
         _draw_keys(own, keys if last else [])
     scale_values(figure, grid, axes, drawn, references)
     title_values(figure, grid, axes, height)
-    return canvas
+    return with_room(canvas, grid, width)
 
 
 def _key(figure: ArrangedFigure, depth: int, width: float) -> tuple[str, list[float]]:

@@ -84,11 +84,16 @@ def new_figure(width: float, height: float) -> Figure:
     )
 
 
-def save(figure: Figure, *paths: Path) -> None:
-    """Write the figure in the format of each path's suffix, with the same bytes every time."""
-    if engine := figure.get_layout_engine():  # once for all formats, as it costs as much as drawing
+def lay_out(figure: Figure) -> None:
+    """Make room for the labels, once and for all formats, as that costs as much as drawing."""
+    if engine := figure.get_layout_engine():
         engine.execute(figure)
         figure.set_layout_engine(None)
+
+
+def save(figure: Figure, *paths: Path) -> None:
+    """Write the figure in the format of each path's suffix, with the same bytes every time."""
+    lay_out(figure)
     for path in paths:
         kind = path.suffix.removeprefix(".").lower()
         with atomic(path) as temporary:

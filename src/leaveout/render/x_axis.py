@@ -10,9 +10,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 
-from leaveout.render.marks import label_log_axis
 from leaveout.render.sheet import spans
 from leaveout.render.style import GREY, LINE, SIZE, SMALL, plain, text_height, text_width, wrapped
+from leaveout.render.ticks import number_axis
 from leaveout.study.views import ArrangedFigure
 
 _MAX_TICKS = 15
@@ -41,11 +41,9 @@ class Scale:
         ends = 10**ends if self.log else ends
         if self.log:
             axes.set_xscale("log")
-            label_log_axis(axes.xaxis, *ends)
+        number_axis(axes.xaxis, ends[0], ends[1], self.width)
         if len(self.at) <= _MAX_TICKS:
             axes.set_xticks(self.at, self._those_that_fit(list(inches)))
-        elif not self.log:
-            axes.locator_params("x", nbins=4)
         is_falling = len(self.at) > 1 and all(a > b for a, b in pairwise(self.at))
         axes.set_xlim(*(ends[::-1] if is_falling else ends))
         axes.set_xlabel(self.title)

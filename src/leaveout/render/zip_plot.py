@@ -12,8 +12,8 @@ from leaveout.render.canvas import grid_of, new_canvas
 from leaveout.render.digits import count_range, printed
 from leaveout.render.marks import Z
 from leaveout.render.style import INK, SIZE, SMALL, wrapped
+from leaveout.render.ticks import number_axis
 from leaveout.simulation.results import Block, Results
-from leaveout.study.cells import Cell
 from leaveout.study.views import ArrangedFigure
 from leaveout.summaries.catalogue import Summary
 from leaveout.summaries.mcse import Summarised, implied_end, summarise_replicates
@@ -53,7 +53,7 @@ def read_zip(results: Results, block: Block) -> Zip | None:
 
 def zip_figure(figure: ArrangedFigure, results: Results) -> Figure:
     blocks = {tuple(block.labels.values()): block for block in results.blocks}
-    cells: list[Cell] = [cell for p in figure.panels for own in p.cells.values() for cell in own.values()]
+    cells = [cell for p in figure.panels for own in p.cells.values() for cell in own.values()]
     zips = [read_zip(results, blocks[tuple(cell.labels[name] for name in results.label_columns)]) for cell in cells]
     if not any(zips):
         raise ValueError(
@@ -73,7 +73,21 @@ def zip_figure(figure: ArrangedFigure, results: Results) -> Figure:
         _draw_zip(own, panel, results.level, width)
         if (row, column - 1) not in grid.places:
             own.set_ylabel("centile", size=SIZE)
+    scales: dict[tuple[str | None, int], list[Axes]] = {}
+    for own, panel, cell, (row, _) in zip(axes, zips, cells, grid.places, strict=True):
+        if panel and len(panel.low):
+            scales.setdefault((cell.labels.get("statistic"), row), []).append(own)
+    for sharing in scales.values():
+        _share_scale(sharing, width)
     return canvas
+
+
+def _share_scale(axes: list[Axes], width: float) -> None:
+    """So that the widths of one statistic's intervals can be compared along a row."""
+    low, high = min(own.get_xlim()[0] for own in axes), max(own.get_xlim()[1] for own in axes)
+    for own in axes:
+        own.set_xlim(low, high)
+        number_axis(own.xaxis, low, high, width)
 
 
 def _remarks(coverages: list[Summarised]) -> list[str]:
@@ -88,10 +102,9 @@ def _remarks(coverages: list[Summarised]) -> list[str]:
 
 
 def _draw_zip(axes: Axes, intervals: Zip | None, level: float, width: float) -> None:
-    axes.set(ylim=(0, 101), yticks=[0, 25, 50, 75, 100], xlabel="interval − truth")
+    axes.set(ylim=(0, 101), yticks=[0, 25, 50, 75, 100], xticks=[], xlabel="interval − truth")
     if intervals is None:
         axes.text(0.5, 0.5, "no intervals,\nor no truth", transform=axes.transAxes, ha="center", size=SMALL)
-        axes.set_xticks([])
         return
     coverage, count = intervals.coverage, len(intervals.low)
     shown = printed(coverage.value, coverage.mcse)
@@ -105,7 +118,6 @@ def _draw_zip(axes: Axes, intervals: Zip | None, level: float, width: float) -> 
         axes.hlines(centiles, low, high, colors=colors, linewidth=float(np.clip(130 / len(ranks), 0.3, 2)))
     if np.isfinite(coverage.mcse):
         band = 100 * (coverage.value + Z * coverage.mcse * np.array([-1, 1]))
-        axes.axhspan(*band, color=INK, alpha=0.25, linewidth=0, zorder=3)
+        axes.axhspan(*band, color=INK, alpha=0.25, linewidth=0, zorder=0)
     axes.axhline(100 * level, color=INK, linewidth=0.8, linestyle="dashed")
     axes.axvline(0, color=INK, linewidth=0.7)
-    axes.locator_params("x", nbins=4)

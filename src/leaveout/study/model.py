@@ -92,6 +92,7 @@ class View(Keys):
     labels: dict[str, str | dict[str, str]] = {}
     """Words to show for names and levels; or, under a factor's name, for its levels alone."""
     caption: str | None = None
+    """Plain text. The default is the study's title."""
 
 
 class Table(View):
@@ -105,6 +106,7 @@ class Table(View):
 
 class Figure(View):
     kind: Literal["line", "lollipop", "nested_loop", "zip"] = "line"
+    """A zip plot draws the replicates' intervals; the other kinds draw summaries."""
     x: Names = []
     """A factor, or a list nested from outer to inner."""
     y: Names = []
@@ -112,8 +114,9 @@ class Figure(View):
     color: Names = []
     """What colours tell apart."""
     marker: str | dict[str, dict[str, str]] | None = None
-    """What markers tell apart; or {factor: {level: shape}}."""
+    """What markers tell apart; or {factor: {level: shape}}, with shapes such as open, filled and open square."""
     panels: Names = []
+    """What panels tell apart. The last name runs across."""
     reference: Number | None = None
     """A line at this value."""
     log: Axes = []

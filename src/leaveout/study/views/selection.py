@@ -72,6 +72,11 @@ def choose(view: View, cells: Iterable[Cell], dimensions: Dimensions, shown: Col
             )
         if name in shown or view.average.count(name) > 1:
             raise ValueError(f"{name} is under `average`, and is used again. Keep it in one place.")
-    words = read_words(view.labels, dimensions)
-    remarks = (f"Averaged over {listed(map(words.noun, view.average))}.",) if view.average else ()
-    return Selection(*select(cells, dimensions, view), words, remarks)
+    cells, words = list(cells), read_words(view.labels, dimensions)
+    selection = Selection(*select(cells, dimensions, view), words)
+    if not view.average:
+        return selection
+    parts, _ = select(cells, dimensions, View(where=view.where))
+    sizes = {len(group) for group in grouped(parts, list(selection.dimensions)).values()}
+    uneven = f", with {min(sizes)} to {max(sizes)} scenarios in a mean" if len(sizes) > 1 else ""
+    return replace(selection, remarks=(f"Averaged over {listed(map(words.noun, view.average))}{uneven}.",))

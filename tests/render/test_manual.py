@@ -1,0 +1,21 @@
+import re
+
+from render.made import rendered
+from studies import ROOT, write_study
+
+from leaveout.study.model import Figure, Table
+from leaveout.study.views.shapes import OUTLINES
+
+MANUAL = (ROOT / "docs" / "tables-and-figures.md").read_text(encoding="utf-8")
+
+
+def test_the_manual_has_every_key_and_shape():
+    assert [key for key in [*Table.model_fields, *Figure.model_fields] if f"`{key}`" not in MANUAL] == []
+    assert " ".join(OUTLINES) in " ".join(MANUAL.split())
+
+
+def test_the_example_in_the_manual_gives_every_kind_of_figure(tmp_path):
+    study, results = rendered(write_study(tmp_path, re.search(r"```yaml\n(.*?)```", MANUAL, re.DOTALL)[1]), 50)
+    assert {figure.kind for figure in study.spec.figures.values()} == {"line", "lollipop", "nested_loop", "zip"}
+    assert all(results.layout.figure(name)["pdf"].read_bytes().startswith(b"%PDF") for name in study.spec.figures)
+    assert "Mean width, bootstrap" in results.layout.table("intervals")["md"].read_text(encoding="utf-8")
