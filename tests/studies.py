@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import textwrap
+import time
 from pathlib import Path
 
 import leaveout as lo
@@ -64,3 +65,10 @@ def command(folder, *arguments, code=0, program=LEAVEOUT, env=None, **options):
 def modified(folder, pattern="*"):
     """When each file was last written."""
     return {path: path.stat().st_mtime_ns for path in folder.rglob(pattern) if path.is_file()}
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)

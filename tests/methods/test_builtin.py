@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from studies import run_study, write_study
 
 import leaveout as lo
 from leaveout.simulation.calls import Tally
@@ -10,7 +11,6 @@ from leaveout.simulation.generate import generate
 from leaveout.simulation.seeds import Streams
 from leaveout.study.functions import isolated
 from leaveout.study.populations import read_population
-from studies import run_study, write_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
 CODE = """

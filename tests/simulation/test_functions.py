@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from studies import edit, results_of, run_study, write_study
 
 import leaveout as lo
 from leaveout.files.errors import Bug, InputError
 from leaveout.simulation.results import Results
-from studies import edit, results_of, run_study, write_study
 
 NORMAL = 'replicates: 60\nconstants: {population: "norm(0, 1)", n: 5}\n'
 ONE = NORMAL + "methods: {m: f.py:m}\ntruth: 0\n"

@@ -2,7 +2,6 @@
 
 import pandas as pd
 import pytest
-
 from studies import results_of
 
 pytestmark = pytest.mark.filterwarnings("default::leaveout.ResamplingWarning")

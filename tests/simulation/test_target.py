@@ -1,10 +1,10 @@
 """Run until precise enough."""
 
 import pytest
+from studies import results_of, run_study, write_study
 
 from leaveout.jobs.closing import missed_targets
 from leaveout.simulation.results import Results
-from studies import results_of, run_study, write_study
 
 STUDY = """
 replicates: {min: 200, max: 50000, mcse: {bias: 0.01, coverage: 0.005}}

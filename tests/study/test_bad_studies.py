@@ -4,9 +4,9 @@ import re
 import resource
 
 import pytest
+from studies import command, plan_study, write_study
 
 from leaveout.files.errors import InputError
-from studies import command, plan_study, write_study
 
 GOOD = """\
 seed: 1

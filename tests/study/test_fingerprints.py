@@ -1,7 +1,6 @@
 """Only what changed runs again, and nothing is ever stale."""
 
 import pytest
-
 from studies import edit, plan_study, write_study
 
 STUDY = """

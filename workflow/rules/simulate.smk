@@ -35,6 +35,8 @@ checkpoint pilot:
         "results/{study}/.state/counts/{key}.csv",
     log:
         "results/{study}/logs/pilot.{key}.log",
-    localrule: True
+    resources:
+        mem_mb=jobs.megabytes_for_a_scenario,
+        runtime=jobs.minutes,
     run:
         jobs.run("simulate:pilot", wildcards, log)

@@ -6,7 +6,9 @@ from pathlib import Path
 
 from leaveout.files.errors import Bug, InputError
 
-FAILED, BAD_INPUT, DISK_FULL = 1, 2, 3
+FAILED, BAD_INPUT, DISK_FULL, FINISHED = 1, 2, 3, 64
+"""How a job ends. Success is not 0, which is what a method that ends its own process is likely to give."""
+
 DISK_IS_FULL = "The disk is full. Free some space, and the same command goes on from the finished shards."
 
 
@@ -27,12 +29,12 @@ def describe(error: Exception) -> str:
 
 
 def explain(code: int, log: Path, what: str) -> JobFailed:
-    """For a job that did not end with 0."""
+    """For a job that did not finish."""
     if code == DISK_FULL:
         return JobFailed(DISK_IS_FULL)
     if (file := failure_file(log)).is_file():
         return JobFailed(file.read_text(encoding="utf-8"), BAD_INPUT if code == BAD_INPUT else FAILED)
-    how = f"by {signal.Signals(-code).name}" if code < 0 else f"with the code {code}"
+    how = f"by {signal.Signals(-code).name}" if code < 0 else f"without finishing (code {code})"
     return JobFailed(
         f"The process of {what} ended {how}, as happens when compiled code crashes or memory runs out. "
         f"Its output is in {log}. The same command goes on from the finished shards."

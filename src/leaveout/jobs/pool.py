@@ -9,7 +9,7 @@ import subprocess
 import sys
 
 from leaveout.files.atomic import write_text
-from leaveout.jobs.failures import JobFailed, explain, failure_file
+from leaveout.jobs.failures import FINISHED, JobFailed, explain, failure_file
 from leaveout.jobs.worker import Job
 
 _ONE_THREAD = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"]
@@ -42,7 +42,7 @@ class _Worker:
             return int(pickle.load(self._process.stdout))
         except (EOFError, OSError, ValueError):
             self.is_alive = False
-            return self._process.wait() or 1
+            return self._process.wait()
 
     def stop(self) -> None:
         """Closing its input ends a worker, and any job that it is running."""
@@ -61,7 +61,7 @@ def run(job: Job, what: str) -> None:
     code = worker.run(job)
     if worker.is_alive:
         _idle.put(worker)
-    if code:
+    if code != FINISHED:
         failures.append(failure := explain(code, job.log, what))
         with contextlib.suppress(OSError):
             write_text(failure_file(job.log), str(failure))

@@ -19,7 +19,7 @@ from typing import Any, BinaryIO
 
 from leaveout.files.atomic import write_text
 from leaveout.files.errors import InputError, is_disk_full
-from leaveout.jobs.failures import BAD_INPUT, DISK_FULL, FAILED, describe, failure_file
+from leaveout.jobs.failures import BAD_INPUT, DISK_FULL, FAILED, FINISHED, describe, failure_file
 
 _SAFE_TO_SHARE = frozenset({"leaveout", "numpy", "scipy", "pandas", "statsmodels", "sklearn"})
 """Packages that start no threads when imported, and so may be imported before a fork."""
@@ -101,4 +101,4 @@ def _run(job: Job) -> int:
             return DISK_FULL
         write_text(failure_file(job.log), describe(error))
         return BAD_INPUT if isinstance(error, InputError) else FAILED
-    return 0
+    return FINISHED

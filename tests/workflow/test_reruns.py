@@ -1,0 +1,113 @@
+"""The real workflow: what runs again after an edit, and that nothing is ever stale."""
+
+import json
+import shutil
+
+import pytest
+from studies import SNAKEMAKE, command, edit, modified, run_study, write_study
+
+STUDY = """
+replicates: 40
+grid: {n: [5, 8]}
+constants: {population: "norm(0, 1)"}
+methods: {first: f.py:first, last: f.py:last}
+truth: 0
+summaries: [bias]
+tables: {old: {}}
+shard: {replicates: 20}
+"""
+CODE = """
+def first(data):
+    print("fitting")
+    return data[0]
+def last(data): return data[-1]
+"""
+
+
+@pytest.fixture
+def study(tmp_path):
+    return write_study(tmp_path / "études 2", STUDY, CODE, name="my étude")
+
+
+def run(study, *flags):
+    """The shards that the run wrote. Its summary must be that of a run from nothing."""
+    folder = study.parent / "results" / study.stem
+    before = modified(folder / "shards")
+    command(study.parent, "run", study.name, *flags)
+    fresh = study.parent.parent / "fresh"
+    shutil.rmtree(fresh, ignore_errors=True)
+    expected = run_study(study, int(flags[1]) if flags[:1] == ("--replicates",) else None, fresh).layout.summary
+    assert (folder / "summary.csv").read_bytes() == expected.read_bytes()
+    return sorted(path.name for path, time in modified(folder / "shards").items() if before.get(path) != time)
+
+
+def test_edits_rerun_what_they_touch_with_or_without_snakemakes_own_records(study):
+    code, folder = study.parent / "f.py", study.parent / "results" / study.stem
+    assert len(run(study, "--cores", "1")) == 12
+    assert [log.read_text() for log in folder.glob("logs/*/*")] == ["fitting\n" * 20] * 4
+
+    written = modified(folder, "[!lo]*")
+    assert "Nothing to do" in command(study.parent, "run", study.name).stderr
+    assert modified(folder, "[!lo]*") == written
+
+    shutil.rmtree(study.parent / ".snakemake")
+    edit(code, "data[-1]", "data[-2]")
+    assert [name.partition("-")[0] for name in run(study, "--cores", "2")] == ["last"] * 4
+
+    shutil.rmtree(study.parent / ".snakemake")
+    edit(code, "data[-2]", "data[-1]")
+    assert run(study) == []
+
+    assert "Removed 4 shards" in command(study.parent, "clean", study.name).stdout
+    edit(study, "[bias]", "[bias, rmse]")
+    edit(study, "truth: 0", "truth: 1")
+    edit(study, "old:", "new:")
+    assert run(study) == []
+    assert {path.stem for path in folder.glob("tables/*")} == {"new", "values"}
+
+
+def test_the_count_goes_up_in_steps_and_down_again(study):
+    run(study, "--replicates", "20")
+    assert {name.split(".")[1] for name in run(study)} == {"21-40"}
+    assert {name.split(".")[1] for name in run(study, "--replicates", "67")} == {"41-60", "61-67"}
+    assert run(study) == []
+
+
+def test_shards_are_safe_to_delete(study):
+    run(study)
+    shutil.rmtree(study.parent / "results" / study.stem / "shards")
+    assert run(study) == []
+    edit(study, "[bias]", "[rmse]")
+    assert run(study) == []
+    edit(study, "truth: 0", "truth: 1")
+    assert len(run(study)) == 12
+
+
+def test_a_checkpoint_runs_the_rest_after_the_pilot(study):
+    edit(study, "replicates: 40", "replicates: {min: 50, max: 5000, mcse: {bias: 0.05}}")
+    edit(study, "{replicates: 20}", "{replicates: 5000}")
+    assert {name.split(".")[1].partition("-")[0] for name in run(study)} == {"1", "51"}
+    assert "reached in all 4 cells" in command(study.parent, "run", study.name).stdout
+    shutil.rmtree(study.parent / ".snakemake")
+    edit(study, "bias: 0.05", "bias: 0.5")
+    assert run(study) == []
+
+
+def test_plain_snakemake_runs_a_study_that_the_config_names(study):
+    config = ["--config", f"studies={json.dumps([study.name])}", "replicates=10"]
+    done = command(study.parent, "--cores", 2, *config, program=SNAKEMAKE)
+    assert f"results/{study.stem}/report.html" in done.stdout
+    assert (study.parent / "results" / "index.html").is_file()
+    edit(study, "[bias]", "[bais]")
+    done = command(study.parent, "--cores", 2, *config, program=SNAKEMAKE, code=2)
+    assert "line 6: the summary bais" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+def test_a_dry_run_does_nothing_and_a_profile_in_the_folder_is_not_taken(study):
+    (study.parent / "profiles" / "default").mkdir(parents=True)
+    (study.parent / "profiles" / "default" / "config.yaml").write_text("executor: nowhere")
+    done = command(study.parent, "run", study.name, "--", "-n")
+    assert "rule estimate" in done.stdout + done.stderr
+    assert not (study.parent / "results").exists()
+    assert "--nonsense" in command(study.parent, "run", study.name, "--", "--nonsense", code=2).stderr
