@@ -45,7 +45,13 @@ def peers() -> None:
         side_by_side(
             "BCa interval of `sd`, n = 5,000, B = 9,999",
             "SciPy",
-            lambda: stats.bootstrap((small,), sd, batch=100, rng=1),  # in batches it is faster than by default
+            lambda: stats.bootstrap((small,), sd, rng=1),
+            lambda: lo.bootstrap(small, "sd", rng=1).interval(),
+        ),
+        side_by_side(
+            "the same",
+            "SciPy, tuned with `batch=100`",
+            lambda: stats.bootstrap((small,), sd, batch=100, rng=1),
             lambda: lo.bootstrap(small, "sd", rng=1).interval(),
         ),
     ]

@@ -37,6 +37,12 @@ def test_every_replicate_is_as_by_recomputation(x):
     assert (result.se, result.bias) == pytest.approx((sd(expected), expected.mean() - result.estimate))
 
 
+def test_a_large_sample_with_an_outlier_is_as_by_recomputation():
+    x = np.r_[np.random.default_rng(1).normal(1e6, size=2000), 1e15]
+    expected = [sd(x[rows]) for rows in brute.resampled_rows(len(x), n_resamples=50, rng=5)]
+    assert lo.bootstrap(x, "sd", n_resamples=50, rng=5).replicates == pytest.approx(expected, rel=1e-11)
+
+
 @pytest.mark.parametrize("method", ["percentile", "basic", "bca"])
 @pytest.mark.parametrize(
     ("data", "formula", "function"),

@@ -85,6 +85,25 @@ def test_a_callable_may_change_its_argument(wrap):
     assert list(data["x"] if isinstance(data, dict) else data) == list(X)
 
 
+@pytest.mark.parametrize("when", range(8))
+@pytest.mark.parametrize("where", range(7))
+def test_a_callable_may_change_its_argument_only_now_and_then(when, where):
+    def total(x):
+        result = x.sum()
+        if X[when] not in x:
+            x[where] = 0
+        return result
+
+    assert lo.jackknife(X, total).replicates == pytest.approx(X.sum() - X)
+
+
+@pytest.mark.parametrize("size", [7, 8])
+def test_a_callable_may_keep_its_argument(size):
+    seen = []
+    lo.jackknife(X, lambda x: (len(x) <= size and seen.append(x[:])) or x.sum())
+    assert {tuple(x) for x in seen if len(x) == 7} == {tuple(np.delete(X, i)) for i in range(8)}
+
+
 @pytest.mark.parametrize("statistic", ["sd", lambda x: x.std(ddof=1)])
 def test_changing_the_data_afterwards_changes_no_result(statistic):
     x = X.copy()

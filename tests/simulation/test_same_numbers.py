@@ -61,7 +61,8 @@ def test_methods_share_their_samples_and_nothing_else(tmp_path):
     code = """
     import random
     def draw(rng): return [rng.random(), np.random.rand()]
-    def m(data, rng): return dict(estimate=data[0], old=data[1], own=rng.random(), np=np.random.rand(), py=random.random())
+    def m(data, rng):
+        return dict(estimate=data[0], old=data[1], own=rng.random(), np=np.random.rand(), py=random.random())
     """
     rows = results_of(tmp_path, text, code).replicates
     wide = rows.pivot(index="replicate", columns=["copy", "method"], values=["estimate", "old", "own", "np", "py"])

@@ -103,6 +103,8 @@ CASES = [
     ("seed: 1", "tables: {t: {where: {n: [7]}}}", 1, "n has no level '7'"),
     ("seed: 1", "tables: {values: {}}", 1, "another file has that name"),
     ("seed: 1", "figures: {f: {x: m, y: bias}}", 1, "no factor 'm'"),
+    ("jackknife", "{use: bootstrap, vary: {n_resamples: [9, 99]}}\ntables: {t: {average: n_resamples}}", 9, "share"),
+    ("truth: 0\nsummaries: [bias]", "figures: {f: {kind: zip}}", 9, "zip plot needs `truth`"),
     ("seed: 1", "published: nowhere.csv", 1, "no file nowhere.csv"),
 ]
 

@@ -167,4 +167,5 @@ def test_a_builtin_depends_on_the_source_that_computes_it(study, monkeypatch):
 
     before, content = shards(plan_study(study)), fingerprints.content
     monkeypatch.setattr(fingerprints, "content", lambda path: "new" if path.name == "moments.py" else content(path))
+    monkeypatch.setattr("leaveout.study.plan.own_code", fingerprints.own_code.__wrapped__)
     assert not before.keys() & shards(plan_study(study)).keys()

@@ -70,7 +70,7 @@ def is_running(pid):
     return state.strip()[:1] not in ("", "Z")
 
 
-@pytest.mark.parametrize("send", [os.kill, os.killpg])
+@pytest.mark.parametrize("send", [pytest.param(os.kill, marks=pytest.mark.slow), os.killpg])
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_or_killed_run(study, send, number):
     with hanging_run(study.parent) as run:
@@ -92,6 +92,7 @@ def test_a_live_run_keeps_its_lock(study):
         assert run.wait(timeout=120) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "message"),
     [("os.kill(os.getpid(), signal.SIGSEGV)", "m on replicates .* by SIGSEGV"), ("os._exit(0)", "without finishing")],
@@ -102,6 +103,7 @@ def test_a_method_that_ends_its_process(study, fault, message):
     assert_resumes(study)
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_in_mid_write(study):
     edit(study, "n: 50", "n: 5000")
 
@@ -114,6 +116,7 @@ def test_a_disk_that_fills_in_mid_write(study):
     assert_resumes(study, kept=0)
 
 
+@pytest.mark.slow
 def test_an_edit_during_a_run_stores_nothing_under_the_old_name(study):
     (study.parent / "fault").write_text(
         "Path('f.py').write_text(Path('f.py').read_text().replace('data[0]', 'data[1]'))"
@@ -129,6 +132,7 @@ def flip_a_number(path, other):
     path.write_bytes(content)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage",
     [

@@ -44,7 +44,7 @@ def run(study, *flags):
 def test_edits_rerun_what_they_touch_with_or_without_snakemakes_own_records(study):
     code, folder = study.parent / "f.py", study.parent / "results" / study.stem
     assert len(run(study, "--cores", "1")) == 12
-    assert [log.read_text() for log in folder.glob("logs/*/*")] == ["fitting\n" * 20] * 4
+    assert sorted(log.read_text() for log in folder.glob("logs/estimate/*")) == [""] * 4 + ["fitting\n" * 20] * 4
 
     written = modified(folder, "[!lo]*")
     assert "Nothing to do" in command(study.parent, "run", study.name).stderr
@@ -66,6 +66,7 @@ def test_edits_rerun_what_they_touch_with_or_without_snakemakes_own_records(stud
     assert {path.stem for path in folder.glob("tables/*")} == {"new", "values"}
 
 
+@pytest.mark.slow
 def test_the_count_goes_up_in_steps_and_down_again(study):
     run(study, "--replicates", "20")
     assert {name.split(".")[1] for name in run(study)} == {"21-40"}
@@ -73,6 +74,7 @@ def test_the_count_goes_up_in_steps_and_down_again(study):
     assert run(study) == []
 
 
+@pytest.mark.slow
 def test_shards_are_safe_to_delete(study):
     run(study)
     shutil.rmtree(study.parent / "results" / study.stem / "shards")
@@ -83,6 +85,7 @@ def test_shards_are_safe_to_delete(study):
     assert len(run(study)) == 12
 
 
+@pytest.mark.slow
 def test_a_checkpoint_runs_the_rest_after_the_pilot(study):
     edit(study, "replicates: 40", "replicates: {min: 50, max: 5000, mcse: {bias: 0.05}}")
     edit(study, "{replicates: 20}", "{replicates: 5000}")

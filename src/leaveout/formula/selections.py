@@ -188,6 +188,17 @@ class RowDraws(Resamples):
     def counts(self) -> NDArray[np.uint8]:
         return _tally(self.drawn)
 
+    def sums(self, terms: Terms) -> Sums:
+        """Two terms, as for a variance, are fetched for each draw in less time than it takes to count."""
+        if len(terms.values) != 2 or self.n < 1000:
+            return super().sums(terms)
+        sums, ones = np.empty((len(self.drawn), self.count, 2)), np.ones(self.n)
+        for own, drawn, columns in zip(sums, self.drawn, terms.stacked, strict=True):
+            pairs = np.ascontiguousarray(columns.T)
+            for some in chunks(self.count, self.n, CHUNK // 4):
+                own[some] = ones @ pairs.take(drawn[some], axis=0, mode="clip")
+        return lambda term: sums[..., term]
+
     def rows(self, samples: Indices, selections: Indices) -> Indices:
         return self.drawn[samples, selections]
 

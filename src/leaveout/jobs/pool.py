@@ -66,8 +66,6 @@ def run(job: Job, what: str) -> None:
         with contextlib.suppress(OSError):
             write_text(failure_file(job.log), str(failure))
         raise failure
-    if not job.log.stat().st_size:
-        job.log.unlink()
 
 
 @atexit.register

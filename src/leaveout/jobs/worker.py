@@ -20,6 +20,7 @@ from typing import Any, BinaryIO
 from leaveout.files.atomic import write_text
 from leaveout.files.errors import InputError, is_disk_full
 from leaveout.jobs.failures import BAD_INPUT, DISK_FULL, FAILED, FINISHED, describe, failure_file
+from leaveout.study.fingerprints import LIBRARY, SIMULATION, own_code, version
 
 _SAFE_TO_SHARE = frozenset({"leaveout", "numpy", "scipy", "pandas", "statsmodels", "sklearn"})
 """Packages that start no threads when imported, and so may be imported before a fork."""
@@ -42,11 +43,20 @@ def serve() -> None:
     with contextlib.suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
         while True:
             job: Job = pickle.load(requests)
-            for module in [job.function.partition(":")[0], *sorted(job.packages)]:
-                _preload(module)
+            _warm_up(job)
             gc.freeze()  # so that the child's collector does not touch, and thereby copy, every page
             pickle.dump(_run_in_child(job, requests, answers), answers)
     os._exit(0)
+
+
+def _warm_up(job: Job) -> None:
+    """Do once here what each child would otherwise do again."""
+    for module in [job.function.partition(":")[0], *sorted(job.packages)]:
+        _preload(module)
+        if (package := module.partition(".")[0]) not in sys.stdlib_module_names and package != "leaveout":
+            version(package)
+    own_code(SIMULATION)
+    own_code(LIBRARY)
 
 
 def _preload(module: str) -> None:

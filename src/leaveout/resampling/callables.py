@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,14 +16,18 @@ from leaveout.resampling.samples import Sample
 
 
 class CallableStatistic(Statistic):
-    """The function gets its own copy of the data each time, so it may sort or change it."""
+    """The function may sort, change or keep its argument: it never gets the caller's data."""
 
     def __init__(self, function: Callable[..., Any], samples: list[Sample]) -> None:
         self.function, self.samples = function, samples
         self.sizes = tuple(len(sample) for sample in samples)
         self.least_sizes = (1,) * len(samples)
-        result = function(*(sample.copy() for sample in samples))
+        copies = [sample.copy() for sample in samples]
+        references = sys.getrefcount(copies[0])
+        result = function(*copies)
         estimate = _as_numbers(result)
+        is_kept = sys.getrefcount(copies[0]) != references
+        self._may_share = len(samples) == 1 and not is_kept and _is_same_vector(copies[0], samples[0].data)
         self.shape = estimate.shape
         index = getattr(result, "index", None)
         self.labels = [str(label) for label in index] if hasattr(index, "dtype") else None  # type: ignore[union-attr]
@@ -64,11 +69,34 @@ class CallableStatistic(Statistic):
             ]
 
     def on(self, selections: Selections) -> list[Varied]:
-        values = np.empty((next(iter(selections.values())).count, *self.shape))
-        for position, arguments in self._arguments(selections):
-            values[position] = self._call(arguments)
+        first = next(iter(selections.values()))
+        values = np.empty((first.count, *self.shape))
+        if not (self._may_share and isinstance(first, Runs) and self._fill_without_copies(values, first)):
+            for position, arguments in self._arguments(selections):
+                values[position] = self._call(arguments)
         components = values.reshape(len(values), -1).T
         return [_varied(base, own) for base, own in zip(self.estimate, components, strict=True)]
+
+    def _fill_without_copies(self, values: Array, runs: Runs) -> bool:
+        """Pass one array to every call, since a copy can take a fifth as long as a quick function.
+
+        That stands only if the function neither changes the array nor keeps a reference to it.
+        """
+        data, start, length, call = self.samples[0].data, runs.starts.start, runs.length, self._call
+        kept, numbers = np.delete(data, slice(start, start + length)), data.data
+        arguments, cells = [kept], kept.data
+        references = sys.getrefcount(kept)
+        for row in range(start, runs.starts.stop):
+            if row > start:
+                if cells[row - 1] != numbers[row - 1 + length] or sys.getrefcount(kept) != references:
+                    break
+                cells[row - 1] = numbers[row - 1]
+            values[row - start] = call(arguments)
+        else:
+            if _is_same_vector(kept, np.delete(data, slice(row, row + length))):
+                return True
+        self._may_share = False
+        return False
 
     def resampled(self, selections: Selections, samples: Indices, chosen: Indices) -> Iterator[Statistic]:
         for arguments in self._take(selections, samples, chosen):
@@ -104,6 +132,12 @@ class CallableStatistic(Statistic):
 
 def _varied(base: Array, values: Array) -> Varied:
     return Varied(base[None], lambda: values[None])
+
+
+def _is_same_vector(a: Any, b: Any) -> bool:
+    return all(type(own) is np.ndarray and own.ndim == 1 and own.dtype == float for own in (a, b)) and np.array_equal(
+        a, b
+    )
 
 
 def _without_runs(data: Any, runs: Runs) -> Iterator[list[Any]]:

@@ -14,8 +14,9 @@ class Streams:
     """Those of one scenario, for one user of random numbers: the generator, the truth, or a method by name."""
 
     def __init__(self, draw: Draw, *who: str) -> None:
-        self._key = hashlib.sha256(json.dumps([draw.seed, _canonical(draw.values), who], sort_keys=True).encode())
-        self._entropy = np.frombuffer(self._key.digest(), dtype="<u4").astype(np.uint32)
+        key = hashlib.sha256(json.dumps([draw.seed, _canonical(draw.values), who], sort_keys=True).encode()).digest()
+        self._entropy = np.frombuffer(key, dtype="<u4").astype(np.uint32)
+        self._whole, self._start, self._step = int.from_bytes(key), int(self._entropy[0]), int(self._entropy[1]) | 1
 
     def seed(self, number: int) -> np.random.SeedSequence:
         return np.random.SeedSequence(self._entropy, spawn_key=(number,))
@@ -25,11 +26,9 @@ class Streams:
 
     def seed_globals(self, number: int) -> None:
         """For older code that draws from `np.random` or `random`."""
-        key = self._key.copy()
-        key.update(b"%d" % number)
-        digest = key.digest()
-        np.random.seed(np.frombuffer(digest[:16], dtype="<u4"))  # noqa: NPY002
-        random.seed(int.from_bytes(digest[16:]))
+        # NumPy's quick seed has 32 bits. With an odd step, no two replicates of a stream share one.
+        np.random.seed((self._start + self._step * number) % 2**32)  # noqa: NPY002
+        random.seed(self._whole + number)
 
 
 def _canonical(value: Any) -> Any:

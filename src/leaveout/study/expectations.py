@@ -47,7 +47,14 @@ def check_expectations(study: Study, works: list[Work], published: Published | N
                 if file_name(name).casefold() in files:
                     raise ValueError("another file has that name. Choose another.")
                 files.add(file_name(name).casefold())
+                if shared := [own for own in view.average if own in study.varied]:
+                    raise ValueError(
+                        f"the values of {shared[0]} share their samples, so their average has no simple MCSE. "
+                        "Show them, or choose one with `where`."
+                    )
                 arrange(expected.checkable(view), cells, dimensions)
+                if getattr(view, "kind", None) == "zip" and not expected.can_give(Summary.named("coverage")):
+                    raise ValueError("a zip plot needs `truth`, and a method that gives an interval.")
     if published and expected.is_certain:
         published.match(cells, dimensions)
 
@@ -97,6 +104,9 @@ class _Expected:
             formula = substitute(summary.tree(available), constants)
             check_statistic(formula, column_names(formula))
         return summary.lacks(available)
+
+    def can_give(self, summary: Summary) -> bool:
+        return not all(self._lacks(summary, index) for index in range(len(self.columns)))
 
     def givers(self, summary: Summary) -> list[Method]:
         lacking = [self._lacks(summary, index) for index in range(len(self.columns))]

@@ -5,7 +5,7 @@ import hashlib
 import importlib.metadata
 import json
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -43,8 +43,9 @@ def content(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()[:20]
 
 
-def own_code(parts: Iterable[str]) -> str:
-    """Of some of this package's source as it is on disk now, and of what its arithmetic stands on."""
+@cache
+def own_code(parts: tuple[str, ...]) -> str:
+    """Of some of this package's source, as this process loaded it, and of what its arithmetic stands on."""
     python = ".".join(map(str, sys.version_info[:2]))
     return fingerprint([content(PACKAGE / part) for part in parts], python, version("numpy"), version("scipy"))
 

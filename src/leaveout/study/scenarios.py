@@ -68,11 +68,11 @@ def find_label(text: str, labels: list[str]) -> str | None:
     return same[0] if len(same) == 1 else None
 
 
-def _label(spelled: Any) -> str:
+def spelled_out(spelled: Any) -> str:
     if isinstance(spelled, list):
-        return f"[{', '.join(map(_label, spelled))}]"
+        return f"[{', '.join(map(spelled_out, spelled))}]"
     if isinstance(spelled, dict):
-        return f"{{{', '.join(f'{key}: {_label(value)}' for key, value in spelled.items())}}}"
+        return f"{{{', '.join(f'{key}: {spelled_out(value)}' for key, value in spelled.items())}}}"
     return str(spelled) or "null"
 
 
@@ -82,9 +82,9 @@ def read_levels(source: Source, place: Place) -> list[Level]:
     for key in place:
         values, spelled = values[key], spelled[key]
     if isinstance(values, dict):
-        levels = [Level(_label(label), value, (*place, label)) for label, value in values.items()]
+        levels = [Level(spelled_out(label), value, (*place, label)) for label, value in values.items()]
     else:
-        levels = [Level(_label(spelled[i]), value, (*place, i)) for i, value in enumerate(values)]
+        levels = [Level(spelled_out(spelled[i]), value, (*place, i)) for i, value in enumerate(values)]
     seen: set[str] = set()
     for level in levels:
         if level.label in seen:
@@ -99,7 +99,7 @@ def _read_cases(source: Source, cases: list[dict[str, Any]]) -> list[dict[str, L
         if case.keys() != cases[0].keys():
             raise source.error(("cases", index), f"every case needs the keys of the first: {listed(cases[0])}.")
         spelled = source.spelled["cases"][index]
-        row = {name: Level(_label(spelled[name]), case[name], ("cases", index, name)) for name in cases[0]}
+        row = {name: Level(spelled_out(spelled[name]), case[name], ("cases", index, name)) for name in cases[0]}
         if rows.setdefault(tuple(level.label for level in row.values()), row) is not row:
             raise source.error(("cases", index), "this case is given twice. Keep one.")
     return list(rows.values())
