@@ -8,7 +8,7 @@ from leaveout.messages import counted, listed
 from leaveout.render.digits import count_range
 from leaveout.simulation.results import Results
 from leaveout.study.model import Target
-from leaveout.study.scenarios import spelled_out as spelled_out
+from leaveout.study.scenarios import spelled_out
 from leaveout.study.study import Study
 
 Terms = list[tuple[str, str]]
