@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 import resample.jackknife
+from measure import command_cost, cpu_seconds, print_table
 from scipy import stats
 
 import leaveout as lo
-from measure import command_cost, cpu_seconds, print_table
 
 
 def sample(n: int) -> np.ndarray:

@@ -6,9 +6,8 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from resample import bootstrap, jackknife
-
 from measure import LEAVEOUT, command_cost, cpu_seconds, print_table
+from resample import bootstrap, jackknife
 
 REPLICATES, POPULATIONS, RESAMPLES = 5000, 2, 400
 TIMED = {4: 100, 20: 60, 100: 10, 200: 5}

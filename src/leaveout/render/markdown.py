@@ -2,7 +2,7 @@
 
 import re
 
-from leaveout.render.sheet import Sheet
+from leaveout.render.sheet import Sheet, padded
 from leaveout.render.text import one_line
 
 _MARKUP = re.compile(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])")
@@ -24,8 +24,7 @@ def markdown_table(sheet: Sheet) -> str:
     head = [*sheet.row_names, *(", ".join(filter(None, headings)) for headings in sheet.columns)]
     rows = [list(map(escape, head))]
     for stub, entries in zip(sheet.stubs(), sheet.entries, strict=True):
-        numbers = ["".join(text if is_seen else " " * len(text) for text, is_seen in entry) for entry in entries]
-        rows.append([*map(escape, stub), *numbers])
+        rows.append([*map(escape, stub), *map(padded, entries)])
     widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
     left = len(sheet.row_names)
     rows.insert(1, [":".ljust(w, "-") if i < left else ":".rjust(w, "-") for i, w in enumerate(widths)])

@@ -69,6 +69,11 @@ def seen(entry: Entry) -> str:
     return "".join(text for text, is_seen in entry if is_seen)
 
 
+def padded(entry: Entry) -> str:
+    """For a font of fixed width."""
+    return "".join(text if is_seen else " " * len(text) for text, is_seen in entry)
+
+
 def row_labels(table: ArrangedTable) -> list[Key]:
     return [tuple(map(table.selection.words.level, table.spec.rows, key)) for key in table.rows]
 

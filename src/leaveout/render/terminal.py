@@ -2,7 +2,7 @@
 
 import textwrap
 
-from leaveout.render.sheet import Sheet
+from leaveout.render.sheet import Sheet, padded
 from leaveout.render.text import one_line
 
 MOST_ROWS = 60
@@ -14,8 +14,7 @@ def terminal_table(sheet: Sheet) -> str:
     rows = [[*(sheet.row_names if line is heads[-1] else [""] * left), *line] for line in heads]
     rows = [list(map(one_line, row)) for row in rows]
     for stub, entries in zip(shown.stubs(), shown.entries, strict=True):
-        numbers = ["".join(text if is_seen else " " * len(text) for text, is_seen in entry) for entry in entries]
-        rows.append([*map(one_line, stub), *numbers])
+        rows.append([*map(one_line, stub), *map(padded, entries)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join([*map(str.ljust, row[:left], widths), *map(str.rjust, row[left:], widths[left:])]) for row in rows

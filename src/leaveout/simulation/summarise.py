@@ -15,8 +15,7 @@ from leaveout.study.plan import Counts, Plan
 from leaveout.study.scenarios import numeric
 from leaveout.study.study import Study
 from leaveout.summaries.catalogue import Summary
-from leaveout.summaries.frames import RESULT_COLUMNS
-from leaveout.summaries.mcse import Summarised, replicates_needed, summarise_replicates
+from leaveout.summaries.mcse import RESULT_COLUMNS, Summarised, replicates_needed, summarise_replicates
 
 
 @dataclass(frozen=True)

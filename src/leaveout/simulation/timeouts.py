@@ -1,6 +1,7 @@
 """A time limit on each of a series of calls, which holds even inside compiled code."""
 
 import multiprocessing
+import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import Connection
@@ -16,7 +17,7 @@ def limited(function: Callable[[Item], Result], items: Sequence[Item], seconds: 
     while done < len(items):
         context = multiprocessing.get_context("fork")
         receiver, sender = context.Pipe(duplex=False)
-        child = context.Process(target=_serve, args=(function, items[done:], receiver, sender))
+        child = context.Process(target=_serve, args=(function, items[done:], seconds, receiver, sender))
         child.start()
         sender.close()
         try:
@@ -37,10 +38,14 @@ def limited(function: Callable[[Item], Result], items: Sequence[Item], seconds: 
             receiver.close()
 
 
-def _serve(function: Callable[[Any], Any], items: Sequence[Any], receiver: Connection, sender: Connection) -> None:
+def _serve(
+    function: Callable[[Any], Any], items: Sequence[Any], seconds: float, receiver: Connection, sender: Connection
+) -> None:
     receiver.close()
     sender.send(None)
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
     for item in items:
+        signal.setitimer(signal.ITIMER_REAL, min(2 * seconds + 60, 1e8))  # ends a hang whose parent has been killed
         try:
             result = function(item)
         except Exception as error:

@@ -17,6 +17,7 @@ from leaveout.resampling.quantiles import normal_quantile, t_quantile
 from leaveout.resampling.schemes import Scheme
 from leaveout.summaries.catalogue import Summary
 
+RESULT_COLUMNS = ("summary", "value", "mcse", "n_used", "n_failed")
 RESAMPLES = 200
 _SEED = 0
 _MARGIN = 2.5

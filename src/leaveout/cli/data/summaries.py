@@ -21,7 +21,7 @@ from leaveout.files.tables.cells import shown
 from leaveout.formula.nodes import FormulaError
 from leaveout.messages import counted
 from leaveout.summaries.catalogue import Summary
-from leaveout.summaries.frames import RESULT_COLUMNS
+from leaveout.summaries.mcse import RESULT_COLUMNS
 
 # A label column may also be a number in a formula, so labels go by names with backticks, which no formula can use.
 _METHOD, _REPLICATE = "`method`", "`replicate`"
@@ -85,7 +85,9 @@ def _summarise(replicates: Replicates, rows: Rows, remarks: Remarks) -> list[out
 
 def _frame(replicates: Replicates, rows: Rows) -> tuple[pd.DataFrame, list[str]]:
     """The frame, and its names for the `by` columns."""
-    by = {_METHOD if name == replicates.method else f"`by {name}`": own for name, own in replicates.by.items()}
+    keys = {} if "statistic" in replicates.numbers else {"statistic": "statistic"}  # the library knows it by name
+    keys[replicates.method or ""] = _METHOD
+    by = {keys.get(name, f"`by {name}`"): own for name, own in replicates.by.items()}
     labels = by | dict(zip([_REPLICATE], replicates.pairing.values(), strict=False))
     columns = {key: pd.Categorical.from_codes(own.codes[rows], pd.Index(own.names)) for key, own in labels.items()}
     numbers = {name: values[rows] for name, values in (replicates.numbers | replicates.other_outputs).items()}
@@ -104,9 +106,11 @@ def _account_for_failures(replicates: Replicates, rows: Rows, most: int, allowed
 
 
 def _failures(replicates: Replicates, rows: Rows) -> dict[str, Mask]:
-    """Missing values, but for a column that a method never gives although it gives others."""
+    """Missing values, but for a column that a method never gives for a statistic although it gives others."""
     count = len(replicates.table)
     methods = own.codes if (own := replicates.by.get(replicates.method or "")) else np.zeros(count, np.intp)
+    if replicates.method in replicates.by and (statistics := replicates.by.get("statistic")):
+        methods = methods * len(statistics.names) + statistics.codes
     missing = {name: np.isnan(values) for name, values in (replicates.numbers | replicates.other_outputs).items()}
     gives = {name: np.bincount(methods, ~absent)[methods] > 0 for name, absent in missing.items()}
     works = np.logical_or.reduce([given for name, given in gives.items() if name != "truth"], initial=False)

@@ -1,0 +1,58 @@
+"""Results that a release stored open whole in every later one. Never write the stored files again."""
+
+import json
+import shutil
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+from studies import ROOT, command, write_study
+
+import leaveout as lo
+from leaveout.simulation.results import Results
+
+FORMAT_1 = ROOT / "tests" / "stored" / "format1"
+
+
+def test_format_1_opens_whole():
+    summary, rows = lo.load_results(FORMAT_1)
+    labels = ["n", "note", "n_resamples", "statistic", "method"]
+    assert list(rows.columns) == [
+        *labels,
+        "replicate",
+        "truth",
+        "estimate",
+        "bias",
+        "corrected",
+        "se",
+        "low",
+        "high",
+        "error",
+    ]
+    assert (len(summary), len(rows)) == (10, 36)
+    assert [list(rows[name].cat.categories) for name in labels[:3]] == [[20, 5], ["=1+1"], [50]]
+    assert summary[labels].dtypes.equals(rows[labels].dtypes)
+    groups = rows.groupby(labels, observed=True, dropna=False, sort=False)
+    assert list(summary.query("summary == 'model_se'").value) == pytest.approx(
+        list(groups.se.agg(lambda se: np.mean(se**2) ** 0.5))
+    )
+    assert sum(own.count for own in Results(FORMAT_1).failures) == rows.error.count() == summary.n_failed.sum() > 0
+
+
+def test_the_command_line_gives_a_studys_own_summaries_from_its_replicates():
+    flags = ["--summary", "bias", "--summary", "model_se", "--format", "csv"]
+    printed = command(FORMAT_1, "summarise", "replicates.parquet", *flags).stdout
+    assert printed == (FORMAT_1 / "summary.csv").read_text()
+
+
+def test_a_newer_format_is_refused_and_left_alone(tmp_path):
+    folder = shutil.copytree(FORMAT_1, tmp_path / "results" / "study")
+    table = pq.read_table(folder / "replicates.parquet")
+    pq.write_table(
+        table.replace_schema_metadata({"leaveout": json.dumps({"format": 2})}), folder / "replicates.parquet"
+    )
+    with pytest.raises(ValueError, match=r"format 2.*Upgrade leaveout"):
+        lo.load_results(folder)
+    write_study(tmp_path, json.loads((FORMAT_1 / "provenance.json").read_text())["study"]["text"])
+    assert "Upgrade leaveout" in command(tmp_path, "run", "study.yaml", code=2).stderr
+    assert (folder / "summary.csv").read_bytes() == (FORMAT_1 / "summary.csv").read_bytes()
