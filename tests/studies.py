@@ -9,8 +9,8 @@ from pathlib import Path
 
 import leaveout as lo
 from leaveout.jobs import simulate
-from leaveout.study.functions import isolated
 from leaveout.study.load import load_study
+from leaveout.study.modules import isolated
 from leaveout.study.plan import Plan
 
 ROOT = Path(__file__).parents[1]

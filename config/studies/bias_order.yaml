@@ -21,12 +21,13 @@ tables:
     caption: The size of the bias of three estimates of a mean's fourth power
     rows: [n]
     columns: [summary]
-    labels: &labels {second_order: second order}
+    labels: &labels {second_order: second order, fourth_power: fourth power of the mean}
 figures:
   bias:
     caption: The size of the bias. That of the second order soon sinks into its Monte Carlo error.
     x: n
     y: [plain, corrected, second_order]
+    color: summary
     log: [x, y]
-    labels: *labels
+    labels: {<<: *labels, summary: Size of the bias}
 shard: {replicates: 200000}

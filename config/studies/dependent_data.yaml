@@ -33,5 +33,5 @@ figures:
     color: scheme
     panels: [n, method]
     reference: 1
-    labels: *labels
+    labels: {<<: *labels, scheme: ""}
 shard: {replicates: 2000}

@@ -31,11 +31,11 @@ tables:
       corrected_rmse: RMSE, corrected
 figures:
   ratio:
-    caption: The mean estimate over the true value. Raw JAB needs far more resamples than rows; the correction does not.
+    caption: The mean estimate over the true value. Raw JAB needs far more resamples than the corrected one.
     x: n_resamples
     y: [raw, corrected]
-    color: method
+    color: [method, summary]
     panels: [n]
     reference: 1
     log: [x, y]
-    labels: *labels
+    labels: {<<: *labels, raw: raw, corrected: corrected, summary: Mean estimate over the true value}

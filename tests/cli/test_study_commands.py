@@ -51,16 +51,31 @@ def test_init_writes_a_study_that_checks_and_runs_and_overwrites_nothing(tmp_pat
         ("rng.random(3)", "np.random.default_rng().random()", 3),
         ("rng.random(3)", "SEEDED_ONCE.random()", 3),
         ("rng.random(3) + DRAWN_ONCE", "data[0]", 2),
+        ("rng.random(3) + KEPT.setdefault(1, np.random.rand())", "data[0]", 2),
     ],
 )
 def test_check_finds_randomness_that_is_not_seeded(tmp_path, draw, m, line):
     code = f"""
     SEEDED_ONCE, DRAWN_ONCE = np.random.default_rng(1), np.random.default_rng().random()
+    KEPT = dict()
     def draw(rng): return {draw}
     def m(data): return {m}
     """
     write_study(tmp_path, "replicates: 100\ngenerate: f.py:draw\nmethods: {m: f.py:m}", code)
     assert re.search(f"line {line}: .*not seeded.*`rng`", command(tmp_path, "check", "study.yaml", code=2).stderr)
+
+
+def test_check_takes_data_of_the_users_own_classes(tmp_path):
+    code = """
+    import enum
+    class Arm(enum.Enum): A = 1
+    class Trial:
+        def __init__(self, x): self.arm, self.x = Arm.A, x
+    def draw(rng): return Trial(rng.random(3))
+    def m(data): return data.x[0]
+    """
+    write_study(tmp_path, "replicates: 100\ngenerate: f.py:draw\nmethods: {m: f.py:m}", code)
+    assert "repeatable" in command(tmp_path, "check", "study.yaml").stdout
 
 
 def test_replay_gives_the_stored_replicate_to_the_bit(tmp_path):

@@ -9,7 +9,7 @@ import leaveout as lo
 from leaveout.simulation.calls import Tally
 from leaveout.simulation.generate import generate
 from leaveout.simulation.seeds import Streams
-from leaveout.study.functions import isolated
+from leaveout.study.modules import isolated
 from leaveout.study.populations import read_population
 
 pytestmark = pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")

@@ -7,6 +7,7 @@ from studies import edit, results_of, run_study, write_study
 
 import leaveout as lo
 from leaveout.files.errors import Bug, InputError
+from leaveout.jobs.closing import unsummarised
 from leaveout.simulation.results import Results
 
 NORMAL = 'replicates: 60\nconstants: {population: "norm(0, 1)", n: 5}\n'
@@ -284,3 +285,63 @@ def test_two_studies_may_have_helpers_of_one_name(tmp_path):
         assert set(lo.load_results(run_study(path).layout.folder).replicates.estimate) == {value}
         edit(path.parent / "helpers.py", str(value), "7")  # in the same second, and of the same size
         assert set(lo.load_results(run_study(path).layout.folder).replicates.estimate) == {7}
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "def m(x, n, /): return n",
+        "def m(*, data, n): return n",
+        "def m(*arguments, **settings): return settings['n']",
+        "import functools\nm = functools.partial(lambda x, level, n: level + n, level=5, n=0)",
+        "import dataclasses\n@dataclasses.dataclass\nclass Fit:\n    estimate: float\ndef m(x): return Fit(5)",
+        "import sys\ndef m(x):\n    sys.path.append(__file__[:-4] + 'pkg')\n    import util\n    return util.K",
+        "from pkg.inner import m",
+    ],
+)
+def test_any_way_to_write_a_method(tmp_path, code):
+    (tmp_path / "pkg").mkdir()
+    (tmp_path / "pkg" / "util.py").write_text("K = 5")
+    (tmp_path / "pkg" / "inner.py").write_text(
+        "from .util import K\nfrom pkg import util\ndef m(x): return K * util.K / 5"
+    )
+    text = ONE.replace("f.py:m", "pkg/inner.py:m") if "pkg.inner" in code else ONE
+    assert set(results_of(tmp_path, text, code).replicates.estimate) == {5}
+
+
+def test_helpers_of_one_name_in_one_study_are_refused(tmp_path):
+    for name in "ab":
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "util.py").write_text("K = 1")
+        (tmp_path / name / "m.py").write_text("import util\ndef m(x): return util.K")
+    with pytest.raises(InputError, match=r"line 3: .*as 'util'. Rename one"):
+        results_of(tmp_path, NORMAL + "methods: {a: a/m.py:m, b: b/m.py:m}")
+
+
+def test_an_option_never_stands_in_for_a_column(tmp_path):
+    methods = "methods:\n  m: {use: f.py:m, low: 0.1, high: 0.9}\n  j: {use: jackknife, se_of_se: false}\n"
+    code = "def m(x, low, high): return {'estimate': 0, 'se': 1}"
+    summary = results_of(tmp_path, NORMAL + methods + "statistics: [mean]\nsummaries: [width]", code).summary
+    assert summary.value[0] == pytest.approx(2 * 1.959964)
+    with pytest.raises(InputError, match="no method can give"):
+        results_of(tmp_path, NORMAL + methods + "statistics: [mean]\nsummaries: [{s: mean(se_of_se)}]", code)
+
+
+def test_a_nested_method_may_fail_with_nan_and_a_nested_truth_goes_by_statistic(tmp_path):
+    code = """
+    def m(x): return np.nan if x[0] > 1 else {"a": {"estimate": 3}, "b": {"estimate": 3}, "c": {"estimate": 3}}
+    def truth(): return {"a": {"estimate": 1}, "b": {"estimate": 2}}
+    """
+    text = NORMAL + "methods: {m: f.py:m}\ntruth: f.py:truth\nsummaries: [bias]"
+    summary, rows = results_of(tmp_path, text, code)
+    assert (list(summary.value), len(rows)) == ([2, 1], 3 * 60)
+    assert 0 < summary.n_failed[0] < 30
+    (note,) = unsummarised(Results(tmp_path / "results/study"))
+    assert note.startswith("No summary applies to m, c, which has only estimate")
+    with pytest.raises(InputError, match=r"line 4: no method gives a statistic 'B'. Did you mean 'b'"):
+        results_of(tmp_path, text.replace("f.py:truth", "{a: 1, B: 2}"), code)
+
+
+def test_a_summary_may_use_a_factor_that_some_scenarios_lack(tmp_path):
+    text = ONE + "grid: {k: [null, 2]}\nsummaries: [{own: mean(estimate) / k}]"
+    assert list(results_of(tmp_path, text, "def m(x): return 6").summary.value) == [3]

@@ -133,6 +133,7 @@ def test_a_file_that_cannot_be_imported_is_named(tmp_path, code, message):
     ("rows", "message"),
     [
         ("n,published\n5,0.1", "line 1: there is no column 'replicates'"),
+        ("N;Published;Replicates\n5;0.1;100\n7;0.1;100", "line 3: n has no level '7'"),
         ("n,published,replicates\n5,0.1,100\n7,0.1,100", "line 3: n has no level '7'"),
         ("n,published,replicates\n5,0.1,100\n10,high,100", "line 3: published is 'high'"),
         ("source,published,replicates\nTable 1,0.1,100", "line 2: .*Add a column 'n'"),

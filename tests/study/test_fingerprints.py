@@ -127,6 +127,58 @@ def test_an_edit_reruns_just_what_it_could_change(study, file, old, new, rerun):
     assert {who for name, who in shards(plan_study(study)).items() if name not in before} == rerun
 
 
+ALONE = """
+replicates: 5
+generate: f.py:draw
+methods: {a: {use: f.py:a, model: "y ~ named(x)"}, b: f.py:b}
+"""
+PLAIN = """
+import functools
+def draw(rng): return 1
+def a(data, model): return 1
+def b(data): return 2
+"""
+
+
+@pytest.mark.parametrize(
+    ("code", "file", "rerun"),
+    [
+        ("def tr(x): return EDIT\ndef a(data, model): return fit('y ~ tr(x)')", "f.py", {"a"}),
+        ("CUT = EDIT\ndef a(data, model): return data.query('x > @CUT')", "f.py", {"a"}),
+        ("def named(x): return EDIT", "f.py", {"a"}),
+        ("import reg\n@reg.add\ndef own(): return EDIT\ndef a(data, model): return reg.R", "f.py", {"a"}),
+        ("import reg\nold = reg.add(EDIT)\ndef a(data, model): return reg.R", "f.py", {"a"}),
+        ("import importlib\ndef a(data, model): return importlib.import_module('lib.far')", "lib/far.py", {"a"}),
+        ("import loader\ndef a(data, model): return loader.load()", "lib/far.py", {"a"}),
+        ("import sys\ndef a(data, model):\n    sys.path.append('lib')\n    import far", "lib/far.py", {"a"}),
+        ("def draw(rng, a=0):\n    vars = b = 1\n    return a + b + vars\ndef b(data): return EDIT", "f.py", {"b"}),
+        ("def b(data): return [b for b in data] + [a]\ndef a(data, model): return EDIT", "f.py", {"a", "b"}),
+        (
+            "class D: pass\ndef draw(): return D()\ndef g(x: D, p): pass\nb = functools.partial(g, p=EDIT)",
+            "f.py",
+            {"b"},
+        ),
+        ("Z = np.sqrt(2)\ndef draw(): return Z\n@functools.cache\ndef b(data): return Z * EDIT", "f.py", {"b"}),
+        ("def same(f): return f\n@same\ndef a(data, model): pass\n@same\ndef b(data): return EDIT", "f.py", {"b"}),
+        (
+            "class Base: pass\nclass A(Base): pass\nclass B(Base): k = EDIT\ndef a(data, model): A()\ndef b(data): B()",
+            "f.py",
+            {"b"},
+        ),
+        ("class Base: pass\nclass B(Base): k = EDIT\ndef b(data): Base.__subclasses__()", "f.py", {"b"}),
+    ],
+)
+def test_ordinary_ways_to_share_code_are_neither_stale_nor_wasteful(tmp_path, code, file, rerun):
+    (tmp_path / "lib").mkdir()
+    (tmp_path / "lib" / "far.py").write_text("X = 111")
+    (tmp_path / "reg.py").write_text("R = []\nadd = R.append")
+    (tmp_path / "loader.py").write_text("def load(): return __import__('lib.far')")
+    study = write_study(tmp_path, ALONE, PLAIN + code.replace("EDIT", "111"))
+    before = shards(plan_study(study))
+    edit(tmp_path / file, "111", "222")
+    assert {who for name, who in shards(plan_study(study)).items() if name not in before} == rerun
+
+
 def test_a_new_level_or_a_higher_count_keeps_the_old_shards(study):
     edit(study, "replicates: 20", "replicates: 2000")
     before = shards(plan_study(study))

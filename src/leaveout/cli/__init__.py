@@ -1,5 +1,6 @@
 """The `leaveout` command. A command imports what it needs when it runs, so that each starts quickly."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -29,6 +30,8 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label must not crash a terminal that lacks its letters
     try:
         app(prog_name="leaveout")
     except InputError as error:

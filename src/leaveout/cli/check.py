@@ -32,7 +32,7 @@ def check(study: StudyArgument, replicates: Replicates = None) -> None:
         f"Tried {trial.replicates} replicates in {counted(trial.scenarios, 'scenario')}. The results are repeatable.\n"
     )
     messages = [*message_lines(plan, trial.failures, "failure"), *message_lines(plan, trial.warnings, "warning")]
-    print(*messages, *_time(plan, trial), "", *_precision(plan, trial), sep="\n")
+    print(*messages, *trial.unsummarised, *_time(plan, trial), "", *_precision(plan, trial), sep="\n")
 
 
 def _time(plan: Plan, trial: Trial) -> Iterator[str]:

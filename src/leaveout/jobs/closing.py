@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from leaveout.files.safe_csv import read_csv
 from leaveout.jobs.bundle import EXAMPLES, short_name
 from leaveout.jobs.studies import Studies
-from leaveout.messages import counted
+from leaveout.messages import counted, listed
 from leaveout.render.sheet import make_sheet
 from leaveout.render.tables import arranged
 from leaveout.render.terminal import terminal_table
@@ -32,6 +32,7 @@ def closing_lines(studies: Studies, names: list[str]) -> Iterator[str]:
             results = Results(plan.layout.folder)
             yield from message_lines(plan, results.failures, "failure")
             yield from message_lines(plan, results.warnings, "warning")
+            yield from unsummarised(results)
             yield from missed_targets(plan, results)
             audits[plan.study.name] = results.audit if plan.published else []
     yield from _audit({name: rows for name, rows in audits.items() if rows}, "printed numbers")
@@ -58,6 +59,16 @@ def message_lines(plan: Plan, messages: list[Message], kind: str) -> Iterator[st
     if len(messages) > _MOST:
         yield f"{'':>9}  and {counted(len(messages) - _MOST, 'other message')}, in {plan.layout.report}"
     yield ""
+
+
+def unsummarised(results: Results) -> Iterator[str]:
+    """Results that lack the columns of every summary would otherwise vanish without a word."""
+    shown = {(cell.labels["method"], cell.labels.get("statistic")) for cell in results.cells}
+    blocks = {(block.labels["method"], block.labels.get("statistic")): block for block in results.blocks}
+    for (method, statistic), block in [pair for pair in blocks.items() if pair[0] not in shown][:_MOST]:
+        whose = f"{method}, {statistic}" if statistic else method
+        cure = " Its results belong to no statistic: ask for `statistic`, or give it `statistics: [NAME]`."
+        yield f"No summary applies to {whose}, which has only {listed(block.columns)}.{cure * (statistic == '')}\n"
 
 
 def missed_targets(plan: Plan, results: Results) -> Iterator[str]:

@@ -5,7 +5,6 @@ import io
 import pickle
 import tempfile
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,14 +12,16 @@ from typing import Any
 import numpy as np
 
 from leaveout.jobs import simulate
+from leaveout.jobs.closing import unsummarised
 from leaveout.simulation.calls import Tally
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.generate import generate, require_working_generator
 from leaveout.simulation.results import Message, Results
+from leaveout.simulation.stacks import Samples
 from leaveout.simulation.truths import Truths
 from leaveout.study.cells import Cell
-from leaveout.study.functions import isolated
 from leaveout.study.model import Shard
+from leaveout.study.modules import isolated
 from leaveout.study.plan import Plan
 from leaveout.study.scenarios import Scenario
 from leaveout.study.source import Place
@@ -42,6 +43,7 @@ class Trial:
     cells: list[Cell]
     failures: list[Message]
     warnings: list[Message]
+    unsummarised: list[str]
 
 
 def try_study(study: Study) -> Trial:
@@ -55,7 +57,9 @@ def try_study(study: Study) -> Trial:
         results = Results(plan.layout.folder)
         cpu = {"(generator)": results.cpu_seconds["generate"], **results.cpu_seconds["methods"]}
         each = {name: total / count / len(scenarios) for name, total in cpu.items()}
-        return Trial(len(scenarios), count, each, results.cells, results.failures, results.warnings)
+        return Trial(
+            len(scenarios), count, each, results.cells, results.failures, results.warnings, list(unsummarised(results))
+        )
 
 
 def _representative(scenarios: list[Scenario]) -> list[Scenario]:
@@ -70,15 +74,18 @@ def _reduced(study: Study, scenarios: list[Scenario], count: int, folder: Path) 
 
 
 def _require_repeatable(plan: Plan) -> float:
-    """Run replicate 1 twice, and again with the user's files loaded anew. Gives the seconds that one run takes."""
+    """Run replicate 2 first thing, then after replicate 1 with the user's files loaded anew. Gives its seconds."""
     with isolated():
-        first = list(_replicate(plan))
-    list(_replicate(plan))
+        _replicate(plan, 1)  # a function that never works is reported as that
+    with isolated():
+        cold = _replicate(plan, 2)
+    _replicate(plan, 1)
     start = time.process_time()
-    again = list(_replicate(plan))
+    warm = _replicate(plan, 2)
     seconds = time.process_time() - start
-    for (place, what, before), (_, _, after) in zip(first, again, strict=True):
+    for (place, before), (_, after) in zip(cold, warm, strict=True):
         if not _same(before, after):
+            what = {"generate": "the generator", "truth": "the truth"}.get(str(place[0]), f"the method {place[-1]}")
             raise plan.study.source.error(
                 place,
                 f"{what} gave different results when one replicate was run twice, so its randomness is not seeded, "
@@ -88,42 +95,40 @@ def _require_repeatable(plan: Plan) -> float:
     return max(seconds, 1e-6)
 
 
-def _replicate(plan: Plan) -> Iterator[tuple[Place, str, Any]]:
-    tally = Tally()
-    for group, truths in zip(plan.groups, plan.truths, strict=True):
-        (draw,) = group.methods[0].draws
-        with tally.counting(), contextlib.redirect_stderr(io.StringIO()):
-            (samples,) = generate(draw, 1, 1, tally)
-            require_working_generator(draw, samples)
-            found: list[tuple[Place, str, Any]] = [
-                (("generate",), "the generator", samples.errors or samples.sample(0))
-            ]
+def _replicate(plan: Plan, number: int) -> list[tuple[Place, Any]]:
+    """All that the user's functions give for it, in every scenario."""
+    tally, found = Tally(), list[tuple[Place, Any]]()
+    with tally.counting(), contextlib.redirect_stderr(io.StringIO()):
+        for group, truths in zip(plan.groups, plan.truths, strict=True):
+            (draw,) = group.methods[0].draws
+            (samples,) = generate(draw, number, number, tally)
+            if number == 1:
+                require_working_generator(draw, samples)
+            found.append((("generate",), samples.errors or samples))
             for work in [*group.methods, *group.truths.values()]:
                 (own,) = work.applications or []
-                results = {name: e.columns for name, e in Estimator(draw, own, tally).run([samples]).items()}
-                found.append(
-                    (("truth",), "the truth", results)
-                    if own.is_truth
-                    else (("methods", own.name), f"the method {own.name}", results)
-                )
+                results = {name: each.columns for name, each in Estimator(draw, own, tally).run([samples]).items()}
+                found.append((("truth",) if own.is_truth else ("methods", own.name), results))
             for key, truth in truths.items():
                 if isinstance(truth, Call):
                     name = key or next(iter(plan.study.statistics), "")
-                    found.append((("truth",), "the truth", Truths(draw, {key: truth}, {}).of(name, 1)))
-        yield from found
+                    found.append((("truth",), Truths(draw, {key: truth}, {}).of(name, 1)))
+    return found
 
 
 def _same(a: Any, b: Any) -> bool:
-    if isinstance(a, dict) and isinstance(b, dict):
+    if isinstance(a, Samples) and isinstance(b, Samples):
+        a, b = a.sample(0), b.sample(0)  # only now, so that both are of the same classes
+    if a is b or type(a) is not type(b):
+        return a is b
+    if isinstance(a, dict):
         return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
-    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+    if isinstance(a, list | tuple):
         return len(a) == len(b) and all(map(_same, a, b))
-    if isinstance(a, np.ndarray) and a.dtype.kind != "O":
-        return isinstance(b, np.ndarray) and a.shape == b.shape and a.tobytes() == b.tobytes()
+    if isinstance(a, np.ndarray):
+        return (
+            _same(a.tolist(), b.tolist()) if a.dtype.kind == "O" else (a.shape, a.tobytes()) == (b.shape, b.tobytes())
+        )
     if callable(equals := getattr(a, "equals", None)):
         return bool(equals(b))
-    if hasattr(a, "__dict__") and type(a).__name__ == type(b).__name__:
-        return _same(vars(a), vars(b))
-    return (
-        _same(a.tolist(), np.asarray(b).tolist()) if isinstance(a, np.ndarray) else pickle.dumps(a) == pickle.dumps(b)
-    )
+    return pickle.dumps(a) == pickle.dumps(b) or (hasattr(a, "__dict__") and _same(vars(a), vars(b)))

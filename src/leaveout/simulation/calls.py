@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import copy
+import math
 import numbers
 import sys
 import traceback
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -29,8 +31,11 @@ class Caller:
         self._function, self._streams, self._data = call.function.load(), streams, call.data
         self._arguments = {k: v.path if isinstance(v, Input) else v for k, v in call.arguments.items()}
         self._mutable = [name for name, value in self._arguments.items() if isinstance(value, list | dict)]
-        self._wants = call.function.parameters
-        self._is_data_first = call.data is not None and call.data == next(iter(self._wants))
+        signature = call.function.signature
+        self._wants, self._positional = signature.required.keys() - signature.bound, signature.positional
+        # By position where possible, since a decorator may know the first argument by another name.
+        if signature.is_first_by_position and call.data == next(iter(signature.required)):
+            self._positional = signature.positional or [call.data]
 
     def __call__(self, replicate: int, data: Any = None, statistic: str = "") -> Any:
         arguments = self._arguments | {name: copy.deepcopy(self._arguments[name]) for name in self._mutable}
@@ -38,10 +43,11 @@ class Caller:
             arguments["rng"] = self._streams.rng(replicate)
         if "statistic" in self._wants:
             arguments["statistic"] = statistic
+        if self._data:
+            arguments[self._data] = data
+        positional = [arguments.pop(name) for name in takewhile(arguments.__contains__, self._positional)]
         self._streams.seed_globals(replicate)
-        if self._is_data_first:
-            return self._function(data, **arguments)
-        return self._function(**arguments, **({self._data: data} if self._data else {}))
+        return self._function(*positional, **arguments)
 
 
 def failure(error: BaseException) -> str:
@@ -65,7 +71,8 @@ def as_result(value: Any) -> dict[str, dict[str, float]]:
     if (mapping := _as_mapping(value)) is None:
         if value is None:
             raise TypeError("the function returned None. Return a number, or a mapping such as {'estimate': 1.5}.")
-        return {"": {"estimate": _as_number("estimate", value)}}
+        # A bare NaN says nothing, not even that the function gives no statistics.
+        return {"": {} if math.isnan(estimate := _as_number("estimate", value)) else {"estimate": estimate}}
     inner = {str(key): _as_mapping(own) for key, own in mapping.items()}
     if not inner:
         raise TypeError("the function returned an empty mapping. Return at least one number, or raise.")
@@ -85,7 +92,9 @@ def _as_mapping(value: Any) -> Mapping[Any, Any] | None:
         if not value.index.is_unique:
             raise TypeError("the function returned a table with a label twice in its index.")
         return dict(value.to_dict("index") if value.ndim == 2 else value)
-    return dict(value._asdict()) if isinstance(value, tuple) and hasattr(value, "_asdict") else None
+    if isinstance(value, tuple) and hasattr(value, "_asdict"):
+        return {name: own for name, own in value._asdict().items() if not name.startswith("_")}
+    return {own.name: getattr(value, own.name) for own in fields(value)} if is_dataclass(value) else None
 
 
 def _as_number(name: Any, value: Any) -> float:

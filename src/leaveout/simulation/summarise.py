@@ -10,9 +10,9 @@ from leaveout.files.safe_csv import write_csv
 from leaveout.formula.arrays import Array
 from leaveout.formula.nodes import FormulaError
 from leaveout.simulation.results import Block, Results
+from leaveout.study.expectations import check_truths
 from leaveout.study.pairing import no_method_gives, partners, summary_place
 from leaveout.study.plan import Counts, Plan
-from leaveout.study.scenarios import numeric
 from leaveout.study.study import Study
 from leaveout.summaries.catalogue import Summary
 from leaveout.summaries.mcse import RESULT_COLUMNS, Summarised, replicates_needed, summarise_replicates
@@ -36,7 +36,7 @@ def _jobs(study: Study, results: Results, summaries: list[Summary]) -> Iterator[
     for scenario, group in groupby(results.blocks, lambda block: block.scenario):
         blocks = {(block.method, block.labels.get("statistic", "")): block for block in group}
         for (method, statistic), block in blocks.items():
-            constants = study.known(study.scenarios[scenario]) | numeric(study.methods[method].options)
+            constants = study.known(study.scenarios[scenario]) | study.methods[method].known
             for summary in summaries:
                 sources = {"": block}
                 for name, index in paired[summary.name, method].items():
@@ -72,6 +72,7 @@ def summaries_of(study: Study, results: Results) -> Iterator[tuple[Block, Summar
 
 
 def write_summary(study: Study, results: Results) -> None:
+    check_truths(study, results.label_columns.get("statistic", []))
     rows = [
         [*block.labels.values(), summary.name, *astuple(own)] for block, summary, own in summaries_of(study, results)
     ]

@@ -33,7 +33,9 @@ class Truths:
         if isinstance(truth := self._truths[key], float):
             return np.full(count, truth)
         results = self._call(key, truth, statistic) if isinstance(truth, Call) else self._by_replicate[key]
-        columns = results.get(statistic, results.get("", Estimates(0))).columns
+        if (own := results.get(statistic, results.get(""))) is None:
+            return None
+        columns = own.columns or {"estimate": np.array([np.nan])}
         # One number comes as `estimate`; a mapping by statistic, as a column for each.
         values = columns.get(statistic, columns.get("estimate"))
         return None if values is None else np.resize(values, count)
@@ -43,7 +45,7 @@ class Truths:
         if (key, statistic) not in self._called:
             draw, caller = self._draw, Caller(call, Streams(self._draw, "truth"))
             try:
-                (columns,) = as_result(caller(0, statistic=statistic)).values()
+                result = as_result(caller(0, statistic=statistic))
             except (Exception, SystemExit) as error:
                 raise Bug(
                     f"The truth {call.function} failed{f' for {described(draw.labels)}' * bool(draw.labels)}."
@@ -51,5 +53,7 @@ class Truths:
                     f"To see it again:\n  {replay_command(draw.study, draw.labels, None, 1)} --pdb"
                 ) from None
             require_unchanged(call)
-            self._called[key, statistic] = {"": Estimates(1, {k: np.array([v]) for k, v in columns.items()})}
+            self._called[key, statistic] = {
+                name: Estimates(1, {k: np.array([v]) for k, v in own.items()}) for name, own in result.items()
+            }
         return self._called[key, statistic]

@@ -19,7 +19,6 @@ from leaveout.study.model import Target, View
 from leaveout.study.pairing import no_method_gives, partners, summary_place
 from leaveout.study.published import Published
 from leaveout.study.returned import returned_columns
-from leaveout.study.scenarios import numeric
 from leaveout.study.study import Method, Study
 from leaveout.study.views import arrange_figure, arrange_table
 from leaveout.study.work import Work
@@ -31,11 +30,8 @@ def check_expectations(study: Study, works: list[Work], published: Published | N
     expected = _Expected(study, works)
     _check_target(study)
     givers = {summary.name: expected.givers(summary) for summary in study.summaries}
-    for statistic in study.truths:
-        if statistic is not None and expected.is_certain and statistic not in study.statistics:
-            raise study.source.error(
-                ("truth", statistic), f"there is no statistic {statistic!r}. {suggest(statistic, study.statistics)}"
-            )
+    if expected.is_certain:
+        check_truths(study, list(study.statistics))
     if not (study.spec.tables or study.spec.figures or published):
         return
     cells, dimensions = expected.cells(givers)
@@ -59,6 +55,14 @@ def check_expectations(study: Study, works: list[Work], published: Published | N
         published.match(cells, dimensions)
 
 
+def check_truths(study: Study, statistics: list[str]) -> None:
+    for name in study.truths:
+        if name is not None and name not in statistics and name not in study.statistics:
+            raise study.source.error(
+                ("truth", name), f"no method gives a statistic {name!r}. {suggest(name, statistics)}"
+            )
+
+
 def _check_target(study: Study) -> None:
     if not isinstance(target := study.spec.replicates, Target):
         return
@@ -77,6 +81,7 @@ class _Expected:
     def __init__(self, study: Study, works: list[Work]) -> None:
         self.study = study
         self.is_certain = not any(isinstance(method.use, Function) for method in study.methods)
+        self.known = {name for scenario in study.scenarios for name in study.known(scenario)}
         self.columns: list[list[str] | None] = []
         """For each method; None where only running it would tell."""
         for work in works:
@@ -89,9 +94,7 @@ class _Expected:
 
     def _lacks(self, summary: Summary, index: int) -> list[str]:
         study, method = self.study, self.study.methods[index]
-        known = {name for scenario in study.scenarios[:1] for name in study.known(scenario)} | set(
-            numeric(method.options)
-        )
+        known = self.known | method.known.keys()
         anything = [name.rpartition(".")[2] for name in column_names(summary.tree([]))]
 
         def given(position: int) -> list[str]:

@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import importlib
 import inspect
-import io
 import re
-import sys
 import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from leaveout.messages import suggest
-from leaveout.study.dependencies import Dependencies, dependencies
+from leaveout.study.dependencies import Dependencies
 from leaveout.study.fingerprints import content
+from leaveout.study.modules import import_file, isolated, users_folders
 
-_STANDARD_LIBRARY = Path(inspect.__file__).parent
 _REFERENCE = re.compile(r"(.+\.py):(\w+)")
 
 
@@ -35,26 +30,71 @@ class Input:
 
 
 @dataclass(frozen=True)
+class Signature:
+    required: dict[str, bool]
+    """The parameters in order, and whether each must be given."""
+    positional: list[str]
+    """Those that can be given only by position."""
+    is_first_by_position: bool
+    takes_any: bool
+    bound: set[str]
+    """Those that `functools.partial` has set."""
+
+    @classmethod
+    def of(cls, function: Callable[..., Any]) -> Signature:
+        parameters = list(inspect.signature(function).parameters.values())
+        named = [
+            p
+            for p in parameters
+            if p.kind is not p.VAR_KEYWORD and (p.kind is not p.VAR_POSITIONAL or p is parameters[0])
+        ]
+        return cls(
+            required={p.name: p.default is p.empty and p.kind is not p.VAR_POSITIONAL for p in named},
+            positional=[p.name for p in named if p.kind is p.POSITIONAL_ONLY],
+            is_first_by_position=any(p.kind is not p.KEYWORD_ONLY for p in named),
+            takes_any=any(p.kind is p.VAR_KEYWORD for p in parameters),
+            bound=set(getattr(function, "keywords", ())),
+        )
+
+
+@dataclass(frozen=True)
+class Origin:
+    """All that is needed to import a function, and to work out its fingerprint again."""
+
+    path: Path
+    study_folder: Path
+    names: frozenset[str]
+    search: tuple[str, ...]
+
+    def dependencies(self) -> Dependencies:
+        return Dependencies(self.path, set(self.names), self.search)
+
+
+@dataclass(frozen=True)
 class Function:
-    path: Path = field(compare=False)
     name: str
     code: str
     """The fingerprint of all the code that it depends on."""
-    parameters: dict[str, bool] = field(compare=False)
-    """Its parameters in order, and whether each is required."""
-    takes_any: bool = field(compare=False)
-    packages: frozenset[str] = field(compare=False)
+    origin: Origin = field(compare=False)
+    signature: Signature = field(compare=False)
+    packages: set[str] = field(compare=False)
+    modules: dict[str, Path] = field(compare=False)
 
     def __str__(self) -> str:
-        return f"{self.path.name}:{self.name}"
+        return f"{self.origin.path.name}:{self.name}"
+
+    @property
+    def parameters(self) -> dict[str, bool]:
+        return self.signature.required
 
     def load(self) -> Callable[..., Any]:
-        function: Callable[..., Any] = getattr(_import(self.path), self.name)
+        function: Callable[..., Any] = getattr(import_file(self.origin.path, self.origin.study_folder), self.name)
         return function
 
     def has_changed(self) -> bool:
+        """This loads it first, so that no edit can fall between the check and the loading."""
         try:
-            _import(self.path)
+            self.load()
         except Exception:
             if self._is_as_planned():
                 raise
@@ -62,7 +102,7 @@ class Function:
 
     def _is_as_planned(self) -> bool:
         try:
-            return _dependencies(self.path, self.name).fingerprint == self.code
+            return self.origin.dependencies().fingerprint == self.code
         except (OSError, SyntaxError):
             return False
 
@@ -71,8 +111,8 @@ def is_reference(text: object) -> bool:
     return isinstance(text, str) and ".py" in text and "(" not in text
 
 
-def read_function(text: str, folder: Path) -> Function:
-    """Import the function to learn its signature, leaving no trace of the user's modules behind."""
+def read_function(text: str, folder: Path, mentioned: frozenset[str] = frozenset()) -> Function:
+    """Import it to learn its signature. `mentioned` are names that its arguments may make it look up."""
     if not (match := _REFERENCE.fullmatch(text.strip())):
         raise ValueError(f"{text!r} is no function. Write file.py:function.")
     path, name = (folder / match[1]).resolve(), match[2]
@@ -81,17 +121,15 @@ def read_function(text: str, folder: Path) -> Function:
         raise ValueError(f"there is no file {match[1]} beside the study file. {suggest(match[1], others)}")
     try:
         with isolated():
-            module = _import(path)
-            used = _dependencies(path, name)
+            module = import_file(path, folder.resolve())
+            origin = Origin(path, folder.resolve(), mentioned | {name}, users_folders())
+            used = origin.dependencies()
     except (Exception, SystemExit) as error:
         raise ValueError(f"{_where(error, path)}: {type(error).__name__}: {error}. Mend that first.") from None
     if not callable(function := getattr(module, name, None)):
         own = [key for key, value in vars(module).items() if inspect.isfunction(value)]
         raise ValueError(f"{path.name} has no function {name!r}. {suggest(name, own)}")
-    parameters = inspect.signature(function).parameters.values()
-    named = {p.name: p.default is p.empty for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
-    return Function(path, name, used.fingerprint, named, takes_any, frozenset(used.packages))
+    return Function(name, used.fingerprint, origin, Signature.of(function), used.packages, used.modules)
 
 
 def _where(error: BaseException, path: Path) -> str:
@@ -99,50 +137,3 @@ def _where(error: BaseException, path: Path) -> str:
         return f"{Path(error.filename or path).name}, line {error.lineno}"
     lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
     return f"{path.name}, line {lines[-1]}" if lines else path.name
-
-
-def _is_installed(location: str) -> bool:
-    path = Path(location)
-    return bool({"site-packages", "dist-packages"} & set(path.parts)) or path.is_relative_to(_STANDARD_LIBRARY)
-
-
-def _dependencies(path: Path, name: str) -> Dependencies:
-    """Call this with the file imported, since it may add its own folders to the search path."""
-    folders = dict.fromkeys([str(path.parent), *sys.path])
-    return dependencies(path, name, [folder for folder in folders if folder and not _is_installed(folder)])
-
-
-def _import(path: Path) -> ModuleType:
-    """The file as a module that can import its neighbours, as a script can."""
-    for module in list(sys.modules.values()):
-        if getattr(module, "__dict__", {}).get("__file__") == str(path):
-            return module
-    # Python takes cached bytecode for current if the size and the second match, and would miss a quick edit.
-    sys.dont_write_bytecode = True
-    is_taken = path.stem in sys.modules or path.stem in sys.stdlib_module_names or "." in path.stem
-    name = f"_study_{path.stem.replace('.', '_')}" if is_taken else path.stem
-    if str(path.parent) not in sys.path:
-        sys.path.insert(0, str(path.parent))
-    importlib.invalidate_caches()
-    module = sys.modules[name] = ModuleType(name)
-    module.__file__ = str(path)
-    exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
-    return module
-
-
-@contextmanager
-def isolated() -> Iterator[None]:
-    """Two studies may each have their own `helpers.py`."""
-    search, loaded = list(sys.path), dict(sys.modules)
-    try:
-        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-            yield
-    finally:
-        added = [folder for folder in sys.path if folder not in search]
-        sys.path[:] = search
-        for name in [name for name, module in sys.modules.items() if loaded.get(name) is not module]:
-            file = getattr(sys.modules[name], "__dict__", {}).get("__file__")
-            if not file or _is_installed(file) or name.startswith("leaveout."):
-                continue
-            if name.startswith("_study_") or any(Path(file).is_relative_to(folder) for folder in added):
-                del sys.modules[name]

@@ -1,9 +1,10 @@
 """Read a study file into a Study."""
 
+from collections.abc import Iterator
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
-from typing import Protocol
+from typing import Any
 
 from leaveout.messages import suggest
 from leaveout.methods.builtin import BUILTINS
@@ -13,6 +14,7 @@ from leaveout.study.functions import Function, Input, is_reference, read_functio
 from leaveout.study.names import check_names
 from leaveout.study.scenarios import read_levels, read_scenarios
 from leaveout.study.source import Place, Source, read_source
+from leaveout.study.statements import names_in_text
 from leaveout.study.study import Method, Study, Truth
 from leaveout.study.validation import validate
 from leaveout.summaries.catalogue import Summary
@@ -21,8 +23,29 @@ DEFAULT_SUMMARIES = ("bias", "empirical_se", "rmse", "coverage", "rejection")
 """For a study that names none. It gets those that its methods can give."""
 
 
-class _Functions(Protocol):
-    def __call__(self, text: str) -> Function: ...
+class _Functions:
+    """Reads each function once, and sees that they can share a process."""
+
+    def __init__(self, source: Source) -> None:
+        self._read = cache(partial(read_function, folder=source.path.parent))
+        self._settings = [source.values.get(key) for key in ("grid", "cases", "constants")]
+        self._modules: dict[str, Path] = {}
+
+    def __call__(self, text: str, options: Any = None) -> Function:
+        function = self._read(text, mentioned=frozenset(_names_in([*self._settings, options])))
+        for name, path in function.modules.items():
+            if (other := self._modules.setdefault(name, path)) != path:
+                raise ValueError(f"the study imports both {other} and {path} as {name!r}. Rename one.")
+        return function
+
+
+def _names_in(value: Any) -> Iterator[str]:
+    """A setting such as "y ~ tr(x)" can make a function call another."""
+    if isinstance(value, str):
+        yield from names_in_text(value)
+    elif isinstance(value, list | dict):
+        for own in value.values() if isinstance(value, dict) else value:
+            yield from _names_in(own)
 
 
 def load_study(path: Path, replicates: int | None = None) -> Study:
@@ -33,7 +56,7 @@ def load_study(path: Path, replicates: int | None = None) -> Study:
         spec = spec.model_copy(update={"replicates": replicates})
     check_names(source, spec)
     scenarios = read_scenarios(source, spec)
-    function = cache(partial(read_function, folder=path.parent))
+    function = _Functions(source)
     statistics = _statistics(source, spec)
     with source.blame("generate"):
         generator = function(spec.generate) if spec.generate else None
@@ -77,7 +100,7 @@ def _methods(
             raise ValueError(
                 f"there is no method {spec.use!r}. {suggest(spec.use, BUILTINS)} Or write file.py:function."
             )
-        use = spec.use if spec.use in BUILTINS else function(spec.use)
+        use = spec.use if spec.use in BUILTINS else function(spec.use, [spec.model_extra, spec.vary])
     is_per_statistic = isinstance(use, str) or "statistic" in use.parameters
     for own in spec.statistics or []:
         if own not in statistics and (statistics or is_per_statistic):

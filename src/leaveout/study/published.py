@@ -55,13 +55,16 @@ def read_published(study: Study) -> Published | None:
         message = f"there is no file {study.spec.published}. Give its path from the study file's folder."
         raise study.source.error(("published",), message)
     table = read_table(path)
-    columns = table.names
+    known = {
+        name.casefold(): name for name in [*study.dimensions([]), "statistic", "summary", "published", "replicates"]
+    }
+    columns = [name if name in known.values() else known.get(name.casefold(), name) for name in table.names]
     for name in ("published", "replicates"):
         if name not in columns:
             raise InputError.at(path, 1, f"there is no column {name!r} among {listed(columns)}. Add it.")
     if taken := [name for name in columns if name in AUDIT_COLUMNS]:
         raise InputError.at(path, 1, f"the audit adds a column {taken[0]!r} of its own. Rename this one.")
-    rows = zip(table.lines.tolist(), *map(table.texts, columns), strict=True)
+    rows = zip(table.lines.tolist(), *map(table.texts, table.names), strict=True)
     return Published(path, columns, [_printed(path, line, dict(zip(columns, own, strict=True))) for line, *own in rows])
 
 

@@ -83,7 +83,8 @@ class Resolver:
             if is_required and name not in (*offered, *later, data):
                 hint = suggest(name, [*given, "level", *later])
                 raise ValueError(f"{function} asks for {name!r}, which is no factor, constant, input or option. {hint}")
-        wanted = {*function.parameters, *(given if function.takes_any else [])} - {data}
+        wanted = {*function.parameters, *(given if function.signature.takes_any else [])} - {data}
+        wanted -= function.signature.bound - options.keys()
         return Call(function, {name: offered[name] for name in sorted(wanted & offered.keys())}, data)
 
     def _method_call(self, scenario: Scenario, method: Method, function: Function) -> Call:
@@ -91,7 +92,7 @@ class Resolver:
         for option in method.options:
             if option in ("rng", "level", "statistic"):
                 raise self.source.error(self._option_place(method, option), f"{option} is no name for an option.")
-            if option not in others and not function.takes_any:
+            if option not in others and not function.signature.takes_any:
                 hint = suggest(option, [*others, "statistics", "vary", "may_fail", "timeout"])
                 raise self.source.error(self._option_place(method, option), f"{function} takes no {option!r}. {hint}")
         with self.source.blame("methods", method.name, about=method.name):

@@ -7,7 +7,7 @@ from leaveout.study.functions import Function
 
 def returned_columns(function: Function) -> tuple[list[str], bool]:
     """The columns found, and whether they are surely all."""
-    tree = ast.parse(function.path.read_bytes())
+    tree = ast.parse(function.origin.path.read_bytes())
     matches = [own for own in tree.body if isinstance(own, ast.FunctionDef) and own.name == function.name]
     if len(matches) != 1 or matches[0].decorator_list:
         return [], False

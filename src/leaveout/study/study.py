@@ -37,6 +37,11 @@ class Method:
     def labels(self) -> dict[str, str]:
         return {name: level.label for name, level in self.varied.items()}
 
+    @property
+    def known(self) -> dict[str, float]:
+        """The numbers that a summary may use. A fixed option is none, or `se_of_se: false` would pass for a column."""
+        return numeric({name: level.value for name, level in self.varied.items() if not isinstance(level.value, bool)})
+
     def __str__(self) -> str:
         return f"{self.name} ({described(self.labels)})" if self.varied else self.name
 

@@ -1,0 +1,58 @@
+"""Importing users' Python files."""
+
+import importlib
+import io
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+from types import ModuleType
+
+_STANDARD_LIBRARY = Path(io.__file__).parent
+
+
+def import_file(path: Path, study_folder: Path) -> ModuleType:
+    """The file as a module that can import its neighbours, and those of the study file."""
+    for module in list(sys.modules.values()):
+        if getattr(module, "__dict__", {}).get("__file__") == str(path):
+            return module
+    # Python takes cached bytecode for current if the size and the second match, and would miss a quick edit.
+    sys.dont_write_bytecode = True
+    sys.path[:0] = [own for own in dict.fromkeys(map(str, [path.parent, study_folder])) if own not in sys.path]
+    importlib.invalidate_caches()
+    is_taken = path.stem in sys.modules or path.stem in sys.stdlib_module_names or "." in path.stem
+    name = f"_study_{path.stem.replace('.', '_')}" if is_taken else path.stem
+    module = sys.modules[name] = ModuleType(name)
+    module.__file__ = str(path)
+    if study_folder in path.parent.parents:
+        module.__package__ = ".".join(path.parent.relative_to(study_folder).parts)
+    exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
+    return module
+
+
+def users_folders() -> tuple[str, ...]:
+    """Those on the import path that hold no installed packages."""
+    return tuple(folder for folder in dict.fromkeys(sys.path) if folder and not _is_installed(folder))
+
+
+def _is_installed(location: str) -> bool:
+    path = Path(location)
+    return bool({"site-packages", "dist-packages"} & set(path.parts)) or path.is_relative_to(_STANDARD_LIBRARY)
+
+
+@contextmanager
+def isolated() -> Iterator[None]:
+    """Forget the users' modules that the block imports, since two studies may each have their own `helpers.py`."""
+    search, loaded = list(sys.path), dict(sys.modules)
+    try:
+        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+            yield
+    finally:
+        added = [folder for folder in sys.path if folder not in search]
+        new = {name: getattr(own, "__dict__", {}) for name, own in sys.modules.items() if loaded.get(name) is not own}
+        places = {name: own.get("__file__") or next(iter(own.get("__path__", [])), "") for name, own in new.items()}
+        sys.path[:] = search
+        for name, place in places.items():
+            is_users = name.startswith("_study_") or any(Path(place).is_relative_to(folder) for folder in added)
+            if is_users and not _is_installed(place) and not name.startswith("leaveout."):
+                del sys.modules[name]
