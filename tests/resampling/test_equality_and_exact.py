@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -26,6 +27,11 @@ def test_centipede_grass(statistic, center, expected):
     assert test.df == (2, 20)
     assert list(test.to_frame().iloc[0])[1:] == [test.statistic, 2, 20, test.pvalue]
     assert "sprig" in repr(test)
+
+
+def test_groups_may_come_from_pandas():
+    frame = pd.DataFrame([(name, value) for name, values in GRASS.items() for value in values], columns=["by", "x"])
+    assert lo.equality_test(frame.groupby("by").x, "cv").statistic == pytest.approx(2.2009121)
 
 
 def test_for_the_mean_it_is_one_way_anova():

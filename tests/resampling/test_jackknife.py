@@ -1,3 +1,4 @@
+import pickle
 from itertools import product
 
 import brute
@@ -38,6 +39,13 @@ def sd(x):
 def test_known_values(data, statistic, expected):
     result = lo.jackknife(data, statistic)
     assert {name: getattr(result, name) for name in expected} == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.parametrize("method", [lo.jackknife, lo.bootstrap])
+@pytest.mark.parametrize("scheme", [None, lo.MovingBlocks(2), lo.Clusters(np.arange(12) // 2)])
+def test_a_result_can_cross_to_another_process(method, scheme):
+    result = method(X, "mean(x) / sd(x)", scheme=scheme, rng=1)
+    assert pickle.loads(pickle.dumps(result)).interval(0.5) == result.interval(0.5)
 
 
 def test_agrees_with_resample():
@@ -169,6 +177,9 @@ def test_extremes_are_warned_of_and_a_proportion_is_not():
         (lambda: lo.jackknife([1, 0, 3], "1 / mean(1 / x)"), "not finite in row 1 "),
         (lambda: lo.jackknife([1, 1, 1], "log_var"), "statistic is not finite on data"),
         (lambda: lo.jackknife([1e200, 2e200, 4e200], "mean"), "overflow"),
+        (lambda: lo.jackknife(X * 1e-170, "sd"), "underflow"),
+        (lambda: lo.jackknife(X * 1e-80, "var"), "underflow"),
+        (lambda: lo.bootstrap(X * 1e-160, np.mean, n_resamples=9), "underflow"),
         (lambda: lo.jackknife((X, X), "mean(x) - mean(y)").se_of_se, "one sample"),
         (lambda: lo.jackknife((X, X), "corr"), "independent samples"),
         (lambda: lo.jackknife(X, "mean", scheme=lo.DeleteD(2)).second_order, "no scheme"),

@@ -82,7 +82,7 @@ def equality_test(
     Parameters
     ----------
     groups
-        Two or more independent data sets, as a list or by name.
+        Two or more independent data sets, as a list, a dict or a pandas groupby.
     statistic, nan_policy
         As for `jackknife`.
     center
@@ -99,7 +99,8 @@ def equality_test(
     require_choice("center", center, CENTERS)
     if not isinstance(groups, Iterable) or isinstance(groups, str):
         raise ValueError(f"groups must be a list or a dict of data sets, not {type(groups).__name__}.")
-    named = dict(groups.items() if hasattr(groups, "items") else enumerate(groups))
+    is_groupby = hasattr(groups, "ngroups")
+    named = dict(iter(groups) if is_groupby else groups.items() if hasattr(groups, "items") else enumerate(groups))
     if len(named) < 2:
         raise ValueError(f"groups must hold at least two data sets, not {len(named)}.")
     bounds = [bind(data, statistic, nan_policy, f"groups[{name!r}]") for name, data in named.items()]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -46,6 +47,7 @@ class Jackknife:
                 replicates.fill(positions, {sample: deletion})
             self._variances.append(design.variance_factor * sum_of_squares(replicates.changes))
             biases.append((design.bias_weights * replicates.changes).sum(axis=-1))
+        self.designs = [replace(design, deletions=()) for design in self.designs]  # spent, and would not pickle
         self.bias: Array = sum(biases[1:], biases[0])
         self.variance: Array = sum(self._variances[1:], self._variances[0])
         self.se: Array = np.sqrt(self.variance)

@@ -11,7 +11,7 @@ from leaveout.resampling.checks import Rng, seed_from, whole_number
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.results import BootstrapResult, JackknifeResult
 from leaveout.resampling.schemes import Scheme, as_scheme
-from leaveout.resampling.undefined import require_finite_estimate, require_finite_replicates
+from leaveout.resampling.undefined import require_finite_estimate, require_finite_replicates, require_squares_in_range
 
 NanPolicy = Literal["raise", "omit"]
 
@@ -101,6 +101,5 @@ def bootstrap(
     core = Bootstrap(bound.statistic, as_scheme(scheme, bound.samples), n_resamples, [seed_from(rng)])
     if core.n_usable.min() < 2:
         raise ValueError("statistic is finite on fewer than two resamples. Raise n_resamples, or get more data.")
-    if not np.isfinite(core.se).all():
-        raise ValueError("data: the squares of the statistic overflow. Rescale the data.")
+    require_squares_in_range(bound.statistic, np.where(core.usable, core.replicates.changes, 0))
     return BootstrapResult(bound, core, doubts.about_bootstrap(core))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from leaveout.formula.arrays import Array
 from leaveout.formula.evaluate import reduced_columns
 from leaveout.formula.nodes import Reduce, is_nested, walk
 from leaveout.formula.statistic import FormulaStatistic, Statistic
@@ -31,8 +32,16 @@ def require_finite_replicates(jackknife: Jackknife, samples: list[Sample], cure:
         if (bad := np.flatnonzero(~np.isfinite(replicates.changes).all(axis=(0, 1)))).size:
             rows = jackknife.left_out(index, bad[0])
             raise RowError(f"statistic is not finite without {sample.name_rows(rows)}. {cure}", sample.positions(rows))
-    if not np.isfinite(jackknife.se).all():
-        raise ValueError("data: the squares of the statistic overflow. Rescale the data.")
+    for replicates in jackknife.replicates:
+        require_squares_in_range(jackknife.statistic, replicates.changes)
+
+
+def require_squares_in_range(statistic: Statistic, changes: Array) -> None:
+    """Beyond these limits, squares would overflow, or lose their digits without a sign."""
+    largest = np.maximum(np.nanmax(changes, axis=-1), -np.nanmin(changes, axis=-1))
+    sizes = np.append(largest, statistic.scale() if isinstance(statistic, FormulaStatistic) else [])
+    if (largest > 1e150).any() or ((sizes > 0) & (sizes < 1e-150)).any():
+        raise ValueError("data: the squares of these numbers overflow or underflow. Rescale the data.")
 
 
 def require_finite_pairs(jackknife: Jackknife, sample: Sample) -> None:
