@@ -345,3 +345,11 @@ def test_a_nested_method_may_fail_with_nan_and_a_nested_truth_goes_by_statistic(
 def test_a_summary_may_use_a_factor_that_some_scenarios_lack(tmp_path):
     text = ONE + "grid: {k: [null, 2]}\nsummaries: [{own: mean(estimate) / k}]"
     assert list(results_of(tmp_path, text, "def m(x): return 6").summary.value) == [3]
+
+
+def test_a_nested_method_may_be_asked_for_some_of_its_statistics(tmp_path):
+    text = NORMAL + "methods: {m: {use: f.py:m, statistics: [slope]}}"
+    code = "def m(x): return {'level': {'estimate': x[0]}, 'slope': {'estimate': x[1]}}"
+    assert list(results_of(tmp_path, text, code).summary.statistic) == ["slope"]
+    with pytest.raises(InputError, match=r"line 3: m gives no statistic 'slop'. Did you mean 'slope'"):
+        results_of(tmp_path, text.replace("slope", "slop"), code)

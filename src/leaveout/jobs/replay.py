@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping
 from leaveout.files.errors import InputError
 from leaveout.messages import listed
 from leaveout.simulation.calls import Caller, Tally, as_result
-from leaveout.simulation.collect import named
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.generate import generate, one_sample
 from leaveout.simulation.seeds import Streams
 from leaveout.simulation.stacks import Samples
+from leaveout.simulation.survey import named
 from leaveout.study.cells import require_label
 from leaveout.study.plan import Plan
 from leaveout.study.scenarios import described

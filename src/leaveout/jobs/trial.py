@@ -14,6 +14,7 @@ import numpy as np
 from leaveout.jobs import simulate
 from leaveout.jobs.closing import unsummarised
 from leaveout.simulation.calls import Tally
+from leaveout.simulation.collect import GENERATOR
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.generate import generate, require_working_generator
 from leaveout.simulation.results import Message, Results
@@ -55,7 +56,7 @@ def try_study(study: Study) -> Trial:
         with contextlib.redirect_stderr(io.StringIO()):
             simulate.in_this_process(plan)
         results = Results(plan.layout.folder)
-        cpu = {"(generator)": results.cpu_seconds["generate"], **results.cpu_seconds["methods"]}
+        cpu = {GENERATOR: results.cpu_seconds["generate"], **results.cpu_seconds["methods"]}
         each = {name: total / count / len(scenarios) for name, total in cpu.items()}
         return Trial(
             len(scenarios), count, each, results.cells, results.failures, results.warnings, list(unsummarised(results))

@@ -1,7 +1,7 @@
 """Gather the shards into replicates.parquet, one method of one scenario at a time."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -11,26 +11,18 @@ from leaveout.methods.estimates import ByStatistic, Estimates, joined
 from leaveout.simulation.replicates import ReplicatesWriter, writing_replicates
 from leaveout.simulation.results import Message
 from leaveout.simulation.shards import open_shard, read_estimates
+from leaveout.simulation.survey import Columns, named, survey
 from leaveout.simulation.truths import Truths
-from leaveout.study.names import clashes, refuse_clashes
 from leaveout.study.plan import Counts, Group, Plan
-from leaveout.study.study import Method, Study
 from leaveout.study.work import Work
 
 GENERATOR = "(generator)"
 TRUTH = "(truth)"
 
 
-def named(study: Study, method: Method, statistics: Iterable[str]) -> dict[str, str]:
-    """The name that each of a method's results goes by, less those that the study does not ask of it."""
-    only = study.spec.methods[method.name].statistics
-    names = {own: own or (method.statistics[0] if len(method.statistics) == 1 else "") for own in statistics}
-    return {own: name for own, name in names.items() if not (only and name and name not in only)}
-
-
 def collect(plan: Plan, counts: Counts, path: Path) -> None:
     study = plan.study
-    columns = _survey(plan, counts)
+    columns = survey(plan, counts)
     statistics = list(dict.fromkeys(name for own in columns for name in own))
     names = list(dict.fromkeys(name for own in columns for given in own.values() for name in given))
     with writing_replicates(path, study.dimensions(statistics), ["truth"] * bool(study.truths) + names) as writer:
@@ -40,39 +32,8 @@ def collect(plan: Plan, counts: Counts, path: Path) -> None:
         writer.notes |= {"study": study.name, "level": study.spec.level, **collector.notes()}
 
 
-def _survey(plan: Plan, counts: Counts) -> list[dict[str, list[str]]]:
-    """Each method's columns by statistic, over the whole study. This checks every shard before any is used."""
-    study, damaged = plan.study, []
-    found: list[dict[str, dict[str, None]]] = [defaultdict(dict) for _ in study.methods]
-    for group in plan.groups:
-        for index, work in enumerate(group.methods):
-            notes = []
-            for shard in plan.split(work, int(counts[group.scenarios.start : group.scenarios.stop, index].max())):
-                try:
-                    notes.append(open_shard(shard, plan.layout.shards).notes["scenarios"])
-                except parquet.DamagedFile as error:
-                    damaged.append(error)
-            for own in (own["statistics"] for scenario in zip(*notes, strict=True) for own in scenario):
-                for key, name in named(study, study.methods[index], own).items():
-                    if key or own[key][1]:
-                        found[index][name] |= dict.fromkeys(own[key][1])
-    if damaged:
-        raise ExceptionGroup("damaged shards", damaged)
-    everything = [name for own in found for given in own.values() for name in given]
-    for method, own in zip(study.methods, found, strict=True):
-        refuse_clashes(
-            (name for given in own.values() for name in given), clashes(study.source, study.spec, method.name)
-        )
-        for statistic in list(own) or named(study, method, [""]).values():
-            # What never succeeded might have given anything, and its failures must show in every table.
-            own[statistic] = own[statistic] or dict.fromkeys(everything)
-    return [{statistic: list(given) for statistic, given in own.items()} for own in found]
-
-
 class _Collector:
-    def __init__(
-        self, plan: Plan, counts: Counts, columns: list[dict[str, list[str]]], writer: ReplicatesWriter
-    ) -> None:
+    def __init__(self, plan: Plan, counts: Counts, columns: list[Columns], writer: ReplicatesWriter) -> None:
         self.plan, self.study, self.counts, self.columns, self.writer = plan, plan.study, counts, columns, writer
         self.messages: dict[str, dict[tuple[str, str], Message]] = {"failures": {}, "warnings": {}}
         self.cpu: dict[str, float] = defaultdict(float)
@@ -86,7 +47,7 @@ class _Collector:
         return [open_shard(shard, self.plan.layout.shards) for shard in self.plan.split(work, int(count))]
 
     def add(self, group: Group) -> None:
-        most = self.counts[group.scenarios.start : group.scenarios.stop].max(axis=0)
+        most = group.most(self.counts)
         readers = [self._open(work, count) for work, count in zip(group.methods, most, strict=True)]
         truth_readers = {key: self._open(work, most.max()) for key, work in group.truths.items()}
         for position, scenario in enumerate(group.scenarios):
@@ -104,10 +65,8 @@ class _Collector:
                 for statistic, estimates in self._by_name(index, results):
                     columns = self.columns[index][statistic]
                     if (truth := truths.of(statistic, estimates.count)) is not None:
-                        estimates, columns = (
-                            replace(estimates, columns=estimates.columns | {"truth": truth}),
-                            ["truth", *columns],
-                        )
+                        estimates = replace(estimates, columns=estimates.columns | {"truth": truth})
+                        columns = ["truth", *columns]
                     own_labels = labels | {"statistic": statistic, "method": method.name}
                     self.writer.add(own_labels, scenario, index, estimates, columns)
 
@@ -115,10 +74,6 @@ class _Collector:
         if list(results) == [""] and not results[""].columns:
             return ((statistic, results[""]) for statistic in self.columns[index])
         names = named(self.study, self.study.methods[index], results)
-        if len(set(names.values())) < len(names):
-            method = self.study.methods[index].name
-            message = f"{method} returns plain columns for some replicates and statistics for others. Keep to one."
-            raise self.study.source.error(("methods", method), message)
         order = self.writer.dimensions.get("statistic", [])
         ordered = sorted(names, key=lambda key: order.index(names[key]) if names[key] else -1)
         return ((names[key], results[key]) for key in ordered)

@@ -36,6 +36,10 @@ class Group:
     truths: dict[str | None, Work]
     """Those that are worked out from each replicate's data."""
 
+    def most(self, counts: Counts) -> Indices:
+        """For each method, the replicates in its shards."""
+        return np.asarray(counts[self.scenarios.start : self.scenarios.stop].max(axis=0))
+
 
 class Plan:
     """Making one checks all that can be checked before a job starts, and raises InputError."""
@@ -133,7 +137,7 @@ class Plan:
     def shards(self, counts: Counts) -> Iterator[Shard]:
         """Those of the estimates. Each needs its `samples`."""
         for group in self.groups:
-            most = counts[group.scenarios.start : group.scenarios.stop].max(axis=0)
+            most = group.most(counts)
             for work, count in zip(group.methods, most, strict=True):
                 yield from self.split(work, int(count))
             for work in group.truths.values():

@@ -9,18 +9,17 @@ from leaveout.formula.nodes import column_names, reducer_names
 from leaveout.formula.parse import parse
 from leaveout.formula.reducers import REDUCERS
 from leaveout.formula.statistic import FormulaStatistic
-from leaveout.messages import counted, listed, suggest
+from leaveout.messages import counted, suggest
 from leaveout.methods.batches import Configured
 from leaveout.methods.builtin import ClustersBy
 from leaveout.methods.options import configure
 from leaveout.resampling.binding import used_columns
-from leaveout.resampling.checks import whole_number
 from leaveout.study.functions import Function
+from leaveout.study.groups import read_groups
 from leaveout.study.load import truth_place
 from leaveout.study.names import clashes, refuse_clashes
-from leaveout.study.populations import read_population
 from leaveout.study.returned import returned_columns
-from leaveout.study.scenarios import Scenario, numeric
+from leaveout.study.scenarios import Scenario
 from leaveout.study.source import Place
 from leaveout.study.study import Method, Study
 from leaveout.study.tasks import Application, Call, Draw, Groups
@@ -41,7 +40,7 @@ class Resolver:
             with self.source.blame("generate"):
                 generator = self._call(self.study.generator, scenario, {}, None, ["rng"])
         else:
-            generator = self._groups(scenario)
+            generator = read_groups(self.study, scenario)
         values = dict(sorted(scenario.values.items()))
         return Draw(self.study.spec.seed, values, generator, scenario.labels, self.source.path)
 
@@ -146,29 +145,3 @@ class Resolver:
                     raise ValueError("se_of_se and the second order need one sample. Give n in place of `sizes`.")
                 if isinstance(getattr(builtin, "scheme", None), ClustersBy):
                     raise ValueError("Clusters needs a column of labels. Generate such data with a function.")
-
-    def _setting_place(self, scenario: Scenario, name: str) -> Place:
-        return scenario.levels[name].place if name in scenario.levels else ("constants", name)
-
-    def _groups(self, scenario: Scenario) -> Groups:
-        settings = self.study.settings(scenario)
-        if missing := [
-            name for name in ("population", "n") if name not in settings and (name != "n" or "sizes" not in settings)
-        ]:
-            message = f"the study needs `generate: file.py:function`, or {listed(missing)} as a factor or constant."
-            raise self.source.error(("grid",), message)
-        known, size_name = numeric(settings), "sizes" if "sizes" in settings else "n"
-        with self.source.blame(*self._setting_place(scenario, size_name), about=size_name):
-            if size_name == "sizes" and not (isinstance(settings["sizes"], list) and settings["sizes"]):
-                raise ValueError("each level must be a list. Write sizes: [[10, 10]] for one design of two groups.")
-            given = settings["sizes"] if size_name == "sizes" else [settings["n"]]
-            sizes = [whole_number("a size", number(n, known) if isinstance(n, str) else n, 1) for n in given]
-        with self.source.blame(*self._setting_place(scenario, "population"), about="population"):
-            texts = settings["population"]
-            if isinstance(texts, list) and size_name == "n":
-                sizes *= len(texts)
-            texts = texts if isinstance(texts, list) else [texts] * len(sizes)
-            if len(texts) != len(sizes) or not texts:
-                raise ValueError(f"there are {len(texts)} for {counted(len(sizes), 'group')}. Give one, or one each.")
-            populations = [read_population(text, known) for text in texts]
-        return Groups(populations, sizes, size_name == "sizes" or len(sizes) > 1)
