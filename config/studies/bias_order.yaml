@@ -29,5 +29,5 @@ figures:
     y: [plain, corrected, second_order]
     color: summary
     log: [x, y]
-    labels: {<<: *labels, summary: Size of the bias}
+    labels: {<<: *labels, summary: Bias}
 shard: {replicates: 200000}

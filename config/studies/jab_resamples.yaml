@@ -38,4 +38,4 @@ figures:
     panels: [n]
     reference: 1
     log: [x, y]
-    labels: {<<: *labels, raw: raw, corrected: corrected, summary: Mean estimate over the true value}
+    labels: {<<: *labels, raw: raw, corrected: corrected, summary: Mean over the truth}
