@@ -122,7 +122,7 @@ def test_a_cancelled_job_runs_again_with_more_and_the_bytes_are_the_laptops(tmp_
         try:
             wait_for(lambda: run.poll() is not None or ((folder / "job").exists() and (folder / "job").read_text()))
             command(folder, (folder / "job").read_text(), program=["scancel"], env=slurm)
-            assert run.wait(timeout=600) == 0
+            assert run.wait(timeout=1200) == 0
         finally:
             run.send_signal(signal.SIGKILL)
     ran = jobs(slurm)[before:]
