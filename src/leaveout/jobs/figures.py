@@ -6,5 +6,4 @@ from leaveout.study.plan import Plan
 
 
 def figure(plan: Plan, name: str) -> None:
-    with plan.study.source.blame("figures", name):
-        write_figure(plan.study, Results(plan.layout.folder), name, plan.figures[name])
+    write_figure(plan.study, Results(plan.layout.folder), name, plan.figures[name])

@@ -12,13 +12,18 @@ from leaveout.jobs.closing import closing_lines
 from leaveout.jobs.studies import Studies, exiting_on_bad_input
 from leaveout.jobs.worker import Job
 from leaveout.study.layout import RESULTS, Layout, file_name
-from leaveout.study.plan import Plan
+from leaveout.study.plan import Counts, Plan
 from leaveout.study.scenarios import described
 from leaveout.study.work import EditedDuringRun, Shard
 
 Wildcards = Any
 _EXAMPLES = Layout(RESULTS / EXAMPLES)
 _BASE_MEGABYTES, _BASE_MINUTES = 2000, 120
+
+
+def _shard_paths(plan: Plan, counts: Counts) -> list[Path]:
+    """Each once: scenarios that differ only in their labels share their shards."""
+    return list(dict.fromkeys(shard.path(plan.layout.shards) for shard in plan.shards(counts)))
 
 
 class Rules:
@@ -75,13 +80,13 @@ class Rules:
 
     def pilot_estimates(self, wildcards: Wildcards) -> list[Path]:
         plan = self._plan(wildcards.study)
-        return list(dict.fromkeys(shard.path(plan.layout.shards) for shard in plan.shards(plan.first_counts())))
+        return _shard_paths(plan, plan.first_counts())
 
     def estimates(self, checkpoints: Any) -> Callable[[Wildcards], list[Path]]:
         def paths(wildcards: Wildcards) -> list[Path]:
             if (plan := self._plan(wildcards.study)).target:
                 checkpoints.pilot.get(study=wildcards.study, key=plan.counts_file.stem)
-            return list(dict.fromkeys(shard.path(plan.layout.shards) for shard in plan.shards(plan.counts())))
+            return _shard_paths(plan, plan.counts())
 
         return paths
 

@@ -36,8 +36,7 @@ def read_zip(results: Results, block: Block) -> Zip | None:
     """None if the block has no intervals or no truth."""
     if _COVERAGE.lacks(block.columns):
         return None
-    names = [name for name in ("truth", "low", "high", "estimate", "se", "df") if name in block.columns]
-    columns = results.read(block, names)
+    columns = results.read(block, _COVERAGE.reads(block.columns))
     ends = {
         end: columns[end] if end in columns else implied_end(end, columns, results.level) for end in ("low", "high")
     }

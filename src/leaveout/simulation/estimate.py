@@ -14,7 +14,7 @@ from leaveout.simulation.stacks import Pickles, Samples, Stack
 from leaveout.simulation.timeouts import limited
 from leaveout.study.names import refuse_clashes
 from leaveout.study.scenarios import described
-from leaveout.study.tasks import Application, Call, Draw, replay_command
+from leaveout.study.tasks import Application, Call, Draw, replay_advice
 
 GENERATOR_FAILED = "The generator failed. "
 _TIMED_OUT = "Timeout: over {:g} seconds"
@@ -143,5 +143,5 @@ class Estimator:
         name = None if application.is_truth else application.name
         return Bug(
             f"{f'With {described(labels)}, the' if labels else 'The'} {f'method {name}' if name else 'truth'} {what}"
-            f"\n\nTo see it again:\n  {replay_command(self.draw.study, labels, name, replicate)} --pdb"
+            f"\n\n{replay_advice(self.draw, application, replicate)}"
         )

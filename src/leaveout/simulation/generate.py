@@ -9,7 +9,7 @@ from leaveout.simulation.calls import PROBE, Caller, Tally, failure, users_trace
 from leaveout.simulation.seeds import Streams
 from leaveout.simulation.stacks import Gatherer, Samples, Stack
 from leaveout.study.scenarios import described
-from leaveout.study.tasks import Call, Draw, Groups, replay_command
+from leaveout.study.tasks import Call, Draw, Groups, replay_advice
 
 BLOCK = 100
 """The built-in generator draws this many replicates from one stream; fewer only where samples are huge."""
@@ -85,5 +85,5 @@ def require_working_generator(draw: Draw, start: Samples) -> None:
     raise Bug(
         f"The generator {draw.generator.function} failed on all of the first {PROBE} replicates"
         f"{f' of {described(draw.labels)}' * bool(draw.labels)}.\n\n{shown}\n\n"
-        f"To see it again:\n  {replay_command(draw.study, draw.labels, None, 1)} --pdb"
+        f"{replay_advice(draw)}"
     )

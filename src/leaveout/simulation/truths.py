@@ -10,7 +10,7 @@ from leaveout.methods.estimates import ByStatistic, Estimates
 from leaveout.simulation.calls import Caller, as_result, users_traceback
 from leaveout.simulation.seeds import Streams
 from leaveout.study.scenarios import described
-from leaveout.study.tasks import Application, Call, Draw, replay_command
+from leaveout.study.tasks import Application, Call, Draw, replay_advice
 from leaveout.study.work import require_unchanged
 
 
@@ -50,7 +50,7 @@ class Truths:
                 raise Bug(
                     f"The truth {call.function} failed{f' for {described(draw.labels)}' * bool(draw.labels)}."
                     f"\n\n{users_traceback(error)}\n\n"
-                    f"To see it again:\n  {replay_command(draw.study, draw.labels, None, 1)} --pdb"
+                    f"{replay_advice(draw)}"
                 ) from None
             require_unchanged(call)
             self._called[key, statistic] = {

@@ -5,19 +5,9 @@ from collections.abc import Iterable
 from leaveout.files.errors import InputError
 from leaveout.study.model import StudyFile
 from leaveout.study.source import Place, Source
+from leaveout.summaries.mcse import RESULT_COLUMNS
 
-RESULT_COLUMNS = (
-    "statistic",
-    "method",
-    "replicate",
-    "truth",
-    "error",
-    "summary",
-    "value",
-    "mcse",
-    "n_used",
-    "n_failed",
-)
+_OWN_COLUMNS = ("statistic", "method", "replicate", "truth", "error", *RESULT_COLUMNS)
 _READ_BY_SUMMARIES = ("estimate", "se", "low", "high", "pvalue")
 _GIVEN_TO_FUNCTIONS = ("rng", "level", "data")
 _KINDS = {"grid": "factor", "cases": "factor", "constants": "constant", "inputs": "input", "methods": "varied option"}
@@ -34,7 +24,7 @@ def declared(spec: StudyFile) -> list[tuple[str, Place]]:
 
 
 def check_names(source: Source, spec: StudyFile) -> None:
-    taken = dict.fromkeys([*RESULT_COLUMNS, *_READ_BY_SUMMARIES], "a column of the results")
+    taken = dict.fromkeys([*_OWN_COLUMNS, *_READ_BY_SUMMARIES], "a column of the results")
     taken |= dict.fromkeys(_GIVEN_TO_FUNCTIONS, "an argument that functions get")
     factors = [name for name, place in declared(spec) if _KINDS[str(place[0])] == "factor"]
     taken |= {f"{name}_label": f"the label of {name}" for name in factors}
@@ -58,7 +48,7 @@ def clashes(source: Source, spec: StudyFile, method: str) -> dict[str, str]:
     """For each name that a method's column may not have, the error that says so."""
     errors = {
         name: source.error(("methods", method), f"{method} returns {name!r}, which leaveout needs. Rename the column.")
-        for name in [*RESULT_COLUMNS, "level"]
+        for name in [*_OWN_COLUMNS, "level"]
     }
     for name, place in declared(spec):
         kind = _KINDS[str(place[0])]

@@ -63,3 +63,10 @@ def replay_command(study: Path | str, labels: Mapping[str, str], method: str | N
     where = [word for name, label in labels.items() if label for word in ("--where", f"{name}={label}")]
     chosen = ["--method", method] if method else []
     return shlex.join(["leaveout", "replay", str(study), *where, *chosen, "--replicate", str(replicate)])
+
+
+def replay_advice(draw: Draw, application: Application | None = None, replicate: int = 1) -> str:
+    """The end of a message about a function that never works: a method, or else the generator or a truth."""
+    labels = draw.labels | (application.labels if application else {})
+    method = application.name if application and not application.is_truth else None
+    return f"To see it again:\n  {replay_command(draw.study, labels, method, replicate)} --pdb"

@@ -55,8 +55,8 @@ class Work:
     def require_unchanged(self) -> None:
         if own_code(SIMULATION) != self.engine:
             raise EditedDuringRun("leaveout, NumPy or SciPy")
-        for call in {fingerprint(task.function): task for task in self._tasks() if isinstance(task, Call)}.values():
-            require_unchanged(call)
+        if isinstance(task := next(self._tasks()), Call):  # all its scenarios share the function and the inputs
+            require_unchanged(task)
 
     def packages(self) -> set[str]:
         """The modules that the job is going to import."""
