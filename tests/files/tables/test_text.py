@@ -251,7 +251,7 @@ def test_one_column_or_two_is_not_guessed(read):
         (b'[{"x": 1}]', "JSON"),
         (b"<html><table>", "HTML"),
         (np.random.default_rng(0).bytes(5000), "neither text nor"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged or cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged or cut short"),
         (b"g,x\na,1\n\x81\x8d,2\n", r"line 3: .* --encoding"),
     ],
     ids=lambda value: repr(value)[:30],
