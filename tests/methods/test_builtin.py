@@ -31,7 +31,7 @@ def replicates(tmp_path, data, statistic, method):
     plan = run_study(
         write_study(tmp_path, text.replace("empirical_se", "rejection") if "equality" in method else text, CODE)
     )
-    (draw,) = plan.groups[0].methods[0].draws
+    (draw,) = plan.packs[0].methods[0].draws
     with isolated():
         (samples,) = generate(draw, 1, 25, Tally())
     rows = lo.load_results(plan.layout.folder).replicates.to_dict("records")

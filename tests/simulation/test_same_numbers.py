@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from studies import results_of
+from studies import edit, modified, results_of, run_study, write_study
 
 pytestmark = pytest.mark.filterwarnings("default::leaveout.ResamplingWarning")
 STUDY = """
@@ -49,6 +49,50 @@ def test_a_change_leaves_all_other_numbers_as_they_were(tmp_path, old, new, kept
     before = results_of(tmp_path / "a", STUDY, CODE).replicates
     after = results_of(tmp_path / "b", STUDY.replace(old, new), CODE).replicates.query(kept).reset_index(drop=True)
     pd.testing.assert_frame_equal(after.loc[:, "replicate":"high"], before.loc[:, "replicate":"high"], check_exact=True)
+
+
+@pytest.mark.parametrize("replicates", ["10", "{min: 10, max: 300, mcse: {bias: 0.05}}"])
+def test_a_new_level_runs_alone_where_scenarios_share_their_shards(tmp_path, replicates):
+    text = f"""
+    replicates: {replicates}
+    grid: {{shift: [0, 1, 2], n: [4, 6]}}
+    constants: {{population: norm}}
+    methods: {{m: f.py:m}}
+    truth: f.py:first
+    summaries: [bias]
+    shard: {{scenarios: 4}}
+    """
+    code = """
+    def first(data): return data[0]
+    def m(data, n, shift):
+        with open(__file__ + ".calls", "a") as calls:
+            calls.write(str(n))
+        return {"estimate": data.mean() + shift, f"only{n}{shift}": 1}
+    """
+    study = write_study(tmp_path, text, code)
+    shards = run_study(study).layout.shards
+    for old, new, added in [
+        ("[4, 6]", "[3, 4, 6]", {"3"}),
+        ("[3, 4, 6]", "[6, 5, 4, 3]", {"5"}),
+        ("5, 4", "4, 5", set()),
+    ]:
+        edit(study, old, new)
+        before = modified(shards)
+        (calls := tmp_path / "f.py.calls").write_text("")
+        layout = run_study(study).layout
+        assert set(calls.read_text()) == added
+        assert before.items() <= modified(shards).items()
+        fresh = run_study(study, results=tmp_path / new).layout
+        assert layout.summary.read_bytes() == fresh.summary.read_bytes()
+        pd.testing.assert_frame_equal(pd.read_parquet(layout.replicates), pd.read_parquet(fresh.replicates))
+
+
+@pytest.mark.parametrize("record", ["", "[]", '{"2": 3}', '{"2": [[], ["x", {}]]}'])
+def test_a_damaged_record_of_the_packs_costs_nothing_but_time(tmp_path, record):
+    layout = run_study(study := write_study(tmp_path, STUDY + "shard: {scenarios: 2}", CODE), 5).layout
+    expected = layout.summary.read_bytes()
+    (layout.state / "packs.json").write_text(record)
+    assert run_study(study, 5).layout.summary.read_bytes() == expected
 
 
 def test_methods_share_their_samples_and_nothing_else(tmp_path):

@@ -143,12 +143,21 @@ def flip_a_number(path, other):
     ],
     ids=["truncated", "another shard", "foreign", "one bit"],
 )
-def test_a_damaged_shard_is_named_and_then_made_again(study, damage):
+def test_a_damaged_shard_is_named_and_made_again(study, damage):
     layout = run_study(study).layout
     first, second, _ = sorted(layout.shards.glob("estimates/*"))
+    expected = layout.summary.read_bytes()
     damage(first, second)
-    assert first.name in command(study.parent, *RUN, code=2).stderr
-    assert_resumes(study, kept=2)
+    whole = modified(layout.shards)
+    assert first.stem in command(study.parent, *RUN).stderr
+    assert whole.items() - modified(layout.shards).items() == {(first, whole[first])}
+    assert layout.summary.read_bytes() == expected
+
+
+@pytest.mark.slow
+def test_a_shard_that_is_damaged_whenever_it_is_made_stops_the_run(study):
+    (study.parent / "fault").write_text("[p.write_text('') for p in Path('results').glob('*/shards/*/m-*.parquet')]")
+    assert "cut short" in command(study.parent, *RUN, code=2).stderr
 
 
 def test_a_method_that_never_works_shows_its_traceback_and_how_to_replay_it(study):

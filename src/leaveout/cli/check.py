@@ -41,7 +41,7 @@ def _time(plan: Plan, trial: Trial) -> Iterator[str]:
     yield from (f"  {name:<{width}}  {duration(seconds)}" for name, seconds in trial.seconds.items())
 
     def total(count: int) -> str:
-        jobs = len(plan.groups) * (len(plan.study.methods) + 1) * math.ceil(count / plan.study.spec.shard.replicates)
+        jobs = len(plan.packs) * (len(plan.study.methods) + 1) * math.ceil(count / plan.study.spec.shard.replicates)
         return duration(sum(trial.seconds.values()) * count * len(plan.study.scenarios) + jobs * _SECONDS_A_JOB + 3)
 
     span = f"{total(plan.least)} to {total(plan.most)}" if plan.target else total(plan.most)

@@ -7,6 +7,7 @@ from leaveout.messages import counted
 def clean(study: StudyArgument, replicates: Replicates = None) -> None:
     """Remove the shards that a study no longer uses. Its results stay, and nothing needs to run again."""
     from leaveout.jobs import locks
+    from leaveout.jobs.failures import DAMAGED
     from leaveout.jobs.studies import find_plan
 
     plan = find_plan(study, replicates)
@@ -17,7 +18,7 @@ def clean(study: StudyArgument, replicates: Replicates = None) -> None:
         is_undecided = plan.target and not plan.counts_file.is_file()  # the pilot may yet ask for any range
         unused = [
             path
-            for pattern in ("*/*.parquet", "*/*.damaged")
+            for pattern in ("*/*.parquet", f"*/*{DAMAGED}")
             for path in layout.shards.glob(pattern)
             if path.name not in used and not (is_undecided and path.name.partition(".")[0] in plan.works)
         ]

@@ -36,7 +36,7 @@ def run(
     verbose: Annotated[bool, typer.Option("--verbose", help="Show Snakemake's log instead of the progress.")] = False,
 ) -> None:
     """Run studies, or what has changed in them, into results/. Flags after -- go to Snakemake."""
-    from leaveout.jobs import launch, locks
+    from leaveout.jobs import launch
     from leaveout.jobs.bundle import ROOT, default_config
     from leaveout.jobs.closing import closing_lines, main_table
     from leaveout.jobs.studies import Studies
@@ -53,8 +53,7 @@ def run(
     if _DRY_RUNS & set(flags):
         launch.launch(config, flags, [], lambda done, total: None, verbose=True)
         return
-    for layout in layouts:
-        locks.claim(layout)
+    chosen.claim(chosen.default)
     with _progress(", ".join(chosen.default) if len(layouts) < 3 else "studies", shown=not verbose) as progress:
         try:
             launch.launch(config, flags, layouts, progress, verbose=verbose)

@@ -9,6 +9,8 @@ from leaveout.files.errors import Bug, InputError
 FAILED, BAD_INPUT, DISK_FULL, FINISHED = 1, 2, 3, 64
 """How a job ends. Success is not 0, which is what a method that ends its own process is likely to give."""
 
+DAMAGED = ".damaged"
+"""The suffix of a file that a job has set aside."""
 DISK_IS_FULL = "The disk is full. Free some space, and the same command goes on from the finished shards."
 
 
@@ -20,6 +22,10 @@ class JobFailed(Exception):
 
 def failure_file(log: Path) -> Path:
     return log.with_suffix(".failure")
+
+
+def failure_files(logs: Path) -> list[Path]:
+    return sorted(logs.rglob("*.failure"))
 
 
 def describe(error: Exception) -> str:

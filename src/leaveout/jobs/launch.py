@@ -5,6 +5,7 @@ import io
 import json
 import logging
 import signal
+import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -13,7 +14,8 @@ from typing import Any
 from leaveout.files.errors import InputError
 from leaveout.jobs import pool
 from leaveout.jobs.bundle import ROOT
-from leaveout.jobs.failures import BAD_INPUT, DISK_IS_FULL, JobFailed
+from leaveout.jobs.failures import BAD_INPUT, DAMAGED, DISK_IS_FULL, JobFailed, failure_files
+from leaveout.messages import listed
 from leaveout.study.layout import Layout
 
 Progress = Callable[[int, int], None]
@@ -48,10 +50,37 @@ def find_profile(name: str) -> str:
 def launch(
     config: Mapping[str, Any], flags: Sequence[str], layouts: Sequence[Layout], progress: Progress, *, verbose: bool
 ) -> None:
-    """Raises JobFailed with the first cause, or KeyboardInterrupt."""
+    """Raises JobFailed with the first cause, or KeyboardInterrupt.
+
+    A job that meets a damaged file sets it aside and fails. The workflow then starts again and remakes it, once.
+    """
+    known, remade = _set_aside(layouts), set[Path]()
+    while True:
+        try:
+            return _run_workflow(config, flags, layouts, progress, verbose)
+        except JobFailed:
+            before, known = known, _set_aside(layouts)
+            damaged = {path for path, _ in known - before}
+            if not damaged or damaged & remade:
+                raise
+        remade |= damaged
+        print(f"Making these again, as they were damaged: {listed(sorted(damaged), most=5)}", file=sys.stderr)
+        for file in [file for layout in layouts for file in failure_files(layout.logs)]:
+            file.unlink()
+
+
+def _set_aside(layouts: Sequence[Layout]) -> set[tuple[Path, int]]:
+    """With the time of the renaming, since a file may be damaged a second time."""
+    return {(path, path.stat().st_ctime_ns) for layout in layouts for path in layout.folder.rglob(f"*{DAMAGED}")}
+
+
+def _run_workflow(
+    config: Mapping[str, Any], flags: Sequence[str], layouts: Sequence[Layout], progress: Progress, verbose: bool
+) -> None:
     from snakemake.cli import main
     from snakemake.logging import logger
 
+    pool.failures.clear()
     logger.addFilter(listener := _Listener(progress, verbose))
     aside = io.StringIO()  # what Snakemake prints past its logger, such as a complaint about a flag
     hushed = contextlib.nullcontext() if verbose else contextlib.redirect_stderr(aside)
@@ -71,6 +100,7 @@ def launch(
                 raise _first_cause(layouts, listener.errors) from None
         finally:
             pool.stop()
+            logger.removeFilter(listener)
 
 
 @contextlib.contextmanager
@@ -102,7 +132,7 @@ def _stopping_jobs_on_interrupt() -> Iterator[list[int]]:
 def _first_cause(layouts: Sequence[Layout], errors: list[str]) -> Exception:
     if pool.failures:
         return pool.failures[0]
-    for file in sorted(file for layout in layouts for file in layout.logs.rglob("*.failure")):
+    for file in sorted(file for layout in layouts for file in failure_files(layout.logs)):
         return JobFailed(file.read_text(encoding="utf-8"))
     if any("No space left" in text or "quota exceeded" in text for text in errors):
         return JobFailed(DISK_IS_FULL)

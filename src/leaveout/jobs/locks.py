@@ -10,6 +10,7 @@ import filelock
 from leaveout.files.atomic import PARTIAL
 from leaveout.files.errors import InputError
 from leaveout.files.parquet import DamagedFile, Reader, require_known_format
+from leaveout.jobs.failures import failure_files
 from leaveout.study.layout import Layout
 
 _held: dict[Layout, filelock.BaseFileLock] = {}
@@ -29,7 +30,7 @@ def claim(layout: Layout) -> None:
     _held[layout] = lock
     _refuse_newer_results(layout)
     owner.write_text(f"process {os.getpid()} on {socket.gethostname()}")
-    for path in [*layout.folder.rglob(f".*{PARTIAL}"), *layout.logs.rglob("*.failure")]:
+    for path in [*layout.folder.rglob(f".*{PARTIAL}"), *failure_files(layout.logs)]:
         path.unlink(missing_ok=True)
 
 

@@ -4,7 +4,6 @@ import atexit
 import contextlib
 import os
 import pickle
-import queue
 import subprocess
 import sys
 
@@ -20,7 +19,7 @@ ENVIRONMENT = dict.fromkeys(_ONE_THREAD, "1") | {
     "MPLBACKEND": "agg",
 }
 
-_idle: queue.LifoQueue["_Worker"] = queue.LifoQueue()
+_idle: list["_Worker"] = []
 _all: list["_Worker"] = []
 failures: list[JobFailed] = []
 """Those of the jobs that this process has handed out."""
@@ -54,13 +53,13 @@ class _Worker:
 
 def run(job: Job, what: str) -> None:
     try:
-        worker = _idle.get_nowait()
-    except queue.Empty:
+        worker = _idle.pop()
+    except IndexError:
         _all.append(worker := _Worker())
     failure_file(job.log).unlink(missing_ok=True)
     code = worker.run(job)
     if worker.is_alive:
-        _idle.put(worker)
+        _idle.append(worker)
     if code != FINISHED:
         failures.append(failure := explain(code, job.log, what))
         with contextlib.suppress(OSError):
@@ -72,3 +71,4 @@ def run(job: Job, what: str) -> None:
 def stop() -> None:
     while _all:
         _all.pop().stop()
+    _idle.clear()

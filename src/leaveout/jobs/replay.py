@@ -45,9 +45,8 @@ def choose(study: Study, where: list[str], method: str | None) -> tuple[int, lis
 
 
 def replayed_lines(plan: Plan, scenario: int, methods: list[int], replicate: int) -> Iterator[str]:
-    group, position = divmod(scenario, plan.study.spec.shard.scenarios)
-    works = plan.groups[group].methods
-    draw = works[0].draws[position]
+    pack, position = plan.places()[scenario]
+    draw = pack.methods[0].draws[position]
     yield f"Replicate {replicate}{f' of {described(draw.labels)}' * bool(draw.labels)}"
     if isinstance(draw.generator, Call):
         samples = one_sample(draw, draw.generator, replicate)
@@ -63,10 +62,8 @@ def replayed_lines(plan: Plan, scenario: int, methods: list[int], replicate: int
             values = [truth]
         yield f"truth{f' of {key}' * bool(key)}: {', '.join(map(str, values))}"
     for index in methods:
-        method, results = (
-            plan.study.methods[index],
-            _results(draw, (works[index].applications or [])[position], samples),
-        )
+        method = plan.study.methods[index]
+        results = _results(draw, (pack.methods[index].applications or [])[position], samples)
         for key, statistic in named(plan.study, method, results).items():
             yield f"\n{method}{f', {statistic}' * bool(statistic)}"
             width = max(map(len, results[key]), default=0)

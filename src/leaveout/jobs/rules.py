@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from leaveout.files.atomic import write_text
-from leaveout.jobs import locks, pool
+from leaveout.jobs import pool
 from leaveout.jobs.bundle import EXAMPLES
 from leaveout.jobs.closing import closing_lines
 from leaveout.jobs.studies import Studies, exiting_on_bad_input
@@ -106,8 +106,7 @@ class Rules:
 
     def start(self) -> None:
         with exiting_on_bad_input():
-            for name in self._in_use:
-                locks.claim(Layout(RESULTS / name))
+            self.studies.claim(list(self._in_use))
 
     def simulate(self, wildcards: Wildcards, log: Any) -> None:
         shard, folder = self._shard(wildcards), self._plan(wildcards.study).layout.shards

@@ -7,6 +7,7 @@ from pathlib import Path
 from leaveout.files import parquet
 from leaveout.files.errors import InputError
 from leaveout.files.safe_csv import write_csv
+from leaveout.jobs.failures import DAMAGED
 from leaveout.messages import counted, listed
 from leaveout.simulation import shards
 from leaveout.simulation.audit import write_audit
@@ -28,10 +29,10 @@ def _setting_aside_damage() -> Iterator[None]:
     else:
         return
     for path in paths:
-        path.replace(path.with_suffix(".damaged"))
+        path.replace(path.with_suffix(DAMAGED))
     raise InputError(
         f"{counted(len(paths), 'file')} cut short, changed or from elsewhere: {listed(paths, most=5)}. "
-        "Such a file now ends in .damaged. Run the same command to make it again."
+        f"Such a file now ends in {DAMAGED}. Run the same command to make it again."
     )
 
 
@@ -73,6 +74,7 @@ def in_this_process(plan: Plan) -> None:
                 if not shard.path(plan.layout.shards).exists():
                     simulate(shard, plan.layout.shards)
 
+    plan.packing.record()
     simulate_all()
     if plan.target:
         pilot(plan)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from leaveout.files.errors import InputError
+from leaveout.jobs import locks
 from leaveout.jobs.bundle import EXAMPLES, FOLLOW_UPS, bundled_studies, find_study
 from leaveout.jobs.failures import BAD_INPUT
 from leaveout.messages import suggest
@@ -82,6 +83,13 @@ class Studies:
 
     def plans(self, names: list[str]) -> list[Plan]:
         return [self.plan(name) for name in names if name != EXAMPLES]
+
+    def claim(self, names: list[str]) -> None:
+        """What a run does before its first job."""
+        for name in names:
+            locks.claim(Layout(RESULTS / name))
+        for plan in self.plans(names):
+            plan.packing.record()
 
     def examples_stamp(self) -> Path:
         key = fingerprint(own_code(EVERYTHING), content(self.examples_file), content(self._root / "config" / "data"))

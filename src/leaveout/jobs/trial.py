@@ -100,13 +100,13 @@ def _replicate(plan: Plan, number: int) -> list[tuple[Place, Any]]:
     """All that the user's functions give for it, in every scenario."""
     tally, found = Tally(), list[tuple[Place, Any]]()
     with tally.counting(), contextlib.redirect_stderr(io.StringIO()):
-        for group, truths in zip(plan.groups, plan.truths, strict=True):
-            (draw,) = group.methods[0].draws
+        for pack, truths in zip(plan.packs, plan.truths, strict=True):
+            (draw,) = pack.methods[0].draws
             (samples,) = generate(draw, number, number, tally)
             if number == 1:
                 require_working_generator(draw, samples)
             found.append((("generate",), samples.errors or samples))
-            for work in [*group.methods, *group.truths.values()]:
+            for work in [*pack.methods, *pack.truths.values()]:
                 (own,) = work.applications or []
                 results = {name: each.columns for name, each in Estimator(draw, own, tally).run([samples]).items()}
                 found.append((("truth",) if own.is_truth else ("methods", own.name), results))

@@ -13,7 +13,7 @@ from leaveout.simulation.results import Message
 from leaveout.simulation.shards import open_shard, read_estimates
 from leaveout.simulation.survey import Columns, named, survey
 from leaveout.simulation.truths import Truths
-from leaveout.study.plan import Counts, Group, Plan
+from leaveout.study.plan import Counts, Pack, Plan
 from leaveout.study.work import Work
 
 GENERATOR = "(generator)"
@@ -27,9 +27,32 @@ def collect(plan: Plan, counts: Counts, path: Path) -> None:
     names = list(dict.fromkeys(name for own in columns for given in own.values() for name in given))
     with writing_replicates(path, study.dimensions(statistics), ["truth"] * bool(study.truths) + names) as writer:
         collector = _Collector(plan, counts, columns, writer)
-        for group in plan.groups:
-            collector.add(group)
+        for scenario, (opened, position) in enumerate(_in_order(plan, counts)):
+            collector.add(scenario, opened, position)
         writer.notes |= {"study": study.name, "level": study.spec.level, **collector.notes()}
+
+
+class _Opened:
+    """The shards of a pack."""
+
+    def __init__(self, plan: Plan, pack: Pack, counts: Counts) -> None:
+        def shards(work: Work, count: int) -> list[parquet.Reader]:
+            return [open_shard(shard, plan.layout.shards) for shard in plan.split(work, int(count))]
+
+        most = pack.most(counts)
+        self.pack, self.last_scenario = pack, max(pack.scenarios)
+        self.methods = [shards(work, count) for work, count in zip(pack.methods, most, strict=True)]
+        self.truths = {key: shards(work, most.max()) for key, work in pack.truths.items()}
+        self.longest = self.methods[most.argmax()]
+
+
+def _in_order(plan: Plan, counts: Counts) -> Iterator[tuple[_Opened, int]]:
+    """Each scenario's shards, and its position in them. A pack stays open from its first scenario to its last."""
+    opened: dict[Pack, _Opened] = {}
+    for scenario, (pack, position) in enumerate(plan.places()):
+        if pack not in opened:
+            opened[pack] = _Opened(plan, pack, counts)
+        yield opened.pop(pack) if scenario == opened[pack].last_scenario else opened[pack], position
 
 
 class _Collector:
@@ -43,32 +66,22 @@ class _Collector:
         methods = {name: round(seconds, 3) for name, seconds in self.cpu.items() if name != GENERATOR}
         return notes | {"cpu_seconds": {"generate": round(self.cpu[GENERATOR], 3), "methods": methods}}
 
-    def _open(self, work: Work, count: int) -> list[parquet.Reader]:
-        return [open_shard(shard, self.plan.layout.shards) for shard in self.plan.split(work, int(count))]
-
-    def add(self, group: Group) -> None:
-        most = group.most(self.counts)
-        readers = [self._open(work, count) for work, count in zip(group.methods, most, strict=True)]
-        truth_readers = {key: self._open(work, most.max()) for key, work in group.truths.items()}
-        for position, scenario in enumerate(group.scenarios):
-            draw = group.methods[0].draws[position]
-            for reader in readers[most.argmax()]:
-                self._note(GENERATOR, draw.labels, reader.notes["scenarios"][position]["generator"])
-            count = self.counts[scenario].max()
-            by_replicate = {
-                key: self._read(TRUTH, draw.labels, own, position, count) for key, own in truth_readers.items()
-            }
-            truths = Truths(draw, self.plan.truths[scenario], by_replicate)
-            for index, method in enumerate(self.study.methods):
-                labels, count = draw.labels | method.labels, self.counts[scenario, index]
-                results = self._read(method.name, labels, readers[index], position, count)
-                for statistic, estimates in self._by_name(index, results):
-                    columns = self.columns[index][statistic]
-                    if (truth := truths.of(statistic, estimates.count)) is not None:
-                        estimates = replace(estimates, columns=estimates.columns | {"truth": truth})
-                        columns = ["truth", *columns]
-                    own_labels = labels | {"statistic": statistic, "method": method.name}
-                    self.writer.add(own_labels, scenario, index, estimates, columns)
+    def add(self, scenario: int, opened: _Opened, position: int) -> None:
+        draw, count = opened.pack.methods[0].draws[position], self.counts[scenario].max()
+        for reader in opened.longest:
+            self._note(GENERATOR, draw.labels, reader.notes["scenarios"][position]["generator"])
+        by_replicate = {key: self._read(TRUTH, draw.labels, own, position, count) for key, own in opened.truths.items()}
+        truths = Truths(draw, self.plan.truths[scenario], by_replicate)
+        for index, method in enumerate(self.study.methods):
+            labels, count = draw.labels | method.labels, self.counts[scenario, index]
+            results = self._read(method.name, labels, opened.methods[index], position, count)
+            for statistic, estimates in self._by_name(index, results):
+                columns = self.columns[index][statistic]
+                if (truth := truths.of(statistic, estimates.count)) is not None:
+                    estimates = replace(estimates, columns=estimates.columns | {"truth": truth})
+                    columns = ["truth", *columns]
+                own_labels = labels | {"statistic": statistic, "method": method.name}
+                self.writer.add(own_labels, scenario, index, estimates, columns)
 
     def _by_name(self, index: int, results: ByStatistic) -> Iterator[tuple[str, Estimates]]:
         if list(results) == [""] and not results[""].columns:

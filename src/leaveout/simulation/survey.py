@@ -1,6 +1,6 @@
 """What each method gave over a whole study, from the shards' notes. This checks every shard before any is used."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 from leaveout.files.parquet import DamagedFile
 from leaveout.messages import suggest
@@ -11,6 +11,8 @@ from leaveout.study.study import Method, Study
 
 Columns = dict[str, list[str]]
 """A method's columns, by statistic."""
+_Given = tuple[int, str, tuple[str, ...]]
+"""A method's position, with a statistic and its columns."""
 
 
 def named(study: Study, method: Method, statistics: Iterable[str]) -> dict[str, str]:
@@ -36,21 +38,24 @@ def survey(plan: Plan, counts: Counts) -> list[Columns]:
     return found
 
 
-def _notes(plan: Plan, counts: Counts) -> Iterator[tuple[int, str, list[str]]]:
-    """Each method's position, with a statistic and its columns; in an order that the shards' sizes do not change."""
-    damaged = []
-    for group in plan.groups:
-        for index, (work, count) in enumerate(zip(group.methods, group.most(counts), strict=True)):
-            shards = []
+def _notes(plan: Plan, counts: Counts) -> list[_Given]:
+    """In the order in which the scenarios and replicates first give them, which the shards' sizes do not change."""
+    damaged, first = [], dict[_Given, tuple[int, int, int]]()
+    for pack in plan.packs:
+        for index, (work, count) in enumerate(zip(pack.methods, pack.most(counts), strict=True)):
             for shard in plan.split(work, int(count)):
                 try:
-                    shards.append(open_shard(shard, plan.layout.shards).notes["scenarios"])
+                    scenarios = open_shard(shard, plan.layout.shards).notes["scenarios"]
                 except DamagedFile as error:
                     damaged.append(error)
-            for notes in (own for scenario in zip(*shards, strict=True) for own in scenario):
-                yield from ((index, statistic, columns) for statistic, (_, columns) in notes["statistics"].items())
+                    continue
+                for scenario, notes in zip(pack.scenarios, scenarios, strict=True):
+                    for statistic, (row_group, columns) in notes["statistics"].items():
+                        given, place = (index, statistic, tuple(columns)), (scenario, shard.first, row_group)
+                        first[given] = min(first.get(given, place), place)
     if damaged:
         raise ExceptionGroup("damaged shards", damaged)
+    return sorted(first, key=first.__getitem__)
 
 
 def _check(study: Study, method: Method, given: Columns) -> None:

@@ -15,6 +15,7 @@ from leaveout.study.expectations import check_expectations
 from leaveout.study.fingerprints import EVERYTHING, SIMULATION, fingerprint, own_code
 from leaveout.study.layout import DEFAULT_VIEW, RESULTS, Layout, file_name
 from leaveout.study.model import Figure, Table, Target
+from leaveout.study.packing import Packing
 from leaveout.study.published import read_published
 from leaveout.study.resolve import Resolver
 from leaveout.study.study import Study
@@ -27,18 +28,18 @@ Counts = Indices
 """The replicates of each (scenario, method)."""
 
 
-@dataclass(frozen=True)
-class Group:
+@dataclass(frozen=True, eq=False)
+class Pack:
     """The scenarios that share their shards."""
 
-    scenarios: range
+    scenarios: list[int]
     methods: list[Work]
     truths: dict[str | None, Work]
     """Those that are worked out from each replicate's data."""
 
     def most(self, counts: Counts) -> Indices:
         """For each method, the replicates in its shards."""
-        return np.asarray(counts[self.scenarios.start : self.scenarios.stop].max(axis=0))
+        return np.asarray(counts[self.scenarios].max(axis=0))
 
 
 class Plan:
@@ -56,17 +57,16 @@ class Plan:
         self._require_few_jobs()
         resolver, engine = Resolver(study), own_code(SIMULATION)
         self.truths = [{key: resolver.truth(scenario, key) for key in study.truths} for scenario in study.scenarios]
-        starts = range(0, len(study.scenarios), spec.shard.scenarios)
-        self.groups = [self._group(resolver, engine, start) for start in starts]
+        self.packing = Packing(study.scenarios, spec.shard.scenarios, self.layout.state / "packs.json")
+        self.packs = [self._pack(resolver, engine, indices) for indices in self.packing.packs]
         self.published = read_published(study)
-        check_expectations(study, self.groups[0].methods, self.published)
-        works = [work for group in self.groups for work in [*group.methods, *group.truths.values()]]
+        check_expectations(study, self.packs[0].methods, self.published)
+        works = [work for pack in self.packs for work in [*pack.methods, *pack.truths.values()]]
         self.works = {own.key: own for work in works for own in (work, work.samples)}
         self.stages = self._stages([work.key for work in works])
 
-    def _group(self, resolver: Resolver, engine: str, start: int) -> Group:
-        indices = range(len(self.study.scenarios))[start : start + self.study.spec.shard.scenarios]
-        scenarios = self.study.scenarios[start : indices.stop]
+    def _pack(self, resolver: Resolver, engine: str, indices: list[int]) -> Pack:
+        scenarios = [self.study.scenarios[index] for index in indices]
         draws = [resolver.draw(scenario) for scenario in scenarios]
         methods = [
             Work(engine, draws, [resolver.application(s, method, d) for s, d in zip(scenarios, draws, strict=True)])
@@ -77,7 +77,7 @@ class Plan:
             for key in self.study.truths
             if (applications := [own for i in indices if isinstance(own := self.truths[i][key], Application)])
         }
-        return Group(indices, methods, truths)
+        return Pack(indices, methods, truths)
 
     def _require_few_jobs(self) -> None:
         shard, scenarios, kinds = self.study.spec.shard, len(self.study.scenarios), len(self.study.methods) + 1
@@ -111,6 +111,11 @@ class Plan:
                 stages[f"{kind}.{file_name(name)}"] = fingerprint(summarised, name, view, study.title)
         return stages | {"report": fingerprint(stages, study.source.text)}
 
+    def places(self) -> list[tuple[Pack, int]]:
+        """For each scenario, its pack and its position there."""
+        found = {index: (pack, position) for pack in self.packs for position, index in enumerate(pack.scenarios)}
+        return [found[index] for index in range(len(found))]
+
     def stamp(self, stage: str) -> Path:
         """A result with a fixed name takes this as an input, so that it is remade when the fingerprint changes."""
         return self.layout.stamps / stage / self.stages[stage]
@@ -136,9 +141,9 @@ class Plan:
 
     def shards(self, counts: Counts) -> Iterator[Shard]:
         """Those of the estimates. Each needs its `samples`."""
-        for group in self.groups:
-            most = group.most(counts)
-            for work, count in zip(group.methods, most, strict=True):
+        for pack in self.packs:
+            most = pack.most(counts)
+            for work, count in zip(pack.methods, most, strict=True):
                 yield from self.split(work, int(count))
-            for work in group.truths.values():
+            for work in pack.truths.values():
                 yield from self.split(work, int(most.max()))

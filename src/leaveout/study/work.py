@@ -1,4 +1,4 @@
-"""The work of simulation jobs: tasks for a group of scenarios, and the shards that hold their results."""
+"""The work of simulation jobs: tasks for a pack of scenarios, and the shards that hold their results."""
 
 from __future__ import annotations
 
