@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 
-from leaveout.files.safe_csv import read_csv
 from leaveout.jobs.bundle import EXAMPLES, short_name
 from leaveout.jobs.studies import Studies
 from leaveout.messages import counted, listed
+from leaveout.render.audits import read_audit
 from leaveout.render.sheet import make_sheet
 from leaveout.render.tables import arranged
 from leaveout.render.terminal import terminal_table
-from leaveout.resampling.display import decimals_for, rounded
 from leaveout.simulation.results import Message, Results
 from leaveout.study.layout import RESULTS, Layout
 from leaveout.study.plan import Plan
@@ -26,7 +25,7 @@ def main_table(plan: Plan) -> str:
 
 
 def closing_lines(studies: Studies, names: list[str]) -> Iterator[str]:
-    audits = {}
+    audited = []
     for plan in studies.plans(names):
         if plan.layout.summary.is_file() and plan.layout.replicates.is_file():
             results = Results(plan.layout.folder)
@@ -34,10 +33,10 @@ def closing_lines(studies: Studies, names: list[str]) -> Iterator[str]:
             yield from message_lines(plan, results.warnings, "warning")
             yield from unsummarised(results)
             yield from missed_targets(plan, results)
-            audits[plan.study.name] = results.audit if plan.published else []
-    yield from _audit({name: rows for name, rows in audits.items() if rows}, "printed numbers")
+            audited += [plan.layout] if plan.published else []
+    yield from _audit(audited, "printed numbers")
     if EXAMPLES in names:
-        yield from _audit({EXAMPLES: read_csv(Layout(RESULTS / EXAMPLES).audit)}, "worked examples")
+        yield from _audit([Layout(RESULTS / EXAMPLES)], "worked examples")
     if len(names) == 1 and names != [EXAMPLES]:
         layout = Layout(RESULTS / names[0])
         yield f"Summary:            {layout.summary}"
@@ -89,20 +88,15 @@ def missed_targets(plan: Plan, results: Results) -> Iterator[str]:
     yield ""
 
 
-def _audit(audits: dict[str, list[dict[str, str]]], what: str) -> Iterator[str]:
+def _audit(layouts: list[Layout], what: str) -> Iterator[str]:
+    audits = {layout.folder.name: audit for layout in layouts if (audit := read_audit(layout.audit))}
     if not audits:
         return
-    rows = [(name, row) for name, own in audits.items() for row in own]
-    differing = [(name, row) for name, row in rows if row["verdict"] != "agrees"]
+    count = sum(len(audit.checks) for audit in audits.values())
+    differing = [(name, check) for name, audit in audits.items() for check in audit.differing]
     ending = f", and {len(differing)} differ{'s' * (len(differing) == 1)}:" if differing else "."
-    yield f"Audit: {len(rows) - len(differing)} of {len(rows)} {what} agree{ending}"
-    for name, row in differing:
-        labels = [
-            text for key, text in row.items() if key not in ("published", "replicates", "value", "mcse", "z", "verdict")
-        ]
-        value, mcse = float(row["value"] or "nan"), float(row.get("mcse") or "nan")
-        ours = rounded(value, decimals_for(mcse))
-        if row.get("z"):
-            ours += f" (MCSE {rounded(mcse, decimals_for(mcse))}, z = {float(row['z']):.1f})"
-        yield f"  {name}, {', '.join(filter(None, labels))}: printed {row['published']}, ours {ours}"
+    yield f"Audit: {count - len(differing)} of {count} {what} agree{ending}"
+    for name, check in differing:
+        numbers = map(" ".join, zip(audits[name].number_names, check.numbers, strict=True))
+        yield f"  {', '.join(filter(None, [name, *check.labels]))}: {', '.join(numbers)}"
     yield ""

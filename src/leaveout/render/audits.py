@@ -1,4 +1,4 @@
-"""The rows of an audit.csv, as a report shows them."""
+"""The rows of an audit.csv, as a report and the end of a run show them."""
 
 import math
 from dataclasses import dataclass

@@ -2,7 +2,8 @@
 
 import re
 
-from leaveout.render.sheet import Sheet, padded
+from leaveout.alignment import aligned
+from leaveout.render.sheet import Sheet
 from leaveout.render.text import one_line
 
 _MARKUP = re.compile(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])")
@@ -22,16 +23,11 @@ def escape(text: str) -> str:
 def markdown_table(sheet: Sheet) -> str:
     """Markdown has no spanning headings, so each column repeats its own."""
     head = [*sheet.row_names, *(", ".join(filter(None, headings)) for headings in sheet.columns)]
-    rows = [list(map(escape, head))]
-    for stub, entries in zip(sheet.stubs(), sheet.entries, strict=True):
-        rows.append([*map(escape, stub), *map(padded, entries)])
-    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
     left = len(sheet.row_names)
-    rows.insert(1, [":".ljust(w, "-") if i < left else ":".rjust(w, "-") for i, w in enumerate(widths)])
-    lines = [
-        f"| {' | '.join([*map(str.ljust, row[:left], widths), *map(str.rjust, row[left:], widths[left:])])} |"
-        for row in rows
-    ]
+    rule = [":--"] * left + ["--:"] * len(sheet.columns)
+    rows = aligned([list(map(escape, head)), rule, *sheet.fixed_width_rows(escape)], left)
+    rows[1] = [cell.replace(" ", "-") for cell in rows[1]]
+    lines = [f"| {' | '.join(row)} |" for row in rows]
     return "\n".join([_paragraph(sheet.caption), "", *lines, "", _paragraph(sheet.note), ""])
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, reduce
 from itertools import groupby
@@ -48,6 +48,11 @@ class Sheet:
             for above, row in zip([(), *self.rows], self.rows, strict=False)
         ]
 
+    def fixed_width_rows(self, escape: Callable[[str], str]) -> list[list[str]]:
+        return [
+            [*map(escape, stub), *map(_with_spaces, row)] for stub, row in zip(self.stubs(), self.entries, strict=True)
+        ]
+
     def group_starts(self) -> set[int]:
         """The rows to set off with some space: where the innermost groups of three rows or more begin."""
         for depth in reversed(range(1, len(self.row_names))):
@@ -69,8 +74,7 @@ def seen(entry: Entry) -> str:
     return "".join(text for text, is_seen in entry if is_seen)
 
 
-def padded(entry: Entry) -> str:
-    """For a font of fixed width."""
+def _with_spaces(entry: Entry) -> str:
     return "".join(text if is_seen else " " * len(text) for text, is_seen in entry)
 
 

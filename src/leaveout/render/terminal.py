@@ -2,7 +2,8 @@
 
 import textwrap
 
-from leaveout.render.sheet import Sheet, padded
+from leaveout.alignment import ruled
+from leaveout.render.sheet import Sheet
 from leaveout.render.text import one_line
 
 MOST_ROWS = 60
@@ -12,15 +13,8 @@ def terminal_table(sheet: Sheet) -> str:
     shown, left = sheet.first_rows(MOST_ROWS), len(sheet.row_names)
     heads = [[word for text, span in line for word in [text, *[""] * (span - 1)]] for line in shown.headings()]
     rows = [[*(sheet.row_names if line is heads[-1] else [""] * left), *line] for line in heads]
-    rows = [list(map(one_line, row)) for row in rows]
-    for stub, entries in zip(shown.stubs(), shown.entries, strict=True):
-        rows.append([*map(one_line, stub), *map(padded, entries)])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join([*map(str.ljust, row[:left], widths), *map(str.rjust, row[left:], widths[left:])]) for row in rows
-    ]
-    lines.insert(len(heads), "-" * len(lines[0]))
+    lines = ruled([list(map(one_line, row)) for row in rows], shown.fixed_width_rows(one_line), left)
     if hidden := len(sheet.rows) - len(shown.rows):
         lines.append(f"and {hidden:,} more rows")
     caption, note = (textwrap.fill(one_line(text), 100) for text in (sheet.caption, sheet.note))
-    return "\n".join([caption, "", *map(str.rstrip, lines), "", note, ""])
+    return "\n".join([caption, "", *lines, "", note, ""])

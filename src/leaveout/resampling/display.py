@@ -7,6 +7,8 @@ import math
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
+from leaveout.alignment import aligned
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -55,9 +57,7 @@ class Tabular(ABC):
 
     def __repr__(self) -> str:
         title, cells = self._cells()
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
-        return "\n".join([title, *lines])
+        return "\n".join([title, *map("  ".join, aligned(cells, left=1))])
 
     def _repr_html_(self) -> str:
         title, (header, *body) = self._cells()

@@ -130,8 +130,3 @@ class Results:
         """The label columns and `summary`, whose labels are those of `summaries` that some method gave."""
         given = {cell.labels["summary"] for cell in self.cells}
         return self.label_columns | {"summary": [name for name in summaries if name in given]}
-
-    @cached_property
-    def audit(self) -> list[dict[str, str]]:
-        """The rows of audit.csv, as text."""
-        return read_csv(self.layout.audit) if self.layout.audit.is_file() else []

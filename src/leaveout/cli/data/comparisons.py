@@ -40,7 +40,7 @@ def report(
                 )
     if form is Format.table:
         output.write(f"Jackknife of each group, {kind}", found.by, [group for own in groups for group in own], form)
-        terminal.show("".join(f"\nEquality of {_sentence(test)}" for test in tests))
+        print("".join(f"\nEquality of {_sentence(test)}" for test in tests))
     else:
         output.write("", [], [((), test) for test in tests], form)
 

@@ -17,7 +17,7 @@ Labelled = tuple[tuple[str, ...], Row]
 def write(title: str, by: Sequence[str], results: Sequence[Labelled], form: Format, error: str = "se") -> None:
     """In a table, each row is rounded to two digits of its column `error`."""
     if form is Format.table:
-        terminal.show(f"{terminal.visible(title)}\n\n{rounded_table(by, results, error)}")
+        print(f"{terminal.visible(title)}\n\n{rounded_table(by, results, error)}")
         return
     header, rows = _header(by, results[0][1]), [[*labels, *row.values()] for labels, row in results]
     if form is Format.csv:

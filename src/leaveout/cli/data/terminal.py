@@ -4,7 +4,7 @@ import sys
 import unicodedata
 from collections.abc import Sequence
 
-from rich.cells import cell_len
+from leaveout.alignment import ruled
 
 _REORDERING = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 
@@ -24,13 +24,9 @@ def visible(text: str) -> str:
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]], labels: int) -> str:
     """Columns under a rule: the first `labels` to the left, and numbers on their decimal points. No cell is cut."""
-    columns = []
-    for index, (name, *cells) in enumerate(zip(header, *rows, strict=True)):
-        name, cells = visible(name), [*map(visible, cells)] if index < labels else _on_points(cells)
-        width = max(map(cell_len, [name, *cells]))
-        pads = [(cell, " " * (width - cell_len(cell))) for cell in [name, "-" * width, *cells]]
-        columns.append([cell + pad if index < labels else pad + cell for cell, pad in pads])
-    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
+    columns = list(zip(*rows, strict=True))
+    shown = [*([*map(visible, cells)] for cells in columns[:labels]), *map(_on_points, columns[labels:])]
+    return "\n".join(ruled([[*map(visible, header)]], list(zip(*shown, strict=True)), labels))
 
 
 def _on_points(cells: Sequence[str]) -> list[str]:
@@ -39,16 +35,10 @@ def _on_points(cells: Sequence[str]) -> list[str]:
     return [cell + " " * (longest - tail) for cell, tail in zip(cells, tails, strict=True)]
 
 
-def show(text: str) -> None:
-    """For people: a character that the terminal lacks becomes its escape."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-
-
 def emit(text: str) -> None:
     """For programs: UTF-8 whatever the locale, and exact unless a terminal would obey it."""
     if sys.stdout.isatty():
-        show("\n".join(map(visible, text.removesuffix("\n").split("\n"))))
+        print("\n".join(map(visible, text.removesuffix("\n").split("\n"))))
     else:
         sys.stdout.buffer.write(text.encode(errors="backslashreplace"))
         sys.stdout.buffer.flush()
