@@ -21,6 +21,10 @@ def sd(x: np.ndarray, axis: int | None = None) -> float:
     return np.std(x, ddof=1, axis=axis)
 
 
+def plain_sd(x: np.ndarray) -> float:
+    return np.std(x, ddof=1)
+
+
 def side_by_side(work: str, peer: str, theirs: Callable[[], object], ours: Callable[[], object]) -> list[str]:
     """In turns, so that a busy moment falls on both."""
     times = np.min([[cpu_seconds(theirs, 1), cpu_seconds(ours, 1)] for _ in range(7)], axis=0)
@@ -39,6 +43,12 @@ def peers() -> None:
         side_by_side(
             "the same with a Python callable, n = 5,000",
             "resample",
+            lambda: resample.jackknife.variance(plain_sd, small),
+            lambda: lo.jackknife(small, plain_sd).se,
+        ),
+        side_by_side(
+            "the same with a callable that takes `axis`",
+            "resample",
             lambda: resample.jackknife.variance(sd, small),
             lambda: lo.jackknife(small, sd).se,
         ),
@@ -53,6 +63,12 @@ def peers() -> None:
             "SciPy, tuned with `batch=100`",
             lambda: stats.bootstrap((small,), sd, batch=100, rng=1),
             lambda: lo.bootstrap(small, "sd", rng=1).interval(),
+        ),
+        side_by_side(
+            "BCa interval of `scipy.stats.skew`, n = 500",
+            "SciPy",
+            lambda: stats.bootstrap((small[:500],), stats.skew, rng=1),
+            lambda: lo.bootstrap(small[:500], stats.skew, rng=1).interval(),
         ),
     ]
     print_table(["Work", "Peer", "Peer's seconds", "leaveout's", "Times as fast"], rows)

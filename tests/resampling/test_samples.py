@@ -7,6 +7,7 @@ import brute
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import leaveout as lo
 
@@ -110,6 +111,62 @@ def test_changing_the_data_afterwards_changes_no_result(statistic):
     result = lo.jackknife(x, statistic)
     x[:] = 0
     assert result.se_of_se == pytest.approx(brute.se_of_se(X, lambda rest: rest.std(ddof=1)))
+
+
+def everything(data, statistic):
+    """What each way of calling the statistic gives."""
+    jackknife, bootstrap = lo.jackknife(data, statistic), lo.bootstrap(data, statistic, n_resamples=300, rng=1)
+    schemes = [lo.jackknife(data, statistic, scheme=own).replicates for own in (lo.MovingBlocks(2), lo.DeleteD(2))]
+    results = [jackknife.replicates, bootstrap.replicates, bootstrap.interval(0.5, method="studentized"), *schemes]
+    if not isinstance(data, tuple):
+        clusters = lo.Clusters([0, 0, 0, 1, 2, 2, 3, 3])
+        results += [jackknife.se_of_se, lo.bootstrap(data, statistic, scheme=clusters, n_resamples=50, rng=1).se]
+    return np.concatenate([np.ravel(own) for own in results])
+
+
+def sorts_in_place(x, axis=-1):
+    x.sort(axis=axis)
+    return x[..., -2] - x[..., 0] + x.mean(axis)
+
+
+def refuses_long_batches(x, axis=None):
+    assert x.ndim == 1 or len(x) <= 3
+    return x.mean(axis)
+
+
+@pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
+@pytest.mark.parametrize(
+    ("data", "statistic", "is_batched"),
+    [
+        (X, np.std, True),
+        (pd.Series(X, index=[3] * 8), np.mean, True),
+        (np.arange(8) ** 2, stats.gmean, True),
+        (X, sorts_in_place, True),
+        (X, lambda x, axis=None: [x.mean(axis), x.std(axis), x.max(axis)], True),
+        ((X, Y[:5]), lambda x, y, axis=None: x.mean(axis) / y.mean(axis), True),
+        (X, lambda x, axis=None: x.mean(), False),
+        (X, lambda x, axis=None: (x - x.min()).mean(axis), False),
+        (X, lambda x, axis=None: (x / x.max()).mean(axis), False),
+        (X, lambda x, axis=None: np.abs(x - x.mean()).mean(axis), False),
+        (X, lambda x, axis=None: x.sum(axis) / len(x), False),
+        (X, lambda x, axis=None: np.stack([x.mean(axis), x.std(axis), x.max(axis)], axis=-1), False),
+        (X, refuses_long_batches, False),
+        (pd.Series(X), lambda x, axis=None: x.iloc[0], False),
+        (np.c_[X, Y], lambda x, axis=0: x.mean(axis), False),
+    ],
+)
+def test_a_callable_gets_batches_only_if_it_honours_its_axis(data, statistic, is_batched):
+    calls = []
+
+    def counted(*arguments, axis=None):
+        calls.append(axis)
+        return statistic(*arguments) if axis is None else statistic(*arguments, axis=axis)
+
+    one_by_one = everything(data, lambda *arguments: statistic(*arguments))
+    assert everything(data, counted) == pytest.approx(one_by_one, rel=1e-10, nan_ok=True)
+    calls.clear()
+    lo.bootstrap(data, counted, n_resamples=100, rng=1)
+    assert (len(calls) < 10) == is_batched
 
 
 def test_a_vector_gives_each_component_as_if_alone():

@@ -44,10 +44,11 @@ def bind(data: Any, statistic: StatisticLike, nan_policy: str, label: str = "dat
     if not callable(statistic):
         raise ValueError(f"statistic must be a name, a formula or a callable, not {statistic!r:.60}.")
     samples = [_complete(sample, [c for _, c in sample.columns()], nan_policy) for sample in samples]
-    function = CallableStatistic(statistic, samples)
+    bound = CallableStatistic(statistic, samples)
+    function = bound.function
     name = getattr(statistic, "__name__", "<lambda>").replace("<lambda>", "statistic")
     names = [f"{name}{list(index) if index else ''}" for index in np.ndindex(function.shape)]
-    return Bound(function, samples, function.labels or names, function.shape)
+    return Bound(bound, samples, function.labels or names, function.shape)
 
 
 def used_columns(samples: list[Sample], formulas: Sequence[Node]) -> dict[int, dict[str, Array]]:

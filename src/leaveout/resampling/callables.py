@@ -1,64 +1,61 @@
-"""Any Python function as a statistic, called once for each selection."""
+"""Any Python function as a statistic."""
 
 from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from leaveout.formula.arrays import Array, Indices
+from leaveout.formula.arrays import CHUNK, Array, Indices, chunks
 from leaveout.formula.operators import Varied
-from leaveout.formula.selections import Runs
+from leaveout.formula.selections import Runs, Subsets
 from leaveout.formula.statistic import Selections, Statistic, by_size
+from leaveout.resampling.functions import Function
 from leaveout.resampling.samples import Sample
+
+_MOST_BATCHED = CHUNK // 4
+"""With more rows than this, a call's own cost is small beside its work, and a batch would outgrow the cache."""
 
 
 class CallableStatistic(Statistic):
     """The function may sort, change or keep its argument: it never gets the caller's data."""
 
-    def __init__(self, function: Callable[..., Any], samples: list[Sample]) -> None:
-        self.function, self.samples = function, samples
+    def __init__(self, function: Callable[..., Any], samples: list[Sample], takes_batches: bool | None = None) -> None:
+        self.samples, self._takes_batches = samples, takes_batches
         self.sizes = tuple(len(sample) for sample in samples)
         self.least_sizes = (1,) * len(samples)
         copies = [sample.copy() for sample in samples]
         references = sys.getrefcount(copies[0])
         result = function(*copies)
-        estimate = _as_numbers(result)
+        self.function = Function(function, result)
+        self.estimate = np.reshape(self.function.checked(result), (-1, 1))
+        self.reducers = (frozenset(),) * self.estimate.size
         is_kept = sys.getrefcount(copies[0]) != references
         self._may_share = len(samples) == 1 and not is_kept and _is_same_vector(copies[0], samples[0].data)
-        self.shape = estimate.shape
-        index = getattr(result, "index", None)
-        self.labels = [str(label) for label in index] if hasattr(index, "dtype") else None  # type: ignore[union-attr]
-        self.estimate = estimate.reshape(-1, 1)
-        self.reducers = (frozenset(),) * estimate.size
 
-    def _call(self, arguments: list[Any]) -> Any:
-        result = self.function(*arguments)
-        if isinstance(result, float) and not self.shape:
-            return result
-        values = _as_numbers(result)
-        if values.shape != self.shape:
-            raise ValueError(
-                f"statistic returned shape {self.shape} for the data but {values.shape} for a resample. "
-                "It must always return as many numbers."
-            )
-        if self.labels and [str(label) for label in getattr(result, "index", self.labels)] != self.labels:
-            raise ValueError("statistic returned its values in another order for a resample. Sort its index.")
-        return values
-
-    def _arguments(self, selections: Selections) -> Iterator[tuple[int, list[Any]]]:
-        """Each selection's number, and the function's arguments for it."""
+    def on(self, selections: Selections) -> list[Varied]:
         first = next(iter(selections.values()))
-        if len(self.samples) == 1 and isinstance(first, Runs) and isinstance(self.samples[0].data, np.ndarray):
-            return enumerate(_without_runs(self.samples[0].data, first))
-        groups = by_size(selections, np.ones((1, first.count), dtype=bool))
-        return (
-            pair
-            for samples, chosen in groups
-            for pair in zip(chosen, self._take(selections, samples, chosen), strict=True)
-        )
+        values = np.empty((first.count, *self.function.shape))
+        runs = first if isinstance(first, Runs) and len(self.samples) == 1 else None
+        if not (self._fill_in_batches(values, selections, runs) or (runs and self._fill_without_copies(values, runs))):
+            for position, arguments in self._arguments(selections, runs):
+                values[position] = self.function(*arguments)
+        components = values.reshape(len(values), -1).T
+        return [_varied(base, own) for base, own in zip(self.estimate, components, strict=True)]
+
+    # One call for each selection
+
+    def _arguments(self, selections: Selections, runs: Runs | None) -> Iterator[tuple[int, list[Any]]]:
+        """Each selection's number, and the function's arguments for it."""
+        if runs and isinstance(data := self.samples[0].data, np.ndarray):
+            yield from enumerate([kept.copy()] for kept in _without_runs(data, runs))
+            return
+        for samples, chosen in _in_chunks(selections):
+            yield from zip(chosen, self._take(selections, samples, chosen), strict=True)
 
     def _take(self, selections: Selections, samples: Indices, chosen: Indices) -> Iterator[list[Any]]:
         rows = {index: selection.rows(samples, chosen) for index, selection in selections.items()}
@@ -68,54 +65,85 @@ class CallableStatistic(Statistic):
                 for index, sample in enumerate(self.samples)
             ]
 
-    def on(self, selections: Selections) -> list[Varied]:
-        first = next(iter(selections.values()))
-        values = np.empty((first.count, *self.shape))
-        if not (self._may_share and isinstance(first, Runs) and self._fill_without_copies(values, first)):
-            for position, arguments in self._arguments(selections):
-                values[position] = self._call(arguments)
-        components = values.reshape(len(values), -1).T
-        return [_varied(base, own) for base, own in zip(self.estimate, components, strict=True)]
-
     def _fill_without_copies(self, values: Array, runs: Runs) -> bool:
         """Pass one array to every call, since a copy can take a fifth as long as a quick function.
 
         That stands only if the function neither changes the array nor keeps a reference to it.
         """
-        data, start, length, call = self.samples[0].data, runs.starts.start, runs.length, self._call
-        kept, numbers = np.delete(data, slice(start, start + length)), data.data
-        arguments, cells = [kept], kept.data
-        references = sys.getrefcount(kept)
-        for row in range(start, runs.starts.stop):
-            if row > start:
-                if cells[row - 1] != numbers[row - 1 + length] or sys.getrefcount(kept) != references:
-                    break
-                cells[row - 1] = numbers[row - 1]
-            values[row - start] = call(arguments)
+        if not self._may_share:
+            return False
+        data, first, last, length = self.samples[0].data, runs.starts.start, runs.starts.stop - 1, runs.length
+        kept, results = _without_run(data, first, length), []
+        # Locals and a memoryview, so that the loop costs no more than one without the checks would.
+        function, checked, cells, count = self.function.plain, self.function.checked, kept.data, sys.getrefcount
+        references, plain = count(kept), () if self.function.shape else float
+        for row, old, new in zip(range(first, last), data[first + length :].data, data[first:].data, strict=False):
+            result = function(kept)
+            results.append(result if isinstance(result, plain) else checked(result))
+            if cells[row] != old or count(kept) != references:
+                break
+            cells[row] = new
         else:
-            if _is_same_vector(kept, np.delete(data, slice(row, row + length))):
+            results.append(self.function(kept))
+            values[...] = results
+            if _is_same_vector(kept, _without_run(data, last, length)):
                 return True
         self._may_share = False
         return False
 
+    # One call for many
+
+    @cached_property
+    def _columns(self) -> list[NDArray[Any]]:
+        """The samples as plain vectors, if they all are."""
+        columns = [np.asarray(sample.data) for sample in self.samples if not sample.has_names]
+        are_plain = all(column.ndim == 1 and column.dtype.kind in "biuf" for column in columns)
+        return columns if are_plain and len(columns) == len(self.samples) else []
+
+    def _fill_in_batches(self, values: Array, selections: Selections, runs: Runs | None) -> bool:
+        if self._takes_batches is None:
+            is_short = sum(self.sizes) <= _MOST_BATCHED
+            self._takes_batches = is_short and bool(self._columns) and self.function.takes_batches(self._columns)
+        for positions, batches in self._batches(selections, runs) if self._takes_batches else []:
+            if (results := self.function.on_batch(batches)) is None:
+                self._takes_batches = False
+                break
+            values[positions] = results
+        return self._takes_batches
+
+    def _batches(self, selections: Selections, runs: Runs | None) -> Iterator[tuple[slice | Indices, list[Any]]]:
+        """Some selections' numbers, and for each sample a matrix with a row for each of them."""
+        if runs:
+            rows, row = _without_runs(self._columns[0], runs), np.dtype((self._columns[0].dtype, (runs.size,)))
+            for part in chunks(runs.count, runs.n):
+                yield part, [np.fromiter(rows, row, part.stop - part.start)]
+            return
+        for samples, chosen in _in_chunks(selections):
+            batches = [
+                column.take(selections[i].rows(samples, chosen))
+                if i in selections
+                else np.tile(column, (len(chosen), 1))
+                for i, column in enumerate(self._columns)
+            ]
+            yield chosen, batches
+
     def resampled(self, selections: Selections, samples: Indices, chosen: Indices) -> Iterator[Statistic]:
         for arguments in self._take(selections, samples, chosen):
-            yield CallableStatistic(self.function, [Sample(data) for data in arguments])
+            yield CallableStatistic(self.function.plain, [Sample(data) for data in arguments], self._takes_batches)
 
     def leave_two_out(self) -> tuple[Array, Array]:
         """θ₍ᵢⱼ₎ is symmetric, so each pair is called once, and added to both rows by Welford's update."""
-        (sample,), (n,) = self.samples, self.sizes
+        (n,) = self.sizes
         means, squares = np.zeros((2, len(self.estimate), n))
         for i in range(n - 1):
-            others = np.delete(np.arange(n), i)
-            calls = [self._call([sample.take(np.delete(others, j))]) for j in range(i, n - 1)]
-            changes = np.reshape(calls, (len(calls), -1)).T - self.estimate
+            pairs = np.column_stack([np.full(n - 1 - i, i), np.arange(i + 1, n)])
+            changes = np.concatenate([own.value for own in self.on({0: Subsets(n, pairs[None])})]) - self.estimate
             with np.errstate(all="ignore"):
                 gap = changes - means[:, i + 1 :]
                 means[:, i + 1 :] += gap / (i + 1)
                 squares[:, i + 1 :] += gap * gap * (i / (i + 1))
                 own = changes[:, 0] + (changes - changes[:, :1]).mean(axis=-1)
-                gap, share = own - means[:, i], len(calls) / (n - 1)
+                gap, share = own - means[:, i], len(pairs) / (n - 1)
                 means[:, i] += gap * share
                 squares[:, i] += ((changes - own[:, None]) ** 2).sum(axis=-1) + gap * gap * i * share
         return means[:, None], squares[:, None]
@@ -140,21 +168,17 @@ def _is_same_vector(a: Any, b: Any) -> bool:
     )
 
 
-def _without_runs(data: Any, runs: Runs) -> Iterator[list[Any]]:
-    """From one run to the next only one row changes, so no indexing is needed."""
-    start = runs.starts.start
-    kept = np.concatenate([data[:start], data[start + runs.length :]])
-    for row in range(start, runs.starts.stop):
-        if row > start:
-            kept[row - 1] = data[row - 1]
-        yield [kept.copy()]
+def _in_chunks(selections: Selections) -> Iterator[tuple[Indices, Indices]]:
+    return by_size(selections, np.ones((1, next(iter(selections.values())).count), dtype=bool))
 
 
-def _as_numbers(result: Any) -> Array:
-    try:
-        values = np.asarray(result)
-    except ValueError:
-        values = np.asarray(None)
-    if values.dtype.kind not in "biuf" or values.size == 0:
-        raise ValueError(f"statistic must return a number or an array of numbers, not {result!r:.80}.")
-    return values.astype(np.float64)
+def _without_run(data: NDArray[Any], start: int, length: int) -> NDArray[Any]:
+    return np.concatenate([data[:start], data[start + length :]])
+
+
+def _without_runs(data: NDArray[Any], runs: Runs) -> Iterator[NDArray[Any]]:
+    """One array throughout, since from one run to the next only one row changes."""
+    yield (kept := _without_run(data, runs.starts.start, runs.length))
+    for row in range(runs.starts.start, runs.starts.stop - 1):
+        kept[row] = data[row]
+        yield kept
