@@ -178,6 +178,61 @@ def test_a_vector_gives_each_component_as_if_alone():
     assert list(both.to_frame().statistic) == ["a", "b"]
 
 
+def test_a_table_of_results_has_a_label_for_each_number():
+    rows = lo.jackknife(pd.DataFrame({"a": X, "b": Y}), lambda d: d.agg(["mean", "std"])).to_frame()
+    expected = {"mean, a": X.mean(), "mean, b": Y.mean(), "std, a": X.std(ddof=1), "std, b": Y.std(ddof=1)}
+    assert dict(zip(rows.statistic, rows.estimate, strict=True)) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="another order"):
+        lo.jackknife(pd.DataFrame({"a": X, "b": Y}), lambda d: d.corr()[["a", "b"][:: 1 if len(d) == 8 else -1]])
+
+
+def test_groups_are_compared_only_under_the_same_labels():
+    frame = pd.DataFrame({"a": X, "b": Y})
+    with pytest.raises(ValueError, match=r"gives b and a for groups\[1\], but a and b"):
+        lo.equality_test([frame, frame[["b", "a"]]], lambda d: d.mean())
+
+
+@pytest.mark.parametrize(
+    ("names", "formula", "is_clear"),
+    [
+        ("xy", "mean(x) / mean(y)", True),
+        ("xx", "mean(x) / mean(y)", True),
+        ("ab", "mean(a) / mean(y)", True),
+        ("yx", "ratio", True),
+        ("yx", "mean(x1) / mean(x2)", True),
+        ("yx", "mean(x) / mean(y)", False),
+        (["x2", "x1"], "mean(x1) / mean(x2)", False),
+        ("aa", "mean(a)", False),
+    ],
+)
+def test_the_name_of_a_series_never_silently_means_another(names, formula, is_clear):
+    data = pd.Series(X, name=names[0]), pd.Series(Y, name=names[1])
+    if is_clear:
+        assert lo.jackknife(data, formula).estimate == pytest.approx(X.mean() / Y.mean())
+    else:
+        with pytest.raises(ValueError, match="more than one column"):
+            lo.jackknife(data, formula)
+
+
+def test_a_list_of_samples_is_not_silently_taken_for_rows():
+    with pytest.warns(lo.ResamplingWarning, match="2 rows of 8 columns. Give independent samples as a tuple"):
+        lo.jackknife([X, Y], "mean(x) - mean(y)")
+
+
+@pytest.mark.parametrize(
+    "data",
+    [[100, 120, None, 127], *(pd.Series([100, 120, None, 127], dtype=own) for own in ("Int8", "UInt8", "Float32"))],
+)
+def test_a_callable_gets_wide_numbers_once_the_missing_ones_are_gone(data):
+    result = lo.jackknife(data, lambda x: np.log(x * x).mean(), nan_policy="omit")
+    assert result.estimate == pytest.approx(2 * np.log([100, 120, 127]).mean(), rel=1e-14)
+
+
+def test_clusters_of_one_row_are_no_cure_for_a_median():
+    with pytest.warns(lo.ResamplingWarning, match="inconsistent for a median"):
+        lo.jackknife(X, "median", scheme=lo.Clusters(range(8)))
+
+
 def test_a_matrix_keeps_its_shape():
     result = lo.jackknife(np.c_[X, Y], lambda d: np.cov(d.T))
     assert result.replicates.shape == (8, 2, 2)

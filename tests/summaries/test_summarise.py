@@ -138,3 +138,16 @@ def test_the_audit_pools_a_rate():
     expected = 0.015 / np.sqrt(0.99 * 0.01 * 0.02)
     assert z_score(ours, "0.98", 100, is_rate=True) == pytest.approx(expected)
     assert z_score(ours, "1.00", 100, is_rate=True) == 0
+
+
+def test_a_group_in_which_a_column_always_failed_keeps_its_row():
+    frame = pd.DataFrame({"n": [10] * 3 + [20] * 3, "estimate": [1, 2, 3] * 2, "se": [1] * 3 + [np.nan] * 3})
+    rows = lo.summarise(frame, "coverage", by=frame.columns[:1], truth=2)
+    assert rows[["n", "n_used", "n_failed"]].to_numpy().tolist() == [[10, 3, 0], [20, 0, 3]]
+
+
+def test_methods_are_not_pooled_silently():
+    frame = {"method": list("aabb"), "label": list("AABB"), "estimate": [1, 2, 3, 5]}
+    assert list(lo.summarise(frame, "bias", by="label", truth=0).value) == [1.5, 4]
+    with pytest.warns(lo.ResamplingWarning, match="differ in 'method' are pooled"):
+        lo.summarise(frame, "bias", truth=0)

@@ -57,7 +57,7 @@ def used_columns(samples: list[Sample], formulas: Sequence[Node]) -> dict[int, d
     used: dict[int, dict[str, Array]] = {}
     for formula in formulas:
         if repeated := [name for name in column_names(formula) if name in names and name not in sources]:
-            raise FormulaError(f"more than one column is called {repeated[0]!r}. Rename them.")
+            raise FormulaError(f"more than one column goes by {repeated[0]!r}. Rename them.")
         check_statistic(formula, sources if set(column_names(formula)) <= set(sources) else names)
         if not column_names(formula):
             raise FormulaError("the formula does not use the data. Write, say, mean(x).")

@@ -44,9 +44,10 @@ def about_jackknife(jackknife: Jackknife, cure: str = "") -> Iterator[str]:
     statistic, scheme = jackknife.statistic, jackknife.scheme
     cure = cure or f"Use scheme=DeleteD({max(2, round(min(statistic.sizes) ** 0.75))}), or the bootstrap."
     yield from _extremes(statistic, "jackknife")
-    if scheme.is_delete_one() and statistic.is_quantile.any():
+    is_one_by_one = all(np.max(design.width) == 1 for design in jackknife.designs)
+    if is_one_by_one and statistic.is_quantile.any():
         yield f"The jackknife se is inconsistent for a median or other quantile. {cure}"
-    elif scheme.is_delete_one() and _is_stepwise(jackknife):
+    elif is_one_by_one and _is_stepwise(jackknife):
         yield (
             "The replicates take at most three values, as those of a median or a maximum do, "
             f"and then the jackknife se is inconsistent. {cure}"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from leaveout.formula.arrays import Array
-from leaveout.messages import require_choice
+from leaveout.messages import listed, require_choice
 from leaveout.resampling import doubts
 from leaveout.resampling.binding import StatisticLike, bind
 from leaveout.resampling.checks import TooLittleData, warn
@@ -106,6 +106,12 @@ def equality_test(
     bounds = [bind(data, statistic, nan_policy, f"groups[{name!r}]") for name, data in named.items()]
     if any(len(bound.samples) > 1 or bound.shape != bounds[0].shape for bound in bounds):
         raise ValueError("groups must each be one sample, on which the statistic has the same shape.")
+    for name, bound in zip(named, bounds, strict=True):
+        if bound.names != bounds[0].names:
+            raise ValueError(
+                f"statistic gives {listed(bound.names)} for groups[{name!r}], but {listed(bounds[0].names)} for the "
+                "first group. Return the same labels in the same order."
+            )
     cores, rows = [], []
     for name, bound in zip(named, bounds, strict=True):
         try:

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,7 @@ class Function:
     """`first` is its result on the data, which sets the shape and the labels of all the others."""
 
     def __init__(self, function: Callable[..., Any], first: Any) -> None:
-        self.plain, self.shape = function, _as_numbers(first).shape
-        index = getattr(first, "index", None)
-        self.labels = [str(label) for label in index] if hasattr(index, "dtype") else None  # type: ignore[union-attr]
+        self.plain, self.shape, self.labels = function, _as_numbers(first).shape, _labels(first)
 
     def __call__(self, *arguments: Any) -> float | Array:
         return self.checked(self.plain(*arguments))
@@ -31,8 +30,8 @@ class Function:
                 f"statistic returned shape {self.shape} for the data but {values.shape} for a resample. "
                 "It must always return as many numbers."
             )
-        if self.labels and [str(label) for label in getattr(result, "index", self.labels)] != self.labels:
-            raise ValueError("statistic returned its values in another order for a resample. Sort its index.")
+        if self.labels and _labels(result) not in (None, self.labels):
+            raise ValueError("statistic returned its values in another order for a resample. Sort its labels.")
         return values
 
     def on_batch(self, batches: Sequence[NDArray[Any]]) -> Array | None:
@@ -59,6 +58,13 @@ class Function:
         except Exception:
             return False
         return together is not None and bool(np.allclose(together, singly, rtol=1e-13, atol=0))
+
+
+def _labels(result: Any) -> list[str] | None:
+    """Of a Series or a DataFrame, one for each number."""
+    if not hasattr(getattr(result, "index", None), "dtype"):
+        return None
+    return [", ".join(map(str, key)) for key in product(*result.axes)]
 
 
 def _with_halves(column: NDArray[Any]) -> NDArray[Any]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.messages import listed
+from leaveout.resampling.checks import warn
 
 
 @dataclass(frozen=True)
@@ -93,12 +95,15 @@ def column_sources(samples: list[Sample]) -> tuple[list[str], dict[str, Source]]
         raise ValueError("data: for a formula, each sample of a tuple must be 1-D or have named columns.")
     numbered = {f"x{index + 1}": source for index, (_, source) in enumerate(named)}
     lettered = dict(zip("xy", numbered.values(), strict=False))
-    of_series = {
-        sample.data.name: Source(index, 0)
-        for index, sample in enumerate(samples)
-        if isinstance(getattr(sample.data, "name", None), str)
-    }
-    return list(lettered if len(named) <= 2 else numbered), of_series | numbered | lettered
+    by_position, series = numbered | lettered, defaultdict(list)
+    for index, sample in enumerate(samples):
+        if isinstance(name := getattr(sample.data, "name", None), str):
+            series[name].append(Source(index, 0))
+    sources = {name: own[0] for name, own in series.items() if len(own) == 1} | by_position
+    # Two Series have the name, or a Series called y stands first.
+    unclear = [name for name, own in series.items() if sources.get(name) not in own]
+    names = list(numbered if len(named) > 2 or lettered.keys() & unclear else lettered)
+    return [*names, *unclear], {name: source for name, source in sources.items() if name not in unclear}
 
 
 def as_floats(column: Any, label: str) -> Array:
@@ -169,6 +174,13 @@ def _as_array(data: Any, label: str) -> NDArray[Any]:
         raise ValueError(f"{label} must be a sequence, an array, a DataFrame or a dict, not {type(data).__name__}.")
     if array.dtype.kind == "U" and not isinstance(data, np.ndarray):
         array = np.asarray(data, dtype=object)  # or one stray text would turn every number into text
+    if isinstance(data, list) and array.ndim == 2 and array.shape[1] > max(4, len(array)):
+        warn(
+            f"{label} is taken for {len(array)} rows of {array.shape[1]} columns. Give independent samples as a tuple."
+        )
+    if array.dtype.kind == "O" and all(isinstance(value, int | float | np.number | None) for value in array.flat):
+        with suppress(OverflowError, TypeError):
+            array = array.astype(np.float64)  # None is NaN, so that a callable gets numbers once such rows are gone
     if np.ma.is_masked(data):
         array = np.where(np.ma.getmaskarray(data), np.nan, array)
     return array.astype(_wide(array.dtype), copy=False)
@@ -176,6 +188,8 @@ def _as_array(data: Any, label: str) -> NDArray[Any]:
 
 def _wide(dtype: Any) -> Any:
     """The 64-bit type, so that a callable does not round or overflow. Integers stay so, to serve as indices."""
-    if not isinstance(dtype, np.dtype) or dtype.kind not in "fiu" or dtype.itemsize >= 8:
+    plain = getattr(dtype, "numpy_dtype", dtype)  # of pandas' types that allow NA
+    if not isinstance(plain, np.dtype) or plain.kind not in "fiu" or plain.itemsize >= 8:
         return dtype
-    return np.dtype(np.float64 if dtype.kind == "f" else np.int64)
+    name = "float64" if plain.kind == "f" else "int64"
+    return np.dtype(name) if plain is dtype else name.capitalize()

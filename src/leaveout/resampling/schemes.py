@@ -206,7 +206,7 @@ class Threshold(Scheme):
     """For a time series: leave out, or draw, chunks that end where the series crosses its mean.
 
     A run is a stretch on one side of the mean, a cycle is two runs, and a chunk is `cycles` cycles. The series
-    is the first column that the statistic uses.
+    is the first column that a formula uses, or for a callable the first column of numbers.
 
     >>> import leaveout as lo
     >>> len(lo.jackknife([1, 2, 8, 1, 9, 7, 2, 8, 3], "mean", scheme=lo.Threshold(cycles=1)).replicates)
@@ -225,7 +225,7 @@ class Threshold(Scheme):
         runs = np.flatnonzero(np.r_[True, above[1:] != above[:-1]])
         if (count := len(runs) // (2 * self.cycles)) < 2:
             raise TooLittleData(
-                f"scheme: {self} needs {2 * self.cycles} cycles round the mean, to make two chunks. "
+                f"scheme: {self} needs {2 * self.cycles} cycles of the first column round its mean, for two chunks. "
                 "Lower cycles, or use MovingBlocks."
             )
         return np.diff(runs[:: 2 * self.cycles][:count], append=len(series))

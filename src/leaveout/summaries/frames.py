@@ -63,11 +63,16 @@ def summarise(
     import pandas as pd
 
     tail(level)
-    wanted, keys = _as_summaries(summaries), [by] if isinstance(by, str) else list(dict.fromkeys(by or ()))
+    wanted, keys = (
+        _as_summaries(summaries),
+        [by] if isinstance(by, str) else list(dict.fromkeys(() if by is None else by)),
+    )
     table = Replicates(frame, keys, truth, method, replicate)
     firsts, results = [], []
     for summary in wanted:
         table.require(summary)
+    if table.pools_methods():
+        warn(f"Rows that differ in {method!r} are pooled. Add it to by, to keep the methods apart.")
     for rows in table.groups(keys):
         for summary in wanted:
             if (columns := table.columns(summary, rows)) is None:

@@ -57,6 +57,11 @@ class Replicates:
         order = np.argsort(numbers, kind="stable")
         return iter(np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1))
 
+    def pools_methods(self) -> bool:
+        if len(self.methods) < 2 or self.method in self.by:
+            return False
+        return bool(self._group_numbers([*self.by, self.method]).max() > self._group_numbers(self.by).max())
+
     def _group_numbers(self, keys: list[str]) -> Indices:
         if not keys:
             return np.zeros(len(self.frame), dtype=np.intp)
@@ -85,6 +90,8 @@ class Replicates:
         given = {name: column for name, column in columns.items() if self._is_given(name, rows)}
         if not summary.lacks([*given, *self.constants]):
             return given
+        if self.method not in self.by:  # nothing shows that the group is a method of its own, so it has failed
+            return columns
         has_failed = all(np.isnan(column).all() for name, column in columns.items() if name != "truth")
         return columns if has_failed and not any(self._is_given(n, rows) for n in self._outputs()) else None
 

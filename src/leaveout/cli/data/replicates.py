@@ -39,6 +39,9 @@ class Replicates:
         self.table, self._remarks = table, remarks
         self.level: float = request.level or (table.study or {}).get("level", 0.95)
         self._sources = {role: table.column(name).name for role, name in request.roles.items()}
+        for given, other in (("low", "high"), ("high", "low")):
+            if given in self._sources and not self.source(other):
+                raise table.error(f"an interval has two ends. With --{given}, pass --{other} too.")
         self.truth = None if request.truth is None else self._truth(request.truth)
         self.method = self.source("method")
         self.summaries = request.summaries or self._usual_summaries()
@@ -46,6 +49,8 @@ class Replicates:
         self.pairing: dict[str, Labels] = {}
         for summary in self.summaries:
             self._read_columns(summary)
+        self._require_possible("pvalue", 0, 1, "a p-value lies between 0 and 1")
+        self._require_possible("se", 0, math.inf, "a standard error cannot be negative")
         self.other_outputs = self._other_outputs()
         self.by = label_columns(table, self._by(request.by), remarks)
 
@@ -87,6 +92,14 @@ class Replicates:
             for column in present:
                 if column not in self.numbers and (source := self.source(column)):
                     self.numbers[column] = observations(self.table, source)
+
+    def _require_possible(self, name: str, least: float, most: float, rule: str) -> None:
+        """A study's own results stand as its methods gave them."""
+        values = self.numbers.get(name, np.empty(0))
+        if (rows := np.flatnonzero((values < least) | (values > most))).size and self.table.study is None:
+            column = shown(str(self.source(name)))
+            message = f"column {column} holds {values[rows[0]]:g}, but {rule}. Correct it, or write NA for a failure."
+            raise self.table.error(message, rows)
 
     def _other_outputs(self) -> dict[str, Floats]:
         """They tell a method that lacks a column from one that always fails. A fault in them harms no result."""

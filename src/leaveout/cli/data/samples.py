@@ -125,7 +125,7 @@ def _tree(text: str, columns: Sequence[str]) -> Node:
     except FormulaError as error:
         raise InputError(f"the formula {shown(text)}: {error}") from None
     if not column_names(tree):
-        raise InputError(f"the formula {shown(text)} uses no column. Write, say, mean(x).")
+        raise InputError(f"the formula {shown(text)} uses no column. Write, say, mean(x), or mean(`2020`).")
     return tree
 
 
