@@ -53,6 +53,14 @@ def test_a_sheet_as_people_lay_it_out(book, rows, lines):
     assert table.lines.tolist() == lines
 
 
+@pytest.mark.parametrize("width", [1, 2])
+def test_a_row_of_errors_is_missing_and_not_empty(book, width):
+    rows = [["x", "y"], [2.5, 1], ["#N/A", "#DIV/0!"], [], [9, 3], ["#VALUE!", "#N/A"]]
+    table = read_table(book(notes=[["#N/A"]], data=[row[:width] for row in rows]), Hints(sheet="data"))
+    np.testing.assert_array_equal(table.numbers("x"), [2.5, np.nan, 9, np.nan])
+    assert any("Empty rows between the values" in note for note in table.notes) == (width == 1)
+
+
 def test_a_sheet_without_a_header(book):
     assert read_table(book(data=[[None, 1, 2], [None, 3, 4]])).numbers("x").tolist() == [1, 3]
 

@@ -49,6 +49,21 @@ FORMS = {
     "markdown": "| site | mass |\n|---|--:|\n| Café | 1234.5 |\n| b | -2.25 |\n| b | 7 |\n| 007 | 0.5 |\n",
     "printed by pandas": FRAME.to_string(),
     "printed without an index": FRAME.to_string(index=False),
+    "printed with a named index": FRAME.rename_axis("row").to_string(),
+    "printed by R": "  site    mass\n1 Café 1234.50\n2    b   -2.25\n3    b    7.00\n4  007    0.50\n",
+    "printed by R, with row names": (
+        "            site n    mass\nLake Side   Café 1 1234.50\nHill           b 0   -2.25\n"
+        "Far Field 2    b 1    7.00\nMoor         007 0    0.50\n"
+    ),
+    "printed by data.table": (
+        "     site    mass\n   <char>   <num>\n1:   Café 1234.50\n"
+        "2:      b   -2.25\n3:      b    7.00\n4:    007    0.50\n"
+    ),
+    "printed with blank cells": FRAME.assign(y=[1, None, 2, None])[["site", "y", "mass"]].to_string(na_rep=""),
+    "R's with decimal commas": '"site" "mass"\n"1" "Café" 1234,5\n"2" "b" -2,25\n"3" "b" 7\n"4" "007" 0,5\n',
+    "the same without quotes": "site mass\n1 Café 1234,5\n2 b -2,25\n3 b 7\n4 007 0,5\n",
+    "short markdown rule": "| site | mass |\n|:--|--:|\n| Café | 1234.5 |\n| b | -2.25 |\n| b | 7 |\n| 007 | 0.5 |\n",
+    "a row put out of use": FRAME.to_csv().replace("2,b,7", "# 9,b,400\n2,b,7"),
     "ruled": "site   mass\n----  -----\nCafé  1234.5\nb  -2.25\nb  7\n007  0.5\n",
     "pandas' index": FRAME.to_csv(),
     "R's write.csv": '"","site","mass"\n"1","Café",1234.5\n"2","b",-2.25\n"3","b",7\n"4","007",0.5\n',
@@ -113,6 +128,7 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(read, form, expected):
         ("windows-1252", "Line 2 is not UTF-8, so the file is read as Windows-1252"),
         ("title", "Skipped line 1, above the table"),
         ("R's write.table", "row name"),
+        ("a row put out of use", "1 comment among the rows: line 4"),
         ("comments", "1 comment among the rows: line 5"),
     ],
 )
@@ -145,6 +161,11 @@ def test_a_guess_is_said(read, form, note):
         ("x\n62914,8\n43500,5\n-77\n", [62914.8, 43500.5, -77]),
         ("Results\n7;1.5\n7;2.5\n", [7, 7]),
         ("1,5\ta,b\n2,5\tc,d\n", [1.5, 2.5]),
+        ('x\n2.5\n""\n9\n""\n', [2.5, np.nan, 9, np.nan]),
+        ("  x\n----\n1\n2\n", [1, 2]),
+        ("  x    wt bp\n1 0 70.25 80\n2 1 81.50 85\n", [0, 1]),
+        ("  x   y\n1 5 120\n2 6 135\n", [5, 6]),
+        ("    x  y\n1 234  5\n7 345  6\n", [1234, 7345]),
         ("u,x\n138,143\n93,104\n", [143, 104]),
     ],
 )
@@ -174,12 +195,74 @@ def test_labels_with_spaces_in_aligned_columns(read):
     assert (labels(table, "city"), table.numbers("body_mass").tolist()) == (["New York", "Los Angeles"], [12, 13])
 
 
+_WORD = st.sampled_from(["a", "ctrl", "New York", "Rio de Janeiro"])
+_VALUE = st.integers(-999, 30000) | st.floats(-99, 99).map(lambda x: round(x, 2))
+
+
+@given(st.lists(st.tuples(_VALUE, _WORD, _VALUE | st.none(), _VALUE), min_size=3, max_size=8), st.booleans())
+def test_what_pandas_prints_comes_back(read, rows, index):
+    frame = pd.DataFrame([*rows, (1, "a", 2, 3)], columns=["u", "place", "body mass", "treated"]).astype(
+        {"body mass": float}
+    )
+    table = read(frame.to_string(index=index, na_rep=""))
+    assert table.texts("place") == list(frame.place)
+    for name in ("u", "body mass", "treated"):
+        np.testing.assert_array_equal(table.numbers(name), frame[name])
+
+
+def test_a_printed_table_may_grow_wider_far_down(read):
+    frame = pd.DataFrame({"x": [*range(400), -123456789], "y": 1})
+    assert read(frame.to_string()).numbers("x").tolist() == list(frame.x)
+
+
+def test_row_numbers_before_an_unquoted_comma_are_not_guessed(read):
+    for content, cure in [
+        ("x\n1,80\n2,85\n3,78\n", "one number or several"),
+        ("x,y\n1,80,1\n2,85,0\n3,78,1\n", "row numbers"),
+    ]:
+        with pytest.raises(InputError, match=f"{cure}.* --separator comma"):
+            read(content)
+        assert read(content, separator="comma").numbers("x").tolist() == [80, 85, 78]
+
+
+def test_columns_that_pandas_has_numbered_have_a_header(read):
+    assert read(pd.Series([1.5, 2.5, 4]).to_csv()).numbers("0").tolist() == [1.5, 2.5, 4]
+
+
+def test_a_label_that_starts_with_a_hash_is_data(read):
+    assert read("g,x\n# 1,1\n# 2,2\n# 3,3\n").numbers("x").tolist() == [1, 2, 3]
+    table = read("g,x\na,1\n#b,2\nc,3\n")
+    assert len(table) == 3
+    assert "Line 3 starts with #" in table.notes[0]
+
+
 def test_labels_stay_as_typed(read):
     typed = ["007", "7", "NA", "1.0", "1", "true", "=1+1", "#3"]
     assert labels(read("g,x\n" + "".join(f"{label},1\n" for label in typed)), "g") == typed
 
 
-@pytest.mark.parametrize("mark", ["", "NA", "n/a", "NaN", ".", ".b", "-", "—", "?", "NULL", "#N/A", "<NA>", "#DIV/0!"])
+@pytest.mark.parametrize(
+    "mark",
+    [
+        "",
+        "NA",
+        "n/a",
+        "NaN",
+        ".",
+        ".b",
+        "-",
+        "—",
+        "?",
+        "NULL",
+        "#N/A",
+        "<NA>",
+        "#DIV/0!",
+        "#WERT!",
+        "#N/D",
+        "#¡DIV/0!",
+        "#NOM?",
+    ],
+)
 def test_marks_of_a_missing_value(read, mark):
     np.testing.assert_array_equal(read(f"g,x\na,{mark}\nb,2\nc,{mark}\n").numbers("x"), [np.nan, 2, np.nan])
 
@@ -279,6 +362,9 @@ def test_another_encoding_can_be_named(read):
         ("a,1\nb,2\nc,4\nTOTAL:,7.1\nn,3", 5),
         ("a,1\nb,2\nc,4\nAverage,2.33", 5),
         ("a,1\nb,2\nc,4\n,7", 5),
+        ("a,2\nb,3\nc,3\nd,5\ne,4\nf,3\nMean,3.3\nSD,1.0", 8),
+        ("a,2\nb,3\nc,3\nd,5\ne,4\nf,3\nMedian,3\nStd. dev.,1.03\nN,6", 8),
+        ("a,1\nb,2\nc,6\nMean,3\nSD,2.6\nMedian,2\nMin,1\nMax,6\nN,3\nSE,1.5", 5),
         ("All,7\na,1\nb,2\nc,4", 2),
         ("a,1\na,2\nSubtotal,3\nb,4\nb,5\nSubtotal,9", 4),
         ("a,1\na,2\na Total,3\nb,4\nb,5\nb Total,9", 4),
@@ -291,7 +377,14 @@ def test_a_row_of_totals_is_refused(read, rows, line):
 
 
 @pytest.mark.parametrize(
-    "rows", ["partial,1\npartial,2\ntotal,3\ntotal,6", "mean,1\nsd,3\nmean,2\nsd,2", "a,1\na,2\na,3\na,4\na,10"]
+    "rows",
+    [
+        "partial,1\npartial,2\ntotal,3\ntotal,6",
+        "mean,1\nsd,3\nmean,2\nsd,2",
+        "a,1\na,2\na,3\na,4\na,10",
+        "P,5\nK,7\nN,9",
+        "mode,1\ntrim,2\nmedian,4\nmean,6",
+    ],
 )
 def test_a_group_called_total_is_data(read, rows):
     table = read(f"g,x\n{rows}\n")
@@ -300,12 +393,18 @@ def test_a_group_called_total_is_data(read, rows):
 
 
 @pytest.mark.parametrize(
-    ("values", "note"), [("1 2 3 4 5 15", "line 7, column 'x' holds the sum"), ("1 -999 3", "-999 in line 3")]
+    ("values", "note"),
+    [
+        ("1 2 3 4 5 15", "line 7, column 'x' holds the sum"),
+        ("1 2 4  7", "line 6, column 'x' holds the sum"),
+        ("1 2 4  2.3", "holds the mean"),
+        ("1 -999 3", "-999 in line 3"),
+    ],
 )
 def test_what_may_be_a_total_or_a_code_is_noted(read, values, note):
     table = read("x\n" + values.replace(" ", "\n"))
     require_observations(table, "x", table.numbers("x"))
-    assert note in table.notes[0]
+    assert note in table.notes[-1]
 
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
@@ -341,7 +440,7 @@ def test_reading_text_does_not_import_pandas(tmp_path):
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == "1234.5 False\n"
 
 
-_LABEL = st.text("abcé中 ,;\"'|\n=#0.", min_size=1, max_size=6).map(str.strip).filter(bool)
+_LABEL = st.text("abcé中 ,;\"'|\n=#0.", min_size=1, max_size=6).map(str.strip).filter(lambda g: g and g[:2] != "# ")
 _ROWS = st.lists(st.tuples(_LABEL, st.floats(allow_nan=False, allow_infinity=False)), min_size=1, max_size=12)
 
 

@@ -30,4 +30,8 @@ def read_table(path: Path | str, hints: Hints | None = None) -> Table:
     table = _READERS[kind](data, name, hints)
     if not len(table):
         raise table.error("there are no rows of data. Check that the file was saved whole.")
+    if len(table.columns) == 1 and table.lines[-1] - table.lines[0] >= len(table):
+        table.notes.append(
+            f"Empty {table.unit}s between the values are skipped. Write NA in any that is a missing value."
+        )
     return replace(table, decimal=hints.decimal)

@@ -14,9 +14,9 @@ MISSING = (
     r"(?i:|n/?a|n\.a\.?|<na>|[-+]?nan|null|none|nil|missing|\\n|\?|\.[a-z.]?|[-"
     "\u2013\u2014\u2212"
     r"]{1,3}"
-    r"|#(?:n/a|nv|null!|div/0!|value!|num!|ref!|name\?))"
+    r"|#(?:n/[abd]|nv|[¡¿]?[^ ,;\t!?]{3,12}[!?]))"
 )
-"""R's, Stata's, SAS's, pandas' and SQL's marks, those that people type, and a spreadsheet's errors."""
+"""R's, Stata's, SAS's, pandas' and SQL's marks, those that people type, and a spreadsheet's errors in any language."""
 
 
 def _number(mark: str, thousands: str) -> str:
@@ -30,7 +30,10 @@ def _number(mark: str, thousands: str) -> str:
 NUMBER = {"point": _number(".", ","), "comma": _number(",", ".")}
 """A number, by its decimal mark. `1,234` and `1.234` fit both."""
 
-LOGICAL = "(?i:true|false)"
+TRUE = "(?i:true|wahr|vrai|verdadero|verdadeiro|vero|waar)"
+LOGICAL = f"{TRUE}|(?i:false|falsch|faux|falso|onwaar)"
+RULE = "[-=:+ ]*(?:[-=]{3}|:--|--:)[-=:+ ]*"
+"""A line under a header."""
 
 _ANY_NUMBER = re.compile("|".join(NUMBER.values()))
 _MISSING = re.compile(MISSING)
@@ -47,6 +50,11 @@ def is_number(cell: str) -> bool:
 def is_text(cell: str) -> bool:
     """Neither a number nor the mark of a missing one."""
     return not (is_number(cell) or _MISSING.fullmatch(cell))
+
+
+def is_count(cells: list[str]) -> bool:
+    """Whether the cells number the rows, as R and pandas do."""
+    return any(cells == [str(start + i) for i in range(len(cells))] for start in (0, 1))
 
 
 def hold_numbers(cells: list[str]) -> bool:

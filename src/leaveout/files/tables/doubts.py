@@ -1,30 +1,48 @@
-"""Numbers that are not observations: a row of totals, and a code for a missing value."""
+"""Numbers that are not observations: a row of totals or other summaries, and a code for a missing value."""
 
 import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
+import pyarrow.compute as pc
 
-from leaveout.files.tables.arrow import Floats, Rows
+from leaveout.files.tables.arrow import Floats, Rows, as_mask
 from leaveout.files.tables.cells import shown
 from leaveout.files.tables.table import Column, Table, as_text
 
-_LAST = 6
-"""Totals stand among this many last rows, perhaps with a mean, a count or a note; or else in the first."""
+_LAST = 15
+"""Summaries stand among this many last rows, or else in the first."""
 
 _SUM = r"(grand |sub-? ?)?totals?|totale|totaal|totaux|sum|summe|summa|suma|somme|(ins)?gesamt|合計|合计|总计|итого"
 _TOTAL = re.compile(rf"({_SUM})\W*(\(.*\))?", re.IGNORECASE)
-_MAYBE = re.compile(rf"(.*\W)?({_SUM}|all|overall|mean|average|avg|mittelwert|moyenne)(\W.*)?", re.IGNORECASE)
+_SD, _VARIANCE = partial(np.std, ddof=1), partial(np.var, ddof=1)
+_SUMMARIES: dict[str, list[Callable[[Floats], Any]]] = {
+    rf"(.*\W)?({_SUM}|all|overall)(\W.*)?": [np.sum, np.mean],
+    r"(.*\W)?(mean|average|avg|mittelwert|moyenne|media|promedio)(\W.*)?": [np.mean],
+    r"median[ea]?|médiane": [np.median],
+    r"s\.?d\.?|st(an)?d(ard|\.)? ?(dev\w*\.?)?|stabw|écart.type": [_SD, np.std],
+    r"var(iance)?": [_VARIANCE, np.var],
+    r"s\.?e\.?m?|st(an)?d(ard|\.)? ?err\w*\.?": [lambda values: _SD(values) / np.sqrt(len(values))],
+    r"min(imum|\.)?": [np.min],
+    r"max(imum|\.)?": [np.max],
+    r"n|count|anzahl": [len],
+}
+"""Labels, with what a row that has one may hold."""
 _CODES = (-99, -999, -9999, -99999)
 
 
 def require_observations(table: Table, name: str, values: Floats) -> None:
-    """Refuse a row of totals in a column of numbers, and note what only looks like one."""
+    """Refuse a row of summaries in a column of numbers, and note what only looks like one."""
     if len(values) < 3:
         return
-    for row in dict.fromkeys([*range(max(1, len(values) - _LAST), len(values)), 0]):
-        if np.isfinite(values[row]) and (label := _totals_label(table, values, row)):
-            message = f"this is a row of totals ({shown(label)}). Delete it, or relabel it if it is an observation."
-            raise table.error(message, [row])
+    labelled = [found for row in [*range(max(1, len(values) - _LAST), len(values)), 0] for found in _labels(table, row)]
+    observations = np.delete(values, [row for row, _, _ in labelled]) if labelled else values
+    for row, column, label in labelled:
+        if np.isfinite(values[row]) and _is_summary_row(values, observations, row, column, label):
+            message = f"this is a row of totals or other summaries ({shown(label)}). "
+            raise table.error(f"{message}Delete such rows, or relabel it if it is an observation.", [row])
     _check_unlabelled(table, name, values)
     if (least := np.fmin.reduce(values)) in _CODES and not ((values < 0) & (values > least)).any():
         place = table.place(np.flatnonzero(values == least))
@@ -35,26 +53,34 @@ def _cell(column: Column, row: int) -> str:
     return "" if column.is_typed else str(as_text(column.values[row : row + 1])[0].as_py())
 
 
-def _totals_label(table: Table, values: Floats, row: int) -> str | None:
+def _meanings(label: str) -> list[Callable[[Floats], Any]]:
+    words = label.removesuffix(":")
+    return [own for pattern, all_ in _SUMMARIES.items() if re.fullmatch(pattern, words, re.IGNORECASE) for own in all_]
+
+
+def _labels(table: Table, row: int) -> list[tuple[int, Column, str]]:
+    """The row's cells that name a summary."""
+    return [(row, column, label) for column in table.columns if _meanings(label := _cell(column, row)[:100])]
+
+
+def _is_summary_row(values: Floats, observations: Floats, row: int, column: Column, label: str) -> bool:
     """A group may be called `total` and a method `mean`, so a word alone is enough only if no other row has it."""
-    for column in table.columns:
-        if not _MAYBE.fullmatch(label := _cell(column, row)[:100]):
-            continue
-        alike = np.flatnonzero([cell == label for cell in column.cells.to_pylist()])
-        if len(alike) == 1:
-            others = values[:row] if row else values[1:]
-            if _TOTAL.fullmatch(label) or _is_summary(values[row], others) or _ends_run(values, row):
-                return label
-        elif _TOTAL.fullmatch(label) and np.diff(alike).min() > 2 and _are_subtotals(values, alike):
-            return label
-    return None
+    alike = np.flatnonzero(as_mask(pc.equal(column.cells, column.cells[row])))
+    if len(alike) > 1:
+        return bool(_TOTAL.fullmatch(label) and np.diff(alike).min() > 2 and _are_subtotals(values, alike))
+    meanings = _meanings(label)
+    is_subtotal = np.sum in meanings and _ends_run(values, row)
+    return bool(_TOTAL.fullmatch(label)) or is_subtotal or _agrees(values[row], observations, meanings)
 
 
-def _is_summary(value: float, others: Floats) -> bool:
-    """Whether a value is the others' sum or mean, as a person would round it."""
+@np.errstate(all="ignore")
+def _agrees(value: float, others: Floats, summaries: list[Callable[[Floats], Any]]) -> bool:
+    """Whether a value is one of some summaries of the others, as a person would round it."""
     if len(others := others[np.isfinite(others)]) < 2:
         return False
-    return bool(np.isclose(value, [others.sum(), others.mean()], rtol=0.005, atol=0).any())
+    decimals = len(np.format_float_positional(value).partition(".")[2])
+    room = max(0.005 * abs(value), 0.5 * 10.0**-decimals if decimals else 0)
+    return any(abs(summary(others) - value) <= room for summary in summaries)
 
 
 def _ends_run(values: Floats, row: int) -> bool:
@@ -69,12 +95,15 @@ def _are_subtotals(values: Floats, rows: Rows) -> bool:
 @np.errstate(all="ignore")
 def _check_unlabelled(table: Table, name: str, values: Floats) -> None:
     above, last = values[:-1], len(values) - 1
-    if not np.isclose(np.nansum(above), values[last], rtol=1e-9, atol=0) or (np.abs(above) > 0).sum() < 2:
+    if not np.isfinite(values[last]) or (np.abs(above) > 0).sum() < 2:
         return
-    if not np.isfinite(values[last]):
+    is_sum = np.isclose(np.nansum(above), values[last], rtol=1e-9, atol=0)
+    has_gaps = any(_cell(c, 0) and _cell(c, last - 1) and not _cell(c, last) for c in table.columns)
+    is_apart = table.lines[last] - table.lines[last - 1] > 1 == table.lines[last - 1] - table.lines[last - 2]
+    if not (is_sum or ((has_gaps or is_apart) and _agrees(values[last], above, [np.mean]))):
         return
-    message = f"column {shown(name)} holds the sum of the rows above"
-    if any(_cell(c, 0) and _cell(c, last - 1) and not _cell(c, last) for c in table.columns):
+    message = f"column {shown(name)} holds the {'sum' if is_sum else 'mean'} of the rows above"
+    if is_sum and has_gaps:
         raise table.error(f"{message}, in a row with empty cells. Delete this row of totals, or fill it in.", [last])
-    if last >= 5:  # among a few small numbers, that is often chance
-        table.notes.append(f"In {table.place([last])}, {message}. If that is a total, delete it.")
+    if has_gaps or is_apart or last >= 5:  # among a few small numbers, that is often chance
+        table.notes.append(f"In {table.place([last])}, {message}. If that is no observation, delete it.")

@@ -5,13 +5,13 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import takewhile
 
-from leaveout.files.tables.cells import hold_numbers, is_number, is_text, name_key, tidy_name
+from leaveout.files.tables.cells import RULE, hold_numbers, is_number, is_text, name_key, tidy_name
 from leaveout.files.tables.hints import Hints
 
 HEAD = 300
 """How many rows are looked at."""
 
-_RULE = re.compile(r"[-=:+ ]*[-=]{3}[-=:+ ]*")
+_RULE = re.compile(RULE)
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def find_layout(rows: list[Row], hints: Hints) -> Layout:
         start = next((i for i, row in enumerate(rows) if _is_data(row, width)), 0)
         return Layout(width, None, rows[:start], rows[start:])
     titles, body = rows[: rows.index(header)], rows[rows.index(header) + 1 :]
-    if body and width > 1 and _RULE.fullmatch(" ".join(body[0].cells)):
+    if body and _RULE.fullmatch(rule := " ".join(body[0].cells)) and (width > 1 or is_text(rule)):
         body = body[1:]
     return Layout(width, header, titles, body)
 
@@ -122,6 +122,8 @@ def _is_data(row: Row, width: int) -> bool:
 
 
 def _find_header(rows: list[Row], width: int, expected: tuple[str, ...]) -> Row | None:
+    if rows[0].cells == ["", *map(str, range(max(1, width - 1)))]:  # as pandas names what has no names
+        return rows[0]
     search = _Search(rows, width)
     if named := search.by_names(expected):
         return named

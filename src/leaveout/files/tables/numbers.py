@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from leaveout.files.tables.arrow import Cells, Floats, Mask, as_floats, as_mask, matches, take
-from leaveout.files.tables.cells import GAPS, LOGICAL, MINUS, MISSING, NUMBER, shown
+from leaveout.files.tables.cells import GAPS, LOGICAL, MINUS, MISSING, NUMBER, TRUE, shown
 from leaveout.files.tables.hints import Decimal
 
 GLANCE = 200
@@ -80,7 +80,7 @@ def _spelled(cells: Cells, context: Context) -> Floats:
     fits = {mark: matches(cells, pattern) for mark, pattern in NUMBER.items()}
     if (text := ~(fits["point"] | fits["comma"])).any():
         if text.all() and matches(cells, LOGICAL).all():
-            return matches(cells, "(?i:true)").astype(np.float64)
+            return matches(cells, TRUE).astype(np.float64)
         raise BadCells(text, f"holds {_first(cells, text)}, which is not a number.")
     mark = context.decimal or _decimal_mark(cells, fits["point"], fits["comma"], context)
     if (misfit := ~fits[mark]).any():

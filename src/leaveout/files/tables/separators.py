@@ -5,7 +5,8 @@ import re
 from dataclasses import dataclass, replace
 
 from leaveout.files.errors import InputError
-from leaveout.files.tables.cells import SPACE, is_number, is_text, shown
+from leaveout.files.tables.aligned import Columns, find_columns
+from leaveout.files.tables.cells import SPACE, is_count, is_number, is_text, shown
 from leaveout.files.tables.header import Layout, Row, count_expected, find_layout, number_columns
 from leaveout.files.tables.hints import Hints
 
@@ -13,7 +14,7 @@ SPACES, GUTTERS, NONE = " ", "  ", "\x1f"
 """Any run of spaces and tabs; a run of two or more, for labels with spaces in them; and a single column."""
 
 NAMED = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": SPACES, "none": NONE}
-_CANDIDATES = ("\t", ";", "|", ",", GUTTERS, SPACES)
+_CANDIDATES = ("\t", ";", "|", ",", SPACES)
 """The likelier a character is inside a cell, the later it comes."""
 
 _QUOTED = rb'"(?:[^"]|"")*+"'
@@ -27,7 +28,14 @@ class Split:
     layout: Layout
     is_quoted: bool
     """Whether the data start with a quote."""
+    has_stray_quotes: bool
     has_row_names: bool = False
+    columns: Columns | None = None
+    """Where the cells stand, if spaces alone do not tell."""
+
+    @property
+    def is_counted(self) -> bool:
+        return is_count([row.cells[0] for row in self.layout.body])
 
     @property
     def names(self) -> list[str]:
@@ -38,8 +46,12 @@ class Split:
         return names + [""] * (layout.width - len(names)) if is_padding else names
 
 
-def delimited(data: bytes, separator: str) -> tuple[bytes, str]:
+def delimited(data: bytes, separator: str, columns: Columns | None = None) -> tuple[bytes, str]:
     """The text as plain CSV, line for line, and its delimiter."""
+    if columns:
+        return "\n".join(NONE.join(columns.cells(line)) for line in data.decode().split("\n")).encode(), NONE
+    if separator == SPACES and b'"' not in data:
+        return _squeezed(data).replace(b" ", NONE.encode()), NONE
     if separator in (SPACES, GUTTERS):
         data = re.sub(rb"[ \t]*+\n[ \t]*", b"\n", data.strip(b" \t")) if _has_margins(data) else data
         gap = rb"[ \t]+" if separator == SPACES else rb"[ \t]{2,}|\t"
@@ -48,6 +60,14 @@ def delimited(data: bytes, separator: str) -> tuple[bytes, str]:
         mark = re.escape(separator.encode())
         data = _outside_quotes(rb'(?<![^\n%b]) +(?=")' % mark, b"", data, mark + b" ")
     return data, separator
+
+
+def _squeezed(data: bytes) -> bytes:
+    """With single spaces, and only between cells. This is several times as fast as a regular expression."""
+    data = data.replace(b"\t", b" ")
+    while b"  " in data:
+        data = data.replace(b"    ", b" ").replace(b"  ", b" ")
+    return data.replace(b" \n", b"\n").replace(b"\n ", b"\n").strip(b" ")
 
 
 def _has_margins(data: bytes) -> bool:
@@ -64,27 +84,23 @@ def _outside_quotes(pattern: bytes, replacement: bytes, data: bytes, before: byt
 
 def find_split(head: bytes, first_line: int, name: str, hints: Hints) -> Split:
     """Try each separator on the first lines, and take the one that makes the best table."""
-    if hints.separator is not None:
-        separator = _named(hints.separator)
-        options = [GUTTERS, SPACES] if separator == SPACES else [separator]
-        splits = [split for option in options if (split := _split(head, first_line, option, hints))]
-    else:
-        splits = [split for option in _CANDIDATES if (split := _split(head, first_line, option, hints))]
-        splits = [split for split in splits if _is_table(split)]
-    best = max(splits, key=_merit, default=None)
+    candidates = _CANDIDATES if hints.separator is None else [_named(hints.separator)]
+    splits = [split for separator in candidates for split in _splits(head, first_line, separator, hints) if split]
+    splits = [split for split in splits if hints.separator is not None or _is_table(split)]
+    best = max(splits, key=lambda split: _merit(split, hints), default=None)
     single = _split(head, first_line, NONE, hints)
     if single and hints.separator is None and (best is None or _is_one_column(best, single, name, hints)):
         best = single
     if best is None:
         raise InputError.at(name, None, "there is no table here. Check that the file was saved whole.")
     if best.separator == "," and best.layout.header is None:
-        _require_no_rival(best, splits, name)
+        _require_no_rival(best, splits, name, hints)
     return best
 
 
-def _require_no_rival(best: Split, splits: list[Split], name: str) -> None:
+def _require_no_rival(best: Split, splits: list[Split], name: str, hints: Hints) -> None:
     """With no header, `a 4,5` may be a label and a decimal, or the label `a 4` and a 5."""
-    if any(split.separator == SPACES and _merit(split) == _merit(best) for split in splits):
+    if any(split.separator == SPACES and _merit(split, hints) == _merit(best, hints) for split in splits):
         message = "commas or spaces may separate these cells. Pass --separator comma or --separator space."
         raise InputError.at(name, best.layout.start, message)
 
@@ -96,8 +112,8 @@ def _named(separator: str) -> str:
     return separator
 
 
-def _rows(head: bytes, first_line: int, separator: str) -> list[Row]:
-    data, delimiter = delimited(head, separator)
+def _rows(head: bytes, first_line: int, separator: str, columns: Columns | None) -> list[Row]:
+    data, delimiter = delimited(head, separator, columns)
     reader = csv.reader((f"{line}\n" for line in data.decode().split("\n")), delimiter=delimiter)
     rows: list[Row] = []
     line = first_line
@@ -111,25 +127,40 @@ def _rows(head: bytes, first_line: int, separator: str) -> list[Row]:
         line = first_line + reader.line_num
 
 
-def _split(head: bytes, first_line: int, separator: str, hints: Hints) -> Split | None:
-    if not (rows := _rows(head, first_line, separator)):
+def _splits(head: bytes, first_line: int, separator: str, hints: Hints) -> list[Split | None]:
+    """Spaces can be read in three ways: by the cells' places, by wide gaps, and by every gap."""
+    plain = _split(head, first_line, separator, hints)
+    if separator != SPACES:
+        return [plain]
+    if not (columns := find_columns(head.decode())):
+        return [_split(head, first_line, GUTTERS, hints), plain]
+    aligned = _split(head, first_line, SPACES, hints, columns)
+    return [plain] if plain and aligned and aligned.layout == plain.layout else [aligned, plain]
+
+
+def _split(head: bytes, first_line: int, separator: str, hints: Hints, columns: Columns | None = None) -> Split | None:
+    if not (rows := _rows(head, first_line, separator, columns)):
         return None
     layout = find_layout(rows, hints)
-    is_quoted = any(line.startswith(b'"') for line in head.split(b"\n")[layout.start - first_line :][:1])
-    split = Split(separator, layout, is_quoted)
-    if _has_row_names(split):
+    start = b"".join(head.split(b"\n")[layout.start - first_line :][:1])
+    after_quote = re.match(_QUOTED + rb" *([^ ])", start)
+    is_stray = separator not in (SPACES, GUTTERS) and after_quote is not None and after_quote[1] != separator.encode()
+    split = Split(separator, layout, start.startswith(b'"'), is_stray, columns=columns)
+    if _has_row_names(split, hints):
         return replace(split, has_row_names=True)
     if len(split.names) == 1 < layout.width and not (hints.header or count_expected(split.names, hints.expected)):
         return replace(split, layout=find_layout(rows, replace(hints, header=0)))  # that was a title
     return split
 
 
-def _has_row_names(split: Split) -> bool:
+def _has_row_names(split: Split, hints: Hints) -> bool:
     """R writes a name for every column but that of its row names, which are all different."""
     layout = split.layout
     if len(split.names) != layout.width - 1 or len({row.cells[0] for row in layout.body}) < len(layout.body):
         return False
-    if split.separator == "," and not split.is_quoted:  # the extra cell may be what follows a decimal comma
+    if split.separator == "," and not (
+        split.is_quoted or (hints.separator and split.is_counted)
+    ):  # the extra cell may be what follows a decimal comma
         return not all(row.cells[-1].isdigit() for row in layout.body if len(row.cells) == layout.width)
     return True
 
@@ -147,16 +178,19 @@ def _is_table(split: Split) -> bool:
     return True
 
 
-def _merit(split: Split) -> tuple[float, ...]:
+def _merit(split: Split, hints: Hints) -> tuple[float, ...]:
     layout = split.layout
     cells = [cell for row in layout.body[:20] for cell in row.cells]
     is_even = all(len(row.cells) == layout.width or row.is_comment for row in layout.body)
-    is_named = bool(layout.header) and len(split.names) == layout.width and not split.has_row_names
-    is_named = is_named and not any(map(is_number, split.names))
+    is_named = bool(layout.header) and len(split.names) == layout.width and not any(map(is_number, split.names))
+    is_named = is_named and (not split.has_row_names or (split.separator == SPACES and len(split.names) > 2))
     return (
         is_even or split.separator not in (SPACES, GUTTERS),  # spaces are everywhere, so they must make a whole table
         not (cells and all("\t" in "".join(row.cells) for row in layout.body)),
+        not split.has_stray_quotes,
+        count_expected(split.names, hints.expected) if layout.header else 0,
         is_named,
+        -len(layout.titles) if is_named else 0,
         bool(number_columns(layout.body, layout.width)),
         0 if is_named else sum(map(is_number, cells)) / max(len(cells), 1),
         is_even,
@@ -168,7 +202,7 @@ def _is_one_column(best: Split, single: Split, name: str, hints: Hints) -> bool:
     layout = best.layout
     rows = [row for row in [single.layout.header, *single.layout.body] if row and row.line >= layout.start]
     texts = {row.line for row in rows if is_text(row.cells[0])}
-    if best.separator not in (",", SPACES) or _is_quoted_or_counted(best):
+    if best.separator not in (",", SPACES) or best.columns or _is_quoted_or_counted(best):
         return False
     if sum(is_number(row.cells[0]) for row in rows) <= len(texts):
         return False
@@ -179,7 +213,10 @@ def _is_one_column(best: Split, single: Split, name: str, hints: Hints) -> bool:
     if best.separator == "," and hints.decimal == "comma":
         return True
     is_uneven = any(len(row.cells) != layout.width for row in layout.body)
-    if is_uneven or (best.separator == "," and single.layout.header and "," not in single.layout.names[0]):
+    has_one_name = best.separator == "," and single.layout.header and "," not in single.layout.names[0]
+    if is_uneven or (
+        has_one_name and not (best.is_counted and len(layout.body) > 2 and not texts)
+    ):  # R's row names count up
         return True
     row = next(row for row in rows if is_number(row.cells[0]))
     word = "comma" if best.separator == "," else "space"
@@ -189,9 +226,7 @@ def _is_one_column(best: Split, single: Split, name: str, hints: Hints) -> bool:
 
 def _is_quoted_or_counted(split: Split) -> bool:
     """Row names as R makes them."""
-    firsts = [row.cells[0] for row in split.layout.body]
-    counts = any(firsts == [str(i + start) for i in range(len(firsts))] for start in (0, 1))
-    return split.has_row_names and (split.is_quoted or (counts and split.separator == SPACES))
+    return split.has_row_names and (split.is_quoted or (split.is_counted and split.separator == SPACES))
 
 
 def _is_phrase(single: Split, separator: str) -> bool:

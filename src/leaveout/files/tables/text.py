@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from leaveout.files.errors import InputError
-from leaveout.files.tables.arrow import Cells, Rows, as_numpy, take
-from leaveout.files.tables.cells import SPACE
+from leaveout.files.tables.arrow import Cells, Rows, as_numpy, matches, take
+from leaveout.files.tables.cells import MISSING, NUMBER, SPACE
 from leaveout.files.tables.encodings import as_utf8
 from leaveout.files.tables.header import HEAD
 from leaveout.files.tables.hints import Hints
@@ -41,12 +41,17 @@ def read_text(data: bytes, name: str, hints: Hints) -> Table:
     if not layout.body:
         _record_lines(data, ",", 1, name, notes)  # a quote that is never closed may have swallowed the rows
         return Table(name, [], np.empty(0, np.intp))
-    body, delimiter = delimited(data[_offset(data, layout.start) :], split.separator)
-    columns, lines = _parse(body, delimiter, len(names), layout.start, name, notes)
-    if len(filled := _filled_rows(columns)) < len(lines):
-        if len(names) == 1 and filled[-1] >= len(filled):
-            notes.append("Empty lines between the values are skipped. Write NA on any that is a missing value.")
-        columns, lines = [take(column, filled) for column in columns], lines[filled]
+    body, delimiter = delimited(data[_offset(data, layout.start) :], split.separator, split.columns)
+    if len(names) == 1 and b'""' in body:  # as pandas writes a missing value that is alone on its line
+        body = re.sub(rb'(?m)^""$', b"NA", body)
+    columns, lines, comments = _parse(body, delimiter, len(names), layout.start, name, notes)
+    kept = _filled_rows(columns)
+    if len(names) > 1 and (body.startswith(b"#") or b"\n#" in body):
+        commented = _commented_rows(columns[0], lines, notes)
+        kept, comments = np.setdiff1d(kept, commented), sorted([*comments, *lines[commented]])
+    if comments:
+        notes.append(f"Skipped {counted(len(comments), 'comment')} among the rows: line {listed(comments, most=8)}.")
+    columns, lines = [take(column, kept) for column in columns], lines[kept]
     return Table(
         name,
         [Column(*pair) for pair in zip(names, columns, strict=True)],
@@ -82,8 +87,8 @@ def _offset(data: bytes, line: int) -> int:
 
 def _parse(
     body: bytes, delimiter: str, width: int, start: int, name: str, notes: list[str]
-) -> tuple[list[Cells], Rows]:
-    """The columns, and the line of each row."""
+) -> tuple[list[Cells], Rows, list[int]]:
+    """The columns, the line of each row, and the lines of comments that do not look like rows."""
     skipped: dict[int, bool] = {}  # by record, whether it is a comment rather than empty
     ragged: list[Any] = []
 
@@ -105,9 +110,17 @@ def _parse(
     lines = np.arange(start, start + table.num_rows + len(skipped))
     if b'"' in body and (len(lines) != body.count(b"\n") + (not body.endswith(b"\n")) or _ends_open(table)):
         lines = _record_lines(body, delimiter, start, name, notes)
-    if comments := [lines[record] for record, is_comment in skipped.items() if is_comment]:
-        notes.append(f"Skipped {counted(len(comments), 'comment')} among the rows: line {listed(comments, most=8)}.")
-    return table.columns, np.delete(lines, list(skipped)) if skipped else lines
+    comments = [lines[record] for record, is_comment in skipped.items() if is_comment]
+    return table.columns, np.delete(lines, list(skipped)) if skipped else lines, comments
+
+
+def _commented_rows(first: Cells, lines: Rows, notes: list[str]) -> Rows:
+    """Rows that have been put out of use with `# ` before a number. Any other # may belong to a label."""
+    commented = matches(first, f"# +(?:{'|'.join(NUMBER.values())})") & Column("", first).holds_numbers
+    doubtful = lines[matches(first, "(?s)#.*") & ~matches(first, MISSING) & ~commented]
+    if 0 < 2 * len(doubtful) < len(lines):
+        notes.append(f"Line {listed(doubtful, most=8)} starts with #, and is read as data. Delete it if it is not.")
+    return np.flatnonzero(commented)
 
 
 def _read_csv(body: bytes, delimiter: str, width: int, on_misfit: Any) -> Any:
@@ -136,6 +149,8 @@ def _ragged(row: Any, delimiter: str) -> str:
         cure = "Add the missing cells, with NA for a missing value, or delete the line if it is a note."
     elif delimiter == ",":
         cure = "Put a cell with a comma in it between double quotes, be it a label or a number."
+        if row.text.startswith("1,") and row.number == 1:
+            cure += " If the lines start with R's row numbers, pass --separator comma."
     else:
         cure = "Put a cell with the separator in it between double quotes, or name the separator with --separator."
     return f"this has {counted(row.actual_columns, 'cell')}, and the table has {row.expected_columns}. {cure}"

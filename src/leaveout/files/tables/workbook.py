@@ -2,13 +2,12 @@
 
 import datetime
 import io
-import re
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,14 +16,10 @@ from leaveout.files.errors import InputError
 from leaveout.files.tables.cells import SPACE, is_number, name_key, shown
 from leaveout.files.tables.header import HEAD, Row, count_expected, find_layout
 from leaveout.files.tables.hints import Hints
-from leaveout.files.tables.source import SAVE_AS, require_within_limit
+from leaveout.files.tables.source import SAVE_AS
 from leaveout.files.tables.table import Column, Table
+from leaveout.files.tables.xlsx import error_cells, require_modest
 from leaveout.messages import listed, suggest
-
-MAX_CELLS = 10**8
-"""Calamine keeps every cell from the first value to the last, and ends the process if memory runs out."""
-
-_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s(?:[^>]*?\s)?r=["']([A-Z]+)([0-9]{1,12})["'][^>]*(?<!/)>""")
 
 
 def read_workbook(data: bytes, name: str, hints: Hints) -> Table:
@@ -32,10 +27,14 @@ def read_workbook(data: bytes, name: str, hints: Hints) -> Table:
 
     with _checked(name):
         if data.startswith(b"PK"):
-            _require_modest(data, name)
+            require_modest(data, name)
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheet, others = _choose_sheet(book, name, hints)
         grid, merges = sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges or []
+        if data.startswith(b"PK") and not all(any(map(_text, row)) for row in grid):
+            for row, column in error_cells(data, sheet.name):
+                if row < len(grid) and column < len(grid[row]):
+                    grid[row][column] = "#N/A"
     source = f"{name}, sheet {shown(sheet.name)}" if others else name
     choice = f"Pass --sheet for {listed(map(shown, others), 'or')}." if others and hints.sheet is None else ""
     filled = [i for i in range((hints.header or 1) - 1, len(grid)) if any(map(_text, grid[i]))]
@@ -76,32 +75,6 @@ def _checked(name: str) -> Iterator[None]:
         if type(error).__name__ == "PanicException":  # from Rust; it cannot be imported
             raise damaged from None
         raise
-
-
-def _require_modest(data: bytes, name: str) -> None:
-    """Python's zipfile reads no more than a part's stated size, so a false size fails its checksum here."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        parts = archive.infolist()
-        require_within_limit(sum(part.file_size for part in parts), name, "unpacks to")
-        if not any(part.filename.lower().startswith(("xl/", "xl\\", "content.xml")) for part in parts):
-            raise InputError.at(name, None, f"this is a zip archive but not a workbook. Unpack it. {SAVE_AS}")
-        for part in parts:
-            with archive.open(part) as file:
-                letters, row = _last_cell(file)
-            if row * sum((ord(letter) - 64) * 26**i for i, letter in enumerate(reversed(letters))) > MAX_CELLS:
-                message = f"a sheet reaches to {letters}{row}, past the limit of {MAX_CELLS:,} cells."
-                raise InputError.at(name, None, f"{message} Delete what lies far outside the table.")
-
-
-def _last_cell(file: IO[bytes]) -> tuple[str, int]:
-    """The last column and the last row that hold a value."""
-    letters, row, tail = b"", 0, b""
-    while piece := file.read(2**22):
-        if found := _FILLED_CELL.findall(tail + piece):
-            columns, rows = map(set, zip(*found, strict=True))
-            letters, row = max(letters, *columns, key=lambda c: (len(c), c)), max(row, *map(int, rows))
-        tail = piece[-200:]
-    return letters[:8].decode(), row
 
 
 def _choose_sheet(book: Any, name: str, hints: Hints) -> tuple[Any, list[str]]:
