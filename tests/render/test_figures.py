@@ -12,6 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 from render.made import AWKWARD, crossed, pdf_text, with_option
 from scipy import stats
+from studies import run_study, write_study
 
 from leaveout.files.errors import InputError
 from leaveout.render import zip_plot
@@ -20,6 +21,7 @@ from leaveout.render.line import line_figure
 from leaveout.render.lollipop import lollipop_figure
 from leaveout.render.nested_loop import nested_loop_figure
 from leaveout.render.style import plain, save, styled, wrapped
+from leaveout.simulation.results import Results
 from leaveout.study.model import Figure
 from leaveout.study.views import arrange_figure
 from leaveout.summaries.catalogue import Summary
@@ -205,6 +207,16 @@ def test_a_zip_says_when_it_draws_only_some_intervals(awkward, monkeypatch):
     assert len(canvas.axes[0].collections[0].get_segments()) == 50
     assert "draws 50 intervals" in footer(canvas)
     assert_legible(canvas)
+
+
+def test_a_few_wild_intervals_leave_the_others_room(tmp_path):
+    text = "replicates: 200\nconstants: {population: norm, n: 1}\nmethods: {m: f.py:m}\ntruth: 0"
+    code = "def m(x): return {'estimate': x[0] * (1e9 if x[0] > 2 else 1), 'se': 1}"
+    plan = run_study(write_study(tmp_path, text, code))
+    canvas = draw_figure(plan.study, Results(plan.layout.folder), Figure(kind="zip"))
+    low, high = canvas.axes[0].get_xlim()
+    assert -20 < low < -3 < 3 < high < 20
+    assert "stops short" in footer(canvas)
 
 
 def test_a_zip_without_intervals_is_refused_with_its_line(awkward):

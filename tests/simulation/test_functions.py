@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from studies import edit, results_of, run_study, write_study
+from studies import edit, plan_study, results_of, run_study, write_study
 
 import leaveout as lo
 from leaveout.files.errors import Bug, InputError
-from leaveout.jobs.closing import unsummarised
 from leaveout.simulation.results import Results
 
 NORMAL = 'replicates: 60\nconstants: {population: "norm(0, 1)", n: 5}\n'
@@ -336,10 +335,43 @@ def test_a_nested_method_may_fail_with_nan_and_a_nested_truth_goes_by_statistic(
     summary, rows = results_of(tmp_path, text, code)
     assert (list(summary.value), len(rows)) == ([2, 1], 3 * 60)
     assert 0 < summary.n_failed[0] < 30
-    (note,) = unsummarised(Results(tmp_path / "results/study"))
-    assert note.startswith("No summary applies to m, c, which has only estimate")
     with pytest.raises(InputError, match=r"line 4: no method gives a statistic 'B'. Did you mean 'b'"):
         results_of(tmp_path, text.replace("f.py:truth", "{a: 1, B: 2}"), code)
+
+
+def test_what_a_file_draws_as_it_loads_is_the_same_in_every_job(tmp_path):
+    code = """
+    import random
+    BETA = np.random.normal() + random.random()
+    def m(x): return BETA
+    """
+    first, second = (results_of(tmp_path / name, ONE, code).summary.value[0] for name in "ab")
+    assert first == second
+
+
+def test_a_builtin_passes_over_a_truth_that_travels_with_the_data(tmp_path):
+    text = "replicates: 30\ngenerate: f.py:draw\ntruth: f.py:mu\nstatistics: [mean(x)]\nmethods: {j: jackknife}"
+    code = """
+    def draw(rng): return {"mu": (mu := rng.normal()), "x": mu + np.array([0, 1, 2]), "note": "three"}
+    def mu(data): return data["mu"]
+    """
+    rows = results_of(tmp_path, text, code).replicates
+    assert list(rows.estimate - rows.truth) == pytest.approx([1] * 30)
+
+
+def test_a_size_written_with_an_exponent_is_whole(tmp_path):
+    text = "replicates: 2\ngrid: {n: [1e2]}\ngenerate: f.py:draw\nmethods: {m: f.py:m}"
+    rows = results_of(tmp_path, text, "def draw(n): return np.ones(n)\ndef m(x): return len(x)").replicates
+    assert list(rows.estimate) == [100, 100]
+
+
+@pytest.mark.parametrize(
+    ("exclude", "kept"), [("d != e or nu < 5", ["a a .inf", "b b .inf"]), ("d == e or nu > 5", ["a b 3", "b a 3"])]
+)
+def test_exclude_compares_two_labels_and_an_infinite_level(tmp_path, exclude, kept):
+    text = ONE + f"grid: {{d: [a, b], e: [b, a], nu: [3, .inf]}}\nexclude: {exclude}"
+    scenarios = plan_study(write_study(tmp_path, text, "def m(x): return 1")).study.scenarios
+    assert [" ".join(own.labels.values()) for own in scenarios] == kept
 
 
 def test_a_summary_may_use_a_factor_that_some_scenarios_lack(tmp_path):

@@ -65,3 +65,13 @@ def test_a_pilot_that_saw_no_event_does_not_pass_for_precise(tmp_path):
     text = STUDY.replace("coverage: 0.005", "coverage: 0.001").replace("[0.01, 1, 3], copy: [1, 2, 3, 4]", "[0.01]")
     summary = results_of(tmp_path, text + "level: 0.999999999").summary
     assert summary.n_used[0] > 10_000
+
+
+def test_a_rare_event_of_ones_own_does_not_pass_for_precise(tmp_path):
+    text = STUDY.replace("[0.01, 1, 3], copy: [1, 2, 3, 4]", "[1]").replace(
+        "bias: 0.01, coverage: 0.005", "rare: 0.001"
+    )
+    plan = run_study(write_study(tmp_path, text.replace("bias, coverage", "rare: mean(estimate > 9)")))
+    assert Results(plan.layout.folder).cells[0].n_used > 10_000
+    plan = run_study(write_study(tmp_path, text.replace("bias, coverage", "rare: 100 * mean(estimate > 9)")))
+    assert "The pilot saw no variation in 1 cell" in " ".join(missed_targets(plan, Results(plan.layout.folder)))

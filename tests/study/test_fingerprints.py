@@ -1,7 +1,12 @@
 """Only what changed runs again, and nothing is ever stale."""
 
+import importlib.util
+import sys
+
 import pytest
 from studies import edit, plan_study, write_study
+
+from leaveout.study import fingerprints
 
 STUDY = """
 seed: 1
@@ -129,6 +134,7 @@ def test_an_edit_reruns_just_what_it_could_change(study, file, old, new, rerun):
 
 ALONE = """
 replicates: 5
+constants: {shape: bend}
 generate: f.py:draw
 methods: {a: {use: f.py:a, model: "y ~ named(x)"}, b: f.py:b}
 """
@@ -146,6 +152,8 @@ def b(data): return 2
         ("def tr(x): return EDIT\ndef a(data, model): return fit('y ~ tr(x)')", "f.py", {"a"}),
         ("CUT = EDIT\ndef a(data, model): return data.query('x > @CUT')", "f.py", {"a"}),
         ("def named(x): return EDIT", "f.py", {"a"}),
+        ("def bend(x): return EDIT\ndef a(data, model, shape): return fit(f'y ~ {shape}(x)')", "f.py", {"a"}),
+        ("def bend(x): return EDIT", "f.py", set()),
         ("import reg\n@reg.add\ndef own(): return EDIT\ndef a(data, model): return reg.R", "f.py", {"a"}),
         ("import reg\nold = reg.add(EDIT)\ndef a(data, model): return reg.R", "f.py", {"a"}),
         ("import importlib\ndef a(data, model): return importlib.import_module('lib.far')", "lib/far.py", {"a"}),
@@ -177,6 +185,46 @@ def test_ordinary_ways_to_share_code_are_neither_stale_nor_wasteful(tmp_path, co
     before = shards(plan_study(study))
     edit(tmp_path / file, "111", "222")
     assert {who for name, who in shards(plan_study(study)).items() if name not in before} == rerun
+
+
+def test_an_input_is_followed_through_links(study):
+    (study.parent / "sites").mkdir()
+    (study.parent / "sites" / "one").symlink_to("../tools")
+    (study.parent / "sites" / "round").symlink_to(".")
+    (study.parent / "tools" / "a.txt").write_text("1")
+    edit(study, "cohort.csv", "sites")
+    before = shards(plan_study(study))
+    edit(study.parent / "tools" / "a.txt", "1", "2")
+    assert {who for name, who in shards(plan_study(study)).items() if name not in before} == {"b"}
+
+
+def test_a_package_in_an_editable_install_is_the_users_own_code(tmp_path, monkeypatch):
+    class Finder:
+        @staticmethod
+        def find_spec(name, path, target=None):
+            return importlib.util.spec_from_file_location(name, package / "__init__.py") if name == "mine" else None
+
+    (package := tmp_path / "elsewhere" / "source").mkdir(parents=True)
+    (package / "__init__.py").write_text("from mine.inner import X")
+    (package / "inner.py").write_text("X = 1")
+    monkeypatch.setattr(sys, "meta_path", [*sys.meta_path, Finder])
+    study = write_study(tmp_path / "study", ALONE, PLAIN + "def b(data):\n    import mine")
+    before = shards(plan_study(study))
+    edit(package / "inner.py", "1", "2")
+    assert {who for name, who in shards(plan_study(study)).items() if name not in before} == {"b"}
+
+
+def test_a_package_installed_again_from_a_folder_is_new_under_its_old_version(tmp_path, monkeypatch):
+    (info := tmp_path / "mine-0.1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: mine\nVersion: 0.1\n")
+    (info / "direct_url.json").write_text("{}")
+    monkeypatch.syspath_prepend(tmp_path)
+    builds = set()
+    for digest in "12":
+        (info / "RECORD").write_text(f"mine.py,sha256={digest},1\n")
+        builds.add(fingerprints.build.__wrapped__("mine"))
+    fingerprints._providers.cache_clear()
+    assert len(builds) == 2
 
 
 def test_a_new_level_or_a_higher_count_keeps_the_old_shards(study):
@@ -215,8 +263,6 @@ def test_a_stage_runs_again_from_the_first_that_an_edit_reaches(study, old, new,
 
 
 def test_a_builtin_depends_on_the_source_that_computes_it(study, monkeypatch):
-    from leaveout.study import fingerprints
-
     before, content = shards(plan_study(study)), fingerprints.content
     monkeypatch.setattr(fingerprints, "content", lambda path: "new" if path.name == "moments.py" else content(path))
     monkeypatch.setattr("leaveout.study.plan.own_code", fingerprints.own_code.__wrapped__)

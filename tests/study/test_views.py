@@ -182,6 +182,21 @@ def test_a_method_without_the_option_keeps_its_own_row_and_series():
     assert [own.label for own in figure.series] == ["jackknife", "bootstrap, B = 100", "bootstrap, B = 400"]
 
 
+def test_an_option_follows_its_method_in_a_default_table():
+    assert arrange_table(Table(), *with_option()).spec.rows == ["n", "B"]
+    arranged = arrange_table(Table(columns=["n"]), *with_option())
+    assert arranged.rows == [("jackknife", ""), ("bootstrap", "100"), ("bootstrap", "400")]
+
+
+def test_a_result_of_no_statistic_is_never_shown_as_one_of_a_statistic():
+    cells, dimensions = crossed(n=[1, 2], statistic=["", "mean", "sd"], method=["own", "jack"])
+    cells = [cell for cell in cells if (cell.labels["statistic"] == "") == (cell.labels["method"] == "own")]
+    dimensions |= {"statistic": ["mean", "sd"]}
+    table = arrange_table(Table(where={"statistic": "sd"}), cells, dimensions)
+    assert {cell.labels["method"] for cell in table.cells.values()} == {"jack"}
+    assert len(drawn(arrange_figure(Figure(x="n", panels="statistic"), cells, dimensions))) == len(cells)
+
+
 def test_shapes_are_as_chosen_and_otherwise_all_differ():
     figure = Figure(marker={"method": {"a": "open", "c": "filled"}})
     shapes = [own.shape for own in arrange_figure(figure, *crossed(n=[1, 2], method="abcd")).series]

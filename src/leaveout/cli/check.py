@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from leaveout.jobs.trial import Trial
     from leaveout.study.plan import Plan
 
-_SECONDS_A_JOB = 0.03
+_SECONDS_A_JOB, _SECONDS_A_RUN = 0.04, 5
 
 
 def check(study: StudyArgument, replicates: Replicates = None) -> None:
@@ -32,7 +32,7 @@ def check(study: StudyArgument, replicates: Replicates = None) -> None:
         f"Tried {trial.replicates} replicates in {counted(trial.scenarios, 'scenario')}. The results are repeatable.\n"
     )
     messages = [*message_lines(plan, trial.failures, "failure"), *message_lines(plan, trial.warnings, "warning")]
-    print(*messages, *trial.unsummarised, *_time(plan, trial), "", *_precision(plan, trial), sep="\n")
+    print(*messages, *trial.doubts, *_time(plan, trial), "", *_precision(plan, trial), sep="\n")
 
 
 def _time(plan: Plan, trial: Trial) -> Iterator[str]:
@@ -42,7 +42,9 @@ def _time(plan: Plan, trial: Trial) -> Iterator[str]:
 
     def total(count: int) -> str:
         jobs = len(plan.packs) * (len(plan.study.methods) + 1) * math.ceil(count / plan.study.spec.shard.replicates)
-        return duration(sum(trial.seconds.values()) * count * len(plan.study.scenarios) + jobs * _SECONDS_A_JOB + 3)
+        return duration(
+            sum(trial.seconds.values()) * count * len(plan.study.scenarios) + jobs * _SECONDS_A_JOB + _SECONDS_A_RUN
+        )
 
     span = f"{total(plan.least)} to {total(plan.most)}" if plan.target else total(plan.most)
     yield f"Forecast: about {span} of CPU time, shared between the cores."

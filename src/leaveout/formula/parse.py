@@ -57,6 +57,7 @@ _ADVICE = {
     "&": "Write 'and'.",
     "|": "Write 'or'.",
     "!": "Write 'not'.",
+    "[": "For a choice, write a == 1 or a == 2. Put a name with spaces or signs in backticks.",
     "`": "Put a name between two backticks.",
 }
 
@@ -126,6 +127,7 @@ def _tokenise(text: str, allow_text: bool) -> tuple[str, list[Node]]:
         kind, word = token.lastgroup, token.group()
         if kind == "other" or (kind == "text" and not allow_text):
             advice = _ADVICE.get(word, "Put a name with spaces or signs in backticks.")
+            advice += " To compare text, write a function." * (kind == "text")
             raise FormulaError(f"{word!r} cannot be used in a formula. {advice}")
         if kind == "symbol" or word in ("and", "or", "not"):
             words.append("**" if word == "^" else word)

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 from leaveout.jobs.bundle import EXAMPLES, short_name
+from leaveout.jobs.doubts import doubts
 from leaveout.jobs.studies import Studies
-from leaveout.messages import counted, listed
+from leaveout.messages import counted
 from leaveout.render.audits import read_audit
 from leaveout.render.sheet import make_sheet
 from leaveout.render.tables import arranged
@@ -31,7 +32,7 @@ def closing_lines(studies: Studies, names: list[str]) -> Iterator[str]:
             results = Results(plan.layout.folder)
             yield from message_lines(plan, results.failures, "failure")
             yield from message_lines(plan, results.warnings, "warning")
-            yield from unsummarised(results)
+            yield from doubts(plan.study, results)
             yield from missed_targets(plan, results)
             audited += [plan.layout] if plan.published else []
     yield from _audit(audited, "printed numbers")
@@ -60,16 +61,6 @@ def message_lines(plan: Plan, messages: list[Message], kind: str) -> Iterator[st
     yield ""
 
 
-def unsummarised(results: Results) -> Iterator[str]:
-    """Results that lack the columns of every summary would otherwise vanish without a word."""
-    shown = {(cell.labels["method"], cell.labels.get("statistic")) for cell in results.cells}
-    blocks = {(block.labels["method"], block.labels.get("statistic")): block for block in results.blocks}
-    for (method, statistic), block in [pair for pair in blocks.items() if pair[0] not in shown][:_MOST]:
-        whose = f"{method}, {statistic}" if statistic else method
-        cure = " Its results belong to no statistic: ask for `statistic`, or give it `statistics: [NAME]`."
-        yield f"No summary applies to {whose}, which has only {listed(block.columns)}.{cure * (statistic == '')}\n"
-
-
 def missed_targets(plan: Plan, results: Results) -> Iterator[str]:
     if not plan.target:
         return
@@ -78,6 +69,8 @@ def missed_targets(plan: Plan, results: Results) -> Iterator[str]:
     missed = [cell for cell in cells if not cell.mcse <= targets[cell.labels["summary"]]]
     outcome = f"missed in {len(missed):,} of" if missed else "reached in all"
     yield f"{plan.study.name}: the target MCSE was {outcome} {counted(len(cells), 'cell')}"
+    if exact := sum(cell.mcse == 0 and cell.n_used + cell.n_failed == plan.least and cell.value != 1 for cell in cells):
+        yield f"  The pilot saw no variation in {counted(exact, 'cell')}. If a rare event could change that, raise min."
     for cell in missed[:_MOST]:
         count = cell.n_used + cell.n_failed
         cure = "Raise max." if count >= plan.most else "Raise min, for a better pilot."

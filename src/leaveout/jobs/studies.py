@@ -1,5 +1,6 @@
 """The studies that one run of the workflow knows, from its config."""
 
+import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -48,6 +49,20 @@ def exiting_on_bad_input() -> Iterator[None]:
         sys.exit(BAD_INPUT)
 
 
+def _record_source(plan: Plan) -> None:
+    """Every study that `init` writes is called study, so two may well meet in one folder of results."""
+    record, path = plan.layout.state / "source", plan.study.source.path
+    before = Path(os.fsdecode(record.read_bytes())) if record.is_file() else None
+    if before and before.is_file() and not before.samefile(path):
+        print(
+            f"Warning: {plan.layout.folder} held the results of {before}, which those of {path} now replace. "
+            "To keep both, rename one file and run each again.",
+            file=sys.stderr,
+        )
+    if before != path:
+        record.write_bytes(os.fsencode(path))
+
+
 class Studies:
     def __init__(self, config: Mapping[str, Any], root: Path | str) -> None:
         self._root = Path(root)
@@ -90,6 +105,7 @@ class Studies:
             locks.claim(Layout(RESULTS / name))
         for plan in self.plans(names):
             plan.packing.record()
+            _record_source(plan)
 
     def examples_stamp(self) -> Path:
         key = fingerprint(own_code(EVERYTHING), content(self.examples_file), content(self._root / "config" / "data"))

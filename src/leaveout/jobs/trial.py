@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from leaveout.jobs import simulate
-from leaveout.jobs.closing import unsummarised
+from leaveout.jobs.doubts import doubts
 from leaveout.simulation.calls import Tally
 from leaveout.simulation.collect import GENERATOR
 from leaveout.simulation.estimate import Estimator
@@ -44,7 +44,7 @@ class Trial:
     cells: list[Cell]
     failures: list[Message]
     warnings: list[Message]
-    unsummarised: list[str]
+    doubts: list[str]
 
 
 def try_study(study: Study) -> Trial:
@@ -59,7 +59,7 @@ def try_study(study: Study) -> Trial:
         cpu = {GENERATOR: results.cpu_seconds["generate"], **results.cpu_seconds["methods"]}
         each = {name: total / count / len(scenarios) for name, total in cpu.items()}
         return Trial(
-            len(scenarios), count, each, results.cells, results.failures, results.warnings, list(unsummarised(results))
+            len(scenarios), count, each, results.cells, results.failures, results.warnings, doubts(study, results)
         )
 
 

@@ -20,7 +20,7 @@ from typing import Any, BinaryIO
 from leaveout.files.atomic import write_text
 from leaveout.files.errors import InputError, is_disk_full
 from leaveout.jobs.failures import BAD_INPUT, DISK_FULL, FAILED, FINISHED, describe, failure_file
-from leaveout.study.fingerprints import LIBRARY, SIMULATION, own_code, version
+from leaveout.study.fingerprints import LIBRARY, SIMULATION, build, own_code
 
 _SAFE_TO_SHARE = frozenset({"leaveout", "numpy", "scipy", "pandas", "statsmodels", "sklearn"})
 """Packages that start no threads when imported, and so may be imported before a fork."""
@@ -54,7 +54,7 @@ def _warm_up(job: Job) -> None:
     for module in [job.function.partition(":")[0], *sorted(job.packages)]:
         _preload(module)
         if (package := module.partition(".")[0]) not in sys.stdlib_module_names and package != "leaveout":
-            version(package)
+            build(package)
     own_code(SIMULATION)
     own_code(LIBRARY)
 

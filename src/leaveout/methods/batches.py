@@ -40,6 +40,8 @@ class Configured:
         return [substitute(parse_statistic(self.statistics[name], columns), known) for name in names]
 
     def groups(self, data: Any) -> list[list[Sample]]:
+        if isinstance(data, dict):  # it may carry a true value too
+            data = {name: own for name, own in data.items() if hasattr(own, "__len__") and not isinstance(own, str)}
         if not self.method.compares_groups:
             return [as_samples(data)]
         if isinstance(data, list) or (isinstance(data, dict) and len(data) > 1):

@@ -10,6 +10,7 @@ from leaveout.simulation.results import Results
 from leaveout.study.model import Target
 from leaveout.study.scenarios import spelled_out
 from leaveout.study.study import Study
+from leaveout.summaries.catalogue import is_implied
 
 Terms = list[tuple[str, str]]
 """Names, each with what it is."""
@@ -25,16 +26,17 @@ class Topic:
 
 def design(study: Study, results: Results) -> list[Topic]:
     given = results.dimensions([summary.name for summary in study.summaries])["summary"]
-    summaries = [(summary.name, summary.formula) for summary in study.summaries if summary.name in given]
+    summaries = [(summary.name, summary.definition) for summary in study.summaries if summary.name in given]
+    how = "Each is taken over the replicates, and has a Monte Carlo standard error (MCSE)."
+    if any(is_implied("low", block.columns) for block in results.blocks):
+        how += " Without low and high, an interval is estimate ± se times a normal quantile, or a t quantile with df."
     level = f"Intervals and tests are at the confidence level {results.level:g}."
     return [
         *([Topic("Aims", study.spec.aims, [])] if study.spec.aims else []),
         Topic("Data", _data(study, results), _settings(study)),
         _estimands(study, results),
         Topic("Methods", f"All methods see the same samples. {level}", _methods(study)),
-        Topic(
-            "Summaries", "Each is taken over the replicates, and has a Monte Carlo standard error (MCSE).", summaries
-        ),
+        Topic("Summaries", how, summaries),
     ]
 
 

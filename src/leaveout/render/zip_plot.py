@@ -19,6 +19,7 @@ from leaveout.summaries.catalogue import Summary
 from leaveout.summaries.mcse import Summarised, implied_end, summarise_replicates
 
 MAX_DRAWN = 1000
+_MOST_STRETCH = 10
 _COVERS, _MISSES = "#A6D2EE", "#A84300"
 """Light and dark, to differ in black and white too."""
 _COVERAGE = Summary.named("coverage")
@@ -30,6 +31,16 @@ class Zip:
     high: Array
     """Less the truth, which may change with the replicate; from the best centred to the widest miss."""
     coverage: Summarised
+
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        """Where to stop the axis, if a few wild intervals would leave the others no room."""
+        if not len(self.low):
+            return None
+        low, high = min(0, np.quantile(self.low, 0.1)), max(0, np.quantile(self.high, 0.9))
+        if not 0 < _MOST_STRETCH * (high - low) < self.high.max() - self.low.min():
+            return None
+        return float(max(self.low.min(), 3 * low - 2 * high)), float(min(self.high.max(), 3 * high - 2 * low))
 
 
 def read_zip(results: Results, block: Block) -> Zip | None:
@@ -67,6 +78,7 @@ def zip_figure(figure: ArrangedFigure, results: Results) -> Figure:
         (f"nominal {results.level * 100:.10g}%", Line2D([], [], color=INK, linewidth=0.8, linestyle="dashed")),
     ]
     notes = _remarks([own.coverage for own in zips if own])
+    notes += ["An axis stops short of the wildest intervals."] * any(own.limits for own in zips if own)
     canvas, axes = new_canvas(figure, grid, (width, height + 0.2), (0.6, 0.45), legend, notes)
     for own, panel, (row, column) in zip(axes, zips, grid.places, strict=True):
         _draw_zip(own, panel, results.level, width)
@@ -115,6 +127,8 @@ def _draw_zip(axes: Axes, intervals: Zip | None, level: float, width: float) -> 
         low, high, centiles = intervals.low[ranks], intervals.high[ranks], 100 * (ranks + 0.5) / count
         colors = np.where((low > 0) | (high < 0), _MISSES, _COVERS).tolist()
         axes.hlines(centiles, low, high, colors=colors, linewidth=float(np.clip(130 / len(ranks), 0.3, 2)))
+    if limits := intervals.limits:
+        axes.set_xlim(limits)
     if np.isfinite(coverage.mcse):
         band = 100 * (coverage.value + Z * coverage.mcse * np.array([-1, 1]))
         axes.axhspan(*band, color=INK, alpha=0.25, linewidth=0, zorder=0)

@@ -16,7 +16,7 @@ from leaveout.files import parquet
 from leaveout.files.errors import InputError
 from leaveout.files.safe_csv import read_csv
 from leaveout.formula.arrays import Array
-from leaveout.study.cells import Cell
+from leaveout.study.cells import NOT_FACTORS, Cell
 from leaveout.study.layout import Layout
 
 GROUP_ROWS = 2**17
@@ -25,7 +25,7 @@ GROUP_ROWS = 2**17
 
 def plain_numbers(name: str, labels: list[str]) -> list[float] | None:
     """A factor's labels as numbers, if that loses nothing of their spelling, as it would for 007 or 0.10."""
-    if name in ("statistic", "method", "summary") or not all(re.fullmatch(r"-?[0-9.e-]{1,15}", own) for own in labels):
+    if name in NOT_FACTORS or not all(re.fullmatch(r"-?[0-9.e-]{1,15}", own) for own in labels):
         return None
     try:
         numbers = [float(label) if set(label) & set(".e") else int(label) for label in labels]

@@ -10,6 +10,7 @@ from leaveout.messages import listed, suggest
 from leaveout.study.model import View
 from leaveout.study.scenarios import find_label
 
+NOT_FACTORS = ("statistic", "method", "summary")
 Dimensions = Mapping[str, list[str]]
 """Labels in order, for the factors, the varied options, `statistic` if there is one, `method` and `summary`."""
 
@@ -26,10 +27,9 @@ class Cell:
 
 class SeveralValues(ValueError):
     def __init__(self, count: int, differing: list[str]) -> None:
-        super().__init__(
-            f"a cell has {count} values, one for each {listed(differing)}. "
-            "Show that too, choose one level with `where`, or name it under `average`."
-        )
+        cures = ["Show that too", "choose one level with `where`"]
+        cures += [] if set(differing) <= set(NOT_FACTORS) else ["name it under `average`"]
+        super().__init__(f"a cell has {count} values, one for each {listed(differing)}. {listed(cures, 'or')}.")
         self.differing = differing
 
 
@@ -48,10 +48,11 @@ def require_label(name: str, text: str, dimensions: Dimensions) -> str:
 def select(cells: Iterable[Cell], dimensions: Dimensions, view: View) -> tuple[list[Cell], Dimensions]:
     """The cells and labels that are left after a view's `where` and `average`.
 
-    A cell to which an option does not apply passes any `where` on it.
+    A cell to which an option does not apply passes any `where` on it. One of no statistic is of none that is named.
     """
     where = {name: [require_label(name, text, dimensions) for text in texts] for name, texts in view.where.items()}
-    kept = [c for c in cells if all(c.labels[name] in (*labels, "") for name, labels in where.items())]
+    passing = {name: labels if name == "statistic" else [*labels, ""] for name, labels in where.items()}
+    kept = [cell for cell in cells if all(cell.labels[name] in labels for name, labels in passing.items())]
     if not kept:
         raise ValueError("no result has all the levels under `where`. Choose others.")
     for name in view.average:

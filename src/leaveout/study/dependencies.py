@@ -4,23 +4,27 @@ Only syntax trees count, so comments, docstrings and layout do not.
 """
 
 import ast
-import importlib.machinery
 import os
 import sys
 from collections.abc import Iterator, Sequence
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 
-from leaveout.study.fingerprints import LIBRARY, content, fingerprint, own_code, version
+from leaveout.study.fingerprints import LIBRARY, build, content, fingerprint, own_code, version
 from leaveout.study.layout import RESULTS
-from leaveout.study.statements import Import, attributes, defines, needed, read_statements
+from leaveout.study.modules import is_installed
+from leaveout.study.statements import Import, attributes, defines, has_formula, needed, read_statements
 
 _LOADING = frozenset({"__import__", "import_module", "spec_from_file_location", "run_path", "run_module", "exec"})
 
 
 class Dependencies:
-    """Those of some names in a file. `search` has the folders of the user's own modules."""
+    """Those of some names in a file. `search` has the folders of the user's own modules.
 
-    def __init__(self, path: Path, names: set[str], search: Sequence[str]) -> None:
+    `words` are settings, which count as names if the code may build a model's formula from them.
+    """
+
+    def __init__(self, path: Path, names: set[str], words: set[str], search: Sequence[str]) -> None:
         self._search, self._files, self._is_open_ended = search, set[Path](), False
         self._code: list[str] = []
         self.packages: set[str] = set()
@@ -31,14 +35,16 @@ class Dependencies:
         def is_local(statement: ast.stmt) -> bool:
             return any(any(_local_files(*module)) for module in _imports(statement, path, search))
 
-        self._add(needed(read_statements(path), names, is_local), path)
+        statements = read_statements(path)
+        used = needed(statements, names, is_local)
+        self._add(needed(statements, names | words, is_local) if words and has_formula(used) else used, path)
         if self._is_open_ended:
             self._code += [content(other) for other in _python_files(path.parent) if other != path]
 
     @property
     def fingerprint(self) -> str:
         tops = sorted({name.partition(".")[0] for name in self.packages} - set(sys.stdlib_module_names))
-        return fingerprint(self._code, [own_code(LIBRARY) if top == "leaveout" else version(top) for top in tops])
+        return fingerprint(self._code, [own_code(LIBRARY) if top == "leaveout" else build(top) for top in tops])
 
     def _add(self, statements: list[ast.stmt], path: Path) -> None:
         imports = [own for own in statements if isinstance(own, Import) and defines(own)]
@@ -83,12 +89,23 @@ def _local_files(module: str, folders: Sequence[str]) -> Iterator[Path]:
     """The files that importing the module runs, unless it is an installed package's."""
     if module.partition(".")[0] == "leaveout":
         return
-    for part in module.split("."):
-        if (spec := importlib.machinery.PathFinder.find_spec(part, folders)) is None:
+    for depth, part in enumerate(module.split(".")):
+        if spec := PathFinder.find_spec(part, folders):
+            folders = [str(Path(folder, part)) for folder in folders if Path(folder, part).is_dir()]
+        elif depth == 0 and (spec := _editable(part)):
+            folders = list(spec.submodule_search_locations or [])
+        else:
             return
         if spec.origin:
             yield Path(spec.origin)
-        folders = [str(Path(folder, part)) for folder in folders if Path(folder, part).is_dir()]
+
+
+def _editable(name: str) -> ModuleSpec | None:
+    """`pip install -e` may leave a package off the path, and add a finder for it."""
+    for finder in [own for own in sys.meta_path if own is not PathFinder and name not in sys.stdlib_module_names]:
+        if (spec := finder.find_spec(name, None)) and spec.has_location and not is_installed(str(spec.origin)):
+            return spec
+    return None
 
 
 def _python_files(top: Path) -> Iterator[Path]:

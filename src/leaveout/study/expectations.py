@@ -43,9 +43,9 @@ def check_expectations(study: Study, works: list[Work], published: Published | N
                 if file_name(name).casefold() in files:
                     raise ValueError("another file has that name. Choose another.")
                 files.add(file_name(name).casefold())
-                if shared := [own for own in view.average if own in study.varied]:
+                if shared := [own for own in view.average if own in study.varied or _has_twins(study, own)]:
                     raise ValueError(
-                        f"the values of {shared[0]} share their samples, so their average has no simple MCSE. "
+                        f"levels of {shared[0]} share their samples, so their average has no simple MCSE. "
                         "Show them, or choose one with `where`."
                     )
                 arrange(expected.checkable(view), cells, dimensions)
@@ -53,6 +53,12 @@ def check_expectations(study: Study, works: list[Work], published: Published | N
                     raise ValueError("a zip plot needs `truth`, and a method that gives an interval.")
     if published and expected.is_certain:
         published.match(cells, dimensions)
+
+
+def _has_twins(study: Study, factor: str) -> bool:
+    """Whether two labels stand for one value."""
+    levels = study.spec.grid.get(factor)
+    return isinstance(levels, dict) and len(set(map(repr, levels.values()))) < len(levels)
 
 
 def check_truths(study: Study, statistics: list[str]) -> None:

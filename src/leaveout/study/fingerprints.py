@@ -5,7 +5,7 @@ import hashlib
 import importlib.metadata
 import json
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ LIBRARY = ("formula", "resampling", "summaries")
 SIMULATION = (
     "formula", "resampling", "methods", "simulation/seeds.py", "simulation/generate.py", "simulation/estimate.py",
     "simulation/calls.py", "simulation/stacks.py", "simulation/shards.py", "simulation/timeouts.py",
-    "study/populations.py", "study/functions.py", "files/parquet.py",
+    "study/populations.py", "study/functions.py", "study/modules.py", "files/parquet.py",
 )  # fmt: skip
 EVERYTHING = (".",)
 
@@ -37,10 +37,19 @@ def _plain(value: Any) -> Any:
 def content(path: Path) -> str:
     """Of a file's bytes, or of the names and bytes of a folder's files."""
     if path.is_dir():
-        files = (own for own in sorted(path.rglob("*")) if own.is_file() and "__pycache__" not in own.parts)
-        return fingerprint([(own.relative_to(path).as_posix(), content(own)) for own in files])
+        return fingerprint([(own.relative_to(path).as_posix(), content(own)) for own in _files(path, set())])
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:20]
+
+
+def _files(folder: Path, seen: set[Path]) -> Iterator[Path]:
+    """Through links too, but each folder once."""
+    seen.add(folder.resolve())
+    for path in sorted(folder.iterdir()):
+        if path.is_file():
+            yield path
+        elif path.is_dir() and path.name != "__pycache__" and path.resolve() not in seen:
+            yield from _files(path, seen)
 
 
 @cache
@@ -53,10 +62,22 @@ def own_code(parts: tuple[str, ...]) -> str:
 @cache
 def version(module: str) -> str:
     """Of the installed package that provides a top-level module."""
+    return " ".join(sorted(own.version for own in _providers(module)))
+
+
+@cache
+def build(module: str) -> str:
+    """The version; and for a package installed from a folder, which may change under one version, its files' hashes."""
+    records = [own.read_text("RECORD") for own in _providers(module) if own.read_text("direct_url.json")]
+    return fingerprint(version(module), records)
+
+
+@cache
+def _providers(module: str) -> list[importlib.metadata.Distribution]:
     try:
-        return importlib.metadata.version(module)
+        return [importlib.metadata.distribution(module)]
     except importlib.metadata.PackageNotFoundError:
-        return " ".join(sorted(importlib.metadata.version(name) for name in _distributions().get(module, [])))
+        return [importlib.metadata.distribution(name) for name in _distributions().get(module, [])]
 
 
 @cache

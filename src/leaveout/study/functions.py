@@ -14,6 +14,7 @@ from leaveout.messages import suggest
 from leaveout.study.dependencies import Dependencies
 from leaveout.study.fingerprints import content
 from leaveout.study.modules import import_file, isolated, users_folders
+from leaveout.study.statements import names_in_text
 
 _REFERENCE = re.compile(r"(.+\.py):(\w+)")
 
@@ -63,11 +64,14 @@ class Origin:
 
     path: Path
     study_folder: Path
-    names: frozenset[str]
+    name: str
+    settings: frozenset[str]
+    """The texts among its possible arguments. One such as "y ~ tr(x)" can make it call another function."""
     search: tuple[str, ...]
 
     def dependencies(self) -> Dependencies:
-        return Dependencies(self.path, set(self.names), self.search)
+        names = {self.name}.union(*map(names_in_text, self.settings))
+        return Dependencies(self.path, names, set(filter(str.isidentifier, self.settings)), self.search)
 
 
 @dataclass(frozen=True)
@@ -111,8 +115,8 @@ def is_reference(text: object) -> bool:
     return isinstance(text, str) and ".py" in text and "(" not in text
 
 
-def read_function(text: str, folder: Path, mentioned: frozenset[str] = frozenset()) -> Function:
-    """Import it to learn its signature. `mentioned` are names that its arguments may make it look up."""
+def read_function(text: str, folder: Path, settings: frozenset[str] = frozenset()) -> Function:
+    """Import it to learn its signature."""
     if not (match := _REFERENCE.fullmatch(text.strip())):
         raise ValueError(f"{text!r} is no function. Write file.py:function.")
     path, name = (folder / match[1]).resolve(), match[2]
@@ -122,7 +126,7 @@ def read_function(text: str, folder: Path, mentioned: frozenset[str] = frozenset
     try:
         with isolated():
             module = import_file(path, folder.resolve())
-            origin = Origin(path, folder.resolve(), mentioned | {name}, users_folders())
+            origin = Origin(path, folder.resolve(), name, settings, users_folders())
             used = origin.dependencies()
     except (Exception, SystemExit) as error:
         raise ValueError(f"{_where(error, path)}: {type(error).__name__}: {error}. Mend that first.") from None

@@ -14,7 +14,6 @@ from leaveout.study.functions import Function, Input, is_reference, read_functio
 from leaveout.study.names import check_names
 from leaveout.study.scenarios import read_levels, read_scenarios
 from leaveout.study.source import Place, Source, read_source
-from leaveout.study.statements import names_in_text
 from leaveout.study.study import Method, Study, Truth
 from leaveout.study.validation import validate
 from leaveout.summaries.catalogue import Summary
@@ -32,20 +31,19 @@ class _Functions:
         self._modules: dict[str, Path] = {}
 
     def __call__(self, text: str, options: Any = None) -> Function:
-        function = self._read(text, mentioned=frozenset(_names_in([*self._settings, options])))
+        function = self._read(text, settings=frozenset(_texts_in([*self._settings, options])))
         for name, path in function.modules.items():
             if (other := self._modules.setdefault(name, path)) != path:
                 raise ValueError(f"the study imports both {other} and {path} as {name!r}. Rename one.")
         return function
 
 
-def _names_in(value: Any) -> Iterator[str]:
-    """A setting such as "y ~ tr(x)" can make a function call another."""
+def _texts_in(value: Any) -> Iterator[str]:
     if isinstance(value, str):
-        yield from names_in_text(value)
+        yield value
     elif isinstance(value, list | dict):
         for own in value.values() if isinstance(value, dict) else value:
-            yield from _names_in(own)
+            yield from _texts_in(own)
 
 
 def load_study(path: Path, replicates: int | None = None) -> Study:

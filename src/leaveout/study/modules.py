@@ -2,11 +2,14 @@
 
 import importlib
 import io
+import random
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from types import ModuleType
+
+import numpy as np
 
 _STANDARD_LIBRARY = Path(io.__file__).parent
 
@@ -26,16 +29,19 @@ def import_file(path: Path, study_folder: Path) -> ModuleType:
     module.__file__ = str(path)
     if study_folder in path.parent.parents:
         module.__package__ = ".".join(path.parent.relative_to(study_folder).parts)
+    # Every job loads the file anew, and what it draws as it loads must be the same in all.
+    np.random.seed(0)  # noqa: NPY002
+    random.seed(0)
     exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
     return module
 
 
 def users_folders() -> tuple[str, ...]:
     """Those on the import path that hold no installed packages."""
-    return tuple(folder for folder in dict.fromkeys(sys.path) if folder and not _is_installed(folder))
+    return tuple(folder for folder in dict.fromkeys(sys.path) if folder and not is_installed(folder))
 
 
-def _is_installed(location: str) -> bool:
+def is_installed(location: str) -> bool:
     path = Path(location)
     return bool({"site-packages", "dist-packages"} & set(path.parts)) or path.is_relative_to(_STANDARD_LIBRARY)
 
@@ -54,5 +60,5 @@ def isolated() -> Iterator[None]:
         sys.path[:] = search
         for name, place in places.items():
             is_users = name.startswith("_study_") or any(Path(place).is_relative_to(folder) for folder in added)
-            if is_users and not _is_installed(place) and not name.startswith("leaveout."):
+            if is_users and not is_installed(place) and not name.startswith("leaveout."):
                 del sys.modules[name]

@@ -34,6 +34,8 @@ def no_method_gives(study: Study, summary: Summary, lacking: list[str], columns:
         cure = "Add `truth:` to the study, for its statistics."
     elif any(name.rpartition(".")[0] in study.spec.methods for name in lacking):
         cure = "The other method must give that column for the same statistic, and vary no option that this one lacks."
+    elif awkward := [name for name in study.spec.methods if not name.isidentifier() and name in summary.formula]:
+        cure = f"Put such a method's column in backticks, as in `{awkward[0]}.estimate`."
     else:
         cure = f"The methods give {listed(columns, most=30) or 'nothing'}."
     message = f"no method can give the summary {summary.name}, which needs {listed(map(repr, lacking))}. {cure}"

@@ -128,6 +128,11 @@ def read_scenarios(source: Source, spec: StudyFile) -> list[Scenario]:
     return [Scenario({name: level for part in parts for name, level in part.items()}) for parts in rows]
 
 
+def _as_compared(level: Level) -> float | None:
+    is_special = isinstance(level.value, bool) or level.value in (math.inf, -math.inf)
+    return level.value if is_special else as_number(level.label)
+
+
 class _Exclusion:
     """Evaluates `exclude` on the labels of all scenarios at once."""
 
@@ -159,7 +164,15 @@ class _Exclusion:
                 key = f"{name} {test} {text!r}"
                 self.columns[key] = self._spread(name, [(own == label) == (test == "==") for own in labels])
                 return Column(key)
+            case Apply("==" | "!=" as test, (Column(left), Column(right))) if self._is_text(left, right):
+                codes = {own.label: code for code, own in enumerate([*self.levels[left], *self.levels[right]])}
+                a, b = (self._spread(name, [codes[own.label] for own in self.levels[name]]) for name in (left, right))
+                self.columns[key := f"{left} {test} {right}"] = ((a == b) == (test == "==")).astype(np.float64)
+                return Column(key)
         return node
+
+    def _is_text(self, *names: str) -> bool:
+        return all(name in self.levels and None in map(_as_compared, self.levels[name]) for name in names)
 
     def holds(self, text: str) -> Mask:
         formula = rewrite(parse(text, allow_text=True), self._compare_text)
@@ -167,7 +180,7 @@ class _Exclusion:
             raise FormulaError(f"this is a formula of the factors, so it cannot use {min(reducers)}.")
         for name in [name for name in column_names(formula) if name not in self.columns]:
             levels = self._factor(name)
-            numbers = [own.value if isinstance(own.value, bool) else as_number(own.label) for own in levels]
+            numbers = list(map(_as_compared, levels))
             if None in numbers:
                 raise FormulaError(f'{name} has labels that are no numbers. Write, say, {name} == "{levels[0].label}".')
             self.columns[name] = self._spread(name, numbers)

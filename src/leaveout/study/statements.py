@@ -76,6 +76,11 @@ def names_in_text(text: str) -> set[str]:
     return set(re.findall(r"@(\w+)", text))
 
 
+def has_formula(statements: list[ast.stmt]) -> bool:
+    constants = (part.value for own in statements for part in ast.walk(own) if isinstance(part, ast.Constant))
+    return any(isinstance(text, str) and "~" in text for text in constants)
+
+
 def defines(statement: ast.stmt) -> set[str]:
     """The names that a plain definition binds. Any other statement gives none."""
     match statement:

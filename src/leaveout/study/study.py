@@ -89,7 +89,10 @@ class Study:
         return self.factors | self.varied | ({"statistic": named} if named else {}) | {"method": methods}
 
     def settings(self, scenario: Scenario) -> dict[str, Any]:
-        return self.spec.constants | scenario.values
+        settings = self.spec.constants | scenario.values
+        if isinstance(n := settings.get("n"), float) and n.is_integer():  # YAML reads 1e4 as a float
+            settings["n"] = int(n)
+        return settings
 
     def known(self, scenario: Scenario) -> dict[str, float]:
         """The numbers that a formula of the factors may use."""

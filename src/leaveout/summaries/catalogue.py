@@ -52,6 +52,13 @@ class Summary:
     def is_rate(self) -> bool:
         return any(self.formula == CATALOGUE[name] for name in RATES)
 
+    @property
+    def definition(self) -> str:
+        """For a reader."""
+        if self.formula == CATALOGUE["rejection"]:
+            return f"mean(pvalue <= 1 - level); without a pvalue, {_WITHOUT_PVALUE}"
+        return self.formula
+
     def tree(self, available: Collection[str]) -> Node:
         """The formula for a method with these columns."""
         by_interval = self.formula == CATALOGUE["rejection"] and "pvalue" not in available

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from leaveout.formula.arrays import Array, deviations
-from leaveout.formula.nodes import FormulaError, Node, column_names, is_nested, reducer_names, substitute
+from leaveout.formula.evaluate import evaluate
+from leaveout.formula.nodes import FormulaError, Node, Reduce, column_names, is_nested, reducer_names, substitute
 from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES, QUANTILES
 from leaveout.formula.statistic import FormulaStatistic
@@ -36,7 +37,7 @@ def summarise_replicates(
     summary: Summary, columns: Mapping[str, Array], constants: Mapping[str, float], level: float, count: int
 ) -> Summarised:
     """Use those of the `count` replicates on which all the summary's columns are finite."""
-    return _summarise(summary, columns, constants, level, count)[0]
+    return _summarise(_statistic(summary, columns, constants, level, count), count)[0]
 
 
 def replicates_needed(
@@ -52,8 +53,10 @@ def replicates_needed(
     The pilot's MCSE is an estimate too, so its square is taken 2.5 of its own standard errors higher, and at least
     a tenth. A rate is bounded as by Wilson, which also serves when the pilot saw only one outcome.
     """
-    pilot, changes = _summarise(summary, columns, constants, level, count)
-    if summary.is_rate and (n := pilot.n_used):
+    statistic = _statistic(summary, columns, constants, level, count)
+    pilot, changes = _summarise(statistic, count)
+    if statistic and _is_share(statistic):
+        n = pilot.n_used
         p = min(pilot.value, 1 - pilot.value)
         p = min(0.5, (n * p + _MARGIN**2 / 2 + _MARGIN * np.sqrt(n * p * (1 - p) + _MARGIN**2 / 4)) / (n + _MARGIN**2))
         return float(1.05 * p * (1 - p) / mcse**2 * count / n)
@@ -64,10 +67,18 @@ def replicates_needed(
     return float(count * (pilot.mcse / mcse) ** 2 * (1 + margin))
 
 
-def _summarise(
+def _is_share(statistic: FormulaStatistic) -> bool:
+    """Whether it is a mean of 0s and 1s."""
+    (formula,) = statistic.formulas
+    if not (isinstance(formula, Reduce) and formula.name == "mean"):
+        return False
+    return bool(np.isin(evaluate(formula.operands[0], statistic.columns), (0, 1)).all())
+
+
+def _statistic(
     summary: Summary, columns: Mapping[str, Array], constants: Mapping[str, float], level: float, count: int
-) -> tuple[Summarised, Array]:
-    """With the replicates that the MCSE came from."""
+) -> FormulaStatistic | None:
+    """The summary on the good replicates, if there are any."""
     formula = summary.tree(columns)
     constants = {"level": level, **constants}
     formula = substitute(formula, {name: value for name, value in constants.items() if name not in columns})
@@ -78,17 +89,22 @@ def _summarise(
     for column in used.values():
         good &= np.isfinite(column)
     if not (n := int(good.sum())):
-        return Summarised(np.nan, np.nan, 0, count), _NONE
+        return None
     used = {name: column if n == count else column[good] for name, column in used.items()}
     try:
         formula = _without_loose_columns(formula, used)
         check_statistic(formula, used)
     except FormulaError as error:
         raise FormulaError(f"summary {summary.name!r}: {error}") from None
-    statistic = FormulaStatistic([formula], [{name: c[None] for name, c in used.items()} or {"": np.zeros((1, n))}])
-    if not np.isfinite(value := float(statistic.estimate[0, 0])):
+    return FormulaStatistic([formula], [{name: c[None] for name, c in used.items()} or {"": np.zeros((1, n))}])
+
+
+def _summarise(statistic: FormulaStatistic | None, count: int) -> tuple[Summarised, Array]:
+    """With the replicates that the MCSE came from."""
+    n = statistic.sizes[0] if statistic else 0
+    if not (statistic and np.isfinite(value := float(statistic.estimate[0, 0]))):
         return Summarised(np.nan, np.nan, n, count - n), _NONE
-    mcse, changes = _mcse(statistic, formula)
+    mcse, changes = _mcse(statistic, statistic.formulas[0])
     return Summarised(value, mcse, n, count - n), changes
 
 

@@ -112,7 +112,7 @@ def _spread(selection: Selection, names: list[str]) -> Selection:
     Where `method` is among the names, it has a place of its own already.
     """
     cells = selection.cells
-    for name in [] if "method" in names else names:
+    for name in [] if "method" in names else filter(selection.is_option, names):
         having = {cell.labels["method"] for cell in cells if cell.labels[name]}
         copies = [
             replace(cell, labels=cell.labels | {name: label})

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from leaveout.study.cells import NOT_FACTORS
 from leaveout.study.model import Figure
 from leaveout.study.scenarios import as_number
 from leaveout.study.views.selection import Selection
 from leaveout.study.views.shapes import SHAPES
-from leaveout.study.views.words import NOT_FACTORS
 
 MAX_SERIES = len(SHAPES)
 MAX_PANELS = 60
@@ -99,8 +99,7 @@ def _place(figure: Figure, roles: Roles, selection: Selection, names: list[str])
         along_x = along_x and selection.count([*outer, name, *roles.x]) <= _POSITIONS[figure.kind]
         in_panels = not figure.panels and selection.count([*roles.panels, name]) <= _PANELS
         in_color = figure.kind != "zip" and not figure.color and selection.count([*roles.series, name]) <= _SERIES
-        is_option = ("",) in selection.keys([name])  # of some methods only, which panels would repeat
-        if in_color and is_option:
+        if in_color and selection.is_option(name):  # panels would repeat the other methods
             roles.color.append(name)
         elif along_x and figure.kind != "line" and name not in NOT_FACTORS:
             outer.append(name)

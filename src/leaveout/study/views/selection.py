@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from leaveout.messages import listed
-from leaveout.study.cells import Cell, Dimensions, grouped, require_dimension, select
+from leaveout.study.cells import NOT_FACTORS, Cell, Dimensions, grouped, require_dimension, select
 from leaveout.study.model import View
-from leaveout.study.views.words import NOT_FACTORS, Words, read_words
+from leaveout.study.views.words import Words, read_words
 
 Key = tuple[str, ...]
 """One label for each of some names."""
@@ -29,6 +29,10 @@ class Selection:
 
     def count(self, names: Sequence[str]) -> int:
         return len(grouped(self.cells, names))
+
+    def is_option(self, name: str) -> bool:
+        """Whether it is one that only some of the methods have."""
+        return name not in NOT_FACTORS and any(not cell.labels[name] for cell in self.cells)
 
     def left_out(self, shown: Collection[str]) -> list[str]:
         """The names beside those shown in which the cells differ."""

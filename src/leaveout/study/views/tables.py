@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from leaveout.study.cells import Cell, Dimensions, by_position
+from leaveout.study.cells import NOT_FACTORS, Cell, Dimensions, by_position
 from leaveout.study.model import Table
 from leaveout.study.views.selection import Key, Selection, choose
-from leaveout.study.views.words import NOT_FACTORS
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class ArrangedTable:
 def arrange_table(table: Table, cells: Iterable[Cell], dimensions: Dimensions) -> ArrangedTable:
     selection = choose(table, cells, dimensions, [*table.rows, *table.columns])
     columns = table.columns or _default_columns(table, selection)
-    rows = table.rows or selection.left_out(columns)
+    rows = table.rows or sorted(selection.left_out(columns), key=selection.is_option)
     selection.require_shown_once([*rows, *columns])
     placed = by_position(selection.cells, selection.dimensions, [*rows, *columns])
     spec = table.model_copy(update={"rows": rows, "columns": columns})

@@ -6,10 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from leaveout.messages import suggest
-from leaveout.study.cells import Dimensions, require_label
+from leaveout.study.cells import NOT_FACTORS, Dimensions, require_label
 from leaveout.study.scenarios import find_label
-
-NOT_FACTORS = ("statistic", "method", "summary")
 
 
 @dataclass(frozen=True)

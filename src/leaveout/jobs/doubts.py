@@ -1,0 +1,60 @@
+"""What may be a slip in a study, although it runs. Each function yields a paragraph for each doubt."""
+
+import re
+from collections.abc import Iterator
+
+from leaveout.messages import listed
+from leaveout.simulation.results import Results
+from leaveout.study.functions import Function
+from leaveout.study.study import Study
+
+_MOST = 10
+
+
+def doubts(study: Study, results: Results) -> list[str]:
+    found = [*_unused_factors(study), *_unvarying(study, results), *_without_truth(study, results), *_unplaced(results)]
+    return [f"{doubt}\n" for doubt in found]
+
+
+def _unused_factors(study: Study) -> Iterator[str]:
+    """A level changes the random numbers, so such a factor seems to have an effect. In `cases`, it may be a label."""
+    spec, parts = study.spec, [study.generator, *(own.use for own in study.methods), *study.truths.values()]
+    functions = [part for part in parts if isinstance(part, Function)]
+    if any(function.signature.takes_any for function in functions):
+        return
+    formulas = [spec.truth, study.statistics, spec.summaries, [method.options for method in study.methods]]
+    if not study.generator:
+        settings = [spec.constants, *spec.cases, spec.grid]
+        formulas += [[name, own[name]] for own in settings for name in ("population", "n", "sizes") if name in own]
+    asked = {name.removesuffix("_label") for function in functions for name in function.parameters}
+    for name, levels in spec.grid.items():
+        if len(levels) > 1 and name not in asked and not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", str(formulas)):
+            yield f"Nothing uses the factor {name!r}, so its levels differ only by chance. Check its spelling."
+
+
+def _unvarying(study: Study, results: Results) -> Iterator[str]:
+    """A rate of 0 or 1 may well have no error."""
+    cells = [cell for cell in results.cells if cell.n_used > 2 and cell.mcse >= 0]
+    is_exact = all(cell.mcse <= 1e-11 * abs(cell.value) for cell in cells)
+    if study.generator and is_exact and any(cell.value not in (0, 1) for cell in cells):
+        yield f"Every replicate gave the same results. If {study.generator} sets a seed, draw from `rng` instead."
+
+
+def _without_truth(study: Study, results: Results) -> Iterator[str]:
+    lacking = dict.fromkeys(block.labels.get("statistic") for block in results.blocks if "truth" not in block.columns)
+    if isinstance(truth := study.truths.get(None), Function) and (names := [*filter(None, lacking)]):
+        yield f"The truth {truth} gives no value for {listed(map(repr, names))}, so some summaries are left out."
+
+
+def _unplaced(results: Results) -> Iterator[str]:
+    """Results that lack the columns of every summary would otherwise vanish without a word."""
+    shown = {(cell.labels["method"], cell.labels.get("statistic")) for cell in results.cells}
+    blocks = {(block.labels["method"], block.labels.get("statistic")): block for block in results.blocks}
+    for (method, statistic), block in [pair for pair in blocks.items() if pair[0] not in shown][:_MOST]:
+        whose = f"{method}, {statistic}" if statistic else method
+        yield f"No summary applies to {whose}, which has only {listed(block.columns)}."
+    if loose := [method for method, statistic in blocks if statistic == ""]:
+        yield (
+            f"The results of {listed(loose)} belong to no statistic. "
+            "If they should, ask for `statistic`, or give the method `statistics: [NAME]`."
+        )

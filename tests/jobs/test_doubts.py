@@ -1,0 +1,65 @@
+"""What runs, but may be a slip, is said."""
+
+import pytest
+from studies import ROOT, command, run_study, write_study
+
+from leaveout.jobs.doubts import _unused_factors, doubts
+from leaveout.simulation.results import Results
+from leaveout.study.load import load_study
+
+STUDY = """
+replicates: 20
+grid: {n: [5, 8], sigma: [1, 2]}
+generate: f.py:draw
+methods: {m: f.py:m}
+truth: 0
+summaries: [bias, empirical_se]
+"""
+CODE = """
+def draw(rng, n, sigma=1): return rng.normal(0, sigma, n)
+def seeded(n, sigma):
+    np.random.seed(1)
+    return np.random.normal(0, sigma, n)
+def m(data): return data.mean()
+def terms(data): return {"a": {"estimate": data[0]}, "b": {"estimate": data[1]}}
+def bounds(data): return {"low": data.min(), "high": data.max()}
+def truth(): return {"a": 0, "B": 1}
+"""
+
+
+@pytest.mark.parametrize(
+    ("edits", "expected"),
+    [
+        ({}, []),
+        ({"sigma": "sd"}, ["Nothing uses the factor 'sd'"]),
+        ({"sigma": "mu", "truth: 0": "truth: mu"}, []),
+        ({"generate: f.py:draw": 'constants: {population: "norm(0, sigma)"}'}, []),
+        ({"generate: f.py:draw": "constants: {population: norm}"}, ["Nothing uses the factor 'sigma'"]),
+        ({"f.py:draw": "f.py:seeded"}, ["Every replicate gave the same results. If f.py:seeded"]),
+        ({"f.py:m}": "f.py:terms}", "truth: 0": "truth: f.py:truth"}, ["The truth f.py:truth gives no value for 'b'"]),
+        ({"f.py:m}": "f.py:m, t: f.py:terms}"}, ["The results of m belong to no statistic"]),
+        ({"f.py:m}": "f.py:m, b: f.py:bounds}"}, ["No summary applies to b, which has only truth, low and high"]),
+    ],
+)
+def test_a_likely_slip_is_named(tmp_path, edits, expected):
+    text = STUDY
+    for old, new in edits.items():
+        text = text.replace(old, new)
+    plan = run_study(write_study(tmp_path, text, CODE))
+    found = doubts(plan.study, Results(plan.layout.folder))
+    assert len(found) == len(expected)
+    assert all(map(str.startswith, found, expected))
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("config/*/*.yaml")), ids=lambda path: path.stem)
+def test_the_bundled_studies_use_all_their_factors(path):
+    assert list(_unused_factors(load_study(path))) == []
+
+
+@pytest.mark.slow
+def test_a_study_does_not_silently_replace_the_results_of_its_namesake(tmp_path):
+    for name in ("one", "two"):
+        write_study(tmp_path / name, STUDY, CODE)
+    assert "Warning" not in command(tmp_path, "run", "one").stderr
+    assert "held the results of one/study.yaml" in command(tmp_path, "run", "two").stderr
+    assert "Warning" not in command(tmp_path, "run", tmp_path / "two").stderr
