@@ -6,7 +6,7 @@ from leaveout.jobs.rules import Rules
 configfile: Path(workflow.basedir, "config", "config.yaml")
 
 
-jobs = Rules(config, workflow.basedir)
+jobs = Rules(config, workflow)
 
 
 wildcard_constraints:

@@ -5,5 +5,3 @@ scheduler: greedy
 # leaveout locks each study's folder itself, with a lock that ends when its process does.
 nolock: true
 rerun-incomplete: true
-# Choosing each job from all that are ready would take time that grows as the square of their number.
-scheduler-subsample: 50

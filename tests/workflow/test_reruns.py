@@ -1,10 +1,14 @@
 """The real workflow: what runs again after an edit, and that nothing is ever stale."""
 
 import json
+import os
 import shutil
+import subprocess
+import time
+from pathlib import Path
 
 import pytest
-from studies import SNAKEMAKE, command, edit, modified, run_study, write_study
+from studies import LEAVEOUT, SNAKEMAKE, command, edit, modified, run_study, write_study
 
 STUDY = """
 replicates: 40
@@ -38,7 +42,7 @@ def run(study, *flags):
     shutil.rmtree(fresh, ignore_errors=True)
     expected = run_study(study, int(flags[1]) if flags[:1] == ("--replicates",) else None, fresh).layout.summary
     assert (folder / "summary.csv").read_bytes() == expected.read_bytes()
-    return sorted(path.name for path, time in modified(folder / "shards").items() if before.get(path) != time)
+    return sorted(path.name for path, when in modified(folder / "shards").items() if before.get(path) != when)
 
 
 def test_edits_rerun_what_they_touch_with_or_without_snakemakes_own_records(study):
@@ -114,3 +118,16 @@ def test_a_dry_run_does_nothing_and_a_profile_in_the_folder_is_not_taken(study):
     assert "rule estimate" in done.stdout + done.stderr
     assert not (study.parent / "results").exists()
     assert "--nonsense" in command(study.parent, "run", study.name, "--", "--nonsense", code=2).stderr
+
+
+@pytest.mark.slow
+def test_snakemake_does_not_gain_a_thread_for_each_job(study):
+    edit(study, "{replicates: 20}", "{replicates: 1}")
+    counts = []
+    with subprocess.Popen([*LEAVEOUT, "run", study.name, "--cores", "2"], cwd=study.parent) as run:
+        while run.poll() is None:
+            counts.append(len(list(Path(f"/proc/{run.pid}/task").iterdir())))
+            time.sleep(0.1)
+    assert run.returncode == 0
+    assert len(list(study.parent.glob("results/*/shards/*/*"))) == 240
+    assert max(counts) < 30 + 4 * os.cpu_count()

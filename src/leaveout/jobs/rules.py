@@ -9,6 +9,7 @@ from leaveout.files.atomic import write_text
 from leaveout.jobs import pool
 from leaveout.jobs.bundle import EXAMPLES
 from leaveout.jobs.closing import closing_lines
+from leaveout.jobs.scheduling import tune_scheduler
 from leaveout.jobs.studies import Studies, exiting_on_bad_input
 from leaveout.jobs.worker import Job
 from leaveout.study.layout import RESULTS, Layout, file_name
@@ -27,14 +28,17 @@ def _shard_paths(plan: Plan, counts: Counts) -> list[Path]:
 
 
 class Rules:
-    def __init__(self, config: Mapping[str, Any], root: Path | str) -> None:
+    def __init__(self, config: Mapping[str, Any], workflow: Any) -> None:
+        self._workflow = workflow
         with exiting_on_bad_input():
-            self.studies = Studies(config, root)
+            self.studies = Studies(config, workflow.basedir)
         self.study_pattern = "|".join(re.escape(name) for name in self.studies.names if name != EXAMPLES)
         self._in_use: dict[str, None] = {}
 
     def _plan(self, name: str) -> Plan:
         """A study is read when the first job that belongs to it is planned."""
+        if name not in self._in_use:
+            tune_scheduler(self._workflow)
         self._in_use[name] = None
         with exiting_on_bad_input():
             return self.studies.plan(name)

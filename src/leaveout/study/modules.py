@@ -16,15 +16,17 @@ _STANDARD_LIBRARY = Path(io.__file__).parent
 
 def import_file(path: Path, study_folder: Path) -> ModuleType:
     """The file as a module that can import its neighbours, and those of the study file."""
-    for module in list(sys.modules.values()):
-        if getattr(module, "__dict__", {}).get("__file__") == str(path):
-            return module
+    spare_name = f"_study_{path.stem.replace('.', '_')}"
+    # By name, since in a forked job a look at every module would copy much of the memory.
+    for name in [path.stem, spare_name, *_dotted_names(path)]:
+        if getattr(sys.modules.get(name), "__dict__", {}).get("__file__") == str(path):
+            return sys.modules[name]
     # Python takes cached bytecode for current if the size and the second match, and would miss a quick edit.
     sys.dont_write_bytecode = True
     sys.path[:0] = [own for own in dict.fromkeys(map(str, [path.parent, study_folder])) if own not in sys.path]
     importlib.invalidate_caches()
     is_taken = path.stem in sys.modules or path.stem in sys.stdlib_module_names or "." in path.stem
-    name = f"_study_{path.stem.replace('.', '_')}" if is_taken else path.stem
+    name = spare_name if is_taken else path.stem
     module = sys.modules[name] = ModuleType(name)
     module.__file__ = str(path)
     if study_folder in path.parent.parents:
@@ -34,6 +36,12 @@ def import_file(path: Path, study_folder: Path) -> ModuleType:
     random.seed(0)
     exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
     return module
+
+
+def _dotted_names(path: Path) -> list[str]:
+    """Those under which another file may have imported it."""
+    parts = path.with_suffix("").parts[1 : -1 if path.stem == "__init__" else None]
+    return [".".join(parts[start:]) for start in range(len(parts))]
 
 
 def users_folders() -> tuple[str, ...]:
