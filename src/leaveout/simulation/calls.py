@@ -24,6 +24,7 @@ from leaveout.study.tasks import Call
 
 PROBE = 20
 """A function that raises on all of a scenario's first replicates, this many, has a bug."""
+_PLAIN = {float, int, bool, np.float64}
 
 
 class Caller:
@@ -38,14 +39,16 @@ class Caller:
             self._positional = signature.positional or [call.data]
 
     def __call__(self, replicate: int, data: Any = None, statistic: str = "") -> Any:
-        arguments = self._arguments | {name: copy.deepcopy(self._arguments[name]) for name in self._mutable}
+        arguments = self._arguments.copy()
+        for name in self._mutable:
+            arguments[name] = copy.deepcopy(arguments[name])
         if "rng" in self._wants:
             arguments["rng"] = self._streams.rng(replicate)
         if "statistic" in self._wants:
             arguments["statistic"] = statistic
         if self._data:
             arguments[self._data] = data
-        positional = [arguments.pop(name) for name in takewhile(arguments.__contains__, self._positional)]
+        positional = [*map(arguments.pop, takewhile(arguments.__contains__, self._positional))]
         self._streams.seed_globals(replicate)
         return self._function(*positional, **arguments)
 
@@ -68,6 +71,8 @@ def users_traceback(error: BaseException) -> str:
 
 def as_result(value: Any) -> dict[str, dict[str, float]]:
     """Columns by statistic, from a number, a mapping of numbers, or a mapping of such mappings."""
+    if type(value) is dict and {*map(type, value)} == {str} and {*map(type, value.values())} <= _PLAIN:
+        return {"": dict(zip(value, map(float, value.values()), strict=True))}  # the usual case, quickly
     if (mapping := _as_mapping(value)) is None:
         if value is None:
             raise TypeError("the function returned None. Return a number, or a mapping such as {'estimate': 1.5}.")

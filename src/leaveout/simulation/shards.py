@@ -3,7 +3,6 @@
 import os
 import time
 from collections.abc import Iterator
-from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +28,7 @@ def write_samples(shard: Shard, folder: Path) -> None:
                 for samples in generate(draw, shard.first, shard.last, tally):
                     if samples.first == 1:
                         require_working_generator(draw, samples)
-                    form = astuple(samples.form) if isinstance(samples, Stack) else None
+                    form = samples.form if isinstance(samples, Stack) else None
                     pieces.append([writer.groups, samples.first, form])
                     writer.write(_sample_columns(samples))
             notes = {"pieces": pieces, "warnings": tally.counts, "cpu": time.process_time() - start}

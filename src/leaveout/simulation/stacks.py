@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import pickle
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +15,7 @@ from numpy.typing import NDArray
 from leaveout.formula.arrays import Array
 
 
-@dataclass(frozen=True)
-class Form:
+class Form(NamedTuple):
     """The types and shapes of a sample that is one numeric array, or a tuple of them."""
 
     dtypes: tuple[str, ...]
@@ -24,10 +24,17 @@ class Form:
 
     @classmethod
     def of(cls, sample: Any) -> Form | None:
-        arrays = sample if type(sample) is tuple else (sample,)
-        if not arrays or not all(map(_fits_float64, arrays)):
+        if type(sample) is not tuple:
+            return cls((_name(sample.dtype),), (sample.shape,), False) if _fits_float64(sample) else None
+        if not sample or not all(map(_fits_float64, sample)):
             return None
-        return cls(tuple(a.dtype.str for a in arrays), tuple(a.shape for a in arrays), type(sample) is tuple)
+        return cls(tuple(_name(a.dtype) for a in sample), tuple(a.shape for a in sample), True)
+
+
+@cache
+def _name(dtype: np.dtype[Any]) -> str:
+    """NumPy spells it anew each time."""
+    return dtype.str
 
 
 def _fits_float64(array: Any) -> bool:
@@ -49,6 +56,7 @@ class Stack:
             values[:, start:stop].reshape(self.count, *shape)
             for (start, stop), shape in zip(spans, form.shapes, strict=True)
         ]
+        self._typed = list(zip(self.arrays, map(np.dtype, form.dtypes), strict=True))
 
     @classmethod
     def of(cls, first: int, arrays: list[NDArray[Any]], *, is_tuple: bool) -> Stack:
@@ -58,7 +66,7 @@ class Stack:
 
     def sample(self, position: int) -> Any:
         """A copy of its own."""
-        arrays = [np.array(own[position], dtype) for own, dtype in zip(self.arrays, self.form.dtypes, strict=True)]
+        arrays = [np.array(own[position], dtype) for own, dtype in self._typed]
         return tuple(arrays) if self.form.is_tuple else arrays[0]
 
 
@@ -96,7 +104,8 @@ class Gatherer:
     def add(self, sample: Any) -> None:
         if form := Form.of(sample):
             item: Any = tuple(array.copy() for array in sample) if form.is_tuple else (sample.copy(),)
-            self.size += sum(8 * array.size for array in item)
+            for array in item:
+                self.size += 8 * array.size
         else:
             item = pickle.dumps(sample, protocol=5)
             self.size += len(item)
@@ -114,7 +123,7 @@ class Gatherer:
     def samples(self) -> Samples:
         if (form := self._forms[0]) and len(set(self._forms)) == 1:
             return Stack.of(
-                self.first, [np.stack(own) for own in zip(*self._items, strict=True)], is_tuple=form.is_tuple
+                self.first, [np.array(own) for own in zip(*self._items, strict=True)], is_tuple=form.is_tuple
             )
         blobs = [
             pickle.dumps(item if form.is_tuple else item[0], protocol=5) if form else item

@@ -32,14 +32,22 @@ class Dependencies:
         self.modules: dict[str, Path] = {}
         """The user's own that it imports, by their top-level names."""
 
+        self.sources: dict[Path, str] = {}
+        """The content of each file that the fingerprint comes from; or nothing, if a new file could change it."""
+
         def is_local(statement: ast.stmt) -> bool:
             return any(any(_local_files(*module)) for module in _imports(statement, path, search))
 
-        statements = read_statements(path)
+        statements = self._read(path)
         used = needed(statements, names, is_local)
         self._add(needed(statements, names | words, is_local) if words and has_formula(used) else used, path)
         if self._is_open_ended:
             self._code += [content(other) for other in _python_files(path.parent) if other != path]
+            self.sources = {}
+
+    def _read(self, path: Path) -> list[ast.stmt]:
+        self.sources[path] = content(path)  # first, so that an edit in between shows as one
+        return read_statements(path)
 
     @property
     def fingerprint(self) -> str:
@@ -69,9 +77,10 @@ class Dependencies:
         if path not in self._files:
             self._files.add(path)
             if path.suffix == ".py":
-                self._add(read_statements(path), path)
+                self._add(self._read(path), path)
             else:
-                self._code.append(content(path))
+                self.sources[path] = content(path)
+                self._code.append(self.sources[path])
 
 
 def _imports(statement: ast.stmt, path: Path, search: Sequence[str]) -> Iterator[tuple[str, Sequence[str]]]:

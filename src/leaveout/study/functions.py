@@ -83,6 +83,7 @@ class Function:
     signature: Signature = field(compare=False)
     packages: set[str] = field(compare=False)
     modules: dict[str, Path] = field(compare=False)
+    sources: dict[Path, str] = field(compare=False)
 
     def __str__(self) -> str:
         return f"{self.origin.path.name}:{self.name}"
@@ -106,7 +107,8 @@ class Function:
 
     def _is_as_planned(self) -> bool:
         try:
-            return self.origin.dependencies().fingerprint == self.code
+            is_untouched = self.sources and all(content(path) == own for path, own in self.sources.items())
+            return bool(is_untouched) or self.origin.dependencies().fingerprint == self.code
         except (OSError, SyntaxError):
             return False
 
@@ -133,7 +135,7 @@ def read_function(text: str, folder: Path, settings: frozenset[str] = frozenset(
     if not callable(function := getattr(module, name, None)):
         own = [key for key, value in vars(module).items() if inspect.isfunction(value)]
         raise ValueError(f"{path.name} has no function {name!r}. {suggest(name, own)}")
-    return Function(name, used.fingerprint, origin, Signature.of(function), used.packages, used.modules)
+    return Function(name, used.fingerprint, origin, Signature.of(function), used.packages, used.modules, used.sources)
 
 
 def _where(error: BaseException, path: Path) -> str:
