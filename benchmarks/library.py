@@ -21,10 +21,6 @@ def sd(x: np.ndarray, axis: int | None = None) -> float:
     return np.std(x, ddof=1, axis=axis)
 
 
-def plain_sd(x: np.ndarray) -> float:
-    return np.std(x, ddof=1)
-
-
 def side_by_side(work: str, peer: str, theirs: Callable[[], object], ours: Callable[[], object]) -> list[str]:
     """In turns, so that a busy moment falls on both."""
     times = np.min([[cpu_seconds(theirs, 1), cpu_seconds(ours, 1)] for _ in range(7)], axis=0)
@@ -43,14 +39,14 @@ def peers() -> None:
         side_by_side(
             "the same with a Python callable, n = 5,000",
             "resample",
-            lambda: resample.jackknife.variance(plain_sd, small),
-            lambda: lo.jackknife(small, plain_sd).se,
-        ),
-        side_by_side(
-            "the same with a callable that takes `axis`",
-            "resample",
             lambda: resample.jackknife.variance(sd, small),
             lambda: lo.jackknife(small, sd).se,
+        ),
+        side_by_side(
+            "the same with `partial(np.std, ddof=1)`",
+            "resample",
+            lambda: resample.jackknife.variance(partial(np.std, ddof=1), small),
+            lambda: lo.jackknife(small, partial(np.std, ddof=1)).se,
         ),
         side_by_side(
             "BCa interval of `sd`, n = 5,000, B = 9,999",

@@ -212,3 +212,10 @@ def test_a_data_set_gives_the_same_bits_in_a_batch_of_any_size(n):
     whole = results(slice(1000))
     for batch in [slice(0, 1), slice(500, 501), slice(3, 10), slice(993, 1000)]:
         np.testing.assert_array_equal(results(batch), whole[..., batch])
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e-80, 1e80, 1e100])
+@pytest.mark.parametrize("name", ["skewness", "kurtosis"])
+def test_a_moment_ratio_does_not_depend_on_the_scale(name, scale):
+    x = np.random.default_rng(1).gamma(2, size=12)
+    assert lo.jackknife(x * scale, name).replicates == pytest.approx(lo.jackknife(x, name).replicates, rel=1e-10)

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import brute
 import numpy as np
@@ -124,49 +125,26 @@ def everything(data, statistic):
     return np.concatenate([np.ravel(own) for own in results])
 
 
-def sorts_in_place(x, axis=-1):
-    x.sort(axis=axis)
-    return x[..., -2] - x[..., 0] + x.mean(axis)
-
-
-def refuses_long_batches(x, axis=None):
-    assert x.ndim == 1 or len(x) <= 3
-    return x.mean(axis)
-
-
 @pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
 @pytest.mark.parametrize(
     ("data", "statistic", "is_batched"),
     [
         (X, np.std, True),
         (pd.Series(X, index=[3] * 8), np.mean, True),
-        (np.arange(8) ** 2, stats.gmean, True),
-        (X, sorts_in_place, True),
-        (X, lambda x, axis=None: [x.mean(axis), x.std(axis), x.max(axis)], True),
-        ((X, Y[:5]), lambda x, y, axis=None: x.mean(axis) / y.mean(axis), True),
-        (X, lambda x, axis=None: x.mean(), False),
-        (X, lambda x, axis=None: (x - x.min()).mean(axis), False),
-        (X, lambda x, axis=None: (x / x.max()).mean(axis), False),
-        (X, lambda x, axis=None: np.abs(x - x.mean()).mean(axis), False),
-        (X, lambda x, axis=None: x.sum(axis) / len(x), False),
-        (X, lambda x, axis=None: np.stack([x.mean(axis), x.std(axis), x.max(axis)], axis=-1), False),
-        (X, refuses_long_batches, False),
-        (pd.Series(X), lambda x, axis=None: x.iloc[0], False),
-        (np.c_[X, Y], lambda x, axis=0: x.mean(axis), False),
+        (np.arange(1, 9) ** 2, stats.gmean, True),
+        (X, partial(np.median, overwrite_input=True), True),
+        (X, partial(np.quantile, q=[0.2, 0.5, 0.8]), True),
+        ((X, Y[:5]), stats.ttest_ind, True),
+        (X, partial(np.polyval, x=0.5), False),
+        (np.c_[X, Y], partial(np.mean, axis=0), False),
+        (X, lambda x, axis=None: np.mean(x > x.mean() + 2 * x.std(), axis=axis), False),
+        (pd.Series(X), lambda x, axis=0: x.std(axis=axis), False),
     ],
 )
-def test_a_callable_gets_batches_only_if_it_honours_its_axis(data, statistic, is_batched):
-    calls = []
-
-    def counted(*arguments, axis=None):
-        calls.append(axis)
-        return statistic(*arguments) if axis is None else statistic(*arguments, axis=axis)
-
+def test_only_numpy_and_scipy_get_batches_and_they_change_no_result(data, statistic, is_batched):
     one_by_one = everything(data, lambda *arguments: statistic(*arguments))
-    assert everything(data, counted) == pytest.approx(one_by_one, rel=1e-10, nan_ok=True)
-    calls.clear()
-    lo.bootstrap(data, counted, n_resamples=100, rng=1)
-    assert (len(calls) < 10) == is_batched
+    assert everything(data, statistic) == pytest.approx(one_by_one, rel=1e-10, nan_ok=True)
+    assert lo.jackknife(data, statistic)._core.statistic._takes_batches == is_batched
 
 
 def test_a_vector_gives_each_component_as_if_alone():

@@ -99,7 +99,8 @@ class Moments:
         else:
             m4 = self._sum(x, 4) / self._n
             value = (m4 - m1 * (4 * m3 - m1 * (6 * m2 - 3 * m1 * m1))) / (variance * variance)
-        return value, cancels
+        scale = self._total(x, 2) / self._selection.n  # beyond these, higher powers overflow or lose digits
+        return value, cancels | (scale > 1e130) | ((scale < 1e-130) & (scale > 0))
 
     def change(self, node: Reduce) -> Callable[[], Array] | None:
         """How far a mean or sum moves, from centred data. Other moments have no offset to lose digits to."""

@@ -103,7 +103,9 @@ class CallableStatistic(Statistic):
     def _fill_in_batches(self, values: Array, selections: Selections, runs: Runs | None) -> bool:
         if self._takes_batches is None:
             is_short = sum(self.sizes) <= _MOST_BATCHED
-            self._takes_batches = is_short and bool(self._columns) and self.function.takes_batches(self._columns)
+            self._takes_batches = (
+                is_short and bool(self._columns) and self.function.takes_batches(self._columns, self.estimate)
+            )
         for positions, batches in self._batches(selections, runs) if self._takes_batches else []:
             if (results := self.function.on_batch(batches)) is None:
                 self._takes_batches = False

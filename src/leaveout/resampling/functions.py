@@ -1,8 +1,8 @@
-"""An analyst's function, called on one selection of rows or, if it takes `axis`, on many at once."""
+"""An analyst's function, called on one selection of rows or, if it is NumPy's or SciPy's, on many at once."""
 
-import inspect
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -42,18 +42,19 @@ class Function:
             return None
         return np.moveaxis(values, -1, 0) if values.shape == (*self.shape, len(batches[0])) else None
 
-    def takes_batches(self, columns: Sequence[NDArray[Any]]) -> bool:
-        """Whether it has an `axis` argument, and honours it.
+    def takes_batches(self, columns: Sequence[NDArray[Any]], estimate: Array) -> bool:
+        """Whether `axis` makes it give each row what it gives that row alone, on the data and their two halves.
 
-        It is tried on the data, their lower half and their upper half together. These differ so much that a
-        mean or a minimum which lacks its `axis` shows, and they hold no value that the data do not.
+        A user's own function is never trusted: a forgotten `axis` inside it may matter on only a few resamples.
         """
+        inner = self.plain.func if isinstance(self.plain, partial) else self.plain
+        if self.labels or str(getattr(inner, "__module__", "")).partition(".")[0] not in ("numpy", "scipy"):
+            return False
         try:
-            if self.labels or "axis" not in inspect.signature(self.plain).parameters:
-                return False
             batches = [_with_halves(column) for column in columns]
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
                 singly = np.array([self(*(row.copy() for row in rows)) for rows in zip(*batches, strict=True)])
+                singly[0] = estimate.reshape(self.shape)  # which may come from a Series
                 together = self.on_batch(batches)
         except Exception:
             return False

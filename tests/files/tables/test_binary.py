@@ -176,3 +176,9 @@ def test_the_content_tells_the_kind_even_in_gzip_and_a_cut_file_is_refused(tmp_p
     path.write_bytes(content[:-10])
     with pytest.raises(InputError, match="damaged"):
         read_table(path)
+
+
+def test_a_duration_is_not_read_in_whatever_unit_it_is_stored(tmp_path):
+    pd.DataFrame({"x": pd.to_timedelta([1, 2], unit="s")}).to_parquet(tmp_path / "a.parquet")
+    with pytest.raises(InputError, match="holds durations"):
+        read_table(tmp_path / "a.parquet").numbers("x")

@@ -166,6 +166,11 @@ def test_a_guess_is_said(read, form, note):
         ("  x    wt bp\n1 0 70.25 80\n2 1 81.50 85\n", [0, 1]),
         ("  x   y\n1 5 120\n2 6 135\n", [5, 6]),
         ("    x  y\n1 234  5\n7 345  6\n", [1234, 7345]),
+        ("w  y  x\n1.25  3.10  7.7\n1.31  2.90  8.1\n1.18  3.40  9.0\n", [7.7, 8.1, 9]),
+        ("g t x\ntrt 3  386.76\nctl 5 -276.11\ntrt 9 -871.93\n", [386.76, -276.11, -871.93]),
+        ("g    x    z\nSite 10    164    2.31\nSite 10    669    6.81\nSite 2    73    4.43\n", [164, 669, 73]),
+        ("group  x\nSite 1  4.7\nSite 2  14.4\nSite 10  5.3\n", [4.7, 14.4, 5.3]),
+        ("group x\n  Orn 33\n  Muller 18\n  Muller 90\n  Orn 61\n", [33, 18, 90, 61]),
         ("u,x\n138,143\n93,104\n", [143, 104]),
     ],
 )
@@ -330,6 +335,9 @@ def test_one_column_or_two_is_not_guessed(read):
         ("g,x\n", "no rows of data"),
         ("", "empty"),
         (",,\n,,\n", "empty"),
+        (repr(pd.DataFrame({"x": range(100)})), "may leave out rows"),
+        (repr(pd.Series([1.5, 2], name="x")), "a print of a table"),
+        ("# A tibble: 30 × 1\n      x\n  <int>\n1     5\n2     7\n# ℹ 28 more rows\n", "may leave out rows"),
         (b"%PDF-1.7\n", "a PDF file"),
         (b'[{"x": 1}]', "JSON"),
         (b"<html><table>", "HTML"),
@@ -365,6 +373,8 @@ def test_another_encoding_can_be_named(read):
         ("a,2\nb,3\nc,3\nd,5\ne,4\nf,3\nMean,3.3\nSD,1.0", 8),
         ("a,2\nb,3\nc,3\nd,5\ne,4\nf,3\nMedian,3\nStd. dev.,1.03\nN,6", 8),
         ("a,1\nb,2\nc,6\nMean,3\nSD,2.6\nMedian,2\nMin,1\nMax,6\nN,3\nSE,1.5", 5),
+        ("a,3\na,4\na,8\nMean,5\nb,10\nb,12\nb,17\nMean,13", 5),
+        ("a,3\nb,4\nc,4\nd,8\nMean,5", 6),
         ("All,7\na,1\nb,2\nc,4", 2),
         ("a,1\na,2\nSubtotal,3\nb,4\nb,5\nSubtotal,9", 4),
         ("a,1\na,2\na Total,3\nb,4\nb,5\nb Total,9", 4),
@@ -390,6 +400,22 @@ def test_a_group_called_total_is_data(read, rows):
     table = read(f"g,x\n{rows}\n")
     require_observations(table, "x", table.numbers("x"))
     assert table.notes == []
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "Anna,1\nBen,0\nMax,1\nZoe,0",
+        "Anna,1\nBen,0\nMax,1",
+        "Anna,2019\nBen,2021\nEva,2020\nMax,2018",
+        "Y,4\nY,6\nY,3\nN,3",
+        "Retail,2.1\nMean time,3.2\nEnergy,4.3",
+    ],
+)
+def test_an_observation_that_looks_like_a_summary_is_not_refused(read, rows):
+    table = read(f"g,x\n{rows}\n")
+    require_observations(table, "x", table.numbers("x"))
+    assert all("is read as an observation" in note for note in table.notes)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from functools import reduce
 from itertools import pairwise
 from operator import or_
 
-from leaveout.files.tables.cells import RULE, is_count, is_number, is_text
+from leaveout.files.tables.cells import RULE, is_count, is_number, is_several, is_text
 
 _MOST_TITLES = 12
 _ASIDE = re.compile(rf"\s*(#(\s.*)?|{RULE}|(<\w+>\s*)*)")
@@ -53,6 +53,7 @@ class _Span:
 @dataclass(frozen=True)
 class Columns:
     spans: list[tuple[int, int]]
+    titles: list[str]
     unwanted: str
     """A line under the header that holds no data."""
 
@@ -61,7 +62,7 @@ class Columns:
         if line == self.unwanted:
             return []
         cells = [line[start:stop] for start, stop in self.spans]
-        is_in_line = len("".join(cells).replace(" ", "")) == len(line.replace(" ", ""))
+        is_in_line = line not in self.titles and len("".join(cells).replace(" ", "")) == len(line.replace(" ", ""))
         return [cell.strip() for cell in cells] if is_in_line and not _ASIDE.fullmatch(line) else line.split()
 
 
@@ -77,7 +78,7 @@ def find_columns(head: str) -> Columns | None:
         is_alone = header[0] == " " != second[0] and len(second.split()) == 1
         is_index = is_alone and is_text(second.strip()) and is_number(rest[0].split()[0])
         if _are_columns(spans := _spans([header, *rest] if is_index else [header, second, *rest])):
-            return Columns([(span.start, span.stop) for span in spans], second if is_index else types)
+            return Columns([(span.start, span.stop) for span in spans], lines[:first], second if is_index else types)
     return None
 
 
@@ -106,13 +107,11 @@ def _to_join(spans: list[_Span]) -> int | None:
 def _are_columns(spans: list[_Span]) -> bool:
     if len(spans) < 2 or not all(span.name and any(span.cells) for span in spans[1:]):
         return False
+    if spans[0].name and not all(is_text(span.name) for span in spans):  # that is a row of data
+        return False
     if not spans[0].name and (not spans[0].could_name_rows or _may_be_thousands(spans)):
         return False
-    return not any("  " in text or _is_several(text) for span in spans for text in [span.name, *span.cells])
-
-
-def _is_several(cell: str) -> bool:
-    return " " in cell and not is_number(cell) and not any(map(is_text, cell.split()))
+    return not any("  " in text or is_several(text) for span in spans for text in [span.name, *span.cells])
 
 
 def _may_be_thousands(spans: list[_Span]) -> bool:

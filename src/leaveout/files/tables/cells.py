@@ -52,6 +52,11 @@ def is_text(cell: str) -> bool:
     return not (is_number(cell) or _MISSING.fullmatch(cell))
 
 
+def is_several(cell: str) -> bool:
+    """Whether it is numbers that a wrong separator has left together."""
+    return " " in cell and not is_number(cell) and not any(map(is_text, cell.split()))
+
+
 def is_count(cells: list[str]) -> bool:
     """Whether the cells number the rows, as R and pandas do."""
     return any(cells == [str(start + i) for i in range(len(cells))] for start in (0, 1))

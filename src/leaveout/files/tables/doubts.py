@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Callable
+from decimal import Decimal
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,7 +22,7 @@ _TOTAL = re.compile(rf"({_SUM})\W*(\(.*\))?", re.IGNORECASE)
 _SD, _VARIANCE = partial(np.std, ddof=1), partial(np.var, ddof=1)
 _SUMMARIES: dict[str, list[Callable[[Floats], Any]]] = {
     rf"(.*\W)?({_SUM}|all|overall)(\W.*)?": [np.sum, np.mean],
-    r"(.*\W)?(mean|average|avg|mittelwert|moyenne|media|promedio)(\W.*)?": [np.mean],
+    r"(.*\W)?(mean|average|avg|mittelwert|moyenne|promedio)(\W.*)?": [np.mean],
     r"median[ea]?|médiane": [np.median],
     r"s\.?d\.?|st(an)?d(ard|\.)? ?(dev\w*\.?)?|stabw|écart.type": [_SD, np.std],
     r"var(iance)?": [_VARIANCE, np.var],
@@ -37,12 +39,7 @@ def require_observations(table: Table, name: str, values: Floats) -> None:
     """Refuse a row of summaries in a column of numbers, and note what only looks like one."""
     if len(values) < 3:
         return
-    labelled = [found for row in [*range(max(1, len(values) - _LAST), len(values)), 0] for found in _labels(table, row)]
-    observations = np.delete(values, [row for row, _, _ in labelled]) if labelled else values
-    for row, column, label in labelled:
-        if np.isfinite(values[row]) and _is_summary_row(values, observations, row, column, label):
-            message = f"this is a row of totals or other summaries ({shown(label)}). "
-            raise table.error(f"{message}Delete such rows, or relabel it if it is an observation.", [row])
+    _check_labelled(table, values)
     _check_unlabelled(table, name, values)
     if (least := np.fmin.reduce(values)) in _CODES and not ((values < 0) & (values > least)).any():
         place = table.place(np.flatnonzero(values == least))
@@ -63,33 +60,48 @@ def _labels(table: Table, row: int) -> list[tuple[int, Column, str]]:
     return [(row, column, label) for column in table.columns if _meanings(label := _cell(column, row)[:100])]
 
 
-def _is_summary_row(values: Floats, observations: Floats, row: int, column: Column, label: str) -> bool:
-    """A group may be called `total` and a method `mean`, so a word alone is enough only if no other row has it."""
-    alike = np.flatnonzero(as_mask(pc.equal(column.cells, column.cells[row])))
-    if len(alike) > 1:
-        return bool(_TOTAL.fullmatch(label) and np.diff(alike).min() > 2 and _are_subtotals(values, alike))
-    meanings = _meanings(label)
-    is_subtotal = np.sum in meanings and _ends_run(values, row)
-    return bool(_TOTAL.fullmatch(label)) or is_subtotal or _agrees(values[row], observations, meanings)
+def _check_labelled(table: Table, values: Floats) -> None:
+    """A group may be called `total`, a method `mean` and a child `Max`, so a label alone is seldom enough."""
+    labelled = [found for row in [*range(max(1, len(values) - _LAST), len(values)), 0] for found in _labels(table, row)]
+    rows = {row for row, _, _ in labelled}
+    observations = np.delete(values, list(rows)) if rows else values
+    for row, column, label in labelled:
+        alike, meanings = np.flatnonzero(as_mask(pc.equal(column.cells, column.cells[row]))), _meanings(label)
+        if len(alike) > 1:
+            is_sure = np.diff(alike).min() > 2 and _sum_up_groups(values, alike, meanings)
+        elif _TOTAL.fullmatch(label) or (np.sum in meanings and _ends_run(values, row)):
+            is_sure = np.isfinite(values[row])
+        elif _agrees(values[row], observations, meanings):
+            is_outside = row == 0 or not any(np.isfinite(values[own]) for own in {*range(row, len(values))} - rows)
+            if not (is_sure := is_outside and (np.mean in meanings or len(rows) > 1)):
+                table.notes.append(
+                    f"In {table.place([row])}, {shown(label)} is read as an observation. Is it a summary?"
+                )
+        else:
+            continue
+        if is_sure:
+            message = f"this is a row of totals or other summaries ({shown(label)}). "
+            raise table.error(f"{message}Delete such rows, or relabel it if it is an observation.", [row])
 
 
 @np.errstate(all="ignore")
 def _agrees(value: float, others: Floats, summaries: list[Callable[[Floats], Any]]) -> bool:
     """Whether a value is one of some summaries of the others, as a person would round it."""
-    if len(others := others[np.isfinite(others)]) < 2:
+    if len(others := others[np.isfinite(others)]) < 2 or not np.isfinite(value):
         return False
-    decimals = len(np.format_float_positional(value).partition(".")[2])
-    room = max(0.005 * abs(value), 0.5 * 10.0**-decimals if decimals else 0)
+    last_digit = 10.0 ** int(Decimal(repr(float(value))).normalize().as_tuple().exponent)
+    room = max(min(last_digit, max(1, abs(value) / 100)) / 2, 1e-9 * abs(value))  # the 0s of 100 may well be exact
     return any(abs(summary(others) - value) <= room for summary in summaries)
+
+
+def _sum_up_groups(values: Floats, rows: Rows, summaries: list[Callable[[Floats], Any]]) -> bool:
+    """Whether each of the rows is a summary of those since the last."""
+    return all(_agrees(values[row], values[before + 1 : row], summaries) for before, row in pairwise([-1, *rows[:10]]))
 
 
 def _ends_run(values: Floats, row: int) -> bool:
     """Whether a value is the sum of some rows just above it, as a subtotal is."""
     return bool(np.isclose(np.nancumsum(values[:row][::-1])[1:], values[row], rtol=1e-12, atol=0).any())
-
-
-def _are_subtotals(values: Floats, rows: Rows) -> bool:
-    return all(_ends_run(values, int(row)) for row in rows[:10])
 
 
 @np.errstate(all="ignore")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from leaveout.files.errors import InputError
 from leaveout.files.tables.aligned import Columns, find_columns
-from leaveout.files.tables.cells import SPACE, is_count, is_number, is_text, shown
+from leaveout.files.tables.cells import SPACE, is_count, is_number, is_several, is_text, shown
 from leaveout.files.tables.header import Layout, Row, count_expected, find_layout, number_columns
 from leaveout.files.tables.hints import Hints
 
@@ -132,10 +132,16 @@ def _splits(head: bytes, first_line: int, separator: str, hints: Hints) -> list[
     plain = _split(head, first_line, separator, hints)
     if separator != SPACES:
         return [plain]
-    if not (columns := find_columns(head.decode())):
-        return [_split(head, first_line, GUTTERS, hints), plain]
-    aligned = _split(head, first_line, SPACES, hints, columns)
-    return [plain] if plain and aligned and aligned.layout == plain.layout else [aligned, plain]
+    gutters, columns = _split(head, first_line, GUTTERS, hints), find_columns(head.decode())
+    if not (columns and (aligned := _split(head, first_line, SPACES, hints, columns))):
+        return [gutters, plain]
+    if plain and aligned.layout == plain.layout:
+        return [plain]
+    # Cells may line up by chance, so places come last, unless the header leaves room for row names.
+    if not aligned.names[0]:
+        return [aligned, plain]
+    is_glued = gutters and any(is_several(cell) for row in gutters.layout.body for cell in row.cells)
+    return [None if is_glued else gutters, plain, aligned]
 
 
 def _split(head: bytes, first_line: int, separator: str, hints: Hints, columns: Columns | None = None) -> Split | None:

@@ -124,6 +124,10 @@ class Table:
     def numbers(self, name: str) -> Floats:
         """A column in float64, with NaN for a missing value."""
         column = self.column(name)
+        if pa.types.is_duration(column.values.type):
+            raise self.error(
+                f"column {shown(column.name)} holds durations. Save them as numbers, in a unit of your choice."
+            )
         if column.is_typed:
             return as_floats(column.values)
         if column.stored is None:

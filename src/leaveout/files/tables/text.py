@@ -26,6 +26,10 @@ _BLOCK = 2**24
 
 _HEAD_BYTES = 2**17
 _HEAD = re.compile(rb"(?:[\s,;]*+[^\n]*\n?){1,%d}" % HEAD)
+_PRINT_FOOTER = re.compile(
+    rb"\n(\[\d+ rows x \d+ columns\]|((Name|Length): .*)?dtype: \w+| \[ reached .*|# \S+ .*more (row|var).*)\s*$"
+)
+"""What pandas, R and a tibble add to a print."""
 _EXCEL_SEPARATOR = re.compile(rb'"?sep=([ -~\t])"?[ ,;\t]*(?=\n)', re.IGNORECASE)
 
 
@@ -33,6 +37,9 @@ def read_text(data: bytes, name: str, hints: Hints) -> Table:
     data, notes = as_utf8(data, name, hints.encoding)
     if stated := _EXCEL_SEPARATOR.match(data):
         data, hints = data[stated.end() :], replace(hints, separator=hints.separator or stated[1].decode())
+    if _PRINT_FOOTER.search(data[-500:]):
+        message = "this is a print of a table, which may leave out rows or columns. Save the table itself as CSV."
+        raise InputError.at(name, None, message)
     split = _find_split(data, name, hints)
     layout, names = split.layout, split.names
     notes += layout.notes(hints, "line")
@@ -153,6 +160,7 @@ def _ragged(row: Any, delimiter: str) -> str:
             cure += " If the lines start with R's row numbers, pass --separator comma."
     else:
         cure = "Put a cell with the separator in it between double quotes, or name the separator with --separator."
+    cure += " If R wrapped a wide print, save the table with write.csv." * (delimiter == NONE)
     return f"this has {counted(row.actual_columns, 'cell')}, and the table has {row.expected_columns}. {cure}"
 
 
