@@ -100,3 +100,18 @@ def test_replay_gives_the_stored_replicate_to_the_bit(tmp_path):
 def test_a_bad_argument_exits_2_with_one_message(tmp_path, arguments, message):
     write_study(tmp_path, STUDY, CODE)
     assert re.fullmatch(f"Error: .*{message}.*\n", command(tmp_path, *arguments, code=2).stderr)
+
+
+def test_replay_keeps_the_methods_apart_as_jobs_do(tmp_path):
+    (tmp_path / "shared.py").write_text("K = 0")
+    (tmp_path / "g.py").write_text("import shared\ndef b(data): return shared.K + data.k")
+    code = """
+    import shared
+    class Data: k = 1
+    def draw(): return Data()
+    def a(data):
+        shared.K = 100
+        return 7
+    """
+    write_study(tmp_path, "replicates: 3\ngenerate: f.py:draw\nmethods: {a: f.py:a, b: g.py:b}", code)
+    assert re.findall(r"estimate +(\S+)", command(tmp_path, "replay", "study.yaml").stdout) == ["7.0", "1.0"]

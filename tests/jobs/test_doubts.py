@@ -21,6 +21,8 @@ def seeded(n, sigma):
     np.random.seed(1)
     return np.random.normal(0, sigma, n)
 def m(data): return data.mean()
+def first(data): return data[0][0]
+def wide(data): return {"low": data[0] - 64, "high": data[0] + 64}
 def terms(data): return {"a": {"estimate": data[0]}, "b": {"estimate": data[1]}}
 def bounds(data): return {"low": data.min(), "high": data.max()}
 def truth(): return {"a": 0, "B": 1}
@@ -35,6 +37,11 @@ def truth(): return {"a": 0, "B": 1}
         ({"sigma": "mu", "truth: 0": "truth: mu"}, []),
         ({"generate: f.py:draw": 'constants: {population: "norm(0, sigma)"}'}, []),
         ({"generate: f.py:draw": "constants: {population: norm}"}, ["Nothing uses the factor 'sigma'"]),
+        (
+            {"generate: f.py:draw": 'constants: {population: "norm(0, sigma)", sizes: [2]}', ":m}": ":first}"},
+            ["Nothing uses the factor 'n'"],
+        ),
+        ({"f.py:m}": "f.py:wide}", "bias, empirical_se": "coverage, width"}, []),
         ({"f.py:draw": "f.py:seeded"}, ["Every replicate gave the same results. If f.py:seeded"]),
         ({"f.py:m}": "f.py:terms}", "truth: 0": "truth: f.py:truth"}, ["The truth f.py:truth gives no value for 'b'"]),
         ({"f.py:m}": "f.py:m, t: f.py:terms}"}, ["The results of m belong to no statistic"]),

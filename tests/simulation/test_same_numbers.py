@@ -87,6 +87,16 @@ def test_a_new_level_runs_alone_where_scenarios_share_their_shards(tmp_path, rep
         pd.testing.assert_frame_equal(pd.read_parquet(layout.replicates), pd.read_parquet(fresh.replicates))
 
 
+def test_swapping_the_values_of_two_labels_in_one_pack_is_collected_again(tmp_path):
+    study = write_study(tmp_path, STUDY.replace("[4, 33]", "{low: 33, high: 4}") + "shard: {scenarios: 2}", CODE)
+    before = run_study(study, 5)
+    edit(study, "{low: 33, high: 4}", "{low: 4, high: 33}")
+    after = run_study(study, 5)
+    assert after.works.keys() == before.works.keys()
+    assert after.stages["collect"] != before.stages["collect"]
+    assert after.layout.summary.read_bytes() == run_study(study, 5, tmp_path / "fresh").layout.summary.read_bytes()
+
+
 @pytest.mark.parametrize("record", ["", "[]", '{"2": 3}', '{"2": [[], ["x", {}]]}'])
 def test_a_damaged_record_of_the_packs_costs_nothing_but_time(tmp_path, record):
     layout = run_study(study := write_study(tmp_path, STUDY + "shard: {scenarios: 2}", CODE), 5).layout

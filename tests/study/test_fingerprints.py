@@ -173,6 +173,11 @@ def b(data): return 2
             "f.py",
             {"b"},
         ),
+        ("from reg import R, add\n@add\ndef own(): return EDIT\ndef a(data, model): return R", "f.py", {"a"}),
+        ("from reg import R, add\nold = add(EDIT)\ndef a(data, model): return R", "f.py", {"a"}),
+        ("A = np.random.rand(EDIT)\nB = np.random.rand()\ndef b(data): return B", "f.py", {"b"}),
+        ("import lib\nfrom lib.far import X\ndef b(data): return lib.far.X", "lib/far.py", {"b"}),
+        ("from lib import *\ndef b(data): return far.X", "lib/far.py", {"samples", "a", "b"}),
         ("class Base: pass\nclass B(Base): k = EDIT\ndef b(data): Base.__subclasses__()", "f.py", {"b"}),
     ],
 )
@@ -185,6 +190,16 @@ def test_ordinary_ways_to_share_code_are_neither_stale_nor_wasteful(tmp_path, co
     before = shards(plan_study(study))
     edit(tmp_path / file, "111", "222")
     assert {who for name, who in shards(plan_study(study)).items() if name not in before} == rerun
+
+
+@pytest.mark.parametrize("other", ["from math import ceil as f", "def f(x): return 7", "from math import *"])
+def test_the_order_of_an_import_counts_where_it_decides_what_a_name_means(tmp_path, other):
+    lines = ["from math import floor as f", other]
+    plans = [
+        plan_study(write_study(tmp_path, ALONE, PLAIN + "\n".join([*own, "def b(data): return f(1.5)"])))
+        for own in (lines, lines[::-1])
+    ]
+    assert "b" in {who for name, who in shards(plans[1]).items() if name not in shards(plans[0])}
 
 
 def test_an_input_is_followed_through_links(study):

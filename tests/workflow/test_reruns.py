@@ -10,6 +10,9 @@ from pathlib import Path
 import pytest
 from studies import LEAVEOUT, SNAKEMAKE, command, edit, modified, run_study, write_study
 
+from leaveout import load_results
+from leaveout.files.errors import InputError
+
 STUDY = """
 replicates: 40
 grid: {n: [5, 8]}
@@ -131,3 +134,38 @@ def test_snakemake_does_not_gain_a_thread_for_each_job(study):
     assert run.returncode == 0
     assert len(list(study.parent.glob("results/*/shards/*/*"))) == 240
     assert max(counts) < 30 + 4 * os.cpu_count()
+
+
+@pytest.mark.slow
+def test_a_result_asked_for_by_its_path_waits_for_a_new_pilot(study):
+    edit(study, "replicates: 40", "replicates: {min: 20, max: 40, mcse: {bias: 0.05}}")
+    run(study)
+    edit(study.parent / "f.py", "data[-1]", "data[-1] + 5")
+    summary, config = f"results/{study.stem}/summary.csv", ["--config", f"studies={json.dumps([study.name])}"]
+    command(study.parent, "--cores", 2, summary, *config, program=SNAKEMAKE)
+    fresh = run_study(study, results=study.parent / "fresh").layout.summary
+    assert (study.parent / summary).read_bytes() == fresh.read_bytes()
+    done = command(study.parent, "-n", f"results/{study.stem}/tables/odd.md", *config, program=SNAKEMAKE, code=2)
+    assert "Did you mean 'table.old'" in done.stderr
+
+
+@pytest.mark.slow
+def test_flags_that_stop_short_show_no_old_table(study):
+    run(study)
+    edit(study.parent / "f.py", "data[-1]", "data[-2]")
+    for flags in (["-nq"], ["--until", "estimate"]):
+        done = command(study.parent, "run", study.name, "--", *flags)
+        assert "Not up to date" in done.stderr
+        assert "bias" not in done.stdout
+
+
+@pytest.mark.parametrize("content", ["", "junk", "20,20\n", "1,1\n1,1\n"])
+def test_damaged_counts_and_summaries_are_named(study, content):
+    edit(study, "replicates: 40", "replicates: {min: 20, max: 40, mcse: {bias: 0.05}}")
+    plan = run_study(study)
+    plan.counts_file.write_text(content)
+    with pytest.raises(InputError, match=r"damaged\. Delete it"):
+        plan.counts()
+    plan.layout.summary.write_text(plan.layout.summary.read_text()[:-9])
+    with pytest.raises(InputError, match=r"summary\.csv: this is cut short"):
+        load_results(plan.layout.folder)

@@ -29,6 +29,7 @@ rule collect:
 rule summarise:
     input:
         jobs.stamp("summarise"),
+        jobs.stamp("collect"),  # while a pilot is pending, Snakemake misses that collect's own inputs have changed
         rules.collect.output,
     output:
         "results/{study}/summary.csv",

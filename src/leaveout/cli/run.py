@@ -12,6 +12,7 @@ import typer
 from typer.core import TyperCommand
 
 from leaveout.cli.foreground import Replicates, duration
+from leaveout.messages import listed
 
 _DRY_RUNS = {"-n", "--dry-run", "--dryrun", "--dag", "--rulegraph", "--filegraph", "--summary", "--lint"}
 
@@ -56,12 +57,17 @@ def run(
         launch.launch(config, flags, [], lambda done, total: None, verbose=True)
         return
     chosen.claim(chosen.default)
-    with _progress(", ".join(chosen.default) if len(layouts) < 3 else "studies", shown=not verbose) as progress:
+    were_done = all(plan.is_done() for plan in plans)
+    title = ", ".join(chosen.default) if len(layouts) < 3 else "studies"
+    with _progress(title, shown=not verbose, were_done=were_done) as progress:
         try:
             launch.launch(config, flags, layouts, progress, verbose=verbose)
         except KeyboardInterrupt:
             print("Interrupted. The same command goes on from the finished shards.", file=sys.stderr)
             raise typer.Exit(130) from None
+    if context.meta["snakemake"] and (unfinished := [plan.study.name for plan in plans if not plan.is_done()]):
+        print(f"Not up to date: {listed(unfinished)}. Run again without the flags after --.", file=sys.stderr)
+        return
     write_index(RESULTS)
     if len(layouts) == len(plans) == 1 and plans[0].layout.summary.is_file():
         print(main_table(plans[0]))
@@ -73,7 +79,7 @@ def _available_cores() -> int:
 
 
 @contextmanager
-def _progress(title: str, *, shown: bool) -> Iterator[Callable[[int, int], None]]:
+def _progress(title: str, *, shown: bool, were_done: bool) -> Iterator[Callable[[int, int], None]]:
     """One bar on a terminal; elsewhere a plain line now and then."""
     started: list[float] = []
 
@@ -97,7 +103,7 @@ def _progress(title: str, *, shown: bool) -> Iterator[Callable[[int, int], None]
                 print(f"{title}: {text}", file=stream, flush=True)
 
         yield line
-    if shown and not started:
+    if shown and were_done and not started:
         print("Nothing to do: the results are up to date.", file=sys.stderr)
 
 

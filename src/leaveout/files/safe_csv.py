@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from leaveout.files.atomic import write_text
+from leaveout.files.errors import InputError
 
 _FORMULA = re.compile(r"'*(\s*[-=+@]|[\t\r])")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
@@ -47,6 +48,9 @@ def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
 
 def read_csv(path: Path) -> list[dict[str, str]]:
     """A file that `write_csv` wrote, as text."""
-    with path.open(encoding="utf-8", newline="") as file:
-        header, *rows = ([unguard(cell) for cell in row] for row in csv.reader(file))
-    return [dict(zip(header, row, strict=True)) for row in rows]
+    try:
+        with path.open(encoding="utf-8", newline="") as file:
+            header, *rows = ([unguard(cell) for cell in row] for row in csv.reader(file))
+        return [dict(zip(header, row, strict=True)) for row in rows]
+    except (ValueError, csv.Error):
+        raise InputError.at(path, None, "this is cut short or changed. Delete it, and run the study again.") from None

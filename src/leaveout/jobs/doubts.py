@@ -25,18 +25,22 @@ def _unused_factors(study: Study) -> Iterator[str]:
     formulas = [spec.truth, study.statistics, spec.summaries, [method.options for method in study.methods]]
     if not study.generator:
         settings = [spec.constants, *spec.cases, spec.grid]
-        formulas += [[name, own[name]] for own in settings for name in ("population", "n", "sizes") if name in own]
-    asked = {name.removesuffix("_label") for function in functions for name in function.parameters}
+        size = "sizes" if any("sizes" in own for own in settings) else "n"
+        formulas += [[name, own[name]] for own in settings for name in ("population", size) if name in own]
+    asked = {
+        own for function in functions for name in function.parameters for own in (name, name.removesuffix("_label"))
+    }
     for name, levels in spec.grid.items():
         if len(levels) > 1 and name not in asked and not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", str(formulas)):
             yield f"Nothing uses the factor {name!r}, so its levels differ only by chance. Check its spelling."
 
 
 def _unvarying(study: Study, results: Results) -> Iterator[str]:
-    """A rate of 0 or 1 may well have no error."""
-    cells = [cell for cell in results.cells if cell.n_used > 2 and cell.mcse >= 0]
-    is_exact = all(cell.mcse <= 1e-11 * abs(cell.value) for cell in cells)
-    if study.generator and is_exact and any(cell.value not in (0, 1) for cell in cells):
+    """Judged on the first scenario. A column of 0s or of 1s may well be a rare event's."""
+    blocks = [block for block in results.blocks if block.scenario == 0 and block.count > 2] if study.generator else []
+    columns = (own for block in blocks for name, own in results.read(block, block.columns).items() if name != "truth")
+    ranges = [(own.min(), own.max()) for own in columns]
+    if all(low == high for low, high in ranges) and any(low not in (0, 1) for low, _ in ranges):
         yield f"Every replicate gave the same results. If {study.generator} sets a seed, draw from `rng` instead."
 
 

@@ -38,5 +38,5 @@ def _refuse_newer_results(layout: Layout) -> None:
     """A later leaveout's results are never overwritten. Missing or damaged ones are simply made again."""
     with contextlib.suppress(FileNotFoundError, DamagedFile):
         Reader(layout.replicates)
-    with contextlib.suppress(FileNotFoundError, json.JSONDecodeError, KeyError):
+    with contextlib.suppress(FileNotFoundError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
         require_known_format(layout.provenance, json.loads(layout.provenance.read_bytes())["format"])

@@ -11,6 +11,7 @@ from leaveout.simulation.seeds import Streams
 from leaveout.simulation.stacks import Samples
 from leaveout.simulation.survey import named
 from leaveout.study.cells import require_label
+from leaveout.study.modules import forgetting
 from leaveout.study.plan import Plan
 from leaveout.study.scenarios import described
 from leaveout.study.study import Study
@@ -49,13 +50,15 @@ def replayed_lines(plan: Plan, scenario: int, methods: list[int], replicate: int
     draw = pack.methods[0].draws[position]
     yield f"Replicate {replicate}{f' of {described(draw.labels)}' * bool(draw.labels)}"
     if isinstance(draw.generator, Call):
-        samples = one_sample(draw, draw.generator, replicate)
+        with forgetting():
+            samples = one_sample(draw, draw.generator, replicate)
     else:
         (samples,) = generate(draw, replicate, replicate, Tally())
     for key, truth in plan.truths[scenario].items():
         if isinstance(truth, Call):
             names = [key] if key else list(plan.study.statistics) * ("statistic" in truth.function.parameters)
-            values = [Caller(truth, Streams(draw, "truth"))(0, statistic=name) for name in names or [""]]
+            with forgetting():
+                values = [Caller(truth, Streams(draw, "truth"))(0, statistic=name) for name in names or [""]]
         elif isinstance(truth, Application):
             values = [own.get("estimate", own) for own in _results(draw, truth, samples).values()]
         else:
@@ -70,8 +73,11 @@ def replayed_lines(plan: Plan, scenario: int, methods: list[int], replicate: int
             yield from (f"  {name:<{width}}  {value}" for name, value in results[key].items())
 
 
+@forgetting()
 def _results(draw: Draw, application: Application, samples: Samples) -> dict[str, Mapping[str, float | str]]:
+    """With the user's modules loaded anew, as in a job."""
     estimator = Estimator(draw, application, Tally())
+    estimator.prepare(samples)
     if isinstance(application.method, Call):
         return {
             statistic or name: columns

@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from leaveout.files.atomic import write_text
+from leaveout.files.errors import InputError
 from leaveout.jobs import pool
 from leaveout.jobs.bundle import EXAMPLES
 from leaveout.jobs.closing import closing_lines
 from leaveout.jobs.scheduling import tune_scheduler
 from leaveout.jobs.studies import Studies, exiting_on_bad_input
 from leaveout.jobs.worker import Job
+from leaveout.messages import suggest
 from leaveout.study.layout import RESULTS, Layout, file_name
 from leaveout.study.plan import Counts, Plan
 from leaveout.study.scenarios import described
@@ -74,7 +76,17 @@ class Rules:
 
     def stamp(self, stage: str) -> Callable[[Wildcards], Path]:
         """`stage` may hold wildcards."""
-        return lambda wildcards: self._plan(wildcards.study).stamp(stage.format_map(dict(wildcards.items())))
+
+        def path(wildcards: Wildcards) -> Path:
+            plan, name = self._plan(wildcards.study), stage.format_map(dict(wildcards.items()))
+            with exiting_on_bad_input():
+                if name not in plan.stages:
+                    raise InputError.at(
+                        plan.study.source.path, None, f"this has no {name}. {suggest(name, plan.stages)}"
+                    )
+            return plan.stamp(name)
+
+        return path
 
     def examples_stamp(self, _: Wildcards) -> Path:
         return self.studies.examples_stamp()
@@ -90,7 +102,8 @@ class Rules:
         def paths(wildcards: Wildcards) -> list[Path]:
             if (plan := self._plan(wildcards.study)).target:
                 checkpoints.pilot.get(study=wildcards.study, key=plan.counts_file.stem)
-            return _shard_paths(plan, plan.counts())
+            with exiting_on_bad_input():
+                return _shard_paths(plan, plan.counts())
 
         return paths
 

@@ -48,9 +48,12 @@ class Estimator:
                     self._require_working(parts[-1], probed)
         return joined(parts)
 
-    def estimate(self, samples: Samples, positions: range) -> ByStatistic:
+    def prepare(self, samples: Samples) -> None:
         if isinstance(samples, Pickles) and isinstance(self.draw.generator, Call):
             self.draw.generator.function.load()  # the samples may be of its own classes
+
+    def estimate(self, samples: Samples, positions: range) -> ByStatistic:
+        self.prepare(samples)
         if (timeout := self.application.timeout) is None:
             return self._estimate(samples, positions)
         if isinstance(self.application.method, Call):

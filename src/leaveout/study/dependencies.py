@@ -8,12 +8,13 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 from importlib.machinery import ModuleSpec, PathFinder
+from itertools import takewhile
 from pathlib import Path
 
 from leaveout.study.fingerprints import LIBRARY, build, content, fingerprint, own_code, version
 from leaveout.study.layout import RESULTS
 from leaveout.study.modules import is_installed
-from leaveout.study.statements import Import, attributes, defines, has_formula, needed, read_statements
+from leaveout.study.statements import attributes, has_formula, needed, read_statements, unordered_imports
 
 _LOADING = frozenset({"__import__", "import_module", "spec_from_file_location", "run_path", "run_module", "exec"})
 
@@ -55,7 +56,7 @@ class Dependencies:
         return fingerprint(self._code, [own_code(LIBRARY) if top == "leaveout" else build(top) for top in tops])
 
     def _add(self, statements: list[ast.stmt], path: Path) -> None:
-        imports = [own for own in statements if isinstance(own, Import) and defines(own)]
+        imports = unordered_imports(statements)
         self._code += [*sorted(map(ast.dump, imports)), *(ast.dump(own) for own in statements if own not in imports)]
         for statement in statements:
             names = {part.id for part in ast.walk(statement) if isinstance(part, ast.Name)}
@@ -63,7 +64,8 @@ class Dependencies:
         for module, folders in sorted(own for each in statements for own in _imports(each, path, self._search)):
             top, files = module.partition(".")[0], list(_local_files(module, folders))
             if folders is not self._search:
-                files += Path(folders[0]).glob("__init__.py")
+                inits = (folder / "__init__.py" for folder in [Path(folders[0]), *Path(folders[0]).parents])
+                files += takewhile(Path.is_file, inits)
             elif files:
                 self.modules[top] = files[0]
             else:
@@ -99,6 +101,9 @@ def _local_files(module: str, folders: Sequence[str]) -> Iterator[Path]:
     if module.partition(".")[0] == "leaveout":
         return
     for depth, part in enumerate(module.split(".")):
+        if part == "*" and depth:  # `__all__` may name any of a package's modules
+            yield from sorted(own for folder in folders for own in Path(folder).rglob("*.py"))
+            return
         if spec := PathFinder.find_spec(part, folders):
             folders = [str(Path(folder, part)) for folder in folders if Path(folder, part).is_dir()]
         elif depth == 0 and (spec := _editable(part)):

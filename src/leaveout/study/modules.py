@@ -56,11 +56,17 @@ def is_installed(location: str) -> bool:
 
 @contextmanager
 def isolated() -> Iterator[None]:
+    """As `forgetting`, and without what the block prints."""
+    with forgetting(), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        yield
+
+
+@contextmanager
+def forgetting() -> Iterator[None]:
     """Forget the users' modules that the block imports, since two studies may each have their own `helpers.py`."""
     search, loaded = list(sys.path), dict(sys.modules)
     try:
-        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-            yield
+        yield
     finally:
         added = [folder for folder in sys.path if folder not in search]
         new = {name: getattr(own, "__dict__", {}) for name, own in sys.modules.items() if loaded.get(name) is not own}

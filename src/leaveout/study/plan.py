@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
+from leaveout.files.errors import InputError
 from leaveout.formula.arrays import Indices
 from leaveout.study.expectations import check_expectations
 from leaveout.study.fingerprints import EVERYTHING, SIMULATION, fingerprint, own_code
@@ -98,7 +100,8 @@ class Plan:
         truths = [[(key, own) for key, own in row.items() if isinstance(own, float | Call)] for row in self.truths]
         known = [study.known(scenario) for scenario in study.scenarios]
         chosen = [(method.labels, method.statistics, spec.methods[method.name].statistics) for method in study.methods]
-        inputs = fingerprint(own_code(EVERYTHING), works, labels, list(study.truths), truths, chosen, spec.level)
+        placed = [works, self.packing.packs]
+        inputs = fingerprint(own_code(EVERYTHING), placed, labels, list(study.truths), truths, chosen, spec.level)
         stages = {"collect": fingerprint(inputs, spec.shard, self.most, list(spec.constants), list(spec.inputs))}
         if self.target:
             targeted = [summary for summary in study.summaries if summary.name in self.target.mcse]
@@ -120,6 +123,11 @@ class Plan:
         """A result with a fixed name takes this as an input, so that it is remade when the fingerprint changes."""
         return self.layout.stamps / stage / self.stages[stage]
 
+    def is_done(self) -> bool:
+        """Whether the report, which comes last, is that of the study as it now stands."""
+        stamp, report = self.stamp("report"), self.layout.report
+        return stamp.is_file() and report.is_file() and report.stat().st_mtime_ns >= stamp.stat().st_mtime_ns
+
     @property
     def counts_file(self) -> Path:
         """Where the pilot leaves the counts that reach the target."""
@@ -130,9 +138,14 @@ class Plan:
 
     def counts(self) -> Counts:
         """The final counts; or the pilot's, until it has run."""
-        if self.target and self.counts_file.is_file():
-            return np.loadtxt(self.counts_file, dtype=np.int64, delimiter=",", ndmin=2)
-        return self.first_counts()
+        first = self.first_counts()
+        if not (self.target and self.counts_file.is_file()):
+            return first
+        with suppress(ValueError):
+            counts = np.array([line.split(",") for line in self.counts_file.read_text().splitlines()], dtype=np.int64)
+            if counts.shape == first.shape and self.least <= counts.min() <= counts.max() <= self.most:
+                return counts
+        raise InputError.at(self.counts_file, None, "this is damaged. Delete it, and run the study again.")
 
     def split(self, work: Work, count: int) -> list[Shard]:
         """Shards end at multiples of their size, so that a higher count keeps them; and where the pilot ends."""

@@ -3,6 +3,7 @@
 import ast
 import re
 import symtable
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
@@ -10,6 +11,8 @@ Import = ast.Import | ast.ImportFrom
 _Function = ast.FunctionDef | ast.AsyncFunctionDef
 _REFLECTION = frozenset({"globals", "vars", "locals", "eval", "exec", "__main__", "modules", "__globals__"})
 _HARMLESS = frozenset({"range", "len", "zip", "enumerate", "list", "dict", "tuple", "sorted", "int", "float", "str"})
+_RANDOM = "<random>"
+"""Stands for the global generators, which every draw at the top of a file moves on."""
 
 
 def read_statements(path: Path) -> list[ast.stmt]:
@@ -42,12 +45,17 @@ def needed(statements: list[ast.stmt], roots: set[str], is_local: Callable[[ast.
         return names
 
     local = _union(defines(own) for own in statements if isinstance(own, Import) and is_local(own))
-    state = local | _union(_binds(own) for own in statements if _holds_state(own))
+    state = {_RANDOM} | local | _union(_binds(own) for own in statements if _holds_state(own))
     state |= _union(set(part.names) for own in statements for part in ast.walk(own) if isinstance(part, ast.Global))
     variables = _union(defines(own) for own in statements if isinstance(own, ast.Assign | ast.AnnAssign))
     read = _union(m - b for b, m in zip(bound, mentioned, strict=True))
     watches_subclasses = any("subclass" in ast.dump(own) for own in statements)
     touched = [reach(_acts_on(own, state if watches_subclasses else local)) & state for own in statements]
+    # What one name from the user's modules changes, another may read.
+    touched = [own | local if own & local else own for own in touched]
+    for index, statement in enumerate(statements):  # `from a.b import c` gives a plain `import a` its b
+        if isinstance(statement, Import) and is_local(statement):
+            touched[index] = _union(defines(own) for own in statements if _is_parent(own, statement))
 
     def affects_all(statement: ast.stmt) -> bool:
         if isinstance(statement, ast.Import):  # one that nothing uses is there for its side effects
@@ -97,6 +105,28 @@ def attributes(node: ast.AST) -> set[str]:
     return {part.attr for part in ast.walk(node) if isinstance(part, ast.Attribute)}
 
 
+def _is_parent(statement: ast.stmt, other: Import) -> bool:
+    """Whether it imports a package, and the other something inside that."""
+    if not isinstance(statement, Import):
+        return False
+    package, inner = _imported(statement), _imported(other)
+    if isinstance(statement, ast.Import) and not statement.names[0].asname:
+        package = package.partition(".")[0]  # `import a.b` binds a
+    return inner.startswith(f"{package}.")
+
+
+def _imported(statement: Import) -> str:
+    return ".".join(filter(None, [getattr(statement, "module", ""), statement.names[0].name]))
+
+
+def unordered_imports(statements: list[ast.stmt]) -> list[ast.stmt]:
+    """Those whose place does not matter, because nothing else could bind their names."""
+    if any(isinstance(own, ast.ImportFrom) and own.names[0].name == "*" for own in statements):
+        return []
+    counts = Counter(name for own in statements for name in _binds(own))
+    return [own for own in statements if isinstance(own, Import) and all(counts[name] == 1 for name in defines(own))]
+
+
 def _union(sets: Iterable[set[str]]) -> set[str]:
     return set().union(*sets)
 
@@ -114,7 +144,9 @@ def _mentions(statement: ast.stmt) -> set[str]:
     """The module's names that it uses: not a function's own parameters and variables."""
     texts = (part.value for part in ast.walk(statement) if isinstance(part, ast.Constant))
     in_texts = _union(names_in_text(text) for text in texts if isinstance(text, str))
-    return set(_globals(symtable.symtable(ast.unparse(statement), "", "exec"))) | in_texts
+    source = ast.unparse(statement)
+    may_draw = re.search(r"\b(random|rvs|sample|shuffle)\b", source)
+    return set(_globals(symtable.symtable(source, "", "exec"))) | in_texts | ({_RANDOM} if may_draw else set())
 
 
 def _globals(scope: symtable.SymbolTable) -> Iterator[str]:
