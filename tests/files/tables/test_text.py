@@ -171,6 +171,7 @@ def test_a_guess_is_said(read, form, note):
         ("g    x    z\nSite 10    164    2.31\nSite 10    669    6.81\nSite 2    73    4.43\n", [164, 669, 73]),
         ("group  x\nSite 1  4.7\nSite 2  14.4\nSite 10  5.3\n", [4.7, 14.4, 5.3]),
         ("group x\n  Orn 33\n  Muller 18\n  Muller 90\n  Orn 61\n", [33, 18, 90, 61]),
+        ("  u  x    place\n423 22 New York\n416 12 San Jose\n830 18 New York\n", [22, 12, 18]),
         ("u,x\n138,143\n93,104\n", [143, 104]),
     ],
 )
@@ -325,6 +326,7 @@ def test_one_column_or_two_is_not_guessed(read):
         ('g,x\n"two\nlines",1\nb,2,5\nc,3\n', r"line 4: this has 3 cells"),
         ("g,x\na,1,5\nb,2,5\nc,3,5\n", r"line 2: this has 3 cells, and the table has 2. .* double quotes"),
         ("g,x,y\na,1\nb,2\n", r"line 2: this has 2 cells, and the table has 3"),
+        ("x y group\n94.79 10185 B 2\n65.83 9649 B 2\n83.71 19241 A 1\n", r"line 2: this has 4 cells"),
         ("g x\na 1\nb c 2\nd 3\n", r"line 3: this has 3 cells"),
         ("g,x\na,1\nb,2\nSource: Ann\n", r"line 4: .* delete the line if it is a note"),
         ('x,g\n1,"a\n2,b\n3,c\n', r"line 2: a quote opens a cell"),

@@ -141,7 +141,7 @@ def _splits(head: bytes, first_line: int, separator: str, hints: Hints) -> list[
     if not aligned.names[0]:
         return [aligned, plain]
     is_glued = gutters and any(is_several(cell) for row in gutters.layout.body for cell in row.cells)
-    return [None if is_glued else gutters, plain, aligned]
+    return [None if is_glued else gutters, None if plain and plain.has_row_names else plain, aligned]
 
 
 def _split(head: bytes, first_line: int, separator: str, hints: Hints, columns: Columns | None = None) -> Split | None:
@@ -168,6 +168,14 @@ def _has_row_names(split: Split, hints: Hints) -> bool:
         split.is_quoted or (hints.separator and split.is_counted)
     ):  # the extra cell may be what follows a decimal comma
         return not all(row.cells[-1].isdigit() for row in layout.body if len(row.cells) == layout.width)
+    firsts = [row.cells[0] for row in layout.body]
+    if (
+        split.separator in (SPACES, GUTTERS)
+        and not (split.is_quoted or hints.separator)
+        and all(map(is_number, firsts))
+    ):
+        # The extra cell may be half of a label such as `Site 2`, and these the first column.
+        return all(map(str.isdigit, firsts)) and firsts == sorted(firsts, key=lambda first: (len(first), first))
     return True
 
 
