@@ -55,6 +55,7 @@ def small_files() -> list[list[str]]:
 def large_files(count: int, folder: Path) -> list[list[str]]:
     plain = write_rows(folder / "plain.csv", count)
     commas = write_rows(folder / "commas.csv", count, sep=";", decimal=",")
+    spaces = write_rows(folder / "spaces.txt", count, sep=" ")
     task, peer = f"jackknife, {count:,} rows", pandas_cost(plain)
     return [
         row(task, least_cost([*LEAVEOUT, "jackknife", plain, "cv(x)"]), peer),
@@ -64,6 +65,7 @@ def large_files(count: int, folder: Path) -> list[list[str]]:
             least_cost([*LEAVEOUT, "jackknife", commas, "cv(x)"]),
             pandas_cost(commas, "sep=';', decimal=','"),
         ),
+        row(f"{task}, spaces", least_cost([*LEAVEOUT, "jackknife", spaces, "cv(x)"]), pandas_cost(spaces, "sep=' '")),
     ]
 
 
