@@ -38,9 +38,14 @@ def _unused_factors(study: Study) -> Iterator[str]:
 def _unvarying(study: Study, results: Results) -> Iterator[str]:
     """Judged on the first scenario. A column of 0s or of 1s may well be a rare event's."""
     blocks = [block for block in results.blocks if block.scenario == 0 and block.count > 2] if study.generator else []
-    columns = (own for block in blocks for name, own in results.read(block, block.columns).items() if name != "truth")
-    ranges = [(own.min(), own.max()) for own in columns]
-    if all(low == high for low, high in ranges) and any(low not in (0, 1) for low, _ in ranges):
+    constants = set()
+    for block in blocks:
+        for name in [name for name in block.columns if name != "truth"]:
+            column = results.read(block, [name])[name]
+            if column.min() != column.max():  # as nearly always, so the rest is not read
+                return
+            constants.add(column[0])
+    if constants - {0, 1}:
         yield f"Every replicate gave the same results. If {study.generator} sets a seed, draw from `rng` instead."
 
 

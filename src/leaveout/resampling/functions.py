@@ -53,8 +53,8 @@ class Function:
         try:
             batches = [_with_halves(column) for column in columns]
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                singly = np.array([self(*(row.copy() for row in rows)) for rows in zip(*batches, strict=True)])
-                singly[0] = estimate.reshape(self.shape)  # which may come from a Series
+                halves = [self(*(batch[row].copy() for batch in batches)) for row in (1, 2)]
+                singly = np.array([estimate.reshape(self.shape), *halves])  # the estimate may come from a Series
                 together = self.on_batch(batches)
         except Exception:
             return False

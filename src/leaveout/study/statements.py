@@ -44,7 +44,8 @@ def needed(statements: list[ast.stmt], roots: set[str], is_local: Callable[[ast.
             names = names | more
         return names
 
-    local = _union(defines(own) for own in statements if isinstance(own, Import) and is_local(own))
+    local_imports = {i: own for i, own in enumerate(statements) if isinstance(own, Import) and is_local(own)}
+    local = _union(map(defines, local_imports.values()))
     state = {_RANDOM} | local | _union(_binds(own) for own in statements if _holds_state(own))
     state |= _union(set(part.names) for own in statements for part in ast.walk(own) if isinstance(part, ast.Global))
     variables = _union(defines(own) for own in statements if isinstance(own, ast.Assign | ast.AnnAssign))
@@ -53,9 +54,8 @@ def needed(statements: list[ast.stmt], roots: set[str], is_local: Callable[[ast.
     touched = [reach(_acts_on(own, state if watches_subclasses else local)) & state for own in statements]
     # What one name from the user's modules changes, another may read.
     touched = [own | local if own & local else own for own in touched]
-    for index, statement in enumerate(statements):  # `from a.b import c` gives a plain `import a` its b
-        if isinstance(statement, Import) and is_local(statement):
-            touched[index] = _union(defines(own) for own in statements if _is_parent(own, statement))
+    for index, statement in local_imports.items():  # `from a.b import c` gives a plain `import a` its b
+        touched[index] = _union(defines(own) for own in statements if _is_parent(own, statement))
 
     def affects_all(statement: ast.stmt) -> bool:
         if isinstance(statement, ast.Import):  # one that nothing uses is there for its side effects

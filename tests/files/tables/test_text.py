@@ -389,35 +389,24 @@ def test_a_row_of_totals_is_refused(read, rows, line):
 
 
 @pytest.mark.parametrize(
-    "rows",
+    ("rows", "notes"),
     [
-        "partial,1\npartial,2\ntotal,3\ntotal,6",
-        "mean,1\nsd,3\nmean,2\nsd,2",
-        "a,1\na,2\na,3\na,4\na,10",
-        "P,5\nK,7\nN,9",
-        "mode,1\ntrim,2\nmedian,4\nmean,6",
+        ("partial,1\npartial,2\ntotal,3\ntotal,6", 0),
+        ("mean,1\nsd,3\nmean,2\nsd,2", 0),
+        ("a,1\na,2\na,3\na,4\na,10", 0),
+        ("P,5\nK,7\nN,9", 0),
+        ("mode,1\ntrim,2\nmedian,4\nmean,6", 0),
+        ("Anna,2019\nBen,2021\nEva,2020\nMax,2018", 0),
+        ("Anna,1\nBen,0\nMax,1\nZoe,0", 1),
+        ("Anna,1\nBen,0\nMax,1", 1),
+        ("Y,4\nY,6\nY,3\nN,3", 1),
+        ("Retail,2.1\nMean time,3.2\nEnergy,4.3", 1),
     ],
 )
-def test_a_group_called_total_is_data(read, rows):
+def test_an_observation_that_looks_like_a_summary_is_data(read, rows, notes):
     table = read(f"g,x\n{rows}\n")
     require_observations(table, "x", table.numbers("x"))
-    assert table.notes == []
-
-
-@pytest.mark.parametrize(
-    "rows",
-    [
-        "Anna,1\nBen,0\nMax,1\nZoe,0",
-        "Anna,1\nBen,0\nMax,1",
-        "Anna,2019\nBen,2021\nEva,2020\nMax,2018",
-        "Y,4\nY,6\nY,3\nN,3",
-        "Retail,2.1\nMean time,3.2\nEnergy,4.3",
-    ],
-)
-def test_an_observation_that_looks_like_a_summary_is_not_refused(read, rows):
-    table = read(f"g,x\n{rows}\n")
-    require_observations(table, "x", table.numbers("x"))
-    assert all("is read as an observation" in note for note in table.notes)
+    assert ["is read as an observation" in note for note in table.notes] == [True] * notes
 
 
 @pytest.mark.parametrize(
