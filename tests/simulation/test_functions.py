@@ -192,6 +192,41 @@ def test_a_summary_that_no_method_turns_out_to_give_is_an_error(tmp_path):
         results_of(tmp_path, ONE + "summaries: [model_se]", "def m(data): return data[0]")
 
 
+def test_the_warnings_of_a_truth_are_counted_too(tmp_path):
+    code = "import warnings\ndef m(data): return data[0]\ndef t():\n    warnings.warn('rough')\n    return 0"
+    results_of(tmp_path, ONE.replace("truth: 0", "truth: f.py:t"), code)
+    (warning,) = Results(tmp_path / "results/study").warnings
+    assert (warning.method, warning.message, warning.count) == ("(truth)", "UserWarning: rough", 1)
+
+
+@pytest.mark.parametrize(
+    ("code", "who"),
+    [
+        ("def m(data): return data[0] + np.loadtxt(HERE / 'k.txt')", "m"),
+        ("def m(data): return data[0] + pd.read_csv(HERE / 'k.txt').size\nwarnings.simplefilter('error')", "m"),
+        ("def t(): return float((HERE / 'k.txt').read_text())", "(truth)"),
+        ("def m(data, k): return data[0] + np.loadtxt(k)", None),
+        ("def m(data, sites): return data[0] + np.loadtxt(sites / 'a.txt')", None),
+        ("def m(data): return data[0] + np.loadtxt(HERE / 'k.txt')\nm([0])", None),
+        ("def m(data):\n    np.save(HERE / 'own.npy', data)\n    return np.load(HERE / 'own.npy')[0]", None),
+        (
+            "def m(data):\n    import statsmodels.datasets.longley as own\n    return data[0] + own.load().endog[0]",
+            None,
+        ),
+    ],
+)
+def test_a_file_that_no_fingerprint_covers_is_named(tmp_path, code, who):
+    (tmp_path / "sites").mkdir()
+    for name in ("k.txt", "sites/a.txt"):
+        (tmp_path / name).write_text("1")
+    start = "import pathlib, warnings, pandas as pd\nHERE = pathlib.Path(__file__).parent\n"
+    text = ONE.replace("truth: 0", "truth: f.py:t\ninputs: {k: k.txt, sites: sites}")
+    rows = results_of(tmp_path, text, f"{start}def m(data): return data[0]\ndef t(): return 0\n{code}").replicates
+    assert rows.error.isna().all()
+    warnings = Results(tmp_path / "results/study").warnings
+    assert [(own.method, "reads k.txt, and" in own.message) for own in warnings] == [(who, True)] * bool(who)
+
+
 def test_warnings_are_counted_by_message(tmp_path):
     code = "import warnings\ndef m(data):\n    if data[0] > 0: warnings.warn('slow')\n    return data[0]"
     rows = results_of(tmp_path, ONE + "shard: {replicates: 25}", code).replicates

@@ -179,11 +179,14 @@ def b(data): return 2
         ("import lib\nfrom lib.far import X\ndef b(data): return lib.far.X", "lib/far.py", {"b"}),
         ("from lib import *\ndef b(data): return far.X", "lib/far.py", {"samples", "a", "b"}),
         ("class Base: pass\nclass B(Base): k = EDIT\ndef b(data): Base.__subclasses__()", "f.py", {"b"}),
+        ("K = np.loadtxt(__file__.replace('f.py', 'k.txt'))\ndef draw(): return K", "k.txt", {"samples", "a", "b"}),
+        ("LOG = open(__file__.replace('f.py', 'k.txt'), 'a')\nLOG.close()", "k.txt", set()),
     ],
 )
 def test_ordinary_ways_to_share_code_are_neither_stale_nor_wasteful(tmp_path, code, file, rerun):
     (tmp_path / "lib").mkdir()
     (tmp_path / "lib" / "far.py").write_text("X = 111")
+    (tmp_path / "k.txt").write_text("111")
     (tmp_path / "reg.py").write_text("R = []\nadd = R.append")
     (tmp_path / "loader.py").write_text("def load(): return __import__('lib.far')")
     study = write_study(tmp_path, ALONE, PLAIN + code.replace("EDIT", "111"))
@@ -200,6 +203,14 @@ def test_the_order_of_an_import_counts_where_it_decides_what_a_name_means(tmp_pa
         for own in (lines, lines[::-1])
     ]
     assert "b" in {who for name, who in shards(plans[1]).items() if name not in shards(plans[0])}
+
+
+def test_a_cache_that_the_first_load_writes_does_not_rerun_the_study(tmp_path):
+    code = (
+        "import pathlib\nK = pathlib.Path(__file__).with_name('k')\nK.read_text() if K.exists() else K.write_text('1')"
+    )
+    study = write_study(tmp_path, ALONE, PLAIN + code)
+    assert shards(plan_study(study)) == shards(plan_study(study))
 
 
 def test_an_input_is_followed_through_links(study):

@@ -20,6 +20,7 @@ from leaveout.files.errors import is_disk_full
 from leaveout.simulation.seeds import Streams
 from leaveout.study.fingerprints import PACKAGE
 from leaveout.study.functions import Input
+from leaveout.study.reads import OpenedFiles
 from leaveout.study.tasks import Call
 
 PROBE = 20
@@ -37,6 +38,7 @@ class Caller:
         # By position where possible, since a decorator may know the first argument by another name.
         if signature.is_first_by_position and call.data == next(iter(signature.required)):
             self._positional = signature.positional or [call.data]
+        self._call, self._opened, self._has_warned = call, OpenedFiles(), False
 
     def __call__(self, replicate: int, data: Any = None, statistic: str = "") -> Any:
         arguments = self._arguments.copy()
@@ -50,7 +52,23 @@ class Caller:
             arguments[self._data] = data
         positional = [*map(arguments.pop, takewhile(arguments.__contains__, self._positional))]
         self._streams.seed_globals(replicate)
-        return self._function(*positional, **arguments)
+        with self._opened:
+            result = self._function(*positional, **arguments)
+        if self._opened.read and not self._has_warned:
+            self._warn_of_unwatched_file()
+        return result
+
+    def _warn_of_unwatched_file(self) -> None:
+        function = self._call.function
+        watched = {*function.origin.data, *(v.path for v in self._call.arguments.values() if isinstance(v, Input))}
+        if unwatched := [path for path in self._opened.take_data() if not watched & {path, *path.parents}]:
+            message = (
+                f"{function} reads {unwatched[0].name}, and would not run again if that file changed. "
+                "Name it under `inputs`, and take its path from the argument of that name."
+            )
+            # Past the user's filters, which could hide it, or make it fail the replicate.
+            warnings.showwarning(message, UserWarning, str(function.origin.path), 0)
+            self._has_warned = True
 
 
 def failure(error: BaseException) -> str:

@@ -82,6 +82,7 @@ class _Collector:
                     columns = ["truth", *columns]
                 own_labels = labels | {"statistic": statistic, "method": method.name}
                 self.writer.add(own_labels, scenario, index, estimates, columns)
+        self._count_warnings(TRUTH, draw.labels, truths.tally.counts)
 
     def _by_name(self, index: int, results: ByStatistic) -> Iterator[tuple[str, Estimates]]:
         if list(results) == [""] and not results[""].columns:
@@ -104,7 +105,10 @@ class _Collector:
 
     def _note(self, who: str, labels: dict[str, str], notes: dict[str, Any]) -> None:
         self.cpu[who] += notes["cpu"]
-        for message, (count, replicate) in notes["warnings"].items():
+        self._count_warnings(who, labels, notes["warnings"])
+
+    def _count_warnings(self, who: str, labels: dict[str, str], counts: dict[str, list[int]]) -> None:
+        for message, (count, replicate) in counts.items():
             self._count("warnings", Message(who, message, count, labels, replicate))
 
     def _count(self, kind: str, new: Message) -> None:

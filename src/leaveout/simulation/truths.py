@@ -7,7 +7,7 @@ import numpy as np
 from leaveout.files.errors import Bug
 from leaveout.formula.arrays import Array
 from leaveout.methods.estimates import ByStatistic, Estimates
-from leaveout.simulation.calls import Caller, as_result, users_traceback
+from leaveout.simulation.calls import Caller, Tally, as_result, users_traceback
 from leaveout.simulation.seeds import Streams
 from leaveout.study.scenarios import described
 from leaveout.study.tasks import Application, Call, Draw, replay_advice
@@ -25,6 +25,8 @@ class Truths:
     ) -> None:
         self._draw, self._truths, self._by_replicate = draw, truths, by_replicate
         self._called: dict[tuple[str | None, str], ByStatistic] = {}
+        self.tally = Tally()
+        """The warnings of those that are called here."""
 
     def of(self, statistic: str, count: int) -> Array | None:
         """A value for each replicate, or None if the statistic has no truth."""
@@ -45,7 +47,8 @@ class Truths:
         if (key, statistic) not in self._called:
             draw, caller = self._draw, Caller(call, Streams(self._draw, "truth"))
             try:
-                result = as_result(caller(0, statistic=statistic))
+                with self.tally.counting():
+                    result = as_result(caller(0, statistic=statistic))
             except (Exception, SystemExit) as error:
                 raise Bug(
                     f"The truth {call.function} failed{f' for {described(draw.labels)}' * bool(draw.labels)}."

@@ -23,9 +23,12 @@ class Dependencies:
     """Those of some names in a file. `search` has the folders of the user's own modules.
 
     `words` are settings, which count as names if the code may build a model's formula from them.
+    `data` are the files that it reads as it loads.
     """
 
-    def __init__(self, path: Path, names: set[str], words: set[str], search: Sequence[str]) -> None:
+    def __init__(
+        self, path: Path, names: set[str], words: set[str], search: Sequence[str], data: Sequence[Path]
+    ) -> None:
         self._search, self._files, self._is_open_ended = search, set[Path](), False
         self._code: list[str] = []
         self.packages: set[str] = set()
@@ -42,6 +45,8 @@ class Dependencies:
         statements = self._read(path)
         used = needed(statements, names, is_local)
         self._add(needed(statements, names | words, is_local) if words and has_formula(used) else used, path)
+        for file in data:
+            self._add_file(file)
         if self._is_open_ended:
             self._code += [content(other) for other in _python_files(path.parent) if other != path]
             self.sources = {}

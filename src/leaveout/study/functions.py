@@ -8,12 +8,14 @@ import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from leaveout.messages import suggest
 from leaveout.study.dependencies import Dependencies
 from leaveout.study.fingerprints import content
 from leaveout.study.modules import import_file, isolated, users_folders
+from leaveout.study.reads import OpenedFiles
 from leaveout.study.statements import names_in_text
 
 _REFERENCE = re.compile(r"(.+\.py):(\w+)")
@@ -68,10 +70,12 @@ class Origin:
     settings: frozenset[str]
     """The texts among its possible arguments. One such as "y ~ tr(x)" can make it call another function."""
     search: tuple[str, ...]
+    data: tuple[Path, ...]
+    """The files that are read as it loads."""
 
     def dependencies(self) -> Dependencies:
         names = {self.name}.union(*map(names_in_text, self.settings))
-        return Dependencies(self.path, names, set(filter(str.isidentifier, self.settings)), self.search)
+        return Dependencies(self.path, names, set(filter(str.isidentifier, self.settings)), self.search, self.data)
 
 
 @dataclass(frozen=True)
@@ -126,16 +130,25 @@ def read_function(text: str, folder: Path, settings: frozenset[str] = frozenset(
         others = [own.name for own in folder.glob("*.py")]
         raise ValueError(f"there is no file {match[1]} beside the study file. {suggest(match[1], others)}")
     try:
-        with isolated():
-            module = import_file(path, folder.resolve())
-            origin = Origin(path, folder.resolve(), name, settings, users_folders())
-            used = origin.dependencies()
+        module, origin, used, has_written = _load(path, folder.resolve(), name, settings)
+        if has_written:  # perhaps a cache, which every later load reads
+            module, origin, used, _ = _load(path, folder.resolve(), name, settings)
     except (Exception, SystemExit) as error:
         raise ValueError(f"{_where(error, path)}: {type(error).__name__}: {error}. Mend that first.") from None
     if not callable(function := getattr(module, name, None)):
         own = [key for key, value in vars(module).items() if inspect.isfunction(value)]
         raise ValueError(f"{path.name} has no function {name!r}. {suggest(name, own)}")
     return Function(name, used.fingerprint, origin, Signature.of(function), used.packages, used.modules, used.sources)
+
+
+@isolated()
+def _load(
+    path: Path, folder: Path, name: str, settings: frozenset[str]
+) -> tuple[ModuleType, Origin, Dependencies, bool]:
+    with (opened := OpenedFiles()):
+        module = import_file(path, folder)
+    origin = Origin(path, folder, name, settings, users_folders(), tuple(opened.take_data()))
+    return module, origin, origin.dependencies(), bool(opened.written)
 
 
 def _where(error: BaseException, path: Path) -> str:

@@ -23,7 +23,7 @@ class EditedDuringRun(InputError):
 def require_unchanged(call: Call) -> None:
     """Otherwise new results would be stored under an old name. Check when the code is loaded, and after its use."""
     if call.function.has_changed():
-        raise EditedDuringRun(f"The code of {call.function}")
+        raise EditedDuringRun(f"The code of {call.function}{', or its data,' * bool(call.function.origin.data)}")
     for value in call.arguments.values():
         if isinstance(value, Input) and value.has_changed():
             raise EditedDuringRun(value.path)
