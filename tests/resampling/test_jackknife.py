@@ -197,3 +197,17 @@ def test_extremes_are_warned_of_and_a_proportion_is_not():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("formula", ["sum", "log(sum(x))", "sum(x) / 4", "mean(x) / sum(x)"])
+def test_an_interval_round_a_corrected_sum_is_doubted(formula):
+    result = lo.jackknife([1, 2, 3, 10], formula)
+    with pytest.warns(lo.ResamplingWarning, match="grows with the number of rows"):
+        result.interval()
+    assert np.mean(result.interval(center="estimate")) == pytest.approx(result.estimate)
+
+
+@pytest.mark.parametrize("formula", ["sum(x) / sum(1)", "sum((x - mean(x))^2) / (sum(1) - 1)"])
+def test_a_ratio_of_sums_is_not_doubted(formula):
+    result = lo.jackknife([1, 2, 3, 10], formula)
+    assert np.mean(result.interval()) == pytest.approx(result.estimate)

@@ -2,11 +2,14 @@
 
 import subprocess
 import sys
+from collections import namedtuple
 from functools import partial
 
 import brute
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from scipy import stats
 
@@ -30,6 +33,12 @@ INDEX = [3, 3, 0, 7, 1, 1, 9, 2]
         (pd.DataFrame({"a": X, "b": Y}, INDEX), lambda d: d.a.mean() / d.b.mean()),
         (pd.DataFrame({"a": X, "b": Y}).astype({"a": "Float64", "b": object}), "ratio"),
         (pd.DataFrame(np.c_[X, Y]), "ratio(`0`, `1`)"),
+        (pl.DataFrame({"id": list("abcdefgh"), "x": Y, "y": X}), "ratio(y, x)"),
+        (pl.DataFrame({"a": X, "b": Y}), lambda d: d.select(pl.col("a").mean() / pl.col("b").mean()).item()),
+        (pa.table({"y": X, "x": Y}), "ratio(y, x)"),
+        (pa.record_batch({"y": X, "x": Y}), lambda d: np.mean(d.column("y").tolist()) / np.mean(d["x"].tolist())),
+        (list(pd.DataFrame({"y": X, "x": Y}).itertuples()), "ratio(y, x)"),
+        (pd.DataFrame({"y": X, "x": Y}).to_dict("records"), "ratio(y, x)"),
     ],
 )
 def test_rows_are_taken_by_position(data, statistic):
@@ -41,9 +50,100 @@ def test_a_series_goes_by_x_or_its_own_name(statistic):
     assert lo.jackknife(pd.Series(X, INDEX, name="weight"), statistic).pseudovalues == pytest.approx(X)
 
 
-@pytest.mark.parametrize("data", [(1, 2, 6), range(2, 5), [True, 2, 6.0]])
+@pytest.mark.parametrize("data", [(1, 2, 6), range(2, 5), [True, 2, 6.0], {"a": 2, "b": 3, "c": 4}.values()])
 def test_any_sequence_of_numbers_is_one_sample(data):
     assert lo.jackknife(data, "mean").estimate == 3
+
+
+def test_a_polars_series_keeps_its_own_methods_and_its_name():
+    series = pl.Series("weight", [*X, None])
+    expected = lo.jackknife(X, "sd").se
+    assert lo.jackknife(series, lambda s: s.std(), nan_policy="omit").se == pytest.approx(expected)
+    assert lo.jackknife(series, "sd(weight)", nan_policy="omit").se == pytest.approx(expected)
+    assert lo.jackknife((x for x in X), "sd").se == expected
+
+
+def test_other_tables_keep_their_names_in_a_test_and_in_a_summary():
+    table = pl.DataFrame({"se": Y, "estimate": X})
+    assert lo.equality_test(table, "mean").pvalue == lo.equality_test([Y, X], "mean").pvalue
+    assert lo.summarise(table, "bias", truth=0).value[0] == pytest.approx(X.mean())
+
+
+def test_a_named_tuple_of_samples_is_never_read_against_its_names():
+    assert lo.jackknife(namedtuple("Groups", "b a")(Y, X), "mean(a)").estimate == pytest.approx(X.mean())
+    with pytest.raises(ValueError, match="more than one column goes by 'x'"):
+        lo.jackknife(namedtuple("Groups", "y x")(Y, X), "mean(x)")
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: lo.jackknife((X, Y), "mean"), "only 1 of the tuple's 2"),
+        (lambda: lo.bootstrap(tuple(zip(X, Y, strict=True)), "ratio", rng=1), "only 2 of the tuple's 8"),
+        (lambda: lo.equality_test(np.c_[X, Y], "mean"), "8 groups, one in each row"),
+    ],
+)
+def test_data_that_may_be_the_wrong_way_round_are_named(call, message):
+    with pytest.warns(lo.ResamplingWarning, match=message):
+        call()
+
+
+@pytest.mark.parametrize(
+    "statistic",
+    [lambda s: np.ma.masked_less(s.to_numpy(float), 7).mean(), lambda s: s[s >= 7].mean()],
+    ids=["masked", "NA"],
+)
+def test_a_masked_result_is_no_number(statistic):
+    data = pd.Series([1, 2, 3, 10, 7, 5], dtype="Float64")
+    with pytest.warns(lo.ResamplingWarning, match="not finite on"):
+        result, plain = (
+            lo.bootstrap(own, function, n_resamples=99, rng=1)
+            for own, function in [(data, statistic), (data.astype(float), lambda s: s[s >= 7].mean())]
+        )
+    assert np.array_equal(result.replicates, plain.replicates)
+    assert result.n_dropped > 0
+
+
+def test_masks_hold_in_a_list_of_rows_and_in_labels():
+    rows = list(np.ma.masked_equal([[1, 2], [3, -999], [4, 5], [9, 8]], -999))
+    assert lo.jackknife(rows, "mean(y)", nan_policy="omit").estimate == 5
+    with pytest.raises(ValueError, match="labels is missing in row 2"):
+        lo.Clusters(np.ma.masked_equal([1, 1, -9, 2], -9))
+
+
+@pytest.mark.parametrize(
+    ("method", "read"),
+    [
+        (lo.jackknife, lambda result: result.se_of_se),
+        (lo.jackknife, lambda result: result.interval(transform="log")),
+        (partial(lo.bootstrap, n_resamples=199, rng=1), lambda result: result.interval(0.8)),
+        (partial(lo.bootstrap, n_resamples=199, rng=1), lambda result: result.interval(0.8, method="studentized")),
+    ],
+)
+def test_a_lambda_made_in_a_loop_never_gives_the_results_of_another_item(method, read):
+    data = {"a": X, "b": Y}
+    first, last = [method(data, lambda d: np.mean([x for x in d[name]])) for name in data]  # noqa: B023, C416
+    assert read(last) == pytest.approx(read(method(data, "mean(b)")))
+    with pytest.raises(ValueError, match="since 'name' has changed"):
+        read(first)
+
+
+def test_a_variable_that_changes_nothing_may_change():
+    note = "one"
+    result = lo.jackknife(X, lambda x: x.mean() if note else None)
+    note = "two"
+    assert result.se_of_se == pytest.approx(lo.jackknife(X, "mean").se_of_se)
+
+
+@pytest.mark.parametrize(
+    ("function", "formula"),
+    [(np.median, "median"), (partial(np.percentile, q=25), "quantile(x, 0.25)"), (pd.Series.median, "median")],
+)
+def test_a_librarys_quantile_is_treated_as_the_formula_is(function, formula):
+    with pytest.warns(lo.ResamplingWarning, match="inconsistent for a median"):
+        result = lo.jackknife(pd.Series(X[:5]), function)
+    with pytest.warns(lo.ResamplingWarning):
+        assert result.interval() == pytest.approx(lo.jackknife(X[:5], formula).interval())
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float16", "int8", "uint8"])

@@ -12,7 +12,7 @@ from leaveout.formula.parse import check_statistic, parse_statistic
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.messages import require_choice
 from leaveout.resampling.callables import CallableStatistic
-from leaveout.resampling.checks import RowError
+from leaveout.resampling.checks import RowError, warn
 from leaveout.resampling.samples import Sample, as_floats, as_samples, column_sources, is_missing
 
 StatisticLike = str | Callable[..., Any]
@@ -78,7 +78,12 @@ def complete_columns(samples: list[Sample], formula: Node, nan_policy: str) -> l
 def _bind_formula(samples: list[Sample], text: str, nan_policy: str) -> Bound:
     try:
         formula = parse_statistic(text, column_sources(samples)[0])
-        samples = complete_columns(samples, formula, nan_policy)
+        given, samples = len(samples), complete_columns(samples, formula, nan_policy)
+        if text.strip().isidentifier() and len(samples) < given:
+            warn(
+                f"{text.strip()} uses only {len(samples)} of the tuple's {given} independent samples. "
+                "Name those that you mean, as in mean(x) - mean(y); or give rows as a list."
+            )
         batch = [{name: column[None] for name, column in sample.data.items()} for sample in samples]
         return Bound(FormulaStatistic([formula], batch), samples, [text.strip()])
     except FormulaError as error:

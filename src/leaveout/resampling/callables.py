@@ -16,6 +16,7 @@ from leaveout.formula.selections import Runs, Subsets
 from leaveout.formula.statistic import Selections, Statistic, by_size
 from leaveout.resampling.functions import Function
 from leaveout.resampling.samples import Sample
+from leaveout.resampling.variables import Variables
 
 _MOST_BATCHED = CHUNK // 4
 """With more rows than this, a call's own cost is small beside its work, and a batch would outgrow the cache."""
@@ -29,15 +30,17 @@ class CallableStatistic(Statistic):
         self.sizes = tuple(len(sample) for sample in samples)
         self.least_sizes = (1,) * len(samples)
         copies = [sample.copy() for sample in samples]
-        references = sys.getrefcount(copies[0])
+        references, self._variables = sys.getrefcount(copies[0]), Variables(function)
         result = function(*copies)
+        self._variables.forget_rebound()  # such as a count of the calls
         self.function = Function(function, result)
         self.estimate = np.reshape(self.function.checked(result), (-1, 1))
-        self.reducers = (frozenset(),) * self.estimate.size
+        self.reducers = (self.function.reducers,) * self.estimate.size
         is_kept = sys.getrefcount(copies[0]) != references
         self._may_share = len(samples) == 1 and not is_kept and _is_same_vector(copies[0], samples[0].data)
 
     def on(self, selections: Selections) -> list[Varied]:
+        self._require_same_function()
         first = next(iter(selections.values()))
         values = np.empty((first.count, *self.function.shape))
         runs = first if isinstance(first, Runs) and len(self.samples) == 1 else None
@@ -46,6 +49,17 @@ class CallableStatistic(Statistic):
                 values[position] = self.function(*arguments)
         components = values.reshape(len(values), -1).T
         return [_varied(base, own) for base, own in zip(self.estimate, components, strict=True)]
+
+    def _require_same_function(self) -> None:
+        """Some results are computed when first read. By then a lambda made in a loop may see another item."""
+        if rebound := self._variables.rebound():
+            now = self.function(*(sample.copy() for sample in self.samples))
+            if not np.allclose(np.reshape(now, (-1, 1)), self.estimate, rtol=1e-12, atol=0):
+                raise ValueError(
+                    f"statistic no longer gives its estimate, since {rebound[0]!r} has changed. Read this result "
+                    f"before that, or fix the value, as in `lambda data, {rebound[0]}={rebound[0]}: ...`."
+                )
+            self._variables = Variables(self.function.plain)
 
     # One call for each selection
 
@@ -130,6 +144,7 @@ class CallableStatistic(Statistic):
             yield chosen, batches
 
     def resampled(self, selections: Selections, samples: Indices, chosen: Indices) -> Iterator[Statistic]:
+        self._require_same_function()
         for arguments in self._take(selections, samples, chosen):
             yield CallableStatistic(self.function.plain, [Sample(data) for data in arguments], self._takes_batches)
 

@@ -5,8 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from leaveout.formula.arrays import Array
+from leaveout.formula.evaluate import evaluate
+from leaveout.formula.nodes import Apply, Node, Number, Reduce, rewrite
 from leaveout.formula.reducers import EXTREMES, QUANTILES
-from leaveout.formula.statistic import Statistic
+from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.messages import counted
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.callables import CallableStatistic
@@ -60,6 +63,28 @@ def about_jackknife(jackknife: Jackknife, cure: str = "") -> Iterator[str]:
             yield f"Random subsets make the bias noisy. Raise n_subsets to {max(needed):,}, or raise d."
 
 
+def _grows_with_n(statistic: Statistic) -> bool:
+    """Whether the formula follows its sums as they grow, as sum(x) / sum(y) does not."""
+    if not isinstance(statistic, FormulaStatistic) or "sum" not in statistic.reducers[0]:
+        return False
+
+    def with_sums_times(factor: float) -> Array:
+        def scaled(node: Node) -> Node:
+            return Apply("*", (Number(factor), node)) if isinstance(node, Reduce) and node.name == "sum" else node
+
+        return evaluate(rewrite(statistic.formulas[0], scaled), statistic.columns)
+
+    return not np.allclose(with_sums_times(1e6), with_sums_times(2e6), rtol=1e-3, atol=0, equal_nan=True)
+
+
+def about_center(jackknife: Jackknife, center: str) -> Iterator[str]:
+    if center != "estimate" and _grows_with_n(jackknife.statistic):
+        yield (
+            "The statistic grows with the number of rows, which the jackknife takes for bias, so the corrected "
+            'estimate and an interval round it are far off. Use center="estimate", or mean in place of sum.'
+        )
+
+
 def about_bootstrap(bootstrap: Bootstrap) -> Iterator[str]:
     yield from _extremes(bootstrap.statistic, "bootstrap")
     if dropped := bootstrap.n_resamples - int(bootstrap.n_usable.min()):
@@ -93,7 +118,7 @@ def _about_pivots(bootstrap: Bootstrap) -> Iterator[str]:
     if zeros := int((bootstrap.inner_se == 0).sum(axis=-1).max()):
         yield f'The se is 0 inside {counted(zeros, "resample")}, so an end may be infinite. Use method="bca".'
     if undefined := int((np.isnan(pivots(bootstrap)) & bootstrap.usable).sum(axis=-1).max()):
-        yield f'The se is undefined inside {counted(undefined, "resample")}, which are dropped. Use method="bca".'
+        yield f'The se is undefined inside {counted(undefined, "resample")}, and so left out. Use method="bca".'
 
 
 def about_se_of_se(bootstrap: Bootstrap) -> Iterator[str]:

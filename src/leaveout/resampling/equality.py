@@ -17,6 +17,7 @@ from leaveout.resampling.display import Row, Tabular, frame
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.library import NanPolicy, checked_jackknife
 from leaveout.resampling.quantiles import f_tail
+from leaveout.resampling.samples import named_columns
 from leaveout.resampling.schemes import Scheme
 
 if TYPE_CHECKING:
@@ -99,6 +100,9 @@ def equality_test(
     require_choice("center", center, CENTERS)
     if not isinstance(groups, Iterable) or isinstance(groups, str):
         raise ValueError(f"groups must be a list or a dict of data sets, not {type(groups).__name__}.")
+    if isinstance(groups, np.ndarray) and groups.ndim == 2 and len(groups) > groups.shape[1]:
+        warn(f"groups is taken for {len(groups)} groups, one in each row. If they are its columns, pass groups.T.")
+    groups = named_columns(groups) if hasattr(groups, "columns") else groups
     is_groupby = hasattr(groups, "ngroups")
     named = dict(iter(groups) if is_groupby else groups.items() if hasattr(groups, "items") else enumerate(groups))
     if len(named) < 2:

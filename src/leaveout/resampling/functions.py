@@ -1,5 +1,6 @@
 """An analyst's function, called on one selection of rows or, if it is NumPy's or SciPy's, on many at once."""
 
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -11,12 +12,29 @@ from numpy.typing import NDArray
 
 from leaveout.formula.arrays import Array
 
+_ORDER_STATISTICS = {"median": "median", "quantile": "quantile", "percentile": "quantile", "min": "min", "max": "max"}
+
 
 class Function:
     """`first` is its result on the data, which sets the shape and the labels of all the others."""
 
     def __init__(self, function: Callable[..., Any], first: Any) -> None:
         self.plain, self.shape, self.labels = function, _as_numbers(first).shape, _labels(first)
+
+    @property
+    def _inner(self) -> Callable[..., Any]:
+        return self.plain.func if isinstance(self.plain, partial) else self.plain
+
+    @property
+    def _package(self) -> str:
+        return str(getattr(self._inner, "__module__", "")).partition(".")[0]
+
+    @property
+    def reducers(self) -> frozenset[str]:
+        """Known only for a library's median or the like, which must be treated as the formula is."""
+        name = str(getattr(self._inner, "__name__", "")).removeprefix("nan")
+        is_known = name in _ORDER_STATISTICS and self._package in ("numpy", "pandas", "statistics", "builtins")
+        return frozenset([_ORDER_STATISTICS[name]] if is_known else [])
 
     def __call__(self, *arguments: Any) -> float | Array:
         return self.checked(self.plain(*arguments))
@@ -47,8 +65,7 @@ class Function:
 
         A user's own function is never trusted: a forgotten `axis` inside it may matter on only a few resamples.
         """
-        inner = self.plain.func if isinstance(self.plain, partial) else self.plain
-        if self.labels or str(getattr(inner, "__module__", "")).partition(".")[0] not in ("numpy", "scipy"):
+        if self.labels or self._package not in ("numpy", "scipy"):
             return False
         try:
             batches = [_with_halves(column) for column in columns]
@@ -80,10 +97,14 @@ def _with_halves(column: NDArray[Any]) -> NDArray[Any]:
 
 
 def _as_numbers(result: Any) -> Array:
+    """NaN for what is masked, or pandas' NA."""
+    if result is getattr(sys.modules.get("pandas"), "NA", np.nan):
+        return np.array(np.nan)
     try:
         values = np.asarray(result)
     except ValueError:
         values = np.asarray(None)
     if values.dtype.kind not in "biuf" or values.size == 0:
         raise ValueError(f"statistic must return a number or an array of numbers, not {result!r:.80}.")
-    return values.astype(np.float64)
+    values = values.astype(np.float64)
+    return np.where(np.ma.getmaskarray(result), np.nan, values) if isinstance(result, np.ma.MaskedArray) else values

@@ -122,6 +122,8 @@ class JackknifeResult(_Result[Jackknife]):
         low, high = core.interval(level, dist, center, transform)
         if center == "second_order":
             self._from_pairs(core.logarithm if transform else core)
+        for message in doubts.about_center(core, center):
+            warn(message)
         return self._bound.shaped(low), self._bound.shaped(high)
 
     def to_frame(self, level: float = 0.95, **options: Any) -> pd.DataFrame:

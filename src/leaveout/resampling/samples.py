@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, ValuesView
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -19,12 +19,14 @@ from leaveout.resampling.checks import warn
 
 @dataclass(frozen=True)
 class Sample:
-    """An array, a dict of arrays, a Series or a DataFrame."""
+    """An array, a dict of arrays, or a column or table of pandas, Polars or Arrow."""
 
     data: Any
     label: str = "data"
     omitted: Mask | None = None
     """Which of the rows that the user gave are not here."""
+    name: object = None
+    """That of a Series, or of a named tuple's field."""
 
     def __len__(self) -> int:
         return len(next(iter(self.data.values())) if isinstance(self.data, dict) else self.data)
@@ -33,13 +35,15 @@ class Sample:
         """A copy of some rows, as the same kind of object."""
         if isinstance(self.data, dict):
             return {name: column.take(rows, axis=0) for name, column in self.data.items()}
-        return self.data.take(rows, axis=0)
+        if _is_from(self.data, "polars"):
+            return self.data[rows]
+        return self.data.take(rows) if _is_from(self.data, "pyarrow") else self.data.take(rows, axis=0)
 
     def copy(self) -> Any:
         return self.take(np.arange(len(self)))
 
     def keep(self, wanted: Mask) -> Sample:
-        return Sample(self.take(np.flatnonzero(wanted)), self.label, ~wanted)
+        return Sample(self.take(np.flatnonzero(wanted)), self.label, ~wanted, self.name)
 
     def positions(self, rows: Iterable[int]) -> tuple[int, ...]:
         """Where rows stand in what the user gave."""
@@ -52,11 +56,13 @@ class Sample:
 
     @property
     def has_names(self) -> bool:
-        return isinstance(self.data, dict) or _is_pandas(self.data, "DataFrame")
+        return isinstance(self.data, dict) or _is_table(self.data)
 
     def columns(self) -> list[tuple[str, Any]]:
         if self.has_names:
-            return [(str(name), column) for name, column in self.data.items()]
+            return [(str(name), column) for name, column in named_columns(self.data).items()]
+        if _is_from(self.data, "polars", "pyarrow"):
+            return [("x", np.asarray(self.data))]
         if self.data.ndim == 1:
             return [("x", self.data)]
         table = self.data.reshape(len(self.data), -1)
@@ -77,8 +83,21 @@ class Source:
 def as_samples(data: Any, label: str = "data") -> list[Sample]:
     """One sample, or one for each array of a tuple."""
     if isinstance(data, tuple) and any(hasattr(item, "__len__") and not isinstance(item, str) for item in data):
-        return [_as_sample(item, f"{label}[{index}]") for index, item in enumerate(data)]
+        names = getattr(data, "_fields", [None] * len(data))
+        return [_as_sample(item, f"{label}[{index}]", names[index]) for index, item in enumerate(data)]
     return [_as_sample(data, label)]
+
+
+def named_columns(data: Any) -> Any:
+    """A table of any kind as something with `items()`, such as a dict of columns. Other data come back as they are."""
+    if _is_table(data) and not _is_pandas(data, "DataFrame"):
+        return {name: np.asanyarray(data[name]) for name in getattr(data, "column_names", data.columns)}
+    if names := getattr(getattr(data, "dtype", None), "names", None):
+        return {name: data[name] for name in names}
+    if isinstance(data, list) and data and all(isinstance(row, Mapping) or hasattr(row, "_asdict") for row in data):
+        rows = [row if isinstance(row, Mapping) else row._asdict() for row in data]
+        return {name: [row.get(name) for row in rows] for name in dict.fromkeys(key for row in rows for key in row)}
+    return data
 
 
 def column_sources(samples: list[Sample]) -> tuple[list[str], dict[str, Source]]:
@@ -97,8 +116,8 @@ def column_sources(samples: list[Sample]) -> tuple[list[str], dict[str, Source]]
     lettered = dict(zip("xy", numbered.values(), strict=False))
     by_position, series = numbered | lettered, defaultdict(list)
     for index, sample in enumerate(samples):
-        if isinstance(name := getattr(sample.data, "name", None), str):
-            series[name].append(Source(index, 0))
+        if isinstance(sample.name, str):
+            series[sample.name].append(Source(index, 0))
     sources = {name: own[0] for name, own in series.items() if len(own) == 1} | by_position
     # Two Series have the name, or a Series called y stands first.
     unclear = [name for name, own in series.items() if sources.get(name) not in own]
@@ -135,6 +154,7 @@ def is_missing(column: Any) -> Mask:
         missing = pandas.isna(values)
     else:
         missing = np.equal(values, None) | (values != values)  # type: ignore[call-overload]
+    missing = missing | np.ma.getmaskarray(column) if isinstance(column, np.ma.MaskedArray) else missing
     return np.asarray(missing if missing.ndim == 1 else missing.any(axis=tuple(range(1, missing.ndim))))
 
 
@@ -143,9 +163,18 @@ def _is_pandas(data: Any, kind: str) -> bool:
     return "pandas" in sys.modules and isinstance(data, getattr(sys.modules["pandas"], kind))
 
 
-def _as_sample(data: Any, label: str) -> Sample:
-    if getattr(getattr(data, "dtype", None), "names", None):
-        data = {name: data[name] for name in data.dtype.names}
+def _is_from(data: Any, *packages: str) -> bool:
+    return type(data).__module__.partition(".")[0] in packages
+
+
+def _is_table(data: Any) -> bool:
+    return hasattr(type(data), "columns") and hasattr(data, "__len__")
+
+
+def _as_sample(data: Any, label: str, field: str | None = None) -> Sample:
+    data = list(data) if isinstance(data, Iterator | ValuesView) else data
+    is_columnar = _is_from(data, "polars", "pyarrow") and hasattr(data, "__len__")
+    data = data if is_columnar else named_columns(data)
     if isinstance(data, Mapping):
         data = {name: _as_array(column, f"{label}[{name!r}]") for name, column in data.items()}
         if len(lengths := {len(column) for column in data.values()}) != 1:
@@ -158,15 +187,18 @@ def _as_sample(data: Any, label: str) -> Sample:
         data = data.astype(wider) if wider else data
     elif _is_pandas(data, "Series"):
         data = data.astype(_wide(data.dtype))
-    else:
+    elif not is_columnar:
         data = _as_array(data, label)
-    if len(sample := Sample(data, label)) == 0 or not sample.columns():
+    sample = Sample(data, label, name=field or (None if _is_table(data) else getattr(data, "name", None)))
+    if len(sample) == 0 or not sample.columns():
         raise ValueError(f"{label} is empty.")
     return sample
 
 
 def _as_array(data: Any, label: str) -> NDArray[Any]:
     try:
+        if isinstance(data, list) and data and isinstance(data[0], np.ma.MaskedArray):
+            data = np.ma.stack(data)
         array = np.asarray(data)
     except ValueError:
         raise ValueError(f"{label} has rows of unequal length. Give independent samples as a tuple.") from None

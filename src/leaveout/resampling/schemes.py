@@ -169,7 +169,7 @@ class Clusters(Scheme):
         values = np.asarray(labels) if hasattr(labels, "dtype") else np.asarray(labels, dtype=object)
         if values.ndim != 1:
             raise ValueError("labels must be a sequence with one label for each row, such as a column.")
-        if (missing := np.flatnonzero(is_missing(values))).size:
+        if (missing := np.flatnonzero(is_missing(labels if hasattr(labels, "dtype") else values))).size:
             raise ValueError(f"labels is missing in row {missing[0]} (counting from 0). Give each row a cluster.")
         self.labels = values
         # Numbered as they first appear, so that how the labels are spelled changes nothing.

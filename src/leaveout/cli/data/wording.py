@@ -17,6 +17,7 @@ _PHRASES = [
     (r"Raise n_(resamples|subsets)", r"Raise --\1"),
     (r"or raise d\.", "or raise --delete."),
     (r'\bmethod="(\w+)"', r"--interval \1"),
+    (r'\bcenter="(\w+)"', r"--center \1"),
     (r"^labels must name", "--cluster must name"),
     (r"leaving two out, for se_of_se or the second order,", "se_of_se"),
     (r"Or give a name and a formula", "Or write --summary NAME=FORMULA"),
