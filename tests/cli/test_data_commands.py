@@ -208,6 +208,9 @@ def test_missing_values_stop_the_command_or_are_counted_for_each_formula(run):
         ("bootstrap - mean --seed 1 --resamples 60", column(SERIES), "Without that noise it is about"),
         ("bootstrap - median --seed 1 --resamples 99", column([1, 2, 3, 3, 3, 4, 9]), "Compare --interval percentile"),
         ("compare - median --by g", "g,x\n" + "a,1\na,2\nb,3\nb,5\n" * 2, "Compare a trimmed_mean"),
+        ("jackknife - sum", column(SERIES), "Use --center estimate"),
+        ("summarise - --truth 0", "estimate,se,lower,upper\n1,1,0,2\n2,1,0,3\n", "pass --low lower"),
+        ("summarise - --summary empirical_se", "method,estimate,se\nA,NA,1\nB,1,1\nB,2,1\n", "no row for 'A'"),
     ],
     ids=lambda value: value[:40],
 )
@@ -263,6 +266,7 @@ REPLICATES = "method,rep,estimate,se\na,1,0.4,0.1\na,2,0.6,0.2\nb,1,0.5,0.1\nb,1
         ("summarise - --truth 0 --low se", REPLICATES, "pass --high too"),
         ("summarise -", "pvalue\n0.5\n5\n0.1\n", "line 3: .* holds 5, but a p-value lies between 0 and 1"),
         ("summarise -", REPLICATES.replace("0.2", "-0.2"), "line 3: .* cannot be negative"),
+        ("summarise - --truth 0 --low b --high a", "a,b\n1,2\n0,3\n", "lines 2 and 3: .* above its high end"),
         ("summarise - --truth 0,5", REPLICATES, "a number, such as 0.5"),
         ("summarise - --summary r=mean(c.se)", REPLICATES, "no method 'c'"),
         ("summarise - --summary r=mean(a.se)", REPLICATES, "Pass --replicate"),

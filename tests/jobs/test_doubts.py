@@ -25,6 +25,9 @@ def first(data): return data[0][0]
 def wide(data): return {"low": data[0] - 64, "high": data[0] + 64}
 def terms(data): return {"a": {"estimate": data[0]}, "b": {"estimate": data[1]}}
 def bounds(data): return {"low": data.min(), "high": data.max()}
+def r(data): return {"estimate": data[0], "se": 1, "lower": -1, "upper": 1}
+OWN = np.random.default_rng(1)
+def own(n, sigma): return OWN.normal(0, sigma, n)
 def truth(): return {"a": 0, "B": 1}
 """
 
@@ -46,6 +49,12 @@ def truth(): return {"a": 0, "B": 1}
         ({"f.py:m}": "f.py:terms}", "truth: 0": "truth: f.py:truth"}, ["The truth f.py:truth gives no value for 'b'"]),
         ({"f.py:m}": "f.py:m, t: f.py:terms}"}, ["The results of m belong to no statistic"]),
         ({"f.py:m}": "f.py:m, b: f.py:bounds}"}, ["No summary applies to b, which has only truth, low and high"]),
+        ({"f.py:m}": "f.py:r}"}, []),
+        (
+            {"f.py:m}": "f.py:r}", "empirical_se": "coverage"},
+            ["No summary reads the column 'lower' of m. If coverage should", "No summary reads the column 'upper'"],
+        ),
+        ({"truth: 0": "truth: 0\nshard: {replicates: 8}"}, []),
     ],
 )
 def test_a_likely_slip_is_named(tmp_path, edits, expected):
@@ -61,6 +70,12 @@ def test_a_likely_slip_is_named(tmp_path, edits, expected):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("config/*/*.yaml")), ids=lambda path: path.stem)
 def test_the_bundled_studies_use_all_their_factors(path):
     assert list(_unused_factors(load_study(path))) == []
+
+
+@pytest.mark.slow
+def test_shards_that_are_copies_of_each_other_are_named(tmp_path):
+    write_study(tmp_path, STUDY.replace("f.py:draw", "f.py:own\nshard: {replicates: 10}"), CODE)
+    assert "From replicate 11 on, the first results come again" in command(tmp_path, "run", "study.yaml").stdout
 
 
 @pytest.mark.slow

@@ -151,3 +151,19 @@ def test_methods_are_not_pooled_silently():
     assert list(lo.summarise(frame, "bias", by="label", truth=0).value) == [1.5, 4]
     with pytest.warns(lo.ResamplingWarning, match="differ in 'method' are pooled"):
         lo.summarise(frame, "bias", truth=0)
+
+
+@pytest.mark.parametrize(
+    ("columns", "summary", "message"),
+    [
+        ({"conf.low": [0, 0]}, "coverage", "'conf.low' is not used. If it should be, call it 'low'"),
+        ({"p.value": [0, 1]}, "rejection", "'p.value' is not used"),
+        ({"low": [0, 2], "high": [1, 1]}, "width", "'low' in row 1 .* cannot be above"),
+        ({"pvalue": [5, 0]}, "rejection", "'pvalue' in row 0 .* between 0 and 1"),
+    ],
+)
+def test_columns_that_are_overlooked_or_impossible_are_named(columns, summary, message):
+    frame = {"estimate": [0.4, 0.6], "se": [0.1, 0.1]} | columns
+    with pytest.warns(lo.ResamplingWarning, match=message):
+        lo.summarise(frame, summary, truth=0.5)
+    assert lo.summarise(frame, "bias", truth=0.5).value[0] == pytest.approx(0)

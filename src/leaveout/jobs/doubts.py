@@ -2,18 +2,25 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
+import numpy as np
+
+from leaveout.formula.arrays import Array
 from leaveout.messages import listed
 from leaveout.simulation.results import Results
 from leaveout.study.functions import Function
 from leaveout.study.study import Study
+from leaveout.summaries.doubts import overlooked
 
 _MOST = 10
+_RUN = 20
 
 
 def doubts(study: Study, results: Results) -> list[str]:
-    found = [*_unused_factors(study), *_unvarying(study, results), *_without_truth(study, results), *_unplaced(results)]
-    return [f"{doubt}\n" for doubt in found]
+    checks = [_unvarying, _repeating, _without_truth, _misnamed]
+    found = [*_unused_factors(study), *(own for check in checks for own in check(study, results)), *_unplaced(results)]
+    return [f"{doubt}\n" for doubt in dict.fromkeys(found)]
 
 
 def _unused_factors(study: Study) -> Iterator[str]:
@@ -47,6 +54,40 @@ def _unvarying(study: Study, results: Results) -> Iterator[str]:
             constants.add(column[0])
     if constants - {0, 1}:
         yield f"Every replicate gave the same results. If {study.generator} sets a seed, draw from `rng` instead."
+
+
+def _repeating(study: Study, results: Results) -> Iterator[str]:
+    """Every job loads the file anew, so a generator made at its top starts again in every shard."""
+    firsts = {block.method: block for block in reversed(results.blocks)} if study.generator else {}
+    for block in firsts.values():
+        start = replace(block, count=min(block.count, study.spec.shard.replicates + _RUN))
+        if again := min(filter(None, map(_starts_again, results.read(start, block.columns).values())), default=0):
+            yield (
+                f"From replicate {again + 1:,} on, the first results come again, so the MCSEs are too small. "
+                "Draw from the argument `rng`, not from a generator of your own."
+            )
+            return
+
+
+def _starts_again(column: Array) -> int:
+    """Where a run of its first values recurs, if they are too varied for that to be chance.
+
+    >>> _starts_again(np.tile(np.arange(6.0), 2)), _starts_again(np.tile(np.arange(3.0), 4))
+    (6, 0)
+    """
+    for position in np.flatnonzero(column == column[0])[1:100]:
+        run = column[position : position + min(position, _RUN)]
+        if len(set(run[np.isfinite(run)])) > max(4, len(run) / 2) and np.array_equal(run, column[: len(run)], True):
+            return int(position)
+    return 0
+
+
+def _misnamed(study: Study, results: Results) -> Iterator[str]:
+    for method, columns in dict.fromkeys((block.labels["method"], tuple(block.columns)) for block in results.blocks):
+        read = {name for summary in study.summaries for name in summary.reads(columns)}
+        for summary in [own for own in study.summaries if not own.lacks(columns)]:
+            for name, role in overlooked(summary, columns, [own for own in columns if own not in read]):
+                yield f"No summary reads the column {name!r} of {method}. If {summary.name} should, call it {role!r}."
 
 
 def _without_truth(study: Study, results: Results) -> Iterator[str]:

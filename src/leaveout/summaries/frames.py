@@ -71,8 +71,8 @@ def summarise(
     firsts, results = [], []
     for summary in wanted:
         table.require(summary)
-    if table.pools_methods():
-        warn(f"Rows that differ in {method!r} are pooled. Add it to by, to keep the methods apart.")
+    for message in dict.fromkeys(table.doubts(wanted)):
+        warn(message)
     for rows in table.groups(keys):
         for summary in wanted:
             if (columns := table.columns(summary, rows)) is None:

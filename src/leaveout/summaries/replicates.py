@@ -13,6 +13,7 @@ from leaveout.formula.arrays import Array, Indices
 from leaveout.messages import listed, suggest
 from leaveout.resampling.samples import as_floats, named_columns
 from leaveout.summaries.catalogue import Summary
+from leaveout.summaries.doubts import impossible, overlooked
 from leaveout.summaries.mcse import RESULT_COLUMNS
 
 
@@ -57,7 +58,17 @@ class Replicates:
         order = np.argsort(numbers, kind="stable")
         return iter(np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1))
 
-    def pools_methods(self) -> bool:
+    def doubts(self, summaries: list[Summary]) -> Iterator[str]:
+        if self._pools_methods():
+            yield f"Rows that differ in {self.method!r} are pooled. Add it to by, to keep the methods apart."
+        others = [name for name in self.sources if name not in self.by]
+        for summary in summaries:
+            for name, role in overlooked(summary, self.sources, others):
+                yield f"The column {name!r} is not used. If it should be, call it {role!r}."
+            for name, rows, rule in impossible({own: self._column(own, slice(None)) for own in self._names(summary)}):
+                yield f"Check {name!r} in row {rows.argmax()} (counting from 0): {rule}."
+
+    def _pools_methods(self) -> bool:
         if len(self.methods) < 2 or self.method in self.by:
             return False
         return bool(self._group_numbers([*self.by, self.method]).max() > self._group_numbers(self.by).max())

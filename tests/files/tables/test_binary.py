@@ -168,6 +168,12 @@ def test_stata_value_labels_are_labels_and_their_codes_are_numbers(tmp_path, ver
     np.testing.assert_array_equal(table.numbers("x"), frame["x"])
 
 
+def test_stata_dates_are_shown_even_where_two_codes_share_a_label(tmp_path):
+    frame = pd.DataFrame({"arm": [1, 2], "day": pd.to_datetime(["2020-01-01", "2020-01-02"])})
+    frame.to_stata(tmp_path / "a.dta", convert_dates={"day": "td"}, value_labels={"arm": {1: "same", 2: "same"}})
+    assert read_table(tmp_path / "a.dta").texts("day") == ["2020-01-01", "2020-01-02"]
+
+
 @pytest.mark.parametrize("writer", ["to_excel", "to_parquet", "to_stata"])
 def test_the_content_tells_the_kind_even_in_gzip_and_a_cut_file_is_refused(tmp_path, writer):
     getattr(pd.DataFrame({"x": [1.5, 2]}), writer)(written := tmp_path / "a.xlsx")

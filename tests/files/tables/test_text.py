@@ -380,6 +380,12 @@ def test_another_encoding_can_be_named(read):
         ("All,7\na,1\nb,2\nc,4", 2),
         ("a,1\na,2\nSubtotal,3\nb,4\nb,5\nSubtotal,9", 4),
         ("a,1\na,2\na Total,3\nb,4\nb,5\nb Total,9", 4),
+        ("a,12.1\nb,11.4\nc,13.9\nd,12.8\nMean,12.55\nSD,1.07\nCV,0.085", 6),
+        ("a,12.1\nb,11.4\nc,13.9\nd,12.8\n,\n,12.55\n,1.07", 7),
+        ("a,1\na,2\na Ergebnis,3\nb,6\nb,4\nb Ergebnis,10", 4),
+        ("a,1\na,5\na Count,2\nb,6\nb,4\nb Count,2\nGrand Count,4", 4),
+        ("a,1\na,5\nMoyenne a,3\nb,6\nb,4\nMoyenne b,5", 4),
+        ("a,1\nb,2\nc,6\nEindtotaal,3", 5),
     ],
 )
 def test_a_row_of_totals_is_refused(read, rows, line):
@@ -401,6 +407,9 @@ def test_a_row_of_totals_is_refused(read, rows, line):
         ("Anna,1\nBen,0\nMax,1", 1),
         ("Y,4\nY,6\nY,3\nN,3", 1),
         ("Retail,2.1\nMean time,3.2\nEnergy,4.3", 1),
+        ("a,12.1\nb,11.4\nc,13.9\nd,12.8\nMean,12.55\nCV,0.085", 1),
+        ("oak,1\noak,3\nred oak,2\nred oak,7", 0),
+        ("Site 1,1\nSite 1,3\nSite 10,2", 0),
     ],
 )
 def test_an_observation_that_looks_like_a_summary_is_data(read, rows, notes):
@@ -415,6 +424,7 @@ def test_an_observation_that_looks_like_a_summary_is_data(read, rows, notes):
         ("1 2 3 4 5 15", "line 7, column 'x' holds the sum"),
         ("1 2 4  7", "line 6, column 'x' holds the sum"),
         ("1 2 4  2.3", "holds the mean"),
+        ("12.1 11.4 13.9 12.8 12.55 1.07", "line 6, column 'x' holds the mean"),
         ("1 -999 3", "-999 in line 3"),
     ],
 )
@@ -422,6 +432,34 @@ def test_what_may_be_a_total_or_a_code_is_noted(read, values, note):
     table = read("x\n" + values.replace(" ", "\n"))
     require_observations(table, "x", table.numbers("x"))
     assert note in table.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("g,x\na,1\na,2\n,3\nb,6\nb,4\n,10\n,13", "line 7, column 'x' holds the sum of some rows"),
+        ("nm,x\n400,0.1\n401,0.2\n402,0.6\n\nGain,100\nSlit,2", "line 7, 'Slit' stands in a column of numbers"),
+        ("Points\t3\nGain\t100\n\n400\t0.1\n401\t0.2\n402\t0.6", "line 1, 'Points' stands in a column of numbers"),
+    ],
+)
+def test_rows_round_the_data_are_noted(read, text, note):
+    table = read(text)
+    require_observations(table, name := table.names[1], table.numbers(name))
+    assert note in table.notes[-1]
+
+
+def test_plain_data_are_seldom_doubted(read):
+    rng, doubted = np.random.default_rng(1), 0
+    for digits in [0, 1, 2] * 100:
+        table = read("x\n" + "\n".join(map(str, rng.normal(10, 2, rng.integers(5, 30)).round(digits))))
+        require_observations(table, "x", table.numbers("x"))
+        doubted += bool(table.notes)
+    assert doubted <= 3
+
+
+def test_a_quote_after_a_backslash_gets_its_cure(read):
+    with pytest.raises(InputError, match=r"line 3: .* not after a backslash"):
+        read('"g" "x"\n"1" "low" 1\n"2" "5\\" pipe" 2\n"3" "high" 3\n"4" "low" 4\n')
 
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):

@@ -16,6 +16,7 @@ from leaveout.files.tables.cells import shown
 from leaveout.formula.nodes import column_names
 from leaveout.messages import listed, suggest
 from leaveout.summaries.catalogue import Summary, is_implied
+from leaveout.summaries.doubts import impossible, overlooked
 
 USUAL = ("bias", "empirical_se", "mse", "model_se", "coverage", "rejection")
 OUTPUTS = ("estimate", "se", "low", "high", "pvalue")
@@ -49,8 +50,8 @@ class Replicates:
         self.pairing: dict[str, Labels] = {}
         for summary in self.summaries:
             self._read_columns(summary)
-        self._require_possible("pvalue", 0, 1, "a p-value lies between 0 and 1")
-        self._require_possible("se", 0, math.inf, "a standard error cannot be negative")
+            self._warn_of_overlooked(summary)
+        self._require_possible()
         self.other_outputs = self._other_outputs()
         self.by = label_columns(table, self._by(request.by), remarks)
 
@@ -93,13 +94,17 @@ class Replicates:
                 if column not in self.numbers and (source := self.source(column)):
                     self.numbers[column] = observations(self.table, source)
 
-    def _require_possible(self, name: str, least: float, most: float, rule: str) -> None:
+    def _warn_of_overlooked(self, summary: Summary) -> None:
+        for name, role in overlooked(summary, self._available([*OUTPUTS, "df"]), self.table.names):
+            cure = "call it df" if role == "df" else f"pass --{role} {name}"
+            self._remarks.warn(f"Column {shown(name)} is not used. If it should be, {cure}.", summary.name)
+
+    def _require_possible(self) -> None:
         """A study's own results stand as its methods gave them."""
-        values = self.numbers.get(name, np.empty(0))
-        if (rows := np.flatnonzero((values < least) | (values > most))).size and self.table.study is None:
-            column = shown(str(self.source(name)))
-            message = f"column {column} holds {values[rows[0]]:g}, but {rule}. Correct it, or write NA for a failure."
-            raise self.table.error(message, rows)
+        for name, rows, rule in impossible(self.numbers) if self.table.study is None else []:
+            column, value = shown(str(self.source(name))), self.numbers[name][rows][0]
+            message = f"column {column} holds {value:g}, but {rule}. Correct it, or write NA for a failure."
+            raise self.table.error(message, np.flatnonzero(rows))
 
     def _other_outputs(self) -> dict[str, Floats]:
         """They tell a method that lacks a column from one that always fails. A fault in them harms no result."""

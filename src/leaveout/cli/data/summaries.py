@@ -19,7 +19,7 @@ from leaveout.files.errors import InputError
 from leaveout.files.tables.arrow import Mask, Rows
 from leaveout.files.tables.cells import shown
 from leaveout.formula.nodes import FormulaError
-from leaveout.messages import counted
+from leaveout.messages import counted, listed
 from leaveout.summaries.catalogue import Summary
 from leaveout.summaries.mcse import RESULT_COLUMNS
 
@@ -79,6 +79,8 @@ def _summarise(replicates: Replicates, rows: Rows, remarks: Remarks) -> list[out
         raise table.error(in_flags(str(error))) from None
     if result.empty:
         raise table.error("no method has values in the columns that the summaries need. Choose others with --summary.")
+    if _METHOD in keys and (absent := [own for own in frame[_METHOD].unique() if own not in set(result[_METHOD])]):
+        remarks.notes.append(f"There is no row for {listed(map(shown, absent))}, as the columns needed are all empty.")
     records = result.to_dict("records")
     return [(tuple(row[key] for key in keys), {key: row[key] for key in RESULT_COLUMNS}) for row in records]
 

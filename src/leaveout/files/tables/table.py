@@ -1,5 +1,6 @@
 """A table whose columns can be read as numbers or as labels, and whose rows know their lines."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -171,6 +172,6 @@ class Table:
         if name_key(cell) == name_key(column.name):
             return f"Delete this {self.unit}, which repeats the header."
         cure = "Write a plain number without a unit, or leave the cell empty if the value is missing."
-        if row < 5 and column.holds_numbers:
+        if row < 5 and column.holds_numbers and not re.match(r"\W*\d", cell):
             cure += f" If the columns' names are on this {self.unit}, pass --header {self.lines[row]}."
         return cure

@@ -152,7 +152,9 @@ def _ends_open(table: Any) -> bool:
 
 
 def _ragged(row: Any, delimiter: str) -> str:
-    if row.actual_columns < row.expected_columns:
+    if '\\"' in row.text:
+        cure = """Write a quote in a cell as "", as R's write.csv does, and not after a backslash."""
+    elif row.actual_columns < row.expected_columns:
         cure = "Add the missing cells, with NA for a missing value, or delete the line if it is a note."
     elif delimiter == ",":
         cure = "Put a cell with a comma in it between double quotes, be it a label or a number."

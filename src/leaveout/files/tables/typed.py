@@ -4,6 +4,7 @@ import io
 import json
 import re
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -68,10 +69,10 @@ def _shown(data: bytes, frame: Any) -> Any:
     """The columns as Stata lists them, with value labels and dates."""
     import pandas as pd
 
-    try:
-        return pd.read_stata(io.BytesIO(data)).items()
-    except (ValueError, OverflowError):  # two codes share a label
-        return frame.items()
+    for has_labels in (True, False):
+        with suppress(ValueError, OverflowError):  # two codes share a label, or a date is out of range
+            return pd.read_stata(io.BytesIO(data), convert_categoricals=has_labels).items()
+    return frame.items()
 
 
 def _stata_column(name: str, plain: Any, labelled: Any) -> Column:
