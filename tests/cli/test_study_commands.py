@@ -102,6 +102,14 @@ def test_a_bad_argument_exits_2_with_one_message(tmp_path, arguments, message):
     assert re.fullmatch(f"Error: .*{message}.*\n", command(tmp_path, *arguments, code=2).stderr)
 
 
+def test_replay_shows_the_methods_although_the_truth_fails(tmp_path):
+    text = "replicates: 3\nconstants: {population: norm, n: 2}\nmethods: {a: f.py:a}\ntruth: f.py:truth"
+    write_study(tmp_path, text, "def a(data): return 7\ndef truth(data): return 1 / 0")
+    done = command(tmp_path, "replay", "study.yaml", code=1)
+    assert re.search(r"(?s)truth: failed with ZeroDivisionError.*estimate +7.0", done.stdout)
+    assert "in truth" in done.stderr
+
+
 def test_replay_keeps_the_methods_apart_as_jobs_do(tmp_path):
     (tmp_path / "shared.py").write_text("K = 0")
     (tmp_path / "g.py").write_text("import shared\ndef b(data): return shared.K + data.k")

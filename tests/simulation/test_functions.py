@@ -361,6 +361,16 @@ def test_an_option_never_stands_in_for_a_column(tmp_path):
         results_of(tmp_path, NORMAL + methods + "statistics: [mean]\nsummaries: [{s: mean(se_of_se)}]", code)
 
 
+def test_a_varied_option_serves_the_methods_that_have_it_however_it_is_spelled(tmp_path):
+    methods = (
+        "methods:\n  a: {use: f.py:m, vary: {k: [0.1, 1]}}\n  b: {use: f.py:m, vary: {k: [0.10, 1.0]}}\n  c: f.py:m\n"
+    )
+    text = NORMAL + methods + "summaries: [{own: mean(estimate) - k}, {gap: mean(estimate - a.estimate)}]"
+    summary = results_of(tmp_path, text, "def m(x, k=5): return k").summary
+    assert list(summary.method) == list("aaaabbbb")
+    assert list(summary.value) == [0] * 8
+
+
 def test_a_nested_method_may_fail_with_nan_and_a_nested_truth_goes_by_statistic(tmp_path):
     code = """
     def m(x): return np.nan if x[0] > 1 else {"a": {"estimate": 3}, "b": {"estimate": 3}, "c": {"estimate": 3}}

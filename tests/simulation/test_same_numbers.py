@@ -1,8 +1,12 @@
 """A replicate's numbers depend on the seed, the scenario's values, its number and who draws them; on nothing else."""
 
+from pathlib import Path
+
 import pandas as pd
 import pytest
 from studies import edit, modified, results_of, run_study, write_study
+
+from leaveout.files.errors import Bug
 
 pytestmark = pytest.mark.filterwarnings("default::leaveout.ResamplingWarning")
 STUDY = """
@@ -103,6 +107,73 @@ def test_a_damaged_record_of_the_packs_costs_nothing_but_time(tmp_path, record):
     expected = layout.summary.read_bytes()
     (layout.state / "packs.json").write_text(record)
     assert run_study(study, 5).layout.summary.read_bytes() == expected
+
+
+@pytest.mark.parametrize("setting", ["np.seterr(all='raise')", "warnings.simplefilter('error')"])
+def test_what_a_file_sets_for_its_process_holds_for_its_own_functions_alone(tmp_path, setting):
+    (tmp_path / "g.py").write_text(
+        "import numpy as np\ndef m(data): return {'estimate': data[0], 'log': np.log(data[0])}"
+    )
+    code = f"""
+    import warnings
+    {setting}
+    def draw(rng): return rng.normal(size=3) / int(rng.random() > 0.1)
+    def m(data): return np.log(data[0])
+    """
+    text = "replicates: 40\ngenerate: f.py:draw\nmethods: {lax: g.py:m, strict: f.py:m}\n"
+    whole, cut = (results_of(tmp_path, f"{text}shard: {{replicates: {size}}}", code).replicates for size in (40, 3))
+    pd.testing.assert_frame_equal(whole, cut)
+    lax, strict = whole[:40], whole[40:]
+    assert 0 < lax.error.count() == lax.error.str.startswith("The generator").sum()
+    assert strict.error.count() == lax.error.count() + sum(lax.estimate < 0)
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "os.chdir(os.path.dirname(__file__))\ndef m(data): return os.path.exists('f.py')",
+        "def m(data):\n    os.chdir('inner')\n    return os.path.exists('f.py')",
+        "def m(data):\n    with tempfile.TemporaryDirectory() as own: os.chdir(own)\n    return 1",
+    ],
+)
+def test_code_may_change_its_folder(tmp_path, monkeypatch, code):
+    monkeypatch.chdir(tmp_path)
+    text = "replicates: 3\nconstants: {population: norm, n: 2}\nmethods: {m: f.py:m, again: f.py:m}"
+    assert list(results_of(Path("inner"), text, f"import os, tempfile\n{code}").replicates.estimate) == [1] * 6
+    assert Path.cwd() == tmp_path
+
+
+COUNTED = """
+def m(data, n):
+    with open(__file__ + ".calls", "a") as calls:
+        calls.write(".")
+    return data[0] + 1 / (n - 2)
+"""
+
+
+def test_a_higher_count_keeps_a_shard_that_was_part_filled(tmp_path):
+    study = write_study(tmp_path, "replicates: 1\nconstants: {population: norm, n: 3}\nmethods: {m: f.py:m}", COUNTED)
+    for count, calls in [(200, 200), (300, 100), (200, 0), (50, 50), (1100, 800), (300, 0)]:
+        (log := tmp_path / "f.py.calls").write_text("")
+        summary = run_study(study, count).layout.summary
+        assert len(log.read_text()) == calls
+        assert (
+            summary.read_bytes()
+            == run_study(study, count, tmp_path / f"fresh{calls}{count}").layout.summary.read_bytes()
+        )
+
+
+def test_may_fail_reruns_nothing_and_taking_it_away_shows_the_bug_again(tmp_path):
+    text = "replicates: 30\nconstants: {population: norm}\ngrid: {n: [3]}\nmethods: {m: {use: f.py:m}}"
+    before = run_study(study := write_study(tmp_path, text, COUNTED))
+    edit(study, "f.py:m", "f.py:m, may_fail: true")
+    assert run_study(study).stages["collect"] != before.stages["collect"]
+    edit(study, "[3]", "[3, 2]")
+    run_study(study)
+    assert len((tmp_path / "f.py.calls").read_text()) == 60
+    edit(study, ", may_fail: true", "")
+    with pytest.raises(Bug, match=r"(?s)n=2, the method m failed on all.*ZeroDivisionError"):
+        run_study(study)
 
 
 def test_methods_share_their_samples_and_nothing_else(tmp_path):

@@ -180,12 +180,17 @@ def b(data): return 2
         ("from lib import *\ndef b(data): return far.X", "lib/far.py", {"samples", "a", "b"}),
         ("class Base: pass\nclass B(Base): k = EDIT\ndef b(data): Base.__subclasses__()", "f.py", {"b"}),
         ("K = np.loadtxt(__file__.replace('f.py', 'k.txt'))\ndef draw(): return K", "k.txt", {"samples", "a", "b"}),
+        ("old = np.seterr(under='ignore' if EDIT else 'raise')", "f.py", {"samples", "a", "b"}),
+        ("def boot(): return np.seterr(under='ignore') and EDIT\nready = boot()", "f.py", {"samples", "a", "b"}),
+        ("from plugin import other\nimport reg\ndef b(data): return reg.R", "plugin.py", {"samples", "a", "b"}),
+        ("from lib.far import X\ndef b(data): return X", "lib/far.py", {"b"}),
         ("LOG = open(__file__.replace('f.py', 'k.txt'), 'a')\nLOG.close()", "k.txt", set()),
     ],
 )
 def test_ordinary_ways_to_share_code_are_neither_stale_nor_wasteful(tmp_path, code, file, rerun):
     (tmp_path / "lib").mkdir()
     (tmp_path / "lib" / "far.py").write_text("X = 111")
+    (tmp_path / "plugin.py").write_text("from reg import add\n@add\ndef own(): return 111\ndef other(): pass")
     (tmp_path / "k.txt").write_text("111")
     (tmp_path / "reg.py").write_text("R = []\nadd = R.append")
     (tmp_path / "loader.py").write_text("def load(): return __import__('lib.far')")

@@ -167,3 +167,13 @@ def test_columns_that_are_overlooked_or_impossible_are_named(columns, summary, m
     with pytest.warns(lo.ResamplingWarning, match=message):
         lo.summarise(frame, summary, truth=0.5)
     assert lo.summarise(frame, "bias", truth=0.5).value[0] == pytest.approx(0)
+
+
+def test_a_p_value_of_just_one_less_the_level_rejects_in_any_formula():
+    summary = lo.summarise({"pvalue": [0.1, 0.1]}, ["rejection", {"own": "mean(pvalue <= 1 - level)"}], level=0.9)
+    assert list(summary.value) == [1, 1]
+
+
+def test_a_formula_of_other_summaries_is_not_steered_to_a_column_of_that_name():
+    with pytest.raises(ValueError, match=r"Write mean\(estimate - truth\) in place of bias"):
+        lo.summarise({"estimate": [1, 2]}, {"percent": "100 * bias"}, truth=0)

@@ -73,6 +73,9 @@ def missed_targets(plan: Plan, results: Results) -> Iterator[str]:
         yield f"  The pilot saw no variation in {counted(exact, 'cell')}. If a rare event could change that, raise min."
     for cell in missed[:_MOST]:
         count = cell.n_used + cell.n_failed
+        if not cell.n_used:
+            yield f"  {described(cell.labels)}: all {count:,} replicates failed."
+            continue
         cure = "Raise max." if count >= plan.most else "Raise min, for a better pilot."
         yield (
             f"  {described(cell.labels)}: MCSE {cell.mcse:.3g} against {targets[cell.labels['summary']]:g}, "

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from leaveout.files.errors import InputError
 from leaveout.messages import listed
-from leaveout.simulation.calls import Caller, Tally, as_result
+from leaveout.simulation.calls import Caller, Tally, as_result, failure
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.generate import generate, one_sample
 from leaveout.simulation.seeds import Streams
@@ -54,16 +54,14 @@ def replayed_lines(plan: Plan, scenario: int, methods: list[int], replicate: int
             samples = one_sample(draw, draw.generator, replicate)
     else:
         (samples,) = generate(draw, replicate, replicate, Tally())
+    errors = []
     for key, truth in plan.truths[scenario].items():
-        if isinstance(truth, Call):
-            names = [key] if key else list(plan.study.statistics) * ("statistic" in truth.function.parameters)
-            with forgetting():
-                values = [Caller(truth, Streams(draw, "truth"))(0, statistic=name) for name in names or [""]]
-        elif isinstance(truth, Application):
-            values = [own.get("estimate", own) for own in _results(draw, truth, samples).values()]
-        else:
-            values = [truth]
-        yield f"truth{f' of {key}' * bool(key)}: {', '.join(map(str, values))}"
+        try:
+            text = ", ".join(map(str, _true_values(plan.study, key, truth, draw, samples)))
+        except Exception as error:  # the methods have their results all the same
+            text = f"failed with {failure(error)}"
+            errors.append(error)
+        yield f"truth{f' of {key}' * bool(key)}: {text}"
     for index in methods:
         method = plan.study.methods[index]
         results = _results(draw, (pack.methods[index].applications or [])[position], samples)
@@ -71,6 +69,20 @@ def replayed_lines(plan: Plan, scenario: int, methods: list[int], replicate: int
             yield f"\n{method}{f', {statistic}' * bool(statistic)}"
             width = max(map(len, results[key]), default=0)
             yield from (f"  {name:<{width}}  {value}" for name, value in results[key].items())
+    if errors:
+        raise errors[0]
+
+
+def _true_values(
+    study: Study, key: str | None, truth: float | Call | Application, draw: Draw, samples: Samples
+) -> list[object]:
+    if isinstance(truth, Application):
+        return [own.get("estimate", own) for own in _results(draw, truth, samples).values()]
+    if not isinstance(truth, Call):
+        return [truth]
+    names = [key] if key else list(study.statistics) * ("statistic" in truth.function.parameters)
+    with forgetting():
+        return [Caller(truth, Streams(draw, "truth"))(0, statistic=name) for name in names or [""]]
 
 
 @forgetting()

@@ -74,7 +74,7 @@ def in_this_process(plan: Plan) -> None:
                 if not shard.path(plan.layout.shards).exists():
                     simulate(shard, plan.layout.shards)
 
-    plan.packing.record()
+    plan.record()
     simulate_all()
     if plan.target:
         pilot(plan)

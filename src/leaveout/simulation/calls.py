@@ -30,7 +30,7 @@ _PLAIN = {float, int, bool, np.float64}
 
 class Caller:
     def __init__(self, call: Call, streams: Streams) -> None:
-        self._function, self._streams, self._data = call.function.load(), streams, call.data
+        (self._function, self._settings), self._streams, self._data = call.function.load(), streams, call.data
         self._arguments = {k: v.path if isinstance(v, Input) else v for k, v in call.arguments.items()}
         self._mutable = [name for name, value in self._arguments.items() if isinstance(value, list | dict)]
         signature = call.function.signature
@@ -52,8 +52,12 @@ class Caller:
             arguments[self._data] = data
         positional = [*map(arguments.pop, takewhile(arguments.__contains__, self._positional))]
         self._streams.seed_globals(replicate)
-        with self._opened:
-            result = self._function(*positional, **arguments)
+        ours = self._settings.apply()
+        try:
+            with self._opened:
+                result = self._function(*positional, **arguments)
+        finally:
+            ours.apply()
         if self._opened.read and not self._has_warned:
             self._warn_of_unwatched_file()
         return result

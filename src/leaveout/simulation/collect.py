@@ -8,6 +8,7 @@ from typing import Any
 
 from leaveout.files import parquet
 from leaveout.methods.estimates import ByStatistic, Estimates, joined
+from leaveout.simulation.estimate import require_working
 from leaveout.simulation.replicates import ReplicatesWriter, writing_replicates
 from leaveout.simulation.results import Message
 from leaveout.simulation.shards import open_shard, read_estimates
@@ -75,6 +76,7 @@ class _Collector:
         for index, method in enumerate(self.study.methods):
             labels, count = draw.labels | method.labels, self.counts[scenario, index]
             results = self._read(method.name, labels, opened.methods[index], position, count)
+            require_working(draw, (opened.pack.methods[index].applications or [])[position], results)
             for statistic, estimates in self._by_name(index, results):
                 columns = self.columns[index][statistic]
                 if (truth := truths.of(statistic, estimates.count)) is not None:

@@ -7,6 +7,7 @@ import ast
 import os
 import sys
 from collections.abc import Iterator, Sequence
+from functools import partial
 from importlib.machinery import ModuleSpec, PathFinder
 from itertools import takewhile
 from pathlib import Path
@@ -14,7 +15,15 @@ from pathlib import Path
 from leaveout.study.fingerprints import LIBRARY, build, content, fingerprint, own_code, version
 from leaveout.study.layout import RESULTS
 from leaveout.study.modules import is_installed
-from leaveout.study.statements import attributes, has_formula, needed, read_statements, unordered_imports
+from leaveout.study.statements import (
+    Import,
+    attributes,
+    has_formula,
+    needed,
+    read_statements,
+    side_effects,
+    unordered_imports,
+)
 
 _LOADING = frozenset({"__import__", "import_module", "spec_from_file_location", "run_path", "run_module", "exec"})
 
@@ -39,17 +48,30 @@ class Dependencies:
         self.sources: dict[Path, str] = {}
         """The content of each file that the fingerprint comes from; or nothing, if a new file could change it."""
 
-        def is_local(statement: ast.stmt) -> bool:
-            return any(any(_local_files(*module)) for module in _imports(statement, path, search))
-
-        statements = self._read(path)
+        statements, is_local = self._read(path), partial(self._is_local, path)
         used = needed(statements, names, is_local)
         self._add(needed(statements, names | words, is_local) if words and has_formula(used) else used, path)
+        self._add_side_effects(statements, path, {path})
         for file in data:
             self._add_file(file)
         if self._is_open_ended:
             self._code += [content(other) for other in _python_files(path.parent) if other != path]
             self.sources = {}
+
+    def _imported_files(self, path: Path, statement: ast.stmt) -> list[Path]:
+        return [file for module in _imports(statement, path, self._search) for file in _local_files(*module)]
+
+    def _is_local(self, path: Path, statement: ast.stmt) -> bool:
+        return bool(self._imported_files(path, statement))
+
+    def _add_side_effects(self, statements: list[ast.stmt], path: Path, seen: set[Path]) -> None:
+        """Of the user's modules that load with the file, although the function does not use them."""
+        loaded = {file for own in statements if isinstance(own, Import) for file in self._imported_files(path, own)}
+        for file in sorted(loaded):
+            if file.suffix == ".py" and file not in seen | self._files:
+                seen.add(file)
+                self._add(side_effects(inner := self._read(file), partial(self._is_local, file)), file)
+                self._add_side_effects(inner, file, seen)
 
     def _read(self, path: Path) -> list[ast.stmt]:
         self.sources[path] = content(path)  # first, so that an edit in between shows as one

@@ -64,9 +64,9 @@ def _has_twins(study: Study, factor: str) -> bool:
 def check_truths(study: Study, statistics: list[str]) -> None:
     for name in study.truths:
         if name is not None and name not in statistics and name not in study.statistics:
-            raise study.source.error(
-                ("truth", name), f"no method gives a statistic {name!r}. {suggest(name, statistics)}"
-            )
+            nested = f"To give several, return a mapping for each, as in {{{name!r}: {{'estimate': ...}}}}."
+            cure = suggest(name, statistics) if statistics else nested
+            raise study.source.error(("truth", name), f"no method gives a statistic {name!r}. {cure}")
 
 
 def _check_target(study: Study) -> None:
@@ -109,7 +109,7 @@ class _Expected:
         available = [*given(index), *known, *["truth"] * bool(study.truths)]
         available += [f"{name}.{own}" for name, i in partners(study, summary, method).items() for own in given(i)]
         with study.source.blame(*summary_place(study, summary), about=f"the summary {summary.name}"):
-            constants = dict.fromkeys([*known, "truth"], 0.25)
+            constants = dict.fromkeys([*self.known, *study.varied, "truth"], 0.25)
             formula = substitute(summary.tree(available), constants)
             check_statistic(formula, column_names(formula))
         return summary.lacks(available)
@@ -147,5 +147,5 @@ class _Expected:
         try:
             yield
         except SeveralValues as error:
-            if self.is_certain or set(error.differing) <= self.study.factors.keys():
+            if self.is_certain or set(error.differing) <= self.study.factors.keys() | self.study.varied.keys():
                 raise

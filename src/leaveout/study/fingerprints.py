@@ -15,7 +15,7 @@ LIBRARY = ("formula", "resampling", "summaries")
 SIMULATION = (
     "formula", "resampling", "methods", "simulation/seeds.py", "simulation/generate.py", "simulation/estimate.py",
     "simulation/calls.py", "simulation/stacks.py", "simulation/shards.py", "simulation/timeouts.py",
-    "study/populations.py", "study/functions.py", "study/modules.py", "files/parquet.py",
+    "study/populations.py", "study/functions.py", "study/modules.py", "study/settings.py", "files/parquet.py",
 )  # fmt: skip
 EVERYTHING = (".",)
 

@@ -14,8 +14,9 @@ from typing import Any
 from leaveout.messages import suggest
 from leaveout.study.dependencies import Dependencies
 from leaveout.study.fingerprints import content
-from leaveout.study.modules import import_file, isolated, users_folders
+from leaveout.study.modules import import_file, isolated, settings_of, users_folders
 from leaveout.study.reads import OpenedFiles
+from leaveout.study.settings import ProcessSettings
 from leaveout.study.statements import names_in_text
 
 _REFERENCE = re.compile(r"(.+\.py):(\w+)")
@@ -96,9 +97,9 @@ class Function:
     def parameters(self) -> dict[str, bool]:
         return self.signature.required
 
-    def load(self) -> Callable[..., Any]:
-        function: Callable[..., Any] = getattr(import_file(self.origin.path, self.origin.study_folder), self.name)
-        return function
+    def load(self) -> tuple[Callable[..., Any], ProcessSettings]:
+        module = import_file(self.origin.path, self.origin.study_folder)
+        return getattr(module, self.name), settings_of(module)
 
     def has_changed(self) -> bool:
         """This loads it first, so that no edit can fall between the check and the loading."""

@@ -2,6 +2,7 @@
 
 from leaveout.formula.nodes import column_names
 from leaveout.messages import listed
+from leaveout.study.scenarios import find_label
 from leaveout.study.source import Place
 from leaveout.study.study import Method, Study
 from leaveout.summaries.catalogue import Summary
@@ -16,17 +17,21 @@ def summary_place(study: Study, summary: Summary) -> Place:
 
 
 def partners(study: Study, summary: Summary, method: Method) -> dict[str, int]:
-    """The methods that the summary reads beside this one, each at the same values of the options that both vary."""
+    """The methods that the summary reads beside this one, each at the same labels of the options that both vary."""
     found = {}
     for name in {own.rpartition(".")[0] for own in column_names(summary.tree([]))} & study.spec.methods.keys():
         alike = [
             index
             for index, other in enumerate(study.methods)
-            if other.name == name and all(method.labels.get(k, v) == v for k, v in other.labels.items())
+            if other.name == name and all(_is_at(method, option, own) for option, own in other.labels.items())
         ]
         if len(alike) == 1:
             found[name] = alike[0]
     return found
+
+
+def _is_at(method: Method, option: str, label: str) -> bool:
+    return option not in method.labels or find_label(label, [method.labels[option]]) is not None
 
 
 def no_method_gives(study: Study, summary: Summary, lacking: list[str], columns: list[str]) -> Exception:

@@ -6,13 +6,13 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from leaveout.files.errors import InputError
 from leaveout.formula.arrays import Indices
+from leaveout.study.cuts import Cuts
 from leaveout.study.expectations import check_expectations
 from leaveout.study.fingerprints import EVERYTHING, SIMULATION, fingerprint, own_code
 from leaveout.study.layout import DEFAULT_VIEW, RESULTS, Layout, file_name
@@ -60,6 +60,7 @@ class Plan:
         resolver, engine = Resolver(study), own_code(SIMULATION)
         self.truths = [{key: resolver.truth(scenario, key) for key in study.truths} for scenario in study.scenarios]
         self.packing = Packing(study.scenarios, spec.shard.scenarios, self.layout.state / "packs.json")
+        self.cuts = Cuts(spec.shard.replicates, self.least, self.layout.state / f"cuts.{spec.shard.replicates}")
         self.packs = [self._pack(resolver, engine, indices) for indices in self.packing.packs]
         self.published = read_published(study)
         check_expectations(study, self.packs[0].methods, self.published)
@@ -99,7 +100,9 @@ class Plan:
         labels = [study.dimensions(list(study.statistics)), *(scenario.labels for scenario in study.scenarios)]
         truths = [[(key, own) for key, own in row.items() if isinstance(own, float | Call)] for row in self.truths]
         known = [study.known(scenario) for scenario in study.scenarios]
-        chosen = [(method.labels, method.statistics, spec.methods[method.name].statistics) for method in study.methods]
+        chosen = [
+            (own.labels, own.statistics, spec.methods[own.name].statistics, own.may_fail) for own in study.methods
+        ]
         placed = [works, self.packing.packs]
         inputs = fingerprint(own_code(EVERYTHING), placed, labels, list(study.truths), truths, chosen, spec.level)
         stages = {"collect": fingerprint(inputs, spec.shard, self.most, list(spec.constants), list(spec.inputs))}
@@ -113,6 +116,11 @@ class Plan:
             for name, view in views.items():
                 stages[f"{kind}.{file_name(name)}"] = fingerprint(summarised, name, view, study.title)
         return stages | {"report": fingerprint(stages, study.source.text)}
+
+    def record(self) -> None:
+        """Keep how the work is shared out, for later runs. Before the first job, since a cluster's nodes plan anew."""
+        self.packing.record()
+        self.cuts.record()
 
     def places(self) -> list[tuple[Pack, int]]:
         """For each scenario, its pack and its position there."""
@@ -148,9 +156,7 @@ class Plan:
         raise InputError.at(self.counts_file, None, "this is damaged. Delete it, and run the study again.")
 
     def split(self, work: Work, count: int) -> list[Shard]:
-        """Shards end at multiples of their size, so that a higher count keeps them; and where the pilot ends."""
-        ends = sorted({*range(0, count, self.study.spec.shard.replicates), self.least, count})
-        return [Shard(work, before + 1, last) for before, last in pairwise(ends)]
+        return [Shard(work, first, last) for first, last in self.cuts.ranges(count)]
 
     def shards(self, counts: Counts) -> Iterator[Shard]:
         """Those of the estimates. Each needs its `samples`."""

@@ -13,6 +13,11 @@ _REFLECTION = frozenset({"globals", "vars", "locals", "eval", "exec", "__main__"
 _HARMLESS = frozenset({"range", "len", "zip", "enumerate", "list", "dict", "tuple", "sorted", "int", "float", "str"})
 _RANDOM = "<random>"
 """Stands for the global generators, which every draw at the top of a file moves on."""
+_SETTERS = re.compile(
+    r"\b(seterr|simplefilter|filterwarnings|chdir|set_(option|config|num_threads)|setrecursionlimit)\b"
+)
+_SETS = "<sets>"
+"""Stands for a call of one of those."""
 
 
 def read_statements(path: Path) -> list[ast.stmt]:
@@ -60,6 +65,8 @@ def needed(statements: list[ast.stmt], roots: set[str], is_local: Callable[[ast.
     def affects_all(statement: ast.stmt) -> bool:
         if isinstance(statement, ast.Import):  # one that nothing uses is there for its side effects
             return defines(statement) <= local - read
+        if isinstance(statement, ast.Assign) and _calls(statement) and _SETS in reach(_mentions(statement)):
+            return True
         return defines(statement) <= {"_"} and not _is_contained(statement, variables)
 
     kept = {i for i, own in enumerate(statements) if affects_all(own)}
@@ -71,6 +78,12 @@ def needed(statements: list[ast.stmt], roots: set[str], is_local: Callable[[ast.
     if any((mentioned[i] | attributes(statements[i])) & _REFLECTION for i in kept):
         return statements
     return [statements[i] for i in sorted(kept)]
+
+
+def side_effects(statements: list[ast.stmt], is_local: Callable[[ast.stmt], bool]) -> list[ast.stmt]:
+    """Those by which loading a module can change others, as a plug-in does."""
+    local = _union(defines(own) for own in statements if isinstance(own, Import) and is_local(own))
+    return needed(statements, _union(_acts_on(own, local) for own in statements) & local, is_local)
 
 
 def names_in_text(text: str) -> set[str]:
@@ -146,7 +159,8 @@ def _mentions(statement: ast.stmt) -> set[str]:
     in_texts = _union(names_in_text(text) for text in texts if isinstance(text, str))
     source = ast.unparse(statement)
     may_draw = re.search(r"\b(random|rvs|sample|shuffle)\b", source)
-    return set(_globals(symtable.symtable(source, "", "exec"))) | in_texts | ({_RANDOM} if may_draw else set())
+    effects = {name for name, has in [(_RANDOM, may_draw), (_SETS, _SETTERS.search(source))] if has}
+    return set(_globals(symtable.symtable(source, "", "exec"))) | in_texts | effects
 
 
 def _globals(scope: symtable.SymbolTable) -> Iterator[str]:

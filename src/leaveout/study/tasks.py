@@ -51,7 +51,7 @@ class Application:
     method: Call | Configured
     statistics: list[str]
     """Those to call a function for, one by one."""
-    may_fail: bool = False
+    may_fail: bool = field(compare=False, default=False)
     timeout: float | None = None
     is_truth: bool = False
     labels: dict[str, str] = field(compare=False, default_factory=dict)

@@ -20,8 +20,7 @@ CATALOGUE = {
     "coverage": "mean(low <= truth <= high)",
     "width": "mean(high - low)",
     "bias_eliminated_coverage": "mean(low <= mean(estimate) <= high)",
-    # Rounded, because 1 - 0.9 is just under 0.1 in binary, and an exact test can give just that.
-    "rejection": "mean(pvalue <= round((1 - level) * 1e12) / 1e12)",
+    "rejection": "mean(pvalue <= (1 - level))",
 }
 _WITHOUT_PVALUE = "mean(low > 0 or high < 0)"
 RATES = frozenset({"coverage", "bias_eliminated_coverage", "rejection"})
@@ -44,8 +43,10 @@ class Summary:
     def defined(cls, name: str, formula: str) -> Summary:
         """A summary by its formula, or one of the catalogue under another name."""
         summary = cls(name, CATALOGUE.get(formula.strip(), formula))
-        if not reducer_names(parse(summary.formula)):
-            raise FormulaError(f"{formula!r} does not summarise the replicates. Write, say, mean({formula}).")
+        if not reducer_names(tree := parse(summary.formula)):
+            named = [f"Write {CATALOGUE[own]} in place of {own}." for own in column_names(tree) if own in CATALOGUE]
+            cure = " ".join(named) or f"Write, say, mean({formula})."
+            raise FormulaError(f"{formula!r} does not summarise the replicates. {cure}")
         return summary
 
     @property
@@ -56,7 +57,7 @@ class Summary:
     def definition(self) -> str:
         """For a reader."""
         if self.formula == CATALOGUE["rejection"]:
-            return f"mean(pvalue <= 1 - level); without a pvalue, {_WITHOUT_PVALUE}"
+            return f"{self.formula}; without a pvalue, {_WITHOUT_PVALUE}"
         return self.formula
 
     def tree(self, available: Collection[str]) -> Node:

@@ -7,8 +7,18 @@ import numpy as np
 
 from leaveout.formula.arrays import Array, deviations
 from leaveout.formula.evaluate import evaluate
-from leaveout.formula.nodes import FormulaError, Node, Reduce, column_names, is_nested, reducer_names, substitute
-from leaveout.formula.parse import check_statistic
+from leaveout.formula.nodes import (
+    FormulaError,
+    Node,
+    Number,
+    Reduce,
+    column_names,
+    is_nested,
+    reducer_names,
+    rewrite,
+    substitute,
+)
+from leaveout.formula.parse import check_statistic, parse
 from leaveout.formula.reducers import EXTREMES, QUANTILES
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.bootstrap import Bootstrap
@@ -23,6 +33,7 @@ RESAMPLES = 200
 _SEED = 0
 _MARGIN = 2.5
 _NONE = np.empty(0)
+_ALPHA = parse("1 - level")
 
 
 @dataclass(frozen=True)
@@ -79,7 +90,8 @@ def _statistic(
     summary: Summary, columns: Mapping[str, Array], constants: Mapping[str, float], level: float, count: int
 ) -> FormulaStatistic | None:
     """The summary on the good replicates, if there are any."""
-    formula = summary.tree(columns)
+    # Rounded, because 1 - 0.9 is just under 0.1 in binary, and an exact test can give just that.
+    formula = rewrite(summary.tree(columns), lambda node: Number(round(1 - level, 12)) if node == _ALPHA else node)
     constants = {"level": level, **constants}
     formula = substitute(formula, {name: value for name, value in constants.items() if name not in columns})
     used = {
