@@ -1,6 +1,9 @@
 """The `leaveout` command. A command imports what it needs when it runs, so that each starts quickly."""
 
+import atexit
+import gc
 import io
+import os
 import sys
 from typing import Annotated
 
@@ -30,6 +33,10 @@ def _options(
 
 
 def main() -> None:
+    # Imports and plans make millions of objects that last, and looking through them takes a sixth of a short command.
+    gc.set_threshold(100_000)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or SciPy's copy starts threads that only spin
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label must not crash a terminal that lacks its letters
     try:

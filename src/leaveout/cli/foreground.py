@@ -1,5 +1,6 @@
 """What the commands that compute in the foreground share."""
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -19,6 +20,7 @@ def restart_as_a_job() -> None:
 
     if not ENVIRONMENT.items() <= os.environ.items():
         os.execve(sys.executable, [sys.executable, "-P", "-m", "leaveout", *sys.argv[1:]], os.environ | ENVIRONMENT)
+    gc.set_threshold(700)  # Python's own, since users' code may leave large cycles behind
 
 
 def duration(seconds: float) -> str:

@@ -1,6 +1,5 @@
 """leaveout run"""
 
-import gc
 import os
 import sys
 import time
@@ -38,7 +37,6 @@ def run(
     verbose: Annotated[bool, typer.Option("--verbose", help="Show Snakemake's log instead of the progress.")] = False,
 ) -> None:
     """Run studies, or what has changed in them, into results/. Flags after -- go to Snakemake."""
-    gc.set_threshold(100_000)  # planning makes millions of objects that last, and no user's code runs here for long
     from leaveout.jobs import launch
     from leaveout.jobs.bundle import ROOT, default_config
     from leaveout.jobs.closing import closing_lines, main_table
