@@ -264,3 +264,51 @@ def test_another_process_writes_the_same_bytes_with_light_imports(awkward, tmp_p
     written = [path.relative_to(tmp_path) for path in tmp_path.glob("*/*")]
     assert len(written) == 8
     assert [own for own in written if (tmp_path / own).read_bytes() != (results.layout.folder / own).read_bytes()] == []
+
+
+@pytest.mark.parametrize(("levels", "methods", "x"), [([10, 20, 50, 1000], 6, ["n"]), ([5, 10], 20, ["n"])])
+def test_shifted_series_stay_nearest_their_own_level_and_inside_the_axes(levels, methods, x):
+    canvas = draw(*crossed(n=levels, method=range(methods)), x=x)
+    save(canvas)
+    (axes,) = canvas.axes
+    ticks = axes.transData.transform([(n, 0) for n in levels])[:, 0]
+    for line in marked(axes):
+        places = line.get_transform().transform(line.get_xydata())[:, 0]
+        assert list(abs(places[:, None] - ticks).argmin(axis=1)) == list(range(len(levels)))
+        assert axes.bbox.x0 + 5 < places.min() < places.max() < axes.bbox.x1 - 5
+
+
+def test_a_default_axis_turns_logarithmic_for_crowded_levels_and_both_ends_are_labelled():
+    assert draw(*crossed(n=[10, 20, 50, 1000])).axes[0].get_xscale() == "log"
+    assert draw(*crossed(n=[10, 20, 50, 1000]), x="n").axes[0].get_xscale() == "linear"
+    canvas = draw(*crossed(n=100 * 2 ** np.arange(8), g=list("abcd")), x="n", panels="g", log="x")
+    labels = [own.get_text() for own in canvas.axes[0].get_xticklabels()]
+    assert (labels[0], labels[-1]) == ("100", "12800")
+    assert_legible(canvas)
+
+
+def test_a_method_keeps_its_look_in_a_figure_that_leaves_others_out():
+    study = crossed(n=[1, 2], method=list("abc"))
+    every, some = (marked(draw(*study, where=where).axes[0])[-1] for where in ({}, {"method": ["a", "c"]}))
+    assert (some.get_color(), some.get_marker()) == (every.get_color(), every.get_marker())
+
+
+def test_each_summary_can_have_its_own_reference():
+    study = crossed(n=[1, 2], summary=["bias", "coverage", "width"])
+    canvas = draw(*study, x="n", reference={"bias": 0, "coverage": 0.95})
+    lines = [[own.get_ydata()[0] for own in axes.lines if own not in marked(axes)] for axes in canvas.axes]
+    assert lines == [[0], [0.95], []]
+    with pytest.raises(ValueError, match="Did you mean 'bias'"):
+        draw(*study, reference={"bais": 0})
+
+
+def test_lollipops_that_only_colour_tells_apart_get_dashes():
+    canvas = draw(*crossed(n=[1, 2], mu=[0, 1], method=list("ab")), kind="lollipop", x="n", color="mu", marker="method")
+    looks = {(own.get_linestyle(), own.get_marker()) for own in canvas.legends[0].legend_handles}
+    assert len(looks) == 4
+
+
+def test_the_ticks_of_a_log_axis_over_many_decades_stay_apart():
+    cells, dimensions = crossed(n=range(4), g=list("abc"))
+    cells = [replace(own, value=10.0 ** (-11 * int(own.labels["n"])), mcse=0) for own in cells]
+    assert_legible(draw(cells, dimensions, kind="lollipop", x="n", panels="g", log="y"))

@@ -134,6 +134,10 @@ def test_failures_are_recorded_and_never_drawn_again(tmp_path):
     assert list(summary.n_failed) == [0, sum(abs(x) > 1), sum((x > 0) | (x < -1)), 60, 60]
     failures = {own.message: own.count for own in Results(tmp_path / "results/study").failures}
     assert failures == {"ArithmeticError: too high": sum(x > 1), "SystemExit": sum(x < -1), "KeyError: 1": 60}
+    (gap,) = Results(tmp_path / "results/study").losses[3:]
+    infinite = (x > 0) & (x <= 1)
+    assert (gap.method, gap.message) == ("m", "No finite value for se")
+    assert (gap.count, gap.replicate) == (infinite.sum(), infinite.argmax() + 1)
 
 
 def test_a_failure_of_the_generator_counts_for_every_method(tmp_path):

@@ -27,6 +27,12 @@ def spread(data): return {"estimate": data.mean(), "width": data.std()}
 def erring(data): return {"estimate": data.mean(), "error": 1}
 """
 CASES = [
+    (
+        "  jack: jackknife\n",
+        "  own: {use: f.py:needs, vary: {alpha: [1, 2]}}\nfigures: {f: {x: n}}\n",
+        9,
+        "one for each alpha. Show that too or choose one level with `where`.$",
+    ),
     ("replicates:", "replicats:", 2, "no key 'replicats'. Did you mean 'replicates'"),
     ("seed: 1", "seed: 1\nseed: 2", 2, "given twice, first on line 1"),
     ("seed: 1", "seed: -1", 1, "seed must be greater than or equal to 0"),

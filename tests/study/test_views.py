@@ -211,3 +211,8 @@ def test_shapes_are_as_chosen_and_otherwise_all_differ():
 )
 def test_numbers_stand_on_a_scale_unless_that_would_reorder_them(levels, log, is_numeric):
     assert arrange_figure(Figure(x=["n"], log=log), *crossed(n=levels)).is_numeric == is_numeric
+
+
+def test_an_average_over_some_levels_says_which():
+    arranged = arrange_table(Table(where={"n": ["3", "20"]}, average=["n", "population"]), *study())
+    assert arranged.selection.remarks == ("Averaged over n (3, 20) and population.",)

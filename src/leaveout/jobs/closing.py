@@ -30,7 +30,7 @@ def closing_lines(studies: Studies, names: list[str]) -> Iterator[str]:
     for plan in studies.plans(names):
         if plan.layout.summary.is_file() and plan.layout.replicates.is_file():
             results = Results(plan.layout.folder)
-            yield from message_lines(plan, results.failures, "failure")
+            yield from message_lines(plan, results.losses, "failure")
             yield from message_lines(plan, results.warnings, "warning")
             yield from doubts(plan.study, results)
             yield from missed_targets(plan, results)

@@ -14,10 +14,9 @@ import numpy as np
 from leaveout.jobs import simulate
 from leaveout.jobs.doubts import doubts
 from leaveout.simulation.calls import Tally
-from leaveout.simulation.collect import GENERATOR
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.generate import generate, require_working_generator
-from leaveout.simulation.results import Message, Results
+from leaveout.simulation.results import GENERATOR, Message, Results
 from leaveout.simulation.stacks import Samples
 from leaveout.simulation.truths import Truths
 from leaveout.study.cells import Cell
@@ -59,7 +58,7 @@ def try_study(study: Study) -> Trial:
         cpu = {GENERATOR: results.cpu_seconds["generate"], **results.cpu_seconds["methods"]}
         each = {name: total / count / len(scenarios) for name, total in cpu.items()}
         return Trial(
-            len(scenarios), count, each, results.cells, results.failures, results.warnings, doubts(study, results)
+            len(scenarios), count, each, results.cells, results.losses, results.warnings, doubts(study, results)
         )
 
 

@@ -33,6 +33,8 @@ def draw_figure(study: Study, results: Results, figure: Figure) -> Canvas:
 
 def references(figure: Figure, summaries: Iterable[Summary], level: float) -> References:
     """The figure's own; or else, for a default figure and for stems, what a good method would give."""
+    if isinstance(figure.reference, dict):
+        return dict(figure.reference.items())
     if figure.reference is not None:
         return dict.fromkeys([None, *(summary.name for summary in summaries)], figure.reference)
     if figure.x and figure.kind != "lollipop":

@@ -47,7 +47,8 @@ def line_figure(figure: ArrangedFigure, references: References) -> Figure:
     notes = remarks(figure.selection.cells, log, "Bands" if is_dense else "Bars")
     margins = value_margin(figure, height), x.height
     canvas, axes = new_canvas(figure, grid, (x.width, height), margins, series_legend(figure), notes)
-    step = min(0.035, 0.25 * x.width / len(places) / len(figure.series)) * (not is_dense)
+    # All the series together stay well inside the least gap, and inside the axis's margins.
+    step = min(0.035, min(0.35 * x.least_gap, 0.05 * x.width) / len(figure.series)) * (not is_dense)
     drawn: list[list[Marks]] = []
     for own, panel in zip(axes, figure.panels, strict=True):
         drawn.append([])

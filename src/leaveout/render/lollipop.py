@@ -9,7 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from leaveout.render.canvas import References, grid_of, new_canvas, scale_values, series_legend, value_title, with_room
-from leaveout.render.marks import PLAIN, Marks, color, draw_reference, mark_exceptions, marker_style, remarks
+from leaveout.render.marks import (
+    PLAIN,
+    Marks,
+    color,
+    draw_reference,
+    line_style,
+    mark_exceptions,
+    marker_style,
+    remarks,
+)
 from leaveout.render.style import SIZE, text_height, text_width, wrapped
 from leaveout.render.x_axis import nested_places
 from leaveout.study.views import ArrangedFigure
@@ -21,10 +30,10 @@ _LABEL = 2.4
 """In inches: the room for a stem, and the width at which a row's label wraps."""
 
 
-def draw_lollipops(axes: Axes, marks: Marks, origin: float, series: Series = PLAIN) -> None:
+def draw_lollipops(axes: Axes, marks: Marks, origin: float, series: Series = PLAIN, *, is_dashed: bool = False) -> None:
     """Level stems from the origin, each with a marker at the value and ticks at ±1.96 standard errors."""
     axes.hlines(marks.at, origin, marks.drawn, color=color(series), linewidth=0.6, alpha=0.6)
-    axes.hlines(marks.at, *marks.ends, color=color(series), linewidth=1.3)
+    axes.hlines(marks.at, *marks.ends, linewidth=1.3, **(line_style(series) if is_dashed else {"color": color(series)}))
     axes.plot(np.concatenate(marks.ends), np.tile(marks.at, 2), "|", color=color(series), markersize=6)
     axes.plot(marks.drawn, marks.at, linestyle="", **marker_style(series))
     mark_exceptions(axes, marks, series, across=True)
@@ -47,14 +56,15 @@ def lollipop_figure(figure: ArrangedFigure, references: References) -> Figure:
         0.3 + max(map(text_width, labels)) * label_columns / grid.columns,
         0.35 + max(text_height(title, SIZE) for title in titles),
     )
-    legend = [] if set(figure.roles.series) <= set(figure.roles.x) else series_legend(figure, lines=False)
+    is_dashed = bool(figure.roles.marker and set(figure.roles.color) - set(figure.roles.marker))  # for black and white
+    legend = [] if set(figure.roles.series) <= set(figure.roles.x) else series_legend(figure, lines=is_dashed)
     notes = remarks(figure.selection.cells, log)
     canvas, axes = new_canvas(figure, grid, (width, max(0.7, row * length)), margins, legend, notes)
     drawn = []
     for own, panel, title, has_labels in zip(axes, figure.panels, titles, labelled, strict=True):
         marks = {series: _marks(panel, series, places, _STEM / row, log) for series in panel.cells}
         for series in marks:
-            draw_lollipops(own, marks[series], references.get(panel.summary, 0.0), series)
+            draw_lollipops(own, marks[series], references.get(panel.summary, 0.0), series, is_dashed=is_dashed)
         draw_reference(own, references.get(panel.summary), across=True)
         for place in list(places.values())[::2] if stems > 1 else []:
             own.axhspan(place - 0.5, place + 0.5, color="#F2F2F2", linewidth=0, zorder=0)

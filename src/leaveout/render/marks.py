@@ -113,7 +113,8 @@ def remarks(cells: Sequence[Cell], log: bool, error: str = "Bars") -> list[str]:
     sentences = [f"{error}: ±{Z} Monte Carlo standard errors, from {total} replicates."]
     if failed := [cell.n_failed for cell in cells if cell.n_failed]:
         sentences.append(
-            f"Replicates that failed and are left out: {count_range(failed)}, in {counted(len(failed), 'value')}."
+            f"Replicates that failed and are left out: {count_range(failed)}, "
+            f"in {'each of ' * (len(failed) > 1)}{counted(len(failed), 'value')}."
         )
     if undefined := int((~np.isfinite(values)).sum()):
         sentences.append(f"Undefined, and not drawn: {counted(undefined, 'value')}.")

@@ -41,7 +41,7 @@ def write_report(
             (figure.caption or study.title, _embedded(layout.figure(name)["png"]), _files(layout.figure(name)))
             for name, figure in figures.items()
         ],
-        failures=results.failures,
+        failures=results.losses,
         warnings=results.warnings,
         incomplete=[cell for cell in results.cells if cell.n_failed],
         audit=read_audit(layout.audit) if study.spec.published else None,

@@ -13,7 +13,9 @@ _MOST = 8
 
 def number_axis(axis: Axis, low: float, high: float, inches: float) -> None:
     """As many round numbers as fit in that length. Call it once the axis has its scale."""
-    widest = max(text_width(_plain(tick)) for tick in MaxNLocator(_MOST, steps=_STEPS).tick_values(low, high))
+    ticks = [*MaxNLocator(_MOST, steps=_STEPS).tick_values(low, high)]
+    ticks += [10.0 ** math.ceil(math.log10(min(low, high)))] if axis.get_scale() == "log" else []
+    widest = max(text_width(_plain(tick)) for tick in ticks)
     room = widest + 0.15 if isinstance(axis, XAxis) else 1.8 * LINE
     most = max(1, min(_MOST, int(inches / room)))
     decades = abs(math.log10(high / low)) if axis.get_scale() == "log" else 0
@@ -21,7 +23,9 @@ def number_axis(axis: Axis, low: float, high: float, inches: float) -> None:
         axis.set_major_locator(MaxNLocator(max(1, round(most / (1 + decades))), steps=_STEPS))
     else:
         fine = 3.4 * decades <= most + 1
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if fine else LogLocator(numticks=most + 2))
+        axis.set_major_locator(
+            LogLocator(subs=(1, 2, 5)) if fine else LogLocator(numticks=most + 2 * (decades <= most + 1))
+        )
     axis.set_minor_locator(NullLocator())
     if decades or not 1e-3 <= max(abs(low), abs(high)) < 1e7:
         axis.set_major_formatter(FuncFormatter(lambda value, _: _plain(value)))

@@ -10,12 +10,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 
+from leaveout.formula.arrays import Array
 from leaveout.render.sheet import spans
 from leaveout.render.style import GREY, LINE, SIZE, SMALL, plain, text_height, text_width, wrapped
 from leaveout.render.ticks import number_axis
 from leaveout.study.views import ArrangedFigure
 
 _MAX_TICKS = 15
+_MARGIN = 0.06
+"""At each end of a scale, as a share of its range."""
 _GAP = 0.06
 _TURNED = 1.4
 """In inches: the least gap between labels, and the length at which one that is turned upright wraps."""
@@ -33,9 +36,18 @@ class Scale:
     def height(self) -> float:
         return 0.25 + text_height(self.title, SIZE)
 
+    @property
+    def _places(self) -> Array:
+        return np.log10(self.at) if self.log else np.array(self.at)
+
+    @property
+    def least_gap(self) -> float:
+        """In inches."""
+        return self.width / (1 + 2 * _MARGIN) * _least_share(self._places)
+
     def draw(self, axes: Axes) -> None:
-        places = np.log10(self.at) if self.log else np.array(self.at)
-        margin = 0.06 * np.ptp(places) or 0.5
+        places = self._places
+        margin = _MARGIN * np.ptp(places) or 0.5
         ends = np.array([places.min() - margin, places.max() + margin])
         inches = (places - ends[0]) / np.ptp(ends) * self.width
         ends = 10**ends if self.log else ends
@@ -49,11 +61,26 @@ class Scale:
         axes.set_xlabel(self.title)
 
     def _those_that_fit(self, inches: list[float]) -> list[str]:
-        labels, edge = [""] * len(inches), -np.inf
-        for index in np.argsort(inches):
-            if inches[index] - (half := text_width(self.labels[index]) / 2) >= edge:
-                labels[index], edge = self.labels[index], inches[index] + half + _GAP
-        return labels
+        """The two ends come first."""
+        *rest, last = np.argsort(inches)
+        halves, kept = [(text_width(label) + _GAP) / 2 for label in self.labels], [last]
+        for index in rest:
+            if all(abs(inches[index] - inches[other]) >= halves[index] + halves[other] for other in kept):
+                kept.append(index)
+        return [label * (index in kept) for index, label in enumerate(self.labels)]
+
+
+def _least_share(places: Array) -> float:
+    """The least gap between neighbours, as a share of the whole range."""
+    return float(np.diff(np.sort(places)).min() / np.ptp(places)) if np.ptp(places) else 1.0
+
+
+def _suits_log(at: Array) -> bool:
+    """
+    >>> _suits_log(np.array([10, 20, 50, 1000])), _suits_log(np.array([10, 20, 50])), _suits_log(np.arange(1, 50))
+    (True, False, False)
+    """
+    return bool(at.min() > 0 and _least_share(at) < min(0.05, _least_share(np.log(at)) / 2))
 
 
 @dataclass(frozen=True)
@@ -89,6 +116,10 @@ class Tiers:
     def height(self) -> float:
         return 0.1 + sum(tier.height for tier in self.tiers) + text_height(self.title, SIZE)
 
+    @property
+    def least_gap(self) -> float:
+        return self.width / (self.at[-1] + 1.4)
+
     def draw(self, axes: Axes) -> None:
         axes.set_xlim(-0.7, self.at[-1] + 0.7)
         if not self.tiers:
@@ -113,7 +144,8 @@ def x_axis(figure: ArrangedFigure, width: float) -> Scale | Tiers:
     title = wrapped(" within ".join(filter(None, map(words.name, reversed(names)))), width, SIZE)
     if figure.is_numeric:
         at = [float(label) for (label,) in figure.positions]
-        return Scale(at, [plain(label) for (label,) in shown], title, width, "x" in figure.spec.log)
+        log = "x" in figure.spec.log or (not figure.spec.x and _suits_log(np.array(at)))
+        return Scale(at, [plain(label) for (label,) in shown], title, width, log)
     at = nested_places(figure.positions)
     length = at[-1] + 1.4
     tiers = [_tier(spans(shown, depth), at, width / length) for depth in reversed(range(len(names)))]

@@ -127,6 +127,8 @@ def _draw_zip(axes: Axes, intervals: Zip | None, level: float, width: float) -> 
         low, high, centiles = intervals.low[ranks], intervals.high[ranks], 100 * (ranks + 0.5) / count
         colors = np.where((low > 0) | (high < 0), _MISSES, _COVERS).tolist()
         axes.hlines(centiles, low, high, colors=colors, linewidth=float(np.clip(130 / len(ranks), 0.3, 2)))
+        if (is_point := low == high).any():
+            axes.scatter(low[is_point], centiles[is_point], 3, np.array(colors)[is_point], linewidths=0, zorder=3)
     if limits := intervals.limits:
         axes.set_xlim(limits)
     if np.isfinite(coverage.mcse):

@@ -6,19 +6,20 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from leaveout.files import parquet
+from leaveout.formula.arrays import Mask
+from leaveout.messages import listed
 from leaveout.methods.estimates import ByStatistic, Estimates, joined
 from leaveout.simulation.estimate import require_working
 from leaveout.simulation.replicates import ReplicatesWriter, writing_replicates
-from leaveout.simulation.results import Message
+from leaveout.simulation.results import GENERATOR, TRUTH, Message
 from leaveout.simulation.shards import open_shard, read_estimates
 from leaveout.simulation.survey import Columns, named, survey
 from leaveout.simulation.truths import Truths
 from leaveout.study.plan import Counts, Pack, Plan
 from leaveout.study.work import Work
-
-GENERATOR = "(generator)"
-TRUTH = "(truth)"
 
 
 def collect(plan: Plan, counts: Counts, path: Path) -> None:
@@ -31,6 +32,21 @@ def collect(plan: Plan, counts: Counts, path: Path) -> None:
         for scenario, (opened, position) in enumerate(_in_order(plan, counts)):
             collector.add(scenario, opened, position)
         writer.notes |= {"study": study.name, "level": study.spec.level, **collector.notes()}
+
+
+def _gaps(results: ByStatistic) -> dict[str, Mask]:
+    """The replicates on which columns failed alone, by a message that names those that did so together."""
+    gaps: dict[str, Mask] = {}
+    for estimates in results.values():
+        for name, column in estimates.columns.items():
+            missing = ~np.isfinite(column)
+            missing[list(estimates.errors)] = False
+            if missing.any():
+                gaps[name] = missing | gaps.get(name, False)
+    together = defaultdict(list)
+    for name, missing in gaps.items():
+        together[missing.tobytes()].append(name)
+    return {f"No finite value for {listed(names)}": gaps[names[0]] for names in together.values()}
 
 
 class _Opened:
@@ -59,7 +75,7 @@ def _in_order(plan: Plan, counts: Counts) -> Iterator[tuple[_Opened, int]]:
 class _Collector:
     def __init__(self, plan: Plan, counts: Counts, columns: list[Columns], writer: ReplicatesWriter) -> None:
         self.plan, self.study, self.counts, self.columns, self.writer = plan, plan.study, counts, columns, writer
-        self.messages: dict[str, dict[tuple[str, str], Message]] = {"failures": {}, "warnings": {}}
+        self.messages: dict[str, dict[tuple[str, str], Message]] = {"failures": {}, "gaps": {}, "warnings": {}}
         self.cpu: dict[str, float] = defaultdict(float)
 
     def notes(self) -> dict[str, Any]:
@@ -103,6 +119,8 @@ class _Collector:
             self._note(who, labels, reader.notes["scenarios"][position])
         for index, message in sorted({pair for own in results.values() for pair in own.errors.items()}):
             self._count("failures", Message(who, message, 1, labels, index + 1))
+        for message, missing in _gaps(results).items():
+            self._count("gaps", Message(who, message, int(missing.sum()), labels, int(missing.argmax()) + 1))
         return results
 
     def _note(self, who: str, labels: dict[str, str], notes: dict[str, Any]) -> None:

@@ -19,6 +19,8 @@ from leaveout.formula.arrays import Array
 from leaveout.study.cells import NOT_FACTORS, Cell
 from leaveout.study.layout import Layout
 
+GENERATOR, TRUTH = "(generator)", "(truth)"
+"""What messages have in the place of a method's name."""
 GROUP_ROWS = 2**17
 """The rows in each row group of replicates.parquet but the last."""
 
@@ -125,6 +127,13 @@ class Results:
             )
             for row in rows
         ]
+
+    @cached_property
+    def losses(self) -> list[Message]:
+        """The failures; and the values that are not finite, of those methods whose summaries lack replicates."""
+        lacking = {cell.labels["method"] for cell in self.cells if cell.n_failed}
+        gaps = [Message(**own) for own in self._notes.get("gaps", [])]
+        return self.failures + [own for own in gaps if own.method in lacking or (lacking and own.method == TRUTH)]
 
     def dimensions(self, summaries: Sequence[str]) -> dict[str, list[str]]:
         """The label columns and `summary`, whose labels are those of `summaries` that some method gave."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from leaveout.messages import listed, suggest
@@ -26,11 +26,11 @@ class Cell:
 
 
 class SeveralValues(ValueError):
-    def __init__(self, count: int, differing: list[str]) -> None:
+    def __init__(self, count: int, differing: list[str], options: Collection[str] = ()) -> None:
         cures = ["Show that too", "choose one level with `where`"]
-        cures += [] if set(differing) <= set(NOT_FACTORS) else ["name it under `average`"]
+        cures += [] if set(differing) <= {*NOT_FACTORS, *options} else ["name it under `average`"]
         super().__init__(f"a cell has {count} values, one for each {listed(differing)}. {listed(cures, 'or')}.")
-        self.differing = differing
+        self.count, self.differing = count, differing
 
 
 def require_dimension(name: str, dimensions: Dimensions) -> None:

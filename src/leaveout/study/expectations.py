@@ -148,4 +148,4 @@ class _Expected:
             yield
         except SeveralValues as error:
             if self.is_certain or set(error.differing) <= self.study.factors.keys() | self.study.varied.keys():
-                raise
+                raise SeveralValues(error.count, error.differing, self.study.varied) from None

@@ -117,8 +117,8 @@ class Figure(View):
     """What markers tell apart; or {factor: {level: shape}}, with shapes such as open, filled and open square."""
     panels: Names = []
     """What panels tell apart. The last name runs across."""
-    reference: Number | None = None
-    """A line at this value."""
+    reference: Number | dict[str, Number] | None = None
+    """A line at this value; or {summary: value}."""
     log: Axes = []
     """The axes with a logarithmic scale."""
 

@@ -12,6 +12,9 @@ from leaveout.study.views.roles import MAX_PANELS, MAX_POSITIONS, MAX_SERIES, Ro
 from leaveout.study.views.selection import Key, Selection, choose
 from leaveout.study.views.shapes import SHAPES, Shape, chosen_shapes
 
+_COLORS = 8
+"""Those of the palette."""
+
 
 @dataclass(frozen=True)
 class Series:
@@ -52,7 +55,7 @@ class ArrangedFigure:
 
 
 def arrange_figure(figure: Figure, cells: Iterable[Cell], dimensions: Dimensions) -> ArrangedFigure:
-    _check_keys(figure)
+    _check_keys(figure, dimensions)
     shapes = chosen_shapes(figure.marker, dimensions) if isinstance(figure.marker, dict) else {}
     named = Roles.named_in(figure)
     selection = choose(_with_y(figure, dimensions), cells, dimensions, named.names)
@@ -68,14 +71,14 @@ def arrange_figure(figure: Figure, cells: Iterable[Cell], dimensions: Dimensions
     spread = selection if figure.kind == "zip" else _spread(selection, roles.panels)
     spread = spread if figure.kind == "lollipop" else _spread(spread, roles.x)
     _require_at_most(spread, roles.panels, MAX_PANELS, "panels")
-    series = _series(spread, roles, shapes)
+    series = _series(spread, roles, shapes, dimensions["method"])
     panels = _panels(spread, roles, series)
     arranged = ArrangedFigure(figure, roles, selection, spread.keys(roles.x), list(series.values()), panels)
     _check_x(arranged, spread)
     return arranged
 
 
-def _check_keys(figure: Figure) -> None:
+def _check_keys(figure: Figure, dimensions: Dimensions) -> None:
     if figure.kind == "zip":
         unused = [key for key in ("x", "color", "marker", "average", "log") if getattr(figure, key)]
         unused += ["reference"] * (figure.reference is not None) + ["summary"] * ("summary" in figure.panels)
@@ -84,8 +87,11 @@ def _check_keys(figure: Figure) -> None:
                 f"a zip plot draws each replicate's interval, so it has no use for {listed(unused, 'or')}. "
                 "Choose what it shows with `panels` and `where`."
             )
-    if "y" in figure.log and figure.reference is not None and figure.reference <= 0:
-        raise ValueError(f"a log axis has no place for the reference {figure.reference:g}. Remove one of the two.")
+    for name, value in figure.reference.items() if isinstance(figure.reference, dict) else [(None, figure.reference)]:
+        if name is not None:
+            require_label("summary", name, dimensions)
+        if "y" in figure.log and value is not None and value <= 0:
+            raise ValueError(f"a log axis has no place for the reference {value:g}. Remove one of the two.")
 
 
 def _with_y(figure: Figure, dimensions: Dimensions) -> Figure:
@@ -133,15 +139,20 @@ def _require_at_most(selection: Selection, names: list[str], most: int, what: st
         )
 
 
-def _series(selection: Selection, roles: Roles, chosen: dict[str, Shape]) -> dict[Key, Series]:
+def _series(selection: Selection, roles: Roles, chosen: dict[str, Shape], methods: list[str]) -> dict[Key, Series]:
     """Without `marker`, shapes follow the colours, so that the figure reads in black and white."""
+
+    def in_turn(names: list[str]) -> list[Key]:
+        """A method looks the same in all of a study's figures, if there are colours enough."""
+        return [(own,) for own in methods] if names == ["method"] and len(methods) <= _COLORS else selection.keys(names)
+
     shaped = roles.marker or roles.color
     _require_at_most(selection, roles.color, MAX_SERIES, "colours")
     _require_at_most(selection, shaped, MAX_SERIES, "markers")
     _require_at_most(selection, roles.series, 2 * MAX_SERIES, "series")
     spare = (shape for shape in SHAPES if shape not in chosen.values())
-    shapes = {key: chosen.get("".join(key)) or next(spare, Shape()) for key in selection.keys(shaped)}
-    colors = {key: index for index, key in enumerate(selection.keys(roles.color))}
+    shapes = {key: chosen.get("".join(key)) or next(spare, Shape()) for key in in_turn(shaped)}
+    colors = {key: index for index, key in enumerate(in_turn(roles.color))}
     series = {}
     for key in selection.keys(roles.series):
         labels = dict(zip(roles.series, key, strict=True))

@@ -80,7 +80,12 @@ def choose(view: View, cells: Iterable[Cell], dimensions: Dimensions, shown: Col
     selection = Selection(*select(cells, dimensions, view), words)
     if not view.average:
         return selection
-    parts, _ = select(cells, dimensions, View(where=view.where))
+    parts, kept = select(cells, dimensions, View(where=view.where))
     sizes = {len(group) for group in grouped(parts, list(selection.dimensions)).values()}
     uneven = f", with {min(sizes)} to {max(sizes)} scenarios in a mean" if len(sizes) > 1 else ""
-    return replace(selection, remarks=(f"Averaged over {listed(map(words.noun, view.average))}{uneven}.",))
+
+    def over(name: str) -> str:
+        levels = [words.level(name, label) for label in kept[name]]
+        return words.noun(name) + f" ({', '.join(levels)})" * (len(levels) < len(dimensions[name]))
+
+    return replace(selection, remarks=(f"Averaged over {listed(map(over, view.average))}{uneven}.",))
