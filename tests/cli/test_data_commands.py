@@ -310,6 +310,10 @@ def test_summarise_takes_intervals_pvalues_and_a_truth_from_columns(run):
     assert result.floats("value") == [0.75, 0.5, 37.5]
 
 
+def test_a_factor_called_p_is_not_taken_for_a_p_value(run):
+    assert not run("summarise", "-", "--by", "p", "--truth", 0, given="p,estimate,se\n1,1,1\n1,2,1\n").err
+
+
 def test_summarise_pairs_rows_by_replicate_whatever_their_order(run, replicates):
     given = replicates.rename(columns={"method": "how"}).sample(frac=1, random_state=1).sort_values("how")
     flags = ["--estimate", "b", "--method", "how", "--replicate", "dataset", "--summary", "d=mean(estimate - MI.b)"]

@@ -112,9 +112,11 @@ def test_points_and_bars_are_the_values_and_their_monte_carlo_intervals():
     [axes] = draw(cells, dimensions, x=["n"], reference=2).axes
     for method, line, bars in zip("ab", marked(axes), axes.collections, strict=True):
         own = [cell for cell in cells if cell.labels["method"] == method]
-        assert line.get_xydata().tolist() == [[float(cell.labels["n"]), cell.value] for cell in own]
+        assert line.get_ydata().tolist() == [cell.value for cell in own]
+        assert np.array(bars.get_segments())[:, 0, 0].tolist() == line.get_xdata().tolist()
         ends = [[cell.value - 1.96 * cell.mcse, cell.value + 1.96 * cell.mcse] for cell in own]
         np.testing.assert_allclose(np.array(bars.get_segments())[:, :, 1], ends)
+    np.testing.assert_allclose(np.mean([line.get_xdata() for line in marked(axes)], axis=0), [4, 20, 100])
     assert axes.get_ylim()[0] < min(cell.value - 2 * cell.mcse for cell in cells)
     assert axes.get_ylim()[1] > 2
 
@@ -276,6 +278,12 @@ def test_shifted_series_stay_nearest_their_own_level_and_inside_the_axes(levels,
         places = line.get_transform().transform(line.get_xydata())[:, 0]
         assert list(abs(places[:, None] - ticks).argmin(axis=1)) == list(range(len(levels)))
         assert axes.bbox.x0 + 5 < places.min() < places.max() < axes.bbox.x1 - 5
+
+
+def test_series_stand_apart_at_a_level_that_has_room():
+    (axes,) = draw(*crossed(n=[5, 10, 1000], method=list("ab")), x="n").axes
+    first, second = (line.get_xdata() for line in marked(axes))
+    assert (second - first)[0] < 2 < 5 < (second - first)[-1]
 
 
 def test_a_default_axis_turns_logarithmic_for_crowded_levels_and_both_ends_are_labelled():

@@ -199,7 +199,7 @@ def test_bad_input_is_named(call, message):
         call()
 
 
-@pytest.mark.parametrize("formula", ["sum", "log(sum(x))", "sum(x) / 4", "mean(x) / sum(x)"])
+@pytest.mark.parametrize("formula", ["sum", np.sum, "log(sum(x))", "sum(x) / 4", "mean(x) / sum(x)"])
 def test_an_interval_round_a_corrected_sum_is_doubted(formula):
     result = lo.jackknife([1, 2, 3, 10], formula)
     with pytest.warns(lo.ResamplingWarning, match="grows with the number of rows"):

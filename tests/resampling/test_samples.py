@@ -63,6 +63,27 @@ def test_a_polars_series_keeps_its_own_methods_and_its_name():
     assert lo.jackknife((x for x in X), "sd").se == expected
 
 
+@pytest.mark.parametrize("wrap", [pl.Series, pa.array])
+def test_numpys_functions_take_any_column(wrap):
+    assert lo.jackknife(wrap(X), np.std).se == pytest.approx(lo.jackknife(X, "sd_mle").se)
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "float32"])
+@pytest.mark.parametrize("table", [pl.DataFrame, pa.table, pa.record_batch, lambda own: pl.Series(own["x"])])
+def test_the_narrow_types_of_other_tables_are_widened(table, dtype):
+    def cube(data):
+        return (np.asarray(data["x"] if hasattr(data, "columns") else data) ** 3).sum()
+
+    assert lo.jackknife(table({"x": np.array([251, 253, 255], dtype), "g": list("abc")}), cube).estimate == 48588903
+
+
+def test_a_function_gets_records_as_records():
+    records = [{"a": x} for x in X]
+    assert lo.jackknife(records, lambda rows: sum(row["a"] for row in rows) / len(rows)).pseudovalues == pytest.approx(
+        X
+    )
+
+
 def test_other_tables_keep_their_names_in_a_test_and_in_a_summary():
     table = pl.DataFrame({"se": Y, "estimate": X})
     assert lo.equality_test(table, "mean").pvalue == lo.equality_test([Y, X], "mean").pvalue
@@ -126,6 +147,12 @@ def test_a_lambda_made_in_a_loop_never_gives_the_results_of_another_item(method,
     assert read(last) == pytest.approx(read(method(data, "mean(b)")))
     with pytest.raises(ValueError, match="since 'name' has changed"):
         read(first)
+
+
+def test_a_rebound_variable_is_seen_through_partial():
+    first, _ = [lo.jackknife(X, partial(lambda x, a: x.mean() * k + a, a=1)) for k in (1, 2)]  # noqa: B023
+    with pytest.raises(ValueError, match="since 'k' has changed"):
+        _ = first.se_of_se
 
 
 def test_a_variable_that_changes_nothing_may_change():

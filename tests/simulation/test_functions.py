@@ -209,6 +209,12 @@ def test_the_warnings_of_a_truth_are_counted_too(tmp_path):
         ("def m(data): return data[0] + np.loadtxt(HERE / 'k.txt')", "m"),
         ("def m(data): return data[0] + pd.read_csv(HERE / 'k.txt').size\nwarnings.simplefilter('error')", "m"),
         ("def t(): return float((HERE / 'k.txt').read_text())", "(truth)"),
+        ("def m(data, sites): return data[0] + np.loadtxt(sites / 'link')", None),
+        (
+            "def m(data):\n    os.system(f'sleep 0.02; echo 1 > {HERE}/out')\n"
+            "    return data[0] + np.loadtxt(HERE / 'out')",
+            None,
+        ),
         ("def m(data, k): return data[0] + np.loadtxt(k)", None),
         ("def m(data, sites): return data[0] + np.loadtxt(sites / 'a.txt')", None),
         ("def m(data): return data[0] + np.loadtxt(HERE / 'k.txt')\nm([0])", None),
@@ -223,7 +229,8 @@ def test_a_file_that_no_fingerprint_covers_is_named(tmp_path, code, who):
     (tmp_path / "sites").mkdir()
     for name in ("k.txt", "sites/a.txt"):
         (tmp_path / name).write_text("1")
-    start = "import pathlib, warnings, pandas as pd\nHERE = pathlib.Path(__file__).parent\n"
+    (tmp_path / "sites" / "link").symlink_to(tmp_path / "k.txt")
+    start = "import os, pathlib, warnings, pandas as pd\nHERE = pathlib.Path(__file__).parent\n"
     text = ONE.replace("truth: 0", "truth: f.py:t\ninputs: {k: k.txt, sites: sites}")
     rows = results_of(tmp_path, text, f"{start}def m(data): return data[0]\ndef t(): return 0\n{code}").replicates
     assert rows.error.isna().all()

@@ -163,6 +163,21 @@ def test_a_higher_count_keeps_a_shard_that_was_part_filled(tmp_path):
         )
 
 
+def test_a_fixed_count_between_two_runs_to_a_target_loses_no_shard(tmp_path):
+    text = "constants: {population: norm, n: 3}\nmethods: {m: f.py:m}\ntruth: 0\nsummaries: [bias]\n"
+    study = write_study(tmp_path, text + "replicates: {min: 100, max: 700, mcse: {bias: 0.001}}", COUNTED)
+    for count in (None, 300, None):
+        run_study(study, count)
+    assert len((tmp_path / "f.py.calls").read_text()) == 700 + 200  # the fixed count shares the pilot
+
+
+def test_what_a_shared_module_sets_holds_for_each_file_that_imports_it(tmp_path):
+    (tmp_path / "common.py").write_text("import numpy\nnumpy.seterr(all='raise')")
+    (tmp_path / "g.py").write_text("import common, numpy\ndef m(data): return numpy.geterr()['invalid'] == 'raise'")
+    text = "replicates: 3\ngenerate: f.py:draw\nmethods: {m: g.py:m}"
+    assert list(results_of(tmp_path, text, "import common\ndef draw(): return {}").replicates.estimate) == [1] * 3
+
+
 def test_may_fail_reruns_nothing_and_taking_it_away_shows_the_bug_again(tmp_path):
     text = "replicates: 30\nconstants: {population: norm}\ngrid: {n: [3]}\nmethods: {m: {use: f.py:m}}"
     before = run_study(study := write_study(tmp_path, text, COUNTED))

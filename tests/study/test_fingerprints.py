@@ -182,7 +182,16 @@ def b(data): return 2
         ("K = np.loadtxt(__file__.replace('f.py', 'k.txt'))\ndef draw(): return K", "k.txt", {"samples", "a", "b"}),
         ("old = np.seterr(under='ignore' if EDIT else 'raise')", "f.py", {"samples", "a", "b"}),
         ("def boot(): return np.seterr(under='ignore') and EDIT\nready = boot()", "f.py", {"samples", "a", "b"}),
-        ("from plugin import other\nimport reg\ndef b(data): return reg.R", "plugin.py", {"samples", "a", "b"}),
+        ("from plugin import other\nimport reg\ndef b(data): return reg.R", "plugin.py", {"b"}),
+        ("from strict import other", "strict.py", {"samples", "a", "b"}),
+        ("from plugin import own\ndef a(data, model): return own()", "plugin.py", {"a"}),
+        ("from fits import fit\nimport util\ndef a(data, model): fit()\ndef b(data): util.timed(1)", "fits.py", {"a"}),
+        (
+            "def make(k):\n    def f(data):\n        with warnings.catch_warnings(): warnings.simplefilter('ignore')\n"
+            "    return f\nb = make(EDIT)",
+            "f.py",
+            {"b"},
+        ),
         ("from lib.far import X\ndef b(data): return X", "lib/far.py", {"b"}),
         ("LOG = open(__file__.replace('f.py', 'k.txt'), 'a')\nLOG.close()", "k.txt", set()),
     ],
@@ -191,6 +200,9 @@ def test_ordinary_ways_to_share_code_are_neither_stale_nor_wasteful(tmp_path, co
     (tmp_path / "lib").mkdir()
     (tmp_path / "lib" / "far.py").write_text("X = 111")
     (tmp_path / "plugin.py").write_text("from reg import add\n@add\ndef own(): return 111\ndef other(): pass")
+    (tmp_path / "strict.py").write_text("import numpy\nnumpy.seterr(under='warn' if 111 else 'raise')\nother = 1")
+    (tmp_path / "util.py").write_text("def timed(f): return f")
+    (tmp_path / "fits.py").write_text("from util import timed\n@timed\ndef fit(): return 111\nprint(fit())")
     (tmp_path / "k.txt").write_text("111")
     (tmp_path / "reg.py").write_text("R = []\nadd = R.append")
     (tmp_path / "loader.py").write_text("def load(): return __import__('lib.far')")

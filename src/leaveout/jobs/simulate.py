@@ -52,7 +52,8 @@ def pilot(plan: Plan) -> None:
 
 @_setting_aside_damage()
 def collect(plan: Plan) -> None:
-    write_replicates(plan, plan.counts(), plan.layout.replicates)
+    write_replicates(plan, counts := plan.counts(), plan.layout.replicates)
+    plan.cuts.record(int(counts.max()))
 
 
 @_setting_aside_damage()
@@ -74,7 +75,7 @@ def in_this_process(plan: Plan) -> None:
                 if not shard.path(plan.layout.shards).exists():
                     simulate(shard, plan.layout.shards)
 
-    plan.record()
+    plan.packing.record()
     simulate_all()
     if plan.target:
         pilot(plan)

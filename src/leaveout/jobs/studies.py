@@ -104,7 +104,7 @@ class Studies:
         for name in names:
             locks.claim(Layout(RESULTS / name))
         for plan in self.plans(names):
-            plan.record()
+            plan.packing.record()
             _record_source(plan)
 
     def examples_stamp(self) -> Path:

@@ -15,7 +15,7 @@ from leaveout.messages import suggest
 from leaveout.methods.builtin import Builtin, ClustersBy, Resampler
 from leaveout.methods.estimates import ByStatistic, Estimates
 from leaveout.resampling.binding import complete_columns, used_columns
-from leaveout.resampling.samples import Sample, as_samples, column_sources
+from leaveout.resampling.samples import Sample, as_samples, column_sources, from_records
 from leaveout.resampling.schemes import Clusters, Scheme
 
 NOT_FINITE = "the statistic is not finite on the data, or with rows left out"
@@ -43,7 +43,7 @@ class Configured:
         if isinstance(data, dict):  # it may carry a true value too
             data = {name: own for name, own in data.items() if hasattr(own, "__len__") and not isinstance(own, str)}
         if not self.method.compares_groups:
-            return [as_samples(data)]
+            return [as_samples(from_records(data))]
         if isinstance(data, list) or (isinstance(data, dict) and len(data) > 1):
             data = tuple(data.values() if isinstance(data, dict) else data)
         return [[sample] for sample in as_samples(data)]

@@ -2,9 +2,9 @@
 
 from itertools import groupby
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.transforms import ScaledTranslation
 
 from leaveout.render.canvas import (
     References,
@@ -40,22 +40,22 @@ def line_figure(figure: ArrangedFigure, references: References) -> Figure:
     grid = grid_of(figure)
     width, height = grid.panel_size
     x, log = x_axis(figure, width), "y" in figure.spec.log
-    places = dict(zip(figure.positions, x.at, strict=True))
-    is_dense = figure.is_numeric and len(places) > _MAX_MARKERS
+    is_dense = figure.is_numeric and len(x.at) > _MAX_MARKERS
     # Methods and statistics are no sequence, but a line between them is the reader's to ask for.
     is_joined = bool(figure.spec.x) or figure.roles.x[-1:] not in (["method"], ["statistic"])
     notes = remarks(figure.selection.cells, log, "Bands" if is_dense else "Bars")
     margins = value_margin(figure, height), x.height
     canvas, axes = new_canvas(figure, grid, (x.width, height), margins, series_legend(figure), notes)
-    # All the series together stay well inside the least gap, and inside the axis's margins.
-    step = min(0.035, min(0.35 * x.least_gap, 0.05 * x.width) / len(figure.series)) * (not is_dense)
+    # All the series together stay well inside the gaps to the next levels, and inside the axis's margins.
+    steps = np.minimum(0.035, np.minimum(0.35 * x.gaps, 0.05 * x.width) / len(figure.series)) * (not is_dense)
     drawn: list[list[Marks]] = []
     for own, panel in zip(axes, figure.panels, strict=True):
         drawn.append([])
         for series, cells in panel.cells.items():
-            shift = step * (figure.series.index(series) - (len(figure.series) - 1) / 2)
-            for marks in _runs(cells, places, log):
-                _draw_line(own, marks, series, shift, is_dense=is_dense, is_joined=is_joined)
+            # Sideways by a hair, so that its bars do not hide another's.
+            shifted = x.shifted(steps * (figure.series.index(series) - (len(figure.series) - 1) / 2))
+            for marks in _runs(cells, dict(zip(figure.positions, shifted, strict=True)), log):
+                _draw_line(own, marks, series, is_dense=is_dense, is_joined=is_joined)
                 drawn[-1].append(marks)
         draw_reference(own, references.get(panel.summary))
         x.draw(own)
@@ -70,13 +70,11 @@ def _runs(cells: dict[Key, Cell], places: dict[Key, float], log: bool) -> list[M
     return [Marks.of([places[key] for key in run], [cells[key] for key in run], log) for run in runs]
 
 
-def _draw_line(axes: Axes, marks: Marks, series: Series, shift: float, *, is_dense: bool, is_joined: bool) -> None:
-    """Each series is shifted sideways by a hair, in inches, so that its bars do not hide another's."""
-    shifted = axes.transData + ScaledTranslation(shift, 0, axes.figure.dpi_scale_trans)
+def _draw_line(axes: Axes, marks: Marks, series: Series, *, is_dense: bool, is_joined: bool) -> None:
     style = marker_style(series) | (line_style(series) if is_joined else NO_LINE)
     if is_dense:
         axes.fill_between(marks.at, *marks.ends, color=color(series), alpha=0.2, linewidth=0)
     else:
-        axes.vlines(marks.at, *marks.ends, color=color(series), linewidth=0.8, transform=shifted)
-    axes.plot(marks.at, marks.drawn, markevery=marks.marked(10 if is_dense else None), transform=shifted, **style)
-    mark_exceptions(axes, marks, series, shift=shift)
+        axes.vlines(marks.at, *marks.ends, color=color(series), linewidth=0.8)
+    axes.plot(marks.at, marks.drawn, markevery=marks.marked(10 if is_dense else None), **style)
+    mark_exceptions(axes, marks, series)

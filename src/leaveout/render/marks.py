@@ -76,17 +76,17 @@ def marker_style(series: Series) -> dict[str, Any]:
     }
 
 
-def mark_exceptions(axes: Axes, marks: Marks, series: Series, *, across: bool = False, shift: float = 0) -> None:
-    """Write a minus beside each negative value on a log axis, and a 0 at its edge for each zero; `shift` in inches."""
+def mark_exceptions(axes: Axes, marks: Marks, series: Series, *, across: bool = False) -> None:
+    """Write a minus beside each negative value on a log axis, and a 0 at its edge for each zero."""
     if not marks.log:
         return
     text: dict[str, Any] = {"color": color(series), "size": SMALL, "weight": "bold", "textcoords": "offset points"}
     for at, value in zip(marks.at, marks.values, strict=True):
         if value < 0:
-            axes.annotate("−", (-value, at) if across else (at, -value), xytext=(72 * shift + 2.5, 1), **text)
+            axes.annotate("−", (-value, at) if across else (at, -value), xytext=(2.5, 1), **text)
         elif value == 0:
             edge = axes.get_yaxis_transform() if across else axes.get_xaxis_transform()
-            axes.annotate("0", (0, at) if across else (at, 0), xytext=(72 * shift + 2, 2), xycoords=edge, **text)
+            axes.annotate("0", (0, at) if across else (at, 0), xytext=(2, 2), xycoords=edge, **text)
 
 
 def limits(marks: Sequence[Marks], reference: float | None) -> tuple[float, float]:

@@ -41,9 +41,16 @@ class Scale:
         return np.log10(self.at) if self.log else np.array(self.at)
 
     @property
-    def least_gap(self) -> float:
-        """In inches."""
-        return self.width / (1 + 2 * _MARGIN) * _least_share(self._places)
+    def _per_inch(self) -> float:
+        return float((1 + 2 * _MARGIN) * np.ptp(self._places) or 1) / self.width
+
+    @property
+    def gaps(self) -> Array:
+        """The inches from each level to the nearest other."""
+        return _gaps(self._places) / self._per_inch
+
+    def shifted(self, inches: Array) -> Array:
+        return self.at * 10 ** (inches * self._per_inch) if self.log else self.at + inches * self._per_inch
 
     def draw(self, axes: Axes) -> None:
         places = self._places
@@ -70,9 +77,14 @@ class Scale:
         return [label * (index in kept) for index, label in enumerate(self.labels)]
 
 
+def _gaps(places: Array) -> Array:
+    between = np.diff(np.sort(places), prepend=-np.inf, append=np.inf)
+    return np.asarray(np.minimum(between[:-1], between[1:])[np.argsort(np.argsort(places))])
+
+
 def _least_share(places: Array) -> float:
     """The least gap between neighbours, as a share of the whole range."""
-    return float(np.diff(np.sort(places)).min() / np.ptp(places)) if np.ptp(places) else 1.0
+    return float(_gaps(places).min() / (np.ptp(places) or 1))
 
 
 def _suits_log(at: Array) -> bool:
@@ -117,8 +129,11 @@ class Tiers:
         return 0.1 + sum(tier.height for tier in self.tiers) + text_height(self.title, SIZE)
 
     @property
-    def least_gap(self) -> float:
-        return self.width / (self.at[-1] + 1.4)
+    def gaps(self) -> Array:
+        return np.full(len(self.at), self.width / (self.at[-1] + 1.4))
+
+    def shifted(self, inches: Array) -> Array:
+        return self.at + inches / self.gaps
 
     def draw(self, axes: Axes) -> None:
         axes.set_xlim(-0.7, self.at[-1] + 0.7)

@@ -1,7 +1,7 @@
 """Join a statistic to its data, and check both once."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,9 @@ from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.messages import require_choice
 from leaveout.resampling.callables import CallableStatistic
 from leaveout.resampling.checks import RowError, warn
-from leaveout.resampling.samples import Sample, as_floats, as_samples, column_sources, is_missing
+from leaveout.resampling.columnar import is_columnar
+from leaveout.resampling.functions import package_of
+from leaveout.resampling.samples import Sample, as_floats, as_samples, column_sources, from_records, is_missing
 
 StatisticLike = str | Callable[..., Any]
 
@@ -38,11 +40,13 @@ class Bound:
 
 def bind(data: Any, statistic: StatisticLike, nan_policy: str, label: str = "data") -> Bound:
     require_choice("nan_policy", nan_policy, ["raise", "omit"])
-    samples = as_samples(data, label)
     if isinstance(statistic, str):
-        return _bind_formula(samples, statistic, nan_policy)
+        return _bind_formula(as_samples(from_records(data), label), statistic, nan_policy)
+    samples = as_samples(data, label)
     if not callable(statistic):
         raise ValueError(f"statistic must be a name, a formula or a callable, not {statistic!r:.60}.")
+    if package_of(statistic) in ("numpy", "scipy"):  # they would call a Polars Series' methods with their own arguments
+        samples = [replace(s, data=np.asarray(s.data)) if is_columnar(s.data) else s for s in samples]
     samples = [_complete(sample, [c for _, c in sample.columns()], nan_policy) for sample in samples]
     bound = CallableStatistic(statistic, samples)
     function = bound.function

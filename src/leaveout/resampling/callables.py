@@ -14,7 +14,7 @@ from leaveout.formula.arrays import CHUNK, Array, Indices, chunks
 from leaveout.formula.operators import Varied
 from leaveout.formula.selections import Runs, Subsets
 from leaveout.formula.statistic import Selections, Statistic, by_size
-from leaveout.resampling.functions import Function
+from leaveout.resampling.functions import Function, unwrapped
 from leaveout.resampling.samples import Sample
 from leaveout.resampling.variables import Variables
 
@@ -30,7 +30,7 @@ class CallableStatistic(Statistic):
         self.sizes = tuple(len(sample) for sample in samples)
         self.least_sizes = (1,) * len(samples)
         copies = [sample.copy() for sample in samples]
-        references, self._variables = sys.getrefcount(copies[0]), Variables(function)
+        references, self._variables = sys.getrefcount(copies[0]), Variables(unwrapped(function))
         result = function(*copies)
         self._variables.forget_rebound()  # such as a count of the calls
         self.function = Function(function, result)
@@ -59,7 +59,7 @@ class CallableStatistic(Statistic):
                     f"statistic no longer gives its estimate, since {rebound[0]!r} has changed. Read this result "
                     f"before that, or fix the value, as in `lambda data, {rebound[0]}={rebound[0]}: ...`."
                 )
-            self._variables = Variables(self.function.plain)
+            self._variables.accept()
 
     # One call for each selection
 

@@ -65,8 +65,8 @@ def about_jackknife(jackknife: Jackknife, cure: str = "") -> Iterator[str]:
 
 def _grows_with_n(statistic: Statistic) -> bool:
     """Whether the formula follows its sums as they grow, as sum(x) / sum(y) does not."""
-    if not isinstance(statistic, FormulaStatistic) or "sum" not in statistic.reducers[0]:
-        return False
+    if not (has_sum := "sum" in statistic.reducers[0]) or not isinstance(statistic, FormulaStatistic):
+        return has_sum
 
     def with_sums_times(factor: float) -> Array:
         def scaled(node: Node) -> Node:

@@ -11,8 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from leaveout.formula.arrays import Array
+from leaveout.formula.reducers import EXTREMES, QUANTILES
 
-_ORDER_STATISTICS = {"median": "median", "quantile": "quantile", "percentile": "quantile", "min": "min", "max": "max"}
+_DOUBTFUL = QUANTILES | EXTREMES | {"sum"}
+
+
+def unwrapped(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function.func if isinstance(function, partial) else function
+
+
+def package_of(function: Callable[..., Any]) -> str:
+    return str(getattr(unwrapped(function), "__module__", "")).partition(".")[0]
 
 
 class Function:
@@ -22,19 +31,11 @@ class Function:
         self.plain, self.shape, self.labels = function, _as_numbers(first).shape, _labels(first)
 
     @property
-    def _inner(self) -> Callable[..., Any]:
-        return self.plain.func if isinstance(self.plain, partial) else self.plain
-
-    @property
-    def _package(self) -> str:
-        return str(getattr(self._inner, "__module__", "")).partition(".")[0]
-
-    @property
     def reducers(self) -> frozenset[str]:
         """Known only for a library's median or the like, which must be treated as the formula is."""
-        name = str(getattr(self._inner, "__name__", "")).removeprefix("nan")
-        is_known = name in _ORDER_STATISTICS and self._package in ("numpy", "pandas", "statistics", "builtins")
-        return frozenset([_ORDER_STATISTICS[name]] if is_known else [])
+        name = str(getattr(unwrapped(self.plain), "__name__", "")).removeprefix("nan").replace("percentile", "quantile")
+        is_known = name in _DOUBTFUL and package_of(self.plain) in ("numpy", "pandas", "statistics", "builtins")
+        return frozenset([name] if is_known else [])
 
     def __call__(self, *arguments: Any) -> float | Array:
         return self.checked(self.plain(*arguments))
@@ -65,7 +66,7 @@ class Function:
 
         A user's own function is never trusted: a forgotten `axis` inside it may matter on only a few resamples.
         """
-        if self.labels or self._package not in ("numpy", "scipy"):
+        if self.labels or package_of(self.plain) not in ("numpy", "scipy"):
             return False
         try:
             batches = [_with_halves(column) for column in columns]

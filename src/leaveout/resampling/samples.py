@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 
 from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.messages import listed
+from leaveout.resampling import columnar
 from leaveout.resampling.checks import warn
 
 
 @dataclass(frozen=True)
 class Sample:
-    """An array, a dict of arrays, or a column or table of pandas, Polars or Arrow."""
+    """An array, a dict of arrays, or a Series, or a table of pandas, Polars or Arrow."""
 
     data: Any
     label: str = "data"
@@ -35,9 +36,7 @@ class Sample:
         """A copy of some rows, as the same kind of object."""
         if isinstance(self.data, dict):
             return {name: column.take(rows, axis=0) for name, column in self.data.items()}
-        if _is_from(self.data, "polars"):
-            return self.data[rows]
-        return self.data.take(rows) if _is_from(self.data, "pyarrow") else self.data.take(rows, axis=0)
+        return columnar.take(self.data, rows) if columnar.is_columnar(self.data) else self.data.take(rows, axis=0)
 
     def copy(self) -> Any:
         return self.take(np.arange(len(self)))
@@ -61,7 +60,7 @@ class Sample:
     def columns(self) -> list[tuple[str, Any]]:
         if self.has_names:
             return [(str(name), column) for name, column in named_columns(self.data).items()]
-        if _is_from(self.data, "polars", "pyarrow"):
+        if columnar.is_columnar(self.data):
             return [("x", np.asarray(self.data))]
         if self.data.ndim == 1:
             return [("x", self.data)]
@@ -94,6 +93,11 @@ def named_columns(data: Any) -> Any:
         return {name: np.asanyarray(data[name]) for name in getattr(data, "column_names", data.columns)}
     if names := getattr(getattr(data, "dtype", None), "names", None):
         return {name: data[name] for name in names}
+    return data
+
+
+def from_records(data: Any) -> Any:
+    """A list of dicts or of named tuples as a dict of columns. Other data come back as they are."""
     if isinstance(data, list) and data and all(isinstance(row, Mapping) or hasattr(row, "_asdict") for row in data):
         rows = [row if isinstance(row, Mapping) else row._asdict() for row in data]
         return {name: [row.get(name) for row in rows] for name in dict.fromkeys(key for row in rows for key in row)}
@@ -163,19 +167,15 @@ def _is_pandas(data: Any, kind: str) -> bool:
     return "pandas" in sys.modules and isinstance(data, getattr(sys.modules["pandas"], kind))
 
 
-def _is_from(data: Any, *packages: str) -> bool:
-    return type(data).__module__.partition(".")[0] in packages
-
-
 def _is_table(data: Any) -> bool:
     return hasattr(type(data), "columns") and hasattr(data, "__len__")
 
 
 def _as_sample(data: Any, label: str, field: str | None = None) -> Sample:
     data = list(data) if isinstance(data, Iterator | ValuesView) else data
-    is_columnar = _is_from(data, "polars", "pyarrow") and hasattr(data, "__len__")
-    data = data if is_columnar else named_columns(data)
-    if isinstance(data, Mapping):
+    if columnar.is_columnar(data):
+        data = columnar.widened(data)
+    elif isinstance(data := named_columns(data), Mapping):
         data = {name: _as_array(column, f"{label}[{name!r}]") for name, column in data.items()}
         if len(lengths := {len(column) for column in data.values()}) != 1:
             raise ValueError(
@@ -187,7 +187,7 @@ def _as_sample(data: Any, label: str, field: str | None = None) -> Sample:
         data = data.astype(wider) if wider else data
     elif _is_pandas(data, "Series"):
         data = data.astype(_wide(data.dtype))
-    elif not is_columnar:
+    else:
         data = _as_array(data, label)
     sample = Sample(data, label, name=field or (None if _is_table(data) else getattr(data, "name", None)))
     if len(sample) == 0 or not sample.columns():

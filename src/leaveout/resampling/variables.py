@@ -17,6 +17,9 @@ class Variables:
     def rebound(self) -> list[str]:
         return [name for name, value in _current(self._function) if self._then.get(name, value) is not value]
 
+    def accept(self) -> None:
+        self._then = {name: value for name, value in _current(self._function) if name in self._then}
+
     def forget_rebound(self) -> None:
         for name in self.rebound():
             del self._then[name]

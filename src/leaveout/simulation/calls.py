@@ -6,6 +6,7 @@ import copy
 import math
 import numbers
 import sys
+import time
 import traceback
 import warnings
 from collections.abc import Iterator, Mapping
@@ -39,6 +40,7 @@ class Caller:
         if signature.is_first_by_position and call.data == next(iter(signature.required)):
             self._positional = signature.positional or [call.data]
         self._call, self._opened, self._has_warned = call, OpenedFiles(), False
+        self._started = time.time()
 
     def __call__(self, replicate: int, data: Any = None, statistic: str = "") -> Any:
         arguments = self._arguments.copy()
@@ -65,7 +67,10 @@ class Caller:
     def _warn_of_unwatched_file(self) -> None:
         function = self._call.function
         watched = {*function.origin.data, *(v.path for v in self._call.arguments.values() if isinstance(v, Input))}
-        if unwatched := [path for path in self._opened.take_data() if not watched & {path, *path.parents}]:
+        older = [path for path in self._opened.take_data() if path.stat().st_mtime < self._started]  # no output
+        if unwatched := [
+            own for own in older if not watched & {own, *own.parents, own.resolve(), *own.resolve().parents}
+        ]:
             message = (
                 f"{function} reads {unwatched[0].name}, and would not run again if that file changed. "
                 "Name it under `inputs`, and take its path from the argument of that name."

@@ -12,7 +12,7 @@ from leaveout.files import parquet
 from leaveout.formula.arrays import Mask
 from leaveout.messages import listed
 from leaveout.methods.estimates import ByStatistic, Estimates, joined
-from leaveout.simulation.estimate import require_working
+from leaveout.simulation.estimate import probe_again
 from leaveout.simulation.replicates import ReplicatesWriter, writing_replicates
 from leaveout.simulation.results import GENERATOR, TRUTH, Message
 from leaveout.simulation.shards import open_shard, read_estimates
@@ -92,7 +92,7 @@ class _Collector:
         for index, method in enumerate(self.study.methods):
             labels, count = draw.labels | method.labels, self.counts[scenario, index]
             results = self._read(method.name, labels, opened.methods[index], position, count)
-            require_working(draw, (opened.pack.methods[index].applications or [])[position], results)
+            probe_again(draw, (opened.pack.methods[index].applications or [])[position], results)
             for statistic, estimates in self._by_name(index, results):
                 columns = self.columns[index][statistic]
                 if (truth := truths.of(statistic, estimates.count)) is not None:

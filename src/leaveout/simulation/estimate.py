@@ -20,7 +20,7 @@ GENERATOR_FAILED = "The generator failed. "
 _TIMED_OUT = "Timeout: over {:g} seconds"
 
 
-def require_working(draw: Draw, application: Application, stored: ByStatistic) -> None:
+def probe_again(draw: Draw, application: Application, stored: ByStatistic) -> None:
     """`may_fail` changes no number, so it is in no shard's name, and a shard may have been made while it was set."""
     if not application.may_fail and any(
         set(range(min(PROBE, own.count))) <= own.errors.keys() for own in stored.values()

@@ -11,21 +11,21 @@ from leaveout.files.atomic import write_text
 
 
 class Cuts:
-    """`least` is the count, or the size of the pilot."""
+    """`least` is the count, or the size of the pilot. The record has the most replicates so far, then the cuts."""
 
     def __init__(self, size: int, least: int, record: Path) -> None:
         self._size, self._least, self._record = size, least, record
         try:
-            self._earlier = [int(word) for word in record.read_bytes().split()]
-        except (OSError, ValueError):  # a record that is lost or damaged costs only time
-            self._earlier = []
+            self._most, *self._earlier = map(int, record.read_bytes().split())
+        except (OSError, ValueError):  # then some shards may run again
+            self._most, self._earlier = 0, []
 
     def ranges(self, count: int) -> list[tuple[int, int]]:
         """The first and last replicate of each shard."""
         ends = {*range(0, count, self._size), *(own for own in self._earlier if 0 < own < count), self._least, count}
         return [(before + 1, last) for before, last in pairwise(sorted(ends))]
 
-    def record(self) -> None:
-        """Not a lower count, which would cut a shard that is done."""
-        if self._least > max(self._earlier, default=0):
-            write_text(self._record, " ".join(map(str, [*self._earlier, self._least])))
+    def record(self, most: int) -> None:
+        """Once the shards are done. A lower count than before is no cut, as it would divide one of them."""
+        cuts = [*self._earlier, *[self._least] * (self._least > self._most)]
+        write_text(self._record, " ".join(map(str, [max(most, self._most), *cuts])))

@@ -19,6 +19,7 @@ from leaveout.study.statements import (
     Import,
     attributes,
     has_formula,
+    has_variables,
     needed,
     read_statements,
     side_effects,
@@ -64,13 +65,19 @@ class Dependencies:
     def _is_local(self, path: Path, statement: ast.stmt) -> bool:
         return bool(self._imported_files(path, statement))
 
+    def _is_shared(self, path: Path, statement: ast.stmt) -> bool:
+        """Whether it imports a module that the function uses too, and that has something to change."""
+        used = [file for file in self._imported_files(path, statement) if file in self._files and file.suffix == ".py"]
+        return any(has_variables(read_statements(file)) for file in used)
+
     def _add_side_effects(self, statements: list[ast.stmt], path: Path, seen: set[Path]) -> None:
         """Of the user's modules that load with the file, although the function does not use them."""
         loaded = {file for own in statements if isinstance(own, Import) for file in self._imported_files(path, own)}
         for file in sorted(loaded):
             if file.suffix == ".py" and file not in seen | self._files:
                 seen.add(file)
-                self._add(side_effects(inner := self._read(file), partial(self._is_local, file)), file)
+                inner = self._read(file)
+                self._add(side_effects(inner, partial(self._is_local, file), partial(self._is_shared, file)), file)
                 self._add_side_effects(inner, file, seen)
 
     def _read(self, path: Path) -> list[ast.stmt]:

@@ -14,9 +14,9 @@ from typing import Any
 from leaveout.messages import suggest
 from leaveout.study.dependencies import Dependencies
 from leaveout.study.fingerprints import content
-from leaveout.study.modules import import_file, isolated, settings_of, users_folders
+from leaveout.study.modules import import_file, isolated, users_folders
 from leaveout.study.reads import OpenedFiles
-from leaveout.study.settings import ProcessSettings
+from leaveout.study.settings import ProcessSettings, forget_settings, settings_of
 from leaveout.study.statements import names_in_text
 
 _REFERENCE = re.compile(r"(.+\.py):(\w+)")
@@ -99,7 +99,7 @@ class Function:
 
     def load(self) -> tuple[Callable[..., Any], ProcessSettings]:
         module = import_file(self.origin.path, self.origin.study_folder)
-        return getattr(module, self.name), settings_of(module)
+        return getattr(module, self.name), settings_of(self.origin.path)
 
     def has_changed(self) -> bool:
         """This loads it first, so that no edit can fall between the check and the loading."""
@@ -146,6 +146,7 @@ def read_function(text: str, folder: Path, settings: frozenset[str] = frozenset(
 def _load(
     path: Path, folder: Path, name: str, settings: frozenset[str]
 ) -> tuple[ModuleType, Origin, Dependencies, bool]:
+    forget_settings(path)
     with (opened := OpenedFiles()):
         module = import_file(path, folder)
     origin = Origin(path, folder, name, settings, users_folders(), tuple(opened.take_data()))

@@ -4,7 +4,6 @@ import importlib
 import io
 import random
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -12,9 +11,8 @@ from types import ModuleType
 
 import numpy as np
 
-from leaveout.study.settings import ProcessSettings
+from leaveout.study.settings import learning_settings
 
-_SETTINGS = "__leaveout_settings__"
 _STANDARD_LIBRARY = Path(io.__file__).parent
 
 
@@ -38,19 +36,9 @@ def import_file(path: Path, study_folder: Path) -> ModuleType:
     # Every job loads the file anew, and what it draws as it loads must be the same in all.
     np.random.seed(0)  # noqa: NPY002
     random.seed(0)
-    before = ProcessSettings.now()
-    try:
+    with learning_settings(path):
         exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
-        warnings.simplefilter("always", append=True)  # so that each can be counted
-        vars(module)[_SETTINGS] = ProcessSettings.now()
-    finally:
-        before.apply()
     return module
-
-
-def settings_of(module: ModuleType) -> ProcessSettings:
-    """As the file left them when it loaded."""
-    return vars(module).get(_SETTINGS) or ProcessSettings.now()
 
 
 def _dotted_names(path: Path) -> list[str]:

@@ -42,5 +42,6 @@ class Packing:
             return []
 
     def record(self) -> None:
+        """Before the first job, because a cluster's nodes plan the study anew."""
         if self._keys and (packs := [[self._keys[index] for index in own] for own in self.packs]) != self._recorded():
             write_text(self._record, json.dumps({self._size: packs}))

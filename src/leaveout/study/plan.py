@@ -117,11 +117,6 @@ class Plan:
                 stages[f"{kind}.{file_name(name)}"] = fingerprint(summarised, name, view, study.title)
         return stages | {"report": fingerprint(stages, study.source.text)}
 
-    def record(self) -> None:
-        """Keep how the work is shared out, for later runs. Before the first job, since a cluster's nodes plan anew."""
-        self.packing.record()
-        self.cuts.record()
-
     def places(self) -> list[tuple[Pack, int]]:
         """For each scenario, its pack and its position there."""
         found = {index: (pack, position) for pack in self.packs for position, index in enumerate(pack.scenarios)}

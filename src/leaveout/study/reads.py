@@ -32,7 +32,7 @@ class OpenedFiles:
     def take_data(self) -> list[Path]:
         """The files read since the last call, less code, the system's files, and what the block wrote itself."""
         paths, self.read = [Path(own) for own in sorted(self.read - self.written)], set()
-        return [path.resolve() for path in paths if _is_data(path)]
+        return [path for path in paths if _is_data(path)]
 
 
 def _is_data(path: Path) -> bool:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 Import = ast.Import | ast.ImportFrom
+Test = Callable[[ast.stmt], bool]
 _Function = ast.FunctionDef | ast.AsyncFunctionDef
 _REFLECTION = frozenset({"globals", "vars", "locals", "eval", "exec", "__main__", "modules", "__globals__"})
 _HARMLESS = frozenset({"range", "len", "zip", "enumerate", "list", "dict", "tuple", "sorted", "int", "float", "str"})
@@ -40,7 +41,7 @@ def read_statements(path: Path) -> list[ast.stmt]:
     return statements
 
 
-def needed(statements: list[ast.stmt], roots: set[str], is_local: Callable[[ast.stmt], bool]) -> list[ast.stmt]:
+def needed(statements: list[ast.stmt], roots: set[str], is_local: Test) -> list[ast.stmt]:
     """Those that the names in `roots` depend on. `is_local` tells an import of the user's own modules."""
     bound, mentioned = [_binds(own) for own in statements], [_mentions(own) for own in statements]
 
@@ -80,10 +81,25 @@ def needed(statements: list[ast.stmt], roots: set[str], is_local: Callable[[ast.
     return [statements[i] for i in sorted(kept)]
 
 
-def side_effects(statements: list[ast.stmt], is_local: Callable[[ast.stmt], bool]) -> list[ast.stmt]:
-    """Those by which loading a module can change others, as a plug-in does."""
-    local = _union(defines(own) for own in statements if isinstance(own, Import) and is_local(own))
-    return needed(statements, _union(_acts_on(own, local) for own in statements) & local, is_local)
+def side_effects(statements: list[ast.stmt], is_local: Test, is_shared: Test) -> list[ast.stmt]:
+    """Those by which loading a module changes the process; or, as a plug-in does, a module that `is_shared` imports."""
+    shared = _union(defines(own) for own in statements if isinstance(own, Import) and is_shared(own))
+    changed = _union(_acts_on(own, shared) for own in statements) & shared
+    sets = any(_SETS in _mentions(own) for own in statements if not isinstance(own, _Function | ast.ClassDef))
+    return needed(statements, changed, is_local) if changed or sets else []
+
+
+def has_variables(statements: list[ast.stmt]) -> bool:
+    """Whether a module holds anything that another could register itself in."""
+    parts = (part for own in statements for part in ast.walk(own))
+    plain = [
+        own
+        for statement in statements
+        for own in (statement.body if isinstance(statement, ast.ClassDef) else [statement])
+    ]
+    return any(isinstance(own, ast.Assign | ast.AnnAssign) and _holds_state(own) for own in plain) or any(
+        isinstance(part, ast.Global) for part in parts
+    )
 
 
 def names_in_text(text: str) -> set[str]:
@@ -159,7 +175,8 @@ def _mentions(statement: ast.stmt) -> set[str]:
     in_texts = _union(names_in_text(text) for text in texts if isinstance(text, str))
     source = ast.unparse(statement)
     may_draw = re.search(r"\b(random|rvs|sample|shuffle)\b", source)
-    effects = {name for name, has in [(_RANDOM, may_draw), (_SETS, _SETTERS.search(source))] if has}
+    may_set = _SETTERS.search(source) and "catch_warnings" not in source
+    effects = {name for name, has in [(_RANDOM, may_draw), (_SETS, may_set)] if has}
     return set(_globals(symtable.symtable(source, "", "exec"))) | in_texts | effects
 
 

@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 
 from leaveout.files.errors import InputError
+from leaveout.messages import listed
 from leaveout.methods.batches import Configured
 from leaveout.study.fingerprints import SIMULATION, fingerprint, own_code
 from leaveout.study.functions import Input
@@ -16,14 +17,19 @@ from leaveout.study.tasks import Application, Call, Draw, Groups
 
 
 class EditedDuringRun(InputError):
-    def __init__(self, what: object) -> None:
-        super().__init__(f"{what} was changed during the run. Run the study again.")
+    def __init__(self, what: object, cure: str = "Run") -> None:
+        super().__init__(f"{what} was changed during the run. {cure} the study again.")
 
 
 def require_unchanged(call: Call) -> None:
     """Otherwise new results would be stored under an old name. Check when the code is loaded, and after its use."""
     if call.function.has_changed():
-        raise EditedDuringRun(f"The code of {call.function}{', or its data,' * bool(call.function.origin.data)}")
+        if data := [path.name for path in call.function.origin.data]:
+            what = f"The code of {call.function}, or {listed(data, 'or')} which it reads as it loads,"
+            raise EditedDuringRun(
+                what, "If a function writes such a file, let that function read it too. Otherwise run"
+            )
+        raise EditedDuringRun(f"The code of {call.function}")
     for value in call.arguments.values():
         if isinstance(value, Input) and value.has_changed():
             raise EditedDuringRun(value.path)

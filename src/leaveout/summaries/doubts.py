@@ -10,8 +10,8 @@ from leaveout.formula.nodes import column_names
 from leaveout.summaries.catalogue import CATALOGUE, Summary, is_implied
 
 _OTHER_NAMES = {
-    "low": r"(ci|conf)?(lower|low|lo|lb|ll|lwr|lcl)(ci|cl|bound|limit)?(95)?",
-    "high": r"(ci|conf)?(upper|high|hi|ub|ul|upr|ucl)(ci|cl|bound|limit)?(95)?",
+    "low": r"(ci|conf)?(lower|low|lo|lb|lwr|lcl)(ci|cl|bound|limit)?(95)?",
+    "high": r"(ci|conf)?(upper|high|hi|ub|upr|ucl)(ci|cl|bound|limit)?(95)?",
     "pvalue": r"p|pval(ue)?s?",
     "df": r"dof|ddf|dfresid(ual)?",
 }

@@ -11,7 +11,7 @@ import numpy as np
 
 from leaveout.formula.arrays import Array, Indices
 from leaveout.messages import listed, suggest
-from leaveout.resampling.samples import as_floats, named_columns
+from leaveout.resampling.samples import as_floats, from_records, named_columns
 from leaveout.summaries.catalogue import Summary
 from leaveout.summaries.doubts import impossible, overlooked
 from leaveout.summaries.mcse import RESULT_COLUMNS
@@ -23,7 +23,7 @@ class Replicates:
     def __init__(self, frame: Any, by: list[str], truth: float | str | None, method: str, replicate: str) -> None:
         import pandas as pd
 
-        if not isinstance(frame := named_columns(frame), pd.DataFrame | Mapping):
+        if not isinstance(frame := named_columns(from_records(frame)), pd.DataFrame | Mapping):
             raise ValueError(f"frame must be a DataFrame or a dict of columns, not {type(frame).__name__}.")
         self.frame, self.by, self.method, self.replicate = pd.DataFrame(frame), by, method, replicate
         if self.frame.empty or not self.frame.columns.is_unique:

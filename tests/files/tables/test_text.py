@@ -386,6 +386,7 @@ def test_another_encoding_can_be_named(read):
         ("a,1\na,5\na Count,2\nb,6\nb,4\nb Count,2\nGrand Count,4", 4),
         ("a,1\na,5\nMoyenne a,3\nb,6\nb,4\nMoyenne b,5", 4),
         ("a,1\nb,2\nc,6\nEindtotaal,3", 5),
+        ("a,1\na,2\n,3\nb,6\nb,4\n,10\n,13", 4),
     ],
 )
 def test_a_row_of_totals_is_refused(read, rows, line):
@@ -409,6 +410,8 @@ def test_a_row_of_totals_is_refused(read, rows, line):
         ("Retail,2.1\nMean time,3.2\nEnergy,4.3", 1),
         ("a,12.1\nb,11.4\nc,13.9\nd,12.8\nMean,12.55\nCV,0.085", 1),
         ("oak,1\noak,3\nred oak,2\nred oak,7", 0),
+        ("Utah,9\nVirginia,11\nVirginia,14\nVirginia,10\nWest Virginia,12\nWyoming,7", 0),
+        ("control,1\n5,2\n10,5\n20,3\nX,7", 0),
         ("Site 1,1\nSite 1,3\nSite 10,2", 0),
     ],
 )
@@ -437,8 +440,7 @@ def test_what_may_be_a_total_or_a_code_is_noted(read, values, note):
 @pytest.mark.parametrize(
     ("text", "note"),
     [
-        ("g,x\na,1\na,2\n,3\nb,6\nb,4\n,10\n,13", "line 7, column 'x' holds the sum of some rows"),
-        ("nm,x\n400,0.1\n401,0.2\n402,0.6\n\nGain,100\nSlit,2", "line 7, 'Slit' stands in a column of numbers"),
+        ("nm,x\n400,0.1\n401,0.2\n402,0.6\n\nGain,100\nSlit,2", "line 6, 'Gain' stands in a column of numbers"),
         ("Points\t3\nGain\t100\n\n400\t0.1\n401\t0.2\n402\t0.6", "line 1, 'Points' stands in a column of numbers"),
     ],
 )
@@ -455,6 +457,18 @@ def test_plain_data_are_seldom_doubted(read):
         require_observations(table, "x", table.numbers("x"))
         doubted += bool(table.notes)
     assert doubted <= 3
+
+
+def test_scores_with_gaps_and_ratings_beside_them_are_never_refused(read):
+    rng, doubted = np.random.default_rng(1), 0
+    for _ in range(100):
+        ages, answers = rng.choice(["", *"123456789"], 60), rng.choice(["Y", "N"], 60)
+        ratings = ["Good"] * 55 + ["Average"] + ["Poor"] * 4
+        rows = map(",".join, zip(ages, answers, ratings, map(str, rng.poisson(2, 60)), strict=True))
+        table = read("age,answer,rating,x\n" + "\n".join(rows))
+        require_observations(table, "x", table.numbers("x"))
+        doubted += any("rows above" in note for note in table.notes)
+    assert doubted <= 10
 
 
 def test_a_quote_after_a_backslash_gets_its_cure(read):

@@ -50,10 +50,11 @@ class Replicates:
         self.pairing: dict[str, Labels] = {}
         for summary in self.summaries:
             self._read_columns(summary)
-            self._warn_of_overlooked(summary)
         self._require_possible()
         self.other_outputs = self._other_outputs()
         self.by = label_columns(table, self._by(request.by), remarks)
+        for summary in self.summaries:
+            self._warn_of_overlooked(summary)
 
     def source(self, name: str) -> str | None:
         """The file's column for a name in a formula."""
@@ -95,7 +96,8 @@ class Replicates:
                     self.numbers[column] = observations(self.table, source)
 
     def _warn_of_overlooked(self, summary: Summary) -> None:
-        for name, role in overlooked(summary, self._available([*OUTPUTS, "df"]), self.table.names):
+        others = [name for name in self.table.names if name not in (*self.by, *self._sources.values())]
+        for name, role in overlooked(summary, self._available([*OUTPUTS, "df"]), others):
             cure = "call it df" if role == "df" else f"pass --{role} {name}"
             self._remarks.warn(f"Column {shown(name)} is not used. If it should be, {cure}.", summary.name)
 

@@ -1,7 +1,5 @@
 """Numbers that are not observations: a row of totals or other summaries, and a code for a missing value."""
 
-import re
-
 import numpy as np
 import pyarrow.compute as pc
 
@@ -9,7 +7,16 @@ from leaveout.files.errors import InputError
 from leaveout.files.tables.arrow import Floats, Mask, as_mask
 from leaveout.files.tables.cells import is_text, shown
 from leaveout.files.tables.table import Column, Table, as_text
-from leaveout.files.tables.totals import SPREADS, TOTAL, agrees, ends_run, is_rounded, meanings_of, sum_up_groups
+from leaveout.files.tables.totals import (
+    SPREADS,
+    SUBTOTALS,
+    TOTAL,
+    agrees,
+    ends_run,
+    is_rounded,
+    meanings_of,
+    sum_up_groups,
+)
 
 _LAST = 15
 """Summaries stand among this many last rows, or else in the first."""
@@ -25,8 +32,10 @@ def require_observations(table: Table, name: str, values: Floats) -> None:
     ends.check_labelled()
     for row in ends.last_rows:
         ends.check_subtotal(row)
-    if not any(map(ends.check_unlabelled, ends.last_rows[::-1])):
-        ends.note_words_among_numbers()
+        ends.check_unlabelled(row)
+    for row in ends.last_rows[:-1]:
+        ends.check_mean_and_spread(row)
+    ends.check_settings()
     if (least := np.fmin.reduce(values)) in _CODES and not ((values < 0) & (values > least)).any():
         place = table.place(np.flatnonzero(values == least))
         table.notes.append(f"Column {shown(name)} has {least:g} in {place}. If that means missing, write NA there.")
@@ -59,17 +68,18 @@ class _Ends:
         return [(column, cell) for column, cell in zip(self._columns, self._cells[row], strict=True) if is_text(cell)]
 
     def _refusal(self, row: int, label: str) -> InputError:
-        message = f"this is a row of totals or other summaries ({shown(label)}). "
+        message = f"this is a row of totals or other summaries{f' ({shown(label)})' * bool(label)}. "
         return self.table.error(f"{message}Delete such rows, or relabel it if it is an observation.", [row])
 
     def check_labelled(self) -> None:
         """A group may be called `total`, a method `mean` and a child `Max`, so a label alone is seldom enough."""
         values = self.values
         labelled = [(row, *own) for row in [*self.last_rows, 0] for own in self._words(row) if meanings_of(own[1])]
-        rows = {row for row, _, _ in labelled}
+        twins = {(row, column): np.flatnonzero(_alike(column, row)) for row, column, _ in labelled}
+        rows = {row for (row, _), alike in twins.items() if len(alike) == 1}  # not those with N for no
         observations = np.delete(values, list(rows)) if rows else values
         for row, column, label in labelled:
-            alike, meanings = np.flatnonzero(_alike(column, row)), meanings_of(label)
+            alike, meanings = twins[row, column], meanings_of(label)
             is_mean = np.mean in meanings and self._is_mean_of_those_above(row)
             if len(alike) > 1:
                 is_sure = np.diff(alike).min() > 2 and sum_up_groups(values, alike, meanings)
@@ -77,8 +87,8 @@ class _Ends:
                 is_sure = np.isfinite(values[row])
             elif is_mean or agrees(values[row], observations, meanings):
                 is_outside = row == 0 or not any(np.isfinite(values[own]) for own in {*range(row, len(values))} - rows)
-                is_among_others = len(rows) > 1 and (is_outside or (is_mean and row > 2))
-                if not (is_sure := is_among_others or (is_outside and np.mean in meanings)):
+                leads_others = is_mean and row > 2 and (row + 1, column) in twins
+                if not (is_sure := leads_others or (is_outside and (np.mean in meanings or len(rows) > 1))):
                     note = f"In {self.table.place([row])}, {shown(label)} is read as an observation. Is it a summary?"
                     self.table.notes.append(note)
             else:
@@ -87,45 +97,60 @@ class _Ends:
                 raise self._refusal(row, label)
 
     def check_subtotal(self, row: int) -> None:
-        """A spreadsheet labels it with the group above and a word in its own language, as in `north Ergebnis`."""
-        for column, label, group in zip(self._columns, self._cells[row], self._cells[row - 1], strict=True):
-            if group and (label.startswith(f"{group} ") or label.endswith(f" {group}")) and is_text(label):
-                others = np.flatnonzero(~_alike(column, row - 1)[:row])
-                members = self.values[others[-1] + 1 if others.size else 0 : row]
-                if _alike(column, row).sum() == 1 and agrees(self.values[row], members, [np.sum, np.mean, len]):
-                    raise self._refusal(row, label)
+        """A spreadsheet labels it with its group and a word in any language, as in `north Ergebnis`, or not at all.
 
-    def check_unlabelled(self, row: int) -> bool:
-        """Whether it was noted. Its value may be chance, so it needs an empty label, a gap above, or an sd below."""
-        values, lines, is_last = self.values, self.table.lines, row == self.last_rows[-1]
-        cells = zip(self._cells[0], self._cells[row - 1], self._cells[row], strict=True)
-        has_gaps = any(first and above and not own for first, above, own in cells)
-        is_apart = row > 1 and lines[row] - lines[row - 1] > 1 == lines[row - 1] - lines[row - 2]
-        is_mean = self._is_mean_of_those_above(row)
-        has_sd = is_mean and not is_last and values[row + 1] % 1 > 0 and agrees(values[row + 1], values[:row], SPREADS)
-        stands_out = bool(has_gaps or is_apart or has_sd)
-        if not (np.isfinite(values[row]) and (is_last or stands_out) and (abs(values[:row]) > 0).sum() > 1):
-            return False
-        if is_sum := np.isclose(self._sum_above(row), values[row], rtol=1e-9, atol=0):
-            what = "the sum of the rows above"
-        elif has_gaps and ends_run(values, row):
-            what = "the sum of some rows above"
-        elif stands_out and is_mean:
-            what = "the mean of the rows above"
-        else:
-            return False
-        message = f"column {shown(self.name)} holds {what}"
-        if has_gaps and ((is_sum and is_last) or has_sd):
+        `West Virginia` may follow `Virginia` with its mean by chance, so the first two groups must both have one.
+        """
+        for column, label, group in zip(self._columns, self._cells[row], self._cells[row - 1], strict=True):
+            if not group or (label and not (label.startswith(f"{group} ") or label.endswith(f" {group}"))):
+                continue
+            if not label:
+                alike, summaries = _alike(column, row), SUBTOTALS[:1]
+            elif label.startswith(f"{group} "):
+                alike, summaries = as_mask(pc.ends_with(column.cells, label.removeprefix(group))), SUBTOTALS
+            else:
+                alike, summaries = as_mask(pc.starts_with(column.cells, label.removesuffix(group))), SUBTOTALS
+            rows = np.flatnonzero(alike)[:2]
+            if len(rows) == 2 and any(sum_up_groups(self.values, rows, [own]) for own in summaries):
+                raise self._refusal(int(rows[0]), str(column.cells[rows[0]].as_py()))
+
+    def _is_apart(self, row: int) -> bool:
+        lines = self.table.lines
+        return bool(row > 1 and lines[row] - lines[row - 1] > 1 == lines[row - 1] - lines[row - 2])
+
+    def _has_gap(self, row: int, above: int) -> bool:
+        cells = zip(self._cells[0], self._cells[above], self._cells[row], strict=True)
+        return any(first and other and not own for first, other, own in cells)
+
+    def check_mean_and_spread(self, row: int) -> None:
+        """Without labels, as a spreadsheet's formulas stand under their column."""
+        values = self.values
+        if self._is_mean_of_those_above(row) and values[row + 1] % 1 and agrees(values[row + 1], values[:row], SPREADS):
+            self._doubt(row, "mean", is_sure=self._has_gap(row, row - 1) and self._has_gap(row + 1, row - 1))
+
+    def check_unlabelled(self, row: int) -> None:
+        """The last row, or one after an empty row. Among a few small numbers, its value alone is often chance."""
+        is_last, is_apart = row == self.last_rows[-1], self._is_apart(row)
+        if not (is_last or is_apart) or (abs(self.values[:row]) > 0).sum() < 2:
+            return
+        has_gap = self._has_gap(row, row - 1)
+        if np.isfinite(self.values[row]) and np.isclose(self._sum_above(row), self.values[row], rtol=1e-9, atol=0):
+            if has_gap or is_apart or row >= 5:
+                self._doubt(row, "sum", is_sure=has_gap)
+        elif (has_gap or is_apart) and self._is_mean_of_those_above(row):
+            self._doubt(row, "mean", is_sure=False)
+
+    def _doubt(self, row: int, what: str, *, is_sure: bool) -> None:
+        message = f"column {shown(self.name)} holds the {what} of the rows above"
+        if is_sure:
             cure = "Delete this row of totals, or fill it in."
             raise self.table.error(f"{message}, in a row with empty cells. {cure}", [row])
-        if is_likely := stands_out or row >= 5:  # among a few small numbers, it is often chance
-            self.table.notes.append(f"In {self.table.place([row])}, {message}. If that is no observation, delete it.")
-        return is_likely
+        self.table.notes.append(f"In {self.table.place([row])}, {message}. If that is no observation, delete it.")
 
-    def note_words_among_numbers(self) -> None:
-        """An instrument's settings may stand above or below its data, in the same columns."""
-        for row in (0, self.last_rows[-1]):
-            words = (cell for column, cell in self._words(row) if not re.search(r"\d", cell) and column.holds_numbers)
-            if word := next(words, None):
+    def check_settings(self) -> None:
+        """An instrument may write them above or below its data, in the same columns, with an empty row between."""
+        is_first_apart = (np.diff(self.table.lines[:_LAST]) > 1).any()
+        for row in [0] * bool(is_first_apart) + [*filter(self._is_apart, self.last_rows)]:
+            if word := next((cell for column, cell in self._words(row) if column.holds_numbers), None):
                 where = f"In {self.table.place([row])}, {shown(word)} stands in a column of numbers"
                 self.table.notes.append(f"{where}. If that is no observation, delete it and any like it.")

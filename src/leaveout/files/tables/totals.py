@@ -37,6 +37,7 @@ _SUMMARIES: dict[str, list[Summary]] = {
     r"n|count|anzahl": [len],
 }
 """Labels, with what a row that has one may hold."""
+SUBTOTALS: list[Summary] = [np.sum, np.mean, len]
 SPREADS: list[Summary] = [_SD, _VARIANCE, _se]
 
 
