@@ -1,5 +1,7 @@
 """Users' generators, methods and truths."""
 
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -211,8 +213,7 @@ def test_the_warnings_of_a_truth_are_counted_too(tmp_path):
         ("def t(): return float((HERE / 'k.txt').read_text())", "(truth)"),
         ("def m(data, sites): return data[0] + np.loadtxt(sites / 'link')", None),
         (
-            "def m(data):\n    os.system(f'sleep 0.02; echo 1 > {HERE}/out')\n"
-            "    return data[0] + np.loadtxt(HERE / 'out')",
+            "def m(data):\n    os.system(f'echo 1 > {HERE}/out')\n    return data[0] + np.loadtxt(HERE / 'out')",
             None,
         ),
         ("def m(data, k): return data[0] + np.loadtxt(k)", None),
@@ -229,6 +230,7 @@ def test_a_file_that_no_fingerprint_covers_is_named(tmp_path, code, who):
     (tmp_path / "sites").mkdir()
     for name in ("k.txt", "sites/a.txt"):
         (tmp_path / name).write_text("1")
+        os.utime(tmp_path / name, (0, 0))
     (tmp_path / "sites" / "link").symlink_to(tmp_path / "k.txt")
     start = "import os, pathlib, warnings, pandas as pd\nHERE = pathlib.Path(__file__).parent\n"
     text = ONE.replace("truth: 0", "truth: f.py:t\ninputs: {k: k.txt, sites: sites}")

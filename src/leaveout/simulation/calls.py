@@ -40,7 +40,7 @@ class Caller:
         if signature.is_first_by_position and call.data == next(iter(signature.required)):
             self._positional = signature.positional or [call.data]
         self._call, self._opened, self._has_warned = call, OpenedFiles(), False
-        self._started = time.time()
+        self._started = time.time() - 0.02  # the clock of files lags by a tick
 
     def __call__(self, replicate: int, data: Any = None, statistic: str = "") -> Any:
         arguments = self._arguments.copy()
