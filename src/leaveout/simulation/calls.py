@@ -6,7 +6,6 @@ import copy
 import math
 import numbers
 import sys
-import time
 import traceback
 import warnings
 from collections.abc import Iterator, Mapping
@@ -21,7 +20,7 @@ from leaveout.files.errors import is_disk_full
 from leaveout.simulation.seeds import Streams
 from leaveout.study.fingerprints import PACKAGE
 from leaveout.study.functions import Input
-from leaveout.study.reads import OpenedFiles
+from leaveout.study.reads import CallsFiles
 from leaveout.study.tasks import Call
 
 PROBE = 20
@@ -39,8 +38,8 @@ class Caller:
         # By position where possible, since a decorator may know the first argument by another name.
         if signature.is_first_by_position and call.data == next(iter(signature.required)):
             self._positional = signature.positional or [call.data]
-        self._call, self._opened, self._has_warned = call, OpenedFiles(), False
-        self._started = time.time() - 0.02  # the clock of files lags by a tick
+        inputs = [value.path for value in call.arguments.values() if isinstance(value, Input)]
+        self._source, self._opened = call.function, CallsFiles({*inputs, *call.function.origin.data})
 
     def __call__(self, replicate: int, data: Any = None, statistic: str = "") -> Any:
         arguments = self._arguments.copy()
@@ -60,24 +59,14 @@ class Caller:
                 result = self._function(*positional, **arguments)
         finally:
             ours.apply()
-        if self._opened.read and not self._has_warned:
-            self._warn_of_unwatched_file()
-        return result
-
-    def _warn_of_unwatched_file(self) -> None:
-        function = self._call.function
-        watched = {*function.origin.data, *(v.path for v in self._call.arguments.values() if isinstance(v, Input))}
-        older = [path for path in self._opened.take_data() if path.stat().st_mtime < self._started]  # no output
-        if unwatched := [
-            own for own in older if not watched & {own, *own.parents, own.resolve(), *own.resolve().parents}
-        ]:
+        if path := self._opened.first_unwatched():
             message = (
-                f"{function} reads {unwatched[0].name}, and would not run again if that file changed. "
+                f"{self._source} reads {path.name}, and would not run again if that file changed. "
                 "Name it under `inputs`, and take its path from the argument of that name."
             )
             # Past the user's filters, which could hide it, or make it fail the replicate.
-            warnings.showwarning(message, UserWarning, str(function.origin.path), 0)
-            self._has_warned = True
+            warnings.showwarning(message, UserWarning, str(self._source.origin.path), 0)
+        return result
 
 
 def failure(error: BaseException) -> str:

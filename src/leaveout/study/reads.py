@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,24 @@ class OpenedFiles:
         """The files read since the last call, less code, the system's files, and what the block wrote itself."""
         paths, self.read = [Path(own) for own in sorted(self.read - self.written)], set()
         return [path for path in paths if _is_data(path)]
+
+
+class CallsFiles(OpenedFiles):
+    """Those of a series of calls. `watched` are the files and folders that the function's fingerprint covers."""
+
+    def __init__(self, watched: set[Path]) -> None:
+        super().__init__()
+        self._watched, self._has_found = watched, False
+        self._started = time.time() - 0.02  # the clock of files lags by a tick
+
+    def first_unwatched(self) -> Path | None:
+        """Once at most. A file that is newer than the calls is their own output."""
+        for path in self.take_data() if self.read and not self._has_found else []:
+            places = {place for own in (path, path.resolve()) for place in (own, *own.parents)}
+            if not places & self._watched and path.stat().st_mtime < self._started:
+                self._has_found = True
+                return path
+        return None
 
 
 def _is_data(path: Path) -> bool:
