@@ -10,18 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import LEAVEOUT, Cost, command_cost, print_table
+from measure import LEAVEOUT, command_cost, print_table
 
 GRASS = Path(__file__).parents[1] / "config" / "data" / "centipede_grass.csv"
-REPEATS = 3
-
-
-def least_cost(arguments: Sequence[str | Path]) -> Cost:
-    return min((command_cost(arguments) for _ in range(REPEATS)), key=lambda cost: cost.cpu)
-
-
-def pandas_cost(path: Path, options: str = "") -> Cost:
-    return least_cost([sys.executable, "-c", f"import sys, pandas; pandas.read_csv(sys.argv[1], {options})", path])
+REPEATS = 5
 
 
 def write_rows(path: Path, count: int, **form: str) -> Path:
@@ -34,38 +26,34 @@ def write_rows(path: Path, count: int, **form: str) -> Path:
     return path
 
 
-def row(task: str, ours: Cost, peer: Cost) -> list[str]:
+def row(task: str, command: str, path: Path, flags: Sequence[str], options: str = "") -> list[str]:
+    """In turns, so that a slow spell falls on both. `options` are for pandas."""
+    pandas = [sys.executable, "-c", f"import sys, pandas; pandas.read_csv(sys.argv[1], {options})", path]
+    rounds = [(command_cost([*LEAVEOUT, command, path, *flags]), command_cost(pandas)) for _ in range(REPEATS)]
+    ours, peer = (min(costs, key=lambda cost: cost.cpu) for costs in zip(*rounds, strict=True))
     return [task, f"{ours.cpu:.2f}", f"{peer.cpu:.2f}", f"{ours.cpu / peer.cpu:.2f}", f"{ours.megabytes:,.0f}"]
 
 
 def small_files() -> list[list[str]]:
-    peer = pandas_cost(GRASS)
     tasks = {
         "jackknife": ["cv"],
         "bootstrap": ["cv", "--seed", "1"],
         "compare": ["cv"],
         "summarise": ["--estimate", "biomass", "--truth", "30"],
     }
-    return [
-        row(f"{command}, 23 rows", least_cost([*LEAVEOUT, command, GRASS, *flags, "--by", "planting"]), peer)
-        for command, flags in tasks.items()
-    ]
+    return [row(f"{name}, 23 rows", name, GRASS, [*flags, "--by", "planting"]) for name, flags in tasks.items()]
 
 
 def large_files(count: int, folder: Path) -> list[list[str]]:
     plain = write_rows(folder / "plain.csv", count)
     commas = write_rows(folder / "commas.csv", count, sep=";", decimal=",")
     spaces = write_rows(folder / "spaces.txt", count, sep=" ")
-    task, peer = f"jackknife, {count:,} rows", pandas_cost(plain)
+    task = f"jackknife, {count:,} rows"
     return [
-        row(task, least_cost([*LEAVEOUT, "jackknife", plain, "cv(x)"]), peer),
-        row(f"{task}, 3 groups", least_cost([*LEAVEOUT, "jackknife", plain, "cv(x)", "--by", "group"]), peer),
-        row(
-            f"{task}, decimal commas",
-            least_cost([*LEAVEOUT, "jackknife", commas, "cv(x)"]),
-            pandas_cost(commas, "sep=';', decimal=','"),
-        ),
-        row(f"{task}, spaces", least_cost([*LEAVEOUT, "jackknife", spaces, "cv(x)"]), pandas_cost(spaces, "sep=' '")),
+        row(task, "jackknife", plain, ["cv(x)"]),
+        row(f"{task}, 3 groups", "jackknife", plain, ["cv(x)", "--by", "group"]),
+        row(f"{task}, decimal commas", "jackknife", commas, ["cv(x)"], "sep=';', decimal=','"),
+        row(f"{task}, spaces", "jackknife", spaces, ["cv(x)"], "sep=' '"),
     ]
 
 

@@ -41,11 +41,12 @@ def loop_seconds() -> float:
 
 
 def main() -> None:
-    loop, costs = loop_seconds(), []
-    for _ in range(3):
+    rounds = []
+    for _ in range(3):  # in turns, so that a slow spell falls on both
         with tempfile.TemporaryDirectory() as folder:
-            costs.append(command_cost([*LEAVEOUT, "run", "park_precision", "--cores", "2"], Path(folder)))
-    cost = sorted(costs, key=lambda own: own.cpu)[1]
+            run = [*LEAVEOUT, "run", "park_precision", "--cores", "2"]
+            rounds.append((loop_seconds(), command_cost(run, Path(folder))))
+    loop, cost = sorted(rounds, key=lambda own: own[0] / own[1].cpu)[1]
     print_table(
         ["Work", "CPU seconds", "Against the loop", "Largest process"],
         [
