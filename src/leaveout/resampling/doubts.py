@@ -65,8 +65,10 @@ def about_jackknife(jackknife: Jackknife, cure: str = "") -> Iterator[str]:
 
 def _grows_with_n(statistic: Statistic) -> bool:
     """Whether the formula follows its sums as they grow, as sum(x) / sum(y) does not."""
-    if not (has_sum := "sum" in statistic.reducers[0]) or not isinstance(statistic, FormulaStatistic):
-        return has_sum
+    if "sum" not in statistic.reducers[0]:
+        return False
+    if not isinstance(statistic, FormulaStatistic):  # NumPy's or pandas' own sum
+        return True
 
     def with_sums_times(factor: float) -> Array:
         def scaled(node: Node) -> Node:

@@ -53,7 +53,7 @@ def needed(statements: list[ast.stmt], roots: set[str], is_local: Test) -> list[
     local_imports = {i: own for i, own in enumerate(statements) if isinstance(own, Import) and is_local(own)}
     local = _union(map(defines, local_imports.values()))
     state = {_RANDOM} | local | _union(_binds(own) for own in statements if _holds_state(own))
-    state |= _union(set(part.names) for own in statements for part in ast.walk(own) if isinstance(part, ast.Global))
+    state |= _declared_global(statements)
     variables = _union(defines(own) for own in statements if isinstance(own, ast.Assign | ast.AnnAssign))
     read = _union(m - b for b, m in zip(bound, mentioned, strict=True))
     watches_subclasses = any("subclass" in ast.dump(own) for own in statements)
@@ -91,15 +91,9 @@ def side_effects(statements: list[ast.stmt], is_local: Test, is_shared: Test) ->
 
 def has_variables(statements: list[ast.stmt]) -> bool:
     """Whether a module holds anything that another could register itself in."""
-    parts = (part for own in statements for part in ast.walk(own))
-    plain = [
-        own
-        for statement in statements
-        for own in (statement.body if isinstance(statement, ast.ClassDef) else [statement])
-    ]
-    return any(isinstance(own, ast.Assign | ast.AnnAssign) and _holds_state(own) for own in plain) or any(
-        isinstance(part, ast.Global) for part in parts
-    )
+    in_classes = [inner for own in statements if isinstance(own, ast.ClassDef) for inner in own.body]
+    assignments = [own for own in statements + in_classes if isinstance(own, ast.Assign | ast.AnnAssign)]
+    return any(map(_holds_state, assignments)) or bool(_declared_global(statements))
 
 
 def names_in_text(text: str) -> set[str]:
@@ -132,6 +126,10 @@ def defines(statement: ast.stmt) -> set[str]:
 
 def attributes(node: ast.AST) -> set[str]:
     return {part.attr for part in ast.walk(node) if isinstance(part, ast.Attribute)}
+
+
+def _declared_global(statements: list[ast.stmt]) -> set[str]:
+    return _union(set(part.names) for own in statements for part in ast.walk(own) if isinstance(part, ast.Global))
 
 
 def _is_parent(statement: ast.stmt, other: Import) -> bool:

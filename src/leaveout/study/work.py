@@ -17,8 +17,8 @@ from leaveout.study.tasks import Application, Call, Draw, Groups
 
 
 class EditedDuringRun(InputError):
-    def __init__(self, what: object, cure: str = "Run") -> None:
-        super().__init__(f"{what} was changed during the run. {cure} the study again.")
+    def __init__(self, what: object, cure: str = "Run the study again.") -> None:
+        super().__init__(f"{what} was changed during the run. {cure}")
 
 
 def require_unchanged(call: Call) -> None:
@@ -26,9 +26,8 @@ def require_unchanged(call: Call) -> None:
     if call.function.has_changed():
         if data := [path.name for path in call.function.origin.data]:
             what = f"The code of {call.function}, or {listed(data, 'or')} which it reads as it loads,"
-            raise EditedDuringRun(
-                what, "If a function writes such a file, let that function read it too. Otherwise run"
-            )
+            cure = "If a function writes such a file, let that function read it too. Otherwise run the study again."
+            raise EditedDuringRun(what, cure)
         raise EditedDuringRun(f"The code of {call.function}")
     for value in call.arguments.values():
         if isinstance(value, Input) and value.has_changed():

@@ -20,6 +20,7 @@ CATALOGUE = {
     "coverage": "mean(low <= truth <= high)",
     "width": "mean(high - low)",
     "bias_eliminated_coverage": "mean(low <= mean(estimate) <= high)",
+    # The inner brackets keep a user's own `mean(pvalue <= 1 - level)` from falling back on intervals, as this does.
     "rejection": "mean(pvalue <= (1 - level))",
 }
 _WITHOUT_PVALUE = "mean(low > 0 or high < 0)"

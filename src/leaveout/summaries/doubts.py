@@ -25,8 +25,8 @@ def overlooked(summary: Summary, available: Collection[str], names: Collection[s
     """
     is_implicit = any(is_implied(name, available) for name in column_names(summary.tree(available)))
     wanted = ["low", "high", "df"] * is_implicit + ["pvalue"] * (summary.formula == CATALOGUE["rejection"])
+    keys = {name: re.sub(r"[\W_]", "", name.lower()) for name in names}
     for column in [own for own in wanted if own not in available]:
-        keys = {name: re.sub(r"[\W_]", "", name.lower()) for name in names}
         yield from ((name, column) for name, key in keys.items() if re.fullmatch(_OTHER_NAMES[column], key))
 
 

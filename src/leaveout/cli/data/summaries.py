@@ -79,7 +79,7 @@ def _summarise(replicates: Replicates, rows: Rows, remarks: Remarks) -> list[out
         raise table.error(in_flags(str(error))) from None
     if result.empty:
         raise table.error("no method has values in the columns that the summaries need. Choose others with --summary.")
-    if _METHOD in keys and (absent := [own for own in frame[_METHOD].unique() if own not in set(result[_METHOD])]):
+    if _METHOD in keys and len(absent := frame[_METHOD][~frame[_METHOD].isin(result[_METHOD])].unique()):
         remarks.notes.append(f"There is no row for {listed(map(shown, absent))}, as the columns needed are all empty.")
     records = result.to_dict("records")
     return [(tuple(row[key] for key in keys), {key: row[key] for key in RESULT_COLUMNS}) for row in records]

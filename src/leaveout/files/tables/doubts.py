@@ -102,14 +102,16 @@ class _Ends:
         `West Virginia` may follow `Virginia` with its mean by chance, so the first two groups must both have one.
         """
         for column, label, group in zip(self._columns, self._cells[row], self._cells[row - 1], strict=True):
-            if not group or (label and not (label.startswith(f"{group} ") or label.endswith(f" {group}"))):
+            if not group:
                 continue
             if not label:
                 alike, summaries = _alike(column, row), SUBTOTALS[:1]
             elif label.startswith(f"{group} "):
                 alike, summaries = as_mask(pc.ends_with(column.cells, label.removeprefix(group))), SUBTOTALS
-            else:
+            elif label.endswith(f" {group}"):
                 alike, summaries = as_mask(pc.starts_with(column.cells, label.removesuffix(group))), SUBTOTALS
+            else:
+                continue
             rows = np.flatnonzero(alike)[:2]
             if len(rows) == 2 and any(sum_up_groups(self.values, rows, [own]) for own in summaries):
                 raise self._refusal(int(rows[0]), str(column.cells[rows[0]].as_py()))
