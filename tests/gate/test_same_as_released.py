@@ -1,0 +1,45 @@
+"""The same seed gives the numbers of every earlier release, to rounding. A later one may add rows and columns."""
+
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from gate import released
+from studies import run_study
+
+STORED = released.ROOT / "tests" / "stored" / "release_0_1"
+LIBRARY = json.loads((STORED / "library.json").read_text())
+COMMANDS = json.loads((STORED / "commands.json").read_text())
+ROUNDING = {"rtol": 1e-9, "atol": 1e-12}
+
+
+def assert_holds(stored_text, text, first_number):
+    """Every stored row is there, with its numbers. The columns before `first_number` are labels."""
+    stored, now = (pd.read_csv(io.StringIO(csv), dtype=str, keep_default_na=False) for csv in (stored_text, text))
+    labels = list(stored.columns[: stored.columns.get_loc(first_number)])
+    stored = stored.set_index(labels)
+    now = now.set_index(labels).loc[stored.index, stored.columns]
+    assert len(stored) > 0
+    np.testing.assert_allclose(
+        now.replace("", "nan").astype(float), stored.replace("", "nan").astype(float), **ROUNDING
+    )
+
+
+@pytest.mark.parametrize("name", LIBRARY)
+def test_the_library(name):
+    numbers = released.library_numbers(released.library_cases()[name])
+    np.testing.assert_allclose(numbers, LIBRARY[name], **ROUNDING)
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_data_commands(name):
+    first_number = {"compare": "f", "summarise": "value"}.get(name.split()[0], "estimate")
+    assert_holds(COMMANDS[name], released.command_output(name), first_number)
+
+
+@pytest.mark.parametrize("name", released.STUDIES)
+def test_the_bundled_studies(name, tmp_path):
+    summary = run_study(released.STUDIES[name], released.REPLICATES, tmp_path).layout.summary
+    assert_holds((STORED / f"{name}.csv").read_text(encoding="utf-8"), summary.read_text(encoding="utf-8"), "value")
