@@ -10,8 +10,8 @@ from pathlib import Path
 import leaveout as lo
 from leaveout.jobs import simulate
 from leaveout.study.load import load_study
-from leaveout.study.modules import isolated
 from leaveout.study.plan import Plan
+from leaveout.usercode.modules import isolated
 
 ROOT = Path(__file__).parents[1]
 LEAVEOUT = [sys.executable, "-m", "leaveout"]

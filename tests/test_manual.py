@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 from studies import ROOT, command
 
-from leaveout.study.model import Method, StudyFile
+from leaveout.study.spec import Method, StudyFile
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 CHECKS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE

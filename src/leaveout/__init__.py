@@ -1,13 +1,13 @@
 """The jackknife, the bootstrap, and simulation studies with a standard error on every number."""
 
+from leaveout.resampling.api import bootstrap, jackknife
 from leaveout.resampling.checks import ResamplingWarning
 from leaveout.resampling.equality import EqualityResult, equality_test
 from leaveout.resampling.exact import exact_sd_interval
-from leaveout.resampling.library import bootstrap, jackknife
 from leaveout.resampling.results import BootstrapResult, JackknifeResult
 from leaveout.resampling.schemes import Clusters, DeleteD, MovingBlocks, Threshold
-from leaveout.simulation.frames import StudyResults, load_results
-from leaveout.summaries.frames import summarise
+from leaveout.results.frames import StudyResults, load_results
+from leaveout.summaries.dataframe import summarise
 
 __version__ = "0.1.0"
 

@@ -1,7 +1,7 @@
 """Phrases that errors and warnings share."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 
 def listed(items: Iterable[object], conjunction: str = "and", most: int = 12) -> str:
@@ -22,6 +22,10 @@ def counted(count: int, noun: str) -> str:
     ('1 row', '2,000 rows')
     """
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def described(labels: Mapping[str, str]) -> str:
+    return ", ".join(f"{name}={label}" for name, label in labels.items() if label)
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

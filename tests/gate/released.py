@@ -77,7 +77,7 @@ def command_output(name):
 
 def study_summary(name, folder):
     command = [sys.executable, "-m", "leaveout", "run", STUDIES[name], "--replicates", str(REPLICATES), "--cores", "1"]
-    subprocess.run([*command, "--", "--until", "summarise"], cwd=folder, capture_output=True, check=True)
+    subprocess.run(command, cwd=folder, capture_output=True, check=True)
     return Path(folder, "results", name, "summary.csv").read_text(encoding="utf-8")
 
 

@@ -3,8 +3,8 @@
 import pytest
 from studies import ROOT, command, run_study, write_study
 
-from leaveout.jobs.doubts import _unused_factors, doubts
-from leaveout.simulation.results import Results
+from leaveout.jobs.design_checks import _unused_factors, doubts
+from leaveout.results.stored import Results
 from leaveout.study.load import load_study
 
 STUDY = """

@@ -6,11 +6,11 @@ from scipy import stats
 from studies import run_study, write_study
 
 import leaveout as lo
-from leaveout.simulation.calls import Tally
+from leaveout.simulation.calls import WarningCounts
 from leaveout.simulation.generate import generate
 from leaveout.simulation.seeds import Streams
-from leaveout.study.modules import isolated
 from leaveout.study.populations import read_population
+from leaveout.usercode.modules import isolated
 
 pytestmark = pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
 CODE = """
@@ -33,7 +33,7 @@ def replicates(tmp_path, data, statistic, method):
     )
     (draw,) = plan.packs[0].methods[0].draws
     with isolated():
-        (samples,) = generate(draw, 1, 25, Tally())
+        (samples,) = generate(draw, 1, 25, WarningCounts())
     rows = lo.load_results(plan.layout.folder).replicates.to_dict("records")
     return [(row, samples.sample(i), Streams(draw, "method", "m").seed(i + 1)) for i, row in enumerate(rows)]
 
@@ -46,7 +46,7 @@ def assert_agrees(row, result, ends, *more):
 
 @pytest.fixture(autouse=True)
 def seeds_as_given(monkeypatch):
-    monkeypatch.setattr("leaveout.resampling.library.seed_from", lambda seed: seed or np.random.SeedSequence(0))
+    monkeypatch.setattr("leaveout.resampling.api.seed_from", lambda seed: seed or np.random.SeedSequence(0))
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ import numpy as np
 from studies import run_study
 
 from leaveout.jobs import figures, tables
-from leaveout.simulation.results import Results
-from leaveout.study.cells import Cell
+from leaveout.results.stored import Results
+from leaveout.views.cells import Cell
 
 AWKWARD = ["50% & <b>_x$", "a|b", "../x", "=1+1", "$x^2$ \\b{c} #~", "[1]*", "σ² ≤ é"]
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from leaveout.render.digits import Printed, mcse_range, printed, usual_decimals
-from leaveout.study.cells import Cell
+from leaveout.views.cells import Cell
 
 
 @pytest.mark.parametrize(

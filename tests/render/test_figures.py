@@ -21,10 +21,10 @@ from leaveout.render.line import line_figure
 from leaveout.render.lollipop import lollipop_figure
 from leaveout.render.nested_loop import nested_loop_figure
 from leaveout.render.style import plain, save, styled, wrapped
-from leaveout.simulation.results import Results
-from leaveout.study.model import Figure
-from leaveout.study.views import arrange_figure
+from leaveout.results.stored import Results
 from leaveout.summaries.catalogue import Summary
+from leaveout.views import arrange_figure
+from leaveout.views.keys import Figure
 
 KINDS = {"line": line_figure, "lollipop": lollipop_figure, "nested_loop": nested_loop_figure}
 LONG = [f"level {i} with a label that is far longer than anyone would expect it to be" for i in range(3)]
@@ -242,7 +242,7 @@ AGAIN = """
 import sys
 from pathlib import Path
 from leaveout.render import report, tables, values
-from leaveout.simulation.results import Results
+from leaveout.results.stored import Results
 from leaveout.study.load import load_study
 
 study, results = load_study(Path(sys.argv[1])), Results(Path(sys.argv[2]))

@@ -11,8 +11,8 @@ from leaveout.render.latex import escape
 from leaveout.render.latex_table import latex_table
 from leaveout.render.markdown import markdown_table
 from leaveout.render.sheet import make_sheet, seen
-from leaveout.study.model import Table
-from leaveout.study.views import arrange_table
+from leaveout.views import arrange_table
+from leaveout.views.keys import Table
 
 
 def sheet_of(cells, dimensions, **keys):

@@ -8,8 +8,8 @@ import pytest
 from studies import edit, plan_study, results_of, run_study, write_study
 
 import leaveout as lo
-from leaveout.files.errors import Bug, InputError
-from leaveout.simulation.results import Results
+from leaveout.files.errors import InputError, UserFunctionError
+from leaveout.results.stored import Results
 
 NORMAL = 'replicates: 60\nconstants: {population: "norm(0, 1)", n: 5}\n'
 ONE = NORMAL + "methods: {m: f.py:m}\ntruth: 0\n"
@@ -161,7 +161,7 @@ def test_a_failure_of_the_generator_counts_for_every_method(tmp_path):
     ],
 )
 def test_a_method_that_never_works_stops_the_run(tmp_path, shard, body, shown):
-    with pytest.raises(Bug, match=f"(?s){shown}.*may_fail.*leaveout replay .* --method m --replicate 1"):
+    with pytest.raises(UserFunctionError, match=f"(?s){shown}.*may_fail.*leaveout replay .* --method m --replicate 1"):
         results_of(tmp_path, ONE + f"shard: {{replicates: {shard}}}", f"def m(data): return {body}")
 
 
@@ -171,14 +171,14 @@ def test_one_success_in_the_first_twenty_is_enough_whatever_the_shards(tmp_path)
     assert (
         results_of(tmp_path, ONE + "shard: {replicates: 7}", code.format(float(x[19]))).replicates.estimate.count() == 1
     )
-    with pytest.raises(Bug):
+    with pytest.raises(UserFunctionError):
         results_of(tmp_path, ONE + "shard: {replicates: 7}", code.format(float(x[20])))
 
 
 @pytest.mark.parametrize("keys", ["generate: f.py:bad", "generate: f.py:draw\ntruth: f.py:bad"])
 def test_a_generator_or_truth_that_never_works_stops_the_run(tmp_path, keys):
     code = "def bad(): return 1 / 0\ndef draw(): return 1\ndef m(data): return 1"
-    with pytest.raises(Bug, match=r"(?s)f\.py:bad failed.*in bad.*ZeroDivisionError"):
+    with pytest.raises(UserFunctionError, match=r"(?s)f\.py:bad failed.*in bad.*ZeroDivisionError"):
         results_of(tmp_path, "replicates: 5\nmethods: {m: f.py:m}\n" + keys, code)
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from studies import edit, modified, results_of, run_study, write_study
 
-from leaveout.files.errors import Bug
+from leaveout.files.errors import UserFunctionError
 
 pytestmark = pytest.mark.filterwarnings("default::leaveout.ResamplingWarning")
 STUDY = """
@@ -187,7 +187,7 @@ def test_may_fail_reruns_nothing_and_taking_it_away_shows_the_bug_again(tmp_path
     run_study(study)
     assert len((tmp_path / "f.py.calls").read_text()) == 60
     edit(study, ", may_fail: true", "")
-    with pytest.raises(Bug, match=r"(?s)n=2, the method m failed on all.*ZeroDivisionError"):
+    with pytest.raises(UserFunctionError, match=r"(?s)n=2, the method m failed on all.*ZeroDivisionError"):
         run_study(study)
 
 

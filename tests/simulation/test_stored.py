@@ -9,7 +9,7 @@ import pytest
 from studies import ROOT, command, write_study
 
 import leaveout as lo
-from leaveout.simulation.results import Results
+from leaveout.results.stored import Results
 
 FORMAT_1 = ROOT / "tests" / "stored" / "format1"
 

@@ -3,8 +3,8 @@
 import pytest
 from studies import results_of, run_study, write_study
 
-from leaveout.jobs.closing import missed_targets
-from leaveout.simulation.results import Results
+from leaveout.jobs.run_summary import missed_targets
+from leaveout.results.stored import Results
 
 STUDY = """
 replicates: {min: 200, max: 50000, mcse: {bias: 0.01, coverage: 0.005}}

@@ -6,7 +6,7 @@ import sys
 import pytest
 from studies import edit, plan_study, write_study
 
-from leaveout.study import fingerprints
+from leaveout.files import fingerprints
 
 STUDY = """
 seed: 1

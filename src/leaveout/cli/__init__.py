@@ -11,7 +11,7 @@ import typer
 
 from leaveout import __version__
 from leaveout.cli import data_commands, study_commands
-from leaveout.files.errors import Bug, InputError, is_disk_full
+from leaveout.files.errors import InputError, UserFunctionError, is_disk_full
 from leaveout.jobs.failures import DISK_IS_FULL, JobFailed
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -44,7 +44,7 @@ def main() -> None:
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
-    except (Bug, JobFailed) as error:
+    except (UserFunctionError, JobFailed) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(getattr(error, "code", 1))
     except OSError as error:

@@ -16,5 +16,5 @@ def is_disk_full(error: BaseException) -> bool:
     return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-class Bug(Exception):
+class UserFunctionError(Exception):
     """A user's function that never works. The message holds its traceback."""

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from leaveout.files.errors import InputError
+from leaveout.files.fingerprints import PACKAGE
 from leaveout.messages import suggest
-from leaveout.study.fingerprints import PACKAGE
-from leaveout.study.source import read_source
+from leaveout.study.yaml import read_source
 
 # A wheel has them inside the package. An editable install has them in the checkout.
 ROOT = PACKAGE / "_bundle" if (PACKAGE / "_bundle").is_dir() else PACKAGE.parents[1]

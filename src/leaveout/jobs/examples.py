@@ -13,7 +13,7 @@ from leaveout.files.safe_csv import read_csv, write_csv
 from leaveout.jobs.provenance import environment
 from leaveout.render.report import write_examples_report
 from leaveout.study.layout import Layout
-from leaveout.study.source import read_source
+from leaveout.study.yaml import read_source
 from leaveout.summaries.audit import exact_verdict
 
 COLUMNS = ("source", "data", "group", "statistic", "quantity", "published", "value", "verdict")

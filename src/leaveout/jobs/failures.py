@@ -4,7 +4,7 @@ import signal
 import traceback
 from pathlib import Path
 
-from leaveout.files.errors import Bug, InputError
+from leaveout.files.errors import InputError, UserFunctionError
 
 FAILED, BAD_INPUT, DISK_FULL, FINISHED = 1, 2, 3, 64
 """How a job ends. Success is not 0, which is what a method that ends its own process is likely to give."""
@@ -31,7 +31,11 @@ def failure_files(logs: Path) -> list[Path]:
 def describe(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "A job ran out of memory. Lower `shard`, or on a cluster raise `resources: {mem_mb: ...}`."
-    return str(error) if isinstance(error, InputError | Bug) else "".join(traceback.format_exception(error)).rstrip()
+    return (
+        str(error)
+        if isinstance(error, InputError | UserFunctionError)
+        else "".join(traceback.format_exception(error)).rstrip()
+    )
 
 
 def explain(code: int, log: Path, what: str) -> JobFailed:

@@ -1,7 +1,7 @@
 """The job that draws a figure; apart from the others, because Matplotlib is slow to import."""
 
 from leaveout.render.figures import write_figure
-from leaveout.simulation.results import Results
+from leaveout.results.stored import Results
 from leaveout.study.plan import Plan
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from leaveout import __version__
+from leaveout.files.fingerprints import version
 from leaveout.files.parquet import FORMAT
-from leaveout.simulation.results import Results
-from leaveout.study.fingerprints import version
+from leaveout.results.stored import Results
 from leaveout.study.plan import Plan
 
 _PACKAGES = ("numpy", "scipy", "pyarrow", "matplotlib", "snakemake")

@@ -3,19 +3,18 @@
 from collections.abc import Iterator, Mapping
 
 from leaveout.files.errors import InputError
-from leaveout.messages import listed
-from leaveout.simulation.calls import Caller, Tally, as_result, failure
+from leaveout.messages import described, listed
+from leaveout.results.columns import named
+from leaveout.simulation.calls import Caller, WarningCounts, as_result, failure
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.generate import generate, one_sample
+from leaveout.simulation.samples import Samples
 from leaveout.simulation.seeds import Streams
-from leaveout.simulation.stacks import Samples
-from leaveout.simulation.survey import named
-from leaveout.study.cells import require_label
-from leaveout.study.modules import forgetting
 from leaveout.study.plan import Plan
-from leaveout.study.scenarios import described
 from leaveout.study.study import Study
-from leaveout.study.tasks import Application, Call, Draw
+from leaveout.study.tasks import Call, GenerateTask, MethodTask
+from leaveout.usercode.modules import forgetting
+from leaveout.views.cells import require_label
 
 
 def choose(study: Study, where: list[str], method: str | None) -> tuple[int, list[int]]:
@@ -53,7 +52,7 @@ def replayed_lines(plan: Plan, scenario: int, methods: list[int], replicate: int
         with forgetting():
             samples = one_sample(draw, draw.generator, replicate)
     else:
-        (samples,) = generate(draw, replicate, replicate, Tally())
+        (samples,) = generate(draw, replicate, replicate, WarningCounts())
     errors = []
     for key, truth in plan.truths[scenario].items():
         try:
@@ -74,9 +73,9 @@ def replayed_lines(plan: Plan, scenario: int, methods: list[int], replicate: int
 
 
 def _true_values(
-    study: Study, key: str | None, truth: float | Call | Application, draw: Draw, samples: Samples
+    study: Study, key: str | None, truth: float | Call | MethodTask, draw: GenerateTask, samples: Samples
 ) -> list[object]:
-    if isinstance(truth, Application):
+    if isinstance(truth, MethodTask):
         return [own.get("estimate", own) for own in _results(draw, truth, samples).values()]
     if not isinstance(truth, Call):
         return [truth]
@@ -86,9 +85,9 @@ def _true_values(
 
 
 @forgetting()
-def _results(draw: Draw, application: Application, samples: Samples) -> dict[str, Mapping[str, float | str]]:
+def _results(draw: GenerateTask, application: MethodTask, samples: Samples) -> dict[str, Mapping[str, float | str]]:
     """With the user's modules loaded anew, as in a job."""
-    estimator = Estimator(draw, application, Tally())
+    estimator = Estimator(draw, application, WarningCounts())
     estimator.prepare(samples)
     if isinstance(application.method, Call):
         return {

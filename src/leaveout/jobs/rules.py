@@ -9,14 +9,13 @@ from leaveout.files.atomic import write_text
 from leaveout.files.errors import InputError
 from leaveout.jobs import pool
 from leaveout.jobs.bundle import EXAMPLES
-from leaveout.jobs.closing import closing_lines
+from leaveout.jobs.run_summary import closing_lines
 from leaveout.jobs.scheduling import tune_scheduler
 from leaveout.jobs.studies import Studies, exiting_on_bad_input
 from leaveout.jobs.worker import Job
-from leaveout.messages import suggest
+from leaveout.messages import described, suggest
 from leaveout.study.layout import RESULTS, Layout, file_name
 from leaveout.study.plan import Counts, Plan
-from leaveout.study.scenarios import described
 from leaveout.study.work import EditedDuringRun, Shard
 
 Wildcards = Any

@@ -9,11 +9,10 @@ from leaveout.files.errors import InputError
 from leaveout.files.safe_csv import write_csv
 from leaveout.jobs.failures import DAMAGED
 from leaveout.messages import counted, listed
+from leaveout.results.collect import collect as write_replicates
+from leaveout.results.stored import Results
+from leaveout.results.summary import counts_for_target, write_audit, write_summary
 from leaveout.simulation import shards
-from leaveout.simulation.audit import write_audit
-from leaveout.simulation.collect import collect as write_replicates
-from leaveout.simulation.results import Results
-from leaveout.simulation.summarise import counts_for_target, write_summary
 from leaveout.study.layout import Layout
 from leaveout.study.plan import Plan
 from leaveout.study.work import Shard

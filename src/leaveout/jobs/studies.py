@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from leaveout.files.errors import InputError
+from leaveout.files.fingerprints import EVERYTHING, content, fingerprint, own_code
 from leaveout.jobs import locks
 from leaveout.jobs.bundle import EXAMPLES, FOLLOW_UPS, bundled_studies, find_study
 from leaveout.jobs.failures import BAD_INPUT
 from leaveout.messages import suggest
 from leaveout.resampling.checks import whole_number
-from leaveout.study.fingerprints import EVERYTHING, content, fingerprint, own_code
 from leaveout.study.layout import RESULTS, Layout
 from leaveout.study.load import load_study
 from leaveout.study.plan import Plan

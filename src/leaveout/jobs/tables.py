@@ -8,7 +8,7 @@ from leaveout.jobs.provenance import study_provenance
 from leaveout.render.report import write_report
 from leaveout.render.tables import write_table
 from leaveout.render.values import write_values
-from leaveout.simulation.results import Results
+from leaveout.results.stored import Results
 from leaveout.study.plan import Plan
 
 

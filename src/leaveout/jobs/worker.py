@@ -19,8 +19,8 @@ from typing import Any, BinaryIO
 
 from leaveout.files.atomic import write_text
 from leaveout.files.errors import InputError, is_disk_full
+from leaveout.files.fingerprints import LIBRARY, SIMULATION, build, own_code
 from leaveout.jobs.failures import BAD_INPUT, DISK_FULL, FAILED, FINISHED, describe, failure_file
-from leaveout.study.fingerprints import LIBRARY, SIMULATION, build, own_code
 
 _SAFE_TO_SHARE = frozenset({"leaveout", "numpy", "scipy", "pandas", "statsmodels", "sklearn"})
 """Packages that start no threads when imported, and so may be imported before a fork."""

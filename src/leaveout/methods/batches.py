@@ -13,10 +13,10 @@ from leaveout.formula.parse import parse_statistic
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.messages import suggest
 from leaveout.methods.builtin import Builtin, ClustersBy, Resampler
-from leaveout.methods.estimates import ByStatistic, Estimates
 from leaveout.resampling.binding import complete_columns, used_columns
-from leaveout.resampling.samples import Sample, as_samples, column_sources, from_records
+from leaveout.resampling.data import Sample, as_samples, column_sources, from_records
 from leaveout.resampling.schemes import Clusters, Scheme
+from leaveout.simulation.estimates import ByStatistic, Estimates
 
 NOT_FINITE = "the statistic is not finite on the data, or with rows left out"
 
@@ -25,7 +25,7 @@ Batch = list[tuple[list[Node], list[dict[str, Array]]]]
 
 
 @dataclass(frozen=True)
-class Configured:
+class BuiltinTask:
     """A built-in method, ready for one scenario."""
 
     method: Builtin
@@ -52,7 +52,7 @@ class Configured:
 class Run:
     """The results of `count` replicates, filled in from their data. `seed` gives a position's stream."""
 
-    def __init__(self, configured: Configured, count: int, seed: Callable[[int], np.random.SeedSequence]) -> None:
+    def __init__(self, configured: BuiltinTask, count: int, seed: Callable[[int], np.random.SeedSequence]) -> None:
         self.configured, self.method, self.seed = configured, configured.method, seed
         self.scheme = (self.method.scheme if isinstance(self.method, Resampler) else None) or Scheme()
         self.results: ByStatistic = {name: Estimates(count) for name in configured.statistics}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-from leaveout.formula.calls import number, parse_call
+from leaveout.formula.known import number, parse_call
 from leaveout.messages import suggest
 from leaveout.methods.builtin import BUILTINS, Builtin, ClustersBy
 from leaveout.resampling.schemes import DeleteD, MovingBlocks, Scheme, Threshold

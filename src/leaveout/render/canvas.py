@@ -14,8 +14,8 @@ from matplotlib.lines import Line2D
 from leaveout.render.marks import NO_LINE, Marks, limits, line_style, marker_style
 from leaveout.render.style import INK, SIZE, SMALL, lay_out, new_figure, text_height, text_width, wrapped
 from leaveout.render.ticks import number_axis
-from leaveout.study.views import ArrangedFigure
-from leaveout.study.views.figures import Panel
+from leaveout.views import ArrangedFigure
+from leaveout.views.figures import Panel
 
 References = Mapping[str | None, float]
 """Where a panel's line goes, by its summary."""

@@ -6,9 +6,9 @@ from typing import Any
 
 from leaveout.messages import counted, listed
 from leaveout.render.digits import count_range
-from leaveout.simulation.results import Results
-from leaveout.study.model import Target
+from leaveout.results.stored import Results
 from leaveout.study.scenarios import spelled_out
+from leaveout.study.spec import Target
 from leaveout.study.study import Study
 from leaveout.summaries.catalogue import is_implied
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from leaveout.resampling.display import decimals_for, rounded
-from leaveout.study.cells import Cell, grouped
+from leaveout.views.cells import Cell, grouped
 
 UNDEFINED = "NA"
 _ROUNDING_ERROR = 1e-11

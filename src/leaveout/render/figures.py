@@ -10,11 +10,11 @@ from leaveout.render.lollipop import lollipop_figure
 from leaveout.render.nested_loop import nested_loop_figure
 from leaveout.render.style import save, styled
 from leaveout.render.zip_plot import zip_figure
-from leaveout.simulation.results import Results
-from leaveout.study.model import Figure
+from leaveout.results.stored import Results
 from leaveout.study.study import Study
-from leaveout.study.views import arrange_figure
 from leaveout.summaries.catalogue import CATALOGUE, Summary
+from leaveout.views import arrange_figure
+from leaveout.views.keys import Figure
 
 _OF_SUMMARIES = {"line": line_figure, "lollipop": lollipop_figure, "nested_loop": nested_loop_figure}
 

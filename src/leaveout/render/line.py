@@ -27,10 +27,10 @@ from leaveout.render.marks import (
     remarks,
 )
 from leaveout.render.x_axis import x_axis
-from leaveout.study.cells import Cell
-from leaveout.study.views import ArrangedFigure
-from leaveout.study.views.figures import Series
-from leaveout.study.views.selection import Key
+from leaveout.views import ArrangedFigure
+from leaveout.views.cells import Cell
+from leaveout.views.figures import Series
+from leaveout.views.selection import Key
 
 _MAX_MARKERS = 40
 """On a longer line, markers and bars would run together, so it gets a few markers and a band."""

@@ -21,9 +21,9 @@ from leaveout.render.marks import (
 )
 from leaveout.render.style import SIZE, text_height, text_width, wrapped
 from leaveout.render.x_axis import nested_places
-from leaveout.study.views import ArrangedFigure
-from leaveout.study.views.figures import Panel, Series
-from leaveout.study.views.selection import Key
+from leaveout.views import ArrangedFigure
+from leaveout.views.figures import Panel, Series
+from leaveout.views.selection import Key
 
 _STEM = 0.12
 _LABEL = 2.4

@@ -13,9 +13,9 @@ from leaveout.formula.arrays import Array
 from leaveout.messages import counted
 from leaveout.render.digits import count_range
 from leaveout.render.style import DASHES, GREY, PALETTE, SMALL
-from leaveout.study.cells import Cell
-from leaveout.study.views.figures import Series
-from leaveout.study.views.shapes import OUTLINES, Shape
+from leaveout.views.cells import Cell
+from leaveout.views.figures import Series
+from leaveout.views.shapes import OUTLINES, Shape
 
 Z = 1.96
 """Bars reach this many MCSEs either way: a 95% Monte Carlo interval."""

@@ -18,9 +18,9 @@ from leaveout.render.canvas import (
 )
 from leaveout.render.marks import Marks, color, draw_reference, line_style, mark_exceptions, marker_style, remarks
 from leaveout.render.style import INK, SMALL, text_height, wrapped
-from leaveout.study.cells import Cell
-from leaveout.study.views import ArrangedFigure
-from leaveout.study.views.figures import Series
+from leaveout.views import ArrangedFigure
+from leaveout.views.cells import Cell
+from leaveout.views.figures import Series
 
 _STEPS = 0.2
 """The inches from a factor's lowest step to its highest."""

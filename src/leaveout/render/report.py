@@ -8,17 +8,16 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from leaveout.files.atomic import write_text
-from leaveout.messages import counted
+from leaveout.messages import counted, described
 from leaveout.render.audits import read_audit
 from leaveout.render.design import design
 from leaveout.render.sheet import make_sheet
 from leaveout.render.tables import arranged
-from leaveout.simulation.results import Results
+from leaveout.results.stored import Results
 from leaveout.study.layout import Layout
-from leaveout.study.model import Figure, Table
-from leaveout.study.scenarios import described
 from leaveout.study.study import Study
 from leaveout.summaries.audit import LIMIT
+from leaveout.views.keys import Figure, Table
 
 MAX_ROWS = 1000
 """Of a table in a report. A browser labours over many more, and the table's own files have them all."""

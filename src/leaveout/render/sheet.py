@@ -11,10 +11,10 @@ from itertools import groupby
 from operator import or_
 
 from leaveout.render.digits import UNDEFINED, count_range, mcse_range, printed, usual_decimals
-from leaveout.study.cells import Cell, grouped
-from leaveout.study.views import ArrangedTable
-from leaveout.study.views.selection import Key
-from leaveout.study.views.words import Words
+from leaveout.views import ArrangedTable
+from leaveout.views.cells import Cell, grouped
+from leaveout.views.selection import Key
+from leaveout.views.words import Words
 
 Entry = list[tuple[str, bool]]
 """Pieces of text, and whether each is seen. The others only take up room, to align the decimal points."""

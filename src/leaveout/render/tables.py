@@ -8,11 +8,11 @@ from leaveout.files.safe_csv import write_csv
 from leaveout.render.latex_table import latex_table
 from leaveout.render.markdown import markdown_table
 from leaveout.render.sheet import column_labels, make_sheet, row_labels
-from leaveout.simulation.results import Results
+from leaveout.results.stored import Results
 from leaveout.study.layout import file_name
-from leaveout.study.model import Table
 from leaveout.study.study import Study
-from leaveout.study.views import ArrangedTable, arrange_table
+from leaveout.views import ArrangedTable, arrange_table
+from leaveout.views.keys import Table
 
 
 def arranged(study: Study, results: Results, table: Table) -> ArrangedTable:

@@ -7,7 +7,7 @@ from leaveout.files.atomic import write_text
 from leaveout.render.digits import printed, usual_decimals
 from leaveout.render.latex import number
 from leaveout.render.text import one_line
-from leaveout.simulation.results import Results
+from leaveout.results.stored import Results
 from leaveout.study.study import Study
 
 _MACRO = Path(__file__).parent / "templates" / "values.tex"

@@ -14,7 +14,7 @@ from leaveout.formula.arrays import Array
 from leaveout.render.sheet import spans
 from leaveout.render.style import GREY, LINE, SIZE, SMALL, plain, text_height, text_width, wrapped
 from leaveout.render.ticks import number_axis
-from leaveout.study.views import ArrangedFigure
+from leaveout.views import ArrangedFigure
 
 _MAX_TICKS = 15
 _MARGIN = 0.06

@@ -13,10 +13,10 @@ from leaveout.render.digits import count_range, printed
 from leaveout.render.marks import Z
 from leaveout.render.style import INK, SIZE, SMALL, wrapped
 from leaveout.render.ticks import number_axis
-from leaveout.simulation.results import Block, Results
-from leaveout.study.views import ArrangedFigure
+from leaveout.results.stored import Block, Results
 from leaveout.summaries.catalogue import Summary
 from leaveout.summaries.mcse import Summarised, implied_end, summarise_replicates
+from leaveout.views import ArrangedFigure
 
 MAX_DRAWN = 1000
 _MOST_STRETCH = 10

@@ -14,8 +14,8 @@ from leaveout.messages import require_choice
 from leaveout.resampling.callables import CallableStatistic
 from leaveout.resampling.checks import RowError, warn
 from leaveout.resampling.columnar import is_columnar
+from leaveout.resampling.data import Sample, as_floats, as_samples, column_sources, from_records, is_missing
 from leaveout.resampling.functions import package_of
-from leaveout.resampling.samples import Sample, as_floats, as_samples, column_sources, from_records, is_missing
 
 StatisticLike = str | Callable[..., Any]
 

@@ -14,8 +14,8 @@ from leaveout.formula.arrays import CHUNK, Array, Indices, chunks
 from leaveout.formula.operators import Varied
 from leaveout.formula.selections import Runs, Subsets
 from leaveout.formula.statistic import Selections, Statistic, by_size
+from leaveout.resampling.data import Sample
 from leaveout.resampling.functions import Function, unwrapped
-from leaveout.resampling.samples import Sample
 from leaveout.resampling.variables import Variables
 
 _MOST_BATCHED = CHUNK // 4

@@ -11,13 +11,13 @@ import numpy as np
 from leaveout.formula.arrays import Array
 from leaveout.messages import listed, require_choice
 from leaveout.resampling import doubts
+from leaveout.resampling.api import NanPolicy, checked_jackknife
 from leaveout.resampling.binding import StatisticLike, bind
 from leaveout.resampling.checks import TooLittleData, warn
+from leaveout.resampling.data import named_columns
 from leaveout.resampling.display import Row, Tabular, frame
+from leaveout.resampling.distributions import f_tail
 from leaveout.resampling.jackknife import Jackknife
-from leaveout.resampling.library import NanPolicy, checked_jackknife
-from leaveout.resampling.quantiles import f_tail
-from leaveout.resampling.samples import named_columns
 from leaveout.resampling.schemes import Scheme
 
 if TYPE_CHECKING:

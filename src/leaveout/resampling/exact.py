@@ -6,11 +6,11 @@ import numpy as np
 
 from leaveout.formula.arrays import sum_of_squares
 from leaveout.messages import require_choice
+from leaveout.resampling.api import NanPolicy
 from leaveout.resampling.binding import bind
 from leaveout.resampling.checks import RowError, tail, warn
-from leaveout.resampling.library import NanPolicy
-from leaveout.resampling.quantiles import chi2_quantile
-from leaveout.resampling.samples import as_samples
+from leaveout.resampling.data import as_samples
+from leaveout.resampling.distributions import chi2_quantile
 
 
 def exact_sd_interval(

@@ -9,7 +9,7 @@ from leaveout.formula.reducers import interpolate, quantile_ranks
 from leaveout.messages import require_choice
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.checks import tail
-from leaveout.resampling.quantiles import normal_cdf, normal_quantile
+from leaveout.resampling.distributions import normal_cdf, normal_quantile
 
 Ends = tuple[Array, Array]
 

@@ -12,7 +12,7 @@ from leaveout.formula.arrays import Array, Indices, deviations, sum_of_squares
 from leaveout.formula.statistic import Statistic
 from leaveout.messages import require_choice
 from leaveout.resampling.checks import tail
-from leaveout.resampling.quantiles import normal_quantile, t_quantile
+from leaveout.resampling.distributions import normal_quantile, t_quantile
 from leaveout.resampling.replicates import Replicates, require_rows
 from leaveout.resampling.schemes import Design, Scheme
 from leaveout.resampling.transforms import Logarithm

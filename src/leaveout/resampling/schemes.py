@@ -23,8 +23,8 @@ from leaveout.formula.selections import (
 from leaveout.formula.statistic import Statistic
 from leaveout.messages import counted
 from leaveout.resampling.checks import TooLittleData, whole_number
+from leaveout.resampling.data import Sample, is_missing
 from leaveout.resampling.draws import Streams, draw_integers, draw_subsets
-from leaveout.resampling.samples import Sample, is_missing
 
 
 @dataclass(frozen=True)

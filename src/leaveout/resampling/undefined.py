@@ -7,8 +7,8 @@ from leaveout.formula.evaluate import reduced_columns
 from leaveout.formula.nodes import Reduce, is_nested, walk
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.resampling.checks import RowError
+from leaveout.resampling.data import Sample
 from leaveout.resampling.jackknife import Jackknife
-from leaveout.resampling.samples import Sample
 
 _CAUSES = "Look for a division by 0, or the log or root of a negative number."
 

@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 
 from leaveout.files.errors import is_disk_full
+from leaveout.files.fingerprints import PACKAGE
 from leaveout.simulation.seeds import Streams
-from leaveout.study.fingerprints import PACKAGE
-from leaveout.study.functions import Input
-from leaveout.study.reads import CallsFiles
 from leaveout.study.tasks import Call
+from leaveout.usercode.opened_files import CallsFiles
+from leaveout.usercode.python import Input
 
 PROBE = 20
 """A function that raises on all of a scenario's first replicates, this many, has a bug."""
@@ -129,7 +129,7 @@ def _as_number(name: Any, value: Any) -> float:
 
 
 @dataclass
-class Tally:
+class WarningCounts:
     """Warnings by message: how many, and the replicate of the first."""
 
     counts: dict[str, list[int]] = field(default_factory=dict)

@@ -3,33 +3,33 @@
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 
-from leaveout.files.errors import Bug
+from leaveout.files.errors import UserFunctionError
 from leaveout.formula.nodes import FormulaError
-from leaveout.methods.batches import Configured, Run
-from leaveout.methods.estimates import ByStatistic, Estimates, joined
-from leaveout.simulation.calls import PROBE, Caller, Tally, as_result, failure, users_traceback
+from leaveout.messages import described
+from leaveout.methods.batches import BuiltinTask, Run
+from leaveout.simulation.calls import PROBE, Caller, WarningCounts, as_result, failure, users_traceback
+from leaveout.simulation.estimates import ByStatistic, Estimates, joined
 from leaveout.simulation.generate import generate
+from leaveout.simulation.samples import Pickles, Samples, Stack
 from leaveout.simulation.seeds import Streams
-from leaveout.simulation.stacks import Pickles, Samples, Stack
 from leaveout.simulation.timeouts import limited
 from leaveout.study.names import refuse_clashes
-from leaveout.study.scenarios import described
-from leaveout.study.tasks import Application, Call, Draw, replay_advice
+from leaveout.study.tasks import Call, GenerateTask, MethodTask, replay_advice
 
 GENERATOR_FAILED = "The generator failed. "
 _TIMED_OUT = "Timeout: over {:g} seconds"
 
 
-def probe_again(draw: Draw, application: Application, stored: ByStatistic) -> None:
+def probe_again(draw: GenerateTask, application: MethodTask, stored: ByStatistic) -> None:
     """`may_fail` changes no number, so it is in no shard's name, and a shard may have been made while it was set."""
     if not application.may_fail and any(
         set(range(min(PROBE, own.count))) <= own.errors.keys() for own in stored.values()
     ):
-        Estimator(draw, application, tally := Tally()).run(generate(draw, 1, 1, tally))
+        Estimator(draw, application, tally := WarningCounts()).run(generate(draw, 1, 1, tally))
 
 
 class Estimator:
-    def __init__(self, draw: Draw, application: Application, tally: Tally) -> None:
+    def __init__(self, draw: GenerateTask, application: MethodTask, tally: WarningCounts) -> None:
         self.draw, self.application, self.tally = draw, application, tally
         self.streams = Streams(draw, "truth") if application.is_truth else Streams(draw, "method", application.name)
         self._first_errors: dict[str, BaseException] = {}
@@ -43,7 +43,7 @@ class Estimator:
     def statistics(self) -> list[str]:
         """Those that succeed or fail on their own."""
         method = self.application.method
-        return list(method.statistics) if isinstance(method, Configured) else self.application.statistics or [""]
+        return list(method.statistics) if isinstance(method, BuiltinTask) else self.application.statistics or [""]
 
     def run(self, pieces: Iterable[Samples]) -> ByStatistic:
         """All the replicates of the pieces, stopping early if the method proves to have a bug."""
@@ -81,7 +81,7 @@ class Estimator:
             yield estimates
 
     def _estimate(self, samples: Samples, positions: range) -> ByStatistic:
-        if isinstance(method := self.application.method, Configured):
+        if isinstance(method := self.application.method, BuiltinTask):
             results = self._builtin(method, samples, positions)
         else:
             results = self._function(samples, positions)
@@ -90,7 +90,7 @@ class Estimator:
             results[name].errors.update(lost)
         return results
 
-    def _builtin(self, method: Configured, samples: Samples, positions: range) -> ByStatistic:
+    def _builtin(self, method: BuiltinTask, samples: Samples, positions: range) -> ByStatistic:
         self.tally.replicate = first = samples.first + positions.start
         run = Run(method, len(positions), lambda position: self.streams.seed(first + position))
         try:
@@ -147,12 +147,12 @@ class Estimator:
             if all(name in part and len(part[name].errors) == part[name].count for part in parts)
         ]
         # One statistic of a built-in may well be undefined in a scenario.
-        return [] if isinstance(self.application.method, Configured) and failing != self.statistics else failing
+        return [] if isinstance(self.application.method, BuiltinTask) and failing != self.statistics else failing
 
-    def _bug(self, what: str, replicate: int) -> Bug:
+    def _bug(self, what: str, replicate: int) -> UserFunctionError:
         application, labels = self.application, self.draw.labels | self.application.labels
         name = None if application.is_truth else application.name
-        return Bug(
+        return UserFunctionError(
             f"{f'With {described(labels)}, the' if labels else 'The'} {f'method {name}' if name else 'truth'} {what}"
             f"\n\n{replay_advice(self.draw, application, replicate)}"
         )

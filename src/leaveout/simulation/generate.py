@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from leaveout.files.errors import Bug
-from leaveout.simulation.calls import PROBE, Caller, Tally, failure, users_traceback
+from leaveout.files.errors import UserFunctionError
+from leaveout.messages import described
+from leaveout.simulation.calls import PROBE, Caller, WarningCounts, failure, users_traceback
+from leaveout.simulation.samples import SampleBuffer, Samples, Stack
 from leaveout.simulation.seeds import Streams
-from leaveout.simulation.stacks import Gatherer, Samples, Stack
-from leaveout.study.scenarios import described
-from leaveout.study.tasks import Call, Draw, Groups, replay_advice
+from leaveout.study.tasks import Call, GenerateTask, Groups, replay_advice
 
 BLOCK = 100
 """The built-in generator draws this many replicates from one stream; fewer only where samples are huge."""
@@ -18,7 +18,7 @@ _MOST_NUMBERS = 2**22
 _MOST_REPLICATES = 10_000
 
 
-def generate(draw: Draw, first: int, last: int, tally: Tally) -> Iterator[Samples]:
+def generate(draw: GenerateTask, first: int, last: int, tally: WarningCounts) -> Iterator[Samples]:
     """Replicates `first` to `last`, in pieces of bounded size."""
     if first > last:
         return iter(())
@@ -43,8 +43,8 @@ def _from_populations(groups: Groups, streams: Streams, first: int, last: int) -
         yield Stack.of(before + wanted.start + 1, arrays, is_tuple=groups.is_tuple)
 
 
-def _from_function(call: Call, streams: Streams, first: int, last: int, tally: Tally) -> Iterator[Samples]:
-    caller, gatherer = Caller(call, streams), Gatherer(first)
+def _from_function(call: Call, streams: Streams, first: int, last: int, tally: WarningCounts) -> Iterator[Samples]:
+    caller, gatherer = Caller(call, streams), SampleBuffer(first)
     for replicate in range(first, last + 1):
         tally.replicate = replicate
         try:
@@ -55,7 +55,7 @@ def _from_function(call: Call, streams: Streams, first: int, last: int, tally: T
         is_probed = replicate == PROBE and gatherer.has_only_failures()
         if replicate == last or is_probed or len(gatherer) >= _MOST_REPLICATES or gatherer.size >= 8 * _MOST_NUMBERS:
             yield gatherer.samples()
-            gatherer = Gatherer(replicate + 1)
+            gatherer = SampleBuffer(replicate + 1)
 
 
 def _checked(sample: object) -> object:
@@ -64,25 +64,25 @@ def _checked(sample: object) -> object:
     return sample
 
 
-def one_sample(draw: Draw, call: Call, replicate: int) -> Samples:
+def one_sample(draw: GenerateTask, call: Call, replicate: int) -> Samples:
     """Unlike `generate`, this lets the function's error through."""
-    gatherer = Gatherer(replicate)
+    gatherer = SampleBuffer(replicate)
     gatherer.add(_checked(Caller(call, Streams(draw, "generator"))(replicate)))
     return gatherer.samples()
 
 
-def require_working_generator(draw: Draw, start: Samples) -> None:
+def require_working_generator(draw: GenerateTask, start: Samples) -> None:
     """`start` begins at replicate 1. A shard may be shorter than the probe, so the rest is tried here."""
     if not isinstance(draw.generator, Call) or any(i not in start.errors for i in range(min(start.count, PROBE))):
         return
-    if any(len(own.errors) < own.count for own in generate(draw, start.count + 1, PROBE, Tally())):
+    if any(len(own.errors) < own.count for own in generate(draw, start.count + 1, PROBE, WarningCounts())):
         return
     try:
         one_sample(draw, draw.generator, 1)
         shown = start.errors[0]
     except (Exception, SystemExit) as error:
         shown = users_traceback(error)
-    raise Bug(
+    raise UserFunctionError(
         f"The generator {draw.generator.function} failed on all of the first {PROBE} replicates"
         f"{f' of {described(draw.labels)}' * bool(draw.labels)}.\n\n{shown}\n\n"
         f"{replay_advice(draw)}"

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from leaveout.study.tasks import Draw
+from leaveout.study.tasks import GenerateTask
 
 
 class Streams:
     """Those of one scenario, for one user of random numbers: the generator, the truth, or a method by name."""
 
-    def __init__(self, draw: Draw, *who: str) -> None:
+    def __init__(self, draw: GenerateTask, *who: str) -> None:
         key = hashlib.sha256(json.dumps([draw.seed, _canonical(draw.values), who], sort_keys=True).encode()).digest()
         self._entropy = np.frombuffer(key, dtype="<u4").astype(np.uint32)
         self._whole, self._start, self._step = int.from_bytes(key), int(self._entropy[0]), int(self._entropy[1]) | 1

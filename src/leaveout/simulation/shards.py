@@ -10,11 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from leaveout.files import parquet
-from leaveout.methods.estimates import ByStatistic, Estimates
-from leaveout.simulation.calls import Tally
+from leaveout.simulation.calls import WarningCounts
 from leaveout.simulation.estimate import Estimator
+from leaveout.simulation.estimates import ByStatistic, Estimates
 from leaveout.simulation.generate import generate, require_working_generator
-from leaveout.simulation.stacks import Form, Pickles, Samples, Stack
+from leaveout.simulation.samples import Form, Pickles, Samples, Stack
 from leaveout.study.work import Shard
 
 
@@ -23,7 +23,7 @@ def write_samples(shard: Shard, folder: Path) -> None:
     with parquet.writing(shard.path(folder), types) as writer:
         writer.notes = {"name": shard.name, "scenarios": []}
         for draw in shard.work.draws:
-            tally, start, pieces = Tally(), time.process_time(), []
+            tally, start, pieces = WarningCounts(), time.process_time(), []
             with tally.counting():
                 for samples in generate(draw, shard.first, shard.last, tally):
                     if samples.first == 1:
@@ -65,7 +65,7 @@ def write_estimates(shard: Shard, folder: Path) -> None:
     samples, results = open_shard(shard.samples, folder), []
     notes: list[dict[str, Any]] = []
     for index, (draw, application) in enumerate(zip(shard.work.draws, shard.work.applications or [], strict=True)):
-        tally, start = Tally(), _cpu_seconds()
+        tally, start = WarningCounts(), _cpu_seconds()
         with tally.counting():
             results.append(Estimator(draw, application, tally).run(_read_samples(samples, index)))
         # The generator's notes come along, because samples may be deleted while estimates stay.

@@ -10,7 +10,7 @@ from pathlib import Path
 from leaveout.files.atomic import write_text
 
 
-class Cuts:
+class ShardBoundaries:
     """`least` is the count, or the size of the pilot. The record has the most replicates so far, then the cuts."""
 
     def __init__(self, size: int, least: int, record: Path) -> None:

@@ -11,21 +11,22 @@ from leaveout.formula.nodes import column_names, reducer_names, substitute
 from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES
 from leaveout.messages import suggest
-from leaveout.methods.batches import Configured
-from leaveout.study.cells import Cell, Dimensions, SeveralValues
-from leaveout.study.functions import Function
+from leaveout.methods.batches import BuiltinTask
 from leaveout.study.layout import file_name
-from leaveout.study.model import Target, View
 from leaveout.study.pairing import no_method_gives, partners, summary_place
 from leaveout.study.published import Published
-from leaveout.study.returned import returned_columns
+from leaveout.study.spec import Target
 from leaveout.study.study import Method, Study
-from leaveout.study.views import arrange_figure, arrange_table
-from leaveout.study.work import Work
+from leaveout.study.work import TaskGroup
 from leaveout.summaries.catalogue import Summary
+from leaveout.usercode.python import Function
+from leaveout.usercode.returned import returned_columns
+from leaveout.views import arrange_figure, arrange_table
+from leaveout.views.cells import Cell, Dimensions, SeveralValues
+from leaveout.views.keys import View
 
 
-def check_expectations(study: Study, works: list[Work], published: Published | None) -> None:
+def check_expectations(study: Study, works: list[TaskGroup], published: Published | None) -> None:
     """`works` has one for each method."""
     expected = _Expected(study, works)
     _check_target(study)
@@ -84,7 +85,7 @@ def _check_target(study: Study) -> None:
 
 
 class _Expected:
-    def __init__(self, study: Study, works: list[Work]) -> None:
+    def __init__(self, study: Study, works: list[TaskGroup]) -> None:
         self.study = study
         self.is_certain = not any(isinstance(method.use, Function) for method in study.methods)
         self.known = {name for scenario in study.scenarios for name in study.known(scenario)}
@@ -92,7 +93,7 @@ class _Expected:
         """For each method; None where only running it would tell."""
         for work in works:
             assert work.applications
-            if isinstance(task := work.applications[0].method, Configured):
+            if isinstance(task := work.applications[0].method, BuiltinTask):
                 self.columns.append(task.method.columns)
             else:
                 columns, is_complete = returned_columns(task.function)

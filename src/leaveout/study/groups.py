@@ -2,7 +2,7 @@
 
 from contextlib import AbstractContextManager
 
-from leaveout.formula.calls import number
+from leaveout.formula.known import number
 from leaveout.messages import counted, listed
 from leaveout.resampling.checks import whole_number
 from leaveout.study.populations import read_population

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from leaveout.study.fingerprints import fingerprint
+from leaveout.files.fingerprints import fingerprint
 
 RESULTS = Path("results")
 TABLE_FORMATS = ("tex", "md", "csv")

@@ -6,17 +6,17 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from leaveout.files.fingerprints import content
 from leaveout.messages import suggest
 from leaveout.methods.builtin import BUILTINS
-from leaveout.study import model
-from leaveout.study.fingerprints import content
-from leaveout.study.functions import Function, Input, is_reference, read_function
 from leaveout.study.names import check_names
 from leaveout.study.scenarios import read_levels, read_scenarios
-from leaveout.study.source import Place, Source, read_source
+from leaveout.study.spec import StudyFile
 from leaveout.study.study import Method, Study, Truth
 from leaveout.study.validation import validate
+from leaveout.study.yaml import Place, Source, read_source
 from leaveout.summaries.catalogue import Summary
+from leaveout.usercode.python import Function, Input, is_reference, read_function
 
 DEFAULT_SUMMARIES = ("bias", "empirical_se", "rmse", "coverage", "rejection")
 """For a study that names none. It gets those that its methods can give."""
@@ -81,16 +81,14 @@ def _input(source: Source, name: str, text: str) -> Input:
         raise source.error(("inputs", name), message) from None
 
 
-def _statistics(source: Source, spec: model.StudyFile) -> dict[str, str]:
+def _statistics(source: Source, spec: StudyFile) -> dict[str, str]:
     names = list(spec.statistics)
     if len(set(names)) < len(names) or not all(name.strip() for name in names):
         raise source.error(("statistics",), "each statistic needs a name of its own.")
     return spec.statistics if isinstance(spec.statistics, dict) else {name: name for name in names}
 
 
-def _methods(
-    source: Source, name: str, study: model.StudyFile, statistics: list[str], function: _Functions
-) -> list[Method]:
+def _methods(source: Source, name: str, study: StudyFile, statistics: list[str], function: _Functions) -> list[Method]:
     """One for each combination of the options that the method varies."""
     spec = study.methods[name]
     with source.blame("methods", name, "use", about=name):
@@ -120,7 +118,7 @@ def truth_place(statistic: str | None) -> Place:
     return ("truth",) if statistic is None else ("truth", statistic)
 
 
-def _truths(source: Source, spec: model.StudyFile, function: _Functions) -> dict[str | None, Truth]:
+def _truths(source: Source, spec: StudyFile, function: _Functions) -> dict[str | None, Truth]:
     truths: dict[str | None, Truth] = {}
     for statistic, truth in spec.truth.items() if isinstance(spec.truth, dict) else [(None, spec.truth)]:
         with source.blame(*truth_place(statistic)):
@@ -129,7 +127,7 @@ def _truths(source: Source, spec: model.StudyFile, function: _Functions) -> dict
     return truths
 
 
-def _summaries(source: Source, spec: model.StudyFile) -> list[Summary]:
+def _summaries(source: Source, spec: StudyFile) -> list[Summary]:
     summaries: dict[str, Summary] = {}
     for index, item in enumerate([spec.summaries] if isinstance(spec.summaries, dict) else spec.summaries):
         for name, formula in [(item, None)] if isinstance(item, str) else item.items():

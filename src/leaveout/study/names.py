@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from leaveout.files.errors import InputError
-from leaveout.study.model import StudyFile
-from leaveout.study.source import Place, Source
+from leaveout.study.spec import StudyFile
+from leaveout.study.yaml import Place, Source
 from leaveout.summaries.mcse import RESULT_COLUMNS
 
 _OWN_COLUMNS = ("statistic", "method", "replicate", "truth", "error", *RESULT_COLUMNS)

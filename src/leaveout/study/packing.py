@@ -9,7 +9,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from leaveout.files.atomic import write_text
-from leaveout.study.fingerprints import fingerprint
+from leaveout.files.fingerprints import fingerprint
 from leaveout.study.scenarios import Scenario
 
 

@@ -2,10 +2,10 @@
 
 from leaveout.formula.nodes import column_names
 from leaveout.messages import listed
-from leaveout.study.scenarios import find_label
-from leaveout.study.source import Place
 from leaveout.study.study import Method, Study
+from leaveout.study.yaml import Place
 from leaveout.summaries.catalogue import Summary
+from leaveout.views.cells import find_label
 
 
 def summary_place(study: Study, summary: Summary) -> Place:

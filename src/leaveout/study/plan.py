@@ -11,18 +11,19 @@ from pathlib import Path
 import numpy as np
 
 from leaveout.files.errors import InputError
+from leaveout.files.fingerprints import EVERYTHING, SIMULATION, fingerprint, own_code
 from leaveout.formula.arrays import Indices
-from leaveout.study.cuts import Cuts
+from leaveout.study.cuts import ShardBoundaries
 from leaveout.study.expectations import check_expectations
-from leaveout.study.fingerprints import EVERYTHING, SIMULATION, fingerprint, own_code
 from leaveout.study.layout import DEFAULT_VIEW, RESULTS, Layout, file_name
-from leaveout.study.model import Figure, Table, Target
 from leaveout.study.packing import Packing
 from leaveout.study.published import read_published
 from leaveout.study.resolve import Resolver
+from leaveout.study.spec import Target
 from leaveout.study.study import Study
-from leaveout.study.tasks import Application, Call
-from leaveout.study.work import Shard, Work
+from leaveout.study.tasks import Call, MethodTask
+from leaveout.study.work import Shard, TaskGroup
+from leaveout.views.keys import Figure, Table
 
 MAX_JOBS = 50_000
 
@@ -31,12 +32,12 @@ Counts = Indices
 
 
 @dataclass(frozen=True, eq=False)
-class Pack:
+class ScenarioGroup:
     """The scenarios that share their shards."""
 
     scenarios: list[int]
-    methods: list[Work]
-    truths: dict[str | None, Work]
+    methods: list[TaskGroup]
+    truths: dict[str | None, TaskGroup]
     """Those that are worked out from each replicate's data."""
 
     def most(self, counts: Counts) -> Indices:
@@ -60,7 +61,9 @@ class Plan:
         resolver, engine = Resolver(study), own_code(SIMULATION)
         self.truths = [{key: resolver.truth(scenario, key) for key in study.truths} for scenario in study.scenarios]
         self.packing = Packing(study.scenarios, spec.shard.scenarios, self.layout.state / "packs.json")
-        self.cuts = Cuts(spec.shard.replicates, self.least, self.layout.state / f"cuts.{spec.shard.replicates}")
+        self.cuts = ShardBoundaries(
+            spec.shard.replicates, self.least, self.layout.state / f"cuts.{spec.shard.replicates}"
+        )
         self.packs = [self._pack(resolver, engine, indices) for indices in self.packing.packs]
         self.published = read_published(study)
         check_expectations(study, self.packs[0].methods, self.published)
@@ -68,19 +71,21 @@ class Plan:
         self.works = {own.key: own for work in works for own in (work, work.samples)}
         self.stages = self._stages([work.key for work in works])
 
-    def _pack(self, resolver: Resolver, engine: str, indices: list[int]) -> Pack:
+    def _pack(self, resolver: Resolver, engine: str, indices: list[int]) -> ScenarioGroup:
         scenarios = [self.study.scenarios[index] for index in indices]
         draws = [resolver.draw(scenario) for scenario in scenarios]
         methods = [
-            Work(engine, draws, [resolver.application(s, method, d) for s, d in zip(scenarios, draws, strict=True)])
+            TaskGroup(
+                engine, draws, [resolver.application(s, method, d) for s, d in zip(scenarios, draws, strict=True)]
+            )
             for method in self.study.methods
         ]
         truths = {
-            key: Work(engine, draws, applications)
+            key: TaskGroup(engine, draws, applications)
             for key in self.study.truths
-            if (applications := [own for i in indices if isinstance(own := self.truths[i][key], Application)])
+            if (applications := [own for i in indices if isinstance(own := self.truths[i][key], MethodTask)])
         }
-        return Pack(indices, methods, truths)
+        return ScenarioGroup(indices, methods, truths)
 
     def _require_few_jobs(self) -> None:
         shard, scenarios, kinds = self.study.spec.shard, len(self.study.scenarios), len(self.study.methods) + 1
@@ -117,7 +122,7 @@ class Plan:
                 stages[f"{kind}.{file_name(name)}"] = fingerprint(summarised, name, view, study.title)
         return stages | {"report": fingerprint(stages, study.source.text)}
 
-    def places(self) -> list[tuple[Pack, int]]:
+    def places(self) -> list[tuple[ScenarioGroup, int]]:
         """For each scenario, its pack and its position there."""
         found = {index: (pack, position) for pack in self.packs for position, index in enumerate(pack.scenarios)}
         return [found[index] for index in range(len(found))]
@@ -150,7 +155,7 @@ class Plan:
                 return counts
         raise InputError.at(self.counts_file, None, "this is damaged. Delete it, and run the study again.")
 
-    def split(self, work: Work, count: int) -> list[Shard]:
+    def split(self, work: TaskGroup, count: int) -> list[Shard]:
         return [Shard(work, first, last) for first, last in self.cuts.ranges(count)]
 
     def shards(self, counts: Counts) -> Iterator[Shard]:

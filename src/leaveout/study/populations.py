@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.calls import parse_call
+from leaveout.formula.known import parse_call
 from leaveout.messages import listed, suggest
 
 Shape = tuple[int, int]

@@ -7,10 +7,10 @@ from decimal import Decimal, InvalidOperation
 from pathlib import Path
 
 from leaveout.files.errors import InputError
-from leaveout.files.tables import read_table
 from leaveout.messages import listed
-from leaveout.study.cells import Cell, Dimensions, differing, grouped, require_label
+from leaveout.readers import read_table
 from leaveout.study.study import Study
+from leaveout.views.cells import Cell, Dimensions, differing, grouped, require_label
 
 AUDIT_COLUMNS = ("value", "mcse", "z", "verdict")
 

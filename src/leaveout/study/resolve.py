@@ -4,25 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from leaveout.formula.calls import number
+from leaveout.formula.known import number
 from leaveout.formula.nodes import column_names, reducer_names
 from leaveout.formula.parse import parse
 from leaveout.formula.reducers import REDUCERS
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.messages import counted, suggest
-from leaveout.methods.batches import Configured
+from leaveout.methods.batches import BuiltinTask
 from leaveout.methods.builtin import ClustersBy
 from leaveout.methods.options import configure
 from leaveout.resampling.binding import used_columns
-from leaveout.study.functions import Function
 from leaveout.study.groups import read_groups
 from leaveout.study.load import truth_place
 from leaveout.study.names import clashes, refuse_clashes
-from leaveout.study.returned import returned_columns
 from leaveout.study.scenarios import Scenario
-from leaveout.study.source import Place
 from leaveout.study.study import Method, Study
-from leaveout.study.tasks import Application, Call, Draw, Groups
+from leaveout.study.tasks import Call, GenerateTask, Groups, MethodTask
+from leaveout.study.yaml import Place
+from leaveout.usercode.python import Function
+from leaveout.usercode.returned import returned_columns
 
 
 class Resolver:
@@ -34,7 +34,7 @@ class Resolver:
             if isinstance(method.use, Function):
                 refuse_clashes(returned_columns(method.use)[0], self._clashes[method.name])
 
-    def draw(self, scenario: Scenario) -> Draw:
+    def draw(self, scenario: Scenario) -> GenerateTask:
         generator: Call | Groups
         if self.study.generator:
             with self.source.blame("generate"):
@@ -42,10 +42,10 @@ class Resolver:
         else:
             generator = read_groups(self.study, scenario)
         values = dict(sorted(scenario.values.items()))
-        return Draw(self.study.spec.seed, values, generator, scenario.labels, self.source.path)
+        return GenerateTask(self.study.spec.seed, values, generator, scenario.labels, self.source.path)
 
-    def application(self, scenario: Scenario, method: Method, draw: Draw) -> Application:
-        task: Call | Configured
+    def application(self, scenario: Scenario, method: Method, draw: GenerateTask) -> MethodTask:
+        task: Call | BuiltinTask
         if isinstance(method.use, Function):
             task = self._method_call(scenario, method, method.use)
             statistics = method.statistics if "statistic" in method.use.parameters else []
@@ -55,9 +55,9 @@ class Resolver:
             if isinstance(draw.generator, Groups):
                 self._check_fit(task, method, draw.generator, scenario)
         options = {"labels": method.labels, "clashes": self._clashes[method.name]}
-        return Application(method.name, task, statistics, method.may_fail, method.timeout, False, **options)
+        return MethodTask(method.name, task, statistics, method.may_fail, method.timeout, False, **options)
 
-    def truth(self, scenario: Scenario, statistic: str | None) -> float | Call | Application:
+    def truth(self, scenario: Scenario, statistic: str | None) -> float | Call | MethodTask:
         """A number, a call to make once, or a call to make for each replicate."""
         truth = self.study.truths[statistic]
         with self.source.blame(*truth_place(statistic)):
@@ -69,7 +69,7 @@ class Resolver:
             if "statistic" in truth.parameters and not names:
                 raise ValueError(f"{truth} asks for `statistic`. List the study's statistics, or return a mapping.")
             call = self._call(truth, scenario, {}, "data", ["rng", "statistic"])
-            return Application("truth", call, names if "statistic" in truth.parameters else [], is_truth=True)
+            return MethodTask("truth", call, names if "statistic" in truth.parameters else [], is_truth=True)
 
     def _call(
         self, function: Function, scenario: Scenario, options: dict[str, Any], data: str | None, later: list[str]
@@ -102,7 +102,7 @@ class Resolver:
     def _option_place(self, method: Method, option: str) -> Place:
         return method.varied[option].place if option in method.varied else ("methods", method.name, option)
 
-    def _configured(self, scenario: Scenario, method: Method, use: str) -> Configured:
+    def _configured(self, scenario: Scenario, method: Method, use: str) -> BuiltinTask:
         known = self.study.known(scenario)
         try:
             builtin = configure(use, method.options, known)
@@ -114,7 +114,7 @@ class Resolver:
         for name, text in statistics.items():
             with self.source.blame(*self._statistic_place(name), about=f"the statistic {name}"):
                 used |= set(column_names(parse(text)))
-        return Configured(
+        return BuiltinTask(
             builtin, statistics, {k: known[k] for k in sorted(used & known.keys())}, self.study.spec.level
         )
 
@@ -122,7 +122,7 @@ class Resolver:
         is_named = isinstance(self.study.spec.statistics, dict)
         return ("statistics", name if is_named else list(self.study.statistics).index(name))
 
-    def _check_fit(self, task: Configured, method: Method, groups: Groups, scenario: Scenario) -> None:
+    def _check_fit(self, task: BuiltinTask, method: Method, groups: Groups, scenario: Scenario) -> None:
         """Whether a built-in method can run on what the built-in generator makes."""
         if (key := repr((task, groups.sizes))) in self._checked:
             return

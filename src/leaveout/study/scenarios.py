@@ -14,9 +14,10 @@ from leaveout.formula.arrays import Array, Mask
 from leaveout.formula.evaluate import evaluate
 from leaveout.formula.nodes import Apply, Column, FormulaError, Node, Text, column_names, reducer_names, rewrite
 from leaveout.formula.parse import parse
-from leaveout.messages import listed, suggest
-from leaveout.study.model import StudyFile
-from leaveout.study.source import Place, Source
+from leaveout.messages import described, listed, suggest
+from leaveout.study.spec import StudyFile
+from leaveout.study.yaml import Place, Source
+from leaveout.views.cells import as_number, find_label
 
 MAX_SCENARIOS = 100_000
 _MAX_BEFORE_EXCLUDING = 1_000_000
@@ -45,27 +46,8 @@ class Scenario:
         return described(self.labels) or "the only scenario"
 
 
-def described(labels: Mapping[str, str]) -> str:
-    return ", ".join(f"{name}={label}" for name, label in labels.items() if label)
-
-
 def numeric(values: Mapping[str, Any]) -> dict[str, float]:
     return {name: float(value) for name, value in values.items() if isinstance(value, int | float)}
-
-
-def as_number(label: str) -> float | None:
-    try:
-        return float(label) if math.isfinite(float(label)) else None
-    except ValueError:
-        return None
-
-
-def find_label(text: str, labels: list[str]) -> str | None:
-    """The label that the text means: itself, or the only one that is the same number."""
-    if text in labels:
-        return text
-    same = [label for label in labels if as_number(label) == as_number(text) is not None]
-    return same[0] if len(same) == 1 else None
 
 
 def spelled_out(spelled: Any) -> str:

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from leaveout.study.functions import Function, Input
-from leaveout.study.model import StudyFile
-from leaveout.study.scenarios import Level, Scenario, described, numeric
-from leaveout.study.source import Source
+from leaveout.messages import described
+from leaveout.study.scenarios import Level, Scenario, numeric
+from leaveout.study.spec import StudyFile
+from leaveout.study.yaml import Source
 from leaveout.summaries.catalogue import Summary
+from leaveout.usercode.python import Function, Input
 
 Truth = float | str | Function
 """A number, a formula of the factors, or a function."""

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from leaveout.methods.batches import Configured
-from leaveout.study.functions import Function
+from leaveout.methods.batches import BuiltinTask
 from leaveout.study.populations import Population
+from leaveout.usercode.python import Function
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Groups:
 
 
 @dataclass(frozen=True)
-class Draw:
+class GenerateTask:
     """How to make a scenario's data."""
 
     seed: int
@@ -44,11 +44,11 @@ class Draw:
 
 
 @dataclass(frozen=True)
-class Application:
+class MethodTask:
     """How to apply a method, or a truth that needs the data, to a scenario's data."""
 
     name: str
-    method: Call | Configured
+    method: Call | BuiltinTask
     statistics: list[str]
     """Those to call a function for, one by one."""
     may_fail: bool = field(compare=False, default=False)
@@ -65,7 +65,7 @@ def replay_command(study: Path | str, labels: Mapping[str, str], method: str | N
     return shlex.join(["leaveout", "replay", str(study), *where, *chosen, "--replicate", str(replicate)])
 
 
-def replay_advice(draw: Draw, application: Application | None = None, replicate: int = 1) -> str:
+def replay_advice(draw: GenerateTask, application: MethodTask | None = None, replicate: int = 1) -> str:
     """The end of a message about a function that never works: a method, or else the generator or a truth."""
     labels = draw.labels | (application.labels if application else {})
     method = application.name if application and not application.is_truth else None

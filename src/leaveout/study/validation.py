@@ -8,8 +8,9 @@ from pydantic_core import ErrorDetails
 
 from leaveout.files.errors import InputError
 from leaveout.messages import listed, suggest
-from leaveout.study.model import Figure, Method, Resources, Shard, StudyFile, Table, Target
-from leaveout.study.source import Place, Source
+from leaveout.study.spec import Method, Resources, Shard, StudyFile, Target
+from leaveout.study.yaml import Place, Source
+from leaveout.views.keys import Figure, Table
 
 _MODELS: dict[str, type[BaseModel]] = {
     "tables": Table, "figures": Figure, "shard": Shard, "resources": Resources, "replicates": Target, "methods": Method,

@@ -9,11 +9,11 @@ from functools import cached_property
 from pathlib import Path
 
 from leaveout.files.errors import InputError
+from leaveout.files.fingerprints import SIMULATION, fingerprint, own_code
 from leaveout.messages import listed
-from leaveout.methods.batches import Configured
-from leaveout.study.fingerprints import SIMULATION, fingerprint, own_code
-from leaveout.study.functions import Input
-from leaveout.study.tasks import Application, Call, Draw, Groups
+from leaveout.methods.batches import BuiltinTask
+from leaveout.study.tasks import Call, GenerateTask, Groups, MethodTask
+from leaveout.usercode.python import Input
 
 
 class EditedDuringRun(InputError):
@@ -35,12 +35,12 @@ def require_unchanged(call: Call) -> None:
 
 
 @dataclass(frozen=True)
-class Work:
+class TaskGroup:
     """Without `applications`, drawing the samples; with them, applying one method to those samples."""
 
     engine: str
-    draws: list[Draw]
-    applications: list[Application] | None = None
+    draws: list[GenerateTask]
+    applications: list[MethodTask] | None = None
 
     @cached_property
     def key(self) -> str:
@@ -49,10 +49,10 @@ class Work:
         return f"{re.sub(r'[^A-Za-z0-9]+', '_', self.applications[0].name)[:30]}-{fingerprint(self)}"
 
     @cached_property
-    def samples(self) -> Work:
-        return Work(self.engine, self.draws)
+    def samples(self) -> TaskGroup:
+        return TaskGroup(self.engine, self.draws)
 
-    def _tasks(self) -> Iterator[Call | Groups | Configured]:
+    def _tasks(self) -> Iterator[Call | Groups | BuiltinTask]:
         if self.applications:
             return (application.method for application in self.applications)
         return (draw.generator for draw in self.draws)
@@ -69,7 +69,7 @@ class Work:
         for task in self._tasks():
             if isinstance(task, Call):
                 names |= task.function.packages
-            elif isinstance(task, Configured):
+            elif isinstance(task, BuiltinTask):
                 names.add("scipy.special")
             elif any(population.needs_scipy for population in task.populations):
                 names.add("scipy.stats")
@@ -80,7 +80,7 @@ class Work:
 class Shard:
     """Some replicates of a work, numbered from 1."""
 
-    work: Work
+    work: TaskGroup
     first: int
     last: int
 

@@ -23,8 +23,8 @@ from leaveout.formula.reducers import EXTREMES, QUANTILES
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.checks import TooLittleData, tail
+from leaveout.resampling.distributions import normal_quantile, t_quantile
 from leaveout.resampling.jackknife import Jackknife
-from leaveout.resampling.quantiles import normal_quantile, t_quantile
 from leaveout.resampling.schemes import Scheme
 from leaveout.summaries.catalogue import Summary
 

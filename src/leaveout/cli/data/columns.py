@@ -8,11 +8,11 @@ import numpy as np
 
 from leaveout.cli.data.remarks import Remarks
 from leaveout.files.errors import InputError
-from leaveout.files.tables import Labels, Table
-from leaveout.files.tables.arrow import Floats, Mask, Rows
-from leaveout.files.tables.cells import shown
-from leaveout.files.tables.doubts import require_observations
 from leaveout.messages import counted, listed
+from leaveout.readers import Labels, Table
+from leaveout.readers.arrow import Floats, Mask, Rows
+from leaveout.readers.cells import shown
+from leaveout.readers.doubts import require_observations
 
 
 @dataclass(frozen=True)

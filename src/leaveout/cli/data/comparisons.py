@@ -12,7 +12,7 @@ from leaveout.cli.data.remarks import Remarks, working
 from leaveout.cli.data.samples import Sample, read_samples
 from leaveout.cli.data.wording import in_flags
 from leaveout.files.errors import InputError
-from leaveout.files.tables.cells import shown
+from leaveout.readers.cells import shown
 from leaveout.resampling.display import Row
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from leaveout.files.errors import InputError
 from leaveout.messages import counted, listed
 
 if TYPE_CHECKING:
-    from leaveout.files.tables import Table
+    from leaveout.readers import Table
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -72,7 +72,7 @@ class Source:
     encoding: str | None
 
     def read(self, expected: Iterable[str]) -> "Table":
-        from leaveout.files.tables import Hints, read_table
+        from leaveout.readers import Hints, read_table
 
         decimal = cast('Literal["point", "comma"] | None', self.decimal)
         hints = Hints(self.sheet, self.header, self.separator, decimal, self.encoding, tuple(expected))

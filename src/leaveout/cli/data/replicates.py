@@ -10,13 +10,13 @@ import numpy as np
 from leaveout.cli.data.columns import label_columns, observations
 from leaveout.cli.data.remarks import Remarks
 from leaveout.files.errors import InputError
-from leaveout.files.tables import Labels, Table
-from leaveout.files.tables.arrow import Floats
-from leaveout.files.tables.cells import shown
 from leaveout.formula.nodes import column_names
 from leaveout.messages import listed, suggest
+from leaveout.readers import Labels, Table
+from leaveout.readers.arrow import Floats
+from leaveout.readers.cells import shown
 from leaveout.summaries.catalogue import Summary, is_implied
-from leaveout.summaries.doubts import impossible, overlooked
+from leaveout.summaries.column_checks import impossible, overlooked
 
 USUAL = ("bias", "empirical_se", "mse", "model_se", "coverage", "rejection")
 OUTPUTS = ("estimate", "se", "low", "high", "pvalue")

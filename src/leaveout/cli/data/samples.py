@@ -12,13 +12,13 @@ from leaveout.cli.data.options import Source
 from leaveout.cli.data.remarks import Remarks
 from leaveout.cli.data.terminal import visible
 from leaveout.files.errors import InputError
-from leaveout.files.tables import Labels, Table
-from leaveout.files.tables.arrow import Floats, Rows
-from leaveout.files.tables.cells import shown
 from leaveout.formula.nodes import Column, FormulaError, Node, column_names
 from leaveout.formula.parse import NAMED_STATISTICS, check_statistic, parse, parse_statistic
 from leaveout.formula.reducers import REDUCERS
 from leaveout.messages import counted, listed
+from leaveout.readers import Labels, Table
+from leaveout.readers.arrow import Floats, Rows
+from leaveout.readers.cells import shown
 from leaveout.resampling.checks import RowError, TooLittleData
 
 

@@ -16,10 +16,10 @@ from leaveout.cli.data.replicates import Replicates, Request
 from leaveout.cli.data.terminal import visible
 from leaveout.cli.data.wording import in_flags
 from leaveout.files.errors import InputError
-from leaveout.files.tables.arrow import Mask, Rows
-from leaveout.files.tables.cells import shown
 from leaveout.formula.nodes import FormulaError
 from leaveout.messages import counted, listed
+from leaveout.readers.arrow import Mask, Rows
+from leaveout.readers.cells import shown
 from leaveout.summaries.catalogue import Summary
 from leaveout.summaries.mcse import RESULT_COLUMNS
 

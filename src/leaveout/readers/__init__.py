@@ -1,0 +1,37 @@
+"""Users' tables, as people save them: text, workbooks, Parquet and Stata files.
+
+What a file leaves in doubt is an `InputError` that names the flag to settle it, or is said in `Table.notes`.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+
+from leaveout.files.errors import InputError
+from leaveout.readers import source
+from leaveout.readers.hints import Hints
+from leaveout.readers.table import Labels, Table
+from leaveout.readers.text import read_text
+from leaveout.readers.typed import read_parquet, read_stata
+from leaveout.readers.workbook import read_workbook
+
+__all__ = ["Hints", "Labels", "Table", "read_table"]
+
+_READERS = {"text": read_text, "workbook": read_workbook, "parquet": read_parquet, "stata": read_stata}
+
+
+def read_table(path: Path | str, hints: Hints | None = None) -> Table:
+    """The table in a file, or in standard input for `-`. The content tells its kind, and its name does not."""
+    hints = hints or Hints()
+    name = "standard input" if str(path) == "-" else str(path)
+    data = source.load(path, name)
+    kind = source.kind_of(data, name)
+    if hints.sheet is not None and kind != "workbook":
+        raise InputError.at(name, None, "this is not a workbook, so it has no sheets. Leave out --sheet.")
+    table = _READERS[kind](data, name, hints)
+    if not len(table):
+        raise table.error("there are no rows of data. Check that the file was saved whole.")
+    if len(table.columns) == 1 and table.lines[-1] - table.lines[0] >= len(table):
+        table.notes.append(
+            f"Empty {table.unit}s between the values are skipped. Write NA in any that is a missing value."
+        )
+    return replace(table, decimal=hints.decimal)

@@ -1,0 +1,1 @@
+"""A study's results: collected from its shards, summarised, and read again."""

@@ -1,0 +1,141 @@
+"""A study's stored results, read without pandas."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from leaveout.files import parquet
+from leaveout.files.errors import InputError
+from leaveout.files.safe_csv import read_csv
+from leaveout.formula.arrays import Array
+from leaveout.study.layout import Layout
+from leaveout.views.cells import NOT_FACTORS, Cell
+
+GENERATOR, TRUTH = "(generator)", "(truth)"
+"""What messages have in the place of a method's name."""
+GROUP_ROWS = 2**17
+"""The rows in each row group of replicates.parquet but the last."""
+
+
+def plain_numbers(name: str, labels: list[str]) -> list[float] | None:
+    """A factor's labels as numbers, if that loses nothing of their spelling, as it would for 007 or 0.10."""
+    if name in NOT_FACTORS or not all(re.fullmatch(r"-?[0-9.e-]{1,15}", own) for own in labels):
+        return None
+    try:
+        numbers = [float(label) if set(label) & set(".e") else int(label) for label in labels]
+    except ValueError:
+        return None
+    return numbers if list(map(str, numbers)) == labels and len(set(numbers)) == len(labels) else None
+
+
+@dataclass(frozen=True)
+class Block:
+    """The replicates of one method, for one statistic in one scenario: consecutive rows of replicates.parquet."""
+
+    labels: dict[str, str]
+    scenario: int
+    method: int
+    """With `scenario`, a position in the study's lists."""
+    start: int
+    count: int
+    columns: list[str]
+    """Those that the method gives for the statistic, and `truth` if there is one."""
+
+
+@dataclass(frozen=True)
+class Message:
+    """A failure or a warning, counted over the study."""
+
+    method: str
+    message: str
+    count: int
+    labels: dict[str, str]
+    """Where it first came."""
+    replicate: int
+
+
+class Results:
+    """The folder of one study."""
+
+    def __init__(self, folder: Path) -> None:
+        self.layout = Layout(folder)
+        if not self.layout.replicates.is_file():
+            raise InputError.at(folder, None, "there are no results here. Name a folder such as results/STUDY.")
+        self._file = parquet.Reader(self.layout.replicates)
+        self._notes: dict[str, Any] = self._file.notes
+        if "blocks" not in self._notes:
+            raise parquet.DamagedFile(self.layout.replicates, "holds something else")
+        self._last: tuple[int, dict[str, Array]] = (-1, {})
+        self.level: float = self._notes["level"]
+        self.label_columns: dict[str, list[str]] = self._notes["dimensions"]
+        """The factors, varied options, `statistic` and `method`, each with its labels in order."""
+        self.failures = [Message(**own) for own in self._notes["failures"]]
+        self.warnings = [Message(**own) for own in self._notes["warnings"]]
+        self.cpu_seconds: dict[str, Any] = self._notes["cpu_seconds"]
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        blocks, start = [], 0
+        for labels, scenario, method, count, columns in self._notes["blocks"]:
+            named = dict(zip(self.label_columns, labels, strict=True))
+            blocks.append(Block(named, scenario, method, start, count, self._notes["column_sets"][columns]))
+            start += count
+        return blocks
+
+    def read(self, block: Block, columns: Sequence[str]) -> dict[str, Array]:
+        """Some of a block's columns, with NaN where a replicate failed."""
+        values = {name: np.empty(block.count) for name in columns}
+        size, stop = self._notes["group_rows"], block.start + block.count
+        for group in range(block.start // size, -(-stop // size)):
+            first, last = max(block.start, group * size), min(stop, (group + 1) * size)
+            for name, column in self._group(group, columns).items():
+                values[name][first - block.start : last - block.start] = column[first % size :][: last - first]
+        return values
+
+    def _group(self, group: int, columns: Sequence[str]) -> dict[str, Array]:
+        if self._last[0] != group:
+            self._last = group, {}
+        held = self._last[1]
+        if missing := [name for name in columns if name not in held]:
+            held |= {name: parquet.floats(array) for name, array in self._file.read(group, missing).items()}
+        return {name: held[name] for name in columns}
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        """The rows of summary.csv."""
+        if not self.layout.summary.is_file():
+            raise InputError.at(self.layout.summary, None, "this is missing. Run the study to its end.")
+        rows = read_csv(self.layout.summary)
+        known = {name: {"", *labels} for name, labels in self.label_columns.items()}
+        if any(row.get(name) not in labels for row in rows for name, labels in known.items()):
+            raise parquet.DamagedFile(self.layout.summary, "is from another run than replicates.parquet")
+        return [
+            Cell(
+                {name: row[name] for name in [*self.label_columns, "summary"]},
+                float(row["value"] or math.nan),
+                float(row["mcse"] or math.nan),
+                int(row["n_used"]),
+                int(row["n_failed"]),
+            )
+            for row in rows
+        ]
+
+    @cached_property
+    def losses(self) -> list[Message]:
+        """The failures; and the values that are not finite, of those methods whose summaries lack replicates."""
+        lacking = {cell.labels["method"] for cell in self.cells if cell.n_failed}
+        gaps = [Message(**own) for own in self._notes.get("gaps", [])]
+        return self.failures + [own for own in gaps if own.method in lacking or (lacking and own.method == TRUTH)]
+
+    def dimensions(self, summaries: Sequence[str]) -> dict[str, list[str]]:
+        """The label columns and `summary`, whose labels are those of `summaries` that some method gave."""
+        given = {cell.labels["summary"] for cell in self.cells}
+        return self.label_columns | {"summary": [name for name in summaries if name in given]}

@@ -1,0 +1,115 @@
+"""The keys of a study file. The descriptions go into the JSON Schema, for editors to show."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, ConfigDict, Field
+
+from leaveout.methods.builtin import BUILTINS
+from leaveout.methods.options import option_names
+from leaveout.views.keys import Figure, Keys, Names, Number, Table
+
+
+def _whole(value: Any) -> Any:
+    """YAML reads 1e4 as a float."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _with_use(value: Any) -> Any:
+    return {"use": value} if isinstance(value, str) else value
+
+
+Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Levels = Annotated[list[Any], Field(min_length=1)] | Annotated[dict[str, Any], Field(min_length=1)]
+
+
+class Target(Keys):
+    """Run each scenario and method until some summaries are precise enough."""
+
+    min: Annotated[int, Field(ge=10), BeforeValidator(_whole)]
+    """The size of the pilot."""
+    max: Count
+    """The most replicates to run."""
+    mcse: Annotated[dict[str, Positive], Field(min_length=1)]
+    """The Monte Carlo standard error to reach, by summary."""
+
+
+class Shard(Keys):
+    """The work in one job."""
+
+    replicates: Count = 1000
+    scenarios: Count = 1
+
+
+class Resources(Keys):
+    """What a simulation job asks of a cluster. Both double at each retry."""
+
+    mem_mb: Count | None = None
+    """Memory, in megabytes."""
+    runtime: Count | None = None
+    """Time, in minutes."""
+
+
+def _offer_options(schema: dict[str, Any]) -> None:
+    for use in BUILTINS:
+        for name in option_names(use):
+            schema["properties"].setdefault(name, {"description": "An option of the built-in methods."})
+
+
+class Method(Keys):
+    """A method. Any other key is one of its options."""
+
+    model_config = ConfigDict(extra="allow", json_schema_extra=_offer_options)
+
+    use: str = Field(examples=list(BUILTINS))
+    """A built-in method, or file.py:function."""
+    statistics: Names | None = None
+    """Take only these statistics."""
+    vary: dict[str, Levels] = {}
+    """Run once for each value of these options, on the same samples."""
+    may_fail: bool = False
+    """Go on even if the first 20 replicates of a scenario all fail."""
+    timeout: Positive | None = None
+    """Seconds after which a replicate fails."""
+
+
+class StudyFile(Keys):
+    """A simulation study for leaveout."""
+
+    title: str | None = None
+    aims: str | None = None
+    """What the study is to find out, for the report."""
+    seed: Annotated[int, Field(ge=0), BeforeValidator(_whole)] = 1
+    replicates: Count | Target
+    """A count, or {min, max, mcse}."""
+    grid: dict[str, Levels] = {}
+    """Factors, crossed. A mapping gives its values labels."""
+    cases: list[dict[str, Any]] = []
+    """Rows of factors that vary together, crossed with the grid."""
+    exclude: Names = []
+    """A formula of the factors that drops scenarios."""
+    constants: dict[str, Any] = {}
+    """Named values for functions and formulas."""
+    inputs: dict[str, str] = {}
+    """Files that functions read, by name."""
+    generate: str | None = None
+    """file.py:function. Without it, the data are n draws from population."""
+    truth: Number | str | dict[str, Number | str] | None = None
+    """A number, a formula of the factors, file.py:function, or those by statistic."""
+    level: Annotated[float, Field(gt=0, lt=1)] = 0.95
+    """The confidence level of every interval and test."""
+    statistics: Names | dict[str, str] = []
+    """Names or formulas, or {name: formula}."""
+    methods: Annotated[
+        dict[str, Annotated[Method, BeforeValidator(_with_use, json_schema_input_type=str | Method)]],
+        Field(min_length=1),
+    ]
+    """By name: a built-in method, file.py:function, or {use: ..., options}."""
+    summaries: list[str | dict[str, str]] | dict[str, str] = []
+    """Names from the catalogue, and name: formula."""
+    tables: dict[str, Table] = {}
+    figures: dict[str, Figure] = {}
+    published: str | None = None
+    """A CSV file of printed numbers to check the results against."""
+    shard: Shard = Field(default_factory=Shard)
+    resources: Resources = Field(default_factory=Resources)

@@ -1,6 +1,0 @@
-"""What goes where in a table or a figure. Nothing here depends on a value, so a study can be checked before it runs."""
-
-from leaveout.study.views.figures import ArrangedFigure, arrange_figure
-from leaveout.study.views.tables import ArrangedTable, arrange_table
-
-__all__ = ["ArrangedFigure", "ArrangedTable", "arrange_figure", "arrange_table"]

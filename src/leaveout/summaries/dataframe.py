@@ -1,0 +1,244 @@
+"""Summaries of replicates that are in a DataFrame, from any simulation."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from leaveout.formula.arrays import Array, Indices
+from leaveout.formula.nodes import FormulaError
+from leaveout.messages import listed, suggest
+from leaveout.resampling.checks import tail, warn
+from leaveout.resampling.data import as_floats, from_records, named_columns
+from leaveout.summaries.catalogue import Summary
+from leaveout.summaries.column_checks import impossible, overlooked
+from leaveout.summaries.mcse import RESULT_COLUMNS, summarise_replicates
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Summaries = str | Mapping[str, str] | Sequence[str | Mapping[str, str]]
+
+
+def summarise(
+    frame: pd.DataFrame | Mapping[str, Any],
+    summaries: Summaries,
+    *,
+    by: str | Sequence[str] = (),
+    truth: float | str | None = None,
+    level: float = 0.95,
+    method: str = "method",
+    replicate: str = "replicate",
+) -> pd.DataFrame:
+    """Summaries of a simulation's replicates, each with its Monte Carlo standard error.
+
+    Parameters
+    ----------
+    frame
+        A row for each replicate of each method. The catalogue reads the columns `estimate`, `se`, `low`, `high`,
+        `pvalue` and `df`. A value that is NaN or infinite is a failure: it is left out, and counted.
+    summaries
+        Names from the catalogue, such as "bias" and "coverage", and `{name: formula}` for one's own.
+    by
+        The columns whose values tell the groups apart.
+    truth
+        A number, or the name of a column. By default, the column `truth`.
+    level
+        The confidence level of intervals and tests.
+    method, replicate
+        The columns that pair the rows, for a formula that reads another method's value as `other.estimate`.
+
+    Returns
+    -------
+    The `by` columns, then `summary`, `value`, `mcse`, `n_used` and `n_failed`.
+
+    Examples
+    --------
+    >>> import leaveout as lo
+    >>> lo.summarise({"estimate": [0.4, 0.5, 0.9, None]}, ["bias", {"over": "mean(estimate > truth)"}], truth=0.5)
+      summary     value      mcse  n_used  n_failed
+    0    bias  0.100000  0.152753       3         1
+    1    over  0.333333  0.333333       3         1
+    """
+    import pandas as pd
+
+    tail(level)
+    wanted, keys = (
+        _as_summaries(summaries),
+        [by] if isinstance(by, str) else list(dict.fromkeys(() if by is None else by)),
+    )
+    table = Replicates(frame, keys, truth, method, replicate)
+    firsts, results = [], []
+    for summary in wanted:
+        table.require(summary)
+    for message in dict.fromkeys(table.doubts(wanted)):
+        warn(message)
+    for rows in table.groups(keys):
+        for summary in wanted:
+            if (columns := table.columns(summary, rows)) is None:
+                continue
+            result = summarise_replicates(summary, columns, table.constants, level, len(rows))
+            if result.n_used and np.isnan(result.value):
+                warn(f"The summary {summary.name!r} is not finite. Look for a division by 0, or too few replicates.")
+            firsts.append(rows[0])
+            results.append({"summary": summary.name, **asdict(result)})
+    labels = table.frame[keys].iloc[firsts].reset_index(drop=True)
+    return pd.concat([labels, pd.DataFrame(results, columns=list(RESULT_COLUMNS))], axis=1)
+
+
+def _as_summaries(summaries: Summaries) -> list[Summary]:
+    found: list[Summary] = []
+    try:
+        for item in summaries if isinstance(summaries, list | tuple) else [summaries]:
+            if isinstance(item, str):
+                found.append(Summary.named(item))
+            elif isinstance(item, Mapping) and all(isinstance(formula, str) for formula in item.values()):
+                found += [Summary.defined(str(name), formula) for name, formula in item.items()]
+            else:
+                raise FormulaError(f"each must be a name or {{name: formula}}, not {item!r}.")
+    except FormulaError as error:
+        raise FormulaError(f"summaries: {error}") from None
+    if not found or len({summary.name for summary in found}) < len(found):
+        raise ValueError("summaries must hold at least one summary, and no name twice.")
+    return found
+
+
+class Replicates:
+    """The replicates, with their columns as floats, and other methods' columns beside them."""
+
+    def __init__(self, frame: Any, by: list[str], truth: float | str | None, method: str, replicate: str) -> None:
+        import pandas as pd
+
+        if not isinstance(frame := named_columns(from_records(frame)), pd.DataFrame | Mapping):
+            raise ValueError(f"frame must be a DataFrame or a dict of columns, not {type(frame).__name__}.")
+        self.frame, self.by, self.method, self.replicate = pd.DataFrame(frame), by, method, replicate
+        if self.frame.empty or not self.frame.columns.is_unique:
+            raise ValueError("frame must have rows, and no two columns of one name.")
+        for key in by:
+            self._require_column("by", key)
+            if key in RESULT_COLUMNS:
+                raise ValueError(f"by: the result has a column {key!r} of its own. Rename yours.")
+        self.sources = {str(name): name for name in self.frame.columns}
+        self.constants: dict[str, float] = {}
+        if isinstance(truth, str):
+            self._require_column("truth", truth)
+            self.sources["truth"] = truth
+        elif isinstance(truth, numbers.Real) and np.isfinite(float(truth)):
+            self.constants["truth"] = float(truth)
+            self.sources.pop("truth", None)
+        elif truth is not None:
+            raise ValueError(f"truth must be a finite number or a column's name, not {truth!r}.")
+        self.sources.pop("level", None)  # a factor of that name must not pass for the confidence level
+        self.methods = [str(name) for name in self.frame[method].unique()] if method in self.frame else []
+        self._floats: dict[str, Array] = {}
+        self._partners: dict[str, Indices] = {}
+        self._givers: dict[str, set[int]] = {}
+
+    def _require_column(self, argument: str, name: str) -> None:
+        if name not in self.frame.columns:
+            raise ValueError(f"{argument}: frame has no column {name!r}. {suggest(name, self.frame.columns)}")
+
+    def groups(self, keys: list[str]) -> Iterator[Indices]:
+        """The rows of each group, in the order in which the groups first appear."""
+        numbers = self._group_numbers(keys)
+        order = np.argsort(numbers, kind="stable")
+        return iter(np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1))
+
+    def doubts(self, summaries: list[Summary]) -> Iterator[str]:
+        if self._pools_methods():
+            yield f"Rows that differ in {self.method!r} are pooled. Add it to by, to keep the methods apart."
+        others = [name for name in self.sources if name not in self.by]
+        for summary in summaries:
+            for name, role in overlooked(summary, self.sources, others):
+                yield f"The column {name!r} is not used. If it should be, call it {role!r}."
+            for name, rows, rule in impossible({own: self._column(own, slice(None)) for own in self._names(summary)}):
+                yield f"Check {name!r} in row {rows.argmax()} (counting from 0): {rule}."
+
+    def _pools_methods(self) -> bool:
+        if len(self.methods) < 2 or self.method in self.by:
+            return False
+        return bool(self._group_numbers([*self.by, self.method]).max() > self._group_numbers(self.by).max())
+
+    def _group_numbers(self, keys: list[str]) -> Indices:
+        if not keys:
+            return np.zeros(len(self.frame), dtype=np.intp)
+        return self.frame.groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy()
+
+    def _names(self, summary: Summary) -> list[str]:
+        """The columns that the summary might read, as far as the frame has them."""
+        return summary.reads({*self.sources, *(f"{method}.{name}" for method in self.methods for name in self.sources)})
+
+    def require(self, summary: Summary) -> None:
+        for name in summary.lacks([*self._names(summary), *self.constants]):
+            method, dot, _ = name.rpartition(".")
+            if dot:
+                self._require_column("method", self.method)
+            if name == "truth":
+                cure = "Pass truth=, a number or a column's name."
+            elif dot and method not in self.methods:
+                cure = f"There is no method {method!r}. {suggest(method, self.methods)}"
+            else:
+                cure = f"frame has the columns {listed(map(repr, self.frame.columns), most=30)}."
+            raise ValueError(f"summaries: {summary.name!r} needs {name!r}. {cure}")
+
+    def columns(self, summary: Summary, rows: Indices) -> dict[str, Array] | None:
+        """What the summary reads for a group, or None if the group's method does not give it."""
+        columns = {name: self._column(name, rows) for name in self._names(summary)}
+        given = {name: column for name, column in columns.items() if self._is_given(name, rows)}
+        if not summary.lacks([*given, *self.constants]):
+            return given
+        if self.method not in self.by:  # nothing shows that the group is a method of its own, so it has failed
+            return columns
+        has_failed = all(np.isnan(column).all() for name, column in columns.items() if name != "truth")
+        return columns if has_failed and not any(self._is_given(n, rows) for n in self._outputs()) else None
+
+    def _outputs(self) -> list[str]:
+        return [name for name in ("estimate", "se", "low", "high", "pvalue") if name in self.sources]
+
+    def _is_given(self, name: str, rows: Indices) -> bool:
+        """Whether these rows' method ever gives the column for their statistic. If not, that is no failure."""
+        if name not in self._givers:
+            self._givers[name] = set(np.unique(self._kinds[~np.isnan(self._column(name, slice(None)))]))
+        return self._kinds[rows[0]] in self._givers[name]
+
+    @cached_property
+    def _kinds(self) -> Indices:
+        keys = [key for key in self.by if key in (self.method, "statistic")]
+        return self._group_numbers(keys if self.method in keys else self.by)
+
+    def _column(self, name: str, rows: Indices | slice) -> Array:
+        if name not in self.sources:
+            other, _, name = name.rpartition(".")
+            partners = self._partner_rows(other)[rows]
+            return np.where(partners < 0, np.nan, self._column(name, partners))
+        if name not in self._floats:
+            self._floats[name] = as_floats(self.frame[self.sources[name]], f"frame[{self.sources[name]!r}]")
+        return self._floats[name][rows]
+
+    def _partner_rows(self, other: str) -> Indices:
+        """For each row, the other method's row on the same replicate of the same group, or −1."""
+        if other not in self._partners:
+            self._require_column("replicate", self.replicate)
+            if self.method not in self.by:
+                raise ValueError(f"by must include {self.method!r} for a paired summary.")
+            keys = [key for key in self.by if key not in (self.method, self.replicate)]
+            if self.frame[self.replicate].isna().any():
+                raise ValueError(
+                    f"replicate: the column {self.replicate!r} has missing values, so rows cannot be paired."
+                )
+            if self.frame.duplicated([*keys, self.method, self.replicate]).any():
+                raise ValueError(
+                    f"replicate: a method has one value of {self.replicate!r} twice in a group. "
+                    "Add the columns that tell those rows apart to by."
+                )
+            numbers = self._group_numbers([*keys, self.replicate])
+            theirs = np.flatnonzero(self.frame[self.method].astype(str) == other)
+            row_of = np.full(numbers.max() + 1, -1)
+            row_of[numbers[theirs]] = theirs
+            self._partners[other] = row_of[numbers]
+        return self._partners[other]

@@ -1,0 +1,1 @@
+"""Users' own functions: what they ask for, what they depend on, and how they are called."""

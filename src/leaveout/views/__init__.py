@@ -1,0 +1,6 @@
+"""What goes where in a table or a figure. Nothing here depends on a value, so a study can be checked before it runs."""
+
+from leaveout.views.figures import ArrangedFigure, arrange_figure
+from leaveout.views.tables import ArrangedTable, arrange_table
+
+__all__ = ["ArrangedFigure", "ArrangedTable", "arrange_figure", "arrange_table"]

@@ -1,0 +1,117 @@
+"""Summaries as labelled cells, and the part of them that a table, a figure or a printed number means."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from leaveout.messages import listed, suggest
+from leaveout.views.keys import View
+
+NOT_FACTORS = ("statistic", "method", "summary")
+Dimensions = Mapping[str, list[str]]
+"""Labels in order, for the factors, the varied options, `statistic` if there is one, `method` and `summary`."""
+
+
+@dataclass(frozen=True)
+class Cell:
+    labels: dict[str, str]
+    """One for each dimension; "" where it does not apply, as to a method that does not vary that option."""
+    value: float = math.nan
+    mcse: float = math.nan
+    n_used: int = 0
+    n_failed: int = 0
+
+
+class SeveralValues(ValueError):
+    def __init__(self, count: int, differing: list[str], options: Collection[str] = ()) -> None:
+        cures = ["Show that too", "choose one level with `where`"]
+        cures += [] if set(differing) <= {*NOT_FACTORS, *options} else ["name it under `average`"]
+        super().__init__(f"a cell has {count} values, one for each {listed(differing)}. {listed(cures, 'or')}.")
+        self.count, self.differing = count, differing
+
+
+def as_number(label: str) -> float | None:
+    try:
+        return float(label) if math.isfinite(float(label)) else None
+    except ValueError:
+        return None
+
+
+def find_label(text: str, labels: list[str]) -> str | None:
+    """The label that the text means: itself, or the only one that is the same number."""
+    if text in labels:
+        return text
+    same = [label for label in labels if as_number(label) == as_number(text) is not None]
+    return same[0] if len(same) == 1 else None
+
+
+def require_dimension(name: str, dimensions: Dimensions) -> None:
+    if name not in dimensions:
+        raise ValueError(f"there is no factor {name!r}. {suggest(name, dimensions)}")
+
+
+def require_label(name: str, text: str, dimensions: Dimensions) -> str:
+    require_dimension(name, dimensions)
+    if (label := find_label(text, dimensions[name])) is None:
+        raise ValueError(f"{name} has no level {text!r}. {suggest(text, dimensions[name])}")
+    return label
+
+
+def select(cells: Iterable[Cell], dimensions: Dimensions, view: View) -> tuple[list[Cell], Dimensions]:
+    """The cells and labels that are left after a view's `where` and `average`.
+
+    A cell to which an option does not apply passes any `where` on it. One of no statistic is of none that is named.
+    """
+    where = {name: [require_label(name, text, dimensions) for text in texts] for name, texts in view.where.items()}
+    passing = {name: labels if name == "statistic" else [*labels, ""] for name, labels in where.items()}
+    kept = [cell for cell in cells if all(cell.labels[name] in labels for name, labels in passing.items())]
+    if not kept:
+        raise ValueError("no result has all the levels under `where`. Choose others.")
+    for name in view.average:
+        require_dimension(name, dimensions)
+    remaining = {
+        name: [label for label in dict.fromkeys(where.get(name, labels)) if label in present]
+        for name, labels in dimensions.items()
+        if name not in view.average
+        for present in [{cell.labels[name] for cell in kept}]
+    }
+    return _averaged(kept, dimensions, view.average) if view.average else kept, remaining
+
+
+def _averaged(cells: list[Cell], dimensions: Dimensions, over: Sequence[str]) -> list[Cell]:
+    names = [name for name in dimensions if name not in over]
+    groups = grouped(cells, names)
+    if len(groups) == len(cells) and len(grouped(cells, over)) > 1:
+        tied = [name for name in names if len(grouped(cells, [name, *over])) == len(grouped(cells, [name]))]
+        raise ValueError(f"{listed(over)} changes only together with {listed(tied or names)}. Average over that too.")
+    averaged = []
+    for key, group in groups.items():
+        value = math.fsum(cell.value for cell in group) / len(group)
+        mcse = math.hypot(*(cell.mcse for cell in group)) / len(group)
+        counts = sum(cell.n_used for cell in group), sum(cell.n_failed for cell in group)
+        averaged.append(Cell(dict(zip(names, key, strict=True)), value, mcse, *counts))
+    return averaged
+
+
+def grouped(cells: Iterable[Cell], names: Sequence[str]) -> dict[tuple[str, ...], list[Cell]]:
+    groups: dict[tuple[str, ...], list[Cell]] = {}
+    for cell in cells:
+        groups.setdefault(tuple(cell.labels[name] for name in names), []).append(cell)
+    return groups
+
+
+def differing(cells: list[Cell], dimensions: Dimensions) -> list[str]:
+    return [name for name in dimensions if len({cell.labels[name] for cell in cells}) > 1]
+
+
+def by_position(cells: Iterable[Cell], dimensions: Dimensions, names: Sequence[str]) -> dict[tuple[str, ...], Cell]:
+    """Each cell under its labels for `names`. Other factors may be left out while every cell still has one value."""
+    for name in names:
+        require_dimension(name, dimensions)
+    groups = grouped(cells, names)
+    for group in groups.values():
+        if len(group) > 1:
+            raise SeveralValues(len(group), differing(group, dimensions))
+    return {key: group[0] for key, group in groups.items()}

@@ -1,0 +1,91 @@
+"""The cells that a view shows, and what a reader must be told about them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+from leaveout.messages import listed
+from leaveout.views.cells import NOT_FACTORS, Cell, Dimensions, grouped, require_dimension, select
+from leaveout.views.keys import View
+from leaveout.views.words import Words, read_words
+
+Key = tuple[str, ...]
+"""One label for each of some names."""
+
+
+@dataclass(frozen=True)
+class Selection:
+    cells: list[Cell]
+    dimensions: Dimensions
+    words: Words
+    remarks: tuple[str, ...] = ()
+
+    def keys(self, names: Sequence[str]) -> list[Key]:
+        """The combinations of labels that occur, in the study's order."""
+        order = [{label: index for index, label in enumerate(["", *self.dimensions[name]])} for name in names]
+        return sorted(grouped(self.cells, names), key=lambda key: list(map(dict.get, order, key)))
+
+    def count(self, names: Sequence[str]) -> int:
+        return len(grouped(self.cells, names))
+
+    def is_option(self, name: str) -> bool:
+        """Whether it is one that only some of the methods have."""
+        return name not in NOT_FACTORS and any(not cell.labels[name] for cell in self.cells)
+
+    def left_out(self, shown: Collection[str]) -> list[str]:
+        """The names beside those shown in which the cells differ."""
+        return [name for name in self.dimensions if name not in shown and self.count([name]) > 1]
+
+    def first(self, name: str, most: int) -> Selection:
+        """Only the first levels of a name, for a default that has no room for them all."""
+        labels = self.dimensions[name]
+        if len(labels) <= most:
+            return self
+        cells, dimensions = select(self.cells, self.dimensions, View(where={name: labels[:most]}))
+        remark = f"Only the first {most} of the {len(labels):,} levels of {self.words.noun(name)}."
+        return replace(self, cells=cells, dimensions=dimensions, remarks=(*self.remarks, remark))
+
+    def context(self, shown: Collection[str]) -> list[str]:
+        """Sentences on what all the cells have in common."""
+        fixed = [
+            f"{self.words.noun(name)} = {self.words.level(name, labels[0])}"
+            for name, labels in self.dimensions.items()
+            if name not in shown and len(labels) == 1
+        ]
+        return [*([f"For {', '.join(fixed)}."] if fixed else []), *self.remarks]
+
+    def require_shown_once(self, names: Iterable[str]) -> None:
+        for name, times in Counter(names).items():
+            require_dimension(name, self.dimensions)
+            if times > 1:
+                raise ValueError(f"{name} is used twice. Keep it in one place.")
+            words = Counter(self.words.level(name, label) for label in self.dimensions[name])
+            if twice := [word for word, count in words.items() if count > 1]:
+                raise ValueError(f"`labels` shows two levels of {name} as {twice[0]!r}. Give each its own words.")
+
+
+def choose(view: View, cells: Iterable[Cell], dimensions: Dimensions, shown: Collection[str]) -> Selection:
+    """Apply a view's `where`, `average` and `labels`. `shown` are the names under its other keys."""
+    for name in view.average:
+        if name in NOT_FACTORS:
+            raise ValueError(
+                f"`average` takes factors. Each {name} comes from the same samples, so their mean would get a wrong "
+                "MCSE. Show them apart, or write the mean as a summary."
+            )
+        if name in shown or view.average.count(name) > 1:
+            raise ValueError(f"{name} is under `average`, and is used again. Keep it in one place.")
+    cells, words = list(cells), read_words(view.labels, dimensions)
+    selection = Selection(*select(cells, dimensions, view), words)
+    if not view.average:
+        return selection
+    parts, kept = select(cells, dimensions, View(where=view.where))
+    sizes = {len(group) for group in grouped(parts, list(selection.dimensions)).values()}
+    uneven = f", with {min(sizes)} to {max(sizes)} scenarios in a mean" if len(sizes) > 1 else ""
+
+    def over(name: str) -> str:
+        levels = [words.level(name, label) for label in kept[name]]
+        return words.noun(name) + f" ({', '.join(levels)})" * (len(levels) < len(dimensions[name]))
+
+    return replace(selection, remarks=(f"Averaged over {listed(map(over, view.average))}{uneven}.",))

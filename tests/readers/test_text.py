@@ -1,0 +1,536 @@
+import csv
+import gzip
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from leaveout.files.errors import InputError
+from leaveout.readers import Hints, read_table, source
+from leaveout.readers.doubts import require_observations
+
+CLEAN = "site,mass\nCafé,1234.5\nb,-2.25\nb,7\n007,0.5\n"
+SEMICOLONS = "site;mass\nCafé;1234,5\nb;-2,25\nb;7\n007;0,5\n"
+SITES, MASSES = ["Café", "b", "b", "007"], [1234.5, -2.25, 7, 0.5]
+FRAME = pd.DataFrame({"site": SITES, "mass": MASSES})
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("text") / "data.csv"
+
+    def read(content, **hints):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, Hints(**hints))
+
+    return read
+
+
+def labels(table, name):
+    found = table.labels(name)
+    return [found.names[code] for code in found.codes]
+
+
+FORMS = {
+    "clean": CLEAN,
+    "semicolons": SEMICOLONS,
+    "semicolons with points": CLEAN.replace(",", ";"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "tabs with decimal commas": SEMICOLONS.replace(";", "\t"),
+    "tabs that align": "site\t\tmass\nCafé\t1234.5\nb\t\t-2.25\nb\t\t7\n007\t0.5\n",
+    "spaces": CLEAN.replace(",", " "),
+    "spaces with decimal commas": SEMICOLONS.replace(";", " "),
+    "bars": CLEAN.replace(",", "|"),
+    "markdown": "| site | mass |\n|---|--:|\n| Café | 1234.5 |\n| b | -2.25 |\n| b | 7 |\n| 007 | 0.5 |\n",
+    "printed by pandas": FRAME.to_string(),
+    "printed without an index": FRAME.to_string(index=False),
+    "printed with a named index": FRAME.rename_axis("row").to_string(),
+    "printed by R": "  site    mass\n1 Café 1234.50\n2    b   -2.25\n3    b    7.00\n4  007    0.50\n",
+    "printed by R, with row names": (
+        "            site n    mass\nLake Side   Café 1 1234.50\nHill           b 0   -2.25\n"
+        "Far Field 2    b 1    7.00\nMoor         007 0    0.50\n"
+    ),
+    "printed by data.table": (
+        "     site    mass\n   <char>   <num>\n1:   Café 1234.50\n"
+        "2:      b   -2.25\n3:      b    7.00\n4:    007    0.50\n"
+    ),
+    "printed with blank cells": FRAME.assign(y=[1, None, 2, None])[["site", "y", "mass"]].to_string(na_rep=""),
+    "R's with decimal commas": '"site" "mass"\n"1" "Café" 1234,5\n"2" "b" -2,25\n"3" "b" 7\n"4" "007" 0,5\n',
+    "the same without quotes": "site mass\n1 Café 1234,5\n2 b -2,25\n3 b 7\n4 007 0,5\n",
+    "short markdown rule": "| site | mass |\n|:--|--:|\n| Café | 1234.5 |\n| b | -2.25 |\n| b | 7 |\n| 007 | 0.5 |\n",
+    "a row put out of use": FRAME.to_csv().replace("2,b,7", "# 9,b,400\n2,b,7"),
+    "ruled": "site   mass\n----  -----\nCafé  1234.5\nb  -2.25\nb  7\n007  0.5\n",
+    "pandas' index": FRAME.to_csv(),
+    "R's write.csv": '"","site","mass"\n"1","Café",1234.5\n"2","b",-2.25\n"3","b",7\n"4","007",0.5\n',
+    "R's write.table": '"site" "mass"\n"1" "Café" 1234.5\n"2" "b" -2.25\n"3" "b" 7\n"4" "007" 0.5\n',
+    "R's with commas": '"site","mass"\n"1","Café",1234.5\n"2","b",-2.25\n"3","b",7\n"4","007",0.5\n',
+    "R's with tabs": "site\tmass\nr1\tCafé\t1234.5\nr2\tb\t-2.25\nr3\tb\t7\nr4\t007\t0.5\n",
+    "thousands commas": CLEAN.replace("1234.5", '"1,234.5"'),
+    "thousands points": SEMICOLONS.replace("1234", "1.234"),
+    "thousands spaces": SEMICOLONS.replace("1234", "1 234"),
+    "thousands narrow spaces": SEMICOLONS.replace("1234", "1\u202f234"),
+    "thousands apostrophes": CLEAN.replace("1234", "1'234"),
+    "quoted decimal commas": 'site,mass\nCafé,"1234,5"\nb,"-2,25"\nb,7\n007,"0,5"\n',
+    "exponents": CLEAN.replace("1234.5", "1.2345E+03").replace("0.5", "+5e\u22121"),
+    "unicode minus": CLEAN.replace("-", "\u2212"),
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 little, no mark": CLEAN.encode("utf-16-le"),
+    "utf-16 big, no mark": CLEAN.encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "windows-1252": CLEAN.encode("cp1252"),
+    "separate accents": CLEAN.replace("é", "e\u0301"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "cr cr lf": CLEAN.replace("\n", "\r\r\n"),
+    "no last line end": CLEAN.rstrip(),
+    "dos end": CLEAN + "\x1a",
+    "gzip": gzip.compress(CLEAN.encode()),
+    "title": "Masses at four sites\n\n" + CLEAN,
+    "title with commas": "Masses, in grams, at four sites\nBy Ann, 2024\n" + SEMICOLONS,
+    "title as wide as the table": "Masses, in grams\n\n" + CLEAN,
+    "title from a spreadsheet": "Masses,\n,\n" + CLEAN + ",\n,\n",
+    "title that is a name": "Mass,\n" + CLEAN,
+    "title above spaces": "Masses at the sites\n" + CLEAN.replace(",", " "),
+    "export details": "Exported by:,Ann\nDate:,2024-01-02\n" + CLEAN,
+    "export details with numbers": "Exported by:,Ann\nRows:,4\n\n" + CLEAN,
+    "names of groups of columns": ",Measured\n" + CLEAN,
+    "comments": "# made by hand, twice\n" + CLEAN.replace("b,7", "# checked\nb,7"),
+    "excel's separator line": "sep=;\n" + SEMICOLONS,
+    "empty rows": "\n\n" + CLEAN.replace("\n", "\n\n").replace("b,7", '   \n,\n"",""\nb,7'),
+    "spaces round cells": CLEAN.replace(",", " ,\u00a0").replace("\n", " \n "),
+    "spaces before quotes": 'site, "a, b", mass\n"Café", "1, 2", 1234.5\nb, , -2.25\nb, , 7\n007, , 0.5\n',
+    "capitals": CLEAN.replace("site,mass", "SITE,Mass"),
+    "all quoted": FRAME.to_csv(index=False, quoting=csv.QUOTE_ALL),
+    "separator ends each line": CLEAN.replace("\n", ",\n"),
+    "separator ends each row": CLEAN.replace("\n", ",\n").replace("mass,", "mass"),
+    "separator ends the header": CLEAN.replace("mass", "mass,"),
+    "semicolons in a column": FRAME.assign(tags="a;b").to_csv(index=False),
+    "line break in a name": FRAME.assign(**{"two\nlines": 1}).to_csv(index=False),
+}
+
+
+@pytest.mark.parametrize("expected", [(), ("site", "mass")], ids=["unaided", "names known"])
+@pytest.mark.parametrize("form", FORMS)
+def test_a_file_as_people_save_it_reads_as_the_clean_one(read, form, expected):
+    table = read(FORMS[form], expected=expected)
+    assert (labels(table, "site"), table.numbers("mass").tolist()) == (SITES, MASSES)
+
+
+@pytest.mark.parametrize(
+    ("form", "note"),
+    [
+        ("windows-1252", "Line 2 is not UTF-8, so the file is read as Windows-1252"),
+        ("title", "Skipped line 1, above the table"),
+        ("R's write.table", "row name"),
+        ("a row put out of use", "1 comment among the rows: line 4"),
+        ("comments", "1 comment among the rows: line 5"),
+    ],
+)
+def test_a_guess_is_said(read, form, note):
+    assert note in " ".join(read(FORMS[form]).notes)
+    assert read(CLEAN).notes == []
+
+
+@pytest.mark.parametrize(
+    ("content", "values"),
+    [
+        ("1\n2.5\n3\n", [1, 2.5, 3]),
+        ("NA\n2.5\n3\n", [np.nan, 2.5, 3]),
+        ("1,5\n2\n3,25\n", [1.5, 2, 3.25]),
+        ("1,5;2,5\n3,5;4\n", [1.5, 3.5]),
+        ("1.5,2\n3,4\n", [1.5, 3]),
+        ("  1.5   2\n 13.5   4\n", [1.5, 13.5]),
+        ("Results\n1.5,2\n3,4\n5,6\n", [1.5, 3, 5]),
+        ("1,x\n2,y\n3,x\n", [1, 2, 3]),
+        ("x\n1,5\n2,25\n", [1.5, 2.25]),
+        ("x\n1 234\n12\n", [1234, 12]),
+        ("Heights of the plants\nx\n1\n2\n", [1, 2]),
+        ('"x"\n"1" 100\n"2" 200\n', [100, 200]),
+        ("    x\n1 100\n2 200\n", [100, 200]),
+        ("# x y\n1.0e+00 2.0e+00\n3.0e+00 4.0e+00\n", [1, 3]),
+        ("# x,y\n1,2\n3,4\n", [1, 3]),
+        ("56,3 77,4\n5,31 -42,1\n", [56.3, 5.31]),
+        ("x\n-64,478.17\n90,115.81\n", [-64478.17, 90115.81]),
+        ('Study 3 in spring\n""\nx\n-7998,201\n30720,408\n', [-7998.201, 30720.408]),
+        ("x\n62914,8\n43500,5\n-77\n", [62914.8, 43500.5, -77]),
+        ("Results\n7;1.5\n7;2.5\n", [7, 7]),
+        ("1,5\ta,b\n2,5\tc,d\n", [1.5, 2.5]),
+        ('x\n2.5\n""\n9\n""\n', [2.5, np.nan, 9, np.nan]),
+        ("  x\n----\n1\n2\n", [1, 2]),
+        ("  x    wt bp\n1 0 70.25 80\n2 1 81.50 85\n", [0, 1]),
+        ("  x   y\n1 5 120\n2 6 135\n", [5, 6]),
+        ("    x  y\n1 234  5\n7 345  6\n", [1234, 7345]),
+        ("w  y  x\n1.25  3.10  7.7\n1.31  2.90  8.1\n1.18  3.40  9.0\n", [7.7, 8.1, 9]),
+        ("g t x\ntrt 3  386.76\nctl 5 -276.11\ntrt 9 -871.93\n", [386.76, -276.11, -871.93]),
+        ("g    x    z\nSite 10    164    2.31\nSite 10    669    6.81\nSite 2    73    4.43\n", [164, 669, 73]),
+        ("group  x\nSite 1  4.7\nSite 2  14.4\nSite 10  5.3\n", [4.7, 14.4, 5.3]),
+        ("group x\n  Orn 33\n  Muller 18\n  Muller 90\n  Orn 61\n", [33, 18, 90, 61]),
+        ("  u  x    place\n423 22 New York\n416 12 San Jose\n830 18 New York\n", [22, 12, 18]),
+        ("u,x\n138,143\n93,104\n", [143, 104]),
+    ],
+)
+@pytest.mark.parametrize("expected", [(), ("x",)])
+def test_narrow_files_with_and_without_a_header(read, content, values, expected):
+    np.testing.assert_array_equal(read(content, expected=expected).numbers("x"), values)
+
+
+def test_a_missing_header_is_said_and_can_be_overruled(read):
+    content = "site,2019,2020\na,1,2\nb,3,4\n"
+    assert "There is no header" in read(content).notes[0]
+    assert read(content).numbers("x3").tolist() == [2020, 2, 4]
+    assert read(content, header=1).numbers("2020").tolist() == [2, 4]
+    assert read(content, expected=("2020",)).numbers("2020").tolist() == [2, 4]
+    assert labels(read(CLEAN, header=0), "x1") == ["site", *SITES]
+
+
+def test_details_that_look_like_data_are_skipped_only_when_the_names_are_known(read):
+    content = "Exported by,Ann\nRows,4\n\n" + CLEAN
+    assert read(content, expected=("mass",)).numbers("mass").tolist() == MASSES
+    with pytest.raises(InputError, match=r"line 4: .* pass --header 4"):
+        read(content).numbers("Ann")
+
+
+def test_labels_with_spaces_in_aligned_columns(read):
+    table = read("city         body mass\nNew York     12\nLos Angeles  13\n")
+    assert (labels(table, "city"), table.numbers("body_mass").tolist()) == (["New York", "Los Angeles"], [12, 13])
+
+
+_WORD = st.sampled_from(["a", "ctrl", "New York", "Rio de Janeiro"])
+_VALUE = st.integers(-999, 30000) | st.floats(-99, 99).map(lambda x: round(x, 2))
+
+
+@given(st.lists(st.tuples(_VALUE, _WORD, _VALUE | st.none(), _VALUE), min_size=3, max_size=8), st.booleans())
+def test_what_pandas_prints_comes_back(read, rows, index):
+    frame = pd.DataFrame([*rows, (1, "a", 2, 3)], columns=["u", "place", "body mass", "treated"]).astype(
+        {"body mass": float}
+    )
+    table = read(frame.to_string(index=index, na_rep=""))
+    assert table.texts("place") == list(frame.place)
+    for name in ("u", "body mass", "treated"):
+        np.testing.assert_array_equal(table.numbers(name), frame[name])
+
+
+def test_a_printed_table_may_grow_wider_far_down(read):
+    frame = pd.DataFrame({"x": [*range(400), -123456789], "y": 1})
+    assert read(frame.to_string()).numbers("x").tolist() == list(frame.x)
+
+
+def test_row_numbers_before_an_unquoted_comma_are_not_guessed(read):
+    for content, cure in [
+        ("x\n1,80\n2,85\n3,78\n", "one number or several"),
+        ("x,y\n1,80,1\n2,85,0\n3,78,1\n", "row numbers"),
+    ]:
+        with pytest.raises(InputError, match=f"{cure}.* --separator comma"):
+            read(content)
+        assert read(content, separator="comma").numbers("x").tolist() == [80, 85, 78]
+
+
+def test_columns_that_pandas_has_numbered_have_a_header(read):
+    assert read(pd.Series([1.5, 2.5, 4]).to_csv()).numbers("0").tolist() == [1.5, 2.5, 4]
+
+
+def test_a_label_that_starts_with_a_hash_is_data(read):
+    assert read("g,x\n# 1,1\n# 2,2\n# 3,3\n").numbers("x").tolist() == [1, 2, 3]
+    table = read("g,x\na,1\n#b,2\nc,3\n")
+    assert len(table) == 3
+    assert "Line 3 starts with #" in table.notes[0]
+
+
+def test_labels_stay_as_typed(read):
+    typed = ["007", "7", "NA", "1.0", "1", "true", "=1+1", "#3"]
+    assert labels(read("g,x\n" + "".join(f"{label},1\n" for label in typed)), "g") == typed
+
+
+@pytest.mark.parametrize(
+    "mark",
+    [
+        "",
+        "NA",
+        "n/a",
+        "NaN",
+        ".",
+        ".b",
+        "-",
+        "—",
+        "?",
+        "NULL",
+        "#N/A",
+        "<NA>",
+        "#DIV/0!",
+        "#WERT!",
+        "#N/D",
+        "#¡DIV/0!",
+        "#NOM?",
+    ],
+)
+def test_marks_of_a_missing_value(read, mark):
+    np.testing.assert_array_equal(read(f"g,x\na,{mark}\nb,2\nc,{mark}\n").numbers("x"), [np.nan, 2, np.nan])
+
+
+def test_logical_columns_are_0_and_1_but_a_stray_word_is_not(read):
+    assert read("i,hit\n1,TRUE\n2,FALSE\n").numbers("hit").tolist() == [1, 0]
+    with pytest.raises(InputError, match="line 3: column 'hit' holds 'TRUE'"):
+        read("i,hit\n1,5\n2,TRUE\n").numbers("hit")
+
+
+@pytest.mark.parametrize(
+    ("content", "point", "comma"),
+    [
+        ('g,x\na,"1,234"\nb,5\n', 1234, 1.234),
+        ("g;x\na;1,234\nb;5\n", 1234, 1.234),
+        ("g;x\na;1.234\nb;5\n", 1.234, 1234),
+        ("g\tx\ty\na\t1.234\t0,5\nb\t5\t2,5\n", 1.234, 1234),
+        ("x\n1,234\n5\n", 1234, 1.234),
+        ('x,y\n1.234,"0,5"\n5,2\n', 1.234, 1234),
+    ],
+)
+def test_an_ambiguous_number_names_the_flag_that_settles_it(read, content, point, comma):
+    with pytest.raises(InputError, match=r"line 2: .* ambiguous. Pass --decimal point .* or --decimal comma"):
+        read(content).numbers("x")
+    assert read(content, decimal="point").numbers("x").tolist() == [point, 5]
+    assert read(content, decimal="comma").numbers("x").tolist() == [comma, 5]
+
+
+def test_another_column_settles_the_decimal_mark_with_a_note(read):
+    table = read("x;y\n1.234;0,5\n5;2\n")
+    assert table.numbers("x").tolist() == [1234, 5]
+    assert "decimal comma as in the other columns" in table.notes[0]
+
+
+def test_one_column_or_two_is_not_guessed(read):
+    with pytest.raises(InputError, match=r"line 1: '1,5' is one number or several. Pass --separator none"):
+        read("1,5\n2,25\n")
+    assert read("1,5\n2,25\n", separator="none").numbers("x").tolist() == [1.5, 2.25]
+    assert read("1,5\n2,25\n", decimal="comma").numbers("x").tolist() == [1.5, 2.25]
+    assert read("1,5\n2,25\n", separator="comma").numbers("y").tolist() == [5, 25]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("g,x\na,1\n\nb,12 kg\nc,3\nd,<5\ne,6\n", r"lines 4 and 6: column 'x' holds '12 kg', which is not a number"),
+        ("g,x\na,oops\nb,2\nc,3\n", r"line 2: column 'x' holds 'oops'"),
+        ("x\n1,5\n2,5 kg\n3,5\n", r"line 3: column 'x' holds '2,5 kg'"),
+        ("a 4,5\nb 4,4\n", r"line 1: commas or spaces .* --separator"),
+        ("g,x\n,kg\nb,2\nc,3\n", r"line 2: column 'x' holds 'kg'"),
+        ("g,x\na,1\ng,x\nb,2\nc,3\n", r"line 3: .* repeats the header"),
+        ('g,x\n"two\nlines",1\nb,?!\nc,3\n', r"line 4: column 'x'"),
+        ("g;x\na;1,5\nb;2.5\nc;3,5\n", r"line 3: .* another decimal mark"),
+        ("g,x\na,1\nb\nc,3\n", r"line 3: this has 1 cell, and the table has 2"),
+        ('g,x\n"two\nlines",1\nb,2,5\nc,3\n', r"line 4: this has 3 cells"),
+        ("g,x\na,1,5\nb,2,5\nc,3,5\n", r"line 2: this has 3 cells, and the table has 2. .* double quotes"),
+        ("g,x,y\na,1\nb,2\n", r"line 2: this has 2 cells, and the table has 3"),
+        ("x y group\n94.79 10185 B 2\n65.83 9649 B 2\n83.71 19241 A 1\n", r"line 2: this has 4 cells"),
+        ("g x\na 1\nb c 2\nd 3\n", r"line 3: this has 3 cells"),
+        ("g,x\na,1\nb,2\nSource: Ann\n", r"line 4: .* delete the line if it is a note"),
+        ('x,g\n1,"a\n2,b\n3,c\n', r"line 2: a quote opens a cell"),
+        ('x,g\n1,a\n2,"b\n3,"c\n4,d\n', r"line 3: a quote opens a cell"),
+        ('"x,g\n1,a\n2,b\n', r"line 1: a quote opens a cell"),
+        ("x,x\n1,2\n", r"columns 1 and 2 are each called 'x'"),
+        ("g,xx\na,1\n", r"no column 'x'. Did you mean 'xx'\?"),
+        ("g,x\n", "no rows of data"),
+        ("", "empty"),
+        (",,\n,,\n", "empty"),
+        (repr(pd.DataFrame({"x": range(100)})), "may leave out rows"),
+        (repr(pd.Series([1.5, 2], name="x")), "a print of a table"),
+        ("# A tibble: 30 × 1\n      x\n  <int>\n1     5\n2     7\n# ℹ 28 more rows\n", "may leave out rows"),
+        (b"%PDF-1.7\n", "a PDF file"),
+        (b'[{"x": 1}]', "JSON"),
+        (b"<html><table>", "HTML"),
+        (np.random.default_rng(0).bytes(5000), "neither text nor"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged or cut short"),
+        (b"g,x\na,1\n\x81\x8d,2\n", r"line 3: .* --encoding"),
+    ],
+    ids=lambda value: repr(value)[:30],
+)
+def test_a_fault_is_named_with_its_line(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content).numbers("x")
+
+
+def test_a_ragged_row_far_down_has_the_right_line(read):
+    with pytest.raises(InputError, match="line 5004: this has 3 cells"):
+        read("Title\n\ng,x\n" + "a,1\n" * 5000 + "a,1,2\n")
+
+
+def test_another_encoding_can_be_named(read):
+    assert labels(read("g,x\nŁódź,1\n".encode("cp1250"), encoding="cp1250"), "g") == ["Łódź"]
+    with pytest.raises(InputError, match="no encoding 'klingon'"):
+        read(CLEAN, encoding="klingon")
+
+
+@pytest.mark.parametrize(
+    ("rows", "line"),
+    [
+        ("a,1\nb,2\nc,4\nTotal,7", 5),
+        ("a,1\nb,2\nc,4\nTOTAL:,7.1\nn,3", 5),
+        ("a,1\nb,2\nc,4\nAverage,2.33", 5),
+        ("a,1\nb,2\nc,4\n,7", 5),
+        ("a,2\nb,3\nc,3\nd,5\ne,4\nf,3\nMean,3.3\nSD,1.0", 8),
+        ("a,2\nb,3\nc,3\nd,5\ne,4\nf,3\nMedian,3\nStd. dev.,1.03\nN,6", 8),
+        ("a,1\nb,2\nc,6\nMean,3\nSD,2.6\nMedian,2\nMin,1\nMax,6\nN,3\nSE,1.5", 5),
+        ("a,3\na,4\na,8\nMean,5\nb,10\nb,12\nb,17\nMean,13", 5),
+        ("a,3\nb,4\nc,4\nd,8\nMean,5", 6),
+        ("All,7\na,1\nb,2\nc,4", 2),
+        ("a,1\na,2\nSubtotal,3\nb,4\nb,5\nSubtotal,9", 4),
+        ("a,1\na,2\na Total,3\nb,4\nb,5\nb Total,9", 4),
+        ("a,12.1\nb,11.4\nc,13.9\nd,12.8\nMean,12.55\nSD,1.07\nCV,0.085", 6),
+        ("a,12.1\nb,11.4\nc,13.9\nd,12.8\n,\n,12.55\n,1.07", 7),
+        ("a,1\na,2\na Ergebnis,3\nb,6\nb,4\nb Ergebnis,10", 4),
+        ("a,1\na,5\na Count,2\nb,6\nb,4\nb Count,2\nGrand Count,4", 4),
+        ("a,1\na,5\nMoyenne a,3\nb,6\nb,4\nMoyenne b,5", 4),
+        ("a,1\nb,2\nc,6\nEindtotaal,3", 5),
+        ("a,1\na,2\n,3\nb,6\nb,4\n,10\n,13", 4),
+    ],
+)
+def test_a_row_of_totals_is_refused(read, rows, line):
+    table = read(f"g,x\n{rows}\n")
+    with pytest.raises(InputError, match=f"line {line}: .* row of totals"):
+        require_observations(table, "x", table.numbers("x"))
+
+
+@pytest.mark.parametrize(
+    ("rows", "notes"),
+    [
+        ("partial,1\npartial,2\ntotal,3\ntotal,6", 0),
+        ("mean,1\nsd,3\nmean,2\nsd,2", 0),
+        ("a,1\na,2\na,3\na,4\na,10", 0),
+        ("P,5\nK,7\nN,9", 0),
+        ("mode,1\ntrim,2\nmedian,4\nmean,6", 0),
+        ("Anna,2019\nBen,2021\nEva,2020\nMax,2018", 0),
+        ("Anna,1\nBen,0\nMax,1\nZoe,0", 1),
+        ("Anna,1\nBen,0\nMax,1", 1),
+        ("Y,4\nY,6\nY,3\nN,3", 1),
+        ("Retail,2.1\nMean time,3.2\nEnergy,4.3", 1),
+        ("a,12.1\nb,11.4\nc,13.9\nd,12.8\nMean,12.55\nCV,0.085", 1),
+        ("oak,1\noak,3\nred oak,2\nred oak,7", 0),
+        ("Utah,9\nVirginia,11\nVirginia,14\nVirginia,10\nWest Virginia,12\nWyoming,7", 0),
+        ("control,1\n5,2\n10,5\n20,3\nX,7", 0),
+        ("Site 1,1\nSite 1,3\nSite 10,2", 0),
+    ],
+)
+def test_an_observation_that_looks_like_a_summary_is_data(read, rows, notes):
+    table = read(f"g,x\n{rows}\n")
+    require_observations(table, "x", table.numbers("x"))
+    assert ["is read as an observation" in note for note in table.notes] == [True] * notes
+
+
+@pytest.mark.parametrize(
+    ("values", "note"),
+    [
+        ("1 2 3 4 5 15", "line 7, column 'x' holds the sum"),
+        ("1 2 4  7", "line 6, column 'x' holds the sum"),
+        ("1 2 4  2.3", "holds the mean"),
+        ("12.1 11.4 13.9 12.8 12.55 1.07", "line 6, column 'x' holds the mean"),
+        ("1 -999 3", "-999 in line 3"),
+    ],
+)
+def test_what_may_be_a_total_or_a_code_is_noted(read, values, note):
+    table = read("x\n" + values.replace(" ", "\n"))
+    require_observations(table, "x", table.numbers("x"))
+    assert note in table.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("nm,x\n400,0.1\n401,0.2\n402,0.6\n\nGain,100\nSlit,2", "line 6, 'Gain' stands in a column of numbers"),
+        ("Points\t3\nGain\t100\n\n400\t0.1\n401\t0.2\n402\t0.6", "line 1, 'Points' stands in a column of numbers"),
+    ],
+)
+def test_rows_round_the_data_are_noted(read, text, note):
+    table = read(text)
+    require_observations(table, name := table.names[1], table.numbers(name))
+    assert note in table.notes[-1]
+
+
+def test_plain_data_are_seldom_doubted(read):
+    rng, doubted = np.random.default_rng(1), 0
+    for digits in [0, 1, 2] * 100:
+        table = read("x\n" + "\n".join(map(str, rng.normal(10, 2, rng.integers(5, 30)).round(digits))))
+        require_observations(table, "x", table.numbers("x"))
+        doubted += bool(table.notes)
+    assert doubted <= 3
+
+
+def test_scores_with_gaps_and_ratings_beside_them_are_never_refused(read):
+    rng, doubted = np.random.default_rng(1), 0
+    for _ in range(100):
+        ages, answers = rng.choice(["", *"123456789"], 60), rng.choice(["Y", "N"], 60)
+        ratings = ["Good"] * 55 + ["Average"] + ["Poor"] * 4
+        rows = map(",".join, zip(ages, answers, ratings, map(str, rng.poisson(2, 60)), strict=True))
+        table = read("age,answer,rating,x\n" + "\n".join(rows))
+        require_observations(table, "x", table.numbers("x"))
+        doubted += any("rows above" in note for note in table.notes)
+    assert doubted <= 10
+
+
+def test_a_quote_after_a_backslash_gets_its_cure(read):
+    with pytest.raises(InputError, match=r"line 3: .* not after a backslash"):
+        read('"g" "x"\n"1" "low" 1\n"2" "5\\" pipe" 2\n"3" "high" 3\n"4" "low" 4\n')
+
+
+def test_a_file_past_the_limit_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(source.MAX_BYTES + 1)
+    with pytest.raises(InputError, match="more than the limit of 2 GB"):
+        read_table(tmp_path / "huge.csv")
+
+
+def test_gzip_and_standard_input_are_held_to_the_limit(read, monkeypatch):
+    monkeypatch.setattr(source, "MAX_BYTES", 1000)
+    content = b"x\n" + b"1\n" * 600
+    for packed in (gzip.compress(content), gzip.compress(content) + gzip.compress(b"1\n")):
+        with pytest.raises(InputError, match="unpacks to more than the limit"):
+            read(packed)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
+    with pytest.raises(InputError, match="standard input: this holds more than the limit"):
+        read_table("-")
+
+
+def test_a_misspelled_file_gets_the_nearest_name(tmp_path):
+    (tmp_path / "grass.csv").write_text(CLEAN)
+    with pytest.raises(InputError, match=r"no such file. Did you mean 'grass.csv'\?"):
+        read_table(tmp_path / "gras.csv")
+    with pytest.raises(InputError, match="cannot be read"):
+        read_table(tmp_path)
+
+
+def test_reading_text_does_not_import_pandas(tmp_path):
+    (tmp_path / "a.csv").write_text(SEMICOLONS + "\nc;NA\n", encoding="utf-8")
+    code = "import sys; from leaveout.readers import read_table; t = read_table('a.csv'); t.labels('site')"
+    code += "; print(t.numbers('mass')[0], 'pandas' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == "1234.5 False\n"
+
+
+_LABEL = st.text("abcé中 ,;\"'|\n=#0.", min_size=1, max_size=6).map(str.strip).filter(lambda g: g and g[:2] != "# ")
+_ROWS = st.lists(st.tuples(_LABEL, st.floats(allow_nan=False, allow_infinity=False)), min_size=1, max_size=12)
+
+
+@given(_ROWS, st.sampled_from(",;\t"), st.booleans(), st.sampled_from(["utf-8", "utf-16"]), st.booleans())
+def test_what_python_writes_comes_back_to_the_bit(read, rows, separator, has_commas, encoding, is_swapped):
+    cells = [("site", "mass"), *((g, f"{x:.17e}".replace(".", "," if has_commas else ".")) for g, x in rows)]
+    csv.writer(text := io.StringIO(), delimiter=separator).writerows(row[:: -1 if is_swapped else 1] for row in cells)
+    table = read(text.getvalue().encode(encoding), expected=("site", "mass"))
+    assert list(zip(table.texts("site"), table.numbers("mass"), strict=True)) == rows
+    assert table.lines.tolist() == (2 + np.cumsum([0, *(1 + g.count("\n") for g, _ in rows[:-1])])).tolist()
+
+
+@given(
+    st.sampled_from(list(FORMS.values())), st.integers(0, 60), st.integers(0, 9), st.text(',;"\t\n #x1.\0', max_size=4)
+)
+def test_a_damaged_file_is_read_or_refused_but_never_crashes(read, form, start, length, patch):
+    content = form.encode() if isinstance(form, str) else form
+    try:
+        table = read(content[:start] + patch.encode() + content[start + length :])
+        sizes = {len(table.numbers(table.names[-1] if table.names else "x")), len(table)}
+    except InputError as error:
+        sizes = {str(error).count("data.csv")}
+    assert len(sizes) == 1
+    assert 0 not in sizes
