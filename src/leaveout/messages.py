@@ -4,6 +4,14 @@ import difflib
 from collections.abc import Iterable, Mapping, Sequence
 
 
+class ArgumentError(ValueError):
+    """A bad value for one argument. A study uses `argument` to find the option's line."""
+
+    def __init__(self, message: str, argument: str = "") -> None:
+        super().__init__(message)
+        self.argument = argument
+
+
 def listed(items: Iterable[object], conjunction: str = "and", most: int = 12) -> str:
     """Join items as a sentence would.
 
@@ -42,4 +50,4 @@ def suggest(name: object, known: Iterable[object]) -> str:
 
 def require_choice(argument: str, value: object, choices: Sequence[str | None]) -> None:
     if not (value is None or isinstance(value, str)) or value not in choices:
-        raise ValueError(f"{argument} must be {listed(map(repr, choices), 'or')}, not {value!r}.")
+        raise ArgumentError(f"{argument} must be {listed(map(repr, choices), 'or')}, not {value!r}.", argument)

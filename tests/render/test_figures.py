@@ -14,9 +14,8 @@ from render.made import AWKWARD, crossed, pdf_text, with_option
 from scipy import stats
 from studies import run_study, write_study
 
-from leaveout.files.errors import InputError
 from leaveout.render import zip_plot
-from leaveout.render.figures import draw_figure, references, write_figure
+from leaveout.render.figures import draw_figure, references
 from leaveout.render.line import line_figure
 from leaveout.render.lollipop import lollipop_figure
 from leaveout.render.nested_loop import nested_loop_figure
@@ -221,9 +220,9 @@ def test_a_few_wild_intervals_leave_the_others_room(tmp_path):
     assert "stops short" in footer(canvas)
 
 
-def test_a_zip_without_intervals_is_refused_with_its_line(awkward):
-    with pytest.raises(InputError, match=r"awk_ward.yaml.*\d+.*a zip plot needs `truth`"):
-        write_figure(*awkward, "zip", Figure(kind="zip", where={"method": "point"}))
+def test_a_zip_without_intervals_is_refused(awkward):
+    with pytest.raises(ValueError, match="a zip plot needs `truth`"):
+        draw_figure(*awkward, Figure(kind="zip", where={"method": "point"}))
 
 
 def test_a_character_that_the_font_lacks_is_spelled_out():
@@ -243,16 +242,18 @@ import sys
 from pathlib import Path
 from leaveout.render import report, tables, values
 from leaveout.results.stored import Results
+from leaveout.study.layout import Layout
 from leaveout.study.load import load_study
 
 study, results = load_study(Path(sys.argv[1])), Results(Path(sys.argv[2]))
-tables.write_table(study, results, "../x", study.spec.tables["../x"])
-values.write_values(study, results)
+layout = Layout(Path(sys.argv[2]))
+tables.write_table(study, results, "../x", layout.table("../x"))
+values.write_values(study, results, layout.values)
 assert "matplotlib" not in sys.modules
 from leaveout.render.figures import write_figure
-write_figure(study, results, "../x", study.spec.figures["../x"])
+write_figure(study, results, "../x", layout.figure("../x").values())
 assert not {"pandas", "scipy", "matplotlib.pyplot"} & set(sys.modules)
-write_figure(study, results, "zip", study.spec.figures["zip"])
+write_figure(study, results, "zip", layout.figure("zip").values())
 """
 
 

@@ -11,6 +11,7 @@ import pytest
 from leaveout.files.safe_csv import write_csv
 from leaveout.render import report
 from leaveout.render.report import write_examples_report, write_index, write_report
+from leaveout.study.layout import file_name
 
 PROVENANCE = {"format": 1, "packages": {"numpy": "2.0"}, "git_commit": None, "platform": "a platform"}
 
@@ -48,7 +49,7 @@ def examples(folder):
     ]
     write_csv(folder / "audit.csv", [header, *rows])
     (folder / "provenance.json").write_text(json.dumps(PROVENANCE))
-    write_examples_report(folder, PROVENANCE)
+    write_examples_report(folder / "audit.csv", PROVENANCE, folder / "report.html")
     return folder / "report.html"
 
 
@@ -94,7 +95,10 @@ def test_a_table_that_is_cut_short_says_so(awkward, monkeypatch):
     written = {}
     monkeypatch.setattr(report, "MAX_ROWS", 3)
     monkeypatch.setattr(report, "write_text", written.__setitem__)
-    write_report(study, results, study.spec.tables, {}, json.loads(results.layout.provenance.read_text("utf-8")))
+    layout = results.layout
+    shown = {f"table.{file_name(name)}": layout.table(name) for name in study.tables}
+    shown |= {f"figure.{file_name(name)}": layout.figure(name) for name in study.figures}
+    write_report(study, results, json.loads(layout.provenance.read_text("utf-8")), layout.report, shown)
     assert "the first 3 of 8 rows" in written[results.layout.report]
 
 

@@ -64,7 +64,7 @@ def _repeating(study: Study, results: Results) -> Iterator[str]:
         if again := min(filter(None, map(_starts_again, results.read(start, block.columns).values())), default=0):
             yield (
                 f"From replicate {again + 1:,} on, the first results come again, so the MCSEs are too small. "
-                "GenerateTask from the argument `rng`, not from a generator of your own."
+                "Draw from the argument `rng`, not from a generator of your own."
             )
             return
 

@@ -24,7 +24,7 @@ def examples(listing: Path, layout: Layout) -> None:
     write_csv(layout.audit, [COLUMNS, *rows])
     provenance = environment(listing.parent)
     write_text(layout.provenance, json.dumps(provenance, indent=2) + "\n")
-    write_examples_report(layout.folder, provenance)
+    write_examples_report(layout.audit, provenance, layout.report)
 
 
 def _audit(example: dict[str, Any], folder: Path) -> Iterator[list[object]]:

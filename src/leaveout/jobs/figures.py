@@ -6,4 +6,5 @@ from leaveout.study.plan import Plan
 
 
 def figure(plan: Plan, name: str) -> None:
-    write_figure(plan.study, Results(plan.layout.folder), name, plan.figures[name])
+    with plan.study.source.blame("figures", name):
+        write_figure(plan.study, Results(plan.layout.folder), name, plan.layout.figure(name).values())

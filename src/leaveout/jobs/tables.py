@@ -9,12 +9,13 @@ from leaveout.render.report import write_report
 from leaveout.render.tables import write_table
 from leaveout.render.values import write_values
 from leaveout.results.stored import Results
+from leaveout.study.layout import file_name
 from leaveout.study.plan import Plan
 
 
 def table(plan: Plan, name: str) -> None:
     with plan.study.source.blame("tables", name):
-        write_table(plan.study, Results(plan.layout.folder), name, plan.tables[name])
+        write_table(plan.study, Results(plan.layout.folder), name, plan.layout.table(name))
 
 
 def report(plan: Plan) -> None:
@@ -22,8 +23,11 @@ def report(plan: Plan) -> None:
     results = Results(plan.layout.folder)
     provenance = study_provenance(plan, results)
     write_text(plan.layout.provenance, json.dumps(provenance, indent=2, ensure_ascii=False) + "\n")
-    write_values(plan.study, results)
-    write_report(plan.study, results, plan.tables, plan.figures, provenance)
+    write_values(plan.study, results, plan.layout.values)
+    shown = {f"table.{file_name(name)}": plan.layout.table(name) for name in plan.tables}
+    shown |= {f"figure.{file_name(name)}": plan.layout.figure(name) for name in plan.figures}
+    shown |= {"audit": {"csv": plan.layout.audit}} if plan.published else {}
+    write_report(plan.study, results, provenance, plan.layout.report, shown)
 
 
 def _remove_dropped(plan: Plan) -> None:

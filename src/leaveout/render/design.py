@@ -51,7 +51,7 @@ def _data(study: Study, results: Results) -> str:
 
 
 def _settings(study: Study) -> Terms:
-    spelled = study.source.spelled
+    spelled = study.spelled
     terms = [(name, _levels(spelled["grid"][name])) for name in study.spec.grid]
     cases = spelled["cases"] if study.spec.cases else []
     terms += [(f"case {number}", _options(case)) for number, case in enumerate(cases[:_MAX_LEVELS], 1)]
@@ -81,7 +81,7 @@ def _estimands(study: Study, results: Results) -> Topic:
 def _methods(study: Study) -> Terms:
     terms = []
     for name, method in study.spec.methods.items():
-        spelled = study.source.spelled["methods"][name]
+        spelled = study.spelled["methods"][name]
         parts = [method.use, _options({option: spelled[option] for option in method.model_extra or {}})]
         parts += [f"{option} takes {_levels(spelled['vary'][option])}" for option in method.vary]
         parts += [f"for {listed(method.statistics)}"] if method.statistics else []

@@ -1,6 +1,7 @@
 """A study's figure, as PDF and PNG."""
 
 from collections.abc import Iterable
+from pathlib import Path
 
 from matplotlib.figure import Figure as Canvas
 
@@ -19,9 +20,9 @@ from leaveout.views.keys import Figure
 _OF_SUMMARIES = {"line": line_figure, "lollipop": lollipop_figure, "nested_loop": nested_loop_figure}
 
 
-def write_figure(study: Study, results: Results, name: str, figure: Figure) -> None:
-    with styled(), study.source.blame("figures", name):
-        save(draw_figure(study, results, figure), *results.layout.figure(name).values())
+def write_figure(study: Study, results: Results, name: str, paths: Iterable[Path]) -> None:
+    with styled():
+        save(draw_figure(study, results, study.figures[name]), *paths)
 
 
 def draw_figure(study: Study, results: Results, figure: Figure) -> Canvas:

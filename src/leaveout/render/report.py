@@ -2,6 +2,8 @@
 
 import base64
 import json
+import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +16,9 @@ from leaveout.render.design import design
 from leaveout.render.sheet import make_sheet
 from leaveout.render.tables import arranged
 from leaveout.results.stored import Results
-from leaveout.study.layout import Layout
+from leaveout.study.layout import Layout, file_name
 from leaveout.study.study import Study
 from leaveout.summaries.audit import LIMIT
-from leaveout.views.keys import Figure, Table
 
 MAX_ROWS = 1000
 """Of a table in a report. A browser labours over many more, and the table's own files have them all."""
@@ -25,32 +26,35 @@ _EXAMPLES = "Worked examples"
 
 
 def write_report(
-    study: Study, results: Results, tables: dict[str, Table], figures: dict[str, Figure], provenance: dict[str, Any]
+    study: Study, results: Results, provenance: dict[str, Any], path: Path, shown: Mapping[str, Mapping[str, Path]]
 ) -> None:
-    layout = results.layout
-    sheets = {name: make_sheet(arranged(study, results, table), study.title) for name, table in tables.items()}
+    """`shown` has the files of the other results by format, under names such as "table.main" and "audit"."""
+    tables = []
+    for name, table in study.tables.items():
+        sheet = make_sheet(arranged(study, results, table), study.title)
+        tables.append((sheet, _links(shown[f"table.{file_name(name)}"], path)))
+    figures = []
+    for name, figure in study.figures.items():
+        files = shown[f"figure.{file_name(name)}"]
+        figures.append((figure.caption or study.title, _embedded(files["png"]), _links(files, path)))
     _write(
-        layout.report,
+        path,
         "study.html",
         title=study.title,
         name=study.name,
         design=design(study, results),
-        tables=[(sheet, _files(layout.table(name))) for name, sheet in sheets.items()],
-        figures=[
-            (figure.caption or study.title, _embedded(layout.figure(name)["png"]), _files(layout.figure(name)))
-            for name, figure in figures.items()
-        ],
+        tables=tables,
+        figures=figures,
         failures=results.losses,
         warnings=results.warnings,
         incomplete=[cell for cell in results.cells if cell.n_failed],
-        audit=read_audit(layout.audit) if study.spec.published else None,
+        audit=read_audit(shown["audit"]["csv"]) if "audit" in shown else None,
         provenance=provenance,
     )
 
 
-def write_examples_report(folder: Path, provenance: dict[str, Any]) -> None:
-    layout = Layout(folder)
-    _write(layout.report, "examples.html", title=_EXAMPLES, audit=read_audit(layout.audit), provenance=provenance)
+def write_examples_report(audit: Path, provenance: dict[str, Any], path: Path) -> None:
+    _write(path, "examples.html", title=_EXAMPLES, audit=read_audit(audit), provenance=provenance)
 
 
 def write_index(results_root: Path) -> None:
@@ -68,8 +72,8 @@ def _title(layout: Layout) -> str:
         return layout.folder.name
 
 
-def _files(paths: dict[str, Path]) -> list[str]:
-    return [f"{path.parent.name}/{path.name}" for path in paths.values()]
+def _links(files: Mapping[str, Path], report: Path) -> list[str]:
+    return [Path(os.path.relpath(file, report.parent)).as_posix() for file in files.values()]
 
 
 def _embedded(png: Path) -> tuple[str, int]:

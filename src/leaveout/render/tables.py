@@ -1,7 +1,8 @@
 """A study's table, as LaTeX, Markdown and CSV."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 
 from leaveout.files.atomic import write_text
 from leaveout.files.safe_csv import write_csv
@@ -19,8 +20,9 @@ def arranged(study: Study, results: Results, table: Table) -> ArrangedTable:
     return arrange_table(table, results.cells, results.dimensions([summary.name for summary in study.summaries]))
 
 
-def write_table(study: Study, results: Results, name: str, table: Table) -> None:
-    paths, placed = results.layout.table(name), arranged(study, results, table)
+def write_table(study: Study, results: Results, name: str, paths: Mapping[str, Path]) -> None:
+    """`paths` has one for each format: tex, md and csv."""
+    placed = arranged(study, results, study.tables[name])
     sheet = make_sheet(placed, study.title)
     label = re.sub(r"[^\w:.-]", "-", f"tab:{file_name(study.name)}:{file_name(name)}")
     write_text(paths["tex"], latex_table(sheet, label))

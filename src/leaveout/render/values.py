@@ -13,7 +13,7 @@ from leaveout.study.study import Study
 _MACRO = Path(__file__).parent / "templates" / "values.tex"
 
 
-def write_values(study: Study, results: Results) -> None:
+def write_values(study: Study, results: Results, path: Path) -> None:
     """Each `name=label` gets a short code, and each cell the codes of its labels, which keeps TeX's memory small."""
     cells, usual = results.cells, usual_decimals(results.cells)
     pairs = dict.fromkeys(pair for cell in cells for pair in cell.labels.items() if pair[1])
@@ -26,7 +26,7 @@ def write_values(study: Study, results: Results) -> None:
         shown = printed(cell.value, cell.mcse, usual[cell.labels["summary"]])
         fields = [own, number(shown.value), number(shown.mcse or shown.value), f"{cell.n_used:,}", f"{cell.n_failed:,}"]
         lines.append(rf"\leaveoutCell{{{index}}}" + "".join(f"{{{field}}}" for field in fields))
-    write_text(results.layout.values, _MACRO.read_text(encoding="utf-8") + "".join(f"{line}%\n" for line in lines))
+    write_text(path, _MACRO.read_text(encoding="utf-8") + "".join(f"{line}%\n" for line in lines))
 
 
 def _typed(label: str) -> str:

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from leaveout.messages import ArgumentError
+
 Rng = np.random.Generator | np.random.SeedSequence | np.random.BitGenerator | int | None
 
 
@@ -37,7 +39,7 @@ def warn(message: str) -> None:
 def whole_number(argument: str, value: Any, least: int) -> int:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and float(value).is_integer() and value >= least):
-        raise ValueError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+        raise ArgumentError(f"{argument} must be a whole number of at least {least}, not {value!r}.", argument)
     return int(value)
 
 

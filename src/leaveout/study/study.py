@@ -7,11 +7,13 @@ from functools import cached_property
 from typing import Any
 
 from leaveout.messages import described
+from leaveout.study.layout import DEFAULT_VIEW
 from leaveout.study.scenarios import Level, Scenario, numeric
 from leaveout.study.spec import StudyFile
 from leaveout.study.yaml import Source
 from leaveout.summaries.catalogue import Summary
 from leaveout.usercode.python import Function, Input
+from leaveout.views.keys import Figure, Table
 
 Truth = float | str | Function
 """A number, a formula of the factors, or a function."""
@@ -66,6 +68,18 @@ class Study:
     @property
     def title(self) -> str:
         return self.spec.title or self.name
+
+    @property
+    def spelled(self) -> Any:
+        return self.source.spelled
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        return self.spec.tables or {DEFAULT_VIEW: Table()}
+
+    @property
+    def figures(self) -> dict[str, Figure]:
+        return self.spec.figures or {DEFAULT_VIEW: Figure()}
 
     @cached_property
     def factors(self) -> dict[str, list[str]]:
