@@ -1,6 +1,6 @@
 """Users' tables, as people save them: text, workbooks, Parquet and Stata files.
 
-What a file leaves in doubt is an `InputError` that names the flag to settle it, or is said in `Table.notes`.
+What a file leaves in doubt is an `InputError` that names the flag to settle it, or is said in `DataTable.notes`.
 """
 
 from dataclasses import replace
@@ -9,17 +9,17 @@ from pathlib import Path
 from leaveout.files.errors import InputError
 from leaveout.readers import source
 from leaveout.readers.hints import Hints
-from leaveout.readers.table import Labels, Table
+from leaveout.readers.table import DataTable, Labels
 from leaveout.readers.text import read_text
 from leaveout.readers.typed import read_parquet, read_stata
 from leaveout.readers.workbook import read_workbook
 
-__all__ = ["Hints", "Labels", "Table", "read_table"]
+__all__ = ["DataTable", "Hints", "Labels", "read_table"]
 
 _READERS = {"text": read_text, "workbook": read_workbook, "parquet": read_parquet, "stata": read_stata}
 
 
-def read_table(path: Path | str, hints: Hints | None = None) -> Table:
+def read_table(path: Path | str, hints: Hints | None = None) -> DataTable:
     """The table in a file, or in standard input for `-`. The content tells its kind, and its name does not."""
     hints = hints or Hints()
     name = "standard input" if str(path) == "-" else str(path)

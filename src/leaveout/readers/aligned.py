@@ -51,7 +51,7 @@ class _Span:
 
 
 @dataclass(frozen=True)
-class Columns:
+class ColumnSpans:
     spans: list[tuple[int, int]]
     titles: list[str]
     unwanted: str
@@ -66,7 +66,7 @@ class Columns:
         return [cell.strip() for cell in cells] if is_in_line and not _ASIDE.fullmatch(line) else line.split()
 
 
-def find_columns(head: str) -> Columns | None:
+def find_columns(head: str) -> ColumnSpans | None:
     """Those of the first line that has the rest in columns under it."""
     if "\t" in head or '"' in head or not re.search(r"  |^ ", head, re.MULTILINE):
         return None
@@ -78,7 +78,9 @@ def find_columns(head: str) -> Columns | None:
         is_alone = header[0] == " " != second[0] and len(second.split()) == 1
         is_index = is_alone and is_text(second.strip()) and is_number(rest[0].split()[0])
         if _are_columns(spans := _spans([header, *rest] if is_index else [header, second, *rest])):
-            return Columns([(span.start, span.stop) for span in spans], lines[:first], second if is_index else types)
+            return ColumnSpans(
+                [(span.start, span.stop) for span in spans], lines[:first], second if is_index else types
+            )
     return None
 
 

@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 from leaveout.files.errors import InputError
 from leaveout.readers.arrow import Floats, Mask, as_mask
 from leaveout.readers.cells import is_text, shown
-from leaveout.readers.table import Column, Table, as_text
+from leaveout.readers.table import DataColumn, DataTable, as_text
 from leaveout.readers.totals import (
     SPREADS,
     SUBTOTALS,
@@ -24,7 +24,7 @@ _CODES = (-99, -999, -9999, -99999)
 
 
 @np.errstate(all="ignore")
-def require_observations(table: Table, name: str, values: Floats) -> None:
+def require_observations(table: DataTable, name: str, values: Floats) -> None:
     """Refuse a row of summaries in a column of numbers, and note what only looks like one."""
     if len(values) < 3:
         return
@@ -41,14 +41,14 @@ def require_observations(table: Table, name: str, values: Floats) -> None:
         table.notes.append(f"Column {shown(name)} has {least:g} in {place}. If that means missing, write NA there.")
 
 
-def _alike(column: Column, row: int) -> Mask:
+def _alike(column: DataColumn, row: int) -> Mask:
     return as_mask(pc.equal(column.cells, column.cells[row]))
 
 
 class _Ends:
     """A table's first row and its last ones, beside one column's numbers."""
 
-    def __init__(self, table: Table, name: str, values: Floats) -> None:
+    def __init__(self, table: DataTable, name: str, values: Floats) -> None:
         self.table, self.name, self.values = table, name, values
         self.last_rows = range(start := max(1, len(values) - _LAST), len(values))
         self._columns = [column for column in table.columns if not column.is_typed]
@@ -64,7 +64,7 @@ class _Ends:
         count = self._earlier_count + np.isfinite(self.values[self.last_rows.start : row]).sum()
         return bool(row > 0 and count > 1 and is_rounded(self.values[row], self._sum_above(row) / count))
 
-    def _words(self, row: int) -> list[tuple[Column, str]]:
+    def _words(self, row: int) -> list[tuple[DataColumn, str]]:
         return [(column, cell) for column, cell in zip(self._columns, self._cells[row], strict=True) if is_text(cell)]
 
     def _refusal(self, row: int, label: str) -> InputError:

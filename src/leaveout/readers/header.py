@@ -43,7 +43,7 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableHead:
     width: int
     """The number of cells that most rows have."""
     header: Row | None
@@ -98,17 +98,17 @@ def number_columns(rows: list[Row], width: int) -> list[int]:
     return [index for index in range(width) if hold_numbers([cells[index] for cells in later])]
 
 
-def find_layout(rows: list[Row], hints: Hints) -> Layout:
+def find_layout(rows: list[Row], hints: Hints) -> TableHead:
     """With `hints.header`, the rows start at that line."""
     width = usual_width(rows)
     header = rows[0] if hints.header else None if hints.header == 0 else _find_header(rows, width, hints.expected)
     if header is None:
         start = next((i for i, row in enumerate(rows) if _is_data(row, width)), 0)
-        return Layout(width, None, rows[:start], rows[start:])
+        return TableHead(width, None, rows[:start], rows[start:])
     titles, body = rows[: rows.index(header)], rows[rows.index(header) + 1 :]
     if body and _RULE.fullmatch(rule := " ".join(body[0].cells)) and (width > 1 or is_text(rule)):
         body = body[1:]
-    return Layout(width, header, titles, body)
+    return TableHead(width, header, titles, body)
 
 
 def count_expected(cells: list[str], expected: tuple[str, ...]) -> int:

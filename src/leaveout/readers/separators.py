@@ -5,9 +5,9 @@ import re
 from dataclasses import dataclass, replace
 
 from leaveout.files.errors import InputError
-from leaveout.readers.aligned import Columns, find_columns
+from leaveout.readers.aligned import ColumnSpans, find_columns
 from leaveout.readers.cells import SPACE, is_count, is_number, is_several, is_text, shown
-from leaveout.readers.header import Layout, Row, count_expected, find_layout, number_columns
+from leaveout.readers.header import Row, TableHead, count_expected, find_layout, number_columns
 from leaveout.readers.hints import Hints
 
 SPACES, GUTTERS, NONE = " ", "  ", "\x1f"
@@ -25,12 +25,12 @@ class Split:
     """The first rows of a file, as one separator divides them."""
 
     separator: str
-    layout: Layout
+    layout: TableHead
     is_quoted: bool
     """Whether the data start with a quote."""
     has_stray_quotes: bool
     has_row_names: bool = False
-    columns: Columns | None = None
+    columns: ColumnSpans | None = None
     """Where the cells stand, if spaces alone do not tell."""
 
     @property
@@ -46,7 +46,7 @@ class Split:
         return names + [""] * (layout.width - len(names)) if is_padding else names
 
 
-def delimited(data: bytes, separator: str, columns: Columns | None = None) -> tuple[bytes, str]:
+def delimited(data: bytes, separator: str, columns: ColumnSpans | None = None) -> tuple[bytes, str]:
     """The text as plain CSV, line for line, and its delimiter."""
     if columns:
         return "\n".join(NONE.join(columns.cells(line)) for line in data.decode().split("\n")).encode(), NONE
@@ -112,7 +112,7 @@ def _named(separator: str) -> str:
     return separator
 
 
-def _rows(head: bytes, first_line: int, separator: str, columns: Columns | None) -> list[Row]:
+def _rows(head: bytes, first_line: int, separator: str, columns: ColumnSpans | None) -> list[Row]:
     data, delimiter = delimited(head, separator, columns)
     reader = csv.reader((f"{line}\n" for line in data.decode().split("\n")), delimiter=delimiter)
     rows: list[Row] = []
@@ -144,7 +144,9 @@ def _splits(head: bytes, first_line: int, separator: str, hints: Hints) -> list[
     return [None if is_glued else gutters, None if plain and plain.has_row_names else plain, aligned]
 
 
-def _split(head: bytes, first_line: int, separator: str, hints: Hints, columns: Columns | None = None) -> Split | None:
+def _split(
+    head: bytes, first_line: int, separator: str, hints: Hints, columns: ColumnSpans | None = None
+) -> Split | None:
     if not (rows := _rows(head, first_line, separator, columns)):
         return None
     layout = find_layout(rows, hints)

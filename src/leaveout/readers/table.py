@@ -34,7 +34,7 @@ class Labels:
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class DataColumn:
     name: str
     """Empty for row names."""
     values: Cells
@@ -72,10 +72,10 @@ def as_text(values: Cells) -> Cells:
 
 
 @dataclass(frozen=True)
-class Table:
+class DataTable:
     source: str
     """The file, and its sheet, as messages name them."""
-    columns: list[Column]
+    columns: list[DataColumn]
     lines: Rows
     """Where each row stands in the file, counting from 1."""
     unit: str = "line"
@@ -101,7 +101,7 @@ class Table:
     def has(self, name: str) -> bool:
         return bool(self._called(name))
 
-    def column(self, name: str, cure: str = "") -> Column:
+    def column(self, name: str, cure: str = "") -> DataColumn:
         """The column with that name, or else with that name in another letter case."""
         found = self._called(name)
         if not found:
@@ -145,14 +145,14 @@ class Table:
     def error(self, message: str, rows: Iterable[int] | Rows | None = None) -> InputError:
         return InputError.at(self.source if rows is None else f"{self.source}, {self.place(rows)}", None, message)
 
-    def _called(self, name: str) -> list[Column]:
+    def _called(self, name: str) -> list[DataColumn]:
         if not self.has_header and name_key(name) in (short := ["x", "y"][: len(self.columns)]):
             return [self.columns[short.index(name_key(name))]]
         named = [column for column in self.columns if column.name]
         exact = [column for column in named if column.name == tidy_name(name)]
         return exact or [column for column in named if name_key(column.name) == name_key(name)]
 
-    def _parsed(self, column: Column, rows: Rows) -> Floats:
+    def _parsed(self, column: DataColumn, rows: Rows) -> Floats:
         def elsewhere() -> set[Decimal]:
             others = (c for c in self.columns if c is not column and c.stored is None and not c.is_typed)
             return {mark for c in others if c.holds_numbers for mark in evident_marks(as_text(c.values[:GLANCE]))}
@@ -167,7 +167,7 @@ class Table:
             cure = "" if "Pass --" in str(error) else f" {self._cure(column, int(bad[0]))}"
             raise self.error(f"column {shown(column.name)} {error}{cure}", bad) from None
 
-    def _cure(self, column: Column, row: int) -> str:
+    def _cure(self, column: DataColumn, row: int) -> str:
         cell = column.cells[row].as_py()
         if name_key(cell) == name_key(column.name):
             return f"Delete this {self.unit}, which repeats the header."

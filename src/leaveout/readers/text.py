@@ -19,7 +19,7 @@ from leaveout.readers.encodings import as_utf8
 from leaveout.readers.header import HEAD
 from leaveout.readers.hints import Hints
 from leaveout.readers.separators import NONE, Split, delimited, find_split
-from leaveout.readers.table import Column, Table, as_text
+from leaveout.readers.table import DataColumn, DataTable, as_text
 
 _BLOCK = 2**24
 """Arrow reads this much at a time, and a row must fit in it."""
@@ -33,7 +33,7 @@ _PRINT_FOOTER = re.compile(
 _EXCEL_SEPARATOR = re.compile(rb'"?sep=([ -~\t])"?[ ,;\t]*(?=\n)', re.IGNORECASE)
 
 
-def read_text(data: bytes, name: str, hints: Hints) -> Table:
+def read_text(data: bytes, name: str, hints: Hints) -> DataTable:
     data, notes = as_utf8(data, name, hints.encoding)
     if stated := _EXCEL_SEPARATOR.match(data):
         data, hints = data[stated.end() :], replace(hints, separator=hints.separator or stated[1].decode())
@@ -47,7 +47,7 @@ def read_text(data: bytes, name: str, hints: Hints) -> Table:
         notes.append("The header is one name short, so the first cell of each line is taken for a row name, as in R.")
     if not layout.body:
         _record_lines(data, ",", 1, name, notes)  # a quote that is never closed may have swallowed the rows
-        return Table(name, [], np.empty(0, np.intp))
+        return DataTable(name, [], np.empty(0, np.intp))
     body, delimiter = delimited(data[_offset(data, layout.start) :], split.separator, split.columns)
     if len(names) == 1 and b'""' in body:  # as pandas writes a missing value that is alone on its line
         body = re.sub(rb'(?m)^""$', b"NA", body)
@@ -59,9 +59,9 @@ def read_text(data: bytes, name: str, hints: Hints) -> Table:
     if comments:
         notes.append(f"Skipped {counted(len(comments), 'comment')} among the rows: line {listed(comments, most=8)}.")
     columns, lines = [take(column, kept) for column in columns], lines[kept]
-    return Table(
+    return DataTable(
         name,
-        [Column(*pair) for pair in zip(names, columns, strict=True)],
+        [DataColumn(*pair) for pair in zip(names, columns, strict=True)],
         lines,
         notes=notes,
         advice=layout.advice("line"),
@@ -123,7 +123,7 @@ def _parse(
 
 def _commented_rows(first: Cells, lines: Rows, notes: list[str]) -> Rows:
     """Rows that have been put out of use with `# ` before a number. Any other # may belong to a label."""
-    commented = matches(first, f"# +(?:{'|'.join(NUMBER.values())})") & Column("", first).holds_numbers
+    commented = matches(first, f"# +(?:{'|'.join(NUMBER.values())})") & DataColumn("", first).holds_numbers
     doubtful = lines[matches(first, "(?s)#.*") & ~matches(first, MISSING) & ~commented]
     if 0 < 2 * len(doubtful) < len(lines):
         notes.append(f"Line {listed(doubtful, most=8)} starts with #, and is read as data. Delete it if it is not.")

@@ -11,7 +11,7 @@ import numpy as np
 
 from leaveout.readers.arrow import Floats, Rows
 
-Summary = Callable[[Floats], Any]
+Aggregate = Callable[[Floats], Any]
 
 _SUM = (
     r"(grand |sub-? ?)?totals?|totale|(eind)?totaal|totaux|sum|summe|summa|suma|somme|(ins)?gesamt(ergebnis)?"
@@ -25,7 +25,7 @@ def _se(values: Floats) -> Any:
     return _SD(values) / np.sqrt(len(values))
 
 
-_SUMMARIES: dict[str, list[Summary]] = {
+_SUMMARIES: dict[str, list[Aggregate]] = {
     rf"(.*\W)?({_SUM}|all|overall)(\W.*)?": [np.sum, np.mean],
     r"(.*\W)?(mean|average|avg|mittelwert|moyenne|promedio)(\W.*)?": [np.mean],
     r"median[ea]?|médiane": [np.median],
@@ -37,11 +37,11 @@ _SUMMARIES: dict[str, list[Summary]] = {
     r"n|count|anzahl": [len],
 }
 """Labels, with what a row that has one may hold."""
-SUBTOTALS: list[Summary] = [np.sum, np.mean, len]
-SPREADS: list[Summary] = [_SD, _VARIANCE, _se]
+SUBTOTALS: list[Aggregate] = [np.sum, np.mean, len]
+SPREADS: list[Aggregate] = [_SD, _VARIANCE, _se]
 
 
-def meanings_of(label: str) -> list[Summary]:
+def meanings_of(label: str) -> list[Aggregate]:
     words = label[:100].removesuffix(":")
     return [own for pattern, all_ in _SUMMARIES.items() if re.fullmatch(pattern, words, re.IGNORECASE) for own in all_]
 
@@ -55,13 +55,13 @@ def is_rounded(value: float, exact: float) -> bool:
     return bool(abs(exact - value) <= room)
 
 
-def agrees(value: float, others: Floats, summaries: list[Summary]) -> bool:
+def agrees(value: float, others: Floats, summaries: list[Aggregate]) -> bool:
     """Whether a value is one of some summaries of the others."""
     others = others[np.isfinite(others)]
     return len(others) > 1 and any(is_rounded(value, summary(others)) for summary in summaries)
 
 
-def sum_up_groups(values: Floats, rows: Rows, summaries: list[Summary]) -> bool:
+def sum_up_groups(values: Floats, rows: Rows, summaries: list[Aggregate]) -> bool:
     """Whether each of the rows is a summary of those since the last."""
     return all(agrees(values[row], values[before + 1 : row], summaries) for before, row in pairwise([-1, *rows[:10]]))
 

@@ -18,12 +18,12 @@ from leaveout.readers.arrow import Cells
 from leaveout.readers.cells import tidy_name
 from leaveout.readers.hints import Hints
 from leaveout.readers.source import require_within_limit
-from leaveout.readers.table import Column, Table
+from leaveout.readers.table import DataColumn, DataTable
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 
 
-def read_parquet(data: bytes, name: str, hints: Hints) -> Table:
+def read_parquet(data: bytes, name: str, hints: Hints) -> DataTable:
     try:
         file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
         study = _study(file.metadata.metadata or {}, name)
@@ -35,8 +35,8 @@ def read_parquet(data: bytes, name: str, hints: Hints) -> Table:
         raise
     except (pa.ArrowException, OSError, ValueError, AttributeError):
         raise InputError.at(name, None, "this Parquet file is damaged or cut short. Copy or write it again.") from None
-    columns = [Column(title, _plain(values)) for title, values in zip(names, table.columns, strict=True)]
-    return Table(name, columns, np.arange(1, table.num_rows + 1), unit="row", separator=",", study=study)
+    columns = [DataColumn(title, _plain(values)) for title, values in zip(names, table.columns, strict=True)]
+    return DataTable(name, columns, np.arange(1, table.num_rows + 1), unit="row", separator=",", study=study)
 
 
 def _study(metadata: dict[bytes, bytes], name: str) -> dict[str, Any] | None:
@@ -52,7 +52,7 @@ def _plain(values: Cells) -> Cells:
     return values.cast(values.type.value_type) if pa.types.is_dictionary(values.type) else values
 
 
-def read_stata(data: bytes, name: str, hints: Hints) -> Table:
+def read_stata(data: bytes, name: str, hints: Hints) -> DataTable:
     """A column with value labels gives those as its labels, and its codes as its numbers."""
     import pandas as pd
 
@@ -62,7 +62,7 @@ def read_stata(data: bytes, name: str, hints: Hints) -> Table:
             columns = [_stata_column(str(title), frame[title], labelled) for title, labelled in _shown(data, frame)]
     except Exception:  # pandas lets through whatever a damaged file makes it trip over
         raise InputError.at(name, None, "this Stata file is damaged or cut short. Save it again.") from None
-    return Table(name, columns, np.arange(1, len(frame) + 1), unit="row", separator=",")
+    return DataTable(name, columns, np.arange(1, len(frame) + 1), unit="row", separator=",")
 
 
 def _shown(data: bytes, frame: Any) -> Any:
@@ -75,10 +75,10 @@ def _shown(data: bytes, frame: Any) -> Any:
     return frame.items()
 
 
-def _stata_column(name: str, plain: Any, labelled: Any) -> Column:
+def _stata_column(name: str, plain: Any, labelled: Any) -> DataColumn:
     if plain.dtype.kind not in "iuf":
-        return Column(name, parquet.texts(list(plain)))
+        return DataColumn(name, parquet.texts(list(plain)))
     if labelled.dtype == plain.dtype:
-        return Column(name, parquet.numbers(plain.to_numpy()))
+        return DataColumn(name, parquet.numbers(plain.to_numpy()))
     labels = labelled.astype(str).str.removesuffix(".0").where(labelled.notna(), "")
-    return Column(name, parquet.texts(list(labels)), (np.ones(len(plain), bool), plain.to_numpy(np.float64)))
+    return DataColumn(name, parquet.texts(list(labels)), (np.ones(len(plain), bool), plain.to_numpy(np.float64)))

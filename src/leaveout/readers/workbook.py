@@ -18,11 +18,11 @@ from leaveout.readers.cells import SPACE, is_number, name_key, shown
 from leaveout.readers.header import HEAD, Row, count_expected, find_layout
 from leaveout.readers.hints import Hints
 from leaveout.readers.source import SAVE_AS
-from leaveout.readers.table import Column, Table
+from leaveout.readers.table import DataColumn, DataTable
 from leaveout.readers.xlsx import error_cells, require_modest
 
 
-def read_workbook(data: bytes, name: str, hints: Hints) -> Table:
+def read_workbook(data: bytes, name: str, hints: Hints) -> DataTable:
     import python_calamine
 
     with _checked(name):
@@ -44,9 +44,9 @@ def read_workbook(data: bytes, name: str, hints: Hints) -> Table:
     left = min(next(j for j, value in enumerate(grid[i]) if _text(value)) for i in filled)
     layout = find_layout([Row(i + 1, i + 1, [*map(_text, grid[i][left:])]) for i in filled[:HEAD]], hints)
     if not layout.body:
-        return Table(source, [], np.empty(0, np.intp))
+        return DataTable(source, [], np.empty(0, np.intp))
     body = [i for i in filled if i >= layout.start - 1]
-    return Table(
+    return DataTable(
         source,
         [_column(title, grid, body, left + j, merges) for j, title in enumerate(layout.names)],
         np.array(body, dtype=np.intp) + 1,
@@ -121,7 +121,7 @@ def _text(value: Any) -> str:
     return str(value).removesuffix(".0")
 
 
-def _column(name: str, grid: list[list[Any]], rows: list[int], index: int, merges: list[Any]) -> Column:
+def _column(name: str, grid: list[list[Any]], rows: list[int], index: int, merges: list[Any]) -> DataColumn:
     """A merged cell labels all its rows. As a number it counts once, and is missing in the others."""
     values = {row: grid[row][index] for row in rows}
     numbers = {row: value for row, value in values.items() if type(value) in (int, float)}
@@ -133,4 +133,4 @@ def _column(name: str, grid: list[list[Any]], rows: list[int], index: int, merge
         np.array([row in numbers for row in rows], dtype=bool),
         np.array([numbers.get(r, np.nan) for r in rows], float),
     )
-    return Column(name, parquet.texts([_text(value) for value in values.values()]), stored)
+    return DataColumn(name, parquet.texts([_text(value) for value in values.values()]), stored)

@@ -9,7 +9,7 @@ import numpy as np
 from leaveout.cli.data.remarks import Remarks
 from leaveout.files.errors import InputError
 from leaveout.messages import counted, listed
-from leaveout.readers import Labels, Table
+from leaveout.readers import DataTable, Labels
 from leaveout.readers.arrow import Floats, Mask, Rows
 from leaveout.readers.cells import shown
 from leaveout.readers.doubts import require_observations
@@ -21,14 +21,14 @@ class Group:
     rows: Rows
 
 
-def observations(table: Table, name: str) -> Floats:
+def observations(table: DataTable, name: str) -> Floats:
     values = table.numbers(name)
     if table.study is None:
         require_observations(table, table.column(name).name, values)
     return values
 
 
-def label_columns(table: Table, names: Sequence[str], remarks: Remarks) -> dict[str, Labels]:
+def label_columns(table: DataTable, names: Sequence[str], remarks: Remarks) -> dict[str, Labels]:
     """By the file's own spelling of their names."""
     columns = {table.column(name).name: table.labels(name) for name in names}
     for name, labels in columns.items():
@@ -39,7 +39,7 @@ def label_columns(table: Table, names: Sequence[str], remarks: Remarks) -> dict[
     return columns
 
 
-def complete_rows(table: Table, missing: Mapping[str, Mask], drop: bool, remarks: Remarks) -> Rows:
+def complete_rows(table: DataTable, missing: Mapping[str, Mask], drop: bool, remarks: Remarks) -> Rows:
     """The rows that have a value in each of some columns. Any others are an error, unless they may be dropped."""
     lacking = np.logical_or.reduce([np.zeros(len(table), bool), *missing.values()])
     if lacking.any():
@@ -53,7 +53,7 @@ def complete_rows(table: Table, missing: Mapping[str, Mask], drop: bool, remarks
     return np.flatnonzero(~lacking)
 
 
-def missing_error(table: Table, missing: Mapping[str, Mask], effect: str) -> InputError:
+def missing_error(table: DataTable, missing: Mapping[str, Mask], effect: str) -> InputError:
     lacking = np.logical_or.reduce(list(missing.values()))
     if lacking.all():
         formulas = " If its cells are formulas, open the workbook and save it again." * table.is_workbook

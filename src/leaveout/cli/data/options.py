@@ -13,7 +13,7 @@ from leaveout.files.errors import InputError
 from leaveout.messages import counted, listed
 
 if TYPE_CHECKING:
-    from leaveout.readers import Table
+    from leaveout.readers import DataTable
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -71,7 +71,7 @@ class Source:
     decimal: Mark | None
     encoding: str | None
 
-    def read(self, expected: Iterable[str]) -> "Table":
+    def read(self, expected: Iterable[str]) -> "DataTable":
         from leaveout.readers import Hints, read_table
 
         decimal = cast('Literal["point", "comma"] | None', self.decimal)

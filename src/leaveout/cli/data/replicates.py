@@ -12,7 +12,7 @@ from leaveout.cli.data.remarks import Remarks
 from leaveout.files.errors import InputError
 from leaveout.formula.nodes import column_names
 from leaveout.messages import listed, suggest
-from leaveout.readers import Labels, Table
+from leaveout.readers import DataTable, Labels
 from leaveout.readers.arrow import Floats
 from leaveout.readers.cells import shown
 from leaveout.summaries.catalogue import Summary, is_implied
@@ -36,7 +36,7 @@ class Request:
 class Replicates:
     """`numbers` go by their names in formulas; `by`, `pairing` and `method` by the file's."""
 
-    def __init__(self, table: Table, request: Request, remarks: Remarks) -> None:
+    def __init__(self, table: DataTable, request: Request, remarks: Remarks) -> None:
         self.table, self._remarks = table, remarks
         self.level: float = request.level or (table.study or {}).get("level", 0.95)
         self._sources = {role: table.column(name).name for role, name in request.roles.items()}

@@ -16,7 +16,7 @@ from leaveout.formula.nodes import Column, FormulaError, Node, column_names
 from leaveout.formula.parse import NAMED_STATISTICS, check_statistic, parse, parse_statistic
 from leaveout.formula.reducers import REDUCERS
 from leaveout.messages import counted, listed
-from leaveout.readers import Labels, Table
+from leaveout.readers import DataTable, Labels
 from leaveout.readers.arrow import Floats, Rows
 from leaveout.readers.cells import shown
 from leaveout.resampling.checks import RowError, TooLittleData
@@ -26,7 +26,7 @@ from leaveout.resampling.checks import RowError, TooLittleData
 class Sample:
     """One group's rows, in the columns that one formula uses."""
 
-    table: Table
+    table: DataTable
     formula: str
     tree: Node
     group: Group
@@ -136,7 +136,7 @@ def _refuse_lone_name(text: str) -> None:
         raise FormulaError(f"{error} For a column, write, say, mean({text}).") from None
 
 
-def _on_first_columns(text: str, table: Table, labels: list[str], remarks: Remarks) -> Node:
+def _on_first_columns(text: str, table: DataTable, labels: list[str], remarks: Remarks) -> Node:
     """A name alone is of the first columns that hold numbers, other than labels and row names."""
     free = [column for column in table.columns if column.name and column.name not in labels]
     names = [column.name for column in free if column.holds_numbers] or [column.name for column in free]
