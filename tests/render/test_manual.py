@@ -3,8 +3,8 @@ import re
 from render.made import rendered
 from studies import ROOT, write_study
 
+from leaveout.views.figures import OUTLINES
 from leaveout.views.keys import Figure, Table
-from leaveout.views.shapes import OUTLINES
 
 MANUAL = (ROOT / "docs" / "tables-and-figures.md").read_text(encoding="utf-8")
 

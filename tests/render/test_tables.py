@@ -7,10 +7,9 @@ import pytest
 from markdown_it import MarkdownIt
 from render.made import AWKWARD, compile_body, complaints, crossed, pdf_text
 
-from leaveout.render.latex import escape
-from leaveout.render.latex_table import latex_table
-from leaveout.render.markdown import markdown_table
+from leaveout.render.latex import escape, latex_table
 from leaveout.render.sheet import make_sheet, seen
+from leaveout.render.tables import markdown_table
 from leaveout.views import arrange_table
 from leaveout.views.keys import Table
 

@@ -8,8 +8,8 @@ from render.made import crossed, with_option
 
 from leaveout.views import arrange_figure, arrange_table
 from leaveout.views.cells import SeveralValues
+from leaveout.views.figures import Shape
 from leaveout.views.keys import Figure, Table
-from leaveout.views.shapes import Shape
 
 
 def study():

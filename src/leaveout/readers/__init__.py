@@ -8,7 +8,7 @@ from pathlib import Path
 
 from leaveout.files.errors import InputError
 from leaveout.readers import source
-from leaveout.readers.hints import Hints
+from leaveout.readers.source import Hints
 from leaveout.readers.table import DataTable, Labels
 from leaveout.readers.text import read_text
 from leaveout.readers.typed import read_parquet, read_stata

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 from leaveout.readers.cells import RULE, hold_numbers, is_number, is_text, name_key, tidy_name
-from leaveout.readers.hints import Hints
+from leaveout.readers.source import Hints
 
 HEAD = 300
 """How many rows are looked at."""

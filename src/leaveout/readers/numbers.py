@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from leaveout.readers.arrow import Cells, Floats, Mask, as_floats, as_mask, matches, take
 from leaveout.readers.cells import GAPS, LOGICAL, MINUS, MISSING, NUMBER, TRUE, shown
-from leaveout.readers.hints import Decimal
+from leaveout.readers.source import Decimal
 
 GLANCE = 200
 """The cells that are enough to tell what a column holds."""

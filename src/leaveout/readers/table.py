@@ -16,8 +16,8 @@ from leaveout.files.errors import InputError
 from leaveout.messages import listed, suggest
 from leaveout.readers.arrow import Cells, Floats, Mask, Rows, as_floats, as_numpy, take, whole
 from leaveout.readers.cells import SPACE, hold_numbers, name_key, shown, tidy_name
-from leaveout.readers.hints import Decimal
 from leaveout.readers.numbers import GLANCE, BadCells, Context, evident_marks, parse_numbers
+from leaveout.readers.source import Decimal
 
 
 @dataclass(frozen=True)

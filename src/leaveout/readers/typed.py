@@ -16,8 +16,7 @@ from leaveout.files import parquet
 from leaveout.files.errors import InputError
 from leaveout.readers.arrow import Cells
 from leaveout.readers.cells import tidy_name
-from leaveout.readers.hints import Hints
-from leaveout.readers.source import require_within_limit
+from leaveout.readers.source import Hints, require_within_limit
 from leaveout.readers.table import DataColumn, DataTable
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from leaveout.files.safe_csv import read_csv
-from leaveout.render.digits import UNDEFINED, printed
+from leaveout.render.printing import UNDEFINED, printed
 from leaveout.resampling.display import decimals_for, rounded
 from leaveout.summaries.audit import last_digit
 

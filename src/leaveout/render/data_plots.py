@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from leaveout.formula.arrays import Array, Indices
+from leaveout.render.canvas import Marks, Z, draw_reference, limits
 from leaveout.render.lollipop import draw_lollipops
-from leaveout.render.marks import Marks, Z, draw_reference, limits
 from leaveout.render.style import INK, PALETTE, SIZE, SMALL, new_figure, save, styled, text_height, text_width, wrapped
 from leaveout.summaries.catalogue import Summary
 

@@ -1,36 +1,42 @@
 """Line figures: a summary against a factor."""
 
-from itertools import groupby
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import accumulate, groupby, pairwise
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
 
+from leaveout.formula.arrays import Array
 from leaveout.render.canvas import (
+    NO_LINE,
+    Marks,
     References,
+    color,
+    draw_reference,
     grid_of,
+    line_style,
+    mark_exceptions,
+    marker_style,
+    nested_places,
     new_canvas,
+    remarks,
     scale_values,
     series_legend,
     title_values,
     value_margin,
     with_room,
 )
-from leaveout.render.marks import (
-    NO_LINE,
-    Marks,
-    color,
-    draw_reference,
-    line_style,
-    mark_exceptions,
-    marker_style,
-    remarks,
-)
-from leaveout.render.x_axis import x_axis
+from leaveout.render.sheet import spans
+from leaveout.render.style import GREY, LINE, SIZE, SMALL, number_axis, plain, text_height, text_width, wrapped
 from leaveout.views import ArrangedFigure
 from leaveout.views.cells import Cell
+from leaveout.views.chosen import Key
 from leaveout.views.figures import Series
-from leaveout.views.selection import Key
 
 _MAX_MARKERS = 40
 """On a longer line, markers and bars would run together, so it gets a few markers and a band."""
@@ -78,3 +84,166 @@ def _draw_line(axes: Axes, marks: Marks, series: Series, *, is_dense: bool, is_j
         axes.vlines(marks.at, *marks.ends, color=color(series), linewidth=0.8)
     axes.plot(marks.at, marks.drawn, markevery=marks.marked(10 if is_dense else None), **style)
     mark_exceptions(axes, marks, series)
+
+
+_MAX_TICKS = 15
+_MARGIN = 0.06
+"""At each end of a scale, as a share of its range."""
+_GAP = 0.06
+_TURNED = 1.4
+"""In inches: the least gap between labels, and the length at which one that is turned upright wraps."""
+
+
+@dataclass(frozen=True)
+class Scale:
+    at: list[float]
+    labels: list[str]
+    title: str
+    width: float
+    log: bool
+
+    @property
+    def height(self) -> float:
+        return 0.25 + text_height(self.title, SIZE)
+
+    @property
+    def _places(self) -> Array:
+        return np.log10(self.at) if self.log else np.array(self.at)
+
+    @property
+    def _per_inch(self) -> float:
+        return float((1 + 2 * _MARGIN) * np.ptp(self._places) or 1) / self.width
+
+    @property
+    def gaps(self) -> Array:
+        """The inches from each level to the nearest other."""
+        return _gaps(self._places) / self._per_inch
+
+    def shifted(self, inches: Array) -> Array:
+        return self.at * 10 ** (inches * self._per_inch) if self.log else self.at + inches * self._per_inch
+
+    def draw(self, axes: Axes) -> None:
+        places = self._places
+        margin = _MARGIN * np.ptp(places) or 0.5
+        ends = np.array([places.min() - margin, places.max() + margin])
+        inches = (places - ends[0]) / np.ptp(ends) * self.width
+        ends = 10**ends if self.log else ends
+        if self.log:
+            axes.set_xscale("log")
+        number_axis(axes.xaxis, ends[0], ends[1], self.width)
+        if len(self.at) <= _MAX_TICKS:
+            axes.set_xticks(self.at, self._those_that_fit(list(inches)))
+        is_falling = len(self.at) > 1 and all(a > b for a, b in pairwise(self.at))
+        axes.set_xlim(*(ends[::-1] if is_falling else ends))
+        axes.set_xlabel(self.title)
+
+    def _those_that_fit(self, inches: list[float]) -> list[str]:
+        """The two ends come first."""
+        *rest, last = np.argsort(inches)
+        halves, kept = [(text_width(label) + _GAP) / 2 for label in self.labels], [last]
+        for index in rest:
+            if all(abs(inches[index] - inches[other]) >= halves[index] + halves[other] for other in kept):
+                kept.append(index)
+        return [label * (index in kept) for index, label in enumerate(self.labels)]
+
+
+def _gaps(places: Array) -> Array:
+    between = np.diff(np.sort(places), prepend=-np.inf, append=np.inf)
+    return np.asarray(np.minimum(between[:-1], between[1:])[np.argsort(np.argsort(places))])
+
+
+def _least_share(places: Array) -> float:
+    """The least gap between neighbours, as a share of the whole range."""
+    return float(_gaps(places).min() / (np.ptp(places) or 1))
+
+
+def _suits_log(at: Array) -> bool:
+    """
+    >>> _suits_log(np.array([10, 20, 50, 1000])), _suits_log(np.array([10, 20, 50])), _suits_log(np.arange(1, 50))
+    (True, False, False)
+    """
+    return bool(at.min() > 0 and _least_share(at) < min(0.05, _least_share(np.log(at)) / 2))
+
+
+@dataclass(frozen=True)
+class Tier:
+    """The labels of one name, each under a run of places."""
+
+    runs: list[tuple[float, float]]
+    labels: list[str]
+    is_turned: bool
+
+    @property
+    def height(self) -> float:
+        return max(map(text_width if self.is_turned else text_height, self.labels)) + 0.09
+
+    @property
+    def step(self) -> float:
+        """The least inches from one place to the next at which the labels stay apart."""
+        size = text_height if self.is_turned else text_width
+        return max(
+            size(label) / (last - first + 1) for label, (first, last) in zip(self.labels, self.runs, strict=True)
+        )
+
+
+@dataclass(frozen=True)
+class Tiers:
+    at: list[float]
+    tiers: list[Tier]
+    """From the innermost."""
+    title: str
+    width: float
+
+    @property
+    def height(self) -> float:
+        return 0.1 + sum(tier.height for tier in self.tiers) + text_height(self.title, SIZE)
+
+    @property
+    def gaps(self) -> Array:
+        return np.full(len(self.at), self.width / (self.at[-1] + 1.4))
+
+    def shifted(self, inches: Array) -> Array:
+        return self.at + inches / self.gaps
+
+    def draw(self, axes: Axes) -> None:
+        axes.set_xlim(-0.7, self.at[-1] + 0.7)
+        if not self.tiers:
+            axes.set_xticks([])
+            return
+        inner, *outer = self.tiers
+        axes.set_xticks(self.at, inner.labels, rotation=90 * inner.is_turned)
+        for tier, depth in zip(outer, accumulate(tier.height for tier in self.tiers), strict=False):
+            below = axes.get_xaxis_transform() + ScaledTranslation(0, -depth - 0.06, axes.figure.dpi_scale_trans)
+            for (first, last), label in zip(tier.runs, tier.labels, strict=True):
+                axes.plot([first - 0.3, last + 0.3], [0, 0], color=GREY, lw=0.6, transform=below, clip_on=False)
+                place, turn = ((first + last) / 2, 0), 90 * tier.is_turned
+                text: dict[str, Any] = {"ha": "center", "va": "top", "size": SMALL, "rotation": turn}
+                axes.annotate(label, place, (0, -2), below, "offset points", annotation_clip=False, **text)
+        axes.set_xlabel(self.title, labelpad=4 + 72 * sum(tier.height for tier in outer))
+
+
+def x_axis(figure: ArrangedFigure, width: float) -> Scale | Tiers:
+    """An axis of that many inches, or more if its labels need them."""
+    words, names = figure.selection.words, figure.roles.x
+    shown = [tuple(map(words.level, names, key)) for key in figure.positions]
+    title = wrapped(" within ".join(filter(None, map(words.name, reversed(names)))), width, SIZE)
+    if figure.is_numeric:
+        at = [float(label) for (label,) in figure.positions]
+        log = "x" in figure.spec.log or (not figure.spec.x and _suits_log(np.array(at)))
+        return Scale(at, [plain(label) for (label,) in shown], title, width, log)
+    at = nested_places(figure.positions)
+    length = at[-1] + 1.4
+    tiers = [_tier(spans(shown, depth), at, width / length) for depth in reversed(range(len(names)))]
+    return Tiers(at, tiers, title, max([width, *(tier.step * length for tier in tiers)]))
+
+
+def _tier(labelled: list[tuple[str, int]], at: list[float], step: float) -> Tier:
+    stops = list(accumulate(span for _, span in labelled))
+    runs = [(at[stop - span], at[stop - 1]) for stop, (_, span) in zip(stops, labelled, strict=True)]
+    labels = [label for label, _ in labelled]
+    rooms = [(last - first + 1) * step - _GAP for first, last in runs]
+    level = list(map(wrapped, labels, rooms))
+    keeps_words = all(text.split() == plain(label).split() for text, label in zip(level, labels, strict=True))
+    if keeps_words and max(map(text_height, level)) <= 4 * LINE and min(rooms) >= text_width("0"):
+        return Tier(runs, level, is_turned=False)
+    return Tier(runs, [wrapped(label, _TURNED) for label in labels], is_turned=True)

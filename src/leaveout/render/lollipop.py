@@ -8,22 +8,28 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from leaveout.render.canvas import References, grid_of, new_canvas, scale_values, series_legend, value_title, with_room
-from leaveout.render.marks import (
+from leaveout.render.canvas import (
     PLAIN,
     Marks,
+    References,
     color,
     draw_reference,
+    grid_of,
     line_style,
     mark_exceptions,
     marker_style,
+    nested_places,
+    new_canvas,
     remarks,
+    scale_values,
+    series_legend,
+    value_title,
+    with_room,
 )
 from leaveout.render.style import SIZE, text_height, text_width, wrapped
-from leaveout.render.x_axis import nested_places
 from leaveout.views import ArrangedFigure
+from leaveout.views.chosen import Key
 from leaveout.views.figures import Panel, Series
-from leaveout.views.selection import Key
 
 _STEM = 0.12
 _LABEL = 2.4

@@ -7,16 +7,22 @@ from matplotlib.transforms import BboxTransformTo, ScaledTranslation, blended_tr
 
 from leaveout.render.canvas import (
     Grid,
+    Marks,
     References,
+    color,
+    draw_reference,
     grid_of,
+    line_style,
+    mark_exceptions,
+    marker_style,
     new_canvas,
+    remarks,
     scale_values,
     series_legend,
     title_values,
     value_margin,
     with_room,
 )
-from leaveout.render.marks import Marks, color, draw_reference, line_style, mark_exceptions, marker_style, remarks
 from leaveout.render.style import INK, SMALL, text_height, wrapped
 from leaveout.views import ArrangedFigure
 from leaveout.views.cells import Cell

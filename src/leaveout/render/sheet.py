@@ -10,11 +10,10 @@ from functools import cache, reduce
 from itertools import groupby
 from operator import or_
 
-from leaveout.render.digits import UNDEFINED, count_range, mcse_range, printed, usual_decimals
+from leaveout.render.printing import UNDEFINED, count_range, mcse_range, printed, usual_decimals
 from leaveout.views import ArrangedTable
 from leaveout.views.cells import Cell, grouped
-from leaveout.views.selection import Key
-from leaveout.views.words import Words
+from leaveout.views.chosen import Key, Words
 
 Entry = list[tuple[str, bool]]
 """Pieces of text, and whether each is seen. The others only take up room, to align the decimal points."""

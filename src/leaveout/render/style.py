@@ -11,13 +11,15 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.axis import Axis, XAxis
 from matplotlib.figure import Figure
 from matplotlib.font_manager import get_font
 from matplotlib.ft2font import FT2Font
 from matplotlib.rcsetup import cycler
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 
 from leaveout.files.atomic import atomic
-from leaveout.render.text import code_point, one_line
+from leaveout.render.printing import code_point, one_line
 
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
 """Okabe and Ito's colours, with grey for their yellow, which is faint on white."""
@@ -141,3 +143,40 @@ def wrapped(text: str, width: float, size: float = SMALL) -> str:
 
 def text_height(text: str, size: float = SMALL) -> float:
     return (text.count("\n") + 1) * LINE * size / SMALL if text else 0
+
+
+_TICK_STEPS = [1, 2, 5, 10]
+_MOST_TICKS = 8
+
+
+def number_axis(axis: Axis, low: float, high: float, inches: float) -> None:
+    """As many round numbers as fit in that length. Call it once the axis has its scale."""
+    ticks = [*MaxNLocator(_MOST_TICKS, steps=_TICK_STEPS).tick_values(low, high)]
+    ticks += [10.0 ** math.ceil(math.log10(min(low, high)))] if axis.get_scale() == "log" else []
+    widest = max(text_width(_tick_label(tick)) for tick in ticks)
+    room = widest + 0.15 if isinstance(axis, XAxis) else 1.8 * LINE
+    most = max(1, min(_MOST_TICKS, int(inches / room)))
+    decades = abs(math.log10(high / low)) if axis.get_scale() == "log" else 0
+    if decades < 0.8:  # a log axis then crowds its upper end
+        axis.set_major_locator(MaxNLocator(max(1, round(most / (1 + decades))), steps=_TICK_STEPS))
+    else:
+        fine = 3.4 * decades <= most + 1
+        axis.set_major_locator(
+            LogLocator(subs=(1, 2, 5)) if fine else LogLocator(numticks=most + 2 * (decades <= most + 1))
+        )
+    axis.set_minor_locator(NullLocator())
+    if decades or not 1e-3 <= max(abs(low), abs(high)) < 1e7:
+        axis.set_major_formatter(FuncFormatter(lambda value, _: _tick_label(value)))
+    else:
+        axis.set_major_formatter(decimals := ScalarFormatter(useOffset=False))
+        decimals.set_scientific(False)
+
+
+def _tick_label(value: float) -> str:
+    """
+    >>> [_tick_label(value) for value in (0.02, -2.5e-9, 3e12, 1500.0)]
+    ['0.02', '−2.5e−9', '3e12', '1500']
+    """
+    mantissa, exponent = f"{value:.12e}".split("e")
+    text = f"{value:.13g}" if -4 <= int(exponent) < 7 else f"{mantissa.rstrip('0').rstrip('.')}e{int(exponent)}"
+    return text.replace("-", "−")

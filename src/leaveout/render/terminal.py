@@ -3,8 +3,8 @@
 import textwrap
 
 from leaveout.alignment import ruled
+from leaveout.render.printing import one_line
 from leaveout.render.sheet import Sheet
-from leaveout.render.text import one_line
 
 MOST_ROWS = 60
 

@@ -4,9 +4,8 @@ import re
 from pathlib import Path
 
 from leaveout.files.atomic import write_text
-from leaveout.render.digits import printed, usual_decimals
 from leaveout.render.latex import number
-from leaveout.render.text import one_line
+from leaveout.render.printing import one_line, printed, usual_decimals
 from leaveout.results.stored import Results
 from leaveout.study.study import Study
 

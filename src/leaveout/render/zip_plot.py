@@ -8,11 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from leaveout.formula.arrays import Array
-from leaveout.render.canvas import grid_of, new_canvas
-from leaveout.render.digits import count_range, printed
-from leaveout.render.marks import Z
-from leaveout.render.style import INK, SIZE, SMALL, wrapped
-from leaveout.render.ticks import number_axis
+from leaveout.render.canvas import Z, grid_of, new_canvas
+from leaveout.render.printing import count_range, printed
+from leaveout.render.style import INK, SIZE, SMALL, number_axis, wrapped
 from leaveout.results.stored import Block, Results
 from leaveout.summaries.catalogue import Summary
 from leaveout.summaries.mcse import Summarised, implied_end, summarise_replicates

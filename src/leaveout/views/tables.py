@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from leaveout.views.cells import NOT_FACTORS, Cell, Dimensions, by_position
+from leaveout.views.chosen import Key, Selection, choose
 from leaveout.views.keys import Table
-from leaveout.views.selection import Key, Selection, choose
 
 
 @dataclass(frozen=True)

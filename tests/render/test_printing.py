@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from leaveout.render.digits import Printed, mcse_range, printed, usual_decimals
+from leaveout.render.printing import Printed, mcse_range, printed, usual_decimals
 from leaveout.views.cells import Cell
 
 

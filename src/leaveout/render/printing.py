@@ -1,6 +1,7 @@
 """Numbers with no more digits than their MCSEs support."""
 
 import math
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -75,3 +76,17 @@ def mcse_range(cells: Sequence[Cell]) -> str:
 def count_range(counts: Iterable[int]) -> str:
     ordered = sorted(counts)
     return " to ".join(dict.fromkeys(f"{count:,}" for count in (ordered[0], ordered[-1])))
+
+
+def one_line(text: str) -> str:
+    """Line breaks, tabs and other control characters become single spaces."""
+    return " ".join("".join(" " if unicodedata.category(c) == "Cc" else c for c in text).split())
+
+
+def code_point(character: str) -> str:
+    """What stands for a character that the font lacks, so that two labels never look the same.
+
+    >>> code_point("中")
+    '[U+4E2D]'
+    """
+    return f"[U+{ord(character):04X}]"
