@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from leaveout.render.printing import Printed, mcse_range, printed, usual_decimals
+from leaveout.render.printing import PrintedNumber, mcse_range, printed, usual_decimals
 from leaveout.views.cells import Cell
 
 
@@ -26,7 +26,7 @@ from leaveout.views.cells import Cell
     ],
 )
 def test_digits_follow_the_mcse(value, mcse, usual, expected):
-    assert printed(value, mcse, usual) == Printed(*expected)
+    assert printed(value, mcse, usual) == PrintedNumber(*expected)
 
 
 @given(st.floats(-1e4, 1e4), st.floats(1, 10), st.integers(-30, 30), st.none() | st.integers(-35, 35))

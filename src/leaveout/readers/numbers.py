@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from leaveout.readers.arrow import Cells, Floats, Mask, as_floats, as_mask, matches, take
 from leaveout.readers.cells import GAPS, LOGICAL, MINUS, MISSING, NUMBER, TRUE, shown
-from leaveout.readers.source import Decimal
+from leaveout.readers.source import DecimalMark
 
 GLANCE = 200
 """The cells that are enough to tell what a column holds."""
@@ -24,17 +24,17 @@ class BadCells(Exception):
 
 
 @dataclass(frozen=True)
-class Context:
+class MarkEvidence:
     """What the rest of the file says about a column's decimal mark."""
 
-    decimal: Decimal | None
+    decimal: DecimalMark | None
     separator: str
-    elsewhere: Callable[[], set[Decimal]]
+    elsewhere: Callable[[], set[DecimalMark]]
     """The marks that other columns show."""
     note: Callable[[str], None]
 
 
-def parse_numbers(cells: Cells, context: Context) -> Floats:
+def parse_numbers(cells: Cells, context: MarkEvidence) -> Floats:
     """NaN for a missing value."""
     if (values := _plain(cells, context)) is not None:
         return values
@@ -49,14 +49,14 @@ def parse_numbers(cells: Cells, context: Context) -> Floats:
     return values
 
 
-def evident_marks(cells: Cells) -> set[Decimal]:
+def evident_marks(cells: Cells) -> set[DecimalMark]:
     """The decimal marks without which some of the first cells would not be numbers."""
     point, comma = (matches(cells[:GLANCE], NUMBER[mark]) for mark in NUMBER)
-    only: dict[Decimal, Mask] = {"point": point & ~comma, "comma": comma & ~point}
+    only: dict[DecimalMark, Mask] = {"point": point & ~comma, "comma": comma & ~point}
     return {mark for mark, rows in only.items() if rows.any()}
 
 
-def _plain(cells: Cells, context: Context) -> Floats | None:
+def _plain(cells: Cells, context: MarkEvidence) -> Floats | None:
     """The quick way, for numbers as programs write them, with nothing between their thousands."""
     marks = {context.decimal} if context.decimal else evident_marks(cells)
     if not marks and context.separator == "," and context.elsewhere() != {"comma"}:
@@ -76,7 +76,7 @@ def _has(cells: Cells, sign: str) -> bool:
     return bool(pc.any(pc.match_substring(cells, sign)).as_py())
 
 
-def _spelled(cells: Cells, context: Context) -> Floats:
+def _spelled(cells: Cells, context: MarkEvidence) -> Floats:
     fits = {mark: matches(cells, pattern) for mark, pattern in NUMBER.items()}
     if (text := ~(fits["point"] | fits["comma"])).any():
         if text.all() and matches(cells, LOGICAL).all():
@@ -89,7 +89,7 @@ def _spelled(cells: Cells, context: Context) -> Floats:
     return as_floats(pc.replace_substring(pc.replace_substring_regex(cells, f"[{MINUS}]", "-"), ",", "."))
 
 
-def _decimal_mark(cells: Cells, point: Mask, comma: Mask, context: Context) -> Decimal:
+def _decimal_mark(cells: Cells, point: Mask, comma: Mask, context: MarkEvidence) -> DecimalMark:
     if not (point.all() or comma.all()):
         rare, usual = (point, comma) if point.sum() < comma.sum() else (comma, point)
         raise BadCells(
@@ -102,7 +102,7 @@ def _decimal_mark(cells: Cells, point: Mask, comma: Mask, context: Context) -> D
     return _doubtful_mark(cells, marked, context) if marked.any() else "point"
 
 
-def _doubtful_mark(cells: Cells, marked: Mask, context: Context) -> Decimal:
+def _doubtful_mark(cells: Cells, marked: Mask, context: MarkEvidence) -> DecimalMark:
     """For a column in which every mark has three digits after it, as in 1,234."""
     example, elsewhere = _first(cells, marked), context.elsewhere()
     if not _has(cells, ",") and context.separator != ";":

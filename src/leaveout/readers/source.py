@@ -168,7 +168,7 @@ def _require_text(data: bytes, name: str) -> None:
         raise InputError.at(name, None, f"this is neither text nor a kind of file that leaveout reads. {SAVE_AS}")
 
 
-Decimal = Literal["point", "comma"]
+DecimalMark = Literal["point", "comma"]
 
 
 @dataclass(frozen=True)
@@ -180,7 +180,7 @@ class Hints:
     """The line that holds the columns' names, or 0 if none does."""
     separator: str | None = None
     """One character, or a key of `separators.NAMED`."""
-    decimal: Decimal | None = None
+    decimal: DecimalMark | None = None
     encoding: str | None = None
     expected: tuple[str, ...] = ()
     """Columns that will be asked for. They tell the header from a title, and one sheet from another."""

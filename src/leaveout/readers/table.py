@@ -16,8 +16,8 @@ from leaveout.files.errors import InputError
 from leaveout.messages import listed, suggest
 from leaveout.readers.arrow import Cells, Floats, Mask, Rows, as_floats, as_numpy, take, whole
 from leaveout.readers.cells import SPACE, hold_numbers, name_key, shown, tidy_name
-from leaveout.readers.numbers import GLANCE, BadCells, Context, evident_marks, parse_numbers
-from leaveout.readers.source import Decimal
+from leaveout.readers.numbers import GLANCE, BadCells, MarkEvidence, evident_marks, parse_numbers
+from leaveout.readers.source import DecimalMark
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class DataTable:
     has_header: bool = True
     is_workbook: bool = False
     separator: str = ""
-    decimal: Decimal | None = None
+    decimal: DecimalMark | None = None
     study: dict[str, Any] | None = None
     """The metadata of a study's replicates.parquet."""
 
@@ -153,7 +153,7 @@ class DataTable:
         return exact or [column for column in named if name_key(column.name) == name_key(name)]
 
     def _parsed(self, column: DataColumn, rows: Rows) -> Floats:
-        def elsewhere() -> set[Decimal]:
+        def elsewhere() -> set[DecimalMark]:
             others = (c for c in self.columns if c is not column and c.stored is None and not c.is_typed)
             return {mark for c in others if c.holds_numbers for mark in evident_marks(as_text(c.values[:GLANCE]))}
 
@@ -161,7 +161,7 @@ class DataTable:
             self.notes.append(f"Column {shown(column.name)} {message}")
 
         try:
-            return parse_numbers(take(column.cells, rows), Context(self.decimal, self.separator, elsewhere, note))
+            return parse_numbers(take(column.cells, rows), MarkEvidence(self.decimal, self.separator, elsewhere, note))
         except BadCells as error:
             bad = rows[error.rows]
             cure = "" if "Pass --" in str(error) else f" {self._cure(column, int(bad[0]))}"

@@ -13,7 +13,7 @@ _NUMBERS = {"published": "printed", "value": "ours", "mcse": "MCSE", "z": "z"}
 
 
 @dataclass(frozen=True)
-class Check:
+class AuditRow:
     labels: list[str]
     numbers: list[str]
     verdict: str
@@ -23,10 +23,10 @@ class Check:
 class Audit:
     label_names: list[str]
     number_names: list[str]
-    checks: list[Check]
+    checks: list[AuditRow]
 
     @property
-    def differing(self) -> list[Check]:
+    def differing(self) -> list[AuditRow]:
         return [check for check in self.checks if check.verdict != "agrees"]
 
     def __str__(self) -> str:
@@ -39,7 +39,7 @@ def read_audit(path: Path) -> Audit | None:
     if not (rows := read_csv(path) if path.is_file() else []):
         return None
     labels = [name for name in rows[0] if name not in (*_NUMBERS, "replicates", "verdict")]
-    checks = [Check([row[name] for name in labels], _numbers(row), row["verdict"]) for row in rows]
+    checks = [AuditRow([row[name] for name in labels], _numbers(row), row["verdict"]) for row in rows]
     return Audit(labels, [heading for name, heading in _NUMBERS.items() if name in rows[0]], checks)
 
 

@@ -19,7 +19,7 @@ _WITHOUT_MCSE = 4
 
 
 @dataclass(frozen=True)
-class Printed:
+class PrintedNumber:
     value: str
     mcse: str
 
@@ -33,23 +33,23 @@ def usual_decimals(cells: Iterable[Cell]) -> dict[str, int | None]:
     return usual
 
 
-def printed(value: float, mcse: float, usual: int | None = None) -> Printed:
+def printed(value: float, mcse: float, usual: int | None = None) -> PrintedNumber:
     """With the decimals nearest to `usual` that the MCSE supports.
 
     >>> printed(0.94312, 0.0073, usual=2), printed(0.84312, 0.0123, usual=6)
-    (Printed(value='0.943', mcse='0.007'), Printed(value='0.843', mcse='0.012'))
+    (PrintedNumber(value='0.943', mcse='0.007'), PrintedNumber(value='0.843', mcse='0.012'))
     """
     if not math.isfinite(value):
-        return Printed(UNDEFINED, "")
+        return PrintedNumber(UNDEFINED, "")
     if supported := _supported(value, mcse):
         if mcse >= _NEARLY_ONE * 10.0 ** (1 - supported[0]):
             supported.insert(0, supported[0] - 1)
         decimals = supported[-1] if usual is None else min(max(usual, supported[0]), supported[-1])
-        return Printed(rounded(value, decimals), rounded(mcse, decimals))
+        return PrintedNumber(rounded(value, decimals), rounded(mcse, decimals))
     if not math.isfinite(mcse):
-        return Printed(rounded(value, decimals_for(abs(value), _WITHOUT_MCSE)), UNDEFINED)
+        return PrintedNumber(rounded(value, decimals_for(abs(value), _WITHOUT_MCSE)), UNDEFINED)
     exact = usual if usual is not None and math.isclose(round(value, usual), value) else None
-    return Printed(rounded(value, exact), rounded(0.0, exact))
+    return PrintedNumber(rounded(value, exact), rounded(0.0, exact))
 
 
 def _supported(value: float, mcse: float) -> list[int]:

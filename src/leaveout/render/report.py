@@ -100,7 +100,7 @@ def _write(path: Path, template: str, **values: Any) -> None:
     write_text(path, environment.get_template(template).render(values))
 
 
-Terms = list[tuple[str, str]]
+Definitions = list[tuple[str, str]]
 """Names, each with what it is."""
 _MAX_LEVELS = 40
 
@@ -109,7 +109,7 @@ _MAX_LEVELS = 40
 class Topic:
     heading: str
     text: str
-    terms: Terms
+    terms: Definitions
 
 
 def design(study: Study, results: Results) -> list[Topic]:
@@ -138,7 +138,7 @@ def _data(study: Study, results: Results) -> str:
     return f"{text} The samples {source}."
 
 
-def _settings(study: Study) -> Terms:
+def _settings(study: Study) -> Definitions:
     spelled = study.spelled
     terms = [(name, _levels(spelled["grid"][name])) for name in study.spec.grid]
     cases = spelled["cases"] if study.spec.cases else []
@@ -166,7 +166,7 @@ def _estimands(study: Study, results: Results) -> Topic:
     return Topic("Estimands", "" if study.truths else "The study gives no true value.", terms)
 
 
-def _methods(study: Study) -> Terms:
+def _methods(study: Study) -> Definitions:
     terms = []
     for name, method in study.spec.methods.items():
         spelled = study.spelled["methods"][name]

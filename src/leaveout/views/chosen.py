@@ -72,7 +72,7 @@ Key = tuple[str, ...]
 
 
 @dataclass(frozen=True)
-class Selection:
+class ChosenCells:
     cells: list[Cell]
     dimensions: Dimensions
     words: Words
@@ -94,7 +94,7 @@ class Selection:
         """The names beside those shown in which the cells differ."""
         return [name for name in self.dimensions if name not in shown and self.count([name]) > 1]
 
-    def first(self, name: str, most: int) -> Selection:
+    def first(self, name: str, most: int) -> ChosenCells:
         """Only the first levels of a name, for a default that has no room for them all."""
         labels = self.dimensions[name]
         if len(labels) <= most:
@@ -122,7 +122,7 @@ class Selection:
                 raise ValueError(f"`labels` shows two levels of {name} as {twice[0]!r}. Give each its own words.")
 
 
-def choose(view: View, cells: Iterable[Cell], dimensions: Dimensions, shown: Collection[str]) -> Selection:
+def choose(view: View, cells: Iterable[Cell], dimensions: Dimensions, shown: Collection[str]) -> ChosenCells:
     """Apply a view's `where`, `average` and `labels`. `shown` are the names under its other keys."""
     for name in view.average:
         if name in NOT_FACTORS:
@@ -133,7 +133,7 @@ def choose(view: View, cells: Iterable[Cell], dimensions: Dimensions, shown: Col
         if name in shown or view.average.count(name) > 1:
             raise ValueError(f"{name} is under `average`, and is used again. Keep it in one place.")
     cells, words = list(cells), read_words(view.labels, dimensions)
-    selection = Selection(*select(cells, dimensions, view), words)
+    selection = ChosenCells(*select(cells, dimensions, view), words)
     if not view.average:
         return selection
     parts, kept = select(cells, dimensions, View(where=view.where))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from leaveout.messages import listed
 from leaveout.views.cells import NOT_FACTORS, Cell, Dimensions, as_number, by_position, grouped, require_label
-from leaveout.views.chosen import Key, Selection, choose
+from leaveout.views.chosen import ChosenCells, Key, choose
 from leaveout.views.keys import Figure
 
 OUTLINES = {
@@ -100,7 +100,7 @@ def are_numbers(labels: list[str]) -> bool:
     return bool(labels) and None not in numbers and len(numbers) == len(labels)
 
 
-def assign_roles(figure: Figure, selection: Selection) -> tuple[Roles, Selection]:
+def assign_roles(figure: Figure, selection: ChosenCells) -> tuple[Roles, ChosenCells]:
     """Fill the keys that a figure leaves out. As in a table, a factor that `x` leaves out stays an error."""
     roles = Roles.named_in(figure)
     if figure.kind == "zip":
@@ -120,7 +120,7 @@ def assign_roles(figure: Figure, selection: Selection) -> tuple[Roles, Selection
     return roles, _place(figure, roles, selection, [name for name in free if name not in roles.names])
 
 
-def _needed(selection: Selection, roles: Roles) -> list[str]:
+def _needed(selection: ChosenCells, roles: Roles) -> list[str]:
     """The names that are not yet shown, less factors that only change along with others, as those of a case may."""
     names = selection.left_out(roles.names)
     whole = selection.count([*roles.names, *names])
@@ -131,7 +131,7 @@ def _needed(selection: Selection, roles: Roles) -> list[str]:
     return names
 
 
-def _choose_x(figure: Figure, roles: Roles, selection: Selection, free: list[str]) -> Selection:
+def _choose_x(figure: Figure, roles: Roles, selection: ChosenCells, free: list[str]) -> ChosenCells:
     """The numeric factor with most levels, which is most like a curve; failing that, whatever there is."""
     levels = selection.dimensions
     factors = [name for name in free if name not in NOT_FACTORS]
@@ -142,7 +142,7 @@ def _choose_x(figure: Figure, roles: Roles, selection: Selection, free: list[str
     return selection.first(roles.x[0], _POSITIONS[figure.kind]) if roles.x else selection
 
 
-def _place(figure: Figure, roles: Roles, selection: Selection, names: list[str]) -> Selection:
+def _place(figure: Figure, roles: Roles, selection: ChosenCells, names: list[str]) -> ChosenCells:
     """Put each name in the first role that has room for it, or else keep only its first level."""
     outer: list[str] = []
     for name in sorted(names, key=lambda name: name not in NOT_FACTORS):
@@ -166,7 +166,7 @@ def _place(figure: Figure, roles: Roles, selection: Selection, names: list[str])
     return selection
 
 
-def _fill_panels(roles: Roles, selection: Selection, name: str) -> Selection:
+def _fill_panels(roles: Roles, selection: ChosenCells, name: str) -> ChosenCells:
     room = max(1, _PANELS // selection.count(roles.panels))
     selection = selection.first(name, room)
     if selection.count([name]) > 1:
@@ -200,7 +200,7 @@ class Panel:
 class ArrangedFigure:
     spec: Figure
     roles: Roles
-    selection: Selection
+    selection: ChosenCells
     positions: list[Key]
     """The labels for `roles.x`, in order."""
     series: list[Series]
@@ -267,14 +267,14 @@ def _with_y(figure: Figure, dimensions: Dimensions) -> Figure:
     return figure.model_copy(update={"where": figure.where | {"summary": summaries}}) if summaries else figure
 
 
-def _without_summaries(selection: Selection) -> Selection:
+def _without_summaries(selection: ChosenCells) -> ChosenCells:
     """One cell for each block of replicates."""
     dimensions = {name: labels for name, labels in selection.dimensions.items() if name != "summary"}
     cells = [Cell(dict(zip(dimensions, key, strict=True))) for key in grouped(selection.cells, list(dimensions))]
     return replace(selection, cells=cells, dimensions=dimensions)
 
 
-def _spread(selection: Selection, names: list[str]) -> Selection:
+def _spread(selection: ChosenCells, names: list[str]) -> ChosenCells:
     """A method without an option is the same at each of its levels: a flat line along x, or one in every panel.
 
     Where `method` is among the names, it has a place of its own already.
@@ -293,7 +293,7 @@ def _spread(selection: Selection, names: list[str]) -> Selection:
     return replace(selection, cells=cells)
 
 
-def _require_at_most(selection: Selection, names: list[str], most: int, what: str) -> None:
+def _require_at_most(selection: ChosenCells, names: list[str], most: int, what: str) -> None:
     if (count := selection.count(names)) > most:
         raise ValueError(
             f"{listed(names)} would make {count:,} {what}, and a figure has room for {most:,}. "
@@ -301,7 +301,7 @@ def _require_at_most(selection: Selection, names: list[str], most: int, what: st
         )
 
 
-def _series(selection: Selection, roles: Roles, chosen: dict[str, Shape], methods: list[str]) -> dict[Key, Series]:
+def _series(selection: ChosenCells, roles: Roles, chosen: dict[str, Shape], methods: list[str]) -> dict[Key, Series]:
     """Without `marker`, shapes follow the colours, so that the figure reads in black and white."""
 
     def in_turn(names: list[str]) -> list[Key]:
@@ -325,7 +325,7 @@ def _series(selection: Selection, roles: Roles, chosen: dict[str, Shape], method
     return series
 
 
-def _panels(selection: Selection, roles: Roles, series: dict[Key, Series]) -> list[Panel]:
+def _panels(selection: ChosenCells, roles: Roles, series: dict[Key, Series]) -> list[Panel]:
     groups = grouped(selection.cells, roles.panels)
     titled = [name for name in roles.panels if name != "summary"]  # the axis names the summary
     panels = []
@@ -339,7 +339,7 @@ def _panels(selection: Selection, roles: Roles, series: dict[Key, Series]) -> li
     return panels
 
 
-def _check_x(figure: ArrangedFigure, selection: Selection) -> None:
+def _check_x(figure: ArrangedFigure, selection: ChosenCells) -> None:
     if "x" in figure.spec.log and not (figure.is_numeric and min(float(key[0]) for key in figure.positions) > 0):
         raise ValueError(
             "a log x axis needs a line figure, and under `x` one factor whose labels are all numbers above 0. "

@@ -11,8 +11,8 @@ def _listed(value: Any) -> Any:
 
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Names = Annotated[list[str], BeforeValidator(_listed, json_schema_input_type=str | list[str])]
-Labels = Annotated[list[str], Field(min_length=1), BeforeValidator(_listed, json_schema_input_type=Any)]
-Axes = Annotated[list[Literal["x", "y"]], BeforeValidator(_listed, json_schema_input_type=str | list[str])]
+LabelList = Annotated[list[str], Field(min_length=1), BeforeValidator(_listed, json_schema_input_type=Any)]
+AxisNames = Annotated[list[Literal["x", "y"]], BeforeValidator(_listed, json_schema_input_type=str | list[str])]
 
 
 class Keys(BaseModel):
@@ -20,7 +20,7 @@ class Keys(BaseModel):
 
 
 class View(Keys):
-    where: dict[str, Labels] = {}
+    where: dict[str, LabelList] = {}
     """Keep these levels, in this order."""
     average: Names = []
     """Take the mean over these factors."""
@@ -54,5 +54,5 @@ class Figure(View):
     """What panels tell apart. The last name runs across."""
     reference: Number | dict[str, Number] | None = None
     """A line at this value; or {summary: value}."""
-    log: Axes = []
+    log: AxisNames = []
     """The axes with a logarithmic scale."""

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from leaveout.views.cells import NOT_FACTORS, Cell, Dimensions, by_position
-from leaveout.views.chosen import Key, Selection, choose
+from leaveout.views.chosen import ChosenCells, Key, choose
 from leaveout.views.keys import Table
 
 
@@ -14,7 +14,7 @@ from leaveout.views.keys import Table
 class ArrangedTable:
     spec: Table
     """With the defaults filled in."""
-    selection: Selection
+    selection: ChosenCells
     rows: list[Key]
     columns: list[Key]
     cells: dict[Key, Cell]
@@ -31,7 +31,7 @@ def arrange_table(table: Table, cells: Iterable[Cell], dimensions: Dimensions) -
     return ArrangedTable(spec, selection, selection.keys(rows), selection.keys(columns), placed)
 
 
-def _default_columns(table: Table, selection: Selection) -> list[str]:
+def _default_columns(table: Table, selection: ChosenCells) -> list[str]:
     """A factor that `rows` leaves out is more likely forgotten than meant for the columns, so it stays an error."""
     free = [name for name in selection.left_out(table.rows) if name in NOT_FACTORS]
     if not table.rows:
