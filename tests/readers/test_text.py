@@ -359,6 +359,24 @@ def test_a_ragged_row_far_down_has_the_right_line(read):
         read("Title\n\ng,x\n" + "a,1\n" * 5000 + "a,1,2\n")
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+@pytest.mark.parametrize("name", ["site", "город", "中"])
+def test_unicode_is_read_whatever_its_byte_order_and_first_letter(read, encoding, name):
+    marks = ["\ufeff"] if "32" in encoding else ["\ufeff", ""]
+    for mark in marks:
+        table = read(f"{mark}{name},x\né,1.5\nb,2.5\n".encode(encoding))
+        assert (table.texts(name), table.numbers("x").tolist(), table.notes) == (["é", "b"], [1.5, 2.5], [])
+
+
+@pytest.mark.parametrize(
+    "content", [CLEAN.encode("utf-16")[:-1], CLEAN.encode("utf-16-be")[:-1], b"\xef\xbb\xbf" + CLEAN.encode("cp1252")]
+)
+def test_damaged_unicode_is_not_read_as_something_else(read, content, caplog):
+    with pytest.raises(InputError, match=r"line \d: this is not utf-.* --encoding"):
+        read(content)
+    assert not caplog.records
+
+
 def test_another_encoding_can_be_named(read):
     assert labels(read("g,x\nŁódź,1\n".encode("cp1250"), encoding="cp1250"), "g") == ["Łódź"]
     with pytest.raises(InputError, match="no encoding 'klingon'"):
@@ -502,10 +520,10 @@ def test_a_misspelled_file_gets_the_nearest_name(tmp_path):
         read_table(tmp_path)
 
 
-def test_reading_text_does_not_import_pandas(tmp_path):
+def test_reading_utf8_imports_neither_pandas_nor_beautiful_soup(tmp_path):
     (tmp_path / "a.csv").write_text(SEMICOLONS + "\nc;NA\n", encoding="utf-8")
     code = "import sys; from leaveout.readers import read_table; t = read_table('a.csv'); t.labels('site')"
-    code += "; print(t.numbers('mass')[0], 'pandas' in sys.modules)"
+    code += "; print(t.numbers('mass')[0], 'pandas' in sys.modules or 'bs4' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == "1234.5 False\n"
 
 

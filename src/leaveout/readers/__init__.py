@@ -1,6 +1,7 @@
 """Users' tables, as people save them: text, workbooks, Parquet and Stata files.
 
-What a file leaves in doubt is an `InputError` that names the flag to settle it, or is said in `DataTable.notes`.
+Where a file could be read in two ways, the reader either raises an `InputError` that names the flag to pass, or says
+what it assumed in `DataTable.notes`.
 """
 
 from dataclasses import replace
@@ -20,7 +21,7 @@ _READERS = {"text": read_text, "workbook": read_workbook, "parquet": read_parque
 
 
 def read_table(path: Path | str, hints: Hints | None = None) -> DataTable:
-    """The table in a file, or in standard input for `-`. The content tells its kind, and its name does not."""
+    """Read the table in a file, or in standard input for `-`. The file's content tells its kind, not its name."""
     hints = hints or Hints()
     name = "standard input" if str(path) == "-" else str(path)
     data = source.load(path, name)
@@ -30,7 +31,8 @@ def read_table(path: Path | str, hints: Hints | None = None) -> DataTable:
     table = _READERS[kind](data, name, hints)
     if not len(table):
         raise table.error("there are no rows of data. Check that the file was saved whole.")
-    if len(table.columns) == 1 and table.lines[-1] - table.lines[0] >= len(table):
+    has_gaps = table.lines[-1] - table.lines[0] >= len(table)
+    if len(table.columns) == 1 and has_gaps:
         table.notes.append(
             f"Empty {table.unit}s between the values are skipped. Write NA in any that is a missing value."
         )

@@ -1,4 +1,7 @@
-"""Arrow columns as NumPy arrays. `to_numpy`, and a Python scalar in any Arrow function, would import pandas."""
+"""Arrow columns as NumPy arrays.
+
+Arrow's `to_numpy` imports pandas, which is slow, and so does a Python scalar in any Arrow function. These do not.
+"""
 
 from typing import Any
 
@@ -22,11 +25,12 @@ def whole(cells: Cells) -> Cells:
 
 
 def as_numpy(cells: Cells, dtype: type[np.generic]) -> NDArray[Any]:
-    """A copy, in which a null has any value."""
+    """Copy a column. The value in the place of a null is arbitrary."""
     if not len(cells):
         return np.empty(0, dtype)
     array = whole(cells.cast(pa.from_numpy_dtype(dtype), safe=False))
-    return np.frombuffer(array.buffers()[1], dtype, array.offset + len(array))[array.offset :].copy()
+    buffer = np.frombuffer(array.buffers()[1], dtype, array.offset + len(array))
+    return buffer[array.offset :].copy()
 
 
 def as_mask(cells: Cells) -> Mask:
@@ -34,7 +38,7 @@ def as_mask(cells: Cells) -> Mask:
 
 
 def as_floats(cells: Cells) -> Floats:
-    """NaN for a null."""
+    """Copy a column as floats, with NaN for a null."""
     values = as_numpy(cells, np.float64)
     if cells.null_count:
         values[as_mask(cells.is_null())] = np.nan

@@ -4,11 +4,11 @@ import re
 import unicodedata
 
 SPACE = " \t\n\v\f\x00\u00a0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
-"""What may stand round a cell, unseen."""
+"""The invisible characters that are stripped from both ends of a cell."""
 
 MINUS = "\u2212\u2013"
 GAPS = " '\u00a0\u2009\u202f\u2019"
-"""What stands between thousands, whatever the decimal mark."""
+"""The characters that may separate thousands, whatever the decimal mark."""
 
 MISSING = (
     r"(?i:|n/?a|n\.a\.?|<na>|[-+]?nan|null|none|nil|missing|\\n|\?|\.[a-z.]?|[-"
@@ -16,15 +16,19 @@ MISSING = (
     r"]{1,3}"
     r"|#(?:n/[abd]|nv|[¡¿]?[^ ,;\t!?]{3,12}[!?]))"
 )
-"""R's, Stata's, SAS's, pandas' and SQL's marks, those that people type, and a spreadsheet's errors in any language."""
+"""A missing value as R, Stata, SAS, pandas, SQL or a person writes it; or a spreadsheet's error in any language."""
 
 
 def _number(mark: str, thousands: str) -> str:
-    grouped = "|".join(f"[1-9][0-9]{{0,2}}(?:[{gap}][0-9]{{3}})+" for gap in (thousands, GAPS))
-    lakhs = f"[1-9][0-9]?(?:{thousands}[0-9]{{2}})+{thousands}[0-9]{{3}}"
-    whole = f"[0-9]+|{grouped}" + (f"|{lakhs}" if thousands == "," else "")
-    digits = f"(?:(?:{whole})(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+{MINUS}]?[0-9]+)?"
-    return f"[-+{MINUS}]?(?:{digits}|(?i:inf|infinity))"
+    """The pattern of a number with this decimal mark, and this sign or a gap between its thousands."""
+    whole_parts = ["[0-9]+"]
+    whole_parts += [f"[1-9][0-9]{{0,2}}(?:[{gap}][0-9]{{3}})+" for gap in (thousands, GAPS)]
+    if thousands == ",":
+        whole_parts.append("[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}")  # lakhs, as in 12,34,567
+    whole = "|".join(whole_parts)
+    mantissa = f"(?:(?:{whole})(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
+    exponent = f"(?:[eE][-+{MINUS}]?[0-9]+)?"
+    return f"[-+{MINUS}]?(?:{mantissa}{exponent}|(?i:inf|infinity))"
 
 
 NUMBER = {"point": _number(".", ","), "comma": _number(",", ".")}
@@ -48,12 +52,12 @@ def is_number(cell: str) -> bool:
 
 
 def is_text(cell: str) -> bool:
-    """Neither a number nor the mark of a missing one."""
+    """Whether a cell is neither a number nor the mark of a missing value."""
     return not (is_number(cell) or _MISSING.fullmatch(cell))
 
 
 def is_several(cell: str) -> bool:
-    """Whether it is numbers that a wrong separator has left together."""
+    """Whether a cell holds several numbers, which suggests that the separator is wrong."""
     return " " in cell and not is_number(cell) and not any(map(is_text, cell.split()))
 
 
@@ -73,7 +77,7 @@ def tidy_name(name: str) -> str:
 
 
 def name_key(name: str) -> str:
-    """What the spellings of one name share.
+    """A key under which the spellings of one name compare equal.
 
     >>> name_key("Body  Mass") == name_key("body_mass")
     True

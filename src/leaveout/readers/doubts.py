@@ -1,4 +1,7 @@
-"""The totals and other summaries that people put in a table: their labels, and whether a value is one."""
+"""Numbers that are not observations: rows of totals or other summaries, and codes for a missing value.
+
+A row that surely is a summary stops the command. One that only looks like it gets a note.
+"""
 
 import re
 from collections.abc import Callable
@@ -22,7 +25,8 @@ _SUM = (
     r"|合計|合计|总计|итого"
 )
 TOTAL = re.compile(rf"({_SUM})\W*(\(.*\))?", re.IGNORECASE)
-_SD, _VARIANCE = partial(np.std, ddof=1), partial(np.var, ddof=1)
+_SD = partial(np.std, ddof=1)
+_VARIANCE = partial(np.var, ddof=1)
 
 
 def _se(values: Floats) -> Any:
@@ -40,23 +44,28 @@ _SUMMARIES: dict[str, list[Aggregate]] = {
     r"max(imum|\.)?": [np.max],
     r"n|count|anzahl": [len],
 }
-"""Labels, with what a row that has one may hold."""
+"""Patterns of labels, each with the summaries that a row with such a label may hold."""
 SUBTOTALS: list[Aggregate] = [np.sum, np.mean, len]
 SPREADS: list[Aggregate] = [_SD, _VARIANCE, _se]
 
 
 def meanings_of(label: str) -> list[Aggregate]:
+    """The summaries that a label may name."""
     words = label[:100].removesuffix(":")
-    return [own for pattern, all_ in _SUMMARIES.items() if re.fullmatch(pattern, words, re.IGNORECASE) for own in all_]
+    meanings = []
+    for pattern, summaries in _SUMMARIES.items():
+        if re.fullmatch(pattern, words, re.IGNORECASE):
+            meanings += summaries
+    return meanings
 
 
 def is_rounded(value: float, exact: float) -> bool:
-    """As a person would round it."""
+    """Whether a value is the exact one as a person would round it."""
     if not np.isfinite(value):
         return False
-    last_digit = 10.0 ** int(Decimal(repr(float(value))).normalize().as_tuple().exponent)
-    room = max(min(last_digit, max(1, abs(value) / 100)) / 2, 1e-9 * abs(value))  # the 0s of 100 may well be exact
-    return bool(abs(exact - value) <= room)
+    exponent = Decimal(repr(float(value))).normalize().as_tuple().exponent
+    last_digit = min(10.0 ** int(exponent), max(1, abs(value) / 100))  # the 0s of 100 may well be exact
+    return bool(abs(exact - value) <= max(last_digit / 2, 1e-9 * abs(value)))
 
 
 def agrees(value: float, others: Floats, summaries: list[Aggregate]) -> bool:
@@ -66,18 +75,20 @@ def agrees(value: float, others: Floats, summaries: list[Aggregate]) -> bool:
 
 
 def sum_up_groups(values: Floats, rows: Rows, summaries: list[Aggregate]) -> bool:
-    """Whether each of the rows is a summary of those since the last."""
+    """Whether each of the rows holds a summary of the values since the row before. Ten rows are enough to tell."""
     return all(agrees(values[row], values[before + 1 : row], summaries) for before, row in pairwise([-1, *rows[:10]]))
 
 
 def ends_run(values: Floats, row: int) -> bool:
-    """Whether a value is the sum of some rows just above it, as a subtotal is."""
-    return bool(np.isclose(np.nancumsum(values[:row][::-1])[1:], values[row], rtol=1e-12, atol=0).any())
+    """Whether a value is the sum of two or more rows just above it, as a subtotal is."""
+    sums_upwards = np.nancumsum(values[:row][::-1])
+    return bool(np.isclose(sums_upwards[1:], values[row], rtol=1e-12, atol=0).any())
 
 
 _LAST = 15
-"""Summaries stand among this many last rows, or else in the first."""
+"""Summaries are looked for in this many last rows, and in the first."""
 _CODES = (-99, -999, -9999, -99999)
+"""Numbers that often stand for a missing value."""
 
 
 @np.errstate(all="ignore")
@@ -93,26 +104,44 @@ def require_observations(table: DataTable, name: str, values: Floats) -> None:
     for row in ends.last_rows[:-1]:
         ends.check_mean_and_spread(row)
     ends.check_settings()
-    if (least := np.fmin.reduce(values)) in _CODES and not ((values < 0) & (values > least)).any():
+    _note_missing_code(table, name, values)
+
+
+def _note_missing_code(table: DataTable, name: str, values: Floats) -> None:
+    """Note a number such as -999, if it is the only negative one."""
+    least = np.fmin.reduce(values)
+    if least in _CODES and not ((values < 0) & (values > least)).any():
         place = table.place(np.flatnonzero(values == least))
         table.notes.append(f"Column {shown(name)} has {least:g} in {place}. If that means missing, write NA there.")
 
 
 def _alike(column: DataColumn, row: int) -> Mask:
+    """Which rows have the same cell as this one."""
     return as_mask(pc.equal(column.cells, column.cells[row]))
 
 
 class _Ends:
-    """A table's first row and its last ones, beside one column's numbers."""
+    """The checks of a table's first row and its last ones, against one column's numbers."""
 
     def __init__(self, table: DataTable, name: str, values: Floats) -> None:
-        self.table, self.name, self.values = table, name, values
-        self.last_rows = range(start := max(1, len(values) - _LAST), len(values))
+        self.table = table
+        self.name = name
+        self.values = values
+        start = max(1, len(values) - _LAST)
+        self.last_rows = range(start, len(values))
+
+        # The text of the first row, of the last rows, and of the row above those.
+        rows = [0, *range(start - 1, len(values))]
         self._columns = [column for column in table.columns if not column.is_typed]
-        texts = [as_text(c.values[:1]).to_pylist() + as_text(c.values[start - 1 :]).to_pylist() for c in self._columns]
-        self._cells = {row: [own[i] for own in texts] for i, row in enumerate([0, *range(start - 1, len(values))])}
-        finite = np.isfinite(values[:start])
-        self._earlier_sum, self._earlier_count = values[:start].sum(where=finite), np.count_nonzero(finite)
+        texts = [
+            as_text(column.values[:1]).to_pylist() + as_text(column.values[start - 1 :]).to_pylist()
+            for column in self._columns
+        ]
+        self._cells = {row: [cells[index] for cells in texts] for index, row in enumerate(rows)}
+
+        is_finite = np.isfinite(values[:start])
+        self._earlier_sum = values[:start].sum(where=is_finite)
+        self._earlier_count = np.count_nonzero(is_finite)
 
     def _sum_above(self, row: int) -> float:
         return float(self._earlier_sum + np.nansum(self.values[self.last_rows.start : row]))
@@ -122,39 +151,54 @@ class _Ends:
         return bool(row > 0 and count > 1 and is_rounded(self.values[row], self._sum_above(row) / count))
 
     def _words(self, row: int) -> list[tuple[DataColumn, str]]:
+        """The cells of a row that hold text, each with its column."""
         return [(column, cell) for column, cell in zip(self._columns, self._cells[row], strict=True) if is_text(cell)]
 
     def _refusal(self, row: int, label: str) -> InputError:
-        message = f"this is a row of totals or other summaries{f' ({shown(label)})' * bool(label)}. "
-        return self.table.error(f"{message}Delete such rows, or relabel it if it is an observation.", [row])
+        quoted = f" ({shown(label)})" if label else ""
+        cure = "Delete such rows, or relabel it if it is an observation."
+        return self.table.error(f"this is a row of totals or other summaries{quoted}. {cure}", [row])
 
     def check_labelled(self) -> None:
-        """A group may be called `total`, a method `mean` and a child `Max`, so a label alone is seldom enough."""
+        """Check the rows with a label such as Total or Mean.
+
+        A group may be called `total`, a method `mean` and a child `Max`, so a label alone is seldom enough.
+        """
         values = self.values
-        labelled = [(row, *own) for row in [*self.last_rows, 0] for own in self._words(row) if meanings_of(own[1])]
-        twins = {(row, column): np.flatnonzero(_alike(column, row)) for row, column, _ in labelled}
-        rows = {row for (row, _), alike in twins.items() if len(alike) == 1}  # not those with N for no
-        observations = np.delete(values, list(rows)) if rows else values
+        labelled = [
+            (row, column, label)
+            for row in [*self.last_rows, 0]
+            for column, label in self._words(row)
+            if meanings_of(label)
+        ]
+        rows_with_label = {(row, column): np.flatnonzero(_alike(column, row)) for row, column, _ in labelled}
+        # A label that comes more than once may be a plain one, such as N for no.
+        suspects = {row for (row, _), alike in rows_with_label.items() if len(alike) == 1}
+        observations = np.delete(values, list(suspects)) if suspects else values
+
         for row, column, label in labelled:
-            alike, meanings = twins[row, column], meanings_of(label)
+            alike = rows_with_label[row, column]
+            meanings = meanings_of(label)
             is_mean = np.mean in meanings and self._is_mean_of_those_above(row)
             if len(alike) > 1:
-                is_sure = np.diff(alike).min() > 2 and sum_up_groups(values, alike, meanings)
+                if np.diff(alike).min() > 2 and sum_up_groups(values, alike, meanings):
+                    raise self._refusal(row, label)
             elif TOTAL.fullmatch(label) or (np.sum in meanings and ends_run(values, row)):
-                is_sure = np.isfinite(values[row])
+                if np.isfinite(values[row]):
+                    raise self._refusal(row, label)
             elif is_mean or agrees(values[row], observations, meanings):
-                is_outside = row == 0 or not any(np.isfinite(values[own]) for own in {*range(row, len(values))} - rows)
-                leads_others = is_mean and row > 2 and (row + 1, column) in twins
-                if not (is_sure := leads_others or (is_outside and (np.mean in meanings or len(rows) > 1))):
-                    note = f"In {self.table.place([row])}, {shown(label)} is read as an observation. Is it a summary?"
-                    self.table.notes.append(note)
-            else:
-                continue
-            if is_sure:
-                raise self._refusal(row, label)
+                leads_others = is_mean and row > 2 and (row + 1, column) in rows_with_label
+                is_outside = row == 0 or not self._has_observation_below(row, suspects)
+                if leads_others or (is_outside and (np.mean in meanings or len(suspects) > 1)):
+                    raise self._refusal(row, label)
+                note = f"In {self.table.place([row])}, {shown(label)} is read as an observation. Is it a summary?"
+                self.table.notes.append(note)
+
+    def _has_observation_below(self, row: int, suspects: set[int]) -> bool:
+        return any(np.isfinite(self.values[below]) for below in range(row, len(self.values)) if below not in suspects)
 
     def check_subtotal(self, row: int) -> None:
-        """A spreadsheet labels it with its group and a word in any language, as in `north Ergebnis`, or not at all.
+        """Check for a spreadsheet's subtotal, which has no label, or its group's and a word: `north Ergebnis`.
 
         `West Virginia` may follow `Virginia` with its mean by chance, so the first two groups must both have one.
         """
@@ -162,54 +206,64 @@ class _Ends:
             if not group:
                 continue
             if not label:
-                alike, summaries = _alike(column, row), SUBTOTALS[:1]
+                is_alike = _alike(column, row)
             elif label.startswith(f"{group} "):
-                alike, summaries = as_mask(pc.ends_with(column.cells, label.removeprefix(group))), SUBTOTALS
+                is_alike = as_mask(pc.ends_with(column.cells, label.removeprefix(group)))
             elif label.endswith(f" {group}"):
-                alike, summaries = as_mask(pc.starts_with(column.cells, label.removesuffix(group))), SUBTOTALS
+                is_alike = as_mask(pc.starts_with(column.cells, label.removesuffix(group)))
             else:
                 continue
-            rows = np.flatnonzero(alike)[:2]
-            if len(rows) == 2 and any(sum_up_groups(self.values, rows, [own]) for own in summaries):
+            summaries: list[Aggregate] = SUBTOTALS if label else [np.sum]
+            rows = np.flatnonzero(is_alike)[:2]
+            if len(rows) == 2 and any(sum_up_groups(self.values, rows, [summary]) for summary in summaries):
                 raise self._refusal(int(rows[0]), str(column.cells[rows[0]].as_py()))
 
     def _is_apart(self, row: int) -> bool:
+        """Whether an empty line comes before this row, and none before the row above."""
         lines = self.table.lines
-        return bool(row > 1 and lines[row] - lines[row - 1] > 1 == lines[row - 1] - lines[row - 2])
+        return bool(row > 1 and lines[row] - lines[row - 1] > 1 and lines[row - 1] - lines[row - 2] == 1)
 
     def _has_gap(self, row: int, above: int) -> bool:
+        """Whether a row leaves a cell empty that both the first row and a row above it fill."""
         cells = zip(self._cells[0], self._cells[above], self._cells[row], strict=True)
-        return any(first and other and not own for first, other, own in cells)
+        return any(first_cell and cell_above and not cell for first_cell, cell_above, cell in cells)
 
     def check_mean_and_spread(self, row: int) -> None:
-        """Without labels, as a spreadsheet's formulas stand under their column."""
-        values = self.values
-        if self._is_mean_of_those_above(row) and values[row + 1] % 1 and agrees(values[row + 1], values[:row], SPREADS):
+        """Check for a mean with a spread below it, both without labels, as formulas stand under their column."""
+        spread = self.values[row + 1]
+        if self._is_mean_of_those_above(row) and spread % 1 and agrees(spread, self.values[:row], SPREADS):
             self._doubt(row, "mean", is_sure=self._has_gap(row, row - 1) and self._has_gap(row + 1, row - 1))
 
     def check_unlabelled(self, row: int) -> None:
-        """The last row, or one after an empty row. Among a few small numbers, its value alone is often chance."""
-        is_last, is_apart = row == self.last_rows[-1], self._is_apart(row)
-        if not (is_last or is_apart) or (abs(self.values[:row]) > 0).sum() < 2:
+        """Check the last row, or one after an empty row, for the sum or the mean of those above.
+
+        Among a few small numbers, such a value alone is often chance.
+        """
+        is_apart = self._is_apart(row)
+        if not (row == self.last_rows[-1] or is_apart) or (abs(self.values[:row]) > 0).sum() < 2:
             return
+        value = self.values[row]
         has_gap = self._has_gap(row, row - 1)
-        if np.isfinite(self.values[row]) and np.isclose(self._sum_above(row), self.values[row], rtol=1e-9, atol=0):
+        if np.isfinite(value) and np.isclose(self._sum_above(row), value, rtol=1e-9, atol=0):
             if has_gap or is_apart or row >= 5:
                 self._doubt(row, "sum", is_sure=has_gap)
         elif (has_gap or is_apart) and self._is_mean_of_those_above(row):
             self._doubt(row, "mean", is_sure=False)
 
-    def _doubt(self, row: int, what: str, *, is_sure: bool) -> None:
-        message = f"column {shown(self.name)} holds the {what} of the rows above"
+    def _doubt(self, row: int, summary: str, *, is_sure: bool) -> None:
+        message = f"column {shown(self.name)} holds the {summary} of the rows above"
         if is_sure:
             cure = "Delete this row of totals, or fill it in."
             raise self.table.error(f"{message}, in a row with empty cells. {cure}", [row])
         self.table.notes.append(f"In {self.table.place([row])}, {message}. If that is no observation, delete it.")
 
     def check_settings(self) -> None:
-        """An instrument may write them above or below its data, in the same columns, with an empty row between."""
-        is_first_apart = (np.diff(self.table.lines[:_LAST]) > 1).any()
-        for row in [0] * bool(is_first_apart) + [*filter(self._is_apart, self.last_rows)]:
-            if word := next((cell for column, cell in self._words(row) if column.holds_numbers), None):
+        """Check for an instrument's settings, which stand above or below its data with an empty row between."""
+        rows = list(filter(self._is_apart, self.last_rows))
+        if (np.diff(self.table.lines[:_LAST]) > 1).any():
+            rows.insert(0, 0)
+        for row in rows:
+            word = next((cell for column, cell in self._words(row) if column.holds_numbers), None)
+            if word:
                 where = f"In {self.table.place([row])}, {shown(word)} stands in a column of numbers"
                 self.table.notes.append(f"{where}. If that is no observation, delete it and any like it.")

@@ -12,15 +12,21 @@ from leaveout.readers.cells import GAPS, LOGICAL, MINUS, MISSING, NUMBER, TRUE, 
 from leaveout.readers.source import DecimalMark
 
 GLANCE = 200
-"""The cells that are enough to tell what a column holds."""
+"""How many cells are looked at to tell what a column holds."""
 
 
 class BadCells(Exception):
-    """Cells that are not numbers, or not clearly so. The message follows the name of the column."""
+    """Cells that are not numbers, or not clearly so.
 
-    def __init__(self, rows: Mask, message: str) -> None:
-        super().__init__(message)
+    `problem` goes on from the column's name, as in "holds 'x', which is not a number." `cure` is empty if mending the
+    cell is the only one.
+    """
+
+    def __init__(self, rows: Mask, problem: str, cure: str = "") -> None:
+        super().__init__(problem)
         self.rows = np.flatnonzero(rows)
+        self.problem = problem
+        self.cure = cure
 
 
 @dataclass(frozen=True)
@@ -34,32 +40,42 @@ class MarkEvidence:
     note: Callable[[str], None]
 
 
-def parse_numbers(cells: Cells, context: MarkEvidence) -> Floats:
-    """NaN for a missing value."""
-    if (values := _plain(cells, context)) is not None:
+def parse_numbers(cells: Cells, evidence: MarkEvidence) -> Floats:
+    """Read a column of text as numbers, with NaN for a missing value."""
+    values = _plain(cells, evidence)
+    if values is not None:
         return values
-    missing = matches(cells, MISSING)
-    present = take(cells, rows := np.flatnonzero(~missing))
+
+    rows = np.flatnonzero(~matches(cells, MISSING))
+    present = take(cells, rows)
+    numbers = _plain(present, evidence)
+    if numbers is None:
+        try:
+            numbers = _spelled(present, evidence)
+        except BadCells as error:
+            error.rows = rows[error.rows]
+            raise
     values = np.full(len(cells), np.nan)
-    try:
-        values[rows] = plain if (plain := _plain(present, context)) is not None else _spelled(present, context)
-    except BadCells as error:
-        error.rows = rows[error.rows]
-        raise
+    values[rows] = numbers
     return values
 
 
 def evident_marks(cells: Cells) -> set[DecimalMark]:
     """The decimal marks without which some of the first cells would not be numbers."""
-    point, comma = (matches(cells[:GLANCE], NUMBER[mark]) for mark in NUMBER)
-    only: dict[DecimalMark, Mask] = {"point": point & ~comma, "comma": comma & ~point}
-    return {mark for mark, rows in only.items() if rows.any()}
+    fits_point = matches(cells[:GLANCE], NUMBER["point"])
+    fits_comma = matches(cells[:GLANCE], NUMBER["comma"])
+    marks: set[DecimalMark] = set()
+    if (fits_point & ~fits_comma).any():
+        marks.add("point")
+    if (fits_comma & ~fits_point).any():
+        marks.add("comma")
+    return marks
 
 
-def _plain(cells: Cells, context: MarkEvidence) -> Floats | None:
+def _plain(cells: Cells, evidence: MarkEvidence) -> Floats | None:
     """The quick way, for numbers as programs write them, with nothing between their thousands."""
-    marks = {context.decimal} if context.decimal else evident_marks(cells)
-    if not marks and context.separator == "," and context.elsewhere() != {"comma"}:
+    marks = {evidence.decimal} if evidence.decimal else evident_marks(cells)
+    if not marks and evidence.separator == "," and evidence.elsewhere() != {"comma"}:
         marks = {"point"}
     if marks != {"point"} and _has(cells, "."):
         return None
@@ -76,49 +92,65 @@ def _has(cells: Cells, sign: str) -> bool:
     return bool(pc.any(pc.match_substring(cells, sign)).as_py())
 
 
-def _spelled(cells: Cells, context: MarkEvidence) -> Floats:
+def _spelled(cells: Cells, evidence: MarkEvidence) -> Floats:
+    """The slow way, for numbers as people and spreadsheets write them, and for TRUE and FALSE."""
     fits = {mark: matches(cells, pattern) for mark, pattern in NUMBER.items()}
-    if (text := ~(fits["point"] | fits["comma"])).any():
-        if text.all() and matches(cells, LOGICAL).all():
+    is_text = ~(fits["point"] | fits["comma"])
+    if is_text.any():
+        if is_text.all() and matches(cells, LOGICAL).all():
             return matches(cells, TRUE).astype(np.float64)
-        raise BadCells(text, f"holds {_first(cells, text)}, which is not a number.")
-    mark = context.decimal or _decimal_mark(cells, fits["point"], fits["comma"], context)
-    if (misfit := ~fits[mark]).any():
-        raise BadCells(misfit, f"holds {_first(cells, misfit)}, which does not fit --decimal {mark}.")
-    cells = pc.replace_substring_regex(cells, f"[{GAPS}{',' if mark == 'point' else '.'}]", "")
-    return as_floats(pc.replace_substring(pc.replace_substring_regex(cells, f"[{MINUS}]", "-"), ",", "."))
+        raise BadCells(is_text, f"holds {_first(cells, is_text)}, which is not a number.")
+
+    mark = evidence.decimal or _decimal_mark(cells, fits["point"], fits["comma"], evidence)
+    misfits = ~fits[mark]
+    if misfits.any():
+        raise BadCells(misfits, f"holds {_first(cells, misfits)}, which does not fit --decimal {mark}.")
+
+    thousands = "," if mark == "point" else "."
+    cells = pc.replace_substring_regex(cells, f"[{GAPS}{thousands}]", "")
+    cells = pc.replace_substring_regex(cells, f"[{MINUS}]", "-")
+    return as_floats(pc.replace_substring(cells, ",", "."))
 
 
-def _decimal_mark(cells: Cells, point: Mask, comma: Mask, context: MarkEvidence) -> DecimalMark:
-    if not (point.all() or comma.all()):
-        rare, usual = (point, comma) if point.sum() < comma.sum() else (comma, point)
+def _decimal_mark(cells: Cells, fits_point: Mask, fits_comma: Mask, evidence: MarkEvidence) -> DecimalMark:
+    """The mark with which every cell is a number."""
+    if not (fits_point.all() or fits_comma.all()):
+        fits_rare, fits_usual = sorted([fits_comma, fits_point], key=np.count_nonzero)
         raise BadCells(
-            ~usual,
-            f"holds {_first(cells, ~usual)}, and also {_first(cells, ~rare)} with another decimal mark.",
+            ~fits_usual,
+            f"holds {_first(cells, ~fits_usual)}, and also {_first(cells, ~fits_rare)} with another decimal mark.",
         )
-    if not (point.all() and comma.all()):
-        return "point" if point.all() else "comma"
-    marked = as_mask(pc.match_substring_regex(cells, "[.,]"))
-    return _doubtful_mark(cells, marked, context) if marked.any() else "point"
+    if not fits_comma.all():
+        return "point"
+    if not fits_point.all():
+        return "comma"
+    has_mark = as_mask(pc.match_substring_regex(cells, "[.,]"))
+    return _doubtful_mark(cells, has_mark, evidence) if has_mark.any() else "point"
 
 
-def _doubtful_mark(cells: Cells, marked: Mask, context: MarkEvidence) -> DecimalMark:
-    """For a column in which every mark has three digits after it, as in 1,234."""
-    example, elsewhere = _first(cells, marked), context.elsewhere()
-    if not _has(cells, ",") and context.separator != ";":
+def _doubtful_mark(cells: Cells, has_mark: Mask, evidence: MarkEvidence) -> DecimalMark:
+    """Settle a column in which every mark has three digits after it, as in 1,234, or refuse it."""
+    cell = cells[int(has_mark.argmax())].as_py()
+    example = shown(cell)
+    separator = evidence.separator
+    elsewhere = evidence.elsewhere()
+    if not _has(cells, ",") and separator != ";":
         if elsewhere != {"comma"}:
-            if not elsewhere and context.separator != "," and (context.separator == "\t" or not marked.all()):
-                context.note(f"has {example}, read with a decimal point. For thousands, pass --decimal comma.")
+            may_be_thousands = separator != "," and (separator == "\t" or not has_mark.all())
+            if may_be_thousands and not elsewhere:
+                evidence.note(f"has {example}, read with a decimal point. For thousands, pass --decimal comma.")
             return "point"
     elif len(elsewhere) == 1:
         (mark,) = elsewhere
-        context.note(f"has {example}, read with a decimal {mark} as in the other columns. If not, pass --decimal.")
+        evidence.note(f"has {example}, read with a decimal {mark} as in the other columns. If not, pass --decimal.")
         return mark
-    as_point, as_comma = (example.replace(thousands, "").replace(",", ".").strip("'") for thousands in ",.")
+
+    as_point = cell.replace(",", "")
+    as_comma = cell.replace(".", "").replace(",", ".")
     raise BadCells(
-        marked & (marked.cumsum() == 1),
-        f"holds {example}, which is ambiguous. Pass --decimal point to read it as {as_point}, "
-        f"or --decimal comma to read it as {as_comma}.",
+        has_mark & (has_mark.cumsum() == 1),
+        f"holds {example}, which is ambiguous.",
+        f"Pass --decimal point to read it as {as_point}, or --decimal comma to read it as {as_comma}.",
     )
 
 

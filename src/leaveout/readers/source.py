@@ -1,6 +1,7 @@
-"""A file's bytes, unpacked and within the limit, and the kind of file that they are."""
+"""A file as the user gives it: its bytes, its kind, its encoding, and the hints that come with it."""
 
 import codecs
+import difflib
 import gzip
 import io
 import re
@@ -11,7 +12,6 @@ from pathlib import Path
 from typing import IO, Literal
 
 from leaveout.files.errors import InputError
-from leaveout.messages import suggest
 
 MAX_BYTES = 2 * 10**9
 _PIECE = 2**24
@@ -41,6 +41,7 @@ SAVE_AS = "Save the table as CSV, xlsx, Parquet or Stata's .dta."
 
 
 def load(path: Path | str, name: str) -> bytes:
+    """The bytes of a file or of standard input, unpacked if they are gzip. Messages call the file `name`."""
     try:
         data = _read(sys.stdin.buffer, name) if str(path) == "-" else _read_file(Path(path), name)
     except FileNotFoundError:
@@ -51,11 +52,15 @@ def load(path: Path | str, name: str) -> bytes:
 
 
 def kind_of(data: bytes, name: str) -> str:
+    """Tell from a file's first bytes whether it is "text" or one of `_KINDS`. Refuse the other known kinds."""
     start = data[:1024]
-    for what, signature in _OTHERS.items():
+    for description, signature in _OTHERS.items():
         if re.match(signature, start):
-            raise InputError.at(name, None, f"this is {what}, which leaveout does not read. {SAVE_AS}")
-    return next((kind for kind, signature in _KINDS.items() if re.match(signature, start)), "text")
+            raise InputError.at(name, None, f"this is {description}, which leaveout does not read. {SAVE_AS}")
+    for kind, signature in _KINDS.items():
+        if re.match(signature, start):
+            return kind
+    return "text"
 
 
 def require_within_limit(size: int, name: str, verb: str = "holds", doubt: str = "") -> None:
@@ -75,9 +80,9 @@ def _read_file(path: Path, name: str) -> bytes:
 
 
 def _read(stream: IO[bytes] | gzip.GzipFile, name: str, verb: str = "holds") -> bytes:
-    """A stream whose length is not known."""
+    """Read a stream of unknown length, and stop as soon as it passes the limit."""
     whole = io.BytesIO()
-    while piece := stream.read(_PIECE):
+    for piece in iter(lambda: stream.read(_PIECE), b""):
         require_within_limit(whole.tell() + len(piece), name, verb)
         whole.write(piece)
     return whole.getvalue()
@@ -85,8 +90,9 @@ def _read(stream: IO[bytes] | gzip.GzipFile, name: str, verb: str = "holds") -> 
 
 def _unpacked(data: bytes, name: str) -> bytes:
     # The last four bytes give the size, but only modulo 4 GiB, and in a file that was cut they are noise.
-    if (stated := int.from_bytes(data[-4:], "little")) <= _BEST_RATIO * len(data):
-        require_within_limit(stated, name, "unpacks to", ", unless it is cut short")
+    stated_size = int.from_bytes(data[-4:], "little")
+    if stated_size <= _BEST_RATIO * len(data):
+        require_within_limit(stated_size, name, "unpacks to", ", unless it is cut short")
     try:
         return _read(gzip.GzipFile(fileobj=io.BytesIO(data)), name, "unpacks to")
     except (OSError, EOFError, zlib.error):
@@ -94,52 +100,74 @@ def _unpacked(data: bytes, name: str) -> bytes:
 
 
 def _nearest_file(path: Path) -> str:
+    """The cure for a file that does not exist."""
     try:
-        cure = suggest(path.name, (other.name for other in path.parent.iterdir()))
+        names = [neighbour.name for neighbour in path.parent.iterdir()]
     except OSError:
-        cure = ""
-    return cure if cure.startswith("Did you mean") else "Check its name and its folder."
+        names = []
+    by_key = {name.casefold(): name for name in names}
+    nearest = difflib.get_close_matches(path.name.casefold(), by_key, n=1)
+    return f"Did you mean {by_key[nearest[0]]!r}?" if nearest else "Check its name and its folder."
 
 
-# UTF-32 comes first, because its mark starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _SAMPLE = 4096
 _END_OF_FILE = b"\x1a\x00"  # from DOS, and from padding
 
 
 def as_utf8(data: bytes, name: str, encoding: str | None) -> tuple[bytes, list[str]]:
-    """The text, and a note if its encoding is a guess."""
-    notes = []
-    if encoding := encoding or _evident_encoding(data):
+    """Turn a text file into UTF-8 with line feeds. Also give a note if its encoding is a guess."""
+    notes: list[str] = []
+    if encoding:
         data = _recoded(data, name, encoding)
-    elif not data.isascii() and (line := _first_line_not_utf8(data)):
-        _require_text(data, name)
-        data = _recoded(data, name, "cp1252")
-        notes.append(f"Line {line} is not UTF-8, so the file is read as Windows-1252. For another, pass --encoding.")
+    else:
+        data, notes = _from_usual_encoding(data, name)
     _require_text(data, name)
     data = data.removeprefix(codecs.BOM_UTF8).rstrip(_END_OF_FILE)
-    return (data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data), notes
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data, notes
 
 
-def _evident_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
+def _from_usual_encoding(data: bytes, name: str) -> tuple[bytes, list[str]]:
+    """Read Unicode in any of its encodings, or else Windows-1252."""
+    utf16 = _utf16_by_zeros(data)
+    bad_line = _first_line_not_utf8(data)
+    if not (utf16 or bad_line):
+        return data, []
+
+    from bs4 import UnicodeDammit  # slow to import, and most files are UTF-8 already
+
+    # A byte order mark comes before these. Latin-1 fits any bytes, so the library never goes on to guess.
+    decoded = UnicodeDammit(data, user_encodings=[utf16 or "windows-1252", "latin-1"])
+    expected = decoded.detector.sniffed_encoding or utf16 or "windows-1252"
+    notes = []
+    if expected == "windows-1252":
+        _require_text(data, name)
+        notes.append(
+            f"Line {bad_line} is not UTF-8, so the file is read as Windows-1252. For another, pass --encoding."
+        )
+    if decoded.original_encoding != expected or decoded.unicode_markup is None:
+        return _recoded(data, name, expected), notes  # this raises the error, with its line
+    return decoded.unicode_markup.encode(), notes
+
+
+def _utf16_by_zeros(data: bytes) -> str | None:
+    """Know UTF-16 without a byte order mark, by the zero byte that each digit and separator has.
+
+    `json.detect_encoding` looks only at the first character, so it misses a file whose header is in Greek or Chinese.
+    """
     start = data[:_SAMPLE]
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if abs(even - odd) > len(start) / 4:  # digits and separators have a zero byte each in UTF-16
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+    even_zeros = start[::2].count(0)
+    odd_zeros = start[1::2].count(0)
+    if abs(even_zeros - odd_zeros) <= len(start) / 4:
+        return None
+    return "utf-16le" if odd_zeros > even_zeros else "utf-16be"
 
 
 def _first_line_not_utf8(data: bytes) -> int | None:
+    if data.isascii():
+        return None
     try:
         data.decode()
     except UnicodeDecodeError as error:
@@ -173,7 +201,7 @@ DecimalMark = Literal["point", "comma"]
 
 @dataclass(frozen=True)
 class Hints:
-    """What is None is found from the file."""
+    """What a user says about a file with flags. A field that is None is found from the file's content."""
 
     sheet: str | None = None
     header: int | None = None

@@ -39,7 +39,7 @@ class DataColumn:
     """Empty for row names."""
     values: Cells
     stored: tuple[Mask, Floats] | None = None
-    """The rows for which the file holds a number beside the text, and a column with those numbers."""
+    """For a file that keeps numbers beside the text, as a workbook does: which rows have one, and the numbers."""
 
     @cached_property
     def cells(self) -> Cells:
@@ -47,19 +47,22 @@ class DataColumn:
 
     @property
     def is_typed(self) -> bool:
-        kinds = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean
-        return any(is_kind(self.values.type) for is_kind in kinds)
+        """Whether the file itself stores the column as numbers or as logical values."""
+        kind = self.values.type
+        return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind))
 
     @property
     def holds_numbers(self) -> bool:
+        """Whether the column is meant as numbers, judged on its first cells."""
         if self.is_typed or (self.stored is not None and self.stored[0].all()):
             return True
-        cells = (self.cells if len(self.values) <= GLANCE else as_text(self.values[: 20 * GLANCE])).to_pylist()
-        return hold_numbers([cell for cell in cells if cell][:GLANCE])
+        first_cells = self.cells if len(self.values) <= GLANCE else as_text(self.values[: 20 * GLANCE])
+        filled = [cell for cell in first_cells.to_pylist() if cell]
+        return hold_numbers(filled[:GLANCE])
 
 
 def as_text(values: Cells) -> Cells:
-    """Without spaces round it, and empty for a null."""
+    """A column of any type as text, with the spaces round each cell stripped, and "" for a null."""
     if pa.types.is_floating(values.type):
         values = pc.if_else(pc.is_nan(values), pa.nulls(len(values), values.type), values)
     try:
@@ -83,7 +86,7 @@ class DataTable:
     notes: list[str] = field(default_factory=list)
     """What was skipped or taken for granted, for the user to see. Reading a column may add to it."""
     advice: str = ""
-    """Why a column might not be found."""
+    """What to add to the error for a column that is not found."""
     has_header: bool = True
     is_workbook: bool = False
     separator: str = ""
@@ -117,10 +120,12 @@ class DataTable:
         return list(self.column(name).cells.to_pylist())
 
     def labels(self, name: str) -> Labels:
+        """A column as labels. An accented letter is the same whether it is stored as one character or as two."""
         encoded = whole(self.column(name).cells).dictionary_encode()
-        codes: dict[str, int] = {}  # an accent is the same letter, whether or not it is a character of its own
-        merged = [codes.setdefault(unicodedata.normalize("NFC", t), len(codes)) for t in encoded.dictionary.to_pylist()]
-        return Labels(list(codes), np.array(merged)[as_numpy(encoded.indices, np.int32)])
+        spellings = [unicodedata.normalize("NFC", text) for text in encoded.dictionary.to_pylist()]
+        code_of = {label: code for code, label in enumerate(dict.fromkeys(spellings))}
+        codes = np.array([code_of[label] for label in spellings])
+        return Labels(list(code_of), codes[as_numpy(encoded.indices, np.int32)])
 
     def numbers(self, name: str) -> Floats:
         """A column in float64, with NaN for a missing value."""
@@ -133,39 +138,52 @@ class DataTable:
             return as_floats(column.values)
         if column.stored is None:
             return self._parsed(column, np.arange(len(self)))
-        values, rows = column.stored[1].copy(), np.flatnonzero(~column.stored[0])
-        values[rows] = self._parsed(column, rows)
+        is_stored, stored_numbers = column.stored
+        text_rows = np.flatnonzero(~is_stored)
+        values = stored_numbers.copy()
+        values[text_rows] = self._parsed(column, text_rows)
         return values
 
     def place(self, rows: Iterable[int] | Rows) -> str:
-        """Rows, which count from 0, as the user would find them: "lines 4 and 9"."""
+        """Say where rows, which count from 0, stand in the file: "lines 4 and 9"."""
         lines = self.lines[rows if isinstance(rows, np.ndarray) else list(rows)]
-        return f"{self.unit}{'s' * (len(lines) > 1)} {listed(lines, most=8)}"
+        unit = f"{self.unit}s" if len(lines) > 1 else self.unit
+        return f"{unit} {listed(lines, most=8)}"
 
     def error(self, message: str, rows: Iterable[int] | Rows | None = None) -> InputError:
-        return InputError.at(self.source if rows is None else f"{self.source}, {self.place(rows)}", None, message)
+        """An error that names the file, and the lines of the rows if there are any."""
+        place = self.source if rows is None else f"{self.source}, {self.place(rows)}"
+        return InputError.at(place, None, message)
 
     def _called(self, name: str) -> list[DataColumn]:
-        if not self.has_header and name_key(name) in (short := ["x", "y"][: len(self.columns)]):
-            return [self.columns[short.index(name_key(name))]]
+        """The columns with exactly that name, or else those with another spelling of it."""
+        short_names = ["x", "y"][: len(self.columns)]
+        if not self.has_header and name_key(name) in short_names:
+            return [self.columns[short_names.index(name_key(name))]]
         named = [column for column in self.columns if column.name]
         exact = [column for column in named if column.name == tidy_name(name)]
         return exact or [column for column in named if name_key(column.name) == name_key(name)]
 
     def _parsed(self, column: DataColumn, rows: Rows) -> Floats:
-        def elsewhere() -> set[DecimalMark]:
-            others = (c for c in self.columns if c is not column and c.stored is None and not c.is_typed)
-            return {mark for c in others if c.holds_numbers for mark in evident_marks(as_text(c.values[:GLANCE]))}
-
         def note(message: str) -> None:
             self.notes.append(f"Column {shown(column.name)} {message}")
 
+        evidence = MarkEvidence(self.decimal, self.separator, lambda: self._marks_beside(column), note)
         try:
-            return parse_numbers(take(column.cells, rows), MarkEvidence(self.decimal, self.separator, elsewhere, note))
+            return parse_numbers(take(column.cells, rows), evidence)
         except BadCells as error:
-            bad = rows[error.rows]
-            cure = "" if "Pass --" in str(error) else f" {self._cure(column, int(bad[0]))}"
-            raise self.error(f"column {shown(column.name)} {error}{cure}", bad) from None
+            bad_rows = rows[error.rows]
+            cure = error.cure or self._cure(column, int(bad_rows[0]))
+            raise self.error(f"column {shown(column.name)} {error.problem} {cure}", bad_rows) from None
+
+    def _marks_beside(self, column: DataColumn) -> set[DecimalMark]:
+        """The decimal marks that the other columns of numbers show."""
+        marks: set[DecimalMark] = set()
+        for other in self.columns:
+            is_text = other.stored is None and not other.is_typed
+            if other is not column and is_text and other.holds_numbers:
+                marks |= evident_marks(as_text(other.values[:GLANCE]))
+        return marks
 
     def _cure(self, column: DataColumn, row: int) -> str:
         cell = column.cells[row].as_py()

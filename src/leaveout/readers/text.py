@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -33,35 +34,42 @@ _EXCEL_SEPARATOR = re.compile(rb'"?sep=([ -~\t])"?[ ,;\t]*(?=\n)', re.IGNORECASE
 
 
 def read_text(data: bytes, name: str, hints: Hints) -> DataTable:
+    """Find the separator and the header on the first lines, and then let Arrow read the rest."""
     data, notes = as_utf8(data, name, hints.encoding)
-    if stated := _EXCEL_SEPARATOR.match(data):
-        data, hints = data[stated.end() :], replace(hints, separator=hints.separator or stated[1].decode())
+    separator_line = _EXCEL_SEPARATOR.match(data)
+    if separator_line:
+        data = data[separator_line.end() :]
+        hints = replace(hints, separator=hints.separator or separator_line[1].decode())
     if _PRINT_FOOTER.search(data[-500:]):
         message = "this is a print of a table, which may leave out rows or columns. Save the table itself as CSV."
         raise InputError.at(name, None, message)
+
     split = _find_split(data, name, hints)
-    layout, names = split.layout, split.names
+    layout = split.layout
+    names = split.names
     notes += layout.notes(hints, "line")
     if split.has_row_names:
         notes.append("The header is one name short, so the first cell of each line is taken for a row name, as in R.")
     if not layout.body:
         _record_lines(data, ",", 1, name, notes)  # a quote that is never closed may have swallowed the rows
         return DataTable(name, [], np.empty(0, np.intp))
+
     body, delimiter = delimited(data[_offset(data, layout.start) :], split.separator, split.columns)
     if len(names) == 1 and b'""' in body:  # as pandas writes a missing value that is alone on its line
         body = re.sub(rb'(?m)^""$', b"NA", body)
     columns, lines, comments = _parse(body, delimiter, len(names), layout.start, name, notes)
+
     kept = _filled_rows(columns)
     if len(names) > 1 and (body.startswith(b"#") or b"\n#" in body):
         commented = _commented_rows(columns[0], lines, notes)
-        kept, comments = np.setdiff1d(kept, commented), sorted([*comments, *lines[commented]])
+        kept = np.setdiff1d(kept, commented)
+        comments = sorted([*comments, *lines[commented]])
     if comments:
         notes.append(f"Skipped {counted(len(comments), 'comment')} among the rows: line {listed(comments, most=8)}.")
-    columns, lines = [take(column, kept) for column in columns], lines[kept]
     return DataTable(
         name,
-        [DataColumn(*pair) for pair in zip(names, columns, strict=True)],
-        lines,
+        [DataColumn(title, take(cells, kept)) for title, cells in zip(names, columns, strict=True)],
+        lines[kept],
         notes=notes,
         advice=layout.advice("line"),
         has_header=layout.header is not None,
@@ -76,35 +84,37 @@ def _find_split(data: bytes, name: str, hints: Hints) -> Split:
     head = _HEAD.match(data, _offset(data, first_line))
     if head is None or (hints.header and not head[0].partition(b"\n")[0].strip()):
         raise InputError.at(name, first_line, "there are no names here. Give --header the line that has them.")
-    lines = head[0].splitlines(keepends=True)  # of a very wide table, fewer will do
-    return find_split(
-        b"".join(lines[: max(30, len(lines) * _HEAD_BYTES // max(len(head[0]), 1))]), first_line, name, hints
-    )
+    lines = head[0].splitlines(keepends=True)
+    enough = max(30, len(lines) * _HEAD_BYTES // max(len(head[0]), 1))  # of a very wide table, fewer lines will do
+    return find_split(b"".join(lines[:enough]), first_line, name, hints)
 
 
 def _offset(data: bytes, line: int) -> int:
-    """Where a line starts."""
+    """The position at which a line starts, or the end if there are not so many lines."""
     position = 0
     for _ in range(line - 1):
-        if not (position := data.find(b"\n", position) + 1):
+        line_end = data.find(b"\n", position)
+        if line_end < 0:
             return len(data)
+        position = line_end + 1
     return position
 
 
 def _parse(
     body: bytes, delimiter: str, width: int, start: int, name: str, notes: list[str]
 ) -> tuple[list[Cells], Rows, list[int]]:
-    """The columns, the line of each row, and the lines of comments that do not look like rows."""
+    """Read the rows. Give the columns, the line of each row, and the lines of comments that do not look like rows."""
     skipped: dict[int, bool] = {}  # by record, whether it is a comment rather than empty
     ragged: list[Any] = []
 
     def on_misfit(row: Any) -> str:
         text = row.text.strip(SPACE + delimiter)
-        if text.strip(f'"{SPACE}{delimiter}') and not re.match(r"#(\s|#|$)", text):
-            ragged.append(row)
-            return "error"
-        skipped[row.number - 1] = text.startswith("#")
-        return "skip"
+        is_empty = not text.strip(f'"{SPACE}{delimiter}')
+        if is_empty or re.match(r"#(\s|#|$)", text):
+            skipped[row.number - 1] = text.startswith("#")
+            return "skip"
+        ragged.append(row)
+        return "error"
 
     try:
         table = _read_csv(body, delimiter, width, on_misfit)
@@ -113,20 +123,29 @@ def _parse(
         if not ragged:
             raise InputError.at(name, None, f"a line is over {_BLOCK // 2**20} MB long. Check its line ends.") from None
         raise InputError.at(name, int(lines[-1]), _ragged(ragged[0], delimiter)) from None
+
     lines = np.arange(start, start + table.num_rows + len(skipped))
-    if b'"' in body and (len(lines) != body.count(b"\n") + (not body.endswith(b"\n")) or _ends_open(table)):
+    if b'"' in body and (len(lines) != _count_lines(body) or _ends_open(table)):  # a quoted cell holds a line break
         lines = _record_lines(body, delimiter, start, name, notes)
     comments = [lines[record] for record, is_comment in skipped.items() if is_comment]
-    return table.columns, np.delete(lines, list(skipped)) if skipped else lines, comments
+    if skipped:
+        lines = np.delete(lines, list(skipped))
+    return table.columns, lines, comments
 
 
-def _commented_rows(first: Cells, lines: Rows, notes: list[str]) -> Rows:
-    """Rows that have been put out of use with `# ` before a number. Any other # may belong to a label."""
-    commented = matches(first, f"# +(?:{'|'.join(NUMBER.values())})") & DataColumn("", first).holds_numbers
-    doubtful = lines[matches(first, "(?s)#.*") & ~matches(first, MISSING) & ~commented]
+def _count_lines(body: bytes) -> int:
+    line_ends = body.count(b"\n")
+    return line_ends if body.endswith(b"\n") else line_ends + 1
+
+
+def _commented_rows(first_column: Cells, lines: Rows, notes: list[str]) -> Rows:
+    """The rows that have been put out of use with `# ` before a number. Any other # may belong to a label."""
+    any_number = "|".join(NUMBER.values())
+    is_commented = matches(first_column, f"# +(?:{any_number})") & DataColumn("", first_column).holds_numbers
+    doubtful = lines[matches(first_column, "(?s)#.*") & ~matches(first_column, MISSING) & ~is_commented]
     if 0 < 2 * len(doubtful) < len(lines):
         notes.append(f"Line {listed(doubtful, most=8)} starts with #, and is read as data. Delete it if it is not.")
-    return np.flatnonzero(commented)
+    return np.flatnonzero(is_commented)
 
 
 def _read_csv(body: bytes, delimiter: str, width: int, on_misfit: Any) -> Any:
@@ -151,6 +170,7 @@ def _ends_open(table: Any) -> bool:
 
 
 def _ragged(row: Any, delimiter: str) -> str:
+    """The message for a row with too many cells or too few."""
     if '\\"' in row.text:
         cure = """Write a quote in a cell as "", as R's write.csv does, and not after a backslash."""
     elif row.actual_columns < row.expected_columns:
@@ -161,42 +181,56 @@ def _ragged(row: Any, delimiter: str) -> str:
             cure += " If the lines start with R's row numbers, pass --separator comma."
     else:
         cure = "Put a cell with the separator in it between double quotes, or name the separator with --separator."
-    cure += " If R wrapped a wide print, save the table with write.csv." * (delimiter == NONE)
+    if delimiter == NONE:
+        cure += " If R wrapped a wide print, save the table with write.csv."
     return f"this has {counted(row.actual_columns, 'cell')}, and the table has {row.expected_columns}. {cure}"
 
 
 def _record_lines(
     body: bytes, delimiter: str, start: int, name: str, notes: list[str], count: int | None = None
 ) -> Rows:
-    """The line on which each record starts, where cells may hold line breaks.
+    """The line on which each record starts, where cells may hold line breaks. Stop after `count` records, if given.
 
     Arrow lets a stray quote swallow the rows below it without a word, so they are read again here, strictly.
     """
-    reader = csv.reader(io.TextIOWrapper(io.BytesIO(body), "utf-8", newline="\n"), delimiter=delimiter, strict=True)
+    has_ended = False
+
+    def text_lines() -> Iterator[str]:
+        nonlocal has_ended
+        yield from io.TextIOWrapper(io.BytesIO(body), "utf-8", newline="\n")
+        has_ended = True
+
+    def swallows_row(cell: str, width: int) -> bool:
+        return delimiter == NONE or cell.count(delimiter) >= width - 1
+
+    reader = csv.reader(text_lines(), delimiter=delimiter, strict=True)
     lines: list[int] = []
-    doubts = []
+    doubtful = []
     while len(lines) != count:
         line = start + reader.line_num
         try:
             cells = next(reader)
         except StopIteration:
             break
-        except csv.Error as error:
-            if start + reader.line_num > line + 1 or "end of data" in str(error):
+        except csv.Error:
+            runs_past_its_line = start + reader.line_num > line + 1
+            if runs_past_its_line or has_ended:
                 message = 'a quote opens a cell and does not close it. Close it, or write a quote in a cell as "".'
                 raise InputError.at(name, line, message) from None
             cells = []
-        if any("\n" in cell and (delimiter == NONE or cell.count(delimiter) >= len(cells) - 1) for cell in cells):
-            doubts.append(line)
+        if any("\n" in cell and swallows_row(cell, len(cells)) for cell in cells):
+            doubtful.append(line)
         lines.append(line)
-    if doubts:
-        notes.append(f"A quoted cell on line {doubts[0]} runs on into what looks like another row. Check its quotes.")
+    if doubtful:
+        notes.append(f"A quoted cell on line {doubtful[0]} runs on into what looks like another row. Check its quotes.")
     return np.array(lines, dtype=np.intp)
 
 
 def _filled_rows(columns: list[Cells]) -> Rows:
-    """Each column is looked at only in the rows that are empty so far, which are usually none."""
-    empty = np.arange(count := len(columns[0]))
+    """The rows that are not wholly empty. Each column is looked at only in the rows that are empty so far."""
+    count = len(columns[0])
+    empty = np.arange(count)
     for column in columns:
-        empty = empty[as_numpy(pc.binary_length(as_text(take(column, empty))), np.int32) == 0]
+        lengths = pc.binary_length(as_text(take(column, empty)))
+        empty = empty[as_numpy(lengths, np.int32) == 0]
     return np.delete(np.arange(count), empty)

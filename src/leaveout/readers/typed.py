@@ -29,7 +29,7 @@ def read_parquet(data: bytes, name: str, hints: Hints) -> DataTable:
         require_within_limit(file.metadata.num_rows * file.metadata.num_columns, name, "unpacks to")
         table = file.read(use_threads=False)
         table.validate(full=True)
-        names = [tidy_name(title) if not _PANDAS_INDEX.fullmatch(title) else "" for title in table.column_names]
+        names = ["" if _PANDAS_INDEX.fullmatch(title) else tidy_name(title) for title in table.column_names]
     except InputError:
         raise
     except (pa.ArrowException, OSError, ValueError, AttributeError):
@@ -39,6 +39,7 @@ def read_parquet(data: bytes, name: str, hints: Hints) -> DataTable:
 
 
 def _study(metadata: dict[bytes, bytes], name: str) -> dict[str, Any] | None:
+    """What a study wrote about its replicates, if the file is a study's replicates.parquet."""
     if b"leaveout" not in metadata:
         return None
     notes: dict[str, Any] = json.loads(metadata[b"leaveout"])
@@ -47,12 +48,12 @@ def _study(metadata: dict[bytes, bytes], name: str) -> dict[str, Any] | None:
 
 
 def _plain(values: Cells) -> Cells:
-    """Categories as their values."""
+    """Turn a column of categories into one of their values."""
     return values.cast(values.type.value_type) if pa.types.is_dictionary(values.type) else values
 
 
 def read_stata(data: bytes, name: str, hints: Hints) -> DataTable:
-    """A column with value labels gives those as its labels, and its codes as its numbers."""
+    """Read a .dta file. A column with value labels gives those as its labels, and its codes as its numbers."""
     import pandas as pd
 
     try:
@@ -75,9 +76,12 @@ def _shown(data: bytes, frame: Any) -> Any:
 
 
 def _stata_column(name: str, plain: Any, labelled: Any) -> DataColumn:
+    """Join a column as it is stored with the same column as Stata lists it."""
     if plain.dtype.kind not in "iuf":
         return DataColumn(name, parquet.texts(list(plain)))
     if labelled.dtype == plain.dtype:
         return DataColumn(name, parquet.numbers(plain.to_numpy()))
-    labels = labelled.astype(str).str.removesuffix(".0").where(labelled.notna(), "")
-    return DataColumn(name, parquet.texts(list(labels)), (np.ones(len(plain), bool), plain.to_numpy(np.float64)))
+    labels = labelled.astype(str).str.removesuffix(".0")
+    labels = labels.where(labelled.notna(), "")
+    is_stored = np.ones(len(plain), bool)
+    return DataColumn(name, parquet.texts(list(labels)), (is_stored, plain.to_numpy(np.float64)))

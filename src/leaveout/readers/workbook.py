@@ -1,4 +1,8 @@
-"""A sheet of a workbook, read by calamine."""
+"""A sheet of a workbook.
+
+Calamine reads the cells. Two things that it does not tell are read here from the XML of an xlsx file: how far the
+sheets reach, and which cells hold errors.
+"""
 
 import datetime
 import io
@@ -7,6 +11,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 from pathlib import PurePosixPath
 from typing import IO, Any
@@ -26,41 +31,69 @@ from leaveout.readers.table import DataColumn, DataTable
 def read_workbook(data: bytes, name: str, hints: Hints) -> DataTable:
     import python_calamine
 
+    is_zip = data.startswith(b"PK")
     with _checked(name):
-        if data.startswith(b"PK"):
+        if is_zip:
             require_modest(data, name)
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        sheet, others = _choose_sheet(book, name, hints)
-        grid, merges = sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges or []
-        if data.startswith(b"PK") and not all(any(map(_text, row)) for row in grid):
+        sheet, other_sheets = _choose_sheet(book, name, hints)
+        grid = sheet.to_python(skip_empty_area=False)
+        merges = sheet.merged_cell_ranges or []
+        if is_zip and not all(map(_is_filled, grid)):
             for row, column in error_cells(data, sheet.name):
                 if row < len(grid) and column < len(grid[row]):
                     grid[row][column] = "#N/A"
-    source = f"{name}, sheet {shown(sheet.name)}" if others else name
-    choice = f"Pass --sheet for {listed(map(shown, others), 'or')}." if others and hints.sheet is None else ""
-    filled = [i for i in range((hints.header or 1) - 1, len(grid)) if any(map(_text, grid[i]))]
-    if not filled or (hints.header and filled[0] != hints.header - 1):
-        cure = f"row {hints.header} is empty. Give --header the row with the names." if hints.header else ""
-        raise InputError.at(source, None, cure or "this sheet is empty. Choose another with --sheet.")
-    left = min(next(j for j, value in enumerate(grid[i]) if _text(value)) for i in filled)
-    layout = find_layout([Row(i + 1, i + 1, [*map(_text, grid[i][left:])]) for i in filled[:HEAD]], hints)
+
+    source = f"{name}, sheet {shown(sheet.name)}" if other_sheets else name
+    filled_rows = _filled_rows(grid, source, hints)
+    margin = min(_first_filled(grid[row]) for row in filled_rows)
+    first_rows = [Row(row + 1, row + 1, list(map(_text, grid[row][margin:]))) for row in filled_rows[:HEAD]]
+    layout = find_layout(first_rows, hints)
     if not layout.body:
         return DataTable(source, [], np.empty(0, np.intp))
-    body = [i for i in filled if i >= layout.start - 1]
+
+    notes = layout.notes(hints, "row")
+    advice = layout.advice("row")
+    if other_sheets and hints.sheet is None:
+        choice = f"Pass --sheet for {listed(map(shown, other_sheets), 'or')}."
+        notes.insert(0, f"Read the sheet {shown(sheet.name)}. {choice}")
+        advice = f"{advice} {choice}".strip()
+    first_data_row = layout.start - 1
+    body = [row for row in filled_rows if row >= first_data_row]
     return DataTable(
         source,
-        [_column(title, grid, body, left + j, merges) for j, title in enumerate(layout.names)],
+        [_column(title, grid, body, index, merges) for index, title in enumerate(layout.names, margin)],
         np.array(body, dtype=np.intp) + 1,
         unit="row",
         is_workbook=True,
-        notes=[f"Read the sheet {shown(sheet.name)}. {choice}"] * bool(choice) + layout.notes(hints, "row"),
-        advice=f"{layout.advice('row')} {choice}".strip(),
+        notes=notes,
+        advice=advice,
         has_header=layout.header is not None,
     )
 
 
+def _is_filled(values: list[Any]) -> bool:
+    return any(map(_text, values))
+
+
+def _first_filled(values: list[Any]) -> int:
+    return next(index for index, value in enumerate(values) if _text(value))
+
+
+def _filled_rows(grid: list[list[Any]], source: str, hints: Hints) -> list[int]:
+    """The positions of the rows that hold anything, from the header's on if `hints` name it."""
+    start = (hints.header or 1) - 1
+    rows = [row for row in range(start, len(grid)) if _is_filled(grid[row])]
+    if hints.header and rows[:1] != [start]:
+        raise InputError.at(source, None, f"row {hints.header} is empty. Give --header the row with the names.")
+    if not rows:
+        raise InputError.at(source, None, "this sheet is empty. Choose another with --sheet.")
+    return rows
+
+
 @contextmanager
 def _checked(name: str) -> Iterator[None]:
+    """Turn whatever a damaged workbook raises into an `InputError`."""
     from python_calamine import CalamineError, PasswordError
 
     damaged = InputError.at(name, None, f"this is not a workbook, or is a damaged one. {SAVE_AS}")
@@ -82,13 +115,14 @@ def _choose_sheet(book: Any, name: str, hints: Hints) -> tuple[Any, list[str]]:
     """The sheet that was asked for, or else the first with most of the expected columns; and the others' names."""
     from python_calamine import SheetTypeEnum, SheetVisibleEnum
 
-    listing = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    listing = [entry for entry in book.sheets_metadata if entry.typ == SheetTypeEnum.WorkSheet]
     if hints.sheet is not None:
-        names = [sheet.name for sheet in listing]
+        names = [entry.name for entry in listing]
         chosen = book.get_sheet_by_name(_sheet_called(hints.sheet, names, name))
     else:
-        visible = (book.get_sheet_by_name(s.name) for s in listing if s.visible == SheetVisibleEnum.Visible)
-        if not (sheets := [sheet for sheet in visible if sheet.start is not None]):
+        visible = [entry.name for entry in listing if entry.visible == SheetVisibleEnum.Visible]
+        sheets = [sheet for sheet in map(book.get_sheet_by_name, visible) if sheet.start is not None]
+        if not sheets:
             raise InputError.at(name, None, "every sheet is empty or hidden. Name a hidden one with --sheet.")
         names = [sheet.name for sheet in sheets]
         chosen = max(sheets, key=lambda sheet: _promise(sheet, hints.expected))
@@ -96,19 +130,22 @@ def _choose_sheet(book: Any, name: str, hints: Hints) -> tuple[Any, list[str]]:
 
 
 def _sheet_called(wanted: str, names: list[str], name: str) -> str:
-    by_position = {str(index + 1): sheet for index, sheet in enumerate(names)}
-    known = by_position | {name_key(sheet): sheet for sheet in names} | {sheet: sheet for sheet in names}
-    if found := known.get(wanted) or known.get(name_key(wanted)):
-        return found
-    raise InputError.at(name, None, f"there is no sheet {shown(wanted)}. {suggest(wanted, names)}")
+    """Find a sheet by its exact name, or else by another spelling of it, or else by its number."""
+    known = {str(number): sheet for number, sheet in enumerate(names, 1)}
+    known |= {name_key(sheet): sheet for sheet in names}
+    known |= {sheet: sheet for sheet in names}
+    found = known.get(wanted) or known.get(name_key(wanted))
+    if not found:
+        raise InputError.at(name, None, f"there is no sheet {shown(wanted)}. {suggest(wanted, names)}")
+    return found
 
 
 def _promise(sheet: Any, expected: tuple[str, ...]) -> tuple[int, bool]:
     """How many of the expected names a sheet has, and whether it has numbers, as a page of notes has not."""
-    rows = [[*map(_text, row)] for row in islice(sheet.iter_rows(), HEAD)]
-    return max((count_expected(row, expected) for row in rows), default=0), sum(
-        any(map(is_number, row)) for row in rows
-    ) > 1
+    rows = [list(map(_text, row)) for row in islice(sheet.iter_rows(), HEAD)]
+    most_names = max((count_expected(row, expected) for row in rows), default=0)
+    rows_with_numbers = sum(any(map(is_number, row)) for row in rows)
+    return most_names, rows_with_numbers > 1
 
 
 def _text(value: Any) -> str:
@@ -123,18 +160,20 @@ def _text(value: Any) -> str:
 
 
 def _column(name: str, grid: list[list[Any]], rows: list[int], index: int, merges: list[Any]) -> DataColumn:
-    """A merged cell labels all its rows. As a number it counts once, and is missing in the others."""
+    """Read a column. A merged cell labels all its rows; as a number it counts once, and is missing in the others."""
     values = {row: grid[row][index] for row in rows}
     numbers = {row: value for row, value in values.items() if type(value) in (int, float)}
     for (top, left), (bottom, _) in merges:
-        if left == index and top in values:
-            for row in filter(values.__contains__, range(top + 1, min(bottom, rows[-1]) + 1)):
-                values[row], numbers[row] = values[top], np.nan
-    stored = (
-        np.array([row in numbers for row in rows], dtype=bool),
-        np.array([numbers.get(r, np.nan) for r in rows], float),
-    )
-    return DataColumn(name, parquet.texts([_text(value) for value in values.values()]), stored)
+        if left != index or top not in values:
+            continue
+        for row in range(top + 1, min(bottom, rows[-1]) + 1):
+            if row in values:
+                values[row] = values[top]
+                numbers[row] = np.nan
+    is_stored = np.array([row in numbers for row in rows], dtype=bool)
+    stored_numbers = np.array([numbers.get(row, np.nan) for row in rows], float)
+    texts = parquet.texts([_text(value) for value in values.values()])
+    return DataColumn(name, texts, (is_stored, stored_numbers))
 
 
 MAX_CELLS = 10**8
@@ -146,7 +185,10 @@ _ERROR_CELL = re.compile(rb"""<(?:\w+:)?c\s(?=[^>]*\bt=["']e["'])""" + _PLACE)
 
 
 def require_modest(data: bytes, name: str) -> None:
-    """Python's zipfile reads no more than a part's stated size, so a false size fails its checksum here."""
+    """Refuse an archive that unpacks to too much, or that has a sheet with too many cells.
+
+    Python's zipfile reads no more than a part's stated size, so a false size fails its checksum here.
+    """
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         parts = archive.infolist()
         require_within_limit(sum(part.file_size for part in parts), name, "unpacks to")
@@ -161,7 +203,10 @@ def require_modest(data: bytes, name: str) -> None:
 
 
 def error_cells(data: bytes, sheet: str) -> list[tuple[int, int]]:
-    """Rows and columns, from 0. Calamine gives such a cell as empty, and a row of them would pass for an empty row."""
+    """The row and column, from 0, of each cell that holds an error such as #DIV/0!.
+
+    Calamine gives such a cell as empty, and a row of them would pass for an empty row.
+    """
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         try:
             with archive.open(_part_of(archive, sheet)) as file:
@@ -172,29 +217,35 @@ def error_cells(data: bytes, sheet: str) -> list[tuple[int, int]]:
 
 
 def _part_of(archive: zipfile.ZipFile, sheet: str) -> str:
-    book, links = (
-        ElementTree.fromstring(archive.read(f"xl/{own}")) for own in ("workbook.xml", "_rels/workbook.xml.rels")
-    )
-    ids = {own.get("name"): value for own in book.iter() for key, value in own.items() if key.endswith("}id")}
-    targets = {own.get("Id"): own.get("Target", "") for own in links}
-    return str(PurePosixPath("/xl", targets[ids[sheet]])).removeprefix("/")
+    """The name of the file in the archive that holds a sheet."""
+    book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    link_ids = {}
+    for element in book.iter():
+        for attribute, value in element.items():
+            if attribute.endswith("}id"):
+                link_ids[element.get("name")] = value
+    targets = {link.get("Id"): link.get("Target", "") for link in links}
+    return str(PurePosixPath("/xl", targets[link_ids[sheet]])).removeprefix("/")
 
 
 def _search(file: IO[bytes], pattern: re.Pattern[bytes]) -> Iterator[list[tuple[bytes, bytes]]]:
-    """A piece at a time. A cell may be found twice."""
+    """Find cells in a file, a piece at a time. The pieces overlap, so a cell may be found twice."""
     tail = b""
-    while piece := file.read(2**22):
+    for piece in iter(partial(file.read, 2**22), b""):
         yield pattern.findall(tail + piece)
         tail = piece[-200:]
 
 
 def _last_cell(file: IO[bytes]) -> tuple[bytes, int]:
-    """The last column and the last row that hold a value."""
-    letters, row = b"", 0
-    for found in filter(None, _search(file, _FILLED_CELL)):
-        columns, rows = map(set, zip(*found, strict=True))
-        letters, row = max(letters, *columns, key=lambda c: (len(c), c)), max(row, *map(int, rows))
-    return letters[:8], row
+    """The letters of the last column, and the number of the last row, that hold a value."""
+    last_column = b""
+    last_row = 0
+    for cells in filter(None, _search(file, _FILLED_CELL)):
+        columns, rows = zip(*cells, strict=True)
+        last_column = max(last_column, *set(columns), key=lambda letters: (len(letters), letters))
+        last_row = max(last_row, *map(int, set(rows)))
+    return last_column[:8], last_row
 
 
 def _column_number(letters: bytes) -> int:
