@@ -10,10 +10,13 @@ from leaveout.resampling.display import decimals_for, rounded
 from leaveout.summaries.audit import last_digit
 
 _NUMBERS = {"published": "printed", "value": "ours", "mcse": "MCSE", "z": "z"}
+"""The file's columns of numbers, with the heading to show for each."""
 
 
 @dataclass(frozen=True)
 class AuditRow:
+    """One printed number beside ours, as text."""
+
     labels: list[str]
     numbers: list[str]
     verdict: str
@@ -30,23 +33,27 @@ class Audit:
         return [check for check in self.checks if check.verdict != "agrees"]
 
     def __str__(self) -> str:
-        count, differing = len(self.checks), len(self.differing)
-        return f"Printed numbers that agree: {count - differing:,} of {count:,}."
+        agreeing = len(self.checks) - len(self.differing)
+        return f"Printed numbers that agree: {agreeing:,} of {len(self.checks):,}."
 
 
 def read_audit(path: Path) -> Audit | None:
-    """A study's, or that of the worked examples, which have no MCSE."""
-    if not (rows := read_csv(path) if path.is_file() else []):
+    """Read a study's audit, or that of the worked examples, which have no MCSE. Give None if there is none."""
+    rows = read_csv(path) if path.is_file() else []
+    if not rows:
         return None
-    labels = [name for name in rows[0] if name not in (*_NUMBERS, "replicates", "verdict")]
-    checks = [AuditRow([row[name] for name in labels], _numbers(row), row["verdict"]) for row in rows]
-    return Audit(labels, [heading for name, heading in _NUMBERS.items() if name in rows[0]], checks)
+    label_names = [name for name in rows[0] if name not in (*_NUMBERS, "replicates", "verdict")]
+    number_names = [heading for name, heading in _NUMBERS.items() if name in rows[0]]
+    checks = [AuditRow([row[name] for name in label_names], _numbers(row), row["verdict"]) for row in rows]
+    return Audit(label_names, number_names, checks)
 
 
 def _numbers(row: dict[str, str]) -> list[str]:
     value = float(row["value"] or math.nan)
-    if "mcse" not in row:  # one digit more than was printed
-        ours = rounded(value, decimals_for(last_digit(row["published"]))) if math.isfinite(value) else UNDEFINED
+    unit = last_digit(row["published"])
+    if "mcse" not in row:  # ours gets one digit more than was printed
+        ours = rounded(value, decimals_for(unit)) if math.isfinite(value) else UNDEFINED
         return [row["published"], ours]
-    shown = printed(value, float(row["mcse"] or math.nan), decimals_for(last_digit(row["published"]), 1))
-    return [row["published"], shown.value, shown.mcse, rounded(float(row["z"]), 1) if row["z"] else UNDEFINED]
+    shown = printed(value, float(row["mcse"] or math.nan), decimals_for(unit, 1))
+    z = rounded(float(row["z"]), 1) if row["z"] else UNDEFINED
+    return [row["published"], shown.value, shown.mcse, z]

@@ -1,11 +1,15 @@
-"""Values as marks with their Monte Carlo error, on an axis that may be logarithmic."""
+"""What all kinds of figure share.
+
+Values are drawn as marks with their Monte Carlo error, on an axis that may be logarithmic. They stand in a grid of
+titled panels, with the legend above it and the remarks below.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -21,7 +25,6 @@ from leaveout.render.style import (
     DASHES,
     GREY,
     INK,
-    PALETTE,
     SIZE,
     SMALL,
     lay_out,
@@ -33,7 +36,7 @@ from leaveout.render.style import (
 )
 from leaveout.views import ArrangedFigure
 from leaveout.views.cells import Cell
-from leaveout.views.figures import OUTLINES, Panel, Series, Shape
+from leaveout.views.figures import OUTLINES, PALETTE, Panel, Series, Shape
 
 Z = 1.96
 """Bars reach this many MCSEs either way: a 95% Monte Carlo interval."""
@@ -43,6 +46,8 @@ NO_LINE: dict[str, Any] = {"linestyle": ""}
 
 @dataclass(frozen=True)
 class Marks:
+    """The values of one series, with their MCSEs."""
+
     at: Array
     """Their places on the other axis."""
     values: Array
@@ -51,30 +56,40 @@ class Marks:
 
     @classmethod
     def of(cls, at: Sequence[float] | Array, cells: Sequence[Cell], log: bool) -> Marks:
-        return cls(np.array(at, float), np.array([c.value for c in cells]), np.array([c.mcse for c in cells]), log)
+        values = np.array([cell.value for cell in cells])
+        mcses = np.array([cell.mcse for cell in cells])
+        return cls(np.array(at, float), values, mcses, log)
 
     @property
     def drawn(self) -> Array:
-        """A log axis shows the size of a negative value. It has no place for 0."""
-        return np.where(self.values == 0, np.nan, np.abs(self.values)) if self.log else self.values
+        """The values as they are drawn. A log axis shows the size of a negative value, and has no place for 0."""
+        if not self.log:
+            return self.values
+        return np.where(self.values == 0, np.nan, np.abs(self.values))
 
     @property
     def ends(self) -> tuple[Array, Array]:
-        """On a log axis, a bar that reaches 0 runs off the edge."""
-        low, high = self.drawn - Z * self.mcses, self.drawn + Z * self.mcses
-        return np.maximum(low, 0) if self.log else low, high
+        """The ends of the bars. On a log axis, a bar that reaches 0 runs off the edge."""
+        low = self.drawn - Z * self.mcses
+        high = self.drawn + Z * self.mcses
+        if self.log:
+            low = np.maximum(low, 0)
+        return low, high
 
     @property
     def extent(self) -> Array:
         """What the axis must hold. A log axis follows a bar down for one decade, or it would flatten all else."""
         low, high = self.ends
-        return np.concatenate([self.drawn, high, low[low > self.drawn / 10] if self.log else low])
+        if self.log:
+            low = low[low > self.drawn / 10]
+        return np.concatenate([self.drawn, high, low])
 
     def marked(self, about: int | None) -> list[int]:
-        """Which get a marker: all, or about so many, and any that no line reaches."""
-        has = np.pad(np.isfinite(self.drawn), 1)
-        every = max(1, len(self.at) // about) if about else 1
-        return [i for i in range(len(self.at)) if i % every == 0 or not (has[i] or has[i + 2])]
+        """The positions of the values that get a marker: all, or about so many and any that no line reaches."""
+        is_drawn = np.pad(np.isfinite(self.drawn), 1)
+        has_neighbour = is_drawn[:-2] | is_drawn[2:]
+        step = max(1, len(self.at) // about) if about else 1
+        return [index for index in range(len(self.at)) if index % step == 0 or not has_neighbour[index]]
 
 
 def color(series: Series) -> str:
@@ -82,8 +97,9 @@ def color(series: Series) -> str:
 
 
 def line_style(series: Series) -> dict[str, Any]:
-    """When the colours come round again, they meet other dashes."""
-    return {"color": color(series), "linestyle": DASHES[(series.color + series.color // len(PALETTE)) % len(DASHES)]}
+    """A series' colour and dashes. When the colours come round again, they meet other dashes."""
+    turn = series.color // len(PALETTE)
+    return {"color": color(series), "linestyle": DASHES[(series.color + turn) % len(DASHES)]}
 
 
 def marker_style(series: Series) -> dict[str, Any]:
@@ -108,36 +124,52 @@ def mark_exceptions(axes: Axes, marks: Marks, series: Series, *, across: bool = 
 
 
 def limits(marks: Sequence[Marks], reference: float | None) -> tuple[float, float]:
-    """Limits that hold every mark, its bar, and the reference."""
-    log = any(own.log for own in marks)
-    values = np.concatenate([[np.nan if reference is None else reference], *(own.extent for own in marks)])
-    values = np.log10(values[values > 0]) if log else values
+    """An axis's limits that hold every mark, its bar, and the reference."""
+    log = any(series.log for series in marks)
+    values = np.concatenate([[np.nan if reference is None else reference], *(series.extent for series in marks)])
+    if log:
+        values = np.log10(values[values > 0])
     values = values[np.isfinite(values)]
-    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 1.0)
-    is_flat = high - low <= 1e-10 * abs(high)
-    margin = (0.5 if log else 0.05 * abs(high) or 0.5) if is_flat else 0.07 * (high - low)
-    return (10 ** (low - margin), 10 ** (high + margin)) if log else (low - margin, high + margin)
+    low = float(values.min()) if values.size else 0.0
+    high = float(values.max()) if values.size else 1.0
+
+    if high - low > 1e-10 * abs(high):
+        margin = 0.07 * (high - low)
+    elif log:
+        margin = 0.5
+    else:
+        margin = 0.05 * abs(high) or 0.5
+    if log:
+        return 10 ** (low - margin), 10 ** (high + margin)
+    return low - margin, high + margin
 
 
 def draw_reference(axes: Axes, reference: float | None, *, across: bool = False) -> None:
+    """Draw a line at the reference. `across` means that the values run along x."""
     if reference is not None:
-        (axes.axvline if across else axes.axhline)(reference, color=GREY, linewidth=0.7, zorder=0.5)
+        draw_line = axes.axvline if across else axes.axhline
+        draw_line(reference, color=GREY, linewidth=0.7, zorder=0.5)
 
 
 def remarks(cells: Sequence[Cell], log: bool, error: str = "Bars") -> list[str]:
-    """What the error marks mean, and all that the figure cannot show."""
-    values, mcses = np.array([[cell.value, cell.mcse] for cell in cells]).T
+    """Sentences on what the error marks mean, and on all that the figure cannot show."""
+    values = np.array([cell.value for cell in cells])
+    mcses = np.array([cell.mcse for cell in cells])
     total = count_range(cell.n_used + cell.n_failed for cell in cells)
     sentences = [f"{error}: ±{Z} Monte Carlo standard errors, from {total} replicates."]
-    if failed := [cell.n_failed for cell in cells if cell.n_failed]:
+
+    failed = [cell.n_failed for cell in cells if cell.n_failed]
+    if failed:
+        where = "in each of" if len(failed) > 1 else "in"
         sentences.append(
-            f"Replicates that failed and are left out: {count_range(failed)}, "
-            f"in {'each of ' * (len(failed) > 1)}{counted(len(failed), 'value')}."
+            f"Replicates that failed and are left out: {count_range(failed)}, {where} {counted(len(failed), 'value')}."
         )
-    if undefined := int((~np.isfinite(values)).sum()):
+    undefined = int((~np.isfinite(values)).sum())
+    if undefined:
         sentences.append(f"Undefined, and not drawn: {counted(undefined, 'value')}.")
-    if unknown := int((np.isfinite(values) & ~np.isfinite(mcses)).sum()):
-        sentences.append(f"No standard error is known for {counted(unknown, 'value')}.")
+    without_mcse = int((np.isfinite(values) & ~np.isfinite(mcses)).sum())
+    if without_mcse:
+        sentences.append(f"No standard error is known for {counted(without_mcse, 'value')}.")
     if log and (values < 0).any():
         sentences.append("A minus sign marks a negative value, drawn at its size.")
     if log and (values == 0).any():
@@ -146,7 +178,7 @@ def remarks(cells: Sequence[Cell], log: bool, error: str = "Bars") -> list[str]:
 
 
 References = Mapping[str | None, float]
-"""Where a panel's line goes, by its summary."""
+"""The value at which a panel has its reference line, by the panel's summary."""
 Legend = Sequence[tuple[str, Artist]]
 
 _MAX_COLUMNS = 4
@@ -156,6 +188,8 @@ _HANDLE = 0.65
 
 @dataclass(frozen=True)
 class Grid:
+    """Where a figure's panels stand."""
+
     places: list[tuple[int, int]]
     """The row and column of each panel."""
     is_crossed: bool
@@ -169,25 +203,44 @@ class Grid:
     def columns(self) -> int:
         return 1 + max(column for _, column in self.places)
 
+    def is_leftmost(self, place: tuple[int, int]) -> bool:
+        """Whether no panel stands just to the left."""
+        row, column = place
+        return (row, column - 1) not in self.places
+
+    def is_lowest(self, place: tuple[int, int]) -> bool:
+        """Whether no panel stands just below."""
+        row, column = place
+        return (row + 1, column) not in self.places
+
     @property
     def panel_size(self) -> tuple[float, float]:
         """The inches of a panel without its labels, such that two or three fill the width of a page."""
-        return {1: (4.4, 2.7 if self.rows == 1 else 2.0), 2: (2.7, 2.0)}.get(self.columns, (1.9, 1.6))
+        if self.columns == 1:
+            return (4.4, 2.7) if self.rows == 1 else (4.4, 2.0)
+        return (2.7, 2.0) if self.columns == 2 else (1.9, 1.6)
 
 
 def grid_of(figure: ArrangedFigure) -> Grid:
     """The last name under `panels` runs across and the others down, if that makes a full enough grid."""
-    count, names = len(figure.panels), figure.roles.panels
+    count = len(figure.panels)
+    names = figure.roles.panels
     if len(names) > 1:
         keys = [tuple(panel.labels.values()) for panel in figure.panels]
         rows = list(dict.fromkeys(key[:-1] for key in keys))
-        columns = [
-            label for label in ["", *figure.selection.dimensions[names[-1]]] if any(k[-1] == label for k in keys)
-        ]
+        present = {key[-1] for key in keys}
+        columns = [label for label in ["", *figure.selection.dimensions[names[-1]]] if label in present]
         is_full = 3 * count >= 2 * len(rows) * len(columns)
-        if is_full and len(rows) > 1 and 1 < len(columns) <= 6 and len(rows) <= 3 * len(columns):
+        has_good_shape = 1 < len(columns) <= 6 and 1 < len(rows) <= 3 * len(columns)
+        if is_full and has_good_shape:
             return Grid([(rows.index(key[:-1]), columns.index(key[-1])) for key in keys], is_crossed=True)
-    across = count if count <= 3 else max(math.ceil(math.sqrt(count)), _MAX_COLUMNS * (count in (7, 8)))
+
+    if count <= 3:
+        across = count
+    elif count in (7, 8):
+        across = _MAX_COLUMNS
+    else:
+        across = math.ceil(math.sqrt(count))
     return Grid([divmod(index, across) for index in range(count)], is_crossed=False)
 
 
@@ -199,27 +252,33 @@ def new_canvas(
     legend: Legend,
     remarks: Sequence[str],
 ) -> tuple[Figure, list[Axes]]:
-    """Axes for each panel, of about `inner` inches, with `margins` more for their labels."""
-    titles = [wrapped(panel.title, inner[0], SIZE) for panel in figure.panels]
-    width = grid.columns * (inner[0] + margins[0]) + 0.1
+    """An empty figure, and the axes of each panel. A panel has about `inner` inches, and `margins` for its labels."""
+    panel_width, panel_height = inner
+    left_margin, bottom_margin = margins
+    width = grid.columns * (panel_width + left_margin) + 0.1
+
+    titles = [wrapped(panel.title, panel_width, SIZE) for panel in figure.panels]
     context = figure.selection.context([*figure.roles.names, "summary"])
     footer = wrapped(" ".join([*context, *remarks]), width - 0.25, SMALL - 1)
     labels = [wrapped(label, min(3, width - 2 * _HANDLE)) for label, _ in legend]
     across = _legend_columns(labels, width)
-    height = grid.rows * (inner[1] + margins[1] + max(text_height(title, SIZE) for title in titles) + 0.2)
-    height += math.ceil(len(labels) / across) * (max(map(text_height, labels), default=0) + 0.06)
-    canvas = new_figure(width, height + text_height(footer, SMALL - 1) + 0.25)
+
+    title_height = max(text_height(title, SIZE) for title in titles)
+    grid_height = grid.rows * (panel_height + bottom_margin + title_height + 0.2)
+    legend_height = math.ceil(len(labels) / across) * (max(map(text_height, labels), default=0) + 0.06)
+    canvas = new_figure(width, grid_height + legend_height + text_height(footer, SMALL - 1) + 0.25)
     canvas.supxlabel(footer, x=0.08 / width, ha="left", size=SMALL - 1, color=INK)
     if legend:
         handles = [handle for _, handle in legend]
         box = canvas.legend(handles, ["."] * len(labels), loc="outside upper center", ncols=across, handlelength=3)
         for text, label in zip(box.get_texts(), labels, strict=True):
             text.set_text(label)  # afterwards, as Matplotlib 3.9 drops a label that starts with _
+
     spec = canvas.add_gridspec(grid.rows, grid.columns)
-    axes = [canvas.add_subplot(spec[place]) for place in grid.places]
-    for own, title in zip(axes, titles, strict=True):
-        own.set_title(title, y=1)  # a given y spares Matplotlib a costly search
-    return canvas, axes
+    all_axes = [canvas.add_subplot(spec[place]) for place in grid.places]
+    for axes, title in zip(all_axes, titles, strict=True):
+        axes.set_title(title, y=1)  # a given y spares Matplotlib a costly search
+    return canvas, all_axes
 
 
 def with_room(canvas: Figure, grid: Grid, width: float) -> Figure:
@@ -233,22 +292,27 @@ def with_room(canvas: Figure, grid: Grid, width: float) -> Figure:
 
 
 def _legend_columns(labels: list[str], width: float) -> int:
+    """The fewest columns that give the fewest rows."""
     if not labels:
         return 1
-    most = max(1, int((width - 0.2) / (max(map(text_width, labels)) + _HANDLE)))
-    return math.ceil(len(labels) / math.ceil(len(labels) / most))
+    entry_width = max(map(text_width, labels)) + _HANDLE
+    most = max(1, int((width - 0.2) / entry_width))
+    rows = math.ceil(len(labels) / most)
+    return math.ceil(len(labels) / rows)
 
 
-def series_legend(figure: ArrangedFigure, *, lines: bool = True, markers: bool = True) -> Legend:
-    return [
-        (own.label or "none", Line2D([], [], **(line_style(own) if lines else NO_LINE), **marks))
-        for own in figure.series
-        if figure.roles.series
-        for marks in [marker_style(own) if markers else {}]
-    ]
+def series_legend(figure: ArrangedFigure, *, lines: bool = True) -> Legend:
+    if not figure.roles.series:
+        return []
+    legend = []
+    for series in figure.series:
+        line = line_style(series) if lines else NO_LINE
+        legend.append((series.label or "none", Line2D([], [], **line, **marker_style(series))))
+    return legend
 
 
 def value_title(figure: ArrangedFigure, panel: Panel) -> str:
+    """The name of a panel's axis of values. It is |name| if a log axis shows the sizes of negative values."""
     words = figure.selection.words
     title = words.level("summary", panel.summary) if panel.summary else words.names.get("summary", "value")
     values = (cell.value for cells in panel.cells.values() for cell in cells.values())
@@ -256,38 +320,52 @@ def value_title(figure: ArrangedFigure, panel: Panel) -> str:
 
 
 def scale_values(
-    figure: ArrangedFigure, grid: Grid, axes: list[Axes], marks: list[list[Marks]], references: References
+    figure: ArrangedFigure, grid: Grid, all_axes: list[Axes], marks: list[list[Marks]], references: References
 ) -> None:
-    """Panels of one summary share their scale, in each row of a crossed grid, so that they can be compared."""
-    groups = [(p.summary, row * grid.is_crossed) for p, (row, _) in zip(figure.panels, grid.places, strict=True)]
-    name, inches = ("x", grid.panel_size[0]) if figure.spec.kind == "lollipop" else ("y", grid.panel_size[1])
-    for group in dict.fromkeys(groups):
-        members = [index for index, own in enumerate(groups) if own == group]
-        ends = limits([own for index in members for own in marks[index]], references.get(group[0]))
+    """Set each panel's axis of values. Panels of one summary share their scale, in each row of a crossed grid."""
+    sharing: dict[tuple[str | None, int], list[int]] = {}
+    for index, (panel, (row, _)) in enumerate(zip(figure.panels, grid.places, strict=True)):
+        sharing.setdefault((panel.summary, row if grid.is_crossed else 0), []).append(index)
+
+    width, height = grid.panel_size
+    scale = "log" if "y" in figure.spec.log else "linear"
+    for (summary, _), members in sharing.items():
+        low, high = limits([series for index in members for series in marks[index]], references.get(summary))
         for index in members:
-            axes[index].set(**{f"{name}scale": "log" if "y" in figure.spec.log else "linear"})
-            axes[index].set(**{f"{name}lim": ends})
-            number_axis(getattr(axes[index], f"{name}axis"), *ends, inches)
+            axes = all_axes[index]
+            if figure.spec.kind == "lollipop":
+                axes.set_xscale(scale)
+                axes.set_xlim(low, high)
+                number_axis(axes.xaxis, low, high, width)
+            else:
+                axes.set_yscale(scale)
+                axes.set_ylim(low, high)
+                number_axis(axes.yaxis, low, high, height)
 
 
-def title_values(figure: ArrangedFigure, grid: Grid, axes: list[Axes], height: float) -> None:
+def title_values(figure: ArrangedFigure, grid: Grid, all_axes: list[Axes], height: float) -> None:
     """Name the y axis, but not where the panel to the left has the same name."""
-    titles = dict(zip(grid.places, (value_title(figure, panel) for panel in figure.panels), strict=True))
-    for own, ((row, column), title) in zip(axes, titles.items(), strict=True):
+    titles = {place: value_title(figure, panel) for place, panel in zip(grid.places, figure.panels, strict=True)}
+    for axes, (row, column) in zip(all_axes, grid.places, strict=True):
+        title = titles[row, column]
         if titles.get((row, column - 1)) != title:
-            own.set_ylabel(wrapped(title, height, SIZE))
+            axes.set_ylabel(wrapped(title, height, SIZE))
 
 
 def value_margin(figure: ArrangedFigure, height: float) -> float:
     """The inches to the left of a panel, for the y axis's numbers and name."""
-    return 0.6 + max(text_height(wrapped(value_title(figure, p), height, SIZE), SIZE) for p in figure.panels)
+    titles = [wrapped(value_title(figure, panel), height, SIZE) for panel in figure.panels]
+    return 0.6 + max(text_height(title, SIZE) for title in titles)
 
 
 def nested_places(keys: list[tuple[str, ...]]) -> list[float]:
-    """One apart, and further between groups.
+    """Places along an axis: one apart, and half a place more for each outer label that changes.
 
     >>> nested_places([("a", "x"), ("a", "y"), ("b", "x")])
     [0.0, 1.0, 2.5]
     """
-    steps = (1 + 0.5 * sum(a[:depth] != b[:depth] for depth in range(len(a))) for a, b in pairwise(keys))
-    return list(accumulate(steps, initial=0.0))
+    places = [0.0]
+    for before, key in pairwise(keys):
+        new_groups = sum(before[:depth] != key[:depth] for depth in range(len(key)))
+        places.append(places[-1] + 1 + 0.5 * new_groups)
+    return places

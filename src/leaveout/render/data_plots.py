@@ -13,8 +13,9 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from leaveout.formula.arrays import Array, Indices
 from leaveout.render.canvas import Marks, Z, draw_reference, limits
 from leaveout.render.lollipop import draw_lollipops
-from leaveout.render.style import INK, PALETTE, SIZE, SMALL, new_figure, save, styled, text_height, text_width, wrapped
+from leaveout.render.style import INK, SIZE, SMALL, new_figure, save, styled, text_height, text_width, wrapped
 from leaveout.summaries.catalogue import Summary
+from leaveout.views.figures import PALETTE
 
 _PANEL = (3.4, 2.4)
 _LABEL = 2.4
@@ -62,14 +63,18 @@ class Lollipops:
 
 @contextmanager
 def _panels(path: Path, titles: Sequence[str], footer: str, size: tuple[float, float] = _PANEL) -> Iterator[list[Axes]]:
-    """Titled axes in a grid, saved when the block ends."""
+    """Give titled axes in a grid, and save the figure when the block ends."""
+    panel_width, panel_height = size
     columns = len(titles) if len(titles) <= 3 else math.ceil(math.sqrt(len(titles)))
-    rows, width = math.ceil(len(titles) / columns), max(5.5, columns * size[0])
+    rows = math.ceil(len(titles) / columns)
+    width = max(5.5, columns * panel_width)
     with styled():
-        titles, footer = [wrapped(title, _PANEL[0] - 0.6, SIZE) for title in titles], wrapped(footer, width - 0.3)
-        figure = new_figure(width, rows * (size[1] + max(text_height(t, SIZE) for t in titles)) + text_height(footer))
+        titles = [wrapped(title, _PANEL[0] - 0.6, SIZE) for title in titles]
+        footer = wrapped(footer, width - 0.3)
+        title_height = max(text_height(title, SIZE) for title in titles)
+        figure = new_figure(width, rows * (panel_height + title_height) + text_height(footer))
         figure.supxlabel(footer, x=0.08 / width, ha="left", size=SMALL, color=INK)
-        yield [figure.add_subplot(rows, columns, index + 1, title=title) for index, title in enumerate(titles)]
+        yield [figure.add_subplot(rows, columns, number, title=title) for number, title in enumerate(titles, 1)]
         save(figure, path)
 
 
@@ -77,9 +82,9 @@ def draw_influence(path: Path, panels: Sequence[Influence]) -> None:
     footer = "A long stem marks a part of the data on which the estimate depends much."
     if any(len(panel.changes) > _MOST_STEMS for panel in panels):
         footer += " Where stems would overlap, the longest either way are drawn."
-    with _panels(path, [panel.title for panel in panels], footer) as axes:
-        for own, panel in zip(axes, panels, strict=True):
-            _draw_stems(own, panel)
+    with _panels(path, [panel.title for panel in panels], footer) as all_axes:
+        for axes, panel in zip(all_axes, panels, strict=True):
+            _draw_stems(axes, panel)
 
 
 def _draw_stems(axes: Axes, panel: Influence) -> None:
@@ -99,7 +104,7 @@ def _draw_stems(axes: Axes, panel: Influence) -> None:
 
 
 def _extremes(changes: Array) -> Indices:
-    """Every row, or of many the lowest and highest in each stretch, which hide the rest."""
+    """The rows to draw: all, or if there are many, the lowest and highest in each stretch, which hide the rest."""
     if len(changes) <= _MOST_STEMS:
         return np.arange(len(changes))
     stretches = np.array_split(np.arange(len(changes)), _MOST_STEMS // 2)
@@ -110,14 +115,14 @@ def draw_distributions(path: Path, panels: Sequence[Distribution], interval: str
     footer = f"Solid line: the estimate. Dashed lines: the {interval}."
     if not np.isfinite([panel.interval for panel in panels]).all():
         footer += " An end that is not finite is not drawn."
-    with _panels(path, [panel.title for panel in panels], footer) as axes:
-        for own, panel in zip(axes, panels, strict=True):
-            _draw_histogram(own, panel.replicates)
-            own.axvline(panel.estimate, color=INK)
+    with _panels(path, [panel.title for panel in panels], footer) as all_axes:
+        for axes, panel in zip(all_axes, panels, strict=True):
+            _draw_histogram(axes, panel.replicates)
+            axes.axvline(panel.estimate, color=INK)
             for end in filter(math.isfinite, panel.interval):
-                own.axvline(end, color=PALETTE[1], linestyle="dashed")
-            own.locator_params("x", nbins=5)
-            own.set(xlabel="the statistic on a resample", ylabel="resamples")
+                axes.axvline(end, color=PALETTE[1], linestyle="dashed")
+            axes.locator_params("x", nbins=5)
+            axes.set(xlabel="the statistic on a resample", ylabel="resamples")
 
 
 def _draw_histogram(axes: Axes, replicates: Array) -> None:
@@ -131,10 +136,12 @@ def _draw_histogram(axes: Axes, replicates: Array) -> None:
 
 
 def _row_size(names: Sequence[Sequence[str]]) -> tuple[float, float]:
-    """The inches of a panel that has a labelled row for each name."""
-    labels = [wrapped(name, _LABEL) for own in names for name in own]
-    row = max(0.22, max(map(text_height, labels)) + 0.06)
-    return _PANEL[0] - 0.6 + max(map(text_width, labels)), 0.7 + row * max(3, *map(len, names))
+    """The width and height, in inches, of a panel that has a labelled row for each name."""
+    labels = [wrapped(name, _LABEL) for panel_names in names for name in panel_names]
+    row_height = max(0.22, max(map(text_height, labels)) + 0.06)
+    width = _PANEL[0] - 0.6 + max(map(text_width, labels))
+    height = 0.7 + row_height * max(3, *map(len, names))
+    return width, height
 
 
 def _label_rows(axes: Axes, names: Sequence[str]) -> None:
@@ -145,24 +152,25 @@ def _label_rows(axes: Axes, names: Sequence[str]) -> None:
 
 def draw_comparisons(path: Path, panels: Sequence[Comparison], marks: str) -> None:
     size = _row_size([panel.names for panel in panels])
-    with _panels(path, [panel.title for panel in panels], f"Each group's {marks}.", size) as axes:
-        for own, panel in zip(axes, panels, strict=True):
+    with _panels(path, [panel.title for panel in panels], f"Each group's {marks}.", size) as all_axes:
+        for axes, panel in zip(all_axes, panels, strict=True):
             low, middle, high = np.transpose(panel.intervals)
-            own.hlines(range(len(middle)), low, high, color=PALETTE[0])
-            own.plot(middle, range(len(middle)), "o")
-            _label_rows(own, panel.names)
+            axes.hlines(range(len(middle)), low, high, color=PALETTE[0])
+            axes.plot(middle, range(len(middle)), "o")
+            _label_rows(axes, panel.names)
 
 
 def draw_summaries(path: Path, panels: Sequence[Lollipops], level: float) -> None:
     footer = f"Bars: ±{Z} Monte Carlo standard errors. Stems start at the nominal rate, or else at 0."
     size = _row_size([panel.names for panel in panels])
-    with _panels(path, [panel.summary.name for panel in panels], footer, size) as axes:
-        for own, panel in zip(axes, panels, strict=True):
+    with _panels(path, [panel.summary.name for panel in panels], footer, size) as all_axes:
+        for axes, panel in zip(all_axes, panels, strict=True):
             marks = Marks(np.arange(len(panel.names), dtype=float), np.array(panel.values), np.array(panel.mcses))
-            draw_lollipops(own, marks, origin := _origin(panel.summary, level))
-            draw_reference(own, origin, across=True)
-            own.set_xlim(limits([marks], origin))
-            _label_rows(own, panel.names)
+            origin = _origin(panel.summary, level)
+            draw_lollipops(axes, marks, origin)
+            draw_reference(axes, origin, across=True)
+            axes.set_xlim(limits([marks], origin))
+            _label_rows(axes, panel.names)
 
 
 def _origin(summary: Summary, level: float) -> float:

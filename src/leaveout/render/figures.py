@@ -1,6 +1,6 @@
-"""A study's figure, as PDF and PNG."""
+"""A figure from stored results, and its files."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure as Canvas
@@ -26,14 +26,21 @@ def write_figure(study: Study, results: Results, name: str, paths: Iterable[Path
 
 
 def draw_figure(study: Study, results: Results, figure: Figure) -> Canvas:
-    arranged = arrange_figure(figure, results.cells, results.dimensions([own.name for own in study.summaries]))
+    return draw_results(results, study.summaries, figure)
+
+
+def draw_results(results: Results, summaries: Sequence[Summary], figure: Figure) -> Canvas:
+    """Draw stored results, with no study at hand. Call this, and save the figure, inside `with styled():`."""
+    dimensions = results.dimensions([summary.name for summary in summaries])
+    arranged = arrange_figure(figure, results.cells, dimensions)
     if figure.kind == "zip":
         return zip_figure(arranged, results)
-    return _OF_SUMMARIES[figure.kind](arranged, references(figure, study.summaries, results.level))
+    draw = _OF_SUMMARIES[figure.kind]
+    return draw(arranged, references(figure, summaries, results.level))
 
 
 def references(figure: Figure, summaries: Iterable[Summary], level: float) -> References:
-    """The figure's own; or else, for a default figure and for stems, what a good method would give."""
+    """Where the reference lines go. A lollipop plot or a default figure has them at what a good method would give."""
     if isinstance(figure.reference, dict):
         return dict(figure.reference.items())
     if figure.reference is not None:

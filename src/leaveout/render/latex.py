@@ -1,4 +1,10 @@
-"""Any text as LaTeX that pdflatex sets without further packages."""
+"""Text and tables as LaTeX.
+
+Any text is escaped so that pdflatex sets it without further packages.
+
+A table is a float with booktabs rules. One that is too long or too wide for a page goes on in further floats, and each
+is shrunk if it still does not fit. Unlike longtable, that bounds the width too, and works in a two-column paper.
+"""
 
 import math
 import re
@@ -11,13 +17,14 @@ from leaveout.render.sheet import Entry, Sheet
 
 
 def _math(characters: str, commands: str) -> dict[str, str]:
-    return {c: rf"\ensuremath{{{command}}}" for c, command in zip(characters, commands.split(), strict=True)}
+    pairs = zip(characters, commands.split(), strict=True)
+    return {character: rf"\ensuremath{{{command}}}" for character, command in pairs}
 
 
 _SYMBOLS = {
-    **{c: f"\\{c}" for c in "#$%&_{}"},
+    **{sign: f"\\{sign}" for sign in "#$%&_{}"},
     # After the \\ that ends a row, a bare [ or * would be read as its option.
-    **{c: f"{{{c}}}" for c in "[]*"},
+    **{sign: f"{{{sign}}}" for sign in "[]*"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -65,16 +72,17 @@ def _character(character: str) -> str:
         return _SYMBOLS[character]
     if character in _ONLY_IN_T1:
         return rf"{{\fontencoding{{T1}}\selectfont{{}}{character}}}"
-    kind, _, rest = unicodedata.decomposition(character).partition(" ")
-    if kind in _SCRIPTS:
-        return f"{_SCRIPTS[kind]}{{{''.join(_character(chr(int(code, 16))) for code in rest.split())}}}"
+    kind, _, codes = unicodedata.decomposition(character).partition(" ")
+    if kind in _SCRIPTS:  # such as ², which is "<super> 0032"
+        script = "".join(_character(chr(int(code, 16))) for code in codes.split())
+        return f"{_SCRIPTS[kind]}{{{script}}}"
     if (character < "\u0180" and character not in _NOT_IN_LATEX) or character in _AS_THEY_ARE:
         return character
     return f"{{{code_point(character)}}}"
 
 
 def number(text: str) -> str:
-    """With a true minus sign, in text and in mathematics alike."""
+    """Give a number a true minus sign, which works in text and in mathematics alike."""
     return text.replace("-", r"$-$")
 
 
@@ -109,50 +117,65 @@ _FLOAT = r"""\begin{table}[htbp]
 
 
 def latex_table(sheet: Sheet, label: str) -> str:
+    """A table as one float or several. `label` is for \\ref."""
+    caption = rf"\caption{{{escape(sheet.caption)}}}\label{{{label}}}"
     floats = []
-    for index, part in enumerate(_parts(sheet)):
-        first = rf"\caption{{{escape(sheet.caption)}}}\label{{{label}}}"
-        floats.append(_float(part, r"\tablename~\thetable{} (continued)\par" if index else first))
-        if (index + 1) % _FLOATS_AT_ONCE == 0:
+    for count, part in enumerate(_parts(sheet), 1):
+        floats.append(_float(part, caption if count == 1 else r"\tablename~\thetable{} (continued)\par"))
+        if count % _FLOATS_AT_ONCE == 0:
             floats.append("\\clearpage\n")
     return "% Needs \\usepackage{booktabs, graphicx}.\n" + "".join(floats)
 
 
 def _parts(sheet: Sheet) -> Iterator[Sheet]:
+    """Cut a sheet into parts that each fit in a float."""
     heights = [max((len(_wrap(label, _STUB)) for label in stub), default=1) for stub in sheet.stubs()]
-    stub = sum(min(_STUB, max(map(len, labels))) + 2 for labels in zip(sheet.row_names, *sheet.rows, strict=True))
-    widths = [
-        2 + max(min(_HEADING, len(headings[-1])), *(sum(len(text) for text, _ in row[i]) for row in sheet.entries))
-        for i, headings in enumerate(sheet.columns)
-    ]
-    groups = {i for i in range(1, len(widths)) if sheet.columns[i][:-1] != sheet.columns[i - 1][:-1]}
-    for columns in _runs(widths, max(_CHARACTERS - stub, _CHARACTERS // 2), groups):
+    label_columns = zip(sheet.row_names, *sheet.rows, strict=True)
+    stub_width = sum(min(_STUB, max(map(len, labels))) + 2 for labels in label_columns)
+    widths = [_width(sheet, column) for column in range(len(sheet.columns))]
+    outer = [headings[:-1] for headings in sheet.columns]
+    group_starts = {column for column in range(1, len(outer)) if outer[column] != outer[column - 1]}
+    for columns in _runs(widths, max(_CHARACTERS - stub_width, _CHARACTERS // 2), group_starts):
         for rows in _runs(heights, _LINES, sheet.group_starts()):
             yield sheet.part(rows, columns)
 
 
+def _width(sheet: Sheet, column: int) -> int:
+    """The characters that a column takes, with the gap beside it."""
+    heading = min(_HEADING, len(sheet.columns[column][-1]))
+    entries = [sum(len(text) for text, _ in row[column]) for row in sheet.entries]
+    return 2 + max(heading, *entries)
+
+
 def _runs(sizes: list[int], room: int, starts: set[int]) -> Iterator[slice]:
-    """Runs of about equal size that each fit in the room, and begin at one of `starts` where they can."""
-    start, left = 0, sum(sizes)
+    """Cut a list into runs of about equal size that each fit in the room, and begin at one of `starts` if they can."""
+    start = 0
+    remaining = sum(sizes)
     while start < len(sizes):
-        share, stop, used = left / math.ceil(left / room), start + 1, sizes[start]
-        ends = {stop: used}
-        while stop < len(sizes) and used + sizes[stop] <= room:
-            stop, used = stop + 1, used + sizes[stop]
-            ends[stop] = used
+        # The size of the run for each place at which it could stop.
+        stop = start + 1
+        size_at = {stop: sizes[start]}
+        while stop < len(sizes) and size_at[stop] + sizes[stop] <= room:
+            size_at[stop + 1] = size_at[stop] + sizes[stop]
+            stop += 1
         if stop < len(sizes):
-            tidy = [end for end in ends if end in starts and 2 * ends[end] >= share] or list(ends)
-            stop = next((end for end in tidy if ends[end] >= share), tidy[-1])
+            fair_share = remaining / math.ceil(remaining / room)
+            tidy_stops = [end for end in size_at if end in starts and 2 * size_at[end] >= fair_share]
+            stops = tidy_stops or list(size_at)
+            stop = next((end for end in stops if size_at[end] >= fair_share), stops[-1])
         yield slice(start, stop)
-        start, left = stop, left - ends[stop]
+        remaining -= size_at[stop]
+        start = stop
 
 
 def _float(sheet: Sheet, caption: str) -> str:
     starts = sheet.group_starts()
-    body = [
-        "\\addlinespace\n" * (index in starts) + _row([*(_lines(s, _STUB, "t", "l") for s in stub), *map(_entry, row)])
-        for index, (stub, row) in enumerate(zip(sheet.stubs(), sheet.entries, strict=True))
-    ]
+    body = []
+    for index, (stub, entries) in enumerate(zip(sheet.stubs(), sheet.entries, strict=True)):
+        if index in starts:
+            body.append(r"\addlinespace")
+        labels = [_lines(label, _STUB, "t", "l") for label in stub]
+        body.append(_row([*labels, *map(_entry, entries)]))
     return _FLOAT % {
         "caption": caption,
         "columns": "l" * len(sheet.row_names) + "c" * len(sheet.columns),
@@ -163,14 +186,20 @@ def _float(sheet: Sheet, caption: str) -> str:
 
 
 def _head(sheet: Sheet) -> Iterator[str]:
+    """The lines of the head. An outer heading spans its columns, with a rule under it."""
+    label_count = len(sheet.row_names)
     *outer, inner = sheet.headings()
     for headings in outer:
-        cells, rules, column = [""] * len(sheet.row_names), [], len(sheet.row_names)
+        cells = [""] * label_count
+        rules = []
+        last = label_count
         for text, span in headings:
+            first = last + 1
+            last += span
             cells.append(rf"\multicolumn{{{span}}}{{c}}{{{_lines(text, _HEADING * span, 'b', 'c')}}}")
-            trim = "l" if column + span == len(sheet.row_names) + len(sheet.columns) else "lr"
-            rules += [rf"\cmidrule({trim}){{{column + 1}-{column + span}}}"] * bool(text)
-            column += span
+            if text:
+                trim = "l" if last == label_count + len(sheet.columns) else "lr"
+                rules.append(rf"\cmidrule({trim}){{{first}-{last}}}")
         yield f"{_row(cells)} {''.join(rules)}"
     names = [_lines(name, _STUB, "b", "l") for name in sheet.row_names]
     yield _row([*names, *(_lines(text, _HEADING, "b", "c") for text, _ in inner)])
@@ -178,16 +207,19 @@ def _head(sheet: Sheet) -> Iterator[str]:
 
 def _row(cells: list[str]) -> str:
     text = " & ".join(cells)
-    return "{}" * text.startswith("(") + text + r" \\"  # booktabs would read a ( as the option of a rule
+    if text.startswith("("):  # booktabs would read that as the option of a rule
+        text = "{}" + text
+    return text + r" \\"
 
 
 def _wrap(text: str, width: int) -> list[str]:
-    """A word is broken only if it is far too long."""
+    """Break a text into lines. A word is broken only if it is far too long."""
     lines = textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
     return [piece for line in lines for piece in textwrap.wrap(line, max(width, _STUB))] or [""]
 
 
 def _lines(text: str, width: int, baseline: str, alignment: str) -> str:
+    """A label as one cell, with a tabular inside it if the label wraps."""
     lines = [escape(line) for line in _wrap(text, width)]
     if len(lines) == 1:
         return lines[0]

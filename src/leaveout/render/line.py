@@ -1,9 +1,9 @@
-"""Line figures: a summary against a factor."""
+"""Line figures: a summary against a factor. The x axis is a scale of numbers, or has labels nested in tiers."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import accumulate, groupby, pairwise
+from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
@@ -45,34 +45,48 @@ _MAX_MARKERS = 40
 def line_figure(figure: ArrangedFigure, references: References) -> Figure:
     grid = grid_of(figure)
     width, height = grid.panel_size
-    x, log = x_axis(figure, width), "y" in figure.spec.log
+    x = x_axis(figure, width)
+    log = "y" in figure.spec.log
     is_dense = figure.is_numeric and len(x.at) > _MAX_MARKERS
     # Methods and statistics are no sequence, but a line between them is the reader's to ask for.
     is_joined = bool(figure.spec.x) or figure.roles.x[-1:] not in (["method"], ["statistic"])
     notes = remarks(figure.selection.cells, log, "Bands" if is_dense else "Bars")
-    margins = value_margin(figure, height), x.height
-    canvas, axes = new_canvas(figure, grid, (x.width, height), margins, series_legend(figure), notes)
-    # All the series together stay well inside the gaps to the next levels, and inside the axis's margins.
-    steps = np.minimum(0.035, np.minimum(0.35 * x.gaps, 0.05 * x.width) / len(figure.series)) * (not is_dense)
-    drawn: list[list[Marks]] = []
-    for own, panel in zip(axes, figure.panels, strict=True):
-        drawn.append([])
+    margins = (value_margin(figure, height), x.height)
+    canvas, all_axes = new_canvas(figure, grid, (x.width, height), margins, series_legend(figure), notes)
+
+    places = _places(figure, x, is_dense=is_dense)
+    drawn = []
+    for axes, panel in zip(all_axes, figure.panels, strict=True):
+        panel_marks = []
         for series, cells in panel.cells.items():
-            # Sideways by a hair, so that its bars do not hide another's.
-            shifted = x.shifted(steps * (figure.series.index(series) - (len(figure.series) - 1) / 2))
-            for marks in _runs(cells, dict(zip(figure.positions, shifted, strict=True)), log):
-                _draw_line(own, marks, series, is_dense=is_dense, is_joined=is_joined)
-                drawn[-1].append(marks)
-        draw_reference(own, references.get(panel.summary))
-        x.draw(own)
-    scale_values(figure, grid, axes, drawn, references)
-    title_values(figure, grid, axes, height)
+            for marks in _runs(cells, places[series], log):
+                _draw_line(axes, marks, series, is_dense=is_dense, is_joined=is_joined)
+                panel_marks.append(marks)
+        drawn.append(panel_marks)
+        draw_reference(axes, references.get(panel.summary))
+        x.draw(axes)
+    scale_values(figure, grid, all_axes, drawn, references)
+    title_values(figure, grid, all_axes, height)
     return with_room(canvas, grid, x.width)
 
 
+def _places(figure: ArrangedFigure, x: Scale | Tiers, *, is_dense: bool) -> dict[Series, dict[Key, float]]:
+    """Where each series stands at each level: shifted sideways by a hair, so that its bars do not hide another's."""
+    count = len(figure.series)
+    # All the series together stay well inside the gaps to the next levels, and inside the axis's margins.
+    room = np.minimum(0.35 * x.gaps, 0.05 * x.width)
+    steps = np.zeros_like(room) if is_dense else np.minimum(0.035, room / count)
+    places = {}
+    for index, series in enumerate(figure.series):
+        shifted = x.shifted(steps * (index - (count - 1) / 2))
+        places[series] = dict(zip(figure.positions, shifted, strict=True))
+    return places
+
+
 def _runs(cells: dict[Key, Cell], places: dict[Key, float], log: bool) -> list[Marks]:
-    """A line joins only the levels of the innermost name."""
-    runs = [list(run) for _, run in groupby(sorted(cells, key=places.__getitem__), key=lambda key: key[:-1])]
+    """Cut a series into its lines. A line joins only the levels of the innermost name."""
+    in_order = sorted(cells, key=places.__getitem__)
+    runs = [list(run) for _, run in groupby(in_order, key=lambda key: key[:-1])]
     return [Marks.of([places[key] for key in run], [cells[key] for key in run], log) for run in runs]
 
 
@@ -88,7 +102,7 @@ def _draw_line(axes: Axes, marks: Marks, series: Series, *, is_dense: bool, is_j
 
 _MAX_TICKS = 15
 _MARGIN = 0.06
-"""At each end of a scale, as a share of its range."""
+"""The margin at each end of a scale, as a share of its range."""
 _GAP = 0.06
 _TURNED = 1.4
 """In inches: the least gap between labels, and the length at which one that is turned upright wraps."""
@@ -96,6 +110,8 @@ _TURNED = 1.4
 
 @dataclass(frozen=True)
 class Scale:
+    """An x axis of numbers."""
+
     at: list[float]
     labels: list[str]
     title: str
@@ -120,36 +136,42 @@ class Scale:
         return _gaps(self._places) / self._per_inch
 
     def shifted(self, inches: Array) -> Array:
-        return self.at * 10 ** (inches * self._per_inch) if self.log else self.at + inches * self._per_inch
+        """The levels, each moved sideways by some inches."""
+        shift = inches * self._per_inch
+        return self.at * 10**shift if self.log else self.at + shift
 
     def draw(self, axes: Axes) -> None:
         places = self._places
         margin = _MARGIN * np.ptp(places) or 0.5
         ends = np.array([places.min() - margin, places.max() + margin])
         inches = (places - ends[0]) / np.ptp(ends) * self.width
-        ends = 10**ends if self.log else ends
         if self.log:
+            ends = 10**ends
             axes.set_xscale("log")
         number_axis(axes.xaxis, ends[0], ends[1], self.width)
         if len(self.at) <= _MAX_TICKS:
             axes.set_xticks(self.at, self._those_that_fit(list(inches)))
-        is_falling = len(self.at) > 1 and all(a > b for a, b in pairwise(self.at))
+        is_falling = len(self.at) > 1 and all(left > right for left, right in pairwise(self.at))
         axes.set_xlim(*(ends[::-1] if is_falling else ends))
         axes.set_xlabel(self.title)
 
     def _those_that_fit(self, inches: list[float]) -> list[str]:
-        """The two ends come first."""
+        """The labels, with "" for each that would meet another. The two ends are kept first."""
+        half_widths = [(text_width(label) + _GAP) / 2 for label in self.labels]
         *rest, last = np.argsort(inches)
-        halves, kept = [(text_width(label) + _GAP) / 2 for label in self.labels], [last]
+        kept = [last]
         for index in rest:
-            if all(abs(inches[index] - inches[other]) >= halves[index] + halves[other] for other in kept):
+            if all(abs(inches[index] - inches[other]) >= half_widths[index] + half_widths[other] for other in kept):
                 kept.append(index)
-        return [label * (index in kept) for index, label in enumerate(self.labels)]
+        return [label if index in kept else "" for index, label in enumerate(self.labels)]
 
 
 def _gaps(places: Array) -> Array:
+    """The distance from each place to the nearest other."""
     between = np.diff(np.sort(places), prepend=-np.inf, append=np.inf)
-    return np.asarray(np.minimum(between[:-1], between[1:])[np.argsort(np.argsort(places))])
+    nearest = np.minimum(between[:-1], between[1:])
+    ranks = np.argsort(np.argsort(places))
+    return np.asarray(nearest[ranks])
 
 
 def _least_share(places: Array) -> float:
@@ -158,7 +180,8 @@ def _least_share(places: Array) -> float:
 
 
 def _suits_log(at: Array) -> bool:
-    """
+    """Whether levels would crowd a plain scale, and stand well apart on a logarithmic one.
+
     >>> _suits_log(np.array([10, 20, 50, 1000])), _suits_log(np.array([10, 20, 50])), _suits_log(np.arange(1, 50))
     (True, False, False)
     """
@@ -175,7 +198,21 @@ class Tier:
 
     @property
     def height(self) -> float:
-        return max(map(text_width if self.is_turned else text_height, self.labels)) + 0.09
+        size = text_width if self.is_turned else text_height
+        return max(map(size, self.labels)) + 0.09
+
+    @property
+    def rotation(self) -> int:
+        return 90 if self.is_turned else 0
+
+    def draw_below(self, axes: Axes, inches: float) -> None:
+        """Draw an outer tier so far below the axis, with a rule over each label."""
+        below = axes.get_xaxis_transform() + ScaledTranslation(0, -inches - 0.06, axes.figure.dpi_scale_trans)
+        style: dict[str, Any] = {"ha": "center", "va": "top", "size": SMALL, "rotation": self.rotation}
+        for (first, last), label in zip(self.runs, self.labels, strict=True):
+            axes.plot([first - 0.3, last + 0.3], [0, 0], color=GREY, lw=0.6, transform=below, clip_on=False)
+            middle = (first + last) / 2
+            axes.annotate(label, (middle, 0), (0, -2), below, "offset points", annotation_clip=False, **style)
 
     @property
     def step(self) -> float:
@@ -188,9 +225,11 @@ class Tier:
 
 @dataclass(frozen=True)
 class Tiers:
+    """An x axis of labels, with a tier for each name."""
+
     at: list[float]
     tiers: list[Tier]
-    """From the innermost."""
+    """The innermost comes first."""
     title: str
     width: float
 
@@ -211,22 +250,21 @@ class Tiers:
             axes.set_xticks([])
             return
         inner, *outer = self.tiers
-        axes.set_xticks(self.at, inner.labels, rotation=90 * inner.is_turned)
-        for tier, depth in zip(outer, accumulate(tier.height for tier in self.tiers), strict=False):
-            below = axes.get_xaxis_transform() + ScaledTranslation(0, -depth - 0.06, axes.figure.dpi_scale_trans)
-            for (first, last), label in zip(tier.runs, tier.labels, strict=True):
-                axes.plot([first - 0.3, last + 0.3], [0, 0], color=GREY, lw=0.6, transform=below, clip_on=False)
-                place, turn = ((first + last) / 2, 0), 90 * tier.is_turned
-                text: dict[str, Any] = {"ha": "center", "va": "top", "size": SMALL, "rotation": turn}
-                axes.annotate(label, place, (0, -2), below, "offset points", annotation_clip=False, **text)
+        axes.set_xticks(self.at, inner.labels, rotation=inner.rotation)
+        depth = inner.height
+        for tier in outer:
+            tier.draw_below(axes, depth)
+            depth += tier.height
         axes.set_xlabel(self.title, labelpad=4 + 72 * sum(tier.height for tier in outer))
 
 
 def x_axis(figure: ArrangedFigure, width: float) -> Scale | Tiers:
     """An axis of that many inches, or more if its labels need them."""
-    words, names = figure.selection.words, figure.roles.x
+    words = figure.selection.words
+    names = figure.roles.x
     shown = [tuple(map(words.level, names, key)) for key in figure.positions]
-    title = wrapped(" within ".join(filter(None, map(words.name, reversed(names)))), width, SIZE)
+    inner_to_outer = [words.name(name) for name in reversed(names) if words.name(name)]
+    title = wrapped(" within ".join(inner_to_outer), width, SIZE)
     if figure.is_numeric:
         at = [float(label) for (label,) in figure.positions]
         log = "x" in figure.spec.log or (not figure.spec.x and _suits_log(np.array(at)))
@@ -234,16 +272,21 @@ def x_axis(figure: ArrangedFigure, width: float) -> Scale | Tiers:
     at = nested_places(figure.positions)
     length = at[-1] + 1.4
     tiers = [_tier(spans(shown, depth), at, width / length) for depth in reversed(range(len(names)))]
-    return Tiers(at, tiers, title, max([width, *(tier.step * length for tier in tiers)]))
+    needed_width = max((tier.step * length for tier in tiers), default=0)
+    return Tiers(at, tiers, title, max(width, needed_width))
 
 
 def _tier(labelled: list[tuple[str, int]], at: list[float], step: float) -> Tier:
-    stops = list(accumulate(span for _, span in labelled))
-    runs = [(at[stop - span], at[stop - 1]) for stop, (_, span) in zip(stops, labelled, strict=True)]
+    """Set labels, each under its span of places, level if they fit at `step` inches a place, or else upright."""
+    runs = []
+    start = 0
+    for _, span in labelled:
+        runs.append((at[start], at[start + span - 1]))
+        start += span
     labels = [label for label, _ in labelled]
     rooms = [(last - first + 1) * step - _GAP for first, last in runs]
-    level = list(map(wrapped, labels, rooms))
-    keeps_words = all(text.split() == plain(label).split() for text, label in zip(level, labels, strict=True))
-    if keeps_words and max(map(text_height, level)) <= 4 * LINE and min(rooms) >= text_width("0"):
-        return Tier(runs, level, is_turned=False)
+    level_labels = list(map(wrapped, labels, rooms))
+    keeps_words = all(text.split() == plain(label).split() for text, label in zip(level_labels, labels, strict=True))
+    if keeps_words and max(map(text_height, level_labels)) <= 4 * LINE and min(rooms) >= text_width("0"):
+        return Tier(runs, level_labels, is_turned=False)
     return Tier(runs, [wrapped(label, _TURNED) for label in labels], is_turned=True)

@@ -1,8 +1,4 @@
-"""Lollipop plots (Morris, White and Crowther 2019): a row for each value, on a stem from a reference.
-
-From cells: `lollipop_figure(arrange_figure(Figure(kind="lollipop"), cells, dimensions), {"coverage": 0.95})`.
-From plain values, on axes of one's own: `draw_lollipops(axes, Marks(rows, values, mcses), origin)`.
-"""
+"""Lollipop plots (Morris, White and Crowther 2019): a row for each value, on a stem from a reference."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,6 +6,7 @@ from matplotlib.figure import Figure
 
 from leaveout.render.canvas import (
     PLAIN,
+    Grid,
     Marks,
     References,
     color,
@@ -37,9 +34,10 @@ _LABEL = 2.4
 
 
 def draw_lollipops(axes: Axes, marks: Marks, origin: float, series: Series = PLAIN, *, is_dashed: bool = False) -> None:
-    """Level stems from the origin, each with a marker at the value and ticks at ±1.96 standard errors."""
+    """Draw level stems from the origin, each with a marker at the value and ticks at ±1.96 standard errors."""
+    bar_style = line_style(series) if is_dashed else {"color": color(series)}
     axes.hlines(marks.at, origin, marks.drawn, color=color(series), linewidth=0.6, alpha=0.6)
-    axes.hlines(marks.at, *marks.ends, linewidth=1.3, **(line_style(series) if is_dashed else {"color": color(series)}))
+    axes.hlines(marks.at, *marks.ends, linewidth=1.3, **bar_style)
     axes.plot(np.concatenate(marks.ends), np.tile(marks.at, 2), "|", color=color(series), markersize=6)
     axes.plot(marks.drawn, marks.at, linestyle="", **marker_style(series))
     mark_exceptions(axes, marks, series, across=True)
@@ -47,38 +45,50 @@ def draw_lollipops(axes: Axes, marks: Marks, origin: float, series: Series = PLA
 
 def lollipop_figure(figure: ArrangedFigure, references: References) -> Figure:
     """Without a reference, stems start at 0."""
-    grid, log = grid_of(figure), "y" in figure.spec.log
+    grid = grid_of(figure)
+    roles = figure.roles
+    log = "y" in figure.spec.log
     if not log:
         references = {panel.summary: references.get(panel.summary, 0.0) for panel in figure.panels}
-    labels = [wrapped(figure.selection.words.phrase(figure.roles.x, key), _LABEL) for key in figure.positions]
-    places = dict(zip(figure.positions, nested_places(figure.positions), strict=True))
-    stems = max(len(_in_row(panel, key)) for panel in figure.panels for key in places)
-    row = max((stems + 0.8) * _STEM, max(map(text_height, labels)) + 0.06)
-    length, width = max(places.values()) + 1.2, grid.panel_size[0]
+
+    labels = [wrapped(figure.selection.words.phrase(roles.x, key), _LABEL) for key in figure.positions]
+    rows = nested_places(figure.positions)
+    places = dict(zip(figure.positions, rows, strict=True))
+    most_stems = max(len(_in_row(panel, key)) for panel in figure.panels for key in places)
+    row_height = max((most_stems + 0.8) * _STEM, max(map(text_height, labels)) + 0.06)
+    length = rows[-1] + 1.2
+    width = grid.panel_size[0]
+    height = max(0.7, row_height * length)
     titles = [wrapped(value_title(figure, panel), width, SIZE) for panel in figure.panels]
-    labelled = [(r, c - 1) not in grid.places for r, c in grid.places]
-    label_columns = len({column for (_, column), has in zip(grid.places, labelled, strict=True) if has})
-    margins = (
-        0.3 + max(map(text_width, labels)) * label_columns / grid.columns,
-        0.35 + max(text_height(title, SIZE) for title in titles),
-    )
-    is_dashed = bool(figure.roles.marker and set(figure.roles.color) - set(figure.roles.marker))  # for black and white
-    legend = [] if set(figure.roles.series) <= set(figure.roles.x) else series_legend(figure, lines=is_dashed)
+
+    # Dashes stand in for colours in black and white, where the markers tell something else.
+    is_dashed = bool(roles.marker and set(roles.color) - set(roles.marker))
+    legend = [] if set(roles.series) <= set(roles.x) else series_legend(figure, lines=is_dashed)
     notes = remarks(figure.selection.cells, log)
-    canvas, axes = new_canvas(figure, grid, (width, max(0.7, row * length)), margins, legend, notes)
+    canvas, all_axes = new_canvas(figure, grid, (width, height), _margins(grid, labels, titles), legend, notes)
+
     drawn = []
-    for own, panel, title, has_labels in zip(axes, figure.panels, titles, labelled, strict=True):
-        marks = {series: _marks(panel, series, places, _STEM / row, log) for series in panel.cells}
+    for axes, panel, title, place in zip(all_axes, figure.panels, titles, grid.places, strict=True):
+        marks = {series: _marks(panel, series, places, _STEM / row_height, log) for series in panel.cells}
         for series in marks:
-            draw_lollipops(own, marks[series], references.get(panel.summary, 0.0), series, is_dashed=is_dashed)
-        draw_reference(own, references.get(panel.summary), across=True)
-        for place in list(places.values())[::2] if stems > 1 else []:
-            own.axhspan(place - 0.5, place + 0.5, color="#F2F2F2", linewidth=0, zorder=0)
-        own.set_yticks(list(places.values()), labels if has_labels else [""] * len(labels))
-        own.set(ylim=(length - 0.6, -0.6), xlabel=title)
+            draw_lollipops(axes, marks[series], references.get(panel.summary, 0.0), series, is_dashed=is_dashed)
+        draw_reference(axes, references.get(panel.summary), across=True)
+        if most_stems > 1:
+            for row in rows[::2]:
+                axes.axhspan(row - 0.5, row + 0.5, color="#F2F2F2", linewidth=0, zorder=0)
+        axes.set_yticks(rows, labels if grid.is_leftmost(place) else [""] * len(labels))
+        axes.set(ylim=(length - 0.6, -0.6), xlabel=title)
         drawn.append(list(marks.values()))
-    scale_values(figure, grid, axes, drawn, references)
+    scale_values(figure, grid, all_axes, drawn, references)
     return with_room(canvas, grid, width)
+
+
+def _margins(grid: Grid, labels: list[str], titles: list[str]) -> tuple[float, float]:
+    """The inches for the rows' labels, shared out over the columns of panels, and for the title below."""
+    labelled_columns = {column for row, column in grid.places if grid.is_leftmost((row, column))}
+    left = 0.3 + max(map(text_width, labels)) * len(labelled_columns) / grid.columns
+    bottom = 0.35 + max(text_height(title, SIZE) for title in titles)
+    return left, bottom
 
 
 def _in_row(panel: Panel, key: Key) -> list[Series]:
@@ -88,6 +98,9 @@ def _in_row(panel: Panel, key: Key) -> list[Series]:
 def _marks(panel: Panel, series: Series, places: dict[Key, float], step: float, log: bool) -> Marks:
     """The series that share a row stand one above another, in the legend's order."""
     cells = panel.cells[series]
-    rows = {key: _in_row(panel, key) for key in cells}
-    at = [places[key] + step * (row.index(series) - (len(row) - 1) / 2) for key, row in rows.items()]
+    at = []
+    for key in cells:
+        in_row = _in_row(panel, key)
+        from_middle = in_row.index(series) - (len(in_row) - 1) / 2
+        at.append(places[key] + step * from_middle)
     return Marks.of(at, list(cells.values()), log)

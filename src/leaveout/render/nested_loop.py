@@ -33,41 +33,50 @@ _STEPS = 0.2
 
 
 def nested_loop_figure(figure: ArrangedFigure, references: References) -> Figure:
-    count, log = len(figure.positions), "y" in figure.spec.log
+    count = len(figure.positions)
+    log = "y" in figure.spec.log
     is_stacked = len(figure.panels) <= 4
-    grid = Grid([(row, 0) for row in range(len(figure.panels))], False) if is_stacked else grid_of(figure)
-    width, height = float(np.clip(0.04 * count, 5.6 if is_stacked else 2.7, 12)), 2.6 if grid.rows == 1 else 1.8
+    grid = Grid([(row, 0) for row in range(len(figure.panels))], is_crossed=False) if is_stacked else grid_of(figure)
+    width = float(np.clip(0.04 * count, 5.6 if is_stacked else 2.7, 12))
+    height = 2.6 if grid.rows == 1 else 1.8
+
+    # The factors' steps stand under the lowest panels, but every row gets a share of the room for them.
     keys = [_key(figure, depth, width) for depth in range(len(figure.roles.x))]
-    is_last = [(row + 1, column) not in grid.places for row, column in grid.places]
-    key_rows = len({row for (row, _), last in zip(grid.places, is_last, strict=True) if last})
-    below = sum(text_height(text) + _STEPS + 0.14 for text, _ in keys) * key_rows / grid.rows
+    keys_height = sum(text_height(text) + _STEPS + 0.14 for text, _ in keys)
+    rows_with_keys = {row for row, column in grid.places if grid.is_lowest((row, column))}
+    margins = (value_margin(figure, height), keys_height * len(rows_with_keys) / grid.rows + 0.1)
     notes = remarks(figure.selection.cells, log, "Bands")
-    margins = value_margin(figure, height), below + 0.1
-    canvas, axes = new_canvas(figure, grid, (width, height), margins, series_legend(figure), notes)
-    drawn: list[list[Marks]] = []
-    for own, panel, last in zip(axes, figure.panels, is_last, strict=True):
-        drawn.append([])
+    canvas, all_axes = new_canvas(figure, grid, (width, height), margins, series_legend(figure), notes)
+
+    drawn = []
+    for axes, panel, place in zip(all_axes, figure.panels, grid.places, strict=True):
+        panel_marks = []
         for series, cells in panel.cells.items():
             marks = Marks.of(np.arange(0.5, count), [cells.get(key, Cell({})) for key in figure.positions], log)
-            _draw_steps(own, marks, series)
-            drawn[-1].append(marks)
-        draw_reference(own, references.get(panel.summary))
-        own.set(xlim=(0, count), xticks=[])
-        _draw_keys(own, keys if last else [])
-    scale_values(figure, grid, axes, drawn, references)
-    title_values(figure, grid, axes, height)
+            _draw_steps(axes, marks, series)
+            panel_marks.append(marks)
+        drawn.append(panel_marks)
+        draw_reference(axes, references.get(panel.summary))
+        axes.set(xlim=(0, count), xticks=[])
+        if grid.is_lowest(place):
+            _draw_keys(axes, keys)
+    scale_values(figure, grid, all_axes, drawn, references)
+    title_values(figure, grid, all_axes, height)
     return with_room(canvas, grid, width)
 
 
 def _key(figure: ArrangedFigure, depth: int, width: float) -> tuple[str, list[float]]:
     """A factor's name and levels, and the height of its step at each position, from 0 to 1."""
-    name, words = figure.roles.x[depth], figure.selection.words
+    name = figure.roles.x[depth]
+    words = figure.selection.words
     present = {key[depth] for key in figure.positions}
     labels = [label for label in ["", *figure.selection.dimensions[name]] if label in present]
-    heights = {label: index / max(1, len(labels) - 1) for index, label in enumerate(labels)}
     levels = [words.level(name, label) or "none" for label in labels]
-    levels = [*levels[:8], "…", f"{levels[-1]} ({len(levels):,} levels)"] if len(levels) > 16 else levels
-    return wrapped(f"{words.noun(name)}: {', '.join(levels)}", width), [heights[k[depth]] for k in figure.positions]
+    if len(levels) > 16:
+        levels = [*levels[:8], "…", f"{levels[-1]} ({len(levels):,} levels)"]
+    text = wrapped(f"{words.noun(name)}: {', '.join(levels)}", width)
+    height_of = {label: index / max(1, len(labels) - 1) for index, label in enumerate(labels)}
+    return text, [height_of[key[depth]] for key in figure.positions]
 
 
 def _draw_steps(axes: Axes, marks: Marks, series: Series) -> None:
@@ -80,13 +89,14 @@ def _draw_steps(axes: Axes, marks: Marks, series: Series) -> None:
 
 
 def _draw_keys(axes: Axes, keys: list[tuple[str, list[float]]]) -> None:
-    """In inches below the axis, where they can never meet the results."""
+    """Draw the factors' steps. They are placed in inches below the axis, where they can never meet the results."""
     inches = axes.figure.dpi_scale_trans + ScaledTranslation(0, 0, BboxTransformTo(axes.bbox))
-    below, depth = blended_transform_factory(axes.transData, inches), 0.08
+    below = blended_transform_factory(axes.transData, inches)
+    depth = 0.08
     for text, heights in keys:
         axes.text(0, -depth, text, transform=below, va="top", size=SMALL)
         depth += text_height(text) + 0.04 + _STEPS
         steps = np.repeat(heights, 2) * _STEPS - depth
-        edges = np.arange(1, 2 * len(heights) + 1) // 2
+        edges = np.arange(1, 2 * len(heights) + 1) // 2  # 0, 1, 1, 2, 2, ...
         axes.plot(edges, steps, color=INK, linewidth=0.7, transform=below, clip_on=False, scalex=False, scaley=False)
         depth += 0.1

@@ -1,4 +1,4 @@
-"""Numbers with no more digits than their MCSEs support."""
+"""Numbers and labels as every format prints them. A number has no more digits than its MCSE supports."""
 
 import math
 import unicodedata
@@ -27,29 +27,35 @@ class PrintedNumber:
 def usual_decimals(cells: Iterable[Cell]) -> dict[str, int | None]:
     """For each summary, the decimals that suit most of its cells, so that a column is as even as it can be."""
     usual = {}
-    for (summary,), own in grouped(cells, ["summary"]).items():
-        suited = Counter(decimals for cell in own for decimals in _supported(cell.value, cell.mcse))
-        usual[summary] = max(sorted(suited), key=suited.__getitem__, default=None)
+    for (summary,), group in grouped(cells, ["summary"]).items():
+        votes = Counter(decimals for cell in group for decimals in _supported(cell.value, cell.mcse))
+        usual[summary] = max(sorted(votes), key=votes.__getitem__, default=None)
     return usual
 
 
 def printed(value: float, mcse: float, usual: int | None = None) -> PrintedNumber:
-    """With the decimals nearest to `usual` that the MCSE supports.
+    """Round a value and its MCSE, to the decimals nearest to `usual` that the MCSE supports.
 
-    >>> printed(0.94312, 0.0073, usual=2), printed(0.84312, 0.0123, usual=6)
-    (PrintedNumber(value='0.943', mcse='0.007'), PrintedNumber(value='0.843', mcse='0.012'))
+    >>> printed(0.94312, 0.0073, usual=2)
+    PrintedNumber(value='0.943', mcse='0.007')
+    >>> printed(0.84312, 0.0123, usual=6)
+    PrintedNumber(value='0.843', mcse='0.012')
     """
     if not math.isfinite(value):
         return PrintedNumber(UNDEFINED, "")
-    if supported := _supported(value, mcse):
-        if mcse >= _NEARLY_ONE * 10.0 ** (1 - supported[0]):
-            supported.insert(0, supported[0] - 1)
-        decimals = supported[-1] if usual is None else min(max(usual, supported[0]), supported[-1])
+    supported = _supported(value, mcse)
+    if supported:
+        fewest = supported[0]
+        most = supported[-1]
+        if mcse >= _NEARLY_ONE * 10.0 ** (1 - fewest):
+            fewest -= 1
+        decimals = most if usual is None else min(max(usual, fewest), most)
         return PrintedNumber(rounded(value, decimals), rounded(mcse, decimals))
     if not math.isfinite(mcse):
         return PrintedNumber(rounded(value, decimals_for(abs(value), _WITHOUT_MCSE)), UNDEFINED)
-    exact = usual if usual is not None and math.isclose(round(value, usual), value) else None
-    return PrintedNumber(rounded(value, exact), rounded(0.0, exact))
+    # The MCSE is 0, so the value is exact. It gets the usual decimals only if they lose nothing.
+    lossless = usual if usual is not None and math.isclose(round(value, usual), value) else None
+    return PrintedNumber(rounded(value, lossless), rounded(0.0, lossless))
 
 
 def _supported(value: float, mcse: float) -> list[int]:
@@ -65,22 +71,33 @@ def mcse_range(cells: Sequence[Cell]) -> str:
     >>> mcse_range([Cell({}, 1, 0.0031), Cell({}, 1, 0.0149)])
     '0.0031 to 0.015'
     """
-    errors = [c.mcse if _supported(c.value, c.mcse) else 0.0 for c in cells if math.isfinite(c.mcse)]
-    if not errors:
+    known = [cell for cell in cells if math.isfinite(cell.mcse)]
+    if not known:
         return UNDEFINED
-    text = " to ".join(dict.fromkeys(rounded(end, decimals_for(end)) for end in (min(errors), max(errors))))
+    errors = [cell.mcse if _supported(cell.value, cell.mcse) else 0.0 for cell in known]
+    low, high = (rounded(end, decimals_for(end)) for end in (min(errors), max(errors)))
+    text = _from_to(low, high)
     unknown = sum(math.isfinite(cell.value) and not math.isfinite(cell.mcse) for cell in cells)
     return f"{text} (unknown for {unknown:,})" if unknown else text
 
 
 def count_range(counts: Iterable[int]) -> str:
+    """
+    >>> count_range([1000, 998]), count_range([5, 5])
+    ('998 to 1,000', '5')
+    """
     ordered = sorted(counts)
-    return " to ".join(dict.fromkeys(f"{count:,}" for count in (ordered[0], ordered[-1])))
+    return _from_to(f"{ordered[0]:,}", f"{ordered[-1]:,}")
+
+
+def _from_to(low: str, high: str) -> str:
+    return low if low == high else f"{low} to {high}"
 
 
 def one_line(text: str) -> str:
-    """Line breaks, tabs and other control characters become single spaces."""
-    return " ".join("".join(" " if unicodedata.category(c) == "Cc" else c for c in text).split())
+    """Turn line breaks, tabs and other control characters into single spaces."""
+    characters = (" " if unicodedata.category(character) == "Cc" else character for character in text)
+    return " ".join("".join(characters).split())
 
 
 def code_point(character: str) -> str:

@@ -14,7 +14,7 @@ from leaveout.files.atomic import write_text
 from leaveout.messages import counted, described, listed
 from leaveout.render.audits import read_audit
 from leaveout.render.printing import count_range
-from leaveout.render.sheet import make_sheet
+from leaveout.render.sheet import Sheet, make_sheet
 from leaveout.render.tables import arranged
 from leaveout.results.stored import Results
 from leaveout.study.layout import Layout, file_name
@@ -25,14 +25,17 @@ from leaveout.summaries.audit import LIMIT
 from leaveout.summaries.catalogue import is_implied
 
 MAX_ROWS = 1000
-"""Of a table in a report. A browser labours over many more, and the table's own files have them all."""
+"""The most rows of a table in a report. A browser labours over many more, and the table's files have them all."""
 _EXAMPLES = "Worked examples"
 
 
 def write_report(
     study: Study, results: Results, provenance: dict[str, Any], path: Path, shown: Mapping[str, Mapping[str, Path]]
 ) -> None:
-    """`shown` has the files of the other results by format, under names such as "table.main" and "audit"."""
+    """Write a study's report.
+
+    `shown` has the files of the other results by format, under names such as "table.main" and "audit".
+    """
     tables = []
     for name, table in study.tables.items():
         sheet = make_sheet(arranged(study, results, table), study.title)
@@ -62,16 +65,27 @@ def write_examples_report(audit: Path, provenance: dict[str, Any], path: Path) -
 
 
 def write_index(results_root: Path) -> None:
-    layouts = [Layout(folder) for folder in sorted(results_root.glob("*/"))]
-    reports = [(own.folder.name, _title(own), read_audit(own.audit)) for own in layouts if own.report.is_file()]
+    """Write the page that links every report in a folder of results."""
+    reports = []
+    for folder in sorted(results_root.glob("*/")):
+        layout = Layout(folder)
+        if layout.report.is_file():
+            reports.append((folder.name, _title(layout), read_audit(layout.audit)))
     _write(results_root / "index.html", "index.html", title="Results", reports=reports)
 
 
+def html_table(sheet: Sheet) -> str:
+    """A table and its note as the report has them, to stand in another page. It needs no style sheet to be read."""
+    return _filled("table.html", sheet=sheet)
+
+
 def _title(layout: Layout) -> str:
-    """One folder without a readable provenance should not cost the others their index."""
+    """The title of a report. One folder without a readable provenance should not cost the others their index."""
     try:
         provenance = json.loads(layout.provenance.read_text(encoding="utf-8"))
-        return str(provenance["study"]["title"] or layout.folder.name) if "study" in provenance else _EXAMPLES
+        if "study" not in provenance:
+            return _EXAMPLES
+        return str(provenance["study"]["title"] or layout.folder.name)
     except (OSError, ValueError, KeyError, TypeError):
         return layout.folder.name
 
@@ -81,12 +95,18 @@ def _links(files: Mapping[str, Path], report: Path) -> list[str]:
 
 
 def _embedded(png: Path) -> tuple[str, int]:
-    """A picture as an address that holds it, and its width in pixels, which a PNG file gives at byte 16."""
+    """An address that holds a picture, and the picture's width in pixels."""
     content = png.read_bytes()
-    return f"data:image/png;base64,{base64.b64encode(content).decode()}", int.from_bytes(content[16:20])
+    address = f"data:image/png;base64,{base64.b64encode(content).decode()}"
+    width = int.from_bytes(content[16:20])  # where every PNG file has it
+    return address, width
 
 
 def _write(path: Path, template: str, **values: Any) -> None:
+    write_text(path, _filled(template, **values))
+
+
+def _filled(template: str, **values: Any) -> str:
     environment = Environment(
         loader=PackageLoader("leaveout.render"),
         autoescape=True,
@@ -97,45 +117,55 @@ def _write(path: Path, template: str, **values: Any) -> None:
     )
     environment.filters |= {"counted": counted, "described": described, "thousands": "{:,}".format}
     environment.globals |= {"MAX_ROWS": MAX_ROWS, "LIMIT": LIMIT}
-    write_text(path, environment.get_template(template).render(values))
+    return environment.get_template(template).render(values)
 
 
 Definitions = list[tuple[str, str]]
-"""Names, each with what it is."""
+"""Terms, each with its definition."""
 _MAX_LEVELS = 40
 
 
 @dataclass(frozen=True)
 class Topic:
+    """One part of a study's design."""
+
     heading: str
     text: str
     terms: Definitions
 
 
 def design(study: Study, results: Results) -> list[Topic]:
-    given = results.dimensions([summary.name for summary in study.summaries])["summary"]
-    summaries = [(summary.name, summary.definition) for summary in study.summaries if summary.name in given]
-    how = "Each is taken over the replicates, and has a Monte Carlo standard error (MCSE)."
-    if any(is_implied("low", block.columns) for block in results.blocks):
-        how += " Without low and high, an interval is estimate ± se times a normal quantile, or a t quantile with df."
+    """A study's design in words, under the headings of Morris, White and Crowther (2019)."""
     level = f"Intervals and tests are at the confidence level {results.level:g}."
-    return [
-        *([Topic("Aims", study.spec.aims, [])] if study.spec.aims else []),
+    topics = [
         Topic("Data", _data(study, results), _settings(study)),
         _estimands(study, results),
         Topic("Methods", f"All methods see the same samples. {level}", _methods(study)),
-        Topic("Summaries", how, summaries),
+        _summaries(study, results),
     ]
+    if study.spec.aims:
+        topics.insert(0, Topic("Aims", study.spec.aims, []))
+    return topics
+
+
+def _summaries(study: Study, results: Results) -> Topic:
+    given = results.dimensions([summary.name for summary in study.summaries])["summary"]
+    terms = [(summary.name, summary.definition) for summary in study.summaries if summary.name in given]
+    text = "Each is taken over the replicates, and has a Monte Carlo standard error (MCSE)."
+    if any(is_implied("low", block.columns) for block in results.blocks):
+        text += " Without low and high, an interval is estimate ± se times a normal quantile, or a t quantile with df."
+    return Topic("Summaries", text, terms)
 
 
 def _data(study: Study, results: Results) -> str:
-    counts, target = count_range(block.count for block in results.blocks), study.spec.replicates
-    source = f"come from {study.generator}" if study.generator else "are independent draws from the population"
+    counts = count_range(block.count for block in results.blocks)
     text = f"{counted(len(study.scenarios), 'scenario')} of {counts} replicates, from the seed {study.spec.seed}."
+    target = study.spec.replicates
     if isinstance(target, Target):
         aims = listed(f"{mcse:g} for {name}" for name, mcse in target.mcse.items())
         text += f" A pilot of {target.min:,} set the counts, up to {target.max:,}, for an MCSE of {aims}."
-    return f"{text} The samples {source}."
+    origin = f"come from {study.generator}" if study.generator else "are independent draws from the population"
+    return f"{text} The samples {origin}."
 
 
 def _settings(study: Study) -> Definitions:
@@ -143,7 +173,8 @@ def _settings(study: Study) -> Definitions:
     terms = [(name, _levels(spelled["grid"][name])) for name in study.spec.grid]
     cases = spelled["cases"] if study.spec.cases else []
     terms += [(f"case {number}", _options(case)) for number, case in enumerate(cases[:_MAX_LEVELS], 1)]
-    terms += [("…", f"{len(cases):,} cases in all")] * (len(cases) > _MAX_LEVELS)
+    if len(cases) > _MAX_LEVELS:
+        terms.append(("…", f"{len(cases):,} cases in all"))
     terms += [("excluded", formula) for formula in study.spec.exclude]
     terms += [(name, spelled_out(spelled["constants"][name])) for name in study.spec.constants]
     return terms + list(study.spec.inputs.items())
@@ -160,9 +191,12 @@ def _options(options: Mapping[str, Any]) -> str:
 
 
 def _estimands(study: Study, results: Results) -> Topic:
-    formulas = {name: study.statistics.get(name, name) for name in results.label_columns.get("statistic", [])}
-    terms = [("statistic", name if name == formula else f"{name} = {formula}") for name, formula in formulas.items()]
-    terms += [(f"truth of {name}" if name else "truth", str(truth)) for name, truth in study.truths.items()]
+    terms = []
+    for name in results.label_columns.get("statistic", []):
+        formula = study.statistics.get(name, name)
+        terms.append(("statistic", name if name == formula else f"{name} = {formula}"))
+    for statistic, truth in study.truths.items():
+        terms.append((f"truth of {statistic}" if statistic else "truth", str(truth)))
     return Topic("Estimands", "" if study.truths else "The study gives no true value.", terms)
 
 
@@ -172,6 +206,7 @@ def _methods(study: Study) -> Definitions:
         spelled = study.spelled["methods"][name]
         parts = [method.use, _options({option: spelled[option] for option in method.model_extra or {}})]
         parts += [f"{option} takes {_levels(spelled['vary'][option])}" for option in method.vary]
-        parts += [f"for {listed(method.statistics)}"] if method.statistics else []
+        if method.statistics:
+            parts.append(f"for {listed(method.statistics)}")
         terms.append((name, "; ".join(filter(None, parts))))
     return terms

@@ -1,4 +1,4 @@
-"""A table as text in rows and columns, which LaTeX, Markdown and HTML each set in their own way."""
+"""A table as text in rows and columns, which each format then sets in its own way."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cache, reduce
 from itertools import groupby
 from operator import or_
+from typing import NamedTuple
 
 from leaveout.render.printing import UNDEFINED, count_range, mcse_range, printed, usual_decimals
 from leaveout.views import ArrangedTable
@@ -16,22 +17,35 @@ from leaveout.views.cells import Cell, grouped
 from leaveout.views.chosen import Key, Words
 
 Entry = list[tuple[str, bool]]
-"""Pieces of text, and whether each is seen. The others only take up room, to align the decimal points."""
+"""Pieces of text, and whether each is seen. The unseen ones only take up room, to align the decimal points."""
 
 
 @dataclass(frozen=True)
 class Sheet:
+    """All that a format needs to write a table. `make_sheet` makes one."""
+
     caption: str
     row_names: list[str]
+    """The headings over the rows' labels. A view's `labels` may hide one."""
+    row_nouns: list[str]
+    """The same, with none hidden."""
     rows: list[Key]
+    """The labels of each row, from the outermost."""
     columns: list[Key]
-    """Their headings, from the outermost."""
+    """The headings of each column, from the outermost."""
     entries: list[list[Entry]]
+    cells: list[list[Cell | None]]
+    """The numbers behind the entries, in full precision. A summary that a method does not give is None."""
     note: str
 
     def part(self, rows: slice, columns: slice = slice(None)) -> Sheet:
-        entries = [row[columns] for row in self.entries[rows]]
-        return replace(self, rows=self.rows[rows], columns=self.columns[columns], entries=entries)
+        return replace(
+            self,
+            rows=self.rows[rows],
+            columns=self.columns[columns],
+            entries=[row[columns] for row in self.entries[rows]],
+            cells=[row[columns] for row in self.cells[rows]],
+        )
 
     def first_rows(self, most: int) -> Sheet:
         return self.part(slice(most))
@@ -39,6 +53,10 @@ class Sheet:
     def headings(self) -> list[list[tuple[str, int]]]:
         """For each line of the head, its headings and the columns that each spans."""
         return [spans(self.columns, depth) for depth in range(len(self.columns[0]))]
+
+    def flat_headings(self) -> list[str]:
+        """One heading for each column, for formats in which a heading cannot span columns."""
+        return [", ".join(filter(None, headings)) for headings in self.columns]
 
     def stubs(self) -> list[Key]:
         """The rows' labels, each given only where it or one to its left changes."""
@@ -48,6 +66,7 @@ class Sheet:
         ]
 
     def fixed_width_rows(self, escape: Callable[[str], str]) -> list[list[str]]:
+        """The rows for a font of fixed width, with spaces for the unseen pieces."""
         return [
             [*map(escape, stub), *map(_with_spaces, row)] for stub, row in zip(self.stubs(), self.entries, strict=True)
         ]
@@ -55,7 +74,7 @@ class Sheet:
     def group_starts(self) -> set[int]:
         """The rows to set off with some space: where the innermost groups of three rows or more begin."""
         for depth in reversed(range(1, len(self.row_names))):
-            starts = {i for i in range(1, len(self.rows)) if self.rows[i][:depth] != self.rows[i - 1][:depth]}
+            starts = {row for row in range(1, len(self.rows)) if self.rows[row][:depth] != self.rows[row - 1][:depth]}
             if 3 * (len(starts) + 1) <= len(self.rows):
                 return starts
         return set()
@@ -77,70 +96,96 @@ def _with_spaces(entry: Entry) -> str:
     return "".join(text if is_seen else " " * len(text) for text, is_seen in entry)
 
 
-def row_labels(table: ArrangedTable) -> list[Key]:
+def _row_labels(table: ArrangedTable) -> list[Key]:
     return [tuple(map(table.selection.words.level, table.spec.rows, key)) for key in table.rows]
 
 
-def column_labels(table: ArrangedTable) -> list[Key]:
-    words, names = table.selection.words, table.spec.columns
+def _column_labels(table: ArrangedTable) -> list[Key]:
+    names = table.spec.columns
+    if not names:
+        return [("value",)]
+    words = table.selection.words
     return [
-        tuple(words.phrase([name], [label]) for name, label in zip(names, key, strict=True)) or ("value",)
-        for key in table.columns
+        tuple(words.phrase([name], [label]) for name, label in zip(names, key, strict=True)) for key in table.columns
     ]
 
 
 def make_sheet(table: ArrangedTable, default_caption: str) -> Sheet:
+    """Round and align the numbers of an arranged table, and write its note."""
     usual = usual_decimals(table.cells.values())
-    columns = [
-        _aligned([_parts(table.cells.get(row + column), usual, table.spec.mcse == "cell") for row in table.rows])
-        for column in table.columns
-    ]
+    with_mcse = table.spec.mcse == "cell"
+    cells = [[table.cells.get(row + column) for column in table.columns] for row in table.rows]
+    columns = [_aligned([_parts(cell, usual, with_mcse) for cell in column]) for column in zip(*cells, strict=True)]
+    has_undefined = any(UNDEFINED in seen(entry) for column in columns for entry in column)
+    words = table.selection.words
     return Sheet(
         caption=table.spec.caption or default_caption,
-        row_names=[table.selection.words.name(name) for name in table.spec.rows],
-        rows=row_labels(table),
-        columns=column_labels(table),
+        row_names=[words.name(name) for name in table.spec.rows],
+        row_nouns=[words.noun(name) for name in table.spec.rows],
+        rows=_row_labels(table),
+        columns=_column_labels(table),
         entries=[list(row) for row in zip(*columns, strict=True)],
-        note=" ".join(_note(table, any(UNDEFINED in seen(entry) for column in columns for entry in column))),
+        cells=cells,
+        note=" ".join(_note(table, has_undefined)),
     )
 
 
-def _parts(cell: Cell | None, usual: dict[str, int | None], with_mcse: bool) -> list[str]:
-    """What stands before the decimal point, the rest of the value, the MCSE and the failures."""
+class _Parts(NamedTuple):
+    """The parts of an entry, which line up down a column. Those of `0.049 (0.002) [6]` stand beside the fields."""
+
+    whole: str = ""  # "0"
+    fraction: str = ""  # ".049"
+    mcse: str = ""  # " (0.002)"
+    failed: str = ""  # " [6]"
+
+    @property
+    def is_number(self) -> bool:
+        return self.whole not in ("", UNDEFINED)
+
+
+def _parts(cell: Cell | None, usual: dict[str, int | None], with_mcse: bool) -> _Parts:
     if cell is None:
-        return [""] * 4
+        return _Parts()
     number = printed(cell.value, cell.mcse, usual[cell.labels["summary"]])
     whole = re.split(r"[.e]", number.value)[0]
+    fraction = number.value.removeprefix(whole)
     mcse = f" ({number.mcse})" if with_mcse and number.mcse else ""
-    return [whole, number.value[len(whole) :], mcse, f" [{cell.n_failed:,}]" if cell.n_failed else ""]
+    failed = f" [{cell.n_failed:,}]" if cell.n_failed else ""
+    return _Parts(whole, fraction, mcse, failed)
 
 
-def _aligned(column: list[list[str]]) -> list[Entry]:
-    """Each part is padded with the characters that others in its column have, so all are as wide in any font."""
-    numbers = [parts for parts in column if _is_number(parts)]
-    room = [reduce(or_, map(_characters, set(parts))) for parts in zip(*numbers, strict=True)]
-    return [_padded(parts, room) if _is_number(parts) else [("".join(parts), True)] for parts in column]
+def _aligned(column: list[_Parts]) -> list[Entry]:
+    """Pad each part with the characters that others in its column have, so that all are as wide in any font."""
+    numbers = [parts for parts in column if parts.is_number]
+    room = [reduce(or_, map(_characters, set(texts))) for texts in zip(*numbers, strict=True)]
+    return [_padded(parts, room) if parts.is_number else [("".join(parts), True)] for parts in column]
 
 
-def _is_number(parts: list[str]) -> bool:
-    return parts[0] not in ("", UNDEFINED)
-
-
-def _padded(parts: list[str], room: list[Counter[str]]) -> Entry:
-    pads = ["".join(sorted((most - _characters(part)).elements())) for most, part in zip(room, parts, strict=True)]
-    whole, fraction, mcse, failed = parts
-    texts = [pads[0], whole + fraction, pads[1], mcse, pads[2], failed, pads[3]]
-    return [(text, index % 2 == 1) for index, text in enumerate(texts) if text]
+def _padded(parts: _Parts, room: list[Counter[str]]) -> Entry:
+    lacking = (most - _characters(part) for most, part in zip(room, parts, strict=True))
+    padding = _Parts(*("".join(sorted(characters.elements())) for characters in lacking))
+    pieces = [
+        (padding.whole, False),
+        (parts.whole + parts.fraction, True),
+        (padding.fraction, False),
+        (parts.mcse, True),
+        (padding.mcse, False),
+        (parts.failed, True),
+        (padding.failed, False),
+    ]
+    return [piece for piece in pieces if piece[0]]
 
 
 @cache
 def _characters(text: str) -> Counter[str]:
-    """All digits are as wide as a 0."""
+    """Count a text's characters. All digits are as wide as a 0, so they count as that."""
     return Counter(re.sub(r"\d", "0", text))
 
 
 def _note(table: ArrangedTable, has_undefined: bool) -> list[str]:
-    cells, selection = list(table.cells.values()), table.selection
+    """The sentences under a table."""
+    cells = list(table.cells.values())
+    selection = table.selection
     sentences = selection.context([*table.spec.rows, *table.spec.columns])
     if table.spec.mcse == "cell":
         sentences.append("Monte Carlo standard errors are in parentheses.")
@@ -151,7 +196,9 @@ def _note(table: ArrangedTable, has_undefined: bool) -> list[str]:
         sentences.append(f"{count}; those that failed are left out, and counted in square brackets.")
     else:
         sentences.append(f"{count}; none failed.")
-    return sentences + [f"{UNDEFINED}: undefined."] * has_undefined
+    if has_undefined:
+        sentences.append(f"{UNDEFINED}: undefined.")
+    return sentences
 
 
 def _ranges(cells: list[Cell], summaries: list[str], words: Words) -> str:

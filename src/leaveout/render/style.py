@@ -1,4 +1,4 @@
-"""How every figure looks, and how it is saved.
+"""How every figure looks: its settings, its text and the numbers on its axes; and how it is saved.
 
 Draw and save inside `with styled():`, and pass every label through `plain` or `wrapped`.
 """
@@ -16,13 +16,12 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import get_font
 from matplotlib.ft2font import FT2Font
 from matplotlib.rcsetup import cycler
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator, ScalarFormatter
+from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 
 from leaveout.files.atomic import atomic
 from leaveout.render.printing import code_point, one_line
+from leaveout.views.figures import PALETTE
 
-PALETTE = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
-"""Okabe and Ito's colours, with grey for their yellow, which is faint on white."""
 DASHES: tuple[Any, ...] = (
     "solid",
     (0, (4, 1.5)),
@@ -72,7 +71,7 @@ _SETTINGS: dict[Any, Any] = {
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Our settings, whatever the user's matplotlibrc says."""
+    """Use our settings within the block, whatever the user's matplotlibrc says."""
     with mpl.rc_context():
         mpl.rcdefaults()
         mpl.rcParams.update(_SETTINGS)
@@ -81,14 +80,14 @@ def styled() -> Iterator[None]:
 
 def new_figure(width: float, height: float) -> Figure:
     """A figure of that many inches, which makes room for its labels."""
-    return Figure(
-        figsize=(width, height), dpi=min(_DPI, math.sqrt(_MAX_PIXELS / (width * height))), layout="constrained"
-    )
+    dpi = min(_DPI, math.sqrt(_MAX_PIXELS / (width * height)))
+    return Figure(figsize=(width, height), dpi=dpi, layout="constrained")
 
 
 def lay_out(figure: Figure) -> None:
-    """Make room for the labels, once and for all formats, as that costs as much as drawing."""
-    if engine := figure.get_layout_engine():
+    """Make room for the labels, once for all formats, as that costs as much as drawing."""
+    engine = figure.get_layout_engine()
+    if engine:
         engine.execute(figure)
         figure.set_layout_engine(None)
 
@@ -118,12 +117,13 @@ def _advance(character: str) -> float | None:
 
 def plain(text: str) -> str:
     """A label on one line, in characters that the font has. Under `styled`, a $ is only a $."""
-    return "".join(code_point(c) if _advance(c) is None else c for c in one_line(text))
+    return "".join(code_point(character) if _advance(character) is None else character for character in one_line(text))
 
 
 def text_width(text: str, size: float = SMALL) -> float:
     """The width of the longest line, in inches."""
-    return max(sum(_advance(c) or 0 for c in plain(line)) for line in text.split("\n")) * size / 72
+    widths = (sum(_advance(character) or 0 for character in plain(line)) for line in text.split("\n"))
+    return max(widths) * size / 72
 
 
 def wrapped(text: str, width: float, size: float = SMALL) -> str:
@@ -150,26 +150,37 @@ _MOST_TICKS = 8
 
 
 def number_axis(axis: Axis, low: float, high: float, inches: float) -> None:
-    """As many round numbers as fit in that length. Call it once the axis has its scale."""
-    ticks = [*MaxNLocator(_MOST_TICKS, steps=_TICK_STEPS).tick_values(low, high)]
-    ticks += [10.0 ** math.ceil(math.log10(min(low, high)))] if axis.get_scale() == "log" else []
-    widest = max(text_width(_tick_label(tick)) for tick in ticks)
+    """Put as many round numbers along an axis as fit in that length. Call this once the axis has its scale.
+
+    Each number stands by itself, as a multiplier at the axis's end would meet its title.
+    """
+    is_log = axis.get_scale() == "log"
+    trial_ticks = list(MaxNLocator(_MOST_TICKS, steps=_TICK_STEPS).tick_values(low, high))
+    if is_log:
+        trial_ticks.append(10.0 ** math.ceil(math.log10(min(low, high))))
+    widest = max(text_width(_tick_label(tick)) for tick in trial_ticks)
     room = widest + 0.15 if isinstance(axis, XAxis) else 1.8 * LINE
     most = max(1, min(_MOST_TICKS, int(inches / room)))
-    decades = abs(math.log10(high / low)) if axis.get_scale() == "log" else 0
-    if decades < 0.8:  # a log axis then crowds its upper end
-        axis.set_major_locator(MaxNLocator(max(1, round(most / (1 + decades))), steps=_TICK_STEPS))
-    else:
-        fine = 3.4 * decades <= most + 1
-        axis.set_major_locator(
-            LogLocator(subs=(1, 2, 5)) if fine else LogLocator(numticks=most + 2 * (decades <= most + 1))
-        )
+
+    decades = abs(math.log10(high / low)) if is_log else 0
+    axis.set_major_locator(_tick_locator(decades, most))
     axis.set_minor_locator(NullLocator())
     if decades or not 1e-3 <= max(abs(low), abs(high)) < 1e7:
         axis.set_major_formatter(FuncFormatter(lambda value, _: _tick_label(value)))
     else:
-        axis.set_major_formatter(decimals := ScalarFormatter(useOffset=False))
-        decimals.set_scientific(False)
+        formatter = ScalarFormatter(useOffset=False)
+        axis.set_major_formatter(formatter)
+        formatter.set_scientific(False)
+
+
+def _tick_locator(decades: float, most: int) -> Locator:
+    """Where the ticks go. `decades` is the length of a log axis, and 0 for a plain one."""
+    if decades < 0.8:  # even steps, but fewer on a log axis, which crowds its upper end
+        return MaxNLocator(max(1, round(most / (1 + decades))), steps=_TICK_STEPS)
+    if 3.4 * decades <= most + 1:
+        return LogLocator(subs=(1, 2, 5))
+    has_room_for_each_decade = decades <= most + 1
+    return LogLocator(numticks=most + 2 if has_room_for_each_decade else most)
 
 
 def _tick_label(value: float) -> str:

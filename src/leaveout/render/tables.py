@@ -1,7 +1,7 @@
-"""A study's table, as LaTeX, Markdown and CSV."""
+"""A table from stored results, and its files: LaTeX, Markdown and CSV."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from leaveout.alignment import aligned
@@ -9,39 +9,45 @@ from leaveout.files.atomic import write_text
 from leaveout.files.safe_csv import write_csv
 from leaveout.render.latex import latex_table
 from leaveout.render.printing import one_line
-from leaveout.render.sheet import Sheet, column_labels, make_sheet, row_labels
+from leaveout.render.sheet import Sheet, make_sheet
 from leaveout.results.stored import Results
 from leaveout.study.layout import file_name
 from leaveout.study.study import Study
+from leaveout.summaries.catalogue import Summary
 from leaveout.views import ArrangedTable, arrange_table
 from leaveout.views.keys import Table
 
 
+def arrange_results(results: Results, summaries: Iterable[Summary], table: Table) -> ArrangedTable:
+    """Arrange stored results as a table, with no study at hand. `summaries` give the order of the summaries."""
+    dimensions = results.dimensions([summary.name for summary in summaries])
+    return arrange_table(table, results.cells, dimensions)
+
+
 def arranged(study: Study, results: Results, table: Table) -> ArrangedTable:
-    return arrange_table(table, results.cells, results.dimensions([summary.name for summary in study.summaries]))
+    return arrange_results(results, study.summaries, table)
 
 
 def write_table(study: Study, results: Results, name: str, paths: Mapping[str, Path]) -> None:
-    """`paths` has one for each format: tex, md and csv."""
-    placed = arranged(study, results, study.tables[name])
-    sheet = make_sheet(placed, study.title)
+    """Write one of a study's tables. `paths` has a path for each format: tex, md and csv."""
+    sheet = make_sheet(arranged(study, results, study.tables[name]), study.title)
     label = re.sub(r"[^\w:.-]", "-", f"tab:{file_name(study.name)}:{file_name(name)}")
     write_text(paths["tex"], latex_table(sheet, label))
     write_text(paths["md"], markdown_table(sheet))
-    write_csv(paths["csv"], _csv_rows(placed))
+    write_csv(paths["csv"], csv_rows(sheet))
 
 
-def _csv_rows(table: ArrangedTable) -> Iterator[list[object]]:
-    """The table's own shape, with every label repeated, and each value followed by its MCSE and its failures."""
-    headings = [", ".join(filter(None, labels)) for labels in column_labels(table)]
-    names = [table.selection.words.noun(name) for name in table.spec.rows]
-    yield [*names, *(f"{heading}{suffix}" for heading in headings for suffix in ("", " mcse", " n_failed"))]
-    for row, labels in zip(table.rows, row_labels(table), strict=True):
-        line: list[object] = [*labels]
-        for column in table.columns:
-            cell = table.cells.get(row + column)
-            line += [cell.value, cell.mcse, cell.n_failed] if cell else [None] * 3
-        yield line
+def csv_rows(sheet: Sheet) -> Iterator[list[object]]:
+    """A header, and then the rows in full precision. Each value is followed by its MCSE and its failures."""
+    header: list[object] = [*sheet.row_nouns]
+    for heading in sheet.flat_headings():
+        header += [heading, f"{heading} mcse", f"{heading} n_failed"]
+    yield header
+    for labels, cells in zip(sheet.rows, sheet.cells, strict=True):
+        row: list[object] = [*labels]
+        for cell in cells:
+            row += [cell.value, cell.mcse, cell.n_failed] if cell else [None, None, None]
+        yield row
 
 
 _MARKUP = re.compile(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])")
@@ -59,11 +65,11 @@ def escape_markdown(text: str) -> str:
 
 
 def markdown_table(sheet: Sheet) -> str:
-    """Markdown has no spanning headings, so each column repeats its own."""
-    head = [*sheet.row_names, *(", ".join(filter(None, headings)) for headings in sheet.columns)]
-    left = len(sheet.row_names)
-    rule = [":--"] * left + ["--:"] * len(sheet.columns)
-    rows = aligned([list(map(escape_markdown, head)), rule, *sheet.fixed_width_rows(escape_markdown)], left)
+    """A table as GitHub's Markdown, which also reads well as plain text."""
+    label_count = len(sheet.row_names)
+    head = [escape_markdown(heading) for heading in [*sheet.row_names, *sheet.flat_headings()]]
+    rule = [":--"] * label_count + ["--:"] * len(sheet.columns)
+    rows = aligned([head, rule, *sheet.fixed_width_rows(escape_markdown)], label_count)
     rows[1] = [cell.replace(" ", "-") for cell in rows[1]]
     lines = [f"| {' | '.join(row)} |" for row in rows]
     return "\n".join([_paragraph(sheet.caption), "", *lines, "", _paragraph(sheet.note), ""])

@@ -10,11 +10,24 @@ MOST_ROWS = 60
 
 
 def terminal_table(sheet: Sheet) -> str:
-    shown, left = sheet.first_rows(MOST_ROWS), len(sheet.row_names)
-    heads = [[word for text, span in line for word in [text, *[""] * (span - 1)]] for line in shown.headings()]
-    rows = [[*(sheet.row_names if line is heads[-1] else [""] * left), *line] for line in heads]
-    lines = ruled([list(map(one_line, row)) for row in rows], shown.fixed_width_rows(one_line), left)
-    if hidden := len(sheet.rows) - len(shown.rows):
+    shown = sheet.first_rows(MOST_ROWS)
+    lines = ruled(_head(shown), shown.fixed_width_rows(one_line), len(sheet.row_names))
+    hidden = len(sheet.rows) - len(shown.rows)
+    if hidden:
         lines.append(f"and {hidden:,} more rows")
-    caption, note = (textwrap.fill(one_line(text), 100) for text in (sheet.caption, sheet.note))
+    caption = textwrap.fill(one_line(sheet.caption), 100)
+    note = textwrap.fill(one_line(sheet.note), 100)
     return "\n".join([caption, "", *lines, "", note, ""])
+
+
+def _head(sheet: Sheet) -> list[list[str]]:
+    """The lines of the head. A heading that spans columns stands over the first of them."""
+    lines = []
+    for headings in sheet.headings():
+        line = [""] * len(sheet.row_names)
+        for text, span in headings:
+            line.append(one_line(text))
+            line += [""] * (span - 1)
+        lines.append(line)
+    lines[-1][: len(sheet.row_names)] = map(one_line, sheet.row_names)
+    return lines

@@ -8,26 +8,43 @@ from leaveout.render.latex import number
 from leaveout.render.printing import one_line, printed, usual_decimals
 from leaveout.results.stored import Results
 from leaveout.study.study import Study
+from leaveout.views.cells import Cell
 
 _MACRO = Path(__file__).parent / "templates" / "values.tex"
 
 
 def write_values(study: Study, results: Results, path: Path) -> None:
-    """Each `name=label` gets a short code, and each cell the codes of its labels, which keeps TeX's memory small."""
-    cells, usual = results.cells, usual_decimals(results.cells)
-    pairs = dict.fromkeys(pair for cell in cells for pair in cell.labels.items() if pair[1])
-    keys = {pair: f"{{{_typed(pair[0])}}}{{{_typed(pair[1])}}}" for pair in pairs}
-    codes = {key: code for code, key in enumerate(dict.fromkeys(keys.values()))}
-    lines = [rf"\leaveoutStudy{{{_typed(study.name)}}}"]
-    lines += [rf"\leaveoutLabel{key}{{{code}}}" for key, code in codes.items()]
+    """Write the macro and the summaries that it looks up.
+
+    Each `name=label` gets a short code, and each cell the codes of its labels, which keeps TeX's memory small.
+    """
+    cells = results.cells
+    pairs = dict.fromkeys(pair for cell in cells for pair in _labelled(cell))
+    keys = {(name, label): _arguments(_typed(name), _typed(label)) for name, label in pairs}
+    codes = {key: str(code) for code, key in enumerate(dict.fromkeys(keys.values()))}
+    lines = [r"\leaveoutStudy" + _arguments(_typed(study.name))]
+    lines += [r"\leaveoutLabel" + key + _arguments(code) for key, code in codes.items()]
+
+    usual = usual_decimals(cells)
     for index, cell in enumerate(cells):
-        own = ",".join(str(codes[keys[pair]]) for pair in cell.labels.items() if pair[1])
+        label_codes = ",".join(codes[keys[pair]] for pair in _labelled(cell))
         shown = printed(cell.value, cell.mcse, usual[cell.labels["summary"]])
-        fields = [own, number(shown.value), number(shown.mcse or shown.value), f"{cell.n_used:,}", f"{cell.n_failed:,}"]
-        lines.append(rf"\leaveoutCell{{{index}}}" + "".join(f"{{{field}}}" for field in fields))
+        value = number(shown.value)
+        mcse = number(shown.mcse or shown.value)
+        fields = [str(index), label_codes, value, mcse, f"{cell.n_used:,}", f"{cell.n_failed:,}"]
+        lines.append(r"\leaveoutCell" + _arguments(*fields))
     write_text(path, _MACRO.read_text(encoding="utf-8") + "".join(f"{line}%\n" for line in lines))
 
 
+def _labelled(cell: Cell) -> list[tuple[str, str]]:
+    """The names that apply to a cell, each with its label."""
+    return [(name, label) for name, label in cell.labels.items() if label]
+
+
+def _arguments(*texts: str) -> str:
+    return "".join("{" + text + "}" for text in texts)
+
+
 def _typed(label: str) -> str:
-    """As an author types it: with a backslash before the characters that TeX would not pass on."""
+    """A label as an author types it: with a backslash before the characters that TeX would not pass on."""
     return re.sub(r"[\\%#{}^]", r"\\\g<0>", one_line(label))

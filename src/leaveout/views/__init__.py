@@ -1,4 +1,7 @@
-"""What goes where in a table or a figure. Nothing here depends on a value, so a study can be checked before it runs."""
+"""What goes where in a table or a figure.
+
+Nothing here depends on a summary's value, so a study's tables and figures can be checked before it runs.
+"""
 
 from leaveout.views.figures import ArrangedFigure, arrange_figure
 from leaveout.views.tables import ArrangedTable, arrange_table

@@ -1,4 +1,4 @@
-"""Summaries as labelled cells, and the part of them that a table, a figure or a printed number means."""
+"""Summaries as labelled cells, and ways to select, group and average them."""
 
 from __future__ import annotations
 
@@ -11,13 +11,15 @@ from leaveout.views.keys import View
 
 NOT_FACTORS = ("statistic", "method", "summary")
 Dimensions = Mapping[str, list[str]]
-"""Labels in order, for the factors, the varied options, `statistic` if there is one, `method` and `summary`."""
+"""The labels, in order, of each factor and varied option, of `statistic` if there is one, of `method` and `summary`."""
 
 
 @dataclass(frozen=True)
 class Cell:
+    """The value of one summary, for one method in one scenario."""
+
     labels: dict[str, str]
-    """One for each dimension; "" where it does not apply, as to a method that does not vary that option."""
+    """A label for each dimension. It is "" where the dimension does not apply, as for a method without that option."""
     value: float = math.nan
     mcse: float = math.nan
     n_used: int = 0
@@ -25,25 +27,34 @@ class Cell:
 
 
 class SeveralValues(ValueError):
+    """A view puts `count` values in one place, because it does not show the names in `differing`."""
+
     def __init__(self, count: int, differing: list[str], options: Collection[str] = ()) -> None:
         cures = ["Show that too", "choose one level with `where`"]
-        cures += [] if set(differing) <= {*NOT_FACTORS, *options} else ["name it under `average`"]
+        if set(differing) - {*NOT_FACTORS, *options}:
+            cures.append("name it under `average`")
         super().__init__(f"a cell has {count} values, one for each {listed(differing)}. {listed(cures, 'or')}.")
-        self.count, self.differing = count, differing
+        self.count = count
+        self.differing = differing
 
 
 def as_number(label: str) -> float | None:
+    """The finite number that a label spells, if it does."""
     try:
-        return float(label) if math.isfinite(float(label)) else None
+        number = float(label)
     except ValueError:
         return None
+    return number if math.isfinite(number) else None
 
 
 def find_label(text: str, labels: list[str]) -> str | None:
     """The label that the text means: itself, or the only one that is the same number."""
     if text in labels:
         return text
-    same = [label for label in labels if as_number(label) == as_number(text) is not None]
+    number = as_number(text)
+    if number is None:
+        return None
+    same = [label for label in labels if as_number(label) == number]
     return same[0] if len(same) == 1 else None
 
 
@@ -53,8 +64,10 @@ def require_dimension(name: str, dimensions: Dimensions) -> None:
 
 
 def require_label(name: str, text: str, dimensions: Dimensions) -> str:
+    """The label of a dimension that the text means, or an error that suggests one."""
     require_dimension(name, dimensions)
-    if (label := find_label(text, dimensions[name])) is None:
+    label = find_label(text, dimensions[name])
+    if label is None:
         raise ValueError(f"{name} has no level {text!r}. {suggest(text, dimensions[name])}")
     return label
 
@@ -62,7 +75,8 @@ def require_label(name: str, text: str, dimensions: Dimensions) -> str:
 def select(cells: Iterable[Cell], dimensions: Dimensions, view: View) -> tuple[list[Cell], Dimensions]:
     """The cells and labels that are left after a view's `where` and `average`.
 
-    A cell to which an option does not apply passes any `where` on it. One of no statistic is of none that is named.
+    A `where` on an option keeps the methods that lack the option. A `where` on `statistic` drops the cells that have
+    no statistic.
     """
     where = {name: [require_label(name, text, dimensions) for text in texts] for name, texts in view.where.items()}
     passing = {name: labels if name == "statistic" else [*labels, ""] for name, labels in where.items()}
@@ -71,28 +85,35 @@ def select(cells: Iterable[Cell], dimensions: Dimensions, view: View) -> tuple[l
         raise ValueError("no result has all the levels under `where`. Choose others.")
     for name in view.average:
         require_dimension(name, dimensions)
-    remaining = {
-        name: [label for label in dict.fromkeys(where.get(name, labels)) if label in present]
-        for name, labels in dimensions.items()
-        if name not in view.average
-        for present in [{cell.labels[name] for cell in kept}]
-    }
-    return _averaged(kept, dimensions, view.average) if view.average else kept, remaining
+
+    remaining = {}
+    for name, labels in dimensions.items():
+        if name not in view.average:
+            present = {cell.labels[name] for cell in kept}
+            in_order = dict.fromkeys(where.get(name, labels))
+            remaining[name] = [label for label in in_order if label in present]
+    if view.average:
+        kept = _averaged(kept, dimensions, view.average)
+    return kept, remaining
 
 
 def _averaged(cells: list[Cell], dimensions: Dimensions, over: Sequence[str]) -> list[Cell]:
+    """The means over some factors. Scenarios are independent, so the MCSE of a mean of k is sqrt(Σ mcse²) / k."""
     names = [name for name in dimensions if name not in over]
     groups = grouped(cells, names)
     if len(groups) == len(cells) and len(grouped(cells, over)) > 1:
         tied = [name for name in names if len(grouped(cells, [name, *over])) == len(grouped(cells, [name]))]
         raise ValueError(f"{listed(over)} changes only together with {listed(tied or names)}. Average over that too.")
-    averaged = []
-    for key, group in groups.items():
-        value = math.fsum(cell.value for cell in group) / len(group)
-        mcse = math.hypot(*(cell.mcse for cell in group)) / len(group)
-        counts = sum(cell.n_used for cell in group), sum(cell.n_failed for cell in group)
-        averaged.append(Cell(dict(zip(names, key, strict=True)), value, mcse, *counts))
-    return averaged
+    return [
+        Cell(
+            labels=dict(zip(names, key, strict=True)),
+            value=math.fsum(cell.value for cell in group) / len(group),
+            mcse=math.hypot(*(cell.mcse for cell in group)) / len(group),
+            n_used=sum(cell.n_used for cell in group),
+            n_failed=sum(cell.n_failed for cell in group),
+        )
+        for key, group in groups.items()
+    ]
 
 
 def grouped(cells: Iterable[Cell], names: Sequence[str]) -> dict[tuple[str, ...], list[Cell]]:

@@ -1,4 +1,4 @@
-"""The words that a view shows for names and levels."""
+"""The cells that a view shows, the words that it uses for them, and what a reader must be told about them."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ from leaveout.views.keys import View
 
 @dataclass(frozen=True)
 class Words:
+    """The words to show for names and levels, from a view's `labels`."""
+
     names: dict[str, str] = field(default_factory=dict)
     levels: dict[tuple[str, str], str] = field(default_factory=dict)
 
@@ -29,14 +31,14 @@ class Words:
         return self.names.get(name, name)
 
     def noun(self, name: str) -> str:
-        """For a sentence, which needs a name even where `labels` hides it."""
+        """A name for use in a sentence, which needs one even where `labels` hides it."""
         return self.name(name) or name
 
     def level(self, name: str, label: str) -> str:
         return self.levels.get((name, label), label)
 
     def phrase(self, names: Sequence[str], labels: Sequence[str]) -> str:
-        """Levels that must stand without a heading.
+        """Name levels where no heading says what they are levels of.
 
         >>> Words().phrase(["method", "n", "trim"], ["welch", "10", ""])
         'welch, n = 10'
@@ -49,22 +51,23 @@ class Words:
 
 
 def read_words(labels: Mapping[str, str | Mapping[str, str]], dimensions: Dimensions) -> Words:
-    """A word under a factor's name wins over one for that level of any factor."""
+    """Read a view's `labels`. A word under a factor's name wins over one for that level of any factor."""
     names: dict[str, str] = {}
-    anywhere: dict[tuple[str, str], str] = {}
-    own: dict[tuple[str, str], str] = {}
+    of_any_factor: dict[tuple[str, str], str] = {}
+    of_one_factor: dict[tuple[str, str], str] = {}
     for key, word in labels.items():
         if not isinstance(word, str):
-            own |= {(key, require_label(key, text, dimensions)): shown for text, shown in word.items()}
+            for text, level_word in word.items():
+                of_one_factor[key, require_label(key, text, dimensions)] = level_word
             continue
-        found = {(name, label): word for name, levels in dimensions.items() if (label := find_label(key, levels))}
+        found = {name: find_label(key, levels) for name, levels in dimensions.items()}
         if key in dimensions:
             names[key] = word
-        elif not found:
+        elif not any(found.values()):
             known = [*dimensions, *(label for levels in dimensions.values() for label in levels)]
             raise ValueError(f"`labels` has {key!r}, which is no name or level of the study. {suggest(key, known)}")
-        anywhere |= found
-    return Words(names, anywhere | own)
+        of_any_factor |= {(name, label): word for name, label in found.items() if label}
+    return Words(names, of_any_factor | of_one_factor)
 
 
 Key = tuple[str, ...]
@@ -73,6 +76,8 @@ Key = tuple[str, ...]
 
 @dataclass(frozen=True)
 class ChosenCells:
+    """The cells that are left after a view's `where` and `average`. `remarks` go into the note below the view."""
+
     cells: list[Cell]
     dimensions: Dimensions
     words: Words
@@ -80,22 +85,23 @@ class ChosenCells:
 
     def keys(self, names: Sequence[str]) -> list[Key]:
         """The combinations of labels that occur, in the study's order."""
-        order = [{label: index for index, label in enumerate(["", *self.dimensions[name]])} for name in names]
-        return sorted(grouped(self.cells, names), key=lambda key: list(map(dict.get, order, key)))
+        ranks = [{label: rank for rank, label in enumerate(["", *self.dimensions[name]])} for name in names]
+        return sorted(grouped(self.cells, names), key=lambda key: list(map(dict.get, ranks, key)))
 
     def count(self, names: Sequence[str]) -> int:
+        """How many combinations of labels occur."""
         return len(grouped(self.cells, names))
 
     def is_option(self, name: str) -> bool:
-        """Whether it is one that only some of the methods have."""
+        """Whether a name is an option that only some of the methods have."""
         return name not in NOT_FACTORS and any(not cell.labels[name] for cell in self.cells)
 
     def left_out(self, shown: Collection[str]) -> list[str]:
-        """The names beside those shown in which the cells differ."""
+        """The names that are not shown, although the cells differ in them."""
         return [name for name in self.dimensions if name not in shown and self.count([name]) > 1]
 
     def first(self, name: str, most: int) -> ChosenCells:
-        """Only the first levels of a name, for a default that has no room for them all."""
+        """Keep only the first levels of a name, for a default view that has no room for them all."""
         labels = self.dimensions[name]
         if len(labels) <= most:
             return self
@@ -110,16 +116,21 @@ class ChosenCells:
             for name, labels in self.dimensions.items()
             if name not in shown and len(labels) == 1
         ]
-        return [*([f"For {', '.join(fixed)}."] if fixed else []), *self.remarks]
+        sentences = list(self.remarks)
+        if fixed:
+            sentences.insert(0, f"For {', '.join(fixed)}.")
+        return sentences
 
     def require_shown_once(self, names: Iterable[str]) -> None:
+        """Refuse a name that is used twice, and two levels that would look the same."""
         for name, times in Counter(names).items():
             require_dimension(name, self.dimensions)
             if times > 1:
                 raise ValueError(f"{name} is used twice. Keep it in one place.")
             words = Counter(self.words.level(name, label) for label in self.dimensions[name])
-            if twice := [word for word, count in words.items() if count > 1]:
-                raise ValueError(f"`labels` shows two levels of {name} as {twice[0]!r}. Give each its own words.")
+            for word, count in words.items():
+                if count > 1:
+                    raise ValueError(f"`labels` shows two levels of {name} as {word!r}. Give each its own words.")
 
 
 def choose(view: View, cells: Iterable[Cell], dimensions: Dimensions, shown: Collection[str]) -> ChosenCells:
@@ -132,16 +143,24 @@ def choose(view: View, cells: Iterable[Cell], dimensions: Dimensions, shown: Col
             )
         if name in shown or view.average.count(name) > 1:
             raise ValueError(f"{name} is under `average`, and is used again. Keep it in one place.")
-    cells, words = list(cells), read_words(view.labels, dimensions)
-    selection = ChosenCells(*select(cells, dimensions, view), words)
-    if not view.average:
-        return selection
-    parts, kept = select(cells, dimensions, View(where=view.where))
-    sizes = {len(group) for group in grouped(parts, list(selection.dimensions)).values()}
+    cells = list(cells)
+    words = read_words(view.labels, dimensions)
+    kept, remaining = select(cells, dimensions, view)
+    remarks = (_average_remark(view, cells, dimensions, words),) if view.average else ()
+    return ChosenCells(kept, remaining, words, remarks)
+
+
+def _average_remark(view: View, cells: list[Cell], dimensions: Dimensions, words: Words) -> str:
+    """Say what is averaged over, with its levels if `where` keeps only some."""
+    parts, kept_labels = select(cells, dimensions, View(where=view.where))
+    factors = []
+    for name in view.average:
+        factor = words.noun(name)
+        if len(kept_labels[name]) < len(dimensions[name]):
+            levels = [words.level(name, label) for label in kept_labels[name]]
+            factor += f" ({', '.join(levels)})"
+        factors.append(factor)
+    other_names = [name for name in dimensions if name not in view.average]
+    sizes = {len(group) for group in grouped(parts, other_names).values()}
     uneven = f", with {min(sizes)} to {max(sizes)} scenarios in a mean" if len(sizes) > 1 else ""
-
-    def over(name: str) -> str:
-        levels = [words.level(name, label) for label in kept[name]]
-        return words.noun(name) + f" ({', '.join(levels)})" * (len(levels) < len(dimensions[name]))
-
-    return replace(selection, remarks=(f"Averaged over {listed(map(over, view.average))}{uneven}.",))
+    return f"Averaged over {listed(factors)}{uneven}."

@@ -1,4 +1,8 @@
-"""The shapes of markers, by name."""
+"""A figure's panels, series and positions.
+
+Each name gets a role: it is shown along x, by colour, by marker or in panels. A name that the figure's keys leave out
+gets a default role. The roles then give the panels, and in each panel the series with their colours and shapes.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +14,8 @@ from leaveout.views.cells import NOT_FACTORS, Cell, Dimensions, as_number, by_po
 from leaveout.views.chosen import ChosenCells, Key, choose
 from leaveout.views.keys import Figure
 
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
+"""Okabe and Ito's colours, with grey for their yellow, which is faint on white."""
 OUTLINES = {
     "circle": "o",
     "square": "s",
@@ -24,7 +30,7 @@ OUTLINES = {
     "pentagon": "p",
     "hexagon": "h",
 }
-"""With Matplotlib's code for each."""
+"""The outlines of markers, with Matplotlib's code for each."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class Shape:
 
 
 SHAPES = [Shape(outline, index % 2 == turn) for turn in (0, 1) for index, outline in enumerate(OUTLINES)]
-"""In the order of use. Filled and open take turns, which tells neighbours apart at a glance."""
+"""The shapes in the order of use. Filled and open take turns, which tells neighbours apart at a glance."""
 
 
 def read_shape(text: str) -> Shape:
@@ -43,18 +49,20 @@ def read_shape(text: str) -> Shape:
     (Shape(outline='circle', filled=False), Shape(outline='square', filled=True))
     """
     words = text.split()
-    fill = words.pop(0) if words and words[0] in ("open", "filled") else None
-    outline = " ".join(words) or (fill and "circle")
+    fill = None
+    if words and words[0] in ("open", "filled"):
+        fill = words.pop(0)
+    outline = "circle" if fill and not words else " ".join(words)
     if outline not in OUTLINES:
         raise ValueError(
             f"there is no marker shape {text!r}. Use open or filled; {listed(OUTLINES, 'or')}; "
             "or both, as in 'open square'."
         )
-    return Shape(outline, fill != "open")
+    return Shape(outline, filled=fill != "open")
 
 
 def chosen_shapes(marker: Mapping[str, Mapping[str, str]], dimensions: Dimensions) -> dict[str, Shape]:
-    """By label, for `marker: {factor: {level: shape}}`."""
+    """The shape of each label, for `marker: {factor: {level: shape}}`."""
     if len(marker) != 1:
         raise ValueError("`marker` takes one factor, as in {method: {a: open, b: filled}}. Put others under `color`.")
     [(name, shapes)] = marker.items()
@@ -67,13 +75,15 @@ MAX_POSITIONS = {"line": 150, "lollipop": 150, "nested_loop": 2000}
 
 # A default stays well within those limits, to be read at a glance.
 _SUMMARIES = 6
-_SERIES = 8
+_SERIES = len(PALETTE)
 _PANELS = 18
 _POSITIONS = {"line": 36, "lollipop": 24, "nested_loop": 500, "zip": 0}
 
 
 @dataclass(frozen=True)
 class Roles:
+    """The names that a figure shows along x, by colour, by marker and in panels."""
+
     x: list[str]
     color: list[str]
     marker: list[str]
@@ -86,7 +96,7 @@ class Roles:
 
     @property
     def series(self) -> list[str]:
-        """Colour and marker may both show the same name."""
+        """The names that tell series apart. Colour and marker may both show the same one."""
         return [*self.color, *(name for name in self.marker if name not in self.color)]
 
     @property
@@ -101,10 +111,16 @@ def are_numbers(labels: list[str]) -> bool:
 
 
 def assign_roles(figure: Figure, selection: ChosenCells) -> tuple[Roles, ChosenCells]:
-    """Fill the keys that a figure leaves out. As in a table, a factor that `x` leaves out stays an error."""
+    """Fill the keys that a figure leaves out. As in a table, a factor that `x` leaves out stays an error.
+
+    A default may have no room for all levels, so this also gives the cells that are left.
+    """
     roles = Roles.named_in(figure)
     if figure.kind == "zip":
-        return roles, selection if figure.panels else _place(figure, roles, selection, _needed(selection, roles))
+        if not figure.panels:
+            selection = _place(figure, roles, selection, _needed(selection, roles))
+        return roles, selection
+
     if not (figure.y or "summary" in figure.where or "summary" in roles.names):
         selection = selection.first("summary", _SUMMARIES)
     if "summary" in selection.left_out(roles.names):
@@ -117,52 +133,62 @@ def assign_roles(figure: Figure, selection: ChosenCells) -> tuple[Roles, ChosenC
     if "method" in free and "method" not in roles.x and not roles.series:
         roles.color.append("method")
         selection = selection.first("method", MAX_SERIES)
-    return roles, _place(figure, roles, selection, [name for name in free if name not in roles.names])
+    selection = _place(figure, roles, selection, [name for name in free if name not in roles.names])
+    return roles, selection
 
 
 def _needed(selection: ChosenCells, roles: Roles) -> list[str]:
-    """The names that are not yet shown, less factors that only change along with others, as those of a case may."""
+    """The names that still need a role. A factor that changes only along with others, as in `cases`, needs none."""
     names = selection.left_out(roles.names)
-    whole = selection.count([*roles.names, *names])
-    for name in sorted(names, key=lambda name: len(selection.dimensions[name]))[::-1]:
+    combinations = selection.count([*roles.names, *names])
+    by_levels = sorted(names, key=lambda name: len(selection.dimensions[name]))
+    for name in reversed(by_levels):
         rest = [other for other in names if other != name]
-        if name not in NOT_FACTORS and selection.count([*roles.names, *rest]) == whole:
+        if name not in NOT_FACTORS and selection.count([*roles.names, *rest]) == combinations:
             names = rest
     return names
 
 
 def _choose_x(figure: Figure, roles: Roles, selection: ChosenCells, free: list[str]) -> ChosenCells:
-    """The numeric factor with most levels, which is most like a curve; failing that, whatever there is."""
+    """Put along x the numeric factor with most levels, which is most like a curve; failing that, whatever there is."""
     levels = selection.dimensions
     factors = [name for name in free if name not in NOT_FACTORS]
-    if figure.kind == "line" and (numeric := [name for name in factors if are_numbers(levels[name])]):
+    numeric = [name for name in factors if are_numbers(levels[name])]
+    if figure.kind == "line" and numeric:
         roles.x.append(max(numeric, key=lambda name: len(levels[name])))
         return selection
-    roles.x.extend((factors or free or [name for name in ["method"] if name not in roles.names])[-1:])
-    return selection.first(roles.x[0], _POSITIONS[figure.kind]) if roles.x else selection
+    candidates = factors or free
+    if candidates:
+        roles.x.append(candidates[-1])
+    elif "method" not in roles.names:
+        roles.x.append("method")
+    else:
+        return selection
+    return selection.first(roles.x[0], _POSITIONS[figure.kind])
 
 
 def _place(figure: Figure, roles: Roles, selection: ChosenCells, names: list[str]) -> ChosenCells:
-    """Put each name in the first role that has room for it, or else keep only its first level."""
-    outer: list[str] = []
+    """Put each name in the first role that has room for it, or else keep only its first levels."""
+    outer_x: list[str] = []
+    is_x_free = not figure.x and "x" not in figure.log
+    is_color_free = figure.kind != "zip" and not figure.color
     for name in sorted(names, key=lambda name: name not in NOT_FACTORS):
-        along_x = not figure.x and "x" not in figure.log
-        along_x = along_x and selection.count([*outer, name, *roles.x]) <= _POSITIONS[figure.kind]
-        in_panels = not figure.panels and selection.count([*roles.panels, name]) <= _PANELS
-        in_color = figure.kind != "zip" and not figure.color and selection.count([*roles.series, name]) <= _SERIES
-        if in_color and selection.is_option(name):  # panels would repeat the other methods
+        fits_x = is_x_free and selection.count([*outer_x, name, *roles.x]) <= _POSITIONS[figure.kind]
+        fits_panels = not figure.panels and selection.count([*roles.panels, name]) <= _PANELS
+        fits_color = is_color_free and selection.count([*roles.series, name]) <= _SERIES
+        if fits_color and selection.is_option(name):  # panels would repeat the other methods
             roles.color.append(name)
-        elif along_x and figure.kind != "line" and name not in NOT_FACTORS:
-            outer.append(name)
-        elif in_panels:
+        elif fits_x and figure.kind != "line" and name not in NOT_FACTORS:
+            outer_x.append(name)
+        elif fits_panels:
             roles.panels.append(name)
-        elif along_x:
-            outer.append(name)
-        elif in_color:
+        elif fits_x:
+            outer_x.append(name)
+        elif fits_color:
             roles.color.append(name)
         elif not (figure.x or figure.panels):
             selection = _fill_panels(roles, selection, name)
-    roles.x[:0] = outer
+    roles.x[:0] = outer_x
     return selection
 
 
@@ -172,10 +198,6 @@ def _fill_panels(roles: Roles, selection: ChosenCells, name: str) -> ChosenCells
     if selection.count([name]) > 1:
         roles.panels.append(name)
     return selection
-
-
-_COLORS = 8
-"""Those of the palette."""
 
 
 @dataclass(frozen=True)
@@ -191,9 +213,9 @@ class Panel:
     labels: dict[str, str]
     title: str
     summary: str | None
-    """None if it has several."""
+    """The summary that the panel shows, or None if it shows several."""
     cells: dict[Series, dict[Key, Cell]]
-    """By series, and then by position."""
+    """The cells by series, and then by position along x."""
 
 
 @dataclass(frozen=True)
@@ -209,29 +231,39 @@ class ArrangedFigure:
     @property
     def is_numeric(self) -> bool:
         """Whether x is a scale. Numbers in no order keep the study's order, as other labels do, unless x is log."""
-        labels = [key[0] for key in self.positions] if len(self.roles.x) == 1 else []
-        if self.spec.kind != "line" or not are_numbers(labels):
+        if self.spec.kind != "line" or len(self.roles.x) != 1:
+            return False
+        labels = [key[0] for key in self.positions]
+        if not are_numbers(labels):
             return False
         numbers = list(map(float, labels))
         return "x" in self.spec.log or sorted(numbers) in (numbers, numbers[::-1])
 
 
 def arrange_figure(figure: Figure, cells: Iterable[Cell], dimensions: Dimensions) -> ArrangedFigure:
+    """Give each cell its panel, series and position. A `ValueError` says why the figure cannot be made."""
     _check_keys(figure, dimensions)
     shapes = chosen_shapes(figure.marker, dimensions) if isinstance(figure.marker, dict) else {}
     named = Roles.named_in(figure)
     selection = choose(_with_y(figure, dimensions), cells, dimensions, named.names)
     if figure.kind == "zip":
         selection = _without_summaries(selection)
+
     selection.require_shown_once(named.color)
-    # A lollipop's rows are not joined, so colour may repeat what their labels say.
-    repeats = set(named.x) if figure.kind == "lollipop" else set()
-    selection.require_shown_once([*named.x, *(name for name in named.series if name not in repeats), *named.panels])
+    series_names = named.series
+    if figure.kind == "lollipop":  # its rows are not joined, so colour may repeat what their labels say
+        series_names = [name for name in series_names if name not in named.x]
+    selection.require_shown_once([*named.x, *series_names, *named.panels])
+
     roles, selection = assign_roles(figure, selection)
     selection.require_shown_once(list(dict.fromkeys(roles.names)))
-    by_position(selection.cells, selection.dimensions, roles.names)
-    spread = selection if figure.kind == "zip" else _spread(selection, roles.panels)
-    spread = spread if figure.kind == "lollipop" else _spread(spread, roles.x)
+    by_position(selection.cells, selection.dimensions, roles.names)  # refuses two values in one place
+
+    spread = selection
+    if figure.kind != "zip":
+        spread = _spread(spread, roles.panels)
+    if figure.kind != "lollipop":
+        spread = _spread(spread, roles.x)
     _require_at_most(spread, roles.panels, MAX_PANELS, "panels")
     series = _series(spread, roles, shapes, dimensions["method"])
     panels = _panels(spread, roles, series)
@@ -243,28 +275,40 @@ def arrange_figure(figure: Figure, cells: Iterable[Cell], dimensions: Dimensions
 def _check_keys(figure: Figure, dimensions: Dimensions) -> None:
     if figure.kind == "zip":
         unused = [key for key in ("x", "color", "marker", "average", "log") if getattr(figure, key)]
-        unused += ["reference"] * (figure.reference is not None) + ["summary"] * ("summary" in figure.panels)
+        if figure.reference is not None:
+            unused.append("reference")
+        if "summary" in figure.panels:
+            unused.append("summary")
         if unused:
             raise ValueError(
                 f"a zip plot draws each replicate's interval, so it has no use for {listed(unused, 'or')}. "
                 "Choose what it shows with `panels` and `where`."
             )
-    for name, value in figure.reference.items() if isinstance(figure.reference, dict) else [(None, figure.reference)]:
-        if name is not None:
+    if isinstance(figure.reference, dict):
+        for name, value in figure.reference.items():
             require_label("summary", name, dimensions)
-        if "y" in figure.log and value is not None and value <= 0:
-            raise ValueError(f"a log axis has no place for the reference {value:g}. Remove one of the two.")
+            _check_reference(figure, value)
+    elif figure.reference is not None:
+        _check_reference(figure, figure.reference)
+
+
+def _check_reference(figure: Figure, value: float) -> None:
+    if "y" in figure.log and value <= 0:
+        raise ValueError(f"a log axis has no place for the reference {value:g}. Remove one of the two.")
 
 
 def _with_y(figure: Figure, dimensions: Dimensions) -> Figure:
-    """`y` chooses summaries just as `where` does."""
+    """Turn a figure's `y` into a `where` on the summaries."""
     summaries = [require_label("summary", name, dimensions) for name in figure.y]
     if len(set(summaries)) < len(summaries):
         raise ValueError("`y` has a summary twice. Keep one.")
     kept = [require_label("summary", name, dimensions) for name in figure.where.get("summary", summaries)]
-    if dropped := [name for name in summaries if name not in kept]:
+    dropped = [name for name in summaries if name not in kept]
+    if dropped:
         raise ValueError(f"`y` has {listed(dropped)}, which `where` leaves out. Name the summaries under `y` alone.")
-    return figure.model_copy(update={"where": figure.where | {"summary": summaries}}) if summaries else figure
+    if not summaries:
+        return figure
+    return figure.model_copy(update={"where": figure.where | {"summary": summaries}})
 
 
 def _without_summaries(selection: ChosenCells) -> ChosenCells:
@@ -275,26 +319,29 @@ def _without_summaries(selection: ChosenCells) -> ChosenCells:
 
 
 def _spread(selection: ChosenCells, names: list[str]) -> ChosenCells:
-    """A method without an option is the same at each of its levels: a flat line along x, or one in every panel.
+    """Repeat a method that lacks an option at each of the option's levels: as a flat line along x, or in every panel.
 
-    Where `method` is among the names, it has a place of its own already.
+    If `method` is among the names, each method has a place of its own already.
     """
+    if "method" in names:
+        return selection
     cells = selection.cells
-    for name in [] if "method" in names else filter(selection.is_option, names):
-        having = {cell.labels["method"] for cell in cells if cell.labels[name]}
+    for name in filter(selection.is_option, names):
+        methods_with_option = {cell.labels["method"] for cell in cells if cell.labels[name]}
         copies = [
             replace(cell, labels=cell.labels | {name: label})
             for cell in cells
-            if cell.labels["method"] not in having
+            if cell.labels["method"] not in methods_with_option
             for label in selection.dimensions[name]
         ]
         if copies:
-            cells = [cell for cell in cells if cell.labels["method"] in having] + copies
+            cells = [cell for cell in cells if cell.labels["method"] in methods_with_option] + copies
     return replace(selection, cells=cells)
 
 
 def _require_at_most(selection: ChosenCells, names: list[str], most: int, what: str) -> None:
-    if (count := selection.count(names)) > most:
+    count = selection.count(names)
+    if count > most:
         raise ValueError(
             f"{listed(names)} would make {count:,} {what}, and a figure has room for {most:,}. "
             "Keep some levels with `where`, or take their mean with `average`."
@@ -302,40 +349,50 @@ def _require_at_most(selection: ChosenCells, names: list[str], most: int, what: 
 
 
 def _series(selection: ChosenCells, roles: Roles, chosen: dict[str, Shape], methods: list[str]) -> dict[Key, Series]:
-    """Without `marker`, shapes follow the colours, so that the figure reads in black and white."""
+    """Give each series its colour and shape. Without `marker`, shapes follow the colours, for black and white."""
 
     def in_turn(names: list[str]) -> list[Key]:
         """A method looks the same in all of a study's figures, if there are colours enough."""
-        return [(own,) for own in methods] if names == ["method"] and len(methods) <= _COLORS else selection.keys(names)
+        if names == ["method"] and len(methods) <= len(PALETTE):
+            return [(method,) for method in methods]
+        return selection.keys(names)
 
-    shaped = roles.marker or roles.color
+    shape_names = roles.marker or roles.color
     _require_at_most(selection, roles.color, MAX_SERIES, "colours")
-    _require_at_most(selection, shaped, MAX_SERIES, "markers")
+    _require_at_most(selection, shape_names, MAX_SERIES, "markers")
     _require_at_most(selection, roles.series, 2 * MAX_SERIES, "series")
-    spare = (shape for shape in SHAPES if shape not in chosen.values())
-    shapes = {key: chosen.get("".join(key)) or next(spare, Shape()) for key in in_turn(shaped)}
+    spare_shapes = (shape for shape in SHAPES if shape not in chosen.values())
+    shapes = {key: chosen.get("".join(key)) or next(spare_shapes, Shape()) for key in in_turn(shape_names)}
     colors = {key: index for index, key in enumerate(in_turn(roles.color))}
+
     series = {}
     for key in selection.keys(roles.series):
         labels = dict(zip(roles.series, key, strict=True))
-        color, shape = colors[key[: len(roles.color)]], shapes[tuple(labels[name] for name in shaped)]
+        color = colors[tuple(labels[name] for name in roles.color)]
+        shape = shapes[tuple(labels[name] for name in shape_names)]
         series[key] = Series(selection.words.phrase(roles.series, key), color, shape)
-    if len({(own.color, own.shape) for own in series.values()}) < len(series):
-        raise ValueError(f"two levels of {listed(shaped)} have the same marker. Give each its own shape.")
+    looks = {(line.color, line.shape) for line in series.values()}
+    if len(looks) < len(series):
+        raise ValueError(f"two levels of {listed(shape_names)} have the same marker. Give each its own shape.")
     return series
 
 
 def _panels(selection: ChosenCells, roles: Roles, series: dict[Key, Series]) -> list[Panel]:
-    groups = grouped(selection.cells, roles.panels)
-    titled = [name for name in roles.panels if name != "summary"]  # the axis names the summary
+    by_panel = grouped(selection.cells, roles.panels)
+    title_names = [name for name in roles.panels if name != "summary"]  # the axis names the summary
     panels = []
-    for key in selection.keys(roles.panels):
-        labels = dict(zip(roles.panels, key, strict=True))
-        title = selection.words.phrase(titled, [labels[name] for name in titled])
-        summaries = {cell.labels.get("summary") for cell in groups[key]}
-        own = grouped(groups[key], roles.series)
-        cells = {series[k]: by_position(own[k], selection.dimensions, roles.x) for k in series if k in own}
-        panels.append(Panel(labels, title, summaries.pop() if len(summaries) == 1 else None, cells))
+    for panel_key in selection.keys(roles.panels):
+        labels = dict(zip(roles.panels, panel_key, strict=True))
+        title = selection.words.phrase(title_names, [labels[name] for name in title_names])
+        summaries = {cell.labels.get("summary") for cell in by_panel[panel_key]}
+        summary = summaries.pop() if len(summaries) == 1 else None
+        by_series = grouped(by_panel[panel_key], roles.series)
+        cells = {
+            series[key]: by_position(by_series[key], selection.dimensions, roles.x)
+            for key in series
+            if key in by_series
+        }
+        panels.append(Panel(labels, title, summary, cells))
     return panels
 
 

@@ -13,15 +13,16 @@ from leaveout.views.keys import Table
 @dataclass(frozen=True)
 class ArrangedTable:
     spec: Table
-    """With the defaults filled in."""
+    """The table's keys, with the defaults filled in."""
     selection: ChosenCells
     rows: list[Key]
     columns: list[Key]
     cells: dict[Key, Cell]
-    """Under a row's labels and then a column's."""
+    """Each cell, under its row's labels followed by its column's."""
 
 
 def arrange_table(table: Table, cells: Iterable[Cell], dimensions: Dimensions) -> ArrangedTable:
+    """Give each cell its row and column. A `ValueError` says why the table cannot be made."""
     selection = choose(table, cells, dimensions, [*table.rows, *table.columns])
     columns = table.columns or _default_columns(table, selection)
     rows = table.rows or sorted(selection.left_out(columns), key=selection.is_option)
@@ -34,6 +35,6 @@ def arrange_table(table: Table, cells: Iterable[Cell], dimensions: Dimensions) -
 def _default_columns(table: Table, selection: ChosenCells) -> list[str]:
     """A factor that `rows` leaves out is more likely forgotten than meant for the columns, so it stays an error."""
     free = [name for name in selection.left_out(table.rows) if name in NOT_FACTORS]
-    if not table.rows:
-        free = free[-1:]
-    return free or ([] if "summary" in table.rows else ["summary"])
+    if free:
+        return free if table.rows else free[-1:]
+    return [] if "summary" in table.rows else ["summary"]
