@@ -31,7 +31,7 @@ def number(text: str, known: Mapping[str, float]) -> float:
 
 
 @dataclass(frozen=True)
-class Call:
+class WrittenCall:
     name: str
     arguments: list[str]
     keywords: dict[str, str]
@@ -41,14 +41,14 @@ class Call:
         return arguments, {key: number(text, known) for key, text in self.keywords.items()}
 
 
-def parse_call(text: str) -> Call:
+def parse_call(text: str) -> WrittenCall:
     """
     >>> parse_call("gamma(2 * (a + 1), loc=12.1)")
-    Call(name='gamma', arguments=['2 * (a + 1)'], keywords={'loc': '12.1'})
+    WrittenCall(name='gamma', arguments=['2 * (a + 1)'], keywords={'loc': '12.1'})
     """
     if not (match := _CALL.fullmatch(text)):
         raise FormulaError(f"cannot read {text!r}. Write a name, with its arguments in brackets.")
-    call = Call(match[1], [], {})
+    call = WrittenCall(match[1], [], {})
     for part in _split(match[2] or ""):
         if (keyword := _KEYWORD.fullmatch(part)) and keyword[1] not in call.keywords:
             call.keywords[keyword[1]] = keyword[2].strip()

@@ -4,14 +4,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from leaveout.resampling import doubts
+from leaveout.resampling import diagnostics
 from leaveout.resampling.binding import Bound, StatisticLike, bind
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.checks import Rng, seed_from, whole_number
+from leaveout.resampling.diagnostics import require_finite_estimate, require_finite_replicates, require_squares_in_range
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.results import BootstrapResult, JackknifeResult
 from leaveout.resampling.schemes import Scheme, as_scheme
-from leaveout.resampling.undefined import require_finite_estimate, require_finite_replicates, require_squares_in_range
 
 NanPolicy = Literal["raise", "omit"]
 
@@ -55,7 +55,7 @@ def jackknife(
     """
     bound = bind(data, statistic, nan_policy)
     core = checked_jackknife(bound, as_scheme(scheme, bound.samples), seed_from(rng))
-    return JackknifeResult(bound, core, doubts.about_jackknife(core))
+    return JackknifeResult(bound, core, diagnostics.about_jackknife(core))
 
 
 def checked_jackknife(bound: Bound, scheme: Scheme, *seeds: np.random.SeedSequence) -> Jackknife:
@@ -102,4 +102,4 @@ def bootstrap(
     if core.n_usable.min() < 2:
         raise ValueError("statistic is finite on fewer than two resamples. Raise n_resamples, or get more data.")
     require_squares_in_range(bound.statistic, np.where(core.usable, core.replicates.changes, 0))
-    return BootstrapResult(bound, core, doubts.about_bootstrap(core))
+    return BootstrapResult(bound, core, diagnostics.about_bootstrap(core))

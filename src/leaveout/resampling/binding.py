@@ -11,11 +11,17 @@ from leaveout.formula.nodes import FormulaError, Node, column_names
 from leaveout.formula.parse import check_statistic, parse_statistic
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.messages import require_choice
-from leaveout.resampling.callables import CallableStatistic
+from leaveout.resampling.callables import CallableStatistic, package_of
 from leaveout.resampling.checks import RowError, warn
-from leaveout.resampling.columnar import is_columnar
-from leaveout.resampling.data import Sample, as_floats, as_samples, column_sources, from_records, is_missing
-from leaveout.resampling.functions import package_of
+from leaveout.resampling.data import (
+    Sample,
+    as_floats,
+    as_samples,
+    column_sources,
+    from_records,
+    is_columnar,
+    is_missing,
+)
 
 StatisticLike = str | Callable[..., Any]
 

@@ -10,8 +10,7 @@ from leaveout.formula.arrays import Array, Indices, Mask, chunks
 from leaveout.formula.selections import Resamples
 from leaveout.formula.statistic import Statistic, by_size
 from leaveout.resampling.checks import TooLittleData
-from leaveout.resampling.jackknife import Jackknife, spread
-from leaveout.resampling.replicates import Replicates, require_rows
+from leaveout.resampling.jackknife import Jackknife, ReplicateValues, require_rows, spread
 from leaveout.resampling.schemes import Scheme
 
 DRAWN_AT_ONCE = 2**20
@@ -50,7 +49,7 @@ class Bootstrap:
         for sample, least in enumerate(statistic.least_sizes):
             require_rows(statistic, sample, 1 if least == 1 else 0, "the bootstrap")
         self._kept = list(self._draw()) if len(seeds) * n_resamples * sum(statistic.sizes) <= KEPT else None
-        self.replicates = Replicates(statistic, n_resamples)
+        self.replicates = ReplicateValues(statistic, n_resamples)
         for positions, resamples in self.draws():
             self.replicates.fill(positions, resamples)
         self.usable: Mask = np.isfinite(self.replicates.changes)

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator
-from functools import cached_property
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property, partial
+from itertools import product
+from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -12,11 +16,10 @@ from numpy.typing import NDArray
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, chunks
 from leaveout.formula.operators import Varied
+from leaveout.formula.reducers import EXTREMES, QUANTILES
 from leaveout.formula.selections import Runs, Subsets
 from leaveout.formula.statistic import Selections, Statistic, by_size
 from leaveout.resampling.data import Sample
-from leaveout.resampling.functions import Function, unwrapped
-from leaveout.resampling.variables import Variables
 
 _MOST_BATCHED = CHUNK // 4
 """With more rows than this, a call's own cost is small beside its work, and a batch would outgrow the cache."""
@@ -30,10 +33,10 @@ class CallableStatistic(Statistic):
         self.sizes = tuple(len(sample) for sample in samples)
         self.least_sizes = (1,) * len(samples)
         copies = [sample.copy() for sample in samples]
-        references, self._variables = sys.getrefcount(copies[0]), Variables(unwrapped(function))
+        references, self._variables = sys.getrefcount(copies[0]), OuterVariables(unwrapped(function))
         result = function(*copies)
         self._variables.forget_rebound()  # such as a count of the calls
-        self.function = Function(function, result)
+        self.function = CheckedFunction(function, result)
         self.estimate = np.reshape(self.function.checked(result), (-1, 1))
         self.reducers = (self.function.reducers,) * self.estimate.size
         is_kept = sys.getrefcount(copies[0]) != references
@@ -199,3 +202,135 @@ def _without_runs(data: NDArray[Any], runs: Runs) -> Iterator[NDArray[Any]]:
     for row in range(runs.starts.start, runs.starts.stop - 1):
         kept[row] = data[row]
         yield kept
+
+
+_DOUBTFUL = QUANTILES | EXTREMES | {"sum"}
+
+
+def unwrapped(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function.func if isinstance(function, partial) else function
+
+
+def package_of(function: Callable[..., Any]) -> str:
+    return str(getattr(unwrapped(function), "__module__", "")).partition(".")[0]
+
+
+class CheckedFunction:
+    """`first` is its result on the data, which sets the shape and the labels of all the others."""
+
+    def __init__(self, function: Callable[..., Any], first: Any) -> None:
+        self.plain, self.shape, self.labels = function, _as_numbers(first).shape, _labels(first)
+
+    @property
+    def reducers(self) -> frozenset[str]:
+        """Known only for a library's median or the like, which must be treated as the formula is."""
+        name = str(getattr(unwrapped(self.plain), "__name__", "")).removeprefix("nan").replace("percentile", "quantile")
+        is_known = name in _DOUBTFUL and package_of(self.plain) in ("numpy", "pandas", "statistics", "builtins")
+        return frozenset([name] if is_known else [])
+
+    def __call__(self, *arguments: Any) -> float | Array:
+        return self.checked(self.plain(*arguments))
+
+    def checked(self, result: Any) -> float | Array:
+        if isinstance(result, float) and not self.shape:
+            return result
+        values = _as_numbers(result)
+        if values.shape != self.shape:
+            raise ValueError(
+                f"statistic returned shape {self.shape} for the data but {values.shape} for a resample. "
+                "It must always return as many numbers."
+            )
+        if self.labels and _labels(result) not in (None, self.labels):
+            raise ValueError("statistic returned its values in another order for a resample. Sort its labels.")
+        return values
+
+    def on_batch(self, batches: Sequence[NDArray[Any]]) -> Array | None:
+        """A result for each row of the batches; or None, and then single calls will show any fault as it is."""
+        try:
+            values = _as_numbers(self.plain(*batches, axis=-1))
+        except Exception:
+            return None
+        return np.moveaxis(values, -1, 0) if values.shape == (*self.shape, len(batches[0])) else None
+
+    def takes_batches(self, columns: Sequence[NDArray[Any]], estimate: Array) -> bool:
+        """Whether `axis` makes it give each row what it gives that row alone, on the data and their two halves.
+
+        A user's own function is never trusted: a forgotten `axis` inside it may matter on only a few resamples.
+        """
+        if self.labels or package_of(self.plain) not in ("numpy", "scipy"):
+            return False
+        try:
+            batches = [_with_halves(column) for column in columns]
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                halves = [self(*(batch[row].copy() for batch in batches)) for row in (1, 2)]
+                singly = np.array([estimate.reshape(self.shape), *halves])  # the estimate may come from a Series
+                together = self.on_batch(batches)
+        except Exception:
+            return False
+        return together is not None and bool(np.allclose(together, singly, rtol=1e-13, atol=0))
+
+
+def _labels(result: Any) -> list[str] | None:
+    """Of a Series or a DataFrame, one for each number."""
+    if not hasattr(getattr(result, "index", None), "dtype"):
+        return None
+    return [", ".join(map(str, key)) for key in product(*result.axes)]
+
+
+def _with_halves(column: NDArray[Any]) -> NDArray[Any]:
+    """
+    >>> _with_halves(np.array([4, 1, 3, 2])).tolist()
+    [[4, 1, 3, 2], [1, 2, 1, 2], [4, 3, 4, 3]]
+    """
+    order, half = np.argsort(column, kind="stable"), (len(column) + 1) // 2
+    return np.stack(
+        [column, *(np.resize(column[np.sort(rows)], len(column)) for rows in (order[:half], order[-half:]))]
+    )
+
+
+def _as_numbers(result: Any) -> Array:
+    """NaN for what is masked, or pandas' NA."""
+    if result is getattr(sys.modules.get("pandas"), "NA", np.nan):
+        return np.array(np.nan)
+    try:
+        values = np.asarray(result)
+    except ValueError:
+        values = np.asarray(None)
+    if values.dtype.kind not in "biuf" or values.size == 0:
+        raise ValueError(f"statistic must return a number or an array of numbers, not {result!r:.80}.")
+    values = values.astype(np.float64)
+    return np.where(np.ma.getmaskarray(result), np.nan, values) if isinstance(result, np.ma.MaskedArray) else values
+
+
+class OuterVariables:
+    def __init__(self, function: Callable[..., Any] | None = None) -> None:
+        self._function, self._then = function, dict(_current(function))
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """Modules cannot be pickled, and copies would all seem new."""
+        return OuterVariables, ()
+
+    def rebound(self) -> list[str]:
+        return [name for name, value in _current(self._function) if self._then.get(name, value) is not value]
+
+    def accept(self) -> None:
+        self._then = {name: value for name, value in _current(self._function) if name in self._then}
+
+    def forget_rebound(self) -> None:
+        for name in self.rebound():
+            del self._then[name]
+
+
+def _current(function: Callable[..., Any] | None) -> Iterator[tuple[str, Any]]:
+    if not isinstance(function, FunctionType):
+        return
+    code = function.__code__
+    for name in sorted(_names(code).difference(code.co_freevars) & function.__globals__.keys()):
+        yield name, function.__globals__[name]
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # it has no value yet
+            yield name, cell.cell_contents
+
+
+def _names(code: CodeType) -> set[str]:
+    return set(code.co_names).union(*(_names(own) for own in code.co_consts if isinstance(own, CodeType)))

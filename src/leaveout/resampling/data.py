@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, ValuesView
@@ -14,7 +15,6 @@ from numpy.typing import NDArray
 
 from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.messages import listed
-from leaveout.resampling import columnar
 from leaveout.resampling.checks import warn
 
 
@@ -36,7 +36,7 @@ class Sample:
         """A copy of some rows, as the same kind of object."""
         if isinstance(self.data, dict):
             return {name: column.take(rows, axis=0) for name, column in self.data.items()}
-        return columnar.take(self.data, rows) if columnar.is_columnar(self.data) else self.data.take(rows, axis=0)
+        return _take_columnar(self.data, rows) if is_columnar(self.data) else self.data.take(rows, axis=0)
 
     def copy(self) -> Any:
         return self.take(np.arange(len(self)))
@@ -60,7 +60,7 @@ class Sample:
     def columns(self) -> list[tuple[str, Any]]:
         if self.has_names:
             return [(str(name), column) for name, column in named_columns(self.data).items()]
-        if columnar.is_columnar(self.data):
+        if is_columnar(self.data):
             return [("x", np.asarray(self.data))]
         if self.data.ndim == 1:
             return [("x", self.data)]
@@ -72,7 +72,7 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Source:
+class ColumnSource:
     """Where a name in a formula points."""
 
     sample: int
@@ -104,10 +104,10 @@ def from_records(data: Any) -> Any:
     return data
 
 
-def column_sources(samples: list[Sample]) -> tuple[list[str], dict[str, Source]]:
+def column_sources(samples: list[Sample]) -> tuple[list[str], dict[str, ColumnSource]]:
     """The columns' own names in order, and every name that a formula may use without ambiguity."""
     named = [
-        (name, Source(index, position))
+        (name, ColumnSource(index, position))
         for index, sample in enumerate(samples)
         for position, (name, _) in enumerate(sample.columns())
     ]
@@ -121,7 +121,7 @@ def column_sources(samples: list[Sample]) -> tuple[list[str], dict[str, Source]]
     by_position, series = numbered | lettered, defaultdict(list)
     for index, sample in enumerate(samples):
         if isinstance(sample.name, str):
-            series[sample.name].append(Source(index, 0))
+            series[sample.name].append(ColumnSource(index, 0))
     sources = {name: own[0] for name, own in series.items() if len(own) == 1} | by_position
     # Two Series have the name, or a Series called y stands first.
     unclear = [name for name, own in series.items() if sources.get(name) not in own]
@@ -173,8 +173,8 @@ def _is_table(data: Any) -> bool:
 
 def _as_sample(data: Any, label: str, field: str | None = None) -> Sample:
     data = list(data) if isinstance(data, Iterator | ValuesView) else data
-    if columnar.is_columnar(data):
-        data = columnar.widened(data)
+    if is_columnar(data):
+        data = _widened_columnar(data)
     elif isinstance(data := named_columns(data), Mapping):
         data = {name: _as_array(column, f"{label}[{name!r}]") for name, column in data.items()}
         if len(lengths := {len(column) for column in data.values()}) != 1:
@@ -225,3 +225,35 @@ def _wide(dtype: Any) -> Any:
         return dtype
     name = "float64" if plain.kind == "f" else "int64"
     return np.dtype(name) if plain is dtype else name.capitalize()
+
+
+_NARROW = re.compile(r"(?i:u?int(8|16|32))|(?P<float>Float(16|32)|(half)?float)")
+
+
+def is_columnar(data: Any) -> bool:
+    return _is_polars(data) or (type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"))
+
+
+def _take_columnar(data: Any, rows: Indices) -> Any:
+    return data[rows] if _is_polars(data) else data.take(rows)
+
+
+def _widened_columnar(data: Any) -> Any:
+    """With 64-bit numbers."""
+    if not _is_polars(data):
+        arrow = sys.modules["pyarrow"]
+        fields = [own.with_type(_wide_column_type(own.type, arrow.float64(), arrow.int64())) for own in data.schema]
+        return data.cast(arrow.schema(fields))
+    wide = sys.modules["polars"].Float64, sys.modules["polars"].Int64
+    if hasattr(data, "schema"):
+        return data.cast({name: _wide_column_type(kind, *wide) for name, kind in data.schema.items()})
+    return data.cast(_wide_column_type(data.dtype, *wide))
+
+
+def _is_polars(data: Any) -> bool:
+    return type(data).__module__.startswith("polars") and hasattr(data, "__len__")
+
+
+def _wide_column_type(kind: Any, floats: Any, integers: Any) -> Any:
+    narrow = _NARROW.fullmatch(str(kind))
+    return kind if not narrow else floats if narrow["float"] else integers

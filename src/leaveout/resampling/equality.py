@@ -10,7 +10,7 @@ import numpy as np
 
 from leaveout.formula.arrays import Array
 from leaveout.messages import listed, require_choice
-from leaveout.resampling import doubts
+from leaveout.resampling import diagnostics
 from leaveout.resampling.api import NanPolicy, checked_jackknife
 from leaveout.resampling.binding import StatisticLike, bind
 from leaveout.resampling.checks import TooLittleData, warn
@@ -128,7 +128,7 @@ def equality_test(
     if np.all([core.se == 0 for core in cores], axis=0).any():
         raise ValueError("groups: the se is 0 in every group, so there is no F statistic. Check that the data vary.")
     for message in dict.fromkeys(
-        m for core in cores for m in doubts.about_jackknife(core, "Compare a trimmed_mean instead.")
+        m for core in cores for m in diagnostics.about_jackknife(core, "Compare a trimmed_mean instead.")
     ):
         warn(message)
     f, df, pvalue = f_test(cores, center)

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, deviations, sum_of_squares
-from leaveout.formula.statistic import Statistic
-from leaveout.messages import require_choice
-from leaveout.resampling.checks import tail
+from leaveout.formula.operators import FUNCTIONS, Varied
+from leaveout.formula.statistic import Selections, Statistic
+from leaveout.messages import counted, require_choice
+from leaveout.resampling.checks import TooLittleData, tail
 from leaveout.resampling.distributions import normal_quantile, t_quantile
-from leaveout.resampling.replicates import Replicates, require_rows
 from leaveout.resampling.schemes import Design, Scheme
-from leaveout.resampling.transforms import Logarithm
 
 DISTRIBUTIONS = ("t", "normal")
 CENTERS = ("corrected", "estimate", "second_order")
@@ -39,7 +38,7 @@ class Jackknife:
         self.statistic, self.scheme, self.seeds = statistic, scheme, seeds
         self.estimate = statistic.estimate
         self.designs = self._design()
-        self.replicates = [Replicates(statistic, design.count) for design in self.designs]
+        self.replicates = [ReplicateValues(statistic, design.count) for design in self.designs]
         self._variances, biases = [], []
         for sample, (design, replicates) in enumerate(zip(self.designs, self.replicates, strict=True)):
             require_rows(statistic, sample, int(np.max(design.width)), "the jackknife")
@@ -139,3 +138,46 @@ class Jackknife:
         margin = self.se * (t_quantile(upper, self.df()) if dist == "t" else normal_quantile(upper))
         middle = self.center(center)
         return middle - margin, middle + margin
+
+
+class ReplicateValues:
+    """`values` and their `changes` from the estimate, as (component, data set, replicate).
+
+    The changes keep their digits under an offset, and the values keep theirs beside an outlier.
+    """
+
+    def __init__(self, statistic: Statistic, count: int) -> None:
+        self._statistic = statistic
+        self.values, self.changes = np.empty((2, *statistic.estimate.shape, count))
+
+    @np.errstate(all="ignore")
+    def fill(self, positions: slice | Indices, selections: Selections) -> None:
+        for component, varied in enumerate(self._statistic.on(selections)):
+            self.values[component][:, positions] = varied.value
+            self.changes[component][:, positions] = np.where(np.isfinite(varied.value), varied.change, np.nan)
+
+
+def require_rows(statistic: Statistic, sample: int, spare: int, purpose: str) -> None:
+    """Refuse a sample on which the statistic is undefined once `spare` rows are left out."""
+    if (n := statistic.sizes[sample]) < (least := statistic.least_sizes[sample] + spare):
+        raise TooLittleData(f"data: {purpose} needs at least {counted(least, 'row')} for this statistic, not {n}.")
+
+
+class Logarithm(Statistic):
+    @np.errstate(all="ignore")
+    def __init__(self, inner: Statistic) -> None:
+        self._inner = inner
+        self.sizes, self.least_sizes, self.reducers = inner.sizes, inner.least_sizes, inner.reducers
+        self.estimate = np.log(inner.estimate)
+
+    def on(self, selections: Selections) -> list[Varied]:
+        return [FUNCTIONS["log"].vary(varied) for varied in self._inner.on(selections)]
+
+    def resampled(self, selections: Selections, samples: Indices, chosen: Indices) -> Iterator[Statistic]:
+        return map(Logarithm, self._inner.resampled(selections, samples, chosen))
+
+    def series(self, sample: int) -> Array:
+        return self._inner.series(sample)
+
+    def scale(self) -> Array:
+        return self._inner.scale()

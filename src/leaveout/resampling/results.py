@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 import numpy as np
 
 from leaveout.formula.arrays import Array
-from leaveout.resampling import doubts
+from leaveout.resampling import diagnostics
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.bootstrap import AfterBootstrap, Bootstrap
 from leaveout.resampling.checks import RowError, tail, warn
+from leaveout.resampling.diagnostics import require_finite_pairs, require_finite_replicates
 from leaveout.resampling.display import Row, Tabular, frame
 from leaveout.resampling.intervals import bootstrap_interval
 from leaveout.resampling.jackknife import Jackknife
-from leaveout.resampling.undefined import require_finite_pairs, require_finite_replicates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 Value = Any
 """A float, or an array where the statistic returns one."""
 
-Method = Literal["bca", "percentile", "basic", "normal", "studentized"]
+IntervalMethod = Literal["bca", "percentile", "basic", "normal", "studentized"]
 Core = TypeVar("Core", Jackknife, Bootstrap)
 
 
@@ -122,7 +122,7 @@ class JackknifeResult(_Result[Jackknife]):
         low, high = core.interval(level, dist, center, transform)
         if center == "second_order":
             self._from_pairs(core.logarithm if transform else core)
-        for message in doubts.about_center(core, center):
+        for message in diagnostics.about_center(core, center):
             warn(message)
         return self._bound.shaped(low), self._bound.shaped(high)
 
@@ -168,7 +168,7 @@ class BootstrapResult(_Result[Bootstrap]):
     def se_of_se(self) -> Value:
         """The standard error of `se`, by the jackknife-after-bootstrap. Too large unless n_resamples ≫ n."""
         after = self._after()
-        for message in doubts.about_se_of_se(self._core):
+        for message in diagnostics.about_se_of_se(self._core):
             warn(message)
         self._read["se_of_se"] = after.raw
         return self._bound.shaped(after.raw)
@@ -189,7 +189,7 @@ class BootstrapResult(_Result[Bootstrap]):
             )
         return after
 
-    def interval(self, level: float = 0.95, *, method: Method = "bca") -> tuple[Value, Value]:
+    def interval(self, level: float = 0.95, *, method: IntervalMethod = "bca") -> tuple[Value, Value]:
         """A confidence interval.
 
         "bca" corrects the percentiles for bias and skewness. "studentized" often covers best, and costs a
@@ -203,11 +203,11 @@ class BootstrapResult(_Result[Bootstrap]):
         if method in ("bca", "studentized"):
             cure = f'The {method} interval needs that; method="percentile" does not.'
             require_finite_replicates(self._core.jackknife, self._bound.samples, cure)
-        for message in doubts.about_interval(self._core, tail(level), method):
+        for message in diagnostics.about_interval(self._core, tail(level), method):
             warn(message)
         return self._bound.shaped(low), self._bound.shaped(high)
 
-    def to_frame(self, level: float = 0.95, *, method: Method = "bca") -> pd.DataFrame:
+    def to_frame(self, level: float = 0.95, *, method: IntervalMethod = "bca") -> pd.DataFrame:
         """A row for each component, with its interval, and `se_of_se` once it has been read."""
         low, high = self.interval(level, method=method)
         return frame(self._rows(np.reshape(low, (-1, 1)), np.reshape(high, (-1, 1))))

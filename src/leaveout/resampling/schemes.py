@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import chain, combinations
 from typing import Any
@@ -24,7 +24,6 @@ from leaveout.formula.statistic import Statistic
 from leaveout.messages import counted
 from leaveout.resampling.checks import TooLittleData, whole_number
 from leaveout.resampling.data import Sample, is_missing
-from leaveout.resampling.draws import Streams, draw_integers, draw_subsets
 
 
 @dataclass(frozen=True)
@@ -61,10 +60,10 @@ class Scheme:
     def is_delete_one(self) -> bool:
         return type(self) is Scheme
 
-    def leave_out(self, statistic: Statistic, sample: int, streams: Streams) -> Design:
+    def leave_out(self, statistic: Statistic, sample: int, streams: Generators) -> Design:
         return MovingBlocks(1).leave_out(statistic, sample, streams)
 
-    def draw(self, statistic: Statistic, sample: int, streams: Streams, count: int) -> Resamples:
+    def draw(self, statistic: Statistic, sample: int, streams: Generators, count: int) -> Resamples:
         n = statistic.sizes[sample]
         return RowDraws(draw_integers(streams, n, (count, n)))
 
@@ -100,7 +99,7 @@ class DeleteD(Scheme):
         smaller = min(self.d, n - self.d)
         return self.d > 1 and (smaller > 64 or math.comb(n, max(smaller, 0)) > self.n_subsets)
 
-    def leave_out(self, statistic: Statistic, sample: int, streams: Streams) -> Design:
+    def leave_out(self, statistic: Statistic, sample: int, streams: Generators) -> Design:
         n, d = statistic.sizes[sample], self.d
         if d == 1:
             return super().leave_out(statistic, sample, streams)
@@ -116,7 +115,7 @@ class DeleteD(Scheme):
             subsets = ((part, every[:, part]) for part in chunks(count, d))
         return _equal_design(n, d, count, ((part, Subsets(n, rows)) for part, rows in subsets), n - 1)
 
-    def draw(self, statistic: Statistic, sample: int, streams: Streams, count: int) -> Resamples:
+    def draw(self, statistic: Statistic, sample: int, streams: Generators, count: int) -> Resamples:
         raise ValueError("scheme: DeleteD is for the jackknife. The bootstrap needs no scheme for quantiles.")
 
 
@@ -142,13 +141,13 @@ class MovingBlocks(Scheme):
             raise TooLittleData(f"scheme: {self} needs more than {self.length} rows, and there are {n}.")
         return n - self.length + 1
 
-    def leave_out(self, statistic: Statistic, sample: int, streams: Streams) -> Design:
+    def leave_out(self, statistic: Statistic, sample: int, streams: Generators) -> Design:
         n, length = statistic.sizes[sample], self.length
         count = self._count(n)
         runs = ((part, Runs(n, part, length)) for part in chunks(count, min(length, 256)))
         return _equal_design(n, length, count, runs, min(1.5 * (n / length - 1), n - 1))
 
-    def draw(self, statistic: Statistic, sample: int, streams: Streams, count: int) -> Resamples:
+    def draw(self, statistic: Statistic, sample: int, streams: Generators, count: int) -> Resamples:
         n = statistic.sizes[sample]
         starts = draw_integers(streams, self._count(n), (count, -(-n // self.length)))
         rows = starts[..., None] + np.arange(self.length, dtype=np.min_scalar_type(n))
@@ -190,10 +189,10 @@ class Clusters(Scheme):
             raise ValueError(f"labels has {len(self.labels)} values, and the data have {n} rows.")
         return self if omitted is None else Clusters(self.labels[~omitted])
 
-    def leave_out(self, statistic: Statistic, sample: int, streams: Streams) -> Design:
+    def leave_out(self, statistic: Statistic, sample: int, streams: Generators) -> Design:
         return _cluster_design(self._numbers)
 
-    def draw(self, statistic: Statistic, sample: int, streams: Streams, count: int) -> Resamples:
+    def draw(self, statistic: Statistic, sample: int, streams: Generators, count: int) -> Resamples:
         return ClusterDraws(self._numbers, draw_integers(streams, self._count, (count, self._count)))
 
     def for_resample(self, resamples: Resamples, index: int) -> Scheme:
@@ -230,11 +229,11 @@ class Threshold(Scheme):
             )
         return np.diff(runs[:: 2 * self.cycles][:count], append=len(series))
 
-    def leave_out(self, statistic: Statistic, sample: int, streams: Streams) -> Design:
+    def leave_out(self, statistic: Statistic, sample: int, streams: Generators) -> Design:
         lengths = self._lengths(statistic, sample)
         return _cluster_design(np.repeat(np.arange(len(lengths)), lengths))
 
-    def draw(self, statistic: Statistic, sample: int, streams: Streams, count: int) -> Resamples:
+    def draw(self, statistic: Statistic, sample: int, streams: Generators, count: int) -> Resamples:
         lengths, n = self._lengths(statistic, sample), statistic.sizes[sample]
         (drawn,) = draw_integers(streams, len(lengths), (count, -(-n // int(lengths.min()))))
         kept = np.diff(np.minimum(np.cumsum(lengths[drawn], axis=-1), n), axis=-1, prepend=0)
@@ -262,3 +261,31 @@ def as_scheme(scheme: Any, samples: list[Sample]) -> Scheme:
             f"scheme must be DeleteD(d), MovingBlocks(length), Clusters(labels) or Threshold(), not {scheme!r}."
         )
     return (scheme or Scheme()).for_samples(samples)
+
+
+Generators = Sequence[np.random.Generator]
+
+
+def draw_integers(streams: Generators, bound: int, shape: tuple[int, ...]) -> Indices:
+    """Uniform integers below `bound`, as (data set, *shape).
+
+    Raw words fall into `bound` bins of equal width, and the few beyond the last bin are drawn again. That is
+    exact, and several times as fast as `Generator.integers`.
+    """
+    drawn = np.zeros((len(streams), math.prod(shape)), dtype=np.min_scalar_type(bound))
+    bits = next(bits for bits in (16, 32, 64) if 2**bits % bound < 2**bits / 32)
+    word = np.dtype(f"u{bits // 8}")
+    for own, stream in zip(drawn, streams, strict=True) if bound > 1 else []:
+        words = stream.bit_generator.random_raw(-(-len(own) * bits // 64)).view(word)[: len(own)]
+        words //= word.type(2**bits // bound)
+        own[...] = words
+        if len(rejected := (words >= bound).nonzero()[0]):
+            own[rejected] = stream.integers(bound, size=len(rejected))
+    return drawn.reshape(len(streams), *shape)
+
+
+def draw_subsets(streams: Generators, n: int, size: int, count: int) -> Indices:
+    """`count` subsets of `size` distinct rows, as (data set, subset, row)."""
+    if n <= 1000:
+        return np.stack([np.argsort(stream.random((count, n)), axis=-1)[:, :size] for stream in streams])
+    return np.array([[stream.choice(n, size, replace=False) for _ in range(count)] for stream in streams])

@@ -72,7 +72,7 @@ def summarise(
         _as_summaries(summaries),
         [by] if isinstance(by, str) else list(dict.fromkeys(() if by is None else by)),
     )
-    table = Replicates(frame, keys, truth, method, replicate)
+    table = ReplicateFrame(frame, keys, truth, method, replicate)
     firsts, results = [], []
     for summary in wanted:
         table.require(summary)
@@ -108,7 +108,7 @@ def _as_summaries(summaries: Summaries) -> list[Summary]:
     return found
 
 
-class Replicates:
+class ReplicateFrame:
     """The replicates, with their columns as floats, and other methods' columns beside them."""
 
     def __init__(self, frame: Any, by: list[str], truth: float | str | None, method: str, replicate: str) -> None:

@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 from leaveout.formula.selections import Resamples
 from leaveout.formula.statistic import Statistic
-from leaveout.resampling.draws import Streams
-from leaveout.resampling.schemes import Design, Scheme
+from leaveout.resampling.schemes import Design, Generators, Scheme
 
 
 class Watched(Scheme):
@@ -18,10 +17,10 @@ class Watched(Scheme):
     def is_delete_one(self) -> bool:
         return self._scheme.is_delete_one()
 
-    def leave_out(self, statistic: Statistic, sample: int, streams: Streams) -> Design:
+    def leave_out(self, statistic: Statistic, sample: int, streams: Generators) -> Design:
         return self._scheme.leave_out(statistic, sample, streams)
 
-    def draw(self, statistic: Statistic, sample: int, streams: Streams, count: int) -> Resamples:
+    def draw(self, statistic: Statistic, sample: int, streams: Generators, count: int) -> Resamples:
         self._on_draw(count)
         return self._scheme.draw(statistic, sample, streams, count)
 
