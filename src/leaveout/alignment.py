@@ -17,7 +17,7 @@ def aligned(rows: Sequence[Sequence[str]], left: int) -> list[list[str]]:
         room = " " * (widths[index] - cell_len(cell))
         return cell + room if index < left else room + cell
 
-    return [[padded(*pair) for pair in enumerate(row)] for row in rows]
+    return [[padded(index, cell) for index, cell in enumerate(row)] for row in rows]
 
 
 def ruled(head: Sequence[Sequence[str]], body: Sequence[Sequence[str]], left: int) -> list[str]:
@@ -26,6 +26,7 @@ def ruled(head: Sequence[Sequence[str]], body: Sequence[Sequence[str]], left: in
     >>> ruled([["name", "n"]], [["a", "100"]], left=1)
     ['name    n', '----  ---', 'a     100']
     """
-    rows = aligned([*head, [""] * len(head[0]), *body], left)
+    blank_row = [""] * len(head[0])
+    rows = aligned([*head, blank_row, *body], left)
     rows[len(head)] = ["-" * len(blank) for blank in rows[len(head)]]
     return ["  ".join(row).rstrip() for row in rows]

@@ -1,15 +1,134 @@
-"""Phrases that errors and warnings share."""
+"""Errors and warnings as fields, and the phrases that they share.
 
+The library raises a `Notice`: a problem, its cure, and the argument and rows at fault. Each front end words it with
+its own vocabulary, so the same notice says `n_resamples` in Python and `--resamples` in a command.
+"""
+
+import copy
 import difflib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+PYTHON_WORDS = {
+    # Arguments
+    "cycles": "cycles",
+    "d": "d",
+    "labels": "labels",
+    "n_resamples": "n_resamples",
+    "n_subsets": "n_subsets",
+    "statistic": "statistic",
+    # Words with a place for the value of a Mention
+    "amount": "{:,.0f}",
+    "center=": 'center="{}"',
+    "data": "{}",
+    "method=": 'method="{}"',
+    "scheme=DeleteD(d)": "scheme=DeleteD({})",
+    "DeleteD(d)": "DeleteD({})",
+    "MovingBlocks(length)": "MovingBlocks(length={})",
+    "Threshold(cycles)": "Threshold(cycles={})",
+    "or se_of_se_corrected": ", or use se_of_se_corrected",
+    # Things to do
+    "bootstrap": "the bootstrap",
+    "define_summary": "give a name and a formula",
+    "leaving_two_out": "leaving two out, for se_of_se or the second order,",
+    "MovingBlocks": "MovingBlocks",
+}
+"""The library's vocabulary. Another front end replaces the entries that it words differently."""
 
 
-class ArgumentError(ValueError):
-    """A bad value for one argument. A study uses `argument` to find the option's line."""
+@dataclass(frozen=True)
+class Mention:
+    """An entry of the vocabulary, with the value that goes into it."""
 
-    def __init__(self, message: str, argument: str = "") -> None:
-        super().__init__(message)
+    word: str
+    value: object = None
+
+
+@dataclass(frozen=True)
+class RowsAtFault:
+    """Positions, counting from 0, in the data that the user knows as `label`."""
+
+    positions: tuple[int, ...]
+    label: str
+
+    def __str__(self) -> str:
+        noun = "rows" if len(self.positions) > 1 else "row"
+        return f"{noun} {listed(self.positions, most=8)} of {self.label} (counting from 0)"
+
+
+class Notice:
+    """What is wrong, and the cure.
+
+    `problem` and `cure` are templates. A name in braces is `rows`, one of `values`, or a word of the vocabulary.
+    Users' text goes in `values` and never in a template, since it may have braces of its own.
+
+    >>> notice = Notice("The ends are noisy.", "Raise {n_resamples} to {needed}.", needed=Mention("amount", 4000))
+    >>> print(notice)
+    The ends are noisy. Raise n_resamples to 4,000.
+    >>> notice.worded(PYTHON_WORDS | {"n_resamples": "--resamples", "amount": "{}"})
+    'The ends are noisy. Raise --resamples to 4000.'
+    """
+
+    def __init__(
+        self, problem: str, cure: str = "", *, argument: str = "", rows: RowsAtFault | None = None, **values: object
+    ) -> None:
+        self.problem = problem
+        self.cure = cure
         self.argument = argument
+        self.rows = rows
+        self.values = values
+
+    @classmethod
+    def plain(cls, text: str, argument: str = "") -> Self:
+        """Text that reads the same in every front end."""
+        return cls("{text}", argument=argument, text=text)
+
+    def worded(self, vocabulary: Mapping[str, str], name_rows: Callable[[RowsAtFault], str] = str) -> str:
+        """The problem and its cure, without the argument's name before them."""
+        words: dict[str, object] = dict(vocabulary)
+        for name, value in self.values.items():
+            words[name] = vocabulary[value.word].format(value.value) if isinstance(value, Mention) else value
+        if self.rows is not None:
+            words["rows"] = name_rows(self.rows)
+        template = f"{self.problem} {self.cure}" if self.cure else self.problem
+        return template.format_map(words)
+
+    def __str__(self) -> str:
+        text = self.worded(PYTHON_WORDS)
+        return f"{self.argument}: {text}" if self.argument else text
+
+
+class NoticeCarrier(Exception):
+    """An error or a warning that keeps its `notice`. Its own text is in the library's words."""
+
+    def __init__(self, message: Notice | str = "") -> None:
+        super().__init__(str(message))
+        self.notice = message if isinstance(message, Notice) else Notice.plain(message)
+
+
+class LibraryError(NoticeCarrier, ValueError):
+    """Bad input to the library."""
+
+    def about(self, argument: str) -> Self:
+        """The same error, blamed on an argument."""
+        notice = copy.copy(self.notice)
+        notice.argument = argument
+        return type(self)(notice)
+
+
+class ArgumentError(LibraryError):
+    """A bad value for one argument, which the message names. A study uses `argument` to find the option's line."""
+
+    def __init__(self, message: Notice | str, argument: str = "") -> None:
+        super().__init__(message)
+        self.argument = argument or self.notice.argument
+
+
+def require_choice(argument: str, value: object, choices: Sequence[str | None]) -> None:
+    is_comparable = value is None or isinstance(value, str)
+    if not is_comparable or value not in choices:
+        raise ArgumentError(f"{argument} must be {listed(map(repr, choices), 'or')}, not {value!r}.", argument)
 
 
 def listed(items: Iterable[object], conjunction: str = "and", most: int = 12) -> str:
@@ -21,18 +140,26 @@ def listed(items: Iterable[object], conjunction: str = "and", most: int = 12) ->
     words = [str(item) for item in items]
     if len(words) > most:
         words = [*words[:most], f"{len(words) - most:,} more"]
-    return f"{', '.join(words[:-1])} {conjunction} {words[-1]}" if len(words) > 1 else "".join(words)
+    if len(words) < 2:
+        return "".join(words)
+    return f"{', '.join(words[:-1])} {conjunction} {words[-1]}"
 
 
 def counted(count: int, noun: str) -> str:
-    """
+    """A count with its noun.
+
     >>> counted(1, "row"), counted(2000, "row")
     ('1 row', '2,000 rows')
     """
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def described(labels: Mapping[str, str]) -> str:
+    """The labels that are not empty, with their names.
+
+    >>> described({"n": "10", "scheme": "", "method": "bca"})
+    'n=10, method=bca'
+    """
     return ", ".join(f"{name}={label}" for name, label in labels.items() if label)
 
 
@@ -43,11 +170,9 @@ def suggest(name: object, known: Iterable[object]) -> str:
     ("Did you mean 'mean'?", "Use 'var' or 'sd'.")
     """
     names = {str(item).casefold(): str(item) for item in known}
-    if nearest := difflib.get_close_matches(str(name).casefold(), names, n=1):
+    if not names:
+        return "There are none."
+    nearest = difflib.get_close_matches(str(name).casefold(), names, n=1)
+    if nearest:
         return f"Did you mean {names[nearest[0]]!r}?"
-    return f"Use {listed(map(repr, names.values()), 'or', most=30)}." if names else "There are none."
-
-
-def require_choice(argument: str, value: object, choices: Sequence[str | None]) -> None:
-    if not (value is None or isinstance(value, str)) or value not in choices:
-        raise ArgumentError(f"{argument} must be {listed(map(repr, choices), 'or')}, not {value!r}.", argument)
+    return f"Use {listed(map(repr, names.values()), 'or', most=30)}."

@@ -7,7 +7,9 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import leaveout as lo
+from leaveout.formula.moments import MomentForm
 from leaveout.formula.parse import parse
+from leaveout.formula.reducers import REDUCERS, Reducer
 from leaveout.formula.selections import ClusterDraws, Pairs, RowDraws, Runs, Subsets
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.bootstrap import Bootstrap
@@ -25,8 +27,8 @@ def sd(x):
     return np.sqrt(brute.var(x))
 
 
-# Each reducer's definition, and the scale on which float64 can be expected to get it right.
-REDUCERS = {
+# Independent definitions, each with the scale on which float64 can be expected to get it right.
+DEFINITIONS = {
     "mean(x)": (lambda x, y: brute.mean(x), size),
     "sum(x)": (lambda x, y: brute.mean(x) * len(x), size),
     "var(x)": (lambda x, y: brute.var(x), None),
@@ -47,6 +49,21 @@ REDUCERS = {
     "mean(x > y)": (lambda x, y: np.mean(x > y), None),
     "mean(abs(x - median(x)))": (lambda x, y: brute.mean(np.abs(x - np.median(x))), size),
 }
+
+
+def call_of(name):
+    """A formula that is this reducer alone."""
+    reducer = REDUCERS[name]
+    arguments = ["x", "y"][: reducer.columns]
+    if reducer.takes_p:
+        arguments.append("0.2")
+    return f"{name}({', '.join(arguments)})"
+
+
+def own_definition(name):
+    reducer = REDUCERS[name]
+    settings = [0.2] if reducer.takes_p else []
+    return lambda x, y: reducer.function(*[x, y][: reducer.columns], *settings)
 
 
 @st.composite
@@ -88,17 +105,77 @@ def rows_of(selection):
     return [np.delete(np.arange(selection.n), rows) for rows in selection.deleted[0]]
 
 
-@pytest.mark.parametrize("text", REDUCERS)
+@pytest.mark.parametrize("text", DEFINITIONS)
 @given(st.data(), st.integers(4, 11))
 def test_each_reducer_equals_recomputation_on_every_kind_of_selection(text, data, n):
     x, y, selection = data.draw(columns(n)), data.draw(columns(n)), data.draw(selections(n))
-    definition, scale = REDUCERS[text]
+    definition, scale = DEFINITIONS[text]
     statistic = FormulaStatistic([parse(text)], [{"x": x[None], "y": y[None]}])
     with np.errstate(all="ignore"):
         (varied,) = statistic.on({0: selection})
         for rows, value in zip([slice(None), *rows_of(selection)], [varied.base[0, 0], *varied.value[0]], strict=True):
             floor = 1e-11 * scale(x[rows], y[rows]) if scale else 1e-16
             assert value == pytest.approx(definition(x[rows], y[rows]), rel=1e-10, abs=floor, nan_ok=True)
+
+
+def assert_follows_its_definition(name, selection, seed):
+    x, y = np.random.default_rng(seed).gamma(3, size=(2, selection.n))
+    definition = own_definition(name)
+    statistic = FormulaStatistic([parse(call_of(name))], [{"x": x[None], "y": y[None]}])
+    with np.errstate(all="ignore"):
+        (varied,) = statistic.on({0: selection})
+        expected = np.array([definition(x[rows], y[rows]) for rows in rows_of(selection)])
+        assert varied.value[0] == pytest.approx(expected, rel=1e-9, abs=1e-10, nan_ok=True)
+        assert varied.change[0] == pytest.approx(expected - definition(x, y), rel=1e-9, abs=1e-10, nan_ok=True)
+
+
+@pytest.mark.parametrize("name", REDUCERS)
+@given(st.integers(4, 11).flatmap(selections), st.integers(0, 2**32))
+def test_every_reducer_follows_its_own_definition(name, selection, seed):
+    assert_follows_its_definition(name, selection, seed)
+
+
+def geometric_mean(x):
+    return np.exp(np.log(x).mean(axis=-1))
+
+
+def test_a_new_reducer_needs_only_its_definition(monkeypatch):
+    monkeypatch.setitem(REDUCERS, "geometric_mean", Reducer(geometric_mean))
+    x, y = np.random.default_rng(1).gamma(2, size=(2, 12))
+    result = lo.jackknife(x, "geometric_mean")
+    assert result.se == pytest.approx(brute.se(x, geometric_mean), rel=1e-12)
+    assert result.se_of_se == pytest.approx(brute.se_of_se(x, geometric_mean), rel=1e-10)
+
+    # Beside closed forms, with two samples, under other schemes, and in the bootstrap.
+    text = "geometric_mean(x) / sd(x) - geometric_mean(y)"
+    written_out = "exp(mean(log(x))) / sd(x) - exp(mean(log(y)))"
+    for resample, options in [
+        (lo.jackknife, {}),
+        (lo.jackknife, {"scheme": DeleteD(2)}),
+        (lo.bootstrap, {"n_resamples": 50, "rng": 1}),
+        (lo.bootstrap, {"n_resamples": 50, "rng": 1, "scheme": MovingBlocks(3)}),
+    ]:
+        expected = resample((x, y), written_out, **options).replicates
+        assert resample((x, y), text, **options).replicates == pytest.approx(expected, rel=1e-10)
+
+
+def test_a_new_closed_form_is_used_and_is_held_to_its_definition(monkeypatch):
+    def sem(x):
+        return x.std(axis=-1, ddof=1) / np.sqrt(x.shape[-1])
+
+    def add_sem(ddof):
+        def from_sums(moments, x):
+            squares, cancelled = moments.squares(x)
+            return np.sqrt(squares / (moments.n - ddof) / moments.n), cancelled
+
+        monkeypatch.setitem(REDUCERS, "sem", Reducer(sem, MomentForm(2, from_sums), least_n=2))
+
+    leave_one_out = Runs(9, slice(0, 9), 1)
+    add_sem(ddof=1)
+    assert_follows_its_definition("sem", leave_one_out, seed=1)
+    add_sem(ddof=0)
+    with pytest.raises(AssertionError):
+        assert_follows_its_definition("sem", leave_one_out, seed=1)
 
 
 LEAVES = {

@@ -32,6 +32,11 @@ def chunks(count: int, cost: int = 1, budget: int = CHUNK) -> Iterator[slice]:
         yield slice(start, min(start + step, count))
 
 
+def defined(total: Array) -> Array:
+    """NaN for what is infinite. A moment of infinite terms is undefined, even if the formula round it hides that."""
+    return np.where(np.isfinite(total), total, np.nan)
+
+
 def deviations(values: Array) -> Array:
     """Values less their mean. The first shift removes any offset, so equal values give exact zeros."""
     shifted = values - values[..., :1]
@@ -51,5 +56,7 @@ def pick(values: NDArray[Any], indices: Indices) -> NDArray[Any]:
     if len(indices) == 1:
         return np.asarray(np.take(values, indices[0], axis=-1))
     batch, n = values.shape[-2:]
-    starts = np.arange(0, batch * n, n).reshape(-1, *[1] * (indices.ndim - 1))
-    return np.take(values.reshape(*values.shape[:-2], -1), indices + starts, axis=-1)
+    other_axes = (1,) * (indices.ndim - 1)
+    starts = np.arange(0, batch * n, n).reshape(-1, *other_axes)
+    end_to_end = values.reshape(*values.shape[:-2], -1)
+    return np.take(end_to_end, indices + starts, axis=-1)

@@ -24,8 +24,9 @@ def evaluate(node: Node, columns: Mapping[str, Array]) -> Array:
         case Apply(name, operands):
             return reduce(BINARY[name].function, (evaluate(operand, columns) for operand in operands))
         case Reduce(name):
-            p = [proportion(node)] if REDUCERS[name].takes_p else []
-            return np.asarray(REDUCERS[name].function(*reduced_columns(node, columns), *p))[..., None]
+            settings = reducer_settings(node)
+            reduced = REDUCERS[name].function(*reduced_columns(node, columns), *settings)
+            return np.asarray(reduced)[..., None]
     raise FormulaError("text cannot be used as a number.")
 
 
@@ -46,14 +47,16 @@ def home_column(node: Reduce, columns: Mapping[str, Array]) -> str:
     return next(iter(row_columns(node) or column_names(node) or columns))
 
 
-def proportion(node: Reduce) -> float:
-    """The p of a quantile or a trimmed mean."""
+def reducer_settings(node: Reduce) -> list[float]:
+    """The numbers that follow a reducer's columns: the p of a quantile or a trimmed mean, and otherwise none."""
+    proportion = REDUCERS[node.name].proportion
+    if proportion is None:
+        return []
     operand = node.operands[-1]
-    if names := column_names(operand):
+    names = column_names(operand)
+    if names:
         raise FormulaError(f"the p of {node.name}(x, p) must be a number, and {names[0]!r} is not one.")
     p = float(evaluate(operand, {}))
-    if node.name == "quantile" and not 0 <= p <= 1:
-        raise FormulaError(f"the p of quantile(x, p) must be from 0 to 1, not {p:g}.")
-    if node.name == "trimmed_mean" and not 0 <= p < 0.5:
-        raise FormulaError(f"the p of trimmed_mean(x, p) must be at least 0 and under 0.5, not {p:g}.")
-    return p
+    if not proportion.allows(p):
+        raise FormulaError(f"the p of {node.name}(x, p) must be {proportion.rule}, not {p:g}.")
+    return [p]

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
+from leaveout.messages import LibraryError
 
-class FormulaError(ValueError):
+
+class FormulaError(LibraryError):
     """A formula that cannot be read, or does not fit its data."""
 
 
@@ -53,6 +55,7 @@ def walk(node: Node, *, into_reducers: bool = True) -> Iterator[Node]:
 
 
 def column_names(node: Node, *, into_reducers: bool = True) -> list[str]:
+    """The names that the formula reads, each once, from left to right."""
     found = (part.name for part in walk(node, into_reducers=into_reducers) if isinstance(part, Column))
     return list(dict.fromkeys(found))
 

@@ -23,10 +23,13 @@ class Varied:
     """
 
     def __init__(self, base: Array, value: Callable[[], Array], change: Callable[[], Array] | None = None) -> None:
-        self.base, self._value, self._change = base, value, change
+        self.base = base
+        self._value = value
+        self._change = change
 
     @classmethod
     def fixed(cls, base: Array) -> Varied:
+        """A quantity that is the same on every selection."""
         return cls(base, lambda: base, lambda: np.zeros_like(base))
 
     @cached_property
@@ -40,16 +43,20 @@ class Varied:
 
 @dataclass(frozen=True)
 class Operator:
+    """An operator or a function of formulas, applied element by element."""
+
     function: Callable[..., Array]
     change: Callable[..., Array] | None = None
     """The change of the result, from its base and the operands."""
     is_linear: bool = False
 
     def vary(self, *operands: Varied) -> Varied:
+        """Apply the operator to the whole sample and to its selections."""
         base = self.function(*(operand.base for operand in operands))
         # A Varied of its own, so that no closure refers to the result and delays freeing its arrays.
         plain = Varied(base, lambda: self.function(*(operand.value for operand in operands)))
-        if (rule := self.change) is None:
+        rule = self.change
+        if rule is None:
             return plain
 
         def change() -> Array:
@@ -71,7 +78,8 @@ def _logical(test: Callable[..., Mask]) -> Operator:
     def function(*operands: Array) -> Array:
         result = np.asarray(test(*operands), dtype=np.float64)
         for operand in operands:
-            if (undefined := np.isnan(operand)).any():
+            undefined = np.isnan(operand)
+            if undefined.any():
                 result = np.where(undefined, np.nan, result)
         return result
 

@@ -6,9 +6,8 @@ import re
 import warnings
 from collections.abc import Collection, Sequence
 from functools import cache, lru_cache
-from itertools import accumulate
 
-from leaveout.formula.evaluate import proportion
+from leaveout.formula.evaluate import reducer_settings
 from leaveout.formula.nodes import (
     Apply,
     Column,
@@ -90,12 +89,13 @@ def parse_statistic(text: str, columns: Sequence[str]) -> Node:
     if name not in REDUCERS and name not in NAMED_STATISTICS:
         node = parse(text)
         if isinstance(node, Column) and node.name not in columns:
-            bare = [*(key for key, reducer in REDUCERS.items() if not reducer.takes_p), *NAMED_STATISTICS]
-            raise FormulaError(f"there is no statistic {name!r}. {suggest(name, bare)}")
+            without_p = [key for key, reducer in REDUCERS.items() if not reducer.takes_p]
+            raise FormulaError(f"there is no statistic {name!r}. {suggest(name, [*without_p, *NAMED_STATISTICS])}")
         return node
     if name in REDUCERS and REDUCERS[name].takes_p:
         raise FormulaError(f"{name} needs a proportion: write, say, {name}(x, 0.1).")
-    if (needed := _arity(name)) > len(columns):
+    needed = _arity(name)
+    if needed > len(columns):
         raise FormulaError(f"{name} needs {counted(needed, 'column')}, and the data have {len(columns)}.")
     return _call(name, tuple(Column(column) for column in columns[:needed]))
 
@@ -105,11 +105,12 @@ def check_statistic(node: Node, columns: Collection[str]) -> None:
     for name in column_names(node):
         if name not in columns:
             raise FormulaError(f"there is no column {name!r}. {suggest(name, columns)}")
-    if loose := column_names(node, into_reducers=False):
+    loose = column_names(node, into_reducers=False)
+    if loose:
         raise FormulaError(f"{loose[0]!r} has a value for each row. Reduce it, as in mean({loose[0]}).")
     for part in walk(node):
-        if isinstance(part, Reduce) and REDUCERS[part.name].takes_p:
-            proportion(part)
+        if isinstance(part, Reduce):
+            reducer_settings(part)  # refuses a bad p
 
 
 def _too_deep() -> FormulaError:
@@ -124,32 +125,48 @@ def _tokenise(text: str, allow_text: bool) -> tuple[str, list[Node]]:
     words: list[str] = []
     leaves: list[Node] = []
     for token in _TOKEN.finditer(text):
-        kind, word = token.lastgroup, token.group()
+        kind = token.lastgroup
+        word = token.group()
         if kind == "other" or (kind == "text" and not allow_text):
             advice = _ADVICE.get(word, "Put a name with spaces or signs in backticks.")
-            advice += " To compare text, write a function." * (kind == "text")
+            if kind == "text":
+                advice += " To compare text, write a function."
             raise FormulaError(f"{word!r} cannot be used in a formula. {advice}")
         if kind == "symbol" or word in ("and", "or", "not"):
             words.append("**" if word == "^" else word)
         elif kind != "space":
             words.append(f"_{len(leaves)}")
             leaves.append(_leaf(kind, word))
-    if max(accumulate((word == "(") - (word == ")") for word in words), default=0) > MAX_DEPTH:
-        raise _too_deep()
+    _require_shallow_brackets(words)
     return " ".join(words), leaves
+
+
+def _require_shallow_brackets(words: list[str]) -> None:
+    depth = 0
+    for word in words:
+        if word == "(":
+            depth += 1
+        elif word == ")":
+            depth -= 1
+        if depth > MAX_DEPTH:
+            raise _too_deep()
 
 
 def _leaf(kind: str | None, word: str) -> Node:
     if kind == "number":
-        if not math.isfinite(value := float(word)):
+        value = float(word)
+        if not math.isfinite(value):
             raise FormulaError(f"the number {word} is too large.")
         return Number(value)
     return Text(word[1:-1]) if kind == "text" else Column(word.strip("`"))
 
 
 class _Builder:
+    """Turns Python's tree of the tokenised source into a formula's."""
+
     def __init__(self, text: str, leaves: list[Node]) -> None:
-        self.text, self.leaves = text, leaves
+        self.text = text
+        self.leaves = leaves
 
     def build(self, tree: ast.expr, depth: int) -> Node:
         if depth > MAX_DEPTH:
@@ -160,7 +177,7 @@ class _Builder:
         return node
 
     def _build(self, tree: ast.expr, depth: int) -> Node:
-        def each(trees: Sequence[ast.expr]) -> tuple[Node, ...]:
+        def build_all(trees: Sequence[ast.expr]) -> tuple[Node, ...]:
             return tuple(self.build(part, depth) for part in trees)
 
         match tree:
@@ -169,31 +186,36 @@ class _Builder:
             case ast.Attribute(ast.Name() as owner, attribute):
                 return Column(f"{self._name(owner)}.{self._name(ast.Name(attribute))}")
             case ast.Call(ast.Name() as function, arguments, []):
-                return _call(self._name(function), each(arguments))
+                return _call(self._name(function), build_all(arguments))
             case ast.UnaryOp(ast.UAdd(), operand):
                 return self.build(operand, depth)
             case ast.UnaryOp(operator, operand):
-                return Apply(_SYMBOLS[type(operator)], each([operand]))
+                return Apply(_SYMBOLS[type(operator)], build_all([operand]))
             case ast.BinOp(_, operator):
-                return Apply(_SYMBOLS[type(operator)], each(_chain(tree)))
+                return Apply(_SYMBOLS[type(operator)], build_all(_chain(tree)))
             case ast.BoolOp(operator, operands):
-                return Apply(_SYMBOLS[type(operator)], each(operands))
+                return Apply(_SYMBOLS[type(operator)], build_all(operands))
             case ast.Compare(left, operators, others):
-                sides = each([left, *others])
-                tests = tuple(Apply(_SYMBOLS[type(op)], sides[i : i + 2]) for i, op in enumerate(operators))
-                return tests[0] if len(tests) == 1 else Apply("and", tests)
+                return _comparisons(operators, build_all([left, *others]))
         raise self._unreadable()
 
     def _leaf(self, tree: ast.Name) -> Node:
         return self.leaves[int(tree.id[1:])]
 
     def _name(self, tree: ast.Name) -> str:
-        if isinstance(leaf := self._leaf(tree), Column):
+        leaf = self._leaf(tree)
+        if isinstance(leaf, Column):
             return leaf.name
         raise self._unreadable()
 
     def _unreadable(self) -> FormulaError:
         return FormulaError(f"cannot read {self.text!r}. Write one expression, such as sd(x) / mean(x).")
+
+
+def _comparisons(operators: Sequence[ast.cmpop], sides: tuple[Node, ...]) -> Node:
+    """`a < b < c` means `a < b and b < c`."""
+    tests = [Apply(_SYMBOLS[type(operator)], sides[index : index + 2]) for index, operator in enumerate(operators)]
+    return tests[0] if len(tests) == 1 else Apply("and", tuple(tests))
 
 
 def _chain(tree: ast.BinOp) -> list[ast.expr]:
@@ -207,13 +229,18 @@ def _chain(tree: ast.BinOp) -> list[ast.expr]:
 
 @cache
 def _arity(name: str) -> int:
+    """How many arguments a reducer, a named statistic or a function takes."""
     if name in REDUCERS:
-        return REDUCERS[name].columns + REDUCERS[name].takes_p
-    return len(column_names(parse(NAMED_STATISTICS[name]))) if name in NAMED_STATISTICS else 1
+        reducer = REDUCERS[name]
+        return reducer.columns + 1 if reducer.takes_p else reducer.columns
+    if name in NAMED_STATISTICS:
+        return len(column_names(parse(NAMED_STATISTICS[name])))
+    return 1
 
 
 def _call(name: str, operands: tuple[Node, ...]) -> Node:
-    if name not in (known := [*REDUCERS, *NAMED_STATISTICS, *FUNCTIONS]):
+    known = [*REDUCERS, *NAMED_STATISTICS, *FUNCTIONS]
+    if name not in known:
         raise FormulaError(f"there is no function {name!r}. {suggest(name, known)}")
     if len(operands) != _arity(name):
         raise FormulaError(f"{name} takes {counted(_arity(name), 'argument')}, not {len(operands)}.")

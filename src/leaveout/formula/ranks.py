@@ -1,14 +1,54 @@
 """Order statistics of selections, from one sort of the whole sample."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import CANCELLED, Array, Indices, pick
-from leaveout.formula.reducers import interpolate, quantile_ranks, trimmed_average, trimmed_ranks
+from leaveout.formula.arrays import CANCELLED, Array, Indices, defined, pick
+
+
+@dataclass(frozen=True)
+class RankForm:
+    """A closed form from the sorted sample."""
+
+    find: Callable[..., tuple[Array, Array]]
+    """Takes the `Ranks`, the selections' size, and the reducer's p if it has one. See `Ranks` for its result."""
+
+
+def quantile_ranks(n: Any, p: Any) -> tuple[Any, Any, Any]:
+    """The two ranks, from 0, that a linear quantile of n values lies between, and how far along it is."""
+    position = (n - 1) * p
+    below = np.floor(position).astype(np.intp)
+    above = np.ceil(position).astype(np.intp)
+    return below, above, position - below
+
+
+def interpolate(below: Array, above: Array, fraction: Any) -> Array:
+    """A point between two order statistics, either of which may be infinite."""
+    with np.errstate(invalid="ignore"):
+        gap = above - below
+        between = np.where(fraction < 0.5, below + gap * fraction, above - gap * (1 - fraction))
+        at_infinity = np.where(below == above, below, below + above)
+        return np.where(np.isfinite(gap), between, at_infinity)
+
+
+def trimmed_ranks(n: Any, p: float) -> tuple[Any, Any, Any]:
+    """The lowest and highest ranks that a trimmed mean keeps, and the weight of each of those two."""
+    trimmed = np.round(n * p, 9)  # 100 * 0.29 is just under 29, which would keep a trace of an outlier
+    low = np.minimum(np.floor(trimmed), (n - 1) // 2).astype(np.intp)
+    weight = np.maximum(1 - (trimmed - low), 1e-9)
+    return low, n - 1 - low, weight
+
+
+def trimmed_average(inner_sum: Array, ends: Array, low: Any, high: Any, weight: Any) -> Array:
+    """A trimmed mean from the sum of its two boundary values and the sum of those between them."""
+    inner_count = np.maximum(high - low - 1, 0)
+    return defined((inner_sum + weight * ends) / (inner_count + 2 * weight))
 
 
 class Sorted:
@@ -32,13 +72,18 @@ class Sorted:
     @cached_property
     def running_sums(self) -> Array:
         """Differences of these sum the centred values. They run outwards, so no outlier taints the middle."""
-        below, above = self.centred[:, : self._middle], self.centred[:, self._middle :]
+        below = self.centred[:, : self._middle]
+        above = self.centred[:, self._middle :]
         downwards = -np.cumsum(below[:, ::-1], axis=-1)[:, ::-1]
-        return np.concatenate([downwards, np.zeros((len(below), 1)), np.cumsum(above, axis=-1)], axis=-1)
+        upwards = np.cumsum(above, axis=-1)
+        return np.concatenate([downwards, np.zeros((len(below), 1)), upwards], axis=-1)
 
 
 class Ranks(ABC):
-    """Finds the ranks of selections in the sorted sample. Each result is a value and its centred twin."""
+    """Finds the ranks of selections in the sorted sample.
+
+    A statistic comes back twice: as it is, and less the sample's median. The second keeps its digits under an offset.
+    """
 
     column: Sorted
 
@@ -52,8 +97,10 @@ class Ranks(ABC):
 
     def quantile(self, size: Any, p: float) -> tuple[Array, Array]:
         low, high, fraction = quantile_ranks(size, p)
-        below, above = self.position(low), self.position(high)
-        values, centred = self.column.values, self.column.centred
+        below = self.position(low)
+        above = self.position(high)
+        values = self.column.values
+        centred = self.column.centred
         return (
             interpolate(pick(values, below), pick(values, above), fraction),
             interpolate(pick(centred, below), pick(centred, above), fraction),
@@ -62,11 +109,15 @@ class Ranks(ABC):
     def trimmed_mean(self, size: Any, p: float) -> tuple[Array, Array]:
         """The value is NaN where the whole sample's median dwarfs it, and must then be recomputed."""
         low, high, weight = trimmed_ranks(size, p)
-        below, above = self.position(low), self.position(high)
-        values, centred = self.column.values, self.column.centred
+        below = self.position(low)
+        above = self.position(high)
+        values = self.column.values
+        centred = self.column.centred
         ends = pick(centred, below) + pick(centred, above)
         average = trimmed_average(self.sum_between(low, high), ends, low, high, weight)
-        centre, least, most = values[:, values.shape[-1] // 2, None], pick(values, below), pick(values, above)
+        centre = values[:, values.shape[-1] // 2, None]
+        least = pick(values, below)
+        most = pick(values, above)
         cancels = np.maximum(np.abs(least), np.abs(most)) < CANCELLED * np.abs(centre)
         return np.where(cancels, np.nan, np.clip(average + centre, least, most)), average
 
@@ -83,7 +134,8 @@ class RanksByGaps(Ranks):
         return np.asarray(rank + (self.kept_below <= rank).sum(axis=-1))
 
     def sum_between(self, low: Any, high: Any) -> Array:
-        start, running = self.position(low) + 1, self.column.running_sums
+        running = self.column.running_sums
+        start = self.position(low) + 1
         stop = np.maximum(self.position(high), start)
         inside = (start[..., None] <= self.gaps) & (self.gaps < stop[..., None])
         removed = np.where(inside, pick(self.column.centred, self.gaps), 0).sum(axis=-1)
@@ -95,11 +147,12 @@ class RanksByCounts(Ranks):
 
     def __init__(self, column: Sorted, counts: NDArray[np.uint8]) -> None:
         self.column = column
-        in_order = [np.take(own, order, axis=-1) for own, order in zip(counts, column.order, strict=True)]
+        in_order = [np.take(drawn, order, axis=-1) for drawn, order in zip(counts, column.order, strict=True)]
         self.running = np.cumsum(in_order, axis=-1, dtype=np.int32)
 
     def position(self, rank: Any) -> Indices:
-        return np.asarray((self.running > np.asarray(rank, dtype=np.int32)[..., None]).argmax(axis=-1))
+        has_passed = self.running > np.asarray(rank, dtype=np.int32)[..., None]
+        return np.asarray(has_passed.argmax(axis=-1))
 
     def sum_between(self, low: Any, high: Any) -> Array:
         first = np.asarray(low + 1, dtype=np.int32)[..., None]

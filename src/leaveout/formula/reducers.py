@@ -1,79 +1,164 @@
-"""The reducers, by their definitions. The closed forms for resamples must agree with these."""
+"""The reducers: each one's definition, and its closed form if it has one.
+
+A definition is all that a new entry of `REDUCERS` needs. It is then recomputed on every selection of rows, which is
+right but takes O(n²) time for a jackknife. A closed form gives the same values quickly, from power sums
+(`MomentForm`) or from one sort of the sample (`RankForm`).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, deviations, sum_of_squares
+from leaveout.formula.arrays import CANCELLED, Array, defined, deviations, sum_of_squares
+from leaveout.formula.moments import MomentForm, Moments, ValuesAndCancelled
+from leaveout.formula.nodes import Node, Reduce, is_nested, walk
+from leaveout.formula.ranks import RankForm, Ranks, interpolate, quantile_ranks, trimmed_average, trimmed_ranks
+
+
+@dataclass(frozen=True)
+class Proportion:
+    """The values of p that a reducer allows, as a test and in words."""
+
+    allows: Callable[[float], bool]
+    rule: str
 
 
 @dataclass(frozen=True)
 class Reducer:
+    """A function that turns the rows of some columns into one number."""
+
     function: Callable[..., Array]
-    """Reduces the last axis of each column; p, if there is one, comes last."""
+    """The definition. It reduces the last axis of each column. Its p, if it has one, comes last."""
+    closed_form: MomentForm | RankForm | None = None
     columns: int = 1
-    takes_p: bool = False
+    proportion: Proportion | None = None
     least_n: int = 1
+    is_quantile: bool = False
+    """If so, the delete-one jackknife is inconsistent for it."""
+    is_extreme: bool = False
+    """If so, the bootstrap is inconsistent too."""
+
+    @property
+    def takes_p(self) -> bool:
+        return self.proportion is not None
 
 
-def _defined(total: Array) -> Array:
-    """A moment of infinite terms is undefined, even where the formula round it would hide that."""
-    return np.where(np.isfinite(total), total, np.nan)
+# Means and sums
 
 
 def _mean(x: Array) -> Array:
     # Clipping makes the mean of equal values exact.
-    return np.clip(_defined(x.mean(axis=-1)), x.min(axis=-1), x.max(axis=-1))
+    return np.clip(defined(x.mean(axis=-1)), x.min(axis=-1), x.max(axis=-1))
+
+
+def _mean_from_sums(moments: Moments, x: Node) -> ValuesAndCancelled:
+    sums, cancelled = moments.uncentred_sum(x)
+    return np.clip(sums / moments.n, *moments.powers.ranges[x]), cancelled
+
+
+def _mean_change(moments: Moments, x: Node) -> Array:
+    return moments.sum(x, 1) / moments.n - moments.total(x, 1) / moments.whole_n
+
+
+def _sum(x: Array) -> Array:
+    return defined(x.sum(axis=-1))
+
+
+def _sum_from_sums(moments: Moments, x: Node) -> ValuesAndCancelled:
+    sums, cancelled = moments.uncentred_sum(x)
+    return sums.copy(), cancelled
+
+
+def _sum_change(moments: Moments, x: Node) -> Array:
+    extra_rows = moments.n - moments.whole_n
+    return moments.sum(x, 1) - moments.total(x, 1) + extra_rows * moments.powers.centres[x]
+
+
+# Variances and covariances
 
 
 def _variance(x: Array, ddof: int) -> Array:
-    return _defined(sum_of_squares(x) / (x.shape[-1] - ddof))
+    return defined(sum_of_squares(x) / (x.shape[-1] - ddof))
+
+
+def _variance_from_sums(moments: Moments, x: Node, ddof: int) -> ValuesAndCancelled:
+    variance, cancelled = moments.squares(x)
+    variance *= 1 / np.asarray(moments.n - ddof)
+    return variance, cancelled
+
+
+def _sd(x: Array, ddof: int) -> Array:
+    return np.sqrt(_variance(x, ddof))
+
+
+def _sd_from_sums(moments: Moments, x: Node, ddof: int) -> ValuesAndCancelled:
+    variance, cancelled = _variance_from_sums(moments, x, ddof)
+    return np.sqrt(variance, out=variance), cancelled
 
 
 def _covariance(x: Array, y: Array) -> Array:
-    return _defined((deviations(x) * deviations(y)).sum(axis=-1) / (x.shape[-1] - 1))
+    return defined((deviations(x) * deviations(y)).sum(axis=-1) / (x.shape[-1] - 1))
+
+
+def _covariance_from_sums(moments: Moments, x: Node, y: Node) -> ValuesAndCancelled:
+    _, x_cancelled = moments.squares(x)
+    _, y_cancelled = moments.squares(y)
+    return moments.products(x, y) / (moments.n - 1), x_cancelled | y_cancelled
 
 
 def _correlation(x: Array, y: Array) -> Array:
-    scale: Array = np.sqrt(_variance(x, 1)) * np.sqrt(_variance(y, 1))
+    scale: Array = _sd(x, 1) * _sd(y, 1)
     return np.clip(_covariance(x, y) / scale, -1, 1)
 
 
-def _moment_ratio(x: Array, order: int) -> Array:
-    z = deviations(x) / np.sqrt(_variance(x, 0))[..., None]
-    return _defined((z * z * (z if order == 3 else z * z)).mean(axis=-1))
+def _correlation_from_sums(moments: Moments, x: Node, y: Node) -> ValuesAndCancelled:
+    x_squares, x_cancelled = moments.squares(x)
+    y_squares, y_cancelled = moments.squares(y)
+    correlation = moments.products(x, y) / (np.sqrt(x_squares) * np.sqrt(y_squares))
+    return np.clip(correlation, -1, 1), x_cancelled | y_cancelled
 
 
-def quantile_ranks(n: Any, p: Any) -> tuple[Any, Any, Any]:
-    """The two ranks, from 0, that a linear quantile of n values lies between, and how far along it is."""
-    position = (n - 1) * p
-    below = np.floor(position).astype(np.intp)
-    return below, np.ceil(position).astype(np.intp), position - below
+# Skewness and kurtosis
 
 
-def interpolate(below: Array, above: Array, fraction: Any) -> Array:
-    """A point between two order statistics, either of which may be infinite."""
-    with np.errstate(invalid="ignore"):
-        gap = above - below
-        between = np.where(fraction < 0.5, below + gap * fraction, above - gap * (1 - fraction))
-        return np.where(np.isfinite(gap), between, np.where(below == above, below, below + above))
+def _standardised(x: Array) -> Array:
+    return deviations(x) / _sd(x, 0)[..., None]
 
 
-def trimmed_ranks(n: Any, p: float) -> tuple[Any, Any, Any]:
-    """The lowest and highest ranks that a trimmed mean keeps, and the weight of each of those two."""
-    trimmed = np.round(n * p, 9)  # 100 * 0.29 is just under 29, which would keep a trace of an outlier
-    low = np.minimum(np.floor(trimmed), (n - 1) // 2).astype(np.intp)
-    return low, n - 1 - low, np.maximum(1 - (trimmed - low), 1e-9)
+def _skewness(x: Array) -> Array:
+    z = _standardised(x)
+    return defined((z * z * z).mean(axis=-1))
 
 
-def trimmed_average(inner_sum: Array, ends: Array, low: Any, high: Any, weight: Any) -> Array:
-    """A trimmed mean from the sum of its two boundary values and the sum of those between them."""
-    return _defined((inner_sum + weight * ends) / (np.maximum(high - low - 1, 0) + 2 * weight))
+def _skewness_from_sums(moments: Moments, x: Node) -> ValuesAndCancelled:
+    squares, cancelled = moments.squares(x, CANCELLED ** (2 / 3))
+    variance = squares / moments.n
+    m1, m2, m3 = (moments.sum(x, power) / moments.n for power in (1, 2, 3))
+    third_moment = m3 - m1 * (3 * m2 - 2 * m1 * m1)
+    return third_moment / (variance * np.sqrt(variance)), cancelled | moments.is_out_of_range(x)
+
+
+def _kurtosis(x: Array) -> Array:
+    z = _standardised(x)
+    squares = z * z
+    return defined((squares * squares).mean(axis=-1))
+
+
+def _kurtosis_from_sums(moments: Moments, x: Node) -> ValuesAndCancelled:
+    squares, cancelled = moments.squares(x, CANCELLED ** (2 / 4))
+    variance = squares / moments.n
+    m1, m2, m3, m4 = (moments.sum(x, power) / moments.n for power in (1, 2, 3, 4))
+    fourth_moment = m4 - m1 * (4 * m3 - m1 * (6 * m2 - 3 * m1 * m1))
+    return fourth_moment / (variance * variance), cancelled | moments.is_out_of_range(x)
+
+
+# Order statistics
 
 
 def _sorted(x: Array) -> Array:
+    """One NaN makes every order statistic of its sample NaN."""
     ordered = np.sort(x, axis=-1)
     ordered[np.isnan(ordered[..., -1])] = np.nan
     return ordered
@@ -88,28 +173,43 @@ def _quantile(x: Array, p: float) -> Array:
 def _trimmed_mean(x: Array, p: float) -> Array:
     ordered = _sorted(x)
     low, high, weight = trimmed_ranks(x.shape[-1], p)
+    inner_sum = ordered[..., low + 1 : high].sum(axis=-1)
     ends = ordered[..., low] + ordered[..., high]
-    average = trimmed_average(ordered[..., low + 1 : high].sum(axis=-1), ends, low, high, weight)
+    average = trimmed_average(inner_sum, ends, low, high, weight)
     return np.clip(average, ordered[..., low], ordered[..., high])
 
 
 REDUCERS = {
-    "mean": Reducer(_mean),
-    "sum": Reducer(lambda x: _defined(x.sum(axis=-1))),
-    "var": Reducer(lambda x: _variance(x, 1), least_n=2),
-    "sd": Reducer(lambda x: np.sqrt(_variance(x, 1)), least_n=2),
-    "var_mle": Reducer(lambda x: _variance(x, 0)),
-    "sd_mle": Reducer(lambda x: np.sqrt(_variance(x, 0))),
-    "cov": Reducer(_covariance, columns=2, least_n=2),
-    "corr": Reducer(_correlation, columns=2, least_n=2),
-    "skewness": Reducer(lambda x: _moment_ratio(x, 3), least_n=2),
-    "kurtosis": Reducer(lambda x: _moment_ratio(x, 4), least_n=2),
-    "median": Reducer(lambda x: _quantile(x, 0.5)),
-    "quantile": Reducer(_quantile, takes_p=True),
-    "trimmed_mean": Reducer(_trimmed_mean, takes_p=True),
-    "min": Reducer(lambda x: x.min(axis=-1)),
-    "max": Reducer(lambda x: x.max(axis=-1)),
+    "mean": Reducer(_mean, MomentForm(1, _mean_from_sums, _mean_change)),
+    "sum": Reducer(_sum, MomentForm(1, _sum_from_sums, _sum_change)),
+    "var": Reducer(partial(_variance, ddof=1), MomentForm(2, partial(_variance_from_sums, ddof=1)), least_n=2),
+    "sd": Reducer(partial(_sd, ddof=1), MomentForm(2, partial(_sd_from_sums, ddof=1)), least_n=2),
+    "var_mle": Reducer(partial(_variance, ddof=0), MomentForm(2, partial(_variance_from_sums, ddof=0))),
+    "sd_mle": Reducer(partial(_sd, ddof=0), MomentForm(2, partial(_sd_from_sums, ddof=0))),
+    "cov": Reducer(_covariance, MomentForm(2, _covariance_from_sums), columns=2, least_n=2),
+    "corr": Reducer(_correlation, MomentForm(2, _correlation_from_sums), columns=2, least_n=2),
+    "skewness": Reducer(_skewness, MomentForm(3, _skewness_from_sums), least_n=2),
+    "kurtosis": Reducer(_kurtosis, MomentForm(4, _kurtosis_from_sums), least_n=2),
+    "median": Reducer(partial(_quantile, p=0.5), RankForm(partial(Ranks.quantile, p=0.5)), is_quantile=True),
+    "quantile": Reducer(
+        _quantile,
+        RankForm(Ranks.quantile),
+        proportion=Proportion(lambda p: 0 <= p <= 1, "from 0 to 1"),
+        is_quantile=True,
+    ),
+    "trimmed_mean": Reducer(
+        _trimmed_mean,
+        RankForm(Ranks.trimmed_mean),
+        proportion=Proportion(lambda p: 0 <= p < 0.5, "at least 0 and under 0.5"),
+    ),
+    "min": Reducer(lambda x: x.min(axis=-1), RankForm(partial(Ranks.quantile, p=0)), is_extreme=True),
+    "max": Reducer(lambda x: x.max(axis=-1), RankForm(partial(Ranks.quantile, p=1)), is_extreme=True),
 }
-QUANTILES = frozenset({"median", "quantile"})
-EXTREMES = frozenset({"min", "max"})
-ORDER_STATISTICS = QUANTILES | EXTREMES | {"trimmed_mean"}
+QUANTILES = frozenset(name for name, reducer in REDUCERS.items() if reducer.is_quantile)
+EXTREMES = frozenset(name for name, reducer in REDUCERS.items() if reducer.is_extreme)
+
+
+def is_recomputed(formula: Node) -> bool:
+    """Whether some reducer of the formula must be worked out from its definition on every selection."""
+    names = [node.name for node in walk(formula) if isinstance(node, Reduce)]
+    return is_nested(formula) or any(REDUCERS[name].closed_form is None for name in names)

@@ -33,20 +33,24 @@ Sums = Callable[[int], Array]
 
 
 class Selection(ABC):
+    """`count` selections of the `n` rows of each sample in a batch."""
+
     n: int
     count: int
     size: int | Indices
     """The rows in a selection; an array where that varies."""
 
     @abstractmethod
-    def sums(self, terms: Terms) -> Sums: ...
+    def sums(self, terms: Terms) -> Sums:
+        """The sums of the terms over each selection."""
 
     @abstractmethod
     def magnitude(self, sums: Array, totals: Array) -> Array:
         """For a positive term, the size of the numbers that went into `sums`, which sets their error."""
 
     @abstractmethod
-    def ranks(self, column: Sorted) -> Ranks: ...
+    def ranks(self, column: Sorted) -> Ranks:
+        """Where the ranks of each selection fall in the sorted sample."""
 
     @abstractmethod
     def rows(self, samples: Indices, selections: Indices) -> Indices:
@@ -59,7 +63,9 @@ class Deletion(Selection):
     size: int
 
     def __init__(self, n: int, count: int, width: int) -> None:
-        self.n, self.count, self.size = n, count, n - width
+        self.n = n
+        self.count = count
+        self.size = n - width
 
     @property
     @abstractmethod
@@ -101,7 +107,8 @@ class Runs(Deletion):
 
     def __init__(self, n: int, starts: slice, length: int) -> None:
         super().__init__(n, starts.stop - starts.start, length)
-        self.starts, self.length = starts, length
+        self.starts = starts
+        self.length = length
 
     @property
     def deleted(self) -> Indices:
@@ -189,14 +196,15 @@ class RowDraws(Resamples):
         return _tally(self.drawn)
 
     def sums(self, terms: Terms) -> Sums:
-        """Two terms, as for a variance, are fetched for each draw in less time than it takes to count."""
+        """With just two terms, as for a variance, fetching them for each draw is quicker than counting the draws."""
         if len(terms.values) != 2 or self.n < 1000:
             return super().sums(terms)
-        sums, ones = np.empty((len(self.drawn), self.count, 2)), np.ones(self.n)
-        for own, drawn, columns in zip(sums, self.drawn, terms.stacked, strict=True):
+        sums = np.empty((len(self.drawn), self.count, 2))
+        ones = np.ones(self.n)
+        for sample_sums, drawn, columns in zip(sums, self.drawn, terms.stacked, strict=True):
             pairs = np.ascontiguousarray(columns.T)
-            for some in chunks(self.count, self.n, CHUNK // 4):
-                own[some] = ones @ pairs.take(drawn[some], axis=0, mode="clip")
+            for part in chunks(self.count, self.n, CHUNK // 4):
+                sample_sums[part] = ones @ pairs.take(drawn[part], axis=0, mode="clip")
         return lambda term: sums[..., term]
 
     def rows(self, samples: Indices, selections: Indices) -> Indices:
@@ -207,9 +215,11 @@ class ClusterDraws(Resamples):
     """Resamples of whole clusters. `clusters` numbers each row's, and `drawn` lists those of a resample."""
 
     def __init__(self, clusters: Indices, drawn: Indices) -> None:
-        self.clusters, self.drawn = clusters, drawn
+        self.clusters = clusters
+        self.drawn = drawn
         self.cluster_sizes = np.bincount(clusters)
-        self.n, self.count = len(clusters), drawn.shape[1]
+        self.n = len(clusters)
+        self.count = drawn.shape[1]
         self.size = self.cluster_sizes[drawn].sum(axis=-1)
 
     @cached_property
@@ -228,7 +238,8 @@ class ClusterDraws(Resamples):
 
 
 def join_ranges(starts: Indices, lengths: Indices) -> Indices:
-    """
+    """The ranges with these starts and lengths, end to end.
+
     >>> join_ranges(np.array([7, 2]), np.array([2, 3]))
     array([7, 8, 2, 3, 4])
     """
@@ -239,11 +250,13 @@ def join_ranges(starts: Indices, lengths: Indices) -> Indices:
 def _tally(drawn: Indices) -> NDArray[np.uint8]:
     """Count how often each of k units is among the k draws of each resample."""
     k = drawn.shape[-1]
-    flat, counts = drawn.ravel(), np.empty(drawn.size, dtype=np.uint8)
+    flat = drawn.ravel()
+    counts = np.empty(drawn.size, dtype=np.uint8)
+    # Each resample of a chunk gets its own k bins, so that one bincount serves them all.
     step = min(max(1, CHUNK // 4 // k) * k, drawn.size)
     starts = np.repeat(np.arange(0, step, k, dtype=np.min_scalar_type(step)), k)
     for start in range(0, flat.size, step):
-        some = flat[start : start + step]
-        bins = some + starts[: len(some)]
+        units = flat[start : start + step]
+        bins = units + starts[: len(units)]
         counts[start : start + step] = np.bincount(bins, minlength=len(bins))
     return counts.reshape(drawn.shape)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
-from leaveout.formula.evaluate import evaluate, home_column, proportion, reduced_columns, row_columns
-from leaveout.formula.moments import Moments, PowerTerms
+from leaveout.formula.evaluate import evaluate, home_column, reduced_columns, reducer_settings, row_columns
+from leaveout.formula.moments import MomentForm, Moments, PowerTerms, WantedPowers
 from leaveout.formula.nodes import (
     Apply,
     FormulaError,
@@ -22,8 +22,8 @@ from leaveout.formula.nodes import (
     walk,
 )
 from leaveout.formula.operators import BINARY, UNARY, Varied
-from leaveout.formula.ranks import Ranks, Sorted
-from leaveout.formula.reducers import ORDER_STATISTICS, QUANTILES, REDUCERS
+from leaveout.formula.ranks import RankForm, Ranks, Sorted
+from leaveout.formula.reducers import QUANTILES, REDUCERS
 from leaveout.formula.selections import Pairs, Runs, Selection
 
 Selections = Mapping[int, Selection]
@@ -46,6 +46,7 @@ class Statistic(ABC):
 
     @property
     def is_quantile(self) -> Mask:
+        """Whether each component has a quantile in it."""
         return np.array([[bool(names & QUANTILES)] for names in self.reducers])
 
     @abstractmethod
@@ -67,13 +68,15 @@ class Statistic(ABC):
     @np.errstate(all="ignore")
     def leave_two_out(self) -> tuple[Array, Array]:
         """For each row i, the mean of θ₍ᵢⱼ₎ − θ̂ over j, and the sum of squares about that mean."""
-        (n,), batch = self.sizes, self.estimate.shape[1]
+        (n,) = self.sizes
+        batch = self.estimate.shape[1]
         means, squares = np.empty((2, *self.estimate.shape, n))
         for firsts in chunks(n, batch * n):
             for component, varied in enumerate(self.on({0: Pairs(n, firsts)})):
                 changes = varied.change.reshape(batch, -1, n - 1)
-                means[component, :, firsts] = mean = np.einsum("rij->ri", changes) / (n - 1)
+                mean = np.einsum("rij->ri", changes) / (n - 1)
                 centred = changes - mean[..., None]
+                means[component, :, firsts] = mean
                 squares[component, :, firsts] = np.vecdot(centred, centred)
         return means, squares
 
@@ -81,7 +84,7 @@ class Statistic(ABC):
 def by_size(selections: Selections, wanted: Mask) -> Iterator[tuple[Indices, Indices]]:
     """The (data set, selection) indices where `wanted` holds, in chunks whose selections are of one size."""
     samples, chosen = np.nonzero(wanted)
-    sizes = sum(np.broadcast_to(each.size, wanted.shape)[samples, chosen] for each in selections.values())
+    sizes = sum(np.broadcast_to(selection.size, wanted.shape)[samples, chosen] for selection in selections.values())
     cost = sum(selection.n for selection in selections.values())
     for size in np.unique(sizes):
         (group,) = np.nonzero(sizes == size)
@@ -94,19 +97,21 @@ class FormulaStatistic(Statistic):
 
     @np.errstate(all="ignore")
     def __init__(self, formulas: Sequence[Node], samples: Sequence[Mapping[str, Array]]) -> None:
-        self.formulas, self.samples = formulas, samples
+        self.formulas = formulas
+        self.samples = samples
         self.columns = {name: column for sample in samples for name, column in sample.items()}
         self._sample_of = {name: index for index, sample in enumerate(samples) for name in sample}
-        self.sizes = tuple(next(iter(sample.values())).shape[-1] for sample in samples)
+        self.sizes = tuple(self.series(index).shape[-1] for index in range(len(samples)))
         self.reducers = tuple(frozenset(reducer_names(formula)) for formula in formulas)
-        reducers = [part for formula in formulas for part in walk(formula) if isinstance(part, Reduce)]
-        self._homes = {node: self.home(node) for node in reducers}
-        self.least_sizes = tuple(
-            max((REDUCERS[node.name].least_n for node in reducers if self._homes[node] == index), default=1)
-            for index in range(len(samples))
-        )
-        outer = (part for formula in formulas for part in walk(formula, into_reducers=False))
-        self._bases = {node: evaluate(node, self.columns) for node in outer if isinstance(node, Reduce)}
+
+        self._homes = {node: self.home(node) for node in _reducers_in(formulas, into_reducers=True)}
+        least_sizes = [1] * len(samples)
+        for node, home in self._homes.items():
+            least_sizes[home] = max(least_sizes[home], REDUCERS[node.name].least_n)
+        self.least_sizes = tuple(least_sizes)
+
+        # The outermost reducers, with their values on the whole samples. The formulas are arithmetic on these.
+        self._bases = {node: evaluate(node, self.columns) for node in _reducers_in(formulas, into_reducers=False)}
         self._nested = {node for node in self._bases if is_nested(node)}
         self._sorted: dict[Node, Sorted] = {}
         self._centred_bases: dict[Reduce, Array] = {}
@@ -125,75 +130,108 @@ class FormulaStatistic(Statistic):
         return next(iter(self.samples[sample].values()))
 
     def scale(self) -> Array:
-        return np.asarray(np.max([np.abs(column).max(axis=-1) for column in self.columns.values()], axis=0))
+        largest = [np.abs(column).max(axis=-1) for column in self.columns.values()]
+        return np.asarray(np.max(largest, axis=0))
 
     def resampled(self, selections: Selections, samples: Indices, chosen: Indices) -> Iterator[Statistic]:
         columns = self._gather(list(self.columns), selections, samples, chosen)
-        yield FormulaStatistic(self.formulas, [{name: columns[name] for name in own} for own in self.samples])
+        by_sample = [{name: columns[name] for name in sample} for sample in self.samples]
+        yield FormulaStatistic(self.formulas, by_sample)
 
     def on(self, selections: Selections) -> list[Varied]:
-        moments = {i: Moments(self._powers[i], each) for i, each in selections.items() if i in self._powers}
+        # Reducers of one sample share its moments, and those of one operand share its ranks.
+        moments = {home: Moments(self._powers[home], selections[home]) for home in selections if home in self._powers}
         ranks: dict[Node, Ranks] = {}
         reduced = {node: self._reduce(node, selections, moments, ranks) for node in self._bases}
         return [_vary(formula, reduced) for formula in self.formulas]
 
     @cached_property
     def _powers(self) -> dict[int, PowerTerms]:
-        nodes: dict[int, list[Reduce]] = {}
+        """For each sample, the terms that the closed forms of its reducers need."""
+        wanted: dict[int, list[WantedPowers]] = {}
         for node in self._bases:
-            if node.name not in ORDER_STATISTICS and node not in self._nested:
-                nodes.setdefault(self._homes[node], []).append(node)
-        return {index: PowerTerms(own, self.columns) for index, own in nodes.items()}
+            form = REDUCERS[node.name].closed_form
+            if isinstance(form, MomentForm) and node not in self._nested:
+                powers = WantedPowers(node.operands, reduced_columns(node, self.columns), form.highest_power)
+                wanted.setdefault(self._homes[node], []).append(powers)
+        return {home: PowerTerms(powers) for home, powers in wanted.items()}
 
     def _reduce(
         self, node: Reduce, selections: Selections, moments: dict[int, Moments], ranks: dict[Node, Ranks]
     ) -> Varied:
-        base, home = self._bases[node], self._homes[node]
-        if node in self._nested and selections:
-            shape = len(base), next(iter(selections.values())).count
-            return Varied(base, lambda: self._recompute(node, selections, np.empty(shape), np.ones(shape, bool)))
+        """One reducer on the selections: by its closed form if it has one, and otherwise by its definition."""
+        home = self._homes[node]
+        if node in self._nested and selections:  # the inner reducer may be of another sample
+            return self._from_definition(node, selections)
         if home not in selections:
-            return Varied.fixed(base)
-        if node.name in ORDER_STATISTICS:
-            return self._order_statistic(node, selections[home], ranks)
-        own = {home: selections[home]}
-        return Varied(base, lambda: self._recompute(node, own, *moments[home].value(node)), moments[home].change(node))
+            return Varied.fixed(self._bases[node])
+        form = REDUCERS[node.name].closed_form
+        if isinstance(form, MomentForm):
+            return self._from_moments(node, form, selections[home], moments[home])
+        if isinstance(form, RankForm):
+            return self._from_ranks(node, form, selections[home], ranks)
+        return self._from_definition(node, {home: selections[home]})
 
-    def _order_statistic(self, node: Reduce, selection: Selection, ranks: dict[Node, Ranks]) -> Varied:
-        operand, n = node.operands[0], selection.n
+    def _from_definition(self, node: Reduce, selections: Selections) -> Varied:
+        base = self._bases[node]
+        shape = len(base), next(iter(selections.values())).count
+        return Varied(base, lambda: self._recompute(node, selections, np.empty(shape), np.ones(shape, bool)))
+
+    def _from_moments(self, node: Reduce, form: MomentForm, selection: Selection, moments: Moments) -> Varied:
+        def value() -> Array:
+            values, cancelled = form.value(moments, *node.operands)
+            return self._recompute(node, {self._homes[node]: selection}, values, cancelled)
+
+        change = partial(form.change, moments, *node.operands) if form.change else None
+        return Varied(self._bases[node], value, change)
+
+    def _from_ranks(self, node: Reduce, form: RankForm, selection: Selection, ranks: dict[Node, Ranks]) -> Varied:
+        operand = node.operands[0]
         if operand not in self._sorted:
             self._sorted[operand] = Sorted(*reduced_columns(node, self.columns))
         if operand not in ranks:
             ranks[operand] = selection.ranks(self._sorted[operand])
-        p = proportion(node) if REDUCERS[node.name].takes_p else {"min": 0, "median": 0.5, "max": 1}[node.name]
-        find = Ranks.trimmed_mean if node.name == "trimmed_mean" else Ranks.quantile
+        settings = reducer_settings(node)
         if node not in self._centred_bases:
-            whole = Runs(n, slice(0, 1), length=0).ranks(self._sorted[operand])
-            self._centred_bases[node] = find(whole, n, p)[1]
-        value, centred = find(ranks[operand], selection.size, p)
+            whole_sample = Runs(selection.n, slice(0, 1), length=0).ranks(self._sorted[operand])
+            _, self._centred_bases[node] = form.find(whole_sample, selection.n, *settings)
+        values, centred = form.find(ranks[operand], selection.size, *settings)
         base = self._bases[node]
-        self._recompute(node, {self._homes[node]: selection}, value, np.isnan(value) & np.isfinite(base))
-        return Varied(base, lambda: value, lambda: centred - self._centred_bases[node])
+        cancelled = np.isnan(values) & np.isfinite(base)
+        self._recompute(node, {self._homes[node]: selection}, values, cancelled)
+        return Varied(base, lambda: values, lambda: centred - self._centred_bases[node])
 
     def _recompute(self, node: Reduce, selections: Selections, values: Array, wanted: Mask) -> Array:
         """Fill in the wanted values from the definition."""
         if wanted.any():
             names = [*column_names(node), home_column(node, self.columns)]
             for samples, chosen in by_size(selections, wanted):
-                values[samples, chosen] = evaluate(node, self._gather(names, selections, samples, chosen))[:, 0]
+                columns = self._gather(names, selections, samples, chosen)
+                values[samples, chosen] = evaluate(node, columns)[:, 0]
         return values
 
     def _gather(self, names: list[str], selections: Selections, samples: Indices, chosen: Indices) -> dict[str, Array]:
+        """The named columns, with each chosen selection as a data set."""
         rows = {index: selection.rows(samples, chosen) for index, selection in selections.items()}
         gathered = {}
         for name in dict.fromkeys(names):
-            column, index = self.columns[name], self._sample_of[name]
-            starts = samples[:, None] * column.shape[-1]
-            gathered[name] = np.take(column, starts + rows[index]) if index in rows else column[samples]
+            column = self.columns[name]
+            index = self._sample_of[name]
+            if index in rows:
+                starts = samples[:, None] * column.shape[-1]
+                gathered[name] = np.take(column, starts + rows[index])
+            else:
+                gathered[name] = column[samples]
         return gathered
 
 
+def _reducers_in(formulas: Sequence[Node], *, into_reducers: bool) -> list[Reduce]:
+    nodes = (node for formula in formulas for node in walk(formula, into_reducers=into_reducers))
+    return [node for node in nodes if isinstance(node, Reduce)]
+
+
 def _vary(node: Node, reduced: Mapping[Reduce, Varied]) -> Varied:
+    """Carry the reducers' values and changes up through the formula's operators."""
     if isinstance(node, Reduce):
         return reduced[node]
     if not isinstance(node, Apply):

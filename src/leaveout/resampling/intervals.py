@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from leaveout.formula.arrays import Array
-from leaveout.formula.reducers import interpolate, quantile_ranks
+from leaveout.formula.ranks import interpolate, quantile_ranks
 from leaveout.messages import require_choice
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.checks import tail
@@ -16,13 +16,15 @@ Ends = tuple[Array, Array]
 
 @np.errstate(all="ignore")
 def bootstrap_interval(bootstrap: Bootstrap, level: float, method: str) -> Ends:
+    """The low and high ends for each component and data set, by one of `INTERVALS`."""
     require_choice("method", method, list(INTERVALS))
     return INTERVALS[method](bootstrap, tail(level))
 
 
 def _quantiles(values: Array, low: float | Array, high: float | Array) -> Ends:
     """Linear quantiles of the values that are not NaN."""
-    ordered, count = np.sort(values, axis=-1), np.maximum((~np.isnan(values)).sum(axis=-1), 1)
+    ordered = np.sort(values, axis=-1)  # NaN comes last
+    count = np.maximum((~np.isnan(values)).sum(axis=-1), 1)
 
     def at(p: float | Array) -> Array:
         *ranks, fraction = quantile_ranks(count, np.nan_to_num(p))
@@ -65,8 +67,11 @@ def _changes(bootstrap: Bootstrap) -> Array:
 @np.errstate(all="ignore")
 def bca_levels(bootstrap: Bootstrap, tail: float) -> Ends:
     """The percentiles that the bias-corrected and accelerated interval reads (Efron 1987)."""
-    changes, acceleration = _changes(bootstrap), bootstrap.jackknife.acceleration()
-    z0 = normal_quantile(((changes < 0).sum(axis=-1) + (changes == 0).sum(axis=-1) / 2) / bootstrap.n_usable)
+    changes = _changes(bootstrap)
+    below = (changes < 0).sum(axis=-1)
+    tied = (changes == 0).sum(axis=-1)
+    z0 = normal_quantile((below + tied / 2) / bootstrap.n_usable)
+    acceleration = bootstrap.jackknife.acceleration()
 
     def adjusted(z: Array) -> Array:
         # Past the pole, or with every replicate on one side, the level has reached 0 or 1.
@@ -84,13 +89,15 @@ def _bca(bootstrap: Bootstrap, tail: float) -> Ends:
 @np.errstate(all="ignore")
 def pivots(bootstrap: Bootstrap) -> Array:
     """(t* − θ̂) / se*, where 0/0 is 0."""
-    changes, se = _changes(bootstrap), bootstrap.inner_se
+    changes = _changes(bootstrap)
+    se = bootstrap.inner_se
     return np.where((changes == 0) & (se == 0), 0, changes / se)
 
 
 def _studentized(bootstrap: Bootstrap, tail: float) -> Ends:
     se = bootstrap.jackknife.se
-    low, high = (np.where(np.isinf(t), t, t * se) for t in _quantiles(pivots(bootstrap), tail, 1 - tail))
+    ends = _quantiles(pivots(bootstrap), tail, 1 - tail)
+    low, high = (np.where(np.isinf(pivot), pivot, pivot * se) for pivot in ends)  # infinite even if the se is 0
     return bootstrap.estimate - high, bootstrap.estimate - low
 
 
