@@ -19,7 +19,7 @@ from scipy import stats
 
 import leaveout as lo
 from leaveout.cli import main
-from leaveout.cli.data import progress
+from leaveout.cli.analysis import console
 from leaveout.render import data_plots
 
 DATA = Path(__file__).parents[2] / "config" / "data"
@@ -47,7 +47,7 @@ class Run:
 @pytest.fixture
 def run(monkeypatch, capsys):
     """A command in this process. `given` is its standard input, and the output is CSV unless it says otherwise."""
-    monkeypatch.setattr(progress, "DELAY", 600)
+    monkeypatch.setattr(console, "DELAY", 600)
 
     def run(command, *arguments, given=""):
         given = given if isinstance(given, str) else pd.DataFrame(given).to_csv(index=False)
@@ -405,9 +405,9 @@ def test_long_work_shows_progress(monkeypatch, is_terminal):
     screen = io.StringIO()
     screen.isatty = lambda: is_terminal
     monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(progress, "DELAY", 0)
-    monkeypatch.setattr(progress, "LOG_EVERY", 0.01)
-    with contextlib.redirect_stderr(screen), progress.showing_progress() as shown:
+    monkeypatch.setattr(console, "DELAY", 0)
+    monkeypatch.setattr(console, "LOG_EVERY", 0.01)
+    with contextlib.redirect_stderr(screen), console.showing_progress() as shown:
         shown.begin("Bootstrap of [red]x", 200)
         shown.advance(50)
         for _ in range(1000):

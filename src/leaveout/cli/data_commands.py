@@ -1,13 +1,113 @@
-"""The commands that analyse a user's own file."""
+"""The commands that analyse a user's own file. Each imports its work when it runs, so that the others start quickly."""
 
-import typer
+from typing import Annotated
 
-from leaveout.cli.bootstrap import bootstrap
-from leaveout.cli.compare import compare
-from leaveout.cli.jackknife import jackknife
-from leaveout.cli.summarise import summarise
+from typer import Option, Typer
+
+from leaveout.cli import options
+from leaveout.cli.options import BootstrapInterval, Center, CommonFlags, JackknifeInterval, SchemeFlags
+
+_Column = str | None
 
 
-def register(app: typer.Typer) -> None:
+def register(app: Typer) -> None:
     for command in (jackknife, bootstrap, compare, summarise):
-        app.command()(command)
+        app.command()(options.with_common_flags(command))
+
+
+def jackknife(
+    common: CommonFlags,
+    formulas: options.Formulas,
+    by: options.ByFlag = None,
+    interval: Annotated[
+        JackknifeInterval, Option(help="The distribution that gives the interval.")
+    ] = JackknifeInterval.t,
+    center: Annotated[Center, Option(help="The middle of the interval.")] = Center.corrected,
+    level: options.LevelFlag = 0.95,
+    cluster: options.ClusterFlag = None,
+    blocks: options.BlocksFlag = None,
+    threshold: options.ThresholdFlag = None,
+    delete: Annotated[int | None, Option(metavar="D", min=1, help="For quantiles: leave out D rows at a time.")] = None,
+    subsets: Annotated[int | None, Option(metavar="N", min=2, help="The most subsets for --delete (10000).")] = None,
+    seed: options.SeedFlag = None,
+    se_of_se: options.SeOfSeFlag = None,
+) -> None:
+    """Estimate bias and standard error by leaving out rows."""
+    from leaveout.cli.analysis.resample import JackknifeFlags, run_jackknife
+
+    scheme = SchemeFlags(cluster, blocks, threshold, delete, subsets, se_of_se)
+    flags = JackknifeFlags(scheme, options.choose_seed(seed), interval, center, level)
+    run_jackknife(common, formulas, by or [], flags)
+
+
+def bootstrap(
+    common: CommonFlags,
+    formulas: options.Formulas,
+    by: options.ByFlag = None,
+    interval: Annotated[BootstrapInterval, Option(help="The kind of interval.")] = BootstrapInterval.bca,
+    level: options.LevelFlag = 0.95,
+    resamples: Annotated[int, Option(metavar="N", min=2, max=10**9, help="How many resamples to draw.")] = 9999,
+    seed: options.SeedFlag = None,
+    cluster: options.ClusterFlag = None,
+    blocks: options.BlocksFlag = None,
+    threshold: options.ThresholdFlag = None,
+    se_of_se: options.SeOfSeFlag = None,
+) -> None:
+    """Estimate bias, standard error and an interval by resampling rows."""
+    from leaveout.cli.analysis.resample import BootstrapFlags, run_bootstrap
+
+    scheme = SchemeFlags(cluster, blocks, threshold, se_of_se=se_of_se)
+    flags = BootstrapFlags(scheme, options.choose_seed(seed), resamples, interval, level)
+    run_bootstrap(common, formulas, by or [], flags)
+
+
+def compare(
+    common: CommonFlags,
+    formulas: options.Formulas,
+    by: options.ByFlag = None,
+    center: Annotated[Center, Option(help="Which estimates to compare.")] = Center.estimate,
+    level: options.LevelFlag = 0.95,
+) -> None:
+    """Test that a statistic is equal across groups."""
+    from leaveout.cli.analysis.compare import run_compare
+
+    run_compare(common, formulas, by or [], center, level)
+
+
+def summarise(
+    common: CommonFlags,
+    by: options.ByFlag = None,
+    truth: Annotated[str | None, Option(metavar="VALUE", help="The true value: a number, or a column.")] = None,
+    summary: Annotated[
+        list[str] | None,
+        Option(metavar="NAME[=FORMULA]", help="Such as bias, or 'rb=mean(se^2) / var(estimate)'. May be repeated."),
+    ] = None,
+    estimate: Annotated[_Column, Option(metavar="COLUMN", help="The estimates, if not in 'estimate'.")] = None,
+    se: Annotated[_Column, Option(metavar="COLUMN", help="Their standard errors, if not in 'se'.")] = None,
+    low: Annotated[_Column, Option(metavar="COLUMN", help="The intervals' lower ends, if not in 'low'.")] = None,
+    high: Annotated[_Column, Option(metavar="COLUMN", help="Their upper ends, if not in 'high'.")] = None,
+    pvalue: Annotated[_Column, Option(metavar="COLUMN", help="The p-values, if not in 'pvalue'.")] = None,
+    method: Annotated[_Column, Option(metavar="COLUMN", help="The methods' names, if not in 'method'.")] = None,
+    replicate: Annotated[
+        _Column, Option(metavar="COLUMN", help="What pairs the methods' rows, if not 'replicate'.")
+    ] = None,
+    level: Annotated[
+        float | None,
+        Option(metavar="P", callback=options.checked_level, help="The confidence level: a study's own, or 0.95."),
+    ] = None,
+) -> None:
+    """Summarise a simulation's replicates, with Monte Carlo standard errors."""
+    from leaveout.cli.analysis.replicate_columns import SummariseFlags
+    from leaveout.cli.analysis.summarise import parse_summaries, run_summarise
+
+    roles = {
+        "estimate": estimate,
+        "se": se,
+        "low": low,
+        "high": high,
+        "pvalue": pvalue,
+        "method": method,
+        "replicate": replicate,
+    }
+    given = {role: column for role, column in roles.items() if column is not None}
+    run_summarise(common, SummariseFlags(parse_summaries(summary or []), by or [], given, truth, level))

@@ -4,11 +4,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from leaveout.messages import LibraryError, Notice
 from leaveout.resampling import diagnostics
 from leaveout.resampling.binding import Bound, StatisticLike, bind
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.checks import Rng, seed_from, whole_number
-from leaveout.resampling.diagnostics import require_finite_estimate, require_finite_replicates, require_squares_in_range
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.results import BootstrapResult, JackknifeResult
 from leaveout.resampling.schemes import Scheme, as_scheme
@@ -42,6 +42,11 @@ def jackknife(
     nan_policy
         Whether a row with a missing value is an error, or is left out. A formula looks only at its own columns.
 
+    Returns
+    -------
+    JackknifeResult
+        The `estimate`, `bias`, `corrected` estimate and `se`, with `interval()`, `se_of_se` and more.
+
     Examples
     --------
     >>> import leaveout as lo
@@ -59,9 +64,10 @@ def jackknife(
 
 
 def checked_jackknife(bound: Bound, scheme: Scheme, *seeds: np.random.SeedSequence) -> Jackknife:
+    """The jackknife of one data set. It is an error for the estimate or a replicate not to be finite."""
     core = Jackknife(bound.statistic, scheme, seeds)
-    require_finite_estimate(bound.statistic, bound.samples)
-    require_finite_replicates(core, bound.samples)
+    diagnostics.require_finite_estimate(bound.statistic, bound.samples)
+    diagnostics.require_finite_replicates(core, bound.samples)
     return core
 
 
@@ -87,6 +93,11 @@ def bootstrap(
     rng
         A seed or a NumPy generator. The same seed draws the same rows for any statistic.
 
+    Returns
+    -------
+    BootstrapResult
+        The `estimate`, `bias`, `corrected` estimate and `se`, with `interval()`, `se_of_se` and more.
+
     Examples
     --------
     >>> import leaveout as lo
@@ -97,9 +108,10 @@ def bootstrap(
     n_resamples = whole_number("n_resamples", n_resamples, 2)
     bound = bind(data, statistic, nan_policy)
     if min(bound.statistic.sizes) > 1:  # otherwise the size is the fault to report
-        require_finite_estimate(bound.statistic, bound.samples)
+        diagnostics.require_finite_estimate(bound.statistic, bound.samples)
     core = Bootstrap(bound.statistic, as_scheme(scheme, bound.samples), n_resamples, [seed_from(rng)])
     if core.n_usable.min() < 2:
-        raise ValueError("statistic is finite on fewer than two resamples. Raise n_resamples, or get more data.")
-    require_squares_in_range(bound.statistic, np.where(core.usable, core.replicates.changes, 0))
+        problem = "{statistic} is finite on fewer than two resamples."
+        raise LibraryError(Notice(problem, "Raise {n_resamples}, or get more data."))
+    diagnostics.require_squares_in_range(bound.statistic, np.where(core.usable, core.replicates.changes, 0))
     return BootstrapResult(bound, core, diagnostics.about_bootstrap(core))

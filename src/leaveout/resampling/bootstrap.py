@@ -34,24 +34,35 @@ class AfterBootstrap:
 
     @property
     def corrected(self) -> Array:
+        """`raw` without the noise."""
         return np.sqrt(np.maximum(self.raw**2 - self.noise, 0))
 
 
 class Bootstrap:
-    """Replicates that are not finite are left out of every result."""
+    """The bootstrap of each data set of a batch, drawn from that data set's seed.
+
+    Replicates that are not finite are left out of every result.
+    """
 
     @np.errstate(all="ignore")
     def __init__(
         self, statistic: Statistic, scheme: Scheme, n_resamples: int, seeds: Sequence[np.random.SeedSequence]
     ) -> None:
-        self.statistic, self.scheme, self.n_resamples, self.seeds = statistic, scheme, n_resamples, seeds
+        self.statistic = statistic
+        self.scheme = scheme
+        self.n_resamples = n_resamples
+        self.seeds = seeds
         self.estimate = statistic.estimate
         for sample, least in enumerate(statistic.least_sizes):
-            require_rows(statistic, sample, 1 if least == 1 else 0, "the bootstrap")
-        self._kept = list(self._draw()) if len(seeds) * n_resamples * sum(statistic.sizes) <= KEPT else None
+            spare = 1 if least == 1 else 0  # one row cannot vary
+            require_rows(statistic, sample, spare, "the bootstrap")
+
+        drawn_rows = len(seeds) * n_resamples * sum(statistic.sizes)
+        self._kept = list(self._draw()) if drawn_rows <= KEPT else None
         self.replicates = ReplicateValues(statistic, n_resamples)
         for positions, resamples in self.draws():
             self.replicates.fill(positions, resamples)
+
         self.usable: Mask = np.isfinite(self.replicates.changes)
         self.n_usable: Indices = self.usable.sum(axis=-1)
         self.bias, self._centred = self._centre(self.replicates.changes)
@@ -59,10 +70,14 @@ class Bootstrap:
         self.corrected: Array = self.estimate - self.bias
 
     def _draw(self) -> Iterator[tuple[slice, dict[int, Resamples]]]:
-        streams, sizes = [np.random.default_rng(seed) for seed in self.seeds], self.statistic.sizes
+        generators = [np.random.default_rng(seed) for seed in self.seeds]
+        sizes = self.statistic.sizes
         for part in chunks(self.n_resamples, sum(sizes), DRAWN_AT_ONCE):
             count = part.stop - part.start
-            yield part, {i: self.scheme.draw(self.statistic, i, streams, count) for i in range(len(sizes))}
+            resamples = {}
+            for sample in range(len(sizes)):
+                resamples[sample] = self.scheme.draw(self.statistic, sample, generators, count)
+            yield part, resamples
 
     def draws(self) -> Draws:
         """The resamples, the same each time."""
@@ -76,17 +91,21 @@ class Bootstrap:
         return first[..., 0] + mean, (shifted - mean[..., None]) * self.usable
 
     def _variance(self, centred: Array) -> Array:
-        return np.where(self.n_usable > 1, (centred * centred).sum(axis=-1) / (self.n_usable - 1), np.nan)
+        squares = (centred * centred).sum(axis=-1)
+        return np.where(self.n_usable > 1, squares / (self.n_usable - 1), np.nan)
 
     @cached_property
     def jackknife(self) -> Jackknife:
+        """The jackknife under the same scheme, which the BCa and studentized intervals need."""
         return Jackknife(self.statistic, self.scheme)
 
     @cached_property
     def after(self) -> AfterBootstrap:
+        """The spread of seⱼ, the standard deviation over the resamples that lack row j."""
         if len(self.statistic.sizes) > 1 or not self.scheme.is_delete_one():
             raise ValueError("se_of_se needs data of one sample, and no scheme.")
-        (n,), centred = self.statistic.sizes, self._centred
+        (n,) = self.statistic.sizes
+        centred = self._centred
         with np.errstate(all="ignore"):
             powers = np.concatenate([self.usable.astype(np.float64), centred, centred * centred])
             totals = np.zeros((*powers.shape[:2], n))
@@ -95,7 +114,10 @@ class Bootstrap:
             absences, sums, squares = np.split(totals, 3)
             variances = np.maximum(squares - sums * sums / absences, 0) / (absences - 1)
             raw = spread(np.sqrt(np.where(absences > 1, variances, np.nan)))
-            psi_variance = self._variance(self._centre(centred * centred)[1]) / (4 * self.se**2)
+
+            # ψ = ((t* − t̄*)² − se²) / (2 se) is a resample's influence on the se.
+            _, centred_squares = self._centre(centred * centred)
+            psi_variance = self._variance(centred_squares) / (4 * self.se**2)
             noise = (n - 1) * psi_variance * ((1 / absences).mean(axis=-1) - 1 / self.n_usable)
         return AfterBootstrap(raw, np.where(self.se == 0, 0, noise), absences)
 
@@ -106,11 +128,12 @@ class Bootstrap:
         for part, resamples in self.draws():
             wanted = np.ones((len(self.seeds), part.stop - part.start), dtype=bool)
             for samples, chosen in by_size(resamples, wanted):
-                for some in chunks(len(chosen), 1, len(chosen) if self.scheme.takes_batches else 1):
-                    scheme = self.scheme.for_resample(resamples[0], chosen[some.start])
-                    statistics = self.statistic.resampled(resamples, samples[some], chosen[some])
-                    se = np.concatenate([_jackknife_se(each, scheme) for each in statistics], axis=-1)
-                    inner[:, samples[some], part.start + chosen[some]] = se
+                batch_size = len(chosen) if self.scheme.takes_batches else 1
+                for batch in chunks(len(chosen), 1, batch_size):
+                    scheme = self.scheme.for_resample(resamples[0], chosen[batch.start])
+                    statistics = self.statistic.resampled(resamples, samples[batch], chosen[batch])
+                    se = np.concatenate([_jackknife_se(statistic, scheme) for statistic in statistics], axis=-1)
+                    inner[:, samples[batch], part.start + chosen[batch]] = se
         return inner
 
 

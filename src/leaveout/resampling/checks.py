@@ -1,42 +1,63 @@
-"""What the library says about bad input and doubtful results."""
+"""Checks of arguments, and the library's warning."""
 
 import numbers
 import sys
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from leaveout.messages import ArgumentError
+from leaveout.messages import ArgumentError, LibraryError, Notice, NoticeCarrier
 
 Rng = np.random.Generator | np.random.SeedSequence | np.random.BitGenerator | int | None
 
 
-class ResamplingWarning(UserWarning):
-    """A result that should not be trusted as it stands. The message names the cure."""
+class ResamplingWarning(NoticeCarrier, UserWarning):
+    """A result that should not be trusted as it stands. The message names the cure.
+
+    Parameters
+    ----------
+    message
+        What is doubtful, and what to do about it.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import leaveout as lo
+    >>> with warnings.catch_warnings(record=True, action="always", category=lo.ResamplingWarning) as caught:
+    ...     result = lo.jackknife([1, 2, 3, 10], "median")
+    >>> print(caught[0].message)
+    The jackknife se is inconsistent for a median or other quantile. Use scheme=DeleteD(3), or the bootstrap.
+    """
 
 
-class TooLittleData(ValueError):
+class TooLittleData(LibraryError):
     """Too few rows, or chunks, for what was asked."""
 
 
-class RowError(ValueError):
-    """A fault that lies with certain rows of the data, whose positions count from 0."""
-
-    def __init__(self, message: str, rows: tuple[int, ...] = ()) -> None:
-        super().__init__(message)
-        self.rows = rows
-
-
-def warn(message: str) -> None:
+def warn(message: Notice | str) -> None:
     """Warn from the line of the caller's own code."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("leaveout", "functools"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, ResamplingWarning, stacklevel=level)
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in ("leaveout", "functools"):
+            break
+        frame = frame.f_back
+        level += 1
+    warnings.warn(ResamplingWarning(message), stacklevel=level)
+
+
+def warn_once_each(notices: Iterable[Notice]) -> None:
+    """Warn of each notice, but not twice in the same words."""
+    distinct = {str(notice): notice for notice in notices}
+    for notice in distinct.values():
+        warn(notice)
 
 
 def whole_number(argument: str, value: Any, least: int) -> int:
+    """The value as an int. A float that is whole, such as 1e4, will do."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and float(value).is_integer() and value >= least):
         raise ArgumentError(f"{argument} must be a whole number of at least {least}, not {value!r}.", argument)

@@ -1,4 +1,7 @@
-"""Users' data of every kind, as samples whose rows are taken by position."""
+"""Users' data of every kind, as samples whose rows are taken by position.
+
+pandas, Polars and Arrow are never imported here. Whoever made one of their tables has loaded its package.
+"""
 
 from __future__ import annotations
 
@@ -14,50 +17,56 @@ import numpy as np
 from numpy.typing import NDArray
 
 from leaveout.formula.arrays import Array, Indices, Mask
-from leaveout.messages import listed
+from leaveout.messages import LibraryError, Notice, RowsAtFault, listed
 from leaveout.resampling.checks import warn
+
+_NARROW_TYPE = re.compile(r"(?i:u?int(8|16|32))|(?P<float>Float(16|32)|(half)?float)")
+"""The names that Polars and Arrow give to numbers of under 64 bits."""
 
 
 @dataclass(frozen=True)
 class Sample:
-    """An array, a dict of arrays, or a Series, or a table of pandas, Polars or Arrow."""
+    """An array, a dict of arrays, a Series, or a table of pandas, Polars or Arrow."""
 
     data: Any
     label: str = "data"
+    """What messages call it."""
     omitted: Mask | None = None
     """Which of the rows that the user gave are not here."""
     name: object = None
-    """That of a Series, or of a named tuple's field."""
+    """The name of a Series, or of a named tuple's field."""
 
     def __len__(self) -> int:
-        return len(next(iter(self.data.values())) if isinstance(self.data, dict) else self.data)
+        if isinstance(self.data, dict):
+            return len(next(iter(self.data.values())))
+        return len(self.data)
 
     def take(self, rows: Indices) -> Any:
         """A copy of some rows, as the same kind of object."""
         if isinstance(self.data, dict):
             return {name: column.take(rows, axis=0) for name, column in self.data.items()}
-        return _take_columnar(self.data, rows) if is_columnar(self.data) else self.data.take(rows, axis=0)
+        if not is_columnar(self.data):
+            return self.data.take(rows, axis=0)
+        return self.data[rows] if _is_polars(self.data) else self.data.take(rows)
 
     def copy(self) -> Any:
         return self.take(np.arange(len(self)))
 
     def keep(self, wanted: Mask) -> Sample:
+        """The sample with only the wanted rows. It remembers where they stood."""
         return Sample(self.take(np.flatnonzero(wanted)), self.label, ~wanted, self.name)
 
-    def positions(self, rows: Iterable[int]) -> tuple[int, ...]:
-        """Where rows stand in what the user gave."""
-        kept = range(len(self)) if self.omitted is None else np.flatnonzero(~self.omitted)
-        return tuple(int(kept[row]) for row in rows)
-
-    def name_rows(self, rows: Iterable[int]) -> str:
-        positions = self.positions(rows)
-        return f"row{'s' * (len(positions) > 1)} {listed(positions, most=8)} of {self.label} (counting from 0)"
+    def at_fault(self, rows: Iterable[int]) -> RowsAtFault:
+        """For a message: where these rows stand in what the user gave."""
+        positions = range(len(self)) if self.omitted is None else np.flatnonzero(~self.omitted)
+        return RowsAtFault(tuple(int(positions[row]) for row in rows), self.label)
 
     @property
     def has_names(self) -> bool:
         return isinstance(self.data, dict) or _is_table(self.data)
 
     def columns(self) -> list[tuple[str, Any]]:
+        """Each column with its name. Columns without names are `x`, or `x1`, `x2`, …."""
         if self.has_names:
             return [(str(name), column) for name, column in named_columns(self.data).items()]
         if is_columnar(self.data):
@@ -68,15 +77,10 @@ class Sample:
         return [(f"x{index + 1}", table[:, index]) for index in range(table.shape[1])]
 
     def numeric_columns(self) -> list[Array]:
-        return [as_floats(c, name) for name, c in self.columns() if c.ndim == 1 and c.dtype.kind in "biuf"]
+        return [as_floats(column, name) for name, column in self.columns() if is_numeric_vector(column)]
 
 
-@dataclass(frozen=True)
-class ColumnSource:
-    """Where a name in a formula points."""
-
-    sample: int
-    column: int
+# From what the user gave to samples
 
 
 def as_samples(data: Any, label: str = "data") -> list[Sample]:
@@ -91,108 +95,60 @@ def named_columns(data: Any) -> Any:
     """A table of any kind as something with `items()`, such as a dict of columns. Other data come back as they are."""
     if _is_table(data) and not _is_pandas(data, "DataFrame"):
         return {name: np.asanyarray(data[name]) for name in getattr(data, "column_names", data.columns)}
-    if names := getattr(getattr(data, "dtype", None), "names", None):
-        return {name: data[name] for name in names}
+    fields = getattr(getattr(data, "dtype", None), "names", None)  # of a structured array
+    if fields:
+        return {name: data[name] for name in fields}
     return data
 
 
 def from_records(data: Any) -> Any:
     """A list of dicts or of named tuples as a dict of columns. Other data come back as they are."""
-    if isinstance(data, list) and data and all(isinstance(row, Mapping) or hasattr(row, "_asdict") for row in data):
-        rows = [row if isinstance(row, Mapping) else row._asdict() for row in data]
-        return {name: [row.get(name) for row in rows] for name in dict.fromkeys(key for row in rows for key in row)}
-    return data
-
-
-def column_sources(samples: list[Sample]) -> tuple[list[str], dict[str, ColumnSource]]:
-    """The columns' own names in order, and every name that a formula may use without ambiguity."""
-    named = [
-        (name, ColumnSource(index, position))
-        for index, sample in enumerate(samples)
-        for position, (name, _) in enumerate(sample.columns())
-    ]
-    if any(sample.has_names for sample in samples):
-        repeats = Counter(name for name, _ in named)
-        return [name for name, _ in named], {name: source for name, source in named if repeats[name] == 1}
-    if len(named) > len(samples) > 1:
-        raise ValueError("data: for a formula, each sample of a tuple must be 1-D or have named columns.")
-    numbered = {f"x{index + 1}": source for index, (_, source) in enumerate(named)}
-    lettered = dict(zip("xy", numbered.values(), strict=False))
-    by_position, series = numbered | lettered, defaultdict(list)
-    for index, sample in enumerate(samples):
-        if isinstance(sample.name, str):
-            series[sample.name].append(ColumnSource(index, 0))
-    sources = {name: own[0] for name, own in series.items() if len(own) == 1} | by_position
-    # Two Series have the name, or a Series called y stands first.
-    unclear = [name for name, own in series.items() if sources.get(name) not in own]
-    names = list(numbered if len(named) > 2 or lettered.keys() & unclear else lettered)
-    return [*names, *unclear], {name: source for name, source in sources.items() if name not in unclear}
-
-
-def as_floats(column: Any, label: str) -> Array:
-    """A column in float64, with NaN for what is missing."""
-    values = np.asarray(column)
-    if values.ndim != 1:
-        raise ValueError(f"{label} must have one number in each row.")
-    if values.dtype.kind in "biuf":
-        return values.astype(np.float64, copy=False)
-    if values.dtype.kind not in "OUS":
-        raise ValueError(f"{label} holds {values.dtype} values. Convert them to real numbers.")
-    floats = np.full(len(values), np.nan)
-    for row in np.flatnonzero(~is_missing(values)):
-        try:
-            floats[row] = float(None if isinstance(values[row], str | bytes) else values[row])  # type: ignore[arg-type]
-        except (TypeError, ValueError, OverflowError):
-            value = values[row].item() if isinstance(values[row], np.generic) else values[row]
-            raise ValueError(f"{label} must hold numbers, but row {row} holds {value!r}.") from None
-    return floats
-
-
-def is_missing(column: Any) -> Mask:
-    values = np.asarray(column)
-    if values.dtype.kind in "fcmM":
-        missing = np.isnan(values)
-    elif values.dtype.kind != "O":
-        missing = np.zeros(values.shape, dtype=bool)
-    elif pandas := sys.modules.get("pandas"):
-        missing = pandas.isna(values)
-    else:
-        missing = np.equal(values, None) | (values != values)  # type: ignore[call-overload]
-    missing = missing | np.ma.getmaskarray(column) if isinstance(column, np.ma.MaskedArray) else missing
-    return np.asarray(missing if missing.ndim == 1 else missing.any(axis=tuple(range(1, missing.ndim))))
-
-
-def _is_pandas(data: Any, kind: str) -> bool:
-    """No import is needed: whoever made a DataFrame has loaded pandas."""
-    return "pandas" in sys.modules and isinstance(data, getattr(sys.modules["pandas"], kind))
-
-
-def _is_table(data: Any) -> bool:
-    return hasattr(type(data), "columns") and hasattr(data, "__len__")
+    if not (isinstance(data, list) and data):
+        return data
+    if not all(isinstance(row, Mapping) or hasattr(row, "_asdict") for row in data):
+        return data
+    rows = [row if isinstance(row, Mapping) else row._asdict() for row in data]
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: [row.get(name) for row in rows] for name in names}
 
 
 def _as_sample(data: Any, label: str, field: str | None = None) -> Sample:
-    data = list(data) if isinstance(data, Iterator | ValuesView) else data
-    if is_columnar(data):
-        data = _widened_columnar(data)
-    elif isinstance(data := named_columns(data), Mapping):
-        data = {name: _as_array(column, f"{label}[{name!r}]") for name, column in data.items()}
-        if len(lengths := {len(column) for column in data.values()}) != 1:
-            raise ValueError(
-                f"{label} needs columns of one length, not {listed(sorted(lengths)) or 'none'}. "
-                "Give independent samples as a tuple."
-            )
-    elif _is_pandas(data, "DataFrame"):
-        wider = {name: _wide(dtype) for name, dtype in data.dtypes.items() if _wide(dtype) != dtype}
-        data = data.astype(wider) if wider else data
-    elif _is_pandas(data, "Series"):
-        data = data.astype(_wide(data.dtype))
-    else:
-        data = _as_array(data, label)
-    sample = Sample(data, label, name=field or (None if _is_table(data) else getattr(data, "name", None)))
+    if isinstance(data, Iterator | ValuesView):
+        data = list(data)
+    data = _widened(data, label)
+    name = field
+    if not name and not _is_table(data):
+        name = getattr(data, "name", None)
+    sample = Sample(data, label, name=name)
     if len(sample) == 0 or not sample.columns():
         raise ValueError(f"{label} is empty.")
     return sample
+
+
+def _widened(data: Any, label: str) -> Any:
+    """The data as one of the kinds that a `Sample` holds, with 64-bit numbers."""
+    if is_columnar(data):
+        return _widened_polars(data) if _is_polars(data) else _widened_arrow(data)
+    data = named_columns(data)
+    if isinstance(data, Mapping):
+        return _as_arrays(data, label)
+    if _is_pandas(data, "DataFrame"):
+        wider = {name: _wide_dtype(dtype) for name, dtype in data.dtypes.items() if _wide_dtype(dtype) != dtype}
+        return data.astype(wider) if wider else data
+    if _is_pandas(data, "Series"):
+        return data.astype(_wide_dtype(data.dtype))
+    return _as_array(data, label)
+
+
+def _as_arrays(columns: Mapping[Any, Any], label: str) -> dict[Any, NDArray[Any]]:
+    arrays = {name: _as_array(column, f"{label}[{name!r}]") for name, column in columns.items()}
+    lengths = sorted({len(array) for array in arrays.values()})
+    if len(lengths) != 1:
+        raise ValueError(
+            f"{label} needs columns of one length, not {listed(lengths) or 'none'}. "
+            "Give independent samples as a tuple."
+        )
+    return arrays
 
 
 def _as_array(data: Any, label: str) -> NDArray[Any]:
@@ -207,18 +163,17 @@ def _as_array(data: Any, label: str) -> NDArray[Any]:
     if array.dtype.kind == "U" and not isinstance(data, np.ndarray):
         array = np.asarray(data, dtype=object)  # or one stray text would turn every number into text
     if isinstance(data, list) and array.ndim == 2 and array.shape[1] > max(4, len(array)):
-        warn(
-            f"{label} is taken for {len(array)} rows of {array.shape[1]} columns. Give independent samples as a tuple."
-        )
+        rows, columns = array.shape
+        warn(f"{label} is taken for {rows} rows of {columns} columns. Give independent samples as a tuple.")
     if array.dtype.kind == "O" and all(isinstance(value, int | float | np.number | None) for value in array.flat):
         with suppress(OverflowError, TypeError):
             array = array.astype(np.float64)  # None is NaN, so that a callable gets numbers once such rows are gone
     if np.ma.is_masked(data):
         array = np.where(np.ma.getmaskarray(data), np.nan, array)
-    return array.astype(_wide(array.dtype), copy=False)
+    return array.astype(_wide_dtype(array.dtype), copy=False)
 
 
-def _wide(dtype: Any) -> Any:
+def _wide_dtype(dtype: Any) -> Any:
     """The 64-bit type, so that a callable does not round or overflow. Integers stay so, to serve as indices."""
     plain = getattr(dtype, "numpy_dtype", dtype)  # of pandas' types that allow NA
     if not isinstance(plain, np.dtype) or plain.kind not in "fiu" or plain.itemsize >= 8:
@@ -227,33 +182,139 @@ def _wide(dtype: Any) -> Any:
     return np.dtype(name) if plain is dtype else name.capitalize()
 
 
-_NARROW = re.compile(r"(?i:u?int(8|16|32))|(?P<float>Float(16|32)|(half)?float)")
+def _widened_arrow(table: Any) -> Any:
+    arrow = sys.modules["pyarrow"]
+    fields = [field.with_type(_wide_type(field.type, arrow.float64(), arrow.int64())) for field in table.schema]
+    return table.cast(arrow.schema(fields))
+
+
+def _widened_polars(data: Any) -> Any:
+    polars = sys.modules["polars"]
+    if hasattr(data, "schema"):
+        return data.cast({name: _wide_type(kind, polars.Float64, polars.Int64) for name, kind in data.schema.items()})
+    return data.cast(_wide_type(data.dtype, polars.Float64, polars.Int64))
+
+
+def _wide_type(kind: Any, float64: Any, int64: Any) -> Any:
+    narrow = _NARROW_TYPE.fullmatch(str(kind))
+    if not narrow:
+        return kind
+    return float64 if narrow["float"] else int64
+
+
+# The names that a formula may use
+
+
+@dataclass(frozen=True)
+class ColumnSource:
+    """Where a name in a formula points."""
+
+    sample: int
+    column: int
+
+
+def column_sources(samples: list[Sample]) -> tuple[list[str], dict[str, ColumnSource]]:
+    """The columns' own names in order, and every name that a formula may use without ambiguity."""
+    names = []
+    sources = []
+    for index, sample in enumerate(samples):
+        for position, (name, _) in enumerate(sample.columns()):
+            names.append(name)
+            sources.append(ColumnSource(index, position))
+    if any(sample.has_names for sample in samples):
+        counts = Counter(names)
+        return names, {name: source for name, source in zip(names, sources, strict=True) if counts[name] == 1}
+    if len(sources) > len(samples) > 1:
+        problem = "for a formula, each sample of a tuple must be 1-D or have named columns."
+        raise LibraryError(Notice(problem, argument="data"))
+    return _sources_by_position(samples, sources)
+
+
+def _sources_by_position(
+    samples: list[Sample], sources: list[ColumnSource]
+) -> tuple[list[str], dict[str, ColumnSource]]:
+    """Columns without names go by `x` and `y`, and by `x1`, `x2`, …. A Series also goes by its name."""
+    numbered = {f"x{index + 1}": source for index, source in enumerate(sources)}
+    lettered = dict(zip("xy", sources, strict=False))
+    series = defaultdict(list)
+    for index, sample in enumerate(samples):
+        if isinstance(sample.name, str):
+            series[sample.name].append(ColumnSource(index, 0))
+    by_name = {name: namesakes[0] for name, namesakes in series.items() if len(namesakes) == 1}
+    by_name |= numbered | lettered
+    # A name is unclear if two Series have it, or if a Series called y stands first.
+    unclear = [name for name, namesakes in series.items() if by_name.get(name) not in namesakes]
+    needs_numbers = len(sources) > 2 or any(name in lettered for name in unclear)
+    names = numbered if needs_numbers else lettered
+    return [*names, *unclear], {name: source for name, source in by_name.items() if name not in unclear}
+
+
+# Columns
+
+
+def as_floats(column: Any, label: str) -> Array:
+    """A column in float64, with NaN for what is missing."""
+    values = np.asarray(column)
+    if values.ndim != 1:
+        raise ValueError(f"{label} must have one number in each row.")
+    if values.dtype.kind in "biuf":
+        return values.astype(np.float64, copy=False)
+    if values.dtype.kind not in "OUS":
+        raise ValueError(f"{label} holds {values.dtype} values. Convert them to real numbers.")
+    floats = np.full(len(values), np.nan)
+    for row in np.flatnonzero(~is_missing(values)).tolist():
+        value = values[row]
+        if isinstance(value, str | bytes):  # even if it spells a number
+            raise _not_a_number(value, row, label)
+        try:
+            floats[row] = float(value)
+        except (TypeError, ValueError, OverflowError):
+            raise _not_a_number(value, row, label) from None
+    return floats
+
+
+def _not_a_number(value: Any, row: int, label: str) -> ValueError:
+    shown = value.item() if isinstance(value, np.generic) else value
+    return ValueError(f"{label} must hold numbers, but row {row} holds {shown!r}.")
+
+
+def is_missing(column: Any) -> Mask:
+    """For each row, whether it holds a NaN, a None, a masked value or one of pandas' missing values."""
+    values = np.asarray(column)
+    if values.dtype.kind in "fcmM":
+        missing = np.isnan(values)
+    elif values.dtype.kind != "O":
+        missing = np.zeros(values.shape, dtype=bool)
+    elif sys.modules.get("pandas"):
+        missing = sys.modules["pandas"].isna(values)
+    else:
+        missing = np.equal(values, None) | (values != values)  # type: ignore[call-overload]
+    if isinstance(column, np.ma.MaskedArray):
+        missing = missing | np.ma.getmaskarray(column)
+    if missing.ndim != 1:
+        missing = missing.any(axis=tuple(range(1, missing.ndim)))
+    return np.asarray(missing)
+
+
+def is_numeric_vector(column: Any) -> bool:
+    return column.ndim == 1 and column.dtype.kind in "biuf"
+
+
+# Kinds of table
 
 
 def is_columnar(data: Any) -> bool:
+    """Whether it is a table of Polars or Arrow, or a Series of Polars."""
     return _is_polars(data) or (type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"))
-
-
-def _take_columnar(data: Any, rows: Indices) -> Any:
-    return data[rows] if _is_polars(data) else data.take(rows)
-
-
-def _widened_columnar(data: Any) -> Any:
-    """With 64-bit numbers."""
-    if not _is_polars(data):
-        arrow = sys.modules["pyarrow"]
-        fields = [own.with_type(_wide_column_type(own.type, arrow.float64(), arrow.int64())) for own in data.schema]
-        return data.cast(arrow.schema(fields))
-    wide = sys.modules["polars"].Float64, sys.modules["polars"].Int64
-    if hasattr(data, "schema"):
-        return data.cast({name: _wide_column_type(kind, *wide) for name, kind in data.schema.items()})
-    return data.cast(_wide_column_type(data.dtype, *wide))
 
 
 def _is_polars(data: Any) -> bool:
     return type(data).__module__.startswith("polars") and hasattr(data, "__len__")
 
 
-def _wide_column_type(kind: Any, floats: Any, integers: Any) -> Any:
-    narrow = _NARROW.fullmatch(str(kind))
-    return kind if not narrow else floats if narrow["float"] else integers
+def _is_pandas(data: Any, kind: str) -> bool:
+    return "pandas" in sys.modules and isinstance(data, getattr(sys.modules["pandas"], kind))
+
+
+def _is_table(data: Any) -> bool:
+    return hasattr(type(data), "columns") and hasattr(data, "__len__")

@@ -12,7 +12,7 @@ from leaveout.alignment import aligned
 if TYPE_CHECKING:
     import pandas as pd
 
-Row = dict[str, Any]
+ResultRow = dict[str, Any]
 
 
 def decimals_for(error: float, digits: int = 2) -> int | None:
@@ -23,7 +23,8 @@ def decimals_for(error: float, digits: int = 2) -> int | None:
     """
     if not (math.isfinite(error) and error > 0):
         return None
-    return digits - 1 - int(f"{error:.{digits - 1}e}".split("e")[1])
+    _, exponent = f"{error:.{digits - 1}e}".split("e")  # after rounding, so that 0.0999 counts as 0.10
+    return digits - 1 - int(exponent)
 
 
 def rounded(value: float, decimals: int | None) -> str:
@@ -34,26 +35,32 @@ def rounded(value: float, decimals: int | None) -> str:
     """
     if decimals is None or not math.isfinite(value):
         return f"{value:.10g}"
-    value = round(value, decimals) + 0.0
+    value = round(value, decimals) + 0.0  # adding 0 turns −0 into 0
     if abs(decimals) <= 8:
         return f"{value:.{max(decimals, 0)}f}"
-    return f"{value:.{min(16, max(0, decimals + math.floor(math.log10(abs(value)))))}e}" if value else "0"
+    if value == 0:
+        return "0"
+    exponent = math.floor(math.log10(abs(value)))
+    mantissa_decimals = min(16, max(0, decimals + exponent))
+    return f"{value:.{mantissa_decimals}e}"
 
 
 class Tabular(ABC):
     """A result that prints as a table. Printing never starts costly work, and never warns."""
 
     @abstractmethod
-    def _table(self) -> tuple[str, list[Row]]:
+    def _table(self) -> tuple[str, list[ResultRow]]:
         """A title, and rows whose floats are rounded to what their `se` supports."""
 
     def _cells(self) -> tuple[str, list[list[str]]]:
         title, rows = self._table()
-        body = [
-            [rounded(v, decimals_for(row["se"], 3)) if isinstance(v, float) else str(v) for v in row.values()]
-            for row in rows
-        ]
-        return title, [list(rows[0]), *body]
+        cells = [list(rows[0])]
+        for row in rows:
+            decimals = decimals_for(row["se"], 3)
+            cells.append(
+                [rounded(value, decimals) if isinstance(value, float) else str(value) for value in row.values()]
+            )
+        return title, cells
 
     def __repr__(self) -> str:
         title, cells = self._cells()
@@ -61,12 +68,15 @@ class Tabular(ABC):
 
     def _repr_html_(self) -> str:
         title, (header, *body) = self._cells()
-        rows = [("th", header), *(("td", row) for row in body)]
-        lines = ["".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) for tag, row in rows]
-        return f"<table><caption>{html.escape(title)}</caption><tr>{'</tr><tr>'.join(lines)}</tr></table>"
+        rows = _html_row("th", header) + "".join(_html_row("td", row) for row in body)
+        return f"<table><caption>{html.escape(title)}</caption>{rows}</table>"
 
 
-def frame(rows: list[Row]) -> pd.DataFrame:
+def _html_row(tag: str, cells: list[str]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
+def frame(rows: list[ResultRow]) -> pd.DataFrame:
     import pandas as pd
 
     return pd.DataFrame(rows)

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 import numpy as np
 
 from leaveout.formula.arrays import Array
+from leaveout.messages import Notice
 from leaveout.resampling import diagnostics
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.bootstrap import AfterBootstrap, Bootstrap
-from leaveout.resampling.checks import RowError, tail, warn
-from leaveout.resampling.diagnostics import require_finite_pairs, require_finite_replicates
-from leaveout.resampling.display import Row, Tabular, frame
+from leaveout.resampling.checks import tail, warn
+from leaveout.resampling.display import ResultRow, Tabular, frame
 from leaveout.resampling.intervals import bootstrap_interval
 from leaveout.resampling.jackknife import Jackknife
 
@@ -28,33 +28,39 @@ Core = TypeVar("Core", Jackknife, Bootstrap)
 
 
 class _Result(Tabular, Generic[Core]):
-    def __init__(self, bound: Bound, core: Core, warnings: Iterable[str]) -> None:
+    """What both results share. `core` holds the numbers, for a batch of one data set."""
+
+    def __init__(self, bound: Bound, core: Core, doubts: Iterable[Notice]) -> None:
         self._bound = bound
         self._core: Core = core
-        self._read: dict[str, Array] = {}
+        self._read: dict[str, Array] = {}  # costly results, which join the table once they have been read
         self.n: int = sum(core.statistic.sizes)
         self.estimate: Value = bound.shaped(core.estimate)
         self.bias: Value = bound.shaped(core.bias)
         self.corrected: Value = bound.shaped(core.corrected)
         self.se: Value = bound.shaped(core.se)
-        for message in warnings:
-            warn(message)
+        for notice in doubts:
+            warn(notice)
 
-    def _rows(self, low: Array, high: Array) -> list[Row]:
+    def _rows(self, low: Array, high: Array) -> list[ResultRow]:
         core = self._core
         columns = {"estimate": core.estimate, "bias": core.bias, "corrected": core.corrected, "se": core.se}
         columns |= {**self._read, "low": low, "high": high}
-        return [
-            {"statistic": name, "n": self.n} | {key: float(values[index, 0]) for key, values in columns.items()}
-            for index, name in enumerate(self._bound.names)
-        ]
+        rows = []
+        for component, name in enumerate(self._bound.names):
+            numbers = {key: float(values[component, 0]) for key, values in columns.items()}
+            rows.append({"statistic": name, "n": self.n, **numbers})
+        return rows
+
+    def _frame(self, low: Value, high: Value) -> pd.DataFrame:
+        return frame(self._rows(np.reshape(low, (-1, 1)), np.reshape(high, (-1, 1))))
 
     def _with_scheme(self) -> str:
         return "" if self._core.scheme.is_delete_one() else f" with {self._core.scheme}"
 
 
 class JackknifeResult(_Result[Jackknife]):
-    """A jackknife. Each quantity is a float, or an array where the statistic returns one.
+    """What `jackknife` returns. Each quantity is a float, or an array where the statistic returns one.
 
     Attributes
     ----------
@@ -66,12 +72,26 @@ class JackknifeResult(_Result[Jackknife]):
         The estimated bias, and the estimate less that.
     se
         The standard error.
+    replicates, pseudovalues
+        An array with a value for each row, subset, block or cluster that was left out.
+    se_of_se, second_order, second_order_quenouille
+        Results from leaving out every pair of rows. They are computed when first read.
+
+    Examples
+    --------
+    >>> import leaveout as lo
+    >>> result = lo.jackknife([1, 2, 3, 10], "var_mle")
+    >>> result.estimate, result.bias, result.corrected
+    (12.5, -4.1666667, 16.6666667)
+    >>> lo.jackknife([1, 2, 3, 10], "mean").pseudovalues
+    array([ 1.,  2.,  3., 10.])
     """
 
     @property
     def replicates(self) -> Array:
         """The statistic with each row, subset, block or cluster left out; one sample after another."""
-        return self._bound.stacked(np.concatenate([own.values for own in self._core.replicates], axis=-1))
+        by_sample = [replicates.values for replicates in self._core.replicates]
+        return self._bound.stacked(np.concatenate(by_sample, axis=-1))
 
     @property
     def pseudovalues(self) -> Array:
@@ -81,21 +101,21 @@ class JackknifeResult(_Result[Jackknife]):
     @property
     def se_of_se(self) -> Value:
         """The standard error of `se`, by the jackknife-after-jackknife. The first read takes O(n²) time."""
-        self._read["se_of_se"] = self._from_pairs(self._core).se_of_se()
+        self._read["se_of_se"] = self._with_finite_pairs(self._core).se_of_se()
         return self._bound.shaped(self._read["se_of_se"])
 
     @property
     def second_order(self) -> Value:
         """The estimate without its bias in 1/n and 1/n² (Schucany, Gray and Owen 1971). O(n²) too."""
-        return self._bound.shaped(self._from_pairs(self._core).second_order())
+        return self._bound.shaped(self._with_finite_pairs(self._core).second_order())
 
     @property
     def second_order_quenouille(self) -> Value:
         """Quenouille's (1956) second-order estimate, which leaves a little of the bias in 1/n²."""
-        return self._bound.shaped(self._from_pairs(self._core).second_order_quenouille())
+        return self._bound.shaped(self._with_finite_pairs(self._core).second_order_quenouille())
 
-    def _from_pairs(self, core: Jackknife) -> Jackknife:
-        require_finite_pairs(core, self._bound.samples[0])
+    def _with_finite_pairs(self, core: Jackknife) -> Jackknife:
+        diagnostics.require_finite_pairs(core, self._bound.samples[0])
         return core
 
     def interval(
@@ -108,36 +128,72 @@ class JackknifeResult(_Result[Jackknife]):
     ) -> tuple[Value, Value]:
         """A confidence interval: the centre ± `se` times a quantile of `dist`.
 
-        For a quantile the centre is always the estimate, because its estimated bias is noise. With
-        `transform="log"` the interval is made for the statistic's logarithm and turned back, which suits a
-        positive statistic such as a standard deviation.
+        Parameters
+        ----------
+        level
+            The confidence level.
+        dist
+            Student's t, with the scheme's degrees of freedom, or the normal distribution.
+        center
+            The middle of the interval. For a quantile it is always the estimate, whose estimated bias is noise.
+        transform
+            With "log", the interval is made for the statistic's logarithm and turned back. That suits a positive
+            statistic, such as a standard deviation.
 
+        Returns
+        -------
+        low, high
+            The ends: floats, or arrays where the statistic returns one.
+
+        Examples
+        --------
         >>> import leaveout as lo
         >>> lo.jackknife([6.5, 6.6, 6.7, 6.8, 7.1, 7.3, 7.4, 7.7, 7.7, 7.7], "sd_mle").interval()
         (0.3537179, 0.6081586)
         """
         core = self._core
-        if transform == "log" and not all((v > 0).all() for v in [core.estimate, *(r.values for r in core.replicates)]):
+        if transform == "log" and not self._is_positive():
             raise ValueError('transform="log" needs a statistic that is positive on the data and every replicate.')
         low, high = core.interval(level, dist, center, transform)
         if center == "second_order":
-            self._from_pairs(core.logarithm if transform else core)
-        for message in diagnostics.about_center(core, center):
-            warn(message)
+            self._with_finite_pairs(core.logarithm if transform else core)
+        for notice in diagnostics.about_center(core, center):
+            warn(notice)
         return self._bound.shaped(low), self._bound.shaped(high)
 
-    def to_frame(self, level: float = 0.95, **options: Any) -> pd.DataFrame:
-        """A row for each component, with `interval(level, **options)`, and `se_of_se` once it has been read."""
-        low, high = self.interval(level, **options)
-        return frame(self._rows(np.reshape(low, (-1, 1)), np.reshape(high, (-1, 1))))
+    def _is_positive(self) -> bool:
+        by_sample = [replicates.values for replicates in self._core.replicates]
+        return all((values > 0).all() for values in [self._core.estimate, *by_sample])
 
-    def _table(self) -> tuple[str, list[Row]]:
+    def to_frame(self, level: float = 0.95, **options: Any) -> pd.DataFrame:
+        """The results as a table, with an interval.
+
+        Parameters
+        ----------
+        level, **options
+            As for `interval`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each component of the statistic. It has the column `se_of_se` once that has been read.
+
+        Examples
+        --------
+        >>> import leaveout as lo
+        >>> lo.jackknife([1, 2, 3, 10], "sd").to_frame(0.9, dist="normal").round(2)
+          statistic  n  estimate  bias  corrected    se  low  high
+        0        sd  4      4.08 -0.98       5.07  2.78  0.5  9.63
+        """
+        return self._frame(*self.interval(level, **options))
+
+    def _table(self) -> tuple[str, list[ResultRow]]:
         ends = self._core.interval(0.95, "t", "corrected", None)
         return f"Jackknife{self._with_scheme()}, 95% t interval", self._rows(*ends)
 
 
 class BootstrapResult(_Result[Bootstrap]):
-    """A bootstrap. Each quantity is a float, or an array where the statistic returns one.
+    """What `bootstrap` returns. Each quantity is a float, or an array where the statistic returns one.
 
     Attributes
     ----------
@@ -149,6 +205,17 @@ class BootstrapResult(_Result[Bootstrap]):
         The replicates' mean less the estimate, and the estimate less that.
     se
         The replicates' standard deviation.
+    replicates, n_dropped
+        The statistic on each resample where it is finite, and the number of resamples where it is not.
+    se_of_se, se_of_se_corrected
+        The standard error of `se`. These are computed when first read.
+
+    Examples
+    --------
+    >>> import leaveout as lo
+    >>> result = lo.bootstrap([1, 2, 3, 10], "mean", n_resamples=2000, rng=1)
+    >>> result.estimate, result.replicates.shape, result.n_dropped
+    (4.0, (2000,), 0)
     """
 
     @property
@@ -168,8 +235,8 @@ class BootstrapResult(_Result[Bootstrap]):
     def se_of_se(self) -> Value:
         """The standard error of `se`, by the jackknife-after-bootstrap. Too large unless n_resamples ≫ n."""
         after = self._after()
-        for message in diagnostics.about_se_of_se(self._core):
-            warn(message)
+        for notice in diagnostics.about_se_of_se(self._core):
+            warn(notice)
         self._read["se_of_se"] = after.raw
         return self._bound.shaped(after.raw)
 
@@ -180,38 +247,62 @@ class BootstrapResult(_Result[Bootstrap]):
         return self._bound.shaped(self._read["se_of_se_corrected"])
 
     def _after(self) -> AfterBootstrap:
-        after, sample = self._core.after, self._bound.samples[0]
-        if (rows := np.flatnonzero((after.absences < 2).any(axis=(0, 1)))).size:
-            raise RowError(
-                f"se_of_se needs two resamples that lack each row, and has fewer for {sample.name_rows(rows)}. "
-                "Raise n_resamples.",
-                sample.positions(rows),
-            )
-        return after
+        diagnostics.require_absences(self._core, self._bound.samples[0])
+        return self._core.after
 
     def interval(self, level: float = 0.95, *, method: IntervalMethod = "bca") -> tuple[Value, Value]:
         """A confidence interval.
 
-        "bca" corrects the percentiles for bias and skewness. "studentized" often covers best, and costs a
-        jackknife of every resample.
+        Parameters
+        ----------
+        level
+            The confidence level.
+        method
+            "percentile" reads the replicates' quantiles, and "bca" corrects those for bias and skewness. "basic"
+            reflects them about the estimate. "normal" is `corrected` ± `se` times a normal quantile. "studentized"
+            often covers best, and costs a jackknife of every resample.
 
+        Returns
+        -------
+        low, high
+            The ends: floats, or arrays where the statistic returns one.
+
+        Examples
+        --------
         >>> import leaveout as lo
         >>> lo.bootstrap([0, 0, 0, 0, 0, 1, 1, 1, 1, 1], "mean", rng=1).interval()
         (0.2, 0.8)
         """
         low, high = bootstrap_interval(self._core, level, method)
         if method in ("bca", "studentized"):
-            cure = f'The {method} interval needs that; method="percentile" does not.'
-            require_finite_replicates(self._core.jackknife, self._bound.samples, cure)
-        for message in diagnostics.about_interval(self._core, tail(level), method):
-            warn(message)
+            diagnostics.require_finite_replicates(self._core.jackknife, self._bound.samples, interval=method)
+        for notice in diagnostics.about_interval(self._core, tail(level), method):
+            warn(notice)
         return self._bound.shaped(low), self._bound.shaped(high)
 
     def to_frame(self, level: float = 0.95, *, method: IntervalMethod = "bca") -> pd.DataFrame:
-        """A row for each component, with its interval, and `se_of_se` once it has been read."""
-        low, high = self.interval(level, method=method)
-        return frame(self._rows(np.reshape(low, (-1, 1)), np.reshape(high, (-1, 1))))
+        """The results as a table, with an interval.
 
-    def _table(self) -> tuple[str, list[Row]]:
+        Parameters
+        ----------
+        level, method
+            As for `interval`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each component of the statistic. It has the column `se_of_se` once that has been read.
+
+        Examples
+        --------
+        >>> import leaveout as lo
+        >>> result = lo.bootstrap([0, 0, 0, 0, 0, 1, 1, 1, 1, 1], "mean", rng=1)
+        >>> result.to_frame(method="percentile")[["statistic", "estimate", "low", "high"]]
+          statistic  estimate  low  high
+        0      mean       0.5  0.2   0.8
+        """
+        return self._frame(*self.interval(level, method=method))
+
+    def _table(self) -> tuple[str, list[ResultRow]]:
         title = f"Bootstrap{self._with_scheme()}, {self._core.n_resamples:,} resamples, 95% percentile interval"
         return title, self._rows(*bootstrap_interval(self._core, 0.95, "percentile"))

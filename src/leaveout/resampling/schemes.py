@@ -21,9 +21,12 @@ from leaveout.formula.selections import (
     join_ranges,
 )
 from leaveout.formula.statistic import Statistic
-from leaveout.messages import counted
+from leaveout.messages import LibraryError, Mention, Notice, counted
 from leaveout.resampling.checks import TooLittleData, whole_number
 from leaveout.resampling.data import Sample, is_missing
+
+Generators = Sequence[np.random.Generator]
+"""A random generator for each data set of a batch."""
 
 
 @dataclass(frozen=True)
@@ -36,19 +39,25 @@ class Design:
     width: int | Indices
     """The rows left out of each replicate."""
     variance_factor: float
+    """The variance is this times Σ(t − t̄)², over the replicates t."""
     bias_weights: float | Array
+    """The bias is the sum of these times t − θ̂."""
     df: float
 
 
 def _equal_design(
     n: int, width: int, count: int, deletions: Iterable[tuple[slice | Indices, Deletion]], df: float
 ) -> Design:
+    """The design in which every replicate lacks `width` rows."""
     factor = (n - width) / (width * count)
     return Design(count, deletions, width, factor, factor, df)
 
 
 class Scheme:
-    """The default: leave out one row at a time, and draw rows one by one."""
+    """The default scheme: leave out one row at a time, and draw rows one by one.
+
+    Another scheme overrides `leave_out` for the jackknife, and `draw` for the bootstrap.
+    """
 
     takes_batches = True
     """False where the units differ from one data set to the next."""
@@ -58,14 +67,17 @@ class Scheme:
         return self
 
     def is_delete_one(self) -> bool:
+        """Whether it leaves out single rows, as se_of_se and the second order need."""
         return type(self) is Scheme
 
-    def leave_out(self, statistic: Statistic, sample: int, streams: Generators) -> Design:
-        return MovingBlocks(1).leave_out(statistic, sample, streams)
+    def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
+        """The jackknife's replicates for one of the statistic's samples."""
+        return MovingBlocks(1).leave_out(statistic, sample, generators)
 
-    def draw(self, statistic: Statistic, sample: int, streams: Generators, count: int) -> Resamples:
+    def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
+        """`count` resamples of one of the statistic's samples, for each data set."""
         n = statistic.sizes[sample]
-        return RowDraws(draw_integers(streams, n, (count, n)))
+        return RowDraws(draw_integers(generators, n, (count, n)))
 
     def for_resample(self, resamples: Resamples, index: int) -> Scheme:
         """The scheme of a jackknife inside one resample."""
@@ -76,9 +88,15 @@ class Scheme:
 class DeleteD(Scheme):
     """Leave out `d` rows at a time: the jackknife for medians and other quantiles.
 
-    Every subset is used if there are at most `n_subsets`; otherwise that many are drawn at random. For a
-    quantile, take `d` between √n and n, such as n^0.75.
+    Parameters
+    ----------
+    d
+        How many rows to leave out. For a quantile of n rows, take `d` between √n and n, such as n^0.75.
+    n_subsets
+        Every subset is used if there are at most this many. Otherwise this many are drawn at random.
 
+    Examples
+    --------
     >>> import leaveout as lo
     >>> lo.jackknife([52, 104, 146, 10, 50, 31, 40, 27, 46], "median", scheme=lo.DeleteD(4)).se
     7.1639074739
@@ -96,33 +114,45 @@ class DeleteD(Scheme):
         return self.d == 1
 
     def is_random(self, n: int) -> bool:
+        """Whether n rows have too many subsets to use them all."""
         smaller = min(self.d, n - self.d)
         return self.d > 1 and (smaller > 64 or math.comb(n, max(smaller, 0)) > self.n_subsets)
 
-    def leave_out(self, statistic: Statistic, sample: int, streams: Generators) -> Design:
-        n, d = statistic.sizes[sample], self.d
+    def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
+        n = statistic.sizes[sample]
+        d = self.d
         if d == 1:
-            return super().leave_out(statistic, sample, streams)
+            return super().leave_out(statistic, sample, generators)
         if d >= n:
-            raise TooLittleData(f"scheme: DeleteD({d}) needs more than {d} rows, and there are {n}.")
+            raise _too_few_rows(Mention("DeleteD(d)", d), d, n)
         if self.is_random(n):
             count = self.n_subsets
             parts = chunks(count, min(n, 1000) + d)
-            subsets = ((part, draw_subsets(streams, n, d, part.stop - part.start)) for part in parts)
+            subsets = ((part, draw_subsets(generators, n, d, part.stop - part.start)) for part in parts)
         else:
-            every = np.fromiter(chain.from_iterable(combinations(range(n), d)), np.intp).reshape(1, -1, d)
-            count = every.shape[1]
-            subsets = ((part, every[:, part]) for part in chunks(count, d))
-        return _equal_design(n, d, count, ((part, Subsets(n, rows)) for part, rows in subsets), n - 1)
+            end_to_end = chain.from_iterable(combinations(range(n), d))
+            all_subsets = np.fromiter(end_to_end, np.intp).reshape(1, -1, d)
+            count = all_subsets.shape[1]
+            subsets = ((part, all_subsets[:, part]) for part in chunks(count, d))
+        deletions = ((part, Subsets(n, rows)) for part, rows in subsets)
+        return _equal_design(n, d, count, deletions, df=n - 1)
 
-    def draw(self, statistic: Statistic, sample: int, streams: Generators, count: int) -> Resamples:
-        raise ValueError("scheme: DeleteD is for the jackknife. The bootstrap needs no scheme for quantiles.")
+    def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
+        cure = "The bootstrap needs no scheme for quantiles."
+        raise LibraryError(Notice("DeleteD is for the jackknife.", cure, argument="scheme"))
 
 
 @dataclass(frozen=True)
 class MovingBlocks(Scheme):
     """For a time series: leave out, or draw, runs of `length` neighbouring rows.
 
+    Parameters
+    ----------
+    length
+        The rows in a block. Rows that are further apart than this should be nearly independent.
+
+    Examples
+    --------
     >>> import leaveout as lo
     >>> lo.jackknife([1, 2, 3, 4, 10, 7], "mean", scheme=lo.MovingBlocks(2)).se
     1.9026297590
@@ -137,26 +167,36 @@ class MovingBlocks(Scheme):
         return self.length == 1
 
     def _count(self, n: int) -> int:
+        """How many blocks there are in n rows."""
         if self.length >= n and self.length > 1:
-            raise TooLittleData(f"scheme: {self} needs more than {self.length} rows, and there are {n}.")
+            raise _too_few_rows(Mention("MovingBlocks(length)", self.length), self.length, n)
         return n - self.length + 1
 
-    def leave_out(self, statistic: Statistic, sample: int, streams: Generators) -> Design:
-        n, length = statistic.sizes[sample], self.length
+    def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
+        n = statistic.sizes[sample]
+        length = self.length
         count = self._count(n)
         runs = ((part, Runs(n, part, length)) for part in chunks(count, min(length, 256)))
-        return _equal_design(n, length, count, runs, min(1.5 * (n / length - 1), n - 1))
+        return _equal_design(n, length, count, runs, df=min(1.5 * (n / length - 1), n - 1))
 
-    def draw(self, statistic: Statistic, sample: int, streams: Generators, count: int) -> Resamples:
+    def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
         n = statistic.sizes[sample]
-        starts = draw_integers(streams, self._count(n), (count, -(-n // self.length)))
+        blocks_needed = math.ceil(n / self.length)
+        starts = draw_integers(generators, self._count(n), (count, blocks_needed))
         rows = starts[..., None] + np.arange(self.length, dtype=np.min_scalar_type(n))
-        return RowDraws(rows.reshape(len(streams), count, -1)[..., :n])
+        return RowDraws(rows.reshape(len(generators), count, -1)[..., :n])
 
 
 class Clusters(Scheme):
     """For grouped data: leave out, or draw, all the rows that share a label.
 
+    Parameters
+    ----------
+    labels
+        A label for each row of the data, such as a column of names or numbers. They must name at least two clusters.
+
+    Examples
+    --------
     >>> import leaveout as lo
     >>> lo.jackknife([1, 2, 3, 4, 10], "mean", scheme=lo.Clusters(["a", "a", "a", "b", "b"])).se
     2.5
@@ -165,10 +205,13 @@ class Clusters(Scheme):
     takes_batches = False
 
     def __init__(self, labels: Any) -> None:
-        values = np.asarray(labels) if hasattr(labels, "dtype") else np.asarray(labels, dtype=object)
+        if not hasattr(labels, "dtype"):
+            labels = np.asarray(labels, dtype=object)  # so that 1 and "1" stay apart
+        values = np.asarray(labels)
         if values.ndim != 1:
             raise ValueError("labels must be a sequence with one label for each row, such as a column.")
-        if (missing := np.flatnonzero(is_missing(labels if hasattr(labels, "dtype") else values))).size:
+        missing = np.flatnonzero(is_missing(labels))
+        if missing.size:
             raise ValueError(f"labels is missing in row {missing[0]} (counting from 0). Give each row a cluster.")
         self.labels = values
         # Numbered as they first appear, so that how the labels are spelled changes nothing.
@@ -176,37 +219,46 @@ class Clusters(Scheme):
         self._numbers = np.array([numbers.setdefault(label, len(numbers)) for label in values.tolist()])
         self._count = len(numbers)
         if self._count < 2:
-            raise ValueError(f"labels must name at least two clusters, not {self._count}.")
+            raise LibraryError(Notice("{labels} must name at least two clusters, not {count}.", count=self._count))
 
     def __repr__(self) -> str:
         return f"Clusters({counted(self._count, 'cluster')})"
 
     def for_samples(self, samples: list[Sample]) -> Scheme:
         if len(samples) > 1:
-            raise ValueError("scheme: Clusters needs one sample. Put the groups in one table, with a column for them.")
+            cure = "Put the groups in one table, with a column for them."
+            raise LibraryError(Notice("Clusters needs one sample.", cure, argument="scheme"))
         omitted = samples[0].omitted
-        if len(self.labels) != (n := len(samples[0] if omitted is None else omitted)):
+        n = len(samples[0]) if omitted is None else len(omitted)
+        if len(self.labels) != n:
             raise ValueError(f"labels has {len(self.labels)} values, and the data have {n} rows.")
         return self if omitted is None else Clusters(self.labels[~omitted])
 
-    def leave_out(self, statistic: Statistic, sample: int, streams: Generators) -> Design:
+    def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
         return _cluster_design(self._numbers)
 
-    def draw(self, statistic: Statistic, sample: int, streams: Generators, count: int) -> Resamples:
-        return ClusterDraws(self._numbers, draw_integers(streams, self._count, (count, self._count)))
+    def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
+        return ClusterDraws(self._numbers, draw_integers(generators, self._count, (count, self._count)))
 
     def for_resample(self, resamples: Resamples, index: int) -> Scheme:
         assert isinstance(resamples, ClusterDraws)
-        return Clusters(np.repeat(np.arange(self._count), resamples.cluster_sizes[resamples.drawn[0, index]]))
+        sizes = resamples.cluster_sizes[resamples.drawn[0, index]]
+        return Clusters(np.repeat(np.arange(self._count), sizes))  # each copy of a cluster is one of its own
 
 
 @dataclass(frozen=True)
 class Threshold(Scheme):
     """For a time series: leave out, or draw, chunks that end where the series crosses its mean.
 
-    A run is a stretch on one side of the mean, a cycle is two runs, and a chunk is `cycles` cycles. The series
-    is the first column that a formula uses, or for a callable the first column of numbers.
+    The series is the first column that a formula uses, or for a callable the first column of numbers.
 
+    Parameters
+    ----------
+    cycles
+        The cycles in a chunk. A run is a stretch on one side of the mean, and a cycle is two runs.
+
+    Examples
+    --------
     >>> import leaveout as lo
     >>> len(lo.jackknife([1, 2, 8, 1, 9, 7, 2, 8, 3], "mean", scheme=lo.Threshold(cycles=1)).replicates)
     3
@@ -219,43 +271,68 @@ class Threshold(Scheme):
         object.__setattr__(self, "cycles", whole_number("cycles", self.cycles, 1))
 
     def _lengths(self, statistic: Statistic, sample: int) -> Indices:
+        """The rows in each chunk. What is left over joins the last."""
         (series,) = statistic.series(sample)
         above = series > series.mean()
-        runs = np.flatnonzero(np.r_[True, above[1:] != above[:-1]])
-        if (count := len(runs) // (2 * self.cycles)) < 2:
-            raise TooLittleData(
-                f"scheme: {self} needs {2 * self.cycles} cycles of the first column round its mean, for two chunks. "
-                "Lower cycles, or use MovingBlocks."
+        run_starts = np.flatnonzero(np.r_[True, above[1:] != above[:-1]])
+        runs_in_chunk = 2 * self.cycles
+        count = len(run_starts) // runs_in_chunk
+        if count < 2:
+            notice = Notice(
+                "{scheme} needs {needed} cycles of the first column round its mean, for two chunks.",
+                "Lower {cycles}, or use {MovingBlocks}.",
+                argument="scheme",
+                scheme=Mention("Threshold(cycles)", self.cycles),
+                needed=2 * self.cycles,
             )
-        return np.diff(runs[:: 2 * self.cycles][:count], append=len(series))
+            raise TooLittleData(notice)
+        chunk_starts = run_starts[::runs_in_chunk][:count]
+        return np.diff(chunk_starts, append=len(series))
 
-    def leave_out(self, statistic: Statistic, sample: int, streams: Generators) -> Design:
+    def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
         lengths = self._lengths(statistic, sample)
         return _cluster_design(np.repeat(np.arange(len(lengths)), lengths))
 
-    def draw(self, statistic: Statistic, sample: int, streams: Generators, count: int) -> Resamples:
-        lengths, n = self._lengths(statistic, sample), statistic.sizes[sample]
-        (drawn,) = draw_integers(streams, len(lengths), (count, -(-n // int(lengths.min()))))
-        kept = np.diff(np.minimum(np.cumsum(lengths[drawn], axis=-1), n), axis=-1, prepend=0)
+    def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
+        n = statistic.sizes[sample]
+        lengths = self._lengths(statistic, sample)
         starts = np.cumsum(lengths) - lengths
-        return RowDraws(join_ranges(starts[drawn].ravel(), kept.ravel()).reshape(1, count, n))
+        most_needed = math.ceil(n / lengths.min())
+        (drawn,) = draw_integers(generators, len(lengths), (count, most_needed))
+        # The chunks are joined, and cut off at n rows.
+        ends = np.minimum(np.cumsum(lengths[drawn], axis=-1), n)
+        kept_lengths = np.diff(ends, axis=-1, prepend=0)
+        rows = join_ranges(starts[drawn].ravel(), kept_lengths.ravel())
+        return RowDraws(rows.reshape(1, count, n))
 
 
 def _cluster_design(clusters: Indices) -> Design:
     """Clusters of unequal size, after Busing, Meijer and van der Leeden (1999) for the bias alone."""
-    n, sizes, members = len(clusters), np.bincount(clusters), np.argsort(clusters, kind="stable")
-    starts, count = np.cumsum(sizes) - sizes, len(sizes)
+    n = len(clusters)
+    sizes = np.bincount(clusters)
+    count = len(sizes)
+    members = np.argsort(clusters, kind="stable")
+    starts = np.cumsum(sizes) - sizes
 
     def deletions() -> Iterator[tuple[Indices, Deletion]]:
         for size in np.unique(sizes):
             alike = np.flatnonzero(sizes == size)
             for part in chunks(len(alike), int(size)):
-                yield alike[part], Subsets(n, members[starts[alike[part], None] + np.arange(size)][None])
+                rows = members[starts[alike[part], None] + np.arange(size)]
+                yield alike[part], Subsets(n, rows[None])
 
-    return Design(count, deletions(), sizes, (count - 1) / count, 1 - sizes / n, count - 1)
+    return Design(
+        count, deletions(), width=sizes, variance_factor=(count - 1) / count, bias_weights=1 - sizes / n, df=count - 1
+    )
+
+
+def _too_few_rows(scheme: Mention, width: int, n: int) -> TooLittleData:
+    problem = "{scheme} needs more than {width} rows, and there are {n}."
+    return TooLittleData(Notice(problem, argument="scheme", scheme=scheme, width=width, n=n))
 
 
 def as_scheme(scheme: Any, samples: list[Sample]) -> Scheme:
+    """The scheme that a user passed, or the default, fitted to the samples."""
     if scheme is not None and not isinstance(scheme, Scheme):
         raise ValueError(
             f"scheme must be DeleteD(d), MovingBlocks(length), Clusters(labels) or Threshold(), not {scheme!r}."
@@ -263,29 +340,37 @@ def as_scheme(scheme: Any, samples: list[Sample]) -> Scheme:
     return (scheme or Scheme()).for_samples(samples)
 
 
-Generators = Sequence[np.random.Generator]
-
-
-def draw_integers(streams: Generators, bound: int, shape: tuple[int, ...]) -> Indices:
+def draw_integers(generators: Generators, bound: int, shape: tuple[int, ...]) -> Indices:
     """Uniform integers below `bound`, as (data set, *shape).
 
     Raw words fall into `bound` bins of equal width, and the few beyond the last bin are drawn again. That is
     exact, and several times as fast as `Generator.integers`.
     """
-    drawn = np.zeros((len(streams), math.prod(shape)), dtype=np.min_scalar_type(bound))
+    count = math.prod(shape)
+    drawn = np.zeros((len(generators), count), dtype=np.min_scalar_type(bound))
+    if bound <= 1:
+        return drawn.reshape(len(generators), *shape)
+    # The shortest word of which under 1 in 32 is drawn again.
     bits = next(bits for bits in (16, 32, 64) if 2**bits % bound < 2**bits / 32)
     word = np.dtype(f"u{bits // 8}")
-    for own, stream in zip(drawn, streams, strict=True) if bound > 1 else []:
-        words = stream.bit_generator.random_raw(-(-len(own) * bits // 64)).view(word)[: len(own)]
-        words //= word.type(2**bits // bound)
-        own[...] = words
-        if len(rejected := (words >= bound).nonzero()[0]):
-            own[rejected] = stream.integers(bound, size=len(rejected))
-    return drawn.reshape(len(streams), *shape)
+    bin_width = word.type(2**bits // bound)
+    raw_count = math.ceil(count * bits / 64)
+    for integers, generator in zip(drawn, generators, strict=True):
+        words = generator.bit_generator.random_raw(raw_count).view(word)[:count]
+        words //= bin_width
+        integers[...] = words
+        (rejected,) = (words >= bound).nonzero()
+        if len(rejected):
+            integers[rejected] = generator.integers(bound, size=len(rejected))
+    return drawn.reshape(len(generators), *shape)
 
 
-def draw_subsets(streams: Generators, n: int, size: int, count: int) -> Indices:
+def draw_subsets(generators: Generators, n: int, size: int, count: int) -> Indices:
     """`count` subsets of `size` distinct rows, as (data set, subset, row)."""
-    if n <= 1000:
-        return np.stack([np.argsort(stream.random((count, n)), axis=-1)[:, :size] for stream in streams])
-    return np.array([[stream.choice(n, size, replace=False) for _ in range(count)] for stream in streams])
+    subsets = []
+    for generator in generators:
+        if n <= 1000:  # shuffling all the rows of every subset at once is then quicker than a call for each
+            subsets.append(np.argsort(generator.random((count, n)), axis=-1)[:, :size])
+        else:
+            subsets.append(np.array([generator.choice(n, size, replace=False) for _ in range(count)]))
+    return np.stack(subsets)

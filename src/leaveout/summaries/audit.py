@@ -15,7 +15,8 @@ def last_digit(published: str) -> float:
     >>> last_digit("0.180"), last_digit("115"), last_digit("1.5e-3")
     (0.001, 1.0, 0.0001)
     """
-    return float(Decimal(1).scaleb(int(Decimal(published).as_tuple().exponent)))
+    exponent = int(Decimal(published).as_tuple().exponent)
+    return float(Decimal(1).scaleb(exponent))
 
 
 def z_score(ours: Summarised, published: str, their_count: int, *, is_rate: bool) -> float:
@@ -23,14 +24,16 @@ def z_score(ours: Summarised, published: str, their_count: int, *, is_rate: bool
     theirs = float(published)
     if math.isnan(ours.value):
         return math.nan
-    if (gap := abs(ours.value - theirs) - last_digit(published) / 2) <= 0:
+    gap = abs(ours.value - theirs) - last_digit(published) / 2
+    if gap <= 0:
         return 0.0
     if is_rate:  # pooled, because a rate of 0 or 1 has an mcse of 0
         p = (ours.value * ours.n_used + theirs * their_count) / (ours.n_used + their_count)
         error = math.sqrt(max(p * (1 - p), 0) * (1 / ours.n_used + 1 / their_count))
     else:
         error = ours.mcse * math.sqrt(1 + ours.n_used / their_count)
-    return math.copysign(gap / error if error else math.inf, ours.value - theirs)
+    size = gap / error if error else math.inf
+    return math.copysign(size, ours.value - theirs)
 
 
 def verdict(z: float) -> str:

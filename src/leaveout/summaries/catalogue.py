@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from leaveout.formula.nodes import FormulaError, Node, column_names, reducer_names
 from leaveout.formula.parse import parse
-from leaveout.messages import suggest
+from leaveout.messages import Notice, suggest
 
 CATALOGUE = {
     "bias": "mean(estimate - truth)",
@@ -25,18 +25,26 @@ CATALOGUE = {
 }
 _WITHOUT_PVALUE = "mean(low > 0 or high < 0)"
 RATES = frozenset({"coverage", "bias_eliminated_coverage", "rejection"})
+INTERVAL_COLUMNS = ("estimate", "se", "df", "low", "high")
+"""An interval is given by its ends, or implied by the others."""
+OUTPUT_COLUMNS = ("estimate", "se", "low", "high", "pvalue")
+"""A method that works gives at least one of these."""
 
 
 @dataclass(frozen=True)
 class Summary:
+    """A formula over the replicates of one method, with the name that results give it."""
+
     name: str
     formula: str
 
     @classmethod
     def named(cls, name: str) -> Summary:
+        """A summary of the catalogue."""
         if name not in CATALOGUE:
+            cure = "{nearest} Or {define_summary}."
             raise FormulaError(
-                f"there is no summary {name!r}. {suggest(name, CATALOGUE)} Or give a name and a formula."
+                Notice("there is no summary {name!r}.", cure, name=name, nearest=suggest(name, CATALOGUE))
             )
         return cls(name, CATALOGUE[name])
 
@@ -44,9 +52,11 @@ class Summary:
     def defined(cls, name: str, formula: str) -> Summary:
         """A summary by its formula, or one of the catalogue under another name."""
         summary = cls(name, CATALOGUE.get(formula.strip(), formula))
-        if not reducer_names(tree := parse(summary.formula)):
-            named = [f"Write {CATALOGUE[own]} in place of {own}." for own in column_names(tree) if own in CATALOGUE]
-            cure = " ".join(named) or f"Write, say, mean({formula})."
+        tree = parse(summary.formula)
+        if not reducer_names(tree):
+            catalogued = [word for word in column_names(tree) if word in CATALOGUE]
+            cures = [f"Write {CATALOGUE[word]} in place of {word}." for word in catalogued]
+            cure = " ".join(cures) or f"Write, say, mean({formula})."
             raise FormulaError(f"{formula!r} does not summarise the replicates. {cure}")
         return summary
 
@@ -56,7 +66,7 @@ class Summary:
 
     @property
     def definition(self) -> str:
-        """For a reader."""
+        """The formula as a report shows it."""
         if self.formula == CATALOGUE["rejection"]:
             return f"{self.formula}; without a pvalue, {_WITHOUT_PVALUE}"
         return self.formula
@@ -67,11 +77,12 @@ class Summary:
         return parse(_WITHOUT_PVALUE if by_interval else self.formula)
 
     def reads(self, available: Collection[str]) -> list[str]:
-        """Those of the available columns that it may need, to give an interval's ends too."""
+        """The available columns that the summary may need, including those that imply an interval's ends."""
         names = column_names(self.tree(available)) + column_names(self.tree([]))
-        for method, dot, column in [name.rpartition(".") for name in names]:
+        for name in list(names):
+            method, dot, column = name.rpartition(".")
             if column in ("low", "high"):
-                names += [method + dot + own for own in ("estimate", "se", "df", "low", "high")]
+                names += [f"{method}{dot}{part}" for part in INTERVAL_COLUMNS]
         return [name for name in dict.fromkeys(names) if name in available]
 
     def lacks(self, available: Collection[str]) -> list[str]:
@@ -83,5 +94,7 @@ class Summary:
 def is_implied(name: str, available: Collection[str]) -> bool:
     """Whether the name is the `low` or `high` of a method that gives only `estimate` and `se`."""
     method, dot, column = name.rpartition(".")
-    has = {own: f"{method}{dot}{own}" in available for own in ("estimate", "se", "low", "high")}
-    return column in ("low", "high") and has["estimate"] and has["se"] and not (has["low"] or has["high"])
+    if column not in ("low", "high"):
+        return False
+    given = {part for part in ("estimate", "se", "low", "high") if f"{method}{dot}{part}" in available}
+    return given == {"estimate", "se"}

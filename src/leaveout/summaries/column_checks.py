@@ -18,16 +18,23 @@ _OTHER_NAMES = {
 
 
 def overlooked(summary: Summary, available: Collection[str], names: Collection[str]) -> Iterator[tuple[str, str]]:
-    """Each name that seems to be that of a column which the summary does without, and that column.
+    """Find the columns that the summary would use if they had their usual names. Yield each with that name.
 
     >>> list(overlooked(Summary.named("coverage"), ["estimate", "se"], ["conf.low", "p.value"]))
     [('conf.low', 'low')]
     """
-    is_implicit = any(is_implied(name, available) for name in column_names(summary.tree(available)))
-    wanted = ["low", "high", "df"] * is_implicit + ["pvalue"] * (summary.formula == CATALOGUE["rejection"])
-    keys = {name: re.sub(r"[\W_]", "", name.lower()) for name in names}
-    for column in [own for own in wanted if own not in available]:
-        yield from ((name, column) for name, key in keys.items() if re.fullmatch(_OTHER_NAMES[column], key))
+    wanted = []
+    if any(is_implied(name, available) for name in column_names(summary.tree(available))):
+        wanted += ["low", "high", "df"]
+    if summary.formula == CATALOGUE["rejection"]:
+        wanted.append("pvalue")
+    for column in wanted:
+        if column in available:
+            continue
+        for name in dict.fromkeys(names):
+            letters = re.sub(r"[\W_]", "", name.lower())
+            if re.fullmatch(_OTHER_NAMES[column], letters):
+                yield name, column
 
 
 def impossible(columns: Mapping[str, Array]) -> Iterator[tuple[str, Mask, str]]:
@@ -38,5 +45,8 @@ def impossible(columns: Mapping[str, Array]) -> Iterator[tuple[str, Mask, str]]:
         ("low", -np.inf, columns.get("high", np.inf), "an interval's low end cannot be above its high end"),
     ]
     for name, least, most, rule in limits:
-        if name in columns and (rows := (columns[name] < least) | (columns[name] > most)).any():
+        if name not in columns:
+            continue
+        rows = (columns[name] < least) | (columns[name] > most)
+        if rows.any():
             yield name, rows, rule

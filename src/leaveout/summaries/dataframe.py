@@ -12,10 +12,10 @@ import numpy as np
 
 from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.nodes import FormulaError
-from leaveout.messages import listed, suggest
+from leaveout.messages import LibraryError, Notice, listed, suggest
 from leaveout.resampling.checks import tail, warn
 from leaveout.resampling.data import as_floats, from_records, named_columns
-from leaveout.summaries.catalogue import Summary
+from leaveout.summaries.catalogue import OUTPUT_COLUMNS, Summary
 from leaveout.summaries.column_checks import impossible, overlooked
 from leaveout.summaries.mcse import RESULT_COLUMNS, summarise_replicates
 
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Summaries = str | Mapping[str, str] | Sequence[str | Mapping[str, str]]
+
+_ALL_ROWS = slice(None)
 
 
 def summarise(
@@ -55,7 +57,8 @@ def summarise(
 
     Returns
     -------
-    The `by` columns, then `summary`, `value`, `mcse`, `n_used` and `n_failed`.
+    DataFrame
+        The `by` columns, then `summary`, `value`, `mcse`, `n_used` and `n_failed`.
 
     Examples
     --------
@@ -67,34 +70,46 @@ def summarise(
     """
     import pandas as pd
 
-    tail(level)
-    wanted, keys = (
-        _as_summaries(summaries),
-        [by] if isinstance(by, str) else list(dict.fromkeys(() if by is None else by)),
-    )
+    tail(level)  # refuses a bad one
+    wanted = _as_summaries(summaries)
+    keys = _as_keys(by)
     table = ReplicateFrame(frame, keys, truth, method, replicate)
-    firsts, results = [], []
     for summary in wanted:
         table.require(summary)
     for message in dict.fromkeys(table.doubts(wanted)):
         warn(message)
-    for rows in table.groups(keys):
+
+    first_rows = []
+    results = []
+    for rows in table.groups():
         for summary in wanted:
-            if (columns := table.columns(summary, rows)) is None:
+            columns = table.columns(summary, rows)
+            if columns is None:
                 continue
             result = summarise_replicates(summary, columns, table.constants, level, len(rows))
             if result.n_used and np.isnan(result.value):
                 warn(f"The summary {summary.name!r} is not finite. Look for a division by 0, or too few replicates.")
-            firsts.append(rows[0])
+            first_rows.append(rows[0])
             results.append({"summary": summary.name, **asdict(result)})
-    labels = table.frame[keys].iloc[firsts].reset_index(drop=True)
+    labels = table.frame[keys].iloc[first_rows].reset_index(drop=True)
     return pd.concat([labels, pd.DataFrame(results, columns=list(RESULT_COLUMNS))], axis=1)
+
+
+def _error(argument: str, text: str) -> LibraryError:
+    return LibraryError(Notice.plain(text, argument))
+
+
+def _as_keys(by: str | Sequence[str] | None) -> list[str]:
+    if by is None:
+        return []
+    return [by] if isinstance(by, str) else list(dict.fromkeys(by))
 
 
 def _as_summaries(summaries: Summaries) -> list[Summary]:
     found: list[Summary] = []
+    items = summaries if isinstance(summaries, list | tuple) else [summaries]
     try:
-        for item in summaries if isinstance(summaries, list | tuple) else [summaries]:
+        for item in items:
             if isinstance(item, str):
                 found.append(Summary.named(item))
             elif isinstance(item, Mapping) and all(isinstance(formula, str) for formula in item.values()):
@@ -102,7 +117,7 @@ def _as_summaries(summaries: Summaries) -> list[Summary]:
             else:
                 raise FormulaError(f"each must be a name or {{name: formula}}, not {item!r}.")
     except FormulaError as error:
-        raise FormulaError(f"summaries: {error}") from None
+        raise error.about("summaries") from None
     if not found or len({summary.name for summary in found}) < len(found):
         raise ValueError("summaries must hold at least one summary, and no name twice.")
     return found
@@ -114,17 +129,32 @@ class ReplicateFrame:
     def __init__(self, frame: Any, by: list[str], truth: float | str | None, method: str, replicate: str) -> None:
         import pandas as pd
 
-        if not isinstance(frame := named_columns(from_records(frame)), pd.DataFrame | Mapping):
+        frame = named_columns(from_records(frame))
+        if not isinstance(frame, pd.DataFrame | Mapping):
             raise ValueError(f"frame must be a DataFrame or a dict of columns, not {type(frame).__name__}.")
-        self.frame, self.by, self.method, self.replicate = pd.DataFrame(frame), by, method, replicate
+        self.frame = pd.DataFrame(frame)
         if self.frame.empty or not self.frame.columns.is_unique:
             raise ValueError("frame must have rows, and no two columns of one name.")
         for key in by:
             self._require_column("by", key)
             if key in RESULT_COLUMNS:
-                raise ValueError(f"by: the result has a column {key!r} of its own. Rename yours.")
+                raise _error("by", f"the result has a column {key!r} of its own. Rename yours.")
+        self.by = by
+        self.method = method
+        self.replicate = replicate
+
+        # For each name in a formula, the frame's column or a number.
         self.sources = {str(name): name for name in self.frame.columns}
         self.constants: dict[str, float] = {}
+        self._set_truth(truth)
+        self.sources.pop("level", None)  # a factor of that name must not pass for the confidence level
+
+        self.methods = [str(name) for name in self.frame[method].unique()] if method in self.frame else []
+        self._floats: dict[str, Array] = {}
+        self._partners: dict[str, Indices] = {}
+        self._kinds_that_give: dict[str, set[int]] = {}
+
+    def _set_truth(self, truth: float | str | None) -> None:
         if isinstance(truth, str):
             self._require_column("truth", truth)
             self.sources["truth"] = truth
@@ -133,30 +163,28 @@ class ReplicateFrame:
             self.sources.pop("truth", None)
         elif truth is not None:
             raise ValueError(f"truth must be a finite number or a column's name, not {truth!r}.")
-        self.sources.pop("level", None)  # a factor of that name must not pass for the confidence level
-        self.methods = [str(name) for name in self.frame[method].unique()] if method in self.frame else []
-        self._floats: dict[str, Array] = {}
-        self._partners: dict[str, Indices] = {}
-        self._givers: dict[str, set[int]] = {}
 
     def _require_column(self, argument: str, name: str) -> None:
         if name not in self.frame.columns:
-            raise ValueError(f"{argument}: frame has no column {name!r}. {suggest(name, self.frame.columns)}")
+            raise _error(argument, f"frame has no column {name!r}. {suggest(name, self.frame.columns)}")
 
-    def groups(self, keys: list[str]) -> Iterator[Indices]:
+    def groups(self) -> list[Indices]:
         """The rows of each group, in the order in which the groups first appear."""
-        numbers = self._group_numbers(keys)
+        numbers = self._group_numbers(self.by)
         order = np.argsort(numbers, kind="stable")
-        return iter(np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1))
+        starts = np.flatnonzero(np.diff(numbers[order])) + 1
+        return np.split(order, starts)
 
     def doubts(self, summaries: list[Summary]) -> Iterator[str]:
+        """Warnings that the frame may not mean what it will be taken to mean."""
         if self._pools_methods():
             yield f"Rows that differ in {self.method!r} are pooled. Add it to by, to keep the methods apart."
         others = [name for name in self.sources if name not in self.by]
         for summary in summaries:
             for name, role in overlooked(summary, self.sources, others):
                 yield f"The column {name!r} is not used. If it should be, call it {role!r}."
-            for name, rows, rule in impossible({own: self._column(own, slice(None)) for own in self._names(summary)}):
+            columns = {name: self._column(name, _ALL_ROWS) for name in self._names(summary)}
+            for name, rows, rule in impossible(columns):
                 yield f"Check {name!r} in row {rows.argmax()} (counting from 0): {rule}."
 
     def _pools_methods(self) -> bool:
@@ -171,9 +199,11 @@ class ReplicateFrame:
 
     def _names(self, summary: Summary) -> list[str]:
         """The columns that the summary might read, as far as the frame has them."""
-        return summary.reads({*self.sources, *(f"{method}.{name}" for method in self.methods for name in self.sources)})
+        paired = {f"{method}.{name}" for method in self.methods for name in self.sources}
+        return summary.reads({*self.sources, *paired})
 
     def require(self, summary: Summary) -> None:
+        """Refuse a summary that needs a column which the frame lacks."""
         for name in summary.lacks([*self._names(summary), *self.constants]):
             method, dot, _ = name.rpartition(".")
             if dot:
@@ -184,7 +214,7 @@ class ReplicateFrame:
                 cure = f"There is no method {method!r}. {suggest(method, self.methods)}"
             else:
                 cure = f"frame has the columns {listed(map(repr, self.frame.columns), most=30)}."
-            raise ValueError(f"summaries: {summary.name!r} needs {name!r}. {cure}")
+            raise _error("summaries", f"{summary.name!r} needs {name!r}. {cure}")
 
     def columns(self, summary: Summary, rows: Indices) -> dict[str, Array] | None:
         """What the summary reads for a group, or None if the group's method does not give it."""
@@ -194,24 +224,29 @@ class ReplicateFrame:
             return given
         if self.method not in self.by:  # nothing shows that the group is a method of its own, so it has failed
             return columns
-        has_failed = all(np.isnan(column).all() for name, column in columns.items() if name != "truth")
-        return columns if has_failed and not any(self._is_given(n, rows) for n in self._outputs()) else None
+        is_empty = all(np.isnan(column).all() for name, column in columns.items() if name != "truth")
+        if is_empty and not self._gives_any_output(rows):  # the method has failed on every replicate
+            return columns
+        return None
 
-    def _outputs(self) -> list[str]:
-        return [name for name in ("estimate", "se", "low", "high", "pvalue") if name in self.sources]
+    def _gives_any_output(self, rows: Indices) -> bool:
+        return any(self._is_given(name, rows) for name in OUTPUT_COLUMNS if name in self.sources)
 
     def _is_given(self, name: str, rows: Indices) -> bool:
         """Whether these rows' method ever gives the column for their statistic. If not, that is no failure."""
-        if name not in self._givers:
-            self._givers[name] = set(np.unique(self._kinds[~np.isnan(self._column(name, slice(None)))]))
-        return self._kinds[rows[0]] in self._givers[name]
+        if name not in self._kinds_that_give:
+            has_value = ~np.isnan(self._column(name, _ALL_ROWS))
+            self._kinds_that_give[name] = set(np.unique(self._kinds[has_value]))
+        return self._kinds[rows[0]] in self._kinds_that_give[name]
 
     @cached_property
     def _kinds(self) -> Indices:
+        """Numbers the rows by their method and statistic; or by their group, if `by` lacks the method."""
         keys = [key for key in self.by if key in (self.method, "statistic")]
         return self._group_numbers(keys if self.method in keys else self.by)
 
     def _column(self, name: str, rows: Indices | slice) -> Array:
+        """The values of a name in a formula, such as `se` or `other.se`."""
         if name not in self.sources:
             other, _, name = name.rpartition(".")
             partners = self._partner_rows(other)[rows]
@@ -223,22 +258,24 @@ class ReplicateFrame:
     def _partner_rows(self, other: str) -> Indices:
         """For each row, the other method's row on the same replicate of the same group, or −1."""
         if other not in self._partners:
-            self._require_column("replicate", self.replicate)
-            if self.method not in self.by:
-                raise ValueError(f"by must include {self.method!r} for a paired summary.")
             keys = [key for key in self.by if key not in (self.method, self.replicate)]
-            if self.frame[self.replicate].isna().any():
-                raise ValueError(
-                    f"replicate: the column {self.replicate!r} has missing values, so rows cannot be paired."
-                )
-            if self.frame.duplicated([*keys, self.method, self.replicate]).any():
-                raise ValueError(
-                    f"replicate: a method has one value of {self.replicate!r} twice in a group. "
-                    "Add the columns that tell those rows apart to by."
-                )
+            self._require_pairs(keys)
             numbers = self._group_numbers([*keys, self.replicate])
-            theirs = np.flatnonzero(self.frame[self.method].astype(str) == other)
+            their_rows = np.flatnonzero(self.frame[self.method].astype(str) == other)
             row_of = np.full(numbers.max() + 1, -1)
-            row_of[numbers[theirs]] = theirs
+            row_of[numbers[their_rows]] = their_rows
             self._partners[other] = row_of[numbers]
         return self._partners[other]
+
+    def _require_pairs(self, keys: list[str]) -> None:
+        self._require_column("replicate", self.replicate)
+        if self.method not in self.by:
+            raise ValueError(f"by must include {self.method!r} for a paired summary.")
+        if self.frame[self.replicate].isna().any():
+            raise _error("replicate", f"the column {self.replicate!r} has missing values, so rows cannot be paired.")
+        if self.frame.duplicated([*keys, self.method, self.replicate]).any():
+            raise _error(
+                "replicate",
+                f"a method has one value of {self.replicate!r} twice in a group. "
+                "Add the columns that tell those rows apart to by.",
+            )

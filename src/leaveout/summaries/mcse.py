@@ -32,12 +32,15 @@ RESULT_COLUMNS = ("summary", "value", "mcse", "n_used", "n_failed")
 RESAMPLES = 200
 _SEED = 0
 _MARGIN = 2.5
-_NONE = np.empty(0)
+"""How many standard errors of safety a pilot's estimate gets."""
+_NO_CHANGES = np.empty(0)
 _ALPHA = parse("1 - level")
 
 
 @dataclass(frozen=True)
 class Summarised:
+    """A summary's value and MCSE, and how many replicates it used and had to leave out."""
+
     value: float
     mcse: float
     n_used: int
@@ -48,7 +51,9 @@ def summarise_replicates(
     summary: Summary, columns: Mapping[str, Array], constants: Mapping[str, float], level: float, count: int
 ) -> Summarised:
     """Use those of the `count` replicates on which all the summary's columns are finite."""
-    return _summarise(_statistic(summary, columns, constants, level, count), count)[0]
+    statistic = _statistic(summary, columns, constants, level, count)
+    result, _ = _summarise(statistic, count)
+    return result
 
 
 def replicates_needed(
@@ -67,15 +72,19 @@ def replicates_needed(
     statistic = _statistic(summary, columns, constants, level, count)
     pilot, changes = _summarise(statistic, count)
     if statistic and _is_share(statistic):
-        n = pilot.n_used
-        p = min(pilot.value, 1 - pilot.value)
-        p = min(0.5, (n * p + _MARGIN**2 / 2 + _MARGIN * np.sqrt(n * p * (1 - p) + _MARGIN**2 / 4)) / (n + _MARGIN**2))
-        return float(1.05 * p * (1 - p) / mcse**2 * count / n)
+        rarer_share = min(pilot.value, 1 - pilot.value)
+        p = min(0.5, _wilson_upper_bound(rarer_share, pilot.n_used))
+        return float(1.05 * p * (1 - p) / mcse**2 * count / pilot.n_used)
     if not pilot.mcse > 0:
         return pilot.mcse
     squares = deviations(changes[np.isfinite(changes)]) ** 2
     margin = max(0.1, _MARGIN * squares.std() / squares.mean() / np.sqrt(len(squares)))
     return float(count * (pilot.mcse / mcse) ** 2 * (1 + margin))
+
+
+def _wilson_upper_bound(p: float, n: int) -> float:
+    z = _MARGIN
+    return float((n * p + z**2 / 2 + z * np.sqrt(n * p * (1 - p) + z**2 / 4)) / (n + z**2))
 
 
 def _is_share(statistic: FormulaStatistic) -> bool:
@@ -89,33 +98,45 @@ def _is_share(statistic: FormulaStatistic) -> bool:
 def _statistic(
     summary: Summary, columns: Mapping[str, Array], constants: Mapping[str, float], level: float, count: int
 ) -> FormulaStatistic | None:
-    """The summary on the good replicates, if there are any."""
-    # Rounded, because 1 - 0.9 is just under 0.1 in binary, and an exact test can give just that.
-    formula = rewrite(summary.tree(columns), lambda node: Number(round(1 - level, 12)) if node == _ALPHA else node)
-    constants = {"level": level, **constants}
-    formula = substitute(formula, {name: value for name, value in constants.items() if name not in columns})
-    used = {
-        name: columns[name] if name in columns else implied_end(name, columns, level) for name in column_names(formula)
-    }
-    good = np.ones(count, dtype=bool)
-    for column in used.values():
-        good &= np.isfinite(column)
-    if not (n := int(good.sum())):
+    """The summary as a statistic of the replicates on which its columns are finite, if there are any."""
+    formula = _with_constants(summary.tree(columns), columns, constants, level)
+    used = {}
+    is_good = np.ones(count, dtype=bool)
+    for name in column_names(formula):
+        used[name] = columns[name] if name in columns else implied_end(name, columns, level)
+        is_good &= np.isfinite(used[name])
+    n = int(is_good.sum())
+    if n == 0:
         return None
-    used = {name: column if n == count else column[good] for name, column in used.items()}
+    if n < count:
+        used = {name: column[is_good] for name, column in used.items()}
     try:
         formula = _without_loose_columns(formula, used)
         check_statistic(formula, used)
     except FormulaError as error:
         raise FormulaError(f"summary {summary.name!r}: {error}") from None
-    return FormulaStatistic([formula], [{name: c[None] for name, c in used.items()} or {"": np.zeros((1, n))}])
+    sample = {name: column[None] for name, column in used.items()}
+    # A formula of constants, such as mean(truth), still needs rows to run over.
+    return FormulaStatistic([formula], [sample or {"": np.zeros((1, n))}])
+
+
+def _with_constants(formula: Node, columns: Mapping[str, Array], constants: Mapping[str, float], level: float) -> Node:
+    """Put in the level, and the constants that no column hides."""
+    # Rounded, because 1 - 0.9 is just under 0.1 in binary, and an exact test can give just that.
+    alpha = Number(round(1 - level, 12))
+    formula = rewrite(formula, lambda node: alpha if node == _ALPHA else node)
+    constants = {"level": level, **constants}
+    return substitute(formula, {name: value for name, value in constants.items() if name not in columns})
 
 
 def _summarise(statistic: FormulaStatistic | None, count: int) -> tuple[Summarised, Array]:
-    """With the replicates that the MCSE came from."""
-    n = statistic.sizes[0] if statistic else 0
-    if not (statistic and np.isfinite(value := float(statistic.estimate[0, 0]))):
-        return Summarised(np.nan, np.nan, n, count - n), _NONE
+    """The result, and the jackknife's or the bootstrap's changes that its MCSE came from."""
+    if statistic is None:
+        return Summarised(np.nan, np.nan, 0, count), _NO_CHANGES
+    (n,) = statistic.sizes
+    value = float(statistic.estimate[0, 0])
+    if not np.isfinite(value):
+        return Summarised(np.nan, np.nan, n, count - n), _NO_CHANGES
     mcse, changes = _mcse(statistic, statistic.formulas[0])
     return Summarised(value, mcse, n, count - n), changes
 
@@ -128,10 +149,13 @@ def _without_loose_columns(formula: Node, columns: Mapping[str, Array]) -> Node:
 
 def implied_end(name: str, columns: Mapping[str, Array], level: float) -> Array:
     """An end of the interval that a method's `estimate`, `se` and perhaps `df` imply."""
-    method, upper = name.removesuffix("low").removesuffix("high"), 1 - tail(level)
-    df, se = columns.get(f"{method}df"), columns[f"{method}se"]
+    method = name.removesuffix("low").removesuffix("high")
+    se = columns[f"{method}se"]
+    df = columns.get(f"{method}df")
+    upper = 1 - tail(level)
     with np.errstate(all="ignore"):
-        margin = np.where(se < 0, np.nan, se) * (normal_quantile(upper) if df is None else t_quantile(upper, df))
+        quantile = normal_quantile(upper) if df is None else t_quantile(upper, df)
+        margin = np.where(se < 0, np.nan, se) * quantile
         return columns[f"{method}estimate"] + (margin if name.endswith("high") else -margin)
 
 
@@ -139,7 +163,7 @@ def _mcse(statistic: FormulaStatistic, formula: Node) -> tuple[float, Array]:
     """The jackknife is right for smooth functions of moments, the bootstrap for the rest, neither for extremes."""
     reducers = reducer_names(formula)
     if reducers & EXTREMES:
-        return np.nan, _NONE
+        return np.nan, _NO_CHANGES
     try:
         if reducers & QUANTILES or is_nested(formula):
             bootstrap = Bootstrap(statistic, Scheme(), RESAMPLES, [np.random.SeedSequence(_SEED)])
@@ -147,4 +171,4 @@ def _mcse(statistic: FormulaStatistic, formula: Node) -> tuple[float, Array]:
         jackknife = Jackknife(statistic, Scheme())
         return float(jackknife.se[0, 0]), jackknife.replicates[0].changes[0, 0]
     except TooLittleData:
-        return np.nan, _NONE
+        return np.nan, _NO_CHANGES

@@ -1,0 +1,1 @@
+"""The work of `jackknife`, `bootstrap`, `compare` and `summarise`: read a file, call the library, print."""

@@ -1,0 +1,266 @@
+"""From a user's file to a sample for each formula and each group, under the commands' rules for missing values."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Literal, cast
+
+import numpy as np
+
+from leaveout.cli.analysis.console import Remarks, in_flags, visible
+from leaveout.cli.options import CommonFlags
+from leaveout.files.errors import InputError
+from leaveout.formula.nodes import Column, FormulaError, Node, column_names
+from leaveout.formula.parse import NAMED_STATISTICS, check_statistic, parse, parse_statistic
+from leaveout.formula.reducers import REDUCERS
+from leaveout.messages import counted, listed
+from leaveout.readers import DataTable, Hints, Labels, read_table
+from leaveout.readers.arrow import Floats, Mask, Rows
+from leaveout.readers.cells import shown
+from leaveout.readers.doubts import require_observations
+from leaveout.resampling.checks import TooLittleData
+
+# The file and its columns
+
+
+def read_file(common: CommonFlags, expected: Iterable[str]) -> DataTable:
+    """`expected` are names of columns, which help to find the header."""
+    decimal = cast('Literal["point", "comma"] | None', common.decimal)
+    hints = Hints(common.sheet, common.header, common.separator, decimal, common.encoding, tuple(expected))
+    return read_table(common.file, hints)
+
+
+def observations(table: DataTable, name: str) -> Floats:
+    """A column's numbers. Unless a study wrote the file, it is checked for rows that are not observations."""
+    values = table.numbers(name)
+    if table.study is None:
+        require_observations(table, table.column(name).name, values)
+    return values
+
+
+def label_columns(table: DataTable, names: Sequence[str], remarks: Remarks) -> dict[str, Labels]:
+    """Columns of labels, by the file's own spelling of their names."""
+    columns = {table.column(name).name: table.labels(name) for name in names}
+    for name, labels in columns.items():
+        spellings = Counter(label.casefold() for label in labels.names)
+        repeated = [spelling for spelling, count in spellings.items() if count > 1]
+        if repeated:
+            twins = listed(shown(label) for label in labels.names if label.casefold() == repeated[0])
+            remarks.warn(f"Column {shown(name)} has the labels {twins}, which are kept apart. Is one a slip?")
+    return columns
+
+
+# Missing values
+
+
+def complete_rows(table: DataTable, missing: Mapping[str, Mask], drop: bool, remarks: Remarks) -> Rows:
+    """The rows that have a value in each of some columns. Any others are an error, unless they may be dropped."""
+    is_lacking = np.logical_or.reduce([np.zeros(len(table), bool), *missing.values()])
+    if is_lacking.any():
+        if not drop or is_lacking.all():
+            raise missing_error(table, missing, "to leave such rows out")
+        rows = np.flatnonzero(is_lacking)
+        remarks.notes.append(
+            f"Left out {len(rows):,} of {counted(len(table), 'row')}, "
+            f"for a missing value in {_columns_with_gaps(missing)}: {table.place(rows)}."
+        )
+    return np.flatnonzero(~is_lacking)
+
+
+def missing_error(table: DataTable, missing: Mapping[str, Mask], effect: str) -> InputError:
+    """`effect` says what --drop-missing would do."""
+    is_lacking = np.logical_or.reduce(list(missing.values()))
+    if is_lacking.all():
+        message = f"every row lacks a value in {_columns_with_gaps(missing)}. Choose another column."
+        if table.is_workbook:
+            message += " If its cells are formulas, open the workbook and save it again."
+        return table.error(message)
+    message = f"a value is missing in {_columns_with_gaps(missing)}. Fill it in, or pass --drop-missing {effect}."
+    return table.error(message, np.flatnonzero(is_lacking))
+
+
+def _columns_with_gaps(missing: Mapping[str, Mask]) -> str:
+    names = [shown(name) for name, rows in missing.items() if rows.any()]
+    return f"column {listed(names, 'or')}"
+
+
+# Groups
+
+
+@dataclass(frozen=True)
+class RowGroup:
+    """The rows that share a label in each `--by` column."""
+
+    labels: tuple[str, ...]
+    rows: Rows
+
+    @property
+    def name(self) -> str:
+        return ", ".join(map(shown, self.labels))
+
+
+def _groups_of(by: Sequence[Labels], rows: Rows) -> list[RowGroup]:
+    """The groups, in the order in which they first appear."""
+    if not by:
+        return [RowGroup((), rows)]
+    numbers = by[0].codes[rows]
+    for labels in by[1:]:  # numbered afresh each time, so that the product cannot overflow
+        _, numbers = np.unique(numbers * len(labels.names) + labels.codes[rows], return_inverse=True)
+    order = np.argsort(numbers.astype(np.min_scalar_type(numbers.max())), kind="stable")  # a radix sort, if small
+    starts = np.flatnonzero(np.diff(numbers[order])) + 1
+    groups = []
+    for members in sorted(np.split(rows[order], starts), key=lambda members: members[0]):
+        names = tuple(labels.names[labels.codes[members[0]]] for labels in by)
+        groups.append(RowGroup(names, members))
+    return groups
+
+
+def _warn_of_lost_groups(by: list[Labels], kept: list[RowGroup], formula: str, remarks: Remarks) -> None:
+    labelled_rows = np.flatnonzero(~np.logical_or.reduce([labels.missing for labels in by]))
+    present = {group.labels for group in kept}
+    lost = [group.name for group in _groups_of(by, labelled_rows) if group.labels not in present]
+    if lost:
+        remarks.warn(f"No row is left of {counted(len(lost), 'group')}: {listed(lost)}.", formula)
+
+
+# Samples
+
+
+@dataclass(frozen=True)
+class GroupSample:
+    """One group's rows, in the columns that one formula uses."""
+
+    table: DataTable
+    formula: str
+    tree: Node
+    group: RowGroup
+    data: dict[str, Floats]
+    clusters: Labels | None
+
+    @property
+    def rows(self) -> Rows:
+        return self.group.rows
+
+    @property
+    def subject(self) -> str:
+        """What messages call the sample."""
+        return f"{self.formula} in {self.group.name}" if self.group.labels else self.formula
+
+    @property
+    def title(self) -> str:
+        """What plots call the sample."""
+        labels = ", ".join(self.group.labels)
+        return visible(f"{labels}: {self.formula}" if labels else self.formula)
+
+    def explain(self, error: ValueError) -> str:
+        """The library's error about this sample, in terms of flags and of the file's lines."""
+        return in_flags(error, lambda fault: self.table.place(self.rows[list(fault.positions)]))
+
+    @contextmanager
+    def analysed(self, remarks: Remarks) -> Iterator[None]:
+        """Take the library's errors and warnings during the block as being about this sample."""
+        try:
+            with remarks.listening(self.subject):
+                yield
+        except ValueError as error:
+            message = f"{self.subject}: {self.explain(error)}"
+            if isinstance(error, TooLittleData) and self.group.labels and len(self.rows) < 4:
+                message += f" Check the label in {self.table.place(self.rows)}, or remove this group."
+            raise self.table.error(message) from None
+
+
+@dataclass(frozen=True)
+class FileSamples:
+    """All the samples of a file. `by` has the file's own names for the columns that label the groups."""
+
+    by: list[str]
+    by_formula: list[list[GroupSample]]
+
+    def by_group(self) -> list[GroupSample]:
+        """The samples, with each group's formulas together."""
+        groups: dict[tuple[str, ...], list[GroupSample]] = {}
+        for samples in self.by_formula:
+            for sample in samples:
+                groups.setdefault(sample.group.labels, []).append(sample)
+        return [sample for samples in groups.values() for sample in samples]
+
+
+def read_samples(
+    common: CommonFlags, formulas: Sequence[str], by: Sequence[str], cluster: str | None, remarks: Remarks
+) -> FileSamples:
+    """A formula's rows depend on its own columns alone, so that adding a formula changes no other's result."""
+    texts = list(dict.fromkeys(text.strip() for text in formulas))
+    trees = {text: _tree(text, []) for text in texts if not _is_bare_name(text)}
+    number_names = [name for tree in trees.values() for name in column_names(tree)]
+    label_names = list(by) if cluster is None else [*by, cluster]
+    table = read_file(common, expected=[*number_names, *label_names])
+
+    labels = label_columns(table, label_names, remarks)
+    keys = list(dict.fromkeys(table.column(name).name for name in by))
+    grouping = [labels[key] for key in keys]
+    clusters = None if cluster is None else labels[table.column(cluster).name]
+
+    numbers: dict[str, Floats] = {}
+    by_formula = []
+    for text in texts:
+        tree = trees[text] if text in trees else _on_first_columns(text, table, list(labels), remarks)
+        numbers |= {name: observations(table, name) for name in column_names(tree) if name not in numbers}
+        columns = {name: numbers[name] for name in column_names(tree)}
+        missing = {name: column.missing for name, column in labels.items()}
+        missing |= {table.column(name).name: np.isnan(values) for name, values in columns.items()}
+        rows = complete_rows(table, missing, common.drop_missing, remarks)
+        groups = _groups_of(grouping, rows)
+        if grouping and len(rows) < len(table):
+            _warn_of_lost_groups(grouping, groups, text, remarks)
+        samples = [GroupSample(table, text, tree, group, _taken(columns, group.rows), clusters) for group in groups]
+        by_formula.append(samples)
+
+    if clusters and "NA" in clusters.names:
+        remarks.warn("The rows labelled NA make one cluster. Empty those cells if their cluster is unknown.")
+    remarks.notes[:0] = table.notes
+    return FileSamples(keys, by_formula)
+
+
+def _taken(columns: dict[str, Floats], rows: Rows) -> dict[str, Floats]:
+    """Some rows of the columns. All of them are not copied."""
+    return {name: values if len(rows) == len(values) else values[rows] for name, values in columns.items()}
+
+
+# Formulas
+
+
+def _is_bare_name(text: str) -> bool:
+    return text in REDUCERS or text in NAMED_STATISTICS
+
+
+def _tree(text: str, columns: Sequence[str]) -> Node:
+    try:
+        if not _is_bare_name(text) and isinstance(parse(text), Column):
+            _refuse_lone_name(text)
+        tree = parse_statistic(text, columns)
+        check_statistic(tree, column_names(tree))
+    except FormulaError as error:
+        raise InputError(f"the formula {shown(text)}: {error}") from None
+    if not column_names(tree):
+        raise InputError(f"the formula {shown(text)} uses no column. Write, say, mean(x), or mean(`2020`).")
+    return tree
+
+
+def _refuse_lone_name(text: str) -> None:
+    """A name that is no statistic is a misspelt one, or a column's."""
+    try:
+        parse_statistic(text, [])
+    except FormulaError as error:
+        raise FormulaError(f"{error} For a column, write, say, mean({text}).") from None
+
+
+def _on_first_columns(text: str, table: DataTable, labels: list[str], remarks: Remarks) -> Node:
+    """A statistic's name alone is of the first columns that hold numbers, other than labels and row names."""
+    candidates = [column for column in table.columns if column.name and column.name not in labels]
+    numeric = [column for column in candidates if column.holds_numbers]
+    tree = _tree(text, [column.name for column in numeric or candidates])
+    used = column_names(tree)
+    if len(used) < len(candidates):
+        remarks.notes.append(f"{text} is of {listed(map(shown, used))}. To choose, name the columns in brackets.")
+    return tree

@@ -1,1 +1,0 @@
-"""What `jackknife`, `bootstrap`, `compare` and `summarise` share."""

@@ -1,0 +1,173 @@
+"""The arguments and flags of the four data commands. Every start of `leaveout` imports this, so it stays light."""
+
+import functools
+import inspect
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from leaveout.files.errors import InputError
+from leaveout.messages import counted, listed
+
+PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+class OutputFormat(StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+class Center(StrEnum):
+    estimate = "estimate"
+    corrected = "corrected"
+
+
+class JackknifeInterval(StrEnum):
+    t = "t"
+    normal = "normal"
+
+
+class BootstrapInterval(StrEnum):
+    bca = "bca"
+    percentile = "percentile"
+    basic = "basic"
+    normal = "normal"
+    studentized = "studentized"
+
+
+class DecimalMark(StrEnum):
+    point = "point"
+    comma = "comma"
+
+
+def checked_level(level: float | None) -> float | None:
+    if level is not None and not 0 < level < 1:
+        raise InputError(f"--level must lie between 0 and 1, as 0.95 does, not {level:g}.")
+    return level
+
+
+def _checked_plot(path: Path | None) -> Path | None:
+    if path is not None and path.suffix.lower() not in PLOT_SUFFIXES:
+        raise InputError(f"--plot must name a file that ends in {listed(PLOT_SUFFIXES, 'or')}, not {str(path)!r}.")
+    return path
+
+
+# What two or three commands take
+
+Formulas = Annotated[
+    list[str], Argument(metavar="FORMULA...", help="Such as 'sd(x) / mean(x)', or a name alone, such as median.")
+]
+ByFlag = Annotated[list[str] | None, Option(metavar="COLUMN", help="A column that labels the groups. May be repeated.")]
+LevelFlag = Annotated[float, Option(metavar="P", callback=checked_level, help="The confidence level.")]
+SeedFlag = Annotated[
+    int | None, Option(metavar="N", min=0, help="The random seed. By default a new one, which is shown.")
+]
+ClusterFlag = Annotated[str | None, Option(metavar="COLUMN", help="Keep together the rows that share this label.")]
+BlocksFlag = Annotated[int | None, Option(metavar="LENGTH", min=1, help="For a time series: moving blocks of rows.")]
+ThresholdFlag = Annotated[
+    int | None, Option(metavar="CYCLES", min=1, help="For a time series: chunks of cycles round its mean, such as 4.")
+]
+SeOfSeFlag = Annotated[
+    bool | None,
+    Option("--se-of-se/--no-se-of-se", help="The standard error of the se. By default, given for up to 5,000 rows."),
+]
+
+
+@dataclass(frozen=True)
+class CommonFlags:
+    """What all four commands take: a file, how to read it, and how to give the results."""
+
+    file: Annotated[
+        str, Argument(metavar="FILE", help="CSV or other text, a workbook, Parquet or Stata; - for standard input.")
+    ]
+    drop_missing: Annotated[
+        bool, Option("--drop-missing", help="Leave out rows with a missing value, and count them.")
+    ] = False
+    format: Annotated[OutputFormat, Option(help="A rounded table, or every digit.")] = OutputFormat.table
+    plot: Annotated[
+        Path | None, Option(metavar="FILE", callback=_checked_plot, help="Also draw a figure: .png, .pdf or .svg.")
+    ] = None
+    sheet: Annotated[str | None, Option(metavar="NAME", help="A workbook's sheet, by name or number.")] = None
+    header: Annotated[
+        int | None, Option(metavar="LINE", min=0, help="The line with the columns' names; 0 for none.")
+    ] = None
+    separator: Annotated[
+        str | None, Option(metavar="SIGN", help="comma, semicolon, tab, space, none or one character.")
+    ] = None
+    decimal: Annotated[DecimalMark | None, Option(help="The decimal mark, where 1,234 could be either.")] = None
+    encoding: Annotated[str | None, Option(metavar="NAME", help="The text's encoding, such as cp1250.")] = None
+
+
+def with_common_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the fields of `CommonFlags` as flags. It gets them in one object, as its first parameter."""
+    common = inspect.signature(CommonFlags).parameters
+
+    @functools.wraps(command)
+    def run(**flags: Any) -> None:
+        common_flags = CommonFlags(**{name: flags.pop(name) for name in common})
+        command(common_flags, **flags)
+
+    # Typer reads a command's flags from its signature, and lists them in that order.
+    file, *last = common.values()
+    _, *first = inspect.signature(command).parameters.values()
+    run.__signature__ = inspect.Signature([file, *first, *last])  # type: ignore[attr-defined]
+    return run
+
+
+@dataclass(frozen=True)
+class ChosenSeed:
+    value: int
+    notes: list[str]
+    """What to say if it comes to be used."""
+
+
+def choose_seed(flag: int | None) -> ChosenSeed:
+    if flag is not None:
+        return ChosenSeed(flag, [])
+    seed = secrets.randbelow(10**9)  # short enough to type again
+    return ChosenSeed(seed, [f"The seed was {seed}. Pass --seed {seed} to get the same numbers again."])
+
+
+@dataclass(frozen=True)
+class SchemeFlags:
+    """The flags that choose a scheme, checked against each other."""
+
+    cluster: str | None
+    blocks: int | None
+    threshold: int | None
+    delete: int | None = None
+    subsets: int | None = None
+    se_of_se: bool | None = None
+
+    def __post_init__(self) -> None:
+        flags = {"cluster": self.cluster, "blocks": self.blocks, "threshold": self.threshold, "delete": self.delete}
+        given = [f"--{flag}" for flag, value in flags.items() if value is not None]
+        if len(given) > 1:
+            raise InputError(f"{listed(given)} are different ways to resample. Choose one.")
+        if self.subsets is not None and self.delete is None:
+            raise InputError("--subsets counts the subsets of --delete. Pass that too, or neither.")
+        if self.se_of_se and not self.takes_single_rows:
+            raise InputError(f"se_of_se is not defined with {given[0]}. Leave out --se-of-se.")
+
+    @property
+    def takes_single_rows(self) -> bool:
+        width = self.blocks or self.delete or 1
+        return self.cluster is None and self.threshold is None and width == 1
+
+    def phrase(self) -> str:
+        """What follows "Jackknife" or "Bootstrap" in a title."""
+        if self.cluster is not None:
+            return f" of the clusters in {self.cluster}"
+        if self.delete is not None:
+            return f" of {counted(self.delete, 'row')} at a time"
+        if self.blocks is not None:
+            return f" of moving blocks of {counted(self.blocks, 'row')}"
+        if self.threshold is not None:
+            return f" of chunks of {counted(self.threshold, 'cycle')}"
+        return ""
