@@ -23,12 +23,14 @@ def sd(x: np.ndarray, axis: int | None = None) -> float:
 
 def side_by_side(work: str, peer: str, theirs: Callable[[], object], ours: Callable[[], object]) -> list[str]:
     """In turns, so that a busy moment falls on both."""
-    times = np.min([[cpu_seconds(theirs, 1), cpu_seconds(ours, 1)] for _ in range(7)], axis=0)
-    return [work, peer, f"{times[0]:.3g}", f"{times[1]:.3g}", f"{times[0] / times[1]:,.2f}"]
+    rounds = [[cpu_seconds(theirs, 1), cpu_seconds(ours, 1)] for _ in range(7)]
+    their_time, our_time = np.min(rounds, axis=0)
+    return [work, peer, f"{their_time:.3g}", f"{our_time:.3g}", f"{their_time / our_time:,.2f}"]
 
 
 def peers() -> None:
-    large, small = sample(40_000), sample(5000)
+    large = sample(40_000)
+    small = sample(5000)
     rows = [
         side_by_side(
             "jackknife se of `sd`, n = 40,000",
@@ -73,8 +75,9 @@ def peers() -> None:
 def growth() -> None:
     rows = []
     for name in ("sd", "median"):
-        times = [cpu_seconds(partial(lo.jackknife, sample(n), name)) for n in (10**6, 10**7)]
-        rows.append([f"jackknife of `{name}`", *(f"{own:.2f}" for own in times), f"{times[1] / times[0]:.1f}"])
+        small = cpu_seconds(partial(lo.jackknife, sample(10**6), name))
+        large = cpu_seconds(partial(lo.jackknife, sample(10**7), name))
+        rows.append([f"jackknife of `{name}`", f"{small:.2f}", f"{large:.2f}", f"{large / small:.1f}"])
     print_table(["Work", "Seconds at n = 10⁶", "At n = 10⁷", "Ratio"], rows)
 
 
