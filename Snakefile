@@ -3,10 +3,10 @@
 from leaveout.jobs.rules import Rules
 
 
-configfile: Path(workflow.basedir, "config", "config.yaml")
+configfile: workflow.current_basedir.join("config/config.yaml").get_path_or_uri(secret_free=True)
 
 
-jobs = Rules(config, workflow)
+jobs = Rules.of(config, workflow, rules, checkpoints)
 
 
 wildcard_constraints:
@@ -29,10 +29,6 @@ rule all:
 
 
 include: "workflow/rules/targets.smk"
-
-
-onstart:
-    jobs.start()
 
 
 onsuccess:

@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 import leaveout as lo
-from leaveout.jobs import simulate
+from leaveout.jobs.actions import run_in_this_process
 from leaveout.study.load import load_study
 from leaveout.study.plan import Plan
 from leaveout.usercode.modules import isolated
@@ -32,13 +32,11 @@ def plan_study(path, replicates=None, results=None):
     return Plan(load_study(path, replicates), results or path.parent / "results")
 
 
-def run_study(path, replicates=None, results=None):
+def run_study(path, replicates=None, results=None, until="audit"):
     """Every stage up to the summaries and the audit. Gives the plan."""
     plan = plan_study(path, replicates, results)
     with isolated():
-        simulate.in_this_process(plan)
-    if plan.published:
-        simulate.audit(plan)
+        run_in_this_process(plan, until)
     return plan
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 from studies import ROOT, command
 
-from leaveout.study.spec import Method, StudyFile
+from leaveout.study.spec import MethodKeys, StudyKeys
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 CHECKS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
@@ -56,4 +56,4 @@ def test_links_lead_somewhere(page):
 
 def test_every_key_of_a_study_file_is_in_the_manual():
     page = (ROOT / "docs/study-file.md").read_text(encoding="utf-8")
-    assert [key for key in [*StudyFile.model_fields, *Method.model_fields] if f"`{key}`" not in page] == []
+    assert [key for key in [*StudyKeys.model_fields, *MethodKeys.model_fields] if f"`{key}`" not in page] == []

@@ -5,3 +5,7 @@ scheduler: greedy
 # leaveout locks each study's folder itself, with a lock that ends when its process does.
 nolock: true
 rerun-incomplete: true
+# Fingerprints and content decide what runs again. Snakemake's own records would add reruns after an upgrade.
+rerun-triggers: mtime
+# Choosing from all the jobs that are ready would take time that grows as the square of their number.
+scheduler-subsample: 400

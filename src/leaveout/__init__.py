@@ -1,5 +1,6 @@
 """The jackknife, the bootstrap, and simulation studies with a standard error on every number."""
 
+from leaveout.bundle import ROOT as _ROOT
 from leaveout.resampling.api import bootstrap, jackknife
 from leaveout.resampling.checks import ResamplingWarning
 from leaveout.resampling.equality import EqualityResult, equality_test
@@ -11,7 +12,11 @@ from leaveout.summaries.dataframe import summarise
 
 __version__ = "0.1.0"
 
+SNAKEFILE = str(_ROOT / "Snakefile")
+"""The workflow, for a `module` of your own Snakefile."""
+
 __all__ = [
+    "SNAKEFILE",
     "BootstrapResult",
     "Clusters",
     "DeleteD",

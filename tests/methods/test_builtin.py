@@ -6,11 +6,9 @@ from scipy import stats
 from studies import run_study, write_study
 
 import leaveout as lo
-from leaveout.simulation.calls import WarningCounts
-from leaveout.simulation.generate import generate
-from leaveout.simulation.seeds import Streams
 from leaveout.study.populations import read_population
 from leaveout.usercode.modules import isolated
+from leaveout.usercode.protocol import WarningCounts
 
 pytestmark = pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
 CODE = """
@@ -31,11 +29,11 @@ def replicates(tmp_path, data, statistic, method):
     plan = run_study(
         write_study(tmp_path, text.replace("empirical_se", "rejection") if "equality" in method else text, CODE)
     )
-    (draw,) = plan.packs[0].methods[0].draws
+    (task,) = plan.tasks[0].methods
     with isolated():
-        (samples,) = generate(draw, 1, 25, WarningCounts())
+        (samples,) = task.scenario.samples(1, 25, WarningCounts())
     rows = lo.load_results(plan.layout.folder).replicates.to_dict("records")
-    return [(row, samples.sample(i), Streams(draw, "method", "m").seed(i + 1)) for i, row in enumerate(rows)]
+    return [(row, samples.sample(i), task.streams.seed(i + 1)) for i, row in enumerate(rows)]
 
 
 def assert_agrees(row, result, ends, *more):

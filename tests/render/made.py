@@ -7,7 +7,6 @@ from itertools import product
 import numpy as np
 from studies import run_study
 
-from leaveout.jobs import figures, tables
 from leaveout.results.stored import Results
 from leaveout.views.cells import Cell
 
@@ -33,14 +32,10 @@ def with_option():
 
 def rendered(path, replicates=None, results=None):
     """Run a study to its report. Gives the study and its results."""
-    plan = run_study(path, replicates, results)
-    for name in plan.tables:
-        tables.table(plan, name)
-    for name in plan.figures:
-        figures.figure(plan, name)
-    plan.layout.stamps.mkdir(parents=True, exist_ok=True)
-    tables.report(plan)
-    return plan.study, Results(plan.layout.folder)
+    plan = run_study(path, replicates, results, until="report")
+    stored = Results.in_folder(plan.layout.folder)
+    stored.layout = plan.layout
+    return plan.study, stored
 
 
 def pdflatex(folder, *arguments):

@@ -214,7 +214,7 @@ def test_a_few_wild_intervals_leave_the_others_room(tmp_path):
     text = "replicates: 200\nconstants: {population: norm, n: 1}\nmethods: {m: f.py:m}\ntruth: 0"
     code = "def m(x): return {'estimate': x[0] * (1e9 if x[0] > 2 else 1), 'se': 1}"
     plan = run_study(write_study(tmp_path, text, code))
-    canvas = draw_figure(plan.study, Results(plan.layout.folder), Figure(kind="zip"))
+    canvas = draw_figure(plan.study, Results.in_folder(plan.layout.folder), Figure(kind="zip"))
     low, high = canvas.axes[0].get_xlim()
     assert -20 < low < -3 < 3 < high < 20
     assert "stops short" in footer(canvas)
@@ -245,7 +245,7 @@ from leaveout.results.stored import Results
 from leaveout.study.layout import Layout
 from leaveout.study.load import load_study
 
-study, results = load_study(Path(sys.argv[1])), Results(Path(sys.argv[2]))
+study, results = load_study(Path(sys.argv[1])), Results.in_folder(Path(sys.argv[2]))
 layout = Layout(Path(sys.argv[2]))
 tables.write_table(study, results, "../x", layout.table("../x"))
 values.write_values(study, results, layout.values)
@@ -263,7 +263,7 @@ def test_another_process_writes_the_same_bytes_with_light_imports(awkward, tmp_p
         (tmp_path / path.name).write_bytes(path.read_bytes())
     (tmp_path / "matplotlibrc").write_text("font.size: 30\nsavefig.dpi: 20\ntext.usetex: True\n")
     environment = os.environ | {"PYTHONHASHSEED": "7", "SOURCE_DATE_EPOCH": "86400"}
-    subprocess.run([sys.executable, "-c", AGAIN, study.source.path, "."], cwd=tmp_path, env=environment, check=True)
+    subprocess.run([sys.executable, "-c", AGAIN, study.file, "."], cwd=tmp_path, env=environment, check=True)
     written = [path.relative_to(tmp_path) for path in tmp_path.glob("*/*")]
     assert len(written) == 8
     assert [own for own in written if (tmp_path / own).read_bytes() != (results.layout.folder / own).read_bytes()] == []

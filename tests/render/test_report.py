@@ -57,7 +57,7 @@ def test_a_report_has_the_design_and_the_provenance(awkward):
     study, results = awkward
     text = Page(results.layout.report).text
     design = ["To see <i>whether</i>", "8 scenarios of 200 replicates", "f.py:draw", "mean(estimate - truth)"]
-    assert [part for part in [*design, "f.py:student", "numpy", study.source.text] if part not in text] == []
+    assert [part for part in [*design, "f.py:student", "numpy", study.text] if part not in text] == []
 
 
 def test_a_report_is_one_file_in_which_labels_stay_text(awkward):

@@ -134,9 +134,9 @@ def test_failures_are_recorded_and_never_drawn_again(tmp_path):
     x = rows.estimate[:60].to_numpy()
     np.testing.assert_array_equal(rows.estimate[60:120], np.where(abs(x) > 1, np.nan, x))
     assert list(summary.n_failed) == [0, sum(abs(x) > 1), sum((x > 0) | (x < -1)), 60, 60]
-    failures = {own.message: own.count for own in Results(tmp_path / "results/study").failures}
+    failures = {own.message: own.count for own in Results.in_folder(tmp_path / "results/study").failures}
     assert failures == {"ArithmeticError: too high": sum(x > 1), "SystemExit": sum(x < -1), "KeyError: 1": 60}
-    (gap,) = Results(tmp_path / "results/study").losses[3:]
+    (gap,) = Results.in_folder(tmp_path / "results/study").losses[3:]
     infinite = (x > 0) & (x <= 1)
     assert (gap.method, gap.message) == ("m", "No finite value for se")
     assert (gap.count, gap.replicate) == (infinite.sum(), infinite.argmax() + 1)
@@ -201,7 +201,7 @@ def test_a_summary_that_no_method_turns_out_to_give_is_an_error(tmp_path):
 def test_the_warnings_of_a_truth_are_counted_too(tmp_path):
     code = "import warnings\ndef m(data): return data[0]\ndef t():\n    warnings.warn('rough')\n    return 0"
     results_of(tmp_path, ONE.replace("truth: 0", "truth: f.py:t"), code)
-    (warning,) = Results(tmp_path / "results/study").warnings
+    (warning,) = Results.in_folder(tmp_path / "results/study").warnings
     assert (warning.method, warning.message, warning.count) == ("(truth)", "UserWarning: rough", 1)
 
 
@@ -236,14 +236,14 @@ def test_a_file_that_no_fingerprint_covers_is_named(tmp_path, code, who):
     text = ONE.replace("truth: 0", "truth: f.py:t\ninputs: {k: k.txt, sites: sites}")
     rows = results_of(tmp_path, text, f"{start}def m(data): return data[0]\ndef t(): return 0\n{code}").replicates
     assert rows.error.isna().all()
-    warnings = Results(tmp_path / "results/study").warnings
+    warnings = Results.in_folder(tmp_path / "results/study").warnings
     assert [(own.method, "reads k.txt, and" in own.message) for own in warnings] == [(who, True)] * bool(who)
 
 
 def test_warnings_are_counted_by_message(tmp_path):
     code = "import warnings\ndef m(data):\n    if data[0] > 0: warnings.warn('slow')\n    return data[0]"
     rows = results_of(tmp_path, ONE + "shard: {replicates: 25}", code).replicates
-    (warning,) = Results(tmp_path / "results/study").warnings
+    (warning,) = Results.in_folder(tmp_path / "results/study").warnings
     assert (warning.message, warning.count) == ("UserWarning: slow", sum(rows.estimate > 0))
     assert warning.replicate == rows.replicate[rows.estimate > 0].min()
 

@@ -96,8 +96,8 @@ def test_swapping_the_values_of_two_labels_in_one_pack_is_collected_again(tmp_pa
     before = run_study(study, 5)
     edit(study, "{low: 33, high: 4}", "{low: 4, high: 33}")
     after = run_study(study, 5)
-    assert after.works.keys() == before.works.keys()
-    assert after.stages["collect"] != before.stages["collect"]
+    assert after.task_groups.keys() == before.task_groups.keys()
+    assert after.fingerprint != before.fingerprint
     assert after.layout.summary.read_bytes() == run_study(study, 5, tmp_path / "fresh").layout.summary.read_bytes()
 
 
@@ -182,7 +182,7 @@ def test_may_fail_reruns_nothing_and_taking_it_away_shows_the_bug_again(tmp_path
     text = "replicates: 30\nconstants: {population: norm}\ngrid: {n: [3]}\nmethods: {m: {use: f.py:m}}"
     before = run_study(study := write_study(tmp_path, text, COUNTED))
     edit(study, "f.py:m", "f.py:m, may_fail: true")
-    assert run_study(study).stages["collect"] != before.stages["collect"]
+    assert run_study(study).fingerprint != before.fingerprint
     edit(study, "[3]", "[3, 2]")
     run_study(study)
     assert len((tmp_path / "f.py.calls").read_text()) == 60

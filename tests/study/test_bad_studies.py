@@ -7,6 +7,7 @@ import pytest
 from studies import command, plan_study, write_study
 
 from leaveout.files.errors import InputError
+from leaveout.jobs.records import steps_of
 
 GOOD = """\
 seed: 1
@@ -171,9 +172,9 @@ def test_the_advised_shard_is_accepted(tmp_path):
 @pytest.mark.parametrize(("encoding", "end"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-8", "\r")])
 def test_a_file_saved_on_another_system_is_the_same_study(tmp_path, encoding, end):
     path = write_study(tmp_path, GOOD)
-    expected = plan_study(path).stages["summarise"]
+    expected = steps_of(plan_study(path))["summarise"].fingerprint
     path.write_bytes(GOOD.replace("\n", end).encode(encoding))
-    assert plan_study(path).stages["summarise"] == expected
+    assert steps_of(plan_study(path))["summarise"].fingerprint == expected
 
 
 LAUGHS = "constants:\n  a0: &a0 [x, x]\n" + "".join(f"  a{i}: &a{i} [*a{i - 1}, *a{i - 1}]\n" for i in range(1, 45))

@@ -1,41 +1,39 @@
 rule table:
     input:
-        jobs.stamp("table.{name}"),
-        rules.summarise.output,
+        stamp=jobs.stamp("table"),
+        results=jobs.needs("table"),
     output:
-        multiext("results/{study}/tables/{name}", ".tex", ".md", ".csv"),
+        report(jobs.outputs("table"), category="{study}", subcategory="Tables"),
     log:
-        "results/{study}/logs/table.{name}.log",
+        "<results>/{study}/logs/table.{name}.log",
     wildcard_constraints:
         name=r"(?!values\.tex$)[^/]+",
     localrule: True
     run:
-        jobs.run("tables:table", wildcards, log)
+        jobs.make("table", wildcards, input, output, log)
 
 
 rule figure:
     input:
-        jobs.stamp("figure.{name}"),
-        rules.summarise.output,
+        stamp=jobs.stamp("figure"),
+        results=jobs.needs("figure"),
     output:
-        multiext("results/{study}/figures/{name}", ".pdf", ".png"),
+        report(jobs.outputs("figure"), category="{study}", subcategory="Figures"),
     log:
-        "results/{study}/logs/figure.{name}.log",
+        "<results>/{study}/logs/figure.{name}.log",
     localrule: True
     run:
-        jobs.run("figures:figure", wildcards, log)
+        jobs.make("figure", wildcards, input, output, log)
 
 
 rule report:
     input:
-        jobs.stamp("report"),
-        jobs.shown,
+        stamp=jobs.stamp("report"),
+        results=jobs.needs("report"),
     output:
-        "results/{study}/report.html",
-        "results/{study}/provenance.json",
-        "results/{study}/tables/values.tex",
+        jobs.outputs("report"),
     log:
-        "results/{study}/logs/report.log",
+        "<results>/{study}/logs/report.log",
     localrule: True
     run:
-        jobs.run("tables:report", wildcards, log)
+        jobs.make("report", wildcards, input, output, log)

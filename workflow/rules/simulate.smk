@@ -3,40 +3,40 @@
 
 rule generate:
     output:
-        "results/{study}/shards/samples/{key}.{first}-{last}.parquet",
+        "<results>/{study}/shards/samples/{key}.{first}-{last}.parquet",
     log:
-        "results/{study}/logs/generate/{key}.{first}-{last}.log",
+        "<results>/{study}/logs/generate/{key}.{first}-{last}.log",
     resources:
         mem_mb=jobs.megabytes,
         runtime=jobs.minutes,
     run:
-        jobs.simulate(wildcards, log)
+        jobs.generate(wildcards, output, log)
 
 
 rule estimate:
     input:
-        ancient(jobs.samples),
+        jobs.samples,
     output:
-        "results/{study}/shards/estimates/{key}.{first}-{last}.parquet",
+        "<results>/{study}/shards/estimates/{key}.{first}-{last}.parquet",
     log:
-        "results/{study}/logs/estimate/{key}.{first}-{last}.log",
+        "<results>/{study}/logs/estimate/{key}.{first}-{last}.log",
     priority: 1  # so that a method with a bug stops the run early
     resources:
         mem_mb=jobs.megabytes,
         runtime=jobs.minutes,
     run:
-        jobs.simulate(wildcards, log)
+        jobs.estimate(wildcards, input, output, log)
 
 
 checkpoint pilot:
     input:
-        ancient(jobs.pilot_estimates),
+        jobs.pilot_estimates,
     output:
-        "results/{study}/.state/counts/{key}.csv",
+        "<results>/{study}/.state/counts/{key}.csv",
     log:
-        "results/{study}/logs/pilot.{key}.log",
+        "<results>/{study}/logs/pilot.{key}.log",
     resources:
         mem_mb=jobs.megabytes_for_a_scenario,
         runtime=jobs.minutes,
     run:
-        jobs.run("simulate:pilot", wildcards, log)
+        jobs.pilot(wildcards, input, output, log)

@@ -1,69 +1,63 @@
-# A result with a fixed name takes a stamp as an input. The stamp's name is the result's fingerprint.
+# Each of the later rules is a stage of leaveout/jobs/stages.py, which has its outputs and its function.
+# A stage takes a stamp as an input. The stamp is made again whenever the content of the stage's results is stale.
 
 
 rule stamp:
     output:
-        "results/{folder}/.state/stamps/{name}/{key}",
-    log:
-        "results/{folder}/logs/stamp.{name}.{key}.log",
+        touch("<results>/{folder}/.state/stamps/{step}.stamp"),
     localrule: True
-    run:
-        jobs.write_stamp(output)
 
 
 rule collect:
     input:
-        jobs.stamp("collect"),
-        ancient(jobs.estimates(checkpoints)),
+        stamp=jobs.stamp("collect"),
+        shards=jobs.estimates,
     output:
-        "results/{study}/replicates.parquet",
+        jobs.outputs("collect"),
     log:
-        "results/{study}/logs/collect.log",
+        "<results>/{study}/logs/collect.log",
     resources:
         mem_mb=jobs.megabytes_for_a_scenario,
         runtime=jobs.minutes,
     run:
-        jobs.run("simulate:collect", wildcards, log)
+        jobs.make("collect", wildcards, input, output, log)
 
 
 rule summarise:
     input:
-        jobs.stamp("summarise"),
-        jobs.stamp("collect"),  # while a pilot is pending, Snakemake misses that collect's own inputs have changed
-        rules.collect.output,
+        stamp=jobs.stamp("summarise"),
+        results=jobs.needs("summarise"),
     output:
-        "results/{study}/summary.csv",
+        jobs.outputs("summarise"),
     log:
-        "results/{study}/logs/summarise.log",
+        "<results>/{study}/logs/summarise.log",
     resources:
         mem_mb=jobs.megabytes_for_a_scenario,
         runtime=jobs.minutes,
     run:
-        jobs.run("simulate:summarise", wildcards, log)
+        jobs.make("summarise", wildcards, input, output, log)
 
 
 rule audit:
     input:
-        jobs.stamp("audit"),
-        rules.summarise.output,
+        stamp=jobs.stamp("audit"),
+        results=jobs.needs("audit"),
     output:
-        "results/{study}/audit.csv",
+        report(jobs.outputs("audit"), category="{study}", subcategory="Audit"),
     log:
-        "results/{study}/logs/audit.log",
+        "<results>/{study}/logs/audit.log",
     localrule: True
     run:
-        jobs.run("simulate:audit", wildcards, log)
+        jobs.make("audit", wildcards, input, output, log)
 
 
 rule audit_examples:
     input:
-        jobs.examples_stamp,
+        stamp=jobs.stamp("audit_examples"),
     output:
-        "results/worked_examples/audit.csv",
-        "results/worked_examples/report.html",
-        "results/worked_examples/provenance.json",
+        jobs.outputs("audit_examples"),
     log:
-        "results/worked_examples/logs/audit.log",
+        "<results>/worked_examples/logs/audit.log",
     localrule: True
     run:
-        jobs.run_examples(log)
+        jobs.make("audit_examples", wildcards, input, output, log)

@@ -1,4 +1,4 @@
-"""The error for anything that a user can mend."""
+"""The errors that a user can mend."""
 
 import errno
 from pathlib import Path
@@ -12,9 +12,17 @@ class InputError(ValueError):
         return cls(f"{file}, line {line}: {message}" if line else f"{file}: {message}")
 
 
-def is_disk_full(error: BaseException) -> bool:
-    return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+class EditedDuringRun(InputError):
+    """Going on would store new results under an old name."""
+
+    @classmethod
+    def of(cls, what: object, cure: str = "Run the study again.") -> "EditedDuringRun":
+        return cls(f"{what} was changed during the run. {cure}")
 
 
 class UserFunctionError(Exception):
     """A user's function that never works. The message holds its traceback."""
+
+
+def is_disk_full(error: BaseException) -> bool:
+    return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

@@ -1,5 +1,6 @@
 """Fingerprints: short names for everything that a result depends on."""
 
+import ast
 import dataclasses
 import hashlib
 import importlib.metadata
@@ -11,31 +12,46 @@ from pathlib import Path
 from typing import Any
 
 PACKAGE = Path(__file__).parents[1]
-LIBRARY = ("formula", "resampling", "summaries")
-SIMULATION = ("formula", "resampling", "methods", "simulation", "usercode", "files")
-EVERYTHING = (".",)
+
+# The parts of leaveout that decide a shard's numbers. A release that leaves them alone keeps those shards.
+SHARD_CODE = ("files", "usercode", "simulation")
+"""Streams, calls and storage: all that the shards of users' own functions rest on."""
+BUILTIN_CODE = ("formula", "resampling", "methods")
+LIBRARY_CODE = ("formula", "resampling", "summaries")
+"""For a user's function that imports leaveout."""
 
 
 def fingerprint(*parts: Any) -> str:
     """Of plain values and dataclasses. A field with `compare=False` does not count."""
-    return hashlib.sha256(json.dumps(parts, default=_plain).encode()).hexdigest()[:20]
+    text = json.dumps(parts, default=_as_plain_value)
+    return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
-def _plain(value: Any) -> Any:
+def _as_plain_value(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
-        own = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.compare}
-        return [type(value).__name__, own]
+        names = [field.name for field in dataclasses.fields(value) if field.compare]
+        return [type(value).__name__, {name: getattr(value, name) for name in names}]
     if hasattr(value, "model_dump"):
         return value.model_dump()
     raise TypeError(f"{value!r} has no fingerprint")
 
 
+# Files
+
+
 def content(path: Path) -> str:
     """Of a file's bytes, or of the names and bytes of a folder's files."""
     if path.is_dir():
-        return fingerprint([(own.relative_to(path).as_posix(), content(own)) for own in _files(path, set())])
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:20]
+        return fingerprint([(file.relative_to(path).as_posix(), content(file)) for file in _files(path, set())])
+    with path.open("rb") as opened:
+        return hashlib.file_digest(opened, "sha256").hexdigest()[:20]
+
+
+def write_times(path: Path) -> list[tuple[int, int]]:
+    """When a file, or each file of a folder, was last written. Unlike `content`, this shows an edit that was undone."""
+    files = _files(path, set()) if path.is_dir() else [path]
+    states = [file.stat() for file in files if file.exists()]
+    return [(state.st_mtime_ns, state.st_ctime_ns) for state in states]
 
 
 def _files(folder: Path, seen: set[Path]) -> Iterator[Path]:
@@ -48,24 +64,60 @@ def _files(folder: Path, seen: set[Path]) -> Iterator[Path]:
             yield from _files(path, seen)
 
 
+# Code
+
+
+def syntax_tree(source: bytes | str, file: str = "<unknown>") -> ast.Module:
+    """Python code without its comments, docstrings and layout."""
+    tree = ast.parse(source, file)
+    _drop_docstrings(tree)
+    return tree
+
+
+def _drop_docstrings(node: ast.AST) -> None:
+    if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef | ast.AsyncFunctionDef):
+        node.body = [statement for statement in node.body if not _is_bare_constant(statement)] or [ast.Pass()]
+    for child in ast.iter_child_nodes(node):
+        if not isinstance(child, ast.expr):
+            _drop_docstrings(child)
+
+
+def _is_bare_constant(statement: ast.stmt) -> bool:
+    return isinstance(statement, ast.Expr) and isinstance(statement.value, ast.Constant)
+
+
 @cache
-def own_code(parts: tuple[str, ...]) -> str:
-    """Of some of this package's source, as this process loaded it, and of what its arithmetic stands on."""
-    python = ".".join(map(str, sys.version_info[:2]))
-    return fingerprint([content(PACKAGE / part) for part in parts], python, version("numpy"), version("scipy"))
+def code_of(packages: tuple[str, ...]) -> str:
+    """Of some of leaveout's packages, by their syntax trees, and of what their arithmetic stands on."""
+    files = [file for package in packages for file in _files(PACKAGE / package, set())]
+    trees = [ast.dump(syntax_tree(file.read_bytes())) for file in files if file.suffix == ".py"]
+    return fingerprint(trees, _foundations())
+
+
+@cache
+def all_code() -> str:
+    """Of every byte of leaveout, as this process found it. That is quick, and serves what is cheap to make again."""
+    return fingerprint(content(PACKAGE), _foundations())
+
+
+def _foundations() -> list[Any]:
+    return [sys.version_info[:2], version("numpy"), version("scipy")]
+
+
+# Installed packages
 
 
 @cache
 def version(module: str) -> str:
     """Of the installed package that provides a top-level module."""
-    return " ".join(sorted(own.version for own in _providers(module)))
+    return " ".join(sorted(package.version for package in _providers(module)))
 
 
 @cache
 def build(module: str) -> str:
     """The version; and for a package installed from a folder, which may change under one version, its files' hashes."""
-    records = [own.read_text("RECORD") for own in _providers(module) if own.read_text("direct_url.json")]
-    return fingerprint(version(module), records)
+    from_folders = [package for package in _providers(module) if package.read_text("direct_url.json")]
+    return fingerprint(version(module), [package.read_text("RECORD") for package in from_folders])
 
 
 @cache

@@ -53,14 +53,18 @@ class Writer:
 
 @contextmanager
 def writing(path: Path, types: Mapping[str, Any], *, compress: bool = False) -> Iterator[Writer]:
-    texts = [name for name, kind in types.items() if kind == pa.string()]
-    options = {"compression": "snappy" if compress else "none", "use_dictionary": texts, "write_statistics": compress}
+    options = {
+        "compression": "snappy" if compress else "none",
+        "use_dictionary": [name for name, kind in types.items() if kind == pa.string()],
+        "write_statistics": compress,
+    }
     with (
         atomic(path) as temporary,
         temporary.open("wb") as file,
         pq.ParquetWriter(file, pa.schema(types.items()), write_page_checksum=True, **options) as parquet,
     ):
-        yield (writer := Writer(parquet))
+        writer = Writer(parquet)
+        yield writer
         parquet.add_key_value_metadata({_KEY: json.dumps({"format": FORMAT, **writer.notes})})
 
 
@@ -68,9 +72,11 @@ class Reader:
     """It holds no file open, so a study may have thousands at once."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._metadata = path, None
+        self.path = path
+        self._metadata = None
         with self._opened() as file:
-            self._metadata, self.columns = file.metadata, file.schema_arrow.names
+            self._metadata = file.metadata
+            self.columns: list[str] = file.schema_arrow.names
             self.notes: dict[str, Any] = json.loads(file.metadata.metadata[_KEY])
         require_known_format(path, self.notes.get("format"))
 
@@ -97,7 +103,8 @@ def numbers(values: NDArray[Any]) -> Any:
 
 def lists(values: NDArray[np.float64]) -> Any:
     """A list for each row of a matrix."""
-    return pa.LargeListArray.from_arrays(numbers(np.arange(len(values) + 1) * values.shape[1]), numbers(values))
+    offsets = np.arange(len(values) + 1) * values.shape[1]
+    return pa.LargeListArray.from_arrays(numbers(offsets), numbers(values))
 
 
 def blobs(values: Sequence[bytes | None]) -> Any:
@@ -108,12 +115,15 @@ def blobs(values: Sequence[bytes | None]) -> Any:
 
 
 def texts(values: Sequence[str | None]) -> Any:
-    return blobs([None if text is None else text.encode(errors="replace") for text in values]).cast(pa.string())
+    encoded = [None if text is None else text.encode(errors="replace") for text in values]
+    return blobs(encoded).cast(pa.string())
 
 
 def sparse_texts(values: Mapping[int, str], count: int) -> Any:
     """Null but for some positions. `present` gives them back."""
-    return texts([values.get(position) for position in range(count)]) if values else pa.nulls(count, pa.string())
+    if not values:
+        return pa.nulls(count, pa.string())
+    return texts([values.get(position) for position in range(count)])
 
 
 def present(array: Any) -> dict[int, str]:

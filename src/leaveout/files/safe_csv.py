@@ -37,7 +37,8 @@ def csv_text(rows: Iterable[Sequence[object]]) -> str:
     """None and NaN are empty cells."""
     lines = []
     for row in rows:
-        csv.writer(buffer := io.StringIO()).writerow(map(_cell, row))  # with CRLF, so that both get quoted
+        buffer = io.StringIO()
+        csv.writer(buffer).writerow(map(_cell, row))  # with CRLF, so that both get quoted
         lines.append(buffer.getvalue().removesuffix("\r\n") + "\n")
     return "".join(lines)
 

@@ -1,1 +1,1 @@
-"""What the Snakemake rules call."""
+"""A run of the workflow: its stages, its rules, its workers, and what it says at the end."""

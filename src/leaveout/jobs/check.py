@@ -2,36 +2,44 @@
 
 import contextlib
 import io
+import math
 import pickle
 import tempfile
-import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from leaveout.jobs import simulate
-from leaveout.jobs.design_checks import doubts
+from leaveout.files.processes import cpu_seconds
+from leaveout.jobs.actions import run_in_this_process
+from leaveout.jobs.design_checks import likely_slips
+from leaveout.jobs.progress import duration, two_digits
+from leaveout.jobs.run_summary import message_lines
+from leaveout.messages import counted
 from leaveout.results.stored import GENERATOR, Message, Results
 from leaveout.results.truths import Truths
-from leaveout.simulation.calls import WarningCounts
 from leaveout.simulation.estimate import Estimator
-from leaveout.simulation.generate import generate, require_working_generator
+from leaveout.simulation.generate import require_working_generator
 from leaveout.simulation.samples import Samples
+from leaveout.simulation.tasks import MethodTask
+from leaveout.study.places import Place
 from leaveout.study.plan import Plan
 from leaveout.study.scenarios import Scenario
-from leaveout.study.spec import Shard
+from leaveout.study.spec import ShardKeys
 from leaveout.study.study import Study
-from leaveout.study.tasks import Call
-from leaveout.study.yaml import Place
 from leaveout.usercode.modules import isolated
+from leaveout.usercode.protocol import WarningCounts
 from leaveout.views.cells import Cell
 
 MOST_SCENARIOS = 24
 MOST_REPLICATES = 200
 SECONDS = 10
 """About how long the trial may take, unless a few replicates take longer."""
+_SECONDS_A_JOB = 0.04
+_SECONDS_A_RUN = 5
 
 
 @dataclass(frozen=True)
@@ -43,23 +51,39 @@ class Trial:
     cells: list[Cell]
     failures: list[Message]
     warnings: list[Message]
-    doubts: list[str]
+    slips: list[str]
+
+
+def check_lines(plan: Plan) -> Iterator[str]:
+    """All that `check` says. The first line comes before the trial starts."""
+    study = plan.study
+    counts = f"{plan.least:,} to {plan.most:,} replicates" if plan.target else counted(plan.most, "replicate")
+    design = [counted(len(study.scenarios), "scenario"), counted(len(study.methods), "method"), counts]
+    yield f"{study.file or study.name} is valid: {', '.join(design)}."
+    trial = try_study(study)
+    tried = f"{trial.replicates} replicates in {counted(trial.scenarios, 'scenario')}"
+    yield f"Tried {tried}. The results are repeatable.\n"
+    yield from message_lines(plan, trial.failures, "failure")
+    yield from message_lines(plan, trial.warnings, "warning")
+    yield from trial.slips
+    yield from _time_lines(plan, trial)
+    yield ""
+    yield from _precision_lines(plan, trial)
 
 
 def try_study(study: Study) -> Trial:
     scenarios = _representative(study.scenarios)
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        seconds = _require_repeatable(_reduced(study, scenarios, 1, Path(folder)))
+        seconds = _Repeatability(_reduced(study, scenarios, 1, Path(folder))).require()
         count = int(np.clip(SECONDS / seconds, 3, MOST_REPLICATES))
         plan = _reduced(study, scenarios, count, Path(folder))
         with contextlib.redirect_stderr(io.StringIO()):
-            simulate.in_this_process(plan)
-        results = Results(plan.layout.folder)
-        cpu = {GENERATOR: results.cpu_seconds["generate"], **results.cpu_seconds["methods"]}
-        each = {name: total / count / len(scenarios) for name, total in cpu.items()}
-        return Trial(
-            len(scenarios), count, each, results.cells, results.losses, results.warnings, doubts(study, results)
-        )
+            run_in_this_process(plan)
+        results = Results.in_folder(plan.layout.folder)
+        totals = {GENERATOR: results.cpu_seconds["generate"], **results.cpu_seconds["methods"]}
+        means = {name: total / count / len(scenarios) for name, total in totals.items()}
+        slips = likely_slips(study, results)
+        return Trial(len(scenarios), count, means, results.cells, results.losses, results.warnings, slips)
 
 
 def _representative(scenarios: list[Scenario]) -> list[Scenario]:
@@ -69,66 +93,121 @@ def _representative(scenarios: list[Scenario]) -> list[Scenario]:
 
 
 def _reduced(study: Study, scenarios: list[Scenario], count: int, folder: Path) -> Plan:
-    less = {"replicates": count, "shard": Shard(), "tables": {}, "figures": {}, "published": None}
+    """The study without its views, and with one job for each function."""
+    shard = ShardKeys(scenarios=len(scenarios))
+    less = {"replicates": count, "shard": shard, "tables": {}, "figures": {}, "published": None}
     return Plan(replace(study, scenarios=scenarios, spec=study.spec.model_copy(update=less)), folder)
 
 
-def _require_repeatable(plan: Plan) -> float:
-    """Run replicate 2 first thing, then after replicate 1 with the user's files loaded anew. Gives its seconds."""
-    with isolated():
-        _replicate(plan, 1)  # a function that never works is reported as that
-    with isolated():
-        cold = _replicate(plan, 2)
-    _replicate(plan, 1)
-    start = time.process_time()
-    warm = _replicate(plan, 2)
-    seconds = time.process_time() - start
-    for (place, before), (_, after) in zip(cold, warm, strict=True):
-        if not _same(before, after):
-            what = {"generate": "the generator", "truth": "the truth"}.get(str(place[0]), f"the method {place[-1]}")
-            raise plan.study.source.error(
-                place,
-                f"{what} gave different results when one replicate was run twice, so its randomness is not seeded, "
-                "or it keeps something between calls. Ask for the argument `rng` and draw from that, "
-                "not from np.random.default_rng().",
-            )
-    return max(seconds, 1e-6)
+# Is it repeatable?
 
 
-def _replicate(plan: Plan, number: int) -> list[tuple[Place, Any]]:
-    """All that the user's functions give for it, in every scenario."""
-    tally, found = WarningCounts(), list[tuple[Place, Any]]()
-    with tally.counting(), contextlib.redirect_stderr(io.StringIO()):
-        for pack, truths in zip(plan.packs, plan.truths, strict=True):
-            (draw,) = pack.methods[0].draws
-            (samples,) = generate(draw, number, number, tally)
-            if number == 1:
-                require_working_generator(draw, samples)
-            found.append((("generate",), samples.errors or samples))
-            for work in [*pack.methods, *pack.truths.values()]:
-                (own,) = work.applications or []
-                results = {name: each.columns for name, each in Estimator(draw, own, tally).run([samples]).items()}
-                found.append((("truth",) if own.is_truth else ("methods", own.name), results))
-            for key, truth in truths.items():
-                if isinstance(truth, Call):
-                    name = key or next(iter(plan.study.statistics), "")
-                    found.append((("truth",), Truths(draw, {key: truth}, {}).of(name, 1)))
-    return found
+class _Repeatability:
+    """Each function runs replicate 2 after replicate 1, and again first thing, with the user's files loaded anew."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._samples: dict[int, list[Samples]] = {}
+        """Of replicates 1 and 2, for each scenario."""
+
+    def require(self) -> float:
+        """Gives the CPU time of one replicate of every scenario."""
+        (group,) = self._plan.groups
+        seconds = self._run_twice(("generate",), "the generator", self._generate)
+        for tasks in group.methods:
+            name = tasks.methods[0].name
+            seconds += self._run_twice(("methods", name), f"the method {name}", partial(self._estimate, tasks.methods))
+        for tasks in group.truths.values():
+            seconds += self._run_twice(("truth",), "the truth", partial(self._estimate, tasks.methods))
+        for key in self._plan.tasks[0].true_calls:
+            self._run_twice(("truth",), "the truth", partial(self._call_truth, key))
+        return max(seconds, 1e-6)
+
+    def _run_twice(self, place: Place, what: str, compute: Callable[[int], list[Any]]) -> float:
+        with isolated(), WarningCounts().counting():
+            compute(1)  # a function that never works is reported as that
+            start = cpu_seconds()
+            after_another = compute(2)
+            seconds = cpu_seconds() - start
+        with isolated(), WarningCounts().counting():
+            if not _same(compute(2), after_another):
+                raise self._plan.study.places.error(
+                    place,
+                    f"{what} gave different results when one replicate was run twice, so its randomness is not "
+                    "seeded, or it keeps something between calls. Ask for the argument `rng` and draw from that, "
+                    "not from np.random.default_rng().",
+                )
+        return seconds
+
+    def _generate(self, replicate: int) -> list[Any]:
+        self._samples[replicate] = []
+        for tasks in self._plan.tasks:
+            (samples,) = tasks.samples.samples(replicate, replicate, WarningCounts())
+            if replicate == 1:
+                require_working_generator(tasks.samples, samples)
+            self._samples[replicate].append(samples)
+        return [samples.errors or samples for samples in self._samples[replicate]]
+
+    def _estimate(self, tasks: list[MethodTask], replicate: int) -> list[Any]:
+        columns = []
+        for task, samples in zip(tasks, self._samples[replicate], strict=True):
+            results = Estimator(task, WarningCounts()).run([samples])
+            columns.append({statistic: estimates.columns for statistic, estimates in results.items()})
+        return columns
+
+    def _call_truth(self, key: str | None, replicate: int) -> list[Any]:
+        statistic = key or next(iter(self._plan.study.statistics), "")
+        return [Truths(tasks, {}).of(statistic, 1) for tasks in self._plan.tasks]
 
 
-def _same(a: Any, b: Any) -> bool:
-    if isinstance(a, Samples) and isinstance(b, Samples):
-        a, b = a.sample(0), b.sample(0)  # only now, so that both are of the same classes
-    if a is b or type(a) is not type(b):
-        return a is b
-    if isinstance(a, dict):
-        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
-    if isinstance(a, list | tuple):
-        return len(a) == len(b) and all(map(_same, a, b))
-    if isinstance(a, np.ndarray):
-        return (
-            _same(a.tolist(), b.tolist()) if a.dtype.kind == "O" else (a.shape, a.tobytes()) == (b.shape, b.tobytes())
-        )
-    if callable(equals := getattr(a, "equals", None)):
-        return bool(equals(b))
-    return pickle.dumps(a) == pickle.dumps(b) or (hasattr(a, "__dict__") and _same(vars(a), vars(b)))
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, Samples) and isinstance(second, Samples):
+        return _same(first.sample(0), second.sample(0))  # only now, so that both are of the same classes
+    if first is second or type(first) is not type(second):
+        return first is second
+    if isinstance(first, dict):
+        return first.keys() == second.keys() and all(_same(first[key], second[key]) for key in first)
+    if isinstance(first, list | tuple):
+        return len(first) == len(second) and all(map(_same, first, second))
+    if isinstance(first, np.ndarray) and first.dtype.kind == "O":
+        return _same(first.tolist(), second.tolist())
+    if isinstance(first, np.ndarray):
+        return bool(first.shape == second.shape and first.tobytes() == second.tobytes())
+    if callable(getattr(first, "equals", None)):
+        return bool(first.equals(second))
+    if pickle.dumps(first) == pickle.dumps(second):
+        return True
+    return hasattr(first, "__dict__") and _same(vars(first), vars(second))
+
+
+# The forecasts
+
+
+def _time_lines(plan: Plan, trial: Trial) -> Iterator[str]:
+    study = plan.study
+    width = max(map(len, trial.seconds))
+    yield "CPU time for one replicate:"
+    for name, seconds in trial.seconds.items():
+        yield f"  {name:<{width}}  {duration(seconds)}"
+
+    def total(count: int) -> str:
+        jobs = len(plan.groups) * (len(study.methods) + 1) * math.ceil(count / study.spec.shard.replicates)
+        computing = sum(trial.seconds.values()) * count * len(study.scenarios)
+        return duration(computing + jobs * _SECONDS_A_JOB + _SECONDS_A_RUN)
+
+    span = f"{total(plan.least)} to {total(plan.most)}" if plan.target else total(plan.most)
+    yield f"Forecast: about {span} of CPU time, shared between the cores."
+
+
+def _precision_lines(plan: Plan, trial: Trial) -> Iterator[str]:
+    yield f"Forecast of the largest MCSE with {counted(plan.least, 'replicate')}:"
+    summaries = dict.fromkeys(cell.labels["summary"] for cell in trial.cells)
+    width = max(map(len, summaries))
+    for name in summaries:
+        known = [cell.mcse for cell in trial.cells if cell.labels["summary"] == name and cell.mcse > 0]
+        mcse = max(known, default=0) * math.sqrt(trial.replicates / plan.least)
+        text = f"{mcse:.2g}" if mcse else "the trial cannot tell"
+        if mcse and plan.target and name in plan.target.mcse:
+            target = plan.target.mcse[name]
+            text += f"; {target:g} takes about {two_digits(plan.least * (mcse / target) ** 2):,.0f} replicates"
+        yield f"  {name:<{width}}  {text}"

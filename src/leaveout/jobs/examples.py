@@ -8,42 +8,73 @@ from typing import Any
 import numpy as np
 
 import leaveout as lo
+from leaveout.bundle import EXAMPLES
 from leaveout.files.atomic import write_text
+from leaveout.files.fingerprints import all_code, content, fingerprint
 from leaveout.files.safe_csv import read_csv, write_csv
 from leaveout.jobs.provenance import environment
-from leaveout.render.report import write_examples_report
+from leaveout.jobs.records import Step, write_record
+from leaveout.jobs.stages import Files
 from leaveout.study.layout import Layout
-from leaveout.study.yaml import read_source
+from leaveout.study.yaml import read_yaml
 from leaveout.summaries.audit import exact_verdict
 
-COLUMNS = ("source", "data", "group", "statistic", "quantity", "published", "value", "verdict")
+EXAMPLES_STAGE = "audit_examples"
+_FILES = Layout(Path())
+EXAMPLES_OUTPUTS = {"csv": _FILES.audit, "html": _FILES.report, "provenance": _FILES.provenance}
+_COLUMNS = ("source", "data", "group", "statistic", "quantity", "published", "value", "verdict")
+
+Groups = dict[str, dict[str, list[float]]]
+"""The columns of each group of a data set. Without groups, they are under ""."""
 
 
-def examples(listing: Path, layout: Layout) -> None:
-    rows = [row for example in read_source(listing).spelled["examples"] for row in _audit(example, listing.parent)]
-    write_csv(layout.audit, [COLUMNS, *rows])
-    provenance = environment(listing.parent)
-    write_text(layout.provenance, json.dumps(provenance, indent=2) + "\n")
-    write_examples_report(layout.audit, provenance, layout.report)
+def examples_step(config: Path, layout: Layout) -> Step:
+    """`config` is the folder that has the examples."""
+    parts = [all_code(), content(config / f"{EXAMPLES}.yaml"), content(config / "data")]
+    return Step(EXAMPLES_STAGE, "", fingerprint(parts), (), layout)
 
 
-def _audit(example: dict[str, Any], folder: Path) -> Iterator[list[object]]:
-    groups: dict[str, dict[str, list[float]]] = {}
-    for row in read_csv(folder / "data" / f"{example['data']}.csv"):
-        columns = groups.setdefault(row.pop(example.get("by", ""), ""), {})
-        for name, text in row.items():
-            columns.setdefault(name, []).append(float(text))
-    group, statistic = example.get("group", ""), example["statistic"]
+def audit_examples(step: Step, config: Path, outputs: Files) -> None:
+    from leaveout.render.report import write_examples_report
+
+    examples = read_yaml(config / f"{EXAMPLES}.yaml").spelled["examples"]
+    rows = [row for example in examples for row in _audit(example, config / "data")]
+    write_csv(outputs["csv"], [_COLUMNS, *rows])
+    provenance = environment(config)
+    write_text(outputs["provenance"], json.dumps(provenance, indent=2) + "\n")
+    write_examples_report(outputs["csv"], provenance, outputs["html"])
+    write_record(step, outputs)
+
+
+def _audit(example: dict[str, Any], data: Path) -> Iterator[list[object]]:
+    groups = _read_groups(data / f"{example['data']}.csv", example.get("by", ""))
+    group = example.get("group", "")
+    statistic = example["statistic"]
     for quantity, printed in example["printed"].items():
         values = np.ravel(_compute(quantity, statistic, groups, group)).tolist()
         texts = printed if isinstance(printed, list) else [printed]
-        parts = [""] if len(texts) == 1 else ["low", "high"] if "interval" in quantity else range(1, len(texts) + 1)
-        for part, text, value in zip(parts, texts, values, strict=True):
-            labels = [example["source"], example["data"], group, statistic, f"{quantity} {part}".strip()]
-            yield [*labels, text, value, exact_verdict(value, text)]
+        for name, text, value in zip(_names(quantity, len(texts)), texts, values, strict=True):
+            yield [example["source"], example["data"], group, statistic, name, text, value, exact_verdict(value, text)]
 
 
-def _compute(quantity: str, statistic: str, groups: dict[str, dict[str, list[float]]], group: str) -> Any:
+def _read_groups(path: Path, by: str) -> Groups:
+    groups: Groups = {}
+    for row in read_csv(path):
+        columns = groups.setdefault(row.pop(by, ""), {})
+        for name, text in row.items():
+            columns.setdefault(name, []).append(float(text))
+    return groups
+
+
+def _names(quantity: str, count: int) -> list[str]:
+    """One for each of a quantity's numbers."""
+    if count == 1:
+        return [quantity]
+    parts = ["low", "high"] if "interval" in quantity else range(1, count + 1)
+    return [f"{quantity} {part}" for part in parts]
+
+
+def _compute(quantity: str, statistic: str, groups: Groups, group: str) -> Any:
     match quantity.split():
         case ["f"]:
             return lo.equality_test(groups, statistic).statistic

@@ -6,7 +6,10 @@ from pathlib import Path
 
 from leaveout.files.errors import InputError, UserFunctionError
 
-FAILED, BAD_INPUT, DISK_FULL, FINISHED = 1, 2, 3, 64
+FAILED = 1
+BAD_INPUT = 2
+DISK_FULL = 3
+FINISHED = 64
 """How a job ends. Success is not 0, which is what a method that ends its own process is likely to give."""
 
 DAMAGED = ".damaged"
@@ -20,6 +23,14 @@ class JobFailed(Exception):
         self.code = code
 
 
+class NotCurrent(JobFailed):
+    def __init__(self, studies: str) -> None:
+        super().__init__(
+            f"the run has ended, but the results of {studies} are missing or out of date. "
+            "Something else may be writing to their folder. Run the same command again."
+        )
+
+
 def failure_file(log: Path) -> Path:
     return log.with_suffix(".failure")
 
@@ -31,19 +42,18 @@ def failure_files(logs: Path) -> list[Path]:
 def describe(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "A job ran out of memory. Lower `shard`, or on a cluster raise `resources: {mem_mb: ...}`."
-    return (
-        str(error)
-        if isinstance(error, InputError | UserFunctionError)
-        else "".join(traceback.format_exception(error)).rstrip()
-    )
+    if isinstance(error, InputError | UserFunctionError):
+        return str(error)
+    return "".join(traceback.format_exception(error)).rstrip()
 
 
 def explain(code: int, log: Path, what: str) -> JobFailed:
     """For a job that did not finish."""
     if code == DISK_FULL:
         return JobFailed(DISK_IS_FULL)
-    if (file := failure_file(log)).is_file():
-        return JobFailed(file.read_text(encoding="utf-8"), BAD_INPUT if code == BAD_INPUT else FAILED)
+    if failure_file(log).is_file():
+        reason = failure_file(log).read_text(encoding="utf-8")
+        return JobFailed(reason, BAD_INPUT if code == BAD_INPUT else FAILED)
     how = f"by {signal.Signals(-code).name}" if code < 0 else f"without finishing (code {code})"
     return JobFailed(
         f"The process of {what} ended {how}, as happens when compiled code crashes or memory runs out. "

@@ -3,6 +3,7 @@
 import platform
 import subprocess
 import sys
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,29 +16,26 @@ from leaveout.study.plan import Plan
 _PACKAGES = ("numpy", "scipy", "pyarrow", "matplotlib", "snakemake")
 
 
-def environment(folder: Path, more: set[str] | None = None) -> dict[str, Any]:
-    names = dict.fromkeys([*_PACKAGES, *sorted((more or set()) - set(sys.stdlib_module_names))])
-    versions = {"leaveout": __version__, "python": platform.python_version()} | {name: version(name) for name in names}
-    return {
-        "format": FORMAT,
-        "packages": {name: own for name, own in versions.items() if own},
-        "git_commit": _git_commit(folder),
-        "platform": platform.platform(),
-    }
+def environment(folder: Path, imported: Iterable[str] = ()) -> dict[str, Any]:
+    versions = {"leaveout": __version__, "python": platform.python_version()}
+    for name in [*_PACKAGES, *sorted(set(imported) - set(sys.stdlib_module_names))]:
+        if name not in versions and version(name):
+            versions[name] = version(name)
+    return {"format": FORMAT, "packages": versions, "git_commit": _git_commit(folder), "platform": platform.platform()}
 
 
-def study_provenance(plan: Plan, results: Results) -> dict[str, Any]:
+def study_provenance(plan: Plan, results: Results, fingerprints: Mapping[str, str]) -> dict[str, Any]:
     study = plan.study
-    imported = {name.partition(".")[0] for work in plan.works.values() for name in work.packages()}
-    return environment(study.source.path.parent, imported) | {
+    imported = {module.partition(".")[0] for function in study.functions for module in function.packages}
+    return environment(study.folder, imported) | {
         "study": {
             "name": study.name,
             "title": study.title,
-            "file": study.source.path.name,
-            "text": study.source.text,
+            "file": study.file.name if study.file else None,
+            "text": study.text,
             "replicates": plan.target.model_dump() if plan.target else plan.most,
         },
-        "fingerprints": plan.stages,
+        "fingerprints": dict(fingerprints),
         "cpu_seconds": results.cpu_seconds,
     }
 

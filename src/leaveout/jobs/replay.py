@@ -1,101 +1,126 @@
 """One replicate again, with nothing between the user and their function's errors."""
 
 from collections.abc import Iterator, Mapping
+from typing import NoReturn
 
-from leaveout.files.errors import InputError
+from leaveout.files.errors import InputError, UserFunctionError
 from leaveout.messages import described, listed
-from leaveout.results.columns import named
-from leaveout.simulation.calls import Caller, WarningCounts, as_result, failure
+from leaveout.results.given import statistic_names
+from leaveout.results.truths import call_truth
 from leaveout.simulation.estimate import Estimator
-from leaveout.simulation.generate import generate, one_sample
 from leaveout.simulation.samples import Samples
-from leaveout.simulation.seeds import Streams
+from leaveout.simulation.tasks import MethodTask
 from leaveout.study.plan import Plan
+from leaveout.study.resolve import ScenarioTasks
 from leaveout.study.study import Study
-from leaveout.study.tasks import Call, GenerateTask, MethodTask
 from leaveout.usercode.modules import forgetting
+from leaveout.usercode.protocol import Failure, WarningCounts
 from leaveout.views.cells import require_label
 
+OneResult = dict[str, dict[str, float | str]]
+"""One replicate's columns, by statistic."""
 
-def choose(study: Study, where: list[str], method: str | None) -> tuple[int, list[int]]:
-    """The position of the one scenario that `where` means, and those of the methods."""
-    dimensions, chosen = study.dimensions([]), {}
-    for text in [*where, *([f"method={method}"] if method else [])]:
-        name = max((own for own in dimensions if text.startswith(f"{own}=")), key=len, default=text.partition("=")[0])
+
+def read_where(study: Study, texts: list[str], method: str | None) -> dict[str, str]:
+    """The labels that the flags --where and --method choose."""
+    dimensions = study.dimensions([])
+    chosen = {}
+    for text in [*texts, f"method={method}"] if method else texts:
+        # A factor's name may itself hold an equals sign.
+        fitting = [name for name in dimensions if text.startswith(f"{name}=")]
+        name = max(fitting, key=len, default=text.partition("=")[0])
         try:
             if "=" not in text:
                 raise ValueError("write NAME=LABEL, as in n=10.")
-            chosen[name] = require_label(name.strip(), text[len(name) + 1 :].strip(), dimensions)
+            chosen[name.strip()] = require_label(name.strip(), text[len(name) + 1 :].strip(), dimensions)
         except ValueError as error:
-            raise InputError(f"{'--method' if name == 'method' else f'--where {text}'}: {error}") from None
+            flag = "--method" if name == "method" else f"--where {text}"
+            raise InputError(f"{flag}: {error}") from None
+    return chosen
+
+
+def choose(study: Study, chosen: Mapping[str, str], cure: str = "--where {}=LABEL") -> tuple[int, list[int]]:
+    """The position of the one scenario that has the chosen labels, and those of the methods."""
 
     def fits(labels: Mapping[str, str]) -> bool:
         return all(chosen.get(name, label) == label for name, label in labels.items())
 
     scenarios = [index for index, scenario in enumerate(study.scenarios) if fits(scenario.labels)]
-    methods = [index for index, own in enumerate(study.methods) if fits(own.labels | {"method": own.name})]
+    methods = [index for index, method in enumerate(study.methods) if fits(method.labels | {"method": method.name})]
     if not (scenarios and methods):
         raise InputError(f"the study has nothing with {described(chosen)}. Choose other levels.")
     for name in study.factors:
-        if len(labels := dict.fromkeys(study.scenarios[index].labels[name] for index in scenarios)) > 1:
-            raise InputError(
-                f"{len(scenarios):,} scenarios fit. Add --where {name}=LABEL, with {listed(labels, 'or')}."
-            )
+        labels = dict.fromkeys(study.scenarios[index].labels[name] for index in scenarios)
+        if len(labels) > 1:
+            raise InputError(f"{len(scenarios):,} scenarios fit. Add {cure.format(name)}, with {listed(labels, 'or')}.")
     return scenarios[0], methods
 
 
 def replayed_lines(plan: Plan, scenario: int, methods: list[int], replicate: int) -> Iterator[str]:
-    pack, position = plan.places()[scenario]
-    draw = pack.methods[0].draws[position]
-    yield f"Replicate {replicate}{f' of {described(draw.labels)}' * bool(draw.labels)}"
-    if isinstance(draw.generator, Call):
-        with forgetting():
-            samples = one_sample(draw, draw.generator, replicate)
-    else:
-        (samples,) = generate(draw, replicate, replicate, WarningCounts())
-    errors = []
-    for key, truth in plan.truths[scenario].items():
+    """Each function runs with the user's modules loaded anew, as in a job."""
+    tasks = plan.tasks[scenario]
+    labels = tasks.samples.labels
+    yield f"Replicate {replicate} of {described(labels)}" if labels else f"Replicate {replicate}"
+    with forgetting():
+        samples = one_sample(tasks, replicate)
+    truth_errors = []
+    for key in plan.study.truths:
         try:
-            text = ", ".join(map(str, _true_values(plan.study, key, truth, draw, samples)))
+            with forgetting():
+                text = ", ".join(map(str, _true_values(plan.study, tasks, key, samples)))
         except Exception as error:  # the methods have their results all the same
-            text = f"failed with {failure(error)}"
-            errors.append(error)
-        yield f"truth{f' of {key}' * bool(key)}: {text}"
+            text = f"failed with {Failure.of(error).message}"
+            truth_errors.append(error)
+        yield f"truth of {key}: {text}" if key else f"truth: {text}"
     for index in methods:
         method = plan.study.methods[index]
-        results = _results(draw, (pack.methods[index].applications or [])[position], samples)
-        for key, statistic in named(plan.study, method, results).items():
-            yield f"\n{method}{f', {statistic}' * bool(statistic)}"
-            width = max(map(len, results[key]), default=0)
-            yield from (f"  {name:<{width}}  {value}" for name, value in results[key].items())
-    if errors:
-        raise errors[0]
+        with forgetting():
+            result = one_result(tasks.methods[index], samples)
+        for key, statistic in statistic_names(plan.study, method, result).items():
+            yield f"\n{method}, {statistic}" if statistic else f"\n{method}"
+            width = max(map(len, result[key]), default=0)
+            yield from (f"  {name:<{width}}  {value}" for name, value in result[key].items())
+    if truth_errors:
+        raise truth_errors[0]
 
 
-def _true_values(
-    study: Study, key: str | None, truth: float | Call | MethodTask, draw: GenerateTask, samples: Samples
-) -> list[object]:
-    if isinstance(truth, MethodTask):
-        return [own.get("estimate", own) for own in _results(draw, truth, samples).values()]
-    if not isinstance(truth, Call):
-        return [truth]
-    names = [key] if key else list(study.statistics) * ("statistic" in truth.function.parameters)
-    with forgetting():
-        return [Caller(truth, Streams(draw, "truth"))(0, statistic=name) for name in names or [""]]
+def one_sample(tasks: ScenarioTasks, replicate: int) -> Samples:
+    (samples,) = tasks.samples.samples(replicate, replicate, WarningCounts())
+    if samples.first_failure:
+        _raise(samples.first_failure)
+    return samples
 
 
-@forgetting()
-def _results(draw: GenerateTask, application: MethodTask, samples: Samples) -> dict[str, Mapping[str, float | str]]:
-    """With the user's modules loaded anew, as in a job."""
-    estimator = Estimator(draw, application, WarningCounts())
-    estimator.prepare(samples)
-    if isinstance(application.method, Call):
-        return {
-            statistic or name: columns
-            for statistic in estimator.statistics
-            for name, columns in as_result(estimator.caller(samples.first, samples.sample(0), statistic)).items()
-        }
-    return {
-        name: {"failed": own.errors[0]} if own.errors else {k: float(v[0]) for k, v in own.columns.items()}
-        for name, own in estimator.estimate(samples, range(1)).items()
-    }
+def one_result(task: MethodTask, samples: Samples) -> OneResult:
+    """A user's function raises its own error. A built-in method that fails gives the reason, as `failed`."""
+    results = Estimator(task, WarningCounts()).estimate(samples, range(1))
+    result: OneResult = {}
+    for statistic, estimates in results.items():
+        if estimates.first_failure and task.procedure.calls:
+            _raise(estimates.first_failure[1])
+        if estimates.errors:
+            result[statistic] = {"failed": estimates.errors[0]}
+        elif statistic or estimates.columns or len(results) == 1:
+            result[statistic] = {name: column.item(0) for name, column in estimates.columns.items()}
+    return result
+
+
+def _true_values(study: Study, tasks: ScenarioTasks, key: str | None, samples: Samples) -> list[object]:
+    if key in tasks.true_values:
+        return [tasks.true_values[key]]
+    if key in tasks.true_tasks:
+        return [columns.get("estimate", columns) for columns in one_result(tasks.true_tasks[key], samples).values()]
+    call = tasks.true_calls[key]
+    is_by_statistic = key is None and "statistic" in call.function.parameters and bool(study.statistics)
+    values: list[object] = []
+    for statistic in study.statistics if is_by_statistic else [key or ""]:
+        outcome = call_truth(tasks, call, statistic, WarningCounts())
+        if isinstance(outcome, Failure):
+            _raise(outcome)
+        columns = outcome.get("")
+        values.append(outcome if columns is None else columns.get("estimate", columns))
+    return values
+
+
+def _raise(failure: Failure) -> NoReturn:
+    raise failure.error or UserFunctionError(failure.details)

@@ -1,157 +1,325 @@
-"""The inputs, resources and actions of the workflow's rules, so that those files hold only the wiring."""
+"""The inputs, resources and actions of the workflow's rules, so that those files hold only the wiring.
 
+Every path comes from the `output` of a rule. So `prefix:`, `pathvars` and `use rule ... with:` all hold.
+"""
+
+from __future__ import annotations
+
+import atexit
 import re
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from leaveout.files.atomic import write_text
-from leaveout.files.errors import InputError
-from leaveout.jobs import pool
-from leaveout.jobs.bundle import EXAMPLES
+from snakemake.io import ancient, local
+
+from leaveout.bundle import EXAMPLES, ROOT
+from leaveout.files.errors import EditedDuringRun, InputError
+from leaveout.jobs import actions
+from leaveout.jobs.examples import EXAMPLES_OUTPUTS, EXAMPLES_STAGE, audit_examples
+from leaveout.jobs.failures import BAD_INPUT, NotCurrent
+from leaveout.jobs.records import Step, stale_steps
+from leaveout.jobs.run import Run
 from leaveout.jobs.run_summary import closing_lines
-from leaveout.jobs.scheduling import tune_scheduler
-from leaveout.jobs.studies import Studies, exiting_on_bad_input
-from leaveout.jobs.worker import Job
-from leaveout.messages import described, suggest
-from leaveout.study.layout import RESULTS, Layout, file_name
-from leaveout.study.plan import Counts, Plan
-from leaveout.study.work import EditedDuringRun, Shard
+from leaveout.jobs.stages import STAGES, Files, StageJob
+from leaveout.jobs.studies import CONFIG_KEYS, Studies
+from leaveout.jobs.workers import Job
+from leaveout.messages import described, listed, suggest
+from leaveout.render.report import write_index
+from leaveout.simulation.tasks import Shard
+from leaveout.study.layout import file_name
+from leaveout.study.plan import Plan
 
 Wildcards = Any
-_EXAMPLES = Layout(RESULTS / EXAMPLES)
-_BASE_MEGABYTES, _BASE_MINUTES = 2000, 120
+InputFunction = Callable[[Wildcards], Any]
+
+current_run: ContextVar[Run | None] = ContextVar("current_run", default=None)
+"""The run of a caller who starts Snakemake in its own process."""
+
+_BASE_MEGABYTES = 2000
+_BASE_MINUTES = 120
+_DEFAULT_RATE = (100, 1)
+"""Snakemake's limit: so many jobs, in so many seconds."""
 
 
-def _shard_paths(plan: Plan, counts: Counts) -> list[Path]:
-    """Each once: scenarios that differ only in their labels share their shards."""
-    return list(dict.fromkeys(shard.path(plan.layout.shards) for shard in plan.shards(counts)))
+@contextmanager
+def _exiting_on_bad_input() -> Iterator[None]:
+    """Snakemake would bury the message in a traceback."""
+    try:
+        yield
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(BAD_INPUT)
+
+
+def _outputs(stage: str) -> Mapping[str, object]:
+    return EXAMPLES_OUTPUTS if stage == EXAMPLES_STAGE else STAGES[stage].outputs
 
 
 class Rules:
-    def __init__(self, config: Mapping[str, Any], workflow: Any) -> None:
-        self._workflow = workflow
-        with exiting_on_bad_input():
-            self.studies = Studies(config, workflow.basedir)
-        self.study_pattern = "|".join(re.escape(name) for name in self.studies.names if name != EXAMPLES)
-        self._in_use: dict[str, None] = {}
+    """The arguments are the Snakefile's own `config`, `workflow`, `rules` and `checkpoints`."""
 
-    def _plan(self, name: str) -> Plan:
-        """A study is read when the first job that belongs to it is planned."""
-        if name not in self._in_use:
-            tune_scheduler(self._workflow)
-        self._in_use[name] = None
-        with exiting_on_bad_input():
-            return self.studies.plan(name)
+    @classmethod
+    def of(cls, config: Mapping[str, Any], workflow: Any, rules: Any, checkpoints: Any) -> Rules:
+        """Snakemake reads a module again for each `use rule`, with the same `rules`. All those share one run."""
+        if "leaveout" not in vars(rules):
+            with _exiting_on_bad_input():
+                vars(rules)["leaveout"] = cls(config, workflow, rules, checkpoints)
+        shared: Rules = vars(rules)["leaveout"]
+        return shared
+
+    def __init__(self, config: Mapping[str, Any], workflow: Any, rules: Any, checkpoints: Any) -> None:
+        self._workflow = workflow
+        self._rules = rules
+        self._checkpoints = checkpoints
+        self._callers_run = current_run.get()
+        folder = Path(workflow.current_basedir.get_path_or_uri(secret_free=True))
+        self._is_module = folder != Path(workflow.basedir).absolute()
+        if not self._is_module:  # otherwise the config may have keys of the user's own
+            for key in config.keys() - CONFIG_KEYS:
+                raise InputError(f"the config has no key {key!r}. {suggest(key, CONFIG_KEYS)}")
+        root = folder if (folder / "config" / "studies").is_dir() else ROOT
+        self.studies = self._callers_run.studies if self._callers_run else Studies(config, root)
+        self.study_pattern = "|".join(re.escape(name) for name in self.studies.names if name != EXAMPLES)
+        self._stale: dict[str, list[str]] = {}
+        """For each study in use, the steps that were stale when its jobs were planned."""
+        self._wanted: dict[str, set[str]] = {}
+        """For each study in use, the steps that lead to Snakemake's targets."""
+
+    @cached_property
+    def _run(self) -> Run:
+        """Made once the rules are there, and Snakemake has its settings."""
+        run = self._callers_run
+        if run is None:
+            any_stamp = self._path("stamp", 0, folder="study", step="step")
+            run = Run(self.studies, any_stamp.parents[3])
+            atexit.register(run.close)
+        run.stops_short = not self._is_executing or self._is_partial or bool(self._workflow.dag_settings.targets)
+        self._lift_rate_limit()
+        return run
+
+    @property
+    def _is_executing(self) -> bool:
+        """Whether this is the process that hands out jobs: no dry run, no report, and no node of a cluster."""
+        workflow = self._workflow
+        return bool(workflow.is_main_process and workflow.execution_settings and not workflow.dryrun)
+
+    @property
+    def _is_partial(self) -> bool:
+        settings = self._workflow.dag_settings
+        return bool(settings.until or settings.omit_from or settings.batch or settings.allowed_rules)
+
+    def _lift_rate_limit(self) -> None:
+        """Under any limit, each finished job leaves a thread that wakes the scheduler for good. No flag lifts it."""
+        settings = self._workflow.scheduling_settings
+        rate = settings and settings.max_jobs_per_timespan
+        if rate and (rate.max_jobs, rate.timespan) == _DEFAULT_RATE:
+            settings.max_jobs_per_timespan = None
+
+    # Studies and their steps
+
+    def _steps(self, study: str) -> dict[str, Step]:
+        """A study is read, locked and compared with its results when the first job that belongs to it is planned."""
+        with _exiting_on_bad_input():
+            steps = self._run.steps(study)
+            if study not in self._stale:
+                if self._is_executing:
+                    self._run.claim(study)
+                is_planning = self._workflow.is_main_process
+                self._stale[study] = stale_steps(steps.values(), self._files) if is_planning else list(steps)
+        return steps
+
+    def _plan(self, study: str) -> Plan:
+        self._steps(study)
+        return self._run.plan(study)
+
+    def _step(self, stage: str, wildcards: Wildcards) -> Step:
+        study = wildcards.get("study", EXAMPLES)
+        key = f"{stage}.{wildcards.name}" if wildcards.get("name") else stage
+        steps = self._steps(study)
+        if key not in steps:
+            with _exiting_on_bad_input():
+                raise InputError.at(
+                    self._plan(study).study.file or study, None, f"this has no {key}. {suggest(key, steps)}"
+                )
+        return steps[key]
+
+    def _is_stale(self, step: Step) -> bool:
+        return step.key in self._stale[step.layout.folder.name]
 
     def _shard(self, wildcards: Wildcards) -> Shard:
         plan = self._plan(wildcards.study)
-        if wildcards.key not in plan.works:  # a cluster's node reads the study anew
-            raise EditedDuringRun(plan.study.source.path)
-        return Shard(plan.works[wildcards.key], int(wildcards.first), int(wildcards.last))
+        if wildcards.key not in plan.task_groups:  # a cluster's node reads the study anew
+            raise EditedDuringRun.of(plan.study.file or plan.study.name)
+        return Shard(plan.task_groups[wildcards.key], int(wildcards.first), int(wildcards.last))
+
+    # Paths
+
+    def outputs(self, stage: str) -> list[str]:
+        study = EXAMPLES if stage == EXAMPLES_STAGE else "{study}"
+        return [f"<results>/{study}/{path}" for path in _outputs(stage).values()]
+
+    def _path(self, rule: str, position: int, **wildcards: object) -> Path:
+        return Path(str(getattr(self._rules, rule).output[position]).format(**wildcards))
+
+    def _files(self, step: Step) -> Files:
+        wildcards = {"study": step.layout.folder.name, "name": file_name(step.name)}
+        return {kind: self._path(step.stage, place, **wildcards) for place, kind in enumerate(_outputs(step.stage))}
+
+    def _shard_input(self, study: str, shard: Shard) -> Any:
+        """A shard that exists is never stale, whatever the time of its file."""
+        rule = "estimate" if shard.tasks.methods else "generate"
+        path = self._path(rule, 0, study=study, key=shard.tasks.key, first=shard.first, last=shard.last)
+        return ancient(_as_input(path))
 
     # Inputs
 
-    def results(self, names: list[str]) -> Callable[[Wildcards], list[Path]]:
-        """Every stamp is listed, or Snakemake would not make one for a result that is already there."""
-        return lambda _: [path for name in names for path in self._results(name)]
+    def results(self, studies: list[str]) -> InputFunction:
+        def paths(_: Wildcards) -> list[Any]:
+            steps = [step for study in studies for step in self._steps(study).values()]
+            return [_as_input(path) for step in steps for path in self._files(step).values()]
 
-    def _results(self, name: str) -> list[Path]:
-        if name == EXAMPLES:
-            self._in_use[name] = None
-            return [self.studies.examples_stamp(), _EXAMPLES.audit, _EXAMPLES.report, _EXAMPLES.provenance]
-        plan = self._plan(name)
-        layout = plan.layout
-        fixed = [layout.replicates, layout.report, layout.provenance, layout.values]
-        return [*map(plan.stamp, plan.stages), *self._shown(plan), *fixed]
+        return paths
 
-    def _shown(self, plan: Plan) -> list[Path]:
-        views = [*map(plan.layout.table, plan.tables), *map(plan.layout.figure, plan.figures)]
-        files = [path for view in views for path in view.values()]
-        return [plan.layout.summary, *[plan.layout.audit] * bool(plan.published), *files]
+    def stamp(self, stage: str) -> InputFunction:
+        """A stale step's stamp is forced, and Snakemake then runs the step. Any other's is ignored."""
 
-    def shown(self, wildcards: Wildcards) -> list[Path]:
-        return self._shown(self._plan(wildcards.study))
-
-    def stamp(self, stage: str) -> Callable[[Wildcards], Path]:
-        """`stage` may hold wildcards."""
-
-        def path(wildcards: Wildcards) -> Path:
-            plan, name = self._plan(wildcards.study), stage.format_map(dict(wildcards.items()))
-            with exiting_on_bad_input():
-                if name not in plan.stages:
-                    raise InputError.at(
-                        plan.study.source.path, None, f"this has no {name}. {suggest(name, plan.stages)}"
-                    )
-            return plan.stamp(name)
+        def path(wildcards: Wildcards) -> Any:
+            step = self._step(stage, wildcards)
+            study = step.layout.folder.name
+            self._wanted.setdefault(study, set()).add(step.key)
+            stamp = _as_input(self._path("stamp", 0, folder=study, step=step.key))
+            if not self._is_stale(step):
+                return ancient(stamp)
+            self._workflow.dag.forcefiles.add(str(stamp))  # as --forcerun does
+            return stamp
 
         return path
 
-    def examples_stamp(self, _: Wildcards) -> Path:
-        return self.studies.examples_stamp()
+    def needs(self, stage: str) -> InputFunction:
+        """The results that a step reads. Where it is current, those that a copy has made newer must not rerun it."""
 
-    def samples(self, wildcards: Wildcards) -> Path:
-        return self._shard(wildcards).samples.path(self._plan(wildcards.study).layout.shards)
-
-    def pilot_estimates(self, wildcards: Wildcards) -> list[Path]:
-        plan = self._plan(wildcards.study)
-        return _shard_paths(plan, plan.first_counts())
-
-    def estimates(self, checkpoints: Any) -> Callable[[Wildcards], list[Path]]:
-        def paths(wildcards: Wildcards) -> list[Path]:
-            if (plan := self._plan(wildcards.study)).target:
-                checkpoints.pilot.get(study=wildcards.study, key=plan.counts_file.stem)
-            with exiting_on_bad_input():
-                return _shard_paths(plan, plan.counts())
+        def paths(wildcards: Wildcards) -> list[Any]:
+            step = self._step(stage, wildcards)
+            files = [path for needed in step.needs for path in self._files(needed).values()]
+            if self._is_stale(step):
+                return list(map(_as_input, files))
+            made = min(map(_modified, self._files(step).values()))
+            return [ancient(_as_input(path)) if _modified(path) > made else _as_input(path) for path in files]
 
         return paths
+
+    def samples(self, wildcards: Wildcards) -> Any:
+        return self._shard_input(wildcards.study, self._shard(wildcards).samples)
+
+    def pilot_estimates(self, wildcards: Wildcards) -> list[Any]:
+        plan = self._plan(wildcards.study)
+        return [self._shard_input(wildcards.study, shard) for shard in plan.shards(plan.first_counts())]
+
+    def estimates(self, wildcards: Wildcards) -> list[Any]:
+        plan = self._plan(wildcards.study)
+        settings = self._workflow.dag_settings
+        may_run = self._is_stale(self._step("collect", wildcards)) or settings.forceall or settings.forcerun
+        if plan.target and (may_run or settings.forcetargets):
+            self._checkpoints.pilot.get(study=wildcards.study, key=plan.fingerprint)
+        with _exiting_on_bad_input():
+            return [self._shard_input(wildcards.study, shard) for shard in plan.shards(plan.counts())]
 
     # Resources, which double at each retry
 
     def megabytes(self, wildcards: Wildcards, attempt: int) -> int:
-        return (self._plan(wildcards.study).study.spec.resources.mem_mb or _BASE_MEGABYTES) << (attempt - 1)
+        return _doubled(self._plan(wildcards.study).study.spec.resources.mem_mb or _BASE_MEGABYTES, attempt)
 
     def megabytes_for_a_scenario(self, wildcards: Wildcards, attempt: int) -> int:
         """A replicate takes up to about 200 bytes while it is summarised."""
-        return (_BASE_MEGABYTES + self._plan(wildcards.study).most // 5000) << (attempt - 1)
+        return _doubled(_BASE_MEGABYTES + self._plan(wildcards.study).most // 5000, attempt)
 
     def minutes(self, wildcards: Wildcards, attempt: int) -> int:
-        return (self._plan(wildcards.study).study.spec.resources.runtime or _BASE_MINUTES) << (attempt - 1)
+        return _doubled(self._plan(wildcards.study).study.spec.resources.runtime or _BASE_MINUTES, attempt)
 
     # Actions
 
-    def start(self) -> None:
-        with exiting_on_bad_input():
-            self.studies.claim(list(self._in_use))
+    def generate(self, wildcards: Wildcards, output: Any, log: Any) -> None:
+        shard = self._shard(wildcards)
+        self._simulate(actions.generate, shard, [output[0]], log)
 
-    def simulate(self, wildcards: Wildcards, log: Any) -> None:
-        shard, folder = self._shard(wildcards), self._plan(wildcards.study).layout.shards
-        who = shard.work.applications[0].name if shard.work.applications else "the generator"
-        where = described(shard.work.draws[0].labels) if len(shard.work.draws) == 1 else ""
-        job = Job("leaveout.jobs.simulate:simulate", (shard, folder), Path(log[0]), shard.work.packages())
-        pool.run(job, f"{who} on replicates {shard.first} to {shard.last}{f' of {where}' * bool(where)}")
+    def estimate(self, wildcards: Wildcards, input: Any, output: Any, log: Any) -> None:
+        shard = self._shard(wildcards)
+        self._simulate(actions.estimate, shard, [input[0], output[0]], log)
 
-    def run(self, function: str, wildcards: Wildcards, log: Any) -> None:
-        """A function under leaveout.jobs, which gets the plan, and the name of a table or figure."""
+    def _simulate(self, action: Callable[..., None], shard: Shard, paths: list[str], log: Any) -> None:
+        tasks = shard.tasks
+        who = tasks.methods[0].name if tasks.methods else "the generator"
+        description = f"{who} on replicates {shard.first} to {shard.last}"
+        if len(tasks.scenarios) == 1 and tasks.scenarios[0].labels:
+            description += f" of {described(tasks.scenarios[0].labels)}"
+        self._run.pool.run(Job(action, (shard, *map(Path, paths)), Path(log[0]), description, tasks.packages))
+
+    def pilot(self, wildcards: Wildcards, input: Any, output: Any, log: Any) -> None:
         plan = self._plan(wildcards.study)
-        views = {"tables:table": list(plan.tables), "figures:figure": list(plan.figures)}.get(function, [])
-        names = [name for name in views if file_name(name) == wildcards.name]
-        pool.run(Job(f"leaveout.jobs.{function}", (plan, *names), Path(log[0])), function.partition(":")[2])
+        shards = _by_name(plan.shards(plan.first_counts()), input)
+        self._run.pool.run(Job(actions.pilot, (plan, shards, Path(output[0])), Path(log[0]), "pilot"))
 
-    def run_examples(self, log: Any) -> None:
-        pool.run(
-            Job("leaveout.jobs.examples:examples", (self.studies.examples_file, _EXAMPLES), Path(log[0])), EXAMPLES
-        )
+    def make(self, stage: str, wildcards: Wildcards, input: Any, output: Any, log: Any) -> None:
+        step = self._step(stage, wildcards)
+        study = step.layout.folder.name
+        outputs = dict(zip(_outputs(stage), map(Path, output), strict=False))
+        if stage == EXAMPLES_STAGE:
+            job = Job(audit_examples, (step, self.studies.root / "config", outputs), Path(log[0]), EXAMPLES)
+        else:
+            stage_job = self._stage_job(step, input, outputs)
+            job = Job(actions.make, (step, stage_job), Path(log[0]), stage, STAGES[stage].imports)
+        self._run.pool.run(job)
+        # Snakemake calls no `onsuccess` of a module, so there a study ends with its last step.
+        if self._is_module and step.key == list(self._steps(study))[-1]:
+            self._confirm(study, set(self._steps(study)))
+            write_index(self._run.results)
 
-    def write_stamp(self, output: Any) -> None:
-        """Its siblings go, or undoing an edit would find the old stamp, and leave the results of the edit."""
-        stamp = Path(output[0])
-        for sibling in stamp.parent.iterdir():
-            sibling.unlink()
-        write_text(stamp, "")
+    def _stage_job(self, step: Step, input: Any, outputs: Files) -> StageJob:
+        plan = self._plan(step.layout.folder.name)
+        paths = map(Path, input.get("results", []))
+        inputs = {needed.key: {kind: next(paths) for kind in _outputs(needed.stage)} for needed in step.needs}
+        shards = _by_name(plan.shards(plan.counts()), input.shards) if input.get("shards") else {}
+        fingerprints = {key: other.fingerprint for key, other in self._steps(plan.study.name).items()}
+        return StageJob(plan, step.name, inputs, outputs, shards, fingerprints)
+
+    def _confirm(self, study: str, keys: set[str]) -> None:
+        stale = [key for key in stale_steps(self._steps(study).values(), self._files) if key in keys]
+        if stale:
+            raise NotCurrent(f"{study} ({listed(stale, most=4)})")
 
     def finish(self) -> None:
-        from leaveout.render.report import write_index
+        """The end of a run that plain Snakemake started."""
+        if self._is_partial or not self._wanted:
+            return
+        for study, keys in self._wanted.items():
+            self._confirm(study, keys)
+        write_index(self._run.results)
+        finished = [study for study, keys in self._wanted.items() if keys == set(self._steps(study))]
+        if finished:
+            print(*closing_lines(self._run, finished), sep="\n")
 
-        write_index(RESULTS)
-        print(*closing_lines(self.studies, list(self._in_use)), sep="\n")
+
+def _as_input(path: Path) -> Any:
+    """It has any prefix already, and `local` keeps Snakemake from adding that again."""
+    return local(path.as_posix())
+
+
+def _modified(path: Path) -> float:
+    """0 for a file that is being made again."""
+    try:
+        return max(path.stat().st_mtime, path.lstat().st_mtime)
+    except FileNotFoundError:
+        return 0
+
+
+def _by_name(shards: list[Shard], paths: Any) -> dict[str, Path]:
+    return {shard.name: Path(path) for shard, path in zip(shards, paths, strict=False)}
+
+
+def _doubled(first: int, attempt: int) -> int:
+    return first << (attempt - 1)

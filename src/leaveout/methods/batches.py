@@ -2,11 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from leaveout.files.fingerprints import BUILTIN_CODE, code_of
 from leaveout.formula.arrays import Array, chunks
 from leaveout.formula.nodes import FormulaError, Node, substitute
 from leaveout.formula.parse import parse_statistic
@@ -16,16 +18,31 @@ from leaveout.methods.builtin import Builtin, ClustersBy, Resampler
 from leaveout.resampling.binding import complete_columns, used_columns
 from leaveout.resampling.data import Sample, as_samples, column_sources, from_records
 from leaveout.resampling.schemes import Clusters, Scheme
+from leaveout.simulation.estimate import UnfitData
 from leaveout.simulation.estimates import ByStatistic, Estimates
+from leaveout.simulation.samples import Samples, Stack
+from leaveout.simulation.tasks import Estimate, Procedure
+from leaveout.usercode.protocol import Failure, WarningCounts
+from leaveout.usercode.seeds import Streams
 
-NOT_FINITE = "the statistic is not finite on the data, or with rows left out"
+NOT_FINITE = Failure("the statistic is not finite on the data, or with rows left out")
 
-Batch = list[tuple[list[Node], list[dict[str, Array]]]]
-"""For each group: the formulas, and their columns by sample."""
+
+class GroupColumns(NamedTuple):
+    """One group of the data, for a batch of data sets. Only the equality test has more than one group."""
+
+    formulas: list[Node]
+    samples: list[dict[str, Array]]
+    """For each independent sample, the columns that the formulas use."""
+
+    @property
+    def shape(self) -> tuple[Any, ...]:
+        sizes = [(name, column.size) for sample in self.samples for name, column in sample.items()]
+        return (*self.formulas, *sizes)
 
 
 @dataclass(frozen=True)
-class BuiltinTask:
+class BuiltinTask(Procedure):
     """A built-in method, ready for one scenario."""
 
     method: Builtin
@@ -33,6 +50,39 @@ class BuiltinTask:
     known: Mapping[str, float]
     """Factors and constants that the statistics use, as in `quantile(x, p)`."""
     level: float
+    code: str = field(default_factory=partial(code_of, BUILTIN_CODE))
+
+    @property
+    def packages(self) -> set[str]:
+        return {"leaveout.methods.batches", "scipy.special"}
+
+    @property
+    def parts(self) -> list[str]:
+        return list(self.statistics)
+
+    def expected_columns(self) -> tuple[list[str], bool]:
+        return self.method.columns, True
+
+    def is_broken(self, failing: list[str]) -> bool:
+        """One statistic may well be undefined in a scenario."""
+        return failing == self.parts
+
+    def start(self, streams: Streams, warning_counts: WarningCounts) -> Estimate:
+        return partial(self._estimate, streams)
+
+    def _estimate(self, streams: Streams, samples: Samples, positions: range) -> ByStatistic:
+        first = samples.first + positions.start
+        batches = _Batches(self, len(positions), lambda index: streams.seed(first + index))
+        try:
+            if isinstance(samples, Stack) and all(array.ndim == 2 for array in samples.arrays):
+                arrays = [array[positions.start : positions.stop] for array in samples.arrays]
+                batches.add_stack(arrays, range(len(positions)))
+            else:
+                usable = [position for position in positions if position not in samples.errors]
+                batches.add({position - positions.start: samples.sample(position) for position in usable})
+        except FormulaError as error:
+            raise UnfitData(str(error)) from None
+        return batches.results
 
     def formulas(self, samples: list[Sample], names: Sequence[str]) -> list[Node]:
         columns, sources = column_sources(samples)
@@ -40,109 +90,139 @@ class BuiltinTask:
         return [substitute(parse_statistic(self.statistics[name], columns), known) for name in names]
 
     def groups(self, data: Any) -> list[list[Sample]]:
+        """The independent samples of each group."""
         if isinstance(data, dict):  # it may carry a true value too
-            data = {name: own for name, own in data.items() if hasattr(own, "__len__") and not isinstance(own, str)}
+            data = {name: value for name, value in data.items() if _has_rows(value)}
         if not self.method.compares_groups:
             return [as_samples(from_records(data))]
-        if isinstance(data, list) or (isinstance(data, dict) and len(data) > 1):
-            data = tuple(data.values() if isinstance(data, dict) else data)
+        if isinstance(data, list):
+            data = tuple(data)
+        elif isinstance(data, dict) and len(data) > 1:
+            data = tuple(data.values())
         return [[sample] for sample in as_samples(data)]
 
 
-class Run:
+def _has_rows(value: Any) -> bool:
+    return hasattr(value, "__len__") and not isinstance(value, str)
+
+
+def _is_vector(value: Any) -> bool:
+    return type(value) is np.ndarray and value.ndim == 1 and value.dtype.kind in "biuf"
+
+
+class _Batches:
     """The results of `count` replicates, filled in from their data. `seed` gives a position's stream."""
 
-    def __init__(self, configured: BuiltinTask, count: int, seed: Callable[[int], np.random.SeedSequence]) -> None:
-        self.configured, self.method, self.seed = configured, configured.method, seed
-        self.scheme = (self.method.scheme if isinstance(self.method, Resampler) else None) or Scheme()
-        self.results: ByStatistic = {name: Estimates(count) for name in configured.statistics}
+    def __init__(self, task: BuiltinTask, count: int, seed: Callable[[int], np.random.SeedSequence]) -> None:
+        self._task = task
+        self._method = task.method
+        self._seed = seed
+        self._scheme = (task.method.scheme if isinstance(task.method, Resampler) else None) or Scheme()
+        self.results: ByStatistic = {name: Estimates(count) for name in task.statistics}
         for estimates in self.results.values():
-            estimates.store(slice(None), dict.fromkeys(self.method.columns, np.nan))
+            estimates.store(slice(None), dict.fromkeys(self._method.columns, np.nan))
 
     def add(self, data_sets: Mapping[int, Any]) -> None:
         """Data of any kind, by position. Which way a data set takes depends on it alone, as do its results' bits."""
-        vectors: dict[tuple[int, ...], dict[int, tuple[Array, ...]]] = defaultdict(dict)
+        vectors_by_sizes: dict[tuple[int, ...], dict[int, tuple[Array, ...]]] = defaultdict(dict)
         others = {}
         for position, data in data_sets.items():
             arrays = data if type(data) is tuple else (data,)
-            if arrays and all(type(a) is np.ndarray and a.ndim == 1 and a.dtype.kind in "biuf" for a in arrays):
-                vectors[tuple(map(len, arrays))][position] = arrays
+            if arrays and all(map(_is_vector, arrays)):
+                vectors_by_sizes[tuple(map(len, arrays))][position] = arrays
             else:
                 others[position] = data
-        for alike in vectors.values():
-            self.add_stack([np.array(own, dtype=np.float64) for own in zip(*alike.values(), strict=True)], list(alike))
-        self._add_each(others)
+        for alike in vectors_by_sizes.values():
+            stacked = [np.array(vectors, dtype=np.float64) for vectors in zip(*alike.values(), strict=True)]
+            self.add_stack(stacked, list(alike))
+        self._add_one_by_one(others)
 
     def add_stack(self, arrays: Sequence[Array], positions: Sequence[int]) -> None:
         """Many replicates at once, from a (replicate, row) array for each sample: the quick way."""
-        quick = np.all([np.isfinite(array).all(axis=-1) & bool(array.size) for array in arrays], axis=0)
-        quick &= not isinstance(self.scheme, ClustersBy)
-        self._add_each({positions[i]: tuple(array[i] for array in arrays) for i in np.flatnonzero(~quick).tolist()})
-        if not (quick.any() and isinstance(self.scheme, Scheme)):
+        is_quick = np.all([np.isfinite(array).all(axis=-1) & bool(array.size) for array in arrays], axis=0)
+        is_quick &= not isinstance(self._scheme, ClustersBy)
+        slow = np.flatnonzero(~is_quick).tolist()
+        self._add_one_by_one({positions[index]: tuple(array[index] for array in arrays) for index in slow})
+        if not (is_quick.any() and isinstance(self._scheme, Scheme)):
             return
-        names, batch, remaining = list(self.results), [], iter(arrays)
-        for samples in self.configured.groups(tuple(array[0] for array in arrays)):
-            own, formulas = [next(remaining) for _ in samples], self.configured.formulas(samples, names)
+        statistics = list(self.results)
+        remaining = iter(arrays)
+        groups = []
+        for samples in self._task.groups(tuple(array[0] for array in arrays)):
+            group_arrays = [next(remaining)[is_quick] for _ in samples]
+            formulas = self._task.formulas(samples, statistics)
             used = used_columns(samples, formulas)
-            batch.append((formulas, [dict.fromkeys(columns, own[i][quick]) for i, columns in used.items()]))
-        self._run(names, batch, self.scheme, np.asarray(positions)[quick].tolist())
+            groups.append(GroupColumns(formulas, [dict.fromkeys(used[index], group_arrays[index]) for index in used]))
+        self._run(statistics, groups, self._scheme, np.asarray(positions)[is_quick].tolist())
 
-    def _add_each(self, data_sets: Mapping[int, Any]) -> None:
-        for name, estimates in self.results.items():
-            alike: dict[Any, list[tuple[int, Batch]]] = defaultdict(list)
+    def _add_one_by_one(self, data_sets: Mapping[int, Any]) -> None:
+        for statistic, estimates in self.results.items():
+            by_shape: dict[Any, dict[int, list[GroupColumns]]] = defaultdict(dict)
             for position, data in data_sets.items():
                 try:
-                    batch, scheme = self._prepare(name, data)
+                    groups, scheme = self._prepare(statistic, data)
                 except FormulaError:
                     raise
                 except ValueError as error:
-                    estimates.errors[position] = str(error)
+                    estimates.fail(position, Failure(str(error)))
                 else:
-                    shape = tuple((*f, *((k, c.size) for s in samples for k, c in s.items())) for f, samples in batch)
-                    alike[scheme, shape].append((position, batch))
-            for (scheme, _), members in alike.items():
-                positions, batches = zip(*members, strict=True)
-                self._run([name], _stacked(batches), scheme, positions)
+                    by_shape[scheme, tuple(group.shape for group in groups)][position] = groups
+            for (scheme, _), alike in by_shape.items():
+                groups = [_stacked(same_group) for same_group in zip(*alike.values(), strict=True)]
+                self._run([statistic], groups, scheme, list(alike))
 
-    def _prepare(self, name: str, data: Any) -> tuple[Batch, Scheme]:
-        batch, scheme = [], self.scheme
-        for samples in self.configured.groups(data):
-            formulas = self.configured.formulas(samples, [name])
-            complete = complete_columns(samples, formulas[0], self.method.nan_policy)
-            batch.append((formulas, [sample.data for sample in complete]))
+    def _prepare(self, statistic: str, data: Any) -> tuple[list[GroupColumns], Scheme]:
+        groups = []
+        scheme = self._scheme
+        for samples in self._task.groups(data):
+            formulas = self._task.formulas(samples, [statistic])
+            complete = complete_columns(samples, formulas[0], self._method.nan_policy)
+            groups.append(GroupColumns(formulas, [sample.data for sample in complete]))
             if isinstance(scheme, ClustersBy):
-                columns, sources = samples[0].columns(), column_sources(samples)[1]
-                if scheme.column not in sources:
-                    raise FormulaError(f"the data have no column {scheme.column!r}. {suggest(scheme.column, sources)}")
-                scheme = Clusters(columns[sources[scheme.column].column][1]).for_samples(complete)
+                scheme = Clusters(_labels(samples, scheme.column)).for_samples(complete)
         assert isinstance(scheme, Scheme)
-        return batch, scheme
+        return groups, scheme
 
-    def _run(self, names: list[str], batch: Batch, scheme: Scheme, positions: Sequence[int]) -> None:
-        n = sum(next(iter(sample.values())).shape[-1] for _, samples in batch for sample in samples)
-        for part in chunks(len(positions), 1, self.method.batch_size(n) if scheme.takes_batches else 1):
-            statistics = [
-                FormulaStatistic(formulas, [{k: c[part] for k, c in sample.items()} for sample in samples])
-                for formulas, samples in batch
-            ]
-            seeds = [self.seed(position) for position in positions[part]] if self.method.is_random else []
-            try:
-                columns = self.method.run(statistics, scheme, seeds, self.configured.level)
-            except ValueError as error:
-                for name in names:
-                    self.results[name].errors.update(dict.fromkeys(positions[part], str(error)))
-                continue
-            good = np.isfinite(columns[self.method.essential]) & np.isfinite(statistics[0].estimate)
-            for index, name in enumerate(names):
-                values = {key: np.where(good[index], column[index], np.nan) for key, column in columns.items()}
-                self.results[name].store(list(positions[part]), values)
-                self.results[name].errors.update(
-                    {positions[part][i]: NOT_FINITE for i in np.flatnonzero(~good[index]).tolist()}
-                )
+    def _run(self, names: list[str], groups: list[GroupColumns], scheme: Scheme, positions: Sequence[int]) -> None:
+        n = sum(next(iter(sample.values())).shape[-1] for group in groups for sample in group.samples)
+        batch_size = self._method.batch_size(n) if scheme.takes_batches else 1
+        for part in chunks(len(positions), 1, batch_size):
+            statistics = []
+            for group in groups:
+                samples = [{name: column[part] for name, column in sample.items()} for sample in group.samples]
+                statistics.append(FormulaStatistic(group.formulas, samples))
+            self._run_batch(names, statistics, scheme, list(positions[part]))
+
+    def _run_batch(
+        self, names: list[str], statistics: list[FormulaStatistic], scheme: Scheme, positions: list[int]
+    ) -> None:
+        seeds = [self._seed(position) for position in positions] if self._method.is_random else []
+        try:
+            columns = self._method.run(statistics, scheme, seeds, self._task.level)
+        except ValueError as error:
+            for name in names:
+                for position in positions:
+                    self.results[name].fail(position, Failure(str(error)))
+            return
+        is_good = np.isfinite(columns[self._method.essential]) & np.isfinite(statistics[0].estimate)
+        for index, name in enumerate(names):
+            values = {key: np.where(is_good[index], column[index], np.nan) for key, column in columns.items()}
+            self.results[name].store(positions, values)
+            for failed in np.flatnonzero(~is_good[index]).tolist():
+                self.results[name].fail(positions[failed], NOT_FINITE)
 
 
-def _stacked(batches: Sequence[Batch]) -> Batch:
-    return [
-        (formulas, [{k: np.stack([b[group][1][i][k] for b in batches]) for k in own} for i, own in enumerate(samples)])
-        for group, (formulas, samples) in enumerate(batches[0])
-    ]
+def _labels(samples: list[Sample], name: str) -> Any:
+    _, sources = column_sources(samples)
+    if name not in sources:
+        raise FormulaError(f"the data have no column {name!r}. {suggest(name, sources)}")
+    _, labels = samples[0].columns()[sources[name].column]
+    return labels
+
+
+def _stacked(data_sets: Sequence[GroupColumns]) -> GroupColumns:
+    """The same group of several data sets, as one batch."""
+    samples = []
+    for same_sample in zip(*(data_set.samples for data_set in data_sets), strict=True):
+        samples.append({name: np.stack([columns[name] for columns in same_sample]) for name in same_sample[0]})
+    return GroupColumns(data_sets[0].formulas, samples)

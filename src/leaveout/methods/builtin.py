@@ -9,7 +9,7 @@ import numpy as np
 
 from leaveout.formula.arrays import Array
 from leaveout.formula.statistic import Statistic
-from leaveout.messages import require_choice
+from leaveout.messages import ArgumentError, require_choice
 from leaveout.resampling import equality
 from leaveout.resampling.bootstrap import KEPT, Bootstrap
 from leaveout.resampling.checks import warn, whole_number
@@ -73,9 +73,9 @@ class Resampler(Builtin):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        plain = self.scheme is None or (isinstance(self.scheme, Scheme) and self.scheme.is_delete_one())
-        if self.needs_one_sample and not plain:
-            raise ValueError("scheme cannot be combined with se_of_se or the second order.")
+        is_plain = self.scheme is None or (isinstance(self.scheme, Scheme) and self.scheme.is_delete_one())
+        if self.needs_one_sample and not is_plain:
+            raise ArgumentError("scheme cannot be combined with se_of_se or the second order.", "scheme")
 
     @property
     def needs_one_sample(self) -> bool:
@@ -145,11 +145,18 @@ class BootstrapMethod(Resampler):
         object.__setattr__(self, "n_resamples", whole_number("n_resamples", self.n_resamples, 2))
         require_choice("interval", self.interval, [*INTERVALS, None])
         if isinstance(self.scheme, DeleteD):
-            raise ValueError("scheme DeleteD is for the jackknife. Use MovingBlocks, Clusters or Threshold.")
+            raise ArgumentError(
+                "scheme DeleteD is for the jackknife. Use MovingBlocks, Clusters or Threshold.", "scheme"
+            )
 
     @property
     def columns(self) -> list[str]:
-        return _BASICS + ["low", "high"] * bool(self.interval) + ["se_of_se", "se_of_se_corrected"] * self.se_of_se
+        columns = list(_BASICS)
+        if self.interval:
+            columns += ["low", "high"]
+        if self.se_of_se:
+            columns += ["se_of_se", "se_of_se_corrected"]
+        return columns
 
     @property
     def spare_rows(self) -> int:
@@ -168,8 +175,10 @@ class BootstrapMethod(Resampler):
         if self.interval:
             columns["low"], columns["high"] = bootstrap_interval(bootstrap, level, self.interval)
         if self.se_of_se:
-            columns["se_of_se"], columns["se_of_se_corrected"] = bootstrap.after.raw, bootstrap.after.corrected
-        for _ in range(np.count_nonzero((bootstrap.n_usable < self.n_resamples).any(axis=0))):
+            columns["se_of_se"] = bootstrap.after.raw
+            columns["se_of_se_corrected"] = bootstrap.after.corrected
+        has_dropped = (bootstrap.n_usable < self.n_resamples).any(axis=0)
+        for _ in range(np.count_nonzero(has_dropped)):  # a warning for each replicate, so that they are counted
             warn("Resamples on which a statistic is not finite were dropped.")
         return columns
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -27,13 +27,14 @@ GROUP_ROWS = 2**17
 
 def plain_numbers(name: str, labels: list[str]) -> list[float] | None:
     """A factor's labels as numbers, if that loses nothing of their spelling, as it would for 007 or 0.10."""
-    if name in NOT_FACTORS or not all(re.fullmatch(r"-?[0-9.e-]{1,15}", own) for own in labels):
+    if name in NOT_FACTORS or not all(re.fullmatch(r"-?[0-9.e-]{1,15}", label) for label in labels):
         return None
     try:
         numbers = [float(label) if set(label) & set(".e") else int(label) for label in labels]
     except ValueError:
         return None
-    return numbers if list(map(str, numbers)) == labels and len(set(numbers)) == len(labels) else None
+    is_lossless = list(map(str, numbers)) == labels and len(set(numbers)) == len(labels)
+    return numbers if is_lossless else None
 
 
 @dataclass(frozen=True)
@@ -63,60 +64,75 @@ class Message:
 
 
 class Results:
-    """The folder of one study."""
+    """A study's replicates.parquet, and its summary.csv once that is made."""
 
-    def __init__(self, folder: Path) -> None:
-        self.layout = Layout(folder)
-        if not self.layout.replicates.is_file():
-            raise InputError.at(folder, None, "there are no results here. Name a folder such as results/STUDY.")
-        self._file = parquet.Reader(self.layout.replicates)
-        self._notes: dict[str, Any] = self._file.notes
+    def __init__(self, replicates: Path, summary: Path | None = None) -> None:
+        self.replicates_file = replicates
+        self._summary_file = summary
+        self._reader = parquet.Reader(replicates)
+        self._notes: dict[str, Any] = self._reader.notes
         if "blocks" not in self._notes:
-            raise parquet.DamagedFile(self.layout.replicates, "holds something else")
-        self._last: tuple[int, dict[str, Array]] = (-1, {})
+            raise parquet.DamagedFile(replicates, "holds something else")
+        self._held_group = -1
+        self._held_columns: dict[str, Array] = {}
         self.level: float = self._notes["level"]
         self.label_columns: dict[str, list[str]] = self._notes["dimensions"]
         """The factors, varied options, `statistic` and `method`, each with its labels in order."""
-        self.failures = [Message(**own) for own in self._notes["failures"]]
-        self.warnings = [Message(**own) for own in self._notes["warnings"]]
+        self.failures = [Message(**fields) for fields in self._notes["failures"]]
+        self.warnings = [Message(**fields) for fields in self._notes["warnings"]]
         self.cpu_seconds: dict[str, Any] = self._notes["cpu_seconds"]
+
+    @classmethod
+    def in_folder(cls, folder: Path) -> Self:
+        layout = Layout(folder)
+        if not layout.replicates.is_file():
+            raise InputError.at(folder, None, "there are no results here. Name a folder such as results/STUDY.")
+        return cls(layout.replicates, layout.summary)
 
     @cached_property
     def blocks(self) -> list[Block]:
-        blocks, start = [], 0
-        for labels, scenario, method, count, columns in self._notes["blocks"]:
+        blocks = []
+        start = 0
+        for labels, scenario, method, count, column_set in self._notes["blocks"]:
             named = dict(zip(self.label_columns, labels, strict=True))
-            blocks.append(Block(named, scenario, method, start, count, self._notes["column_sets"][columns]))
+            blocks.append(Block(named, scenario, method, start, count, self._notes["column_sets"][column_set]))
             start += count
         return blocks
 
     def read(self, block: Block, columns: Sequence[str]) -> dict[str, Array]:
         """Some of a block's columns, with NaN where a replicate failed."""
         values = {name: np.empty(block.count) for name in columns}
-        size, stop = self._notes["group_rows"], block.start + block.count
-        for group in range(block.start // size, -(-stop // size)):
-            first, last = max(block.start, group * size), min(stop, (group + 1) * size)
-            for name, column in self._group(group, columns).items():
-                values[name][first - block.start : last - block.start] = column[first % size :][: last - first]
+        size = self._notes["group_rows"]
+        stop = block.start + block.count
+        for group in range(block.start // size, math.ceil(stop / size)):
+            first = max(block.start, group * size)
+            last = min(stop, (group + 1) * size)
+            in_group = slice(first - group * size, last - group * size)
+            for name, column in self._row_group(group, columns).items():
+                values[name][first - block.start : last - block.start] = column[in_group]
         return values
 
-    def _group(self, group: int, columns: Sequence[str]) -> dict[str, Array]:
-        if self._last[0] != group:
-            self._last = group, {}
-        held = self._last[1]
-        if missing := [name for name in columns if name not in held]:
-            held |= {name: parquet.floats(array) for name, array in self._file.read(group, missing).items()}
-        return {name: held[name] for name in columns}
+    def _row_group(self, group: int, columns: Sequence[str]) -> dict[str, Array]:
+        """The last is held, since it has the next blocks too."""
+        if self._held_group != group:
+            self._held_group = group
+            self._held_columns = {}
+        missing = [name for name in columns if name not in self._held_columns]
+        if missing:
+            for name, array in self._reader.read(group, missing).items():
+                self._held_columns[name] = parquet.floats(array)
+        return {name: self._held_columns[name] for name in columns}
 
     @cached_property
     def cells(self) -> list[Cell]:
         """The rows of summary.csv."""
-        if not self.layout.summary.is_file():
-            raise InputError.at(self.layout.summary, None, "this is missing. Run the study to its end.")
-        rows = read_csv(self.layout.summary)
+        assert self._summary_file
+        if not self._summary_file.is_file():
+            raise InputError.at(self._summary_file, None, "this is missing. Run the study to its end.")
+        rows = read_csv(self._summary_file)
         known = {name: {"", *labels} for name, labels in self.label_columns.items()}
         if any(row.get(name) not in labels for row in rows for name, labels in known.items()):
-            raise parquet.DamagedFile(self.layout.summary, "is from another run than replicates.parquet")
+            raise parquet.DamagedFile(self._summary_file, "is from another run than replicates.parquet")
         return [
             Cell(
                 {name: row[name] for name in [*self.label_columns, "summary"]},
@@ -132,8 +148,10 @@ class Results:
     def losses(self) -> list[Message]:
         """The failures; and the values that are not finite, of those methods whose summaries lack replicates."""
         lacking = {cell.labels["method"] for cell in self.cells if cell.n_failed}
-        gaps = [Message(**own) for own in self._notes.get("gaps", [])]
-        return self.failures + [own for own in gaps if own.method in lacking or (lacking and own.method == TRUTH)]
+        if lacking:
+            lacking.add(TRUTH)
+        gaps = [Message(**fields) for fields in self._notes.get("gaps", [])]
+        return self.failures + [gap for gap in gaps if gap.method in lacking]
 
     def dimensions(self, summaries: Sequence[str]) -> dict[str, list[str]]:
         """The label columns and `summary`, whose labels are those of `summaries` that some method gave."""

@@ -1,8 +1,9 @@
-"""The summaries of a study, and the counts that would make them precise enough; a block at a time."""
+"""The summaries of a study, a block at a time; the counts that would make them precise enough; and their audit."""
 
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass
 from itertools import groupby
+from pathlib import Path
 
 import numpy as np
 
@@ -21,88 +22,89 @@ from leaveout.summaries.mcse import RESULT_COLUMNS, Summarised, replicates_neede
 
 
 @dataclass(frozen=True)
-class _Job:
+class _CellData:
     """One summary of one block, with all that it reads."""
 
-    block: Block
     summary: Summary
-    others: list[Block]
+    blocks: list[Block]
+    """Its own, and then those of the methods that it pairs with."""
     columns: dict[str, Array]
     constants: dict[str, float]
     count: int
 
 
-def _jobs(study: Study, results: Results, summaries: list[Summary]) -> Iterator[_Job]:
-    paired = {(s.name, i): partners(study, s, method) for s in summaries for i, method in enumerate(study.methods)}
-    lacking: dict[Summary, list[str]] = {}
-    for scenario, group in groupby(results.blocks, lambda block: block.scenario):
-        blocks = {(block.method, block.labels.get("statistic", "")): block for block in group}
+def _cell_data(study: Study, results: Results, summaries: list[Summary]) -> Iterator[_CellData]:
+    partners_of = [{summary: partners(study, summary, method) for summary in summaries} for method in study.methods]
+    least_lacking: dict[Summary, list[str]] = {}
+    for scenario, its_blocks in groupby(results.blocks, lambda block: block.scenario):
+        blocks = {(block.method, block.labels.get("statistic", "")): block for block in its_blocks}
         for (method, statistic), block in blocks.items():
             constants = study.known(study.scenarios[scenario]) | study.methods[method].known
             for summary in summaries:
-                sources = {"": block}
-                for name, index in paired[summary.name, method].items():
-                    if other := blocks.get((index, statistic)) or blocks.get((index, "")):
-                        sources[f"{name}."] = other
-                available = [prefix + name for prefix, own in sources.items() for name in own.columns]
-                lacks = summary.lacks([*available, *constants])
-                lacking[summary] = min(lacking.get(summary, lacks), lacks, key=len)
-                if lacks:
-                    continue
-                count, wanted = min(own.count for own in sources.values()), summary.reads(available)
-                columns: dict[str, Array] = {}
-                for prefix, own in sources.items():
-                    read = results.read(own, [name for name in own.columns if prefix + name in wanted])
-                    columns |= {prefix + name: column[:count] for name, column in read.items()}
-                yield _Job(block, summary, list(sources.values()), columns, constants, count)
-    impossible = [summary for summary in summaries if lacking[summary]]
+                by_prefix = {"": block}
+                for name, partner in partners_of[method][summary].items():
+                    other = blocks.get((partner, statistic)) or blocks.get((partner, ""))
+                    if other:
+                        by_prefix[f"{name}."] = other
+                available = [prefix + name for prefix, source in by_prefix.items() for name in source.columns]
+                lacking = summary.lacks([*available, *constants])
+                least_lacking[summary] = min(least_lacking.get(summary, lacking), lacking, key=len)
+                if not lacking:
+                    count = min(source.count for source in by_prefix.values())
+                    columns = _read(results, by_prefix, summary.reads(available), count)
+                    yield _CellData(summary, list(by_prefix.values()), columns, constants, count)
+    impossible = [summary for summary in summaries if least_lacking[summary]]
     if impossible and (study.spec.summaries or impossible == summaries):
         given = dict.fromkeys(name for block in results.blocks for name in block.columns if name != "truth")
-        raise no_method_gives(study, impossible[0], lacking[impossible[0]], list(given))
+        raise no_method_gives(study, impossible[0], least_lacking[impossible[0]], list(given))
 
 
-def summaries_of(study: Study, results: Results) -> Iterator[tuple[Block, Summary, Summarised]]:
-    for job in _jobs(study, results, study.summaries):
-        try:
-            yield (
-                job.block,
-                job.summary,
-                summarise_replicates(job.summary, job.columns, job.constants, results.level, job.count),
-            )
-        except FormulaError as error:
-            raise study.source.error(summary_place(study, job.summary), str(error)) from None
+def _read(results: Results, by_prefix: dict[str, Block], wanted: list[str], count: int) -> dict[str, Array]:
+    """The wanted columns, on the replicates that the blocks have in common."""
+    columns = {}
+    for prefix, block in by_prefix.items():
+        names = [name for name in block.columns if prefix + name in wanted]
+        for name, column in results.read(block, names).items():
+            columns[prefix + name] = column[:count]
+    return columns
 
 
-def write_summary(study: Study, results: Results) -> None:
+def write_summary(study: Study, results: Results, path: Path) -> None:
     check_truths(study, results.label_columns.get("statistic", []))
-    rows = [
-        [*block.labels.values(), summary.name, *astuple(own)] for block, summary, own in summaries_of(study, results)
-    ]
-    write_csv(results.layout.summary, [[*results.label_columns, *RESULT_COLUMNS], *rows])
+    rows: list[list[object]] = [[*results.label_columns, *RESULT_COLUMNS]]
+    for cell in _cell_data(study, results, study.summaries):
+        try:
+            summarised = summarise_replicates(cell.summary, cell.columns, cell.constants, results.level, cell.count)
+        except FormulaError as error:
+            raise study.places.error(summary_place(study, cell.summary), str(error)) from None
+        rows.append([*cell.blocks[0].labels.values(), cell.summary.name, *astuple(summarised)])
+    write_csv(path, rows)
 
 
 def counts_for_target(plan: Plan, pilot: Results) -> Counts:
     """Rounded up to whole hundreds. A paired summary needs as many replicates of the other method."""
     assert plan.target
-    counts, targets = plan.first_counts(), plan.target.mcse
-    for job in _jobs(plan.study, pilot, [summary for summary in plan.study.summaries if summary.name in targets]):
-        needed = replicates_needed(
-            job.summary, job.columns, job.constants, pilot.level, job.count, targets[job.summary.name]
-        )
+    counts = plan.first_counts()
+    targets = plan.target.mcse
+    targeted = [summary for summary in plan.study.summaries if summary.name in targets]
+    for cell in _cell_data(plan.study, pilot, targeted):
+        target = targets[cell.summary.name]
+        needed = replicates_needed(cell.summary, cell.columns, cell.constants, pilot.level, cell.count, target)
         if needed > plan.least:
             count = int(min(plan.most, np.ceil(needed / 100) * 100))
-            for block in job.others:
+            for block in cell.blocks:
                 counts[block.scenario, block.method] = max(counts[block.scenario, block.method], count)
     return counts
 
 
-def write_audit(study: Study, published: Published, results: Results) -> None:
+def write_audit(study: Study, published: Published, results: Results, path: Path) -> None:
+    """Check the summaries against the numbers that a paper prints."""
     summaries = {summary.name: summary for summary in study.summaries}
+    cells = published.match(results.cells, results.dimensions(list(summaries)))
     rows: list[list[object]] = [[*published.columns, *AUDIT_COLUMNS]]
-    for row, cell in zip(
-        published.rows, published.match(results.cells, results.dimensions(list(summaries))), strict=True
-    ):
+    for printed, cell in zip(published.rows, cells, strict=True):
         ours = Summarised(cell.value, cell.mcse, cell.n_used, cell.n_failed)
-        z = z_score(ours, row.published, row.replicates, is_rate=summaries[cell.labels["summary"]].is_rate)
-        rows.append([*row.cells.values(), cell.value, cell.mcse, z, verdict(z)])
-    write_csv(results.layout.audit, rows)
+        is_rate = summaries[cell.labels["summary"]].is_rate
+        z = z_score(ours, printed.published, printed.replicates, is_rate=is_rate)
+        rows.append([*printed.cells.values(), cell.value, cell.mcse, z, verdict(z)])
+    write_csv(path, rows)

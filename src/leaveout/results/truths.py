@@ -7,56 +7,67 @@ import numpy as np
 from leaveout.files.errors import UserFunctionError
 from leaveout.formula.arrays import Array
 from leaveout.messages import described
-from leaveout.simulation.calls import Caller, WarningCounts, as_result, users_traceback
 from leaveout.simulation.estimates import ByStatistic, Estimates
-from leaveout.simulation.seeds import Streams
-from leaveout.study.tasks import Call, GenerateTask, MethodTask, replay_advice
-from leaveout.study.work import require_unchanged
+from leaveout.study.resolve import ScenarioTasks
+from leaveout.usercode.protocol import Call, Failure, Request, Returned, WarningCounts
+
+
+def call_truth(tasks: ScenarioTasks, call: Call, statistic: str, warning_counts: WarningCounts) -> Returned | Failure:
+    """A truth that does not need the data is called as replicate 0."""
+    caller = call.caller(tasks.samples.streams("truth"), warning_counts)
+    (outcome,) = caller.results([Request(0, statistic=statistic)])
+    return outcome
 
 
 class Truths:
     """`by_replicate` has the results of the truths that need the data."""
 
-    def __init__(
-        self,
-        draw: GenerateTask,
-        truths: Mapping[str | None, float | Call | MethodTask],
-        by_replicate: Mapping[str | None, ByStatistic],
-    ) -> None:
-        self._draw, self._truths, self._by_replicate = draw, truths, by_replicate
+    def __init__(self, tasks: ScenarioTasks, by_replicate: Mapping[str | None, ByStatistic]) -> None:
+        self._tasks = tasks
+        self._by_replicate = by_replicate
         self._called: dict[tuple[str | None, str], ByStatistic] = {}
-        self.tally = WarningCounts()
-        """The warnings of those that are called here."""
+        self.warning_counts = WarningCounts()
+        """Of the truths that are called here."""
 
     def of(self, statistic: str, count: int) -> Array | None:
         """A value for each replicate, or None if the statistic has no truth."""
-        if (key := statistic if statistic in self._truths else None) not in self._truths:
-            return None
-        if isinstance(truth := self._truths[key], float):
-            return np.full(count, truth)
-        results = self._call(key, truth, statistic) if isinstance(truth, Call) else self._by_replicate[key]
-        if (own := results.get(statistic, results.get(""))) is None:
-            return None
-        columns = own.columns or {"estimate": np.array([np.nan])}
-        # One number comes as `estimate`; a mapping by statistic, as a column for each.
-        values = columns.get(statistic, columns.get("estimate"))
-        return None if values is None else np.resize(values, count)
+        for key in (statistic, None):
+            if key in self._tasks.true_values:
+                return np.full(count, self._tasks.true_values[key])
+            if key in self._tasks.true_calls:
+                return _values(self._call(key, statistic), statistic, count)
+            if key in self._by_replicate:
+                return _values(self._by_replicate[key], statistic, count)
+        return None
 
-    def _call(self, key: str | None, call: Call, statistic: str) -> ByStatistic:
-        statistic = statistic if "statistic" in call.function.parameters else ""
+    def _call(self, key: str | None, statistic: str) -> ByStatistic:
+        call = self._tasks.true_calls[key]
+        if "statistic" not in call.function.parameters:
+            statistic = ""
         if (key, statistic) not in self._called:
-            draw, caller = self._draw, Caller(call, Streams(self._draw, "truth"))
-            try:
-                with self.tally.counting():
-                    result = as_result(caller(0, statistic=statistic))
-            except (Exception, SystemExit) as error:
-                raise UserFunctionError(
-                    f"The truth {call.function} failed{f' for {described(draw.labels)}' * bool(draw.labels)}."
-                    f"\n\n{users_traceback(error)}\n\n"
-                    f"{replay_advice(draw)}"
-                ) from None
-            require_unchanged(call)
-            self._called[key, statistic] = {
-                name: Estimates(1, {k: np.array([v]) for k, v in own.items()}) for name, own in result.items()
-            }
+            with call.unchanged(), self.warning_counts.counting():
+                outcome = call_truth(self._tasks, call, statistic, self.warning_counts)
+            if isinstance(outcome, Failure):
+                raise self._bug(call, outcome)
+            results = {name: Estimates(1) for name in outcome}
+            for name, columns in outcome.items():
+                results[name].store(0, columns)
+            self._called[key, statistic] = results
         return self._called[key, statistic]
+
+    def _bug(self, call: Call, failure: Failure) -> UserFunctionError:
+        samples = self._tasks.samples
+        scenario = f" for {described(samples.labels)}" if samples.labels else ""
+        return UserFunctionError(
+            f"The truth {call.function} failed{scenario}.\n\n{failure.details}\n\n{samples.replay_advice()}"
+        )
+
+
+def _values(results: ByStatistic, statistic: str, count: int) -> Array | None:
+    estimates = results.get(statistic, results.get(""))
+    if estimates is None:
+        return None
+    columns = estimates.columns or {"estimate": np.array([np.nan])}
+    # One number comes as `estimate`; a mapping by statistic, as a column for each.
+    values = columns.get(statistic, columns.get("estimate"))
+    return None if values is None else np.resize(values, count)

@@ -15,43 +15,48 @@ from leaveout.simulation.estimates import Estimates
 
 class ReplicatesWriter:
     def __init__(self, file: parquet.Writer, dimensions: Mapping[str, list[str]], columns: list[str]) -> None:
-        self._file, self.dimensions, self._columns, self.notes = file, dimensions, columns, file.notes
-        self._values = {name: _label_values(name, labels) for name, labels in dimensions.items()}
+        self._file = file
+        self._columns = columns
+        self._label_values = {name: _label_values(name, labels) for name, labels in dimensions.items()}
         self._waiting: list[dict[str, Any]] = []
         self._room = GROUP_ROWS
+        self.dimensions = dimensions
+        self.notes = file.notes
         self.notes |= {"dimensions": dimensions, "group_rows": GROUP_ROWS, "column_sets": [], "blocks": []}
 
     def add(self, labels: dict[str, str], scenario: int, method: int, estimates: Estimates, given: list[str]) -> None:
-        sets, own_labels = self.notes["column_sets"], [labels.get(name, "") for name in self.dimensions]
-        if given not in sets:
-            sets.append(given)
-        self.notes["blocks"].append([own_labels, scenario, method, estimates.count, sets.index(given)])
-        errors, start = parquet.sparse_texts(estimates.errors, estimates.count), 0
-        while count := min(self._room, estimates.count - start):
-            piece = {
-                "replicate": parquet.numbers(np.arange(start + 1, start + count + 1)),
-                "error": errors.slice(start, count),
-            }
-            for name, label in zip(self.dimensions, own_labels, strict=True):
-                piece[name] = pa.repeat(self._values[name][label], count)
-            for name in self._columns:
-                values = (
-                    estimates.columns[name][start : start + count]
-                    if name in estimates.columns
-                    else np.full(count, np.nan)
-                )
-                piece[name] = parquet.numbers(values)
-            self._waiting.append(piece)
-            start, self._room = start + count, self._room - count
+        """One block. `given` are the columns that its method gives."""
+        column_sets = self.notes["column_sets"]
+        if given not in column_sets:
+            column_sets.append(given)
+        labels = {name: labels.get(name, "") for name in self.dimensions}
+        self.notes["blocks"].append(
+            [list(labels.values()), scenario, method, estimates.count, column_sets.index(given)]
+        )
+        errors = parquet.sparse_texts(estimates.errors, estimates.count)
+        start = 0
+        while start < estimates.count:
+            count = min(self._room, estimates.count - start)
+            self._waiting.append(self._piece(labels, estimates, start, count) | {"error": errors.slice(start, count)})
+            start += count
+            self._room -= count
             if not self._room:
                 self.flush()
 
+    def _piece(self, labels: dict[str, str], estimates: Estimates, start: int, count: int) -> dict[str, Any]:
+        piece = {name: pa.repeat(self._label_values[name][label], count) for name, label in labels.items()}
+        piece["replicate"] = parquet.numbers(np.arange(start + 1, start + count + 1))
+        for name in self._columns:
+            column = estimates.columns.get(name)
+            piece[name] = parquet.numbers(np.full(count, np.nan) if column is None else column[start : start + count])
+        return piece
+
     def flush(self) -> None:
         if self._waiting:
-            self._file.write(
-                {name: pa.chunked_array([own[name] for own in self._waiting]) for name in self._waiting[0]}
-            )
-        self._waiting, self._room = [], GROUP_ROWS
+            names = self._waiting[0]
+            self._file.write({name: pa.chunked_array([piece[name] for piece in self._waiting]) for name in names})
+        self._waiting = []
+        self._room = GROUP_ROWS
 
 
 def _label_values(name: str, labels: list[str]) -> dict[str, Any]:
@@ -68,5 +73,6 @@ def writing_replicates(
     types = {name: _label_values(name, labels)[""].type for name, labels in dimensions.items()}
     types |= {"replicate": pa.int64()} | dict.fromkeys(columns, pa.float64()) | {"error": pa.string()}
     with parquet.writing(path, types, compress=True) as file:
-        yield (writer := ReplicatesWriter(file, dimensions, columns))
+        writer = ReplicatesWriter(file, dimensions, columns)
+        yield writer
         writer.flush()

@@ -6,47 +6,59 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
-from leaveout.formula.arrays import Array
+from leaveout.usercode.protocol import Failure
 
 
 @dataclass
 class Estimates:
     count: int
-    columns: dict[str, Array] = field(default_factory=dict)
+    columns: dict[str, NDArray[np.float64]] = field(default_factory=dict)
     """NaN where the replicate failed, or did not give the column."""
     errors: dict[int, str] = field(default_factory=dict)
     """Why replicates failed, by position."""
+    first_failure: tuple[int, Failure] | None = None
+    """The position of the method's own first failure, and that in full. It is not stored."""
 
-    def store(self, positions: int | slice | Sequence[int], values: Mapping[str, float | Array]) -> None:
+    def store(self, positions: int | slice | Sequence[int], values: Mapping[str, float | NDArray[np.float64]]) -> None:
         for name, value in values.items():
             if name not in self.columns:
                 self.columns[name] = np.full(self.count, np.nan)
             self.columns[name][positions] = value
 
+    def fail(self, position: int, failure: Failure) -> None:
+        self.errors[position] = failure.message
+        if self.first_failure is None or position < self.first_failure[0]:
+            self.first_failure = position, failure
+
     def first(self, count: int) -> Estimates:
         columns = {name: column[:count] for name, column in self.columns.items()}
-        return Estimates(min(count, self.count), columns, {i: text for i, text in self.errors.items() if i < count})
+        errors = {position: message for position, message in self.errors.items() if position < count}
+        return Estimates(min(count, self.count), columns, errors)
 
 
 ByStatistic = dict[str, Estimates]
 """The key is "" for results that belong to no statistic."""
 
 
-def joined(parts: Sequence[ByStatistic]) -> ByStatistic:
+def joined(runs: Sequence[ByStatistic]) -> ByStatistic:
     """Runs of replicates end to end.
 
     A function that raises has not said which statistics it gives, so such a failure counts for all of them.
     """
-    counts = [next(iter(part.values())).count for part in parts]
-    names = dict.fromkeys(name for part in parts for name, own in part.items() if name or own.columns) or [""]
-    whole = {name: Estimates(sum(counts)) for name in names}
+    counts = [next(iter(run.values())).count for run in runs]
+    statistics = dict.fromkeys(name for run in runs for name, estimates in run.items() if name or estimates.columns)
+    whole = {statistic: Estimates(sum(counts)) for statistic in statistics or [""]}
     start = 0
-    for part, count in zip(parts, counts, strict=True):
-        for name, estimates in whole.items():
-            own = part.get(name, Estimates(count))
-            estimates.store(slice(start, start + count), own.columns)
-            errors = (part[""].errors if "" in part else {}) | own.errors
-            estimates.errors.update({start + position: text for position, text in errors.items()})
+    for run, count in zip(runs, counts, strict=True):
+        nothing = Estimates(count)
+        for statistic, estimates in whole.items():
+            estimates.store(slice(start, start + count), run.get(statistic, nothing).columns)
+            for part in (run.get("", nothing), run.get(statistic, nothing)):
+                estimates.errors.update({start + position: message for position, message in part.errors.items()})
+                if part.first_failure:
+                    position, failure = part.first_failure
+                    estimates.fail(start + position, failure)
         start += count
     return whole

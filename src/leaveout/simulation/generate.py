@@ -1,89 +1,124 @@
-"""Make the samples of a scenario."""
+"""Make the samples of a scenario: from SciPy's distributions, or with a user's function."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from leaveout.files.errors import UserFunctionError
 from leaveout.messages import described
-from leaveout.simulation.calls import PROBE, Caller, WarningCounts, failure, users_traceback
 from leaveout.simulation.samples import SampleBuffer, Samples, Stack
-from leaveout.simulation.seeds import Streams
-from leaveout.study.tasks import Call, GenerateTask, Groups, replay_advice
+from leaveout.simulation.tasks import PROBE, GenerateTask, Generator
+from leaveout.usercode.protocol import Call, WarningCounts
+from leaveout.usercode.seeds import Streams
 
 BLOCK = 100
 """The built-in generator draws this many replicates from one stream; fewer only where samples are huge."""
 
+# The size of a piece of samples.
 _MOST_NUMBERS = 2**22
 _MOST_REPLICATES = 10_000
 
-
-def generate(draw: GenerateTask, first: int, last: int, tally: WarningCounts) -> Iterator[Samples]:
-    """Replicates `first` to `last`, in pieces of bounded size."""
-    if first > last:
-        return iter(())
-    if isinstance(draw.generator, Groups):
-        return _from_populations(draw.generator, Streams(draw, "generator"), first, last)
-    return _from_function(draw.generator, Streams(draw, "generator"), first, last, tally)
-
-
-def _from_populations(groups: Groups, streams: Streams, first: int, last: int) -> Iterator[Samples]:
-    """Blocks are drawn whole and then cut, because some distributions change their first draws with the size."""
-    size = max(1, min(BLOCK, _MOST_NUMBERS // sum(groups.sizes)))
-    blocks = range((first - 1) // size, (last - 1) // size + 1)
-    step = max(1, min(_MOST_REPLICATES, _MOST_NUMBERS // 4 // sum(groups.sizes)) // size)
-    for some in (blocks[start : start + step] for start in range(0, len(blocks), step)):
-        drawn = [
-            [population.draw(rng, (size, n)) for population, n in zip(groups.populations, groups.sizes, strict=True)]
-            for rng in map(streams.rng, some)
-        ]
-        before = some.start * size
-        wanted = slice(max(0, first - 1 - before), last - before)
-        arrays = [np.concatenate(group)[wanted] for group in zip(*drawn, strict=True)]
-        yield Stack.of(before + wanted.start + 1, arrays, is_tuple=groups.is_tuple)
+# Importing scipy.stats takes longer than most jobs. These have its parameters, and give the same draws as it does.
+DIRECT: dict[str, tuple[list[str], Callable[..., NDArray[Any]]]] = {
+    "norm": (["loc", "scale"], lambda rng, size: rng.standard_normal(size)),
+    "expon": (["loc", "scale"], lambda rng, size: rng.standard_exponential(size)),
+    "uniform": (["loc", "scale"], lambda rng, size: rng.uniform(0, 1, size)),
+    "gamma": (["a", "loc", "scale"], lambda rng, size, a: rng.standard_gamma(a, size)),
+}
 
 
-def _from_function(call: Call, streams: Streams, first: int, last: int, tally: WarningCounts) -> Iterator[Samples]:
-    caller, gatherer = Caller(call, streams), SampleBuffer(first)
-    for replicate in range(first, last + 1):
-        tally.replicate = replicate
-        try:
-            gatherer.add(_checked(caller(replicate)))
-        except (Exception, SystemExit) as error:
-            gatherer.fail(failure(error))
-        # A piece ends after the probe, so that a bug stops the job at once.
-        is_probed = replicate == PROBE and gatherer.has_only_failures()
-        if replicate == last or is_probed or len(gatherer) >= _MOST_REPLICATES or gatherer.size >= 8 * _MOST_NUMBERS:
-            yield gatherer.samples()
-            gatherer = SampleBuffer(replicate + 1)
+@dataclass(frozen=True)
+class Population:
+    """One of SciPy's distributions."""
+
+    name: str
+    shapes: tuple[float, ...]
+    loc: float = 0
+    scale: float | None = None
+
+    @property
+    def needs_scipy(self) -> bool:
+        return self.name not in DIRECT
+
+    def draw(self, rng: np.random.Generator, size: tuple[int, int]) -> NDArray[Any]:
+        if self.needs_scipy:
+            return np.asarray(frozen(self).rvs(size=size, random_state=rng))
+        _, draw_standard = DIRECT[self.name]
+        return np.asarray(draw_standard(rng, size, *self.shapes) * (self.scale or 1) + self.loc)
 
 
-def _checked(sample: object) -> object:
-    if sample is None:
-        raise TypeError("the generator returned None. Return the data.")
-    return sample
+@cache
+def frozen(population: Population) -> Any:
+    import scipy.stats
+
+    scale = {} if population.scale is None else {"scale": population.scale}
+    return getattr(scipy.stats, population.name)(*population.shapes, loc=population.loc, **scale)
 
 
-def one_sample(draw: GenerateTask, call: Call, replicate: int) -> Samples:
-    """Unlike `generate`, this lets the function's error through."""
-    gatherer = SampleBuffer(replicate)
-    gatherer.add(_checked(Caller(call, Streams(draw, "generator"))(replicate)))
-    return gatherer.samples()
+@dataclass(frozen=True)
+class BuiltinGenerator(Generator):
+    """A population and a size for each group."""
+
+    populations: list[Population]
+    sizes: list[int]
+    is_tuple: bool
+
+    @property
+    def packages(self) -> set[str]:
+        return {"scipy.stats" for population in self.populations if population.needs_scipy}
+
+    def samples(self, replicates: range, streams: Streams, warning_counts: WarningCounts) -> Iterator[Samples]:
+        """Blocks are drawn whole and then cut, because some distributions change their first draws with the size."""
+        n = sum(self.sizes)
+        block_size = max(1, min(BLOCK, _MOST_NUMBERS // n))
+        blocks = range((replicates[0] - 1) // block_size, (replicates[-1] - 1) // block_size + 1)
+        blocks_a_piece = max(1, min(_MOST_REPLICATES, _MOST_NUMBERS // 4 // n) // block_size)
+        for start in range(0, len(blocks), blocks_a_piece):
+            piece = blocks[start : start + blocks_a_piece]
+            drawn = [self._draw_block(streams.rng(block), block_size) for block in piece]
+            before = piece.start * block_size
+            wanted = slice(max(0, replicates[0] - 1 - before), replicates[-1] - before)
+            groups = [np.concatenate(group)[wanted] for group in zip(*drawn, strict=True)]
+            yield Stack.of(before + wanted.start + 1, groups, is_tuple=self.is_tuple)
+
+    def _draw_block(self, rng: np.random.Generator, count: int) -> list[NDArray[Any]]:
+        return [population.draw(rng, (count, n)) for population, n in zip(self.populations, self.sizes, strict=True)]
 
 
-def require_working_generator(draw: GenerateTask, start: Samples) -> None:
+@dataclass(frozen=True)
+class UserGenerator(Generator):
+    call: Call
+
+    @property
+    def calls(self) -> list[Call]:
+        return [self.call]
+
+    def samples(self, replicates: range, streams: Streams, warning_counts: WarningCounts) -> Iterator[Samples]:
+        buffer = SampleBuffer(replicates[0])
+        samples = self.call.caller(streams, warning_counts).samples(replicates)
+        for replicate, sample in zip(replicates, samples, strict=True):
+            buffer.add(sample)
+            is_full = len(buffer) >= _MOST_REPLICATES or buffer.n_bytes >= 8 * _MOST_NUMBERS
+            has_bug = replicate == PROBE and buffer.has_only_failures()  # then the job can stop at once
+            if is_full or has_bug or replicate == replicates[-1]:
+                yield buffer.samples()
+                buffer = SampleBuffer(replicate + 1)
+
+
+def require_working_generator(task: GenerateTask, start: Samples) -> None:
     """`start` begins at replicate 1. A shard may be shorter than the probe, so the rest is tried here."""
-    if not isinstance(draw.generator, Call) or any(i not in start.errors for i in range(min(start.count, PROBE))):
+    has_success = any(position not in start.errors for position in range(min(start.count, PROBE)))
+    if has_success or start.first_failure is None:
         return
-    if any(len(own.errors) < own.count for own in generate(draw, start.count + 1, PROBE, WarningCounts())):
+    if any(len(rest.errors) < rest.count for rest in task.samples(start.count + 1, PROBE, WarningCounts())):
         return
-    try:
-        one_sample(draw, draw.generator, 1)
-        shown = start.errors[0]
-    except (Exception, SystemExit) as error:
-        shown = users_traceback(error)
+    (call,) = task.generator.calls
+    scenario = f" of {described(task.labels)}" if task.labels else ""
     raise UserFunctionError(
-        f"The generator {draw.generator.function} failed on all of the first {PROBE} replicates"
-        f"{f' of {described(draw.labels)}' * bool(draw.labels)}.\n\n{shown}\n\n"
-        f"{replay_advice(draw)}"
+        f"The generator {call.function} failed on all of the first {PROBE} replicates{scenario}.\n\n"
+        f"{start.first_failure.details}\n\n{task.replay_advice()}"
     )

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import Array
+from leaveout.usercode.protocol import Failure
 
 
 class Form(NamedTuple):
@@ -25,15 +25,15 @@ class Form(NamedTuple):
     @classmethod
     def of(cls, sample: Any) -> Form | None:
         if type(sample) is not tuple:
-            return cls((_name(sample.dtype),), (sample.shape,), False) if _fits_float64(sample) else None
+            return cls((_spelling(sample.dtype),), (sample.shape,), False) if _fits_float64(sample) else None
         if not sample or not all(map(_fits_float64, sample)):
             return None
-        return cls(tuple(_name(a.dtype) for a in sample), tuple(a.shape for a in sample), True)
+        return cls(tuple(_spelling(array.dtype) for array in sample), tuple(array.shape for array in sample), True)
 
 
 @cache
-def _name(dtype: np.dtype[Any]) -> str:
-    """NumPy spells it anew each time."""
+def _spelling(dtype: np.dtype[Any]) -> str:
+    """NumPy works it out anew each time."""
     return dtype.str
 
 
@@ -46,27 +46,32 @@ def _fits_float64(array: Any) -> bool:
 
 
 class Stack:
-    """Samples of one form, a row of float64 each."""
+    """Samples of one form, a row of float64 each. `first` is the replicate of the first row."""
 
-    def __init__(self, first: int, form: Form, values: Array) -> None:
-        self.first, self.form, self.values, self.count = first, form, values, len(values)
+    def __init__(self, first: int, form: Form, values: NDArray[np.float64]) -> None:
+        self.first = first
+        self.form = form
+        self.values = values
+        self.count = len(values)
         self.errors: dict[int, str] = {}
+        self.first_failure: Failure | None = None
         spans = pairwise(accumulate(map(math.prod, form.shapes), initial=0))
         self.arrays = [
             values[:, start:stop].reshape(self.count, *shape)
             for (start, stop), shape in zip(spans, form.shapes, strict=True)
         ]
-        self._typed = list(zip(self.arrays, map(np.dtype, form.dtypes), strict=True))
+        self._typed_arrays = list(zip(self.arrays, map(np.dtype, form.dtypes), strict=True))
 
     @classmethod
     def of(cls, first: int, arrays: list[NDArray[Any]], *, is_tuple: bool) -> Stack:
         """From arrays whose first axis is the replicate."""
-        form = Form(tuple(a.dtype.str for a in arrays), tuple(a.shape[1:] for a in arrays), is_tuple)
-        return cls(first, form, np.concatenate([a.reshape(len(a), -1) for a in arrays], axis=1, dtype=np.float64))
+        form = Form(tuple(array.dtype.str for array in arrays), tuple(array.shape[1:] for array in arrays), is_tuple)
+        rows = [array.reshape(len(array), -1) for array in arrays]
+        return cls(first, form, np.concatenate(rows, axis=1, dtype=np.float64))
 
     def sample(self, position: int) -> Any:
         """A copy of its own."""
-        arrays = [np.array(own[position], dtype) for own, dtype in self._typed]
+        arrays = [np.array(array[position], dtype) for array, dtype in self._typed_arrays]
         return tuple(arrays) if self.form.is_tuple else arrays[0]
 
 
@@ -77,6 +82,8 @@ class Pickles:
     first: int
     blobs: list[bytes | None]
     errors: dict[int, str] = field(default_factory=dict)
+    first_failure: Failure | None = None
+    """In full. It is not stored."""
 
     @property
     def count(self) -> int:
@@ -93,40 +100,45 @@ class SampleBuffer:
     """Takes samples one by one, copying each at once, since a generator may use its arrays again."""
 
     def __init__(self, first: int) -> None:
-        self.first, self.size = first, 0
+        self._first = first
         self._forms: list[Form | None] = []
         self._items: list[Any] = []
         self._errors: dict[int, str] = {}
+        self._first_failure: Failure | None = None
+        self.n_bytes = 0
 
     def __len__(self) -> int:
         return len(self._items)
 
-    def add(self, sample: Any) -> None:
-        if form := Form.of(sample):
-            item: Any = tuple(array.copy() for array in sample) if form.is_tuple else (sample.copy(),)
+    def add(self, sample: Any | Failure) -> None:
+        form = Form.of(sample)
+        item: Any = None
+        if isinstance(sample, Failure):
+            self._errors[len(self)] = sample.message
+            self._first_failure = self._first_failure or sample
+        elif form:
+            item = tuple(array.copy() for array in sample) if form.is_tuple else (sample.copy(),)
             for array in item:
-                self.size += 8 * array.size
+                self.n_bytes += 8 * array.size
         else:
-            item = pickle.dumps(sample, protocol=5)
-            self.size += len(item)
+            try:
+                item = pickle.dumps(sample, protocol=5)
+            except Exception as error:
+                return self.add(Failure.of(error))
+            self.n_bytes += len(item)
         self._forms.append(form)
         self._items.append(item)
+        return None
 
     def has_only_failures(self) -> bool:
         return len(self._errors) == len(self)
 
-    def fail(self, message: str) -> None:
-        self._errors[len(self)] = message
-        self._forms.append(None)
-        self._items.append(None)
-
     def samples(self) -> Samples:
-        if (form := self._forms[0]) and len(set(self._forms)) == 1:
-            return Stack.of(
-                self.first, [np.array(own) for own in zip(*self._items, strict=True)], is_tuple=form.is_tuple
-            )
-        blobs = [
-            pickle.dumps(item if form.is_tuple else item[0], protocol=5) if form else item
-            for form, item in zip(self._forms, self._items, strict=True)
-        ]
-        return Pickles(self.first, blobs, self._errors)
+        common_form = self._forms[0]
+        if common_form and len(set(self._forms)) == 1:
+            arrays = [np.array(column) for column in zip(*self._items, strict=True)]
+            return Stack.of(self._first, arrays, is_tuple=common_form.is_tuple)
+        blobs = []
+        for form, item in zip(self._forms, self._items, strict=True):
+            blobs.append(pickle.dumps(item if form.is_tuple else item[0], protocol=5) if form else item)
+        return Pickles(self._first, blobs, self._errors, self._first_failure)

@@ -1,1 +1,1 @@
-"""The study file: its model, its scenarios, and the shards and fingerprints of its work."""
+"""A study: its keys, its scenarios, and the plan of its shards."""

@@ -3,32 +3,28 @@
 A user's function shows only in part what it returns, so some of this is checked again once it has run.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 from leaveout.formula.nodes import column_names, reducer_names, substitute
 from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES
 from leaveout.messages import suggest
-from leaveout.methods.batches import BuiltinTask
+from leaveout.simulation.tasks import Procedure
 from leaveout.study.layout import file_name
 from leaveout.study.pairing import no_method_gives, partners, summary_place
 from leaveout.study.published import Published
 from leaveout.study.spec import Target
 from leaveout.study.study import Method, Study
-from leaveout.study.work import TaskGroup
 from leaveout.summaries.catalogue import Summary
-from leaveout.usercode.python import Function
-from leaveout.usercode.returned import returned_columns
 from leaveout.views import arrange_figure, arrange_table
 from leaveout.views.cells import Cell, Dimensions, SeveralValues
 from leaveout.views.keys import View
 
 
-def check_expectations(study: Study, works: list[TaskGroup], published: Published | None) -> None:
-    """`works` has one for each method."""
-    expected = _Expected(study, works)
+def check_expectations(study: Study, procedures: list[Procedure], published: Published | None) -> None:
+    """`procedures` has one for each method."""
+    expected = _Expected(study, procedures)
     _check_target(study)
     givers = {summary.name: expected.givers(summary) for summary in study.summaries}
     if expected.is_certain:
@@ -36,30 +32,33 @@ def check_expectations(study: Study, works: list[TaskGroup], published: Publishe
     if not (study.spec.tables or study.spec.figures or published):
         return
     cells, dimensions = expected.cells(givers)
-    arrangers: dict[str, Callable[..., Any]] = {"tables": arrange_table, "figures": arrange_figure}
-    for kind, arrange in arrangers.items():
-        files = {"values"} if kind == "tables" else set()
-        for name, view in getattr(study.spec, kind).items():
-            with study.source.blame(kind, name), expected.as_far_as_known():
-                if file_name(name).casefold() in files:
-                    raise ValueError("another file has that name. Choose another.")
-                files.add(file_name(name).casefold())
-                if shared := [own for own in view.average if own in study.varied or _has_twins(study, own)]:
-                    raise ValueError(
-                        f"levels of {shared[0]} share their samples, so their average has no simple MCSE. "
-                        "Show them, or choose one with `where`."
-                    )
-                arrange(expected.checkable(view), cells, dimensions)
-                if getattr(view, "kind", None) == "zip" and not expected.can_give(Summary.named("coverage")):
-                    raise ValueError("a zip plot needs `truth`, and a method that gives an interval.")
+    _check_file_names(study, "tables", {"values"})
+    _check_file_names(study, "figures", set())
+    for name, table in study.spec.tables.items():
+        with study.places.blame("tables", name):
+            expected.check_view(table, arrange_table, cells, dimensions)
+    for name, figure in study.spec.figures.items():
+        with study.places.blame("figures", name):
+            expected.check_view(figure, arrange_figure, cells, dimensions)
+            if figure.kind == "zip" and not expected.can_give(Summary.named("coverage")):
+                raise ValueError("a zip plot needs `truth`, and a method that gives an interval.")
     if published and expected.is_certain:
         published.match(cells, dimensions)
 
 
-def _has_twins(study: Study, factor: str) -> bool:
-    """Whether two labels stand for one value."""
-    levels = study.spec.grid.get(factor)
-    return isinstance(levels, dict) and len(set(map(repr, levels.values()))) < len(levels)
+def _check_file_names(study: Study, kind: str, taken: set[str]) -> None:
+    for name in getattr(study.spec, kind):
+        with study.places.blame(kind, name):
+            if file_name(name).casefold() in taken:
+                raise ValueError("another file has that name. Choose another.")
+        taken.add(file_name(name).casefold())
+
+
+def _shares_samples(study: Study, name: str) -> bool:
+    """Whether it is an option, or a factor with two labels for one value."""
+    levels = study.spec.grid.get(name)
+    has_twins = isinstance(levels, dict) and len(set(map(repr, levels.values()))) < len(levels)
+    return has_twins or name in study.varied
 
 
 def check_truths(study: Study, statistics: list[str]) -> None:
@@ -67,17 +66,18 @@ def check_truths(study: Study, statistics: list[str]) -> None:
         if name is not None and name not in statistics and name not in study.statistics:
             nested = f"To give several, return a mapping for each, as in {{{name!r}: {{'estimate': ...}}}}."
             cure = suggest(name, statistics) if statistics else nested
-            raise study.source.error(("truth", name), f"no method gives a statistic {name!r}. {cure}")
+            raise study.places.error(("truth", name), f"no method gives a statistic {name!r}. {cure}")
 
 
 def _check_target(study: Study) -> None:
-    if not isinstance(target := study.spec.replicates, Target):
+    target = study.spec.replicates
+    if not isinstance(target, Target):
         return
     if target.max < target.min:
-        raise study.source.error(("replicates", "max"), f"max must be at least min, which is {target.min}.")
+        raise study.places.error(("replicates", "max"), f"max must be at least min, which is {target.min}.")
     summaries = {summary.name: summary for summary in study.summaries}
     for name in target.mcse:
-        with study.source.blame("replicates", "mcse", name):
+        with study.places.blame("replicates", "mcse", name):
             if name not in summaries:
                 raise ValueError(f"this is not among the study's summaries. {suggest(name, summaries)}")
             if reducer_names(summaries[name].tree([])) & EXTREMES:
@@ -85,68 +85,69 @@ def _check_target(study: Study) -> None:
 
 
 class _Expected:
-    def __init__(self, study: Study, works: list[TaskGroup]) -> None:
-        self.study = study
-        self.is_certain = not any(isinstance(method.use, Function) for method in study.methods)
-        self.known = {name for scenario in study.scenarios for name in study.known(scenario)}
-        self.columns: list[list[str] | None] = []
-        """For each method; None where only running it would tell."""
-        for work in works:
-            assert work.applications
-            if isinstance(task := work.applications[0].method, BuiltinTask):
-                self.columns.append(task.method.columns)
-            else:
-                columns, is_complete = returned_columns(task.function)
-                self.columns.append(columns if is_complete else None)
+    def __init__(self, study: Study, procedures: list[Procedure]) -> None:
+        self._study = study
+        self.is_certain = all(isinstance(method.use, str) for method in study.methods)
+        self._known = {name for scenario in study.scenarios for name in study.known(scenario)}
+        self._columns: list[list[str]] = []
+        """For each method; none where only running it would tell."""
+        for procedure in procedures:
+            columns, are_all = procedure.expected_columns()
+            self._columns.append(columns if are_all else [])
 
     def _lacks(self, summary: Summary, index: int) -> list[str]:
-        study, method = self.study, self.study.methods[index]
-        known = self.known | method.known.keys()
-        anything = [name.rpartition(".")[2] for name in column_names(summary.tree([]))]
-
-        def given(position: int) -> list[str]:
-            return self.columns[position] or [name for name in anything if name != "truth"]
-
-        available = [*given(index), *known, *["truth"] * bool(study.truths)]
-        available += [f"{name}.{own}" for name, i in partners(study, summary, method).items() for own in given(i)]
-        with study.source.blame(*summary_place(study, summary), about=f"the summary {summary.name}"):
-            constants = dict.fromkeys([*self.known, *study.varied, "truth"], 0.25)
+        """The names in the summary that one method surely cannot give."""
+        study = self._study
+        method = study.methods[index]
+        mentioned = [name.rpartition(".")[2] for name in column_names(summary.tree([]))]
+        possible = [name for name in mentioned if name != "truth"]
+        available = [*(self._columns[index] or possible), *self._known, *method.known]
+        if study.truths:
+            available.append("truth")
+        for other, position in partners(study, summary, method).items():
+            available += [f"{other}.{column}" for column in self._columns[position] or possible]
+        with study.places.blame(*summary_place(study, summary), about=f"the summary {summary.name}"):
+            constants = dict.fromkeys([*self._known, *study.varied, "truth"], 0.25)
             formula = substitute(summary.tree(available), constants)
             check_statistic(formula, column_names(formula))
         return summary.lacks(available)
 
     def can_give(self, summary: Summary) -> bool:
-        return not all(self._lacks(summary, index) for index in range(len(self.columns)))
+        return not all(self._lacks(summary, index) for index in range(len(self._columns)))
 
     def givers(self, summary: Summary) -> list[Method]:
-        lacking = [self._lacks(summary, index) for index in range(len(self.columns))]
-        if all(lacking) and self.study.spec.summaries:
-            columns = dict.fromkeys(name for own in self.columns for name in own or [])
-            raise no_method_gives(self.study, summary, min(lacking, key=len), list(columns))
-        return [method for method, own in zip(self.study.methods, lacking, strict=True) if not own]
+        lacking = [self._lacks(summary, index) for index in range(len(self._columns))]
+        if all(lacking) and self._study.spec.summaries:
+            given = dict.fromkeys(name for columns in self._columns for name in columns)
+            raise no_method_gives(self._study, summary, min(lacking, key=len), list(given))
+        return [method for method, lacks in zip(self._study.methods, lacking, strict=True) if not lacks]
 
     def cells(self, givers: dict[str, list[Method]]) -> tuple[list[Cell], Dimensions]:
-        study = self.study
+        study = self._study
         statistics = list(study.statistics) or ([] if self.is_certain else ["?"])
-        dimensions = study.dimensions(statistics) | {"summary": [name for name, own in givers.items() if own]}
-        blank = dict.fromkeys(study.varied, "")
+        dimensions = study.dimensions(statistics) | {"summary": [name for name, methods in givers.items() if methods]}
+        no_options = dict.fromkeys(study.varied, "")
         rows = [
-            blank | method.labels | {"statistic": statistic, "method": method.name, "summary": name}
-            for name, methods in givers.items()
+            no_options | method.labels | {"statistic": statistic, "method": method.name, "summary": summary}
+            for summary, methods in givers.items()
             for method in methods
             for statistic in method.statistics or statistics
         ]
         return [Cell(scenario.labels | row) for scenario in study.scenarios for row in rows], dimensions
 
-    def checkable(self, view: View) -> View:
-        if self.is_certain:
-            return view
-        return view.model_copy(update={"where": {k: v for k, v in view.where.items() if k != "statistic"}})
-
-    @contextmanager
-    def as_far_as_known(self) -> Iterator[None]:
+    def check_view(self, view: View, arrange: Callable[..., Any], cells: list[Cell], dimensions: Dimensions) -> None:
+        study = self._study
+        for name in view.average:
+            if _shares_samples(study, name):
+                raise ValueError(
+                    f"levels of {name} share their samples, so their average has no simple MCSE. "
+                    "Show them, or choose one with `where`."
+                )
+        if not self.is_certain:
+            where = {name: labels for name, labels in view.where.items() if name != "statistic"}
+            view = view.model_copy(update={"where": where})
         try:
-            yield
+            arrange(view, cells, dimensions)
         except SeveralValues as error:
-            if self.is_certain or set(error.differing) <= self.study.factors.keys() | self.study.varied.keys():
-                raise SeveralValues(error.count, error.differing, self.study.varied) from None
+            if self.is_certain or set(error.differing) <= {*study.factors, *study.varied}:
+                raise SeveralValues(error.count, error.differing, study.varied) from None

@@ -1,16 +1,15 @@
 """Where a study's results go."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from leaveout.files.fingerprints import fingerprint
 
 RESULTS = Path("results")
-TABLE_FORMATS = ("tex", "md", "csv")
-FIGURE_FORMATS = ("pdf", "png")
-DEFAULT_VIEW = "summary"
-"""The name of the table, and of the figure, of a study that names none."""
+TABLE_FILES = {kind: f"tables/{{name}}.{kind}" for kind in ("tex", "md", "csv")}
+FIGURE_FILES = {kind: f"figures/{{name}}.{kind}" for kind in ("pdf", "png")}
 
 
 def file_name(label: str) -> str:
@@ -62,15 +61,18 @@ class Layout:
         return self.folder / ".state"
 
     @property
-    def stamps(self) -> Path:
-        return self.state / "stamps"
+    def records(self) -> Path:
+        return self.folder / "records"
 
     @property
     def logs(self) -> Path:
         return self.folder / "logs"
 
+    def files(self, patterns: Mapping[str, object], name: str) -> dict[str, Path]:
+        return {kind: self.folder / str(pattern).format(name=file_name(name)) for kind, pattern in patterns.items()}
+
     def table(self, name: str) -> dict[str, Path]:
-        return {kind: self.folder / "tables" / f"{file_name(name)}.{kind}" for kind in TABLE_FORMATS}
+        return self.files(TABLE_FILES, name)
 
     def figure(self, name: str) -> dict[str, Path]:
-        return {kind: self.folder / "figures" / f"{file_name(name)}.{kind}" for kind in FIGURE_FORMATS}
+        return self.files(FIGURE_FILES, name)

@@ -2,8 +2,8 @@
 
 from leaveout.formula.nodes import column_names
 from leaveout.messages import listed
+from leaveout.study.places import Place
 from leaveout.study.study import Method, Study
-from leaveout.study.yaml import Place
 from leaveout.summaries.catalogue import Summary
 from leaveout.views.cells import find_label
 
@@ -12,18 +12,21 @@ def summary_place(study: Study, summary: Summary) -> Place:
     listing = study.spec.summaries
     if isinstance(listing, dict):
         return ("summaries", summary.name)
-    names = [[item] if isinstance(item, str) else item for item in listing]
-    return next((("summaries", i, summary.name) for i, own in enumerate(names) if summary.name in own), ("summaries",))
+    for index, item in enumerate(listing):
+        if summary.name in ([item] if isinstance(item, str) else item):
+            return ("summaries", index, summary.name)
+    return ("summaries",)
 
 
 def partners(study: Study, summary: Summary, method: Method) -> dict[str, int]:
     """The methods that the summary reads beside this one, each at the same labels of the options that both vary."""
+    mentioned = {column.rpartition(".")[0] for column in column_names(summary.tree([]))}
     found = {}
-    for name in {own.rpartition(".")[0] for own in column_names(summary.tree([]))} & study.spec.methods.keys():
+    for name in mentioned & study.spec.methods.keys():
         alike = [
             index
             for index, other in enumerate(study.methods)
-            if other.name == name and all(_is_at(method, option, own) for option, own in other.labels.items())
+            if other.name == name and all(_is_at(method, option, label) for option, label in other.labels.items())
         ]
         if len(alike) == 1:
             found[name] = alike[0]
@@ -35,13 +38,14 @@ def _is_at(method: Method, option: str, label: str) -> bool:
 
 
 def no_method_gives(study: Study, summary: Summary, lacking: list[str], columns: list[str]) -> Exception:
+    awkward = [name for name in study.spec.methods if not name.isidentifier() and name in summary.formula]
     if lacking == ["truth"]:
         cure = "Add `truth:` to the study, for its statistics."
     elif any(name.rpartition(".")[0] in study.spec.methods for name in lacking):
         cure = "The other method must give that column for the same statistic, and vary no option that this one lacks."
-    elif awkward := [name for name in study.spec.methods if not name.isidentifier() and name in summary.formula]:
+    elif awkward:
         cure = f"Put such a method's column in backticks, as in `{awkward[0]}.estimate`."
     else:
         cure = f"The methods give {listed(columns, most=30) or 'nothing'}."
     message = f"no method can give the summary {summary.name}, which needs {listed(map(repr, lacking))}. {cure}"
-    return study.source.error(summary_place(study, summary), message)
+    return study.places.error(summary_place(study, summary), message)

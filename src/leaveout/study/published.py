@@ -16,7 +16,7 @@ AUDIT_COLUMNS = ("value", "mcse", "z", "verdict")
 
 
 @dataclass(frozen=True)
-class Printed:
+class PrintedNumber:
     line: int = field(compare=False)
     cells: dict[str, str]
     published: str
@@ -28,47 +28,55 @@ class Printed:
 class Published:
     path: Path = field(compare=False)
     columns: list[str]
-    rows: list[Printed]
+    rows: list[PrintedNumber]
 
     def match(self, cells: list[Cell], dimensions: Dimensions) -> list[Cell]:
         """Our cell for each row. Columns that are no dimension, such as `source`, are only carried along."""
         names = [name for name in self.columns if name in dimensions]
-        groups, matched = grouped(cells, names), []
+        groups = grouped(cells, names)
+        matched = []
         for row in self.rows:
             try:
                 key = tuple(row.cells[name] and require_label(name, row.cells[name], dimensions) for name in names)
-                if key not in groups:
-                    raise ValueError("the study has no result with these labels. Correct the row, or remove it.")
-                if len(group := groups[key]) > 1:
-                    missing = differing(group, dimensions)[0]
-                    raise ValueError(f"the study has {len(group)} results with these labels. Add a column {missing!r}.")
+                matched.append(_only_cell(groups.get(key, []), dimensions))
             except ValueError as error:
                 raise InputError.at(self.path, row.line, str(error)) from None
-            matched.append(group[0])
         return matched
+
+
+def _only_cell(cells: list[Cell], dimensions: Dimensions) -> Cell:
+    if not cells:
+        raise ValueError("the study has no result with these labels. Correct the row, or remove it.")
+    if len(cells) > 1:
+        missing = differing(cells, dimensions)[0]
+        raise ValueError(f"the study has {len(cells)} results with these labels. Add a column {missing!r}.")
+    return cells[0]
 
 
 def read_published(study: Study) -> Published | None:
     if study.spec.published is None:
         return None
-    if not (path := study.source.path.parent / study.spec.published).is_file():
+    path = study.folder / study.spec.published
+    if not path.is_file():
         message = f"there is no file {study.spec.published}. Give its path from the study file's folder."
-        raise study.source.error(("published",), message)
+        raise study.places.error(("published",), message)
     table = read_table(path)
-    known = {
-        name.casefold(): name for name in [*study.dimensions([]), "statistic", "summary", "published", "replicates"]
-    }
-    columns = [name if name in known.values() else known.get(name.casefold(), name) for name in table.names]
+    known = [*study.dimensions([]), "statistic", "summary", "published", "replicates"]
+    spellings = {name.casefold(): name for name in known}
+    columns = [name if name in known else spellings.get(name.casefold(), name) for name in table.names]
     for name in ("published", "replicates"):
         if name not in columns:
             raise InputError.at(path, 1, f"there is no column {name!r} among {listed(columns)}. Add it.")
-    if taken := [name for name in columns if name in AUDIT_COLUMNS]:
-        raise InputError.at(path, 1, f"the audit adds a column {taken[0]!r} of its own. Rename this one.")
-    rows = zip(table.lines.tolist(), *map(table.texts, table.names), strict=True)
-    return Published(path, columns, [_printed(path, line, dict(zip(columns, own, strict=True))) for line, *own in rows])
+    for name in columns:
+        if name in AUDIT_COLUMNS:
+            raise InputError.at(path, 1, f"the audit adds a column {name!r} of its own. Rename this one.")
+    rows = []
+    for line, *texts in zip(table.lines.tolist(), *map(table.texts, table.names), strict=True):
+        rows.append(_printed(path, line, dict(zip(columns, texts, strict=True))))
+    return Published(path, columns, rows)
 
 
-def _printed(path: Path, line: int, cells: dict[str, str]) -> Printed:
+def _printed(path: Path, line: int, cells: dict[str, str]) -> PrintedNumber:
     numbers = {}
     for name in ("published", "replicates"):
         try:
@@ -80,4 +88,4 @@ def _printed(path: Path, line: int, cells: dict[str, str]) -> Printed:
             raise InputError.at(path, line, message) from None
     if numbers["replicates"] < 1 or numbers["replicates"] != int(numbers["replicates"]):
         raise InputError.at(path, line, "replicates must be the paper's count of replicates, such as 5000.")
-    return Printed(line, cells, str(numbers["published"]), int(numbers["replicates"]))
+    return PrintedNumber(line, cells, str(numbers["published"]), int(numbers["replicates"]))

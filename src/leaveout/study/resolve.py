@@ -1,5 +1,6 @@
 """Turn a study and one of its scenarios into tasks, refusing what could not run."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,139 +10,201 @@ from leaveout.formula.nodes import column_names, reducer_names
 from leaveout.formula.parse import parse
 from leaveout.formula.reducers import REDUCERS
 from leaveout.formula.statistic import FormulaStatistic
-from leaveout.messages import counted, suggest
+from leaveout.messages import ArgumentError, counted, suggest
 from leaveout.methods.batches import BuiltinTask
-from leaveout.methods.builtin import ClustersBy
-from leaveout.methods.options import configure
+from leaveout.methods.builtin import Builtin, ClustersBy
+from leaveout.methods.settings import configure
 from leaveout.resampling.binding import used_columns
-from leaveout.study.groups import read_groups
+from leaveout.simulation.estimate import UserProcedure, refuse_clashes
+from leaveout.simulation.generate import BuiltinGenerator, UserGenerator
+from leaveout.simulation.tasks import GenerateTask, Generator, MethodTask, Procedure
 from leaveout.study.load import truth_place
-from leaveout.study.names import clashes, refuse_clashes
+from leaveout.study.places import Place
+from leaveout.study.populations import builtin_generator
 from leaveout.study.scenarios import Scenario
 from leaveout.study.study import Method, Study
-from leaveout.study.tasks import Call, GenerateTask, Groups, MethodTask
-from leaveout.study.yaml import Place
-from leaveout.usercode.python import Function
-from leaveout.usercode.returned import returned_columns
+from leaveout.study.validation import clashes
+from leaveout.usercode.protocol import Call, UserFunction
+
+
+@dataclass(frozen=True)
+class ScenarioTasks:
+    """All that is to be done in one scenario. A truth is under its statistic, or under None for all."""
+
+    samples: GenerateTask
+    methods: list[MethodTask]
+    true_values: dict[str | None, float]
+    true_calls: dict[str | None, Call]
+    """The truths that are called once."""
+    true_tasks: dict[str | None, MethodTask]
+    """Those that are worked out from each replicate's data."""
+
+    @property
+    def key(self) -> list[Any]:
+        tasks = [task.key for task in [*self.methods, *self.true_tasks.values()]]
+        return [tasks, list(self.true_tasks), list(self.true_values.items()), list(self.true_calls.items())]
 
 
 class Resolver:
     def __init__(self, study: Study) -> None:
-        self.study, self.source = study, study.source
-        self._clashes = {name: clashes(study.source, study.spec, name) for name in study.spec.methods}
-        self._checked: set[str] = set()
+        self._study = study
+        self._places = study.places
+        self._clashes = {name: clashes(study.spec, study.places, name) for name in study.spec.methods}
+        self._checked_fits: set[str] = set()
         for method in study.methods:
-            if isinstance(method.use, Function):
-                refuse_clashes(returned_columns(method.use)[0], self._clashes[method.name])
+            if not isinstance(method.use, str):
+                columns, _ = method.use.returned_columns()
+                refuse_clashes(columns, self._clashes[method.name])
 
-    def draw(self, scenario: Scenario) -> GenerateTask:
-        generator: Call | Groups
-        if self.study.generator:
-            with self.source.blame("generate"):
-                generator = self._call(self.study.generator, scenario, {}, None, ["rng"])
+    def tasks(self, scenario: Scenario) -> ScenarioTasks:
+        samples = self._generate_task(scenario)
+        tasks = ScenarioTasks(samples, [], {}, {}, {})
+        for statistic, truth in self._study.truths.items():
+            with self._places.blame(*truth_place(statistic)):
+                if isinstance(truth, float):
+                    tasks.true_values[statistic] = truth
+                elif isinstance(truth, str):
+                    tasks.true_values[statistic] = number(truth, self._study.known(scenario))
+                elif "data" in truth.parameters:
+                    tasks.true_tasks[statistic] = self._truth_task(truth, statistic, scenario, samples)
+                else:
+                    tasks.true_calls[statistic] = self._call(truth, scenario, {}, None, ["rng", "statistic"])
+        tasks.methods.extend(self._method_task(method, scenario, samples) for method in self._study.methods)
+        return tasks
+
+    def _generate_task(self, scenario: Scenario) -> GenerateTask:
+        study = self._study
+        generator: Generator
+        if study.generator:
+            with self._places.blame("generate"):
+                generator = UserGenerator(self._call(study.generator, scenario, {}, None, ["rng"]))
         else:
-            generator = read_groups(self.study, scenario)
-        values = dict(sorted(scenario.values.items()))
-        return GenerateTask(self.study.spec.seed, values, generator, scenario.labels, self.source.path)
+            generator = builtin_generator(study, scenario)
+        factors = dict(sorted(scenario.values.items()))
+        file = str(study.file) if study.file else None
+        return GenerateTask(study.spec.seed, factors, generator, scenario.labels, file)
 
-    def application(self, scenario: Scenario, method: Method, draw: GenerateTask) -> MethodTask:
-        task: Call | BuiltinTask
-        if isinstance(method.use, Function):
-            task = self._method_call(scenario, method, method.use)
+    def _method_task(self, method: Method, scenario: Scenario, samples: GenerateTask) -> MethodTask:
+        procedure: Procedure
+        if isinstance(method.use, str):
+            procedure = self._builtin_task(method, method.use, scenario, samples.generator)
+        else:
             statistics = method.statistics if "statistic" in method.use.parameters else []
-        else:
-            task, statistics = self._configured(scenario, method, method.use), []
-            refuse_clashes(task.method.columns, self._clashes[method.name])
-            if isinstance(draw.generator, Groups):
-                self._check_fit(task, method, draw.generator, scenario)
-        options = {"labels": method.labels, "clashes": self._clashes[method.name]}
-        return MethodTask(method.name, task, statistics, method.may_fail, method.timeout, False, **options)
+            procedure = UserProcedure(self._method_call(method, method.use, scenario), statistics)
+        return MethodTask(
+            method.name,
+            procedure,
+            samples,
+            timeout=method.timeout,
+            may_fail=method.may_fail,
+            labels=method.labels,
+            clashes=self._clashes[method.name],
+        )
 
-    def truth(self, scenario: Scenario, statistic: str | None) -> float | Call | MethodTask:
-        """A number, a call to make once, or a call to make for each replicate."""
-        truth = self.study.truths[statistic]
-        with self.source.blame(*truth_place(statistic)):
-            if not isinstance(truth, Function):
-                return number(truth, self.study.known(scenario)) if isinstance(truth, str) else truth
-            if "data" not in truth.parameters:
-                return self._call(truth, scenario, {}, None, ["rng", "statistic"])
-            names = [statistic] if statistic else list(self.study.statistics)
-            if "statistic" in truth.parameters and not names:
+    # Users' functions
+
+    def _truth_task(
+        self, truth: UserFunction, statistic: str | None, scenario: Scenario, samples: GenerateTask
+    ) -> MethodTask:
+        statistics = []
+        if "statistic" in truth.parameters:
+            statistics = [statistic] if statistic else list(self._study.statistics)
+            if not statistics:
                 raise ValueError(f"{truth} asks for `statistic`. List the study's statistics, or return a mapping.")
-            call = self._call(truth, scenario, {}, "data", ["rng", "statistic"])
-            return MethodTask("truth", call, names if "statistic" in truth.parameters else [], is_truth=True)
+        call = self._call(truth, scenario, {}, "data", ["rng", "statistic"])
+        return MethodTask("truth", UserProcedure(call, statistics), samples, is_truth=True)
+
+    def _method_call(self, method: Method, function: UserFunction, scenario: Scenario) -> Call:
+        data_parameter, *others = list(function.parameters) or [""]
+        for option in method.options:
+            place = self._option_place(method, option)
+            if option in ("rng", "level", "statistic"):
+                raise self._places.error(place, f"{option} is no name for an option.")
+            if option not in others and not function.signature.takes_any:
+                cure = suggest(option, [*others, "statistics", "vary", "may_fail", "timeout"])
+                raise self._places.error(place, f"{function} takes no {option!r}. {cure}")
+        with self._places.blame("methods", method.name, about=method.name):
+            if data_parameter in ("", "rng"):
+                raise ValueError(f"the first argument of {function} must be the data.")
+            return self._call(function, scenario, method.options, data_parameter, ["rng", "statistic"])
 
     def _call(
-        self, function: Function, scenario: Scenario, options: dict[str, Any], data: str | None, later: list[str]
+        self,
+        function: UserFunction,
+        scenario: Scenario,
+        options: dict[str, Any],
+        data_parameter: str | None,
+        given_later: list[str],
     ) -> Call:
-        """`later` are the arguments that are filled in at each call."""
-        given = self.study.settings(scenario) | self.study.inputs | options
+        """`given_later` are the arguments that are filled in at each call."""
+        given = self._study.settings(scenario) | self._study.inputs | options
         offered = given | {f"{name}_label": label for name, label in scenario.labels.items()}
-        offered["level"] = self.study.spec.level
+        offered["level"] = self._study.spec.level
         for name, is_required in function.parameters.items():
-            if is_required and name not in (*offered, *later, data):
-                hint = suggest(name, [*given, "level", *later])
-                raise ValueError(f"{function} asks for {name!r}, which is no factor, constant, input or option. {hint}")
-        wanted = {*function.parameters, *(given if function.signature.takes_any else [])} - {data}
+            if is_required and name not in (*offered, *given_later, data_parameter):
+                cure = suggest(name, [*given, "level", *given_later])
+                raise ValueError(f"{function} asks for {name!r}, which is no factor, constant, input or option. {cure}")
+        wanted = set(function.parameters)
+        if function.signature.takes_any:
+            wanted.update(given)
         wanted -= function.signature.bound - options.keys()
-        return Call(function, {name: offered[name] for name in sorted(wanted & offered.keys())}, data)
-
-    def _method_call(self, scenario: Scenario, method: Method, function: Function) -> Call:
-        data, *others = [*function.parameters] or [""]
-        for option in method.options:
-            if option in ("rng", "level", "statistic"):
-                raise self.source.error(self._option_place(method, option), f"{option} is no name for an option.")
-            if option not in others and not function.signature.takes_any:
-                hint = suggest(option, [*others, "statistics", "vary", "may_fail", "timeout"])
-                raise self.source.error(self._option_place(method, option), f"{function} takes no {option!r}. {hint}")
-        with self.source.blame("methods", method.name, about=method.name):
-            if data in ("", "rng"):
-                raise ValueError(f"the first argument of {function} must be the data.")
-            return self._call(function, scenario, method.options, data, ["rng", "statistic"])
+        arguments = {name: offered[name] for name in sorted(wanted & offered.keys()) if name != data_parameter}
+        return Call(function, arguments, data_parameter)
 
     def _option_place(self, method: Method, option: str) -> Place:
         return method.varied[option].place if option in method.varied else ("methods", method.name, option)
 
-    def _configured(self, scenario: Scenario, method: Method, use: str) -> BuiltinTask:
-        known = self.study.known(scenario)
+    # Built-in methods
+
+    def _builtin_task(self, method: Method, use: str, scenario: Scenario, generator: Generator) -> BuiltinTask:
+        known = self._study.known(scenario)
         try:
             builtin = configure(use, method.options, known)
-        except ValueError as error:
-            raise self.source.error(
-                self._option_place(method, str(error).split()[0]), f"{method.name}: {error}"
-            ) from None
-        statistics, used = {name: self.study.statistics[name] for name in method.statistics}, set()
-        for name, text in statistics.items():
-            with self.source.blame(*self._statistic_place(name), about=f"the statistic {name}"):
-                used |= set(column_names(parse(text)))
-        return BuiltinTask(
-            builtin, statistics, {k: known[k] for k in sorted(used & known.keys())}, self.study.spec.level
-        )
+        except ArgumentError as error:
+            raise self._places.error(self._option_place(method, error.argument), f"{method.name}: {error}") from None
+        statistics = {name: self._study.statistics[name] for name in method.statistics}
+        used = set()
+        for name, formula in statistics.items():
+            with self._places.blame(*self._statistic_place(name), about=f"the statistic {name}"):
+                used.update(column_names(parse(formula)))
+        used_numbers = {name: known[name] for name in sorted(used & known.keys())}
+        task = BuiltinTask(builtin, statistics, used_numbers, self._study.spec.level)
+        refuse_clashes(builtin.columns, self._clashes[method.name])
+        if isinstance(generator, BuiltinGenerator):
+            self._check_fit(task, method, generator.sizes, scenario)
+        return task
 
     def _statistic_place(self, name: str) -> Place:
-        is_named = isinstance(self.study.spec.statistics, dict)
-        return ("statistics", name if is_named else list(self.study.statistics).index(name))
+        is_named = isinstance(self._study.spec.statistics, dict)
+        return ("statistics", name if is_named else list(self._study.statistics).index(name))
 
-    def _check_fit(self, task: BuiltinTask, method: Method, groups: Groups, scenario: Scenario) -> None:
-        """Whether a built-in method can run on what the built-in generator makes."""
-        if (key := repr((task, groups.sizes))) in self._checked:
+    def _check_fit(self, task: BuiltinTask, method: Method, sizes: list[int], scenario: Scenario) -> None:
+        """Whether a built-in method can run on groups of these sizes."""
+        fit = repr((task, sizes))
+        if fit in self._checked_fits:
             return
-        self._checked.add(key)
-        samples, builtin = task.groups(tuple(np.zeros(2) for _ in groups.sizes))[0], task.method
+        self._checked_fits.add(fit)
+        builtin = task.method
+        samples = task.groups(tuple(np.zeros(2) for _ in sizes))[0]
         for name in task.statistics:
-            with self.source.blame(*self._statistic_place(name), about=f"the statistic {name}"):
+            with self._places.blame(*self._statistic_place(name), about=f"the statistic {name}"):
                 (formula,) = task.formulas(samples, [name])
                 used = used_columns(samples, [formula])
-                FormulaStatistic([formula], [{k: c[None] for k, c in own.items()} for own in used.values()])
-            least = max(2, max(REDUCERS[own].least_n for own in reducer_names(formula)) + builtin.spare_rows)
-            sizes = groups.sizes if builtin.compares_groups else [groups.sizes[index] for index in used]
-            with self.source.blame("methods", method.name, about=method.name):
-                if min(sizes) < least:
-                    needs = f"{name} needs at least {counted(least, 'row')}, and {scenario} has {min(sizes)}"
+                batch = [{key: column[None] for key, column in columns.items()} for columns in used.values()]
+                FormulaStatistic([formula], batch)
+            least = max(2, max(REDUCERS[reducer].least_n for reducer in reducer_names(formula)) + builtin.spare_rows)
+            used_sizes = sizes if builtin.compares_groups else [sizes[index] for index in used]
+            with self._places.blame("methods", method.name, about=method.name):
+                if min(used_sizes) < least:
+                    needs = f"{name} needs at least {counted(least, 'row')}, and {scenario} has {min(used_sizes)}"
                     raise ValueError(f"{needs}. Raise the size, or exclude that scenario.")
-                if builtin.compares_groups and len(sizes) < 2:
-                    raise ValueError("equality_test needs groups. Give `sizes`, such as [10, 10], in place of n.")
-                if builtin.needs_one_sample and len(sizes) > 1:
-                    raise ValueError("se_of_se and the second order need one sample. Give n in place of `sizes`.")
-                if isinstance(getattr(builtin, "scheme", None), ClustersBy):
-                    raise ValueError("Clusters needs a column of labels. Generate such data with a function.")
+                _require_kind_of_data(builtin, len(used_sizes))
+
+
+def _require_kind_of_data(builtin: Builtin, n_groups: int) -> None:
+    if builtin.compares_groups and n_groups < 2:
+        raise ValueError("equality_test needs groups. Give `sizes`, such as [10, 10], in place of n.")
+    if builtin.needs_one_sample and n_groups > 1:
+        raise ValueError("se_of_se and the second order need one sample. Give n in place of `sizes`.")
+    if isinstance(getattr(builtin, "scheme", None), ClustersBy):
+        raise ValueError("Clusters needs a column of labels. Generate such data with a function.")

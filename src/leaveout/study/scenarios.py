@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import product
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,8 @@ from leaveout.formula.evaluate import evaluate
 from leaveout.formula.nodes import Apply, Column, FormulaError, Node, Text, column_names, reducer_names, rewrite
 from leaveout.formula.parse import parse
 from leaveout.messages import described, listed, suggest
-from leaveout.study.spec import StudyFile
-from leaveout.study.yaml import Place, Source
+from leaveout.study.places import Place, Places
+from leaveout.study.spec import StudyKeys
 from leaveout.views.cells import as_number, find_label
 
 MAX_SCENARIOS = 100_000
@@ -28,6 +28,8 @@ class Level:
     label: str
     value: Any
     place: Place
+    position: int = 0
+    """Among the levels of its factor, as the study lists them."""
 
 
 @dataclass(frozen=True)
@@ -51,63 +53,77 @@ def numeric(values: Mapping[str, Any]) -> dict[str, float]:
 
 
 def spelled_out(spelled: Any) -> str:
+    """A label for a value whose scalars are already text.
+
+    >>> spelled_out({"sizes": ["5", "10"], "note": ""})
+    '{sizes: [5, 10], note: null}'
+    """
     if isinstance(spelled, list):
         return f"[{', '.join(map(spelled_out, spelled))}]"
     if isinstance(spelled, dict):
-        return f"{{{', '.join(f'{key}: {spelled_out(value)}' for key, value in spelled.items())}}}"
+        pairs = [f"{key}: {spelled_out(value)}" for key, value in spelled.items()]
+        return f"{{{', '.join(pairs)}}}"
     return str(spelled) or "null"
 
 
-def read_levels(source: Source, place: Place) -> list[Level]:
+def read_levels(values: Any, spelled: Any, place: Place, places: Places) -> list[Level]:
     """The levels of a factor or of a varied option, from a list or from a mapping of labels."""
-    values, spelled = source.values, source.spelled
-    for key in place:
-        values, spelled = values[key], spelled[key]
-    if isinstance(values, dict):
-        levels = [Level(spelled_out(label), value, (*place, label)) for label, value in values.items()]
-    else:
-        levels = [Level(spelled_out(spelled[i]), value, (*place, i)) for i, value in enumerate(values)]
-    seen: set[str] = set()
-    for level in levels:
-        if level.label in seen:
-            raise source.error(level.place, f"{place[-1]} has the level {level.label} twice. Keep one.")
-        seen.add(level.label)
-    return levels
+    levels: dict[str, Level] = {}
+    for position, key in enumerate(values if isinstance(values, dict) else range(len(values))):
+        label = spelled_out(key if isinstance(values, dict) else spelled[key])
+        if label in levels:
+            raise places.error((*place, key), f"{place[-1]} has the level {label} twice. Keep one.")
+        levels[label] = Level(label, values[key], (*place, key), position)
+    return list(levels.values())
 
 
-def _read_cases(source: Source, cases: list[dict[str, Any]]) -> list[dict[str, Level]]:
+Axis = list[dict[str, Level]]
+"""One factor of the grid, or all those of the cases: the rows that are crossed with those of the other axes."""
+
+
+def _read_cases(cases: list[dict[str, Any]], spelled: list[dict[str, Any]], places: Places) -> Axis:
     rows: dict[tuple[str, ...], dict[str, Level]] = {}
     for index, case in enumerate(cases):
         if case.keys() != cases[0].keys():
-            raise source.error(("cases", index), f"every case needs the keys of the first: {listed(cases[0])}.")
-        spelled = source.spelled["cases"][index]
-        row = {name: Level(spelled_out(spelled[name]), case[name], ("cases", index, name)) for name in cases[0]}
-        if rows.setdefault(tuple(level.label for level in row.values()), row) is not row:
-            raise source.error(("cases", index), "this case is given twice. Keep one.")
+            raise places.error(("cases", index), f"every case needs the keys of the first: {listed(cases[0])}.")
+        row = {}
+        for name in cases[0]:
+            row[name] = Level(spelled_out(spelled[index][name]), case[name], ("cases", index, name), index)
+        labels = tuple(level.label for level in row.values())
+        if labels in rows:
+            raise places.error(("cases", index), "this case is given twice. Keep one.")
+        rows[labels] = row
     return list(rows.values())
 
 
-def read_scenarios(source: Source, spec: StudyFile) -> list[Scenario]:
-    """In the file's order: the first factor changes most slowly."""
-    axes: list[list[dict[str, Level]]] = []
-    for key in source.values:
-        if key == "grid":
-            axes += [[{name: level} for level in read_levels(source, ("grid", name))] for name in spec.grid]
-        elif key == "cases" and spec.cases:
-            axes.append(_read_cases(source, spec.cases))
+def _read_axes(spec: StudyKeys, spelled: Mapping[str, Any], places: Places) -> list[Axis]:
+    axes = []
+    for key in spelled:
+        if key == "cases" and spec.cases:
+            axes.append(_read_cases(spec.cases, spelled["cases"], places))
+        elif key == "grid":
+            for name, values in spec.grid.items():
+                levels = read_levels(values, spelled["grid"][name], ("grid", name), places)
+                axes.append([{name: level} for level in levels])
+    return axes
+
+
+def read_scenarios(spec: StudyKeys, spelled: Mapping[str, Any], places: Places) -> list[Scenario]:
+    """In the study's order: the first factor changes most slowly."""
+    axes = _read_axes(spec, spelled, places)
     total = math.prod(map(len, axes))
-    kept = np.ones(min(total, _MAX_BEFORE_EXCLUDING), dtype=bool)
-    for index, text in enumerate(spec.exclude if total <= _MAX_BEFORE_EXCLUDING else []):
-        with source.blame("exclude", index):
-            kept &= ~_Exclusion(axes, spec.constants).holds(text)
-    if kept.sum() > MAX_SCENARIOS:
-        place = ("grid",) if spec.grid else ("cases",)
+    is_kept = np.ones(min(total, _MAX_BEFORE_EXCLUDING), dtype=bool)
+    if total <= _MAX_BEFORE_EXCLUDING:
+        for index, formula in enumerate(spec.exclude):
+            with places.blame("exclude", index):
+                is_kept &= ~Condition(axes, spec.constants).holds(formula)
+    if is_kept.sum() > MAX_SCENARIOS:
         message = f"this makes {total:,} scenarios, and a study may have {MAX_SCENARIOS:,}. Use fewer levels."
-        raise source.error(place, message)
-    if not kept.any():
-        raise source.error(("exclude",), "exclude drops every scenario. It should be true only for those to drop.")
-    rows = (parts for parts, keep in zip(product(*axes), kept, strict=True) if keep)
-    return [Scenario({name: level for part in parts for name, level in part.items()}) for parts in rows]
+        raise places.error(("grid",) if spec.grid else ("cases",), message)
+    if not is_kept.any():
+        raise places.error(("exclude",), "exclude drops every scenario. It should be true only for those to drop.")
+    crossed = compress(product(*axes), is_kept)
+    return [Scenario({name: level for row in rows for name, level in row.items()}) for rows in crossed]
 
 
 def _as_compared(level: Level) -> float | None:
@@ -115,57 +131,67 @@ def _as_compared(level: Level) -> float | None:
     return level.value if is_special else as_number(level.label)
 
 
-class _Exclusion:
-    """Evaluates `exclude` on the labels of all scenarios at once."""
+class Condition:
+    """Evaluates a formula of the factors on the labels of all scenarios at once: those of the axes, crossed."""
 
-    def __init__(self, axes: list[list[dict[str, Level]]], constants: Mapping[str, Any]) -> None:
-        self.count = math.prod(map(len, axes))
-        self.levels: dict[str, list[Level]] = {name: [Level(str(v), v, ())] for name, v in constants.items()}
-        self.repeats = dict.fromkeys(constants, self.count)
-        inner = self.count
+    def __init__(self, axes: list[Axis], constants: Mapping[str, Any]) -> None:
+        self._count = math.prod(map(len, axes))
+        self._levels = {name: [Level(str(value), value, ())] for name, value in constants.items()}
+        self._repeats = dict.fromkeys(constants, self._count)
+        """For each factor, how many scenarios in a row have one level."""
+        repeats = self._count
         for axis in axes:
-            inner //= len(axis)
-            self.levels |= {name: [row[name] for row in axis] for name in axis[0]}
-            self.repeats |= dict.fromkeys(axis[0], inner)
-        self.columns: dict[str, Array] = {"true": np.ones(1), "false": np.zeros(1)}
+            repeats //= len(axis)
+            self._levels |= {name: [row[name] for row in axis] for name in axis[0]}
+            self._repeats |= dict.fromkeys(axis[0], repeats)
+        self._columns: dict[str, Array] = {"true": np.ones(1), "false": np.zeros(1)}
 
-    def _spread(self, name: str, values: list[Any]) -> Array:
-        return np.resize(np.repeat(np.array(values, dtype=np.float64), self.repeats[name]), self.count)
+    def holds(self, text: str) -> Mask:
+        formula = rewrite(parse(text, allow_text=True), self._compare_labels)
+        reducers = reducer_names(formula)
+        if reducers:
+            raise FormulaError(f"this is a formula of the factors, so it cannot use {min(reducers)}.")
+        for name in column_names(formula):
+            if name not in self._columns:
+                self._columns[name] = self._numbers(name)
+        result = evaluate(formula, self._columns)
+        if np.isnan(result).any():
+            raise FormulaError("this is undefined for some scenarios. Look for 0/0, or the log of a negative number.")
+        return np.broadcast_to(result != 0, self._count)
+
+    def _numbers(self, name: str) -> Array:
+        levels = self._factor(name)
+        numbers = list(map(_as_compared, levels))
+        if None in numbers:
+            raise FormulaError(f'{name} has labels that are no numbers. Write, say, {name} == "{levels[0].label}".')
+        return self._by_scenario(name, numbers)
+
+    def _by_scenario(self, name: str, by_level: list[Any]) -> Array:
+        return np.resize(np.repeat(np.array(by_level, dtype=np.float64), self._repeats[name]), self._count)
 
     def _factor(self, name: str) -> list[Level]:
-        if name not in self.levels:
-            raise FormulaError(f"there is no factor {name!r}. {suggest(name, self.levels)} Put a label in quotes.")
-        return self.levels[name]
+        if name not in self._levels:
+            raise FormulaError(f"there is no factor {name!r}. {suggest(name, self._levels)} Put a label in quotes.")
+        return self._levels[name]
 
-    def _compare_text(self, node: Node) -> Node:
+    def _compare_labels(self, node: Node) -> Node:
+        """A comparison of text becomes a column of 0s and 1s."""
         match node:
             case Apply("==" | "!=" as test, (Column(name), Text(text)) | (Text(text), Column(name))):
                 labels = [level.label for level in self._factor(name)]
-                if (label := find_label(text, labels)) is None:
+                meant = find_label(text, labels)
+                if meant is None:
                     raise FormulaError(f"{name} has no level {text!r}. {suggest(text, labels)}")
-                key = f"{name} {test} {text!r}"
-                self.columns[key] = self._spread(name, [(own == label) == (test == "==") for own in labels])
-                return Column(key)
-            case Apply("==" | "!=" as test, (Column(left), Column(right))) if self._is_text(left, right):
-                codes = {own.label: code for code, own in enumerate([*self.levels[left], *self.levels[right]])}
-                a, b = (self._spread(name, [codes[own.label] for own in self.levels[name]]) for name in (left, right))
-                self.columns[key := f"{left} {test} {right}"] = ((a == b) == (test == "==")).astype(np.float64)
-                return Column(key)
-        return node
+                is_same = self._by_scenario(name, [label == meant for label in labels])
+            case Apply("==" | "!=" as test, (Column(left), Column(right))) if self._are_text(left, right):
+                codes = {level.label: code for code, level in enumerate([*self._levels[left], *self._levels[right]])}
+                left_codes = self._by_scenario(left, [codes[level.label] for level in self._levels[left]])
+                right_codes = self._by_scenario(right, [codes[level.label] for level in self._levels[right]])
+                is_same = (left_codes == right_codes).astype(np.float64)
+            case _:
+                return node
+        self._columns[repr(node)] = is_same if test == "==" else 1 - is_same
+        return Column(repr(node))
 
-    def _is_text(self, *names: str) -> bool:
-        return all(name in self.levels and None in map(_as_compared, self.levels[name]) for name in names)
-
-    def holds(self, text: str) -> Mask:
-        formula = rewrite(parse(text, allow_text=True), self._compare_text)
-        if reducers := reducer_names(formula):
-            raise FormulaError(f"this is a formula of the factors, so it cannot use {min(reducers)}.")
-        for name in [name for name in column_names(formula) if name not in self.columns]:
-            levels = self._factor(name)
-            numbers = list(map(_as_compared, levels))
-            if None in numbers:
-                raise FormulaError(f'{name} has labels that are no numbers. Write, say, {name} == "{levels[0].label}".')
-            self.columns[name] = self._spread(name, numbers)
-        if np.isnan(result := evaluate(formula, self.columns)).any():
-            raise FormulaError("this is undefined for some scenarios. Look for 0/0, or the log of a negative number.")
-        return np.broadcast_to(result != 0, self.count)
+    def _are_text(self, *names: str) -> bool:
+        return all(name in self._levels and None in map(_as_compared, self._levels[name]) for name in names)

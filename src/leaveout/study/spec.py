@@ -1,11 +1,11 @@
-"""The keys of a study file. The descriptions go into the JSON Schema, for editors to show."""
+"""The keys of a study. The descriptions go into the JSON Schema, for editors to show."""
 
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, ConfigDict, Field
 
 from leaveout.methods.builtin import BUILTINS
-from leaveout.methods.options import option_names
+from leaveout.methods.settings import option_names
 from leaveout.views.keys import Figure, Keys, Names, Number, Table
 
 
@@ -34,7 +34,7 @@ class Target(Keys):
     """The Monte Carlo standard error to reach, by summary."""
 
 
-class Shard(Keys):
+class ShardKeys(Keys):
     """The work in one job."""
 
     replicates: Count = 1000
@@ -56,7 +56,7 @@ def _offer_options(schema: dict[str, Any]) -> None:
             schema["properties"].setdefault(name, {"description": "An option of the built-in methods."})
 
 
-class Method(Keys):
+class MethodKeys(Keys):
     """A method. Any other key is one of its options."""
 
     model_config = ConfigDict(extra="allow", json_schema_extra=_offer_options)
@@ -73,7 +73,7 @@ class Method(Keys):
     """Seconds after which a replicate fails."""
 
 
-class StudyFile(Keys):
+class StudyKeys(Keys):
     """A simulation study for leaveout."""
 
     title: str | None = None
@@ -101,7 +101,7 @@ class StudyFile(Keys):
     statistics: Names | dict[str, str] = []
     """Names or formulas, or {name: formula}."""
     methods: Annotated[
-        dict[str, Annotated[Method, BeforeValidator(_with_use, json_schema_input_type=str | Method)]],
+        dict[str, Annotated[MethodKeys, BeforeValidator(_with_use, json_schema_input_type=str | MethodKeys)]],
         Field(min_length=1),
     ]
     """By name: a built-in method, file.py:function, or {use: ..., options}."""
@@ -111,5 +111,5 @@ class StudyFile(Keys):
     figures: dict[str, Figure] = {}
     published: str | None = None
     """A CSV file of printed numbers to check the results against."""
-    shard: Shard = Field(default_factory=Shard)
+    shard: ShardKeys = Field(default_factory=ShardKeys)
     resources: Resources = Field(default_factory=Resources)

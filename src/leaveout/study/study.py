@@ -4,27 +4,30 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from leaveout.messages import described
-from leaveout.study.layout import DEFAULT_VIEW
+from leaveout.study.places import Places
 from leaveout.study.scenarios import Level, Scenario, numeric
-from leaveout.study.spec import StudyFile
-from leaveout.study.yaml import Source
+from leaveout.study.spec import StudyKeys
 from leaveout.summaries.catalogue import Summary
-from leaveout.usercode.python import Function, Input
+from leaveout.usercode.protocol import Input, UserFunction
 from leaveout.views.keys import Figure, Table
 
-Truth = float | str | Function
+DEFAULT_VIEW = "summary"
+"""The name of the table, and of the figure, of a study that names none."""
+
+Truth = float | str | UserFunction
 """A number, a formula of the factors, or a function."""
 
 
 @dataclass(frozen=True)
 class Method:
-    """A method of the file, with one value of each option that it varies."""
+    """A method of the study, with one value of each option that it varies."""
 
     name: str
-    use: str | Function
+    use: str | UserFunction
     """The name of a built-in, or a function."""
     fixed: dict[str, Any]
     varied: dict[str, Level]
@@ -52,12 +55,17 @@ class Method:
 @dataclass(frozen=True)
 class Study:
     name: str
-    source: Source
-    spec: StudyFile
-    """The file's own keys."""
+    folder: Path
+    """Where its paths start from."""
+    spec: StudyKeys
+    spelled: dict[str, Any]
+    """Its keys, with each scalar as text."""
+    text: str
+    """The whole study, for the record."""
+    places: Places
     scenarios: list[Scenario]
     inputs: dict[str, Input]
-    generator: Function | None
+    generator: UserFunction | None
     statistics: dict[str, str]
     """Formulas by name."""
     methods: list[Method]
@@ -70,8 +78,8 @@ class Study:
         return self.spec.title or self.name
 
     @property
-    def spelled(self) -> Any:
-        return self.source.spelled
+    def file(self) -> Path | None:
+        return self.places.file
 
     @property
     def tables(self) -> dict[str, Table]:
@@ -81,31 +89,43 @@ class Study:
     def figures(self) -> dict[str, Figure]:
         return self.spec.figures or {DEFAULT_VIEW: Figure()}
 
+    @property
+    def functions(self) -> list[UserFunction]:
+        parts = [self.generator, *(method.use for method in self.methods), *self.truths.values()]
+        return [part for part in parts if isinstance(part, UserFunction)]
+
     @cached_property
     def factors(self) -> dict[str, list[str]]:
-        """Each factor's labels, in the file's order."""
-        order = {place: index for index, place in enumerate(self.source.lines)}
+        """Each factor's labels, in the study's order."""
         factors = {}
         for name in self.scenarios[0].levels:
-            levels = sorted((scenario.levels[name] for scenario in self.scenarios), key=lambda own: order[own.place])
+            levels = sorted((scenario.levels[name] for scenario in self.scenarios), key=lambda level: level.position)
             factors[name] = list(dict.fromkeys(level.label for level in levels))
         return factors
 
     @cached_property
     def varied(self) -> dict[str, list[str]]:
         """The labels of each option that some method varies."""
-        names = dict.fromkeys(name for method in self.methods for name in method.varied)
-        return {name: list(dict.fromkeys(m.labels[name] for m in self.methods if name in m.varied)) for name in names}
+        varied: dict[str, list[str]] = {}
+        for method in self.methods:
+            for name, label in method.labels.items():
+                if label not in varied.setdefault(name, []):
+                    varied[name].append(label)
+        return varied
 
-    def dimensions(self, statistics: list[str]) -> dict[str, list[str]]:
-        """The results' label columns, in order, with their labels. `statistics` are those that methods gave."""
-        named = [name for name in dict.fromkeys([*self.statistics, *statistics]) if name and name in statistics]
-        methods = list(dict.fromkeys(method.name for method in self.methods))
-        return self.factors | self.varied | ({"statistic": named} if named else {}) | {"method": methods}
+    def dimensions(self, given: list[str]) -> dict[str, list[str]]:
+        """The results' label columns, in order, with their labels. `given` are the statistics that methods gave."""
+        dimensions = self.factors | self.varied
+        statistics = [name for name in dict.fromkeys([*self.statistics, *given]) if name and name in given]
+        if statistics:
+            dimensions["statistic"] = statistics
+        dimensions["method"] = list(dict.fromkeys(method.name for method in self.methods))
+        return dimensions
 
     def settings(self, scenario: Scenario) -> dict[str, Any]:
         settings = self.spec.constants | scenario.values
-        if isinstance(n := settings.get("n"), float) and n.is_integer():  # YAML reads 1e4 as a float
+        n = settings.get("n")
+        if isinstance(n, float) and n.is_integer():  # YAML reads 1e4 as a float
             settings["n"] = int(n)
         return settings
 

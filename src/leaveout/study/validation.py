@@ -1,67 +1,150 @@
-"""Check a study file's keys and types, and say what is wrong in the file's own terms."""
+"""Check a study's keys, their types and its names, and say what is wrong in the study's own terms."""
 
-import copy
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from leaveout.files.errors import InputError
 from leaveout.messages import listed, suggest
-from leaveout.study.spec import Method, Resources, Shard, StudyFile, Target
-from leaveout.study.yaml import Place, Source
+from leaveout.study.places import Place, Places, dotted
+from leaveout.study.spec import MethodKeys, Resources, ShardKeys, StudyKeys, Target
+from leaveout.summaries.mcse import RESULT_COLUMNS
 from leaveout.views.keys import Figure, Table
 
 _MODELS: dict[str, type[BaseModel]] = {
-    "tables": Table, "figures": Figure, "shard": Shard, "resources": Resources, "replicates": Target, "methods": Method,
-}  # fmt: skip
-_KINDS = {
-    "string_type": "text", "int_type": "a whole number", "float_type": "a number", "bool_type": "true or false",
-    "list_type": "a list", "dict_type": "a mapping", "model_type": "a mapping", "finite_number": "a finite number",
+    "tables": Table,
+    "figures": Figure,
+    "shard": ShardKeys,
+    "resources": Resources,
+    "replicates": Target,
+    "methods": MethodKeys,
+}
+_TYPES_IN_WORDS = {
+    "string_type": "text",
+    "int_type": "a whole number",
+    "float_type": "a number",
+    "bool_type": "true or false",
+    "list_type": "a list",
+    "dict_type": "a mapping",
+    "model_type": "a mapping",
+    "finite_number": "a finite number",
     "too_short": "a list or mapping with something in it",
-}  # fmt: skip
+}
 _TEXT_KEYS = ("where", "labels", "caption")
 
+_LEAVEOUTS_COLUMNS = ("statistic", "method", "replicate", "truth", "error", *RESULT_COLUMNS)
+_READ_BY_SUMMARIES = ("estimate", "se", "low", "high", "pvalue")
+_GIVEN_TO_FUNCTIONS = ("rng", "level", "data")
 
-def validate(source: Source) -> StudyFile:
+
+def validate(values: Mapping[str, Any], spelled: Mapping[str, Any], places: Places) -> StudyKeys:
     try:
-        return StudyFile.model_validate(_with_text(source))
+        spec = StudyKeys.model_validate(_with_text(values, spelled))
     except ValidationError as error:
-        raise _explain(source, error.errors()) from None
+        raise explain(error, values, places) from None
+    _check_names(spec, places)
+    return spec
 
 
-def _with_text(source: Source) -> dict[str, Any]:
-    """The values, with labels and captions as they are spelled, even where they look like numbers."""
-    values: dict[str, Any] = {key: copy.deepcopy(value) for key, value in source.values.items() if value is not None}
-    values |= {key: source.spelled[key] for key in ("title", "aims") if key in values}
+def _with_text(values: Mapping[str, Any], spelled: Mapping[str, Any]) -> dict[str, Any]:
+    """The values, with titles, labels and captions as they are spelled, even where they look like numbers."""
+    keys = {key: value for key, value in values.items() if value is not None}
+    keys |= {key: spelled[key] for key in ("title", "aims") if key in keys}
     for kind in ("tables", "figures"):
-        for name, view in values[kind].items() if isinstance(values.get(kind), dict) else []:
-            if isinstance(view, dict):
-                view |= {key: source.spelled[kind][name][key] for key in _TEXT_KEYS if key in view}
-    return values
+        if isinstance(keys.get(kind), dict):
+            keys[kind] = {name: view_with_text(view, spelled[kind][name]) for name, view in keys[kind].items()}
+    return keys
 
 
-def _locate(source: Source, error: ErrorDetails) -> Place:
+def view_with_text(view: Any, spelled: Any) -> Any:
+    if not isinstance(view, dict):
+        return view
+    return view | {key: spelled[key] for key in _TEXT_KEYS if key in view}
+
+
+# Keys and types
+
+
+def explain(failure: ValidationError, values: Mapping[str, Any], places: Places) -> InputError:
+    """One of pydantic's errors, in a study's terms."""
+    located = [(_locate(values, error), error) for error in failure.errors()]
+    place, error = max(located, key=lambda pair: _relevance(*pair))
+    name = dotted(place)
+    if error["type"] == "extra_forbidden":
+        model = _MODELS[str(place[0])] if len(place) > 1 else StudyKeys
+        return places.error(place, f"there is no key {name!r}. {suggest(place[-1], model.model_fields)}")
+    if error["type"] == "missing":
+        return places.error(place, f"{name or 'the study'} needs the key {error['loc'][-1]!r}. Add it.")
+    is_of_type = error["type"].endswith("_type")
+    alike = [other for its_place, other in located if its_place == place] if is_of_type else [error]
+    wanted = [_TYPES_IN_WORDS.get(other["type"], other["msg"].removeprefix("Input should be ")) for other in alike]
+    return places.error(place, f"{name} must be {listed(dict.fromkeys(wanted), 'or')}, not {error['input']!r:.60}.")
+
+
+def _relevance(place: Place, error: ErrorDetails) -> tuple[bool, int, bool]:
+    """A misspelled key also shows as a missing one; and of a union's members, the one that got furthest is meant."""
+    return error["type"] == "extra_forbidden", len(place), not error["type"].endswith("_type")
+
+
+def _locate(values: Any, error: ErrorDetails) -> Place:
     """Pydantic's location without its names for the members of a union."""
     place: Place = ()
     for part in error["loc"]:
-        if (*place, part) in source.lines:
+        is_key = isinstance(values, Mapping) and part in values
+        is_index = isinstance(values, list) and part in range(len(values))
+        if is_key or is_index:
             place = (*place, part)
+            values = values[part]
     return place
 
 
-def _explain(source: Source, errors: list[ErrorDetails]) -> InputError:
-    located = [(_locate(source, error), error) for error in errors]
-    # A misspelled key also shows as a missing one; and of a union's members, the one that got furthest is meant.
-    place, error = max(
-        located, key=lambda p: (p[1]["type"] == "extra_forbidden", len(p[0]), not p[1]["type"].endswith("_type"))
-    )
-    name = ".".join(part for part in place if isinstance(part, str))
-    if error["type"] == "extra_forbidden":
-        keys = (_MODELS[str(place[0])] if len(place) > 1 else StudyFile).model_fields
-        return source.error(place, f"there is no key {name!r}. {suggest(place[-1], keys)}")
-    if error["type"] == "missing":
-        return source.error(place, f"{name or 'the study'} needs the key {error['loc'][-1]!r}. Add it.")
-    alike = [other for own, other in located if own == place] if error["type"].endswith("_type") else [error]
-    wanted = dict.fromkeys(_KINDS.get(own["type"], own["msg"].removeprefix("Input should be ")) for own in alike)
-    return source.error(place, f"{name} must be {listed(wanted, 'or')}, not {error['input']!r:.60}.")
+# Names that would mean two things
+
+
+class Declared(NamedTuple):
+    name: str
+    kind: str
+    place: Place
+
+
+def _declared(spec: StudyKeys) -> list[Declared]:
+    declared = [Declared(name, "factor", ("grid", name)) for name in spec.grid]
+    declared += [Declared(name, "factor", ("cases", 0, name)) for case in spec.cases[:1] for name in case]
+    declared += [Declared(name, "constant", ("constants", name)) for name in spec.constants]
+    declared += [Declared(name, "input", ("inputs", name)) for name in spec.inputs]
+    varied = {name: ("methods", key, "vary", name) for key, method in spec.methods.items() for name in method.vary}
+    return declared + [Declared(name, "varied option", place) for name, place in varied.items()]
+
+
+def _check_names(spec: StudyKeys, places: Places) -> None:
+    declared = _declared(spec)
+    taken = dict.fromkeys([*_LEAVEOUTS_COLUMNS, *_READ_BY_SUMMARIES], "a column of the results")
+    taken |= dict.fromkeys(_GIVEN_TO_FUNCTIONS, "an argument that functions get")
+    taken |= {f"{name}_label": f"the label of {name}" for name, kind, _ in declared if kind == "factor"}
+    options = {name: key for key, method in spec.methods.items() for name in method.model_extra or {}}
+    for name, kind, place in declared:
+        if not name.strip():
+            raise places.error(place, f"a {kind} needs a name.")
+        if name in taken or (name in options and kind != "varied option"):
+            other = taken.get(name) or f"an option of the method {options[name]}"
+            raise places.error(place, f"the {kind} {name!r} has the name of {other}. Rename it.")
+        taken[name] = f"the {kind} {places.describe(place)}"
+    for key, method in spec.methods.items():
+        for option in sorted(method.vary.keys() & (method.model_extra or {})):
+            raise places.error(("methods", key, option), f"{option} is both set and varied. Keep one.")
+        if not key.strip():
+            raise places.error(("methods", key), "a method needs a name.")
+
+
+def clashes(spec: StudyKeys, places: Places, method: str) -> dict[str, str]:
+    """For each name that a method's column may not have, the error that says so."""
+    errors = {}
+    for name in [*_LEAVEOUTS_COLUMNS, "level"]:
+        message = f"{method} returns {name!r}, which leaveout needs. Rename the column."
+        errors[name] = str(places.error(("methods", method), message))
+    for name, kind, place in _declared(spec):
+        message = f"the {kind} {name!r} has the name of a column of {method}. Rename one."
+        errors[name] = str(places.error(place, message))
+    return errors

@@ -1,4 +1,4 @@
-"""Importing users' Python files."""
+"""Importing users' Python files, and keeping what each sets for its process to its own functions."""
 
 import importlib
 import io
@@ -15,37 +15,92 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _STANDARD_LIBRARY = Path(io.__file__).parent
+_SPARE_PREFIX = "_study_"
+"""For the module of a file whose own name is taken."""
+
+
+class ProcessSettings(NamedTuple):
+    """What a user's code can set for its whole process, and which must hold for that code alone."""
+
+    folder: str
+    warning_filters: list[Any]
+    numpy_errors: Any
+
+    @classmethod
+    def now(cls) -> "ProcessSettings":
+        try:
+            folder = os.getcwd()  # noqa: PTH109
+        except FileNotFoundError:  # a temporary one, since deleted
+            folder = os.sep
+        return cls(folder, list(warnings.filters), np.geterr())
+
+    def apply(self) -> "ProcessSettings":
+        """Gives those that held before."""
+        before = self.now()
+        if before != self:
+            os.chdir(self.folder)
+            warnings.resetwarnings()
+            warnings.filters[:] = self.warning_filters  # type: ignore[index]
+            np.seterr(**self.numpy_errors)
+        return before
 
 
 def import_file(path: Path, study_folder: Path) -> ModuleType:
     """The file as a module that can import its neighbours, and those of the study file."""
-    spare_name = f"_study_{path.stem.replace('.', '_')}"
+    spare_name = _SPARE_PREFIX + path.stem.replace(".", "_")
     # By name, since in a forked job a look at every module would copy much of the memory.
     for name in [path.stem, spare_name, *_dotted_names(path)]:
         if getattr(sys.modules.get(name), "__dict__", {}).get("__file__") == str(path):
             return sys.modules[name]
     # Python takes cached bytecode for current if the size and the second match, and would miss a quick edit.
     sys.dont_write_bytecode = True
-    sys.path[:0] = [own for own in dict.fromkeys(map(str, [path.parent, study_folder])) if own not in sys.path]
+    folders = dict.fromkeys([str(path.parent), str(study_folder)])
+    sys.path[:0] = [folder for folder in folders if folder not in sys.path]
     importlib.invalidate_caches()
     is_taken = path.stem in sys.modules or path.stem in sys.stdlib_module_names or "." in path.stem
-    name = spare_name if is_taken else path.stem
-    module = sys.modules[name] = ModuleType(name)
+    module = ModuleType(spare_name if is_taken else path.stem)
     module.__file__ = str(path)
     if study_folder in path.parent.parents:
         module.__package__ = ".".join(path.parent.relative_to(study_folder).parts)
+    sys.modules[module.__name__] = module
+    _run_file(path, module)
+    return module
+
+
+def _run_file(path: Path, module: ModuleType) -> None:
+    """Keep what the file sets as it loads, and then undo it."""
     # Every job loads the file anew, and what it draws as it loads must be the same in all.
     np.random.seed(0)  # noqa: NPY002
     random.seed(0)
-    with learning_settings(path):
+    ours = ProcessSettings.now()
+    try:
+        warnings.simplefilter("always", append=True)  # so that each warning can be counted
         exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
-    return module
+        vars(module)["__process_settings__"] = ProcessSettings.now()
+    finally:
+        ours.apply()
+
+
+def settings_of(module: ModuleType) -> ProcessSettings:
+    """Those that the module had once it was loaded."""
+    return vars(module).get("__process_settings__") or ProcessSettings.now()
 
 
 def _dotted_names(path: Path) -> list[str]:
     """Those under which another file may have imported it."""
-    parts = path.with_suffix("").parts[1 : -1 if path.stem == "__init__" else None]
+    module = path.parent if path.stem == "__init__" else path.with_suffix("")
+    parts = module.parts[1:]
     return [".".join(parts[start:]) for start in range(len(parts))]
+
+
+def use_compiled_cache(folder: Path) -> None:
+    """Where numba keeps its compiled code from now on.
+
+    numba notices an edit only in a function's own file, and would run the old code of a helper in another.
+    """
+    os.environ["NUMBA_CACHE_DIR"] = str(folder)
+    if "numba" in sys.modules:
+        sys.modules["numba"].config.reload_config()
 
 
 def users_folders() -> tuple[str, ...]:
@@ -67,68 +122,23 @@ def isolated() -> Iterator[None]:
 
 @contextmanager
 def forgetting() -> Iterator[None]:
-    """Forget the users' modules that the block imports, since two studies may each have their own `helpers.py`."""
-    search, loaded = list(sys.path), dict(sys.modules)
+    """Forget the users' modules that the block imports, so that the next block loads them anew, as a job does."""
+    search = list(sys.path)
+    loaded = dict(sys.modules)
     try:
         yield
     finally:
-        added = [folder for folder in sys.path if folder not in search]
-        new = {name: getattr(own, "__dict__", {}) for name, own in sys.modules.items() if loaded.get(name) is not own}
-        places = {name: own.get("__file__") or next(iter(own.get("__path__", [])), "") for name, own in new.items()}
+        added_folders = [folder for folder in sys.path if folder not in search]
+        new_modules = {name: module for name, module in sys.modules.items() if loaded.get(name) is not module}
+        locations = {name: _location(module) for name, module in new_modules.items()}
         sys.path[:] = search
-        for name, place in places.items():
-            is_users = name.startswith("_study_") or any(Path(place).is_relative_to(folder) for folder in added)
-            if is_users and not is_installed(place) and not name.startswith("leaveout."):
+        for name, location in locations.items():
+            is_users = name.startswith(_SPARE_PREFIX) or any(map(Path(location).is_relative_to, added_folders))
+            if is_users and not is_installed(location) and not name.startswith("leaveout."):
                 del sys.modules[name]
 
 
-class ProcessSettings(NamedTuple):
-    folder: str
-    warning_filters: list[Any]
-    numpy_errors: Any
-
-    @classmethod
-    def now(cls) -> "ProcessSettings":
-        try:
-            folder = os.getcwd()  # noqa: PTH109
-        except FileNotFoundError:  # a temporary one, since deleted
-            folder = os.sep
-        return cls(folder, list(warnings.filters), np.geterr())
-
-    def apply(self) -> "ProcessSettings":
-        """Gives those that held before."""
-        if (before := self.now()) != self:
-            os.chdir(self.folder)
-            warnings.resetwarnings()
-            warnings.filters[:] = self.warning_filters  # type: ignore[index]
-            np.seterr(**self.numpy_errors)
-        return before
-
-
-_of_files: dict[Path, ProcessSettings] = {}
-
-
-@contextmanager
-def learning_settings(path: Path) -> Iterator[None]:
-    """Keep what a file sets as it loads, and then undo it.
-
-    A module that it imports sets nothing if another file has loaded it before. So what does not change now is as
-    it was when the study was read, which loads each file alone.
-    """
-    ours = ProcessSettings.now()
-    try:
-        warnings.simplefilter("always", append=True)  # so that each warning can be counted
-        before = ProcessSettings.now()
-        yield
-        fields = zip(ProcessSettings.now(), before, _of_files.get(path, before), strict=True)
-        _of_files[path] = ProcessSettings._make(now if now != old else alone for now, old, alone in fields)
-    finally:
-        ours.apply()
-
-
-def settings_of(path: Path) -> ProcessSettings:
-    return _of_files.get(path) or ProcessSettings.now()
-
-
-def forget_settings(path: Path) -> None:
-    _of_files.pop(path, None)
+def _location(module: ModuleType) -> str:
+    """Its file, or the folder of a package without one. Asking a lazy module for an attribute would load it."""
+    attributes = getattr(module, "__dict__", {})
+    return str(attributes.get("__file__") or next(iter(attributes.get("__path__", [])), ""))

@@ -1,70 +1,46 @@
-"""Users' functions, named in a study file as `file.py:function`."""
+"""Functions in a Python file, which a study names as `file.py:function`."""
 
 from __future__ import annotations
 
+import copy
 import inspect
-import re
+import os
+import tempfile
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from leaveout.files.fingerprints import content
-from leaveout.messages import suggest
+from leaveout.files.errors import EditedDuringRun
+from leaveout.files.fingerprints import content, fingerprint
+from leaveout.messages import listed, suggest
 from leaveout.usercode.dependencies import Dependencies
 from leaveout.usercode.modules import (
     ProcessSettings,
-    forget_settings,
     import_file,
     isolated,
     settings_of,
+    use_compiled_cache,
     users_folders,
 )
-from leaveout.usercode.opened_files import OpenedFiles
+from leaveout.usercode.opened_files import OpenedFiles, UnwatchedFiles, listen, named_files
+from leaveout.usercode.protocol import (
+    Call,
+    Caller,
+    Failure,
+    Input,
+    Request,
+    Returned,
+    Signature,
+    UserFunction,
+    WarningCounts,
+)
+from leaveout.usercode.returned import as_returned, columns_in_source
+from leaveout.usercode.seeds import Streams
 from leaveout.usercode.statements import names_in_text
-
-_REFERENCE = re.compile(r"(.+\.py):(\w+)")
-
-
-@dataclass(frozen=True)
-class Input:
-    """A file that functions read."""
-
-    path: Path = field(compare=False)
-    content: str
-
-    def has_changed(self) -> bool:
-        return content(self.path) != self.content
-
-
-@dataclass(frozen=True)
-class Signature:
-    required: dict[str, bool]
-    """The parameters in order, and whether each must be given."""
-    positional: list[str]
-    """Those that can be given only by position."""
-    is_first_by_position: bool
-    takes_any: bool
-    bound: set[str]
-    """Those that `functools.partial` has set."""
-
-    @classmethod
-    def of(cls, function: Callable[..., Any]) -> Signature:
-        parameters = list(inspect.signature(function).parameters.values())
-        named = [
-            p
-            for p in parameters
-            if p.kind is not p.VAR_KEYWORD and (p.kind is not p.VAR_POSITIONAL or p is parameters[0])
-        ]
-        return cls(
-            required={p.name: p.default is p.empty and p.kind is not p.VAR_POSITIONAL for p in named},
-            positional=[p.name for p in named if p.kind is p.POSITIONAL_ONLY],
-            is_first_by_position=any(p.kind is not p.KEYWORD_ONLY for p in named),
-            takes_any=any(p.kind is p.VAR_KEYWORD for p in parameters),
-            bound=set(getattr(function, "keywords", ())),
-        )
 
 
 @dataclass(frozen=True)
@@ -77,86 +53,216 @@ class Origin:
     settings: frozenset[str]
     """The texts among its possible arguments. One such as "y ~ tr(x)" can make it call another function."""
     search: tuple[str, ...]
-    data: tuple[Path, ...]
-    """The files that are read as it loads."""
+    read: tuple[Path, ...]
+    """The data files that are read as it loads."""
+    written: tuple[Path, ...]
 
     def dependencies(self) -> Dependencies:
         names = {self.name}.union(*map(names_in_text, self.settings))
-        return Dependencies(self.path, names, set(filter(str.isidentifier, self.settings)), self.search, self.data)
+        words = set(filter(str.isidentifier, self.settings))
+        dependencies = Dependencies(self.search)
+        dependencies.add_names(self.path, names, words)
+        for file in self.read:
+            dependencies.add_file(file)
+        dependencies.add_neighbours(self.path)
+        return dependencies
+
+    def compiled_cache(self) -> Path:
+        """A folder for code that is compiled from the file. Its name changes with any code that the file can reach."""
+        dependencies = Dependencies(self.search)
+        for file in [self.path, *self.read]:
+            dependencies.add_file(file)
+        dependencies.add_neighbours(self.path)
+        parent = self.path.parent if os.access(self.path.parent, os.W_OK) else Path.home() / ".cache" / "leaveout"
+        return parent / "__pycache__" / f"compiled-{fingerprint(self.path.name, dependencies.fingerprint)}"
 
 
 @dataclass(frozen=True)
-class Function:
-    name: str
-    code: str
-    """The fingerprint of all the code that it depends on."""
+class PythonFunction(UserFunction):
     origin: Origin = field(compare=False)
-    signature: Signature = field(compare=False)
-    packages: set[str] = field(compare=False)
-    modules: dict[str, Path] = field(compare=False)
-    sources: dict[Path, str] = field(compare=False)
+    dependencies: Dependencies = field(compare=False)
+    compiled_cache: Path = field(compare=False)
 
     def __str__(self) -> str:
         return f"{self.origin.path.name}:{self.name}"
 
     @property
-    def parameters(self) -> dict[str, bool]:
-        return self.signature.required
+    def packages(self) -> set[str]:
+        return self.dependencies.packages
 
-    def load(self) -> tuple[Callable[..., Any], ProcessSettings]:
-        module = import_file(self.origin.path, self.origin.study_folder)
-        return getattr(module, self.name), settings_of(self.origin.path)
+    @property
+    def data_files(self) -> tuple[Path, ...]:
+        return self.origin.read
 
-    def has_changed(self) -> bool:
+    def returned_columns(self) -> tuple[list[str], bool]:
+        return columns_in_source(self.origin.path, self.name)
+
+    def prepare_for_data(self) -> None:
+        self._load()  # the samples may be of the file's own classes
+
+    def require_unchanged(self) -> None:
         """This loads it first, so that no edit can fall between the check and the loading."""
         try:
-            self.load()
+            self._load()
         except Exception:
             if self._is_as_planned():
                 raise
-        return not self._is_as_planned()
+        if self._is_as_planned():
+            return
+        if not self.origin.read:
+            raise EditedDuringRun.of(f"The code of {self}")
+        files = listed([path.name for path in self.origin.read], "or")
+        raise EditedDuringRun.of(
+            f"The code of {self}, or {files} which it reads as it loads,",
+            "If a function writes such a file, let that function read it too. Otherwise run the study again.",
+        )
+
+    def caller(self, call: Call, streams: Streams, warning_counts: WarningCounts) -> Caller:
+        module = self._load()
+        settings = settings_of(module)
+        origin = self.origin
+        watched = {origin.path, *origin.read, *origin.written, *self.dependencies.sources}
+        watched.update(self.dependencies.modules.values(), (given.path for given in call.inputs))
+        texts = self.dependencies.texts | {value for value in call.arguments.values() if isinstance(value, str)}
+        named = named_files(texts, {origin.path.parent, origin.study_folder, Path(settings.folder)})
+        unwatched = UnwatchedFiles(watched, named, Path(settings.folder))
+        return PythonCaller(getattr(module, self.name), call, streams, warning_counts, settings, unwatched)
+
+    def _load(self) -> ModuleType:
+        use_compiled_cache(self.compiled_cache)
+        return import_file(self.origin.path, self.origin.study_folder)
 
     def _is_as_planned(self) -> bool:
+        sources = self.dependencies.sources
         try:
-            is_untouched = self.sources and all(content(path) == own for path, own in self.sources.items())
-            return bool(is_untouched) or self.origin.dependencies().fingerprint == self.code
+            if sources and all(content(path) == planned for path, planned in sources.items()):
+                return True
+            return self.origin.dependencies().fingerprint == self.code
         except (OSError, SyntaxError):
             return False
 
 
-def is_reference(text: object) -> bool:
-    return isinstance(text, str) and ".py" in text and "(" not in text
+class PythonCaller(Caller):
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        call: Call,
+        streams: Streams,
+        warning_counts: WarningCounts,
+        settings: ProcessSettings,
+        unwatched: UnwatchedFiles,
+    ) -> None:
+        self._function = function
+        self._name = str(call.function)
+        self._streams = streams
+        self._warning_counts = warning_counts
+        self._settings = settings
+        self._unwatched = unwatched
+        self._data_parameter = call.data_parameter
+        self._arguments = {
+            name: value.path if isinstance(value, Input) else value for name, value in call.arguments.items()
+        }
+        self._mutable = [name for name, value in self._arguments.items() if isinstance(value, list | dict)]
+        signature = call.function.signature
+        self._wanted = signature.parameters.keys() - signature.bound
+        self._positional = signature.positional
+        # By position where possible, since a decorator may know the first argument by another name.
+        if signature.is_first_by_position and call.data_parameter == next(iter(signature.parameters), ""):
+            self._positional = signature.positional or (str(call.data_parameter),)
+
+    def samples(self, replicates: range) -> Iterator[Any | Failure]:
+        for replicate in replicates:
+            try:
+                sample = self._call(replicate)
+                if sample is None:
+                    raise TypeError("the generator returned None. Return the data.")
+            except (Exception, SystemExit) as error:
+                sample = Failure.of(error)
+            yield sample
+
+    def results(self, requests: Iterable[Request]) -> Iterator[Returned | Failure]:
+        outcome: Returned | Failure
+        for request in requests:
+            try:
+                outcome = as_returned(self._call(*request))
+            except (Exception, SystemExit) as error:
+                outcome = Failure.of(error)
+            yield outcome
+
+    def _call(self, replicate: int, data: Any = None, statistic: str = "") -> Any:
+        arguments = self._arguments.copy()
+        for name in self._mutable:
+            arguments[name] = copy.deepcopy(arguments[name])
+        if "rng" in self._wanted:
+            arguments["rng"] = self._streams.rng(replicate)
+        if "statistic" in self._wanted:
+            arguments["statistic"] = statistic
+        if self._data_parameter:
+            arguments[self._data_parameter] = data
+        positional = [arguments.pop(name) for name in takewhile(arguments.__contains__, self._positional)]
+        self._warning_counts.replicate = replicate
+        self._streams.seed_globals(replicate)
+        ours = self._settings.apply()
+        try:
+            with self._unwatched:
+                result = self._function(*positional, **arguments)
+        finally:
+            ours.apply()
+        for message in self._unwatched.new_warnings(self._name):
+            # Past the user's filters, which could hide it, or make it fail the replicate.
+            self._warning_counts.record(f"UserWarning: {message}", self._name)
+        return result
 
 
-def read_function(text: str, folder: Path, settings: frozenset[str] = frozenset()) -> Function:
-    """Import it to learn its signature."""
-    if not (match := _REFERENCE.fullmatch(text.strip())):
-        raise ValueError(f"{text!r} is no function. Write file.py:function.")
-    path, name = (folder / match[1]).resolve(), match[2]
-    if not path.is_file():
-        others = [own.name for own in folder.glob("*.py")]
-        raise ValueError(f"there is no file {match[1]} beside the study file. {suggest(match[1], others)}")
+def signature_of(function: Callable[..., Any]) -> Signature:
+    parameters = list(inspect.signature(function).parameters.values())
+    named = []
+    for parameter in parameters:
+        takes_the_data = parameter.kind is parameter.VAR_POSITIONAL and parameter is parameters[0]
+        if takes_the_data or parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            named.append(parameter)
+    return Signature(
+        parameters={parameter.name: _is_required(parameter) for parameter in named},
+        takes_any=any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters),
+        bound=frozenset(getattr(function, "keywords", ())),
+        positional=tuple(parameter.name for parameter in named if parameter.kind is parameter.POSITIONAL_ONLY),
+        is_first_by_position=any(parameter.kind is not parameter.KEYWORD_ONLY for parameter in named),
+    )
+
+
+def _is_required(parameter: inspect.Parameter) -> bool:
+    return parameter.default is parameter.empty and parameter.kind is not parameter.VAR_POSITIONAL
+
+
+def inspect_function(path: Path, name: str, study_folder: Path, settings: frozenset[str]) -> PythonFunction:
+    """Import a function to learn its signature and what it reads. That runs the user's code, so call this in a fork."""
+    listen()
     try:
-        module, origin, used, has_written = _load(path, folder.resolve(), name, settings)
-        if has_written:  # perhaps a cache, which every later load reads
-            module, origin, used, _ = _load(path, folder.resolve(), name, settings)
+        module, origin, dependencies = _load_alone(path, name, study_folder, settings)
+        if origin.written:  # perhaps a cache, which every later load reads
+            module, origin, dependencies = _load_alone(path, name, study_folder, settings)
     except (Exception, SystemExit) as error:
         raise ValueError(f"{_where(error, path)}: {type(error).__name__}: {error}. Mend that first.") from None
-    if not callable(function := getattr(module, name, None)):
-        own = [key for key, value in vars(module).items() if inspect.isfunction(value)]
-        raise ValueError(f"{path.name} has no function {name!r}. {suggest(name, own)}")
-    return Function(name, used.fingerprint, origin, Signature.of(function), used.packages, used.modules, used.sources)
+    function = getattr(module, name, None)
+    if not callable(function):
+        others = [other for other, value in vars(module).items() if inspect.isfunction(value)]
+        raise ValueError(f"{path.name} has no function {name!r}. {suggest(name, others)}")
+    code = dependencies.fingerprint
+    return PythonFunction(name, code, signature_of(function), origin, dependencies, origin.compiled_cache())
 
 
-@isolated()
-def _load(
-    path: Path, folder: Path, name: str, settings: frozenset[str]
-) -> tuple[ModuleType, Origin, Dependencies, bool]:
-    forget_settings(path)
-    with (opened := OpenedFiles()):
-        module = import_file(path, folder)
-    origin = Origin(path, folder, name, settings, users_folders(), tuple(opened.take_data()))
-    return module, origin, origin.dependencies(), bool(opened.written)
+def _load_alone(
+    path: Path, name: str, study_folder: Path, settings: frozenset[str]
+) -> tuple[ModuleType, Origin, Dependencies]:
+    opened = OpenedFiles()
+    with isolated(), tempfile.TemporaryDirectory() as cache:
+        use_compiled_cache(Path(cache))  # its fingerprint is not yet known
+        with opened:
+            module = import_file(path, study_folder)
+        read = [file for file in opened.take_data() if not file.is_relative_to(cache)]
+        written = [file for file in map(Path, sorted(opened.written)) if not file.is_relative_to(cache)]
+        origin = Origin(path, study_folder, name, settings, users_folders(), tuple(read), tuple(written))
+        return module, origin, origin.dependencies()
 
 
 def _where(error: BaseException, path: Path) -> str:

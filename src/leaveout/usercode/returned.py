@@ -1,35 +1,103 @@
-"""The columns that a user's method returns, as far as its source shows them without running it."""
+"""What a Python method returns: as numbers once it has run, and as far as its source shows before."""
 
 import ast
+import math
+import numbers
+import sys
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
 
-from leaveout.usercode.python import Function
+import numpy as np
+
+from leaveout.usercode.protocol import Returned
+
+_PLAIN_NUMBERS = {float, int, bool, np.float64}
+_USUAL_COLUMNS = {"estimate", "se", "low", "high", "pvalue"}
 
 
-def returned_columns(function: Function) -> tuple[list[str], bool]:
-    """The columns found, and whether they are surely all."""
-    tree = ast.parse(function.origin.path.read_bytes())
-    matches = [own for own in tree.body if isinstance(own, ast.FunctionDef) and own.name == function.name]
-    if len(matches) != 1 or matches[0].decorator_list:
+def as_returned(value: Any) -> Returned:
+    """Columns by statistic, from a number, a mapping of numbers, or a mapping of such mappings."""
+    if type(value) is dict and {*map(type, value)} == {str} and {*map(type, value.values())} <= _PLAIN_NUMBERS:
+        return {"": dict(zip(value, map(float, value.values()), strict=True))}  # the usual case, quickly
+    if value is None:
+        raise TypeError("the function returned None. Return a number, or a mapping such as {'estimate': 1.5}.")
+    mapping = _as_mapping(value)
+    if mapping is None:
+        estimate = _as_number("estimate", value)
+        # A bare NaN says nothing, not even that the function gives no statistics.
+        return {"": {} if math.isnan(estimate) else {"estimate": estimate}}
+    by_statistic = {str(key): _as_mapping(item) for key, item in mapping.items()}
+    if not by_statistic:
+        raise TypeError("the function returned an empty mapping. Return at least one number, or raise.")
+    if all(columns is None for columns in by_statistic.values()):
+        return {"": _as_columns(mapping)}
+    if any(columns is None or not statistic for statistic, columns in by_statistic.items()):
+        raise TypeError("the function returned numbers beside mappings. Put every number under a statistic's name.")
+    return {statistic: _as_columns(columns or {}) for statistic, columns in by_statistic.items()}
+
+
+def _as_columns(mapping: Mapping[Any, Any]) -> dict[str, float]:
+    return {str(name): _as_number(name, value) for name, value in mapping.items()}
+
+
+def _as_mapping(value: Any) -> Mapping[Any, Any] | None:
+    if isinstance(value, float):
+        return None
+    if isinstance(value, Mapping):
+        return value
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(value, pandas.Series | pandas.DataFrame):
+        if not value.index.is_unique:
+            raise TypeError("the function returned a table with a label twice in its index.")
+        return dict(value.to_dict("index") if value.ndim == 2 else value)
+    if isinstance(value, tuple) and hasattr(value, "_asdict"):
+        return {name: item for name, item in value._asdict().items() if not name.startswith("_")}
+    if is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in fields(value)}
+    return None
+
+
+def _as_number(name: Any, value: Any) -> float:
+    if isinstance(value, float | numbers.Real | np.bool_):
+        return float(value)
+    if isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "biuf":
+        return np.nan if np.ma.is_masked(value) else float(value.item())
+    if value is None or value is getattr(sys.modules.get("pandas"), "NA", None):
+        return np.nan
+    raise TypeError(f"the function returned {value!r:.60} for {name!r}, which must be one number.")
+
+
+# Before it has run
+
+
+def columns_in_source(path: Path, name: str) -> tuple[list[str], bool]:
+    """The columns that a function's `return` statements show, and whether they are surely all."""
+    statements = ast.parse(path.read_bytes()).body
+    definitions = [node for node in statements if isinstance(node, ast.FunctionDef) and node.name == name]
+    if len(definitions) != 1 or definitions[0].decorator_list:
         return [], False
-    body = _own_nodes(matches[0])
+    body = _nodes_of_scope(definitions[0])
+    assignments = [node for node in body if isinstance(node, ast.Assign)]
     columns: list[str] = []
     is_complete = True
-    for value in [node.value for node in body if isinstance(node, ast.Return) and node.value]:
-        values = [value]
-        if isinstance(value, ast.Name):
+    for returned in [node.value for node in body if isinstance(node, ast.Return) and node.value]:
+        expressions = [returned]
+        if isinstance(returned, ast.Name):
             is_complete = False
-            assignments = [node for node in body if isinstance(node, ast.Assign)]
-            values = [own.value for own in assignments if ast.unparse(own.targets[0]) == value.id]
-        for own in values:
-            found, is_whole = _keys(own)
-            columns += found
-            is_complete &= is_whole
+            expressions = [node.value for node in assignments if ast.unparse(node.targets[0]) == returned.id]
+        for expression in expressions:
+            keys, has_all_keys = _keys(expression)
+            columns += keys
+            is_complete &= has_all_keys
     return list(dict.fromkeys(columns)), is_complete and bool(columns)
 
 
-def _own_nodes(node: ast.AST) -> list[ast.AST]:
-    children = [own for own in ast.iter_child_nodes(node) if not isinstance(own, ast.FunctionDef | ast.ClassDef)]
-    return [part for child in children for part in [child, *_own_nodes(child)]]
+def _nodes_of_scope(node: ast.AST) -> list[ast.AST]:
+    """Those under it, but for the functions and classes that it defines."""
+    children = [child for child in ast.iter_child_nodes(node) if not isinstance(child, ast.FunctionDef | ast.ClassDef)]
+    return [part for child in children for part in [child, *_nodes_of_scope(child)]]
 
 
 def _keys(node: ast.expr) -> tuple[list[str], bool]:
@@ -37,16 +105,17 @@ def _keys(node: ast.expr) -> tuple[list[str], bool]:
         case ast.Dict(keys, values):
             names = [key.value if isinstance(key, ast.Constant) else None for key in keys]
         case ast.Call(ast.Name("dict"), [], keywords):
-            names, values = [keyword.arg for keyword in keywords], [keyword.value for keyword in keywords]
+            names = [keyword.arg for keyword in keywords]
+            values = [keyword.value for keyword in keywords]
         case ast.DictComp(_, value):
             return _keys(value)
         case _:
             return [], False
-    inner = [_keys(value) for value in values]
-    if any(found for found, _ in inner):
-        return [name for found, _ in inner for name in found], all(is_whole for _, is_whole in inner)
-    texts = [name for name in names if isinstance(name, str)]
+    nested = [_keys(value) for value in values]
+    if any(columns for columns, _ in nested):
+        return [name for columns, _ in nested for name in columns], all(has_all for _, has_all in nested)
+    columns = [name for name in names if isinstance(name, str)]
     # Keys with opaque values could name statistics. One of the usual columns among them shows that they do not.
-    if {"estimate", "se", "low", "high", "pvalue"} & set(texts):
-        return texts, len(texts) == len(names)
+    if _USUAL_COLUMNS & set(columns):
+        return columns, len(columns) == len(names)
     return [], False

@@ -1,99 +1,187 @@
-"""Which of a module's statements can change what one of its functions does. When in doubt, a statement counts."""
+"""Which of a Python file's statements count for one of its functions.
+
+Every statement counts, except a plain definition that nothing which counts names. A definition is plain if loading
+it runs none of the user's code:
+
+- a function, also under an installed package's decorator;
+- a class whose body is plain;
+- an import of an installed package;
+- a literal or a `partial`, assigned to a bare name.
+
+An import of the user's own module counts for those who use it, or for all if nothing in the file does.
+"""
 
 import ast
+import builtins
 import re
 import symtable
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from leaveout.files.fingerprints import syntax_tree
+
 Import = ast.Import | ast.ImportFrom
-Test = Callable[[ast.stmt], bool]
-_Function = ast.FunctionDef | ast.AsyncFunctionDef
-_REFLECTION = frozenset({"globals", "vars", "locals", "eval", "exec", "__main__", "modules", "__globals__"})
-_HARMLESS = frozenset({"range", "len", "zip", "enumerate", "list", "dict", "tuple", "sorted", "int", "float", "str"})
-_RANDOM = "<random>"
-"""Stands for the global generators, which every draw at the top of a file moves on."""
-_SETTERS = re.compile(
-    r"\b(seterr|simplefilter|filterwarnings|chdir|set_(option|config|num_threads)|setrecursionlimit)\b"
-)
-_SETS = "<sets>"
-"""Stands for a call of one of those."""
+IsLocal = Callable[[ast.stmt], bool]
+"""Tells whether a statement imports one of the user's own modules."""
+
+_REFLECTION = {"globals", "vars", "locals", "eval", "exec", "__main__", "modules", "__globals__", "__subclasses__"}
+"""Code that uses one of these can reach a definition without naming it."""
+_INERT_CALLS = {"partial", "functools.partial", "field", "dataclasses.field"}
+_NOT_LITERAL = ast.comprehension | ast.Starred | ast.NamedExpr
 
 
 def read_statements(path: Path) -> list[ast.stmt]:
     """Without docstrings or the `__main__` block, and with one name to an import."""
-    tree = ast.parse(path.read_bytes(), str(path))
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Module | ast.ClassDef | _Function):
-            kept = [own for own in node.body if not (isinstance(own, ast.Expr) and _is_literal(own.value))]
-            node.body = kept or [ast.Pass()]
     statements: list[ast.stmt] = []
-    for own in tree.body:
-        if isinstance(own, ast.Import):
-            statements += [ast.Import([alias]) for alias in own.names]
-        elif isinstance(own, ast.ImportFrom):
-            statements += [ast.ImportFrom(own.module, [alias], own.level) for alias in own.names]
-        elif isinstance(own, ast.If) and ast.unparse(own.test) == "__name__ == '__main__'":
-            statements += own.orelse
-        else:
-            statements.append(own)
+    for statement in syntax_tree(path.read_bytes(), str(path)).body:
+        match statement:
+            case ast.Import(aliases):
+                statements += [ast.Import([alias]) for alias in aliases]
+            case ast.ImportFrom(module, aliases, level):
+                statements += [ast.ImportFrom(module, [alias], level) for alias in aliases]
+            case ast.If(test, _, otherwise) if ast.unparse(test) == "__name__ == '__main__'":
+                statements += otherwise
+            case _:
+                statements.append(statement)
     return statements
 
 
-def needed(statements: list[ast.stmt], roots: set[str], is_local: Test) -> list[ast.stmt]:
-    """Those that the names in `roots` depend on. `is_local` tells an import of the user's own modules."""
-    bound, mentioned = [_binds(own) for own in statements], [_mentions(own) for own in statements]
+def counted_for(statements: list[ast.stmt], names: set[str], is_local: IsLocal) -> list[ast.stmt]:
+    """The statements that count for a function, which reaches the file through `names`."""
+    rule = _PlainDefinitions(statements, is_local)
+    used = set[str]().union(*(_mentions(statement) for statement in statements if not isinstance(statement, Import)))
 
-    def reach(names: set[str]) -> set[str]:
-        while more := _union(m for b, m in zip(bound, mentioned, strict=True) if b & names) - names:
-            names = names | more
-        return names
-
-    local_imports = {i: own for i, own in enumerate(statements) if isinstance(own, Import) and is_local(own)}
-    local = _union(map(defines, local_imports.values()))
-    state = {_RANDOM} | local | _union(_binds(own) for own in statements if _holds_state(own))
-    state |= _declared_global(statements)
-    variables = _union(defines(own) for own in statements if isinstance(own, ast.Assign | ast.AnnAssign))
-    read = _union(m - b for b, m in zip(bound, mentioned, strict=True))
-    watches_subclasses = any("subclass" in ast.dump(own) for own in statements)
-    touched = [reach(_acts_on(own, state if watches_subclasses else local)) & state for own in statements]
-    # What one name from the user's modules changes, another may read.
-    touched = [own | local if own & local else own for own in touched]
-    for index, statement in local_imports.items():  # `from a.b import c` gives a plain `import a` its b
-        touched[index] = _union(defines(own) for own in statements if _is_parent(own, statement))
-
-    def affects_all(statement: ast.stmt) -> bool:
-        if isinstance(statement, ast.Import):  # one that nothing uses is there for its side effects
-            return defines(statement) <= local - read
-        if isinstance(statement, ast.Assign) and _calls(statement) and _SETS in reach(_mentions(statement)):
+    def counts_for_all(statement: ast.stmt) -> bool:
+        if isinstance(statement, Import) and is_local(statement) and not _defines(statement) & used:
             return True
-        return defines(statement) <= {"_"} and not _is_contained(statement, variables)
+        return not rule.is_plain(statement)
 
-    kept = {i for i, own in enumerate(statements) if affects_all(own)}
+    return _with_what_they_name(statements, list(filter(counts_for_all, statements)), names, is_local)
+
+
+def side_effects(statements: list[ast.stmt], is_local: IsLocal) -> list[ast.stmt]:
+    """The statements that count in a module which loads with a function's file, but which the function does not use.
+
+    There a name may also be given what an installed package computes, as in `GRID = np.linspace(0, 1)`.
+    """
+    rule = _PlainDefinitions(statements, is_local, may_call_packages=True)
+    counted = [statement for statement in statements if not rule.is_plain(statement)]
+    return _with_what_they_name(statements, counted, set(), is_local)
+
+
+def _with_what_they_name(
+    statements: list[ast.stmt], counted: list[ast.stmt], names: set[str], is_local: IsLocal
+) -> list[ast.stmt]:
+    """`counted`, and the definitions that those or `names` lead to, in the file's order."""
+    served = {statement: _defines(statement) for statement in statements}
+    for statement in statements:  # after `from lib.far import x`, a user of `lib` can reach `lib.far`
+        if isinstance(statement, ast.ImportFrom) and statement.module and is_local(statement):
+            served[statement].add(statement.module.partition(".")[0])
+    found = set(counted)
     while True:
-        names = reach(roots | _union(mentioned[i] for i in kept))
-        if (more := {i for i in range(len(statements)) if (bound[i] | touched[i]) & names}) <= kept:
+        names = names.union(*map(_mentions, counted))
+        counted = [statement for statement in statements if statement not in found and served[statement] & names]
+        if not counted:
             break
-        kept |= more
-    if any((mentioned[i] | attributes(statements[i])) & _REFLECTION for i in kept):
+        found.update(counted)
+    if _REFLECTION & names.union(*map(attributes, found)):
         return statements
-    return [statements[i] for i in sorted(kept)]
+    return [statement for statement in statements if statement in found]
 
 
-def side_effects(statements: list[ast.stmt], is_local: Test, is_shared: Test) -> list[ast.stmt]:
-    """Those by which loading a module changes the process; or, as a plug-in does, a module that `is_shared` imports."""
-    shared = _union(defines(own) for own in statements if isinstance(own, Import) and is_shared(own))
-    changed = _union(_acts_on(own, shared) for own in statements) & shared
-    sets = any(_SETS in _mentions(own) for own in statements if not isinstance(own, _Function | ast.ClassDef))
-    return needed(statements, changed, is_local) if changed or sets else []
+class _PlainDefinitions:
+    def __init__(self, statements: list[ast.stmt], is_local: IsLocal, *, may_call_packages: bool = False) -> None:
+        self._may_call_packages = may_call_packages
+        installed = set(vars(builtins))
+        users = set[str]()
+        for statement in statements:
+            is_package = isinstance(statement, Import) and not is_local(statement)
+            is_constant = isinstance(statement, ast.Assign) and isinstance(statement.value, ast.Constant)
+            (installed if is_package or is_constant else users).update(_binds(statement))
+        self._installed = installed - users
+        """The names behind which there is none of the user's code."""
+        self._bases = set(self._installed)
+        """Those, and the user's classes that run no code when they are subclassed."""
+        for statement in statements:
+            is_class = isinstance(statement, ast.ClassDef)
+            if is_class and self.is_plain(statement) and "__init_subclass__" not in ast.dump(statement):
+                self._bases |= _defines(statement)
+
+    def is_plain(self, statement: ast.stmt) -> bool:
+        match statement:
+            case ast.FunctionDef() | ast.AsyncFunctionDef():
+                is_undecorated = _names(*statement.decorator_list) <= self._installed
+                return is_undecorated and self._is_literal(statement.args)
+            case ast.ClassDef():
+                is_undecorated = _names(*statement.decorator_list, *statement.keywords) <= self._installed
+                has_plain_bases = _names(*statement.bases) <= self._bases
+                return is_undecorated and has_plain_bases and all(map(self.is_plain, statement.body))
+            case ast.ImportFrom("__future__"):
+                return False
+            case ast.Import() | ast.ImportFrom():
+                return bool(_defines(statement))
+            case ast.Assign() | ast.AnnAssign():
+                return bool(_defines(statement)) and self._is_literal(statement)
+        return isinstance(statement, ast.Pass)
+
+    def _is_literal(self, node: ast.AST) -> bool:
+        if isinstance(node, ast.Lambda):  # its body runs later
+            return self._is_literal(node.args)
+        if isinstance(node, ast.Call):
+            may_be_called = self._may_call_packages or ast.unparse(node.func) in _INERT_CALLS
+            if not (may_be_called and _names(node.func) <= self._installed):
+                return False
+        if isinstance(node, _NOT_LITERAL) and not self._may_call_packages:
+            return False
+        return all(map(self._is_literal, ast.iter_child_nodes(node)))
 
 
-def has_variables(statements: list[ast.stmt]) -> bool:
-    """Whether a module holds anything that another could register itself in."""
-    in_classes = [inner for own in statements if isinstance(own, ast.ClassDef) for inner in own.body]
-    assignments = [own for own in statements + in_classes if isinstance(own, ast.Assign | ast.AnnAssign)]
-    return any(map(_holds_state, assignments)) or bool(_declared_global(statements))
+def in_fixed_order(statements: list[ast.stmt]) -> list[str]:
+    """Their syntax trees. Imports are sorted, unless their place decides what a name means."""
+    has_star = any(isinstance(statement, Import) and not _defines(statement) for statement in statements)
+    counts = Counter(name for statement in statements for name in _binds(statement))
+
+    def is_movable(statement: ast.stmt) -> bool:
+        is_sole_meaning = all(counts[name] == 1 for name in _defines(statement))
+        return isinstance(statement, Import) and is_sole_meaning and not has_star
+
+    imports = sorted(ast.dump(statement) for statement in statements if is_movable(statement))
+    return imports + [ast.dump(statement) for statement in statements if not is_movable(statement)]
+
+
+# The names in a statement
+
+
+def _defines(statement: ast.stmt) -> set[str]:
+    """The names that a definition binds. Any other statement gives none."""
+    match statement:
+        case ast.FunctionDef(name) | ast.AsyncFunctionDef(name) | ast.ClassDef(name) | ast.AnnAssign(ast.Name(name)):
+            return {name}
+        case ast.Import([alias]) | ast.ImportFrom(_, [alias]) if alias.name != "*":
+            return {alias.asname or alias.name.partition(".")[0]}
+        case ast.Assign(targets) if all(isinstance(target, ast.Name) for target in targets):
+            return _names(*targets)
+    return set()
+
+
+def _binds(statement: ast.stmt) -> set[str]:
+    """The names that any statement gives a value."""
+    stored = [part for part in ast.walk(statement) if isinstance(part, ast.Name) and isinstance(part.ctx, ast.Store)]
+    return _defines(statement) or _names(*stored)
+
+
+def _mentions(statement: ast.stmt) -> set[str]:
+    """The module's names that it uses: not a function's own parameters and variables."""
+    names = set(_globals(symtable.symtable(ast.unparse(statement), "", "exec")))
+    return names.union(*map(names_in_text, texts(statement)))
+
+
+def _globals(scope: symtable.SymbolTable) -> Iterator[str]:
+    is_function = isinstance(scope, symtable.Function)
+    yield from (symbol.get_name() for symbol in scope.get_symbols() if symbol.is_global() or not is_function)
+    for inner in scope.get_children():
+        yield from _globals(inner)
 
 
 def names_in_text(text: str) -> set[str]:
@@ -107,127 +195,13 @@ def names_in_text(text: str) -> set[str]:
     return set(re.findall(r"@(\w+)", text))
 
 
-def has_formula(statements: list[ast.stmt]) -> bool:
-    constants = (part.value for own in statements for part in ast.walk(own) if isinstance(part, ast.Constant))
-    return any(isinstance(text, str) and "~" in text for text in constants)
-
-
-def defines(statement: ast.stmt) -> set[str]:
-    """The names that a plain definition binds. Any other statement gives none."""
-    match statement:
-        case ast.FunctionDef(name) | ast.AsyncFunctionDef(name) | ast.ClassDef(name) | ast.AnnAssign(ast.Name(name)):
-            return {name}
-        case ast.Import([alias]) | ast.ImportFrom(_, [alias]) if alias.name != "*":
-            return {alias.asname or alias.name.partition(".")[0]}
-        case ast.Assign(targets) if all(isinstance(target, ast.Name) for target in targets):
-            return _names(*targets)
-    return set()
+def texts(node: ast.AST) -> set[str]:
+    return {part.value for part in ast.walk(node) if isinstance(part, ast.Constant) and isinstance(part.value, str)}
 
 
 def attributes(node: ast.AST) -> set[str]:
     return {part.attr for part in ast.walk(node) if isinstance(part, ast.Attribute)}
 
 
-def _declared_global(statements: list[ast.stmt]) -> set[str]:
-    return _union(set(part.names) for own in statements for part in ast.walk(own) if isinstance(part, ast.Global))
-
-
-def _is_parent(statement: ast.stmt, other: Import) -> bool:
-    """Whether it imports a package, and the other something inside that."""
-    if not isinstance(statement, Import):
-        return False
-    package, inner = _imported(statement), _imported(other)
-    if isinstance(statement, ast.Import) and not statement.names[0].asname:
-        package = package.partition(".")[0]  # `import a.b` binds a
-    return inner.startswith(f"{package}.")
-
-
-def _imported(statement: Import) -> str:
-    return ".".join(filter(None, [getattr(statement, "module", ""), statement.names[0].name]))
-
-
-def unordered_imports(statements: list[ast.stmt]) -> list[ast.stmt]:
-    """Those whose place does not matter, because nothing else could bind their names."""
-    if any(isinstance(own, ast.ImportFrom) and own.names[0].name == "*" for own in statements):
-        return []
-    counts = Counter(name for own in statements for name in _binds(own))
-    return [own for own in statements if isinstance(own, Import) and all(counts[name] == 1 for name in defines(own))]
-
-
-def _union(sets: Iterable[set[str]]) -> set[str]:
-    return set().union(*sets)
-
-
 def _names(*nodes: ast.AST) -> set[str]:
     return {part.id for node in nodes for part in ast.walk(node) if isinstance(part, ast.Name)}
-
-
-def _binds(statement: ast.stmt) -> set[str]:
-    stored = (part for part in ast.walk(statement) if isinstance(part, ast.Name) and isinstance(part.ctx, ast.Store))
-    return defines(statement) or {part.id for part in stored}
-
-
-def _mentions(statement: ast.stmt) -> set[str]:
-    """The module's names that it uses: not a function's own parameters and variables."""
-    texts = (part.value for part in ast.walk(statement) if isinstance(part, ast.Constant))
-    in_texts = _union(names_in_text(text) for text in texts if isinstance(text, str))
-    source = ast.unparse(statement)
-    may_draw = re.search(r"\b(random|rvs|sample|shuffle)\b", source)
-    may_set = _SETTERS.search(source) and "catch_warnings" not in source
-    effects = {name for name, has in [(_RANDOM, may_draw), (_SETS, may_set)] if has}
-    return set(_globals(symtable.symtable(source, "", "exec"))) | in_texts | effects
-
-
-def _globals(scope: symtable.SymbolTable) -> Iterator[str]:
-    is_function = isinstance(scope, symtable.Function)
-    yield from (symbol.get_name() for symbol in scope.get_symbols() if symbol.is_global() or not is_function)
-    for inner in scope.get_children():
-        yield from _globals(inner)
-
-
-def _is_literal(node: ast.expr | None) -> bool:
-    """Whether the value is written out, and can never change."""
-    plain = ast.Constant | ast.Tuple | ast.UnaryOp | ast.BinOp | ast.operator | ast.unaryop | ast.Load
-    return node is None or all(isinstance(part, plain) for part in ast.walk(node))
-
-
-def _calls(node: ast.AST) -> bool:
-    calls = (part for part in ast.walk(node) if isinstance(part, ast.Call))
-    return any(ast.unparse(call.func) not in ("partial", "functools.partial") for call in calls)
-
-
-def _acts_on(statement: ast.stmt, watchful: set[str]) -> set[str]:
-    """The names that it hands to running code while the module loads. Subclassing runs code of `watchful` bases."""
-    if isinstance(statement, _Function):
-        return _names(*statement.decorator_list) | (_names(statement.args) if _calls(statement.args) else set())
-    if isinstance(statement, ast.ClassDef):
-        body = _union(_acts_on(own, watchful) for own in statement.body)
-        return _names(*statement.decorator_list, *statement.keywords) | (_names(*statement.bases) & watchful) | body
-    return _names(statement) if _calls(statement) or not defines(statement) else set()
-
-
-def _holds_state(statement: ast.stmt) -> bool:
-    match statement:
-        case ast.Assign(_, value) | ast.AnnAssign(_, _, value):
-            return not _is_literal(value)
-        case ast.FunctionDef() | ast.AsyncFunctionDef():
-            return bool(statement.decorator_list)
-    return not isinstance(statement, Import)
-
-
-def _is_contained(statement: ast.stmt, variables: set[str]) -> bool:
-    """Whether it can change nothing but the module's own variables that it names, as `TABLE[k] = len(k)` does."""
-    for part in ast.walk(statement):
-        if isinstance(part, Import | ast.ClassDef | _Function):
-            return False
-        if isinstance(part, ast.Call):
-            target = part.func
-        elif isinstance(part, ast.Attribute | ast.Subscript) and not isinstance(part.ctx, ast.Load):
-            target = part
-        else:
-            continue
-        while isinstance(target, ast.Attribute | ast.Subscript):
-            target = target.value
-        if not (isinstance(target, ast.Name) and target.id in variables | _HARMLESS):
-            return False
-    return True

@@ -52,7 +52,7 @@ def test_each_method_gets_its_own_count_and_pairs_use_those_in_common(tmp_path):
     """
     code = "def mean(x): return x.mean()\ndef first(x): return x[0]\ndef wild(x): return 10 * x[0]"
     plan = run_study(write_study(tmp_path, text, code))
-    results = Results(plan.layout.folder)
+    results = Results.in_folder(plan.layout.folder)
     counts = [cell.n_used for cell in results.cells]
     assert counts == [100, 100, counts[2], counts[2], 3000, counts[2]]
     assert counts[2] == pytest.approx(1.3 / 0.03**2, rel=0.4)
@@ -72,6 +72,8 @@ def test_a_rare_event_of_ones_own_does_not_pass_for_precise(tmp_path):
         "bias: 0.01, coverage: 0.005", "rare: 0.001"
     )
     plan = run_study(write_study(tmp_path, text.replace("bias, coverage", "rare: mean(estimate > 9)")))
-    assert Results(plan.layout.folder).cells[0].n_used > 10_000
+    assert Results.in_folder(plan.layout.folder).cells[0].n_used > 10_000
     plan = run_study(write_study(tmp_path, text.replace("bias, coverage", "rare: 100 * mean(estimate > 9)")))
-    assert "The pilot saw no variation in 1 cell" in " ".join(missed_targets(plan, Results(plan.layout.folder)))
+    assert "The pilot saw no variation in 1 cell" in " ".join(
+        missed_targets(plan, Results.in_folder(plan.layout.folder))
+    )

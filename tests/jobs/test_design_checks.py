@@ -3,7 +3,7 @@
 import pytest
 from studies import ROOT, command, run_study, write_study
 
-from leaveout.jobs.design_checks import _unused_factors, doubts
+from leaveout.jobs.design_checks import likely_slips, unused_factors
 from leaveout.results.stored import Results
 from leaveout.study.load import load_study
 
@@ -62,14 +62,14 @@ def test_a_likely_slip_is_named(tmp_path, edits, expected):
     for old, new in edits.items():
         text = text.replace(old, new)
     plan = run_study(write_study(tmp_path, text, CODE))
-    found = doubts(plan.study, Results(plan.layout.folder))
+    found = likely_slips(plan.study, Results.in_folder(plan.layout.folder))
     assert len(found) == len(expected)
     assert all(map(str.startswith, found, expected))
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("config/*/*.yaml")), ids=lambda path: path.stem)
 def test_the_bundled_studies_use_all_their_factors(path):
-    assert list(_unused_factors(load_study(path))) == []
+    assert list(unused_factors(load_study(path))) == []
 
 
 @pytest.mark.slow

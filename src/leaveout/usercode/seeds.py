@@ -3,20 +3,22 @@
 import hashlib
 import json
 import random
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-
-from leaveout.study.tasks import GenerateTask
 
 
 class Streams:
     """Those of one scenario, for one user of random numbers: the generator, the truth, or a method by name."""
 
-    def __init__(self, draw: GenerateTask, *who: str) -> None:
-        key = hashlib.sha256(json.dumps([draw.seed, _canonical(draw.values), who], sort_keys=True).encode()).digest()
+    def __init__(self, seed: int, factors: Mapping[str, Any], *who: str) -> None:
+        text = json.dumps([seed, _canonical(factors), who], sort_keys=True)
+        key = hashlib.sha256(text.encode()).digest()
         self._entropy = np.frombuffer(key, dtype="<u4").astype(np.uint32)
-        self._whole, self._start, self._step = int.from_bytes(key), int(self._entropy[0]), int(self._entropy[1]) | 1
+        self._key = int.from_bytes(key)
+        self._start = int(self._entropy[0])
+        self._step = int(self._entropy[1]) | 1
 
     def seed(self, number: int) -> np.random.SeedSequence:
         return np.random.SeedSequence(self._entropy, spawn_key=(number,))
@@ -28,13 +30,15 @@ class Streams:
         """For older code that draws from `np.random` or `random`."""
         # NumPy's quick seed has 32 bits. With an odd step, no two replicates of a stream share one.
         np.random.seed((self._start + self._step * number) % 2**32)  # noqa: NPY002
-        random.seed(self._whole + number)
+        random.seed(self._key + number)
 
 
 def _canonical(value: Any) -> Any:
     """10 and 10.0 are one value."""
     if isinstance(value, dict):
-        return {key: _canonical(own) for key, own in value.items()}
+        return {key: _canonical(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_canonical(own) for own in value]
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+        return [_canonical(item) for item in value]
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value

@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import Any
 
 from leaveout.formula.known import number, parse_call
-from leaveout.messages import suggest
+from leaveout.messages import ArgumentError, suggest
 from leaveout.methods.builtin import BUILTINS, Builtin, ClustersBy
 from leaveout.resampling.schemes import DeleteD, MovingBlocks, Scheme, Threshold
 
@@ -21,14 +21,15 @@ def option_names(use: str) -> list[str]:
 
 
 def configure(use: str, options: Mapping[str, Any], known: Mapping[str, float]) -> Builtin:
-    """The method for one scenario. The message of a ValueError starts with the option at fault."""
+    """The method for one scenario. An ArgumentError names the option at fault."""
     defaults = {field.name: field.default for field in fields(BUILTINS[use])}
     values = dict(options)
     for name, value in options.items():
         if name not in defaults:
-            raise ValueError(f"{name} is no option of {use}. {suggest(name, [*defaults, 'statistics', 'vary'])}")
+            cure = suggest(name, [*defaults, "statistics", "vary"])
+            raise ArgumentError(f"{name} is no option of {use}. {cure}", name)
         if isinstance(defaults[name], bool) and not isinstance(value, bool):
-            raise ValueError(f"{name} must be true or false, not {value!r}.")
+            raise ArgumentError(f"{name} must be true or false, not {value!r}.", name)
         try:
             if value == "none" and defaults[name] is None:
                 values[name] = None
@@ -37,14 +38,15 @@ def configure(use: str, options: Mapping[str, Any], known: Mapping[str, float]) 
             elif type(defaults[name]) is int and isinstance(value, str):
                 values[name] = number(value, known)
         except ValueError as error:
-            raise ValueError(f"{name} is wrong: {error}") from None
+            raise ArgumentError(f"{name} is wrong: {error}", name) from None
     return BUILTINS[use](**values)
 
 
 def _scheme(text: str, known: Mapping[str, float]) -> Scheme | ClustersBy:
     call = parse_call(text)
     if call.name == "Clusters":
-        if len(columns := [*call.arguments, *call.keywords.values()]) != 1:
+        columns = [*call.arguments, *call.keywords.values()]
+        if len(columns) != 1:
             raise ValueError("write Clusters(column), for the column of the data that labels them.")
         return ClustersBy(columns[0].strip("`'\""))
     if call.name not in _SCHEMES:

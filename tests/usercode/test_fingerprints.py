@@ -1,12 +1,14 @@
 """Only what changed runs again, and nothing is ever stale."""
 
 import importlib.util
+import shutil
 import sys
 
 import pytest
 from studies import edit, plan_study, write_study
 
 from leaveout.files import fingerprints
+from leaveout.jobs.records import steps_of
 
 STUDY = """
 seed: 1
@@ -31,7 +33,7 @@ from math import floor
 LIMIT = 3
 TABLE = {"k": 1}
 HOOKS = []
-ONLY_B = np.arange(LIMIT)
+ONLY_B = [LIMIT, 1]
 
 def register(function):
     HOOKS.append(function)
@@ -68,8 +70,16 @@ ALL = {"samples", "a", "b", "jack"}
 
 
 def shards(plan):
-    every = list(plan.shards(plan.counts()))
-    return {own.name: own.work.applications[0].name for own in every} | {own.samples.name: "samples" for own in every}
+    estimates = plan.shards(plan.counts())
+    names = {shard.name: shard.tasks.methods[0].name for shard in estimates}
+    return names | {shard.samples.name: "samples" for shard in estimates}
+
+
+def reruns(study, file, old, new):
+    """Whose shards an edit gives new names."""
+    before = shards(plan_study(study))
+    edit(study.parent / file, old, new)
+    return {who for name, who in shards(plan_study(study)).items() if name not in before}
 
 
 @pytest.fixture
@@ -80,33 +90,27 @@ def study(tmp_path):
     return write_study(tmp_path, STUDY, CODE)
 
 
+NEW_METHOD = (
+    "from scipy import stats\nCUT = 0.1\ndef trim(x): return stats.trim_mean(x, CUT)\ndef c(data): trim(data)\n"
+)
+
+
 @pytest.mark.parametrize(
     ("file", "old", "new", "rerun"),
     [
         ("f.py", "'''The first.'''", "# A comment\n\n", set()),
         ("f.py", "np.minimum(x, LIMIT)", "np.minimum(\n x,LIMIT ,)", set()),
         ("f.py", "np.ones(3)", "np.ones(4)", set()),
-        ("f.py", "def draw", "def other(data): return 1\ndef draw", set()),
+        ("f.py", "def draw", NEW_METHOD + "def draw", set()),
+        ("f.py", "def draw", "import late\ndef c(data): return late.X\ndef draw", set()),
         ("f.py", "import floor", "import floor, ceil", set()),
         ("helpers.py", "\ndef", "\n# Why\ndef", set()),
         ("f.py", "clip(data).mean()", "clip(data).max()", {"a"}),
         ("f.py", "np.minimum", "np.maximum", {"a"}),
         ("f.py", " + ONLY_B[0]", "", {"b"}),
-        ("f.py", "def clip", "import scipy\nNEW = np.ones(2)\ndef clip", set()),
-        ("f.py", "def clip", "import late\ndef clip", ALL),
-        ("f.py", "def clip", "ALIAS = TABLE\nALIAS['k'] = 5\ndef clip", {"a"}),
-        ("f.py", "def clip", "if len(HOOKS):\n    LIMIT = 7\ndef clip", {"a", "b"}),
-        ("f.py", "def clip", "helpers.offset = float\ndef clip", ALL),
         ("f.py", '{"k": 1}', '{"k": 2}', {"a"}),
-        ("f.py", "return 11", "return 12", {"a"}),
-        ("f.py", "np.arange(LIMIT)", "np.ones(LIMIT)", {"b"}),
+        ("f.py", "[LIMIT, 1]", "[LIMIT, 2]", {"b"}),
         ("f.py", "LIMIT = 3", "LIMIT = 4", {"a", "b"}),
-        ("f.py", "def clip", "TABLE['k'] = 5\ndef clip", {"a"}),
-        ("f.py", "def clip", "TABLE.update(k=5)\ndef clip", {"a"}),
-        ("f.py", "def clip", "old = TABLE.pop('k')\ndef clip", {"a"}),
-        ("f.py", "def clip", "for i in range(2):\n    TABLE[i] = i\ndef clip", {"a"}),
-        ("f.py", "def clip", "def setup():\n    global LIMIT\n    LIMIT = 9\nsetup()\ndef clip", ALL),
-        ("f.py", "def clip", "np.seterr(under='ignore')\ndef clip", ALL),
         ("f.py", "rng.normal", "rng.exponential", ALL),
         ("helpers.py", "deeper.VALUE", "2 * deeper.VALUE", {"a"}),
         ("deeper.py", "1", "2", {"a"}),
@@ -126,10 +130,30 @@ def study(tmp_path):
         ("study.yaml", "[bias]", "[bias, rmse]\ntables: {t: {}}", set()),
     ],
 )
-def test_an_edit_reruns_just_what_it_could_change(study, file, old, new, rerun):
-    before = shards(plan_study(study))
-    edit(study.parent / file, old, new)
-    assert {who for name, who in shards(plan_study(study)).items() if name not in before} == rerun
+def test_an_ordinary_edit_reruns_only_these(study, file, old, new, rerun):
+    assert reruns(study, file, old, new) == rerun
+
+
+@pytest.mark.parametrize(
+    ("added", "rerun"),
+    [
+        ("import late", ALL),
+        ("ALIAS = TABLE\nALIAS['k'] = 5", {"a"}),
+        ("if len(HOOKS):\n    LIMIT = 7", {"a", "b"}),
+        ("helpers.offset = float", ALL),
+        ("TABLE['k'] = 5", {"a"}),
+        ("TABLE.update(k=5)", {"a"}),
+        ("old = TABLE.pop('k')", {"a"}),
+        ("def other(x=TABLE.pop('k')): pass", {"a"}),
+        ("class Other:\n    TABLE['k'] = 5", {"a"}),
+        ("@register\ndef second_hook(): pass", {"a"}),
+        ("for i in range(2):\n    TABLE[i] = i", {"a"}),
+        ("def setup():\n    global LIMIT\n    LIMIT = 9\nsetup()", ALL),
+        ("np.seterr(under='ignore')", ALL),
+    ],
+)
+def test_a_statement_that_does_something_reruns_at_least_these(study, added, rerun):
+    assert reruns(study, "f.py", "def clip", f"{added}\ndef clip") >= rerun
 
 
 ALONE = """
@@ -146,57 +170,77 @@ def b(data): return 2
 """
 
 
-@pytest.mark.parametrize(
-    ("code", "file", "rerun"),
-    [
-        ("def tr(x): return EDIT\ndef a(data, model): return fit('y ~ tr(x)')", "f.py", {"a"}),
-        ("CUT = EDIT\ndef a(data, model): return data.query('x > @CUT')", "f.py", {"a"}),
-        ("def named(x): return EDIT", "f.py", {"a"}),
-        ("def bend(x): return EDIT\ndef a(data, model, shape): return fit(f'y ~ {shape}(x)')", "f.py", {"a"}),
-        ("def bend(x): return EDIT", "f.py", set()),
-        ("import reg\n@reg.add\ndef own(): return EDIT\ndef a(data, model): return reg.R", "f.py", {"a"}),
-        ("import reg\nold = reg.add(EDIT)\ndef a(data, model): return reg.R", "f.py", {"a"}),
-        ("import importlib\ndef a(data, model): return importlib.import_module('lib.far')", "lib/far.py", {"a"}),
-        ("import loader\ndef a(data, model): return loader.load()", "lib/far.py", {"a"}),
-        ("import sys\ndef a(data, model):\n    sys.path.append('lib')\n    import far", "lib/far.py", {"a"}),
-        ("def draw(rng, a=0):\n    vars = b = 1\n    return a + b + vars\ndef b(data): return EDIT", "f.py", {"b"}),
-        ("def b(data): return [b for b in data] + [a]\ndef a(data, model): return EDIT", "f.py", {"a", "b"}),
-        (
-            "class D: pass\ndef draw(): return D()\ndef g(x: D, p): pass\nb = functools.partial(g, p=EDIT)",
-            "f.py",
-            {"b"},
-        ),
-        ("Z = np.sqrt(2)\ndef draw(): return Z\n@functools.cache\ndef b(data): return Z * EDIT", "f.py", {"b"}),
-        ("def same(f): return f\n@same\ndef a(data, model): pass\n@same\ndef b(data): return EDIT", "f.py", {"b"}),
-        (
-            "class Base: pass\nclass A(Base): pass\nclass B(Base): k = EDIT\ndef a(data, model): A()\ndef b(data): B()",
-            "f.py",
-            {"b"},
-        ),
-        ("from reg import R, add\n@add\ndef own(): return EDIT\ndef a(data, model): return R", "f.py", {"a"}),
-        ("from reg import R, add\nold = add(EDIT)\ndef a(data, model): return R", "f.py", {"a"}),
-        ("A = np.random.rand(EDIT)\nB = np.random.rand()\ndef b(data): return B", "f.py", {"b"}),
-        ("import lib\nfrom lib.far import X\ndef b(data): return lib.far.X", "lib/far.py", {"b"}),
-        ("from lib import *\ndef b(data): return far.X", "lib/far.py", {"samples", "a", "b"}),
-        ("class Base: pass\nclass B(Base): k = EDIT\ndef b(data): Base.__subclasses__()", "f.py", {"b"}),
-        ("K = np.loadtxt(__file__.replace('f.py', 'k.txt'))\ndef draw(): return K", "k.txt", {"samples", "a", "b"}),
-        ("old = np.seterr(under='ignore' if EDIT else 'raise')", "f.py", {"samples", "a", "b"}),
-        ("def boot(): return np.seterr(under='ignore') and EDIT\nready = boot()", "f.py", {"samples", "a", "b"}),
-        ("from plugin import other\nimport reg\ndef b(data): return reg.R", "plugin.py", {"b"}),
-        ("from strict import other", "strict.py", {"samples", "a", "b"}),
-        ("from plugin import own\ndef a(data, model): return own()", "plugin.py", {"a"}),
-        ("from fits import fit\nimport util\ndef a(data, model): fit()\ndef b(data): util.timed(1)", "fits.py", {"a"}),
-        (
-            "def make(k):\n    def f(data):\n        with warnings.catch_warnings(): warnings.simplefilter('ignore')\n"
-            "    return f\nb = make(EDIT)",
-            "f.py",
-            {"b"},
-        ),
-        ("from lib.far import X\ndef b(data): return X", "lib/far.py", {"b"}),
-        ("LOG = open(__file__.replace('f.py', 'k.txt'), 'a')\nLOG.close()", "k.txt", set()),
-    ],
-)
-def test_ordinary_ways_to_share_code_are_neither_stale_nor_wasteful(tmp_path, code, file, rerun):
+EVERYTHING = {"samples", "a", "b"}
+ONLY_THESE = [
+    ("def tr(x): return EDIT\ndef a(data, model): return fit('y ~ tr(x)')", "f.py", {"a"}),
+    ("CUT = EDIT\ndef a(data, model): return data.query('x > @CUT')", "f.py", {"a"}),
+    ("def named(x): return EDIT", "f.py", {"a"}),
+    ("def bend(x): return EDIT\ndef a(data, model, shape): return fit(f'y ~ {shape}(x)')", "f.py", {"a"}),
+    ("def bend(x): return EDIT", "f.py", set()),
+    ("import importlib\ndef a(data, model): return importlib.import_module('lib.far')", "lib/far.py", {"a"}),
+    ("import loader\ndef a(data, model): return loader.load()", "lib/far.py", {"a"}),
+    ("import sys\ndef a(data, model):\n    sys.path.append('lib')\n    import far", "lib/far.py", {"a"}),
+    ("def draw(rng, a=0):\n    vars = b = 1\n    return a + b + vars\ndef b(data): return EDIT", "f.py", {"b"}),
+    ("def b(data): return [b for b in data] + [a]\ndef a(data, model): return EDIT", "f.py", {"a", "b"}),
+    ("class D: pass\ndef draw(): return D()\ndef g(x: D, p): pass\nb = functools.partial(g, p=EDIT)", "f.py", {"b"}),
+    ("Z = np.sqrt(2)\ndef draw(): return Z\n@functools.cache\ndef b(data): return Z * EDIT", "f.py", {"b"}),
+    ("@functools.lru_cache(maxsize=8)\ndef g(n): return EDIT\ndef b(data): return g(1)", "f.py", {"b"}),
+    ("b = lambda data: np.mean(data) + EDIT", "f.py", {"b"}),
+    (
+        "class Base: pass\nclass A(Base): pass\nclass B(Base): k = EDIT\ndef a(data, model): A()\ndef b(data): B()",
+        "f.py",
+        {"b"},
+    ),
+    (
+        "import dataclasses\n@dataclasses.dataclass\nclass Fit:\n    x: list = dataclasses.field(default=EDIT)\n"
+        "def b(data): return Fit()",
+        "f.py",
+        {"b"},
+    ),
+    ("from lib.far import X\ndef b(data): return X", "lib/far.py", {"b"}),
+    ("from grids import fit\ndef a(data, model): return fit()", "grids.py", {"a"}),
+    ("LOG = open(__file__.replace('f.py', 'k.txt'), 'a')\nLOG.close()", "k.txt", set()),
+]
+AT_LEAST_THESE = [
+    ("import decimal\ncontext = decimal.getcontext()\ncontext.prec = EDIT", "f.py", EVERYTHING),
+    ("import reg\n@reg.add\ndef own(): return EDIT\ndef a(data, model): return reg.R", "f.py", {"a"}),
+    ("import reg\nold = reg.add(EDIT)\ndef a(data, model): return reg.R", "f.py", {"a"}),
+    ("def same(f): return f\n@same\ndef a(data, model): pass\n@same\ndef b(data): return EDIT", "f.py", {"b"}),
+    ("from reg import R, add\n@add\ndef own(): return EDIT\ndef a(data, model): return R", "f.py", {"a"}),
+    ("from reg import R, add\nold = add(EDIT)\ndef a(data, model): return R", "f.py", {"a"}),
+    ("A = np.random.rand(EDIT)\nB = np.random.rand()\ndef b(data): return B", "f.py", {"b"}),
+    ("import lib\nfrom lib.far import X\ndef a(data, model): X\ndef b(data): return lib.far.X", "lib/far.py", {"b"}),
+    ("from lib import *\ndef b(data): return far.X", "lib/far.py", EVERYTHING),
+    ("class Base: pass\nclass B(Base): k = EDIT\ndef b(data): Base.__subclasses__()", "f.py", {"b"}),
+    (
+        "R = []\nclass Base:\n    def __init_subclass__(cls): R.append(cls)\nclass B(Base): k = EDIT\ndef b(data): R",
+        "f.py",
+        {"b"},
+    ),
+    ("@functools.singledispatch\ndef b(x): pass\n@b.register(int)\ndef _(x): return EDIT", "f.py", {"b"}),
+    ("K = np.loadtxt(__file__.replace('f.py', 'k.txt'))\ndef draw(): return K", "k.txt", EVERYTHING),
+    ("old = np.seterr(under='ignore' if EDIT else 'raise')", "f.py", EVERYTHING),
+    ("def boot(): return np.seterr(under='ignore') and EDIT\nready = boot()", "f.py", EVERYTHING),
+    ("from plugin import other\nimport reg\ndef b(data): return reg.R", "plugin.py", {"b"}),
+    ("from plugin import other\nimport reg\ndef a(data, model): other()\ndef b(data): reg.R", "plugin.py", {"a", "b"}),
+    ("from strict import other", "strict.py", EVERYTHING),
+    ("from strict import other\ndef a(data, model): return other", "strict.py", EVERYTHING),
+    ("from fits import fit\nimport util\ndef a(data, model): fit()\ndef b(data): util.timed(1)", "fits.py", {"a"}),
+    ("def make(k): return lambda data: k\nb = make(EDIT)", "f.py", {"b"}),
+]
+
+
+@pytest.mark.parametrize(("code", "file", "rerun"), ONLY_THESE)
+def test_an_ordinary_way_to_share_code_reruns_only_these(tmp_path, code, file, rerun):
+    assert reruns(shared_code(tmp_path, code), file, "111", "222") == rerun
+
+
+@pytest.mark.parametrize(("code", "file", "rerun"), AT_LEAST_THESE)
+def test_code_that_acts_as_it_loads_reruns_at_least_these(tmp_path, code, file, rerun):
+    assert reruns(shared_code(tmp_path, code), file, "111", "222") >= rerun
+
+
+def shared_code(tmp_path, code):
     (tmp_path / "lib").mkdir()
     (tmp_path / "lib" / "far.py").write_text("X = 111")
     (tmp_path / "plugin.py").write_text("from reg import add\n@add\ndef own(): return 111\ndef other(): pass")
@@ -206,10 +250,8 @@ def test_ordinary_ways_to_share_code_are_neither_stale_nor_wasteful(tmp_path, co
     (tmp_path / "k.txt").write_text("111")
     (tmp_path / "reg.py").write_text("R = []\nadd = R.append")
     (tmp_path / "loader.py").write_text("def load(): return __import__('lib.far')")
-    study = write_study(tmp_path, ALONE, PLAIN + code.replace("EDIT", "111"))
-    before = shards(plan_study(study))
-    edit(tmp_path / file, "111", "222")
-    assert {who for name, who in shards(plan_study(study)).items() if name not in before} == rerun
+    (tmp_path / "grids.py").write_text("import numpy\nGRID = numpy.arange(111)\ndef fit(): return GRID")
+    return write_study(tmp_path, ALONE, PLAIN + code.replace("EDIT", "111"))
 
 
 @pytest.mark.parametrize("other", ["from math import ceil as f", "def f(x): return 7", "from math import *"])
@@ -283,7 +325,7 @@ def test_a_new_level_or_a_higher_count_keeps_the_old_shards(study):
 def test_a_function_that_looks_names_up_depends_on_its_whole_file(study):
     edit(study.parent / "f.py", "len(HOOKS)", "globals()['ONLY_B'][0]")
     before = shards(plan_study(study))
-    edit(study.parent / "f.py", "np.arange", "np.ones")
+    edit(study.parent / "f.py", "[LIMIT, 1]", "[LIMIT, 2]")
     assert {who for name, who in shards(plan_study(study)).items() if name not in before} == {"a", "b"}
 
 
@@ -299,14 +341,33 @@ def test_a_function_that_looks_names_up_depends_on_its_whole_file(study):
     ],
 )
 def test_a_stage_runs_again_from_the_first_that_an_edit_reaches(study, old, new, first):
-    before = plan_study(study).stages
+    before = steps_of(plan_study(study))
     edit(study, old, new)
-    changed = [stage for stage, own in plan_study(study).stages.items() if own != before[stage]]
+    changed = [key for key, step in steps_of(plan_study(study)).items() if step.fingerprint != before[key].fingerprint]
     assert (changed[0], changed[-1]) == (first, "report")
 
 
-def test_a_builtin_depends_on_the_source_that_computes_it(study, monkeypatch):
-    before, content = shards(plan_study(study)), fingerprints.content
-    monkeypatch.setattr(fingerprints, "content", lambda path: "new" if path.name == "moments.py" else content(path))
-    monkeypatch.setattr("leaveout.study.plan.own_code", fingerprints.own_code.__wrapped__)
-    assert not before.keys() & shards(plan_study(study)).keys()
+@pytest.mark.parametrize(
+    ("file", "added", "rerun"),
+    [
+        ("formula/moments.py", "# A comment", set()),
+        ("usercode/seeds.py", "'A docstring'", set()),
+        ("__init__.py", "__version__ = '9.0'", set()),
+        ("results/collect.py", "NEW = 1", set()),
+        ("formula/moments.py", "NEW = 1", {"jack"}),
+        ("methods/new.py", "NEW = 1", {"jack"}),
+        ("usercode/seeds.py", "NEW = 1", ALL),
+        ("simulation/shards.py", "NEW = 1", ALL),
+    ],
+)
+def test_an_upgrade_keeps_the_shards_whose_code_it_leaves_alone(study, tmp_path, monkeypatch, file, added, rerun):
+    before = shards(plan_study(study))
+    upgraded = shutil.copytree(fingerprints.PACKAGE, tmp_path / "upgraded")
+    with (upgraded / file).open("a") as source:
+        source.write(f"{added}\n")
+    with monkeypatch.context() as patched:
+        patched.setattr(fingerprints, "PACKAGE", upgraded)
+        fingerprints.code_of.cache_clear()
+        after = shards(plan_study(study))
+    fingerprints.code_of.cache_clear()
+    assert {who for name, who in after.items() if name not in before} == rerun

@@ -36,7 +36,12 @@ def test_format_1_opens_whole():
     assert list(summary.query("summary == 'model_se'").value) == pytest.approx(
         list(groups.se.agg(lambda se: np.mean(se**2) ** 0.5))
     )
-    assert sum(own.count for own in Results(FORMAT_1).failures) == rows.error.count() == summary.n_failed.sum() > 0
+    assert (
+        sum(own.count for own in Results.in_folder(FORMAT_1).failures)
+        == rows.error.count()
+        == summary.n_failed.sum()
+        > 0
+    )
 
 
 def test_the_command_line_gives_a_studys_own_summaries_from_its_replicates():

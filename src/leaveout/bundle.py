@@ -1,0 +1,26 @@
+"""The workflow, the profiles and the studies that come with the package."""
+
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parent
+# A wheel has them inside the package. An editable install has them in the checkout.
+ROOT = _PACKAGE / "_bundle" if (_PACKAGE / "_bundle").is_dir() else _PACKAGE.parents[1]
+EXAMPLES = "worked_examples"
+FOLLOW_UPS = "follow_ups"
+
+
+def bundled_studies(root: Path = ROOT) -> dict[str, Path]:
+    return {path.stem: path for path in sorted((root / "config" / "studies").glob("*.yaml"))}
+
+
+def short_name(path: Path) -> str:
+    """What a user would type for a study."""
+    return path.stem if bundled_studies().get(path.stem) == path else str(path)
+
+
+def find_profile(name: str) -> str:
+    """A folder, or a bundled profile's name; any other is left for Snakemake to look up."""
+    for folder in [Path(name), Path("profiles", name), ROOT / "profiles" / name]:
+        if any(folder.glob("config*.yaml")):
+            return str(folder.resolve())
+    return name

@@ -1,0 +1,193 @@
+"""Every process that leaveout starts, times or ends."""
+
+import contextlib
+import gc
+import multiprocessing
+import os
+import pickle
+import select
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from multiprocessing.connection import Connection
+from typing import Any, BinaryIO, TypeVar
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+_THREAD_COUNTS = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"]
+# The number of threads changes the last bits of a product, and the hash seed the order of a set.
+JOB_ENVIRONMENT = dict.fromkeys(_THREAD_COUNTS, "1") | {"PYTHONHASHSEED": "0", "PYTHONUTF8": "1", "MPLBACKEND": "agg"}
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def cpu_seconds() -> float:
+    """Of this process, and of its children that have ended."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
+
+
+def restart_as_a_job() -> None:
+    """Take on a job's environment, to get a job's bits. NumPy reads it only when it loads."""
+    if not JOB_ENVIRONMENT.items() <= os.environ.items():
+        command = [sys.executable, "-P", "-m", "leaveout", *sys.argv[1:]]
+        os.execve(sys.executable, command, os.environ | JOB_ENVIRONMENT)
+    gc.set_threshold(700)  # Python's own, since users' code may leave large cycles behind
+
+
+# A fork that calls one function for us
+
+
+class Fork:
+    """A copy of this process that calls `function` on request. Nothing that the function does reaches us.
+
+    With `seconds`, a call that takes longer raises TimeoutError, even if it is inside compiled code. The fork is
+    then of no more use.
+    """
+
+    def __init__(self, function: Callable[..., Any], seconds: float | None = None) -> None:
+        context = multiprocessing.get_context("fork")
+        self._seconds = seconds
+        self._connection, theirs = context.Pipe()
+        self._process = context.Process(target=self._serve, args=(function, theirs))
+        self._process.start()
+        theirs.close()
+        self._receive()  # the clock starts once the fork is ready
+
+    def __call__(self, *arguments: Any) -> Any:
+        self._connection.send(arguments)
+        if self._seconds is not None and not self._connection.poll(self._seconds):
+            raise TimeoutError
+        answer, error = self._receive()
+        if error is not None:
+            raise error
+        return answer
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.join()
+        self._connection.close()
+
+    def _receive(self) -> Any:
+        try:
+            return self._connection.recv()
+        except (EOFError, ConnectionError):
+            raise ChildProcessError("the code ended its own process.") from None
+
+    def _serve(self, function: Callable[..., Any], connection: Connection) -> None:
+        self._connection.close()
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        connection.send(None)
+        with contextlib.suppress(EOFError, ConnectionError):
+            while True:
+                arguments = connection.recv()
+                if self._seconds is not None:  # this ends a hang whose parent has been killed
+                    signal.setitimer(signal.ITIMER_REAL, min(2 * self._seconds + 60, 1e8))
+                outcome: tuple[Any, Exception | None]
+                try:
+                    outcome = function(*arguments), None
+                except Exception as error:
+                    outcome = None, error
+                sys.stdout.flush()
+                connection.send(outcome)
+
+
+def limited(function: Callable[[Item], Answer], items: Sequence[Item], seconds: float) -> Iterator[Answer | None]:
+    """`map` in a fork, with None for a call that took too long. A new fork goes on from there."""
+    done = 0
+    while done < len(items):
+        with contextlib.closing(Fork(function, seconds)) as fork:
+            for item in items[done:]:
+                done += 1
+                try:
+                    answer = fork(item)
+                except TimeoutError:
+                    yield None
+                    break
+                yield answer
+
+
+# A warm worker, which runs each job in a fork of itself
+
+
+class Worker:
+    """Our end of a new Python process. `code` is what it runs, and must call `serve`."""
+
+    def __init__(self, code: str) -> None:
+        command = [sys.executable, "-P", "-c", code]
+        environment = os.environ | JOB_ENVIRONMENT
+        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
+        self.is_alive = True
+
+    def run(self, job: object) -> int:
+        """The exit code of the job; or that of the worker, if it died."""
+        assert self._process.stdin
+        assert self._process.stdout
+        try:
+            self._process.stdin.write(pickle.dumps(job))
+            self._process.stdin.flush()
+            return int(pickle.load(self._process.stdout))
+        except (EOFError, OSError, ValueError):
+            self.is_alive = False
+            return self._process.wait()
+
+    def stop(self) -> None:
+        """Closing its input ends a worker, and any job that it is running."""
+        assert self._process.stdin
+        with contextlib.suppress(OSError):
+            self._process.stdin.close()
+        self._process.wait()
+
+
+def serve(prepare: Callable[[Any], None], run: Callable[[Any], int]) -> None:
+    """Read jobs from standard input and answer with their exit codes, until the other end goes away.
+
+    `prepare` gets each job in this process, and then `run` gets it in a fork.
+    """
+    requests = os.fdopen(os.dup(0), "rb")
+    answers = os.fdopen(os.dup(1), "wb", buffering=0)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    with contextlib.suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
+        while True:
+            job = pickle.load(requests)
+            prepare(job)
+            gc.freeze()  # so that the fork's collector does not touch, and thereby copy, every page
+            pickle.dump(_run_in_fork(run, job, requests, answers), answers)
+    os._exit(0)
+
+
+def _run_in_fork(run: Callable[[Any], int], job: Any, requests: BinaryIO, answers: BinaryIO) -> int:
+    ended, running = os.pipe()
+    child = os.fork()
+    if child == 0:
+        try:
+            requests.close()
+            answers.close()
+            os._exit(run(job))
+        finally:
+            os._exit(1)
+    os.close(running)
+    try:
+        while True:
+            ready, _, _ = select.select([requests.fileno(), ended], [], [], 1)
+            if requests.fileno() in ready:  # nothing is sent during a job, so the other end has gone
+                raise EOFError
+            # A process that the job left behind may hold the pipe open, hence the timeout.
+            finished, status = os.waitpid(child, 0 if ready else os.WNOHANG)
+            if finished:
+                return os.waitstatus_to_exitcode(status)
+    except (EOFError, KeyboardInterrupt):
+        os.kill(child, signal.SIGKILL)
+        os.waitpid(child, 0)
+        raise
+    finally:
+        os.close(ended)

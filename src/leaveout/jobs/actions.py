@@ -1,0 +1,100 @@
+"""What each kind of job does, in a worker or in this process."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from leaveout.files import parquet
+from leaveout.files.errors import InputError
+from leaveout.files.safe_csv import write_csv
+from leaveout.jobs.failures import DAMAGED
+from leaveout.jobs.records import Step, steps_of, write_record
+from leaveout.jobs.stages import STAGES, Files, StageJob
+from leaveout.messages import counted, listed
+from leaveout.results.collect import write_replicates
+from leaveout.results.stored import Results
+from leaveout.results.summary import counts_for_target
+from leaveout.simulation.shards import write_estimates, write_samples
+from leaveout.simulation.tasks import Shard
+from leaveout.study.plan import Plan
+from leaveout.usercode.modules import forgetting
+from leaveout.usercode.opened_files import listen
+
+
+@contextmanager
+def _setting_aside_damage() -> Iterator[None]:
+    """A damaged file is renamed, so that the next run makes it again."""
+    try:
+        yield
+    except* parquet.DamagedFile as group:
+        paths = [error.path for error in group.exceptions if isinstance(error, parquet.DamagedFile)]
+    else:
+        return
+    for path in paths:
+        path.replace(path.with_suffix(DAMAGED))
+    raise InputError(
+        f"{counted(len(paths), 'file')} cut short, changed or from elsewhere: {listed(paths, most=5)}. "
+        f"Such a file now ends in {DAMAGED}. Run the same command to make it again."
+    )
+
+
+def generate(shard: Shard, output: Path) -> None:
+    write_samples(shard, output)
+
+
+@_setting_aside_damage()
+def estimate(shard: Shard, samples: Path, output: Path) -> None:
+    write_estimates(shard, samples, output)
+
+
+@_setting_aside_damage()
+def pilot(plan: Plan, shards: Mapping[str, Path], output: Path) -> None:
+    replicates = plan.layout.state / "pilot.parquet"
+    write_replicates(plan, plan.first_counts(), shards, replicates)
+    write_csv(output, counts_for_target(plan, Results(replicates)).tolist())
+    replicates.unlink()
+
+
+@_setting_aside_damage()
+def make(step: Step, job: StageJob) -> None:
+    STAGES[step.stage].function(job)
+    write_record(step, job.outputs)
+
+
+def usual_files(step: Step) -> Files:
+    """Where its results go, unless a rule says otherwise."""
+    return step.layout.files(STAGES[step.stage].outputs, step.name)
+
+
+def run_in_this_process(plan: Plan, until: str = "summarise") -> None:
+    """The jobs up to a stage, one after another and without Snakemake. Each loads the user's files anew."""
+    listen()
+    plan.grouping.record()
+    shards = _simulate_in_this_process(plan)
+    if plan.target:
+        with forgetting():
+            pilot(plan, shards, plan.counts_file)
+        shards = _simulate_in_this_process(plan)
+    steps = steps_of(plan)
+    fingerprints = {key: step.fingerprint for key, step in steps.items()}
+    stages = list(STAGES)[: list(STAGES).index(until) + 1]
+    for step in steps.values():
+        if step.stage in stages:
+            inputs = {needed.key: usual_files(needed) for needed in step.needs}
+            with forgetting():
+                make(step, StageJob(plan, step.name, inputs, usual_files(step), shards, fingerprints))
+
+
+def _simulate_in_this_process(plan: Plan) -> dict[str, Path]:
+    """Gives the files of the estimates."""
+    paths = {}
+    for shard in plan.shards(plan.counts()):
+        samples = shard.samples.path(plan.layout.shards)
+        paths[shard.name] = shard.path(plan.layout.shards)
+        if not samples.exists():
+            with forgetting():
+                generate(shard.samples, samples)
+        if not paths[shard.name].exists():
+            with forgetting():
+                estimate(shard, samples, paths[shard.name])
+    return paths

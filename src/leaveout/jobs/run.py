@@ -1,0 +1,139 @@
+"""The state of one run of the workflow: its plans, its locks and its workers."""
+
+import contextlib
+import json
+import os
+import socket
+import sys
+from pathlib import Path
+
+import filelock
+
+from leaveout.bundle import EXAMPLES
+from leaveout.files.atomic import PARTIAL
+from leaveout.files.errors import InputError
+from leaveout.files.parquet import DamagedFile, Reader, require_known_format
+from leaveout.jobs.actions import usual_files
+from leaveout.jobs.examples import EXAMPLES_OUTPUTS, examples_step
+from leaveout.jobs.failures import DAMAGED, failure_files
+from leaveout.jobs.records import Step, stale_steps, steps_of
+from leaveout.jobs.studies import Studies
+from leaveout.jobs.workers import Pool
+from leaveout.study.layout import RESULTS, Layout
+from leaveout.study.plan import Plan
+
+
+class Run:
+    """A study is read when it is first asked for. Closing the run ends its workers and lets go of its locks."""
+
+    def __init__(self, studies: Studies, results: Path = RESULTS) -> None:
+        self.studies = studies
+        self.results = results
+        self.pool = Pool()
+        self.stops_short = True
+        """Whether Snakemake was asked for less than all the results, as in a dry run. The rules find that out."""
+        self._plans: dict[str, Plan] = {}
+        self._steps: dict[str, dict[str, Step]] = {}
+        self._locks: dict[str, filelock.BaseFileLock] = {}
+
+    def close(self) -> None:
+        self.pool.stop()
+        while self._locks:
+            _, lock = self._locks.popitem()
+            lock.release()
+
+    def layout(self, name: str) -> Layout:
+        return Layout(self.results / name)
+
+    def plan(self, name: str) -> Plan:
+        if name not in self._plans:
+            self._plans[name] = Plan(self.studies.load(name), self.results)
+        return self._plans[name]
+
+    def plans(self, names: list[str]) -> list[Plan]:
+        """The worked examples have none."""
+        return [self.plan(name) for name in names if name != EXAMPLES]
+
+    def steps(self, name: str) -> dict[str, Step]:
+        if name == EXAMPLES:
+            step = examples_step(self.studies.root / "config", self.layout(name))
+            return {step.key: step}
+        if name not in self._steps:
+            self._steps[name] = steps_of(self.plan(name))
+        return self._steps[name]
+
+    def is_current(self, name: str) -> bool:
+        """Whether all of a study's results are in their usual places, and are those of the study as it was read."""
+        layout = self.layout(name)
+        files_of = (lambda _: layout.files(EXAMPLES_OUTPUTS, "")) if name == EXAMPLES else usual_files
+        return not stale_steps(self.steps(name).values(), files_of)
+
+    def lock(self, name: str) -> None:
+        """One run at a time for each study. The system lets go when a process dies, so no lock is ever stale."""
+        if name in self._locks:
+            return
+        layout = self.layout(name)
+        layout.state.mkdir(parents=True, exist_ok=True)
+        owner = layout.state / "owner"
+        lock = filelock.FileLock(layout.state / "lock", blocking=False, thread_local=False)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            who = f" ({owner.read_text()})" if owner.is_file() else ""
+            message = f"another run{who} is working on {layout.folder}. Wait for it to end, or stop it."
+            raise InputError(message) from None
+        self._locks[name] = lock
+        _refuse_newer_results(layout)
+        owner.write_text(f"process {os.getpid()} on {socket.gethostname()}")
+        for left_behind in [*layout.folder.rglob(f".*{PARTIAL}"), *failure_files(layout.logs)]:
+            left_behind.unlink(missing_ok=True)
+
+    def claim(self, name: str) -> None:
+        """What a run does before a study's first job."""
+        if name in self._locks:
+            return
+        plans = self.plans([name])  # first, so that a bad study leaves no folder
+        self.lock(name)
+        for plan in plans:
+            plan.grouping.record()
+            _record_source(plan)
+
+    def remove_unused_shards(self, name: str) -> list[int]:
+        """Gives their sizes."""
+        plan = self.plan(name)
+        if not plan.layout.shards.is_dir():
+            return []
+        self.lock(name)
+        used = {file.name for shard in plan.shards(plan.counts()) for file in (shard, shard.samples)}
+        is_undecided = plan.target and not plan.counts_file.is_file()  # the pilot may yet ask for any range
+        sizes = []
+        for path in [*plan.layout.shards.glob("*/*.parquet"), *plan.layout.shards.glob(f"*/*{DAMAGED}")]:
+            key = path.name.partition(".")[0]
+            if path.name not in used and not (is_undecided and key in plan.task_groups):
+                sizes.append(path.stat().st_size)
+                path.unlink()
+        return sizes
+
+
+def _refuse_newer_results(layout: Layout) -> None:
+    """A later leaveout's results are never overwritten. Missing or damaged ones are simply made again."""
+    with contextlib.suppress(FileNotFoundError, DamagedFile):
+        Reader(layout.replicates)
+    with contextlib.suppress(FileNotFoundError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
+        require_known_format(layout.provenance, json.loads(layout.provenance.read_bytes())["format"])
+
+
+def _record_source(plan: Plan) -> None:
+    """Every study that `init` writes is called study, so two may well meet in one folder of results."""
+    record = plan.layout.state / "source"
+    path = plan.study.file
+    before = Path(os.fsdecode(record.read_bytes())) if record.is_file() else None
+    if path is None or before == path:
+        return
+    if before and before.is_file() and not before.samefile(path):
+        print(
+            f"Warning: {plan.layout.folder} held the results of {before}, which those of {path} now replace. "
+            "To keep both, rename one file and run each again.",
+            file=sys.stderr,
+        )
+    record.write_bytes(os.fsencode(path))

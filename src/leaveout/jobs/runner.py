@@ -1,0 +1,202 @@
+"""Run studies through the packaged workflow, in this process, and follow its progress."""
+
+import contextlib
+import errno
+import io
+import json
+import logging
+import os
+import signal
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from leaveout.bundle import ROOT, find_profile
+from leaveout.files.errors import InputError
+from leaveout.files.processes import available_cores
+from leaveout.jobs.failures import BAD_INPUT, DAMAGED, DISK_IS_FULL, JobFailed, NotCurrent, failure_files
+from leaveout.jobs.run import Run
+from leaveout.jobs.studies import Studies
+from leaveout.messages import listed
+from leaveout.study.layout import Layout
+
+_ONLY_LOOKING = {"-n", "--dry-run", "--dryrun", "--dag", "--rulegraph", "--filegraph", "--summary", "--lint"}
+
+
+def _ignore_progress(done: int, total: int) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    cores: int | None = None
+    replicates: object = None
+    """A count that takes the place of every study's own."""
+    profile: str | None = None
+    flags: Sequence[str] = ()
+    """For Snakemake."""
+    verbose: bool = False
+    """Whether Snakemake's log is shown."""
+    progress: Callable[[int, int], None] = _ignore_progress
+    """Gets the jobs done, and their total."""
+
+    @property
+    def only_looks(self) -> bool:
+        return bool(_ONLY_LOOKING & set(self.flags))
+
+    def snakemake_flags(self) -> list[str]:
+        cores = self.cores or available_cores()
+        if not self.profile:
+            # Choosing from all the jobs that are ready would take time that grows as the square of their number.
+            return ["--cores", str(cores), "--scheduler-subsample", str(max(10, 2 * cores)), *self.flags]
+        local_cores = ["--local-cores", str(cores)] if self.cores else []
+        return ["--profile", find_profile(self.profile), *local_cores, *self.flags]
+
+
+def run_studies(studies: Sequence[str], results: Path, settings: RunSettings) -> tuple[Run, list[str]]:
+    """Bring the results of some studies up to date; without any, those of the papers.
+
+    Gives the run, which holds no lock or worker any more, and the studies that are not current. There are none of
+    those unless Snakemake's flags told it to stop short. Raises InputError, JobFailed or KeyboardInterrupt.
+    """
+    config: dict[str, object] = {"replicates": settings.replicates, "pathvars": {"results": results.as_posix()}}
+    if studies:
+        config["studies"] = list(studies)
+    with contextlib.closing(Run(Studies(config), results)) as run:
+        names = run.studies.default
+        run.plans(names)  # any bad study is refused before another is touched
+        if settings.only_looks:
+            _run_snakemake(run, settings)
+            return run, []
+        for name in names:
+            run.claim(name)
+        for _ in range(2):  # a second time for a result that was replaced during the first
+            _run_past_damage(run, settings)
+            stale = [name for name in names if not run.is_current(name)]
+            if not stale or run.stops_short:
+                break
+        else:
+            raise NotCurrent(listed(stale))
+        if not stale:
+            from leaveout.render.report import write_index
+
+            write_index(results)
+        return run, stale
+
+
+def _run_past_damage(run: Run, settings: RunSettings) -> None:
+    """A job that meets a damaged file sets it aside and fails. The workflow then starts again and remakes it, once."""
+    layouts = [run.layout(name) for name in run.studies.default]
+    set_aside = _set_aside(layouts)
+    remade: set[Path] = set()
+    while True:
+        try:
+            return _run_snakemake(run, settings)
+        except JobFailed:
+            before = set_aside
+            set_aside = _set_aside(layouts)
+            damaged = {path for path, _ in set_aside - before}
+            if not damaged or damaged & remade:
+                raise
+        remade |= damaged
+        print(f"Making these again, as they were damaged: {listed(sorted(damaged), most=5)}", file=sys.stderr)
+        for file in [file for layout in layouts for file in failure_files(layout.logs)]:
+            file.unlink()
+
+
+def _set_aside(layouts: Sequence[Layout]) -> set[tuple[Path, int]]:
+    """With the time of the renaming, since a file may be damaged a second time."""
+    return {(path, path.stat().st_ctime_ns) for layout in layouts for path in layout.folder.rglob(f"*{DAMAGED}")}
+
+
+class _Listener(logging.Filter):
+    """A filter, because Snakemake removes its logger's handlers when it starts."""
+
+    def __init__(self, settings: RunSettings) -> None:
+        self._progress = settings.progress
+        self.is_verbose = settings.verbose or settings.only_looks
+        self.errors: list[str] = []
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if hasattr(record, "total") and hasattr(record, "done"):
+            self._progress(record.done, record.total)
+        elif hasattr(record, "stats") and record.stats:
+            self._progress(0, record.stats["total"])
+        if record.levelno >= logging.ERROR and record.msg:
+            self.errors.append(record.getMessage())
+        return self.is_verbose
+
+
+def _run_snakemake(run: Run, settings: RunSettings) -> None:
+    from snakemake.cli import main
+    from snakemake.logging import logger
+
+    from leaveout.jobs.rules import current_run
+
+    run.pool.failures.clear()
+    listener = _Listener(settings)
+    printed = io.StringIO()  # what Snakemake prints past its logger, such as a complaint about a flag
+    with contextlib.ExitStack() as stack:
+        config = stack.enter_context(_config_file(run.studies))
+        interrupts = stack.enter_context(_stopping_jobs_on_interrupt(run))
+        if not listener.is_verbose:
+            stack.enter_context(contextlib.redirect_stderr(printed))
+        logger.addFilter(listener)
+        stack.callback(logger.removeFilter, listener)
+        stack.callback(current_run.reset, current_run.set(run))
+        stack.callback(run.pool.stop)
+        # An absolute workflow profile, or a profiles/default in the current folder would take its place.
+        workflow = ["--snakefile", ROOT / "Snakefile", "--workflow-profile", ROOT / "profiles" / "default"]
+        try:
+            main([*map(str, workflow), "--configfile", str(config), "--no-hooks", *settings.snakemake_flags()])
+        except SystemExit as end:
+            if interrupts:
+                raise KeyboardInterrupt from None
+            if end.code == BAD_INPUT:
+                reason = "".join(printed.getvalue().strip().splitlines()[-1:])
+                raise InputError(f"Snakemake refused to start. {reason}") from None
+            if end.code:
+                raise _first_cause(run, listener.errors) from None
+
+
+@contextlib.contextmanager
+def _config_file(studies: Studies) -> Iterator[Path]:
+    """In the working folder, where a cluster's nodes can read it too."""
+    Path(".snakemake").mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix="leaveout-", dir=".snakemake") as folder:
+        file = Path(folder, "config.json").resolve()
+        file.write_text(json.dumps(studies.config))
+        yield file
+
+
+@contextlib.contextmanager
+def _stopping_jobs_on_interrupt(run: Run) -> Iterator[list[int]]:
+    """Snakemake would wait for the running jobs, and report an interrupt as it does any failure."""
+    received: list[int] = []
+
+    def interrupt(number: int, _: object) -> None:
+        received.append(number)
+        run.pool.stop()
+        raise KeyboardInterrupt
+
+    previous = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():  # Snakemake sets the one for SIGTERM
+            signal.signal(number, handler)
+
+
+def _first_cause(run: Run, errors: list[str]) -> Exception:
+    if run.pool.failures:
+        return run.pool.failures[0]
+    for name in run.studies.default:  # a job on a cluster leaves its reason in a file
+        for file in failure_files(run.layout(name).logs):
+            return JobFailed(file.read_text(encoding="utf-8"))
+    # Of a fault in its own bookkeeping, Snakemake keeps only the text.
+    if any(os.strerror(number) in text for text in errors for number in (errno.ENOSPC, errno.EDQUOT)):
+        return JobFailed(DISK_IS_FULL)
+    return JobFailed("\n".join([*dict.fromkeys(errors[:5]), "The run stopped. Add --verbose for Snakemake's log."]))

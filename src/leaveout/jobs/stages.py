@@ -1,0 +1,168 @@
+"""The stages that follow the shards. Each makes results with fixed names.
+
+To add one, give it a function and a row of STAGES here, and a rule in workflow/rules.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from leaveout.files.atomic import write_text
+from leaveout.files.errors import InputError
+from leaveout.jobs.provenance import study_provenance
+from leaveout.results.collect import write_replicates
+from leaveout.results.stored import Results
+from leaveout.results.summary import write_audit, write_summary
+from leaveout.study.layout import FIGURE_FILES, TABLE_FILES, Layout
+from leaveout.study.plan import Plan
+
+Files = Mapping[str, Path]
+"""A step's files, by kind."""
+
+
+@dataclass(frozen=True)
+class StageJob:
+    """What the function of a stage gets. Its paths are the rule's `input` and `output`."""
+
+    plan: Plan
+    name: str
+    """Of the table or figure."""
+    inputs: Mapping[str, Files]
+    """The files of the steps that it needs, under keys such as "summarise" and "table.main"."""
+    outputs: Files
+    shards: Mapping[str, Path]
+    fingerprints: Mapping[str, str]
+    """Of all the study's steps."""
+
+    @property
+    def results(self) -> Results:
+        return Results(self.inputs["collect"]["parquet"], self.inputs.get("summarise", {}).get("csv"))
+
+
+def _once(plan: Plan) -> list[str]:
+    return [""]
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    """That of its rule."""
+    function: Callable[[StageJob], None]
+    outputs: Mapping[str, object]
+    """By kind, their paths in the study's folder."""
+    needs: tuple[str, ...] | None
+    """The stages whose results it reads; or None for all that come before it."""
+    fingerprint: Callable[[Plan, str], object]
+    """All else that its results depend on, given the name of the table or figure."""
+    names: Callable[[Plan], list[str]] = _once
+    """It runs once for each of these."""
+    imports: set[str] = field(default_factory=set)
+    """Slow modules, which a worker then loads once for all its jobs."""
+
+
+def collect(job: StageJob) -> None:
+    plan = job.plan
+    if plan.target and not plan.counts_file.is_file():
+        raise InputError.at(plan.counts_file, None, "the pilot's counts are missing. Run the study again.")
+    counts = plan.counts()
+    write_replicates(plan, counts, job.shards, job.outputs["parquet"])
+    plan.boundaries.record(int(counts.max()))
+
+
+def summarise(job: StageJob) -> None:
+    write_summary(job.plan.study, job.results, job.outputs["csv"])
+
+
+def audit(job: StageJob) -> None:
+    assert job.plan.published
+    write_audit(job.plan.study, job.plan.published, job.results, job.outputs["csv"])
+
+
+def table(job: StageJob) -> None:
+    from leaveout.render.tables import write_table
+
+    study = job.plan.study
+    with study.places.blame("tables", job.name):
+        write_table(study, job.results, job.name, job.outputs)
+
+
+def figure(job: StageJob) -> None:
+    from leaveout.render.figures import write_figure
+
+    study = job.plan.study
+    with study.places.blame("figures", job.name):
+        write_figure(study, job.results, job.name, job.outputs.values())
+
+
+def report(job: StageJob) -> None:
+    from leaveout.render.report import write_report
+    from leaveout.render.values import write_values
+
+    study = job.plan.study
+    results = job.results
+    _remove_dropped(job)
+    provenance = study_provenance(job.plan, results, job.fingerprints)
+    write_text(job.outputs["provenance"], json.dumps(provenance, indent=2, ensure_ascii=False) + "\n")
+    write_values(study, results, job.outputs["values"])
+    write_report(study, results, provenance, job.outputs["html"], job.inputs)
+
+
+def _remove_dropped(job: StageJob) -> None:
+    """What an earlier version of the study made and this one does not would pass for current."""
+    layout = job.plan.layout
+    for record in [*layout.records.glob("*.json"), layout.records / "audit.json"]:
+        stage, _, name = record.stem.partition(".")
+        if record.stem not in job.fingerprints and stage in STAGES:
+            for path in [*layout.files(STAGES[stage].outputs, name).values(), record]:
+                path.unlink(missing_ok=True)
+
+
+_FILES = Layout(Path())
+_SUMMARIES = ("collect", "summarise")
+_IN_ORDER = [
+    Stage("collect", collect, {"parquet": _FILES.replicates}, needs=(), fingerprint=lambda plan, _: plan.fingerprint),
+    Stage(
+        "summarise",
+        summarise,
+        {"csv": _FILES.summary},
+        needs=("collect",),
+        fingerprint=lambda plan, _: [plan.study.summaries, plan.known],
+    ),
+    Stage(
+        "audit",
+        audit,
+        {"csv": _FILES.audit},
+        needs=_SUMMARIES,
+        fingerprint=lambda plan, _: plan.published,
+        names=lambda plan: [""] if plan.published else [],
+    ),
+    Stage(
+        "table",
+        table,
+        TABLE_FILES,
+        needs=_SUMMARIES,
+        fingerprint=lambda plan, name: [plan.study.tables[name], plan.study.title, plan.study.name],
+        names=lambda plan: list(plan.study.tables),
+        imports={"leaveout.render.tables"},
+    ),
+    Stage(
+        "figure",
+        figure,
+        FIGURE_FILES,
+        needs=_SUMMARIES,
+        fingerprint=lambda plan, name: [plan.study.figures[name], plan.study.title],
+        names=lambda plan: list(plan.study.figures),
+        imports={"leaveout.render.figures"},
+    ),
+    Stage(
+        "report",
+        report,
+        {"html": _FILES.report, "provenance": _FILES.provenance, "values": _FILES.values},
+        needs=None,
+        fingerprint=lambda plan, _: [plan.study.text, plan.study.name],
+    ),
+]
+STAGES = {stage.name: stage for stage in _IN_ORDER}

@@ -1,0 +1,113 @@
+"""Hand jobs from Snakemake's threads to workers, of which there are as many as run at once.
+
+Python takes longer to import NumPy, PyArrow and SciPy than a small job takes to run. So a worker imports them
+once, and every job starts from that clean state in a few milliseconds. No job can affect the next.
+"""
+
+import contextlib
+import importlib
+import os
+import sys
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from leaveout.files import processes
+from leaveout.files.atomic import write_text
+from leaveout.files.errors import EditedDuringRun, InputError, is_disk_full
+from leaveout.files.fingerprints import all_code, build
+from leaveout.jobs.failures import BAD_INPUT, DISK_FULL, FAILED, FINISHED, JobFailed, describe, explain, failure_file
+from leaveout.usercode.opened_files import listen
+
+_SAFE_TO_SHARE = frozenset({"leaveout", "numpy", "scipy", "pandas", "statsmodels", "sklearn"})
+"""Packages that start no threads when imported, and so may be imported before a fork."""
+
+
+@dataclass(frozen=True)
+class Job:
+    function: Callable[..., None]
+    arguments: tuple[Any, ...]
+    log: Path
+    description: str
+    imports: set[str] = field(default_factory=set)
+    """The modules that it is going to import."""
+    code: str = field(default_factory=all_code)
+    """The leaveout that planned it."""
+
+
+class Pool:
+    def __init__(self) -> None:
+        self._all: list[processes.Worker] = []
+        self._idle: list[processes.Worker] = []
+        self.failures: list[JobFailed] = []
+
+    def run(self, job: Job) -> None:
+        try:
+            worker = self._idle.pop()
+        except IndexError:
+            worker = processes.Worker("from leaveout.jobs.workers import serve; serve()")
+            self._all.append(worker)
+        failure_file(job.log).unlink(missing_ok=True)
+        exit_code = worker.run(job)
+        if worker.is_alive:
+            self._idle.append(worker)
+        if exit_code != FINISHED:
+            failure = explain(exit_code, job.log, job.description)
+            self.failures.append(failure)
+            with contextlib.suppress(OSError):
+                write_text(failure_file(job.log), str(failure))
+            raise failure
+
+    def stop(self) -> None:
+        while self._all:
+            self._all.pop().stop()
+        self._idle.clear()
+
+
+# In a worker
+
+
+def serve() -> None:
+    processes.serve(_warm_up, _run)
+
+
+def _warm_up(job: Job) -> None:
+    """Do once here what each fork would otherwise do again."""
+    all_code()
+    for module in sorted(job.imports):
+        _preload(module)
+        package = module.partition(".")[0]
+        if package not in sys.stdlib_module_names and package != "leaveout":
+            build(package)
+
+
+def _preload(module: str) -> None:
+    """The name may end in that of a function, as in `from scipy.stats import norm`."""
+    while module.partition(".")[0] in _SAFE_TO_SHARE and module not in sys.modules:
+        with contextlib.suppress(Exception):  # the job will meet the error again, and report it
+            importlib.import_module(module)
+            return
+        module = module.rpartition(".")[0]
+
+
+def _run(job: Job) -> int:
+    job.log.parent.mkdir(parents=True, exist_ok=True)
+    log = os.open(job.log, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
+    os.dup2(log, 1)
+    os.dup2(log, 2)
+    listen()
+    try:
+        if all_code() != job.code:
+            raise EditedDuringRun.of("leaveout, NumPy or SciPy")
+        job.function(*job.arguments)
+        sys.stdout.flush()
+    except Exception as error:
+        with contextlib.suppress(OSError):
+            traceback.print_exc()
+        if is_disk_full(error):
+            return DISK_FULL
+        write_text(failure_file(job.log), describe(error))
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+    return FINISHED

@@ -1,0 +1,194 @@
+"""What is to be done in one scenario, resolved to plain values. The fingerprints of these tasks name the shards."""
+
+from __future__ import annotations
+
+import re
+import shlex
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+from leaveout.files.fingerprints import SHARD_CODE, code_of, fingerprint
+from leaveout.simulation.estimates import ByStatistic
+from leaveout.simulation.samples import Samples
+from leaveout.usercode.protocol import Call, WarningCounts
+from leaveout.usercode.seeds import Streams
+
+PROBE = 20
+"""A function that raises on all of a scenario's first replicates, this many, has a bug."""
+
+
+class Code:
+    """What a task runs: a built-in, or a user's function."""
+
+    @property
+    def calls(self) -> list[Call]:
+        """The user's functions in it."""
+        return []
+
+    @property
+    def packages(self) -> set[str]:
+        """The modules that it is going to import."""
+        return {package for call in self.calls for package in call.function.packages}
+
+
+class Generator(Code, ABC):
+    @abstractmethod
+    def samples(self, replicates: range, streams: Streams, warning_counts: WarningCounts) -> Iterator[Samples]:
+        """The samples of the replicates, in pieces of bounded size."""
+
+
+Estimate = Callable[[Samples, range], ByStatistic]
+"""Applies a method to the samples at some positions. It passes over those on which the generator failed."""
+
+
+class Procedure(Code, ABC):
+    """A method, or a truth that needs the data."""
+
+    @property
+    @abstractmethod
+    def parts(self) -> list[str]:
+        """The statistics that succeed or fail on their own; or "" alone, if it succeeds or fails as a whole."""
+
+    @abstractmethod
+    def expected_columns(self) -> tuple[list[str], bool]:
+        """The columns that it is known to give, and whether those are surely all."""
+
+    @abstractmethod
+    def start(self, streams: Streams, warning_counts: WarningCounts) -> Estimate: ...
+
+    def is_broken(self, failing: list[str]) -> bool:
+        """Whether it has a bug, given the parts that failed on all of the first replicates."""
+        return bool(failing)
+
+
+@dataclass(frozen=True)
+class GenerateTask:
+    """How to make a scenario's samples."""
+
+    seed: int
+    factors: dict[str, object]
+    generator: Generator
+    labels: dict[str, str] = field(compare=False)
+    study: str | None = field(compare=False)
+    """What a user types for the study, if it has a file."""
+
+    @cached_property
+    def key(self) -> str:
+        return fingerprint(code_of(SHARD_CODE), self)
+
+    def streams(self, *who: str) -> Streams:
+        return Streams(self.seed, self.factors, *who)
+
+    def samples(self, first: int, last: int, warning_counts: WarningCounts) -> Iterator[Samples]:
+        if first > last:
+            return iter(())
+        return self.generator.samples(range(first, last + 1), self.streams("generator"), warning_counts)
+
+    def replay_advice(self, replicate: int = 1, method: MethodTask | None = None) -> str:
+        """The end of a message about a function that never works: a method, or else the generator or a truth."""
+        labels = self.labels | (method.labels if method else {})
+        name = method.name if method and not method.is_truth else None
+        command = replay_command(self.study, labels, name, replicate)
+        return f"To see it again:\n  {command} --pdb" if self.study else f"To see it again:\n  {command}"
+
+
+@dataclass(frozen=True)
+class MethodTask:
+    """How to apply a method, or a truth that needs the data, to a scenario's samples."""
+
+    name: str
+    procedure: Procedure
+    scenario: GenerateTask = field(compare=False)
+    timeout: float | None = None
+    is_truth: bool = False
+    may_fail: bool = field(compare=False, default=False)
+    labels: dict[str, str] = field(compare=False, default_factory=dict)
+    """Of the options that the method varies."""
+    clashes: dict[str, str] = field(compare=False, default_factory=dict)
+    """For each name that a column may not have, the error that says so."""
+
+    @cached_property
+    def key(self) -> str:
+        return fingerprint(self.scenario.key, self)
+
+    @property
+    def streams(self) -> Streams:
+        return self.scenario.streams("truth") if self.is_truth else self.scenario.streams("method", self.name)
+
+
+def replay_command(study: str | None, labels: Mapping[str, str], method: str | None, replicate: int) -> str:
+    """For the shell; or for Python, if the study has no file."""
+    where = {name: label for name, label in labels.items() if label}
+    if study is None:
+        return f"study.replay(method={method!r}, replicate={replicate}, where={where!r})"
+    words = ["leaveout", "replay", study]
+    for name, label in where.items():
+        words += ["--where", f"{name}={label}"]
+    if method:
+        words += ["--method", method]
+    return shlex.join([*words, "--replicate", str(replicate)])
+
+
+@dataclass(frozen=True)
+class TaskGroup:
+    """The tasks that share their shards: one for each of some scenarios.
+
+    Without `methods`, the group makes the samples. With them, it applies one method to those samples.
+    """
+
+    scenarios: list[GenerateTask]
+    methods: list[MethodTask] = field(default_factory=list)
+
+    @cached_property
+    def key(self) -> str:
+        if not self.methods:
+            return fingerprint([task.key for task in self.scenarios])
+        name = re.sub(r"[^A-Za-z0-9]+", "_", self.methods[0].name)[:30]
+        return f"{name}-{fingerprint([task.key for task in self.methods])}"
+
+    @cached_property
+    def samples(self) -> TaskGroup:
+        return TaskGroup(self.scenarios)
+
+    @property
+    def _code(self) -> list[Code]:
+        if self.methods:
+            return [task.procedure for task in self.methods]
+        return [task.generator for task in self.scenarios]
+
+    @property
+    def packages(self) -> set[str]:
+        return {package for code in self._code for package in code.packages}
+
+    def unchanged(self) -> AbstractContextManager[None]:
+        """See `Call.unchanged`. All the group's scenarios share the function and the inputs."""
+        calls = self._code[0].calls
+        return calls[0].unchanged() if calls else nullcontext()
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Some replicates of a group of tasks, numbered from 1."""
+
+    tasks: TaskGroup
+    first: int
+    last: int
+
+    @property
+    def count(self) -> int:
+        return self.last - self.first + 1
+
+    @property
+    def name(self) -> str:
+        return f"{self.tasks.key}.{self.first}-{self.last}.parquet"
+
+    def path(self, shards: Path) -> Path:
+        return shards / ("estimates" if self.tasks.methods else "samples") / self.name
+
+    @property
+    def samples(self) -> Shard:
+        return Shard(self.tasks.samples, self.first, self.last)

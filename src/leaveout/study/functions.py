@@ -1,0 +1,73 @@
+"""Find the users' functions that a study names as `file.py:function`."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from leaveout.files.processes import Fork
+from leaveout.messages import suggest
+from leaveout.usercode.protocol import UserFunction
+from leaveout.usercode.python import PythonFunction, inspect_function
+
+_REFERENCE = re.compile(r"(.+\.py):(\w+)")
+
+
+def is_reference(text: object) -> bool:
+    """Whether it is meant as a function, and not as a formula or a built-in."""
+    return isinstance(text, str) and ".py" in text and "(" not in text
+
+
+class FunctionFinder:
+    """Reads each function once. `settings` are the values that any of the study's functions may be given.
+
+    Users' files are loaded in a fork, so nothing that they do reaches this process. Close the finder to end that.
+    """
+
+    def __init__(self, folder: Path, settings: Any) -> None:
+        self._folder = folder
+        self._settings = settings
+        self._fork: Fork | None = None
+        self._found: dict[tuple[str, frozenset[str]], UserFunction] = {}
+        self._modules: dict[str, Path] = {}
+
+    def close(self) -> None:
+        if self._fork:
+            self._fork.close()
+
+    def find(self, reference: str, options: Any = None) -> UserFunction:
+        texts = frozenset(_texts_in([self._settings, options]))
+        if (reference, texts) not in self._found:
+            self._found[reference, texts] = self._read(reference, texts)
+        return self._found[reference, texts]
+
+    def _read(self, reference: str, texts: frozenset[str]) -> UserFunction:
+        match = _REFERENCE.fullmatch(reference.strip())
+        if not match:
+            raise ValueError(f"{reference!r} is no function. Write file.py:function.")
+        file, name = match.groups()
+        path = (self._folder / file).resolve()
+        if not path.is_file():
+            others = [other.name for other in self._folder.glob(f"*{path.suffix}")]
+            raise ValueError(f"there is no file {file} beside the study file. {suggest(file, others)}")
+        return self._read_python(path, name, texts)
+
+    def _read_python(self, path: Path, name: str, texts: frozenset[str]) -> PythonFunction:
+        self._fork = self._fork or Fork(inspect_function)
+        try:
+            function: PythonFunction = self._fork(path, name, self._folder.resolve(), texts)
+        except ChildProcessError:
+            raise ValueError(f"{path.name} ends its own process as it loads. Mend that first.") from None
+        for module, file in function.dependencies.modules.items():  # the functions must be able to share a process
+            other = self._modules.setdefault(module, file)
+            if other != file:
+                raise ValueError(f"the study imports both {other} and {file} as {module!r}. Rename one.")
+        return function
+
+
+def _texts_in(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _texts_in(item)

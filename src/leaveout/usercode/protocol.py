@@ -1,0 +1,206 @@
+"""What leaveout needs of a user's function, in whatever language it is written.
+
+A `UserFunction` has parameters and a fingerprint. A `Call` gives it the arguments of one scenario. A `Caller` then
+calls it on a range of replicates.
+"""
+
+from __future__ import annotations
+
+import sys
+import traceback
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from leaveout.files.errors import EditedDuringRun, is_disk_full
+from leaveout.files.fingerprints import PACKAGE, content, write_times
+from leaveout.usercode.seeds import Streams
+
+Returned = dict[str, dict[str, float]]
+"""What a method or a truth gave for one replicate: columns by statistic. The key is "" for no statistic."""
+
+
+@dataclass(frozen=True)
+class Signature:
+    parameters: dict[str, bool]
+    """In order, each with whether it must be given."""
+    takes_any: bool
+    """Whether it takes arguments of any name, as with `**kwargs`."""
+    bound: frozenset[str] = frozenset()
+    """The parameters that already have their values, as from `functools.partial`."""
+    positional: tuple[str, ...] = ()
+    """Those that can be given only by position."""
+    is_first_by_position: bool = True
+
+
+@dataclass(frozen=True)
+class UserFunction(ABC):
+    name: str
+    code: str
+    """The fingerprint of all the code that it depends on."""
+    signature: Signature = field(compare=False)
+
+    @property
+    def parameters(self) -> dict[str, bool]:
+        return self.signature.parameters
+
+    @property
+    def packages(self) -> set[str]:
+        """The installed Python modules that it imports."""
+        return set()
+
+    @property
+    def data_files(self) -> tuple[Path, ...]:
+        """The files, other than code, that its fingerprint covers."""
+        return ()
+
+    def returned_columns(self) -> tuple[list[str], bool]:
+        """The columns that its source shows it to return, and whether those are surely all."""
+        return [], False
+
+    def prepare_for_data(self) -> None:  # noqa: B027
+        """Make this process ready to read the samples that the function generated."""
+
+    @abstractmethod
+    def require_unchanged(self) -> None:
+        """Raise EditedDuringRun unless its code is that of the fingerprint."""
+
+    @abstractmethod
+    def caller(self, call: Call, streams: Streams, warning_counts: WarningCounts) -> Caller: ...
+
+
+@dataclass(frozen=True)
+class Input:
+    """A file or folder that functions read."""
+
+    path: Path = field(compare=False)
+    content: str
+
+
+@dataclass(frozen=True)
+class Call:
+    """A user's function, with all the arguments that are the same for every replicate."""
+
+    function: UserFunction
+    arguments: dict[str, Any]
+    data_parameter: str | None = None
+
+    @property
+    def inputs(self) -> list[Input]:
+        return [value for value in self.arguments.values() if isinstance(value, Input)]
+
+    def caller(self, streams: Streams, warning_counts: WarningCounts) -> Caller:
+        return self.function.caller(self, streams, warning_counts)
+
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Refuse code and inputs that are not those of the fingerprint, or that change while the block runs."""
+        files = [*self.function.data_files, *(given.path for given in self.inputs)]
+        self.function.require_unchanged()
+        times = [write_times(file) for file in files]
+        self._require_same_inputs()
+        yield
+        self.function.require_unchanged()
+        for file, before in zip(files, times, strict=True):
+            if write_times(file) != before:
+                raise EditedDuringRun.of(file)
+
+    def _require_same_inputs(self) -> None:
+        for given in self.inputs:
+            if not given.path.exists() or content(given.path) != given.content:
+                raise EditedDuringRun.of(given.path)
+
+
+class Request(NamedTuple):
+    """One call of a method or a truth."""
+
+    replicate: int
+    data: Any = None
+    statistic: str = ""
+
+
+class Caller(ABC):
+    """Calls a function in one scenario. Each call gets the random numbers of its own replicate."""
+
+    @abstractmethod
+    def samples(self, replicates: range) -> Iterator[Any | Failure]:
+        """The data that a generator makes for each replicate. Copy one before asking for the next."""
+
+    @abstractmethod
+    def results(self, requests: Iterable[Request]) -> Iterator[Returned | Failure]:
+        """What a method or a truth gives for each request."""
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why one call gave no result."""
+
+    message: str
+    """One line, which is stored with the replicate."""
+    error: BaseException | None = None
+    """Python's exception, in the process where it was raised."""
+    calls: str = ""
+    """The traceback, where there is no exception to take it from."""
+
+    @classmethod
+    def of(cls, error: BaseException) -> Failure:
+        """Running out of memory or disk is the machine's fault, and stops the job instead."""
+        if isinstance(error, MemoryError) or is_disk_full(error):
+            raise error
+        text = one_line(error)
+        kind = type(error).__name__
+        return cls(f"{kind}: {text}" if text else kind, error)
+
+    @property
+    def details(self) -> str:
+        return users_traceback(self.error) if self.error else self.calls or self.message
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Failure, (self.message, None, self.details)
+
+
+def one_line(message: object) -> str:
+    return " ".join(str(message).split())[:500]
+
+
+def users_traceback(error: BaseException) -> str:
+    """Without the frames that lead to the user's code."""
+    frames = error.__traceback__
+    while frames and frames.tb_frame.f_code.co_filename.startswith(str(PACKAGE)):
+        frames = frames.tb_next
+    return "".join(traceback.format_exception(type(error), error, frames)).rstrip()
+
+
+@dataclass
+class WarningCounts:
+    counts: dict[str, list[int]] = field(default_factory=dict)
+    """By message: how many there were, and the replicate of the first."""
+    replicate: int = 1
+    """The one that is being computed."""
+
+    def add(self, message: str, count: int = 1, replicate: int | None = None) -> None:
+        if message not in self.counts:
+            self.counts[message] = [0, replicate or self.replicate]
+        self.counts[message][0] += count
+
+    def record(self, message: str, place: str) -> None:
+        """Count a new warning. The first of each message goes to the log too."""
+        if message not in self.counts:
+            print(f"{place}: {message} (replicate {self.replicate})", file=sys.stderr)
+        self.add(message)
+
+    @contextmanager
+    def counting(self) -> Iterator[None]:
+        """Count Python's warnings. The user's own filters still hold."""
+
+        def show(message: Warning | str, category: type[Warning], file: str, line: int, *_: Any) -> None:
+            self.record(f"{category.__name__}: {one_line(message)}", f"{file}:{line}")
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", append=True)
+            warnings.showwarning = show  # type: ignore[assignment]
+            yield
