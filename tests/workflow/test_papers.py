@@ -44,9 +44,9 @@ def test_the_default_target_at_a_small_count(tmp_path):
     assert set(examples.verdict) == {"agrees"}
     for name in PAPERS:
         assert pd.read_csv(tmp_path / "results" / name / "summary.csv").mcse.notna().all()
-    written = modified(tmp_path / "results")
+    written = modified(tmp_path / "results", "[!lo]*")  # all but the lock and its owner
     assert "Nothing to be done" in command(tmp_path, *flags, program=SNAKEMAKE).stderr
-    assert modified(tmp_path / "results") == written
+    assert modified(tmp_path / "results", "[!lo]*") == written
 
 
 def test_no_source_knows_a_papers_study():

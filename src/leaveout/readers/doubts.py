@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from leaveout.files.errors import InputError
 from leaveout.readers.arrow import Floats, Mask, Rows, as_mask
-from leaveout.readers.cells import is_text, shown
+from leaveout.readers.spelling import is_text, shown
 from leaveout.readers.table import DataColumn, DataTable, as_text
 
 Aggregate = Callable[[Floats], Any]

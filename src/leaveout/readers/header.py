@@ -5,8 +5,8 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import takewhile
 
-from leaveout.readers.cells import RULE, hold_numbers, is_number, is_text, name_key, tidy_name
 from leaveout.readers.source import Hints
+from leaveout.readers.spelling import RULE, hold_numbers, is_number, is_text, name_key, tidy_name
 
 HEAD = 300
 """How many rows are looked at."""

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from leaveout.readers.arrow import Cells, Floats, Mask, as_floats, as_mask, matches, take
-from leaveout.readers.cells import GAPS, LOGICAL, MINUS, MISSING, NUMBER, TRUE, shown
 from leaveout.readers.source import DecimalMark
+from leaveout.readers.spelling import GAPS, LOGICAL, MINUS, MISSING, NUMBER, TRUE, shown
 
 GLANCE = 200
 """How many cells are looked at to tell what a column holds."""

@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from leaveout.files.errors import InputError
-from leaveout.readers.cells import RULE, SPACE, is_count, is_number, is_several, is_text, shown
 from leaveout.readers.header import Row, TableHead, count_expected, find_layout, number_columns
 from leaveout.readers.source import Hints
+from leaveout.readers.spelling import RULE, SPACE, is_count, is_number, is_several, is_text, shown
 
 SPACES = " "
 """Any run of spaces and tabs."""

@@ -15,9 +15,9 @@ from leaveout.files import parquet
 from leaveout.files.errors import InputError
 from leaveout.messages import listed, suggest
 from leaveout.readers.arrow import Cells, Floats, Mask, Rows, as_floats, as_numpy, take, whole
-from leaveout.readers.cells import SPACE, hold_numbers, name_key, shown, tidy_name
 from leaveout.readers.numbers import GLANCE, BadCells, MarkEvidence, evident_marks, parse_numbers
 from leaveout.readers.source import DecimalMark
+from leaveout.readers.spelling import SPACE, hold_numbers, name_key, shown, tidy_name
 
 
 @dataclass(frozen=True)

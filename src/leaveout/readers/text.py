@@ -15,10 +15,10 @@ import pyarrow.csv
 from leaveout.files.errors import InputError
 from leaveout.messages import counted, listed
 from leaveout.readers.arrow import Cells, Rows, as_numpy, matches, take
-from leaveout.readers.cells import MISSING, NUMBER, SPACE
 from leaveout.readers.header import HEAD
 from leaveout.readers.separators import NONE, Split, delimited, find_split
 from leaveout.readers.source import Hints, as_utf8
+from leaveout.readers.spelling import MISSING, NUMBER, SPACE
 from leaveout.readers.table import DataColumn, DataTable, as_text
 
 _BLOCK = 2**24

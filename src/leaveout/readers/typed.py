@@ -15,8 +15,8 @@ import pyarrow.parquet as pq
 from leaveout.files import parquet
 from leaveout.files.errors import InputError
 from leaveout.readers.arrow import Cells
-from leaveout.readers.cells import tidy_name
 from leaveout.readers.source import Hints, require_within_limit
+from leaveout.readers.spelling import tidy_name
 from leaveout.readers.table import DataColumn, DataTable
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")

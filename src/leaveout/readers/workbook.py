@@ -22,9 +22,9 @@ import numpy as np
 from leaveout.files import parquet
 from leaveout.files.errors import InputError
 from leaveout.messages import listed, suggest
-from leaveout.readers.cells import SPACE, is_number, name_key, shown
 from leaveout.readers.header import HEAD, Row, count_expected, find_layout
 from leaveout.readers.source import SAVE_AS, Hints, require_within_limit
+from leaveout.readers.spelling import SPACE, is_number, name_key, shown
 from leaveout.readers.table import DataColumn, DataTable
 
 

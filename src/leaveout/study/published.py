@@ -16,7 +16,7 @@ AUDIT_COLUMNS = ("value", "mcse", "z", "verdict")
 
 
 @dataclass(frozen=True)
-class PrintedNumber:
+class PublishedNumber:
     line: int = field(compare=False)
     cells: dict[str, str]
     published: str
@@ -28,7 +28,7 @@ class PrintedNumber:
 class Published:
     path: Path = field(compare=False)
     columns: list[str]
-    rows: list[PrintedNumber]
+    rows: list[PublishedNumber]
 
     def match(self, cells: list[Cell], dimensions: Dimensions) -> list[Cell]:
         """Our cell for each row. Columns that are no dimension, such as `source`, are only carried along."""
@@ -76,7 +76,7 @@ def read_published(study: Study) -> Published | None:
     return Published(path, columns, rows)
 
 
-def _printed(path: Path, line: int, cells: dict[str, str]) -> PrintedNumber:
+def _printed(path: Path, line: int, cells: dict[str, str]) -> PublishedNumber:
     numbers = {}
     for name in ("published", "replicates"):
         try:
@@ -88,4 +88,4 @@ def _printed(path: Path, line: int, cells: dict[str, str]) -> PrintedNumber:
             raise InputError.at(path, line, message) from None
     if numbers["replicates"] < 1 or numbers["replicates"] != int(numbers["replicates"]):
         raise InputError.at(path, line, "replicates must be the paper's count of replicates, such as 5000.")
-    return PrintedNumber(line, cells, str(numbers["published"]), int(numbers["replicates"]))
+    return PublishedNumber(line, cells, str(numbers["published"]), int(numbers["replicates"]))

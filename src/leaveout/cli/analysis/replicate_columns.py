@@ -14,7 +14,7 @@ from leaveout.formula.nodes import column_names
 from leaveout.messages import listed, suggest
 from leaveout.readers import DataTable, Labels
 from leaveout.readers.arrow import Floats
-from leaveout.readers.cells import shown
+from leaveout.readers.spelling import shown
 from leaveout.summaries.catalogue import INTERVAL_COLUMNS, OUTPUT_COLUMNS, Summary, is_implied
 from leaveout.summaries.column_checks import impossible, overlooked
 

@@ -17,7 +17,7 @@ from leaveout.files.errors import InputError
 from leaveout.formula.nodes import FormulaError
 from leaveout.messages import counted, listed
 from leaveout.readers.arrow import Mask, Rows
-from leaveout.readers.cells import shown
+from leaveout.readers.spelling import shown
 from leaveout.summaries.catalogue import Summary
 from leaveout.summaries.mcse import RESULT_COLUMNS
 
