@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from leaveout.files.errors import InputError
 from leaveout.readers import Hints, read_table, source
-from leaveout.readers.doubts import require_observations
+from leaveout.readers.totals import require_observations
 
 CLEAN = "site,mass\nCafé,1234.5\nb,-2.25\nb,7\n007,0.5\n"
 SEMICOLONS = "site;mass\nCafé;1234,5\nb;-2,25\nb;7\n007;0,5\n"

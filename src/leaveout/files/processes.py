@@ -49,14 +49,16 @@ class Fork:
     """A copy of this process that calls `function` on request. Nothing that the function does reaches us.
 
     With `seconds`, a call that takes longer raises TimeoutError, even if it is inside compiled code. The fork is
-    then of no more use.
+    then of no more use. `prepare` runs in it before the clock starts.
     """
 
-    def __init__(self, function: Callable[..., Any], seconds: float | None = None) -> None:
+    def __init__(
+        self, function: Callable[..., Any], seconds: float | None = None, prepare: Callable[[], None] | None = None
+    ) -> None:
         context = multiprocessing.get_context("fork")
         self._seconds = seconds
         self._connection, theirs = context.Pipe()
-        self._process = context.Process(target=self._serve, args=(function, theirs))
+        self._process = context.Process(target=self._serve, args=(function, prepare, theirs))
         self._process.start()
         theirs.close()
         self._receive()  # the clock starts once the fork is ready
@@ -81,10 +83,12 @@ class Fork:
         except (EOFError, ConnectionError):
             raise ChildProcessError("the code ended its own process.") from None
 
-    def _serve(self, function: Callable[..., Any], connection: Connection) -> None:
+    def _serve(self, function: Callable[..., Any], prepare: Callable[[], None] | None, connection: Connection) -> None:
         self._connection.close()
         signal.signal(signal.SIGALRM, signal.SIG_DFL)
         signal.signal(signal.SIGINT, signal.SIG_DFL)
+        if prepare:
+            prepare()
         connection.send(None)
         with contextlib.suppress(EOFError, ConnectionError):
             while True:
@@ -100,11 +104,13 @@ class Fork:
                 connection.send(outcome)
 
 
-def limited(function: Callable[[Item], Answer], items: Sequence[Item], seconds: float) -> Iterator[Answer | None]:
+def limited(
+    function: Callable[[Item], Answer], items: Sequence[Item], seconds: float, prepare: Callable[[], None]
+) -> Iterator[Answer | None]:
     """`map` in a fork, with None for a call that took too long. A new fork goes on from there."""
     done = 0
     while done < len(items):
-        with contextlib.closing(Fork(function, seconds)) as fork:
+        with contextlib.closing(Fork(function, seconds, prepare)) as fork:
             for item in items[done:]:
                 done += 1
                 try:

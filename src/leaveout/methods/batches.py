@@ -22,7 +22,7 @@ from leaveout.simulation.estimate import UnfitData
 from leaveout.simulation.estimates import ByStatistic, Estimates
 from leaveout.simulation.samples import Samples, Stack
 from leaveout.simulation.tasks import Estimate, Procedure
-from leaveout.usercode.protocol import Failure, WarningCounts
+from leaveout.usercode.protocol import Failure, WarningCounts, in_python
 from leaveout.usercode.seeds import Streams
 
 NOT_FINITE = Failure("the statistic is not finite on the data, or with rows left out")
@@ -79,7 +79,7 @@ class BuiltinTask(Procedure):
                 batches.add_stack(arrays, range(len(positions)))
             else:
                 usable = [position for position in positions if position not in samples.errors]
-                batches.add({position - positions.start: samples.sample(position) for position in usable})
+                batches.add({position - positions.start: in_python(samples.sample(position)) for position in usable})
         except FormulaError as error:
             raise UnfitData(str(error)) from None
         return batches.results

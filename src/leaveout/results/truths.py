@@ -9,12 +9,14 @@ from leaveout.formula.arrays import Array
 from leaveout.messages import described
 from leaveout.simulation.estimates import ByStatistic, Estimates
 from leaveout.study.resolve import ScenarioTasks
-from leaveout.usercode.protocol import Call, Failure, Request, Returned, WarningCounts
+from leaveout.usercode.protocol import Call, Failure, Request, WarningCounts
+from leaveout.usercode.returned import Returned
 
 
 def call_truth(tasks: ScenarioTasks, call: Call, statistic: str, warning_counts: WarningCounts) -> Returned | Failure:
     """A truth that does not need the data is called as replicate 0."""
     caller = call.caller(tasks.samples.streams("truth"), warning_counts)
+    outcome: Returned | Failure
     (outcome,) = caller.results([Request(0, statistic=statistic)])
     return outcome
 

@@ -120,10 +120,14 @@ class Estimator:
             self._warning_counts.counts = {}  # the fork's own copy
             return self.estimate(samples, range(position, position + 1)), self._warning_counts.counts
 
+        def prepare() -> None:
+            for call in self._procedure.calls:
+                call.function.prepare()
+
         too_late = {part: Estimates(1) for part in self._procedure.parts}
         for estimates in too_late.values():
             estimates.fail(0, Failure(f"Timeout: over {timeout:g} seconds"))
-        for answer in limited(estimate_one, positions, timeout):
+        for answer in limited(estimate_one, positions, timeout, prepare):
             results, warnings = answer or (too_late, {})
             for message, (count, replicate) in warnings.items():
                 self._warning_counts.add(message, count, replicate)

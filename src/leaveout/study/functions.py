@@ -1,7 +1,7 @@
 """Find the users' functions that a study names as `file.py:function`."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +13,15 @@ from leaveout.usercode.python import PythonFunction, inspect_function
 _REFERENCE = re.compile(r"(.+\.py):(\w+)")
 
 
-def is_reference(text: object) -> bool:
-    """Whether it is meant as a function, and not as a formula or a built-in."""
-    return isinstance(text, str) and ".py" in text and "(" not in text
-
-
 class FunctionFinder:
     """Reads each function once. `settings` are the values that any of the study's functions may be given.
 
+    `given` has the functions that are in no file, under the texts that stand for them in the study's keys.
     Users' files are loaded in a fork, so nothing that they do reaches this process. Close the finder to end that.
     """
 
-    def __init__(self, folder: Path, settings: Any) -> None:
+    def __init__(self, folder: Path, settings: Any, given: Mapping[str, UserFunction]) -> None:
+        self._given = given
         self._folder = folder
         self._settings = settings
         self._fork: Fork | None = None
@@ -35,7 +32,13 @@ class FunctionFinder:
         if self._fork:
             self._fork.close()
 
+    def is_reference(self, text: object) -> bool:
+        """Whether it is meant as a function, and not as a formula or a built-in."""
+        return isinstance(text, str) and (text in self._given or (".py" in text and "(" not in text))
+
     def find(self, reference: str, options: Any = None) -> UserFunction:
+        if reference in self._given:
+            return self._given[reference]
         texts = frozenset(_texts_in([self._settings, options]))
         if (reference, texts) not in self._found:
             self._found[reference, texts] = self._read(reference, texts)

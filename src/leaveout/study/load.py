@@ -10,7 +10,7 @@ from typing import Any
 from leaveout.files.fingerprints import content
 from leaveout.messages import suggest
 from leaveout.methods.builtin import BUILTINS
-from leaveout.study.functions import FunctionFinder, is_reference
+from leaveout.study.functions import FunctionFinder
 from leaveout.study.places import Place, Places
 from leaveout.study.scenarios import read_levels, read_scenarios
 from leaveout.study.spec import StudyKeys
@@ -18,7 +18,7 @@ from leaveout.study.study import Method, Study, Truth
 from leaveout.study.validation import validate
 from leaveout.study.yaml import read_yaml
 from leaveout.summaries.catalogue import Summary
-from leaveout.usercode.protocol import Input
+from leaveout.usercode.protocol import Input, UserFunction
 
 DEFAULT_SUMMARIES = ("bias", "empirical_se", "rmse", "coverage", "rejection")
 """For a study that names none. It gets those that its methods can give."""
@@ -40,10 +40,12 @@ def build_study(
     spelled: dict[str, Any] | None = None,
     text: str | None = None,
     places: Places | None = None,
+    functions: Mapping[str, UserFunction] | None = None,
 ) -> Study:
     """`replicates` takes the place of the study's own count. A fault in the keys raises InputError.
 
-    A front end that has the study as text can also give that, the spelling of each value, and its line.
+    A front end that has the study as text can also give that, the spelling of each value, and its line. One that
+    has functions as objects puts a text in the place of each, and gives them as `functions` under those texts.
     """
     places = places or Places()
     spelled = spelled or spell(dict(keys))
@@ -52,7 +54,7 @@ def build_study(
         spec = spec.model_copy(update={"replicates": replicates})
     scenarios = read_scenarios(spec, spelled, places)
     statistics = _statistics(spec, places)
-    with closing(FunctionFinder(folder, [spec.grid, spec.cases, spec.constants])) as finder:
+    with closing(FunctionFinder(folder, [spec.grid, spec.cases, spec.constants], functions or {})) as finder:
         with places.blame("generate"):
             generator = finder.find(spec.generate) if spec.generate else None
         inputs = {key: _input(folder, key, path, places) for key, path in spec.inputs.items()}
@@ -117,7 +119,7 @@ def _methods(
     keys = spec.methods[name]
     fixed = keys.model_extra or {}
     with places.blame("methods", name, "use", about=name):
-        if keys.use not in BUILTINS and not (is_reference(keys.use) or ":" in keys.use):
+        if keys.use not in BUILTINS and not (finder.is_reference(keys.use) or ":" in keys.use):
             cure = f"{suggest(keys.use, BUILTINS)} Or write file.py:function."
             raise ValueError(f"there is no method {keys.use!r}. {cure}")
         use = keys.use if keys.use in BUILTINS else finder.find(keys.use, [fixed, keys.vary])
@@ -148,7 +150,7 @@ def _truths(spec: StudyKeys, finder: FunctionFinder, places: Places) -> dict[str
     for statistic, truth in spec.truth.items() if isinstance(spec.truth, dict) else [(None, spec.truth)]:
         if truth is not None:
             with places.blame(*truth_place(statistic)):
-                truths[statistic] = finder.find(str(truth)) if is_reference(truth) else truth
+                truths[statistic] = finder.find(str(truth)) if finder.is_reference(truth) else truth
     return truths
 
 

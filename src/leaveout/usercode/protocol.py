@@ -10,7 +10,7 @@ import sys
 import traceback
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,10 +18,8 @@ from typing import Any, NamedTuple
 
 from leaveout.files.errors import EditedDuringRun, is_disk_full
 from leaveout.files.fingerprints import PACKAGE, content, write_times
+from leaveout.usercode.returned import as_returned
 from leaveout.usercode.seeds import Streams
-
-Returned = dict[str, dict[str, float]]
-"""What a method or a truth gave for one replicate: columns by statistic. The key is "" for no statistic."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +59,9 @@ class UserFunction(ABC):
     def returned_columns(self) -> tuple[list[str], bool]:
         """The columns that its source shows it to return, and whether those are surely all."""
         return [], False
+
+    def prepare(self) -> None:  # noqa: B027
+        """Do what must not count towards a time limit, such as starting another program."""
 
     def prepare_for_data(self) -> None:  # noqa: B027
         """Make this process ready to read the samples that the function generated."""
@@ -115,8 +116,24 @@ class Call:
                 raise EditedDuringRun.of(given.path)
 
 
+class ForeignValue(ABC):
+    """A value of another language. It can be pickled, and reaches a function of its own language unchanged."""
+
+    @abstractmethod
+    def to_python(self) -> Any:
+        """As data: arrays, DataFrames, dicts and the like."""
+
+    @abstractmethod
+    def to_result(self) -> Any:
+        """As what a Python method would return for the same columns."""
+
+
+def in_python(value: Any) -> Any:
+    return value.to_python() if isinstance(value, ForeignValue) else value
+
+
 class Request(NamedTuple):
-    """One call of a method or a truth."""
+    """One call. `replicate` picks its random numbers."""
 
     replicate: int
     data: Any = None
@@ -124,15 +141,29 @@ class Request(NamedTuple):
 
 
 class Caller(ABC):
-    """Calls a function in one scenario. Each call gets the random numbers of its own replicate."""
+    """Calls a function in one scenario."""
+
+    seconds = 0.0
+    """How long the call took whose value was yielded last."""
 
     @abstractmethod
+    def values(self, requests: Iterable[Request]) -> Iterator[Any | Failure]:
+        """What the function returns for each request. Copy a value before asking for the next."""
+
     def samples(self, replicates: range) -> Iterator[Any | Failure]:
-        """The data that a generator makes for each replicate. Copy one before asking for the next."""
+        """The data that a generator makes for each replicate."""
+        for value in self.values(map(Request, replicates)):
+            yield Failure("TypeError: the generator returned None. Return the data.") if value is None else value
 
-    @abstractmethod
-    def results(self, requests: Iterable[Request]) -> Iterator[Returned | Failure]:
-        """What a method or a truth gives for each request."""
+    def results(self, requests: Iterable[Request], read: Callable[[Any], Any] = as_returned) -> Iterator[Any | Failure]:
+        """What a method or a truth gives for each request: its `Returned`, or whatever else `read` makes of it."""
+        for value in self.values(requests):
+            if not isinstance(value, Failure):
+                try:
+                    value = read(value.to_result() if isinstance(value, ForeignValue) else value)
+                except Exception as error:
+                    value = Failure.of(error)
+            yield value
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import copy
 import inspect
 import os
 import tempfile
+import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -33,14 +34,16 @@ from leaveout.usercode.protocol import (
     Failure,
     Input,
     Request,
-    Returned,
     Signature,
     UserFunction,
     WarningCounts,
+    in_python,
 )
-from leaveout.usercode.returned import as_returned, columns_in_source
+from leaveout.usercode.returned import columns_in_source
 from leaveout.usercode.seeds import Streams
 from leaveout.usercode.statements import names_in_text
+
+_UNCHANGING = str | int | float | Path | None
 
 
 @dataclass(frozen=True)
@@ -160,9 +163,9 @@ class PythonCaller(Caller):
         self._unwatched = unwatched
         self._data_parameter = call.data_parameter
         self._arguments = {
-            name: value.path if isinstance(value, Input) else value for name, value in call.arguments.items()
+            name: value.path if isinstance(value, Input) else in_python(value) for name, value in call.arguments.items()
         }
-        self._mutable = [name for name, value in self._arguments.items() if isinstance(value, list | dict)]
+        self._mutable = [name for name, value in self._arguments.items() if not isinstance(value, _UNCHANGING)]
         signature = call.function.signature
         self._wanted = signature.parameters.keys() - signature.bound
         self._positional = signature.positional
@@ -170,24 +173,13 @@ class PythonCaller(Caller):
         if signature.is_first_by_position and call.data_parameter == next(iter(signature.parameters), ""):
             self._positional = signature.positional or (str(call.data_parameter),)
 
-    def samples(self, replicates: range) -> Iterator[Any | Failure]:
-        for replicate in replicates:
-            try:
-                sample = self._call(replicate)
-                if sample is None:
-                    raise TypeError("the generator returned None. Return the data.")
-            except (Exception, SystemExit) as error:
-                sample = Failure.of(error)
-            yield sample
-
-    def results(self, requests: Iterable[Request]) -> Iterator[Returned | Failure]:
-        outcome: Returned | Failure
+    def values(self, requests: Iterable[Request]) -> Iterator[Any | Failure]:
         for request in requests:
             try:
-                outcome = as_returned(self._call(*request))
+                value = self._call(*request)
             except (Exception, SystemExit) as error:
-                outcome = Failure.of(error)
-            yield outcome
+                value = Failure.of(error)
+            yield value
 
     def _call(self, replicate: int, data: Any = None, statistic: str = "") -> Any:
         arguments = self._arguments.copy()
@@ -198,15 +190,17 @@ class PythonCaller(Caller):
         if "statistic" in self._wanted:
             arguments["statistic"] = statistic
         if self._data_parameter:
-            arguments[self._data_parameter] = data
+            arguments[self._data_parameter] = in_python(data)
         positional = [arguments.pop(name) for name in takewhile(arguments.__contains__, self._positional)]
         self._warning_counts.replicate = replicate
         self._streams.seed_globals(replicate)
         ours = self._settings.apply()
+        start = time.perf_counter()
         try:
             with self._unwatched:
                 result = self._function(*positional, **arguments)
         finally:
+            self.seconds = time.perf_counter() - start
             ours.apply()
         for message in self._unwatched.new_warnings(self._name):
             # Past the user's filters, which could hide it, or make it fail the replicate.

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from leaveout.usercode.protocol import Returned
+Returned = dict[str, dict[str, float]]
+"""What a method or a truth gave for one replicate: columns by statistic. The key is "" for no statistic."""
 
 _PLAIN_NUMBERS = {float, int, bool, np.float64}
 _USUAL_COLUMNS = {"estimate", "se", "low", "high", "pvalue"}

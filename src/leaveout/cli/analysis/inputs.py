@@ -17,8 +17,8 @@ from leaveout.formula.reducers import REDUCERS
 from leaveout.messages import counted, listed
 from leaveout.readers import DataTable, Hints, Labels, read_table
 from leaveout.readers.arrow import Floats, Mask, Rows
-from leaveout.readers.doubts import require_observations
 from leaveout.readers.spelling import shown
+from leaveout.readers.totals import require_observations
 from leaveout.resampling.checks import TooLittleData
 
 # The file and its columns
