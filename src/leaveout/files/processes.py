@@ -1,7 +1,9 @@
 """Every process that leaveout starts, times or ends."""
 
+import atexit
 import contextlib
 import gc
+import mmap
 import multiprocessing
 import os
 import pickle
@@ -12,7 +14,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import Connection
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, BinaryIO, NoReturn, TypeVar
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -28,10 +30,32 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
+_reported_cpu = memoryview(mmap.mmap(-1, 8)).cast("d")
+"""Shared with our forks, so that what they count outlasts them."""
+_endings: list[Callable[[], None]] = []
+
+
 def cpu_seconds() -> float:
-    """Of this process, and of its children that have ended."""
+    """Of this process, of its children that have ended, and of the programs that still work for it."""
     times = os.times()
-    return time.process_time() + times.children_user + times.children_system
+    return time.process_time() + times.children_user + times.children_system + _reported_cpu[0]
+
+
+def count_cpu(seconds: float) -> None:
+    """For a program that goes on running, whose time the system does not yet count as ours."""
+    _reported_cpu[0] += seconds
+
+
+def at_exit(ending: Callable[[], None]) -> None:
+    """As `atexit.register`, but also when a worker or a job ends."""
+    atexit.register(ending)
+    _endings.append(ending)
+
+
+def _exit(code: int) -> NoReturn:
+    for ending in _endings:
+        ending()
+    os._exit(code)
 
 
 def restart_as_a_job() -> None:
@@ -168,7 +192,7 @@ def serve(prepare: Callable[[Any], None], run: Callable[[Any], int]) -> None:
             prepare(job)
             gc.freeze()  # so that the fork's collector does not touch, and thereby copy, every page
             pickle.dump(_run_in_fork(run, job, requests, answers), answers)
-    os._exit(0)
+    _exit(0)
 
 
 def _run_in_fork(run: Callable[[Any], int], job: Any, requests: BinaryIO, answers: BinaryIO) -> int:
@@ -178,7 +202,7 @@ def _run_in_fork(run: Callable[[Any], int], job: Any, requests: BinaryIO, answer
         try:
             requests.close()
             answers.close()
-            os._exit(run(job))
+            _exit(run(job))
         finally:
             os._exit(1)
     os.close(running)

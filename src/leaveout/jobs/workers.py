@@ -19,6 +19,7 @@ from leaveout.files.atomic import write_text
 from leaveout.files.errors import EditedDuringRun, InputError, is_disk_full
 from leaveout.files.fingerprints import all_code, build
 from leaveout.jobs.failures import BAD_INPUT, DISK_FULL, FAILED, FINISHED, JobFailed, describe, explain, failure_file
+from leaveout.simulation.tasks import Shard
 from leaveout.usercode.opened_files import listen
 
 _SAFE_TO_SHARE = frozenset({"leaveout", "numpy", "scipy", "pandas", "statsmodels", "sklearn"})
@@ -76,6 +77,9 @@ def serve() -> None:
 def _warm_up(job: Job) -> None:
     """Do once here what each fork would otherwise do again."""
     all_code()
+    for argument in job.arguments:
+        if isinstance(argument, Shard):
+            argument.tasks.warm_up()
     for module in sorted(job.imports):
         _preload(module)
         package = module.partition(".")[0]

@@ -164,6 +164,10 @@ class TaskGroup:
     def packages(self) -> set[str]:
         return {package for code in self._code for package in code.packages}
 
+    def warm_up(self) -> None:
+        for call in self._code[0].calls:
+            call.function.warm_up()
+
     def unchanged(self) -> AbstractContextManager[None]:
         """See `Call.unchanged`. All the group's scenarios share the function and the inputs."""
         calls = self._code[0].calls

@@ -6,7 +6,7 @@ import os
 import random
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from types import ModuleType
@@ -17,6 +17,9 @@ import numpy as np
 _STANDARD_LIBRARY = Path(io.__file__).parent
 _SPARE_PREFIX = "_study_"
 """For the module of a file whose own name is taken."""
+
+ON_FORGETTING: list[Callable[[], None]] = []
+"""What makes another language forget the users' files too."""
 
 
 class ProcessSettings(NamedTuple):
@@ -128,6 +131,8 @@ def forgetting() -> Iterator[None]:
     try:
         yield
     finally:
+        for forget in ON_FORGETTING:
+            forget()
         added_folders = [folder for folder in sys.path if folder not in search]
         new_modules = {name: module for name, module in sys.modules.items() if loaded.get(name) is not module}
         locations = {name: _location(module) for name, module in new_modules.items()}

@@ -60,6 +60,9 @@ class UserFunction(ABC):
         """The columns that its source shows it to return, and whether those are surely all."""
         return [], False
 
+    def warm_up(self) -> None:  # noqa: B027
+        """Do in a worker what each of its jobs would otherwise do again. None of the user's code may run."""
+
     def prepare(self) -> None:  # noqa: B027
         """Do what must not count towards a time limit, such as starting another program."""
 
