@@ -10,6 +10,7 @@ from typing import Any
 from leaveout import __version__
 from leaveout.files.fingerprints import version
 from leaveout.files.parquet import FORMAT
+from leaveout.rcode.rfunction import RFunction
 from leaveout.results.stored import Results
 from leaveout.study.plan import Plan
 
@@ -27,7 +28,11 @@ def environment(folder: Path, imported: Iterable[str] = ()) -> dict[str, Any]:
 def study_provenance(plan: Plan, results: Results, fingerprints: Mapping[str, str]) -> dict[str, Any]:
     study = plan.study
     imported = {module.partition(".")[0] for function in study.functions for module in function.packages}
-    return environment(study.folder, imported) | {
+    provenance = environment(study.folder, imported)
+    for function in study.functions:
+        if isinstance(function, RFunction):
+            provenance["packages"] |= function.versions
+    return provenance | {
         "study": {
             "name": study.name,
             "title": study.title,

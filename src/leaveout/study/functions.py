@@ -1,4 +1,4 @@
-"""Find the users' functions that a study names as `file.py:function`."""
+"""Find the users' functions that a study names as `file.py:function` or `file.R:function`."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -7,10 +7,14 @@ from typing import Any
 
 from leaveout.files.processes import Fork
 from leaveout.messages import suggest
+from leaveout.rcode.inspection import RFile
+from leaveout.rcode.rfunction import RFunction
+from leaveout.rcode.session import end_r
 from leaveout.usercode.protocol import UserFunction
 from leaveout.usercode.python import PythonFunction, inspect_function
 
-_REFERENCE = re.compile(r"(.+\.py):(\w+)")
+_REFERENCE = re.compile(r"(.+\.py):(\w+)|(.+\.[Rr]):([\w.]+)")
+_FILE = re.compile(r"\.py|\.[Rr]:")
 
 
 class FunctionFinder:
@@ -27,14 +31,18 @@ class FunctionFinder:
         self._fork: Fork | None = None
         self._found: dict[tuple[str, frozenset[str]], UserFunction] = {}
         self._modules: dict[str, Path] = {}
+        self._r_files: dict[Path, RFile] = {}
 
     def close(self) -> None:
         if self._fork:
             self._fork.close()
+        end_r()
 
     def is_reference(self, text: object) -> bool:
         """Whether it is meant as a function, and not as a formula or a built-in."""
-        return isinstance(text, str) and (text in self._given or (".py" in text and "(" not in text))
+        if not isinstance(text, str):
+            return False
+        return text in self._given or (bool(_FILE.search(text)) and "(" not in text)
 
     def find(self, reference: str, options: Any = None) -> UserFunction:
         if reference in self._given:
@@ -47,13 +55,18 @@ class FunctionFinder:
     def _read(self, reference: str, texts: frozenset[str]) -> UserFunction:
         match = _REFERENCE.fullmatch(reference.strip())
         if not match:
-            raise ValueError(f"{reference!r} is no function. Write file.py:function.")
-        file, name = match.groups()
+            raise ValueError(f"{reference!r} is no function. Write file.py:function or file.R:function.")
+        file, name = filter(None, match.groups())
         path = (self._folder / file).resolve()
         if not path.is_file():
             others = [other.name for other in self._folder.glob(f"*{path.suffix}")]
             raise ValueError(f"there is no file {file} beside the study file. {suggest(file, others)}")
-        return self._read_python(path, name, texts)
+        return self._read_python(path, name, texts) if file.endswith(".py") else self._read_r(path, name, texts)
+
+    def _read_r(self, path: Path, name: str, texts: frozenset[str]) -> RFunction:
+        if path not in self._r_files:
+            self._r_files[path] = RFile(path)
+        return RFunction.of(self._r_files[path], name, texts)
 
     def _read_python(self, path: Path, name: str, texts: frozenset[str]) -> PythonFunction:
         self._fork = self._fork or Fork(inspect_function)

@@ -1,0 +1,1 @@
+"""Users' functions in R, which run in processes of R's own."""

@@ -1,0 +1,293 @@
+# R's side of leaveout; session.py has Python's. It needs only the packages that come with R.
+#
+# This process is a template: it runs none of the user's code, and forks a fresh R for each line of its input.
+# Its names live apart from the global environment, which belongs to the user's file.
+local(envir = new.env(parent = baseenv()), {
+  DEFAULT_GENERATOR <- 10403L # Mersenne-Twister, Inversion and Rejection, as .Random.seed spells them
+  MOST_CALLS <- 30
+
+  # What happened during a call, beside its value
+
+  notes <- list()
+  opened <- numeric() # by path: when each file had last been written, as it was first opened
+
+  note_opened <- function(description) {
+    if (!is.character(description) || length(description) != 1 || !nzchar(description)) return()
+    path <- path.expand(description)
+    if (!startsWith(path, "/")) path <- file.path(getwd(), path)
+    is_rs_own <- any(startsWith(path, paste0(c(R.home(), .libPaths(), tempdir()), "/")))
+    if (is_rs_own || path %in% names(opened)) return()
+    opened[path] <<- unclass(file.mtime(path))
+    notes$opened <<- c(notes$opened, path)
+  }
+
+  # source, read.csv, readRDS and load all open their files through these.
+  watch_files <- function() {
+    for (name in c("file", "gzfile", "bzfile", "xzfile")) {
+      opener <- get(name, baseenv())
+      body(opener) <- call("{", as.call(list(note_opened, quote(description))), body(opener))
+      unlockBinding(name, baseenv())
+      assign(name, opener, baseenv())
+      lockBinding(name, baseenv())
+    }
+  }
+
+  note_warning <- function(condition) {
+    level <- getOption("warn")
+    if (level >= 2) return() # R makes an error of it
+    if (level >= 0) notes$warnings <<- c(notes$warnings, conditionMessage(condition))
+    tryInvokeRestart("muffleWarning")
+  }
+
+  note_calls <- function(condition) notes$calls <<- users_calls(sys.calls())
+
+  users_calls <- function(calls) {
+    lines <- vapply(calls, function(call) substr(deparse(call, 200, nlines = 1)[1], 1, 200), "")
+    start <- match("eval(users_code, place)", lines, nomatch = length(lines)) + 1 # eval has two frames
+    lines <- lines[seq_along(lines) > start & seq_along(lines) < length(lines)]
+    lines <- lines[!startsWith(lines, ".handleSimpleError(")]
+    if (length(lines) <= MOST_CALLS) return(lines)
+    c(utils::head(lines, MOST_CALLS / 2), "...", utils::tail(lines, MOST_CALLS / 2))
+  }
+
+  note_error <- function(condition) {
+    notes$error <<- paste(conditionMessage(condition), collapse = " ")
+    NULL
+  }
+
+  attempt <- function(users_code, place) {
+    tryCatch(
+      withCallingHandlers(eval(users_code, place), warning = note_warning, error = note_calls),
+      error = note_error
+    )
+  }
+
+  # What a call may change for the whole process, and which must not reach the next
+
+  loaded <- NULL
+
+  process_state <- function() {
+    list(folder = getwd(), options = as.list(.Options), namespaces = length(loadedNamespaces()))
+  }
+
+  restore_state <- function() {
+    if (!identical(getwd(), loaded$folder)) setwd(loaded$folder)
+    if (identical(as.list(.Options), loaded$options)) return()
+    options(loaded$options)
+    if (length(loadedNamespaces()) == loaded$namespaces) { # otherwise the new options may be a package's own
+      for (name in setdiff(names(.Options), names(loaded$options))) options(structure(list(NULL), names = name))
+    }
+    loaded[c("options", "namespaces")] <<- process_state()[c("options", "namespaces")]
+  }
+
+  # The whole state comes from the replicate's stream. set.seed has too few seeds: some pairs give one sequence,
+  # shifted. It serves only for a file that chooses another kind of generator, and clears Box-Muller's spare value.
+  set_generator <- function(words) {
+    home <- globalenv()
+    if (loaded$generator[1] == DEFAULT_GENERATOR) {
+      home$.Random.seed <- c(DEFAULT_GENERATOR, 624L, words)
+    } else {
+      home$.Random.seed <- loaded$generator
+      set.seed(words[!is.na(words)][1])
+    }
+  }
+
+  # Reading code
+
+  leaves <- function(code) {
+    if (is.character(code) || is.symbol(code)) return(list(code))
+    if (!is.call(code) && !is.pairlist(code)) return(list())
+    unlist(lapply(as.list(code), leaves), use.names = FALSE)
+  }
+
+  all_calls <- function(code) {
+    if (!is.call(code) && !is.pairlist(code)) return(list())
+    inner <- unlist(lapply(as.list(code), all_calls), use.names = FALSE)
+    if (is.call(code)) c(list(code), inner) else inner
+  }
+
+  callee <- function(code) if (is.call(code) && is.symbol(code[[1]])) as.character(code[[1]]) else ""
+
+  # The packages that are written out in calls of some functions, as in library(survival).
+  packages_in <- function(calls, functions) {
+    named <- lapply(calls, function(call) {
+      if (!callee(call) %in% functions || length(call) < 2) return()
+      takes_symbol <- !endsWith(callee(call), "Namespace") && is.null(call$character.only)
+      package <- if (is.null(call$package)) call[[2]] else call$package
+      if (is.character(package) || (is.symbol(package) && takes_symbol)) as.character(package)
+    })
+    as.character(unlist(named))
+  }
+
+  # The name that a statement defines, if running it does nothing else.
+  defined_by <- function(statement) {
+    if (!callee(statement) %in% c("<-", "=") || is.call(statement[[2]])) return("")
+    value <- statement[[3]]
+    callees <- vapply(all_calls(value), callee, "")
+    is_literal <- all(callees %in% c("c", "list", "(", ":", "+", "-", "*", "/", "^"))
+    if (callee(value) == "function" || is_literal) as.character(statement[[2]]) else ""
+  }
+
+  # One that runs only at R's prompt, or when the file is run as a script.
+  is_main_block <- function(statement) {
+    tests <- c("interactive()", "sys.nframe() == 0", "sys.nframe() == 0L")
+    callee(statement) == "if" && length(statement) == 3 && deparse(statement[[2]])[1] %in% tests
+  }
+
+  describe_statement <- function(statement) {
+    parts <- leaves(statement)
+    is_text <- vapply(parts, is.character, TRUE)
+    words <- vapply(parts, as.character, "")
+    calls <- all_calls(statement)
+    list(
+      tree = deparse(statement, 500, control = c("keepNA", "keepInteger", "hexNumeric")),
+      defines = defined_by(statement),
+      names = unique(words[!is_text]),
+      texts = unique(words[is_text & !is.na(words)]),
+      needed = packages_in(calls, c("library", "loadNamespace", "::", ":::")),
+      optional = packages_in(calls, c("require", "requireNamespace"))
+    )
+  }
+
+  # The DESCRIPTION file and the version of each installed package, and of all that it needs in turn.
+  installed <- function(wanted) {
+    found <- list()
+    while (length(wanted)) {
+      file <- file.path(find.package(wanted[1], quiet = TRUE), "DESCRIPTION")
+      if (length(file) && !wanted[1] %in% names(found)) {
+        fields <- read.dcf(file, c("Version", "Depends", "Imports"))
+        found[[wanted[1]]] <- c(file, fields[1])
+        needs <- unlist(strsplit(fields[-1][!is.na(fields[-1])], ","))
+        wanted <- c(wanted, trimws(sub("[(].*", "", gsub("\\s", " ", needs))))
+      }
+      wanted <- wanted[-1]
+    }
+    found
+  }
+
+  # What Python may ask. Each command answers once, except `call`, which answers for each request.
+
+  answers <- NULL
+
+  answer <- function(value, seconds = 0) {
+    bytes <- serialize(value, NULL, version = 2)
+    note_bytes <- if (length(notes)) serialize(notes, NULL, version = 2) else raw()
+    notes <<- list()
+    cpu <- sum(unclass(proc.time())[-3])
+    writeBin(c(writeBin(c(seconds, cpu, length(bytes), length(note_bytes)), raw()), bytes, note_bytes), answers)
+    flush(answers)
+  }
+
+  commands <- list(
+    parse = function(path) {
+      statements <- attempt(call("parse", path, keep.source = FALSE, encoding = "UTF-8"), baseenv())
+      answer(lapply(Filter(Negate(is_main_block), as.list(statements)), describe_statement))
+    },
+    load = function(path, packages) {
+      setwd(dirname(path))
+      set.seed(0) # every job loads the file anew, and what it draws as it loads must be the same in all
+      statements <- attempt(call("parse", path, keep.source = FALSE, encoding = "UTF-8"), baseenv())
+      for (index in seq_along(statements)) {
+        attempt(statements[[index]], globalenv())
+        if (!is.null(notes$error)) {
+          notes$line <<- attr(parse(path, keep.source = TRUE, encoding = "UTF-8"), "srcref")[[index]][1]
+          break
+        }
+      }
+      # Now, since a package that first loads during a call could draw from that replicate's random numbers.
+      for (package in packages) if (is.null(notes$error)) attempt(call("loadNamespace", package), baseenv())
+      loaded <<- c(process_state(), list(generator = c(globalenv()$.Random.seed, DEFAULT_GENERATOR)))
+      is_unchanged <- mapply(identical, opened, unclass(file.mtime(as.character(names(opened)))))
+      files <- as.character(names(opened))
+      answer(list(
+        folder = getwd(), read = files[as.logical(is_unchanged)], written = files[!as.logical(is_unchanged)],
+        libraries = .libPaths()
+      ))
+    },
+    functions = function() answer(as.character(utils::lsf.str(globalenv()))),
+    parameters = function(name) {
+      parameters <- formals(args(get(name, globalenv())))
+      answer(lapply(parameters, function(default) is.symbol(default) && !nzchar(default)))
+    },
+    installed = function(packages) answer(installed(c(loadedNamespaces(), packages))),
+    libraries = function() answer(.libPaths()),
+    # Those of some names that are functions in R or in a loaded package.
+    known_functions = function(names) {
+      places <- c(parent.env(globalenv()), lapply(loadedNamespaces(), asNamespace))
+      exported <- unlist(lapply(places[-1], getNamespaceExports))
+      answer(names[names %in% exported | vapply(names, exists, TRUE, places[[1]], mode = "function")])
+    },
+    call = function(name, fixed, stored, left_out, requests) {
+      given <- c(names(fixed), names(stored), names(requests[[1]]$arguments))
+      # An empty argument keeps R from taking `n` for an abbreviation of `n_resamples`.
+      arguments <- lapply(given, as.name)
+      arguments <- c(arguments, rep(list(quote(expr = )), length(left_out)))
+      users_code <- as.call(c(as.name(name), structure(arguments, names = c(given, left_out))))
+      for (request in requests) {
+        # Objects are read anew for each call, which may change them in place.
+        values <- c(fixed, lapply(c(stored, request$arguments), unserialize))
+        place <- list2env(values, parent = globalenv())
+        set_generator(request$seed)
+        start <- unclass(Sys.time())
+        value <- attempt(users_code, place)
+        seconds <- unclass(Sys.time()) - start
+        restore_state()
+        answer(value, seconds)
+      }
+    }
+  )
+
+  # Processes
+
+  serve <- function(requests_path, answers_path, jit_level) {
+    compiler::enableJIT(jit_level) # a fork turns it off
+    requests <- file(requests_path, "rb", raw = TRUE)
+    answers <<- file(answers_path, "wb", raw = TRUE)
+    opened <<- numeric()
+    notes <<- list()
+    answer(NULL)
+    repeat {
+      request <- tryCatch(unserialize(requests), error = function(condition) NULL)
+      if (is.null(request)) break
+      do.call(commands[[request[[1]]]], request[-1], quote = TRUE)
+    }
+  }
+
+  fork <- function(work) parallel::mcparallel(tryCatch(work, error = report), mc.set.seed = FALSE, detached = TRUE)$pid
+
+  report <- function(condition) message("Error: ", conditionMessage(condition))
+
+  wait_for <- function(processes) while (any(tools::pskill(processes, 0))) Sys.sleep(0.002)
+
+  # Python never writes to the lifeline. It ends when Python closes it or dies, and then so does the user's code.
+  guard <- function(paths, jit_level) {
+    lifeline <- file(paths[1], "rb", raw = TRUE)
+    server <- fork(serve(paths[2], paths[3], jit_level))
+    readBin(lifeline, "raw")
+    tools::pskill(server, tools::SIGKILL)
+    wait_for(server)
+  }
+
+  main <- function() {
+    # Compiled once here, and not again in every fork.
+    helper <- parent.env(environment())
+    jit_level <- compiler::enableJIT(0)
+    for (name in c("attempt", "answer", "restore_state", "set_generator")) {
+      helper[[name]] <- compiler::cmpfun(helper[[name]])
+    }
+    pythons_pipes <- commandArgs(TRUE)[1]
+    if (!dir.exists(pythons_pipes)) stop("R cannot see ", pythons_pipes, ". It must run on Linux, beside Python.")
+    for (package in commandArgs(TRUE)[-1]) requireNamespace(package, quietly = TRUE)
+    watch_files()
+    input <- file("stdin", "r")
+    guards <- integer()
+    repeat {
+      line <- readLines(input, 1)
+      if (!length(line) || !nzchar(line)) break
+      guards <- c(guards[tools::pskill(guards, 0)], fork(guard(strsplit(line, " ")[[1]], jit_level)))
+    }
+    wait_for(guards)
+  }
+
+  main()
+})

@@ -1,0 +1,212 @@
+"""Functions in an R file, which a study names as `file.R:function`."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from leaveout.files.errors import EditedDuringRun, UserFunctionError
+from leaveout.files.fingerprints import content
+from leaveout.rcode import wire
+from leaveout.rcode.data import to_r
+from leaveout.rcode.inspection import Inspection, RFile, load
+from leaveout.rcode.rvalue import RValue, for_r
+from leaveout.rcode.session import Answer, Session, SessionEnded, end_sessions, template_with
+from leaveout.rcode.wire import RObject, named_list, raw, texts
+from leaveout.usercode.modules import ON_FORGETTING
+from leaveout.usercode.opened_files import UnwatchedFiles, named_files
+from leaveout.usercode.protocol import Call, Caller, Failure, Input, Request, UserFunction, WarningCounts, one_line
+from leaveout.usercode.seeds import Streams
+
+_STATE_BYTES = 624 * 4
+"""Of R's Mersenne Twister."""
+# The size of a chunk of requests, with their answers.
+_MOST_REQUESTS = 100
+_MOST_BYTES = 2**22
+
+_sessions: dict[tuple[Path, str, str], Session] = {}
+"""Each function has one of its own, in which its file is loaded."""
+ON_FORGETTING.append(end_sessions)
+
+
+@dataclass(frozen=True)
+class RFunction(UserFunction):
+    path: Path = field(compare=False)
+    settings: frozenset[str] = field(compare=False)
+    """The texts among its possible arguments."""
+    inspection: Inspection = field(compare=False)
+
+    @classmethod
+    def of(cls, file: RFile, name: str, settings: frozenset[str]) -> RFunction:
+        inspection = file.inspect(name, settings)
+        return cls(name, inspection.fingerprint, inspection.signature, file.path, settings, inspection)
+
+    def __str__(self) -> str:
+        return f"{self.path.name}:{self.name}"
+
+    @property
+    def data_files(self) -> tuple[Path, ...]:
+        return self.inspection.read
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """Of R, and of the packages that are no part of it."""
+        version = self.inspection.versions["base"]
+        packages = {f"{name} (R)": other for name, other in self.inspection.versions.items() if other != version}
+        return {"R": version, **packages}
+
+    def warm_up(self) -> None:
+        template_with(self.inspection.shared_packages)
+
+    def prepare(self) -> None:
+        self.session()
+
+    def require_unchanged(self) -> None:
+        """This loads it first, so that no edit can fall between the check and the loading."""
+        try:
+            self.session()
+        except UserFunctionError:
+            if self._is_as_planned():
+                raise
+        if not self._is_as_planned():
+            raise EditedDuringRun.of(f"The code of {self}, a file that it reads as it loads, R or one of its packages")
+
+    def caller(self, call: Call, streams: Streams, warning_counts: WarningCounts) -> Caller:
+        return RCaller(self, call, streams, warning_counts)
+
+    def session(self) -> Session:
+        key = self.path, self.name, self.code
+        if key not in _sessions or not _sessions[key].is_open:
+            try:
+                session = Session(self.inspection.shared_packages)
+                load(session, self.path, self.inspection.named_packages)
+            except (ValueError, SessionEnded) as error:
+                raise UserFunctionError(f"R could not load {self}. {error}") from None
+            _sessions[key] = session
+        return _sessions[key]
+
+    def _is_as_planned(self) -> bool:
+        try:
+            if all(content(path) == planned for path, planned in self.inspection.contents.items()):
+                return True
+            with contextlib.closing(RFile(self.path)) as file:
+                return file.inspect(self.name, self.settings).fingerprint == self.code
+        except (OSError, ValueError):
+            return False
+
+
+class RCaller(Caller):
+    def __init__(self, function: RFunction, call: Call, streams: Streams, warning_counts: WarningCounts) -> None:
+        self._function = function
+        self._call = call
+        self._warning_counts = warning_counts
+        self._key = streams.seed(0).generate_state(8).astype("<u4").tobytes()
+        self._chunk_size = 1
+        inspection = function.inspection
+        watched = {*inspection.contents, *inspection.written, *(given.path for given in call.inputs)}
+        names = inspection.texts | {value for value in call.arguments.values() if isinstance(value, str)}
+        folder = function.path.parent
+        self._unwatched = UnwatchedFiles(watched, named_files(names, [folder]), folder)
+
+    def values(self, requests: Iterable[Request]) -> Iterator[Any | Failure]:
+        try:
+            arguments = self._arguments()
+        except TypeError as error:
+            yield from (Failure.of(error) for _ in requests)
+            return
+        for chunk in self._chunks(requests):
+            # All are read before any is yielded, since whoever gets one may call the same function.
+            answers = iter(self._ask(arguments, [pair for pair in chunk if not isinstance(pair[1], Failure)]))
+            for replicate, encoded in chunk:
+                self._warning_counts.replicate = replicate
+                self.seconds = 0.0
+                yield encoded if isinstance(encoded, Failure) else self._value(next(answers))
+
+    def _arguments(self) -> list[RObject]:
+        """What all the calls share, in the order of the helper's command `call`."""
+        plain = {}
+        stored = {}
+        for name, value in self._call.arguments.items():
+            if isinstance(value, RValue):
+                stored[name] = raw(value.serialized)
+            else:
+                plain[name] = to_r(value.path if isinstance(value, Input) else value)
+        signature = self._function.signature
+        given = {*plain, *stored, "statistic", self._call.data_parameter}
+        left_out = [name for name in signature.parameters if name not in given and signature.takes_any]
+        return [texts([self._function.name]), named_list(plain), named_list(stored), texts(left_out)]
+
+    def _chunks(self, requests: Iterable[Request]) -> Iterator[list[tuple[int, RObject | Failure]]]:
+        chunk: list[tuple[int, RObject | Failure]] = []
+        n_bytes = 0
+        for request in requests:
+            try:
+                arguments = self._changing_arguments(request)
+            except TypeError as error:
+                chunk.append((request.replicate, Failure.of(error)))
+            else:
+                n_bytes += sum(len(argument.items) for argument in arguments.values())
+                encoded = named_list({"seed": self._seed(request.replicate), "arguments": named_list(arguments)})
+                chunk.append((request.replicate, encoded))
+            if len(chunk) >= self._chunk_size or n_bytes >= _MOST_BYTES:
+                yield chunk
+                chunk = []
+                n_bytes = 0
+        if chunk:
+            yield chunk
+
+    def _changing_arguments(self, request: Request) -> dict[str, RObject]:
+        arguments = {}
+        if self._call.data_parameter:
+            arguments[self._call.data_parameter] = raw(for_r(request.data))
+        if "statistic" in self._function.parameters:
+            arguments["statistic"] = raw(for_r(request.statistic))
+        return arguments
+
+    def _seed(self, replicate: int) -> RObject:
+        state = hashlib.shake_128(self._key + str(replicate).encode()).digest(_STATE_BYTES)
+        return RObject(wire.INTEGER, np.frombuffer(state, ">i4"))
+
+    def _ask(self, arguments: list[RObject], chunk: list[tuple[int, Any]]) -> list[Answer]:
+        if not chunk:
+            return []
+        session = self._function.session()
+        session.send("call", *arguments, RObject(wire.LIST, [encoded for _, encoded in chunk]))
+        answers = []
+        for replicate, _ in chunk:
+            try:
+                answers.append(session.receive())
+            except SessionEnded as end:
+                last_words = f" Its last output was:\n\n{end}" if str(end) else ""
+                raise UserFunctionError(f"R ended in {self._function} on replicate {replicate}.{last_words}") from None
+        largest = max(len(answer.value) for answer in answers)
+        self._chunk_size = max(1, min(_MOST_REQUESTS, _MOST_BYTES // largest))
+        return answers
+
+    def _value(self, answer: Answer) -> RValue | Failure | None:
+        self.seconds = answer.seconds
+        name = str(self._function)
+        for message in answer.note("warnings"):
+            self._warning_counts.record(f"Warning: {one_line(message)}", name)
+        self._unwatched.read.update(answer.note("opened"))
+        for message in self._unwatched.new_warnings(name):
+            self._warning_counts.record(f"UserWarning: {message}", name)
+        if "error" in answer.notes:
+            return _failure(answer)
+        return None if wire.is_null(answer.value) else RValue(answer.value)
+
+
+def _failure(answer: Answer) -> Failure:
+    """Running out of memory is the machine's fault, and stops the job instead."""
+    (text,) = answer.note("error")
+    if text.startswith(("cannot allocate", "vector memory", "memory exhausted")):
+        raise MemoryError(text)
+    calls = [f"  {call}" for call in answer.note("calls")]
+    heading = ["R's calls, the most recent last:"] if calls else []
+    return Failure(f"Error: {one_line(text)}", calls="\n".join([*heading, *calls, f"Error: {text.strip()}"]))
