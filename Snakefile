@@ -31,5 +31,8 @@ rule all:
 include: "workflow/rules/targets.smk"
 
 
+jobs.note_outputs()
+
+
 onsuccess:
     jobs.finish()

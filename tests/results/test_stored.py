@@ -54,9 +54,9 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path):
     folder = shutil.copytree(FORMAT_1, tmp_path / "results" / "study")
     table = pq.read_table(folder / "replicates.parquet")
     pq.write_table(
-        table.replace_schema_metadata({"leaveout": json.dumps({"format": 2})}), folder / "replicates.parquet"
+        table.replace_schema_metadata({"leaveout": json.dumps({"format": 3})}), folder / "replicates.parquet"
     )
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade leaveout"):
+    with pytest.raises(ValueError, match=r"format 3.*Upgrade leaveout"):
         lo.load_results(folder)
     write_study(tmp_path, json.loads((FORMAT_1 / "provenance.json").read_text())["study"]["text"])
     assert "Upgrade leaveout" in command(tmp_path, "run", "study.yaml", code=2).stderr

@@ -156,8 +156,9 @@ def test_a_failure_of_the_generator_counts_for_every_method(tmp_path):
     [
         ("data.meen()", 'f.py", line 2, in m.*meen'),
         ("None", "returned None"),
-        ("data", "one number"),
-        ("{'a': 'b'}", "one number"),
+        ("list(data)", "one number"),
+        ("{'estimate': 'b'}", "one number"),
+        ("{'estimate': data, 'se': data[1:]}", "lengths 4 and 5"),
     ],
 )
 def test_a_method_that_never_works_stops_the_run(tmp_path, shard, body, shown):

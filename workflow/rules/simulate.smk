@@ -2,6 +2,8 @@
 
 
 rule generate:
+    input:
+        jobs.needed_shards,
     output:
         "<results>/{study}/shards/samples/{key}.{first}-{last}.parquet",
     log:
@@ -10,12 +12,12 @@ rule generate:
         mem_mb=jobs.megabytes,
         runtime=jobs.minutes,
     run:
-        jobs.generate(wildcards, output, log)
+        jobs.simulate(wildcards, input, output, log)
 
 
 rule estimate:
     input:
-        jobs.samples,
+        jobs.needed_shards,
     output:
         "<results>/{study}/shards/estimates/{key}.{first}-{last}.parquet",
     log:
@@ -25,7 +27,7 @@ rule estimate:
         mem_mb=jobs.megabytes,
         runtime=jobs.minutes,
     run:
-        jobs.estimate(wildcards, input, output, log)
+        jobs.simulate(wildcards, input, output, log)
 
 
 checkpoint pilot:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from leaveout.files.atomic import atomic
 from leaveout.files.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 _KEY = b"leaveout"
 
 
@@ -96,34 +96,34 @@ class Reader:
                 raise DamagedFile(self.path, "is damaged, or leaveout did not write it") from error
 
 
-def numbers(values: NDArray[Any]) -> Any:
-    values = np.ascontiguousarray(values).reshape(-1)
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)])
+def numbers(items: NDArray[Any]) -> Any:
+    items = np.ascontiguousarray(items).reshape(-1)
+    return pa.Array.from_buffers(pa.from_numpy_dtype(items.dtype), len(items), [None, pa.py_buffer(items)])
 
 
-def lists(values: NDArray[np.float64]) -> Any:
+def lists(items: NDArray[np.float64]) -> Any:
     """A list for each row of a matrix."""
-    offsets = np.arange(len(values) + 1) * values.shape[1]
-    return pa.LargeListArray.from_arrays(numbers(offsets), numbers(values))
+    offsets = np.arange(len(items) + 1) * items.shape[1]
+    return pa.LargeListArray.from_arrays(numbers(offsets), numbers(items))
 
 
-def blobs(values: Sequence[bytes | None]) -> Any:
-    present = np.packbits([value is not None for value in values], bitorder="little")
-    offsets = np.cumsum([0, *(len(value or b"") for value in values)], dtype=np.int64)
-    buffers = [present, offsets, b"".join(value or b"" for value in values)]
-    return pa.Array.from_buffers(pa.large_binary(), len(values), [pa.py_buffer(buffer) for buffer in buffers])
+def blobs(items: Sequence[bytes | None]) -> Any:
+    present = np.packbits([value is not None for value in items], bitorder="little")
+    offsets = np.cumsum([0, *(len(value or b"") for value in items)], dtype=np.int64)
+    buffers = [present, offsets, b"".join(value or b"" for value in items)]
+    return pa.Array.from_buffers(pa.large_binary(), len(items), [pa.py_buffer(buffer) for buffer in buffers])
 
 
-def texts(values: Sequence[str | None]) -> Any:
-    encoded = [None if text is None else text.encode(errors="replace") for text in values]
+def texts(items: Sequence[str | None]) -> Any:
+    encoded = [None if text is None else text.encode(errors="replace") for text in items]
     return blobs(encoded).cast(pa.string())
 
 
-def sparse_texts(values: Mapping[int, str], count: int) -> Any:
+def sparse_texts(items: Mapping[int, str], count: int) -> Any:
     """Null but for some positions. `present` gives them back."""
-    if not values:
+    if not items:
         return pa.nulls(count, pa.string())
-    return texts([values.get(position) for position in range(count)])
+    return texts([items.get(position) for position in range(count)])
 
 
 def present(array: Any) -> dict[int, str]:
@@ -137,3 +137,12 @@ def floats(array: Any) -> NDArray[np.float64]:
     if not len(array):
         return np.empty(0)
     return np.frombuffer(array.buffers()[1], dtype=np.float64, count=len(array), offset=8 * array.offset)
+
+
+def column(array: NDArray[Any]) -> Any:
+    """Numbers; or text, from objects. `values` gives them back."""
+    return texts(array.tolist()) if array.dtype == object else numbers(array)
+
+
+def values(array: Any) -> NDArray[Any]:
+    return np.array(array.to_pylist(), dtype=object) if array.type == pa.string() else floats(array)

@@ -1,24 +1,29 @@
 """What each kind of job does, in a worker or in this process."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from leaveout.files import parquet
 from leaveout.files.errors import InputError
+from leaveout.files.processes import Fork
 from leaveout.files.safe_csv import write_csv
 from leaveout.jobs.failures import DAMAGED
-from leaveout.jobs.records import Step, steps_of, write_record
+from leaveout.jobs.records import Step, stale_steps, steps_of, write_record
 from leaveout.jobs.stages import STAGES, Files, StageJob
 from leaveout.messages import counted, listed
 from leaveout.results.collect import write_replicates
 from leaveout.results.stored import Results
 from leaveout.results.summary import counts_for_target
+from leaveout.simulation.batch import BadBatch
+from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.shards import write_estimates, write_samples
 from leaveout.simulation.tasks import Shard
 from leaveout.study.plan import Plan
-from leaveout.usercode.modules import forgetting
+from leaveout.usercode.modules import forgetting, isolated
 from leaveout.usercode.opened_files import listen
+from leaveout.usercode.protocol import WarningCounts
 
 
 @contextmanager
@@ -38,13 +43,10 @@ def _setting_aside_damage() -> Iterator[None]:
     )
 
 
-def generate(shard: Shard, output: Path) -> None:
-    write_samples(shard, output)
-
-
 @_setting_aside_damage()
-def estimate(shard: Shard, samples: Path, output: Path) -> None:
-    write_estimates(shard, samples, output)
+def simulate(shard: Shard, inputs: Mapping[str, Path], output: Path) -> None:
+    write = write_estimates if shard.tasks.methods else write_samples
+    write(shard, inputs, output)
 
 
 @_setting_aside_damage()
@@ -59,6 +61,31 @@ def pilot(plan: Plan, shards: Mapping[str, Path], output: Path) -> None:
 def make(step: Step, job: StageJob) -> None:
     STAGES[step.stage].function(job)
     write_record(step, job.outputs)
+
+
+def require_right_batches(plan: Plan) -> None:
+    """Try each function with `batch` on one block, so that a batch of the wrong length is refused before any job."""
+    keys = plan.study.spec.generate
+    has_batches = (keys and keys.batch) or any(method.is_batch for method in plan.study.methods)
+    # A setup may take long, and then the first job finds the fault.
+    if has_batches and not plan.study.setups and stale_steps([steps_of(plan)["collect"]], usual_files):
+        with closing(Fork(partial(_try_batches, plan))) as fork, suppress(ChildProcessError):
+            fork()
+
+
+def _try_batches(plan: Plan) -> None:
+    """Any other fault is left for a job to report."""
+    for method, keys in enumerate(plan.study.methods):
+        task = next(filter(None, (tasks.methods[method] for tasks in plan.tasks)))
+        try:
+            with isolated():
+                (samples,) = task.scenario.samples(1, 1, WarningCounts())
+                if keys.is_batch:
+                    Estimator(task, WarningCounts()).estimate(samples, range(1))
+        except BadBatch:
+            raise
+        except Exception:
+            continue
 
 
 def usual_files(step: Step) -> Files:
@@ -86,15 +113,14 @@ def run_in_this_process(plan: Plan, until: str = "summarise") -> None:
 
 
 def _simulate_in_this_process(plan: Plan) -> dict[str, Path]:
-    """Gives the files of the estimates."""
-    paths = {}
-    for shard in plan.shards(plan.counts()):
-        samples = shard.samples.path(plan.layout.shards)
-        paths[shard.name] = shard.path(plan.layout.shards)
-        if not samples.exists():
+    """Gives the files that are collected."""
+
+    def made(shard: Shard) -> Path:
+        path = shard.path(plan.layout.shards)
+        if not path.exists():
+            inputs = {needed.name: made(needed) for needed in shard.needs}
             with forgetting():
-                generate(shard.samples, samples)
-        if not paths[shard.name].exists():
-            with forgetting():
-                estimate(shard, samples, paths[shard.name])
-    return paths
+                simulate(shard, inputs, path)
+        return path
+
+    return {shard.name: made(shard) for shard in plan.shards(plan.counts())}

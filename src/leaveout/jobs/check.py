@@ -19,12 +19,12 @@ from leaveout.jobs.design_checks import likely_slips
 from leaveout.jobs.progress import duration, two_digits
 from leaveout.jobs.run_summary import message_lines
 from leaveout.messages import counted
-from leaveout.results.stored import GENERATOR, Message, Results
+from leaveout.results.stored import GENERATOR, SETUP, Message, Results
 from leaveout.results.truths import Truths
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.generate import require_working_generator
 from leaveout.simulation.samples import Samples
-from leaveout.simulation.tasks import MethodTask
+from leaveout.simulation.tasks import GenerateTask, MethodTask
 from leaveout.study.places import Place
 from leaveout.study.plan import Plan
 from leaveout.study.scenarios import Scenario
@@ -47,7 +47,7 @@ class Trial:
     scenarios: int
     replicates: int
     seconds: dict[str, float]
-    """The mean CPU time of one replicate, for the generator and each method."""
+    """The mean CPU time of one replicate, for the generator and each method; and of one scenario's setups."""
     cells: list[Cell]
     failures: list[Message]
     warnings: list[Message]
@@ -72,7 +72,7 @@ def check_lines(plan: Plan) -> Iterator[str]:
 
 
 def try_study(study: Study) -> Trial:
-    scenarios = _representative(study.scenarios)
+    scenarios = _representative(study)
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         seconds = _Repeatability(_reduced(study, scenarios, 1, Path(folder))).require()
         count = int(np.clip(SECONDS / seconds, 3, MOST_REPLICATES))
@@ -81,15 +81,18 @@ def try_study(study: Study) -> Trial:
             run_in_this_process(plan)
         results = Results.in_folder(plan.layout.folder)
         totals = {GENERATOR: results.cpu_seconds["generate"], **results.cpu_seconds["methods"]}
-        means = {name: total / count / len(scenarios) for name, total in totals.items()}
+        means = {name: total / len(scenarios) / (1 if name == SETUP else count) for name, total in totals.items()}
         slips = likely_slips(study, results)
         return Trial(len(scenarios), count, means, results.cells, results.losses, results.warnings, slips)
 
 
-def _representative(scenarios: list[Scenario]) -> list[Scenario]:
+def _representative(study: Study) -> list[Scenario]:
     """All, or a fixed random few: an even step could fall in with the grid, and meet only one level of a factor."""
-    chosen = np.random.default_rng(0).permutation(len(scenarios))[:MOST_SCENARIOS]
-    return [scenarios[index] for index in sorted(chosen)]
+    shuffled = np.random.default_rng(0).permutation(len(study.scenarios)).tolist()
+    chosen = set(shuffled[:MOST_SCENARIOS])
+    for method in study.methods:
+        chosen.add(next(index for index in shuffled if method.runs_in(study.scenarios[index])))
+    return [study.scenarios[index] for index in sorted(chosen)]
 
 
 def _reduced(study: Study, scenarios: list[Scenario], count: int, folder: Path) -> Plan:
@@ -107,14 +110,20 @@ class _Repeatability:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._samples: dict[int, list[Samples]] = {}
-        """Of replicates 1 and 2, for each scenario."""
+        self._samples: dict[tuple[str, int], Samples] = {}
+        """By the key of a scenario's task, and the replicate."""
 
     def require(self) -> float:
         """Gives the CPU time of one replicate of every scenario."""
         (group,) = self._plan.groups
+        for name, setup in self._plan.tasks[0].setups.items():
+            self._run_twice(("setup", name), f"the setup {name}", partial(_make_setup, setup.task))
+        with isolated():  # now, so that their time is not taken for a replicate's
+            for scenario in self._plan.tasks:
+                for setup in scenario.setups.values():
+                    setup.fetch()
         seconds = self._run_twice(("generate",), "the generator", self._generate)
-        for tasks in group.methods:
+        for tasks in {tasks.key: tasks for tasks in group.methods.values()}.values():
             name = tasks.methods[0].name
             seconds += self._run_twice(("methods", name), f"the method {name}", partial(self._estimate, tasks.methods))
         for tasks in group.truths.values():
@@ -140,24 +149,37 @@ class _Repeatability:
         return seconds
 
     def _generate(self, replicate: int) -> list[Any]:
-        self._samples[replicate] = []
+        made = []
         for tasks in self._plan.tasks:
             (samples,) = tasks.samples.samples(replicate, replicate, WarningCounts())
             if replicate == 1:
                 require_working_generator(tasks.samples, samples)
-            self._samples[replicate].append(samples)
-        return [samples.errors or samples for samples in self._samples[replicate]]
+            self._samples[tasks.samples.key, replicate] = samples
+            made.append(samples.errors or samples)
+        return made
 
     def _estimate(self, tasks: list[MethodTask], replicate: int) -> list[Any]:
         columns = []
-        for task, samples in zip(tasks, self._samples[replicate], strict=True):
-            results = Estimator(task, WarningCounts()).run([samples])
+        for task in tasks:
+            results = Estimator(task, WarningCounts()).run([self._samples[task.scenario.key, replicate]])
+            if task.is_timed:
+                for estimates in results.values():
+                    estimates.columns.pop("seconds", None)
             columns.append({statistic: estimates.columns for statistic, estimates in results.items()})
         return columns
 
     def _call_truth(self, key: str | None, replicate: int) -> list[Any]:
         statistic = key or next(iter(self._plan.study.statistics), "")
         return [Truths(tasks, {}).of(statistic, 1) for tasks in self._plan.tasks]
+
+
+def _make_setup(task: GenerateTask, replicate: int) -> list[Any]:
+    """A setup is made only once in a job, so nothing need come before it."""
+    if replicate == 1:
+        return []
+    (samples,) = task.samples(1, 1, WarningCounts())
+    require_working_generator(task, samples)
+    return [samples]
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -188,12 +210,12 @@ def _time_lines(plan: Plan, trial: Trial) -> Iterator[str]:
     width = max(map(len, trial.seconds))
     yield "CPU time for one replicate:"
     for name, seconds in trial.seconds.items():
-        yield f"  {name:<{width}}  {duration(seconds)}"
+        yield f"  {name:<{width}}  {duration(seconds)}{', once for each scenario' if name == SETUP else ''}"
 
     def total(count: int) -> str:
         jobs = len(plan.groups) * (len(study.methods) + 1) * math.ceil(count / study.spec.shard.replicates)
-        computing = sum(trial.seconds.values()) * count * len(study.scenarios)
-        return duration(computing + jobs * _SECONDS_A_JOB + _SECONDS_A_RUN)
+        a_scenario = sum(seconds * (1 if name == SETUP else count) for name, seconds in trial.seconds.items())
+        return duration(a_scenario * len(study.scenarios) + jobs * _SECONDS_A_JOB + _SECONDS_A_RUN)
 
     span = f"{total(plan.least)} to {total(plan.most)}" if plan.target else total(plan.most)
     yield f"Forecast: about {span} of CPU time, shared between the cores."

@@ -8,7 +8,8 @@ import numpy as np
 
 from leaveout.formula.arrays import Array
 from leaveout.messages import listed
-from leaveout.results.stored import Results
+from leaveout.results.stored import Block, Results
+from leaveout.study.spec import ClaimableKeys
 from leaveout.study.study import Study
 from leaveout.summaries.column_checks import overlooked
 from leaveout.usercode.protocol import UserFunction
@@ -19,7 +20,7 @@ _RUN_LENGTH = 20
 
 
 def likely_slips(study: Study, results: Results) -> list[str]:
-    slips = list(unused_factors(study))
+    slips = [*unused_factors(study), *_claimed_keys(study)]
     for check in (_unvarying, _repeating, _without_truth, _misnamed, _unsummarised):
         slips += check(study, results)
     return [f"{slip}\n" for slip in dict.fromkeys(slips)]
@@ -42,13 +43,30 @@ def unused_factors(study: Study) -> Iterator[str]:
             yield f"Nothing uses the factor {name!r}, so its levels differ only by chance. Check its spelling."
 
 
+def _claimed_keys(study: Study) -> Iterator[str]:
+    for method in study.methods:
+        for key in method.fixed.keys() & ClaimableKeys.model_fields:
+            yield (
+                f"Note: `{key}` is passed to {method.use} as an option, since that function takes it. "
+                f"For leaveout's own `{key}`, the function may have neither that parameter nor one for any name."
+            )
+
+
+def _numeric_columns(study: Study, results: Results, block: Block) -> list[str]:
+    return [
+        name
+        for name in block.columns
+        if name not in results.text_columns and not (name == "seconds" and study.spec.timing)
+    ]
+
+
 def _unvarying(study: Study, results: Results) -> Iterator[str]:
     """Judged on the first scenario. A column of 0s or of 1s may well be a rare event's."""
     if not study.generator:
         return
     constants = set()
     for block in [block for block in results.blocks if block.scenario == 0 and block.count > 2]:
-        for name in [name for name in block.columns if name != "truth"]:
+        for name in [name for name in _numeric_columns(study, results, block) if name != "truth"]:
             column = results.read(block, [name])[name]
             if column.min() != column.max():  # as nearly always, so the rest is not read
                 return
@@ -64,7 +82,8 @@ def _repeating(study: Study, results: Results) -> Iterator[str]:
     first_blocks = {block.method: block for block in reversed(results.blocks)}
     for block in first_blocks.values():
         start = replace(block, count=min(block.count, study.spec.shard.replicates + _RUN_LENGTH))
-        restarts = [_starts_again(column) for column in results.read(start, block.columns).values()]
+        columns = results.read(start, _numeric_columns(study, results, block))
+        restarts = [_starts_again(column) for column in columns.values()]
         if any(restarts):
             yield (
                 f"From replicate {min(filter(None, restarts)) + 1:,} on, the first results come again, so the MCSEs "

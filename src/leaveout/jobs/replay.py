@@ -6,8 +6,9 @@ from typing import NoReturn
 from leaveout.files.errors import InputError, UserFunctionError
 from leaveout.messages import described, listed
 from leaveout.results.given import statistic_names
-from leaveout.results.truths import call_truth
+from leaveout.results.truths import call_truth, setup_truth
 from leaveout.simulation.estimate import Estimator
+from leaveout.simulation.estimates import of_method
 from leaveout.simulation.samples import Samples
 from leaveout.simulation.tasks import MethodTask
 from leaveout.study.plan import Plan
@@ -53,7 +54,10 @@ def choose(study: Study, chosen: Mapping[str, str], cure: str = "--where {}=LABE
         labels = dict.fromkeys(study.scenarios[index].labels[name] for index in scenarios)
         if len(labels) > 1:
             raise InputError(f"{len(scenarios):,} scenarios fit. Add {cure.format(name)}, with {listed(labels, 'or')}.")
-    return scenarios[0], methods
+    running = [index for index in methods if study.methods[index].runs_in(study.scenarios[scenarios[0]])]
+    if not running:
+        raise InputError(f"`only` keeps that method out of {study.scenarios[scenarios[0]]}. Choose other levels.")
+    return scenarios[0], running
 
 
 def replayed_lines(plan: Plan, scenario: int, methods: list[int], replicate: int) -> Iterator[str]:
@@ -75,7 +79,7 @@ def replayed_lines(plan: Plan, scenario: int, methods: list[int], replicate: int
     for index in methods:
         method = plan.study.methods[index]
         with forgetting():
-            result = one_result(tasks.methods[index], samples)
+            result = method_result(plan, scenario, index, samples)
         for key, statistic in statistic_names(plan.study, method, result).items():
             yield f"\n{method}, {statistic}" if statistic else f"\n{method}"
             width = max(map(len, result[key]), default=0)
@@ -91,9 +95,15 @@ def one_sample(tasks: ScenarioTasks, replicate: int) -> Samples:
     return samples
 
 
-def one_result(task: MethodTask, samples: Samples) -> OneResult:
+def method_result(plan: Plan, scenario: int, method: int, samples: Samples) -> OneResult:
     """A user's function raises its own error. A built-in method that fails gives the reason, as `failed`."""
-    results = Estimator(task, WarningCounts()).estimate(samples, range(1))
+    task = plan.tasks[scenario].methods[method]
+    assert task
+    return one_result(task, samples, plan.study.methods[method].given)
+
+
+def one_result(task: MethodTask, samples: Samples, given: str = "") -> OneResult:
+    results = of_method(Estimator(task, WarningCounts()).estimate(samples, range(1)), given)
     result: OneResult = {}
     for statistic, estimates in results.items():
         if estimates.first_failure and task.procedure.calls:
@@ -108,8 +118,12 @@ def one_result(task: MethodTask, samples: Samples) -> OneResult:
 def _true_values(study: Study, tasks: ScenarioTasks, key: str | None, samples: Samples) -> list[object]:
     if key in tasks.true_values:
         return [tasks.true_values[key]]
+    if key in tasks.true_setups:
+        return [columns.get("estimate", columns) for columns in setup_truth(tasks.true_setups[key]).values()]
     if key in tasks.true_tasks:
         return [columns.get("estimate", columns) for columns in one_result(tasks.true_tasks[key], samples).values()]
+    if key not in tasks.true_calls:  # a list, for the statistics 1, 2, …
+        return list(tasks.true_values.values())
     call = tasks.true_calls[key]
     is_by_statistic = key is None and "statistic" in call.function.parameters and bool(study.statistics)
     values: list[object] = []

@@ -85,6 +85,8 @@ class Rules:
         root = folder if (folder / "config" / "studies").is_dir() else ROOT
         self.studies = self._callers_run.studies if self._callers_run else Studies(config, root)
         self.study_pattern = "|".join(re.escape(name) for name in self.studies.names if name != EXAMPLES)
+        self._patterns: dict[str, list[str]] = {}
+        """The outputs of each rule."""
         self._stale: dict[str, list[str]] = {}
         """For each study in use, the steps that were stale when its jobs were planned."""
         self._wanted: dict[str, set[str]] = {}
@@ -163,8 +165,15 @@ class Rules:
         study = EXAMPLES if stage == EXAMPLES_STAGE else "{study}"
         return [f"<results>/{study}/{path}" for path in _outputs(stage).values()]
 
+    def note_outputs(self) -> None:
+        """Once the rules are read. When a module is read again, `rules` also gets those that were not asked for."""
+        for name in ["generate", "estimate", "stamp", EXAMPLES_STAGE, *STAGES]:
+            proxy = getattr(self._rules, name)
+            if name not in self._patterns or proxy.rule in self._workflow.rules:
+                self._patterns[name] = list(map(str, proxy.output))
+
     def _path(self, rule: str, position: int, **wildcards: object) -> Path:
-        return Path(str(getattr(self._rules, rule).output[position]).format(**wildcards))
+        return Path(self._patterns[rule][position].format(**wildcards))
 
     def _files(self, step: Step) -> Files:
         wildcards = {"study": step.layout.folder.name, "name": file_name(step.name)}
@@ -213,8 +222,9 @@ class Rules:
 
         return paths
 
-    def samples(self, wildcards: Wildcards) -> Any:
-        return self._shard_input(wildcards.study, self._shard(wildcards).samples)
+    def needed_shards(self, wildcards: Wildcards) -> list[Any]:
+        """A method's samples, and the setups that a function asks for."""
+        return [self._shard_input(wildcards.study, shard) for shard in self._shard(wildcards).needs]
 
     def pilot_estimates(self, wildcards: Wildcards) -> list[Any]:
         plan = self._plan(wildcards.study)
@@ -243,21 +253,15 @@ class Rules:
 
     # Actions
 
-    def generate(self, wildcards: Wildcards, output: Any, log: Any) -> None:
+    def simulate(self, wildcards: Wildcards, input: Any, output: Any, log: Any) -> None:
         shard = self._shard(wildcards)
-        self._simulate(actions.generate, shard, [output[0]], log)
-
-    def estimate(self, wildcards: Wildcards, input: Any, output: Any, log: Any) -> None:
-        shard = self._shard(wildcards)
-        self._simulate(actions.estimate, shard, [input[0], output[0]], log)
-
-    def _simulate(self, action: Callable[..., None], shard: Shard, paths: list[str], log: Any) -> None:
         tasks = shard.tasks
-        who = tasks.methods[0].name if tasks.methods else "the generator"
+        who = tasks.methods[0].name if tasks.methods else tasks.scenarios[0].setup or "the generator"
         description = f"{who} on replicates {shard.first} to {shard.last}"
         if len(tasks.scenarios) == 1 and tasks.scenarios[0].labels:
             description += f" of {described(tasks.scenarios[0].labels)}"
-        self._run.pool.run(Job(action, (shard, *map(Path, paths)), Path(log[0]), description, tasks.packages))
+        arguments = shard, _by_name(shard.needs, input), Path(output[0])
+        self._run.pool.run(Job(actions.simulate, arguments, Path(log[0]), description, tasks.packages))
 
     def pilot(self, wildcards: Wildcards, input: Any, output: Any, log: Any) -> None:
         plan = self._plan(wildcards.study)

@@ -13,7 +13,7 @@ from leaveout.bundle import EXAMPLES
 from leaveout.files.atomic import PARTIAL
 from leaveout.files.errors import InputError
 from leaveout.files.parquet import DamagedFile, Reader, require_known_format
-from leaveout.jobs.actions import usual_files
+from leaveout.jobs.actions import require_right_batches, usual_files
 from leaveout.jobs.examples import EXAMPLES_OUTPUTS, examples_step
 from leaveout.jobs.failures import DAMAGED, failure_files
 from leaveout.jobs.records import Step, stale_steps, steps_of
@@ -93,6 +93,8 @@ class Run:
         if name in self._locks:
             return
         plans = self.plans([name])  # first, so that a bad study leaves no folder
+        for plan in plans:
+            require_right_batches(plan)
         self.lock(name)
         for plan in plans:
             plan.grouping.record()

@@ -58,7 +58,7 @@ def message_lines(plan: Plan, messages: list[Message], kind: str) -> Iterator[st
     for message in sorted(messages, key=lambda message: -message.count)[:_MOST_LINES]:
         yield f"{message.count:>9,}  {message.method}: {message.message}"
         if kind == "failure":
-            method = message.method if message.method in study.spec.methods else None
+            method = message.method if message.method in study.method_names else None
             typed = short_name(study.file) if study.file else None
             yield f"{'':>9}  {replay_command(typed, message.labels, method, message.replicate)}"
     if len(messages) > _MOST_LINES:

@@ -129,7 +129,7 @@ _IN_ORDER = [
         summarise,
         {"csv": _FILES.summary},
         needs=("collect",),
-        fingerprint=lambda plan, _: [plan.study.summaries, plan.known],
+        fingerprint=lambda plan, _: [plan.study.summaries, plan.summary_settings],
     ),
     Stage(
         "audit",

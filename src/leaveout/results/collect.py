@@ -6,18 +6,16 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from leaveout.files import parquet
 from leaveout.formula.arrays import Mask
 from leaveout.messages import listed
 from leaveout.results.given import Given, all_columns, given_columns, statistic_names
-from leaveout.results.stored import GENERATOR, TRUTH, Message
+from leaveout.results.stored import GENERATOR, SETUP, TRUTH, Message
 from leaveout.results.truths import Truths
 from leaveout.results.writer import ReplicatesWriter, writing_replicates
 from leaveout.simulation.estimate import Estimator
-from leaveout.simulation.estimates import ByStatistic, Estimates, joined
-from leaveout.simulation.shards import open_shard, read_estimates
+from leaveout.simulation.estimates import ByStatistic, Estimates, is_missing, joined, of_method
+from leaveout.simulation.shards import attach_setups, open_shard, read_estimates
 from leaveout.simulation.tasks import PROBE, MethodTask, Shard
 from leaveout.study.plan import Counts, Plan, ScenarioGroup
 from leaveout.usercode.protocol import WarningCounts
@@ -26,10 +24,10 @@ from leaveout.usercode.protocol import WarningCounts
 def write_replicates(plan: Plan, counts: Counts, shards: Mapping[str, Path], path: Path) -> None:
     """`shards` has the files of the estimates by their names."""
     study = plan.study
-    given = given_columns(plan, counts, shards)
+    given, text_columns = given_columns(plan, counts, shards)
     statistics = list(dict.fromkeys(statistic for by_statistic in given for statistic in by_statistic))
     columns = ["truth", *all_columns(given)] if study.truths else all_columns(given)
-    with writing_replicates(path, study.dimensions(statistics), columns) as writer:
+    with writing_replicates(path, study.dimensions(statistics), columns, text_columns) as writer:
         collector = _Collector(plan, counts, given, writer)
         for scenario, opened in enumerate(_in_order(plan, counts, shards)):
             collector.add(scenario, opened)
@@ -43,10 +41,13 @@ class _OpenShards:
         def readers(shards: list[Shard]) -> list[parquet.Reader]:
             return [open_shard(shard, paths[shard.name]) for shard in shards]
 
-        self.positions = {scenario: position for position, scenario in enumerate(group.scenarios)}
-        self.methods = [readers(shards) for shards in plan.method_shards(group, counts)]
+        self.group = group
+        self.setups = readers(group.setup_shards)
+        self.methods = {method: readers(shards) for method, shards in plan.method_shards(group, counts).items()}
         self.truths = {key: readers(shards) for key, shards in plan.truth_shards(group, counts).items()}
-        self.longest = self.methods[counts[group.scenarios].max(axis=0).argmax()]
+        self.running = {method: plan.running(group, method) for method in self.methods}
+        setups = [setup for scenario in group.scenarios for setup in plan.tasks[scenario].setups.values()]
+        attach_setups(setups, group.setup_shards, paths)
 
 
 def _in_order(plan: Plan, counts: Counts, paths: Mapping[str, Path]) -> Iterator[_OpenShards]:
@@ -71,33 +72,48 @@ class _Collector:
     def notes(self) -> dict[str, Any]:
         notes: dict[str, Any] = {kind: list(map(asdict, found.values())) for kind, found in self._messages.items()}
         seconds = {who: round(total, 3) for who, total in self._cpu_seconds.items()}
-        notes["cpu_seconds"] = {"generate": seconds.pop(GENERATOR), "methods": seconds}
+        notes["cpu_seconds"] = {"generate": seconds.pop(GENERATOR, 0.0), "methods": seconds}
         return notes
 
     def add(self, scenario: int, shards: _OpenShards) -> None:
         tasks = self._plan.tasks[scenario]
         labels = tasks.samples.labels
-        position = shards.positions[scenario]
-        for reader in shards.longest:
-            self._add_notes(GENERATOR, labels, reader.notes["scenarios"][position]["generator"])
-        most = self._counts[scenario].max()
-        by_replicate = {
-            key: self._read(TRUTH, labels, readers, position, most) for key, readers in shards.truths.items()
-        }
+        running = {method: task for method, task in enumerate(tasks.methods) if task}
+        if not running:
+            return
+        position = shards.group.scenarios.index(scenario)
+        self._add_notes(SETUP, labels, _notes(shards.setups, position))
+        longest = max(running, key=lambda method: len(shards.methods[method]))
+        of_longest = _notes(shards.methods[longest], shards.running[longest].index(scenario))
+        self._add_notes(GENERATOR, labels, [notes["generator"] for notes in of_longest])
+        by_replicate = {}
+        for key, readers in shards.truths.items():
+            self._add_notes(TRUTH, labels, _notes(readers, position))
+            by_replicate[key] = self._counted(TRUTH, labels, _read(readers, position), self._counts[scenario].max())
         truths = Truths(tasks, by_replicate)
-        for method, task in enumerate(tasks.methods):
-            count = self._counts[scenario, method]
-            results = self._read(task.name, labels | task.labels, shards.methods[method], position, count)
-            _probe_again(task, results)
-            for statistic, estimates in self._by_name(method, results):
-                columns = self._given[method][statistic]
-                truth = truths.of(statistic, estimates.count)
-                if truth is not None:
-                    estimates = replace(estimates, columns=estimates.columns | {"truth": truth})
-                    columns = ["truth", *columns]
-                block_labels = labels | task.labels | {"statistic": statistic, "method": task.name}
-                self._writer.add(block_labels, scenario, method, estimates, columns)
+        for method, task in running.items():
+            self._add_method(scenario, method, task, shards, truths)
         self._count_warnings(TRUTH, labels, truths.warning_counts.counts)
+
+    def _add_method(self, scenario: int, method: int, task: MethodTask, shards: _OpenShards, truths: Truths) -> None:
+        name = self._plan.study.methods[method].name
+        labels = task.scenario.labels | task.labels
+        readers = shards.methods[method]
+        position = shards.running[method].index(scenario)
+        stored = _read(readers, position)
+        if name == task.gives[0]:  # once for all the methods that a function gives
+            self._add_notes(task.name, labels, _notes(readers, position))
+            _probe_again(task, stored)
+        if self._plan.study.methods[method].given:
+            stored = joined([of_method(stored, name)])
+        results = self._counted(name, labels, stored, self._counts[scenario, method])
+        for statistic, estimates in self._by_name(method, results):
+            columns = self._given[method][statistic]
+            truth = truths.of(statistic, estimates.count)
+            if truth is not None:
+                estimates = replace(estimates, columns=estimates.columns | {"truth": truth})
+                columns = ["truth", *columns]
+            self._writer.add(labels | {"statistic": statistic, "method": name}, scenario, method, estimates, columns)
 
     def _by_name(self, method: int, results: ByStatistic) -> list[tuple[str, Estimates]]:
         has_only_failed = list(results) == [""] and not results[""].columns
@@ -108,22 +124,19 @@ class _Collector:
         order = ["", *self._writer.dimensions.get("statistic", [])]
         return [(names[key], results[key]) for key in sorted(names, key=lambda key: order.index(names[key]))]
 
-    def _read(
-        self, who: str, labels: dict[str, str], readers: list[parquet.Reader], position: int, count: int
-    ) -> ByStatistic:
-        whole = joined([read_estimates(reader, position) for reader in readers])
-        results = {statistic: estimates.first(int(count)) for statistic, estimates in whole.items()}
-        for reader in readers:
-            self._add_notes(who, labels, reader.notes["scenarios"][position])
+    def _counted(self, who: str, labels: dict[str, str], stored: ByStatistic, count: int) -> ByStatistic:
+        """The first `count` replicates, whose failures and gaps are counted here."""
+        results = {statistic: estimates.cut(0, int(count)) for statistic, estimates in stored.items()}
         for index, message in sorted({error for estimates in results.values() for error in estimates.errors.items()}):
             self._count("failures", Message(who, message, 1, labels, index + 1))
-        for message, is_missing in _gaps(results).items():
-            self._count("gaps", Message(who, message, int(is_missing.sum()), labels, int(is_missing.argmax()) + 1))
+        for message, has_gap in _gaps(results).items():
+            self._count("gaps", Message(who, message, int(has_gap.sum()), labels, int(has_gap.argmax()) + 1))
         return results
 
-    def _add_notes(self, who: str, labels: dict[str, str], notes: dict[str, Any]) -> None:
-        self._cpu_seconds[who] += notes["cpu"]
-        self._count_warnings(who, labels, notes["warnings"])
+    def _add_notes(self, who: str, labels: dict[str, str], of_shards: list[dict[str, Any]]) -> None:
+        for notes in of_shards:
+            self._cpu_seconds[who] += notes["cpu"]
+            self._count_warnings(who, labels, notes["warnings"])
 
     def _count_warnings(self, who: str, labels: dict[str, str], counts: dict[str, list[int]]) -> None:
         for message, (count, replicate) in counts.items():
@@ -133,6 +146,14 @@ class _Collector:
         key = new.method, new.message
         first = self._messages[kind].get(key)
         self._messages[kind][key] = replace(first, count=first.count + new.count) if first else new
+
+
+def _notes(readers: list[parquet.Reader], position: int) -> list[dict[str, Any]]:
+    return [reader.notes["scenarios"][position] for reader in readers]
+
+
+def _read(readers: list[parquet.Reader], position: int) -> ByStatistic:
+    return joined([read_estimates(reader, position) for reader in readers])
 
 
 def _probe_again(task: MethodTask, stored: ByStatistic) -> None:
@@ -148,11 +169,11 @@ def _gaps(results: ByStatistic) -> dict[str, Mask]:
     gaps: dict[str, Mask] = {}
     for estimates in results.values():
         for name, column in estimates.columns.items():
-            is_missing = ~np.isfinite(column)
-            is_missing[list(estimates.errors)] = False
-            if is_missing.any():
-                gaps[name] = is_missing | gaps.get(name, False)
+            has_gap = is_missing(column)
+            has_gap[list(estimates.errors)] = False
+            if has_gap.any():
+                gaps[name] = has_gap | gaps.get(name, False)
     together = defaultdict(list)
-    for name, is_missing in gaps.items():
-        together[is_missing.tobytes()].append(name)
+    for name, has_gap in gaps.items():
+        together[has_gap.tobytes()].append(name)
     return {f"No finite value for {listed(names)}": gaps[names[0]] for names in together.values()}

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from leaveout.files.parquet import DamagedFile
 from leaveout.messages import suggest
 from leaveout.simulation.estimate import refuse_clashes
+from leaveout.simulation.estimates import of_method
 from leaveout.simulation.shards import open_shard
 from leaveout.study.plan import Counts, Plan
 from leaveout.study.study import Method, Study
@@ -20,21 +21,24 @@ class _Sighting(NamedTuple):
     method: int
     statistic: str
     columns: tuple[str, ...]
+    texts: tuple[str, ...]
 
 
 def statistic_names(study: Study, method: Method, returned: Iterable[str]) -> dict[str, str]:
     """The statistic that each of a method's results goes by, less those that the study does not ask of it."""
     sole_statistic = method.statistics[0] if len(method.statistics) == 1 else ""
     names = {key: key or sole_statistic for key in returned}
-    wanted = study.spec.methods[method.name].statistics
+    wanted = study.spec.methods[method.key].statistics
     return {key: name for key, name in names.items() if not (wanted and name) or name in wanted}
 
 
-def given_columns(plan: Plan, counts: Counts, paths: Mapping[str, Path]) -> list[Given]:
-    """One for each method. `paths` has the shards' files by their names."""
+def given_columns(plan: Plan, counts: Counts, paths: Mapping[str, Path]) -> tuple[list[Given], set[str]]:
+    """Those of each method, and the columns that hold text. `paths` has the shards' files by their names."""
     study = plan.study
     by_method: list[Given] = [{} for _ in study.methods]
-    for index, statistic, columns in _sightings(plan, counts, paths):
+    text_columns: set[str] = set()
+    for index, statistic, columns, texts in _sightings(plan, counts, paths):
+        text_columns.update(texts)
         if statistic or columns:
             by_method[index][statistic] = list(dict.fromkeys([*by_method[index].get(statistic, []), *columns]))
     everything = all_columns(by_method)
@@ -44,7 +48,7 @@ def given_columns(plan: Plan, counts: Counts, paths: Mapping[str, Path]) -> list
         names = statistic_names(study, method, given or [""])
         # What never succeeded might have given anything, and its failures must show in every table.
         named.append({name: given.get(key) or everything for key, name in names.items()})
-    return named
+    return named, text_columns
 
 
 def all_columns(by_method: list[Given]) -> list[str]:
@@ -56,16 +60,17 @@ def _sightings(plan: Plan, counts: Counts, paths: Mapping[str, Path]) -> list[_S
     damaged = []
     first_places: dict[_Sighting, tuple[int, int, int]] = {}
     for group in plan.groups:
-        for method, shards in enumerate(plan.method_shards(group, counts)):
+        for method, shards in plan.method_shards(group, counts).items():
             for shard in shards:
                 try:
                     notes = open_shard(shard, paths[shard.name]).notes["scenarios"]
                 except DamagedFile as error:
                     damaged.append(error)
                     continue
-                for scenario, scenario_notes in zip(group.scenarios, notes, strict=True):
-                    for statistic, (row_group, columns) in scenario_notes["statistics"].items():
-                        sighting = _Sighting(method, statistic, tuple(columns))
+                for scenario, scenario_notes in zip(plan.running(group, method), notes, strict=True):
+                    stored = of_method(scenario_notes["statistics"], plan.study.methods[method].given)
+                    for statistic, (row_group, columns, texts) in stored.items():
+                        sighting = _Sighting(method, statistic, tuple(columns), tuple(texts))
                         place = scenario, shard.first, row_group
                         first_places[sighting] = min(first_places.get(sighting, place), place)
     if damaged:
@@ -74,12 +79,12 @@ def _sightings(plan: Plan, counts: Counts, paths: Mapping[str, Path]) -> list[_S
 
 
 def _check(study: Study, method: Method, given: Given) -> None:
-    refuse_clashes(all_columns([given]), clashes(study.spec, study.places, method.name))
+    refuse_clashes(all_columns([given]), clashes(study.spec, study.places, method.key))
     if given and "" not in given:
-        for name in set(study.spec.methods[method.name].statistics or []) - given.keys():
+        for name in set(study.spec.methods[method.key].statistics or []) - given.keys():
             message = f"{method.name} gives no statistic {name!r}. {suggest(name, given)}"
-            raise study.places.error(("methods", method.name, "statistics"), message)
+            raise study.places.error(("methods", method.key, "statistics"), message)
     names = list(statistic_names(study, method, given).values())
     if len(set(names)) < len(names):
         message = f"{method.name} returns plain columns for some replicates and statistics for others. Keep to one."
-        raise study.places.error(("methods", method.name), message)
+        raise study.places.error(("methods", method.key), message)

@@ -19,8 +19,11 @@ from leaveout.formula.arrays import Array
 from leaveout.study.layout import Layout
 from leaveout.views.cells import NOT_FACTORS, Cell
 
-GENERATOR, TRUTH = "(generator)", "(truth)"
-"""What messages have in the place of a method's name."""
+# What messages have in the place of a method's name.
+SETUP = "(setup)"
+GENERATOR = "(generator)"
+TRUTH = "(truth)"
+
 GROUP_ROWS = 2**17
 """The rows in each row group of replicates.parquet but the last."""
 
@@ -78,6 +81,7 @@ class Results:
         self.level: float = self._notes["level"]
         self.label_columns: dict[str, list[str]] = self._notes["dimensions"]
         """The factors, varied options, `statistic` and `method`, each with its labels in order."""
+        self.text_columns: list[str] = self._notes.get("text_columns", [])
         self.failures = [Message(**fields) for fields in self._notes["failures"]]
         self.warnings = [Message(**fields) for fields in self._notes["warnings"]]
         self.cpu_seconds: dict[str, Any] = self._notes["cpu_seconds"]
@@ -100,8 +104,8 @@ class Results:
         return blocks
 
     def read(self, block: Block, columns: Sequence[str]) -> dict[str, Array]:
-        """Some of a block's columns, with NaN where a replicate failed."""
-        values = {name: np.empty(block.count) for name in columns}
+        """Some of a block's columns, with NaN where a replicate failed. Text comes as objects, with None."""
+        values = {name: np.empty(block.count, dtype=object if name in self.text_columns else float) for name in columns}
         size = self._notes["group_rows"]
         stop = block.start + block.count
         for group in range(block.start // size, math.ceil(stop / size)):
@@ -120,7 +124,7 @@ class Results:
         missing = [name for name in columns if name not in self._held_columns]
         if missing:
             for name, array in self._reader.read(group, missing).items():
-                self._held_columns[name] = parquet.floats(array)
+                self._held_columns[name] = parquet.values(array)
         return {name: self._held_columns[name] for name in columns}
 
     @cached_property

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from leaveout.files.errors import UserFunctionError
+from leaveout.files.errors import InputError, UserFunctionError
 from leaveout.formula.arrays import Array
 from leaveout.messages import described
-from leaveout.simulation.estimates import ByStatistic, Estimates
+from leaveout.simulation.estimates import ByStatistic, Estimates, is_text
+from leaveout.simulation.tasks import Setup
 from leaveout.study.resolve import ScenarioTasks
-from leaveout.usercode.protocol import Call, Failure, Request, WarningCounts
-from leaveout.usercode.returned import Returned
+from leaveout.usercode.protocol import Call, Failure, ForeignValue, Request, WarningCounts
+from leaveout.usercode.returned import Returned, as_returned
 
 
 def call_truth(tasks: ScenarioTasks, call: Call, statistic: str, warning_counts: WarningCounts) -> Returned | Failure:
@@ -19,6 +20,14 @@ def call_truth(tasks: ScenarioTasks, call: Call, statistic: str, warning_counts:
     outcome: Returned | Failure
     (outcome,) = caller.results([Request(0, statistic=statistic)])
     return outcome
+
+
+def setup_truth(setup: Setup) -> Returned:
+    value = setup.fetch()
+    try:
+        return as_returned(value.to_result() if isinstance(value, ForeignValue) else value)
+    except TypeError as error:
+        raise InputError(f"the setup {setup.task.setup} cannot be the truth: {error}") from None
 
 
 class Truths:
@@ -38,6 +47,8 @@ class Truths:
                 return np.full(count, self._tasks.true_values[key])
             if key in self._tasks.true_calls:
                 return _values(self._call(key, statistic), statistic, count)
+            if key in self._tasks.true_setups:
+                return _values(_as_estimates(setup_truth(self._tasks.true_setups[key])), statistic, count)
             if key in self._by_replicate:
                 return _values(self._by_replicate[key], statistic, count)
         return None
@@ -51,10 +62,7 @@ class Truths:
                 outcome = call_truth(self._tasks, call, statistic, self.warning_counts)
             if isinstance(outcome, Failure):
                 raise self._bug(call, outcome)
-            results = {name: Estimates(1) for name in outcome}
-            for name, columns in outcome.items():
-                results[name].store(0, columns)
-            self._called[key, statistic] = results
+            self._called[key, statistic] = _as_estimates(outcome)
         return self._called[key, statistic]
 
     def _bug(self, call: Call, failure: Failure) -> UserFunctionError:
@@ -65,6 +73,13 @@ class Truths:
         )
 
 
+def _as_estimates(returned: Returned) -> ByStatistic:
+    results = {statistic: Estimates(1) for statistic in returned}
+    for statistic, columns in returned.items():
+        results[statistic].store(0, columns)
+    return results
+
+
 def _values(results: ByStatistic, statistic: str, count: int) -> Array | None:
     estimates = results.get(statistic, results.get(""))
     if estimates is None:
@@ -72,4 +87,6 @@ def _values(results: ByStatistic, statistic: str, count: int) -> Array | None:
     columns = estimates.columns or {"estimate": np.array([np.nan])}
     # One number comes as `estimate`; a mapping by statistic, as a column for each.
     values = columns.get(statistic, columns.get("estimate"))
+    if values is not None and is_text(values):
+        raise InputError(f"the truth of {statistic} is text. Return a number.")
     return None if values is None else np.resize(values, count)

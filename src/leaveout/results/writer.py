@@ -10,11 +10,14 @@ import pyarrow as pa
 
 from leaveout.files import parquet
 from leaveout.results.stored import GROUP_ROWS, plain_numbers
-from leaveout.simulation.estimates import Estimates
+from leaveout.simulation.estimates import Estimates, as_text
 
 
 class ReplicatesWriter:
-    def __init__(self, file: parquet.Writer, dimensions: Mapping[str, list[str]], columns: list[str]) -> None:
+    def __init__(
+        self, file: parquet.Writer, dimensions: Mapping[str, list[str]], columns: list[str], texts: set[str]
+    ) -> None:
+        self._texts = texts
         self._file = file
         self._columns = columns
         self._label_values = {name: _label_values(name, labels) for name, labels in dimensions.items()}
@@ -23,6 +26,7 @@ class ReplicatesWriter:
         self.dimensions = dimensions
         self.notes = file.notes
         self.notes |= {"dimensions": dimensions, "group_rows": GROUP_ROWS, "column_sets": [], "blocks": []}
+        self.notes["text_columns"] = sorted(texts)
 
     def add(self, labels: dict[str, str], scenario: int, method: int, estimates: Estimates, given: list[str]) -> None:
         """One block. `given` are the columns that its method gives."""
@@ -48,7 +52,8 @@ class ReplicatesWriter:
         piece["replicate"] = parquet.numbers(np.arange(start + 1, start + count + 1))
         for name in self._columns:
             column = estimates.columns.get(name)
-            piece[name] = parquet.numbers(np.full(count, np.nan) if column is None else column[start : start + count])
+            values = np.full(count, np.nan) if column is None else column[start : start + count]
+            piece[name] = parquet.column(as_text(values) if name in self._texts else values)
         return piece
 
     def flush(self) -> None:
@@ -68,11 +73,13 @@ def _label_values(name: str, labels: list[str]) -> dict[str, Any]:
 
 @contextmanager
 def writing_replicates(
-    path: Path, dimensions: Mapping[str, list[str]], columns: list[str]
+    path: Path, dimensions: Mapping[str, list[str]], columns: list[str], texts: set[str]
 ) -> Iterator[ReplicatesWriter]:
     types = {name: _label_values(name, labels)[""].type for name, labels in dimensions.items()}
-    types |= {"replicate": pa.int64()} | dict.fromkeys(columns, pa.float64()) | {"error": pa.string()}
+    types["replicate"] = pa.int64()
+    types |= {name: pa.string() if name in texts else pa.float64() for name in columns}
+    types["error"] = pa.string()
     with parquet.writing(path, types, compress=True) as file:
-        writer = ReplicatesWriter(file, dimensions, columns)
+        writer = ReplicatesWriter(file, dimensions, columns, texts)
         yield writer
         writer.flush()

@@ -1,19 +1,24 @@
 """Apply a method to the samples of a scenario."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 from leaveout.files.errors import InputError, UserFunctionError
 from leaveout.files.processes import limited
 from leaveout.messages import described
-from leaveout.simulation.estimates import ByStatistic, Estimates, joined
+from leaveout.simulation.estimates import ByStatistic, Estimates, given_of, joined, stored_key
 from leaveout.simulation.samples import Pickles, Samples
 from leaveout.simulation.tasks import PROBE, Estimate, MethodTask, Procedure
 from leaveout.usercode.protocol import Call, Caller, Failure, Request, WarningCounts
+from leaveout.usercode.returned import as_returned, by_method
 from leaveout.usercode.seeds import Streams
 
-_NOT_ONE_STATISTIC = Failure("TypeError: a function that asks for `statistic` must return that statistic's numbers.")
+SECONDS = "seconds"
+"""The column that `timing` adds."""
 
 
 class UnfitData(ValueError):
@@ -25,6 +30,9 @@ class UserProcedure(Procedure):
     call: Call
     statistics: list[str]
     """Those to call the function for, one by one."""
+    gives: tuple[str, ...] = ()
+    """The methods under which it returns its results, if it gives several."""
+    is_timed: bool = False
 
     @property
     def calls(self) -> list[Call]:
@@ -32,30 +40,66 @@ class UserProcedure(Procedure):
 
     @property
     def parts(self) -> list[str]:
-        return self.statistics or [""]
+        return [stored_key(given, statistic) for given in self.gives or [""] for statistic in self.statistics or [""]]
+
+    @property
+    def times_its_calls(self) -> bool:
+        return True
 
     def expected_columns(self) -> tuple[list[str], bool]:
-        return self.call.function.returned_columns()
+        columns, are_all = self.call.function.returned_columns()
+        return columns, are_all and not self.gives
 
     def start(self, streams: Streams, warning_counts: WarningCounts) -> Estimate:
         return partial(self._estimate, self.call.caller(streams, warning_counts))
 
     def _estimate(self, caller: Caller, samples: Samples, positions: range) -> ByStatistic:
         results = {part: Estimates(len(positions)) for part in self.parts}
-        wanted = [(position, part) for position in positions if position not in samples.errors for part in self.parts]
-        requests = (Request(samples.first + position, samples.sample(position), part) for position, part in wanted)
-        for (position, part), outcome in zip(wanted, caller.results(requests), strict=True):
-            index = position - positions.start
-            if isinstance(outcome, Failure):
-                results[part].fail(index, outcome)
-            elif part and list(outcome) != [""]:
-                results[part].fail(index, _NOT_ONE_STATISTIC)
-            else:
-                for statistic, columns in outcome.items():
-                    if (part or statistic) not in results:
-                        results[statistic] = Estimates(len(positions))
-                    results[part or statistic].store(index, columns)
+        usable = [position for position in positions if position not in samples.errors]
+        wanted = [(position, statistic) for position in usable for statistic in self.statistics or [""]]
+        requests = (Request(samples.first + position, samples.sample(position), name) for position, name in wanted)
+        outcomes = caller.results(requests, partial(self.by_given, as_returned))
+        for (position, statistic), outcome in zip(wanted, outcomes, strict=True):
+            self.store(results, [position - positions.start], statistic, outcome, caller.seconds)
         return results
+
+    def by_given(self, read: Callable[[Any], Any], value: Any) -> dict[str, Any]:
+        """What `read` makes of each method's result, or its Failure. Without `gives`, the one key is ""."""
+        if not self.gives:
+            return {"": read(value)}
+        values = by_method(value, self.gives)
+        outcomes = {}
+        for given in self.gives:
+            try:
+                outcomes[given] = read(values[given]) if given in values else Failure(f"No result for {given!r}")
+            except TypeError as error:
+                outcomes[given] = Failure.of(error)
+        return outcomes
+
+    def store(self, results: ByStatistic, positions: list[int], statistic: str, outcome: Any, seconds: float) -> None:
+        """The outcome of one call, which is a Failure or comes from `by_given`."""
+        place = positions[0] if len(positions) == 1 else positions
+        for given in self.gives or [""]:
+            part = results[stored_key(given, statistic)]
+            returned = outcome if isinstance(outcome, Failure) else outcome[given]
+            if statistic and not isinstance(returned, Failure) and list(returned) != [""]:
+                returned = _NOT_ONE_STATISTIC
+            if isinstance(returned, Failure):
+                for position in positions:
+                    part.fail(position, returned)
+                continue
+            for name, columns in returned.items():
+                key = stored_key(given, statistic or name)
+                if key not in results:
+                    results[key] = Estimates(part.count)
+                results[key].store(place, columns)
+                if self.is_timed and columns:
+                    if SECONDS in columns:
+                        raise InputError(f"{self.call.function} returns {SECONDS!r}, which `timing` adds. Rename it.")
+                    results[key].store(place, {SECONDS: seconds / len(positions)})
+
+
+_NOT_ONE_STATISTIC = Failure("TypeError: a function that asks for `statistic` must return that statistic's numbers.")
 
 
 def refuse_clashes(columns: Iterable[str], clashes: dict[str, str]) -> None:
@@ -88,11 +132,14 @@ class Estimator:
         estimate = self._ready_for(samples)
         first = samples.first + positions.start
         self._warning_counts.replicate = first
+        start = time.perf_counter()
         try:
             results = estimate(samples, positions)
         except UnfitData as error:
             raise self._bug(f"does not fit the data: {error}", first) from None
         refuse_clashes((name for estimates in results.values() for name in estimates.columns), self._task.clashes)
+        if self._task.is_timed and not self._procedure.times_its_calls:
+            _share_out(time.perf_counter() - start, results, len(positions))
         for position in samples.errors.keys() & positions if samples.errors else []:
             for part in self._procedure.parts:
                 results[part].errors[position - positions.start] = f"The generator failed. {samples.errors[position]}"
@@ -145,13 +192,17 @@ class Estimator:
         failing = self._always_failing(runs)
         if not self._procedure.is_broken(failing):
             return
-        cure = "" if self._task.is_truth else "\n\nIf that is to be expected, give it `may_fail: true`."
         for part in failing:
-            first_failure = joined(runs)[part].first_failure
-            if first_failure:  # or it was the generator that failed
-                position, failure = first_failure
-                what = f"failed on all of the first {PROBE} replicates.\n\n{failure.details}{cure}"
-                raise self._bug(what, position + 1)
+            estimates = joined(runs)[part]
+            if estimates.first_failure:  # or it was the generator that failed
+                position, failure = estimates.first_failure
+                paragraphs = [f"failed on all of the first {PROBE} replicates.", failure.details]
+                ((commonest, times),) = Counter(estimates.errors.values()).most_common(1)
+                if commonest != failure.message and times > 1:
+                    paragraphs.append(f"{times} of them failed with: {commonest}")
+                if not self._task.is_truth:
+                    paragraphs.append("If that is to be expected, give it `may_fail: true`.")
+                raise self._bug("\n\n".join(paragraphs), position + 1, given_of(part))
 
     def _always_failing(self, runs: list[ByStatistic]) -> list[str]:
         def has_failed(run: ByStatistic, part: str) -> bool:
@@ -159,9 +210,17 @@ class Estimator:
 
         return [part for part in self._procedure.parts if all(has_failed(run, part) for run in runs)]
 
-    def _bug(self, what: str, replicate: int) -> UserFunctionError:
-        task = self._task
+    def _bug(self, what: str, replicate: int, given: str = "") -> UserFunctionError:
+        task = replace(self._task, name=given, gives=(given,)) if given else self._task
         labels = task.scenario.labels | task.labels
         opening = f"With {described(labels)}, the" if labels else "The"
         who = "truth" if task.is_truth else f"method {task.name}"
         return UserFunctionError(f"{opening} {who} {what}\n\n{task.scenario.replay_advice(replicate, task)}")
+
+
+def _share_out(seconds: float, results: ByStatistic, count: int) -> None:
+    """A built-in method works on many replicates at once, so each gets an equal share of the time."""
+    for estimates in results.values():
+        estimates.store(
+            [position for position in range(count) if position not in estimates.errors], {SECONDS: seconds / count}
+        )

@@ -4,38 +4,72 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from leaveout.usercode.protocol import Failure
 
+Values = NDArray[Any]
+"""A column of floats, with NaN for no value; or of text, as objects, with None for no value."""
+
+Item = TypeVar("Item")
+_SEPARATOR = "\x1f"
+
+
+def is_text(column: Values) -> bool:
+    return column.dtype == object
+
+
+def as_text(column: Values) -> Values:
+    """A number among text is written out."""
+    cells = [None if cell is None or cell != cell else str(cell) for cell in column.tolist()]
+    return np.array(cells, dtype=object)
+
+
+def is_missing(column: Values) -> NDArray[np.bool_]:
+    return np.equal(column, np.array(None)) if is_text(column) else ~np.isfinite(column)
+
 
 @dataclass
 class Estimates:
     count: int
-    columns: dict[str, NDArray[np.float64]] = field(default_factory=dict)
-    """NaN where the replicate failed, or did not give the column."""
+    columns: dict[str, Values] = field(default_factory=dict)
+    """Without a value where the replicate failed, or did not give the column."""
     errors: dict[int, str] = field(default_factory=dict)
     """Why replicates failed, by position."""
     first_failure: tuple[int, Failure] | None = None
     """The position of the method's own first failure, and that in full. It is not stored."""
 
-    def store(self, positions: int | slice | Sequence[int], values: Mapping[str, float | NDArray[np.float64]]) -> None:
+    def store(self, positions: int | slice | Sequence[int], values: Mapping[str, float | str | Values]) -> None:
         for name, value in values.items():
             if name not in self.columns:
                 self.columns[name] = np.full(self.count, np.nan)
-            self.columns[name][positions] = value
+            column = self.columns[name]
+            has_text = isinstance(value, str) or (isinstance(value, np.ndarray) and is_text(value))
+            if has_text and not is_text(column):
+                column = self.columns[name] = as_text(column)
+            if is_text(column):
+                texts = as_text(np.array(value, dtype=object, ndmin=1))
+                value = texts[0] if isinstance(positions, int) else texts
+            elif isinstance(positions, int) and isinstance(value, np.ndarray):
+                value = value.item()
+            column[positions] = value
 
     def fail(self, position: int, failure: Failure) -> None:
         self.errors[position] = failure.message
         if self.first_failure is None or position < self.first_failure[0]:
             self.first_failure = position, failure
 
-    def first(self, count: int) -> Estimates:
-        columns = {name: column[:count] for name, column in self.columns.items()}
-        errors = {position: message for position, message in self.errors.items() if position < count}
-        return Estimates(min(count, self.count), columns, errors)
+    def cut(self, start: int, stop: int) -> Estimates:
+        stop = min(stop, self.count)
+        columns = {name: column[start:stop] for name, column in self.columns.items()}
+        errors = {position - start: message for position, message in self.errors.items() if start <= position < stop}
+        part = Estimates(stop - start, columns, errors)
+        if self.first_failure and start <= self.first_failure[0] < stop:
+            part.first_failure = self.first_failure[0] - start, self.first_failure[1]
+        return part
 
 
 ByStatistic = dict[str, Estimates]
@@ -62,3 +96,18 @@ def joined(runs: Sequence[ByStatistic]) -> ByStatistic:
                     estimates.fail(start + position, failure)
         start += count
     return whole
+
+
+def stored_key(given: str, statistic: str) -> str:
+    """Where a function gives several methods, their results are stored together, under keys that name the method."""
+    return f"{given}{_SEPARATOR}{statistic}" if given else statistic
+
+
+def given_of(key: str) -> str:
+    return key.rpartition(_SEPARATOR)[0]
+
+
+def of_method(stored: Mapping[str, Item], given: str) -> dict[str, Item]:
+    """One method's part of what is stored, by statistic."""
+    prefix = stored_key(given, "")
+    return {key.removeprefix(prefix): item for key, item in stored.items() if key.startswith(prefix)}

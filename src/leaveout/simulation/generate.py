@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from leaveout.files.errors import UserFunctionError
 from leaveout.messages import described
 from leaveout.simulation.samples import SampleBuffer, Samples, Stack
-from leaveout.simulation.tasks import PROBE, GenerateTask, Generator
+from leaveout.simulation.tasks import PROBE, GenerateTask, Generator, require_working_setup
 from leaveout.usercode.protocol import Call, WarningCounts
 from leaveout.usercode.seeds import Streams
 
@@ -19,7 +19,7 @@ BLOCK = 100
 """The built-in generator draws this many replicates from one stream; fewer only where samples are huge."""
 
 # The size of a piece of samples.
-_MOST_NUMBERS = 2**22
+MOST_NUMBERS = 2**22
 _MOST_REPLICATES = 10_000
 
 # Importing scipy.stats takes longer than most jobs. These have its parameters, and give the same draws as it does.
@@ -74,9 +74,9 @@ class BuiltinGenerator(Generator):
     def samples(self, replicates: range, streams: Streams, warning_counts: WarningCounts) -> Iterator[Samples]:
         """Blocks are drawn whole and then cut, because some distributions change their first draws with the size."""
         n = sum(self.sizes)
-        block_size = max(1, min(BLOCK, _MOST_NUMBERS // n))
+        block_size = max(1, min(BLOCK, MOST_NUMBERS // n))
         blocks = range((replicates[0] - 1) // block_size, (replicates[-1] - 1) // block_size + 1)
-        blocks_a_piece = max(1, min(_MOST_REPLICATES, _MOST_NUMBERS // 4 // n) // block_size)
+        blocks_a_piece = max(1, min(_MOST_REPLICATES, MOST_NUMBERS // 4 // n) // block_size)
         for start in range(0, len(blocks), blocks_a_piece):
             piece = blocks[start : start + blocks_a_piece]
             drawn = [self._draw_block(streams.rng(block), block_size) for block in piece]
@@ -102,7 +102,7 @@ class UserGenerator(Generator):
         samples = self.call.caller(streams, warning_counts).samples(replicates)
         for replicate, sample in zip(replicates, samples, strict=True):
             buffer.add(sample)
-            is_full = len(buffer) >= _MOST_REPLICATES or buffer.n_bytes >= 8 * _MOST_NUMBERS
+            is_full = len(buffer) >= _MOST_REPLICATES or buffer.n_bytes >= 8 * MOST_NUMBERS
             has_bug = replicate == PROBE and buffer.has_only_failures()  # then the job can stop at once
             if is_full or has_bug or replicate == replicates[-1]:
                 yield buffer.samples()
@@ -111,6 +111,8 @@ class UserGenerator(Generator):
 
 def require_working_generator(task: GenerateTask, start: Samples) -> None:
     """`start` begins at replicate 1. A shard may be shorter than the probe, so the rest is tried here."""
+    if task.setup:
+        require_working_setup(task, start)
     has_success = any(position not in start.errors for position in range(min(start.count, PROBE)))
     if has_success or start.first_failure is None:
         return

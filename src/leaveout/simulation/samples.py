@@ -74,6 +74,11 @@ class Stack:
         arrays = [np.array(array[position], dtype) for array, dtype in self._typed_arrays]
         return tuple(arrays) if self.form.is_tuple else arrays[0]
 
+    def batch(self, start: int, stop: int) -> Any:
+        """A copy of some samples, along the first axis of each array."""
+        arrays = [np.array(array[start:stop], dtype) for array, dtype in self._typed_arrays]
+        return tuple(arrays) if self.form.is_tuple else arrays[0]
+
 
 @dataclass
 class Pickles:

@@ -1,6 +1,7 @@
 """The files of samples and of estimates. Each has a row group for every piece, and notes that index them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,10 @@ import pyarrow as pa
 from leaveout.files import parquet
 from leaveout.files.processes import cpu_seconds
 from leaveout.simulation.estimate import Estimator
-from leaveout.simulation.estimates import ByStatistic, Estimates
+from leaveout.simulation.estimates import ByStatistic, Estimates, is_text
 from leaveout.simulation.generate import require_working_generator
 from leaveout.simulation.samples import Form, Pickles, Samples, Stack
-from leaveout.simulation.tasks import GenerateTask, Shard
+from leaveout.simulation.tasks import GenerateTask, Setup, Shard
 from leaveout.usercode.protocol import WarningCounts
 
 _SAMPLE_TYPES = {"values": pa.large_list(pa.float64()), "pickle": pa.large_binary(), "error": pa.string()}
@@ -29,7 +30,9 @@ def open_shard(shard: Shard, path: Path) -> parquet.Reader:
 # Samples
 
 
-def write_samples(shard: Shard, path: Path) -> None:
+def write_samples(shard: Shard, inputs: Mapping[str, Path], path: Path) -> None:
+    """`inputs` has the files of the shards that it needs, by their names."""
+    attach_setups(shard.tasks.asked_setups, shard.setups, inputs)
     with parquet.writing(path, _SAMPLE_TYPES) as writer, shard.tasks.unchanged():
         scenarios = [_write_scenario(task, shard, writer) for task in shard.tasks.scenarios]
         writer.notes = {"name": shard.name, "scenarios": scenarios}
@@ -67,15 +70,32 @@ def _read_samples(reader: parquet.Reader, scenario: int) -> Iterator[Samples]:
             yield Stack(first, Form(*form), values)
 
 
+def attach_setups(setups: Iterable[Setup], shards: Iterable[Shard], paths: Mapping[str, Path]) -> None:
+    """Have the setups read their values from these shards."""
+    places: dict[str, tuple[parquet.Reader, int]] = {}
+    for shard in shards:
+        reader = open_shard(shard, paths[shard.name])
+        places |= {task.key: (reader, position) for position, task in enumerate(shard.tasks.scenarios)}
+    for setup in setups:
+        setup.read = partial(_read_setup, *places[setup.task.key])
+
+
+def _read_setup(reader: parquet.Reader, scenario: int) -> Samples:
+    return next(_read_samples(reader, scenario))
+
+
 # Estimates
 
 
-def write_estimates(shard: Shard, samples_path: Path, path: Path) -> None:
-    samples = open_shard(shard.samples, samples_path)
+def write_estimates(shard: Shard, inputs: Mapping[str, Path], path: Path) -> None:
+    attach_setups(shard.tasks.asked_setups, shard.setups, inputs)
+    samples = open_shard(shard.samples, inputs[shard.samples.name])
+    positions = {task.key: position for position, task in enumerate(shard.tasks.scenarios)}
     results = []
     notes: list[dict[str, Any]] = []
     with shard.tasks.unchanged():
-        for scenario, task in enumerate(shard.tasks.methods):
+        for task in shard.tasks.methods:
+            scenario = positions[task.scenario.key]
             warning_counts = WarningCounts()
             start = cpu_seconds()
             with warning_counts.counting():
@@ -87,24 +107,33 @@ def write_estimates(shard: Shard, samples_path: Path, path: Path) -> None:
 
 
 def _store_estimates(shard: Shard, results: list[ByStatistic], notes: list[dict[str, Any]], path: Path) -> None:
-    names = dict.fromkeys(name for result in results for estimates in result.values() for name in estimates.columns)
-    types = {"message": pa.string()} | {f"column {name}": pa.float64() for name in names}
-    absent = np.full(shard.count, np.nan)
+    """The notes of a scenario have each statistic's row group, its columns, and those of them that are text."""
+    types = {"message": pa.string()}
+    for estimates in [estimates for result in results for estimates in result.values()]:
+        for name, column in estimates.columns.items():
+            types[_field(name, is_text(column))] = pa.string() if is_text(column) else pa.float64()
+    absent = {field: pa.nulls(shard.count, kind) for field, kind in types.items()}
     with parquet.writing(path, types) as writer:
         for result, scenario_notes in zip(results, notes, strict=True):
             scenario_notes["statistics"] = {}
             for statistic, estimates in result.items():
-                scenario_notes["statistics"][statistic] = [writer.groups, list(estimates.columns)]
-                columns = {f"column {name}": parquet.numbers(estimates.columns.get(name, absent)) for name in names}
-                writer.write({"message": parquet.sparse_texts(estimates.errors, estimates.count), **columns})
+                columns = estimates.columns
+                texts = [name for name, column in columns.items() if is_text(column)]
+                scenario_notes["statistics"][statistic] = [writer.groups, list(columns), texts]
+                arrays = {_field(name, name in texts): parquet.column(column) for name, column in columns.items()}
+                writer.write(absent | arrays | {"message": parquet.sparse_texts(estimates.errors, estimates.count)})
         writer.notes = {"name": shard.name, "count": shard.count, "scenarios": notes}
+
+
+def _field(column: str, has_text: bool) -> str:
+    return f"text {column}" if has_text else f"column {column}"
 
 
 def read_estimates(reader: parquet.Reader, scenario: int) -> ByStatistic:
     """`scenario` is a position among the shard's."""
     results = {}
-    for statistic, (group, names) in reader.notes["scenarios"][scenario]["statistics"].items():
+    for statistic, (group, names, texts) in reader.notes["scenarios"][scenario]["statistics"].items():
         stored = reader.read(group)
-        columns = {name: parquet.floats(stored[f"column {name}"]) for name in names}
+        columns = {name: parquet.values(stored[_field(name, name in texts)]) for name in names}
         results[statistic] = Estimates(reader.notes["count"], columns, parquet.present(stored["message"]))
     return results

@@ -10,11 +10,14 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
+from leaveout.files.errors import UserFunctionError
 from leaveout.files.fingerprints import SHARD_CODE, code_of, fingerprint
+from leaveout.messages import described
 from leaveout.simulation.estimates import ByStatistic
 from leaveout.simulation.samples import Samples
-from leaveout.usercode.protocol import Call, WarningCounts
+from leaveout.usercode.protocol import Call, Deferred, WarningCounts
 from leaveout.usercode.seeds import Streams
 
 PROBE = 20
@@ -33,6 +36,12 @@ class Code:
     def packages(self) -> set[str]:
         """The modules that it is going to import."""
         return {package for call in self.calls for package in call.function.packages}
+
+    @property
+    def setups(self) -> dict[str, Setup]:
+        """Those that its functions ask for."""
+        arguments = {name: value for call in self.calls for name, value in call.arguments.items()}
+        return {name: value for name, value in arguments.items() if isinstance(value, Setup)}
 
 
 class Generator(Code, ABC):
@@ -60,6 +69,11 @@ class Procedure(Code, ABC):
     @abstractmethod
     def start(self, streams: Streams, warning_counts: WarningCounts) -> Estimate: ...
 
+    @property
+    def times_its_calls(self) -> bool:
+        """Whether it gives the column `seconds` itself."""
+        return False
+
     def is_broken(self, failing: list[str]) -> bool:
         """Whether it has a bug, given the parts that failed on all of the first replicates."""
         return bool(failing)
@@ -75,6 +89,8 @@ class GenerateTask:
     labels: dict[str, str] = field(compare=False)
     study: str | None = field(compare=False)
     """What a user types for the study, if it has a file."""
+    setup: str = ""
+    """For a setup, its name. That is made and stored as the one sample of a generator of its own."""
 
     @cached_property
     def key(self) -> str:
@@ -86,14 +102,39 @@ class GenerateTask:
     def samples(self, first: int, last: int, warning_counts: WarningCounts) -> Iterator[Samples]:
         if first > last:
             return iter(())
-        return self.generator.samples(range(first, last + 1), self.streams("generator"), warning_counts)
+        streams = self.streams("setup", self.setup) if self.setup else self.streams("generator")
+        return self.generator.samples(range(first, last + 1), streams, warning_counts)
 
     def replay_advice(self, replicate: int = 1, method: MethodTask | None = None) -> str:
         """The end of a message about a function that never works: a method, or else the generator or a truth."""
         labels = self.labels | (method.labels if method else {})
-        name = method.name if method and not method.is_truth else None
+        name = method.gives[0] if method and not method.is_truth else None
         command = replay_command(self.study, labels, name, replicate)
         return f"To see it again:\n  {command} --pdb" if self.study else f"To see it again:\n  {command}"
+
+
+@dataclass
+class Setup(Deferred):
+    """The value of a setup in one scenario."""
+
+    task: GenerateTask
+    read: Callable[[], Samples] | None = field(compare=False, default=None)
+    """From its shard, in a job that has that. Elsewhere, as in `replay`, it is made on the spot."""
+
+    def fetch(self) -> Any:
+        (call,) = self.task.generator.calls
+        call.function.prepare_for_data()
+        if self.read is None:
+            (samples,) = self.task.samples(1, 1, WarningCounts())
+            require_working_setup(self.task, samples)
+            self.read = lambda: samples
+        return self.read().sample(0)
+
+
+def require_working_setup(task: GenerateTask, samples: Samples) -> None:
+    if samples.first_failure:
+        scenario = f" for {described(task.labels)}" if task.labels else ""
+        raise UserFunctionError(f"The setup {task.setup} failed{scenario}.\n\n{samples.first_failure.details}")
 
 
 @dataclass(frozen=True)
@@ -105,6 +146,9 @@ class MethodTask:
     scenario: GenerateTask = field(compare=False)
     timeout: float | None = None
     is_truth: bool = False
+    is_timed: bool = False
+    gives: tuple[str, ...] = field(compare=False, default=())
+    """The names of the methods that it gives results for."""
     may_fail: bool = field(compare=False, default=False)
     labels: dict[str, str] = field(compare=False, default_factory=dict)
     """Of the options that the method varies."""
@@ -137,11 +181,13 @@ def replay_command(study: str | None, labels: Mapping[str, str], method: str | N
 class TaskGroup:
     """The tasks that share their shards: one for each of some scenarios.
 
-    Without `methods`, the group makes the samples. With them, it applies one method to those samples.
+    Without `methods`, the group makes the samples. With them, it applies one method to those samples, in the
+    scenarios where that method runs.
     """
 
     scenarios: list[GenerateTask]
     methods: list[MethodTask] = field(default_factory=list)
+    all_setups: Mapping[str, TaskGroup] = field(default_factory=dict, compare=False, repr=False)
 
     @cached_property
     def key(self) -> str:
@@ -152,7 +198,7 @@ class TaskGroup:
 
     @cached_property
     def samples(self) -> TaskGroup:
-        return TaskGroup(self.scenarios)
+        return TaskGroup(self.scenarios, [], self.all_setups)
 
     @property
     def _code(self) -> list[Code]:
@@ -167,6 +213,15 @@ class TaskGroup:
     def warm_up(self) -> None:
         for call in self._code[0].calls:
             call.function.warm_up()
+
+    @cached_property
+    def setups(self) -> list[TaskGroup]:
+        """Those that its function asks for, each for all the scenarios that share their samples."""
+        return [self.all_setups[name] for name in self._code[0].setups]
+
+    @property
+    def asked_setups(self) -> list[Setup]:
+        return [setup for code in self._code for setup in code.setups.values()]
 
     def unchanged(self) -> AbstractContextManager[None]:
         """See `Call.unchanged`. All the group's scenarios share the function and the inputs."""
@@ -196,3 +251,12 @@ class Shard:
     @property
     def samples(self) -> Shard:
         return Shard(self.tasks.samples, self.first, self.last)
+
+    @property
+    def setups(self) -> list[Shard]:
+        return [Shard(tasks, 1, 1) for tasks in self.tasks.setups]
+
+    @property
+    def needs(self) -> list[Shard]:
+        """The shards that its job reads."""
+        return [self.samples, *self.setups] if self.tasks.methods else self.setups

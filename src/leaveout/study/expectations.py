@@ -22,7 +22,7 @@ from leaveout.views.cells import Cell, Dimensions, SeveralValues
 from leaveout.views.keys import View
 
 
-def check_expectations(study: Study, procedures: list[Procedure], published: Published | None) -> None:
+def check_expectations(study: Study, procedures: list[Procedure | None], published: Published | None) -> None:
     """`procedures` has one for each method."""
     expected = _Expected(study, procedures)
     _check_target(study)
@@ -85,14 +85,16 @@ def _check_target(study: Study) -> None:
 
 
 class _Expected:
-    def __init__(self, study: Study, procedures: list[Procedure]) -> None:
+    def __init__(self, study: Study, procedures: list[Procedure | None]) -> None:
         self._study = study
         self.is_certain = all(isinstance(method.use, str) for method in study.methods)
         self._known = {name for scenario in study.scenarios for name in study.known(scenario)}
         self._columns: list[list[str]] = []
         """For each method; none where only running it would tell."""
         for procedure in procedures:
-            columns, are_all = procedure.expected_columns()
+            columns, are_all = procedure.expected_columns() if procedure else ([], False)
+            if are_all and study.spec.timing:
+                columns = [*columns, "seconds"]
             self._columns.append(columns if are_all else [])
 
     def _lacks(self, summary: Summary, index: int) -> list[str]:
@@ -128,12 +130,15 @@ class _Expected:
         dimensions = study.dimensions(statistics) | {"summary": [name for name, methods in givers.items() if methods]}
         no_options = dict.fromkeys(study.varied, "")
         rows = [
-            no_options | method.labels | {"statistic": statistic, "method": method.name, "summary": summary}
+            (method, no_options | method.labels | {"statistic": statistic, "method": method.name, "summary": summary})
             for summary, methods in givers.items()
             for method in methods
             for statistic in method.statistics or statistics
         ]
-        return [Cell(scenario.labels | row) for scenario in study.scenarios for row in rows], dimensions
+        cells = []
+        for scenario in study.scenarios:
+            cells += [Cell(scenario.labels | labels) for method, labels in rows if method.runs_in(scenario)]
+        return cells, dimensions
 
     def check_view(self, view: View, arrange: Callable[..., Any], cells: list[Cell], dimensions: Dimensions) -> None:
         study = self._study

@@ -3,18 +3,17 @@
 import json
 from collections.abc import Mapping
 from contextlib import closing
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 from leaveout.files.fingerprints import content
 from leaveout.messages import suggest
-from leaveout.methods.builtin import BUILTINS
 from leaveout.study.functions import FunctionFinder
+from leaveout.study.method_keys import MethodReader
 from leaveout.study.places import Place, Places
-from leaveout.study.scenarios import read_levels, read_scenarios
+from leaveout.study.scenarios import read_scenarios
 from leaveout.study.spec import StudyKeys
-from leaveout.study.study import Method, Study, Truth
+from leaveout.study.study import Study, Truth
 from leaveout.study.validation import validate
 from leaveout.study.yaml import read_yaml
 from leaveout.summaries.catalogue import Summary
@@ -53,14 +52,20 @@ def build_study(
     if replicates is not None:
         spec = spec.model_copy(update={"replicates": replicates})
     scenarios = read_scenarios(spec, spelled, places)
+    for factor in spec.common_random_numbers:
+        if factor not in scenarios[0].levels:
+            message = f"there is no factor {factor!r}. {suggest(factor, scenarios[0].levels)}"
+            raise places.error(("common_random_numbers",), message)
     statistics = _statistics(spec, places)
     with closing(FunctionFinder(folder, [spec.grid, spec.cases, spec.constants], functions or {})) as finder:
+        setups = {}
+        for key, reference in spec.setup.items():
+            with places.blame("setup", key):
+                setups[key] = finder.find(reference)
         with places.blame("generate"):
-            generator = finder.find(spec.generate) if spec.generate else None
+            generator = finder.find(spec.generate.use) if spec.generate else None
         inputs = {key: _input(folder, key, path, places) for key, path in spec.inputs.items()}
-        methods = []
-        for key in spec.methods:
-            methods += _methods(key, spec, spelled, list(statistics), finder, places)
+        methods = MethodReader(spec, spelled, scenarios, finder, places).read(list(statistics))
         truths = _truths(spec, finder, places)
     return Study(
         name=name,
@@ -71,6 +76,7 @@ def build_study(
         places=places,
         scenarios=scenarios,
         inputs=inputs,
+        setups=setups,
         generator=generator,
         statistics=statistics,
         methods=methods,
@@ -112,42 +118,19 @@ def _statistics(spec: StudyKeys, places: Places) -> dict[str, str]:
     return spec.statistics if isinstance(spec.statistics, dict) else {name: name for name in names}
 
 
-def _methods(
-    name: str, spec: StudyKeys, spelled: Any, statistics: list[str], finder: FunctionFinder, places: Places
-) -> list[Method]:
-    """One for each combination of the options that the method varies."""
-    keys = spec.methods[name]
-    fixed = keys.model_extra or {}
-    with places.blame("methods", name, "use", about=name):
-        if keys.use not in BUILTINS and not (finder.is_reference(keys.use) or ":" in keys.use):
-            cure = f"{suggest(keys.use, BUILTINS)} Or write file.py:function."
-            raise ValueError(f"there is no method {keys.use!r}. {cure}")
-        use = keys.use if keys.use in BUILTINS else finder.find(keys.use, [fixed, keys.vary])
-    is_per_statistic = isinstance(use, str) or "statistic" in use.parameters
-    for statistic in keys.statistics or []:
-        if statistic not in statistics and (statistics or is_per_statistic):
-            message = f"there is no statistic {statistic!r}. {suggest(statistic, statistics)}"
-            raise places.error(("methods", name, "statistics"), message)
-    chosen = list(dict.fromkeys(keys.statistics or statistics))
-    if is_per_statistic and not chosen:
-        raise places.error(("methods", name), f"{name} needs statistics. Add, say, `statistics: [mean]` to the study.")
-    levels = [
-        read_levels(values, spelled["methods"][name]["vary"][option], ("methods", name, "vary", option), places)
-        for option, values in keys.vary.items()
-    ]
-    return [
-        Method(name, use, fixed, dict(zip(keys.vary, varied, strict=True)), chosen, keys.may_fail, keys.timeout)
-        for varied in product(*levels)
-    ]
-
-
 def truth_place(statistic: str | None) -> Place:
     return ("truth",) if statistic is None else ("truth", statistic)
 
 
+def by_position(values: list[Any]) -> dict[str, Any]:
+    """A list's values under the statistics 1, 2, …."""
+    return {str(position): value for position, value in enumerate(values, 1)}
+
+
 def _truths(spec: StudyKeys, finder: FunctionFinder, places: Places) -> dict[str | None, Truth]:
     truths: dict[str | None, Truth] = {}
-    for statistic, truth in spec.truth.items() if isinstance(spec.truth, dict) else [(None, spec.truth)]:
+    given = by_position(spec.truth) if isinstance(spec.truth, list) else spec.truth
+    for statistic, truth in given.items() if isinstance(given, dict) else [(None, given)]:
         if truth is not None:
             with places.blame(*truth_place(statistic)):
                 truths[statistic] = finder.find(str(truth)) if finder.is_reference(truth) else truth

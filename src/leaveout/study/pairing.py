@@ -22,7 +22,7 @@ def partners(study: Study, summary: Summary, method: Method) -> dict[str, int]:
     """The methods that the summary reads beside this one, each at the same labels of the options that both vary."""
     mentioned = {column.rpartition(".")[0] for column in column_names(summary.tree([]))}
     found = {}
-    for name in mentioned & study.spec.methods.keys():
+    for name in mentioned.intersection(study.method_names):
         alike = [
             index
             for index, other in enumerate(study.methods)
@@ -38,10 +38,10 @@ def _is_at(method: Method, option: str, label: str) -> bool:
 
 
 def no_method_gives(study: Study, summary: Summary, lacking: list[str], columns: list[str]) -> Exception:
-    awkward = [name for name in study.spec.methods if not name.isidentifier() and name in summary.formula]
+    awkward = [name for name in study.method_names if not name.isidentifier() and name in summary.formula]
     if lacking == ["truth"]:
         cure = "Add `truth:` to the study, for its statistics."
-    elif any(name.rpartition(".")[0] in study.spec.methods for name in lacking):
+    elif any(name.rpartition(".")[0] in study.method_names for name in lacking):
         cure = "The other method must give that column for the same statistic, and vary no option that this one lacks."
     elif awkward:
         cure = f"Put such a method's column in backticks, as in `{awkward[0]}.estimate`."

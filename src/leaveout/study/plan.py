@@ -14,7 +14,7 @@ import numpy as np
 from leaveout.files.errors import InputError
 from leaveout.files.fingerprints import all_code, fingerprint
 from leaveout.formula.arrays import Indices
-from leaveout.simulation.tasks import Shard, TaskGroup
+from leaveout.simulation.tasks import Procedure, Shard, TaskGroup
 from leaveout.study.expectations import check_expectations
 from leaveout.study.layout import RESULTS, Layout
 from leaveout.study.published import read_published
@@ -34,9 +34,15 @@ class ScenarioGroup:
     """The scenarios that share their shards."""
 
     scenarios: list[int]
-    methods: list[TaskGroup]
+    setups: dict[str, TaskGroup]
+    methods: dict[int, TaskGroup]
+    """By their positions in the study, those that run in any of the scenarios."""
     truths: dict[str | None, TaskGroup]
     """Those that are worked out from each replicate's data."""
+
+    @property
+    def setup_shards(self) -> list[Shard]:
+        return [Shard(tasks, 1, 1) for tasks in self.setups.values()]
 
 
 class Plan:
@@ -55,28 +61,40 @@ class Plan:
         resolver = Resolver(study)
         self.tasks = [resolver.tasks(scenario) for scenario in study.scenarios]
         self.published = read_published(study)
-        check_expectations(study, [task.procedure for task in self.tasks[0].methods], self.published)
+        check_expectations(study, list(map(self._procedure, range(len(study.methods)))), self.published)
 
         shard = study.spec.shard
         self.grouping = Grouping(study.scenarios, shard.scenarios, self.layout.state / "packs.json")
         self.boundaries = ShardBoundaries(shard.replicates, self.least, self.layout.state / f"cuts.{shard.replicates}")
         self.groups = [self._group(scenarios) for scenarios in self.grouping.groups]
 
+    def _procedure(self, method: int) -> Procedure | None:
+        """As in the first scenario where it runs."""
+        tasks = (scenario.methods[method] for scenario in self.tasks)
+        return next((task.procedure for task in tasks if task), None)
+
     def _group(self, scenarios: list[int]) -> ScenarioGroup:
         members = [self.tasks[scenario] for scenario in scenarios]
         samples = [tasks.samples for tasks in members]
-        methods = [
-            TaskGroup(samples, [tasks.methods[index] for tasks in members]) for index in range(len(self.study.methods))
-        ]
-        truths = {
-            key: TaskGroup(samples, [tasks.true_tasks[key] for tasks in members]) for key in members[0].true_tasks
-        }
-        return ScenarioGroup(scenarios, methods, truths)
+        group = ScenarioGroup(scenarios, {}, {}, {})
+        for name in self.study.setups:
+            group.setups[name] = TaskGroup([tasks.setups[name].task for tasks in members], [], group.setups)
+        for method in range(len(self.study.methods)):
+            running = list(filter(None, [tasks.methods[method] for tasks in members]))
+            if running:
+                group.methods[method] = TaskGroup(samples, running, group.setups)
+        for key in members[0].true_tasks:
+            group.truths[key] = TaskGroup(samples, [tasks.true_tasks[key] for tasks in members], group.setups)
+        return group
+
+    def running(self, group: ScenarioGroup, method: int) -> list[int]:
+        """The group's scenarios that are in a method's shards."""
+        return [scenario for scenario in group.scenarios if self.tasks[scenario].methods[method]]
 
     def _require_few_jobs(self) -> None:
         shard = self.study.spec.shard
         n_scenarios = len(self.study.scenarios)
-        jobs_a_shard = len(self.study.methods) + 1
+        jobs_a_shard = len({(method.key, *method.labels.items()) for method in self.study.methods}) + 1
         jobs = _divide_up(n_scenarios, shard.scenarios) * _divide_up(self.most, shard.replicates) * jobs_a_shard
         if jobs <= MAX_JOBS:
             return
@@ -93,13 +111,20 @@ class Plan:
     @cached_property
     def task_groups(self) -> dict[str, TaskGroup]:
         """By the key in their shards' names."""
-        estimates = [tasks for group in self.groups for tasks in [*group.methods, *group.truths.values()]]
-        return {tasks.key: tasks for tasks in [*estimates, *(tasks.samples for tasks in estimates)]}
+        found = {}
+        for group in self.groups:
+            for tasks in [*group.setups.values(), *group.methods.values(), *group.truths.values()]:
+                found[tasks.key] = tasks
+                found[tasks.samples.key] = tasks.samples
+        return found
 
     @cached_property
-    def known(self) -> list[dict[str, float]]:
-        """For each scenario, the numbers that a summary may use."""
-        return [self.study.known(scenario) for scenario in self.study.scenarios]
+    def summary_settings(self) -> list[object]:
+        """All that a summary depends on, besides its formula and the replicates."""
+        study = self.study
+        known = [study.known(scenario) for scenario in study.scenarios]
+        keys = study.spec.model_dump(include={"failures", "null_value"})
+        return [known, keys, [method.fallback for method in study.methods]]
 
     @cached_property
     def fingerprint(self) -> str:
@@ -108,14 +133,14 @@ class Plan:
         spec = study.spec
         labels = [study.dimensions(list(study.statistics)), *(scenario.labels for scenario in study.scenarios)]
         methods = [
-            (method.labels, method.statistics, spec.methods[method.name].statistics, method.may_fail)
+            (method.labels, method.statistics, method.name, spec.methods[method.key].statistics, method.may_fail)
             for method in study.methods
         ]
         names = [list(spec.constants), list(spec.inputs), list(study.truths)]
         count: object = self.most
         if self.target:
             targeted = [summary for summary in study.summaries if summary.name in self.target.mcse]
-            count = self.target, targeted, self.known
+            count = self.target, targeted, self.summary_settings
         return fingerprint(self.code, [tasks.key for tasks in self.tasks], labels, methods, names, spec.level, count)
 
     # Counts of replicates
@@ -141,10 +166,12 @@ class Plan:
 
     # Shards
 
-    def method_shards(self, group: ScenarioGroup, counts: Counts) -> list[list[Shard]]:
-        """For each method. Scenarios that share their shards all run to the largest of their counts."""
-        most = counts[group.scenarios].max(axis=0)
-        return [self._cut(tasks, int(count)) for tasks, count in zip(group.methods, most, strict=True)]
+    def method_shards(self, group: ScenarioGroup, counts: Counts) -> dict[int, list[Shard]]:
+        """By method. The scenarios and the methods that share their shards all run to the largest of their counts."""
+        most: dict[str, int] = {}
+        for method, tasks in group.methods.items():
+            most[tasks.key] = max(most.get(tasks.key, 0), int(counts[group.scenarios, method].max()))
+        return {method: self._cut(tasks, most[tasks.key]) for method, tasks in group.methods.items()}
 
     def truth_shards(self, group: ScenarioGroup, counts: Counts) -> dict[str | None, list[Shard]]:
         return {key: self._cut(tasks, int(counts[group.scenarios].max())) for key, tasks in group.truths.items()}
@@ -153,12 +180,13 @@ class Plan:
         return [Shard(tasks, first, last) for first, last in self.boundaries.ranges(count)]
 
     def shards(self, counts: Counts) -> list[Shard]:
-        """Those of the estimates, each once: scenarios that differ only in their labels share theirs."""
+        """Those of the setups and the estimates, each once: scenarios that differ only in their labels share theirs."""
         return list({shard.name: shard for shard in self._all_shards(counts)}.values())
 
     def _all_shards(self, counts: Counts) -> Iterator[Shard]:
         for group in self.groups:
-            for shards in [*self.method_shards(group, counts), *self.truth_shards(group, counts).values()]:
+            yield from group.setup_shards
+            for shards in [*self.method_shards(group, counts).values(), *self.truth_shards(group, counts).values()]:
                 yield from shards
 
 

@@ -15,14 +15,16 @@ from leaveout.methods.batches import BuiltinTask
 from leaveout.methods.builtin import Builtin, ClustersBy
 from leaveout.methods.settings import configure
 from leaveout.resampling.binding import used_columns
+from leaveout.simulation.batch import BatchGenerator, BatchProcedure
 from leaveout.simulation.estimate import UserProcedure, refuse_clashes
-from leaveout.simulation.generate import BuiltinGenerator, UserGenerator
-from leaveout.simulation.tasks import GenerateTask, Generator, MethodTask, Procedure
-from leaveout.study.load import truth_place
+from leaveout.simulation.generate import BLOCK, BuiltinGenerator, UserGenerator
+from leaveout.simulation.tasks import GenerateTask, Generator, MethodTask, Procedure, Setup
+from leaveout.study.load import by_position, truth_place
 from leaveout.study.places import Place
 from leaveout.study.populations import builtin_generator
 from leaveout.study.scenarios import Scenario
-from leaveout.study.study import Method, Study
+from leaveout.study.spec import ClaimableKeys, MethodKeys
+from leaveout.study.study import Method, Study, Truth
 from leaveout.study.validation import clashes
 from leaveout.usercode.protocol import Call, UserFunction
 
@@ -32,73 +34,110 @@ class ScenarioTasks:
     """All that is to be done in one scenario. A truth is under its statistic, or under None for all."""
 
     samples: GenerateTask
-    methods: list[MethodTask]
+    setups: dict[str, Setup]
+    methods: list[MethodTask | None]
+    """None for a method that does not run here. Those that one function gives share their task."""
     true_values: dict[str | None, float]
     true_calls: dict[str | None, Call]
     """The truths that are called once."""
+    true_setups: dict[str | None, Setup]
     true_tasks: dict[str | None, MethodTask]
     """Those that are worked out from each replicate's data."""
 
     @property
     def key(self) -> list[Any]:
-        tasks = [task.key for task in [*self.methods, *self.true_tasks.values()]]
-        return [tasks, list(self.true_tasks), list(self.true_values.items()), list(self.true_calls.items())]
+        methods = [task and task.key for task in self.methods]
+        by_replicate = [(statistic, task.key) for statistic, task in self.true_tasks.items()]
+        once = [*self.true_values.items(), *self.true_calls.items(), *self.true_setups.items()]
+        return [[setup.task.key for setup in self.setups.values()], methods, by_replicate, once]
 
 
 class Resolver:
     def __init__(self, study: Study) -> None:
         self._study = study
         self._places = study.places
-        self._clashes = {name: clashes(study.spec, study.places, name) for name in study.spec.methods}
+        self._clashes = {key: clashes(study.spec, study.places, key) for key in study.spec.methods}
         self._checked_fits: set[str] = set()
+        self._setups: dict[str, Setup] = {}
+        """Of the scenario at hand."""
         for method in study.methods:
             if not isinstance(method.use, str):
                 columns, _ = method.use.returned_columns()
-                refuse_clashes(columns, self._clashes[method.name])
+                refuse_clashes(columns, self._clashes[method.key])
 
     def tasks(self, scenario: Scenario) -> ScenarioTasks:
-        samples = self._generate_task(scenario)
-        tasks = ScenarioTasks(samples, [], {}, {}, {})
+        self._setups = {}
+        for name, function in self._study.setups.items():  # each may ask for those before it
+            with self._places.blame("setup", name):
+                generator = UserGenerator(self._call(function, scenario, {}, None, ["rng"]))
+            self._setups[name] = Setup(self._generate_task(scenario, generator, name))
+        samples = self._generate_task(scenario, self._generator(scenario))
+        tasks = ScenarioTasks(samples, self._setups, [], {}, {}, {}, {})
         for statistic, truth in self._study.truths.items():
             with self._places.blame(*truth_place(statistic)):
-                if isinstance(truth, float):
-                    tasks.true_values[statistic] = truth
-                elif isinstance(truth, str):
-                    tasks.true_values[statistic] = number(truth, self._study.known(scenario))
-                elif "data" in truth.parameters:
-                    tasks.true_tasks[statistic] = self._truth_task(truth, statistic, scenario, samples)
-                else:
-                    tasks.true_calls[statistic] = self._call(truth, scenario, {}, None, ["rng", "statistic"])
-        tasks.methods.extend(self._method_task(method, scenario, samples) for method in self._study.methods)
+                self._add_truth(tasks, statistic, truth, scenario)
+        for method in self._study.methods:
+            tasks.methods.append(self._method_task(method, scenario, samples) if method.runs_in(scenario) else None)
         return tasks
 
-    def _generate_task(self, scenario: Scenario) -> GenerateTask:
+    def _generate_task(self, scenario: Scenario, generator: Generator, setup: str = "") -> GenerateTask:
         study = self._study
-        generator: Generator
-        if study.generator:
-            with self._places.blame("generate"):
-                generator = UserGenerator(self._call(study.generator, scenario, {}, None, ["rng"]))
-        else:
-            generator = builtin_generator(study, scenario)
-        factors = dict(sorted(scenario.values.items()))
+        common = study.spec.common_random_numbers
+        factors = {name: value for name, value in sorted(scenario.values.items()) if name not in common}
         file = str(study.file) if study.file else None
-        return GenerateTask(study.spec.seed, factors, generator, scenario.labels, file)
+        return GenerateTask(study.spec.seed, factors, generator, scenario.labels, file, setup)
+
+    def _generator(self, scenario: Scenario) -> Generator:
+        function = self._study.generator
+        keys = self._study.spec.generate
+        if not (function and keys):
+            return builtin_generator(self._study, scenario)
+        with self._places.blame("generate"):
+            if not keys.batch:
+                return UserGenerator(self._call(function, scenario, {}, None, ["rng"]))
+            if "size" not in function.parameters and not function.signature.takes_any:
+                raise ValueError(f"with `batch`, {function} must ask for `size`, the number of replicates to make.")
+            return BatchGenerator(self._call(function, scenario, {"size": BLOCK}, None, ["rng"]))
+
+    def _add_truth(self, tasks: ScenarioTasks, statistic: str | None, truth: Truth, scenario: Scenario) -> None:
+        known = self._study.known(scenario)
+        if isinstance(truth, UserFunction):
+            if "data" in truth.parameters:
+                tasks.true_tasks[statistic] = self._truth_task(truth, statistic, scenario, tasks.samples)
+            else:
+                tasks.true_calls[statistic] = self._call(truth, scenario, {}, None, ["rng", "statistic"])
+        elif isinstance(truth, float):
+            tasks.true_values[statistic] = truth
+        elif truth in self._setups:
+            tasks.true_setups[statistic] = self._setups[truth]
+        elif statistic is None and isinstance(self._study.settings(scenario).get(truth), list):
+            for position, value in by_position(self._study.settings(scenario)[truth]).items():
+                tasks.true_values[position] = number(str(value), known)
+        else:
+            tasks.true_values[statistic] = number(truth, known)
 
     def _method_task(self, method: Method, scenario: Scenario, samples: GenerateTask) -> MethodTask:
+        is_timed = self._study.spec.timing
         procedure: Procedure
         if isinstance(method.use, str):
             procedure = self._builtin_task(method, method.use, scenario, samples.generator)
         else:
+            call = self._method_call(method, method.use, scenario)
             statistics = method.statistics if "statistic" in method.use.parameters else []
-            procedure = UserProcedure(self._method_call(method, method.use, scenario), statistics)
+            if method.is_batch:
+                procedure = BatchProcedure(call, statistics, method.gives, is_timed, scenario=samples)
+            else:
+                procedure = UserProcedure(call, statistics, method.gives, is_timed)
         return MethodTask(
-            method.name,
+            method.key,
             procedure,
             samples,
             timeout=method.timeout,
+            is_timed=is_timed,
+            gives=method.gives or (method.name,),
             may_fail=method.may_fail,
             labels=method.labels,
-            clashes=self._clashes[method.name],
+            clashes=self._clashes[method.key],
         )
 
     # Users' functions
@@ -121,9 +160,9 @@ class Resolver:
             if option in ("rng", "level", "statistic"):
                 raise self._places.error(place, f"{option} is no name for an option.")
             if option not in others and not function.signature.takes_any:
-                cure = suggest(option, [*others, "statistics", "vary", "may_fail", "timeout"])
+                cure = suggest(option, [*others, *MethodKeys.model_fields, *ClaimableKeys.model_fields])
                 raise self._places.error(place, f"{function} takes no {option!r}. {cure}")
-        with self._places.blame("methods", method.name, about=method.name):
+        with self._places.blame("methods", method.key, about=method.key):
             if data_parameter in ("", "rng"):
                 raise ValueError(f"the first argument of {function} must be the data.")
             return self._call(function, scenario, method.options, data_parameter, ["rng", "statistic"])
@@ -137,7 +176,7 @@ class Resolver:
         given_later: list[str],
     ) -> Call:
         """`given_later` are the arguments that are filled in at each call."""
-        given = self._study.settings(scenario) | self._study.inputs | options
+        given = self._study.settings(scenario) | self._study.inputs | self._setups | options
         offered = given | {f"{name}_label": label for name, label in scenario.labels.items()}
         offered["level"] = self._study.spec.level
         for name, is_required in function.parameters.items():
@@ -152,7 +191,7 @@ class Resolver:
         return Call(function, arguments, data_parameter)
 
     def _option_place(self, method: Method, option: str) -> Place:
-        return method.varied[option].place if option in method.varied else ("methods", method.name, option)
+        return method.varied[option].place if option in method.varied else ("methods", method.key, option)
 
     # Built-in methods
 
@@ -169,7 +208,7 @@ class Resolver:
                 used.update(column_names(parse(formula)))
         used_numbers = {name: known[name] for name in sorted(used & known.keys())}
         task = BuiltinTask(builtin, statistics, used_numbers, self._study.spec.level)
-        refuse_clashes(builtin.columns, self._clashes[method.name])
+        refuse_clashes(builtin.columns, self._clashes[method.key])
         if isinstance(generator, BuiltinGenerator):
             self._check_fit(task, method, generator.sizes, scenario)
         return task
@@ -194,7 +233,7 @@ class Resolver:
                 FormulaStatistic([formula], batch)
             least = max(2, max(REDUCERS[reducer].least_n for reducer in reducer_names(formula)) + builtin.spare_rows)
             used_sizes = sizes if builtin.compares_groups else [sizes[index] for index in used]
-            with self._places.blame("methods", method.name, about=method.name):
+            with self._places.blame("methods", method.key, about=method.key):
                 if min(used_sizes) < least:
                     needs = f"{name} needs at least {counted(least, 'row')}, and {scenario} has {min(used_sizes)}"
                     raise ValueError(f"{needs}. Raise the size, or exclude that scenario.")

@@ -1,6 +1,6 @@
 """The keys of a study. The descriptions go into the JSON Schema, for editors to show."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field
 
@@ -50,7 +50,28 @@ class Resources(Keys):
     """Time, in minutes."""
 
 
+class GeneratorKeys(Keys):
+    use: str
+    """file.py:function."""
+    batch: bool = False
+    """It asks for `size`, and makes that many replicates along the first axis of each array."""
+
+
+class ClaimableKeys(Keys):
+    """Keys of a method that its function may claim: where it has a parameter of that name, the key is its option."""
+
+    gives: Annotated[Names, Field(min_length=1)] = []
+    """One call gives these methods, as the outer keys of its result."""
+    only: str | None = None
+    """A formula of the factors: the scenarios in which it runs."""
+    fallback: str | None = None
+    """Where it fails, it takes this method's results."""
+    batch: bool = False
+    """It takes many replicates at once, along the first axis of each array, and returns arrays."""
+
+
 def _offer_options(schema: dict[str, Any]) -> None:
+    schema["properties"] |= ClaimableKeys.model_json_schema()["properties"]
     for use in BUILTINS:
         for name in option_names(use):
             schema["properties"].setdefault(name, {"description": "An option of the built-in methods."})
@@ -92,10 +113,14 @@ class StudyKeys(Keys):
     """Named values for functions and formulas."""
     inputs: dict[str, str] = {}
     """Files that functions read, by name."""
-    generate: str | None = None
+    setup: dict[str, str] = {}
+    """By name, file.py:function. Each is made once for each scenario, and any function may ask for it."""
+    generate: Annotated[
+        GeneratorKeys | None, BeforeValidator(_with_use, json_schema_input_type=str | GeneratorKeys | None)
+    ] = None
     """file.py:function. Without it, the data are n draws from population."""
-    truth: Number | str | dict[str, Number | str] | None = None
-    """A number, a formula of the factors, file.py:function, or those by statistic."""
+    truth: Number | str | list[Number | str] | dict[str, Number | str] | None = None
+    """A number, a formula of the factors, file.py:function, or those by statistic or in a list."""
     level: Annotated[float, Field(gt=0, lt=1)] = 0.95
     """The confidence level of every interval and test."""
     statistics: Names | dict[str, str] = []
@@ -105,8 +130,16 @@ class StudyKeys(Keys):
         Field(min_length=1),
     ]
     """By name: a built-in method, file.py:function, or {use: ..., options}."""
+    timing: bool = False
+    """Give each method the column `seconds`, which differs from run to run."""
     summaries: list[str | dict[str, str]] | dict[str, str] = []
     """Names from the catalogue, and name: formula."""
+    failures: Literal["own", "common"] = "own"
+    """With common, summaries use only the replicates on which every method of the scenario succeeded."""
+    common_random_numbers: Names = []
+    """Factors whose levels share their random numbers."""
+    effects: Names = []
+    """Summaries whose variation is to be shared out among the factors."""
     tables: dict[str, Table] = {}
     figures: dict[str, Figure] = {}
     published: str | None = None

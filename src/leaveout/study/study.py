@@ -27,6 +27,8 @@ class Method:
     """A method of the study, with one value of each option that it varies."""
 
     name: str
+    key: str
+    """Under `methods`. It differs from the name where one function `gives` several methods."""
     use: str | UserFunction
     """The name of a built-in, or a function."""
     fixed: dict[str, Any]
@@ -34,6 +36,19 @@ class Method:
     statistics: list[str]
     may_fail: bool
     timeout: float | None
+    gives: tuple[str, ...] = ()
+    is_batch: bool = False
+    fallback: str | None = None
+    only: frozenset[tuple[str, ...]] | None = None
+    """The labels of the scenarios in which it runs, unless that is all."""
+
+    @property
+    def given(self) -> str:
+        """Its name among the methods that its function gives; or nothing."""
+        return self.name if self.gives else ""
+
+    def runs_in(self, scenario: Scenario) -> bool:
+        return self.only is None or tuple(scenario.labels.values()) in self.only
 
     @property
     def options(self) -> dict[str, Any]:
@@ -65,6 +80,7 @@ class Study:
     places: Places
     scenarios: list[Scenario]
     inputs: dict[str, Input]
+    setups: dict[str, UserFunction]
     generator: UserFunction | None
     statistics: dict[str, str]
     """Formulas by name."""
@@ -91,8 +107,12 @@ class Study:
 
     @property
     def functions(self) -> list[UserFunction]:
-        parts = [self.generator, *(method.use for method in self.methods), *self.truths.values()]
+        parts = [*self.setups.values(), self.generator, *(method.use for method in self.methods), *self.truths.values()]
         return [part for part in parts if isinstance(part, UserFunction)]
+
+    @property
+    def method_names(self) -> list[str]:
+        return list(dict.fromkeys(method.name for method in self.methods))
 
     @cached_property
     def factors(self) -> dict[str, list[str]]:
@@ -119,7 +139,7 @@ class Study:
         statistics = [name for name in dict.fromkeys([*self.statistics, *given]) if name and name in given]
         if statistics:
             dimensions["statistic"] = statistics
-        dimensions["method"] = list(dict.fromkeys(method.name for method in self.methods))
+        dimensions["method"] = self.method_names
         return dimensions
 
     def settings(self, scenario: Scenario) -> dict[str, Any]:

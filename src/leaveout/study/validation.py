@@ -9,7 +9,7 @@ from pydantic_core import ErrorDetails
 from leaveout.files.errors import InputError
 from leaveout.messages import listed, suggest
 from leaveout.study.places import Place, Places, dotted
-from leaveout.study.spec import MethodKeys, Resources, ShardKeys, StudyKeys, Target
+from leaveout.study.spec import ClaimableKeys, GeneratorKeys, MethodKeys, Resources, ShardKeys, StudyKeys, Target
 from leaveout.summaries.mcse import RESULT_COLUMNS
 from leaveout.views.keys import Figure, Table
 
@@ -20,6 +20,7 @@ _MODELS: dict[str, type[BaseModel]] = {
     "resources": Resources,
     "replicates": Target,
     "methods": MethodKeys,
+    "generate": GeneratorKeys,
 }
 _TYPES_IN_WORDS = {
     "string_type": "text",
@@ -67,9 +68,9 @@ def view_with_text(view: Any, spelled: Any) -> Any:
 # Keys and types
 
 
-def explain(failure: ValidationError, values: Mapping[str, Any], places: Places) -> InputError:
-    """One of pydantic's errors, in a study's terms."""
-    located = [(_locate(values, error), error) for error in failure.errors()]
+def explain(failure: ValidationError, values: Mapping[str, Any], places: Places, under: Place = ()) -> InputError:
+    """One of pydantic's errors, in a study's terms. `under` is the place of the values."""
+    located = [((*under, *_locate(values, error)), error) for error in failure.errors()]
     place, error = max(located, key=lambda pair: _relevance(*pair))
     name = dotted(place)
     if error["type"] == "extra_forbidden":
@@ -114,6 +115,7 @@ def _declared(spec: StudyKeys) -> list[Declared]:
     declared += [Declared(name, "factor", ("cases", 0, name)) for case in spec.cases[:1] for name in case]
     declared += [Declared(name, "constant", ("constants", name)) for name in spec.constants]
     declared += [Declared(name, "input", ("inputs", name)) for name in spec.inputs]
+    declared += [Declared(name, "setup", ("setup", name)) for name in spec.setup]
     varied = {name: ("methods", key, "vary", name) for key, method in spec.methods.items() for name in method.vary}
     return declared + [Declared(name, "varied option", place) for name, place in varied.items()]
 
@@ -123,7 +125,12 @@ def _check_names(spec: StudyKeys, places: Places) -> None:
     taken = dict.fromkeys([*_LEAVEOUTS_COLUMNS, *_READ_BY_SUMMARIES], "a column of the results")
     taken |= dict.fromkeys(_GIVEN_TO_FUNCTIONS, "an argument that functions get")
     taken |= {f"{name}_label": f"the label of {name}" for name, kind, _ in declared if kind == "factor"}
+    if spec.timing:
+        taken["seconds"] = "the column that `timing` adds"
+    if spec.generate and spec.generate.batch:
+        taken["size"] = "an argument that a generator with `batch` gets"
     options = {name: key for key, method in spec.methods.items() for name in method.model_extra or {}}
+    options = {name: key for name, key in options.items() if name not in ClaimableKeys.model_fields}
     for name, kind, place in declared:
         if not name.strip():
             raise places.error(place, f"a {kind} needs a name.")

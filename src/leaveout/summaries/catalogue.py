@@ -52,7 +52,7 @@ class Summary:
     def defined(cls, name: str, formula: str) -> Summary:
         """A summary by its formula, or one of the catalogue under another name."""
         summary = cls(name, CATALOGUE.get(formula.strip(), formula))
-        tree = parse(summary.formula)
+        tree = parse(summary.formula, allow_text=True)
         if not reducer_names(tree):
             catalogued = [word for word in column_names(tree) if word in CATALOGUE]
             cures = [f"Write {CATALOGUE[word]} in place of {word}." for word in catalogued]
@@ -74,7 +74,7 @@ class Summary:
     def tree(self, available: Collection[str]) -> Node:
         """The formula for a method with these columns."""
         by_interval = self.formula == CATALOGUE["rejection"] and "pvalue" not in available
-        return parse(_WITHOUT_PVALUE if by_interval else self.formula)
+        return parse(_WITHOUT_PVALUE if by_interval else self.formula, allow_text=True)
 
     def reads(self, available: Collection[str]) -> list[str]:
         """The available columns that the summary may need, including those that imply an interval's ends."""

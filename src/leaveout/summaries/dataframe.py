@@ -17,6 +17,7 @@ from leaveout.resampling.checks import tail, warn
 from leaveout.resampling.data import as_floats, from_records, named_columns
 from leaveout.summaries.catalogue import OUTPUT_COLUMNS, Summary
 from leaveout.summaries.column_checks import impossible, overlooked
+from leaveout.summaries.comparisons import compared_with_text, lacks_value
 from leaveout.summaries.mcse import RESULT_COLUMNS, summarise_replicates
 
 if TYPE_CHECKING:
@@ -150,7 +151,8 @@ class ReplicateFrame:
         self.sources.pop("level", None)  # a factor of that name must not pass for the confidence level
 
         self.methods = [str(name) for name in self.frame[method].unique()] if method in self.frame else []
-        self._floats: dict[str, Array] = {}
+        self._text_columns: set[str] = set()
+        self._columns: dict[str, Array] = {}
         self._partners: dict[str, Indices] = {}
         self._kinds_that_give: dict[str, set[int]] = {}
 
@@ -204,6 +206,8 @@ class ReplicateFrame:
 
     def require(self, summary: Summary) -> None:
         """Refuse a summary that needs a column which the frame lacks."""
+        self._text_columns |= {name.rpartition(".")[2] for name in compared_with_text(summary.tree([]))}
+        self._text_columns |= compared_with_text(summary.tree([]))
         for name in summary.lacks([*self._names(summary), *self.constants]):
             method, dot, _ = name.rpartition(".")
             if dot:
@@ -224,7 +228,7 @@ class ReplicateFrame:
             return given
         if self.method not in self.by:  # nothing shows that the group is a method of its own, so it has failed
             return columns
-        is_empty = all(np.isnan(column).all() for name, column in columns.items() if name != "truth")
+        is_empty = all(lacks_value(column).all() for name, column in columns.items() if name != "truth")
         if is_empty and not self._gives_any_output(rows):  # the method has failed on every replicate
             return columns
         return None
@@ -235,7 +239,7 @@ class ReplicateFrame:
     def _is_given(self, name: str, rows: Indices) -> bool:
         """Whether these rows' method ever gives the column for their statistic. If not, that is no failure."""
         if name not in self._kinds_that_give:
-            has_value = ~np.isnan(self._column(name, _ALL_ROWS))
+            has_value = ~lacks_value(self._column(name, _ALL_ROWS))
             self._kinds_that_give[name] = set(np.unique(self._kinds[has_value]))
         return self._kinds[rows[0]] in self._kinds_that_give[name]
 
@@ -250,10 +254,17 @@ class ReplicateFrame:
         if name not in self.sources:
             other, _, name = name.rpartition(".")
             partners = self._partner_rows(other)[rows]
-            return np.where(partners < 0, np.nan, self._column(name, partners))
-        if name not in self._floats:
-            self._floats[name] = as_floats(self.frame[self.sources[name]], f"frame[{self.sources[name]!r}]")
-        return self._floats[name][rows]
+            column = self._column(name, partners)
+            return np.where(partners < 0, np.array(None if column.dtype == object else np.nan), column)
+        if name not in self._columns:
+            self._columns[name] = self._read(name)
+        return self._columns[name][rows]
+
+    def _read(self, name: str) -> Array:
+        series = self.frame[self.sources[name]]
+        if name in self._text_columns and series.dtype.kind == "O":
+            return np.where(series.isna(), np.array(None), series.astype(str).to_numpy(dtype=object))
+        return as_floats(series, f"frame[{self.sources[name]!r}]")
 
     def _partner_rows(self, other: str) -> Indices:
         """For each row, the other method's row on the same replicate of the same group, or −1."""

@@ -27,6 +27,7 @@ from leaveout.resampling.distributions import normal_quantile, t_quantile
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.schemes import Scheme
 from leaveout.summaries.catalogue import Summary
+from leaveout.summaries.comparisons import compare_text
 
 RESULT_COLUMNS = ("summary", "value", "mcse", "n_used", "n_failed")
 RESAMPLES = 200
@@ -100,6 +101,10 @@ def _statistic(
 ) -> FormulaStatistic | None:
     """The summary as a statistic of the replicates on which its columns are finite, if there are any."""
     formula = _with_constants(summary.tree(columns), columns, constants, level)
+    try:
+        formula, columns = compare_text(formula, columns)
+    except FormulaError as error:
+        raise FormulaError(f"summary {summary.name!r}: {error}") from None
     used = {}
     is_good = np.ones(count, dtype=bool)
     for name in column_names(formula):

@@ -12,7 +12,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -85,6 +85,13 @@ class Input:
     content: str
 
 
+class Deferred(ABC):
+    """An argument whose value is fetched only when a function is about to be called."""
+
+    @abstractmethod
+    def fetch(self) -> Any: ...
+
+
 @dataclass(frozen=True)
 class Call:
     """A user's function, with all the arguments that are the same for every replicate."""
@@ -98,7 +105,10 @@ class Call:
         return [value for value in self.arguments.values() if isinstance(value, Input)]
 
     def caller(self, streams: Streams, warning_counts: WarningCounts) -> Caller:
-        return self.function.caller(self, streams, warning_counts)
+        arguments = {
+            name: value.fetch() if isinstance(value, Deferred) else value for name, value in self.arguments.items()
+        }
+        return self.function.caller(replace(self, arguments=arguments), streams, warning_counts)
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:

@@ -4,43 +4,84 @@ import ast
 import math
 import numbers
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-Returned = dict[str, dict[str, float]]
+from leaveout.messages import listed
+
+Returned = dict[str, dict[str, float | str]]
 """What a method or a truth gave for one replicate: columns by statistic. The key is "" for no statistic."""
 
 _PLAIN_NUMBERS = {float, int, bool, np.float64}
 _USUAL_COLUMNS = {"estimate", "se", "low", "high", "pvalue"}
+_NUMERIC_COLUMNS = _USUAL_COLUMNS | {"df"}
 
 
 def as_returned(value: Any) -> Returned:
-    """Columns by statistic, from a number, a mapping of numbers, or a mapping of such mappings."""
+    """Columns by statistic, from a number, a mapping of columns, or a mapping of such mappings.
+
+    >>> as_returned({"estimate": np.array([0.5, 2]), "df": 9})
+    {'1': {'estimate': 0.5, 'df': 9.0}, '2': {'estimate': 2.0, 'df': 9.0}}
+    """
     if type(value) is dict and {*map(type, value)} == {str} and {*map(type, value.values())} <= _PLAIN_NUMBERS:
         return {"": dict(zip(value, map(float, value.values()), strict=True))}  # the usual case, quickly
+    nested = by_statistic(value)
+    if list(nested) == [""] and any(map(_is_vector, nested[""].values())):
+        nested = _by_position(nested[""])
+    returned = {
+        statistic: {name: _as_cell(name, cell) for name, cell in columns.items()}
+        for statistic, columns in nested.items()
+    }
+    # A bare NaN says nothing, not even that the function gives no statistics.
+    if "" in returned and _as_mapping(value) is None and math.isnan(float(returned[""]["estimate"])):
+        return {"": {}}
+    return returned
+
+
+def by_statistic(value: Any) -> dict[str, dict[str, Any]]:
+    """The statistics and columns of a result, with its values as they are."""
     if value is None:
         raise TypeError("the function returned None. Return a number, or a mapping such as {'estimate': 1.5}.")
     mapping = _as_mapping(value)
     if mapping is None:
-        estimate = _as_number("estimate", value)
-        # A bare NaN says nothing, not even that the function gives no statistics.
-        return {"": {} if math.isnan(estimate) else {"estimate": estimate}}
-    by_statistic = {str(key): _as_mapping(item) for key, item in mapping.items()}
-    if not by_statistic:
+        return {"": {"estimate": value}}
+    nested = {str(key): _as_mapping(item) for key, item in mapping.items()}
+    if not nested:
         raise TypeError("the function returned an empty mapping. Return at least one number, or raise.")
-    if all(columns is None for columns in by_statistic.values()):
-        return {"": _as_columns(mapping)}
-    if any(columns is None or not statistic for statistic, columns in by_statistic.items()):
+    if all(columns is None for columns in nested.values()):
+        nested = {"": mapping}
+    elif any(columns is None or not statistic for statistic, columns in nested.items()):
         raise TypeError("the function returned numbers beside mappings. Put every number under a statistic's name.")
-    return {statistic: _as_columns(columns or {}) for statistic, columns in by_statistic.items()}
+    return {key: {str(name): cell for name, cell in (columns or {}).items()} for key, columns in nested.items()}
 
 
-def _as_columns(mapping: Mapping[Any, Any]) -> dict[str, float]:
-    return {str(name): _as_number(name, value) for name, value in mapping.items()}
+def by_method(value: Any, methods: Sequence[str]) -> Mapping[Any, Any]:
+    """The result of a function that gives several methods, under their names."""
+    mapping = _as_mapping(value)
+    if mapping is None or not any(method in mapping for method in methods):
+        raise TypeError(f"the function returned {value!r:.60}. With `gives`, return a mapping of {listed(methods)}.")
+    return mapping
+
+
+def _is_vector(value: Any) -> bool:
+    """An array of one number is that number."""
+    return isinstance(value, np.ndarray) and value.ndim == 1 and len(value) > 1
+
+
+def _by_position(columns: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Arrays give the statistics 1, 2, …. A single value beside them holds for all."""
+    lengths = {len(cell) for cell in columns.values() if _is_vector(cell)}
+    if len(lengths) > 1:
+        raise TypeError(f"the function returned arrays of lengths {listed(sorted(lengths))}. Give them one length.")
+    return {
+        str(position + 1): {name: cell[position] if _is_vector(cell) else cell for name, cell in columns.items()}
+        for position in range(lengths.pop())
+    }
 
 
 def _as_mapping(value: Any) -> Mapping[Any, Any] | None:
@@ -60,14 +101,26 @@ def _as_mapping(value: Any) -> Mapping[Any, Any] | None:
     return None
 
 
-def _as_number(name: Any, value: Any) -> float:
+def _as_cell(name: str, value: Any) -> float | str:
     if isinstance(value, float | numbers.Real | np.bool_):
         return float(value)
+    if isinstance(value, str) and name not in _NUMERIC_COLUMNS:
+        return str(value)
     if isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "biuf":
         return np.nan if np.ma.is_masked(value) else float(value.item())
     if value is None or value is getattr(sys.modules.get("pandas"), "NA", None):
         return np.nan
     raise TypeError(f"the function returned {value!r:.60} for {name!r}, which must be one number.")
+
+
+def as_column(name: str, values: Any) -> NDArray[Any]:
+    """The values of many replicates: floats, or objects where there is text among them."""
+    array = np.asanyarray(values)
+    if array.dtype.kind in "biuf":
+        return np.ma.filled(array.astype(np.float64), np.nan)
+    cells = [_as_cell(name, value) for value in array.flat]
+    has_text = any(isinstance(cell, str) for cell in cells)
+    return np.array(cells, dtype=object if has_text else np.float64).reshape(array.shape)
 
 
 # Before it has run

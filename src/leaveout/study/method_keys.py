@@ -1,0 +1,120 @@
+"""From the keys under `methods` to the study's methods: one for each that a function gives, and each varied option."""
+
+from itertools import compress, product
+from typing import Any
+
+from pydantic import ValidationError
+
+from leaveout.messages import suggest
+from leaveout.methods.builtin import BUILTINS
+from leaveout.study.functions import FunctionFinder
+from leaveout.study.places import Places
+from leaveout.study.scenarios import Condition, Level, Scenario, read_levels
+from leaveout.study.spec import ClaimableKeys, StudyKeys
+from leaveout.study.study import Method
+from leaveout.study.validation import explain
+from leaveout.usercode.protocol import UserFunction
+
+
+class MethodReader:
+    def __init__(
+        self, spec: StudyKeys, spelled: Any, scenarios: list[Scenario], finder: FunctionFinder, places: Places
+    ) -> None:
+        self._spec = spec
+        self._spelled = spelled
+        self._scenarios = scenarios
+        self._finder = finder
+        self._places = places
+
+    def read(self, statistics: list[str]) -> list[Method]:
+        methods = [method for key in self._spec.methods for method in self._read(key, statistics)]
+        keys: dict[str, str] = {}
+        for method in methods:
+            if keys.setdefault(method.name, method.key) != method.key:
+                message = f"{keys[method.name]} and {method.key} both give a method {method.name!r}. Rename one."
+                raise self._places.error(("methods", method.key), message)
+        return methods
+
+    def _read(self, key: str, statistics: list[str]) -> list[Method]:
+        keys = self._spec.methods[key]
+        use = self._use(key)
+        options, ours = self._options(key, use)
+        chosen = self._statistics(key, use, statistics)
+        levels = []
+        for option, values in keys.vary.items():
+            spelled = self._spelled["methods"][key]["vary"][option]
+            levels.append(read_levels(values, spelled, ("methods", key, "vary", option), self._places))
+        combinations = [dict(zip(keys.vary, varied, strict=True)) for varied in product(*levels)]
+        return [
+            Method(
+                name=name,
+                key=key,
+                use=use,
+                fixed=options,
+                varied=varied,
+                statistics=chosen,
+                may_fail=keys.may_fail,
+                timeout=keys.timeout,
+                gives=tuple(ours.gives),
+                is_batch=ours.batch,
+                fallback=ours.fallback,
+                only=self._only(key, ours.only, varied),
+            )
+            for name in ours.gives or [key]
+            for varied in combinations
+        ]
+
+    def _use(self, key: str) -> str | UserFunction:
+        keys = self._spec.methods[key]
+        if keys.use in BUILTINS:
+            return keys.use
+        with self._places.blame("methods", key, "use", about=key):
+            if not (self._finder.is_reference(keys.use) or ":" in keys.use):
+                cure = f"{suggest(keys.use, BUILTINS)} Or write file.py:function."
+                raise ValueError(f"there is no method {keys.use!r}. {cure}")
+            return self._finder.find(keys.use, [keys.model_extra, keys.vary])
+
+    def _options(self, key: str, use: str | UserFunction) -> tuple[dict[str, Any], ClaimableKeys]:
+        """The method's options, and the keys that its function leaves to leaveout."""
+        options = dict(self._spec.methods[key].model_extra or {})
+        unclaimed = {}
+        for name in options.keys() & ClaimableKeys.model_fields:
+            if isinstance(use, str) or not (name in use.parameters or use.signature.takes_any):
+                unclaimed[name] = options.pop(name)
+            elif name in {*self._spec.constants, *self._spec.inputs, *self._scenarios[0].levels}:
+                message = f"the option {name!r} has the name of a factor, constant or input. Rename one."
+                raise self._places.error(("methods", key, name), message)
+        try:
+            ours = ClaimableKeys.model_validate(unclaimed)
+        except ValidationError as error:
+            raise explain(error, unclaimed, self._places, ("methods", key)) from None
+        with self._places.blame("methods", key, about=key):
+            if isinstance(use, str) and (ours.gives or ours.batch):
+                raise ValueError("`gives` and `batch` are for a function of your own. Take that key away.")
+            if ours.batch and self._spec.methods[key].timeout:
+                raise ValueError("`timeout` is for one replicate, and `batch` runs many at once. Keep one.")
+            if len(set(ours.gives)) < len(ours.gives) or not all(name.strip() for name in ours.gives):
+                raise ValueError("each method under `gives` needs a name of its own.")
+        return options, ours
+
+    def _statistics(self, key: str, use: str | UserFunction, statistics: list[str]) -> list[str]:
+        wanted = self._spec.methods[key].statistics or []
+        is_per_statistic = isinstance(use, str) or "statistic" in use.parameters
+        for name in wanted:
+            if name not in statistics and (statistics or is_per_statistic):
+                message = f"there is no statistic {name!r}. {suggest(name, statistics)}"
+                raise self._places.error(("methods", key, "statistics"), message)
+        if is_per_statistic and not statistics:
+            message = f"{key} needs statistics. Add, say, `statistics: [mean]` to the study."
+            raise self._places.error(("methods", key), message)
+        return list(dict.fromkeys(wanted or statistics))
+
+    def _only(self, key: str, formula: str | None, varied: dict[str, Level]) -> frozenset[tuple[str, ...]] | None:
+        if formula is None:
+            return None
+        axes = [[scenario.levels for scenario in self._scenarios], [varied]]
+        with self._places.blame("methods", key, "only"):
+            holds = Condition(axes, self._spec.constants).holds(formula)
+            if not holds.any():
+                raise ValueError("this holds in no scenario. It should be true for those in which the method runs.")
+        return frozenset(tuple(scenario.labels.values()) for scenario in compress(self._scenarios, holds))
