@@ -39,13 +39,16 @@ local(envir = new.env(parent = baseenv()), {
     tryInvokeRestart("muffleWarning")
   }
 
-  note_calls <- function(condition) notes$calls <<- users_calls(sys.calls())
+  note_calls <- function(condition) notes$calls <<- users_calls(sys.calls(), conditionCall(condition))
 
-  users_calls <- function(calls) {
-    lines <- vapply(calls, function(call) substr(deparse(call, 200, nlines = 1)[1], 1, 200), "")
+  # `last` is the call that failed. One such as log("a") has no frame of its own.
+  users_calls <- function(calls, last) {
+    first_line <- function(call) substr(deparse(call, 200, nlines = 1)[1], 1, 200)
+    lines <- vapply(calls, first_line, "")
     start <- match("eval(users_code, place)", lines, nomatch = length(lines)) + 1 # eval has two frames
     lines <- lines[seq_along(lines) > start & seq_along(lines) < length(lines)]
     lines <- lines[!startsWith(lines, ".handleSimpleError(")]
+    if (!is.null(last)) lines <- c(lines, setdiff(first_line(last), lines))
     if (length(lines) <= MOST_CALLS) return(lines)
     c(utils::head(lines, MOST_CALLS / 2), "...", utils::tail(lines, MOST_CALLS / 2))
   }
@@ -218,8 +221,7 @@ local(envir = new.env(parent = baseenv()), {
       answer(names[names %in% exported | vapply(names, exists, TRUE, places[[1]], mode = "function")])
     },
     call = function(name, fixed, stored, left_out, requests) {
-      given <- c(names(fixed), names(stored), names(requests[[1]]$arguments))
-      # An empty argument keeps R from taking `n` for an abbreviation of `n_resamples`.
+      given <- c(names(requests[[1]]$arguments), names(fixed), names(stored))
       arguments <- lapply(given, as.name)
       arguments <- c(arguments, rep(list(quote(expr = )), length(left_out)))
       users_code <- as.call(c(as.name(name), structure(arguments, names = c(given, left_out))))

@@ -21,7 +21,18 @@ from leaveout.rcode.session import Answer, Session, SessionEnded, end_sessions, 
 from leaveout.rcode.wire import RObject, named_list, raw, texts
 from leaveout.usercode.modules import ON_FORGETTING
 from leaveout.usercode.opened_files import UnwatchedFiles, named_files
-from leaveout.usercode.protocol import Call, Caller, Failure, Input, Request, UserFunction, WarningCounts, one_line
+from leaveout.usercode.protocol import (
+    Call,
+    Caller,
+    Crash,
+    Deferred,
+    Failure,
+    Input,
+    Request,
+    UserFunction,
+    WarningCounts,
+    one_line,
+)
 from leaveout.usercode.seeds import Streams
 
 _STATE_BYTES = 624 * 4
@@ -60,6 +71,18 @@ class RFunction(UserFunction):
         version = self.inspection.versions["base"]
         packages = {f"{name} (R)": other for name, other in self.inspection.versions.items() if other != version}
         return {"R": version, **packages}
+
+    @property
+    def debugging_flag(self) -> str:
+        return "--save data.rds"
+
+    def require_givable(self, arguments: dict[str, Any]) -> None:
+        for name, value in arguments.items():
+            try:
+                if not isinstance(value, Input | Deferred):
+                    for_r(value)
+            except TypeError as error:
+                raise ValueError(f"{self} cannot be given {name!r}: {error}") from None
 
     def warm_up(self) -> None:
         template_with(self.inspection.shared_packages)
@@ -137,9 +160,10 @@ class RCaller(Caller):
                 stored[name] = raw(value.serialized)
             else:
                 plain[name] = to_r(value.path if isinstance(value, Input) else value)
-        signature = self._function.signature
+        parameters = self._function.parameters
         given = {*plain, *stored, "statistic", self._call.data_parameter}
-        left_out = [name for name in signature.parameters if name not in given and signature.takes_any]
+        # R would take the argument `n` for an abbreviation of the parameter `n_resamples`.
+        left_out = [name for name in sorted(parameters.keys() - given) if name.startswith((*plain, *stored))]
         return [texts([self._function.name]), named_list(plain), named_list(stored), texts(left_out)]
 
     def _chunks(self, requests: Iterable[Request]) -> Iterator[list[tuple[int, RObject | Failure]]]:
@@ -183,8 +207,9 @@ class RCaller(Caller):
             try:
                 answers.append(session.receive())
             except SessionEnded as end:
-                last_words = f" Its last output was:\n\n{end}" if str(end) else ""
-                raise UserFunctionError(f"R ended in {self._function} on replicate {replicate}.{last_words}") from None
+                last_words = f"\n\nIts last output was:\n{end}" if str(end) else ""
+                cause = "as happens when compiled code crashes, memory runs out, or the code calls quit()"
+                raise Crash(f"R ended in {self._function}, {cause}.{last_words}", replicate) from None
         largest = max(len(answer.value) for answer in answers)
         self._chunk_size = max(1, min(_MOST_REQUESTS, _MOST_BYTES // largest))
         return answers
@@ -198,15 +223,15 @@ class RCaller(Caller):
         for message in self._unwatched.new_warnings(name):
             self._warning_counts.record(f"UserWarning: {message}", name)
         if "error" in answer.notes:
-            return _failure(answer)
+            return _failure(answer, name)
         return None if wire.is_null(answer.value) else RValue(answer.value)
 
 
-def _failure(answer: Answer) -> Failure:
+def _failure(answer: Answer, function: str) -> Failure:
     """Running out of memory is the machine's fault, and stops the job instead."""
     (text,) = answer.note("error")
     if text.startswith(("cannot allocate", "vector memory", "memory exhausted")):
         raise MemoryError(text)
-    calls = [f"  {call}" for call in answer.note("calls")]
-    heading = ["R's calls, the most recent last:"] if calls else []
-    return Failure(f"Error: {one_line(text)}", calls="\n".join([*heading, *calls, f"Error: {text.strip()}"]))
+    lines = [f"{function} stopped: {text.strip()}", "R's calls, the most recent last:"]
+    lines += [f"  {call}" for call in answer.note("calls")]
+    return Failure(f"Error: {one_line(text)}", calls="\n".join(lines))

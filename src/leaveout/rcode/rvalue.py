@@ -41,11 +41,9 @@ def for_r(value: Any) -> bytes:
 
 
 def _is_same(first: RObject, second: RObject) -> bool:
-    if (first.kind, len(first.items), first.attributes.keys()) != (
-        second.kind,
-        len(second.items),
-        second.attributes.keys(),
-    ):
+    if first.kind != second.kind or len(first.items) != len(second.items):
+        return False
+    if first.attributes.keys() != second.attributes.keys():
         return False
     if not all(_is_same(attribute, second.attributes[name]) for name, attribute in first.attributes.items()):
         return False
@@ -62,17 +60,28 @@ def _result(value: RObject) -> Any:
     if value.kind == wire.LIST:
         return _frame_result(value) if "data.frame" in value.attribute("class") else _list_result(value)
     items = _items(value)
-    names = _names(value)
-    shape = [size for size in value.attribute("dim") if size != 1]
-    if len(shape) == 2 and all(labels.items for labels in value.attribute("dimnames") or [RObject(wire.NULL)]):
-        statistics, columns = (labels.items for labels in value.attribute("dimnames"))
-        rows = items.reshape(shape, order="F").tolist()
-        return _renamed(statistics, [_renamed(columns, row) for row in rows])
-    if len(shape) > 1:
+    shape = value.attribute("dim")
+    if len(shape) == 2 and shape[1] > 1:
+        return _matrix_result(items.reshape(shape, order="F"), value)
+    if len(shape) > 2:
         return items.reshape(shape, order="F")
-    if names:
-        return _renamed(names, items.tolist())
-    return items.item() if len(items) == 1 else items
+    if _names(value):
+        return _renamed(_names(value), items.tolist())
+    return _single_if_one(items)
+
+
+def _matrix_result(matrix: Any, value: RObject) -> Any:
+    """Without names for its rows, it is a batch, or has the statistics 1, 2, …."""
+    rows, columns = [axis.items for axis in value.attribute("dimnames")] or [(), ()]
+    if not columns:
+        return matrix
+    if not rows:
+        return _renamed(columns, [_single_if_one(column) for column in matrix.T])
+    return _renamed(rows, [_renamed(columns, row) for row in matrix.tolist()])
+
+
+def _single_if_one(column: Any) -> Any:
+    return column.item() if len(column) == 1 else column
 
 
 def _items(vector: RObject) -> Any:
@@ -83,11 +92,10 @@ def _items(vector: RObject) -> Any:
 
 
 def _names(vector: RObject) -> list[str]:
-    """Also of a matrix with one row or one column."""
+    """Also of a matrix with one column."""
     if "dimnames" not in vector.attributes:
         return vector.attribute("names")
-    labels = [axis.items for axis in vector.attribute("dimnames") if len(axis.items) == len(vector.items)]
-    return labels[-1] if labels else []
+    return list(vector.attribute("dimnames")[0].items)
 
 
 def _renamed(names: list[str], items: list[Any]) -> dict[str, Any]:
@@ -99,6 +107,9 @@ def _renamed(names: list[str], items: list[Any]) -> dict[str, Any]:
 
 def _list_result(value: RObject) -> dict[str, Any]:
     names = value.attribute("names")
+    if "class" in value.attributes:
+        kind = value.attribute("class")[0]
+        raise TypeError(f"the function returned an object of class {kind}. Return list(estimate = ...) from it.")
     if value.items and not names:
         raise TypeError("the function returned a list without names. Name its items, as in list(estimate = 1.5).")
     if _USUAL_COLUMNS.isdisjoint(names):
@@ -125,6 +136,8 @@ def _by_statistic(statistics: list[str], columns: dict[str, Any]) -> dict[str, A
     for name, column in columns.items():
         if isinstance(column, np.ndarray) and column.shape == (len(statistics),):
             column = dict(zip(statistics, column.tolist(), strict=True))
+        elif isinstance(column, np.ndarray) and column.shape[1:] == (len(statistics),):
+            column = dict(zip(statistics, map(_single_if_one, column.T), strict=True))
         elif not isinstance(column, dict | np.ndarray):
             column = dict.fromkeys(statistics, column)
         if not isinstance(column, dict) or column.keys() != rows.keys():
@@ -138,7 +151,7 @@ def _frame_result(frame: RObject) -> dict[str, Any]:
     columns = _renamed(unique_names(frame), [_items(column) for column in frame.items])
     statistics = columns.pop("term").tolist() if "term" in columns else row_names(frame)
     if statistics is None:
-        return {name: column.item() if len(column) == 1 else column for name, column in columns.items()}
+        return {name: _single_if_one(column) for name, column in columns.items()}
     if not all(statistics) or len(set(statistics)) < len(statistics):
         raise TypeError(f"each row of the result needs a `term` of its own, and they are {statistics!r:.100}.")
     return _by_statistic(list(map(str, statistics)), columns)

@@ -13,7 +13,7 @@ from leaveout.messages import described
 from leaveout.simulation.estimates import ByStatistic, Estimates, given_of, joined, stored_key
 from leaveout.simulation.samples import Pickles, Samples
 from leaveout.simulation.tasks import PROBE, Estimate, MethodTask, Procedure
-from leaveout.usercode.protocol import Call, Caller, Failure, Request, WarningCounts
+from leaveout.usercode.protocol import Call, Caller, Crash, Failure, Request, WarningCounts
 from leaveout.usercode.returned import as_returned, by_method
 from leaveout.usercode.seeds import Streams
 
@@ -137,6 +137,8 @@ class Estimator:
             results = estimate(samples, positions)
         except UnfitData as error:
             raise self._bug(f"does not fit the data: {error}", first) from None
+        except Crash as crash:
+            raise self._bug(f"crashed on replicate {crash.replicate}. {crash}", crash.replicate) from None
         refuse_clashes((name for estimates in results.values() for name in estimates.columns), self._task.clashes)
         if self._task.is_timed and not self._procedure.times_its_calls:
             _share_out(time.perf_counter() - start, results, len(positions))

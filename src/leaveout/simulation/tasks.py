@@ -17,7 +17,7 @@ from leaveout.files.fingerprints import SHARD_CODE, code_of, fingerprint
 from leaveout.messages import described
 from leaveout.simulation.estimates import ByStatistic
 from leaveout.simulation.samples import Samples
-from leaveout.usercode.protocol import Call, Deferred, WarningCounts
+from leaveout.usercode.protocol import Call, Crash, Deferred, WarningCounts
 from leaveout.usercode.seeds import Streams
 
 PROBE = 20
@@ -101,16 +101,24 @@ class GenerateTask:
 
     def samples(self, first: int, last: int, warning_counts: WarningCounts) -> Iterator[Samples]:
         if first > last:
-            return iter(())
+            return
         streams = self.streams("setup", self.setup) if self.setup else self.streams("generator")
-        return self.generator.samples(range(first, last + 1), streams, warning_counts)
+        try:
+            yield from self.generator.samples(range(first, last + 1), streams, warning_counts)
+        except Crash as crash:
+            who = f"setup {self.setup}" if self.setup else "generator"
+            scenario = f" of {described(self.labels)}" if self.labels else ""
+            what = f"The {who} crashed on replicate {crash.replicate}{scenario}. {crash}"
+            raise UserFunctionError(f"{what}\n\n{self.replay_advice(crash.replicate)}") from None
 
     def replay_advice(self, replicate: int = 1, method: MethodTask | None = None) -> str:
         """The end of a message about a function that never works: a method, or else the generator or a truth."""
         labels = self.labels | (method.labels if method else {})
         name = method.gives[0] if method and not method.is_truth else None
         command = replay_command(self.study, labels, name, replicate)
-        return f"To see it again:\n  {command} --pdb" if self.study else f"To see it again:\n  {command}"
+        calls = (method.procedure if method else self.generator).calls
+        flag = calls[0].function.debugging_flag if calls else "--pdb"
+        return f"To see it again:\n  {command} {flag}" if self.study else f"To see it again:\n  {command}"
 
 
 @dataclass

@@ -188,6 +188,7 @@ class Resolver:
             wanted.update(given)
         wanted -= function.signature.bound - options.keys()
         arguments = {name: offered[name] for name in sorted(wanted & offered.keys()) if name != data_parameter}
+        function.require_givable(arguments)
         return Call(function, arguments, data_parameter)
 
     def _option_place(self, method: Method, option: str) -> Place:

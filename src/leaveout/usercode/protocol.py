@@ -16,7 +16,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from leaveout.files.errors import EditedDuringRun, is_disk_full
+from leaveout.files.errors import EditedDuringRun, UserFunctionError, is_disk_full
 from leaveout.files.fingerprints import PACKAGE, content, write_times
 from leaveout.usercode.returned import as_returned
 from leaveout.usercode.seeds import Streams
@@ -59,6 +59,14 @@ class UserFunction(ABC):
     def returned_columns(self) -> tuple[list[str], bool]:
         """The columns that its source shows it to return, and whether those are surely all."""
         return [], False
+
+    @property
+    def debugging_flag(self) -> str:
+        """The flag of `replay` that helps to find a bug in it."""
+        return "--pdb"
+
+    def require_givable(self, arguments: dict[str, Any]) -> None:  # noqa: B027
+        """Raise ValueError for an argument that its language cannot hold."""
 
     def warm_up(self) -> None:  # noqa: B027
         """Do in a worker what each of its jobs would otherwise do again. None of the user's code may run."""
@@ -151,6 +159,14 @@ class Request(NamedTuple):
     replicate: int
     data: Any = None
     statistic: str = ""
+
+
+class Crash(UserFunctionError):
+    """A call ended the program that made it. That stops the job, as the machine may be at fault."""
+
+    def __init__(self, message: str, replicate: int = 0) -> None:
+        super().__init__(message)
+        self.replicate = replicate
 
 
 class Caller(ABC):
