@@ -9,7 +9,7 @@ def draw(rng: np.random.Generator, n: int, outliers: float, centre: float) -> np
     return rng.normal(centre, scale)
 
 
-def mean(data: np.ndarray) -> dict[str, float]:
+def plain_mean(data: np.ndarray) -> dict[str, float]:
     """With `estimate`, `se` and `df`, leaveout makes the t interval. You may return `low` and `high` instead."""
     n = len(data)
     return {"estimate": data.mean(), "se": data.std(ddof=1) / np.sqrt(n), "df": n - 1}

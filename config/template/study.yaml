@@ -16,7 +16,7 @@ truth: centre
 
 # Every method sees the same samples. Any key beside `use` is an option of the function.
 methods:
-  mean: study.py:mean
+  mean: study.py:plain_mean
   trimmed: {use: study.py:trimmed_mean, trim: 0.2}
 
 # Each summary gets a Monte Carlo standard error. Name one from the catalogue, or write a formula.

@@ -7,6 +7,7 @@ import json
 import shlex
 import sys
 from dataclasses import replace
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -26,6 +27,11 @@ ReplicatesOption = Annotated[
     str | None,
     typer.Option(metavar="N", help="Take this many replicates, whatever the study says.", show_default=False),
 ]
+
+
+class Language(StrEnum):
+    PYTHON = "python"
+    R = "r"
 
 
 def register(app: typer.Typer) -> None:
@@ -84,12 +90,17 @@ def run(
     print(*closing_lines(finished, names), sep="\n")
 
 
-def init(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.", show_default=False)]) -> None:
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.", show_default=False)],
+    language: Annotated[Language, typer.Option(case_sensitive=False, help="Of its functions.")] = Language.PYTHON,
+) -> None:
     """Write a small study of your own that runs as it is."""
     from leaveout.study.spec import StudyKeys
 
     template = ROOT / "config" / "template"
-    files = {folder / name: (template / name).read_text(encoding="utf-8") for name in ("study.yaml", "study.py")}
+    code = "study.R" if language is Language.R else "study.py"
+    files = {folder / name: (template / name).read_text(encoding="utf-8") for name in ("study.yaml", code)}
+    files[folder / "study.yaml"] = files[folder / "study.yaml"].replace("study.py:", f"{code}:")
     files[folder / "study.schema.json"] = json.dumps(StudyKeys.model_json_schema(), indent=2) + "\n"
     existing = [path.name for path in files if path.exists() or path.is_symlink()]
     if existing:
@@ -125,7 +136,10 @@ def replay(
     ] = None,
     method: Annotated[str | None, typer.Option(help="[default: every method]")] = None,
     replicate: Annotated[int, typer.Option(min=1, help="Its number, from 1.")] = 1,
-    pdb: Annotated[bool, typer.Option("--pdb", help="Open the debugger where a function raises.")] = False,
+    pdb: Annotated[bool, typer.Option("--pdb", help="Open the debugger where a Python function raises.")] = False,
+    save: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write its data as .rds, .csv or .pickle.", show_default=False)
+    ] = None,
 ) -> None:
     """Compute one replicate in the foreground, with the same data and random numbers, and print its results."""
     from leaveout.files.processes import restart_as_a_job
@@ -133,11 +147,15 @@ def replay(
     restart_as_a_job()
     from leaveout.files.errors import UserFunctionError
     from leaveout.jobs.replay import choose, read_where, replayed_lines
+    from leaveout.jobs.saving import save_sample
     from leaveout.usercode.protocol import users_traceback
 
     _, plan = _open(study)
     scenario, methods = choose(plan.study, read_where(plan.study, where or [], method))
     try:
+        if save:  # first, since a method may well fail
+            save_sample(plan.tasks[scenario], replicate, save)
+            print(f"Wrote the data to {save}.", flush=True)
         for line in replayed_lines(plan, scenario, methods, replicate):
             print(line, flush=True)
     except (InputError, UserFunctionError):
