@@ -6,7 +6,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-deps
 PYTEST := $(BIN)/python -m pytest -q
 
-.PHONY: reproduce follow-ups test test-tools test-cluster lint benchmarks pins
+.PHONY: reproduce follow-ups replications test test-tools test-cluster lint benchmarks pins
 
 reproduce: .venv/.installed
 	$(BIN)/leaveout run
@@ -14,10 +14,14 @@ reproduce: .venv/.installed
 follow-ups: .venv/.installed
 	$(BIN)/leaveout run follow_ups
 
+# This needs R, with the package survival.
+replications: .venv/.installed
+	$(BIN)/leaveout run replications
+
 test: .venv/.installed-dev
 	$(PYTEST) -n auto --dist worksteal -m "not (tools or cluster or slow)"
 
-# The slow tests, and those that need LaTeX, Poppler or Chromium.
+# The slow tests, and those that need R, LaTeX, Poppler or Chromium.
 test-tools: .venv/.installed-dev
 	$(PYTEST) -n auto --dist worksteal -m "tools or slow"
 
@@ -34,7 +38,7 @@ lint: .venv/.installed-dev
 	$(BIN)/snakemake --lint
 
 benchmarks: .venv/.installed-dev
-	for name in reproduction library studies command_line; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in reproduction library studies r_functions command_line; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 # Needs uv. Add UPGRADE=--upgrade to move to newer versions.
 pins:

@@ -12,4 +12,7 @@ follow_ups:
   - median_failure
   - bias_order
   - dependent_data
+replications:
+  - morris_survival
+  - cameron_clusters
 replicates: null

@@ -7,6 +7,7 @@ _PACKAGE = Path(__file__).parent
 ROOT = _PACKAGE / "_bundle" if (_PACKAGE / "_bundle").is_dir() else _PACKAGE.parents[1]
 EXAMPLES = "worked_examples"
 FOLLOW_UPS = "follow_ups"
+REPLICATIONS = "replications"
 
 
 def bundled_studies(root: Path = ROOT) -> dict[str, Path]:

@@ -67,7 +67,13 @@ def test_a_likely_slip_is_named(tmp_path, edits, expected):
     assert all(map(str.startswith, found, expected))
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("config/*/*.yaml")), ids=lambda path: path.stem)
+BUNDLED = [
+    pytest.param(path, id=path.stem, marks=[pytest.mark.tools] if ".R:" in path.read_text() else [])
+    for path in sorted(ROOT.glob("config/*/*.yaml"))
+]
+
+
+@pytest.mark.parametrize("path", BUNDLED)
 def test_the_bundled_studies_use_all_their_factors(path):
     assert list(unused_factors(load_study(path))) == []
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from leaveout.bundle import EXAMPLES, FOLLOW_UPS, ROOT, bundled_studies
+from leaveout.bundle import EXAMPLES, FOLLOW_UPS, REPLICATIONS, ROOT, bundled_studies
 from leaveout.files.errors import InputError
 from leaveout.messages import suggest
 from leaveout.resampling.checks import whole_number
@@ -13,7 +13,7 @@ from leaveout.study.load import load_study
 from leaveout.study.study import Study
 from leaveout.study.yaml import read_yaml
 
-CONFIG_KEYS = ("studies", FOLLOW_UPS, "replicates", "pathvars")
+CONFIG_KEYS = ("studies", FOLLOW_UPS, REPLICATIONS, "replicates", "pathvars")
 """The last is Snakemake's own, and can move the folder of results."""
 
 
@@ -28,7 +28,8 @@ def find_study(text: str, root: Path = ROOT) -> Path:
             return candidate
     folder = path if path.is_dir() else path.parent
     nearby = [str(file) for pattern in ("*.yaml", "*.yml") for file in sorted(folder.glob(pattern))]
-    raise InputError(f"there is no study {text!r}. {suggest(text, [*nearby, *bundled, EXAMPLES, FOLLOW_UPS])}")
+    known = [*nearby, *bundled, EXAMPLES, FOLLOW_UPS, REPLICATIONS]
+    raise InputError(f"there is no study {text!r}. {suggest(text, known)}")
 
 
 def is_study_name(name: str) -> bool:
@@ -47,7 +48,7 @@ class Studies:
 
     def __init__(self, config: Mapping[str, Any], root: Path = ROOT) -> None:
         self.root = root
-        if not {"studies", FOLLOW_UPS} <= config.keys():
+        if not {"studies", FOLLOW_UPS, REPLICATIONS} <= config.keys():
             config = {**read_yaml(root / "config" / "config.yaml").values, **config}
         self.config = config
         self._replicates = read_count(config.get("replicates"))
@@ -56,6 +57,7 @@ class Studies:
         """The names that the default target runs."""
         self._paths = bundled_studies(root) | self._paths
         self.follow_ups: list[str] = list(config[FOLLOW_UPS])
+        self.replications: list[str] = list(config.get(REPLICATIONS, []))
 
     def _add(self, texts: list[str] | str) -> list[str]:
         names = []
@@ -64,6 +66,8 @@ class Studies:
                 names.append(text)
             elif text == FOLLOW_UPS:
                 names += self._add(self.config[FOLLOW_UPS])
+            elif text == REPLICATIONS and not Path(text, "study.yaml").is_file():
+                names += self._add(self.config[REPLICATIONS])
             else:
                 path = find_study(text, self.root)
                 other = self._paths.setdefault(path.stem, path)
