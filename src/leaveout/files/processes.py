@@ -11,10 +11,11 @@ import select
 import signal
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import Connection
-from typing import Any, BinaryIO, NoReturn, TypeVar
+from typing import IO, Any, BinaryIO, NoReturn, TypeVar
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -143,6 +144,71 @@ def limited(
                     yield None
                     break
                 yield answer
+
+
+# A new Python that does one thing for us, and ends when we do
+
+
+class Child:
+    """Our end of it. `code` is what it runs, and must call `parents_request`. It has a job's environment.
+
+    It leads a session of its own, so a signal for our group does not reach it, and `end` finds all that it started.
+    """
+
+    def __init__(self, code: str, request: object, stdout: IO[bytes], stderr: IO[bytes]) -> None:
+        self._connection, theirs = multiprocessing.Pipe()
+        self._request = request
+        with theirs:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-c", code, str(theirs.fileno())],
+                stdin=subprocess.DEVNULL,
+                stdout=stdout,
+                stderr=stderr,
+                env=os.environ | JOB_ENVIRONMENT,
+                pass_fds=[theirs.fileno()],
+                start_new_session=True,
+            )
+
+    def messages(self) -> Iterator[Any]:
+        """Send the request, and give what it sends back until it has ended."""
+        with contextlib.suppress(EOFError, ConnectionError):
+            self._connection.send(self._request)
+            while True:
+                if self._connection.poll(0.5):
+                    yield self._connection.recv()
+                elif self._process.poll() is not None:  # a process that it left behind holds the connection open
+                    return
+
+    def end(self, seconds: float) -> int:
+        """Interrupt it if it still works, and kill what is left after so many seconds. Gives its exit code."""
+        self._connection.close()
+        try:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self._process.wait(seconds)
+        finally:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(self._process.pid, signal.SIGKILL)
+            self._process.wait()
+        return self._process.returncode
+
+
+def parents_request() -> tuple[Any, Callable[[Any], None]]:
+    """In a Child: the request, and the function that sends messages back. It is interrupted when its parent goes."""
+    connection = Connection(int(sys.argv[1]))
+    os.set_inheritable(connection.fileno(), False)
+    request = connection.recv()
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def watch() -> None:
+        connection.poll(None)  # nothing more is sent, so this ends when the other end closes
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+
+    def send(message: Any) -> None:
+        with contextlib.suppress(ConnectionError):
+            connection.send(message)
+
+    threading.Thread(target=watch, daemon=True).start()
+    return request, send
 
 
 # A warm worker, which runs each job in a fork of itself
