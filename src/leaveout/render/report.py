@@ -79,6 +79,11 @@ def html_table(sheet: Sheet) -> str:
     return _filled("table.html", sheet=sheet)
 
 
+def html_fragment(sheet: Sheet) -> str:
+    """A table with its caption and its own style, for a notebook."""
+    return _filled("fragment.html", sheet=sheet)
+
+
 def _title(layout: Layout) -> str:
     """The title of a report. One folder without a readable provenance should not cost the others their index."""
     try:

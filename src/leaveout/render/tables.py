@@ -31,10 +31,13 @@ def arranged(study: Study, results: Results, table: Table) -> ArrangedTable:
 def write_table(study: Study, results: Results, name: str, paths: Mapping[str, Path]) -> None:
     """Write one of a study's tables. `paths` has a path for each format: tex, md and csv."""
     sheet = make_sheet(arranged(study, results, study.tables[name]), study.title)
-    label = re.sub(r"[^\w:.-]", "-", f"tab:{file_name(study.name)}:{file_name(name)}")
-    write_text(paths["tex"], latex_table(sheet, label))
+    write_text(paths["tex"], latex_table(sheet, latex_label(study.name, name)))
     write_text(paths["md"], markdown_table(sheet))
     write_csv(paths["csv"], csv_rows(sheet))
+
+
+def latex_label(*names: str) -> str:
+    return re.sub(r"[^\w:.-]", "-", ":".join(["tab", *map(file_name, names)]))
 
 
 def csv_rows(sheet: Sheet) -> Iterator[list[object]]:
