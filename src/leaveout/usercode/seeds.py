@@ -34,7 +34,8 @@ class Streams:
 
 
 def _canonical(value: Any) -> Any:
-    """10 and 10.0 are one value."""
+    """10 and 10.0 are one value. A value that JSON cannot hold says what stands for it."""
+    value = getattr(value, "plain", value)
     if isinstance(value, dict):
         return {key: _canonical(item) for key, item in value.items()}
     if isinstance(value, list):
