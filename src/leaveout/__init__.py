@@ -1,13 +1,14 @@
 """The jackknife, the bootstrap, and simulation studies with a standard error on every number."""
 
 from leaveout.bundle import ROOT as _ROOT
+from leaveout.interactive.frames import StudyResults, load_results
+from leaveout.interactive.python_study import Study
 from leaveout.resampling.api import bootstrap, jackknife
 from leaveout.resampling.checks import ResamplingWarning
 from leaveout.resampling.equality import EqualityResult, equality_test
 from leaveout.resampling.exact import exact_sd_interval
 from leaveout.resampling.results import BootstrapResult, JackknifeResult
 from leaveout.resampling.schemes import Clusters, DeleteD, MovingBlocks, Threshold
-from leaveout.results.frames import StudyResults, load_results
 from leaveout.summaries.dataframe import summarise
 
 __version__ = "0.1.0"
@@ -24,6 +25,7 @@ __all__ = [
     "JackknifeResult",
     "MovingBlocks",
     "ResamplingWarning",
+    "Study",
     "StudyResults",
     "Threshold",
     "bootstrap",

@@ -1,5 +1,6 @@
-"""The progress of a run: one bar on a terminal, and elsewhere a plain line now and then."""
+"""The progress of a run: one bar on a terminal, another in a notebook, and elsewhere a plain line now and then."""
 
+import html
 import math
 import sys
 import time
@@ -19,6 +20,10 @@ def duration(seconds: float) -> str:
 
 def two_digits(number: float) -> float:
     return float(f"{number:.2g}")
+
+
+def _is_in_notebook() -> bool:
+    return "IPython.display" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
 
 
 class RunProgress:
@@ -48,9 +53,26 @@ class RunProgress:
             self._printed = now
             print(f"{self._title}: {status}", file=self._stream, flush=True)
 
+    def _notebook_bar(self) -> Callable[[int, int], None]:
+        """It is plain HTML, which needs no widgets, and appears with the first job."""
+        handle = sys.modules["IPython.display"].DisplayHandle()
+
+        def show(done: int, total: int) -> None:
+            display = handle.update if self.has_started else handle.display
+            text = f"{self._title}: {self._status(done, total)}"
+            if done == total or time.monotonic() - self._printed > 0.25:
+                self._printed = time.monotonic()
+                bar = f'<progress value="{done}" max="{total}"></progress> {html.escape(text)}'
+                display({"text/html": bar, "text/plain": text}, raw=True)
+
+        return show
+
     @contextmanager
     def shown(self) -> Iterator[Callable[[int, int], None]]:
         """Gives the function that takes the jobs done, and their total."""
+        if _is_in_notebook():
+            yield self._notebook_bar()
+            return
         if not self._stream.isatty():
             yield self._print_line
             return

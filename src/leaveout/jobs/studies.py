@@ -6,6 +6,7 @@ from typing import Any
 
 from leaveout.bundle import EXAMPLES, FOLLOW_UPS, REPLICATIONS, ROOT, bundled_studies
 from leaveout.files.errors import InputError
+from leaveout.live.packed import SUFFIX, load_packed
 from leaveout.messages import suggest
 from leaveout.resampling.checks import whole_number
 from leaveout.study.layout import RESULTS
@@ -81,4 +82,5 @@ class Studies:
         return [*self._paths, EXAMPLES]
 
     def load(self, name: str) -> Study:
-        return load_study(self._paths[name], self._replicates)
+        load = load_packed if self._paths[name].suffix == SUFFIX else load_study
+        return load(self._paths[name], self._replicates)

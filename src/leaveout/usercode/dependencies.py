@@ -24,7 +24,7 @@ from leaveout.usercode.statements import (
     texts,
 )
 
-_LOADING = frozenset({"__import__", "import_module", "spec_from_file_location", "run_path", "run_module", "exec"})
+LOADING = frozenset({"__import__", "import_module", "spec_from_file_location", "run_path", "run_module", "exec"})
 """Code that uses one of these may load any file."""
 
 
@@ -49,6 +49,10 @@ class Dependencies:
     def fingerprint(self) -> str:
         tops = sorted({name.partition(".")[0] for name in self.packages} - set(sys.stdlib_module_names))
         return fingerprint(self._code, [code_of(LIBRARY_CODE) if top == "leaveout" else build(top) for top in tops])
+
+    def has_same_sources(self) -> bool:
+        """Whether the files are as they were read. That is quicker than to work out the fingerprint again."""
+        return bool(self.sources) and all(content(path) == planned for path, planned in self.sources.items())
 
     def add_names(self, path: Path, names: set[str], words: set[str]) -> None:
         """What some names of a file depend on. `words` count as names if the code may build a formula from them."""
@@ -77,7 +81,7 @@ class Dependencies:
         imports: list[tuple[str, Sequence[str]]] = []
         for statement in statements:
             names = {part.id for part in ast.walk(statement) if isinstance(part, ast.Name)}
-            self._is_open_ended |= bool((names | attributes(statement)) & _LOADING)
+            self._is_open_ended |= bool((names | attributes(statement)) & LOADING)
             self.texts |= texts(statement)
             imports += _imports(statement, path, self._search)
         for module, folders in sorted(imports):
@@ -97,7 +101,7 @@ class Dependencies:
     def _note_import(self, module: str, folders: Sequence[str]) -> list[Path]:
         """Gives the user's files that the import runs."""
         top = module.partition(".")[0]
-        files = list(_local_files(module, folders))
+        files = list(local_files(module, folders))
         is_relative = folders is not self._search
         if is_relative:
             package = Path(folders[0])
@@ -112,7 +116,7 @@ class Dependencies:
 
     def _imported_files(self, path: Path, statement: ast.stmt) -> list[Path]:
         imports = _imports(statement, path, self._search)
-        return [file for module, folders in imports for file in _local_files(module, folders)]
+        return [file for module, folders in imports for file in local_files(module, folders)]
 
     def _is_local(self, path: Path, statement: ast.stmt) -> bool:
         return bool(self._imported_files(path, statement))
@@ -139,7 +143,7 @@ def _imports(statement: ast.stmt, path: Path, search: Sequence[str]) -> Iterator
             yield from ((prefix + alias.name, folders) for alias in node.names)
 
 
-def _local_files(module: str, folders: Sequence[str]) -> Iterator[Path]:
+def local_files(module: str, folders: Sequence[str]) -> Iterator[Path]:
     """The files that importing the module runs, unless it is an installed package's."""
     if module.partition(".")[0] == "leaveout":
         return

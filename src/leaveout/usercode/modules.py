@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _STANDARD_LIBRARY = Path(io.__file__).parent
-_SPARE_PREFIX = "_study_"
+SPARE_PREFIX = "_study_"
 """For the module of a file whose own name is taken."""
 
 ON_FORGETTING: list[Callable[[], None]] = []
@@ -50,7 +50,7 @@ class ProcessSettings(NamedTuple):
 
 def import_file(path: Path, study_folder: Path) -> ModuleType:
     """The file as a module that can import its neighbours, and those of the study file."""
-    spare_name = _SPARE_PREFIX + path.stem.replace(".", "_")
+    spare_name = SPARE_PREFIX + path.stem.replace(".", "_")
     # By name, since in a forked job a look at every module would copy much of the memory.
     for name in [path.stem, spare_name, *_dotted_names(path)]:
         if getattr(sys.modules.get(name), "__dict__", {}).get("__file__") == str(path):
@@ -66,19 +66,21 @@ def import_file(path: Path, study_folder: Path) -> ModuleType:
     if study_folder in path.parent.parents:
         module.__package__ = ".".join(path.parent.relative_to(study_folder).parts)
     sys.modules[module.__name__] = module
-    _run_file(path, module)
+    with loading(module):
+        exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
     return module
 
 
-def _run_file(path: Path, module: ModuleType) -> None:
-    """Keep what the file sets as it loads, and then undo it."""
+@contextmanager
+def loading(module: ModuleType) -> Iterator[None]:
+    """Keep with the module what the block sets for its process, and then undo it."""
     # Every job loads the file anew, and what it draws as it loads must be the same in all.
     np.random.seed(0)  # noqa: NPY002
     random.seed(0)
     ours = ProcessSettings.now()
     try:
         warnings.simplefilter("always", append=True)  # so that each warning can be counted
-        exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
+        yield
         vars(module)["__process_settings__"] = ProcessSettings.now()
     finally:
         ours.apply()
@@ -138,7 +140,7 @@ def forgetting() -> Iterator[None]:
         locations = {name: _location(module) for name, module in new_modules.items()}
         sys.path[:] = search
         for name, location in locations.items():
-            is_users = name.startswith(_SPARE_PREFIX) or any(map(Path(location).is_relative_to, added_folders))
+            is_users = name.startswith(SPARE_PREFIX) or any(map(Path(location).is_relative_to, added_folders))
             if is_users and not is_installed(location) and not name.startswith("leaveout."):
                 del sys.modules[name]
 

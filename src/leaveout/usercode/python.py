@@ -15,8 +15,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from leaveout.files.errors import EditedDuringRun
-from leaveout.files.fingerprints import content, fingerprint
+from leaveout.files.fingerprints import fingerprint
 from leaveout.messages import listed, suggest
 from leaveout.usercode.dependencies import Dependencies
 from leaveout.usercode.modules import (
@@ -43,7 +45,8 @@ from leaveout.usercode.returned import columns_in_source
 from leaveout.usercode.seeds import Streams
 from leaveout.usercode.statements import names_in_text
 
-_UNCHANGING = str | int | float | Path | None
+_UNCHANGING = str | int | float | Path | ModuleType | None
+_NUMPYS_GENERATOR = np.random.mtrand._rand
 
 
 @dataclass(frozen=True)
@@ -124,11 +127,10 @@ class PythonFunction(UserFunction):
         module = self._load()
         settings = settings_of(module)
         origin = self.origin
-        watched = {origin.path, *origin.read, *origin.written, *self.dependencies.sources}
-        watched.update(self.dependencies.modules.values(), (given.path for given in call.inputs))
-        texts = self.dependencies.texts | {value for value in call.arguments.values() if isinstance(value, str)}
-        named = named_files(texts, {origin.path.parent, origin.study_folder, Path(settings.folder)})
-        unwatched = UnwatchedFiles(watched, named, Path(settings.folder))
+        watched = {origin.path, *origin.read, *origin.written}
+        unwatched = unwatched_files(
+            call, self.dependencies, watched, {origin.path.parent, origin.study_folder}, settings
+        )
         return PythonCaller(getattr(module, self.name), call, streams, warning_counts, settings, unwatched)
 
     def _load(self) -> ModuleType:
@@ -136,13 +138,20 @@ class PythonFunction(UserFunction):
         return import_file(self.origin.path, self.origin.study_folder)
 
     def _is_as_planned(self) -> bool:
-        sources = self.dependencies.sources
         try:
-            if sources and all(content(path) == planned for path, planned in sources.items()):
-                return True
-            return self.origin.dependencies().fingerprint == self.code
+            return self.dependencies.has_same_sources() or self.origin.dependencies().fingerprint == self.code
         except (OSError, SyntaxError):
             return False
+
+
+def unwatched_files(
+    call: Call, dependencies: Dependencies, watched: set[Path], folders: set[Path], settings: ProcessSettings
+) -> UnwatchedFiles:
+    """`watched` are the files that count beside code and inputs. Others are looked for in `folders`."""
+    watched = {*watched, *dependencies.sources, *dependencies.modules.values(), *(given.path for given in call.inputs)}
+    texts = dependencies.texts | {value for value in call.arguments.values() if isinstance(value, str)}
+    named = named_files(texts, {*folders, Path(settings.folder)})
+    return UnwatchedFiles(watched, named, Path(settings.folder))
 
 
 class PythonCaller(Caller):
@@ -184,7 +193,8 @@ class PythonCaller(Caller):
     def _call(self, replicate: int, data: Any = None, statistic: str = "") -> Any:
         arguments = self._arguments.copy()
         for name in self._mutable:
-            arguments[name] = copy.deepcopy(arguments[name])
+            # SciPy's distributions hold NumPy's global generator, and a copy of that would not be seeded.
+            arguments[name] = copy.deepcopy(arguments[name], {id(_NUMPYS_GENERATOR): _NUMPYS_GENERATOR})
         if "rng" in self._wanted:
             arguments["rng"] = self._streams.rng(replicate)
         if "statistic" in self._wanted:

@@ -1,0 +1,1 @@
+"""Studies and their results as Python objects, for a notebook or a script."""

@@ -1,0 +1,125 @@
+"""The Python that checks, runs or replays a study for another.
+
+Snakemake cannot share a notebook's event loop. It also sets signal handlers, and users' files may set anything. So
+all of that happens here, and the caller only listens.
+"""
+
+import gc
+import shutil
+import signal
+import sys
+import tempfile
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+from leaveout.files import processes
+from leaveout.files.errors import InputError, UserFunctionError, is_disk_full
+from leaveout.jobs.failures import BAD_INPUT, DISK_IS_FULL, JobFailed
+
+Send = Callable[[Any], None]
+
+_SECONDS_TO_STOP = 5
+_SECONDS_TO_CANCEL = 120
+"""A cluster's jobs must be cancelled one by one."""
+
+
+@dataclass(frozen=True)
+class Request:
+    action: Callable[..., Any]
+    """It gets a function for its news, and then the arguments."""
+    arguments: tuple[Any, ...]
+    scratch: Path
+    """A folder of the caller's, which the child removes if the caller is killed."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    value: Any = None
+    error: Exception | None = None
+
+
+# In the caller
+
+
+def ask(request: Request, listen: Send, *, is_on_cluster: bool = False) -> Any:
+    """What the action returns or raises. `listen` gets its news. No process is left, however this ends."""
+    outcome = None
+    with tempfile.TemporaryFile() as stdout, tempfile.TemporaryFile() as stderr:
+        child = processes.Child(f"from {__name__} import serve; serve()", request, stdout, stderr)
+        try:
+            for message in child.messages():
+                if isinstance(message, Outcome):
+                    outcome = message
+                    break
+                listen(message)
+        finally:
+            code = child.end(_SECONDS_TO_CANCEL if is_on_cluster else _SECONDS_TO_STOP)
+        print(_text_of(stdout), end="")
+        print(_text_of(stderr), end="", file=sys.stderr)
+    if outcome is None:
+        how = f"by {signal.Signals(-code).name}" if code < 0 else f"with code {code}"
+        raise JobFailed(f"The study's process ended {how}, as happens when compiled code crashes or memory runs out.")
+    if outcome.error:
+        raise outcome.error
+    return outcome.value
+
+
+def _text_of(file: IO[bytes]) -> str:
+    file.seek(0)
+    return file.read().decode(errors="replace")
+
+
+# In the child
+
+
+def serve() -> None:
+    request, send = processes.parents_request()
+    try:
+        outcome = _outcome(request, send)
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    except KeyboardInterrupt:
+        shutil.rmtree(request.scratch, ignore_errors=True)
+        return
+    sys.stdout.flush()
+    send(outcome)
+    gc.freeze()  # so that it ends at once
+
+
+def _outcome(request: Request, send: Send) -> Outcome:
+    """Its error is of a kind that the caller can unpickle."""
+    try:
+        return Outcome(request.action(send, *request.arguments))
+    except InputError as error:
+        return Outcome(error=InputError(str(error)))
+    except UserFunctionError as error:
+        return Outcome(error=error)
+    except JobFailed as error:
+        return Outcome(error=InputError(str(error)) if error.code == BAD_INPUT else JobFailed(str(error)))
+    except OSError as error:
+        return Outcome(error=JobFailed(DISK_IS_FULL) if is_disk_full(error) else error)
+    except Exception:
+        return Outcome(error=JobFailed(traceback.format_exc().rstrip()))
+
+
+def run(send: Send, study: Path, results: Path, settings: dict[str, Any]) -> list[str]:
+    """Its news are the jobs done, and their total. Gives the remarks that end a run."""
+    gc.set_threshold(100_000)  # as the command does
+    from leaveout.jobs.run_summary import remarks
+    from leaveout.jobs.runner import RunSettings, run_studies
+
+    finished, _ = run_studies([str(study)], results, RunSettings(**settings, progress=lambda *jobs: send(jobs)))
+    return list(remarks(finished, [study.stem]))
+
+
+def check(send: Send, study: Path, replicates: int | None) -> None:
+    """Its news are the lines to print."""
+    from leaveout.jobs.check import check_lines
+    from leaveout.jobs.studies import Studies
+    from leaveout.study.plan import Plan
+
+    studies = Studies({"studies": [str(study)], "replicates": replicates})
+    for line in check_lines(Plan(studies.load(study.stem))):
+        send(line)

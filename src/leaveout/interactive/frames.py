@@ -1,0 +1,183 @@
+"""A study's results as DataFrames, with their tables and figures."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from leaveout.interactive.shown import ResultsTable
+    from leaveout.interactive.snapshot import Snapshot
+
+
+@contextmanager
+def keeping_warning_filters() -> Iterator[None]:
+    """A decorator for what users call. SciPy and ruamel.yaml add filters when they are first imported."""
+    with warnings.catch_warnings():
+        yield
+
+
+class _Frames(NamedTuple):
+    summary: pd.DataFrame
+    replicates: pd.DataFrame
+
+
+class StudyResults(_Frames):
+    """The results of a study. This is a named tuple, which unpacks into `summary` and `replicates`.
+
+    In a notebook it shows as a table. Tables and figures are of the results as they were read, whatever happens to
+    the folder or to `summary` afterwards.
+
+    Attributes
+    ----------
+    summary
+        The rows of summary.csv: the label columns, then `summary`, `value`, `mcse`, `n_used` and `n_failed`.
+    replicates
+        The rows of replicates.parquet: the label columns, `replicate`, `truth`, the methods' columns and `error`.
+    """
+
+    _snapshot: Snapshot | None = None
+
+    @keeping_warning_filters()
+    def table(self, **keys: Any) -> ResultsTable:
+        """Arrange the summaries as a table, with an MCSE beside each.
+
+        Parameters
+        ----------
+        **keys
+            The keys of a table in a study file: `rows`, `columns`, `where`, `average`, `labels`, `caption` and `mcse`.
+
+        Returns
+        -------
+        ResultsTable
+            It shows in a notebook and prints as text. It has `to_latex`, `to_markdown` and `to_frame`.
+
+        Examples
+        --------
+        >>> results.table(rows="n", columns=["summary", "method"], where={"sigma": 1})  # doctest: +SKIP
+        """
+        from leaveout.interactive.shown import make_table
+
+        return make_table(self._as_read(), keys)
+
+    @keeping_warning_filters()
+    def figure(self, **keys: Any) -> Figure:
+        """Draw the summaries, with their Monte Carlo error.
+
+        Parameters
+        ----------
+        **keys
+            The keys of a figure in a study file: `kind`, `x`, `y`, `color`, `marker`, `panels`, `reference`, `log`,
+            `where`, `average` and `labels`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It shows in a notebook. Change it through its `axes`, and write it with `savefig`.
+
+        Examples
+        --------
+        >>> results.figure(x="n", y="coverage", reference=0.95).savefig("coverage.pdf")  # doctest: +SKIP
+        """
+        from leaveout.interactive.shown import make_figure
+
+        return make_figure(self._as_read(), keys)
+
+    def _as_read(self) -> Snapshot:
+        if self._snapshot is None:
+            raise ValueError(
+                "only the results from `run` or `load_results` make tables and figures. "
+                "To show a part of those, give `where`."
+            )
+        return self._snapshot
+
+    def _repr_html_(self) -> str | None:
+        return self.table()._repr_html_() if self._snapshot else None
+
+
+@keeping_warning_filters()
+def load_results(folder: str | PathLike[str], *, numeric: bool = False) -> StudyResults:
+    """Read the results of a study that has run.
+
+    Factors, `statistic`, `method` and `summary` are categorical, with their labels in the study's order, so
+    sorting, grouping and plotting keep that order. Labels that are plain numbers are numbers.
+
+    Parameters
+    ----------
+    folder
+        The study's folder of results, such as "results/welch".
+    numeric
+        Whether a factor or a varied option whose labels are all numbers is a numeric column instead, so that
+        ``summary.n > 12`` and the model ``value ~ n`` work. It is NaN for a method that lacks the option.
+
+    Returns
+    -------
+    StudyResults
+        The `summary` and the `replicates`, as DataFrames. It unpacks into those two, and makes tables and figures.
+
+    Examples
+    --------
+    >>> import leaveout as lo
+    >>> summary, replicates = lo.load_results("results/welch")  # doctest: +SKIP
+    """
+    import pandas as pd
+    import pyarrow.parquet as pq
+
+    from leaveout.interactive.snapshot import Snapshot
+    from leaveout.results.stored import Results, plain_numbers
+
+    results = Results.in_folder(Path(folder))
+    summary = pd.DataFrame([fields.pop("labels") | fields for fields in map(asdict, results.cells)])
+    texts = [name for name, labels in results.label_columns.items() if plain_numbers(name, labels) is None]
+    file = pq.ParquetFile(results.replicates_file, read_dictionary=texts, page_checksum_verification=True)
+    replicates = file.read().to_pandas()
+    for name, labels in results.dimensions(list(summary["summary"].unique())).items():
+        categories: list[Any] = plain_numbers(name, labels) or labels
+        # With levels 100, 20, 3, an ordered `n < 50` would go by position and be silently wrong.
+        is_ordered = categories is labels or categories == sorted(categories)
+        kind = pd.CategoricalDtype(categories, ordered=is_ordered)
+        summary[name] = summary[name].map(dict(zip(labels, categories, strict=True))).astype(kind)
+        if name in replicates:
+            replicates[name] = replicates[name].astype("category").cat.set_categories(categories, ordered=is_ordered)
+        numbers = _as_numbers(name, labels) if numeric else None
+        if numbers:
+            for frame in (summary, replicates):
+                frame[name] = _numeric_column(frame[name], numbers)
+    frames = StudyResults(summary, replicates)
+    frames._snapshot = Snapshot(results, replicates)
+    return frames
+
+
+def _as_numbers(name: str, labels: list[str]) -> list[float] | None:
+    """A factor's labels as numbers, if they are all different numbers.
+
+    >>> _as_numbers("n", ["10", "1e3", "0.10", ".inf"]), _as_numbers("n", ["1", "1.0"]), _as_numbers("n", ["1", "a"])
+    ([10, 1000.0, 0.1, inf], None, None)
+    """
+    from leaveout.views.cells import NOT_FACTORS, as_number
+
+    numbers: list[float] = []
+    for label in labels:
+        number = {".inf": math.inf, "-.inf": -math.inf}.get(label.lower().lstrip("+"), as_number(label))
+        if number is None or name in NOT_FACTORS:
+            return None
+        numbers.append(int(label) if label.removeprefix("-").isdecimal() else number)
+    return numbers if len(set(numbers)) == len(numbers) else None
+
+
+def _numeric_column(column: pd.Series[Any], numbers: list[float]) -> Any:
+    """`numbers` are in the order of the categories."""
+    import numpy as np
+
+    codes = column.cat.codes.to_numpy()
+    has_gaps = (codes < 0).any()
+    return np.array([*numbers, math.nan] if has_gaps else numbers)[codes]  # a gap has the code -1

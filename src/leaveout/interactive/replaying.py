@@ -1,0 +1,154 @@
+"""One replicate, computed in a child as a job would, and brought to the caller.
+
+A live function that raises is then called once more in the caller, with the same arguments and random numbers. So its
+own exception arrives with its frames, and a debugger can enter them.
+"""
+
+import io
+import pickle
+import random
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NoReturn
+
+import numpy as np
+
+from leaveout.files.errors import InputError, UserFunctionError
+from leaveout.interactive.child import Send
+from leaveout.jobs.replay import choose, one_result, one_sample, replayed_lines
+from leaveout.live.callers import LiveFunction
+from leaveout.live.packed import SUFFIX, load_packed
+from leaveout.live.pickling import Modules, Pickler, carried_whole
+from leaveout.messages import listed
+from leaveout.results.given import statistic_names
+from leaveout.study.load import load_study
+from leaveout.study.places import Places
+from leaveout.study.plan import Plan
+from leaveout.study.study import Study
+from leaveout.usercode.modules import forgetting
+from leaveout.usercode.protocol import in_python, users_traceback
+from leaveout.views.cells import require_label
+
+
+@dataclass
+class Replayed:
+    """What the child sends back. The bytes are for `unpickled`."""
+
+    data: bytes | None = None
+    results: dict[str, Any] = field(default_factory=dict)
+    """By method."""
+    traceback: str = ""
+    failed_call: tuple[Path, bytes] | None = None
+    """The parcel of the live function that raised, and its arguments."""
+
+
+# In the child
+
+_replayed = Replayed()
+_callers_path: list[str] = []
+
+
+class _RecordedFunction(LiveFunction):
+    def function(self) -> Callable[..., Any]:
+        function = super().function()
+
+        def recorded(*positional: Any, **keywords: Any) -> Any:
+            call = _pickled((positional, keywords, _random_states()))
+            try:
+                return function(*positional, **keywords)
+            except Exception:
+                _replayed.failed_call = self.carried.parcel.file, call
+                raise
+
+        return recorded
+
+
+def replay(send: Send, file: Path, where: dict[str, str], replicate: int, path: tuple[str, ...]) -> Replayed:
+    """`where` may choose a method too. `path` is where the caller imports from."""
+    _callers_path[:] = path
+    study = load_packed(file, kind=_RecordedFunction) if file.suffix == SUFFIX else load_study(file)
+    plan = Plan(study)
+    scenario, methods = _choose(study, where)
+    tasks = plan.tasks[scenario]
+    try:
+        with forgetting():
+            samples = one_sample(tasks, replicate)
+            _replayed.data = _pickled(in_python(samples.sample(0)))
+        if "method" not in where:
+            list(replayed_lines(plan, scenario, [], replicate))  # for a truth that raises
+        for index in methods:
+            method = study.methods[index]
+            with forgetting():
+                result = one_result(tasks.methods[index], samples)
+            named = {name: result[key] for key, name in statistic_names(study, method, result).items()}
+            _replayed.results[str(method)] = next(iter(named.values())) if len(named) == 1 else named
+    except InputError:
+        raise
+    except UserFunctionError as error:
+        _replayed.traceback = str(error)
+    except (Exception, SystemExit) as error:
+        _replayed.traceback = users_traceback(error)
+    return _replayed
+
+
+def _choose(study: Study, where: Mapping[str, str]) -> tuple[int, list[int]]:
+    chosen = {}
+    for name, text in where.items():
+        with Places().blame("method" if name == "method" else "where"):
+            chosen[name] = require_label(name, text, study.dimensions([]))
+    scenario, methods = choose(study, chosen, cure="{!r} to `where`")
+    if "method" in chosen and len(methods) > 1:
+        options = listed(map(repr, study.methods[methods[0]].varied.keys() - chosen.keys()))
+        raise InputError(f"{chosen['method']} varies an option. Add {options} to `where`.")
+    return scenario, methods
+
+
+class _ForCaller(Pickler):
+    def persistent_id(self, value: Any) -> str | None:
+        """The caller has the notebook's classes. cloudpickle would overwrite their methods with copies."""
+        return value.__name__ if isinstance(value, type) and value.__module__ == "__main__" else None
+
+
+def _pickled(value: Any) -> bytes:
+    modules = Modules(_callers_path)
+    loaded = [name for name, module in list(sys.modules.items()) if isinstance(module, ModuleType) and "." not in name]
+    file = io.BytesIO()
+    with carried_whole(name for name in loaded if not modules.is_importable(name)):
+        _ForCaller(file, modules).dump(value)
+    return file.getvalue()
+
+
+def _random_states() -> tuple[Any, Any]:
+    return np.random.get_state(), random.getstate()  # noqa: NPY002
+
+
+# In the caller
+
+
+def unpickled(pickled: bytes, definitions: Mapping[str, Any]) -> Any:
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, name: str) -> Any:
+            return definitions[name]
+
+    return Unpickler(io.BytesIO(pickled)).load()
+
+
+def raise_again(replayed: Replayed, originals: Mapping[Path, Any], definitions: Mapping[str, Any]) -> NoReturn:
+    if replayed.failed_call:
+        file, call = replayed.failed_call
+        positional, keywords, states = unpickled(call, definitions)
+        callers_states = _random_states()
+        _set_random_states(*states)
+        try:
+            originals[file](*positional, **keywords)
+        finally:
+            _set_random_states(*callers_states)
+    raise UserFunctionError(replayed.traceback)
+
+
+def _set_random_states(numpys: Any, pythons: Any) -> None:
+    np.random.set_state(numpys)  # noqa: NPY002
+    random.setstate(pythons)

@@ -1,0 +1,112 @@
+"""What a compiled function does, without its file, its line numbers, its comments or its docstrings."""
+
+import dis
+import inspect
+from bisect import bisect_left
+from collections.abc import Iterator
+from types import CodeType
+from typing import Any
+
+_IDLE = {"NOP", "EXTENDED_ARG", "PUSH_NULL"}
+"""Instructions that come and go with the layout of the source."""
+_SAME_AS = {"LOAD_METHOD": "LOAD_ATTR"}
+"""Python picks between these by whether an import stands in the same cell."""
+_NOT_CODE = {"__doc__", "__firstlineno__"}
+_KIND = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS | inspect.CO_GENERATOR | inspect.CO_COROUTINE
+_JUMPS = {*dis.hasjrel, *dis.hasjabs}
+
+
+def essence(code: CodeType) -> tuple[Any, ...]:
+    """Equal for two pieces of code only if they do the same.
+
+    >>> essence((lambda x: x + 1).__code__) == essence(eval("lambda x: (x\\n + 1)  # one more").__code__)
+    True
+    >>> essence((lambda x: x + 1).__code__) == essence((lambda x: x + 1.0).__code__)
+    False
+    """
+    instructions = _instructions(code)
+    offsets = [instruction.offset for instruction in instructions]
+    steps = []
+    for instruction in instructions:
+        operand = _operand(code, instruction)
+        if instruction.opcode in _JUMPS:
+            operand = bisect_left(offsets, operand)
+        elif isinstance(operand, CodeType):
+            operand = essence(operand)
+        elif isinstance(operand, frozenset):
+            operand = tuple(sorted(map(repr, operand)))
+        else:
+            operand = repr(operand)
+        steps.append((_SAME_AS.get(instruction.opname, instruction.opname), operand))
+    handlers = [
+        tuple(bisect_left(offsets, offset) for offset in (entry.start, entry.end, entry.target))
+        for entry in dis.Bytecode(code).exception_entries  # type: ignore[attr-defined]
+    ]
+    counts = code.co_posonlyargcount, code.co_argcount, code.co_kwonlyargcount, code.co_flags & _KIND
+    return counts, code.co_varnames, code.co_freevars, tuple(steps), tuple(handlers)
+
+
+def _instructions(code: CodeType) -> list[dis.Instruction]:
+    kept: list[dis.Instruction] = []
+    for instruction in dis.get_instructions(code):
+        if instruction.opname == "STORE_NAME" and instruction.argval in _NOT_CODE:
+            kept.pop()  # the value that it stores
+        elif instruction.opname not in _IDLE:
+            kept.append(instruction)
+    return kept
+
+
+def _operand(code: CodeType, instruction: dis.Instruction) -> Any:
+    if instruction.opcode in dis.hasconst:
+        return code.co_consts[instruction.arg or 0]
+    return instruction.argval
+
+
+def with_nested(code: CodeType) -> Iterator[CodeType]:
+    """The code, and that of the functions, classes and comprehensions in it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from with_nested(constant)
+
+
+class Mentions:
+    """The names, texts and imports in a function's code.
+
+    >>> mentions = Mentions(compile("from a.b import c; f(x.y, ('z',))", "", "exec"))
+    >>> sorted(mentions.globals), sorted(mentions.texts), mentions.imports
+    (['f', 'x'], ['c', 'z'], {'from a.b import c'})
+    """
+
+    def __init__(self, function: CodeType) -> None:
+        self.globals: set[str] = set()
+        self.variables: set[str] = set()
+        self.names: set[str] = set()
+        """Its globals and its attributes."""
+        self.texts: set[str] = set()
+        self.imports: set[str] = set()
+        """As statements."""
+        for code in with_nested(function):
+            self._add(code)
+
+    def _add(self, code: CodeType) -> None:
+        self.variables.update(code.co_varnames, code.co_cellvars, code.co_freevars)
+        self.names.update(code.co_names)
+        steps = [(instruction.opname, _operand(code, instruction)) for instruction in _instructions(code)]
+        for position, (operation, operand) in enumerate(steps):
+            if operation in ("LOAD_GLOBAL", "STORE_GLOBAL", "LOAD_NAME"):
+                self.globals.add(operand)
+            elif operation.endswith("_CONST"):
+                self.texts.update(_texts(operand))
+            elif operation == "IMPORT_NAME":
+                (_, level), (_, names) = steps[position - 2 : position]
+                module = "." * level + operand
+                self.imports.add(f"from {module} import {', '.join(names)}" if names else f"import {module}")
+
+
+def _texts(constant: Any) -> Iterator[str]:
+    if isinstance(constant, str):
+        yield constant
+    elif isinstance(constant, tuple | frozenset):
+        for item in constant:
+            yield from _texts(item)

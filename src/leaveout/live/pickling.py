@@ -1,0 +1,123 @@
+"""What travels to a job by name, and what travels whole. cloudpickle does the work, with a few more rules."""
+
+import functools
+import random
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from leaveout.usercode.dependencies import local_files
+from leaveout.usercode.modules import is_installed
+
+_CachedFunction = type(functools.cache(len))
+_IS_HEAP_TYPE = 1 << 9
+"""The flag of a class that is not built into Python or a compiled module."""
+
+
+def import_path() -> tuple[str, ...]:
+    return tuple(dict.fromkeys(str(Path(folder).absolute()) for folder in sys.path))
+
+
+def file_of(module: ModuleType) -> Path | None:
+    file = vars(module).get("__file__")
+    return Path(file).absolute() if isinstance(file, str) else None
+
+
+class Modules:
+    """Tells the kinds of module apart, for a job that has the folders `path` to import from."""
+
+    def __init__(self, path: Sequence[str]) -> None:
+        self._users_folders = [folder for folder in path if not is_installed(folder)]
+        self._importable: dict[str, bool] = {}
+
+    def is_package(self, name: str) -> bool:
+        """Whether it is installed, and not the user's own."""
+        top = name.partition(".")[0]
+        module = sys.modules.get(top)
+        if module is None or top == "__main__":
+            return False
+        location = file_of(module) or next(iter(vars(module).get("__path__", [])), None)
+        if location is None:
+            return top in sys.builtin_module_names or top in sys.stdlib_module_names
+        return top == "leaveout" or is_installed(str(location))
+
+    def is_importable(self, name: str) -> bool:
+        """Whether a job that imports it gets the same module. A notebook, a script or a test is not."""
+        if name not in self._importable:
+            self._importable[name] = self._look_for(name)
+        return self._importable[name]
+
+    def _look_for(self, name: str) -> bool:
+        module = sys.modules.get(name)
+        if module is None or name == "__main__" or name in cloudpickle.list_registry_pickle_by_value():
+            return False
+        if self.is_package(name):
+            return True
+        if file_of(module) is None:
+            return "__path__" in vars(module)  # a folder without __init__.py
+        found = list(local_files(name, self._users_folders))
+        return bool(found) and found[-1].resolve() == Path(str(file_of(module))).resolve()
+
+    def has_by_name(self, definition: Any) -> bool:
+        """Whether a job can import a function or a class."""
+        if isinstance(definition, type) and not definition.__flags__ & _IS_HEAP_TYPE:
+            return True
+        module = getattr(definition, "__module__", None)
+        if not (isinstance(module, str) and self.is_importable(module)):
+            return False
+        found: Any = sys.modules[module]
+        for part in getattr(definition, "__qualname__", "").split("."):
+            found = getattr(found, part, None)
+        return found is definition
+
+
+def global_generator(name: str) -> Any:
+    """The one behind the functions of `np.random` or of `random`."""
+    return np.random.mtrand._rand if name == "numpy" else random.random.__self__  # type: ignore[attr-defined]
+
+
+def _cached(function: Callable[..., Any], maxsize: int | None, typed: bool) -> Any:
+    return functools.lru_cache(maxsize, typed)(function)
+
+
+def special_reduction(value: Any, modules: Modules) -> tuple[Any, ...] | None:
+    """How to make a value again, where cloudpickle would fail or do the wrong thing."""
+    # SciPy's distributions hold NumPy's global generator. A copy of it would not be seeded before each call.
+    for name in ("numpy", "random"):
+        if value is global_generator(name):
+            return global_generator, (name,)
+    if type(value) is _CachedFunction and not modules.has_by_name(value):
+        parameters = value.cache_parameters()
+        return _cached, (value.__wrapped__, parameters["maxsize"], parameters["typed"])
+    if type(value) is functools.cached_property:
+        return functools.cached_property, (value.func,), {"attrname": value.attrname}
+    return None
+
+
+class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def __init__(self, file: Any, modules: Modules) -> None:
+        super().__init__(file, protocol=5)
+        self._modules = modules
+
+    def reducer_override(self, value: Any) -> Any:
+        return special_reduction(value, self._modules) or super().reducer_override(value)
+
+
+@contextmanager
+def carried_whole(names: Iterable[str]) -> Iterator[None]:
+    """Within the block, cloudpickle carries what these modules define, and not only its name."""
+    new_names = (set(names) & sys.modules.keys()) - cloudpickle.list_registry_pickle_by_value() - {"__main__"}
+    modules = [sys.modules[name] for name in new_names if vars(sys.modules[name]).get("__name__") == name]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
