@@ -10,7 +10,7 @@ from leaveout.messages import suggest
 from leaveout.rcode.inspection import RFile
 from leaveout.rcode.rfunction import RFunction
 from leaveout.rcode.session import end_r
-from leaveout.usercode.protocol import UserFunction
+from leaveout.usercode.protocol import UserFunction, as_written
 from leaveout.usercode.python import PythonFunction, inspect_function
 
 _REFERENCE = re.compile(r"(.+\.py):(\w+)|(.+\.[Rr]):([\w.]+)")
@@ -82,6 +82,7 @@ class FunctionFinder:
 
 
 def _texts_in(value: Any) -> Iterator[str]:
+    value = as_written(value)
     if isinstance(value, str):
         yield value
     elif isinstance(value, list | dict):

@@ -26,7 +26,7 @@ from leaveout.study.scenarios import Scenario
 from leaveout.study.spec import ClaimableKeys, MethodKeys
 from leaveout.study.study import Method, Study, Truth
 from leaveout.study.validation import clashes
-from leaveout.usercode.protocol import Call, UserFunction
+from leaveout.usercode.protocol import Call, UserFunction, as_written
 
 
 @dataclass(frozen=True)
@@ -110,8 +110,8 @@ class Resolver:
             tasks.true_values[statistic] = truth
         elif truth in self._setups:
             tasks.true_setups[statistic] = self._setups[truth]
-        elif statistic is None and isinstance(self._study.settings(scenario).get(truth), list):
-            for position, value in by_position(self._study.settings(scenario)[truth]).items():
+        elif statistic is None and isinstance(as_written(self._study.settings(scenario).get(truth)), list):
+            for position, value in by_position(as_written(self._study.settings(scenario)[truth])).items():
                 tasks.true_values[position] = number(str(value), known)
         else:
             tasks.true_values[statistic] = number(truth, known)

@@ -100,6 +100,11 @@ class Deferred(ABC):
     def fetch(self) -> Any: ...
 
 
+def as_written(value: Any) -> Any:
+    """A study's value as YAML would have it. One from Python, such as an array, says what stands for it."""
+    return getattr(value, "plain", value)
+
+
 @dataclass(frozen=True)
 class Call:
     """A user's function, with all the arguments that are the same for every replicate."""
