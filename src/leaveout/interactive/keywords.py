@@ -5,10 +5,12 @@ hold a value for a function, as under `constants`, the value stays what it is.
 """
 
 import functools
+import inspect
 import math
 import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +20,7 @@ from leaveout.methods.builtin import BUILTINS
 from leaveout.study.load import spell
 from leaveout.study.places import Place, Places
 from leaveout.study.scenarios import spelled_out
-from leaveout.study.spec import MethodKeys
+from leaveout.study.spec import ClaimableKeys, MethodKeys
 from leaveout.study.yaml import MAX_DEPTH
 
 _SCALARS = (type(None), bool, int, float, str)
@@ -26,6 +28,7 @@ _FORMULAS = ("statistics", "summaries", "exclude", "only", "tables", "figures")
 """The keys that never take a function."""
 _FOR_BUILTIN_GENERATOR = ("population", "sizes")
 _LONGEST_LABEL = 200
+_LONGEST_LIST = 10_000
 _MOST_LEVELS = 1_000_000
 _PLACES = Places()
 
@@ -47,11 +50,14 @@ class Given:
 
     @property
     def plain(self) -> Any:
-        """What stands for a level in the key of its random streams."""
-        if not _is_level(self.place):
-            return None
-        listed = _as_lists(self.value)
-        return listed if _is_plain(listed) else self.label or str(self)
+        """The list that YAML would have for it; or else, for a level, its label."""
+        is_level = _is_level(self.place)
+        if is_level or np.size(self.value if isinstance(self.value, np.ndarray) else 0) <= _LONGEST_LIST:
+            with suppress(RecursionError):
+                listed = _as_lists(self.value)
+                if _is_plain(listed):
+                    return listed
+        return (self.label or str(self)) if is_level else None
 
 
 class Keywords:
@@ -65,7 +71,7 @@ class Keywords:
     def _read(self, value: Any, place: Place) -> Any:
         if len(place) > MAX_DEPTH:
             raise _PLACES.error(place[:2], f"this nests more than {MAX_DEPTH} levels deep, or holds itself.")
-        if _is_value(place):
+        if self._is_value(place):
             return self._read_value(value, place)
         value = _as_scalar(value)
         if isinstance(value, os.PathLike):
@@ -109,22 +115,38 @@ class Keywords:
             raise _PLACES.error(place, f"a level that is {describe(value)} has no label. {cure}")
         return Given(value, place, label if isinstance(label, str) else None)
 
+    def _is_value(self, place: Place) -> bool:
+        match place:
+            case ("constants", str()):
+                return True
+            case ("methods", str(method), str(key)) if key in ClaimableKeys.model_fields:
+                return _asks_for(self._use(method), key)
+            case ("methods", str(), str(key)):
+                return key not in MethodKeys.model_fields
+        return _is_level(place)
+
+    def _use(self, method: object) -> Any:
+        return _with_text_keys(self._keywords["methods"], ("methods",))[str(method)].get("use")
+
     def _is_for_builtin(self, place: Place) -> bool:
         if place[0] == "methods":
-            use = self._keywords["methods"].get(place[1], {}).get("use")
+            use = self._use(place[1])
             return isinstance(use, str) and use in BUILTINS
         name = place[2] if place[0] == "cases" else place[1]
         return name in _FOR_BUILTIN_GENERATOR and self._keywords.get("generate") is None
 
-    def texts_for(self, function: Given, parameters: Set[str] | None) -> set[str]:
-        """The texts among a function's possible arguments. Without `parameters`, it takes them all."""
-        tables = [self.keys.get("grid"), self.keys.get("constants"), *(self.keys.get("cases") or [])]
-        values = [
-            value for table in tables for name, value in (table or {}).items() if not parameters or name in parameters
-        ]
-        if function.place[0] == "methods":
-            values.append(self.keys["methods"][function.place[1]])
-        return set(_texts_in(values)) - self.functions.keys()
+    def texts_for(self, function: Given) -> set[str]:
+        """The texts among a function's possible arguments."""
+        tables = [self.keys.get("grid") or {}, self.keys.get("constants") or {}, *(self.keys.get("cases") or [])]
+        names = {name for table in tables for name in table}
+        wanted = {name for name in names if _asks_for(function.value, name)}
+        values = [table[name] for table in tables for name in wanted & table.keys()]
+        if function.place[0] == "methods" and function.place[2:] == ("use",):
+            keys = self.keys["methods"][function.place[1]]
+            values += [
+                value for key, value in keys.items() if key == "vary" or self._is_value((*function.place[:2], key))
+            ]
+        return set(_texts_in(values))
 
 
 def _texts_in(value: Any) -> Iterator[str]:
@@ -147,13 +169,12 @@ def _is_level(place: Place) -> bool:
     return False
 
 
-def _is_value(place: Place) -> bool:
-    match place:
-        case ("constants", str()):
-            return True
-        case ("methods", str(), str(key)):
-            return key not in MethodKeys.model_fields
-    return _is_level(place)
+def _asks_for(function: Any, name: str) -> bool:
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return False
+    return name in parameters or any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
 
 
 # Python's kinds as YAML's

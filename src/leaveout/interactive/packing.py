@@ -1,17 +1,19 @@
 """Write a study's keywords to a folder, as they are at this moment."""
 
 import inspect
+import textwrap
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from leaveout.interactive.keywords import Given, Keywords
 from leaveout.interactive.outdated import outdated_modules, redefinitions
-from leaveout.live.packed import PackedStudy, PackedValue, replaced
+from leaveout.live.packed import PackedFunction, PackedStudy, PackedValue, replaced
 from leaveout.live.parcels import Parcel, definitions
 from leaveout.live.pickling import Modules, import_path
 from leaveout.live.reach import Reach
 from leaveout.study.places import Places
+from leaveout.usercode.returned import columns_in_source
 
 
 class Packing:
@@ -26,28 +28,35 @@ class Packing:
         """The classes and functions that went whole, by name."""
         self.originals: dict[Path, Any] = {}
         """By the file of its parcel, each function and value."""
-        keys = replaced(keywords.keys, Given, lambda given: self._pack(given, set()))
+        keys = replaced(keywords.keys, Given, self._pack_value)
         functions = {}
         for text, given in keywords.functions.items():
-            functions[text] = self._pack(given, keywords.texts_for(given, _parameters(given.value)))
+            parcel = self._pack(given, keywords.texts_for(given))
+            functions[text] = PackedFunction(parcel, given.place, self._returned_columns(given.value, parcel))
         self.file = PackedStudy(name, folder, keys, functions).write(destination)
         self.warnings = [*redefinitions(self.originals.values()), *outdated_modules(self._own_modules)]
 
-    def _pack(self, given: Given, settings: set[str]) -> PackedValue:
+    def _pack_value(self, given: Given) -> PackedValue:
+        return PackedValue(self._pack(given, set()), given.place, given.plain)
+
+    def _pack(self, given: Given, settings: set[str]) -> Parcel:
         with Places().blame(*given.place):
             reach = Reach(given.value, str(given), settings, self._modules)
             parcel = Parcel.pack(given.value, str(given), reach, next(self._files), self._folder)
         self.definitions |= definitions(reach)
         self.originals[parcel.file] = given.value
         self._own_modules.update(reach.own_names, reach.own_imports)
-        return PackedValue(parcel, given.place, given.plain)
+        return parcel
 
-
-def _parameters(function: Any) -> set[str] | None:
-    """None if it may take any."""
-    try:
-        parameters = inspect.signature(function).parameters
-    except (TypeError, ValueError):
-        return None
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-    return None if takes_any else set(parameters)
+    def _returned_columns(self, function: Any, parcel: Parcel) -> tuple[list[str], bool]:
+        """With these, a misspelled column is refused before any job."""
+        if not inspect.isfunction(function) or hasattr(function, "__wrapped__"):
+            return [], False
+        try:
+            if self._modules.has_by_name(function):
+                return columns_in_source(Path(inspect.getfile(function)), function.__name__)
+            source = parcel.file.with_suffix(".source")
+            source.write_text(textwrap.dedent(inspect.getsource(function)), encoding="utf-8")
+            return columns_in_source(source, function.__name__)
+        except (OSError, SyntaxError):  # as for a function that was typed at a prompt
+            return [], False

@@ -18,7 +18,7 @@ import numpy as np
 
 from leaveout.files.errors import InputError, UserFunctionError
 from leaveout.interactive.child import Send
-from leaveout.jobs.replay import choose, one_result, one_sample, replayed_lines
+from leaveout.jobs.replay import choose, method_result, one_sample, replayed_lines
 from leaveout.live.callers import LiveFunction
 from leaveout.live.packed import SUFFIX, load_packed
 from leaveout.live.pickling import Modules, Pickler, carried_whole
@@ -82,7 +82,7 @@ def replay(send: Send, file: Path, where: dict[str, str], replicate: int, path: 
         for index in methods:
             method = study.methods[index]
             with forgetting():
-                result = one_result(tasks.methods[index], samples)
+                result = method_result(plan, scenario, index, samples)
             named = {name: result[key] for key, name in statistic_names(study, method, result).items()}
             _replayed.results[str(method)] = next(iter(named.values())) if len(named) == 1 else named
     except InputError:

@@ -7,7 +7,7 @@ from typing import Any
 
 from leaveout.live.parcels import Carried
 from leaveout.usercode.modules import settings_of
-from leaveout.usercode.protocol import Call, Caller, ForeignValue, UserFunction, WarningCounts
+from leaveout.usercode.protocol import Call, Caller, Deferred, UserFunction, WarningCounts
 from leaveout.usercode.python import PythonCaller, unwatched_files
 from leaveout.usercode.seeds import Streams
 
@@ -15,6 +15,7 @@ from leaveout.usercode.seeds import Streams
 @dataclass(frozen=True)
 class LiveFunction(UserFunction):
     carried: Carried = field(compare=False)
+    columns: tuple[list[str], bool] = field(compare=False)
 
     def __str__(self) -> str:
         return self.name
@@ -26,6 +27,9 @@ class LiveFunction(UserFunction):
     @property
     def data_files(self) -> tuple[Path, ...]:
         return self.carried.read
+
+    def returned_columns(self) -> tuple[list[str], bool]:
+        return self.columns
 
     def prepare_for_data(self) -> None:
         self.carried.parcel.load()  # the samples may be of its own classes
@@ -46,19 +50,16 @@ class LiveFunction(UserFunction):
 
 
 @dataclass(frozen=True)
-class LiveValue(ForeignValue):
+class LiveValue(Deferred):
     """A constant, an option or a level that YAML could not hold, such as an array or a DataFrame."""
 
     carried: Carried
     plain: Any
-    """What stands for it in the key of a random stream: the list that YAML would have, or else its label."""
+    """The list that YAML would have for it; or else, for a level, its label. This keys its random streams."""
     text: str = field(compare=False)
 
     def __str__(self) -> str:
         return self.text
 
-    def to_python(self) -> Any:
+    def fetch(self) -> Any:
         return self.carried.open().contents.value
-
-    def to_result(self) -> Any:
-        return self.to_python()

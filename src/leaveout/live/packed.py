@@ -24,7 +24,15 @@ SUFFIX = ".leaveout"
 class PackedValue:
     parcel: Parcel
     place: Place
-    plain: Any = None
+    plain: Any
+
+
+@dataclass(frozen=True)
+class PackedFunction:
+    parcel: Parcel
+    place: Place
+    columns: tuple[list[str], bool]
+    """Those that its source shows it to return, and whether they are surely all."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +41,7 @@ class PackedStudy:
     folder: Path
     keys: dict[str, Any]
     """With a text in the place of each function, and a PackedValue for each value that YAML could not hold."""
-    functions: dict[str, PackedValue]
+    functions: dict[str, PackedFunction]
     """By those texts."""
 
     def write(self, folder: Path) -> Path:
@@ -47,7 +55,7 @@ def load_packed(path: Path, replicates: int | None = None, kind: type[LiveFuncti
     packed: PackedStudy = pickle.loads(path.read_bytes())
     with closing(Fork(_examine)) as fork:
 
-        def examine(value: PackedValue, is_function: bool) -> Any:
+        def examine(value: PackedValue | PackedFunction, is_function: bool) -> Any:
             with Places().blame(*value.place):
                 try:
                     return fork(value.parcel, is_function)
@@ -62,7 +70,7 @@ def load_packed(path: Path, replicates: int | None = None, kind: type[LiveFuncti
         functions = {}
         for text, function in packed.functions.items():
             carried, signature = examine(function, is_function=True)
-            functions[text] = kind(function.parcel.name, carried.code, signature, carried)
+            functions[text] = kind(function.parcel.name, carried.code, signature, carried, function.columns)
     text = json.dumps(keys, indent=2, ensure_ascii=False, default=str) + "\n"
     return build_study(packed.name, keys, packed.folder, replicates, text=text, functions=functions)
 

@@ -1,12 +1,14 @@
 """What travels to a job by name, and what travels whole. cloudpickle does the work, with a few more rules."""
 
 import functools
+import marshal
 import random
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from importlib.machinery import ExtensionFileLoader, SourceFileLoader
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -16,6 +18,7 @@ from leaveout.usercode.dependencies import local_files
 from leaveout.usercode.modules import is_installed
 
 _CachedFunction = type(functools.cache(len))
+_PLAIN_LOADERS = (SourceFileLoader, ExtensionFileLoader)
 _IS_HEAP_TYPE = 1 << 9
 """The flag of a class that is not built into Python or a compiled module."""
 
@@ -61,6 +64,10 @@ class Modules:
             return True
         if file_of(module) is None:
             return "__path__" in vars(module)  # a folder without __init__.py
+        spec = module.__spec__
+        # A job would run it without the hook that loaded it; or would start the study again, as it is doing now.
+        if spec is None or type(spec.loader) not in _PLAIN_LOADERS or getattr(spec, "_initializing", False):
+            return False
         found = list(local_files(name, self._users_folders))
         return bool(found) and found[-1].resolve() == Path(str(file_of(module))).resolve()
 
@@ -95,6 +102,8 @@ def special_reduction(value: Any, modules: Modules) -> tuple[Any, ...] | None:
     if type(value) is _CachedFunction and not modules.has_by_name(value):
         parameters = value.cache_parameters()
         return _cached, (value.__wrapped__, parameters["maxsize"], parameters["typed"])
+    if type(value) is CodeType:  # cloudpickle would drop the name of its file, which a traceback needs
+        return marshal.loads, (marshal.dumps(value),)
     if type(value) is functools.cached_property:
         return functools.cached_property, (value.func,), {"attrname": value.attrname}
     return None
