@@ -14,6 +14,7 @@ wildcard_constraints:
     key=r"[\w-]+",
     first=r"\d+",
     last=r"\d+",
+    round=r"\d+",
     name=r"[^/]+",
 
 

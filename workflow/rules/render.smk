@@ -26,6 +26,19 @@ rule figure:
         jobs.make("figure", wildcards, input, output, log)
 
 
+rule solve:
+    input:
+        stamp=jobs.stamp("solve"),
+        results=jobs.needs("solve"),
+    output:
+        report(jobs.outputs("solve"), category="{study}", subcategory="Solutions"),
+    log:
+        "<results>/{study}/logs/solve.log",
+    localrule: True
+    run:
+        jobs.make("solve", wildcards, input, output, log)
+
+
 rule report:
     input:
         stamp=jobs.stamp("report"),

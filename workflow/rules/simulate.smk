@@ -42,3 +42,18 @@ checkpoint pilot:
         runtime=jobs.minutes,
     run:
         jobs.pilot(wildcards, input, output, log)
+
+
+# Each round of `solve` chooses its values from the replicates of the rounds before it.
+checkpoint search:
+    input:
+        jobs.earlier_rounds,
+    output:
+        "<results>/{study}/.state/rounds/{key}.{round}.json",
+    log:
+        "<results>/{study}/logs/search.{key}.{round}.log",
+    resources:
+        mem_mb=jobs.megabytes_for_a_scenario,
+        runtime=jobs.minutes,
+    run:
+        jobs.search(wildcards, input, output, log)

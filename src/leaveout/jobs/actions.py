@@ -1,11 +1,14 @@
 """What each kind of job does, in a worker or in this process."""
 
+import json
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from leaveout.files import parquet
+from leaveout.files.atomic import write_text
 from leaveout.files.errors import InputError
 from leaveout.files.processes import Fork
 from leaveout.files.safe_csv import write_csv
@@ -14,13 +17,15 @@ from leaveout.jobs.records import Step, stale_steps, steps_of, write_record
 from leaveout.jobs.stages import STAGES, Files, StageJob
 from leaveout.messages import counted, listed
 from leaveout.results.collect import write_replicates
+from leaveout.results.solutions import next_round
 from leaveout.results.stored import Results
-from leaveout.results.summary import counts_for_target
+from leaveout.results.summary import counts_for_target, write_summary
 from leaveout.simulation.batch import BadBatch
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.shards import write_estimates, write_samples
 from leaveout.simulation.tasks import Shard
 from leaveout.study.plan import Plan
+from leaveout.study.search import SHARES
 from leaveout.usercode.modules import forgetting, isolated
 from leaveout.usercode.opened_files import listen
 from leaveout.usercode.protocol import WarningCounts
@@ -58,7 +63,23 @@ def pilot(plan: Plan, shards: Mapping[str, Path], output: Path) -> None:
 
 
 @_setting_aside_damage()
+def search(plan: Plan, number: int, shards: Mapping[str, Path], output: Path) -> None:
+    """Choose the values of a round of `solve`, from the summaries of those before it."""
+    before = plan.of_round(number - 1)
+    replicates = plan.layout.state / "search.parquet"
+    summary = plan.layout.state / "search.csv"
+    write_replicates(before, before.counts(), shards, replicates)
+    write_summary(before.study, Results(replicates), summary)
+    attempts = next_round(plan.as_read, Results(replicates, summary), plan.most, number)
+    write_text(output, json.dumps([*before.rounds, attempts]))
+    replicates.unlink()
+    summary.unlink()
+
+
+@_setting_aside_damage()
 def make(step: Step, job: StageJob) -> None:
+    if job.plan.solve and step.needs:  # the results themselves say which values were tried
+        job = replace(job, plan=job.plan.after(parquet.Reader(job.inputs["collect"]["parquet"]).notes["rounds"]))
     STAGES[step.stage].function(job)
     write_record(step, job.outputs)
 
@@ -102,6 +123,10 @@ def run_in_this_process(plan: Plan, until: str = "summarise") -> None:
         with forgetting():
             pilot(plan, shards, plan.counts_file)
         shards = _simulate_in_this_process(plan)
+    for number in range(1, len(SHARES)) if plan.solve else []:
+        with forgetting():
+            search(plan, number, _simulate_in_this_process(plan.of_round(number - 1)), plan.rounds_file(number))
+        shards = _simulate_in_this_process(plan.of_round(number))
     steps = steps_of(plan)
     fingerprints = {key: step.fingerprint for key, step in steps.items()}
     stages = list(STAGES)[: list(STAGES).index(until) + 1]

@@ -28,6 +28,7 @@ from leaveout.simulation.tasks import GenerateTask, MethodTask
 from leaveout.study.places import Place
 from leaveout.study.plan import Plan
 from leaveout.study.scenarios import Scenario
+from leaveout.study.search import problems
 from leaveout.study.spec import ShardKeys
 from leaveout.study.study import Study
 from leaveout.usercode.modules import isolated
@@ -60,7 +61,7 @@ def check_lines(plan: Plan) -> Iterator[str]:
     counts = f"{plan.least:,} to {plan.most:,} replicates" if plan.target else counted(plan.most, "replicate")
     design = [counted(len(study.scenarios), "scenario"), counted(len(study.methods), "method"), counts]
     yield f"{study.file or study.name} is valid: {', '.join(design)}."
-    trial = try_study(study)
+    trial = try_study(plan.as_read)
     tried = f"{trial.replicates} replicates in {counted(trial.scenarios, 'scenario')}"
     yield f"Tried {tried}. The results are repeatable.\n"
     yield from message_lines(plan, trial.failures, "failure")
@@ -98,7 +99,7 @@ def _representative(study: Study) -> list[Scenario]:
 def _reduced(study: Study, scenarios: list[Scenario], count: int, folder: Path) -> Plan:
     """The study without its views, and with one job for each function."""
     shard = ShardKeys(scenarios=len(scenarios))
-    less = {"replicates": count, "shard": shard, "tables": {}, "figures": {}, "published": None}
+    less = {"replicates": count, "shard": shard, "tables": {}, "figures": {}, "published": None, "solve": None}
     return Plan(replace(study, scenarios=scenarios, spec=study.spec.model_copy(update=less)), folder)
 
 
@@ -213,9 +214,11 @@ def _time_lines(plan: Plan, trial: Trial) -> Iterator[str]:
         yield f"  {name:<{width}}  {duration(seconds)}{', once for each scenario' if name == SETUP else ''}"
 
     def total(count: int) -> str:
-        jobs = len(plan.groups) * (len(study.methods) + 1) * math.ceil(count / study.spec.shard.replicates)
+        n_groups = len(problems(study)) * 3 if plan.solve else len(plan.groups)  # its shards are part filled
+        jobs = n_groups * (len(study.methods) + 1) * math.ceil(count / study.spec.shard.replicates)
         a_scenario = sum(seconds * (1 if name == SETUP else count) for name, seconds in trial.seconds.items())
-        return duration(a_scenario * len(study.scenarios) + jobs * _SECONDS_A_JOB + _SECONDS_A_RUN)
+        n_scenarios = len(problems(study) if plan.solve else study.scenarios)
+        return duration(a_scenario * n_scenarios + jobs * _SECONDS_A_JOB + _SECONDS_A_RUN)
 
     span = f"{total(plan.least)} to {total(plan.most)}" if plan.target else total(plan.most)
     yield f"Forecast: about {span} of CPU time, shared between the cores."

@@ -33,6 +33,7 @@ from leaveout.render.report import write_index
 from leaveout.simulation.tasks import Shard
 from leaveout.study.layout import file_name
 from leaveout.study.plan import Plan
+from leaveout.study.search import SHARES
 
 Wildcards = Any
 InputFunction = Callable[[Wildcards], Any]
@@ -154,7 +155,7 @@ class Rules:
         return step.key in self._stale[step.layout.folder.name]
 
     def _shard(self, wildcards: Wildcards) -> Shard:
-        plan = self._plan(wildcards.study)
+        plan = self._plan(wildcards.study).latest()
         if wildcards.key not in plan.task_groups:  # a cluster's node reads the study anew
             raise EditedDuringRun.of(plan.study.file or plan.study.name)
         return Shard(plan.task_groups[wildcards.key], int(wildcards.first), int(wildcards.last))
@@ -233,11 +234,24 @@ class Rules:
     def estimates(self, wildcards: Wildcards) -> list[Any]:
         plan = self._plan(wildcards.study)
         settings = self._workflow.dag_settings
-        may_run = self._is_stale(self._step("collect", wildcards)) or settings.forceall or settings.forcerun
-        if plan.target and (may_run or settings.forcetargets):
-            self._checkpoints.pilot.get(study=wildcards.study, key=plan.fingerprint)
+        is_forced = settings.forceall or settings.forcerun or settings.forcetargets
+        if is_forced or self._is_stale(self._step("collect", wildcards)):
+            if plan.target:
+                self._checkpoints.pilot.get(study=wildcards.study, key=plan.fingerprint)
+            if plan.solve:
+                self._checkpoints.search.get(study=wildcards.study, key=plan.fingerprint, round=len(SHARES) - 1)
         with _exiting_on_bad_input():
+            plan = plan.latest()
             return [self._shard_input(wildcards.study, shard) for shard in plan.shards(plan.counts())]
+
+    def earlier_rounds(self, wildcards: Wildcards) -> list[Any]:
+        plan = self._plan(wildcards.study)
+        earlier = int(wildcards.round) - 1
+        if earlier:
+            self._checkpoints.search.get(study=wildcards.study, key=plan.fingerprint, round=earlier)
+        with _exiting_on_bad_input():
+            plan = plan.of_round(earlier)
+        return [self._shard_input(wildcards.study, shard) for shard in plan.shards(plan.counts())]
 
     # Resources, which double at each retry
 
@@ -268,6 +282,13 @@ class Rules:
         shards = _by_name(plan.shards(plan.first_counts()), input)
         self._run.pool.run(Job(actions.pilot, (plan, shards, Path(output[0])), Path(log[0]), "pilot"))
 
+    def search(self, wildcards: Wildcards, input: Any, output: Any, log: Any) -> None:
+        plan = self._plan(wildcards.study)
+        number = int(wildcards.round)
+        before = plan.of_round(number - 1)
+        shards = _by_name(before.shards(before.counts()), input)
+        self._run.pool.run(Job(actions.search, (plan, number, shards, Path(output[0])), Path(log[0]), "solve"))
+
     def make(self, stage: str, wildcards: Wildcards, input: Any, output: Any, log: Any) -> None:
         step = self._step(stage, wildcards)
         study = step.layout.folder.name
@@ -287,7 +308,10 @@ class Rules:
         plan = self._plan(step.layout.folder.name)
         paths = map(Path, input.get("results", []))
         inputs = {needed.key: {kind: next(paths) for kind in _outputs(needed.stage)} for needed in step.needs}
-        shards = _by_name(plan.shards(plan.counts()), input.shards) if input.get("shards") else {}
+        shards = {}
+        if input.get("shards"):
+            latest = plan.latest()
+            shards = _by_name(latest.shards(latest.counts()), input.shards)
         fingerprints = {key: other.fingerprint for key, other in self._steps(plan.study.name).items()}
         return StageJob(plan, step.name, inputs, outputs, shards, fingerprints)
 

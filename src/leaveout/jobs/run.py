@@ -102,16 +102,17 @@ class Run:
 
     def remove_unused_shards(self, name: str) -> list[int]:
         """Gives their sizes."""
-        plan = self.plan(name)
+        plan = self.plan(name).latest()
         if not plan.layout.shards.is_dir():
             return []
         self.lock(name)
         used = {file.name for shard in plan.shards(plan.counts()) for file in (shard, shard.samples)}
-        is_undecided = plan.target and not plan.counts_file.is_file()  # the pilot may yet ask for any range
         sizes = []
         for path in [*plan.layout.shards.glob("*/*.parquet"), *plan.layout.shards.glob(f"*/*{DAMAGED}")]:
             key = path.name.partition(".")[0]
-            if path.name not in used and not (is_undecided and key in plan.task_groups):
+            # A pilot may yet ask for any range of replicates, and a round of `solve` for any value.
+            may_be_used = not plan.is_decided and (plan.solve or key in plan.task_groups)
+            if path.name not in used and not may_be_used:
                 sizes.append(path.stat().st_size)
                 path.unlink()
         return sizes

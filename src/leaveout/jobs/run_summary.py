@@ -8,6 +8,7 @@ from leaveout.jobs.run import Run
 from leaveout.messages import counted, described
 from leaveout.render.audits import read_audit
 from leaveout.render.sheet import make_sheet
+from leaveout.render.solutions import question, solution_lines, solutions_sheet
 from leaveout.render.tables import arranged
 from leaveout.render.terminal import terminal_table
 from leaveout.results.stored import Message, Results
@@ -20,8 +21,10 @@ _MOST_LINES = 10
 
 
 def main_table(plan: Plan) -> str:
-    """The study's first."""
+    """The study's first; or its solutions."""
     study = plan.study
+    if plan.solve:
+        return terminal_table(solutions_sheet(study, Results.in_folder(plan.layout.folder)))
     table = arranged(study, Results.in_folder(plan.layout.folder), next(iter(study.tables.values())))
     return terminal_table(make_sheet(table, study.title))
 
@@ -45,6 +48,10 @@ def remarks(run: Run, names: list[str]) -> Iterator[str]:
         yield from message_lines(plan, results.warnings, "warning")
         yield from likely_slips(plan.study, results)
         yield from missed_targets(plan, results)
+        if plan.solve:
+            yield f"{plan.study.name}: {question(plan.study)}"
+            yield from (f"  {line}" for line in solution_lines(plan.study, results))
+            yield ""
     yield from _audit_lines([plan.layout for plan in plans if plan.published], "printed numbers")
     if EXAMPLES in names:
         yield from _audit_lines([run.layout(EXAMPLES)], "worked examples")

@@ -14,6 +14,7 @@ from leaveout.files.atomic import write_text
 from leaveout.files.errors import InputError
 from leaveout.jobs.provenance import study_provenance
 from leaveout.results.collect import write_replicates
+from leaveout.results.solutions import write_solutions
 from leaveout.results.stored import Results
 from leaveout.results.summary import write_audit, write_summary
 from leaveout.study.layout import FIGURE_FILES, TABLE_FILES, Layout
@@ -64,16 +65,25 @@ class Stage:
 
 
 def collect(job: StageJob) -> None:
-    plan = job.plan
-    if plan.target and not plan.counts_file.is_file():
-        raise InputError.at(plan.counts_file, None, "the pilot's counts are missing. Run the study again.")
+    if not job.plan.is_decided:
+        raise InputError.at(job.plan.layout.state, None, "the counts of replicates are missing. Run the study again.")
+    plan = job.plan.latest()
     counts = plan.counts()
     write_replicates(plan, counts, job.shards, job.outputs["parquet"])
-    plan.boundaries.record(int(counts.max()))
+    if not plan.solve:
+        plan.boundaries.record(int(counts.max()))
 
 
 def summarise(job: StageJob) -> None:
     write_summary(job.plan.study, job.results, job.outputs["csv"])
+
+
+def solve(job: StageJob) -> None:
+    from leaveout.render.solutions import write_solutions_table
+
+    results = job.results
+    write_solutions(job.plan.study, results, job.outputs["csv"])
+    write_solutions_table(job.plan.study, results, job.outputs)
 
 
 def audit(job: StageJob) -> None:
@@ -130,6 +140,14 @@ _IN_ORDER = [
         {"csv": _FILES.summary},
         needs=("collect",),
         fingerprint=lambda plan, _: [plan.study.summaries, plan.summary_settings],
+    ),
+    Stage(
+        "solve",
+        solve,
+        {"csv": _FILES.solutions, "tex": "solutions.tex", "md": "solutions.md"},
+        needs=_SUMMARIES,
+        fingerprint=lambda plan, _: plan.study.name,
+        names=lambda plan: [""] if plan.solve else [],
     ),
     Stage(
         "audit",

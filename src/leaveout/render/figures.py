@@ -6,11 +6,13 @@ from pathlib import Path
 from matplotlib.figure import Figure as Canvas
 
 from leaveout.render.canvas import References
+from leaveout.render.curves import curves_figure
 from leaveout.render.line import line_figure
 from leaveout.render.lollipop import lollipop_figure
 from leaveout.render.nested_loop import nested_loop_figure
 from leaveout.render.style import save, styled
 from leaveout.render.zip_plot import zip_figure
+from leaveout.results.solutions import solutions
 from leaveout.results.stored import Results
 from leaveout.study.study import Study
 from leaveout.summaries.catalogue import CATALOGUE, Summary
@@ -26,6 +28,8 @@ def write_figure(study: Study, results: Results, name: str, paths: Iterable[Path
 
 
 def draw_figure(study: Study, results: Results, figure: Figure) -> Canvas:
+    if study.spec.solve and figure == Figure():
+        return curves_figure(study.spec.solve, solutions(study, results))
     return draw_results(results, study.summaries, figure)
 
 

@@ -15,6 +15,7 @@ from leaveout.messages import counted, described, listed
 from leaveout.render.audits import read_audit
 from leaveout.render.printing import count_range
 from leaveout.render.sheet import Sheet, make_sheet
+from leaveout.render.solutions import question, solution_lines, solutions_sheet
 from leaveout.render.tables import arranged
 from leaveout.results.stored import Results
 from leaveout.study.layout import Layout, file_name
@@ -40,6 +41,8 @@ def write_report(
     for name, table in study.tables.items():
         sheet = make_sheet(arranged(study, results, table), study.title)
         tables.append((sheet, _links(shown[f"table.{file_name(name)}"], path)))
+    if "solve" in shown:
+        tables.insert(0, (solutions_sheet(study, results), _links(shown["solve"], path)))
     figures = []
     for name, figure in study.figures.items():
         files = shown[f"figure.{file_name(name)}"]
@@ -50,6 +53,8 @@ def write_report(
         title=study.title,
         name=study.name,
         design=design(study, results),
+        question=question(study) if study.spec.solve else "",
+        solutions=list(solution_lines(study, results)),
         tables=tables,
         figures=figures,
         failures=results.losses,
@@ -182,6 +187,10 @@ def _settings(study: Study) -> Definitions:
         terms.append(("…", f"{len(cases):,} cases in all"))
     terms += [("excluded", formula) for formula in study.spec.exclude]
     terms += [(name, spelled_out(spelled["constants"][name])) for name in study.spec.constants]
+    if study.spec.solve:
+        low, high = study.spec.solve.between
+        terms.append((study.spec.solve.factor, f"solved for, between {low:g} and {high:g}"))
+    terms += [(name, f"made once by {function}") for name, function in study.setups.items()]
     return terms + list(study.spec.inputs.items())
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from leaveout.files.atomic import write_text
 from leaveout.render.latex import number
 from leaveout.render.printing import one_line, printed, usual_decimals
+from leaveout.results.solutions import solutions
 from leaveout.results.stored import Results
 from leaveout.study.study import Study
 from leaveout.views.cells import Cell
@@ -18,7 +19,7 @@ def write_values(study: Study, results: Results, path: Path) -> None:
 
     Each `name=label` gets a short code, and each cell the codes of its labels, which keeps TeX's memory small.
     """
-    cells = results.cells
+    cells = results.cells + [solution.cell for solution in solutions(study, results)]
     pairs = dict.fromkeys(pair for cell in cells for pair in _labelled(cell))
     keys = {(name, label): _arguments(_typed(name), _typed(label)) for name, label in pairs}
     codes = {key: str(code) for code, key in enumerate(dict.fromkeys(keys.values()))}

@@ -32,6 +32,8 @@ def write_replicates(plan: Plan, counts: Counts, shards: Mapping[str, Path], pat
         for scenario, opened in enumerate(_in_order(plan, counts, shards)):
             collector.add(scenario, opened)
         writer.notes |= {"study": study.name, "level": study.spec.level, **collector.notes()}
+        if plan.solve:
+            writer.notes["rounds"] = plan.rounds
 
 
 class _OpenShards:

@@ -41,6 +41,10 @@ class Layout:
         return self.folder / "audit.csv"
 
     @property
+    def solutions(self) -> Path:
+        return self.folder / "solutions.csv"
+
+    @property
     def report(self) -> Path:
         return self.folder / "report.html"
 

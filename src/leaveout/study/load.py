@@ -11,8 +11,9 @@ from leaveout.messages import suggest
 from leaveout.study.functions import FunctionFinder
 from leaveout.study.method_keys import MethodReader
 from leaveout.study.places import Place, Places
-from leaveout.study.scenarios import read_scenarios
-from leaveout.study.spec import StudyKeys
+from leaveout.study.scenarios import Level, Scenario, read_scenarios
+from leaveout.study.search import first_values
+from leaveout.study.spec import Solve, StudyKeys
 from leaveout.study.study import Study, Truth
 from leaveout.study.validation import validate
 from leaveout.study.yaml import read_yaml
@@ -52,6 +53,8 @@ def build_study(
     if replicates is not None:
         spec = spec.model_copy(update={"replicates": replicates})
     scenarios = read_scenarios(spec, spelled, places)
+    if spec.solve:
+        scenarios = _with_first_values(spec.solve, scenarios)
     for factor in spec.common_random_numbers:
         if factor not in scenarios[0].levels:
             message = f"there is no factor {factor!r}. {suggest(factor, scenarios[0].levels)}"
@@ -83,6 +86,12 @@ def build_study(
         truths=truths,
         summaries=_summaries(spec, places),
     )
+
+
+def _with_first_values(solve: Solve, scenarios: list[Scenario]) -> list[Scenario]:
+    values = first_values(solve)
+    levels = [Level(str(value), value, ("solve", "between"), position) for position, value in enumerate(values)]
+    return [Scenario(scenario.levels | {solve.factor: level}) for scenario in scenarios for level in levels]
 
 
 def spell(value: Any) -> Any:
@@ -147,4 +156,7 @@ def _summaries(spec: StudyKeys, places: Places) -> list[Summary]:
                 if name in summaries or not name.strip():
                     raise ValueError("each summary needs a name of its own.")
                 summaries[name] = Summary.named(name) if formula is None else Summary.defined(name, formula)
+    if spec.solve and spec.solve.summary not in summaries:
+        with places.blame("solve", "summary"):
+            summaries[spec.solve.summary] = Summary.named(spec.solve.summary)
     return list(summaries.values()) or [Summary.named(name) for name in DEFAULT_SUMMARIES]

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import copy
+import json
 import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,11 +23,13 @@ from leaveout.study.expectations import check_expectations
 from leaveout.study.layout import RESULTS, Layout
 from leaveout.study.published import read_published
 from leaveout.study.resolve import Resolver
+from leaveout.study.search import SHARES, Attempt, Rounds, first_round, problems, with_attempts
 from leaveout.study.sharding import Grouping, ShardBoundaries
 from leaveout.study.spec import Target
 from leaveout.study.study import Study
 
 MAX_JOBS = 50_000
+_DAMAGED = "this is damaged. Delete it, and run the study again."
 
 Counts = Indices
 """The replicates of each (scenario, method)."""
@@ -46,10 +52,14 @@ class ScenarioGroup:
 
 
 class Plan:
-    """Making one checks all that can be checked before a job starts, and raises InputError."""
+    """Making one checks all that can be checked before a job starts, and raises InputError.
+
+    With `solve`, this is the plan of the first round, and `after` gives those of the later ones.
+    """
 
     def __init__(self, study: Study, results: Path = RESULTS) -> None:
         self.study = study
+        self.solve = study.spec.solve
         self.layout = Layout(results / study.name)
         self.code = all_code()
         replicates = study.spec.replicates
@@ -58,14 +68,25 @@ class Plan:
         self.most = replicates.max if isinstance(replicates, Target) else replicates
         self._require_few_jobs()
 
-        resolver = Resolver(study)
-        self.tasks = [resolver.tasks(scenario) for scenario in study.scenarios]
+        self.rounds: Rounds = []
+        self._round_counts: dict[tuple[int, int], list[int]] = {}
+        self._later_plans: dict[int, Plan] = {}
+        if self.solve:
+            self.rounds = [first_round(study, self.most)]
+            self.study, self._round_counts = with_attempts(study, self.rounds)
+        self.as_read = study
+        self._make_tasks()
         self.published = read_published(study)
         check_expectations(study, list(map(self._procedure, range(len(study.methods)))), self.published)
 
-        shard = study.spec.shard
-        self.grouping = Grouping(study.scenarios, shard.scenarios, self.layout.state / "packs.json")
-        self.boundaries = ShardBoundaries(shard.replicates, self.least, self.layout.state / f"cuts.{shard.replicates}")
+    def _make_tasks(self) -> None:
+        study = self.study
+        resolver = Resolver(study)
+        self.tasks = [resolver.tasks(scenario) for scenario in study.scenarios]
+        size = study.spec.shard.replicates
+        together = 1 if self.solve else study.spec.shard.scenarios
+        self.grouping = Grouping(study.scenarios, together, self.layout.state / "packs.json")
+        self.boundaries = ShardBoundaries(size, self.least, self.layout.state / f"cuts.{size}")
         self.groups = [self._group(scenarios) for scenarios in self.grouping.groups]
 
     def _procedure(self, method: int) -> Procedure | None:
@@ -95,6 +116,8 @@ class Plan:
         shard = self.study.spec.shard
         n_scenarios = len(self.study.scenarios)
         jobs_a_shard = len({(method.key, *method.labels.items()) for method in self.study.methods}) + 1
+        if self.solve:  # each round is far smaller than the whole count
+            n_scenarios = len(problems(self.study))
         jobs = _divide_up(n_scenarios, shard.scenarios) * _divide_up(self.most, shard.replicates) * jobs_a_shard
         if jobs <= MAX_JOBS:
             return
@@ -138,6 +161,11 @@ class Plan:
         ]
         names = [list(spec.constants), list(spec.inputs), list(study.truths)]
         count: object = self.most
+        if self.solve:  # later rounds evaluate the formulas of the factors at other values
+            formulas = spec.model_dump(include={"constants", "grid", "cases", "truth", "statistics"})
+            options = [method.options for method in study.methods]
+            solved = [summary for summary in study.summaries if summary.name == self.solve.summary]
+            count = self.most, self.solve, formulas, options, solved, self.summary_settings
         if self.target:
             targeted = [summary for summary in study.summaries if summary.name in self.target.mcse]
             count = self.target, targeted, self.summary_settings
@@ -151,7 +179,10 @@ class Plan:
         return self.layout.state / "counts" / f"{self.fingerprint}.csv"
 
     def first_counts(self) -> Counts:
-        return np.full((len(self.study.scenarios), len(self.study.methods)), self.least)
+        counts = np.full((len(self.study.scenarios), len(self.study.methods)), 0 if self.solve else self.least)
+        for place, so_far in self._round_counts.items():
+            counts[place] = so_far[-1]
+        return counts
 
     def counts(self) -> Counts:
         """The final counts; or the pilot's, until it has run."""
@@ -162,7 +193,47 @@ class Plan:
             counts = np.array([line.split(",") for line in self.counts_file.read_text().splitlines()], dtype=np.int64)
             if counts.shape == first.shape and self.least <= counts.min() <= counts.max() <= self.most:
                 return counts
-        raise InputError.at(self.counts_file, None, "this is damaged. Delete it, and run the study again.")
+        raise InputError.at(self.counts_file, None, _DAMAGED)
+
+    # The rounds of `solve`
+
+    def rounds_file(self, number: int) -> Path:
+        """It has the attempts of the rounds up to this one. The first is 0, and needs no file."""
+        return self.layout.state / "rounds" / f"{self.fingerprint}.{number}.json"
+
+    def after(self, rounds: list[Any]) -> Plan:
+        """The plan with these rounds, which may come from JSON."""
+        later = copy.copy(self)
+        later.fingerprint = self.fingerprint
+        later.rounds = [[Attempt(*attempt) for attempt in attempts] for attempts in rounds]
+        later.study, later._round_counts = with_attempts(self.as_read, later.rounds)
+        later._later_plans = {}
+        vars(later).pop("task_groups", None)
+        later._make_tasks()
+        return later
+
+    def of_round(self, number: int) -> Plan:
+        if number == 0:
+            return self
+        if number not in self._later_plans:
+            try:
+                rounds = json.loads(self.rounds_file(number).read_bytes())
+            except ValueError:
+                raise InputError.at(self.rounds_file(number), None, _DAMAGED) from None
+            self._later_plans[number] = self.after(rounds)
+        return self._later_plans[number]
+
+    def latest(self) -> Plan:
+        """As far as the rounds have come. It has all the shards of the earlier ones."""
+        done = [number for number in range(1, len(SHARES)) if self.solve and self.rounds_file(number).is_file()]
+        return self.of_round(max(done, default=0))
+
+    @property
+    def is_decided(self) -> bool:
+        """Whether the counts are final: no pilot and no round of `solve` is still to choose any."""
+        if self.solve:
+            return self.rounds_file(len(SHARES) - 1).is_file()
+        return not self.target or self.counts_file.is_file()
 
     # Shards
 
@@ -171,13 +242,20 @@ class Plan:
         most: dict[str, int] = {}
         for method, tasks in group.methods.items():
             most[tasks.key] = max(most.get(tasks.key, 0), int(counts[group.scenarios, method].max()))
-        return {method: self._cut(tasks, most[tasks.key]) for method, tasks in group.methods.items()}
+        return {method: self._cut(group, tasks, most[tasks.key]) for method, tasks in group.methods.items()}
 
     def truth_shards(self, group: ScenarioGroup, counts: Counts) -> dict[str | None, list[Shard]]:
-        return {key: self._cut(tasks, int(counts[group.scenarios].max())) for key, tasks in group.truths.items()}
+        most = int(counts[group.scenarios].max())
+        return {key: self._cut(group, tasks, most) for key, tasks in group.truths.items()}
 
-    def _cut(self, tasks: TaskGroup, count: int) -> list[Shard]:
-        return [Shard(tasks, first, last) for first, last in self.boundaries.ranges(count)]
+    def _cut(self, group: ScenarioGroup, tasks: TaskGroup, count: int) -> list[Shard]:
+        if not self.solve:
+            return [Shard(tasks, first, last) for first, last in self.boundaries.ranges(count)]
+        # A value that is tried again keeps its earlier shards.
+        methods = [method for method, theirs in group.methods.items() if theirs.key == tasks.key] or group.methods
+        ends = {end for method in methods for end in self._round_counts[group.scenarios[0], method]}
+        ends.update(range(0, count, self.study.spec.shard.replicates))
+        return [Shard(tasks, before + 1, last) for before, last in pairwise(sorted(ends))]
 
     def shards(self, counts: Counts) -> list[Shard]:
         """Those of the setups and the estimates, each once: scenarios that differ only in their labels share theirs."""

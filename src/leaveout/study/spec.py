@@ -34,6 +34,29 @@ class Target(Keys):
     """The Monte Carlo standard error to reach, by summary."""
 
 
+class Solve(Keys):
+    """Find the value of a factor at which a summary meets a target."""
+
+    factor: str = Field(alias="for")
+    """Functions get it like any factor."""
+    between: Annotated[list[int | Number], Field(min_length=2, max_length=2)]
+    """The lowest and the highest value to try."""
+    summary: str
+    """One of the study's, which rises or falls with the factor."""
+    equals: Number
+    whole: bool | None = None
+    """Whether it takes whole numbers only. By default it does if both ends are integers at least 10 apart."""
+
+    @property
+    def is_whole(self) -> bool:
+        low, high = self.between
+        if self.whole is None:
+            # YAML reads 1e3 as a float, so one end that is written as an integer is enough.
+            are_integers = float(low).is_integer() and float(high).is_integer() and int in (type(low), type(high))
+            return are_integers and high - low >= 10
+        return self.whole
+
+
 class ShardKeys(Keys):
     """The work in one job."""
 
@@ -134,6 +157,8 @@ class StudyKeys(Keys):
     """Give each method the column `seconds`, which differs from run to run."""
     summaries: list[str | dict[str, str]] | dict[str, str] = []
     """Names from the catalogue, and name: formula."""
+    solve: Solve | None = None
+    """`replicates` is then the count to spend on each solution."""
     failures: Literal["own", "common"] = "own"
     """With common, summaries use only the replicates on which every method of the scenario succeeded."""
     common_random_numbers: Names = []

@@ -1,5 +1,6 @@
 """Check a study's keys, their types and its names, and say what is wrong in the study's own terms."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ from pydantic_core import ErrorDetails
 from leaveout.files.errors import InputError
 from leaveout.messages import listed, suggest
 from leaveout.study.places import Place, Places, dotted
-from leaveout.study.spec import ClaimableKeys, GeneratorKeys, MethodKeys, Resources, ShardKeys, StudyKeys, Target
+from leaveout.study.spec import ClaimableKeys, GeneratorKeys, MethodKeys, Resources, ShardKeys, Solve, StudyKeys, Target
 from leaveout.summaries.mcse import RESULT_COLUMNS
 from leaveout.views.keys import Figure, Table
 
@@ -21,6 +22,7 @@ _MODELS: dict[str, type[BaseModel]] = {
     "replicates": Target,
     "methods": MethodKeys,
     "generate": GeneratorKeys,
+    "solve": Solve,
 }
 _TYPES_IN_WORDS = {
     "string_type": "text",
@@ -46,7 +48,32 @@ def validate(values: Mapping[str, Any], spelled: Mapping[str, Any], places: Plac
     except ValidationError as error:
         raise explain(error, values, places) from None
     _check_names(spec, places)
+    if spec.solve:
+        _check_solve(spec, spec.solve, places)
     return spec
+
+
+def _check_solve(spec: StudyKeys, solve: Solve, places: Places) -> None:
+    low, high = solve.between
+    with places.blame("solve", "between"):
+        if not low < high:
+            raise ValueError("the first value must be below the second.")
+        if solve.is_whole and not (float(low).is_integer() and float(high).is_integer()):
+            raise ValueError("with `whole: true`, both ends must be whole numbers.")
+    if isinstance(spec.replicates, Target):
+        raise places.error(
+            ("replicates",), "with `solve`, replicates is the count to spend on each solution. Give one."
+        )
+    if solve.factor in spec.common_random_numbers:
+        message = f"the MCSE of a solution needs independent values of {solve.factor}. Take it out of this list."
+        raise places.error(("common_random_numbers",), message)
+    conditions: dict[Place, list[Any]] = {("exclude",): spec.exclude}
+    conditions |= {
+        ("methods", key, "only"): [(keys.model_extra or {}).get("only")] for key, keys in spec.methods.items()
+    }
+    for place, formulas in conditions.items():
+        if re.search(rf"(?<!\w){re.escape(solve.factor)}(?!\w)", " ".join(map(str, formulas))):
+            raise places.error(place, f"this cannot use {solve.factor}, which is solved for. Narrow `between` instead.")
 
 
 def _with_text(values: Mapping[str, Any], spelled: Mapping[str, Any]) -> dict[str, Any]:
@@ -75,7 +102,8 @@ def explain(failure: ValidationError, values: Mapping[str, Any], places: Places,
     name = dotted(place)
     if error["type"] == "extra_forbidden":
         model = _MODELS[str(place[0])] if len(place) > 1 else StudyKeys
-        return places.error(place, f"there is no key {name!r}. {suggest(place[-1], model.model_fields)}")
+        keys = [field.alias or key for key, field in model.model_fields.items()]
+        return places.error(place, f"there is no key {name!r}. {suggest(place[-1], keys)}")
     if error["type"] == "missing":
         return places.error(place, f"{name or 'the study'} needs the key {error['loc'][-1]!r}. Add it.")
     is_of_type = error["type"].endswith("_type")
@@ -113,6 +141,8 @@ class Declared(NamedTuple):
 def _declared(spec: StudyKeys) -> list[Declared]:
     declared = [Declared(name, "factor", ("grid", name)) for name in spec.grid]
     declared += [Declared(name, "factor", ("cases", 0, name)) for case in spec.cases[:1] for name in case]
+    if spec.solve:
+        declared.append(Declared(spec.solve.factor, "factor", ("solve", "for")))
     declared += [Declared(name, "constant", ("constants", name)) for name in spec.constants]
     declared += [Declared(name, "input", ("inputs", name)) for name in spec.inputs]
     declared += [Declared(name, "setup", ("setup", name)) for name in spec.setup]

@@ -1,0 +1,65 @@
+"""A study's solutions as a table and in words."""
+
+import math
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from leaveout.files.atomic import write_text
+from leaveout.messages import described
+from leaveout.render.latex import latex_table
+from leaveout.render.printing import printed
+from leaveout.render.sheet import Sheet, make_sheet
+from leaveout.render.tables import markdown_table
+from leaveout.results.solutions import Solution, solutions
+from leaveout.results.stored import Results
+from leaveout.study.layout import file_name
+from leaveout.study.study import Study
+from leaveout.views import arrange_table
+from leaveout.views.keys import Table
+
+
+def question(study: Study) -> str:
+    solve = study.spec.solve
+    assert solve
+    return f"The {solve.factor} at which {solve.summary} is {solve.equals:g}"
+
+
+def solutions_sheet(study: Study, results: Results) -> Sheet:
+    solve = study.spec.solve
+    assert solve
+    cells = [solution.cell for solution in solutions(study, results)]
+    dimensions = {name: labels for name, labels in results.label_columns.items() if name != solve.factor}
+    table = Table(labels={"summary": {"solution": solve.factor}})
+    return make_sheet(arrange_table(table, cells, dimensions | {"summary": ["solution"]}), question(study))
+
+
+def write_solutions_table(study: Study, results: Results, paths: Mapping[str, Path]) -> None:
+    sheet = solutions_sheet(study, results)
+    write_text(paths["tex"], latex_table(sheet, f"tab:{'-'.join(file_name(study.name).split())}:solutions"))
+    write_text(paths["md"], markdown_table(sheet))
+
+
+def distinguishing(solution: Solution, found: list[Solution]) -> str:
+    """The labels in which it differs from another."""
+    differing = [name for name in solution.labels if len({other.labels[name] for other in found}) > 1]
+    return described({name: solution.labels[name] for name in differing})
+
+
+def solution_lines(study: Study, results: Results) -> Iterator[str]:
+    """A sentence for each. A whole number is rounded up."""
+    solve = study.spec.solve
+    found = solutions(study, results)
+    for solution in found if solve else []:
+        assert solve
+        labels = distinguishing(solution, found)
+        opening = f"{labels}: " if labels else ""
+        if solution.message:
+            yield f"{opening}no solution, since {solution.message}"
+            continue
+        shown = printed(solution.value, solution.mcse)
+        low, high = (printed(end, solution.mcse).value for end in (solution.low, solution.high))
+        detail = f"MCSE {shown.mcse}, 95% interval {low} to {high}"
+        if solve.is_whole:
+            yield f"{opening}{solve.factor} = {math.ceil(solution.value):,} (rounded up from {shown.value}; {detail})"
+        else:
+            yield f"{opening}{solve.factor} = {shown.value} ({detail})"

@@ -1,0 +1,105 @@
+"""The values that `solve` tries. They are the levels of one more factor, which grows from round to round."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from leaveout.formula.arrays import Array
+from leaveout.study.scenarios import Level, Scenario
+from leaveout.study.spec import Solve
+from leaveout.study.study import Study
+
+SHARES = (0.08, 0.10, 0.14, 0.24, 0.44)
+"""Of a solution's replicates, those that each round spends."""
+_FIRST_VALUES = 7
+_LEAST_REPLICATES = 10
+
+
+class Attempt(NamedTuple):
+    """More replicates of one method at one value."""
+
+    problem: int
+    """The position of the scenario, among those that the study has without the solved factor."""
+    method: int
+    value: float
+    replicates: int
+
+
+Rounds = list[list[Attempt]]
+
+
+def to_scale(solve: Solve, values: Array) -> Array:
+    """The scale on which values are spread evenly, and curves are fitted."""
+    return np.log(values) if is_logarithmic(solve) else values
+
+
+def from_scale(solve: Solve, places: Array) -> Array:
+    return np.exp(places) if is_logarithmic(solve) else places
+
+
+def is_logarithmic(solve: Solve) -> bool:
+    low, high = solve.between
+    return low > 0 and high >= 5 * low
+
+
+def values_at(solve: Solve, places: Array) -> list[float]:
+    """The values to try for some places on the scale: whole, or with digits enough to tell them apart."""
+    values = from_scale(solve, places)
+    if solve.is_whole:
+        return sorted({round(value) for value in values.tolist()})
+    closest = np.diff(np.unique(values)).min(initial=solve.between[1] - solve.between[0])
+    decimals = min(12, 2 - int(np.floor(np.log10(closest))))
+    rounded = np.clip(np.round(values, decimals), solve.between[0], solve.between[1]) + 0.0
+    return sorted(set(rounded.tolist()))
+
+
+def first_values(solve: Solve) -> list[float]:
+    low, high = to_scale(solve, np.array(solve.between, dtype=float))
+    return values_at(solve, np.linspace(low, high, _FIRST_VALUES))
+
+
+def replicates_at_each(budget: int, round_number: int, n_values: int) -> int:
+    return max(_LEAST_REPLICATES, int(budget * SHARES[round_number] / n_values))
+
+
+def problems(study: Study) -> list[Scenario]:
+    """The scenarios of a study as it was read, each with the first value of the solved factor."""
+    assert study.spec.solve
+    return [scenario for scenario in study.scenarios if scenario.levels[study.spec.solve.factor].position == 0]
+
+
+def first_round(study: Study, budget: int) -> list[Attempt]:
+    assert study.spec.solve
+    values = first_values(study.spec.solve)
+    count = replicates_at_each(budget, 0, len(values))
+    return [
+        Attempt(problem, index, value, count)
+        for problem, scenario in enumerate(problems(study))
+        for index, method in enumerate(study.methods)
+        if method.runs_in(scenario)
+        for value in values
+    ]
+
+
+def with_attempts(study: Study, rounds: Rounds) -> tuple[Study, dict[tuple[int, int], list[int]]]:
+    """The study with a scenario for each value tried; and by (scenario, method), its count after each attempt."""
+    assert study.spec.solve
+    factor = study.spec.solve.factor
+    attempts = [attempt for one_round in rounds for attempt in one_round]
+    values = sorted({attempt.value for attempt in attempts})
+    levels = {value: Level(str(value), value, ("solve", "between"), place) for place, value in enumerate(values)}
+    tried = sorted({(attempt.problem, attempt.value) for attempt in attempts})
+    positions = {pair: position for position, pair in enumerate(tried)}
+    starts = problems(study)
+    scenarios = [Scenario(starts[problem].levels | {factor: levels[value]}) for problem, value in tried]
+
+    counts: dict[tuple[int, int], list[int]] = {}
+    runs_in: list[set[tuple[str, ...]]] = [set() for _ in study.methods]
+    for attempt in attempts:
+        scenario = positions[attempt.problem, attempt.value]
+        so_far = counts.setdefault((scenario, attempt.method), [])
+        so_far.append(max(so_far, default=0) + attempt.replicates)
+        runs_in[attempt.method].add(tuple(scenarios[scenario].labels.values()))
+    methods = [replace(method, only=frozenset(only)) for method, only in zip(study.methods, runs_in, strict=True)]
+    return replace(study, scenarios=scenarios, methods=methods), counts
