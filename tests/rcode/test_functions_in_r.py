@@ -147,7 +147,7 @@ def test_conditions(tmp_path, capsys):
             r'(?s)first 20 replicates.*\n  m\(data = data\)\n  inner\(data\)\n  log\(x, "a"\)\n.*leaveout replay',
         ),
         ("m <- function(data) m(data)", "infinite recursion|C stack"),
-        ("m <- function(data) invisible(NULL)", "returned None|returned NULL"),
+        ("m <- function(data) invisible(NULL)", "returned NULL"),
         ("options(warn = 2)\nm <- function(data) log(-1)", "converted from warning"),
         ('m <- function(data) { message("bye"); quit() }', r"(?s)method m crashed on replicate 1\b.*R ended.*bye"),
     ],
@@ -170,6 +170,7 @@ def test_running_out_of_memory_is_no_failure_of_the_method(tmp_path):
         ('m <- function(data) 1\nsource("other.R")', r"other\.R.*2.*unexpected"),
         ("mm <- function(data) 1", "no function 'm'. Did you mean 'mm'"),
         ("library(nowhere)\nm <- function(data) 1", r"needs the R package nowhere.*install\.packages"),
+        ("m <- function(data) { require(nowhere); 1 }", "needs the R package nowhere"),
         ("m <- function(data) nowhere::fit(data)", "needs the R package nowhere"),
         ("m <- function(data, nn) 1", "asks for 'nn'.*Did you mean 'n'"),
         ("m <- function(data, rng) 1", "R's own generator is set"),
@@ -397,6 +398,13 @@ def test_a_new_version_of_a_package_or_of_one_that_it_needs_counts(tmp_path, mon
     after = codes(study)
     assert after["draw"] == before["draw"]
     assert after["m"] != before["m"]
+    edit(tmp_path / "library/inner/DESCRIPTION", "Imports", "Built: R 4.2.2; ; 2026-01-01; unix\nImports")
+    assert codes(study)["m"] != after["m"]
+
+
+def test_a_package_whose_presence_is_tested_may_be_missing(tmp_path):
+    code = 'm <- function(data) if (requireNamespace("nowhere", quietly = TRUE)) nowhere::f(data) else 7'
+    assert r_results(tmp_path, ONE, DRAW + code).summary.value.tolist() == [7]
 
 
 def test_an_edit_during_the_run_is_refused_unless_it_changes_nothing(tmp_path):

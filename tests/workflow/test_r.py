@@ -102,7 +102,7 @@ def test_replay_saves_rs_data_in_each_format(tmp_path):
         assert repr(float(wanted.se)) in printed
     assert float(rscript(tmp_path, 'cat(sprintf("%.17g", mean(readRDS("d.rds")$y)))')) == wanted.estimate
     frame = pickle.loads((tmp_path / "d.pickle").read_bytes())
-    table = pd.read_csv(tmp_path / "d.csv", float_precision="round_trip")
-    assert table.y.tolist() == frame.y.tolist()
+    table = pd.read_csv(tmp_path / "d.csv", dtype=str)
+    assert list(map(float, table.y)) == frame.y.tolist()
     assert table.g.fillna("").tolist()[:2] == ["'=a", ""]
     assert frame.y.mean() == pytest.approx(wanted.estimate)

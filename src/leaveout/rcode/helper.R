@@ -142,13 +142,17 @@ local(envir = new.env(parent = baseenv()), {
     is_text <- vapply(parts, is.character, TRUE)
     words <- vapply(parts, as.character, "")
     calls <- all_calls(statement)
+    # A `require` whose answer nobody looks at is meant as `library`.
+    blocks <- Filter(function(call) callee(call) == "{", calls)
+    unchecked <- c(list(statement), unlist(lapply(blocks, function(block) as.list(block)[-length(block)])))
+    required <- packages_in(unchecked, "require")
     list(
       tree = deparse(statement, 500, control = c("keepNA", "keepInteger", "hexNumeric")),
       defines = defined_by(statement),
       names = unique(words[!is_text]),
       texts = unique(words[is_text & !is.na(words)]),
-      needed = packages_in(calls, c("library", "loadNamespace", "::", ":::")),
-      optional = packages_in(calls, c("require", "requireNamespace"))
+      needed = c(required, packages_in(calls, c("library", "loadNamespace", "::", ":::"))),
+      optional = setdiff(packages_in(calls, c("require", "requireNamespace")), required)
     )
   }
 
@@ -158,9 +162,11 @@ local(envir = new.env(parent = baseenv()), {
     while (length(wanted)) {
       file <- file.path(find.package(wanted[1], quiet = TRUE), "DESCRIPTION")
       if (length(file) && !wanted[1] %in% names(found)) {
-        fields <- read.dcf(file, c("Version", "Depends", "Imports"))
-        found[[wanted[1]]] <- c(file, fields[1])
-        needs <- unlist(strsplit(fields[-1][!is.na(fields[-1])], ","))
+        fields <- read.dcf(file, c("Version", "Depends", "Imports", "Repository", "Priority", "Built"))[1, ]
+        # One that comes from no repository may change under one version.
+        is_local <- all(is.na(fields[c("Repository", "Priority")]))
+        found[[wanted[1]]] <- unname(c(file, fields["Version"], if (is_local) fields["Built"]))
+        needs <- unlist(strsplit(stats::na.omit(fields[c("Depends", "Imports")]), ","))
         wanted <- c(wanted, trimws(sub("[(].*", "", gsub("\\s", " ", needs))))
       }
       wanted <- wanted[-1]
@@ -251,7 +257,9 @@ local(envir = new.env(parent = baseenv()), {
     repeat {
       request <- tryCatch(unserialize(requests), error = function(condition) NULL)
       if (is.null(request)) break
-      do.call(commands[[request[[1]]]], request[-1], quote = TRUE)
+      # Not do.call, which would put all the data in the traceback of a crash.
+      arguments <- lapply(seq_along(request)[-1], function(index) call("[[", quote(request), index))
+      eval(as.call(c(quote(commands[[request[[1]]]]), arguments)))
     }
   }
 

@@ -40,8 +40,8 @@ class Inspection:
 def load(session: Session, path: Path, packages: Iterable[str] = ()) -> Answer:
     try:
         answer = session.ask("load", texts([str(path)]), texts(packages))
-    except SessionEnded:
-        raise ValueError(f"{path.name} ends R as it loads. Mend that first.") from None
+    except SessionEnded as end:
+        raise ValueError(f"{path.name} ends R as it loads. Mend that first. {one_line(end)}".rstrip()) from None
     for message in answer.note("error"):
         place = ", line ".join([path.name, *answer.note("line")])
         raise ValueError(f"{place}: Error: {one_line(message).rstrip('.')}. Mend that first.")
@@ -94,13 +94,14 @@ class RFile:
             files |= named
         read = tuple(sorted(files.difference(sources)))
         installed = self._installed(statements)
-        versions = {package: version for package, (_, version) in sorted(installed.items())}
-        contents = {file: content(file) for file in [*read, *(Path(file) for file, _ in installed.values())]}
+        builds = {package: build for package, (_, *build) in sorted(installed.items())}
+        versions = {package: build[0] for package, build in builds.items()}
+        contents = {file: content(file) for file in [*read, *(Path(file) for file, *_ in installed.values())]}
         named_packages = {package for statement in statements for package in statement.needed | statement.optional}
         can_share = self._loaded["libraries"] == self._usual_libraries
         trees = [statement.tree for statement in statements]
         return Inspection(
-            fingerprint(trees, [contents[file] for file in read], versions, code_of(("rcode",)), content(HELPER)),
+            fingerprint(trees, [contents[file] for file in read], builds, code_of(("rcode",)), content(HELPER)),
             signature,
             versions,
             named_packages=tuple(sorted(named_packages & versions.keys())),
@@ -151,7 +152,7 @@ class RFile:
         return {*code, *named_files(in_actions, folders)}
 
     def _installed(self, statements: list[Statement]) -> dict[str, list[str]]:
-        """The DESCRIPTION file and the version of each package that the statements need."""
+        """For each package that the statements need: its DESCRIPTION file, its version, and perhaps its build."""
         needed = {package for statement in statements for package in statement.needed}
         optional = {package for statement in statements for package in statement.optional}
         answer = self._session.ask("installed", texts(needed | optional))

@@ -214,7 +214,7 @@ class RCaller(Caller):
         self._chunk_size = max(1, min(_MOST_REQUESTS, _MOST_BYTES // largest))
         return answers
 
-    def _value(self, answer: Answer) -> RValue | Failure | None:
+    def _value(self, answer: Answer) -> RValue | Failure:
         self.seconds = answer.seconds
         name = str(self._function)
         for message in answer.note("warnings"):
@@ -224,7 +224,9 @@ class RCaller(Caller):
             self._warning_counts.record(f"UserWarning: {message}", name)
         if "error" in answer.notes:
             return _failure(answer, name)
-        return None if wire.is_null(answer.value) else RValue(answer.value)
+        if wire.is_null(answer.value):
+            return Failure("Error: the function returned NULL. End it with the value that it is to return.")
+        return RValue(answer.value)
 
 
 def _failure(answer: Answer, function: str) -> Failure:

@@ -28,6 +28,8 @@ _MOST_TEMPLATES = 4
 _SECONDS_TO_START = 600
 _LAST_WORDS = 2000
 """Characters of R's output that are kept, to explain a crash."""
+_AFTER_THE_CAUSE = "\nTraceback:\n"
+"""What R prints from here on is long, and is left to the log."""
 
 
 class SessionEnded(Exception):
@@ -185,7 +187,7 @@ class Session:
         while len(self._received) < size:
             ready = self._poll.poll(patience and 1000 * patience)
             if not ready:
-                raise SessionEnded(self._last_words.strip())
+                raise self._ended()
             printing = [pipe for pipe, _ in ready if pipe != self._answers]
             for pipe in printing:
                 self._pass_on(pipe)
@@ -200,10 +202,14 @@ class Session:
         stream: TextIO = sys.stdout if pipe == self._template.stdout.fileno() else sys.stderr
         stream.write(text)
         stream.flush()
-        self._last_words = (self._last_words + text)[-_LAST_WORDS:]
+        words, marker, _ = (self._last_words + text).partition(_AFTER_THE_CAUSE)
+        self._last_words = words[-_LAST_WORDS:] + marker
+
+    def _ended(self) -> SessionEnded:
+        return SessionEnded(self._last_words.removesuffix(_AFTER_THE_CAUSE).strip())
 
     def _read_some(self, pipe: int) -> bytes:
         data = os.read(pipe, 2**16)
         if not data:
-            raise SessionEnded(self._last_words.strip())
+            raise self._ended()
         return data

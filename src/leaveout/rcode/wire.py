@@ -102,11 +102,8 @@ def _string(text: str | None) -> bytes:
     return _TWO_WORDS.pack(STRING | _IS_UTF_8, len(encoded)) + encoded
 
 
-SERIALIZED_NULL = serialize(RObject(NULL))[len(_HEADER) :]
-
-
 def is_null(data: bytes) -> bool:
-    return data[len(_HEADER) : len(_HEADER) + 4] == SERIALIZED_NULL
+    return data.startswith(_WORD.pack(_NIL), len(_HEADER))
 
 
 def unserialize(data: bytes) -> RObject:

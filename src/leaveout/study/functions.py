@@ -64,6 +64,8 @@ class FunctionFinder:
         return self._read_python(path, name, texts) if file.endswith(".py") else self._read_r(path, name, texts)
 
     def _read_r(self, path: Path, name: str, texts: frozenset[str]) -> RFunction:
+        if not self._r_files:
+            end_r()  # one that still runs may have older packages
         if path not in self._r_files:
             self._r_files[path] = RFile(path)
         return RFunction.of(self._r_files[path], name, texts)
