@@ -1,47 +1,30 @@
-"""The manual's examples run, and its links lead somewhere.
+"""The manual's examples run, and its links lead somewhere."""
 
-A `console` block is commands with their output, in which `...` stands for anything. A `pycon` block is a doctest. A
-`python` or `yaml` block whose first line is a comment with a file's name is that file.
-"""
-
-import doctest
-import os
 import re
 import sys
 from pathlib import Path
 
 import pytest
-from studies import ROOT, command
+from pages import blocks, follow
+from studies import ROOT
 
 from leaveout.study.spec import MethodKeys, StudyKeys
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-CHECKS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
-
-def blocks(page):
-    return re.findall(r"(?ms)^```(\w+)\n(.*?)^```$", page.read_text(encoding="utf-8"))
+WITH_EXAMPLES = [
+    pytest.param(page, id=page.name, marks=[pytest.mark.tools] if "r" in dict(blocks(page)) else [])
+    for page in PAGES
+    if {"console", "pycon"} & dict(blocks(page)).keys()
+]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", [own for own in PAGES if {"console", "pycon"} & dict(blocks(own)).keys()], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", WITH_EXAMPLES)
 def test_the_examples_of_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "config").symlink_to(ROOT / "config")
-    names, env = {}, {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    for kind, text in blocks(page):
-        if file := re.match(r"# (\S+\.(py|yaml))\n", text):
-            (tmp_path / file[1]).write_text(text, encoding="utf-8")
-        elif kind == "console":
-            for line, expected in re.findall(r"(?m)^\$ (.*)\n((?:(?!\$ ).*\n)*)", text):
-                printed = command(tmp_path, line, program=["bash", "-c"], env=env).stdout
-                assert doctest.OutputChecker().check_output(expected, printed, CHECKS), printed
-        elif kind == "pycon":
-            test = doctest.DocTestParser().get_doctest(text, names, page.name, str(page), 0)
-            assert not doctest.DocTestRunner(optionflags=CHECKS).run(test, clear_globs=False).failed
-            names = test.globs
+    follow(page, tmp_path, Path(sys.executable).parent)
 
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "config/README.md", ROOT / "results/README.md"], ids=lambda p: p.name)

@@ -1,6 +1,7 @@
 """A study through a real Slurm of one node, whose daemons listen on loopback only."""
 
 import os
+import re
 import shutil
 import signal
 import socket
@@ -9,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from r_studies import write_r_study
 from studies import LEAVEOUT, ROOT, SNAKEMAKE, command, run_study, wait_for, write_study
 
 pytestmark = pytest.mark.cluster
@@ -150,3 +152,22 @@ def test_a_bug_on_a_node_reaches_the_user(tmp_path, slurm):
     )
     assert "return x[9]" in done.stderr
     assert "leaveout replay" in done.stderr
+
+
+def test_a_study_in_r_has_the_laptops_bytes(tmp_path, slurm):
+    text = "replicates: 40\nsetup: {x: f.R:design}\ngenerate: f.R:draw\ntruth: 1\nmethods: {ols: f.R:ols}"
+    code = """
+    design <- function() rnorm(10)
+    draw <- function(x) data.frame(x = x, y = x + rnorm(10))
+    ols <- function(data) {
+      cat("in job", Sys.getenv("SLURM_JOB_ID"), "\\n")
+      list(estimate = coef(lm(y ~ x, data))[2], se = runif(1))
+    }
+    """
+    study = write_r_study(tmp_path / "my étude", text, code)
+    results = study.parent / "results/study"
+    command(study.parent, "run", "study.yaml", "--profile", "slurm", "--", *FLAGS.split(), env=slurm)
+    (log,) = results.glob("logs/estimate/*.log")
+    assert re.match(r"in job \d+", log.read_text())
+    expected = run_study(study, None, tmp_path / "laptop").layout.summary
+    assert (results / "summary.csv").read_bytes() == expected.read_bytes()

@@ -1,6 +1,7 @@
 """The bundled studies: through the real workflow, against exact theory, and against repeats under other seeds."""
 
 import re
+import runpy
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,10 @@ from studies import ROOT, SNAKEMAKE, command, modified, run_study, write_study
 import leaveout as lo
 
 STUDIES = ROOT / "config" / "studies"
+EXAMPLES = ROOT / "config" / "examples"
 PAPERS = ["park_precision", "boos_variance", "boos_ftest", "aguirre_coverage"]
 FOLLOW_UPS = ["jab_resamples", "interval_coverage", "ftest_power", "median_failure", "bias_order", "dependent_data"]
+REPLICATIONS = ["morris_survival", "cameron_clusters"]
 pytestmark = pytest.mark.filterwarnings("default::leaveout.ResamplingWarning")
 
 
@@ -51,7 +54,7 @@ def test_the_default_target_at_a_small_count(tmp_path):
 
 def test_no_source_knows_a_papers_study():
     source = "".join(path.read_text() for path in (ROOT / "src").rglob("*.py"))
-    assert not [name for name in PAPERS + FOLLOW_UPS if name in source]
+    assert not [name for name in PAPERS + FOLLOW_UPS + REPLICATIONS if name in source]
 
 
 def test_park_against_normal_theory(tmp_path):
@@ -150,9 +153,59 @@ def test_the_papers_at_their_own_counts(tmp_path):
 @pytest.mark.slow
 def test_the_follow_ups_and_the_examples_run(tmp_path):
     command(tmp_path, "run", "follow_ups", "--replicates", 40)
-    printed = command(tmp_path, "run", *ROOT.glob("config/examples/*.yaml")).stdout
+    printed = command(tmp_path, "run", EXAMPLES / "welch.yaml", EXAMPLES / "regression.yaml").stdout
     assert "likelihood: RuntimeError: the fit did not converge" in printed
     for name in [*FOLLOW_UPS, "welch", "regression"]:
         assert list(tmp_path.glob(f"results/{name}/figures/*.pdf"))
     welch = lo.load_results(tmp_path / "results/welch").summary
     assert_near(welch.query("method == 'student' and ratio == 1 and summary == 'rejection'"), 0.05)
+
+
+@pytest.mark.tools
+def test_the_example_with_lme4(tmp_path):
+    command(tmp_path, "run", EXAMPLES / "cluster_trial.yaml", "--replicates", 60)
+    summary, replicates = lo.load_results(tmp_path / "results/cluster_trial")
+    assert_near(summary.query("method == 'cluster_means' and summary == 'relative_se_error'"), 0)
+    # In a balanced design, REML gives the analysis of the clusters' means, unless its fit is singular.
+    mixed, means = (replicates[replicates.method == name].reset_index() for name in ("mixed", "cluster_means"))
+    is_regular = mixed.singular == 0
+    assert 0.5 < is_regular.mean() < 1
+    np.testing.assert_allclose(mixed.estimate, means.estimate, atol=1e-8)
+    np.testing.assert_allclose(mixed.se[is_regular], means.se[is_regular], rtol=1e-3)
+
+
+@pytest.mark.tools
+def test_the_replications_at_their_own_counts(tmp_path):
+    command(tmp_path, "run", "replications")
+    morris, cameron = (pd.read_csv(tmp_path / "results" / name / "audit.csv") for name in REPLICATIONS)
+    assert (len(morris), len(cameron)) == (40, 48)
+    # With 32 patterns of signs, the rule for ties decides. One more number of each may differ by chance.
+    rests_on_ties = (cameron.G == 5) & (cameron.method == "wild_t")
+    assert (morris.verdict == "differs").sum() <= 1
+    assert (cameron.verdict[~rests_on_ties] == "differs").sum() <= 1
+    assert "Nothing to be done" in command(tmp_path, "replications", "--cores", 1, program=SNAKEMAKE).stderr
+
+
+def test_camerons_tests_against_statsmodels():
+    import statsmodels.api as sm
+
+    study = runpy.run_path(str(STUDIES / "cameron_clusters.py"))
+    x, y = study["draw"](np.random.default_rng(1), 6, "heteroskedastic")
+    ours = {name: result["pvalue"] for name, result in study["tests"]((x, y), np.random.default_rng(2)).items()}
+
+    def fit(x, y, **options):
+        return sm.OLS(y.ravel(), sm.add_constant(x.ravel())).fit(**options)
+
+    def sandwich_t(y):
+        clustered = fit(x, y, cov_type="cluster", cov_kwds={"groups": np.arange(6).repeat(30)})
+        return abs(clustered.params[1] - 1) / clustered.bse[1]
+
+    slope = fit(x, y).params[1]
+    left_out = np.array([fit(np.delete(x, g, 0), np.delete(y, g, 0)).params[1] for g in range(6)])
+    ses = {"iid": fit(x, y).bse[1], "cr3": np.sqrt(5 / 6 * ((left_out - slope) ** 2).sum())}
+    expected = {name: 2 * stats.norm.sf(abs(slope - 1) / se) for name, se in ses.items()}
+    expected["crve"] = 2 * stats.norm.sf(sandwich_t(y))
+    under_null = y - x - (y - x).mean()
+    wild = [sandwich_t(x + signs * under_null) for signs in np.random.default_rng(2).choice([-1, 1], (399, 6, 1))]
+    expected["wild_t"] = (1 + sum(t > sandwich_t(y) - 1e-9 for t in wild)) / 400
+    assert ours == pytest.approx(expected)
