@@ -211,6 +211,12 @@ def parents_request() -> tuple[Any, Callable[[Any], None]]:
     return request, send
 
 
+def end_this_child() -> NoReturn:
+    """In a Child that was interrupted, whose parent may be gone: end it, and all that users' functions have started."""
+    os.killpg(os.getpid(), signal.SIGKILL)
+    os._exit(1)
+
+
 # A warm worker, which runs each job in a fork of itself
 
 

@@ -82,7 +82,7 @@ def serve() -> None:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     except KeyboardInterrupt:
         shutil.rmtree(request.scratch, ignore_errors=True)
-        return
+        processes.end_this_child()
     sys.stdout.flush()
     send(outcome)
     gc.freeze()  # so that it ends at once
