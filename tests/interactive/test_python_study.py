@@ -10,6 +10,7 @@ import signal
 import sys
 import threading
 import traceback
+import types
 import warnings
 from contextlib import closing
 from pathlib import Path
@@ -199,6 +200,9 @@ def test_every_kind_of_callable_is_a_method():
     def factorial(n):
         return n * factorial(n - 1) if n else 1
 
+    size_of = functools.singledispatch(lambda value: 0)
+    size_of.register(str, len)
+
     def times(data, k):
         return k * data[0]
 
@@ -209,7 +213,7 @@ def test_every_kind_of_callable_is_a_method():
         4: functools.partial(times, k=4),
         5: {"use": times, "k": 5},
         6: lambda data: factorial(3) * data[0],
-        7: lambda data: 7 * data[0],
+        7: lambda data: size_of("seven..") * data[0],
     }
     estimates = run_quickly(small(methods=methods)).replicates.estimate.to_numpy().reshape(7, 5)
     assert np.array_equal(estimates, np.arange(1, 8)[:, None] * estimates[0])
@@ -263,11 +267,39 @@ def test_variables_are_read_at_each_run():
     assert run_quickly(study).summary.value[0] == 3
 
 
-def test_a_function_that_was_defined_again_is_warned_of(monkeypatch):
-    study = small()
-    monkeypatch.setattr(sys.modules[__name__], "first", lambda data: data[1])
-    with pytest.warns(UserWarning, match="first has been defined again"):
+@pytest.mark.parametrize(
+    ("cell", "is_warned_of"),
+    [
+        ("def f(data, k=1): return -k", True),
+        ("def f(data, k=2): return k", True),
+        ("def f(data, k=1): return k  # the same", False),
+        ("f = (lambda inner: lambda data: inner(data))(f)", False),
+    ],
+)
+def test_a_function_that_was_defined_again_is_warned_of(monkeypatch, cell, is_warned_of):
+    notebook = types.ModuleType("__main__")
+    monkeypatch.setitem(sys.modules, "__main__", notebook)
+    exec("def f(data, k=1): return k", vars(notebook))
+    study = small(methods={"m": notebook.f})
+    exec(cell, vars(notebook))
+    with warnings.catch_warnings(record=True, action="always") as caught:
         fingerprints(study)
+    assert any("f has been defined again" in str(warning.message) for warning in caught) == is_warned_of
+
+
+def test_a_setup_of_a_class_of_ones_own_reaches_every_function():
+    @dataclasses.dataclass
+    class Design:
+        shift: float
+
+    study = small(
+        setup={"design": lambda rng: Design(rng.random())},
+        generate={"use": lambda design, size: np.full((size, 2), design.shift), "batch": True},
+        truth=lambda design: design.shift,
+        methods={"m": lambda data, design: data[0] + isinstance(design, Design)},
+    )
+    replicates = run_quickly(study).replicates
+    assert list(replicates.estimate) == list(replicates.truth + 1)
 
 
 @pytest.mark.slow
@@ -285,6 +317,14 @@ def compiled(data): return thrice(data[0])
     methods = {1: first, 2: {"use": cells["by_formula"], "model": "~ 0 + twice(x)"}, 3: cells["compiled"]}
     estimates = run_quickly(small(methods=methods)).replicates.estimate.to_numpy().reshape(3, 5)
     assert np.array_equal(estimates, np.arange(1, 4)[:, None] * estimates[0])
+
+
+@pytest.mark.tools
+def test_a_function_in_r_gets_values_from_python():
+    Path("f.R").write_text("m <- function(data, weights, frame) sum(weights * data) + nrow(frame)")
+    constants = {"weights": np.array([1.0, 10.0]), "frame": pd.DataFrame({"a": range(100)})}
+    study = small(constants=constants, generate=lambda: np.array([2.0, 3.0]), methods={"m": "f.R:m"})
+    assert set(run_quickly(study).replicates.estimate) == {132}
 
 
 # The user's own modules

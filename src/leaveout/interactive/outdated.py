@@ -30,15 +30,20 @@ def _replaced_name(value: Any) -> str | None:
         value = value.func
     old = value if hasattr(value, "__qualname__") else type(value)
     newer = getattr(sys.modules.get(getattr(old, "__module__", "")), old.__qualname__, old)
-    if newer is old or not _code_in(newer) or _code_in(newer) == _code_in(old):
+    if newer is old:
         return None
-    if any(_code_in(old) == _code_in(cell.cell_contents) for cell in getattr(newer, "__closure__", None) or ()):
-        return None  # the name now stands for a wrapper round it
-    return str(old.__qualname__)
+    old_functions = _functions_in(old)
+    new_functions = _functions_in(newer)
+    # The functions that a loop makes share their code, and a wrapper holds the function whose name it has taken.
+    is_from_loop = any(new.__code__ is function.__code__ for new in new_functions for function in old_functions)
+    is_wrapped = any(held is old for new in new_functions for held in inspect.getclosurevars(new).nonlocals.values())
+    if is_from_loop or is_wrapped or not new_functions:
+        return None
+    return None if list(map(_as_typed, old_functions)) == list(map(_as_typed, new_functions)) else str(old.__qualname__)
 
 
-def _code_in(definition: Any) -> list[Any]:
-    return [essence(function.__code__) for function in _functions_in(definition)]
+def _as_typed(function: FunctionType) -> tuple[Any, ...]:
+    return essence(function.__code__), repr(function.__defaults__), repr(function.__kwdefaults__)
 
 
 def _functions_in(definition: Any) -> list[FunctionType]:

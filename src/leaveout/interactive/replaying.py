@@ -47,8 +47,9 @@ class Replayed:
 
 # In the child
 
-_replayed = Replayed()
 _callers_path: list[str] = []
+_failed_calls: list[tuple[Exception, Path, bytes]] = []
+"""Each with its error. A batch may have raised for other replicates than the one that is replayed."""
 
 
 class _RecordedFunction(LiveFunction):
@@ -59,8 +60,8 @@ class _RecordedFunction(LiveFunction):
             call = _pickled((positional, keywords, _random_states()))
             try:
                 return function(*positional, **keywords)
-            except Exception:
-                _replayed.failed_call = self.carried.parcel.file, call
+            except Exception as error:
+                _failed_calls.append((error, self.carried.parcel.file, call))
                 raise
 
         return recorded
@@ -72,11 +73,11 @@ def replay(send: Send, file: Path, where: dict[str, str], replicate: int, path: 
     study = load_packed(file, kind=_RecordedFunction) if file.suffix == SUFFIX else load_study(file)
     plan = Plan(study)
     scenario, methods = _choose(study, where)
-    tasks = plan.tasks[scenario]
+    replayed = Replayed()
     try:
         with forgetting():
-            samples = one_sample(tasks, replicate)
-            _replayed.data = _pickled(in_python(samples.sample(0)))
+            samples = one_sample(plan.tasks[scenario], replicate)
+            replayed.data = _pickled(in_python(samples.sample(0)))
         if "method" not in where:
             list(replayed_lines(plan, scenario, [], replicate))  # for a truth that raises
         for index in methods:
@@ -84,14 +85,15 @@ def replay(send: Send, file: Path, where: dict[str, str], replicate: int, path: 
             with forgetting():
                 result = method_result(plan, scenario, index, samples)
             named = {name: result[key] for key, name in statistic_names(study, method, result).items()}
-            _replayed.results[str(method)] = next(iter(named.values())) if len(named) == 1 else named
+            replayed.results[str(method)] = next(iter(named.values())) if len(named) == 1 else named
     except InputError:
         raise
     except UserFunctionError as error:
-        _replayed.traceback = str(error)
+        replayed.traceback = str(error)
     except (Exception, SystemExit) as error:
-        _replayed.traceback = users_traceback(error)
-    return _replayed
+        replayed.traceback = users_traceback(error)
+        replayed.failed_call = next(((file, call) for raised, file, call in _failed_calls if raised is error), None)
+    return replayed
 
 
 def _choose(study: Study, where: Mapping[str, str]) -> tuple[int, list[int]]:

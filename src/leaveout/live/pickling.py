@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.machinery import ExtensionFileLoader, SourceFileLoader
 from pathlib import Path
-from types import CodeType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -18,6 +18,7 @@ from leaveout.usercode.dependencies import local_files
 from leaveout.usercode.modules import is_installed
 
 _CachedFunction = type(functools.cache(len))
+_DISPATCH = functools.singledispatch(len).__code__  # type: ignore[attr-defined]
 _PLAIN_LOADERS = (SourceFileLoader, ExtensionFileLoader)
 _IS_HEAP_TYPE = 1 << 9
 """The flag of a class that is not built into Python or a compiled module."""
@@ -93,6 +94,13 @@ def _cached(function: Callable[..., Any], maxsize: int | None, typed: bool) -> A
     return functools.lru_cache(maxsize, typed)(function)
 
 
+def _dispatching(registry: dict[type, Callable[..., Any]]) -> Any:
+    function = functools.singledispatch(registry[object])
+    for kind, implementation in registry.items():
+        function.register(kind, implementation)
+    return function
+
+
 def special_reduction(value: Any, modules: Modules) -> tuple[Any, ...] | None:
     """How to make a value again, where cloudpickle would fail or do the wrong thing."""
     # SciPy's distributions hold NumPy's global generator. A copy of it would not be seeded before each call.
@@ -102,6 +110,8 @@ def special_reduction(value: Any, modules: Modules) -> tuple[Any, ...] | None:
     if type(value) is _CachedFunction and not modules.has_by_name(value):
         parameters = value.cache_parameters()
         return _cached, (value.__wrapped__, parameters["maxsize"], parameters["typed"])
+    if type(value) is FunctionType and value.__code__ is _DISPATCH and not modules.has_by_name(value):
+        return _dispatching, (dict(vars(value)["registry"]),)
     if type(value) is CodeType:  # cloudpickle would drop the name of its file, which a traceback needs
         return marshal.loads, (marshal.dumps(value),)
     if type(value) is functools.cached_property:

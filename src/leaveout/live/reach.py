@@ -124,7 +124,7 @@ class Reach:
             self._write(hashlib.sha256(value).hexdigest())
         elif kind is np.ndarray:
             self._add_array(value)
-        elif kind is FunctionType:
+        elif kind is FunctionType and not special_reduction(value, self._modules):
             self._add_function(value)
         elif isinstance(value, type):
             self._add_class(value)
@@ -160,7 +160,12 @@ class Reach:
     def _add_array(self, array: Any) -> None:
         self._write("array", array.dtype, array.shape, array.flags.fnc)  # the layout changes the last bits of a sum
         if array.dtype.hasobject:
+            outer = self.texts
+            self.texts = set()
             self._add(array.ravel().tolist())
+            # A column of a million labels holds no names of files or of variables, though it may hold formulas.
+            outer.update(text for text in self.texts if "~" in text)
+            self.texts = outer
         else:
             self._hash.update(array.tobytes())
 
