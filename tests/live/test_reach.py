@@ -48,7 +48,11 @@ COUNTS = {
     "a class within": ("K = 1\ndef f(x):\n class A:\n  k = K\n return A.k", "1", "2"),
     "an attribute of a function": ("def f(x): return f.k\nf.k = 1", "1", "2"),
     "a cached helper": ("@functools.cache\ndef g(n): return n and g(n - 1)\ndef f(x): return g(x)", "1", "2"),
-    "a dispatching helper": ("g = functools.singledispatch(abs)\ng.register(str, lambda x: 1)\nf = lambda: g", "1", "2"),
+    "a dispatching helper": (
+        "g = functools.singledispatch(abs)\ng.register(str, lambda x: 1)\nf = lambda: g",
+        "1",
+        "2",
+    ),
     "a cell of an array": ("A = np.zeros(5000)\nA[2500] = 1\ndef f(x): return A", "1", "3"),
     "an array's shape": ("A = np.zeros((2, 3))\ndef f(x): return A", "2, 3", "3, 2"),
     "an array of objects": ("A = np.array([1, None])\ndef f(x): return A", "1", "2"),
