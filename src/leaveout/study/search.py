@@ -9,6 +9,7 @@ from leaveout.formula.arrays import Array
 from leaveout.study.scenarios import Level, Scenario
 from leaveout.study.spec import Solve
 from leaveout.study.study import Study
+from leaveout.views.cells import as_number
 
 SHARES = (0.08, 0.10, 0.14, 0.24, 0.44)
 """Of a solution's replicates, those that each round spends."""
@@ -103,3 +104,15 @@ def with_attempts(study: Study, rounds: Rounds) -> tuple[Study, dict[tuple[int, 
         runs_in[attempt.method].add(tuple(scenarios[scenario].labels.values()))
     methods = [replace(method, only=frozenset(only)) for method, only in zip(study.methods, runs_in, strict=True)]
     return replace(study, scenarios=scenarios, methods=methods), counts
+
+
+def at_value(study: Study, label: str) -> Study:
+    """The study at one value of the solved factor, with nothing left to solve, so that any value can be replayed."""
+    solve = study.spec.solve
+    assert solve
+    value = as_number(label)
+    if value is None or (solve.is_whole and not value.is_integer()):
+        raise ValueError(f"{solve.factor} takes {'whole ' if solve.is_whole else ''}numbers, and {label!r} is none.")
+    attempts = [attempt._replace(value=int(value) if solve.is_whole else value) for attempt in first_round(study, 1)]
+    fixed, _ = with_attempts(study, [attempts])
+    return replace(fixed, spec=study.spec.model_copy(update={"solve": None}))
