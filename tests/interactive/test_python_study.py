@@ -47,9 +47,9 @@ def in_a_fork(function):
         return fork()
 
 
-def run_quickly(study):
+def run_quickly(study, until="summarise"):
     with study._as_file(None) as (file, _, _):
-        in_a_fork(lambda: run_in_this_process(Plan(load_packed(file))))
+        in_a_fork(lambda: run_in_this_process(Plan(load_packed(file)), until))
     return lo.load_results(Path("results", file.stem), numeric=True)
 
 
@@ -317,6 +317,27 @@ def compiled(data): return thrice(data[0])
     methods = {1: first, 2: {"use": cells["by_formula"], "model": "~ 0 + twice(x)"}, 3: cells["compiled"]}
     estimates = run_quickly(small(methods=methods)).replicates.estimate.to_numpy().reshape(3, 5)
     assert np.array_equal(estimates, np.arange(1, 4)[:, None] * estimates[0])
+
+
+@pytest.mark.slow
+def test_solutions_are_a_frame_and_any_value_that_was_tried_can_be_replayed():
+    study = lo.Study(
+        "s",
+        replicates=2000,
+        grid={"sd": (1, 2)},
+        generate=lambda rng, n, sd: rng.normal(0, sd, n),
+        truth=0,
+        methods={"m": np.mean},
+        summaries=["rmse"],
+        solve={"for": "n", "between": (5, 100), "summary": "rmse", "equals": 0.25},
+    )
+    results = run_quickly(study, until="solve")
+    solutions = results.solutions
+    assert list(solutions.sd > 1) == [False, True]
+    assert (abs(solutions.solution - [16, 64]) < 4 * solutions.mcse).all()  # the RMSE is sd / sqrt(n)
+    row = results.replicates.query("n not in (5, 8, 14, 22, 37, 61, 100)").iloc[3]
+    replay = study.replay(method="m", replicate=row.replicate, where={"n": row.n, "sd": row.sd})
+    assert replay.result == {"estimate": row.estimate}
 
 
 @pytest.mark.tools

@@ -43,8 +43,12 @@ class StudyResults(_Frames):
         The rows of summary.csv: the label columns, then `summary`, `value`, `mcse`, `n_used` and `n_failed`.
     replicates
         The rows of replicates.parquet: the label columns, `replicate`, `truth`, the methods' columns and `error`.
+    solutions
+        For a study with `solve`, the rows of solutions.csv: the label columns, then `solution`, `mcse`, `low`, `high`
+        and `n_used`. Otherwise None.
     """
 
+    solutions: pd.DataFrame | None = None
     _snapshot: Snapshot | None = None
 
     @keeping_warning_filters()
@@ -101,6 +105,8 @@ class StudyResults(_Frames):
         return self._snapshot
 
     def _repr_html_(self) -> str | None:
+        if self.solutions is not None:
+            return self.solutions.to_html(index=False)
         return self.table()._repr_html_() if self._snapshot else None
 
 
@@ -140,21 +146,41 @@ def load_results(folder: str | PathLike[str], *, numeric: bool = False) -> Study
     texts = [name for name, labels in results.label_columns.items() if plain_numbers(name, labels) is None]
     file = pq.ParquetFile(results.replicates_file, read_dictionary=texts, page_checksum_verification=True)
     replicates = file.read().to_pandas()
+    solutions = _read_solutions(Path(folder))
     for name, labels in results.dimensions(list(summary["summary"].unique())).items():
         categories: list[Any] = plain_numbers(name, labels) or labels
         # With levels 100, 20, 3, an ordered `n < 50` would go by position and be silently wrong.
         is_ordered = categories is labels or categories == sorted(categories)
         kind = pd.CategoricalDtype(categories, ordered=is_ordered)
-        summary[name] = summary[name].map(dict(zip(labels, categories, strict=True))).astype(kind)
+        labelled = [frame for frame in (summary, solutions) if frame is not None and name in frame]
+        for frame in labelled:
+            frame[name] = frame[name].map(dict(zip(labels, categories, strict=True))).astype(kind)
         if name in replicates:
             replicates[name] = replicates[name].astype("category").cat.set_categories(categories, ordered=is_ordered)
         numbers = _as_numbers(name, labels) if numeric else None
         if numbers:
-            for frame in (summary, replicates):
+            for frame in [*labelled, replicates]:
                 frame[name] = _numeric_column(frame[name], numbers)
     frames = StudyResults(summary, replicates)
+    frames.solutions = solutions
     frames._snapshot = Snapshot(results, replicates)
     return frames
+
+
+def _read_solutions(folder: Path) -> pd.DataFrame | None:
+    import pandas as pd
+
+    from leaveout.files.safe_csv import read_csv
+    from leaveout.results.solutions import COLUMNS
+    from leaveout.study.layout import Layout
+
+    file = Layout(folder).solutions
+    if not file.is_file():
+        return None
+    solutions = pd.DataFrame(read_csv(file))
+    for name in COLUMNS:
+        solutions[name] = [int(text) if name == "n_used" else float(text or math.nan) for text in solutions[name]]
+    return solutions
 
 
 def _as_numbers(name: str, labels: list[str]) -> list[float] | None:

@@ -27,6 +27,7 @@ from leaveout.results.given import statistic_names
 from leaveout.study.load import load_study
 from leaveout.study.places import Places
 from leaveout.study.plan import Plan
+from leaveout.study.search import at_value
 from leaveout.study.study import Study
 from leaveout.usercode.modules import forgetting
 from leaveout.usercode.protocol import in_python, users_traceback
@@ -71,7 +72,12 @@ def replay(send: Send, file: Path, where: dict[str, str], replicate: int, path: 
     """`where` may choose a method too. `path` is where the caller imports from."""
     _callers_path[:] = path
     study = load_packed(file, kind=_RecordedFunction) if file.suffix == SUFFIX else load_study(file)
+    solve = study.spec.solve
+    if solve and solve.factor in where:
+        with Places().blame("where"):
+            study = at_value(study, where[solve.factor])
     plan = Plan(study)
+    study = plan.study
     scenario, methods = _choose(study, where)
     replayed = Replayed()
     try:
