@@ -30,7 +30,7 @@ def from_r(value: RObject) -> Any:
     if value.kind == wire.NULL:
         return None
     if value.kind == wire.RAW:
-        return value.items.tobytes()
+        return value.items
     if value.kind == wire.LIST and "data.frame" in classes:
         return _frame_from_r(value)
     if value.kind == wire.LIST:
@@ -199,6 +199,8 @@ def _require_exact(number: int) -> None:
 def _vector(array: NDArray[Any]) -> RObject:
     """Of a 1-D array, which may be masked."""
     kind = array.dtype.kind
+    if kind == "f" and type(array) is np.ndarray:
+        return RObject(wire.DOUBLE, array)  # the usual case, quickly
     if kind in "OUT":
         return _from_items(array.tolist()) if array.size else texts([])
     values = np.ma.getdata(array)

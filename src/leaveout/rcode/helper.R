@@ -58,25 +58,25 @@ local(envir = new.env(parent = baseenv()), {
     NULL
   }
 
-  attempt <- function(users_code, place) {
-    tryCatch(
-      withCallingHandlers(eval(users_code, place), warning = note_warning, error = note_calls),
-      error = note_error
-    )
+  # Handlers are slow to set up, so one `attempt` may hold many calls. The first error ends it.
+  attempt <- function(work) {
+    tryCatch(withCallingHandlers(work, warning = note_warning, error = note_calls), error = note_error)
   }
+
+  run <- function(users_code, place) attempt(eval(users_code, place))
 
   # What a call may change for the whole process, and which must not reach the next
 
   loaded <- NULL
 
   process_state <- function() {
-    list(folder = getwd(), options = as.list(.Options), namespaces = length(loadedNamespaces()))
+    list(folder = getwd(), options = as.pairlist(as.list(.Options)), namespaces = length(loadedNamespaces()))
   }
 
   restore_state <- function() {
     if (!identical(getwd(), loaded$folder)) setwd(loaded$folder)
-    if (identical(as.list(.Options), loaded$options)) return()
-    options(loaded$options)
+    if (identical(.Options, loaded$options)) return()
+    options(as.list(loaded$options))
     if (length(loadedNamespaces()) == loaded$namespaces) { # otherwise the new options may be a package's own
       for (name in setdiff(names(.Options), names(loaded$options))) options(structure(list(NULL), names = name))
     }
@@ -174,37 +174,84 @@ local(envir = new.env(parent = baseenv()), {
     found
   }
 
-  # What Python may ask. Each command answers once, except `call`, which answers for each request.
+  # Calling a function
+
+  progress <- NULL # gets a character for each finished call, so that Python can tell which one crashed
+
+  # `changing` has a list of serialized values for each argument that differs between the calls.
+  call_each <- function(name, fixed, stored, left_out, changing, states) {
+    given <- c(names(changing), names(fixed), names(stored))
+    arguments <- c(lapply(given, as.name), rep(list(quote(expr = )), length(left_out)))
+    users_code <- as.call(c(as.name(name), structure(arguments, names = c(given, left_out))))
+    states <- matrix(readBin(states, "integer", length(states) / 4, endian = "little"), 624)
+    count <- ncol(states)
+    values <- rep(list(raw()), count)
+    all_notes <- values
+    seconds <- numeric(count)
+    index <- 1
+    start <- 0
+
+    finish <- function() {
+      seconds[index] <<- unclass(Sys.time()) - start
+      restore_state()
+      if (length(notes)) all_notes[[index]] <<- serialize(notes, NULL, version = 2)
+      notes <<- list()
+      index <<- index + 1
+      cat(".", file = progress)
+    }
+    call_the_rest <- function() {
+      while (index <= count) {
+        place <- list2env(fixed, parent = globalenv())
+        # Objects are read anew for each call, which may change them in place.
+        for (argument in names(stored)) place[[argument]] <- unserialize(stored[[argument]])
+        for (argument in names(changing)) place[[argument]] <- unserialize(changing[[argument]][[index]])
+        set_generator(states[, index])
+        start <<- unclass(Sys.time())
+        value <- eval(users_code, place)
+        values[[index]] <<- serialize(value, NULL, version = 2)
+        finish()
+      }
+    }
+    while (index <= count) {
+      attempt(call_the_rest())
+      if (index <= count) finish()
+    }
+    list(values = values, notes = all_notes, seconds = seconds)
+  }
+
+  # What Python may ask
 
   answers <- NULL
 
-  answer <- function(value, seconds = 0) {
+  answer <- function(value) {
     bytes <- serialize(value, NULL, version = 2)
-    note_bytes <- if (length(notes)) serialize(notes, NULL, version = 2) else raw()
+    note_bytes <- serialize(notes, NULL, version = 2)
     notes <<- list()
     cpu <- sum(unclass(proc.time())[-3])
-    writeBin(c(writeBin(c(seconds, cpu, length(bytes), length(note_bytes)), raw()), bytes, note_bytes), answers)
+    writeBin(c(cpu, length(bytes), length(note_bytes)), answers)
+    writeBin(bytes, answers)
+    writeBin(note_bytes, answers)
     flush(answers)
   }
 
   commands <- list(
     parse = function(path) {
-      statements <- attempt(call("parse", path, keep.source = FALSE, encoding = "UTF-8"), baseenv())
+      statements <- run(call("parse", path, keep.source = FALSE, encoding = "UTF-8"), baseenv())
       answer(lapply(Filter(Negate(is_main_block), as.list(statements)), describe_statement))
     },
     load = function(path, packages) {
       setwd(dirname(path))
       set.seed(0) # every job loads the file anew, and what it draws as it loads must be the same in all
-      statements <- attempt(call("parse", path, keep.source = FALSE, encoding = "UTF-8"), baseenv())
+      statements <- run(call("parse", path, keep.source = FALSE, encoding = "UTF-8"), baseenv())
       for (index in seq_along(statements)) {
-        attempt(statements[[index]], globalenv())
+        run(statements[[index]], globalenv())
         if (!is.null(notes$error)) {
           notes$line <<- attr(parse(path, keep.source = TRUE, encoding = "UTF-8"), "srcref")[[index]][1]
           break
         }
       }
       # Now, since a package that first loads during a call could draw from that replicate's random numbers.
-      for (package in packages) if (is.null(notes$error)) attempt(call("loadNamespace", package), baseenv())
+      for (package in packages) if (is.null(notes$error)) run(call("loadNamespace", package), baseenv())
       loaded <<- c(process_state(), list(generator = c(globalenv()$.Random.seed, DEFAULT_GENERATOR)))
       is_unchanged <- mapply(identical, opened, unclass(file.mtime(as.character(names(opened)))))
       files <- as.character(names(opened))
@@ -226,30 +273,15 @@ local(envir = new.env(parent = baseenv()), {
       exported <- unlist(lapply(places[-1], getNamespaceExports))
       answer(names[names %in% exported | vapply(names, exists, TRUE, places[[1]], mode = "function")])
     },
-    call = function(name, fixed, stored, left_out, requests) {
-      given <- c(names(requests[[1]]$arguments), names(fixed), names(stored))
-      arguments <- lapply(given, as.name)
-      arguments <- c(arguments, rep(list(quote(expr = )), length(left_out)))
-      users_code <- as.call(c(as.name(name), structure(arguments, names = c(given, left_out))))
-      for (request in requests) {
-        # Objects are read anew for each call, which may change them in place.
-        values <- c(fixed, lapply(c(stored, request$arguments), unserialize))
-        place <- list2env(values, parent = globalenv())
-        set_generator(request$seed)
-        start <- unclass(Sys.time())
-        value <- attempt(users_code, place)
-        seconds <- unclass(Sys.time()) - start
-        restore_state()
-        answer(value, seconds)
-      }
-    }
+    call = function(...) answer(call_each(...))
   )
 
   # Processes
 
-  serve <- function(requests_path, answers_path, jit_level) {
+  serve <- function(requests_path, progress_path, answers_path, jit_level) {
     compiler::enableJIT(jit_level) # a fork turns it off
     requests <- file(requests_path, "rb", raw = TRUE)
+    progress <<- file(progress_path, "w", raw = TRUE)
     answers <<- file(answers_path, "wb", raw = TRUE)
     opened <<- numeric()
     notes <<- list()
@@ -272,7 +304,7 @@ local(envir = new.env(parent = baseenv()), {
   # Python never writes to the lifeline. It ends when Python closes it or dies, and then so does the user's code.
   guard <- function(paths, jit_level) {
     lifeline <- file(paths[1], "rb", raw = TRUE)
-    server <- fork(serve(paths[2], paths[3], jit_level))
+    server <- fork(serve(paths[2], paths[3], paths[4], jit_level))
     readBin(lifeline, "raw")
     tools::pskill(server, tools::SIGKILL)
     wait_for(server)
@@ -282,13 +314,14 @@ local(envir = new.env(parent = baseenv()), {
     # Compiled once here, and not again in every fork.
     helper <- parent.env(environment())
     jit_level <- compiler::enableJIT(0)
-    for (name in c("attempt", "answer", "restore_state", "set_generator")) {
+    for (name in c("serve", "wait_for", "call_each", "restore_state", "set_generator")) {
       helper[[name]] <- compiler::cmpfun(helper[[name]])
     }
     pythons_pipes <- commandArgs(TRUE)[1]
     if (!dir.exists(pythons_pipes)) stop("R cannot see ", pythons_pipes, ". It must run on Linux, beside Python.")
     for (package in commandArgs(TRUE)[-1]) requireNamespace(package, quietly = TRUE)
     watch_files()
+    gc() # so that the forks' collectors pass over, and need not copy, what is here already
     input <- file("stdin", "r")
     guards <- integer()
     repeat {

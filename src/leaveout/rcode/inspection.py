@@ -42,8 +42,8 @@ def load(session: Session, path: Path, packages: Iterable[str] = ()) -> Answer:
         answer = session.ask("load", texts([str(path)]), texts(packages))
     except SessionEnded as end:
         raise ValueError(f"{path.name} ends R as it loads. Mend that first. {one_line(end)}".rstrip()) from None
-    for message in answer.note("error"):
-        place = ", line ".join([path.name, *answer.note("line")])
+    for message in answer.notes.get("error", []):
+        place = ", line ".join([path.name, *answer.notes.get("line", [])])
         raise ValueError(f"{place}: Error: {one_line(message).rstrip('.')}. Mend that first.")
     return answer
 
@@ -69,7 +69,7 @@ class RFile:
             self._session = Session()
         except SessionEnded as end:
             raise ValueError(f"R does not start. leaveout needs R 4.0 or later. {end}") from None
-        self._usual_libraries = self._session.ask("libraries").read().items
+        self._usual_libraries = self._session.ask("libraries").value.items
         statements = self._statements(self.path)
         try:
             answer = load(self._session, self.path)
@@ -77,7 +77,7 @@ class RFile:
             if self._session.is_open:  # a missing package has a plainer message
                 self._installed([statement for statement in statements if not statement.defines])
             raise
-        self._loaded: dict[str, list[str]] = {name: value.items for name, value in answer.read().fields.items()}
+        self._loaded: dict[str, list[str]] = {name: value.items for name, value in answer.value.fields.items()}
 
     def inspect(self, name: str, settings: frozenset[str]) -> Inspection:
         signature = self._signature(name)
@@ -113,10 +113,10 @@ class RFile:
         )
 
     def _signature(self, name: str) -> Signature:
-        functions = self._session.ask("functions").read().items
+        functions = self._session.ask("functions").value.items
         if name not in functions:
             raise ValueError(f"{self.path.name} has no function {name!r}. {suggest(name, functions)}")
-        formals = self._session.ask("parameters", texts([name])).read().fields
+        formals = self._session.ask("parameters", texts([name])).value.fields
         parameters = {parameter: bool(is_required.items[0]) for parameter, is_required in formals.items()}
         if parameters.get("rng"):
             raise ValueError(
@@ -130,17 +130,17 @@ class RFile:
         if path not in self._parsed:
             self._contents[path] = content(path)  # first, so that an edit from now on shows
             answer = self._session.ask("parse", texts([str(path)]))
-            for message in answer.note("error"):
+            for message in answer.notes.get("error", []):
                 found = re.search(r":(\d+):\d+: (.*)", message)
                 fault = f", line {found[1]}: {found[2]}" if found else f": {one_line(message)}"
                 raise ValueError(f"{path.name}{fault}. Mend that first.")
-            self._parsed[path] = [Statement.of(described) for described in answer.read().items]
+            self._parsed[path] = [Statement.of(described) for described in answer.value.items]
         return self._parsed[path]
 
     def _counted(self, name: str, sources: list[Path], settings: frozenset[str]) -> list[Statement]:
         statements = [statement for source in sources for statement in self._statements(source)]
         generics = {generic for statement in statements for generic in generics_of(statement.defines)}
-        known_generics = set(self._session.ask("known_functions", texts(generics)).read().items)
+        known_generics = set(self._session.ask("known_functions", texts(generics)).value.items)
         return statements_for(name, statements, settings, known_generics)
 
     def _named_files(self, statements: list[Statement]) -> set[Path]:
@@ -156,9 +156,9 @@ class RFile:
         needed = {package for statement in statements for package in statement.needed}
         optional = {package for statement in statements for package in statement.optional}
         answer = self._session.ask("installed", texts(needed | optional))
-        installed = {package: found.items for package, found in answer.read().fields.items()}
+        installed = {package: found.items for package, found in answer.value.fields.items()}
         for package in sorted(needed - optional - installed.keys()):
-            libraries = listed(self._session.ask("libraries").read().items, "or")
+            libraries = listed(self._session.ask("libraries").value.items, "or")
             raise ValueError(
                 f"{self.path.name} needs the R package {package}, which is not in {libraries}. "
                 f'In R, run install.packages("{package}").'

@@ -7,9 +7,7 @@ import hashlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from leaveout.files.errors import EditedDuringRun, UserFunctionError
 from leaveout.files.fingerprints import content
@@ -17,7 +15,7 @@ from leaveout.rcode import wire
 from leaveout.rcode.data import to_r
 from leaveout.rcode.inspection import Inspection, RFile, load
 from leaveout.rcode.rvalue import RValue, for_r
-from leaveout.rcode.session import Answer, Session, SessionEnded, end_sessions, template_with
+from leaveout.rcode.session import Notes, Session, SessionEnded, end_sessions, read_notes, template_with
 from leaveout.rcode.wire import RObject, named_list, raw, texts
 from leaveout.usercode.modules import ON_FORGETTING
 from leaveout.usercode.opened_files import UnwatchedFiles, named_files
@@ -38,7 +36,7 @@ from leaveout.usercode.seeds import Streams
 _STATE_BYTES = 624 * 4
 """Of R's Mersenne Twister."""
 # The size of a chunk of requests, with their answers.
-_MOST_REQUESTS = 100
+_MOST_REQUESTS = 250
 _MOST_BYTES = 2**22
 
 _sessions: dict[tuple[Path, str, str], Session] = {}
@@ -124,6 +122,20 @@ class RFunction(UserFunction):
             return False
 
 
+class _Encoded(NamedTuple):
+    """A request, with the arguments that change from call to call; or why R cannot have them."""
+
+    replicate: int
+    arguments: dict[str, bytes]
+    failure: Failure | None = None
+
+
+class _Outcome(NamedTuple):
+    value: bytes
+    notes: Notes
+    seconds: float
+
+
 class RCaller(Caller):
     def __init__(self, function: RFunction, call: Call, streams: Streams, warning_counts: WarningCounts) -> None:
         self._function = function
@@ -144,15 +156,13 @@ class RCaller(Caller):
             yield from (Failure.of(error) for _ in requests)
             return
         for chunk in self._chunks(requests):
-            # All are read before any is yielded, since whoever gets one may call the same function.
-            answers = iter(self._ask(arguments, [pair for pair in chunk if not isinstance(pair[1], Failure)]))
-            for replicate, encoded in chunk:
-                self._warning_counts.replicate = replicate
-                self.seconds = 0.0
-                yield encoded if isinstance(encoded, Failure) else self._value(next(answers))
+            outcomes = iter(self._ask(arguments, [request for request in chunk if not request.failure]))
+            for request in chunk:
+                self._warning_counts.replicate = request.replicate
+                yield request.failure or self._value(next(outcomes))
 
     def _arguments(self) -> list[RObject]:
-        """What all the calls share, in the order of the helper's command `call`."""
+        """What all the calls share, in the order of the helper's `call_each`."""
         plain = {}
         stored = {}
         for name, value in self._call.arguments.items():
@@ -166,18 +176,12 @@ class RCaller(Caller):
         left_out = [name for name in sorted(parameters.keys() - given) if name.startswith((*plain, *stored))]
         return [texts([self._function.name]), named_list(plain), named_list(stored), texts(left_out)]
 
-    def _chunks(self, requests: Iterable[Request]) -> Iterator[list[tuple[int, RObject | Failure]]]:
-        chunk: list[tuple[int, RObject | Failure]] = []
+    def _chunks(self, requests: Iterable[Request]) -> Iterator[list[_Encoded]]:
+        chunk: list[_Encoded] = []
         n_bytes = 0
         for request in requests:
-            try:
-                arguments = self._changing_arguments(request)
-            except TypeError as error:
-                chunk.append((request.replicate, Failure.of(error)))
-            else:
-                n_bytes += sum(len(argument.items) for argument in arguments.values())
-                encoded = named_list({"seed": self._seed(request.replicate), "arguments": named_list(arguments)})
-                chunk.append((request.replicate, encoded))
+            chunk.append(self._encoded(request))
+            n_bytes += sum(map(len, chunk[-1].arguments.values()))
             if len(chunk) >= self._chunk_size or n_bytes >= _MOST_BYTES:
                 yield chunk
                 chunk = []
@@ -185,55 +189,61 @@ class RCaller(Caller):
         if chunk:
             yield chunk
 
-    def _changing_arguments(self, request: Request) -> dict[str, RObject]:
+    def _encoded(self, request: Request) -> _Encoded:
         arguments = {}
-        if self._call.data_parameter:
-            arguments[self._call.data_parameter] = raw(for_r(request.data))
+        try:
+            if self._call.data_parameter:
+                arguments[self._call.data_parameter] = for_r(request.data)
+        except TypeError as error:
+            return _Encoded(request.replicate, {}, Failure.of(error))
         if "statistic" in self._function.parameters:
-            arguments["statistic"] = raw(for_r(request.statistic))
-        return arguments
+            arguments["statistic"] = for_r(request.statistic)
+        return _Encoded(request.replicate, arguments)
 
-    def _seed(self, replicate: int) -> RObject:
-        state = hashlib.shake_128(self._key + str(replicate).encode()).digest(_STATE_BYTES)
-        return RObject(wire.INTEGER, np.frombuffer(state, ">i4"))
+    def _state(self, replicate: int) -> bytes:
+        return hashlib.shake_128(self._key + str(replicate).encode()).digest(_STATE_BYTES)
 
-    def _ask(self, arguments: list[RObject], chunk: list[tuple[int, Any]]) -> list[Answer]:
+    def _ask(self, arguments: list[RObject], chunk: list[_Encoded]) -> list[_Outcome]:
         if not chunk:
             return []
-        session = self._function.session()
-        session.send("call", *arguments, RObject(wire.LIST, [encoded for _, encoded in chunk]))
-        answers = []
-        for replicate, _ in chunk:
-            try:
-                answers.append(session.receive())
-            except SessionEnded as end:
-                last_words = f"\n\nIts last output was:\n{end}" if str(end) else ""
-                cause = "as happens when compiled code crashes, memory runs out, or the code calls quit()"
-                raise Crash(f"R ended in {self._function}, {cause}.{last_words}", replicate) from None
-        largest = max(len(answer.value) for answer in answers)
-        self._chunk_size = max(1, min(_MOST_REQUESTS, _MOST_BYTES // largest))
-        return answers
+        changing = {
+            name: RObject(wire.LIST, [raw(request.arguments[name]) for request in chunk]) for name in chunk[0].arguments
+        }
+        states = b"".join(self._state(request.replicate) for request in chunk)
+        try:
+            answer = self._function.session().ask("call", *arguments, named_list(changing), raw(states))
+        except SessionEnded as end:
+            last_words = f"\n\nIts last output was:\n{end}" if str(end) else ""
+            cause = "as happens when compiled code crashes, memory runs out, or the code calls quit()"
+            replicate = chunk[min(end.finished_calls, len(chunk) - 1)].replicate
+            raise Crash(f"R ended in {self._function}, {cause}.{last_words}", replicate) from None
+        values, notes, seconds = (part.items for part in answer.value.items)
+        largest = max(len(value.items) for value in values)
+        self._chunk_size = max(1, min(_MOST_REQUESTS, _MOST_BYTES // max(largest, 1)))
+        return [
+            _Outcome(value.items, read_notes(note.items), duration)
+            for value, note, duration in zip(values, notes, seconds.tolist(), strict=True)
+        ]
 
-    def _value(self, answer: Answer) -> RValue | Failure:
-        self.seconds = answer.seconds
-        name = str(self._function)
-        for message in answer.note("warnings"):
-            self._warning_counts.record(f"Warning: {one_line(message)}", name)
-        self._unwatched.read.update(answer.note("opened"))
-        for message in self._unwatched.new_warnings(name):
-            self._warning_counts.record(f"UserWarning: {message}", name)
-        if "error" in answer.notes:
-            return _failure(answer, name)
-        if wire.is_null(answer.value):
+    def _value(self, outcome: _Outcome) -> RValue | Failure:
+        self.seconds = outcome.seconds
+        for message in outcome.notes.get("warnings", []):
+            self._warning_counts.record(f"Warning: {one_line(message)}", str(self._function))
+        self._unwatched.read.update(outcome.notes.get("opened", []))
+        for message in self._unwatched.new_warnings(self._function):
+            self._warning_counts.record(f"UserWarning: {message}", str(self._function))
+        if "error" in outcome.notes:
+            return _failure(outcome.notes, self._function)
+        if wire.is_null(outcome.value):
             return Failure("Error: the function returned NULL. End it with the value that it is to return.")
-        return RValue(answer.value)
+        return RValue(outcome.value)
 
 
-def _failure(answer: Answer, function: str) -> Failure:
+def _failure(notes: Notes, function: RFunction) -> Failure:
     """Running out of memory is the machine's fault, and stops the job instead."""
-    (text,) = answer.note("error")
+    (text,) = notes["error"]
     if text.startswith(("cannot allocate", "vector memory", "memory exhausted")):
         raise MemoryError(text)
     lines = [f"{function} stopped: {text.strip()}", "R's calls, the most recent last:"]
-    lines += [f"  {call}" for call in answer.note("calls")]
+    lines += [f"  {call}" for call in notes.get("calls", [])]
     return Failure(f"Error: {one_line(text)}", calls="\n".join(lines))

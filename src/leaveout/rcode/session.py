@@ -23,7 +23,7 @@ HELPER = Path(__file__).with_name("helper.R")
 
 # The locale decides the order of a factor's levels, and the language the messages that are stored.
 _ENVIRONMENT = processes.JOB_ENVIRONMENT | {"LC_ALL": "C.UTF-8", "LANGUAGE": "en"}
-_ANSWER_HEADER = struct.Struct("=4d")
+_ANSWER_HEADER = struct.Struct("=3d")
 _MOST_TEMPLATES = 4
 _SECONDS_TO_START = 600
 _LAST_WORDS = 2000
@@ -34,6 +34,9 @@ _AFTER_THE_CAUSE = "\nTraceback:\n"
 
 class SessionEnded(Exception):
     """R crashed, or the user's code ended it. The message is the last that it printed."""
+
+    finished_calls = 0
+    """Of those that it was last asked for."""
 
 
 def _our_pipes() -> str:
@@ -111,18 +114,19 @@ processes.at_exit(end_r)
 os.register_at_fork(after_in_child=end_sessions)  # that closes only the fork's copies of the pipes
 
 
+Notes = dict[str, list[str]]
+"""What happened beside a value: `warnings`, `opened` files, and an `error` with its `calls` and `line`."""
+
+
+def read_notes(serialized: bytes) -> Notes:
+    fields = wire.unserialize(serialized).fields if serialized else {}
+    return {name: [str(item) for item in note.items] for name, note in fields.items()}
+
+
 @dataclass(frozen=True)
 class Answer:
-    value: bytes
-    seconds: float
-    notes: dict[str, RObject]
-    """What else happened: `warnings`, `opened` files, and an `error` with its `calls` and `line`."""
-
-    def note(self, name: str) -> list[str]:
-        return [str(item) for item in self.notes[name].items] if name in self.notes else []
-
-    def read(self) -> RObject:
-        return wire.unserialize(self.value)
+    value: RObject
+    notes: Notes
 
 
 class Session:
@@ -138,16 +142,19 @@ class Session:
         their_lifeline, lifeline = os.pipe()
         their_requests, self._requests = os.pipe()
         self._answers, their_answers = os.pipe()
-        self._pipes = [lifeline, self._requests, self._answers]
+        self._progress, their_progress = os.pipe()
+        os.set_blocking(self._progress, False)
+        theirs = [their_lifeline, their_requests, their_progress, their_answers]
+        self._pipes = [lifeline, self._requests, self._progress, self._answers]
         self._poll = select.poll()
         for pipe in [self._answers, *self._decoders]:
             self._poll.register(pipe, select.POLLIN)
         _sessions.append(self)
         try:
-            self._template.fork(their_lifeline, their_requests, their_answers)
-            self.receive(_SECONDS_TO_START)  # until R has opened the pipes, its end would not show
+            self._template.fork(*theirs)
+            self._receive(_SECONDS_TO_START)  # until R has opened the pipes, its end would not show
         finally:
-            for pipe in (their_lifeline, their_requests, their_answers):
+            for pipe in theirs:
                 os.close(pipe)
 
     @property
@@ -161,27 +168,31 @@ class Session:
             os.close(self._pipes.pop())
 
     def ask(self, command: str, *arguments: RObject) -> Answer:
-        self.send(command, *arguments)
-        return self.receive()
-
-    def send(self, command: str, *arguments: RObject) -> None:
         unsent = memoryview(wire.serialize(RObject(wire.LIST, [wire.texts([command]), *arguments])))
         self._last_words = ""
-        with contextlib.suppress(BrokenPipeError):  # `receive` then says that R has ended
+        with contextlib.suppress(BrokenPipeError):  # the answer then says that R has ended
             while unsent:
                 unsent = unsent[os.write(self._requests, unsent) :]
+        return self._receive()
 
-    def receive(self, patience: float | None = None) -> Answer:
+    def _receive(self, patience: float | None = None) -> Answer:
         try:
-            seconds, cpu, value_size, notes_size = _ANSWER_HEADER.unpack(self._read(_ANSWER_HEADER.size, patience))
-            value = self._read(int(value_size))
-            notes = wire.unserialize(self._read(int(notes_size))).fields if notes_size else {}
-        except BaseException:  # after an interrupt, the answers to come would be taken for those of the next request
+            cpu, value_size, notes_size = _ANSWER_HEADER.unpack(self._read(_ANSWER_HEADER.size, patience))
+            answer = Answer(wire.unserialize(self._read(int(value_size))), read_notes(self._read(int(notes_size))))
+        except BaseException:  # after an interrupt, the answer to come would be taken for that of the next request
             self.close()
             raise
+        self._take_progress()
         processes.count_cpu(cpu - self._cpu)
         self._cpu = cpu
-        return Answer(value, seconds, notes)
+        return answer
+
+    def _take_progress(self) -> int:
+        """How many calls R has finished since this was last asked. Waiting for each would cost more than a call."""
+        try:
+            return len(os.read(self._progress, 2**16))
+        except BlockingIOError:
+            return 0
 
     def _read(self, size: int, patience: float | None = None) -> bytes:
         while len(self._received) < size:
@@ -206,7 +217,9 @@ class Session:
         self._last_words = words[-_LAST_WORDS:] + marker
 
     def _ended(self) -> SessionEnded:
-        return SessionEnded(self._last_words.removesuffix(_AFTER_THE_CAUSE).strip())
+        end = SessionEnded(self._last_words.removesuffix(_AFTER_THE_CAUSE).strip())
+        end.finished_calls = self._take_progress()
+        return end
 
     def _read_some(self, pipe: int) -> bytes:
         data = os.read(pipe, 2**16)

@@ -31,7 +31,7 @@ _IS_LATIN_1 = 1 << 14
 _IS_UTF_8 = 1 << 15
 
 NA_INTEGER = -(2**31)
-_DTYPES = {LOGICAL: ">i4", INTEGER: ">i4", DOUBLE: ">f8", COMPLEX: ">c16", RAW: "u1"}
+_DTYPES = {LOGICAL: ">i4", INTEGER: ">i4", DOUBLE: ">f8", COMPLEX: ">c16"}
 _HEADER = b"X\n" + struct.pack(">iii", 2, 0x040000, 0x020300)
 _WORD = struct.Struct(">i")
 _TWO_WORDS = struct.Struct(">ii")
@@ -41,7 +41,7 @@ _TWO_WORDS = struct.Struct(">ii")
 class RObject:
     kind: int
     items: Any = ()
-    """An array of numbers, a list of texts with None for NA, or a list of objects. Other kinds have none."""
+    """An array of numbers, bytes, a list of texts with None for NA, or a list of objects. Other kinds have none."""
     attributes: dict[str, RObject] = field(default_factory=dict)
 
     def attribute(self, name: str) -> list[Any]:
@@ -62,7 +62,7 @@ def named_list(fields: Mapping[str, RObject]) -> RObject:
 
 
 def raw(data: bytes) -> RObject:
-    return RObject(RAW, np.frombuffer(data, np.uint8))
+    return RObject(RAW, data)
 
 
 def serialize(value: RObject) -> bytes:
@@ -82,6 +82,8 @@ def _write(value: RObject, parts: list[bytes]) -> None:
     if value.kind == LIST:
         for item in value.items:
             _write(item, parts)
+    elif value.kind == RAW:
+        parts.append(value.items)
     elif value.kind == CHARACTER:
         parts.extend(map(_string, value.items))
     else:
@@ -124,6 +126,10 @@ class _Reader:
         if kind in _DTYPES:
             items = np.frombuffer(self._data, _DTYPES[kind], self._length(), self._position)
             self._position += items.nbytes
+        elif kind == RAW:
+            length = self._length()
+            items = self._data[self._position : self._position + length]
+            self._position += length
         elif kind == CHARACTER:
             items = [self._string() for _ in range(self._length())]
         elif kind in (LIST, EXPRESSION):
