@@ -44,24 +44,19 @@ def orphans_cpu() -> float:
 
 def main() -> None:
     ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
-    commands = {
-        "a bare loop in R": ["Rscript", "-e", LOOP.format(count=20_000)],
-        "`--cores 1`": [*LEAVEOUT, "run", "one.yaml", "--cores", "1"],
-        "`--cores 2`": [*LEAVEOUT, "run", "two.yaml", "--cores", "2"],
-    }
-    rows = []
+    half_of_loop = ["Rscript", "-e", LOOP.format(count=10_000)]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_code(folder)
-        for file in ("one.yaml", "two.yaml"):
-            (folder / file).write_text(STUDY)
-        for label, command in commands.items():
-            cost = command_cost(command, folder)
-            rows.append((label, cost.cpu + orphans_cpu(), cost.wall))
-    loop = rows[0][1]
+        (folder / "study.yaml").write_text(STUDY)
+        # Half of the loop runs before and half after, in case the machine's speed drifts. R starts once in a loop.
+        loop = command_cost(half_of_loop, folder).cpu
+        study = command_cost([*LEAVEOUT, "run", "study.yaml", "--cores", "1"], folder).cpu + orphans_cpu()
+        loop += command_cost(half_of_loop, folder).cpu - command_cost(["Rscript", "-e", "0"]).cpu
+    costs = {"a bare loop in R": loop, "`leaveout run --cores 1`": study}
     print_table(
-        ["20,000 replicates of a 2 ms method", "CPU seconds", "Against the loop", "Seconds on the clock"],
-        [[label, f"{cpu:.1f}", f"{cpu / loop:.2f}", f"{wall:.0f}"] for label, cpu, wall in rows],
+        ["20,000 replicates of a 2 ms method", "CPU seconds", "Against the loop"],
+        [[label, f"{cpu:.1f}", f"{cpu / loop:.2f}"] for label, cpu in costs.items()],
     )
 
 

@@ -85,13 +85,13 @@ local(envir = new.env(parent = baseenv()), {
 
   # The whole state comes from the replicate's stream. set.seed has too few seeds: some pairs give one sequence,
   # shifted. It serves only for a file that chooses another kind of generator, and clears Box-Muller's spare value.
-  set_generator <- function(words) {
+  set_generator <- function(state) {
     home <- globalenv()
     if (loaded$generator[1] == DEFAULT_GENERATOR) {
-      home$.Random.seed <- c(DEFAULT_GENERATOR, 624L, words)
+      home$.Random.seed <- state
     } else {
       home$.Random.seed <- loaded$generator
-      set.seed(words[!is.na(words)][1])
+      set.seed(state[!is.na(state)][3])
     }
   }
 
@@ -183,8 +183,7 @@ local(envir = new.env(parent = baseenv()), {
     given <- c(names(changing), names(fixed), names(stored))
     arguments <- c(lapply(given, as.name), rep(list(quote(expr = )), length(left_out)))
     users_code <- as.call(c(as.name(name), structure(arguments, names = c(given, left_out))))
-    states <- matrix(readBin(states, "integer", length(states) / 4, endian = "little"), 624)
-    count <- ncol(states)
+    count <- length(states)
     values <- rep(list(raw()), count)
     all_notes <- values
     seconds <- numeric(count)
@@ -205,7 +204,7 @@ local(envir = new.env(parent = baseenv()), {
         # Objects are read anew for each call, which may change them in place.
         for (argument in names(stored)) place[[argument]] <- unserialize(stored[[argument]])
         for (argument in names(changing)) place[[argument]] <- unserialize(changing[[argument]][[index]])
-        set_generator(states[, index])
+        set_generator(states[[index]])
         start <<- unclass(Sys.time())
         value <- eval(users_code, place)
         values[[index]] <<- serialize(value, NULL, version = 2)
@@ -279,13 +278,13 @@ local(envir = new.env(parent = baseenv()), {
   # Processes
 
   serve <- function(requests_path, progress_path, answers_path, jit_level) {
-    compiler::enableJIT(jit_level) # a fork turns it off
     requests <- file(requests_path, "rb", raw = TRUE)
     progress <<- file(progress_path, "w", raw = TRUE)
     answers <<- file(answers_path, "wb", raw = TRUE)
     opened <<- numeric()
     notes <<- list()
     answer(NULL)
+    compiler::enableJIT(jit_level) # a fork turns it off
     repeat {
       request <- tryCatch(unserialize(requests), error = function(condition) NULL)
       if (is.null(request)) break
@@ -314,7 +313,7 @@ local(envir = new.env(parent = baseenv()), {
     # Compiled once here, and not again in every fork.
     helper <- parent.env(environment())
     jit_level <- compiler::enableJIT(0)
-    for (name in c("serve", "wait_for", "call_each", "restore_state", "set_generator")) {
+    for (name in c("answer", "attempt", "call_each", "restore_state", "set_generator")) {
       helper[[name]] <- compiler::cmpfun(helper[[name]])
     }
     pythons_pipes <- commandArgs(TRUE)[1]

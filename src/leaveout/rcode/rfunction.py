@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from leaveout.files.errors import EditedDuringRun, UserFunctionError
 from leaveout.files.fingerprints import content
@@ -35,6 +38,8 @@ from leaveout.usercode.seeds import Streams
 
 _STATE_BYTES = 624 * 4
 """Of R's Mersenne Twister."""
+_STATE_HEADER = struct.pack(">ii", 10403, 624)
+"""As in .Random.seed: R's default kinds of generator, and the position in the state."""
 # The size of a chunk of requests, with their answers.
 _MOST_REQUESTS = 250
 _MOST_BYTES = 2**22
@@ -200,8 +205,9 @@ class RCaller(Caller):
             arguments["statistic"] = for_r(request.statistic)
         return _Encoded(request.replicate, arguments)
 
-    def _state(self, replicate: int) -> bytes:
-        return hashlib.shake_128(self._key + str(replicate).encode()).digest(_STATE_BYTES)
+    def _state(self, replicate: int) -> RObject:
+        words = hashlib.shake_128(self._key + str(replicate).encode()).digest(_STATE_BYTES)
+        return RObject(wire.INTEGER, np.frombuffer(_STATE_HEADER + words, ">i4"))
 
     def _ask(self, arguments: list[RObject], chunk: list[_Encoded]) -> list[_Outcome]:
         if not chunk:
@@ -209,9 +215,9 @@ class RCaller(Caller):
         changing = {
             name: RObject(wire.LIST, [raw(request.arguments[name]) for request in chunk]) for name in chunk[0].arguments
         }
-        states = b"".join(self._state(request.replicate) for request in chunk)
+        states = RObject(wire.LIST, [self._state(request.replicate) for request in chunk])
         try:
-            answer = self._function.session().ask("call", *arguments, named_list(changing), raw(states))
+            answer = self._function.session().ask("call", *arguments, named_list(changing), states)
         except SessionEnded as end:
             last_words = f"\n\nIts last output was:\n{end}" if str(end) else ""
             cause = "as happens when compiled code crashes, memory runs out, or the code calls quit()"
