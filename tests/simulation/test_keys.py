@@ -11,9 +11,9 @@ from studies import command, edit, modified, plan_study, results_of, run_study, 
 import leaveout as lo
 from leaveout.files.errors import InputError, UserFunctionError
 from leaveout.jobs.check import check_lines
-from leaveout.jobs.design_checks import likely_slips
 from leaveout.jobs.replay import replayed_lines
 from leaveout.jobs.runner import RunSettings, run_studies
+from leaveout.results.design_checks import likely_slips
 from leaveout.results.stored import Results
 
 NORMAL = "replicates: 60\nconstants: {population: norm, n: 5}\n"

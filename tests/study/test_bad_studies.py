@@ -32,7 +32,7 @@ CASES = [
         "  jack: jackknife\n",
         "  own: {use: f.py:needs, vary: {alpha: [1, 2]}}\nfigures: {f: {x: n}}\n",
         9,
-        "one for each alpha. Show that too or choose one level with `where`.$",
+        "one for each alpha. Show that too, choose one level with `where` or name it",
     ),
     ("replicates:", "replicats:", 2, "no key 'replicats'. Did you mean 'replicates'"),
     ("seed: 1", "seed: 1\nseed: 2", 2, "given twice, first on line 1"),
@@ -80,7 +80,6 @@ CASES = [
     ("truth: 0", 'exclude: population == "norm"', 9, "has no level 'norm'"),
     ("truth: 0", "exclude: n in [5, 6]", 9, "write a == 1 or a == 2"),
     ("truth: 0", "truth: (population == 'a') * 2", 9, "write a function"),
-    ("[5, 10]", "{a: 5, b: 5}\ntables: {t: {average: n}}", 6, "share their samples"),
     (
         "jack: jackknife\ntruth: 0\nsummaries: [bias]",
         "j-k: jackknife\nsummaries: [s: mean(j-k.se)]",
@@ -119,7 +118,6 @@ CASES = [
     ("seed: 1", "tables: {t: {where: {n: [7]}}}", 1, "n has no level '7'"),
     ("seed: 1", "tables: {values: {}}", 1, "another file has that name"),
     ("seed: 1", "figures: {f: {x: m, y: bias}}", 1, "no factor 'm'"),
-    ("jackknife", "{use: bootstrap, vary: {n_resamples: [9, 99]}}\ntables: {t: {average: n_resamples}}", 9, "share"),
     ("truth: 0\nsummaries: [bias]", "figures: {f: {kind: zip}}", 9, "zip plot needs `truth`"),
     ("seed: 1", "published: nowhere.csv", 1, "no file nowhere.csv"),
 ]
@@ -151,7 +149,7 @@ def test_a_file_that_cannot_be_imported_is_named(tmp_path, code, message):
         ("n,published\n5,0.1", "line 1: there is no column 'replicates'"),
         ("N;Published;Replicates\n5;0.1;100\n7;0.1;100", "line 3: n has no level '7'"),
         ("n,published,replicates\n5,0.1,100\n7,0.1,100", "line 3: n has no level '7'"),
-        ("n,published,replicates\n5,0.1,100\n10,high,100", "line 3: published is 'high'"),
+        ("n,published,replicates\n5,0.1,100\n10,high,100", "line 3: column 'published' holds 'high'"),
         ("source,published,replicates\nTable 1,0.1,100", "line 2: .*Add a column 'n'"),
     ],
 )

@@ -7,7 +7,7 @@ from scipy import stats
 import leaveout as lo
 from leaveout.summaries.audit import exact_verdict, verdict, z_score
 from leaveout.summaries.catalogue import CATALOGUE
-from leaveout.summaries.mcse import Summarised
+from leaveout.summaries.mcse import RateScale, Summarised
 
 rng = np.random.default_rng(1)
 FRAME = pd.DataFrame({"estimate": rng.normal(0.6, 0.3, 40), "se": rng.uniform(0.1, 0.4, 40)})
@@ -32,7 +32,7 @@ def one(frame, summary, **options):
     return row
 
 
-@pytest.mark.parametrize("name", CATALOGUE)
+@pytest.mark.parametrize("name", [name for name in CATALOGUE if name != "failure_rate"])
 def test_the_catalogue_follows_its_definitions(name):
     row = one(FRAME, name, truth=0.5)
     assert row.value == pytest.approx(DEFINITIONS[name](FRAME.estimate, FRAME.se))
@@ -127,8 +127,8 @@ def test_bad_input_is_named(summaries, options, message):
 
 def test_the_audit_allows_for_rounding_and_both_studies_error():
     ours = Summarised(0.194, 0.002, 3000, 0)
-    assert z_score(ours, "0.180", 1000, is_rate=False) == pytest.approx(0.0135 / 0.004)
-    assert z_score(ours, "0.2", 1000, is_rate=False) == 0
+    assert z_score(ours, "0.180", 1000) == pytest.approx(0.0135 / 0.004)
+    assert z_score(ours, "0.2", 1000) == 0
     assert [verdict(z) for z in (3, -3.01, np.nan)] == ["agrees", "differs", "differs"]
     assert [exact_verdict(value, "1.50") for value in (1.509, 1.511)] == ["agrees", "differs"]
 
@@ -136,8 +136,8 @@ def test_the_audit_allows_for_rounding_and_both_studies_error():
 def test_the_audit_pools_a_rate():
     ours = Summarised(1.0, 0.0, 100, 0)
     expected = 0.015 / np.sqrt(0.99 * 0.01 * 0.02)
-    assert z_score(ours, "0.98", 100, is_rate=True) == pytest.approx(expected)
-    assert z_score(ours, "1.00", 100, is_rate=True) == 0
+    assert z_score(ours, "0.98", 100, RateScale()) == pytest.approx(expected)
+    assert z_score(ours, "1.00", 100, RateScale()) == 0
 
 
 def test_a_group_in_which_a_column_always_failed_keeps_its_row():
@@ -172,8 +172,3 @@ def test_columns_that_are_overlooked_or_impossible_are_named(columns, summary, m
 def test_a_p_value_of_just_one_less_the_level_rejects_in_any_formula():
     summary = lo.summarise({"pvalue": [0.1, 0.1]}, ["rejection", {"own": "mean(pvalue <= 1 - level)"}], level=0.9)
     assert list(summary.value) == [1, 1]
-
-
-def test_a_formula_of_other_summaries_is_not_steered_to_a_column_of_that_name():
-    with pytest.raises(ValueError, match=r"Write mean\(estimate - truth\) in place of bias"):
-        lo.summarise({"estimate": [1, 2]}, {"percent": "100 * bias"}, truth=0)

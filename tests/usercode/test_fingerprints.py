@@ -344,6 +344,7 @@ def test_a_stage_runs_again_from_the_first_that_an_edit_reaches(study, old, new,
     before = steps_of(plan_study(study))
     edit(study, old, new)
     changed = [key for key, step in steps_of(plan_study(study)).items() if step.fingerprint != before[key].fingerprint]
+    changed.remove("checks")  # they read the whole study, so any edit reaches them
     assert (changed[0], changed[-1]) == (first, "report")
 
 

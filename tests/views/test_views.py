@@ -51,7 +51,7 @@ def test_an_average_has_the_mcse_of_a_mean():
 def test_an_average_over_unequal_sets_of_scenarios_says_so():
     cells, dimensions = crossed(k="abc", n=[1, 2])
     remarks = [arrange_table(Table(average=["k"]), own, dimensions).selection.remarks for own in (cells, cells[1:])]
-    assert remarks == [("Averaged over k.",), ("Averaged over k, with 2 to 3 scenarios in a mean.",)]
+    assert remarks == [("Averaged over k.",), ("Averaged over k, with 2 to 3 values in a mean.",)]
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_words_under_a_factor_apply_to_it_alone():
         (Table(rows=["n"], columns=["n"]), "n is used twice"),
         (Table(where={"n": "7"}), "n has no level '7'"),
         (Table(rows=["n"], average=["n"]), "under `average`, and is used again"),
-        (Table(average=["method"]), "same samples"),
+        (Table(average=["method"]), "Show each method apart"),
         (Table(labels={"bais": "Bias"}), "Did you mean 'bias'"),
         (Table(labels={"n": {"7": "seven"}}), "n has no level '7'"),
         (Table(labels={"a": "b"}), "two levels of method as 'b'"),

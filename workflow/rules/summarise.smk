@@ -51,6 +51,32 @@ rule audit:
         jobs.make("audit", wildcards, input, output, log)
 
 
+rule effects:
+    input:
+        stamp=jobs.stamp("effects"),
+        results=jobs.needs("effects"),
+    output:
+        jobs.outputs("effects"),
+    log:
+        "<results>/{study}/logs/effects.log",
+    localrule: True
+    run:
+        jobs.make("effects", wildcards, input, output, log)
+
+
+rule checks:
+    input:
+        stamp=jobs.stamp("checks"),
+        results=jobs.needs("checks"),
+    output:
+        jobs.outputs("checks"),
+    log:
+        "<results>/{study}/logs/checks.log",
+    localrule: True
+    run:
+        jobs.make("checks", wildcards, input, output, log)
+
+
 rule audit_examples:
     input:
         stamp=jobs.stamp("audit_examples"),

@@ -1,9 +1,8 @@
-"""What a run says at its end: failures, missed targets, the audit, and where the results are."""
+"""What a run says at its end: failures, checks, missed targets, the audit, and where the results are."""
 
 from collections.abc import Iterator
 
 from leaveout.bundle import EXAMPLES, short_name
-from leaveout.jobs.design_checks import likely_slips
 from leaveout.jobs.run import Run
 from leaveout.messages import counted, described
 from leaveout.render.audits import read_audit
@@ -11,6 +10,8 @@ from leaveout.render.sheet import make_sheet
 from leaveout.render.solutions import question, solution_lines, solutions_sheet
 from leaveout.render.tables import arranged
 from leaveout.render.terminal import terminal_table
+from leaveout.results.fallbacks import fallback_counts
+from leaveout.results.findings import read_checks
 from leaveout.results.stored import Message, Results
 from leaveout.simulation.tasks import replay_command
 from leaveout.study.layout import Layout
@@ -18,6 +19,7 @@ from leaveout.study.plan import Plan
 from leaveout.views.cells import Cell
 
 _MOST_LINES = 10
+_MOST_FINDINGS = 3
 
 
 def main_table(plan: Plan) -> str:
@@ -46,7 +48,8 @@ def remarks(run: Run, names: list[str]) -> Iterator[str]:
         results = Results.in_folder(plan.layout.folder)
         yield from message_lines(plan, results.losses, "failure")
         yield from message_lines(plan, results.warnings, "warning")
-        yield from likely_slips(plan.study, results)
+        yield from (f"{sentence}\n" for sentence in fallback_counts(plan.study, results))
+        yield from _check_lines(plan, results)
         yield from missed_targets(plan, results)
         if plan.solve:
             yield f"{plan.study.name}: {question(plan.study)}"
@@ -71,6 +74,22 @@ def message_lines(plan: Plan, messages: list[Message], kind: str) -> Iterator[st
     if len(messages) > _MOST_LINES:
         yield f"{'':>9}  and {counted(len(messages) - _MOST_LINES, 'other message')}, in {plan.layout.report}"
     yield ""
+
+
+def _check_lines(plan: Plan, results: Results) -> Iterator[str]:
+    """Every slip in the design, and the first few findings of each other check."""
+    path = plan.layout.folder / "checks.csv"
+    by_check = read_checks(results, path) if path.is_file() else {}
+    for slip in by_check.pop("design", []):
+        yield f"{slip.message}\n"
+    for check, findings in by_check.items():
+        yield f"{plan.study.name}: the check `{check}` has {counted(len(findings), 'finding')}"
+        for finding in findings[:_MOST_FINDINGS]:
+            yield f"  {described(finding.labels)}: {finding.message}"
+            yield f"    {finding.replay(plan.study)}"
+        if len(findings) > _MOST_FINDINGS:
+            yield f"  and {len(findings) - _MOST_FINDINGS:,} more, in {path}"
+        yield ""
 
 
 def missed_targets(plan: Plan, results: Results) -> Iterator[str]:

@@ -14,6 +14,8 @@ from leaveout.files.atomic import write_text
 from leaveout.files.errors import InputError
 from leaveout.jobs.provenance import study_provenance
 from leaveout.results.collect import write_replicates
+from leaveout.results.effects import write_effects
+from leaveout.results.findings import write_checks
 from leaveout.results.solutions import write_solutions
 from leaveout.results.stored import Results
 from leaveout.results.summary import write_audit, write_summary
@@ -91,6 +93,14 @@ def audit(job: StageJob) -> None:
     write_audit(job.plan.study, job.plan.published, job.results, job.outputs["csv"])
 
 
+def effects(job: StageJob) -> None:
+    write_effects(job.plan.study, job.results, job.outputs["csv"])
+
+
+def checks(job: StageJob) -> None:
+    write_checks(job.plan.study, job.results, job.outputs["csv"])
+
+
 def table(job: StageJob) -> None:
     from leaveout.render.tables import write_table
 
@@ -157,6 +167,15 @@ _IN_ORDER = [
         fingerprint=lambda plan, _: plan.published,
         names=lambda plan: [""] if plan.published else [],
     ),
+    Stage(
+        "effects",
+        effects,
+        {"csv": "effects.csv"},
+        needs=_SUMMARIES,
+        fingerprint=lambda plan, _: plan.study.spec.effects,
+        names=lambda plan: [""] if plan.study.spec.effects else [],
+    ),
+    Stage("checks", checks, {"csv": "checks.csv"}, needs=_SUMMARIES, fingerprint=lambda plan, _: plan.study.text),
     Stage(
         "table",
         table,

@@ -56,7 +56,7 @@ class Marks:
 
     @classmethod
     def of(cls, at: Sequence[float] | Array, cells: Sequence[Cell], log: bool) -> Marks:
-        values = np.array([cell.value for cell in cells])
+        values = np.array([cell.value if math.isfinite(cell.value) else np.nan for cell in cells])
         mcses = np.array([cell.mcse for cell in cells])
         return cls(np.array(at, float), values, mcses, log)
 
@@ -164,9 +164,12 @@ def remarks(cells: Sequence[Cell], log: bool, error: str = "Bars") -> list[str]:
         sentences.append(
             f"Replicates that failed and are left out: {count_range(failed)}, {where} {counted(len(failed), 'value')}."
         )
-    undefined = int((~np.isfinite(values)).sum())
+    undefined = int(np.isnan(values).sum())
     if undefined:
         sentences.append(f"Undefined, and not drawn: {counted(undefined, 'value')}.")
+    infinite = int(np.isinf(values).sum())
+    if infinite:
+        sentences.append(f"Infinite, and not drawn: {counted(infinite, 'value')}.")
     without_mcse = int((np.isfinite(values) & ~np.isfinite(mcses)).sum())
     if without_mcse:
         sentences.append(f"No standard error is known for {counted(without_mcse, 'value')}.")

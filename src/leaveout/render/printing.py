@@ -10,6 +10,7 @@ from leaveout.resampling.display import decimals_for, rounded
 from leaveout.views.cells import Cell, grouped
 
 UNDEFINED = "NA"
+INFINITE = "Inf"
 _ROUNDING_ERROR = 1e-11
 """An MCSE under this share of its value is the noise of floating point, and means 0."""
 _NEARLY_ONE = 0.75
@@ -41,8 +42,10 @@ def printed(value: float, mcse: float, usual: int | None = None) -> PrintedNumbe
     >>> printed(0.84312, 0.0123, usual=6)
     PrintedNumber(value='0.843', mcse='0.012')
     """
-    if not math.isfinite(value):
+    if math.isnan(value):
         return PrintedNumber(UNDEFINED, "")
+    if math.isinf(value):
+        return PrintedNumber(INFINITE if value > 0 else f"-{INFINITE}", "")
     supported = _supported(value, mcse)
     if supported:
         fewest = supported[0]
@@ -56,6 +59,20 @@ def printed(value: float, mcse: float, usual: int | None = None) -> PrintedNumbe
     # The MCSE is 0, so the value is exact. It gets the usual decimals only if they lose nothing.
     lossless = usual if usual is not None and math.isclose(round(value, usual), value) else None
     return PrintedNumber(rounded(value, lossless), rounded(0.0, lossless))
+
+
+def with_decimals(value: float, mcse: float, decimals: int) -> PrintedNumber:
+    """Round a value as a table's `digits` says. Its MCSE gets more decimals if it would otherwise look like 0.
+
+    >>> with_decimals(0.94312, 0.0021, 2)
+    PrintedNumber(value='0.94', mcse='0.002')
+    """
+    if not math.isfinite(value):
+        return printed(value, mcse)
+    if not math.isfinite(mcse):
+        return PrintedNumber(rounded(value, decimals), UNDEFINED)
+    needed = _supported(value, mcse)[:1] if round(mcse, decimals) == 0 else []
+    return PrintedNumber(rounded(value, decimals), rounded(mcse, max([decimals, *needed])))
 
 
 def _supported(value: float, mcse: float) -> list[int]:

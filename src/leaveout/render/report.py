@@ -2,6 +2,7 @@
 
 import base64
 import json
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,10 +14,14 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from leaveout.files.atomic import write_text
 from leaveout.messages import counted, described, listed
 from leaveout.render.audits import read_audit
-from leaveout.render.printing import count_range
+from leaveout.render.printing import UNDEFINED, count_range
 from leaveout.render.sheet import Sheet, make_sheet
 from leaveout.render.solutions import question, solution_lines, solutions_sheet
 from leaveout.render.tables import arranged
+from leaveout.resampling.display import rounded
+from leaveout.results.effects import read_effects
+from leaveout.results.fallbacks import fallback_counts
+from leaveout.results.findings import read_checks
 from leaveout.results.stored import Results
 from leaveout.study.layout import Layout, file_name
 from leaveout.study.scenarios import spelled_out
@@ -27,6 +32,7 @@ from leaveout.summaries.catalogue import is_implied
 
 MAX_ROWS = 1000
 """The most rows of a table in a report. A browser labours over many more, and the table's files have them all."""
+_MAX_FINDINGS = 10
 _EXAMPLES = "Worked examples"
 
 
@@ -57,6 +63,10 @@ def write_report(
         solutions=list(solution_lines(study, results)),
         tables=tables,
         figures=figures,
+        effects=read_effects(shown["effects"]["csv"]) if "effects" in shown else {},
+        checks=read_checks(results, shown["checks"]["csv"]) if "checks" in shown else None,
+        study=study,
+        fallbacks=fallback_counts(study, results),
         failures=results.losses,
         warnings=results.warnings,
         incomplete=[cell for cell in results.cells if cell.n_failed],
@@ -112,6 +122,10 @@ def _embedded(png: Path) -> tuple[str, int]:
     return address, width
 
 
+def _percent(share: float) -> str:
+    return UNDEFINED if math.isnan(share) else f"{rounded(100 * share, 1)}%".replace("-", "−")
+
+
 def _write(path: Path, template: str, **values: Any) -> None:
     write_text(path, _filled(template, **values))
 
@@ -125,8 +139,8 @@ def _filled(template: str, **values: Any) -> str:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters |= {"counted": counted, "described": described, "thousands": "{:,}".format}
-    environment.globals |= {"MAX_ROWS": MAX_ROWS, "LIMIT": LIMIT}
+    environment.filters |= {"counted": counted, "described": described, "thousands": "{:,}".format, "percent": _percent}
+    environment.globals |= {"MAX_ROWS": MAX_ROWS, "MAX_FINDINGS": _MAX_FINDINGS, "LIMIT": LIMIT}
     return environment.get_template(template).render(values)
 
 
@@ -164,6 +178,8 @@ def _summaries(study: Study, results: Results) -> Topic:
     text = "Each is taken over the replicates, and has a Monte Carlo standard error (MCSE)."
     if any(is_implied("low", block.columns) for block in results.blocks):
         text += " Without low and high, an interval is estimate ± se times a normal quantile, or a t quantile with df."
+    if study.spec.failures == "common":
+        text += " They use only the replicates on which every method of the scenario succeeded."
     return Topic("Summaries", text, terms)
 
 
@@ -175,7 +191,10 @@ def _data(study: Study, results: Results) -> str:
         aims = listed(f"{mcse:g} for {name}" for name, mcse in target.mcse.items())
         text += f" A pilot of {target.min:,} set the counts, up to {target.max:,}, for an MCSE of {aims}."
     origin = f"come from {study.generator}" if study.generator else "are independent draws from the population"
-    return f"{text} The samples {origin}."
+    text += f" The samples {origin}."
+    if study.spec.common_random_numbers:
+        text += f" The levels of {listed(study.spec.common_random_numbers)} share their random numbers."
+    return text
 
 
 def _settings(study: Study) -> Definitions:

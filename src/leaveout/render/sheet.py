@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -11,10 +12,19 @@ from itertools import groupby
 from operator import or_
 from typing import NamedTuple
 
-from leaveout.render.printing import UNDEFINED, count_range, mcse_range, printed, usual_decimals
+from leaveout.render.printing import (
+    INFINITE,
+    UNDEFINED,
+    count_range,
+    mcse_range,
+    printed,
+    usual_decimals,
+    with_decimals,
+)
 from leaveout.views import ArrangedTable
 from leaveout.views.cells import Cell, grouped
 from leaveout.views.chosen import Key, Words
+from leaveout.views.keys import Table
 
 Entry = list[tuple[str, bool]]
 """Pieces of text, and whether each is seen. The unseen ones only take up room, to align the decimal points."""
@@ -113,9 +123,8 @@ def _column_labels(table: ArrangedTable) -> list[Key]:
 def make_sheet(table: ArrangedTable, default_caption: str) -> Sheet:
     """Round and align the numbers of an arranged table, and write its note."""
     usual = usual_decimals(table.cells.values())
-    with_mcse = table.spec.mcse == "cell"
     cells = [[table.cells.get(row + column) for column in table.columns] for row in table.rows]
-    columns = [_aligned([_parts(cell, usual, with_mcse) for cell in column]) for column in zip(*cells, strict=True)]
+    columns = [_aligned([_parts(cell, usual, table.spec) for cell in column]) for column in zip(*cells, strict=True)]
     has_undefined = any(UNDEFINED in seen(entry) for column in columns for entry in column)
     words = table.selection.words
     return Sheet(
@@ -140,16 +149,21 @@ class _Parts(NamedTuple):
 
     @property
     def is_number(self) -> bool:
-        return self.whole not in ("", UNDEFINED)
+        return self.whole.lstrip("-") not in ("", UNDEFINED, INFINITE)
 
 
-def _parts(cell: Cell | None, usual: dict[str, int | None], with_mcse: bool) -> _Parts:
+def _parts(cell: Cell | None, usual: dict[str, int | None], table: Table) -> _Parts:
     if cell is None:
         return _Parts()
-    number = printed(cell.value, cell.mcse, usual[cell.labels["summary"]])
+    summary = cell.labels["summary"]
+    decimals = table.digits.get(summary) if isinstance(table.digits, dict) else table.digits
+    if decimals is None:
+        number = printed(cell.value, cell.mcse, usual[summary])
+    else:
+        number = with_decimals(cell.value, cell.mcse, decimals)
     whole = re.split(r"[.e]", number.value)[0]
     fraction = number.value.removeprefix(whole)
-    mcse = f" ({number.mcse})" if with_mcse and number.mcse else ""
+    mcse = f" ({number.mcse})" if table.mcse == "cell" and number.mcse else ""
     failed = f" [{cell.n_failed:,}]" if cell.n_failed else ""
     return _Parts(whole, fraction, mcse, failed)
 
@@ -195,9 +209,11 @@ def _note(table: ArrangedTable, has_undefined: bool) -> list[str]:
     if any(cell.n_failed for cell in cells):
         sentences.append(f"{count}; those that failed are left out, and counted in square brackets.")
     else:
-        sentences.append(f"{count}; none failed.")
+        sentences.append(f"{count}; none {'are left out' if selection.has_fallbacks else 'failed'}.")
     if has_undefined:
         sentences.append(f"{UNDEFINED}: undefined.")
+    if any(math.isinf(cell.value) for cell in cells):
+        sentences.append(f"{INFINITE}: infinite, as an interval has an infinite end.")
     return sentences
 
 

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from leaveout.alignment import aligned
@@ -10,7 +12,10 @@ from leaveout.files.safe_csv import write_csv
 from leaveout.render.latex import latex_table
 from leaveout.render.printing import one_line
 from leaveout.render.sheet import Sheet, make_sheet
+from leaveout.results.analysis import Analysis
+from leaveout.results.covariance import shared_mean
 from leaveout.results.stored import Results
+from leaveout.results.summariser import Summariser
 from leaveout.study.layout import file_name
 from leaveout.study.study import Study
 from leaveout.summaries.catalogue import Summary
@@ -18,14 +23,18 @@ from leaveout.views import ArrangedTable, arrange_table
 from leaveout.views.keys import Table
 
 
-def arrange_results(results: Results, summaries: Iterable[Summary], table: Table) -> ArrangedTable:
+def arrange_results(
+    results: Results, summaries: Iterable[Summary], table: Table, analysis: Analysis | None = None
+) -> ArrangedTable:
     """Arrange stored results as a table, with no study at hand. `summaries` give the order of the summaries."""
     dimensions = results.dimensions([summary.name for summary in summaries])
-    return arrange_table(table, results.cells, dimensions)
+    summariser = Summariser(results, analysis or Analysis.stored_with(results))
+    placed = arrange_table(table, results.cells, dimensions, partial(shared_mean, summariser))
+    return replace(placed, selection=summariser.noted(placed.selection))
 
 
 def arranged(study: Study, results: Results, table: Table) -> ArrangedTable:
-    return arrange_results(results, study.summaries, table)
+    return arrange_results(results, study.summaries, table, Analysis.of(study))
 
 
 def write_table(study: Study, results: Results, name: str, paths: Mapping[str, Path]) -> None:

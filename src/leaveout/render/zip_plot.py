@@ -11,7 +11,8 @@ from leaveout.formula.arrays import Array
 from leaveout.render.canvas import Legend, Z, grid_of, new_canvas
 from leaveout.render.printing import count_range, printed
 from leaveout.render.style import INK, SIZE, SMALL, number_axis, wrapped
-from leaveout.results.stored import Block, Results
+from leaveout.results.stored import Block
+from leaveout.results.summariser import Summariser
 from leaveout.summaries.catalogue import Summary
 from leaveout.summaries.mcse import Summarised, implied_end, summarise_replicates
 from leaveout.views import ArrangedFigure
@@ -36,46 +37,59 @@ class Zip:
     coverage: Summarised
 
     @property
+    def is_unbounded(self) -> bool:
+        return bool(np.isinf([self.low, self.high]).any())
+
+    @property
     def limits(self) -> tuple[float, float] | None:
-        """Where to stop the axis, if a few wild intervals would leave the others no room."""
-        if not len(self.low):
-            return None
-        usual_low = min(0, np.quantile(self.low, 0.1))
-        usual_high = max(0, np.quantile(self.high, 0.9))
-        if not 0 < _MOST_STRETCH * (usual_high - usual_low) < self.high.max() - self.low.min():
-            return None
-        left = max(self.low.min(), 3 * usual_low - 2 * usual_high)
-        right = min(self.high.max(), 3 * usual_high - 2 * usual_low)
-        return float(left), float(right)
-
-
-def read_zip(results: Results, block: Block) -> Zip | None:
-    """Read and rank a block's intervals. Give None if it has no intervals or no truth."""
-    if _COVERAGE.lacks(block.columns):
+        """Where to stop the axis, if a few wild intervals would leave the others no room, or some have no end."""
+        lows = np.append(self.low[np.isfinite(self.low)], 0)
+        highs = np.append(self.high[np.isfinite(self.high)], 0)
+        ends = np.concatenate([lows, highs])
+        usual_low = min(0, np.quantile(lows, 0.1), np.quantile(highs, 0.1))
+        usual_high = max(0, np.quantile(highs, 0.9), np.quantile(lows, 0.9))
+        if 0 < _MOST_STRETCH * (usual_high - usual_low) < np.ptp(ends):
+            left = max(ends.min(), 3 * usual_low - 2 * usual_high)
+            right = min(ends.max(), 3 * usual_high - 2 * usual_low)
+            return float(left), float(right)
+        if self.is_unbounded:
+            margin = 0.1 * np.ptp(ends) or 1
+            return float(ends.min() - margin), float(ends.max() + margin)
         return None
-    columns = results.read(block, _COVERAGE.reads(block.columns))
+
+
+def read_zip(summariser: Summariser, block: Block) -> Zip | None:
+    """Read and rank a block's intervals. Give None if it has no intervals or no truth."""
+    sources = {"": block}
+    available = summariser.columns(sources)
+    if _COVERAGE.lacks(available):
+        return None
+    results = summariser.results
+    columns = summariser.read(sources, _COVERAGE.reads(available))
     ends = {
         end: columns[end] if end in columns else implied_end(end, columns, results.level) for end in ("low", "high")
     }
-    coverage = summarise_replicates(_COVERAGE, columns | ends, {}, results.level, block.count)
+    coverage = summarise_replicates(_COVERAGE, columns | ends, {}, results.level, summariser.count(sources))
 
     truth = columns["truth"]
-    is_good = np.isfinite([ends["low"], ends["high"], truth]).all(axis=0)
+    is_good = np.isfinite(truth) & ~np.isnan([ends["low"], ends["high"]]).any(axis=0)
     low = ends["low"][is_good] - truth[is_good]
     high = ends["high"][is_good] - truth[is_good]
     # For estimate ± z se this orders by |z|, as Morris et al. do; for any interval it puts the misses last.
     with np.errstate(all="ignore"):
         distance = np.nan_to_num(np.abs(low + high) / np.abs(high - low))
+        # An interval with one end goes by how far that is from the truth.
+        one_sided = np.where(np.isinf(low), -high, low)
+        distance = np.where(np.isinf(high - low), one_sided, distance)
     misses = (low > 0) | (high < 0)
     order = np.lexsort((distance, misses))
     return Zip(low[order], high[order], coverage)
 
 
-def zip_figure(figure: ArrangedFigure, results: Results) -> Figure:
-    blocks = {tuple(block.labels.values()): block for block in results.blocks}
+def zip_figure(figure: ArrangedFigure, summariser: Summariser) -> Figure:
+    results = summariser.results
     cells = [cell for panel in figure.panels for series in panel.cells.values() for cell in series.values()]
-    keys = [tuple(cell.labels[name] for name in results.label_columns) for cell in cells]
-    zips = [read_zip(results, blocks[key]) for key in keys]
+    zips = [read_zip(summariser, summariser.block_of(cell)) for cell in cells]
     if not any(zips):
         raise ValueError(
             "a zip plot needs `truth`, and a method that gives `low` and `high`, or `estimate` and `se`. "
@@ -86,9 +100,11 @@ def zip_figure(figure: ArrangedFigure, results: Results) -> Figure:
     notes = _remarks([intervals for intervals in zips if intervals])
     canvas, all_axes = new_canvas(figure, grid, (width, height + 0.2), (0.6, 0.45), _legend(results.level), notes)
 
+    ends = np.concatenate([[1], *(np.append(intervals.low, intervals.high) for intervals in zips if intervals)])
+    reach = 10 * float(np.abs(ends[np.isfinite(ends)]).max())
     sharing: dict[tuple[str | None, int], list[Axes]] = {}
     for axes, intervals, cell, (row, column) in zip(all_axes, zips, cells, grid.places, strict=True):
-        _draw_zip(axes, intervals, results.level, width)
+        _draw_zip(axes, intervals, results.level, width, reach)
         if grid.is_leftmost((row, column)):
             axes.set_ylabel("centile", size=SIZE)
         if intervals and len(intervals.low):
@@ -125,11 +141,12 @@ def _remarks(zips: list[Zip]) -> list[str]:
     if any(coverage.n_used > MAX_DRAWN for coverage in coverages):
         sentences.append(f"A panel draws {MAX_DRAWN:,} intervals at even ranks; its coverage is that of all.")
     if any(intervals.limits for intervals in zips):
-        sentences.append("An axis stops short of the wildest intervals.")
+        are_unbounded = any(intervals.is_unbounded for intervals in zips)
+        sentences.append(f"An axis stops short of the {'infinite or ' if are_unbounded else ''}wildest intervals.")
     return sentences
 
 
-def _draw_zip(axes: Axes, intervals: Zip | None, level: float, width: float) -> None:
+def _draw_zip(axes: Axes, intervals: Zip | None, level: float, width: float, reach: float) -> None:
     axes.set(ylim=(0, 101), yticks=[0, 25, 50, 75, 100], xticks=[], xlabel="interval − truth")
     if intervals is None:
         axes.text(0.5, 0.5, "no intervals,\nor no truth", transform=axes.transAxes, ha="center", size=SMALL)
@@ -138,7 +155,7 @@ def _draw_zip(axes: Axes, intervals: Zip | None, level: float, width: float) -> 
     title_lines = [axes.get_title(), wrapped(_coverage_text(coverage), width, SIZE)]
     axes.set_title("\n".join(filter(None, title_lines)), y=1)
     if len(intervals.low):
-        _draw_intervals(axes, intervals)
+        _draw_intervals(axes, intervals, reach)
     limits = intervals.limits
     if limits:
         axes.set_xlim(limits)
@@ -159,11 +176,12 @@ def _coverage_text(coverage: Summarised) -> str:
     return text
 
 
-def _draw_intervals(axes: Axes, intervals: Zip) -> None:
+def _draw_intervals(axes: Axes, intervals: Zip, reach: float) -> None:
+    """An infinite end is drawn at `reach`, which lies beyond the axis."""
     count = len(intervals.low)
     ranks = np.linspace(0, count - 1, min(count, MAX_DRAWN)).round().astype(int)
-    low = intervals.low[ranks]
-    high = intervals.high[ranks]
+    low = np.nan_to_num(intervals.low[ranks], neginf=-reach, posinf=reach)
+    high = np.nan_to_num(intervals.high[ranks], neginf=-reach, posinf=reach)
     centiles = 100 * (ranks + 0.5) / count
     colors = np.where((low > 0) | (high < 0), _MISSES, _COVERS)
     axes.hlines(centiles, low, high, colors=colors.tolist(), linewidth=float(np.clip(130 / len(ranks), 0.3, 2)))

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import json
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -85,13 +87,18 @@ class Results:
         self.failures = [Message(**fields) for fields in self._notes["failures"]]
         self.warnings = [Message(**fields) for fields in self._notes["warnings"]]
         self.cpu_seconds: dict[str, Any] = self._notes["cpu_seconds"]
+        self.analysis_record: dict[str, Any] | None = None
+        """How the summaries were made, for those who have the results and not the study."""
 
     @classmethod
     def in_folder(cls, folder: Path) -> Self:
         layout = Layout(folder)
         if not layout.replicates.is_file():
             raise InputError.at(folder, None, "there are no results here. Name a folder such as results/STUDY.")
-        return cls(layout.replicates, layout.summary)
+        results = cls(layout.replicates, layout.summary)
+        with suppress(OSError, ValueError, KeyError, TypeError):  # older results have none
+            results.analysis_record = json.loads(layout.provenance.read_bytes())["analysis"]
+        return results
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -105,7 +112,8 @@ class Results:
 
     def read(self, block: Block, columns: Sequence[str]) -> dict[str, Array]:
         """Some of a block's columns, with NaN where a replicate failed. Text comes as objects, with None."""
-        values = {name: np.empty(block.count, dtype=object if name in self.text_columns else float) for name in columns}
+        texts = [*self.text_columns, "error"]
+        values = {name: np.empty(block.count, dtype=object if name in texts else float) for name in columns}
         size = self._notes["group_rows"]
         stop = block.start + block.count
         for group in range(block.start // size, math.ceil(stop / size)):

@@ -9,14 +9,15 @@ from typing import Any
 from leaveout.formula.nodes import column_names, reducer_names, substitute
 from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES
-from leaveout.messages import suggest
+from leaveout.messages import listed, suggest
 from leaveout.simulation.tasks import Procedure
 from leaveout.study.layout import file_name
-from leaveout.study.pairing import no_method_gives, partners, summary_place
+from leaveout.study.pairing import fallback_lacks, fallbacks, no_method_gives, partners, summary_place
 from leaveout.study.published import Published
 from leaveout.study.spec import Target
 from leaveout.study.study import Method, Study
-from leaveout.summaries.catalogue import Summary
+from leaveout.study.terms import model_terms
+from leaveout.summaries.catalogue import FAILED, NULL_VALUE, Summary, is_end
 from leaveout.views import arrange_figure, arrange_table
 from leaveout.views.cells import Cell, Dimensions, SeveralValues
 from leaveout.views.keys import View
@@ -26,12 +27,17 @@ def check_expectations(study: Study, procedures: list[Procedure | None], publish
     """`procedures` has one for each method."""
     expected = _Expected(study, procedures)
     _check_target(study)
+    expected.check_fallbacks()
     givers = {summary.name: expected.givers(summary) for summary in study.summaries}
     if expected.is_certain:
         check_truths(study, list(study.statistics))
-    if not (study.spec.tables or study.spec.figures or published):
+    _check_effects(study)
+    if not (study.spec.tables or study.spec.figures or study.spec.effects or published):
         return
     cells, dimensions = expected.cells(givers)
+    for name in study.spec.effects:
+        with study.places.blame("effects"):
+            model_terms(study, [cell for cell in cells if cell.labels["summary"] == name])
     _check_file_names(study, "tables", {"values"})
     _check_file_names(study, "figures", set())
     for name, table in study.spec.tables.items():
@@ -40,6 +46,7 @@ def check_expectations(study: Study, procedures: list[Procedure | None], publish
     for name, figure in study.spec.figures.items():
         with study.places.blame("figures", name):
             expected.check_view(figure, arrange_figure, cells, dimensions)
+            expected.check_columns(figure.columns)
             if figure.kind == "zip" and not expected.can_give(Summary.named("coverage")):
                 raise ValueError("a zip plot needs `truth`, and a method that gives an interval.")
     if published and expected.is_certain:
@@ -52,13 +59,6 @@ def _check_file_names(study: Study, kind: str, taken: set[str]) -> None:
             if file_name(name).casefold() in taken:
                 raise ValueError("another file has that name. Choose another.")
         taken.add(file_name(name).casefold())
-
-
-def _shares_samples(study: Study, name: str) -> bool:
-    """Whether it is an option, or a factor with two labels for one value."""
-    levels = study.spec.grid.get(name)
-    has_twins = isinstance(levels, dict) and len(set(map(repr, levels.values()))) < len(levels)
-    return has_twins or name in study.varied
 
 
 def check_truths(study: Study, statistics: list[str]) -> None:
@@ -84,6 +84,16 @@ def _check_target(study: Study) -> None:
                 raise ValueError("a minimum or a maximum has no MCSE. Choose another summary.")
 
 
+def _check_effects(study: Study) -> None:
+    summaries = {summary.name: summary for summary in study.summaries}
+    for name in study.spec.effects:
+        with study.places.blame("effects"):
+            if name not in summaries:
+                raise ValueError(f"{name!r} is not among the study's summaries. {suggest(name, summaries)}")
+            if reducer_names(summaries[name].tree([])) & EXTREMES:
+                raise ValueError("a minimum or a maximum has no MCSE. Choose another summary.")
+
+
 class _Expected:
     def __init__(self, study: Study, procedures: list[Procedure | None]) -> None:
         self._study = study
@@ -101,18 +111,35 @@ class _Expected:
         """The names in the summary that one method surely cannot give."""
         study = self._study
         method = study.methods[index]
-        mentioned = [name.rpartition(".")[2] for name in column_names(summary.tree([]))]
-        possible = [name for name in mentioned if name != "truth"]
+        mentioned = [name.rpartition(".")[2] for name in summary.names]
+        possible = [name for name in mentioned if name not in ("truth", NULL_VALUE)]
         available = [*(self._columns[index] or possible), *self._known, *method.known]
         if study.truths:
             available.append("truth")
         for other, position in partners(study, summary, method).items():
-            available += [f"{other}.{column}" for column in self._columns[position] or possible]
+            available += [f"{other}.{column}" for column in [*(self._columns[position] or possible), FAILED]]
         with study.places.blame(*summary_place(study, summary), about=f"the summary {summary.name}"):
             constants = dict.fromkeys([*self._known, *study.varied, "truth"], 0.25)
             formula = substitute(summary.tree(available), constants)
             check_statistic(formula, column_names(formula))
         return summary.lacks(available)
+
+    def check_fallbacks(self) -> None:
+        for method, fallback in fallbacks(self._study).items():
+            lacking = [name for name in self._columns[method] if name not in self._columns[fallback]]
+            if lacking and self._columns[fallback]:
+                raise fallback_lacks(self._study, method, listed(map(repr, lacking)))
+
+    def check_columns(self, names: list[str]) -> None:
+        """Refuse a figure's column that surely no method gives."""
+        if not all(self._columns):
+            return
+        known = ["truth"] if self._study.truths else []
+        for method, columns in zip(self._study.methods, self._columns, strict=True):
+            known += [*columns, *(f"{method.name}.{column}" for column in columns)]
+        for name in names:
+            if not (name in known or is_end(name)):
+                raise ValueError(f"no method gives a column {name!r}. {suggest(name, known)}")
 
     def can_give(self, summary: Summary) -> bool:
         return not all(self._lacks(summary, index) for index in range(len(self._columns)))
@@ -142,12 +169,6 @@ class _Expected:
 
     def check_view(self, view: View, arrange: Callable[..., Any], cells: list[Cell], dimensions: Dimensions) -> None:
         study = self._study
-        for name in view.average:
-            if _shares_samples(study, name):
-                raise ValueError(
-                    f"levels of {name} share their samples, so their average has no simple MCSE. "
-                    "Show them, or choose one with `where`."
-                )
         if not self.is_certain:
             where = {name: labels for name, labels in view.where.items() if name != "statistic"}
             view = view.model_copy(update={"where": where})
@@ -155,4 +176,4 @@ class _Expected:
             arrange(view, cells, dimensions)
         except SeveralValues as error:
             if self.is_certain or set(error.differing) <= {*study.factors, *study.varied}:
-                raise SeveralValues(error.count, error.differing, study.varied) from None
+                raise

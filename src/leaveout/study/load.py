@@ -14,10 +14,10 @@ from leaveout.study.places import Place, Places
 from leaveout.study.scenarios import Level, Scenario, read_scenarios
 from leaveout.study.search import first_values
 from leaveout.study.spec import Solve, StudyKeys
-from leaveout.study.study import Study, Truth
+from leaveout.study.study import Method, Study, Truth
 from leaveout.study.validation import validate
 from leaveout.study.yaml import read_yaml
-from leaveout.summaries.catalogue import Summary
+from leaveout.summaries.catalogue import Scope, Summary
 from leaveout.usercode.protocol import Input, UserFunction
 
 DEFAULT_SUMMARIES = ("bias", "empirical_se", "rmse", "coverage", "rejection")
@@ -84,7 +84,7 @@ def build_study(
         statistics=statistics,
         methods=methods,
         truths=truths,
-        summaries=_summaries(spec, places),
+        summaries=_summaries(spec, methods, places),
     )
 
 
@@ -146,17 +146,27 @@ def _truths(spec: StudyKeys, finder: FunctionFinder, places: Places) -> dict[str
     return truths
 
 
-def _summaries(spec: StudyKeys, places: Places) -> list[Summary]:
+def _summaries(spec: StudyKeys, methods: list[Method], places: Places) -> list[Summary]:
     summaries: dict[str, Summary] = {}
     is_mapping = isinstance(spec.summaries, dict)
-    for index, item in enumerate([spec.summaries] if isinstance(spec.summaries, dict) else spec.summaries):
+    items = [spec.summaries] if isinstance(spec.summaries, dict) else spec.summaries
+    formulas = {name: formula for item in items if isinstance(item, dict) for name, formula in item.items()}
+    tables = [spec.grid, spec.constants, *spec.cases, *(method.varied for method in methods)]
+    constants = {name for table in tables for name in table}
+    if spec.solve:
+        constants.add(spec.solve.factor)
+    scope = Scope(formulas, constants, [method.name for method in methods], spec.level)
+    for index, item in enumerate(items):
         for name, formula in [(item, None)] if isinstance(item, str) else item.items():
             place = ("summaries", name) if is_mapping else ("summaries", index, name)
             with places.blame(*place, about=f"the summary {name}"):
                 if name in summaries or not name.strip():
                     raise ValueError("each summary needs a name of its own.")
-                summaries[name] = Summary.named(name) if formula is None else Summary.defined(name, formula)
+                if formula is None:
+                    summaries[name] = Summary.named(name, scope)
+                else:
+                    summaries[name] = Summary.defined(name, formula, scope)
     if spec.solve and spec.solve.summary not in summaries:
         with places.blame("solve", "summary"):
-            summaries[spec.solve.summary] = Summary.named(spec.solve.summary)
+            summaries[spec.solve.summary] = Summary.named(spec.solve.summary, scope)
     return list(summaries.values()) or [Summary.named(name) for name in DEFAULT_SUMMARIES]

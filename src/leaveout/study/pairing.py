@@ -1,10 +1,9 @@
-"""Paired summaries: which other method a name such as `student.estimate` reads."""
+"""Methods that read each other: in a paired summary, by a name such as `student.estimate`, or as a fallback."""
 
-from leaveout.formula.nodes import column_names
-from leaveout.messages import listed
+from leaveout.messages import listed, suggest
 from leaveout.study.places import Place
 from leaveout.study.study import Method, Study
-from leaveout.summaries.catalogue import Summary
+from leaveout.summaries.catalogue import Summary, end_and_level
 from leaveout.views.cells import find_label
 
 
@@ -19,18 +18,68 @@ def summary_place(study: Study, summary: Summary) -> Place:
 
 
 def partners(study: Study, summary: Summary, method: Method) -> dict[str, int]:
-    """The methods that the summary reads beside this one, each at the same labels of the options that both vary."""
-    mentioned = {column.rpartition(".")[0] for column in column_names(summary.tree([]))}
+    """The methods that the summary reads beside this one."""
+    mentioned = {name.rpartition(".")[0] for name in summary.names}
+    if mentioned.isdisjoint(study.method_names):
+        return {}
+    return {name: position for name, position in all_partners(study, method).items() if name in mentioned}
+
+
+def all_partners(study: Study, method: Method) -> dict[str, int]:
+    """The method that each name means beside this one, by its position in the study."""
+    found = {name: _partner(study, name, method) for name in study.method_names}
+    return {name: position for name, position in found.items() if position is not None}
+
+
+def _partner(study: Study, name: str, method: Method) -> int | None:
+    """The one method of that name that has the same labels of the options that both vary."""
+    alike = [
+        index
+        for index, other in enumerate(study.methods)
+        if other.name == name and all(_is_at(method, option, label) for option, label in other.labels.items())
+    ]
+    return alike[0] if len(alike) == 1 else None
+
+
+def fallbacks(study: Study) -> dict[int, int]:
+    """For each method that has a fallback, that method; both by their positions in the study."""
     found = {}
-    for name in mentioned.intersection(study.method_names):
-        alike = [
-            index
-            for index, other in enumerate(study.methods)
-            if other.name == name and all(_is_at(method, option, label) for option, label in other.labels.items())
-        ]
-        if len(alike) == 1:
-            found[name] = alike[0]
+    for index, method in enumerate(study.methods):
+        # Of the methods that one function gives, one may be the fallback of the others.
+        if method.fallback is not None and not (method.fallback == method.name and len(method.gives) > 1):
+            with study.places.blame("methods", method.key, "fallback", about=method.name):
+                found[index] = _fallback(study, method.fallback, method)
+    for start in found:
+        chain = [start]
+        while chain[-1] in found and found[chain[-1]] not in chain:
+            chain.append(found[chain[-1]])
+        if found.get(chain[-1]) == start:
+            names = " to ".join(study.methods[index].name for index in [*chain, start])
+            raise fallback_error(study, start, f"the fallbacks go round in a circle, from {names}. Take one away.")
     return found
+
+
+def _fallback(study: Study, name: str, method: Method) -> int:
+    if name not in study.method_names:
+        raise ValueError(f"there is no method {name!r} to fall back on. {suggest(name, study.method_names)}")
+    position = _partner(study, name, method)
+    if position is None:
+        raise ValueError(f"the fallback {name} varies an option that this method lacks, or at other levels. Fix it.")
+    for scenario in study.scenarios:
+        if method.runs_in(scenario) and not study.methods[position].runs_in(scenario):
+            raise ValueError(f"the fallback {name} does not run in {scenario}. Widen its `only`.")
+    return position
+
+
+def fallback_error(study: Study, method: int, message: str) -> Exception:
+    return study.places.error(("methods", study.methods[method].key, "fallback"), message)
+
+
+def fallback_lacks(study: Study, method: int, what: str) -> Exception:
+    name = study.methods[method].name
+    fallback = study.methods[method].fallback
+    message = f"{fallback} cannot stand in for {name}, as it does not give {what}. Return that too, or choose another."
+    return fallback_error(study, method, message)
 
 
 def _is_at(method: Method, option: str, label: str) -> bool:
@@ -39,7 +88,14 @@ def _is_at(method: Method, option: str, label: str) -> bool:
 
 def no_method_gives(study: Study, summary: Summary, lacking: list[str], columns: list[str]) -> Exception:
     awkward = [name for name in study.method_names if not name.isidentifier() and name in summary.formula]
-    if lacking == ["truth"]:
+    is_at_other_level = any(end_and_level(name)[1] for name in lacking)
+    lacking = [end_and_level(name)[0] for name in lacking]
+    if is_at_other_level:
+        cure = (
+            "At another level, those come from `estimate` and `se`, and never stand in for a method's own ends. "
+            "Set the study's `level`, or return the other ends as columns for a formula of your own."
+        )
+    elif lacking == ["truth"]:
         cure = "Add `truth:` to the study, for its statistics."
     elif any(name.rpartition(".")[0] in study.method_names for name in lacking):
         cure = "The other method must give that column for the same statistic, and vary no option that this one lacks."

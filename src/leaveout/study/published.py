@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
+import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 
 from leaveout.files.errors import InputError
 from leaveout.messages import listed
-from leaveout.readers import read_table
+from leaveout.readers import DataTable, read_table
+from leaveout.readers.spelling import GAPS, MINUS
 from leaveout.study.study import Study
 from leaveout.views.cells import Cell, Dimensions, differing, grouped, require_label
 
@@ -70,22 +74,48 @@ def read_published(study: Study) -> Published | None:
     for name in columns:
         if name in AUDIT_COLUMNS:
             raise InputError.at(path, 1, f"the audit adds a column {name!r} of its own. Rename this one.")
+    spelled = dict(zip(columns, table.names, strict=True))
+    numbers = _numbers(table, spelled["published"])
+    counts = _counts(table, spelled["replicates"])
     rows = []
-    for line, *texts in zip(table.lines.tolist(), *map(table.texts, table.names), strict=True):
-        rows.append(_printed(path, line, dict(zip(columns, texts, strict=True))))
+    for row, (line, *texts) in enumerate(zip(table.lines.tolist(), *map(table.texts, table.names), strict=True)):
+        cells = dict(zip(columns, texts, strict=True))
+        published = _as_printed(cells["published"], numbers[row])
+        if published is None:
+            message = f"published is {cells['published']!r}. Write a plain number, such as 0.180 or 5000."
+            raise InputError.at(path, line, message)
+        if not (counts[row] >= 1 and counts[row].is_integer()):
+            raise InputError.at(path, line, "replicates must be the paper's count of replicates, such as 5000.")
+        rows.append(PublishedNumber(line, cells | {"published": published}, published, int(counts[row])))
     return Published(path, columns, rows)
 
 
-def _printed(path: Path, line: int, cells: dict[str, str]) -> PublishedNumber:
-    numbers = {}
-    for name in ("published", "replicates"):
-        try:
-            numbers[name] = Decimal(cells[name].replace("−", "-"))
-            if not numbers[name].is_finite() or abs(numbers[name].adjusted()) > 300:
-                raise InvalidOperation
-        except InvalidOperation:
-            message = f"{name} is {cells[name]!r}. Write a plain number, such as 0.180 or 5000."
-            raise InputError.at(path, line, message) from None
-    if numbers["replicates"] < 1 or numbers["replicates"] != int(numbers["replicates"]):
-        raise InputError.at(path, line, "replicates must be the paper's count of replicates, such as 5000.")
-    return PublishedNumber(line, cells, str(numbers["published"]), int(numbers["replicates"]))
+def _counts(table: DataTable, name: str) -> list[float]:
+    """A count is whole, so 1,000 and 1.000 can only be a thousand."""
+    texts = table.texts(name)
+    if all(re.fullmatch(r"[0-9]+|[1-9][0-9]{0,2}([.,][0-9]{3})+", text) for text in texts):
+        return [float(re.sub("[.,]", "", text)) for text in texts]
+    return _numbers(table, name)
+
+
+def _numbers(table: DataTable, name: str) -> list[float]:
+    try:
+        return list(table.numbers(name).tolist())
+    except InputError as error:  # the reader's cure is a flag, and a study has none to pass
+        problem = re.split(r" (?:Pass --|Write a plain)", str(error))[0]
+        raise InputError(f"{problem} Write a plain number, such as 0.180 or 5000.") from None
+
+
+def _as_printed(text: str, number: float) -> str | None:
+    """The number that the reader found in a cell, with a decimal point and all the digits that the cell has.
+
+    >>> _as_printed("0,900", 0.9), _as_printed("1,200", 1200), _as_printed("−1.234,50", -1234.5)
+    ('0.900', '1200', '-1234.50')
+    """
+    signs = re.sub(f"[{MINUS}]", "-", re.sub(f"[{GAPS}]", "", text))
+    for spelling in (signs.replace(",", ""), signs.replace(".", "").replace(",", ".")):
+        with suppress(InvalidOperation):
+            printed = Decimal(spelling)
+            if printed.is_finite() and abs(printed.adjusted()) <= 300 and math.isclose(printed, number):
+                return str(printed)
+    return None

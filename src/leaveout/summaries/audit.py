@@ -3,7 +3,7 @@
 import math
 from decimal import Decimal
 
-from leaveout.summaries.mcse import Summarised
+from leaveout.summaries.mcse import RateScale, Summarised
 
 LIMIT = 3
 """The largest |z| that agrees."""
@@ -19,19 +19,22 @@ def last_digit(published: str) -> float:
     return float(Decimal(1).scaleb(exponent))
 
 
-def z_score(ours: Summarised, published: str, their_count: int, *, is_rate: bool) -> float:
+def z_score(ours: Summarised, published: str, their_count: int, rate: RateScale | None = None) -> float:
     """The gap beyond rounding, in standard errors. The printed number has Monte Carlo error too."""
     theirs = float(published)
     if math.isnan(ours.value):
         return math.nan
+    if math.isinf(ours.value):
+        return ours.value
     gap = abs(ours.value - theirs) - last_digit(published) / 2
     if gap <= 0:
         return 0.0
-    if is_rate:  # pooled, because a rate of 0 or 1 has an mcse of 0
-        p = (ours.value * ours.n_used + theirs * their_count) / (ours.n_used + their_count)
-        error = math.sqrt(max(p * (1 - p), 0) * (1 / ours.n_used + 1 / their_count))
-    else:
-        error = ours.mcse * math.sqrt(1 + ours.n_used / their_count)
+    error = ours.mcse * math.sqrt(1 + ours.n_used / their_count)
+    if rate and min(rate.never, rate.always) <= theirs <= max(rate.never, rate.always):
+        # Pooled, because a rate of 0 or 1 has an MCSE of 0.
+        pooled = (ours.value * ours.n_used + theirs * their_count) / (ours.n_used + their_count)
+        variance = (pooled - rate.never) * (rate.always - pooled)
+        error = math.sqrt(max(variance, 0) * (1 / ours.n_used + 1 / their_count))
     size = gap / error if error else math.inf
     return math.copysign(size, ours.value - theirs)
 

@@ -2,12 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from functools import cached_property, lru_cache
 
-from leaveout.formula.nodes import FormulaError, Node, column_names, reducer_names
+from leaveout.formula.nodes import (
+    Apply,
+    Column,
+    FormulaError,
+    Node,
+    Number,
+    column_names,
+    reducer_names,
+    rewrite,
+    substitute,
+)
 from leaveout.formula.parse import parse
-from leaveout.messages import Notice, suggest
+from leaveout.messages import Notice, listed, suggest
+
+# Two names that leaveout gives values to. Their spaces keep them apart from users' columns and constants.
+FAILED = "has failed"
+"""1 on the replicates where the method failed, and 0 on the others."""
+NULL_VALUE = "null value"
 
 CATALOGUE = {
     "bias": "mean(estimate - truth)",
@@ -22,13 +40,67 @@ CATALOGUE = {
     "bias_eliminated_coverage": "mean(low <= mean(estimate) <= high)",
     # The inner brackets keep a user's own `mean(pvalue <= 1 - level)` from falling back on intervals, as this does.
     "rejection": "mean(pvalue <= (1 - level))",
+    "failure_rate": f"mean(`{FAILED}`)",
 }
-_WITHOUT_PVALUE = "mean(low > 0 or high < 0)"
-RATES = frozenset({"coverage", "bias_eliminated_coverage", "rejection"})
+_WITHOUT_PVALUE = f"mean(low > `{NULL_VALUE}` or high < `{NULL_VALUE}`)"
+RATES = frozenset({"coverage", "bias_eliminated_coverage", "rejection", "failure_rate"})
 INTERVAL_COLUMNS = ("estimate", "se", "df", "low", "high")
 """An interval is given by its ends, or implied by the others."""
 OUTPUT_COLUMNS = ("estimate", "se", "low", "high", "pvalue")
 """A method that works gives at least one of these."""
+
+
+_WITH_LEVEL = ("coverage", "bias_eliminated_coverage", "width", "rejection")
+_SAME_FOR_ALL_METHODS = ("truth", "level", NULL_VALUE)
+_MOST_NAMES = 200
+"""How many times a summary may name others, counting those that they name in turn."""
+_ALPHA = parse("1 - level")
+_CALL = re.compile(rf"""`[^`]+`|"[^"]*"|'[^']*'|(?P<call>\b(?:{"|".join(_WITH_LEVEL)})\s*\([^()]*\))""")
+_CALLED_REFERENCE = re.compile(rf"(?:(?P<method>.+)\.)?(?P<name>{'|'.join(_WITH_LEVEL)})\s*\((?P<argument>[^()]*)\)")
+_OTHER_END = re.compile(r"(?P<end>(?:.+\.)?(?:low|high)) at (?P<level>\d+/\d+)")
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What the names in a summary's formula may stand for."""
+
+    formulas: Mapping[str, str] = field(default_factory=dict)
+    """The user's own summaries."""
+    constants: Collection[str] = ()
+    """The factors and constants. They keep their meaning, even if a summary has the same name."""
+    methods: Collection[str] | None = None
+    """Their names, if those are known."""
+    level: float = 0.95
+
+    def is_of_method(self, name: str) -> bool:
+        """Whether the name is another method's column, and not a column with a dot in its name."""
+        method, dot, _ = name.rpartition(".")
+        return bool(dot) and (self.methods is None or method in self.methods)
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A summary that another's formula names, as in `cox.coverage(0.9)`."""
+
+    text: str
+    summary: Summary
+    method: str
+    """Empty for the method at hand."""
+    level: float | None
+    """None for the level of the study."""
+    shared_names: tuple[str, ...]
+    """The names in the summary that do not become the other method's."""
+
+    def tree(self, available: Collection[str]) -> Node:
+        prefix = f"{self.method}." if self.method else ""
+        its_columns = [name.removeprefix(prefix) for name in available if name.startswith(prefix)]
+        tree = self.summary.tree([*its_columns, NULL_VALUE, *(name for name in available if "." in name)])
+        if self.level is not None:
+            ends = [name for name in column_names(tree) if is_end(name)]
+            tree = substitute(tree, {name: Column(f"{name} at {Fraction(str(self.level))}") for name in ends})
+            tree = at_level(tree, self.level)
+        names = [name for name in column_names(tree) if end_and_level(name)[0] not in self.shared_names]
+        return substitute(tree, {name: Column(prefix + name) for name in names})
 
 
 @dataclass(frozen=True)
@@ -37,28 +109,22 @@ class Summary:
 
     name: str
     formula: str
+    references: tuple[Reference, ...] = ()
 
     @classmethod
-    def named(cls, name: str) -> Summary:
-        """A summary of the catalogue."""
-        if name not in CATALOGUE:
-            cure = "{nearest} Or {define_summary}."
-            raise FormulaError(
-                Notice("there is no summary {name!r}.", cure, name=name, nearest=suggest(name, CATALOGUE))
-            )
-        return cls(name, CATALOGUE[name])
+    def named(cls, name: str, scope: Scope | None = None) -> Summary:
+        """A summary of the catalogue; or a formula of summaries, such as `rejection(0.01)`, as its own name."""
+        if name in CATALOGUE:
+            return cls(name, CATALOGUE[name])
+        if any(re.search(rf"\b{known}\b", name) for known in CATALOGUE) and not reducer_names(_parse(name)):
+            return cls.defined(name, name, scope)
+        cure = "{nearest} Or {define_summary}."
+        raise FormulaError(Notice("there is no summary {name!r}.", cure, name=name, nearest=suggest(name, CATALOGUE)))
 
     @classmethod
-    def defined(cls, name: str, formula: str) -> Summary:
+    def defined(cls, name: str, formula: str, scope: Scope | None = None) -> Summary:
         """A summary by its formula, or one of the catalogue under another name."""
-        summary = cls(name, CATALOGUE.get(formula.strip(), formula))
-        tree = parse(summary.formula, allow_text=True)
-        if not reducer_names(tree):
-            catalogued = [word for word in column_names(tree) if word in CATALOGUE]
-            cures = [f"Write {CATALOGUE[word]} in place of {word}." for word in catalogued]
-            cure = " ".join(cures) or f"Write, say, mean({formula})."
-            raise FormulaError(f"{formula!r} does not summarise the replicates. {cure}")
-        return summary
+        return _Resolver(scope or Scope()).summary([name], formula)
 
     @property
     def is_rate(self) -> bool:
@@ -68,33 +134,158 @@ class Summary:
     def definition(self) -> str:
         """The formula as a report shows it."""
         if self.formula == CATALOGUE["rejection"]:
-            return f"{self.formula}; without a pvalue, {_WITHOUT_PVALUE}"
+            return f"{self.formula}; without a pvalue, mean(low > null_value or high < null_value)"
+        if self.formula == CATALOGUE["failure_rate"]:
+            return "the share of replicates on which the method raised an error, or gave no finite estimate"
         return self.formula
 
     def tree(self, available: Collection[str]) -> Node:
-        """The formula for a method with these columns."""
+        """The formula for a method with these columns, with the summaries that it names written out."""
         by_interval = self.formula == CATALOGUE["rejection"] and "pvalue" not in available
-        return parse(_WITHOUT_PVALUE if by_interval else self.formula, allow_text=True)
+        tree = _parse(_WITHOUT_PVALUE if by_interval else self.formula)
+        tree = _outside_reducers(tree, {reference.text: reference.tree(available) for reference in self.references})
+        is_default_null = NULL_VALUE not in available and (by_interval or self.references)
+        return substitute(tree, {NULL_VALUE: 0}) if is_default_null else tree
+
+    @cached_property
+    def names(self) -> list[str]:
+        """All that the formula may read, whichever columns the methods give."""
+        by_interval = column_names(self.tree([NULL_VALUE]))
+        prefixes = [name[: name.rfind(".") + 1] for name in by_interval]
+        by_pvalue = column_names(self.tree([f"{prefix}pvalue" for prefix in prefixes]))
+        return list(dict.fromkeys(by_pvalue + by_interval))
 
     def reads(self, available: Collection[str]) -> list[str]:
         """The available columns that the summary may need, including those that imply an interval's ends."""
-        names = column_names(self.tree(available)) + column_names(self.tree([]))
+        names = column_names(self.tree(available)) + column_names(self.tree([NULL_VALUE]))
         for name in list(names):
-            method, dot, column = name.rpartition(".")
-            if column in ("low", "high"):
+            end, _ = end_and_level(name)
+            if is_end(end):
+                method, dot, _ = end.rpartition(".")
                 names += [f"{method}{dot}{part}" for part in INTERVAL_COLUMNS]
         return [name for name in dict.fromkeys(names) if name in available]
 
     def lacks(self, available: Collection[str]) -> list[str]:
         """The names in the formula that are not available, nor can be derived."""
-        names = column_names(self.tree(available))
-        return [name for name in names if not (name in available or name == "level" or is_implied(name, available))]
+        names = [name for name in column_names(self.tree(available)) if name not in ("level", FAILED)]
+        return [name for name in names if not (name in available or is_implied(name, available))]
+
+    def needs_own_ends(self, available: Collection[str]) -> bool:
+        """Whether it needs an interval at another level, from a method that gives `low` or `high` itself."""
+        ends = map(end_and_level, self.lacks(available))
+        return any(level is not None and end in available for end, level in ends)
+
+
+@lru_cache(maxsize=1024)
+def _parse(formula: str) -> Node:
+    """A summary with its level, such as `coverage(0.9)`, is read as one name."""
+    quoted = _CALL.sub(lambda match: f"`{match[0]}`" if match["call"] else match[0], formula)
+    return parse(quoted, allow_text=True)
+
+
+def _outside_reducers(node: Node, trees: Mapping[str, Node]) -> Node:
+    """Put formulas in the place of names. Inside a reducer, a name is always a column."""
+    if isinstance(node, Column):
+        return trees.get(node.name, node)
+    if isinstance(node, Apply) and trees:
+        return replace(node, operands=tuple(_outside_reducers(operand, trees) for operand in node.operands))
+    return node
+
+
+class _Resolver:
+    """Finds the summaries that a formula names. A `path` has the names that led to the formula, ending in its own."""
+
+    def __init__(self, scope: Scope) -> None:
+        self._scope = scope
+        self._count = 0
+
+    def summary(self, path: list[str], formula: str) -> Summary:
+        formula = CATALOGUE.get(formula.strip(), formula)
+        tree = _parse(formula)
+        loose = column_names(tree, into_reducers=False)
+        for name in column_names(tree):
+            if name not in loose and _CALLED_REFERENCE.fullmatch(name):
+                raise FormulaError(f"{name} is a summary of all the replicates. Move it out of the reducer.")
+        references = [self._reference(path, text) for text in loose]
+        summary = Summary(path[-1], formula, tuple(filter(None, references)))
+        if not (summary.references or reducer_names(tree)):
+            raise FormulaError(f"{formula!r} does not summarise the replicates. Write, say, mean({formula}).")
+        return summary
+
+    def _reference(self, path: list[str], text: str) -> Reference | None:
+        scope = self._scope
+        if text in scope.constants or text in _SAME_FOR_ALL_METHODS:
+            return None
+        method, name, argument = self._parts(text)
+        if name in scope.formulas and name != path[-1]:
+            if name in path:
+                raise FormulaError(f"{listed(path[path.index(name) :])} are defined by each other. Write one out.")
+            formula = scope.formulas[name]
+        elif name in CATALOGUE:  # as in `coverage: 100 * coverage`
+            formula = name
+        else:
+            return None
+        self._count += 1
+        if self._count > _MOST_NAMES:
+            raise FormulaError("the formula is too large once the summaries that it names are written out.")
+        summary = self.summary([*path, name], formula)
+        level = None if argument is None else _read_level(name, argument)
+        names = [end_and_level(name)[0] for name in summary.names]
+        shared = [name for name in names if name in (*_SAME_FOR_ALL_METHODS, *scope.constants)]
+        shared += filter(scope.is_of_method, names)
+        return Reference(text, summary, method, None if level == scope.level else level, tuple(shared))
+
+    def _parts(self, text: str) -> tuple[str, str, str | None]:
+        """The method, the summary and the argument in a name such as `cox.coverage(0.9)`."""
+        called = _CALLED_REFERENCE.fullmatch(text)
+        if called:
+            return called["method"] or "", called["name"], called["argument"]
+        if text in self._scope.formulas:
+            return "", text, None
+        method, _, name = text.rpartition(".")
+        return method, name, None
+
+
+def _read_level(name: str, argument: str) -> float:
+    """The confidence level that an argument means. That of `rejection` is the size of the test."""
+    try:
+        number = float(argument)
+    except ValueError:
+        number = 0
+    if not 1e-9 <= number <= 1 - 1e-9:
+        example = "rejection(0.01)" if name == "rejection" else f"{name}(0.9)"
+        raise FormulaError(f"{name} takes a number between 0 and 1, as in {example}, and not {argument!r}.")
+    return round(1 - number, 12) if name == "rejection" else number
+
+
+def at_level(formula: Node, level: float) -> Node:
+    """Put in the confidence level."""
+    # Rounded, because 1 - 0.9 is just under 0.1 in binary, and an exact test can give just that.
+    alpha = Number(round(1 - level, 12))
+    formula = rewrite(formula, lambda node: alpha if node == _ALPHA else node)
+    return substitute(formula, {"level": level})
+
+
+def is_end(name: str) -> bool:
+    """Whether the name is some method's `low` or `high`."""
+    return name.rpartition(".")[2] in ("low", "high")
+
+
+def end_and_level(name: str) -> tuple[str, float | None]:
+    """An interval's end at another level has that level in its name, as a fraction, since a dot marks a method.
+
+    >>> end_and_level("cox.low at 9/10"), end_and_level("se")
+    (('cox.low', 0.9), ('se', None))
+    """
+    match = _OTHER_END.fullmatch(name)
+    return (match["end"], float(Fraction(match["level"]))) if match else (name, None)
 
 
 def is_implied(name: str, available: Collection[str]) -> bool:
-    """Whether the name is the `low` or `high` of a method that gives only `estimate` and `se`."""
-    method, dot, column = name.rpartition(".")
-    if column not in ("low", "high"):
+    """Whether the name is the `low` or `high`, at any level, of a method that gives only `estimate` and `se`."""
+    end, _ = end_and_level(name)
+    if not is_end(end):
         return False
+    method, dot, _ = end.rpartition(".")
     given = {part for part in ("estimate", "se", "low", "high") if f"{method}{dot}{part}" in available}
     return given == {"estimate", "se"}

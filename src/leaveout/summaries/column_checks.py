@@ -7,7 +7,8 @@ import numpy as np
 
 from leaveout.formula.arrays import Array, Mask
 from leaveout.formula.nodes import column_names
-from leaveout.summaries.catalogue import CATALOGUE, Summary, is_implied
+from leaveout.summaries.catalogue import NULL_VALUE, Summary, is_implied
+from leaveout.summaries.comparisons import lacks_value
 
 _OTHER_NAMES = {
     "low": r"(ci|conf)?(lower|low|lo|lb|lwr|lcl)(ci|cl|bound|limit)?(95)?",
@@ -26,7 +27,9 @@ def overlooked(summary: Summary, available: Collection[str], names: Collection[s
     wanted = []
     if any(is_implied(name, available) for name in column_names(summary.tree(available))):
         wanted += ["low", "high", "df"]
-    if summary.formula == CATALOGUE["rejection"]:
+    if NULL_VALUE in column_names(
+        summary.tree([*available, NULL_VALUE])
+    ):  # a test by the interval, for want of a p-value
         wanted.append("pvalue")
     for column in wanted:
         if column in available:
@@ -35,6 +38,16 @@ def overlooked(summary: Summary, available: Collection[str], names: Collection[s
             letters = re.sub(r"[\W_]", "", name.lower())
             if re.fullmatch(_OTHER_NAMES[column], letters):
                 yield name, column
+
+
+def has_failed(columns: Mapping[str, Array]) -> Mask:
+    """Where a method failed: its `estimate` is not finite; or, if it gives none, no column has a value.
+
+    A method that raises an error leaves all its columns empty.
+    """
+    if "estimate" in columns and columns["estimate"].dtype != object:
+        return ~np.isfinite(columns["estimate"])
+    return np.asarray(np.logical_and.reduce([lacks_value(column) for column in columns.values()]))
 
 
 def impossible(columns: Mapping[str, Array]) -> Iterator[tuple[str, Mask, str]]:

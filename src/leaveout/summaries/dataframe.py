@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,8 +15,18 @@ from leaveout.formula.nodes import FormulaError
 from leaveout.messages import LibraryError, Notice, listed, suggest
 from leaveout.resampling.checks import tail, warn
 from leaveout.resampling.data import as_floats, from_records, named_columns
-from leaveout.summaries.catalogue import OUTPUT_COLUMNS, Summary
-from leaveout.summaries.column_checks import impossible, overlooked
+from leaveout.summaries.catalogue import (
+    CATALOGUE,
+    FAILED,
+    INTERVAL_COLUMNS,
+    NULL_VALUE,
+    OUTPUT_COLUMNS,
+    Scope,
+    Summary,
+    end_and_level,
+    is_end,
+)
+from leaveout.summaries.column_checks import has_failed, impossible, overlooked
 from leaveout.summaries.comparisons import compared_with_text, lacks_value
 from leaveout.summaries.mcse import RESULT_COLUMNS, summarise_replicates
 
@@ -26,6 +36,8 @@ if TYPE_CHECKING:
 Summaries = str | Mapping[str, str] | Sequence[str | Mapping[str, str]]
 
 _ALL_ROWS = slice(None)
+_KNOWN = ("truth", NULL_VALUE, FAILED)
+"""These have values even where a method has failed."""
 
 
 def summarise(
@@ -34,6 +46,7 @@ def summarise(
     *,
     by: str | Sequence[str] = (),
     truth: float | str | None = None,
+    null_value: float | str = 0,
     level: float = 0.95,
     method: str = "method",
     replicate: str = "replicate",
@@ -44,13 +57,17 @@ def summarise(
     ----------
     frame
         A row for each replicate of each method. The catalogue reads the columns `estimate`, `se`, `low`, `high`,
-        `pvalue` and `df`. A value that is NaN or infinite is a failure: it is left out, and counted.
+        `pvalue` and `df`. A value that is NaN or infinite is a failure: it is left out, and counted. Only `low`
+        and `high` may be infinite.
     summaries
-        Names from the catalogue, such as "bias" and "coverage", and `{name: formula}` for one's own.
+        Names from the catalogue, such as "bias" and "coverage", and `{name: formula}` for one's own. A formula may
+        name other summaries, as in "mse / ols.mse", also at another level, as in "rejection(0.01)".
     by
         The columns whose values tell the groups apart.
     truth
         A number, or the name of a column. By default, the column `truth`.
+    null_value
+        What `rejection` tests where there is no `pvalue`: a number, or the name of a column.
     level
         The confidence level of intervals and tests.
     method, replicate
@@ -72,9 +89,12 @@ def summarise(
     import pandas as pd
 
     tail(level)  # refuses a bad one
-    wanted = _as_summaries(summaries)
     keys = _as_keys(by)
-    table = ReplicateFrame(frame, keys, truth, method, replicate)
+    table = ReplicateFrame(frame, keys, method, replicate)
+    if truth is not None:
+        table.set_value("truth", "truth", truth)
+    table.set_value("null_value", NULL_VALUE, null_value)
+    wanted = _as_summaries(summaries, table, level)
     for summary in wanted:
         table.require(summary)
     for message in dict.fromkeys(table.doubts(wanted)):
@@ -82,16 +102,21 @@ def summarise(
 
     first_rows = []
     results = []
+    without_row: dict[str, None] = {}
     for rows in table.groups():
         for summary in wanted:
             columns = table.columns(summary, rows)
             if columns is None:
+                if summary.needs_own_ends(table.given(summary, rows)):
+                    without_row[summary.name] = None
                 continue
             result = summarise_replicates(summary, columns, table.constants, level, len(rows))
             if result.n_used and np.isnan(result.value):
                 warn(f"The summary {summary.name!r} is not finite. Look for a division by 0, or too few replicates.")
             first_rows.append(rows[0])
             results.append({"summary": summary.name, **asdict(result)})
+    for name in without_row:
+        warn(f"The summary {name!r} has no row for a method that gives its own low and high, which have one level.")
     labels = table.frame[keys].iloc[first_rows].reset_index(drop=True)
     return pd.concat([labels, pd.DataFrame(results, columns=list(RESULT_COLUMNS))], axis=1)
 
@@ -106,17 +131,21 @@ def _as_keys(by: str | Sequence[str] | None) -> list[str]:
     return [by] if isinstance(by, str) else list(dict.fromkeys(by))
 
 
-def _as_summaries(summaries: Summaries) -> list[Summary]:
+def _as_summaries(summaries: Summaries, table: ReplicateFrame, level: float) -> list[Summary]:
     found: list[Summary] = []
-    items = summaries if isinstance(summaries, list | tuple) else [summaries]
+    items: Sequence[Any] = summaries if isinstance(summaries, list | tuple) else [summaries]
+    own = {str(name): formula for item in items if isinstance(item, Mapping) for name, formula in item.items()}
     try:
         for item in items:
-            if isinstance(item, str):
-                found.append(Summary.named(item))
-            elif isinstance(item, Mapping) and all(isinstance(formula, str) for formula in item.values()):
-                found += [Summary.defined(str(name), formula) for name, formula in item.items()]
-            else:
+            is_formulas = isinstance(item, Mapping) and all(isinstance(formula, str) for formula in item.values())
+            if not (is_formulas or isinstance(item, str)):
                 raise FormulaError(f"each must be a name or {{name: formula}}, not {item!r}.")
+        scope = Scope(own, table.factors([*CATALOGUE, *own]), table.methods, level)
+        for item in items:
+            if isinstance(item, str):
+                found.append(Summary.named(item, scope))
+            else:
+                found += [Summary.defined(str(name), formula, scope) for name, formula in item.items()]
     except FormulaError as error:
         raise error.about("summaries") from None
     if not found or len({summary.name for summary in found}) < len(found):
@@ -127,7 +156,7 @@ def _as_summaries(summaries: Summaries) -> list[Summary]:
 class ReplicateFrame:
     """The replicates, with their columns as floats, and other methods' columns beside them."""
 
-    def __init__(self, frame: Any, by: list[str], truth: float | str | None, method: str, replicate: str) -> None:
+    def __init__(self, frame: Any, by: list[str], method: str, replicate: str) -> None:
         import pandas as pd
 
         frame = named_columns(from_records(frame))
@@ -147,7 +176,6 @@ class ReplicateFrame:
         # For each name in a formula, the frame's column or a number.
         self.sources = {str(name): name for name in self.frame.columns}
         self.constants: dict[str, float] = {}
-        self._set_truth(truth)
         self.sources.pop("level", None)  # a factor of that name must not pass for the confidence level
 
         self.methods = [str(name) for name in self.frame[method].unique()] if method in self.frame else []
@@ -156,15 +184,26 @@ class ReplicateFrame:
         self._partners: dict[str, Indices] = {}
         self._kinds_that_give: dict[str, set[int]] = {}
 
-    def _set_truth(self, truth: float | str | None) -> None:
-        if isinstance(truth, str):
-            self._require_column("truth", truth)
-            self.sources["truth"] = truth
-        elif isinstance(truth, numbers.Real) and np.isfinite(float(truth)):
-            self.constants["truth"] = float(truth)
-            self.sources.pop("truth", None)
-        elif truth is not None:
-            raise ValueError(f"truth must be a finite number or a column's name, not {truth!r}.")
+    def set_value(self, argument: str, name: str, value: float | str) -> None:
+        """Let a name in formulas stand for the number, or the column, that an argument gives."""
+        if isinstance(value, str):
+            self._require_column(argument, value)
+            self.sources[name] = value
+        elif isinstance(value, numbers.Real) and np.isfinite(float(value)):
+            self.constants[name] = float(value)
+            self.sources.pop(name, None)
+        else:
+            raise ValueError(f"{argument} must be a finite number or a column's name, not {value!r}.")
+
+    def factors(self, names: Sequence[str]) -> list[str]:
+        """Those of the names that are columns with one value in each group."""
+        columns = [name for name in names if name in self.sources]
+        return [name for name in columns if not self._splits_groups(self.sources[name])]
+
+    def _splits_groups(self, column: str) -> bool:
+        if column in self.by:
+            return False
+        return bool(self._group_numbers([*self.by, column]).max() > self._group_numbers(self.by).max())
 
     def _require_column(self, argument: str, name: str) -> None:
         if name not in self.frame.columns:
@@ -181,6 +220,7 @@ class ReplicateFrame:
         """Warnings that the frame may not mean what it will be taken to mean."""
         if self._pools_methods():
             yield f"Rows that differ in {self.method!r} are pooled. Add it to by, to keep the methods apart."
+        yield from self._repeats()
         others = [name for name in self.sources if name not in self.by]
         for summary in summaries:
             for name, role in overlooked(summary, self.sources, others):
@@ -190,9 +230,33 @@ class ReplicateFrame:
                 yield f"Check {name!r} in row {rows.argmax()} (counting from 0): {rule}."
 
     def _pools_methods(self) -> bool:
-        if len(self.methods) < 2 or self.method in self.by:
-            return False
-        return bool(self._group_numbers([*self.by, self.method]).max() > self._group_numbers(self.by).max())
+        return len(self.methods) > 1 and self._splits_groups(self.method)
+
+    def _repeats(self) -> Iterator[str]:
+        """A replicate that comes twice in a group suggests that `by` lacks a factor."""
+        if self.replicate not in self.frame:
+            return
+        numbered = self.frame[self.frame[self.replicate].notna()]
+        keys = list(dict.fromkeys(key for key in [*self.by, self.method, self.replicate] if key in numbered))
+        repeats = numbered.duplicated(keys).sum()
+        if not repeats:
+            return
+        # A factor has few levels. A column of results, with many, would tell any rows apart.
+        others = [name for name in numbered if name not in (*keys, *INTERVAL_COLUMNS, *OUTPUT_COLUMNS)]
+        scalars = [name for name in others if isinstance(numbered[name].iloc[0], Hashable)]
+        most_levels = numbered.groupby(keys, dropna=False, observed=True).size().max()
+        factors: list[Hashable] = []
+        for name in sorted(scalars, key=lambda name: (name == "truth", numbered[name].nunique())):
+            left = numbered.duplicated([*keys, *factors, name]).sum()
+            if left < repeats and numbered[name].nunique() <= most_levels:
+                factors.append(name)
+                repeats = left
+        problem = f"Values of {self.replicate!r} repeat within a group"
+        if factors:
+            names = listed(map(repr, factors))
+            yield f"{problem}, so rows that differ in {names} are pooled. Add {names} to by, to keep them apart."
+        else:
+            yield f"{problem}. If rows are there twice, the MCSEs are too small."
 
     def _group_numbers(self, keys: list[str]) -> Indices:
         if not keys:
@@ -201,21 +265,30 @@ class ReplicateFrame:
 
     def _names(self, summary: Summary) -> list[str]:
         """The columns that the summary might read, as far as the frame has them."""
-        paired = {f"{method}.{name}" for method in self.methods for name in self.sources}
-        return summary.reads({*self.sources, *paired})
+        names = [*self.sources, FAILED]
+        paired = {f"{method}.{name}" for method in self.methods for name in names}
+        return summary.reads({*names, *paired})
 
     def require(self, summary: Summary) -> None:
         """Refuse a summary that needs a column which the frame lacks."""
         self._text_columns |= {name.rpartition(".")[2] for name in compared_with_text(summary.tree([]))}
         self._text_columns |= compared_with_text(summary.tree([]))
-        for name in summary.lacks([*self._names(summary), *self.constants]):
+        available = [*self._names(summary), *self.constants]
+        if any(name.endswith(FAILED) for name in available) and not self._outputs:
+            raise _error("summaries", f"{summary.name!r} needs 'estimate', to tell where a method failed.")
+        for name in summary.lacks(available):
+            name, other_level = end_and_level(name)
             method, dot, _ = name.rpartition(".")
+            if other_level and not summary.lacks([key for key in available if not is_end(key)]):
+                continue  # some methods may give no ends of their own
             if dot:
                 self._require_column("method", self.method)
             if name == "truth":
                 cure = "Pass truth=, a number or a column's name."
             elif dot and method not in self.methods:
                 cure = f"There is no method {method!r}. {suggest(method, self.methods)}"
+            elif other_level:
+                cure = "An interval at another level comes from 'estimate' and 'se', where there is no low or high."
             else:
                 cure = f"frame has the columns {listed(map(repr, self.frame.columns), most=30)}."
             raise _error("summaries", f"{summary.name!r} needs {name!r}. {cure}")
@@ -223,18 +296,38 @@ class ReplicateFrame:
     def columns(self, summary: Summary, rows: Indices) -> dict[str, Array] | None:
         """What the summary reads for a group, or None if the group's method does not give it."""
         columns = {name: self._column(name, rows) for name in self._names(summary)}
-        given = {name: column for name, column in columns.items() if self._is_given(name, rows)}
+        given = self.given(summary, rows)
         if not summary.lacks([*given, *self.constants]):
-            return given
+            return {name: columns[name] for name in given}
+        if summary.lacks([*columns, *self.constants]):
+            return None
         if self.method not in self.by:  # nothing shows that the group is a method of its own, so it has failed
             return columns
-        is_empty = all(lacks_value(column).all() for name, column in columns.items() if name != "truth")
+        is_empty = all(lacks_value(column).all() for name, column in columns.items() if name not in _KNOWN)
         if is_empty and not self._gives_any_output(rows):  # the method has failed on every replicate
             return columns
         return None
 
+    def given(self, summary: Summary, rows: Indices) -> list[str]:
+        """Those of the summary's columns that the group's method gives."""
+        return [name for name in self._names(summary) if self._is_given(name, rows)]
+
+    @property
+    def _outputs(self) -> list[str]:
+        return [name for name in OUTPUT_COLUMNS if name in self.sources]
+
     def _gives_any_output(self, rows: Indices) -> bool:
-        return any(self._is_given(name, rows) for name in OUTPUT_COLUMNS if name in self.sources)
+        return any(self._is_given(name, rows) for name in self._outputs)
+
+    def _failures(self) -> Array:
+        """1 on the rows where the method failed, judged on the outputs that it ever gives."""
+        failed = np.ones(len(self.frame))
+        for kind in np.unique(self._kinds):
+            rows = np.flatnonzero(self._kinds == kind)
+            outputs = {name: self._column(name, rows) for name in self._outputs if self._is_given(name, rows)}
+            if outputs:
+                failed[rows] = has_failed(outputs)
+        return failed
 
     def _is_given(self, name: str, rows: Indices) -> bool:
         """Whether these rows' method ever gives the column for their statistic. If not, that is no failure."""
@@ -251,7 +344,7 @@ class ReplicateFrame:
 
     def _column(self, name: str, rows: Indices | slice) -> Array:
         """The values of a name in a formula, such as `se` or `other.se`."""
-        if name not in self.sources:
+        if name not in self.sources and name != FAILED:
             other, _, name = name.rpartition(".")
             partners = self._partner_rows(other)[rows]
             column = self._column(name, partners)
@@ -261,6 +354,8 @@ class ReplicateFrame:
         return self._columns[name][rows]
 
     def _read(self, name: str) -> Array:
+        if name == FAILED:
+            return self._failures()
         series = self.frame[self.sources[name]]
         if name in self._text_columns and series.dtype.kind == "O":
             return np.where(series.isna(), np.array(None), series.astype(str).to_numpy(dtype=object))

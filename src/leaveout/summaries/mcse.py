@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, deviations
+from leaveout.formula.arrays import Array, Indices, Mask, deviations
 from leaveout.formula.evaluate import evaluate
 from leaveout.formula.nodes import (
+    Apply,
+    Column,
     FormulaError,
     Node,
     Number,
@@ -17,8 +20,9 @@ from leaveout.formula.nodes import (
     reducer_names,
     rewrite,
     substitute,
+    walk,
 )
-from leaveout.formula.parse import check_statistic, parse
+from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES, QUANTILES
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.bootstrap import Bootstrap
@@ -26,7 +30,7 @@ from leaveout.resampling.checks import TooLittleData, tail
 from leaveout.resampling.distributions import normal_quantile, t_quantile
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.schemes import Scheme
-from leaveout.summaries.catalogue import Summary
+from leaveout.summaries.catalogue import FAILED, Summary, at_level, end_and_level, is_end
 from leaveout.summaries.comparisons import compare_text
 
 RESULT_COLUMNS = ("summary", "value", "mcse", "n_used", "n_failed")
@@ -35,7 +39,7 @@ _SEED = 0
 _MARGIN = 2.5
 """How many standard errors of safety a pilot's estimate gets."""
 _NO_CHANGES = np.empty(0)
-_ALPHA = parse("1 - level")
+_ARITHMETIC = ("+", "-", "*", "/", "negative")
 
 
 @dataclass(frozen=True)
@@ -48,39 +52,211 @@ class Summarised:
     n_failed: int
 
 
+@dataclass(frozen=True)
+class RateScale:
+    """A summary that is a rate in other units, such as a percentage: its values at the rates 0 and 1."""
+
+    never: float = 0
+    always: float = 1
+
+
+class Measurement:
+    """A summary of `count` replicates. It uses those on which all its columns are finite, or are an interval's ends."""
+
+    def __init__(
+        self, summary: Summary, columns: Mapping[str, Array], constants: Mapping[str, float], level: float, count: int
+    ) -> None:
+        self.count = count
+        self.is_used: Mask = np.ones(count, dtype=bool)
+        self._columns: dict[str, Array] = {}
+        formula = at_level(summary.tree([*columns, *constants]), level)
+        formula = substitute(formula, {name: value for name, value in constants.items() if name not in columns})
+        try:
+            formula, columns = compare_text(formula, columns)
+            for name in column_names(formula):
+                self._add_column(name, columns, level)
+            self.n_used = int(self.is_used.sum())
+            if self.n_used:
+                formula = self._without_loose_columns(formula)
+                check_statistic(formula, self._columns)
+        except FormulaError as error:
+            raise FormulaError(f"summary {summary.name!r}: {error}") from None
+        self._formula = formula
+
+        # In `coverage * (1 - failure_rate)`, the rate is of all replicates, and the coverage of those that are used.
+        failure_columns = [name for name in column_names(formula) if name.rpartition(".")[2] == FAILED]
+        has_left_out = self.n_used < count
+        self._rates_of_all = {Reduce("mean", (Column(name),)): name for name in failure_columns if has_left_out}
+
+    def _add_column(self, name: str, columns: Mapping[str, Array], level: float) -> None:
+        column = columns[name] if name in columns else implied_end(name, columns, level)
+        may_be_infinite = name in columns and is_end(name)
+        self.is_used &= ~np.isnan(column) if may_be_infinite else np.isfinite(column)
+        self._columns[name] = column
+
+    def _without_loose_columns(self, formula: Node) -> Node:
+        """A column that never varies may stand outside a reducer, as `truth` does in `mean(estimate) - truth`."""
+        loose = {name: self._used[name] for name in column_names(formula, into_reducers=False)}
+        return substitute(formula, {name: column[0] for name, column in loose.items() if (column == column[0]).all()})
+
+    @cached_property
+    def _used(self) -> dict[str, Array]:
+        if self.n_used == self.count:
+            return self._columns
+        return {name: column[self.is_used] for name, column in self._columns.items()}
+
+    @cached_property
+    def _statistic(self) -> FormulaStatistic:
+        sample = {name: column[None] for name, column in self._used.items()}
+        # A formula of constants, such as mean(truth), still needs rows to run over.
+        return FormulaStatistic([self._formula], [sample or {"": np.zeros((1, self.n_used))}])
+
+    @cached_property
+    def value(self) -> float:
+        """NaN where it is undefined. Only an infinite end of an interval can make it infinite."""
+        if not self.n_used:
+            return np.nan
+        value = self.value_on(np.arange(self.count)) if self._rates_of_all else float(self._statistic.estimate[0, 0])
+        if np.isfinite(value):
+            return value
+        if not any(np.isinf(column).any() for column in self._used.values()):
+            return np.nan
+        return float(evaluate(rewrite(self._formula, self._infinite_mean), self._used).item())
+
+    @np.errstate(all="ignore")
+    def _infinite_mean(self, node: Node) -> Node:
+        """A formula takes a mean of infinite terms as undefined, but the mean width of such intervals is infinite."""
+        if not (isinstance(node, Reduce) and node.name in ("mean", "sum")):
+            return node
+        total = float(np.sum(evaluate(node.operands[0], self._used)))
+        return Number(total) if np.isinf(total) else node
+
+    def value_on(self, rows: Indices) -> float:
+        """The summary of some of the replicates, which may be repeated."""
+        used_rows = rows[self.is_used[rows]]
+        if not len(used_rows):
+            return np.nan
+        formula = self._formula
+        for rate, name in self._rates_of_all.items():
+            formula = _replaced(formula, rate, Number(float(np.nanmean(self._columns[name][rows]))))
+        columns = {name: column[used_rows] for name, column in self._columns.items()}
+        return float(evaluate(formula, columns or {"": np.zeros(len(used_rows))}).item())
+
+    @property
+    def result(self) -> Summarised:
+        mcse, _ = self._mcse_and_changes
+        return Summarised(self.value, mcse, self.n_used, self.count - self.n_used)
+
+    @property
+    def is_smooth(self) -> bool:
+        """The jackknife is right for smooth functions of moments, the bootstrap for the rest, neither for extremes."""
+        is_of_ranks = reducer_names(self._formula) & (QUANTILES | EXTREMES)
+        return not (is_of_ranks or is_nested(self._formula) or self._rates_of_all)
+
+    @cached_property
+    def _mcse_and_changes(self) -> tuple[float, Array]:
+        """The MCSE, and the jackknife's or the bootstrap's changes that it came from."""
+        if not np.isfinite(self.value) or reducer_names(self._formula) & EXTREMES:
+            return np.nan, _NO_CHANGES
+        if self._rates_of_all:
+            changes = self.resampled_changes(self.count)
+            return float(np.sqrt(changes @ changes / (RESAMPLES - 1))), changes
+        try:
+            if self.is_smooth:
+                jackknife = Jackknife(self._statistic, Scheme())
+                return float(jackknife.se[0, 0]), jackknife.replicates[0].changes[0, 0]
+            bootstrap = Bootstrap(self._statistic, Scheme(), RESAMPLES, [np.random.SeedSequence(_SEED)])
+            return float(bootstrap.se[0, 0]), bootstrap.replicates.changes[0, 0]
+        except TooLittleData:
+            return np.nan, _NO_CHANGES
+
+    def influences(self) -> Array:
+        """For a smooth summary with an MCSE: how much each replicate raises it. Those that are left out get 0."""
+        _, changes = self._mcse_and_changes
+        influences = np.zeros(self.count)
+        influences[self.is_used] = -deviations(changes)
+        return influences
+
+    def resampled_changes(self, count: int, run: int = 1) -> Array:
+        """The summary on resamples of the first `count` replicates, less its mean; 0 where it is not finite.
+
+        Replicates are drawn in runs of `run`. Every summary gets the same resamples, so their changes can be added.
+        """
+        rng = np.random.default_rng(_SEED)
+        starts = np.arange(0, count, run)
+        values = np.empty(RESAMPLES)
+        for resample in range(RESAMPLES):
+            rows = (rng.choice(starts, len(starts))[:, None] + np.arange(run)).ravel()
+            values[resample] = self.value_on(rows[rows < self.count])
+        is_finite = np.isfinite(values)
+        return np.where(is_finite, values - values[is_finite].mean(), 0) if is_finite.any() else np.zeros(RESAMPLES)
+
+    def replicates_needed(self, mcse: float) -> float:
+        """From a pilot, the count at which the summary's MCSE should be under `mcse`; NaN if the pilot cannot tell.
+
+        The pilot's MCSE is an estimate too, so its square is taken 2.5 of its own standard errors higher, and at least
+        a tenth. A rate is bounded as by Wilson, which also serves when the pilot saw only one outcome.
+        """
+        if self._is_share():
+            rarer_share = min(self.value, 1 - self.value)
+            p = min(0.5, _wilson_upper_bound(rarer_share, self.n_used))
+            return float(1.05 * p * (1 - p) / mcse**2 * self.count / self.n_used)
+        pilot_mcse, changes = self._mcse_and_changes
+        if not pilot_mcse > 0:
+            return pilot_mcse
+        squares = deviations(changes[np.isfinite(changes)]) ** 2
+        margin = max(0.1, _MARGIN * squares.std() / squares.mean() / np.sqrt(len(squares)))
+        return float(self.count * (pilot_mcse / mcse) ** 2 * (1 + margin))
+
+    def _is_share(self) -> bool:
+        """Whether it is a mean of 0s and 1s."""
+        formula = self._formula
+        if not (self.n_used and isinstance(formula, Reduce) and formula.name == "mean"):
+            return False
+        return self._takes_only(formula.operands[0], (0, 1))
+
+    def _takes_only(self, node: Node, values: tuple[int, ...]) -> bool:
+        return bool(np.isin(evaluate(node, self._used), values).all())
+
+    def is_of_events(self) -> bool:
+        """Whether it only counts events, as a rate or a difference of rates does."""
+        reducers = [node for node in walk(self._formula, into_reducers=False) if isinstance(node, Reduce)]
+        return all(self._takes_only(_unscaled(node.operands[0]), (-1, 0, 1)) for node in reducers)
+
+    def rate_scale(self) -> RateScale | None:
+        """The scale, if the summary is a straight-line function of one mean of 0s and 1s."""
+        mean = _unscaled(self._formula)
+        if not (self.n_used and isinstance(mean, Reduce) and mean.name == "mean"):
+            return None
+        event = _unscaled(mean.operands[0])
+        if not (column_names(event) and self._takes_only(event, (0, 1))):
+            return None
+
+        def value_at(rate: float) -> float:
+            operand = _replaced(mean.operands[0], event, Number(rate))
+            return float(evaluate(_replaced(self._formula, mean, operand), {}))
+
+        never, half, always = map(value_at, (0, 0.5, 1))
+        is_straight = np.isfinite([never, always]).all() and np.isclose(half, (never + always) / 2)
+        return RateScale(never, always) if is_straight and never != always else None
+
+
 def summarise_replicates(
     summary: Summary, columns: Mapping[str, Array], constants: Mapping[str, float], level: float, count: int
 ) -> Summarised:
-    """Use those of the `count` replicates on which all the summary's columns are finite."""
-    statistic = _statistic(summary, columns, constants, level, count)
-    result, _ = _summarise(statistic, count)
-    return result
+    return Measurement(summary, columns, constants, level, count).result
 
 
-def replicates_needed(
-    summary: Summary,
-    columns: Mapping[str, Array],
-    constants: Mapping[str, float],
-    level: float,
-    count: int,
-    mcse: float,
-) -> float:
-    """From a pilot, the count at which the summary's MCSE should be under `mcse`; NaN if the pilot cannot tell.
+def _replaced(formula: Node, old: Node, new: Node) -> Node:
+    return rewrite(formula, lambda node: new if node == old else node)
 
-    The pilot's MCSE is an estimate too, so its square is taken 2.5 of its own standard errors higher, and at least
-    a tenth. A rate is bounded as by Wilson, which also serves when the pilot saw only one outcome.
-    """
-    statistic = _statistic(summary, columns, constants, level, count)
-    pilot, changes = _summarise(statistic, count)
-    if statistic and _is_share(statistic):
-        rarer_share = min(pilot.value, 1 - pilot.value)
-        p = min(0.5, _wilson_upper_bound(rarer_share, pilot.n_used))
-        return float(1.05 * p * (1 - p) / mcse**2 * count / pilot.n_used)
-    if not pilot.mcse > 0:
-        return pilot.mcse
-    squares = deviations(changes[np.isfinite(changes)]) ** 2
-    margin = max(0.1, _MARGIN * squares.std() / squares.mean() / np.sqrt(len(squares)))
-    return float(count * (pilot.mcse / mcse) ** 2 * (1 + margin))
+
+def _unscaled(node: Node) -> Node:
+    """What is left of a formula without its arithmetic with plain numbers: `x` of `100 * (1 - x)`."""
+    if not (isinstance(node, Apply) and node.name in _ARITHMETIC):
+        return node
+    varying = [operand for operand in node.operands if column_names(operand) or reducer_names(operand)]
+    return _unscaled(varying[0]) if len(varying) == 1 else node
 
 
 def _wilson_upper_bound(p: float, n: int) -> float:
@@ -88,92 +264,15 @@ def _wilson_upper_bound(p: float, n: int) -> float:
     return float((n * p + z**2 / 2 + z * np.sqrt(n * p * (1 - p) + z**2 / 4)) / (n + z**2))
 
 
-def _is_share(statistic: FormulaStatistic) -> bool:
-    """Whether it is a mean of 0s and 1s."""
-    (formula,) = statistic.formulas
-    if not (isinstance(formula, Reduce) and formula.name == "mean"):
-        return False
-    return bool(np.isin(evaluate(formula.operands[0], statistic.columns), (0, 1)).all())
-
-
-def _statistic(
-    summary: Summary, columns: Mapping[str, Array], constants: Mapping[str, float], level: float, count: int
-) -> FormulaStatistic | None:
-    """The summary as a statistic of the replicates on which its columns are finite, if there are any."""
-    formula = _with_constants(summary.tree(columns), columns, constants, level)
-    try:
-        formula, columns = compare_text(formula, columns)
-    except FormulaError as error:
-        raise FormulaError(f"summary {summary.name!r}: {error}") from None
-    used = {}
-    is_good = np.ones(count, dtype=bool)
-    for name in column_names(formula):
-        used[name] = columns[name] if name in columns else implied_end(name, columns, level)
-        is_good &= np.isfinite(used[name])
-    n = int(is_good.sum())
-    if n == 0:
-        return None
-    if n < count:
-        used = {name: column[is_good] for name, column in used.items()}
-    try:
-        formula = _without_loose_columns(formula, used)
-        check_statistic(formula, used)
-    except FormulaError as error:
-        raise FormulaError(f"summary {summary.name!r}: {error}") from None
-    sample = {name: column[None] for name, column in used.items()}
-    # A formula of constants, such as mean(truth), still needs rows to run over.
-    return FormulaStatistic([formula], [sample or {"": np.zeros((1, n))}])
-
-
-def _with_constants(formula: Node, columns: Mapping[str, Array], constants: Mapping[str, float], level: float) -> Node:
-    """Put in the level, and the constants that no column hides."""
-    # Rounded, because 1 - 0.9 is just under 0.1 in binary, and an exact test can give just that.
-    alpha = Number(round(1 - level, 12))
-    formula = rewrite(formula, lambda node: alpha if node == _ALPHA else node)
-    constants = {"level": level, **constants}
-    return substitute(formula, {name: value for name, value in constants.items() if name not in columns})
-
-
-def _summarise(statistic: FormulaStatistic | None, count: int) -> tuple[Summarised, Array]:
-    """The result, and the jackknife's or the bootstrap's changes that its MCSE came from."""
-    if statistic is None:
-        return Summarised(np.nan, np.nan, 0, count), _NO_CHANGES
-    (n,) = statistic.sizes
-    value = float(statistic.estimate[0, 0])
-    if not np.isfinite(value):
-        return Summarised(np.nan, np.nan, n, count - n), _NO_CHANGES
-    mcse, changes = _mcse(statistic, statistic.formulas[0])
-    return Summarised(value, mcse, n, count - n), changes
-
-
-def _without_loose_columns(formula: Node, columns: Mapping[str, Array]) -> Node:
-    """A column that never varies may stand outside a reducer, as `truth` does in `mean(estimate) - truth`."""
-    loose = column_names(formula, into_reducers=False)
-    return substitute(formula, {name: columns[name][0] for name in loose if np.ptp(columns[name]) == 0})
-
-
 def implied_end(name: str, columns: Mapping[str, Array], level: float) -> Array:
-    """An end of the interval that a method's `estimate`, `se` and perhaps `df` imply."""
-    method = name.removesuffix("low").removesuffix("high")
+    """An end of the interval that a method's `estimate`, `se` and perhaps `df` imply; NaN unless it is finite."""
+    end, other_level = end_and_level(name)
+    method = end.removesuffix("low").removesuffix("high")
     se = columns[f"{method}se"]
     df = columns.get(f"{method}df")
-    upper = 1 - tail(level)
+    upper = 1 - tail(other_level or level)
     with np.errstate(all="ignore"):
         quantile = normal_quantile(upper) if df is None else t_quantile(upper, df)
         margin = np.where(se < 0, np.nan, se) * quantile
-        return columns[f"{method}estimate"] + (margin if name.endswith("high") else -margin)
-
-
-def _mcse(statistic: FormulaStatistic, formula: Node) -> tuple[float, Array]:
-    """The jackknife is right for smooth functions of moments, the bootstrap for the rest, neither for extremes."""
-    reducers = reducer_names(formula)
-    if reducers & EXTREMES:
-        return np.nan, _NO_CHANGES
-    try:
-        if reducers & QUANTILES or is_nested(formula):
-            bootstrap = Bootstrap(statistic, Scheme(), RESAMPLES, [np.random.SeedSequence(_SEED)])
-            return float(bootstrap.se[0, 0]), bootstrap.replicates.changes[0, 0]
-        jackknife = Jackknife(statistic, Scheme())
-        return float(jackknife.se[0, 0]), jackknife.replicates[0].changes[0, 0]
-    except TooLittleData:
-        return np.nan, _NO_CHANGES
+        values = columns[f"{method}estimate"] + (margin if end.endswith("high") else -margin)
+    return np.where(np.isfinite(values), values, np.nan)

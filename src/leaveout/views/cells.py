@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from leaveout.messages import listed, suggest
 from leaveout.views.keys import View
 
 NOT_FACTORS = ("statistic", "method", "summary")
+NOT_AVERAGED = ("method", "summary")
 Dimensions = Mapping[str, list[str]]
 """The labels, in order, of each factor and varied option, of `statistic` if there is one, of `method` and `summary`."""
 
@@ -29,9 +30,9 @@ class Cell:
 class SeveralValues(ValueError):
     """A view puts `count` values in one place, because it does not show the names in `differing`."""
 
-    def __init__(self, count: int, differing: list[str], options: Collection[str] = ()) -> None:
+    def __init__(self, count: int, differing: list[str]) -> None:
         cures = ["Show that too", "choose one level with `where`"]
-        if set(differing) - {*NOT_FACTORS, *options}:
+        if set(differing) - set(NOT_AVERAGED):
             cures.append("name it under `average`")
         super().__init__(f"a cell has {count} values, one for each {listed(differing)}. {listed(cures, 'or')}.")
         self.count = count
@@ -72,7 +73,24 @@ def require_label(name: str, text: str, dimensions: Dimensions) -> str:
     return label
 
 
-def select(cells: Iterable[Cell], dimensions: Dimensions, view: View) -> tuple[list[Cell], Dimensions]:
+Mean = Callable[[Sequence[Cell]], Cell]
+"""Gives the mean of some cells, without labels."""
+
+
+def independent_mean(cells: Sequence[Cell]) -> Cell:
+    """The mean of k cells that share no random numbers, whose MCSE is sqrt(Σ mcse²) / k."""
+    return Cell(
+        labels={},
+        value=sum(cell.value for cell in cells) / len(cells),
+        mcse=math.hypot(*(cell.mcse for cell in cells)) / len(cells),
+        n_used=sum(cell.n_used for cell in cells),
+        n_failed=sum(cell.n_failed for cell in cells),
+    )
+
+
+def select(
+    cells: Iterable[Cell], dimensions: Dimensions, view: View, mean: Mean = independent_mean
+) -> tuple[list[Cell], Dimensions]:
     """The cells and labels that are left after a view's `where` and `average`.
 
     A `where` on an option keeps the methods that lack the option. A `where` on `statistic` drops the cells that have
@@ -93,27 +111,17 @@ def select(cells: Iterable[Cell], dimensions: Dimensions, view: View) -> tuple[l
             in_order = dict.fromkeys(where.get(name, labels))
             remaining[name] = [label for label in in_order if label in present]
     if view.average:
-        kept = _averaged(kept, dimensions, view.average)
+        kept = _averaged(kept, dimensions, view.average, mean)
     return kept, remaining
 
 
-def _averaged(cells: list[Cell], dimensions: Dimensions, over: Sequence[str]) -> list[Cell]:
-    """The means over some factors. Scenarios are independent, so the MCSE of a mean of k is sqrt(Σ mcse²) / k."""
+def _averaged(cells: list[Cell], dimensions: Dimensions, over: Sequence[str], mean: Mean) -> list[Cell]:
     names = [name for name in dimensions if name not in over]
     groups = grouped(cells, names)
     if len(groups) == len(cells) and len(grouped(cells, over)) > 1:
         tied = [name for name in names if len(grouped(cells, [name, *over])) == len(grouped(cells, [name]))]
         raise ValueError(f"{listed(over)} changes only together with {listed(tied or names)}. Average over that too.")
-    return [
-        Cell(
-            labels=dict(zip(names, key, strict=True)),
-            value=math.fsum(cell.value for cell in group) / len(group),
-            mcse=math.hypot(*(cell.mcse for cell in group)) / len(group),
-            n_used=sum(cell.n_used for cell in group),
-            n_failed=sum(cell.n_failed for cell in group),
-        )
-        for key, group in groups.items()
-    ]
+    return [replace(mean(group), labels=dict(zip(names, key, strict=True))) for key, group in groups.items()]
 
 
 def grouped(cells: Iterable[Cell], names: Sequence[str]) -> dict[tuple[str, ...], list[Cell]]:

@@ -8,9 +8,11 @@ from dataclasses import dataclass, field, replace
 
 from leaveout.messages import listed, suggest
 from leaveout.views.cells import (
+    NOT_AVERAGED,
     NOT_FACTORS,
     Cell,
     Dimensions,
+    Mean,
     find_label,
     grouped,
     require_dimension,
@@ -82,6 +84,18 @@ class ChosenCells:
     dimensions: Dimensions
     words: Words
     remarks: tuple[str, ...] = ()
+    has_fallbacks: bool = False
+
+    def with_failure_rules(self, fallbacks: Mapping[str, str], are_common: bool) -> ChosenCells:
+        """Add remarks on how the methods' failures were dealt with. `fallbacks` are by method."""
+        names = {method: self.words.level("method", method) for method in [*fallbacks, *fallbacks.values()]}
+        shown = [method for method in fallbacks if method in self.dimensions["method"]]
+        remarks = [
+            f"Where {names[method]} fails, it takes the results of {names[fallbacks[method]]}." for method in shown
+        ]
+        if are_common:
+            remarks.append("A replicate on which any method fails is left out for all.")
+        return replace(self, remarks=(*self.remarks, *remarks), has_fallbacks=bool(shown))
 
     def keys(self, names: Sequence[str]) -> list[Key]:
         """The combinations of labels that occur, in the study's order."""
@@ -133,19 +147,21 @@ class ChosenCells:
                     raise ValueError(f"`labels` shows two levels of {name} as {word!r}. Give each its own words.")
 
 
-def choose(view: View, cells: Iterable[Cell], dimensions: Dimensions, shown: Collection[str]) -> ChosenCells:
+def choose(
+    view: View, cells: Iterable[Cell], dimensions: Dimensions, shown: Collection[str], mean: Mean
+) -> ChosenCells:
     """Apply a view's `where`, `average` and `labels`. `shown` are the names under its other keys."""
     for name in view.average:
-        if name in NOT_FACTORS:
+        if name in NOT_AVERAGED:
             raise ValueError(
-                f"`average` takes factors. Each {name} comes from the same samples, so their mean would get a wrong "
-                "MCSE. Show them apart, or write the mean as a summary."
+                f"`average` takes factors, options and `statistic`. Show each {name} apart, or write their mean as a "
+                "summary."
             )
         if name in shown or view.average.count(name) > 1:
             raise ValueError(f"{name} is under `average`, and is used again. Keep it in one place.")
     cells = list(cells)
     words = read_words(view.labels, dimensions)
-    kept, remaining = select(cells, dimensions, view)
+    kept, remaining = select(cells, dimensions, view, mean)
     remarks = (_average_remark(view, cells, dimensions, words),) if view.average else ()
     return ChosenCells(kept, remaining, words, remarks)
 
@@ -162,5 +178,5 @@ def _average_remark(view: View, cells: list[Cell], dimensions: Dimensions, words
         factors.append(factor)
     other_names = [name for name in dimensions if name not in view.average]
     sizes = {len(group) for group in grouped(parts, other_names).values()}
-    uneven = f", with {min(sizes)} to {max(sizes)} scenarios in a mean" if len(sizes) > 1 else ""
+    uneven = f", with {min(sizes)} to {max(sizes)} values in a mean" if len(sizes) > 1 else ""
     return f"Averaged over {listed(factors)}{uneven}."

@@ -10,7 +10,17 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from leaveout.messages import listed
-from leaveout.views.cells import NOT_FACTORS, Cell, Dimensions, as_number, by_position, grouped, require_label
+from leaveout.views.cells import (
+    NOT_FACTORS,
+    Cell,
+    Dimensions,
+    Mean,
+    as_number,
+    by_position,
+    grouped,
+    independent_mean,
+    require_label,
+)
 from leaveout.views.chosen import ChosenCells, Key, choose
 from leaveout.views.keys import Figure
 
@@ -71,13 +81,14 @@ def chosen_shapes(marker: Mapping[str, Mapping[str, str]], dimensions: Dimension
 
 MAX_SERIES = len(SHAPES)
 MAX_PANELS = 60
-MAX_POSITIONS = {"line": 150, "lollipop": 150, "nested_loop": 2000}
+MAX_POSITIONS = {"line": 150, "lollipop": 150, "nested_loop": 2000, "distribution": 150, "heat": 1600}
 
 # A default stays well within those limits, to be read at a glance.
 _SUMMARIES = 6
 _SERIES = len(PALETTE)
 _PANELS = 18
-_POSITIONS = {"line": 36, "lollipop": 24, "nested_loop": 500, "zip": 0}
+_POSITIONS = {"line": 36, "lollipop": 24, "nested_loop": 500, "distribution": 12, "heat": 0, "zip": 0, "scatter": 0}
+_HEAT_LEVELS = 20
 
 
 @dataclass(frozen=True)
@@ -92,7 +103,8 @@ class Roles:
     @classmethod
     def named_in(cls, figure: Figure) -> Roles:
         marker = [figure.marker] if isinstance(figure.marker, str) else list(figure.marker or {})
-        return cls(list(figure.x), list(figure.color), marker, list(figure.panels))
+        x = [] if figure.kind == "scatter" else list(figure.x)
+        return cls(x, list(figure.color), marker, list(figure.panels))
 
     @property
     def series(self) -> list[str]:
@@ -116,9 +128,9 @@ def assign_roles(figure: Figure, selection: ChosenCells) -> tuple[Roles, ChosenC
     A default may have no room for all levels, so this also gives the cells that are left.
     """
     roles = Roles.named_in(figure)
-    if figure.kind == "zip":
+    if figure.kind in ("zip", "scatter"):
         if not figure.panels:
-            selection = _place(figure, roles, selection, _needed(selection, roles))
+            selection = _place(figure.model_copy(update={"x": []}), roles, selection, _needed(selection, roles))
         return roles, selection
 
     if not (figure.y or "summary" in figure.where or "summary" in roles.names):
@@ -126,6 +138,10 @@ def assign_roles(figure: Figure, selection: ChosenCells) -> tuple[Roles, ChosenC
     if "summary" in selection.left_out(roles.names):
         roles.panels.insert(0, "summary")
     free = _needed(selection, roles)
+    if figure.kind == "heat":
+        selection = _choose_sides(roles, selection, free)
+        rest = [name for name in free if name not in roles.x]
+        return roles, _place(figure.model_copy(update={"x": []}), roles, selection, rest)
     if figure.x:
         free = [name for name in free if name in NOT_FACTORS]
     else:
@@ -167,11 +183,22 @@ def _choose_x(figure: Figure, roles: Roles, selection: ChosenCells, free: list[s
     return selection.first(roles.x[0], _POSITIONS[figure.kind])
 
 
+def _choose_sides(roles: Roles, selection: ChosenCells, free: list[str]) -> ChosenCells:
+    """Give a heat map its two names: the last factors, and failing those the method or the statistic."""
+    candidates = sorted(free, key=lambda name: name not in NOT_FACTORS)
+    while candidates and len(roles.x) < 2:
+        roles.x.insert(0, candidates.pop())
+        selection = selection.first(roles.x[0], _HEAT_LEVELS)
+    if not roles.x:
+        raise ValueError("a heat map needs factors for its rows and columns. Name two under `x`, as in [n, sd].")
+    return selection
+
+
 def _place(figure: Figure, roles: Roles, selection: ChosenCells, names: list[str]) -> ChosenCells:
     """Put each name in the first role that has room for it, or else keep only its first levels."""
     outer_x: list[str] = []
     is_x_free = not figure.x and "x" not in figure.log
-    is_color_free = figure.kind != "zip" and not figure.color
+    is_color_free = figure.kind not in ("zip", "scatter", "heat") and not figure.color
     for name in sorted(names, key=lambda name: name not in NOT_FACTORS):
         fits_x = is_x_free and selection.count([*outer_x, name, *roles.x]) <= _POSITIONS[figure.kind]
         fits_panels = not figure.panels and selection.count([*roles.panels, name]) <= _PANELS
@@ -240,18 +267,24 @@ class ArrangedFigure:
         return "x" in self.spec.log or sorted(numbers) in (numbers, numbers[::-1])
 
 
-def arrange_figure(figure: Figure, cells: Iterable[Cell], dimensions: Dimensions) -> ArrangedFigure:
+def arrange_figure(
+    figure: Figure, cells: Iterable[Cell], dimensions: Dimensions, mean: Mean = independent_mean
+) -> ArrangedFigure:
     """Give each cell its panel, series and position. A `ValueError` says why the figure cannot be made."""
     _check_keys(figure, dimensions)
     shapes = chosen_shapes(figure.marker, dimensions) if isinstance(figure.marker, dict) else {}
     named = Roles.named_in(figure)
-    selection = choose(_with_y(figure, dimensions), cells, dimensions, named.names)
-    if figure.kind == "zip":
+    view = figure if figure.columns else _with_y(figure, dimensions)
+    selection = choose(view, cells, dimensions, named.names, mean)
+    if figure.draws_replicates:
         selection = _without_summaries(selection)
 
     selection.require_shown_once(named.color)
     series_names = named.series
-    if figure.kind == "lollipop":  # its rows are not joined, so colour may repeat what their labels say
+    if figure.kind in (
+        "lollipop",
+        "distribution",
+    ):  # its marks are not joined, so colour may repeat what their labels say
         series_names = [name for name in series_names if name not in named.x]
     selection.require_shown_once([*named.x, *series_names, *named.panels])
 
@@ -260,13 +293,13 @@ def arrange_figure(figure: Figure, cells: Iterable[Cell], dimensions: Dimensions
     by_position(selection.cells, selection.dimensions, roles.names)  # refuses two values in one place
 
     spread = selection
-    if figure.kind != "zip":
+    if not figure.draws_replicates:
         spread = _spread(spread, roles.panels)
-    if figure.kind != "lollipop":
+    if not (figure.draws_replicates or figure.kind == "lollipop"):
         spread = _spread(spread, roles.x)
     _require_at_most(spread, roles.panels, MAX_PANELS, "panels")
     series = _series(spread, roles, shapes, dimensions["method"])
-    panels = _panels(spread, roles, series)
+    panels = _panels(spread, roles, series, figure.kind)
     arranged = ArrangedFigure(figure, roles, selection, spread.keys(roles.x), list(series.values()), panels)
     _check_x(arranged, spread)
     return arranged
@@ -284,12 +317,36 @@ def _check_keys(figure: Figure, dimensions: Dimensions) -> None:
                 f"a zip plot draws each replicate's interval, so it has no use for {listed(unused, 'or')}. "
                 "Choose what it shows with `panels` and `where`."
             )
+    if figure.kind in ("distribution", "scatter"):
+        _check_columns(figure)
+    if figure.kind == "heat":
+        _check_heat(figure, dimensions)
     if isinstance(figure.reference, dict):
         for name, value in figure.reference.items():
             require_label("summary", name, dimensions)
             _check_reference(figure, value)
     elif figure.reference is not None:
         _check_reference(figure, figure.reference)
+
+
+def _check_columns(figure: Figure) -> None:
+    if len(figure.y) != 1:
+        raise ValueError(f"a {figure.kind} figure needs one column of the replicates under `y`, such as estimate.")
+    if figure.kind == "scatter" and len(figure.x) != 1:
+        raise ValueError("a scatter figure needs one column of the replicates under `x`, such as se or cox.estimate.")
+    if figure.average or "summary" in Roles.named_in(figure).names or isinstance(figure.reference, dict):
+        raise ValueError(
+            f"a {figure.kind} figure draws the replicates, so it has no use for `average` or for a summary. "
+            "Choose what it shows with `panels` and `where`."
+        )
+
+
+def _check_heat(figure: Figure, dimensions: Dimensions) -> None:
+    unused = [key for key in ("color", "marker", "log") if getattr(figure, key)]
+    if unused:
+        raise ValueError(f"a heat map has no use for {listed(unused, 'or')}. Put other names under `panels`.")
+    if "summary" in figure.x or any(name in dimensions and name not in dimensions["summary"] for name in figure.y):
+        raise ValueError("a heat map takes both its factors under `x`, as in [n, sd], and its summary under `y`.")
 
 
 def _check_reference(figure: Figure, value: float) -> None:
@@ -377,7 +434,7 @@ def _series(selection: ChosenCells, roles: Roles, chosen: dict[str, Shape], meth
     return series
 
 
-def _panels(selection: ChosenCells, roles: Roles, series: dict[Key, Series]) -> list[Panel]:
+def _panels(selection: ChosenCells, roles: Roles, series: dict[Key, Series], kind: str) -> list[Panel]:
     by_panel = grouped(selection.cells, roles.panels)
     title_names = [name for name in roles.panels if name != "summary"]  # the axis names the summary
     panels = []
@@ -386,6 +443,8 @@ def _panels(selection: ChosenCells, roles: Roles, series: dict[Key, Series]) -> 
         title = selection.words.phrase(title_names, [labels[name] for name in title_names])
         summaries = {cell.labels.get("summary") for cell in by_panel[panel_key]}
         summary = summaries.pop() if len(summaries) == 1 else None
+        if kind == "heat" and summary:  # it has no axis of values
+            title = ", ".join(filter(None, [selection.words.level("summary", summary), title]))
         by_series = grouped(by_panel[panel_key], roles.series)
         cells = {
             series[key]: by_position(by_series[key], selection.dimensions, roles.x)
@@ -397,6 +456,8 @@ def _panels(selection: ChosenCells, roles: Roles, series: dict[Key, Series]) -> 
 
 
 def _check_x(figure: ArrangedFigure, selection: ChosenCells) -> None:
+    if figure.spec.kind == "scatter":
+        return
     if "x" in figure.spec.log and not (figure.is_numeric and min(float(key[0]) for key in figure.positions) > 0):
         raise ValueError(
             "a log x axis needs a line figure, and under `x` one factor whose labels are all numbers above 0. "

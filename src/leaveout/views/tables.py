@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from leaveout.views.cells import NOT_FACTORS, Cell, Dimensions, by_position
+from leaveout.views.cells import NOT_FACTORS, Cell, Dimensions, Mean, by_position, independent_mean, require_label
 from leaveout.views.chosen import ChosenCells, Key, choose
 from leaveout.views.keys import Table
 
@@ -21,9 +21,14 @@ class ArrangedTable:
     """Each cell, under its row's labels followed by its column's."""
 
 
-def arrange_table(table: Table, cells: Iterable[Cell], dimensions: Dimensions) -> ArrangedTable:
+def arrange_table(
+    table: Table, cells: Iterable[Cell], dimensions: Dimensions, mean: Mean = independent_mean
+) -> ArrangedTable:
     """Give each cell its row and column. A `ValueError` says why the table cannot be made."""
-    selection = choose(table, cells, dimensions, [*table.rows, *table.columns])
+    selection = choose(table, cells, dimensions, [*table.rows, *table.columns], mean)
+    if isinstance(table.digits, dict):
+        for name in table.digits:
+            require_label("summary", name, dimensions)
     columns = table.columns or _default_columns(table, selection)
     rows = table.rows or sorted(selection.left_out(columns), key=selection.is_option)
     selection.require_shown_once([*rows, *columns])

@@ -3,7 +3,7 @@
 import pytest
 from studies import ROOT, command, run_study, write_study
 
-from leaveout.jobs.design_checks import likely_slips, unused_factors
+from leaveout.results.design_checks import likely_slips, unused_factors
 from leaveout.results.stored import Results
 from leaveout.study.load import load_study
 

@@ -9,8 +9,10 @@ import numpy as np
 from leaveout.formula.arrays import Array
 from leaveout.messages import listed
 from leaveout.results.stored import Block, Results
+from leaveout.results.summariser import Summariser
 from leaveout.study.spec import ClaimableKeys
 from leaveout.study.study import Study
+from leaveout.summaries.catalogue import end_and_level
 from leaveout.summaries.column_checks import overlooked
 from leaveout.usercode.protocol import UserFunction
 
@@ -21,7 +23,7 @@ _RUN_LENGTH = 20
 
 def likely_slips(study: Study, results: Results) -> list[str]:
     slips = [*unused_factors(study), *_claimed_keys(study)]
-    for check in (_unvarying, _repeating, _without_truth, _misnamed, _unsummarised):
+    for check in (_unvarying, _repeating, _without_truth, _misnamed, _own_ends, _unsummarised):
         slips += check(study, results)
     return [f"{slip}\n" for slip in dict.fromkeys(slips)]
 
@@ -113,6 +115,21 @@ def _misnamed(study: Study, results: Results) -> Iterator[str]:
         for summary in [summary for summary in study.summaries if not summary.lacks(columns)]:
             for name, role in overlooked(summary, columns, unread):
                 yield f"No summary reads the column {name!r} of {method}. If {summary.name} should, call it {role!r}."
+
+
+def _own_ends(study: Study, results: Results) -> Iterator[str]:
+    at_other_levels = [summary for summary in study.summaries if any(end_and_level(name)[1] for name in summary.names)]
+    if not at_other_levels:
+        return
+    summariser = Summariser.of(study, results)
+    for summary in at_other_levels:
+        blocks = [block for block in results.blocks if summary.needs_own_ends(summariser.available(block, summary))]
+        methods = dict.fromkeys(block.labels["method"] for block in blocks)
+        if methods:
+            yield (
+                f"Note: {summary.name} has no row for {listed(methods)}. It would need a method's own `low` and `high` "
+                f"at another level than {results.level:g}."
+            )
 
 
 def _without_truth(study: Study, results: Results) -> Iterator[str]:

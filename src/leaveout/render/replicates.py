@@ -1,0 +1,128 @@
+"""What the figures of replicates share: reading their columns, and axes that a few wild values do not flatten."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from leaveout.formula.arrays import Array
+from leaveout.messages import counted, listed, suggest
+from leaveout.render.canvas import Marks, limits
+from leaveout.render.printing import count_range
+from leaveout.render.style import number_axis
+from leaveout.results.summariser import Summariser
+from leaveout.summaries.catalogue import FAILED, is_implied
+from leaveout.summaries.mcse import implied_end
+from leaveout.views.cells import Cell
+
+_MOST_STRETCH = 10
+
+
+def cells_with_columns(summariser: Summariser, names: Sequence[str]) -> list[Cell]:
+    """The cells of the blocks that have all these columns. A method is not drawn against itself."""
+    results = summariser.results
+    known: dict[str, None] = {}
+    blocks = set()
+    for block in results.blocks:
+        sources = summariser.sources(block, names)
+        available = [name for name in summariser.columns(sources) if not name.endswith(FAILED)]
+        known |= dict.fromkeys(available)
+        parts = [name.rpartition(".") for name in names]
+        distinct = {(sources.get(method + dot, block).start, column) for method, dot, column in parts}
+        if len(distinct) == len(names) and all(name in available or is_implied(name, available) for name in names):
+            blocks.add(block.start)
+    for name in names:
+        if name in results.text_columns or name.rpartition(".")[2] in results.text_columns:
+            raise ValueError(f"{name!r} holds text. Choose a column of numbers.")
+        if not (name in known or is_implied(name, known)):
+            raise ValueError(f"no method gives a column {name!r}. {suggest(name, known)}")
+    if not blocks:
+        raise ValueError(f"no method has {listed(map(repr, names))} as two different columns. Choose others.")
+    return [cell for cell in results.cells if summariser.block_of(cell).start in blocks]
+
+
+class ColumnReader:
+    """Reads the same columns for each cell, and counts what a figure cannot show."""
+
+    def __init__(self, summariser: Summariser, names: Sequence[str], logs: Sequence[bool]) -> None:
+        self._summariser = summariser
+        self._names = names
+        self._logs = np.array(logs)
+        self._counts: list[int] = []
+        self._not_finite = 0
+        self._not_positive = 0
+
+    def read(self, cell: Cell) -> Array:
+        """A row for each name, on the replicates that can be drawn."""
+        summariser = self._summariser
+        sources = summariser.sources(summariser.block_of(cell), self._names)
+        available = summariser.columns(sources)
+        is_given = all(name in available for name in self._names)
+        columns = summariser.read(sources, self._names if is_given else available)
+        level = summariser.results.level
+        values = np.array(
+            [columns[name] if name in columns else implied_end(name, columns, level) for name in self._names]
+        )
+        is_finite = np.isfinite(values).all(axis=0)
+        is_drawn = is_finite & (values[self._logs] > 0).all(axis=0)
+        self._counts.append(len(is_drawn))
+        self._not_finite += int((~is_finite).sum())
+        self._not_positive += int((is_finite & ~is_drawn).sum())
+        return values[:, is_drawn]
+
+    @property
+    def counts(self) -> str:
+        return count_range(self._counts)
+
+    def remarks(self) -> list[str]:
+        sentences = []
+        if self._not_finite:
+            sentences.append(f"Failed or not finite, and not drawn: {counted(self._not_finite, 'replicate')} in all.")
+        if self._not_positive:
+            sentences.append(f"At or below 0, and not drawn: {counted(self._not_positive, 'replicate')} in all.")
+        return sentences
+
+
+@dataclass(frozen=True)
+class Span:
+    """The limits of an axis of replicates."""
+
+    low: float
+    high: float
+    log: bool
+    is_cut: bool
+    """Whether it stops short of some values."""
+
+    @classmethod
+    def of(cls, usual: Array, values: Array, log: bool) -> "Span":
+        """It holds all the values, unless they would stretch the range of the usual ones tenfold."""
+        is_cut = False
+        if usual.size:
+            places, usual_places = (np.log(part) if log else part for part in (values, usual))
+            width = np.ptp(usual_places)
+            is_cut = bool(0 < _MOST_STRETCH * width < np.ptp(places))
+            if is_cut:
+                values = values[(places >= usual_places.min() - width) & (places <= usual_places.max() + width)]
+        low, high = limits([Marks(values, values, np.zeros_like(values), log)], None)
+        return cls(low, high, log, is_cut)
+
+    def set_x(self, axes: Axes, inches: float) -> None:
+        axes.set(xscale="log" if self.log else "linear", xlim=(self.low, self.high))
+        number_axis(axes.xaxis, self.low, self.high, inches)
+
+    def set_y(self, axes: Axes, inches: float) -> None:
+        axes.set(yscale="log" if self.log else "linear", ylim=(self.low, self.high))
+        number_axis(axes.yaxis, self.low, self.high, inches)
+
+
+CUT_REMARK = "A cross at the edge marks values that lie far beyond it."
+
+
+def mark_beyond(axes: Axes, x: Array, y: Array, color: str) -> None:
+    """Draw crosses at the edges, for the points that lie outside the axes' limits."""
+    edge_x = np.clip(x, *axes.get_xlim())
+    edge_y = np.clip(y, *axes.get_ylim())
+    is_beyond = (edge_x != x) | (edge_y != y)
+    if is_beyond.any():
+        axes.plot(edge_x[is_beyond], edge_y[is_beyond], "x", color=color, markersize=5, clip_on=False, zorder=4)

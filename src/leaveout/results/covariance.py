@@ -1,0 +1,94 @@
+"""The Monte Carlo errors of cells that share their random numbers, and so the MCSE of an average of cells."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from leaveout.formula.arrays import Array
+from leaveout.results.summariser import Summariser
+from leaveout.simulation.generate import BLOCK
+from leaveout.summaries.mcse import RESAMPLES
+from leaveout.views.cells import Cell, independent_mean
+
+_FEWEST_RUNS = 5
+"""Fewer runs of replicates say too little about a correlation."""
+
+
+def families(summariser: Summariser, cells: Sequence[Cell]) -> list[list[int]]:
+    """The cells' positions, grouped by the random numbers that they share. The groups are independent."""
+    groups: dict[int, list[int]] = {}
+    for position, cell in enumerate(cells):
+        groups.setdefault(summariser.analysis.streams[summariser.block_of(cell).scenario], []).append(position)
+    return list(groups.values())
+
+
+class Family:
+    """Cells of one summary that share their random numbers.
+
+    The jackknife leaves each replicate out of all the cells at once. Where a random number may go to one replicate in
+    one cell and to its neighbour in another, it leaves out the whole run of replicates that one stream serves.
+    A summary that needs the bootstrap gets the same resamples in every cell.
+    """
+
+    def __init__(self, summariser: Summariser, cells: Sequence[Cell]) -> None:
+        self._summariser = summariser
+        self._cells = cells
+        self.count = max(cell.n_used + cell.n_failed for cell in cells)
+        layouts = {summariser.analysis.layouts[summariser.block_of(cell).scenario] for cell in cells}
+        self.is_measurable = len(layouts) == 1 or self.count >= _FEWEST_RUNS * BLOCK
+        self._run = BLOCK if len(layouts) > 1 and self.is_measurable else 1
+
+    def errors(self) -> Array:
+        """A row for each cell, whose length is its MCSE. The product of two rows is the two cells' covariance."""
+        if len(self._cells) == 1:
+            return np.array([[self._cells[0].mcse]])
+        varying = [position for position, cell in enumerate(self._cells) if cell.mcse > 0]
+        measurements = [self._summariser.measure_cell(self._cells[position]) for position in varying]
+        is_smooth = all(measurement.is_smooth for measurement in measurements)
+        starts = np.arange(0, self.count, self._run)
+        errors = np.zeros((len(self._cells), len(starts) if is_smooth else RESAMPLES))
+        for position, measurement in zip(varying, measurements, strict=True):
+            if is_smooth:
+                influences = np.pad(measurement.influences(), (0, self.count - measurement.count))
+                changes = np.add.reduceat(influences, starts)
+            else:
+                changes = measurement.resampled_changes(self.count, self._run)
+            # The changes give the correlations. Each cell's own MCSE is known more precisely.
+            size = np.linalg.norm(changes)
+            if size > 0:
+                errors[position] = self._cells[position].mcse * changes / size
+            else:
+                errors[position, 0] = self._cells[position].mcse
+        return errors
+
+    def total(self) -> Cell:
+        """The sum of the cells. A replicate counts once, and as failed if any cell leaves it out."""
+        cells = self._cells
+        if len(cells) == 1:
+            return cells[0]
+        mcse = sum(cell.mcse for cell in cells)  # the most that it can be
+        if self.is_measurable and math.isfinite(mcse):
+            mcse = float(np.linalg.norm(self.errors().sum(axis=0)))
+        is_left_out = np.zeros(self.count, dtype=bool)
+        for cell in cells:
+            if cell.n_failed:
+                measurement = self._summariser.measure_cell(cell)
+                is_left_out[: measurement.count] |= ~measurement.is_used
+        n_failed = int(is_left_out.sum())
+        return Cell({}, sum(cell.value for cell in cells), mcse, self.count - n_failed, n_failed)
+
+
+def shared_mean(summariser: Summariser, cells: Sequence[Cell]) -> Cell:
+    """The mean of cells of one summary, some of which may share their replicates."""
+    groups = [[cells[position] for position in group] for group in families(summariser, cells)]
+    if len(groups) == len(cells):
+        return independent_mean(cells)
+    if not summariser.analysis.summaries:
+        raise ValueError(
+            "these cells share their replicates, and the results do not record how they were summarised. "
+            "Run or render the study again."
+        )
+    mean = independent_mean([Family(summariser, group).total() for group in groups])
+    scale = len(groups) / len(cells)
+    return Cell({}, mean.value * scale, mean.mcse * scale, mean.n_used, mean.n_failed)

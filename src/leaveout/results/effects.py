@@ -1,0 +1,113 @@
+"""effects.csv: how much of the variation among a summary's cells each factor explains, and each pair of factors.
+
+With y the cells' values, X the terms' columns of 0s and 1s, and Σ the cells' Monte Carlo covariance, a term's sum of
+squares is |Py|², where P projects on what the term adds to those before it. Monte Carlo error alone would give that
+the expected value trace(PΣ). Everything is worked out from XᵀX, Xᵀy and XᵀΣX, which stay small for many cells.
+"""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from leaveout.files.safe_csv import read_csv, write_csv
+from leaveout.formula.arrays import Array, Indices
+from leaveout.results.covariance import Family, families
+from leaveout.results.stored import Results
+from leaveout.results.summariser import Summariser
+from leaveout.study.study import Study
+from leaveout.study.terms import model_terms
+from leaveout.views.cells import Cell, grouped
+
+Shares = list[tuple[str, float]]
+"""Terms, each with its share."""
+_NEGLIGIBLE = 1e-9
+"""A direction with less than this share of the cells in it repeats the earlier terms, but for rounding."""
+
+
+def write_effects(study: Study, results: Results, path: Path) -> None:
+    summariser = Summariser.of(study, results)
+    by_summary = grouped(results.cells, ["summary"])
+    rows: list[list[object]] = [["summary", "term", "share"]]
+    for name in dict.fromkeys(study.spec.effects):
+        cells = [cell for cell in by_summary.get((name,), []) if math.isfinite(cell.value + cell.mcse)]
+        with study.places.blame("effects"):
+            terms = model_terms(study, cells)
+        rows += [[name, term, share] for term, share in _shares(summariser, cells, terms)]
+    write_csv(path, rows)
+
+
+def read_effects(path: Path) -> dict[str, Shares]:
+    by_summary: dict[str, Shares] = {}
+    for row in read_csv(path):
+        by_summary.setdefault(row["summary"], []).append((row["term"], float(row["share"] or math.nan)))
+    return by_summary
+
+
+def _shares(summariser: Summariser, cells: list[Cell], terms: dict[str, list[str]]) -> Shares:
+    """They are undefined if the cells do not vary."""
+    values = np.array([cell.value for cell in cells])
+    if len(set(values)) < 2:
+        return [(term, math.nan) for term in [*terms, "other", "monte_carlo"]]
+    values -= values.mean()
+    design = _Design(cells, [[], *terms.values()])
+    error_products = np.zeros((design.width, design.width))
+    total_noise = 0.0
+    for positions in families(summariser, cells):
+        errors = Family(summariser, [cells[position] for position in positions]).errors()
+        columns, sums = design.sums(positions, errors)
+        error_products[np.ix_(columns, columns)] += sums @ sums.T
+        total_noise += float(np.vdot(errors, errors))
+    _, value_sums = design.sums(range(len(cells)), values)
+
+    bases = design.bases()
+    of_mean, *noises = (float(np.vdot(basis, error_products @ basis)) for basis in bases)
+    squares = [float(np.sum((value_sums @ basis) ** 2)) for basis in bases[1:]]
+    total = float(values @ values)
+    shares = [(term, (square - noise) / total) for term, square, noise in zip(terms, squares, noises, strict=True)]
+    monte_carlo = (total_noise - of_mean) / total
+    other = 1 - monte_carlo - sum(share for _, share in shares)
+    return [*shares, ("other", other if abs(other) > _NEGLIGIBLE else 0.0), ("monte_carlo", monte_carlo)]
+
+
+class _Design:
+    """The matrix X, held as the column in which each cell has its 1, for each term."""
+
+    def __init__(self, cells: list[Cell], terms: list[list[str]]) -> None:
+        self.width = 0
+        self._spans = []
+        self._ones = np.empty((len(terms), len(cells)), dtype=np.intp)
+        for term, names in enumerate(terms):
+            levels = {key: self.width + level for level, key in enumerate(grouped(cells, names))}
+            self._ones[term] = [levels[tuple(cell.labels[name] for name in names)] for cell in cells]
+            self._spans.append(slice(self.width, self.width + len(levels)))
+            self.width += len(levels)
+
+    def sums(self, positions: Sequence[int], values: Array) -> tuple[Indices, Array]:
+        """The columns of X that some cells have a 1 in, and those rows of Xᵀ · values."""
+        ones = self._ones[:, positions]
+        columns = np.unique(ones)
+        sums = np.zeros((len(columns), *values.shape[1:]))
+        for of_term in ones:
+            np.add.at(sums, np.searchsorted(columns, of_term), values)
+        return columns, sums
+
+    def bases(self) -> list[Array]:
+        """For each term, a matrix B such that the columns of XB are an orthonormal basis of what it adds."""
+        products = np.zeros((self.width, self.width))
+        for of_term in self._ones:
+            np.add.at(products, (of_term, self._ones), 1)
+        count = self._ones.shape[1]
+        earlier = np.zeros((self.width, 0))
+        bases = []
+        for span in self._spans:
+            overlap = earlier.T @ products[:, span]
+            sizes, directions = np.linalg.eigh(products[span, span] - overlap.T @ overlap)
+            is_new = sizes > _NEGLIGIBLE * count
+            residuals = -earlier @ overlap
+            residuals[span] += np.eye(len(sizes))
+            basis = residuals @ (directions[:, is_new] / np.sqrt(sizes[is_new]))
+            bases.append(basis)
+            earlier = np.hstack([earlier, basis])
+        return bases

@@ -1,0 +1,52 @@
+"""Whether each fallback can stand in for its method, and how often it did."""
+
+from collections import Counter
+
+import numpy as np
+
+from leaveout.messages import listed
+from leaveout.results.stored import Results
+from leaveout.results.summariser import Summariser
+from leaveout.study.pairing import fallback_lacks
+from leaveout.study.study import Study
+from leaveout.summaries.comparisons import lacks_value
+
+
+def require_whole_fallbacks(study: Study, summariser: Summariser) -> None:
+    """Refuse a fallback that lacks a statistic or a column of its method."""
+    results = summariser.results
+    for block in results.blocks:
+        if summariser.analysis.fallbacks[block.method] is None:
+            continue
+        fallback = summariser.fallback(block)
+        if fallback is None:
+            statistic = block.labels.get("statistic")
+            what = f"the statistic {statistic!r}" if statistic else "results that belong to no statistic"
+            raise fallback_lacks(study, block.method, what)
+        absent = [name for name in block.columns if name != "truth" and name not in fallback.columns]
+        # A method that never succeeded is stored with every column, so only columns with a value count.
+        lacking = [name for name, column in results.read(block, absent).items() if not lacks_value(column).all()]
+        if lacking:
+            raise fallback_lacks(study, block.method, listed(map(repr, lacking)))
+
+
+def fallback_counts(study: Study, results: Results) -> list[str]:
+    """A sentence for each method that has a fallback. A replicate counts once, however many statistics fell back."""
+    if not any(method.fallback for method in study.methods):
+        return []
+    summariser = Summariser.of(study, results)
+    counts: Counter[tuple[int, str]] = Counter()
+    totals: Counter[tuple[int, str]] = Counter()
+    for blocks in summariser.scenarios.values():
+        failures: dict[tuple[int, str], list[np.ndarray]] = {}
+        for block in blocks.values():
+            fallback = summariser.fallback(block)
+            if fallback:
+                failures.setdefault((block.method, fallback.labels["method"]), []).append(summariser.failed(block))
+        for pair, by_statistic in failures.items():
+            counts[pair] += int(np.any(by_statistic, axis=0).sum())
+            totals[pair] += len(by_statistic[0])
+    return [
+        f"{study.methods[method]} fell back on {fallback} in {counts[method, fallback]:,} of {total:,} replicates."
+        for (method, fallback), total in totals.items()
+    ]

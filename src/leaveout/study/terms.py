@@ -1,0 +1,29 @@
+"""The terms of the linear model behind `effects`."""
+
+from itertools import combinations
+
+from leaveout.study.study import Study
+from leaveout.views.cells import Cell, grouped
+
+MOST_LEVELS = 3000
+"""Of all the terms together. The time grows with its cube."""
+
+
+def model_terms(study: Study, cells: list[Cell]) -> dict[str, list[str]]:
+    """The label columns of each term: first those in which the cells differ, in the file's order, then their pairs."""
+    case_names = list(study.spec.cases[0]) if study.spec.cases else []
+    columns: dict[str, list[str]] = {}
+    for name in [*study.factors, "statistic", "method", *study.varied]:
+        term = "cases" if name in case_names and len(case_names) > 1 else name
+        if len({cell.labels.get(name) for cell in cells}) > 1:
+            is_taken = name in ("other", "monte_carlo") or (name == "cases" and len(case_names) > 1)
+            columns.setdefault(f"by_{name}" if is_taken and term == name else term, []).append(name)
+    pairs = {f"{first}:{second}": columns[first] + columns[second] for first, second in combinations(columns, 2)}
+    terms = columns | pairs
+    levels = sum(len(grouped(cells, names)) for names in terms.values())
+    if levels > MOST_LEVELS:
+        raise ValueError(
+            f"the factors and their pairs have {levels:,} levels, and `effects` has room for {MOST_LEVELS:,}. "
+            "Use fewer levels, or fit a model of your own to summary.csv."
+        )
+    return terms
