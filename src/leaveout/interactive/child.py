@@ -27,7 +27,7 @@ _SECONDS_TO_CANCEL = 120
 
 
 @dataclass(frozen=True)
-class Request:
+class Errand:
     action: Callable[..., Any]
     """It gets a function for its news, and then the arguments."""
     arguments: tuple[Any, ...]
@@ -44,11 +44,11 @@ class Outcome:
 # In the caller
 
 
-def ask(request: Request, listen: Send, *, is_on_cluster: bool = False) -> Any:
+def ask(errand: Errand, listen: Send, *, is_on_cluster: bool = False) -> Any:
     """What the action returns or raises. `listen` gets its news. No process is left, however this ends."""
     outcome = None
     with tempfile.TemporaryFile() as stdout, tempfile.TemporaryFile() as stderr:
-        child = processes.Child(f"from {__name__} import serve; serve()", request, stdout, stderr)
+        child = processes.Child(f"from {__name__} import serve; serve()", errand, stdout, stderr)
         try:
             for message in child.messages():
                 if isinstance(message, Outcome):
@@ -76,22 +76,22 @@ def _text_of(file: IO[bytes]) -> str:
 
 
 def serve() -> None:
-    request, send = processes.parents_request()
+    errand, send = processes.parents_request()
     try:
-        outcome = _outcome(request, send)
+        outcome = _outcome(errand, send)
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     except KeyboardInterrupt:
-        shutil.rmtree(request.scratch, ignore_errors=True)
+        shutil.rmtree(errand.scratch, ignore_errors=True)
         processes.end_this_child()
     sys.stdout.flush()
     send(outcome)
     gc.freeze()  # so that it ends at once
 
 
-def _outcome(request: Request, send: Send) -> Outcome:
+def _outcome(errand: Errand, send: Send) -> Outcome:
     """Its error is of a kind that the caller can unpickle."""
     try:
-        return Outcome(request.action(send, *request.arguments))
+        return Outcome(errand.action(send, *errand.arguments))
     except InputError as error:
         return Outcome(error=InputError(str(error)))
     except UserFunctionError as error:

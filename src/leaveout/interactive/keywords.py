@@ -34,7 +34,7 @@ _PLACES = Places()
 
 
 @dataclass(frozen=True, eq=False)
-class Given:
+class GivenObject:
     """A function, or a value that YAML could not hold."""
 
     value: Any
@@ -61,10 +61,10 @@ class Given:
 
 
 class Keywords:
-    """`keys` has only what YAML could give, and Given values. `functions` are under the texts that stand for them."""
+    """`keys` has only what YAML could give, and GivenObjects. `functions` are under the texts that stand for them."""
 
     def __init__(self, keywords: Mapping[str, Any]) -> None:
-        self.functions: dict[str, Given] = {}
+        self.functions: dict[str, GivenObject] = {}
         self._keywords = keywords
         self.keys: dict[str, Any] = self._read(keywords, ())
 
@@ -95,7 +95,7 @@ class Keywords:
         text = f"python:{describe(function)}"
         if text in self.functions:
             text += f" ({len(self.functions) + 1})"
-        self.functions[text] = Given(function, place)
+        self.functions[text] = GivenObject(function, place)
         return text
 
     def _read_value(self, value: Any, place: Place) -> Any:
@@ -113,7 +113,7 @@ class Keywords:
         if isinstance(label, int) and _own_words(value) is None:
             cure = f'Give the levels labels, as in {{"{place[-2]}": {{"first": ..., "second": ...}}}}.'
             raise _PLACES.error(place, f"a level that is {describe(value)} has no label. {cure}")
-        return Given(value, place, label if isinstance(label, str) else None)
+        return GivenObject(value, place, label if isinstance(label, str) else None)
 
     def _is_value(self, place: Place) -> bool:
         match place:
@@ -135,7 +135,7 @@ class Keywords:
         name = place[2] if place[0] == "cases" else place[1]
         return name in _FOR_BUILTIN_GENERATOR and self._keywords.get("generate") is None
 
-    def texts_for(self, function: Given) -> set[str]:
+    def texts_for(self, function: GivenObject) -> set[str]:
         """The texts among a function's possible arguments."""
         tables = [self.keys.get("grid") or {}, self.keys.get("constants") or {}, *(self.keys.get("cases") or [])]
         names = {name for table in tables for name in table}
@@ -150,7 +150,7 @@ class Keywords:
 
 
 def _texts_in(value: Any) -> Iterator[str]:
-    if isinstance(value, Given):
+    if isinstance(value, GivenObject):
         value = _as_lists(value.value, kinds=(list, tuple))
     if isinstance(value, str):
         yield value

@@ -6,7 +6,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from leaveout.interactive.keywords import Given, Keywords
+from leaveout.interactive.keywords import GivenObject, Keywords
 from leaveout.interactive.outdated import outdated_modules, redefinitions
 from leaveout.live.packed import PackedFunction, PackedStudy, PackedValue, replaced
 from leaveout.live.parcels import Parcel, definitions
@@ -28,7 +28,7 @@ class Packing:
         """The classes and functions that went whole, by name."""
         self.originals: dict[Path, Any] = {}
         """By the file of its parcel, each function and value."""
-        keys = replaced(keywords.keys, Given, self._pack_value)
+        keys = replaced(keywords.keys, GivenObject, self._pack_value)
         functions = {}
         for text, given in keywords.functions.items():
             parcel = self._pack(given, keywords.texts_for(given))
@@ -36,10 +36,10 @@ class Packing:
         self.file = PackedStudy(name, folder, keys, functions).write(destination)
         self.warnings = [*redefinitions(self.originals.values()), *outdated_modules(self._own_modules)]
 
-    def _pack_value(self, given: Given) -> PackedValue:
+    def _pack_value(self, given: GivenObject) -> PackedValue:
         return PackedValue(self._pack(given, set()), given.place, given.plain)
 
-    def _pack(self, given: Given, settings: set[str]) -> Parcel:
+    def _pack(self, given: GivenObject, settings: set[str]) -> Parcel:
         with Places().blame(*given.place):
             reach = Reach(given.value, str(given), settings, self._modules)
             parcel = Parcel.pack(given.value, str(given), reach, next(self._files), self._folder)

@@ -160,7 +160,7 @@ class Study:
 
         count = read_count(replicates)
         with self._as_file(None) as (file, scratch, _):
-            child.ask(child.Request(child.check, (file, count), scratch), lambda line: print(line, flush=True))
+            child.ask(child.Errand(child.check, (file, count), scratch), lambda line: print(line, flush=True))
 
     @keeping_warning_filters()
     def run(
@@ -218,8 +218,8 @@ class Study:
         progress = RunProgress(self._name)
         # Under the working folder, where a cluster's nodes can read it too.
         with self._as_file(Path(".snakemake")) as (file, scratch, _), progress.shown() as show:
-            request = child.Request(child.run, (file, results, settings), scratch)
-            remarks = child.ask(request, lambda jobs: show(*jobs), is_on_cluster=profile is not None)
+            errand = child.Errand(child.run, (file, results, settings), scratch)
+            remarks = child.ask(errand, lambda jobs: show(*jobs), is_on_cluster=profile is not None)
         if not progress.has_started:
             print(f"Nothing to do: the results in {results / self._name} are up to date.")
         if remarks:
@@ -269,7 +269,7 @@ class Study:
             labels["method"] = label_of(method)
         number = whole_number("replicate", replicate, 1)
         with self._as_file(None) as (file, scratch, packing):
-            replayed = child.ask(child.Request(replaying.replay, (file, labels, number, import_path()), scratch), print)
+            replayed = child.ask(child.Errand(replaying.replay, (file, labels, number, import_path()), scratch), print)
         definitions = packing.definitions if packing else {}
         data = replaying.unpickled(replayed.data, definitions) if replayed.data else None
         if replayed.traceback:
