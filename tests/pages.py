@@ -21,7 +21,7 @@ def follow(page, folder, programs):
     """`programs` is the folder that has the command leaveout."""
     names = {}
     env = {"PATH": f"{programs}:{os.environ['PATH']}"}
-    for kind, text in blocks(page):
+    for number, (kind, text) in enumerate(blocks(page)):
         if file := re.match(r"# (\S+\.(py|R|yaml))\n", text):
             (folder / file[1]).write_text(text, encoding="utf-8")
         elif kind == "console":
@@ -29,6 +29,6 @@ def follow(page, folder, programs):
                 printed = command(folder, line, program=["bash", "-c"], env=env).stdout
                 assert doctest.OutputChecker().check_output(expected, printed, CHECKS), printed
         elif kind == "pycon":
-            test = doctest.DocTestParser().get_doctest(text, names, page.name, str(page), 0)
+            test = doctest.DocTestParser().get_doctest(text, names, f"{page.name}, block {number}", str(page), 0)
             assert not doctest.DocTestRunner(optionflags=CHECKS).run(test, clear_globs=False).failed
             names = test.globs
