@@ -18,8 +18,8 @@ methods:
   studentized: {use: bootstrap, n_resamples: 999, interval: studentized}
 summaries:
   - coverage
-  - gain: mean((low <= truth <= high) - (jackknife.low <= truth <= jackknife.high))
-  - width: median(high - low)  # a few studentized intervals are so wide that a mean would say little
+  - gain: coverage - jackknife.coverage
+  - width: median(high - low)  # a few studentized intervals have an infinite end, and so would the mean
 tables:
   coverage:
     caption: Coverage of 95% intervals for a standard deviation

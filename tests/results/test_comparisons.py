@@ -125,6 +125,30 @@ def test_a_target_runs_a_fallback_as_far_as_its_method(tmp_path):
     assert summary.mcse.max() <= 0.05
 
 
+def test_fiellers_interval_covers_as_it_should_and_its_infinite_ends_are_no_failures(tmp_path):
+    code = """
+    def pair(rng): return rng.normal([1, 1])
+    def fieller(data):
+        x, y = data
+        a = y**2 - 1.959964**2
+        if x > 3:
+            return {"low": np.nan, "high": 0}
+        if a <= 0:
+            return {"low": -np.inf, "high": np.inf}
+        reach = np.sqrt((x * y) ** 2 - a * (x**2 - 1.959964**2))
+        return {"low": (x * y - reach) / a, "high": (x * y + reach) / a}
+    """
+    text = "replicates: 500\ngenerate: f.py:pair\ntruth: 1\nmethods: {m: f.py:fieller}\nsummaries: [coverage, width]"
+    folder = run_study(write_study(tmp_path, text, code)).layout.folder
+    summary, replicates = lo.load_results(folder)
+    whole = replicates[replicates.low.notna()]
+    assert np.isinf(whole.high).mean() > 0.5
+    assert list(summary.value) == pytest.approx([np.mean((whole.low <= 1) & (whole.high >= 1)), np.inf])
+    assert summary.value[0] > 0.95
+    (loss,) = Results.in_folder(folder).losses
+    assert (loss.count, loss.replicate) == (500 - len(whole), replicates.low.isna().argmax() + 1)
+
+
 def test_names_and_levels_in_a_study(tmp_path):
     summaries = "[coverage, coverage(0.9), {gain: coverage - exact.coverage, scaled: bias * width}, rejection(0.5)]"
     text = STUDY.replace("[bias, coverage, failure_rate]", summaries) + "constants: {width: 10}"

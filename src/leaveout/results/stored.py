@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -163,7 +163,25 @@ class Results:
         if lacking:
             lacking.add(TRUTH)
         gaps = [Message(**fields) for fields in self._notes.get("gaps", [])]
-        return self.failures + [gap for gap in gaps if gap.method in lacking]
+        gaps = [self._without_infinite_ends(gap) for gap in gaps if gap.method in lacking]
+        return self.failures + [gap for gap in gaps if gap.count]
+
+    def _without_infinite_ends(self, gap: Message) -> Message:
+        """The file counts every value that is not finite, but an interval's infinite end is no loss."""
+        ends = re.fullmatch(r"No finite value for (low|high)(?: and (low|high))?", gap.message)
+        if not ends:
+            return gap
+        names = [name for name in ends.groups() if name]
+        count = 0
+        for block in self.blocks:
+            if block.labels["method"] == gap.method and names[0] in block.columns:
+                columns = self.read(block, [*names, "error"])
+                is_lost = np.equal(columns.pop("error"), np.array(None)) & np.isnan([*columns.values()]).all(axis=0)
+                if is_lost.any() and not count:
+                    labels = {name: block.labels[name] for name in gap.labels}
+                    gap = replace(gap, labels=labels, replicate=int(is_lost.argmax()) + 1)
+                count += int(is_lost.sum())
+        return replace(gap, count=count)
 
     def dimensions(self, summaries: Sequence[str]) -> dict[str, list[str]]:
         """The label columns and `summary`, whose labels are those of `summaries` that some method gave."""
