@@ -37,8 +37,8 @@ lint: .venv/.installed-dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" snakefmt --check Snakefile workflow
 	$(BIN)/snakemake --lint
 
-benchmarks: .venv/.installed-dev
-	for name in reproduction library studies r_functions command_line; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+benchmarks: .venv/.installed-benchmarks
+	for name in reproduction library models studies r_functions command_line; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 # Needs uv. Add UPGRADE=--upgrade to move to newer versions.
 pins:
@@ -46,6 +46,8 @@ pins:
 		pyproject.toml --group build -o requirements.txt
 	uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate $(UPGRADE) \
 		-c requirements.txt --group dev -o requirements-dev.txt
+	uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate $(UPGRADE) \
+		-c requirements.txt -c requirements-dev.txt --group benchmarks -o requirements-benchmarks.txt
 
 .venv/.installed: requirements.txt pyproject.toml
 	@test -n "$(PYTHON)" || { echo "leaveout needs Python 3.11 or later. Name yours: make PYTHON=..."; exit 1; }
@@ -56,4 +58,8 @@ pins:
 
 .venv/.installed-dev: requirements-dev.txt .venv/.installed
 	$(INSTALL) -r requirements-dev.txt
+	touch $@
+
+.venv/.installed-benchmarks: requirements-benchmarks.txt .venv/.installed-dev
+	$(INSTALL) -r requirements-benchmarks.txt
 	touch $@
