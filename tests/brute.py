@@ -1,5 +1,6 @@
 """The definitions of the manual, written out slowly and without the package, for tests to compare with."""
 
+import warnings
 from fractions import Fraction
 from itertools import combinations
 
@@ -64,5 +65,6 @@ def resampled_rows(n, **options):
     import leaveout as lo
 
     seen = []
-    lo.bootstrap(np.arange(n), lambda rows: seen.append(rows) or float(len(seen)), **options)
+    with warnings.catch_warnings(action="ignore", category=lo.ResamplingWarning):
+        lo.bootstrap(np.arange(n), lambda rows: seen.append(rows) or float(len(seen)), **options)
     return seen[1:]

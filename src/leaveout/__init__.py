@@ -9,6 +9,7 @@ from leaveout.resampling.equality import EqualityResult, equality_test
 from leaveout.resampling.exact import exact_sd_interval
 from leaveout.resampling.results import BootstrapResult, JackknifeResult
 from leaveout.resampling.schemes import Clusters, DeleteD, MovingBlocks, Threshold
+from leaveout.resampling.surveys import ReplicateWeights, Strata
 from leaveout.summaries.dataframe import summarise
 
 __version__ = "0.1.0"
@@ -24,7 +25,9 @@ __all__ = [
     "EqualityResult",
     "JackknifeResult",
     "MovingBlocks",
+    "ReplicateWeights",
     "ResamplingWarning",
+    "Strata",
     "Study",
     "StudyResults",
     "Threshold",

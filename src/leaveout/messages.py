@@ -14,10 +14,13 @@ PYTHON_WORDS = {
     # Arguments
     "cycles": "cycles",
     "d": "d",
+    "fpc": "fpc",
     "labels": "labels",
     "n_resamples": "n_resamples",
     "n_subsets": "n_subsets",
+    "replicate_weights": "ReplicateWeights",
     "statistic": "statistic",
+    "weights": "weights",
     # Words with a place for the value of a Mention
     "amount": "{:,.0f}",
     "center=": 'center="{}"',
@@ -33,6 +36,7 @@ PYTHON_WORDS = {
     "define_summary": "give a name and a formula",
     "leaving_two_out": "leaving two out, for se_of_se or the second order,",
     "MovingBlocks": "MovingBlocks",
+    "welch": "pooled=False",
 }
 """The library's vocabulary. Another front end replaces the entries that it words differently."""
 

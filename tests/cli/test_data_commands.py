@@ -422,3 +422,72 @@ def test_the_real_command_is_light_and_writes_utf8_in_any_locale():
     given = "g,x\né,1\né,2\né,6\n".encode()
     lines = subprocess.check_output(command, input=given, env={"PYTHONIOENCODING": "ascii"}).decode().splitlines()
     assert (lines[1][:12], lines[2]) == ("é,mean,3,3.0", "set()")
+
+
+# Models and surveys
+
+
+def survey_frame():
+    rng = np.random.default_rng(4)
+    row = np.arange(48)
+    labels = {"h": row // 16, "psu": row % 4, "arm": np.where(row % 8 < 4, "A", "B"), "size": 9}
+    return pd.DataFrame(labels | {"w": rng.gamma(3, size=48), "x": rng.normal(size=48), "y": rng.normal(size=48)})
+
+
+def test_a_model_has_a_row_for_each_coefficient(run, tmp_path):
+    data = survey_frame()
+    flags = ["--cluster", "h", "--cluster", "psu", "--null", 1, "--plot", tmp_path / "a.png"]
+    printed = run("jackknife", "-", "ols(y ~ x + arm)", *flags, given=data)
+    result = lo.jackknife(data, "ols(y ~ x + arm)", scheme=lo.Clusters(data.h * 4 + data.psu))
+    assert [row["statistic"] for row in printed.rows] == ["Intercept", "x", "arm[T.B]"]
+    assert printed.floats("low", "pvalue") == pytest.approx(np.ravel([result.interval()[0], result.pvalue(1)], "F"))
+    assert "not two-way clustering" in printed.err
+
+
+@pytest.mark.parametrize("command", ["jackknife", "bootstrap"])
+def test_each_group_of_a_survey_is_a_domain(run, command):
+    data = survey_frame()
+    data.loc[(data.h == 0) & (data.psu == 0), "arm"] = "A"
+    flags = ["--weights", "w", "--strata", "h", "--cluster", "psu", "--fpc", "size", "--by", "arm", "--seed", 1]
+    printed = run(command, "-", "sum(y)", "count()", *flags, given=data)
+    formulas = [f"{start}where=arm == '{arm}')" for arm in "AB" for start in ("sum(y, ", "count(")]
+    result = getattr(lo, command)(data, formulas, weights="w", scheme=lo.Strata("h", "psu", "size"), rng=1)
+    assert printed.floats("se") == pytest.approx(result.se)
+    assert printed.floats("n") == [26, 26, 22, 22]
+
+
+def test_replicate_weights_are_found_by_a_pattern(run):
+    data = survey_frame()
+    data = data.assign(**{f"w{k}": data.w * (data.psu != k) * 4 / 3 for k in range(4)})
+    printed = run(
+        "jackknife", "-", "sum(y)", "--weights", "w", "--replicate-weights", "w*", "--scale", "3/4", given=data
+    )
+    assert printed.floats("se") == pytest.approx(
+        [lo.jackknife(data, "sum(y)", weights="w", scheme=lo.Clusters("psu")).se]
+    )
+
+
+@pytest.mark.parametrize("flags", [[], ["--welch"]])
+def test_two_groups_show_their_difference(run, flags):
+    data = survey_frame()[3:]
+    printed = run("compare", "-", "mean(y)", "--by", "arm", "--format", "table", *flags, given=data)
+    peer = stats.ttest_ind(data.y[data.arm == "B"], data.y[data.arm == "A"], equal_var=not flags)
+    assert "interval {:.2f} to {:.2f}".format(*peer.confidence_interval()) in printed.out
+    assert "Note: --format was given more than once" in printed.err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["mean(y)", "--weights", "x"], "weight is negative in lines"),
+        (["mean(y)", "--weights", "w", "--delete", 2], "--delete cannot be used with --weights"),
+        (["mean(y)", "--strata", "h", "--fpc", "size"], "--fpc is 9 in the stratum '0'"),
+        (["mean(y)", "--weights", "w", "--replicate-weights", "w*"], "needs --scale"),
+        (["mean(y, where=arm == 'b')"], "Did you mean 'B'"),
+        (["logit(psu ~ x)"], "must be 0 or 1, and is not in lines 4, 5"),
+    ],
+)
+def test_a_fault_of_a_survey_or_a_model_is_named(run, arguments, message):
+    printed = run("jackknife", "-", *arguments, given=survey_frame())
+    assert printed.code == 2
+    assert message in printed.err

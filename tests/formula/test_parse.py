@@ -98,6 +98,7 @@ def test_a_bad_formula_is_refused_with_its_cause(text, message):
 
 
 WORDS = "x y z 0 1 0.5 1e308 ( ( ) ) , . ` ' + - * / ^ ** < == and or not mean( sd( cv( corr( quantile( log( sum("
+WORDS += " ols( logit( ols(y~x) ~ : C( I( [x] [ ] where= count( auc( gini( spearman( 'a'"
 
 
 @pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")

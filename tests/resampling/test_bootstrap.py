@@ -79,7 +79,7 @@ def test_known_intervals():
     [([1, 2, 3, 10], "mean", 0.0848528137), (([1, 2, 6], [0, 1, 2, 3, 14]), "mean(x) - mean(y)", -0.0620143165)],
 )
 def test_known_accelerations(data, formula, expected):
-    assert lo.bootstrap(data, formula, rng=1)._core.jackknife.acceleration() == pytest.approx(expected, abs=1e-10)
+    assert lo.bootstrap(data, formula, rng=1)._core.jackknife.acceleration == pytest.approx(expected, abs=1e-10)
 
 
 @pytest.mark.parametrize("statistic", ["mean", np.mean])

@@ -5,14 +5,14 @@ from typing import Annotated
 from typer import Option, Typer
 
 from leaveout.cli import options
-from leaveout.cli.options import BootstrapInterval, Center, CommonFlags, JackknifeInterval, SchemeFlags
+from leaveout.cli.options import BootstrapInterval, Center, CommonFlags, JackknifeInterval, SchemeFlags, SurveyFlags
 
 _Column = str | None
 
 
 def register(app: Typer) -> None:
     for command in (jackknife, bootstrap, compare, summarise):
-        app.command()(options.with_common_flags(command))
+        app.command(cls=options.DataCommand)(options.with_common_flags(command))
 
 
 def jackknife(
@@ -22,9 +22,21 @@ def jackknife(
     interval: Annotated[
         JackknifeInterval, Option(help="The distribution that gives the interval.")
     ] = JackknifeInterval.t,
-    center: Annotated[Center, Option(help="The middle of the interval.")] = Center.corrected,
+    center: Annotated[
+        Center | None, Option(help="The middle of the interval: corrected, or for a model or a survey the estimate.")
+    ] = None,
     level: options.LevelFlag = 0.95,
+    null: options.NullFlag = None,
     cluster: options.ClusterFlag = None,
+    weights: options.WeightsFlag = None,
+    strata: options.StrataFlag = None,
+    fpc: options.FpcFlag = None,
+    replicate_weights: Annotated[
+        str | None, Option(metavar="PATTERN", help="A survey's columns of replicate weights, such as 'rw*'.")
+    ] = None,
+    scale: Annotated[
+        str | None, Option(metavar="NUMBER", help="The variance's factor for --replicate-weights, such as 14/15.")
+    ] = None,
     blocks: options.BlocksFlag = None,
     threshold: options.ThresholdFlag = None,
     delete: Annotated[int | None, Option(metavar="D", min=1, help="For quantiles: leave out D rows at a time.")] = None,
@@ -35,8 +47,9 @@ def jackknife(
     """Estimate bias and standard error by leaving out rows."""
     from leaveout.cli.analysis.resample import JackknifeFlags, run_jackknife
 
-    scheme = SchemeFlags(cluster, blocks, threshold, delete, subsets, se_of_se)
-    flags = JackknifeFlags(scheme, options.choose_seed(seed), interval, center, level)
+    survey = SurveyFlags(weights, strata, fpc, replicate_weights, scale)
+    scheme = SchemeFlags(cluster or [], blocks, threshold, delete, subsets, se_of_se, survey)
+    flags = JackknifeFlags(scheme, options.choose_seed(seed), interval, center, level, null)
     run_jackknife(common, formulas, by or [], flags)
 
 
@@ -48,7 +61,11 @@ def bootstrap(
     level: options.LevelFlag = 0.95,
     resamples: Annotated[int, Option(metavar="N", min=2, max=10**9, help="How many resamples to draw.")] = 9999,
     seed: options.SeedFlag = None,
+    null: options.NullFlag = None,
     cluster: options.ClusterFlag = None,
+    weights: options.WeightsFlag = None,
+    strata: options.StrataFlag = None,
+    fpc: options.FpcFlag = None,
     blocks: options.BlocksFlag = None,
     threshold: options.ThresholdFlag = None,
     se_of_se: options.SeOfSeFlag = None,
@@ -56,8 +73,8 @@ def bootstrap(
     """Estimate bias, standard error and an interval by resampling rows."""
     from leaveout.cli.analysis.resample import BootstrapFlags, run_bootstrap
 
-    scheme = SchemeFlags(cluster, blocks, threshold, se_of_se=se_of_se)
-    flags = BootstrapFlags(scheme, options.choose_seed(seed), resamples, interval, level)
+    scheme = SchemeFlags(cluster or [], blocks, threshold, se_of_se=se_of_se, survey=SurveyFlags(weights, strata, fpc))
+    flags = BootstrapFlags(scheme, options.choose_seed(seed), resamples, interval, level, null)
     run_bootstrap(common, formulas, by or [], flags)
 
 
@@ -67,11 +84,13 @@ def compare(
     by: options.ByFlag = None,
     center: Annotated[Center, Option(help="Which estimates to compare.")] = Center.estimate,
     level: options.LevelFlag = 0.95,
+    cluster: options.ClusterFlag = None,
+    welch: Annotated[bool, Option("--welch", help="Do not pool the groups' variances.")] = False,
 ) -> None:
     """Test that a statistic is equal across groups."""
-    from leaveout.cli.analysis.compare import run_compare
+    from leaveout.cli.analysis.compare import CompareFlags, run_compare
 
-    run_compare(common, formulas, by or [], center, level)
+    run_compare(common, formulas, by or [], CompareFlags(SchemeFlags(cluster or []), center, level, pooled=not welch))
 
 
 def summarise(

@@ -2,7 +2,10 @@
 
 import functools
 import inspect
+import math
 import secrets
+import sys
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
@@ -10,6 +13,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
+from typer.core import TyperCommand
 
 from leaveout.files.errors import InputError
 from leaveout.messages import counted, listed
@@ -52,6 +56,12 @@ def checked_level(level: float | None) -> float | None:
     return level
 
 
+def _checked_null(null: float | None) -> float | None:
+    if null is not None and not math.isfinite(null):
+        raise InputError(f"--null must be a finite number, not {null}.")
+    return null
+
+
 def _checked_plot(path: Path | None) -> Path | None:
     if path is not None and path.suffix.lower() not in PLOT_SUFFIXES:
         raise InputError(f"--plot must name a file that ends in {listed(PLOT_SUFFIXES, 'or')}, not {str(path)!r}.")
@@ -68,7 +78,18 @@ LevelFlag = Annotated[float, Option(metavar="P", callback=checked_level, help="T
 SeedFlag = Annotated[
     int | None, Option(metavar="N", min=0, help="The random seed. By default a new one, which is shown.")
 ]
-ClusterFlag = Annotated[str | None, Option(metavar="COLUMN", help="Keep together the rows that share this label.")]
+ClusterFlag = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN", help="Keep together the rows that share this label. If repeated, those that share all."),
+]
+StrataFlag = Annotated[str | None, Option(metavar="COLUMN", help="Resample within the strata that this labels.")]
+WeightsFlag = Annotated[str | None, Option(metavar="COLUMN", help="The rows' sampling weights.")]
+FpcFlag = Annotated[
+    str | None, Option(metavar="COLUMN", help="The population's count of rows, or of clusters, in each stratum.")
+]
+NullFlag = Annotated[
+    float | None, Option(metavar="VALUE", callback=_checked_null, help="Add a p-value for this value of the statistic.")
+]
 BlocksFlag = Annotated[int | None, Option(metavar="LENGTH", min=1, help="For a time series: moving blocks of rows.")]
 ThresholdFlag = Annotated[
     int | None, Option(metavar="CYCLES", min=1, help="For a time series: chunks of cycles round its mean, such as 4.")
@@ -120,6 +141,22 @@ def with_common_flags(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
+class DataCommand(TyperCommand):
+    """A command that says so when a flag is given twice, and only its last value counts."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        _, _, given = self.make_parser(ctx).parse_args(args=list(args))
+        repeated = [flag for flag, count in Counter(given).items() if count > 1 and not flag.multiple]
+        ctx.meta["repeated_flags"] = [flag.opts[0] for flag in repeated]
+        return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: Any) -> Any:
+        result = super().invoke(ctx)
+        for flag in ctx.meta["repeated_flags"]:
+            print(f"Note: {flag} was given more than once, and the last one counts.", file=sys.stderr)
+        return result
+
+
 @dataclass(frozen=True)
 class ChosenSeed:
     value: int
@@ -135,21 +172,63 @@ def choose_seed(flag: int | None) -> ChosenSeed:
 
 
 @dataclass(frozen=True)
+class SurveyFlags:
+    """The flags that say how a survey was sampled, checked against each other."""
+
+    weights: str | None = None
+    strata: str | None = None
+    fpc: str | None = None
+    replicate_weights: str | None = None
+    scale: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.replicate_weights is None:
+            if self.scale is not None:
+                raise InputError("--scale belongs to --replicate-weights. Pass that too, or neither.")
+        elif self.scale is None:
+            raise InputError("--replicate-weights needs --scale, the factor that the survey gives for the variance.")
+        elif self.weights is None:
+            raise InputError("--replicate-weights needs --weights too, for the estimate itself.")
+
+    @property
+    def given(self) -> list[str]:
+        flags = {
+            "replicate-weights": self.replicate_weights,
+            "strata": self.strata,
+            "fpc": self.fpc,
+            "weights": self.weights,
+        }
+        return [f"--{flag}" for flag, value in flags.items() if value is not None]
+
+
+@dataclass(frozen=True)
 class SchemeFlags:
     """The flags that choose a scheme, checked against each other."""
 
-    cluster: str | None
-    blocks: int | None
-    threshold: int | None
+    clusters: list[str]
+    blocks: int | None = None
+    threshold: int | None = None
     delete: int | None = None
     subsets: int | None = None
     se_of_se: bool | None = None
+    survey: SurveyFlags = SurveyFlags()
 
     def __post_init__(self) -> None:
-        flags = {"cluster": self.cluster, "blocks": self.blocks, "threshold": self.threshold, "delete": self.delete}
+        flags = {
+            "cluster": self.clusters or None,
+            "blocks": self.blocks,
+            "threshold": self.threshold,
+            "delete": self.delete,
+        }
         given = [f"--{flag}" for flag, value in flags.items() if value is not None]
         if len(given) > 1:
             raise InputError(f"{listed(given)} are different ways to resample. Choose one.")
+        if self.survey.given and given and not self.clusters:
+            raise InputError(f"{given[0]} cannot be used with {self.survey.given[0]}. Leave out one of the two.")
+        given += self.survey.given
+        if self.survey.replicate_weights is not None and len(given) > 2:
+            (other, *_) = [flag for flag in given if flag not in ("--replicate-weights", "--weights")]
+            raise InputError(f"--replicate-weights already allows for the survey's design. Leave out {other}.")
         if self.subsets is not None and self.delete is None:
             raise InputError("--subsets counts the subsets of --delete. Pass that too, or neither.")
         if self.se_of_se and not self.takes_single_rows:
@@ -158,12 +237,22 @@ class SchemeFlags:
     @property
     def takes_single_rows(self) -> bool:
         width = self.blocks or self.delete or 1
-        return self.cluster is None and self.threshold is None and width == 1
+        return not (self.clusters or self.survey.given) and self.threshold is None and width == 1
 
     def phrase(self) -> str:
         """What follows "Jackknife" or "Bootstrap" in a title."""
-        if self.cluster is not None:
-            return f" of the clusters in {self.cluster}"
+        phrase = self._units()
+        if self.survey.strata is not None:
+            phrase += f" within the strata in {self.survey.strata}"
+        if self.survey.weights is not None:
+            phrase += f", weighted by {self.survey.weights}"
+        return phrase
+
+    def _units(self) -> str:
+        if self.survey.replicate_weights is not None:
+            return f" of the replicate weights {self.survey.replicate_weights}"
+        if self.clusters:
+            return f" of the clusters in {listed(dict.fromkeys(self.clusters))}"
         if self.delete is not None:
             return f" of {counted(self.delete, 'row')} at a time"
         if self.blocks is not None:

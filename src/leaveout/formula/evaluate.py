@@ -1,14 +1,16 @@
 """Evaluate a formula on whole samples, straight from its definition."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import reduce
 
 import numpy as np
 
 from leaveout.formula.arrays import Array
-from leaveout.formula.nodes import Apply, Column, FormulaError, Node, Number, Reduce, column_names
+from leaveout.formula.functionals import Functional, Undefined
+from leaveout.formula.nodes import Apply, Column, FormulaError, Node, Number, Reduce, children, column_names
 from leaveout.formula.operators import BINARY, UNARY
-from leaveout.formula.reducers import REDUCERS
+from leaveout.formula.reducers import REDUCERS, is_functional
 
 
 @np.errstate(all="ignore")
@@ -23,23 +25,96 @@ def evaluate(node: Node, columns: Mapping[str, Array]) -> Array:
             return UNARY[name].function(evaluate(operand, columns))
         case Apply(name, operands):
             return reduce(BINARY[name].function, (evaluate(operand, columns) for operand in operands))
-        case Reduce(name):
-            settings = reducer_settings(node)
-            reduced = REDUCERS[name].function(*reduced_columns(node, columns), *settings)
-            return np.asarray(reduced)[..., None]
+        case Reduce():
+            return _reduce(node, columns)[..., None]
     raise FormulaError("text cannot be used as a number.")
 
 
-def reduced_columns(node: Reduce, columns: Mapping[str, Array]) -> list[Array]:
-    """What a reducer reduces, with a value for every row, as in `sum(1)`."""
-    values = [evaluate(operand, columns) for operand in node.operands[: REDUCERS[node.name].columns]]
+def _reduce(node: Reduce, columns: Mapping[str, Array]) -> Array:
+    reducer = REDUCERS[node.name]
+    if is_functional(node):
+        estimates = [functional.estimate[output_of(node)] for functional in functionals(node, columns)]
+        return np.reshape(estimates, columns[home_column(node, columns)].shape[:-1])
+    weights = row_weights(node, columns)
+    if weights is None and reducer.function:
+        return np.asarray(reducer.function(*reduced_columns(node, columns), *reducer_settings(node)))
+    if reducer.weighted is None:
+        raise FormulaError(f"{node.name} takes no weights and no where.")
+    return np.asarray(reducer.weighted(*reduced_columns(node, columns, weights), weights))
+
+
+def row_weights(node: Reduce, columns: Mapping[str, Array]) -> Array | None:
+    """The weight of each row in a reducer, which is 0 outside its `where`. None if all rows count alike."""
+    weights = None
+    if node.weights is not None:
+        weights = np.sign(columns[node.weights.name]) if node.only_counts else columns[node.weights.name]
+    if node.where is None:
+        return weights
+    is_inside = evaluate(node.where, columns)
+    if not is_condition(node.where):
+        is_inside = np.sign(np.abs(is_inside))
+    if weights is None:
+        return np.broadcast_to(is_inside, columns[home_column(node, columns)].shape)
+    return np.where(weights > 0, weights * is_inside, 0)
+
+
+def is_condition(node: Node) -> bool:
+    """Whether its value is 1 or 0, unless it is undefined."""
+    return isinstance(node, Apply) and (BINARY | UNARY)[node.name].is_logical
+
+
+def reduced_columns(node: Reduce, columns: Mapping[str, Array], weights: Array | None = None) -> list[Array]:
+    """What a reducer reduces, with a value for every row, as in `sum(1)`.
+
+    A row of weight 0 gets the values of one that counts, so that nothing undefined or huge in it can matter.
+    """
+    operands = node.operands if node.model else node.operands[: REDUCERS[node.name].columns]
     shape = columns[home_column(node, columns)].shape
-    return [np.ascontiguousarray(np.broadcast_to(value, shape)) for value in values]
+    values = [np.broadcast_to(evaluate(operand, columns), shape) for operand in operands]
+    if weights is None:
+        return [np.ascontiguousarray(value) for value in values]
+    counts = weights > 0
+    if counts.all():
+        return [np.ascontiguousarray(value) for value in values]
+    first = counts.argmax(axis=-1)[..., None]
+    has_any = np.take_along_axis(counts, first, axis=-1)
+    fillers = [np.where(has_any, np.take_along_axis(value, first, axis=-1), 0) for value in values]
+    return [np.where(counts, value, filler) for value, filler in zip(values, fillers, strict=True)]
+
+
+def functionals(node: Reduce, columns: Mapping[str, Array]) -> list[Functional]:
+    """The reducer, made ready for each data set."""
+    reducer = REDUCERS[node.name]
+    prepare = reducer.functional if node.is_weighted else reducer.counted_functional or reducer.functional
+    assert prepare is not None
+    settings = [node.model] if node.model else reducer_settings(node)
+    weights = row_weights(node, columns)
+    values = [np.atleast_2d(value) for value in reduced_columns(node, columns, weights)]
+    weights = np.ones(values[0].shape) if weights is None else np.atleast_2d(weights)
+
+    is_suitable = weights.sum(axis=-1) > 0
+    for value in values:
+        is_suitable &= np.isfinite(value).all(axis=-1)
+    if reducer.response:
+        is_suitable &= reducer.response.allows(values[0]).all(axis=-1)
+    prepared = []
+    for data_set, data_set_weights in enumerate(weights):
+        functional: Functional = Undefined(len(node.model.regressors) if node.model else 1)
+        if is_suitable[data_set]:
+            with suppress(np.linalg.LinAlgError):  # products of the columns have overflowed
+                functional = prepare([value[data_set] for value in values], data_set_weights, *settings)
+        prepared.append(functional)
+    return prepared
+
+
+def output_of(node: Reduce) -> int:
+    """Which of its functional's outputs the node stands for."""
+    return node.model.names.index(str(node.coefficient)) if node.model else 0
 
 
 def row_columns(node: Reduce) -> list[str]:
     """The columns whose rows a reducer runs over, leaving aside those of reducers inside it."""
-    return [name for operand in node.operands for name in column_names(operand, into_reducers=False)]
+    return [name for child in children(node) for name in column_names(child, into_reducers=False)]
 
 
 def home_column(node: Reduce, columns: Mapping[str, Array]) -> str:

@@ -73,9 +73,9 @@ def _split(text: str) -> list[str]:
     parts = [""]
     depth = 0
     for character in text:
-        if character == "(":
+        if character in "([":
             depth += 1
-        elif character == ")":
+        elif character in ")]":
             depth -= 1
         if character == "," and depth == 0:
             parts.append("")

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -43,9 +44,11 @@ class PowerTerms:
     """All the terms that some reducers of one sample need, each once.
 
     The key `(x, k)` is the kth power of x less its median, and `(x, y)` is the product of two such first powers.
+    With `weights`, every term is multiplied by them.
     """
 
-    def __init__(self, wanted: Iterable[WantedPowers]) -> None:
+    def __init__(self, wanted: Iterable[WantedPowers], weights: Array | None = None) -> None:
+        self.weights = weights
         self.centres: dict[Node, Array] = {}
         self.ranges: dict[Node, tuple[Array, Array]] = {}
         terms: dict[Hashable, Array] = {}
@@ -55,13 +58,16 @@ class PowerTerms:
             if len(powers.operands) == 2:
                 x, y = powers.operands
                 terms[x, y] = terms[x, 1] * terms[y, 1]
+        if weights is not None:
+            terms = {key: term * weights for key, term in terms.items()}
+            terms["weight",] = weights
+            terms["rows",] = np.sign(weights)
         self.index = {key: position for position, key in enumerate(terms)}
         self.terms = Terms(list(terms.values()))
 
     def _add_powers(self, terms: dict[Hashable, Array], operand: Node, column: Array, highest_power: int) -> None:
         if operand not in self.centres:
-            middle = column.shape[-1] // 2
-            self.centres[operand] = np.partition(column, middle, axis=-1)[:, [middle]]
+            self.centres[operand] = self._median(column)
             terms[operand, 1] = column - self.centres[operand]
         for power in range(2, highest_power + 1):
             if (operand, power) not in terms:
@@ -72,15 +78,44 @@ class PowerTerms:
             terms[operand, "abs"] = np.abs(column)
             self.ranges[operand] = column.min(-1, keepdims=True), column.max(-1, keepdims=True)
 
+    def _median(self, column: Array) -> Array:
+        if self.weights is None:
+            middle = column.shape[-1] // 2
+            return np.partition(column, middle, axis=-1)[:, [middle]]
+        medians = np.zeros((len(column), 1))
+        for median, values, weights in zip(medians, column, self.weights, strict=True):
+            (rows,) = (weights > 0).nonzero()
+            if len(rows):
+                some_values = values[rows[:: 1 + len(rows) // 1000]]  # any value near the middle will do
+                median[0] = np.sort(some_values)[len(some_values) // 2]
+        return medians
+
 
 class Moments:
-    """The power sums of one sample's selections, from which the closed forms are written."""
+    """The power sums of one sample's selections, from which the closed forms are written.
+
+    `n` is each selection's total weight, which without weights is its count of rows. `whole_n` is the sample's.
+    """
 
     def __init__(self, powers: PowerTerms, selection: Selection) -> None:
         self.powers = powers
-        self.n = selection.size
-        self.whole_n = selection.n
         self._selection = selection
+        self.n: Any = selection.size if powers.weights is None else self.sum("weight")
+        self.whole_n: Any = selection.n if powers.weights is None else self.total("weight")
+
+    def divisor(self, ddof: int) -> Any:
+        """n − ddof; or with weights, their total times (r − ddof)/r, for the r rows whose weight is positive."""
+        if self.powers.weights is None or ddof == 0:
+            return self.n - ddof
+        rows = self._selection.unscaled.sums(self.powers.terms)(self.powers.index["rows",])
+        return np.where(rows > ddof, self.n * (rows - ddof) / rows, np.nan)
+
+    @cached_property
+    def has_lost_weight(self) -> Mask | bool:
+        """Whether so little weight is left that it has lost its digits, if any is left at all."""
+        if self.powers.weights is None:
+            return False
+        return np.asarray(self.n <= CANCELLED * self._selection.magnitude(self.n, self.whole_n))
 
     @cached_property
     def _sums(self) -> Sums:
@@ -107,12 +142,12 @@ class Moments:
 
     def products(self, x: Node, y: Node) -> Array:
         """Σ(x − x̄)(y − ȳ)."""
-        return self.sum(x, y) - self.sum(x, 1) * self.sum(y, 1) / self.n
+        return np.asarray(self.sum(x, y) - self.sum(x, 1) * self.sum(y, 1) / self.n)
 
     def is_out_of_range(self, x: Node) -> Mask:
         """Whether the third and fourth powers of x overflow, or lose digits to underflow."""
         mean_square = self.total(x, 2) / self.whole_n
-        return (mean_square > 1e130) | ((mean_square < 1e-130) & (mean_square > 0))
+        return np.asarray((mean_square > 1e130) | ((mean_square < 1e-130) & (mean_square > 0)))
 
     def _cancels(self, result: Array, key: tuple[Node, Hashable], share: float) -> Mask:
-        return result < share * self._selection.magnitude(self.sum(*key), self.total(*key))
+        return (result < share * self._selection.magnitude(self.sum(*key), self.total(*key))) | self.has_lost_weight

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from leaveout.messages import LibraryError
 
@@ -36,22 +37,92 @@ class Apply:
 
 
 @dataclass(frozen=True)
+class Variable:
+    """Something that a model's terms are made of, such as `x`, `log(x)` or `C(g)`."""
+
+    label: str
+    is_categorical: bool
+    """Whether it stands in C(). A column of text is categorical without that."""
+
+
+class Regressor(NamedTuple):
+    """One column of a model: a product of its variables, or of whether they are at some level."""
+
+    name: str
+    parts: tuple[tuple[int, float | None], ...]
+
+
+@dataclass(frozen=True)
+class Model:
+    """What follows the ~ of a regression."""
+
+    variables: tuple[Variable, ...]
+    terms: tuple[tuple[int, ...], ...]
+    """Each lists the variables that it multiplies. The intercept has none, and comes first."""
+    regressors: tuple[Regressor, ...] = ()
+    """These depend on the levels in the data, so they are filled in when the formula meets its data."""
+
+    @property
+    def has_intercept(self) -> bool:
+        return not self.terms[0]
+
+    @property
+    def names(self) -> list[str]:
+        return [regressor.name for regressor in self.regressors]
+
+
+@dataclass(frozen=True)
 class Reduce:
-    """A reducer over the rows. The p of a quantile or trimmed mean is its last operand."""
+    """A reducer over the rows. The p of a quantile or trimmed mean is its last operand.
+
+    The operands of a regression are its response and then its model's variables.
+    """
 
     name: str
     operands: tuple[Node, ...]
+    where: Node | None = None
+    weights: Column | None = None
+    only_counts: bool = False
+    """Whether the weights say only which rows count, as for a maximum."""
+    model: Model | None = None
+    coefficient: str | None = None
+    """None stands for all of a model's coefficients."""
+
+    @property
+    def uses_all_rows_alike(self) -> bool:
+        return self.where is None and self.weights is None
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.weights is not None and not self.only_counts
 
 
 Node = Number | Text | Column | Apply | Reduce
+
+WEIGHTS = Column("`weights`")
+"""The rows' weights. No formula can spell this name."""
+
+
+def children(node: Node) -> tuple[Node, ...]:
+    if isinstance(node, Reduce):
+        return (*node.operands, *(part for part in (node.where, node.weights) if part is not None))
+    return node.operands if isinstance(node, Apply) else ()
 
 
 def walk(node: Node, *, into_reducers: bool = True) -> Iterator[Node]:
     """The node and those under it, from left to right."""
     yield node
-    if isinstance(node, Apply) or (isinstance(node, Reduce) and into_reducers):
-        for operand in node.operands:
-            yield from walk(operand, into_reducers=into_reducers)
+    if into_reducers or not isinstance(node, Reduce):
+        for child in children(node):
+            yield from walk(child, into_reducers=into_reducers)
+
+
+def has_model(node: Node) -> bool:
+    return any(isinstance(part, Reduce) and part.model for part in walk(node))
+
+
+def is_whole_model(node: Node) -> bool:
+    return isinstance(node, Reduce) and node.model is not None and node.coefficient is None
 
 
 def column_names(node: Node, *, into_reducers: bool = True) -> list[str]:
@@ -67,13 +138,15 @@ def reducer_names(node: Node) -> set[str]:
 def is_nested(node: Node) -> bool:
     """Whether a reducer stands inside another."""
     reducers = (part for part in walk(node) if isinstance(part, Reduce))
-    return any(reducer_names(operand) for reducer in reducers for operand in reducer.operands)
+    return any(reducer_names(child) for reducer in reducers for child in children(reducer))
 
 
 def rewrite(node: Node, change: Callable[[Node], Node]) -> Node:
     """A copy of the tree with `change` applied to every node, leaves first."""
     if isinstance(node, Apply | Reduce):
         node = replace(node, operands=tuple(rewrite(operand, change) for operand in node.operands))
+    if isinstance(node, Reduce) and node.where is not None:
+        node = replace(node, where=rewrite(node.where, change))
     return change(node)
 
 

@@ -49,6 +49,7 @@ class Operator:
     change: Callable[..., Array] | None = None
     """The change of the result, from its base and the operands."""
     is_linear: bool = False
+    is_logical: bool = False
 
     def vary(self, *operands: Varied) -> Varied:
         """Apply the operator to the whole sample and to its selections."""
@@ -83,7 +84,7 @@ def _logical(test: Callable[..., Mask]) -> Operator:
                 result = np.where(undefined, np.nan, result)
         return result
 
-    return Operator(function)
+    return Operator(function, is_logical=True)
 
 
 def _power_change(base: Array, a: Varied, b: Varied) -> Array:

@@ -2,12 +2,13 @@
 
 import ast
 import math
-import re
 import warnings
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import cache, lru_cache
 
 from leaveout.formula.evaluate import reducer_settings
+from leaveout.formula.models.terms import read_model
 from leaveout.formula.nodes import (
     Apply,
     Column,
@@ -17,12 +18,24 @@ from leaveout.formula.nodes import (
     Reduce,
     Text,
     column_names,
+    is_whole_model,
     reducer_names,
+    rewrite,
     substitute,
     walk,
 )
 from leaveout.formula.operators import FUNCTIONS
-from leaveout.formula.reducers import REDUCERS
+from leaveout.formula.reducers import MODELS, REDUCERS
+from leaveout.formula.tokens import (
+    KEYWORDS,
+    Token,
+    closing_bracket,
+    depths,
+    source_of,
+    split_at,
+    subscript_name,
+    tokenise,
+)
 from leaveout.messages import counted, suggest
 
 MAX_LENGTH = 2000
@@ -41,36 +54,28 @@ _SYMBOLS: dict[type, str] = {
     ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
     ast.And: "and", ast.Or: "or", ast.USub: "negative", ast.Not: "not",
 }  # fmt: skip
-_TOKEN = re.compile(
-    r"""`(?P<quoted>[^`]+)`
-      | (?P<text>"[^"]*"|'[^']*')
-      | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
-      | (?P<name>[^\W\d]\w*)
-      | (?P<symbol>\*\*|[<>=!]=|[-+*/^<>(),.])
-      | (?P<space>\s+)
-      | (?P<other>.)""",
-    re.VERBOSE | re.DOTALL,
-)
 _ADVICE = {
     "=": "Write == to compare, and give arguments without names.",
+    "~": "It belongs in a model, as in ols(y ~ x).",
     "&": "Write 'and'.",
     "|": "Write 'or'.",
     "!": "Write 'not'.",
     "[": "For a choice, write a == 1 or a == 2. Put a name with spaces or signs in backticks.",
     "`": "Put a name between two backticks.",
 }
+_ONLY_FOR_DATA = "{} is for a statistic of data, and cannot be used here."
 
 
 @lru_cache(maxsize=1024)
-def parse(text: str, *, allow_text: bool = False) -> Node:
-    """The tree of a formula.
+def parse(text: str, *, allow_text: bool = False, of_data: bool = False) -> Node:
+    """The tree of a formula. Only a statistic `of_data` may have models, `where` and `count`, and text with them.
 
     >>> parse("-x^2") == parse("-(x ** 2)")
     True
     """
     if len(text) > MAX_LENGTH:
         raise FormulaError(f"a formula may have {MAX_LENGTH:,} characters, and this has {len(text):,}.")
-    source, leaves = _tokenise(text, allow_text)
+    source, leaves = _as_python(tokenise(text), allow_text or of_data, of_data)
     try:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(source, mode="eval")
@@ -80,18 +85,33 @@ def parse(text: str, *, allow_text: bool = False) -> Node:
         raise FormulaError(
             f"cannot read {text!r}. Check its brackets and operators, and put a name with spaces or signs in backticks."
         ) from None
-    return _Builder(text, leaves).build(tree.body, depth=0)
+    formula = _Builder(text, leaves, of_data).build(tree.body, depth=0)
+    if not is_whole_model(formula):
+        _require_single_numbers(formula)
+    return formula
+
+
+def _require_single_numbers(formula: Node) -> None:
+    if any(map(is_whole_model, walk(formula))):
+        raise FormulaError("a model has several coefficients. Choose one to compute with, as in ols(y ~ x)[x].")
+
+
+def is_bare_name(text: str) -> bool:
+    """Whether it is a statistic's name alone, which stands for that statistic of the first columns."""
+    return text in REDUCERS or text in NAMED_STATISTICS
 
 
 def parse_statistic(text: str, columns: Sequence[str]) -> Node:
     """Like `parse`, but a bare name such as "sd" means that of the first column, or of the first two."""
     name = text.strip()
-    if name not in REDUCERS and name not in NAMED_STATISTICS:
-        node = parse(text)
+    if not is_bare_name(name) or (name == "count" and name in columns):
+        node = parse(text, of_data=True)
         if isinstance(node, Column) and node.name not in columns:
-            without_p = [key for key, reducer in REDUCERS.items() if not reducer.takes_p]
+            without_p = [key for key, reducer in REDUCERS.items() if not (reducer.takes_p or reducer.is_model)]
             raise FormulaError(f"there is no statistic {name!r}. {suggest(name, [*without_p, *NAMED_STATISTICS])}")
         return node
+    if name in MODELS:
+        raise FormulaError(f"{name} needs a model: write, say, {name}(y ~ x).")
     if name in REDUCERS and REDUCERS[name].takes_p:
         raise FormulaError(f"{name} needs a proportion: write, say, {name}(x, 0.1).")
     needed = _arity(name)
@@ -117,39 +137,70 @@ def _too_deep() -> FormulaError:
     return FormulaError(f"a formula may be {MAX_DEPTH} levels deep, and this is deeper.")
 
 
-def _tokenise(text: str, allow_text: bool) -> tuple[str, list[Node]]:
-    """Python source in which each name, number and text is `_0`, `_1`, …, and what those stand for.
+def _as_python(tokens: list[Token], allow_text: bool, of_data: bool) -> tuple[str, list[Node]]:
+    """Python source in which each name, number, text and model is `_0`, `_1`, …, and what those stand for.
 
     So a column may be called `lambda` or `µ`, and `^` gets a power's precedence.
     """
+    if max(depths(tokens), default=0) > MAX_DEPTH:
+        raise _too_deep()
     words: list[str] = []
     leaves: list[Node] = []
-    for token in _TOKEN.finditer(text):
-        kind = token.lastgroup
-        word = token.group()
-        if kind == "other" or (kind == "text" and not allow_text):
-            advice = _ADVICE.get(word, "Put a name with spaces or signs in backticks.")
-            if kind == "text":
-                advice += " To compare text, write a function."
-            raise FormulaError(f"{word!r} cannot be used in a formula. {advice}")
-        if kind == "symbol" or word in ("and", "or", "not"):
-            words.append("**" if word == "^" else word)
-        elif kind != "space":
+    position = 0
+    while position < len(tokens):
+        token = tokens[position]
+        following = [token.word for token in tokens[position + 1 : position + 2]]
+        position += 1
+        is_model = token.word in MODELS and following == ["("]
+        is_where = token.word == "where" and following == ["="]
+        if (is_model or is_where) and not of_data:
+            raise FormulaError(_ONLY_FOR_DATA.format(token.word + ("=" if is_where else "()")))
+        if is_where:
+            words.append("where=")
+            position += 1
+        elif is_model:
+            model, position = _model(token.word, tokens, position)
             words.append(f"_{len(leaves)}")
-            leaves.append(_leaf(kind, word))
-    _require_shallow_brackets(words)
+            leaves.append(model)
+        elif token.kind in ("other", "subscript") or (token.kind == "text" and not allow_text):
+            raise _not_allowed(token)
+        elif token.kind == "symbol" or token.word in KEYWORDS:
+            words.append("**" if token.word == "^" else token.word)
+        else:
+            words.append(f"_{len(leaves)}")
+            leaves.append(_leaf(token.kind, token.word))
     return " ".join(words), leaves
 
 
-def _require_shallow_brackets(words: list[str]) -> None:
-    depth = 0
-    for word in words:
-        if word == "(":
-            depth += 1
-        elif word == ")":
-            depth -= 1
-        if depth > MAX_DEPTH:
-            raise _too_deep()
+def _not_allowed(token: Token) -> FormulaError:
+    if token.kind == "subscript":
+        return FormulaError(f"{token.word!r} cannot be used here. Only a model has coefficients, as in ols(y ~ x)[x].")
+    advice = _ADVICE.get(token.word, "Put a name with spaces or signs in backticks.")
+    if token.kind == "text":
+        advice += " To compare text, write a function."
+    return FormulaError(f"{token.word!r} cannot be used in a formula. {advice}")
+
+
+def _model(name: str, tokens: list[Token], opening: int) -> tuple[Reduce, int]:
+    """The model whose bracket opens at a position, with its coefficient if one is chosen; and the position after it."""
+
+    def read(text: str) -> Node:
+        node = parse(text, of_data=True)
+        _require_single_numbers(node)
+        return node
+
+    closing = closing_bracket(tokens, opening)
+    equation, *options = split_at(tokens[opening + 1 : closing], ",")
+    operands, model = read_model(name, equation, read)
+    node = Reduce(name, operands, model=model)
+    if options:
+        if len(options) > 1 or [token.word for token in options[0][:2]] != ["where", "="]:
+            raise FormulaError(f"only where= may follow the terms of {name}, as in {name}(y ~ x, where=x > 0).")
+        node = replace(node, where=read(source_of(options[0][2:])))
+    after = closing + 1
+    if after < len(tokens) and tokens[after].kind == "subscript":
+        return replace(node, coefficient=subscript_name(tokens[after])), after + 1
+    return node, after
 
 
 def _leaf(kind: str | None, word: str) -> Node:
@@ -164,8 +215,9 @@ def _leaf(kind: str | None, word: str) -> Node:
 class _Builder:
     """Turns Python's tree of the tokenised source into a formula's."""
 
-    def __init__(self, text: str, leaves: list[Node]) -> None:
+    def __init__(self, text: str, leaves: list[Node], of_data: bool) -> None:
         self.text = text
+        self.of_data = of_data
         self.leaves = leaves
 
     def build(self, tree: ast.expr, depth: int) -> Node:
@@ -186,7 +238,12 @@ class _Builder:
             case ast.Attribute(ast.Name() as owner, attribute):
                 return Column(f"{self._name(owner)}.{self._name(ast.Name(attribute))}")
             case ast.Call(ast.Name() as function, arguments, []):
-                return _call(self._name(function), build_all(arguments))
+                name = self._name(function)
+                if name == "count" and not self.of_data:
+                    raise FormulaError(_ONLY_FOR_DATA.format("count()"))
+                return _call(name, build_all(arguments))
+            case ast.Call(ast.Name() as function, arguments, [ast.keyword("where", condition)]):
+                return _call(self._name(function), build_all(arguments), self.build(condition, depth))
             case ast.UnaryOp(ast.UAdd(), operand):
                 return self.build(operand, depth)
             case ast.UnaryOp(operator, operand):
@@ -230,6 +287,8 @@ def _chain(tree: ast.BinOp) -> list[ast.expr]:
 @cache
 def _arity(name: str) -> int:
     """How many arguments a reducer, a named statistic or a function takes."""
+    if name == "count":
+        return 0
     if name in REDUCERS:
         reducer = REDUCERS[name]
         return reducer.columns + 1 if reducer.takes_p else reducer.columns
@@ -238,16 +297,30 @@ def _arity(name: str) -> int:
     return 1
 
 
-def _call(name: str, operands: tuple[Node, ...]) -> Node:
+def _call(name: str, operands: tuple[Node, ...], where: Node | None = None) -> Node:
     known = [*REDUCERS, *NAMED_STATISTICS, *FUNCTIONS]
     if name not in known:
         raise FormulaError(f"there is no function {name!r}. {suggest(name, known)}")
+    if name in MODELS:
+        raise FormulaError(f"write {name} without backticks, as in {name}(y ~ x).")
     if len(operands) != _arity(name):
-        raise FormulaError(f"{name} takes {counted(_arity(name), 'argument')}, not {len(operands)}.")
+        cure = " To count some rows, write count(where=x > 0)." if name == "count" else ""
+        raise FormulaError(f"{name} takes {counted(_arity(name), 'argument')}, not {len(operands)}.{cure}")
     if name in NAMED_STATISTICS:
-        return substitute(parse(NAMED_STATISTICS[name]), dict(zip("xy", operands, strict=False)))
+        formula = parse(NAMED_STATISTICS[name])
+        formula = rewrite(formula, lambda part: replace(part, where=where) if isinstance(part, Reduce) else part)
+        return _with_operands(formula, dict(zip("xy", operands, strict=False)))
     if name in FUNCTIONS:
+        if where is not None:
+            raise FormulaError(f"{name} takes no where=. Give that to the reducer, as in mean({name}(x), where=x > 0).")
         return Apply(name, operands)
     if REDUCERS[name].takes_p and reducer_names(operands[-1]):
         raise FormulaError(f"the p of {name}(x, p) must be a number.")
-    return Reduce(name, operands)
+    return Reduce(name, operands or (Number(1.0),), where)
+
+
+def _with_operands(formula: Node, operands: dict[str, Node]) -> Node:
+    """A named statistic's formula with its x and y filled in. An x or y in its `where` is the user's own."""
+    if isinstance(formula, Apply | Reduce):
+        return replace(formula, operands=tuple(_with_operands(part, operands) for part in formula.operands))
+    return substitute(formula, operands)

@@ -3,18 +3,28 @@
 A definition is all that a new entry of `REDUCERS` needs. It is then recomputed on every selection of rows, which is
 right but takes O(n²) time for a jackknife. A closed form gives the same values quickly, from power sums
 (`MomentForm`) or from one sort of the sample (`RankForm`).
+
+Under weights or `where`, a moment has a second definition and the same closed form. Any other reducer is then a
+`Functional`, as models, `auc`, `gini` and `spearman` always are.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from leaveout.formula.arrays import CANCELLED, Array, defined, deviations, sum_of_squares
+from leaveout.formula import weighted
+from leaveout.formula.arrays import CANCELLED, Array, Mask, defined, deviations, sum_of_squares
+from leaveout.formula.functionals import Functional
+from leaveout.formula.models.least_squares import LeastSquares
+from leaveout.formula.models.likelihood import Logit, Poisson
 from leaveout.formula.moments import MomentForm, Moments, ValuesAndCancelled
 from leaveout.formula.nodes import Node, Reduce, is_nested, walk
+from leaveout.formula.pairwise import Auc, Gini
 from leaveout.formula.ranks import RankForm, Ranks, interpolate, quantile_ranks, trimmed_average, trimmed_ranks
+from leaveout.formula.weighted_ranks import CountedQuantile, Spearman, TrimmedMean, WeightedQuantile
 
 
 @dataclass(frozen=True)
@@ -26,12 +36,27 @@ class Proportion:
 
 
 @dataclass(frozen=True)
+class Response:
+    """The values that a reducer allows in its first column, as a test and in words."""
+
+    allows: Callable[[Array], Mask]
+    rule: str
+
+
+@dataclass(frozen=True)
 class Reducer:
     """A function that turns the rows of some columns into one number."""
 
-    function: Callable[..., Array]
+    function: Callable[..., Array] | None = None
     """The definition. It reduces the last axis of each column. Its p, if it has one, comes last."""
     closed_form: MomentForm | RankForm | None = None
+    weighted: Callable[..., Array] | None = None
+    """The definition of a moment under weights, which come last."""
+    functional: Callable[..., Functional] | None = None
+    """Takes one data set's columns and weights, and then the p or the model."""
+    counted_functional: Callable[..., Functional] | None = None
+    """In place of `functional` where weights only count rows."""
+    response: Response | None = None
     columns: int = 1
     proportion: Proportion | None = None
     least_n: int = 1
@@ -39,6 +64,7 @@ class Reducer:
     """If so, the delete-one jackknife is inconsistent for it."""
     is_extreme: bool = False
     """If so, the bootstrap is inconsistent too."""
+    is_model: bool = False
 
     @property
     def takes_p(self) -> bool:
@@ -59,7 +85,7 @@ def _mean_from_sums(moments: Moments, x: Node) -> ValuesAndCancelled:
 
 
 def _mean_change(moments: Moments, x: Node) -> Array:
-    return moments.sum(x, 1) / moments.n - moments.total(x, 1) / moments.whole_n
+    return np.asarray(moments.sum(x, 1) / moments.n - moments.total(x, 1) / moments.whole_n)
 
 
 def _sum(x: Array) -> Array:
@@ -73,7 +99,7 @@ def _sum_from_sums(moments: Moments, x: Node) -> ValuesAndCancelled:
 
 def _sum_change(moments: Moments, x: Node) -> Array:
     extra_rows = moments.n - moments.whole_n
-    return moments.sum(x, 1) - moments.total(x, 1) + extra_rows * moments.powers.centres[x]
+    return np.asarray(moments.sum(x, 1) - moments.total(x, 1) + extra_rows * moments.powers.centres[x])
 
 
 # Variances and covariances
@@ -85,7 +111,7 @@ def _variance(x: Array, ddof: int) -> Array:
 
 def _variance_from_sums(moments: Moments, x: Node, ddof: int) -> ValuesAndCancelled:
     variance, cancelled = moments.squares(x)
-    variance *= 1 / np.asarray(moments.n - ddof)
+    variance *= 1 / np.asarray(moments.divisor(ddof))
     return variance, cancelled
 
 
@@ -105,7 +131,7 @@ def _covariance(x: Array, y: Array) -> Array:
 def _covariance_from_sums(moments: Moments, x: Node, y: Node) -> ValuesAndCancelled:
     _, x_cancelled = moments.squares(x)
     _, y_cancelled = moments.squares(y)
-    return moments.products(x, y) / (moments.n - 1), x_cancelled | y_cancelled
+    return moments.products(x, y) / moments.divisor(1), x_cancelled | y_cancelled
 
 
 def _correlation(x: Array, y: Array) -> Array:
@@ -179,37 +205,82 @@ def _trimmed_mean(x: Array, p: float) -> Array:
     return np.clip(average, ordered[..., low], ordered[..., high])
 
 
+def _spread(
+    definition: Callable[..., Array], form: Callable[..., Any], by_weight: Callable[..., Array], ddof: int
+) -> Reducer:
+    closed_form = MomentForm(2, partial(form, ddof=ddof))
+    return Reducer(partial(definition, ddof=ddof), closed_form, partial(by_weight, ddof=ddof), least_n=1 + ddof)
+
+
+def _extreme(definition: Callable[..., Array], p: int) -> Reducer:
+    closed_form = RankForm(partial(Ranks.quantile, p=p))
+    return Reducer(partial(definition, axis=-1), closed_form, functional=partial(CountedQuantile, p=p), is_extreme=True)
+
+
+_SUM = Reducer(_sum, MomentForm(1, _sum_from_sums, _sum_change), weighted.total)
+_BINARY = Response(lambda y: (y == 0) | (y == 1), "0 or 1")
+
 REDUCERS = {
-    "mean": Reducer(_mean, MomentForm(1, _mean_from_sums, _mean_change)),
-    "sum": Reducer(_sum, MomentForm(1, _sum_from_sums, _sum_change)),
-    "var": Reducer(partial(_variance, ddof=1), MomentForm(2, partial(_variance_from_sums, ddof=1)), least_n=2),
-    "sd": Reducer(partial(_sd, ddof=1), MomentForm(2, partial(_sd_from_sums, ddof=1)), least_n=2),
-    "var_mle": Reducer(partial(_variance, ddof=0), MomentForm(2, partial(_variance_from_sums, ddof=0))),
-    "sd_mle": Reducer(partial(_sd, ddof=0), MomentForm(2, partial(_sd_from_sums, ddof=0))),
-    "cov": Reducer(_covariance, MomentForm(2, _covariance_from_sums), columns=2, least_n=2),
-    "corr": Reducer(_correlation, MomentForm(2, _correlation_from_sums), columns=2, least_n=2),
-    "skewness": Reducer(_skewness, MomentForm(3, _skewness_from_sums), least_n=2),
-    "kurtosis": Reducer(_kurtosis, MomentForm(4, _kurtosis_from_sums), least_n=2),
-    "median": Reducer(partial(_quantile, p=0.5), RankForm(partial(Ranks.quantile, p=0.5)), is_quantile=True),
+    "mean": Reducer(_mean, MomentForm(1, _mean_from_sums, _mean_change), weighted.mean),
+    "sum": _SUM,
+    "count": _SUM,  # of the number 1, which the parser supplies
+    "var": _spread(_variance, _variance_from_sums, weighted.variance, ddof=1),
+    "sd": _spread(_sd, _sd_from_sums, weighted.sd, ddof=1),
+    "var_mle": _spread(_variance, _variance_from_sums, weighted.variance, ddof=0),
+    "sd_mle": _spread(_sd, _sd_from_sums, weighted.sd, ddof=0),
+    "cov": Reducer(_covariance, MomentForm(2, _covariance_from_sums), weighted.covariance, columns=2, least_n=2),
+    "corr": Reducer(_correlation, MomentForm(2, _correlation_from_sums), weighted.correlation, columns=2, least_n=2),
+    "skewness": Reducer(
+        _skewness, MomentForm(3, _skewness_from_sums), partial(weighted.standardised_moment, power=3), least_n=2
+    ),
+    "kurtosis": Reducer(
+        _kurtosis, MomentForm(4, _kurtosis_from_sums), partial(weighted.standardised_moment, power=4), least_n=2
+    ),
+    "median": Reducer(
+        partial(_quantile, p=0.5),
+        RankForm(partial(Ranks.quantile, p=0.5)),
+        functional=partial(WeightedQuantile, p=0.5),
+        counted_functional=partial(CountedQuantile, p=0.5),
+        is_quantile=True,
+    ),
     "quantile": Reducer(
         _quantile,
         RankForm(Ranks.quantile),
+        functional=WeightedQuantile,
+        counted_functional=CountedQuantile,
         proportion=Proportion(lambda p: 0 <= p <= 1, "from 0 to 1"),
         is_quantile=True,
     ),
     "trimmed_mean": Reducer(
         _trimmed_mean,
         RankForm(Ranks.trimmed_mean),
+        functional=TrimmedMean,
         proportion=Proportion(lambda p: 0 <= p < 0.5, "at least 0 and under 0.5"),
     ),
-    "min": Reducer(lambda x: x.min(axis=-1), RankForm(partial(Ranks.quantile, p=0)), is_extreme=True),
-    "max": Reducer(lambda x: x.max(axis=-1), RankForm(partial(Ranks.quantile, p=1)), is_extreme=True),
+    "min": _extreme(np.min, p=0),
+    "max": _extreme(np.max, p=1),
+    "auc": Reducer(functional=Auc, response=_BINARY, columns=2, least_n=2),
+    "gini": Reducer(functional=Gini),
+    "spearman": Reducer(functional=Spearman, columns=2, least_n=2),
+    "ols": Reducer(functional=LeastSquares, is_model=True),
+    "logit": Reducer(functional=Logit, response=_BINARY, is_model=True),
+    "poisson": Reducer(functional=Poisson, response=Response(lambda y: y >= 0, "0 or more"), is_model=True),
 }
 QUANTILES = frozenset(name for name, reducer in REDUCERS.items() if reducer.is_quantile)
 EXTREMES = frozenset(name for name, reducer in REDUCERS.items() if reducer.is_extreme)
+MODELS = frozenset(name for name, reducer in REDUCERS.items() if reducer.is_model)
+TOTALS = frozenset(name for name, reducer in REDUCERS.items() if reducer is _SUM)
+
+
+def is_functional(node: Reduce) -> bool:
+    """Whether the reducer is worked out by a `Functional`."""
+    reducer = REDUCERS[node.name]
+    return reducer.functional is not None and (reducer.function is None or not node.uses_all_rows_alike)
 
 
 def is_recomputed(formula: Node) -> bool:
-    """Whether some reducer of the formula must be worked out from its definition on every selection."""
-    names = [node.name for node in walk(formula) if isinstance(node, Reduce)]
-    return is_nested(formula) or any(REDUCERS[name].closed_form is None for name in names)
+    """Whether some reducer of the formula has no closed form from power sums or plain ranks, which are the quickest."""
+    reducers = [node for node in walk(formula) if isinstance(node, Reduce)]
+    return is_nested(formula) or any(
+        REDUCERS[node.name].closed_form is None or is_functional(node) for node in reducers
+    )

@@ -1,11 +1,14 @@
-"""Selections of a sample's rows: with some left out, or drawn with replacement.
+"""Selections of a sample's rows: with some left out, drawn with replacement, or given other weights.
 
 One object holds `count` selections for each sample of a batch. It answers the three questions that
 evaluating a formula asks: the sums of some terms, where a rank falls, and, as a last resort, which rows.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
@@ -14,6 +17,7 @@ from numpy.typing import NDArray
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, chunks, pick
 from leaveout.formula.ranks import Ranks, RanksByCounts, RanksByGaps, Sorted
+from leaveout.formula.units import Partition
 
 
 class Terms:
@@ -22,10 +26,17 @@ class Terms:
     def __init__(self, values: list[Array]) -> None:
         self.values = values
         self.totals: list[Array] = [term.sum(axis=-1, keepdims=True) for term in values]
+        self._group_totals: dict[tuple[Partition, int], Array] = {}
 
     @cached_property
     def stacked(self) -> Array:
         return np.stack(self.values, axis=1)
+
+    def by_group(self, groups: Partition, term: int) -> Array:
+        """A term's total in each group, as (sample, group)."""
+        if (groups, term) not in self._group_totals:
+            self._group_totals[groups, term] = groups.totals(self.values[term])
+        return self._group_totals[groups, term]
 
 
 Sums = Callable[[int], Array]
@@ -39,6 +50,21 @@ class Selection(ABC):
     count: int
     size: int | Indices
     """The rows in a selection; an array where that varies."""
+    is_reweighted = False
+    """Whether it changes the weights of the rows that it keeps. Such a selection is of a batch of one sample."""
+
+    @property
+    def unscaled(self) -> Selection:
+        """The same rows, with their weights as they were."""
+        return self
+
+    def of(self, sample: int) -> Selection:
+        """The selections of one sample of the batch."""
+        return self
+
+    @abstractmethod
+    def multipliers(self, selections: Indices) -> Array:
+        """For a batch of one sample: what some selections multiply each row's weight by, as (selection, row)."""
 
     @abstractmethod
     def sums(self, terms: Terms) -> Sums:
@@ -57,10 +83,31 @@ class Selection(ABC):
         """The rows of some selections of equal size, one selection to a line."""
 
 
+@dataclass(frozen=True)
+class Rescaling:
+    """For each selection, the stratum whose other units make up for the one left out, and its count of units m."""
+
+    strata: Partition
+    chosen: Indices
+    unit_counts: Indices
+
+    @property
+    def factors(self) -> Array:
+        return self.unit_counts / (self.unit_counts - 1)
+
+    def among(self, selections: Indices) -> Rescaling:
+        return Rescaling(self.strata, self.chosen[selections], self.unit_counts[selections])
+
+    def change(self, in_stratum: Array, in_unit: Array) -> Array:
+        """How a sum over rows changes, from its parts in the stratum and in the unit."""
+        return (in_stratum - self.unit_counts * in_unit) / (self.unit_counts - 1)
+
+
 class Deletion(Selection):
     """All rows but a few, which `deleted` lists as (sample, selection, row), or once for all samples."""
 
     size: int
+    rescaling: Rescaling | None = None
 
     def __init__(self, n: int, count: int, width: int) -> None:
         self.n = n
@@ -70,6 +117,16 @@ class Deletion(Selection):
     @property
     @abstractmethod
     def deleted(self) -> Indices: ...
+
+    def multipliers(self, selections: Indices) -> Array:
+        rescaling = self.rescaling
+        if rescaling is None:
+            multipliers = np.ones((len(selections), self.n))
+        else:
+            is_in_stratum = rescaling.strata.numbers == rescaling.chosen[selections, None]
+            multipliers = np.where(is_in_stratum, rescaling.factors[selections, None], 1.0)
+        np.put_along_axis(multipliers, self.deleted[0, selections], 0, axis=-1)
+        return multipliers
 
     def sums(self, terms: Terms) -> Sums:
         return cache(lambda term: self._kept(terms.values[term], terms.totals[term]))
@@ -101,6 +158,39 @@ class Subsets(Deletion):
     def deleted(self) -> Indices:
         return self._deleted
 
+    def of(self, sample: int) -> Selection:
+        return self if len(self._deleted) == 1 else Subsets(self.n, self._deleted[[sample]])
+
+
+class UnitDeletion(Deletion):
+    """Each of some units left out. They have as many rows as each other."""
+
+    def __init__(self, units: Partition, chosen: Indices, rescaling: Rescaling | None = None) -> None:
+        super().__init__(len(units.numbers), len(chosen), int(units.sizes[chosen[0]]))
+        self.units = units
+        self.chosen = chosen
+        self.rescaling = rescaling
+        self.is_reweighted = rescaling is not None
+
+    @property
+    def unscaled(self) -> Selection:
+        return UnitDeletion(self.units, self.chosen)
+
+    @cached_property
+    def deleted(self) -> Indices:
+        starts = self.units.starts[self.chosen]
+        return self.units.members.take(starts[None, :, None] + np.arange(self.n - self.size))
+
+    def sums(self, terms: Terms) -> Sums:
+        def kept(term: int) -> Array:
+            in_unit = terms.by_group(self.units, term).take(self.chosen, axis=-1)
+            if self.rescaling is None:
+                return terms.totals[term] - in_unit
+            in_stratum = terms.by_group(self.rescaling.strata, term).take(self.rescaling.chosen, axis=-1)
+            return terms.totals[term] + self.rescaling.change(in_stratum, in_unit)
+
+        return cache(kept)
+
 
 class Runs(Deletion):
     """A run of neighbours left out, from each of `starts`. With a length of 1, this is leave-one-out."""
@@ -110,7 +200,7 @@ class Runs(Deletion):
         self.starts = starts
         self.length = length
 
-    @property
+    @cached_property
     def deleted(self) -> Indices:
         return np.arange(self.starts.start, self.starts.stop)[None, :, None] + np.arange(self.length)
 
@@ -152,6 +242,9 @@ class Resamples(Selection):
     @abstractmethod
     def counts(self) -> NDArray[np.uint8]:
         """How often each row is drawn, as (sample, selection, row). To pass 255 has odds of 1 in 255!."""
+
+    def multipliers(self, selections: Indices) -> Array:
+        return np.asarray(self.counts[0, selections], dtype=np.float64)
 
     def sums(self, terms: Terms) -> Sums:
         columns = terms.stacked
@@ -195,6 +288,9 @@ class RowDraws(Resamples):
     def counts(self) -> NDArray[np.uint8]:
         return _tally(self.drawn)
 
+    def of(self, sample: int) -> Selection:
+        return self if len(self.drawn) == 1 else RowDraws(self.drawn[[sample]])
+
     def sums(self, terms: Terms) -> Sums:
         """With just two terms, as for a variance, fetching them for each draw is quicker than counting the draws."""
         if len(terms.values) != 2 or self.n < 1000:
@@ -212,29 +308,72 @@ class RowDraws(Resamples):
 
 
 class ClusterDraws(Resamples):
-    """Resamples of whole clusters. `clusters` numbers each row's, and `drawn` lists those of a resample."""
+    """Resamples of whole units, which `drawn` lists as (sample, selection, unit)."""
 
-    def __init__(self, clusters: Indices, drawn: Indices) -> None:
-        self.clusters = clusters
+    def __init__(self, units: Partition, drawn: Indices) -> None:
+        self.units = units
         self.drawn = drawn
-        self.cluster_sizes = np.bincount(clusters)
-        self.n = len(clusters)
+        self.n = len(units.numbers)
         self.count = drawn.shape[1]
-        self.size = self.cluster_sizes[drawn].sum(axis=-1)
+        self.size = units.sizes[drawn].sum(axis=-1)
+
+    @cached_property
+    def _unit_counts(self) -> NDArray[np.uint8]:
+        return _tally(self.drawn)
 
     @cached_property
     def counts(self) -> NDArray[np.uint8]:
-        return np.take(_tally(self.drawn), self.clusters, axis=-1)
+        return np.take(self._unit_counts, self.units.numbers, axis=-1)
 
-    @cached_property
-    def _members(self) -> Indices:
-        return np.argsort(self.clusters, kind="stable")
+    def of(self, sample: int) -> Selection:
+        return self if len(self.drawn) == 1 else ClusterDraws(self.units, self.drawn[[sample]])
+
+    def unit_multipliers(self, selections: Indices) -> Array:
+        return np.asarray(self._unit_counts[0, selections], dtype=np.float64)
+
+    def sums(self, terms: Terms) -> Sums:
+        counts = self._unit_counts.astype(np.float64)
+        return cache(lambda term: (counts @ terms.by_group(self.units, term)[..., None])[..., 0])
 
     def rows(self, samples: Indices, selections: Indices) -> Indices:
         drawn = self.drawn[samples, selections].ravel()
-        starts = np.cumsum(self.cluster_sizes) - self.cluster_sizes
-        positions = join_ranges(starts[drawn], self.cluster_sizes[drawn])
-        return self._members[positions].reshape(len(selections), -1)
+        positions = join_ranges(self.units.starts[drawn], self.units.sizes[drawn])
+        return self.units.members[positions].reshape(len(selections), -1)
+
+
+class Reweighted(Selection):
+    """All the rows, with the weights of each unit multiplied by a number, given as (selection, unit)."""
+
+    is_reweighted = True
+
+    def __init__(self, units: Partition, by_unit: Array) -> None:
+        self.units = units
+        self._by_unit = by_unit
+        self.n = len(units.numbers)
+        self.count = len(by_unit)
+        self.size = self.n
+
+    @property
+    def unscaled(self) -> Selection:
+        return Reweighted(self.units, np.sign(self._by_unit))
+
+    def unit_multipliers(self, selections: Indices) -> Array:
+        return self._by_unit[selections]
+
+    def multipliers(self, selections: Indices) -> Array:
+        return self._by_unit[selections].take(self.units.numbers, axis=-1)
+
+    def sums(self, terms: Terms) -> Sums:
+        return cache(lambda term: terms.by_group(self.units, term) @ self._by_unit.T)
+
+    def magnitude(self, sums: Array, totals: Array) -> Array:
+        return sums
+
+    def ranks(self, column: Sorted) -> Ranks:
+        raise NotImplementedError("rows with weights are ranked by a functional")
+
+    def rows(self, samples: Indices, selections: Indices) -> Indices:
+        return np.broadcast_to(np.arange(self.n), (len(selections), self.n))
 
 
 def join_ranges(starts: Indices, lengths: Indices) -> Indices:

@@ -3,16 +3,32 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from enum import Enum, auto
+from functools import cache, cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
-from leaveout.formula.evaluate import evaluate, home_column, reduced_columns, reducer_settings, row_columns
+from leaveout.formula.evaluate import (
+    evaluate,
+    functionals,
+    home_column,
+    output_of,
+    reduced_columns,
+    reducer_settings,
+    row_columns,
+    row_weights,
+)
+from leaveout.formula.functionals import Functional, ValuesAndChanges
+from leaveout.formula.models.regression import Regression
 from leaveout.formula.moments import MomentForm, Moments, PowerTerms, WantedPowers
 from leaveout.formula.nodes import (
+    WEIGHTS,
     Apply,
+    Column,
     FormulaError,
     Node,
     Reduce,
@@ -23,11 +39,25 @@ from leaveout.formula.nodes import (
 )
 from leaveout.formula.operators import BINARY, UNARY, Varied
 from leaveout.formula.ranks import RankForm, Ranks, Sorted
-from leaveout.formula.reducers import QUANTILES, REDUCERS
+from leaveout.formula.reducers import MODELS, QUANTILES, REDUCERS, is_functional
 from leaveout.formula.selections import Pairs, Runs, Selection
 
 Selections = Mapping[int, Selection]
 """Selections of equal count, by the sample that they are of. The other samples stay whole."""
+
+Parts = Iterable[tuple[slice | Indices, Selections]]
+"""Selections, each with the numbers of the replicates that they give."""
+
+Advance = Callable[[int], object]
+"""Is told of each few replicates as they are done."""
+
+
+class Lapse(Enum):
+    """Why a component has no value on some replicate, where that does no harm to the other components."""
+
+    UNIDENTIFIED = auto()
+    SEPARATED = auto()
+    NOT_RETURNED = auto()
 
 
 class Statistic(ABC):
@@ -49,9 +79,33 @@ class Statistic(ABC):
         """Whether each component has a quantile in it."""
         return np.array([[bool(names & QUANTILES)] for names in self.reducers])
 
+    @property
+    def has_model(self) -> Mask:
+        """Whether each component has a coefficient in it."""
+        return np.array([[bool(names & MODELS)] for names in self.reducers])
+
+    @property
+    def follows_weights(self) -> bool:
+        """Whether all of it responds when a selection rescales the weights of some rows."""
+        return False
+
+    def lapses(self) -> list[Lapse | None]:
+        """For each component, what has befallen it on the selections so far."""
+        return [None] * len(self.estimate)
+
     @abstractmethod
     def on(self, selections: Selections) -> list[Varied]:
         """Each component on each selection. Read its arrays with floating-point warnings off."""
+
+    @np.errstate(all="ignore")
+    def fill(self, values: Array, changes: Array, parts: Parts, advance: Advance | None) -> None:
+        """Fill in (component, data set, replicate) arrays. A change is NaN where its value is not finite."""
+        for positions, selections in parts:
+            for component, varied in enumerate(self.on(selections)):
+                values[component][:, positions] = varied.value
+                changes[component][:, positions] = np.where(np.isfinite(varied.value), varied.change, np.nan)
+            if advance:
+                advance(next(iter(selections.values())).count)
 
     @abstractmethod
     def resampled(self, selections: Selections, samples: Indices, chosen: Indices) -> Iterator[Statistic]:
@@ -92,6 +146,14 @@ def by_size(selections: Selections, wanted: Mask) -> Iterator[tuple[Indices, Ind
             yield samples[group[part]], chosen[group[part]]
 
 
+class _Rows(NamedTuple):
+    """The rows that a reducer runs over, and how they are weighted. Reducers that agree in this share their moments."""
+
+    home: int
+    where: Node | None
+    weights: Column | None
+
+
 class FormulaStatistic(Statistic):
     """Formulas of samples, each of which maps its columns' names to (data set, row) arrays."""
 
@@ -111,26 +173,61 @@ class FormulaStatistic(Statistic):
         self.least_sizes = tuple(least_sizes)
 
         # The outermost reducers, with their values on the whole samples. The formulas are arithmetic on these.
-        self._bases = {node: evaluate(node, self.columns) for node in _reducers_in(formulas, into_reducers=False)}
+        self._functionals: dict[Reduce, list[Functional]] = {}
+        outermost = dict.fromkeys(_reducers_in(formulas, into_reducers=False))
+        self._bases = {node: self._base(node) for node in outermost}
         self._nested = {node for node in self._bases if is_nested(node)}
         self._sorted: dict[Node, Sorted] = {}
         self._centred_bases: dict[Reduce, Array] = {}
         self.estimate = np.stack([varied.base[:, 0] for varied in self.on({})])
 
+    def base(self, node: Reduce) -> float:
+        """An outermost reducer's value on the first data set."""
+        return float(self._bases[node][0, 0])
+
+    def _base(self, node: Reduce) -> Array:
+        if not is_functional(node):
+            return evaluate(node, self.columns)
+        return np.array([[functional.estimate[output_of(node)]] for functional in self.functionals(node)])
+
+    @np.errstate(all="ignore")
+    def functionals(self, node: Reduce) -> list[Functional]:
+        """One for each data set. All the coefficients of a model share them."""
+        whole = replace(node, coefficient=None)
+        if whole not in self._functionals:
+            self._functionals[whole] = functionals(whole, self.columns)
+        return self._functionals[whole]
+
+    @property
+    def follows_weights(self) -> bool:
+        return all(node.is_weighted or node.name not in QUANTILES for node in self._homes)
+
+    def lapses(self) -> list[Lapse | None]:
+        lapses = []
+        for formula in self.formulas:
+            models = [node for node in _reducers_in([formula], into_reducers=False) if node.model]
+            lapses.append(next(filter(None, map(self._lapse, models)), None))
+        return lapses
+
+    def _lapse(self, node: Reduce) -> Lapse | None:
+        fits = [fit for fit in self.functionals(node) if isinstance(fit, Regression)]
+        if any(fit.separated[output_of(node)] for fit in fits):
+            return Lapse.SEPARATED
+        if any(fit.unidentified[output_of(node)] for fit in fits):
+            return Lapse.UNIDENTIFIED
+        return None
+
     def home(self, node: Reduce) -> int:
         """The sample that a reducer runs over."""
-        if len({self._sample_of[name] for name in row_columns(node)}) > 1:
-            raise FormulaError(
-                f"{node.name} pairs the rows of independent samples. "
-                "For paired data, give the columns as a 2-D array, a dict or a DataFrame."
-            )
+        require_one_sample(node, self._sample_of)
         return self._sample_of[home_column(node, self.columns)]
 
     def series(self, sample: int) -> Array:
         return next(iter(self.samples[sample].values()))
 
     def scale(self) -> Array:
-        largest = [np.abs(column).max(axis=-1) for column in self.columns.values()]
+        columns = [column for name, column in self.columns.items() if name != WEIGHTS.name] or self.columns.values()
+        largest = [np.abs(column).max(axis=-1) for column in columns]
         return np.asarray(np.max(largest, axis=0))
 
     def resampled(self, selections: Selections, samples: Indices, chosen: Indices) -> Iterator[Statistic]:
@@ -139,25 +236,45 @@ class FormulaStatistic(Statistic):
         yield FormulaStatistic(self.formulas, by_sample)
 
     def on(self, selections: Selections) -> list[Varied]:
-        # Reducers of one sample share its moments, and those of one operand share its ranks.
-        moments = {home: Moments(self._powers[home], selections[home]) for home in selections if home in self._powers}
+        # Reducers of the same rows share their moments, those of one operand its ranks, and coefficients their fit.
+        moments = cache(lambda rows: Moments(self._powers[rows], selections[rows.home]))
+        outputs = cache(partial(self._outputs, selections))
         ranks: dict[Node, Ranks] = {}
-        reduced = {node: self._reduce(node, selections, moments, ranks) for node in self._bases}
+        reduced = {node: self._reduce(node, selections, moments, outputs, ranks) for node in self._bases}
         return [_vary(formula, reduced) for formula in self.formulas]
 
+    def _rows_of(self, node: Reduce) -> _Rows:
+        return _Rows(self._homes[node], node.where, node.weights)
+
     @cached_property
-    def _powers(self) -> dict[int, PowerTerms]:
-        """For each sample, the terms that the closed forms of its reducers need."""
-        wanted: dict[int, list[WantedPowers]] = {}
+    def _powers(self) -> dict[_Rows, PowerTerms]:
+        """The terms that the closed forms need."""
+        wanted: dict[_Rows, list[WantedPowers]] = {}
+        weights: dict[_Rows, Array | None] = {}
         for node in self._bases:
             form = REDUCERS[node.name].closed_form
             if isinstance(form, MomentForm) and node not in self._nested:
-                powers = WantedPowers(node.operands, reduced_columns(node, self.columns), form.highest_power)
-                wanted.setdefault(self._homes[node], []).append(powers)
-        return {home: PowerTerms(powers) for home, powers in wanted.items()}
+                rows = self._rows_of(node)
+                if rows not in weights:
+                    weights[rows] = row_weights(node, self.columns)
+                columns = reduced_columns(node, self.columns, weights[rows])
+                wanted.setdefault(rows, []).append(WantedPowers(node.operands, columns, form.highest_power))
+        return {rows: PowerTerms(powers, weights[rows]) for rows, powers in wanted.items()}
+
+    def _outputs(self, selections: Selections, node: Reduce) -> list[ValuesAndChanges]:
+        """For each data set, all the outputs of a functional."""
+        selection = selections[self.home(node)]
+        if not node.is_weighted:
+            selection = selection.unscaled
+        return [functional.on(selection.of(index)) for index, functional in enumerate(self.functionals(node))]
 
     def _reduce(
-        self, node: Reduce, selections: Selections, moments: dict[int, Moments], ranks: dict[Node, Ranks]
+        self,
+        node: Reduce,
+        selections: Selections,
+        moments: Callable[[_Rows], Moments],
+        outputs: Callable[[Reduce], list[ValuesAndChanges]],
+        ranks: dict[Node, Ranks],
     ) -> Varied:
         """One reducer on the selections: by its closed form if it has one, and otherwise by its definition."""
         home = self._homes[node]
@@ -165,9 +282,17 @@ class FormulaStatistic(Statistic):
             return self._from_definition(node, selections)
         if home not in selections:
             return Varied.fixed(self._bases[node])
+        if is_functional(node):
+            by_data_set = outputs(replace(node, coefficient=None))
+            output = output_of(node)
+            return Varied(
+                self._bases[node],
+                lambda: np.array([values[output] for values, _ in by_data_set]),
+                lambda: np.array([changes[output] for _, changes in by_data_set]),
+            )
         form = REDUCERS[node.name].closed_form
         if isinstance(form, MomentForm):
-            return self._from_moments(node, form, selections[home], moments[home])
+            return self._from_moments(node, form, selections[home], moments(self._rows_of(node)))
         if isinstance(form, RankForm):
             return self._from_ranks(node, form, selections[home], ranks)
         return self._from_definition(node, {home: selections[home]})
@@ -182,8 +307,18 @@ class FormulaStatistic(Statistic):
             values, cancelled = form.value(moments, *node.operands)
             return self._recompute(node, {self._homes[node]: selection}, values, cancelled)
 
-        change = partial(form.change, moments, *node.operands) if form.change else None
-        return Varied(self._bases[node], value, change)
+        base = self._bases[node]
+        plain = Varied(base, value)
+        rule = form.change
+        if rule is None:
+            return plain
+
+        def change() -> Array:
+            careful = rule(moments, *node.operands)
+            has_lost_weight = moments.has_lost_weight
+            return np.where(has_lost_weight, plain.change, careful) if np.any(has_lost_weight) else careful
+
+        return Varied(base, lambda: plain.value, change)
 
     def _from_ranks(self, node: Reduce, form: RankForm, selection: Selection, ranks: dict[Node, Ranks]) -> Varied:
         operand = node.operands[0]
@@ -220,9 +355,19 @@ class FormulaStatistic(Statistic):
             if index in rows:
                 starts = samples[:, None] * column.shape[-1]
                 gathered[name] = np.take(column, starts + rows[index])
+                if name == WEIGHTS.name and selections[index].is_reweighted:
+                    gathered[name] *= np.take_along_axis(selections[index].multipliers(chosen), rows[index], axis=-1)
             else:
                 gathered[name] = column[samples]
         return gathered
+
+
+def require_one_sample(node: Reduce, sample_of: Mapping[str, int]) -> None:
+    if len({sample_of[name] for name in row_columns(node)}) > 1:
+        raise FormulaError(
+            f"{node.name} pairs the rows of independent samples. "
+            "For paired data, pass paired=True, or give the columns as a 2-D array, a dict or a DataFrame."
+        )
 
 
 def _reducers_in(formulas: Sequence[Node], *, into_reducers: bool) -> list[Reduce]:

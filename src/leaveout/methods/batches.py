@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,14 +11,15 @@ import numpy as np
 
 from leaveout.files.fingerprints import BUILTIN_CODE, code_of
 from leaveout.formula.arrays import Array, chunks
-from leaveout.formula.nodes import FormulaError, Node, substitute
-from leaveout.formula.parse import parse_statistic
+from leaveout.formula.nodes import FormulaError, Node, column_names, has_model, is_whole_model, substitute
+from leaveout.formula.parse import parse, parse_statistic
 from leaveout.formula.statistic import FormulaStatistic
-from leaveout.messages import suggest
-from leaveout.methods.builtin import Builtin, ClustersBy, Resampler
-from leaveout.resampling.binding import complete_columns, used_columns
+from leaveout.methods.builtin import Builtin, Inference
+from leaveout.resampling.binding import coefficient_label
 from leaveout.resampling.data import Sample, as_samples, column_sources, from_records
-from leaveout.resampling.schemes import Clusters, Scheme
+from leaveout.resampling.diagnostics import require_suitable_rows
+from leaveout.resampling.formulas import each_coefficient, fit_formulas, is_plain, used_columns
+from leaveout.resampling.schemes import Scheme
 from leaveout.simulation.estimate import UnfitData
 from leaveout.simulation.estimates import ByStatistic, Estimates
 from leaveout.simulation.samples import Samples, Stack
@@ -26,6 +28,22 @@ from leaveout.usercode.protocol import Failure, WarningCounts, in_python
 from leaveout.usercode.seeds import Streams
 
 NOT_FINITE = Failure("the statistic is not finite on the data, or with rows left out")
+_ROW_BY_ROW = Scheme()
+
+
+def names_in(statistic: str) -> list[str]:
+    """The columns, factors and constants that a statistic's formula names."""
+    return column_names(parse(statistic, of_data=True))
+
+
+def whole_models(statistics: Mapping[str, str]) -> list[str]:
+    """The statistics that stand for all of a model's coefficients. Those of users' functions need not be formulas."""
+    names = []
+    for name, text in statistics.items():
+        with suppress(FormulaError):
+            if is_whole_model(parse(text, of_data=True)):
+                names.append(name)
+    return names
 
 
 class GroupColumns(NamedTuple):
@@ -50,6 +68,10 @@ class BuiltinTask(Procedure):
     known: Mapping[str, float]
     """Factors and constants that the statistics use, as in `quantile(x, p)`."""
     level: float
+    nulls: Mapping[str | None, float] = field(default_factory=dict)
+    """What `pvalue` tests, by statistic, or under None for all."""
+    is_only_model: bool = True
+    """Whether the study has no more than one whole model."""
     code: str = field(default_factory=partial(code_of, BUILTIN_CODE))
 
     @property
@@ -58,7 +80,8 @@ class BuiltinTask(Procedure):
 
     @property
     def parts(self) -> list[str]:
-        return list(self.statistics)
+        """Only the data tell what a whole model's coefficients are. So if it has no fit, the whole replicate fails."""
+        return [""] if whole_models(self.statistics) else list(self.statistics)
 
     def expected_columns(self) -> tuple[list[str], bool]:
         return self.method.columns, True
@@ -82,7 +105,10 @@ class BuiltinTask(Procedure):
                 batches.add({position - positions.start: in_python(samples.sample(position)) for position in usable})
         except FormulaError as error:
             raise UnfitData(str(error)) from None
-        return batches.results
+        results = batches.results
+        if "" in results:
+            _clear_failed(results)
+        return results
 
     def formulas(self, samples: list[Sample], names: Sequence[str]) -> list[Node]:
         columns, sources = column_sources(samples)
@@ -102,6 +128,12 @@ class BuiltinTask(Procedure):
         return [[sample] for sample in as_samples(data)]
 
 
+def _clear_failed(results: ByStatistic) -> None:
+    failed = list(results[""].errors)
+    for estimates in results.values():
+        estimates.store(failed, dict.fromkeys(estimates.columns, np.nan))
+
+
 def _has_rows(value: Any) -> bool:
     return hasattr(value, "__len__") and not isinstance(value, str)
 
@@ -117,10 +149,19 @@ class _Batches:
         self._task = task
         self._method = task.method
         self._seed = seed
-        self._scheme = (task.method.scheme if isinstance(task.method, Resampler) else None) or Scheme()
-        self.results: ByStatistic = {name: Estimates(count) for name in task.statistics}
-        for estimates in self.results.values():
-            estimates.store(slice(None), dict.fromkeys(self._method.columns, np.nan))
+        self._count = count
+        self._sampling = task.method.sampling
+        self._models = whole_models(task.statistics)
+        self.results: ByStatistic = {"": Estimates(count)} if self._models else {}
+        for name in task.statistics:
+            if name not in self._models:
+                self._estimates(name)
+
+    def _estimates(self, name: str) -> Estimates:
+        if name not in self.results:
+            self.results[name] = Estimates(self._count)
+            self.results[name].store(slice(None), dict.fromkeys(self._method.columns, np.nan))
+        return self.results[name]
 
     def add(self, data_sets: Mapping[int, Any]) -> None:
         """Data of any kind, by position. Which way a data set takes depends on it alone, as do its results' bits."""
@@ -140,48 +181,76 @@ class _Batches:
     def add_stack(self, arrays: Sequence[Array], positions: Sequence[int]) -> None:
         """Many replicates at once, from a (replicate, row) array for each sample: the quick way."""
         is_quick = np.all([np.isfinite(array).all(axis=-1) & bool(array.size) for array in arrays], axis=0)
-        is_quick &= not isinstance(self._scheme, ClustersBy)
-        slow = np.flatnonzero(~is_quick).tolist()
-        self._add_one_by_one({positions[index]: tuple(array[index] for array in arrays) for index in slow})
-        if not (is_quick.any() and isinstance(self._scheme, Scheme)):
-            return
-        statistics = list(self.results)
+        is_quick &= not self._method.needs_columns
+        statistics = list(self._task.statistics)
         remaining = iter(arrays)
         groups = []
-        for samples in self._task.groups(tuple(array[0] for array in arrays)):
+        for samples in self._task.groups(tuple(array[0] for array in arrays)) if is_quick.any() else []:
             group_arrays = [next(remaining)[is_quick] for _ in samples]
             formulas = self._task.formulas(samples, statistics)
             used = used_columns(samples, formulas)
             groups.append(GroupColumns(formulas, [dict.fromkeys(used[index], group_arrays[index]) for index in used]))
-        self._run(statistics, groups, self._scheme, np.asarray(positions)[is_quick].tolist())
+        is_quick &= all(is_plain(formula) for group in groups for formula in group.formulas)
+        slow = np.flatnonzero(~is_quick).tolist()
+        self._add_one_by_one({positions[index]: tuple(array[index] for array in arrays) for index in slow})
+        if is_quick.any():
+            self._run(
+                statistics, groups, self._sampling.scheme or _ROW_BY_ROW, np.asarray(positions)[is_quick].tolist()
+            )
 
     def _add_one_by_one(self, data_sets: Mapping[int, Any]) -> None:
-        for statistic, estimates in self.results.items():
+        for statistic in self._task.statistics:
             by_shape: dict[Any, dict[int, list[GroupColumns]]] = defaultdict(dict)
             for position, data in data_sets.items():
                 try:
-                    groups, scheme = self._prepare(statistic, data)
+                    prepared, scheme = self._prepare(statistic, data)
+                    if any(has_model(formula) for formula, _ in prepared):
+                        self._run_model(statistic, prepared, scheme, position)
+                        continue
                 except FormulaError:
                     raise
                 except ValueError as error:
-                    estimates.fail(position, Failure(str(error)))
-                else:
-                    by_shape[scheme, tuple(group.shape for group in groups)][position] = groups
+                    self.results["" if statistic in self._models else statistic].fail(position, Failure(str(error)))
+                    continue
+                groups = [GroupColumns([formula], [sample.data for sample in samples]) for formula, samples in prepared]
+                by_shape[scheme, tuple(group.shape for group in groups)][position] = groups
             for (scheme, _), alike in by_shape.items():
                 groups = [_stacked(same_group) for same_group in zip(*alike.values(), strict=True)]
                 self._run([statistic], groups, scheme, list(alike))
 
-    def _prepare(self, statistic: str, data: Any) -> tuple[list[GroupColumns], Scheme]:
-        groups = []
-        scheme = self._scheme
+    def _prepare(self, statistic: str, data: Any) -> tuple[list[tuple[Node, list[Sample]]], Scheme]:
+        """For each group, the formula and its complete samples."""
+        prepared = []
+        scheme = self._sampling.scheme or _ROW_BY_ROW
         for samples in self._task.groups(data):
+            weighting = None
+            if self._method.needs_columns:
+                scheme, weighting = self._sampling.fitted(samples)
             formulas = self._task.formulas(samples, [statistic])
-            complete = complete_columns(samples, formulas[0], self._method.nan_policy)
-            groups.append(GroupColumns(formulas, [sample.data for sample in complete]))
-            if isinstance(scheme, ClustersBy):
-                scheme = Clusters(_labels(samples, scheme.column)).for_samples(complete)
-        assert isinstance(scheme, Scheme)
-        return groups, scheme
+            (formula,), complete = fit_formulas(samples, formulas, self._method.nan_policy, weighting)
+            prepared.append((formula, complete))
+            scheme = scheme.for_samples(complete)
+        return prepared, scheme
+
+    def _run_model(
+        self, statistic: str, prepared: list[tuple[Node, list[Sample]]], scheme: Scheme, position: int
+    ) -> None:
+        """A data set by itself, since its model may have columns of its own. A fit that fails says why."""
+        is_only_model = self._task.is_only_model and statistic == self._task.statistics[statistic]
+        statistics = []
+        names_by_group = []
+        for formula, samples in prepared:
+            coefficients = each_coefficient(formula)
+            batch_of_one = [{name: column[None] for name, column in sample.data.items()} for sample in samples]
+            statistics.append(FormulaStatistic(list(coefficients.values()) or [formula], batch_of_one))
+            require_suitable_rows(statistics[-1], samples)
+            names_by_group.append([coefficient_label(statistic, name, is_only_model) for name in coefficients])
+        names = names_by_group[0]
+        if any(others != names for others in names_by_group):
+            raise ValueError("the model has other coefficients in one group than in another.")
+        for name in self._task.statistics.keys() & set(names):
+            raise FormulaError(f"{name!r} is both a coefficient and another statistic. Give that another name.")
+        self._run_batch(names or [statistic], statistics, scheme, [position])
 
     def _run(self, names: list[str], groups: list[GroupColumns], scheme: Scheme, positions: Sequence[int]) -> None:
         n = sum(next(iter(sample.values())).shape[-1] for group in groups for sample in group.samples)
@@ -197,27 +266,21 @@ class _Batches:
         self, names: list[str], statistics: list[FormulaStatistic], scheme: Scheme, positions: list[int]
     ) -> None:
         seeds = [self._seed(position) for position in positions] if self._method.is_random else []
+        nulls = self._task.nulls
+        inference = Inference(self._task.level, np.array([[nulls.get(name, nulls.get(None, 0.0))] for name in names]))
         try:
-            columns = self._method.run(statistics, scheme, seeds, self._task.level)
+            columns = self._method.run(statistics, scheme, seeds, inference)
         except ValueError as error:
             for name in names:
                 for position in positions:
-                    self.results[name].fail(position, Failure(str(error)))
+                    self._estimates(name).fail(position, Failure(str(error)))
             return
         is_good = np.isfinite(columns[self._method.essential]) & np.isfinite(statistics[0].estimate)
         for index, name in enumerate(names):
             values = {key: np.where(is_good[index], column[index], np.nan) for key, column in columns.items()}
-            self.results[name].store(positions, values)
+            self._estimates(name).store(positions, values)
             for failed in np.flatnonzero(~is_good[index]).tolist():
-                self.results[name].fail(positions[failed], NOT_FINITE)
-
-
-def _labels(samples: list[Sample], name: str) -> Any:
-    _, sources = column_sources(samples)
-    if name not in sources:
-        raise FormulaError(f"the data have no column {name!r}. {suggest(name, sources)}")
-    _, labels = samples[0].columns()[sources[name].column]
-    return labels
+                self._estimates(name).fail(positions[failed], NOT_FINITE)
 
 
 def _stacked(data_sets: Sequence[GroupColumns]) -> GroupColumns:

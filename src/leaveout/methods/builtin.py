@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -11,11 +11,13 @@ from leaveout.formula.arrays import Array
 from leaveout.formula.statistic import Statistic
 from leaveout.messages import ArgumentError, require_choice
 from leaveout.resampling import equality
+from leaveout.resampling.binding import Sampling
 from leaveout.resampling.bootstrap import KEPT, Bootstrap
 from leaveout.resampling.checks import warn, whole_number
-from leaveout.resampling.intervals import INTERVALS, bootstrap_interval
-from leaveout.resampling.jackknife import CENTERS, DISTRIBUTIONS, TRANSFORMS, Jackknife
-from leaveout.resampling.schemes import DeleteD, MovingBlocks, Scheme
+from leaveout.resampling.intervals import INTERVALS, bootstrap_interval, bootstrap_pvalue
+from leaveout.resampling.jackknife import Jackknife, require_options
+from leaveout.resampling.schemes import Clusters, DeleteD, MovingBlocks, Scheme
+from leaveout.resampling.surveys import Strata
 
 Seeds = Sequence[np.random.SeedSequence]
 _BASICS = ["estimate", "bias", "corrected", "se"]
@@ -23,9 +25,35 @@ _BASICS = ["estimate", "bias", "corrected", "se"]
 
 @dataclass(frozen=True)
 class ClustersBy:
-    """Clusters that a column of each replicate's data labels."""
+    """Clusters that columns of each replicate's data label."""
 
-    column: str
+    columns: tuple[str, ...]
+
+    def scheme(self) -> Scheme:
+        return Clusters(_as_labels(self.columns))
+
+
+@dataclass(frozen=True)
+class StrataBy:
+    """Strata that columns of each replicate's data label. `fpc` is a column or a number."""
+
+    columns: tuple[str, ...]
+    clusters: tuple[str, ...] = ()
+    fpc: str | float | None = None
+
+    def scheme(self) -> Scheme:
+        return Strata(_as_labels(self.columns), _as_labels(self.clusters) if self.clusters else None, self.fpc)
+
+
+def _as_labels(columns: tuple[str, ...]) -> str | list[str]:
+    return columns[0] if len(columns) == 1 else list(columns)
+
+
+class Inference(NamedTuple):
+    """What intervals and tests need to know. `nulls` has a line for each statistic."""
+
+    level: float
+    nulls: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,25 +85,56 @@ class Builtin(ABC):
     def needs_one_sample(self) -> bool:
         return False
 
+    @property
+    def needs_columns(self) -> bool:
+        """Whether its scheme or its weights are in columns of the data."""
+        return False
+
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling()
+
     def batch_size(self, n: int) -> int:
         """How many data sets of n rows to take at once. It changes the speed, and no result."""
         return 2**15 // n
 
     @abstractmethod
-    def run(self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, level: float) -> dict[str, Array]:
+    def run(
+        self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, inference: Inference
+    ) -> dict[str, Array]:
         """The columns, as (statistic, data set). `statistics` has one item for each group."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Resampler(Builtin):
-    scheme: Scheme | ClustersBy | None = None
+    scheme: Scheme | ClustersBy | StrataBy | None = None
+    weights: str | None = None
     se_of_se: bool = False
+    pvalue: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         is_plain = self.scheme is None or (isinstance(self.scheme, Scheme) and self.scheme.is_delete_one())
         if self.needs_one_sample and not is_plain:
             raise ArgumentError("scheme cannot be combined with se_of_se or the second order.", "scheme")
+        if self.weights is None:
+            return
+        if not isinstance(self.weights, str):
+            raise ArgumentError(f"weights must be the name of a column, not {self.weights!r}.", "weights")
+        if self.needs_one_sample:
+            raise ArgumentError("weights cannot be combined with se_of_se or the second order.", "weights")
+        if isinstance(self.scheme, Scheme):
+            name = type(self.scheme).__name__
+            raise ArgumentError(f"weights cannot be used with {name}, which does not rescale the rows.", "weights")
+
+    @property
+    def needs_columns(self) -> bool:
+        return self.weights is not None or isinstance(self.scheme, ClustersBy | StrataBy)
+
+    @property
+    def sampling(self) -> Sampling:
+        scheme = self.scheme.scheme() if isinstance(self.scheme, ClustersBy | StrataBy) else self.scheme
+        return Sampling(scheme, self.weights)
 
     @property
     def needs_one_sample(self) -> bool:
@@ -92,16 +151,14 @@ class Resampler(Builtin):
 @dataclass(frozen=True, kw_only=True)
 class JackknifeMethod(Resampler):
     dist: str = "t"
-    center: str = "corrected"
+    center: str | None = None
     transform: str | None = None
     second_order: bool = False
     second_order_quenouille: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("dist", self.dist, DISTRIBUTIONS)
-        require_choice("center", self.center, CENTERS)
-        require_choice("transform", self.transform, TRANSFORMS)
+        require_options(self.dist, self.center, self.transform)
 
     @property
     def _asked_for(self) -> list[str]:
@@ -109,7 +166,8 @@ class JackknifeMethod(Resampler):
 
     @property
     def columns(self) -> list[str]:
-        return [*_BASICS, "low", "high", *self._asked_for]
+        columns = [*_BASICS, "low", "high", *self._asked_for]
+        return [*columns, "pvalue"] if self.pvalue else columns
 
     @property
     def needs_one_sample(self) -> bool:
@@ -128,10 +186,14 @@ class JackknifeMethod(Resampler):
             return 2**21 // (self.scheme.n_subsets * self.scheme.d + n)
         return 2**13 // n if self.needs_one_sample else super().batch_size(n)
 
-    def run(self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, level: float) -> dict[str, Array]:
+    def run(
+        self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, inference: Inference
+    ) -> dict[str, Array]:
         jackknife = Jackknife(statistics[0], scheme, seeds)
         columns = {name: getattr(jackknife, name) for name in _BASICS}
-        columns["low"], columns["high"] = jackknife.interval(level, self.dist, self.center, self.transform)
+        columns["low"], columns["high"] = jackknife.interval(inference.level, self.dist, self.center, self.transform)
+        if self.pvalue:
+            columns["pvalue"] = jackknife.pvalue(inference.nulls, self.dist, self.center, self.transform)
         return columns | {name: getattr(jackknife, name)() for name in self._asked_for}
 
 
@@ -146,8 +208,13 @@ class BootstrapMethod(Resampler):
         require_choice("interval", self.interval, [*INTERVALS, None])
         if isinstance(self.scheme, DeleteD):
             raise ArgumentError(
-                "scheme DeleteD is for the jackknife. Use MovingBlocks, Clusters or Threshold.", "scheme"
+                "scheme DeleteD is for the jackknife. Use MovingBlocks, Clusters, Strata or Threshold.", "scheme"
             )
+        if self.pvalue and not self.interval:
+            raise ArgumentError("pvalue is that of an interval. Choose one too, as in `interval: bca`.", "pvalue")
+        has_fpc = isinstance(self.scheme, StrataBy) and self.scheme.fpc is not None
+        if self.interval == "studentized" and (self.weights or has_fpc):
+            raise ArgumentError("interval cannot be studentized with weights or fpc. Use bca.", "interval")
 
     @property
     def columns(self) -> list[str]:
@@ -156,7 +223,7 @@ class BootstrapMethod(Resampler):
             columns += ["low", "high"]
         if self.se_of_se:
             columns += ["se_of_se", "se_of_se_corrected"]
-        return columns
+        return [*columns, "pvalue"] if self.pvalue else columns
 
     @property
     def spare_rows(self) -> int:
@@ -169,15 +236,19 @@ class BootstrapMethod(Resampler):
     def batch_size(self, n: int) -> int:
         return min(KEPT // 2 // (n * self.n_resamples), 2**15 // self.n_resamples)
 
-    def run(self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, level: float) -> dict[str, Array]:
+    def run(
+        self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, inference: Inference
+    ) -> dict[str, Array]:
         bootstrap = Bootstrap(statistics[0], scheme, self.n_resamples, seeds)
         columns = {name: getattr(bootstrap, name) for name in _BASICS}
         if self.interval:
-            columns["low"], columns["high"] = bootstrap_interval(bootstrap, level, self.interval)
+            columns["low"], columns["high"] = bootstrap_interval(bootstrap, inference.level, self.interval)
+            if self.pvalue:
+                columns["pvalue"] = bootstrap_pvalue(bootstrap, inference.nulls, self.interval)
         if self.se_of_se:
             columns["se_of_se"] = bootstrap.after.raw
             columns["se_of_se_corrected"] = bootstrap.after.corrected
-        has_dropped = (bootstrap.n_usable < self.n_resamples).any(axis=0)
+        has_dropped = (bootstrap.n_dropped > 0).any(axis=0)
         for _ in range(np.count_nonzero(has_dropped)):  # a warning for each replicate, so that they are counted
             warn("Resamples on which a statistic is not finite were dropped.")
         return columns
@@ -186,6 +257,7 @@ class BootstrapMethod(Resampler):
 @dataclass(frozen=True, kw_only=True)
 class EqualityMethod(Builtin):
     center: str = "estimate"
+    pooled: bool = True
 
     compares_groups: ClassVar[bool] = True
     essential: ClassVar[str] = "f"
@@ -198,10 +270,12 @@ class EqualityMethod(Builtin):
     def columns(self) -> list[str]:
         return ["f", "pvalue"]
 
-    def run(self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, level: float) -> dict[str, Array]:
+    def run(
+        self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, inference: Inference
+    ) -> dict[str, Array]:
         if len(statistics) < 2:
             raise ValueError("equality_test needs two or more groups. Give sizes, or generate a tuple of arrays.")
-        f, _, pvalue = equality.f_test([Jackknife(group, scheme) for group in statistics], self.center)
+        f, _, pvalue = equality.f_test([Jackknife(group, scheme) for group in statistics], self.center, self.pooled)
         return {"f": f, "pvalue": pvalue}
 
 

@@ -1,12 +1,13 @@
 """A built-in method's options as a study file writes them, where a number may be a formula of the factors."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-from leaveout.formula.known import number, parse_call
+from leaveout.formula.known import WrittenCall, number, parse_call
 from leaveout.messages import ArgumentError, suggest
-from leaveout.methods.builtin import BUILTINS, Builtin, ClustersBy
+from leaveout.methods.builtin import BUILTINS, Builtin, ClustersBy, StrataBy
 from leaveout.resampling.schemes import DeleteD, MovingBlocks, Scheme, Threshold
 
 _SCHEMES = {
@@ -42,15 +43,19 @@ def configure(use: str, options: Mapping[str, Any], known: Mapping[str, float]) 
     return BUILTINS[use](**values)
 
 
-def _scheme(text: str, known: Mapping[str, float]) -> Scheme | ClustersBy:
+def _scheme(text: str, known: Mapping[str, float]) -> Scheme | ClustersBy | StrataBy:
     call = parse_call(text)
     if call.name == "Clusters":
-        columns = [*call.arguments, *call.keywords.values()]
-        if len(columns) != 1:
-            raise ValueError("write Clusters(column), for the column of the data that labels them.")
-        return ClustersBy(columns[0].strip("`'\""))
+        given = [*call.arguments, *call.keywords.values()]
+        if len(given) != 1:
+            raise ValueError(
+                "write Clusters(column), for the column of the data that labels them, or Clusters([a, b])."
+            )
+        return ClustersBy(_column_names(given[0]))
+    if call.name == "Strata":
+        return _strata(call, known)
     if call.name not in _SCHEMES:
-        raise ValueError(f"there is no scheme {call.name!r}. {suggest(call.name, [*_SCHEMES, 'Clusters'])}")
+        raise ValueError(f"there is no scheme {call.name!r}. {suggest(call.name, [*_SCHEMES, 'Clusters', 'Strata'])}")
     kind, usage = _SCHEMES[call.name]
     arguments, keywords = call.numbers(known)
     try:
@@ -58,3 +63,26 @@ def _scheme(text: str, known: Mapping[str, float]) -> Scheme | ClustersBy:
     except TypeError:
         raise ValueError(f"write {usage}.") from None
     return scheme
+
+
+def _column_names(text: str) -> tuple[str, ...]:
+    """One name, or several in square brackets."""
+    names = text[1:-1].split(",") if text.startswith("[") and text.endswith("]") else [text]
+    return tuple(name.strip().strip("`'\"") for name in names)
+
+
+def _strata(call: WrittenCall, known: Mapping[str, float]) -> StrataBy:
+    parameters = ["labels", "clusters", "fpc"]
+    by_position = dict(zip(parameters, call.arguments, strict=False))
+    given = by_position | call.keywords
+    is_each_once = len(given) == len(call.arguments) + len(call.keywords)
+    if not (is_each_once and "labels" in given and given.keys() <= set(parameters)):
+        raise ValueError("write Strata(column), or Strata(column, clusters=column, fpc=column).")
+    given = {name: text for name, text in given.items() if name == "labels" or text not in ("None", "none")}
+    clusters = _column_names(given["clusters"]) if "clusters" in given else ()
+    fpc: str | float | None = None
+    if "fpc" in given:
+        text = given["fpc"]
+        is_column = text not in known and re.fullmatch(r"[^\W\d]\w*|[`'\"].*", text)
+        fpc = _column_names(text)[0] if is_column else number(text, known)
+    return StrataBy(_column_names(given["labels"]), clusters, fpc)

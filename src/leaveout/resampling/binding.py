@@ -1,30 +1,50 @@
-"""Join a statistic to its data, and check both once."""
+"""Join a statistic to its data and its scheme, and check them once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from leaveout.formula.arrays import Array
-from leaveout.formula.nodes import FormulaError, Node, column_names
-from leaveout.formula.parse import check_statistic, parse_statistic
+from leaveout.formula.arrays import Array, Mask
+from leaveout.formula.nodes import WEIGHTS, FormulaError, Node, is_whole_model
+from leaveout.formula.parse import parse_statistic
 from leaveout.formula.statistic import FormulaStatistic, Statistic
-from leaveout.messages import LibraryError, Notice, require_choice
-from leaveout.resampling.callables import CallableStatistic, package_of
+from leaveout.messages import require_choice
+from leaveout.resampling.callables import CallableStatistic
+from leaveout.resampling.checked_function import Calling, package_of
 from leaveout.resampling.checks import warn
-from leaveout.resampling.data import (
-    ColumnSource,
-    Sample,
-    as_floats,
-    as_samples,
-    column_sources,
-    from_records,
-    is_columnar,
-    is_missing,
-)
+from leaveout.resampling.data import Sample, as_samples, column_sources, from_records, is_columnar
+from leaveout.resampling.formulas import each_coefficient, fit_formulas
+from leaveout.resampling.missing import complete_rows, lacking_rows
+from leaveout.resampling.schemes import Scheme
+from leaveout.resampling.surveys import ReplicateWeights, Strata, Weighting, weighted_design
 
-StatisticLike = str | Callable[..., Any]
+StatisticLike = str | Sequence[str] | Mapping[str, str] | Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How the rows were sampled, as the user gave it."""
+
+    scheme: Any = None
+    weights: Any = None
+    paired: bool = False
+    domain: Mask | None = None
+    """The rows that count, if not all do. The others stay in a design with weights or strata."""
+
+    def fitted(self, samples: list[Sample]) -> tuple[Scheme, Weighting | None]:
+        """The scheme with its labels found, and the rows' weights if there are any."""
+        scheme = Scheme() if self.scheme is None else self.scheme
+        if not isinstance(scheme, Scheme):
+            raise ValueError(
+                "scheme must be DeleteD(d), MovingBlocks(length), Clusters(labels), Strata(labels), "
+                f"ReplicateWeights(columns, scale) or Threshold(), not {scheme!r}."
+            )
+        if self.weights is None and not isinstance(scheme, Strata | ReplicateWeights):
+            return scheme.with_labels(samples), None
+        scheme, weighting = weighted_design(scheme, self.weights, samples)
+        return scheme, weighting if self.domain is None else weighting.without(~self.domain)
 
 
 @dataclass(frozen=True)
@@ -33,6 +53,9 @@ class Bound:
 
     statistic: Statistic
     samples: list[Sample]
+    scheme: Scheme
+    n: int
+    """The rows that count."""
     names: list[str]
     """A name for each component."""
     shape: tuple[int, ...] = ()
@@ -47,100 +70,127 @@ class Bound:
         return values[:, 0].T.reshape(-1, *self.shape).copy()
 
 
-def bind(data: Any, statistic: StatisticLike, nan_policy: str, label: str = "data") -> Bound:
+def bind(
+    data: Any,
+    statistic: StatisticLike,
+    nan_policy: str,
+    label: str = "data",
+    sampling: Sampling | None = None,
+    calling: Calling | None = None,
+) -> Bound:
     """A statistic with its own copy of the data's complete rows. Messages call the data `label`."""
     require_choice("nan_policy", nan_policy, ["raise", "omit"])
-    if isinstance(statistic, str):
-        samples = as_samples(from_records(data), label)
-        try:
-            return _bind_formula(samples, statistic, nan_policy)
-        except FormulaError as error:
-            raise error.about("statistic") from None
-    samples = as_samples(data, label)
-    if not callable(statistic):
-        raise ValueError(f"statistic must be a name, a formula or a callable, not {statistic!r:.60}.")
-    return _bind_callable(samples, statistic, nan_policy)
+    sampling = sampling or Sampling()
+    if callable(statistic):
+        samples = as_samples(data, label)
+        calling = calling or Calling()
+        if sampling.paired and len(samples) > 1:
+            samples = [Sample(tuple(sample.data for sample in _of_one_length(samples)), label)]
+            calling = replace(calling, unpacks=True)
+        return _bind_callable(samples, statistic, nan_policy, sampling, calling)
 
-
-def used_columns(samples: list[Sample], formulas: Sequence[Node]) -> dict[int, dict[str, Array]]:
-    """The columns that the formulas use, by sample."""
-    names, sources = column_sources(samples)
-    used: dict[int, dict[str, Array]] = {}
-    for formula in formulas:
-        _require_columns(formula, names, sources)
-        for name in column_names(formula):
-            source = sources[name]
-            sample = samples[source.sample]
-            _, column = sample.columns()[source.column]
-            label = f"{sample.label}[{name!r}]" if sample.has_names else sample.label
-            used.setdefault(source.sample, {})[name] = as_floats(column, label)
-    return dict(sorted(used.items()))
-
-
-def complete_columns(samples: list[Sample], formula: Node, nan_policy: str) -> list[Sample]:
-    """The samples cut down to the formula's columns, with a finite value in every row."""
-    used = used_columns(samples, [formula])
-    return [_finite(Sample(columns, samples[index].label), nan_policy) for index, columns in used.items()]
-
-
-def _require_columns(formula: Node, names: list[str], sources: dict[str, ColumnSource]) -> None:
-    wanted = column_names(formula)
-    for name in wanted:
-        if name in names and name not in sources:
-            raise FormulaError(f"more than one column goes by {name!r}. Rename them.")
-    # For an unknown name, suggest the columns' own names, and not every alias.
-    check_statistic(formula, sources if sources.keys() >= set(wanted) else names)
-    if not wanted:
-        raise FormulaError("the formula does not use the data. Write, say, mean(x).")
-
-
-def _bind_formula(samples: list[Sample], text: str, nan_policy: str) -> Bound:
+    texts = _named_formulas(statistic)
+    samples = as_samples(from_records(data), label)
     names, _ = column_sources(samples)
-    formula = parse_statistic(text, names)
-    used = complete_columns(samples, formula, nan_policy)
-    name = text.strip()
-    if name.isidentifier() and len(used) < len(samples):
+    if sampling.paired and len(samples) > 1:
+        samples = [_side_by_side(_of_one_length(samples), label)]
+    scheme, weighting = sampling.fitted(samples)
+    try:
+        parsed = [parse_statistic(text, names) for text in texts.values()]
+        formulas, used = fit_formulas(samples, parsed, nan_policy, weighting)
+        components = _components(dict(zip(texts, formulas, strict=True)), are_named=isinstance(statistic, Mapping))
+        batch_of_one = [{key: column[None] for key, column in sample.data.items()} for sample in used]
+        bound_statistic = FormulaStatistic(list(components.values()), batch_of_one)
+    except FormulaError as error:
+        raise error.about("statistic") from None
+    _warn_of_unused_samples(list(texts.values()), len(used), len(samples))
+    n = sum(map(len, used)) if weighting is None else int(np.count_nonzero(used[0].data[WEIGHTS.name]))
+    is_one_number = isinstance(statistic, str) and not is_whole_model(formulas[0])
+    shape = () if is_one_number else (len(components),)
+    return Bound(bound_statistic, used, scheme.for_samples(used), n, list(components), shape)
+
+
+def _named_formulas(statistic: Any) -> dict[str, str]:
+    if isinstance(statistic, str):
+        return {statistic.strip(): statistic}
+    texts = list(statistic.values()) if isinstance(statistic, Mapping) else statistic
+    if not (isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts)):
+        raise ValueError(
+            f"statistic must be a name, a formula or a callable, or a list or dict of formulas, not {statistic!r:.60}."
+        )
+    names = list(map(str, statistic)) if isinstance(statistic, Mapping) else [text.strip() for text in texts]
+    if len(set(names)) < len(names):
+        raise ValueError(f"statistic has {max(names, key=names.count)!r} twice. Give each formula once.")
+    return dict(zip(names, texts, strict=True))
+
+
+def coefficient_label(model: str, coefficient: str, is_only_model: bool) -> str:
+    """What results call a coefficient. The only model, unless the user has named it, needs no mention."""
+    return coefficient if is_only_model else f"{model}[{coefficient}]"
+
+
+def _components(formulas: dict[str, Node], are_named: bool) -> dict[str, Node]:
+    """The formulas, with one for each coefficient in the place of a whole model."""
+    is_only_model = not are_named and sum(map(is_whole_model, formulas.values())) == 1
+    components = {}
+    for name, formula in formulas.items():
+        coefficients = each_coefficient(formula).items()
+        labelled = {coefficient_label(name, key, is_only_model): node for key, node in coefficients}
+        for label, node in (labelled or {name: formula}).items():
+            if label in components:
+                raise FormulaError(f"two results would be called {label!r}. Give a dict with other names.")
+            components[label] = node
+    return components
+
+
+def _warn_of_unused_samples(texts: list[str], used: int, given: int) -> None:
+    names = [text.strip() for text in texts if text.strip().isidentifier()]
+    if names and used < given:
         warn(
-            f"{name} uses only {len(used)} of the tuple's {len(samples)} independent samples. "
+            f"{names[0]} uses only {used} of the tuple's {given} independent samples. "
             "Name those that you mean, as in mean(x) - mean(y); or give rows as a list."
         )
-    batch_of_one = [{key: column[None] for key, column in sample.data.items()} for sample in used]
-    return Bound(FormulaStatistic([formula], batch_of_one), used, [name])
 
 
-def _bind_callable(samples: list[Sample], function: Callable[..., Any], nan_policy: str) -> Bound:
+def _of_one_length(samples: list[Sample]) -> list[Sample]:
+    lengths = [len(sample) for sample in samples]
+    if len(set(lengths)) > 1:
+        raise ValueError(
+            f"paired=True needs arrays of one length, and these have {min(lengths)} to {max(lengths)} rows."
+        )
+    return samples
+
+
+def _side_by_side(samples: list[Sample], label: str) -> Sample:
+    """One sample with all their columns, under every name that those go by."""
+    _, sources = column_sources(samples)
+    columns = {name: samples[source.sample].columns()[source.column][1] for name, source in sources.items()}
+    return Sample(columns, label)
+
+
+def _bind_callable(
+    samples: list[Sample], function: Callable[..., Any], nan_policy: str, sampling: Sampling, calling: Calling
+) -> Bound:
+    scheme, weighting = sampling.fitted(samples)
     complete = []
     for sample in samples:
         # NumPy and SciPy would call a Polars Series' methods with their own arguments.
         if is_columnar(sample.data) and package_of(function) in ("numpy", "scipy"):
             sample = replace(sample, data=np.asarray(sample.data))
-        columns = [column for _, column in sample.columns()]
-        complete.append(_complete(sample, columns, nan_policy))
-    statistic = CallableStatistic(function, complete)
+        if weighting is None:
+            complete.append(complete_rows(sample, nan_policy, may_be_unused=True))
+        else:
+            weighting = weighting.without(lacking_rows(sample, nan_policy, weighting.values > 0, may_be_unused=True))
+            complete.append(Sample(sample.copy(), sample.label))
+    scheme = scheme.for_samples(complete)
+    if weighting is None:
+        statistic = CallableStatistic(function, complete, calling, cluster_columns=scheme.cluster_columns)
+        n = sum(statistic.sizes)
+    else:
+        calling = calling.with_weights_for(function, weighting.are_given)
+        statistic = CallableStatistic(function, complete, calling, weighting.values, scheme.cluster_columns)
+        n = int(np.count_nonzero(weighting.values))
     shape = statistic.function.shape
     name = getattr(function, "__name__", "<lambda>").replace("<lambda>", "statistic")
     numbered = [f"{name}{list(index)}" for index in np.ndindex(shape)] if shape else [name]
-    return Bound(statistic, complete, statistic.function.labels or numbered, shape)
-
-
-def _finite(sample: Sample, nan_policy: str) -> Sample:
-    sample = _complete(sample, list(sample.data.values()), nan_policy)
-    is_infinite = np.any([np.isinf(column) for column in sample.data.values()], axis=0)
-    if is_infinite.any():
-        rows = sample.at_fault(np.flatnonzero(is_infinite))
-        raise LibraryError(Notice("There is an infinite value in {rows}.", "Correct or remove it.", rows=rows))
-    return sample
-
-
-def _complete(sample: Sample, columns: list[Any], nan_policy: str) -> Sample:
-    """A copy of the complete rows: some results are computed when first read, and the data may change."""
-    missing = np.any([is_missing(column) for column in columns], axis=0)
-    if not missing.any():
-        return Sample(sample.copy(), sample.label)
-    if nan_policy == "raise":
-        rows = sample.at_fault(np.flatnonzero(missing))
-        cure = 'Pass nan_policy="omit" to leave such rows out.'
-        raise LibraryError(Notice("A value is missing in {rows}.", cure, rows=rows))
-    if missing.all():
-        raise ValueError(f"{sample.label} has a missing value in every row.")
-    return sample.keep(~missing)
+    return Bound(statistic, complete, scheme, n, statistic.function.labels or numbered, shape)

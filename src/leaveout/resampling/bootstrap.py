@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask, chunks
-from leaveout.formula.selections import Resamples
+from leaveout.formula.selections import Resamples, Selection
 from leaveout.formula.statistic import Statistic, by_size
+from leaveout.resampling.bars import Watcher, unwatched
 from leaveout.resampling.checks import TooLittleData
 from leaveout.resampling.jackknife import Jackknife, ReplicateValues, require_rows, spread
 from leaveout.resampling.schemes import Scheme
@@ -19,7 +20,10 @@ DRAWN_AT_ONCE = 2**20
 KEPT = 2**23
 """Up to this many drawn rows are kept for a second look. More are drawn again from the seeds."""
 
-Draws = Iterable[tuple[slice, dict[int, Resamples]]]
+MOST_LAPSES = 0.01
+"""A coefficient that is lost on a larger share of the resamples has no results."""
+
+Draws = Iterable[tuple[slice, dict[int, Selection]]]
 
 
 @dataclass(frozen=True)
@@ -46,13 +50,19 @@ class Bootstrap:
 
     @np.errstate(all="ignore")
     def __init__(
-        self, statistic: Statistic, scheme: Scheme, n_resamples: int, seeds: Sequence[np.random.SeedSequence]
+        self,
+        statistic: Statistic,
+        scheme: Scheme,
+        n_resamples: int,
+        seeds: Sequence[np.random.SeedSequence],
+        watcher: Watcher = unwatched,
     ) -> None:
         self.statistic = statistic
         self.scheme = scheme
         self.n_resamples = n_resamples
         self.seeds = seeds
         self.estimate = statistic.estimate
+        self._watcher = watcher
         for sample, least in enumerate(statistic.least_sizes):
             spare = 1 if least == 1 else 0  # one row cannot vary
             require_rows(statistic, sample, spare, "the bootstrap")
@@ -60,21 +70,26 @@ class Bootstrap:
         drawn_rows = len(seeds) * n_resamples * sum(statistic.sizes)
         self._kept = list(self._draw()) if drawn_rows <= KEPT else None
         self.replicates = ReplicateValues(statistic, n_resamples)
-        for positions, resamples in self.draws():
-            self.replicates.fill(positions, resamples)
+        with watcher(n_resamples) as advance:
+            self.replicates.fill(self.draws(), advance)
 
-        self.usable: Mask = np.isfinite(self.replicates.changes)
+        is_finite = np.isfinite(self.replicates.changes)
+        self.n_dropped: Indices = n_resamples - is_finite.sum(axis=-1)
+        self.lapses = statistic.lapses()
+        has_lapsed = np.array([[lapse is not None] for lapse in self.lapses])
+        self.is_lost: Mask = has_lapsed & (self.n_dropped > MOST_LAPSES * n_resamples)
+        self.usable: Mask = is_finite & ~self.is_lost[..., None]
         self.n_usable: Indices = self.usable.sum(axis=-1)
         self.bias, self._centred = self._centre(self.replicates.changes)
         self.se: Array = np.sqrt(self._variance(self._centred))
         self.corrected: Array = self.estimate - self.bias
 
-    def _draw(self) -> Iterator[tuple[slice, dict[int, Resamples]]]:
+    def _draw(self) -> Iterator[tuple[slice, dict[int, Selection]]]:
         generators = [np.random.default_rng(seed) for seed in self.seeds]
         sizes = self.statistic.sizes
         for part in chunks(self.n_resamples, sum(sizes), DRAWN_AT_ONCE):
             count = part.stop - part.start
-            resamples = {}
+            resamples: dict[int, Selection] = {}
             for sample in range(len(sizes)):
                 resamples[sample] = self.scheme.draw(self.statistic, sample, generators, count)
             yield part, resamples
@@ -94,22 +109,32 @@ class Bootstrap:
         squares = (centred * centred).sum(axis=-1)
         return np.where(self.n_usable > 1, squares / (self.n_usable - 1), np.nan)
 
+    @np.errstate(all="ignore")
+    def covariance(self) -> Array:
+        """Between the components, in the first data set. Each pair uses the resamples on which both are finite."""
+        centred = self._centred[:, 0]
+        usable = self.usable[:, 0].astype(np.float64)
+        counts = usable @ usable.T
+        sums = centred @ usable.T
+        return np.where(counts > 1, (centred @ centred.T - sums * sums.T / counts) / (counts - 1), np.nan)
+
     @cached_property
     def jackknife(self) -> Jackknife:
         """The jackknife under the same scheme, which the BCa and studentized intervals need."""
-        return Jackknife(self.statistic, self.scheme)
+        return Jackknife(self.statistic, self.scheme, watcher=self._watcher)
 
     @cached_property
     def after(self) -> AfterBootstrap:
         """The spread of seⱼ, the standard deviation over the resamples that lack row j."""
         if len(self.statistic.sizes) > 1 or not self.scheme.is_delete_one():
-            raise ValueError("se_of_se needs data of one sample, and no scheme.")
+            raise ValueError("se_of_se needs data of one sample, and no scheme or weights.")
         (n,) = self.statistic.sizes
         centred = self._centred
         with np.errstate(all="ignore"):
             powers = np.concatenate([self.usable.astype(np.float64), centred, centred * centred])
             totals = np.zeros((*powers.shape[:2], n))
             for part, resamples in self.draws():
+                assert isinstance(resamples[0], Resamples)
                 totals += resamples[0].sums_where_absent(powers[..., part])
             absences, sums, squares = np.split(totals, 3)
             variances = np.maximum(squares - sums * sums / absences, 0) / (absences - 1)
@@ -125,16 +150,23 @@ class Bootstrap:
     def inner_se(self) -> Array:
         """Each resample's own jackknife se."""
         inner = np.full(self.usable.shape, np.nan)
-        for part, resamples in self.draws():
-            wanted = np.ones((len(self.seeds), part.stop - part.start), dtype=bool)
-            for samples, chosen in by_size(resamples, wanted):
-                batch_size = len(chosen) if self.scheme.takes_batches else 1
-                for batch in chunks(len(chosen), 1, batch_size):
-                    scheme = self.scheme.for_resample(resamples[0], chosen[batch.start])
-                    statistics = self.statistic.resampled(resamples, samples[batch], chosen[batch])
+        with self._watcher(self.n_resamples) as advance:
+            for part, resamples in self.draws():
+                for samples, chosen in self._batches(part, resamples):
+                    scheme = self.scheme.for_resample(resamples[0], chosen[0])
+                    statistics = self.statistic.resampled(resamples, samples, chosen)
                     se = np.concatenate([_jackknife_se(statistic, scheme) for statistic in statistics], axis=-1)
-                    inner[:, samples[batch], part.start + chosen[batch]] = se
+                    inner[:, samples, part.start + chosen] = se
+                    if advance:
+                        advance(len(chosen))
         return inner
+
+    def _batches(self, part: slice, resamples: dict[int, Selection]) -> Iterator[tuple[Indices, Indices]]:
+        """The (data set, resample) indices of the resamples, as many at a time as one jackknife can take."""
+        wanted = np.ones((len(self.seeds), part.stop - part.start), dtype=bool)
+        for samples, chosen in by_size(resamples, wanted):
+            for batch in chunks(len(chosen), 1, len(chosen) if self.scheme.takes_batches else 1):
+                yield samples[batch], chosen[batch]
 
 
 def _jackknife_se(statistic: Statistic, scheme: Scheme) -> Array:

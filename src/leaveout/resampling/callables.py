@@ -6,71 +6,159 @@ NumPy's or SciPy's; on one array that is changed between calls; or on a fresh co
 
 from __future__ import annotations
 
+import copy
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from functools import cached_property, partial
-from itertools import product
-from types import CodeType, FunctionType
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import CHUNK, Array, Indices, chunks
+from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
 from leaveout.formula.operators import Varied
-from leaveout.formula.reducers import EXTREMES, QUANTILES
-from leaveout.formula.selections import Runs, Subsets
-from leaveout.formula.statistic import Selections, Statistic, by_size
+from leaveout.formula.selections import ClusterDraws, Deletion, Runs, Selection, Subsets
+from leaveout.formula.statistic import Advance, Lapse, Parts, Selections, Statistic, by_size
 from leaveout.messages import LibraryError, Notice
+from leaveout.resampling.checked_function import Calling, CheckedFunction, Outcome, known_reducers, unwrapped
+from leaveout.resampling.copies import CopyLabels
 from leaveout.resampling.data import Sample, is_numeric_vector
+from leaveout.resampling.outer_variables import OuterVariables
 
 _MOST_BATCHED = CHUNK // 4
 """With more rows than this, a call's own cost is small beside its work, and a batch would outgrow the cache."""
 
-_DOUBTFUL_REDUCERS = QUANTILES | EXTREMES | {"sum"}
+_Call = tuple[int, list[Any], bool]
+"""What `CheckedFunction.attempt` takes."""
 
 
 class CallableStatistic(Statistic):
-    """The function may sort, change or keep its argument: it never gets the caller's data."""
+    """The function may sort, change or keep its argument: it never gets the caller's data.
 
-    def __init__(self, function: Callable[..., Any], samples: list[Sample], takes_batches: bool | None = None) -> None:
+    With `weights`, it gets only the rows whose weight is positive.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        samples: list[Sample],
+        calling: Calling,
+        weights: Array | None = None,
+        cluster_columns: Sequence[Any] = (),
+    ) -> None:
         self.samples = samples
         self.sizes = tuple(len(sample) for sample in samples)
         self.least_sizes = (1,) * len(samples)
-        self._takes_batches = takes_batches
+        self.first_error = ""
+        self._calling = calling
+        self._weights = weights
+        self._cluster_columns = cluster_columns
+        self._copy_labels: CopyLabels | None = None
+        self._absent: set[str] = set()
+        self._takes_batches: bool | None = None
 
         # The first call gives the estimate, and shows what the function does to its argument.
-        copies = [sample.copy() for sample in samples]
+        copies = self._whole()
         references = sys.getrefcount(copies[0])
-        self._variables = OuterVariables(_unwrapped(function))
-        result = function(*copies)
+        self._variables = OuterVariables(unwrapped(function))
+        result = calling.call(function, copies)
         self._variables.forget_rebound()  # such as a count of the calls
-        self.function = CheckedFunction(function, result)
+        self.function = CheckedFunction(function, result, calling)
         self.estimate = np.reshape(self.function.checked(result), (-1, 1))
-        self.reducers = (self.function.reducers,) * self.estimate.size
+        self.reducers = (known_reducers(function),) * self.estimate.size
         is_kept = sys.getrefcount(copies[0]) != references
         self._may_share = len(samples) == 1 and not is_kept and _is_same_vector(copies[0], samples[0].data)
 
+    @property
+    def follows_weights(self) -> bool:
+        return self._calling.passes_weights
+
+    def lapses(self) -> list[Lapse | None]:
+        if not self.function.labels:
+            return super().lapses()
+        return [Lapse.NOT_RETURNED if label in self._absent else None for label in self.function.labels]
+
     def on(self, selections: Selections) -> list[Varied]:
+        values, changes = np.empty((2, *self.estimate.shape, _first(selections).count))
+        self.fill(values, changes, [(slice(None), selections)], None)
+        return [_varied(base, component[0]) for base, component in zip(self.estimate, values, strict=True)]
+
+    def fill(self, values: Array, changes: Array, parts: Parts, advance: Advance | None) -> None:
         self._require_same_function()
-        first = next(iter(selections.values()))
-        values = np.empty((first.count, *self.function.shape))
-        runs = first if isinstance(first, Runs) and len(self.samples) == 1 else None
-        is_filled = self._fill_in_batches(values, selections, runs)
-        if not is_filled and runs:
-            is_filled = self._fill_without_copies(values, runs)
-        if not is_filled:
+        results = np.empty((values.shape[-1], *self.function.shape))
+        for outcome in self._outcomes(self._calls(results, parts, advance)):
+            results[outcome.replicate] = outcome.values
+            self._absent.update(outcome.absent)
+            self.first_error = self.first_error or outcome.error
+            if advance:
+                advance(1)
+        values[:, 0] = results.reshape(len(results), -1).T
+        with np.errstate(all="ignore"):
+            changes[...] = np.where(np.isfinite(values), values - self.estimate[..., None], np.nan)
+
+    def _calls(self, results: Array, parts: Parts, advance: Advance | None) -> Iterator[_Call]:
+        """The calls to make one by one. What can be done in a quicker way goes straight into the results."""
+        all_replicates = np.arange(len(results))
+        is_unobserved = self._calling == Calling() and self._weights is None and not advance
+        for positions, selections in parts:
+            replicates = all_replicates[positions]
+            first = _first(selections)
+            runs = first if isinstance(first, Runs) and len(self.samples) == 1 else None
+            values = np.empty((first.count, *self.function.shape))
+            is_filled = self._fill_in_batches(values, selections, runs)
+            if not is_filled and runs and is_unobserved and not self.function.labels:
+                is_filled = self._fill_without_copies(values, runs)
+            if is_filled:
+                results[replicates] = values
+                if advance:
+                    advance(first.count)
+                continue
             for position, arguments in self._arguments(selections, runs):
-                values[position] = self.function(*arguments)
-        components = values.reshape(len(values), -1).T
-        return [_varied(base, component) for base, component in zip(self.estimate, components, strict=True)]
+                yield int(replicates[position]), arguments, not isinstance(first, Deletion)
+
+    def _outcomes(self, calls: Iterator[_Call]) -> Iterable[Outcome]:
+        attempt = self.function.attempt
+        if self._calling.workers == 1:
+            return (attempt(*call) for call in calls)
+        from joblib import Parallel, delayed
+
+        # Without max_nbytes, large arrays would reach the function as read-only views of a file.
+        pool = Parallel(self._calling.workers, return_as="generator", max_nbytes=None)
+        outcomes: Iterable[Outcome] = pool(delayed(attempt)(*call) for call in calls)
+        return outcomes
 
     def resampled(self, selections: Selections, samples: Indices, chosen: Indices) -> Iterator[Statistic]:
         self._require_same_function()
-        for arguments in self._take(selections, samples, chosen):
-            yield CallableStatistic(self.function.plain, [Sample(data) for data in arguments], self._takes_batches)
+        for data, weights in self._take(selections, samples, chosen):
+            statistic = copy.copy(self)
+            statistic.samples = [Sample(rows) for rows in data]
+            statistic.sizes = tuple(len(sample) for sample in statistic.samples)
+            statistic._weights = weights
+            statistic._absent = set()
+            statistic._calling = replace(self._calling, workers=1)  # a jackknife of one resample is too little work
+            statistic.estimate = np.empty_like(self.estimate)
+            statistic.estimate[:, 0] = np.ravel(self.function.attempt(0, statistic._whole(), False).values)
+            vars(statistic).pop("_vectors", None)
+            yield statistic
+
+    def halves_when_doubled(self, row: int, sample: int, changes: Array) -> Mask:
+        """Whether leaving out a row does half as much when every row is there twice, as for any smooth statistic."""
+
+        def on_doubled(left_out: list[int]) -> Array:
+            rows = [np.tile(np.arange(n), 2) for n in self.sizes]
+            rows[sample] = np.delete(rows[sample], left_out)
+            data = [whole.take(taken) for whole, taken in zip(self.samples, rows, strict=True)]
+            weights = None if self._weights is None else self._weights[rows[0]]
+            return np.ravel(self.function(*self._counting(data, weights)))
+
+        try:
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                shares = (on_doubled([row]) - on_doubled([])) / changes
+        except Exception:  # the function need not accept such data
+            return np.zeros(len(changes), dtype=bool)
+        return np.asarray((shares > 0.3) & (shares < 0.6))
 
     def leave_two_out(self) -> tuple[Array, Array]:
         """θ₍ᵢⱼ₎ is symmetric, so each pair is called once, and added to both rows by Welford's update."""
@@ -100,7 +188,9 @@ class CallableStatistic(Statistic):
         return columns[0][None]
 
     def scale(self) -> Array:
-        largest = [np.abs(column).max() for sample in self.samples for column in sample.numeric_columns()]
+        largest = [
+            np.fmax.reduce(np.abs(column), initial=0) for sample in self.samples for column in sample.numeric_columns()
+        ]
         return np.array([max(largest, default=0.0)])
 
     def _require_same_function(self) -> None:
@@ -108,7 +198,7 @@ class CallableStatistic(Statistic):
         rebound = self._variables.rebound()
         if not rebound:
             return
-        estimate_now = self.function(*(sample.copy() for sample in self.samples))
+        estimate_now = self.function(*self._whole())
         if not np.allclose(np.reshape(estimate_now, (-1, 1)), self.estimate, rtol=1e-12, atol=0):
             name = rebound[0]
             raise ValueError(
@@ -126,16 +216,55 @@ class CallableStatistic(Statistic):
             yield from enumerate([kept.copy()] for kept in _without_runs(data, runs))
             return
         for samples, chosen in _in_chunks(selections):
-            yield from zip(chosen, self._take(selections, samples, chosen), strict=True)
+            for position, (rows, weights) in zip(chosen, self._take(selections, samples, chosen), strict=True):
+                yield position, self._counting(rows, weights)
 
-    def _take(self, selections: Selections, samples: Indices, chosen: Indices) -> Iterator[list[Any]]:
-        """For each chosen selection, a copy of each sample's rows."""
+    def _whole(self) -> list[Any]:
+        """The function's arguments for all the data."""
+        return self._counting([sample.copy() for sample in self.samples], self._weights)
+
+    def _counting(self, data: list[Any], weights: Array | None) -> list[Any]:
+        """The function's arguments: the rows that count, and their weights if it asks for them."""
+        if weights is None:
+            return data
+        rows = np.flatnonzero(weights)
+        if len(rows) < len(weights):
+            data = [Sample(data[0]).take(rows)]
+        return [*data, weights[rows]] if self._calling.passes_weights else data
+
+    def _take(
+        self, selections: Selections, samples: Indices, chosen: Indices
+    ) -> Iterator[tuple[list[Any], Array | None]]:
+        """For each chosen selection, a copy of each sample's rows, and their weights."""
         rows = {index: selection.rows(samples, chosen) for index, selection in selections.items()}
+        first = _first(selections)
         for line in range(len(chosen)):
-            yield [
+            data = [
                 sample.take(rows[index][line]) if index in rows else sample.copy()
                 for index, sample in enumerate(self.samples)
             ]
+            if isinstance(first, ClusterDraws) and self._cluster_columns:
+                data = [self._relabelled(data[0], first, chosen[line])]
+            weights = self._weights
+            if weights is not None:
+                weights = weights * first.multipliers(chosen[[line]])[0] if first.is_reweighted else weights
+                weights = weights[rows[0][line]]
+            yield data, weights
+
+    def _relabelled(self, data: Any, draws: ClusterDraws, resample: int) -> Any:
+        if self._copy_labels is None:
+            self._copy_labels = CopyLabels(self.samples[0], self._cluster_columns, draws.units, self._gives_estimate)
+        sizes = draws.units.sizes[draws.drawn[0, resample]]
+        return self._copy_labels.applied(data, np.repeat(np.arange(len(sizes)), sizes))
+
+    def _gives_estimate(self, data: Any) -> bool:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                values = self.function(*self._counting([data], self._weights))
+        except Exception:  # it has looked for a label that is gone
+            return False
+        rounding = 1e-12 * min(self.scale()[0], 1)
+        return bool(np.allclose(np.reshape(values, (-1, 1)), self.estimate, rtol=1e-9, atol=rounding))
 
     def _fill_without_copies(self, values: Array, runs: Runs) -> bool:
         """Pass one array to every call, since a copy can take a fifth as long as a quick function.
@@ -177,7 +306,8 @@ class CallableStatistic(Statistic):
     @cached_property
     def _vectors(self) -> list[NDArray[Any]]:
         """The samples as plain vectors of numbers, or nothing unless they all are."""
-        if any(sample.has_names for sample in self.samples):
+        is_special = self._weights is not None or self._calling.unpacks
+        if is_special or any(sample.has_names for sample in self.samples):
             return []
         vectors = [np.asarray(sample.data) for sample in self.samples]
         return vectors if all(map(is_numeric_vector, vectors)) else []
@@ -215,6 +345,10 @@ class CallableStatistic(Statistic):
             yield chosen, batches
 
 
+def _first(selections: Selections) -> Selection:
+    return next(iter(selections.values()))
+
+
 def _varied(base: Array, values: Array) -> Varied:
     return Varied(base[None], lambda: values[None])
 
@@ -225,8 +359,7 @@ def _is_same_vector(a: Any, b: Any) -> bool:
 
 
 def _in_chunks(selections: Selections) -> Iterator[tuple[Indices, Indices]]:
-    count = next(iter(selections.values())).count
-    return by_size(selections, np.ones((1, count), dtype=bool))
+    return by_size(selections, np.ones((1, _first(selections).count), dtype=bool))
 
 
 def _without_run(data: NDArray[Any], start: int, length: int) -> NDArray[Any]:
@@ -240,153 +373,3 @@ def _without_runs(data: NDArray[Any], runs: Runs) -> Iterator[NDArray[Any]]:
     for row in range(runs.starts.start, runs.starts.stop - 1):
         kept[row] = data[row]
         yield kept
-
-
-class CheckedFunction:
-    """An analyst's function. `first` is its result on the data, whose shape and labels every other must have."""
-
-    def __init__(self, function: Callable[..., Any], first: Any) -> None:
-        self.plain = function
-        self.shape = _as_numbers(first).shape
-        self.labels = _labels(first)
-
-    @property
-    def reducers(self) -> frozenset[str]:
-        """Known only for a library's median or the like, which must be treated as the formula is."""
-        name = str(getattr(_unwrapped(self.plain), "__name__", ""))
-        name = name.removeprefix("nan").replace("percentile", "quantile")
-        if name in _DOUBTFUL_REDUCERS and package_of(self.plain) in ("numpy", "pandas", "statistics", "builtins"):
-            return frozenset([name])
-        return frozenset()
-
-    def __call__(self, *arguments: Any) -> float | Array:
-        return self.checked(self.plain(*arguments))
-
-    def checked(self, result: Any) -> float | Array:
-        if isinstance(result, float) and not self.shape:
-            return result
-        values = _as_numbers(result)
-        if values.shape != self.shape:
-            raise ValueError(
-                f"statistic returned shape {self.shape} for the data but {values.shape} for a resample. "
-                "It must always return as many numbers."
-            )
-        if self.labels and _labels(result) not in (None, self.labels):
-            raise ValueError("statistic returned its values in another order for a resample. Sort its labels.")
-        return values
-
-    def on_batch(self, batches: Sequence[NDArray[Any]]) -> Array | None:
-        """A result for each row of the batches; or None, and then single calls will show any fault as it is."""
-        try:
-            values = _as_numbers(self.plain(*batches, axis=-1))
-        except Exception:
-            return None
-        if values.shape != (*self.shape, len(batches[0])):
-            return None
-        return np.moveaxis(values, -1, 0)
-
-    def takes_batches(self, columns: Sequence[NDArray[Any]], estimate: Array) -> bool:
-        """Whether `axis` makes it give each row what it gives that row alone, on the data and their two halves.
-
-        A user's own function is never trusted: a forgotten `axis` inside it may matter on only a few resamples.
-        """
-        if self.labels or package_of(self.plain) not in ("numpy", "scipy"):
-            return False
-        try:
-            batches = [_with_halves(column) for column in columns]
-            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                halves = [self(*(batch[row].copy() for batch in batches)) for row in (1, 2)]
-                singly = np.array([estimate.reshape(self.shape), *halves])  # the estimate may come from a Series
-                together = self.on_batch(batches)
-        except Exception:
-            return False
-        return together is not None and bool(np.allclose(together, singly, rtol=1e-13, atol=0))
-
-
-def package_of(function: Callable[..., Any]) -> str:
-    module = str(getattr(_unwrapped(function), "__module__", ""))
-    return module.partition(".")[0]
-
-
-def _unwrapped(function: Callable[..., Any]) -> Callable[..., Any]:
-    return function.func if isinstance(function, partial) else function
-
-
-def _labels(result: Any) -> list[str] | None:
-    """If the result is a Series or a DataFrame, a label for each of its numbers."""
-    if not hasattr(getattr(result, "index", None), "dtype"):
-        return None
-    return [", ".join(map(str, key)) for key in product(*result.axes)]
-
-
-def _with_halves(column: NDArray[Any]) -> NDArray[Any]:
-    """The column, its lower half and its upper half, each repeated to the same length.
-
-    >>> _with_halves(np.array([4, 1, 3, 2])).tolist()
-    [[4, 1, 3, 2], [1, 2, 1, 2], [4, 3, 4, 3]]
-    """
-    order = np.argsort(column, kind="stable")
-    half = (len(column) + 1) // 2
-    lower = column[np.sort(order[:half])]
-    upper = column[np.sort(order[-half:])]
-    return np.stack([column, np.resize(lower, len(column)), np.resize(upper, len(column))])
-
-
-def _as_numbers(result: Any) -> Array:
-    """A function's result in float64. What is masked, or pandas' NA, is NaN."""
-    if result is getattr(sys.modules.get("pandas"), "NA", np.nan):
-        return np.array(np.nan)
-    try:
-        values = np.asarray(result)
-    except ValueError:  # ragged
-        values = np.asarray(None)
-    if values.dtype.kind not in "biuf" or values.size == 0:
-        raise ValueError(f"statistic must return a number or an array of numbers, not {result!r:.80}.")
-    values = values.astype(np.float64)
-    if isinstance(result, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(result), np.nan, values)
-    return values
-
-
-class OuterVariables:
-    """The variables that a function reads from outside itself, and whether they still name the same objects."""
-
-    def __init__(self, function: Callable[..., Any] | None = None) -> None:
-        self._function = function
-        self._remembered = dict(_outer_values(function))
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        """Pickle as empty: modules cannot be pickled, and copies would all seem new."""
-        return OuterVariables, ()
-
-    def rebound(self) -> list[str]:
-        """The names that now stand for other objects."""
-        return [name for name, value in _outer_values(self._function) if self._remembered.get(name, value) is not value]
-
-    def accept(self) -> None:
-        """Remember the objects that the names stand for now."""
-        self._remembered = {name: value for name, value in _outer_values(self._function) if name in self._remembered}
-
-    def forget_rebound(self) -> None:
-        for name in self.rebound():
-            del self._remembered[name]
-
-
-def _outer_values(function: Callable[..., Any] | None) -> Iterator[tuple[str, Any]]:
-    if not isinstance(function, FunctionType):
-        return
-    code = function.__code__
-    global_names = _names_in(code).difference(code.co_freevars) & function.__globals__.keys()
-    for name in sorted(global_names):
-        yield name, function.__globals__[name]
-    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # it has no value yet
-            yield name, cell.cell_contents
-
-
-def _names_in(code: CodeType) -> set[str]:
-    names = set(code.co_names)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):  # a function or a comprehension inside it
-            names |= _names_in(constant)
-    return names

@@ -42,7 +42,7 @@ def warn(message: Notice | str) -> None:
     level = 1
     while frame.f_back:
         package = frame.f_globals.get("__name__", "").partition(".")[0]
-        if package not in ("leaveout", "functools"):
+        if package not in ("leaveout", "functools", "contextlib"):
             break
         frame = frame.f_back
         level += 1
@@ -62,6 +62,12 @@ def whole_number(argument: str, value: Any, least: int) -> int:
     if not (is_number and float(value).is_integer() and value >= least):
         raise ArgumentError(f"{argument} must be a whole number of at least {least}, not {value!r}.", argument)
     return int(value)
+
+
+def true_or_false(argument: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ArgumentError(f"{argument} must be True or False, not {value!r:.60}.", argument)
+    return bool(value)
 
 
 def tail(level: Any) -> float:

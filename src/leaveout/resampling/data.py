@@ -26,7 +26,7 @@ _NARROW_TYPE = re.compile(r"(?i:u?int(8|16|32))|(?P<float>Float(16|32)|(half)?fl
 
 @dataclass(frozen=True)
 class Sample:
-    """An array, a dict of arrays, a Series, or a table of pandas, Polars or Arrow."""
+    """An array, a dict of arrays, a Series, a table of pandas, Polars or Arrow, or a tuple of those side by side."""
 
     data: Any
     label: str = "data"
@@ -39,10 +39,12 @@ class Sample:
     def __len__(self) -> int:
         if isinstance(self.data, dict):
             return len(next(iter(self.data.values())))
-        return len(self.data)
+        return len(Sample(self.data[0])) if isinstance(self.data, tuple) else len(self.data)
 
     def take(self, rows: Indices) -> Any:
         """A copy of some rows, as the same kind of object."""
+        if isinstance(self.data, tuple):
+            return tuple(Sample(part).take(rows) for part in self.data)
         if isinstance(self.data, dict):
             return {name: column.take(rows, axis=0) for name, column in self.data.items()}
         if not is_columnar(self.data):
@@ -50,7 +52,36 @@ class Sample:
         return self.data[rows] if _is_polars(self.data) else self.data.take(rows)
 
     def copy(self) -> Any:
+        if isinstance(self.data, dict):
+            return {name: column.copy() for name, column in self.data.items()}
         return self.take(np.arange(len(self)))
+
+    def with_column(self, position: int, values: NDArray[Any]) -> Any:
+        """The data of a sample that `is_table`, with other values in one of `columns`. The data may be changed."""
+        data = self.data
+        if isinstance(data, tuple):
+            parts = []
+            for part in map(Sample, data):
+                count = len(part.columns())
+                parts.append(part.with_column(position, values) if 0 <= position < count else part.data)
+                position -= count
+            return tuple(parts)
+        if isinstance(data, dict):
+            return data | {list(data)[position]: values}
+        if _is_pandas(data, "DataFrame"):
+            data.isetitem(position, values)
+            return data
+        if _is_pandas(data, "Series"):
+            return type(data)(values, index=data.index, name=data.name)
+        if _is_polars(data) and not self.has_names:
+            return type(data)(data.name, values.tolist())
+        if _is_polars(data):
+            return data.with_columns(sys.modules["polars"].Series(data.columns[position], values.tolist()))
+        if is_columnar(data):
+            return data.set_column(position, data.column_names[position], sys.modules["pyarrow"].array(values))
+        table = data.reshape(len(data), -1).astype(np.result_type(data, values))
+        table[:, position] = values
+        return table.reshape(data.shape)
 
     def keep(self, wanted: Mask) -> Sample:
         """The sample with only the wanted rows. It remembers where they stood."""
@@ -63,10 +94,21 @@ class Sample:
 
     @property
     def has_names(self) -> bool:
+        if isinstance(self.data, tuple):
+            return any(Sample(part).has_names for part in self.data)
         return isinstance(self.data, dict) or _is_table(self.data)
+
+    @property
+    def is_table(self) -> bool:
+        """Whether it has several columns."""
+        return len(self.columns()) > 1
 
     def columns(self) -> list[tuple[str, Any]]:
         """Each column with its name. Columns without names are `x`, or `x1`, `x2`, …."""
+        if isinstance(self.data, tuple):
+            parts = [Sample(part) for part in self.data]
+            named = [(part.has_names, name, column) for part in parts for name, column in part.columns()]
+            return [(name if is_named else f"x{i + 1}", column) for i, (is_named, name, column) in enumerate(named)]
         if self.has_names:
             return [(str(name), column) for name, column in named_columns(self.data).items()]
         if is_columnar(self.data):

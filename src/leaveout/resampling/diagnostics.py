@@ -5,22 +5,27 @@ for each reason not to trust a result, and its caller warns of them.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from leaveout.formula.arrays import Array
-from leaveout.formula.evaluate import evaluate, reduced_columns
+from leaveout.formula.arrays import Array, Mask
+from leaveout.formula.evaluate import evaluate, reduced_columns, row_weights
+from leaveout.formula.functionals import Undefined
+from leaveout.formula.models.regression import Regression
 from leaveout.formula.nodes import Apply, Node, Number, Reduce, is_nested, rewrite, walk
-from leaveout.formula.reducers import EXTREMES
-from leaveout.formula.statistic import FormulaStatistic, Statistic
-from leaveout.messages import LibraryError, Mention, Notice, counted
+from leaveout.formula.reducers import EXTREMES, REDUCERS, TOTALS, is_functional
+from leaveout.formula.statistic import FormulaStatistic, Lapse, Statistic
+from leaveout.messages import LibraryError, Mention, Notice, counted, listed
+from leaveout.resampling.binding import Bound
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.callables import CallableStatistic
 from leaveout.resampling.data import Sample
-from leaveout.resampling.intervals import bca_levels, pivots
+from leaveout.resampling.intervals import bca_levels, pivots, tied_changes
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.schemes import DeleteD
+from leaveout.resampling.surveys import Stratified
 
 _LOOK_FOR_CAUSES = "Look for a division by 0, or the log or root of a negative number."
 _NO_SPREAD = Notice(
@@ -30,6 +35,16 @@ _BCA = Mention("method=", "bca")
 _PERCENTILE = Mention("method=", "percentile")
 _MANY_VALUES = 7
 """Smooth statistics of symmetric data give tied replicates too, but not three values from seven."""
+_SMALL_STRATUM = 10
+"""Drawing m units from m, where m is under this, makes the se over 5% too low. So does not rescaling twice as many."""
+_LAPSES = {
+    Lapse.UNIDENTIFIED: ("cannot be identified", "The other coefficients are right."),
+    Lapse.SEPARATED: ("would be infinite, through separation,", "Merge levels, or use fewer terms."),
+    Lapse.NOT_RETURNED: (
+        "is missing from what {statistic} returns",
+        "Check that the other names keep their meaning there.",
+    ),
+}
 
 
 # Results that do not exist
@@ -44,24 +59,92 @@ def require_finite_estimate(statistic: Statistic, samples: list[Sample]) -> None
     raise LibraryError(Notice("{statistic} is not finite on {data}.", _LOOK_FOR_CAUSES, data=data))
 
 
+def _reducers_of(statistic: FormulaStatistic) -> list[Reduce]:
+    """Each once, and each model once for all its coefficients."""
+    nodes = (node for formula in statistic.formulas for node in walk(formula) if isinstance(node, Reduce))
+    return list(dict.fromkeys(replace(node, coefficient=None) for node in nodes))
+
+
 def _require_finite_terms(statistic: FormulaStatistic, samples: list[Sample]) -> None:
-    """Name the rows in which what a reducer reduces is not finite, as log(x) is not where x is 0."""
-    for node in walk(statistic.formulas[0]):
-        if not isinstance(node, Reduce) or is_nested(node):
-            continue
-        is_finite = np.isfinite(reduced_columns(node, statistic.columns)).all(axis=(0, 1))
-        if not is_finite.all():
-            rows = samples[statistic.home(node)].at_fault(np.flatnonzero(~is_finite))
-            raise LibraryError(Notice("{statistic} is not finite in {rows}.", _LOOK_FOR_CAUSES, rows=rows))
+    for node in _reducers_of(statistic):
+        if not is_nested(node):
+            _require_usable_columns(node, statistic, samples[statistic.home(node)])
+
+
+def _require_usable_columns(node: Reduce, statistic: FormulaStatistic, sample: Sample) -> None:
+    """Name the rows in which what a reducer reduces is not finite, as log(x) is not where x is 0, or is not allowed."""
+    weights = row_weights(node, statistic.columns)
+    values = np.array(reduced_columns(node, statistic.columns, weights))[:, 0]
+    weights = np.ones(len(sample)) if weights is None else weights[0]
+    is_undefined = np.isnan(weights) | ((weights > 0) & ~np.isfinite(values).all(axis=0))
+    if is_undefined.any():
+        rows = sample.at_fault(np.flatnonzero(is_undefined))
+        raise LibraryError(Notice("{statistic} is not finite in {rows}.", _LOOK_FOR_CAUSES, rows=rows))
+    if not weights.any() and node.name not in TOTALS:
+        raise LibraryError(Notice("No row meets the where= of {name}.", "Check the condition.", name=node.name))
+    response = REDUCERS[node.name].response
+    if response is None:
+        return
+    wrong = np.flatnonzero((weights > 0) & ~response.allows(values[0]))
+    if wrong.size:
+        problem = "The response of {name} must be {rule}, and is not in {rows}; the first is {value:g}."
+        cure = "Recode it, or write a condition such as y == 2." if node.name != "poisson" else "Correct it."
+        value = values[0, wrong[0]]
+        raise LibraryError(
+            Notice(problem, cure, rows=sample.at_fault(wrong), name=node.name, rule=response.rule, value=value)
+        )
+    if node.name == "auc" and np.ptp(values[0]) == 0:
+        problem = "auc needs both 0s and 1s, and the response is {value:g} in every row used."
+        raise LibraryError(Notice(problem, "Check the response.", value=values[0, 0]))
+
+
+def require_suitable_rows(statistic: Statistic, samples: list[Sample]) -> None:
+    """Name what keeps a model, or another functional, from having an estimate."""
+    if not isinstance(statistic, FormulaStatistic):
+        return
+    for node in filter(is_functional, _reducers_of(statistic)):
+        (functional,) = statistic.functionals(node)
+        if isinstance(functional, Undefined):
+            _require_usable_columns(node, statistic, samples[statistic.home(node)])
+        if isinstance(functional, Regression):
+            _require_fit(node.name, functional)
+
+
+def _require_fit(name: str, regression: Regression) -> None:
+    names = np.array(regression.model.names)
+    n = int(np.count_nonzero(regression.weights))
+    if n < len(names):
+        problem = "{name} has {count} coefficients, and only {size} to fit them to."
+        raise LibraryError(Notice(problem, "Use fewer terms.", name=name, count=len(names), size=counted(n, "row")))
+    unidentified = [term for term in names[regression.whole.unidentified] if term != "Intercept"]
+    if len(unidentified) == 1:
+        problem = "In {name}, {term} is constant in the rows used, so its coefficient cannot be estimated."
+        raise LibraryError(Notice(problem, "Remove it from the model.", name=name, term=unidentified[0]))
+    if unidentified:
+        problem = "In {name}, {terms} are constant or collinear, so their coefficients cannot be told apart."
+        raise LibraryError(Notice(problem, "Remove a term from the model.", name=name, terms=listed(unidentified)))
+    if regression.whole.separated.any():
+        problem = "There is separation in {name}: some rows are predicted perfectly, so {terms} would be infinite."
+        cure = "Remove the term, merge its levels, or leave out those rows with where=."
+        raise LibraryError(Notice(problem, cure, name=name, terms=listed(names[regression.whole.separated])))
+
+
+def _has_lapsed(statistic: Statistic) -> Mask:
+    return np.array([lapse is not None for lapse in statistic.lapses()])
 
 
 def require_finite_replicates(jackknife: Jackknife, samples: list[Sample], interval: str = "") -> None:
     """`interval` names the bootstrap interval that needs this jackknife, if one does."""
     cure = "The {interval} interval needs that; {other} does not." if interval else _LOOK_FOR_CAUSES
     for index, (sample, replicates) in enumerate(zip(samples, jackknife.replicates, strict=True)):
-        undefined = np.flatnonzero(~np.isfinite(replicates.changes).all(axis=(0, 1)))
+        is_finite = np.isfinite(replicates.changes)[~_has_lapsed(jackknife.statistic)]
+        undefined = np.flatnonzero(~is_finite.all(axis=(0, 1)))
         if undefined.size:
-            rows = sample.at_fault(jackknife.left_out(index, undefined[0]))
+            left_out = jackknife.left_out(index, undefined[0])
+            if left_out is None:
+                problem = "{statistic} is not finite under replicate weight {number} (counting from 1)."
+                raise LibraryError(Notice(problem, "Use more rows.", number=undefined[0] + 1))
+            rows = sample.at_fault(left_out)
             problem = "{statistic} is not finite without {rows}."
             raise LibraryError(Notice(problem, cure, rows=rows, interval=interval, other=_PERCENTILE))
     for replicates in jackknife.replicates:
@@ -70,7 +153,7 @@ def require_finite_replicates(jackknife: Jackknife, samples: list[Sample], inter
 
 def require_squares_in_range(statistic: Statistic, changes: Array) -> None:
     """Beyond these limits, squares would overflow, or lose their digits without a sign."""
-    largest = np.maximum(np.nanmax(changes, axis=-1), -np.nanmin(changes, axis=-1))
+    largest = np.fmax(np.fmax.reduce(changes, axis=-1), -np.fmin.reduce(changes, axis=-1))
     sizes = np.append(largest, statistic.scale()) if isinstance(statistic, FormulaStatistic) else largest
     overflows = (largest > 1e150).any()
     underflows = ((sizes > 0) & (sizes < 1e-150)).any()
@@ -79,17 +162,19 @@ def require_squares_in_range(statistic: Statistic, changes: Array) -> None:
         raise LibraryError(Notice(problem, "Rescale the data.", argument="data"))
 
 
-def require_finite_pairs(jackknife: Jackknife, sample: Sample) -> None:
+def require_finite_pairs(jackknife: Jackknife, bound: Bound) -> None:
     _, squares = jackknife.pairs
-    undefined = np.flatnonzero(~np.isfinite(squares).all(axis=(0, 1)))
+    has_se = np.isfinite(jackknife.se[:, 0])
+    undefined = np.flatnonzero(~np.isfinite(squares[has_se]).all(axis=(0, 1)))
     if undefined.size:
+        (sample,) = bound.samples
         problem = "{statistic} is not finite without {rows} and one other row."
         raise LibraryError(Notice(problem, _LOOK_FOR_CAUSES, rows=sample.at_fault(undefined[:1])))
 
 
 def require_absences(bootstrap: Bootstrap, sample: Sample) -> None:
     """The jackknife-after-bootstrap takes a standard deviation over the resamples that lack each row."""
-    rows = np.flatnonzero((bootstrap.after.absences < 2).any(axis=(0, 1)))
+    rows = np.flatnonzero((bootstrap.after.absences < 2)[~bootstrap.is_lost].any(axis=0))
     if rows.size:
         problem = "se_of_se needs two resamples that lack each row, and has fewer for {rows}."
         raise LibraryError(Notice(problem, "Raise {n_resamples}.", rows=sample.at_fault(rows)))
@@ -98,13 +183,16 @@ def require_absences(bootstrap: Bootstrap, sample: Sample) -> None:
 # Doubts about a jackknife
 
 
-def about_jackknife(jackknife: Jackknife, cure_for_steps: str = "Use {delete_d}, or {bootstrap}.") -> Iterator[Notice]:
+def about_jackknife(jackknife: Jackknife, names: Sequence[str], cure_for_steps: str = "") -> Iterator[Notice]:
     """`cure_for_steps` is the advice for a statistic that moves in steps, as a median does."""
     statistic = jackknife.statistic
+    scheme = jackknife.scheme
+    cure_for_steps = cure_for_steps or ("Use {bootstrap}." if scheme.is_weighted else "Use {delete_d}, or {bootstrap}.")
     yield from _about_extremes(statistic, "jackknife")
+    yield from _about_lapses(statistic.lapses(), names, np.isnan(jackknife.se), "in some replicates, so {it} no se.")
     delete_d = Mention("scheme=DeleteD(d)", max(2, round(min(statistic.sizes) ** 0.75)))
     is_one_by_one = all(np.max(design.width) == 1 for design in jackknife.designs)
-    if is_one_by_one and statistic.is_quantile.any():
+    if (is_one_by_one or isinstance(scheme, Stratified)) and statistic.is_quantile.any():
         problem = "The jackknife se is inconsistent for a median or other quantile."
         yield Notice(problem, cure_for_steps, delete_d=delete_d)
     elif is_one_by_one and _is_stepwise(jackknife):
@@ -113,10 +201,40 @@ def about_jackknife(jackknife: Jackknife, cure_for_steps: str = "Use {delete_d},
             "and then the jackknife se is inconsistent."
         )
         yield Notice(problem, cure_for_steps, delete_d=delete_d)
-    elif (jackknife.se == 0).any():
+    elif _lacks_spread(statistic, jackknife.se):
         yield _NO_SPREAD
-    if isinstance(jackknife.scheme, DeleteD):
-        yield from _about_subsets(jackknife.scheme, statistic.sizes)
+    if isinstance(scheme, DeleteD):
+        yield from _about_subsets(scheme, statistic.sizes)
+    if isinstance(scheme, Stratified) and not statistic.follows_weights and scheme.fewest_units < 2 * _SMALL_STRATUM:
+        yield Notice(
+            "A stratum has only {units}, and this statistic takes no weights, so the rest of the stratum cannot be "
+            "rescaled. That stratum's part of the se is about {shortfall:.0%} too low.",
+            "Give a function an argument called weights, and for a quantile pass {weights}, even if they are all 1.",
+            units=counted(int(scheme.fewest_units), scheme.unit),
+            shortfall=1 / scheme.fewest_units,
+        )
+
+
+def _about_lapses(lapses: Sequence[Lapse | None], names: Sequence[str], is_hit: Mask, effect: str) -> Iterator[Notice]:
+    """`effect` ends the sentence, in which {it} is "it has" or "they have"."""
+    for lapse, (fault, cure) in _LAPSES.items():
+        hit = [name for name, cause, is_named in zip(names, lapses, is_hit, strict=True) if cause is lapse and is_named]
+        if hit:
+            fault = fault if len(hit) == 1 else fault.replace("is missing", "are missing")
+            it = "it has" if len(hit) == 1 else "they have"
+            yield Notice(f"{{names}} {fault} {effect}", cure, names=listed(hit), it=it)
+
+
+def _is_constant_one(statistic: Statistic, se: Array) -> Mask:
+    """The components that are 1 on every replicate beside others that vary, as in a matrix of correlations."""
+    return (np.abs(statistic.estimate - 1) < 1e-12) & (se < 1e-9) & (se > 1e-9).any()
+
+
+def _lacks_spread(statistic: Statistic, se: Array) -> bool:
+    is_zero = se == 0
+    if isinstance(statistic, CallableStatistic):
+        is_zero &= ~_is_constant_one(statistic, se)
+    return bool(is_zero.any())
 
 
 def _about_extremes(statistic: Statistic, method: str) -> Iterator[Notice]:
@@ -126,14 +244,26 @@ def _about_extremes(statistic: Statistic, method: str) -> Iterator[Notice]:
 
 
 def _is_stepwise(jackknife: Jackknife) -> bool:
-    """Whether a callable's replicates take at most three values, although the data take many."""
+    """Whether a callable's replicates take at most three values, although the data take many.
+
+    So do those of a proportion, whose se is right. Two more calls for each value tell that from a median.
+    """
     statistic = jackknife.statistic
     if not isinstance(statistic, CallableStatistic):
         return False
-    for sample, replicates in zip(statistic.samples, jackknife.replicates, strict=True):
-        has_few_values = any(len(np.unique(values)) <= 3 for values in replicates.values)
-        if has_few_values and any(len(np.unique(column)) >= _MANY_VALUES for column in sample.numeric_columns()):
-            return True
+    components = np.flatnonzero(~_is_constant_one(statistic, jackknife.se) & np.isfinite(jackknife.se))
+    for index, (sample, replicates) in enumerate(zip(statistic.samples, jackknife.replicates, strict=True)):
+        changes = replicates.changes[:, 0]
+        few_valued = [component for component in components if len(np.unique(changes[component])) <= 3]
+        if not (few_valued and any(len(np.unique(column)) >= _MANY_VALUES for column in sample.numeric_columns())):
+            continue
+        for component in few_valued:
+            distinct, firsts = np.unique(changes[component], return_index=True)
+            moved = firsts[distinct != 0]
+            for replicate in moved.tolist():
+                rows = jackknife.left_out(index, replicate)
+                if rows is None or not statistic.halves_when_doubled(rows[0], index, changes[:, replicate])[component]:
+                    return True
     return False
 
 
@@ -146,8 +276,12 @@ def _about_subsets(scheme: DeleteD, sizes: tuple[int, ...]) -> Iterator[Notice]:
         yield Notice("Random subsets make the bias noisy.", cure, needed=Mention("amount", needed))
 
 
-def about_center(jackknife: Jackknife, center: str) -> Iterator[Notice]:
-    if center != "estimate" and _grows_with_n(jackknife.statistic):
+def about_center(jackknife: Jackknife, center: str | None) -> Iterator[Notice]:
+    statistic = jackknife.statistic
+    if center == "estimate" or (jackknife.scheme.is_weighted and (statistic.follows_weights or center is None)):
+        return
+    corrected = np.flatnonzero(~jackknife.keeps_estimate).tolist() if center is None else range(len(statistic.estimate))
+    if any(_grows_with_n(statistic, component) for component in corrected):
         yield Notice(
             "The statistic grows with the number of rows, which the jackknife takes for bias, so the corrected "
             "estimate and an interval round it are far off.",
@@ -156,19 +290,22 @@ def about_center(jackknife: Jackknife, center: str) -> Iterator[Notice]:
         )
 
 
-def _grows_with_n(statistic: Statistic) -> bool:
+def _grows_with_n(statistic: Statistic, component: int) -> bool:
     """Whether the formula follows its sums as they grow, as sum(x) / sum(y) does not."""
-    if "sum" not in statistic.reducers[0]:
+    if not statistic.reducers[component] & TOTALS:
         return False
     if not isinstance(statistic, FormulaStatistic):  # NumPy's or pandas' own sum
         return True
+    formula = statistic.formulas[component]
 
     def with_sums_times(factor: float) -> Array:
         def scaled(node: Node) -> Node:
-            is_sum = isinstance(node, Reduce) and node.name == "sum"
-            return Apply("*", (Number(factor), node)) if is_sum else node
+            if not isinstance(node, Reduce):
+                return node
+            value = node if is_nested(formula) else Number(statistic.base(node))
+            return Apply("*", (Number(factor), value)) if node.name in TOTALS else value
 
-        return evaluate(rewrite(statistic.formulas[0], scaled), statistic.columns)
+        return evaluate(rewrite(formula, scaled), statistic.columns)
 
     return not np.allclose(with_sums_times(1e6), with_sums_times(2e6), rtol=1e-3, atol=0, equal_nan=True)
 
@@ -176,34 +313,105 @@ def _grows_with_n(statistic: Statistic) -> bool:
 # Doubts about a bootstrap
 
 
-def about_bootstrap(bootstrap: Bootstrap) -> Iterator[Notice]:
+def about_bootstrap(bootstrap: Bootstrap, names: Sequence[str]) -> Iterator[Notice]:
     yield from _about_extremes(bootstrap.statistic, "bootstrap")
-    dropped = bootstrap.n_resamples - int(bootstrap.n_usable.min())
-    if dropped:
-        yield Notice(
-            "The statistic is not finite on {dropped:,} of {count:,} resamples. They are dropped, "
-            "which can bias the result.",
-            "Use a statistic that is always defined, or more data.",
-            dropped=dropped,
-            count=bootstrap.n_resamples,
-        )
-    if (bootstrap.se == 0).any():
+    yield from _about_dropped(bootstrap, names)
+    if _lacks_spread(bootstrap.statistic, bootstrap.se):
         yield _NO_SPREAD
+    yield from _about_shape(bootstrap, names)
+    scheme = bootstrap.scheme
+    if isinstance(scheme, Stratified) and not scheme.rescales_draws and scheme.fewest_units < _SMALL_STRATUM:
+        yield Notice(
+            "A stratum has only {units}, so its part of the se is about {shortfall:.0%} too low.",
+            "Pass {weights}, even if they are all 1, to get a bootstrap that allows for that.",
+            units=counted(int(scheme.fewest_units), scheme.unit),
+            shortfall=1 - math.sqrt(1 - 1 / scheme.fewest_units),
+        )
 
 
-def about_interval(bootstrap: Bootstrap, tail: float, method: str) -> Iterator[Notice]:
-    if (bootstrap.se == 0).all() or method == "normal":
+def dropped_error(statistic: Statistic) -> str:
+    """A sentence on what a callable raised, if it did."""
+    if isinstance(statistic, CallableStatistic) and statistic.first_error:
+        return f" The first error was {statistic.first_error[:200].rstrip('.')}."
+    return ""
+
+
+def _about_dropped(bootstrap: Bootstrap, names: Sequence[str]) -> Iterator[Notice]:
+    yield from _about_lapses(bootstrap.lapses, names, bootstrap.is_lost, "on over 1% of the resamples, so {it} no se.")
+    is_short = (bootstrap.n_dropped > 0) & ~bootstrap.is_lost
+    effect = "on a few resamples, so {it} a se from the others alone."
+    yield from _about_lapses(bootstrap.lapses, names, is_short, effect)
+    dropped = [count for count, lapse in zip(bootstrap.n_dropped[:, 0], bootstrap.lapses, strict=True) if lapse is None]
+    if any(dropped):
+        error = dropped_error(bootstrap.statistic)
+        yield Notice(
+            "The statistic {fault} on {dropped:,} of {count:,} resamples. They are dropped, which can bias the "
+            "result.{error}",
+            "Use a statistic that is always defined, or more data.",
+            fault="raises an error or is not finite" if error else "is not finite",
+            dropped=max(dropped),
+            count=bootstrap.n_resamples,
+            error=error,
+        )
+
+
+def _about_shape(bootstrap: Bootstrap, names: Sequence[str]) -> Iterator[Notice]:
+    """Signs that the replicates do not show how the estimate varies."""
+    sizes = bootstrap.statistic.sizes
+    varies = (bootstrap.se > 0) & ~_is_constant_one(bootstrap.statistic, bootstrap.se)
+    outside = []
+    dominated = []
+    all_signs = np.sign(tied_changes(bootstrap))
+    for component in np.flatnonzero(varies & (bootstrap.n_usable >= 100)).tolist():
+        name = names[component]
+        is_usable = bootstrap.usable[component, 0]
+        changes = bootstrap.replicates.changes[component, 0, is_usable]
+        signs = all_signs[component, 0, is_usable]
+        if min(np.mean(signs <= 0), np.mean(signs >= 0)) < 0.001:
+            outside.append(name)
+        squares = np.sort(np.square(changes - np.median(changes)))
+        most = squares[: -len(squares) // 50]
+        if 0 < most.sum() < 0.02 * squares.sum():
+            dominated.append(name)
+    subject = "" if len(names) == 1 else " of {names}"
+    if outside:
+        cure = "The bootstrap does not suit such a statistic."
+        if len(sizes) > 1 and len(set(sizes)) == 1:
+            cure = "A tuple's arrays are drawn separately. If they are columns of one sample, pass paired=True."
+        yield Notice(f"The estimate{subject} lies outside its resamples, or nearly so.", cure, names=listed(outside))
+    if dominated:
+        yield Notice(
+            f"A few resamples make nearly all of the se{subject}, as when a divisor is at times near 0.",
+            "Do not trust the se or the bias. Read the interval of {other}, or get more data.",
+            names=listed(dominated),
+            other=_PERCENTILE,
+        )
+
+
+def about_method(bootstrap: Bootstrap, names: Sequence[str], method: str) -> Iterator[Notice]:
+    """Doubts about an interval, or a p-value, at any level."""
+    if (bootstrap.se == 0).all() or method not in ("bca", "studentized"):
+        return
+    is_hit = np.isnan(bootstrap.jackknife.se) & ~bootstrap.is_lost
+    effect = f"in the jackknife that the {method} interval needs, so {{it}} none."
+    yield from _about_lapses(bootstrap.statistic.lapses(), names, is_hit, effect)
+    if method == "studentized":
+        yield from _about_pivots(bootstrap)
+    elif (
+        (bootstrap.jackknife.se == 0) & (bootstrap.se > 0) & ~_is_constant_one(bootstrap.statistic, bootstrap.se)
+    ).any():
+        problem = "Every jackknife replicate is the same, so the acceleration is 0."
+        yield Notice(problem, "Compare {other}.", other=_PERCENTILE)
+
+
+def about_ends(bootstrap: Bootstrap, tail: float, method: str) -> Iterator[Notice]:
+    if not (bootstrap.se > 0).any() or method == "normal":
         return
     smallest_tail = tail
     if method == "bca":
-        if ((bootstrap.jackknife.se == 0) & (bootstrap.se > 0)).any():
-            problem = "Every jackknife replicate is the same, so the acceleration is 0."
-            yield Notice(problem, "Compare {other}.", other=_PERCENTILE)
         low, high = bca_levels(bootstrap, tail)
-        smallest_tail = float(np.minimum(low, 1 - high).min())
-    if method == "studentized":
-        yield from _about_pivots(bootstrap)
-    replicates_beyond = smallest_tail * (bootstrap.n_usable.min() + 1)
+        smallest_tail = float(np.fmin.reduce(np.minimum(low, 1 - high), axis=None))
+    replicates_beyond = smallest_tail * (bootstrap.n_usable[~bootstrap.is_lost].min() + 1)
     if replicates_beyond < 1 - 1e-9:
         problem = "An end of the interval is the most extreme replicate, so it is unreliable."
         if smallest_tail > 1e-6:

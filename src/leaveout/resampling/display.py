@@ -45,6 +45,28 @@ def rounded(value: float, decimals: int | None) -> str:
     return f"{value:.{mantissa_decimals}e}"
 
 
+def estimate_decimals(estimate: float, error: float, decimals: int | None) -> int | None:
+    """Enough decimals for two digits of an estimate, however large its error, unless it is 0 but for rounding.
+
+    >>> estimate_decimals(1.83, 1e16, -14), estimate_decimals(1.83, 0.1, 3), estimate_decimals(1e-17, 0.1, 3)
+    (1, 3, 3)
+    """
+    needed = decimals_for(abs(estimate))
+    if decimals is None or needed is None or abs(estimate) < 1e-12 * min(error, 1):
+        return decimals
+    return max(decimals, needed)
+
+
+def cell_decimals(row: ResultRow, key: str, error: str, digits: int) -> int | None:
+    """The decimals of one number in a row of results, whose column `error` is shown to `digits` digits."""
+    if key == "pvalue":
+        return decimals_for(row[key], 2)
+    decimals = decimals_for(row[error], digits)
+    if decimals is None and math.isnan(row[error]) and error == "se":
+        return decimals_for(abs(row[key]), 4)
+    return estimate_decimals(row[key], row[error], decimals) if key == "estimate" else decimals
+
+
 class Tabular(ABC):
     """A result that prints as a table. Printing never starts costly work, and never warns."""
 
@@ -56,9 +78,11 @@ class Tabular(ABC):
         title, rows = self._table()
         cells = [list(rows[0])]
         for row in rows:
-            decimals = decimals_for(row["se"], 3)
             cells.append(
-                [rounded(value, decimals) if isinstance(value, float) else str(value) for value in row.values()]
+                [
+                    rounded(value, cell_decimals(row, key, "se", 3)) if isinstance(value, float) else str(value)
+                    for key, value in row.items()
+                ]
             )
         return title, cells
 

@@ -21,6 +21,10 @@ def normal_cdf(z: Any) -> Array:
     return _special("ndtr", z)
 
 
+def t_cdf(t: Any, df: Any) -> Array:
+    return _special("stdtr", df, t)
+
+
 def t_quantile(p: Any, df: Any) -> Array:
     return _special("stdtrit", df, p)
 

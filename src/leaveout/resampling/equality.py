@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,36 +12,80 @@ from leaveout.formula.arrays import Array
 from leaveout.messages import LibraryError, Notice, listed, require_choice
 from leaveout.resampling import diagnostics
 from leaveout.resampling.api import NanPolicy, checked_jackknife
-from leaveout.resampling.binding import Bound, StatisticLike, bind
-from leaveout.resampling.checks import TooLittleData, warn, warn_once_each
+from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind
+from leaveout.resampling.checks import TooLittleData, true_or_false, warn, warn_once_each
 from leaveout.resampling.data import named_columns
 from leaveout.resampling.display import ResultRow, Tabular, frame
 from leaveout.resampling.distributions import f_tail
 from leaveout.resampling.jackknife import Jackknife
-from leaveout.resampling.schemes import Scheme
+from leaveout.resampling.labels import groups_of, may_be_names
+from leaveout.resampling.schemes import Clusters, Scheme
+from leaveout.resampling.surveys import ReplicateWeights, Strata
 
 if TYPE_CHECKING:
     import pandas as pd
 
 CENTERS = ("estimate", "corrected")
+SUBSETS_SEED = np.random.SeedSequence(0)
+"""For the random subsets of DeleteD, so that the same groups always give the same test."""
+_UNSAFE = 1.3
+"""An F that is this many times too large makes a 5% test of two groups reject about 9% of the time."""
 
 
 def _theta(group: Jackknife, center: str) -> Array:
     return group.corrected if center == "corrected" else group.estimate
 
 
+def _effective_size(group: Jackknife) -> float:
+    """The rows, or under a scheme the independent units."""
+    return float(group.df()) + 1
+
+
+def pooled_variance(groups: Sequence[Jackknife]) -> Array:
+    """The variance of one unit, as if it were the same in every group."""
+    sizes = [_effective_size(group) for group in groups]
+    squares = sum((n - 1) * n * group.variance for n, group in zip(sizes, groups, strict=True))
+    return np.asarray(squares / (sum(sizes) - len(groups)))
+
+
 @np.errstate(all="ignore")
-def f_test(groups: Sequence[Jackknife], center: str) -> tuple[Array, tuple[int, int], Array]:
+def f_test(groups: Sequence[Jackknife], center: str, pooled: bool = True) -> tuple[Array, tuple[int, Array], Array]:
     """F, its degrees of freedom and the p-value, for batches of groups."""
-    sizes = [group.statistic.sizes[0] for group in groups]
     k = len(groups)
-    total = sum(sizes)
-    thetas = [_theta(group, center) - groups[0].estimate for group in groups]  # shifted, to keep digits
-    overall = sum(n * theta for n, theta in zip(sizes, thetas, strict=True)) / total
-    between = sum(n * (theta - overall) ** 2 for n, theta in zip(sizes, thetas, strict=True)) / (k - 1)
-    within = sum((n - 1) * n * group.variance for n, group in zip(sizes, groups, strict=True)) / (total - k)
-    f = np.asarray(between / within)
-    return f, (k - 1, total - k), f_tail(f, k - 1, total - k)
+    sizes = np.array([_effective_size(group) for group in groups])[:, None, None]
+    thetas = np.array([_theta(group, center) - groups[0].estimate for group in groups])  # shifted, to keep digits
+    if pooled:
+        overall = (sizes * thetas).sum(axis=0) / sizes.sum()
+        f = (sizes * (thetas - overall) ** 2).sum(axis=0) / (k - 1) / pooled_variance(groups)
+        df2 = np.full(f.shape, sizes.sum() - k)
+    else:  # Welch (1951)
+        precisions = 1 / np.array([group.variance for group in groups])
+        shares = precisions / precisions.sum(axis=0)
+        overall = (shares * thetas).sum(axis=0)
+        imbalance = ((1 - shares) ** 2 / (sizes - 1)).sum(axis=0)
+        f = (precisions * (thetas - overall) ** 2).sum(axis=0) / (k - 1) / (1 + 2 * (k - 2) / (k * k - 1) * imbalance)
+        df2 = (k * k - 1) / (3 * imbalance)
+    return f, (k - 1, df2), f_tail(f, k - 1, df2)
+
+
+def difference(first: Jackknife, second: Jackknife, center: str, pooled: bool) -> tuple[Array, Array]:
+    """The second group's value less the first's, and the se that makes the square of their ratio F."""
+    variance = first.variance + second.variance
+    if pooled:
+        variance = pooled_variance([first, second]) * (1 / _effective_size(first) + 1 / _effective_size(second))
+    return _theta(second, center) - _theta(first, center), np.sqrt(variance)
+
+
+@np.errstate(all="ignore")
+def _about_pooling(groups: Sequence[Jackknife]) -> Iterator[Notice]:
+    """Compare what the numerator of F averages under the null with the pooled variance that divides it."""
+    sizes = [_effective_size(group) for group in groups]
+    expected = sum((1 - n / sum(sizes)) * n * group.variance for n, group in zip(sizes, groups, strict=True))
+    inflation = expected / (len(groups) - 1) / pooled_variance(groups)
+    for is_unsafe, fault in [(inflation > _UNSAFE, "too often"), (inflation < 1 / _UNSAFE, "too seldom")]:
+        if is_unsafe.any():
+            problem = "The groups differ in both size and variance, so the pooled test rejects {fault}."
+            yield Notice(problem, "Pass {welch} for Welch's test.", fault=fault)
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,7 +97,8 @@ class EqualityResult(Tabular):
     statistic
         The F statistic: a float, or an array where the tested statistic returns one.
     df
-        Its two degrees of freedom, k − 1 and N − k, for k groups with N rows in all.
+        Its two degrees of freedom, k − 1 and N − k, for k groups with N rows in all. In Welch's form the second
+        is estimated, and has the shape of `statistic`.
     pvalue
         The p-value, in the shape of `statistic`.
 
@@ -66,15 +111,13 @@ class EqualityResult(Tabular):
     """
 
     statistic: Any
-    df: tuple[int, int]
+    df: tuple[int, Any]
     pvalue: Any
     _names: list[str] = field(compare=False)
     _groups: list[ResultRow] = field(compare=False)
 
     def _tests(self) -> list[ResultRow]:
-        df1, df2 = self.df
-        tests = zip(self._names, np.ravel(self.statistic), np.ravel(self.pvalue), strict=True)
-        return [{"statistic": name, "f": f, "df1": df1, "df2": df2, "pvalue": pvalue} for name, f, pvalue in tests]
+        return rows_of(self, self._names)
 
     def to_frame(self) -> pd.DataFrame:
         """The test as a table.
@@ -94,8 +137,18 @@ class EqualityResult(Tabular):
         return frame(self._tests())
 
     def _table(self) -> tuple[str, list[ResultRow]]:
-        sentence = "Equality of {statistic}: F({df1}, {df2}) = {f:.3g}, p = {pvalue:.2g}"
-        return "\n".join(sentence.format(**test) for test in self._tests()), self._groups
+        sentence = "Equality of {statistic}: F({df1}, {df2:.10g}) = {f:.3g}, p = {pvalue:.2g}"
+        return "\n".join(
+            sentence.format(**test | {"df2": round(test["df2"], 1)}) for test in self._tests()
+        ), self._groups
+
+
+def rows_of(test: EqualityResult, names: list[str]) -> list[ResultRow]:
+    """A row for each component."""
+    df1, df2 = test.df
+    columns = np.broadcast_arrays(test.statistic, df2, test.pvalue)
+    tests = zip(names, *(column.ravel().tolist() for column in columns), strict=True)
+    return [{"statistic": name, "f": f, "df1": df1, "df2": df, "pvalue": pvalue} for name, f, df, pvalue in tests]
 
 
 def equality_test(
@@ -103,6 +156,8 @@ def equality_test(
     statistic: StatisticLike,
     *,
     center: Literal["estimate", "corrected"] = "estimate",
+    pooled: bool = True,
+    scheme: Scheme | None = None,
     nan_policy: NanPolicy = "raise",
 ) -> EqualityResult:
     """Test that a statistic estimates the same parameter in every group.
@@ -118,6 +173,11 @@ def equality_test(
         As for `jackknife`.
     center
         Whether to compare the plain estimates or the bias-corrected ones.
+    pooled
+        Whether the groups share one variance for each row. With False this is Welch's test, which stays right when
+        they differ in both variance and size.
+    scheme
+        What to leave out within each group. Labels must be given by the name of a column, as in `Clusters("firm")`.
 
     Returns
     -------
@@ -133,32 +193,78 @@ def equality_test(
     (2.2009121, (2, 20), 0.1367971)
     """
     require_choice("center", center, CENTERS)
+    pooled = true_or_false("pooled", pooled)
+    _require_labels_by_name(scheme)
     bounds = {}
     for name, data in _by_name(groups).items():
-        bounds[name] = bind(data, statistic, nan_policy, f"groups[{name!r}]")
+        bounds[name] = bind(data, statistic, nan_policy, f"groups[{name!r}]", Sampling(scheme))
     _require_alike(bounds)
 
-    jackknives = []
-    rows = []
+    jackknives = {}
     for name, bound in bounds.items():
         try:
-            jackknife = checked_jackknife(bound, Scheme())
+            jackknives[name] = checked_jackknife(bound, SUBSETS_SEED)
         except TooLittleData as error:
             raise error.about(f"groups[{name!r}]") from None
-        jackknives.append(jackknife)
-        (n,) = jackknife.statistic.sizes
-        for label, theta, se in zip(bound.names, _theta(jackknife, center)[:, 0], jackknife.se[:, 0], strict=True):
-            rows.append({"group": name, "statistic": label, "n": n, center: theta, "se": se})
+    return compared(bounds, jackknives, center, pooled)
 
-    if np.all([jackknife.se == 0 for jackknife in jackknives], axis=0).any():
+
+def compared(bounds: dict[Any, Bound], by_name: dict[Any, Jackknife], center: str, pooled: bool) -> EqualityResult:
+    """The test, from each group's statistic and jackknife."""
+    first = next(iter(bounds.values()))
+    jackknives = list(by_name.values())
+    rows = []
+    for name, jackknife in by_name.items():
+        for label, theta, se in zip(first.names, _theta(jackknife, center)[:, 0], jackknife.se[:, 0], strict=True):
+            rows.append({"group": name, "statistic": label, "n": bounds[name].n, center: theta, "se": se})
+
+    is_zero = np.array([jackknife.se == 0 for jackknife in jackknives])
+    if is_zero.all(axis=0).any():
         problem = "the se is 0 in every group, so there is no F statistic."
         raise LibraryError(Notice(problem, "Check that the data vary.", argument="groups"))
+    if is_zero.any() and not pooled:
+        problem = "the se is 0 in the group {name!r}, and Welch's test divides by it."
+        name = list(by_name)[is_zero.any(axis=(1, 2)).argmax()]
+        raise LibraryError(Notice(problem, "Check that the data vary.", argument="groups", name=name))
     cure = "Compare a trimmed_mean instead."
-    warn_once_each(notice for jackknife in jackknives for notice in diagnostics.about_jackknife(jackknife, cure))
+    doubts = [notice for core in jackknives for notice in diagnostics.about_jackknife(core, first.names, cure)]
+    doubts += _about_shared_clusters(list(bounds.values()))
+    if pooled:
+        doubts += _about_pooling(jackknives)
+    warn_once_each(doubts)
 
-    f, df, pvalue = f_test(jackknives, center)
-    first = next(iter(bounds.values()))
-    return EqualityResult(first.shaped(f), df, first.shaped(pvalue), first.names, rows)
+    f, (df1, df2), pvalue = f_test(jackknives, center, pooled)
+    second_df = first.shaped(df2)
+    if pooled:
+        common_df = float(df2[0, 0])
+        second_df = int(common_df) if common_df.is_integer() else common_df
+    return EqualityResult(first.shaped(f), (df1, second_df), first.shaped(pvalue), first.names, rows)
+
+
+def _require_labels_by_name(scheme: Any) -> None:
+    if isinstance(scheme, ReplicateWeights):
+        raise ValueError(
+            "scheme: the groups of a survey are not independent, so equality_test takes no ReplicateWeights. "
+            "Jackknife a difference instead, as in mean(y, where=g == 1) - mean(y, where=g == 2)."
+        )
+    labels = [scheme.labels] if isinstance(scheme, Clusters | Strata) else []
+    if isinstance(scheme, Strata) and scheme.clusters is not None:
+        labels.append(scheme.clusters)
+    if not all(map(may_be_names, labels)):
+        raise ValueError('scheme: each group has its own rows, so name the column of labels, as in Clusters("firm").')
+
+
+def _about_shared_clusters(bounds: list[Bound]) -> Iterator[Notice]:
+    labels = []
+    for bound in bounds:
+        if bound.scheme.cluster_columns:
+            labels += groups_of(bound.scheme.cluster_columns, "labels", "cluster").labels
+    if len(set(labels)) < len(labels):
+        yield Notice(
+            "Some cluster labels are in more than one group. If those are the same clusters, the groups are not "
+            "independent, and the test is wrong.",
+            "Then jackknife a difference on all the data, as in mean(y, where=g == 1) - mean(y, where=g == 2).",
+        )
 
 
 def _by_name(groups: Any) -> dict[Any, Any]:

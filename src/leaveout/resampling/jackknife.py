@@ -8,12 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, Indices, deviations, sum_of_squares
+from leaveout.formula.arrays import Array, Indices, Mask, sum_of_squares
 from leaveout.formula.operators import FUNCTIONS, Varied
-from leaveout.formula.statistic import Selections, Statistic
-from leaveout.messages import Mention, Notice, counted, require_choice
+from leaveout.formula.selections import Deletion
+from leaveout.formula.statistic import Advance, Parts, Selections, Statistic
+from leaveout.messages import LibraryError, Mention, Notice, counted, require_choice
+from leaveout.resampling.bars import Watcher, unwatched
 from leaveout.resampling.checks import TooLittleData, tail
-from leaveout.resampling.distributions import normal_quantile, t_quantile
+from leaveout.resampling.distributions import normal_cdf, normal_quantile, t_cdf, t_quantile
 from leaveout.resampling.schemes import Design, Scheme
 
 DISTRIBUTIONS = ("t", "normal")
@@ -35,21 +37,28 @@ class Jackknife:
     """
 
     @np.errstate(all="ignore")
-    def __init__(self, statistic: Statistic, scheme: Scheme, seeds: Sequence[np.random.SeedSequence] = ()) -> None:
+    def __init__(
+        self,
+        statistic: Statistic,
+        scheme: Scheme,
+        seeds: Sequence[np.random.SeedSequence] = (),
+        watcher: Watcher = unwatched,
+    ) -> None:
         self.statistic = statistic
         self.scheme = scheme
         self.seeds = seeds
         self.estimate = statistic.estimate
         self.designs = self._design()
         self.replicates = [ReplicateValues(statistic, design.count) for design in self.designs]
+        for sample, design in enumerate(self.designs):
+            require_rows(statistic, sample, int(np.max(design.width)), "the jackknife")
         self._variances = []
         biases = []
-        for sample, (design, replicates) in enumerate(zip(self.designs, self.replicates, strict=True)):
-            require_rows(statistic, sample, int(np.max(design.width)), "the jackknife")
-            for positions, deletion in design.deletions:
-                replicates.fill(positions, {sample: deletion})
-            self._variances.append(design.variance_factor * sum_of_squares(replicates.changes))
-            biases.append((design.bias_weights * replicates.changes).sum(axis=-1))
+        with watcher(sum(design.count for design in self.designs)) as advance:
+            for sample, (design, replicates) in enumerate(zip(self.designs, self.replicates, strict=True)):
+                replicates.fill(((positions, {sample: deletion}) for positions, deletion in design.deletions), advance)
+                self._variances.append(design.variance(replicates.changes))
+                biases.append(np.array([(design.bias_weights * line).sum(axis=-1) for line in replicates.changes]))
         self.designs = [replace(design, deletions=()) for design in self.designs]  # spent, and would not pickle
         self.bias: Array = sum(biases[1:], biases[0])
         self.variance: Array = sum(self._variances[1:], self._variances[0])
@@ -61,20 +70,30 @@ class Jackknife:
         samples = range(len(self.statistic.sizes))
         return [self.scheme.leave_out(self.statistic, sample, generators) for sample in samples]
 
-    def left_out(self, sample: int, replicate: int) -> Indices:
-        """The rows that one replicate lacks, in the first data set."""
+    def left_out(self, sample: int, replicate: int) -> Indices | None:
+        """The rows that one replicate lacks, in the first data set. None if it only reweights them."""
         for index, design in enumerate(self._design()):
             numbers = np.arange(design.count)
             for positions, deletion in design.deletions:
-                if index == sample and replicate in numbers[positions]:
+                if index == sample and replicate in numbers[positions] and isinstance(deletion, Deletion):
                     (rows,) = deletion.deleted[0, numbers[positions] == replicate]
                     return np.sort(rows)
-        raise IndexError(replicate)
+        return None
+
+    @np.errstate(all="ignore")
+    def covariance(self) -> Array:
+        """Between the components, in the first data set."""
+        total = np.zeros((len(self.estimate), len(self.estimate)))
+        for design, replicates in zip(self.designs, self.replicates, strict=True):
+            scaled = design.deviations(replicates.changes[:, 0])
+            scaled *= np.sqrt(design.variance_factor)
+            total += scaled @ scaled.T
+        return total
 
     def pseudovalues(self) -> list[Array]:
         """hθ̂ − (h − 1)θ₍ⱼ₎ for each sample, where h is n over the rows left out."""
         return [
-            self.estimate[..., None] - (n / design.width - 1) * replicates.changes
+            self.estimate[..., None] - design.pseudovalue_factors(n) * replicates.changes
             for n, design, replicates in zip(self.statistic.sizes, self.designs, self.replicates, strict=True)
         ]
 
@@ -88,11 +107,12 @@ class Jackknife:
         reciprocal = sum(share**2 / df for share, df in zip(shares, dfs, strict=True))
         return np.where(self.variance > 0, 1 / reciprocal, sum(dfs))
 
+    @cached_property
     @np.errstate(all="ignore")
     def acceleration(self) -> Array:
         """BCa's ΣU³ / (6(ΣU²)^1.5), and 0 where every U is 0."""
-        samples = zip(self.statistic.sizes, self.replicates, strict=True)
-        u = np.concatenate([(1 - n) / n * deviations(replicates.changes) for n, replicates in samples], axis=-1)
+        samples = zip(self.statistic.sizes, self.designs, self.replicates, strict=True)
+        u = np.concatenate([design.influences(replicates.changes, n) for n, design, replicates in samples], axis=-1)
         u /= np.sqrt((u * u).sum(axis=-1, keepdims=True))
         return np.where(self.se == 0, 0, (u * u * u).sum(axis=-1) / 6)
 
@@ -100,7 +120,7 @@ class Jackknife:
     def pairs(self) -> tuple[Array, Array]:
         """See `Statistic.leave_two_out`."""
         if len(self.designs) > 1 or not self.scheme.is_delete_one():
-            raise ValueError("se_of_se and the second order need data of one sample, and no scheme.")
+            raise ValueError("se_of_se and the second order need data of one sample, and no scheme or weights.")
         require_rows(self.statistic, 0, 2, Mention("leaving_two_out"))
         return self.statistic.leave_two_out()
 
@@ -125,10 +145,20 @@ class Jackknife:
         inner: Array = self.bias - (n - 2) * means.mean(axis=-1)  # J̄ − θ̂
         return self.estimate - (n**2 * self.bias + (n - 1) ** 2 * inner) / (2 * n - 1)
 
-    def center(self, center: str) -> Array:
-        """The middle of an interval, for one of `CENTERS`."""
+    @property
+    def keeps_estimate(self) -> Mask:
+        """Whether each component's interval is centred on its estimate by default."""
+        return self.statistic.has_model | self.scheme.is_weighted
+
+    def center(self, center: str | None) -> Array:
+        """The middle of an interval, for one of `CENTERS`, or None for the default."""
         if center == "estimate":
             return self.estimate
+        if center is None:
+            return np.where(self.keeps_estimate | self.statistic.is_quantile, self.estimate, self.corrected)
+        if center == "corrected" and np.isnan(self.designs[0].bias_weights).any():
+            problem = "{replicate_weights} gives no bias, and so no corrected estimate."
+            raise LibraryError(Notice(problem, "Use {center}.", center=Mention("center=", "estimate")))
         adjusted = self.second_order() if center == "second_order" else self.corrected
         # The jackknife's bias of a quantile is noise.
         return np.where(self.statistic.is_quantile, self.estimate, adjusted)
@@ -139,11 +169,9 @@ class Jackknife:
         return Jackknife(Logarithm(self.statistic), self.scheme, self.seeds)
 
     @np.errstate(all="ignore")
-    def interval(self, level: float, dist: str, center: str, transform: str | None) -> tuple[Array, Array]:
+    def interval(self, level: float, dist: str, center: str | None, transform: str | None) -> tuple[Array, Array]:
         """The centre ± se times a quantile of `dist`."""
-        require_choice("dist", dist, DISTRIBUTIONS)
-        require_choice("center", center, CENTERS)
-        require_choice("transform", transform, TRANSFORMS)
+        require_options(dist, center, transform)
         if transform:
             low, high = self.logarithm.interval(level, dist, center, None)
             return np.exp(low), np.exp(high)
@@ -152,6 +180,23 @@ class Jackknife:
         margin = self.se * quantile
         middle = self.center(center)
         return middle - margin, middle + margin
+
+    @np.errstate(all="ignore")
+    def pvalue(self, null: Array, dist: str, center: str | None, transform: str | None) -> Array:
+        """One less the level at which the interval just reaches the null value."""
+        require_options(dist, center, transform)
+        if transform:
+            return self.logarithm.pvalue(np.log(np.maximum(null, 0)), dist, center, None)
+        distance = np.abs(self.center(center) - null)
+        t = np.where((distance == 0) & (self.se == 0), 0, distance / self.se)
+        return 2 * (t_cdf(-t, self.df()) if dist == "t" else normal_cdf(-t))
+
+
+def require_options(dist: str, center: str | None, transform: str | None) -> None:
+    require_choice("dist", dist, DISTRIBUTIONS)
+    if center is not None:
+        require_choice("center", center, CENTERS)
+    require_choice("transform", transform, TRANSFORMS)
 
 
 class ReplicateValues:
@@ -164,11 +209,8 @@ class ReplicateValues:
         self._statistic = statistic
         self.values, self.changes = np.empty((2, *statistic.estimate.shape, count))
 
-    @np.errstate(all="ignore")
-    def fill(self, positions: slice | Indices, selections: Selections) -> None:
-        for component, varied in enumerate(self._statistic.on(selections)):
-            self.values[component][:, positions] = varied.value
-            self.changes[component][:, positions] = np.where(np.isfinite(varied.value), varied.change, np.nan)
+    def fill(self, parts: Parts, advance: Advance | None) -> None:
+        self._statistic.fill(self.values, self.changes, parts, advance)
 
 
 def require_rows(statistic: Statistic, sample: int, spare: int, purpose: str | Mention) -> None:

@@ -14,7 +14,7 @@ from leaveout.resampling.binding import Bound
 from leaveout.resampling.bootstrap import AfterBootstrap, Bootstrap
 from leaveout.resampling.checks import tail, warn
 from leaveout.resampling.display import ResultRow, Tabular, frame
-from leaveout.resampling.intervals import bootstrap_interval
+from leaveout.resampling.intervals import bootstrap_interval, bootstrap_pvalue
 from leaveout.resampling.jackknife import Jackknife
 
 if TYPE_CHECKING:
@@ -34,13 +34,28 @@ class _Result(Tabular, Generic[Core]):
         self._bound = bound
         self._core: Core = core
         self._read: dict[str, Array] = {}  # costly results, which join the table once they have been read
-        self.n: int = sum(core.statistic.sizes)
+        self.n: int = bound.n
+        self.names: list[str] = list(bound.names)
         self.estimate: Value = bound.shaped(core.estimate)
         self.bias: Value = bound.shaped(core.bias)
         self.corrected: Value = bound.shaped(core.corrected)
         self.se: Value = bound.shaped(core.se)
         for notice in doubts:
             warn(notice)
+
+    @property
+    def cov(self) -> Array:
+        """The covariance matrix of the components, in the order of `names`. Its diagonal is the square of `se`."""
+        return self._core.covariance()
+
+    def _null_values(self, null: Any) -> Array:
+        try:
+            values = np.broadcast_to(np.asarray(null, dtype=np.float64), self._bound.shape)
+        except (TypeError, ValueError):
+            values = np.array(np.nan)
+        if not np.isfinite(values).all():
+            raise ValueError(f"null must be a number, or one for each component of the statistic, not {null!r:.60}.")
+        return values.reshape(-1, 1)
 
     def _rows(self, low: Array, high: Array) -> list[ResultRow]:
         core = self._core
@@ -66,12 +81,14 @@ class JackknifeResult(_Result[Jackknife]):
     ----------
     n
         The number of rows used.
+    names
+        A name for each component of the statistic, such as each coefficient of a model.
     estimate
         The statistic on all the data.
     bias, corrected
         The estimated bias, and the estimate less that.
-    se
-        The standard error.
+    se, cov, df
+        The standard error, the components' covariance matrix, and the degrees of freedom.
     replicates, pseudovalues
         An array with a value for each row, subset, block or cluster that was left out.
     se_of_se, second_order, second_order_quenouille
@@ -92,6 +109,12 @@ class JackknifeResult(_Result[Jackknife]):
         """The statistic with each row, subset, block or cluster left out; one sample after another."""
         by_sample = [replicates.values for replicates in self._core.replicates]
         return self._bound.stacked(np.concatenate(by_sample, axis=-1))
+
+    @property
+    def df(self) -> Value:
+        """The degrees of freedom of the t interval. With independent samples, each component has its own."""
+        df = self._core.df()
+        return self._bound.shaped(df) if df.ndim else float(df)
 
     @property
     def pseudovalues(self) -> Array:
@@ -115,7 +138,7 @@ class JackknifeResult(_Result[Jackknife]):
         return self._bound.shaped(self._with_finite_pairs(self._core).second_order_quenouille())
 
     def _with_finite_pairs(self, core: Jackknife) -> Jackknife:
-        diagnostics.require_finite_pairs(core, self._bound.samples[0])
+        diagnostics.require_finite_pairs(core, self._bound)
         return core
 
     def interval(
@@ -123,7 +146,7 @@ class JackknifeResult(_Result[Jackknife]):
         level: float = 0.95,
         *,
         dist: Literal["t", "normal"] = "t",
-        center: Literal["corrected", "estimate", "second_order"] = "corrected",
+        center: Literal["corrected", "estimate", "second_order"] | None = None,
         transform: Literal["log"] | None = None,
     ) -> tuple[Value, Value]:
         """A confidence interval: the centre ± `se` times a quantile of `dist`.
@@ -135,7 +158,8 @@ class JackknifeResult(_Result[Jackknife]):
         dist
             Student's t, with the scheme's degrees of freedom, or the normal distribution.
         center
-            The middle of the interval. For a quantile it is always the estimate, whose estimated bias is noise.
+            The middle of the interval. By default it is the estimate under weights or strata and for a model, and
+            otherwise the corrected estimate. For a quantile it is always the estimate, whose estimated bias is noise.
         transform
             With "log", the interval is made for the statistic's logarithm and turned back. That suits a positive
             statistic, such as a standard deviation.
@@ -151,19 +175,50 @@ class JackknifeResult(_Result[Jackknife]):
         >>> lo.jackknife([6.5, 6.6, 6.7, 6.8, 7.1, 7.3, 7.4, 7.7, 7.7, 7.7], "sd_mle").interval()
         (0.3537179, 0.6081586)
         """
+        self._require_positive(transform)
+        low, high = self._core.interval(level, dist, center, transform)
+        self._check_center(center, transform)
+        return self._bound.shaped(low), self._bound.shaped(high)
+
+    def pvalue(
+        self,
+        null: Any = 0,
+        *,
+        dist: Literal["t", "normal"] = "t",
+        center: Literal["corrected", "estimate", "second_order"] | None = None,
+        transform: Literal["log"] | None = None,
+    ) -> Value:
+        """The two-sided p-value. It is under 0.05 when the 95% `interval` with the same options excludes `null`.
+
+        Parameters
+        ----------
+        null
+            The value to test: a number, or one for each component of the statistic.
+        dist, center, transform
+            As for `interval`.
+
+        Examples
+        --------
+        >>> import leaveout as lo
+        >>> lo.jackknife([1, 2, 3, 10], "mean").pvalue()
+        0.1449
+        """
+        self._require_positive(transform)
+        pvalue = self._core.pvalue(self._null_values(null), dist, center, transform)
+        self._check_center(center, transform)
+        return self._bound.shaped(pvalue)
+
+    def _check_center(self, center: str | None, transform: str | None) -> None:
         core = self._core
-        if transform == "log" and not self._is_positive():
-            raise ValueError('transform="log" needs a statistic that is positive on the data and every replicate.')
-        low, high = core.interval(level, dist, center, transform)
         if center == "second_order":
             self._with_finite_pairs(core.logarithm if transform else core)
         for notice in diagnostics.about_center(core, center):
             warn(notice)
-        return self._bound.shaped(low), self._bound.shaped(high)
 
-    def _is_positive(self) -> bool:
+    def _require_positive(self, transform: str | None) -> None:
         by_sample = [replicates.values for replicates in self._core.replicates]
-        return all((values > 0).all() for values in [self._core.estimate, *by_sample])
+        if transform == "log" and any((values <= 0).any() for values in [self._core.estimate, *by_sample]):
+            raise ValueError('transform="log" needs a statistic that is positive on the data and every replicate.')
 
     def to_frame(self, level: float = 0.95, **options: Any) -> pd.DataFrame:
         """The results as a table, with an interval.
@@ -188,7 +243,7 @@ class JackknifeResult(_Result[Jackknife]):
         return self._frame(*self.interval(level, **options))
 
     def _table(self) -> tuple[str, list[ResultRow]]:
-        ends = self._core.interval(0.95, "t", "corrected", None)
+        ends = self._core.interval(0.95, "t", None, None)
         return f"Jackknife{self._with_scheme()}, 95% t interval", self._rows(*ends)
 
 
@@ -199,12 +254,14 @@ class BootstrapResult(_Result[Bootstrap]):
     ----------
     n
         The number of rows used.
+    names
+        A name for each component of the statistic, such as each coefficient of a model.
     estimate
         The statistic on all the data.
     bias, corrected
         The replicates' mean less the estimate, and the estimate less that.
-    se
-        The replicates' standard deviation.
+    se, cov
+        The replicates' standard deviation, and their covariance matrix.
     replicates, n_dropped
         The statistic on each resample where it is finite, and the number of resamples where it is not.
     se_of_se, se_of_se_corrected
@@ -228,7 +285,7 @@ class BootstrapResult(_Result[Bootstrap]):
     @property
     def n_dropped(self) -> Value:
         """The number of resamples on which the statistic is not finite."""
-        dropped = (self._core.n_resamples - self._core.n_usable).reshape(self._bound.shape)
+        dropped = self._core.n_dropped.reshape(self._bound.shape).copy()
         return dropped if dropped.ndim else int(dropped)
 
     @property
@@ -274,11 +331,38 @@ class BootstrapResult(_Result[Bootstrap]):
         (0.2, 0.8)
         """
         low, high = bootstrap_interval(self._core, level, method)
-        if method in ("bca", "studentized"):
-            diagnostics.require_finite_replicates(self._core.jackknife, self._bound.samples, interval=method)
-        for notice in diagnostics.about_interval(self._core, tail(level), method):
+        self._check_method(method)
+        for notice in diagnostics.about_ends(self._core, tail(level), method):
             warn(notice)
         return self._bound.shaped(low), self._bound.shaped(high)
+
+    def pvalue(self, null: Any = 0, *, method: IntervalMethod = "bca") -> Value:
+        """The two-sided p-value. It is under 0.05 when the 95% `interval` by the same method excludes `null`.
+
+        Except by the "normal" method, it is never under 1/(n_resamples + 1).
+
+        Parameters
+        ----------
+        null
+            The value to test: a number, or one for each component of the statistic.
+        method
+            As for `interval`.
+
+        Examples
+        --------
+        >>> import leaveout as lo
+        >>> lo.bootstrap([1, 2, 3, 10], "mean", n_resamples=999, rng=1).pvalue(method="percentile")
+        0.001
+        """
+        pvalue = bootstrap_pvalue(self._core, self._null_values(null), method)
+        self._check_method(method)
+        return self._bound.shaped(pvalue)
+
+    def _check_method(self, method: str) -> None:
+        if method in ("bca", "studentized"):
+            diagnostics.require_finite_replicates(self._core.jackknife, self._bound.samples, interval=method)
+        for notice in diagnostics.about_method(self._core, self.names, method):
+            warn(notice)
 
     def to_frame(self, level: float = 0.95, *, method: IntervalMethod = "bca") -> pd.DataFrame:
         """The results as a table, with an interval.

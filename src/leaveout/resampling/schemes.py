@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -10,20 +11,25 @@ from typing import Any
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, Indices, chunks
+from leaveout.formula.arrays import Array, Indices, chunks, deviations
 from leaveout.formula.selections import (
     ClusterDraws,
-    Deletion,
     Resamples,
+    Rescaling,
+    Reweighted,
     RowDraws,
     Runs,
+    Selection,
     Subsets,
+    UnitDeletion,
     join_ranges,
 )
 from leaveout.formula.statistic import Statistic
+from leaveout.formula.units import Partition
 from leaveout.messages import LibraryError, Mention, Notice, counted
 from leaveout.resampling.checks import TooLittleData, whole_number
-from leaveout.resampling.data import Sample, is_missing
+from leaveout.resampling.data import Sample
+from leaveout.resampling.labels import as_label_column, groups_of, label_columns, may_be_names, require_length
 
 Generators = Sequence[np.random.Generator]
 """A random generator for each data set of a batch."""
@@ -34,19 +40,42 @@ class Design:
     """The replicates of a jackknife of one sample, and the factors that turn them into estimates."""
 
     count: int
-    deletions: Iterable[tuple[slice | Indices, Deletion]]
+    deletions: Iterable[tuple[slice | Indices, Selection]]
     """Which replicates each deletion gives. It can be run through once."""
     width: int | Indices
     """The rows left out of each replicate."""
-    variance_factor: float
-    """The variance is this times Σ(t − t̄)², over the replicates t."""
+    variance_factor: float | Array
+    """The variance is the sum of this times (t − t̄)², over the replicates t."""
     bias_weights: float | Array
     """The bias is the sum of these times t − θ̂."""
     df: float
 
+    def deviations(self, changes: Array) -> Array:
+        """t − t̄ along the last axis, in a new array."""
+        return deviations(changes)
+
+    def variance(self, changes: Array) -> Array:
+        variances = np.empty(changes.shape[:-1])
+        for component, component_changes in enumerate(changes):  # one by one, to save memory
+            squares = self.deviations(component_changes)
+            squares *= squares
+            if np.ndim(self.variance_factor):
+                variances[component] = (squares * self.variance_factor).sum(axis=-1)
+            else:
+                variances[component] = squares.sum(axis=-1) * self.variance_factor
+        return variances
+
+    def influences(self, changes: Array, n: int) -> Array:
+        """The U of BCa's acceleration, for a sample of n rows."""
+        return (1 - n) / n * self.deviations(changes)
+
+    def pseudovalue_factors(self, n: int) -> Any:
+        """h − 1, where a pseudo-value is hθ̂ − (h − 1)t."""
+        return n / self.width - 1
+
 
 def _equal_design(
-    n: int, width: int, count: int, deletions: Iterable[tuple[slice | Indices, Deletion]], df: float
+    n: int, width: int, count: int, deletions: Iterable[tuple[slice | Indices, Selection]], df: float
 ) -> Design:
     """The design in which every replicate lacks `width` rows."""
     factor = (n - width) / (width * count)
@@ -61,6 +90,14 @@ class Scheme:
 
     takes_batches = True
     """False where the units differ from one data set to the next."""
+    is_weighted = False
+    """Whether rows have weights, which it may rescale."""
+    cluster_columns: Sequence[Any] = ()
+    """The labels of the clusters that it draws."""
+
+    def with_labels(self, samples: list[Sample]) -> Scheme:
+        """The scheme with any columns that it names found in the data."""
+        return self
 
     def for_samples(self, samples: list[Sample]) -> Scheme:
         """The scheme for data whose incomplete rows may have been omitted."""
@@ -74,12 +111,12 @@ class Scheme:
         """The jackknife's replicates for one of the statistic's samples."""
         return MovingBlocks(1).leave_out(statistic, sample, generators)
 
-    def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
+    def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples | Reweighted:
         """`count` resamples of one of the statistic's samples, for each data set."""
         n = statistic.sizes[sample]
         return RowDraws(draw_integers(generators, n, (count, n)))
 
-    def for_resample(self, resamples: Resamples, index: int) -> Scheme:
+    def for_resample(self, resamples: Selection, index: int) -> Scheme:
         """The scheme of a jackknife inside one resample."""
         return self
 
@@ -193,7 +230,8 @@ class Clusters(Scheme):
     Parameters
     ----------
     labels
-        A label for each row of the data, such as a column of names or numbers. They must name at least two clusters.
+        A label for each row of the data, or the name of the column that holds them. With a list of names, each
+        combination of their labels is one cluster. There must be at least two clusters.
 
     Examples
     --------
@@ -205,45 +243,57 @@ class Clusters(Scheme):
     takes_batches = False
 
     def __init__(self, labels: Any) -> None:
-        if not hasattr(labels, "dtype"):
-            labels = np.asarray(labels, dtype=object)  # so that 1 and "1" stay apart
-        values = np.asarray(labels)
-        if values.ndim != 1:
-            raise ValueError("labels must be a sequence with one label for each row, such as a column.")
-        missing = np.flatnonzero(is_missing(labels))
-        if missing.size:
-            raise ValueError(f"labels is missing in row {missing[0]} (counting from 0). Give each row a cluster.")
-        self.labels = values
-        # Numbered as they first appear, so that how the labels are spelled changes nothing.
-        numbers: dict[Any, int] = {}
-        self._numbers = np.array([numbers.setdefault(label, len(numbers)) for label in values.tolist()])
-        self._count = len(numbers)
-        if self._count < 2:
-            raise LibraryError(Notice("{labels} must name at least two clusters, not {count}.", count=self._count))
+        self.labels = labels
+        if not may_be_names(labels):
+            self.labels = as_label_column(labels, "labels")
+            self._number([self.labels])
+
+    def _number(self, columns: Sequence[Any]) -> None:
+        self.cluster_columns = columns
+        self.units = Partition(groups_of(columns, "labels", "cluster").numbers)
+        if len(self.units) < 2:
+            raise LibraryError(Notice("{labels} must name at least two clusters, not {count}.", count=len(self.units)))
+
+    def _with_columns(self, columns: Sequence[Any]) -> Clusters:
+        clusters = copy.copy(self)
+        clusters._number(columns)
+        return clusters
 
     def __repr__(self) -> str:
-        return f"Clusters({counted(self._count, 'cluster')})"
+        return f"Clusters({counted(len(self.units), 'cluster') if self.cluster_columns else repr(self.labels)})"
+
+    def with_labels(self, samples: list[Sample]) -> Clusters:
+        if self.cluster_columns:
+            if len(samples) == 1:
+                require_length(self.units.numbers, len(samples[0]), "labels")
+            return self
+        _require_one_sample(samples)
+        return self._with_columns(label_columns(self.labels, samples[0], "labels"))
 
     def for_samples(self, samples: list[Sample]) -> Scheme:
-        if len(samples) > 1:
-            cure = "Put the groups in one table, with a column for them."
-            raise LibraryError(Notice("Clusters needs one sample.", cure, argument="scheme"))
+        _require_one_sample(samples)
         omitted = samples[0].omitted
-        n = len(samples[0]) if omitted is None else len(omitted)
-        if len(self.labels) != n:
-            raise ValueError(f"labels has {len(self.labels)} values, and the data have {n} rows.")
-        return self if omitted is None else Clusters(self.labels[~omitted])
+        require_length(self.units.numbers, len(samples[0]) if omitted is None else len(omitted), "labels")
+        if omitted is None:
+            return self
+        return self._with_columns([np.asarray(column)[~omitted] for column in self.cluster_columns])
 
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
-        return _cluster_design(self._numbers)
+        return _cluster_design(self.units)
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
-        return ClusterDraws(self._numbers, draw_integers(generators, self._count, (count, self._count)))
+        return ClusterDraws(self.units, draw_integers(generators, len(self.units), (count, len(self.units))))
 
-    def for_resample(self, resamples: Resamples, index: int) -> Scheme:
+    def for_resample(self, resamples: Selection, index: int) -> Scheme:
         assert isinstance(resamples, ClusterDraws)
-        sizes = resamples.cluster_sizes[resamples.drawn[0, index]]
-        return Clusters(np.repeat(np.arange(self._count), sizes))  # each copy of a cluster is one of its own
+        sizes = self.units.sizes[resamples.drawn[0, index]]
+        return Clusters(np.repeat(np.arange(len(sizes)), sizes))  # each copy of a cluster is one of its own
+
+
+def _require_one_sample(samples: list[Sample]) -> None:
+    if len(samples) > 1:
+        cure = "Put the groups in one table, with a column for them."
+        raise LibraryError(Notice("Clusters needs one sample.", cure, argument="scheme"))
 
 
 @dataclass(frozen=True)
@@ -291,7 +341,7 @@ class Threshold(Scheme):
 
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
         lengths = self._lengths(statistic, sample)
-        return _cluster_design(np.repeat(np.arange(len(lengths)), lengths))
+        return _cluster_design(Partition(np.repeat(np.arange(len(lengths)), lengths)))
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
         n = statistic.sizes[sample]
@@ -306,38 +356,34 @@ class Threshold(Scheme):
         return RowDraws(rows.reshape(1, count, n))
 
 
-def _cluster_design(clusters: Indices) -> Design:
+def _cluster_design(units: Partition) -> Design:
     """Clusters of unequal size, after Busing, Meijer and van der Leeden (1999) for the bias alone."""
-    n = len(clusters)
-    sizes = np.bincount(clusters)
-    count = len(sizes)
-    members = np.argsort(clusters, kind="stable")
-    starts = np.cumsum(sizes) - sizes
-
-    def deletions() -> Iterator[tuple[Indices, Deletion]]:
-        for size in np.unique(sizes):
-            alike = np.flatnonzero(sizes == size)
-            for part in chunks(len(alike), int(size)):
-                rows = members[starts[alike[part], None] + np.arange(size)]
-                yield alike[part], Subsets(n, rows[None])
-
+    count = len(units)
     return Design(
-        count, deletions(), width=sizes, variance_factor=(count - 1) / count, bias_weights=1 - sizes / n, df=count - 1
+        count,
+        unit_deletions(units, np.arange(count)),
+        width=units.sizes,
+        variance_factor=(count - 1) / count,
+        bias_weights=1 - units.sizes / len(units.numbers),
+        df=count - 1,
     )
+
+
+def unit_deletions(
+    units: Partition, chosen: Indices, rescaling: Rescaling | None = None
+) -> Iterator[tuple[Indices, Selection]]:
+    """Each chosen unit left out, those of one size together. `rescaling` has an entry for each."""
+    sizes = units.sizes[chosen]
+    order = np.argsort(sizes, kind="stable") if rescaling is None else np.lexsort((rescaling.chosen, sizes))
+    for alike in np.split(order, np.flatnonzero(np.diff(sizes[order])) + 1):
+        for part in chunks(len(alike), int(sizes[alike[0]])):
+            replicates = alike[part]
+            yield replicates, UnitDeletion(units, chosen[replicates], rescaling and rescaling.among(replicates))
 
 
 def _too_few_rows(scheme: Mention, width: int, n: int) -> TooLittleData:
     problem = "{scheme} needs more than {width} rows, and there are {n}."
     return TooLittleData(Notice(problem, argument="scheme", scheme=scheme, width=width, n=n))
-
-
-def as_scheme(scheme: Any, samples: list[Sample]) -> Scheme:
-    """The scheme that a user passed, or the default, fitted to the samples."""
-    if scheme is not None and not isinstance(scheme, Scheme):
-        raise ValueError(
-            f"scheme must be DeleteD(d), MovingBlocks(length), Clusters(labels) or Threshold(), not {scheme!r}."
-        )
-    return (scheme or Scheme()).for_samples(samples)
 
 
 def draw_integers(generators: Generators, bound: int, shape: tuple[int, ...]) -> Indices:

@@ -1,86 +1,140 @@
 """The work of `leaveout compare`."""
 
-import warnings
+from dataclasses import dataclass
 from pathlib import Path
 
-import leaveout as lo
+import numpy as np
+
 from leaveout.cli.analysis import output
 from leaveout.cli.analysis.console import Remarks, in_flags, visible, working
 from leaveout.cli.analysis.inputs import GroupSample, read_samples
 from leaveout.cli.analysis.output import LabelledRow
-from leaveout.cli.options import Center, CommonFlags, OutputFormat
+from leaveout.cli.options import Center, CommonFlags, OutputFormat, SchemeFlags
 from leaveout.files.errors import InputError
-from leaveout.resampling.display import ResultRow
+from leaveout.resampling import equality
+from leaveout.resampling.api import checked_jackknife
+from leaveout.resampling.checks import tail
+from leaveout.resampling.display import ResultRow, decimals_for, rounded
+from leaveout.resampling.distributions import t_quantile
+from leaveout.resampling.jackknife import Jackknife
 
 
-def run_compare(common: CommonFlags, formulas: list[str], by: list[str], center: Center, level: float) -> None:
+@dataclass(frozen=True)
+class CompareFlags:
+    scheme: SchemeFlags
+    center: Center
+    level: float
+    pooled: bool
+
+
+@dataclass(frozen=True)
+class ComparedStatistic:
+    groups: list[LabelledRow]
+    test: ResultRow
+    difference: str
+    """A sentence, if there are just two groups."""
+
+
+def run_compare(common: CommonFlags, formulas: list[str], by: list[str], flags: CompareFlags) -> None:
     if not by:
         raise InputError("there are no groups to compare. Pass --by with the column that labels them.")
-    interval = f"{output.percent(level)} t interval"
+    interval = f"{output.percent(flags.level)} t interval"
     with working() as remarks:
-        found = read_samples(common, formulas, by, None, remarks)
+        found = read_samples(common, formulas, by, flags.scheme, remarks)
         output.require_legible(common.plot, sum(map(len, found.by_formula)), "groups", most=200)
-        estimates = []
-        for samples in found.by_formula:
-            estimates.append([_estimate(sample, center, level, remarks) for sample in samples])
-        tests = [_test(samples, center, remarks) for samples in found.by_formula]
+        comparisons = [compared for samples in found.by_formula for compared in _compare(samples, flags, remarks)]
         if common.plot:
-            _draw(common.plot, tests, estimates, center, interval, remarks)
-    if common.format is OutputFormat.table:
-        rows = [row for groups in estimates for row in groups]
-        output.write(f"Jackknife of each group, {interval}", found.by, rows, common.format)
-        print()
-        for test in tests:
-            print(f"Equality of {_sentence(test)}")
-    else:
-        output.write("", [], [((), test) for test in tests], common.format)
+            output.require_legible(common.plot, len(comparisons))
+            _draw(common.plot, comparisons, flags.center, interval, remarks)
+    if common.format is not OutputFormat.table:
+        output.write("", [], [((), compared.test) for compared in comparisons], common.format)
+        return
+    rows = [row for compared in comparisons for row in compared.groups]
+    output.write(f"Jackknife{flags.scheme.phrase()} of each group, {interval}", found.by, rows, common.format)
+    print()
+    for compared in comparisons:
+        print(f"Equality of {_sentence(compared.test)}{'' if flags.pooled else ', by Welch'}")
+        if compared.difference:
+            print(compared.difference)
 
 
-def _estimate(sample: GroupSample, center: Center, level: float, remarks: Remarks) -> LabelledRow:
-    remarks.progress.begin(f"Jackknife of {sample.subject}")
-    # The test warns of the same things, with cures that suit it.
-    with sample.analysed(remarks), warnings.catch_warnings(action="ignore", category=lo.ResamplingWarning):
-        result = lo.jackknife(sample.data, sample.formula)
-        low, high = result.interval(level, center=center.value)
-    row = {"statistic": sample.formula, "n": result.n, center.value: getattr(result, center), "se": result.se}
-    return sample.group.labels, row | {"low": low, "high": high}
-
-
-def _test(samples: list[GroupSample], center: Center, remarks: Remarks) -> ResultRow:
+def _compare(samples: list[GroupSample], flags: CompareFlags, remarks: Remarks) -> list[ComparedStatistic]:
+    """One formula across the groups. A model has a comparison for each coefficient."""
     table = samples[0].table
     formula = samples[0].formula
+    bounds = {}
+    jackknives = {}
+    for sample in samples:
+        remarks.progress.begin(f"Jackknife of {sample.subject}")
+        with sample.analysed(remarks):
+            bound = sample.bound()
+            jackknives[sample.group.name] = checked_jackknife(bound, equality.SUBSETS_SEED, remarks.progress.watch)
+        bounds[sample.group.name] = bound
     if len(samples) < 2:
         only = samples[0].group.name
         raise table.error(f"the only group is {only}, and a test needs two. Pass --by with another column.")
+    names = bound.names
+    for group, other in bounds.items():
+        if other.names != names:
+            cure = "Every group needs the same levels."
+            raise table.error(f"{formula} has other coefficients in {group} than in {samples[-1].group.name}. {cure}")
     try:
         with remarks.listening(formula):
-            test = lo.equality_test([sample.data for sample in samples], formula, center=center.value)
+            tests = equality.rows_of(equality.compared(bounds, jackknives, flags.center.value, flags.pooled), names)
     except ValueError as error:
         raise table.error(f"{formula}: {in_flags(error)}") from None
-    df1, df2 = test.df
-    return {"statistic": formula, "f": test.statistic, "df1": df1, "df2": df2, "pvalue": test.pvalue}
+
+    cores = list(jackknives.values())
+    by_group = [_estimates(sample, core, names, flags) for sample, core in zip(samples, cores, strict=True)]
+    comparisons = []
+    for index, test in enumerate(tests):
+        difference = _difference(samples, cores, index, test, flags) if len(samples) == 2 else ""
+        comparisons.append(ComparedStatistic([rows[index] for rows in by_group], test, difference))
+    return comparisons
+
+
+def _estimates(sample: GroupSample, core: Jackknife, names: list[str], flags: CompareFlags) -> list[LabelledRow]:
+    low, high = core.interval(flags.level, "t", flags.center.value, None)
+    columns = {flags.center.value: getattr(core, flags.center), "se": core.se, "low": low, "high": high}
+    rows = []
+    for index, name in enumerate(names):
+        numbers = {key: float(values[index, 0]) for key, values in columns.items()}
+        rows.append((sample.group.labels, {"statistic": name, "n": len(sample.rows), **numbers}))
+    return rows
+
+
+def _difference(
+    samples: list[GroupSample], cores: list[Jackknife], index: int, test: ResultRow, flags: CompareFlags
+) -> str:
+    differences, errors = equality.difference(cores[0], cores[1], flags.center.value, flags.pooled)
+    difference = float(differences[index, 0])
+    se = float(errors[index, 0])
+    if np.isnan(se):
+        return ""
+    margin = se * float(t_quantile(1 - tail(flags.level), test["df2"]))
+    decimals = decimals_for(se)
+    first, second = (", ".join(sample.group.labels) for sample in samples)
+    ends = f"{rounded(difference - margin, decimals)} to {rounded(difference + margin, decimals)}"
+    return visible(
+        f"Difference, {second} less {first}: {rounded(difference, decimals)}, se {rounded(se, decimals)}, "
+        f"{output.percent(flags.level)} interval {ends}"
+    )
 
 
 def _sentence(test: ResultRow) -> str:
-    pvalue = f"p = {test['pvalue']:#.3g}" if test["pvalue"] >= 1e-4 else "p < 0.0001"
-    return visible(f"{test['statistic']}: F({test['df1']}, {test['df2']}) = {test['f']:.2f}, {pvalue}")
+    pvalue = "p < 0.0001" if test["pvalue"] < 1e-4 else f"p = {test['pvalue']:#.3g}"
+    df2 = f"{round(test['df2'], 1):.10g}"
+    return visible(f"{test['statistic']}: F({test['df1']}, {df2}) = {test['f']:.2f}, {pvalue}")
 
 
-def _draw(
-    path: Path,
-    tests: list[ResultRow],
-    estimates: list[list[LabelledRow]],
-    center: Center,
-    interval: str,
-    remarks: Remarks,
-) -> None:
+def _draw(path: Path, comparisons: list[ComparedStatistic], center: Center, interval: str, remarks: Remarks) -> None:
     from leaveout.render import data_plots
 
     panels = []
-    for test, groups in zip(tests, estimates, strict=True):
-        names = [visible(", ".join(labels)) for labels, _ in groups]
-        intervals = [(row["low"], row[center], row["high"]) for _, row in groups]
-        panels.append(data_plots.Comparison(_sentence(test), names, intervals))
+    for compared in comparisons:
+        names = [visible(", ".join(labels)) for labels, _ in compared.groups]
+        intervals = [(row["low"], row[center], row["high"]) for _, row in compared.groups]
+        panels.append(data_plots.Comparison(_sentence(compared.test), names, intervals))
     quantity = "corrected estimate" if center is Center.corrected else "estimate"
     with output.drawing(path, remarks):
         data_plots.draw_comparisons(path, panels, f"{quantity}, with its {interval}")

@@ -21,10 +21,13 @@ LOG_EVERY = 20.0
 COMMAND_WORDS = PYTHON_WORDS | {
     "cycles": "--threshold",
     "d": "--delete",
+    "fpc": "--fpc",
     "labels": "--cluster",
     "n_resamples": "--resamples",
     "n_subsets": "--subsets",
+    "replicate_weights": "--replicate-weights",
     "statistic": "the statistic",
+    "weights": "--weights",
     "amount": "{:.0f}",  # a flag takes no commas
     "center=": "--center {}",
     "data": "these rows",
@@ -38,6 +41,7 @@ COMMAND_WORDS = PYTHON_WORDS | {
     "define_summary": "write --summary NAME=FORMULA",
     "leaving_two_out": "se_of_se",
     "MovingBlocks": "--blocks",
+    "welch": "--welch",
 }
 
 _REORDERING = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
@@ -89,6 +93,12 @@ class Progress:
 
     def advance(self, count: int) -> None:
         self.done += count
+
+    @contextmanager
+    def watch(self, total: int) -> Iterator[Callable[[int], None]]:
+        """For the library to count the replicates of the present stage."""
+        self.begin(self.stage, total)
+        yield self.advance
 
 
 @contextmanager

@@ -3,22 +3,35 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Literal, cast
+from dataclasses import dataclass, replace
+from typing import Any, Literal, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from leaveout.cli.analysis.console import Remarks, in_flags, visible
-from leaveout.cli.options import CommonFlags
+from leaveout.cli.analysis.sampling import SamplingColumns, as_texts, label_names, number_names
+from leaveout.cli.options import CommonFlags, SchemeFlags
 from leaveout.files.errors import InputError
-from leaveout.formula.nodes import Column, FormulaError, Node, column_names
-from leaveout.formula.parse import NAMED_STATISTICS, check_statistic, parse, parse_statistic
-from leaveout.formula.reducers import REDUCERS
-from leaveout.messages import counted, listed
+from leaveout.formula.nodes import (
+    Apply,
+    Column,
+    FormulaError,
+    Node,
+    Reduce,
+    Text,
+    column_names,
+    is_whole_model,
+    reducer_names,
+    walk,
+)
+from leaveout.formula.parse import check_statistic, is_bare_name, parse, parse_statistic
+from leaveout.messages import counted, listed, suggest
 from leaveout.readers import DataTable, Hints, Labels, read_table
 from leaveout.readers.arrow import Floats, Mask, Rows
 from leaveout.readers.spelling import shown
 from leaveout.readers.totals import require_observations
+from leaveout.resampling.binding import Bound, bind, coefficient_label
 from leaveout.resampling.checks import TooLittleData
 
 # The file and its columns
@@ -129,29 +142,38 @@ def _warn_of_lost_groups(by: list[Labels], kept: list[RowGroup], formula: str, r
 
 @dataclass(frozen=True)
 class GroupSample:
-    """One group's rows, in the columns that one formula uses."""
+    """One group's rows, in the columns that one formula uses.
+
+    A group of a survey is a domain. Then `rows` are all those of the design, and only the group's count.
+    """
 
     table: DataTable
     formula: str
     tree: Node
     group: RowGroup
-    data: dict[str, Floats]
-    clusters: Labels | None
+    rows: Rows
+    data: dict[str, NDArray[Any]]
+    sampling: SamplingColumns
+    is_only_model: bool
 
-    @property
-    def rows(self) -> Rows:
-        return self.group.rows
+    def bound(self) -> Bound:
+        """The formula joined to the data. Each coefficient of a model has the name that results give it."""
+        domain = np.isin(self.rows, self.group.rows, kind="table") if self.sampling.has_domains else None
+        data = self.data or {"row": self.rows}  # count() uses no column
+        bound = bind(data, self.formula, "raise", sampling=self.sampling.sampling(self.rows, domain))
+        if not is_whole_model(self.tree):
+            return bound
+        return replace(bound, names=[coefficient_label(self.formula, name, self.is_only_model) for name in bound.names])
 
     @property
     def subject(self) -> str:
         """What messages call the sample."""
         return f"{self.formula} in {self.group.name}" if self.group.labels else self.formula
 
-    @property
-    def title(self) -> str:
-        """What plots call the sample."""
+    def title(self, statistic: str) -> str:
+        """What plots call one of the sample's results."""
         labels = ", ".join(self.group.labels)
-        return visible(f"{labels}: {self.formula}" if labels else self.formula)
+        return visible(f"{labels}: {statistic}" if labels else statistic)
 
     def explain(self, error: ValueError) -> str:
         """The library's error about this sample, in terms of flags and of the file's lines."""
@@ -187,42 +209,54 @@ class FileSamples:
 
 
 def read_samples(
-    common: CommonFlags, formulas: Sequence[str], by: Sequence[str], cluster: str | None, remarks: Remarks
+    common: CommonFlags, formulas: Sequence[str], by: Sequence[str], flags: SchemeFlags, remarks: Remarks
 ) -> FileSamples:
     """A formula's rows depend on its own columns alone, so that adding a formula changes no other's result."""
     texts = list(dict.fromkeys(text.strip() for text in formulas))
-    trees = {text: _tree(text, []) for text in texts if not _is_bare_name(text)}
-    number_names = [name for tree in trees.values() for name in column_names(tree)]
-    label_names = list(by) if cluster is None else [*by, cluster]
-    table = read_file(common, expected=[*number_names, *label_names])
+    trees = {text: _tree(text, []) for text in texts if not is_bare_name(text)}
+    formula_names = [name for tree in trees.values() for name in column_names(tree)]
+    table = read_file(common, expected=[*formula_names, *by, *label_names(flags), *number_names(flags)])
 
-    labels = label_columns(table, label_names, remarks)
+    labels = label_columns(table, [*by, *label_names(flags)], remarks)
     keys = list(dict.fromkeys(table.column(name).name for name in by))
     grouping = [labels[key] for key in keys]
-    clusters = None if cluster is None else labels[table.column(cluster).name]
+    sampling = SamplingColumns(table, flags, labels, remarks)
+    design_rows = np.flatnonzero(~np.logical_or.reduce([np.zeros(len(table), bool), *sampling.missing.values()]))
+    is_only_model = sum(map(is_whole_model, trees.values())) == 1
 
     numbers: dict[str, Floats] = {}
     by_formula = []
     for text in texts:
-        tree = trees[text] if text in trees else _on_first_columns(text, table, list(labels), remarks)
-        numbers |= {name: observations(table, name) for name in column_names(tree) if name not in numbers}
-        columns = {name: numbers[name] for name in column_names(tree)}
-        missing = {name: column.missing for name, column in labels.items()}
-        missing |= {table.column(name).name: np.isnan(values) for name, values in columns.items()}
-        rows = complete_rows(table, missing, common.drop_missing, remarks)
-        groups = _groups_of(grouping, rows)
-        if grouping and len(rows) < len(table):
+        if text == "count" and table.has(text):
+            raise table.error("count is also a column. Write count() for the number of rows, or, say, mean(count).")
+        tree = trees[text] if text in trees else _on_first_columns(text, table, [*labels, *sampling.names], remarks)
+        text_columns = _text_columns(tree, table, remarks)
+        number_columns = [name for name in column_names(tree) if name not in text_columns]
+        numbers |= {name: observations(table, name) for name in number_columns if name not in numbers}
+        columns = {
+            name: as_texts(text_columns[name]) if name in text_columns else numbers[name] for name in column_names(tree)
+        }
+
+        missing = {name: column.missing for name, column in labels.items()} | sampling.missing
+        missing |= {table.column(name).name: np.isnan(numbers[name]) for name in number_columns}
+        missing |= {table.column(name).name: column.missing for name, column in text_columns.items()}
+        complete = complete_rows(table, missing, common.drop_missing, remarks)
+        groups = _groups_of(grouping, complete)
+        if grouping and len(complete) < len(table):
             _warn_of_lost_groups(grouping, groups, text, remarks)
-        samples = [GroupSample(table, text, tree, group, _taken(columns, group.rows), clusters) for group in groups]
+        design_data = _taken(columns, design_rows) if sampling.has_domains else {}
+        samples = []
+        for group in groups:
+            rows = design_rows if sampling.has_domains else group.rows
+            data = design_data if sampling.has_domains else _taken(columns, rows)
+            samples.append(GroupSample(table, text, tree, group, rows, data, sampling, is_only_model))
         by_formula.append(samples)
 
-    if clusters and "NA" in clusters.names:
-        remarks.warn("The rows labelled NA make one cluster. Empty those cells if their cluster is unknown.")
     remarks.notes[:0] = table.notes
     return FileSamples(keys, by_formula)
 
 
-def _taken(columns: dict[str, Floats], rows: Rows) -> dict[str, Floats]:
+def _taken(columns: dict[str, NDArray[Any]], rows: Rows) -> dict[str, NDArray[Any]]:
     """Some rows of the columns. All of them are not copied."""
     return {name: values if len(rows) == len(values) else values[rows] for name, values in columns.items()}
 
@@ -230,19 +264,43 @@ def _taken(columns: dict[str, Floats], rows: Rows) -> dict[str, Floats]:
 # Formulas
 
 
-def _is_bare_name(text: str) -> bool:
-    return text in REDUCERS or text in NAMED_STATISTICS
+def _text_columns(tree: Node, table: DataTable, remarks: Remarks) -> dict[str, Labels]:
+    """The columns that are compared with text, and those that hold text where a formula allows it."""
+    names = []
+    for node in walk(tree):
+        sides: tuple[Node, ...] = ()
+        if isinstance(node, Reduce) and node.model:
+            sides = node.operands[1:]
+        elif isinstance(node, Apply) and node.name in ("==", "!="):
+            sides = node.operands if all(isinstance(side, Column | Text) for side in node.operands) else ()
+        texts = [side.value for side in sides if isinstance(side, Text)]
+        for name in [side.name for side in sides if isinstance(side, Column)]:
+            if texts or not table.column(name).holds_numbers:
+                names.append(name)
+            for text in texts:
+                _require_label(table, name, text)
+    columns = {name: label_columns(table, [name], remarks).popitem()[1] for name in dict.fromkeys(names)}
+    for name, column in columns.items():
+        if "NA" in column.names:
+            remarks.warn(f"NA in column {shown(name)} is taken as a label. Empty those cells if they are missing.")
+    return columns
+
+
+def _require_label(table: DataTable, name: str, label: str) -> None:
+    known = [known for known in table.labels(name).names if known]
+    if label not in known:
+        raise table.error(f"column {shown(name)} has no label {shown(label)}. {suggest(label, known)}")
 
 
 def _tree(text: str, columns: Sequence[str]) -> Node:
     try:
-        if not _is_bare_name(text) and isinstance(parse(text), Column):
+        if not is_bare_name(text) and isinstance(parse(text, of_data=True), Column):
             _refuse_lone_name(text)
         tree = parse_statistic(text, columns)
         check_statistic(tree, column_names(tree))
     except FormulaError as error:
         raise InputError(f"the formula {shown(text)}: {error}") from None
-    if not column_names(tree):
+    if not column_names(tree) and "count" not in reducer_names(tree):
         raise InputError(f"the formula {shown(text)} uses no column. Write, say, mean(x), or mean(`2020`).")
     return tree
 
@@ -261,6 +319,6 @@ def _on_first_columns(text: str, table: DataTable, labels: list[str], remarks: R
     numeric = [column for column in candidates if column.holds_numbers]
     tree = _tree(text, [column.name for column in numeric or candidates])
     used = column_names(tree)
-    if len(used) < len(candidates):
+    if 0 < len(used) < len(candidates):
         remarks.notes.append(f"{text} is of {listed(map(shown, used))}. To choose, name the columns in brackets.")
     return tree

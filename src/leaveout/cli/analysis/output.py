@@ -15,7 +15,7 @@ from leaveout.cli.analysis.console import Remarks, visible
 from leaveout.cli.options import OutputFormat
 from leaveout.files.errors import InputError
 from leaveout.files.safe_csv import csv_text
-from leaveout.resampling.display import ResultRow, decimals_for, rounded
+from leaveout.resampling.display import ResultRow, cell_decimals, rounded
 
 LabelledRow = tuple[tuple[str, ...], ResultRow]
 """A group's labels, and one result for it. The result's first value names it."""
@@ -47,9 +47,10 @@ def _rounded_table(by: Sequence[str], results: Sequence[LabelledRow], error: str
     """Columns under a rule: text to the left, and numbers on their decimal points. No cell is cut."""
     _, first = results[0]
     keys = list(first)
-    if "se_of_se" in keys and all(math.isnan(row["se_of_se"]) for _, row in results):
-        keys.remove("se_of_se")
-    rows = [[*labels, *(_cell(row[key], row[error]) for key in keys)] for labels, row in results]
+    for key in ("bias", "corrected", "se_of_se"):
+        if key in keys and all(math.isnan(row[key]) for _, row in results):
+            keys.remove(key)
+    rows = [[*labels, *(_cell(row, key, error) for key in keys)] for labels, row in results]
 
     text_columns = len(by) + 1
     columns = []
@@ -59,9 +60,12 @@ def _rounded_table(by: Sequence[str], results: Sequence[LabelledRow], error: str
     return "\n".join(ruled([header], list(zip(*columns, strict=True)), text_columns))
 
 
-def _cell(value: Any, error: float) -> str:
+def _cell(row: ResultRow, key: str, error: str) -> str:
+    value = row[key]
+    if key == "pvalue" and value < 1e-4:
+        return "<0.0001"
     if isinstance(value, float):
-        return "" if math.isnan(value) else rounded(value, decimals_for(error))
+        return "" if math.isnan(value) else rounded(value, cell_decimals(row, key, error, digits=2))
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 

@@ -1,30 +1,32 @@
 """The work of `leaveout jackknife` and `leaveout bootstrap`."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 import leaveout as lo
 from leaveout.cli.analysis import output
 from leaveout.cli.analysis.console import Remarks, visible, working
 from leaveout.cli.analysis.inputs import GroupSample, read_samples
 from leaveout.cli.options import BootstrapInterval, Center, ChosenSeed, CommonFlags, JackknifeInterval, SchemeFlags
+from leaveout.files.errors import InputError
 from leaveout.formula.reducers import is_recomputed
-from leaveout.formula.selections import Resamples
-from leaveout.formula.statistic import Statistic
+from leaveout.resampling.api import bootstrap_of, jackknife_of
 from leaveout.resampling.display import ResultRow
-from leaveout.resampling.schemes import Design, Generators, Scheme
+from leaveout.resampling.schemes import Clusters, DeleteD, Scheme
+from leaveout.resampling.surveys import Stratified
 
 if TYPE_CHECKING:
-    from leaveout.render.data_plots import Influence
+    from leaveout.render.data_plots import Distribution, Influence
 
 EitherResult = lo.JackknifeResult | lo.BootstrapResult
 
 SE_OF_SE_ROWS = 5000
 """Above this, se_of_se must be asked for."""
 _RECOMPUTED_ROWS = 300
-"""The same limit for the jackknife of a formula without a closed form, whose se_of_se takes O(n³) time."""
+"""The same limit for the jackknife of a formula without a quick closed form, whose se_of_se may take O(n³) time."""
 
 
 # The jackknife
@@ -35,25 +37,28 @@ class JackknifeFlags:
     scheme: SchemeFlags
     seed: ChosenSeed
     interval: JackknifeInterval
-    center: Center
+    center: Center | None
     level: float
+    null: float | None
 
 
 def run_jackknife(common: CommonFlags, formulas: list[str], by: list[str], flags: JackknifeFlags) -> None:
     rows = []
-    panels = []
+    panels: list[Influence] = []
     with working() as remarks:
-        found = read_samples(common, formulas, by, flags.scheme.cluster, remarks)
+        found = read_samples(common, formulas, by, flags.scheme, remarks)
         samples = found.by_group()
         output.require_legible(common.plot, len(samples))
         for index, sample in enumerate(samples):
-            result, row = _jackknife(sample, flags, _progress_name(samples, index), remarks)
-            rows.append((sample.group.labels, row))
+            result, scheme, sample_rows = _jackknife(sample, flags, _progress_name(samples, index), remarks)
+            rows += [(sample.group.labels, row) for row in sample_rows]
+            output.require_legible(common.plot, len(rows))
             if common.plot:
-                panels.append(_influence(sample, result, flags.scheme))
+                panels += _influences(sample, result, scheme)
         if common.plot:
             from leaveout.render import data_plots
 
+            _require_panels(panels)
             with output.drawing(common.plot, remarks):
                 data_plots.draw_influence(common.plot, panels)
     title = f"Jackknife{flags.scheme.phrase()}, {output.percent(flags.level)} {flags.interval} interval"
@@ -62,34 +67,49 @@ def run_jackknife(common: CommonFlags, formulas: list[str], by: list[str], flags
 
 def _jackknife(
     sample: GroupSample, flags: JackknifeFlags, name: str, remarks: Remarks
-) -> tuple[lo.JackknifeResult, ResultRow]:
+) -> tuple[lo.JackknifeResult, Scheme, list[ResultRow]]:
+    options: dict[str, Any] = {"dist": flags.interval.value, "center": flags.center and flags.center.value}
     with sample.analysed(remarks):
         remarks.progress.begin(f"Jackknife of {name}")
-        scheme = _scheme(flags.scheme, sample)
-        result = lo.jackknife(sample.data, sample.formula, scheme=scheme, rng=flags.seed.value)
-        ends = result.interval(flags.level, dist=flags.interval.value, center=flags.center.value)
+        bound = sample.bound()
+        result = jackknife_of(bound, flags.seed.value, remarks.progress.watch)
+        ends = result.interval(flags.level, **options)
+        pvalue = None if flags.null is None else result.pvalue(flags.null, **options)
         remarks.progress.begin(f"se_of_se of {name}")
         most_rows = _RECOMPUTED_ROWS if is_recomputed(sample.tree) else SE_OF_SE_ROWS
         se_of_se = _se_of_se(result, sample, flags.scheme, most_rows, remarks)
-    if isinstance(scheme, lo.DeleteD) and scheme.is_random(result.n):
+    if isinstance(bound.scheme, DeleteD) and bound.scheme.is_random(result.n):
         remarks.notes += flags.seed.notes
-    return result, _result_row(sample, result, se_of_se, ends)
+    return result, bound.scheme, _result_rows(result, se_of_se, ends, pvalue)
 
 
-def _influence(sample: GroupSample, result: lo.JackknifeResult, flags: SchemeFlags) -> "Influence":
-    """A panel of how far the statistic moves without each row, block, cluster, subset or chunk."""
+def _influences(sample: GroupSample, result: lo.JackknifeResult, scheme: Scheme) -> Iterator["Influence"]:
+    """For each statistic that has a se, a panel of how far it moves without each row, cluster or other unit."""
     from leaveout.render.data_plots import Influence
 
-    changes = result.replicates - result.estimate
-    if flags.takes_single_rows or flags.blocks:
-        unit = sample.table.unit if flags.takes_single_rows else f"block from {sample.table.unit}"
-        lines = sample.table.lines[sample.rows][: len(changes)]
-        return Influence(sample.title, changes, unit, lines)
-    if sample.clusters:
-        codes = dict.fromkeys(sample.clusters.codes[sample.rows].tolist())
-        names = [visible(sample.clusters.names[code]) for code in codes]
-        return Influence(sample.title, changes, "cluster", names=names)
-    return Influence(sample.title, changes, "subset" if flags.delete else "chunk")
+    flags = sample.sampling.flags
+    clusters = sample.sampling.clusters
+    all_changes = (result.replicates - result.estimate).reshape(-1, len(result.names)).T
+    rows = sample.rows[: all_changes.shape[1]]
+    if isinstance(scheme, Stratified):
+        rows = sample.rows[scheme.units.first_rows[scheme.replicate_units]]
+    elif isinstance(scheme, Clusters):
+        rows = sample.rows[scheme.units.first_rows]
+    for name, changes in zip(result.names, all_changes, strict=True):
+        title = sample.title(name)
+        if np.isnan(changes).any():
+            continue
+        if flags.survey.replicate_weights:
+            yield Influence(title, changes, "replicate's rows")
+        elif clusters:
+            yield Influence(
+                title, changes, "cluster", names=[visible(clusters.names[code]) for code in clusters.codes[rows]]
+            )
+        elif flags.threshold or (flags.delete or 1) > 1:
+            yield Influence(title, changes, "subset" if flags.delete else "chunk")
+        else:
+            unit = f"block from {sample.table.unit}" if (flags.blocks or 1) > 1 else sample.table.unit
+            yield Influence(title, changes, unit, sample.table.lines[rows])
 
 
 # The bootstrap
@@ -102,109 +122,89 @@ class BootstrapFlags:
     resamples: int
     interval: BootstrapInterval
     level: float
+    null: float | None
 
 
 def run_bootstrap(common: CommonFlags, formulas: list[str], by: list[str], flags: BootstrapFlags) -> None:
     interval = f"{output.percent(flags.level)} {flags.interval.replace('bca', 'BCa')} interval"
     rows = []
-    panels = []
+    panels: list[Distribution] = []
     with working() as remarks:
-        found = read_samples(common, formulas, by, flags.scheme.cluster, remarks)
+        found = read_samples(common, formulas, by, flags.scheme, remarks)
         samples = found.by_group()
         output.require_legible(common.plot, len(samples))
         for index, sample in enumerate(samples):
-            result, row = _bootstrap(sample, flags, _progress_name(samples, index), remarks)
-            rows.append((sample.group.labels, row))
+            result, sample_rows = _bootstrap(sample, flags, _progress_name(samples, index), remarks)
+            rows += [(sample.group.labels, row) for row in sample_rows]
+            output.require_legible(common.plot, len(rows))
             if common.plot:
-                panels.append((sample.title, result.replicates, result.estimate, (row["low"], row["high"])))
+                panels += _distributions(sample, result, sample_rows)
         remarks.notes += flags.seed.notes
         if common.plot:
             from leaveout.render import data_plots
 
+            _require_panels(panels)
             with output.drawing(common.plot, remarks):
-                distributions = [data_plots.Distribution(*panel) for panel in panels]
-                data_plots.draw_distributions(common.plot, distributions, interval)
+                data_plots.draw_distributions(common.plot, panels, interval)
     title = f"Bootstrap{flags.scheme.phrase()}, {flags.resamples:,} resamples, {interval}"
     output.write(title, found.by, rows, common.format)
 
 
 def _bootstrap(
     sample: GroupSample, flags: BootstrapFlags, name: str, remarks: Remarks
-) -> tuple[lo.BootstrapResult, ResultRow]:
+) -> tuple[lo.BootstrapResult, list[ResultRow]]:
     """Each group starts from the same seed, so that its numbers do not depend on which other groups there are."""
     progress = remarks.progress
-    count = flags.resamples
     with sample.analysed(remarks):
-        progress.begin(f"Bootstrap of {name}", count)
-        scheme = WatchedScheme(_scheme(flags.scheme, sample), progress.advance)
-        result = lo.bootstrap(sample.data, sample.formula, n_resamples=count, scheme=scheme, rng=flags.seed.value)
-        progress.begin(f"Interval of {name}", count)
+        progress.begin(f"Bootstrap of {name}")
+        result = bootstrap_of(sample.bound(), flags.resamples, flags.seed.value, progress.watch)
+        progress.begin(f"Interval of {name}")
         ends = result.interval(flags.level, method=flags.interval.value)
-        progress.begin(f"se_of_se of {name}", count)
+        pvalue = None if flags.null is None else result.pvalue(flags.null, method=flags.interval.value)
+        progress.begin(f"se_of_se of {name}")
         se_of_se = _se_of_se(result, sample, flags.scheme, SE_OF_SE_ROWS, remarks)
-    return result, _result_row(sample, result, se_of_se, ends)
+    return result, _result_rows(result, se_of_se, ends, pvalue)
 
 
-class WatchedScheme(Scheme):
-    """Another scheme, whose draws are counted for a progress bar. The data must have no missing values."""
+def _distributions(sample: GroupSample, result: lo.BootstrapResult, rows: list[ResultRow]) -> Iterator["Distribution"]:
+    from leaveout.render.data_plots import Distribution
 
-    def __init__(self, scheme: Scheme, on_draw: Callable[[int], None]) -> None:
-        self._scheme = scheme
-        self._on_draw = on_draw
-        self.takes_batches = scheme.takes_batches
-
-    def is_delete_one(self) -> bool:
-        return self._scheme.is_delete_one()
-
-    def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
-        return self._scheme.leave_out(statistic, sample, generators)
-
-    def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
-        self._on_draw(count)
-        return self._scheme.draw(statistic, sample, generators, count)
-
-    def for_resample(self, resamples: Resamples, index: int) -> Scheme:
-        return self._scheme.for_resample(resamples, index)
+    for row, replicates in zip(rows, result.replicates.reshape(-1, len(rows)).T, strict=True):
+        finite = replicates[np.isfinite(replicates)]
+        if len(finite):
+            yield Distribution(sample.title(row["statistic"]), finite, row["estimate"], (row["low"], row["high"]))
 
 
 # What both do alike
 
 
-def _scheme(flags: SchemeFlags, sample: GroupSample) -> Scheme:
-    if sample.clusters is not None:
-        return lo.Clusters(sample.clusters.codes[sample.rows])
-    if flags.delete is not None:
-        return lo.DeleteD(flags.delete, n_subsets=flags.subsets or lo.DeleteD.n_subsets)
-    if flags.blocks is not None:
-        return lo.MovingBlocks(flags.blocks)
-    if flags.threshold is not None:
-        return lo.Threshold(flags.threshold)
-    return Scheme()
+def _require_panels(panels: list[Any]) -> None:
+    if not panels:
+        raise InputError("no statistic has a standard error, so there is nothing to draw. Leave out --plot to see why.")
 
 
-def _se_of_se(result: EitherResult, sample: GroupSample, flags: SchemeFlags, most_rows: int, remarks: Remarks) -> float:
+def _se_of_se(result: EitherResult, sample: GroupSample, flags: SchemeFlags, most_rows: int, remarks: Remarks) -> Any:
     """NaN where it is unwanted, costly or undefined. The other results stand without it."""
     if flags.se_of_se is False or not flags.takes_single_rows:
-        return math.nan
+        return np.nan
     if flags.se_of_se is None and len(sample.rows) > most_rows:
         note = f"se_of_se is slow above {most_rows:,} rows, and is left empty. Pass --se-of-se to get it."
         remarks.notes.append(note)
-        return math.nan
+        return np.nan
     try:
         with remarks.listening(sample.subject):
-            return float(result.se_of_se)
+            return result.se_of_se
     except ValueError as error:
         if flags.se_of_se:
             raise
         remarks.warn(f"se_of_se is left empty: {sample.explain(error)}", sample.subject)
-        return math.nan
+        return np.nan
 
 
-def _result_row(sample: GroupSample, result: EitherResult, se_of_se: float, ends: tuple[float, float]) -> ResultRow:
+def _result_rows(result: EitherResult, se_of_se: Any, ends: tuple[Any, Any], pvalue: Any) -> list[ResultRow]:
+    """A row for each coefficient of a model, and otherwise one."""
     low, high = ends
-    return {
-        "statistic": sample.formula,
-        "n": result.n,
+    columns = {
         "estimate": result.estimate,
         "bias": result.bias,
         "corrected": result.corrected,
@@ -213,6 +213,13 @@ def _result_row(sample: GroupSample, result: EitherResult, se_of_se: float, ends
         "low": low,
         "high": high,
     }
+    if pvalue is not None:
+        columns["pvalue"] = pvalue
+    by_row = np.transpose([np.broadcast_to(column, len(result.names)) for column in columns.values()]).tolist()
+    return [
+        {"statistic": name, "n": result.n, **dict(zip(columns, numbers, strict=True))}
+        for name, numbers in zip(result.names, by_row, strict=True)
+    ]
 
 
 def _progress_name(samples: list[GroupSample], index: int) -> str:

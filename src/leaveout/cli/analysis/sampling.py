@@ -1,0 +1,132 @@
+"""From the flags for clusters, strata and weights to the library's scheme."""
+
+import fnmatch
+from collections.abc import Mapping
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import leaveout as lo
+from leaveout.cli.analysis.console import Remarks
+from leaveout.cli.options import SchemeFlags
+from leaveout.files.errors import InputError
+from leaveout.formula.known import number
+from leaveout.formula.nodes import FormulaError
+from leaveout.messages import listed
+from leaveout.readers import DataTable, Labels
+from leaveout.readers.arrow import Floats, Mask, Rows
+from leaveout.readers.spelling import shown
+from leaveout.resampling.binding import Sampling
+from leaveout.resampling.labels import Numbered, combined
+from leaveout.resampling.schemes import Scheme
+
+
+def label_names(flags: SchemeFlags) -> list[str]:
+    return flags.clusters if flags.survey.strata is None else [*flags.clusters, flags.survey.strata]
+
+
+def number_names(flags: SchemeFlags) -> list[str]:
+    return [name for name in (flags.survey.weights, flags.survey.fpc) if name is not None]
+
+
+def as_texts(labels: Labels) -> NDArray[Any]:
+    """Each row's label, and None for an empty cell."""
+    return np.array([name or None for name in labels.names], dtype=object)[labels.codes]
+
+
+class SamplingColumns:
+    """The columns of a file that say how its rows were sampled. `labels` has those that hold labels."""
+
+    def __init__(self, table: DataTable, flags: SchemeFlags, labels: Mapping[str, Labels], remarks: Remarks) -> None:
+        self.flags = flags
+        survey = flags.survey
+        clusters = {table.column(name).name: labels[table.column(name).name] for name in flags.clusters}
+        self.clusters = _combined(list(clusters.values())) if clusters else None
+        self._strata = None if survey.strata is None else labels[table.column(survey.strata).name]
+        self._weights = None if survey.weights is None else table.numbers(survey.weights)
+        self._fpc = None if survey.fpc is None else table.numbers(survey.fpc)
+        self._replicates = _replicate_weights(table, flags)
+        self._scale = _scale(survey.scale)
+
+        self.names = [table.column(name).name for name in [*label_names(flags), *number_names(flags)]]
+        self.names += list(self._replicates)
+        if self._replicates:
+            remarks.notes.append(
+                f"The {len(self._replicates)} replicate weights are {listed(self._replicates, most=20)}."
+            )
+        self.missing: dict[str, Mask] = {
+            name: labels[name].missing if name in labels else np.isnan(table.numbers(name)) for name in self.names
+        }
+        if any("NA" in column.names for column in clusters.values()):
+            remarks.warn("The rows labelled NA make one cluster. Empty those cells if their cluster is unknown.")
+        if self._strata and "NA" in self._strata.names:
+            remarks.warn("The rows labelled NA make one stratum. Empty those cells if their stratum is unknown.")
+        _warn_if_crossed(clusters, remarks)
+
+    @property
+    def has_domains(self) -> bool:
+        """Whether a group is a domain of the whole design, and not a sample by itself."""
+        return bool(self.flags.survey.given)
+
+    def sampling(self, rows: Rows, domain: Mask | None) -> Sampling:
+        return Sampling(self._scheme(rows), None if self._weights is None else self._weights[rows], domain=domain)
+
+    def _scheme(self, rows: Rows) -> Scheme | None:
+        flags = self.flags
+        clusters = None if self.clusters is None else self.clusters.codes[rows]
+        if self._replicates:
+            return lo.ReplicateWeights({name: column[rows] for name, column in self._replicates.items()}, self._scale)
+        if self._strata is not None or self._fpc is not None:
+            strata = np.full(len(rows), "all") if self._strata is None else as_texts(self._strata)[rows]
+            return lo.Strata(strata, clusters, None if self._fpc is None else self._fpc[rows])
+        if clusters is not None:
+            return lo.Clusters(clusters)
+        if flags.delete is not None:
+            return lo.DeleteD(flags.delete, n_subsets=flags.subsets or lo.DeleteD.n_subsets)
+        if flags.blocks is not None:
+            return lo.MovingBlocks(flags.blocks)
+        return None if flags.threshold is None else lo.Threshold(flags.threshold)
+
+
+def _combined(columns: list[Labels]) -> Labels:
+    together = combined([Numbered(column.names, column.codes) for column in columns])
+    return Labels(together.labels, together.numbers.astype(np.intp))
+
+
+def _warn_if_crossed(clusters: dict[str, Labels], remarks: Remarks) -> None:
+    for (first_name, first), (second_name, second) in combinations(clusters.items(), 2):
+        is_labelled = ~(first.missing | second.missing)
+        counts = [len(np.unique(labels.codes[is_labelled])) for labels in (first, second, _combined([first, second]))]
+        if counts[2] > max(counts[:2]):
+            remarks.warn(
+                f"Neither {shown(first_name)} nor {shown(second_name)} nests in the other, and each combination of "
+                "them is one cluster. That is not two-way clustering. If one labels strata, pass it as --strata."
+            )
+
+
+def _replicate_weights(table: DataTable, flags: SchemeFlags) -> dict[str, Floats]:
+    pattern = flags.survey.replicate_weights
+    if pattern is None or flags.survey.weights is None:
+        return {}
+    weights = table.column(flags.survey.weights).name  # which 'w*' would match too
+    names = [
+        name for name in table.names if fnmatch.fnmatchcase(name.casefold(), pattern.casefold()) and name != weights
+    ]
+    if len(names) < 2:
+        raise table.error(
+            f"--replicate-weights {shown(pattern)} must match at least two columns. Write a pattern in quotes, such as "
+            f"'rw*'. The columns are {listed(map(shown, table.names))}."
+        )
+    return {name: table.numbers(name) for name in names}
+
+
+def _scale(text: str | None) -> float:
+    try:
+        scale = 1.0 if text is None else number(text, {})
+    except FormulaError:
+        scale = 0
+    if scale <= 0:
+        raise InputError(f"--scale must be a number above 0, such as 0.05 or 14/15, not {shown(str(text))}.")
+    return scale

@@ -1,0 +1,112 @@
+"""Reducers as functions of their rows' weights, for one data set.
+
+Every selection multiplies the weights: by 0 for a row that is left out, by 2 for one that is drawn twice, and by
+m/(m − 1) for the rest of a stratum. So a functional sorts or factors its data once, and that serves all selections.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
+from leaveout.formula.selections import Selection
+
+ValuesAndChanges = tuple[Array, Array]
+"""Both are (output, selection). A model has an output for each coefficient, and any other reducer has one."""
+
+
+class Functional(ABC):
+    """The columns are finite, and some weight is positive. Use it with floating-point warnings off."""
+
+    offset = 0.0
+    """What `at` leaves out of its values, so that their changes keep their digits."""
+
+    def __init__(self, columns: Sequence[Array], weights: Array) -> None:
+        self.weights = weights
+
+    @abstractmethod
+    def at(self, weights: Array) -> Array:
+        """The value for each line of (selection, row) weights. This is the reducer's definition."""
+
+    def closed_form(self, selection: Selection) -> tuple[Array, Mask] | None:
+        """The same values in less time, if there is a way; and which of them have lost digits."""
+        return None
+
+    @cached_property
+    def _whole(self) -> Array:
+        return self.at(self.weights[None])
+
+    @property
+    def estimate(self) -> Array:
+        return self._whole + self.offset
+
+    def on(self, selection: Selection) -> ValuesAndChanges:
+        """The reducer on the selections of this one data set."""
+        nothing_known = np.empty(selection.count), np.ones(selection.count, dtype=bool)
+        values, cancelled = self.closed_form(selection) or nothing_known
+        for chosen in in_chunks(np.flatnonzero(cancelled), selection.n):
+            values[chosen] = self.at(selection.multipliers(chosen) * self.weights)
+        return values[None] + self.offset, values[None] - self._whole
+
+
+class Undefined(Functional):
+    """What stands in for a functional on data that do not suit it."""
+
+    def __init__(self, outputs: int) -> None:
+        self._outputs = outputs
+
+    def at(self, weights: Array) -> Array:
+        return np.full(len(weights), np.nan)
+
+    @property
+    def estimate(self) -> Array:
+        return np.full(self._outputs, np.nan)
+
+    def on(self, selection: Selection) -> ValuesAndChanges:
+        values = np.full((self._outputs, selection.count), np.nan)
+        return values, values
+
+
+def in_chunks(selections: Indices, n: int) -> list[Indices]:
+    """Selections of n rows, as many at a time as fit in cache."""
+    return [selections[part] for part in chunks(len(selections), n, CHUNK)]
+
+
+def running_sums(values: Array) -> Array:
+    """For each position along the last axis, and the one after them all, the sum of what comes before it."""
+    sums = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+    np.cumsum(values, axis=-1, out=sums[..., 1:])
+    return sums
+
+
+def run_limits(is_start: Mask) -> tuple[Indices, Indices]:
+    """For each position, where its run starts, and where the next one does.
+
+    >>> run_limits(np.array([True, False, True]))
+    (array([0, 0, 2]), array([2, 2, 3]))
+    """
+    starts = np.flatnonzero(is_start)
+    lengths = np.diff(starts, append=len(is_start))
+    return np.repeat(starts, lengths), np.repeat(starts + lengths, lengths)
+
+
+def starts_run(values: Array | Indices) -> Mask:
+    """Whether each value differs from the one before it."""
+    return np.concatenate([[True], values[1:] != values[:-1]])
+
+
+class Ordering:
+    """The sorted order of a column."""
+
+    def __init__(self, column: Array) -> None:
+        self.order = np.argsort(column)
+        self.values: Array = column[self.order]
+
+    @cached_property
+    def positions(self) -> Indices:
+        """Where each row stands in the sorted column."""
+        positions = np.empty_like(self.order)
+        positions[self.order] = np.arange(len(positions))
+        return positions

@@ -1,0 +1,1 @@
+"""Regression inside formulas: a model's terms, the columns that they stand for, and the fits."""

@@ -1,0 +1,193 @@
+"""Least squares on selections, from the whole sample's cross-products less those of the rows that are left out."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
+from leaveout.formula.functionals import in_chunks
+from leaveout.formula.models.basis import COLLINEAR, Basis, CrossProducts
+from leaveout.formula.models.regression import WELL_POSED, Fit, Regression, solve_each
+from leaveout.formula.nodes import Model
+from leaveout.formula.selections import ClusterDraws, Deletion, Reweighted, Selection
+from leaveout.formula.units import Partition
+
+_SINGULAR = 1e-12
+"""An eigenvalue under this may be 0."""
+_MOST_KEPT = 2**24
+"""The cross-products of each unit are kept if they come to no more numbers than this."""
+
+
+class LeastSquares(Regression):
+    def __init__(self, columns: Sequence[Array], weights: Array, model: Model) -> None:
+        super().__init__(columns, weights, model)
+        self.whole, self._residuals = self._project(self.basis, self.y, self.weights)
+        self._roots = np.sqrt(self.weights)
+        self._unit_sums: dict[Partition, tuple[Array, Array]] = {}
+        self._stratum_fits: dict[tuple[Partition, int], tuple[Array, Array]] = {}
+
+    def _project(self, basis: Basis, y: Array, weights: Array) -> tuple[Fit, Array]:
+        """The fit and its residuals."""
+        centre = y[weights.argmax()] if self.model.has_intercept else 0.0
+        residuals = y - centre
+        coordinates = np.zeros(len(basis.vectors))
+        for _ in range(2):  # the second pass fits what rounding left in the residuals
+            step = basis.vectors @ (weights * residuals)
+            residuals -= step @ basis.vectors
+            coordinates += step
+        coefficients = basis.coefficients(coordinates)
+        coefficients[0] += centre
+        return Fit(coefficients, basis.unidentified, np.zeros_like(basis.unidentified)), residuals
+
+    def _fit(self, rows: Mask, weights: Array) -> Fit:
+        fit, _ = self._project(Basis(self.matrix(rows), weights, self.model.has_intercept), self.y[rows], weights)
+        return fit
+
+    def _changes(self, selection: Selection) -> tuple[Array, Mask]:
+        if not isinstance(selection, Deletion):
+            steps, needs_refit = self._reweighted(selection)
+            return self.basis.to_coefficients @ steps.T, needs_refit
+        changes = np.empty((len(self.estimate), selection.count))
+        needs_refit = np.empty(selection.count, dtype=bool)
+        (deleted,) = selection.deleted
+        for chosen, factor, shift, rotation in self._starts(selection):
+            for part in chunks(len(chosen), deleted.shape[1] * len(changes), 4 * CHUNK):
+                lines = chosen[part]
+                changes[:, lines], needs_refit[lines] = self._without(deleted[lines], factor, shift, rotation)
+        return changes, needs_refit
+
+    # Rows left out
+
+    def _starts(self, deletion: Deletion) -> list[tuple[Indices, float, Array, Array]]:
+        """The fits from which rows are then left out: the whole sample's, or one for each rescaled stratum.
+
+        Each comes as its selections, the factor on their rows' weights, its coordinates less the whole sample's, and
+        the matrix that makes the basis orthonormal under its weights.
+        """
+        rescaling = deletion.rescaling
+        rank = len(self.basis.vectors)
+        if rescaling is None:
+            return [(np.arange(deletion.count), 1.0, np.zeros(rank), np.eye(rank))]
+        strata, numbers = np.unique(rescaling.chosen, return_inverse=True)
+        by_stratum = Partition(numbers)
+        starts = []
+        for index, stratum in enumerate(strata.tolist()):
+            chosen = by_stratum.rows_of(index)
+            factor = float(rescaling.factors[chosen[0]])
+            starts.append((chosen, factor, *self._stratum_fit(rescaling.strata, stratum, factor)))
+        return starts
+
+    def _stratum_fit(self, strata: Partition, stratum: int, factor: float) -> tuple[Array, Array]:
+        if (strata, stratum) not in self._stratum_fits:
+            if len(self._stratum_fits) * len(self.estimate) ** 2 > _MOST_KEPT:
+                self._stratum_fits.clear()
+            products, scores = self._sums_over(strata.rows_of(stratum))
+            matrix = np.eye(len(products)) + (factor - 1) * products
+            shift: Any = np.linalg.solve(matrix, (factor - 1) * scores)
+            self._stratum_fits[strata, stratum] = shift, np.linalg.inv(np.linalg.cholesky(matrix))
+        return self._stratum_fits[strata, stratum]
+
+    def _sums_over(self, rows: Indices) -> tuple[Array, Array]:
+        """Σ w zzᵀ and Σ w z·residual."""
+        vectors = self.basis.vectors.take(rows, axis=1)
+        weighted = vectors * self.weights[rows]
+        return weighted @ vectors.T, weighted @ self._residuals[rows]
+
+    def _without(self, deleted: Indices, factor: float, shift: Array, rotation: Array) -> tuple[Array, Mask]:
+        """With Z and e the rows left out and their residuals, the coordinates change by −(I − ZᵀZ)⁻¹Zᵀe."""
+        count, width = deleted.shape
+        rows = deleted.ravel()
+        roots = self._roots[rows] * np.sqrt(factor)
+        vectors = self.basis.vectors.take(rows, axis=1)
+        residuals = (self._residuals[rows] - shift @ vectors) * roots
+        vectors = rotation @ vectors
+        vectors *= roots
+        to_coefficients = self.basis.to_coefficients @ rotation.T
+        start = (self.basis.to_coefficients @ shift)[:, None]
+
+        z = vectors.T.reshape(count, width, len(vectors))
+        e = residuals.reshape(count, width)
+        if width == 1:
+            slack = 1 - np.einsum("ij,ij->j", vectors, vectors)
+            is_ill_posed = slack < WELL_POSED
+            steps = vectors * (residuals / slack)
+        elif width < len(vectors):  # the same, as Zᵀ(I − ZZᵀ)⁻¹e, whose matrix is the smaller
+            solutions, is_ill_posed = solve_each(np.eye(width) - z @ z.mT, e, WELL_POSED)
+            steps = (solutions[:, None] @ z)[:, 0].T
+        else:
+            solutions, is_ill_posed = solve_each(np.eye(len(vectors)) - z.mT @ z, (e[:, None] @ z)[:, 0], WELL_POSED)
+            steps = solutions.T
+        changes = start - to_coefficients @ steps
+
+        for line in np.flatnonzero(is_ill_posed):
+            change = self._without_needed_rows(deleted[line], z[line], e[line], to_coefficients)
+            if change is not None:
+                changes[:, line] = start[:, 0] + change
+                is_ill_posed[line] = False
+        return changes, is_ill_posed
+
+    def _without_needed_rows(self, deleted: Indices, z: Array, e: Array, to_coefficients: Array) -> Array | None:
+        """The change where the rows alone identify some coefficients, as a cluster does its dummy; or else None.
+
+        A refit would give the same, but with a dummy for each cluster every replicate would need one.
+        """
+        left, singular_values, right = np.linalg.svd(z, full_matrices=False)
+        slack = 1 - singular_values**2
+        is_lost = slack < _SINGULAR
+        if (slack[~is_lost] < WELL_POSED).any():
+            return None
+        combinations = to_coefficients @ right[is_lost].T
+        parts = np.abs(combinations) * self.basis.lengths[:, None]
+        combinations[parts < COLLINEAR * parts.max(axis=0, initial=0)] = 0
+        is_involved = combinations.any(axis=1)
+
+        # A far outlier also leaves no slack. So see that each combination of columns is 0 on the other rows.
+        roots = self._roots.copy()
+        roots[deleted] = 0
+        columns = self._columns[is_involved] * roots
+        remainders = np.linalg.norm(combinations[is_involved].T @ columns, axis=-1)
+        sizes = np.linalg.norm(columns, axis=-1) @ np.abs(combinations[is_involved])
+        if (remainders > _SINGULAR * sizes).any():
+            return None
+        self.unidentified |= is_involved
+        step = ((e @ left) * singular_values / slack)[~is_lost] @ right[~is_lost]
+        return np.where(is_involved, np.nan, -to_coefficients @ step)
+
+    @cached_property
+    def _columns(self) -> Array:
+        return self.matrix(slice(None))
+
+    # Rows drawn or reweighted
+
+    @cached_property
+    def _cross_products(self) -> CrossProducts:
+        return CrossProducts(self.basis.vectors)
+
+    def _reweighted(self, selection: Selection) -> tuple[Array, Mask]:
+        """The coordinates change by (Σ w zzᵀ)⁻¹ Σ w z·residual, under each selection's weights."""
+        rank = len(self.basis.vectors)
+        steps = np.empty((selection.count, rank))
+        is_ill_posed = np.empty(selection.count, dtype=bool)
+        for chosen in in_chunks(np.arange(selection.count), max(selection.n // 8, rank * rank)):
+            products, scores = self._sums_on(selection, chosen)
+            size = np.trace(products, axis1=1, axis2=2) / rank
+            steps[chosen], is_ill_posed[chosen] = solve_each(products, scores, WELL_POSED * np.maximum(size, 1))
+        return steps, is_ill_posed
+
+    def _sums_on(self, selection: Selection, chosen: Indices) -> tuple[Array, Array]:
+        if isinstance(selection, ClusterDraws | Reweighted) and self._is_worth_keeping(selection.units):
+            units = selection.units
+            if units not in self._unit_sums:
+                by_unit = [self._sums_over(units.rows_of(unit)) for unit in range(len(units))]
+                products, scores = map(np.array, zip(*by_unit, strict=True))
+                self._unit_sums[units] = products, scores
+            products, scores = self._unit_sums[units]
+            multipliers = selection.unit_multipliers(chosen)
+            return np.tensordot(multipliers, products, 1), multipliers @ scores
+        weights = selection.multipliers(chosen) * self.weights
+        return self._cross_products(weights), (weights * self._residuals) @ self.basis.vectors.T
+
+    def _is_worth_keeping(self, units: Partition) -> bool:
+        return 4 * len(units) <= len(self.y) and len(units) * len(self.basis.vectors) ** 2 <= _MOST_KEPT

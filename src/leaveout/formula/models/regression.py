@@ -1,0 +1,92 @@
+"""What all models share: a fit on the whole sample, quick steps from it, and a fresh fit where those will not do."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from leaveout.formula.arrays import Array, Mask
+from leaveout.formula.functionals import Functional, ValuesAndChanges
+from leaveout.formula.models.basis import Basis, design_matrix
+from leaveout.formula.nodes import Model
+from leaveout.formula.selections import Selection
+
+WELL_POSED = 1e-4
+"""Equations whose eigenvalues are all above this, where the whole sample's are 1, are solved as they stand."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A coefficient is NaN if it is `unidentified`, or if it is `separated`, so that its estimate is infinite."""
+
+    coefficients: Array
+    unidentified: Mask
+    separated: Mask
+
+
+class Regression(Functional):
+    """The columns are the response, and then the model's variables."""
+
+    whole: Fit
+
+    def __init__(self, columns: Sequence[Array], weights: Array, model: Model) -> None:
+        super().__init__(columns, weights / weights[weights > 0].mean())
+        self.y, *self._variables = columns
+        self.model = model
+        self.basis = Basis(self.matrix(slice(None)), self.weights, model.has_intercept)
+        self.unidentified = np.zeros(len(model.regressors), dtype=bool)
+        self.separated = np.zeros(len(model.regressors), dtype=bool)
+        """These two say what has befallen each coefficient on any selection so far."""
+
+    def matrix(self, rows: Mask | slice) -> Array:
+        """The model's columns for some rows. They are made again each time, to save memory."""
+        return design_matrix(self.model, [variable[rows] for variable in self._variables], len(self.y[rows]))
+
+    @property
+    def estimate(self) -> Array:
+        return self.whole.coefficients
+
+    @abstractmethod
+    def _fit(self, rows: Mask, weights: Array) -> Fit:
+        """A fresh fit to some rows. `weights` has a positive number for each of those."""
+
+    @abstractmethod
+    def _changes(self, selection: Selection) -> tuple[Array, Mask]:
+        """The (coefficient, selection) changes from the whole sample's fit, and the selections that need a refit."""
+
+    def _refit(self, weights: Array) -> Array:
+        rows = weights > 0
+        if not rows.any():
+            self.unidentified[:] = True
+            return np.full(len(self.unidentified), np.nan)
+        fit = self._fit(rows, weights[rows] / weights[rows].mean())
+        self.unidentified |= fit.unidentified
+        self.separated |= fit.separated
+        return fit.coefficients
+
+    def at(self, weights: Array) -> Array:
+        return np.column_stack([self._refit(line) for line in weights])
+
+    def on(self, selection: Selection) -> ValuesAndChanges:
+        estimate = self.estimate[:, None]
+        if np.isnan(estimate).all():
+            undefined = np.full((len(estimate), selection.count), np.nan)
+            return undefined, undefined
+        changes, needs_refit = self._changes(selection)
+        values = estimate + changes
+        needs_refit |= (np.abs(values) < 1e-6 * np.abs(estimate)).any(axis=0)  # an outlier has left
+        for chosen in np.flatnonzero(needs_refit)[:, None]:
+            values[:, chosen] = self.at(selection.multipliers(chosen) * self.weights)
+            changes[:, chosen] = values[:, chosen] - estimate
+        return values, changes
+
+
+def solve_each(matrices: Array, sides: Array, least: float | Array) -> tuple[Array, Mask]:
+    """Solve symmetric systems. One with an eigenvalue under `least` is marked, and its solution is 0."""
+    is_finite = np.isfinite(matrices).all(axis=(1, 2)) & np.isfinite(sides).all(axis=1)
+    matrices[~is_finite] = 0
+    is_ill_posed = ~(np.linalg.eigvalsh(matrices)[:, 0] > least) | ~is_finite
+    matrices[is_ill_posed] = np.eye(matrices.shape[-1])
+    solutions = np.linalg.solve(matrices, sides[..., None])[..., 0]
+    return np.where(is_ill_posed[:, None], 0, solutions), is_ill_posed

@@ -1,0 +1,125 @@
+"""Read what stands between a model's brackets, such as `y ~ a * b - 1`, in the notation of Wilkinson and Rogers."""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
+
+from leaveout.formula.nodes import FormulaError, Model, Node, Variable
+from leaveout.formula.tokens import Token, closing_bracket, source_of, split_at
+
+MAX_TERMS = 500
+
+Term = tuple[int, ...]
+"""The variables that are multiplied, by their numbers. The intercept has none."""
+
+_INTERCEPT: Term = ()
+_USAGE = "Join terms with +, : or *, and put arithmetic inside I(), as in I(x^2)."
+
+
+def read_model(name: str, tokens: Sequence[Token], read: Callable[[str], Node]) -> tuple[tuple[Node, ...], Model]:
+    """The response followed by the variables, and the model. `read` parses an ordinary formula."""
+    sides = split_at(tokens, "~")
+    if len(sides) != 2 or not all(sides):
+        raise FormulaError(f"write {name} with a response, one ~ and its terms, as in {name}(y ~ x + z).")
+    left, right = sides
+    if left[0].word == "I" and len(left) > 1 and closing_bracket(left, 1) == len(left) - 1:
+        left = left[1:]
+    response = read(source_of(left))
+    reader = _TermReader(read)
+    terms = sorted(reader.sum(right, [_INTERCEPT], is_outermost=True), key=len)
+    if not terms:
+        raise FormulaError(f"{name} has no terms left.")
+
+    used = sorted({variable for term in terms for variable in term})
+    terms = [tuple(used.index(variable) for variable in term) for term in terms]
+    variables = [reader.variables[number] for number in used]
+    for variable, node in variables:
+        if node == response:
+            raise FormulaError(f"{variable.label} is the response of {name}, so it cannot be a term too.")
+    model = Model(tuple(variable for variable, _ in variables), tuple(terms))
+    return (response, *(node for _, node in variables)), model
+
+
+class _TermReader:
+    def __init__(self, read: Callable[[str], Node]) -> None:
+        self._read = read
+        self.variables: list[tuple[Variable, Node]] = []
+
+    def sum(self, tokens: Sequence[Token], terms: list[Term], is_outermost: bool = False) -> list[Term]:
+        """`terms` after each part has been added or taken away. Adding 0 takes away the intercept."""
+        parts = split_at(tokens, "+", "-", keep=True)
+        for part in parts if parts[0] else parts[1:]:
+            is_added = part[0].word != "-"
+            unsigned = part[1:] if part[0].word in ("+", "-") else part
+            words = [token.word for token in unsigned]
+            if words == ["1"] or (words == ["0"] and is_outermost):
+                changed = [_INTERCEPT]
+                is_added = is_added == (words == ["1"])
+            else:
+                changed = self._crossing(unsigned)
+            if is_added:
+                terms = _distinct([*terms, *changed])
+            else:
+                removed = set(map(frozenset, changed))
+                terms = [term for term in terms if frozenset(term) not in removed]
+        return terms
+
+    def _crossing(self, tokens: Sequence[Token]) -> list[Term]:
+        """a * b is a + b + a:b."""
+        terms: list[Term] = []
+        for part in split_at(tokens, "*"):
+            others = self._interaction(part)
+            terms = _distinct([*terms, *others, *_products(terms, others)])
+        return terms
+
+    def _interaction(self, tokens: Sequence[Token]) -> list[Term]:
+        terms = [_INTERCEPT]
+        for part in split_at(tokens, ":"):
+            terms = _products(terms, self._atom(part))
+        return terms
+
+    def _atom(self, tokens: Sequence[Token]) -> list[Term]:
+        if not tokens:
+            raise FormulaError(f"a term of the model is missing. {_USAGE}")
+        first = tokens[0]
+        last = len(tokens) - 1
+        if first.word == "(" and last > 1 and closing_bracket(tokens, 0) == last:
+            return self.sum(tokens[1:-1], [])
+        is_call = last > 2 and first.kind == "name" and tokens[1].word == "(" and closing_bracket(tokens, 1) == last
+        is_name = first.kind in ("name", "quoted") and all(token.is_part_of_name for token in tokens)
+        if not (is_call or is_name):
+            raise FormulaError(f"cannot read the term {source_of(tokens)!r}. {_USAGE}")
+        is_wrapped = is_call and first.word in ("C", "I")
+        if is_wrapped and len(split_at(tokens[2:-1], ",")) > 1:
+            raise FormulaError(f"{first.word}() takes 1 argument.")
+        node = self._read(source_of(tokens[2:-1] if is_wrapped else tokens))
+        label = _spaced(tokens) if is_call else source_of(tokens).strip("`")
+        entry = Variable(label, is_categorical=is_call and first.word == "C"), node
+        if entry not in self.variables:
+            self.variables.append(entry)
+        return [(self.variables.index(entry),)]
+
+
+def _products(first: list[Term], second: list[Term]) -> list[Term]:
+    return _distinct(tuple(dict.fromkeys(a + b)) for a in first for b in second)
+
+
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    """a:b and b:a are one term."""
+    distinct: dict[frozenset[int], Term] = {}
+    for term in terms:
+        distinct.setdefault(frozenset(term), term)
+        if len(distinct) > MAX_TERMS:
+            raise FormulaError(f"a model may have {MAX_TERMS} terms, and this has more.")
+    return list(distinct.values())
+
+
+def _spaced(tokens: Sequence[Token]) -> str:
+    """A call with Python's usual spaces, which is how statsmodels names its coefficient."""
+    label = tokens[0].word
+    is_sign = False
+    for before, token in pairwise(tokens):
+        is_call = token.word == "(" and before.is_operand
+        is_tight = is_sign or is_call or before.word in ("(", ".", "=") or token.word in (")", ",", ".", "=")
+        label += token.word if is_tight else f" {token.word}"
+        is_sign = token.word in ("+", "-") and not before.is_operand
+    return label

@@ -1,0 +1,216 @@
+"""An analyst's function: how it is called, and checks of what it returns."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from leaveout.formula.arrays import Array
+from leaveout.formula.reducers import EXTREMES, QUANTILES
+from leaveout.messages import listed
+
+_DOUBTFUL_REDUCERS = QUANTILES | EXTREMES | {"sum"}
+
+
+@dataclass(frozen=True)
+class Calling:
+    """How a function is to be called."""
+
+    workers: int = 1
+    drops_errors: bool = False
+    unpacks: bool = False
+    """Whether its one sample is a tuple, whose items are its arguments."""
+    passes_weights: bool = False
+    """Whether its last argument is to be passed as `weights`."""
+
+    def with_weights_for(self, function: Callable[..., Any], are_given: bool) -> Calling:
+        if are_given and not _asks_for_weights(function):
+            raise ValueError(
+                "weights are given, but statistic does not ask for them. "
+                "Give it an argument called weights, as in `lambda data, weights: ...`."
+            )
+        # NumPy's quantiles take weights only with a method that is not their default.
+        wants_ones = _asks_for_weights(function) and not known_reducers(function) & QUANTILES
+        return replace(self, passes_weights=are_given or wants_ones)
+
+    def call(self, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+        keywords = {}
+        if self.passes_weights:
+            *arguments, keywords["weights"] = arguments
+        return function(*(arguments[0] if self.unpacks else arguments), **keywords)
+
+
+def _asks_for_weights(function: Callable[..., Any]) -> bool:
+    if isinstance(function, partial) and "weights" in function.keywords:
+        return False
+    try:
+        return "weights" in inspect.signature(function).parameters
+    except ValueError:  # some built-in functions have no signature
+        return False
+
+
+def known_reducers(function: Callable[..., Any]) -> frozenset[str]:
+    """Known only for a library's median or the like, which must be treated as the formula is."""
+    name = str(getattr(unwrapped(function), "__name__", ""))
+    name = name.removeprefix("nan").replace("percentile", "quantile")
+    if name in _DOUBTFUL_REDUCERS and package_of(function) in ("numpy", "pandas", "statistics", "builtins"):
+        return frozenset([name])
+    return frozenset()
+
+
+class Outcome(NamedTuple):
+    """What one call gave for one replicate."""
+
+    replicate: int
+    values: float | Array
+    absent: Sequence[str] = ()
+    """The names that it did not return."""
+    error: str = ""
+    """What it raised, if errors are dropped."""
+
+
+class CheckedFunction:
+    """An analyst's function. `first` is its result on the data, whose shape and labels every other must have."""
+
+    def __init__(self, function: Callable[..., Any], first: Any, calling: Calling) -> None:
+        self.plain = function
+        self.calling = calling
+        self.shape = _as_numbers(first).shape
+        self.labels = _labels(first)
+
+    def __call__(self, *arguments: Any) -> float | Array:
+        return self.checked(self.calling.call(self.plain, arguments))
+
+    def attempt(self, replicate: int, arguments: Sequence[Any], is_resample: bool) -> Outcome:
+        """An error keeps its type, and gets a note of where it arose."""
+        try:
+            result = self.calling.call(self.plain, arguments)
+        except Exception as error:
+            if self.calling.drops_errors:
+                return Outcome(replicate, np.nan, error=f"{type(error).__name__}: {error}")
+            if is_resample:
+                error.add_note(
+                    f"statistic raised this on resample {replicate} (counting from 0). "
+                    'Pass on_error="drop" to drop such resamples, and count them.'
+                )
+            raise
+        if not self.labels:
+            return Outcome(replicate, self.checked(result))
+        returned = set(_labels(result) or self.labels)
+        return Outcome(replicate, self.checked(result), [label for label in self.labels if label not in returned])
+
+    def checked(self, result: Any) -> float | Array:
+        if isinstance(result, float) and not self.shape:
+            return result
+        labels = _labels(result) if self.labels else None
+        if labels is not None and labels != self.labels:
+            return self._by_name(labels, _as_numbers(result).ravel() if labels else np.empty(0))
+        values = _as_numbers(result)
+        if values.shape != self.shape:
+            raise ValueError(
+                f"statistic returned shape {self.shape} for the data but {values.shape} for a resample. "
+                "It must always return as many numbers, or name them in a dict or a Series."
+            )
+        return values
+
+    def _by_name(self, labels: list[str], values: Array) -> Array:
+        """In the order of the first result, with NaN for a name that is absent."""
+        expected = self.labels or []
+        if len(set(labels)) < len(labels) or len(set(expected)) < len(expected):
+            raise ValueError("statistic returned other labels for a resample, and some twice. Make them distinct.")
+        by_name = dict(zip(labels, values, strict=True))
+        strangers = [repr(label) for label in by_name.keys() - set(expected)]
+        if strangers:
+            raise ValueError(
+                f"statistic returned {listed(sorted(strangers), most=5)} for a resample, but not for the data. "
+                "Results are matched by name, so give each the same name every time."
+            )
+        return np.reshape([by_name.get(label, np.nan) for label in expected], self.shape)
+
+    def on_batch(self, batches: Sequence[NDArray[Any]]) -> Array | None:
+        """A result for each row of the batches; or None, and then single calls will show any fault as it is."""
+        try:
+            values = _as_numbers(self.plain(*batches, axis=-1))
+        except Exception:
+            return None
+        if values.shape != (*self.shape, len(batches[0])):
+            return None
+        return np.moveaxis(values, -1, 0)
+
+    def takes_batches(self, columns: Sequence[NDArray[Any]], estimate: Array) -> bool:
+        """Whether `axis` makes it give each row what it gives that row alone, on the data and their two halves.
+
+        A user's own function is never trusted: a forgotten `axis` inside it may matter on only a few resamples.
+        """
+        if self.labels or package_of(self.plain) not in ("numpy", "scipy"):
+            return False
+        try:
+            batches = [_with_halves(column) for column in columns]
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                halves = [self(*(batch[row].copy() for batch in batches)) for row in (1, 2)]
+                singly = np.array([estimate.reshape(self.shape), *halves])  # the estimate may come from a Series
+                together = self.on_batch(batches)
+        except Exception:
+            return False
+        return together is not None and bool(np.allclose(together, singly, rtol=1e-13, atol=0))
+
+
+def package_of(function: Callable[..., Any]) -> str:
+    module = str(getattr(unwrapped(function), "__module__", ""))
+    return module.partition(".")[0]
+
+
+def unwrapped(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function.func if isinstance(function, partial) else function
+
+
+def _labels(result: Any) -> list[str] | None:
+    """If the result is a dict, a Series or a DataFrame, a label for each of its numbers."""
+    if isinstance(result, Mapping):
+        return [str(key) for key in result]
+    if not hasattr(getattr(result, "index", None), "dtype"):
+        return None
+    return [", ".join(map(str, key)) for key in product(*result.axes)]
+
+
+def _with_halves(column: NDArray[Any]) -> NDArray[Any]:
+    """The column, its lower half and its upper half, each repeated to the same length.
+
+    >>> _with_halves(np.array([4, 1, 3, 2])).tolist()
+    [[4, 1, 3, 2], [1, 2, 1, 2], [4, 3, 4, 3]]
+    """
+    order = np.argsort(column, kind="stable")
+    half = (len(column) + 1) // 2
+    lower = column[np.sort(order[:half])]
+    upper = column[np.sort(order[-half:])]
+    return np.stack([column, np.resize(lower, len(column)), np.resize(upper, len(column))])
+
+
+def _as_numbers(result: Any) -> Array:
+    """A function's result in float64. What is masked, or pandas' NA, is NaN."""
+    if isinstance(result, Mapping) and result:
+        entries = [_as_numbers(value) for value in result.values()]
+        if any(entry.size != 1 for entry in entries):
+            raise ValueError(f"statistic must return one number for each key of its dict, not {result!r:.80}.")
+        return np.array([entry.item() for entry in entries])
+    if result is getattr(sys.modules.get("pandas"), "NA", np.nan):
+        return np.array(np.nan)
+    try:
+        values = np.asarray(result)
+    except ValueError:  # ragged
+        values = np.asarray(None)
+    if values.dtype.kind not in "biuf" or values.size == 0:
+        raise ValueError(f"statistic must return a number or an array of numbers, not {result!r:.80}.")
+    values = values.astype(np.float64)
+    if isinstance(result, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(result), np.nan, values)
+    return values

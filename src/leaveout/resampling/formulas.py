@@ -1,0 +1,246 @@
+"""Fit formulas to some data: read their columns, number their text, and give their models columns."""
+
+import numbers
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from leaveout.formula.arrays import Array
+from leaveout.formula.evaluate import evaluate, home_column, reducer_settings, row_weights
+from leaveout.formula.models.coding import Levels, UnfitModel, coded, coefficient_called
+from leaveout.formula.nodes import (
+    WEIGHTS,
+    Apply,
+    Column,
+    FormulaError,
+    Node,
+    Number,
+    Reduce,
+    Text,
+    children,
+    column_names,
+    has_model,
+    is_whole_model,
+    reducer_names,
+    rewrite,
+    walk,
+)
+from leaveout.formula.parse import check_statistic
+from leaveout.formula.reducers import EXTREMES, QUANTILES
+from leaveout.formula.statistic import require_one_sample
+from leaveout.messages import LibraryError, Notice, suggest
+from leaveout.resampling.checks import warn
+from leaveout.resampling.data import ColumnSource, Sample, as_floats, column_sources
+from leaveout.resampling.labels import numbered
+from leaveout.resampling.missing import complete_rows, lacking_rows
+from leaveout.resampling.surveys import Weighting
+
+_ROWS = Column("`rows`")
+"""A column of 1s, for a formula such as count() that names no column."""
+
+
+@dataclass
+class Categories:
+    """The categorical columns. A text has the same number in every column, so that columns can be compared."""
+
+    numbers: dict[str, float] = field(default_factory=dict)
+    levels: dict[str, Levels] = field(default_factory=dict)
+    text_columns: set[str] = field(default_factory=set)
+
+    def read(self, name: str, column: Any, label: str) -> Array:
+        """A column in float64, with NaN for what is missing."""
+        order = getattr(getattr(column, "dtype", None), "categories", None)  # as pandas declares it
+        if np.ndim(column) != 1 or (order is None and column.dtype.kind not in "OUSM"):
+            return as_floats(column, label)
+        found = numbered(column)
+        if any(isinstance(value, numbers.Number | np.bool_) for value in found.labels):
+            values = as_floats(column, label)
+            if order is not None:
+                self.levels[name] = [(_spelled(float(value)), float(value)) for value in order]
+            return values
+        texts = [str(value) for value in found.labels]
+        for text in texts:
+            self.numbers.setdefault(text, float(len(self.numbers)))
+        in_order = sorted(set(texts)) if order is None else [str(value) for value in order]
+        self.levels[name] = [(text, self.numbers[text]) for text in in_order if text in self.numbers]
+        self.text_columns.add(name)
+        return np.array([*(self.numbers[text] for text in texts), np.nan])[found.numbers]
+
+    def is_text(self, node: Node) -> bool:
+        return isinstance(node, Text) or (isinstance(node, Column) and node.name in self.text_columns)
+
+    def texts_taken_for_numbers(self, node: Node) -> Iterator[Node]:
+        """Text may only be compared with text for equality, or be a variable of a model."""
+        parts = children(node)
+        if isinstance(node, Apply) and node.name in ("==", "!=") and all(map(self.is_text, parts)):
+            return
+        variables = range(1, len(node.operands)) if isinstance(node, Reduce) and node.model else range(0)
+        if self.is_text(node):
+            yield node
+        for position, part in enumerate(parts):
+            if not (position in variables and isinstance(part, Column)):
+                yield from self.texts_taken_for_numbers(part)
+
+    def with_numbers(self, node: Node) -> Node:
+        """A comparison with its texts as their numbers."""
+        if not (isinstance(node, Apply) and any(isinstance(side, Text) for side in node.operands)):
+            return node
+        columns = [side.name for side in node.operands if isinstance(side, Column)]
+        sides = []
+        for side in node.operands:
+            if isinstance(side, Text):
+                for name in columns:
+                    self._warn_if_absent(side.value, name)
+                side = Number(self.numbers.setdefault(side.value, float(len(self.numbers))))
+            sides.append(side)
+        return Apply(node.name, tuple(sides))
+
+    def _warn_if_absent(self, text: str, name: str) -> None:
+        known = [level for level, _ in self.levels[name]]
+        if text not in known:
+            warn(
+                Notice("No row of {name!r} is {text!r}.", "{advice}", name=name, text=text, advice=suggest(text, known))
+            )
+
+
+def _spelled(number: float) -> str:
+    return str(int(number)) if number.is_integer() and abs(number) < 1e16 else repr(number)
+
+
+def used_columns(
+    samples: list[Sample], formulas: Sequence[Node], categories: Categories | None = None
+) -> dict[int, dict[str, Array]]:
+    """The columns that the formulas use, by sample. Those of numbers come first."""
+    categories = categories or Categories()
+    names, sources = column_sources(samples)
+    for formula in formulas:
+        _require_columns(formula, names, sources)
+
+    def column_and_label(name: str) -> tuple[Any, str]:
+        sample = samples[sources[name].sample]
+        _, column = sample.columns()[sources[name].column]
+        return column, f"{sample.label}[{name!r}]" if sample.has_names else sample.label
+
+    wanted = dict.fromkeys(name for formula in formulas for name in column_names(formula))
+    columns = {name: categories.read(name, *column_and_label(name)) for name in wanted}
+    for formula in formulas:
+        for text in categories.texts_taken_for_numbers(formula):
+            if isinstance(text, Text):
+                raise FormulaError(
+                    f"the text {text.value!r} can only be compared, by == or !=, with a column of text. "
+                    "Write a number without quotes, and a column's name in backticks."
+                )
+            (name,) = column_names(text)
+            as_floats(*column_and_label(name))  # names the first text in it, unless it is all missing
+
+    used: dict[int, dict[str, Array]] = {}
+    for name in sorted(columns, key=lambda name: name in categories.text_columns):
+        used.setdefault(sources[name].sample, {})[name] = columns[name]
+    return dict(sorted(used.items()))
+
+
+def _require_columns(formula: Node, names: list[str], sources: dict[str, ColumnSource]) -> None:
+    wanted = column_names(formula)
+    for name in wanted:
+        if name in names and name not in sources:
+            raise FormulaError(f"more than one column goes by {name!r}. Rename them.")
+    # For an unknown name, suggest the columns' own names, and not every alias.
+    check_statistic(formula, sources if sources.keys() >= set(wanted) else names)
+    if not wanted and "count" not in reducer_names(formula):
+        raise FormulaError("the formula does not use the data. Write, say, mean(x).")
+
+
+def fit_formulas(
+    samples: list[Sample], formulas: Sequence[Node], nan_policy: str, weighting: Weighting | None
+) -> tuple[list[Node], list[Sample]]:
+    """The formulas, ready to evaluate; and the samples cut down to their columns, with a finite value in every row."""
+    categories = Categories()
+    used = used_columns(samples, formulas, categories)
+    counts = [
+        node for formula in formulas for node in walk(formula) if isinstance(node, Reduce) and node.name == "count"
+    ]
+    if len(samples) > 1 and not all(map(column_names, counts)):
+        raise FormulaError("count() does not say which sample it counts. Write, say, sum(x == x).")
+    used = used or {0: {_ROWS.name: np.ones(len(samples[0]))}}
+    cut_down = [Sample(columns, samples[index].label) for index, columns in used.items()]
+    if weighting is None:
+        complete = [complete_rows(sample, nan_policy) for sample in cut_down]
+    else:
+        complete = [_with_weights(cut_down[0], weighting, nan_policy)]
+    for sample in complete:
+        _require_no_infinity(sample)
+    columns = {name: column for sample in complete for name, column in sample.data.items()}
+    sample_of = {name: index for index, sample in enumerate(complete) for name in sample.data}
+
+    def fit(node: Node) -> Node:
+        if not isinstance(node, Reduce):
+            return categories.with_numbers(node)
+        require_one_sample(node, sample_of)
+        if weighting is not None:
+            node = replace(node, weights=WEIGHTS, only_counts=_ignores_weights(node, weighting))
+        return _with_regressors(node, columns, categories) if node.model else node
+
+    return [rewrite(formula, fit) for formula in formulas], complete
+
+
+def is_plain(formula: Node) -> bool:
+    """Whether `fit_formulas` would leave it as it is, on finite numbers without weights."""
+    has_text = any(isinstance(node, Text) for node in walk(formula))
+    return not (has_text or has_model(formula) or "count" in reducer_names(formula))
+
+
+def each_coefficient(formula: Node) -> dict[str, Node]:
+    """A whole model's coefficients, by name. Any other formula has none."""
+    if not (isinstance(formula, Reduce) and formula.model and is_whole_model(formula)):
+        return {}
+    return {name: replace(formula, coefficient=name) for name in formula.model.names}
+
+
+def _with_weights(sample: Sample, weighting: Weighting, nan_policy: str) -> Sample:
+    """A row that does not count gets the values of one that does."""
+    weights = weighting.without(lacking_rows(sample, nan_policy, weighting.values > 0)).values
+    counts = weights > 0
+    first = counts.argmax()
+    columns = {name: np.where(counts, column, column[first]) for name, column in sample.data.items()}
+    return Sample(columns | {WEIGHTS.name: weights}, sample.label)
+
+
+def _require_no_infinity(sample: Sample) -> None:
+    is_infinite = np.any([np.isinf(column) for column in sample.data.values()], axis=0)
+    if WEIGHTS.name in sample.data:
+        is_infinite &= sample.data[WEIGHTS.name] > 0
+    if is_infinite.any():
+        rows = sample.at_fault(np.flatnonzero(is_infinite))
+        raise LibraryError(Notice("There is an infinite value in {rows}.", "Correct or remove it.", rows=rows))
+
+
+def _ignores_weights(node: Reduce, weighting: Weighting) -> bool:
+    if node.name in QUANTILES:
+        return not weighting.are_given or reducer_settings(node) in ([0], [1])
+    return node.name in EXTREMES
+
+
+def _with_regressors(node: Reduce, columns: dict[str, Array], categories: Categories) -> Reduce:
+    """The levels of a categorical variable are those of the rows that count."""
+    assert node.model is not None
+    n = len(columns[home_column(node, columns)])
+    weights = row_weights(node, columns)
+    counts = np.ones(n, dtype=bool) if weights is None else weights > 0
+    if not counts.any():
+        raise UnfitModel(f"no row meets the where= of {node.name}. Check the condition.")
+    levels = {}
+    for number, (variable, operand) in enumerate(zip(node.model.variables, node.operands[1:], strict=True)):
+        declared = categories.levels.get(operand.name) if isinstance(operand, Column) else None
+        if declared is None and not variable.is_categorical:
+            continue
+        present = np.unique(np.broadcast_to(evaluate(operand, columns), n)[counts]).tolist()
+        if declared is None:
+            levels[number] = [(_spelled(value), value) for value in present]
+        else:
+            in_use = set(present)
+            levels[number] = [(level, code) for level, code in declared if code in in_use]
+    model = coded(node.model, levels, n)
+    coefficient = None if node.coefficient is None else coefficient_called(model, node.coefficient)
+    return replace(node, model=model, coefficient=coefficient)

@@ -1,0 +1,437 @@
+"""Weights, strata and replicate weights.
+
+Under these, the rows that do not count keep their place with a weight of 0, so that their units stay in the design.
+"""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from leaveout.formula.arrays import Array, Indices, Mask, chunks
+from leaveout.formula.selections import ClusterDraws, Resamples, Rescaling, Reweighted, Selection
+from leaveout.formula.statistic import Statistic
+from leaveout.formula.units import Partition
+from leaveout.messages import LibraryError, Mention, Notice, counted, listed
+from leaveout.resampling.bootstrap import DRAWN_AT_ONCE
+from leaveout.resampling.checks import TooLittleData, warn
+from leaveout.resampling.data import Sample, as_floats, as_samples
+from leaveout.resampling.labels import (
+    Numbered,
+    column_called,
+    groups_of,
+    label_columns,
+    may_be_names,
+    numbered,
+    require_length,
+)
+from leaveout.resampling.schemes import Clusters, Design, Generators, Scheme, unit_deletions
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """Each row's weight. Under `Strata` alone they are 1, and are not `given`."""
+
+    values: Array
+    are_given: bool
+
+    def without(self, is_dropped: Mask) -> Weighting:
+        return Weighting(np.where(is_dropped, 0, self.values), self.are_given)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Strata(Scheme):
+    """For a survey or a blocked experiment: leave out, or draw, rows or clusters within each stratum.
+
+    Parameters
+    ----------
+    labels
+        Each row's stratum: a sequence, the name of a column, or a list of names.
+    clusters
+        Each row's cluster, given in the same ways. Clusters of different strata may have the same label.
+    fpc
+        The population's count of units in each row's stratum: a sequence, the name of a column, or one number. The
+        units are the clusters if there are any, and otherwise the rows.
+
+    Examples
+    --------
+    >>> import leaveout as lo
+    >>> data = {"y": [1, 3, 10, 14], "region": ["a", "a", "b", "b"]}
+    >>> lo.jackknife(data, "mean(y)", scheme=lo.Strata("region")).se
+    1.1180339887
+    """
+
+    labels: Any
+    clusters: Any = None
+    fpc: Any = None
+
+    def __repr__(self) -> str:
+        arguments = {"labels": self.labels, "clusters": self.clusters, "fpc": self.fpc}
+        shown = [
+            f"{name}={value!r}" if isinstance(value, str) else f"{name}=..."
+            for name, value in arguments.items()
+            if value is not None
+        ]
+        return f"Strata({', '.join(shown)})"
+
+    def fitted(self, sample: Sample, has_weights: bool) -> Stratified:
+        strata = groups_of(label_columns(self.labels, sample, "labels"), "labels", "stratum")
+        cluster_columns = [] if self.clusters is None else label_columns(self.clusters, sample, "clusters")
+        units: Indices = np.arange(len(sample))
+        if cluster_columns:
+            clusters = groups_of(cluster_columns, "clusters", "cluster")
+            units = numbered(clusters.numbers * len(strata.labels) + strata.numbers).numbers
+        populations = None if self.fpc is None else _populations(self.fpc, sample, strata)
+        return Stratified(Partition(units), strata, populations, has_weights, cluster_columns)
+
+
+def _populations(fpc: Any, sample: Sample, strata: Numbered) -> Array:
+    """The population's count of units in each stratum."""
+    if isinstance(fpc, numbers.Real):
+        fpc = np.full(len(sample), float(fpc))
+    by_row = _numbers_from(fpc, sample, "fpc")
+    if np.isnan(by_row).any():
+        rows = sample.at_fault(np.flatnonzero(np.isnan(by_row)))
+        raise LibraryError(Notice("{fpc} is missing in {rows}.", "Give each row its stratum's count.", rows=rows))
+    populations = np.empty(len(strata.labels))
+    populations[strata.numbers] = by_row
+    differing = np.flatnonzero(by_row != populations[strata.numbers])
+    if differing.size:
+        problem = "{fpc} takes more than one value in the stratum {label!r}."
+        cure = "Give all its rows the population's count of units in it."
+        raise LibraryError(Notice(problem, cure, label=strata.labels[strata.numbers[differing[0]]]))
+    return populations
+
+
+class Stratified(Scheme):
+    """Units within strata, fitted to some data. With weights and no `Strata`, the sample is one stratum."""
+
+    takes_batches = False
+    is_weighted = True
+
+    def __init__(
+        self,
+        units: Partition,
+        strata: Numbered,
+        populations: Array | None,
+        has_weights: bool,
+        cluster_columns: Sequence[Any],
+    ) -> None:
+        self.units = units
+        self.cluster_columns = cluster_columns
+        self._labels = strata.labels
+        self._strata = Partition(strata.numbers)
+        self._has_weights = has_weights
+        stratum_of_unit = np.empty(len(units), dtype=np.intp)
+        stratum_of_unit[units.numbers] = strata.numbers
+        self._units_by_stratum = Partition(stratum_of_unit)
+        self.unit_counts = self._units_by_stratum.sizes
+        self.rescales_draws = has_weights or populations is not None
+        """Whether the bootstrap is Rao and Wu's."""
+        self.fractions: Array = np.zeros(len(self._labels))
+        if populations is not None:
+            self._require_large_enough(populations)
+            self.fractions = self.unit_counts / populations
+        self._require_two_units()
+
+    @property
+    def unit(self) -> str:
+        return "cluster" if self.cluster_columns else "row"
+
+    def __repr__(self) -> str:
+        parts = ["weights"] if self._has_weights else []
+        if self.cluster_columns:
+            parts.append(counted(len(self.units), "cluster"))
+        if len(self._labels) > 1 or not parts:
+            parts.append("1 stratum" if len(self._labels) == 1 else f"{len(self._labels):,} strata")
+        return listed(parts)
+
+    def _require_large_enough(self, populations: Array) -> None:
+        too_small = np.flatnonzero(populations < self.unit_counts)
+        if too_small.size:
+            stratum = too_small[0]
+            raise LibraryError(
+                Notice(
+                    "{fpc} is {population:g} in the stratum {label!r}, of which the sample has {sampled}.",
+                    "Give the population's count of {unit}s in the stratum, and not a fraction.",
+                    population=populations[stratum],
+                    label=self._labels[stratum],
+                    sampled=counted(int(self.unit_counts[stratum]), self.unit),
+                    unit=self.unit,
+                )
+            )
+
+    def _require_two_units(self) -> None:
+        is_lonely = self.unit_counts == 1
+        if len(self.units) == 1 or (is_lonely.all() and (self.fractions == 1).all()):
+            problem = "a standard error needs at least two {unit}s in a stratum."
+            raise TooLittleData(Notice(problem, argument="data", unit=self.unit))
+        lonely = [repr(self._labels[stratum]) for stratum in np.flatnonzero(is_lonely & (self.fractions < 1))]
+        if lonely:
+            notice = Notice(
+                "there is only one {unit} in the {noun} {strata_at_fault}, which leaves its variance unknown.",
+                "Merge such a stratum with a similar one. If its {unit} was certain to be sampled, set its {fpc} to 1.",
+                argument="scheme",
+                unit=self.unit,
+                noun="stratum" if len(lonely) == 1 else "strata",
+                strata_at_fault=listed(lonely, most=5),
+            )
+            raise LibraryError(notice)
+
+    @property
+    def fewest_units(self) -> float:
+        """In any stratum that adds to the variance."""
+        return float(np.min(np.where(self.fractions < 1, self.unit_counts, np.inf)))
+
+    @property
+    def replicate_units(self) -> Indices:
+        """The unit that each replicate of the jackknife leaves out. One that is its whole stratum never is."""
+        return np.flatnonzero(self.unit_counts[self._units_by_stratum.numbers] > 1)
+
+    def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
+        units = self.replicate_units
+        strata = self._units_by_stratum.numbers[units]
+        m = self.unit_counts[strata]
+        unsampled = 1 - self.fractions[strata]
+        _, strata_in_use = np.unique(strata, return_inverse=True)
+        return StratifiedDesign(
+            len(units),
+            unit_deletions(self.units, units, Rescaling(self._strata, strata, m)),
+            width=self.units.sizes[units],
+            variance_factor=unsampled * (m - 1) / m,
+            bias_weights=unsampled * (m - 1) / m,
+            df=len(self.units) - len(self._labels),
+            strata=Partition(strata_in_use),
+        )
+
+    def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples | Reweighted:
+        (generator,) = generators
+        by_stratum = self._units_by_stratum
+        m = self.unit_counts
+        strata = np.repeat(np.arange(len(m)), m - 1 if self.rescales_draws else m)
+        positions = by_stratum.starts[strata] + generator.integers(m[strata], size=(count, len(strata)))
+        drawn = by_stratum.members[positions]
+        if not self.rescales_draws:
+            return ClusterDraws(self.units, drawn[None])
+        _require_following_weights(statistic)
+        bins = drawn + np.arange(count)[:, None] * len(self.units)
+        times_drawn = np.bincount(bins.ravel(), minlength=count * len(self.units)).reshape(count, -1)
+        shrinkage = np.sqrt(1 - self.fractions)
+        gain = shrinkage * m / np.maximum(m - 1, 1)
+        return Reweighted(self.units, (1 - shrinkage)[by_stratum.numbers] + gain[by_stratum.numbers] * times_drawn)
+
+    def for_resample(self, resamples: Selection, index: int) -> Scheme:
+        if not isinstance(resamples, ClusterDraws):
+            problem = "A studentized interval needs a jackknife of each resample, and {weights} or {fpc} allow none."
+            raise LibraryError(Notice(problem, "Use {other}.", other=Mention("method=", "bca")))
+        drawn = resamples.drawn[0, index]
+        copies = np.repeat(np.arange(len(drawn)), self.units.sizes[drawn])  # each copy is a unit of its own
+        strata = Numbered(self._labels, self._units_by_stratum.numbers[drawn][copies])
+        return Stratified(Partition(copies), strata, None, has_weights=False, cluster_columns=[])
+
+
+def _require_following_weights(statistic: Statistic) -> None:
+    if not statistic.follows_weights:
+        raise LibraryError(
+            Notice(
+                "With {fpc}, the bootstrap rescales the rows' weights, which a quantile without weights ignores, "
+                "as does a function that takes none.",
+                "Pass {weights} too, even if they are all 1, or leave out {fpc}.",
+            )
+        )
+
+
+@dataclass(frozen=True)
+class StratifiedDesign(Design):
+    """Each stratum's replicates have their own mean."""
+
+    strata: Partition
+
+    def deviations(self, changes: Array) -> Array:
+        numbers = self.strata.numbers
+        shifted = changes - changes[..., self.strata.first_rows[numbers]]
+        means = self.strata.totals(shifted.reshape(-1, self.count)) / self.strata.sizes
+        shifted -= means[:, numbers].reshape(changes.shape)
+        return shifted
+
+    def influences(self, changes: Array, n: int) -> Array:
+        m = self.strata.sizes[self.strata.numbers]
+        return np.asarray(-np.sqrt(self.variance_factor * (m - 1) / m) * self.deviations(changes))
+
+    def pseudovalue_factors(self, n: int) -> Any:
+        return self.strata.sizes[self.strata.numbers] - 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReplicateWeights(Scheme):
+    """For the jackknife of a survey that supplies replicate weights. Each column stands in turn for `weights`.
+
+    Parameters
+    ----------
+    columns
+        A list of columns' names, or a table with a column for each replicate.
+    scale
+        The variance is `scale` times Σ(t − θ̂)², over the replicates t. The survey's documents give it.
+    df
+        The degrees of freedom, if they are not the number of columns less 1.
+
+    Examples
+    --------
+    >>> import leaveout as lo
+    >>> data = {"y": [1, 3], "w": [5, 5], "w1": [0, 10], "w2": [10, 0]}
+    >>> lo.jackknife(data, "mean(y)", weights="w", scheme=lo.ReplicateWeights(["w1", "w2"], 1 / 2)).se
+    1.0
+    """
+
+    columns: Any
+    scale: float
+    _: KW_ONLY
+    df: float | None = None
+
+    def __post_init__(self) -> None:
+        _require_positive("scale", self.scale)
+        if self.df is not None:
+            _require_positive("df", self.df)
+
+    def __repr__(self) -> str:
+        return f"ReplicateWeights(..., scale={self.scale:g})"
+
+    def _labelled_columns(self, sample: Sample) -> list[tuple[str, Any]]:
+        if isinstance(self.columns, str):
+            raise ValueError(f"columns must be a list of names, one for each replicate, not {self.columns!r}.")
+        is_flat = getattr(self.columns, "ndim", None) == 1  # such as some of a DataFrame's column names
+        given = list(self.columns) if is_flat else self.columns
+        if may_be_names(given):
+            return [(name, column_called(sample, name, "columns")) for name in given]
+        return as_samples(given, "columns")[0].columns()
+
+    def fitted(self, sample: Sample, weights: Array) -> SuppliedReplicates:
+        columns = self._labelled_columns(sample)
+        if len(columns) < 2:
+            problem = "{replicate_weights} needs at least two different columns."
+            raise LibraryError(Notice(problem, argument="scheme"))
+        multipliers = np.zeros((len(columns), len(sample)))
+        ratios = []
+        for line, (name, column) in zip(multipliers, columns, strict=True):
+            replicate = checked_weights(column, sample, f"the replicate weight {name!r}")
+            revived = np.flatnonzero((weights == 0) & (replicate > 0))
+            if revived.size:
+                problem = "The weight is 0 in {rows}, but the replicate weight {name!r} is not."
+                raise LibraryError(
+                    Notice(problem, "Check that they belong together.", rows=sample.at_fault(revived), name=name)
+                )
+            np.divide(replicate, weights, out=line, where=weights > 0)
+            ratios.append(replicate.sum() / weights.sum())
+        if not 0.45 < np.mean(ratios) < 2:
+            problem = "The replicate weights add up to {ratio:.3g} times the weights, for which they must stand in."
+            warn(Notice(problem, "If they are factors, multiply them by the weights.", ratio=np.mean(ratios)))
+        return SuppliedReplicates(multipliers, float(self.scale), self.df or len(columns) - 1)
+
+
+def _require_positive(argument: str, value: Any) -> None:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and 0 < float(value) < math.inf):
+        raise ValueError(f"{argument} must be a number above 0, not {value!r:.60}.")
+
+
+class SuppliedReplicates(Scheme):
+    """`ReplicateWeights`, fitted to some data: what each replicate multiplies each row's weight by."""
+
+    takes_batches = False
+    is_weighted = True
+
+    def __init__(self, multipliers: Array, scale: float, df: float) -> None:
+        self._multipliers = multipliers
+        self._scale = scale
+        self._df = df
+
+    def __repr__(self) -> str:
+        return counted(len(self._multipliers), "replicate weight")
+
+    def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
+        count, n = self._multipliers.shape
+        rows = Partition(np.arange(n))
+
+        def replicates() -> Iterator[tuple[slice, Selection]]:
+            for part in chunks(count, n, DRAWN_AT_ONCE):
+                yield part, Reweighted(rows, self._multipliers[part])
+
+        return SuppliedDesign(count, replicates(), 0, self._scale, bias_weights=np.nan, df=self._df)
+
+    def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
+        problem = "{replicate_weights} is for the jackknife."
+        raise LibraryError(Notice(problem, "It gives the right se for bootstrap weights too.", argument="scheme"))
+
+
+class SuppliedDesign(Design):
+    """The replicates are compared with the estimate, and say nothing of its bias."""
+
+    def deviations(self, changes: Array) -> Array:
+        return changes.copy()
+
+    def pseudovalue_factors(self, n: int) -> Any:
+        raise ValueError("pseudovalues are not defined with ReplicateWeights. Read replicates instead.")
+
+
+# From the arguments to a design
+
+
+def _numbers_from(given: Any, sample: Sample, argument: str) -> Array:
+    column = column_called(sample, given, argument) if isinstance(given, str) else given
+    if not hasattr(column, "__len__"):
+        raise ValueError(f"{argument} must be a sequence of numbers or the name of a column, not {given!r:.60}.")
+    require_length(column, len(sample), argument)
+    return as_floats(np.ma.filled(column.astype(float), np.nan) if np.ma.isMA(column) else column, argument).copy()
+
+
+def checked_weights(given: Any, sample: Sample, name: str) -> Array:
+    """`name` is what messages call them."""
+    weights = _numbers_from(given, sample, name)
+    faults = {"missing": np.isnan(weights), "negative": weights < 0, "infinite": np.isinf(weights)}
+    for fault, is_at_fault in faults.items():
+        if is_at_fault.any():
+            rows = sample.at_fault(np.flatnonzero(is_at_fault))
+            cure = "Correct it, or give a weight of 0 to a row that should not count."
+            subject = "the weight" if name == "weights" else name
+            problem = "{subject} is {fault} in {rows}."
+            raise LibraryError(Notice(problem, cure, argument="weights", rows=rows, subject=subject, fault=fault))
+    return weights
+
+
+def weighted_design(scheme: Scheme, weights: Any, samples: list[Sample]) -> tuple[Scheme, Weighting]:
+    """The scheme fitted to the data, and the rows' weights; for a call with `weights`, `Strata` or both."""
+    if len(samples) > 1:
+        cure = "Put the groups in one table with a column for them, or for columns of one sample pass paired=True."
+        raise LibraryError(Notice("weights and Strata need one sample.", cure, argument="data"))
+    (sample,) = samples
+    n = len(sample)
+    values = np.ones(n) if weights is None else checked_weights(weights, sample, "weights")
+    if not values.any():
+        raise LibraryError(Notice("every weight is 0.", "Check the column.", argument="weights"))
+    if not 1e-100 < values.max() < 1e100:
+        raise LibraryError(
+            Notice("products of these weights overflow or underflow.", "Rescale them.", argument="weights")
+        )
+    weighting = Weighting(values, are_given=weights is not None)
+
+    if isinstance(scheme, Strata):
+        return scheme.fitted(sample, weighting.are_given), weighting
+    if isinstance(scheme, ReplicateWeights):
+        if weights is None:
+            problem = "{replicate_weights} needs {weights} too, for the estimate itself."
+            raise LibraryError(Notice(problem, argument="scheme"))
+        return scheme.fitted(sample, values), weighting
+    one_stratum = Numbered(["all"], np.zeros(n, dtype=np.intp))
+    if isinstance(scheme, Clusters):
+        clusters = scheme.with_labels(samples)
+        return Stratified(clusters.units, one_stratum, None, True, clusters.cluster_columns), weighting
+    if type(scheme) is not Scheme:
+        problem = "{weights} cannot be used with {name}, which does not rescale the rows that it keeps."
+        cure = "Leave out one of the two. For a weighted quantile, use {bootstrap}."
+        raise LibraryError(Notice(problem, cure, argument="scheme", name=type(scheme).__name__))
+    return Stratified(Partition(np.arange(n)), one_stratum, None, True, []), weighting

@@ -1,0 +1,176 @@
+import os
+import subprocess
+from pathlib import Path
+
+import brute_weighted as slow
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import leaveout as lo
+
+
+@pytest.fixture
+def survey():
+    rng = np.random.default_rng(8)
+    n = 90
+    h = np.repeat(["n", "s", "w"], [20, 30, 40])
+    columns = {"h": h, "psu": np.arange(n) % np.repeat([2, 5, 8], [20, 30, 40]), "w": rng.gamma(3, size=n)}
+    columns |= {"size": np.repeat([4, 50, 10], [20, 30, 40]), "b": rng.integers(2, size=n)}
+    return pd.DataFrame(columns | {"x": rng.normal(size=n), "y": rng.gamma(2, size=n)})
+
+
+FULL = lo.Strata("h", "psu", "size")
+
+
+def test_the_jackknife_follows_its_definition_and_dropped_rows_leave_their_unit(survey):
+    y = survey.y.to_numpy().copy()
+    is_dropped = (survey.h == "s") & (survey.psu == 0)
+    survey.loc[is_dropped, "y"] = np.nan
+    replicates, se, bias = slow.stratified_jackknife(
+        lambda w: slow.mean(y, w) ** 2, (survey.w * ~is_dropped).to_numpy(), survey.h.to_numpy(), survey.psu.to_numpy(),
+        {"n": 0.5, "s": 0.1, "w": 0.8},
+    )  # fmt: skip
+    for statistic in ["mean(y)^2", lambda rows, weights: np.average(rows.y, weights=weights) ** 2]:
+        result = lo.jackknife(survey, statistic, weights="w", scheme=FULL, nan_policy="omit")
+        np.testing.assert_allclose(result.replicates, replicates)
+        assert [result.se, result.bias, result.df, result.n] == pytest.approx([se, bias, 12, 84])
+        assert result.interval() == pytest.approx(stats.t.interval(0.95, 12, result.estimate, se))
+        assert "weights, 15 clusters and 3 strata" in repr(result)
+
+
+def test_the_bootstrap_of_a_total_has_the_textbook_variance(survey):
+    totals = (survey.w * survey.y).groupby([survey.h, survey.psu]).sum().groupby("h")
+    se = np.sqrt((totals.var() * totals.size() * [0.5, 0.9, 0.2]).sum())
+    assert lo.jackknife(survey, "sum(y)", weights="w", scheme=FULL).se == pytest.approx(se)
+    assert lo.bootstrap(survey, "sum(y)", weights="w", scheme=FULL, n_resamples=40_000, rng=1).se == pytest.approx(
+        se, rel=0.015
+    )
+
+
+def test_a_stratified_bootstrap_is_that_of_independent_samples(survey):
+    formula = "mean(y, where=h == 'n') - mean(y, where=h != 'n')"
+    stratified = lo.bootstrap(survey, formula, scheme=lo.Strata(survey.h == "n"), n_resamples=20_000, rng=1)
+    separate = lo.bootstrap(
+        (survey.y[:20].to_numpy(), survey.y[20:].to_numpy()), "mean(x) - mean(y)", n_resamples=20_000, rng=1
+    )
+    assert stratified._core.jackknife.acceleration == pytest.approx(separate._core.jackknife.acceleration)
+    assert stratified.interval() == pytest.approx(separate.interval(), abs=0.1 * separate.se)
+
+
+def test_the_se_inside_a_stratified_resample_keeps_the_strata(survey):
+    def mean_and_se(rows):
+        groups = rows.groupby("h").y
+        return [rows.y.mean(), np.sqrt((groups.var() * groups.size()).sum()) / 90]
+
+    options = {"scheme": lo.Strata("h"), "n_resamples": 39, "rng": 1}
+    spied = lo.bootstrap(survey, mean_and_se, **options)
+    pivots = (spied.replicates[:, 0] - spied.estimate[0]) / spied.replicates[:, 1]
+    expected = spied.estimate[0] - spied.estimate[1] * np.quantile(pivots, [0.9, 0.1])
+    assert lo.bootstrap(survey, "mean(y)", **options).interval(0.8, method="studentized") == pytest.approx(expected)
+
+
+def test_replicate_weights_stand_in_for_the_weights(survey):
+    columns = {f"r{k}": survey.w * (survey.index % 5 != k) * 5 / 4 for k in range(5)}
+    replicates = np.array([slow.mean(survey.y, w) for w in columns.values()])
+    result = lo.jackknife(
+        survey.assign(**columns), "mean(y)", weights="w", scheme=lo.ReplicateWeights(list(columns), 0.8)
+    )
+    assert [result.se**2, result.df] == pytest.approx([0.8 * np.sum((replicates - result.estimate) ** 2), 4])
+    assert np.isnan(result.bias)
+    with pytest.raises(ValueError, match="no corrected estimate"):
+        result.interval(center="corrected")
+    with pytest.warns(lo.ResamplingWarning, match="multiply them by the weights"):
+        lo.jackknife(survey, "mean(y)", weights=survey.w * 9, scheme=lo.ReplicateWeights(columns, 0.8, df=3))
+
+
+def test_a_stratum_of_one_certain_unit_adds_nothing():
+    result = lo.jackknife([100, 1, 3], "sum", scheme=lo.Strata(["a", "b", "b"], fpc=[1, 4, 4]))
+    assert [result.se, result.df] == pytest.approx([np.sqrt(2), 1])
+
+
+@pytest.mark.parametrize(("use", "statistic"), [(lo.jackknife, lambda rows: rows.y.mean()), (lo.bootstrap, "mean(y)")])
+def test_small_strata_that_are_not_rescaled_warn(survey, use, statistic):
+    with pytest.warns(lo.ResamplingWarning, match="A stratum has only 2 clusters"):
+        use(survey, statistic, scheme=lo.Strata("h", "psu"), rng=1)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda d: lo.jackknife(d, "mean(y)", weights="x"), "weight is negative in rows"),
+        (lambda d: lo.jackknife(d, "mean(y)", weights=d.w.shift(1), nan_policy="omit"), "weight is missing in row 0"),
+        (lambda d: lo.jackknife(d, "mean(y)", weights="ww"), "no column 'ww'. Did you mean 'w'"),
+        (lambda d: lo.jackknife(d, lambda rows: rows.y.mean(), weights="w"), "does not ask for them"),
+        (lambda d: lo.jackknife(d, "mean(y)", weights="w", scheme=lo.DeleteD(2)), "cannot be used with DeleteD"),
+        (lambda d: lo.bootstrap(d, "mean(y)", weights="w", scheme=lo.MovingBlocks(2)), "with MovingBlocks"),
+        (lambda d: lo.bootstrap(d, "mean(y)", weights="w", scheme=lo.Threshold()), "with Threshold"),
+        (lambda d: lo.jackknife(d, "mean(y)", scheme=lo.Strata(["h", "psu"], "psu")), "only one cluster in the strata"),
+        (lambda d: lo.jackknife(d, "mean(y)", scheme=lo.Strata("h", fpc="size")), "fpc is 4 in the stratum 'n'"),
+        (lambda d: lo.jackknife(d, "mean(y)", scheme=lo.Strata("h", fpc="y")), "more than one value"),
+        (lambda d: lo.jackknife(d, "mean(y)", weights="w").se_of_se, "no scheme or weights"),
+        (lambda d: lo.bootstrap(d, "median(y)", scheme=FULL), "a quantile without weights ignores"),
+        (lambda d: lo.bootstrap(d, "mean(y)", weights="w", rng=1).interval(method="studentized"), "allow none"),
+        (lambda d: lo.jackknife(d, "mean(y)", scheme=lo.ReplicateWeights(["w", "y"], 1)), "needs weights too"),
+        (lambda d: lo.bootstrap(d, "mean(y)", weights="w", scheme=lo.ReplicateWeights(np.c_[d.w, d.w], 1)),
+         "is for the jackknife"),
+        (lambda d: lo.jackknife((d.x, d.y), np.mean, weights=d.w), "need one sample"),
+    ],
+)  # fmt: skip
+def test_what_cannot_be_right_is_refused(survey, call, message):
+    with pytest.raises(ValueError, match=message):
+        call(survey)
+
+
+@pytest.mark.tools
+def test_r_agrees(survey, tmp_path):
+    survey.assign(firm=survey.index // 6).to_csv(tmp_path / "d.csv")
+    code = """suppressMessages({library(survey); library(sandwich)}); d <- read.csv("d.csv")
+    r <- as.svrepdesign(svydesign(~psu, strata=~h, weights=~w, fpc=~size, data=d, nest=TRUE), type="JKn", mse=TRUE)
+    cat(format(digits=14, c(
+      SE(svytotal(~y, r)), degf(r), SE(svymean(~y, subset(r, b == 1))), SE(svyglm(y ~ x, r)),
+      vcovJK(lm(y ~ x, d), cluster=~firm), vcovJK(glm(b ~ x, binomial, d, epsilon=1e-14)))))"""
+    printed = subprocess.run(["Rscript", "-e", code], cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+    total = lo.jackknife(survey, "sum(y)", weights="w", scheme=FULL)
+    others = lo.jackknife(survey, ["mean(y, where=b == 1)", "ols(y ~ x)"], weights="w", scheme=FULL)
+    factors = survey.groupby(["h", "psu"], sort=False).h.first().map({"n": 0.5 / 2, "s": 0.9 * 4 / 5, "w": 0.2 * 7 / 8})
+    about_estimate = np.sqrt(factors.to_numpy() @ (others.replicates - others.estimate) ** 2)  # survey's centre
+    clustered = lo.jackknife(survey, "ols(y ~ x)", scheme=lo.Clusters(survey.index // 6))
+    ours = [total.se, total.df, *about_estimate, *clustered.cov.flat, *lo.jackknife(survey, "logit(b ~ x)").cov.flat]
+    np.testing.assert_allclose(ours, np.array(printed.split(), float), rtol=1e-6)
+
+
+R_DATA = Path(os.environ.get("LEAVEOUT_R_DATA", "/work/shared/data"))
+STYPE = {"weights": "pw", "scheme": lo.Strata("stype")}
+DNUM = {"weights": "pw", "scheme": lo.Clusters("dnum")}
+SUPPLIED = {"weights": "pw", "scheme": lo.ReplicateWeights([f"rw{k}" for k in range(1, 16)], 14 / 15)}
+
+
+@pytest.mark.skipif(not R_DATA.is_dir(), reason="needs data sets from R's packages, as CSV files in LEAVEOUT_R_DATA")
+@pytest.mark.parametrize(
+    ("file", "formula", "options", "printed"),
+    [
+        ("mtcars", "ols(mpg ~ wt + hp)", {}, "37.22727012 -3.87783074 -0.03177295 2.19465652 0.75638462 0.00923049"),
+        ("petersen", "ols(y ~ x)", {"scheme": lo.Clusters("firm")}, "0.02967972 1.03483344 0.06707597 0.05076512"),
+        ("petersen", "ols(y ~ x)", {"scheme": lo.Clusters("year")}, "0.02967972 1.03483344 0.02340170 0.03340712"),
+        ("birthwt", "logit(low ~ age + lwt + smoke)", {},
+         "1.36822527 -0.03899458 -0.01213854 0.67076374 1.06427473 0.03090761 0.00651061 0.33666226"),
+        ("apiclus1", "sum(enroll)", DNUM, "3404940.135 941610.741"),
+        ("apiclus1", 'mean(api00, where=stype == "H")', DNUM, "618.5714286 46.8102158"),
+        ("apistrat", "mean(api00)", STYPE, "662.2873632 9.5361323"),
+        ("apistrat", "mean(api00)", STYPE | {"scheme": lo.Strata("stype", fpc="fpc")}, "662.2873632 9.4089408"),
+        ("apistrat", "mean(api00)", {"scheme": lo.Strata("stype")}, "652.82 8.4518330"),
+        ("apistrat", "ols(api00 ~ ell + meals)", STYPE,
+         "823.8579256 -0.5057256 -3.1106290 9.0117085 0.4064740 0.2878642"),
+        ("apiclus1_repweights", "mean(api00)", SUPPLIED, "644.1693989 26.5997137"),
+    ],
+)  # fmt: skip
+def test_values_on_r_s_data_sets(file, formula, options, printed):
+    result = lo.jackknife(pd.read_csv(R_DATA / f"{file}.csv"), formula, **options)
+    for value, text in zip(np.ravel([result.estimate, result.se]), printed.split(), strict=True):
+        assert f"{value:.{len(text.partition('.')[2])}f}" == text
+    if file == "mtcars":
+        assert f"{result.cov[1, 2]:.11f}" == "-0.00346405629"
+    if file == "apistrat":
+        assert result.df == 197
