@@ -33,7 +33,13 @@ def unused_factors(study: Study) -> Iterator[str]:
     if any(function.signature.takes_any for function in study.functions):
         return
     spec = study.spec
-    formulas = [spec.truth, study.statistics, spec.summaries, [method.options for method in study.methods]]
+    formulas = [
+        spec.truth,
+        spec.null_value,
+        study.statistics,
+        spec.summaries,
+        [method.options for method in study.methods],
+    ]
     if not study.generator:
         tables = [spec.constants, *spec.cases, spec.grid]
         size = "sizes" if any("sizes" in table for table in tables) else "n"

@@ -28,7 +28,8 @@ def statistic_names(study: Study, method: Method, returned: Iterable[str]) -> di
     """The statistic that each of a method's results goes by, less those that the study does not ask of it."""
     sole_statistic = method.statistics[0] if len(method.statistics) == 1 else ""
     names = {key: key or sole_statistic for key in returned}
-    wanted = study.spec.methods[method.key].statistics
+    # A built-in method gives only what is asked, but under the names of a model's coefficients.
+    wanted = None if isinstance(method.use, str) else study.spec.methods[method.key].statistics
     return {key: name for key, name in names.items() if not (wanted and name) or name in wanted}
 
 
@@ -80,7 +81,7 @@ def _sightings(plan: Plan, counts: Counts, paths: Mapping[str, Path]) -> list[_S
 
 def _check(study: Study, method: Method, given: Given) -> None:
     refuse_clashes(all_columns([given]), clashes(study.spec, study.places, method.key))
-    if given and "" not in given:
+    if given and "" not in given and not isinstance(method.use, str):
         for name in set(study.spec.methods[method.key].statistics or []) - given.keys():
             message = f"{method.name} gives no statistic {name!r}. {suggest(name, given)}"
             raise study.places.error(("methods", method.key, "statistics"), message)

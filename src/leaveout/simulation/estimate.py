@@ -222,7 +222,7 @@ class Estimator:
 
 def _share_out(seconds: float, results: ByStatistic, count: int) -> None:
     """A built-in method works on many replicates at once, so each gets an equal share of the time."""
-    for estimates in results.values():
+    for estimates in [estimates for estimates in results.values() if estimates.columns]:
         estimates.store(
             [position for position in range(count) if position not in estimates.errors], {SECONDS: seconds / count}
         )

@@ -10,6 +10,7 @@ from leaveout.formula.nodes import column_names, reducer_names, substitute
 from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES
 from leaveout.messages import listed, suggest
+from leaveout.methods.batches import whole_models
 from leaveout.simulation.tasks import Procedure
 from leaveout.study.layout import file_name
 from leaveout.study.pairing import fallback_lacks, fallbacks, no_method_gives, partners, summary_place
@@ -67,6 +68,10 @@ def check_truths(study: Study, statistics: list[str]) -> None:
             nested = f"To give several, return a mapping for each, as in {{{name!r}: {{'estimate': ...}}}}."
             cure = suggest(name, statistics) if statistics else nested
             raise study.places.error(("truth", name), f"no method gives a statistic {name!r}. {cure}")
+    for name in study.spec.null_value if isinstance(study.spec.null_value, dict) else []:
+        if name not in statistics and name not in study.statistics:
+            message = f"no method gives a statistic {name!r}. {suggest(name, statistics)}"
+            raise study.places.error(("null_value", name), message)
 
 
 def _check_target(study: Study) -> None:
@@ -98,6 +103,7 @@ class _Expected:
     def __init__(self, study: Study, procedures: list[Procedure | None]) -> None:
         self._study = study
         self.is_certain = all(isinstance(method.use, str) for method in study.methods)
+        self.is_certain &= not whole_models(study.statistics)  # the data decide what the coefficients are
         self._known = {name for scenario in study.scenarios for name in study.known(scenario)}
         self._columns: list[list[str]] = []
         """For each method; none where only running it would tell."""

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 
 from leaveout.formula.known import number
-from leaveout.formula.nodes import column_names, reducer_names
-from leaveout.formula.parse import parse
+from leaveout.formula.nodes import reducer_names
 from leaveout.formula.reducers import REDUCERS
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.messages import ArgumentError, counted, suggest
-from leaveout.methods.batches import BuiltinTask
-from leaveout.methods.builtin import Builtin, ClustersBy
+from leaveout.methods.batches import BuiltinTask, names_in, whole_models
+from leaveout.methods.builtin import Builtin
 from leaveout.methods.settings import configure
-from leaveout.resampling.binding import used_columns
+from leaveout.resampling.formulas import is_plain, used_columns
 from leaveout.simulation.batch import BatchGenerator, BatchProcedure
 from leaveout.simulation.estimate import UserProcedure, refuse_clashes
 from leaveout.simulation.generate import BLOCK, BuiltinGenerator, UserGenerator
@@ -43,6 +42,11 @@ class ScenarioTasks:
     true_setups: dict[str | None, Setup]
     true_tasks: dict[str | None, MethodTask]
     """Those that are worked out from each replicate's data."""
+    null_values: dict[str | None, float]
+
+    def null_value(self, statistic: str) -> float:
+        """What a test of the statistic takes as its null hypothesis."""
+        return self.null_values.get(statistic, self.null_values.get(None, 0.0))
 
     @property
     def key(self) -> list[Any]:
@@ -72,13 +76,21 @@ class Resolver:
                 generator = UserGenerator(self._call(function, scenario, {}, None, ["rng"]))
             self._setups[name] = Setup(self._generate_task(scenario, generator, name))
         samples = self._generate_task(scenario, self._generator(scenario))
-        tasks = ScenarioTasks(samples, self._setups, [], {}, {}, {}, {})
+        tasks = ScenarioTasks(samples, self._setups, [], {}, {}, {}, {}, self._null_values(scenario))
         for statistic, truth in self._study.truths.items():
             with self._places.blame(*truth_place(statistic)):
                 self._add_truth(tasks, statistic, truth, scenario)
         for method in self._study.methods:
             tasks.methods.append(self._method_task(method, scenario, samples) if method.runs_in(scenario) else None)
         return tasks
+
+    def _null_values(self, scenario: Scenario) -> dict[str | None, float]:
+        given = self._study.spec.null_value
+        values: dict[str | None, float] = {}
+        for statistic, value in given.items() if isinstance(given, dict) else [(None, given)]:
+            with self._places.blame("null_value", *filter(None, [statistic])):
+                values[statistic] = number(str(value), self._study.known(scenario))
+        return values
 
     def _generate_task(self, scenario: Scenario, generator: Generator, setup: str = "") -> GenerateTask:
         study = self._study
@@ -206,9 +218,11 @@ class Resolver:
         used = set()
         for name, formula in statistics.items():
             with self._places.blame(*self._statistic_place(name), about=f"the statistic {name}"):
-                used.update(column_names(parse(formula)))
+                used.update(names_in(formula))
         used_numbers = {name: known[name] for name in sorted(used & known.keys())}
-        task = BuiltinTask(builtin, statistics, used_numbers, self._study.spec.level)
+        nulls = self._null_values(scenario) if getattr(builtin, "pvalue", False) else {}
+        is_only_model = len(whole_models(self._study.statistics)) <= 1
+        task = BuiltinTask(builtin, statistics, used_numbers, self._study.spec.level, nulls, is_only_model)
         refuse_clashes(builtin.columns, self._clashes[method.key])
         if isinstance(generator, BuiltinGenerator):
             self._check_fit(task, method, generator.sizes, scenario)
@@ -231,9 +245,10 @@ class Resolver:
                 (formula,) = task.formulas(samples, [name])
                 used = used_columns(samples, [formula])
                 batch = [{key: column[None] for key, column in columns.items()} for columns in used.values()]
-                FormulaStatistic([formula], batch)
+                if is_plain(formula):
+                    FormulaStatistic([formula], batch)
             least = max(2, max(REDUCERS[reducer].least_n for reducer in reducer_names(formula)) + builtin.spare_rows)
-            used_sizes = sizes if builtin.compares_groups else [sizes[index] for index in used]
+            used_sizes = sizes if builtin.compares_groups else [sizes[index] for index in used or [0]]
             with self._places.blame("methods", method.key, about=method.key):
                 if min(used_sizes) < least:
                     needs = f"{name} needs at least {counted(least, 'row')}, and {scenario} has {min(used_sizes)}"
@@ -246,5 +261,5 @@ def _require_kind_of_data(builtin: Builtin, n_groups: int) -> None:
         raise ValueError("equality_test needs groups. Give `sizes`, such as [10, 10], in place of n.")
     if builtin.needs_one_sample and n_groups > 1:
         raise ValueError("se_of_se and the second order need one sample. Give n in place of `sizes`.")
-    if isinstance(getattr(builtin, "scheme", None), ClustersBy):
-        raise ValueError("Clusters needs a column of labels. Generate such data with a function.")
+    if builtin.needs_columns:
+        raise ValueError("Clusters, Strata and weights each need a column. Generate such data with a function.")
