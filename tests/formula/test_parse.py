@@ -52,7 +52,7 @@ def test_a_long_sum_of_reducers_is_not_deep():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("__import__('os').system('true')", "cannot be used"),
+        ("__import__('os').system('true')", "cannot read"),
         ("x.__class__.__base__", "cannot read"),
         ("mean(x)()", "cannot read"),
         ("eval(x)", "no function 'eval'"),

@@ -287,8 +287,8 @@ def test_a_table_of_results_has_a_label_for_each_number():
     rows = lo.jackknife(pd.DataFrame({"a": X, "b": Y}), lambda d: d.agg(["mean", "std"])).to_frame()
     expected = {"mean, a": X.mean(), "mean, b": Y.mean(), "std, a": X.std(ddof=1), "std, b": Y.std(ddof=1)}
     assert dict(zip(rows.statistic, rows.estimate, strict=True)) == pytest.approx(expected)
-    with pytest.raises(ValueError, match="another order"):
-        lo.jackknife(pd.DataFrame({"a": X, "b": Y}), lambda d: d.corr()[["a", "b"][:: 1 if len(d) == 8 else -1]])
+    turned = lo.jackknife(pd.DataFrame({"a": X, "b": Y}), lambda d: d.cov()[["a", "b"][:: 1 if len(d) == 8 else -1]])
+    assert turned.se == pytest.approx(lo.jackknife(pd.DataFrame({"a": X, "b": Y}), lambda d: d.cov()).se)
 
 
 def test_groups_are_compared_only_under_the_same_labels():

@@ -131,7 +131,7 @@ def test_equal_clusters_are_resampled_as_their_means_would_be():
         (lambda: lo.Threshold(0), "cycles must"),
         (lambda: lo.Threshold(), "scheme: .* Lower cycles"),
         (lambda: lo.Clusters(["a"] * 9), "labels .* two clusters"),
-        (lambda: lo.Clusters("school"), "labels must be a sequence"),
+        (lambda: lo.Clusters(7), "labels must be a sequence"),
         (lambda: lo.Clusters([1, 2]), "labels has 2 values"),
         (lambda: lo.Clusters([1, 2, None]), "labels is missing in row 2"),
     ],

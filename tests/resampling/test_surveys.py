@@ -130,14 +130,16 @@ def test_r_agrees(survey, tmp_path):
     r <- as.svrepdesign(svydesign(~psu, strata=~h, weights=~w, fpc=~size, data=d, nest=TRUE), type="JKn", mse=TRUE)
     cat(format(digits=14, c(
       SE(svytotal(~y, r)), degf(r), SE(svymean(~y, subset(r, b == 1))), SE(svyglm(y ~ x, r)),
-      vcovJK(lm(y ~ x, d), cluster=~firm), vcovJK(glm(b ~ x, binomial, d, epsilon=1e-14)))))"""
+      vcovCL(lm(y ~ x, d), cluster=~firm, type="HC3", cadjust=FALSE), vcovHC(lm(y ~ x, d), type="HC3"))))"""
     printed = subprocess.run(["Rscript", "-e", code], cwd=tmp_path, capture_output=True, text=True, check=True).stdout
     total = lo.jackknife(survey, "sum(y)", weights="w", scheme=FULL)
     others = lo.jackknife(survey, ["mean(y, where=b == 1)", "ols(y ~ x)"], weights="w", scheme=FULL)
     factors = survey.groupby(["h", "psu"], sort=False).h.first().map({"n": 0.5 / 2, "s": 0.9 * 4 / 5, "w": 0.2 * 7 / 8})
     about_estimate = np.sqrt(factors.to_numpy() @ (others.replicates - others.estimate) ** 2)  # survey's centre
     clustered = lo.jackknife(survey, "ols(y ~ x)", scheme=lo.Clusters(survey.index // 6))
-    ours = [total.se, total.df, *about_estimate, *clustered.cov.flat, *lo.jackknife(survey, "logit(b ~ x)").cov.flat]
+    by_firm = clustered.replicates - clustered.estimate  # and sandwich's
+    by_row = lo.jackknife(survey, "ols(y ~ x)").replicates - clustered.estimate
+    ours = [total.se, total.df, *about_estimate, *(14 / 15 * by_firm.T @ by_firm).flat, *(by_row.T @ by_row).flat]
     np.testing.assert_allclose(ours, np.array(printed.split(), float), rtol=1e-6)
 
 

@@ -50,7 +50,8 @@ def run_compare(common: CommonFlags, formulas: list[str], by: list[str], flags: 
         output.write("", [], [((), compared.test) for compared in comparisons], common.format)
         return
     rows = [row for compared in comparisons for row in compared.groups]
-    output.write(f"Jackknife{flags.scheme.phrase()} of each group, {interval}", found.by, rows, common.format)
+    units = f"{flags.scheme.phrase()} within" if flags.scheme.clusters else " of"
+    output.write(f"Jackknife{units} each group, {interval}", found.by, rows, common.format)
     print()
     for compared in comparisons:
         print(f"Equality of {_sentence(compared.test)}{'' if flags.pooled else ', by Welch'}")

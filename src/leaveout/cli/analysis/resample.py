@@ -100,7 +100,7 @@ def _influences(sample: GroupSample, result: lo.JackknifeResult, scheme: Scheme)
         if np.isnan(changes).any():
             continue
         if flags.survey.replicate_weights:
-            yield Influence(title, changes, "replicate's rows")
+            yield Influence(title, changes, "replicate")
         elif clusters:
             yield Influence(
                 title, changes, "cluster", names=[visible(clusters.names[code]) for code in clusters.codes[rows]]
