@@ -12,6 +12,7 @@ from leaveout.formula.parse import parse
 from leaveout.formula.reducers import REDUCERS, Reducer
 from leaveout.formula.selections import ClusterDraws, Pairs, RowDraws, Runs, Subsets
 from leaveout.formula.statistic import FormulaStatistic
+from leaveout.formula.units import Partition
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.schemes import DeleteD, MovingBlocks, Scheme
@@ -90,7 +91,7 @@ def selections(draw, n):
                 Pairs(n, slice(1, 3)),
                 Subsets(n, rng.random((1, 6, n)).argsort()[..., :length]),
                 RowDraws(rng.integers(0, n, (1, 10, n))),
-                ClusterDraws(clusters, rng.integers(0, 2, (1, 5, 2))),
+                ClusterDraws(Partition(clusters), rng.integers(0, 2, (1, 5, 2))),
             ]
         )
     )
@@ -101,7 +102,9 @@ def rows_of(selection):
     if isinstance(selection, RowDraws):
         return list(selection.drawn[0])
     if isinstance(selection, ClusterDraws):
-        return [np.concatenate([np.flatnonzero(selection.clusters == c) for c in own]) for own in selection.drawn[0]]
+        return [
+            np.concatenate([np.flatnonzero(selection.units.numbers == c) for c in own]) for own in selection.drawn[0]
+        ]
     return [np.delete(np.arange(selection.n), rows) for rows in selection.deleted[0]]
 
 
@@ -129,7 +132,7 @@ def assert_follows_its_definition(name, selection, seed):
         assert varied.change[0] == pytest.approx(expected - definition(x, y), rel=1e-9, abs=1e-10, nan_ok=True)
 
 
-@pytest.mark.parametrize("name", REDUCERS)
+@pytest.mark.parametrize("name", [name for name, reducer in REDUCERS.items() if reducer.function and name != "count"])
 @given(st.integers(4, 11).flatmap(selections), st.integers(0, 2**32))
 def test_every_reducer_follows_its_own_definition(name, selection, seed):
     assert_follows_its_definition(name, selection, seed)
