@@ -162,6 +162,19 @@ def test_names_and_levels_in_a_study(tmp_path):
     assert list(value["exact"].index) == ["coverage", "gain", "scaled"]
 
 
+@pytest.mark.parametrize(("given", "nulls"), [("1", [1, 1]), ("sd / 2", [1.5, 1.5]), ("{b: -sd}", [0, -3])])
+def test_rejection_tests_the_null_value(tmp_path, given, nulls):
+    code = CODE + "def both(data): return {name: {'estimate': x, 'se': 1} for name, x in zip('ab', data)}"
+    text = "replicates: 100\ngrid: {sd: [3]}\ngenerate: f.py:draw\nmethods: {m: f.py:both}\n"
+    summary, replicates = results_of(
+        tmp_path, text + f"null_value: {given}\nsummaries: [rejection, m.rejection(0.5)]", code
+    )
+    estimates = replicates.estimate.to_numpy().reshape(2, 100)
+    critical = stats.norm.ppf([0.975, 0.75])
+    expected = [np.mean(abs(x - null) > z) for x, null in zip(estimates, nulls, strict=True) for z in critical]
+    assert list(summary.value) == pytest.approx(expected)
+
+
 def test_a_level_that_no_method_can_give_is_refused_before_the_run(tmp_path):
     text = "replicates: 9\nconstants: {n: 5, population: norm}\nstatistics: mean\ntruth: 0\nmethods: {j: jackknife}"
     with pytest.raises(InputError, match="never stand in for a method's own ends"):

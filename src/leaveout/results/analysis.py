@@ -25,6 +25,8 @@ class Analysis:
     summaries: list[Summary]
     constants: list[dict[str, float]]
     """For each scenario, the factors and constants that the summaries name."""
+    null_values: list[dict[str, float]]
+    """For each scenario, by statistic, or under "" for all."""
     options: list[dict[str, float]]
     """For each method, the options that it varies."""
     partners: list[dict[str, int]]
@@ -44,6 +46,7 @@ class Analysis:
         return cls(
             summaries=study.summaries,
             constants=[{name: value for name, value in values.items() if name in named} for values in known],
+            null_values=[_null_values(study, scenario) for scenario in study.scenarios],
             options=[method.known for method in study.methods],
             partners=[all_partners(study, method) for method in study.methods],
             fallbacks=[fallback_of.get(method) for method in range(len(study.methods))],
@@ -69,6 +72,7 @@ class Analysis:
         return cls(
             summaries=[],
             constants=[{} for _ in scenarios],
+            null_values=[{} for _ in scenarios],
             options=[{} for _ in methods],
             partners=[partners for _ in methods],
             fallbacks=[None for _ in methods],
@@ -88,6 +92,10 @@ def _summary(record: dict[str, Any]) -> Summary:
         for fields in record["references"]
     ]
     return Summary(record["name"], record["formula"], tuple(references))
+
+
+def _null_values(study: Study, scenario: Scenario) -> dict[str, float]:
+    return {statistic or "": value for statistic, value in study.null_values(scenario).items()}
 
 
 def _numbered(keys: Iterable[Hashable]) -> list[int]:

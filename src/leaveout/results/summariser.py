@@ -15,7 +15,7 @@ from leaveout.formula.arrays import Array, Mask
 from leaveout.results.analysis import Analysis
 from leaveout.results.stored import Block, Results
 from leaveout.study.study import Study
-from leaveout.summaries.catalogue import FAILED, INTERVAL_COLUMNS, Summary, is_end, is_implied
+from leaveout.summaries.catalogue import FAILED, INTERVAL_COLUMNS, NULL_VALUE, Summary, is_end, is_implied
 from leaveout.summaries.column_checks import has_failed
 from leaveout.summaries.comparisons import lacks_value
 from leaveout.summaries.mcse import Measurement, implied_end
@@ -58,7 +58,10 @@ class Summariser:
         return [*self.columns(self.sources(block, summary.names)), *self._constants(block)]
 
     def _constants(self, block: Block) -> dict[str, float]:
-        return self.analysis.constants[block.scenario] | self.analysis.options[block.method]
+        analysis = self.analysis
+        null_values = analysis.null_values[block.scenario]
+        null_value = null_values.get(block.labels.get("statistic", ""), null_values.get("", 0))
+        return analysis.constants[block.scenario] | analysis.options[block.method] | {NULL_VALUE: null_value}
 
     def summary_of(self, cell: Cell) -> Summary:
         return next(summary for summary in self.analysis.summaries if summary.name == cell.labels["summary"])

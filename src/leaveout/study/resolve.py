@@ -76,21 +76,13 @@ class Resolver:
                 generator = UserGenerator(self._call(function, scenario, {}, None, ["rng"]))
             self._setups[name] = Setup(self._generate_task(scenario, generator, name))
         samples = self._generate_task(scenario, self._generator(scenario))
-        tasks = ScenarioTasks(samples, self._setups, [], {}, {}, {}, {}, self._null_values(scenario))
+        tasks = ScenarioTasks(samples, self._setups, [], {}, {}, {}, {}, self._study.null_values(scenario))
         for statistic, truth in self._study.truths.items():
             with self._places.blame(*truth_place(statistic)):
                 self._add_truth(tasks, statistic, truth, scenario)
         for method in self._study.methods:
             tasks.methods.append(self._method_task(method, scenario, samples) if method.runs_in(scenario) else None)
         return tasks
-
-    def _null_values(self, scenario: Scenario) -> dict[str | None, float]:
-        given = self._study.spec.null_value
-        values: dict[str | None, float] = {}
-        for statistic, value in given.items() if isinstance(given, dict) else [(None, given)]:
-            with self._places.blame("null_value", *filter(None, [statistic])):
-                values[statistic] = number(str(value), self._study.known(scenario))
-        return values
 
     def _generate_task(self, scenario: Scenario, generator: Generator, setup: str = "") -> GenerateTask:
         study = self._study
@@ -220,7 +212,7 @@ class Resolver:
             with self._places.blame(*self._statistic_place(name), about=f"the statistic {name}"):
                 used.update(names_in(formula))
         used_numbers = {name: known[name] for name in sorted(used & known.keys())}
-        nulls = self._null_values(scenario) if getattr(builtin, "pvalue", False) else {}
+        nulls = self._study.null_values(scenario) if getattr(builtin, "pvalue", False) else {}
         is_only_model = len(whole_models(self._study.statistics)) <= 1
         task = BuiltinTask(builtin, statistics, used_numbers, self._study.spec.level, nulls, is_only_model)
         refuse_clashes(builtin.columns, self._clashes[method.key])

@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from leaveout.formula.known import number
 from leaveout.messages import described
 from leaveout.study.places import Places
 from leaveout.study.scenarios import Level, Scenario, numeric
@@ -152,3 +153,12 @@ class Study:
     def known(self, scenario: Scenario) -> dict[str, float]:
         """The numbers that a formula of the factors may use."""
         return {"level": self.spec.level} | numeric(self.settings(scenario))
+
+    def null_values(self, scenario: Scenario) -> dict[str | None, float]:
+        """What tests and `rejection` test: by statistic, or under None for all."""
+        given = self.spec.null_value
+        values: dict[str | None, float] = {}
+        for statistic, value in given.items() if isinstance(given, dict) else [(None, given)]:
+            with self.places.blame("null_value", *filter(None, [statistic])):
+                values[statistic] = number(str(value), self.known(scenario))
+        return values
