@@ -16,8 +16,8 @@ from leaveout.formula.arrays import Array, Indices
 from leaveout.results.covariance import Family, families
 from leaveout.results.stored import Results
 from leaveout.results.summariser import Summariser
+from leaveout.study.effect_terms import model_terms
 from leaveout.study.study import Study
-from leaveout.study.terms import model_terms
 from leaveout.views.cells import Cell, grouped
 
 Shares = list[tuple[str, float]]

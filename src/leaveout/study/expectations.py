@@ -12,12 +12,12 @@ from leaveout.formula.reducers import EXTREMES
 from leaveout.messages import listed, suggest
 from leaveout.methods.batches import whole_models
 from leaveout.simulation.tasks import Procedure
+from leaveout.study.effect_terms import model_terms
 from leaveout.study.layout import file_name
 from leaveout.study.pairing import fallback_lacks, fallbacks, no_method_gives, partners, summary_place
 from leaveout.study.published import Published
 from leaveout.study.spec import Target
 from leaveout.study.study import Method, Study
-from leaveout.study.terms import model_terms
 from leaveout.summaries.catalogue import FAILED, NULL_VALUE, Summary, is_end
 from leaveout.views import arrange_figure, arrange_table
 from leaveout.views.cells import Cell, Dimensions, SeveralValues
