@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import cache, lru_cache
 
 from leaveout.formula.evaluate import reducer_settings
-from leaveout.formula.models.terms import read_model
+from leaveout.formula.models.notation import read_model
 from leaveout.formula.nodes import (
     Apply,
     Column,

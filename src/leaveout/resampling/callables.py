@@ -22,7 +22,7 @@ from leaveout.formula.operators import Varied
 from leaveout.formula.selections import ClusterDraws, Deletion, Runs, Selection, Subsets
 from leaveout.formula.statistic import Advance, Lapse, Parts, Selections, Statistic, by_size
 from leaveout.messages import LibraryError, Notice
-from leaveout.resampling.checked_function import Calling, CheckedFunction, Outcome, known_reducers, unwrapped
+from leaveout.resampling.checked_function import Calling, CallResult, CheckedFunction, known_reducers, unwrapped
 from leaveout.resampling.copies import CopyLabels
 from leaveout.resampling.data import Sample, is_numeric_vector
 from leaveout.resampling.outer_variables import OuterVariables
@@ -118,7 +118,7 @@ class CallableStatistic(Statistic):
             for position, arguments in self._arguments(selections, runs):
                 yield int(replicates[position]), arguments, not isinstance(first, Deletion)
 
-    def _outcomes(self, calls: Iterator[_Call]) -> Iterable[Outcome]:
+    def _outcomes(self, calls: Iterator[_Call]) -> Iterable[CallResult]:
         attempt = self.function.attempt
         if self._calling.workers == 1:
             return (attempt(*call) for call in calls)
@@ -126,7 +126,7 @@ class CallableStatistic(Statistic):
 
         # Without max_nbytes, large arrays would reach the function as read-only views of a file.
         pool = Parallel(self._calling.workers, return_as="generator", max_nbytes=None)
-        outcomes: Iterable[Outcome] = pool(delayed(attempt)(*call) for call in calls)
+        outcomes: Iterable[CallResult] = pool(delayed(attempt)(*call) for call in calls)
         return outcomes
 
     def resampled(self, selections: Selections, samples: Indices, chosen: Indices) -> Iterator[Statistic]:

@@ -67,7 +67,7 @@ def known_reducers(function: Callable[..., Any]) -> frozenset[str]:
     return frozenset()
 
 
-class Outcome(NamedTuple):
+class CallResult(NamedTuple):
     """What one call gave for one replicate."""
 
     replicate: int
@@ -90,13 +90,13 @@ class CheckedFunction:
     def __call__(self, *arguments: Any) -> float | Array:
         return self.checked(self.calling.call(self.plain, arguments))
 
-    def attempt(self, replicate: int, arguments: Sequence[Any], is_resample: bool) -> Outcome:
+    def attempt(self, replicate: int, arguments: Sequence[Any], is_resample: bool) -> CallResult:
         """An error keeps its type, and gets a note of where it arose."""
         try:
             result = self.calling.call(self.plain, arguments)
         except Exception as error:
             if self.calling.drops_errors:
-                return Outcome(replicate, np.nan, error=f"{type(error).__name__}: {error}")
+                return CallResult(replicate, np.nan, error=f"{type(error).__name__}: {error}")
             if is_resample:
                 error.add_note(
                     f"statistic raised this on resample {replicate} (counting from 0). "
@@ -104,9 +104,9 @@ class CheckedFunction:
                 )
             raise
         if not self.labels:
-            return Outcome(replicate, self.checked(result))
+            return CallResult(replicate, self.checked(result))
         returned = set(_labels(result) or self.labels)
-        return Outcome(replicate, self.checked(result), [label for label in self.labels if label not in returned])
+        return CallResult(replicate, self.checked(result), [label for label in self.labels if label not in returned])
 
     def checked(self, result: Any) -> float | Array:
         if isinstance(result, float) and not self.shape:
