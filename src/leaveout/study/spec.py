@@ -144,7 +144,7 @@ class StudyKeys(Keys):
     """file.py:function. Without it, the data are n draws from population."""
     truth: Number | str | list[Number | str] | dict[str, Number | str] | None = None
     """A number, a formula of the factors, file.py:function, or those by statistic or in a list."""
-    null_value: Number | str | dict[str, Number | str] = 0
+    null_value: Number | str | dict[str, Number | str] = 0.0
     """What a test takes as its null hypothesis: a number, a formula of the factors, or those by statistic."""
     level: Annotated[float, Field(gt=0, lt=1)] = 0.95
     """The confidence level of every interval and test."""
