@@ -46,6 +46,7 @@ def search(rate, between, equals, budget, rng):
     return from_scale(solve, root.place + root.mcse * np.array([0, -1.96, 1.96]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "between", "equals", "budget"),
     [
@@ -59,9 +60,9 @@ def search(rate, between, equals, budget, rng):
 )
 def test_the_interval_covers_the_exact_root(rate, between, equals, budget):
     exact = optimize.brentq(lambda x: rate(x) - equals, between[0], min(between[1], 1000))
-    found = np.array([search(rate, between, equals, budget, np.random.default_rng(seed)) for seed in range(100)])
-    root, low, high = found.T
-    assert np.sum((low <= exact) & (exact <= high)) >= 90
+    found = [search(rate, between, equals, budget, np.random.default_rng(seed)) for seed in range(300)]
+    root, low, high = np.array([outcome for outcome in found if not isinstance(outcome, NoRoot)]).T
+    assert np.sum((low <= exact) & (exact <= high)) >= 0.9 * len(found)
     assert np.mean((high - low) / 3.92) == pytest.approx(root.std(), rel=0.2)
 
 
@@ -118,7 +119,9 @@ def test_a_factor_need_not_be_whole(tmp_path):
     text = STUDY.replace("effect: [0.5]", "n: [30]").replace(
         "for: n, between: [10, 1000]", "for: effect, between: [0, 2]"
     )
-    ((solution, mcse),) = solved(tmp_path, text.replace("0.8}", "0.9}"))[0][["solution", "mcse"]].to_numpy()
+    ((solution, mcse),) = solved(tmp_path, text.replace("0.8}", "0.9}").replace("3000", "20000"))[0][
+        ["solution", "mcse"]
+    ].to_numpy()
     assert abs(solution - 0.8512) < 3 * mcse < 0.05
 
 

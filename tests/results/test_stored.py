@@ -44,6 +44,20 @@ def test_format_1_opens_whole():
     )
 
 
+def test_format_2_opens_whole():
+    summary, rows = lo.load_results(FORMAT_1.with_name("format2"))
+    assert list(rows.columns) == ["n", "method", "replicate", "truth", "estimate", "sign", "error"]
+    assert rows.groupby(["n", "method"], observed=True).size().to_dict() == {
+        (5, "both"): 6,
+        (8, "first"): 6,
+        (8, "last"): 6,
+        (8, "both"): 6,
+    }
+    assert set(rows.sign.dropna()) == {"up", "=down"}
+    shares = rows.dropna(subset="sign").groupby("n", observed=True).sign.agg(lambda sign: np.mean(sign == "up"))
+    assert list(summary.query("summary == 'ups'").value) == pytest.approx(list(shares))
+
+
 def test_the_command_line_gives_a_studys_own_summaries_from_its_replicates():
     flags = ["--summary", "bias", "--summary", "model_se", "--format", "csv"]
     printed = command(FORMAT_1, "summarise", "replicates.parquet", *flags).stdout

@@ -308,7 +308,7 @@ def test_a_package_installed_again_from_a_folder_is_new_under_its_old_version(tm
     for digest in "12":
         (info / "RECORD").write_text(f"mine.py,sha256={digest},1\n")
         builds.add(fingerprints.build.__wrapped__("mine"))
-    fingerprints._providers.cache_clear()
+    fingerprints.providers.cache_clear()
     assert len(builds) == 2
 
 

@@ -110,18 +110,18 @@ def _foundations() -> list[Any]:
 @cache
 def version(module: str) -> str:
     """Of the installed package that provides a top-level module."""
-    return " ".join(sorted(package.version for package in _providers(module)))
+    return " ".join(sorted(package.version for package in providers(module)))
 
 
 @cache
 def build(module: str) -> str:
     """The version; and for a package installed from a folder, which may change under one version, its files' hashes."""
-    from_folders = [package for package in _providers(module) if package.read_text("direct_url.json")]
+    from_folders = [package for package in providers(module) if package.read_text("direct_url.json")]
     return fingerprint(version(module), [package.read_text("RECORD") for package in from_folders])
 
 
 @cache
-def _providers(module: str) -> list[importlib.metadata.Distribution]:
+def providers(module: str) -> list[importlib.metadata.Distribution]:
     try:
         return [importlib.metadata.distribution(module)]
     except importlib.metadata.PackageNotFoundError:

@@ -16,6 +16,7 @@ from leaveout.files.parquet import DamagedFile, Reader, require_known_format
 from leaveout.jobs.actions import require_right_batches, usual_files
 from leaveout.jobs.examples import EXAMPLES_OUTPUTS, examples_step
 from leaveout.jobs.failures import DAMAGED, failure_files
+from leaveout.jobs.history import reasons_to_simulate
 from leaveout.jobs.records import Step, stale_steps, steps_of
 from leaveout.jobs.studies import Studies
 from leaveout.jobs.workers import Pool
@@ -99,6 +100,15 @@ class Run:
         for plan in plans:
             plan.grouping.record()
             _record_source(plan)
+            if self._must_simulate(plan):
+                for line in reasons_to_simulate(plan.study, plan.layout):
+                    print(line, file=sys.stderr)
+
+    def _must_simulate(self, plan: Plan) -> bool:
+        if not stale_steps([self.steps(plan.study.name)["collect"]], usual_files):
+            return False
+        latest = plan.latest()
+        return not all(shard.path(plan.layout.shards).exists() for shard in latest.shards(latest.counts()))
 
     def remove_unused_shards(self, name: str) -> list[int]:
         """Gives their sizes."""

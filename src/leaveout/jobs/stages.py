@@ -9,9 +9,11 @@ import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from leaveout.files.atomic import write_text
 from leaveout.files.errors import InputError
+from leaveout.jobs.history import makers, requirements
 from leaveout.jobs.provenance import study_provenance
 from leaveout.results.collect import write_replicates
 from leaveout.results.effects import write_effects
@@ -39,6 +41,8 @@ class StageJob:
     shards: Mapping[str, Path]
     fingerprints: Mapping[str, str]
     """Of all the study's steps."""
+    kept_provenance: Mapping[str, Any] | None = None
+    """That of stored replicates which this run did not make."""
 
     @property
     def results(self) -> Results:
@@ -124,8 +128,11 @@ def report(job: StageJob) -> None:
     study = job.plan.study
     results = job.results
     _remove_dropped(job)
-    provenance = study_provenance(job.plan, results, job.fingerprints)
-    write_text(job.outputs["provenance"], json.dumps(provenance, indent=2, ensure_ascii=False) + "\n")
+    provenance = dict(job.kept_provenance or {})
+    if not provenance:
+        provenance = study_provenance(job.plan, results, job.fingerprints) | makers(study)
+        write_text(job.outputs["provenance"], json.dumps(provenance, indent=2, ensure_ascii=False) + "\n")
+        write_text(job.outputs["requirements"], requirements(study))
     write_values(study, results, job.outputs["values"])
     write_report(study, results, provenance, job.outputs["html"], job.inputs)
 
@@ -197,7 +204,12 @@ _IN_ORDER = [
     Stage(
         "report",
         report,
-        {"html": _FILES.report, "provenance": _FILES.provenance, "values": _FILES.values},
+        {
+            "html": _FILES.report,
+            "provenance": _FILES.provenance,
+            "values": _FILES.values,
+            "requirements": "requirements.txt",
+        },
         needs=None,
         fingerprint=lambda plan, _: [plan.study.text, plan.study.name],
     ),

@@ -168,7 +168,10 @@ class _LocalFit:
         powers = np.arange(len(self._covariance))
         of_value = offset**powers
         of_slope = powers * offset ** np.maximum(powers - 1, 0)
-        if slope(offset) ** 2 < _SLOPE_Z**2 * (of_slope @ self._covariance @ of_slope):
+        slope_variance = of_slope @ self._covariance @ of_slope
+        if slope(offset) ** 2 <= _SLOPE_Z**2 * slope_variance:
             return None
-        mcse = np.sqrt(max(of_value @ self._covariance @ of_value, 0)) / abs(slope(offset))
+        # As in Fieller's interval, an uncertain slope counts for less.
+        sure_slope = np.sqrt(slope(offset) ** 2 - 1.96**2 * slope_variance)
+        mcse = np.sqrt(max(of_value @ self._covariance @ of_value, 0)) / sure_slope
         return Root(float(self._middle + offset * self._radius), float(mcse * self._radius))

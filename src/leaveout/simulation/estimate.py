@@ -175,7 +175,7 @@ class Estimator:
 
         too_late = {part: Estimates(1) for part in self._procedure.parts}
         for estimates in too_late.values():
-            estimates.fail(0, Failure(f"Timeout: over {timeout:g} seconds"))
+            estimates.fail(0, Failure(self._task.timeout_message))
         for answer in limited(estimate_one, positions, timeout, prepare):
             results, warnings = answer or (too_late, {})
             for message, (count, replicate) in warnings.items():

@@ -168,6 +168,10 @@ class MethodTask:
         return fingerprint(self.scenario.key, self)
 
     @property
+    def timeout_message(self) -> str:
+        return f"Timeout: over {self.timeout:g} seconds"
+
+    @property
     def streams(self) -> Streams:
         return self.scenario.streams("truth") if self.is_truth else self.scenario.streams("method", self.name)
 

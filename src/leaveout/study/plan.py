@@ -27,6 +27,7 @@ from leaveout.study.search import SHARES, Attempt, Rounds, first_round, problems
 from leaveout.study.sharding import Grouping, ShardBoundaries
 from leaveout.study.spec import Target
 from leaveout.study.study import Study
+from leaveout.views.cells import as_number
 
 MAX_JOBS = 50_000
 _DAMAGED = "this is damaged. Delete it, and run the study again."
@@ -54,11 +55,13 @@ class ScenarioGroup:
 class Plan:
     """Making one checks all that can be checked before a job starts, and raises InputError.
 
-    With `solve`, this is the plan of the first round, and `after` gives those of the later ones.
+    With `solve`, this is the plan of the first round, and `after` gives those of the later ones. A plan that
+    never `simulates` has no tasks, and serves the stages that read stored replicates.
     """
 
-    def __init__(self, study: Study, results: Path = RESULTS) -> None:
+    def __init__(self, study: Study, results: Path = RESULTS, *, simulates: bool = True) -> None:
         self.study = study
+        self._simulates = simulates
         self.solve = study.spec.solve
         self.layout = Layout(results / study.name)
         self.code = all_code()
@@ -77,17 +80,17 @@ class Plan:
         self.as_read = study
         self._make_tasks()
         self.published = read_published(study)
-        check_expectations(study, list(map(self._procedure, range(len(study.methods)))), self.published)
+        if simulates:
+            check_expectations(study, list(map(self._procedure, range(len(study.methods)))), self.published)
 
     def _make_tasks(self) -> None:
         study = self.study
-        resolver = Resolver(study)
-        self.tasks = [resolver.tasks(scenario) for scenario in study.scenarios]
+        self.tasks = list(map(Resolver(study).tasks, study.scenarios)) if self._simulates else []
         size = study.spec.shard.replicates
         together = 1 if self.solve else study.spec.shard.scenarios
         self.grouping = Grouping(study.scenarios, together, self.layout.state / "packs.json")
         self.boundaries = ShardBoundaries(size, self.least, self.layout.state / f"cuts.{size}")
-        self.groups = [self._group(scenarios) for scenarios in self.grouping.groups]
+        self.groups = [self._group(scenarios) for scenarios in self.grouping.groups if self._simulates]
 
     def _procedure(self, method: int) -> Procedure | None:
         """As in the first scenario where it runs."""
@@ -222,6 +225,15 @@ class Plan:
                 raise InputError.at(self.rounds_file(number), None, _DAMAGED) from None
             self._later_plans[number] = self.after(rounds)
         return self._later_plans[number]
+
+    def at(self, label: str) -> Plan:
+        """The first round with one more value of the solved factor, such as that of a replicate to replay."""
+        assert self.solve
+        value = as_number(label)
+        if value is None or (self.solve.is_whole and not value.is_integer()):
+            return self
+        value = int(value) if self.solve.is_whole else value
+        return self.after([self.rounds[0], [attempt._replace(value=value) for attempt in self.rounds[0]]])
 
     def latest(self) -> Plan:
         """As far as the rounds have come. It has all the shards of the earlier ones."""

@@ -33,7 +33,11 @@ class YamlFile:
 
 
 def read_yaml(path: Path) -> YamlFile:
-    text = _read_text(path)
+    return parse_yaml(_read_text(path), path)
+
+
+def parse_yaml(text: str, path: Path) -> YamlFile:
+    """`path` is the file that errors name."""
     root = _compose(text, path)
     reader = _NodeReader(path)
     reader.measure(root, 0)

@@ -1,0 +1,188 @@
+"""What made a study's stored numbers, and what has changed since."""
+
+import importlib.metadata
+import json
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML
+from ruamel.yaml.error import YAMLError
+
+from leaveout.files.fingerprints import providers
+from leaveout.jobs.provenance import environment
+from leaveout.messages import listed
+from leaveout.rcode.rfunction import RFunction
+from leaveout.study.layout import Layout
+from leaveout.study.spec import StudyKeys
+from leaveout.study.study import Study
+from leaveout.usercode.protocol import UserFunction
+from leaveout.usercode.python import PythonFunction
+
+Provenance = Mapping[str, Any]
+
+PRESENTING_KEYS = ("title", "aims", "summaries", "failures", "null_value", "effects", "tables", "figures", "published")
+"""The keys that change nothing in replicates.parquet. The others, but for `shard` and `resources`, are the design."""
+DESIGN_KEYS = [key for key in StudyKeys.model_fields if key not in (*PRESENTING_KEYS, "shard", "resources")]
+_USED_BY_EVERY_STUDY = ("numpy", "scipy", "pyarrow", "matplotlib", "snakemake")
+_NO_PART_IN_NUMBERS = ("pyarrow", "matplotlib", "snakemake")
+
+
+def read_provenance(layout: Layout) -> Provenance | None:
+    try:
+        provenance: Provenance = json.loads(layout.provenance.read_bytes())
+        return provenance if provenance["study"]["text"] and provenance["packages"] else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+# What made the numbers
+
+
+def functions_by_role(study: Study) -> dict[str, UserFunction]:
+    roles: dict[str, object] = {f"setup {name}": function for name, function in study.setups.items()}
+    roles["the generator"] = study.generator
+    roles |= {method.key: method.use for method in study.methods}
+    roles |= {f"the truth of {key}" if key else "the truth": truth for key, truth in study.truths.items()}
+    return {role: function for role, function in roles.items() if isinstance(function, UserFunction)}
+
+
+def makers(study: Study) -> dict[str, Any]:
+    """The part of the provenance from which a later run can tell what has changed."""
+    functions = {
+        role: {
+            "name": str(function),
+            "fingerprint": function.code,
+            "files": _source_files(function),
+            "parameters": list(function.parameters),
+            "takes_any": function.signature.takes_any,
+        }
+        for role, function in functions_by_role(study).items()
+    }
+    return {"functions": functions, "inputs": {name: given.content for name, given in study.inputs.items()}}
+
+
+def _source_files(function: UserFunction) -> dict[str, str]:
+    """The content of each file that its fingerprint comes from."""
+    sources: Mapping[Path, str] = {}
+    if isinstance(function, PythonFunction):
+        sources = function.dependencies.sources
+    elif isinstance(function, RFunction):
+        sources = function.inspection.contents
+    return {path.name: content for path, content in sources.items()}
+
+
+def _imported(study: Study) -> set[str]:
+    return {module.partition(".")[0] for function in study.functions for module in function.packages}
+
+
+def package_versions(study: Study) -> dict[str, str]:
+    versions: dict[str, str] = environment(study.folder, _imported(study))["packages"]
+    for function in study.functions:
+        if isinstance(function, RFunction):
+            versions |= function.versions
+    return versions
+
+
+def requirements(study: Study) -> str:
+    """The text of requirements.txt: the Python packages that the study used, and those that they need."""
+    modules = sorted(_imported(study).union(_USED_BY_EVERY_STUDY) - {"leaveout"})
+    pins = _with_dependencies(package for module in modules for package in providers(module))
+    others = [f"{name} {version}" for name, version in package_versions(study).items() if name not in modules]
+    lines = [f"# Also needed, and not installed by this file: {listed(others, most=100)}."]
+    lines += [f"{name}=={version}" for name, version in sorted(pins.items())]
+    return "".join(f"{line}\n" for line in lines)
+
+
+def _with_dependencies(packages: Iterable[importlib.metadata.Distribution]) -> dict[str, str]:
+    pins: dict[str, str] = {}
+    waiting = list(packages)
+    while waiting:
+        package = waiting.pop()
+        name = re.sub(r"[-_.]+", "-", package.name).lower()
+        if name in pins or name == "leaveout":
+            continue
+        pins[name] = package.version
+        for requirement in package.requires or []:
+            if not re.search(r"\bextra *==", requirement):
+                waiting += importlib.metadata.distributions(name=re.split(r"[^\w.-]", requirement)[0])
+    return pins
+
+
+# What has changed
+
+
+def changed_packages(study: Study, provenance: Provenance) -> list[str]:
+    """Those that can change a number."""
+    unused = set(_NO_PART_IN_NUMBERS) - _imported(study)
+    then = provenance["packages"]
+    return [
+        f"{name} is {version}, and was {then[name]}"
+        for name, version in package_versions(study).items()
+        if name not in unused and then.get(name, version) != version
+    ]
+
+
+def changed_code(study: Study, provenance: Provenance) -> Iterator[str]:
+    """Results of format 1 do not record their code, so nothing is said of it."""
+    now = makers(study)
+    has_new_packages = bool(changed_packages(study, provenance))
+    for role, function in now["functions"].items():
+        then = provenance.get("functions", {}).get(role)
+        if then and then["fingerprint"] != function["fingerprint"]:
+            files = [name for name, content in function["files"].items() if then["files"].get(name) != content]
+            if files or not has_new_packages:
+                yield f"{role}: {listed(files) or function['name']} changed"
+    for name, content in now["inputs"].items():
+        if provenance.get("inputs", {}).get(name, content) != content:
+            yield f"the input {name} changed"
+
+
+def changed_design(text: str, replicates: object, provenance: Provenance) -> Iterator[str]:
+    """`text` is the study as it now stands, and `replicates` its count."""
+    try:
+        now, then = (YAML(typ="safe", pure=True).load(one) for one in (text, provenance["study"]["text"]))
+    except (YAMLError, ValueError):
+        return
+    for key in DESIGN_KEYS:
+        if key == "methods":
+            yield from _changed_methods(now[key], then[key])
+        elif key != "replicates" and now.get(key) != then.get(key):
+            yield f"`{key}` changed"
+    if replicates != provenance["study"]["replicates"]:
+        yield f"`replicates` is {replicates}, and was {provenance['study']['replicates']}"
+
+
+def _changed_methods(now: dict[str, Any], then: dict[str, Any]) -> Iterator[str]:
+    def design(method: Any) -> dict[str, Any]:
+        keys = method if isinstance(method, dict) else {"use": method}
+        return {key: value for key, value in keys.items() if key != "fallback"}
+
+    for name in now | then:
+        if name not in then or name not in now:
+            yield f"the method {name} is {'new' if name in now else 'gone'}"
+        elif design(now[name]) != design(then[name]):
+            yield f"the keys of {name} changed"
+
+
+def count_of(study: Study) -> object:
+    """As provenance.json has it."""
+    count = study.spec.replicates
+    return count if isinstance(count, int) else count.model_dump()
+
+
+def reasons_to_simulate(study: Study, layout: Layout) -> list[str]:
+    """A line or two on why a study that has results is simulated again."""
+    provenance = read_provenance(layout)
+    if provenance is None:
+        return []
+    packages = changed_packages(study, provenance)
+    edits = [*changed_design(study.text, count_of(study), provenance), *changed_code(study, provenance)]
+    if packages and not edits:
+        command = f"leaveout render {study.file}" if study.file else "study.render()"
+        cure = f"To keep the stored numbers, stop this run: `{command}` makes the tables and figures from them."
+        return [f"Simulating {study.name} again: {'; '.join(packages)}.", cure]
+    reasons = [*edits, *packages] or ["its stored replicates are missing, damaged, or from another build of leaveout"]
+    shown = reasons if len(reasons) <= 6 else [*reasons[:5], f"{len(reasons) - 5} more changes"]
+    return [f"Simulating {study.name} again: {'; '.join(shown)}."]

@@ -1,0 +1,179 @@
+"""Summaries, tables, figures and the report from stored replicates, whatever made them. Nothing is simulated.
+
+The design comes from provenance.json, and what to show of it from the study as it now stands. None of the user's
+code needs to load.
+"""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from leaveout.files.errors import InputError
+from leaveout.files.parquet import Reader
+from leaveout.jobs.actions import usual_files
+from leaveout.jobs.history import (
+    PRESENTING_KEYS,
+    Provenance,
+    changed_code,
+    changed_design,
+    count_of,
+    read_provenance,
+)
+from leaveout.jobs.records import steps_of, write_record
+from leaveout.jobs.run import Run
+from leaveout.jobs.stages import STAGES, StageJob
+from leaveout.jobs.studies import Studies
+from leaveout.live.packed import SUFFIX, load_packed
+from leaveout.render.report import write_index
+from leaveout.results.stored import Results
+from leaveout.study.layout import Layout
+from leaveout.study.load import build_study
+from leaveout.study.places import Places
+from leaveout.study.plan import Plan
+from leaveout.study.spec import ClaimableKeys
+from leaveout.study.yaml import YamlFile, parse_yaml, read_yaml
+from leaveout.usercode.protocol import Call, Caller, Signature, UserFunction, WarningCounts
+from leaveout.usercode.seeds import Streams
+
+
+@dataclass(frozen=True)
+class RecordedFunction(UserFunction):
+    """A function that is known only from the provenance."""
+
+    shown_as: str = field(compare=False)
+
+    def __str__(self) -> str:
+        return self.shown_as
+
+    def require_unchanged(self) -> None:
+        pass
+
+    def caller(self, call: Call, streams: Streams, warning_counts: WarningCounts) -> Caller:
+        raise InputError(f"{self} would have to run, and stored results are never simulated again. Run the study.")
+
+
+def _current(file: Path) -> tuple[YamlFile, Path]:
+    """The keys of a study as it stands, and the folder that its paths start from."""
+    if file.suffix != SUFFIX:
+        return read_yaml(file), file.parent
+    study = load_packed(file)
+    return replace(parse_yaml(study.text, file), places=Places()), study.folder
+
+
+def stored_plan(file: Path, results: Path) -> tuple[Plan, Provenance]:
+    """A plan that cannot simulate: the stored design, with the summaries and views that the study's file now has."""
+    name = file.stem
+    current, folder = _current(file)
+    layout = Layout(results / name)
+    stored = Results.in_folder(layout.folder)
+    provenance = read_provenance(layout)
+    if provenance is None:
+        message = "this is missing or damaged, so the design of the stored replicates is unknown. Restore it."
+        raise InputError.at(layout.provenance, None, message)
+    then = parse_yaml(provenance["study"]["text"], layout.provenance)
+    keys = _merged(then.values, current.values)
+    keys["replicates"] = provenance["study"]["replicates"]
+    keys["inputs"] = {}  # the files need not be there
+    study = build_study(
+        name,
+        keys,
+        folder,
+        spelled=_merged(then.spelled, current.spelled),
+        text=current.text,
+        places=current.places,
+        functions=_recorded_functions(keys, provenance),
+    )
+    study = replace(study, spec=study.spec.model_copy(update={"inputs": then.values.get("inputs") or {}}))
+    plan = Plan(study, results, simulates=False)
+    if plan.solve:
+        plan = plan.after(Reader(layout.replicates).notes["rounds"])
+    _require_same_design(plan, stored)
+    return plan, provenance
+
+
+def _merged(then: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
+    merged = {key: value for key, value in then.items() if key not in PRESENTING_KEYS}
+    merged |= {key: value for key, value in now.items() if key in PRESENTING_KEYS}
+    merged["methods"] = dict(then["methods"])
+    current_methods = now["methods"] if isinstance(now.get("methods"), dict) else {}
+    for name in merged["methods"].keys() & current_methods:  # a fallback, too, changes only the summaries
+        method = {key: value for key, value in _method_keys(then["methods"][name]).items() if key != "fallback"}
+        fallback = _method_keys(current_methods[name]).get("fallback")
+        merged["methods"][name] = method | ({"fallback": fallback} if fallback else {})
+    return merged
+
+
+def _method_keys(method: Any) -> dict[str, Any]:
+    return method if isinstance(method, dict) else {"use": method}
+
+
+def _recorded_functions(keys: Mapping[str, Any], provenance: Provenance) -> dict[str, UserFunction]:
+    """By the texts that stand for them in the keys."""
+    recorded = provenance.get("functions", {})
+    truths = keys.get("truth") if isinstance(keys.get("truth"), dict) else {None: keys.get("truth")}
+    references = {f"setup {name}": reference for name, reference in (keys.get("setup") or {}).items()}
+    references["the generator"] = _method_keys(keys.get("generate"))["use"]
+    references |= {name: _method_keys(method)["use"] for name, method in keys["methods"].items()}
+    references |= {f"the truth of {key}" if key else "the truth": truth for key, truth in (truths or {}).items()}
+    functions: dict[str, UserFunction] = {}
+    for role, reference in references.items():
+        if role in recorded:
+            signature = Signature(dict.fromkeys(recorded[role]["parameters"], False), recorded[role]["takes_any"])
+            functions[reference] = RecordedFunction(reference, "", signature, recorded[role]["name"])
+        elif isinstance(reference, str) and ".py:" in reference:
+            # Format 1 has no signatures. Its functions took every factor, and every key that leaveout had not yet.
+            options = _method_keys(keys["methods"].get(role)).keys() & ClaimableKeys.model_fields.keys() - {"fallback"}
+            signature = Signature(dict.fromkeys([*(keys.get("grid") or {}), *options], False), takes_any=False)
+            functions[reference] = RecordedFunction(reference, "", signature, reference)
+    return functions
+
+
+def _require_same_design(plan: Plan, stored: Results) -> None:
+    study = plan.study
+    for block in stored.blocks:
+        is_there = block.scenario < len(study.scenarios) and block.method < len(study.methods)
+        method = study.methods[block.method] if is_there else None
+        labels = study.scenarios[block.scenario].labels | method.labels | {"method": method.name} if method else None
+        if labels is None or not labels.items() <= block.labels.items():
+            message = "this is from another run than replicates.parquet. Restore the two together, or run the study."
+            raise InputError.at(plan.layout.provenance, None, message)
+
+
+def render_study(file: Path, results: Path) -> tuple[Plan, list[str]]:
+    """Gives the plan that was rendered, and sentences on how the study has moved on."""
+    plan, provenance = stored_plan(file, results)
+    with contextlib.closing(Run(Studies({"studies": [str(file)]}), results)) as run:
+        run.lock(file.stem)
+        moved_on = list(_moved_on(run, file.stem, plan.study.text, provenance))
+        _make_all(plan, {**provenance, "moved_on": moved_on})
+        write_index(results)
+    return plan, moved_on
+
+
+def _make_all(plan: Plan, kept: Provenance) -> None:
+    steps = steps_of(plan)
+    fingerprints = {key: step.fingerprint for key, step in steps.items()}
+    for step in list(steps.values())[1:]:
+        inputs = {needed.key: usual_files(needed) for needed in step.needs}
+        files = usual_files(step)
+        STAGES[step.stage].function(StageJob(plan, step.name, inputs, files, {}, fingerprints, kept))
+        # A later run judges a file by the record that it has. A new one needs any record, to be removed in its time.
+        if not step.record.exists():
+            write_record(step, {kind: path for kind, path in files.items() if path.exists()})
+
+
+def _moved_on(run: Run, name: str, text: str, provenance: Provenance) -> Iterator[str]:
+    count = provenance["study"]["replicates"]
+    changes: list[str] = []
+    try:
+        study = run.studies.load(name)
+        count = count_of(study)
+        changes += changed_code(study, provenance)
+    except InputError:
+        changes.append("its code does not load here, so that could not be compared")
+    with contextlib.suppress(KeyError, TypeError):  # the study's design need not be valid
+        changes[:0] = changed_design(text, count, provenance)
+    for change in changes:
+        yield f"Since then, {change}."
