@@ -9,8 +9,8 @@ rule generate:
     log:
         "<results>/{study}/logs/generate/{key}.{first}-{last}.log",
     resources:
-        mem_mb=jobs.megabytes,
-        runtime=jobs.minutes,
+        mem_mb=jobs.requests.megabytes,
+        runtime=jobs.requests.minutes,
     run:
         jobs.simulate(wildcards, input, output, log)
 
@@ -24,8 +24,8 @@ rule estimate:
         "<results>/{study}/logs/estimate/{key}.{first}-{last}.log",
     priority: 1  # so that a method with a bug stops the run early
     resources:
-        mem_mb=jobs.megabytes,
-        runtime=jobs.minutes,
+        mem_mb=jobs.requests.megabytes,
+        runtime=jobs.requests.minutes,
     run:
         jobs.simulate(wildcards, input, output, log)
 
@@ -38,8 +38,8 @@ checkpoint pilot:
     log:
         "<results>/{study}/logs/pilot.{key}.log",
     resources:
-        mem_mb=jobs.megabytes_for_a_scenario,
-        runtime=jobs.minutes,
+        mem_mb=jobs.requests.megabytes_for_a_scenario,
+        runtime=jobs.requests.minutes,
     run:
         jobs.pilot(wildcards, input, output, log)
 
@@ -53,7 +53,7 @@ checkpoint search:
     log:
         "<results>/{study}/logs/search.{key}.{round}.log",
     resources:
-        mem_mb=jobs.megabytes_for_a_scenario,
-        runtime=jobs.minutes,
+        mem_mb=jobs.requests.megabytes_for_a_scenario,
+        runtime=jobs.requests.minutes,
     run:
         jobs.search(wildcards, input, output, log)

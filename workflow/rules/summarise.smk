@@ -17,8 +17,8 @@ rule collect:
     log:
         "<results>/{study}/logs/collect.log",
     resources:
-        mem_mb=jobs.megabytes_for_a_scenario,
-        runtime=jobs.minutes,
+        mem_mb=jobs.requests.megabytes_for_a_scenario,
+        runtime=jobs.requests.minutes,
     run:
         jobs.make("collect", wildcards, input, output, log)
 
@@ -32,8 +32,8 @@ rule summarise:
     log:
         "<results>/{study}/logs/summarise.log",
     resources:
-        mem_mb=jobs.megabytes_for_a_scenario,
-        runtime=jobs.minutes,
+        mem_mb=jobs.requests.megabytes_for_a_scenario,
+        runtime=jobs.requests.minutes,
     run:
         jobs.make("summarise", wildcards, input, output, log)
 

@@ -1,4 +1,4 @@
-"""The inputs, resources and actions of the workflow's rules, so that those files hold only the wiring.
+"""The inputs and actions of the workflow's rules, so that those files hold only the wiring.
 
 Every path comes from the `output` of a rule. So `prefix:`, `pathvars` and `use rule ... with:` all hold.
 """
@@ -23,6 +23,7 @@ from leaveout.jobs import actions
 from leaveout.jobs.examples import EXAMPLES_OUTPUTS, EXAMPLES_STAGE, audit_examples
 from leaveout.jobs.failures import BAD_INPUT, NotCurrent
 from leaveout.jobs.records import Step, stale_steps
+from leaveout.jobs.resources import Requests
 from leaveout.jobs.run import Run
 from leaveout.jobs.run_summary import closing_lines
 from leaveout.jobs.stages import STAGES, Files, StageJob
@@ -41,8 +42,6 @@ InputFunction = Callable[[Wildcards], Any]
 current_run: ContextVar[Run | None] = ContextVar("current_run", default=None)
 """The run of a caller who starts Snakemake in its own process."""
 
-_BASE_MEGABYTES = 2000
-_BASE_MINUTES = 120
 _DEFAULT_RATE = (100, 1)
 """Snakemake's limit: so many jobs, in so many seconds."""
 
@@ -86,6 +85,7 @@ class Rules:
         root = folder if (folder / "config" / "studies").is_dir() else ROOT
         self.studies = self._callers_run.studies if self._callers_run else Studies(config, root)
         self.study_pattern = "|".join(re.escape(name) for name in self.studies.names if name != EXAMPLES)
+        self.requests = Requests(self._plan, self._shard)
         self._patterns: dict[str, list[str]] = {}
         """The outputs of each rule."""
         self._stale: dict[str, list[str]] = {}
@@ -253,18 +253,6 @@ class Rules:
             plan = plan.of_round(earlier)
         return [self._shard_input(wildcards.study, shard) for shard in plan.shards(plan.counts())]
 
-    # Resources, which double at each retry
-
-    def megabytes(self, wildcards: Wildcards, attempt: int) -> int:
-        return _doubled(self._plan(wildcards.study).study.spec.resources.mem_mb or _BASE_MEGABYTES, attempt)
-
-    def megabytes_for_a_scenario(self, wildcards: Wildcards, attempt: int) -> int:
-        """A replicate takes up to about 200 bytes while it is summarised."""
-        return _doubled(_BASE_MEGABYTES + self._plan(wildcards.study).most // 5000, attempt)
-
-    def minutes(self, wildcards: Wildcards, attempt: int) -> int:
-        return _doubled(self._plan(wildcards.study).study.spec.resources.runtime or _BASE_MINUTES, attempt)
-
     # Actions
 
     def simulate(self, wildcards: Wildcards, input: Any, output: Any, log: Any) -> None:
@@ -347,7 +335,3 @@ def _modified(path: Path) -> float:
 
 def _by_name(shards: list[Shard], paths: Any) -> dict[str, Path]:
     return {shard.name: Path(path) for shard, path in zip(shards, paths, strict=False)}
-
-
-def _doubled(first: int, attempt: int) -> int:
-    return first << (attempt - 1)
