@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from studies import ROOT, command, edit, modified, plan_study, run_study, write_study
 
-from leaveout import load_results
+from leaveout import Study, load_results
 from leaveout.files.errors import InputError
 from leaveout.jobs.history import reasons_to_simulate
 from leaveout.jobs.rendering import render_study
@@ -135,6 +135,7 @@ def test_verify_names_code_that_now_gives_other_numbers(study, old, new, where):
     assert all(part in difference for part, difference in zip(where, found, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", ["format1", "format2"])
 def test_stored_results_are_rendered_and_verified_by_the_commands(tmp_path, stored):
     folder = shutil.copytree(ROOT / "tests/stored" / stored, tmp_path / "results/study")
@@ -149,7 +150,8 @@ def test_stored_results_are_rendered_and_verified_by_the_commands(tmp_path, stor
     assert (folder / "report.html").is_file()
 
     edit_provenance(tmp_path / "study.yaml", lambda provenance: provenance["packages"].update(numpy="1.0"))
-    expected.assign(mcse=expected.mcse / 2).to_csv(folder / "summary.csv", index=False)
+    as_text = pd.read_csv(folder / "summary.csv", dtype=str, keep_default_na=False)
+    as_text.assign(mcse=expected.mcse / 2).to_csv(folder / "summary.csv", index=False)
     printed = command(tmp_path, "verify", "study.yaml", "--replicates", 1, code=1).stdout
     assert "mcse is stored as" in printed
     assert f"numpy is {importlib.metadata.version('numpy')}, and was 1.0" in printed
@@ -198,3 +200,37 @@ def test_requirements_pin_what_the_study_used_and_what_that_needs(finished):
     assert {"numpy", "scipy", "statsmodels", "patsy"} <= pins.keys()
     assert not {"leaveout", "pytest", "polars"} & pins.keys()
     assert all(importlib.metadata.version(name) == version for name, version in pins.items())
+
+
+@pytest.mark.slow
+def test_a_study_from_python_is_rendered_and_verified(tmp_path, monkeypatch, capsys):
+    def make(scale, **keys):
+        def plain(data):
+            if data[0] > 1:
+                raise ValueError("too high")
+            return {"estimate": scale * data.mean(), "side": "up" if data[1] > 0 else "down"}
+
+        return Study(
+            "live",
+            replicates=60,
+            grid={"shift": [0, 0.1]},
+            common_random_numbers=["shift"],
+            generate=lambda rng, shift: rng.normal(shift, 1, 5),
+            truth=0,
+            methods={"plain": plain, "first": lambda data: data[0]},
+            **keys,
+        )
+
+    monkeypatch.chdir(tmp_path)
+    make(1, summaries=["rmse"]).run()
+    shutil.rmtree("results/live/shards")
+    assert make(1, summaries=["rmse"]).verify()
+    assert not make(2, summaries=["rmse"]).verify(replicates=3)
+    assert "method=plain: estimate of replicate" in capsys.readouterr().out
+
+    table = {"average": ["shift"]}
+    summaries = ["bias", {"up": 'mean(side == "up")'}]
+    results = make(2, summaries=summaries, failures="common", tables={"mean": table}).render()
+    assert "plain: " in capsys.readouterr().out
+    assert results.table(**table).to_markdown() == (tmp_path / "results/live/tables/mean.md").read_text()
+    assert not (tmp_path / "results/live/shards").exists()

@@ -123,3 +123,21 @@ def check(send: Send, study: Path, replicates: int | None) -> None:
     studies = Studies({"studies": [str(study)], "replicates": replicates})
     for line in check_lines(Plan(studies.load(study.stem))):
         send(line)
+
+
+def render(send: Send, study: Path, results: Path) -> list[str]:
+    """Gives sentences on how the study has moved on."""
+    from leaveout.jobs.rendering import render_study
+
+    _, moved_on = render_study(study, results)
+    return moved_on
+
+
+def verify(send: Send, study: Path, results: Path, replicates: int) -> bool:
+    """Its news are the lines to print. Gives whether all agree."""
+    from leaveout.jobs import verifying
+
+    verification = verifying.verify(study, results, replicates)
+    for line in verification.lines():
+        send(line)
+    return not verification.differences

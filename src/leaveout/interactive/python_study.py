@@ -227,6 +227,65 @@ class Study:
         return load_results(results / self._name, numeric=True)
 
     @keeping_warning_filters()
+    def render(self, *, folder: str | PathLike[str] = "results") -> StudyResults:
+        """Make the summaries, tables, figures and report from the stored replicates. It never simulates.
+
+        Use it where `run` would simulate again, as after an upgrade of a package. If the study's design or code has
+        changed since the numbers were simulated, it says so, and so does the report.
+
+        Parameters
+        ----------
+        folder
+            As for `run`.
+
+        Returns
+        -------
+        StudyResults
+
+        Examples
+        --------
+        >>> study.render().table(rows="n")  # doctest: +SKIP
+        """
+        from leaveout.interactive import child
+
+        results = Path(folder).expanduser()
+        with self._as_file(None) as (file, scratch, _):
+            moved_on = child.ask(child.Errand(child.render, (file, results), scratch), print)
+        if moved_on:
+            print("Note: the study has changed since these numbers were simulated.", *moved_on)
+        return load_results(results / self._name, numeric=True)
+
+    @keeping_warning_filters()
+    def verify(self, *, replicates: int = 20, folder: str | PathLike[str] = "results") -> bool:
+        """Compute some replicates and every summary again, and compare them with what is stored. It changes nothing.
+
+        It prints what differs, with any packages whose versions differ.
+
+        Parameters
+        ----------
+        replicates
+            How many to compute for each scenario and method. They are spread over the range.
+        folder
+            As for `run`.
+
+        Returns
+        -------
+        bool
+            Whether all agree.
+
+        Examples
+        --------
+        >>> assert study.verify()  # doctest: +SKIP
+        """
+        from leaveout.interactive import child
+        from leaveout.resampling.checks import whole_number
+
+        count = whole_number("replicates", replicates, 1)
+        with self._as_file(None) as (file, scratch, _):
+            errand = child.Errand(child.verify, (file, Path(folder).expanduser(), count), scratch)
+            return bool(child.ask(errand, print))
+
+    @keeping_warning_filters()
     def replay(
         self, *, method: str | None = None, replicate: int = 1, where: Mapping[str, Any] | None = None
     ) -> Replay:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from leaveout.formula.arrays import Array
+from leaveout.results.analysis import Analysis
 from leaveout.results.stored import Block, Results
 from leaveout.study.layout import Layout
 from leaveout.summaries.catalogue import CATALOGUE, Summary
@@ -32,7 +33,13 @@ class Snapshot(Results):
 
     def read(self, block: Block, columns: Sequence[str]) -> dict[str, Array]:
         rows = self._replicates.iloc[block.start : block.start + block.count]
-        return {name: rows[name].to_numpy(np.float64, na_value=np.nan) for name in columns}
+        values = {}
+        for name in columns:
+            if name in (*self.text_columns, "error"):
+                values[name] = np.where(rows[name].isna(), np.array(None), rows[name].to_numpy(object))
+            else:
+                values[name] = rows[name].to_numpy(np.float64, na_value=np.nan)
+        return values
 
     @property
     def title(self) -> str:
@@ -41,6 +48,8 @@ class Snapshot(Results):
     @property
     def summaries(self) -> list[Summary]:
         """In the study's order."""
+        if self.analysis_record:
+            return Analysis.stored_with(self).summaries
         given = dict.fromkeys(cell.labels["summary"] for cell in self.cells)
         formulas = self._declared_summaries()
         if not given.keys() <= formulas.keys():

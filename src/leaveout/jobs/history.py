@@ -11,7 +11,7 @@ from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 
 from leaveout.files.fingerprints import providers
-from leaveout.jobs.provenance import environment
+from leaveout.jobs.provenance import USED_BY_EVERY_STUDY, imported_packages, package_versions
 from leaveout.messages import listed
 from leaveout.rcode.rfunction import RFunction
 from leaveout.study.layout import Layout
@@ -25,7 +25,6 @@ Provenance = Mapping[str, Any]
 PRESENTING_KEYS = ("title", "aims", "summaries", "failures", "null_value", "effects", "tables", "figures", "published")
 """The keys that change nothing in replicates.parquet. The others, but for `shard` and `resources`, are the design."""
 DESIGN_KEYS = [key for key in StudyKeys.model_fields if key not in (*PRESENTING_KEYS, "shard", "resources")]
-_USED_BY_EVERY_STUDY = ("numpy", "scipy", "pyarrow", "matplotlib", "snakemake")
 _NO_PART_IN_NUMBERS = ("pyarrow", "matplotlib", "snakemake")
 
 
@@ -73,21 +72,9 @@ def _source_files(function: UserFunction) -> dict[str, str]:
     return {path.name: content for path, content in sources.items()}
 
 
-def _imported(study: Study) -> set[str]:
-    return {module.partition(".")[0] for function in study.functions for module in function.packages}
-
-
-def package_versions(study: Study) -> dict[str, str]:
-    versions: dict[str, str] = environment(study.folder, _imported(study))["packages"]
-    for function in study.functions:
-        if isinstance(function, RFunction):
-            versions |= function.versions
-    return versions
-
-
 def requirements(study: Study) -> str:
     """The text of requirements.txt: the Python packages that the study used, and those that they need."""
-    modules = sorted(_imported(study).union(_USED_BY_EVERY_STUDY) - {"leaveout"})
+    modules = sorted(imported_packages(study).union(USED_BY_EVERY_STUDY) - {"leaveout"})
     pins = _with_dependencies(package for module in modules for package in providers(module))
     others = [f"{name} {version}" for name, version in package_versions(study).items() if name not in modules]
     lines = [f"# Also needed, and not installed by this file: {listed(others, most=100)}."]
@@ -115,7 +102,7 @@ def _with_dependencies(packages: Iterable[importlib.metadata.Distribution]) -> d
 
 def changed_packages(study: Study, provenance: Provenance) -> list[str]:
     """Those that can change a number."""
-    unused = set(_NO_PART_IN_NUMBERS) - _imported(study)
+    unused = set(_NO_PART_IN_NUMBERS) - imported_packages(study)
     then = provenance["packages"]
     return [
         f"{name} is {version}, and was {then[name]}"
@@ -154,15 +141,21 @@ def changed_design(text: str, replicates: object, provenance: Provenance) -> Ite
         yield f"`replicates` is {replicates}, and was {provenance['study']['replicates']}"
 
 
-def _changed_methods(now: dict[str, Any], then: dict[str, Any]) -> Iterator[str]:
-    def design(method: Any) -> dict[str, Any]:
-        keys = method if isinstance(method, dict) else {"use": method}
-        return {key: value for key, value in keys.items() if key != "fallback"}
+def keys_of(method: Any) -> dict[str, Any]:
+    """A method, or a generator, may be written as its `use` alone."""
+    return method if isinstance(method, dict) else {"use": method}
 
+
+def design_of(method: Any) -> dict[str, Any]:
+    """A fallback changes only the summaries."""
+    return {key: value for key, value in keys_of(method).items() if key != "fallback"}
+
+
+def _changed_methods(now: dict[str, Any], then: dict[str, Any]) -> Iterator[str]:
     for name in now | then:
         if name not in then or name not in now:
             yield f"the method {name} is {'new' if name in now else 'gone'}"
-        elif design(now[name]) != design(then[name]):
+        elif design_of(now[name]) != design_of(then[name]):
             yield f"the keys of {name} changed"
 
 

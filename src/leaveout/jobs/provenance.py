@@ -3,7 +3,7 @@
 import platform
 import subprocess
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,25 +13,40 @@ from leaveout.files.parquet import FORMAT
 from leaveout.rcode.rfunction import RFunction
 from leaveout.results.stored import Results
 from leaveout.study.plan import Plan
+from leaveout.study.study import Study
 
-_PACKAGES = ("numpy", "scipy", "pyarrow", "matplotlib", "snakemake")
+USED_BY_EVERY_STUDY = ("numpy", "scipy", "pyarrow", "matplotlib", "snakemake")
 
 
-def environment(folder: Path, imported: Iterable[str] = ()) -> dict[str, Any]:
+def package_versions(study: Study | None = None) -> dict[str, str]:
+    """Of leaveout, Python, the packages that every study uses, and those that this one's functions use."""
+    imported = imported_packages(study) if study else set()
     versions = {"leaveout": __version__, "python": platform.python_version()}
-    for name in [*_PACKAGES, *sorted(set(imported) - set(sys.stdlib_module_names))]:
+    for name in [*USED_BY_EVERY_STUDY, *sorted(imported - set(sys.stdlib_module_names))]:
         if name not in versions and version(name):
             versions[name] = version(name)
-    return {"format": FORMAT, "packages": versions, "git_commit": _git_commit(folder), "platform": platform.platform()}
+    for function in study.functions if study else []:
+        if isinstance(function, RFunction):
+            versions |= function.versions
+    return versions
+
+
+def imported_packages(study: Study) -> set[str]:
+    return {module.partition(".")[0] for function in study.functions for module in function.packages}
+
+
+def environment(folder: Path, study: Study | None = None) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "packages": package_versions(study),
+        "git_commit": _git_commit(folder),
+        "platform": platform.platform(),
+    }
 
 
 def study_provenance(plan: Plan, results: Results, fingerprints: Mapping[str, str]) -> dict[str, Any]:
     study = plan.study
-    imported = {module.partition(".")[0] for function in study.functions for module in function.packages}
-    provenance = environment(study.folder, imported)
-    for function in study.functions:
-        if isinstance(function, RFunction):
-            provenance["packages"] |= function.versions
+    provenance = environment(study.folder, study)
     return provenance | {
         "study": {
             "name": study.name,

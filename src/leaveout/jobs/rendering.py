@@ -19,6 +19,8 @@ from leaveout.jobs.history import (
     changed_code,
     changed_design,
     count_of,
+    design_of,
+    keys_of,
     read_provenance,
 )
 from leaveout.jobs.records import steps_of, write_record
@@ -98,15 +100,12 @@ def _merged(then: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
     merged |= {key: value for key, value in now.items() if key in PRESENTING_KEYS}
     merged["methods"] = dict(then["methods"])
     current_methods = now["methods"] if isinstance(now.get("methods"), dict) else {}
-    for name in merged["methods"].keys() & current_methods:  # a fallback, too, changes only the summaries
-        method = {key: value for key, value in _method_keys(then["methods"][name]).items() if key != "fallback"}
-        fallback = _method_keys(current_methods[name]).get("fallback")
-        merged["methods"][name] = method | ({"fallback": fallback} if fallback else {})
+    for name in merged["methods"].keys() & current_methods:
+        merged["methods"][name] = design_of(then["methods"][name])
+        fallback = keys_of(current_methods[name]).get("fallback")
+        if fallback:
+            merged["methods"][name]["fallback"] = fallback
     return merged
-
-
-def _method_keys(method: Any) -> dict[str, Any]:
-    return method if isinstance(method, dict) else {"use": method}
 
 
 def _recorded_functions(keys: Mapping[str, Any], provenance: Provenance) -> dict[str, UserFunction]:
@@ -114,8 +113,8 @@ def _recorded_functions(keys: Mapping[str, Any], provenance: Provenance) -> dict
     recorded = provenance.get("functions", {})
     truths = keys.get("truth") if isinstance(keys.get("truth"), dict) else {None: keys.get("truth")}
     references = {f"setup {name}": reference for name, reference in (keys.get("setup") or {}).items()}
-    references["the generator"] = _method_keys(keys.get("generate"))["use"]
-    references |= {name: _method_keys(method)["use"] for name, method in keys["methods"].items()}
+    references["the generator"] = keys_of(keys.get("generate"))["use"]
+    references |= {name: keys_of(method)["use"] for name, method in keys["methods"].items()}
     references |= {f"the truth of {key}" if key else "the truth": truth for key, truth in (truths or {}).items()}
     functions: dict[str, UserFunction] = {}
     for role, reference in references.items():
@@ -124,7 +123,7 @@ def _recorded_functions(keys: Mapping[str, Any], provenance: Provenance) -> dict
             functions[reference] = RecordedFunction(reference, "", signature, recorded[role]["name"])
         elif isinstance(reference, str) and ".py:" in reference:
             # Format 1 has no signatures. Its functions took every factor, and every key that leaveout had not yet.
-            options = _method_keys(keys["methods"].get(role)).keys() & ClaimableKeys.model_fields.keys() - {"fallback"}
+            options = keys_of(keys["methods"].get(role)).keys() & ClaimableKeys.model_fields.keys() - {"fallback"}
             signature = Signature(dict.fromkeys([*(keys.get("grid") or {}), *options], False), takes_any=False)
             functions[reference] = RecordedFunction(reference, "", signature, reference)
     return functions

@@ -110,7 +110,6 @@ class _Comparer:
     def __init__(self, plan: Plan, stored: Results, count: int, verification: Verification) -> None:
         self._plan = plan
         self._stored = stored
-        self._stored.text_columns = [*stored.text_columns, "error"]
         self._count = count
         self._verification = verification
         study = plan.study

@@ -82,7 +82,7 @@ class Analysis:
         )
 
     def record(self) -> dict[str, Any]:
-        """For provenance.json, where `stored_with` finds it."""
+        """For analysis.json, where `stored_with` finds it."""
         return asdict(self)
 
 

@@ -96,8 +96,8 @@ class Results:
         if not layout.replicates.is_file():
             raise InputError.at(folder, None, "there are no results here. Name a folder such as results/STUDY.")
         results = cls(layout.replicates, layout.summary)
-        with suppress(OSError, ValueError, KeyError, TypeError):  # older results have none
-            results.analysis_record = json.loads(layout.provenance.read_bytes())["analysis"]
+        with suppress(OSError, ValueError):  # results of format 1 have none
+            results.analysis_record = json.loads(layout.analysis.read_bytes())
         return results
 
     @cached_property

@@ -53,6 +53,10 @@ class Layout:
         return self.folder / "provenance.json"
 
     @property
+    def analysis(self) -> Path:
+        return self.folder / "analysis.json"
+
+    @property
     def values(self) -> Path:
         return self.folder / "tables" / "values.tex"
 
