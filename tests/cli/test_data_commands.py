@@ -341,6 +341,90 @@ def test_a_studys_replicates_need_no_flags(run, tmp_path):
     assert "Rows that differ in 'n' are pooled" in run("summarise", path, "--by", "method").err
 
 
+def summarised(run, given, *summaries, flags=""):
+    return run("summarise", "-", *flags.split(), *(f"--summary={text}" for text in summaries), given=given)
+
+
+def test_summarise_takes_summaries_by_name_of_other_methods_and_at_other_levels(run, replicates):
+    summaries = ["rejection(0.01)", "100 * coverage(0.5)", "mine=mean(b^2)", "r=mine / MI.mine", "d=bias - MI.bias"]
+    flags = "--estimate b --truth 0.5 --null 0.2 --replicate dataset"
+    result = summarised(run, replicates, *summaries, "MI.rejection(0.01)", flags=flags)
+    b, se = (replicates[name].to_numpy().reshape(-1, 2).T for name in ("b", "se"))
+    rejection = (abs(b - 0.2) > stats.norm.ppf(0.995) * se).mean(axis=1)
+    coverage = (abs(b[0] - 0.5) <= stats.norm.ppf(0.75) * se[0]).mean()
+    squares = (b**2).mean(axis=1)
+    expected = [rejection[0], 100 * coverage, squares[0], squares[0] / squares[1], (b[0] - b[1]).mean(), rejection[1]]
+    assert result.floats("value")[:6] == pytest.approx(expected)
+    assert result.floats("mcse")[4] == pytest.approx(stats.sem(b[0] - b[1]))
+    assert not result.err
+
+
+def test_the_null_may_be_a_column_and_a_pvalue_comes_before_it(run):
+    given = "h0,low,high\n0,1,2\n1.5,1,2\n3,1,2\n1,1,2\n"
+    assert summarised(run, given, "rejection", flags="--null h0").floats("value") == [0.5]
+    assert summarised(run, given, "rejection").floats("value") == [1]
+    by_pvalue = summarised(run, "pvalue\n0.005\n0.03\n", "rejection(0.01)", flags="--null 1")
+    assert by_pvalue.floats("value") == [0.5]
+    assert "--null is not used" in by_pvalue.err
+
+
+def test_a_methods_own_interval_has_no_other_level(run):
+    given = "method,estimate,se,low,high\na,1,1,,\na,2,1,,\nb,1,1,0,2\nb,2,1,1,3\n"
+    result = summarised(run, given, "coverage(0.9)", flags="--truth 0")
+    assert [(row["method"], row["value"]) for row in result.rows] == [("a", "0.5")]
+    assert "gives its own low and high" in result.err
+    only_ends = "low,high\n-1,2\n1,3\n"
+    assert "--level" in summarised(run, only_ends, "coverage(0.9)", flags="--truth 0").err
+    assert summarised(run, only_ends, "coverage(0.9)", flags="--truth 0 --level 0.9").floats("value") == [0.5]
+
+
+def test_the_failure_rate_counts_missing_and_infinite_estimates(run):
+    given = "method,replicate,estimate\na,1,1\na,2,NA\na,3,inf\na,4,3\nb,1,1\nb,2,\nb,3,1\nb,4,1\n"
+    result = summarised(run, given, "failure_rate", "d=failure_rate - b.failure_rate", "bias", flags="--truth 0")
+    assert result.floats("value") == [0.5, 0.25, 2, 0.25, 0, 1]
+    assert "--estimate" in summarised(run, "x\n1\n2\n", "failure_rate").err
+
+
+@pytest.mark.parametrize("form", ["csv", "table"])
+def test_an_infinite_end_counts_in_coverage(run, tmp_path, form):
+    given = "low,high\n-1,Inf\n1,inf\n-Inf,Inf\n-2,-1\n"
+    result = summarised(run, given, "coverage", "width", flags=f"--truth 0 --format {form} --plot {tmp_path}/a.png")
+    assert re.search(r"coverage\W+0.50?\W+0.2\d+\W+4\W+0\s+width\W+inf\W+4\W+0", result.out, re.IGNORECASE)
+
+
+def test_a_summary_compares_a_column_with_text(run):
+    given = "method,replicate,model\na,1,x1 + x2\na,2,x1\na,3,\nb,1,x1\nb,2,x1\nb,3,x1\n"
+    summaries = ['right=mean(model == "x1 + x2")', 'b=mean(b.model != "x1")']
+    assert re.search("line 4: a value is missing in column 'model'", summarised(run, given, *summaries).err)
+    counted = summarised(run, given, *summaries, flags="--drop-missing")
+    assert counted.floats("value", "n_failed") == [0.5, 1, 0, 0, 0, 0, 0, 0]
+
+
+def test_a_factor_keeps_its_meaning_beside_a_summary_of_its_name(run):
+    given = "bias,width,estimate\n1,5,2\n1,6,4\n2,7,2\n2,9,6\n"
+    assert summarised(run, given, "d=mean(estimate) - bias", flags="--by bias").floats("value") == [2, 2]
+    assert summarised(run, given, "d=2 * bias", "w=mean(width)", flags="--truth 0").floats("value") == [7, 6.75]
+
+
+def test_repeated_replicates_name_the_factor_that_tells_them_apart(run):
+    estimates = [0.6, 1.0, 1.4, 0.96, 1.0, 1.04]
+    given = {"n": [10] * 3 + [1000] * 3, "seconds": range(6), "replicate": [1, 2, 3] * 2, "method": "a"}
+    given["estimate"] = estimates
+    assert "differ in 'n' are pooled. Pass --by method --by n to" in summarised(run, given, "empirical_se").err
+    assert "Pass --by method --by n." in summarised(run, given, "d=mean(estimate - a.estimate)").err
+    parted = summarised(run, given, "empirical_se", flags="--by method --by n")
+    assert (parted.floats("value"), parted.err) == (pytest.approx([0.4, 0.04]), "")
+    assert "first in line 5. If rows are there twice" in summarised(run, given | {"n": 10}, "empirical_se").err
+
+
+@pytest.mark.parametrize(
+    ("summary", "origin"), [("failure_rate", 0), ("rejection(0.01)", 0.01), ("coverage(0.9)", 0.9)]
+)
+def test_a_lollipop_starts_at_the_nominal_rate(run, figures, replicates, summary, origin):
+    summarised(run, replicates, summary, flags="--estimate b --truth 0.5 --plot a.png")
+    assert figures[0].axes[0].lines[-1].get_xdata() == pytest.approx([origin, origin])
+
+
 @pytest.fixture
 def figures(monkeypatch):
     """The figures that are drawn, unsaved."""

@@ -97,9 +97,15 @@ def summarise(
     common: CommonFlags,
     by: options.ByFlag = None,
     truth: Annotated[str | None, Option(metavar="VALUE", help="The true value: a number, or a column.")] = None,
+    null: Annotated[
+        str | None,
+        Option(metavar="VALUE", help="What rejection tests where there is no p-value: a number, or a column. Else 0."),
+    ] = None,
     summary: Annotated[
         list[str] | None,
-        Option(metavar="NAME[=FORMULA]", help="Such as bias, or 'rb=mean(se^2) / var(estimate)'. May be repeated."),
+        Option(
+            metavar="NAME[=FORMULA]", help="Such as bias, 'rejection(0.01)' or 'gain=mse / B.mse'. May be repeated."
+        ),
     ] = None,
     estimate: Annotated[_Column, Option(metavar="COLUMN", help="The estimates, if not in 'estimate'.")] = None,
     se: Annotated[_Column, Option(metavar="COLUMN", help="Their standard errors, if not in 'se'.")] = None,
@@ -116,8 +122,8 @@ def summarise(
     ] = None,
 ) -> None:
     """Summarise a simulation's replicates, with Monte Carlo standard errors."""
-    from leaveout.cli.analysis.replicate_columns import SummariseFlags
-    from leaveout.cli.analysis.summarise import parse_summaries, run_summarise
+    from leaveout.cli.analysis.replicate_columns import SummariseFlags, split_summaries
+    from leaveout.cli.analysis.summarise import run_summarise
 
     roles = {
         "estimate": estimate,
@@ -129,4 +135,4 @@ def summarise(
         "replicate": replicate,
     }
     given = {role: column for role, column in roles.items() if column is not None}
-    run_summarise(common, SummariseFlags(parse_summaries(summary or []), by or [], given, truth, level))
+    run_summarise(common, SummariseFlags(split_summaries(summary or []), by or [], given, truth, null, level))

@@ -14,7 +14,7 @@ from leaveout.formula.arrays import Array, Indices
 from leaveout.render.canvas import Marks, Z, draw_reference, limits
 from leaveout.render.lollipop import draw_lollipops
 from leaveout.render.style import INK, SIZE, SMALL, new_figure, save, styled, text_height, text_width, wrapped
-from leaveout.summaries.catalogue import Summary
+from leaveout.summaries.catalogue import CATALOGUE, Summary
 from leaveout.views.figures import PALETTE
 
 _PANEL = (3.4, 2.4)
@@ -174,6 +174,10 @@ def draw_summaries(path: Path, panels: Sequence[Lollipops], level: float) -> Non
 
 
 def _origin(summary: Summary, level: float) -> float:
-    if not summary.is_rate:
+    """The nominal rate, if the summary has one."""
+    for reference in summary.references:
+        if reference.text == summary.formula:  # a summary at another level, or another method's
+            return _origin(reference.summary, reference.level or level)
+    if not summary.is_rate or summary.formula == CATALOGUE["failure_rate"]:
         return 0
-    return 1 - level if summary.formula == Summary.named("rejection").formula else level
+    return 1 - level if summary.formula == CATALOGUE["rejection"] else level

@@ -1,7 +1,10 @@
 """Replicates that can be summarised, but likely not as their owner means."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Collection, Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +12,9 @@ from leaveout.formula.arrays import Array, Mask
 from leaveout.formula.nodes import column_names
 from leaveout.summaries.catalogue import NULL_VALUE, Summary, is_implied
 from leaveout.summaries.comparisons import lacks_value
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _OTHER_NAMES = {
     "low": r"(ci|conf)?(lower|low|lo|lb|lwr|lcl)(ci|cl|bound|limit)?(95)?",
@@ -27,9 +33,7 @@ def overlooked(summary: Summary, available: Collection[str], names: Collection[s
     wanted = []
     if any(is_implied(name, available) for name in column_names(summary.tree(available))):
         wanted += ["low", "high", "df"]
-    if NULL_VALUE in column_names(
-        summary.tree([*available, NULL_VALUE])
-    ):  # a test by the interval, for want of a p-value
+    if tests_by_interval(summary, available):
         wanted.append("pvalue")
     for column in wanted:
         if column in available:
@@ -38,6 +42,27 @@ def overlooked(summary: Summary, available: Collection[str], names: Collection[s
             letters = re.sub(r"[\W_]", "", name.lower())
             if re.fullmatch(_OTHER_NAMES[column], letters):
                 yield name, column
+
+
+def tests_by_interval(summary: Summary, available: Collection[str]) -> bool:
+    """Whether the summary looks for the null value in the intervals, for want of a p-value."""
+    return NULL_VALUE in column_names(summary.tree([*available, NULL_VALUE]))
+
+
+def pooled_factors(frame: pd.DataFrame, keys: list[str], candidates: Collection[str]) -> list[str]:
+    """Those of the candidates that tell apart rows with the same `keys`: a group, a method and a replicate."""
+    # A factor has few levels. A column of results, with many, would tell any rows apart.
+    most_levels = frame.groupby(keys, dropna=False, observed=True).size().max()
+    levels = {name: frame[name].nunique() for name in candidates}
+    few_levelled = [name for name in candidates if levels[name] <= most_levels]
+    repeats = frame.duplicated(keys).sum()
+    factors: list[str] = []
+    for name in sorted(few_levelled, key=lambda name: (name == "truth", levels[name])):
+        repeats_left = frame.duplicated([*keys, *factors, name]).sum()
+        if repeats_left < repeats:
+            factors.append(name)
+            repeats = repeats_left
+    return factors
 
 
 def has_failed(columns: Mapping[str, Array]) -> Mask:

@@ -26,7 +26,7 @@ from leaveout.summaries.catalogue import (
     end_and_level,
     is_end,
 )
-from leaveout.summaries.column_checks import has_failed, impossible, overlooked
+from leaveout.summaries.column_checks import has_failed, impossible, overlooked, pooled_factors
 from leaveout.summaries.comparisons import compared_with_text, lacks_value
 from leaveout.summaries.mcse import RESULT_COLUMNS, summarise_replicates
 
@@ -238,19 +238,11 @@ class ReplicateFrame:
             return
         numbered = self.frame[self.frame[self.replicate].notna()]
         keys = list(dict.fromkeys(key for key in [*self.by, self.method, self.replicate] if key in numbered))
-        repeats = numbered.duplicated(keys).sum()
-        if not repeats:
+        if not numbered.duplicated(keys).any():
             return
-        # A factor has few levels. A column of results, with many, would tell any rows apart.
-        others = [name for name in numbered if name not in (*keys, *INTERVAL_COLUMNS, *OUTPUT_COLUMNS)]
+        others = [name for name in self.frame.columns if name not in (*keys, *INTERVAL_COLUMNS, *OUTPUT_COLUMNS)]
         scalars = [name for name in others if isinstance(numbered[name].iloc[0], Hashable)]
-        most_levels = numbered.groupby(keys, dropna=False, observed=True).size().max()
-        factors: list[Hashable] = []
-        for name in sorted(scalars, key=lambda name: (name == "truth", numbered[name].nunique())):
-            left = numbered.duplicated([*keys, *factors, name]).sum()
-            if left < repeats and numbered[name].nunique() <= most_levels:
-                factors.append(name)
-                repeats = left
+        factors = pooled_factors(numbered, keys, scalars)
         problem = f"Values of {self.replicate!r} repeat within a group"
         if factors:
             names = listed(map(repr, factors))

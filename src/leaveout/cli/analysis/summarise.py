@@ -1,6 +1,6 @@
 """The work of `leaveout summarise`."""
 
-from collections.abc import Sequence
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -11,41 +11,19 @@ from leaveout.cli.analysis import output
 from leaveout.cli.analysis.console import Remarks, in_flags, visible, working
 from leaveout.cli.analysis.inputs import complete_rows, missing_error, read_file
 from leaveout.cli.analysis.output import LabelledRow
-from leaveout.cli.analysis.replicate_columns import ReplicateColumns, SummariseFlags
+from leaveout.cli.analysis.replicate_columns import ONE_LEVEL, ReplicateColumns, SummariseFlags
 from leaveout.cli.options import CommonFlags
-from leaveout.files.errors import InputError
-from leaveout.formula.nodes import FormulaError
 from leaveout.messages import counted, listed
+from leaveout.readers import Labels
 from leaveout.readers.arrow import Mask, Rows
 from leaveout.readers.spelling import shown
-from leaveout.summaries.catalogue import Summary
+from leaveout.summaries.catalogue import NULL_VALUE, end_and_level
+from leaveout.summaries.column_checks import pooled_factors
 from leaveout.summaries.mcse import RESULT_COLUMNS
 
 # A label column may also be a number in a formula, so labels go by names with backticks, which no formula can use.
 _METHOD = "`method`"
 _REPLICATE = "`replicate`"
-
-
-def parse_summaries(texts: Sequence[str]) -> list[Summary]:
-    """The summaries that `--summary` flags ask for, each as NAME or NAME=FORMULA."""
-    summaries = []
-    for text in dict.fromkeys(texts):
-        try:
-            summaries.append(_parse_summary(text))
-        except FormulaError as error:
-            raise InputError(f"--summary {shown(text)}: {in_flags(error)}") from None
-    if len({summary.name for summary in summaries}) < len(summaries):
-        raise InputError("two summaries have one name. Give each --summary its own.")
-    return summaries
-
-
-def _parse_summary(text: str) -> Summary:
-    name, equals, formula = (part.strip() for part in text.partition("="))
-    # In `mean(a == b)`, the first = stands inside the brackets.
-    is_formula_alone = "(" in name and (not equals or name.count("(") != name.count(")"))
-    if not name or is_formula_alone:
-        raise FormulaError("a formula needs a name. Write NAME=FORMULA.")
-    return Summary.defined(name, formula) if equals else Summary.named(name)
 
 
 def run_summarise(common: CommonFlags, flags: SummariseFlags) -> None:
@@ -71,23 +49,27 @@ def run_summarise(common: CommonFlags, flags: SummariseFlags) -> None:
 def _summarise(columns: ReplicateColumns, rows: Rows, remarks: Remarks) -> list[LabelledRow]:
     table = columns.table
     frame, keys = _frame(columns, rows)
-    if columns.pairing:
-        _require_no_repeats(columns, rows[frame.duplicated([*keys, _REPLICATE]).to_numpy()])
-    wanted = {summary.name: summary.formula for summary in columns.summaries}
+    _check_repeats(columns, rows, remarks)
     try:
         with remarks.listening():
             result = lo.summarise(
-                frame, wanted, by=keys, truth=columns.truth, level=columns.level, method=_METHOD, replicate=_REPLICATE
+                frame,
+                {summary.name: summary.formula for summary in columns.summaries},
+                by=keys,
+                truth=columns.constants.get("truth"),
+                null_value=NULL_VALUE if NULL_VALUE in columns.numbers else columns.constants.get(NULL_VALUE, 0),
+                level=columns.level,
+                method=_METHOD,
+                replicate=_REPLICATE,
             )
     except ValueError as error:
         raise table.error(in_flags(error)) from None
     if result.empty:
-        raise table.error("no method has values in the columns that the summaries need. Choose others with --summary.")
+        raise table.error(_why_no_rows(columns))
     if _METHOD in keys:
         absent = frame[_METHOD][~frame[_METHOD].isin(result[_METHOD])].unique()
         if len(absent):
-            note = f"There is no row for {listed(map(shown, absent))}, as the columns needed are all empty."
-            remarks.notes.append(note)
+            remarks.notes.append(f"There is no row for {listed(map(shown, absent))}, for want of the columns needed.")
     results = []
     for record in result.to_dict("records"):
         labels = tuple(record[key] for key in keys)
@@ -95,13 +77,41 @@ def _summarise(columns: ReplicateColumns, rows: Rows, remarks: Remarks) -> list[
     return results
 
 
-def _require_no_repeats(columns: ReplicateColumns, repeats: Rows) -> None:
-    if repeats.size:
-        (replicate,) = columns.pairing
-        raise columns.table.error(
-            f"a method has the same {shown(replicate)} as in a row above, so the rows cannot be paired. "
-            "Pass --by with each column that tells such rows apart.",
-            repeats,
+def _why_no_rows(columns: ReplicateColumns) -> str:
+    levels = [end_and_level(name)[1] for summary in columns.summaries for name in summary.names]
+    if any(levels) and "low" in columns.numbers:
+        return ONE_LEVEL
+    return "no method has values in the columns that the summaries need. Choose others with --summary."
+
+
+def _check_repeats(columns: ReplicateColumns, rows: Rows, remarks: Remarks) -> None:
+    """A replicate that comes twice in a group suggests that --by lacks a factor. Such rows cannot be paired."""
+    table = columns.table
+    replicate = columns.source("replicate")
+    if not replicate or (table.study and not columns.pairing):  # a study names its factors itself
+        return
+    keys = list(dict.fromkeys(filter(None, [*columns.by, columns.method, replicate])))
+    labels = {name: columns.by.get(name) or table.labels(name) for name in keys}
+    rows = rows[~labels[replicate].missing[rows]]
+    frame = pd.DataFrame({name: labels[name].codes[rows] for name in keys})
+    repeats = rows[frame.duplicated().to_numpy()]
+    if not repeats.size:
+        return
+
+    candidates = {name: table.labels(name).codes[rows] for name in columns.possible_factors}
+    factors = pooled_factors(frame.assign(**candidates), keys, candidates)
+    flags = " ".join(f"--by {shlex.quote(name)}" for name in [*columns.by, *factors])
+    if columns.pairing:
+        cure = f"Pass {flags}." if factors else "Pass --by with each column that tells such rows apart."
+        problem = f"a method has the same {shown(replicate)} as in a row above, so the rows cannot be paired."
+        raise table.error(f"{problem} {cure}", repeats)
+    problem = f"Values of {shown(replicate)} repeat within a group"
+    if factors:
+        names = listed(map(shown, factors))
+        remarks.warn(f"{problem}, so rows that differ in {names} are pooled. Pass {flags} to keep them apart.")
+    else:
+        remarks.warn(
+            f"{problem}, first in {table.place(repeats[:1])}. If rows are there twice, the MCSEs are too small."
         )
 
 
@@ -111,11 +121,16 @@ def _frame(columns: ReplicateColumns, rows: Rows) -> tuple[pd.DataFrame, list[st
     label_columns = dict(by)
     if columns.pairing:
         (label_columns[_REPLICATE],) = columns.pairing.values()
-    categories = {}
-    for name, labels in label_columns.items():
-        categories[name] = pd.Categorical.from_codes(labels.codes[rows], pd.Index(labels.names))
+    categories = {name: _categorical(labels, rows) for name, labels in label_columns.items()}
     numbers = {name: values[rows] for name, values in (columns.numbers | columns.other_outputs).items()}
-    return pd.DataFrame(categories | numbers, index=range(len(rows))), list(by)
+    texts = {}
+    for name, labels in columns.texts.items():
+        texts[name] = _categorical(labels, rows).set_categories([label for label in labels.names if label])
+    return pd.DataFrame(categories | numbers | texts, index=range(len(rows))), list(by)
+
+
+def _categorical(labels: Labels, rows: Rows) -> "pd.Categorical[str]":
+    return pd.Categorical.from_codes(labels.codes[rows], pd.Index(labels.names))
 
 
 def _frame_name(name: str, columns: ReplicateColumns) -> str:
@@ -127,9 +142,9 @@ def _frame_name(name: str, columns: ReplicateColumns) -> str:
 
 
 def _account_for_failures(columns: ReplicateColumns, rows: Rows, most: int, drop: bool, remarks: Remarks) -> None:
-    """Only a study says that its missing values are failures. Elsewhere they may be slips, so the user must."""
+    """A missing value may be a slip. A study says that it is a failure, as do --drop-missing and `failure_rate`."""
     missing = _failures(columns, rows)
-    are_accepted = drop or columns.table.study
+    are_accepted = drop or columns.table.study or columns.counts_failures
     if not are_accepted and any(failed.any() for failed in missing.values()):
         raise missing_error(columns.table, missing, "to count such rows as failed replicates, in n_failed")
     remarks.warn(
@@ -141,12 +156,13 @@ def _account_for_failures(columns: ReplicateColumns, rows: Rows, most: int, drop
 def _failures(columns: ReplicateColumns, rows: Rows) -> dict[str, Mask]:
     """The missing values that are failures. A column that a working method never gives has none for that method."""
     kinds = _kinds(columns)
-    missing = {name: np.isnan(values) for name, values in (columns.numbers | columns.other_outputs).items()}
+    missing = columns.missing
     ever_gives = {name: np.bincount(kinds, ~absent)[kinds] > 0 for name, absent in missing.items()}
-    ever_works = np.logical_or.reduce([gives for name, gives in ever_gives.items() if name != "truth"], initial=False)
+    outputs = [gives for name, gives in ever_gives.items() if name not in ("truth", NULL_VALUE)]
+    ever_works = np.logical_or.reduce(outputs, initial=False)
     is_kept = np.bincount(rows, minlength=len(columns.table)) > 0
     failures = {}
-    for name in columns.numbers:
+    for name in [*columns.numbers, *columns.texts]:
         is_expected = ever_gives[name] | ~ever_works
         failures[str(columns.source(name))] = missing[name] & is_kept & is_expected
     return failures
