@@ -9,6 +9,7 @@ rule generate:
     log:
         "<results>/{study}/logs/generate/{key}.{first}-{last}.log",
     resources:
+        **jobs.requests.passed_on,
         mem_mb=jobs.requests.megabytes,
         runtime=jobs.requests.minutes,
     run:
@@ -24,6 +25,7 @@ rule estimate:
         "<results>/{study}/logs/estimate/{key}.{first}-{last}.log",
     priority: 1  # so that a method with a bug stops the run early
     resources:
+        **jobs.requests.passed_on,
         mem_mb=jobs.requests.megabytes,
         runtime=jobs.requests.minutes,
     run:
@@ -38,6 +40,7 @@ checkpoint pilot:
     log:
         "<results>/{study}/logs/pilot.{key}.log",
     resources:
+        **jobs.requests.passed_on,
         mem_mb=jobs.requests.megabytes_for_a_scenario,
         runtime=jobs.requests.minutes,
     run:
@@ -53,6 +56,7 @@ checkpoint search:
     log:
         "<results>/{study}/logs/search.{key}.{round}.log",
     resources:
+        **jobs.requests.passed_on,
         mem_mb=jobs.requests.megabytes_for_a_scenario,
         runtime=jobs.requests.minutes,
     run:

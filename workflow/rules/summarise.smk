@@ -17,6 +17,7 @@ rule collect:
     log:
         "<results>/{study}/logs/collect.log",
     resources:
+        **jobs.requests.passed_on,
         mem_mb=jobs.requests.megabytes_for_a_scenario,
         runtime=jobs.requests.minutes,
     run:
@@ -32,6 +33,7 @@ rule summarise:
     log:
         "<results>/{study}/logs/summarise.log",
     resources:
+        **jobs.requests.passed_on,
         mem_mb=jobs.requests.megabytes_for_a_scenario,
         runtime=jobs.requests.minutes,
     run:

@@ -134,7 +134,7 @@ def changed_design(text: str, replicates: object, provenance: Provenance) -> Ite
         return
     for key in DESIGN_KEYS:
         if key == "methods":
-            yield from _changed_methods(now[key], then[key])
+            yield from _changed_methods(now[key], then[key], provenance)
         elif key != "replicates" and now.get(key) != then.get(key):
             yield f"`{key}` changed"
     if replicates != provenance["study"]["replicates"]:
@@ -151,11 +151,14 @@ def design_of(method: Any) -> dict[str, Any]:
     return {key: value for key, value in keys_of(method).items() if key != "fallback"}
 
 
-def _changed_methods(now: dict[str, Any], then: dict[str, Any]) -> Iterator[str]:
+def _changed_methods(now: dict[str, Any], then: dict[str, Any], provenance: Provenance) -> Iterator[str]:
     for name in now | then:
+        function = provenance.get("functions", {}).get(name)
+        takes_resources = function and ("resources" in function["parameters"] or function["takes_any"])
+        ignored = {} if takes_resources else {"resources": None}
         if name not in then or name not in now:
             yield f"the method {name} is {'new' if name in now else 'gone'}"
-        elif design_of(now[name]) != design_of(then[name]):
+        elif design_of(now[name]) | ignored != design_of(then[name]) | ignored:
             yield f"the keys of {name} changed"
 
 

@@ -1,34 +1,95 @@
-"""What each job asks of a cluster. Memory and time double at each retry."""
+"""What each job asks of a cluster: its method's `resources`, or else the study's, or else the profile's."""
 
+import shlex
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 from leaveout.simulation.tasks import Shard
 from leaveout.study.plan import Plan
+from leaveout.study.spec import Resources
+from leaveout.study.study import Method
 
 Wildcards = Any
 
+MEMORY = "mem_mb"
+TIME = "runtime"
 _BASE_MEGABYTES = 2000
 _BASE_MINUTES = 120
 
 
 class Requests:
-    """The arguments give a study's plan by its name, and the shard that a job makes."""
+    """The arguments give a study's plan by its name, and the shard that a job makes. `workflow` is Snakemake's."""
 
-    def __init__(self, plan_of: Callable[[str], Plan], shard_of: Callable[[Wildcards], Shard]) -> None:
+    def __init__(self, plan_of: Callable[[str], Plan], shard_of: Callable[[Wildcards], Shard], workflow: Any) -> None:
         self._plan_of = plan_of
         self._shard_of = shard_of
+        self._workflow = workflow
+        self._spared: Counter[tuple[object, ...]] = Counter()
+        """For each job and resource, the retries at which that does not double."""
 
-    def megabytes(self, wildcards: Wildcards, attempt: int) -> int:
-        return _doubled(self._plan_of(wildcards.study).study.spec.resources.mem_mb or _BASE_MEGABYTES, attempt)
+    def method(self, wildcards: Wildcards) -> Method | None:
+        """The one that a job applies, if any."""
+        if not wildcards.get("first"):
+            return None
+        names = [task.name for task in self._shard_of(wildcards).tasks.methods[:1] if not task.is_truth]
+        return next((method for method in self._plan_of(wildcards.study).study.methods if method.key in names), None)
 
-    def megabytes_for_a_scenario(self, wildcards: Wildcards, attempt: int) -> int:
+    def given(self, wildcards: Wildcards, key: str) -> Any:
+        """What the study says of one of a job's resources, or None."""
+        method = self.method(wildcards)
+        if method and method.resources and key in method.resources.model_fields_set:
+            return getattr(method.resources, key)
+        return getattr(self._plan_of(wildcards.study).study.spec.resources, key)
+
+    # Memory and time
+
+    def megabytes(self, wildcards: Wildcards, attempt: int, rulename: str) -> int:
+        first = self.given(wildcards, MEMORY) or _BASE_MEGABYTES
+        return self._doubled(first, MEMORY, wildcards, attempt, rulename)
+
+    def megabytes_for_a_scenario(self, wildcards: Wildcards, attempt: int, rulename: str) -> int:
         """A replicate takes up to about 200 bytes while it is summarised."""
-        return _doubled(_BASE_MEGABYTES + self._plan_of(wildcards.study).most // 5000, attempt)
+        needed = _BASE_MEGABYTES + self._plan_of(wildcards.study).most // 5000
+        first = max(needed, self.given(wildcards, MEMORY) or 0)
+        return self._doubled(first, MEMORY, wildcards, attempt, rulename)
 
-    def minutes(self, wildcards: Wildcards, attempt: int) -> int:
-        return _doubled(self._plan_of(wildcards.study).study.spec.resources.runtime or _BASE_MINUTES, attempt)
+    def minutes(self, wildcards: Wildcards, attempt: int, rulename: str) -> int:
+        first = self.given(wildcards, TIME) or _BASE_MINUTES
+        return self._doubled(first, TIME, wildcards, attempt, rulename)
 
+    def spare(self, key: str, wildcards: Wildcards, rulename: str) -> None:
+        """A job has failed for another reason than this resource, so its retry asks for no more of it."""
+        self._spared[key, rulename, *wildcards] += 1
 
-def _doubled(first: int, attempt: int) -> int:
-    return first << (attempt - 1)
+    def _doubled(self, first: int, key: str, wildcards: Wildcards, attempt: int, rulename: str) -> int:
+        return first << max(0, attempt - 1 - self._spared[key, rulename, *wildcards])
+
+    # The keys of Snakemake's Slurm plugin
+
+    @property
+    def passed_on(self) -> dict[str, Callable[..., object]]:
+        """A function for each of the other keys of `resources`."""
+        if self._workflow.resource_settings.nodes is None:  # no cluster, and they would cost each job milliseconds
+            return {}
+        return {key: self._passing_on(key) for key in Resources.model_fields if key not in (MEMORY, TIME)}
+
+    def _passing_on(self, key: str) -> Callable[..., object]:
+        def value(wildcards: Wildcards, input: Any, attempt: int, threads: int, rulename: str) -> object:
+            given = self.given(wildcards, key)
+            if given is None:
+                return self._default(key, wildcards, input=input, attempt=attempt, threads=threads, rulename=rulename)
+            if key == "mem_mb_per_cpu":
+                return self._doubled(given, MEMORY, wildcards, attempt, rulename)
+            if key == "slurm_extra":  # the plugin hands this to a shell
+                return shlex.join(shlex.split(given))
+            return given
+
+        return value
+
+    def _default(self, key: str, wildcards: Wildcards, **job: object) -> object:
+        """A rule's resource hides that of --default-resources, even where it is None."""
+        defaults = self._workflow.resource_settings.default_resources
+        if defaults is None or key not in defaults:
+            return None
+        return defaults[key].evaluate(wildcards, async_run=self._workflow.async_run, **job).value

@@ -85,7 +85,7 @@ class Rules:
         root = folder if (folder / "config" / "studies").is_dir() else ROOT
         self.studies = self._callers_run.studies if self._callers_run else Studies(config, root)
         self.study_pattern = "|".join(re.escape(name) for name in self.studies.names if name != EXAMPLES)
-        self.requests = Requests(self._plan, self._shard)
+        self.requests = Requests(self._plan, self._shard, workflow)
         self._patterns: dict[str, list[str]] = {}
         """The outputs of each rule."""
         self._stale: dict[str, list[str]] = {}

@@ -237,7 +237,10 @@ def _methods(study: Study) -> Definitions:
     terms = []
     for name, method in study.spec.methods.items():
         spelled = study.spelled["methods"][name]
-        parts = [method.use, _options({option: spelled[option] for option in method.model_extra or {}})]
+        options = {option: spelled[option] for option in method.model_extra or {}}
+        if any(read.key == name and read.resources for read in study.methods):
+            del options["resources"]
+        parts = [method.use, _options(options)]
         parts += [f"{option} takes {_levels(spelled['vary'][option])}" for option in method.vary]
         if method.statistics:
             parts.append(f"for {listed(method.statistics)}")

@@ -59,6 +59,7 @@ class MethodReader:
                 is_batch=ours.batch,
                 fallback=ours.fallback,
                 only=self._only(key, ours.only, varied),
+                resources=ours.resources,
             )
             for name in ours.gives or [key]
             for varied in combinations
@@ -72,14 +73,19 @@ class MethodReader:
             if not (self._finder.is_reference(keys.use) or ":" in keys.use):
                 cure = f"{suggest(keys.use, BUILTINS)} Or write file.py:function."
                 raise ValueError(f"there is no method {keys.use!r}. {cure}")
-            return self._finder.find(keys.use, [keys.model_extra, keys.vary])
+            # The texts among a function's options can enter its fingerprint, and those of leaveout's key must not.
+            options = {name: value for name, value in (keys.model_extra or {}).items() if name != "resources"}
+            function = self._finder.find(keys.use, [options, keys.vary])
+            if _claims(function, "resources"):
+                return self._finder.find(keys.use, [keys.model_extra, keys.vary])
+            return function
 
     def _options(self, key: str, use: str | UserFunction) -> tuple[dict[str, Any], ClaimableKeys]:
         """The method's options, and the keys that its function leaves to leaveout."""
         options = dict(self._spec.methods[key].model_extra or {})
         unclaimed = {}
         for name in options.keys() & ClaimableKeys.model_fields:
-            if isinstance(use, str) or not (name in use.parameters or use.signature.takes_any):
+            if isinstance(use, str) or not _claims(use, name):
                 unclaimed[name] = options.pop(name)
             elif name in {*self._spec.constants, *self._spec.inputs, *self._scenarios[0].levels}:
                 message = f"the option {name!r} has the name of a factor, constant or input. Rename one."
@@ -118,3 +124,7 @@ class MethodReader:
             if not holds.any():
                 raise ValueError("this holds in no scenario. It should be true for those in which the method runs.")
         return frozenset(tuple(scenario.labels.values()) for scenario in compress(self._scenarios, holds))
+
+
+def _claims(function: UserFunction, key: str) -> bool:
+    return key in function.parameters or function.signature.takes_any

@@ -1,8 +1,10 @@
 """The keys of a study. The descriptions go into the JSON Schema, for editors to show."""
 
+import shlex
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
+from pydantic_core import PydanticCustomError
 
 from leaveout.methods.builtin import BUILTINS
 from leaveout.methods.settings import option_names
@@ -18,6 +20,27 @@ def _with_use(value: Any) -> Any:
     return {"use": value} if isinstance(value, str) else value
 
 
+def _as_text(value: Any) -> Any:
+    """Many accounts are numbers."""
+    return str(value) if type(value) is int else value
+
+
+def _with_closed_quotes(flags: str) -> str:
+    try:
+        shlex.split(flags)
+    except ValueError:
+        raise PydanticCustomError("open_quote", "flags whose quotes are all closed") from None
+    return flags
+
+
+def _one_word(text: str) -> str:
+    if text.split() != [text]:
+        raise PydanticCustomError("several_words", "one word")
+    return text
+
+
+SlurmName = Annotated[str, BeforeValidator(_as_text, json_schema_input_type=str | int)]
+SlurmWord = Annotated[SlurmName, AfterValidator(_one_word)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Levels = Annotated[list[Any], Field(min_length=1)] | Annotated[dict[str, Any], Field(min_length=1)]
@@ -65,12 +88,29 @@ class ShardKeys(Keys):
 
 
 class Resources(Keys):
-    """What a simulation job asks of a cluster. Both double at each retry."""
+    """What a job asks of a cluster. The keys are those of Snakemake's Slurm plugin."""
 
     mem_mb: Count | None = None
     """Memory, in megabytes."""
     runtime: Count | None = None
     """Time, in minutes."""
+    slurm_account: SlurmName | None = None
+    slurm_partition: SlurmName | None = None
+    slurm_cluster: SlurmName | None = None
+    qos: SlurmName | None = None
+    constraint: SlurmName | None = None
+    """The features that a node must have."""
+    cpus_per_task: Count | None = None
+    mem_mb_per_cpu: Count | None = None
+    """Memory for each core, in place of mem_mb."""
+    gpu: Annotated[int, Field(ge=0)] | None = None
+    """The number of GPUs."""
+    gpu_model: SlurmWord | None = None
+    cpus_per_gpu: Count | None = None
+    gres: SlurmWord | None = None
+    """A generic resource, such as gpu:a100:1."""
+    slurm_extra: Annotated[str, AfterValidator(_with_closed_quotes)] | None = None
+    """More flags for sbatch."""
 
 
 class GeneratorKeys(Keys):
@@ -91,10 +131,13 @@ class ClaimableKeys(Keys):
     """Where it fails, it takes this method's results."""
     batch: bool = False
     """It takes many replicates at once, along the first axis of each array, and returns arrays."""
+    resources: Resources | None = None
+    """What its jobs ask of a cluster, where that differs from the study's."""
 
 
 def _offer_options(schema: dict[str, Any]) -> None:
     schema["properties"] |= ClaimableKeys.model_json_schema()["properties"]
+    schema["properties"]["resources"] = Resources.model_json_schema()  # pydantic cannot follow a reference from here
     for use in BUILTINS:
         for name in option_names(use):
             schema["properties"].setdefault(name, {"description": "An option of the built-in methods."})

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from leaveout.formula.known import number
 from leaveout.messages import described
 from leaveout.study.places import Places
 from leaveout.study.scenarios import Level, Scenario, numeric
-from leaveout.study.spec import StudyKeys
+from leaveout.study.spec import Resources, StudyKeys
 from leaveout.summaries.catalogue import Summary
 from leaveout.usercode.protocol import Input, UserFunction
 from leaveout.views.keys import Figure, Table
@@ -42,6 +42,7 @@ class Method:
     fallback: str | None = None
     only: frozenset[tuple[str, ...]] | None = None
     """The labels of the scenarios in which it runs, unless that is all."""
+    resources: Resources | None = field(compare=False, default=None)
 
     @property
     def given(self) -> str:

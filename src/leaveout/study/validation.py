@@ -102,6 +102,8 @@ def explain(failure: ValidationError, values: Mapping[str, Any], places: Places,
     name = dotted(place)
     if error["type"] == "extra_forbidden":
         model = _MODELS[str(place[0])] if len(place) > 1 else StudyKeys
+        if place[0] == "methods" and place[2:-1] == ("resources",):
+            model = Resources
         keys = [field.alias or key for key, field in model.model_fields.items()]
         return places.error(place, f"there is no key {name!r}. {suggest(place[-1], keys)}")
     if error["type"] == "missing":
