@@ -1,7 +1,7 @@
 """Follow a page of the manual as its reader would.
 
 A `console` block is commands with their output, in which `...` stands for anything. A `pycon` block is a doctest. A
-`python`, `r` or `yaml` block whose first line is a comment with a file's name is that file.
+block whose first line is a comment with a file's name is that file.
 """
 
 import doctest
@@ -22,7 +22,7 @@ def follow(page, folder, programs):
     names = {}
     env = {"PATH": f"{programs}:{os.environ['PATH']}"}
     for number, (kind, text) in enumerate(blocks(page)):
-        if file := re.match(r"# (\S+\.(py|R|yaml))\n", text):
+        if file := re.match(r"# (\S+\.(py|R|yaml)|Snakefile)\n", text):
             (folder / file[1]).write_text(text, encoding="utf-8")
         elif kind == "console":
             for line, expected in re.findall(r"(?m)^\$ (.*)\n((?:(?!\$ ).*\n)*)", text):
