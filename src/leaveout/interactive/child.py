@@ -105,12 +105,13 @@ def _outcome(errand: Errand, send: Send) -> Outcome:
 
 
 def run(send: Send, study: Path, results: Path, settings: dict[str, Any]) -> list[str]:
-    """Its news are the jobs done, and their total. Gives the remarks that end a run."""
+    """Its news are the jobs done with their total, or a text to print. Gives the remarks that end a run."""
     gc.set_threshold(100_000)  # as the command does
     from leaveout.jobs.run_summary import remarks
     from leaveout.jobs.runner import RunSettings, run_studies
 
-    finished, _ = run_studies([str(study)], results, RunSettings(**settings, progress=lambda *jobs: send(jobs)))
+    run_settings = RunSettings(**settings, progress=lambda *jobs: send(jobs), notify=send)
+    finished, _ = run_studies([str(study)], results, run_settings)
     return list(remarks(finished, [study.stem]))
 
 

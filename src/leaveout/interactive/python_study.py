@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -218,8 +219,15 @@ class Study:
         progress = RunProgress(self._name)
         # Under the working folder, where a cluster's nodes can read it too.
         with self._as_file(Path(".snakemake")) as (file, scratch, _), progress.shown() as show:
+
+            def listen(news: str | tuple[int, int]) -> None:
+                if isinstance(news, str):
+                    print(news, file=sys.stderr)
+                else:
+                    show(*news)
+
             errand = child.Errand(child.run, (file, results, settings), scratch)
-            remarks = child.ask(errand, lambda jobs: show(*jobs), is_on_cluster=profile is not None)
+            remarks = child.ask(errand, listen, is_on_cluster=profile is not None)
         if not progress.has_started:
             print(f"Nothing to do: the results in {results / self._name} are up to date.")
         if remarks:

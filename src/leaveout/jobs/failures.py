@@ -1,5 +1,6 @@
 """Why a job failed. It leaves the reason beside its log, where it can be read from any machine."""
 
+import logging
 import signal
 import traceback
 from pathlib import Path
@@ -11,6 +12,9 @@ BAD_INPUT = 2
 DISK_FULL = 3
 FINISHED = 64
 """How a job ends. Success is not 0, which is what a method that ends its own process is likely to give."""
+
+NOTICE = "is_notice"
+"""Marks a record of Snakemake's log that the user is to see, even without --verbose."""
 
 DAMAGED = ".damaged"
 """The suffix of a file that a job has set aside."""
@@ -45,6 +49,12 @@ def describe(error: Exception) -> str:
     if isinstance(error, InputError | UserFunctionError):
         return str(error)
     return "".join(traceback.format_exception(error)).rstrip()
+
+
+def logged_reason(record: logging.LogRecord) -> str:
+    """One of Snakemake's errors. Of a job on a cluster, it keeps the executor's words and the logs apart."""
+    logs = [f"Log: {log}" for log in getattr(record, "log", [])]
+    return "\n".join(filter(None, [record.getMessage(), getattr(record, "rule_msg", None), *logs]))
 
 
 def explain(code: int, log: Path, what: str) -> JobFailed:

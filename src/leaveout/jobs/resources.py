@@ -35,6 +35,14 @@ class Requests:
         names = [task.name for task in self._shard_of(wildcards).tasks.methods[:1] if not task.is_truth]
         return next((method for method in self._plan_of(wildcards.study).study.methods if method.key in names), None)
 
+    def describe(self, wildcards: Wildcards, rulename: str) -> str:
+        """A job, in a message."""
+        method = self.method(wildcards)
+        work = f"the method {method.key}" if method else rulename
+        if wildcards.get("first"):
+            return f"{work}, replicates {wildcards.first} to {wildcards.last} of {wildcards.study}"
+        return f"{work} of {wildcards.study}"
+
     def given(self, wildcards: Wildcards, key: str) -> Any:
         """What the study says of one of a job's resources, or None."""
         method = self.method(wildcards)

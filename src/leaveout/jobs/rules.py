@@ -103,6 +103,10 @@ class Rules:
             atexit.register(run.close)
         run.stops_short = not self._is_executing or self._is_partial or bool(self._workflow.dag_settings.targets)
         self._lift_rate_limit()
+        if self._is_executing and self._workflow.executor_plugin.name == "slurm":
+            from leaveout.jobs.slurm import use_our_executor
+
+            use_our_executor(self._workflow, self.requests, self._patterns.values())
         return run
 
     @property

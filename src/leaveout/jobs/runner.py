@@ -11,12 +11,22 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from leaveout.bundle import ROOT, find_profile
 from leaveout.files.errors import InputError
 from leaveout.files.processes import available_cores
-from leaveout.jobs.failures import BAD_INPUT, DAMAGED, DISK_IS_FULL, JobFailed, NotCurrent, failure_files
+from leaveout.jobs.failures import (
+    BAD_INPUT,
+    DAMAGED,
+    DISK_IS_FULL,
+    NOTICE,
+    JobFailed,
+    NotCurrent,
+    failure_files,
+    logged_reason,
+)
 from leaveout.jobs.run import Run
 from leaveout.jobs.studies import Studies
 from leaveout.messages import listed
@@ -41,6 +51,8 @@ class RunSettings:
     """Whether Snakemake's log is shown."""
     progress: Callable[[int, int], None] = _ignore_progress
     """Gets the jobs done, and their total."""
+    notify: Callable[[str], None] | None = None
+    """Gets news of a cluster, which is otherwise printed."""
 
     @property
     def only_looks(self) -> bool:
@@ -116,6 +128,7 @@ class _Listener(logging.Filter):
 
     def __init__(self, settings: RunSettings) -> None:
         self._progress = settings.progress
+        self._notify = settings.notify or partial(print, file=sys.stderr, flush=True)  # before that is hidden
         self.is_verbose = settings.verbose or settings.only_looks
         self.errors: list[str] = []
 
@@ -125,7 +138,9 @@ class _Listener(logging.Filter):
         elif hasattr(record, "stats") and record.stats:
             self._progress(0, record.stats["total"])
         if record.levelno >= logging.ERROR and record.msg:
-            self.errors.append(record.getMessage())
+            self.errors.append(logged_reason(record))
+        if hasattr(record, NOTICE) and not self.is_verbose:
+            self._notify(record.getMessage())
         return self.is_verbose
 
 
@@ -156,6 +171,8 @@ def _run_snakemake(run: Run, settings: RunSettings) -> None:
                 raise KeyboardInterrupt from None
             if end.code == BAD_INPUT:
                 reason = "".join(printed.getvalue().strip().splitlines()[-1:])
+                if "invalid choice: 'slurm'" in reason:
+                    reason = 'Its Slurm plugin is missing. In a clone of leaveout, run `pip install ".[slurm]"`.'
                 raise InputError(f"Snakemake refused to start. {reason}") from None
             if end.code:
                 raise _first_cause(run, listener.errors) from None

@@ -1,0 +1,321 @@
+"""Snakemake's Slurm plugin, with all our workarounds. Its settings reach none of these faults of version 2.8:
+
+- It waits for ever on a job that is `CANCELLED by 1234`, PREEMPTED, held or forgotten, and wherever sacct fails.
+- It drops the jobs of an array that do not all come at once, and gives an array's jobs the resources of the first.
+- It hands paths to a shell in double quotes.
+- After Ctrl-C it goes on submitting, misses the jobs that it is just checking, and sleeps for up to three minutes.
+
+The plugin still builds and runs every command. tests/workflow/test_cluster_plugin.py fails when it changes.
+"""
+
+import asyncio
+import contextlib
+import logging
+import math
+import re
+import shlex
+import threading
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterator, Collection, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from snakemake.rules import RuleProxy
+from snakemake_executor_plugin_slurm import Executor
+from snakemake_executor_plugin_slurm.job_status_query import (
+    query_job_status,
+    query_job_status_sacct,
+    query_job_status_squeue,
+)
+from snakemake_interface_common.exceptions import WorkflowError
+
+from leaveout.files.atomic import write_text
+from leaveout.jobs.failures import NOTICE, failure_file
+from leaveout.jobs.progress import duration
+from leaveout.jobs.resources import MEMORY, TIME, Requests
+from leaveout.jobs.slurm_states import (
+    COMPLETED,
+    MISSING,
+    SILENT,
+    Status,
+    Verdict,
+    Watch,
+    verdict_on,
+    verdict_on_refusal,
+)
+from leaveout.messages import counted
+
+SnakemakeJob = Any
+Submitted = Any
+"""The plugin's record of a job: `job`, `external_jobid` and `aux`."""
+
+_LONGEST_PAUSE = 180
+"""Seconds between checks. By default squeue forgets a job 300 seconds after its end."""
+_LINES_OF_LOG = 12
+
+
+def use_our_executor(workflow: Any, requests: Requests, our_outputs: Collection[list[str]]) -> None:
+    """Before Snakemake starts its scheduler. `our_outputs` tell our rules from those of a workflow that uses them."""
+
+    class ForThisRun(SlurmExecutor):
+        def __init__(self, workflow: Any, logger: Any) -> None:
+            super().__init__(workflow, logger, requests, our_outputs)
+
+    workflow.executor_plugin.executor = ForThisRun
+
+
+class _Notices(logging.LoggerAdapter[logging.Logger]):
+    """Marks warnings for the user to see, each once."""
+
+    def __init__(self, logger: logging.Logger) -> None:
+        super().__init__(logger)
+        self._topics: set[object] = set()
+
+    def warning(self, msg: object, *_: object, topic: object = None, **__: object) -> None:
+        text = str(msg).strip()
+        topic = topic or text
+        if topic not in self._topics and "MinJobAge" not in text:  # advice on a choice that we do not need
+            self._topics.add(topic)
+            self.logger.warning(text, extra={NOTICE: True})
+
+
+class SlurmExecutor(Executor):  # type: ignore[misc]
+    logger: _Notices
+
+    def __init__(self, workflow: Any, logger: Any, requests: Requests, our_outputs: Collection[list[str]]) -> None:
+        self._requests = requests
+        self._our_outputs = our_outputs
+        self._watched: dict[str, tuple[Submitted, Watch]] = {}
+        self._times_before: dict[SnakemakeJob, list[int]] = {}
+        """When each job's outputs had last been written, at its submission."""
+        self._earlier_tries: dict[SnakemakeJob, list[str]] = defaultdict(list)
+        self._stopping = threading.Event()
+        super().__init__(workflow, _Notices(logger))  # last, as it starts the thread that checks the jobs
+        if self.array_jobs:
+            self.logger.warning("Job arrays can hang the run, so the jobs go to Slurm one by one.")
+        self.array_jobs: set[str] = set()
+
+    def _our_jobs(self, job: SnakemakeJob) -> list[SnakemakeJob]:
+        """The job, or the members of a group. Empty unless all of them are ours."""
+        members = list(job.jobs) if job.is_group() else [job]
+        outputs = [list(map(str, RuleProxy(member.rule).output)) for member in members]
+        return members if all(output in self._our_outputs for output in outputs) else []
+
+    # Submitting
+
+    def run_job(self, job: SnakemakeJob) -> None:
+        self._times_before[job] = _write_times(job)
+        super().run_job(job)
+
+    def format_job_exec(self, job: SnakemakeJob) -> str:
+        command: str = super().format_job_exec(job)
+        unsafe = re.search(r"\S*[$`\\]\S*", command)
+        if unsafe and self._our_jobs(job):
+            raise WorkflowError(f"A shell would misread the $, ` or \\ in {unsafe[0]}. Rename that file or folder.")
+        return command
+
+    def get_account_arg(self, job: SnakemakeJob) -> Iterator[str]:
+        """Without accounting, the plugin can neither guess an account nor check one. Then sbatch is the judge."""
+        account = job.resources.get("slurm_account")
+        try:
+            yield from super().get_account_arg(job)
+        except (WorkflowError, OSError) as error:
+            if account and "appears to be invalid" in str(error):
+                raise
+            yield f" -A {shlex.quote(str(account))}" if account else ""
+
+    def get_partition_arg(self, job: SnakemakeJob) -> str:
+        flag: str = super().get_partition_arg(job)
+        if flag and not job.resources.get("slurm_partition"):
+            self.logger.warning(f"No slurm_partition is given, so jobs go to {shlex.split(flag)[1]}.")
+        return flag
+
+    def report_job_submission(self, job_info: Submitted, register_job: bool = True) -> None:
+        self._watched[job_info.external_jobid] = job_info, Watch()
+        super().report_job_submission(job_info, register_job)
+
+    def report_job_error(self, job_info: Submitted, msg: str = "") -> None:
+        """The plugin calls this where it could not submit a job."""
+        quoted = re.search(r"The error message was '(.*?)'\.\n +sbatch call:", msg, re.DOTALL)
+        words = quoted[1] if quoted else msg.removeprefix("Job submission failed with exception: ")
+        self._fail(job_info, verdict_on_refusal(words), words)
+
+    # Following
+
+    async def check_active_jobs(self, active_jobs: list[Submitted]) -> AsyncIterator[Submitted]:
+        """Yields those that are still to be waited for."""
+        if active_jobs:
+            await self._note_states([submitted.external_jobid for submitted in active_jobs])
+        waiting = [submitted for submitted in active_jobs if not await self._settle(submitted)]
+        pause = self.workflow.executor_settings.init_seconds_before_status_checks
+        if waiting and len(waiting) == len(active_jobs):
+            pause = max(pause, min(self.next_seconds_between_status_checks + pause / 4, _LONGEST_PAUSE))
+        self.next_seconds_between_status_checks: float = pause
+        for submitted in waiting:
+            yield submitted
+
+    async def _note_states(self, ids: list[str]) -> None:
+        squeue = query_job_status_squeue(self.run_uuid).replace("%T", "%T %P %r") + " --all"
+        if self._submitted_job_clusters:
+            squeue += " --clusters=all"
+        answer = await self._ask(squeue)
+        if answer is None:
+            queue = dict.fromkeys(ids, Status(SILENT))
+        else:
+            queue = {number: Status.of_squeue(text) for number, text in answer.items()}
+        accounts = {}
+        if any(number not in queue or queue[number].state in (SILENT, "REVOKED") for number in ids):
+            answer = await self._ask(query_job_status_sacct(self.run_uuid))
+            accounts = {number: Status.of_sacct(text) for number, text in (answer or {}).items()}
+        for number in ids:
+            _, watch = self._watched[number]
+            watch.note(queue.get(number), accounts.get(number), time.monotonic())
+
+    async def _ask(self, command: str) -> dict[str, str] | None:
+        """What a command says of each job, by its number. None if it fails."""
+        async with self.status_rate_limiter:
+            answer: dict[str, str] | None = (await query_job_status(command, self.logger))[0]
+        return answer
+
+    async def _settle(self, submitted: Submitted) -> bool:
+        """Whether the job is done with. If so, Snakemake has been told how it ended."""
+        number = submitted.external_jobid
+        _, watch = self._watched[number]
+        status = watch.status
+        verdict = verdict_on(status)
+        is_over = watch.is_over(time.monotonic())
+        if not (is_over or (status.state == MISSING and self._has_left_results(submitted.job))):
+            self._mention_wait(submitted, watch, verdict)
+            return False
+        del self._watched[number]
+        if not (watch.has_ended or status.state == MISSING):
+            self._cancel([submitted])
+        if status.state == COMPLETED or (not watch.has_ended and self._has_left_results(submitted.job)):
+            if not self.workflow.executor_settings.keep_successful_logs:
+                submitted.aux["slurm_logfile"].unlink(missing_ok=True)
+            self.report_job_success(submitted)
+            return True
+        if status.state == "NODE_FAIL":
+            nodes = await self._ask(query_job_status_sacct(self.run_uuid).replace(",State", ",NodeList")) or {}
+            self._failed_nodes.update(re.findall(r"^[\w.-]+$", nodes.get(number, "")))
+        if status.state == "FAILED" and re.search("oom[-_]kill", _end_of_log(submitted)):  # of a step, not the job
+            verdict = verdict_on(Status("OUT_OF_MEMORY"))
+        if verdict.seconds:
+            verdict = replace(verdict, what=f"{verdict.what}, and was given up after {duration(verdict.seconds)}")
+        self._fail(submitted, verdict, str(status))
+        return True
+
+    def _has_left_results(self, job: SnakemakeJob) -> bool:
+        """Our jobs write each file whole or not at all, which other rules may not."""
+        pairs = zip(_write_times(job), self._times_before[job], strict=True)
+        return bool(self._our_jobs(job)) and all(now not in (0, before) for now, before in pairs)
+
+    def _mention_wait(self, submitted: Submitted, watch: Watch, verdict: Verdict) -> None:
+        if verdict.what and verdict.seconds and watch.has_lasted:
+            limit = "as long as it takes" if verdict.seconds == math.inf else f"up to {duration(verdict.seconds)}"
+            text = self._filled(f"{verdict.what}. The run waits {limit}. {verdict.cure}", submitted, str(watch.status))
+            self.logger.warning(f"{self._name(submitted)} {text}", topic=(watch.status.state, watch.status.reason))
+
+    # Failing
+
+    def _fail(self, submitted: Submitted, verdict: Verdict, status: str) -> None:
+        if self._stopping.is_set():
+            return
+        job = submitted.job
+        ours = self._our_jobs(job)
+        what = self._filled(verdict.what, submitted, status)
+        headline = f"{self._name(submitted)} {what}".removesuffix(".") + "."
+        message = self._explanation(submitted, headline, verdict, status)
+        if not verdict.is_retried:
+            job.attempt = job.restart_times + 1
+        if job.attempt <= job.restart_times:
+            self._earlier_tries[job].append(what)
+            self.logger.warning(f"{headline} It is tried again.", topic=("retry", what))
+            for member in ours:
+                _reason_file(member).unlink(missing_ok=True)
+                for key in {MEMORY, TIME}.difference(verdict.doubles):
+                    self._requests.spare(key, member.wildcards, member.rule.name)
+        else:
+            if self._watched:
+                remaining = f"The run will fail, but first waits for {counted(len(self._watched), 'other job')}"
+                self.logger.warning(f"{message}\n{remaining}. Ctrl-C cancels those.", topic="failure")
+            for member in ours[:1]:
+                with contextlib.suppress(OSError):
+                    write_text(_reason_file(member), message)
+        super().report_job_error(submitted, msg=f"{message}\n")
+
+    def _explanation(self, submitted: Submitted, headline: str, verdict: Verdict, status: str) -> str:
+        cure = self._filled(verdict.cure, submitted, status)
+        lines = [f"{headline} {cure}".strip()]
+        reasons = [file for file in map(_reason_file, self._our_jobs(submitted.job)) if file.is_file()]
+        if submitted.external_jobid and not cure:  # the job itself knows best
+            lines.append(reasons[0].read_text(encoding="utf-8") if reasons else _end_of_log(submitted))
+        lines += [f"An earlier try {what}." for what in dict.fromkeys(self._earlier_tries[submitted.job])]
+        logs = [*submitted.job.log, *(submitted.aux or {}).values()]
+        lines += [f"Log: {log}" for log in logs if submitted.external_jobid and Path(log).is_file()]
+        return "\n".join(filter(None, lines))
+
+    def _name(self, submitted: Submitted) -> str:
+        job = submitted.job
+        work = self._requests.describe(job.wildcards, job.name) if self._our_jobs(job) == [job] else job.name
+        return f"Slurm's job {submitted.external_jobid} ({work})" if submitted.external_jobid else f"A job ({work})"
+
+    def _filled(self, template: str, submitted: Submitted, status: str) -> str:
+        job = submitted.job
+        ours = self._our_jobs(job)
+        memory_key = "mem_mb_per_cpu" if job.resources.get("mem_mb_per_cpu") else MEMORY
+        memory = f"{memory_key}: {job.resources.get(memory_key)}"
+        runtime = f"{TIME}: {job.resources.get(TIME)}"
+        method = self._requests.method(job.wildcards) if ours == [job] else None
+        place = f"under `resources` of the method {method.key}" if method else "under `resources`"
+        return template.format(
+            id=submitted.external_jobid,
+            status=status,
+            request=f"`{memory}` and `{runtime}`",
+            memory_key=f"`{memory_key}` {place} (this try had {job.resources.get(memory_key)} MB)",
+            time_key=f"`{TIME}` {place} (this try had {job.resources.get(TIME)} min)",
+        )
+
+    # Ending
+
+    async def sleep(self) -> None:
+        await asyncio.to_thread(self._stopping.wait, self.next_seconds_between_status_checks)
+
+    def cancel(self) -> None:
+        self.shutdown()
+
+    def shutdown(self) -> None:
+        """However the run ends, no job of its own stays in the queue."""
+        self.wait = False
+        self._stopping.set()
+        is_leaving_jobs = self.workflow.remote_execution_settings.immediate_submit
+        self._job_submission_executor.shutdown(cancel_futures=not is_leaving_jobs)
+        if not is_leaving_jobs:
+            self._cancel([submitted for submitted, _ in list(self._watched.values())])
+        super().shutdown()
+
+    def _cancel(self, jobs: list[Submitted]) -> None:
+        try:
+            self.cancel_jobs(jobs)
+        except (WorkflowError, OSError) as error:
+            self.logger.warning(f"{error}. To cancel the run's jobs yourself: scancel --name {self.run_uuid}")
+
+
+def _reason_file(job: SnakemakeJob) -> Path:
+    return failure_file(Path(job.log[0]))
+
+
+def _write_times(job: SnakemakeJob) -> list[int]:
+    """0 for an output that is not there."""
+    paths = map(Path, job.output)
+    return [path.stat().st_mtime_ns if path.exists() else 0 for path in paths]
+
+
+def _end_of_log(submitted: Submitted) -> str:
+    try:
+        text = submitted.aux["slurm_logfile"].read_text(errors="replace")
+    except OSError:
+        return "It left no log. Check that the nodes can write to the working folder."
+    return "\n".join(text.strip().splitlines()[-_LINES_OF_LOG:])

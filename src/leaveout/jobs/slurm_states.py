@@ -1,0 +1,193 @@
+"""What Slurm's words for a job mean: whether to wait, how long, and what to tell the user."""
+
+import math
+import re
+from dataclasses import dataclass, replace
+
+from leaveout.jobs.resources import MEMORY, TIME
+
+PATIENCE = 3600
+"""Seconds for which a job may be held, or be in a state that should soon pass."""
+_CHECKS = 3
+"""In a row, before a state that could be a moment's glitch is believed."""
+
+COMPLETED = "COMPLETED"
+MISSING = "missing"
+"""In place of a state: Slurm answers, and does not know the job."""
+SILENT = "silent"
+"""In place of a state: Slurm does not answer."""
+
+
+@dataclass(frozen=True)
+class Status:
+    state: str
+    reason: str = ""
+    partitions: str = ""
+
+    @classmethod
+    def of_sacct(cls, text: str) -> "Status":
+        """
+        >>> [Status.of_sacct(text).state for text in ("CANCELLED by 1234", "CANCELLED+", "OUT_OF_ME+")]
+        ['CANCELLED', 'CANCELLED', 'OUT_OF_MEMORY']
+        """
+        state, _, reason = text.partition(" ")
+        if state.endswith("+"):  # cut to the width of its column
+            state = next((whole for whole in _ENDED if whole.startswith(state[:-1])), state[:-1])
+        return cls(state, reason)
+
+    @classmethod
+    def of_squeue(cls, text: str) -> "Status":
+        """From the format `%T %P %r`. Only a job that waits has a reason worth giving."""
+        state, partitions, reason = [*text.split(" ", 2), "", ""][:3]
+        return cls(state, reason if state == "PENDING" and reason != "None" else "", partitions)
+
+    def __str__(self) -> str:
+        return f"{self.state} {self.reason}".strip()
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What has become of a job. The texts are templates, which `SlurmExecutor` fills in."""
+
+    what: str = ""
+    """It follows the job's name. A job that goes its usual way has none."""
+    cure: str = ""
+    doubles: tuple[str, ...] = ()
+    """The resources that double at the retry."""
+    is_retried: bool = True
+    checks: int = 1
+    seconds: float = 0
+    """The job is given up once it has been so for both that many checks and that long."""
+
+
+_RUN_AGAIN = "The same command goes on from the finished shards."
+_ASK_FOR_LESS = "Ask for less under `resources`, or name another `slurm_partition`."
+_BOTH = (MEMORY, TIME)
+
+_ENDED = {
+    COMPLETED: Verdict(),
+    "FAILED": Verdict("failed ({status})", doubles=_BOTH),
+    "TIMEOUT": Verdict("ran out of time ({status})", "Raise {time_key}, or lower `shard`.", (TIME,)),
+    "OUT_OF_MEMORY": Verdict("ran out of memory ({status})", "Raise {memory_key}.", (MEMORY,)),
+    # Some clusters enforce their limits by cancelling.
+    "CANCELLED": Verdict("was cancelled ({status})", _RUN_AGAIN, _BOTH),
+    "PREEMPTED": Verdict("had to make way for another job ({status})", "Raise `-- --retries`, or change `qos`."),
+    "NODE_FAIL": Verdict("was on a node that failed ({status})", _RUN_AGAIN),
+    "BOOT_FAIL": Verdict("was given a node that did not start ({status})", _RUN_AGAIN),
+    "DEADLINE": Verdict(
+        "could not finish by its deadline ({status})", "Change --deadline in `slurm_extra`.", is_retried=False
+    ),
+}
+_ALIVE_IN_ACCOUNTS = ("PENDING", "RUNNING", "SUSPENDED", "REQUEUED", "RESIZING")
+_USUAL_REASONS = ("", "Priority", "Resources", "BeginTime", "Cleaning", "Prolog", "WaitingForScheduling")
+_NEVER_STARTS = re.compile(
+    r"(QOS|Assoc)Max\w+Per(Job|Node)|QOSMin|QOSNotAllowed|AccountNotAllowed|"
+    r"PartitionTimeLimit|PartitionConfig|MaxMemPerLimit|BadConstraints|DependencyNeverSatisfied"
+)
+
+
+def verdict_on(status: Status) -> Verdict:
+    if status.state in _ENDED:
+        return _ENDED[status.state]
+    match status.state:
+        case "RUNNING":
+            return Verdict(seconds=math.inf)  # its time limit ends it
+        case "PENDING":
+            return _verdict_on_waiting(status)
+        case "SUSPENDED":  # Slurm resumes it when the job that displaced it is done
+            return Verdict("is suspended ({status})", seconds=math.inf)
+        case "REQUEUE_HOLD" | "SPECIAL_EXIT" | "RESV_DEL_HOLD":
+            return Verdict("was put on hold by Slurm itself ({status})", _RUN_AGAIN, checks=_CHECKS)
+        case "STOPPED":
+            return _held("has been stopped ({status})", "`scancel --signal=CONT {id}` lets such a job go on.")
+        case "missing":
+            return Verdict("has vanished from squeue and sacct, and left no result", _RUN_AGAIN, checks=_CHECKS)
+        case "silent":
+            return _held("cannot be followed, since squeue fails", "Try `squeue`, and ask whether Slurm is down.")
+    # COMPLETING, CONFIGURING, REQUEUED and the like soon pass. So may a state that a later Slurm adds.
+    cure = "`scontrol show job {id}` may tell why."
+    return Verdict("is stuck in the state {status}", cure, checks=_CHECKS, seconds=PATIENCE)
+
+
+def _verdict_on_waiting(status: Status) -> Verdict:
+    reason = status.reason
+    if reason in _USUAL_REASONS:
+        return Verdict(seconds=math.inf)
+    if reason.startswith("JobHeld"):
+        return _held("is held ({status})", "`scontrol release {id}` lets such a job start.")
+    if "held" in reason:  # as in "launch failed requeued held"
+        return verdict_on(Status("REQUEUE_HOLD"))
+    if reason in ("InvalidAccount", "InvalidQOS"):  # Slurm also says this while it cannot reach its accounts
+        return _held("cannot start ({status})", "If that lasts, check `slurm_account` and `qos`.")
+    # Of a job that may run in several partitions, Slurm gives the reason of only one.
+    if _NEVER_STARTS.match(reason) and "," not in status.partitions:
+        cure = f"It asked for {{request}}. {_ASK_FOR_LESS}"
+        return Verdict("can never start ({status})", cure, is_retried=False, checks=_CHECKS)
+    return Verdict("is waiting ({status})", seconds=math.inf)
+
+
+def _held(what: str, cure: str) -> Verdict:
+    """A person may yet mend this, and another job would meet the same."""
+    return Verdict(what, cure, is_retried=False, checks=_CHECKS, seconds=PATIENCE)
+
+
+def verdict_on_refusal(words: str) -> Verdict:
+    """`words` are those of sbatch, or of the plugin."""
+    refusal = Verdict("was not accepted:\n{status}", is_retried=False)
+    if re.search("Socket timed out|Unable to contact|temporarily un", words):
+        return replace(refusal, cure=f"Slurm is busy or down. {_RUN_AGAIN}", is_retried=True)
+    cures = {
+        r"Submit\w*Limit": "Keep fewer jobs in the queue: add `-- --jobs N`, with N below your cluster's limit.",
+        r"(sbatch|sinfo): (command )?not found|directory: 'sinfo'": "Run this where Slurm is, as on a login node.",
+        r"(?i)invalid account|account .* invalid": "Give your `slurm_account` under `resources`.",
+        r"(?i)invalid partition": "Give a `slurm_partition` that `sinfo` lists.",
+        r"(?i)invalid (qos|feature|generic)|Invalid (GRES|GPU)|slurm_extra": "Mend that key under `resources`.",
+        "sbatch: error": f"It asked for {{request}}. {_ASK_FOR_LESS}",
+    }
+    fitting = [cure for pattern, cure in cures.items() if re.search(pattern, words)]
+    return replace(refusal, cure=fitting[0] if fitting else "")
+
+
+class Watch:
+    """One submitted job, from check to check."""
+
+    def __init__(self) -> None:
+        self.status = Status("")
+        self._was_in_queue = False
+        self._checks = 0
+        self._since = 0.0
+
+    def note(self, in_queue: Status | None, in_accounts: Status | None, now: float) -> None:
+        """What squeue and sacct say. `in_queue` is SILENT where squeue failed."""
+        status = self._believed(in_queue, in_accounts)
+        if status != self.status:
+            self.status = status
+            self._checks = 0
+            self._since = now
+        self._checks += 1
+
+    def _believed(self, in_queue: Status | None, in_accounts: Status | None) -> Status:
+        """The queue is always current, but soon forgets a job that has ended. The accounts may lag, or be stale."""
+        is_silent = in_queue == Status(SILENT)
+        if in_queue and not is_silent:
+            self._was_in_queue = in_queue.state != "REVOKED"  # which means that another cluster took the job
+            if self._was_in_queue:
+                return in_queue
+        if in_accounts and in_accounts.state in _ENDED:
+            return in_accounts
+        if in_accounts and in_accounts.state in _ALIVE_IN_ACCOUNTS and (is_silent or not self._was_in_queue):
+            return in_accounts
+        return Status(SILENT if is_silent else MISSING)
+
+    @property
+    def has_ended(self) -> bool:
+        return self.status.state in _ENDED
+
+    @property
+    def has_lasted(self) -> bool:
+        return self._checks >= _CHECKS
+
+    def is_over(self, now: float) -> bool:
+        """Whether to wait for it no longer."""
+        verdict = verdict_on(self.status)
+        return self._checks >= verdict.checks and now - self._since >= verdict.seconds

@@ -1,0 +1,205 @@
+"""Whole runs through the Slurm plugin, against stand-ins for the commands of a cluster with accounting."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+
+import pytest
+from stand_in_slurm import FIRST_ID, install, option, state_of
+from studies import LEAVEOUT, ROOT, SNAKEMAKE, command, run_study, wait_for, write_study
+
+import leaveout as lo
+
+pytestmark = pytest.mark.slow
+
+QUICKLY = ["--slurm-init-seconds-before-status-checks", "1", "--seconds-between-status-checks", "1"]
+RUN = ["run", "study.yaml", "--profile", "slurm", "--", *QUICKLY]
+IMPATIENT = [
+    sys.executable,
+    "-c",
+    "import leaveout.jobs.slurm_states as states; states.PATIENCE = 2; from leaveout.cli import main; main()",
+]
+STUDY = """
+replicates: {jobs}
+shard: {{replicates: 1}}
+constants: {{population: norm, n: 4}}
+statistics: [mean]
+truth: 0
+resources: {resources}
+methods:
+  jack: {{use: jackknife, resources: {of_method}}}
+"""
+SUBMIT_LIMIT = (
+    "sbatch: error: QOSMaxSubmitJobPerUserLimit\nsbatch: error: Batch job submission failed: "
+    "Job violates accounting/QOS policy (job submit limit, user's size and/or time limits)"
+)
+
+
+def small_study(folder, jobs=1, resources="{runtime: 10}", of_method="{mem_mb: 500}"):
+    """Its samples are there already, so the first jobs to go to Slurm are the method's."""
+    study = write_study(folder, STUDY.format(jobs=jobs, resources=resources, of_method=of_method))
+    run_study(study, until="collect")
+    for file in [*folder.glob("results/study/shards/estimates/*"), folder / "results/study/replicates.parquet"]:
+        file.unlink()
+    return study
+
+
+def asked(slurm, *flags):
+    return [tuple(option(job["arguments"], flag) for flag in flags) for job in state_of(slurm)["jobs"]]
+
+
+FAILURES = [
+    ({"sacct": ["CANCELLED by 1234"]}, r"was cancelled \(CANCELLED by 1234\)"),
+    ({"sacct": ["CANCELLED+"]}, r"was cancelled \(CANCELLED\)"),
+    ({"squeue": ["CANCELLED short None"]}, "was cancelled"),
+    ({"sacct": ["PREEMPTED"]}, r"make way .*PREEMPTED"),
+    ({"sacct": ["TIMEOUT"]}, r"out of time.*`runtime` under `resources` of the method jack .*10 min"),
+    ({"sacct": ["OUT_OF_MEMORY"]}, r"out of memory.*`mem_mb` under `resources` of the method jack .*500 MB"),
+    ({"sacct": ["FAILED"], "log": "slurmstepd: error: Detected 1 oom-kill event(s)"}, "out of memory.*`mem_mb`"),
+    ({"sacct": ["FAILED"], "log": "sh: python: not found"}, r"failed \(FAILED\).\nsh: python: not found"),
+    ({"sacct": ["NODE_FAIL"]}, "node that failed"),
+    ({"sacct": ["BOOT_FAIL"]}, "node that did not start"),
+    ({"sacct": ["DEADLINE"]}, "deadline"),
+    ({}, "vanished"),
+    ({"squeue": ["RUNNING short None", None], "sacct": ["RUNNING"]}, "vanished"),
+    ({"squeue": ["REVOKED short None"], "sacct": ["REVOKED"]}, "vanished"),
+]
+GIVEN_UP = [
+    ({"squeue": ["PENDING short PartitionTimeLimit"]}, "never start .*PartitionTimeLimit.*`runtime: 10`"),
+    ({"squeue": ["PENDING short JobHeldAdmin"]}, "is held .*JobHeldAdmin.*given up"),
+    ({"squeue": ["PENDING short launch failed requeued held"]}, "on hold .*launch failed"),
+    ({"squeue": ["SPECIAL_EXIT short None"]}, "on hold .*SPECIAL_EXIT"),
+    ({"squeue": ["COMPLETING short None"]}, "stuck in the state COMPLETING"),
+    ({"squeue": ["NEWFANGLED short None"]}, "stuck in the state NEWFANGLED"),
+]
+
+
+def test_every_way_to_fail_ends_the_run_and_names_its_reason_and_log(tmp_path):
+    cases = FAILURES + GIVEN_UP
+    small_study(tmp_path, jobs=len(cases))
+    env = install(tmp_path / "slurm", [entry for entry, _ in cases])
+    done = command(tmp_path, *RUN, "--retries", 0, "--keep-going", program=IMPATIENT, env=env, code=1)
+    reasons = [file.read_text() for file in tmp_path.glob("results/study/logs/estimate/*.failure")]
+    for number, (_, expected) in enumerate(cases, FIRST_ID):
+        (reason,) = [reason for reason in reasons if reason.startswith(f"Slurm's job {number} (the method jack, ")]
+        assert re.search(expected, reason)
+        assert re.search(rf"Log: .*/{number}\.log", reason)
+    assert any(done.stderr.strip().endswith(reason) for reason in reasons)
+    assert "Look above" not in done.stderr
+    assert sorted(state_of(tmp_path / "slurm")["cancelled"]) == [FIRST_ID + len(FAILURES) + n for n in range(6)]
+
+
+def test_a_job_is_tried_again_with_more_of_what_it_lacked_and_the_bytes_are_the_laptops(tmp_path):
+    extra = f"--mail-user 'a b' ; touch {tmp_path}/x $(id)"
+    of_method = f'{{mem_mb: 500, gpu: 1, constraint: "a|b&$(id)", slurm_extra: "{extra}"}}'
+    study = small_study(tmp_path / "Bob's étude", of_method=of_method)
+    script = [{"sacct": [state]} for state in ("PREEMPTED", "TIMEOUT", "OUT_OF_MEMORY", "CANCELLED by 1234")]
+    script.append({"sacct": ["NODE_FAIL"], "nodes": ["node7"]})
+    script.append({"refusal": "sbatch: error: Batch job submission failed: Socket timed out on send/recv operation"})
+    requeued = ["PENDING short PartitionDown"] * 3 + ["REQUEUED short None", "SUSPENDED short None", None]
+    script.append({"runs": True, "squeue": requeued, "sacct": ["PREEMPTED"] * 5 + ["COMPLETED"]})
+    env = install(tmp_path / "slurm", script)
+    done = command(study.parent, *RUN, "--retries", 6, "--slurm-array-jobs", "all", env=env)
+
+    requests = asked(tmp_path / "slurm", "--mem", "-t")
+    assert requests[:4] == [("500", "10"), ("500", "10"), ("500", "20"), ("1000", "20")]
+    assert requests[4:] == [("2000", "40")] * 3 + [("2000", "10")] * 2  # and then collect and summarise
+    *_, method, collect, _ = [job["arguments"] for job in state_of(tmp_path / "slurm")["jobs"]]
+    assert {"--gpus=1", "a|b&$(id)", "a b", ";", "$(id)", "--exclude=node7"} <= set(method)
+    assert not {"--gpus=1", "-C"} & set(collect)
+    assert not (tmp_path / "x").exists()
+    notices = ["Guessed SLURM account: physics", "jobs go to short", "one by one", "(PENDING PartitionDown)"]
+    assert [done.stderr.count(notice) for notice in notices] == [1] * 4
+    assert done.stderr.count("It is tried again.") == 6
+    assert "MinJobAge" not in done.stderr
+    expected = run_study(study, None, tmp_path / "laptop").layout.summary
+    assert (study.parent / "results/study/summary.csv").read_bytes() == expected.read_bytes()
+
+
+def test_without_accounting_and_with_a_queue_that_forgets_at_once_the_results_tell(tmp_path):
+    small_study(tmp_path, resources="{slurm_account: 1234}")
+    env = install(tmp_path / "slurm", failing=["sacct", "sacctmgr", "sshare"])
+    (tmp_path / "results/study/replicates.parquet").write_text("from an earlier run")
+    command(tmp_path, *RUN, "--retries", 0, env=env)
+    assert asked(tmp_path / "slurm", "-A") == [("1234",)] * 3
+
+
+def test_an_old_result_does_not_pass_for_that_of_a_vanished_job(tmp_path):
+    study = small_study(tmp_path)
+    run_study(study, until="collect")
+    (tmp_path / "results/study/replicates.parquet").write_text("from an earlier run")
+    done = command(tmp_path, *RUN, "--retries", 0, env=install(tmp_path / "slurm", [{}]), code=1)
+    assert "(collect of study) has vanished" in done.stderr
+
+
+def test_a_refusal_comes_in_slurms_words_with_the_cure_and_is_not_tried_again(tmp_path):
+    small_study(tmp_path)
+    env = install(tmp_path / "slurm", [{"sacct": ["TIMEOUT"]}, {"refusal": SUBMIT_LIMIT}])
+    done = command(tmp_path, *RUN, env=env, code=1)
+    assert SUBMIT_LIMIT in done.stderr
+    assert "--jobs N" in done.stderr
+    assert "An earlier try ran out of time" in done.stderr
+    assert len(state_of(tmp_path / "slurm")["jobs"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("folder", "resources", "message"),
+    [
+        ("a $(touch x)", "{}", "A shell would misread"),
+        ("plain", "{slurm_account: chemistry}", "(?s)chemistry appears to be invalid.*biology.*`slurm_account`"),
+    ],
+)
+def test_what_cannot_work_never_reaches_sbatch(tmp_path, folder, resources, message):
+    small_study(tmp_path / folder, resources=resources)
+    done = command(tmp_path / folder, *RUN, env=install(tmp_path / "slurm"), code=1)
+    assert re.search(message, done.stderr)
+    assert state_of(tmp_path / "slurm")["jobs"] == []
+    assert not list(tmp_path.rglob("x"))
+
+
+def test_a_slurm_that_never_answers_ends_the_run(tmp_path):
+    small_study(tmp_path)
+    env = install(tmp_path / "slurm", [{}], failing=["squeue", "sacct", "scancel"])
+    done = command(tmp_path, *RUN, program=IMPATIENT, env=env, code=1)
+    assert "squeue fails, and was given up" in done.stderr
+    assert "scancel --name" in done.stderr
+
+
+def test_ctrl_c_cancels_every_job_without_waiting_for_the_next_check(tmp_path):
+    small_study(tmp_path, jobs=40)
+    env = install(tmp_path / "slurm", ordinary={"squeue": ["PENDING short Priority"]})
+    arguments = [*LEAVEOUT, *RUN[:4], "--", "--seconds-between-status-checks", "3000"]
+    arguments += ["--slurm-init-seconds-before-status-checks", "3000"]
+    with subprocess.Popen(arguments, cwd=tmp_path, env=os.environ | env) as run:
+        try:
+            wait_for(lambda: run.poll() is not None or state_of(tmp_path / "slurm")["jobs"])
+            run.send_signal(signal.SIGINT)
+            assert run.wait(timeout=300) == 130
+        finally:
+            run.kill()
+    state = state_of(tmp_path / "slurm")
+    assert sorted(state["cancelled"]) == list(range(FIRST_ID, FIRST_ID + len(state["jobs"])))
+
+
+def test_plain_snakemake_has_the_same_mends(tmp_path):
+    small_study(tmp_path)
+    env = install(tmp_path / "slurm", [{"sacct": ["CANCELLED by 1234"]}, {"sacct": ["PREEMPTED"]}, {}])
+    flags = ["--profile", ROOT / "profiles/slurm", *QUICKLY, "--config", "studies=[study.yaml]"]
+    done = command(tmp_path, *flags, program=SNAKEMAKE, env=env, code=1)
+    assert re.search("has vanished.*\n.*CANCELLED by 1234.*\n.*PREEMPTED", done.stderr)
+
+
+def test_so_has_a_study_from_python(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", install(tmp_path / "slurm", ordinary={"sacct": ["OUT_OF_MEMORY"]})["PATH"])
+    (tmp_path / "cluster").mkdir()
+    settings = "executor: slurm\njobs: 1\nslurm-init-seconds-before-status-checks: 1\nseconds-between-status-checks: 1"
+    (tmp_path / "cluster/config.yaml").write_text(settings)
+    methods = {"m": {"use": lambda data: data[0], "resources": {"gpu": 1}}}
+    study = lo.Study("live", replicates=2, generate=lambda rng: [1.0], methods=methods, resources={"qos": "low"})
+    with pytest.raises(Exception, match=r"ran out of memory.*Raise `mem_mb`"):
+        study.run(profile="cluster")
+    assert "jobs go to short" in capsys.readouterr().err
+    assert "--qos=low" in state_of(tmp_path / "slurm")["jobs"][0]["arguments"]
