@@ -6,6 +6,7 @@ its own vocabulary, so the same notice says `n_resamples` in Python and `--resam
 
 import copy
 import difflib
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -165,6 +166,15 @@ def described(labels: Mapping[str, str]) -> str:
     'n=10, method=bca'
     """
     return ", ".join(f"{name}={label}" for name, label in labels.items() if label)
+
+
+def harmless(text: str) -> str:
+    r"""With the characters that a terminal would obey written out, but for tabs and the ends of lines.
+
+    >>> print(harmless("\x1b[31mred\r"))
+    \x1b[31mred\r
+    """
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda match: ascii(match[0])[1:-1], text.replace("\r\n", "\n"))
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

@@ -23,7 +23,7 @@ from studies import command, edit, modified, run_study, write_study
 
 import leaveout as lo
 from leaveout.files.fingerprints import SHARD_CODE, code_of
-from leaveout.files.processes import Fork
+from leaveout.files.processes import Helper
 from leaveout.jobs.actions import run_in_this_process
 from leaveout.live.packed import load_packed
 from leaveout.live.parcels import LIVE_CODE
@@ -43,7 +43,11 @@ def as_a_new_python():
 
 
 def in_a_fork(function):
-    with closing(Fork(function, prepare=as_a_new_python)) as fork:
+    def in_the_fork():
+        as_a_new_python()
+        return function()
+
+    with closing(Helper(in_the_fork)) as fork:
         return fork()
 
 

@@ -1,28 +1,53 @@
-"""Every process that leaveout starts, times or ends."""
+"""Every process that leaveout starts, times or ends.
 
+A process is ended with its family: all that it has started in turn. A small guard does the same if we are killed.
+Forks and process groups are used where the system has them, and nothing rests on either.
+
+The guard runs this file by its path, so it imports nothing of leaveout's.
+"""
+
+from __future__ import annotations
+
+import _thread
 import atexit
 import contextlib
 import gc
-import mmap
-import multiprocessing
+import io
+import json
+import math
 import os
 import pickle
+import queue
 import select
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from multiprocessing.connection import Connection
-from typing import IO, Any, BinaryIO, NoReturn, TypeVar
+import traceback
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import IO, Any, NamedTuple, NoReturn
 
-Item = TypeVar("Item")
-Answer = TypeVar("Answer")
+import psutil
+
+CAN_FORK = sys.platform == "linux" and hasattr(os, "fork")
+"""macOS has forks too, but its own libraries crash in them."""
+_IS_POSIX = hasattr(os, "killpg")
 
 _THREAD_COUNTS = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"]
 # The number of threads changes the last bits of a product, and the hash seed the order of a set.
 JOB_ENVIRONMENT = dict.fromkeys(_THREAD_COUNTS, "1") | {"PYTHONHASHSEED": "0", "PYTHONUTF8": "1", "MPLBACKEND": "agg"}
+
+MARK = "LEAVEOUT_PROCESS"
+"""A variable that a family inherits. It still shows whose a program is once that program's parent has gone."""
+
+_SECONDS_TO_OBEY = 1
+"""Between SIGTERM and SIGKILL."""
+_SECONDS_TO_FINISH = 60
+"""For an idle helper to close its files."""
+_SECONDS_BETWEEN_LOOKS = 0.5
 
 
 def available_cores() -> int:
@@ -31,265 +56,743 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
-_reported_cpu = memoryview(mmap.mmap(-1, 8)).cast("d")
-"""Shared with our forks, so that what they count outlasts them."""
+def has_threads() -> bool:
+    """Those of compiled code too. A fork lacks them, and would wait for them for ever."""
+    try:
+        return bool(psutil.Process().num_threads() > 1)
+    except (psutil.Error, OSError):
+        return True
+
+
+def exists(pid: int) -> bool:
+    return bool(psutil.pid_exists(pid))
+
+
+def how_it_ended(code: int) -> str:
+    """
+    >>> how_it_ended(-15), how_it_ended(3)
+    ('by SIGTERM', 'with code 3')
+    """
+    names = {number.value: number.name for number in signal.Signals}
+    return f"by {names[-code]}" if -code in names else f"with code {code}"
+
+
+# This process
+
+
+class _State:
+    """A fork starts with a new one."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.started: list[Process] = []
+        self.guard: subprocess.Popen[bytes] | None = None
+        self.own_family: _Family | None = None
+        """Of the programs that users' functions start, in a command that runs those itself."""
+        self.owns_files = False
+        """Whether every open file is leaveout's or a user's function's, and none a calling program's."""
+        self.parent: _Channel | None = None
+        self.pauses = 0
+        self.reported_cpu = 0.0
+
+
+_state = _State()
 _endings: list[Callable[[], None]] = []
 
 
 def cpu_seconds() -> float:
     """Of this process, of its children that have ended, and of the programs that still work for it."""
+    return time.process_time() + _childrens_cpu() + _state.reported_cpu
+
+
+def _childrens_cpu() -> float:
     times = os.times()
-    return time.process_time() + times.children_user + times.children_system + _reported_cpu[0]
+    return times.children_user + times.children_system
 
 
 def count_cpu(seconds: float) -> None:
     """For a program that goes on running, whose time the system does not yet count as ours."""
-    _reported_cpu[0] += seconds
+    _state.reported_cpu += seconds
+
+
+def open_files() -> list[IO[Any]]:
+    """Those in which Python may hold back what is written, each before the one that it wraps."""
+    objects = gc.get_objects() if _state.owns_files else []
+    kinds = {kind for kind in set(map(type, objects)) if io.IOBase in kind.__mro__}
+    kinds |= {io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom}
+    files = []
+    for file in [candidate for candidate in objects if type(candidate) in kinds]:
+        with contextlib.suppress(Exception):
+            if file.writable() and file.fileno() > 2:
+                files.append(file)
+    return sorted(files, key=lambda file: (not isinstance(file, io.TextIOBase), type(file).__module__ == "_io"))
+
+
+def flush(files: Iterable[IO[Any]]) -> None:
+    for file in [*files, sys.stdout, sys.stderr]:
+        with contextlib.suppress(Exception):
+            file.flush()
 
 
 def at_exit(ending: Callable[[], None]) -> None:
-    """As `atexit.register`, but also when a worker or a job ends."""
-    atexit.register(ending)
+    """As `atexit.register`, but also when a helper ends."""
     _endings.append(ending)
 
 
-def _exit(code: int) -> NoReturn:
+def after_fork(forget: Callable[[], None]) -> None:
+    if CAN_FORK:
+        os.register_at_fork(after_in_child=forget)
+
+
+@atexit.register
+def _finish() -> None:
     for ending in _endings:
         ending()
-    os._exit(code)
+    close_all(list(_state.started))
+    if _state.own_family:
+        flush(open_files())
+        _end_families([_state.own_family], os.getpid())
+    _dismiss_guard()
+
+
+def _finish_with_files() -> None:
+    """For a process that is to end without Python's own tidying, which takes longer than a small job."""
+    _finish()
+    flush([])
+    for file in open_files():
+        with contextlib.suppress(Exception):
+            file.close()
+
+
+def _forget_parent() -> None:
+    """A fork's copies of the pipes would hide their ends from those who wait for them."""
+    global _state
+    for process in _state.started:
+        process.disown()
+    if _state.guard and _state.guard.stdin:
+        _state.guard.stdin.close()
+    if _state.parent:
+        _state.parent.close()
+    _state = _State()
+
+
+after_fork(_forget_parent)
 
 
 def restart_as_a_job() -> None:
     """Take on a job's environment, to get a job's bits. NumPy reads it only when it loads."""
     if not JOB_ENVIRONMENT.items() <= os.environ.items():
         command = [sys.executable, "-P", "-m", "leaveout", *sys.argv[1:]]
-        os.execve(sys.executable, command, os.environ | JOB_ENVIRONMENT)
+        if _IS_POSIX:
+            os.execve(sys.executable, command, os.environ | JOB_ENVIRONMENT)
+        signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C reaches both, and is the new one's to report
+        sys.exit(Program(command).wait())
     gc.set_threshold(700)  # Python's own, since users' code may leave large cycles behind
+    _state.owns_files = True
+    _state.own_family = _Family(None, _new_mark())
+    _tell_guard()
+    os.environ[MARK] = _state.own_family.mark
 
 
-# A fork that calls one function for us
+# Ending a family
 
 
-class Fork:
-    """A copy of this process that calls `function` on request. Nothing that the function does reaches us.
+class _Family(NamedTuple):
+    leader: int | None
+    mark: str
+    patience: float = 0
+    """The seconds that the guard gives the leader to end by itself."""
 
-    With `seconds`, a call that takes longer raises TimeoutError, even if it is inside compiled code. The fork is
-    then of no more use. `prepare` runs in it before the clock starts.
+
+def _new_mark() -> str:
+    """It starts with ours, so that a family's families belong to it."""
+    return f"{os.environ.get(MARK, '')}/{os.urandom(8).hex()}"
+
+
+def _end_families(families: Sequence[_Family], root: int | None = None, strangers: Iterable[int] = ()) -> None:
+    """SIGTERM comes first, so that joblib's tracker and the like can remove their files.
+
+    What descends from `root` ends too. `strangers` are known to be in no family, and are not looked at.
     """
+    leaders = [family.leader for family in families if family.leader]
+    marks = tuple(family.mark for family in families)
+    members = _members({*leaders, root}, marks, strangers)
+    followers = [member for member in members if member.pid not in leaders]
+    if followers:
+        for some in ([member for member in members if member.pid in leaders], followers):
+            for member in some:
+                with contextlib.suppress(psutil.Error):
+                    member.terminate()
+            _wait_for(some, _SECONDS_TO_OBEY)
+        members += _members({*leaders, root}, marks, strangers)  # they may have started others meanwhile
+    for leader in [*leaders, *(member.pid for member in members)] if _IS_POSIX else []:
+        with contextlib.suppress(ProcessLookupError, PermissionError):  # most lead no group
+            os.killpg(leader, signal.SIGKILL)
+    for member in members:
+        with contextlib.suppress(psutil.Error):
+            member.kill()
+    _wait_for(followers, _SECONDS_TO_OBEY)
 
-    def __init__(
-        self, function: Callable[..., Any], seconds: float | None = None, prepare: Callable[[], None] | None = None
-    ) -> None:
-        context = multiprocessing.get_context("fork")
-        self._seconds = seconds
-        self._connection, theirs = context.Pipe()
-        self._process = context.Process(target=self._serve, args=(function, prepare, theirs))
-        self._process.start()
-        theirs.close()
-        self._receive()  # the clock starts once the fork is ready
 
-    def __call__(self, *arguments: Any) -> Any:
-        self._connection.send(arguments)
-        if self._seconds is not None and not self._connection.poll(self._seconds):
-            raise TimeoutError
-        answer, error = self._receive()
-        if error is not None:
-            raise error
-        return answer
+def _members(roots: set[int | None], marks: tuple[str, ...], strangers: Iterable[int]) -> list[psutil.Process]:
+    """The roots, the processes that have one of the marks, and what descends from either; but not this process."""
+    found = []
+    children = defaultdict(list)
+    for process in _younger_processes(strangers):
+        with contextlib.suppress(psutil.Error, OSError):
+            parent = process.ppid()
+            children[parent].append(process)
+            is_ours = process.pid in roots or (parent == os.getpid() and parent in roots)
+            if is_ours or process.environ().get(MARK, "").startswith(marks):
+                found.append(process)
+    for process in found:
+        for child in children.pop(process.pid, []):
+            # On Windows, an orphan goes on naming its parent's number after another process has got that.
+            if child not in found and child.create_time() >= process.create_time():
+                found.append(child)
+    return found
+
+
+def _younger_processes(strangers: Iterable[int]) -> Iterator[psutil.Process]:
+    for pid in _all_pids().difference(strangers, [os.getpid()]):
+        with contextlib.suppress(psutil.Error, OSError):
+            process = psutil.Process(pid)
+            if process.create_time() >= psutil.Process().create_time():
+                yield process
+
+
+def _all_pids() -> set[int]:
+    """None where the system does not list them. Process groups then have to do."""
+    try:
+        return set(psutil.pids())
+    except (OSError, IndexError):
+        return set()
+
+
+def _wait_for(processes: Iterable[psutil.Process], seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    for process in processes:
+        with contextlib.suppress(psutil.Error):
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
+                time.sleep(0.005)
+
+
+# The guard, which ends our families when its input ends. Each line of that lists them all.
+
+_GUARD = """
+import signal, sys
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+families = "[]"
+for line in sys.stdin:
+    families = line
+import runpy
+runpy.run_path(sys.argv[1], {"FAMILIES": families}, "__main__")
+"""
+
+
+def _tell_guard() -> None:
+    with _state.lock:
+        if _state.guard is None:
+            _state.guard = subprocess.Popen(
+                [sys.executable, "-P", "-c", _GUARD, __file__],
+                bufsize=0,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                env=os.environ | {MARK: ""},
+                process_group=0,
+            )
+        families = [process.family for process in _state.started]
+        if _state.own_family:
+            families.append(_state.own_family)
+        assert _state.guard.stdin
+        with contextlib.suppress(OSError):
+            _state.guard.stdin.write(f"{json.dumps(families)}\n".encode())
+
+
+def _dismiss_guard() -> None:
+    with _state.lock:
+        if _state.guard:
+            with _state.guard:
+                _state.guard.kill()
+            _state.guard = None
+
+
+def _end_orphans(families: list[_Family]) -> None:
+    for family in families:
+        with contextlib.suppress(psutil.Error, OSError):
+            _wait_for([psutil.Process(family.leader)] if family.leader else [], family.patience)
+    _end_families(families)
+
+
+# Processes that we start
+
+
+class Process:
+    """It leads a process group, so a signal for ours does not reach it. It ends only with its whole family."""
+
+    def __init__(self, patience: float = 0) -> None:
+        _tell_guard()  # first, since the guard looks only at processes that are younger than itself
+        self.family = _Family(None, _new_mark(), patience)
+        self.strangers: set[int] = set()
+        self.reported_cpu = 0.0
+
+    def _has_started(self, pid: int) -> None:
+        self.family = self.family._replace(leader=pid)
+        with _state.lock:
+            _state.started.append(self)
+            _tell_guard()
+
+    @property
+    def is_ours(self) -> bool:
+        """Not once it is closed, nor in a fork of the process that started it."""
+        return self in _state.started
+
+    def poll(self) -> int | None:
+        """Its exit code, if it has ended."""
+        raise NotImplementedError
+
+    def reap(self) -> None:
+        raise NotImplementedError
+
+    def let_finish(self) -> None:
+        """Have it do what it must before it is ended."""
+
+    def disown(self) -> None:
+        """Close our ends of its pipes."""
 
     def close(self) -> None:
-        self._process.kill()
-        self._process.join()
-        self._connection.close()
+        close_all([self])
 
-    def _receive(self) -> Any:
-        try:
-            return self._connection.recv()
-        except (EOFError, ConnectionError):
-            raise ChildProcessError("the code ended its own process.") from None
 
-    def _serve(self, function: Callable[..., Any], prepare: Callable[[], None] | None, connection: Connection) -> None:
-        self._connection.close()
-        signal.signal(signal.SIGALRM, signal.SIG_DFL)
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-        if prepare:
-            prepare()
-        connection.send(None)
-        with contextlib.suppress(EOFError, ConnectionError):
+def close_all(processes: Sequence[Process]) -> None:
+    """Together, so that the stubborn ones are waited for only once."""
+    try:
+        for process in processes:
+            if process.is_ours:
+                process.let_finish()
+    finally:
+        _end([process for process in processes if process.is_ours])
+
+
+def _end(processes: Sequence[Process]) -> None:
+    if not processes:
+        return
+    strangers = set.intersection(*(process.strangers for process in processes))
+    _end_families([process.family for process in processes], strangers=strangers)
+    with _state.lock:
+        for process in [process for process in processes if process.is_ours]:
+            _state.started.remove(process)
+            before = _childrens_cpu()
+            process.reap()
+            count_cpu(-min(process.reported_cpu, _childrens_cpu() - before))  # or it would count twice
+            process.disown()
+        _tell_guard()
+
+
+class Program(Process):
+    """It has a job's environment. The other arguments are Popen's. Closing it gives it `patience` to end by itself."""
+
+    def __init__(
+        self, command: list[str], environment: Mapping[str, str] = {}, patience: float = 0, **streams: Any
+    ) -> None:
+        super().__init__(patience)
+        variables = {**os.environ, **JOB_ENVIRONMENT, **environment, MARK: self.family.mark}
+        self.popen = subprocess.Popen(command, bufsize=0, env=variables, process_group=0, **streams)
+        self._has_started(self.popen.pid)
+
+    def poll(self) -> int | None:
+        return self.popen.poll()
+
+    def wait(self) -> int:
+        return self.popen.wait()
+
+    def reap(self) -> None:
+        self.popen.kill()
+        self.popen.wait()
+
+    def let_finish(self) -> None:
+        if self.family.patience:
+            self._close_input()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self.popen.wait(self.family.patience)
+
+    def _close_input(self) -> None:
+        if self.popen.stdin:
+            with contextlib.suppress(OSError):
+                self.popen.stdin.close()
+
+
+class Spool:
+    """A file for a program's output. Unlike a pipe, it can be read without waiting on every system."""
+
+    def __init__(self) -> None:
+        self.writer = tempfile.NamedTemporaryFile()  # noqa: SIM115
+        """Close this once the program has it. The file then goes when the last process lets go of it."""
+        self.reader = io.FileIO(self.writer.name, opener=_open_temporary)
+
+
+def _open_temporary(path: str, flags: int) -> int:
+    return os.open(path, flags | getattr(os, "O_TEMPORARY", 0))
+
+
+# Pythons that we exchange messages with
+
+
+class _Channel:
+    def __init__(self, reader: Any, writer: Any) -> None:
+        self.reader = reader
+        self.writer = writer
+
+    @classmethod
+    def to_parent(cls) -> _Channel:
+        """It takes standard input and output. What is printed goes to standard error from now on."""
+        channel = cls(io.FileIO(os.dup(0)), io.FileIO(os.dup(1), "w"))
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+        os.dup2(2, 1)
+        return channel
+
+    def send(self, message: object) -> None:
+        """If the other end has gone, that shows when its answer is waited for."""
+        pickled = pickle.dumps(message)
+        unsent = memoryview(len(pickled).to_bytes(8) + pickled)
+        with contextlib.suppress(OSError, ValueError):
+            while unsent:
+                unsent = unsent[self.writer.write(unsent) :]
+
+    def receive(self) -> bytearray:
+        return self._read(int.from_bytes(self._read(8)))
+
+    def _read(self, size: int) -> bytearray:
+        data = bytearray(size)
+        unread = memoryview(data)
+        while unread:
+            count = self.reader.readinto(unread)
+            if not count:
+                raise EOFError
+            unread = unread[count:]
+        return data
+
+    def close(self) -> None:
+        self.reader.close()
+        self.writer.close()
+
+
+class _Python(Process):
+    channel: _Channel
+
+    def receive(self, seconds: float = math.inf) -> Any:
+        """Raises TimeoutError after so many seconds, and EOFError if the process has ended."""
+        deadline = time.monotonic() + seconds
+        while True:
+            has_ended = self.poll() is not None  # a process that it left behind may hold the pipe open
+            message = self._next(max(0, min(deadline - time.monotonic(), _SECONDS_BETWEEN_LOOKS)))
+            if message is not None:
+                return pickle.loads(message)
+            if has_ended:
+                raise EOFError
+            if time.monotonic() >= deadline:
+                raise TimeoutError
+
+    def _next(self, seconds: float) -> bytearray | None:
+        raise NotImplementedError
+
+
+class _Spawned(_Python, Program):
+    """A new Python, which runs `code`. A thread reads from it, since Windows cannot poll a pipe."""
+
+    def __init__(self, code: str, stderr: Any = None, patience: float = 0) -> None:
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": stderr}
+        super().__init__([sys.executable, "-P", "-c", code], {}, patience, **pipes)
+        self.channel = _Channel(self.popen.stdout, self.popen.stdin)
+        self._messages: queue.SimpleQueue[bytearray] = queue.SimpleQueue()
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def _listen(self) -> None:
+        with self.channel.reader, contextlib.suppress(EOFError, OSError):
             while True:
-                arguments = connection.recv()
-                if self._seconds is not None:  # this ends a hang whose parent has been killed
-                    signal.setitimer(signal.ITIMER_REAL, min(2 * self._seconds + 60, 1e8))
-                outcome: tuple[Any, Exception | None]
-                try:
-                    outcome = function(*arguments), None
-                except Exception as error:
-                    outcome = None, error
-                sys.stdout.flush()
-                connection.send(outcome)
+                self._messages.put(self.channel.receive())
+        self._messages.put(bytearray())  # unpickling this raises EOFError
+
+    def _next(self, seconds: float) -> bytearray | None:
+        try:
+            return self._messages.get(timeout=seconds)
+        except queue.Empty:
+            return None
+
+    def disown(self) -> None:
+        self._close_input()
 
 
-def limited(
-    function: Callable[[Item], Answer], items: Sequence[Item], seconds: float, prepare: Callable[[], None]
-) -> Iterator[Answer | None]:
-    """`map` in a fork, with None for a call that took too long. A new fork goes on from there."""
-    done = 0
-    while done < len(items):
-        with contextlib.closing(Fork(function, seconds, prepare)) as fork:
-            for item in items[done:]:
-                done += 1
-                try:
-                    answer = fork(item)
-                except TimeoutError:
-                    yield None
-                    break
-                yield answer
+class _Forked(_Python):
+    """A copy of this process, which calls `function` on request."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__()
+        self.strangers = _all_pids()  # so that a short job is not followed by a look at every process
+        self._code: int | None = None
+        their_requests, requests = os.pipe()
+        answers, their_answers = os.pipe()
+        self.channel = _Channel(io.FileIO(answers), io.FileIO(requests, "w"))
+        flush(open_files())  # or both would write what is waiting
+        owns_files = _state.owns_files
+        self._pid = os.fork()
+        if self._pid == 0:
+            try:
+                os.setpgid(0, 0)
+                os.environ[MARK] = self.family.mark
+                os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+                self.channel.close()
+                if not owns_files:
+                    gc.freeze()
+                _serve(_Channel(io.FileIO(their_requests), io.FileIO(their_answers, "w")), function)
+            finally:
+                os._exit(1)
+        os.close(their_requests)
+        os.close(their_answers)
+        self._answers = select.poll()
+        self._answers.register(answers, select.POLLIN)
+        self._has_started(self._pid)
+
+    def _next(self, seconds: float) -> bytearray | None:
+        return self.channel.receive() if self._answers.poll(1000 * seconds) else None
+
+    def poll(self) -> int | None:
+        return self._wait(os.WNOHANG)
+
+    def reap(self) -> None:
+        if self.poll() is None:
+            os.kill(self._pid, signal.SIGKILL)
+        self._wait(0)
+
+    def _wait(self, options: int) -> int | None:
+        if self._code is None:
+            ended, status = os.waitpid(self._pid, options)
+            self._code = os.waitstatus_to_exitcode(status) if ended else None
+        return self._code
+
+    def disown(self) -> None:
+        self.channel.close()
 
 
-# A new Python that does one thing for us, and ends when we do
+# A helper, which calls one function for us
+
+
+class HelperEnded(ChildProcessError):
+    def __init__(self, code: int) -> None:
+        super().__init__(f"The process ended {how_it_ended(code)}.")
+        self.code = code
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return HelperEnded, (self.code,)
+
+
+class _Answer(NamedTuple):
+    value: Any = None
+    error: Exception | None = None
+    cpu: float = 0
+
+
+_PAUSE = "pause"
+_RESUME = "resume"
+
+
+class Helper:
+    """Another process, which calls `function` on request. Nothing that the function does reaches us.
+
+    It is a fork where that is safe and `is_new` is not set. Otherwise it is a new Python, and gets the function by
+    pickle. A call raises HelperEnded if the process dies.
+    """
+
+    def __init__(self, function: Callable[..., Any], *, is_new: bool = False) -> None:
+        self._is_idle = False
+        self._is_ready = False
+        self._function = function
+        self._process: _Python
+        if CAN_FORK and not is_new:
+            self._process = _Forked(function)
+        else:
+            is_hidden = isinstance(sys.stdout, io.StringIO)  # as it would be in a fork
+            code = f"from {__name__} import _serve_parent; _serve_parent()"
+            self._process = _Spawned(code, subprocess.DEVNULL if is_hidden else None)
+
+    @property
+    def is_open(self) -> bool:
+        return self._process.is_ours
+
+    def __call__(self, *arguments: Any, seconds: float = math.inf) -> Any:
+        """A call that takes over `seconds` is ended with its process, even in compiled code. That is a TimeoutError."""
+        self._is_idle = False
+        try:
+            if not self._is_ready:
+                self._get_ready()
+            self._process.channel.send(arguments)
+            answer = self._answer(seconds)
+        except EOFError:
+            self.close()
+            raise HelperEnded(self._process.poll() or 0) from None
+        except BaseException:
+            self.close()
+            raise
+        self._is_idle = True
+        self._process.reported_cpu += answer.cpu
+        count_cpu(answer.cpu)
+        if answer.error is not None:
+            raise answer.error
+        return answer.value
+
+    def _get_ready(self) -> None:
+        if isinstance(self._process, _Spawned):
+            self._process.channel.send(self._function)
+        self._process.receive()
+        self._is_ready = True
+
+    def _answer(self, seconds: float) -> _Answer:
+        deadline = time.monotonic() + seconds
+        while True:
+            message = self._process.receive(deadline - time.monotonic())
+            if isinstance(message, _Answer):
+                return message
+            paused = time.monotonic()
+            self._process.receive()
+            deadline += time.monotonic() - paused
+
+    def close(self) -> None:
+        close_helpers([self])
+
+    def _let_finish(self) -> None:
+        if self._is_idle and self.is_open:
+            self._is_idle = False
+            self._process.channel.send(None)
+            with contextlib.suppress(EOFError, TimeoutError):
+                self._answer(_SECONDS_TO_FINISH)
+
+
+def close_helpers(helpers: Sequence[Helper]) -> None:
+    """Another thread may be waiting for one of them, and then gets HelperEnded."""
+    try:
+        for helper in helpers:
+            helper._let_finish()
+    finally:
+        close_all([helper._process for helper in helpers])
+
+
+# In a helper
+
+
+def _serve_parent() -> NoReturn:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    channel = _Channel.to_parent()
+    try:
+        function = pickle.loads(channel.receive())
+    except EOFError:
+        os._exit(1)
+    _serve(channel, function)
+
+
+def _serve(channel: _Channel, function: Callable[..., Any]) -> NoReturn:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    _state.parent = channel
+    _state.owns_files = True
+    try:
+        channel.send(None)
+        for arguments in iter(lambda: pickle.loads(channel.receive()), None):
+            channel.send(_call(function, arguments))
+        _state.parent = None
+        _finish_with_files()
+        channel.send(_Answer())
+        channel.receive()  # its programs are easier to find while it is there
+    except (EOFError, SystemExit):
+        _finish_with_files()
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        os._exit(1)
+
+
+def _call(function: Callable[..., Any], arguments: tuple[Any, ...]) -> _Answer:
+    start = cpu_seconds()
+    try:
+        answer = _Answer(function(*arguments))
+    except Exception as error:
+        answer = _Answer(error=error)
+    flush([])
+    return answer._replace(cpu=cpu_seconds() - start)
+
+
+def tidy_up_on_sigterm() -> None:
+    """In a helper that runs none of the user's code, and so can be trusted to notice."""
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+
+
+@contextlib.contextmanager
+def off_the_clock() -> Iterator[None]:
+    """The block does not count towards the `seconds` of the call that this helper is making."""
+    parent = _state.parent if threading.current_thread() is threading.main_thread() else None
+    if parent is None or _state.pauses:
+        yield
+        return
+    _state.pauses += 1
+    parent.send(_PAUSE)
+    try:
+        yield
+    finally:
+        _state.pauses -= 1
+        parent.send(_RESUME)
+
+
+# A new Python that does one thing for us, and is interrupted when we stop listening
 
 
 class Child:
-    """Our end of it. `code` is what it runs, and must call `parents_request`. It has a job's environment.
+    """Our end of it. `code` must call `parents_request`. Once interrupted, it has `patience` seconds to end."""
 
-    It leads a session of its own, so a signal for our group does not reach it, and `end` finds all that it started.
-    """
-
-    def __init__(self, code: str, request: object, stdout: IO[bytes], stderr: IO[bytes]) -> None:
-        self._connection, theirs = multiprocessing.Pipe()
+    def __init__(self, code: str, request: object, stderr: IO[bytes], patience: float) -> None:
+        self._process = _Spawned(code, stderr, patience)
         self._request = request
-        with theirs:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-c", code, str(theirs.fileno())],
-                stdin=subprocess.DEVNULL,
-                stdout=stdout,
-                stderr=stderr,
-                env=os.environ | JOB_ENVIRONMENT,
-                pass_fds=[theirs.fileno()],
-                start_new_session=True,
-            )
 
     def messages(self) -> Iterator[Any]:
         """Send the request, and give what it sends back until it has ended."""
-        with contextlib.suppress(EOFError, ConnectionError):
-            self._connection.send(self._request)
+        self._process.channel.send(self._request)
+        with contextlib.suppress(EOFError):
             while True:
-                if self._connection.poll(0.5):
-                    yield self._connection.recv()
-                elif self._process.poll() is not None:  # a process that it left behind holds the connection open
-                    return
+                yield self._process.receive()
 
-    def end(self, seconds: float) -> int:
-        """Interrupt it if it still works, and kill what is left after so many seconds. Gives its exit code."""
-        self._connection.close()
+    def end(self) -> int:
+        """Gives its exit code."""
         try:
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                self._process.wait(seconds)
+            self._process.close()
         finally:
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.killpg(self._process.pid, signal.SIGKILL)
-            self._process.wait()
-        return self._process.returncode
+            if not (_state.started or _state.own_family):  # a notebook lives on, and should be left with nothing
+                _dismiss_guard()
+        return self._process.poll() or 0
 
 
 def parents_request() -> tuple[Any, Callable[[Any], None]]:
-    """In a Child: the request, and the function that sends messages back. It is interrupted when its parent goes."""
-    connection = Connection(int(sys.argv[1]))
-    os.set_inheritable(connection.fileno(), False)
-    request = connection.recv()
+    """In a Child: the request, and the function that sends messages back."""
+    channel = _Channel.to_parent()
+    request = pickle.loads(channel.receive())
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    _state.owns_files = True
 
     def watch() -> None:
-        connection.poll(None)  # nothing more is sent, so this ends when the other end closes
-        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
-
-    def send(message: Any) -> None:
-        with contextlib.suppress(ConnectionError):
-            connection.send(message)
+        with contextlib.suppress(EOFError, OSError):
+            channel.receive()  # nothing more is sent, so this ends when the other end closes
+        if _IS_POSIX:
+            signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+        else:
+            _thread.interrupt_main()
 
     threading.Thread(target=watch, daemon=True).start()
-    return request, send
+    return request, channel.send
 
 
 def end_this_child() -> NoReturn:
-    """In a Child that was interrupted, whose parent may be gone: end it, and all that users' functions have started."""
-    os.killpg(os.getpid(), signal.SIGKILL)
+    """In a Child that was interrupted. Its parent, or that one's guard, ends what users' functions have started."""
+    _finish()
     os._exit(1)
 
 
-# A warm worker, which runs each job in a fork of itself
-
-
-class Worker:
-    """Our end of a new Python process. `code` is what it runs, and must call `serve`."""
-
-    def __init__(self, code: str) -> None:
-        command = [sys.executable, "-P", "-c", code]
-        environment = os.environ | JOB_ENVIRONMENT
-        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
-        self.is_alive = True
-
-    def run(self, job: object) -> int:
-        """The exit code of the job; or that of the worker, if it died."""
-        assert self._process.stdin
-        assert self._process.stdout
-        try:
-            self._process.stdin.write(pickle.dumps(job))
-            self._process.stdin.flush()
-            return int(pickle.load(self._process.stdout))
-        except (EOFError, OSError, ValueError):
-            self.is_alive = False
-            return self._process.wait()
-
-    def stop(self) -> None:
-        """Closing its input ends a worker, and any job that it is running."""
-        assert self._process.stdin
-        with contextlib.suppress(OSError):
-            self._process.stdin.close()
-        self._process.wait()
-
-
-def serve(prepare: Callable[[Any], None], run: Callable[[Any], int]) -> None:
-    """Read jobs from standard input and answer with their exit codes, until the other end goes away.
-
-    `prepare` gets each job in this process, and then `run` gets it in a fork.
-    """
-    requests = os.fdopen(os.dup(0), "rb")
-    answers = os.fdopen(os.dup(1), "wb", buffering=0)
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
-    with contextlib.suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
-        while True:
-            job = pickle.load(requests)
-            prepare(job)
-            gc.freeze()  # so that the fork's collector does not touch, and thereby copy, every page
-            pickle.dump(_run_in_fork(run, job, requests, answers), answers)
-    _exit(0)
-
-
-def _run_in_fork(run: Callable[[Any], int], job: Any, requests: BinaryIO, answers: BinaryIO) -> int:
-    ended, running = os.pipe()
-    child = os.fork()
-    if child == 0:
-        try:
-            requests.close()
-            answers.close()
-            _exit(run(job))
-        finally:
-            os._exit(1)
-    os.close(running)
-    try:
-        while True:
-            ready, _, _ = select.select([requests.fileno(), ended], [], [], 1)
-            if requests.fileno() in ready:  # nothing is sent during a job, so the other end has gone
-                raise EOFError
-            # A process that the job left behind may hold the pipe open, hence the timeout.
-            finished, status = os.waitpid(child, 0 if ready else os.WNOHANG)
-            if finished:
-                return os.waitstatus_to_exitcode(status)
-    except (EOFError, KeyboardInterrupt):
-        os.kill(child, signal.SIGKILL)
-        os.waitpid(child, 0)
-        raise
-    finally:
-        os.close(ended)
+if __name__ == "__main__":
+    _end_orphans([_Family(*family) for family in json.loads(globals()["FAMILIES"])])

@@ -5,6 +5,7 @@ all of that happens here, and the caller only listens.
 """
 
 import gc
+import os
 import shutil
 import signal
 import sys
@@ -21,9 +22,11 @@ from leaveout.jobs.failures import BAD_INPUT, DISK_IS_FULL, JobFailed
 
 Send = Callable[[Any], None]
 
-_SECONDS_TO_STOP = 5
+_SECONDS_TO_STOP = 3
 _SECONDS_TO_CANCEL = 120
 """A cluster's jobs must be cancelled one by one."""
+_PRINTED = "printed.txt"
+"""The child's standard output, in the scratch folder."""
 
 
 @dataclass(frozen=True)
@@ -47,8 +50,9 @@ class Outcome:
 def ask(errand: Errand, listen: Send, *, is_on_cluster: bool = False) -> Any:
     """What the action returns or raises. `listen` gets its news. No process is left, however this ends."""
     outcome = None
-    with tempfile.TemporaryFile() as stdout, tempfile.TemporaryFile() as stderr:
-        child = processes.Child(f"from {__name__} import serve; serve()", errand, stdout, stderr)
+    patience = _SECONDS_TO_CANCEL if is_on_cluster else _SECONDS_TO_STOP
+    with (errand.scratch / _PRINTED).open("w+b") as stdout, tempfile.TemporaryFile() as stderr:
+        child = processes.Child(f"from {__name__} import serve; serve()", errand, stderr, patience)
         try:
             for message in child.messages():
                 if isinstance(message, Outcome):
@@ -56,11 +60,11 @@ def ask(errand: Errand, listen: Send, *, is_on_cluster: bool = False) -> Any:
                     break
                 listen(message)
         finally:
-            code = child.end(_SECONDS_TO_CANCEL if is_on_cluster else _SECONDS_TO_STOP)
+            code = child.end()
         print(_text_of(stdout), end="")
         print(_text_of(stderr), end="", file=sys.stderr)
     if outcome is None:
-        how = f"by {signal.Signals(-code).name}" if code < 0 else f"with code {code}"
+        how = processes.how_it_ended(code)
         raise JobFailed(f"The study's process ended {how}, as happens when compiled code crashes or memory runs out.")
     if outcome.error:
         raise outcome.error
@@ -78,12 +82,14 @@ def _text_of(file: IO[bytes]) -> str:
 def serve() -> None:
     errand, send = processes.parents_request()
     try:
+        with (errand.scratch / _PRINTED).open("ab") as stdout:
+            os.dup2(stdout.fileno(), 1)
         outcome = _outcome(errand, send)
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     except KeyboardInterrupt:
         shutil.rmtree(errand.scratch, ignore_errors=True)
         processes.end_this_child()
-    sys.stdout.flush()
+    processes.flush(processes.open_files())
     send(outcome)
     gc.freeze()  # so that it ends at once
 

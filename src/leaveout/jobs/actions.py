@@ -10,7 +10,7 @@ from pathlib import Path
 from leaveout.files import parquet
 from leaveout.files.atomic import write_text
 from leaveout.files.errors import InputError
-from leaveout.files.processes import Fork
+from leaveout.files.processes import Helper
 from leaveout.files.safe_csv import write_csv
 from leaveout.jobs.failures import DAMAGED
 from leaveout.jobs.records import Step, stale_steps, steps_of, write_record
@@ -90,8 +90,8 @@ def require_right_batches(plan: Plan) -> None:
     has_batches = (keys and keys.batch) or any(method.is_batch for method in plan.study.methods)
     # A setup may take long, and then the first job finds the fault.
     if has_batches and not plan.study.setups and stale_steps([steps_of(plan)["collect"]], usual_files):
-        with closing(Fork(partial(_try_batches, plan))) as fork, suppress(ChildProcessError):
-            fork()
+        with closing(Helper(partial(_try_batches, plan))) as helper, suppress(ChildProcessError):
+            helper()
 
 
 def _try_batches(plan: Plan) -> None:

@@ -195,7 +195,7 @@ def _stopping_jobs_on_interrupt(run: Run) -> Iterator[list[int]]:
 
     def interrupt(number: int, _: object) -> None:
         received.append(number)
-        run.pool.stop()
+        run.pool.interrupt()
         raise KeyboardInterrupt
 
     previous = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}

@@ -2,15 +2,19 @@
 
 Python takes longer to import NumPy, PyArrow and SciPy than a small job takes to run. So a worker imports them
 once, and every job starts from that clean state in a few milliseconds. No job can affect the next.
+Where there are no forks there are no workers either, and each job is a new Python.
 """
 
 import contextlib
+import gc
 import importlib
 import os
 import sys
+import threading
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -40,20 +44,20 @@ class Job:
 
 class Pool:
     def __init__(self) -> None:
-        self._all: list[processes.Worker] = []
-        self._idle: list[processes.Worker] = []
+        self._lock = threading.RLock()
+        self._all: list[processes.Helper] = []
+        self._idle: list[processes.Helper] = []
+        self._is_interrupted = False
         self.failures: list[JobFailed] = []
 
     def run(self, job: Job) -> None:
-        try:
-            worker = self._idle.pop()
-        except IndexError:
-            worker = processes.Worker("from leaveout.jobs.workers import serve; serve()")
-            self._all.append(worker)
         failure_file(job.log).unlink(missing_ok=True)
-        exit_code = worker.run(job)
-        if worker.is_alive:
-            self._idle.append(worker)
+        try:
+            exit_code = self._run_in_worker(job) if processes.CAN_FORK else self._run_alone(job)
+        except processes.HelperEnded as end:
+            exit_code = end.code
+        if self._is_interrupted:
+            raise JobFailed("The run was interrupted.")
         if exit_code != FINISHED:
             failure = explain(exit_code, job.log, job.description)
             self.failures.append(failure)
@@ -61,17 +65,50 @@ class Pool:
                 write_text(failure_file(job.log), str(failure))
             raise failure
 
+    def _run_in_worker(self, job: Job) -> int:
+        with self._lock:
+            worker = self._idle.pop() if self._idle else self._start(_run_in_fork)
+        try:
+            return int(worker(job))
+        finally:
+            if worker.is_open:
+                self._idle.append(worker)
+
+    def _run_alone(self, job: Job) -> int:
+        with contextlib.closing(self._start(_run)) as helper:
+            return int(helper(job))
+
+    def _start(self, function: Callable[[Job], int]) -> processes.Helper:
+        with self._lock:
+            if self._is_interrupted:
+                raise JobFailed("The run was interrupted.")
+            helper = processes.Helper(function, is_new=True)
+            self._all = [*(other for other in self._all if other.is_open), helper]
+        return helper
+
     def stop(self) -> None:
-        while self._all:
-            self._all.pop().stop()
-        self._idle.clear()
+        """End the workers, and any jobs that they are running."""
+        with self._lock:
+            helpers = self._all
+            self._all = []
+            self._idle = []
+        processes.close_helpers(helpers)
+
+    def interrupt(self) -> None:
+        """As `stop`, and no other job starts."""
+        self._is_interrupted = True
+        self.stop()
 
 
 # In a worker
 
 
-def serve() -> None:
-    processes.serve(_warm_up, _run)
+def _run_in_fork(job: Job) -> int:
+    processes.tidy_up_on_sigterm()
+    _warm_up(job)
+    gc.freeze()  # so that the fork's collector does not touch, and thereby copy, every page
+    with contextlib.closing(processes.Helper(partial(_run, job))) as fork:
+        return int(fork())
 
 
 def _warm_up(job: Job) -> None:

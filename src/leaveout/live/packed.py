@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from leaveout.files.processes import Fork
+from leaveout.files.processes import Helper
 from leaveout.live.callers import LiveFunction, LiveValue
 from leaveout.live.parcels import Carried, Parcel
 from leaveout.study.load import build_study
@@ -51,14 +51,14 @@ class PackedStudy:
 
 
 def load_packed(path: Path, replicates: int | None = None, kind: type[LiveFunction] = LiveFunction) -> Study:
-    """The user's values are unpickled in a fork, so nothing that they do reaches this process."""
+    """The user's values are unpickled in a helper, so nothing that they do reaches this process."""
     packed: PackedStudy = pickle.loads(path.read_bytes())
-    with closing(Fork(_examine)) as fork:
+    with closing(Helper(_examine)) as helper:
 
         def examine(value: PackedValue | PackedFunction, is_function: bool) -> Any:
             with Places().blame(*value.place):
                 try:
-                    return fork(value.parcel, is_function)
+                    return helper(value.parcel, is_function)
                 except ChildProcessError:
                     raise ValueError(f"{value.parcel.name} ends its process as it loads. Mend that first.") from None
 

@@ -90,9 +90,6 @@ class RFunction(UserFunction):
     def warm_up(self) -> None:
         template_with(self.inspection.shared_packages)
 
-    def prepare(self) -> None:
-        self.session()
-
     def require_unchanged(self) -> None:
         """This loads it first, so that no edit can fall between the check and the loading."""
         try:

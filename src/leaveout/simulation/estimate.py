@@ -8,17 +8,20 @@ from functools import cached_property, partial
 from typing import Any
 
 from leaveout.files.errors import InputError, UserFunctionError
-from leaveout.files.processes import limited
+from leaveout.files.processes import HelperEnded
 from leaveout.messages import described
 from leaveout.simulation.estimates import ByStatistic, Estimates, given_of, joined, stored_key
-from leaveout.simulation.samples import Pickles, Samples
+from leaveout.simulation.samples import Pickles, Samples, Stack
 from leaveout.simulation.tasks import PROBE, Estimate, MethodTask, Procedure
+from leaveout.simulation.timeouts import limited
 from leaveout.usercode.protocol import Call, Caller, Crash, Failure, Request, WarningCounts
 from leaveout.usercode.returned import as_returned, by_method
 from leaveout.usercode.seeds import Streams
 
 SECONDS = "seconds"
 """The column that `timing` adds."""
+
+Warnings = dict[str, list[int]]
 
 
 class UnfitData(ValueError):
@@ -129,7 +132,7 @@ class Estimator:
 
     def estimate(self, samples: Samples, positions: range) -> ByStatistic:
         """Without the time limit."""
-        estimate = self._ready_for(samples)
+        estimate = self._ready_for(type(samples))
         first = samples.first + positions.start
         self._warning_counts.replicate = first
         start = time.perf_counter()
@@ -151,9 +154,9 @@ class Estimator:
     def _estimate(self) -> Estimate:
         return self._procedure.start(self._task.streams, self._warning_counts)
 
-    def _ready_for(self, samples: Samples) -> Estimate:
+    def _ready_for(self, kind: type[Samples]) -> Estimate:
         estimate = self._estimate  # first, so that the method's file loads as it does alone
-        if isinstance(samples, Pickles):
+        if issubclass(kind, Pickles):
             for call in self._task.scenario.generator.calls:
                 call.function.prepare_for_data()
         return estimate
@@ -161,26 +164,37 @@ class Estimator:
     def _within_time(self, samples: Samples, positions: range) -> ByStatistic:
         if self._task.timeout is None:
             return self.estimate(samples, positions)
-        self._ready_for(samples)  # before the clock starts
         return joined(list(self._one_by_one(samples, positions, self._task.timeout)))
 
     def _one_by_one(self, samples: Samples, positions: range, timeout: float) -> Iterator[ByStatistic]:
-        def estimate_one(position: int) -> tuple[ByStatistic, dict[str, list[int]]]:
-            self._warning_counts.counts = {}  # the fork's own copy
-            return self.estimate(samples, range(position, position + 1)), self._warning_counts.counts
-
-        def prepare() -> None:
-            for call in self._procedure.calls:
-                call.function.prepare()
-
         too_late = {part: Estimates(1) for part in self._procedure.parts}
         for estimates in too_late.values():
             estimates.fail(0, Failure(self._task.timeout_message))
-        for answer in limited(estimate_one, positions, timeout, prepare):
-            results, warnings = answer or (too_late, {})
+        prepare = partial(Estimator._prepared, self._task, type(samples))
+        answers = limited(prepare, (_one_of(samples, position) for position in positions), timeout)
+        for position in positions:
+            try:
+                results, warnings = next(answers) or (too_late, {})
+            except HelperEnded as end:
+                replicate = samples.first + position
+                raise self._bug(f"crashed on replicate {replicate}. {end}", replicate) from None
             for message, (count, replicate) in warnings.items():
                 self._warning_counts.add(message, count, replicate)
             yield results
+
+    @classmethod
+    def _prepared(cls, task: MethodTask, kind: type[Samples]) -> Callable[[Samples], tuple[ByStatistic, Warnings]]:
+        """In the process that makes the timed calls: load all that they need, and give the function for one."""
+        for call in task.procedure.calls:
+            call.function.require_unchanged()
+        estimator = cls(task, WarningCounts())
+        estimator._ready_for(kind)
+        return estimator._estimate_one
+
+    def _estimate_one(self, samples: Samples) -> tuple[ByStatistic, Warnings]:
+        self._warning_counts.counts = {}
+        with self._warning_counts.counting():
+            return self.estimate(samples, range(1)), self._warning_counts.counts
 
     def _require_working(self, start: ByStatistic, count: int) -> None:
         """`start` begins at replicate 1. A shard may be shorter than the probe, so the rest is tried here."""
@@ -218,6 +232,14 @@ class Estimator:
         opening = f"With {described(labels)}, the" if labels else "The"
         who = "truth" if task.is_truth else f"method {task.name}"
         return UserFunctionError(f"{opening} {who} {what}\n\n{task.scenario.replay_advice(replicate, task)}")
+
+
+def _one_of(samples: Samples, position: int) -> Samples:
+    replicate = samples.first + position
+    if isinstance(samples, Stack):
+        return Stack(replicate, samples.form, samples.values[position : position + 1])
+    errors = {0: samples.errors[position]} if position in samples.errors else {}
+    return Pickles(replicate, [samples.blobs[position]], errors)
 
 
 def _share_out(seconds: float, results: ByStatistic, count: int) -> None:

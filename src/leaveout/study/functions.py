@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from leaveout.files.processes import Fork
+from leaveout.files.processes import Helper
 from leaveout.messages import suggest
 from leaveout.rcode.inspection import RFile
 from leaveout.rcode.rfunction import RFunction
@@ -21,21 +21,21 @@ class FunctionFinder:
     """Reads each function once. `settings` are the values that any of the study's functions may be given.
 
     `given` has the functions that are in no file, under the texts that stand for them in the study's keys.
-    Users' files are loaded in a fork, so nothing that they do reaches this process. Close the finder to end that.
+    Users' files are loaded in a helper, so nothing that they do reaches this process. Close the finder to end it.
     """
 
     def __init__(self, folder: Path, settings: Any, given: Mapping[str, UserFunction]) -> None:
         self._given = given
         self._folder = folder
         self._settings = settings
-        self._fork: Fork | None = None
+        self._helper: Helper | None = None
         self._found: dict[tuple[str, frozenset[str]], UserFunction] = {}
         self._modules: dict[str, Path] = {}
         self._r_files: dict[Path, RFile] = {}
 
     def close(self) -> None:
-        if self._fork:
-            self._fork.close()
+        if self._helper:
+            self._helper.close()
         end_r()
 
     def is_reference(self, text: object) -> bool:
@@ -71,9 +71,9 @@ class FunctionFinder:
         return RFunction.of(self._r_files[path], name, texts)
 
     def _read_python(self, path: Path, name: str, texts: frozenset[str]) -> PythonFunction:
-        self._fork = self._fork or Fork(inspect_function)
+        self._helper = self._helper or Helper(inspect_function)
         try:
-            function: PythonFunction = self._fork(path, name, self._folder.resolve(), texts)
+            function: PythonFunction = self._helper(path, name, self._folder.resolve(), texts)
         except ChildProcessError:
             raise ValueError(f"{path.name} ends its own process as it loads. Mend that first.") from None
         for module, file in function.dependencies.modules.items():  # the functions must be able to share a process

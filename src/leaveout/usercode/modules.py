@@ -14,12 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from leaveout.files.processes import flush, open_files
+
 _STANDARD_LIBRARY = Path(io.__file__).parent
 SPARE_PREFIX = "_study_"
 """For the module of a file whose own name is taken."""
 
 ON_FORGETTING: list[Callable[[], None]] = []
-"""What makes another language forget the users' files too."""
+"""What makes other processes forget the users' files too."""
 
 
 class ProcessSettings(NamedTuple):
@@ -135,6 +137,7 @@ def forgetting() -> Iterator[None]:
     finally:
         for forget in ON_FORGETTING:
             forget()
+        flush(open_files())  # the collector may close a forgotten module's files in an order that loses their lines
         added_folders = [folder for folder in sys.path if folder not in search]
         new_modules = {name: module for name, module in sys.modules.items() if loaded.get(name) is not module}
         locations = {name: _location(module) for name, module in new_modules.items()}

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 from leaveout.files.errors import EditedDuringRun, UserFunctionError, is_disk_full
 from leaveout.files.fingerprints import PACKAGE, content, write_times
+from leaveout.messages import harmless
 from leaveout.usercode.returned import as_returned
 from leaveout.usercode.seeds import Streams
 
@@ -70,9 +71,6 @@ class UserFunction(ABC):
 
     def warm_up(self) -> None:  # noqa: B027
         """Do in a worker what each of its jobs would otherwise do again. None of the user's code may run."""
-
-    def prepare(self) -> None:  # noqa: B027
-        """Do what must not count towards a time limit, such as starting another program."""
 
     def prepare_for_data(self) -> None:  # noqa: B027
         """Make this process ready to read the samples that the function generated."""
@@ -229,7 +227,7 @@ class Failure:
 
 
 def one_line(message: object) -> str:
-    return " ".join(str(message).split())[:500]
+    return harmless(" ".join(str(message).split())[:500])
 
 
 def users_traceback(error: BaseException) -> str:
@@ -237,7 +235,7 @@ def users_traceback(error: BaseException) -> str:
     frames = error.__traceback__
     while frames and frames.tb_frame.f_code.co_filename.startswith(str(PACKAGE)):
         frames = frames.tb_next
-    return "".join(traceback.format_exception(type(error), error, frames)).rstrip()
+    return harmless("".join(traceback.format_exception(type(error), error, frames)).rstrip())
 
 
 @dataclass

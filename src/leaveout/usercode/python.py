@@ -239,7 +239,7 @@ def _is_required(parameter: inspect.Parameter) -> bool:
 
 
 def inspect_function(path: Path, name: str, study_folder: Path, settings: frozenset[str]) -> PythonFunction:
-    """Import a function to learn its signature and what it reads. That runs the user's code, so call this in a fork."""
+    """Import a function to learn its signature and what it reads. This runs the user's code, so it is for a helper."""
     listen()
     try:
         module, origin, dependencies = _load_alone(path, name, study_folder, settings)
