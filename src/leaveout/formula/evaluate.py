@@ -135,3 +135,9 @@ def reducer_settings(node: Reduce) -> list[float]:
     if not proportion.allows(p):
         raise FormulaError(f"the p of {node.name}(x, p) must be {proportion.rule}, not {p:g}.")
     return [p]
+
+
+def quantile_p(node: Reduce) -> float:
+    """The p of a quantile, a median, a minimum or a maximum."""
+    (p,) = reducer_settings(node) or [REDUCERS[node.name].fixed_p]
+    return p

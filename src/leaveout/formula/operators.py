@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -32,6 +32,11 @@ class Varied:
         """A quantity that is the same on every selection."""
         return cls(base, lambda: base, lambda: np.zeros_like(base))
 
+    @classmethod
+    def moved(cls, base: Array, change: Array) -> Varied:
+        """A quantity whose change is known."""
+        return cls(base, lambda: base + change, lambda: change)
+
     @cached_property
     def value(self) -> Array:
         return self._value()
@@ -48,6 +53,10 @@ class Operator:
     function: Callable[..., Array]
     change: Callable[..., Array] | None = None
     """The change of the result, from its base and the operands."""
+    reach: Callable[..., Array] | None = None
+    """From the operands: what share of the way they have changed to a kink, a step or a pole, if there is one."""
+    least_scale: float = 0
+    """A change is small beside this, or beside its base."""
     is_linear: bool = False
     is_logical: bool = False
 
@@ -67,13 +76,26 @@ class Operator:
             # After a large change, such as an outlier's leaving, it is the rule that cancels.
             small = np.isfinite(careful)
             for operand in operands:
-                small = small & (np.abs(operand.change) <= np.abs(operand.base) / 4)
+                small = small & (np.abs(operand.change) <= np.maximum(np.abs(operand.base), self.least_scale) / 4)
             return careful if small.all() else np.where(small, careful, plain.change)
 
         return Varied(base, lambda: plain.value, change)
 
 
-def _logical(test: Callable[..., Mask]) -> Operator:
+def _to_zero(*operands: Varied) -> Array:
+    return np.asarray(reduce(np.fmax, [np.abs(operand.change / operand.base) for operand in operands]))
+
+
+def _to_equality(a: Varied, b: Varied) -> Array:
+    return np.abs((a.change - b.change) / (a.base - b.base))
+
+
+def _power_reach(a: Varied, b: Varied) -> Array:
+    is_polynomial = (b.change == 0) & (b.base >= 0) & (b.base % 1 == 0)
+    return np.where(is_polynomial, 0, _to_zero(a))
+
+
+def _logical(test: Callable[..., Mask], reach: Callable[..., Array] = _to_equality) -> Operator:
     """A test gives 1 or 0, and NaN for NaN, so that an undefined value never passes as false."""
 
     def function(*operands: Array) -> Array:
@@ -84,7 +106,7 @@ def _logical(test: Callable[..., Mask]) -> Operator:
                 result = np.where(undefined, np.nan, result)
         return result
 
-    return Operator(function, is_logical=True)
+    return Operator(function, reach=reach, is_logical=True)
 
 
 def _power_change(base: Array, a: Varied, b: Varied) -> Array:
@@ -92,30 +114,35 @@ def _power_change(base: Array, a: Varied, b: Varied) -> Array:
     return np.where((a.base > 0) | (b.change == 0), base * np.expm1(exponent), np.nan)
 
 
+def _atanh_change(base: Array, a: Varied) -> Array:
+    change = np.arctanh(a.change / (1 - a.base * a.value))
+    return np.where(np.abs(a.change) < (1 - np.abs(a.base)) / 2, change, np.nan)
+
+
 BINARY = {
     "+": Operator(np.add, lambda _, a, b: a.change + b.change, is_linear=True),
     "-": Operator(np.subtract, lambda _, a, b: a.change - b.change, is_linear=True),
     "*": Operator(np.multiply, lambda _, a, b: a.change * b.value + a.base * b.change),
-    "/": Operator(np.divide, lambda base, a, b: (a.change - base * b.change) / b.value),
-    "^": Operator(np.power, _power_change),
+    "/": Operator(np.divide, lambda base, a, b: (a.change - base * b.change) / b.value, lambda _, b: _to_zero(b)),
+    "^": Operator(np.power, _power_change, _power_reach),
     "<": _logical(np.less),
     "<=": _logical(np.less_equal),
     ">": _logical(np.greater),
     ">=": _logical(np.greater_equal),
     "==": _logical(np.equal),
     "!=": _logical(np.not_equal),
-    "and": _logical(np.logical_and),
-    "or": _logical(np.logical_or),
+    "and": _logical(np.logical_and, _to_zero),
+    "or": _logical(np.logical_or, _to_zero),
 }
 FUNCTIONS = {
-    "abs": Operator(np.abs, lambda _, a: np.sign(a.base) * a.change),
-    "sqrt": Operator(np.sqrt, lambda base, a: a.change / (np.sqrt(a.value) + base)),
-    "log": Operator(np.log, lambda base, a: np.log1p(a.change / a.base) + 0 * base),  # NaN where a < 0
-    "exp": Operator(np.exp, lambda base, a: base * np.expm1(a.change)),
-    "atanh": Operator(np.arctanh),
-    "round": Operator(np.round),
+    "abs": Operator(np.abs, lambda _, a: np.sign(a.base) * a.change, _to_zero),
+    "sqrt": Operator(np.sqrt, lambda base, a: a.change / (np.sqrt(a.value) + base), _to_zero),
+    "log": Operator(np.log, lambda base, a: np.log1p(a.change / a.base) + 0 * base, _to_zero),  # NaN where a < 0
+    "exp": Operator(np.exp, lambda base, a: base * np.expm1(a.change), least_scale=1),
+    "atanh": Operator(np.arctanh, _atanh_change, lambda a: np.abs(a.change) / (1 - np.abs(a.base)), least_scale=1),
+    "round": Operator(np.round, reach=lambda a: np.abs(a.change) / np.abs(a.base % 1 - 0.5)),
 }
 UNARY = FUNCTIONS | {
     "negative": Operator(np.negative, lambda _, a: -a.change, is_linear=True),
-    "not": _logical(np.logical_not),
+    "not": _logical(np.logical_not, _to_zero),
 }

@@ -59,6 +59,8 @@ class Reducer:
     response: Response | None = None
     columns: int = 1
     proportion: Proportion | None = None
+    fixed_p: float = np.nan
+    """The p of a quantile that takes none, such as the median or the minimum."""
     least_n: int = 1
     is_quantile: bool = False
     """If so, the delete-one jackknife is inconsistent for it."""
@@ -214,7 +216,8 @@ def _spread(
 
 def _extreme(definition: Callable[..., Array], p: int) -> Reducer:
     closed_form = RankForm(partial(Ranks.quantile, p=p))
-    return Reducer(partial(definition, axis=-1), closed_form, functional=partial(CountedQuantile, p=p), is_extreme=True)
+    functional = partial(CountedQuantile, p=p)
+    return Reducer(partial(definition, axis=-1), closed_form, functional=functional, fixed_p=p, is_extreme=True)
 
 
 _SUM = Reducer(_sum, MomentForm(1, _sum_from_sums, _sum_change), weighted.total)
@@ -241,6 +244,7 @@ REDUCERS = {
         RankForm(partial(Ranks.quantile, p=0.5)),
         functional=partial(WeightedQuantile, p=0.5),
         counted_functional=partial(CountedQuantile, p=0.5),
+        fixed_p=0.5,
         is_quantile=True,
     ),
     "quantile": Reducer(
@@ -268,6 +272,7 @@ REDUCERS = {
 }
 QUANTILES = frozenset(name for name, reducer in REDUCERS.items() if reducer.is_quantile)
 EXTREMES = frozenset(name for name, reducer in REDUCERS.items() if reducer.is_extreme)
+ORDER_STATISTICS = QUANTILES | EXTREMES
 MODELS = frozenset(name for name, reducer in REDUCERS.items() if reducer.is_model)
 TOTALS = frozenset(name for name, reducer in REDUCERS.items() if reducer is _SUM)
 

@@ -37,7 +37,7 @@ from leaveout.formula.nodes import (
     reducer_names,
     walk,
 )
-from leaveout.formula.operators import BINARY, UNARY, Varied
+from leaveout.formula.operators import BINARY, UNARY, Operator, Varied
 from leaveout.formula.ranks import RankForm, Ranks, Sorted
 from leaveout.formula.reducers import MODELS, QUANTILES, REDUCERS, is_functional
 from leaveout.formula.selections import Pairs, Runs, Selection
@@ -166,7 +166,7 @@ class FormulaStatistic(Statistic):
         self.sizes = tuple(self.series(index).shape[-1] for index in range(len(samples)))
         self.reducers = tuple(frozenset(reducer_names(formula)) for formula in formulas)
 
-        self._homes = {node: self.home(node) for node in _reducers_in(formulas, into_reducers=True)}
+        self._homes = {node: self.home(node) for node in reducers_in(formulas, into_reducers=True)}
         least_sizes = [1] * len(samples)
         for node, home in self._homes.items():
             least_sizes[home] = max(least_sizes[home], REDUCERS[node.name].least_n)
@@ -174,7 +174,7 @@ class FormulaStatistic(Statistic):
 
         # The outermost reducers, with their values on the whole samples. The formulas are arithmetic on these.
         self._functionals: dict[Reduce, list[Functional]] = {}
-        outermost = dict.fromkeys(_reducers_in(formulas, into_reducers=False))
+        outermost = dict.fromkeys(reducers_in(formulas, into_reducers=False))
         self._bases = {node: self._base(node) for node in outermost}
         self._nested = {node for node in self._bases if is_nested(node)}
         self._sorted: dict[Node, Sorted] = {}
@@ -205,7 +205,7 @@ class FormulaStatistic(Statistic):
     def lapses(self) -> list[Lapse | None]:
         lapses = []
         for formula in self.formulas:
-            models = [node for node in _reducers_in([formula], into_reducers=False) if node.model]
+            models = [node for node in reducers_in([formula], into_reducers=False) if node.model]
             lapses.append(next(filter(None, map(self._lapse, models)), None))
         return lapses
 
@@ -241,7 +241,7 @@ class FormulaStatistic(Statistic):
         outputs = cache(partial(self._outputs, selections))
         ranks: dict[Node, Ranks] = {}
         reduced = {node: self._reduce(node, selections, moments, outputs, ranks) for node in self._bases}
-        return [_vary(formula, reduced) for formula in self.formulas]
+        return [vary(formula, reduced) for formula in self.formulas]
 
     def _rows_of(self, node: Reduce) -> _Rows:
         return _Rows(self._homes[node], node.where, node.weights)
@@ -370,22 +370,22 @@ def require_one_sample(node: Reduce, sample_of: Mapping[str, int]) -> None:
         )
 
 
-def _reducers_in(formulas: Sequence[Node], *, into_reducers: bool) -> list[Reduce]:
+def reducers_in(formulas: Sequence[Node], *, into_reducers: bool) -> list[Reduce]:
     nodes = (node for formula in formulas for node in walk(formula, into_reducers=into_reducers))
     return [node for node in nodes if isinstance(node, Reduce)]
 
 
-def _vary(node: Node, reduced: Mapping[Reduce, Varied]) -> Varied:
-    """Carry the reducers' values and changes up through the formula's operators."""
+def vary(node: Node, reduced: Mapping[Reduce, Varied], apply: Callable[..., Varied] = Operator.vary) -> Varied:
+    """Carry the reducers' values and changes up through the formula's operators, each by a call of `apply`."""
     if isinstance(node, Reduce):
         return reduced[node]
     if not isinstance(node, Apply):
         return Varied.fixed(evaluate(node, {}))
-    operands = [_vary(operand, reduced) for operand in node.operands]
+    operands = [vary(operand, reduced, apply) for operand in node.operands]
     if len(operands) == 1:
-        return UNARY[node.name].vary(*operands)
-    result = BINARY[node.name].vary(*operands[:2])
+        return apply(UNARY[node.name], *operands)
+    result = apply(BINARY[node.name], *operands[:2])
     for operand in operands[2:]:
         _ = result.value, result.change  # read now, or a sum of 500 terms would recurse 500 deep
-        result = BINARY[node.name].vary(result, operand)
+        result = apply(BINARY[node.name], result, operand)
     return result

@@ -163,7 +163,7 @@ def require_squares_in_range(statistic: Statistic, changes: Array) -> None:
 
 
 def require_finite_pairs(jackknife: Jackknife, bound: Bound) -> None:
-    _, squares = jackknife.pairs
+    _, squares = jackknife.pairs.moments
     has_se = np.isfinite(jackknife.se[:, 0])
     undefined = np.flatnonzero(~np.isfinite(squares[has_se]).all(axis=(0, 1)))
     if undefined.size:

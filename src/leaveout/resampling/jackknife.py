@@ -9,9 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask, sum_of_squares
+from leaveout.formula.nodes import Apply
 from leaveout.formula.operators import FUNCTIONS, Varied
+from leaveout.formula.pairs import LeftOutPairs
 from leaveout.formula.selections import Deletion
-from leaveout.formula.statistic import Advance, Parts, Selections, Statistic
+from leaveout.formula.statistic import Advance, FormulaStatistic, Parts, Selections, Statistic
 from leaveout.messages import LibraryError, Mention, Notice, counted, require_choice
 from leaveout.resampling.bars import Watcher, unwatched
 from leaveout.resampling.checks import TooLittleData, tail
@@ -117,33 +119,32 @@ class Jackknife:
         return np.where(self.se == 0, 0, (u * u * u).sum(axis=-1) / 6)
 
     @cached_property
-    def pairs(self) -> tuple[Array, Array]:
-        """See `Statistic.leave_two_out`."""
+    def pairs(self) -> LeftOutPairs:
         if len(self.designs) > 1 or not self.scheme.is_delete_one():
             raise ValueError("se_of_se and the second order need data of one sample, and no scheme or weights.")
         require_rows(self.statistic, 0, 2, Mention("leaving_two_out"))
-        return self.statistic.leave_two_out()
+        return LeftOutPairs(self.statistic, self.replicates[0].changes)
 
     @np.errstate(all="ignore")
     def se_of_se(self) -> Array:
         """The jackknife-after-jackknife (Park 2003): the spread of the se of each sample without one row."""
         n = self.statistic.sizes[0]
-        _, squares = self.pairs
+        _, squares = self.pairs.moments
         return spread(np.sqrt((n - 2) / (n - 1) * squares))
 
     def second_order(self) -> Array:
         """Schucany, Gray and Owen (1971): ½[n²θ̂ − 2(n − 1)²θ̄₁ + (n − 2)²θ̄₂], written in changes."""
         n = self.statistic.sizes[0]
-        means, _ = self.pairs
-        without_two: Array = means.mean(axis=-1)  # θ̄₂ − θ̂
-        return self.estimate - (n - 1) * self.bias + (n - 2) ** 2 / 2 * without_two
+        without_one, without_two = self.pairs.mean_changes()
+        return self.estimate - (n - 1) ** 2 * without_one + (n - 2) ** 2 / 2 * without_two
 
     def second_order_quenouille(self) -> Array:
         """[n²J − (n − 1)²J̄] / (2n − 1), for the corrected estimate J and its mean J̄ with one row left out."""
         n = self.statistic.sizes[0]
-        means, _ = self.pairs
-        inner: Array = self.bias - (n - 2) * means.mean(axis=-1)  # J̄ − θ̂
-        return self.estimate - (n**2 * self.bias + (n - 1) ** 2 * inner) / (2 * n - 1)
+        without_one, without_two = self.pairs.mean_changes()
+        bias = (n - 1) * without_one
+        inner = bias - (n - 2) * without_two  # J̄ − θ̂
+        return self.estimate - (n**2 * bias + (n - 1) ** 2 * inner) / (2 * n - 1)
 
     @property
     def keeps_estimate(self) -> Mask:
@@ -166,7 +167,11 @@ class Jackknife:
     @cached_property
     def logarithm(self) -> Jackknife:
         """The same jackknife of the statistic's logarithm."""
-        return Jackknife(Logarithm(self.statistic), self.scheme, self.seeds)
+        statistic = self.statistic
+        if not isinstance(statistic, FormulaStatistic):
+            return Jackknife(Logarithm(statistic), self.scheme, self.seeds)
+        logarithms = [Apply("log", (formula,)) for formula in statistic.formulas]
+        return Jackknife(FormulaStatistic(logarithms, statistic.samples), self.scheme, self.seeds)
 
     @np.errstate(all="ignore")
     def interval(self, level: float, dist: str, center: str | None, transform: str | None) -> tuple[Array, Array]:
@@ -223,7 +228,7 @@ def require_rows(statistic: Statistic, sample: int, spare: int, purpose: str | M
 
 
 class Logarithm(Statistic):
-    """The logarithm of another statistic."""
+    """The logarithm of a callable."""
 
     @np.errstate(all="ignore")
     def __init__(self, inner: Statistic) -> None:

@@ -123,13 +123,16 @@ class JackknifeResult(_Result[Jackknife]):
 
     @property
     def se_of_se(self) -> Value:
-        """The standard error of `se`, by the jackknife-after-jackknife. The first read takes O(n²) time."""
+        """The standard error of `se`, by the jackknife-after-jackknife.
+
+        The first read takes about O(n) time for a formula of moments and quantiles, and otherwise O(n²) or more.
+        """
         self._read["se_of_se"] = self._with_finite_pairs(self._core).se_of_se()
         return self._bound.shaped(self._read["se_of_se"])
 
     @property
     def second_order(self) -> Value:
-        """The estimate without its bias in 1/n and 1/n² (Schucany, Gray and Owen 1971). O(n²) too."""
+        """The estimate without its bias in 1/n and 1/n² (Schucany, Gray and Owen 1971)."""
         return self._bound.shaped(self._with_finite_pairs(self._core).second_order())
 
     @property
@@ -390,3 +393,11 @@ class BootstrapResult(_Result[Bootstrap]):
     def _table(self) -> tuple[str, list[ResultRow]]:
         title = f"Bootstrap{self._with_scheme()}, {self._core.n_resamples:,} resamples, 95% percentile interval"
         return title, self._rows(*bootstrap_interval(self._core, 0.95, "percentile"))
+
+
+def has_quick_se_of_se(result: JackknifeResult) -> bool:
+    """Whether a delete-one jackknife's `se_of_se` takes about O(n) time. Under 1,000 rows, it never does.
+
+    That depends on the data. Finding out takes O(n) time too, and `se_of_se` goes on from that work.
+    """
+    return result._core.pairs.takes_linear_time

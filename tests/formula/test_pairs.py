@@ -1,0 +1,142 @@
+"""The jackknife-after-jackknife from low-rank factors, against the sum over all pairs."""
+
+from decimal import Decimal, localcontext
+from itertools import combinations
+
+import brute
+import numpy as np
+import pytest
+
+import leaveout as lo
+from leaveout.formula import pairs
+from leaveout.formula.low_rank import cross_approximation
+from leaveout.formula.parse import parse
+from leaveout.formula.statistic import FormulaStatistic
+from leaveout.resampling.jackknife import Jackknife
+from leaveout.resampling.results import has_quick_se_of_se
+from leaveout.resampling.schemes import Scheme
+
+pytestmark = pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
+
+N = 300
+Z = np.random.default_rng(1).normal(size=(2, N))
+DATA = {
+    "normal": Z + 1,
+    "lognormal": np.exp(2 * Z),
+    "cauchy": np.random.default_rng(2).standard_cauchy((2, N)),
+    "offset": Z + 1e6,
+    "ties": np.round(2 * Z) + 5,
+    "rare": (Z > 1.8).astype(float),
+    "outlier": np.where(np.arange(N) == 5, 1e9, Z),
+    "tiny": (Z + 1) * 1e-60,
+}
+FORMULAS = [
+    "mean(x)",
+    "sd(x)",
+    "cv(x)",
+    "skewness(x)",
+    "kurtosis(x)",
+    "cov(x, y) / var_mle(x)",
+    "corr(x, y)",
+    "sd(x, where=y > 0)",
+    "sum(x) * sd(y)",
+    "median(x)",
+    "quantile(x, 0.9) - quantile(x, 0.1)",
+    "median(x, where=y > 0) / sd(y)",
+    "max(x) - mean(x)",
+]
+
+
+@pytest.fixture(autouse=True)
+def factors_from_few_rows(monkeypatch):
+    monkeypatch.setattr(pairs, "LEAST_ROWS", 20)
+
+
+def over_all_pairs(data, formula, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(pairs, "LEAST_ROWS", np.inf)
+        result = lo.jackknife(data, formula)
+        return result.se_of_se, result.second_order, result.second_order_quenouille
+
+
+def assert_as_over_all_pairs(result, data, formula, monkeypatch):
+    se_of_se, *second_orders = over_all_pairs(data, formula, monkeypatch)
+    assert result.se_of_se == pytest.approx(se_of_se, rel=1e-7, abs=0)
+    found = np.array([result.second_order, result.second_order_quenouille])
+    assert found == pytest.approx(np.array(second_orders), rel=1e-7, abs=1e-7 * np.min(result.se))
+
+
+@pytest.mark.parametrize("kind", DATA)
+def test_the_factors_agree_with_the_exact_sum_to_seven_digits(kind, monkeypatch):
+    data = dict(zip("xy", DATA[kind], strict=True))
+    for formula in FORMULAS:
+        result = lo.jackknife(data, formula)
+        assert has_quick_se_of_se(result), formula
+        assert_as_over_all_pairs(result, data, formula, monkeypatch)
+
+
+def test_the_factors_agree_with_recomputation():
+    x = DATA["lognormal"][0, :40]
+    result = lo.jackknife(x, "sd(x) / median(x)")
+    assert has_quick_se_of_se(result)
+    assert result.se_of_se == pytest.approx(brute.se_of_se(x, lambda x: x.std(ddof=1) / np.median(x)), rel=1e-9)
+
+
+def test_the_second_order_keeps_its_digits():
+    with localcontext(prec=50):
+        x = [Decimal(value) for value in DATA["lognormal"][0, :150]]
+        n = len(x)
+        total = sum(x)
+        squares = sum(value**2 for value in x)
+
+        def mean_sd(d):
+            lacking = list(combinations(x, d))
+            centred = [squares - sum(v**2 for v in rows) - (total - sum(rows)) ** 2 / (n - d) for rows in lacking]
+            return sum((value / (n - d - 1)).sqrt() for value in centred) / len(lacking)
+
+        expected = (n**2 * mean_sd(0) - 2 * (n - 1) ** 2 * mean_sd(1) + (n - 2) ** 2 * mean_sd(2)) / 2
+    assert lo.jackknife(DATA["lognormal"][0, :150], "sd").second_order == pytest.approx(float(expected), rel=1e-10)
+
+
+@pytest.mark.parametrize("formula", ["abs(mean(x))", "sd(x) * (mean(x) > 0)", "round(mean(x) + 0.5) + sd(x)"])
+@pytest.mark.parametrize("mean", [1e-5, 0.005, 0.012])
+def test_a_kink_or_a_step_among_the_pairs_is_not_smoothed_over(formula, mean, monkeypatch):
+    x = Z[0] - Z[0].mean() + mean
+    result = lo.jackknife(x, formula)
+    assert mean > 1e-5 or not has_quick_se_of_se(result)
+    assert_as_over_all_pairs(result, x, formula, monkeypatch)
+
+
+def test_only_the_formulas_that_need_it_are_summed_over_all_pairs(monkeypatch):
+    formulas = ["sd(x)", "trimmed_mean(x, 0.1)", "median(x)"]
+    result = lo.jackknife(Z[0], formulas)
+    assert not has_quick_se_of_se(result)
+    assert_as_over_all_pairs(result, Z[0], formulas, monkeypatch)
+
+
+def test_a_callable_is_not_quick():
+    assert not has_quick_se_of_se(lo.jackknife(Z[0], np.std))
+
+
+def test_a_pair_without_a_value_is_named():
+    x = np.r_[np.ones(98), 2, 3]
+    with pytest.raises(ValueError, match=r"not finite without row 98 .*and one other row"):
+        _ = lo.jackknife(x, "log(var(x))").se_of_se
+
+
+def test_the_interval_of_a_logarithm_uses_the_factors(monkeypatch):
+    monkeypatch.delattr("leaveout.formula.statistic.Statistic.leave_two_out")
+    found = lo.jackknife(Z[0], "sd").interval(center="second_order", transform="log")
+    assert found == pytest.approx(np.exp(lo.jackknife(Z[0], "log(sd(x))").interval(center="second_order")))
+
+
+def test_a_data_set_has_the_same_bits_in_any_batch():
+    def se_of_se(x):
+        return Jackknife(FormulaStatistic([parse("sd(x)", of_data=True)], [{"x": x}]), Scheme()).se_of_se()
+
+    assert se_of_se(Z).tolist() == np.hstack([se_of_se(Z[:1]), se_of_se(Z[1:])]).tolist()
+
+
+def test_a_matrix_of_high_rank_has_no_factors():
+    matrix = np.abs(np.subtract.outer(Z[0], Z[0]))
+    assert cross_approximation(lambda row: matrix[row], matrix.diagonal(), [0], 1e-12) is None
