@@ -575,3 +575,42 @@ def test_a_fault_of_a_survey_or_a_model_is_named(run, arguments, message):
     printed = run("jackknife", "-", *arguments, given=survey_frame())
     assert printed.code == 2
     assert message in printed.err
+
+
+def test_codes_footnotes_and_rows_like_totals_each_have_a_flag(run):
+    given = "well,ct\na,1\nb,Undetermined\nc,2\nd,***\nTotal,3\n\n*** not run\n"
+    flags = ["--missing", "Undetermined", "--missing", "***", "--last", 6, "--drop-missing"]
+    assert "--keep-totals" in run("jackknife", "-", "mean(ct)", *flags, given=given).err
+    assert run("jackknife", "-", "mean(ct)", *flags, "--keep-totals", given=given).floats("n", "estimate") == [3, 2]
+
+
+def test_a_flag_for_a_column_of_numbers_takes_a_formula(run):
+    b = np.array([0.4, 0.9, 0.1, 0.6])
+    v = np.array([0.01, 0.04, 0.09, 0.16])
+    plain = {"estimate": np.exp(b), "se": np.sqrt(v), "low": b - v, "high": b + 9 * v, "truth": 1 / 3}
+    formulas = ["--estimate", "exp(b)", "--se", "sqrt(v)", "--low", "b - v", "--high", "b + 9 * v", "--truth", "1/3"]
+    derived = run("summarise", "-", *formulas, given={"b": b, "v": v})
+    assert derived.floats("value", "mcse") == pytest.approx(run("summarise", "-", given=plain).floats("value", "mcse"))
+    assert derived.err == ""
+    weighted = run("jackknife", "-", "mean", "--weights", "1 / v", given={"v": v, "b": b})
+    assert weighted.floats("estimate") == pytest.approx([np.average(b, weights=1 / v)])
+
+
+def test_a_column_with_the_very_name_comes_before_the_formula(run):
+    given = {"estimate": [1, 2, 4], "v": [4, 4, 4], "sqrt(v)": [5, 5, 5]}
+    assert run("summarise", "-", "--se", "sqrt(v)", "--summary", "model_se", given=given).floats("value") == [5]
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("sqrt(w)", "no column 'w'"),
+        ("sqrt(v", "as a formula"),
+        ("sd(v)", "cannot use sd"),
+        ("sqrt(v - 2)", "line 2: --se 'sqrt(v - 2)' is undefined"),
+        ("std err", "no column 'std err'"),
+    ],
+)
+def test_a_fault_in_a_flags_formula_is_named(run, formula, message):
+    result = run("summarise", "-", "--se", formula, given={"estimate": [1, 2, 4], "v": [1, 4, 9]})
+    assert (result.code, message in result.err) == (2, True), result.err

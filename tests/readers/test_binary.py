@@ -1,7 +1,12 @@
+import bz2
 import datetime
 import decimal
 import gzip
 import json
+import lzma
+import re
+import subprocess
+import sys
 import zipfile
 
 import numpy as np
@@ -9,7 +14,10 @@ import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pyreadstat
 import pytest
+import rdata
+import xlwt
 
 from leaveout.files.errors import InputError
 from leaveout.readers import Hints, read_table, source
@@ -188,3 +196,217 @@ def test_a_duration_is_not_read_in_whatever_unit_it_is_stored(tmp_path):
     pd.DataFrame({"x": pd.to_timedelta([1, 2], unit="s")}).to_parquet(tmp_path / "a.parquet")
     with pytest.raises(InputError, match="holds durations"):
         read_table(tmp_path / "a.parquet").numbers("x")
+
+
+def test_formulas_without_stored_values_are_missing(book):
+    table = read_table(book(data=[["x", "y"], [1, 2], ["=1+1", "=A2"], [3, "=A4"], ["=A2*9", "=2"]]))
+    np.testing.assert_array_equal(table.numbers("x"), [1, np.nan, 3, np.nan])
+    assert table.lines.tolist() == [2, 3, 4, 5]
+
+
+def rewrite(path, old, new):
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    assert any(re.search(old, content) for content in parts.values())
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in parts.items():
+            archive.writestr(name, re.sub(old, new, content))
+    return path
+
+
+def test_a_formula_that_gave_empty_text_is_empty_and_one_stored_as_0_is_noted(book):
+    rows = [["x", "y"], [1, 2], [3, 4], ["=A1", "=B1"]]
+    assert len(read_table(rewrite(book(data=rows), rb'(r="[AB]4")', rb'\1 t="str"'))) == 2
+    table = read_table(rewrite(book(data=rows), rb"<v ?/>|<v></v>", b"<v>0</v>"))
+    assert "may not have been calculated" in table.notes[0]
+
+
+def ods(path, body):
+    spaces = "".join(
+        f' xmlns:{key}="urn:oasis:names:tc:opendocument:xmlns:{key}:1.0"' for key in ("office", "table", "text")
+    )
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr(
+            "content.xml",
+            f'<office:document-content{spaces} xmlns:calcext="urn:calcext"><office:body><office:spreadsheet>'
+            f'<table:table table:name="data">{body}</table:table>'
+            "</office:spreadsheet></office:body></office:document-content>",
+        )
+    return path
+
+
+@pytest.mark.parametrize(
+    "stored",
+    [
+        'office:value-type="string" office:string-value="" calcext:value-type="error"',
+        'office:value-type="float" office:value="0"',
+    ],
+    ids=["LibreOffice", "Excel"],
+)
+def test_errors_in_ods_are_missing(tmp_path, stored):
+    def row(attributes, text, rows=1):
+        attributes += ' table:number-columns-repeated="2"'
+        cell = f"<table:table-cell {attributes}><text:p>{text}</text:p></table:table-cell>"
+        return f'<table:table-row table:number-rows-repeated="{rows}">{cell}</table:table-row>'
+
+    error = row(f'table:formula="of:=1/0" {stored}', "#DIV/0!")
+    path = ods(tmp_path / "a.ods", row('office:value-type="float" office:value="7"', 7, rows=2) + error * 2)
+    np.testing.assert_array_equal(read_table(path, Hints(header=0)).numbers("y"), [7, 7, np.nan, np.nan])
+
+
+def test_a_row_of_errors_in_xls_is_noted(tmp_path):
+    workbook = xlwt.Workbook()
+    sheet = workbook.add_sheet("data")
+    for row, values in {0: "xy", 1: (1, 2), 3: (3, 4)}.items():
+        for column, value in enumerate(values):
+            sheet.write(row, column, value)
+    for row in (2, 4):
+        sheet.row(row).set_cell_error(0, "#DIV/0!")
+    workbook.save(tmp_path / "a.xls")
+    (note,) = read_table(tmp_path / "a.xls").notes
+    assert note.startswith("Skipped row 3 and 5, as empty. Errors such as #DIV/0!")
+
+
+def test_a_shared_stata_label_costs_only_its_own_column_its_labels(tmp_path):
+    frame = pd.DataFrame({"sex": [1, 2], "arm": [1, 2], "site": [1, 2]})
+    labels = {"sex": {1: "f", 2: "m"}, "arm": {1: "same", 2: "same"}, "site": {1: "north", 2: "south"}}
+    frame.to_stata(tmp_path / "a.dta", write_index=False, value_labels=labels)
+    table = read_table(tmp_path / "a.dta")
+    assert [table.texts(name) for name in frame] == [["f", "m"], ["1", "2"], ["north", "south"]]
+
+
+WRITERS = {
+    "xlsx": lambda frame, path: frame.to_excel(path, index=False),
+    "parquet": lambda frame, path: frame.to_parquet(path),
+    "dta": lambda frame, path: frame.to_stata(path, write_index=False, version=118),
+    "sav": lambda frame, path: pyreadstat.write_sav(frame, path),
+    "zsav": lambda frame, path: pyreadstat.write_sav(frame, path, compress=True),
+    "rds": lambda frame, path: rdata.write_rds(path, frame.astype({"site": object}), compression=None),
+}
+
+
+@pytest.fixture(params=WRITERS)
+def written(request, tmp_path):
+    frame = pd.DataFrame({"site": ["Café", "007", "?!", "b"], "x": [0.1, np.nan, -999, 8]})
+    WRITERS[request.param](frame, tmp_path / f"a.{request.param}")
+    return tmp_path / f"a.{request.param}"
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])
+def test_each_kind_of_file_in_each_packing_takes_codes_and_a_last_row(written, pack):
+    written.write_bytes(pack(written.read_bytes()))
+    table = read_table(written, Hints(missing=("-999", "?!"), last=4 if written.suffix == ".xlsx" else 3))
+    assert table.texts("site") == ["Café", "007", ""]
+    np.testing.assert_array_equal(table.numbers("x"), [0.1, np.nan, np.nan])
+
+
+def test_a_file_that_is_cut_anywhere_is_refused_or_has_all_its_rows(written):
+    content = written.read_bytes()
+    outcomes = set()
+    for length in range(len(content) - 1, 16, -max(1, len(content) // 40)):
+        written.write_bytes(content[:length])
+        try:
+            outcomes.add(read_table(written).numbers("x")[3])
+        except InputError as error:
+            outcomes.add("damaged" if "damaged" in str(error) else str(error))
+    assert outcomes - {8} == {"damaged"}
+
+
+def test_spss_labels_dates_and_declared_missing_values(tmp_path):
+    frame = pd.DataFrame({"arm": [1, 2, 3, 9], "same": [1, 2, 1, 2], "day": [datetime.date(2020, 1, 2), None] * 2})
+    labels = {"arm": {1: "placebo", 2: "drug", 9: "refused"}, "same": {1: "a", 2: "a"}}
+    pyreadstat.write_sav(frame, tmp_path / "a.sav", variable_value_labels=labels, missing_ranges={"arm": [9]})
+    table = read_table(tmp_path / "a.sav")
+    assert [table.texts(name) for name in frame] == [["placebo", "drug", "3", ""], list("1212"), ["2020-01-02", ""] * 2]
+    np.testing.assert_array_equal(table.numbers("arm"), [1, 2, 3, np.nan])
+
+
+@pytest.mark.parametrize(("kind", "module"), [("sav", "pyreadstat"), ("rds", "rdata")])
+def test_without_the_extra_the_message_names_it(tmp_path, monkeypatch, kind, module):
+    WRITERS[kind](pd.DataFrame({"site": ["a"]}), tmp_path / "a")
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(InputError, match=r"pip install 'leaveout\[files\]'"):
+        read_table(tmp_path / "a")
+
+
+SAVED_BY_R = """
+d <- data.frame(dose = factor(c("10", "5", NA)), id = c("\\u00e9", NA, "NA"), i = c(1L, NA, 3L), x = c(0.1, NA, Inf),
+                ok = c(TRUE, NA, FALSE), day = as.Date(c("2020-01-02", NA, "1960-01-01")), row = 1:3,
+                wait = as.difftime(c(1, 2, 3), units = "mins"), at = as.POSIXct("2020-01-02 03:04:05", tz = "UTC"))
+d$z <- scale(c(1, 2, 3))
+d$fits <- list(1, 2:3, "a")
+d$big <- structure(c(5e-324, -0, 1e-323), class = "integer64")
+d$arm <- structure(c(1, 2, 9), labels = c(placebo = 1, drug = 2), na_values = 9,
+                   class = c("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double"))
+class(d) <- c("tbl_df", "tbl", "data.frame")
+saveRDS(d, "gzip.rds"); saveRDS(d, "xz.rds", compress = "xz"); saveRDS(d, "old.rds", version = 2)
+saveRDS(d, "ascii.rds", ascii = TRUE)
+saveRDS(cbind(a = c(1L, NA), b = 3:4), "matrix.rds"); saveRDS(matrix(1:4, 2), "bare.rds")
+saveRDS(c(p = 1.5, q = 2), "vector.rds"); saveRDS(mtcars, "cars.rds")
+saveRDS(data.frame(a = 1, a = 2, check.names = FALSE), "twice.rds")
+saveRDS(lm(mpg ~ wt, mtcars), "fit.rds"); saveRDS(factor(c(10, 5)), "factor.rds"); save(d, file = "d.RData")
+"""
+
+
+@pytest.mark.tools
+def test_what_r_saves(tmp_path):
+    (tmp_path / "save.R").write_text(SAVED_BY_R)
+    subprocess.run(["Rscript", "save.R"], cwd=tmp_path, check=True)
+    numbers = {
+        "dose": [10, 5, np.nan],
+        "i": [1, np.nan, 3],
+        "x": [0.1, np.nan, np.inf],
+        "ok": [1, np.nan, 0],
+        "row": [1, 2, 3],
+        "z": [-1, 0, 1],
+        "arm": [1, 2, np.nan],
+    }
+    for name in ("gzip", "xz", "old", "ascii"):
+        table = read_table(tmp_path / f"{name}.rds")
+        np.testing.assert_equal({column: table.numbers(column) for column in numbers}, numbers)
+        assert [table.texts("id"), table.texts("arm")] == [["é", "", "NA"], ["placebo", "drug", ""]]
+        assert [*table.texts("day"), table.texts("at")[0]] == ["2020-01-02", "", "1960-01-01", "2020-01-02T03:04:05"]
+    table = read_table(tmp_path / "gzip.rds")
+    np.testing.assert_array_equal(table.numbers("big"), [1, np.nan, 2])
+    for column, message in {"wait": "holds durations", "fits": "not supported: 'fits'", "day": "not a number"}.items():
+        with pytest.raises(InputError, match=message):
+            table.numbers(column)
+
+    np.testing.assert_array_equal(read_table(tmp_path / "matrix.rds").numbers("a"), [1, np.nan])
+    assert read_table(tmp_path / "bare.rds").numbers("x2").tolist() == [3, 4]
+    assert read_table(tmp_path / "vector.rds").numbers("x").tolist() == [1.5, 2]
+    assert read_table(tmp_path / "cars.rds").numbers("mpg").mean() == pytest.approx(20.090625)
+    refusals = {"twice.rds": "called 'a'", **dict.fromkeys(["fit.rds", "factor.rds", "d.RData"], "not supported")}
+    for name, message in refusals.items():
+        with pytest.raises(InputError, match=message):
+            read_table(tmp_path / name)
+
+
+def newer_stata(path):
+    pd.DataFrame({"x": [1]}).to_stata(path, version=118)
+    path.write_bytes(path.read_bytes().replace(b"<release>118", b"<release>120"))
+
+
+def parquet_with_lzo(path):
+    pq.write_table(pa.table({"x": [1]}), path, compression="gzip")
+    content = path.read_bytes()
+    assert content.count(b"\x01x\x15\x04") == 1  # the column's name, and then its codec
+    path.write_bytes(content.replace(b"\x01x\x15\x04", b"\x01x\x15\x06"))
+
+
+def text_document(path):
+    rewrite(ods(path, ""), rb"opendocument\.spreadsheet", b"opendocument.text")
+
+
+def old_excel(path):
+    path.write_bytes(b"\x09\x04\x06\x00\x00\x00\x10\x00\x00\x00\x0a\x00\x00\x00")
+
+
+@pytest.mark.parametrize("write", [newer_stata, parquet_with_lzo, text_document, old_excel])
+def test_a_version_or_type_that_the_reader_lacks_is_not_called_damaged(tmp_path, write):
+    write(tmp_path / "data")
+    with pytest.raises(InputError, match="not supported") as caught:
+        read_table(tmp_path / "data")
+    assert "damaged" not in str(caught.value)

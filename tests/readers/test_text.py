@@ -404,19 +404,91 @@ def test_another_encoding_can_be_named(read):
         ("a,1\na,5\na Count,2\nb,6\nb,4\nb Count,2\nGrand Count,4", 4),
         ("a,1\na,5\nMoyenne a,3\nb,6\nb,4\nMoyenne b,5", 4),
         ("a,1\nb,2\nc,6\nEindtotaal,3", 5),
+        ("apples,10\npears,20\nplums,30\nSUB-TOTAL,60\nleeks,6\nSUB-TOTAL,6", 5),
+        ("leeks,6\nMean,6\napples,10\npears,20\nMean,15", 3),
         ("a,1\na,2\n,3\nb,6\nb,4\n,10\n,13", 4),
     ],
 )
 def test_a_row_of_totals_is_refused(read, rows, line):
     table = read(f"g,x\n{rows}\n")
-    with pytest.raises(InputError, match=f"line {line}: .* row of totals"):
+    with pytest.raises(InputError, match=f"line {line}: .* row of totals.* --keep-totals"):
         require_observations(table, "x", table.numbers("x"))
+    kept = read(f"g,x\n{rows}\n", keeps_totals=True)
+    require_observations(kept, "x", kept.numbers("x"))
+    assert kept.notes == []
+
+
+@pytest.mark.parametrize("label", ["SUB-TOTAL", "Total (north)", "north_total", "Subtotals", "Summe Nord", "合計"])
+@pytest.mark.parametrize("first", ["a", "1"])
+def test_a_label_with_total_in_it_is_noted_wherever_it_stands(read, label, first):
+    rows = [f"{first},{value}" for value in range(1, 60)]
+    table = read("\n".join(["g,x", *rows[:30], f"{label},17", "totally,3", "Sumatra,2", *rows[30:]]))
+    require_observations(table, "x", table.numbers("x"))
+    assert [note[:11] for note in table.notes] == ["In line 32,"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "plot,x,observer\nA,1,ann\nB,0,ann\nC,2,bob\nD,0,bob\nE,3,",
+        "plot,x,observer\n1,1,ann\n2,0,ann\n3,2,bob\n4,0,bob\n5,3,",
+        "observer,x,plot\nann,1,A\nann,0,B\nbob,2,C\nbob,0,D\n,3,E",
+    ],
+)
+def test_a_row_with_a_label_of_its_own_is_no_total_for_having_a_gap(read, text):
+    table = read(text)
+    require_observations(table, "x", table.numbers("x"))
+    assert table.numbers("x").tolist() == [1, 0, 2, 0, 3]
+
+
+GAUGE = " 2001    3    50.1     0.2\n 2002    4    51.3     0.3\n 2003    5    49.9     0.2\n"
+
+
+@pytest.mark.parametrize("comment", ["#            level   error of gauge", "# year       level of lake"])
+def test_a_comment_is_no_header_for_having_as_many_words_as_there_are_columns(read, comment):
+    with pytest.raises(InputError, match=r"line 1: the words of this comment .* --header 0"):
+        read(f"{comment}\n{GAUGE}", expected=("level",))
+    assert read(f"{comment}\n{GAUGE}", header=0).numbers("x3").tolist() == [50.1, 51.3, 49.9]
+
+
+@pytest.mark.parametrize(
+    "comment", ["# year month level   error", "# year month level error", "#        m level       e"]
+)
+def test_a_comment_that_names_each_column_is_the_header_with_a_note(read, comment):
+    table = read(f"{comment}\n{GAUGE}", expected=("level",))
+    assert table.numbers("level").tolist() == [50.1, 51.3, 49.9]
+    assert "--header 0" in table.notes[0]
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+@pytest.mark.parametrize("header", ["well,x\n", ""])
+@pytest.mark.parametrize("code", ["***", "Undetermined"])
+def test_a_files_own_code_for_a_missing_value(read, separator, header, code):
+    text = f"{header}a,{code}\nb,1.5\nc,-999.0\n{code},2.5\ne,{code}\nf,{code}\n".replace(",", separator)
+    table = read(text, missing=(code, "-999"))
+    np.testing.assert_array_equal(table.numbers(table.names[1]), [np.nan, 1.5, np.nan, 2.5, np.nan, np.nan])
+    assert table.labels(table.names[0]).missing.tolist() == [False, False, False, True, False, False]
+
+
+@pytest.mark.parametrize("foot", ["Source: Ann", 'a "note, with, commas', "Total,7", "1 2 3\n" * 40, "* low,see text"])
+def test_the_table_ends_on_its_last_line(read, foot):
+    table = read(f"Title\r\n{CLEAN}\n{foot}\n", last=6)
+    assert (labels(table, "site"), table.numbers("mass").tolist()) == (SITES, MASSES)
+
+
+def test_the_messages_name_the_flags_for_codes_and_footnotes(read):
+    with pytest.raises(InputError, match=r"line 6: .* pass --last 5"):
+        read(CLEAN + "Source: Ann\n")
+    with pytest.raises(InputError, match=r"line 6: .* pass --missing '\*\*\*'.* pass --last 5"):
+        read(CLEAN + "c,***\n").numbers("mass")
+    with pytest.raises(InputError, match="Give --last a later line"):
+        read(CLEAN, last=1)
 
 
 @pytest.mark.parametrize(
     ("rows", "notes"),
     [
-        ("partial,1\npartial,2\ntotal,3\ntotal,6", 0),
+        ("partial,1\npartial,2\ntotal,3\ntotal,6", 1),
         ("mean,1\nsd,3\nmean,2\nsd,2", 0),
         ("a,1\na,2\na,3\na,4\na,10", 0),
         ("P,5\nK,7\nN,9", 0),

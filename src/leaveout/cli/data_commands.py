@@ -121,7 +121,10 @@ def summarise(
         Option(metavar="P", callback=options.checked_level, help="The confidence level: a study's own, or 0.95."),
     ] = None,
 ) -> None:
-    """Summarise a simulation's replicates, with Monte Carlo standard errors."""
+    """Summarise a simulation's replicates, with Monte Carlo standard errors.
+
+    Where a flag names a column of numbers, it also takes a formula of columns, as in --se 'sqrt(v)'.
+    """
     from leaveout.cli.analysis.replicate_columns import SummariseFlags, split_summaries
     from leaveout.cli.analysis.summarise import run_summarise
 

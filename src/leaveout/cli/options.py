@@ -83,7 +83,9 @@ ClusterFlag = Annotated[
     Option(metavar="COLUMN", help="Keep together the rows that share this label. If repeated, those that share all."),
 ]
 StrataFlag = Annotated[str | None, Option(metavar="COLUMN", help="Resample within the strata that this labels.")]
-WeightsFlag = Annotated[str | None, Option(metavar="COLUMN", help="The rows' sampling weights.")]
+WeightsFlag = Annotated[
+    str | None, Option(metavar="COLUMN", help="The rows' sampling weights: a column, or a formula.")
+]
 FpcFlag = Annotated[
     str | None, Option(metavar="COLUMN", help="The population's count of rows, or of clusters, in each stratum.")
 ]
@@ -105,7 +107,7 @@ class CommonFlags:
     """What all four commands take: a file, how to read it, and how to give the results."""
 
     file: Annotated[
-        str, Argument(metavar="FILE", help="CSV or other text, a workbook, Parquet or Stata; - for standard input.")
+        str, Argument(metavar="FILE", help="Text, a workbook, Parquet, .dta, .sav or .rds; - for standard input.")
     ]
     drop_missing: Annotated[
         bool, Option("--drop-missing", help="Leave out rows with a missing value, and count them.")
@@ -123,6 +125,13 @@ class CommonFlags:
     ] = None
     decimal: Annotated[DecimalMark | None, Option(help="The decimal mark, where 1,234 could be either.")] = None
     encoding: Annotated[str | None, Option(metavar="NAME", help="The text's encoding, such as cp1250.")] = None
+    missing: Annotated[
+        list[str] | None, Option(metavar="CODE", help="The file's code for a missing value. May be repeated.")
+    ] = None
+    last: Annotated[int | None, Option(metavar="LINE", min=1, help="The table's last line, above any notes.")] = None
+    keep_totals: Annotated[
+        bool, Option("--keep-totals", help="Take every row as an observation, even if it looks like a total.")
+    ] = False
 
 
 def with_common_flags(command: Callable[..., None]) -> Callable[..., None]:

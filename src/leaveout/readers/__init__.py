@@ -1,4 +1,4 @@
-"""Users' tables, as people save them: text, workbooks, Parquet and Stata files.
+"""Users' tables, as people save them: text, workbooks, and the files of Parquet, Stata, SPSS and R.
 
 Where a file could be read in two ways, the reader either raises an `InputError` that names the flag to pass, or says
 what it assumed in `DataTable.notes`.
@@ -9,15 +9,23 @@ from pathlib import Path
 
 from leaveout.files.errors import InputError
 from leaveout.readers import source
+from leaveout.readers.rds import read_rds
 from leaveout.readers.source import Hints
 from leaveout.readers.table import DataTable, Labels
 from leaveout.readers.text import read_text
-from leaveout.readers.typed import read_parquet, read_stata
+from leaveout.readers.typed import read_parquet, read_spss, read_stata
 from leaveout.readers.workbook import read_workbook
 
 __all__ = ["DataTable", "Hints", "Labels", "read_table"]
 
-_READERS = {"text": read_text, "workbook": read_workbook, "parquet": read_parquet, "stata": read_stata}
+_READERS = {
+    "text": read_text,
+    "workbook": read_workbook,
+    "parquet": read_parquet,
+    "stata": read_stata,
+    "spss": read_spss,
+    "rds": read_rds,
+}
 
 
 def read_table(path: Path | str, hints: Hints | None = None) -> DataTable:
@@ -28,12 +36,19 @@ def read_table(path: Path | str, hints: Hints | None = None) -> DataTable:
     kind = source.kind_of(data, name)
     if hints.sheet is not None and kind != "workbook":
         raise InputError.at(name, None, "this is not a workbook, so it has no sheets. Leave out --sheet.")
+    if hints.last is not None and hints.last <= (hints.header or 0):
+        raise InputError(f"--last {hints.last} leaves no rows under --header {hints.header}. Give a later line.")
     table = _READERS[kind](data, name, hints)
+    if hints.last is not None:
+        table = table.up_to(hints.last)
     if not len(table):
-        raise table.error("there are no rows of data. Check that the file was saved whole.")
+        cure = "Check that the file was saved whole." if hints.last is None else "Give --last a later line."
+        raise table.error(f"there are no rows of data. {cure}")
     has_gaps = table.lines[-1] - table.lines[0] >= len(table)
     if len(table.columns) == 1 and has_gaps:
         table.notes.append(
             f"Empty {table.unit}s between the values are skipped. Write NA in any that is a missing value."
         )
-    return replace(table, decimal=hints.decimal)
+    if hints.missing:
+        table = table.without_codes(hints.missing)
+    return replace(table, decimal=hints.decimal, keeps_totals=hints.keeps_totals)

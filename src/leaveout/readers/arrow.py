@@ -51,3 +51,12 @@ def matches(cells: Cells, pattern: str) -> Mask:
 
 def take(cells: Cells, rows: Rows) -> Cells:
     return cells if len(rows) == len(cells) else cells.take(parquet.numbers(rows))
+
+
+def may_hold_words(cells: Cells) -> bool:
+    """Whether a column has a letter past O, as "total" has and NA and 1e5 have not. This is quick, on its bytes."""
+    if not (pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)):
+        return False
+    chunks = cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
+    texts = (np.frombuffer(chunk.buffers()[2] or b"", np.uint8) for chunk in chunks)
+    return any(((text | 0x20) > ord("o")).any() for text in texts)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
 
 from leaveout.readers.source import Hints
@@ -110,6 +110,9 @@ def number_columns(rows: list[Row], width: int) -> list[int]:
 
 def find_layout(rows: list[Row], hints: Hints) -> TableHead:
     """Divide the first rows into titles, header and data. If `hints.header` names a line, `rows` start there."""
+    words = set(filter(is_text, hints.missing))
+    if words:
+        rows = [replace(row, cells=["NA" if cell in words else cell for cell in row.cells]) for row in rows]
     width = usual_width(rows)
     header = None
     if hints.header:

@@ -1,15 +1,18 @@
 """A file as the user gives it: its bytes, its kind, its encoding, and the hints that come with it."""
 
+import bz2
 import codecs
 import difflib
 import gzip
+import importlib
 import io
+import lzma
 import re
 import sys
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Literal
+from typing import Any, Literal
 
 from leaveout.files.errors import InputError
 
@@ -17,38 +20,50 @@ MAX_BYTES = 2 * 10**9
 _PIECE = 2**24
 _GZIP = b"\x1f\x8b"
 _BEST_RATIO = 1032  # of deflate
+_PACKINGS: dict[str, tuple[bytes, Any]] = {
+    "gzip": (_GZIP, gzip.open),
+    "bzip2": (rb"BZh[1-9]1AY", bz2.open),
+    "xz": (rb"\xfd7zXZ", lzma.open),
+}
+"""Each with its signature. R's saveRDS uses all three."""
 
 _KINDS = {
     "parquet": rb"PAR1[\x00-\x1f]",
     "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
     "stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
+    "spss": rb"\$FL[23]",
+    "rds": rb"X\n\x00\x00|B\n[\x02\x03]\x00|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n",
 }
 _OTHERS = {
     "a PDF file": rb"%PDF-",
     "an image": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a",
-    "an SPSS file": rb"\$FL[23]",
+    "an encrypted Parquet file": rb"PARE[\x00-\x1f]|PARE(?s:.)[\x00-\x08]",
+    "a worksheet of Excel 4 or older": rb"\x09[\x00\x02\x04][\x04\x06]\x00",
     "a SAS file": rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*",
-    "one of R's own files": rb"RD[XA][23]\n|X\n\x00\x00",
+    "a workspace from R's save()": rb"RD[XAB][23]\r?\n",
     "an Arrow file": rb"ARROW1\x00",
     "a database": rb"SQLite format 3",
-    "packed, but not with gzip": rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|\x1f\x8b",
+    "packed in a way": rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|\x1f\x8b",
     "a tar archive": rb"(?s:.{257})ustar[\x00 ]",
     "HTML or XML": rb"(?i:(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml|table))",
     "JSON": rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"\n]*"\s*:',
     "rich text": rb"\{\\rtf",
 }
-SAVE_AS = "Save the table as CSV, xlsx, Parquet or Stata's .dta."
+SAVE_AS = "Save the table as CSV, xlsx, Parquet, .dta, .sav or .rds."
 
 
 def load(path: Path | str, name: str) -> bytes:
-    """The bytes of a file or of standard input, unpacked if they are gzip. Messages call the file `name`."""
+    """The bytes of a file or of standard input, unpacked if need be. Messages call the file `name`."""
     try:
         data = _read(sys.stdin.buffer, name) if str(path) == "-" else _read_file(Path(path), name)
     except FileNotFoundError:
         raise InputError.at(name, None, f"there is no such file. {_nearest_file(Path(path))}") from None
     except OSError as error:
         raise InputError.at(name, None, f"this cannot be read ({error.strerror}). Name a file of data.") from None
-    return _unpacked(data, name) if data.startswith(_GZIP) else data
+    for packing, (signature, _) in _PACKINGS.items():
+        if re.match(signature, data):
+            return _unpacked(data, name, packing)
+    return data
 
 
 def kind_of(data: bytes, name: str) -> str:
@@ -56,11 +71,29 @@ def kind_of(data: bytes, name: str) -> str:
     start = data[:1024]
     for description, signature in _OTHERS.items():
         if re.match(signature, start):
-            raise InputError.at(name, None, f"this is {description}, which leaveout does not read. {SAVE_AS}")
+            raise unsupported(name, f"this is {description}")
     for kind, signature in _KINDS.items():
         if re.match(signature, start):
             return kind
     return "text"
+
+
+def unsupported(name: str, finding: str, cure: str = SAVE_AS) -> InputError:
+    """The error for a sound file that the readers lack the means to read."""
+    return InputError.at(name, None, f"{finding} that is not supported. {cure}")
+
+
+def damaged(name: str, kind: str) -> InputError:
+    return InputError.at(name, None, f"this {kind} file is damaged or cut short. Copy or save it again.")
+
+
+def from_extra(module: str, name: str, files: str) -> Any:
+    """Import a library that comes with the extra `files`."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError:
+        message = f"{files} are read with {module}, which is not installed. Run: pip install 'leaveout[files]'"
+        raise InputError.at(name, None, message) from None
 
 
 def require_within_limit(size: int, name: str, verb: str = "holds", doubt: str = "") -> None:
@@ -79,7 +112,7 @@ def _read_file(path: Path, name: str) -> bytes:
         return file.read() if path.is_file() else _read(file, name)
 
 
-def _read(stream: IO[bytes] | gzip.GzipFile, name: str, verb: str = "holds") -> bytes:
+def _read(stream: Any, name: str, verb: str = "holds") -> bytes:
     """Read a stream of unknown length, and stop as soon as it passes the limit."""
     whole = io.BytesIO()
     for piece in iter(lambda: stream.read(_PIECE), b""):
@@ -88,15 +121,16 @@ def _read(stream: IO[bytes] | gzip.GzipFile, name: str, verb: str = "holds") -> 
     return whole.getvalue()
 
 
-def _unpacked(data: bytes, name: str) -> bytes:
-    # The last four bytes give the size, but only modulo 4 GiB, and in a file that was cut they are noise.
+def _unpacked(data: bytes, name: str, packing: str) -> bytes:
+    # In gzip the last four bytes give the size, but only modulo 4 GiB, and in a file that was cut they are noise.
     stated_size = int.from_bytes(data[-4:], "little")
-    if stated_size <= _BEST_RATIO * len(data):
+    if packing == "gzip" and stated_size <= _BEST_RATIO * len(data):
         require_within_limit(stated_size, name, "unpacks to", ", unless it is cut short")
+    _, opener = _PACKINGS[packing]
     try:
-        return _read(gzip.GzipFile(fileobj=io.BytesIO(data)), name, "unpacks to")
-    except (OSError, EOFError, zlib.error):
-        raise InputError.at(name, None, "this gzip file is damaged or cut short. Copy or pack it again.") from None
+        return _read(opener(io.BytesIO(data)), name, "unpacks to")
+    except (OSError, EOFError, zlib.error, lzma.LZMAError):
+        raise damaged(name, packing) from None
 
 
 def _nearest_file(path: Path) -> str:
@@ -212,3 +246,9 @@ class Hints:
     encoding: str | None = None
     expected: tuple[str, ...] = ()
     """Columns that will be asked for. They tell the header from a title, and one sheet from another."""
+    missing: tuple[str, ...] = ()
+    """The file's own codes for a missing value."""
+    last: int | None = None
+    """The line on which the table ends."""
+    keeps_totals: bool = False
+    """Whether every row is an observation, however much it looks like a total."""

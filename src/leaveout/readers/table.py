@@ -1,9 +1,11 @@
 """A table whose columns can be read as numbers or as labels, and whose rows know their lines."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +16,13 @@ import pyarrow.compute as pc
 from leaveout.files import parquet
 from leaveout.files.errors import InputError
 from leaveout.messages import listed, suggest
-from leaveout.readers.arrow import Cells, Floats, Mask, Rows, as_floats, as_numpy, take, whole
+from leaveout.readers.arrow import Cells, Floats, Mask, Rows, as_floats, as_mask, as_numpy, take, whole
 from leaveout.readers.numbers import GLANCE, BadCells, MarkEvidence, evident_marks, parse_numbers
 from leaveout.readers.source import DecimalMark
 from leaveout.readers.spelling import SPACE, hold_numbers, name_key, shown, tidy_name
+
+FOOT_ROWS = 15
+"""Notes and totals under a table are expected within this many last rows."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,8 @@ class DataColumn:
     values: Cells
     stored: tuple[Mask, Floats] | None = None
     """For a file that keeps numbers beside the text, as a workbook does: which rows have one, and the numbers."""
+    sources: tuple[str, ...] = ()
+    """If a formula gave the column, and not the file: the columns that it read."""
 
     @cached_property
     def cells(self) -> Cells:
@@ -59,6 +66,19 @@ class DataColumn:
         first_cells = self.cells if len(self.values) <= GLANCE else as_text(self.values[: 20 * GLANCE])
         filled = [cell for cell in first_cells.to_pylist() if cell]
         return hold_numbers(filled[:GLANCE])
+
+    def first(self, count: int) -> "DataColumn":
+        stored = self.stored and (self.stored[0][:count], self.stored[1][:count])
+        return DataColumn(self.name, self.values[:count], stored)
+
+    def without_codes(self, codes: Iterable[str]) -> "DataColumn":
+        """The column with the cells emptied that spell one of the codes."""
+        is_code = pc.is_in(self.cells, parquet.texts(list(codes)).cast(self.cells.type))
+        if not pc.any(is_code).as_py():
+            return self
+        values = pc.if_else(is_code, pa.nulls(len(self.values), self.values.type), self.values)
+        stored = self.stored and (self.stored[0], np.where(as_mask(is_code), np.nan, self.stored[1]))
+        return DataColumn(self.name, values, stored)
 
 
 def as_text(values: Cells) -> Cells:
@@ -93,6 +113,9 @@ class DataTable:
     decimal: DecimalMark | None = None
     study: dict[str, Any] | None = None
     """The metadata of a study's replicates.parquet."""
+    missing_numbers: tuple[float, ...] = ()
+    """The numbers that stand for a missing value, however they are spelled."""
+    keeps_totals: bool = False
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -100,6 +123,23 @@ class DataTable:
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns if column.name]
+
+    def up_to(self, line: int) -> "DataTable":
+        count = int(np.count_nonzero(self.lines <= line))
+        return replace(self, columns=[column.first(count) for column in self.columns], lines=self.lines[:count])
+
+    def without_codes(self, codes: tuple[str, ...]) -> "DataTable":
+        """The table with these codes for a missing value, in any column."""
+        numbers = []
+        for code in codes:
+            with suppress(ValueError):
+                numbers.append(float(code))
+        columns = [column.without_codes(codes) for column in self.columns]
+        return replace(self, columns=columns, missing_numbers=tuple(numbers))
+
+    def ending_above(self, row: int) -> str:
+        """The flag that ends the table just above a row."""
+        return f"--last {self.lines[row] - 1}"
 
     def has(self, name: str) -> bool:
         return bool(self._called(name))
@@ -130,6 +170,12 @@ class DataTable:
     def numbers(self, name: str) -> Floats:
         """A column in float64, with NaN for a missing value."""
         column = self.column(name)
+        values = self._numbers(column)
+        if self.missing_numbers and not column.sources:
+            values[np.isin(values, self.missing_numbers)] = np.nan
+        return values
+
+    def _numbers(self, column: DataColumn) -> Floats:
         if pa.types.is_duration(column.values.type):
             raise self.error(
                 f"column {shown(column.name)} holds durations. Save them as numbers, in a unit of your choice."
@@ -190,6 +236,12 @@ class DataTable:
         if name_key(cell) == name_key(column.name):
             return f"Delete this {self.unit}, which repeats the header."
         cure = "Write a plain number without a unit, or leave the cell empty if the value is missing."
-        if row < 5 and column.holds_numbers and not re.match(r"\W*\d", cell):
+        if re.match(r"\W*\d", cell):
+            return cure
+        if row < 5 and column.holds_numbers:
             cure += f" If the columns' names are on this {self.unit}, pass --header {self.lines[row]}."
+        if len(cell) <= 40:
+            cure += f" If it means a missing value, pass --missing {shlex.quote(cell)}."
+        if 0 < row >= len(self) - FOOT_ROWS:
+            cure += f" If notes under the table start here, pass {self.ending_above(row)}."
         return cure

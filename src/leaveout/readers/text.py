@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from leaveout.files.errors import InputError
 from leaveout.messages import counted, listed
 from leaveout.readers.arrow import Cells, Rows, as_numpy, matches, take
 from leaveout.readers.header import HEAD
-from leaveout.readers.separators import NONE, Split, delimited, find_split
+from leaveout.readers.separators import NONE, SPACES, Split, delimited, find_split
 from leaveout.readers.source import Hints, as_utf8
 from leaveout.readers.spelling import MISSING, NUMBER, SPACE
 from leaveout.readers.table import DataColumn, DataTable, as_text
@@ -36,6 +37,8 @@ _EXCEL_SEPARATOR = re.compile(rb'"?sep=([ -~\t])"?[ ,;\t]*(?=\n)', re.IGNORECASE
 def read_text(data: bytes, name: str, hints: Hints) -> DataTable:
     """Find the separator and the header on the first lines, and then let Arrow read the rest."""
     data, notes = as_utf8(data, name, hints.encoding)
+    if hints.last is not None:
+        data = data[: _offset(data, hints.last + 1)]
     separator_line = _EXCEL_SEPARATOR.match(data)
     if separator_line:
         data = data[separator_line.end() :]
@@ -48,6 +51,9 @@ def read_text(data: bytes, name: str, hints: Hints) -> DataTable:
     layout = split.layout
     names = split.names
     notes += layout.notes(hints, "line")
+    if layout.header and layout.header.is_comment and split.separator == SPACES and not hints.header:
+        _require_words_over_columns(data, split, name)
+        notes.append(f"The names are the words of the comment on line {layout.header.line}. If not, pass --header 0.")
     if split.has_row_names:
         notes.append("The header is one name short, so the first cell of each line is taken for a row name, as in R.")
     if not layout.body:
@@ -89,6 +95,40 @@ def _find_split(data: bytes, name: str, hints: Hints) -> Split:
     return find_split(b"".join(lines[:enough]), first_line, name, hints)
 
 
+def _require_words_over_columns(data: bytes, split: Split, name: str) -> None:
+    """A comment may have as many words as there are columns by chance, if a name has spaces and a column has no name.
+
+    That can be so only if it has both wide and narrow gaps. Then each word must stand over its own column.
+    """
+    header = split.layout.header
+    row = next((row for row in split.layout.body if not row.is_comment), None)
+    if header is None or row is None:
+        return
+    comment, first_row = (_line(data, line).expandtabs() for line in (header.line, row.line))
+    comment = comment.replace("#", "\0", 1)
+    if not (re.search(r"[^ ]  +[^ ]", comment) and re.search(r"[^ \0] [^ ]", comment)):
+        return
+    words = [word.span() for word in re.finditer(r"[^ \0]+", comment)]
+    cells = [cell.span() for cell in re.finditer(r'"[^"]*"|[^ ]+', first_row)]
+    under_words = [min(cells, key=partial(_gap, word)) for word in words]
+    if under_words != cells[-len(words) :]:  # the # itself may name the first column
+        raise InputError.at(
+            name,
+            header.line,
+            "the words of this comment do not stand over the columns, so they may not be their names. "
+            f"Pass --header 0 to call the columns x1, x2 and so on, or --header {header.line} to take a word for each.",
+        )
+
+
+def _gap(first: tuple[int, int], second: tuple[int, int]) -> int:
+    """How far apart two stretches of a line are. It is negative if they overlap."""
+    return max(first[0], second[0]) - min(first[1], second[1])
+
+
+def _line(data: bytes, line: int) -> str:
+    return data[_offset(data, line) : _offset(data, line + 1)].decode().rstrip()
+
+
 def _offset(data: bytes, line: int) -> int:
     """The position at which a line starts, or the end if there are not so many lines."""
     position = 0
@@ -122,7 +162,7 @@ def _parse(
         lines = _record_lines(body, delimiter, start, name, notes, ragged[0].number if ragged else None)
         if not ragged:
             raise InputError.at(name, None, f"a line is over {_BLOCK // 2**20} MB long. Check its line ends.") from None
-        raise InputError.at(name, int(lines[-1]), _ragged(ragged[0], delimiter)) from None
+        raise InputError.at(name, int(lines[-1]), _ragged(ragged[0], delimiter, int(lines[-1]))) from None
 
     lines = np.arange(start, start + table.num_rows + len(skipped))
     if b'"' in body and (len(lines) != _count_lines(body) or _ends_open(table)):  # a quoted cell holds a line break
@@ -169,7 +209,7 @@ def _ends_open(table: Any) -> bool:
     return bool(table.num_rows and table.columns[-1][-1].as_py().endswith("\n"))
 
 
-def _ragged(row: Any, delimiter: str) -> str:
+def _ragged(row: Any, delimiter: str, line: int) -> str:
     """The message for a row with too many cells or too few."""
     if '\\"' in row.text:
         cure = """Write a quote in a cell as "", as R's write.csv does, and not after a backslash."""
@@ -183,6 +223,8 @@ def _ragged(row: Any, delimiter: str) -> str:
         cure = "Put a cell with the separator in it between double quotes, or name the separator with --separator."
     if delimiter == NONE:
         cure += " If R wrapped a wide print, save the table with write.csv."
+    if row.number > 1:
+        cure += f" If the table ends above this line, pass --last {line - 1}."
     return f"this has {counted(row.actual_columns, 'cell')}, and the table has {row.expected_columns}. {cure}"
 
 

@@ -14,9 +14,9 @@ import numpy as np
 import pyarrow.compute as pc
 
 from leaveout.files.errors import InputError
-from leaveout.readers.arrow import Floats, Mask, Rows, as_mask
+from leaveout.readers.arrow import Floats, Mask, Rows, as_mask, may_hold_words
 from leaveout.readers.spelling import is_text, shown
-from leaveout.readers.table import DataColumn, DataTable, as_text
+from leaveout.readers.table import FOOT_ROWS, DataColumn, DataTable, as_text
 
 Aggregate = Callable[[Floats], Any]
 
@@ -25,6 +25,8 @@ _SUM = (
     r"|合計|合计|总计|итого"
 )
 TOTAL = re.compile(rf"({_SUM})\W*(\(.*\))?", re.IGNORECASE)
+_WITH_TOTAL = rf"(?i)(^|\PL)({_SUM})(\PL|$)"
+"""A label with such a word in it, for Arrow's RE2."""
 _SD = partial(np.std, ddof=1)
 _VARIANCE = partial(np.var, ddof=1)
 
@@ -75,8 +77,13 @@ def agrees(value: float, others: Floats, summaries: list[Aggregate]) -> bool:
 
 
 def sum_up_groups(values: Floats, rows: Rows, summaries: list[Aggregate]) -> bool:
-    """Whether each of the rows holds a summary of the values since the row before. Ten rows are enough to tell."""
-    return all(agrees(values[row], values[before + 1 : row], summaries) for before, row in pairwise([-1, *rows[:10]]))
+    """Whether each of the rows holds a summary of the values since the row before. Ten rows are enough to tell.
+
+    A group may have a single value, which its sum or mean repeats, as long as another group has more.
+    """
+    groups = [(values[row], values[before + 1 : row]) for before, row in pairwise([-1, *rows[:10]])]
+    larger = [(value, group) for value, group in groups if group.tolist() != [value]]
+    return bool(larger) and all(agrees(value, group, summaries) for value, group in larger)
 
 
 def ends_run(values: Floats, row: int) -> bool:
@@ -85,8 +92,7 @@ def ends_run(values: Floats, row: int) -> bool:
     return bool(np.isclose(sums_upwards[1:], values[row], rtol=1e-12, atol=0).any())
 
 
-_LAST = 15
-"""Summaries are looked for in this many last rows, and in the first."""
+_CURE = "Delete such rows, or end the table above them with --last. If it is an observation, pass --keep-totals."
 _CODES = (-99, -999, -9999, -99999)
 """Numbers that often stand for a missing value."""
 
@@ -94,9 +100,14 @@ _CODES = (-99, -999, -9999, -99999)
 @np.errstate(all="ignore")
 def require_observations(table: DataTable, name: str, values: Floats) -> None:
     """Refuse a row of summaries in a column of numbers, and note what only looks like one."""
-    if len(values) < 3:
-        return
-    ends = _Ends(table, name, values)
+    if not table.keeps_totals:
+        if len(values) >= 3:
+            _check_ends(_Ends(table, name, values))
+        _note_labels_with_total(table, values)
+    _note_missing_code(table, name, values)
+
+
+def _check_ends(ends: "_Ends") -> None:
     ends.check_labelled()
     for row in ends.last_rows:
         ends.check_subtotal(row)
@@ -104,7 +115,30 @@ def require_observations(table: DataTable, name: str, values: Floats) -> None:
     for row in ends.last_rows[:-1]:
         ends.check_mean_and_spread(row)
     ends.check_settings()
-    _note_missing_code(table, name, values)
+
+
+def _note_labels_with_total(table: DataTable, values: Floats) -> None:
+    """Note a label with a word such as "total", wherever in the table it stands."""
+    for column in table.columns:
+        if column.is_typed:
+            continue
+        rows = np.flatnonzero(_has_total(column) & ~np.isnan(values))
+        if len(rows):
+            label = shown(column.cells[rows[0]].as_py())
+            table.notes.append(
+                f"In {table.place(rows)}, a label such as {label} is read as an observation. "
+                "Delete any row of totals. If there is none, --keep-totals ends this note."
+            )
+
+
+def _has_total(column: DataColumn) -> Mask:
+    """Which cells have such a word. Only the distinct labels are searched, and no column of numbers."""
+    nowhere = np.zeros(len(column.values), bool)
+    if not may_hold_words(column.values):
+        return nowhere
+    labels = pc.unique(column.cells)
+    found = labels.filter(pc.match_substring_regex(labels, _WITH_TOTAL))
+    return as_mask(pc.is_in(column.cells, found)) if len(found) else nowhere
 
 
 def _note_missing_code(table: DataTable, name: str, values: Floats) -> None:
@@ -112,7 +146,9 @@ def _note_missing_code(table: DataTable, name: str, values: Floats) -> None:
     least = np.fmin.reduce(values)
     if least in _CODES and not ((values < 0) & (values > least)).any():
         place = table.place(np.flatnonzero(values == least))
-        table.notes.append(f"Column {shown(name)} has {least:g} in {place}. If that means missing, write NA there.")
+        table.notes.append(
+            f"Column {shown(name)} has {least:g} in {place}. If that means missing, pass --missing {least:g}."
+        )
 
 
 def _alike(column: DataColumn, row: int) -> Mask:
@@ -127,7 +163,7 @@ class _Ends:
         self.table = table
         self.name = name
         self.values = values
-        start = max(1, len(values) - _LAST)
+        start = max(1, len(values) - FOOT_ROWS)
         self.last_rows = range(start, len(values))
 
         # The text of the first row, of the last rows, and of the row above those.
@@ -156,8 +192,7 @@ class _Ends:
 
     def _refusal(self, row: int, label: str) -> InputError:
         quoted = f" ({shown(label)})" if label else ""
-        cure = "Delete such rows, or relabel it if it is an observation."
-        return self.table.error(f"this is a row of totals or other summaries{quoted}. {cure}", [row])
+        return self.table.error(f"this is a row of totals or other summaries{quoted}. {_CURE}", [row])
 
     def check_labelled(self) -> None:
         """Check the rows with a label such as Total or Mean.
@@ -181,8 +216,8 @@ class _Ends:
             meanings = meanings_of(label)
             is_mean = np.mean in meanings and self._is_mean_of_those_above(row)
             if len(alike) > 1:
-                if np.diff(alike).min() > 2 and sum_up_groups(values, alike, meanings):
-                    raise self._refusal(row, label)
+                if sum_up_groups(values, alike, meanings):
+                    raise self._refusal(int(alike[0]), label)
             elif TOTAL.fullmatch(label) or (np.sum in meanings and ends_run(values, row)):
                 if np.isfinite(values[row]):
                     raise self._refusal(row, label)
@@ -228,11 +263,17 @@ class _Ends:
         cells = zip(self._cells[0], self._cells[above], self._cells[row], strict=True)
         return any(first_cell and cell_above and not cell for first_cell, cell_above, cell in cells)
 
+    def _is_nameless(self, row: int, above: int) -> bool:
+        """Whether a row has no text, and lacks the first of the other cells, which names the rows above it."""
+        cells = zip(self._columns, self._cells[0], self._cells[above], self._cells[row], strict=True)
+        own = [cell for column, first, upper, cell in cells if first and upper and column.name != self.name]
+        return own[:1] == [""] and not self._words(row)
+
     def check_mean_and_spread(self, row: int) -> None:
         """Check for a mean with a spread below it, both without labels, as formulas stand under their column."""
         spread = self.values[row + 1]
         if self._is_mean_of_those_above(row) and spread % 1 and agrees(spread, self.values[:row], SPREADS):
-            self._doubt(row, "mean", is_sure=self._has_gap(row, row - 1) and self._has_gap(row + 1, row - 1))
+            self._doubt(row, "mean", is_sure=self._is_nameless(row, row - 1) and self._is_nameless(row + 1, row - 1))
 
     def check_unlabelled(self, row: int) -> None:
         """Check the last row, or one after an empty row, for the sum or the mean of those above.
@@ -246,21 +287,20 @@ class _Ends:
         has_gap = self._has_gap(row, row - 1)
         if np.isfinite(value) and np.isclose(self._sum_above(row), value, rtol=1e-9, atol=0):
             if has_gap or is_apart or row >= 5:
-                self._doubt(row, "sum", is_sure=has_gap)
+                self._doubt(row, "sum", is_sure=self._is_nameless(row, row - 1))
         elif (has_gap or is_apart) and self._is_mean_of_those_above(row):
             self._doubt(row, "mean", is_sure=False)
 
     def _doubt(self, row: int, summary: str, *, is_sure: bool) -> None:
         message = f"column {shown(self.name)} holds the {summary} of the rows above"
         if is_sure:
-            cure = "Delete this row of totals, or fill it in."
-            raise self.table.error(f"{message}, in a row with empty cells. {cure}", [row])
+            raise self.table.error(f"{message}, with no label, as a row of totals does. {_CURE}", [row])
         self.table.notes.append(f"In {self.table.place([row])}, {message}. If that is no observation, delete it.")
 
     def check_settings(self) -> None:
         """Check for an instrument's settings, which stand above or below its data with an empty row between."""
         rows = list(filter(self._is_apart, self.last_rows))
-        if (np.diff(self.table.lines[:_LAST]) > 1).any():
+        if (np.diff(self.table.lines[:FOOT_ROWS]) > 1).any():
             rows.insert(0, 0)
         for row in rows:
             word = next((cell for column, cell in self._words(row) if column.holds_numbers), None)

@@ -1,7 +1,7 @@
 """A sheet of a workbook.
 
-Calamine reads the cells. Two things that it does not tell are read here from the XML of an xlsx file: how far the
-sheets reach, and which cells hold errors.
+Calamine reads the cells. Two things that it does not tell are read here from the XML of an xlsx or ods file: how far
+the sheets reach, and which cells hold errors or formulas without a value.
 """
 
 import datetime
@@ -10,7 +10,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import islice
 from pathlib import PurePosixPath
@@ -23,7 +23,7 @@ from leaveout.files import parquet
 from leaveout.files.errors import InputError
 from leaveout.messages import listed, suggest
 from leaveout.readers.header import HEAD, Row, count_expected, find_layout
-from leaveout.readers.source import SAVE_AS, Hints, require_within_limit
+from leaveout.readers.source import SAVE_AS, Hints, damaged, require_within_limit, unsupported
 from leaveout.readers.spelling import SPACE, is_number, name_key, shown
 from leaveout.readers.table import DataColumn, DataTable
 
@@ -32,17 +32,17 @@ def read_workbook(data: bytes, name: str, hints: Hints) -> DataTable:
     import python_calamine
 
     is_zip = data.startswith(b"PK")
-    with _checked(name):
+    with _checked(name, is_zip):
         if is_zip:
             require_modest(data, name)
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheet, other_sheets = _choose_sheet(book, name, hints)
         grid = sheet.to_python(skip_empty_area=False)
         merges = sheet.merged_cell_ranges or []
-        if is_zip and not all(map(_is_filled, grid)):
-            for row, column in error_cells(data, sheet.name):
-                if row < len(grid) and column < len(grid[row]):
-                    grid[row][column] = "#N/A"
+        failed = failed_cells(data, sheet.name) if is_zip else None
+        _mark_as_missing(grid, failed or [])
+        is_stale = is_zip and _has_stale_formulas(data, sheet.name)
+    grid = grid[: hints.last]
 
     source = f"{name}, sheet {shown(sheet.name)}" if other_sheets else name
     filled_rows = _filled_rows(grid, source, hints)
@@ -60,6 +60,12 @@ def read_workbook(data: bytes, name: str, hints: Hints) -> DataTable:
         advice = f"{advice} {choice}".strip()
     first_data_row = layout.start - 1
     body = [row for row in filled_rows if row >= first_data_row]
+    empty = sorted(set(range(layout.header.end if layout.header else first_data_row, len(grid))) - set(body))
+    if failed is None and empty:
+        rows = listed((row + 1 for row in empty), most=8)
+        notes.append(f"Skipped row {rows}, as empty. Errors such as #DIV/0! look empty too, unless you save as xlsx.")
+    if is_stale:
+        notes.append("Some formulas are stored as 0, and may not have been calculated. Open the workbook and save it.")
     return DataTable(
         source,
         [_column(title, grid, body, index, merges) for index, title in enumerate(layout.names, margin)],
@@ -70,6 +76,19 @@ def read_workbook(data: bytes, name: str, hints: Hints) -> DataTable:
         advice=advice,
         has_header=layout.header is not None,
     )
+
+
+def _mark_as_missing(grid: list[list[Any]], cells: list[tuple[int, int]]) -> None:
+    """Empty these cells. A row that has no others gets a mark, or it would pass for an empty row."""
+    width = len(grid[0]) if grid else 0
+    cells = [(row, column) for row, column in cells if column < width]
+    for row, column in cells:
+        grid += [[""] * width for _ in range(len(grid), row + 1)]
+        grid[row][column] = ""
+    empty_rows = {row for row, _ in cells if not _is_filled(grid[row])}
+    for row, column in cells:
+        if row in empty_rows:
+            grid[row][column] = "#N/A"
 
 
 def _is_filled(values: list[Any]) -> bool:
@@ -92,22 +111,37 @@ def _filled_rows(grid: list[list[Any]], source: str, hints: Hints) -> list[int]:
 
 
 @contextmanager
-def _checked(name: str) -> Iterator[None]:
+def _checked(name: str, is_zip: bool) -> Iterator[None]:
     """Turn whatever a damaged workbook raises into an `InputError`."""
     from python_calamine import CalamineError, PasswordError
 
-    damaged = InputError.at(name, None, f"this is not a workbook, or is a damaged one. {SAVE_AS}")
     try:
         yield
     except InputError:
         raise
     except PasswordError:
         raise InputError.at(name, None, "this workbook has a password. Save a copy without one.") from None
-    except (CalamineError, zipfile.BadZipFile, zlib.error, OSError, EOFError, ValueError, RuntimeError, OverflowError):
-        raise damaged from None
+    except NotImplementedError:
+        raise unsupported(name, "this archive is packed in a way") from None
+    except CalamineError:
+        if is_zip:  # its checksums have held
+            raise unsupported(name, "this is a kind of document or workbook") from None
+        message = f"this is a kind of Office file that is not supported, or an xls file that is cut short. {SAVE_AS}"
+        raise InputError.at(name, None, message) from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        EOFError,
+        ValueError,
+        RuntimeError,
+        OverflowError,
+        ElementTree.ParseError,
+    ):
+        raise damaged(name, "workbook") from None
     except BaseException as error:
         if type(error).__name__ == "PanicException":  # from Rust; it cannot be imported
-            raise damaged from None
+            raise damaged(name, "workbook") from None
         raise
 
 
@@ -179,9 +213,16 @@ def _column(name: str, grid: list[list[Any]], rows: list[int], index: int, merge
 MAX_CELLS = 10**8
 """Calamine keeps every cell from the first value to the last, and ends the process if memory runs out."""
 
+_LONGEST_CELL = 2**14
+"""A formula has at most 8,192 characters."""
 _PLACE = rb"""(?:[^>]*?\s)?r=["']([A-Z]+)([0-9]{1,12})["'][^>]*(?<!/)>"""
-_FILLED_CELL = re.compile(rb"<(?:\w+:)?c\s" + _PLACE)
+_FILLED_CELL = re.compile(rb"<(?:\w+:)?c\s" + _PLACE + rb"(?!</)")
 _ERROR_CELL = re.compile(rb"""<(?:\w+:)?c\s(?=[^>]*\bt=["']e["'])""" + _PLACE)
+_FORMULA = rb"\s*<(?:\w+:)?f\b(?:[^>]*/>|[^>]*>[^<]*</[\w:]+>)\s*"
+_NO_VALUE = rb"(?:<(?:\w+:)?v\s*(?:/>|></[\w:]+>)\s*)?</"
+_BARE_FORMULA = re.compile(rb"""<(?:\w+:)?c\s(?![^>]*\bt=["']str["'])""" + _PLACE + _FORMULA + _NO_VALUE)
+"""A formula that no spreadsheet has calculated. One of the type str has been, and gave empty text."""
+_ZERO_FORMULA = re.compile(rb"(</f>)(<v>0</v>)")
 
 
 def require_modest(data: bytes, name: str) -> None:
@@ -202,18 +243,66 @@ def require_modest(data: bytes, name: str) -> None:
                 raise InputError.at(name, None, f"{message} Delete what lies far outside the table.")
 
 
-def error_cells(data: bytes, sheet: str) -> list[tuple[int, int]]:
-    """The row and column, from 0, of each cell that holds an error such as #DIV/0!.
+def failed_cells(data: bytes, sheet: str) -> list[tuple[int, int]] | None:
+    """The row and column, from 0, of each cell with an error such as #DIV/0!, or with a formula that has no value.
 
-    Calamine gives such a cell as empty, and a row of them would pass for an empty row.
+    Calamine gives such a cell as empty, or as 0. None is for a kind of workbook in which they cannot be found.
     """
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        try:
-            with archive.open(_part_of(archive, sheet)) as file:
-                found = [cell for cells in _search(file, _ERROR_CELL) for cell in cells]
-        except (KeyError, ElementTree.ParseError):  # another kind of workbook, such as ods
-            return []
+        if "content.xml" in archive.namelist():
+            with archive.open("content.xml") as file:
+                return list(_failed_in_ods(file, sheet))
+        found = []
+        for pattern in (_ERROR_CELL, _BARE_FORMULA):
+            try:
+                with archive.open(_part_of(archive, sheet)) as file:
+                    found += [cell for cells in _search(file, pattern) for cell in cells]
+            except KeyError:  # xlsb
+                return None
     return [(int(row) - 1, _column_number(letters) - 1) for letters, row in found]
+
+
+def _has_stale_formulas(data: bytes, sheet: str) -> bool:
+    """Some programs store 0 for every formula, and ask the spreadsheet to calculate them when it opens the file."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive, suppress(KeyError):  # a workbook other than xlsx
+        if b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml"):
+            with archive.open(_part_of(archive, sheet)) as file:
+                return any(_search(file, _ZERO_FORMULA))
+    return False
+
+
+_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"
+_ODS_ERROR = re.compile(r"#[^#\s]{2,14}[!?]|#N/?[ABDV]|Err:\d+")
+
+
+def _failed_in_ods(file: IO[bytes], sheet: str) -> Iterator[tuple[int, int]]:
+    """An ods file has no type for errors. LibreOffice adds one, and otherwise only the text that they show tells."""
+    row = 0
+    is_chosen = False
+    for event, element in ElementTree.iterparse(file, ("start", "end")):
+        if event == "start" and element.tag == f"{_TABLE}table":
+            is_chosen = element.get(f"{_TABLE}name") == sheet
+        elif event == "end" and element.tag == f"{_TABLE}table-row":
+            if is_chosen:
+                rows = range(row, row + int(element.get(f"{_TABLE}number-rows-repeated", 1)))
+                for column in _failed_in_row(element):
+                    yield from ((repeat, column) for repeat in rows)
+                row = rows.stop
+            element.clear()
+
+
+def _failed_in_row(row: ElementTree.Element) -> Iterator[int]:
+    column = 0
+    for cell in row:
+        columns = range(column, column + int(cell.get(f"{_TABLE}number-columns-repeated", 1)))
+        text = "".join(cell.itertext()).strip()
+        is_bare = not (text or cell.get(f"{_OFFICE}value-type"))
+        if "error" in cell.attrib.values() or (
+            cell.get(f"{_TABLE}formula") and (is_bare or _ODS_ERROR.fullmatch(text))
+        ):
+            yield from columns
+        column = columns.stop
 
 
 def _part_of(archive: zipfile.ZipFile, sheet: str) -> str:
@@ -234,7 +323,7 @@ def _search(file: IO[bytes], pattern: re.Pattern[bytes]) -> Iterator[list[tuple[
     tail = b""
     for piece in iter(partial(file.read, 2**22), b""):
         yield pattern.findall(tail + piece)
-        tail = piece[-200:]
+        tail = piece[-_LONGEST_CELL:]
 
 
 def _last_cell(file: IO[bytes]) -> tuple[bytes, int]:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, Literal, cast
 
@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from leaveout.cli.analysis.console import Remarks, in_flags, visible
-from leaveout.cli.analysis.sampling import SamplingColumns, as_texts, label_names, number_names
+from leaveout.cli.analysis.sampling import SamplingColumns, as_texts, label_names
 from leaveout.cli.options import CommonFlags, SchemeFlags
+from leaveout.files import parquet
 from leaveout.files.errors import InputError
+from leaveout.formula.evaluate import evaluate
 from leaveout.formula.nodes import (
     Apply,
     Column,
@@ -29,7 +31,8 @@ from leaveout.formula.parse import check_statistic, is_bare_name, parse, parse_s
 from leaveout.messages import counted, listed, suggest
 from leaveout.readers import DataTable, Hints, Labels, read_table
 from leaveout.readers.arrow import Floats, Mask, Rows
-from leaveout.readers.spelling import shown
+from leaveout.readers.spelling import shown, tidy_name
+from leaveout.readers.table import DataColumn
 from leaveout.readers.totals import require_observations
 from leaveout.resampling.binding import Bound, bind, coefficient_label
 from leaveout.resampling.checks import TooLittleData
@@ -37,17 +40,66 @@ from leaveout.resampling.checks import TooLittleData
 # The file and its columns
 
 
-def read_file(common: CommonFlags, expected: Iterable[str]) -> DataTable:
-    """`expected` are names of columns, which help to find the header."""
-    decimal = cast('Literal["point", "comma"] | None', common.decimal)
-    hints = Hints(common.sheet, common.header, common.separator, decimal, common.encoding, tuple(expected))
-    return read_table(common.file, hints)
+def read_file(common: CommonFlags, expected: Iterable[str], derived: Mapping[str, str | None]) -> DataTable:
+    """`expected` are names of columns, which help to find the header.
+
+    `derived` has the values of the flags that take a column of numbers or a formula. Each formula becomes a column.
+    """
+    texts = {flag: text for flag, text in derived.items() if text is not None}
+    names = [*expected, *texts.values()]
+    for text in texts.values():
+        with suppress(FormulaError):
+            names += column_names(parse(text))
+    hints = Hints(
+        common.sheet,
+        common.header,
+        common.separator,
+        cast('Literal["point", "comma"] | None', common.decimal),
+        common.encoding,
+        tuple(names),
+        tuple(code.strip() for code in common.missing or []),
+        common.last,
+        common.keep_totals,
+    )
+    table = read_table(common.file, hints)
+    for flag, text in texts.items():
+        if not table.has(text):
+            table = _with_formula(table, flag, text)
+    return table
+
+
+def _with_formula(table: DataTable, flag: str, text: str) -> DataTable:
+    """The table with one more column, which has the formula for its name. What is no formula of columns adds none."""
+    try:
+        tree = parse(text)
+    except FormulaError as error:
+        if "(" not in text:
+            return table
+        raise table.error(f"{flag} {shown(text)} is no column, and as a formula: {error}") from None
+    names = column_names(tree)
+    if not names or names == [text.strip()]:
+        return table
+    if reducer_names(tree):
+        cure = f"It cannot use {min(reducer_names(tree))}."
+        raise InputError(f"{flag} {shown(text)} must give a value for each row, from that row alone. {cure}")
+    for name in names:
+        table.column(name, f"{flag} {shown(text)} is read as a formula, as no column has that name.")
+    columns = {name: observations(table, name) for name in names}
+    is_missing = np.logical_or.reduce([np.isnan(values) for values in columns.values()])
+    values = np.where(is_missing, np.nan, evaluate(tree, columns))
+    undefined = np.flatnonzero(np.isnan(values) & ~is_missing)
+    if len(undefined):
+        raise table.error(f"{flag} {shown(text)} is undefined here. Correct the row, or write NA in it.", undefined)
+    column = DataColumn(
+        tidy_name(text), parquet.numbers(values), sources=tuple(table.column(name).name for name in names)
+    )
+    return replace(table, columns=[*table.columns, column])
 
 
 def observations(table: DataTable, name: str) -> Floats:
     """A column's numbers. Unless a study wrote the file, it is checked for rows that are not observations."""
     values = table.numbers(name)
-    if table.study is None:
+    if table.study is None and not table.column(name).sources:
         require_observations(table, table.column(name).name, values)
     return values
 
@@ -90,7 +142,12 @@ def missing_error(table: DataTable, missing: Mapping[str, Mask], effect: str) ->
             message += " If its cells are formulas, open the workbook and save it again."
         return table.error(message)
     message = f"a value is missing in {_columns_with_gaps(missing)}. Fill it in, or pass --drop-missing {effect}."
-    return table.error(message, np.flatnonzero(is_lacking))
+    rows = np.flatnonzero(is_lacking)
+    if len(rows) == len(table) - rows[0]:
+        message += f" If notes under the table start here, pass {table.ending_above(rows[0])}."
+    if table.is_workbook:
+        message += " An error such as #DIV/0! is missing too, as is a formula until the workbook is opened and saved."
+    return table.error(message, rows)
 
 
 def _columns_with_gaps(missing: Mapping[str, Mask]) -> str:
@@ -215,7 +272,11 @@ def read_samples(
     texts = list(dict.fromkeys(text.strip() for text in formulas))
     trees = {text: _tree(text, []) for text in texts if not is_bare_name(text)}
     formula_names = [name for tree in trees.values() for name in column_names(tree)]
-    table = read_file(common, expected=[*formula_names, *by, *label_names(flags), *number_names(flags)])
+    table = read_file(
+        common,
+        [*formula_names, *by, *label_names(flags)],
+        {"--weights": flags.survey.weights, "--fpc": flags.survey.fpc},
+    )
 
     labels = label_columns(table, [*by, *label_names(flags)], remarks)
     keys = list(dict.fromkeys(table.column(name).name for name in by))
@@ -315,7 +376,8 @@ def _refuse_lone_name(text: str) -> None:
 
 def _on_first_columns(text: str, table: DataTable, labels: list[str], remarks: Remarks) -> Node:
     """A statistic's name alone is of the first columns that hold numbers, other than labels and row names."""
-    candidates = [column for column in table.columns if column.name and column.name not in labels]
+    taken = [*labels, *(source for column in table.columns for source in column.sources)]
+    candidates = [column for column in table.columns if column.name and column.name not in taken]
     numeric = [column for column in candidates if column.holds_numbers]
     tree = _tree(text, [column.name for column in numeric or candidates])
     used = column_names(tree)

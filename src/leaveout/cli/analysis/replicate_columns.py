@@ -11,11 +11,12 @@ import numpy as np
 from leaveout.cli.analysis.console import Remarks, in_flags
 from leaveout.cli.analysis.inputs import label_columns, observations
 from leaveout.files.errors import InputError
+from leaveout.formula.known import number
 from leaveout.formula.nodes import FormulaError, column_names
 from leaveout.messages import listed, suggest
 from leaveout.readers import DataTable, Labels
 from leaveout.readers.arrow import Floats, Mask
-from leaveout.readers.spelling import shown
+from leaveout.readers.spelling import is_number, shown
 from leaveout.summaries.catalogue import (
     CATALOGUE,
     FAILED,
@@ -89,6 +90,23 @@ class SummariseFlags:
     null: str | None
     level: float | None
 
+    @property
+    def of_numbers(self) -> dict[str, str | None]:
+        """The flags that may name a column of numbers, with their values."""
+        outputs = {f"--{role}": text for role, text in self.roles.items() if role in OUTPUT_COLUMNS}
+        values = {"--truth": self.truth, "--null": self.null}
+        return {**outputs, **{flag: text for flag, text in values.items() if text and _constant(text) is None}}
+
+
+def _constant(text: str) -> float | None:
+    """The value of a number, or of a formula of numbers such as 1/3."""
+    text = text.replace("\N{MINUS SIGN}", "-")
+    with suppress(ValueError):
+        return float(text) if math.isfinite(float(text)) else None
+    with suppress(FormulaError):
+        return number(text, {})
+    return None
+
 
 class ReplicateColumns:
     """The columns, read and checked.
@@ -139,9 +157,16 @@ class ReplicateColumns:
     @property
     def possible_factors(self) -> list[str]:
         """The file's columns that are neither outputs nor labels of the groups."""
-        used = [*self.by, *map(self.source, [*OUTPUT_COLUMNS, "df", "method", "replicate"])]
+        used = [*self.by, *map(self.source, [*OUTPUT_COLUMNS, "df", "method", "replicate"]), *self._in_formulas]
         names = self.table.names
         return [name for name in names if name not in used and names.count(name) == 1]
+
+    @property
+    def _in_formulas(self) -> list[str]:
+        """The columns that the flags' formulas give, and those that an output's formula reads."""
+        outputs = [self.table.column(name) for role, name in self._sources.items() if role in OUTPUT_COLUMNS]
+        derived = [column.name for column in self.table.columns if column.sources]
+        return [*derived, *(source for column in outputs for source in column.sources)]
 
     def source(self, name: str) -> str | None:
         """The file's column for a name in a formula."""
@@ -156,12 +181,11 @@ class ReplicateColumns:
 
     def _read_value(self, name: str, flag: str, text: str) -> None:
         """Let a name in formulas stand for the number, or the column, that a flag gives."""
-        with suppress(ValueError):
-            value = float(text.replace("\N{MINUS SIGN}", "-"))
-            if math.isfinite(value):
-                self.constants[name] = value
-                return
-        self._sources[name] = self.table.column(text, f"Or give {flag} a number, such as 0.5.").name
+        value = _constant(text)
+        if value is None or (self.table.has(text) and not is_number(text)):
+            self._sources[name] = self.table.column(text, f"Or give {flag} a number, such as 0.5.").name
+        else:
+            self.constants[name] = value
 
     def _available(self, names: Sequence[str]) -> list[str]:
         return [name for name in names if name in self.constants or self.source(name)]
@@ -289,7 +313,9 @@ class ReplicateColumns:
             self._remarks.notes.append("Without a p-value, rejection tests 0. For another null_value, pass --null.")
 
     def _warn_of_overlooked(self, summary: Summary) -> None:
-        unused = [name for name in self.table.names if name not in (*self.by, *self._sources.values())]
+        unused = [
+            name for name in self.table.names if name not in (*self.by, *self._sources.values(), *self._in_formulas)
+        ]
         for name, role in overlooked(summary, self._available([*OUTPUT_COLUMNS, "df"]), unused):
             cure = "call it df" if role == "df" else f"pass --{role} {name}"
             self._remarks.warn(f"Column {shown(name)} is not used. If it should be, {cure}.", summary.name)

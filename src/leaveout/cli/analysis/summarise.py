@@ -28,7 +28,7 @@ _REPLICATE = "`replicate`"
 
 def run_summarise(common: CommonFlags, flags: SummariseFlags) -> None:
     with working() as remarks:
-        table = read_file(common, expected=[*flags.by, *flags.roles.values(), "estimate", "se", "pvalue"])
+        table = read_file(common, [*flags.by, *flags.roles.values(), "estimate", "se", "pvalue"], flags.of_numbers)
         columns = ReplicateColumns(table, flags, remarks)
         remarks.progress.begin(f"Summarising {counted(len(table), 'row')}")
         # In a study, an empty label is that of an option which the method does not have.
