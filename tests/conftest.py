@@ -2,9 +2,6 @@ import os
 
 from hypothesis import HealthCheck, settings
 
-# The Slurm plugin runs `scontrol` when Snakemake starts. That must neither reach a real cluster nor look for one.
-os.environ["SLURM_CONF"] = os.devnull
-
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)
 )

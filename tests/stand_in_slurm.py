@@ -12,15 +12,17 @@ import subprocess
 import sys
 from pathlib import Path
 
-COMMANDS = ("sbatch", "squeue", "sacct", "sacctmgr", "sshare", "sinfo", "scontrol", "scancel")
 ORDINARY = {"runs": True, "sacct": ["COMPLETED"]}
 FIRST_ID = 101
 
 
-def install(folder, script=(), failing=(), ordinary=ORDINARY):
-    """Gives the environment. The commands in `failing` do nothing but fail."""
+def install(folder, script=(), failing=(), ordinary=ORDINARY, submitted=()):
+    """Gives the environment. The commands in `failing` do nothing but fail. `submitted` are entries of old jobs."""
+    from local_slurm import COMMANDS  # which this file, run as a program, cannot import
+
     folder.mkdir(parents=True)
-    state = {"script": list(script), "ordinary": ordinary, "failing": failing, "jobs": [], "cancelled": []}
+    jobs = [dict(entry, checks=0) for entry in submitted]
+    state = {"script": list(script), "ordinary": ordinary, "failing": failing, "jobs": jobs, "cancelled": []}
     (folder / "state.json").write_text(json.dumps(state))
     for name in COMMANDS:
         (folder / name).write_text(f'#!/bin/sh\nexec "{sys.executable}" -IS "{__file__}" "{folder}" {name} "$@"\n')
@@ -85,6 +87,8 @@ def answer(state, command, arguments):
             print("MaxArraySize = 1001\nMinJobAge = 300 sec")
         case "scancel":
             state["cancelled"] += [int(number) for number in arguments if number.isdigit()]
+        case _:
+            return f"{command}: error: no test should need this"
     return None
 
 
