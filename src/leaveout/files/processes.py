@@ -28,6 +28,7 @@ import time
 import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import IO, Any, NamedTuple, NoReturn
 
 import psutil
@@ -42,6 +43,7 @@ JOB_ENVIRONMENT = dict.fromkeys(_THREAD_COUNTS, "1") | {"PYTHONHASHSEED": "0", "
 
 MARK = "LEAVEOUT_PROCESS"
 """A variable that a family inherits. It still shows whose a program is once that program's parent has gone."""
+_GUARDS_MARK = "guard"
 
 _SECONDS_TO_OBEY = 1
 """Between SIGTERM and SIGKILL."""
@@ -64,8 +66,11 @@ def has_threads() -> bool:
         return True
 
 
-def exists(pid: int) -> bool:
-    return bool(psutil.pid_exists(pid))
+def is_running(pid: int) -> bool:
+    try:
+        return bool(psutil.Process(pid).status() != psutil.STATUS_ZOMBIE)
+    except (psutil.Error, OSError):  # as where the system does not describe its processes
+        return bool(psutil.pid_exists(pid))
 
 
 def how_it_ended(code: int) -> str:
@@ -226,8 +231,9 @@ def _end_families(families: Sequence[_Family], root: int | None = None, stranger
             _wait_for(some, _SECONDS_TO_OBEY)
         members += _members({*leaders, root}, marks, strangers)  # they may have started others meanwhile
     for leader in [*leaders, *(member.pid for member in members)] if _IS_POSIX else []:
-        with contextlib.suppress(ProcessLookupError, PermissionError):  # most lead no group
-            os.killpg(leader, signal.SIGKILL)
+        for kill in (os.killpg, os.kill):
+            with contextlib.suppress(ProcessLookupError, PermissionError):  # most lead no group
+                kill(leader, signal.SIGKILL)
     for member in members:
         with contextlib.suppress(psutil.Error):
             member.kill()
@@ -241,9 +247,11 @@ def _members(roots: set[int | None], marks: tuple[str, ...], strangers: Iterable
     for process in _younger_processes(strangers):
         with contextlib.suppress(psutil.Error, OSError):
             parent = process.ppid()
+            mark = _mark_of(process)
+            if mark == _GUARDS_MARK:  # it ends by itself, and knows processes that we cannot find
+                continue
             children[parent].append(process)
-            is_ours = process.pid in roots or (parent == os.getpid() and parent in roots)
-            if is_ours or process.environ().get(MARK, "").startswith(marks):
+            if process.pid in roots or (parent == os.getpid() and parent in roots) or mark.startswith(marks):
                 found.append(process)
     for process in found:
         for child in children.pop(process.pid, []):
@@ -251,6 +259,13 @@ def _members(roots: set[int | None], marks: tuple[str, ...], strangers: Iterable
             if child not in found and child.create_time() >= process.create_time():
                 found.append(child)
     return found
+
+
+def _mark_of(process: psutil.Process) -> str:
+    try:
+        return str(process.environ().get(MARK, ""))
+    except (psutil.Error, OSError):
+        return ""
 
 
 def _younger_processes(strangers: Iterable[int]) -> Iterator[psutil.Process]:
@@ -278,14 +293,17 @@ def _wait_for(processes: Iterable[psutil.Process], seconds: float) -> None:
 
 
 # The guard, which ends our families when its input ends. Each line of that lists them all.
+# It starts without `site`, which would take most of its time, and so is told where psutil is.
 
 _GUARD = """
 import signal, sys
 signal.signal(signal.SIGINT, signal.SIG_IGN)
+signal.signal(signal.SIGTERM, signal.SIG_IGN)
 families = "[]"
 for line in sys.stdin:
     families = line
 import runpy
+sys.path.append(sys.argv[2])
 runpy.run_path(sys.argv[1], {"FAMILIES": families}, "__main__")
 """
 
@@ -294,12 +312,12 @@ def _tell_guard() -> None:
     with _state.lock:
         if _state.guard is None:
             _state.guard = subprocess.Popen(
-                [sys.executable, "-P", "-c", _GUARD, __file__],
+                [sys.executable, "-P", "-S", "-c", _GUARD, __file__, str(Path(psutil.__file__).parents[1])],
                 bufsize=0,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
-                env=os.environ | {MARK: ""},
+                env=os.environ | {MARK: _GUARDS_MARK},
                 process_group=0,
             )
         families = [process.family for process in _state.started]
@@ -421,6 +439,26 @@ class Program(Process):
         if self.popen.stdin:
             with contextlib.suppress(OSError):
                 self.popen.stdin.close()
+
+
+class Adopted(Process):
+    """A fork of one of our programs. It is to pass on the family's mark, and has no group of its own."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.strangers = _all_pids()
+
+    def adopt(self, pid: int) -> None:
+        self._has_started(pid)
+
+    def poll(self) -> int | None:
+        """Only its parent learns its exit code."""
+        return None if self.family.leader is None or is_running(self.family.leader) else 0
+
+    def reap(self) -> None:
+        deadline = time.monotonic() + _SECONDS_TO_OBEY
+        while self.poll() is None and time.monotonic() < deadline:
+            time.sleep(0.001)
 
 
 class Spool:

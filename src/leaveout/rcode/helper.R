@@ -1,10 +1,11 @@
 # R's side of leaveout; session.py has Python's. It needs only the packages that come with R.
 #
-# This process is a template: it runs none of the user's code, and forks a fresh R for each line of its input.
+# Each line of its input invites it to serve Python. As a template, it forks a fresh R for each. Otherwise it serves one.
 # Its names live apart from the global environment, which belongs to the user's file.
 local(envir = new.env(parent = baseenv()), {
   DEFAULT_GENERATOR <- 10403L # Mersenne-Twister, Inversion and Rejection, as .Random.seed spells them
   MOST_CALLS <- 30
+  LONGEST_WAIT <- 30 * 24 * 3600 # for a request, in seconds; POSIX promises no more than 31 days
 
   # What happened during a call, beside its value
 
@@ -14,7 +15,7 @@ local(envir = new.env(parent = baseenv()), {
   note_opened <- function(description) {
     if (!is.character(description) || length(description) != 1 || !nzchar(description)) return()
     path <- path.expand(description)
-    if (!startsWith(path, "/")) path <- file.path(getwd(), path)
+    if (!grepl("^([A-Za-z]:)?[/\\\\]", path)) path <- file.path(getwd(), path)
     is_rs_own <- any(startsWith(path, paste0(c(R.home(), .libPaths(), tempdir()), "/")))
     if (is_rs_own || path %in% names(opened)) return()
     opened[path] <<- unclass(file.mtime(path))
@@ -176,7 +177,8 @@ local(envir = new.env(parent = baseenv()), {
 
   # Calling a function
 
-  progress <- NULL # gets a character for each finished call, so that Python can tell which one crashed
+  progress <- NULL # gets a dot for each finished call, so that Python can tell which one crashed
+  DOT <- charToRaw(".")
 
   # `changing` has a list of serialized values for each argument that differs between the calls.
   call_each <- function(name, fixed, stored, left_out, changing, states) {
@@ -196,7 +198,7 @@ local(envir = new.env(parent = baseenv()), {
       if (length(notes)) all_notes[[index]] <<- serialize(notes, NULL, version = 2)
       notes <<- list()
       index <<- index + 1
-      cat(".", file = progress)
+      writeBin(DOT, progress)
     }
     call_the_rest <- function() {
       while (index <= count) {
@@ -220,17 +222,23 @@ local(envir = new.env(parent = baseenv()), {
 
   # What Python may ask
 
-  answers <- NULL
+  python <- NULL
+  our_connections <- NULL
+
+  # Python may end this process after any answer, and what the user's code has written must not be lost.
+  with_users_connections <- function(action) {
+    for (number in setdiff(getAllConnections(), our_connections)) try(action(getConnection(number)), silent = TRUE)
+  }
 
   answer <- function(value) {
     bytes <- serialize(value, NULL, version = 2)
     note_bytes <- serialize(notes, NULL, version = 2)
     notes <<- list()
-    cpu <- sum(unclass(proc.time())[-3])
-    writeBin(c(cpu, length(bytes), length(note_bytes)), answers)
-    writeBin(bytes, answers)
-    writeBin(note_bytes, answers)
-    flush(answers)
+    cpu <- sum(unclass(proc.time())[-3], na.rm = TRUE) # Windows has no times for children
+    with_users_connections(flush)
+    writeBin(charToRaw("|"), progress)
+    # In one piece, since TCP holds a second small one back.
+    writeBin(c(writeBin(c(cpu, length(bytes), length(note_bytes)), raw()), bytes, note_bytes), python)
   }
 
   commands <- list(
@@ -272,21 +280,34 @@ local(envir = new.env(parent = baseenv()), {
       exported <- unlist(lapply(places[-1], getNamespaceExports))
       answer(names[names %in% exported | vapply(names, exists, TRUE, places[[1]], mode = "function")])
     },
-    call = function(...) answer(call_each(...))
+    call = function(...) answer(call_each(...)),
+    finish = function() {
+      with_users_connections(close)
+      answer(NULL)
+    }
   )
 
   # Processes
 
-  serve <- function(requests_path, progress_path, answers_path, jit_level) {
-    requests <- file(requests_path, "rb", raw = TRUE)
-    progress <<- file(progress_path, "w", raw = TRUE)
-    answers <<- file(answers_path, "wb", raw = TRUE)
+  connect <- function(port, password) {
+    connection <- socketConnection("127.0.0.1", as.integer(port), blocking = TRUE, open = "a+b", timeout = LONGEST_WAIT)
+    writeBin(charToRaw(password), connection)
+    connection
+  }
+
+  # An invitation has Python's port, its password, and the mark by which it knows the programs that we start.
+  serve <- function(invitation, jit_level) {
+    words <- strsplit(invitation, " ")[[1]]
+    Sys.setenv(LEAVEOUT_PROCESS = words[3])
+    python <<- connect(words[1], words[2])
+    progress <<- connect(words[1], words[2])
+    our_connections <<- getAllConnections()
     opened <<- numeric()
     notes <<- list()
-    answer(NULL)
+    answer(Sys.getpid())
     compiler::enableJIT(jit_level) # a fork turns it off
     repeat {
-      request <- tryCatch(unserialize(requests), error = function(condition) NULL)
+      request <- tryCatch(unserialize(python), error = function(condition) NULL)
       if (is.null(request)) break
       # Not do.call, which would put all the data in the traceback of a crash.
       arguments <- lapply(seq_along(request)[-1], function(index) call("[[", quote(request), index))
@@ -294,20 +315,9 @@ local(envir = new.env(parent = baseenv()), {
     }
   }
 
-  fork <- function(work) parallel::mcparallel(tryCatch(work, error = report), mc.set.seed = FALSE, detached = TRUE)$pid
+  fork <- function(work) parallel::mcparallel(tryCatch(work, error = report), mc.set.seed = FALSE, detached = TRUE)
 
   report <- function(condition) message("Error: ", conditionMessage(condition))
-
-  wait_for <- function(processes) while (any(tools::pskill(processes, 0))) Sys.sleep(0.002)
-
-  # Python never writes to the lifeline. It ends when Python closes it or dies, and then so does the user's code.
-  guard <- function(paths, jit_level) {
-    lifeline <- file(paths[1], "rb", raw = TRUE)
-    server <- fork(serve(paths[2], paths[3], paths[4], jit_level))
-    readBin(lifeline, "raw")
-    tools::pskill(server, tools::SIGKILL)
-    wait_for(server)
-  }
 
   main <- function() {
     # Compiled once here, and not again in every fork.
@@ -316,20 +326,18 @@ local(envir = new.env(parent = baseenv()), {
     for (name in c("answer", "attempt", "call_each", "restore_state", "set_generator")) {
       helper[[name]] <- compiler::cmpfun(helper[[name]])
     }
-    pythons_pipes <- commandArgs(TRUE)[1]
-    if (!dir.exists(pythons_pipes)) stop("R cannot see ", pythons_pipes, ". It must run on Linux, beside Python.")
+    if (Sys.getenv("LC_ALL") == "") Sys.setlocale("LC_COLLATE", "C") # as in C.UTF-8, which only Linux is sure to have
     for (package in commandArgs(TRUE)[-1]) requireNamespace(package, quietly = TRUE)
     watch_files()
-    gc() # so that the forks' collectors pass over, and need not copy, what is here already
     input <- file("stdin", "r")
-    guards <- integer()
+    if (commandArgs(TRUE)[1] == "serve") return(serve(readLines(input, 1), jit_level))
+    gc() # so that the forks' collectors pass over, and need not copy, what is here already
     repeat {
-      line <- readLines(input, 1)
-      if (!length(line) || !nzchar(line)) break
-      guards <- c(guards[tools::pskill(guards, 0)], fork(guard(strsplit(line, " ")[[1]], jit_level)))
+      invitation <- readLines(input, 1)
+      if (!length(invitation)) break
+      fork(serve(invitation, jit_level))
     }
-    wait_for(guards)
   }
 
-  main()
+  invisible(main())
 })

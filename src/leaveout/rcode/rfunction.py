@@ -14,11 +14,12 @@ import numpy as np
 
 from leaveout.files.errors import EditedDuringRun, UserFunctionError
 from leaveout.files.fingerprints import content
+from leaveout.messages import harmless
 from leaveout.rcode import wire
 from leaveout.rcode.data import to_r
 from leaveout.rcode.inspection import Inspection, RFile, load
 from leaveout.rcode.rvalue import RValue, for_r
-from leaveout.rcode.session import Notes, Session, SessionEnded, end_sessions, read_notes, template_with
+from leaveout.rcode.session import Notes, Session, SessionEnded, end_sessions, read_notes, warm_up
 from leaveout.rcode.wire import RObject, named_list, raw, texts
 from leaveout.usercode.modules import ON_FORGETTING
 from leaveout.usercode.opened_files import UnwatchedFiles, named_files
@@ -88,7 +89,7 @@ class RFunction(UserFunction):
                 raise ValueError(f"{self} cannot be given {name!r}: {error}") from None
 
     def warm_up(self) -> None:
-        template_with(self.inspection.shared_packages)
+        warm_up(self.inspection.shared_packages)
 
     def require_unchanged(self) -> None:
         """This loads it first, so that no edit can fall between the check and the loading."""
@@ -249,4 +250,4 @@ def _failure(notes: Notes, function: RFunction) -> Failure:
         raise MemoryError(text)
     lines = [f"{function} stopped: {text.strip()}", "R's calls, the most recent last:"]
     lines += [f"  {call}" for call in notes.get("calls", [])]
-    return Failure(f"Error: {one_line(text)}", calls="\n".join(lines))
+    return Failure(f"Error: {one_line(text)}", calls=harmless("\n".join(lines)))

@@ -1,31 +1,38 @@
-"""R's processes, and the pipes to them. helper.R has R's side.
+"""R's processes, and the connections to them. helper.R has R's side.
 
-R takes longer to start than a small job takes to run, and far longer to load lme4. So it starts once, as a template
-that runs none of the user's code. A session is a fork of that, and ends when the process that asked for it does.
+R takes longer to start than a small job takes to run, and far longer to load lme4. So where it can fork, it starts
+once, as a template that runs none of the user's code, and a session is a fork of that. Elsewhere a session is a new R.
+A session connects to a socket of ours on the loopback address, as the workers of R's package parallel do.
 """
 
 import codecs
 import contextlib
+import hmac
 import os
-import select
+import socket
 import struct
 import subprocess
 import sys
+import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TextIO
 
 from leaveout.files import processes
+from leaveout.messages import harmless
 from leaveout.rcode import wire
 from leaveout.rcode.wire import RObject
 
 HELPER = Path(__file__).with_name("helper.R")
 
 # The locale decides the order of a factor's levels, and the language the messages that are stored.
-_ENVIRONMENT = processes.JOB_ENVIRONMENT | {"LC_ALL": "C.UTF-8", "LANGUAGE": "en"}
+_LOCALE = {"LC_ALL": "C.UTF-8"} if sys.platform == "linux" else {"LC_ALL": "", "LANG": "en_US.UTF-8"}
+_ENVIRONMENT = _LOCALE | {"LANGUAGE": "en"}
 _ANSWER_HEADER = struct.Struct("=3d")
 _MOST_TEMPLATES = 4
 _SECONDS_TO_START = 600
+_SECONDS_TO_QUIT = 1
+"""For an idle R to remove its temporary folder."""
+_SECONDS_BETWEEN_LOOKS = 0.25
 _LAST_WORDS = 2000
 """Characters of R's output that are kept, to explain a crash."""
 _AFTER_THE_CAUSE = "\nTraceback:\n"
@@ -39,60 +46,55 @@ class SessionEnded(Exception):
     """Of those that it was last asked for."""
 
 
-def _our_pipes() -> str:
-    """The folder in which R opens them. Unlike named pipes, they leave nothing behind if we are killed."""
-    return f"/proc/{os.getpid()}/fd"
+class _Rscript(processes.Program):
+    """The helper, with some packages loaded. It answers each invitation with a fork, or else the first by itself."""
 
-
-class _Template:
     def __init__(self, packages: tuple[str, ...]) -> None:
         # A profile could change the numbers, and no fingerprint would know.
-        command = ["Rscript", "--no-init-file", str(HELPER), _our_pipes(), *packages]
-        pipe = subprocess.PIPE
-        try:
-            # In a group of its own, so that a signal to ours cannot kill a session's guard before the session.
-            self._process = subprocess.Popen(
-                command, 0, stdin=pipe, stdout=pipe, stderr=pipe, env=os.environ | _ENVIRONMENT, start_new_session=True
-            )
-        except FileNotFoundError:
-            raise ValueError("a function in R needs Rscript, which is not on PATH. Install R.") from None
-        assert self._process.stdin
-        assert self._process.stdout
-        assert self._process.stderr
-        self._input = self._process.stdin
-        self.stdout = self._process.stdout
-        self.stderr = self._process.stderr
-        self.owner = os.getpid()
+        command = ["Rscript", "--no-init-file", str(HELPER), "fork" if processes.CAN_FORK else "serve", *packages]
+        self.spools = {"stdout": processes.Spool(), "stderr": processes.Spool()}
+        with self.spools["stdout"].writer as stdout, self.spools["stderr"].writer as stderr:
+            try:
+                super().__init__(
+                    command, _ENVIRONMENT, _SECONDS_TO_QUIT, stdin=subprocess.PIPE, stdout=stdout, stderr=stderr
+                )
+            except FileNotFoundError:
+                self.close()
+                raise ValueError("a function in R needs Rscript, which is not on PATH. Install R.") from None
 
     @property
-    def is_alive(self) -> bool:
-        """A fork of ours cannot wait for it, but sees whether its input still has a reader."""
-        poll = select.poll()
-        poll.register(self._input, select.POLLERR)
-        return not poll.poll(0)
+    def is_running(self) -> bool:
+        """A fork of ours cannot wait for it."""
+        return self.poll() is None if self.is_ours else processes.is_running(self.popen.pid)
 
-    def fork(self, *pipes: int) -> None:
-        paths = [f"{_our_pipes()}/{pipe}" for pipe in pipes]
-        self._input.write(f"{' '.join(paths)}\n".encode())
+    def invite(self, port: int, password: str, mark: str) -> None:
+        assert self.popen.stdin
+        with contextlib.suppress(OSError):  # it has ended, which shows when it does not come
+            self.popen.stdin.write(f"{port} {password} {mark}\n".encode())
 
     def close(self) -> None:
-        with contextlib.suppress(BrokenPipeError), self._input, self.stdout, self.stderr:
-            self._input.write(b"\n")
-        self._process.wait()
+        super().close()
+        for spool in self.spools.values():
+            spool.reader.close()
 
 
-_templates: dict[tuple[str, ...], _Template] = {}
+_templates: dict[tuple[str, ...], _Rscript] = {}
 _sessions: list["Session"] = []
 
 
-def template_with(packages: tuple[str, ...]) -> _Template:
+def warm_up(packages: tuple[str, ...]) -> None:
+    if processes.CAN_FORK:
+        _template_with(packages)
+
+
+def _template_with(packages: tuple[str, ...]) -> _Rscript:
     """The running one that has loaded these packages, or a new one."""
     template = _templates.pop(packages, None)
-    if template is None or not template.is_alive:
-        template = _Template(packages)
+    if template is None or not template.is_running:
+        template = _Rscript(packages)
     _templates[packages] = template
     oldest = next(iter(_templates))
-    if len(_templates) > _MOST_TEMPLATES and not _sessions and _templates[oldest].owner == os.getpid():
+    if len(_templates) > _MOST_TEMPLATES and not _sessions and _templates[oldest].is_ours:
         _templates.pop(oldest).close()
     return template
 
@@ -106,12 +108,12 @@ def end_r() -> None:
     """End every R that this process started, and wait for that."""
     end_sessions()
     for packages, template in list(_templates.items()):
-        if template.owner == os.getpid():
+        if template.is_ours:
             _templates.pop(packages).close()
 
 
 processes.at_exit(end_r)
-os.register_at_fork(after_in_child=end_sessions)  # that closes only the fork's copies of the pipes
+processes.after_fork(end_sessions)  # that closes only the fork's copies of the sockets
 
 
 Notes = dict[str, list[str]]
@@ -130,99 +132,129 @@ class Answer:
 
 
 class Session:
-    """A fresh R. What it prints goes to our own output."""
+    """A fresh R. What it prints goes to our own output. Closing it also ends the programs that it has started."""
 
     def __init__(self, packages: tuple[str, ...] = ()) -> None:
-        self._template = template_with(packages)
-        self._received = bytearray()
+        self._rscript = _template_with(packages) if processes.CAN_FORK else _Rscript(packages)
+        self._process = processes.Adopted() if processes.CAN_FORK else self._rscript
+        self._sockets: list[socket.socket] = []
+        self._is_idle = False
+        self._progress_marks = b""
         self._last_words = ""
-        self._cpu = 0.0
         decoder = codecs.getincrementaldecoder("utf-8")
-        self._decoders = {pipe.fileno(): decoder("replace") for pipe in (self._template.stdout, self._template.stderr)}
-        their_lifeline, lifeline = os.pipe()
-        their_requests, self._requests = os.pipe()
-        self._answers, their_answers = os.pipe()
-        self._progress, their_progress = os.pipe()
-        os.set_blocking(self._progress, False)
-        theirs = [their_lifeline, their_requests, their_progress, their_answers]
-        self._pipes = [lifeline, self._requests, self._progress, self._answers]
-        self._poll = select.poll()
-        for pipe in [self._answers, *self._decoders]:
-            self._poll.register(pipe, select.POLLIN)
+        self._decoders = {name: decoder("replace") for name in self._rscript.spools}
         _sessions.append(self)
         try:
-            self._template.fork(*theirs)
-            self._receive(_SECONDS_TO_START)  # until R has opened the pipes, its end would not show
-        finally:
-            for pipe in theirs:
-                os.close(pipe)
+            self._connect()
+        except BaseException:
+            self.close()
+            raise
+
+    def _connect(self) -> None:
+        password = os.urandom(16).hex()
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            listener.settimeout(_SECONDS_BETWEEN_LOOKS)
+            self._rscript.invite(listener.getsockname()[1], password, self._process.family.mark)
+            self._connection = self._accept(listener, password)
+            self._progress = self._accept(listener, password)
+        self._progress.setblocking(False)
+        (pid,) = self._receive().value.items
+        if isinstance(self._process, processes.Adopted):
+            self._process.adopt(int(pid))
+
+    def _accept(self, listener: socket.socket, password: str) -> socket.socket:
+        """Any program on this machine may connect, and only our R knows the password."""
+        deadline = time.monotonic() + _SECONDS_TO_START
+        while self._rscript.is_running and time.monotonic() < deadline:
+            try:
+                connection, _ = listener.accept()
+            except TimeoutError:
+                continue
+            connection.settimeout(_SECONDS_TO_START)
+            with contextlib.suppress(OSError):
+                if hmac.compare_digest(connection.recv(len(password)), password.encode()):
+                    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                    self._sockets.append(connection)
+                    return connection
+            connection.close()
+        raise self._ended()
 
     @property
     def is_open(self) -> bool:
-        return bool(self._pipes)
+        return self in _sessions
 
     def close(self) -> None:
+        if self._is_idle and self._process.is_ours:
+            with contextlib.suppress(SessionEnded):
+                self.ask("finish")
+        self._is_idle = False
         if self.is_open:
             _sessions.remove(self)
-        while self._pipes:
-            os.close(self._pipes.pop())
+            while self._sockets:
+                self._sockets.pop().close()
+            self._process.close()
 
     def ask(self, command: str, *arguments: RObject) -> Answer:
-        unsent = memoryview(wire.serialize(RObject(wire.LIST, [wire.texts([command]), *arguments])))
+        request = wire.serialize(RObject(wire.LIST, [wire.texts([command]), *arguments]))
         self._last_words = ""
-        with contextlib.suppress(BrokenPipeError):  # the answer then says that R has ended
-            while unsent:
-                unsent = unsent[os.write(self._requests, unsent) :]
-        return self._receive()
-
-    def _receive(self, patience: float | None = None) -> Answer:
+        self._is_idle = False
         try:
-            cpu, value_size, notes_size = _ANSWER_HEADER.unpack(self._read(_ANSWER_HEADER.size, patience))
-            answer = Answer(wire.unserialize(self._read(int(value_size))), read_notes(self._read(int(notes_size))))
+            with contextlib.suppress(OSError):  # the answer then says that R has ended
+                self._connection.settimeout(None)
+                self._connection.sendall(request)
+            return self._receive()
         except BaseException:  # after an interrupt, the answer to come would be taken for that of the next request
             self.close()
             raise
-        self._take_progress()
-        processes.count_cpu(cpu - self._cpu)
-        self._cpu = cpu
+
+    def _receive(self) -> Answer:
+        cpu, value_size, notes_size = _ANSWER_HEADER.unpack(self._read(_ANSWER_HEADER.size))
+        answer = Answer(wire.unserialize(self._read(int(value_size))), read_notes(self._read(int(notes_size))))
+        self._pass_on_output()
+        self._finished_calls()
+        processes.count_cpu(cpu - self._process.reported_cpu)
+        self._process.reported_cpu = cpu
+        self._is_idle = True
         return answer
 
-    def _take_progress(self) -> int:
-        """How many calls R has finished since this was last asked. Waiting for each would cost more than a call."""
-        try:
-            return len(os.read(self._progress, 2**16))
-        except BlockingIOError:
-            return 0
-
-    def _read(self, size: int, patience: float | None = None) -> bytes:
-        while len(self._received) < size:
-            ready = self._poll.poll(patience and 1000 * patience)
-            if not ready:
+    def _read(self, size: int) -> bytes:
+        data = bytearray(size)
+        unread = memoryview(data)
+        while unread:
+            try:
+                self._connection.settimeout(_SECONDS_BETWEEN_LOOKS)
+                count = self._connection.recv_into(unread)
+            except TimeoutError:
+                self._pass_on_output()
+                if self._process.poll() is None:  # a process that it left behind may hold the connection open
+                    continue
+                count = 0
+            except OSError:
+                count = 0
+            if not count:
                 raise self._ended()
-            printing = [pipe for pipe, _ in ready if pipe != self._answers]
-            for pipe in printing:
-                self._pass_on(pipe)
-            if not printing:
-                self._received += self._read_some(self._answers)
-        data = bytes(self._received[:size])
-        del self._received[:size]
-        return data
+            unread = unread[count:]
+        return bytes(data)
 
-    def _pass_on(self, pipe: int) -> None:
-        text = self._decoders[pipe].decode(self._read_some(pipe))
-        stream: TextIO = sys.stdout if pipe == self._template.stdout.fileno() else sys.stderr
-        stream.write(text)
-        stream.flush()
-        words, marker, _ = (self._last_words + text).partition(_AFTER_THE_CAUSE)
-        self._last_words = words[-_LAST_WORDS:] + marker
+    def _finished_calls(self) -> int:
+        """R sends a dot for each, and a bar with each answer. Waiting for the dots would cost more than the calls."""
+        with contextlib.suppress(OSError):
+            self._progress_marks = (self._progress_marks + self._progress.recv(2**16)).rpartition(b"|")[2]
+        return len(self._progress_marks)
+
+    def _pass_on_output(self) -> None:
+        for name, spool in self._rscript.spools.items():
+            text = self._decoders[name].decode(spool.reader.readall())
+            if text:
+                print(text, end="", file=getattr(sys, name), flush=True)
+                words, marker, _ = (self._last_words + text).partition(_AFTER_THE_CAUSE)
+                self._last_words = words[-_LAST_WORDS:] + marker
 
     def _ended(self) -> SessionEnded:
-        end = SessionEnded(self._last_words.removesuffix(_AFTER_THE_CAUSE).strip())
-        end.finished_calls = self._take_progress()
+        self._pass_on_output()
+        end = SessionEnded(harmless(self._last_words.removesuffix(_AFTER_THE_CAUSE).strip()))
+        if len(self._sockets) == 2:
+            self._progress.settimeout(_SECONDS_BETWEEN_LOOKS)
+            self._finished_calls()
+            end.finished_calls = self._finished_calls()  # the last dots may have been on their way
         return end
-
-    def _read_some(self, pipe: int) -> bytes:
-        data = os.read(pipe, 2**16)
-        if not data:
-            raise self._ended()
-        return data
