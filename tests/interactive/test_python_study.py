@@ -23,10 +23,10 @@ from studies import command, edit, modified, run_study, write_study
 
 import leaveout as lo
 from leaveout.files.fingerprints import SHARD_CODE, code_of
-from leaveout.files.processes import Helper
 from leaveout.jobs.actions import run_in_this_process
 from leaveout.live.packed import load_packed
 from leaveout.live.parcels import LIVE_CODE
+from leaveout.processes.helpers import Helper
 from leaveout.study.plan import Plan
 
 

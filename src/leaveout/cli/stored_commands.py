@@ -15,7 +15,7 @@ def register(app: typer.Typer) -> None:
 
 def render(study: StudyArgument) -> None:
     """Make the summaries, tables, figures and report from the stored replicates. It never simulates."""
-    from leaveout.files.processes import restart_as_a_job
+    from leaveout.processes.programs import restart_as_a_job
 
     restart_as_a_job()
     from leaveout.jobs.rendering import render_study
@@ -37,7 +37,7 @@ def verify(
     ] = 20,
 ) -> None:
     """Compute some replicates and every summary again, and compare them with what is stored. It changes nothing."""
-    from leaveout.files.processes import restart_as_a_job
+    from leaveout.processes.programs import restart_as_a_job
 
     restart_as_a_job()
     from leaveout.jobs import verifying

@@ -119,7 +119,7 @@ def init(
 
 def check(study: StudyArgument, replicates: ReplicatesOption = None) -> None:
     """Validate a study, try each method, and forecast the time and the MCSEs. It stores nothing."""
-    from leaveout.files.processes import restart_as_a_job
+    from leaveout.processes.programs import restart_as_a_job
 
     restart_as_a_job()
     from leaveout.jobs.check import check_lines
@@ -142,7 +142,7 @@ def replay(
     ] = None,
 ) -> None:
     """Compute one replicate in the foreground, with the same data and random numbers, and print its results."""
-    from leaveout.files.processes import restart_as_a_job
+    from leaveout.processes.programs import restart_as_a_job
 
     restart_as_a_job()
     from leaveout.files.errors import UserFunctionError

@@ -16,9 +16,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
-from leaveout.files import processes
 from leaveout.files.errors import InputError, UserFunctionError, is_disk_full
 from leaveout.jobs.failures import BAD_INPUT, DISK_IS_FULL, JobFailed
+from leaveout.processes.buffers import flush, open_files
+from leaveout.processes.children import Child, end_this_child, parents_request
+from leaveout.processes.system import how_it_ended
 
 Send = Callable[[Any], None]
 
@@ -52,7 +54,7 @@ def ask(errand: Errand, listen: Send, *, is_on_cluster: bool = False) -> Any:
     outcome = None
     patience = _SECONDS_TO_CANCEL if is_on_cluster else _SECONDS_TO_STOP
     with (errand.scratch / _PRINTED).open("w+b") as stdout, tempfile.TemporaryFile() as stderr:
-        child = processes.Child(f"from {__name__} import serve; serve()", errand, stderr, patience)
+        child = Child(f"from {__name__} import serve; serve()", errand, stderr, patience)
         try:
             for message in child.messages():
                 if isinstance(message, Outcome):
@@ -64,7 +66,7 @@ def ask(errand: Errand, listen: Send, *, is_on_cluster: bool = False) -> Any:
         print(_text_of(stdout), end="")
         print(_text_of(stderr), end="", file=sys.stderr)
     if outcome is None:
-        how = processes.how_it_ended(code)
+        how = how_it_ended(code)
         raise JobFailed(f"The study's process ended {how}, as happens when compiled code crashes or memory runs out.")
     if outcome.error:
         raise outcome.error
@@ -80,7 +82,7 @@ def _text_of(file: IO[bytes]) -> str:
 
 
 def serve() -> None:
-    errand, send = processes.parents_request()
+    errand, send = parents_request()
     try:
         with (errand.scratch / _PRINTED).open("ab") as stdout:
             os.dup2(stdout.fileno(), 1)
@@ -88,8 +90,8 @@ def serve() -> None:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     except KeyboardInterrupt:
         shutil.rmtree(errand.scratch, ignore_errors=True)
-        processes.end_this_child()
-    processes.flush(processes.open_files())
+        end_this_child()
+    flush(open_files())
     send(outcome)
     gc.freeze()  # so that it ends at once
 

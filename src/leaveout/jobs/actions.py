@@ -10,12 +10,12 @@ from pathlib import Path
 from leaveout.files import parquet
 from leaveout.files.atomic import write_text
 from leaveout.files.errors import InputError
-from leaveout.files.processes import Helper
 from leaveout.files.safe_csv import write_csv
 from leaveout.jobs.failures import DAMAGED
 from leaveout.jobs.records import Step, stale_steps, steps_of, write_record
 from leaveout.jobs.stages import STAGES, Files, StageJob
 from leaveout.messages import counted, listed
+from leaveout.processes.helpers import Helper
 from leaveout.results.collect import write_replicates
 from leaveout.results.solutions import next_round
 from leaveout.results.stored import Results

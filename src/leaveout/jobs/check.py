@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from leaveout.files.processes import cpu_seconds
 from leaveout.jobs.actions import run_in_this_process
 from leaveout.jobs.progress import duration, two_digits
 from leaveout.jobs.run_summary import message_lines
 from leaveout.messages import counted
+from leaveout.processes.cpu import cpu_seconds
 from leaveout.results.design_checks import likely_slips
 from leaveout.results.stored import GENERATOR, SETUP, Message, Results
 from leaveout.results.truths import Truths

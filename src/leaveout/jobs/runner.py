@@ -16,7 +16,6 @@ from pathlib import Path
 
 from leaveout.bundle import ROOT, find_profile
 from leaveout.files.errors import InputError
-from leaveout.files.processes import available_cores
 from leaveout.jobs.failures import (
     BAD_INPUT,
     DAMAGED,
@@ -30,6 +29,7 @@ from leaveout.jobs.failures import (
 from leaveout.jobs.run import Run
 from leaveout.jobs.studies import Studies
 from leaveout.messages import listed
+from leaveout.processes.system import available_cores
 from leaveout.study.layout import Layout
 
 _ONLY_LOOKING = {"-n", "--dry-run", "--dryrun", "--dag", "--rulegraph", "--filegraph", "--summary", "--lint"}

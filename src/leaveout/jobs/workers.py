@@ -18,11 +18,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from leaveout.files import processes
 from leaveout.files.atomic import write_text
 from leaveout.files.errors import EditedDuringRun, InputError, is_disk_full
 from leaveout.files.fingerprints import all_code, build
 from leaveout.jobs.failures import BAD_INPUT, DISK_FULL, FAILED, FINISHED, JobFailed, describe, explain, failure_file
+from leaveout.processes.helpers import Helper, HelperEnded, close_helpers, tidy_up_on_sigterm
+from leaveout.processes.system import CAN_FORK
 from leaveout.simulation.tasks import Shard
 from leaveout.usercode.opened_files import listen
 
@@ -45,16 +46,16 @@ class Job:
 class Pool:
     def __init__(self) -> None:
         self._lock = threading.RLock()
-        self._all: list[processes.Helper] = []
-        self._idle: list[processes.Helper] = []
+        self._all: list[Helper] = []
+        self._idle: list[Helper] = []
         self._is_interrupted = False
         self.failures: list[JobFailed] = []
 
     def run(self, job: Job) -> None:
         failure_file(job.log).unlink(missing_ok=True)
         try:
-            exit_code = self._run_in_worker(job) if processes.CAN_FORK else self._run_alone(job)
-        except processes.HelperEnded as end:
+            exit_code = self._run_in_worker(job) if CAN_FORK else self._run_alone(job)
+        except HelperEnded as end:
             exit_code = end.code
         if self._is_interrupted:
             raise JobFailed("The run was interrupted.")
@@ -78,11 +79,11 @@ class Pool:
         with contextlib.closing(self._start(_run)) as helper:
             return int(helper(job))
 
-    def _start(self, function: Callable[[Job], int]) -> processes.Helper:
+    def _start(self, function: Callable[[Job], int]) -> Helper:
         with self._lock:
             if self._is_interrupted:
                 raise JobFailed("The run was interrupted.")
-            helper = processes.Helper(function, is_new=True)
+            helper = Helper(function, is_new=True)
             self._all = [*(other for other in self._all if other.is_open), helper]
         return helper
 
@@ -92,7 +93,7 @@ class Pool:
             helpers = self._all
             self._all = []
             self._idle = []
-        processes.close_helpers(helpers)
+        close_helpers(helpers)
 
     def interrupt(self) -> None:
         """As `stop`, and no other job starts."""
@@ -104,10 +105,10 @@ class Pool:
 
 
 def _run_in_fork(job: Job) -> int:
-    processes.tidy_up_on_sigterm()
+    tidy_up_on_sigterm()
     _warm_up(job)
     gc.freeze()  # so that the fork's collector does not touch, and thereby copy, every page
-    with contextlib.closing(processes.Helper(partial(_run, job))) as fork:
+    with contextlib.closing(Helper(partial(_run, job))) as fork:
         return int(fork())
 
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from leaveout.files.processes import Helper
 from leaveout.live.callers import LiveFunction, LiveValue
 from leaveout.live.parcels import Carried, Parcel
+from leaveout.processes.helpers import Helper
 from leaveout.study.load import build_study
 from leaveout.study.places import Place, Places
 from leaveout.study.study import Study

@@ -17,8 +17,11 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from leaveout.files import processes
 from leaveout.messages import harmless
+from leaveout.processes.cpu import count_cpu
+from leaveout.processes.programs import Adopted, Program, Spool
+from leaveout.processes.started import at_exit
+from leaveout.processes.system import CAN_FORK, after_fork, is_running
 from leaveout.rcode import wire
 from leaveout.rcode.wire import RObject
 
@@ -46,13 +49,13 @@ class SessionEnded(Exception):
     """Of those that it was last asked for."""
 
 
-class _Rscript(processes.Program):
+class _Rscript(Program):
     """The helper, with some packages loaded. It answers each invitation with a fork, or else the first by itself."""
 
     def __init__(self, packages: tuple[str, ...]) -> None:
         # A profile could change the numbers, and no fingerprint would know.
-        command = ["Rscript", "--no-init-file", str(HELPER), "fork" if processes.CAN_FORK else "serve", *packages]
-        self.spools = {"stdout": processes.Spool(), "stderr": processes.Spool()}
+        command = ["Rscript", "--no-init-file", str(HELPER), "fork" if CAN_FORK else "serve", *packages]
+        self.spools = {"stdout": Spool(), "stderr": Spool()}
         with self.spools["stdout"].writer as stdout, self.spools["stderr"].writer as stderr:
             try:
                 super().__init__(
@@ -65,7 +68,7 @@ class _Rscript(processes.Program):
     @property
     def is_running(self) -> bool:
         """A fork of ours cannot wait for it."""
-        return self.poll() is None if self.is_ours else processes.is_running(self.popen.pid)
+        return self.poll() is None if self.is_ours else is_running(self.popen.pid)
 
     def invite(self, port: int, password: str, mark: str) -> None:
         assert self.popen.stdin
@@ -83,7 +86,7 @@ _sessions: list["Session"] = []
 
 
 def warm_up(packages: tuple[str, ...]) -> None:
-    if processes.CAN_FORK:
+    if CAN_FORK:
         _template_with(packages)
 
 
@@ -112,8 +115,8 @@ def end_r() -> None:
             _templates.pop(packages).close()
 
 
-processes.at_exit(end_r)
-processes.after_fork(end_sessions)  # that closes only the fork's copies of the sockets
+at_exit(end_r)
+after_fork(end_sessions)  # that closes only the fork's copies of the sockets
 
 
 Notes = dict[str, list[str]]
@@ -135,8 +138,8 @@ class Session:
     """A fresh R. What it prints goes to our own output. Closing it also ends the programs that it has started."""
 
     def __init__(self, packages: tuple[str, ...] = ()) -> None:
-        self._rscript = _template_with(packages) if processes.CAN_FORK else _Rscript(packages)
-        self._process = processes.Adopted() if processes.CAN_FORK else self._rscript
+        self._rscript = _template_with(packages) if CAN_FORK else _Rscript(packages)
+        self._process = Adopted() if CAN_FORK else self._rscript
         self._sockets: list[socket.socket] = []
         self._is_idle = False
         self._progress_marks = b""
@@ -159,7 +162,7 @@ class Session:
             self._progress = self._accept(listener, password)
         self._progress.setblocking(False)
         (pid,) = self._receive().value.items
-        if isinstance(self._process, processes.Adopted):
+        if isinstance(self._process, Adopted):
             self._process.adopt(int(pid))
 
     def _accept(self, listener: socket.socket, password: str) -> socket.socket:
@@ -212,7 +215,7 @@ class Session:
         answer = Answer(wire.unserialize(self._read(int(value_size))), read_notes(self._read(int(notes_size))))
         self._pass_on_output()
         self._finished_calls()
-        processes.count_cpu(cpu - self._process.reported_cpu)
+        count_cpu(cpu - self._process.reported_cpu)
         self._process.reported_cpu = cpu
         self._is_idle = True
         return answer

@@ -8,8 +8,8 @@ from functools import cached_property, partial
 from typing import Any
 
 from leaveout.files.errors import InputError, UserFunctionError
-from leaveout.files.processes import HelperEnded
 from leaveout.messages import described
+from leaveout.processes.helpers import HelperEnded
 from leaveout.simulation.estimates import ByStatistic, Estimates, given_of, joined, stored_key
 from leaveout.simulation.samples import Pickles, Samples, Stack
 from leaveout.simulation.tasks import PROBE, Estimate, MethodTask, Procedure

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from leaveout.files import parquet
-from leaveout.files.processes import cpu_seconds
+from leaveout.processes.cpu import cpu_seconds
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import ByStatistic, Estimates, is_text
 from leaveout.simulation.generate import require_working_generator

@@ -10,14 +10,17 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import IO, Any, TypeVar
 
-from leaveout.files import processes
+from leaveout.processes.buffers import flush, open_files
+from leaveout.processes.helpers import Helper, off_the_clock
+from leaveout.processes.started import at_exit
+from leaveout.processes.system import has_threads
 from leaveout.usercode.modules import ON_FORGETTING
 from leaveout.usercode.opened_files import listen
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
-_helpers: list[processes.Helper] = []
+_helpers: list[Helper] = []
 """At most one. It is kept from scenario to scenario, with all that it has loaded and compiled."""
 
 
@@ -27,7 +30,7 @@ def close_helper() -> None:
 
 
 ON_FORGETTING.append(close_helper)
-processes.at_exit(close_helper)
+at_exit(close_helper)
 
 
 def limited(
@@ -49,9 +52,9 @@ def limited(
         yield answer
 
 
-def _open_helper() -> processes.Helper:
+def _open_helper() -> Helper:
     if not (_helpers and _helpers[0].is_open):
-        _helpers[:] = [processes.Helper(operator.call, is_new=processes.has_threads())]
+        _helpers[:] = [Helper(operator.call, is_new=has_threads())]
     return _helpers[0]
 
 
@@ -81,9 +84,9 @@ def _call(item: Any) -> Any:
     answer = _prepared.function(item)
     _prepared.calls += 1
     if _prepared.calls == 1:  # looking is slow, and by now the usual ones are open
-        with processes.off_the_clock():
-            _prepared.files = processes.open_files()
-    processes.flush(_prepared.files)
+        with off_the_clock():
+            _prepared.files = open_files()
+    flush(_prepared.files)
     return answer
 
 
@@ -96,7 +99,7 @@ def _stop_the_clock_for_imports() -> None:
     def load_off_the_clock(name: str, *arguments: Any) -> Any:
         if name in sys.modules:
             return find_and_load(name, *arguments)
-        with processes.off_the_clock():
+        with off_the_clock():
             module = find_and_load(name, *arguments)
             if name == "numba":
                 _stop_the_clock_for_numba()
@@ -114,7 +117,7 @@ def _stop_the_clock_for_numba() -> None:
 
     class Compiling(event.Listener):  # type: ignore[misc]
         def on_start(self, _: Any) -> None:
-            pauses.append(processes.off_the_clock())
+            pauses.append(off_the_clock())
             pauses[-1].__enter__()
 
         def on_end(self, _: Any) -> None:

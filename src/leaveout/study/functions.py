@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from leaveout.files.processes import Helper
 from leaveout.messages import suggest
+from leaveout.processes.helpers import Helper
 from leaveout.rcode.inspection import RFile
 from leaveout.rcode.rfunction import RFunction
 from leaveout.rcode.session import end_r

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from leaveout.files.processes import flush, open_files
+from leaveout.processes.buffers import flush, open_files
 
 _STANDARD_LIBRARY = Path(io.__file__).parent
 SPARE_PREFIX = "_study_"

@@ -1,0 +1,48 @@
+"""What the operating system can do, and what it says of processes."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+
+import psutil
+
+CAN_FORK = sys.platform == "linux" and hasattr(os, "fork")
+"""macOS has forks too, but its own libraries crash in them."""
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def has_threads() -> bool:
+    """Those of compiled code too. A fork lacks them, and would wait for them for ever."""
+    try:
+        return bool(psutil.Process().num_threads() > 1)
+    except (psutil.Error, OSError):
+        return True
+
+
+def is_running(pid: int) -> bool:
+    try:
+        return bool(psutil.Process(pid).status() != psutil.STATUS_ZOMBIE)
+    except (psutil.Error, OSError):  # as where the system does not describe its processes
+        return bool(psutil.pid_exists(pid))
+
+
+def how_it_ended(code: int) -> str:
+    """
+    >>> how_it_ended(-15), how_it_ended(3)
+    ('by SIGTERM', 'with code 3')
+    """
+    names = {number.value: number.name for number in signal.Signals}
+    return f"by {names[-code]}" if -code in names else f"with code {code}"
+
+
+def after_fork(forget: Callable[[], None]) -> None:
+    if CAN_FORK:
+        os.register_at_fork(after_in_child=forget)
