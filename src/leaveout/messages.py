@@ -15,6 +15,7 @@ PYTHON_WORDS = {
     # Arguments
     "cycles": "cycles",
     "d": "d",
+    "direct": "direct=True",
     "fpc": "fpc",
     "labels": "labels",
     "n_resamples": "n_resamples",

@@ -1,11 +1,14 @@
 """A built-in method gives, for each replicate, what the library gives for its data."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
 from studies import run_study, write_study
 
 import leaveout as lo
+from leaveout.results.stored import Results
 from leaveout.study.populations import read_population
 from leaveout.usercode.modules import isolated
 from leaveout.usercode.protocol import WarningCounts
@@ -135,3 +138,21 @@ def test_a_population_draws_what_scipy_draws(text):
     np.testing.assert_array_equal(
         read_population(text, {}).draw(np.random.default_rng(1), (3, 4)), expected, strict=True
     )
+
+
+@pytest.mark.parametrize("statistic", ["quantile(x, 0.25)", "mean(x > 1)"])
+def test_direct_draws(tmp_path, statistic):
+    method = "{use: bootstrap, n_resamples: 60, interval: bca, se_of_se: true, direct: true}"
+    for row, data, seed in replicates(tmp_path, GAMMA, statistic, method):
+        result = lo.bootstrap(data, statistic, n_resamples=60, rng=seed, direct=True)
+        assert_agrees(row, result, result.interval(), "se_of_se")
+
+
+def test_a_replicate_with_many_distinct_rows_has_them_drawn_with_a_warning(tmp_path):
+    warnings.filterwarnings("always", "direct needs")
+    method = "{use: bootstrap, n_resamples: 60, interval: bca, direct: true}"
+    for row, data, seed in replicates(tmp_path, GAMMA, "mean", method):
+        result = lo.bootstrap(data, "mean", n_resamples=60, rng=seed)
+        assert_agrees(row, result, result.interval())
+    (warning,) = Results.in_folder(tmp_path / "results/study").warnings
+    assert "The rows were drawn instead" in warning.message

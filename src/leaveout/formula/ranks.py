@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from leaveout.formula.arrays import CANCELLED, Array, Indices, defined, pick
 
@@ -143,19 +142,24 @@ class RanksByGaps(Ranks):
 
 
 class RanksByCounts(Ranks):
-    """With rows drawn, a rank falls where the running count passes it."""
+    """With rows drawn, a rank falls where the running count passes it.
 
-    def __init__(self, column: Sorted, counts: NDArray[np.uint8]) -> None:
+    `counts` are in sorted order, as (sample, selection, position). They are of all positions, or only of `positions`.
+    """
+
+    def __init__(self, column: Sorted, counts: Indices, positions: Indices | None = None) -> None:
         self.column = column
-        in_order = [np.take(drawn, order, axis=-1) for drawn, order in zip(counts, column.order, strict=True)]
-        self.running = np.cumsum(in_order, axis=-1, dtype=np.int32)
+        self.running = np.cumsum(counts, axis=-1, dtype=np.int32)
+        self._positions = positions
 
     def position(self, rank: Any) -> Indices:
         has_passed = self.running > np.asarray(rank, dtype=np.int32)[..., None]
-        return np.asarray(has_passed.argmax(axis=-1))
+        first = has_passed.argmax(axis=-1)
+        return np.asarray(first if self._positions is None else self._positions[first])
 
     def sum_between(self, low: Any, high: Any) -> Array:
+        centred = self.column.centred if self._positions is None else self.column.centred[:, self._positions]
         first = np.asarray(low + 1, dtype=np.int32)[..., None]
         last = np.maximum(np.asarray(high, dtype=np.int32)[..., None], first)
         weights = np.diff(np.clip(self.running, first, last) - first, axis=-1, prepend=np.int32(0))
-        return np.asarray(np.where(weights > 0, weights * self.column.centred[:, None, :], 0).sum(axis=-1))
+        return np.asarray(np.where(weights > 0, weights * centred[:, None, :], 0).sum(axis=-1))

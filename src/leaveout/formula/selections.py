@@ -58,6 +58,11 @@ class Selection(ABC):
         """The same rows, with their weights as they were."""
         return self
 
+    @property
+    def distinct(self) -> tuple[Indices, Selection] | None:
+        """If a few rows stand for all the others: those rows, and the same selections as weights on them alone."""
+        return None
+
     def of(self, sample: int) -> Selection:
         """The selections of one sample of the batch."""
         return self
@@ -273,7 +278,8 @@ class Resamples(Selection):
         return sums
 
     def ranks(self, column: Sorted) -> Ranks:
-        return RanksByCounts(column, self.counts)
+        in_order = [np.take(counts, order, axis=-1) for counts, order in zip(self.counts, column.order, strict=True)]
+        return RanksByCounts(column, np.array(in_order))
 
 
 class RowDraws(Resamples):

@@ -174,6 +174,7 @@ class FormulaStatistic(Statistic):
 
         # The outermost reducers, with their values on the whole samples. The formulas are arithmetic on these.
         self._functionals: dict[Reduce, list[Functional]] = {}
+        self._of_distinct_rows: dict[Reduce, list[Functional]] = {}
         outermost = dict.fromkeys(reducers_in(formulas, into_reducers=False))
         self._bases = {node: self._base(node) for node in outermost}
         self._nested = {node for node in self._bases if is_nested(node)}
@@ -210,7 +211,8 @@ class FormulaStatistic(Statistic):
         return lapses
 
     def _lapse(self, node: Reduce) -> Lapse | None:
-        fits = [fit for fit in self.functionals(node) if isinstance(fit, Regression)]
+        in_use = self.functionals(node) + self._of_distinct_rows.get(replace(node, coefficient=None), [])
+        fits = [fit for fit in in_use if isinstance(fit, Regression)]
         if any(fit.separated[output_of(node)] for fit in fits):
             return Lapse.SEPARATED
         if any(fit.unidentified[output_of(node)] for fit in fits):
@@ -264,9 +266,21 @@ class FormulaStatistic(Statistic):
     def _outputs(self, selections: Selections, node: Reduce) -> list[ValuesAndChanges]:
         """For each data set, all the outputs of a functional."""
         selection = selections[self.home(node)]
+        if selection.distinct is not None:
+            return [self._on_distinct_rows(node, *selection.distinct)]
         if not node.is_weighted:
             selection = selection.unscaled
         return [functional.on(selection.of(index)) for index, functional in enumerate(self.functionals(node))]
+
+    def _on_distinct_rows(self, node: Reduce, rows: Indices, counts: Selection) -> ValuesAndChanges:
+        """A functional of one data set, made ready for only these rows, and weighted by their counts."""
+        if node not in self._of_distinct_rows:
+            columns = {name: column[:, rows] for name, column in self.samples[self.home(node)].items()}
+            self._of_distinct_rows[node] = functionals(node, columns)
+        (functional,) = self._of_distinct_rows[node]
+        (whole,) = self.functionals(node)
+        values, _ = functional.on(counts)
+        return values, values - whole.estimate[:, None]
 
     def _reduce(
         self,

@@ -181,7 +181,7 @@ class _Batches:
     def add_stack(self, arrays: Sequence[Array], positions: Sequence[int]) -> None:
         """Many replicates at once, from a (replicate, row) array for each sample: the quick way."""
         is_quick = np.all([np.isfinite(array).all(axis=-1) & bool(array.size) for array in arrays], axis=0)
-        is_quick &= not self._method.needs_columns
+        is_quick &= self._method.takes_stacks
         statistics = list(self._task.statistics)
         remaining = iter(arrays)
         groups = []

@@ -14,6 +14,7 @@ from leaveout.resampling import equality
 from leaveout.resampling.binding import Sampling
 from leaveout.resampling.bootstrap import KEPT, Bootstrap
 from leaveout.resampling.checks import warn, whole_number
+from leaveout.resampling.direct import Shortcut, TooManyKinds, shortcuts
 from leaveout.resampling.intervals import INTERVALS, bootstrap_interval, bootstrap_pvalue
 from leaveout.resampling.jackknife import Jackknife, require_options
 from leaveout.resampling.schemes import Clusters, DeleteD, MovingBlocks, Scheme
@@ -89,6 +90,11 @@ class Builtin(ABC):
     def needs_columns(self) -> bool:
         """Whether its scheme or its weights are in columns of the data."""
         return False
+
+    @property
+    def takes_stacks(self) -> bool:
+        """Whether it can take many replicates' plain arrays, and all the statistics, at once."""
+        return not self.needs_columns
 
     @property
     def sampling(self) -> Sampling:
@@ -201,6 +207,7 @@ class JackknifeMethod(Resampler):
 class BootstrapMethod(Resampler):
     n_resamples: int = 9999
     interval: str | None = None
+    direct: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -215,6 +222,8 @@ class BootstrapMethod(Resampler):
         has_fpc = isinstance(self.scheme, StrataBy) and self.scheme.fpc is not None
         if self.interval == "studentized" and (self.weights or has_fpc):
             raise ArgumentError("interval cannot be studentized with weights or fpc. Use bca.", "interval")
+        if self.direct and (self.weights or not isinstance(self.scheme, ClustersBy | None)):
+            raise ArgumentError("direct cannot be combined with weights, strata, blocks or chunks.", "direct")
 
     @property
     def columns(self) -> list[str]:
@@ -233,13 +242,29 @@ class BootstrapMethod(Resampler):
     def is_random(self) -> bool:
         return True
 
+    @property
+    def takes_stacks(self) -> bool:
+        """What is drawn directly depends on the statistic and on the data."""
+        return super().takes_stacks and not self.direct
+
     def batch_size(self, n: int) -> int:
+        if self.direct:
+            return 1
         return min(KEPT // 2 // (n * self.n_resamples), 2**15 // self.n_resamples)
+
+    def _shortcuts(self, statistic: Statistic, scheme: Scheme) -> list[Shortcut]:
+        """To fail only the replicates with many distinct rows would bias the summaries."""
+        try:
+            return shortcuts(statistic, scheme) if self.direct else []
+        except TooManyKinds:
+            warn("direct needs few distinct rows, or only quantiles of one column. The rows were drawn instead.")
+            return []
 
     def run(
         self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, inference: Inference
     ) -> dict[str, Array]:
-        bootstrap = Bootstrap(statistics[0], scheme, self.n_resamples, seeds)
+        statistic = statistics[0]
+        bootstrap = Bootstrap(statistic, scheme, self.n_resamples, seeds, shortcuts=self._shortcuts(statistic, scheme))
         columns = {name: getattr(bootstrap, name) for name in _BASICS}
         if self.interval:
             columns["low"], columns["high"] = bootstrap_interval(bootstrap, inference.level, self.interval)

@@ -11,6 +11,7 @@ from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.checked_function import Calling
 from leaveout.resampling.checks import Rng, seed_from, true_or_false, whole_number
+from leaveout.resampling.direct import Shortcut, quicker_shortcuts, shortcuts
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.results import BootstrapResult, JackknifeResult
 from leaveout.resampling.schemes import Scheme
@@ -109,6 +110,7 @@ def bootstrap(
     nan_policy: NanPolicy = "raise",
     workers: int = 1,
     on_error: Literal["raise", "drop"] = "raise",
+    direct: bool | None = None,
     progress: bool = False,
 ) -> BootstrapResult:
     """The bias, standard error and intervals of a statistic, from drawing rows with replacement.
@@ -125,6 +127,10 @@ def bootstrap(
         A seed or a NumPy generator. The same seed draws the same rows for any statistic.
     on_error
         With "drop", a resample on which a callable raises is dropped and counted.
+    direct
+        Whether to draw only what a formula reads, and not the rows. That is far quicker for data with few distinct
+        rows, and for quantiles of one column; elsewhere True is an error. The distribution is the same, but a seed
+        gives other numbers. So by default it is done only without `rng`, and only where it saves time.
 
     Returns
     -------
@@ -142,15 +148,31 @@ def bootstrap(
     require_choice("on_error", on_error, ["raise", "drop"])
     sampling = Sampling(scheme, weights, true_or_false("paired", paired))
     calling = Calling(whole_number("workers", workers, 1), drops_errors=on_error == "drop")
+    if direct is not None:
+        direct = true_or_false("direct", direct)
     bound = bind(data, statistic, nan_policy, "data", sampling, calling)
-    return bootstrap_of(bound, n_resamples, rng, _watcher(progress))
+    return bootstrap_of(bound, n_resamples, rng, _watcher(progress), direct)
 
 
-def bootstrap_of(bound: Bound, n_resamples: int, rng: Rng, watcher: Watcher) -> BootstrapResult:
+def is_quicker_directly(bound: Bound) -> bool:
+    """Whether `direct=True` applies to a bootstrap, and would save time."""
+    return bool(quicker_shortcuts(bound.statistic, bound.scheme))
+
+
+def _chosen_shortcuts(bound: Bound, rng: Rng, direct: bool | None) -> list[Shortcut]:
+    if direct is None and rng is None:
+        return quicker_shortcuts(bound.statistic, bound.scheme)
+    return shortcuts(bound.statistic, bound.scheme) if direct else []
+
+
+def bootstrap_of(
+    bound: Bound, n_resamples: int, rng: Rng, watcher: Watcher, direct: bool | None = False
+) -> BootstrapResult:
     diagnostics.require_suitable_rows(bound.statistic, bound.samples)
     if min(bound.statistic.sizes) > 1:  # otherwise the size is the fault to report
         diagnostics.require_finite_estimate(bound.statistic, bound.samples)
-    core = Bootstrap(bound.statistic, bound.scheme, n_resamples, [seed_from(rng)], watcher)
+    chosen = _chosen_shortcuts(bound, rng, direct)
+    core = Bootstrap(bound.statistic, bound.scheme, n_resamples, [seed_from(rng)], watcher, chosen)
     if (core.n_usable < 2)[~core.is_lost].any():
         problem = "{statistic} is finite on fewer than two resamples.{error}"
         error = diagnostics.dropped_error(bound.statistic)

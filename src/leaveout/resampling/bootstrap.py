@@ -11,6 +11,7 @@ from leaveout.formula.selections import Resamples, Selection
 from leaveout.formula.statistic import Statistic, by_size
 from leaveout.resampling.bars import Watcher, unwatched
 from leaveout.resampling.checks import TooLittleData
+from leaveout.resampling.direct import DirectDraws, Shortcut
 from leaveout.resampling.jackknife import Jackknife, ReplicateValues, require_rows, spread
 from leaveout.resampling.schemes import Scheme
 
@@ -45,7 +46,8 @@ class AfterBootstrap:
 class Bootstrap:
     """The bootstrap of each data set of a batch, drawn from that data set's seed.
 
-    Replicates that are not finite are left out of every result.
+    Replicates that are not finite are left out of every result. With `shortcuts`, one for each sample of a single data
+    set, the resamples are drawn directly.
     """
 
     @np.errstate(all="ignore")
@@ -56,6 +58,7 @@ class Bootstrap:
         n_resamples: int,
         seeds: Sequence[np.random.SeedSequence],
         watcher: Watcher = unwatched,
+        shortcuts: Sequence[Shortcut] = (),
     ) -> None:
         self.statistic = statistic
         self.scheme = scheme
@@ -63,15 +66,16 @@ class Bootstrap:
         self.seeds = seeds
         self.estimate = statistic.estimate
         self._watcher = watcher
+        self._shortcuts = shortcuts
         for sample, least in enumerate(statistic.least_sizes):
             spare = 1 if least == 1 else 0  # one row cannot vary
             require_rows(statistic, sample, spare, "the bootstrap")
 
         drawn_rows = len(seeds) * n_resamples * sum(statistic.sizes)
-        self._kept = list(self._draw()) if drawn_rows <= KEPT else None
+        self._kept = list(self._draw()) if drawn_rows <= KEPT and not shortcuts else None
         self.replicates = ReplicateValues(statistic, n_resamples)
         with watcher(n_resamples) as advance:
-            self.replicates.fill(self.draws(), advance)
+            self.replicates.fill(self._draw_directly() if shortcuts else self.draws(), advance)
 
         is_finite = np.isfinite(self.replicates.changes)
         self.n_dropped: Indices = n_resamples - is_finite.sum(axis=-1)
@@ -94,8 +98,27 @@ class Bootstrap:
                 resamples[sample] = self.scheme.draw(self.statistic, sample, generators, count)
             yield part, resamples
 
+    def _draw_directly(self) -> Iterator[tuple[slice, dict[int, DirectDraws]]]:
+        (seed,) = self.seeds
+        generator = np.random.default_rng(seed)
+        width = sum(shortcut.width for shortcut in self._shortcuts)
+        for part in chunks(self.n_resamples, width, DRAWN_AT_ONCE):
+            count = part.stop - part.start
+            yield part, {sample: shortcut.draw(generator, count) for sample, shortcut in enumerate(self._shortcuts)}
+
+    def _draw_their_rows(self) -> Iterator[tuple[slice, dict[int, Selection]]]:
+        """The rows of the resamples that were drawn directly, from a stream of their own."""
+        (seed,) = self.seeds
+        generator = np.random.Generator(np.random.PCG64(seed).jumped())
+        for part, resamples in self._draw_directly():
+            for piece in chunks(part.stop - part.start, sum(self.statistic.sizes), DRAWN_AT_ONCE):
+                positions = slice(part.start + piece.start, part.start + piece.stop)
+                yield positions, {sample: drawn.with_rows(piece, generator) for sample, drawn in resamples.items()}
+
     def draws(self) -> Draws:
-        """The resamples, the same each time."""
+        """The resamples with their rows, the same each time."""
+        if self._shortcuts:
+            return self._draw_their_rows()
         return self._kept or self._draw()
 
     def _centre(self, values: Array) -> tuple[Array, Array]:

@@ -1,0 +1,287 @@
+"""Resamples that are drawn directly: only what the statistic reads of them is drawn, and not their rows.
+
+They follow the bootstrap's distribution exactly, but use other random numbers. Where rows are needed after all, as for
+`se_of_se`, they are drawn given what was drawn before, so they agree with the replicates.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from leaveout.formula.arrays import Array, Indices
+from leaveout.formula.evaluate import quantile_p, reduced_columns, row_weights
+from leaveout.formula.moments import MomentForm
+from leaveout.formula.nodes import Node, Reduce, is_nested
+from leaveout.formula.ranks import Ranks, RanksByCounts, Sorted, quantile_ranks
+from leaveout.formula.reducers import ORDER_STATISTICS, REDUCERS
+from leaveout.formula.selections import Reweighted, RowDraws, Selection, Sums, Terms
+from leaveout.formula.statistic import FormulaStatistic, Statistic, reducers_in
+from leaveout.formula.units import Partition
+from leaveout.messages import LibraryError, Notice
+from leaveout.resampling.schemes import Clusters, Scheme
+
+ROWS_FOR_EACH_KIND = 50
+"""Drawing the count of one kind of row takes about as long as drawing this many rows."""
+
+ALWAYS_FEW = 100
+"""So many kinds of row are few in a sample of any size, if some row repeats."""
+
+
+class NotDirect(LibraryError):
+    """A bootstrap whose resamples cannot be drawn directly."""
+
+
+class TooManyKinds(NotDirect):
+    """The same statistic could be drawn directly if the data had fewer distinct rows."""
+
+
+class DirectDraws(Selection):
+    """Resamples of one data set's sample, whose rows are yet to be drawn.
+
+    `rows` stands in for them with rows that give the statistic the same value.
+    """
+
+    @abstractmethod
+    def with_rows(self, selections: slice, generator: np.random.Generator) -> RowDraws:
+        """Some of the resamples, with their rows drawn at random from all that agree with them."""
+
+    def multipliers(self, selections: Indices) -> Array:
+        raise NotImplementedError("a functional is given the distinct rows instead")
+
+    def magnitude(self, sums: Array, totals: Array) -> Array:
+        return sums
+
+
+# Few distinct rows
+
+
+@dataclass(frozen=True)
+class Kinds:
+    """The rows of a sample, grouped so that the statistic cannot tell apart those of one kind."""
+
+    groups: Partition
+
+    @property
+    def width(self) -> int:
+        """The numbers that are drawn for one resample."""
+        return len(self.groups)
+
+    @cached_property
+    def examples(self) -> Indices:
+        """A row of each kind."""
+        examples = np.empty(self.width, dtype=np.intp)
+        examples[self.groups.numbers] = np.arange(len(self.groups.numbers))
+        return examples
+
+    def draw(self, generator: np.random.Generator, count: int) -> KindDraws:
+        """How often each kind comes in a resample is multinomial."""
+        n = len(self.groups.numbers)
+        return KindDraws(self, generator.multinomial(n, self.groups.sizes / n, size=count))
+
+
+class KindDraws(DirectDraws):
+    """`counts` is how often each kind of row is drawn, as (selection, kind)."""
+
+    def __init__(self, kinds: Kinds, counts: Indices) -> None:
+        self.kinds = kinds
+        self.counts = counts
+        self.count = len(counts)
+        self.n = len(kinds.groups.numbers)
+        self.size = self.n
+
+    @cached_property
+    def distinct(self) -> tuple[Indices, Selection]:
+        return self.kinds.examples, Reweighted(Partition(np.arange(self.kinds.width)), self.counts.astype(np.float64))
+
+    def sums(self, terms: Terms) -> Sums:
+        by_kind = np.array([term[0, self.kinds.examples] for term in terms.values])
+        sums = by_kind @ self.counts.T.astype(np.float64)
+        return lambda term: sums[None, term]
+
+    def ranks(self, column: Sorted) -> Ranks:
+        positions = column.positions[0, self.kinds.examples]
+        order = np.argsort(positions)
+        return RanksByCounts(column, self.counts[None][..., order], positions[order])
+
+    def rows(self, samples: Indices, selections: Indices) -> Indices:
+        return np.array([np.repeat(self.kinds.examples, counts) for counts in self.counts[selections]])
+
+    def with_rows(self, selections: slice, generator: np.random.Generator) -> RowDraws:
+        groups = self.kinds.groups
+        kinds = np.array([np.repeat(np.arange(len(groups)), counts) for counts in self.counts[selections]])
+        places = groups.starts[kinds] + generator.integers(groups.sizes[kinds])
+        return RowDraws(groups.members[places][None])
+
+
+def _kinds_of(columns: list[Array]) -> Kinds | None:
+    """The distinct rows of some columns, or None if they are not few."""
+    n = len(columns[0])
+    most = max(min(ALWAYS_FEW, n - 1), n // ROWS_FOR_EACH_KIND)
+    numbers = None
+    for column in columns:
+        values = np.unique(column)
+        if len(values) > most:
+            return None
+        codes = np.searchsorted(values, column)
+        numbers = codes if numbers is None else np.unique(numbers * len(values) + codes, return_inverse=True)[1]
+        if numbers.max() >= most:
+            return None
+    assert numbers is not None
+    return Kinds(Partition(numbers))
+
+
+# Quantiles
+
+
+@dataclass(frozen=True)
+class OrderStatistics:
+    """The ranks, from 0 and in rising order, at which some quantiles read a column."""
+
+    column: Array
+    ranks: Indices
+
+    @property
+    def width(self) -> int:
+        """The numbers that are drawn for one resample."""
+        return len(self.ranks) + 1
+
+    @cached_property
+    def order(self) -> Indices:
+        return np.argsort(self.column, kind="stable")
+
+    @cached_property
+    def steps(self) -> Indices:
+        """From each rank to the next, with one rank before the first value and one after the last."""
+        return np.diff(self.ranks, prepend=-1, append=len(self.column))
+
+    def draw(self, generator: np.random.Generator, count: int) -> OrderDraws:
+        """The gaps between order statistics of uniform numbers are Dirichlet, so each is Beta."""
+        gaps = generator.dirichlet(self.steps, size=count)
+        return OrderDraws(self, np.cumsum(gaps[:, :-1], axis=-1))
+
+
+class OrderDraws(DirectDraws):
+    """A resample is n uniform numbers u, each of which picks position ⌊nu⌋ of the sorted column.
+
+    `uniforms` holds only those of the wanted ranks, as (selection, rank).
+    """
+
+    def __init__(self, wanted: OrderStatistics, uniforms: Array) -> None:
+        self.wanted = wanted
+        self.uniforms = uniforms
+        self.count = len(uniforms)
+        self.n = len(wanted.column)
+        self.size = self.n
+
+    def _positions(self, uniforms: Array) -> Indices:
+        return np.minimum((uniforms * self.n).astype(np.intp), self.n - 1)
+
+    def sums(self, terms: Terms) -> Sums:
+        raise NotImplementedError("order statistics say nothing of sums")
+
+    def ranks(self, column: Sorted) -> Ranks:
+        return _DrawnRanks(column, self.wanted.ranks, self._positions(self.uniforms))
+
+    def rows(self, samples: Indices, selections: Indices) -> Indices:
+        copies = np.diff(self.wanted.ranks[1:], prepend=0, append=self.n)
+        return np.repeat(self.wanted.order[self._positions(self.uniforms[selections])], copies, axis=-1)
+
+    def with_rows(self, selections: slice, generator: np.random.Generator) -> RowDraws:
+        """Between two order statistics, the other numbers are uniform."""
+        known = self.uniforms[selections]
+        limits = np.pad(known, [(0, 0), (1, 1)], constant_values=(0, 1))
+        between = self.wanted.steps - 1
+        lows = np.repeat(limits[:, :-1], between, axis=-1)
+        widths = np.repeat(np.diff(limits), between, axis=-1)
+        others = lows + widths * generator.random(lows.shape)
+        uniforms = np.concatenate([known, others], axis=-1)
+        return RowDraws(self.wanted.order[self._positions(uniforms)][None])
+
+
+class _DrawnRanks(Ranks):
+    """Where a few ranks fall is given, as (selection, rank)."""
+
+    def __init__(self, column: Sorted, ranks: Indices, positions: Indices) -> None:
+        self.column = column
+        self._positions = dict(zip(ranks.tolist(), positions.T, strict=True))
+
+    def position(self, rank: Any) -> Indices:
+        return np.asarray(self._positions[int(rank)][None])
+
+    def sum_between(self, low: Any, high: Any) -> Array:
+        raise NotImplementedError("order statistics say nothing of sums")
+
+
+def _order_statistics_of(reducers: list[Reduce], statistic: FormulaStatistic) -> OrderStatistics | None:
+    """What the reducers read, or None unless they are all quantiles of one column."""
+    are_quantiles = all(node.name in ORDER_STATISTICS and node.uses_all_rows_alike for node in reducers)
+    if not are_quantiles or len({node.operands[0] for node in reducers}) > 1:
+        return None
+    ((column,),) = reduced_columns(reducers[0], statistic.columns)
+    below, above, _ = quantile_ranks(len(column), np.array([quantile_p(node) for node in reducers]))
+    return OrderStatistics(column, np.union1d(below, above))
+
+
+# Which of them a bootstrap can use
+
+Shortcut = Kinds | OrderStatistics
+
+
+@np.errstate(all="ignore")
+def shortcuts(statistic: Statistic, scheme: Scheme) -> list[Shortcut]:
+    """What to draw for each sample of one data set; or `NotDirect`.
+
+    Clusters need none. Their terms are always summed before they are drawn.
+    """
+    if not isinstance(statistic, FormulaStatistic):
+        raise _refusal("{direct} needs a formula, since a function must be given rows.")
+    reducers = reducers_in(statistic.formulas, into_reducers=False)
+    if any(map(is_nested, reducers)):
+        raise _refusal("{direct} cannot draw a reducer inside a reducer.")
+    if isinstance(scheme, Clusters):
+        if all(isinstance(REDUCERS[node.name].closed_form, MomentForm) for node in reducers):
+            return []
+        raise _refusal("With clusters, {direct} needs a formula of moments, such as means and variances.")
+    if type(scheme) is not Scheme:
+        raise _refusal("{direct} cannot be combined with weights, strata, blocks or chunks.")
+    samples = range(len(statistic.sizes))
+    return [_shortcut([node for node in reducers if statistic.home(node) == sample], statistic) for sample in samples]
+
+
+def _shortcut(reducers: list[Reduce], statistic: FormulaStatistic) -> Shortcut:
+    """For the reducers of one sample."""
+    shortcut = _order_statistics_of(reducers, statistic) or _kinds_of(_columns_read(reducers, statistic))
+    if shortcut is None:
+        problem = "{direct} needs few distinct rows, or a statistic that reads only quantiles of one column."
+        raise TooManyKinds(Notice(problem, "Leave it out."))
+    return shortcut
+
+
+def _columns_read(reducers: list[Reduce], statistic: FormulaStatistic) -> list[Array]:
+    """All that the reducers see of the rows. For mean(x > 0) that is only 0s and 1s."""
+    columns: dict[tuple[Node | None, Node | None], Array] = {}
+    for node in reducers:
+        weights = row_weights(node, statistic.columns)
+        if weights is not None:
+            columns[node.where, None] = weights[0]
+        for operand, column in zip(node.operands, reduced_columns(node, statistic.columns, weights), strict=False):
+            columns[node.where, operand] = column[0]
+    return list(columns.values())
+
+
+def _refusal(problem: str) -> NotDirect:
+    return NotDirect(Notice(problem, "Leave it out."))
+
+
+def quicker_shortcuts(statistic: Statistic, scheme: Scheme) -> list[Shortcut]:
+    """The shortcuts if they apply and save time, and otherwise none. Finding out costs a sort of the data."""
+    try:
+        found = shortcuts(statistic, scheme)
+    except NotDirect:
+        return []
+    return found if ROWS_FOR_EACH_KIND * sum(shortcut.width for shortcut in found) <= sum(statistic.sizes) else []
