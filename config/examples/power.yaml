@@ -8,4 +8,3 @@ solve: {for: n, between: [10, 1000], summary: rejection, equals: 0.8}
 generate: {use: power.py:draw, batch: true}
 methods:
   t_test: {use: power.py:t_test, batch: true}
-shard: {replicates: 5000}

@@ -32,4 +32,3 @@ figures:
     log: [x]
     labels: {coverage: Mean coverage}
 published: ../published/aguirre_coverage.csv
-shard: {replicates: 1000, scenarios: 6}

@@ -30,4 +30,3 @@ figures:
     color: summary
     log: [x, y]
     labels: {<<: *labels, summary: Bias}
-shard: {replicates: 200000}

@@ -40,4 +40,3 @@ figures:
     panels: [statistic]
     reference: 0.05
     labels: *labels
-shard: {replicates: 10000, scenarios: 4}

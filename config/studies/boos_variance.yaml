@@ -55,4 +55,3 @@ figures:
       rb: plain estimate
       rb_corrected: corrected estimate
 published: ../published/boos_variance.csv
-shard: {replicates: 4000, scenarios: 6}

@@ -34,4 +34,3 @@ figures:
     panels: [n, method]
     reference: 1
     labels: {<<: *labels, scheme: ""}
-shard: {replicates: 2000}

@@ -55,4 +55,3 @@ figures:
     where: {statistic: [log_var]}
     reference: 0.05
     labels: *labels
-shard: {replicates: 5000}

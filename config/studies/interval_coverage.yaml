@@ -45,4 +45,3 @@ figures:
     reference: 0.95
     log: [x]
     labels: *labels
-shard: {replicates: 3000}

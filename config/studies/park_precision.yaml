@@ -54,4 +54,3 @@ figures:
       bootstrap: JAB
       sese_bias: Bias of the estimated SE(SE)
 published: ../published/park_precision.csv
-shard: {replicates: 5000, scenarios: 1}

@@ -41,7 +41,7 @@ def test_resources_enter_no_fingerprint_and_are_no_change_of_design(tmp_path):
     after = plan_study(study)
     assert after.study.methods[1].resources.runtime == 9
     assert after.fingerprint == before.fingerprint
-    assert list(after.task_groups) == list(before.task_groups)
+    assert list(after.tasks_by_key) == list(before.tasks_by_key)
     provenance = makers(before.study) | {"study": {"text": before.study.text, "replicates": 5}}
     assert list(changed_design(after.study.text, 5, provenance)) == []
 

@@ -96,17 +96,9 @@ def test_swapping_the_values_of_two_labels_in_one_pack_is_collected_again(tmp_pa
     before = run_study(study, 5)
     edit(study, "{low: 33, high: 4}", "{low: 4, high: 33}")
     after = run_study(study, 5)
-    assert after.task_groups.keys() == before.task_groups.keys()
+    assert after.tasks_by_key.keys() == before.tasks_by_key.keys()
     assert after.fingerprint != before.fingerprint
     assert after.layout.summary.read_bytes() == run_study(study, 5, tmp_path / "fresh").layout.summary.read_bytes()
-
-
-@pytest.mark.parametrize("record", ["", "[]", '{"2": 3}', '{"2": [[], ["x", {}]]}'])
-def test_a_damaged_record_of_the_packs_costs_nothing_but_time(tmp_path, record):
-    layout = run_study(study := write_study(tmp_path, STUDY + "shard: {scenarios: 2}", CODE), 5).layout
-    expected = layout.summary.read_bytes()
-    (layout.state / "packs.json").write_text(record)
-    assert run_study(study, 5).layout.summary.read_bytes() == expected
 
 
 @pytest.mark.parametrize("setting", ["np.seterr(all='raise')", "warnings.simplefilter('error')"])
@@ -153,7 +145,7 @@ def m(data, n):
 
 def test_a_higher_count_keeps_a_shard_that_was_part_filled(tmp_path):
     study = write_study(tmp_path, "replicates: 1\nconstants: {population: norm, n: 3}\nmethods: {m: f.py:m}", COUNTED)
-    for count, calls in [(200, 200), (300, 100), (200, 0), (50, 50), (1100, 800), (300, 0)]:
+    for count, calls in [(200, 200), (300, 100), (200, 0), (50, 0), (1100, 800), (300, 0)]:
         (log := tmp_path / "f.py.calls").write_text("")
         summary = run_study(study, count).layout.summary
         assert len(log.read_text()) == calls
@@ -168,7 +160,7 @@ def test_a_fixed_count_between_two_runs_to_a_target_loses_no_shard(tmp_path):
     study = write_study(tmp_path, text + "replicates: {min: 100, max: 700, mcse: {bias: 0.001}}", COUNTED)
     for count in (None, 300, None):
         run_study(study, count)
-    assert len((tmp_path / "f.py.calls").read_text()) == 700 + 200  # the fixed count shares the pilot
+    assert len((tmp_path / "f.py.calls").read_text()) == 700
 
 
 def test_what_a_shared_module_sets_holds_for_each_file_that_imports_it(tmp_path):

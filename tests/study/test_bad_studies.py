@@ -8,6 +8,7 @@ from studies import command, plan_study, write_study
 
 from leaveout.files.errors import InputError
 from leaveout.jobs.records import steps_of
+from leaveout.study.sharding import cut_as_given
 
 GOOD = """\
 seed: 1
@@ -49,7 +50,8 @@ CASES = [
     ("100", "{min: 100, max: 50, mcse: {bias: 0.1}}", 2, "max must be at least min"),
     ("100", "{min: 100, max: 500, mcse: {bais: 0.1}}", 2, "Did you mean 'bias'"),
     ("100", "{min: 100, mx: 500, mcse: {bias: 0.1}}", 2, "Did you mean 'max'"),
-    ("100", "1e8", 2, r"400,000 jobs.*shard: \{replicates: 8000, scenarios: 1\}"),
+    ("100", "1e8\nshard: {}", 3, r"400,000 jobs.*shard: \{replicates: 8000, scenarios: 1\}"),
+    ("100", "1e11", 2, "400,000 jobs.*Ask for fewer"),
     ('["norm(0, 1)"]', "[norm(0, 1)]", 4, "splits this at the comma. Put it in quotes"),
     ('["norm(0, 1)"]', "{a: norm(0, 1)}", 4, "splits this at the comma"),
     ("norm(0, 1)", "normal(0, 1)", 4, "Did you mean 'norm'"),
@@ -162,9 +164,9 @@ def test_a_fault_in_the_published_file_is_named(tmp_path, rows, message):
 def test_the_advised_shard_is_accepted(tmp_path):
     text = GOOD.replace("100", "123456789").replace("[5, 10]", "[5, 6, 7]")
     with pytest.raises(InputError) as refused:
-        plan_study(write_study(tmp_path, text))
+        plan_study(write_study(tmp_path, text + "shard: {}"))
     plan = plan_study(write_study(tmp_path, text + re.search("`(shard: .*)`", str(refused.value))[1]))
-    assert 2 * len(list(plan.shards(plan.counts()))) <= 50_000
+    assert 2 * len(cut_as_given(plan.parts(plan.counts()), plan.study.spec.shard)) <= 50_000
 
 
 @pytest.mark.parametrize(("encoding", "end"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-8", "\r")])

@@ -70,9 +70,9 @@ ALL = {"samples", "a", "b", "jack"}
 
 
 def shards(plan):
-    estimates = plan.shards(plan.counts())
-    names = {shard.name: shard.tasks.methods[0].name for shard in estimates}
-    return names | {shard.samples.name: "samples" for shard in estimates}
+    """The fingerprints by which finished work is found, and whose each is."""
+    parts = [part for part in plan.parts(plan.counts()) if part.method]
+    return {part.task.key: part.method.name for part in parts} | {part.scenario.key: "samples" for part in parts}
 
 
 def reruns(study, file, old, new):
@@ -319,7 +319,7 @@ def test_a_new_level_or_a_higher_count_keeps_the_old_shards(study):
     edit(study, "{small", "{tiny: 3, small")
     after = shards(plan_study(study))
     assert before.keys() < after.keys()
-    assert len(after) == 3 * 3 * 4
+    assert len(after) == 3 * 4
 
 
 def test_a_function_that_looks_names_up_depends_on_its_whole_file(study):

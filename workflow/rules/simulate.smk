@@ -1,4 +1,5 @@
 # A shard's name holds the fingerprint of all that it depends on, so a shard that exists is never stale.
+# leaveout/jobs/schedule.py cuts the work that is left into shards, and only those have jobs.
 
 
 rule generate:
@@ -30,6 +31,15 @@ rule estimate:
         runtime=jobs.requests.minutes,
     run:
         jobs.simulate(wildcards, input, output, log)
+
+
+# Some jobs can be sized only once others are done: the setups, or the first replicates of a very slow function.
+checkpoint trial:
+    input:
+        jobs.first_shards,
+    output:
+        touch("<results>/{study}/.state/trials/{key}.done"),
+    localrule: True
 
 
 checkpoint pilot:

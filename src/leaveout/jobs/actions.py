@@ -1,7 +1,7 @@
 """What each kind of job does, in a worker or in this process."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -13,6 +13,7 @@ from leaveout.files.errors import InputError
 from leaveout.files.safe_csv import write_csv
 from leaveout.jobs.failures import DAMAGED
 from leaveout.jobs.records import Step, stale_steps, steps_of, write_record
+from leaveout.jobs.schedule import Schedule, ShardFiles
 from leaveout.jobs.stages import STAGES, Files, StageJob
 from leaveout.messages import counted, listed
 from leaveout.processes.helpers import Helper
@@ -22,10 +23,11 @@ from leaveout.results.stored import Results
 from leaveout.results.summary import counts_for_target, write_summary
 from leaveout.simulation.batch import BadBatch
 from leaveout.simulation.estimate import Estimator
-from leaveout.simulation.shards import write_estimates, write_samples
+from leaveout.simulation.shards import write_shard
 from leaveout.simulation.tasks import Shard
 from leaveout.study.plan import Plan
 from leaveout.study.search import SHARES
+from leaveout.study.sharding import Machine
 from leaveout.usercode.modules import forgetting, isolated
 from leaveout.usercode.opened_files import listen
 from leaveout.usercode.protocol import WarningCounts
@@ -49,13 +51,12 @@ def _setting_aside_damage() -> Iterator[None]:
 
 
 @_setting_aside_damage()
-def simulate(shard: Shard, inputs: Mapping[str, Path], output: Path) -> None:
-    write = write_estimates if shard.tasks.methods else write_samples
-    write(shard, inputs, output)
+def simulate(shard: Shard, inputs: Sequence[Path], output: Path) -> None:
+    write_shard(shard, inputs, output)
 
 
 @_setting_aside_damage()
-def pilot(plan: Plan, shards: Mapping[str, Path], output: Path) -> None:
+def pilot(plan: Plan, shards: Sequence[Path], output: Path) -> None:
     replicates = plan.layout.state / "pilot.parquet"
     write_replicates(plan, plan.first_counts(), shards, replicates)
     write_csv(output, counts_for_target(plan, Results(replicates)).tolist())
@@ -63,7 +64,7 @@ def pilot(plan: Plan, shards: Mapping[str, Path], output: Path) -> None:
 
 
 @_setting_aside_damage()
-def search(plan: Plan, number: int, shards: Mapping[str, Path], output: Path) -> None:
+def search(plan: Plan, number: int, shards: Sequence[Path], output: Path) -> None:
     """Choose the values of a round of `solve`, from the summaries of those before it."""
     before = plan.of_round(number - 1)
     replicates = plan.layout.state / "search.parquet"
@@ -117,7 +118,6 @@ def usual_files(step: Step) -> Files:
 def run_in_this_process(plan: Plan, until: str = "summarise") -> None:
     """The jobs up to a stage, one after another and without Snakemake. Each loads the user's files anew."""
     listen()
-    plan.grouping.record()
     shards = _simulate_in_this_process(plan)
     if plan.target:
         with forgetting():
@@ -137,15 +137,13 @@ def run_in_this_process(plan: Plan, until: str = "summarise") -> None:
                 make(step, StageJob(plan, step.name, inputs, usual_files(step), shards, fingerprints))
 
 
-def _simulate_in_this_process(plan: Plan) -> dict[str, Path]:
+def _simulate_in_this_process(plan: Plan) -> list[Path]:
     """Gives the files that are collected."""
-
-    def made(shard: Shard) -> Path:
-        path = shard.path(plan.layout.shards)
-        if not path.exists():
-            inputs = {needed.name: made(needed) for needed in shard.needs}
-            with forgetting():
-                simulate(shard, inputs, path)
-        return path
-
-    return {shard.name: made(shard) for shard in plan.shards(plan.counts())}
+    files = ShardFiles.usual(plan.layout)
+    schedule = Schedule(plan, files, Machine(cores=1))
+    awaited = schedule.plan_jobs(plan, plan.counts())
+    for key in schedule.keys:
+        shard = schedule.shard(key)
+        with forgetting():
+            simulate(shard, schedule.needs(key), files.of(shard))
+    return awaited.paths

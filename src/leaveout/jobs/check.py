@@ -4,6 +4,7 @@ import contextlib
 import io
 import math
 import pickle
+import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -16,20 +17,23 @@ import numpy as np
 from leaveout.jobs.actions import run_in_this_process
 from leaveout.jobs.progress import duration, two_digits
 from leaveout.jobs.run_summary import message_lines
+from leaveout.jobs.schedule import ShardFiles
 from leaveout.messages import counted
 from leaveout.processes.cpu import cpu_seconds
+from leaveout.processes.system import available_cores
 from leaveout.results.design_checks import likely_slips
 from leaveout.results.stored import GENERATOR, SETUP, Message, Results
 from leaveout.results.truths import Truths
 from leaveout.simulation.estimate import Estimator
+from leaveout.simulation.finished import Finished
 from leaveout.simulation.generate import require_working_generator
 from leaveout.simulation.samples import Samples
-from leaveout.simulation.tasks import GenerateTask, MethodTask
+from leaveout.simulation.tasks import GenerateTask, MethodTask, Part
 from leaveout.study.places import Place
 from leaveout.study.plan import Plan
 from leaveout.study.scenarios import Scenario
 from leaveout.study.search import problems
-from leaveout.study.spec import ShardKeys
+from leaveout.study.sharding import KEPT_BYTES, Machine
 from leaveout.study.study import Study
 from leaveout.usercode.modules import isolated
 from leaveout.usercode.protocol import WarningCounts
@@ -49,6 +53,9 @@ class Trial:
     replicates: int
     seconds: dict[str, float]
     """The mean CPU time of one replicate, for the generator and each method; and of one scenario's setups."""
+    sample_bytes: float
+    result_bytes: float
+    """The means for one replicate: of its sample, and of all the methods' results."""
     cells: list[Cell]
     failures: list[Message]
     warnings: list[Message]
@@ -68,6 +75,7 @@ def check_lines(plan: Plan) -> Iterator[str]:
     yield from message_lines(plan, trial.warnings, "warning")
     yield from trial.slips
     yield from _time_lines(plan, trial)
+    yield from _disk_lines(plan, trial)
     yield ""
     yield from _precision_lines(plan, trial)
 
@@ -75,8 +83,8 @@ def check_lines(plan: Plan) -> Iterator[str]:
 def try_study(study: Study) -> Trial:
     scenarios = _representative(study)
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        seconds = _Repeatability(_reduced(study, scenarios, 1, Path(folder))).require()
-        count = int(np.clip(SECONDS / seconds, 3, MOST_REPLICATES))
+        seconds, n_bytes = _Repeatability(_reduced(study, scenarios, 1, Path(folder))).require()
+        count = int(np.clip(min(SECONDS / seconds, KEPT_BYTES / max(n_bytes, 1)), 3, MOST_REPLICATES))
         plan = _reduced(study, scenarios, count, Path(folder))
         with contextlib.redirect_stderr(io.StringIO()):
             run_in_this_process(plan)
@@ -84,7 +92,12 @@ def try_study(study: Study) -> Trial:
         totals = {GENERATOR: results.cpu_seconds["generate"], **results.cpu_seconds["methods"]}
         means = {name: total / len(scenarios) / (1 if name == SETUP else count) for name, total in totals.items()}
         slips = likely_slips(study, results)
-        return Trial(len(scenarios), count, means, results.cells, results.losses, results.warnings, slips)
+        stored = Finished(ShardFiles.usual(plan.layout).existing())
+        samples = [span for tasks in plan.tasks for span in stored.spans(Part(tasks.samples, 1, count))]
+        sample_bytes = sum(span.notes["n_bytes"] for span in samples) / len(scenarios) / count
+        result_bytes = sum(8 * len(block.columns) for block in results.blocks) / len(scenarios)
+        sizes = sample_bytes, result_bytes
+        return Trial(len(scenarios), count, means, *sizes, results.cells, results.losses, results.warnings, slips)
 
 
 def _representative(study: Study) -> list[Scenario]:
@@ -98,8 +111,7 @@ def _representative(study: Study) -> list[Scenario]:
 
 def _reduced(study: Study, scenarios: list[Scenario], count: int, folder: Path) -> Plan:
     """The study without its views, and with one job for each function."""
-    shard = ShardKeys(scenarios=len(scenarios))
-    less = {"replicates": count, "shard": shard, "tables": {}, "figures": {}, "published": None, "solve": None}
+    less = {"replicates": count, "tables": {}, "figures": {}} | dict.fromkeys(["shard", "published", "solve"])
     return Plan(replace(study, scenarios=scenarios, spec=study.spec.model_copy(update=less)), folder)
 
 
@@ -114,9 +126,8 @@ class _Repeatability:
         self._samples: dict[tuple[str, int], Samples] = {}
         """By the key of a scenario's task, and the replicate."""
 
-    def require(self) -> float:
-        """Gives the CPU time of one replicate of every scenario."""
-        (group,) = self._plan.groups
+    def require(self) -> tuple[float, int]:
+        """Gives the CPU time of one replicate of every scenario, and the bytes of their samples."""
         for name, setup in self._plan.tasks[0].setups.items():
             self._run_twice(("setup", name), f"the setup {name}", partial(_make_setup, setup.task))
         with isolated():  # now, so that their time is not taken for a replicate's
@@ -124,14 +135,15 @@ class _Repeatability:
                 for setup in scenario.setups.values():
                     setup.fetch()
         seconds = self._run_twice(("generate",), "the generator", self._generate)
-        for tasks in {tasks.key: tasks for tasks in group.methods.values()}.values():
-            name = tasks.methods[0].name
-            seconds += self._run_twice(("methods", name), f"the method {name}", partial(self._estimate, tasks.methods))
-        for tasks in group.truths.values():
-            seconds += self._run_twice(("truth",), "the truth", partial(self._estimate, tasks.methods))
+        for parts in self._plan.estimate_work(self._plan.first_counts()).values():
+            tasks = [part.method for part in parts if part.method]
+            name = tasks[0].name
+            place, what = (("truth",), "the truth") if tasks[0].is_truth else (("methods", name), f"the method {name}")
+            seconds += self._run_twice(place, what, partial(self._estimate, tasks))
         for key in self._plan.tasks[0].true_calls:
             self._run_twice(("truth",), "the truth", partial(self._call_truth, key))
-        return max(seconds, 1e-6)
+        n_bytes = sum(self._samples[tasks.samples.key, 2].n_bytes for tasks in self._plan.tasks)
+        return max(seconds, 1e-6), n_bytes
 
     def _run_twice(self, place: Place, what: str, compute: Callable[[int], list[Any]]) -> float:
         with isolated(), WarningCounts().counting():
@@ -207,21 +219,66 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def _time_lines(plan: Plan, trial: Trial) -> Iterator[str]:
-    study = plan.study
     width = max(map(len, trial.seconds))
     yield "CPU time for one replicate:"
     for name, seconds in trial.seconds.items():
         yield f"  {name:<{width}}  {duration(seconds)}{', once for each scenario' if name == SETUP else ''}"
 
     def total(count: int) -> str:
-        n_groups = len(problems(study)) * 3 if plan.solve else len(plan.groups)  # its shards are part filled
-        jobs = n_groups * (len(study.methods) + 1) * math.ceil(count / study.spec.shard.replicates)
         a_scenario = sum(seconds * (1 if name == SETUP else count) for name, seconds in trial.seconds.items())
-        n_scenarios = len(problems(study) if plan.solve else study.scenarios)
-        return duration(a_scenario * n_scenarios + jobs * _SECONDS_A_JOB + _SECONDS_A_RUN)
+        work = a_scenario * _n_scenarios(plan)
+        return duration(work + _n_jobs(plan, count, work) * _SECONDS_A_JOB + _SECONDS_A_RUN)
 
     span = f"{total(plan.least)} to {total(plan.most)}" if plan.target else total(plan.most)
     yield f"Forecast: about {span} of CPU time, shared between the cores."
+
+
+def _n_scenarios(plan: Plan) -> int:
+    return len(problems(plan.study) if plan.solve else plan.study.scenarios)
+
+
+def _n_jobs(plan: Plan, count: int, seconds: float) -> float:
+    """Roughly, on this machine."""
+    shard = plan.study.spec.shard
+    if shard is None:
+        return seconds / Machine(available_cores()).job_seconds(seconds)
+    n_scenarios = _n_scenarios(plan) * (3 if plan.solve else 1)  # the rounds only part fill their shards
+    n_packs = math.ceil(n_scenarios / shard.scenarios)
+    return n_packs * (len(plan.study.methods) + 1) * math.ceil(count / shard.replicates)
+
+
+def _disk_lines(plan: Plan, trial: Trial) -> Iterator[str]:
+    """The results are stored twice: in the shards, and in replicates.parquet."""
+    replicates = plan.most * _n_scenarios(plan)
+    results = 2 * trial.result_bytes * replicates
+    samples = trial.sample_bytes * replicates
+    about = "at most about" if plan.target else "about"
+    if samples <= KEPT_BYTES:
+        needed = results + samples
+        yield f"Forecast: {about} {disk_size(needed)} of disk."
+    else:
+        machine = Machine(available_cores())
+        shard = plan.study.spec.shard
+        a_shard = trial.sample_bytes * shard.replicates * shard.scenarios if shard else machine.sample_bytes
+        needed = results + min(samples, (machine.cores + 1) * max(a_shard, trial.sample_bytes))
+        yield (
+            f"Forecast: {about} {disk_size(needed)} of disk on {counted(machine.cores, 'core')}. The samples come to "
+            f"{disk_size(samples)}, so each is deleted once every method has read it."
+        )
+    folder = next(folder for folder in plan.layout.shards.absolute().parents if folder.is_dir())
+    free = shutil.disk_usage(folder).free
+    if needed > free:
+        yield f"Warning: only {disk_size(free)} is free in {folder}."
+
+
+def disk_size(n_bytes: float) -> str:
+    """
+    >>> [disk_size(n_bytes) for n_bytes in (800, 3.14e6, 8e10, 2.5e12)]
+    ['0.8 kB', '3.1 MB', '80 GB', '2.5 TB']
+    """
+    units = [("TB", 1e12), ("GB", 1e9), ("MB", 1e6)]
+    unit, size = next(((unit, size) for unit, size in units if n_bytes >= size), ("kB", 1e3))
+    return f"{two_digits(n_bytes / size):g} {unit}"
 
 
 def _precision_lines(plan: Plan, trial: Trial) -> Iterator[str]:

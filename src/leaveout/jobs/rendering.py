@@ -157,7 +157,7 @@ def _make_all(plan: Plan, kept: Provenance) -> None:
     for step in list(steps.values())[1:]:
         inputs = {needed.key: usual_files(needed) for needed in step.needs}
         files = usual_files(step)
-        STAGES[step.stage].function(StageJob(plan, step.name, inputs, files, {}, fingerprints, kept))
+        STAGES[step.stage].function(StageJob(plan, step.name, inputs, files, [], fingerprints, kept))
         # A later run judges a file by the record that it has. A new one needs any record, to be removed in its time.
         if not step.record.exists():
             write_record(step, {kind: path for kind, path in files.items() if path.exists()})

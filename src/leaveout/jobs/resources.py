@@ -7,6 +7,7 @@ from typing import Any
 
 from leaveout.simulation.tasks import Shard
 from leaveout.study.plan import Plan
+from leaveout.study.sharding import USUAL_MINUTES
 from leaveout.study.spec import Resources
 from leaveout.study.study import Method
 
@@ -15,7 +16,6 @@ Wildcards = Any
 MEMORY = "mem_mb"
 TIME = "runtime"
 _BASE_MEGABYTES = 2000
-_BASE_MINUTES = 120
 
 
 class Requests:
@@ -32,8 +32,7 @@ class Requests:
         """The one that a job applies, if any."""
         if not wildcards.get("first"):
             return None
-        names = [task.name for task in self._shard_of(wildcards).tasks.methods[:1] if not task.is_truth]
-        return next((method for method in self._plan_of(wildcards.study).study.methods if method.key in names), None)
+        return self._plan_of(wildcards.study).method_of(self._shard_of(wildcards).parts[0])
 
     def describe(self, wildcards: Wildcards, rulename: str) -> str:
         """A job, in a message."""
@@ -63,7 +62,8 @@ class Requests:
         return self._doubled(first, MEMORY, wildcards, attempt, rulename)
 
     def minutes(self, wildcards: Wildcards, attempt: int, rulename: str) -> int:
-        first = self.given(wildcards, TIME) or _BASE_MINUTES
+        from_trial = self._shard_of(wildcards).minutes if wildcards.get("first") else None
+        first = self.given(wildcards, TIME) or from_trial or USUAL_MINUTES
         return self._doubled(first, TIME, wildcards, attempt, rulename)
 
     def spare(self, key: str, wildcards: Wildcards, rulename: str) -> None:

@@ -11,14 +11,14 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from snakemake.io import ancient, local
 
 from leaveout.bundle import EXAMPLES, ROOT
-from leaveout.files.errors import EditedDuringRun, InputError
+from leaveout.files.errors import InputError
 from leaveout.jobs import actions
 from leaveout.jobs.examples import EXAMPLES_OUTPUTS, EXAMPLES_STAGE, audit_examples
 from leaveout.jobs.failures import BAD_INPUT, NotCurrent
@@ -26,15 +26,17 @@ from leaveout.jobs.records import Step, stale_steps
 from leaveout.jobs.resources import Requests
 from leaveout.jobs.run import Run
 from leaveout.jobs.run_summary import closing_lines
+from leaveout.jobs.schedule import Schedule, ShardFiles
 from leaveout.jobs.stages import STAGES, Files, StageJob
 from leaveout.jobs.studies import CONFIG_KEYS, Studies
 from leaveout.jobs.workers import Job
-from leaveout.messages import described, listed, suggest
+from leaveout.messages import listed, suggest
 from leaveout.render.report import write_index
 from leaveout.simulation.tasks import Shard
 from leaveout.study.layout import file_name
-from leaveout.study.plan import Plan
+from leaveout.study.plan import Counts, Plan
 from leaveout.study.search import SHARES
+from leaveout.study.sharding import Machine
 
 Wildcards = Any
 InputFunction = Callable[[Wildcards], Any]
@@ -88,6 +90,8 @@ class Rules:
         self.requests = Requests(self._plan, self._shard, workflow)
         self._patterns: dict[str, list[str]] = {}
         """The outputs of each rule."""
+        self._used_rules: dict[str, Any] = {}
+        self._schedules: dict[str, Schedule] = {}
         self._stale: dict[str, list[str]] = {}
         """For each study in use, the steps that were stale when its jobs were planned."""
         self._wanted: dict[str, set[str]] = {}
@@ -158,11 +162,66 @@ class Rules:
     def _is_stale(self, step: Step) -> bool:
         return step.key in self._stale[step.layout.folder.name]
 
+    # Schedules
+
+    def _schedule(self, study: str) -> Schedule:
+        if study not in self._schedules:
+            plan = self._plan(study)
+            files = ShardFiles(*(partial(self._path, rule, 0, study=study) for rule in ("generate", "estimate")))
+            if self._is_executing:
+                schedule = Schedule(plan, files, self._machine, self._run.pool)
+            else:
+                schedule = Schedule(plan, files, Machine(cores=1))
+            if self._workflow.is_main_process:
+                self._discard_forced_shards(schedule, files)
+            else:
+                schedule.read()
+            self._schedules[study] = schedule
+        return self._schedules[study]
+
+    @property
+    def _machine(self) -> Machine:
+        if self._workflow.non_local_exec:
+            return Machine(self._workflow.nodes, is_cluster=True)
+        return Machine(self._workflow.cores)
+
+    def _discard_forced_shards(self, schedule: Schedule, files: ShardFiles) -> None:
+        """The new shards may be cut otherwise, and then the old ones would live on beside them."""
+        forced = {name for name, rule in self._used_rules.items() if rule in self._workflow.dag.forcerules}
+        for path in files.existing(with_samples="generate" in forced) if forced & {"generate", "estimate"} else []:
+            schedule.ignored.add(path)
+            if self._is_executing:
+                path.unlink()
+        if self._is_executing:
+            schedule.ignored.clear()
+
     def _shard(self, wildcards: Wildcards) -> Shard:
-        plan = self._plan(wildcards.study).latest()
-        if wildcards.key not in plan.task_groups:  # a cluster's node reads the study anew
-            raise EditedDuringRun.of(plan.study.file or plan.study.name)
-        return Shard(plan.task_groups[wildcards.key], int(wildcards.first), int(wildcards.last))
+        return self._schedule(wildcards.study).shard(wildcards.key)
+
+    @property
+    def _is_forced(self) -> bool:
+        settings = self._workflow.dag_settings
+        return bool(settings.forceall or settings.forcerun or settings.forcetargets)
+
+    def _shards(self, plan: Plan, counts: Counts) -> list[Any]:
+        """The files that hold the results up to some counts. The jobs that are left are planned here."""
+        study = plan.study.name
+        schedule = self._schedule(study)
+        if not self._workflow.is_main_process:
+            return _as_shard_inputs(schedule.finished_files(plan, counts) or [])
+        awaited = schedule.plan_jobs(plan, counts)
+        if self._is_executing:
+            schedule.write()
+        if not awaited.is_final:
+            self._checkpoints.trial.get(study=study, key=awaited.key)
+        return _as_shard_inputs(awaited.paths)
+
+    def _shards_of_current(self, plan: Plan, counts: Counts, result: Path) -> list[Any]:
+        """For a result that need not be made again. So nothing is timed or planned, even if its shards are deleted."""
+        paths = self._schedule(plan.study.name).finished_files(plan, counts)
+        if paths is not None:
+            return _as_shard_inputs(paths)
+        return [] if str(result) in self._workflow.dag.targetfiles else _no_job(plan)
 
     # Paths
 
@@ -176,6 +235,7 @@ class Rules:
             proxy = getattr(self._rules, name)
             if name not in self._patterns or proxy.rule in self._workflow.rules:
                 self._patterns[name] = list(map(str, proxy.output))
+                self._used_rules[name] = proxy.rule
 
     def _path(self, rule: str, position: int, **wildcards: object) -> Path:
         return Path(self._patterns[rule][position].format(**wildcards))
@@ -183,12 +243,6 @@ class Rules:
     def _files(self, step: Step) -> Files:
         wildcards = {"study": step.layout.folder.name, "name": file_name(step.name)}
         return {kind: self._path(step.stage, place, **wildcards) for place, kind in enumerate(_outputs(step.stage))}
-
-    def _shard_input(self, study: str, shard: Shard) -> Any:
-        """A shard that exists is never stale, whatever the time of its file."""
-        rule = "estimate" if shard.tasks.methods else "generate"
-        path = self._path(rule, 0, study=study, key=shard.tasks.key, first=shard.first, last=shard.last)
-        return ancient(_as_input(path))
 
     # Inputs
 
@@ -229,57 +283,66 @@ class Rules:
 
     def needed_shards(self, wildcards: Wildcards) -> list[Any]:
         """A method's samples, and the setups that a function asks for."""
-        return [self._shard_input(wildcards.study, shard) for shard in self._shard(wildcards).needs]
+        schedule = self._schedule(wildcards.study)
+        if self._workflow.is_main_process and not schedule.has_job(wildcards.key):
+            return _no_job(self._plan(wildcards.study))
+        self._shard(wildcards)  # a node stops here if the study has been edited
+        return _as_shard_inputs(schedule.needs(wildcards.key))
+
+    def first_shards(self, wildcards: Wildcards) -> list[Any]:
+        return _as_shard_inputs(self._schedule(wildcards.study).awaited(wildcards.key) or [])
 
     def pilot_estimates(self, wildcards: Wildcards) -> list[Any]:
         plan = self._plan(wildcards.study)
-        return [self._shard_input(wildcards.study, shard) for shard in plan.shards(plan.first_counts())]
+        if plan.counts_file.is_file() and not self._is_forced:
+            return self._shards_of_current(plan, plan.first_counts(), plan.counts_file)
+        return self._shards(plan, plan.first_counts())
 
     def estimates(self, wildcards: Wildcards) -> list[Any]:
         plan = self._plan(wildcards.study)
-        settings = self._workflow.dag_settings
-        is_forced = settings.forceall or settings.forcerun or settings.forcetargets
-        if is_forced or self._is_stale(self._step("collect", wildcards)):
-            if plan.target:
-                self._checkpoints.pilot.get(study=wildcards.study, key=plan.fingerprint)
-            if plan.solve:
-                self._checkpoints.search.get(study=wildcards.study, key=plan.fingerprint, round=len(SHARES) - 1)
+        step = self._step("collect", wildcards)
+        is_current = not (self._is_forced or self._is_stale(step))
+        if plan.target and not is_current:
+            self._checkpoints.pilot.get(study=wildcards.study, key=plan.fingerprint)
+        if plan.solve and not is_current:
+            self._checkpoints.search.get(study=wildcards.study, key=plan.fingerprint, round=len(SHARES) - 1)
         with _exiting_on_bad_input():
             plan = plan.latest()
-            return [self._shard_input(wildcards.study, shard) for shard in plan.shards(plan.counts())]
+            if is_current:
+                return self._shards_of_current(plan, plan.counts(), self._files(step)["parquet"])
+            return self._shards(plan, plan.counts())
 
     def earlier_rounds(self, wildcards: Wildcards) -> list[Any]:
         plan = self._plan(wildcards.study)
+        output = plan.rounds_file(int(wildcards.round))
         earlier = int(wildcards.round) - 1
         if earlier:
             self._checkpoints.search.get(study=wildcards.study, key=plan.fingerprint, round=earlier)
         with _exiting_on_bad_input():
             plan = plan.of_round(earlier)
-        return [self._shard_input(wildcards.study, shard) for shard in plan.shards(plan.counts())]
+        if output.is_file() and not self._is_forced:
+            return self._shards_of_current(plan, plan.counts(), output)
+        return self._shards(plan, plan.counts())
 
     # Actions
 
     def simulate(self, wildcards: Wildcards, input: Any, output: Any, log: Any) -> None:
-        shard = self._shard(wildcards)
-        tasks = shard.tasks
-        who = tasks.methods[0].name if tasks.methods else tasks.scenarios[0].setup or "the generator"
-        description = f"{who} on replicates {shard.first} to {shard.last}"
-        if len(tasks.scenarios) == 1 and tasks.scenarios[0].labels:
-            description += f" of {described(tasks.scenarios[0].labels)}"
-        arguments = shard, _by_name(shard.needs, input), Path(output[0])
-        self._run.pool.run(Job(actions.simulate, arguments, Path(log[0]), description, tasks.packages))
+        schedule = self._schedule(wildcards.study)
+        shard = schedule.shard(wildcards.key)
+        arguments = shard, _paths(input), Path(output[0])
+        self._run.pool.run(Job(actions.simulate, arguments, Path(log[0]), shard.description, shard.packages))
+        schedule.delete_read_samples(wildcards.key)
+        if schedule.is_large(Path(output[0])) and self._is_executing:
+            # Choosing from a random few of the jobs that are ready, Snakemake would let unread samples pile up.
+            self._workflow.scheduler.subsample = None
 
     def pilot(self, wildcards: Wildcards, input: Any, output: Any, log: Any) -> None:
-        plan = self._plan(wildcards.study)
-        shards = _by_name(plan.shards(plan.first_counts()), input)
-        self._run.pool.run(Job(actions.pilot, (plan, shards, Path(output[0])), Path(log[0]), "pilot"))
+        arguments = self._plan(wildcards.study), _paths(input), Path(output[0])
+        self._run.pool.run(Job(actions.pilot, arguments, Path(log[0]), "pilot"))
 
     def search(self, wildcards: Wildcards, input: Any, output: Any, log: Any) -> None:
-        plan = self._plan(wildcards.study)
-        number = int(wildcards.round)
-        before = plan.of_round(number - 1)
-        shards = _by_name(before.shards(before.counts()), input)
-        self._run.pool.run(Job(actions.search, (plan, number, shards, Path(output[0])), Path(log[0]), "solve"))
+        arguments = self._plan(wildcards.study), int(wildcards.round), _paths(input), Path(output[0])
+        self._run.pool.run(Job(actions.search, arguments, Path(log[0]), "solve"))
 
     def make(self, stage: str, wildcards: Wildcards, input: Any, output: Any, log: Any) -> None:
         step = self._step(stage, wildcards)
@@ -290,6 +353,8 @@ class Rules:
         else:
             stage_job = self._stage_job(step, input, outputs)
             job = Job(actions.make, (step, stage_job), Path(log[0]), stage, STAGES[stage].imports)
+        if stage == "collect":  # two nodes may each have missed that the other was done
+            self._schedule(study).delete_read_samples()
         self._run.pool.run(job)
         # Snakemake calls no `onsuccess` of a module, so there a study ends with its last step.
         if self._is_module and step.key == list(self._steps(study))[-1]:
@@ -300,10 +365,7 @@ class Rules:
         plan = self._plan(step.layout.folder.name)
         paths = map(Path, input.get("results", []))
         inputs = {needed.key: {kind: next(paths) for kind in _outputs(needed.stage)} for needed in step.needs}
-        shards = {}
-        if input.get("shards"):
-            latest = plan.latest()
-            shards = _by_name(latest.shards(latest.counts()), input.shards)
+        shards = _paths(input.get("shards", []))
         fingerprints = {key: other.fingerprint for key, other in self._steps(plan.study.name).items()}
         return StageJob(plan, step.name, inputs, outputs, shards, fingerprints)
 
@@ -337,5 +399,15 @@ def _modified(path: Path) -> float:
         return 0
 
 
-def _by_name(shards: list[Shard], paths: Any) -> dict[str, Path]:
-    return {shard.name: Path(path) for shard, path in zip(shards, paths, strict=False)}
+def _as_shard_inputs(paths: list[Path]) -> list[Any]:
+    """A shard that exists is never stale, whatever the time of its file."""
+    return [ancient(_as_input(path)) for path in paths]
+
+
+def _no_job(plan: Plan) -> list[Any]:
+    """An input that nothing makes. Snakemake then drops the job, and takes its output as it finds it."""
+    return [_as_input(plan.layout.state / "never made")]
+
+
+def _paths(files: Any) -> list[Path]:
+    return list(map(Path, files))

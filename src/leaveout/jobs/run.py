@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shutil
 import socket
 import sys
 from pathlib import Path
@@ -18,8 +19,11 @@ from leaveout.jobs.examples import EXAMPLES_OUTPUTS, examples_step
 from leaveout.jobs.failures import DAMAGED, failure_files
 from leaveout.jobs.history import reasons_to_simulate
 from leaveout.jobs.records import Step, stale_steps, steps_of
+from leaveout.jobs.schedule import ShardFiles
 from leaveout.jobs.studies import Studies
 from leaveout.jobs.workers import Pool
+from leaveout.messages import listed
+from leaveout.simulation.finished import Finished
 from leaveout.study.layout import RESULTS, Layout
 from leaveout.study.plan import Plan
 
@@ -98,8 +102,8 @@ class Run:
             require_right_batches(plan)
         self.lock(name)
         for plan in plans:
-            plan.grouping.record()
             _record_source(plan)
+            shutil.rmtree(plan.layout.trials, ignore_errors=True)
             if self._must_simulate(plan):
                 for line in reasons_to_simulate(plan.study, plan.layout):
                     print(line, file=sys.stderr)
@@ -107,8 +111,14 @@ class Run:
     def _must_simulate(self, plan: Plan) -> bool:
         if not stale_steps([self.steps(plan.study.name)["collect"]], usual_files):
             return False
+        finished = Finished(ShardFiles.usual(plan.layout).existing())
+        damaged = [error.path for error in finished.damaged]
+        for path in damaged:
+            path.replace(path.with_suffix(DAMAGED))
+        if damaged:
+            print(f"Making these again, as they were damaged: {listed(damaged, most=5)}", file=sys.stderr)
         latest = plan.latest()
-        return not all(shard.path(plan.layout.shards).exists() for shard in latest.shards(latest.counts()))
+        return bool(finished.gaps(latest.parts(latest.counts())))
 
     def remove_unused_shards(self, name: str) -> list[int]:
         """Gives their sizes."""
@@ -116,16 +126,24 @@ class Run:
         if not plan.layout.shards.is_dir():
             return []
         self.lock(name)
-        used = {file.name for shard in plan.shards(plan.counts()) for file in (shard, shard.samples)}
-        sizes = []
-        for path in [*plan.layout.shards.glob("*/*.parquet"), *plan.layout.shards.glob(f"*/*{DAMAGED}")]:
-            key = path.name.partition(".")[0]
-            # A pilot may yet ask for any range of replicates, and a round of `solve` for any value.
-            may_be_used = not plan.is_decided and (plan.solve or key in plan.task_groups)
-            if path.name not in used and not may_be_used:
-                sizes.append(path.stat().st_size)
-                path.unlink()
+        files = ShardFiles.usual(plan.layout).existing()
+        used = _shards_in_use(plan, Finished(files))
+        unused = [*(path for path in files if path not in used), *plan.layout.shards.glob(f"*/*{DAMAGED}")]
+        sizes = [path.stat().st_size for path in unused]
+        for path in unused:
+            path.unlink()
         return sizes
+
+
+def _shards_in_use(plan: Plan, finished: Finished) -> set[Path]:
+    if not plan.is_decided:  # a pilot may yet ask for any range of replicates, and a round of `solve` for any value
+        return {
+            path
+            for path, parts in finished.parts.items()
+            if plan.solve or any(notes["task"] in plan.tasks_by_key for notes in parts)
+        }
+    parts = plan.parts(plan.counts())
+    return set(finished.paths([*parts, *(part.samples for part in parts)]))
 
 
 def _refuse_newer_results(layout: Layout) -> None:

@@ -6,7 +6,7 @@ To add one, give it a function and a row of STAGES here, and a rule in workflow/
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -39,7 +39,7 @@ class StageJob:
     inputs: Mapping[str, Files]
     """The files of the steps that it needs, under keys such as "summarise" and "table.main"."""
     outputs: Files
-    shards: Mapping[str, Path]
+    shards: Sequence[Path]
     fingerprints: Mapping[str, str]
     """Of all the study's steps."""
     kept_provenance: Mapping[str, Any] | None = None
@@ -75,10 +75,7 @@ def collect(job: StageJob) -> None:
     if not job.plan.is_decided:
         raise InputError.at(job.plan.layout.state, None, "the counts of replicates are missing. Run the study again.")
     plan = job.plan.latest()
-    counts = plan.counts()
-    write_replicates(plan, counts, job.shards, job.outputs["parquet"])
-    if not plan.solve:
-        plan.boundaries.record(int(counts.max()))
+    write_replicates(plan, plan.counts(), job.shards, job.outputs["parquet"])
 
 
 def summarise(job: StageJob) -> None:

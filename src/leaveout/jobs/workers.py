@@ -117,7 +117,7 @@ def _warm_up(job: Job) -> None:
     all_code()
     for argument in job.arguments:
         if isinstance(argument, Shard):
-            argument.tasks.warm_up()
+            argument.warm_up()
     for module in sorted(job.imports):
         _preload(module)
         package = module.partition(".")[0]

@@ -1,12 +1,11 @@
 """Gather the shards into replicates.parquet, one method of one scenario at a time."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from leaveout.files import parquet
 from leaveout.formula.arrays import Mask
 from leaveout.messages import listed
 from leaveout.results.given import Given, all_columns, given_columns, statistic_names
@@ -15,58 +14,48 @@ from leaveout.results.truths import Truths
 from leaveout.results.writer import ReplicatesWriter, writing_replicates
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import ByStatistic, Estimates, is_missing, joined, of_method
-from leaveout.simulation.shards import attach_setups, open_shard, read_estimates
-from leaveout.simulation.tasks import PROBE, MethodTask, Shard
-from leaveout.study.plan import Counts, Plan, ScenarioGroup
+from leaveout.simulation.finished import Finished, Span
+from leaveout.simulation.shards import attach_setups, read_estimates
+from leaveout.simulation.tasks import PROBE, MethodTask
+from leaveout.study.plan import Counts, Plan
 from leaveout.usercode.protocol import WarningCounts
 
 
-def write_replicates(plan: Plan, counts: Counts, shards: Mapping[str, Path], path: Path) -> None:
-    """`shards` has the files of the estimates by their names."""
+def write_replicates(plan: Plan, counts: Counts, shards: Iterable[Path], path: Path) -> None:
+    """`shards` are the files of the estimates and of the setups. All are checked before any is used."""
     study = plan.study
-    given, text_columns = given_columns(plan, counts, shards)
+    finished = Finished.whole(shards)
+    spans = {part.task.key: finished.all_of(part) for part in plan.parts(counts)}
+    attach_setups([setup for tasks in plan.tasks for setup in tasks.setups.values()], finished)
+    given, text_columns = given_columns(plan, spans)
     statistics = list(dict.fromkeys(statistic for by_statistic in given for statistic in by_statistic))
     columns = ["truth", *all_columns(given)] if study.truths else all_columns(given)
     with writing_replicates(path, study.dimensions(statistics), columns, text_columns) as writer:
-        collector = _Collector(plan, counts, given, writer)
-        for scenario, opened in enumerate(_in_order(plan, counts, shards)):
-            collector.add(scenario, opened)
+        collector = _Collector(plan, counts, given, writer, finished, spans)
+        for scenario in range(len(plan.tasks)):
+            collector.add(scenario)
         writer.notes |= {"study": study.name, "level": study.spec.level, **collector.notes()}
         if plan.solve:
             writer.notes["rounds"] = plan.rounds
 
 
-class _OpenShards:
-    """Those of a group of scenarios."""
-
-    def __init__(self, plan: Plan, group: ScenarioGroup, counts: Counts, paths: Mapping[str, Path]) -> None:
-        def readers(shards: list[Shard]) -> list[parquet.Reader]:
-            return [open_shard(shard, paths[shard.name]) for shard in shards]
-
-        self.group = group
-        self.setups = readers(group.setup_shards)
-        self.methods = {method: readers(shards) for method, shards in plan.method_shards(group, counts).items()}
-        self.truths = {key: readers(shards) for key, shards in plan.truth_shards(group, counts).items()}
-        self.running = {method: plan.running(group, method) for method in self.methods}
-        setups = [setup for scenario in group.scenarios for setup in plan.tasks[scenario].setups.values()]
-        attach_setups(setups, group.setup_shards, paths)
-
-
-def _in_order(plan: Plan, counts: Counts, paths: Mapping[str, Path]) -> Iterator[_OpenShards]:
-    """Each scenario's shards. Those of a group stay open from its first scenario to its last."""
-    group_of = {scenario: group for group in plan.groups for scenario in group.scenarios}
-    opened: dict[ScenarioGroup, _OpenShards] = {}
-    for scenario, group in sorted(group_of.items()):
-        if group not in opened:
-            opened[group] = _OpenShards(plan, group, counts, paths)
-        yield opened.pop(group) if scenario == max(group.scenarios) else opened[group]
-
-
 class _Collector:
-    def __init__(self, plan: Plan, counts: Counts, given: list[Given], writer: ReplicatesWriter) -> None:
+    """`spans` has the results of each task, by its key."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        counts: Counts,
+        given: list[Given],
+        writer: ReplicatesWriter,
+        finished: Finished,
+        spans: Mapping[str, list[Span]],
+    ) -> None:
         self._plan = plan
         self._counts = counts
         self._given = given
+        self._finished = finished
+        self._spans = spans
         self._writer = writer
         self._messages: dict[str, dict[tuple[str, str], Message]] = {"failures": {}, "gaps": {}, "warnings": {}}
         self._cpu_seconds: dict[str, float] = defaultdict(float)
@@ -77,34 +66,33 @@ class _Collector:
         notes["cpu_seconds"] = {"generate": seconds.pop(GENERATOR, 0.0), "methods": seconds}
         return notes
 
-    def add(self, scenario: int, shards: _OpenShards) -> None:
+    def add(self, scenario: int) -> None:
         tasks = self._plan.tasks[scenario]
         labels = tasks.samples.labels
         running = {method: task for method, task in enumerate(tasks.methods) if task}
         if not running:
             return
-        position = shards.group.scenarios.index(scenario)
-        self._add_notes(SETUP, labels, _notes(shards.setups, position))
-        longest = max(running, key=lambda method: len(shards.methods[method]))
-        of_longest = _notes(shards.methods[longest], shards.running[longest].index(scenario))
-        self._add_notes(GENERATOR, labels, [notes["generator"] for notes in of_longest])
+        for setup in tasks.setups.values():
+            self._add_notes(SETUP, labels, self._spans[setup.task.key])
+        longest = max(running, key=lambda method: self._counts[scenario, method])
+        of_longest = self._spans[running[longest].key]
+        self._add_notes(GENERATOR, labels, of_longest, "generator")
         by_replicate = {}
-        for key, readers in shards.truths.items():
-            self._add_notes(TRUTH, labels, _notes(readers, position))
-            by_replicate[key] = self._counted(TRUTH, labels, _read(readers, position), self._counts[scenario].max())
+        for key, truth in tasks.true_tasks.items():
+            self._add_notes(TRUTH, labels, self._spans[truth.key])
+            stored = read_estimates(self._finished, self._spans[truth.key])
+            by_replicate[key] = self._counted(TRUTH, labels, stored, self._counts[scenario].max())
         truths = Truths(tasks, by_replicate)
         for method, task in running.items():
-            self._add_method(scenario, method, task, shards, truths)
+            self._add_method(scenario, method, task, truths)
         self._count_warnings(TRUTH, labels, truths.warning_counts.counts)
 
-    def _add_method(self, scenario: int, method: int, task: MethodTask, shards: _OpenShards, truths: Truths) -> None:
+    def _add_method(self, scenario: int, method: int, task: MethodTask, truths: Truths) -> None:
         name = self._plan.study.methods[method].name
         labels = task.scenario.labels | task.labels
-        readers = shards.methods[method]
-        position = shards.running[method].index(scenario)
-        stored = _read(readers, position)
+        stored = read_estimates(self._finished, self._spans[task.key])
         if name == task.gives[0]:  # once for all the methods that a function gives
-            self._add_notes(task.name, labels, _notes(readers, position))
+            self._add_notes(task.name, labels, self._spans[task.key])
             _probe_again(task, stored)
         if self._plan.study.methods[method].given:
             stored = joined([of_method(stored, name)])
@@ -135,9 +123,10 @@ class _Collector:
             self._count("gaps", Message(who, message, int(has_gap.sum()), labels, int(has_gap.argmax()) + 1))
         return results
 
-    def _add_notes(self, who: str, labels: dict[str, str], of_shards: list[dict[str, Any]]) -> None:
-        for notes in of_shards:
-            self._cpu_seconds[who] += notes["cpu"]
+    def _add_notes(self, who: str, labels: dict[str, str], spans: list[Span], under: str = "") -> None:
+        for span in spans:
+            notes = span.notes[under] if under else span.notes
+            self._cpu_seconds[who] += notes["cpu"] * span.share
             self._count_warnings(who, labels, notes["warnings"])
 
     def _count_warnings(self, who: str, labels: dict[str, str], counts: dict[str, list[int]]) -> None:
@@ -148,14 +137,6 @@ class _Collector:
         key = new.method, new.message
         first = self._messages[kind].get(key)
         self._messages[kind][key] = replace(first, count=first.count + new.count) if first else new
-
-
-def _notes(readers: list[parquet.Reader], position: int) -> list[dict[str, Any]]:
-    return [reader.notes["scenarios"][position] for reader in readers]
-
-
-def _read(readers: list[parquet.Reader], position: int) -> ByStatistic:
-    return joined([read_estimates(reader, position) for reader in readers])
 
 
 def _probe_again(task: MethodTask, stored: ByStatistic) -> None:

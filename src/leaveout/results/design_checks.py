@@ -10,6 +10,7 @@ from leaveout.formula.arrays import Array
 from leaveout.messages import listed
 from leaveout.results.stored import Block, Results
 from leaveout.results.summariser import Summariser
+from leaveout.study.sharding import LARGEST_SHARD
 from leaveout.study.spec import ClaimableKeys
 from leaveout.study.study import Study
 from leaveout.summaries.catalogue import end_and_level
@@ -89,7 +90,7 @@ def _repeating(study: Study, results: Results) -> Iterator[str]:
         return
     first_blocks = {block.method: block for block in reversed(results.blocks)}
     for block in first_blocks.values():
-        start = replace(block, count=min(block.count, study.spec.shard.replicates + _RUN_LENGTH))
+        start = replace(block, count=min(block.count, (study.spec.shard or LARGEST_SHARD).replicates + _RUN_LENGTH))
         columns = results.read(start, _numeric_columns(study, results, block))
         restarts = [_starts_again(column) for column in columns.values()]
         if any(restarts):

@@ -1,15 +1,13 @@
-"""What each method gave over a whole study, from the shards' notes. This checks every shard before any is used."""
+"""What each method gave over a whole study, from the shards' notes."""
 
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import NamedTuple
 
-from leaveout.files.parquet import DamagedFile
 from leaveout.messages import suggest
 from leaveout.simulation.estimate import refuse_clashes
 from leaveout.simulation.estimates import of_method
-from leaveout.simulation.shards import open_shard
-from leaveout.study.plan import Counts, Plan
+from leaveout.simulation.finished import Span
+from leaveout.study.plan import Plan
 from leaveout.study.study import Method, Study
 from leaveout.study.validation import clashes
 
@@ -33,12 +31,12 @@ def statistic_names(study: Study, method: Method, returned: Iterable[str]) -> di
     return {key: name for key, name in names.items() if not (wanted and name) or name in wanted}
 
 
-def given_columns(plan: Plan, counts: Counts, paths: Mapping[str, Path]) -> tuple[list[Given], set[str]]:
-    """Those of each method, and the columns that hold text. `paths` has the shards' files by their names."""
+def given_columns(plan: Plan, spans: Mapping[str, list[Span]]) -> tuple[list[Given], set[str]]:
+    """Those of each method, and the columns that hold text. `spans` has the results of each task, by its key."""
     study = plan.study
     by_method: list[Given] = [{} for _ in study.methods]
     text_columns: set[str] = set()
-    for index, statistic, columns, texts in _sightings(plan, counts, paths):
+    for index, statistic, columns, texts in _sightings(plan, spans):
         text_columns.update(texts)
         if statistic or columns:
             by_method[index][statistic] = list(dict.fromkeys([*by_method[index].get(statistic, []), *columns]))
@@ -56,27 +54,16 @@ def all_columns(by_method: list[Given]) -> list[str]:
     return list(dict.fromkeys(name for given in by_method for columns in given.values() for name in columns))
 
 
-def _sightings(plan: Plan, counts: Counts, paths: Mapping[str, Path]) -> list[_Sighting]:
+def _sightings(plan: Plan, spans: Mapping[str, list[Span]]) -> list[_Sighting]:
     """In the order in which the scenarios and replicates first give them, which the shards' sizes do not change."""
-    damaged = []
-    first_places: dict[_Sighting, tuple[int, int, int]] = {}
-    for group in plan.groups:
-        for method, shards in plan.method_shards(group, counts).items():
-            for shard in shards:
-                try:
-                    notes = open_shard(shard, paths[shard.name]).notes["scenarios"]
-                except DamagedFile as error:
-                    damaged.append(error)
-                    continue
-                for scenario, scenario_notes in zip(plan.running(group, method), notes, strict=True):
-                    stored = of_method(scenario_notes["statistics"], plan.study.methods[method].given)
-                    for statistic, (row_group, columns, texts) in stored.items():
-                        sighting = _Sighting(method, statistic, tuple(columns), tuple(texts))
-                        place = scenario, shard.first, row_group
-                        first_places[sighting] = min(first_places.get(sighting, place), place)
-    if damaged:
-        raise ExceptionGroup("damaged shards", damaged)
-    return sorted(first_places, key=first_places.__getitem__)
+    sightings: dict[_Sighting, None] = {}
+    for tasks in plan.tasks:
+        for method, task in enumerate(tasks.methods):
+            for span in spans[task.key] if task else []:
+                stored = of_method(span.notes["statistics"], plan.study.methods[method].given)
+                for statistic, (_, columns, texts) in stored.items():
+                    sightings.setdefault(_Sighting(method, statistic, tuple(columns), tuple(texts)))
+    return list(sightings)
 
 
 def _check(study: Study, method: Method, given: Given) -> None:

@@ -42,6 +42,10 @@ def _blocks(replicates: range) -> Iterator[tuple[range, range]]:
 class BatchGenerator(UserGenerator):
     """Its call has the argument `size`."""
 
+    @property
+    def block(self) -> int:
+        return BLOCK
+
     def samples(self, replicates: range, streams: Streams, warning_counts: WarningCounts) -> Iterator[Samples]:
         blocks = list(_blocks(replicates))
         batches = self.call.caller(streams, warning_counts).values(Request(block.start) for block, _ in blocks)
@@ -96,6 +100,10 @@ def _joined_stacks(stacks: list[Stack]) -> Stack:
 class BatchProcedure(UserProcedure):
     scenario: GenerateTask = field(compare=False)
     """It makes the samples of a block that lie outside the shard."""
+
+    @property
+    def block(self) -> int:
+        return BLOCK
 
     def start(self, streams: Streams, warning_counts: WarningCounts) -> Estimate:
         return partial(self._estimate_blocks, self.call.caller(streams, warning_counts), {})

@@ -71,10 +71,14 @@ class BuiltinGenerator(Generator):
     def packages(self) -> set[str]:
         return {"scipy.stats" for population in self.populations if population.needs_scipy}
 
+    @property
+    def block(self) -> int:
+        return max(1, min(BLOCK, MOST_NUMBERS // sum(self.sizes)))
+
     def samples(self, replicates: range, streams: Streams, warning_counts: WarningCounts) -> Iterator[Samples]:
         """Blocks are drawn whole and then cut, because some distributions change their first draws with the size."""
         n = sum(self.sizes)
-        block_size = max(1, min(BLOCK, MOST_NUMBERS // n))
+        block_size = self.block
         blocks = range((replicates[0] - 1) // block_size, (replicates[-1] - 1) // block_size + 1)
         blocks_a_piece = max(1, min(_MOST_REPLICATES, MOST_NUMBERS // 4 // n) // block_size)
         for start in range(0, len(blocks), blocks_a_piece):

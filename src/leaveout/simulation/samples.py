@@ -69,6 +69,13 @@ class Stack:
         rows = [array.reshape(len(array), -1) for array in arrays]
         return cls(first, form, np.concatenate(rows, axis=1, dtype=np.float64))
 
+    @property
+    def n_bytes(self) -> int:
+        return self.values.nbytes
+
+    def cut(self, start: int, stop: int) -> Stack:
+        return Stack(self.first + start, self.form, self.values[start:stop])
+
     def sample(self, position: int) -> Any:
         """A copy of its own."""
         arrays = [np.array(array[position], dtype) for array, dtype in self._typed_arrays]
@@ -93,6 +100,14 @@ class Pickles:
     @property
     def count(self) -> int:
         return len(self.blobs)
+
+    @property
+    def n_bytes(self) -> int:
+        return sum(len(blob or b"") for blob in self.blobs)
+
+    def cut(self, start: int, stop: int) -> Pickles:
+        errors = {position - start: message for position, message in self.errors.items() if start <= position < stop}
+        return Pickles(self.first + start, self.blobs[start:stop], errors)
 
     def sample(self, position: int) -> Any:
         return pickle.loads(self.blobs[position] or b"")

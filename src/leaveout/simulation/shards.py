@@ -1,9 +1,12 @@
 """The files of samples and of estimates. Each has a row group for every piece, and notes that index them."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import json
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,129 +14,178 @@ import pyarrow as pa
 from leaveout.files import parquet
 from leaveout.processes.cpu import cpu_seconds
 from leaveout.simulation.estimate import Estimator
-from leaveout.simulation.estimates import ByStatistic, Estimates, is_text
+from leaveout.simulation.estimates import ByStatistic, Estimates, is_missing, is_text, joined
+from leaveout.simulation.finished import Finished, Notes, Span, part_notes
 from leaveout.simulation.generate import require_working_generator
 from leaveout.simulation.samples import Form, Pickles, Samples, Stack
-from leaveout.simulation.tasks import GenerateTask, Setup, Shard
+from leaveout.simulation.tasks import Part, Setup, Shard
 from leaveout.usercode.protocol import WarningCounts
 
-_SAMPLE_TYPES = {"values": pa.large_list(pa.float64()), "pickle": pa.large_binary(), "error": pa.string()}
+_SAMPLE_TYPES = {
+    "values": pa.large_list(pa.float64()),
+    "pickle": pa.large_binary(),
+    "error": pa.string(),
+    "warnings": pa.string(),
+}
 
 
-def open_shard(shard: Shard, path: Path) -> parquet.Reader:
-    reader = parquet.Reader(path)
-    if reader.notes.get("name") != shard.name:
-        raise parquet.DamagedFile(reader.path, "holds other results than its name says")
-    return reader
+def write_shard(shard: Shard, inputs: Iterable[Path], path: Path) -> None:
+    """`inputs` are the files that hold what its parts need."""
+    finished = Finished.whole(inputs)
+    attach_setups([setup for part in shard.parts for setup in part.code.setups.values()], finished)
+    if shard.method:
+        with shard.unchanged():
+            results = [_estimated(part, finished) for part in shard.parts]
+        _store_estimates(shard, results, path)
+    else:
+        with parquet.writing(path, _SAMPLE_TYPES) as writer, shard.unchanged():
+            parts = [_write_samples(part, writer) for part in shard.parts]
+            writer.notes = {"name": shard.key, "parts": parts}
+
+
+class _Clock:
+    def __init__(self) -> None:
+        self._cpu = cpu_seconds()
+        self._wall = time.perf_counter()
+
+    def notes(self) -> Notes:
+        return {"cpu": cpu_seconds() - self._cpu, "seconds": time.perf_counter() - self._wall}
 
 
 # Samples
 
 
-def write_samples(shard: Shard, inputs: Mapping[str, Path], path: Path) -> None:
-    """`inputs` has the files of the shards that it needs, by their names."""
-    attach_setups(shard.tasks.asked_setups, shard.setups, inputs)
-    with parquet.writing(path, _SAMPLE_TYPES) as writer, shard.tasks.unchanged():
-        scenarios = [_write_scenario(task, shard, writer) for task in shard.tasks.scenarios]
-        writer.notes = {"name": shard.name, "scenarios": scenarios}
+@dataclass
+class _WarningsByReplicate(WarningCounts):
+    """The generator's warnings are stored with each sample, since a method's shard may have any range of them."""
+
+    waiting: dict[int, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+
+    def add(self, message: str, count: int = 1, replicate: int | None = None) -> None:
+        super().add(message, count, replicate)
+        self.waiting[replicate or self.replicate][message] += count
+
+    def take(self, samples: Samples) -> dict[int, str]:
+        """As JSON, by position. Those of a block that starts before the samples go to the first."""
+        taken: dict[int, Counter[str]] = defaultdict(Counter)
+        for replicate in [replicate for replicate in self.waiting if replicate < samples.first + samples.count]:
+            taken[max(0, replicate - samples.first)] += self.waiting.pop(replicate)
+        return {position: json.dumps(counts) for position, counts in taken.items()}
 
 
-def _write_scenario(task: GenerateTask, shard: Shard, writer: parquet.Writer) -> dict[str, Any]:
-    """Gives its notes."""
-    warning_counts = WarningCounts()
-    start = cpu_seconds()
+def _write_samples(part: Part, writer: parquet.Writer) -> Notes:
+    warning_counts = _WarningsByReplicate(replicate=part.first)
+    clock = _Clock()
     pieces = []
+    n_bytes = 0
     with warning_counts.counting():
-        for samples in task.samples(shard.first, shard.last, warning_counts):
+        for samples in part.scenario.samples(part.first, part.last, warning_counts):
             if samples.first == 1:
-                require_working_generator(task, samples)
+                require_working_generator(part.scenario, samples)
             if isinstance(samples, Stack):
-                pieces.append([writer.groups, samples.first, samples.form])
+                pieces.append([writer.groups, samples.first, samples.count, samples.form])
                 columns = {"values": parquet.lists(samples.values), "pickle": parquet.blobs([None] * samples.count)}
             else:
-                pieces.append([writer.groups, samples.first, None])
+                pieces.append([writer.groups, samples.first, samples.count, None])
                 columns = {
                     "values": parquet.lists(np.empty((samples.count, 0))),
                     "pickle": parquet.blobs(samples.blobs),
                 }
-            writer.write(columns | {"error": parquet.sparse_texts(samples.errors, samples.count)})
-    return {"pieces": pieces, "warnings": warning_counts.counts, "cpu": cpu_seconds() - start}
+            columns["error"] = parquet.sparse_texts(samples.errors, samples.count)
+            columns["warnings"] = parquet.sparse_texts(warning_counts.take(samples), samples.count)
+            writer.write(columns)
+            n_bytes += samples.n_bytes
+    return part_notes(part) | clock.notes() | {"pieces": pieces, "n_bytes": n_bytes, "warnings": warning_counts.counts}
 
 
-def _read_samples(reader: parquet.Reader, scenario: int) -> Iterator[Samples]:
-    for group, first, form in reader.notes["scenarios"][scenario]["pieces"]:
-        columns = reader.read(group)
-        if form is None:
-            yield Pickles(first, columns["pickle"].to_pylist(), parquet.present(columns["error"]))
-        else:
-            values = parquet.floats(columns["values"].values).reshape(len(columns["values"]), -1)
-            yield Stack(first, Form(*form), values)
+def read_samples(finished: Finished, part: Part, warning_counts: WarningCounts | None = None) -> Iterator[Samples]:
+    """`warning_counts` gets the warnings that the generator gave on these replicates."""
+    for span in finished.all_of(part):
+        for group, first, count, form in span.notes["pieces"]:
+            positions = range(max(span.first - first, 0), min(span.last + 1 - first, count))
+            if not positions:
+                continue
+            columns = finished.reader(span.path).read(group)
+            for position, text in parquet.present(columns["warnings"]).items():
+                if warning_counts and position in positions:
+                    for message, times in json.loads(text).items():
+                        warning_counts.add(message, times, first + position)
+            samples: Samples
+            if form is None:
+                samples = Pickles(first, columns["pickle"].to_pylist(), parquet.present(columns["error"]))
+            else:
+                samples = Stack(first, Form(*form), parquet.floats(columns["values"].values).reshape(count, -1))
+            yield samples.cut(positions.start, positions.stop)
 
 
-def attach_setups(setups: Iterable[Setup], shards: Iterable[Shard], paths: Mapping[str, Path]) -> None:
+def attach_setups(setups: Iterable[Setup], finished: Finished) -> None:
     """Have the setups read their values from these shards."""
-    places: dict[str, tuple[parquet.Reader, int]] = {}
-    for shard in shards:
-        reader = open_shard(shard, paths[shard.name])
-        places |= {task.key: (reader, position) for position, task in enumerate(shard.tasks.scenarios)}
     for setup in setups:
-        setup.read = partial(_read_setup, *places[setup.task.key])
+        setup.read = partial(_read_setup, finished, Part(setup.task, 1, 1))
 
 
-def _read_setup(reader: parquet.Reader, scenario: int) -> Samples:
-    return next(_read_samples(reader, scenario))
+def _read_setup(finished: Finished, part: Part) -> Samples:
+    return next(read_samples(finished, part))
 
 
 # Estimates
 
 
-def write_estimates(shard: Shard, inputs: Mapping[str, Path], path: Path) -> None:
-    attach_setups(shard.tasks.asked_setups, shard.setups, inputs)
-    samples = open_shard(shard.samples, inputs[shard.samples.name])
-    positions = {task.key: position for position, task in enumerate(shard.tasks.scenarios)}
-    results = []
-    notes: list[dict[str, Any]] = []
-    with shard.tasks.unchanged():
-        for task in shard.tasks.methods:
-            scenario = positions[task.scenario.key]
-            warning_counts = WarningCounts()
-            start = cpu_seconds()
-            with warning_counts.counting():
-                results.append(Estimator(task, warning_counts).run(_read_samples(samples, scenario)))
-            # The generator's notes come along, because samples may be deleted while estimates stay.
-            generator = {key: samples.notes["scenarios"][scenario][key] for key in ("warnings", "cpu")}
-            notes.append({"warnings": warning_counts.counts, "cpu": cpu_seconds() - start, "generator": generator})
-    _store_estimates(shard, results, notes, path)
+def _estimated(part: Part, finished: Finished) -> tuple[ByStatistic, Notes]:
+    assert part.method
+    warning_counts = WarningCounts(replicate=part.first)
+    generator_warnings = WarningCounts()
+    clock = _Clock()
+    with warning_counts.counting():
+        results = Estimator(part.method, warning_counts).run(read_samples(finished, part.samples, generator_warnings))
+    # The generator's notes come along, because samples may be deleted while estimates stay.
+    generator_cpu = sum(span.notes["cpu"] * span.share for span in finished.all_of(part.samples))
+    generator = {"warnings": generator_warnings.counts, "cpu": generator_cpu}
+    is_divisible = not (warning_counts.counts or generator_warnings.counts) and _is_uniform(results)
+    notes = part_notes(part, is_divisible=is_divisible) | clock.notes()
+    return results, notes | {"warnings": warning_counts.counts, "generator": generator}
 
 
-def _store_estimates(shard: Shard, results: list[ByStatistic], notes: list[dict[str, Any]], path: Path) -> None:
-    """The notes of a scenario have each statistic's row group, its columns, and those of them that are text."""
+def _is_uniform(results: ByStatistic) -> bool:
+    """Whether the first replicate alone would give the same statistics and columns, of the same types."""
+    columns = [column for estimates in results.values() for column in estimates.columns.values()]
+    has_columns = all(estimates.columns for estimates in results.values())
+    return has_columns and not any(is_text(column) or is_missing(column[:1])[0] for column in columns)
+
+
+def _store_estimates(shard: Shard, results: list[tuple[ByStatistic, Notes]], path: Path) -> None:
+    """The notes of a part have each statistic's row group, its columns, and those of them that are text."""
     types = {"message": pa.string()}
-    for estimates in [estimates for result in results for estimates in result.values()]:
+    for estimates in [estimates for result, _ in results for estimates in result.values()]:
         for name, column in estimates.columns.items():
             types[_field(name, is_text(column))] = pa.string() if is_text(column) else pa.float64()
-    absent = {field: pa.nulls(shard.count, kind) for field, kind in types.items()}
     with parquet.writing(path, types) as writer:
-        for result, scenario_notes in zip(results, notes, strict=True):
-            scenario_notes["statistics"] = {}
+        for part, (result, notes) in zip(shard.parts, results, strict=True):
+            absent = {name: pa.nulls(part.count, kind) for name, kind in types.items()}
+            notes["statistics"] = {}
             for statistic, estimates in result.items():
                 columns = estimates.columns
                 texts = [name for name, column in columns.items() if is_text(column)]
-                scenario_notes["statistics"][statistic] = [writer.groups, list(columns), texts]
+                notes["statistics"][statistic] = [writer.groups, list(columns), texts]
                 arrays = {_field(name, name in texts): parquet.column(column) for name, column in columns.items()}
                 writer.write(absent | arrays | {"message": parquet.sparse_texts(estimates.errors, estimates.count)})
-        writer.notes = {"name": shard.name, "count": shard.count, "scenarios": notes}
+        writer.notes = {"name": shard.key, "parts": [notes for _, notes in results]}
 
 
 def _field(column: str, has_text: bool) -> str:
     return f"text {column}" if has_text else f"column {column}"
 
 
-def read_estimates(reader: parquet.Reader, scenario: int) -> ByStatistic:
-    """`scenario` is a position among the shard's."""
+def read_estimates(finished: Finished, spans: Iterable[Span]) -> ByStatistic:
+    return joined([_read_span(finished.reader(span.path), span) for span in spans])
+
+
+def _read_span(reader: parquet.Reader, span: Span) -> ByStatistic:
+    first = span.notes["first"]
     results = {}
-    for statistic, (group, names, texts) in reader.notes["scenarios"][scenario]["statistics"].items():
+    for statistic, (group, names, texts) in span.notes["statistics"].items():
         stored = reader.read(group)
         columns = {name: parquet.values(stored[_field(name, name in texts)]) for name in names}
-        results[statistic] = Estimates(reader.notes["count"], columns, parquet.present(stored["message"]))
+        estimates = Estimates(len(stored["message"]), columns, parquet.present(stored["message"]))
+        results[statistic] = estimates.cut(span.first - first, span.last + 1 - first)
     return results

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 from leaveout.files.errors import UserFunctionError
@@ -31,6 +30,11 @@ class Code:
     def calls(self) -> list[Call]:
         """The user's functions in it."""
         return []
+
+    @property
+    def block(self) -> int:
+        """It works on this many replicates at once, so a cut within such a block wastes work."""
+        return 1
 
     @property
     def packages(self) -> set[str]:
@@ -189,63 +193,14 @@ def replay_command(study: str | None, labels: Mapping[str, str], method: str | N
     return shlex.join([*words, "--replicate", str(replicate)])
 
 
-@dataclass(frozen=True)
-class TaskGroup:
-    """The tasks that share their shards: one for each of some scenarios.
-
-    Without `methods`, the group makes the samples. With them, it applies one method to those samples, in the
-    scenarios where that method runs.
-    """
-
-    scenarios: list[GenerateTask]
-    methods: list[MethodTask] = field(default_factory=list)
-    all_setups: Mapping[str, TaskGroup] = field(default_factory=dict, compare=False, repr=False)
-
-    @cached_property
-    def key(self) -> str:
-        if not self.methods:
-            return fingerprint([task.key for task in self.scenarios])
-        name = re.sub(r"[^A-Za-z0-9]+", "_", self.methods[0].name)[:30]
-        return f"{name}-{fingerprint([task.key for task in self.methods])}"
-
-    @cached_property
-    def samples(self) -> TaskGroup:
-        return TaskGroup(self.scenarios, [], self.all_setups)
-
-    @property
-    def _code(self) -> list[Code]:
-        if self.methods:
-            return [task.procedure for task in self.methods]
-        return [task.generator for task in self.scenarios]
-
-    @property
-    def packages(self) -> set[str]:
-        return {package for code in self._code for package in code.packages}
-
-    def warm_up(self) -> None:
-        for call in self._code[0].calls:
-            call.function.warm_up()
-
-    @cached_property
-    def setups(self) -> list[TaskGroup]:
-        """Those that its function asks for, each for all the scenarios that share their samples."""
-        return [self.all_setups[name] for name in self._code[0].setups]
-
-    @property
-    def asked_setups(self) -> list[Setup]:
-        return [setup for code in self._code for setup in code.setups.values()]
-
-    def unchanged(self) -> AbstractContextManager[None]:
-        """See `Call.unchanged`. All the group's scenarios share the function and the inputs."""
-        calls = self._code[0].calls
-        return calls[0].unchanged() if calls else nullcontext()
+Task = GenerateTask | MethodTask
 
 
 @dataclass(frozen=True)
-class Shard:
-    """Some replicates of a group of tasks, numbered from 1."""
+class Part:
+    """Some replicates of one task, numbered from 1."""
 
-    tasks: TaskGroup
+    task: Task
     first: int
     last: int
 
@@ -254,21 +209,84 @@ class Shard:
         return self.last - self.first + 1
 
     @property
-    def name(self) -> str:
-        return f"{self.tasks.key}.{self.first}-{self.last}.parquet"
-
-    def path(self, shards: Path) -> Path:
-        return shards / ("estimates" if self.tasks.methods else "samples") / self.name
+    def method(self) -> MethodTask | None:
+        return self.task if isinstance(self.task, MethodTask) else None
 
     @property
-    def samples(self) -> Shard:
-        return Shard(self.tasks.samples, self.first, self.last)
+    def scenario(self) -> GenerateTask:
+        return self.task.scenario if isinstance(self.task, MethodTask) else self.task
 
     @property
-    def setups(self) -> list[Shard]:
-        return [Shard(tasks, 1, 1) for tasks in self.tasks.setups]
+    def code(self) -> Code:
+        return self.task.procedure if isinstance(self.task, MethodTask) else self.task.generator
 
     @property
-    def needs(self) -> list[Shard]:
-        """The shards that its job reads."""
-        return [self.samples, *self.setups] if self.tasks.methods else self.setups
+    def who(self) -> str:
+        """What a message calls its function."""
+        return self.method.name if self.method else self.scenario.setup or "the generator"
+
+    @property
+    def samples(self) -> Part:
+        return Part(self.scenario, self.first, self.last)
+
+    @property
+    def setups(self) -> list[Part]:
+        """Those that its function asks for."""
+        return [Part(setup.task, 1, 1) for setup in self.code.setups.values()]
+
+    @property
+    def needs(self) -> list[Part]:
+        """What its job reads."""
+        return [self.samples, *self.setups] if self.method else self.setups
+
+
+@dataclass(frozen=True)
+class Shard:
+    """The work of one job, and the file that it writes. All its parts run one function, with the same inputs."""
+
+    parts: list[Part]
+    round: int = 0
+    """Of `solve`. Snakemake makes no file twice in one run, and a later round may need deleted samples again."""
+    minutes: int | None = None
+    """A time limit for its job, if its function has been timed."""
+
+    @cached_property
+    def key(self) -> str:
+        content = fingerprint([(part.task.key, part.first, part.last) for part in self.parts], self.round)
+        if self.method is None:
+            return content
+        return f"{re.sub(r'[^A-Za-z0-9]+', '_', self.method.name)[:30]}-{content}"
+
+    @property
+    def first(self) -> int:
+        return min(part.first for part in self.parts)
+
+    @property
+    def last(self) -> int:
+        return max(part.last for part in self.parts)
+
+    @property
+    def method(self) -> MethodTask | None:
+        """As in its first scenario. A shard of samples or of setups has none."""
+        return self.parts[0].method
+
+    @property
+    def description(self) -> str:
+        replicates = f"{self.parts[0].who} on replicates {self.first} to {self.last}"
+        scenarios = list(dict.fromkeys(described(part.scenario.labels) for part in self.parts))
+        if len(scenarios) > 1:
+            return f"{replicates} of {len(scenarios):,} scenarios, from {scenarios[0]} on"
+        return f"{replicates} of {scenarios[0]}" if self.parts[0].scenario.labels else replicates
+
+    @property
+    def packages(self) -> set[str]:
+        return {package for part in self.parts for package in part.code.packages}
+
+    def warm_up(self) -> None:
+        for call in self.parts[0].code.calls:
+            call.function.warm_up()
+
+    def unchanged(self) -> AbstractContextManager[None]:
+        """See `Call.unchanged`."""
+        calls = self.parts[0].code.calls
+        return calls[0].unchanged() if calls else nullcontext()

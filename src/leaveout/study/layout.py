@@ -69,6 +69,14 @@ class Layout:
         return self.folder / ".state"
 
     @property
+    def schedule(self) -> Path:
+        return self.state / "schedule.json"
+
+    @property
+    def trials(self) -> Path:
+        return self.state / "trials"
+
+    @property
     def records(self) -> Path:
         return self.folder / "records"
 

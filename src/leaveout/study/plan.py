@@ -1,15 +1,13 @@
-"""A study's plan: the tasks of its scenarios, and the shards that they are cut into."""
+"""A study's plan: the tasks of its scenarios, and how many replicates of each it needs."""
 
 from __future__ import annotations
 
 import copy
 import json
 import math
-from collections.abc import Iterator
+from collections import defaultdict
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -18,38 +16,21 @@ import numpy as np
 from leaveout.files.errors import InputError
 from leaveout.files.fingerprints import all_code, fingerprint
 from leaveout.formula.arrays import Indices
-from leaveout.simulation.tasks import Procedure, Shard, TaskGroup
+from leaveout.simulation.tasks import Part, Procedure, Task
 from leaveout.study.expectations import check_expectations
 from leaveout.study.layout import RESULTS, Layout
 from leaveout.study.published import read_published
 from leaveout.study.resolve import Resolver
 from leaveout.study.search import SHARES, Attempt, Rounds, first_round, problems, with_attempts
-from leaveout.study.sharding import Grouping, ShardBoundaries
+from leaveout.study.sharding import LARGEST_SHARD, MAX_JOBS, Work
 from leaveout.study.spec import Target
-from leaveout.study.study import Study
+from leaveout.study.study import Method, Study
 from leaveout.views.cells import as_number
 
-MAX_JOBS = 50_000
 _DAMAGED = "this is damaged. Delete it, and run the study again."
 
 Counts = Indices
 """The replicates of each (scenario, method)."""
-
-
-@dataclass(frozen=True, eq=False)
-class ScenarioGroup:
-    """The scenarios that share their shards."""
-
-    scenarios: list[int]
-    setups: dict[str, TaskGroup]
-    methods: dict[int, TaskGroup]
-    """By their positions in the study, those that run in any of the scenarios."""
-    truths: dict[str | None, TaskGroup]
-    """Those that are worked out from each replicate's data."""
-
-    @property
-    def setup_shards(self) -> list[Shard]:
-        return [Shard(tasks, 1, 1) for tasks in self.setups.values()]
 
 
 class Plan:
@@ -84,64 +65,49 @@ class Plan:
             check_expectations(study, list(map(self._procedure, range(len(study.methods)))), self.published)
 
     def _make_tasks(self) -> None:
-        study = self.study
-        self.tasks = list(map(Resolver(study).tasks, study.scenarios)) if self._simulates else []
-        size = study.spec.shard.replicates
-        together = 1 if self.solve else study.spec.shard.scenarios
-        self.grouping = Grouping(study.scenarios, together, self.layout.state / "packs.json")
-        self.boundaries = ShardBoundaries(size, self.least, self.layout.state / f"cuts.{size}")
-        self.groups = [self._group(scenarios) for scenarios in self.grouping.groups if self._simulates]
+        self.tasks = list(map(Resolver(self.study).tasks, self.study.scenarios)) if self._simulates else []
 
     def _procedure(self, method: int) -> Procedure | None:
         """As in the first scenario where it runs."""
         tasks = (scenario.methods[method] for scenario in self.tasks)
         return next((task.procedure for task in tasks if task), None)
 
-    def _group(self, scenarios: list[int]) -> ScenarioGroup:
-        members = [self.tasks[scenario] for scenario in scenarios]
-        samples = [tasks.samples for tasks in members]
-        group = ScenarioGroup(scenarios, {}, {}, {})
-        for name in self.study.setups:
-            group.setups[name] = TaskGroup([tasks.setups[name].task for tasks in members], [], group.setups)
-        for method in range(len(self.study.methods)):
-            running = list(filter(None, [tasks.methods[method] for tasks in members]))
-            if running:
-                group.methods[method] = TaskGroup(samples, running, group.setups)
-        for key in members[0].true_tasks:
-            group.truths[key] = TaskGroup(samples, [tasks.true_tasks[key] for tasks in members], group.setups)
-        return group
-
-    def running(self, group: ScenarioGroup, method: int) -> list[int]:
-        """The group's scenarios that are in a method's shards."""
-        return [scenario for scenario in group.scenarios if self.tasks[scenario].methods[method]]
+    def method_of(self, part: Part) -> Method | None:
+        """The one that it applies, if any."""
+        if part.method is None or part.method.is_truth:
+            return None
+        return next(method for method in self.study.methods if method.key == part.method.name)
 
     def _require_few_jobs(self) -> None:
-        shard = self.study.spec.shard
+        shard = self.study.spec.shard or LARGEST_SHARD
         n_scenarios = len(self.study.scenarios)
         jobs_a_shard = len({(method.key, *method.labels.items()) for method in self.study.methods}) + 1
         if self.solve:  # each round is far smaller than the whole count
             n_scenarios = len(problems(self.study))
         jobs = _divide_up(n_scenarios, shard.scenarios) * _divide_up(self.most, shard.replicates) * jobs_a_shard
+        if shard is LARGEST_SHARD:  # its replicates are those of all its scenarios together
+            jobs = max(jobs, _divide_up(n_scenarios * self.most, shard.replicates) * jobs_a_shard)
         if jobs <= MAX_JOBS:
             return
+        too_many = f"this makes {jobs:,} jobs, and a study may have {MAX_JOBS:,}."
+        if shard is LARGEST_SHARD:
+            raise self.study.places.error(("replicates",), f"{too_many} Ask for fewer replicates or scenarios.")
         most_shards = max(1, MAX_JOBS // jobs_a_shard)
         scenarios = max(shard.scenarios, math.ceil(n_scenarios / most_shards))
         shards_a_group = most_shards // _divide_up(n_scenarios, scenarios)
         replicates = max(shard.replicates, _divide_up(self.most, shards_a_group))
-        raise self.study.places.error(
-            ("shard",) if "shard" in self.study.spelled else ("replicates",),
-            f"this makes {jobs:,} jobs, and a study may have {MAX_JOBS:,}. "
-            f"Put more in each, with `shard: {{replicates: {replicates}, scenarios: {scenarios}}}`.",
-        )
+        larger = f"shard: {{replicates: {replicates}, scenarios: {scenarios}}}"
+        cure = f"Take `shard` away, or put more in each, with `{larger}`."
+        raise self.study.places.error(("shard",), f"{too_many} {cure}")
 
     @cached_property
-    def task_groups(self) -> dict[str, TaskGroup]:
-        """By the key in their shards' names."""
-        found = {}
-        for group in self.groups:
-            for tasks in [*group.setups.values(), *group.methods.values(), *group.truths.values()]:
-                found[tasks.key] = tasks
-                found[tasks.samples.key] = tasks.samples
+    def tasks_by_key(self) -> dict[str, Task]:
+        found: dict[str, Task] = {}
+        for tasks in self.tasks:
+            generating: list[Task] = [*(setup.task for setup in tasks.setups.values()), tasks.samples]
+            estimating: list[Task] = [*filter(None, tasks.methods), *tasks.true_tasks.values()]
+            for task in generating + estimating:
+                found.setdefault(task.key, task)
         return found
 
     @cached_property
@@ -211,7 +177,7 @@ class Plan:
         later.rounds = [[Attempt(*attempt) for attempt in attempts] for attempts in rounds]
         later.study, later._round_counts = with_attempts(self.as_read, later.rounds)
         later._later_plans = {}
-        vars(later).pop("task_groups", None)
+        vars(later).pop("tasks_by_key", None)
         later._make_tasks()
         return later
 
@@ -247,37 +213,36 @@ class Plan:
             return self.rounds_file(len(SHARES) - 1).is_file()
         return not self.target or self.counts_file.is_file()
 
-    # Shards
+    # The work
 
-    def method_shards(self, group: ScenarioGroup, counts: Counts) -> dict[int, list[Shard]]:
-        """By method. The scenarios and the methods that share their shards all run to the largest of their counts."""
-        most: dict[str, int] = {}
-        for method, tasks in group.methods.items():
-            most[tasks.key] = max(most.get(tasks.key, 0), int(counts[group.scenarios, method].max()))
-        return {method: self._cut(group, tasks, most[tasks.key]) for method, tasks in group.methods.items()}
+    def parts(self, counts: Counts) -> list[Part]:
+        """All that is collected: the setups and the estimates."""
+        return [part for parts in (self.setup_work() | self.estimate_work(counts)).values() for part in parts]
 
-    def truth_shards(self, group: ScenarioGroup, counts: Counts) -> dict[str | None, list[Shard]]:
-        most = int(counts[group.scenarios].max())
-        return {key: self._cut(group, tasks, most) for key, tasks in group.truths.items()}
+    def setup_work(self) -> Work:
+        return {
+            f"setup {name}": _each_once([Part(tasks.setups[name].task, 1, 1) for tasks in self.tasks])
+            for name in self.study.setups
+        }
 
-    def _cut(self, group: ScenarioGroup, tasks: TaskGroup, count: int) -> list[Shard]:
-        if not self.solve:
-            return [Shard(tasks, first, last) for first, last in self.boundaries.ranges(count)]
-        # A value that is tried again keeps its earlier shards.
-        methods = [method for method, theirs in group.methods.items() if theirs.key == tasks.key] or group.methods
-        ends = {end for method in methods for end in self._round_counts[group.scenarios[0], method]}
-        ends.update(range(0, count, self.study.spec.shard.replicates))
-        return [Shard(tasks, before + 1, last) for before, last in pairwise(sorted(ends))]
+    def estimate_work(self, counts: Counts) -> Work:
+        """Of the methods, and of the truths that need the data. A function that gives several methods runs once."""
+        work = defaultdict(list)
+        for tasks, row in zip(self.tasks, counts.tolist(), strict=True):
+            running = [(task, count) for task, count in zip(tasks.methods, row, strict=True) if task]
+            for task, count in running:
+                work[f"method {task.name} {task.labels}"].append(Part(task, 1, count))
+            for key, truth in tasks.true_tasks.items() if running else []:
+                work[f"truth {key}"].append(Part(truth, 1, max(row)))
+        return {function: _each_once(parts) for function, parts in work.items()}
 
-    def shards(self, counts: Counts) -> list[Shard]:
-        """Those of the setups and the estimates, each once: scenarios that differ only in their labels share theirs."""
-        return list({shard.name: shard for shard in self._all_shards(counts)}.values())
 
-    def _all_shards(self, counts: Counts) -> Iterator[Shard]:
-        for group in self.groups:
-            yield from group.setup_shards
-            for shards in [*self.method_shards(group, counts).values(), *self.truth_shards(group, counts).values()]:
-                yield from shards
+def _each_once(parts: list[Part]) -> list[Part]:
+    """Scenarios that differ only in their labels have the same task, which runs to the largest of their counts."""
+    longest: dict[str, Part] = {}
+    for part in parts:
+        longest[part.task.key] = max(longest.get(part.task.key, part), part, key=lambda part: part.last)
+    return list(longest.values())
 
 
 def _divide_up(count: int, size: int) -> int:

@@ -1,87 +1,149 @@
-"""Which scenarios share their shards, and where their replicates are cut into shards. Neither changes any number.
+"""How work is cut into shards, each of which is one job. No cut changes any number."""
 
-Both are remembered from run to run, so that an edit finds the finished shards again. A record that is lost or
-damaged costs only time.
-"""
-
-import json
+import math
 from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from itertools import pairwise
-from pathlib import Path
+from typing import NamedTuple
 
-from leaveout.files.atomic import write_text
-from leaveout.files.fingerprints import fingerprint
-from leaveout.study.scenarios import Scenario
+from leaveout.simulation.tasks import Part
+from leaveout.study.spec import ShardKeys
 
+Work = dict[str, list[Part]]
+"""By function: a setup, the generator, a truth, or a method with one choice of its options."""
 
-class Grouping:
-    """`groups` has the positions of up to `size` scenarios each.
-
-    Cutting the list of scenarios anew would move every cut after a new level, and all those shards would run again.
-    So the groups of the last run are kept where they are still whole.
-    """
-
-    def __init__(self, scenarios: list[Scenario], size: int, record: Path) -> None:
-        self._size = size
-        self._record = record
-        self._keys = [fingerprint(sorted(scenario.values.items())) for scenario in scenarios] if size > 1 else []
-        kept = self._still_whole()
-        rest = sorted(set(range(len(scenarios))).difference(*kept))
-        self.groups = sorted(kept + [rest[start : start + size] for start in range(0, len(rest), size)])
-
-    def _still_whole(self) -> list[list[int]]:
-        ungrouped = defaultdict(list)  # scenarios that differ only in their labels have one key
-        for index, key in enumerate(self._keys):
-            ungrouped[key].append(index)
-        groups = []
-        for keys in self._recorded():
-            group = [ungrouped[key].pop(0) for key in keys if ungrouped[key]]
-            if len(group) == len(keys):
-                groups.append(group)
-        return groups
-
-    def _recorded(self) -> list[list[str]]:
-        try:
-            groups = json.loads(self._record.read_bytes())[str(self._size)]
-            return [list(map(str, keys)) for keys in groups if keys]
-        except (OSError, ValueError, LookupError, TypeError):
-            return []
-
-    def record(self) -> None:
-        """Before the first job, because a cluster's nodes plan the study anew."""
-        if not self._keys:
-            return
-        groups = [[self._keys[index] for index in group] for group in self.groups]
-        if groups != self._recorded():
-            write_text(self._record, json.dumps({self._size: groups}))
+MAX_JOBS = 50_000
+LARGEST_SHARD = ShardKeys(replicates=1_000_000, scenarios=1000)
+"""A job holds all its results in memory."""
+USUAL_MINUTES = 120
+"""The time limit of a job whose length is not known."""
+KEPT_BYTES = 250e6
+"""The samples of a study are large if they come to more than this."""
 
 
-class ShardBoundaries:
-    """`least` is the count of replicates, or the size of the pilot.
+class Timing(NamedTuple):
+    """Of one replicate in the scenario with these labels."""
 
-    Shards end at multiples of their size, so that a higher count keeps them. They also end at the counts of earlier
-    runs, or a shard that was part filled would run again. The record has the most replicates so far, then those counts.
-    """
+    labels: Mapping[str, str]
+    seconds: float
+    n_bytes: float = 0
+    """Of its sample, for the generator."""
 
-    def __init__(self, size: int, least: int, record: Path) -> None:
-        self._size = size
-        self._least = least
-        self._record = record
-        try:
-            self._most, *self._earlier = map(int, record.read_bytes().split())
-        except (OSError, ValueError):
-            self._most = 0
-            self._earlier = []
 
-    def ranges(self, count: int) -> list[tuple[int, int]]:
-        """The first and last replicate of each shard."""
-        earlier = [end for end in self._earlier if 0 < end < count]
-        ends = {*range(0, count, self._size), *earlier, self._least, count}
-        return [(before + 1, last) for before, last in pairwise(sorted(ends))]
+@dataclass(frozen=True)
+class Pace:
+    """How fast one function is."""
 
-    def record(self, most: int) -> None:
-        """Once the shards are done. A lower count than before is no boundary, as it would divide one of them."""
-        ends = list(self._earlier)
-        if self._least > self._most:
-            ends.append(self._least)
-        write_text(self._record, " ".join(map(str, [max(most, self._most), *ends])))
+    timings: list[Timing] = field(default_factory=list)
+    start_seconds: float = 0
+    """What each job spends on loading and compiling it."""
+
+    def of(self, part: Part) -> Timing:
+        """The worst of the timed scenarios that share the most levels with the part's own."""
+        labels = part.scenario.labels
+        shared = [len(labels.items() & timing.labels.items()) for timing in self.timings]
+        most = max(shared, default=0)
+        nearest = [timing for timing, count in zip(self.timings, shared, strict=True) if count == most]
+        seconds = max((timing.seconds for timing in nearest), default=0)
+        return Timing(labels, seconds, max((timing.n_bytes for timing in nearest), default=0))
+
+    def seconds(self, parts: Iterable[Part]) -> float:
+        return sum(self.of(part).seconds * part.count for part in parts)
+
+    def n_bytes(self, parts: Iterable[Part]) -> float:
+        return sum(self.of(part).n_bytes * part.count for part in parts)
+
+    def has_met(self, parts: Iterable[Part]) -> bool:
+        """Whether each of their levels was in some scenario that was timed."""
+        levels = {level for timing in self.timings for level in timing.labels.items()}
+        return bool(self.timings) and all(part.scenario.labels.items() <= levels for part in parts)
+
+
+@dataclass(frozen=True)
+class Machine:
+    """Where the jobs run."""
+
+    cores: int
+    """How many run at once."""
+    is_cluster: bool = False
+
+    def job_seconds(self, total: float) -> float:
+        """How long a job should take, given the seconds of all the work.
+
+        Jobs are shorter than usual where that fills the cores, but stay well above what it costs to start one. They
+        are longer where there would be more than Snakemake plans quickly.
+
+        >>> [Machine(2).job_seconds(total) for total in (1, 12, 100, 20_000)]
+        [0.5, 2.0, 4, 10.0]
+        """
+        if self.is_cluster:
+            return max(180, min(total / self.cores, 600), total / 10_000)
+        return max(0.5, min(total / (3 * self.cores), 4), total / 2000)
+
+    @property
+    def sample_bytes(self) -> float:
+        """The most in one shard. Of large samples, there is about one shard on disk for each core."""
+        return 1e9 if self.is_cluster else min(100e6, max(20e6, 400e6 / self.cores))
+
+
+def cut_as_given(parts: list[Part], size: ShardKeys) -> list[list[Part]]:
+    """Shards end at multiples of their size, so that those of the samples and of each method match."""
+    by_range = defaultdict(list)
+    for part in parts:
+        multiples = range(part.first - 1 - (part.first - 1) % size.replicates, part.last, size.replicates)
+        for piece in _split(part, multiples):
+            by_range[(piece.first - 1) // size.replicates].append(piece)
+    return [
+        pieces[start : start + size.scenarios]
+        for pieces in by_range.values()
+        for start in range(0, len(pieces), size.scenarios)
+    ]
+
+
+def cut_evenly(parts: list[Part], share: Callable[[Part], float], least_block: int = 1) -> list[list[Part]]:
+    """Lay the parts end to end, and cut them into the fewest equal jobs. `share` gives a part's size, in jobs."""
+    blocks = [max(part.code.block, least_block) for part in parts]
+    shares = [_within_limits(part, share(part), block) for part, block in zip(parts, blocks, strict=True)]
+    job_share = sum(shares) / math.ceil(sum(shares) - 1e-9) if parts else 1
+    jobs = defaultdict(list)
+    start = 0.0
+    for part, part_share, block in zip(parts, shares, blocks, strict=True):
+        # From here on, places are counted in jobs from the start of the first part.
+        stop = start + part_share / job_share
+        a_replicate = (stop - start) / part.count
+        ends = [
+            part.first - 1 + (place - start) / a_replicate for place in range(math.floor(start) + 1, round(stop) + 1)
+        ]
+        for piece in _split(part, [round(end / block) * block for end in ends]):
+            middle = start + (piece.first - part.first + piece.count / 2) * a_replicate
+            jobs[math.floor(middle)].append(piece)
+        start = stop
+    return list(jobs.values())
+
+
+def _within_limits(part: Part, share: float, block: int) -> float:
+    least = max(1 / LARGEST_SHARD.scenarios, part.count / LARGEST_SHARD.replicates)
+    return min(max(share, least), math.ceil(part.count / block))
+
+
+def _split(part: Part, ends: Iterable[int]) -> list[Part]:
+    inside = sorted({end for end in ends if part.first <= end < part.last})
+    return [Part(part.task, before + 1, last) for before, last in pairwise([part.first - 1, *inside, part.last])]
+
+
+def samples_for(parts: Iterable[Part]) -> list[Part]:
+    """The samples that some parts read, each replicate once."""
+    by_scenario: dict[str, list[Part]] = defaultdict(list)
+    for part in parts:
+        by_scenario[part.scenario.key].append(part.samples)
+    merged: list[Part] = []
+    for wanted in by_scenario.values():
+        wanted.sort(key=lambda part: part.first)
+        merged.append(wanted[0])
+        for part in wanted[1:]:
+            if part.first > merged[-1].last + 1:
+                merged.append(part)
+            else:
+                merged[-1] = Part(part.task, merged[-1].first, max(merged[-1].last, part.last))
+    return merged

@@ -81,7 +81,7 @@ class Solve(Keys):
 
 
 class ShardKeys(Keys):
-    """The work in one job."""
+    """The work in one job. Without it, a short trial sizes the jobs."""
 
     replicates: Count = 1000
     scenarios: Count = 1
@@ -214,5 +214,5 @@ class StudyKeys(Keys):
     figures: dict[str, Figure] = {}
     published: str | None = None
     """A CSV file of printed numbers to check the results against."""
-    shard: ShardKeys = Field(default_factory=ShardKeys)
+    shard: ShardKeys | None = None
     resources: Resources = Field(default_factory=Resources)

@@ -1,0 +1,157 @@
+"""Time each function on a few replicates, so that its jobs can be sized.
+
+A trial's results are thrown away, and so are its faults. A job will meet a real fault again, and report it. One that
+comes from where the trial runs, such as a login node without a GPU, must not stop the study.
+"""
+
+import faulthandler
+import json
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from leaveout.jobs.failures import JobFailed
+from leaveout.jobs.workers import Job, Pool
+from leaveout.processes.system import CAN_FORK
+from leaveout.simulation.estimate import Estimator
+from leaveout.simulation.finished import Finished
+from leaveout.simulation.shards import attach_setups
+from leaveout.simulation.tasks import Part, Shard
+from leaveout.study.sharding import Machine, Pace, Timing, Work
+from leaveout.usercode.protocol import WarningCounts
+
+MOST_SCENARIOS = 24
+_LOCAL_SECONDS = 5
+_LOGIN_NODE_SECONDS = 15
+"""The trial of one function is ended after so long, whatever it is doing."""
+_AT_ONCE_ON_A_LOGIN_NODE = 2
+_SECONDS_TO_SPAWN = 1
+_SHORT_SECONDS = 0.1
+"""A shorter timing is taken twice, since a busy machine may have spent most of it on something else."""
+_BYTES_A_SECOND = 500e6
+"""Roughly how fast samples are written and read."""
+
+
+def representative(parts: list[Part]) -> list[Part]:
+    """The last and the first, which are often the extremes of a grid, and then a fixed random few."""
+    shuffled = np.random.default_rng(0).permutation(len(parts))[:MOST_SCENARIOS].tolist()
+    positions = list(dict.fromkeys([len(parts) - 1, 0, *shuffled]))
+    return [parts[position] for position in positions[:MOST_SCENARIOS]]
+
+
+def trial_paces(work: Work, setups: list[Path], machine: Machine, pool: Pool) -> dict[str, Pace]:
+    """Of the functions that gave a result in time. `setups` are the files of those that are finished."""
+    at_once = _AT_ONCE_ON_A_LOGIN_NODE if machine.is_cluster else machine.cores
+    threads = ThreadPoolExecutor(at_once)
+    try:
+        paces = list(threads.map(partial(_trial_pace, setups, machine, pool), work.values()))
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+    return {function: pace for function, pace in zip(work, paces, strict=True) if pace.timings}
+
+
+def _trial_pace(setups: list[Path], machine: Machine, pool: Pool, parts: list[Part]) -> Pace:
+    shard = Shard(representative(parts))
+    replicates = sum(part.count for part in parts)
+    with tempfile.TemporaryDirectory(prefix="leaveout-") as folder:
+        output = Path(folder, "timings")
+        output.touch()
+        arguments = shard, replicates, setups, machine, output
+        packages = shard.packages | Shard([part.samples for part in shard.parts]).packages
+        try:
+            pool.run(Job(time_function, arguments, Path(folder, "log"), "a trial", packages))
+        except JobFailed as failure:
+            with suppress(ValueError):
+                pool.failures.remove(failure)
+        rows = [json.loads(line) for line in output.read_text().split("\n")[:-1]]
+    start_seconds = rows[0]["start"] if rows else 0
+    return Pace([Timing(*row["timing"]) for row in rows], start_seconds + (0 if CAN_FORK else _SECONDS_TO_SPAWN))
+
+
+def pace_of_finished(parts: list[Part], finished: Finished) -> Pace:
+    """From the times that shards record. The quickest of a scenario's parts is taken to have paid for no start."""
+    timings = []
+    start_seconds = 0.0
+    for part in representative([part for part in parts if any(finished.stored(part))] or parts):
+        spans = list(finished.stored(part))
+        if spans:
+            seconds = min(span.notes["seconds"] / span.count for span in spans)
+            n_bytes = max(span.notes.get("n_bytes", 0) / span.count for span in spans)
+            timings.append(Timing(part.scenario.labels, seconds, n_bytes))
+            start_seconds = max(start_seconds, spans[0].notes["seconds"] - seconds * spans[0].count)
+    return Pace(timings, start_seconds)
+
+
+# In a worker
+
+
+def time_function(shard: Shard, replicates: int, setups: list[Path], machine: Machine, output: Path) -> None:
+    """Write a line for each scenario as soon as it is timed. `replicates` is the function's whole work."""
+    limit = _LOGIN_NODE_SECONDS if machine.is_cluster else _LOCAL_SECONDS
+    faulthandler.dump_traceback_later(limit, exit=True)  # its thread needs no lock, so compiled code cannot hold it up
+    try:
+        _attach_finished_setups(shard, Finished(setups))
+        with WarningCounts().counting(), output.open("w", buffering=1) as file:
+            for timing, start_seconds in _timings(shard.parts, replicates / machine.cores, limit / 2):
+                print(json.dumps({"timing": timing, "start": start_seconds}), file=file)
+    finally:
+        faulthandler.cancel_dump_traceback_later()
+
+
+def _attach_finished_setups(shard: Shard, finished: Finished) -> None:
+    for part in shard.parts:
+        asked = [*part.code.setups.values(), *part.scenario.generator.setups.values()]
+        attach_setups([setup for setup in asked if finished.spans(Part(setup.task, 1, 1))], finished)
+
+
+def _timings(parts: list[Part], replicates_a_core: float, most_seconds: float) -> Iterator[tuple[Timing, float]]:
+    """Each with the seconds of the start. The trial goes on to more scenarios for about 2% of the run's time."""
+    first_seconds, _, _ = _run(parts[0], parts[0].code.block)
+    started = time.perf_counter()
+    timings = []
+    for part in parts:
+        timing = _timing(part)
+        if timing:
+            timings.append(timing.seconds)
+            yield timing, max(0, first_seconds - timing.seconds * part.code.block)
+        run_seconds = replicates_a_core * sum(timings) / max(1, len(timings))
+        if time.perf_counter() - started > np.clip(0.02 * run_seconds, 0.2, most_seconds):
+            return
+
+
+def _timing(part: Part) -> Timing | None:
+    """More and more replicates, until their time outweighs what any call costs. None if they all fail."""
+    count = min(part.code.block, part.count)
+    fewest_seconds = None
+    while True:
+        started = time.perf_counter()
+        seconds, n_bytes, has_result = _run(part, count)
+        fewest_seconds = fewest_seconds or seconds
+        is_clear = seconds > max(0.003, 3 * fewest_seconds)
+        is_long = time.perf_counter() - started > _SHORT_SECONDS
+        if is_clear or is_long or count == part.count:
+            if seconds < _SHORT_SECONDS:
+                seconds = min(seconds, _run(part, count)[0])
+            seconds += n_bytes / _BYTES_A_SECOND
+            return Timing(part.scenario.labels, seconds / count, n_bytes / count) if has_result else None
+        count = min(4 * count, part.count)
+
+
+def _run(part: Part, count: int) -> tuple[float, int, bool]:
+    """Of its first replicates: their seconds, the bytes of their samples, and whether any gave a result."""
+    started = time.perf_counter()
+    pieces = list(part.scenario.samples(part.first, min(part.first + count - 1, part.last), WarningCounts()))
+    has_result = any(len(samples.errors) < samples.count for samples in pieces)
+    if part.method:
+        started = time.perf_counter()
+        method = replace(part.method, may_fail=True, timeout=None)  # the trial has a time limit of its own
+        results = Estimator(method, WarningCounts()).run(pieces)
+        has_result = any(len(estimates.errors) < estimates.count for estimates in results.values())
+    return time.perf_counter() - started, sum(samples.n_bytes for samples in pieces), has_result
