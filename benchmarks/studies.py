@@ -1,4 +1,7 @@
-"""What the workflow costs beyond the user's own code, and how that grows."""
+"""What the workflow costs beyond the user's own code, and how that grows.
+
+Name some of `PARTS` as arguments to run those alone.
+"""
 
 import sys
 import tempfile
@@ -6,27 +9,60 @@ from pathlib import Path
 
 from measure import LEAVEOUT, Cost, command_cost, print_table
 
-CODE = '''
+EXAMPLES = Path(__file__).parents[1] / "config" / "examples"
+
+OWN_CODE = '''
 import time
+
+import numpy as np
+from scipy import special
 
 def draw(rng):
     return rng.normal(size=20)
 
 def method(data):
     """Takes a millisecond of CPU time."""
-    end = time.process_time() + 0.001
-    while time.process_time() < end:
+    end = time.thread_time() + 0.001
+    while time.thread_time() < end:
         pass
     return {"estimate": data.mean(), "se": data.std(ddof=1) / 20**0.5}
 
-if __name__ == "__main__":
-    import numpy as np
+def draw_pairs(rng, size):
+    return rng.normal(size=(size, 20)), rng.normal(size=(size, 20))
 
-    rng = np.random.default_rng(1)
-    results = [method(draw(rng)) for _ in range(100_000)]
+def t_test(data):
+    """Of one pair of groups, or of a batch."""
+    x, y = data
+    estimate = x.mean(axis=-1) - y.mean(axis=-1)
+    se = np.sqrt((x.var(axis=-1, ddof=1) + y.var(axis=-1, ddof=1)) / 20)
+    return {"estimate": estimate, "pvalue": 2 * special.stdtr(38, -abs(estimate / se))}
 '''
-OWN = "replicates: 100000\ngenerate: own.py:draw\nmethods: {own: own.py:method}\ntruth: 0\n"
-BUILTIN = """
+OWN_STUDY = "replicates: {replicates}\ngenerate: own.py:draw\nmethods: {{own: own.py:method}}\ntruth: 0\n"
+OWN_LOOP = "results = [own.method(own.draw(rng)) for _ in range(100_000)]"
+
+BATCH_STUDY = """
+replicates: 2000000
+generate: {use: own.py:draw_pairs, batch: true}
+methods: {student: {use: own.py:t_test, batch: true}}
+truth: 0
+summaries: [rejection]
+"""
+BATCH_LOOP = """
+pvalues = [own.t_test((rng.normal(size=20), rng.normal(size=20)))["pvalue"] for _ in range(2_000_000)]
+"""
+
+WELCH_LOOP = """
+results = []
+for n in [10, 30]:
+    for ratio in [1, 3]:
+        for _ in range(20_000):
+            data = welch.draw(rng, n, ratio)
+            results.append((welch.welch(data), welch.student(data)))
+"""
+
+THREE_IMPORTS = [sys.executable, "-c", "import snakemake.api, matplotlib.pyplot, pyarrow.parquet"]
+
+BUILTIN_STUDY = """
 replicates: {replicates}
 grid: {{copy: {copies}}}
 constants: {{population: norm, n: 5}}
@@ -34,48 +70,77 @@ statistics: [mean]
 methods: {{jackknife: jackknife}}
 truth: 0
 summaries: [bias, empirical_se, relative_se_error, coverage]
-shard: {{replicates: {shard}}}
 """
 
 
-def cost(study: str, *flags: str, command: list[str] | None = None) -> Cost:
+def cost_in_new_folder(command: list[str], study: str = "") -> Cost:
     with tempfile.TemporaryDirectory() as name:
-        Path(name, "own.py").write_text(CODE)
-        Path(name, "study.yaml").write_text(study)
-        return command_cost(command or [*LEAVEOUT, "run", "study.yaml", *flags], Path(name))
+        folder = Path(name)
+        (folder / "own.py").write_text(OWN_CODE)
+        (folder / "welch.py").write_text((EXAMPLES / "welch.py").read_text())
+        (folder / "study.yaml").write_text(study)
+        return command_cost(command, folder)
 
 
-def builtin(replicates: int, scenarios: int, shard: int = 1000) -> str:
-    return BUILTIN.format(replicates=replicates, copies=list(range(scenarios)), shard=shard)
+def study_cost(study: str, *flags: str) -> Cost:
+    return cost_in_new_folder([*LEAVEOUT, "run", "study.yaml", *flags], study)
 
 
-def overhead() -> None:
-    loop = cost("", command=[sys.executable, "own.py"])
-    one, two = cost(OWN, "--cores", "1"), cost(OWN, "--cores", "2")
-    print_table(
-        ["100,000 replicates of a 1 ms method", "CPU seconds", "Against the loop", "Seconds on the clock"],
-        [
-            [name, f"{own.cpu:.0f}", f"{own.cpu / loop.cpu:.2f}", f"{own.wall:.0f}"]
-            for name, own in {"a bare loop": loop, "`--cores 1`": one, "`--cores 2`": two}.items()
-        ],
-    )
-    print(f"Two cores are {one.wall / two.wall:.2f} times as fast as one.\n")
+def loop_command(module: str, loop: str) -> list[str]:
+    return [sys.executable, "-c", f"import numpy, {module}\nrng = numpy.random.default_rng(1)\n{loop}"]
+
+
+def compare(work: str, study: str, peer: list[str], rounds: int) -> None:
+    """The study and its peer take turns. The round with the median ratio is shown."""
+    pairs = [(cost_in_new_folder(peer), study_cost(study)) for _ in range(rounds)]
+    pairs.sort(key=lambda pair: pair[1].cpu / pair[0].cpu)
+    theirs, ours = pairs[rounds // 2]
+    row = [work, f"{theirs.cpu:.1f}", f"{ours.cpu:.1f}", f"{ours.cpu / theirs.cpu:.2f}", f"{ours.wall:.1f}"]
+    print_table(["Study", "The peer's CPU seconds", "leaveout's", "Ratio", "Seconds on the clock"], [row])
+
+
+def ten_replicates() -> None:
+    study = "replicates: 10\ngenerate: welch.py:draw\nconstants: {n: 10, ratio: 1}\n"
+    study += "methods: {welch: welch.py:welch}\ntruth: 0\n"
+    compare("Ten replicates", study, THREE_IMPORTS, rounds=5)
+
+
+def welch() -> None:
+    lines = (EXAMPLES / "welch.yaml").read_text().splitlines()
+    study = "\n".join(line for line in lines if "kind: zip" not in line)
+    study = study.replace("replicates: 2000", "replicates: 20000")
+    compare("The Welch example, 20,000 replicates", study, loop_command("welch", WELCH_LOOP), rounds=3)
+
+
+def millisecond() -> None:
+    study = OWN_STUDY.format(replicates=100_000)
+    compare("A method of 1 ms, 100,000 replicates", study, loop_command("own", OWN_LOOP), rounds=1)
+
+
+def batch() -> None:
+    compare("A t test in batches, 2 million replicates", BATCH_STUDY, loop_command("own", BATCH_LOOP), rounds=1)
+
+
+def builtin_cost(replicates: int, scenarios: int, *flags: str) -> Cost:
+    return study_cost(BUILTIN_STUDY.format(replicates=replicates, copies=list(range(scenarios))), *flags)
 
 
 def scale() -> None:
     costs = {
-        "1 million replicates in one scenario": cost(builtin(10**6, 1, 100_000)),
-        "10 million replicates in one scenario": cost(builtin(10**7, 1, 100_000)),
-        "200 scenarios of 100 replicates": cost(builtin(100, 200)),
-        "2,000 scenarios of 100 replicates": cost(builtin(100, 2000)),
-        "planning those 2,000 (`-- --dry-run`)": cost(builtin(100, 2000), "--", "--dry-run"),
+        "1 million replicates in one scenario": builtin_cost(10**6, 1),
+        "10 million replicates in one scenario": builtin_cost(10**7, 1),
+        "200 scenarios of 100 replicates": builtin_cost(100, 200),
+        "2,000 scenarios of 100 replicates": builtin_cost(100, 2000),
+        "planning those 2,000 (`-- --dry-run`)": builtin_cost(100, 2000, "--", "--dry-run"),
     }
     print_table(
         ["Study", "CPU seconds", "Seconds on the clock", "Largest process"],
-        [[name, f"{own.cpu:.1f}", f"{own.wall:.1f}", f"{own.megabytes:,.0f} MB"] for name, own in costs.items()],
+        [[name, f"{cost.cpu:.1f}", f"{cost.wall:.1f}", f"{cost.megabytes:,.0f} MB"] for name, cost in costs.items()],
     )
 
 
+PARTS = {part.__name__: part for part in [ten_replicates, welch, millisecond, batch, scale]}
+
 if __name__ == "__main__":
-    overhead()
-    scale()
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()
