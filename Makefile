@@ -54,6 +54,7 @@ pins:
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(INSTALL) -r requirements.txt
 	$(INSTALL) --no-build-isolation -e .
+	$(BIN)/python -m compileall -q src
 	touch $@
 
 .venv/.installed-dev: requirements-dev.txt .venv/.installed

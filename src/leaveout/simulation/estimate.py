@@ -14,7 +14,7 @@ from leaveout.simulation.estimates import ByStatistic, Estimates, given_of, join
 from leaveout.simulation.samples import Pickles, Samples, Stack
 from leaveout.simulation.tasks import PROBE, Estimate, MethodTask, Procedure
 from leaveout.simulation.timeouts import limited
-from leaveout.usercode.protocol import Call, Caller, Crash, Failure, Request, WarningCounts
+from leaveout.usercode.protocol import Call, Caller, Crash, Failure, Request, WarningCounts, in_groups
 from leaveout.usercode.returned import as_returned, by_method
 from leaveout.usercode.seeds import Streams
 
@@ -62,8 +62,10 @@ class UserProcedure(Procedure):
         wanted = [(position, statistic) for position in usable for statistic in self.statistics or [""]]
         requests = (Request(samples.first + position, samples.sample(position), name) for position, name in wanted)
         outcomes = caller.results(requests, partial(self.by_given, as_returned))
-        for (position, statistic), outcome in zip(wanted, outcomes, strict=True):
-            self.store(results, [position - positions.start], statistic, outcome, caller.seconds)
+        timed_outcomes = ((outcome, caller.seconds) for outcome in outcomes)
+        for group in in_groups(zip(wanted, timed_outcomes, strict=True)):
+            for (position, statistic), (outcome, seconds) in group:
+                self.store(results, [position - positions.start], statistic, outcome, seconds)
         return results
 
     def by_given(self, read: Callable[[Any], Any], value: Any) -> dict[str, Any]:

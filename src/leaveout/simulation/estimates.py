@@ -16,6 +16,7 @@ Values = NDArray[Any]
 
 Item = TypeVar("Item")
 _SEPARATOR = "\x1f"
+_FLOAT = np.dtype(float)
 
 
 def is_text(column: Values) -> bool:
@@ -47,6 +48,9 @@ class Estimates:
             if name not in self.columns:
                 self.columns[name] = np.full(self.count, np.nan)
             column = self.columns[name]
+            if type(value) is float and column.dtype is _FLOAT:  # the usual case, quickly
+                column[positions] = value
+                continue
             has_text = isinstance(value, str) or (isinstance(value, np.ndarray) and is_text(value))
             if has_text and not is_text(column):
                 column = self.columns[name] = as_text(column)

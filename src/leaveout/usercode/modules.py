@@ -33,21 +33,27 @@ class ProcessSettings(NamedTuple):
 
     @classmethod
     def now(cls) -> "ProcessSettings":
-        try:
-            folder = os.getcwd()  # noqa: PTH109
-        except FileNotFoundError:  # a temporary one, since deleted
-            folder = os.sep
-        return cls(folder, list(warnings.filters), np.geterr())
+        return cls(_folder(), list(warnings.filters), np.geterr())
 
-    def apply(self) -> "ProcessSettings":
-        """Gives those that held before."""
-        before = self.now()
-        if before != self:
-            os.chdir(self.folder)
-            warnings.resetwarnings()
-            warnings.filters[:] = self.warning_filters  # type: ignore[index]
-            np.seterr(**self.numpy_errors)
-        return before
+    def apply(self) -> None:
+        if self._is_in_force():
+            return
+        os.chdir(self.folder)
+        warnings.resetwarnings()
+        warnings.filters[:] = self.warning_filters  # type: ignore[index]
+        np.seterr(**self.numpy_errors)
+
+    def _is_in_force(self) -> bool:
+        return (
+            warnings.filters == self.warning_filters and np.geterr() == self.numpy_errors and _folder() == self.folder
+        )
+
+
+def _folder() -> str:
+    try:
+        return os.getcwd()  # noqa: PTH109
+    except FileNotFoundError:  # a temporary one, since deleted
+        return os.sep
 
 
 def import_file(path: Path, study_folder: Path) -> ModuleType:

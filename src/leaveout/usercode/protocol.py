@@ -13,8 +13,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from leaveout.files.errors import EditedDuringRun, UserFunctionError, is_disk_full
 from leaveout.files.fingerprints import PACKAGE, content, write_times
@@ -162,6 +163,17 @@ class Request(NamedTuple):
     replicate: int
     data: Any = None
     statistic: str = ""
+
+
+GROUP = 50
+Item = TypeVar("Item")
+
+
+def in_groups(items: Iterable[Item], size: int = GROUP) -> Iterator[list[Item]]:
+    """A step that is taken for several calls in a row stays in the processor's cache, and takes half the time."""
+    waiting = iter(items)
+    while group := list(islice(waiting, size)):
+        yield group
 
 
 class Crash(UserFunctionError):

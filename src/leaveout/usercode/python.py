@@ -31,6 +31,7 @@ from leaveout.usercode.modules import (
 )
 from leaveout.usercode.opened_files import OpenedFiles, UnwatchedFiles, listen, named_files
 from leaveout.usercode.protocol import (
+    GROUP,
     Call,
     Caller,
     Failure,
@@ -39,6 +40,7 @@ from leaveout.usercode.protocol import (
     Signature,
     UserFunction,
     WarningCounts,
+    in_groups,
     in_python,
 )
 from leaveout.usercode.returned import columns_in_source
@@ -183,39 +185,55 @@ class PythonCaller(Caller):
             self._positional = signature.positional or (str(call.data_parameter),)
 
     def values(self, requests: Iterable[Request]) -> Iterator[Any | Failure]:
-        for request in requests:
-            try:
-                value = self._call(*request)
-            except (Exception, SystemExit) as error:
-                value = Failure.of(error)
-            yield value
+        ours = ProcessSettings.now()
+        has_own_settings = self._settings != ours
+        # Copies of arguments for a whole group could fill the memory.
+        for group in in_groups(requests, 1 if self._mutable else GROUP):
+            prepared = [self._prepare(request) for request in group]
+            for request, arguments in zip(group, prepared, strict=True):
+                if isinstance(arguments, Failure):
+                    yield arguments
+                    continue
+                if has_own_settings:
+                    self._settings.apply()
+                try:
+                    value = self._call(request.replicate, *arguments)
+                finally:
+                    ours.apply()
+                for message in self._unwatched.new_warnings(self._name):
+                    # Past the user's filters, which could hide it, or make it fail the replicate.
+                    self._warning_counts.record(f"UserWarning: {message}", self._name)
+                yield value
 
-    def _call(self, replicate: int, data: Any = None, statistic: str = "") -> Any:
-        arguments = self._arguments.copy()
-        for name in self._mutable:
-            # SciPy's distributions hold NumPy's global generator, and a copy of that would not be seeded.
-            arguments[name] = copy.deepcopy(arguments[name], {id(_NUMPYS_GENERATOR): _NUMPYS_GENERATOR})
-        if "rng" in self._wanted:
-            arguments["rng"] = self._streams.rng(replicate)
-        if "statistic" in self._wanted:
-            arguments["statistic"] = statistic
-        if self._data_parameter:
-            arguments[self._data_parameter] = in_python(data)
-        positional = [arguments.pop(name) for name in takewhile(arguments.__contains__, self._positional)]
+    def _call(self, replicate: int, positional: list[Any], named: dict[str, Any]) -> Any | Failure:
         self._warning_counts.replicate = replicate
         self._streams.seed_globals(replicate)
-        ours = self._settings.apply()
         start = time.perf_counter()
         try:
             with self._unwatched:
-                result = self._function(*positional, **arguments)
+                return self._function(*positional, **named)
+        except (Exception, SystemExit) as error:
+            return Failure.of(error)
         finally:
             self.seconds = time.perf_counter() - start
-            ours.apply()
-        for message in self._unwatched.new_warnings(self._name):
-            # Past the user's filters, which could hide it, or make it fail the replicate.
-            self._warning_counts.record(f"UserWarning: {message}", self._name)
-        return result
+
+    def _prepare(self, request: Request) -> tuple[list[Any], dict[str, Any]] | Failure:
+        """The arguments of one call: by position, and by name."""
+        named = self._arguments.copy()
+        try:
+            for name in self._mutable:
+                # SciPy's distributions hold NumPy's global generator, and a copy of that would not be seeded.
+                named[name] = copy.deepcopy(named[name], {id(_NUMPYS_GENERATOR): _NUMPYS_GENERATOR})
+            if self._data_parameter:
+                named[self._data_parameter] = in_python(request.data)
+        except Exception as error:
+            return Failure.of(error)
+        if "rng" in self._wanted:
+            named["rng"] = self._streams.rng(request.replicate)
+        if "statistic" in self._wanted:
+            named["statistic"] = request.statistic
+        positional = [named.pop(name) for name in takewhile(named.__contains__, self._positional)]
+        return positional, named
 
 
 def signature_of(function: Callable[..., Any]) -> Signature:

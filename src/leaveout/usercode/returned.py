@@ -28,8 +28,13 @@ def as_returned(value: Any) -> Returned:
     >>> as_returned({"estimate": np.array([0.5, 2]), "df": 9})
     {'1': {'estimate': 0.5, 'df': 9.0}, '2': {'estimate': 2.0, 'df': 9.0}}
     """
-    if type(value) is dict and {*map(type, value)} == {str} and {*map(type, value.values())} <= _PLAIN_NUMBERS:
-        return {"": dict(zip(value, map(float, value.values()), strict=True))}  # the usual case, quickly
+    if type(value) is dict:  # the usual case, quickly
+        plain: dict[str, float | str] = {}
+        for name, cell in value.items():
+            if type(name) is str and type(cell) in _PLAIN_NUMBERS:
+                plain[name] = float(cell)
+        if plain and len(plain) == len(value):
+            return {"": plain}
     nested = by_statistic(value)
     if list(nested) == [""] and any(map(_is_vector, nested[""].values())):
         nested = _by_position(nested[""])
