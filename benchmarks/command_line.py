@@ -57,9 +57,27 @@ def large_files(count: int, folder: Path) -> list[list[str]]:
     ]
 
 
+def many_groups(folder: Path, count: int = 10_000) -> list[list[str]]:
+    """Groups of about 20 rows, whose sizes vary as Poisson counts do."""
+    rng = np.random.default_rng(1)
+    size = 20 * count
+    path = folder / "groups.csv"
+    frame = pd.DataFrame({"group": rng.integers(count, size=size), "x": rng.lognormal(size=size).round(6)})
+    frame.to_csv(path, index=False)
+    tasks = {
+        "jackknife": ["cv(x)"],
+        "bootstrap": ["cv(x)", "--seed", "1", "--resamples", "999"],
+        "compare": ["cv(x)"],
+        "summarise": ["--estimate", "x", "--truth", "1"],
+    }
+    by = ["--by", "group", "--format", "csv"]
+    return [row(f"{name}, {size:,} rows, {count:,} groups", name, path, [*flags, *by]) for name, flags in tasks.items()]
+
+
 def main() -> None:
     rows = small_files()
     with tempfile.TemporaryDirectory() as folder:
+        rows += many_groups(Path(folder))
         for count in [int(argument) for argument in sys.argv[1:]] or [10**6, 10**7]:
             rows += large_files(count, Path(folder))
     print_table(["Task", "leaveout, CPU s", "pandas reads it, CPU s", "Ratio", "Peak MB"], rows)

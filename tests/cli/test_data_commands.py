@@ -19,8 +19,10 @@ from scipy import stats
 
 import leaveout as lo
 from leaveout.cli import main
-from leaveout.cli.analysis import console
+from leaveout.cli.analysis import console, equal_groups
+from leaveout.cli.analysis.inputs import GroupSample
 from leaveout.render import data_plots
+from leaveout.summaries import dataframe
 
 DATA = Path(__file__).parents[2] / "config" / "data"
 GRASS, CITIES = DATA / "centipede_grass.csv", DATA / "cities.csv"
@@ -152,13 +154,14 @@ def test_a_name_alone_skips_labels_and_row_names_and_says_what_it_took(run):
     assert (result.floats("estimate"), "mean is of 'x'" in result.err) == ([4], True)
 
 
-def test_se_of_se_is_empty_above_5000_rows_unless_asked_for(run):
+def test_a_slow_se_of_se_is_empty_unless_asked_for(run):
     values = np.random.default_rng(2).normal(size=5001)
-    unasked = run("jackknife", "-", "mean", given=column(values))
+    bootstrap = "bootstrap", "-", "mean", "--resamples", 80, "--seed", 1
+    unasked = run(*bootstrap, given=column(values))
     assert (unasked.rows[0]["se_of_se"], "--se-of-se" in unasked.err) == ("", True)
-    asked = run("jackknife", "-", "mean", "--se-of-se", given=column(values))
-    assert asked.floats("se_of_se") == pytest.approx([stats.sem(values) / np.sqrt(2 * 5001)], rel=0.1)
-    assert run("jackknife", "-", "mean", given=column(values[1:])).rows[0]["se_of_se"]
+    asked = run(*bootstrap, "--se-of-se", given=column(values))
+    assert asked.floats("se_of_se") == pytest.approx([lo.bootstrap(values, "mean", n_resamples=80, rng=1).se_of_se])
+    assert run(*bootstrap, given=column(values[1:])).rows[0]["se_of_se"]
     assert run("jackknife", CITIES, "mean", "--no-se-of-se").rows[0]["se_of_se"] == ""
 
 
@@ -614,3 +617,106 @@ def test_a_column_with_the_very_name_comes_before_the_formula(run):
 def test_a_fault_in_a_flags_formula_is_named(run, formula, message):
     result = run("summarise", "-", "--se", formula, given={"estimate": [1, 2, 4], "v": [1, 4, 9]})
     assert (result.code, message in result.err) == (2, True), result.err
+
+
+def awkward_groups():
+    """Groups of 2 to 9 rows, shuffled. Some are constant, tied, centred on 0 or hold an outlier."""
+    rng = np.random.default_rng(5)
+    frames = []
+    for group in range(30):
+        size = [9, 4, 9, 7, 2][group % 5]
+        x = rng.lognormal(size=size)
+        kinds = {6: np.full(size, 3.0), 10: np.r_[np.ones(size - 1), 2], 12: np.r_[x[1:], 1e6], 17: x - x.mean() + 1e-3}
+        frames.append(pd.DataFrame({"g": f"g{group}", "x": kinds.get(group, x), "y": rng.uniform(1, 2, size)}))
+    return pd.concat(frames).sample(frac=1, random_state=1)
+
+
+@pytest.fixture
+def both_ways(run, monkeypatch):
+    """A command's output with batches and without, and the share of the work that the batches leave over."""
+
+    def both_ways(*arguments, given):
+        alone = []
+        bound, summarise = GroupSample.bound, dataframe.summarise_replicates
+        monkeypatch.setattr(GroupSample, "bound", lambda sample: alone.append(1) or bound(sample))
+        monkeypatch.setattr(dataframe, "summarise_replicates", lambda *given: alone.append(1) or summarise(*given))
+        batched = run(*arguments, given=given)
+        count = len(alone)
+        monkeypatch.setattr(equal_groups, "LEAST_GROUPS", 10**9)
+        monkeypatch.setattr(dataframe, "LEAST_BATCH", 10**9)
+        return batched, run(*arguments, given=given), count / (len(alone) - count)
+
+    return both_ways
+
+
+@pytest.mark.parametrize(
+    ("arguments", "least_rows"),
+    [
+        (["jackknife", "mean(x)", "median(x)", "sum(x)", "sum(x) / sum(y)", "--null", 1], 2),
+        (["jackknife", "sd(x)", "max(x)", "gini(y)", "mean(abs(x - median(x)))", "--interval", "normal"], 4),
+        (["jackknife", "median(x)", "--delete", 3, "--subsets", 20, "--seed", 1], 4),
+        (["jackknife", "mean(x)", "--blocks", 2, "--center", "estimate"], 4),
+        (["bootstrap", "mean(x)", "median(x)", "--resamples", 150, "--seed", 2, "--null", 1], 4),
+        (["bootstrap", "1 / mean(x)", "gini(y)", "min(y)", "--resamples", 120, "--seed", 2, "--interval", "basic"], 2),
+        (["bootstrap", "cv(x)", "--blocks", 2, "--resamples", 99, "--seed", 3, "--interval", "normal"], 4),
+        (["compare", "median(x)", "sd(x)", "--format", "table"], 4),
+        (["compare", "mean(y)", "--welch", "--center", "corrected"], 2),
+    ],
+)
+def test_groups_in_batches_get_the_numbers_and_warnings_that_they_get_alone(both_ways, arguments, least_rows):
+    frame = awkward_groups()
+    frame = frame[frame.groupby("g").x.transform("size") >= least_rows]
+    batched, alone, share_left = both_ways(arguments[0], "-", *arguments[1:], "--by", "g", given=frame)
+    assert batched.code == 0, batched.err
+    assert (batched.out, batched.err) == (alone.out, alone.err)
+    assert share_left < 0.5
+
+
+@pytest.mark.parametrize("command", ["jackknife", "bootstrap", "compare"])
+@pytest.mark.parametrize(
+    ("formula", "value"), [("mean(log(x))", 0), ("median(x)", np.inf), ("mean(x)", 1e200), ("corr(x, y)", None)]
+)
+def test_a_fault_in_one_group_of_a_batch_is_named_as_it_is_alone(both_ways, command, formula, value):
+    frame = pd.DataFrame({"g": np.repeat(range(8), 4), "x": np.arange(1.0, 33), "y": SERIES[:32]})
+    frame.loc[21:22, "x"] = 21 if value is None else value
+    flags = ["--resamples", 50, "--seed", 1] if command == "bootstrap" else []
+    batched, alone, _ = both_ways(command, "-", formula, "--by", "g", *flags, given=frame)
+    assert batched == alone
+    assert batched.code == 2
+    assert f"{formula} in '5'" in batched.err
+
+
+def test_summaries_in_batches_are_those_of_each_group_alone(both_ways):
+    frame = awkward_groups().rename(columns={"x": "estimate", "y": "se"})
+    frame["replicate"] = frame.groupby("g").cumcount()
+    frame["truth"] = frame.g.str.len()
+    frame = pd.concat([frame.assign(method="A"), frame.assign(method="B", estimate=frame.se**2, se=np.nan)])
+    frame.iloc[::41, frame.columns.get_loc("estimate")] = np.nan
+    summaries = ["bias", "coverage", "empirical_se", "failure_rate", "gain=mse / B.mse", "off=mean(estimate) - truth"]
+    flags = [f"--summary={summary}" for summary in summaries]
+    batched, alone, share_left = both_ways("summarise", "-", "--by", "g", "--by", "method", *flags, given=frame)
+    assert batched.code == 0, batched.err
+    assert batched == alone
+    assert share_left < 0.5
+
+
+def test_thousands_of_groups_get_their_own_means_and_standard_errors(run):
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"g": rng.integers(2000, size=40_000), "x": rng.normal(size=40_000)})
+    expected = frame.groupby("g", sort=False).x.agg(["mean", "sem"]).to_numpy().ravel()
+    assert run("jackknife", "-", "mean(x)", "--by", "g", given=frame).floats("estimate", "se") == pytest.approx(
+        expected
+    )
+    summarised = run("summarise", "-", "--estimate", "x", "--truth", 0, "--summary", "bias", "--by", "g", given=frame)
+    assert summarised.floats("value", "mcse") == pytest.approx(expected)
+
+
+def test_se_of_se_is_given_at_any_size_where_it_takes_linear_time(run):
+    x = np.random.default_rng(2).lognormal(size=6000)
+    result = run("jackknife", "-", "mean(x)", "trimmed_mean(x, 0.1)", given={"x": x})
+    n = len(x)
+    squares_without_each = n * x.var() - n / (n - 1) * (x - x.mean()) ** 2
+    se_without_each = np.sqrt(squares_without_each / (n - 2) / (n - 1))
+    assert result.floats("se_of_se") == pytest.approx([np.sqrt(n - 1) * se_without_each.std(), np.nan], nan_ok=True)
+    assert "se_of_se of trimmed_mean(x, 0.1) is slow" in result.err
+    assert "of mean(x)" not in result.err

@@ -98,7 +98,7 @@ ThresholdFlag = Annotated[
 ]
 SeOfSeFlag = Annotated[
     bool | None,
-    Option("--se-of-se/--no-se-of-se", help="The standard error of the se. By default, given for up to 5,000 rows."),
+    Option("--se-of-se/--no-se-of-se", help="The standard error of the se. By default, given where it is cheap."),
 ]
 
 

@@ -182,9 +182,9 @@ class FormulaStatistic(Statistic):
         self._centred_bases: dict[Reduce, Array] = {}
         self.estimate = np.stack([varied.base[:, 0] for varied in self.on({})])
 
-    def base(self, node: Reduce) -> float:
-        """An outermost reducer's value on the first data set."""
-        return float(self._bases[node][0, 0])
+    def base(self, node: Reduce, data_set: int) -> float:
+        """An outermost reducer's value on one data set."""
+        return float(self._bases[node][data_set, 0])
 
     def _base(self, node: Reduce) -> Array:
         if not is_functional(node):

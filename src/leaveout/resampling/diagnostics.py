@@ -7,6 +7,7 @@ for each reason not to trust a result, and its caller warns of them.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -28,7 +29,7 @@ from leaveout.resampling.schemes import DeleteD
 from leaveout.resampling.surveys import Stratified
 
 _LOOK_FOR_CAUSES = "Look for a division by 0, or the log or root of a negative number."
-_NO_SPREAD = Notice(
+NO_SPREAD = Notice(
     "Every replicate is the same, so the se is 0 and an interval has no width.", "Check that the data vary."
 )
 _BCA = Mention("method=", "bca")
@@ -152,14 +153,18 @@ def require_finite_replicates(jackknife: Jackknife, samples: list[Sample], inter
 
 
 def require_squares_in_range(statistic: Statistic, changes: Array) -> None:
-    """Beyond these limits, squares would overflow, or lose their digits without a sign."""
-    largest = np.fmax(np.fmax.reduce(changes, axis=-1), -np.fmin.reduce(changes, axis=-1))
-    sizes = np.append(largest, statistic.scale()) if isinstance(statistic, FormulaStatistic) else largest
-    overflows = (largest > 1e150).any()
-    underflows = ((sizes > 0) & (sizes < 1e-150)).any()
-    if overflows or underflows:
+    if not has_squares_in_range(statistic, changes).all():
         problem = "the squares of these numbers overflow or underflow."
         raise LibraryError(Notice(problem, "Rescale the data.", argument="data"))
+
+
+def has_squares_in_range(statistic: Statistic, changes: Array) -> Mask:
+    """For each data set. Beyond these limits, squares would overflow, or lose their digits without a sign."""
+    largest = np.fmax(np.fmax.reduce(changes, axis=-1), -np.fmin.reduce(changes, axis=-1))
+    sizes = np.vstack([largest, statistic.scale()]) if isinstance(statistic, FormulaStatistic) else largest
+    overflows = (largest > 1e150).any(axis=0)
+    underflows = ((sizes > 0) & (sizes < 1e-150)).any(axis=0)
+    return np.asarray(~(overflows | underflows))
 
 
 def require_finite_pairs(jackknife: Jackknife, bound: Bound) -> None:
@@ -188,7 +193,7 @@ def about_jackknife(jackknife: Jackknife, names: Sequence[str], cure_for_steps: 
     statistic = jackknife.statistic
     scheme = jackknife.scheme
     cure_for_steps = cure_for_steps or ("Use {bootstrap}." if scheme.is_weighted else "Use {delete_d}, or {bootstrap}.")
-    yield from _about_extremes(statistic, "jackknife")
+    yield from about_extremes(statistic, "jackknife")
     yield from _about_lapses(statistic.lapses(), names, np.isnan(jackknife.se), "in some replicates, so {it} no se.")
     delete_d = Mention("scheme=DeleteD(d)", max(2, round(min(statistic.sizes) ** 0.75)))
     is_one_by_one = all(np.max(design.width) == 1 for design in jackknife.designs)
@@ -202,7 +207,7 @@ def about_jackknife(jackknife: Jackknife, names: Sequence[str], cure_for_steps: 
         )
         yield Notice(problem, cure_for_steps, delete_d=delete_d)
     elif _lacks_spread(statistic, jackknife.se):
-        yield _NO_SPREAD
+        yield NO_SPREAD
     if isinstance(scheme, DeleteD):
         yield from _about_subsets(scheme, statistic.sizes)
     if isinstance(scheme, Stratified) and not statistic.follows_weights and scheme.fewest_units < 2 * _SMALL_STRATUM:
@@ -237,7 +242,7 @@ def _lacks_spread(statistic: Statistic, se: Array) -> bool:
     return bool(is_zero.any())
 
 
-def _about_extremes(statistic: Statistic, method: str) -> Iterator[Notice]:
+def about_extremes(statistic: Statistic, method: str) -> Iterator[Notice]:
     if any(names & EXTREMES for names in statistic.reducers):
         problem = "The {method} se is inconsistent for a minimum or a maximum."
         yield Notice(problem, "Use a quantile inside the range, or a model of the tail.", method=method)
@@ -276,12 +281,12 @@ def _about_subsets(scheme: DeleteD, sizes: tuple[int, ...]) -> Iterator[Notice]:
         yield Notice("Random subsets make the bias noisy.", cure, needed=Mention("amount", needed))
 
 
-def about_center(jackknife: Jackknife, center: str | None) -> Iterator[Notice]:
+def about_center(jackknife: Jackknife, center: str | None, data_set: int = 0) -> Iterator[Notice]:
     statistic = jackknife.statistic
     if center == "estimate" or (jackknife.scheme.is_weighted and (statistic.follows_weights or center is None)):
         return
     corrected = np.flatnonzero(~jackknife.keeps_estimate).tolist() if center is None else range(len(statistic.estimate))
-    if any(_grows_with_n(statistic, component) for component in corrected):
+    if any(_grows_with_n(statistic, component, data_set) for component in corrected):
         yield Notice(
             "The statistic grows with the number of rows, which the jackknife takes for bias, so the corrected "
             "estimate and an interval round it are far off.",
@@ -290,22 +295,23 @@ def about_center(jackknife: Jackknife, center: str | None) -> Iterator[Notice]:
         )
 
 
-def _grows_with_n(statistic: Statistic, component: int) -> bool:
+def _grows_with_n(statistic: Statistic, component: int, data_set: int) -> bool:
     """Whether the formula follows its sums as they grow, as sum(x) / sum(y) does not."""
     if not statistic.reducers[component] & TOTALS:
         return False
     if not isinstance(statistic, FormulaStatistic):  # NumPy's or pandas' own sum
         return True
     formula = statistic.formulas[component]
+    columns = {name: column[data_set] for name, column in statistic.columns.items()}
 
     def with_sums_times(factor: float) -> Array:
         def scaled(node: Node) -> Node:
             if not isinstance(node, Reduce):
                 return node
-            value = node if is_nested(formula) else Number(statistic.base(node))
+            value = node if is_nested(formula) else Number(statistic.base(node, data_set))
             return Apply("*", (Number(factor), value)) if node.name in TOTALS else value
 
-        return evaluate(rewrite(formula, scaled), statistic.columns)
+        return evaluate(rewrite(formula, scaled), columns)
 
     return not np.allclose(with_sums_times(1e6), with_sums_times(2e6), rtol=1e-3, atol=0, equal_nan=True)
 
@@ -314,10 +320,10 @@ def _grows_with_n(statistic: Statistic, component: int) -> bool:
 
 
 def about_bootstrap(bootstrap: Bootstrap, names: Sequence[str]) -> Iterator[Notice]:
-    yield from _about_extremes(bootstrap.statistic, "bootstrap")
+    yield from about_extremes(bootstrap.statistic, "bootstrap")
     yield from _about_dropped(bootstrap, names)
     if _lacks_spread(bootstrap.statistic, bootstrap.se):
-        yield _NO_SPREAD
+        yield NO_SPREAD
     yield from _about_shape(bootstrap, names)
     scheme = bootstrap.scheme
     if isinstance(scheme, Stratified) and not scheme.rescales_draws and scheme.fewest_units < _SMALL_STRATUM:
@@ -355,24 +361,27 @@ def _about_dropped(bootstrap: Bootstrap, names: Sequence[str]) -> Iterator[Notic
         )
 
 
+def shape_faults(bootstrap: Bootstrap) -> tuple[Mask, Mask]:
+    """Where the estimate lies outside its resamples, and where a few resamples make the se."""
+    varies = (bootstrap.se > 0) & ~_is_constant_one(bootstrap.statistic, bootstrap.se)
+    is_outside, is_dominated = np.zeros((2, *varies.shape), dtype=bool)
+    all_changes = tied_changes(bootstrap)
+    for place in map(tuple, np.argwhere(varies & (bootstrap.n_usable >= 100))):
+        tied = all_changes[place]
+        on_rarer_side = min(np.count_nonzero(tied <= 0), np.count_nonzero(tied >= 0))
+        is_outside[place] = on_rarer_side / bootstrap.n_usable[place] < 0.001
+        changes = np.sort(bootstrap.replicates.changes[place][bootstrap.usable[place]])
+        median = (changes[len(changes) // 2] + changes[(len(changes) - 1) // 2]) / 2
+        squares = np.sort(np.square(changes - median))
+        most = squares[: -len(squares) // 50]
+        is_dominated[place] = 0 < most.sum() < 0.02 * squares.sum()
+    return is_outside, is_dominated
+
+
 def _about_shape(bootstrap: Bootstrap, names: Sequence[str]) -> Iterator[Notice]:
     """Signs that the replicates do not show how the estimate varies."""
     sizes = bootstrap.statistic.sizes
-    varies = (bootstrap.se > 0) & ~_is_constant_one(bootstrap.statistic, bootstrap.se)
-    outside = []
-    dominated = []
-    all_signs = np.sign(tied_changes(bootstrap))
-    for component in np.flatnonzero(varies & (bootstrap.n_usable >= 100)).tolist():
-        name = names[component]
-        is_usable = bootstrap.usable[component, 0]
-        changes = bootstrap.replicates.changes[component, 0, is_usable]
-        signs = all_signs[component, 0, is_usable]
-        if min(np.mean(signs <= 0), np.mean(signs >= 0)) < 0.001:
-            outside.append(name)
-        squares = np.sort(np.square(changes - np.median(changes)))
-        most = squares[: -len(squares) // 50]
-        if 0 < most.sum() < 0.02 * squares.sum():
-            dominated.append(name)
+    outside, dominated = (list(compress(names, faults[:, 0])) for faults in shape_faults(bootstrap))
     subject = "" if len(names) == 1 else " of {names}"
     if outside:
         cure = "The bootstrap does not suit such a statistic."
@@ -405,13 +414,21 @@ def about_method(bootstrap: Bootstrap, names: Sequence[str], method: str) -> Ite
 
 
 def about_ends(bootstrap: Bootstrap, tail: float, method: str) -> Iterator[Notice]:
-    if not (bootstrap.se > 0).any() or method == "normal":
-        return
-    smallest_tail = tail
-    if method == "bca":
-        low, high = bca_levels(bootstrap, tail)
-        smallest_tail = float(np.fmin.reduce(np.minimum(low, 1 - high), axis=None))
-    replicates_beyond = smallest_tail * (bootstrap.n_usable[~bootstrap.is_lost].min() + 1)
+    if (bootstrap.se > 0).any() and method != "normal":
+        (smallest_tail,) = smallest_tails(bootstrap, tail, method)
+        yield from about_tail(smallest_tail, bootstrap.n_usable[~bootstrap.is_lost].min())
+
+
+def smallest_tails(bootstrap: Bootstrap, tail: float, method: str) -> Array:
+    """For each data set, the smallest share of the replicates that lies beyond an end of an interval."""
+    if method != "bca":
+        return np.full(bootstrap.se.shape[1], tail)
+    low, high = bca_levels(bootstrap, tail)
+    return np.asarray(np.fmin.reduce(np.minimum(low, 1 - high), axis=0))
+
+
+def about_tail(smallest_tail: float, n_usable: int) -> Iterator[Notice]:
+    replicates_beyond = smallest_tail * (n_usable + 1)
     if replicates_beyond < 1 - 1e-9:
         problem = "An end of the interval is the most extreme replicate, so it is unreliable."
         if smallest_tail > 1e-6:
@@ -435,9 +452,9 @@ def _about_pivots(bootstrap: Bootstrap) -> Iterator[Notice]:
         yield Notice(problem, "Use {other}.", resamples=counted(undefined, "resample"), other=_BCA)
 
 
-def about_se_of_se(bootstrap: Bootstrap) -> Iterator[Notice]:
+def about_se_of_se(bootstrap: Bootstrap, data_set: int = 0) -> Iterator[Notice]:
     after = bootstrap.after
-    is_noisy = after.noise > after.raw**2 / 2
+    is_noisy = (after.noise > after.raw**2 / 2) & (np.arange(after.raw.shape[1]) == data_set)
     if not is_noisy.any():
         return
     # Under that much noise the corrected value says little, so normal theory's value for a mean is a floor.

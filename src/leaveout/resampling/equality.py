@@ -32,16 +32,38 @@ _UNSAFE = 1.3
 """An F that is this many times too large makes a 5% test of two groups reject about 9% of the time."""
 
 
-def _theta(group: Jackknife, center: str) -> Array:
+@dataclass(frozen=True)
+class GroupNumbers:
+    """All that the test reads of a group's jackknife, where that was one data set of a batch."""
+
+    estimate: Array
+    corrected: Array
+    variance: Array
+    se: Array
+    degrees: Array
+
+    @classmethod
+    def of(cls, batch: Jackknife, data_set: int) -> GroupNumbers:
+        own = np.s_[:, data_set : data_set + 1]
+        return cls(batch.estimate[own], batch.corrected[own], batch.variance[own], batch.se[own], batch.df())
+
+    def df(self) -> Array:
+        return self.degrees
+
+
+ComparedGroup = Jackknife | GroupNumbers
+
+
+def _theta(group: ComparedGroup, center: str) -> Array:
     return group.corrected if center == "corrected" else group.estimate
 
 
-def _effective_size(group: Jackknife) -> float:
+def _effective_size(group: ComparedGroup) -> float:
     """The rows, or under a scheme the independent units."""
     return float(group.df()) + 1
 
 
-def pooled_variance(groups: Sequence[Jackknife]) -> Array:
+def pooled_variance(groups: Sequence[ComparedGroup]) -> Array:
     """The variance of one unit, as if it were the same in every group."""
     sizes = [_effective_size(group) for group in groups]
     squares = sum((n - 1) * n * group.variance for n, group in zip(sizes, groups, strict=True))
@@ -49,7 +71,7 @@ def pooled_variance(groups: Sequence[Jackknife]) -> Array:
 
 
 @np.errstate(all="ignore")
-def f_test(groups: Sequence[Jackknife], center: str, pooled: bool = True) -> tuple[Array, tuple[int, Array], Array]:
+def f_test(groups: Sequence[ComparedGroup], center: str, pooled: bool = True) -> tuple[Array, tuple[int, Array], Array]:
     """F, its degrees of freedom and the p-value, for batches of groups."""
     k = len(groups)
     sizes = np.array([_effective_size(group) for group in groups])[:, None, None]
@@ -68,7 +90,7 @@ def f_test(groups: Sequence[Jackknife], center: str, pooled: bool = True) -> tup
     return f, (k - 1, df2), f_tail(f, k - 1, df2)
 
 
-def difference(first: Jackknife, second: Jackknife, center: str, pooled: bool) -> tuple[Array, Array]:
+def difference(first: ComparedGroup, second: ComparedGroup, center: str, pooled: bool) -> tuple[Array, Array]:
     """The second group's value less the first's, and the se that makes the square of their ratio F."""
     variance = first.variance + second.variance
     if pooled:
@@ -77,10 +99,11 @@ def difference(first: Jackknife, second: Jackknife, center: str, pooled: bool) -
 
 
 @np.errstate(all="ignore")
-def _about_pooling(groups: Sequence[Jackknife]) -> Iterator[Notice]:
+def _about_pooling(groups: Sequence[ComparedGroup]) -> Iterator[Notice]:
     """Compare what the numerator of F averages under the null with the pooled variance that divides it."""
     sizes = [_effective_size(group) for group in groups]
-    expected = sum((1 - n / sum(sizes)) * n * group.variance for n, group in zip(sizes, groups, strict=True))
+    total = sum(sizes)
+    expected = sum((1 - n / total) * n * group.variance for n, group in zip(sizes, groups, strict=True))
     inflation = expected / (len(groups) - 1) / pooled_variance(groups)
     for is_unsafe, fault in [(inflation > _UNSAFE, "too often"), (inflation < 1 / _UNSAFE, "too seldom")]:
         if is_unsafe.any():
@@ -209,8 +232,10 @@ def equality_test(
     return compared(bounds, jackknives, center, pooled)
 
 
-def compared(bounds: dict[Any, Bound], by_name: dict[Any, Jackknife], center: str, pooled: bool) -> EqualityResult:
-    """The test, from each group's statistic and jackknife."""
+def compared(
+    bounds: dict[Any, Bound], by_name: Mapping[Any, ComparedGroup], center: str, pooled: bool
+) -> EqualityResult:
+    """The test, from each group's statistic and jackknife. Only a whole `Jackknife` is examined for doubts."""
     first = next(iter(bounds.values()))
     jackknives = list(by_name.values())
     rows = []
@@ -227,7 +252,8 @@ def compared(bounds: dict[Any, Bound], by_name: dict[Any, Jackknife], center: st
         name = list(by_name)[is_zero.any(axis=(1, 2)).argmax()]
         raise LibraryError(Notice(problem, "Check that the data vary.", argument="groups", name=name))
     cure = "Compare a trimmed_mean instead."
-    doubts = [notice for core in jackknives for notice in diagnostics.about_jackknife(core, first.names, cure)]
+    cores = [group for group in jackknives if isinstance(group, Jackknife)]
+    doubts = [notice for core in cores for notice in diagnostics.about_jackknife(core, first.names, cure)]
     doubts += _about_shared_clusters(list(bounds.values()))
     if pooled:
         doubts += _about_pooling(jackknives)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numbers
+from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import asdict
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +29,7 @@ from leaveout.summaries.catalogue import (
 )
 from leaveout.summaries.column_checks import has_failed, impossible, overlooked, pooled_factors
 from leaveout.summaries.comparisons import compared_with_text, lacks_value
-from leaveout.summaries.mcse import RESULT_COLUMNS, summarise_replicates
+from leaveout.summaries.mcse import LEAST_BATCH, RESULT_COLUMNS, Measurement, Summarised, summarise_replicates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -103,22 +104,43 @@ def summarise(
     first_rows = []
     results = []
     without_row: dict[str, None] = {}
-    for rows in table.groups():
-        for summary in wanted:
-            columns = table.columns(summary, rows)
-            if columns is None:
-                if summary.needs_own_ends(table.given(summary, rows)):
-                    without_row[summary.name] = None
-                continue
-            result = summarise_replicates(summary, columns, table.constants, level, len(rows))
+    groups = table.groups()
+    batched = [_in_batches(table, summary, groups, level) for summary in wanted]
+    for position, rows in enumerate(groups):
+        for summary, ready in zip(wanted, batched, strict=True):
+            result = ready.get(position)
+            if result is None:
+                columns = table.columns(summary, rows)
+                if columns is None:
+                    if summary.needs_own_ends(table.given(summary, rows)):
+                        without_row[summary.name] = None
+                    continue
+                result = summarise_replicates(summary, columns, table.constants, level, len(rows))
             if result.n_used and np.isnan(result.value):
                 warn(f"The summary {summary.name!r} is not finite. Look for a division by 0, or too few replicates.")
             first_rows.append(rows[0])
-            results.append({"summary": summary.name, **asdict(result)})
+            results.append({"summary": summary.name, **vars(result)})
     for name in without_row:
         warn(f"The summary {name!r} has no row for a method that gives its own low and high, which have one level.")
     labels = table.frame[keys].iloc[first_rows].reset_index(drop=True)
     return pd.concat([labels, pd.DataFrame(results, columns=list(RESULT_COLUMNS))], axis=1)
+
+
+def _in_batches(table: ReplicateFrame, summary: Summary, groups: list[Indices], level: float) -> dict[int, Summarised]:
+    """A summary of many groups at once, by the groups' positions. Those that it lacks must be summarised alone."""
+    by_given_columns = defaultdict(list)
+    for position, rows in enumerate(groups):
+        by_given_columns[tuple(table.given(summary, rows))].append(position)
+    results: dict[int, Summarised] = {}
+    for given, positions in by_given_columns.items():
+        if len(positions) < LEAST_BATCH or summary.lacks([*given, *table.constants]):
+            continue
+        columns = {name: table.column(name, _ALL_ROWS) for name in given}
+        with suppress(FormulaError):  # as for a column outside a reducer, which may have one value in each group
+            measurement = Measurement(summary, columns, table.constants, level, len(table.frame))
+            pairs = zip(positions, measurement.results_of_groups([groups[index] for index in positions]), strict=True)
+            results |= {position: result for position, result in pairs if result is not None}
+    return results
 
 
 def _error(argument: str, text: str) -> LibraryError:
@@ -153,6 +175,12 @@ def _as_summaries(summaries: Summaries, table: ReplicateFrame, level: float) -> 
     return found
 
 
+def _rows_by_number(numbers: Indices) -> list[Indices]:
+    order = np.argsort(numbers, kind="stable")
+    starts = np.flatnonzero(np.diff(numbers[order])) + 1
+    return np.split(order, starts)
+
+
 class ReplicateFrame:
     """The replicates, with their columns as floats, and other methods' columns beside them."""
 
@@ -181,6 +209,7 @@ class ReplicateFrame:
         self.methods = [str(name) for name in self.frame[method].unique()] if method in self.frame else []
         self._text_columns: set[str] = set()
         self._columns: dict[str, Array] = {}
+        self._names_read: dict[str, list[str]] = {}
         self._partners: dict[str, Indices] = {}
         self._kinds_that_give: dict[str, set[int]] = {}
 
@@ -211,10 +240,7 @@ class ReplicateFrame:
 
     def groups(self) -> list[Indices]:
         """The rows of each group, in the order in which the groups first appear."""
-        numbers = self._group_numbers(self.by)
-        order = np.argsort(numbers, kind="stable")
-        starts = np.flatnonzero(np.diff(numbers[order])) + 1
-        return np.split(order, starts)
+        return _rows_by_number(self._group_numbers(self.by))
 
     def doubts(self, summaries: list[Summary]) -> Iterator[str]:
         """Warnings that the frame may not mean what it will be taken to mean."""
@@ -225,7 +251,7 @@ class ReplicateFrame:
         for summary in summaries:
             for name, role in overlooked(summary, self.sources, others):
                 yield f"The column {name!r} is not used. If it should be, call it {role!r}."
-            columns = {name: self._column(name, _ALL_ROWS) for name in self._names(summary)}
+            columns = {name: self.column(name, _ALL_ROWS) for name in self._names(summary)}
             for name, rows, rule in impossible(columns):
                 yield f"Check {name!r} in row {rows.argmax()} (counting from 0): {rule}."
 
@@ -257,9 +283,11 @@ class ReplicateFrame:
 
     def _names(self, summary: Summary) -> list[str]:
         """The columns that the summary might read, as far as the frame has them."""
-        names = [*self.sources, FAILED]
-        paired = {f"{method}.{name}" for method in self.methods for name in names}
-        return summary.reads({*names, *paired})
+        if summary.name not in self._names_read:
+            names = [*self.sources, FAILED]
+            paired = {f"{method}.{name}" for method in self.methods for name in names}
+            self._names_read[summary.name] = summary.reads({*names, *paired})
+        return self._names_read[summary.name]
 
     def require(self, summary: Summary) -> None:
         """Refuse a summary that needs a column which the frame lacks."""
@@ -287,7 +315,7 @@ class ReplicateFrame:
 
     def columns(self, summary: Summary, rows: Indices) -> dict[str, Array] | None:
         """What the summary reads for a group, or None if the group's method does not give it."""
-        columns = {name: self._column(name, rows) for name in self._names(summary)}
+        columns = {name: self.column(name, rows) for name in self._names(summary)}
         given = self.given(summary, rows)
         if not summary.lacks([*given, *self.constants]):
             return {name: columns[name] for name in given}
@@ -314,9 +342,8 @@ class ReplicateFrame:
     def _failures(self) -> Array:
         """1 on the rows where the method failed, judged on the outputs that it ever gives."""
         failed = np.ones(len(self.frame))
-        for kind in np.unique(self._kinds):
-            rows = np.flatnonzero(self._kinds == kind)
-            outputs = {name: self._column(name, rows) for name in self._outputs if self._is_given(name, rows)}
+        for rows in _rows_by_number(self._kinds):
+            outputs = {name: self.column(name, rows) for name in self._outputs if self._is_given(name, rows)}
             if outputs:
                 failed[rows] = has_failed(outputs)
         return failed
@@ -324,7 +351,7 @@ class ReplicateFrame:
     def _is_given(self, name: str, rows: Indices) -> bool:
         """Whether these rows' method ever gives the column for their statistic. If not, that is no failure."""
         if name not in self._kinds_that_give:
-            has_value = ~lacks_value(self._column(name, _ALL_ROWS))
+            has_value = ~lacks_value(self.column(name, _ALL_ROWS))
             self._kinds_that_give[name] = set(np.unique(self._kinds[has_value]))
         return self._kinds[rows[0]] in self._kinds_that_give[name]
 
@@ -334,12 +361,12 @@ class ReplicateFrame:
         keys = [key for key in self.by if key in (self.method, "statistic")]
         return self._group_numbers(keys if self.method in keys else self.by)
 
-    def _column(self, name: str, rows: Indices | slice) -> Array:
+    def column(self, name: str, rows: Indices | slice) -> Array:
         """The values of a name in a formula, such as `se` or `other.se`."""
         if name not in self.sources and name != FAILED:
             other, _, name = name.rpartition(".")
             partners = self._partner_rows(other)[rows]
-            column = self._column(name, partners)
+            column = self.column(name, partners)
             return np.where(partners < 0, np.array(None if column.dtype == object else np.nan), column)
         if name not in self._columns:
             self._columns[name] = self._read(name)

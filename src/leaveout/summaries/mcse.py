@@ -1,12 +1,14 @@
 """A summary of one method's replicates, with its Monte Carlo standard error (MCSE)."""
 
-from collections.abc import Mapping
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, Indices, Mask, deviations
+from leaveout.formula.arrays import Array, Indices, Mask, chunks, deviations
 from leaveout.formula.evaluate import evaluate
 from leaveout.formula.nodes import (
     Apply,
@@ -35,6 +37,8 @@ from leaveout.summaries.comparisons import compare_text
 
 RESULT_COLUMNS = ("summary", "value", "mcse", "n_used", "n_failed")
 RESAMPLES = 200
+LEAST_BATCH = 4
+"""Fewer groups of one size gain little from a batch."""
 _SEED = 0
 _MARGIN = 2.5
 """How many standard errors of safety a pilot's estimate gets."""
@@ -169,6 +173,37 @@ class Measurement:
             return float(bootstrap.se[0, 0]), bootstrap.replicates.changes[0, 0]
         except TooLittleData:
             return np.nan, _NO_CHANGES
+
+    def results_of_groups(self, groups: Sequence[Indices]) -> list[Summarised | None]:
+        """The summary of each group of the replicates. Groups that use equally many are jackknifed as one batch.
+
+        A group gets None if it needs a `Measurement` of its own, as one with too few replicates does.
+        """
+        results: list[Summarised | None] = [None] * len(groups)
+        if not (self.is_smooth and self._columns):
+            return results
+        used_rows = [rows[self.is_used[rows]] for rows in groups]
+        by_size = defaultdict(list)
+        for position, rows in enumerate(used_rows):
+            by_size[len(rows)].append(position)
+        for size, positions in by_size.items():
+            if len(positions) < LEAST_BATCH or size < 2:
+                continue
+            for part in chunks(len(positions), size):
+                stacked_rows = np.array([used_rows[position] for position in positions[part]])
+                for position, value, mcse in zip(positions[part], *self._jackknifed(stacked_rows), strict=True):
+                    if math.isfinite(value) and math.isfinite(mcse):
+                        results[position] = Summarised(value, mcse, size, len(groups[position]) - size)
+        return results
+
+    def _jackknifed(self, rows: Indices) -> tuple[list[float], list[float]]:
+        """The value and the MCSE of each line of replicates, or NaN if those are too few."""
+        statistic = FormulaStatistic([self._formula], [{name: column[rows] for name, column in self._columns.items()}])
+        try:
+            errors = Jackknife(statistic, Scheme()).se[0]
+        except TooLittleData:
+            errors = np.full(len(rows), np.nan)
+        return statistic.estimate[0].tolist(), errors.tolist()
 
     def influences(self) -> Array:
         """For a smooth summary with an MCSE: how much each replicate raises it. Those that are left out get 0."""

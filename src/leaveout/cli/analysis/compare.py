@@ -1,18 +1,24 @@
 """The work of `leaveout compare`."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from leaveout.cli.analysis import output
 from leaveout.cli.analysis.console import Remarks, in_flags, visible, working
+from leaveout.cli.analysis.equal_groups import EqualGroups, in_batches
 from leaveout.cli.analysis.inputs import GroupSample, read_samples
 from leaveout.cli.analysis.output import LabelledRow
 from leaveout.cli.options import Center, CommonFlags, OutputFormat, SchemeFlags
 from leaveout.files.errors import InputError
+from leaveout.formula.arrays import Array
 from leaveout.resampling import equality
 from leaveout.resampling.api import checked_jackknife
+from leaveout.resampling.batch_results import has_regular_replicates
+from leaveout.resampling.binding import Bound
 from leaveout.resampling.checks import tail
 from leaveout.resampling.display import ResultRow, decimals_for, rounded
 from leaveout.resampling.distributions import t_quantile
@@ -33,6 +39,13 @@ class ComparedStatistic:
     test: ResultRow
     difference: str
     """A sentence, if there are just two groups."""
+
+
+class _JackknifedGroup(NamedTuple):
+    bound: Bound
+    jackknife: equality.ComparedGroup
+    low: Array
+    high: Array
 
 
 def run_compare(common: CommonFlags, formulas: list[str], by: list[str], flags: CompareFlags) -> None:
@@ -63,18 +76,17 @@ def _compare(samples: list[GroupSample], flags: CompareFlags, remarks: Remarks) 
     """One formula across the groups. A model has a comparison for each coefficient."""
     table = samples[0].table
     formula = samples[0].formula
-    bounds = {}
-    jackknives = {}
-    for sample in samples:
-        remarks.progress.begin(f"Jackknife of {sample.subject}")
-        with sample.analysed(remarks):
-            bound = sample.bound()
-            jackknives[sample.group.name] = checked_jackknife(bound, equality.SUBSETS_SEED, remarks.progress.watch)
-        bounds[sample.group.name] = bound
+    remarks.progress.begin(f"Jackknife of {formula}", len(samples))
+    batched = in_batches(samples, partial(_jackknife_batch, flags), remarks.progress)
+    groups = [
+        batched.get(position) or _jackknife_alone(sample, flags, remarks) for position, sample in enumerate(samples)
+    ]
+    bounds = {sample.group.name: group.bound for sample, group in zip(samples, groups, strict=True)}
+    jackknives = dict(zip(bounds, (group.jackknife for group in groups), strict=True))
     if len(samples) < 2:
         only = samples[0].group.name
         raise table.error(f"the only group is {only}, and a test needs two. Pass --by with another column.")
-    names = bound.names
+    names = groups[-1].bound.names
     for group, other in bounds.items():
         if other.names != names:
             cure = "Every group needs the same levels."
@@ -86,7 +98,7 @@ def _compare(samples: list[GroupSample], flags: CompareFlags, remarks: Remarks) 
         raise table.error(f"{formula}: {in_flags(error)}") from None
 
     cores = list(jackknives.values())
-    by_group = [_estimates(sample, core, names, flags) for sample, core in zip(samples, cores, strict=True)]
+    by_group = [_estimates(sample, group, flags) for sample, group in zip(samples, groups, strict=True)]
     comparisons = []
     for index, test in enumerate(tests):
         difference = _difference(samples, cores, index, test, flags) if len(samples) == 2 else ""
@@ -94,18 +106,39 @@ def _compare(samples: list[GroupSample], flags: CompareFlags, remarks: Remarks) 
     return comparisons
 
 
-def _estimates(sample: GroupSample, core: Jackknife, names: list[str], flags: CompareFlags) -> list[LabelledRow]:
-    low, high = core.interval(flags.level, "t", flags.center.value, None)
-    columns = {flags.center.value: getattr(core, flags.center), "se": core.se, "low": low, "high": high}
+def _jackknife_alone(sample: GroupSample, flags: CompareFlags, remarks: Remarks) -> _JackknifedGroup:
+    remarks.progress.begin(f"Jackknife of {sample.subject}")
+    with sample.analysed(remarks):
+        bound = sample.bound()
+        core = checked_jackknife(bound, equality.SUBSETS_SEED, remarks.progress.watch)
+    return _JackknifedGroup(bound, core, *core.interval(flags.level, "t", flags.center.value, None))
+
+
+def _jackknife_batch(flags: CompareFlags, groups: EqualGroups) -> list[_JackknifedGroup | None]:
+    """The first regular group is left to go alone too, so that the doubts which they all share are raised."""
+    batch = Jackknife(groups.statistic, groups.scheme)
+    low, high = batch.interval(flags.level, "t", flags.center.value, None)
+    bound = groups.first.bound()  # only its size and names are read
+    regular = np.flatnonzero(has_regular_replicates(batch) & (batch.se[0] > 0)).tolist()
+    results: list[_JackknifedGroup | None] = [None] * groups.count
+    for data_set in regular[1:]:
+        numbers = equality.GroupNumbers.of(batch, data_set)
+        results[data_set] = _JackknifedGroup(bound, numbers, low[:, data_set, None], high[:, data_set, None])
+    return results
+
+
+def _estimates(sample: GroupSample, group: _JackknifedGroup, flags: CompareFlags) -> list[LabelledRow]:
+    core = group.jackknife
+    columns = {flags.center.value: getattr(core, flags.center), "se": core.se, "low": group.low, "high": group.high}
     rows = []
-    for index, name in enumerate(names):
+    for index, name in enumerate(group.bound.names):
         numbers = {key: float(values[index, 0]) for key, values in columns.items()}
         rows.append((sample.group.labels, {"statistic": name, "n": len(sample.rows), **numbers}))
     return rows
 
 
 def _difference(
-    samples: list[GroupSample], cores: list[Jackknife], index: int, test: ResultRow, flags: CompareFlags
+    samples: list[GroupSample], cores: list[equality.ComparedGroup], index: int, test: ResultRow, flags: CompareFlags
 ) -> str:
     differences, errors = equality.difference(cores[0], cores[1], flags.center.value, flags.pooled)
     difference = float(differences[index, 0])

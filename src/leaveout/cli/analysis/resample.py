@@ -1,20 +1,28 @@
 """The work of `leaveout jackknife` and `leaveout bootstrap`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import leaveout as lo
 from leaveout.cli.analysis import output
-from leaveout.cli.analysis.console import Remarks, visible, working
+from leaveout.cli.analysis.console import COMMAND_WORDS, Remarks, visible, working
+from leaveout.cli.analysis.equal_groups import EqualGroups, in_batches
 from leaveout.cli.analysis.inputs import GroupSample, read_samples
+from leaveout.cli.analysis.output import LabelledRow
 from leaveout.cli.options import BootstrapInterval, Center, ChosenSeed, CommonFlags, JackknifeInterval, SchemeFlags
 from leaveout.files.errors import InputError
 from leaveout.formula.reducers import is_recomputed
+from leaveout.messages import counted
 from leaveout.resampling.api import bootstrap_of, jackknife_of
+from leaveout.resampling.batch_results import DataSetResult, Wanted, bootstrap_each, jackknife_each
+from leaveout.resampling.checks import seed_from
 from leaveout.resampling.display import ResultRow
+from leaveout.resampling.jackknife import Jackknife
+from leaveout.resampling.results import has_quick_se_of_se
 from leaveout.resampling.schemes import Clusters, DeleteD, Scheme
 from leaveout.resampling.surveys import Stratified
 
@@ -24,7 +32,7 @@ if TYPE_CHECKING:
 EitherResult = lo.JackknifeResult | lo.BootstrapResult
 
 SE_OF_SE_ROWS = 5000
-"""Above this, se_of_se must be asked for."""
+"""Above this, se_of_se must be asked for, unless it takes linear time."""
 _RECOMPUTED_ROWS = 300
 """The same limit for the jackknife of a formula without a quick closed form, whose se_of_se may take O(n³) time."""
 
@@ -49,7 +57,14 @@ def run_jackknife(common: CommonFlags, formulas: list[str], by: list[str], flags
         found = read_samples(common, formulas, by, flags.scheme, remarks)
         samples = found.by_group()
         output.require_legible(common.plot, len(samples))
+        remarks.progress.begin(f"Jackknife of {counted(len(samples), 'group')}", len(samples))
+        batched = (
+            {} if common.plot else in_batches(samples, partial(_jackknife_batch, flags, remarks), remarks.progress)
+        )
         for index, sample in enumerate(samples):
+            if index in batched:
+                rows.append(_batched_row(sample, batched[index], remarks))
+                continue
             result, scheme, sample_rows = _jackknife(sample, flags, _progress_name(samples, index), remarks)
             rows += [(sample.group.labels, row) for row in sample_rows]
             output.require_legible(common.plot, len(rows))
@@ -76,11 +91,32 @@ def _jackknife(
         ends = result.interval(flags.level, **options)
         pvalue = None if flags.null is None else result.pvalue(flags.null, **options)
         remarks.progress.begin(f"se_of_se of {name}")
-        most_rows = _RECOMPUTED_ROWS if is_recomputed(sample.tree) else SE_OF_SE_ROWS
-        se_of_se = _se_of_se(result, sample, flags.scheme, most_rows, remarks)
-    if isinstance(bound.scheme, DeleteD) and bound.scheme.is_random(result.n):
+        se_of_se = np.nan
+        if _gives_se_of_se(sample, flags.scheme, _most_rows(sample), remarks, partial(has_quick_se_of_se, result)):
+            se_of_se = _se_of_se(result, sample, flags.scheme, remarks)
+    if _is_random(bound.scheme, sample):
         remarks.notes += flags.seed.notes
     return result, bound.scheme, _result_rows(result, se_of_se, ends, pvalue)
+
+
+def _jackknife_batch(flags: JackknifeFlags, remarks: Remarks, groups: EqualGroups) -> list[DataSetResult | None]:
+    first = groups.first
+    seeds = []
+    if _is_random(groups.scheme, first):
+        seeds = [seed_from(flags.seed.value)] * groups.count
+        remarks.notes += flags.seed.notes
+    se_of_se = _gives_se_of_se(first, flags.scheme, _most_rows(first), remarks)
+    wanted = Wanted(flags.level, flags.interval.value, flags.null, se_of_se, flags.center and flags.center.value)
+    return jackknife_each(Jackknife(groups.statistic, groups.scheme, seeds), wanted)
+
+
+def _most_rows(sample: GroupSample) -> int:
+    """Up to this size, it is cheap to leave out every pair of rows."""
+    return _RECOMPUTED_ROWS if is_recomputed(sample.tree) else SE_OF_SE_ROWS
+
+
+def _is_random(scheme: Scheme, sample: GroupSample) -> bool:
+    return isinstance(scheme, DeleteD) and scheme.is_random(len(sample.rows))
 
 
 def _influences(sample: GroupSample, result: lo.JackknifeResult, scheme: Scheme) -> Iterator["Influence"]:
@@ -133,7 +169,14 @@ def run_bootstrap(common: CommonFlags, formulas: list[str], by: list[str], flags
         found = read_samples(common, formulas, by, flags.scheme, remarks)
         samples = found.by_group()
         output.require_legible(common.plot, len(samples))
+        remarks.progress.begin(f"Bootstrap of {counted(len(samples), 'group')}", len(samples))
+        batched = {}
+        if not common.plot and flags.interval is not BootstrapInterval.studentized:
+            batched = in_batches(samples, partial(_bootstrap_batch, flags, remarks), remarks.progress, flags.resamples)
         for index, sample in enumerate(samples):
+            if index in batched:
+                rows.append(_batched_row(sample, batched[index], remarks))
+                continue
             result, sample_rows = _bootstrap(sample, flags, _progress_name(samples, index), remarks)
             rows += [(sample.group.labels, row) for row in sample_rows]
             output.require_legible(common.plot, len(rows))
@@ -162,8 +205,16 @@ def _bootstrap(
         ends = result.interval(flags.level, method=flags.interval.value)
         pvalue = None if flags.null is None else result.pvalue(flags.null, method=flags.interval.value)
         progress.begin(f"se_of_se of {name}")
-        se_of_se = _se_of_se(result, sample, flags.scheme, SE_OF_SE_ROWS, remarks)
+        se_of_se = np.nan
+        if _gives_se_of_se(sample, flags.scheme, SE_OF_SE_ROWS, remarks):
+            se_of_se = _se_of_se(result, sample, flags.scheme, remarks)
     return result, _result_rows(result, se_of_se, ends, pvalue)
+
+
+def _bootstrap_batch(flags: BootstrapFlags, remarks: Remarks, groups: EqualGroups) -> list[DataSetResult | None]:
+    se_of_se = _gives_se_of_se(groups.first, flags.scheme, SE_OF_SE_ROWS, remarks)
+    wanted = Wanted(flags.level, flags.interval.value, flags.null, se_of_se)
+    return bootstrap_each(groups.statistic, groups.scheme, flags.resamples, seed_from(flags.seed.value), wanted)
 
 
 def _distributions(sample: GroupSample, result: lo.BootstrapResult, rows: list[ResultRow]) -> Iterator["Distribution"]:
@@ -183,14 +234,26 @@ def _require_panels(panels: list[Any]) -> None:
         raise InputError("no statistic has a standard error, so there is nothing to draw. Leave out --plot to see why.")
 
 
-def _se_of_se(result: EitherResult, sample: GroupSample, flags: SchemeFlags, most_rows: int, remarks: Remarks) -> Any:
-    """NaN where it is unwanted, costly or undefined. The other results stand without it."""
+def _gives_se_of_se(
+    sample: GroupSample,
+    flags: SchemeFlags,
+    most_rows: int,
+    remarks: Remarks,
+    is_quick: Callable[[], bool] | None = None,
+) -> bool:
+    """Whether se_of_se is asked for, or cheap. Above `most_rows`, it is cheap only if `is_quick` says so."""
     if flags.se_of_se is False or not flags.takes_single_rows:
-        return np.nan
-    if flags.se_of_se is None and len(sample.rows) > most_rows:
-        note = f"se_of_se is slow above {most_rows:,} rows, and is left empty. Pass --se-of-se to get it."
-        remarks.notes.append(note)
-        return np.nan
+        return False
+    if flags.se_of_se or len(sample.rows) <= most_rows or (is_quick and is_quick()):
+        return True
+    remarks.notes.append(
+        f"se_of_se of {sample.formula} is slow above {most_rows:,} rows, and is left empty. Pass --se-of-se to get it."
+    )
+    return False
+
+
+def _se_of_se(result: EitherResult, sample: GroupSample, flags: SchemeFlags, remarks: Remarks) -> Any:
+    """NaN where it is undefined. The other results stand without it."""
     try:
         with remarks.listening(sample.subject):
             return result.se_of_se
@@ -220,6 +283,12 @@ def _result_rows(result: EitherResult, se_of_se: Any, ends: tuple[Any, Any], pva
         {"statistic": name, "n": result.n, **dict(zip(columns, numbers, strict=True))}
         for name, numbers in zip(result.names, by_row, strict=True)
     ]
+
+
+def _batched_row(sample: GroupSample, result: DataSetResult, remarks: Remarks) -> LabelledRow:
+    for notice in result.notices:
+        remarks.warn(notice.worded(COMMAND_WORDS), sample.subject)
+    return sample.group.labels, {"statistic": sample.formula, "n": len(sample.rows), **result.numbers}
 
 
 def _progress_name(samples: list[GroupSample], index: int) -> str:
