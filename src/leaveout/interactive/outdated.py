@@ -11,9 +11,9 @@ from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
 
-from leaveout.live.bytecode import essence, with_nested
 from leaveout.live.pickling import file_of
 from leaveout.messages import listed
+from leaveout.usercode.bytecode import essence, with_nested
 
 
 def redefinitions(values: Iterable[Any]) -> Iterator[str]:

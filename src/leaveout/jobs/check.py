@@ -239,7 +239,7 @@ def _n_scenarios(plan: Plan) -> int:
 
 def _n_jobs(plan: Plan, count: int, seconds: float) -> float:
     """Roughly, on this machine."""
-    shard = plan.study.spec.shard
+    shard = plan.study.shard
     if shard is None:
         return seconds / Machine(available_cores()).job_seconds(seconds)
     n_scenarios = _n_scenarios(plan) * (3 if plan.solve else 1)  # the rounds only part fill their shards
@@ -258,7 +258,7 @@ def _disk_lines(plan: Plan, trial: Trial) -> Iterator[str]:
         yield f"Forecast: {about} {disk_size(needed)} of disk."
     else:
         machine = Machine(available_cores())
-        shard = plan.study.spec.shard
+        shard = plan.study.shard
         a_shard = trial.sample_bytes * shard.replicates * shard.scenarios if shard else machine.sample_bytes
         needed = results + min(samples, (machine.cores + 1) * max(a_shard, trial.sample_bytes))
         yield (

@@ -82,7 +82,7 @@ class Schedule:
         self._plan = plan
         self._files = files
         self._machine = machine
-        self._pool = None if plan.study.spec.shard else pool
+        self._pool = None if plan.study.shard else pool
         self.ignored: set[Path] = set()
         """Finished shards that a dry run is to take for deleted."""
         self._paces: dict[str, Pace] = {}
@@ -240,8 +240,8 @@ class Schedule:
         batch_block = max((parts[0].code.block for parts in work.values() if parts[0].method), default=1)
         shards = []
         for function, parts in work.items():
-            if plan.study.spec.shard:
-                cuts = cut_as_given(parts, plan.study.spec.shard)
+            if plan.study.shard:
+                cuts = cut_as_given(parts, plan.study.shard)
             else:
                 share = self._share(function, parts, job_seconds)
                 # Large samples can go only when all their readers are done, so each job reads one file of them.

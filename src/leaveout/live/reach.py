@@ -8,7 +8,6 @@ import ast
 import functools
 import hashlib
 import pickle
-import random
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -17,14 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from leaveout.live.bytecode import Mentions, essence
 from leaveout.live.pickling import Modules, Pickler, special_reduction
+from leaveout.usercode.bytecode import Mentions, essence
 from leaveout.usercode.dependencies import LOADING
 from leaveout.usercode.modules import is_installed
+from leaveout.usercode.seeds import GENERATORS
 from leaveout.usercode.statements import names_in_text
 
 _NUMBERS = {type(None), bool, int, float, complex}
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _REFLECTION = {"globals", "eval", "exec"}
 _BOOKKEEPING = {
     *("__doc__", "__module__", "__dict__", "__weakref__", "__firstlineno__", "__slotnames__", "_abc_impl"),
@@ -295,7 +294,7 @@ class Reach:
         self._trail.pop()
 
     def _refuse_generator(self, value: Any) -> None:
-        if isinstance(value, _GENERATORS) and not special_reduction(value, self._modules):
+        if isinstance(value, GENERATORS) and not special_reduction(value, self._modules):
             raise self._refusal(
                 "a random generator from outside. Each job would get a copy and draw the same numbers. "
                 "Give the function a parameter `rng`, draw from that, and pass it on to its helpers."

@@ -90,7 +90,7 @@ def _repeating(study: Study, results: Results) -> Iterator[str]:
         return
     first_blocks = {block.method: block for block in reversed(results.blocks)}
     for block in first_blocks.values():
-        start = replace(block, count=min(block.count, (study.spec.shard or LARGEST_SHARD).replicates + _RUN_LENGTH))
+        start = replace(block, count=min(block.count, (study.shard or LARGEST_SHARD).replicates + _RUN_LENGTH))
         columns = results.read(start, _numeric_columns(study, results, block))
         restarts = [_starts_again(column) for column in columns.values()]
         if any(restarts):

@@ -79,7 +79,7 @@ class Plan:
         return next(method for method in self.study.methods if method.key == part.method.name)
 
     def _require_few_jobs(self) -> None:
-        shard = self.study.spec.shard or LARGEST_SHARD
+        shard = self.study.shard or LARGEST_SHARD
         n_scenarios = len(self.study.scenarios)
         jobs_a_shard = len({(method.key, *method.labels.items()) for method in self.study.methods}) + 1
         if self.solve:  # each round is far smaller than the whole count

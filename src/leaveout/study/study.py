@@ -11,7 +11,7 @@ from leaveout.formula.known import number
 from leaveout.messages import described
 from leaveout.study.places import Places
 from leaveout.study.scenarios import Level, Scenario, numeric
-from leaveout.study.spec import Resources, StudyKeys
+from leaveout.study.spec import Resources, ShardKeys, StudyKeys
 from leaveout.summaries.catalogue import Summary
 from leaveout.usercode.protocol import Input, UserFunction
 from leaveout.views.keys import Figure, Table
@@ -111,6 +111,13 @@ class Study:
     def functions(self) -> list[UserFunction]:
         parts = [*self.setups.values(), self.generator, *(method.use for method in self.methods), *self.truths.values()]
         return [part for part in parts if isinstance(part, UserFunction)]
+
+    @property
+    def shard(self) -> ShardKeys | None:
+        """The size of a job, unless a trial may choose it. No number may depend on what a trial chose."""
+        if any(function.has_own_generator for function in self.functions):
+            return self.spec.shard or ShardKeys()
+        return self.spec.shard
 
     @property
     def method_names(self) -> list[str]:

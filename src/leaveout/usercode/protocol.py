@@ -58,6 +58,11 @@ class UserFunction(ABC):
         """The files, other than code, that its fingerprint covers."""
         return ()
 
+    @property
+    def has_own_generator(self) -> bool:
+        """Whether its code keeps a random generator between calls. Its numbers then depend on where each job starts."""
+        return False
+
     def returned_columns(self) -> tuple[list[str], bool]:
         """The columns that its source shows it to return, and whether those are surely all."""
         return [], False

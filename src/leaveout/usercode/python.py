@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 import os
+import sys
 import tempfile
 import time
 import traceback
@@ -12,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import takewhile
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,12 @@ import numpy as np
 from leaveout.files.errors import EditedDuringRun
 from leaveout.files.fingerprints import fingerprint
 from leaveout.messages import listed, suggest
+from leaveout.usercode.bytecode import Mentions
 from leaveout.usercode.dependencies import Dependencies
 from leaveout.usercode.modules import (
     ProcessSettings,
     import_file,
+    is_installed,
     isolated,
     settings_of,
     use_compiled_cache,
@@ -44,7 +47,7 @@ from leaveout.usercode.protocol import (
     in_python,
 )
 from leaveout.usercode.returned import columns_in_source
-from leaveout.usercode.seeds import Streams
+from leaveout.usercode.seeds import GENERATORS, Streams
 from leaveout.usercode.statements import names_in_text
 
 _UNCHANGING = str | int | float | Path | ModuleType | None
@@ -64,6 +67,7 @@ class Origin:
     read: tuple[Path, ...]
     """The data files that are read as it loads."""
     written: tuple[Path, ...]
+    has_own_generator: bool
 
     def dependencies(self) -> Dependencies:
         names = {self.name}.union(*map(names_in_text, self.settings))
@@ -101,6 +105,10 @@ class PythonFunction(UserFunction):
     @property
     def data_files(self) -> tuple[Path, ...]:
         return self.origin.read
+
+    @property
+    def has_own_generator(self) -> bool:
+        return self.origin.has_own_generator
 
     def returned_columns(self) -> tuple[list[str], bool]:
         return columns_in_source(self.origin.path, self.name)
@@ -279,12 +287,28 @@ def _load_alone(
     opened = OpenedFiles()
     with isolated(), tempfile.TemporaryDirectory() as cache:
         use_compiled_cache(Path(cache))  # its fingerprint is not yet known
+        loaded_before = set(sys.modules)
         with opened:
             module = import_file(path, study_folder)
         read = [file for file in opened.take_data() if not file.is_relative_to(cache)]
         written = [file for file in map(Path, sorted(opened.written)) if not file.is_relative_to(cache)]
-        origin = Origin(path, study_folder, name, settings, users_folders(), tuple(read), tuple(written))
+        modules = [sys.modules[new] for new in sys.modules.keys() - loaded_before]
+        has_generator = any(map(_draws_from_own_generator, [module, *modules]))
+        origin = Origin(path, study_folder, name, settings, users_folders(), tuple(read), tuple(written), has_generator)
         return module, origin, origin.dependencies()
+
+
+def _draws_from_own_generator(module: ModuleType) -> bool:
+    """Whether it is a user's file, and a function of it names a random generator that was made at its top."""
+    variables = getattr(module, "__dict__", {})
+    file = str(variables.get("__file__"))
+    if not file.endswith(".py") or is_installed(file):
+        return False
+    code = compile(Path(file).read_bytes(), file, "exec", dont_inherit=True)
+    definitions = [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+    names = {name for definition in definitions for name in Mentions(definition).globals}
+    values = [variables.get(name) for name in names]
+    return any(isinstance(value, GENERATORS) and value is not _NUMPYS_GENERATOR for value in values)
 
 
 def _where(error: BaseException, path: Path) -> str:

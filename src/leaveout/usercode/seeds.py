@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+
 
 class Streams:
     """Those of one scenario, for one user of random numbers: the generator, the truth, or a method by name."""
