@@ -19,14 +19,16 @@ from scipy import stats
 
 import leaveout as lo
 from leaveout.cli import main
-from leaveout.cli.analysis import console, equal_groups
+from leaveout.cli.analysis import console, equal_groups, resample
 from leaveout.cli.analysis.inputs import GroupSample
 from leaveout.render import data_plots
 from leaveout.summaries import dataframe
 
 DATA = Path(__file__).parents[2] / "config" / "data"
 GRASS, CITIES = DATA / "centipede_grass.csv", DATA / "cities.csv"
-PYTHON_WORDS = re.compile(r"n_resamples|n_subsets|scheme|DeleteD|MovingBlocks|Threshold|method=|counting from|frame")
+PYTHON_WORDS = re.compile(
+    r"n_resamples|n_subsets|scheme|DeleteD|MovingBlocks|Threshold|method=|counting from|frame|direct="
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
 
@@ -720,3 +722,43 @@ def test_se_of_se_is_given_at_any_size_where_it_takes_linear_time(run):
     assert result.floats("se_of_se") == pytest.approx([np.sqrt(n - 1) * se_without_each.std(), np.nan], nan_ok=True)
     assert "se_of_se of trimmed_mean(x, 0.1) is slow" in result.err
     assert "of mean(x)" not in result.err
+
+
+def test_se_of_se_must_be_asked_for_beyond_the_limit_on_its_memory(run, monkeypatch):
+    monkeypatch.setattr(resample, "_LINEAR_ROWS", 5500)
+    data = {"x": np.random.default_rng(2).normal(size=6000)}
+    unasked = run("jackknife", "-", "sd", given=data)
+    assert (unasked.rows[0]["se_of_se"], "slow above 5,500 rows" in unasked.err) == ("", True)
+    assert run("jackknife", "-", "sd", "--se-of-se", given=data).rows[0]["se_of_se"]
+
+
+def test_direct_gives_each_group_the_numbers_of_the_library_or_is_refused(run):
+    frame = pd.DataFrame({"g": np.repeat(range(4), 15), "x": SERIES})
+    result = run("bootstrap", "-", "median(x)", "--by", "g", "--direct", "--seed", 4, given=frame)
+    expected = [lo.bootstrap(x, "median", direct=True, rng=4) for x in SERIES.reshape(4, -1)]
+    numbers = [[group.se, *group.interval()] for group in expected]
+    assert result.floats("se", "low", "high") == pytest.approx(np.ravel(numbers))
+    refused = run("bootstrap", "-", "median(x) / mean(x)", "--direct", given=frame)
+    assert (refused.code, "--direct needs few distinct rows" in refused.err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "is_suggested"),
+    [
+        (["median(x)", "mean(x > 0)"], True),
+        (["median(x)", "mean(x)"], False),
+        (["median(x)", "--resamples", 99], False),
+        (["median(x)", "--direct"], False),
+        (["median(x)", "--se-of-se"], False),
+        (["median(x)", "--blocks", 5], False),
+    ],
+)
+def test_direct_is_suggested_before_long_work_that_it_would_shorten(run, monkeypatch, arguments, is_suggested):
+    def stop(*_):
+        raise ValueError("stopped")
+
+    monkeypatch.setattr(resample, "bootstrap_of", stop)
+    data = {"x": np.random.default_rng(2).normal(size=6000)}
+    result = run("bootstrap", "-", "--resamples", 100_000, *arguments, given=data)
+    assert "stopped" in result.err
+    assert result.err.startswith("Note: --direct would be far quicker") == is_suggested

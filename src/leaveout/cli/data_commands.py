@@ -69,12 +69,15 @@ def bootstrap(
     blocks: options.BlocksFlag = None,
     threshold: options.ThresholdFlag = None,
     se_of_se: options.SeOfSeFlag = None,
+    direct: Annotated[
+        bool, Option("--direct", help="Draw no rows: far quicker for quantiles, and for few distinct rows.")
+    ] = False,
 ) -> None:
     """Estimate bias, standard error and an interval by resampling rows."""
     from leaveout.cli.analysis.resample import BootstrapFlags, run_bootstrap
 
     scheme = SchemeFlags(cluster or [], blocks, threshold, se_of_se=se_of_se, survey=SurveyFlags(weights, strata, fpc))
-    flags = BootstrapFlags(scheme, options.choose_seed(seed), resamples, interval, level, null)
+    flags = BootstrapFlags(scheme, options.choose_seed(seed), resamples, interval, level, null, direct)
     run_bootstrap(common, formulas, by or [], flags)
 
 

@@ -21,6 +21,7 @@ LOG_EVERY = 20.0
 COMMAND_WORDS = PYTHON_WORDS | {
     "cycles": "--threshold",
     "d": "--delete",
+    "direct": "--direct",
     "fpc": "--fpc",
     "labels": "--cluster",
     "n_resamples": "--resamples",
@@ -71,7 +72,7 @@ def _visible_character(character: str) -> str:
     return ascii(character)[1:-1] if is_control else character
 
 
-def _say(text: str) -> None:
+def say(text: str) -> None:
     print(visible(text), file=sys.stderr, flush=True)
 
 
@@ -131,7 +132,7 @@ def _log_lines(progress: Progress, finished: threading.Event, started: float) ->
         total = progress.total  # read once, since the work may change it
         if total:
             line += f", {min(progress.done / total, 1):.0%} done"
-        _say(line)
+        say(line)
         if finished.wait(LOG_EVERY):
             return
 
@@ -203,4 +204,4 @@ def working() -> Iterator[Remarks]:
     except MemoryError:
         raise InputError("there is not enough memory for this. Use fewer rows, columns or resamples.") from None
     for line in remarks.lines():
-        _say(line)
+        say(line)

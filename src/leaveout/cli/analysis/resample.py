@@ -1,6 +1,6 @@
 """The work of `leaveout jackknife` and `leaveout bootstrap`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -9,7 +9,7 @@ import numpy as np
 
 import leaveout as lo
 from leaveout.cli.analysis import output
-from leaveout.cli.analysis.console import COMMAND_WORDS, Remarks, visible, working
+from leaveout.cli.analysis.console import COMMAND_WORDS, Remarks, say, visible, working
 from leaveout.cli.analysis.equal_groups import EqualGroups, in_batches
 from leaveout.cli.analysis.inputs import GroupSample, read_samples
 from leaveout.cli.analysis.output import LabelledRow
@@ -17,7 +17,7 @@ from leaveout.cli.options import BootstrapInterval, Center, ChosenSeed, CommonFl
 from leaveout.files.errors import InputError
 from leaveout.formula.reducers import is_recomputed
 from leaveout.messages import counted
-from leaveout.resampling.api import bootstrap_of, jackknife_of
+from leaveout.resampling.api import bootstrap_of, is_quicker_directly, jackknife_of
 from leaveout.resampling.batch_results import DataSetResult, Wanted, bootstrap_each, jackknife_each
 from leaveout.resampling.checks import seed_from
 from leaveout.resampling.display import ResultRow
@@ -35,6 +35,10 @@ SE_OF_SE_ROWS = 5000
 """Above this, se_of_se must be asked for, unless it takes linear time."""
 _RECOMPUTED_ROWS = 300
 """The same limit for the jackknife of a formula without a quick closed form, whose se_of_se may take O(n³) time."""
+_LINEAR_ROWS = 2_000_000
+"""The same limit for linear time. Beyond it, the memory runs to gigabytes."""
+_LONG_DRAWS = 5 * 10**8
+"""Drawing this many rows takes seconds."""
 
 
 # The jackknife
@@ -92,7 +96,7 @@ def _jackknife(
         pvalue = None if flags.null is None else result.pvalue(flags.null, **options)
         remarks.progress.begin(f"se_of_se of {name}")
         se_of_se = np.nan
-        if _gives_se_of_se(sample, flags.scheme, _most_rows(sample), remarks, partial(has_quick_se_of_se, result)):
+        if _gives_se_of_se(sample, flags.scheme, _most_rows(sample, flags.scheme, result), remarks):
             se_of_se = _se_of_se(result, sample, flags.scheme, remarks)
     if _is_random(bound.scheme, sample):
         remarks.notes += flags.seed.notes
@@ -105,14 +109,18 @@ def _jackknife_batch(flags: JackknifeFlags, remarks: Remarks, groups: EqualGroup
     if _is_random(groups.scheme, first):
         seeds = [seed_from(flags.seed.value)] * groups.count
         remarks.notes += flags.seed.notes
-    se_of_se = _gives_se_of_se(first, flags.scheme, _most_rows(first), remarks)
+    se_of_se = _gives_se_of_se(first, flags.scheme, _most_rows(first, flags.scheme), remarks)
     wanted = Wanted(flags.level, flags.interval.value, flags.null, se_of_se, flags.center and flags.center.value)
     return jackknife_each(Jackknife(groups.statistic, groups.scheme, seeds), wanted)
 
 
-def _most_rows(sample: GroupSample) -> int:
-    """Up to this size, it is cheap to leave out every pair of rows."""
-    return _RECOMPUTED_ROWS if is_recomputed(sample.tree) else SE_OF_SE_ROWS
+def _most_rows(sample: GroupSample, flags: SchemeFlags, result: lo.JackknifeResult | None = None) -> int:
+    """Up to this size, it is cheap to leave out every pair of rows. A `result` tells if that takes linear time."""
+    most_rows = _RECOMPUTED_ROWS if is_recomputed(sample.tree) else SE_OF_SE_ROWS
+    is_undecided = flags.se_of_se is None and flags.takes_single_rows and len(sample.rows) > most_rows
+    if result and is_undecided and (len(sample.rows) > _LINEAR_ROWS or has_quick_se_of_se(result)):
+        return _LINEAR_ROWS
+    return most_rows
 
 
 def _is_random(scheme: Scheme, sample: GroupSample) -> bool:
@@ -159,6 +167,7 @@ class BootstrapFlags:
     interval: BootstrapInterval
     level: float
     null: float | None
+    direct: bool
 
 
 def run_bootstrap(common: CommonFlags, formulas: list[str], by: list[str], flags: BootstrapFlags) -> None:
@@ -169,9 +178,10 @@ def run_bootstrap(common: CommonFlags, formulas: list[str], by: list[str], flags
         found = read_samples(common, formulas, by, flags.scheme, remarks)
         samples = found.by_group()
         output.require_legible(common.plot, len(samples))
+        _suggest_direct(samples, flags, remarks)
         remarks.progress.begin(f"Bootstrap of {counted(len(samples), 'group')}", len(samples))
         batched = {}
-        if not common.plot and flags.interval is not BootstrapInterval.studentized:
+        if not (common.plot or flags.direct or flags.interval is BootstrapInterval.studentized):
             batched = in_batches(samples, partial(_bootstrap_batch, flags, remarks), remarks.progress, flags.resamples)
         for index, sample in enumerate(samples):
             if index in batched:
@@ -189,8 +199,23 @@ def run_bootstrap(common: CommonFlags, formulas: list[str], by: list[str], flags
             _require_panels(panels)
             with output.drawing(common.plot, remarks):
                 data_plots.draw_distributions(common.plot, panels, interval)
-    title = f"Bootstrap{flags.scheme.phrase()}, {flags.resamples:,} resamples, {interval}"
+    resamples = f"{flags.resamples:,} resamples{' drawn directly' if flags.direct else ''}"
+    title = f"Bootstrap{flags.scheme.phrase()}, {resamples}, {interval}"
     output.write(title, found.by, rows, common.format)
+
+
+def _suggest_direct(samples: list[GroupSample], flags: BootstrapFlags, remarks: Remarks) -> None:
+    """Say so at once if the work is long, and --direct would shorten it for every sample."""
+    sizes = [len(sample.rows) for sample in samples]
+    has_se_of_se = min(sizes) <= SE_OF_SE_ROWS if flags.scheme.se_of_se is None else flags.scheme.se_of_se
+    needs_rows = has_se_of_se or flags.interval is BootstrapInterval.studentized
+    if flags.direct or needs_rows or sum(sizes) * flags.resamples < _LONG_DRAWS:
+        return
+    for sample in samples:
+        with sample.analysed(remarks):
+            if not is_quicker_directly(sample.bound()):
+                return
+    say("Note: --direct would be far quicker here. It draws from the same distribution, with other random numbers.")
 
 
 def _bootstrap(
@@ -200,7 +225,7 @@ def _bootstrap(
     progress = remarks.progress
     with sample.analysed(remarks):
         progress.begin(f"Bootstrap of {name}")
-        result = bootstrap_of(sample.bound(), flags.resamples, flags.seed.value, progress.watch)
+        result = bootstrap_of(sample.bound(), flags.resamples, flags.seed.value, progress.watch, flags.direct)
         progress.begin(f"Interval of {name}")
         ends = result.interval(flags.level, method=flags.interval.value)
         pvalue = None if flags.null is None else result.pvalue(flags.null, method=flags.interval.value)
@@ -234,17 +259,11 @@ def _require_panels(panels: list[Any]) -> None:
         raise InputError("no statistic has a standard error, so there is nothing to draw. Leave out --plot to see why.")
 
 
-def _gives_se_of_se(
-    sample: GroupSample,
-    flags: SchemeFlags,
-    most_rows: int,
-    remarks: Remarks,
-    is_quick: Callable[[], bool] | None = None,
-) -> bool:
-    """Whether se_of_se is asked for, or cheap. Above `most_rows`, it is cheap only if `is_quick` says so."""
+def _gives_se_of_se(sample: GroupSample, flags: SchemeFlags, most_rows: int, remarks: Remarks) -> bool:
+    """Whether se_of_se is asked for, or the sample is small enough to get it by default."""
     if flags.se_of_se is False or not flags.takes_single_rows:
         return False
-    if flags.se_of_se or len(sample.rows) <= most_rows or (is_quick and is_quick()):
+    if flags.se_of_se or len(sample.rows) <= most_rows:
         return True
     remarks.notes.append(
         f"se_of_se of {sample.formula} is slow above {most_rows:,} rows, and is left empty. Pass --se-of-se to get it."
