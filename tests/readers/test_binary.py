@@ -327,7 +327,7 @@ def test_spss_labels_dates_and_declared_missing_values(tmp_path):
 def test_without_the_extra_the_message_names_it(tmp_path, monkeypatch, kind, module):
     WRITERS[kind](pd.DataFrame({"site": ["a"]}), tmp_path / "a")
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(InputError, match=r"pip install 'leaveout\[files\]'"):
+    with pytest.raises(InputError, match=r"the extra leaveout\[files\]: .* pip install '\.\[files\]'"):
         read_table(tmp_path / "a")
 
 

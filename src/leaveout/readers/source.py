@@ -92,7 +92,8 @@ def from_extra(module: str, name: str, files: str) -> Any:
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError:
-        message = f"{files} are read with {module}, which is not installed. Run: pip install 'leaveout[files]'"
+        cure = "Install the extra leaveout[files]: in your clone of leaveout, run pip install '.[files]'"
+        message = f"{files} are read with {module}, which is not installed. {cure}"
         raise InputError.at(name, None, message) from None
 
 
