@@ -15,6 +15,7 @@ from leaveout.results.writer import ReplicatesWriter, writing_replicates
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import ByStatistic, Estimates, is_missing, joined, of_method
 from leaveout.simulation.finished import Finished, Span
+from leaveout.simulation.new_names import require_recurring_names
 from leaveout.simulation.shards import attach_setups, read_estimates
 from leaveout.simulation.tasks import PROBE, MethodTask
 from leaveout.study.plan import Counts, Plan
@@ -90,9 +91,12 @@ class _Collector:
     def _add_method(self, scenario: int, method: int, task: MethodTask, truths: Truths) -> None:
         name = self._plan.study.methods[method].name
         labels = task.scenario.labels | task.labels
-        stored = read_estimates(self._finished, self._spans[task.key])
+        spans = self._spans[task.key]
+        if spans[0].count == 1 and task.procedure.calls:  # its job had no second replicate to compare names with
+            require_recurring_names(task, read_estimates(self._finished, spans[:2]))
+        stored = read_estimates(self._finished, spans)
         if name == task.gives[0]:  # once for all the methods that a function gives
-            self._add_notes(task.name, labels, self._spans[task.key])
+            self._add_notes(task.name, labels, spans)
             _probe_again(task, stored)
         if self._plan.study.methods[method].given:
             stored = joined([of_method(stored, name)])

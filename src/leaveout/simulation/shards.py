@@ -17,6 +17,7 @@ from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import ByStatistic, Estimates, is_missing, is_text, joined
 from leaveout.simulation.finished import Finished, Notes, Span, part_notes
 from leaveout.simulation.generate import require_working_generator
+from leaveout.simulation.new_names import WATCHED, require_recurring_names
 from leaveout.simulation.samples import Form, Pickles, Samples, Stack
 from leaveout.simulation.tasks import Part, Setup, Shard
 from leaveout.usercode.protocol import WarningCounts
@@ -136,14 +137,26 @@ def _estimated(part: Part, finished: Finished) -> tuple[ByStatistic, Notes]:
     warning_counts = WarningCounts(replicate=part.first)
     generator_warnings = WarningCounts()
     clock = _Clock()
-    with warning_counts.counting():
-        results = Estimator(part.method, warning_counts).run(read_samples(finished, part.samples, generator_warnings))
+    estimator = Estimator(part.method, warning_counts)
+    runs = []
+    for piece in _start_and_rest(part):
+        with warning_counts.counting():
+            runs.append(estimator.run(read_samples(finished, piece.samples, generator_warnings)))
+        is_watched = piece.first == part.first and (part.first == 1 or part.count > WATCHED)
+        if is_watched and part.code.calls:
+            require_recurring_names(part.method, runs[0])
+    results = joined(runs) if len(runs) > 1 else runs[0]
     # The generator's notes come along, because samples may be deleted while estimates stay.
     generator_cpu = sum(span.notes["cpu"] * span.share for span in finished.all_of(part.samples))
     generator = {"warnings": generator_warnings.counts, "cpu": generator_cpu}
     is_divisible = not (warning_counts.counts or generator_warnings.counts) and _is_uniform(results)
     notes = part_notes(part, is_divisible=is_divisible) | clock.notes()
     return results, notes | {"warnings": warning_counts.counts, "generator": generator}
+
+
+def _start_and_rest(part: Part) -> list[Part]:
+    """The names that a user's function gives are looked at before its results can grow large."""
+    return part.split([part.first - 1 + WATCHED]) if part.code.calls else [part]
 
 
 def _is_uniform(results: ByStatistic) -> bool:

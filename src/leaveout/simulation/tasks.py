@@ -5,10 +5,11 @@ from __future__ import annotations
 import re
 import shlex
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 from leaveout.files.errors import UserFunctionError
@@ -238,6 +239,11 @@ class Part:
     def needs(self) -> list[Part]:
         """What its job reads."""
         return [self.samples, *self.setups] if self.method else self.setups
+
+    def split(self, ends: Iterable[int]) -> list[Part]:
+        """Cut after each of these replicates that it has."""
+        inside = sorted({end for end in ends if self.first <= end < self.last})
+        return [Part(self.task, before + 1, last) for before, last in pairwise([self.first - 1, *inside, self.last])]
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import NamedTuple
 
 from leaveout.simulation.tasks import Part
@@ -92,7 +91,7 @@ def cut_as_given(parts: list[Part], size: ShardKeys) -> list[list[Part]]:
     by_range = defaultdict(list)
     for part in parts:
         multiples = range(part.first - 1 - (part.first - 1) % size.replicates, part.last, size.replicates)
-        for piece in _split(part, multiples):
+        for piece in part.split(multiples):
             by_range[(piece.first - 1) // size.replicates].append(piece)
     return [
         pieces[start : start + size.scenarios]
@@ -115,7 +114,7 @@ def cut_evenly(parts: list[Part], share: Callable[[Part], float], least_block: i
         ends = [
             part.first - 1 + (place - start) / a_replicate for place in range(math.floor(start) + 1, round(stop) + 1)
         ]
-        for piece in _split(part, [round(end / block) * block for end in ends]):
+        for piece in part.split(round(end / block) * block for end in ends):
             middle = start + (piece.first - part.first + piece.count / 2) * a_replicate
             jobs[math.floor(middle)].append(piece)
         start = stop
@@ -125,11 +124,6 @@ def cut_evenly(parts: list[Part], share: Callable[[Part], float], least_block: i
 def _within_limits(part: Part, share: float, block: int) -> float:
     least = max(1 / LARGEST_SHARD.scenarios, part.count / LARGEST_SHARD.replicates)
     return min(max(share, least), math.ceil(part.count / block))
-
-
-def _split(part: Part, ends: Iterable[int]) -> list[Part]:
-    inside = sorted({end for end in ends if part.first <= end < part.last})
-    return [Part(part.task, before + 1, last) for before, last in pairwise([part.first - 1, *inside, part.last])]
 
 
 def samples_for(parts: Iterable[Part]) -> list[Part]:
