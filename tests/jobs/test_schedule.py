@@ -155,6 +155,12 @@ def test_a_level_that_was_not_timed_gets_the_usual_time_limit(tmp_path, schedule
     assert max(timed) < untimed == USUAL_MINUTES
 
 
+def test_a_level_between_timed_ones_gets_the_time_limit_of_the_slowest(tasks):
+    pace = Pace([Timing({"n": "3"}, 1), Timing({"n": "5"}, 6)])
+    three, four, five, six = [pace.minutes([Part(task, 1, 30)]) for task in tasks]
+    assert (three, four, five, six) == (10 + 2, 10 + 12, 10 + 12, USUAL_MINUTES)
+
+
 def test_jobs_fit_a_time_limit_that_is_given(tmp_path, scheduled):
     study = write_study(tmp_path, STUDY + "resources: {runtime: 2}", CODE)
     _, schedule, _ = scheduled(study, CLUSTER, lambda n: 3)

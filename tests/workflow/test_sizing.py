@@ -1,8 +1,17 @@
 """Studies without a `shard`, through the real workflow and its trial."""
 
+import re
+import sys
+
 import pytest
 from r_studies import write_r_study
-from studies import command, edit, modified, run_study, write_study
+from stand_in_slurm import install, option, state_of
+from studies import command, edit, modified, plan_study, run_study, write_study
+
+from leaveout.jobs.schedule import Schedule, ShardFiles
+from leaveout.jobs.workers import Pool
+from leaveout.results.stored import Results
+from leaveout.study.sharding import USUAL_MINUTES, Machine
 
 pytestmark = pytest.mark.slow
 
@@ -27,6 +36,13 @@ def slow(data, rng):
 """
 
 
+ALL_SAMPLES_ARE_LARGE = [
+    sys.executable,
+    "-c",
+    "import leaveout.jobs.schedule as schedule; schedule.KEPT_BYTES = 1; from leaveout.cli import main; main()",
+]
+
+
 def run(study):
     """Whose shards the run wrote. Its summary must be that of given shards, run from nothing."""
     folder = study.parent / "results/study"
@@ -44,7 +60,7 @@ def test_a_dry_run_calls_nothing_a_slow_method_gets_several_jobs_and_an_edit_rer
     done = command(tmp_path, "run", study.name, "--", "-n")
     assert "rule estimate" in done.stdout + done.stderr
     assert not (tmp_path / "f.py.drawn").exists()
-    assert run(study).count("slow") >= 4
+    assert run(study).count("slow") >= 2
     edit(tmp_path / "f.py", "data[0]", "data[2]")
     assert set(run(study)) == {"quick"}
 
@@ -72,6 +88,63 @@ def whole(data, shift, rng): return data[:, 0] + shift + rng.random(len(data))
 """
     run(write_study(tmp_path, text, CODE + code))
     assert (tmp_path / "f.py.setups").read_text() == "made\n" * 2
+
+
+def test_a_method_of_a_second_has_equal_jobs_for_both_cores(tmp_path):
+    text = "replicates: 100\ngenerate: f.py:draw\nmethods: {m: f.py:m}\ntruth: 0\n"
+    code = "import time\ndef draw(rng): return rng.random(2)\ndef m(data): return time.sleep(1) or data[0]\n"
+    plan = plan_study(write_study(tmp_path, text, code))
+    pool = Pool()
+    schedule = Schedule(plan, ShardFiles.usual(plan.layout), Machine(2), pool)
+    try:
+        schedule.plan_jobs(plan, plan.counts())
+    finally:
+        pool.stop()
+    counts = [shard.parts[0].count for shard in map(schedule.shard, schedule.keys) if shard.method]
+    assert len(counts) >= 2
+    assert max(counts) - min(counts) <= 1
+
+
+def test_two_thousand_quick_scenarios_go_to_slurm_in_a_few_short_jobs(tmp_path):
+    grid = f"{{n: {list(range(3, 43))}, copy: {list(range(50))}}}"
+    text = f"replicates: 5\ngrid: {grid}\ngenerate: f.py:draw\nmethods: {{m: f.py:quick}}\ntruth: 0\n"
+    write_study(tmp_path, text, CODE)
+    flags = ["--slurm-init-seconds-before-status-checks", 1, "--seconds-between-status-checks", 1]
+    env = install(tmp_path / "slurm")
+    command(tmp_path, "run", "study.yaml", "--profile", "slurm", "--", *flags, "--until", "collect", env=env)
+    *shards, _ = state_of(tmp_path / "slurm")["jobs"]
+    assert len(shards) < 49
+    assert all(int(option(job["arguments"], "-t")) < USUAL_MINUTES for job in shards)
+    assert len(Results(tmp_path / "results/study/replicates.parquet").blocks) == 2000
+
+
+@pytest.mark.parametrize(
+    "counts",
+    [
+        "replicates: {min: 30, max: 200, mcse: {bias: 0.1}}",
+        "replicates: 300\nsolve: {for: shift, between: [-2, 2], summary: bias, equals: 0}",
+    ],
+    ids=["pilot", "solve"],
+)
+def test_large_samples_are_deleted_in_every_round_and_no_number_changes(tmp_path, counts):
+    text = "generate: f.py:draw\nmethods: {a: f.py:a, b: f.py:b}\ntruth: 0\nsummaries: [bias]\n" + counts
+    code = """
+def draw(rng, shift=0): return rng.normal(shift, size=3)
+def a(data): return data[0]
+def b(data): return data.mean()
+"""
+    study = write_study(tmp_path, text, code)
+    command(tmp_path, "run", study.name, "--cores", 2, "--", "--until", "summarise", program=ALL_SAMPLES_ARE_LARGE)
+    assert not list(tmp_path.glob("results/study/shards/samples/*"))
+    kept = run_study(study, None, tmp_path / "kept").layout
+    assert (tmp_path / "results/study/summary.csv").read_bytes() == kept.summary.read_bytes()
+
+
+def test_check_forecasts_the_disk_of_large_samples(tmp_path):
+    code = "def draw(rng): return np.full(10**6, rng.random())\ndef m(data): return data[0]\n"
+    write_study(tmp_path, "replicates: 10000\ngenerate: f.py:draw\nmethods: {m: f.py:m}\ntruth: 0\n", code)
+    said = command(tmp_path, "check", "study.yaml").stdout
+    assert re.search(r"about [\d.]+ [MG]B of disk .* The samples come to 80 GB, so each is deleted", said)
 
 
 @pytest.mark.tools

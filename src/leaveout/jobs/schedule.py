@@ -27,7 +27,6 @@ from leaveout.study.layout import Layout
 from leaveout.study.plan import Counts, Plan
 from leaveout.study.sharding import (
     KEPT_BYTES,
-    USUAL_MINUTES,
     Machine,
     Pace,
     Work,
@@ -276,7 +275,7 @@ class Schedule:
             "parts": [(part.task.key, part.first, part.last) for part in shard.parts],
             "round": shard.round,
             "needs": list(map(str, finished.paths(needed for part in shard.parts for needed in part.needs))),
-            "minutes": _time_limit(shard, pace or Pace()),
+            "minutes": (pace or Pace()).minutes(shard.parts),
         }
         finished.expect(shard, self._files.of(shard))
         return shard
@@ -290,12 +289,6 @@ class Schedule:
         for path, files in readers.items():
             replicates = sum(notes["last"] - notes["first"] + 1 for notes in finished.parts[path])
             self._record["samples"][str(path)] = {"readers": files, "most_bytes": bytes_a_replicate * replicates}
-
-
-def _time_limit(shard: Shard, pace: Pace) -> int:
-    """In minutes, with room for a slower node. A level that was never timed may take any time."""
-    minutes = 10 + math.ceil(4 * (pace.start_seconds + pace.seconds(shard.parts)) / 60)
-    return minutes if pace.has_met(shard.parts) else max(minutes, USUAL_MINUTES)
 
 
 def _first_calls(parts: list[Part], calls: int) -> Iterator[list[Part]]:

@@ -4,7 +4,6 @@ Names may differ between replicates, as where a method selects variables. But th
 rests on a scenario's first replicates alone, so that it does not depend on how the work is cut.
 """
 
-
 import numpy as np
 
 from leaveout.files.errors import UserFunctionError

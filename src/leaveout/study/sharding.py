@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from leaveout.simulation.tasks import Part
 from leaveout.study.spec import ShardKeys
+from leaveout.views.cells import as_number
 
 Work = dict[str, list[Part]]
 """By function: a setup, the generator, a truth, or a method with one choice of its options."""
@@ -53,10 +54,30 @@ class Pace:
     def n_bytes(self, parts: Iterable[Part]) -> float:
         return sum(self.of(part).n_bytes * part.count for part in parts)
 
-    def has_met(self, parts: Iterable[Part]) -> bool:
-        """Whether each of their levels was in some scenario that was timed."""
-        levels = {level for timing in self.timings for level in timing.labels.items()}
-        return bool(self.timings) and all(part.scenario.labels.items() <= levels for part in parts)
+    def minutes(self, parts: list[Part]) -> int:
+        """A time limit for their job, with room for a slower node."""
+        forecast = _limit(self.start_seconds + self.seconds(parts))
+        timed = {level for timing in self.timings for level in timing.labels.items()}
+        untimed = {level for part in parts for level in part.scenario.labels.items()} - timed
+        if not self.timings or not all(_lies_between(level, timed) for level in untimed):
+            return max(forecast, USUAL_MINUTES)  # such a level may take any time
+        if not untimed:
+            return forecast
+        slowest = max(timing.seconds for timing in self.timings) * sum(part.count for part in parts)
+        return max(forecast, min(_limit(self.start_seconds + slowest), USUAL_MINUTES))
+
+
+def _limit(seconds: float) -> int:
+    return 10 + math.ceil(4 * seconds / 60)
+
+
+def _lies_between(level: tuple[str, str], others: set[tuple[str, str]]) -> bool:
+    """Whether it is a number, and its factor has a smaller and a larger one among the others."""
+    factor, label = level
+    value = as_number(label)
+    values = [as_number(other) for name, other in others if name == factor]
+    numbers = [number for number in values if number is not None]
+    return value is not None and min(numbers, default=math.inf) < value < max(numbers, default=-math.inf)
 
 
 @dataclass(frozen=True)
