@@ -1,40 +1,65 @@
 """The jackknife, the bootstrap, and simulation studies with a standard error on every number."""
 
+import importlib
+from typing import TYPE_CHECKING
+
 from leaveout.bundle import ROOT as _ROOT
-from leaveout.interactive.frames import StudyResults, load_results
-from leaveout.interactive.python_study import Study
-from leaveout.resampling.api import bootstrap, jackknife
-from leaveout.resampling.checks import ResamplingWarning
-from leaveout.resampling.equality import EqualityResult, equality_test
-from leaveout.resampling.exact import exact_sd_interval
-from leaveout.resampling.results import BootstrapResult, JackknifeResult
-from leaveout.resampling.schemes import Clusters, DeleteD, MovingBlocks, Threshold
-from leaveout.resampling.surveys import ReplicateWeights, Strata
-from leaveout.summaries.dataframe import summarise
 
 __version__ = "0.1.0"
 
 SNAKEFILE = str(_ROOT / "Snakefile")
 """The workflow, for a `module` of your own Snakefile."""
 
-__all__ = [
-    "SNAKEFILE",
-    "BootstrapResult",
-    "Clusters",
-    "DeleteD",
-    "EqualityResult",
-    "JackknifeResult",
-    "MovingBlocks",
-    "ReplicateWeights",
-    "ResamplingWarning",
-    "Strata",
-    "Study",
-    "StudyResults",
-    "Threshold",
-    "bootstrap",
-    "equality_test",
-    "exact_sd_interval",
-    "jackknife",
-    "load_results",
-    "summarise",
-]
+# A name is imported when it is first used, so that the command and each of its helpers load only what they need.
+_MODULES = {
+    "StudyResults": "interactive.frames",
+    "load_results": "interactive.frames",
+    "Study": "interactive.python_study",
+    "bootstrap": "resampling.api",
+    "jackknife": "resampling.api",
+    "ResamplingWarning": "resampling.checks",
+    "EqualityResult": "resampling.equality",
+    "equality_test": "resampling.equality",
+    "exact_sd_interval": "resampling.exact",
+    "BootstrapResult": "resampling.results",
+    "JackknifeResult": "resampling.results",
+    "Clusters": "resampling.schemes",
+    "DeleteD": "resampling.schemes",
+    "MovingBlocks": "resampling.schemes",
+    "Threshold": "resampling.schemes",
+    "ReplicateWeights": "resampling.surveys",
+    "Strata": "resampling.surveys",
+    "summarise": "summaries.dataframe",
+}
+__all__ = ["SNAKEFILE", *_MODULES]
+
+if TYPE_CHECKING:
+    from leaveout.interactive.frames import StudyResults as StudyResults
+    from leaveout.interactive.frames import load_results as load_results
+    from leaveout.interactive.python_study import Study as Study
+    from leaveout.resampling.api import bootstrap as bootstrap
+    from leaveout.resampling.api import jackknife as jackknife
+    from leaveout.resampling.checks import ResamplingWarning as ResamplingWarning
+    from leaveout.resampling.equality import EqualityResult as EqualityResult
+    from leaveout.resampling.equality import equality_test as equality_test
+    from leaveout.resampling.exact import exact_sd_interval as exact_sd_interval
+    from leaveout.resampling.results import BootstrapResult as BootstrapResult
+    from leaveout.resampling.results import JackknifeResult as JackknifeResult
+    from leaveout.resampling.schemes import Clusters as Clusters
+    from leaveout.resampling.schemes import DeleteD as DeleteD
+    from leaveout.resampling.schemes import MovingBlocks as MovingBlocks
+    from leaveout.resampling.schemes import Threshold as Threshold
+    from leaveout.resampling.surveys import ReplicateWeights as ReplicateWeights
+    from leaveout.resampling.surveys import Strata as Strata
+    from leaveout.summaries.dataframe import summarise as summarise
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'leaveout' has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"leaveout.{_MODULES[name]}"), name)
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -19,7 +19,8 @@ RUN = ["run", "study.yaml", "--profile", "slurm", "--", *QUICKLY]
 IMPATIENT = [
     sys.executable,
     "-c",
-    "import leaveout.jobs.slurm_states as states; states.PATIENCE = 2; from leaveout.cli import main; main()",
+    "import leaveout.jobs.slurm_states as states; states.PATIENCE = 2; from leaveout.cli.app import run_command; "
+    "run_command()",
 ]
 STUDY = """
 replicates: {jobs}

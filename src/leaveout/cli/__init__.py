@@ -1,55 +1,25 @@
-"""The `leaveout` command. A command imports what it needs when it runs, so that each starts quickly."""
+"""The `leaveout` command. It loads almost nothing until it is ready for Ctrl-C, and has the environment it needs."""
 
 import atexit
 import gc
-import io
 import os
 import sys
-from typing import Annotated
 
-import typer
+from leaveout.processes.startup import collect_garbage_rarely, ending_in_one_line, restart_as_a_job
+from leaveout.processes.system import CAN_FORK
 
-from leaveout import __version__
-from leaveout.cli import data_commands, stored_commands, study_commands
-from leaveout.files.errors import InputError, UserFunctionError, is_disk_full
-from leaveout.jobs.failures import DISK_IS_FULL, JobFailed
-
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-study_commands.register(app)
-stored_commands.register(app)
-data_commands.register(app)
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        print(f"leaveout {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
-) -> None:
-    """The jackknife, the bootstrap, and simulation studies with a standard error on every number."""
+_RUN_USERS_CODE = ("check", "replay", "render", "verify")
 
 
 def main() -> None:
-    # Imports and plans make millions of objects that last, and looking through them takes a sixth of a short command.
-    gc.set_threshold(100_000)
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or SciPy's copy starts threads that only spin
-    atexit.register(gc.freeze)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a label must not crash a terminal that lacks its letters
-    try:
-        app(prog_name="leaveout")
-    except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2)
-    except (UserFunctionError, JobFailed) as error:
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(getattr(error, "code", 1))
-    except OSError as error:
-        if not error.strerror:
-            raise
-        print(f"Error: {DISK_IS_FULL if is_disk_full(error) else error}", file=sys.stderr)
-        sys.exit(1)
+    command = next((argument for argument in sys.argv[1:] if not argument.startswith("-")), None)
+    if command in _RUN_USERS_CODE or (command == "run" and CAN_FORK):  # whose workers are then its forks
+        restart_as_a_job()
+    advice = " The same command goes on from the finished shards." if command == "run" else ""
+    with ending_in_one_line(f"Interrupted.{advice}"):
+        collect_garbage_rarely()
+        atexit.register(gc.freeze)
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or SciPy's copy starts threads that only spin
+        from leaveout.cli.app import run_command
+
+        run_command()

@@ -15,9 +15,9 @@ def register(app: typer.Typer) -> None:
 
 def render(study: StudyArgument) -> None:
     """Make the summaries, tables, figures and report from the stored replicates. It never simulates."""
-    from leaveout.processes.programs import restart_as_a_job
+    from leaveout.processes.started import host_users_code
 
-    restart_as_a_job()
+    host_users_code()
     from leaveout.jobs.rendering import render_study
     from leaveout.jobs.run_summary import main_table
     from leaveout.jobs.studies import find_study
@@ -37,9 +37,9 @@ def verify(
     ] = 20,
 ) -> None:
     """Compute some replicates and every summary again, and compare them with what is stored. It changes nothing."""
-    from leaveout.processes.programs import restart_as_a_job
+    from leaveout.processes.started import host_users_code
 
-    restart_as_a_job()
+    host_users_code()
     from leaveout.jobs import verifying
     from leaveout.jobs.studies import find_study
     from leaveout.study.layout import RESULTS

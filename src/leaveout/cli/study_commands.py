@@ -69,14 +69,9 @@ def run(
     studies = studies or []
     settings = RunSettings(cores, replicates, profile, context.meta["snakemake"], verbose)
     progress = RunProgress(", ".join(Path(study).stem for study in studies) if 0 < len(studies) < 3 else "studies")
-    try:
-        with contextlib.ExitStack() as stack:
-            if not (verbose or settings.only_looks):
-                settings = replace(settings, progress=stack.enter_context(progress.shown()))
-            finished, stale = run_studies(studies, RESULTS, settings)
-    except KeyboardInterrupt:
-        print("Interrupted. The same command goes on from the finished shards.", file=sys.stderr)
-        raise typer.Exit(130) from None
+    if not (verbose or settings.only_looks):
+        settings = replace(settings, progress=progress.shown)
+    finished, stale = run_studies(studies, RESULTS, settings)
     if stale:
         print(f"Not up to date: {listed(stale)}. Run again without the flags after --.", file=sys.stderr)
     if stale or settings.only_looks:
@@ -119,9 +114,9 @@ def init(
 
 def check(study: StudyArgument, replicates: ReplicatesOption = None) -> None:
     """Validate a study, try each method, and forecast the time and the MCSEs. It stores nothing."""
-    from leaveout.processes.programs import restart_as_a_job
+    from leaveout.processes.started import host_users_code
 
-    restart_as_a_job()
+    host_users_code()
     from leaveout.jobs.check import check_lines
 
     _, plan = _open(study, replicates)
@@ -142,9 +137,9 @@ def replay(
     ] = None,
 ) -> None:
     """Compute one replicate in the foreground, with the same data and random numbers, and print its results."""
-    from leaveout.processes.programs import restart_as_a_job
+    from leaveout.processes.started import host_users_code
 
-    restart_as_a_job()
+    host_users_code()
     from leaveout.files.errors import UserFunctionError
     from leaveout.jobs.replay import choose, read_where, replayed_lines
     from leaveout.jobs.saving import save_sample

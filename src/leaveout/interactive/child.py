@@ -12,6 +12,7 @@ import sys
 import tempfile
 import traceback
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -20,6 +21,7 @@ from leaveout.files.errors import InputError, UserFunctionError, is_disk_full
 from leaveout.jobs.failures import BAD_INPUT, DISK_IS_FULL, JobFailed
 from leaveout.processes.buffers import flush, open_files
 from leaveout.processes.children import Child, end_this_child, parents_request
+from leaveout.processes.startup import collect_garbage_rarely
 from leaveout.processes.system import how_it_ended
 
 Send = Callable[[Any], None]
@@ -114,11 +116,11 @@ def _outcome(errand: Errand, send: Send) -> Outcome:
 
 def run(send: Send, study: Path, results: Path, settings: dict[str, Any]) -> list[str]:
     """Its news are the jobs done with their total, or a text to print. Gives the remarks that end a run."""
-    gc.set_threshold(100_000)  # as the command does
+    collect_garbage_rarely()
     from leaveout.jobs.run_summary import remarks
     from leaveout.jobs.runner import RunSettings, run_studies
 
-    run_settings = RunSettings(**settings, progress=lambda *jobs: send(jobs), notify=send)
+    run_settings = RunSettings(**settings, progress=lambda: nullcontext(lambda *jobs: send(jobs)), notify=send)
     finished, _ = run_studies([str(study)], results, run_settings)
     return list(remarks(finished, [study.stem]))
 

@@ -4,6 +4,7 @@ import importlib.metadata
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -83,18 +84,26 @@ def requirements(study: Study) -> str:
 
 
 def _with_dependencies(packages: Iterable[importlib.metadata.Distribution]) -> dict[str, str]:
+    """Each package's metadata are read once, since that is slow."""
     pins: dict[str, str] = {}
+    asked: set[str] = set()
     waiting = list(packages)
     while waiting:
-        package = waiting.pop()
-        name = re.sub(r"[-_.]+", "-", package.name).lower()
+        metadata = waiting.pop().metadata
+        name = _normalised(metadata["Name"])
         if name in pins or name == "leaveout":
             continue
-        pins[name] = package.version
-        for requirement in package.requires or []:
-            if not re.search(r"\bextra *==", requirement):
-                waiting += importlib.metadata.distributions(name=re.split(r"[^\w.-]", requirement)[0])
+        pins[name] = metadata["Version"]
+        requirements = [text for text in metadata.get_all("Requires-Dist", []) if not re.search(r"\bextra *==", text)]
+        needed = {_normalised(re.split(r"[^\w.-]", text)[0]) for text in requirements}
+        for other in needed - asked:
+            waiting += islice(importlib.metadata.distributions(name=other), 1)
+        asked |= needed
     return pins
+
+
+def _normalised(package: str) -> str:
+    return re.sub(r"[-_.]+", "-", package).lower()
 
 
 # What has changed

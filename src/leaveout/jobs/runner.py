@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import importlib
 import io
 import json
 import logging
@@ -13,6 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from types import FrameType
 
 from leaveout.bundle import ROOT, find_profile
 from leaveout.files.errors import InputError
@@ -29,14 +31,21 @@ from leaveout.jobs.failures import (
 from leaveout.jobs.run import Run
 from leaveout.jobs.studies import Studies
 from leaveout.messages import listed
+from leaveout.processes.startup import INTERRUPTS
 from leaveout.processes.system import available_cores
+from leaveout.render.report import write_index
 from leaveout.study.layout import Layout
 
 _ONLY_LOOKING = {"-n", "--dry-run", "--dryrun", "--dag", "--rulegraph", "--filegraph", "--summary", "--lint"}
 
 
-def _ignore_progress(done: int, total: int) -> None:
-    pass
+Progress = Callable[[int, int], None]
+"""Gets the jobs done, and their total."""
+
+
+@contextlib.contextmanager
+def _no_progress() -> Iterator[Progress]:
+    yield lambda done, total: None
 
 
 @dataclass(frozen=True)
@@ -49,8 +58,8 @@ class RunSettings:
     """For Snakemake."""
     verbose: bool = False
     """Whether Snakemake's log is shown."""
-    progress: Callable[[int, int], None] = _ignore_progress
-    """Gets the jobs done, and their total."""
+    progress: Callable[[], contextlib.AbstractContextManager[Progress]] = _no_progress
+    """It is entered once the workers are forked, since a bar has a thread."""
     notify: Callable[[str], None] | None = None
     """Gets news of a cluster, which is otherwise printed."""
 
@@ -77,35 +86,42 @@ def run_studies(studies: Sequence[str], results: Path, settings: RunSettings) ->
     if studies:
         config["studies"] = list(studies)
     with contextlib.closing(Run(Studies(config), results)) as run:
-        names = run.studies.default
-        run.plans(names)  # any bad study is refused before another is touched
-        if settings.only_looks:
-            _run_snakemake(run, settings)
-            return run, []
-        for name in names:
-            run.claim(name)
-        for _ in range(2):  # a second time for a result that was replaced during the first
-            _run_past_damage(run, settings)
-            stale = [name for name in names if not run.is_current(name)]
-            if not stale or run.stops_short:
-                break
-        else:
-            raise NotCurrent(listed(stale))
+        # Every study needs this slow module. Loaded here, it is there in each fork.
+        importlib.import_module("scipy.special")
+        run.plans(run.studies.default)  # any bad study is refused before another is touched
+        if not settings.only_looks:
+            run.pool.fork_workers(settings.cores or available_cores())
+        with settings.progress() as progress:
+            listener = _Listener(settings, progress)
+            if settings.only_looks:
+                _run_snakemake(run, settings, listener)
+                return run, []
+            return run, _bring_up_to_date(run, settings, listener)
+
+
+def _bring_up_to_date(run: Run, settings: RunSettings, listener: "_Listener") -> list[str]:
+    """Gives the studies that are not current."""
+    names = run.studies.default
+    for name in names:
+        run.claim(name)
+    for _ in range(2):  # a second time for a result that was replaced during the first
+        _run_past_damage(run, settings, listener)
+        stale = [name for name in names if not run.is_current(name)]
         if not stale:
-            from leaveout.render.report import write_index
+            write_index(run.results)
+        if not stale or run.stops_short:
+            return stale
+    raise NotCurrent(listed(stale))
 
-            write_index(results)
-        return run, stale
 
-
-def _run_past_damage(run: Run, settings: RunSettings) -> None:
+def _run_past_damage(run: Run, settings: RunSettings, listener: "_Listener") -> None:
     """A job that meets a damaged file sets it aside and fails. The workflow then starts again and remakes it, once."""
     layouts = [run.layout(name) for name in run.studies.default]
     set_aside = _set_aside(layouts)
     remade: set[Path] = set()
     while True:
         try:
-            return _run_snakemake(run, settings)
+            return _run_snakemake(run, settings, listener)
         except JobFailed:
             before = set_aside
             set_aside = _set_aside(layouts)
@@ -126,8 +142,8 @@ def _set_aside(layouts: Sequence[Layout]) -> set[tuple[Path, int]]:
 class _Listener(logging.Filter):
     """A filter, because Snakemake removes its logger's handlers when it starts."""
 
-    def __init__(self, settings: RunSettings) -> None:
-        self._progress = settings.progress
+    def __init__(self, settings: RunSettings, progress: Progress) -> None:
+        self._progress = progress
         self._notify = settings.notify or partial(print, file=sys.stderr, flush=True)  # before that is hidden
         self.is_verbose = settings.verbose or settings.only_looks
         self.errors: list[str] = []
@@ -144,14 +160,14 @@ class _Listener(logging.Filter):
         return self.is_verbose
 
 
-def _run_snakemake(run: Run, settings: RunSettings) -> None:
+def _run_snakemake(run: Run, settings: RunSettings, listener: _Listener) -> None:
     from snakemake.cli import main
     from snakemake.logging import logger
 
     from leaveout.jobs.rules import current_run
 
     run.pool.failures.clear()
-    listener = _Listener(settings)
+    listener.errors.clear()
     printed = io.StringIO()  # what Snakemake prints past its logger, such as a complaint about a flag
     with contextlib.ExitStack() as stack:
         config = stack.enter_context(_config_file(run.studies))
@@ -191,19 +207,26 @@ def _config_file(studies: Studies) -> Iterator[Path]:
 @contextlib.contextmanager
 def _stopping_jobs_on_interrupt(run: Run) -> Iterator[list[int]]:
     """Snakemake would wait for the running jobs, and report an interrupt as it does any failure."""
+    from snakemake.scheduling.job_scheduler import JobScheduler
+
     received: list[int] = []
 
-    def interrupt(number: int, _: object) -> None:
+    def interrupt(number: int, frame: FrameType | None) -> None:
         received.append(number)
         run.pool.interrupt()
+        callers_handler = previous[signal.Signals(number)]
+        if callable(callers_handler):
+            callers_handler(number, frame)
         raise KeyboardInterrupt
 
-    previous = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-    signal.signal(signal.SIGINT, interrupt)
+    previous = {number: signal.signal(number, interrupt) for number in INTERRUPTS}
+    exit_gracefully = JobScheduler.exit_gracefully  # which each scheduler makes the handler of SIGTERM
+    JobScheduler.exit_gracefully = staticmethod(interrupt)
     try:
         yield received
     finally:
-        for number, handler in previous.items():  # Snakemake sets the one for SIGTERM
+        JobScheduler.exit_gracefully = exit_gracefully
+        for number, handler in previous.items():
             signal.signal(number, handler)
 
 

@@ -181,7 +181,14 @@ _IN_ORDER = [
         fingerprint=lambda plan, _: plan.study.spec.effects,
         names=lambda plan: [""] if plan.study.spec.effects else [],
     ),
-    Stage("checks", checks, {"csv": "checks.csv"}, needs=_SUMMARIES, fingerprint=lambda plan, _: plan.study.text),
+    Stage(
+        "checks",
+        checks,
+        {"csv": "checks.csv"},
+        needs=_SUMMARIES,
+        fingerprint=lambda plan, _: plan.study.text,
+        imports={"scipy.special"},
+    ),
     Stage(
         "table",
         table,

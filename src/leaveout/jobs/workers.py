@@ -23,6 +23,7 @@ from leaveout.files.errors import EditedDuringRun, InputError, is_disk_full
 from leaveout.files.fingerprints import all_code, build
 from leaveout.jobs.failures import BAD_INPUT, DISK_FULL, FAILED, FINISHED, JobFailed, describe, explain, failure_file
 from leaveout.processes.helpers import Helper, HelperEnded, close_helpers, tidy_up_on_sigterm
+from leaveout.processes.startup import collect_garbage_as_usual, collect_garbage_rarely, has_job_environment
 from leaveout.processes.system import CAN_FORK
 from leaveout.simulation.tasks import Shard
 from leaveout.usercode.opened_files import listen
@@ -50,6 +51,15 @@ class Pool:
         self._idle: list[Helper] = []
         self._is_interrupted = False
         self.failures: list[JobFailed] = []
+
+    def fork_workers(self, count: int) -> None:
+        """Copies of this process need not import leaveout again. Call this before it has threads or holds locks.
+
+        Any other worker is a new Python.
+        """
+        if CAN_FORK and has_job_environment():
+            self._idle = [Helper(_run_in_fork) for _ in range(count)]
+            self._all = list(self._idle)
 
     def run(self, job: Job) -> None:
         failure_file(job.log).unlink(missing_ok=True)
@@ -106,6 +116,7 @@ class Pool:
 
 def _run_in_fork(job: Job) -> int:
     tidy_up_on_sigterm()
+    collect_garbage_rarely()
     _warm_up(job)
     gc.freeze()  # so that the fork's collector does not touch, and thereby copy, every page
     with contextlib.closing(Helper(partial(_run, job))) as fork:
@@ -140,6 +151,7 @@ def _run(job: Job) -> int:
     os.dup2(log, 1)
     os.dup2(log, 2)
     listen()
+    collect_garbage_as_usual()
     try:
         if all_code() != job.code:
             raise EditedDuringRun.of("leaveout, NumPy or SciPy")

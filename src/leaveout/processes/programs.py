@@ -3,21 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-import gc
 import io
 import os
-import signal
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Mapping
 from typing import Any
 
 from leaveout.files.job_environment import JOB_ENVIRONMENT
-from leaveout.processes.buffers import own_files
-from leaveout.processes.families import IS_POSIX, MARK, SECONDS_TO_OBEY, all_pids
-from leaveout.processes.started import Process, found_own_family
+from leaveout.processes.families import MARK, SECONDS_TO_OBEY, all_pids
+from leaveout.processes.started import Process
 from leaveout.processes.system import is_running
 
 
@@ -85,16 +81,3 @@ class Spool:
 
 def _open_temporary(path: str, flags: int) -> int:
     return os.open(path, flags | getattr(os, "O_TEMPORARY", 0))
-
-
-def restart_as_a_job() -> None:
-    """Take on a job's environment, to get a job's bits. NumPy reads it only when it loads."""
-    if not JOB_ENVIRONMENT.items() <= os.environ.items():
-        command = [sys.executable, "-P", "-m", "leaveout", *sys.argv[1:]]
-        if IS_POSIX:
-            os.execve(sys.executable, command, os.environ | JOB_ENVIRONMENT)
-        signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C reaches both, and is the new one's to report
-        sys.exit(Program(command).wait())
-    gc.set_threshold(700)  # Python's own, since users' code may leave large cycles behind
-    own_files()
-    found_own_family()

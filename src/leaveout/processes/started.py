@@ -7,10 +7,11 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 
-from leaveout.processes.buffers import flush, open_files
+from leaveout.processes.buffers import flush, open_files, own_files
 from leaveout.processes.cpu import childrens_cpu, count_cpu
 from leaveout.processes.families import MARK, Family, end_families, new_mark
 from leaveout.processes.guard import Guard
+from leaveout.processes.startup import collect_garbage_as_usual
 from leaveout.processes.system import after_fork
 
 
@@ -91,8 +92,10 @@ def _end(processes: Sequence[Process]) -> None:
         _tell_guard()
 
 
-def found_own_family() -> None:
-    """From now on, any program that is started in this process ends with it."""
+def host_users_code() -> None:
+    """For a command that calls users' functions itself. Their files are flushed, and their programs end with it."""
+    collect_garbage_as_usual()
+    own_files()
     _state.own_family = Family(None, new_mark())
     _tell_guard()
     os.environ[MARK] = _state.own_family.mark

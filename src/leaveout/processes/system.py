@@ -7,8 +7,6 @@ import signal
 import sys
 from collections.abc import Callable
 
-import psutil
-
 CAN_FORK = sys.platform == "linux" and hasattr(os, "fork")
 """macOS has forks too, but its own libraries crash in them."""
 
@@ -21,6 +19,8 @@ def available_cores() -> int:
 
 def has_threads() -> bool:
     """Those of compiled code too. A fork lacks them, and would wait for them for ever."""
+    import psutil
+
     try:
         return bool(psutil.Process().num_threads() > 1)
     except (psutil.Error, OSError):
@@ -28,6 +28,8 @@ def has_threads() -> bool:
 
 
 def is_running(pid: int) -> bool:
+    import psutil
+
     try:
         return bool(psutil.Process(pid).status() != psutil.STATUS_ZOMBIE)
     except (psutil.Error, OSError):  # as where the system does not describe its processes
@@ -43,6 +45,6 @@ def how_it_ended(code: int) -> str:
     return f"by {names[-code]}" if -code in names else f"with code {code}"
 
 
-def after_fork(forget: Callable[[], None]) -> None:
+def after_fork(forget: Callable[[], object]) -> None:
     if CAN_FORK:
         os.register_at_fork(after_in_child=forget)

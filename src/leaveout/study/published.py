@@ -8,13 +8,15 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from leaveout.files.errors import InputError
 from leaveout.messages import listed
-from leaveout.readers import DataTable, read_table
-from leaveout.readers.spelling import GAPS, MINUS
 from leaveout.study.study import Study
 from leaveout.views.cells import Cell, Dimensions, differing, grouped, require_label
+
+if TYPE_CHECKING:  # the readers are slow to load, and most studies have no such file
+    from leaveout.readers import DataTable
 
 AUDIT_COLUMNS = ("value", "mcse", "z", "verdict")
 
@@ -60,6 +62,8 @@ def _only_cell(cells: list[Cell], dimensions: Dimensions) -> Cell:
 def read_published(study: Study) -> Published | None:
     if study.spec.published is None:
         return None
+    from leaveout.readers import read_table
+
     path = study.folder / study.spec.published
     if not path.is_file():
         message = f"there is no file {study.spec.published}. Give its path from the study file's folder."
@@ -112,6 +116,8 @@ def _as_printed(text: str, number: float) -> str | None:
     >>> _as_printed("0,900", 0.9), _as_printed("1,200", 1200), _as_printed("−1.234,50", -1234.5)
     ('0.900', '1200', '-1234.50')
     """
+    from leaveout.readers.spelling import GAPS, MINUS
+
     signs = re.sub(f"[{MINUS}]", "-", re.sub(f"[{GAPS}]", "", text))
     for spelling in (signs.replace(",", ""), signs.replace(".", "").replace(",", ".")):
         with suppress(InvalidOperation):
