@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 import signal
 import socket
 import subprocess
@@ -10,8 +9,11 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from local_slurm import confined
 from r_studies import write_r_study
 from studies import LEAVEOUT, ROOT, SNAKEMAKE, command, run_study, wait_for, write_study
+
+import leaveout as lo
 
 pytestmark = pytest.mark.cluster
 
@@ -37,12 +39,15 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_Core
 SlurmdParameters=config_overrides
 ReturnToService=2
-NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=16000
+NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=16000 Features=fast
+PreemptType=preempt/partition_prio
+PreemptMode=CANCEL
 PartitionName=main Nodes=ALL Default=YES State=UP
+PartitionName=brief Nodes=ALL MaxTime=5 State=UP
+PartitionName=urgent Nodes=ALL PriorityTier=2 State=UP
 """
-# This Slurm keeps no accounts, and real ones do. So these belong here, and not in the users' profile.
-FLAGS = "--slurm-status-command squeue --slurm-no-account --slurm-init-seconds-before-status-checks 2"
-FLAGS += " --seconds-between-status-checks 2"
+# This Slurm keeps no accounts, and needs no flag for that. These only shorten the waits.
+FLAGS = "--slurm-init-seconds-before-status-checks 2 --seconds-between-status-checks 2"
 STUDY = """
 replicates: {min: 100, max: 200, mcse: {bias: 0.001}}
 constants: {population: "gamma(2)", n: 30}
@@ -85,12 +90,8 @@ def slurm():
         )
         key.write_bytes(os.urandom(1024))
         key.chmod(0o600)
-        # The job-step plugin drops SLURM_CONF before it calls srun.
-        (srun := folder / "bin" / "srun").write_text(
-            f'#!/bin/sh\nSLURM_CONF={config} exec {shutil.which("srun")} "$@"\n'
-        )
-        srun.chmod(0o755)
-        env = {"SLURM_CONF": str(config), "PATH": f"{srun.parent}:{os.environ['PATH']}:/usr/sbin"}
+        env = confined(folder / "bin", config)
+        env["PATH"] += ":/usr/sbin"
         munge = [
             f"--{k}={folder}/munge.{v}"
             for k, v in {"key-file": "key", "socket": "sock", "pid-file": "pid", "seed-file": "seed"}.items()
@@ -103,16 +104,31 @@ def slurm():
             wait_for(lambda: b"idle" in subprocess.run(["sinfo"], env=os.environ | env, capture_output=True).stdout)
             yield env
         finally:
-            subprocess.run(["scancel", "--partition=main"], env=os.environ | env, timeout=60)
+            subprocess.run(["scancel", "--user=root"], env=os.environ | env, timeout=60)
             for daemon in reversed(daemons):
                 daemon.terminate()
                 daemon.wait(timeout=60)
 
 
-def jobs(env):
-    """Each job's state, memory and time limit."""
-    listing = command(".", "-h", "--states=all", "--sort=i", "-o", "%T %m %l", program=["squeue"], env=env).stdout
+def jobs(env, fields="%T %m %l"):
+    """By default, each job's state, memory and time limit."""
+    listing = command(".", "-h", "--states=all", "--sort=i", "-o", fields, program=["squeue"], env=env).stdout
     return [tuple(line.split()) for line in listing.splitlines()]
+
+
+def one_method(folder, resources, code=CODE):
+    text = "replicates: 3\nshard: {replicates: 3}\nconstants: {population: norm, n: 3}\ntruth: 0\n"
+    write_study(folder, text + f"methods: {{own: {{use: f.py:own, resources: {resources}}}}}", code)
+    return ["run", "study.yaml", "--profile", "slurm", "--", *FLAGS.split()]
+
+
+def hanging_job(folder, run):
+    """Its number, once it runs."""
+    file = folder / "job"
+    wait_for(lambda: run.poll() is not None or (file.exists() and file.read_text()))
+    number = file.read_text()
+    file.unlink()
+    return number
 
 
 def test_a_cancelled_job_runs_again_with_more_and_the_bytes_are_the_laptops(tmp_path, slurm):
@@ -122,8 +138,7 @@ def test_a_cancelled_job_runs_again_with_more_and_the_bytes_are_the_laptops(tmp_
     arguments = [*LEAVEOUT, "run", "study.yaml", "--profile", "slurm", "--", *FLAGS.split()]
     with subprocess.Popen(arguments, cwd=folder, env=os.environ | slurm) as run:
         try:
-            wait_for(lambda: run.poll() is not None or ((folder / "job").exists() and (folder / "job").read_text()))
-            command(folder, (folder / "job").read_text(), program=["scancel"], env=slurm)
+            command(folder, hanging_job(folder, run), program=["scancel"], env=slurm)
             assert run.wait(timeout=1200) == 0
         finally:
             run.send_signal(signal.SIGKILL)
@@ -152,6 +167,55 @@ def test_a_bug_on_a_node_reaches_the_user(tmp_path, slurm):
     )
     assert "return x[9]" in done.stderr
     assert "leaveout replay" in done.stderr
+
+
+def test_a_preempted_job_runs_again_and_a_time_out_names_the_key_to_raise(tmp_path, slurm):
+    arguments = [*LEAVEOUT, *one_method(tmp_path, "{runtime: 30}"), "--retries", "1"]
+    (tmp_path / "hang").touch()
+    with subprocess.Popen(arguments, cwd=tmp_path, env=os.environ | slurm, stderr=subprocess.PIPE, text=True) as run:
+        try:
+            hanging_job(tmp_path, run)
+            (tmp_path / "hang").touch()
+            command(tmp_path, "--partition=urgent", "--cpus-per-task=2", "--wrap=true", program=["sbatch"], env=slurm)
+            command(
+                tmp_path, "update", f"job={hanging_job(tmp_path, run)}", "TimeLimit=1", program=["scontrol"], env=slurm
+            )
+            printed = run.communicate(timeout=280)[1]
+        finally:
+            run.kill()
+    assert run.returncode == 1
+    assert re.search(r"ran out of time \(TIMEOUT\). Raise `runtime` under `resources` of the method own", printed)
+    assert "An earlier try had to make way for another job (PREEMPTED)" in printed
+    assert "DUE TO TIME LIMIT" in Path(re.findall("Log: (.*)", printed)[-1]).read_text()
+
+
+def test_a_methods_resources_reach_its_jobs_alone(tmp_path, slurm):
+    resources = "{slurm_partition: brief, runtime: 4, constraint: fast, cpus_per_task: 2, mem_mb_per_cpu: 600}"
+    code = "import os\ndef own(data): return float(os.environ['SLURM_CPUS_PER_TASK'])"
+    before = len(jobs(slurm))
+    done = command(tmp_path, *one_method(tmp_path, resources, code), env=slurm)
+    print(done.stderr)
+    ran = jobs(slurm, "%P %f %c %m %l")[before:]
+    assert ran.pop(1) == ("brief", "fast", "2", "600M", "4:00")
+    assert {job[:4] for job in ran} == {("main", "(null)", "1", "2000M")}
+    assert list(lo.load_results(tmp_path / "results/study").replicates.estimate) == [2] * 3
+
+
+@pytest.mark.parametrize(
+    ("resources", "code", "message"),
+    [
+        ("{constraint: slow}", CODE, "(?s)not accepted.*Invalid feature specification.*Mend that key"),
+        ("{mem_mb: 99000}", CODE, "(?s)not accepted.*Memory specification.*`mem_mb: 99000`"),
+        ("{slurm_partition: brief, runtime: 6}", CODE, "never start .PENDING PartitionTimeLimit.*`runtime: 6`"),
+        ("{}", "import os\ndef own(data): os.kill(os.getpid(), 9)", "(?s)the method own.*ended by SIGKILL"),
+    ],
+    ids=["feature", "memory", "time", "crash"],
+)
+def test_a_job_that_cannot_succeed_ends_the_run_and_leaves_the_queue_empty(tmp_path, slurm, resources, code, message):
+    done = command(tmp_path, *one_method(tmp_path, resources, code), "--retries", 0, env=slurm, code=1)
+    print(done.stderr)
+    assert re.search(message, done.stderr)
+    assert not {("PENDING",), ("RUNNING",)} & set(jobs(slurm, "%T"))
 
 
 def test_a_study_in_r_has_the_laptops_bytes(tmp_path, slurm):

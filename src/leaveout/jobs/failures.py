@@ -19,6 +19,7 @@ NOTICE = "is_notice"
 DAMAGED = ".damaged"
 """The suffix of a file that a job has set aside."""
 DISK_IS_FULL = "The disk is full. Free some space, and the same command goes on from the finished shards."
+OUT_OF_MEMORY = "A job ran out of memory. Lower `shard`, or on a cluster raise `resources: {mem_mb: ...}`."
 
 
 class JobFailed(Exception):
@@ -45,7 +46,7 @@ def failure_files(logs: Path) -> list[Path]:
 
 def describe(error: Exception) -> str:
     if isinstance(error, MemoryError):
-        return "A job ran out of memory. Lower `shard`, or on a cluster raise `resources: {mem_mb: ...}`."
+        return OUT_OF_MEMORY
     if isinstance(error, InputError | UserFunctionError):
         return str(error)
     return "".join(traceback.format_exception(error)).rstrip()

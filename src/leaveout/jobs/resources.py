@@ -14,6 +14,7 @@ from leaveout.study.study import Method
 Wildcards = Any
 
 MEMORY = "mem_mb"
+MEMORY_PER_CORE = "mem_mb_per_cpu"
 TIME = "runtime"
 _BASE_MEGABYTES = 2000
 
@@ -84,16 +85,26 @@ class Requests:
 
     def _passing_on(self, key: str) -> Callable[..., object]:
         def value(wildcards: Wildcards, input: Any, attempt: int, threads: int, rulename: str) -> object:
+            if key == MEMORY_PER_CORE and self._asks_for_total_memory(wildcards):
+                return None
             given = self.given(wildcards, key)
             if given is None:
                 return self._default(key, wildcards, input=input, attempt=attempt, threads=threads, rulename=rulename)
-            if key == "mem_mb_per_cpu":
+            if key == MEMORY_PER_CORE:
                 return self._doubled(given, MEMORY, wildcards, attempt, rulename)
             if key == "slurm_extra":  # the plugin hands this to a shell
                 return shlex.join(shlex.split(given))
             return given
 
         return value
+
+    def _asks_for_total_memory(self, wildcards: Wildcards) -> bool:
+        """The plugin would let the memory per core of a study or a profile override a method's own `mem_mb`."""
+        method = self.method(wildcards)
+        for resources in (method and method.resources, self._plan_of(wildcards.study).study.spec.resources):
+            if resources and (resources.mem_mb or resources.mem_mb_per_cpu):
+                return not resources.mem_mb_per_cpu
+        return False
 
     def _default(self, key: str, wildcards: Wildcards, **job: object) -> object:
         """A rule's resource hides that of --default-resources, even where it is None."""

@@ -32,9 +32,9 @@ from snakemake_executor_plugin_slurm.job_status_query import (
 from snakemake_interface_common.exceptions import WorkflowError
 
 from leaveout.files.atomic import write_text
-from leaveout.jobs.failures import NOTICE, failure_file
+from leaveout.jobs.failures import NOTICE, OUT_OF_MEMORY, failure_file
 from leaveout.jobs.progress import duration
-from leaveout.jobs.resources import MEMORY, TIME, Requests
+from leaveout.jobs.resources import MEMORY, MEMORY_PER_CORE, TIME, Requests
 from leaveout.jobs.slurm_states import (
     COMPLETED,
     MISSING,
@@ -106,8 +106,11 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
     # Submitting
 
     def run_job(self, job: SnakemakeJob) -> None:
-        self._times_before[job] = _write_times(job)
-        super().run_job(job)
+        try:
+            self._times_before[job] = _write_times(job)
+            super().run_job(job)
+        except Exception as error:  # the plugin's thread would swallow it, and the run would wait for the job
+            self.workflow.scheduler.executor_error_callback(error)
 
     def format_job_exec(self, job: SnakemakeJob) -> str:
         command: str = super().format_job_exec(job)
@@ -183,36 +186,57 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
         """Whether the job is done with. If so, Snakemake has been told how it ended."""
         number = submitted.external_jobid
         _, watch = self._watched[number]
-        status = watch.status
-        verdict = verdict_on(status)
-        is_over = watch.is_over(time.monotonic())
-        if not (is_over or (status.state == MISSING and self._has_left_results(submitted.job))):
-            self._mention_wait(submitted, watch, verdict)
+        is_missing = watch.status.state == MISSING
+        if not (watch.is_over(time.monotonic()) or (is_missing and self._has_left_results(submitted.job))):
+            self._mention_wait(submitted, watch)
             return False
         del self._watched[number]
-        if not (watch.has_ended or status.state == MISSING):
+        if not (watch.has_ended or is_missing):
             self._cancel([submitted])
-        if status.state == COMPLETED or (not watch.has_ended and self._has_left_results(submitted.job)):
+        if watch.status.state == COMPLETED or (not watch.has_ended and self._has_left_results(submitted.job)):
             if not self.workflow.executor_settings.keep_successful_logs:
                 submitted.aux["slurm_logfile"].unlink(missing_ok=True)
             self.report_job_success(submitted)
             return True
-        if status.state == "NODE_FAIL":
-            nodes = await self._ask(query_job_status_sacct(self.run_uuid).replace(",State", ",NodeList")) or {}
-            self._failed_nodes.update(re.findall(r"^[\w.-]+$", nodes.get(number, "")))
-        if status.state == "FAILED" and re.search("oom[-_]kill", _end_of_log(submitted)):  # of a step, not the job
-            verdict = verdict_on(Status("OUT_OF_MEMORY"))
-        if verdict.seconds:
-            verdict = replace(verdict, what=f"{verdict.what}, and was given up after {duration(verdict.seconds)}")
-        self._fail(submitted, verdict, str(status))
+        if watch.status.state == "NODE_FAIL":
+            await self._exclude_node_of(number)
+        self._fail(submitted, self._last_verdict(submitted, watch.status), str(watch.status))
         return True
+
+    async def _exclude_node_of(self, number: str) -> None:
+        sacct = query_job_status_sacct(self.run_uuid).replace(",State", ",NodeList")
+        nodes = await self._ask(sacct) or {}
+        self._failed_nodes.update(re.findall(r"^[\w.-]+$", nodes.get(number, "")))
+
+    def _last_verdict(self, submitted: Submitted, status: Status) -> Verdict:
+        """What the job left behind may tell more than its state."""
+        verdict = verdict_on(status)
+        if verdict.seconds:
+            return replace(verdict, what=f"{verdict.what}, and was given up after {duration(verdict.seconds)}")
+        if status.state not in ("FAILED", MISSING):
+            return verdict
+        own_reason = self._own_reason(submitted.job)
+        ending = _end_of_log(submitted)
+        if own_reason == OUT_OF_MEMORY or re.search("oom[-_]kill", ending):  # of a step, and not the whole job
+            return verdict_on(Status("OUT_OF_MEMORY"))
+        if "DUE TO TIME LIMIT" in ending:
+            return verdict_on(Status("TIMEOUT"))
+        if own_reason:  # such as a bug in a method, which more memory or time would not mend
+            return replace(verdict_on(Status("FAILED")), doubles=())
+        return verdict
+
+    def _own_reason(self, job: SnakemakeJob) -> str:
+        """Why the job itself said that it failed, if it did."""
+        files = [file for file in map(_reason_file, self._our_jobs(job)) if file.is_file()]
+        return files[0].read_text(encoding="utf-8") if files else ""
 
     def _has_left_results(self, job: SnakemakeJob) -> bool:
         """Our jobs write each file whole or not at all, which other rules may not."""
         pairs = zip(_write_times(job), self._times_before[job], strict=True)
         return bool(self._our_jobs(job)) and all(now not in (0, before) for now, before in pairs)
 
-    def _mention_wait(self, submitted: Submitted, watch: Watch, verdict: Verdict) -> None:
+    def _mention_wait(self, submitted: Submitted, watch: Watch) -> None:
+        verdict = verdict_on(watch.status)
         if verdict.what and verdict.seconds and watch.has_lasted:
             limit = "as long as it takes" if verdict.seconds == math.inf else f"up to {duration(verdict.seconds)}"
             text = self._filled(f"{verdict.what}. The run waits {limit}. {verdict.cure}", submitted, str(watch.status))
@@ -249,9 +273,8 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
     def _explanation(self, submitted: Submitted, headline: str, verdict: Verdict, status: str) -> str:
         cure = self._filled(verdict.cure, submitted, status)
         lines = [f"{headline} {cure}".strip()]
-        reasons = [file for file in map(_reason_file, self._our_jobs(submitted.job)) if file.is_file()]
         if submitted.external_jobid and not cure:  # the job itself knows best
-            lines.append(reasons[0].read_text(encoding="utf-8") if reasons else _end_of_log(submitted))
+            lines.append(self._own_reason(submitted.job) or _end_of_log(submitted))
         lines += [f"An earlier try {what}." for what in dict.fromkeys(self._earlier_tries[submitted.job])]
         logs = [*submitted.job.log, *(submitted.aux or {}).values()]
         lines += [f"Log: {log}" for log in logs if submitted.external_jobid and Path(log).is_file()]
@@ -265,7 +288,7 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
     def _filled(self, template: str, submitted: Submitted, status: str) -> str:
         job = submitted.job
         ours = self._our_jobs(job)
-        memory_key = "mem_mb_per_cpu" if job.resources.get("mem_mb_per_cpu") else MEMORY
+        memory_key = MEMORY_PER_CORE if job.resources.get(MEMORY_PER_CORE) else MEMORY
         memory = f"{memory_key}: {job.resources.get(memory_key)}"
         runtime = f"{TIME}: {job.resources.get(TIME)}"
         method = self._requests.method(job.wildcards) if ours == [job] else None
