@@ -1,5 +1,6 @@
 """Whole runs through the Slurm plugin, against stand-ins for the commands of a cluster with accounting."""
 
+import json
 import os
 import re
 import signal
@@ -7,10 +8,12 @@ import subprocess
 import sys
 
 import pytest
-from stand_in_slurm import FIRST_ID, install, option, state_of
+from stand_in_slurm import FIRST_ID, ORDINARY, install, option, state_of
 from studies import LEAVEOUT, ROOT, SNAKEMAKE, command, run_study, wait_for, write_study
 
 import leaveout as lo
+from leaveout.files.job_environment import JOB_ENVIRONMENT
+from leaveout.study.spec import Resources
 
 pytestmark = pytest.mark.slow
 
@@ -47,8 +50,12 @@ def small_study(folder, jobs=1, resources="{runtime: 10}", of_method="{mem_mb: 5
     return study
 
 
+def jobs_of(slurm):
+    return state_of(slurm)["jobs"]
+
+
 def asked(slurm, *flags):
-    return [tuple(option(job["arguments"], flag) for flag in flags) for job in state_of(slurm)["jobs"]]
+    return [tuple(option(job["arguments"], flag) for flag in flags) for job in jobs_of(slurm)]
 
 
 FAILURES = [
@@ -64,6 +71,7 @@ FAILURES = [
     ({"sacct": ["BOOT_FAIL"]}, "node that did not start"),
     ({"sacct": ["DEADLINE"]}, "deadline"),
     ({}, "vanished"),
+    ({"log": "slurmstepd: error: *** JOB 1 ON a CANCELLED AT noon DUE TO TIME LIMIT ***"}, "out of time.*`runtime`"),
     ({"squeue": ["RUNNING short None", None], "sacct": ["RUNNING"]}, "vanished"),
     ({"squeue": ["REVOKED short None"], "sacct": ["REVOKED"]}, "vanished"),
 ]
@@ -107,7 +115,7 @@ def test_a_job_is_tried_again_with_more_of_what_it_lacked_and_the_bytes_are_the_
     requests = asked(tmp_path / "slurm", "--mem", "-t")
     assert requests[:4] == [("500", "10"), ("500", "10"), ("500", "20"), ("1000", "20")]
     assert requests[4:] == [("2000", "40")] * 3 + [("2000", "10")] * 2  # and then collect and summarise
-    *_, method, collect, _ = [job["arguments"] for job in state_of(tmp_path / "slurm")["jobs"]]
+    *_, method, collect, _ = [job["arguments"] for job in jobs_of(tmp_path / "slurm")]
     assert {"--gpus=1", "a|b&$(id)", "a b", ";", "$(id)", "--exclude=node7"} <= set(method)
     assert not {"--gpus=1", "-C"} & set(collect)
     assert not (tmp_path / "x").exists()
@@ -117,6 +125,52 @@ def test_a_job_is_tried_again_with_more_of_what_it_lacked_and_the_bytes_are_the_
     assert "MinJobAge" not in done.stderr
     expected = run_study(study, None, tmp_path / "laptop").layout.summary
     assert (study.parent / "results/study/summary.csv").read_bytes() == expected.read_bytes()
+
+
+def test_a_memory_error_doubles_the_memory_and_a_bug_doubles_nothing(tmp_path):
+    code = """
+    import os
+    def m(data):
+        if os.path.exists("has failed"):
+            return data[9]
+        open("has failed", "w").close()
+        raise MemoryError
+    """
+    study = small_study(tmp_path)
+    write_study(tmp_path, study.read_text().replace("jackknife", "f.py:m"), code)
+    env = install(tmp_path / "slurm", [ORDINARY, ORDINARY, {"sacct": ["PREEMPTED"]}])
+    done = command(tmp_path, *RUN, env=env, code=1)
+    assert asked(tmp_path / "slurm", "--mem", "-t") == [("500", "10"), ("1000", "10"), ("1000", "10")]
+    assert "An earlier try ran out of memory" in done.stderr
+
+
+def test_every_key_of_resources_reaches_sbatch_and_a_methods_goes_first(tmp_path):
+    of_study = {"slurm_account": "biology", "slurm_partition": "long", "qos": "low", "mem_mb_per_cpu": 300}
+    of_methods = {
+        "plain": {},
+        "large": {"mem_mb": 9000, "runtime": 9, "cpus_per_task": 3, "constraint": "fat", "qos": None},
+        "card": {"gpu": 2, "gpu_model": "a100", "cpus_per_gpu": 4, "slurm_partition": "gpus"},
+        "far": {"slurm_cluster": "north", "gres": "disk:10G", "slurm_extra": "--nice=5"},
+    }
+    expected = {
+        "plain": ["-A biology", "-p long", "--qos=low", "--mem-per-cpu 300", "--cpus-per-task=1", "-t 120"],
+        "large": ["-A biology", "--mem 9000", "-t 9", "--cpus-per-task=3", "-C fat"],
+        "card": ["--gpus=a100:2", "--cpus-per-gpu=4", "-p gpus"],
+        "far": ["--clusters north", "--gres=disk:10G", "--nice=5"],
+    }
+    assert set(of_study).union(*of_methods.values()) == set(Resources.model_fields)
+    study = small_study(tmp_path, resources=json.dumps(of_study))
+    for name, resources in of_methods.items():
+        study.write_text(study.read_text() + f"  {name}: {json.dumps({'use': 'jackknife', 'resources': resources})}\n")
+    env = install(tmp_path / "slurm", ordinary={"sacct": ["FAILED"]})
+    command(tmp_path, *RUN, "--retries", 0, "--keep-going", env=env, code=1)
+
+    calls = [" ".join(job["arguments"]).partition("--wrap")[0] for job in jobs_of(tmp_path / "slurm")]
+    call_of = {name: call for name in of_methods for call in calls if f"_study_{name}-" in call}
+    for name, flags in expected.items():
+        assert [flag for flag in flags if f" {flag} " not in call_of[name]] == []
+    assert not re.search("--qos|--mem-per-cpu", call_of["large"])
+    assert not re.search("--gpus|--gres|--nice|--clusters| -C ", call_of["plain"])
 
 
 def test_without_accounting_and_with_a_queue_that_forgets_at_once_the_results_tell(tmp_path):
@@ -142,7 +196,7 @@ def test_a_refusal_comes_in_slurms_words_with_the_cure_and_is_not_tried_again(tm
     assert SUBMIT_LIMIT in done.stderr
     assert "--jobs N" in done.stderr
     assert "An earlier try ran out of time" in done.stderr
-    assert len(state_of(tmp_path / "slurm")["jobs"]) == 2
+    assert len(jobs_of(tmp_path / "slurm")) == 2
 
 
 @pytest.mark.parametrize(
@@ -156,7 +210,7 @@ def test_what_cannot_work_never_reaches_sbatch(tmp_path, folder, resources, mess
     small_study(tmp_path / folder, resources=resources)
     done = command(tmp_path / folder, *RUN, env=install(tmp_path / "slurm"), code=1)
     assert re.search(message, done.stderr)
-    assert state_of(tmp_path / "slurm")["jobs"] == []
+    assert jobs_of(tmp_path / "slurm") == []
     assert not list(tmp_path.rglob("x"))
 
 
@@ -175,13 +229,37 @@ def test_ctrl_c_cancels_every_job_without_waiting_for_the_next_check(tmp_path):
     arguments += ["--slurm-init-seconds-before-status-checks", "3000"]
     with subprocess.Popen(arguments, cwd=tmp_path, env=os.environ | env) as run:
         try:
-            wait_for(lambda: run.poll() is not None or state_of(tmp_path / "slurm")["jobs"])
+            wait_for(lambda: run.poll() is not None or jobs_of(tmp_path / "slurm"))
             run.send_signal(signal.SIGINT)
             assert run.wait(timeout=300) == 130
         finally:
             run.kill()
     state = state_of(tmp_path / "slurm")
     assert sorted(state["cancelled"]) == list(range(FIRST_ID, FIRST_ID + len(state["jobs"])))
+
+
+def test_a_ctrl_c_that_another_thread_receives_is_not_slept_through(tmp_path):
+    code = """
+import signal, sys, threading
+from leaveout.cli import main
+
+def interrupt():
+    sys.stdin.readline()
+    signal.pthread_kill(threading.get_ident(), signal.SIGINT)
+
+threading.Thread(target=interrupt, daemon=True).start()
+main()
+"""
+    small_study(tmp_path)
+    env = os.environ | JOB_ENVIRONMENT | install(tmp_path / "slurm", [{"squeue": ["PENDING short Priority"]}])
+    with subprocess.Popen([sys.executable, "-c", code, *RUN], cwd=tmp_path, env=env, stdin=subprocess.PIPE) as run:
+        try:
+            wait_for(lambda: run.poll() is not None or any(job["checks"] > 0 for job in jobs_of(tmp_path / "slurm")))
+            run.communicate(b"now\n", timeout=300)
+        finally:
+            run.kill()
+    assert run.returncode == 130
+    assert state_of(tmp_path / "slurm")["cancelled"] == [FIRST_ID]
 
 
 def test_plain_snakemake_has_the_same_mends(tmp_path):
@@ -203,4 +281,4 @@ def test_so_has_a_study_from_python(tmp_path, monkeypatch, capsys):
     with pytest.raises(Exception, match=r"ran out of memory.*Raise `mem_mb`"):
         study.run(profile="cluster")
     assert "jobs go to short" in capsys.readouterr().err
-    assert "--qos=low" in state_of(tmp_path / "slurm")["jobs"][0]["arguments"]
+    assert "--qos=low" in jobs_of(tmp_path / "slurm")[0]["arguments"]

@@ -19,7 +19,7 @@ NOTICE = "is_notice"
 DAMAGED = ".damaged"
 """The suffix of a file that a job has set aside."""
 DISK_IS_FULL = "The disk is full. Free some space, and the same command goes on from the finished shards."
-OUT_OF_MEMORY = "A job ran out of memory. Lower `shard`, or on a cluster raise `resources: {mem_mb: ...}`."
+OUT_OF_MEMORY = "A job ran out of memory. Give a smaller `shard`, or on a cluster raise `resources: {mem_mb: ...}`."
 
 
 class JobFailed(Exception):

@@ -67,7 +67,7 @@ _BOTH = (MEMORY, TIME)
 _ENDED = {
     COMPLETED: Verdict(),
     "FAILED": Verdict("failed ({status})", doubles=_BOTH),
-    "TIMEOUT": Verdict("ran out of time ({status})", "Raise {time_key}, or lower `shard`.", (TIME,)),
+    "TIMEOUT": Verdict("ran out of time ({status})", "Raise {time_key}, or give a smaller `shard`.", (TIME,)),
     "OUT_OF_MEMORY": Verdict("ran out of memory ({status})", "Raise {memory_key}.", (MEMORY,)),
     # Some clusters enforce their limits by cancelling.
     "CANCELLED": Verdict("was cancelled ({status})", _RUN_AGAIN, _BOTH),
