@@ -284,7 +284,7 @@ class Rules:
     def needed_shards(self, wildcards: Wildcards) -> list[Any]:
         """A method's samples, and the setups that a function asks for."""
         schedule = self._schedule(wildcards.study)
-        if self._workflow.is_main_process and not schedule.has_job(wildcards.key):
+        if not schedule.has_job(wildcards.key):  # as for a shard of an earlier run
             return _no_job(self._plan(wildcards.study))
         self._shard(wildcards)  # a node stops here if the study has been edited
         return _as_shard_inputs(schedule.needs(wildcards.key))
