@@ -410,3 +410,13 @@ def test_a_version_or_type_that_the_reader_lacks_is_not_called_damaged(tmp_path,
     with pytest.raises(InputError, match="not supported") as caught:
         read_table(tmp_path / "data")
     assert "damaged" not in str(caught.value)
+
+
+def test_text_among_stored_numbers_is_not_taken_for_decimals_without_a_word(book):
+    beside_commas = book(data=[["mass", "count"], ["1,5", 3], [4, "1.200"], ["2,25", "45.000"]])
+    with pytest.raises(InputError, match=r"row 3: .* '1.200', which is ambiguous"):
+        read_table(beside_commas).numbers("count")
+    assert read_table(beside_commas, Hints(decimal="comma")).numbers("count").tolist() == [3, 1200, 45000]
+    table = read_table(book(data=[["mass", "count"], [1.5, 3], [4, "1.200"]]))
+    assert table.numbers("count").tolist() == [3, 1.2]
+    assert "For thousands, pass --decimal comma" in table.notes[0]

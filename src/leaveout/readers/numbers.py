@@ -35,6 +35,7 @@ class MarkEvidence:
 
     decimal: DecimalMark | None
     separator: str
+    is_from_spreadsheet: bool
     elsewhere: Callable[[], set[DecimalMark]]
     """The marks that other columns show."""
     note: Callable[[str], None]
@@ -136,7 +137,7 @@ def _doubtful_mark(cells: Cells, has_mark: Mask, evidence: MarkEvidence) -> Deci
     elsewhere = evidence.elsewhere()
     if not _has(cells, ",") and separator != ";":
         if elsewhere != {"comma"}:
-            may_be_thousands = separator != "," and (separator == "\t" or not has_mark.all())
+            may_be_thousands = evidence.is_from_spreadsheet or (separator != "," and not has_mark.all())
             if may_be_thousands and not elsewhere:
                 evidence.note(f"has {example}, read with a decimal point. For thousands, pass --decimal comma.")
             return "point"

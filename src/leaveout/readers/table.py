@@ -67,6 +67,13 @@ class DataColumn:
         filled = [cell for cell in first_cells.to_pylist() if cell]
         return hold_numbers(filled[:GLANCE])
 
+    @property
+    def first_text_cells(self) -> Cells:
+        """Without the cells that the file stores as numbers, which show nothing of how its author writes those."""
+        if self.stored is None:
+            return as_text(self.values[:GLANCE])
+        return as_text(take(self.values, np.flatnonzero(~self.stored[0])[:GLANCE]))
+
     def first(self, count: int) -> "DataColumn":
         stored = self.stored and (self.stored[0][:count], self.stored[1][:count])
         return DataColumn(self.name, self.values[:count], stored)
@@ -214,7 +221,10 @@ class DataTable:
         def note(message: str) -> None:
             self.notes.append(f"Column {shown(column.name)} {message}")
 
-        evidence = MarkEvidence(self.decimal, self.separator, lambda: self._marks_beside(column), note)
+        is_from_spreadsheet = self.is_workbook or self.separator == "\t"
+        evidence = MarkEvidence(
+            self.decimal, self.separator, is_from_spreadsheet, lambda: self._marks_beside(column), note
+        )
         try:
             return parse_numbers(take(column.cells, rows), evidence)
         except BadCells as error:
@@ -226,9 +236,8 @@ class DataTable:
         """The decimal marks that the other columns of numbers show."""
         marks: set[DecimalMark] = set()
         for other in self.columns:
-            is_text = other.stored is None and not other.is_typed
-            if other is not column and is_text and other.holds_numbers:
-                marks |= evident_marks(as_text(other.values[:GLANCE]))
+            if other is not column and not other.is_typed and other.holds_numbers:
+                marks |= evident_marks(other.first_text_cells)
         return marks
 
     def _cure(self, column: DataColumn, row: int) -> str:
