@@ -147,6 +147,7 @@ def test_a_damaged_shard_is_named_and_made_again(study, damage):
     layout = run_study(study).layout
     first, second, _ = sorted(layout.shards.glob("estimates/*"))
     expected = layout.summary.read_bytes()
+    layout.replicates.unlink()  # or no shard would be read
     damage(first, second)
     whole = modified(layout.shards)
     assert first.stem in command(study.parent, *RUN).stderr

@@ -58,8 +58,9 @@ def test_a_shard_that_was_renamed_but_never_recorded_does_not_end_the_next_run_e
     marker = base64.urlsafe_b64encode(f"results/study/shards/estimates/{shard.name}".encode()).decode()
     (study.parent / ".snakemake/incomplete").mkdir(parents=True)
     (study.parent / ".snakemake/incomplete" / marker).write_text('{"external_jobid": null}')
+    finished = modified(layout.shards)
     run(study)
-    assert not list(study.parent.glob(".snakemake/incomplete/*"))
+    assert finished.items() < modified(layout.shards).items()
     assert stale(study) == []
 
 

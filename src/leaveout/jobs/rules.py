@@ -301,6 +301,9 @@ class Rules:
     def estimates(self, wildcards: Wildcards) -> list[Any]:
         plan = self._plan(wildcards.study)
         step = self._step("collect", wildcards)
+        replicates = self._files(step)["parquet"]
+        if self._is_stale(step):  # after a checkpoint, Snakemake has forgotten a stamp that was made before it
+            self._workflow.dag.forcefiles.add(replicates.as_posix())
         is_current = not (self._is_forced or self._is_stale(step))
         if plan.target and not is_current:
             self._checkpoints.pilot.get(study=wildcards.study, key=plan.fingerprint)
@@ -309,7 +312,7 @@ class Rules:
         with _exiting_on_bad_input():
             plan = plan.latest()
             if is_current:
-                return self._shards_of_current(plan, plan.counts(), self._files(step)["parquet"])
+                return self._shards_of_current(plan, plan.counts(), replicates)
             return self._shards(plan, plan.counts())
 
     def earlier_rounds(self, wildcards: Wildcards) -> list[Any]:

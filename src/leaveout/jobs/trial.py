@@ -95,11 +95,12 @@ def pace_of_finished(parts: list[Part], finished: Finished) -> Pace:
 def time_function(shard: Shard, replicates: int, setups: list[Path], machine: Machine, output: Path) -> None:
     """Write a line for each scenario as soon as it is timed. `replicates` is the function's whole work."""
     limit = _LOGIN_NODE_SECONDS if machine.is_cluster else _LOCAL_SECONDS
+    least = 2 if machine.is_cluster else 0.2  # where jobs queue, a few seconds cost nothing
     faulthandler.dump_traceback_later(limit, exit=True)  # its thread needs no lock, so compiled code cannot hold it up
     try:
         _attach_finished_setups(shard, Finished(setups))
         with WarningCounts().counting(), output.open("w", buffering=1) as file:
-            for timing, start_seconds in _timings(shard.parts, replicates / machine.cores, limit / 2):
+            for timing, start_seconds in _timings(shard.parts, replicates / machine.cores, least, limit / 2):
                 print(json.dumps({"timing": timing, "start": start_seconds}), file=file)
     finally:
         faulthandler.cancel_dump_traceback_later()
@@ -111,7 +112,9 @@ def _attach_finished_setups(shard: Shard, finished: Finished) -> None:
         attach_setups([setup for setup in asked if finished.spans(Part(setup.task, 1, 1))], finished)
 
 
-def _timings(parts: list[Part], replicates_a_core: float, most_seconds: float) -> Iterator[tuple[Timing, float]]:
+def _timings(
+    parts: list[Part], replicates_a_core: float, least_seconds: float, most_seconds: float
+) -> Iterator[tuple[Timing, float]]:
     """Each with the seconds of the start. The trial goes on to more scenarios for about 2% of the run's time."""
     first_seconds, _, _ = _run(parts[0], parts[0].code.block)
     started = time.perf_counter()
@@ -122,7 +125,7 @@ def _timings(parts: list[Part], replicates_a_core: float, most_seconds: float) -
             timings.append(timing.seconds)
             yield timing, max(0, first_seconds - timing.seconds * part.code.block)
         run_seconds = replicates_a_core * sum(timings) / max(1, len(timings))
-        if time.perf_counter() - started > np.clip(0.02 * run_seconds, 0.2, most_seconds):
+        if time.perf_counter() - started > np.clip(0.02 * run_seconds, least_seconds, most_seconds):
             return
 
 
