@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from studies import edit, plan_study, run_study, write_study
 
 from leaveout.jobs import schedule as schedule_module
+from leaveout.jobs import trial
 from leaveout.jobs.actions import simulate
 from leaveout.jobs.schedule import Schedule, ShardFiles
 from leaveout.results.stored import Results
@@ -127,6 +128,7 @@ def test_what_is_left_is_what_no_shard_has(tasks, stored, wanted):
         assert replicates_in(used + finished.gaps([part])) == replicates_in([part])
 
 
+@pytest.mark.slow
 def test_many_quick_scenarios_make_few_jobs_on_a_cluster(tmp_path, scheduled):
     text = STUDY.replace("[3]", str(list(range(1, 2001)))).replace("replicates: 100", "replicates: 1000")
     _, schedule, _ = scheduled(write_study(tmp_path, text, CODE), CLUSTER, lambda n: 1e-3)
@@ -159,6 +161,22 @@ def test_a_level_between_timed_ones_gets_the_time_limit_of_the_slowest(tasks):
     pace = Pace([Timing({"n": "3"}, 1), Timing({"n": "5"}, 6)])
     three, four, five, six = [pace.minutes([Part(task, 1, 30)]) for task in tasks]
     assert (three, four, five, six) == (10 + 2, 10 + 12, 10 + 12, USUAL_MINUTES)
+
+
+def test_a_job_holds_no_more_results_than_fit_its_memory(tmp_path, monkeypatch):
+    code = CODE + "def wide(data): return {f'c{j}': j for j in range(100)}"
+    text = STUDY.replace("replicates: 100", "replicates: 1000000").replace("f.py:m", "f.py:wide")
+    plan = plan_study(write_study(tmp_path, text.replace("summaries: [bias]", "summaries: [{a: mean(c1)}]"), code))
+
+    def paces(work, *_):
+        with isolated():
+            timings = {function: trial._timing(parts[0]) for function, parts in work.items()}
+        return {function: Pace([timing._replace(seconds=1e-6)]) for function, timing in timings.items()}
+
+    monkeypatch.setattr(schedule_module, "trial_paces", paces)
+    schedule = Schedule(plan, ShardFiles.usual(plan.layout), CLUSTER, pool=object())
+    schedule.plan_jobs(plan, plan.counts())
+    assert method_counts(schedule) == [250_000] * 4  # of 800 bytes each
 
 
 def test_jobs_fit_a_time_limit_that_is_given(tmp_path, scheduled):

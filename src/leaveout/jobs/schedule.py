@@ -27,6 +27,7 @@ from leaveout.study.layout import Layout
 from leaveout.study.plan import Counts, Plan
 from leaveout.study.sharding import (
     KEPT_BYTES,
+    MOST_RESULT_BYTES,
     Machine,
     Pace,
     Work,
@@ -262,7 +263,7 @@ class Schedule:
         runtime = self._given_runtime(parts[0])
         if runtime and self._machine.is_cluster:
             seconds = min(seconds, 60 * runtime / 4)
-        most_bytes = math.inf if parts[0].method else self._machine.sample_bytes
+        most_bytes = MOST_RESULT_BYTES if parts[0].method else self._machine.sample_bytes
         return lambda part: max(pace.seconds([part]) / seconds, pace.n_bytes([part]) / most_bytes)
 
     def _given_runtime(self, part: Part) -> int | None:

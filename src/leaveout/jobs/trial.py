@@ -14,6 +14,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from leaveout.jobs.workers import Job, Pool
 from leaveout.processes.system import CAN_FORK
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.finished import Finished
-from leaveout.simulation.shards import attach_setups
+from leaveout.simulation.shards import attach_setups, bytes_of
 from leaveout.simulation.tasks import Part, Shard
 from leaveout.study.sharding import Machine, Pace, Timing, Work
 from leaveout.usercode.protocol import WarningCounts
@@ -83,7 +84,7 @@ def pace_of_finished(parts: list[Part], finished: Finished) -> Pace:
         spans = list(finished.stored(part))
         if spans:
             seconds = min(span.notes["seconds"] / span.count for span in spans)
-            n_bytes = max(span.notes.get("n_bytes", 0) / span.count for span in spans)
+            n_bytes = max(span.notes["n_bytes"] / span.count for span in spans)
             timings.append(Timing(part.scenario.labels, seconds, n_bytes))
             start_seconds = max(start_seconds, spans[0].notes["seconds"] - seconds * spans[0].count)
     return Pace(timings, start_seconds)
@@ -116,7 +117,7 @@ def _timings(
     parts: list[Part], replicates_a_core: float, least_seconds: float, most_seconds: float
 ) -> Iterator[tuple[Timing, float]]:
     """Each with the seconds of the start. The trial goes on to more scenarios for about 2% of the run's time."""
-    first_seconds, _, _ = _run(parts[0], parts[0].code.block)
+    first_seconds = _cost(parts[0], parts[0].code.block).seconds
     started = time.perf_counter()
     timings = []
     for part in parts:
@@ -135,26 +136,37 @@ def _timing(part: Part) -> Timing | None:
     fewest_seconds = None
     while True:
         started = time.perf_counter()
-        seconds, n_bytes, has_result = _run(part, count)
-        fewest_seconds = fewest_seconds or seconds
-        is_clear = seconds > max(0.003, 3 * fewest_seconds)
+        cost = _cost(part, count)
+        fewest_seconds = fewest_seconds or cost.seconds
+        is_clear = cost.seconds > max(0.003, 3 * fewest_seconds)
         is_long = time.perf_counter() - started > _SHORT_SECONDS
         if is_clear or is_long or count == part.count:
-            if seconds < _SHORT_SECONDS:
-                seconds = min(seconds, _run(part, count)[0])
-            seconds += n_bytes / _BYTES_A_SECOND
-            return Timing(part.scenario.labels, seconds / count, n_bytes / count) if has_result else None
+            break
         count = min(4 * count, part.count)
+    if not cost.has_result:
+        return None
+    seconds = min(cost.seconds, _cost(part, count).seconds) if cost.seconds < _SHORT_SECONDS else cost.seconds
+    return Timing(part.scenario.labels, seconds / count, cost.n_bytes / count)
 
 
-def _run(part: Part, count: int) -> tuple[float, int, bool]:
-    """Of its first replicates: their seconds, the bytes of their samples, and whether any gave a result."""
+class _Cost(NamedTuple):
+    seconds: float
+    n_bytes: int
+    """Of what is made: the samples, or a method's results."""
+    has_result: bool
+
+
+def _cost(part: Part, count: int) -> _Cost:
+    """Of its first replicates."""
     started = time.perf_counter()
     pieces = list(part.scenario.samples(part.first, min(part.first + count - 1, part.last), WarningCounts()))
+    n_bytes = sum(samples.n_bytes for samples in pieces)
+    disk_seconds = n_bytes / _BYTES_A_SECOND
     has_result = any(len(samples.errors) < samples.count for samples in pieces)
     if part.method:
         started = time.perf_counter()
         method = replace(part.method, may_fail=True, timeout=None)  # the trial has a time limit of its own
         results = Estimator(method, WarningCounts()).run(pieces)
+        n_bytes = bytes_of(results)
         has_result = any(len(estimates.errors) < estimates.count for estimates in results.values())
-    return time.perf_counter() - started, sum(samples.n_bytes for samples in pieces), has_result
+    return _Cost(time.perf_counter() - started + disk_seconds, n_bytes, has_result)

@@ -151,7 +151,11 @@ def _estimated(part: Part, finished: Finished) -> tuple[ByStatistic, Notes]:
     generator = {"warnings": generator_warnings.counts, "cpu": generator_cpu}
     is_divisible = not (warning_counts.counts or generator_warnings.counts) and _is_uniform(results)
     notes = part_notes(part, is_divisible=is_divisible) | clock.notes()
-    return results, notes | {"warnings": warning_counts.counts, "generator": generator}
+    return results, notes | {"n_bytes": bytes_of(results), "warnings": warning_counts.counts, "generator": generator}
+
+
+def bytes_of(results: ByStatistic) -> int:
+    return sum(column.nbytes for estimates in results.values() for column in estimates.columns.values())
 
 
 def _start_and_rest(part: Part) -> list[Part]:

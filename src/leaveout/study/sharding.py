@@ -15,7 +15,8 @@ Work = dict[str, list[Part]]
 
 MAX_JOBS = 50_000
 LARGEST_SHARD = ShardKeys(replicates=1_000_000, scenarios=1000)
-"""A job holds all its results in memory."""
+MOST_RESULT_BYTES = 200e6
+"""A job holds all its results in memory, and a copy or two of them."""
 USUAL_MINUTES = 120
 """The time limit of a job whose length is not known."""
 KEPT_BYTES = 250e6
@@ -28,7 +29,7 @@ class Timing(NamedTuple):
     labels: Mapping[str, str]
     seconds: float
     n_bytes: float = 0
-    """Of its sample, for the generator."""
+    """Of what it makes: a sample, or a method's results."""
 
 
 @dataclass(frozen=True)
