@@ -7,6 +7,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import leaveout as lo
+from leaveout.formula.draws import Picks
 from leaveout.formula.moments import MomentForm
 from leaveout.formula.parse import parse
 from leaveout.formula.reducers import REDUCERS, Reducer
@@ -90,8 +91,8 @@ def selections(draw, n):
                 Runs(n, slice(1, n - length + 1), length),
                 Pairs(n, slice(1, 3)),
                 Subsets(n, rng.random((1, 6, n)).argsort()[..., :length]),
-                RowDraws(rng.integers(0, n, (1, 10, n))),
-                ClusterDraws(Partition(clusters), rng.integers(0, 2, (1, 5, 2))),
+                RowDraws(Picks(rng.integers(0, n, (1, 10, n)))),
+                ClusterDraws(Partition(clusters), Picks(rng.integers(0, 2, (1, 5, 2)))),
             ]
         )
     )
@@ -100,10 +101,11 @@ def selections(draw, n):
 def rows_of(selection):
     """Worked out from each kind's own description."""
     if isinstance(selection, RowDraws):
-        return list(selection.drawn[0])
+        return list(selection.picks.listed[0])
     if isinstance(selection, ClusterDraws):
         return [
-            np.concatenate([np.flatnonzero(selection.units.numbers == c) for c in own]) for own in selection.drawn[0]
+            np.concatenate([np.flatnonzero(selection.units.numbers == c) for c in own])
+            for own in selection.picks.listed[0]
         ]
     return [np.delete(np.arange(selection.n), rows) for rows in selection.deleted[0]]
 

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import leaveout as lo
+from leaveout.formula.draws import draw_integers
 from leaveout.resampling import bootstrap as engine
-from leaveout.resampling.schemes import draw_integers
 
 METHODS = ["percentile", "basic", "normal", "bca", "studentized"]
 X = np.random.default_rng(1).gamma(2, size=15)

@@ -80,7 +80,7 @@ def test_samples_are_drawn_independently_each_in_its_own_way():
 @pytest.mark.parametrize(("x", "formula"), [(TIED[:4], "mean"), (TIED[:4], "median"), (DISTINCT[:4], "min")])
 def test_the_rows_that_are_drawn_later_are_as_by_enumeration(x, formula):
     draws = directly(x, formula)._core.draws()
-    rows = np.concatenate([resamples[0].drawn[0] for _, resamples in draws])
+    rows = np.concatenate([resamples[0].picks.listed[0] for _, resamples in draws])
     assert_same_distribution(np.sort(rows), np.sort(all_resamples(4)))
 
 
@@ -105,7 +105,7 @@ RATINGS = {
 def test_the_rows_that_are_drawn_later_give_the_replicates(formula, monkeypatch):
     monkeypatch.setattr(engine, "DRAWN_AT_ONCE", 400)
     result = directly(RATINGS, formula, 40)
-    rows = np.concatenate([resamples[0].drawn[0] for _, resamples in result._core.draws()])
+    rows = np.concatenate([resamples[0].picks.listed[0] for _, resamples in result._core.draws()])
     resamples = [{name: column[own] for name, column in RATINGS.items()} for own in rows]
     expected = np.array([lo.jackknife(resample, formula).estimate for resample in resamples])
     assert result.replicates == pytest.approx(expected, abs=1e-6)
@@ -115,7 +115,7 @@ def test_the_rows_that_are_drawn_later_give_the_replicates(formula, monkeypatch)
 def test_what_needs_the_rows_follows_its_definition():
     x = np.round(SMOOTH[:12])
     result = directly(x, "mean", 300)
-    rows = np.concatenate([resamples[0].drawn[0] for _, resamples in result._core.draws()])
+    rows = np.concatenate([resamples[0].picks.listed[0] for _, resamples in result._core.draws()])
     means = x[rows].mean(axis=-1)
     assert result.se_of_se == pytest.approx(brute.spread([means[(rows != j).all(-1)].std(ddof=1) for j in range(12)]))
     pivots = (means - x.mean()) / stats.sem(x[rows], axis=-1)

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from leaveout.formula.arrays import CANCELLED, Array, Mask
+from leaveout.formula.lazy import lazy
 from leaveout.formula.nodes import Node
 from leaveout.formula.selections import Selection, Sums, Terms
 
@@ -62,8 +62,10 @@ class PowerTerms:
             terms = {key: term * weights for key, term in terms.items()}
             terms["weight",] = weights
             terms["rows",] = np.sign(weights)
-        self.index = {key: position for position, key in enumerate(terms)}
-        self.terms = Terms(list(terms.values()))
+        gauges = [(operand, "abs") for operand in self.ranges]
+        keys = [key for key in terms if key not in gauges] + gauges
+        self.index = {key: position for position, key in enumerate(keys)}
+        self.terms = Terms([terms[key] for key in keys], len(gauges))
 
     def _add_powers(self, terms: dict[Hashable, Array], operand: Node, column: Array, highest_power: int) -> None:
         if operand not in self.centres:
@@ -110,14 +112,14 @@ class Moments:
         rows = self._selection.unscaled.sums(self.powers.terms)(self.powers.index["rows",])
         return np.where(rows > ddof, self.n * (rows - ddof) / rows, np.nan)
 
-    @cached_property
+    @lazy
     def has_lost_weight(self) -> Mask | bool:
         """Whether so little weight is left that it has lost its digits, if any is left at all."""
         if self.powers.weights is None:
             return False
         return np.asarray(self.n <= CANCELLED * self._selection.magnitude(self.n, self.whole_n))
 
-    @cached_property
+    @lazy
     def _sums(self) -> Sums:
         return self._selection.sums(self.powers.terms)
 
@@ -131,7 +133,10 @@ class Moments:
 
     def uncentred_sum(self, x: Node) -> ValuesAndCancelled:
         """Σx, for a form whose highest power is 1."""
-        return self.sum(x, "raw"), self._cancels(self.sum(x, "abs"), (x, "abs"), CANCELLED)
+        sums = self.sum(x, "raw")
+        if self._selection.subtracts:
+            return sums, self._cancels(self.sum(x, "abs"), (x, "abs"), CANCELLED)
+        return sums, np.zeros(sums.shape, dtype=bool) | self.has_lost_weight
 
     def squares(self, x: Node, share: float = CANCELLED) -> ValuesAndCancelled:
         """Σ(x − x̄)², in a new array. It has cancelled where it is under `share` of what went into it."""

@@ -9,11 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 
 from leaveout.formula.arrays import Array, Mask
+from leaveout.formula.lazy import lazy
 
 
 class Varied:
@@ -37,11 +38,11 @@ class Varied:
         """A quantity whose change is known."""
         return cls(base, lambda: base + change, lambda: change)
 
-    @cached_property
+    @lazy
     def value(self) -> Array:
         return self._value()
 
-    @cached_property
+    @lazy
     def change(self) -> Array:
         return self._change() if self._change else self.value - self.base
 

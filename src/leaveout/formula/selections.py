@@ -9,28 +9,34 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, chunks, pick
+from leaveout.formula.draws import Counts, Picks
+from leaveout.formula.lazy import lazy
 from leaveout.formula.ranks import Ranks, RanksByCounts, RanksByGaps, Sorted
 from leaveout.formula.units import Partition
 
 
 class Terms:
-    """(sample, row) arrays to be summed over selections."""
+    """(sample, row) arrays to be summed over selections.
 
-    def __init__(self, values: list[Array]) -> None:
+    The last few may be gauges, which serve only to show where a subtraction has cancelled.
+    """
+
+    def __init__(self, values: list[Array], gauge_count: int = 0) -> None:
         self.values = values
+        self.count_without_gauges = len(values) - gauge_count
         self.totals: list[Array] = [term.sum(axis=-1, keepdims=True) for term in values]
         self._group_totals: dict[tuple[Partition, int], Array] = {}
 
-    @cached_property
+    @lazy
     def stacked(self) -> Array:
-        return np.stack(self.values, axis=1)
+        """Without the gauges, as (sample, term, row)."""
+        return np.stack(self.values[: self.count_without_gauges], axis=1)
 
     def by_group(self, groups: Partition, term: int) -> Array:
         """A term's total in each group, as (sample, group)."""
@@ -52,6 +58,8 @@ class Selection(ABC):
     """The rows in a selection; an array where that varies."""
     is_reweighted = False
     """Whether it changes the weights of the rows that it keeps. Such a selection is of a batch of one sample."""
+    subtracts = False
+    """Whether its sums are the whole sample's less those of some rows, and so may cancel."""
 
     @property
     def unscaled(self) -> Selection:
@@ -75,9 +83,9 @@ class Selection(ABC):
     def sums(self, terms: Terms) -> Sums:
         """The sums of the terms over each selection."""
 
-    @abstractmethod
     def magnitude(self, sums: Array, totals: Array) -> Array:
         """For a positive term, the size of the numbers that went into `sums`, which sets their error."""
+        return totals if self.subtracts else sums
 
     @abstractmethod
     def ranks(self, column: Sorted) -> Ranks:
@@ -112,6 +120,7 @@ class Deletion(Selection):
     """All rows but a few, which `deleted` lists as (sample, selection, row), or once for all samples."""
 
     size: int
+    subtracts = True
     rescaling: Rescaling | None = None
 
     def __init__(self, n: int, count: int, width: int) -> None:
@@ -138,9 +147,6 @@ class Deletion(Selection):
 
     def _kept(self, values: Array, total: Array) -> Array:
         return np.asarray(total - pick(values, self.deleted).sum(axis=-1))
-
-    def magnitude(self, sums: Array, totals: Array) -> Array:
-        return totals
 
     def ranks(self, column: Sorted) -> Ranks:
         return RanksByGaps(column, self.deleted)
@@ -181,7 +187,7 @@ class UnitDeletion(Deletion):
     def unscaled(self) -> Selection:
         return UnitDeletion(self.units, self.chosen)
 
-    @cached_property
+    @lazy
     def deleted(self) -> Indices:
         starts = self.units.starts[self.chosen]
         return self.units.members.take(starts[None, :, None] + np.arange(self.n - self.size))
@@ -205,7 +211,7 @@ class Runs(Deletion):
         self.starts = starts
         self.length = length
 
-    @cached_property
+    @lazy
     def deleted(self) -> Indices:
         return np.arange(self.starts.start, self.starts.stop)[None, :, None] + np.arange(self.length)
 
@@ -226,7 +232,7 @@ class Pairs(Deletion):
         super().__init__(n, (firsts.stop - firsts.start) * (n - 1), 2)
         self.firsts = firsts
 
-    @cached_property
+    @lazy
     def deleted(self) -> Indices:
         first = np.arange(self.firsts.start, self.firsts.stop)[:, None]
         second = (first + np.arange(1, self.n)) % self.n
@@ -245,37 +251,23 @@ class Resamples(Selection):
 
     @property
     @abstractmethod
-    def counts(self) -> NDArray[np.uint8]:
-        """How often each row is drawn, as (sample, selection, row). To pass 255 has odds of 1 in 255!."""
+    def counts(self) -> Counts:
+        """How often each row is drawn, as (sample, selection, row)."""
 
     def multipliers(self, selections: Indices) -> Array:
         return np.asarray(self.counts[0, selections], dtype=np.float64)
 
     def sums(self, terms: Terms) -> Sums:
-        columns = terms.stacked
-        sums = np.empty((*columns.shape[:2], self.count))
-        for samples, selections in self._slabs():
-            counts = self.counts[samples, selections].astype(np.float64)
-            sums[samples, :, selections] = columns[samples] @ counts.transpose(0, 2, 1)
-        return lambda term: sums[:, term]
+        return _counted_sums(self.counts, terms.stacked)
 
     def sums_where_absent(self, values: Array) -> Array:
         """For each row, sum (term, sample, selection) values over the selections that lack the row."""
         columns = np.ascontiguousarray(values.transpose(1, 0, 2))
         sums = np.zeros((*columns.shape[:2], self.n))
-        for samples, selections in self._slabs():
-            absent = (self.counts[samples, selections] == 0).astype(np.float64)
-            sums[samples] += columns[samples, :, selections] @ absent
+        for samples, selections, rows in _tiles(self.counts):
+            absent = (self.counts[samples, selections, rows] == 0).astype(np.float64)
+            sums[samples, :, rows] += columns[samples, :, selections] @ absent
         return sums.transpose(1, 0, 2)
-
-    def _slabs(self) -> Iterator[tuple[slice, slice]]:
-        """Pieces that fit in cache. Each sample gets its own product, of a shape that ignores the batch."""
-        for selections in chunks(self.count, self.n):
-            for samples in chunks(len(self.counts), (selections.stop - selections.start) * self.n):
-                yield samples, selections
-
-    def magnitude(self, sums: Array, totals: Array) -> Array:
-        return sums
 
     def ranks(self, column: Sorted) -> Ranks:
         in_order = [np.take(counts, order, axis=-1) for counts, order in zip(self.counts, column.order, strict=True)]
@@ -283,66 +275,54 @@ class Resamples(Selection):
 
 
 class RowDraws(Resamples):
-    """Resamples of n rows each, listed as (sample, selection, row)."""
+    """Resamples of n rows each."""
 
-    def __init__(self, drawn: Indices) -> None:
-        self.drawn = drawn
-        self.count, self.n = drawn.shape[1:]
+    def __init__(self, picks: Picks) -> None:
+        self.picks = picks
+        self.count, self.n = picks.shape[1:]
         self.size = self.n
 
-    @cached_property
-    def counts(self) -> NDArray[np.uint8]:
-        return _tally(self.drawn)
+    @property
+    def counts(self) -> Counts:
+        return self.picks.counts
 
     def of(self, sample: int) -> Selection:
-        return self if len(self.drawn) == 1 else RowDraws(self.drawn[[sample]])
-
-    def sums(self, terms: Terms) -> Sums:
-        """With just two terms, as for a variance, fetching them for each draw is quicker than counting the draws."""
-        if len(terms.values) != 2 or self.n < 1000:
-            return super().sums(terms)
-        sums = np.empty((len(self.drawn), self.count, 2))
-        ones = np.ones(self.n)
-        for sample_sums, drawn, columns in zip(sums, self.drawn, terms.stacked, strict=True):
-            pairs = np.ascontiguousarray(columns.T)
-            for part in chunks(self.count, self.n, CHUNK // 4):
-                sample_sums[part] = ones @ pairs.take(drawn[part], axis=0, mode="clip")
-        return lambda term: sums[..., term]
+        return self if self.picks.shape[0] == 1 else RowDraws(self.picks.of(sample))
 
     def rows(self, samples: Indices, selections: Indices) -> Indices:
-        return self.drawn[samples, selections]
+        return self.picks.listed[samples, selections]
 
 
 class ClusterDraws(Resamples):
-    """Resamples of whole units, which `drawn` lists as (sample, selection, unit)."""
+    """Resamples of whole units."""
 
-    def __init__(self, units: Partition, drawn: Indices) -> None:
+    def __init__(self, units: Partition, picks: Picks) -> None:
         self.units = units
-        self.drawn = drawn
+        self.picks = picks
         self.n = len(units.numbers)
-        self.count = drawn.shape[1]
-        self.size = units.sizes[drawn].sum(axis=-1)
+        self.count = picks.shape[1]
 
-    @cached_property
-    def _unit_counts(self) -> NDArray[np.uint8]:
-        return _tally(self.drawn)
+    @lazy
+    def size(self) -> Indices:
+        return np.asarray(np.einsum("dru,u->dr", self.picks.counts, self.units.sizes))
 
-    @cached_property
-    def counts(self) -> NDArray[np.uint8]:
-        return np.take(self._unit_counts, self.units.numbers, axis=-1)
+    @lazy
+    def counts(self) -> Counts:
+        return np.take(self.picks.counts, self.units.numbers, axis=-1)
 
     def of(self, sample: int) -> Selection:
-        return self if len(self.drawn) == 1 else ClusterDraws(self.units, self.drawn[[sample]])
+        return self if self.picks.shape[0] == 1 else ClusterDraws(self.units, self.picks.of(sample))
 
     def unit_multipliers(self, selections: Indices) -> Array:
-        return np.asarray(self._unit_counts[0, selections], dtype=np.float64)
+        return np.asarray(self.picks.counts[0, selections], dtype=np.float64)
 
     def sums(self, terms: Terms) -> Sums:
-        counts = self._unit_counts.astype(np.float64)
-        return cache(lambda term: (counts @ terms.by_group(self.units, term)[..., None])[..., 0])
+        """The terms are summed by unit once, so a resample's cost does not grow with the size of the units."""
+        by_unit = [terms.by_group(self.units, term) for term in range(terms.count_without_gauges)]
+        return _counted_sums(self.picks.counts, np.stack(by_unit, axis=1))
 
     def rows(self, samples: Indices, selections: Indices) -> Indices:
-        drawn = self.drawn[samples, selections].ravel()
+        drawn = self.picks.listed[samples, selections].ravel()
         positions = join_ranges(self.units.starts[drawn], self.units.sizes[drawn])
         return self.units.members[positions].reshape(len(selections), -1)
 
@@ -372,9 +352,6 @@ class Reweighted(Selection):
     def sums(self, terms: Terms) -> Sums:
         return cache(lambda term: terms.by_group(self.units, term) @ self._by_unit.T)
 
-    def magnitude(self, sums: Array, totals: Array) -> Array:
-        return sums
-
     def ranks(self, column: Sorted) -> Ranks:
         raise NotImplementedError("rows with weights are ranked by a functional")
 
@@ -392,16 +369,21 @@ def join_ranges(starts: Indices, lengths: Indices) -> Indices:
     return np.asarray(np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1]))
 
 
-def _tally(drawn: Indices) -> NDArray[np.uint8]:
-    """Count how often each of k units is among the k draws of each resample."""
-    k = drawn.shape[-1]
-    flat = drawn.ravel()
-    counts = np.empty(drawn.size, dtype=np.uint8)
-    # Each resample of a chunk gets its own k bins, so that one bincount serves them all.
-    step = min(max(1, CHUNK // 4 // k) * k, drawn.size)
-    starts = np.repeat(np.arange(0, step, k, dtype=np.min_scalar_type(step)), k)
-    for start in range(0, flat.size, step):
-        units = flat[start : start + step]
-        bins = units + starts[: len(units)]
-        counts[start : start + step] = np.bincount(bins, minlength=len(bins))
-    return counts.reshape(drawn.shape)
+def _tiles(counts: Counts) -> Iterator[tuple[slice, slice, slice]]:
+    """Pieces of (sample, selection, row) counts that fit in cache. A sample is cut in the same way in any batch."""
+    batch, count, n = counts.shape
+    for rows in chunks(n, 1, max(CHUNK // 16, CHUNK // count)):
+        width = rows.stop - rows.start
+        for selections in chunks(count, width):
+            for samples in chunks(batch, (selections.stop - selections.start) * width):
+                yield samples, selections, rows
+
+
+def _counted_sums(counts: Counts, columns: Array) -> Sums:
+    """The sums of (sample, term, row) columns, with each row taken as often as the counts say."""
+    sums = np.zeros((*columns.shape[:2], counts.shape[1]))
+    for samples, selections, rows in _tiles(counts):
+        tile = counts[samples, None, selections, rows].astype(np.float64)
+        # With so few terms, a product for each is quicker than one for them all.
+        sums[samples, :, selections] += (tile @ columns[samples, :, rows, None])[..., 0]
+    return lambda term: sums[:, term]

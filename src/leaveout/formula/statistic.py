@@ -89,6 +89,16 @@ class Statistic(ABC):
         """Whether all of it responds when a selection rescales the weights of some rows."""
         return False
 
+    @property
+    def reads_counts(self) -> bool:
+        """Whether it asks how often a resample has each row, rather than for the rows themselves."""
+        return False
+
+    @property
+    def reads_only_sums(self) -> bool:
+        """Whether all that it asks of a selection is the sums of some terms."""
+        return False
+
     def lapses(self) -> list[Lapse | None]:
         """For each component, what has befallen it on the selections so far."""
         return [None] * len(self.estimate)
@@ -202,6 +212,14 @@ class FormulaStatistic(Statistic):
     @property
     def follows_weights(self) -> bool:
         return all(node.is_weighted or node.name not in QUANTILES for node in self._homes)
+
+    @property
+    def reads_counts(self) -> bool:
+        return not self._nested
+
+    @property
+    def reads_only_sums(self) -> bool:
+        return not self._nested and all(isinstance(REDUCERS[node.name].closed_form, MomentForm) for node in self._bases)
 
     def lapses(self) -> list[Lapse | None]:
         lapses = []

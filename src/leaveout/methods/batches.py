@@ -11,6 +11,7 @@ import numpy as np
 
 from leaveout.files.fingerprints import BUILTIN_CODE, code_of
 from leaveout.formula.arrays import Array, chunks
+from leaveout.formula.draws import WORKLOAD
 from leaveout.formula.nodes import FormulaError, Node, column_names, has_model, is_whole_model, substitute
 from leaveout.formula.parse import parse, parse_statistic
 from leaveout.formula.statistic import FormulaStatistic
@@ -254,6 +255,7 @@ class _Batches:
 
     def _run(self, names: list[str], groups: list[GroupColumns], scheme: Scheme, positions: Sequence[int]) -> None:
         n = sum(next(iter(sample.values())).shape[-1] for group in groups for sample in group.samples)
+        WORKLOAD.expect(len(positions) * self._method.draws_for(n))
         batch_size = self._method.batch_size(n) if scheme.takes_batches else 1
         for part in chunks(len(positions), 1, batch_size):
             statistics = []

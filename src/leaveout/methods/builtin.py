@@ -104,6 +104,10 @@ class Builtin(ABC):
         """How many data sets of n rows to take at once. It changes the speed, and no result."""
         return 2**15 // n
 
+    def draws_for(self, n: int) -> int:
+        """How many rows it is sure to draw for a data set of n rows."""
+        return 0
+
     @abstractmethod
     def run(
         self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, inference: Inference
@@ -251,6 +255,9 @@ class BootstrapMethod(Resampler):
         if self.direct:
             return 1
         return min(KEPT // 2 // (n * self.n_resamples), 2**15 // self.n_resamples)
+
+    def draws_for(self, n: int) -> int:
+        return 0 if self.direct or self.scheme or self.weights else n * self.n_resamples
 
     def _shortcuts(self, statistic: Statistic, scheme: Scheme) -> list[Shortcut]:
         """To fail only the replicates with many distinct rows would bias the summaries."""

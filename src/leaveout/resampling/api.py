@@ -117,7 +117,7 @@ def bootstrap(
 
     Parameters
     ----------
-    data, statistic, weights, paired, nan_policy, workers, progress
+    data, statistic, weights, paired, nan_policy, progress
         As for `jackknife`.
     n_resamples
         How many resamples to draw.
@@ -125,6 +125,9 @@ def bootstrap(
         What to draw instead of single rows: `Clusters`, `Strata`, `MovingBlocks` or `Threshold`.
     rng
         A seed or a NumPy generator. The same seed draws the same rows for any statistic.
+    workers
+        How many threads share a formula's resamples, or how many processes call a callable. The numbers are the same
+        for any count.
     on_error
         With "drop", a resample on which a callable raises is dropped and counted.
     direct
@@ -151,7 +154,7 @@ def bootstrap(
     if direct is not None:
         direct = true_or_false("direct", direct)
     bound = bind(data, statistic, nan_policy, "data", sampling, calling)
-    return bootstrap_of(bound, n_resamples, rng, _watcher(progress), direct)
+    return bootstrap_of(bound, n_resamples, rng, _watcher(progress), direct, calling.workers)
 
 
 def is_quicker_directly(bound: Bound) -> bool:
@@ -166,13 +169,13 @@ def _chosen_shortcuts(bound: Bound, rng: Rng, direct: bool | None) -> list[Short
 
 
 def bootstrap_of(
-    bound: Bound, n_resamples: int, rng: Rng, watcher: Watcher, direct: bool | None = False
+    bound: Bound, n_resamples: int, rng: Rng, watcher: Watcher, direct: bool | None = False, threads: int = 1
 ) -> BootstrapResult:
     diagnostics.require_suitable_rows(bound.statistic, bound.samples)
     if min(bound.statistic.sizes) > 1:  # otherwise the size is the fault to report
         diagnostics.require_finite_estimate(bound.statistic, bound.samples)
     chosen = _chosen_shortcuts(bound, rng, direct)
-    core = Bootstrap(bound.statistic, bound.scheme, n_resamples, [seed_from(rng)], watcher, chosen)
+    core = Bootstrap(bound.statistic, bound.scheme, n_resamples, [seed_from(rng)], watcher, chosen, threads)
     if (core.n_usable < 2)[~core.is_lost].any():
         problem = "{statistic} is finite on fewer than two resamples.{error}"
         error = diagnostics.dropped_error(bound.statistic)

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from leaveout.formula.arrays import Array, Indices, Mask
+from leaveout.formula.draws import Generators
 from leaveout.formula.selections import Resamples, Selection
 from leaveout.formula.statistic import Statistic
 from leaveout.messages import Notice
@@ -21,7 +22,7 @@ from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.checks import tail
 from leaveout.resampling.intervals import bootstrap_interval, bootstrap_pvalue
 from leaveout.resampling.jackknife import Jackknife
-from leaveout.resampling.schemes import Design, Generators, Scheme
+from leaveout.resampling.schemes import Design, Scheme
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,22 @@
 """The bootstrap (Efron 1979) of a batch. Results have the axes (component, data set)."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
+from typing import TypeVar, cast
 
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask, chunks
-from leaveout.formula.selections import Resamples, Selection
-from leaveout.formula.statistic import Statistic, by_size
+from leaveout.formula.draws import WORKLOAD, joined
+from leaveout.formula.selections import ClusterDraws, Resamples, Selection
+from leaveout.formula.statistic import FormulaStatistic, Selections, Statistic, by_size
 from leaveout.resampling.bars import Watcher, unwatched
 from leaveout.resampling.checks import TooLittleData
 from leaveout.resampling.direct import DirectDraws, Shortcut
 from leaveout.resampling.jackknife import Jackknife, ReplicateValues, require_rows, spread
-from leaveout.resampling.schemes import Scheme
+from leaveout.resampling.schemes import Clusters, Scheme
 
 DRAWN_AT_ONCE = 2**20
 """Rows drawn in one go for a data set. It decides which random numbers go where, so results depend on it."""
@@ -24,7 +27,8 @@ KEPT = 2**23
 MOST_LAPSES = 0.01
 """A coefficient that is lost on a larger share of the resamples has no results."""
 
-Draws = Iterable[tuple[slice, dict[int, Selection]]]
+Draws = Iterable[tuple[slice, Selections]]
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,7 @@ class Bootstrap:
     """The bootstrap of each data set of a batch, drawn from that data set's seed.
 
     Replicates that are not finite are left out of every result. With `shortcuts`, one for each sample of a single data
-    set, the resamples are drawn directly.
+    set, the resamples are drawn directly. `threads` share a formula's resamples, and change no result.
     """
 
     @np.errstate(all="ignore")
@@ -59,6 +63,7 @@ class Bootstrap:
         seeds: Sequence[np.random.SeedSequence],
         watcher: Watcher = unwatched,
         shortcuts: Sequence[Shortcut] = (),
+        threads: int = 1,
     ) -> None:
         self.statistic = statistic
         self.scheme = scheme
@@ -67,15 +72,17 @@ class Bootstrap:
         self.estimate = statistic.estimate
         self._watcher = watcher
         self._shortcuts = shortcuts
+        self._threads = threads if isinstance(statistic, FormulaStatistic) else 1
         for sample, least in enumerate(statistic.least_sizes):
             spare = 1 if least == 1 else 0  # one row cannot vary
             require_rows(statistic, sample, spare, "the bootstrap")
 
         drawn_rows = len(seeds) * n_resamples * sum(statistic.sizes)
+        if statistic.reads_counts and type(scheme) is Scheme and not shortcuts:
+            WORKLOAD.expect(drawn_rows)
         self._kept = list(self._draw()) if drawn_rows <= KEPT and not shortcuts else None
         self.replicates = ReplicateValues(statistic, n_resamples)
-        with watcher(n_resamples) as advance:
-            self.replicates.fill(self._draw_directly() if shortcuts else self.draws(), advance)
+        self._fill_replicates()
 
         is_finite = np.isfinite(self.replicates.changes)
         self.n_dropped: Indices = n_resamples - is_finite.sum(axis=-1)
@@ -87,6 +94,35 @@ class Bootstrap:
         self.bias, self._centred = self._centre(self.replicates.changes)
         self.se: Array = np.sqrt(self._variance(self._centred))
         self.corrected: Array = self.estimate - self.bias
+
+    def _fill_replicates(self) -> None:
+        draws: Draws = self._draw_directly() if self._shortcuts else self.draws()
+        if isinstance(self.scheme, Clusters) and self.statistic.reads_only_sums:
+            draws = _joined(draws, self.scheme)
+        with self._watcher(self.n_resamples) as advance:
+            if self._threads == 1:
+                self.replicates.fill(draws, advance)
+                return
+            for part, _ in self._on_threads(lambda *drawn: self.replicates.fill([drawn], None), draws):
+                if advance:
+                    advance(part.stop - part.start)
+
+    def _on_threads(
+        self, work: Callable[[slice, Selections], Outcome], draws: Draws
+    ) -> Iterable[tuple[slice, Outcome]]:
+        """Work on each part of the resamples. The parts are drawn in order, and come back in order."""
+
+        @np.errstate(all="ignore")
+        def on_part(part: slice, resamples: Selections) -> tuple[slice, Outcome]:
+            return part, work(part, resamples)
+
+        if self._threads == 1:
+            return (on_part(*drawn) for drawn in draws)
+        from joblib import Parallel, delayed
+
+        pool = Parallel(self._threads, backend="threading", return_as="generator")
+        outcomes: Iterable[tuple[slice, Outcome]] = pool(delayed(on_part)(*drawn) for drawn in draws)
+        return outcomes
 
     def _draw(self) -> Iterator[tuple[slice, dict[int, Selection]]]:
         generators = [np.random.default_rng(seed) for seed in self.seeds]
@@ -156,9 +192,13 @@ class Bootstrap:
         with np.errstate(all="ignore"):
             powers = np.concatenate([self.usable.astype(np.float64), centred, centred * centred])
             totals = np.zeros((*powers.shape[:2], n))
-            for part, resamples in self.draws():
+
+            def where_absent(part: slice, resamples: Selections) -> Array:
                 assert isinstance(resamples[0], Resamples)
-                totals += resamples[0].sums_where_absent(powers[..., part])
+                return resamples[0].sums_where_absent(powers[..., part])
+
+            for _, part_totals in self._on_threads(where_absent, self.draws()):
+                totals += part_totals
             absences, sums, squares = np.split(totals, 3)
             variances = np.maximum(squares - sums * sums / absences, 0) / (absences - 1)
             raw = spread(np.sqrt(np.where(absences > 1, variances, np.nan)))
@@ -184,12 +224,24 @@ class Bootstrap:
                         advance(len(chosen))
         return inner
 
-    def _batches(self, part: slice, resamples: dict[int, Selection]) -> Iterator[tuple[Indices, Indices]]:
+    def _batches(self, part: slice, resamples: Selections) -> Iterator[tuple[Indices, Indices]]:
         """The (data set, resample) indices of the resamples, as many at a time as one jackknife can take."""
         wanted = np.ones((len(self.seeds), part.stop - part.start), dtype=bool)
         for samples, chosen in by_size(resamples, wanted):
             for batch in chunks(len(chosen), 1, len(chosen) if self.scheme.takes_batches else 1):
                 yield samples[batch], chosen[batch]
+
+
+def _joined(draws: Draws, scheme: Clusters) -> Draws:
+    """The same resamples in fewer parts, for a statistic that needs only each cluster's sums, and not its rows."""
+    units = scheme.units
+    remaining = iter(draws)
+    parts_in_one = len(units.numbers) // len(units)
+    for first in remaining:
+        group = [first, *islice(remaining, parts_in_one - 1)]
+        picks = [cast(ClusterDraws, resamples[0]).picks for _, resamples in group]
+        positions = slice(first[0].start, group[-1][0].stop)
+        yield positions, {0: ClusterDraws(units, joined(picks))}
 
 
 def _jackknife_se(statistic: Statistic, scheme: Scheme) -> Array:

@@ -254,7 +254,7 @@ class CallableStatistic(Statistic):
     def _relabelled(self, data: Any, draws: ClusterDraws, resample: int) -> Any:
         if self._copy_labels is None:
             self._copy_labels = CopyLabels(self.samples[0], self._cluster_columns, draws.units, self._gives_estimate)
-        sizes = draws.units.sizes[draws.drawn[0, resample]]
+        sizes = draws.units.sizes[draws.picks.listed[0, resample]]
         return self._copy_labels.applied(data, np.repeat(np.arange(len(sizes)), sizes))
 
     def _gives_estimate(self, data: Any) -> bool:

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices
+from leaveout.formula.draws import Picks
 from leaveout.formula.evaluate import quantile_p, reduced_columns, row_weights
-from leaveout.formula.moments import MomentForm
 from leaveout.formula.nodes import Node, Reduce, is_nested
 from leaveout.formula.ranks import Ranks, RanksByCounts, Sorted, quantile_ranks
-from leaveout.formula.reducers import ORDER_STATISTICS, REDUCERS
+from leaveout.formula.reducers import ORDER_STATISTICS
 from leaveout.formula.selections import Reweighted, RowDraws, Selection, Sums, Terms
 from leaveout.formula.statistic import FormulaStatistic, Statistic, reducers_in
 from leaveout.formula.units import Partition
@@ -52,9 +52,6 @@ class DirectDraws(Selection):
 
     def multipliers(self, selections: Indices) -> Array:
         raise NotImplementedError("a functional is given the distinct rows instead")
-
-    def magnitude(self, sums: Array, totals: Array) -> Array:
-        return sums
 
 
 # Few distinct rows
@@ -115,7 +112,7 @@ class KindDraws(DirectDraws):
         groups = self.kinds.groups
         kinds = np.array([np.repeat(np.arange(len(groups)), counts) for counts in self.counts[selections]])
         places = groups.starts[kinds] + generator.integers(groups.sizes[kinds])
-        return RowDraws(groups.members[places][None])
+        return RowDraws(Picks(groups.members[places][None]))
 
 
 def _kinds_of(columns: list[Array]) -> Kinds | None:
@@ -200,7 +197,7 @@ class OrderDraws(DirectDraws):
         widths = np.repeat(np.diff(limits), between, axis=-1)
         others = lows + widths * generator.random(lows.shape)
         uniforms = np.concatenate([known, others], axis=-1)
-        return RowDraws(self.wanted.order[self._positions(uniforms)][None])
+        return RowDraws(Picks(self.wanted.order[self._positions(uniforms)][None]))
 
 
 class _DrawnRanks(Ranks):
@@ -244,7 +241,7 @@ def shortcuts(statistic: Statistic, scheme: Scheme) -> list[Shortcut]:
     if any(map(is_nested, reducers)):
         raise _refusal("{direct} cannot draw a reducer inside a reducer.")
     if isinstance(scheme, Clusters):
-        if all(isinstance(REDUCERS[node.name].closed_form, MomentForm) for node in reducers):
+        if statistic.reads_only_sums:
             return []
         raise _refusal("With clusters, {direct} needs a formula of moments, such as means and variances.")
     if type(scheme) is not Scheme:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, chunks, deviations
+from leaveout.formula.draws import Generators, Picks, draw_integers, draw_picks
 from leaveout.formula.selections import (
     ClusterDraws,
     Resamples,
@@ -30,9 +31,6 @@ from leaveout.messages import LibraryError, Mention, Notice, counted
 from leaveout.resampling.checks import TooLittleData, whole_number
 from leaveout.resampling.data import Sample
 from leaveout.resampling.labels import as_label_column, groups_of, label_columns, may_be_names, require_length
-
-Generators = Sequence[np.random.Generator]
-"""A random generator for each data set of a batch."""
 
 
 @dataclass(frozen=True)
@@ -113,8 +111,7 @@ class Scheme:
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples | Reweighted:
         """`count` resamples of one of the statistic's samples, for each data set."""
-        n = statistic.sizes[sample]
-        return RowDraws(draw_integers(generators, n, (count, n)))
+        return RowDraws(draw_picks(generators, statistic.sizes[sample], count, statistic.reads_counts))
 
     def for_resample(self, resamples: Selection, index: int) -> Scheme:
         """The scheme of a jackknife inside one resample."""
@@ -221,7 +218,7 @@ class MovingBlocks(Scheme):
         blocks_needed = math.ceil(n / self.length)
         starts = draw_integers(generators, self._count(n), (count, blocks_needed))
         rows = starts[..., None] + np.arange(self.length, dtype=np.min_scalar_type(n))
-        return RowDraws(rows.reshape(len(generators), count, -1)[..., :n])
+        return RowDraws(Picks(rows.reshape(len(generators), count, -1)[..., :n]))
 
 
 class Clusters(Scheme):
@@ -282,11 +279,11 @@ class Clusters(Scheme):
         return _cluster_design(self.units)
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
-        return ClusterDraws(self.units, draw_integers(generators, len(self.units), (count, len(self.units))))
+        return ClusterDraws(self.units, draw_picks(generators, len(self.units), count, statistic.reads_counts))
 
     def for_resample(self, resamples: Selection, index: int) -> Scheme:
         assert isinstance(resamples, ClusterDraws)
-        sizes = self.units.sizes[resamples.drawn[0, index]]
+        sizes = self.units.sizes[resamples.picks.listed[0, index]]
         return Clusters(np.repeat(np.arange(len(sizes)), sizes))  # each copy of a cluster is one of its own
 
 
@@ -353,7 +350,7 @@ class Threshold(Scheme):
         ends = np.minimum(np.cumsum(lengths[drawn], axis=-1), n)
         kept_lengths = np.diff(ends, axis=-1, prepend=0)
         rows = join_ranges(starts[drawn].ravel(), kept_lengths.ravel())
-        return RowDraws(rows.reshape(1, count, n))
+        return RowDraws(Picks(rows.reshape(1, count, n)))
 
 
 def _cluster_design(units: Partition) -> Design:
@@ -384,31 +381,6 @@ def unit_deletions(
 def _too_few_rows(scheme: Mention, width: int, n: int) -> TooLittleData:
     problem = "{scheme} needs more than {width} rows, and there are {n}."
     return TooLittleData(Notice(problem, argument="scheme", scheme=scheme, width=width, n=n))
-
-
-def draw_integers(generators: Generators, bound: int, shape: tuple[int, ...]) -> Indices:
-    """Uniform integers below `bound`, as (data set, *shape).
-
-    Raw words fall into `bound` bins of equal width, and the few beyond the last bin are drawn again. That is
-    exact, and several times as fast as `Generator.integers`.
-    """
-    count = math.prod(shape)
-    drawn = np.zeros((len(generators), count), dtype=np.min_scalar_type(bound))
-    if bound <= 1:
-        return drawn.reshape(len(generators), *shape)
-    # The shortest word of which under 1 in 32 is drawn again.
-    bits = next(bits for bits in (16, 32, 64) if 2**bits % bound < 2**bits / 32)
-    word = np.dtype(f"u{bits // 8}")
-    bin_width = word.type(2**bits // bound)
-    raw_count = math.ceil(count * bits / 64)
-    for integers, generator in zip(drawn, generators, strict=True):
-        words = generator.bit_generator.random_raw(raw_count).view(word)[:count]
-        words //= bin_width
-        integers[...] = words
-        (rejected,) = (words >= bound).nonzero()
-        if len(rejected):
-            integers[rejected] = generator.integers(bound, size=len(rejected))
-    return drawn.reshape(len(generators), *shape)
 
 
 def draw_subsets(generators: Generators, n: int, size: int, count: int) -> Indices:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask, chunks
+from leaveout.formula.draws import Generators, Picks
 from leaveout.formula.selections import ClusterDraws, Resamples, Rescaling, Reweighted, Selection
 from leaveout.formula.statistic import Statistic
 from leaveout.formula.units import Partition
@@ -30,7 +31,7 @@ from leaveout.resampling.labels import (
     numbered,
     require_length,
 )
-from leaveout.resampling.schemes import Clusters, Design, Generators, Scheme, unit_deletions
+from leaveout.resampling.schemes import Clusters, Design, Scheme, unit_deletions
 
 
 @dataclass(frozen=True)
@@ -217,7 +218,7 @@ class Stratified(Scheme):
         positions = by_stratum.starts[strata] + generator.integers(m[strata], size=(count, len(strata)))
         drawn = by_stratum.members[positions]
         if not self.rescales_draws:
-            return ClusterDraws(self.units, drawn[None])
+            return ClusterDraws(self.units, Picks(drawn[None]))
         _require_following_weights(statistic)
         bins = drawn + np.arange(count)[:, None] * len(self.units)
         times_drawn = np.bincount(bins.ravel(), minlength=count * len(self.units)).reshape(count, -1)
@@ -229,7 +230,7 @@ class Stratified(Scheme):
         if not isinstance(resamples, ClusterDraws):
             problem = "A studentized interval needs a jackknife of each resample, and {weights} or {fpc} allow none."
             raise LibraryError(Notice(problem, "Use {other}.", other=Mention("method=", "bca")))
-        drawn = resamples.drawn[0, index]
+        drawn = resamples.picks.listed[0, index]
         copies = np.repeat(np.arange(len(drawn)), self.units.sizes[drawn])  # each copy is a unit of its own
         strata = Numbered(self._labels, self._units_by_stratum.numbers[drawn][copies])
         return Stratified(Partition(copies), strata, None, has_weights=False, cluster_columns=[])

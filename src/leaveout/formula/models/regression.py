@@ -61,8 +61,8 @@ class Regression(Functional):
             self.unidentified[:] = True
             return np.full(len(self.unidentified), np.nan)
         fit = self._fit(rows, weights[rows] / weights[rows].mean())
-        self.unidentified |= fit.unidentified
-        self.separated |= fit.separated
+        self.unidentified[fit.unidentified] = True  # not |=, which could undo another thread's marks
+        self.separated[fit.separated] = True
         return fit.coefficients
 
     def at(self, weights: Array) -> Array:

@@ -1,0 +1,105 @@
+"""The loop from a generator's state to a bootstrap's counts, compiled by numba. `draws.py` has its definition."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from leaveout.formula.arrays import Indices
+
+_HIGH_FACTOR, _LOW_FACTOR = np.array(divmod(0x2360ED051FC65DA44385DF649FCCF645, 2**64), dtype=np.uint64)
+"""The two halves of PCG64's multiplier."""
+
+
+def _compiled(*signatures: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    def compile_now(function: Callable[..., None]) -> Any:
+        try:
+            return numba.njit(list(signatures), nogil=True, cache=True)(function)
+        except Exception:  # no folder can hold the cache, the disk is full, or the cache is damaged
+            return numba.njit(list(signatures), nogil=True)(function)
+
+    return compile_now
+
+
+_part_of_a_loop: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.njit
+
+
+def _upper_half(context: Any, a: Any, b: Any) -> Any:
+    """The upper 64 bits of a product. Python cannot spell this one instruction, so it is given in LLVM's terms."""
+
+    def instructions(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        word = operands[0].type
+        wide = type(word)(128)
+        product = builder.mul(*(builder.zext(operand, wide) for operand in operands))
+        return builder.trunc(builder.lshr(product, wide(64)), word)
+
+    return numba.uint64(numba.uint64, numba.uint64), instructions
+
+
+_upper_product = intrinsic(_upper_half)
+
+
+@_part_of_a_loop
+def _step(high: Any, low: Any, high_increment: Any, low_increment: Any) -> tuple[Any, Any, Any]:
+    """PCG64 (O'Neill 2014): the halves of its next state, and its output."""
+    high = high * _LOW_FACTOR + low * _HIGH_FACTOR + _upper_product(low, _LOW_FACTOR) + high_increment
+    low = low * _LOW_FACTOR + low_increment
+    high += np.uint64(low < low_increment)  # the carry
+    mixed = high ^ low
+    turn = high >> np.uint64(58)
+    return high, low, (mixed >> turn) | (mixed << (-turn & np.uint64(63)))
+
+
+@_part_of_a_loop
+def _bin(output: Any, part: int, bin_width: Any, reciprocal: Any) -> Any:
+    """One word of an output, over `bin_width` and rounded down. A product is quicker than a division."""
+    word_type = np.iinfo(bin_width)
+    word = (output >> np.uint64(part * word_type.bits)) & np.uint64(word_type.max)
+    return _upper_product(word + np.uint64(1), reciprocal)
+
+
+@_compiled("void(u8[::1], u2, u1[:, ::1], intp[::1])", "void(u8[::1], u4, u1[:, ::1], intp[::1])")
+def count_bins(state: NDArray[np.uint64], bin_width: Any, counts: NDArray[np.uint8], rejected: Indices) -> None:
+    """Fill in (resample, unit) counts, and the number of words that each resample has rejected.
+
+    `state` holds the high and low halves of the generator's state, and then those of its increment. Its outputs are cut
+    into words of the type of `bin_width`.
+    """
+    high, low, high_increment, low_increment = state
+    parts = 64 // np.iinfo(bin_width).bits
+    reciprocal = ~np.uint64(0) // np.uint64(bin_width)
+    k = np.uint64(counts.shape[1])
+    output = np.uint64(0)
+    part = parts  # the next word of `output`, which may reach from one resample into the next
+    for resample in range(len(counts)):
+        own_counts = counts[resample]
+        beyond = 0
+        wanted = len(own_counts)
+        while wanted:
+            if part == parts and wanted >= parts:  # whole outputs, in a loop that the compiler unrolls
+                for _ in range(wanted // parts):
+                    high, low, output = _step(high, low, high_increment, low_increment)
+                    for each_part in range(parts):
+                        unit = _bin(output, each_part, bin_width, reciprocal)
+                        if unit < k:
+                            own_counts[unit] += 1
+                        else:
+                            beyond += 1
+                wanted %= parts
+                continue
+            if part == parts:
+                high, low, output = _step(high, low, high_increment, low_increment)
+                part = 0
+            unit = _bin(output, part, bin_width, reciprocal)
+            if unit < k:
+                own_counts[unit] += 1
+            else:
+                beyond += 1
+            part += 1
+            wanted -= 1
+        rejected[resample] = beyond
+    state[0] = high
+    state[1] = low

@@ -1,0 +1,180 @@
+"""The integer part of a bootstrap: random words, the units that they pick, and how often each is picked.
+
+A compiled loop goes from the words to the counts in one step, and gives the same bits. Loading it takes over half a
+second, so a process does that only once its work is large enough to repay it.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from leaveout.formula.arrays import CHUNK, Indices
+from leaveout.formula.lazy import lazy
+
+Generators = Sequence[np.random.Generator]
+"""A random generator for each data set of a batch."""
+
+Counts = NDArray[np.uint8]
+"""How often each unit is picked. To pass 255 has odds of 1 in 255!."""
+
+WORTH_COMPILING = 2**26
+"""So many picks in one process, or half as many if it has imported numba already."""
+
+
+class Workload:
+    """The picks that this process has counted, and whether it has turned to the compiled loop."""
+
+    def __init__(self) -> None:
+        self.is_large = False
+        self._done = 0
+
+    def expect(self, picks: int) -> None:
+        """Turn to it now, if these further picks would make that worth while."""
+        enough = WORTH_COMPILING // 2 if "numba" in sys.modules else WORTH_COMPILING
+        if self._done + picks >= enough:
+            self.is_large = True
+
+    def add(self, picks: int) -> None:
+        self.expect(picks)
+        self._done += picks
+
+
+WORKLOAD = Workload()
+
+
+class Picks:
+    """Resamples that each pick k of k units, with replacement. Both arrays are (data set, resample, k)."""
+
+    def __init__(self, listed: Indices) -> None:
+        self.listed = listed
+        self.shape = listed.shape
+
+    @lazy
+    def counts(self) -> Counts:
+        return _tally(self.listed)
+
+    def of(self, data_set: int) -> Picks:
+        return Picks(self.listed[[data_set]])
+
+
+class CountedPicks(Picks):
+    """Picks that were counted as they were drawn. They are listed only if that is asked for, by drawing them again."""
+
+    def __init__(self, counts: Counts, listers: Sequence[Callable[[], Indices]]) -> None:
+        """`listers` has a function for each data set."""
+        self.counts = counts
+        self.shape = counts.shape
+        self._listers = listers
+
+    @lazy
+    def listed(self) -> Indices:
+        return np.concatenate([lister() for lister in self._listers])
+
+    def of(self, data_set: int) -> Picks:
+        return CountedPicks(self.counts[[data_set]], [self._listers[data_set]])
+
+
+def joined(parts: Sequence[Picks]) -> Picks:
+    """One data set's resamples, one part after another."""
+    counts = np.concatenate([part.counts for part in parts], axis=1)
+    return CountedPicks(counts, [lambda: np.concatenate([part.listed for part in parts], axis=1)])
+
+
+def draw_picks(generators: Generators, k: int, count: int, are_counted: bool) -> Picks:
+    """`count` resamples of k units for each data set. `are_counted` says whether their counts will be read."""
+    if are_counted:
+        WORKLOAD.add(len(generators) * count * k)
+    if are_counted and WORKLOAD.is_large and k > 1 and _word(k).itemsize < 8:
+        return _draw_counted(generators, k, count)
+    return Picks(draw_integers(generators, k, (count, k)))
+
+
+# The definition
+
+
+@cache
+def _word(bound: int) -> np.dtype[Any]:
+    """The shortest word of which under 1 in 32 is drawn again."""
+    bits = next(bits for bits in (16, 32, 64) if 2**bits % bound < 2**bits / 32)
+    return np.dtype(f"u{bits // 8}")
+
+
+def _bin_width(bound: int) -> Any:
+    word = _word(bound)
+    return word.type(256**word.itemsize // bound)
+
+
+def draw_integers(generators: Generators, bound: int, shape: tuple[int, ...]) -> Indices:
+    """Uniform integers below `bound`, as (data set, *shape).
+
+    Raw words fall into `bound` bins of equal width, and the few beyond the last bin are drawn again. That is
+    exact, and several times as fast as `Generator.integers`.
+    """
+    count = math.prod(shape)
+    drawn = np.zeros((len(generators), count), dtype=np.min_scalar_type(bound))
+    if bound <= 1:
+        return drawn.reshape(len(generators), *shape)
+    bin_width = _bin_width(bound)
+    raw_count = math.ceil(count * bin_width.itemsize / 8)
+    for integers, generator in zip(drawn, generators, strict=True):
+        words = generator.bit_generator.random_raw(raw_count).view(bin_width.dtype)[:count]
+        words //= bin_width
+        integers[...] = words
+        (rejected,) = (words >= bound).nonzero()
+        if len(rejected):
+            integers[rejected] = generator.integers(bound, size=len(rejected))
+    return drawn.reshape(len(generators), *shape)
+
+
+def _tally(listed: Indices) -> Counts:
+    k = listed.shape[-1]
+    flat = listed.ravel()
+    counts = np.empty(listed.size, dtype=np.uint8)
+    # Each resample of a chunk gets its own k bins, so that one bincount serves them all.
+    step = min(max(1, CHUNK // 4 // k) * k, listed.size)
+    starts = np.repeat(np.arange(0, step, k, dtype=np.min_scalar_type(step)), k)
+    for start in range(0, flat.size, step):
+        units = flat[start : start + step]
+        bins = units + starts[: len(units)]
+        counts[start : start + step] = np.bincount(bins, minlength=len(bins))
+    return counts.reshape(listed.shape)
+
+
+# The same, compiled
+
+
+def _draw_counted(generators: Generators, k: int, count: int) -> CountedPicks:
+    """The tally of `draw_integers`. Each generator ends in the state that it would have after that."""
+    from leaveout.formula.compiled import count_bins
+
+    bin_width = _bin_width(k)
+    counts = np.zeros((len(generators), count, k), dtype=np.uint8)
+    starts = np.arange(count) * k
+    rejected = np.empty(count, dtype=np.intp)
+    listers = []
+    for generator, own_counts in zip(generators, counts, strict=True):
+        before = generator.bit_generator.state
+        assert before["bit_generator"] == "PCG64"
+        numbers = before["state"]
+        halves = np.array([*divmod(numbers["state"], 2**64), *divmod(numbers["inc"], 2**64)], dtype=np.uint64)
+        count_bins(halves, bin_width, own_counts, rejected)
+        high, low = halves[:2].tolist()
+        generator.bit_generator.state = {**before, "state": {**numbers, "state": high * 2**64 + low}}
+        wanting = starts.repeat(rejected)
+        if len(wanting):
+            np.add.at(own_counts.ravel(), wanting + generator.integers(k, size=len(wanting)), np.uint8(1))
+        listers.append(partial(_listed_from, before, k, count))
+    return CountedPicks(counts, listers)
+
+
+def _listed_from(state: Mapping[str, Any], k: int, count: int) -> Indices:
+    generator = np.random.default_rng(0)
+    generator.bit_generator.state = state
+    return draw_integers([generator], k, (count, k))

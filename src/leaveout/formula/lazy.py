@@ -1,0 +1,24 @@
+"""An attribute that is computed when it is first read."""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+Value = TypeVar("Value")
+
+
+class lazy(Generic[Value]):
+    """As `functools.cached_property`, for what is made anew for each few resamples.
+
+    In Python 3.11 that holds one lock for all instances of a class, so threads would wait for each other, or deadlock.
+    """
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self._compute = compute
+        self.__doc__ = compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = self._compute(instance)
+        vars(instance)[self._compute.__name__] = value
+        return value
