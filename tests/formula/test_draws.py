@@ -30,14 +30,14 @@ def compiling(monkeypatch):
     return lambda is_on: monkeypatch.setattr(draws.WORKLOAD, "is_large", is_on)
 
 
-@pytest.mark.parametrize("k", [1, 2, 3, 5, 6, 200, 256, 4999, 40_001, 64_000, 65_536, 100_000])
+@pytest.mark.parametrize("k", [10, 11, 13, 200, 256, 4999, 40_001, 64_000, 65_536, 100_000])
 def test_the_counts_and_the_generators_are_as_by_the_definition(k, compiling):
     compiling(True)
     ours, theirs = ([np.random.default_rng(seed) for seed in (1, 2)] for _ in range(2))
-    for count in (1, 7, 2):
+    for count in (1 + 2000 // k, 7 + 2000 // k, 2 + 2000 // k):
         picks = draws.draw_picks(ours, k, count, are_counted=True)
         listed = draws.draw_integers(theirs, k, (count, k))
-        assert isinstance(picks, draws.CountedPicks) == (k > 1)
+        assert isinstance(picks, draws.CountedPicks)
         assert np.array_equal(picks.counts, np.apply_along_axis(np.bincount, -1, listed, minlength=k))
         assert np.array_equal(picks.listed, listed)
         assert np.array_equal(picks.of(1).listed, listed[[1]])
@@ -57,7 +57,7 @@ CASES = [
     ("sd(x) / mean(y)", {}),
     ("median(x) + auc(y, g)", {}),
     ("ols(g ~ y)", {}),
-    ("sd(x)", {"scheme": lo.Clusters("g")}),
+    ("mean(x)", {"scheme": lo.Clusters("g")}),
 ]
 
 
@@ -100,9 +100,9 @@ def test_a_sample_of_several_tiles_is_as_by_recomputation(is_on, compiling):
 
 @pytest.mark.parametrize("is_on", [False, True])
 def test_clusters_that_are_summed_first_give_what_their_rows_give(is_on, compiling, monkeypatch):
-    monkeypatch.setattr(engine, "DRAWN_AT_ONCE", 700)
+    monkeypatch.setattr(engine, "DRAWN_AT_ONCE", 70 * 301)
     compiling(is_on)
-    options = {"n_resamples": 47, "rng": 1, "scheme": lo.Clusters(DATA["g"])}
+    options = {"n_resamples": 847, "rng": 1, "scheme": lo.Clusters(DATA["g"])}
     expected = lo.bootstrap(DATA["x"], lambda x: x.std(ddof=1), **options).replicates
     assert lo.bootstrap(DATA["x"], "sd", **options).replicates == pytest.approx(expected, rel=1e-11)
 

@@ -140,3 +140,21 @@ def test_a_data_set_has_the_same_bits_in_any_batch():
 def test_a_matrix_of_high_rank_has_no_factors():
     matrix = np.abs(np.subtract.outer(Z[0], Z[0]))
     assert cross_approximation(lambda row: matrix[row], matrix.diagonal(), [0], 1e-12) is None
+
+
+@pytest.mark.parametrize("name", ["mean", "var", "sd", "var_mle", "sd_mle"])
+@pytest.mark.parametrize("n", [4, 5, 30, 300])
+def test_the_forms_for_small_samples_give_the_sum_over_all_pairs(name, n):
+    rng = np.random.default_rng(n)
+    normal = rng.normal(size=(3, n))
+    with_outlier = np.r_[rng.normal(size=n - 1), 1e12]
+    x = np.vstack(
+        [normal, normal + 1e9, rng.standard_cauchy((3, n)), rng.integers(2, size=(3, n)), with_outlier, [7] * n]
+    )
+    formulas = [parse(text, of_data=True) for text in (f"{name}(x)", "median(x)", "sd(2 * x)")]
+    statistic = FormulaStatistic(formulas, [{"x": x}])
+    moments = np.array(Jackknife(statistic, Scheme()).pairs.moments)
+    expected = np.array(statistic.leave_two_out())
+    assert (np.abs(moments - expected) <= 1e-9 * np.abs(expected).max(axis=-1, keepdims=True) + 1e-15).all()
+    alone = [Jackknife(FormulaStatistic(formulas, [{"x": line[None]}]), Scheme()).pairs.moments for line in x]
+    assert np.array_equal(np.concatenate(alone, axis=2), moments)

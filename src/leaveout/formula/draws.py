@@ -91,7 +91,9 @@ def draw_picks(generators: Generators, k: int, count: int, are_counted: bool) ->
     """`count` resamples of k units for each data set. `are_counted` says whether their counts will be read."""
     if are_counted:
         WORKLOAD.add(len(generators) * count * k)
-    if are_counted and WORKLOAD.is_large and k > 1 and _word(k).itemsize < 8:
+    # A few picks would not repay the call, and the resamples of a few units often need their rows after all.
+    is_enough = count * k >= 2000 and k >= 10
+    if are_counted and is_enough and WORKLOAD.is_large and _word(k).itemsize < 8:
         return _draw_counted(generators, k, count)
     return Picks(draw_integers(generators, k, (count, k)))
 

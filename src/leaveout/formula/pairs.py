@@ -16,6 +16,7 @@ from leaveout.formula.evaluate import evaluate, quantile_p, reduced_columns, row
 from leaveout.formula.low_rank import LowRank, cross_approximation
 from leaveout.formula.nodes import Apply, Node, Number, Reduce, is_nested, reducer_names, rewrite, substitute
 from leaveout.formula.operators import Operator, Varied
+from leaveout.formula.pair_forms import from_pair_form, has_pair_form
 from leaveout.formula.parse import parse
 from leaveout.formula.reducers import ORDER_STATISTICS, TOTALS
 from leaveout.formula.selections import Pairs, Subsets
@@ -89,19 +90,17 @@ class LeftOutPairs:
     def moments(self) -> tuple[Array, Array]:
         """See `Statistic.leave_two_out`."""
         statistic = self._statistic
-        if not self._factored:
+        if not isinstance(statistic, FormulaStatistic):
             return statistic.leave_two_out()
-        assert isinstance(statistic, FormulaStatistic)
         moments = np.empty((2, *self._singles.shape))
+        is_wanted = np.ones(statistic.estimate.shape, dtype=bool)
         for (component, data_set), pairs in self._factored.items():
             moments[:, component, data_set] = pairs.moments()
-        component_count, batch = statistic.estimate.shape
-        for data_set in range(batch):
-            others = [component for component in range(component_count) if (component, data_set) not in self._factored]
-            if others:
-                formulas = [statistic.formulas[component] for component in others]
-                rest = FormulaStatistic(formulas, [_one_data_set(statistic, data_set)])
-                moments[:, others, data_set] = np.array(rest.leave_two_out())[:, :, 0]
+            is_wanted[component, data_set] = False
+        for component, formula in enumerate(statistic.formulas):
+            if statistic.sizes[0] < LEAST_ROWS and has_pair_form(formula):
+                moments[:, component], is_wanted[component] = from_pair_form(formula, statistic.columns)
+        _sum_all_pairs(statistic, is_wanted, moments)
         return moments[0], moments[1]
 
     @np.errstate(all="ignore")
@@ -112,6 +111,16 @@ class LeftOutPairs:
             singles[component, data_set, pairs.light] = pairs.light_singles()
         means, _ = self.moments
         return singles.mean(axis=-1), means.mean(axis=-1)
+
+
+def _sum_all_pairs(statistic: FormulaStatistic, is_wanted: Mask, moments: Array) -> None:
+    """Fill in the wanted (component, data set) moments. Components that want the same data sets go together."""
+    for wanted_sets in np.unique(is_wanted[is_wanted.any(axis=-1)], axis=0):
+        (components,) = (is_wanted == wanted_sets).all(axis=-1).nonzero()
+        formulas = [statistic.formulas[component] for component in components]
+        columns = {name: column[wanted_sets] for name, column in statistic.columns.items()}
+        rest = statistic if is_wanted.all() else FormulaStatistic(formulas, [columns])
+        moments[:, components[:, None], np.flatnonzero(wanted_sets)] = rest.leave_two_out()
 
 
 def _one_data_set(statistic: FormulaStatistic, data_set: int) -> dict[str, Array]:

@@ -194,7 +194,7 @@ class JackknifeMethod(Resampler):
     def batch_size(self, n: int) -> int:
         if isinstance(self.scheme, DeleteD):
             return 2**21 // (self.scheme.n_subsets * self.scheme.d + n)
-        return 2**13 // n if self.needs_one_sample else super().batch_size(n)
+        return super().batch_size(n)
 
     def run(
         self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, inference: Inference
