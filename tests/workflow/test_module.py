@@ -80,6 +80,9 @@ def test_a_module_needs_no_flags_and_a_result_asked_for_by_its_path_is_never_sta
     snakemake(tmp_path, "sims/results/study/summary.csv")
     assert_current(study, layout.summary)
     assert modified(layout.shards) == shards
+    edit(tmp_path / "f.py", "return 1", "return 2")  # each job is then a Snakemake of its own, which reads the cuts
+    snakemake(tmp_path, "sims/results/study/summary.csv")
+    assert_current(study, layout.summary)
 
 
 def test_snakemakes_report_holds_the_tables_and_figures(tmp_path):
