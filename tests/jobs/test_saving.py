@@ -11,9 +11,9 @@ from leaveout.rcode.rvalue import RValue
 STUDY = "replicates: 5\ngenerate: f.py:draw\nmethods: {m: f.py:m}\nsummaries: [empirical_se]"
 
 
-def tasks_with(folder, data):
+def plan_with(folder, data):
     code = f"import pandas as pd\ndef draw(rng): return {data}\ndef m(data): raise ValueError('a bug')"
-    return plan_study(write_study(folder, STUDY, code)).tasks[0]
+    return plan_study(write_study(folder, STUDY, code))
 
 
 @pytest.mark.parametrize(
@@ -27,7 +27,7 @@ def tasks_with(folder, data):
     ],
 )
 def test_data_as_csv(tmp_path, data, expected):
-    save_sample(tasks_with(tmp_path, data), 1, tmp_path / "d.csv")
+    save_sample(plan_with(tmp_path, data), 0, 1, tmp_path / "d.csv")
     assert (tmp_path / "d.csv").read_text() == expected
 
 
@@ -43,12 +43,12 @@ def test_data_as_csv(tmp_path, data, expected):
 )
 def test_what_cannot_be_saved_is_refused(tmp_path, data, name, message):
     with pytest.raises(InputError, match=message):
-        save_sample(tasks_with(tmp_path, data), 1, tmp_path / name)
+        save_sample(plan_with(tmp_path, data), 0, 1, tmp_path / name)
     assert not (tmp_path / name).exists()
 
 
 def test_the_data_are_saved_although_the_method_fails(tmp_path):
-    save_sample(tasks_with(tmp_path, "rng.random(3)"), 4, tmp_path / "d.rds")
+    save_sample(plan_with(tmp_path, "rng.random(3)"), 0, 4, tmp_path / "d.rds")
     command(tmp_path, "replay", "study.yaml", "--replicate", 4, "--save", "d.pickle", code=1)
     from_rds = RValue(gzip.decompress((tmp_path / "d.rds").read_bytes())).to_python()
     assert pickle.loads((tmp_path / "d.pickle").read_bytes()).tolist() == from_rds.tolist()

@@ -8,7 +8,7 @@ import typer
 
 from leaveout import __version__
 from leaveout.cli import data_commands, stored_commands, study_commands
-from leaveout.files.errors import InputError, UserFunctionError, is_disk_full
+from leaveout.files.errors import InputError, UserFunctionError, is_disk_full, system_fault
 from leaveout.jobs.failures import DISK_IS_FULL, JobFailed
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -44,5 +44,5 @@ def run_command() -> None:
     except OSError as error:
         if not error.strerror:
             raise
-        print(f"Error: {DISK_IS_FULL if is_disk_full(error) else error}", file=sys.stderr)
+        print(f"Error: {DISK_IS_FULL if is_disk_full(error) else system_fault(error) or error}", file=sys.stderr)
         sys.exit(1)

@@ -141,15 +141,21 @@ def replay(
 
     host_users_code()
     from leaveout.files.errors import UserFunctionError
-    from leaveout.jobs.replay import choose, read_where, replayed_lines
+    from leaveout.jobs.replay import at_chosen_value, choose, processor_note, read_where, replayed_lines
     from leaveout.jobs.saving import save_sample
+    from leaveout.jobs.studies import find_study
+    from leaveout.study.load import load_study
+    from leaveout.study.plan import Plan
     from leaveout.usercode.protocol import users_traceback
 
-    _, plan = _open(study)
+    plan = Plan(at_chosen_value(load_study(find_study(study)), where or []))
     scenario, methods = choose(plan.study, read_where(plan.study, where or [], method))
+    note = processor_note(plan)
+    if note:
+        print(note, file=sys.stderr)
     try:
         if save:  # first, since a method may well fail
-            save_sample(plan.tasks[scenario], replicate, save)
+            save_sample(plan, scenario, replicate, save)
             print(f"Wrote the data to {save}.", flush=True)
         for line in replayed_lines(plan, scenario, methods, replicate):
             print(line, flush=True)

@@ -26,3 +26,10 @@ class UserFunctionError(Exception):
 
 def is_disk_full(error: BaseException) -> bool:
     return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def system_fault(error: BaseException) -> str | None:
+    """The path, the cause and the cure, if the system has refused us a file."""
+    if not (isinstance(error, OSError) and error.filename and error.errno in (errno.EACCES, errno.EPERM, errno.EROFS)):
+        return None
+    return f"{error.filename}: {error.strerror}. Change the permissions of that file or its folder, or work elsewhere."

@@ -353,9 +353,10 @@ class Study:
         import tempfile
 
         from leaveout.interactive.packing import Packing
+        from leaveout.jobs.folders import require_writable
 
         if parent:
-            parent.mkdir(exist_ok=True)
+            require_writable(parent)
         with tempfile.TemporaryDirectory(prefix="leaveout-", dir=parent, ignore_cleanup_errors=True) as name:
             scratch = Path(name).absolute()
             if self._keywords is None:

@@ -18,7 +18,7 @@ import numpy as np
 
 from leaveout.files.errors import InputError, UserFunctionError
 from leaveout.interactive.child import Send
-from leaveout.jobs.replay import choose, method_result, one_sample, replayed_lines
+from leaveout.jobs.replay import choose, method_result, one_sample, processor_note, replayed_lines
 from leaveout.live.callers import LiveFunction
 from leaveout.live.packed import SUFFIX, load_packed
 from leaveout.live.pickling import Modules, Pickler, carried_whole
@@ -79,10 +79,13 @@ def replay(send: Send, file: Path, where: dict[str, str], replicate: int, path: 
     plan = Plan(study)
     study = plan.study
     scenario, methods = _choose(study, where)
+    note = processor_note(plan)
+    if note:
+        send(note)
     replayed = Replayed()
     try:
         with forgetting():
-            samples = one_sample(plan.tasks[scenario], replicate)
+            samples = one_sample(plan, scenario, replicate)
             replayed.data = _pickled(in_python(samples.sample(0)))
         if "method" not in where:
             list(replayed_lines(plan, scenario, [], replicate))  # for a truth that raises

@@ -5,7 +5,8 @@ import signal
 import traceback
 from pathlib import Path
 
-from leaveout.files.errors import InputError, UserFunctionError
+from leaveout.files.errors import InputError, UserFunctionError, system_fault
+from leaveout.messages import harmless
 
 FAILED = 1
 BAD_INPUT = 2
@@ -49,7 +50,7 @@ def describe(error: Exception) -> str:
         return OUT_OF_MEMORY
     if isinstance(error, InputError | UserFunctionError):
         return str(error)
-    return "".join(traceback.format_exception(error)).rstrip()
+    return harmless(system_fault(error) or "".join(traceback.format_exception(error)).rstrip())
 
 
 def logged_reason(record: logging.LogRecord) -> str:

@@ -57,6 +57,7 @@ def study_provenance(plan: Plan, results: Results, fingerprints: Mapping[str, st
         },
         "fingerprints": dict(fingerprints),
         "cpu_seconds": results.cpu_seconds,
+        "processors": results.processors,
     }
 
 

@@ -5,14 +5,19 @@ from typing import NoReturn
 
 from leaveout.files.errors import InputError, UserFunctionError
 from leaveout.messages import described, listed
+from leaveout.processes.processor import this_processor
 from leaveout.results.given import statistic_names
+from leaveout.results.stored import Results
 from leaveout.results.truths import call_truth, setup_truth
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import of_method
+from leaveout.simulation.finished import Finished
 from leaveout.simulation.samples import Samples
-from leaveout.simulation.tasks import MethodTask
+from leaveout.simulation.shards import attach_setups, read_samples
+from leaveout.simulation.tasks import MethodTask, Part
 from leaveout.study.plan import Plan
 from leaveout.study.resolve import ScenarioTasks
+from leaveout.study.search import at_value
 from leaveout.study.study import Study
 from leaveout.usercode.modules import forgetting
 from leaveout.usercode.protocol import Failure, WarningCounts
@@ -20,6 +25,21 @@ from leaveout.views.cells import require_label
 
 OneResult = dict[str, dict[str, float | str]]
 """One replicate's columns, by statistic."""
+
+
+def at_chosen_value(study: Study, texts: list[str]) -> Study:
+    """With `solve`, the flag --where may choose any value of the solved factor."""
+    solve = study.spec.solve
+    if solve is None:
+        return study
+    for text in reversed(texts):
+        name, _, label = text.rpartition("=")
+        if name.strip() == solve.factor:
+            try:
+                return at_value(study, label.strip())
+            except ValueError as error:
+                raise InputError(f"--where {text}: {error}") from None
+    return study
 
 
 def read_where(study: Study, texts: list[str], method: str | None) -> dict[str, str]:
@@ -66,7 +86,7 @@ def replayed_lines(plan: Plan, scenario: int, methods: list[int], replicate: int
     labels = tasks.samples.labels
     yield f"Replicate {replicate} of {described(labels)}" if labels else f"Replicate {replicate}"
     with forgetting():
-        samples = one_sample(tasks, replicate)
+        samples = one_sample(plan, scenario, replicate)
     truth_errors = []
     for key in plan.study.truths:
         try:
@@ -88,11 +108,36 @@ def replayed_lines(plan: Plan, scenario: int, methods: list[int], replicate: int
         raise truth_errors[0]
 
 
-def one_sample(tasks: ScenarioTasks, replicate: int) -> Samples:
+def one_sample(plan: Plan, scenario: int, replicate: int) -> Samples:
+    """As the run stored it, since another kind of processor may draw another. Otherwise it is generated again."""
+    tasks = plan.tasks[scenario]
+    finished = Finished(sorted(plan.layout.shards.glob("samples/*.parquet")))
+    attach_setups([setup for setup in tasks.setups.values() if finished.spans(Part(setup.task, 1, 1))], finished)
+    part = Part(tasks.samples, replicate, replicate)
+    if finished.spans(part):
+        (samples,) = read_samples(finished, part)
+        if not samples.errors:  # a generator's error is raised anew, with its frames
+            for call in tasks.samples.generator.calls:
+                call.function.prepare_for_data()
+            return samples
     (samples,) = tasks.samples.samples(replicate, replicate, WarningCounts())
     if samples.first_failure:
         _raise(samples.first_failure)
     return samples
+
+
+def processor_note(plan: Plan) -> str | None:
+    """If the stored results were computed on another kind than this."""
+    try:
+        others = set(Results(plan.layout.replicates).processors) - {this_processor()}
+    except (OSError, InputError):
+        return None
+    if not others:
+        return None
+    return (
+        f"Note: the run used another kind of processor ({'; '.join(sorted(others))}) than this ({this_processor()}). "
+        "The last digits may differ, and so may a sample that is no longer stored."
+    )
 
 
 def method_result(plan: Plan, scenario: int, method: int, samples: Samples) -> OneResult:

@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import shutil
-import socket
 import sys
 from pathlib import Path
 
@@ -12,11 +11,11 @@ import filelock
 
 from leaveout.bundle import EXAMPLES
 from leaveout.files.atomic import PARTIAL
-from leaveout.files.errors import InputError
 from leaveout.files.parquet import DamagedFile, Reader, require_known_format
 from leaveout.jobs.actions import require_right_batches, usual_files
 from leaveout.jobs.examples import EXAMPLES_OUTPUTS, examples_step
 from leaveout.jobs.failures import DAMAGED, failure_files
+from leaveout.jobs.folders import lock_results
 from leaveout.jobs.history import reasons_to_simulate
 from leaveout.jobs.records import Step, stale_steps, steps_of
 from leaveout.jobs.schedule import ShardFiles
@@ -74,22 +73,11 @@ class Run:
         return not stale_steps(self.steps(name).values(), files_of)
 
     def lock(self, name: str) -> None:
-        """One run at a time for each study. The system lets go when a process dies, so no lock is ever stale."""
         if name in self._locks:
             return
         layout = self.layout(name)
-        layout.state.mkdir(parents=True, exist_ok=True)
-        owner = layout.state / "owner"
-        lock = filelock.FileLock(layout.state / "lock", blocking=False, thread_local=False)
-        try:
-            lock.acquire()
-        except filelock.Timeout:
-            who = f" ({owner.read_text()})" if owner.is_file() else ""
-            message = f"another run{who} is working on {layout.folder}. Wait for it to end, or stop it."
-            raise InputError(message) from None
-        self._locks[name] = lock
+        self._locks[name] = lock_results(layout)
         _refuse_newer_results(layout)
-        owner.write_text(f"process {os.getpid()} on {socket.gethostname()}")
         for left_behind in [*layout.folder.rglob(f".*{PARTIAL}"), *failure_files(layout.logs)]:
             left_behind.unlink(missing_ok=True)
 

@@ -49,6 +49,7 @@ def remarks(run: Run, names: list[str]) -> Iterator[str]:
         yield from message_lines(plan, results.losses, "failure")
         yield from message_lines(plan, results.warnings, "warning")
         yield from (f"{sentence}\n" for sentence in fallback_counts(plan.study, results))
+        yield from _processor_lines(plan, results)
         yield from _check_lines(plan, results)
         yield from missed_targets(plan, results)
         if plan.solve:
@@ -74,6 +75,15 @@ def message_lines(plan: Plan, messages: list[Message], kind: str) -> Iterator[st
     if len(messages) > _MOST_LINES:
         yield f"{'':>9}  and {counted(len(messages) - _MOST_LINES, 'other message')}, in {plan.layout.report}"
     yield ""
+
+
+def _processor_lines(plan: Plan, results: Results) -> Iterator[str]:
+    if len(results.processors) < 2:
+        return
+    yield f"{plan.study.name}: its shards come from {len(results.processors)} kinds of processor"
+    yield from (f"  {processor}" for processor in results.processors)
+    yield "  The results are valid, but a run on one kind may give other digits, or draw other samples."
+    yield "  To keep a cluster's jobs on one kind, add `resources: {constraint: FEATURE}`.\n"
 
 
 def _check_lines(plan: Plan, results: Results) -> Iterator[str]:

@@ -28,6 +28,7 @@ from leaveout.jobs.failures import (
     failure_files,
     logged_reason,
 )
+from leaveout.jobs.folders import require_writable
 from leaveout.jobs.run import Run
 from leaveout.jobs.studies import Studies
 from leaveout.messages import listed
@@ -197,7 +198,7 @@ def _run_snakemake(run: Run, settings: RunSettings, listener: _Listener) -> None
 @contextlib.contextmanager
 def _config_file(studies: Studies) -> Iterator[Path]:
     """In the working folder, where a cluster's nodes can read it too."""
-    Path(".snakemake").mkdir(exist_ok=True)
+    require_writable(Path(".snakemake"))
     with tempfile.TemporaryDirectory(prefix="leaveout-", dir=".snakemake") as folder:
         file = Path(folder, "config.json").resolve()
         file.write_text(json.dumps(studies.config))

@@ -15,7 +15,7 @@ from leaveout.jobs.replay import one_sample
 from leaveout.messages import listed
 from leaveout.rcode.rvalue import for_r
 from leaveout.resampling.data import from_records, named_columns
-from leaveout.study.resolve import ScenarioTasks
+from leaveout.study.plan import Plan
 from leaveout.usercode.modules import forgetting
 from leaveout.usercode.protocol import in_python
 
@@ -64,13 +64,13 @@ def _as_frame(data: Any) -> Any:
 _WRITERS: dict[str, Callable[[Any], bytes]] = {".rds": _as_rds, ".csv": _as_csv, ".pickle": _as_pickle}
 
 
-def save_sample(tasks: ScenarioTasks, replicate: int, path: Path) -> None:
+def save_sample(plan: Plan, scenario: int, replicate: int, path: Path) -> None:
     """The file's suffix chooses the format."""
     suffix = path.suffix.lower()
     if suffix not in _WRITERS:
         raise InputError(f"--save {path}: the name must end in {listed(_WRITERS, 'or')}.")
     with forgetting():
-        sample = one_sample(tasks, replicate).sample(0)
+        sample = one_sample(plan, scenario, replicate).sample(0)
         try:
             written = _WRITERS[suffix](sample)
         except (TypeError, ValueError) as error:

@@ -23,6 +23,7 @@ from leaveout.files.errors import EditedDuringRun, InputError, is_disk_full
 from leaveout.files.fingerprints import all_code, build
 from leaveout.jobs.failures import BAD_INPUT, DISK_FULL, FAILED, FINISHED, JobFailed, describe, explain, failure_file
 from leaveout.processes.helpers import Helper, HelperEnded, close_helpers, tidy_up_on_sigterm
+from leaveout.processes.processor import this_processor
 from leaveout.processes.startup import collect_garbage_as_usual, collect_garbage_rarely, has_job_environment
 from leaveout.processes.system import CAN_FORK
 from leaveout.simulation.tasks import Shard
@@ -128,6 +129,7 @@ def _warm_up(job: Job) -> None:
     all_code()
     for argument in job.arguments:
         if isinstance(argument, Shard):
+            this_processor()
             argument.warm_up()
     for module in sorted(job.imports):
         _preload(module)

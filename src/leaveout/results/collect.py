@@ -60,11 +60,13 @@ class _Collector:
         self._writer = writer
         self._messages: dict[str, dict[tuple[str, str], Message]] = {"failures": {}, "gaps": {}, "warnings": {}}
         self._cpu_seconds: dict[str, float] = defaultdict(float)
+        self._processors: set[str] = set()
 
     def notes(self) -> dict[str, Any]:
         notes: dict[str, Any] = {kind: list(map(asdict, found.values())) for kind, found in self._messages.items()}
         seconds = {who: round(total, 3) for who, total in self._cpu_seconds.items()}
         notes["cpu_seconds"] = {"generate": seconds.pop(GENERATOR, 0.0), "methods": seconds}
+        notes["processors"] = sorted(self._processors)
         return notes
 
     def add(self, scenario: int) -> None:
@@ -131,6 +133,7 @@ class _Collector:
         for span in spans:
             notes = span.notes[under] if under else span.notes
             self._cpu_seconds[who] += notes["cpu"] * span.share
+            self._processors.update(notes["processors"])
             self._count_warnings(who, labels, notes["warnings"])
 
     def _count_warnings(self, who: str, labels: dict[str, str], counts: dict[str, list[int]]) -> None:

@@ -87,6 +87,8 @@ class Results:
         self.failures = [Message(**fields) for fields in self._notes["failures"]]
         self.warnings = [Message(**fields) for fields in self._notes["warnings"]]
         self.cpu_seconds: dict[str, Any] = self._notes["cpu_seconds"]
+        self.processors: list[str] = self._notes.get("processors", [])
+        """The kinds that made the shards. Results of format 1 do not say."""
         self.analysis_record: dict[str, Any] | None = None
         """How the summaries were made, for those who have the results and not the study."""
 

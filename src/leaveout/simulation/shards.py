@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from leaveout.files import parquet
 from leaveout.processes.cpu import cpu_seconds
+from leaveout.processes.processor import this_processor
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import ByStatistic, Estimates, is_missing, is_text, joined
 from leaveout.simulation.finished import Finished, Notes, Span, part_notes
@@ -44,13 +45,17 @@ def write_shard(shard: Shard, inputs: Iterable[Path], path: Path) -> None:
             writer.notes = {"name": shard.key, "parts": parts}
 
 
-class _Clock:
+class _Meter:
+    """Where a part is made, and how long that takes."""
+
     def __init__(self) -> None:
+        self._processor = this_processor()
         self._cpu = cpu_seconds()
         self._wall = time.perf_counter()
 
     def notes(self) -> Notes:
-        return {"cpu": cpu_seconds() - self._cpu, "seconds": time.perf_counter() - self._wall}
+        times = {"cpu": cpu_seconds() - self._cpu, "seconds": time.perf_counter() - self._wall}
+        return times | {"processors": [self._processor]}
 
 
 # Samples
@@ -76,7 +81,7 @@ class _WarningsByReplicate(WarningCounts):
 
 def _write_samples(part: Part, writer: parquet.Writer) -> Notes:
     warning_counts = _WarningsByReplicate(replicate=part.first)
-    clock = _Clock()
+    meter = _Meter()
     pieces = []
     n_bytes = 0
     with warning_counts.counting():
@@ -96,7 +101,7 @@ def _write_samples(part: Part, writer: parquet.Writer) -> Notes:
             columns["warnings"] = parquet.sparse_texts(warning_counts.take(samples), samples.count)
             writer.write(columns)
             n_bytes += samples.n_bytes
-    return part_notes(part) | clock.notes() | {"pieces": pieces, "n_bytes": n_bytes, "warnings": warning_counts.counts}
+    return part_notes(part) | meter.notes() | {"pieces": pieces, "n_bytes": n_bytes, "warnings": warning_counts.counts}
 
 
 def read_samples(finished: Finished, part: Part, warning_counts: WarningCounts | None = None) -> Iterator[Samples]:
@@ -136,7 +141,7 @@ def _estimated(part: Part, finished: Finished) -> tuple[ByStatistic, Notes]:
     assert part.method
     warning_counts = WarningCounts(replicate=part.first)
     generator_warnings = WarningCounts()
-    clock = _Clock()
+    meter = _Meter()
     estimator = Estimator(part.method, warning_counts)
     runs = []
     for piece in _start_and_rest(part):
@@ -147,10 +152,14 @@ def _estimated(part: Part, finished: Finished) -> tuple[ByStatistic, Notes]:
             require_recurring_names(part.method, runs[0])
     results = joined(runs) if len(runs) > 1 else runs[0]
     # The generator's notes come along, because samples may be deleted while estimates stay.
-    generator_cpu = sum(span.notes["cpu"] * span.share for span in finished.all_of(part.samples))
-    generator = {"warnings": generator_warnings.counts, "cpu": generator_cpu}
+    sample_spans = finished.all_of(part.samples)
+    generator = {
+        "warnings": generator_warnings.counts,
+        "cpu": sum(span.notes["cpu"] * span.share for span in sample_spans),
+        "processors": sorted({processor for span in sample_spans for processor in span.notes["processors"]}),
+    }
     is_divisible = not (warning_counts.counts or generator_warnings.counts) and _is_uniform(results)
-    notes = part_notes(part, is_divisible=is_divisible) | clock.notes()
+    notes = part_notes(part, is_divisible=is_divisible) | meter.notes()
     return results, notes | {"n_bytes": bytes_of(results), "warnings": warning_counts.counts, "generator": generator}
 
 

@@ -1,0 +1,24 @@
+"""The kind of processor that this process computes on. Another kind may give other bits."""
+
+import platform
+from functools import cache
+
+import numpy as np
+
+
+@cache
+def this_processor() -> str:
+    """Its architecture, the instructions that NumPy uses on it, and the kernel that NumPy's BLAS has chosen for it.
+
+    The model's name is left out, since models that agree in all that give the same bits.
+    """
+    from threadpoolctl import threadpool_info
+
+    extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    instructions = extensions.get("found") or extensions.get("baseline", [])
+    processor = " ".join([platform.machine(), *instructions])
+    libraries = [library for library in threadpool_info() if library["user_api"] == "blas"]
+    if not libraries:  # such as Apple's, which has no choice of kernels
+        return processor
+    blas = min(libraries, key=lambda library: "numpy" not in library["filepath"])  # SciPy's wheel has one of its own
+    return f"{processor}, {blas['internal_api']} {blas.get('architecture') or ''}".rstrip()
