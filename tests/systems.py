@@ -27,7 +27,7 @@ class System:
 
 
 def system(name, folder):
-    """ "linux", "no /proc" or "no groups". The last two have no fork and no Linux-only call either."""
+    """The name is "linux", "no /proc" or "no groups". The last two have no fork and no Linux-only call either."""
     if name == "linux":
         return System()
     names = f"{_FORKS} {_LINUX_ONLY} {_POSIX_ONLY if name == 'no groups' else ''}".split()

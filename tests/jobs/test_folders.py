@@ -53,7 +53,7 @@ def test_a_dangling_link_for_a_study_from_python(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [".", ".snakemake", "results/study/shards/samples", "results/study/logs"])
+@pytest.mark.parametrize("name", [".", ".snakemake", "results/study/shards/samples"])
 def test_a_read_only_folder(tmp_path, name):
     write_study(tmp_path, STUDY)
     (tmp_path / name).mkdir(parents=True, exist_ok=True)

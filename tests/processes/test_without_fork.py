@@ -16,7 +16,7 @@ truth: 0
 statistics: [mean]
 methods:
   own: {use: f.py:own, timeout: 100}
-  boot: {use: bootstrap, resamples: 20}
+  boot: {use: bootstrap, n_resamples: 20}
 """
 CODE = """
 import os
@@ -31,7 +31,7 @@ R_CODE = "draw <- function() rnorm(5)\nm <- function(data) mean(sample(data, rep
 SCRIPT = """
 import leaveout as lo
 from f import draw, own
-methods = {"own": {"use": own, "timeout": 100}, "boot": {"use": "bootstrap", "resamples": 20}}
+methods = {"own": {"use": own, "timeout": 100}, "boot": {"use": "bootstrap", "n_resamples": 20}}
 study = lo.Study("study", replicates=20, generate=draw, truth=0, statistics=["mean"], methods=methods)
 rows = study.run().replicates
 assert study.replay(method="own", replicate=3).result["estimate"] == rows.estimate[2]

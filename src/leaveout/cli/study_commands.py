@@ -141,13 +141,21 @@ def replay(
 
     host_users_code()
     from leaveout.files.errors import UserFunctionError
-    from leaveout.jobs.replay import at_chosen_value, choose, processor_note, read_where, replayed_lines
+    from leaveout.jobs.replay import (
+        at_chosen_value,
+        choose,
+        processor_note,
+        read_where,
+        replayed_lines,
+        show_warnings_as_text,
+    )
     from leaveout.jobs.saving import save_sample
     from leaveout.jobs.studies import find_study
     from leaveout.study.load import load_study
     from leaveout.study.plan import Plan
     from leaveout.usercode.protocol import users_traceback
 
+    show_warnings_as_text()
     plan = Plan(at_chosen_value(load_study(find_study(study)), where or []))
     scenario, methods = choose(plan.study, read_where(plan.study, where or [], method))
     note = processor_note(plan)

@@ -18,7 +18,14 @@ import numpy as np
 
 from leaveout.files.errors import InputError, UserFunctionError
 from leaveout.interactive.child import Send
-from leaveout.jobs.replay import choose, method_result, one_sample, processor_note, replayed_lines
+from leaveout.jobs.replay import (
+    choose,
+    method_result,
+    one_sample,
+    processor_note,
+    replayed_lines,
+    show_warnings_as_text,
+)
 from leaveout.live.callers import LiveFunction
 from leaveout.live.packed import SUFFIX, load_packed
 from leaveout.live.pickling import Modules, Pickler, carried_whole
@@ -71,6 +78,7 @@ class _RecordedFunction(LiveFunction):
 def replay(send: Send, file: Path, where: dict[str, str], replicate: int, path: tuple[str, ...]) -> Replayed:
     """`where` may choose a method too. `path` is where the caller imports from."""
     _callers_path[:] = path
+    show_warnings_as_text()
     study = load_packed(file, kind=_RecordedFunction) if file.suffix == SUFFIX else load_study(file)
     solve = study.spec.solve
     if solve and solve.factor in where:

@@ -29,6 +29,13 @@ def require_writable(folder: Path) -> None:
         tempfile.TemporaryFile(dir=folder).close()
 
 
+def require_writable_results(layout: Layout) -> None:
+    """Before any job, which would find it out only once its work is done."""
+    links = [path for path in (layout.shards, layout.logs) if path.is_symlink()]
+    for folder in [*links, *layout.folder.glob("**/")]:
+        require_writable(folder)
+
+
 @contextmanager
 def _writing_in(folder: Path) -> Iterator[None]:
     try:

@@ -1,10 +1,11 @@
 """One replicate again, with nothing between the user and their function's errors."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import NoReturn
 
 from leaveout.files.errors import InputError, UserFunctionError
-from leaveout.messages import described, listed
+from leaveout.messages import described, harmless, listed
 from leaveout.processes.processor import this_processor
 from leaveout.results.given import statistic_names
 from leaveout.results.stored import Results
@@ -124,6 +125,12 @@ def one_sample(plan: Plan, scenario: int, replicate: int) -> Samples:
     if samples.first_failure:
         _raise(samples.first_failure)
     return samples
+
+
+def show_warnings_as_text() -> None:
+    """A job counts its warnings. Here they are printed, and a terminal must not obey what they hold."""
+    format_warning = warnings.formatwarning
+    warnings.formatwarning = lambda *details: harmless(format_warning(*details))
 
 
 def processor_note(plan: Plan) -> str | None:

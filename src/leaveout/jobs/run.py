@@ -15,7 +15,7 @@ from leaveout.files.parquet import DamagedFile, Reader, require_known_format
 from leaveout.jobs.actions import require_right_batches, usual_files
 from leaveout.jobs.examples import EXAMPLES_OUTPUTS, examples_step
 from leaveout.jobs.failures import DAMAGED, failure_files
-from leaveout.jobs.folders import lock_results
+from leaveout.jobs.folders import lock_results, require_writable_results
 from leaveout.jobs.history import reasons_to_simulate
 from leaveout.jobs.records import Step, stale_steps, steps_of
 from leaveout.jobs.schedule import ShardFiles
@@ -78,6 +78,7 @@ class Run:
         layout = self.layout(name)
         self._locks[name] = lock_results(layout)
         _refuse_newer_results(layout)
+        require_writable_results(layout)
         for left_behind in [*layout.folder.rglob(f".*{PARTIAL}"), *failure_files(layout.logs)]:
             left_behind.unlink(missing_ok=True)
 
