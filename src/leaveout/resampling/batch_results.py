@@ -146,7 +146,8 @@ class _SharedResamples(Resamples):
 
     @cached_property
     def counts(self) -> NDArray[np.uint8]:
-        return np.broadcast_to(self._resamples.counts, (self._batch_size, self.count, self.n))
+        """Copies, since a product with a broadcast array can round otherwise than a data set's own."""
+        return np.repeat(self._resamples.counts, self._batch_size, axis=0)
 
     def of(self, sample: int) -> Selection:
         return self._resamples
