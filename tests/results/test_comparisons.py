@@ -246,7 +246,7 @@ def test_an_average_over_shared_replicates_is_jackknifed(tmp_path, grid):
     table = Table(average=["sd", "statistic"])
     with pytest.raises(ValueError, match="do not record how"):
         arrange_results(results, plan.study.summaries, table)
-    plan.layout.provenance.write_text(json.dumps({"analysis": Analysis.of(plan.study).record()}))
+    plan.layout.analysis.write_text(json.dumps(Analysis.of(plan.study).record()))
     stored = arrange_results(Results.in_folder(plan.layout.folder), plan.study.summaries, table)
     assert list(stored.cells.values()) == [cell]
 

@@ -121,9 +121,10 @@ class Study:
 
         Examples
         --------
+        >>> from pathlib import Path
         >>> import leaveout as lo
-        >>> lo.Study.from_file("boos_variance")
-        <Study 'boos_variance' from boos_variance.yaml>
+        >>> lo.Study.from_file(Path(lo.SNAKEFILE).parent / "config/examples/welch.yaml")
+        <Study 'welch' from welch.yaml>
         """
         from leaveout.jobs.studies import find_study
 
