@@ -5,10 +5,13 @@ import re
 import sys
 import tomllib
 
+import numpy as np
 import pytest
 from studies import ROOT, command
 
-from leaveout.cli import app
+import leaveout as lo
+from leaveout.cli.app import app
+from leaveout.formula.draws import WORTH_COMPILING
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 UV = [sys.executable, "-m", "uv"]
@@ -59,3 +62,9 @@ def test_the_lowest_versions_run_a_study_and_every_command(tmp_path, monkeypatch
     assert "BCa" in leaveout("bootstrap", "data.csv", "mean(x)", "--plot", "resamples.png")
     assert "Equality" in leaveout("compare", "data.csv", "mean(x)", "--by", "g")
     assert "bias" in leaveout("summarise", "data.csv", "--estimate", "x", "--truth", 4)
+
+    # So many draws go through numba's loop.
+    values = np.random.default_rng(1).normal(size=WORTH_COMPILING // 9999 + 1)
+    np.savetxt(tmp_path / "long.txt", values)
+    (row,) = json.loads(leaveout("bootstrap", "long.txt", "mean", "--seed", 1, "--format", "json"))
+    assert row["se"] == pytest.approx(lo.bootstrap(values, "mean", rng=1).se, rel=1e-9)
