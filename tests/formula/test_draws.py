@@ -26,7 +26,7 @@ DATA["x"][0] = 1e9  # so that some moments cancel, and need their rows
 @pytest.fixture
 def compiling(monkeypatch):
     """Turns the compiled loop on or off."""
-    monkeypatch.setattr(draws, "WORTH_COMPILING", 2**62)
+    monkeypatch.setattr(draws.Workload, "expect", lambda self, picks: None)
     return lambda is_on: monkeypatch.setattr(draws.WORKLOAD, "is_large", is_on)
 
 

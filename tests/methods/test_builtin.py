@@ -5,9 +5,10 @@ import warnings
 import numpy as np
 import pytest
 from scipy import stats
-from studies import run_study, write_study
+from studies import plan_study, run_study, write_study
 
 import leaveout as lo
+from leaveout.files.fingerprints import fingerprint
 from leaveout.results.stored import Results
 from leaveout.study.populations import read_population
 from leaveout.usercode.modules import isolated
@@ -156,3 +157,12 @@ def test_a_replicate_with_many_distinct_rows_has_them_drawn_with_a_warning(tmp_p
         assert_agrees(row, result, result.interval())
     (warning,) = Results.in_folder(tmp_path / "results/study").warnings
     assert "The rows were drawn instead" in warning.message
+
+
+@pytest.mark.parametrize(("count", "is_loaded"), [(10, False), (10_000, True)])
+def test_workers_load_the_compiled_loop_only_for_a_large_study(tmp_path, count, is_loaded):
+    text = f"replicates: {count}\n{GAMMA}\nstatistics: [mean]\nmethods: {{m: {{use: bootstrap}}}}\nsummaries: [empirical_se]"
+    plans = [plan_study(write_study(tmp_path, text), replicates) for replicates in (None, 5)]
+    task, small_task = (plan.tasks[0].methods[0] for plan in plans)
+    assert ("leaveout.formula.compiled" in task.procedure.packages) == is_loaded
+    assert fingerprint(task.key) == fingerprint(small_task.key)

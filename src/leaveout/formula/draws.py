@@ -35,10 +35,10 @@ class Workload:
         self.is_large = False
         self._done = 0
 
-    def expect(self, picks: int) -> None:
+    def expect(self, picks: float) -> None:
         """Turn to it now, if these further picks would make that worth while."""
         enough = WORTH_COMPILING // 2 if "numba" in sys.modules else WORTH_COMPILING
-        if self._done + picks >= enough:
+        if self._done + picks >= enough or "leaveout.formula.compiled" in sys.modules:
             self.is_large = True
 
     def add(self, picks: int) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from leaveout.files.fingerprints import BUILTIN_CODE, code_of
 from leaveout.formula.arrays import Array, chunks
-from leaveout.formula.draws import WORKLOAD
+from leaveout.formula.draws import WORKLOAD, WORTH_COMPILING
 from leaveout.formula.nodes import FormulaError, Node, column_names, has_model, is_whole_model, substitute
 from leaveout.formula.parse import parse, parse_statistic
 from leaveout.formula.statistic import FormulaStatistic
@@ -74,10 +74,15 @@ class BuiltinTask(Procedure):
     is_only_model: bool = True
     """Whether the study has no more than one whole model."""
     code: str = field(default_factory=partial(code_of, BUILTIN_CODE))
+    planned_rows: float = field(default=0, compare=False)
+    """About how many rows the study's data sets have in all. It changes the speed, and no result."""
 
     @property
     def packages(self) -> set[str]:
-        return {"leaveout.methods.batches", "scipy.special"}
+        packages = {"leaveout.methods.batches", "scipy.special"}
+        if self.method.draws_for(self.planned_rows) > 4 * WORTH_COMPILING:  # enough for several workers to load it
+            packages.add("leaveout.formula.compiled")
+        return packages
 
     @property
     def parts(self) -> list[str]:

@@ -104,7 +104,7 @@ class Builtin(ABC):
         """How many data sets of n rows to take at once. It changes the speed, and no result."""
         return 2**15 // n
 
-    def draws_for(self, n: int) -> int:
+    def draws_for(self, n: float) -> float:
         """How many rows it is sure to draw for a data set of n rows."""
         return 0
 
@@ -256,7 +256,7 @@ class BootstrapMethod(Resampler):
             return 1
         return min(KEPT // 2 // (n * self.n_resamples), 2**15 // self.n_resamples)
 
-    def draws_for(self, n: int) -> int:
+    def draws_for(self, n: float) -> float:
         return 0 if self.direct or self.scheme or self.weights else n * self.n_resamples
 
     def _shortcuts(self, statistic: Statistic, scheme: Scheme) -> list[Shortcut]:

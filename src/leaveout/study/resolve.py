@@ -214,11 +214,20 @@ class Resolver:
         used_numbers = {name: known[name] for name in sorted(used & known.keys())}
         nulls = self._study.null_values(scenario) if getattr(builtin, "pvalue", False) else {}
         is_only_model = len(whole_models(self._study.statistics)) <= 1
-        task = BuiltinTask(builtin, statistics, used_numbers, self._study.spec.level, nulls, is_only_model)
+        level = self._study.spec.level
+        planned_rows = self._planned_rows(generator, known)
+        task = BuiltinTask(builtin, statistics, used_numbers, level, nulls, is_only_model, planned_rows=planned_rows)
         refuse_clashes(builtin.columns, self._clashes[method.key])
         if isinstance(generator, BuiltinGenerator):
             self._check_fit(task, method, generator.sizes, scenario)
         return task
+
+    def _planned_rows(self, generator: Generator, known: dict[str, float]) -> float:
+        """If every scenario were like this one. A user's generator is taken to make `n` rows."""
+        n = sum(generator.sizes) if isinstance(generator, BuiltinGenerator) else known.get("n", 0)
+        replicates = self._study.spec.replicates
+        count = replicates if isinstance(replicates, int) else replicates.min
+        return n * count * len(self._study.scenarios)
 
     def _statistic_place(self, name: str) -> Place:
         is_named = isinstance(self._study.spec.statistics, dict)
