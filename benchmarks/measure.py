@@ -44,6 +44,22 @@ def cpu_seconds(function: Callable[[], object], repeats: int = 3) -> float:
     return min(times)
 
 
+def seconds_in_turns(functions: Sequence[Callable[[], object]], rounds: int) -> list[float]:
+    """The least CPU time of each function, after a warm-up. They take turns, so that a busy moment falls on all."""
+    for function in functions:
+        function()
+    times = [[cpu_seconds(function, 1) for function in functions] for _ in range(rounds)]
+    return [min(own_times) for own_times in zip(*times, strict=True)]
+
+
+def chosen(names: Sequence[str]) -> list[str]:
+    """Those that the command line names, or else all."""
+    unknown = set(sys.argv[1:]) - set(names)
+    if unknown:
+        sys.exit(f"There is no part {min(unknown)!r}. Choose from: {' '.join(names)}")
+    return [name for name in names if name in sys.argv[1:]] or list(names)
+
+
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     """As Markdown, ready for docs/benchmarks.md."""
     for row in [header, ["---"] * len(header), *rows]:

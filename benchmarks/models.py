@@ -10,7 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # threads that only spin wou
 
 import numpy as np
 import pandas as pd
-from measure import command_cost, cpu_seconds, print_table
+from measure import chosen, command_cost, cpu_seconds, print_table
 
 import leaveout as lo
 
@@ -154,10 +154,11 @@ def row(contest: Contest, megabytes: float) -> list[str]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    if len(sys.argv) > 1:
-        CONTESTS[sys.argv[1]]().ours()
+    if sys.argv[1:2] == ["--alone"]:
+        CONTESTS[sys.argv[2]]().ours()
     else:
+        names = chosen(list(CONTESTS))
         # Memory first, because a child's peak starts from this process's size.
-        peaks = {name: command_cost([sys.executable, __file__, name]).megabytes for name in CONTESTS}
-        rows = [row(make(), peaks[name]) for name, make in CONTESTS.items()]
+        peaks = {name: command_cost([sys.executable, __file__, "--alone", name]).megabytes for name in names}
+        rows = [row(CONTESTS[name](), peaks[name]) for name in names]
         print_table(["Work", "Peer", "Peer's seconds", "leaveout's", "Times as fast", "Peak memory"], rows)

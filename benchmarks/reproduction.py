@@ -1,5 +1,6 @@
 """`leaveout run park_precision`, end to end, beside the loop that a user of the resample package would write."""
 
+import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -41,6 +42,7 @@ def loop_seconds() -> float:
 
 
 def main() -> None:
+    command_cost([sys.executable, "-c", "import leaveout.formula.compiled"])  # only an install's first run compiles
     rounds = []
     for _ in range(3):  # in turns, so that a slow spell falls on both
         with tempfile.TemporaryDirectory() as folder:

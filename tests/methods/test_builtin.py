@@ -161,7 +161,8 @@ def test_a_replicate_with_many_distinct_rows_has_them_drawn_with_a_warning(tmp_p
 
 @pytest.mark.parametrize(("count", "is_loaded"), [(10, False), (10_000, True)])
 def test_workers_load_the_compiled_loop_only_for_a_large_study(tmp_path, count, is_loaded):
-    text = f"replicates: {count}\n{GAMMA}\nstatistics: [mean]\nmethods: {{m: {{use: bootstrap}}}}\nsummaries: [empirical_se]"
+    text = f"replicates: {count}\n{GAMMA}\nstatistics: [mean]\nmethods: {{m: {{use: bootstrap}}}}\n"
+    text += "summaries: [empirical_se]"
     plans = [plan_study(write_study(tmp_path, text), replicates) for replicates in (None, 5)]
     task, small_task = (plan.tasks[0].methods[0] for plan in plans)
     assert ("leaveout.formula.compiled" in task.procedure.packages) == is_loaded

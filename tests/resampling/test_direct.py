@@ -10,6 +10,7 @@ from scipy import stats
 
 import leaveout as lo
 from leaveout.resampling import bootstrap as engine
+from leaveout.resampling import direct
 from leaveout.resampling.api import is_quicker_directly
 from leaveout.resampling.binding import bind
 
@@ -63,6 +64,17 @@ def test_formulas_are_as_by_enumeration(x, formula, function):
     assert_same_distribution(directly(x, formula).replicates, [function(own) for own in x[all_resamples(5)]])
 
 
+@pytest.mark.parametrize("values", [[0], [1, 0], [-2.5, np.inf], [0, 1, 2], [0, np.nan], [0, 1, np.nan]])
+def test_two_values_are_numbered_as_more_are(values):
+    column = np.random.default_rng(1).choice(np.array(values, dtype=float), size=12)
+    quick = direct._two_kinds(column)
+    assert (quick is not None) == (len(values) == 2 and not np.isnan(values).any())
+    if quick:
+        expected = direct._numbered(column, most=2)
+        for name in ("numbers", "examples", "sizes"):
+            assert np.array_equal(getattr(quick, name), getattr(expected, name))
+
+
 def test_rows_are_the_same_only_if_all_their_columns_are():
     x = np.array([0.0, 0, 1, 1, 1])
     y = np.array([3.0, 5, 3, 5, 5])
@@ -110,6 +122,27 @@ def test_the_rows_that_are_drawn_later_give_the_replicates(formula, monkeypatch)
     expected = np.array([lo.jackknife(resample, formula).estimate for resample in resamples])
     assert result.replicates == pytest.approx(expected, abs=1e-6)
     assert result.bias == pytest.approx(expected.mean(axis=0) - result.estimate, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("data", "formula"),
+    [
+        (RATINGS, "mean(y) / sd(a)"),
+        (RATINGS, "logit(y ~ a)"),
+        (RATINGS, "trimmed_mean(a + b, 0.2)"),
+        ((RATINGS["y"], SMOOTH, RATINGS["b"]), "mean(x1) - median(x2) * kurtosis(x3)"),
+    ],
+)
+def test_leaving_out_each_kind_once_gives_the_whole_jackknife(data, formula):
+    ours = directly(data, formula, 20)._core.jackknife
+    whole = lo.jackknife(data, formula)._core
+    for name in ("se", "bias", "acceleration"):
+        assert getattr(ours, name) == pytest.approx(getattr(whole, name), rel=1e-8)
+
+
+def test_a_row_that_the_interval_cannot_do_without_is_named():
+    with pytest.raises(ValueError, match="without row 2 "):
+        directly([1, 1, 5, 1], "log_var").interval()
 
 
 def test_what_needs_the_rows_follows_its_definition():

@@ -20,6 +20,9 @@ from leaveout.formula.selections import Selection, Sums, Terms
 ValuesAndCancelled = tuple[Array, Mask]
 """A value for each selection, and the selections on which it has lost digits and must be recomputed."""
 
+_SCATTERED = np.arange(2001) * (5**0.5 - 1) / 2 % 1
+"""Places from 0 to 1 that follow no period. The median of the rows there is near enough to a large sample's."""
+
 
 @dataclass(frozen=True)
 class MomentForm:
@@ -82,8 +85,10 @@ class PowerTerms:
 
     def _median(self, column: Array) -> Array:
         if self.weights is None:
-            middle = column.shape[-1] // 2
-            return np.partition(column, middle, axis=-1)[:, [middle]]
+            n = column.shape[-1]
+            some_values = column if n <= len(_SCATTERED) else column[:, (_SCATTERED * n).astype(np.intp)]
+            middle = some_values.shape[-1] // 2
+            return np.partition(some_values, middle, axis=-1)[:, [middle]]
         medians = np.zeros((len(column), 1))
         for median, values, weights in zip(medians, column, self.weights, strict=True):
             (rows,) = (weights > 0).nonzero()

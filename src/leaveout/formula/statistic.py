@@ -246,6 +246,10 @@ class FormulaStatistic(Statistic):
         return next(iter(self.samples[sample].values()))
 
     def scale(self) -> Array:
+        return self._scale
+
+    @cached_property
+    def _scale(self) -> Array:
         columns = [column for name, column in self.columns.items() if name != WEIGHTS.name] or self.columns.values()
         largest = [np.abs(column).max(axis=-1) for column in columns]
         return np.asarray(np.max(largest, axis=0))

@@ -14,7 +14,7 @@ from leaveout.formula.selections import ClusterDraws, Resamples, Selection
 from leaveout.formula.statistic import FormulaStatistic, Selections, Statistic, by_size
 from leaveout.resampling.bars import Watcher, unwatched
 from leaveout.resampling.checks import TooLittleData
-from leaveout.resampling.direct import DirectDraws, Shortcut
+from leaveout.resampling.direct import DirectDraws, EachKindOnce, Shortcut
 from leaveout.resampling.jackknife import Jackknife, ReplicateValues, require_rows, spread
 from leaveout.resampling.schemes import Clusters, Scheme
 
@@ -180,7 +180,8 @@ class Bootstrap:
     @cached_property
     def jackknife(self) -> Jackknife:
         """The jackknife under the same scheme, which the BCa and studentized intervals need."""
-        return Jackknife(self.statistic, self.scheme, watcher=self._watcher)
+        scheme = EachKindOnce(self._shortcuts) if self._shortcuts else self.scheme
+        return Jackknife(self.statistic, scheme, watcher=self._watcher)
 
     @cached_property
     def after(self) -> AfterBootstrap:

@@ -7,6 +7,7 @@ They follow the bootstrap's distribution exactly, but use other random numbers. 
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,16 +15,16 @@ from typing import Any
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices
-from leaveout.formula.draws import Picks
+from leaveout.formula.draws import Generators, Picks
 from leaveout.formula.evaluate import quantile_p, reduced_columns, row_weights
 from leaveout.formula.nodes import Node, Reduce, is_nested
 from leaveout.formula.ranks import Ranks, RanksByCounts, Sorted, quantile_ranks
 from leaveout.formula.reducers import ORDER_STATISTICS
-from leaveout.formula.selections import Reweighted, RowDraws, Selection, Sums, Terms
+from leaveout.formula.selections import Reweighted, RowDraws, Selection, Subsets, Sums, Terms
 from leaveout.formula.statistic import FormulaStatistic, Statistic, reducers_in
 from leaveout.formula.units import Partition
 from leaveout.messages import LibraryError, Notice
-from leaveout.resampling.schemes import Clusters, Scheme
+from leaveout.resampling.schemes import Clusters, Design, Scheme
 
 ROWS_FOR_EACH_KIND = 50
 """Drawing the count of one kind of row takes about as long as drawing this many rows."""
@@ -59,26 +60,26 @@ class DirectDraws(Selection):
 
 @dataclass(frozen=True)
 class Kinds:
-    """The rows of a sample, grouped so that the statistic cannot tell apart those of one kind."""
+    """The rows of a sample, numbered so that the statistic cannot tell apart those of one kind."""
 
-    groups: Partition
+    numbers: Indices
+    examples: Indices
+    """The first row of each kind."""
+    sizes: Indices
 
     @property
     def width(self) -> int:
         """The numbers that are drawn for one resample."""
-        return len(self.groups)
+        return len(self.sizes)
 
     @cached_property
-    def examples(self) -> Indices:
-        """A row of each kind."""
-        examples = np.empty(self.width, dtype=np.intp)
-        examples[self.groups.numbers] = np.arange(len(self.groups.numbers))
-        return examples
+    def groups(self) -> Partition:
+        return Partition(self.numbers)
 
     def draw(self, generator: np.random.Generator, count: int) -> KindDraws:
         """How often each kind comes in a resample is multinomial."""
-        n = len(self.groups.numbers)
-        return KindDraws(self, generator.multinomial(n, self.groups.sizes / n, size=count))
+        n = len(self.numbers)
+        return KindDraws(self, generator.multinomial(n, self.sizes / n, size=count))
 
 
 class KindDraws(DirectDraws):
@@ -88,7 +89,7 @@ class KindDraws(DirectDraws):
         self.kinds = kinds
         self.counts = counts
         self.count = len(counts)
-        self.n = len(kinds.groups.numbers)
+        self.n = len(kinds.numbers)
         self.size = self.n
 
     @cached_property
@@ -119,17 +120,60 @@ def _kinds_of(columns: list[Array]) -> Kinds | None:
     """The distinct rows of some columns, or None if they are not few."""
     n = len(columns[0])
     most = max(min(ALWAYS_FEW, n - 1), n // ROWS_FOR_EACH_KIND)
-    numbers = None
+    kinds = None
     for column in columns:
-        values = np.unique(column)
-        if len(values) > most:
+        own = _two_kinds(column) or _numbered(column, most)
+        if own is not None and kinds is not None:
+            own = _numbered(kinds.numbers.astype(np.intp) * own.width + own.numbers, most)
+        if own is None:
             return None
-        codes = np.searchsorted(values, column)
-        numbers = codes if numbers is None else np.unique(numbers * len(values) + codes, return_inverse=True)[1]
-        if numbers.max() >= most:
-            return None
-    assert numbers is not None
-    return Kinds(Partition(numbers))
+        kinds = own
+    return kinds
+
+
+def _two_kinds(column: Array) -> Kinds | None:
+    """What `_numbered` gives for a column of two values, as of 0s and 1s, without its sort."""
+    is_higher = column > column.min()
+    if not is_higher.any():
+        return None
+    examples = np.array([is_higher.argmin(), is_higher.argmax()])
+    sizes = np.array([np.count_nonzero(column == value) for value in column[examples]])
+    return Kinds(is_higher.view(np.uint8), examples, sizes) if sizes.sum() == len(column) > 2 else None
+
+
+def _numbered(column: Array | Indices, most: int) -> Kinds | None:
+    values, sizes = np.unique(column, return_counts=True)
+    if len(values) > most:
+        return None
+    numbers = np.searchsorted(values, column)
+    examples = np.full(len(values), len(column))
+    np.minimum.at(examples, numbers, np.arange(len(column)))
+    return Kinds(numbers, examples, sizes)
+
+
+class EachKindOnce(Scheme):
+    """The delete-one jackknife, in which one row of each kind stands for all of that kind."""
+
+    def __init__(self, shortcuts: Sequence[Shortcut]) -> None:
+        self._shortcuts = shortcuts
+
+    def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
+        kinds = self._shortcuts[sample]
+        if not isinstance(kinds, Kinds):
+            return super().leave_out(statistic, sample, generators)
+        n = len(kinds.numbers)
+        order = np.argsort(kinds.examples)  # so that an error names the first row at fault
+        rows = kinds.examples[order]
+        copies = kinds.sizes[order]
+        deletions = [(slice(None), Subsets(n, rows[None, :, None]))]
+        factors = copies * (n - 1) / n
+        return _CopiedDesign(len(rows), deletions, 1, factors, factors, n - 1, copies=copies)
+
+
+class _CopiedDesign(Design):
+    def deviations(self, changes: Array) -> Array:
+        shifted = changes - changes[..., :1]
+        return np.asarray(shifted - np.average(shifted, axis=-1, weights=np.ravel(self.copies), keepdims=True))
 
 
 # Quantiles

@@ -115,8 +115,9 @@ class Jackknife:
         """BCa's ΣU³ / (6(ΣU²)^1.5), and 0 where every U is 0."""
         samples = zip(self.statistic.sizes, self.designs, self.replicates, strict=True)
         u = np.concatenate([design.influences(replicates.changes, n) for n, design, replicates in samples], axis=-1)
-        u /= np.sqrt((u * u).sum(axis=-1, keepdims=True))
-        return np.where(self.se == 0, 0, (u * u * u).sum(axis=-1) / 6)
+        copies = np.concatenate([np.broadcast_to(design.copies, design.count) for design in self.designs])
+        u /= np.sqrt((u * u * copies).sum(axis=-1, keepdims=True))
+        return np.where(self.se == 0, 0, (u * u * u * copies).sum(axis=-1) / 6)
 
     @cached_property
     def pairs(self) -> LeftOutPairs:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from itertools import chain, combinations
 from typing import Any
 
@@ -47,6 +47,8 @@ class Design:
     bias_weights: float | Array
     """The bias is the sum of these times t − θ̂."""
     df: float
+    copies: int | Indices = field(default=1, kw_only=True)
+    """How many replicates each one stands for. The factors above allow for that."""
 
     def deviations(self, changes: Array) -> Array:
         """t − t̄ along the last axis, in a new array."""
