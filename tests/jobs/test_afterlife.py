@@ -14,6 +14,8 @@ from leaveout.jobs.history import reasons_to_simulate
 from leaveout.jobs.rendering import render_study
 from leaveout.jobs.verifying import verify
 
+pytestmark = pytest.mark.slow
+
 STUDY = """
 replicates: 50
 grid: {n: [5, 8]}
@@ -135,7 +137,6 @@ def test_verify_names_code_that_now_gives_other_numbers(study, old, new, where):
     assert all(part in difference for part, difference in zip(where, found, strict=True))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("stored", ["format1", "format2"])
 def test_stored_results_are_rendered_and_verified_by_the_commands(tmp_path, stored):
     folder = shutil.copytree(ROOT / "tests/stored" / stored, tmp_path / "results/study")
@@ -186,7 +187,6 @@ def test_where_only_versions_changed_the_reason_points_to_render(study):
     assert f"leaveout render {study}" in cure
 
 
-@pytest.mark.slow
 def test_a_run_gives_its_reason_only_when_it_simulates(study):
     edit(study, "[bias]", "[rmse]")
     assert "Simulating" not in command(study.parent, "run", "study.yaml").stderr
@@ -202,7 +202,6 @@ def test_requirements_pin_what_the_study_used_and_what_that_needs(finished):
     assert all(importlib.metadata.version(name) == version for name, version in pins.items())
 
 
-@pytest.mark.slow
 def test_a_study_from_python_is_rendered_and_verified(tmp_path, monkeypatch, capsys):
     def make(scale, **keys):
         def plain(data):

@@ -116,7 +116,11 @@ def blobs(items: Sequence[bytes | None]) -> Any:
 
 def texts(items: Sequence[str | None]) -> Any:
     encoded = [None if text is None else text.encode(errors="replace") for text in items]
-    return blobs(encoded).cast(pa.string())
+    present, offsets, letters = blobs(encoded).buffers()
+    if letters.size >= 2**31:
+        raise MemoryError("a column has over 2 GB of text")
+    short_offsets = np.frombuffer(offsets, np.int64).astype(np.int32)  # Arrow's `cast` loads its slow `compute`
+    return pa.Array.from_buffers(pa.string(), len(items), [present, pa.py_buffer(short_offsets), letters])
 
 
 def sparse_texts(items: Mapping[int, str], count: int) -> Any:

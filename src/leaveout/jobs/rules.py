@@ -355,7 +355,8 @@ class Rules:
             job = Job(audit_examples, (step, self.studies.root / "config", outputs), Path(log[0]), EXAMPLES)
         else:
             stage_job = self._stage_job(step, input, outputs)
-            job = Job(actions.make, (step, stage_job), Path(log[0]), stage, STAGES[stage].imports)
+            kind = STAGES[stage]
+            job = Job(actions.make, (step, stage_job), Path(log[0]), stage, kind.imports, kind.calls_users_code)
         if stage == "collect":  # two nodes may each have missed that the other was done
             self._schedule(study).delete_read_samples()
         self._run.pool.run(job)

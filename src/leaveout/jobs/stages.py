@@ -69,6 +69,7 @@ class Stage:
     """It runs once for each of these."""
     imports: set[str] = field(default_factory=set)
     """Slow modules, which a worker then loads once for all its jobs."""
+    calls_users_code: bool = True
 
 
 def collect(job: StageJob) -> None:
@@ -206,6 +207,7 @@ _IN_ORDER = [
         fingerprint=lambda plan, name: [plan.study.figures[name], plan.study.title],
         names=lambda plan: list(plan.study.figures),
         imports={"leaveout.render.figures"},
+        calls_users_code=False,
     ),
     Stage(
         "report",

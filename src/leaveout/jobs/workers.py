@@ -41,6 +41,7 @@ class Job:
     description: str
     imports: set[str] = field(default_factory=set)
     """The modules that it is going to import."""
+    calls_users_code: bool = True
     code: str = field(default_factory=all_code)
     """The leaveout that planned it."""
 
@@ -152,8 +153,9 @@ def _run(job: Job) -> int:
     log = os.open(job.log, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
     os.dup2(log, 1)
     os.dup2(log, 2)
-    listen()
-    collect_garbage_as_usual()
+    if job.calls_users_code:  # both of these slow a figure down
+        listen()
+        collect_garbage_as_usual()
     try:
         if all_code() != job.code:
             raise EditedDuringRun.of("leaveout, NumPy or SciPy")
