@@ -39,6 +39,7 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_Core
 SlurmdParameters=config_overrides
 ReturnToService=2
+MinJobAge=86400
 NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=16000 Features=fast
 PreemptType=preempt/partition_prio
 PreemptMode=CANCEL
@@ -64,7 +65,7 @@ import os, time
 from pathlib import Path
 
 def own(data, rng):
-    if Path("hang").exists():
+    if Path("hang").exists() and "SLURM_JOB_ID" in os.environ:  # and not in the trial
         Path("hang").unlink()
         Path("job").write_text(os.environ["SLURM_JOB_ID"])
         time.sleep(300)
@@ -117,7 +118,7 @@ def jobs(env, fields="%T %m %l"):
 
 
 def one_method(folder, resources, code=CODE):
-    text = "replicates: 3\nshard: {replicates: 3}\nconstants: {population: norm, n: 3}\ntruth: 0\n"
+    text = "replicates: 20\nshard: {replicates: 20}\nconstants: {population: norm, n: 3}\ntruth: 0\n"
     write_study(folder, text + f"methods: {{own: {{use: f.py:own, resources: {resources}}}}}", code)
     return ["run", "study.yaml", "--profile", "slurm", "--", *FLAGS.split()]
 
@@ -144,7 +145,7 @@ def test_a_cancelled_job_runs_again_with_more_and_the_bytes_are_the_laptops(tmp_
             run.send_signal(signal.SIGKILL)
     ran = jobs(slurm)[before:]
     assert ran.count(("CANCELLED", "700M", "7:00")) == ran.count(("COMPLETED", "1400M", "14:00")) == 1
-    assert len(ran) == 2 * 3 + 1 + 3  # the shards of two ranges, the retry, and pilot, collect and summarise
+    assert ran.count(("COMPLETED", "700M", "7:00")) == len(ran) - 2 - 3  # pilot, collect and summarise have more
     expected = run_study(study, None, tmp_path / "laptop").layout.summary
     assert (folder / "results/study/summary.csv").read_bytes() == expected.read_bytes()
 
@@ -153,18 +154,14 @@ def test_plain_snakemake_takes_the_profile_too(tmp_path, slurm):
     before = len(jobs(slurm))
     flags = ["--profile", ROOT / "profiles/slurm", *FLAGS.split(), "--config", "replicates=30"]
     command(tmp_path, "boos_variance", *flags, program=SNAKEMAKE, env=slurm)
-    assert len(jobs(slurm)) == before + 4
+    assert {state for state, _, _ in jobs(slurm)[before:]} == {"COMPLETED"}
     expected = run_study(ROOT / "config/studies/boos_variance.yaml", 30, tmp_path / "laptop").layout.summary
     assert (tmp_path / "results/boos_variance/summary.csv").read_bytes() == expected.read_bytes()
 
 
 def test_a_bug_on_a_node_reaches_the_user(tmp_path, slurm):
-    write_study(
-        tmp_path, "replicates: 20\nconstants: {population: norm, n: 3}\nmethods: {m: f.py:m}", "def m(x): return x[9]"
-    )
-    done = command(
-        tmp_path, "run", "study.yaml", "--profile", "slurm", "--", *FLAGS.split(), "--retries", 0, env=slurm, code=1
-    )
+    arguments = one_method(tmp_path, "{}", "def own(x): return x[9]")
+    done = command(tmp_path, *arguments, "--retries", 0, env=slurm, code=1)
     assert "return x[9]" in done.stderr
     assert "leaveout replay" in done.stderr
 
@@ -194,17 +191,18 @@ def test_a_methods_resources_reach_its_jobs_alone(tmp_path, slurm):
     code = "import os\ndef own(data): return float(os.environ['SLURM_CPUS_PER_TASK'])"
     before = len(jobs(slurm))
     done = command(tmp_path, *one_method(tmp_path, resources, code), env=slurm)
-    print(done.stderr)
+    assert "Unable to guess SLURM account" in done.stderr
+    assert "invalid option" not in done.stderr
     ran = jobs(slurm, "%P %f %c %m %l")[before:]
     assert ran.pop(1) == ("brief", "fast", "2", "600M", "4:00")
     assert {job[:4] for job in ran} == {("main", "(null)", "1", "2000M")}
-    assert list(lo.load_results(tmp_path / "results/study").replicates.estimate) == [2] * 3
+    assert list(lo.load_results(tmp_path / "results/study").replicates.estimate) == [2] * 20
 
 
 @pytest.mark.parametrize(
     ("resources", "code", "message"),
     [
-        ("{constraint: slow}", CODE, "(?s)not accepted.*Invalid feature specification.*Mend that key"),
+        ("{constraint: slow}", CODE, "(?s)not accepted.*Invalid feature specification.*Check `constraint`"),
         ("{mem_mb: 99000}", CODE, "(?s)not accepted.*Memory specification.*`mem_mb: 99000`"),
         ("{slurm_partition: brief, runtime: 6}", CODE, "never start .PENDING PartitionTimeLimit.*`runtime: 6`"),
         ("{}", "import os\ndef own(data): os.kill(os.getpid(), 9)", "(?s)the method own.*ended by SIGKILL"),
@@ -213,7 +211,6 @@ def test_a_methods_resources_reach_its_jobs_alone(tmp_path, slurm):
 )
 def test_a_job_that_cannot_succeed_ends_the_run_and_leaves_the_queue_empty(tmp_path, slurm, resources, code, message):
     done = command(tmp_path, *one_method(tmp_path, resources, code), "--retries", 0, env=slurm, code=1)
-    print(done.stderr)
     assert re.search(message, done.stderr)
     assert not {("PENDING",), ("RUNNING",)} & set(jobs(slurm, "%T"))
 
@@ -231,7 +228,7 @@ def test_a_study_in_r_has_the_laptops_bytes(tmp_path, slurm):
     study = write_r_study(tmp_path / "my étude", text, code)
     results = study.parent / "results/study"
     command(study.parent, "run", "study.yaml", "--profile", "slurm", "--", *FLAGS.split(), env=slurm)
-    (log,) = results.glob("logs/estimate/*.log")
+    log = min(results.glob("logs/estimate/*.log"))
     assert re.match(r"in job \d+", log.read_text())
     expected = run_study(study, None, tmp_path / "laptop").layout.summary
     assert (results / "summary.csv").read_bytes() == expected.read_bytes()

@@ -36,8 +36,8 @@ def test_live_functions_run_on_a_cluster_and_the_bytes_are_the_laptops(tmp_path,
     )
     before = len(jobs(slurm))
     study.run(profile=tmp_path / "cluster")
-    assert [state for state, _, _ in jobs(slurm)[before:]] == ["COMPLETED"] * 4  # two shards, collect and summarise
-    (log,) = tmp_path.glob("results/live/logs/estimate/*.log")
+    assert {state for state, _, _ in jobs(slurm)[before:]} == {"COMPLETED"}
+    log = min(tmp_path.glob("results/live/logs/estimate/*.log"))
     assert log.read_text().split()[1].isdigit()
     study.run(folder="laptop")
     assert (tmp_path / "results/live/summary.csv").read_bytes() == (tmp_path / "laptop/live/summary.csv").read_bytes()

@@ -56,6 +56,8 @@ Submitted = Any
 _LONGEST_PAUSE = 180
 """Seconds between checks. By default squeue forgets a job 300 seconds after its end."""
 _LINES_OF_LOG = 12
+_NEEDLESS_WARNINGS = re.compile("MinJobAge|not able to get a SLURM account via sacct")
+"""Advice on a choice that we do not need, and sacct's complaint of the `| tail -1` that the plugin hands it."""
 
 
 def use_our_executor(workflow: Any, requests: Requests, our_outputs: Collection[list[str]]) -> None:
@@ -78,7 +80,7 @@ class _Notices(logging.LoggerAdapter[logging.Logger]):
     def warning(self, msg: object, *_: object, topic: object = None, **__: object) -> None:
         text = str(msg).strip()
         topic = topic or text
-        if topic not in self._topics and "MinJobAge" not in text:  # advice on a choice that we do not need
+        if topic not in self._topics and not _NEEDLESS_WARNINGS.search(text):
             self._topics.add(topic)
             self.logger.warning(text, extra={NOTICE: True})
 

@@ -141,7 +141,10 @@ def verdict_on_refusal(words: str) -> Verdict:
         r"(sbatch|sinfo): (command )?not found|directory: 'sinfo'": "Run this where Slurm is, as on a login node.",
         r"(?i)invalid account|account .* invalid": "Give your `slurm_account` under `resources`.",
         r"(?i)invalid partition": "Give a `slurm_partition` that `sinfo` lists.",
-        r"(?i)invalid (qos|feature|generic)|Invalid (GRES|GPU)|slurm_extra": "Mend that key under `resources`.",
+        r"(?i)invalid qos": "Check `qos` under `resources`.",
+        r"(?i)invalid feature": "Check `constraint` under `resources`.",
+        r"(?i)invalid (generic|GRES|GPU)": "Check `gres`, `gpu` and `gpu_model` under `resources`.",
+        "slurm_extra|(unrecognized|invalid) option": "Check `slurm_extra` under `resources`.",
         "sbatch: error": f"It asked for {{request}}. {_ASK_FOR_LESS}",
     }
     fitting = [cure for pattern, cure in cures.items() if re.search(pattern, words)]
