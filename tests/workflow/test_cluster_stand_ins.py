@@ -222,7 +222,8 @@ def test_a_slurm_that_never_answers_ends_the_run(tmp_path):
     assert "scancel --name" in done.stderr
 
 
-def test_ctrl_c_cancels_every_job_without_waiting_for_the_next_check(tmp_path):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["Ctrl-C", "SIGTERM"])
+def test_an_interrupt_cancels_every_job_without_waiting_for_the_next_check(tmp_path, number):
     small_study(tmp_path, jobs=40)
     env = install(tmp_path / "slurm", ordinary={"squeue": ["PENDING short Priority"]})
     arguments = [*LEAVEOUT, *RUN[:4], "--", "--seconds-between-status-checks", "3000"]
@@ -230,8 +231,8 @@ def test_ctrl_c_cancels_every_job_without_waiting_for_the_next_check(tmp_path):
     with subprocess.Popen(arguments, cwd=tmp_path, env=os.environ | env) as run:
         try:
             wait_for(lambda: run.poll() is not None or jobs_of(tmp_path / "slurm"))
-            run.send_signal(signal.SIGINT)
-            assert run.wait(timeout=300) == 130
+            run.send_signal(number)
+            assert run.wait(timeout=300) == 128 + number
         finally:
             run.kill()
     state = state_of(tmp_path / "slurm")
