@@ -39,7 +39,8 @@ def slow(data, rng):
 ALL_SAMPLES_ARE_LARGE = [
     sys.executable,
     "-c",
-    "import leaveout.jobs.schedule as schedule; schedule.KEPT_BYTES = 1; from leaveout.cli import main; main()",
+    "import leaveout.jobs.schedule as schedule; schedule.KEPT_BYTES = 1; "
+    "from leaveout.cli.app import run_command; run_command()",
 ]
 
 
