@@ -4,7 +4,7 @@ from typing import get_args
 from render.made import rendered
 from studies import ROOT, write_study
 
-from leaveout.views.figures import OUTLINES
+from leaveout.views.figure_layout import OUTLINES
 from leaveout.views.keys import Figure, Table
 
 MANUAL = (ROOT / "docs" / "tables-and-figures.md").read_text(encoding="utf-8")

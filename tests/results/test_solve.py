@@ -7,7 +7,7 @@ from scipy import optimize, stats
 from studies import ROOT, command, edit, modified, plan_study, run_study, write_study
 
 from leaveout.files.errors import InputError
-from leaveout.render.solutions import solution_lines
+from leaveout.render.solution_table import solution_lines
 from leaveout.results.roots import Curve, NoRoot
 from leaveout.results.stored import Results
 from leaveout.study.search import SHARES, first_values, from_scale, replicates_at_each, to_scale, values_at

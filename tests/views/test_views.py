@@ -8,7 +8,7 @@ from render.made import crossed, with_option
 
 from leaveout.views import arrange_figure, arrange_table
 from leaveout.views.cells import SeveralValues
-from leaveout.views.figures import Shape
+from leaveout.views.figure_layout import Shape
 from leaveout.views.keys import Figure, Table
 
 

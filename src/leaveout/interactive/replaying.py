@@ -35,7 +35,7 @@ from leaveout.study.load import load_study
 from leaveout.study.places import Places
 from leaveout.study.plan import Plan
 from leaveout.study.search import at_value
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.usercode.modules import forgetting
 from leaveout.usercode.protocol import in_python, users_traceback
 from leaveout.views.cells import require_label
@@ -113,7 +113,7 @@ def replay(send: Send, file: Path, where: dict[str, str], replicate: int, path: 
     return replayed
 
 
-def _choose(study: Study, where: Mapping[str, str]) -> tuple[int, list[int]]:
+def _choose(study: LoadedStudy, where: Mapping[str, str]) -> tuple[int, list[int]]:
     chosen = {}
     for name, text in where.items():
         with Places().blame("method" if name == "method" else "where"):

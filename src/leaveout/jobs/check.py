@@ -34,7 +34,7 @@ from leaveout.study.plan import Plan
 from leaveout.study.scenarios import Scenario
 from leaveout.study.search import problems
 from leaveout.study.sharding import KEPT_BYTES, Machine
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.usercode.modules import isolated
 from leaveout.usercode.protocol import WarningCounts
 from leaveout.views.cells import Cell
@@ -80,7 +80,7 @@ def check_lines(plan: Plan) -> Iterator[str]:
     yield from _precision_lines(plan, trial)
 
 
-def try_study(study: Study) -> Trial:
+def try_study(study: LoadedStudy) -> Trial:
     scenarios = _representative(study)
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         seconds, n_bytes = _Repeatability(_reduced(study, scenarios, 1, Path(folder))).require()
@@ -100,7 +100,7 @@ def try_study(study: Study) -> Trial:
         return Trial(len(scenarios), count, means, *sizes, results.cells, results.losses, results.warnings, slips)
 
 
-def _representative(study: Study) -> list[Scenario]:
+def _representative(study: LoadedStudy) -> list[Scenario]:
     """All, or a fixed random few: an even step could fall in with the grid, and meet only one level of a factor."""
     shuffled = np.random.default_rng(0).permutation(len(study.scenarios)).tolist()
     chosen = set(shuffled[:MOST_SCENARIOS])
@@ -109,7 +109,7 @@ def _representative(study: Study) -> list[Scenario]:
     return [study.scenarios[index] for index in sorted(chosen)]
 
 
-def _reduced(study: Study, scenarios: list[Scenario], count: int, folder: Path) -> Plan:
+def _reduced(study: LoadedStudy, scenarios: list[Scenario], count: int, folder: Path) -> Plan:
     """The study without its views, and with one job for each function."""
     less = {"replicates": count, "tables": {}, "figures": {}} | dict.fromkeys(["shard", "published", "solve"])
     return Plan(replace(study, scenarios=scenarios, spec=study.spec.model_copy(update=less)), folder)

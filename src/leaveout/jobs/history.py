@@ -17,7 +17,7 @@ from leaveout.messages import listed
 from leaveout.rcode.rfunction import RFunction
 from leaveout.study.layout import Layout
 from leaveout.study.spec import StudyKeys
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.usercode.protocol import UserFunction
 from leaveout.usercode.python import PythonFunction
 
@@ -40,7 +40,7 @@ def read_provenance(layout: Layout) -> Provenance | None:
 # What made the numbers
 
 
-def functions_by_role(study: Study) -> dict[str, UserFunction]:
+def functions_by_role(study: LoadedStudy) -> dict[str, UserFunction]:
     roles: dict[str, object] = {f"setup {name}": function for name, function in study.setups.items()}
     roles["the generator"] = study.generator
     roles |= {method.key: method.use for method in study.methods}
@@ -48,7 +48,7 @@ def functions_by_role(study: Study) -> dict[str, UserFunction]:
     return {role: function for role, function in roles.items() if isinstance(function, UserFunction)}
 
 
-def makers(study: Study) -> dict[str, Any]:
+def makers(study: LoadedStudy) -> dict[str, Any]:
     """The part of the provenance from which a later run can tell what has changed."""
     functions = {
         role: {
@@ -73,7 +73,7 @@ def _source_files(function: UserFunction) -> dict[str, str]:
     return {path.name: content for path, content in sources.items()}
 
 
-def requirements(study: Study) -> str:
+def requirements(study: LoadedStudy) -> str:
     """The text of requirements.txt: the Python packages that the study used, and those that they need."""
     modules = sorted(imported_packages(study).union(USED_BY_EVERY_STUDY) - {"leaveout"})
     pins = _with_dependencies(package for module in modules for package in providers(module))
@@ -109,7 +109,7 @@ def _normalised(package: str) -> str:
 # What has changed
 
 
-def changed_packages(study: Study, provenance: Provenance) -> list[str]:
+def changed_packages(study: LoadedStudy, provenance: Provenance) -> list[str]:
     """Those that can change a number."""
     unused = set(_NO_PART_IN_NUMBERS) - imported_packages(study)
     then = provenance["packages"]
@@ -120,7 +120,7 @@ def changed_packages(study: Study, provenance: Provenance) -> list[str]:
     ]
 
 
-def changed_code(study: Study, provenance: Provenance) -> Iterator[str]:
+def changed_code(study: LoadedStudy, provenance: Provenance) -> Iterator[str]:
     """Results of format 1 do not record their code, so nothing is said of it."""
     now = makers(study)
     has_new_packages = bool(changed_packages(study, provenance))
@@ -171,13 +171,13 @@ def _changed_methods(now: dict[str, Any], then: dict[str, Any], provenance: Prov
             yield f"the keys of {name} changed"
 
 
-def count_of(study: Study) -> object:
+def count_of(study: LoadedStudy) -> object:
     """As provenance.json has it."""
     count = study.spec.replicates
     return count if isinstance(count, int) else count.model_dump()
 
 
-def reasons_to_simulate(study: Study, layout: Layout) -> list[str]:
+def reasons_to_simulate(study: LoadedStudy, layout: Layout) -> list[str]:
     """A line or two on why a study that has results is simulated again."""
     provenance = read_provenance(layout)
     if provenance is None:

@@ -13,12 +13,12 @@ from leaveout.files.parquet import FORMAT
 from leaveout.rcode.rfunction import RFunction
 from leaveout.results.stored import Results
 from leaveout.study.plan import Plan
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 
 USED_BY_EVERY_STUDY = ("numpy", "scipy", "pyarrow", "matplotlib", "snakemake")
 
 
-def package_versions(study: Study | None = None) -> dict[str, str]:
+def package_versions(study: LoadedStudy | None = None) -> dict[str, str]:
     """Of leaveout, Python, the packages that every study uses, and those that this one's functions use."""
     imported = imported_packages(study) if study else set()
     versions = {"leaveout": __version__, "python": platform.python_version()}
@@ -31,11 +31,11 @@ def package_versions(study: Study | None = None) -> dict[str, str]:
     return versions
 
 
-def imported_packages(study: Study) -> set[str]:
+def imported_packages(study: LoadedStudy) -> set[str]:
     return {module.partition(".")[0] for function in study.functions for module in function.packages}
 
 
-def environment(folder: Path, study: Study | None = None) -> dict[str, Any]:
+def environment(folder: Path, study: LoadedStudy | None = None) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "packages": package_versions(study),

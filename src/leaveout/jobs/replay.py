@@ -19,7 +19,7 @@ from leaveout.simulation.tasks import MethodTask, Part
 from leaveout.study.plan import Plan
 from leaveout.study.resolve import ScenarioTasks
 from leaveout.study.search import at_value
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.usercode.modules import forgetting
 from leaveout.usercode.protocol import Failure, WarningCounts
 from leaveout.views.cells import require_label
@@ -28,7 +28,7 @@ OneResult = dict[str, dict[str, float | str]]
 """One replicate's columns, by statistic."""
 
 
-def at_chosen_value(study: Study, texts: list[str]) -> Study:
+def at_chosen_value(study: LoadedStudy, texts: list[str]) -> LoadedStudy:
     """With `solve`, the flag --where may choose any value of the solved factor."""
     solve = study.spec.solve
     if solve is None:
@@ -43,7 +43,7 @@ def at_chosen_value(study: Study, texts: list[str]) -> Study:
     return study
 
 
-def read_where(study: Study, texts: list[str], method: str | None) -> dict[str, str]:
+def read_where(study: LoadedStudy, texts: list[str], method: str | None) -> dict[str, str]:
     """The labels that the flags --where and --method choose."""
     dimensions = study.dimensions([])
     chosen = {}
@@ -61,7 +61,7 @@ def read_where(study: Study, texts: list[str], method: str | None) -> dict[str, 
     return chosen
 
 
-def choose(study: Study, chosen: Mapping[str, str], cure: str = "--where {}=LABEL") -> tuple[int, list[int]]:
+def choose(study: LoadedStudy, chosen: Mapping[str, str], cure: str = "--where {}=LABEL") -> tuple[int, list[int]]:
     """The position of the one scenario that has the chosen labels, and those of the methods."""
 
     def fits(labels: Mapping[str, str]) -> bool:
@@ -167,7 +167,7 @@ def one_result(task: MethodTask, samples: Samples, given: str = "") -> OneResult
     return result
 
 
-def _true_values(study: Study, tasks: ScenarioTasks, key: str | None, samples: Samples) -> list[object]:
+def _true_values(study: LoadedStudy, tasks: ScenarioTasks, key: str | None, samples: Samples) -> list[object]:
     if key in tasks.true_values:
         return [tasks.true_values[key]]
     if key in tasks.true_setups:

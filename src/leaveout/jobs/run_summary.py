@@ -7,7 +7,7 @@ from leaveout.jobs.run import Run
 from leaveout.messages import counted, described
 from leaveout.render.audits import read_audit
 from leaveout.render.sheet import make_sheet
-from leaveout.render.solutions import question, solution_lines, solutions_sheet
+from leaveout.render.solution_table import question, solution_lines, solutions_sheet
 from leaveout.render.tables import arranged
 from leaveout.render.terminal import terminal_table
 from leaveout.results.fallbacks import fallback_counts

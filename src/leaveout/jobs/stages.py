@@ -84,7 +84,7 @@ def summarise(job: StageJob) -> None:
 
 
 def solve(job: StageJob) -> None:
-    from leaveout.render.solutions import write_solutions_table
+    from leaveout.render.solution_table import write_solutions_table
 
     results = job.results
     write_solutions(job.plan.study, results, job.outputs["csv"])

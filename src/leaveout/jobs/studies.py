@@ -11,7 +11,7 @@ from leaveout.messages import suggest
 from leaveout.resampling.checks import whole_number
 from leaveout.study.layout import RESULTS
 from leaveout.study.load import load_study
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.study.yaml import read_yaml
 
 CONFIG_KEYS = ("studies", FOLLOW_UPS, REPLICATIONS, "replicates", "pathvars")
@@ -81,6 +81,6 @@ class Studies:
     def names(self) -> list[str]:
         return [*self._paths, EXAMPLES]
 
-    def load(self, name: str) -> Study:
+    def load(self, name: str) -> LoadedStudy:
         load = load_packed if self._paths[name].suffix == SUFFIX else load_study
         return load(self._paths[name], self._replicates)

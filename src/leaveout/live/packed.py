@@ -13,7 +13,7 @@ from leaveout.live.parcels import Carried, Parcel
 from leaveout.processes.helpers import Helper
 from leaveout.study.load import build_study
 from leaveout.study.places import Place, Places
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.usercode.protocol import Signature
 from leaveout.usercode.python import signature_of
 
@@ -50,7 +50,7 @@ class PackedStudy:
         return path
 
 
-def load_packed(path: Path, replicates: int | None = None, kind: type[LiveFunction] = LiveFunction) -> Study:
+def load_packed(path: Path, replicates: int | None = None, kind: type[LiveFunction] = LiveFunction) -> LoadedStudy:
     """The user's values are unpickled in a helper, so nothing that they do reaches this process."""
     packed: PackedStudy = pickle.loads(path.read_bytes())
     with closing(Helper(_examine)) as helper:

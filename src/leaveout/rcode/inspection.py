@@ -9,7 +9,7 @@ from pathlib import Path
 
 from leaveout.files.fingerprints import code_of, content, fingerprint
 from leaveout.messages import listed, suggest
-from leaveout.rcode.reach import Statement, generics_of, statements_for
+from leaveout.rcode.rstatements import Statement, generics_of, statements_for
 from leaveout.rcode.session import HELPER, Answer, Session, SessionEnded
 from leaveout.rcode.wire import texts
 from leaveout.usercode.opened_files import OpenedFiles, named_files

@@ -16,7 +16,7 @@ from leaveout.files.errors import EditedDuringRun, UserFunctionError
 from leaveout.files.fingerprints import content
 from leaveout.messages import harmless
 from leaveout.rcode import wire
-from leaveout.rcode.data import to_r
+from leaveout.rcode.conversion import to_r
 from leaveout.rcode.inspection import Inspection, RFile, load
 from leaveout.rcode.rvalue import RValue, for_r
 from leaveout.rcode.session import Notes, Session, SessionEnded, end_sessions, read_notes, warm_up

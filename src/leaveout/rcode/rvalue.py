@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from leaveout.rcode import wire
-from leaveout.rcode.data import column_from_r, from_r, row_names, to_r, unique_names
+from leaveout.rcode.conversion import column_from_r, from_r, row_names, to_r, unique_names
 from leaveout.rcode.wire import RObject, serialize, unserialize
 from leaveout.usercode.protocol import ForeignValue
 

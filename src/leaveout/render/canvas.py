@@ -36,7 +36,7 @@ from leaveout.render.style import (
 )
 from leaveout.views import ArrangedFigure
 from leaveout.views.cells import Cell
-from leaveout.views.figures import OUTLINES, PALETTE, Panel, Series, Shape
+from leaveout.views.figure_layout import OUTLINES, PALETTE, Panel, Series, Shape
 
 Z = 1.96
 """Bars reach this many MCSEs either way: a 95% Monte Carlo interval."""

@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 
 from leaveout.render.canvas import Marks, draw_reference
 from leaveout.render.printing import printed
-from leaveout.render.solutions import distinguishing
+from leaveout.render.solution_table import distinguishing
 from leaveout.render.style import DASHES, INK, SMALL, new_figure, number_axis, plain, wrapped
 from leaveout.results.solutions import Solution
 from leaveout.study.search import is_logarithmic
 from leaveout.study.spec import Solve
-from leaveout.views.figures import PALETTE
+from leaveout.views.figure_layout import PALETTE
 
 _CURVES_A_PANEL = 4
 _MOST_PANELS = 24

@@ -15,7 +15,7 @@ from leaveout.render.canvas import Marks, Z, draw_reference, limits
 from leaveout.render.lollipop import draw_lollipops
 from leaveout.render.style import INK, SIZE, SMALL, new_figure, save, styled, text_height, text_width, wrapped
 from leaveout.summaries.catalogue import CATALOGUE, Summary
-from leaveout.views.figures import PALETTE
+from leaveout.views.figure_layout import PALETTE
 
 _PANEL = (3.4, 2.4)
 _LABEL = 2.4

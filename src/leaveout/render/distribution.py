@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from leaveout.formula.arrays import Array
 from leaveout.render.canvas import color, draw_reference, grid_of, marker_style, new_canvas, series_legend, with_room
 from leaveout.render.line import x_axis
-from leaveout.render.replicates import CUT_REMARK, ColumnReader, Span, mark_beyond
+from leaveout.render.replicates import CUT_REMARK, AxisLimits, ColumnReader, mark_beyond
 from leaveout.render.style import SIZE, wrapped
 from leaveout.results.summariser import Summariser
 from leaveout.views import ArrangedFigure
 from leaveout.views.chosen import Key
-from leaveout.views.figures import Panel, Series
+from leaveout.views.figure_layout import Panel, Series
 
 _WHISKER = 1.5
 _MOST_POINTS = 100
@@ -95,10 +95,10 @@ def _boxes(panel: Panel, reader: ColumnReader, log: bool) -> dict[tuple[Series, 
     return boxes
 
 
-def _span(boxes: list[Box], reference: float | None, log: bool) -> Span:
+def _span(boxes: list[Box], reference: float | None, log: bool) -> AxisLimits:
     """The axis of the panels that share their scale."""
     usual = np.concatenate([[] if reference is None else [reference], *(box.whiskers for box in boxes)])
-    return Span.of(usual, np.concatenate([usual, *(box.beyond for box in boxes)]), log)
+    return AxisLimits.of(usual, np.concatenate([usual, *(box.beyond for box in boxes)]), log)
 
 
 def _draw_box(axes: Axes, box: Box, at: float, width: float, series: Series) -> None:

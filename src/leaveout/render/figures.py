@@ -23,7 +23,7 @@ from leaveout.results.covariance import shared_mean
 from leaveout.results.solutions import solutions
 from leaveout.results.stored import Results
 from leaveout.results.summariser import Summariser
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.summaries.catalogue import CATALOGUE, Summary
 from leaveout.views import arrange_figure
 from leaveout.views.keys import Figure
@@ -37,12 +37,12 @@ _OF_SUMMARIES = {
 _OF_REPLICATES = {"zip": zip_figure, "distribution": distribution_figure, "scatter": scatter_figure}
 
 
-def write_figure(study: Study, results: Results, name: str, paths: Iterable[Path]) -> None:
+def write_figure(study: LoadedStudy, results: Results, name: str, paths: Iterable[Path]) -> None:
     with styled():
         save(draw_figure(study, results, study.figures[name]), *paths)
 
 
-def draw_figure(study: Study, results: Results, figure: Figure) -> Canvas:
+def draw_figure(study: LoadedStudy, results: Results, figure: Figure) -> Canvas:
     if study.spec.solve and figure == Figure():
         return curves_figure(study.spec.solve, solutions(study, results))
     return draw_results(results, study.summaries, figure, Analysis.of(study))

@@ -36,7 +36,7 @@ from leaveout.render.style import GREY, LINE, SIZE, SMALL, number_axis, plain, t
 from leaveout.views import ArrangedFigure
 from leaveout.views.cells import Cell
 from leaveout.views.chosen import Key
-from leaveout.views.figures import Series
+from leaveout.views.figure_layout import Series
 
 _MAX_MARKERS = 40
 """On a longer line, markers and bars would run together, so it gets a few markers and a band."""

@@ -26,7 +26,7 @@ from leaveout.render.canvas import (
 from leaveout.render.style import SIZE, text_height, text_width, wrapped
 from leaveout.views import ArrangedFigure
 from leaveout.views.chosen import Key
-from leaveout.views.figures import Panel, Series
+from leaveout.views.figure_layout import Panel, Series
 
 _STEM = 0.12
 _LABEL = 2.4

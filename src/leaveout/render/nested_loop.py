@@ -26,7 +26,7 @@ from leaveout.render.canvas import (
 from leaveout.render.style import INK, SMALL, text_height, wrapped
 from leaveout.views import ArrangedFigure
 from leaveout.views.cells import Cell
-from leaveout.views.figures import Series
+from leaveout.views.figure_layout import Series
 
 _STEPS = 0.2
 """The inches from a factor's lowest step to its highest."""

@@ -85,7 +85,7 @@ class ColumnReader:
 
 
 @dataclass(frozen=True)
-class Span:
+class AxisLimits:
     """The limits of an axis of replicates."""
 
     low: float
@@ -95,7 +95,7 @@ class Span:
     """Whether it stops short of some values."""
 
     @classmethod
-    def of(cls, usual: Array, values: Array, log: bool) -> "Span":
+    def of(cls, usual: Array, values: Array, log: bool) -> "AxisLimits":
         """It holds all the values, unless they would stretch the range of the usual ones tenfold."""
         is_cut = False
         if usual.size:

@@ -16,7 +16,7 @@ from leaveout.messages import counted, described, listed
 from leaveout.render.audits import read_audit
 from leaveout.render.printing import UNDEFINED, count_range
 from leaveout.render.sheet import Sheet, make_sheet
-from leaveout.render.solutions import question, solution_lines, solutions_sheet
+from leaveout.render.solution_table import question, solution_lines, solutions_sheet
 from leaveout.render.tables import arranged
 from leaveout.resampling.display import rounded
 from leaveout.results.effects import read_effects
@@ -26,7 +26,7 @@ from leaveout.results.stored import Results
 from leaveout.study.layout import Layout, file_name
 from leaveout.study.scenarios import spelled_out
 from leaveout.study.spec import Target
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.summaries.audit import LIMIT
 from leaveout.summaries.catalogue import is_implied
 
@@ -37,7 +37,11 @@ _EXAMPLES = "Worked examples"
 
 
 def write_report(
-    study: Study, results: Results, provenance: dict[str, Any], path: Path, shown: Mapping[str, Mapping[str, Path]]
+    study: LoadedStudy,
+    results: Results,
+    provenance: dict[str, Any],
+    path: Path,
+    shown: Mapping[str, Mapping[str, Path]],
 ) -> None:
     """Write a study's report.
 
@@ -158,7 +162,7 @@ class Topic:
     terms: Definitions
 
 
-def design(study: Study, results: Results) -> list[Topic]:
+def design(study: LoadedStudy, results: Results) -> list[Topic]:
     """A study's design in words, under the headings of Morris, White and Crowther (2019)."""
     level = f"Intervals and tests are at the confidence level {results.level:g}."
     topics = [
@@ -172,7 +176,7 @@ def design(study: Study, results: Results) -> list[Topic]:
     return topics
 
 
-def _summaries(study: Study, results: Results) -> Topic:
+def _summaries(study: LoadedStudy, results: Results) -> Topic:
     given = results.dimensions([summary.name for summary in study.summaries])["summary"]
     terms = [(summary.name, summary.definition) for summary in study.summaries if summary.name in given]
     text = "Each is taken over the replicates, and has a Monte Carlo standard error (MCSE)."
@@ -183,7 +187,7 @@ def _summaries(study: Study, results: Results) -> Topic:
     return Topic("Summaries", text, terms)
 
 
-def _data(study: Study, results: Results) -> str:
+def _data(study: LoadedStudy, results: Results) -> str:
     counts = count_range(block.count for block in results.blocks)
     text = f"{counted(len(study.scenarios), 'scenario')} of {counts} replicates, from the seed {study.spec.seed}."
     target = study.spec.replicates
@@ -197,7 +201,7 @@ def _data(study: Study, results: Results) -> str:
     return text
 
 
-def _settings(study: Study) -> Definitions:
+def _settings(study: LoadedStudy) -> Definitions:
     spelled = study.spelled
     terms = [(name, _levels(spelled["grid"][name])) for name in study.spec.grid]
     cases = spelled["cases"] if study.spec.cases else []
@@ -223,7 +227,7 @@ def _options(options: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} = {spelled_out(value)}" for name, value in options.items())
 
 
-def _estimands(study: Study, results: Results) -> Topic:
+def _estimands(study: LoadedStudy, results: Results) -> Topic:
     terms = []
     for name in results.label_columns.get("statistic", []):
         formula = study.statistics.get(name, name)
@@ -233,7 +237,7 @@ def _estimands(study: Study, results: Results) -> Topic:
     return Topic("Estimands", "" if study.truths else "The study gives no true value.", terms)
 
 
-def _methods(study: Study) -> Definitions:
+def _methods(study: LoadedStudy) -> Definitions:
     terms = []
     for name, method in study.spec.methods.items():
         spelled = study.spelled["methods"][name]

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from leaveout.formula.arrays import Array
 from leaveout.render.canvas import color, draw_reference, grid_of, marker_style, new_canvas, series_legend, with_room
-from leaveout.render.replicates import CUT_REMARK, ColumnReader, Span, mark_beyond
+from leaveout.render.replicates import CUT_REMARK, AxisLimits, ColumnReader, mark_beyond
 from leaveout.render.style import GREY, SIZE, wrapped
 from leaveout.results.summariser import Summariser
 from leaveout.views import ArrangedFigure
@@ -60,14 +60,14 @@ def scatter_figure(figure: ArrangedFigure, summariser: Summariser) -> Figure:
     return with_room(canvas, grid, width)
 
 
-def _spans(all_pairs: list[Array], logs: list[bool], reference: float | None) -> list[Span]:
+def _spans(all_pairs: list[Array], logs: list[bool], reference: float | None) -> list[AxisLimits]:
     """The x and y axes of the panels that share their scale."""
     spans = []
     for axis, log in enumerate(logs):
         columns = [pairs[axis] for pairs in all_pairs if pairs.size]
         marked = [reference] if axis == 1 and reference is not None else []
         usual = np.concatenate([marked, *(np.quantile(column, [0.01, 0.99]) for column in columns)])
-        spans.append(Span.of(usual, np.concatenate([usual, *columns]), log))
+        spans.append(AxisLimits.of(usual, np.concatenate([usual, *columns]), log))
     return spans
 
 

@@ -20,7 +20,7 @@ from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, N
 
 from leaveout.files.atomic import atomic
 from leaveout.render.printing import code_point, one_line
-from leaveout.views.figures import PALETTE
+from leaveout.views.figure_layout import PALETTE
 
 DASHES: tuple[Any, ...] = (
     "solid",

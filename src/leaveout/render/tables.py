@@ -17,7 +17,7 @@ from leaveout.results.covariance import shared_mean
 from leaveout.results.stored import Results
 from leaveout.results.summariser import Summariser
 from leaveout.study.layout import file_name
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.summaries.catalogue import Summary
 from leaveout.views import ArrangedTable, arrange_table
 from leaveout.views.keys import Table
@@ -33,11 +33,11 @@ def arrange_results(
     return replace(placed, selection=summariser.noted(placed.selection))
 
 
-def arranged(study: Study, results: Results, table: Table) -> ArrangedTable:
+def arranged(study: LoadedStudy, results: Results, table: Table) -> ArrangedTable:
     return arrange_results(results, study.summaries, table, Analysis.of(study))
 
 
-def write_table(study: Study, results: Results, name: str, paths: Mapping[str, Path]) -> None:
+def write_table(study: LoadedStudy, results: Results, name: str, paths: Mapping[str, Path]) -> None:
     """Write one of a study's tables. `paths` has a path for each format: tex, md and csv."""
     sheet = make_sheet(arranged(study, results, study.tables[name]), study.title)
     write_text(paths["tex"], latex_table(sheet, latex_label(study.name, name)))

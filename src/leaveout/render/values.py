@@ -8,13 +8,13 @@ from leaveout.render.latex import number
 from leaveout.render.printing import one_line, printed, usual_decimals
 from leaveout.results.solutions import solutions
 from leaveout.results.stored import Results
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.views.cells import Cell
 
 _MACRO = Path(__file__).parent / "templates" / "values.tex"
 
 
-def write_values(study: Study, results: Results, path: Path) -> None:
+def write_values(study: LoadedStudy, results: Results, path: Path) -> None:
     """Write the macro and the summaries that it looks up.
 
     Each `name=label` gets a short code, and each cell the codes of its labels, which keeps TeX's memory small.

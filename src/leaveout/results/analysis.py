@@ -13,7 +13,7 @@ from leaveout.results.stored import Results
 from leaveout.study.pairing import all_partners, fallbacks
 from leaveout.study.populations import builtin_generator
 from leaveout.study.scenarios import Scenario
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.summaries.catalogue import Reference, Summary
 from leaveout.usercode.seeds import Streams
 
@@ -39,7 +39,7 @@ class Analysis:
     """Those that also have the same number here use each random number in the same replicate."""
 
     @classmethod
-    def of(cls, study: Study) -> Analysis:
+    def of(cls, study: LoadedStudy) -> Analysis:
         named = {name for summary in study.summaries for name in summary.names}
         known = map(study.known, study.scenarios)
         fallback_of = fallbacks(study)
@@ -94,7 +94,7 @@ def _summary(record: dict[str, Any]) -> Summary:
     return Summary(record["name"], record["formula"], tuple(references))
 
 
-def _null_values(study: Study, scenario: Scenario) -> dict[str, float]:
+def _null_values(study: LoadedStudy, scenario: Scenario) -> dict[str, float]:
     return {statistic or "": value for statistic, value in study.null_values(scenario).items()}
 
 
@@ -103,13 +103,13 @@ def _numbered(keys: Iterable[Hashable]) -> list[int]:
     return [numbers.setdefault(key, len(numbers)) for key in keys]
 
 
-def _stream(study: Study, scenario: Scenario, without: list[str]) -> Hashable:
+def _stream(study: LoadedStudy, scenario: Scenario, without: list[str]) -> Hashable:
     """Two labels for one value have the same streams too."""
     factors = {name: value for name, value in scenario.values.items() if name not in without}
     return np.asarray(Streams(study.spec.seed, factors).seed(0).entropy).tobytes()
 
 
-def _layout(study: Study, scenario: Scenario) -> Hashable:
+def _layout(study: LoadedStudy, scenario: Scenario) -> Hashable:
     """A function that draws many replicates from one stream may give a number to another replicate at another level.
 
     With n = 10, the second replicate gets the draws 11 to 20, which go to the first one with n = 20.

@@ -15,7 +15,7 @@ _FEWEST_RUNS = 5
 """Fewer runs of replicates say too little about a correlation."""
 
 
-def families(summariser: Summariser, cells: Sequence[Cell]) -> list[list[int]]:
+def linked_groups(summariser: Summariser, cells: Sequence[Cell]) -> list[list[int]]:
     """The cells' positions, grouped by the random numbers that they share. The groups are independent."""
     groups: dict[int, list[int]] = {}
     for position, cell in enumerate(cells):
@@ -23,7 +23,7 @@ def families(summariser: Summariser, cells: Sequence[Cell]) -> list[list[int]]:
     return list(groups.values())
 
 
-class Family:
+class LinkedCells:
     """Cells of one summary that share their random numbers.
 
     The jackknife leaves each replicate out of all the cells at once. Where a random number may go to one replicate in
@@ -81,7 +81,7 @@ class Family:
 
 def shared_mean(summariser: Summariser, cells: Sequence[Cell]) -> Cell:
     """The mean of cells of one summary, some of which may share their replicates."""
-    groups = [[cells[position] for position in group] for group in families(summariser, cells)]
+    groups = [[cells[position] for position in group] for group in linked_groups(summariser, cells)]
     if len(groups) == len(cells):
         return independent_mean(cells)
     if not summariser.analysis.summaries:
@@ -89,6 +89,6 @@ def shared_mean(summariser: Summariser, cells: Sequence[Cell]) -> Cell:
             "these cells share their replicates, and the results do not record how they were summarised. "
             "Run or render the study again."
         )
-    mean = independent_mean([Family(summariser, group).total() for group in groups])
+    mean = independent_mean([LinkedCells(summariser, group).total() for group in groups])
     scale = len(groups) / len(cells)
     return Cell({}, mean.value * scale, mean.mcse * scale, mean.n_used, mean.n_failed)

@@ -12,7 +12,7 @@ from leaveout.results.stored import Block, Results
 from leaveout.results.summariser import Summariser
 from leaveout.study.sharding import LARGEST_SHARD
 from leaveout.study.spec import ClaimableKeys
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.summaries.catalogue import end_and_level
 from leaveout.summaries.column_checks import overlooked
 from leaveout.usercode.protocol import UserFunction
@@ -22,14 +22,14 @@ _RUN_LENGTH = 20
 """How many values must come again, for replicates to count as repeated."""
 
 
-def likely_slips(study: Study, results: Results) -> list[str]:
+def likely_slips(study: LoadedStudy, results: Results) -> list[str]:
     slips = [*unused_factors(study), *_claimed_keys(study)]
     for check in (_unvarying, _repeating, _without_truth, _misnamed, _own_ends, _unsummarised):
         slips += check(study, results)
     return [f"{slip}\n" for slip in dict.fromkeys(slips)]
 
 
-def unused_factors(study: Study) -> Iterator[str]:
+def unused_factors(study: LoadedStudy) -> Iterator[str]:
     """A level changes the random numbers, so such a factor seems to have an effect. In `cases`, it may be a label."""
     if any(function.signature.takes_any for function in study.functions):
         return
@@ -52,7 +52,7 @@ def unused_factors(study: Study) -> Iterator[str]:
             yield f"Nothing uses the factor {name!r}, so its levels differ only by chance. Check its spelling."
 
 
-def _claimed_keys(study: Study) -> Iterator[str]:
+def _claimed_keys(study: LoadedStudy) -> Iterator[str]:
     for method in study.methods:
         for key in method.fixed.keys() & ClaimableKeys.model_fields:
             yield (
@@ -61,7 +61,7 @@ def _claimed_keys(study: Study) -> Iterator[str]:
             )
 
 
-def _numeric_columns(study: Study, results: Results, block: Block) -> list[str]:
+def _numeric_columns(study: LoadedStudy, results: Results, block: Block) -> list[str]:
     return [
         name
         for name in block.columns
@@ -69,7 +69,7 @@ def _numeric_columns(study: Study, results: Results, block: Block) -> list[str]:
     ]
 
 
-def _unvarying(study: Study, results: Results) -> Iterator[str]:
+def _unvarying(study: LoadedStudy, results: Results) -> Iterator[str]:
     """Judged on the first scenario. A column of 0s or of 1s may well be a rare event's."""
     if not study.generator:
         return
@@ -84,7 +84,7 @@ def _unvarying(study: Study, results: Results) -> Iterator[str]:
         yield f"Every replicate gave the same results. If {study.generator} sets a seed, draw from `rng` instead."
 
 
-def _repeating(study: Study, results: Results) -> Iterator[str]:
+def _repeating(study: LoadedStudy, results: Results) -> Iterator[str]:
     """Every job loads the file anew, so a generator made at its top starts again in every shard."""
     if not study.generator:
         return
@@ -115,7 +115,7 @@ def _starts_again(column: Array) -> int:
     return 0
 
 
-def _misnamed(study: Study, results: Results) -> Iterator[str]:
+def _misnamed(study: LoadedStudy, results: Results) -> Iterator[str]:
     for method, columns in dict.fromkeys((block.labels["method"], tuple(block.columns)) for block in results.blocks):
         read = {name for summary in study.summaries for name in summary.reads(columns)}
         unread = [name for name in columns if name not in read]
@@ -124,7 +124,7 @@ def _misnamed(study: Study, results: Results) -> Iterator[str]:
                 yield f"No summary reads the column {name!r} of {method}. If {summary.name} should, call it {role!r}."
 
 
-def _own_ends(study: Study, results: Results) -> Iterator[str]:
+def _own_ends(study: LoadedStudy, results: Results) -> Iterator[str]:
     at_other_levels = [summary for summary in study.summaries if any(end_and_level(name)[1] for name in summary.names)]
     if not at_other_levels:
         return
@@ -139,7 +139,7 @@ def _own_ends(study: Study, results: Results) -> Iterator[str]:
             )
 
 
-def _without_truth(study: Study, results: Results) -> Iterator[str]:
+def _without_truth(study: LoadedStudy, results: Results) -> Iterator[str]:
     truth = study.truths.get(None)
     lacking = [block.labels.get("statistic") for block in results.blocks if "truth" not in block.columns]
     names = [repr(name) for name in dict.fromkeys(lacking) if name]
@@ -147,7 +147,7 @@ def _without_truth(study: Study, results: Results) -> Iterator[str]:
         yield f"The truth {truth} gives no value for {listed(names)}, so some summaries are left out."
 
 
-def _unsummarised(study: Study, results: Results) -> Iterator[str]:
+def _unsummarised(study: LoadedStudy, results: Results) -> Iterator[str]:
     """Results that lack the columns of every summary would otherwise vanish without a word."""
     shown = {(cell.labels["method"], cell.labels.get("statistic")) for cell in results.cells}
     blocks = {(block.labels["method"], block.labels.get("statistic")): block for block in results.blocks}

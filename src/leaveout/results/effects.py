@@ -13,11 +13,11 @@ import numpy as np
 
 from leaveout.files.safe_csv import read_csv, write_csv
 from leaveout.formula.arrays import Array, Indices
-from leaveout.results.covariance import Family, families
+from leaveout.results.covariance import LinkedCells, linked_groups
 from leaveout.results.stored import Results
 from leaveout.results.summariser import Summariser
 from leaveout.study.effect_terms import model_terms
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.views.cells import Cell, grouped
 
 Shares = list[tuple[str, float]]
@@ -26,7 +26,7 @@ _NEGLIGIBLE = 1e-9
 """A direction with less than this share of the cells in it repeats the earlier terms, but for rounding."""
 
 
-def write_effects(study: Study, results: Results, path: Path) -> None:
+def write_effects(study: LoadedStudy, results: Results, path: Path) -> None:
     summariser = Summariser.of(study, results)
     by_summary = grouped(results.cells, ["summary"])
     rows: list[list[object]] = [["summary", "term", "share"]]
@@ -54,8 +54,8 @@ def _shares(summariser: Summariser, cells: list[Cell], terms: dict[str, list[str
     design = _Design(cells, [[], *terms.values()])
     error_products = np.zeros((design.width, design.width))
     total_noise = 0.0
-    for positions in families(summariser, cells):
-        errors = Family(summariser, [cells[position] for position in positions]).errors()
+    for positions in linked_groups(summariser, cells):
+        errors = LinkedCells(summariser, [cells[position] for position in positions]).errors()
         columns, sums = design.sums(positions, errors)
         error_products[np.ix_(columns, columns)] += sums @ sums.T
         total_noise += float(np.vdot(errors, errors))

@@ -8,11 +8,11 @@ from leaveout.messages import listed
 from leaveout.results.stored import Results
 from leaveout.results.summariser import Summariser
 from leaveout.study.pairing import fallback_lacks
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.summaries.comparisons import lacks_value
 
 
-def require_whole_fallbacks(study: Study, summariser: Summariser) -> None:
+def require_whole_fallbacks(study: LoadedStudy, summariser: Summariser) -> None:
     """Refuse a fallback that lacks a statistic or a column of its method."""
     results = summariser.results
     for block in results.blocks:
@@ -30,7 +30,7 @@ def require_whole_fallbacks(study: Study, summariser: Summariser) -> None:
             raise fallback_lacks(study, block.method, listed(map(repr, lacking)))
 
 
-def fallback_counts(study: Study, results: Results) -> list[str]:
+def fallback_counts(study: LoadedStudy, results: Results) -> list[str]:
     """A sentence for each method that has a fallback. A replicate counts once, however many statistics fell back."""
     if not any(method.fallback for method in study.methods):
         return []

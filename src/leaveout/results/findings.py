@@ -13,7 +13,7 @@ from leaveout.results.design_checks import likely_slips
 from leaveout.results.stored import Block, Results
 from leaveout.results.summariser import Summariser
 from leaveout.simulation.tasks import replay_command
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.summaries.mcse import Measurement
 from leaveout.views.cells import Cell, grouped
 
@@ -37,7 +37,7 @@ class Finding:
     replicate: int | None
     message: str
 
-    def replay(self, study: Study) -> str:
+    def replay(self, study: LoadedStudy) -> str:
         """The command that runs the replicate again; nothing if there is no replicate."""
         if self.replicate is None:
             return ""
@@ -46,7 +46,7 @@ class Finding:
         return replay_command(typed, where, self.labels["method"], self.replicate)
 
 
-def write_checks(study: Study, results: Results, path: Path) -> None:
+def write_checks(study: LoadedStudy, results: Results, path: Path) -> None:
     summariser = Summariser.of(study, results)
     findings = [Finding({}, "design", None, slip.strip()) for slip in likely_slips(study, results)]
     findings += _failures(summariser)

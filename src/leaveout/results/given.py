@@ -8,7 +8,7 @@ from leaveout.simulation.estimate import refuse_clashes
 from leaveout.simulation.estimates import of_method
 from leaveout.simulation.finished import Span
 from leaveout.study.plan import Plan
-from leaveout.study.study import Method, Study
+from leaveout.study.study import LoadedStudy, Method
 from leaveout.study.validation import clashes
 
 Given = dict[str, list[str]]
@@ -22,7 +22,7 @@ class _Sighting(NamedTuple):
     texts: tuple[str, ...]
 
 
-def statistic_names(study: Study, method: Method, returned: Iterable[str]) -> dict[str, str]:
+def statistic_names(study: LoadedStudy, method: Method, returned: Iterable[str]) -> dict[str, str]:
     """The statistic that each of a method's results goes by, less those that the study does not ask of it."""
     sole_statistic = method.statistics[0] if len(method.statistics) == 1 else ""
     names = {key: key or sole_statistic for key in returned}
@@ -66,7 +66,7 @@ def _sightings(plan: Plan, spans: Mapping[str, list[Span]]) -> list[_Sighting]:
     return list(sightings)
 
 
-def _check(study: Study, method: Method, given: Given) -> None:
+def _check(study: LoadedStudy, method: Method, given: Given) -> None:
     refuse_clashes(all_columns([given]), clashes(study.spec, study.places, method.key))
     if given and "" not in given and not isinstance(method.use, str):
         for name in set(study.spec.methods[method.key].statistics or []) - given.keys():

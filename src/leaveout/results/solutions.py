@@ -12,7 +12,7 @@ from leaveout.results.stored import Results
 from leaveout.study.pairing import partners
 from leaveout.study.search import Attempt, from_scale, problems, replicates_at_each, to_scale, values_at
 from leaveout.study.spec import Solve
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.summaries.catalogue import Summary
 from leaveout.views.cells import Cell, grouped
 
@@ -44,14 +44,14 @@ class Solution:
         return Cell(self.labels | {"summary": "solution"}, self.value, self.mcse, self.n_used, n_failed)
 
 
-def solutions(study: Study, results: Results) -> list[Solution]:
+def solutions(study: LoadedStudy, results: Results) -> list[Solution]:
     """One for each scenario, method and statistic that has the summary. A study without `solve` has none."""
     if not study.spec.solve:
         return []
     return [_solved(study, labels, points) for labels, points in _points(study.spec.solve, results)]
 
 
-def write_solutions(study: Study, results: Results, path: Path) -> None:
+def write_solutions(study: LoadedStudy, results: Results, path: Path) -> None:
     found = solutions(study, results)
     rows: list[list[object]] = [[*found[0].labels, *COLUMNS]]
     for solution in found:
@@ -66,12 +66,12 @@ def _points(solve: Solve, results: Results) -> list[tuple[dict[str, str], list[C
     return [(dict(zip(names, key, strict=True)), points) for key, points in grouped(cells, names).items()]
 
 
-def _summary(study: Study) -> Summary:
+def _summary(study: LoadedStudy) -> Summary:
     assert study.spec.solve
     return next(summary for summary in study.summaries if summary.name == study.spec.solve.summary)
 
 
-def _curve(study: Study, points: list[Cell]) -> Curve:
+def _curve(study: LoadedStudy, points: list[Cell]) -> Curve:
     solve = study.spec.solve
     assert solve
     usable = [point for point in points if math.isfinite(point.value) and math.isfinite(point.mcse)]
@@ -84,7 +84,7 @@ def _curve(study: Study, points: list[Cell]) -> Curve:
     )
 
 
-def _solved(study: Study, labels: dict[str, str], points: list[Cell]) -> Solution:
+def _solved(study: LoadedStudy, labels: dict[str, str], points: list[Cell]) -> Solution:
     solve = study.spec.solve
     assert solve
     root = _curve(study, points).root()
@@ -125,7 +125,7 @@ def _message(solve: Solve, fault: NoRoot, points: list[Cell]) -> str:
     return f"{summary} changes too little near {solve.equals:g} for these replicates. Raise `replicates`."
 
 
-def next_round(study: Study, results: Results, budget: int, round_number: int) -> list[Attempt]:
+def next_round(study: LoadedStudy, results: Results, budget: int, round_number: int) -> list[Attempt]:
     """`study` is as it was read, and `results` have all the rounds so far."""
     solve = study.spec.solve
     assert solve
@@ -146,7 +146,7 @@ def next_round(study: Study, results: Results, budget: int, round_number: int) -
     return [Attempt(*key, count) for key, count in sorted(counts.items())]
 
 
-def _methods_needed(study: Study, labels: dict[str, str]) -> set[int]:
+def _methods_needed(study: LoadedStudy, labels: dict[str, str]) -> set[int]:
     """The method of a solution, and those that its summary reads or falls back on."""
     if study.spec.failures == "common":
         return set(range(len(study.methods)))

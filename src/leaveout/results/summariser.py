@@ -14,7 +14,7 @@ import numpy as np
 from leaveout.formula.arrays import Array, Mask
 from leaveout.results.analysis import Analysis
 from leaveout.results.stored import Block, Results
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.summaries.catalogue import FAILED, INTERVAL_COLUMNS, NULL_VALUE, Summary, is_end, is_implied
 from leaveout.summaries.column_checks import has_failed
 from leaveout.summaries.comparisons import lacks_value
@@ -38,7 +38,7 @@ class Summariser:
         self._common_failures: dict[int, Mask] = {}
 
     @classmethod
-    def of(cls, study: Study, results: Results) -> Self:
+    def of(cls, study: LoadedStudy, results: Results) -> Self:
         return cls(results, Analysis.of(study))
 
     # Summaries

@@ -15,14 +15,14 @@ from leaveout.study.expectations import check_truths
 from leaveout.study.pairing import no_method_gives, summary_place
 from leaveout.study.plan import Counts, Plan
 from leaveout.study.published import AUDIT_COLUMNS, Published
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.summaries.audit import verdict, z_score
 from leaveout.summaries.catalogue import Summary
 from leaveout.summaries.mcse import RESULT_COLUMNS, Measurement, RateScale, Summarised
 
 
 def _measurements(
-    study: Study, summariser: Summariser, summaries: list[Summary]
+    study: LoadedStudy, summariser: Summariser, summaries: list[Summary]
 ) -> Iterator[tuple[Block, Summary, Measurement]]:
     """Each summary of each block that can give it. A summary that no block can give is an error."""
     require_whole_fallbacks(study, summariser)
@@ -45,7 +45,7 @@ def _measurements(
         raise no_method_gives(study, impossible[0], least_lacking[impossible[0]], list(given))
 
 
-def write_summary(study: Study, results: Results, path: Path) -> None:
+def write_summary(study: LoadedStudy, results: Results, path: Path) -> None:
     check_truths(study, results.label_columns.get("statistic", []))
     rows: list[list[object]] = [[*results.label_columns, *RESULT_COLUMNS]]
     for block, summary, measurement in _measurements(study, Summariser.of(study, results), study.summaries):
@@ -69,7 +69,7 @@ def counts_for_target(plan: Plan, pilot: Results) -> Counts:
     return counts
 
 
-def write_audit(study: Study, published: Published, results: Results, path: Path) -> None:
+def write_audit(study: LoadedStudy, published: Published, results: Results, path: Path) -> None:
     """Check the summaries against the numbers that a paper prints."""
     summariser = Summariser.of(study, results)
     cells = published.match(results.cells, results.dimensions([summary.name for summary in study.summaries]))

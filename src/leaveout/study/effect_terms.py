@@ -2,14 +2,14 @@
 
 from itertools import combinations
 
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.views.cells import Cell, grouped
 
 MOST_LEVELS = 3000
 """Of all the terms together. The time grows with its cube."""
 
 
-def model_terms(study: Study, cells: list[Cell]) -> dict[str, list[str]]:
+def model_terms(study: LoadedStudy, cells: list[Cell]) -> dict[str, list[str]]:
     """The label columns of each term: first those in which the cells differ, in the file's order, then their pairs."""
     case_names = list(study.spec.cases[0]) if study.spec.cases else []
     columns: dict[str, list[str]] = {}

@@ -17,14 +17,14 @@ from leaveout.study.layout import file_name
 from leaveout.study.pairing import fallback_lacks, fallbacks, no_method_gives, partners, summary_place
 from leaveout.study.published import Published
 from leaveout.study.spec import Target
-from leaveout.study.study import Method, Study
+from leaveout.study.study import LoadedStudy, Method
 from leaveout.summaries.catalogue import FAILED, NULL_VALUE, Summary, is_end
 from leaveout.views import arrange_figure, arrange_table
 from leaveout.views.cells import Cell, Dimensions, SeveralValues
 from leaveout.views.keys import View
 
 
-def check_expectations(study: Study, procedures: list[Procedure | None], published: Published | None) -> None:
+def check_expectations(study: LoadedStudy, procedures: list[Procedure | None], published: Published | None) -> None:
     """`procedures` has one for each method."""
     expected = _Expected(study, procedures)
     _check_target(study)
@@ -54,7 +54,7 @@ def check_expectations(study: Study, procedures: list[Procedure | None], publish
         published.match(cells, dimensions)
 
 
-def _check_file_names(study: Study, kind: str, taken: set[str]) -> None:
+def _check_file_names(study: LoadedStudy, kind: str, taken: set[str]) -> None:
     for name in getattr(study.spec, kind):
         with study.places.blame(kind, name):
             if file_name(name).casefold() in taken:
@@ -62,7 +62,7 @@ def _check_file_names(study: Study, kind: str, taken: set[str]) -> None:
         taken.add(file_name(name).casefold())
 
 
-def check_truths(study: Study, statistics: list[str]) -> None:
+def check_truths(study: LoadedStudy, statistics: list[str]) -> None:
     for name in study.truths:
         if name is not None and name not in statistics and name not in study.statistics:
             nested = f"To give several, return a mapping for each, as in {{{name!r}: {{'estimate': ...}}}}."
@@ -74,7 +74,7 @@ def check_truths(study: Study, statistics: list[str]) -> None:
             raise study.places.error(("null_value", name), message)
 
 
-def _check_target(study: Study) -> None:
+def _check_target(study: LoadedStudy) -> None:
     target = study.spec.replicates
     if not isinstance(target, Target):
         return
@@ -89,7 +89,7 @@ def _check_target(study: Study) -> None:
                 raise ValueError("a minimum or a maximum has no MCSE. Choose another summary.")
 
 
-def _check_effects(study: Study) -> None:
+def _check_effects(study: LoadedStudy) -> None:
     summaries = {summary.name: summary for summary in study.summaries}
     for name in study.spec.effects:
         with study.places.blame("effects"):
@@ -100,7 +100,7 @@ def _check_effects(study: Study) -> None:
 
 
 class _Expected:
-    def __init__(self, study: Study, procedures: list[Procedure | None]) -> None:
+    def __init__(self, study: LoadedStudy, procedures: list[Procedure | None]) -> None:
         self._study = study
         self.is_certain = all(isinstance(method.use, str) for method in study.methods)
         self.is_certain &= not whole_models(study.statistics)  # the data decide what the coefficients are

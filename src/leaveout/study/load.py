@@ -1,4 +1,4 @@
-"""Build a Study from a mapping of its keys. A YAML file is one way to write that mapping."""
+"""Build a LoadedStudy from a mapping of its keys. A YAML file is one way to write that mapping."""
 
 import json
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from leaveout.study.places import Place, Places
 from leaveout.study.scenarios import Level, Scenario, read_scenarios
 from leaveout.study.search import first_values
 from leaveout.study.spec import Solve, StudyKeys
-from leaveout.study.study import Method, Study, Truth
+from leaveout.study.study import LoadedStudy, Method, Truth
 from leaveout.study.validation import validate
 from leaveout.study.yaml import read_yaml
 from leaveout.summaries.catalogue import Scope, Summary
@@ -24,7 +24,7 @@ DEFAULT_SUMMARIES = ("bias", "empirical_se", "rmse", "coverage", "rejection")
 """For a study that names none. It gets those that its methods can give."""
 
 
-def load_study(path: Path, replicates: int | None = None) -> Study:
+def load_study(path: Path, replicates: int | None = None) -> LoadedStudy:
     file = read_yaml(path)
     return build_study(
         path.stem, file.values, path.parent, replicates, spelled=file.spelled, text=file.text, places=file.places
@@ -41,7 +41,7 @@ def build_study(
     text: str | None = None,
     places: Places | None = None,
     functions: Mapping[str, UserFunction] | None = None,
-) -> Study:
+) -> LoadedStudy:
     """`replicates` takes the place of the study's own count. A fault in the keys raises InputError.
 
     A front end that has the study as text can also give that, the spelling of each value, and its line. One that
@@ -70,7 +70,7 @@ def build_study(
         inputs = {key: _input(folder, key, path, places) for key, path in spec.inputs.items()}
         methods = MethodReader(spec, spelled, scenarios, finder, places).read(list(statistics))
         truths = _truths(spec, finder, places)
-    return Study(
+    return LoadedStudy(
         name=name,
         folder=folder,
         spec=spec,

@@ -2,12 +2,12 @@
 
 from leaveout.messages import listed, suggest
 from leaveout.study.places import Place
-from leaveout.study.study import Method, Study
+from leaveout.study.study import LoadedStudy, Method
 from leaveout.summaries.catalogue import Summary, end_and_level
 from leaveout.views.cells import find_label
 
 
-def summary_place(study: Study, summary: Summary) -> Place:
+def summary_place(study: LoadedStudy, summary: Summary) -> Place:
     listing = study.spec.summaries
     if isinstance(listing, dict):
         return ("summaries", summary.name)
@@ -17,7 +17,7 @@ def summary_place(study: Study, summary: Summary) -> Place:
     return ("summaries",)
 
 
-def partners(study: Study, summary: Summary, method: Method) -> dict[str, int]:
+def partners(study: LoadedStudy, summary: Summary, method: Method) -> dict[str, int]:
     """The methods that the summary reads beside this one."""
     mentioned = {name.rpartition(".")[0] for name in summary.names}
     if mentioned.isdisjoint(study.method_names):
@@ -25,13 +25,13 @@ def partners(study: Study, summary: Summary, method: Method) -> dict[str, int]:
     return {name: position for name, position in all_partners(study, method).items() if name in mentioned}
 
 
-def all_partners(study: Study, method: Method) -> dict[str, int]:
+def all_partners(study: LoadedStudy, method: Method) -> dict[str, int]:
     """The method that each name means beside this one, by its position in the study."""
     found = {name: _partner(study, name, method) for name in study.method_names}
     return {name: position for name, position in found.items() if position is not None}
 
 
-def _partner(study: Study, name: str, method: Method) -> int | None:
+def _partner(study: LoadedStudy, name: str, method: Method) -> int | None:
     """The one method of that name that has the same labels of the options that both vary."""
     alike = [
         index
@@ -41,7 +41,7 @@ def _partner(study: Study, name: str, method: Method) -> int | None:
     return alike[0] if len(alike) == 1 else None
 
 
-def fallbacks(study: Study) -> dict[int, int]:
+def fallbacks(study: LoadedStudy) -> dict[int, int]:
     """For each method that has a fallback, that method; both by their positions in the study."""
     found = {}
     for index, method in enumerate(study.methods):
@@ -59,7 +59,7 @@ def fallbacks(study: Study) -> dict[int, int]:
     return found
 
 
-def _fallback(study: Study, name: str, method: Method) -> int:
+def _fallback(study: LoadedStudy, name: str, method: Method) -> int:
     if name not in study.method_names:
         raise ValueError(f"there is no method {name!r} to fall back on. {suggest(name, study.method_names)}")
     position = _partner(study, name, method)
@@ -71,11 +71,11 @@ def _fallback(study: Study, name: str, method: Method) -> int:
     return position
 
 
-def fallback_error(study: Study, method: int, message: str) -> Exception:
+def fallback_error(study: LoadedStudy, method: int, message: str) -> Exception:
     return study.places.error(("methods", study.methods[method].key, "fallback"), message)
 
 
-def fallback_lacks(study: Study, method: int, what: str) -> Exception:
+def fallback_lacks(study: LoadedStudy, method: int, what: str) -> Exception:
     name = study.methods[method].name
     fallback = study.methods[method].fallback
     message = f"{fallback} cannot stand in for {name}, as it does not give {what}. Return that too, or choose another."
@@ -86,7 +86,7 @@ def _is_at(method: Method, option: str, label: str) -> bool:
     return option not in method.labels or find_label(label, [method.labels[option]]) is not None
 
 
-def no_method_gives(study: Study, summary: Summary, lacking: list[str], columns: list[str]) -> Exception:
+def no_method_gives(study: LoadedStudy, summary: Summary, lacking: list[str], columns: list[str]) -> Exception:
     awkward = [name for name in study.method_names if not name.isidentifier() and name in summary.formula]
     is_at_other_level = any(end_and_level(name)[1] for name in lacking)
     lacking = [end_and_level(name)[0] for name in lacking]

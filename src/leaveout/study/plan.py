@@ -24,7 +24,7 @@ from leaveout.study.resolve import Resolver
 from leaveout.study.search import SHARES, Attempt, Rounds, first_round, problems, with_attempts
 from leaveout.study.sharding import LARGEST_SHARD, MAX_JOBS, Work
 from leaveout.study.spec import Target
-from leaveout.study.study import Method, Study
+from leaveout.study.study import LoadedStudy, Method
 from leaveout.views.cells import as_number
 
 _DAMAGED = "this is damaged. Delete it, and run the study again."
@@ -40,7 +40,7 @@ class Plan:
     never `simulates` has no tasks, and serves the stages that read stored replicates.
     """
 
-    def __init__(self, study: Study, results: Path = RESULTS, *, simulates: bool = True) -> None:
+    def __init__(self, study: LoadedStudy, results: Path = RESULTS, *, simulates: bool = True) -> None:
         self.study = study
         self._simulates = simulates
         self.solve = study.spec.solve

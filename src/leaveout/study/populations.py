@@ -12,12 +12,12 @@ from leaveout.messages import counted, listed, suggest
 from leaveout.resampling.checks import whole_number
 from leaveout.simulation.generate import DIRECT, BuiltinGenerator, Population, frozen
 from leaveout.study.scenarios import Scenario, numeric
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 
 _ALIASES = {"normal": "norm", "exponential": "expon", "lognormal": "lognorm", "binomial": "binom"}
 
 
-def builtin_generator(study: Study, scenario: Scenario) -> BuiltinGenerator:
+def builtin_generator(study: LoadedStudy, scenario: Scenario) -> BuiltinGenerator:
     settings = study.settings(scenario)
     known = numeric(settings)
     has_sizes = "sizes" in settings

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from leaveout.files.errors import InputError
 from leaveout.messages import listed
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.views.cells import Cell, Dimensions, differing, grouped, require_label
 
 if TYPE_CHECKING:  # the readers are slow to load, and most studies have no such file
@@ -59,7 +59,7 @@ def _only_cell(cells: list[Cell], dimensions: Dimensions) -> Cell:
     return cells[0]
 
 
-def read_published(study: Study) -> Published | None:
+def read_published(study: LoadedStudy) -> Published | None:
     if study.spec.published is None:
         return None
     from leaveout.readers import read_table

@@ -23,7 +23,7 @@ from leaveout.study.places import Place
 from leaveout.study.populations import builtin_generator
 from leaveout.study.scenarios import Scenario
 from leaveout.study.spec import ClaimableKeys, MethodKeys
-from leaveout.study.study import Method, Study, Truth
+from leaveout.study.study import LoadedStudy, Method, Truth
 from leaveout.study.validation import clashes
 from leaveout.usercode.protocol import Call, UserFunction, as_written
 
@@ -57,7 +57,7 @@ class ScenarioTasks:
 
 
 class Resolver:
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: LoadedStudy) -> None:
         self._study = study
         self._places = study.places
         self._clashes = {key: clashes(study.spec, study.places, key) for key in study.spec.methods}

@@ -8,7 +8,7 @@ import numpy as np
 from leaveout.formula.arrays import Array
 from leaveout.study.scenarios import Level, Scenario
 from leaveout.study.spec import Solve
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.views.cells import as_number
 
 SHARES = (0.08, 0.10, 0.14, 0.24, 0.44)
@@ -64,13 +64,13 @@ def replicates_at_each(budget: int, round_number: int, n_values: int) -> int:
     return max(_LEAST_REPLICATES, int(budget * SHARES[round_number] / n_values))
 
 
-def problems(study: Study) -> list[Scenario]:
+def problems(study: LoadedStudy) -> list[Scenario]:
     """The scenarios of a study as it was read, each with the first value of the solved factor."""
     assert study.spec.solve
     return [scenario for scenario in study.scenarios if scenario.levels[study.spec.solve.factor].position == 0]
 
 
-def first_round(study: Study, budget: int) -> list[Attempt]:
+def first_round(study: LoadedStudy, budget: int) -> list[Attempt]:
     assert study.spec.solve
     values = first_values(study.spec.solve)
     count = replicates_at_each(budget, 0, len(values))
@@ -83,7 +83,7 @@ def first_round(study: Study, budget: int) -> list[Attempt]:
     ]
 
 
-def with_attempts(study: Study, rounds: Rounds) -> tuple[Study, dict[tuple[int, int], list[int]]]:
+def with_attempts(study: LoadedStudy, rounds: Rounds) -> tuple[LoadedStudy, dict[tuple[int, int], list[int]]]:
     """The study with a scenario for each value tried; and by (scenario, method), its count after each attempt."""
     assert study.spec.solve
     factor = study.spec.solve.factor
@@ -106,7 +106,7 @@ def with_attempts(study: Study, rounds: Rounds) -> tuple[Study, dict[tuple[int, 
     return replace(study, scenarios=scenarios, methods=methods), counts
 
 
-def at_value(study: Study, label: str) -> Study:
+def at_value(study: LoadedStudy, label: str) -> LoadedStudy:
     """The study at one value of the solved factor, with nothing left to solve, so that any value can be replayed."""
     solve = study.spec.solve
     assert solve

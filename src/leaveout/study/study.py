@@ -70,7 +70,7 @@ class Method:
 
 
 @dataclass(frozen=True)
-class Study:
+class LoadedStudy:
     name: str
     folder: Path
     """Where its paths start from."""

@@ -13,18 +13,18 @@ from leaveout.render.tables import markdown_table
 from leaveout.results.solutions import Solution, solutions
 from leaveout.results.stored import Results
 from leaveout.study.layout import file_name
-from leaveout.study.study import Study
+from leaveout.study.study import LoadedStudy
 from leaveout.views import arrange_table
 from leaveout.views.keys import Table
 
 
-def question(study: Study) -> str:
+def question(study: LoadedStudy) -> str:
     solve = study.spec.solve
     assert solve
     return f"The {solve.factor} at which {solve.summary} is {solve.equals:g}"
 
 
-def solutions_sheet(study: Study, results: Results) -> Sheet:
+def solutions_sheet(study: LoadedStudy, results: Results) -> Sheet:
     solve = study.spec.solve
     assert solve
     cells = [solution.cell for solution in solutions(study, results)]
@@ -33,7 +33,7 @@ def solutions_sheet(study: Study, results: Results) -> Sheet:
     return make_sheet(arrange_table(table, cells, dimensions | {"summary": ["solution"]}), question(study))
 
 
-def write_solutions_table(study: Study, results: Results, paths: Mapping[str, Path]) -> None:
+def write_solutions_table(study: LoadedStudy, results: Results, paths: Mapping[str, Path]) -> None:
     sheet = solutions_sheet(study, results)
     write_text(paths["tex"], latex_table(sheet, f"tab:{'-'.join(file_name(study.name).split())}:solutions"))
     write_text(paths["md"], markdown_table(sheet))
@@ -45,7 +45,7 @@ def distinguishing(solution: Solution, found: list[Solution]) -> str:
     return described({name: solution.labels[name] for name in differing})
 
 
-def solution_lines(study: Study, results: Results) -> Iterator[str]:
+def solution_lines(study: LoadedStudy, results: Results) -> Iterator[str]:
     """A sentence for each. A whole number is rounded up."""
     solve = study.spec.solve
     found = solutions(study, results)
