@@ -82,8 +82,8 @@ def reduced_columns(node: Reduce, columns: Mapping[str, Array], weights: Array |
     return [np.where(counts, value, filler) for value, filler in zip(values, fillers, strict=True)]
 
 
-def functionals(node: Reduce, columns: Mapping[str, Array]) -> list[Functional]:
-    """The reducer, made ready for each data set."""
+def functionals(node: Reduce, columns: Mapping[str, Array], copies: Array | None = None) -> list[Functional]:
+    """The reducer, made ready for each data set. With `copies`, each row stands for so many."""
     reducer = REDUCERS[node.name]
     prepare = reducer.functional if node.is_weighted else reducer.counted_functional or reducer.functional
     assert prepare is not None
@@ -91,6 +91,8 @@ def functionals(node: Reduce, columns: Mapping[str, Array]) -> list[Functional]:
     weights = row_weights(node, columns)
     values = [np.atleast_2d(value) for value in reduced_columns(node, columns, weights)]
     weights = np.ones(values[0].shape) if weights is None else np.atleast_2d(weights)
+    if copies is not None:
+        weights = weights * copies
 
     is_suitable = weights.sum(axis=-1) > 0
     for value in values:

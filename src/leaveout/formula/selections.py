@@ -67,8 +67,8 @@ class Selection(ABC):
         return self
 
     @property
-    def distinct(self) -> tuple[Indices, Selection] | None:
-        """If a few rows stand for all the others: those rows, and the same selections as weights on them alone."""
+    def distinct(self) -> tuple[Indices, Array, Selection] | None:
+        """If a few rows stand for all: those rows, a weight for each, and the same selections as factors on those."""
         return None
 
     def of(self, sample: int) -> Selection:

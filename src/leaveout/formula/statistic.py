@@ -294,14 +294,14 @@ class FormulaStatistic(Statistic):
             selection = selection.unscaled
         return [functional.on(selection.of(index)) for index, functional in enumerate(self.functionals(node))]
 
-    def _on_distinct_rows(self, node: Reduce, rows: Indices, counts: Selection) -> ValuesAndChanges:
-        """A functional of one data set, made ready for only these rows, and weighted by their counts."""
+    def _on_distinct_rows(self, node: Reduce, rows: Indices, copies: Array, selection: Selection) -> ValuesAndChanges:
+        """A functional of one data set, made ready for only the rows that stand for all."""
         if node not in self._of_distinct_rows:
             columns = {name: column[:, rows] for name, column in self.samples[self.home(node)].items()}
-            self._of_distinct_rows[node] = functionals(node, columns)
+            self._of_distinct_rows[node] = functionals(node, columns, copies)
         (functional,) = self._of_distinct_rows[node]
         (whole,) = self.functionals(node)
-        values, _ = functional.on(counts)
+        values, _ = functional.on(selection)
         return values, values - whole.estimate[:, None]
 
     def _reduce(

@@ -93,8 +93,10 @@ class KindDraws(DirectDraws):
         self.size = self.n
 
     @cached_property
-    def distinct(self) -> tuple[Indices, Selection]:
-        return self.kinds.examples, Reweighted(Partition(np.arange(self.kinds.width)), self.counts.astype(np.float64))
+    def distinct(self) -> tuple[Indices, Array, Selection]:
+        # A model's fit must start near the sample's. With powers of 2, the counts also come back exactly.
+        copies = np.exp2(np.round(np.log2(self.kinds.sizes)))
+        return self.kinds.examples, copies, Reweighted(Partition(np.arange(len(copies))), self.counts / copies)
 
     def sums(self, terms: Terms) -> Sums:
         by_kind = np.array([term[0, self.kinds.examples] for term in terms.values])
