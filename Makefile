@@ -5,6 +5,8 @@ PYTHON ?= $(shell for p in python3 python3.11 python3.12 python3.13; do \
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-deps
 PYTEST := $(BIN)/python -m pytest -q
+# Where Slurm is installed, its plugin runs scontrol whenever Snakemake starts. No target should look for a cluster.
+export SLURM_CONF := /dev/null
 
 .PHONY: reproduce follow-ups replications test test-tools test-cluster lint benchmarks pins
 
