@@ -31,9 +31,6 @@ test-cluster: .venv/.installed-dev
 	command -v slurmctld >/dev/null || .ci/install slurmctld slurmd slurm-client munge
 	$(PYTEST) -m cluster
 
-# Snakemake's Slurm plugin calls the machine's own cluster as it loads, unless Slurm has an empty configuration.
-lint benchmarks: export SLURM_CONF := /dev/null
-
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
