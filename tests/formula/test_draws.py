@@ -134,3 +134,12 @@ assert lo.bootstrap(x, "sd", rng=1).interval() == small
 """
     subprocess.run([sys.executable, "-c", code], check=True, cwd=tmp_path, env=os.environ | folders)
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+@pytest.mark.slow
+def test_large_work_runs_where_numba_is_turned_off():
+    code = f"""{SMALL_WORK}
+draws.WORKLOAD.expect(draws.WORTH_COMPILING)
+assert lo.bootstrap(x, "sd", rng=1).interval() == small
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})

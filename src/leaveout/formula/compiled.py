@@ -13,6 +13,9 @@ from leaveout.formula.arrays import Indices
 _HIGH_FACTOR, _LOW_FACTOR = np.array(divmod(0x2360ED051FC65DA44385DF649FCCF645, 2**64), dtype=np.uint64)
 """The two halves of PCG64's multiplier."""
 
+IS_ENABLED = not numba.config.DISABLE_JIT
+"""Under NUMBA_DISABLE_JIT, which users set to debug their own code, the loop cannot run."""
+
 
 def _compiled(*signatures: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     def compile_now(function: Callable[..., None]) -> Any:

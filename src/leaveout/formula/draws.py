@@ -94,7 +94,10 @@ def draw_picks(generators: Generators, k: int, count: int, are_counted: bool) ->
     # A few picks would not repay the call, and the resamples of a few units often need their rows after all.
     is_enough = count * k >= 2000 and k >= 10
     if are_counted and is_enough and WORKLOAD.is_large and _word(k).itemsize < 8:
-        return _draw_counted(generators, k, count)
+        from leaveout.formula import compiled
+
+        if compiled.IS_ENABLED:
+            return _draw_counted(generators, k, count)
     return Picks(draw_integers(generators, k, (count, k)))
 
 
