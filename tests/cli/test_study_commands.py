@@ -19,6 +19,7 @@ methods:
 CODE = "def own(data, rng): return data[0] + rng.random() + np.random.rand()"
 
 
+@pytest.mark.slow
 def test_init_writes_a_study_that_checks_and_runs_and_overwrites_nothing(tmp_path):
     command(tmp_path, "init", "new")
     folder = tmp_path / "new"
@@ -54,6 +55,7 @@ def test_init_writes_a_study_that_checks_and_runs_and_overwrites_nothing(tmp_pat
         ("rng.random(3) + KEPT.setdefault(1, np.random.rand())", "data[0]", 2),
     ],
 )
+@pytest.mark.slow
 def test_check_finds_randomness_that_is_not_seeded(tmp_path, draw, m, line):
     code = f"""
     SEEDED_ONCE, DRAWN_ONCE = np.random.default_rng(1), np.random.default_rng().random()
@@ -97,6 +99,7 @@ def test_replay_gives_the_stored_replicate_to_the_bit(tmp_path):
         (["run", "study.yaml", "--replicates", "few"], "replicates must be a whole number"),
     ],
 )
+@pytest.mark.slow
 def test_a_bad_argument_exits_2_with_one_message(tmp_path, arguments, message):
     write_study(tmp_path, STUDY, CODE)
     assert re.fullmatch(f"Error: .*{message}.*\n", command(tmp_path, *arguments, code=2).stderr)

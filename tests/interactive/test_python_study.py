@@ -167,6 +167,7 @@ except ChildProcessError:
 """
 
 
+@pytest.mark.slow
 def test_a_script_without_a_guard_runs_and_is_left_as_it_was_found(tmp_path):
     Path("script.py").write_text(SCRIPT)
     assert command(tmp_path, "script.py", program=[sys.executable]).stdout == "no process is left\n"

@@ -257,6 +257,7 @@ write_figure(study, results, "zip", layout.figure("zip").values())
 """
 
 
+@pytest.mark.slow
 def test_another_process_writes_the_same_bytes_with_light_imports(awkward, tmp_path):
     study, results = awkward
     for path in (results.layout.replicates, results.layout.summary):

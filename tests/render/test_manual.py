@@ -15,6 +15,7 @@ def test_the_manual_has_every_key_and_shape():
     assert " ".join(OUTLINES) in " ".join(MANUAL.split())
 
 
+@pytest.mark.slow
 def test_the_example_in_the_manual_gives_every_kind_of_figure(tmp_path):
     study, results = rendered(write_study(tmp_path, re.search(r"```yaml\n(.*?)```", MANUAL, re.DOTALL)[1]), 50)
     assert {figure.kind for figure in study.spec.figures.values()} == set(

@@ -268,6 +268,7 @@ def everything(data, statistic):
         (pd.Series(X), lambda x, axis=0: x.std(axis=axis), False),
     ],
 )
+@pytest.mark.slow
 def test_only_numpy_and_scipy_get_batches_and_they_change_no_result(data, statistic, is_batched):
     one_by_one = everything(data, lambda *arguments: statistic(*arguments))
     assert everything(data, statistic) == pytest.approx(one_by_one, rel=1e-10, nan_ok=True)

@@ -36,6 +36,7 @@ def effects(folder, text):
     return table.set_index("term").share, lo.load_results(plan.layout.folder).summary.query("summary == 'bias'")
 
 
+@pytest.mark.slow
 def test_an_additive_study_gives_its_known_shares(tmp_path):
     shares, _ = effects(tmp_path, STUDY + f"grid: {{a: [-1, 1], b: [-1, 0, 1], idle: {list(range(50))}}}")
     variances = {"a": 1, "b": 2 / 3, "method": 1 / 4, "monte_carlo": 25 / 100}

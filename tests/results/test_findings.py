@@ -42,6 +42,7 @@ def test_a_clean_study_raises_no_check(tmp_path):
     assert "No check found" in plan.layout.report.read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_fit_that_diverges_once_is_found_and_can_be_replayed(tmp_path):
     _, plan = checks(tmp_path, STUDY)
     estimates = lo.load_results(plan.layout.folder).replicates.estimate.to_numpy()

@@ -56,6 +56,7 @@ def test_a_change_leaves_all_other_numbers_as_they_were(tmp_path, old, new, kept
 
 
 @pytest.mark.parametrize("replicates", ["10", "{min: 10, max: 300, mcse: {bias: 0.05}}"])
+@pytest.mark.slow
 def test_a_new_level_runs_alone_where_scenarios_share_their_shards(tmp_path, replicates):
     text = f"""
     replicates: {replicates}

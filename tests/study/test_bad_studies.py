@@ -195,6 +195,7 @@ MERGES = "constants:\n  a0: &a0 {x: 1}\n" + "".join(
     ],
     ids=["size", "aliases", "merges", "depth", "scenarios", "jobs"],
 )
+@pytest.mark.slow
 def test_a_limit_is_refused_within_little_memory_and_before_any_job(tmp_path, text, message):
     write_study(tmp_path, text)
 

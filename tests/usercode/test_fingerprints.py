@@ -361,6 +361,7 @@ def test_a_stage_runs_again_from_the_first_that_an_edit_reaches(study, old, new,
         ("simulation/shards.py", "NEW = 1", ALL),
     ],
 )
+@pytest.mark.slow
 def test_an_upgrade_keeps_the_shards_whose_code_it_leaves_alone(study, tmp_path, monkeypatch, file, added, rerun):
     before = shards(plan_study(study))
     upgraded = shutil.copytree(fingerprints.PACKAGE, tmp_path / "upgraded")

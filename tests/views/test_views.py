@@ -148,6 +148,7 @@ def test_the_default_figure_has_curves_by_method_in_panels():
     factors=st.lists(st.tuples(st.sampled_from([1, 2, 3, 7, 40]), st.booleans()), max_size=5),
     counts=st.tuples(*[st.sampled_from([1, 2, 9, 30])] * 3),
 )
+@pytest.mark.slow
 def test_defaults_suit_any_study_and_say_what_they_leave_out(kind, factors, counts):
     levels = dict(zip(["statistic", "method", "summary"], ([f"l{i}" for i in range(c)] for c in counts), strict=True))
     for index, (count, is_numeric) in enumerate(factors):

@@ -72,6 +72,7 @@ def is_running(pid):
 
 @pytest.mark.parametrize("send", [pytest.param(os.kill, marks=pytest.mark.slow), os.killpg])
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_an_interrupted_or_killed_run(study, send, number):
     with hanging_run(study.parent) as run:
         send(run.pid, number)
@@ -84,6 +85,7 @@ def test_an_interrupted_or_killed_run(study, send, number):
     assert_resumes(study)
 
 
+@pytest.mark.slow
 def test_a_live_run_keeps_its_lock(study):
     with hanging_run(study.parent) as run:
         for verb in ("run", "clean"):

@@ -36,6 +36,7 @@ def assert_near(rows, truth):
     assert (abs(rows.value - truth) < 4 * rows.mcse).all(), rows
 
 
+@pytest.mark.slow
 def test_the_default_target_at_a_small_count(tmp_path):
     flags = ["--cores", 2, "--config", "replicates=50"]
     command(tmp_path, "boos_ftest", *flags, program=SNAKEMAKE)
@@ -126,6 +127,7 @@ def test_dependent_data_has_the_exact_se_of_its_series(tmp_path):
         ("boos_variance", [("cases:", "grid: {copy: COPIES}\ncases:"), ("\n  - {family: gamma", "\n  # ")], 40),
     ],
 )
+@pytest.mark.slow
 def test_each_mcse_is_the_spread_of_repeats_on_other_streams(tmp_path, name, edits, copies):
     edits = [(old, new.replace("COPIES", str(list(range(copies))))) for old, new in edits]
     summary = summary_of(tmp_path, name, 600, *edits)

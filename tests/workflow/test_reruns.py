@@ -48,6 +48,7 @@ def run(study, *flags):
     return sorted(path.name for path, when in modified(folder / "shards").items() if before.get(path) != when)
 
 
+@pytest.mark.slow
 def test_edits_rerun_what_they_touch_with_or_without_snakemakes_own_records(study):
     code, folder = study.parent / "f.py", study.parent / "results" / study.stem
     assert len(run(study, "--cores", "1")) == 12
@@ -114,6 +115,7 @@ def test_plain_snakemake_runs_a_study_that_the_config_names(study):
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_dry_run_does_nothing_and_a_profile_in_the_folder_is_not_taken(study):
     (study.parent / "profiles" / "default").mkdir(parents=True)
     (study.parent / "profiles" / "default" / "config.yaml").write_text("executor: nowhere")

@@ -49,6 +49,7 @@ def stale(study):
     return stale_steps(steps_of(plan_study(study)).values(), usual_files)
 
 
+@pytest.mark.slow
 def test_a_shard_that_was_renamed_but_never_recorded_does_not_end_the_next_run_early(study):
     layout = run_study(study, until="report").layout
     edit(study.parent / "f.py", "data[0]", "data[1]")
@@ -76,6 +77,7 @@ def test_a_shard_that_was_renamed_but_never_recorded_does_not_end_the_next_run_e
         ("tables/values.tex", ["report"]),
     ],
 )
+@pytest.mark.slow
 def test_an_old_file_that_comes_back_is_stale(study, tmp_path, restored, expected):
     folder = run_study(study, until="report").layout.folder
     old = shutil.copytree(folder, tmp_path / "old")
@@ -108,6 +110,7 @@ def test_results_that_git_restores_are_made_again(study):
         assert replicates.estimate.mean() == pytest.approx(summary.value[0])
 
 
+@pytest.mark.slow
 def test_a_damaged_summary_and_a_missing_table_are_made_again(study):
     layout = run_study(study, until="report").layout
     table = layout.table("summary")["md"]
