@@ -89,7 +89,7 @@ def test_threads_share_the_resamples(monkeypatch):
 @pytest.mark.parametrize("is_on", [False, True])
 def test_a_sample_of_several_tiles_is_as_by_recomputation(is_on, compiling):
     compiling(is_on)
-    x = np.random.default_rng(1).gamma(2, size=9001)
+    x = np.random.default_rng(1).gamma(2, size=17_001)
     rows = brute.resampled_rows(len(x), n_resamples=130, rng=5)
     means = x[np.array(rows)].mean(axis=-1)
     is_absent = np.array([np.bincount(own, minlength=len(x)) == 0 for own in rows])

@@ -48,9 +48,10 @@ _upper_product = intrinsic(_upper_half)
 @_part_of_a_loop
 def _step(high: Any, low: Any, high_increment: Any, low_increment: Any) -> tuple[Any, Any, Any]:
     """PCG64 (O'Neill 2014): the halves of its next state, and its output."""
-    high = high * _LOW_FACTOR + low * _HIGH_FACTOR + _upper_product(low, _LOW_FACTOR) + high_increment
+    from_low = low * _HIGH_FACTOR + _upper_product(low, _LOW_FACTOR) + high_increment
     low = low * _LOW_FACTOR + low_increment
-    high += np.uint64(low < low_increment)  # the carry
+    from_low += np.uint64(low < low_increment)  # the carry
+    high = high * _LOW_FACTOR + from_low
     mixed = high ^ low
     turn = high >> np.uint64(58)
     return high, low, (mixed >> turn) | (mixed << (-turn & np.uint64(63)))
@@ -61,7 +62,9 @@ def _bin(output: Any, part: int, bin_width: Any, reciprocal: Any) -> Any:
     """One word of an output, over `bin_width` and rounded down. A product is quicker than a division."""
     word_type = np.iinfo(bin_width)
     word = (output >> np.uint64(part * word_type.bits)) & np.uint64(word_type.max)
-    return _upper_product(word + np.uint64(1), reciprocal)
+    if word_type.bits == 16:
+        return (word * reciprocal) >> np.uint64(32)
+    return _upper_product(word, reciprocal)
 
 
 @_compiled("void(u8[::1], u2, u1[:, ::1], intp[::1])", "void(u8[::1], u4, u1[:, ::1], intp[::1])")
@@ -72,8 +75,10 @@ def count_bins(state: NDArray[np.uint64], bin_width: Any, counts: NDArray[np.uin
     into words of the type of `bin_width`.
     """
     high, low, high_increment, low_increment = state
-    parts = 64 // np.iinfo(bin_width).bits
-    reciprocal = ~np.uint64(0) // np.uint64(bin_width)
+    bits = np.iinfo(bin_width).bits
+    parts = 64 // bits
+    # Rounded up, with twice a word's bits, it gives every quotient exactly.
+    reciprocal = (~np.uint64(0) >> np.uint64(64 - 2 * bits)) // np.uint64(bin_width) + np.uint64(1)
     k = np.uint64(counts.shape[1])
     output = np.uint64(0)
     part = parts  # the next word of `output`, which may reach from one resample into the next

@@ -93,7 +93,7 @@ def draw_picks(generators: Generators, k: int, count: int, are_counted: bool) ->
         WORKLOAD.add(len(generators) * count * k)
     # A few picks would not repay the call, and the resamples of a few units often need their rows after all.
     is_enough = count * k >= 2000 and k >= 10
-    if are_counted and is_enough and WORKLOAD.is_large and _word(k).itemsize < 8:
+    if are_counted and is_enough and WORKLOAD.is_large and k <= 2**27:  # more may need words of 64 bits
         from leaveout.formula import compiled
 
         if compiled.IS_ENABLED:

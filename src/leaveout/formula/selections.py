@@ -372,9 +372,9 @@ def join_ranges(starts: Indices, lengths: Indices) -> Indices:
 def _tiles(counts: Counts) -> Iterator[tuple[slice, slice, slice]]:
     """Pieces of (sample, selection, row) counts that fit in cache. A sample is cut in the same way in any batch."""
     batch, count, n = counts.shape
-    for rows in chunks(n, 1, max(CHUNK // 16, CHUNK // count)):
+    for rows in chunks(n, 1, CHUNK // 4):
         width = rows.stop - rows.start
-        for selections in chunks(count, width):
+        for selections in chunks(count, width, max(CHUNK, 10 * width)):  # ten share each reading of the terms
             for samples in chunks(batch, (selections.stop - selections.start) * width):
                 yield samples, selections, rows
 
