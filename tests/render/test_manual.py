@@ -1,6 +1,7 @@
 import re
 from typing import get_args
 
+import pytest
 from render.made import rendered
 from studies import ROOT, write_study
 
