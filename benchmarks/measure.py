@@ -1,5 +1,7 @@
 """CPU time and peak memory, and the table that every benchmark prints."""
 
+import contextlib
+import ctypes
 import os
 import subprocess
 import sys
@@ -10,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 LEAVEOUT = [sys.executable, "-m", "leaveout"]
+PR_SET_CHILD_SUBREAPER = 36
 
 
 @dataclass(frozen=True)
@@ -22,16 +25,29 @@ class Cost:
 
 def command_cost(arguments: Sequence[str | Path], folder: Path | None = None) -> Cost:
     """The cost of a command and of every process under it."""
+    if sys.platform == "linux":  # a process that outlives its parent then becomes a child of this one
+        ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    environment = os.environ | {"SLURM_CONF": os.devnull}  # or Snakemake would call the machine's cluster as it starts
     with tempfile.TemporaryFile() as output:
         start = time.perf_counter()
-        process = subprocess.Popen(arguments, cwd=folder, stdout=output, stderr=output)
+        process = subprocess.Popen(arguments, cwd=folder, env=environment, stdout=output, stderr=output)
         _, status, usage = os.wait4(process.pid, 0)
+        wall = time.perf_counter() - start
         process.returncode = os.waitstatus_to_exitcode(status)
         if process.returncode:
             output.seek(0)
             raise RuntimeError(f"{arguments} failed:\n{output.read().decode()[-3000:]}")
     unit = 1e6 if sys.platform == "darwin" else 1e6 / 1024
-    return Cost(usage.ru_utime + usage.ru_stime, time.perf_counter() - start, usage.ru_maxrss / unit)
+    return Cost(usage.ru_utime + usage.ru_stime + _orphans_cpu(), wall, usage.ru_maxrss / unit)
+
+
+def _orphans_cpu() -> float:
+    seconds = 0.0
+    with contextlib.suppress(ChildProcessError):
+        while True:
+            _, _, usage = os.wait4(-1, 0)
+            seconds += usage.ru_utime + usage.ru_stime
+    return seconds
 
 
 def cpu_seconds(function: Callable[[], object], repeats: int = 3) -> float:

@@ -1,8 +1,5 @@
 """What the workflow costs beyond the user's own code, when that is in R."""
 
-import contextlib
-import ctypes
-import os
 import subprocess
 import tempfile
 from pathlib import Path
@@ -20,7 +17,6 @@ method <- function(data) {
 LOOP = 'source("own.R"); results <- lapply(seq_len({count}), function(replicate) method(draw()))'
 STUDY = "replicates: 20000\ngenerate: own.R:draw\nmethods: {own: own.R:method}\ntruth: 0\n"
 SECONDS_A_CALL = 0.002
-PR_SET_CHILD_SUBREAPER = 36
 
 
 def write_code(folder: Path) -> None:
@@ -32,18 +28,7 @@ def write_code(folder: Path) -> None:
     (folder / "own.R").write_text(CODE.replace("RESAMPLES", str(round(resamples * SECONDS_A_CALL / seconds))))
 
 
-def orphans_cpu() -> float:
-    """Of any R that outlived its parent, and so would be missing from a command's cost."""
-    seconds = 0.0
-    with contextlib.suppress(ChildProcessError):
-        while True:
-            _, _, usage = os.wait4(-1, 0)
-            seconds += usage.ru_utime + usage.ru_stime
-    return seconds
-
-
 def main() -> None:
-    ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
     half_of_loop = ["Rscript", "-e", LOOP.format(count=10_000)]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -51,7 +36,7 @@ def main() -> None:
         (folder / "study.yaml").write_text(STUDY)
         # Half of the loop runs before and half after, in case the machine's speed drifts. R starts once in a loop.
         loop = command_cost(half_of_loop, folder).cpu
-        study = command_cost([*LEAVEOUT, "run", "study.yaml", "--cores", "1"], folder).cpu + orphans_cpu()
+        study = command_cost([*LEAVEOUT, "run", "study.yaml", "--cores", "1"], folder).cpu
         loop += command_cost(half_of_loop, folder).cpu - command_cost(["Rscript", "-e", "0"]).cpu
     costs = {"a bare loop in R": loop, "`leaveout run --cores 1`": study}
     print_table(

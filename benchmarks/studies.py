@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from measure import LEAVEOUT, Cost, command_cost, print_table
+from measure import LEAVEOUT, Cost, chosen, command_cost, print_table
 
 EXAMPLES = Path(__file__).parents[1] / "config" / "examples"
 
@@ -142,5 +142,5 @@ def scale() -> None:
 PARTS = {part.__name__: part for part in [ten_replicates, welch, millisecond, batch, scale]}
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or PARTS:
+    for name in chosen(list(PARTS)):
         PARTS[name]()
