@@ -100,6 +100,21 @@ def test_every_way_to_fail_ends_the_run_and_names_its_reason_and_log(tmp_path):
     assert sorted(state_of(tmp_path / "slurm")["cancelled"]) == [FIRST_ID + len(FAILURES) + n for n in range(6)]
 
 
+def test_a_job_that_the_queue_showed_only_before_its_first_check_is_known_to_have_vanished(tmp_path):
+    small_study(tmp_path)
+    env = install(tmp_path / "slurm", [{"squeue": ["RUNNING short None", None], "sacct": ["RUNNING"]}])
+    early_look = """
+from leaveout.jobs.slurm import SlurmExecutor
+note_states = SlurmExecutor._note_states
+async def twice(self, ids):
+    await note_states(self, [])
+    await note_states(self, ids)
+SlurmExecutor._note_states = twice
+"""
+    program = [*IMPATIENT[:-1], early_look + IMPATIENT[-1]]
+    assert "vanished" in command(tmp_path, *RUN, "--retries", 0, program=program, env=env, code=1).stderr
+
+
 def test_a_job_is_tried_again_with_more_of_what_it_lacked_and_the_bytes_are_the_laptops(tmp_path):
     extra = f"--mail-user 'a b' ; touch {tmp_path}/x $(id)"
     of_method = f'{{mem_mb: 500, gpu: 1, constraint: "a|b&$(id)", slurm_extra: "{extra}"}}'

@@ -92,6 +92,8 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
         self._requests = requests
         self._our_outputs = our_outputs
         self._watched: dict[str, tuple[Submitted, Watch]] = {}
+        self._seen_early: dict[str, Status] = {}
+        """What squeue said of jobs that were submitted after a check had begun."""
         self._times_before: dict[SnakemakeJob, list[int]] = {}
         """When each job's outputs had last been written, at its submission."""
         self._earlier_tries: dict[SnakemakeJob, list[str]] = defaultdict(list)
@@ -183,7 +185,10 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
             accounts = {number: Status.of_sacct(text) for number, text in (answer or {}).items()}
         for number in ids:
             _, watch = self._watched[number]
+            if number in self._seen_early:  # or stale accounts would be believed once it has left the queue
+                watch.note(self._seen_early.pop(number), None, time.monotonic())
             watch.note(queue.get(number), accounts.get(number), time.monotonic())
+        self._seen_early |= {number: queue[number] for number in queue.keys() - set(ids)}
 
     async def _ask(self, command: str) -> dict[str, str] | None:
         """What a command says of each job, by its number. None if it fails."""
