@@ -16,6 +16,19 @@ from leaveout.usercode.modules import isolated
 ROOT = Path(__file__).parents[1]
 LEAVEOUT = [sys.executable, "-m", "leaveout"]
 SNAKEMAKE = [sys.executable, "-m", "snakemake", "--snakefile", ROOT / "Snakefile"]
+_INTERRUPTING_THREAD = """
+import signal, sys, threading
+from leaveout.cli import main
+
+def interrupt():
+    sys.stdin.readline()
+    signal.pthread_kill(threading.get_ident(), signal.SIGINT)
+
+threading.Thread(target=interrupt, daemon=True).start()
+main()
+"""
+INTERRUPTED_IN_A_THREAD = [sys.executable, "-c", _INTERRUPTING_THREAD]
+"""leaveout, in which another thread than the main one gets Ctrl-C once a line is typed."""
 
 
 def write_study(folder, text, code="", name="study"):

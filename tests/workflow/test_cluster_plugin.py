@@ -76,7 +76,7 @@ def test_the_plugin_alone_still_drops_the_jobs_of_an_incomplete_array(monkeypatc
 
 
 def test_the_scheduler_still_sleeps_on_the_semaphore_that_we_wake():
-    assert re.search(r"(?m)^ +self\._open_jobs\.acquire\(\)$", inspect.getsource(JobScheduler.schedule))
+    assert re.search(r"(?m)^ +self\._open_jobs\.acquire\(\)$", inspect.getsource(JobScheduler))
 
 
 def test_a_fault_in_the_thread_that_submits_reaches_the_scheduler():

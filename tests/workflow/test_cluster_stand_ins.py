@@ -9,7 +9,7 @@ import sys
 
 import pytest
 from stand_in_slurm import FIRST_ID, ORDINARY, install, option, state_of
-from studies import LEAVEOUT, ROOT, SNAKEMAKE, command, run_study, wait_for, write_study
+from studies import INTERRUPTED_IN_A_THREAD, LEAVEOUT, ROOT, SNAKEMAKE, command, run_study, wait_for, write_study
 
 import leaveout as lo
 from leaveout.files.job_environment import JOB_ENVIRONMENT
@@ -255,20 +255,9 @@ def test_an_interrupt_cancels_every_job_without_waiting_for_the_next_check(tmp_p
 
 
 def test_a_ctrl_c_that_another_thread_receives_is_not_slept_through(tmp_path):
-    code = """
-import signal, sys, threading
-from leaveout.cli import main
-
-def interrupt():
-    sys.stdin.readline()
-    signal.pthread_kill(threading.get_ident(), signal.SIGINT)
-
-threading.Thread(target=interrupt, daemon=True).start()
-main()
-"""
     small_study(tmp_path)
     env = os.environ | JOB_ENVIRONMENT | install(tmp_path / "slurm", [{"squeue": ["PENDING short Priority"]}])
-    with subprocess.Popen([sys.executable, "-c", code, *RUN], cwd=tmp_path, env=env, stdin=subprocess.PIPE) as run:
+    with subprocess.Popen([*INTERRUPTED_IN_A_THREAD, *RUN], cwd=tmp_path, env=env, stdin=subprocess.PIPE) as run:
         try:
             wait_for(lambda: run.poll() is not None or any(job["checks"] > 0 for job in jobs_of(tmp_path / "slurm")))
             run.communicate(b"now\n", timeout=300)

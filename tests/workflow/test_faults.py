@@ -10,7 +10,9 @@ import subprocess
 
 import pyarrow.parquet as pq
 import pytest
-from studies import LEAVEOUT, command, edit, modified, run_study, wait_for, write_study
+from studies import INTERRUPTED_IN_A_THREAD, LEAVEOUT, command, edit, modified, run_study, wait_for, write_study
+
+from leaveout.files.job_environment import JOB_ENVIRONMENT
 
 STUDY = """
 replicates: 30
@@ -39,10 +41,10 @@ def study(tmp_path):
 
 
 @contextlib.contextmanager
-def hanging_run(folder):
+def hanging_run(folder, program=LEAVEOUT, **options):
     (folder / "fault").write_text(HANG)
     with subprocess.Popen(
-        [*LEAVEOUT, *RUN], cwd=folder, stderr=subprocess.PIPE, text=True, start_new_session=True
+        [*program, *RUN], cwd=folder, stderr=subprocess.PIPE, text=True, start_new_session=True, **options
     ) as run:
         try:
             wait_for(lambda: (folder / "reached").exists() and (folder / "reached").read_text())
@@ -83,6 +85,14 @@ def test_an_interrupted_or_killed_run(study, send, number):
         assert "Interrupted" in errors
         assert "Traceback" not in errors
     assert_resumes(study)
+
+
+@pytest.mark.slow
+def test_a_ctrl_c_that_another_thread_receives_does_not_wait_for_a_job_to_end(study):
+    env = os.environ | JOB_ENVIRONMENT
+    with hanging_run(study.parent, INTERRUPTED_IN_A_THREAD, env=env, stdin=subprocess.PIPE) as run:
+        run.communicate("now\n", timeout=60)
+    assert run.returncode == 130
 
 
 @pytest.mark.slow

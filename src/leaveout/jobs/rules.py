@@ -8,6 +8,7 @@ from __future__ import annotations
 import atexit
 import re
 import sys
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -16,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from snakemake.io import ancient, local
+from snakemake.scheduling.job_scheduler import JobScheduler
 
 from leaveout.bundle import EXAMPLES, ROOT
 from leaveout.files.errors import InputError
@@ -46,6 +48,22 @@ current_run: ContextVar[Run | None] = ContextVar("current_run", default=None)
 
 _DEFAULT_RATE = (100, 1)
 """Snakemake's limit: so many jobs, in so many seconds."""
+_SNAKEMAKES_SCHEDULE = JobScheduler.schedule
+
+
+def _schedule_and_heed_signals(scheduler: Any) -> Any:
+    """The scheduler sleeps on a semaphore until a job ends, and so could sleep through Ctrl-C.
+
+    The system may hand a signal to any thread, and Python acts on it only once the main thread wakes.
+    """
+    semaphore = scheduler._open_jobs
+
+    def acquire() -> None:
+        while not threading.Semaphore.acquire(semaphore, timeout=0.5):
+            pass
+
+    semaphore.acquire = acquire
+    return _SNAKEMAKES_SCHEDULE(scheduler)
 
 
 @contextmanager
@@ -107,6 +125,7 @@ class Rules:
             atexit.register(run.close)
         run.stops_short = not self._is_executing or self._is_partial or bool(self._workflow.dag_settings.targets)
         self._lift_rate_limit()
+        JobScheduler.schedule = _schedule_and_heed_signals
         if self._is_executing and self._workflow.executor_plugin.name == "slurm":
             from leaveout.jobs.slurm import use_our_executor
 

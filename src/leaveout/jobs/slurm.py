@@ -4,7 +4,6 @@
 - It drops the jobs of an array that do not all come at once, and gives an array's jobs the resources of the first.
 - It hands paths to a shell in double quotes.
 - After Ctrl-C it goes on submitting, misses the jobs that it is just checking, and sleeps for up to three minutes.
-- While the jobs queue, Snakemake can sleep through Ctrl-C.
 
 The plugin still builds and runs every command. tests/workflow/test_cluster_plugin.py fails when it changes.
 """
@@ -20,7 +19,6 @@ import time
 from collections import defaultdict
 from collections.abc import AsyncIterator, Collection, Iterator
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -110,11 +108,6 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
         return members if all(output in self._our_outputs for output in outputs) else []
 
     # Submitting
-
-    def run_jobs(self, jobs: list[SnakemakeJob]) -> None:
-        news = self.workflow.scheduler._open_jobs
-        news.acquire = partial(_acquire_and_heed_signals, news)
-        super().run_jobs(jobs)
 
     def run_job(self, job: SnakemakeJob) -> None:
         try:
@@ -338,12 +331,6 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
             self.cancel_jobs(jobs)
         except (WorkflowError, OSError) as error:
             self.logger.warning(f"{error}. To cancel the run's jobs yourself: scancel --name {self.run_uuid}")
-
-
-def _acquire_and_heed_signals(semaphore: threading.Semaphore) -> None:
-    """The system may hand a signal to any thread, and Python then acts on it only once the main thread wakes."""
-    while not threading.Semaphore.acquire(semaphore, timeout=0.5):
-        pass
 
 
 def _reason_file(job: SnakemakeJob) -> Path:
