@@ -89,9 +89,9 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
     def __init__(self, workflow: Any, logger: Any, requests: Requests, our_outputs: Collection[list[str]]) -> None:
         self._requests = requests
         self._our_outputs = our_outputs
-        self._watched: dict[str, tuple[Submitted, Watch]] = {}
-        self._seen_early: dict[str, Status] = {}
-        """What squeue said of jobs that were submitted after a check had begun."""
+        self._unsettled: dict[str, Submitted] = {}
+        """The jobs that the run is waiting for, by their numbers."""
+        self._watches: dict[str, Watch] = defaultdict(Watch)
         self._times_before: dict[SnakemakeJob, list[int]] = {}
         """When each job's outputs had last been written, at its submission."""
         self._earlier_tries: dict[SnakemakeJob, list[str]] = defaultdict(list)
@@ -140,7 +140,7 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
         return flag
 
     def report_job_submission(self, job_info: Submitted, register_job: bool = True) -> None:
-        self._watched[job_info.external_jobid] = job_info, Watch()
+        self._unsettled[job_info.external_jobid] = job_info
         super().report_job_submission(job_info, register_job)
 
     def report_job_error(self, job_info: Submitted, msg: str = "") -> None:
@@ -176,12 +176,9 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
         if any(number not in queue or queue[number].state in (SILENT, "REVOKED") for number in ids):
             answer = await self._ask(query_job_status_sacct(self.run_uuid))
             accounts = {number: Status.of_sacct(text) for number, text in (answer or {}).items()}
-        for number in ids:
-            _, watch = self._watched[number]
-            if number in self._seen_early:  # or stale accounts would be believed once it has left the queue
-                watch.note(self._seen_early.pop(number), None, time.monotonic())
-            watch.note(queue.get(number), accounts.get(number), time.monotonic())
-        self._seen_early |= {number: queue[number] for number in queue.keys() - set(ids)}
+        # The queue may show a job that was submitted after this check began. Its watch must know that it was there.
+        for number in {*ids, *queue}:
+            self._watches[number].note(queue.get(number), accounts.get(number), time.monotonic())
 
     async def _ask(self, command: str) -> dict[str, str] | None:
         """What a command says of each job, by its number. None if it fails."""
@@ -192,12 +189,12 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
     async def _settle(self, submitted: Submitted) -> bool:
         """Whether the job is done with. If so, Snakemake has been told how it ended."""
         number = submitted.external_jobid
-        _, watch = self._watched[number]
+        watch = self._watches[number]
         is_missing = watch.status.state == MISSING
         if not (watch.is_over(time.monotonic()) or (is_missing and self._has_left_results(submitted.job))):
             self._mention_wait(submitted, watch)
             return False
-        del self._watched[number]
+        del self._unsettled[number]
         if not (watch.has_ended or is_missing):
             self._cancel([submitted])
         if watch.status.state == COMPLETED or (not watch.has_ended and self._has_left_results(submitted.job)):
@@ -269,8 +266,8 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
                 for key in {MEMORY, TIME}.difference(verdict.doubles):
                     self._requests.spare(key, member.wildcards, member.rule.name)
         else:
-            if self._watched:
-                remaining = f"The run will fail, but first waits for {counted(len(self._watched), 'other job')}"
+            if self._unsettled:
+                remaining = f"The run will fail, but first waits for {counted(len(self._unsettled), 'other job')}"
                 self.logger.warning(f"{message}\n{remaining}. Ctrl-C cancels those.", topic="failure")
             for member in ours[:1]:
                 with contextlib.suppress(OSError):
@@ -323,7 +320,7 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
         is_leaving_jobs = self.workflow.remote_execution_settings.immediate_submit
         self._job_submission_executor.shutdown(cancel_futures=not is_leaving_jobs)
         if not is_leaving_jobs:
-            self._cancel([submitted for submitted, _ in list(self._watched.values())])
+            self._cancel(list(self._unsettled.values()))
         super().shutdown()
 
     def _cancel(self, jobs: list[Submitted]) -> None:
