@@ -124,8 +124,7 @@ def test_what_is_left_is_what_no_shard_has(tasks, stored, wanted):
         part = Part(tasks[0], first, first + more)
         left = replicates_in([part]).keys() - replicates_in(parts).keys()
         assert replicates_in(finished.gaps([part])) == Counter(left)
-        used = [Part(tasks[0], span.first, span.last) for span in finished.spans(part)]
-        assert replicates_in(used + finished.gaps([part])) == replicates_in([part])
+        assert replicates_in(finished.spans(part) + finished.gaps([part])) == replicates_in([part])
 
 
 @pytest.mark.slow

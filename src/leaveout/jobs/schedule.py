@@ -302,6 +302,7 @@ def _first_calls(parts: list[Part], calls: int) -> Iterator[list[Part]]:
 
 
 def _by_samples(parts: list[Part], finished: Finished) -> list[list[Part]]:
+    """A method's parts, cut and grouped by the file that has their samples."""
     by_path = defaultdict(list)
     for part in parts:
         for span in finished.spans(part.samples):

@@ -22,17 +22,11 @@ def part_notes(part: Part, *, is_divisible: bool = True) -> Notes:
 
 
 @dataclass(frozen=True)
-class Span:
-    """Some or all of the replicates of a stored part."""
+class Span(Part):
+    """A part that is finished. It is some or all of the stored part that has these `notes`."""
 
     path: Path
     notes: Notes
-    first: int
-    last: int
-
-    @property
-    def count(self) -> int:
-        return self.last - self.first + 1
 
     @property
     def share(self) -> float:
@@ -46,8 +40,10 @@ class Finished:
         self.damaged: list[parquet.DamagedFile] = []
         self.parts: dict[Path, list[Notes]] = {}
         self.reader = lru_cache(256)(parquet.Reader)
-        self._stored: dict[str, list[Span]] = defaultdict(list)
+        self._stored: dict[str, list[tuple[Path, Notes]]] = defaultdict(list)
+        """The parts of each task, by its key."""
         self._reaches: dict[str, list[int]] = {}
+        """For each of those in order, the last replicate that it or an earlier one has."""
         for path in paths:
             try:
                 notes = self.reader(path).notes
@@ -74,7 +70,7 @@ class Finished:
     def _add(self, path: Path, parts: list[Notes]) -> None:
         self.parts[path] = parts
         for notes in parts:
-            self._stored[notes["task"]].append(Span(path, notes, notes["first"], notes["last"]))
+            self._stored[notes["task"]].append((path, notes))
             self._reaches.pop(notes["task"], None)
 
     def stored(self, part: Part) -> Iterator[Span]:
@@ -82,13 +78,14 @@ class Finished:
         key = part.task.key
         stored = self._stored.get(key, [])
         if key not in self._reaches:
-            stored.sort(key=lambda span: (span.first, span.path))
-            self._reaches[key] = list(accumulate((span.last for span in stored), max))
+            stored.sort(key=_by_first_replicate)
+            self._reaches[key] = list(accumulate((notes["last"] for _, notes in stored), max))
         for position in range(bisect_left(self._reaches[key], part.first), len(stored)):
-            if stored[position].first > part.last:
+            path, notes = stored[position]
+            if notes["first"] > part.last:
                 return
-            if stored[position].last >= part.first:
-                yield stored[position]
+            if notes["last"] >= part.first:
+                yield Span(part.task, notes["first"], notes["last"], path, notes)
 
     def spans(self, part: Part) -> list[Span]:
         """As much of a part as is finished, in order. Where parts overlap, the one that goes furthest serves."""
@@ -128,3 +125,8 @@ class Finished:
         if sum(span.count for span in spans) < part.count:
             raise InputError(f"some shards of {part.who} have gone during the run. Run the same command again.")
         return spans
+
+
+def _by_first_replicate(stored: tuple[Path, Notes]) -> tuple[int, Path]:
+    path, notes = stored
+    return notes["first"], path
