@@ -1,1 +1,1 @@
-"""Reading users' tables, and writing files that are whole or absent."""
+"""Files that are whole or absent, their fingerprints, and the errors that a user can mend."""

@@ -108,7 +108,7 @@ def lists(items: NDArray[np.float64]) -> Any:
 
 
 def blobs(items: Sequence[bytes | None]) -> Any:
-    present = np.packbits([value is not None for value in items], bitorder="little")
+    present = np.packbits(np.array([value is not None for value in items], bool), bitorder="little")
     offsets = np.cumsum([0, *(len(value or b"") for value in items)], dtype=np.int64)
     buffers = [present, offsets, b"".join(value or b"" for value in items)]
     return pa.Array.from_buffers(pa.large_binary(), len(items), [pa.py_buffer(buffer) for buffer in buffers])
