@@ -624,3 +624,9 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(read, form, start, 
         sizes = {str(error).count("data.csv")}
     assert len(sizes) == 1
     assert 0 not in sizes
+
+
+@pytest.mark.parametrize("name", ["PAR1", "PARE"])
+@pytest.mark.parametrize("rest", ["\tx\n1\t2\n3\t4\n", "\n1\n3\n", "\r\n1\r\n3\r\n"])
+def test_a_first_name_that_spells_parquets_signature_is_a_name(read, name, rest):
+    assert read(name + rest).numbers(name).tolist() == [1, 3]

@@ -28,7 +28,7 @@ _PACKINGS: dict[str, tuple[bytes, Any]] = {
 """Each with its signature. R's saveRDS uses all three."""
 
 _KINDS = {
-    "parquet": rb"PAR1[\x00-\x1f]",
+    "parquet": rb"PAR1[\x00-\x08\x0e-\x1f]",  # before a tab or a line end, it is a column's name
     "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
     "stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
     "spss": rb"\$FL[23]",
@@ -37,7 +37,7 @@ _KINDS = {
 _OTHERS = {
     "a PDF file": rb"%PDF-",
     "an image": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a",
-    "an encrypted Parquet file": rb"PARE[\x00-\x1f]|PARE(?s:.)[\x00-\x08]",
+    "an encrypted Parquet file": rb"PARE[\x00-\x08\x0e-\x1f]|PARE(?s:.)[\x00-\x08]",
     "a worksheet of Excel 4 or older": rb"\x09[\x00\x02\x04][\x04\x06]\x00",
     "a SAS file": rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*",
     "a workspace from R's save()": rb"RD[XAB][23]\r?\n",
