@@ -181,13 +181,14 @@ def harmless(text: str) -> str:
 def suggest(name: object, known: Iterable[object]) -> str:
     """The cure for an unknown name: the nearest known one, or else all of them.
 
-    >>> suggest("maen", ["mean", "sd"]), suggest("mode", ["var", "sd"])
-    ("Did you mean 'mean'?", "Use 'var' or 'sd'.")
+    >>> suggest("maen", ["mean", "sd"]), suggest("mode", ["var", "sd"]), suggest("b", ["a", "A"])
+    ("Did you mean 'mean'?", "Use 'var' or 'sd'.", "Use 'a' or 'A'.")
     """
-    names = {str(item).casefold(): str(item) for item in known}
+    names = dict.fromkeys(map(str, known))
     if not names:
         return "There are none."
-    nearest = difflib.get_close_matches(str(name).casefold(), names, n=1)
+    by_lower_case = {known_name.casefold(): known_name for known_name in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_lower_case, n=1)
     if nearest:
-        return f"Did you mean {names[nearest[0]]!r}?"
-    return f"Use {listed(map(repr, names.values()), 'or', most=30)}."
+        return f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    return f"Use {listed(map(repr, names), 'or', most=30)}."
