@@ -762,3 +762,15 @@ def test_direct_is_suggested_before_long_work_that_it_would_shorten(run, monkeyp
     result = run("bootstrap", "-", "--resamples", 100_000, *arguments, given=data)
     assert "stopped" in result.err
     assert result.err.startswith("Note: --direct would be far quicker") == is_suggested
+
+
+def test_compare_keeps_apart_long_labels_that_differ_only_at_their_ends(run):
+    frame = pd.DataFrame({"g": [f"{'The high dose, ' * 4}week {row % 2}" for row in range(60)], "x": SERIES})
+    result = run("compare", "-", "mean", "--by", "g", given=frame)
+    assert result.floats("f", "pvalue") == pytest.approx(stats.f_oneway(SERIES[::2], SERIES[1::2]))
+
+
+def test_a_missing_weight_is_dropped_although_the_weights_label_the_strata(run):
+    given = "x,w\n1,1\n2,NA\n3,1\n5,2\n7,2\n"
+    result = run("jackknife", "-", "mean(x)", "--weights", "w", "--strata", "w", "--drop-missing", given=given)
+    assert result.floats("n", "estimate") == pytest.approx([4, 28 / 6])

@@ -167,7 +167,8 @@ class RowGroup:
 
     @property
     def name(self) -> str:
-        return ", ".join(map(shown, self.labels))
+        """With its labels whole, so that no two groups have one name."""
+        return ", ".join(map(repr, self.labels))
 
 
 def _groups_of(by: Sequence[Labels], rows: Rows) -> list[RowGroup]:
@@ -290,7 +291,7 @@ def read_samples(
     for text in texts:
         if text == "count" and table.has(text):
             raise table.error("count is also a column. Write count() for the number of rows, or, say, mean(count).")
-        tree = trees[text] if text in trees else _on_first_columns(text, table, [*labels, *sampling.names], remarks)
+        tree = trees[text] if text in trees else _on_first_columns(text, table, [*labels, *sampling.missing], remarks)
         text_columns = _text_columns(tree, table, remarks)
         number_columns = [name for name in column_names(tree) if name not in text_columns]
         numbers |= {name: observations(table, name) for name in number_columns if name not in numbers}

@@ -27,10 +27,6 @@ def label_names(flags: SchemeFlags) -> list[str]:
     return flags.clusters if flags.survey.strata is None else [*flags.clusters, flags.survey.strata]
 
 
-def number_names(flags: SchemeFlags) -> list[str]:
-    return [name for name in (flags.survey.weights, flags.survey.fpc) if name is not None]
-
-
 def as_texts(labels: Labels) -> NDArray[Any]:
     """Each row's label, and None for an empty cell."""
     return np.array([name or None for name in labels.names], dtype=object)[labels.codes]
@@ -50,15 +46,19 @@ class SamplingColumns:
         self._replicates = _replicate_weights(table, flags)
         self._scale = _scale(survey.scale)
 
-        self.names = [table.column(name).name for name in [*label_names(flags), *number_names(flags)]]
-        self.names += list(self._replicates)
+        self.missing: dict[str, Mask] = {}
+        """By the file's name for each of these columns, the rows that have no value."""
+        for name in label_names(flags):
+            self.missing[table.column(name).name] = labels[table.column(name).name].missing
+        numbers = {survey.weights: self._weights, survey.fpc: self._fpc, **self._replicates}
+        for text, values in numbers.items():
+            if text is not None and values is not None:
+                self.missing[table.column(text).name] = np.isnan(values)
+
         if self._replicates:
             remarks.notes.append(
                 f"The {len(self._replicates)} replicate weights are {listed(self._replicates, most=20)}."
             )
-        self.missing: dict[str, Mask] = {
-            name: labels[name].missing if name in labels else np.isnan(table.numbers(name)) for name in self.names
-        }
         if any("NA" in column.names for column in clusters.values()):
             remarks.warn("The rows labelled NA make one cluster. Empty those cells if their cluster is unknown.")
         if self._strata and "NA" in self._strata.names:
