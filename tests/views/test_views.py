@@ -208,7 +208,14 @@ def test_shapes_are_as_chosen_and_otherwise_all_differ():
 
 @pytest.mark.parametrize(
     ("levels", "log", "is_numeric"),
-    [([3, 20, 100], [], True), ([100, 20, 3], [], True), ([20, 3, 100], [], False), ([20, 3, 100], ["x"], True)],
+    [
+        ([3, 20, 100], [], True),
+        ([100, 20, 3], [], True),
+        ([20, 3, 100], [], False),
+        ([20, 3, 100], ["x"], True),
+        (["500", "1_000"], [], True),
+        (["5_10", "10_20"], [], False),
+    ],
 )
 def test_numbers_stand_on_a_scale_unless_that_would_reorder_them(levels, log, is_numeric):
     assert arrange_figure(Figure(x=["n"], log=log), *crossed(n=levels)).is_numeric == is_numeric

@@ -189,12 +189,15 @@ def _as_numbers(name: str, labels: list[str]) -> list[float] | None:
     >>> _as_numbers("n", ["10", "1e3", "0.10", ".inf"]), _as_numbers("n", ["1", "1.0"]), _as_numbers("n", ["1", "a"])
     ([10, 1000.0, 0.1, inf], None, None)
     """
-    from leaveout.views.cells import NOT_FACTORS, as_number
+    from leaveout.views.cells import NOT_FACTORS, as_quantity
 
+    if name in NOT_FACTORS:
+        return None
+    infinities = {".inf": math.inf, "+.inf": math.inf, "-.inf": -math.inf}  # as YAML writes them
     numbers: list[float] = []
     for label in labels:
-        number = {".inf": math.inf, "-.inf": -math.inf}.get(label.lower().lstrip("+"), as_number(label))
-        if number is None or name in NOT_FACTORS:
+        number = infinities.get(label.lower(), as_quantity(label))
+        if number is None:
             return None
         numbers.append(int(label) if label.removeprefix("-").isdecimal() else number)
     return numbers if len(set(numbers)) == len(numbers) else None

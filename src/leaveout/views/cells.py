@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -46,6 +47,16 @@ def as_number(label: str) -> float | None:
     except ValueError:
         return None
     return number if math.isfinite(number) else None
+
+
+def as_quantity(label: str) -> float | None:
+    """The number at which a label stands on a scale. Python would read the two sizes 5_10 as 510.
+
+    >>> as_quantity("1_000"), as_quantity("5_10")
+    (1000.0, None)
+    """
+    is_joined = "_" in label and not re.search(r"_\d{3}$", label)
+    return None if is_joined else as_number(label)
 
 
 def find_label(text: str, labels: list[str]) -> str | None:

@@ -15,7 +15,7 @@ from leaveout.views.cells import (
     Cell,
     Dimensions,
     Mean,
-    as_number,
+    as_quantity,
     by_position,
     grouped,
     independent_mean,
@@ -118,7 +118,7 @@ class Roles:
 
 def are_numbers(labels: list[str]) -> bool:
     """Whether the labels can stand on a scale: each is a number, and no two are the same one."""
-    numbers = set(map(as_number, labels))
+    numbers = set(map(as_quantity, labels))
     return bool(labels) and None not in numbers and len(numbers) == len(labels)
 
 
