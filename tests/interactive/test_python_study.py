@@ -155,7 +155,7 @@ before = state()
 methods = {"m": lambda data: data.x.mean() if isinstance(data, Sample) else None}
 study = lo.Study("s", replicates=1000, grid={"n": [4, 16]}, generate=draw, truth=0, methods=methods)
 results = study.run(cores=1, replicates=20, folder="my results")
-replay = study.replay(method="m", replicate=17, where={"n": 16})
+replay = study.replay(method="m", replicate=17, where={"n": 16}, folder="my results")
 assert state() == before
 assert type(replay.data) is Sample
 assert replay.data.x.mean() == replay.result["estimate"] == results.replicates.estimate[20 + 16]
@@ -508,3 +508,24 @@ def test_a_study_file_is_checked_run_and_replayed(tmp_path, capsys):
     assert replay.data.x[0] == replay.result["m"]["estimate"] == study.run().replicates.estimate[5 + 1]
     with pytest.raises(ValueError, match="Add 'n' to `where`, with 3 or 4"):
         study.replay()
+
+
+@pytest.mark.slow
+def test_replay_takes_the_stored_sample_from_any_folder():
+    study = small(generate=lambda: np.array([os.getpid()], float))  # no other process can draw this again
+    stored = run_quickly(study).replicates.estimate[0]
+    Path("results").rename("elsewhere")
+    assert study.replay(method="m", folder="elsewhere").result == {"estimate": stored}
+
+
+def test_the_study_keeps_its_own_copy_of_the_methods():
+    methods = {"m": {"use": first, "only": "n > 1"}}
+    study = small(methods=methods)
+    methods.clear()
+    assert list(fingerprints(study)) == ["m"]
+
+
+def test_a_label_of_two_numbers_is_not_taken_for_one():
+    grid = {"groups": {"5_10": (5, 10), "10_20": (10, 20)}, "size": {"500": 500, "1_000": 1000}}
+    summary = run_quickly(small(grid=grid)).summary
+    assert (list(summary.groups.unique()), list(summary["size"].unique())) == (["5_10", "10_20"], [500, 1000])

@@ -119,14 +119,13 @@ class Keywords:
         match place:
             case ("constants", str()):
                 return True
-            case ("methods", str(method), str(key)) if key in ClaimableKeys.model_fields:
-                return _asks_for(self._use(method), key)
-            case ("methods", str(), str(key)):
-                return key not in MethodKeys.model_fields
+            case ("methods", str(method), str(key)):
+                return _is_option(key, self._use(method))
         return _is_level(place)
 
     def _use(self, method: object) -> Any:
-        return _with_text_keys(self._keywords["methods"], ("methods",))[str(method)].get("use")
+        methods = _with_text_keys(self._keywords["methods"], ("methods",))
+        return methods[str(method)].get("use")
 
     def _is_for_builtin(self, place: Place) -> bool:
         if place[0] == "methods":
@@ -143,9 +142,7 @@ class Keywords:
         values = [table[name] for table in tables for name in wanted & table.keys()]
         if function.place[0] == "methods" and function.place[2:] == ("use",):
             keys = self.keys["methods"][function.place[1]]
-            values += [
-                value for key, value in keys.items() if key == "vary" or self._is_value((*function.place[:2], key))
-            ]
+            values += [value for key, value in keys.items() if key == "vary" or _is_option(key, function.value)]
         return set(_texts_in(values))
 
 
@@ -167,6 +164,13 @@ def _is_level(place: Place) -> bool:
         case ("grid", str(), _) | ("cases", int(), str()) | ("methods", str(), "vary", str(), _):
             return True
     return False
+
+
+def _is_option(key: str, function: Any) -> bool:
+    """Whether a method's key is for its function."""
+    if key in ClaimableKeys.model_fields:
+        return _asks_for(function, key)
+    return key not in MethodKeys.model_fields
 
 
 def _asks_for(function: Any, name: str) -> bool:

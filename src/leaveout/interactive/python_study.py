@@ -296,7 +296,12 @@ class Study:
 
     @keeping_warning_filters()
     def replay(
-        self, *, method: str | None = None, replicate: int = 1, where: Mapping[str, Any] | None = None
+        self,
+        *,
+        method: str | None = None,
+        replicate: int = 1,
+        where: Mapping[str, Any] | None = None,
+        folder: str | PathLike[str] = "results",
     ) -> Replay:
         """Compute one replicate again, with the same data and random numbers. The study need not have run.
 
@@ -308,6 +313,8 @@ class Study:
             Its number, from 1.
         where
             The label of each factor that has several, and of each option that the method varies: ``{"n": 10}``.
+        folder
+            As for `run`. The sample is read from there if a run has stored it, and is otherwise drawn again.
 
         Returns
         -------
@@ -337,7 +344,8 @@ class Study:
             labels["method"] = label_of(method)
         number = whole_number("replicate", replicate, 1)
         with self._as_file(None) as (file, scratch, packing):
-            replayed = child.ask(child.Errand(replaying.replay, (file, labels, number, import_path()), scratch), print)
+            arguments = (file, Path(folder).expanduser(), labels, number, import_path())
+            replayed = child.ask(child.Errand(replaying.replay, arguments, scratch), print)
         definitions = packing.definitions if packing else {}
         data = replaying.unpickled(replayed.data, definitions) if replayed.data else None
         if replayed.traceback:

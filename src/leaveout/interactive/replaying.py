@@ -26,7 +26,6 @@ from leaveout.jobs.replay import (
     replayed_lines,
     show_warnings_as_text,
 )
-from leaveout.live.callers import LiveFunction
 from leaveout.live.packed import SUFFIX, load_packed
 from leaveout.live.pickling import Modules, Pickler, carried_whole
 from leaveout.messages import listed
@@ -60,31 +59,30 @@ _failed_calls: list[tuple[Exception, Path, bytes]] = []
 """Each with its error. A batch may have raised for other replicates than the one that is replayed."""
 
 
-class _RecordedFunction(LiveFunction):
-    def function(self) -> Callable[..., Any]:
-        function = super().function()
+def _recorded(function: Callable[..., Any], parcel_file: Path) -> Callable[..., Any]:
+    def recorded(*positional: Any, **keywords: Any) -> Any:
+        call = _pickled((positional, keywords, _random_states()))
+        try:
+            return function(*positional, **keywords)
+        except Exception as error:
+            _failed_calls.append((error, parcel_file, call))
+            raise
 
-        def recorded(*positional: Any, **keywords: Any) -> Any:
-            call = _pickled((positional, keywords, _random_states()))
-            try:
-                return function(*positional, **keywords)
-            except Exception as error:
-                _failed_calls.append((error, self.carried.parcel.file, call))
-                raise
-
-        return recorded
+    return recorded
 
 
-def replay(send: Send, file: Path, where: dict[str, str], replicate: int, path: tuple[str, ...]) -> Replayed:
+def replay(
+    send: Send, file: Path, results: Path, where: dict[str, str], replicate: int, path: tuple[str, ...]
+) -> Replayed:
     """`where` may choose a method too. `path` is where the caller imports from."""
     _callers_path[:] = path
     show_warnings_as_text()
-    study = load_packed(file, kind=_RecordedFunction) if file.suffix == SUFFIX else load_study(file)
+    study = load_packed(file, recorder=_recorded) if file.suffix == SUFFIX else load_study(file)
     solve = study.spec.solve
     if solve and solve.factor in where:
         with Places().blame("where"):
             study = at_value(study, where[solve.factor])
-    plan = Plan(study)
+    plan = Plan(study, results)
     study = plan.study
     scenario, methods = _choose(study, where)
     note = processor_note(plan)
@@ -109,7 +107,10 @@ def replay(send: Send, file: Path, where: dict[str, str], replicate: int, path: 
         replayed.traceback = str(error)
     except (Exception, SystemExit) as error:
         replayed.traceback = users_traceback(error)
-        replayed.failed_call = next(((file, call) for raised, file, call in _failed_calls if raised is error), None)
+        for raised, parcel_file, call in _failed_calls:
+            if raised is error:
+                replayed.failed_call = parcel_file, call
+                break
     return replayed
 
 
@@ -120,7 +121,7 @@ def _choose(study: LoadedStudy, where: Mapping[str, str]) -> tuple[int, list[int
             chosen[name] = require_label(name, text, study.dimensions([]))
     scenario, methods = choose(study, chosen, cure="{!r} to `where`")
     if "method" in chosen and len(methods) > 1:
-        options = listed(map(repr, study.methods[methods[0]].varied.keys() - chosen.keys()))
+        options = listed(map(repr, sorted(study.methods[methods[0]].varied.keys() - chosen.keys())))
         raise InputError(f"{chosen['method']} varies an option. Add {options} to `where`.")
     return scenario, methods
 
@@ -168,6 +169,6 @@ def raise_again(replayed: Replayed, originals: Mapping[Path, Any], definitions: 
     raise UserFunctionError(replayed.traceback)
 
 
-def _set_random_states(numpys: Any, pythons: Any) -> None:
-    np.random.set_state(numpys)  # noqa: NPY002
-    random.setstate(pythons)
+def _set_random_states(numpy_state: Any, python_state: Any) -> None:
+    np.random.set_state(numpy_state)  # noqa: NPY002
+    random.setstate(python_state)

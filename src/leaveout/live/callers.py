@@ -11,11 +11,15 @@ from leaveout.usercode.protocol import Call, Caller, Deferred, UserFunction, War
 from leaveout.usercode.python import PythonCaller, unwatched_files
 from leaveout.usercode.seeds import Streams
 
+Recorder = Callable[[Callable[..., Any], Path], Callable[..., Any]]
+"""Given a function and the file of its parcel, it makes one that records the calls."""
+
 
 @dataclass(frozen=True)
 class LiveFunction(UserFunction):
     carried: Carried = field(compare=False)
     columns: tuple[list[str], bool] = field(compare=False)
+    recorder: Recorder | None = field(compare=False)
 
     def __str__(self) -> str:
         return self.name
@@ -39,14 +43,14 @@ class LiveFunction(UserFunction):
 
     def caller(self, call: Call, streams: Streams, warning_counts: WarningCounts) -> Caller:
         carried = self.carried
-        settings = settings_of(carried.parcel.load())
+        module = carried.parcel.load()
+        function = module.contents.value
+        if self.recorder:
+            function = self.recorder(function, carried.parcel.file)
+        settings = settings_of(module)
         watched = {*carried.read, *carried.written}
         unwatched = unwatched_files(call, carried.dependencies, watched, {carried.parcel.folder}, settings)
-        return PythonCaller(self.function(), call, streams, warning_counts, settings, unwatched)
-
-    def function(self) -> Callable[..., Any]:
-        function: Callable[..., Any] = self.carried.parcel.load().contents.value
-        return function
+        return PythonCaller(function, call, streams, warning_counts, settings, unwatched)
 
 
 @dataclass(frozen=True)

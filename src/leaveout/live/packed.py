@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from leaveout.live.callers import LiveFunction, LiveValue
+from leaveout.live.callers import LiveFunction, LiveValue, Recorder
 from leaveout.live.parcels import Carried, Parcel
 from leaveout.processes.helpers import Helper
 from leaveout.study.load import build_study
@@ -50,7 +50,7 @@ class PackedStudy:
         return path
 
 
-def load_packed(path: Path, replicates: int | None = None, kind: type[LiveFunction] = LiveFunction) -> LoadedStudy:
+def load_packed(path: Path, replicates: int | None = None, recorder: Recorder | None = None) -> LoadedStudy:
     """The user's values are unpickled in a helper, so nothing that they do reaches this process."""
     packed: PackedStudy = pickle.loads(path.read_bytes())
     with closing(Helper(_examine)) as helper:
@@ -70,7 +70,8 @@ def load_packed(path: Path, replicates: int | None = None, kind: type[LiveFuncti
         functions = {}
         for text, function in packed.functions.items():
             carried, signature = examine(function, is_function=True)
-            functions[text] = kind(function.parcel.name, carried.code, signature, carried, function.columns)
+            name = function.parcel.name
+            functions[text] = LiveFunction(name, carried.code, signature, carried, function.columns, recorder)
     text = json.dumps(keys, indent=2, ensure_ascii=False, default=str) + "\n"
     return build_study(packed.name, keys, packed.folder, replicates, text=text, functions=functions)
 
