@@ -2,8 +2,6 @@
 
 from collections import Counter
 
-import numpy as np
-
 from leaveout.messages import listed
 from leaveout.results.stored import Results
 from leaveout.results.summariser import Summariser
@@ -35,18 +33,14 @@ def fallback_counts(study: LoadedStudy, results: Results) -> list[str]:
     if not any(method.fallback for method in study.methods):
         return []
     summariser = Summariser.of(study, results)
-    counts: Counter[tuple[int, str]] = Counter()
-    totals: Counter[tuple[int, str]] = Counter()
-    for blocks in summariser.scenarios.values():
-        failures: dict[tuple[int, str], list[np.ndarray]] = {}
-        for block in blocks.values():
-            fallback = summariser.fallback(block)
-            if fallback:
-                failures.setdefault((block.method, fallback.labels["method"]), []).append(summariser.failed(block))
-        for pair, by_statistic in failures.items():
-            counts[pair] += int(np.any(by_statistic, axis=0).sum())
-            totals[pair] += len(by_statistic[0])
-    return [
-        f"{study.methods[method]} fell back on {fallback} in {counts[method, fallback]:,} of {total:,} replicates."
-        for (method, fallback), total in totals.items()
-    ]
+    counts: Counter[int] = Counter()
+    totals: Counter[int] = Counter()
+    for blocks in summariser.blocks_by_method():
+        if summariser.fallback(blocks[0]):
+            counts[blocks[0].method] += int(summariser.failed_for_any(blocks).sum())
+            totals[blocks[0].method] += blocks[0].count
+    sentences = []
+    for position, total in totals.items():
+        method = study.methods[position]
+        sentences.append(f"{method} fell back on {method.fallback} in {counts[position]:,} of {total:,} replicates.")
+    return sentences

@@ -1,20 +1,21 @@
 """checks.csv: the reasons to doubt a study's numbers, each with a replicate that shows it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from leaveout.bundle import short_name
 from leaveout.files.safe_csv import read_csv, write_csv
+from leaveout.formula.arrays import Array
 from leaveout.messages import listed
 from leaveout.results.design_checks import likely_slips
 from leaveout.results.stored import Block, Results
 from leaveout.results.summariser import Summariser
 from leaveout.simulation.tasks import replay_command
 from leaveout.study.study import LoadedStudy
-from leaveout.summaries.mcse import Measurement
+from leaveout.summaries.mcse import Summarised
 from leaveout.views.cells import Cell, grouped
 
 CHECKS = ("design", "outlier", "failures", "unsteady_mcse")
@@ -42,8 +43,8 @@ class Finding:
         if self.replicate is None:
             return ""
         where = {name: label for name, label in self.labels.items() if name not in ("statistic", "method")}
-        typed = short_name(study.file) if study.file else None
-        return replay_command(typed, where, self.labels["method"], self.replicate)
+        study_argument = short_name(study.file) if study.file else None
+        return replay_command(study_argument, where, self.labels["method"], self.replicate)
 
 
 def write_checks(study: LoadedStudy, results: Results, path: Path) -> None:
@@ -82,73 +83,89 @@ def _headings(results: Results) -> dict[str, str]:
 
 
 def _failures(summariser: Summariser) -> Iterator[Finding]:
-    """A replicate counts once, for however many statistics the method failed."""
-    for blocks in summariser.scenarios.values():
-        by_method: dict[int, list[Block]] = {}
-        for block in blocks.values():
-            by_method.setdefault(block.method, []).append(block)
-        for its_blocks in by_method.values():
-            failed = np.any([summariser.failed(block) for block in its_blocks], axis=0)
-            if failed.mean() <= _MANY_FAILURES:
-                continue
-            first = its_blocks[0]
-            fallback = summariser.fallback(first)
-            if fallback:
-                effect = f"There it takes the results of {fallback.labels['method']}."
-            elif summariser.analysis.has_common_failures:
-                effect = "Those are left out for every method."
-            else:
-                effect = "Leaving those out may flatter it: see `fallback` and `failures: common`."
-            message = f"It fails on {failed.sum():,} of {len(failed):,} replicates ({failed.mean():.1%}). {effect}"
-            yield Finding(first.labels | {"statistic": ""}, "failures", int(failed.argmax()) + 1, message)
+    for blocks in summariser.blocks_by_method():
+        failed = summariser.failed_for_any(blocks)
+        if failed.mean() <= _MANY_FAILURES:
+            continue
+        fallback = summariser.fallback(blocks[0])
+        if fallback:
+            effect = f"There it takes the results of {fallback.labels['method']}."
+        elif summariser.analysis.has_common_failures:
+            effect = "Those are left out for every method."
+        else:
+            effect = "Leaving those out may flatter it: see `fallback` and `failures: common`."
+        message = f"It fails on {failed.sum():,} of {len(failed):,} replicates ({failed.mean():.1%}). {effect}"
+        yield Finding(blocks[0].labels | {"statistic": ""}, "failures", int(failed.argmax()) + 1, message)
 
 
-class _Shares:
-    """How the variance of a smooth summary is shared among the replicates."""
+@dataclass(frozen=True)
+class _Doubt:
+    """A smooth summary whose variance comes from few replicates."""
 
-    def __init__(self, name: str, measurement: Measurement) -> None:
-        self.name = name
-        self.measurement = measurement
-        influences = measurement.influences()
-        squares = (influences / np.abs(influences).max()) ** 2
-        shares = squares / squares.sum()
-        few = min(_FEW, measurement.n_used // _FEWEST_REPLICATES)
-        largest = np.argpartition(-shares, few)[: few + 1]
-        largest = largest[np.argsort(-shares[largest])]
-        self.largest_share = float(shares[largest[0]])
-        self.replicate = int(largest[0]) + 1
-        """The one with the largest share."""
-        needed = int(np.searchsorted(np.cumsum(shares[largest]), _MOST_OF_VARIANCE)) + 1
-        self.outliers = largest[: needed if needed <= few else 0]
-        # By the delta method, as the square of the MCSE is a sum over the replicates.
-        self.mcse_error = float(np.sqrt(max(shares @ shares - 1 / measurement.n_used, 0)) / 2)
-        """The standard error of the MCSE, as a share of it."""
+    name: str
+    result: Summarised
+    replicate: int
+    """The one with the largest share of the variance."""
+    largest_share: float
+    n_outliers: int
+    value_without_outliers: float
+    mcse_error: float
+    """The standard error of the MCSE, as a share of it."""
 
-    def value_without_outliers(self) -> float:
-        return self.measurement.value_on(np.delete(np.arange(self.measurement.count), self.outliers))
+
+def _doubt(summariser: Summariser, cell: Cell) -> _Doubt | None:
+    """No replicate can sway a rate or a quantile, so those raise none."""
+    if not cell.mcse > _ROUNDING_ERROR * abs(cell.value):
+        return None
+    measurement = summariser.measure_cell(cell)
+    if not measurement.is_smooth or measurement.is_of_events():
+        return None
+    shares = _variance_shares(measurement.influences())
+    few = min(_FEW, measurement.n_used // _FEWEST_REPLICATES)
+    largest = np.argpartition(-shares, few)[: few + 1]
+    largest = largest[np.argsort(-shares[largest])]
+    needed = int(np.searchsorted(np.cumsum(shares[largest]), _MOST_OF_VARIANCE)) + 1
+    n_outliers = needed if needed <= few else 0
+    # By the delta method, as the square of the MCSE is a sum over the replicates.
+    mcse_error = float(np.sqrt(max(shares @ shares - 1 / measurement.n_used, 0)) / 2)
+    if not (n_outliers or mcse_error > _UNSTEADY):
+        return None
+    other_rows = np.delete(np.arange(measurement.count), largest[:n_outliers])
+    return _Doubt(
+        name=cell.labels["summary"],
+        result=measurement.result,
+        replicate=int(largest[0]) + 1,
+        largest_share=float(shares[largest[0]]),
+        n_outliers=n_outliers,
+        value_without_outliers=measurement.value_on(other_rows),
+        mcse_error=mcse_error,
+    )
+
+
+def _variance_shares(influences: Array) -> Array:
+    """Each replicate's share of the squared MCSE."""
+    squares = (influences / np.abs(influences).max()) ** 2
+    return np.asarray(squares / squares.sum())
 
 
 def _doubtful_summaries(summariser: Summariser, cells: list[Cell]) -> Iterator[Finding]:
-    """For the cells of a scenario, at most one finding for each block. No replicate can sway a rate or a quantile."""
-    own: dict[tuple[str, ...], list[_Shares]] = {}
-    paired: dict[tuple[str, ...], list[_Shares]] = {}
+    """For the cells of a scenario, at most one finding for each block. A block's own summaries go before others'."""
+    of_itself: dict[tuple[str, ...], list[_Doubt]] = {}
+    of_others: dict[tuple[str, ...], list[_Doubt]] = {}
     for cell in cells:
-        if not cell.mcse > _ROUNDING_ERROR * abs(cell.value):
+        doubt = _doubt(summariser, cell)
+        if doubt is None:
             continue
-        measurement = summariser.measure_cell(cell)
-        if not measurement.is_smooth or measurement.is_of_events():
-            continue
-        shares = _Shares(cell.labels["summary"], measurement)
-        if len(shares.outliers) or shares.mcse_error > _UNSTEADY:
-            culprit = _culprit(summariser, cell, shares.replicate)
-            is_own = culprit is summariser.block_of(cell)
-            if not is_own:
-                shares.name += f" of {cell.labels['method']}"
-            (own if is_own else paired).setdefault(tuple(culprit.labels.values()), []).append(shares)
-    for key, doubtful in (paired | own).items():
+        culprit = _culprit(summariser, cell, doubt.replicate)
+        key = tuple(culprit.labels.values())
+        if culprit is summariser.block_of(cell):
+            of_itself.setdefault(key, []).append(doubt)
+        else:
+            of_others.setdefault(key, []).append(replace(doubt, name=f"{doubt.name} of {cell.labels['method']}"))
+    for key, doubts in (of_others | of_itself).items():
         labels = dict(zip(summariser.results.label_columns, key, strict=True))
-        swayed = [shares for shares in doubtful if len(shares.outliers)]
-        yield _outlier(labels, swayed) if swayed else _unsteady(labels, doubtful)
+        swayed = [doubt for doubt in doubts if doubt.n_outliers]
+        yield _outlier(labels, swayed) if swayed else _unsteady(labels, doubts)
 
 
 def _culprit(summariser: Summariser, cell: Cell, replicate: int) -> Block:
@@ -165,26 +182,25 @@ def _culprit(summariser: Summariser, cell: Cell, replicate: int) -> Block:
     return sources[max(distances, key=distances.__getitem__)]
 
 
-def _outlier(labels: dict[str, str], swayed: list[_Shares]) -> Finding:
-    worst = max(swayed, key=lambda shares: shares.largest_share)
-    count = len(worst.outliers)
-    verb, pronoun = ("sways", "it") if count == 1 else ("sway", "them")
+def _outlier(labels: dict[str, str], doubts: list[_Doubt]) -> Finding:
+    worst = max(doubts, key=lambda doubt: doubt.largest_share)
+    verb, pronoun = ("sways", "it") if worst.n_outliers == 1 else ("sway", "them")
     message = (
-        f"{count} of {worst.measurement.n_used:,} replicates {verb} {worst.name}, which is "
-        f"{worst.measurement.value:.3g} with {pronoun} and {worst.value_without_outliers():.3g} without."
+        f"{worst.n_outliers} of {worst.result.n_used:,} replicates {verb} {worst.name}, which is "
+        f"{worst.result.value:.3g} with {pronoun} and {worst.value_without_outliers:.3g} without."
     )
-    others = [shares.name for shares in swayed if shares is not worst]
+    others = [doubt.name for doubt in doubts if doubt is not worst]
     if others:
         message += f" Also swayed: {listed(others, most=4)}."
     return Finding(labels, "outlier", worst.replicate, message)
 
 
-def _unsteady(labels: dict[str, str], unsteady: list[_Shares]) -> Finding:
-    worst = max(unsteady, key=lambda shares: shares.mcse_error)
+def _unsteady(labels: dict[str, str], doubts: list[_Doubt]) -> Finding:
+    worst = max(doubts, key=lambda doubt: doubt.mcse_error)
     message = (
         f"The MCSE of {worst.name} rests on few replicates: its own standard error is {worst.mcse_error:.0%} of it."
     )
-    others = [shares.name for shares in unsteady if shares is not worst]
+    others = [doubt.name for doubt in doubts if doubt is not worst]
     if others:
         message += f" Also unsteady: {listed(others, most=4)}."
     return Finding(labels, "unsteady_mcse", worst.replicate, message)

@@ -35,7 +35,7 @@ class Summariser:
             for scenario, blocks in groupby(results.blocks, lambda block: block.scenario)
         }
         """The blocks of each scenario, by method and statistic."""
-        self._common_failures: dict[int, Mask] = {}
+        self._held_failures: dict[int, Mask] = {}
 
     @classmethod
     def of(cls, study: LoadedStudy, results: Results) -> Self:
@@ -117,7 +117,7 @@ class Summariser:
             for name, column in self._with_fallback(block, its_names).items():
                 if self.analysis.has_common_failures:
                     no_value = np.array(None, dtype=column.dtype)
-                    column = np.where(self._failed_in_any(block.scenario), no_value, column)
+                    column = np.where(self._common_failures(block.scenario), no_value, column)
                 columns[prefix + name] = column
             if prefix + FAILED in wanted:
                 columns[prefix + FAILED] = self.failed(block).astype(float)
@@ -130,16 +130,25 @@ class Summariser:
             return ~lacks_value(self.results.read(block, ["error"])["error"])
         return has_failed(self.results.read(block, ["estimate"] if "estimate" in outputs else outputs))
 
-    def _failed_in_any(self, scenario: int) -> Mask:
+    def blocks_by_method(self) -> list[list[Block]]:
+        """For each method in each scenario, the blocks of its statistics."""
+        groups = groupby(self.results.blocks, lambda block: (block.scenario, block.method))
+        return [list(blocks) for _, blocks in groups]
+
+    def failed_for_any(self, blocks: list[Block]) -> Mask:
+        """Where a method failed for any of its statistics."""
+        return np.asarray(np.any([self.failed(block) for block in blocks], axis=0))
+
+    def _common_failures(self, scenario: int) -> Mask:
         """Where some method of the scenario failed, and so did its fallbacks. The last scenario's is held."""
-        if scenario not in self._common_failures:
+        if scenario not in self._held_failures:
             blocks = self.scenarios[scenario].values()
             count = min(block.count for block in blocks)
             failed = np.zeros(count, dtype=bool)
             for block in blocks:
                 failed |= np.all([self.failed(replace(link, count=count)) for link in self._chain(block)], axis=0)
-            self._common_failures = {scenario: failed}
-        return self._common_failures[scenario]
+            self._held_failures = {scenario: failed}
+        return self._held_failures[scenario]
 
     # Fallbacks
 

@@ -21,10 +21,8 @@ from leaveout.summaries.catalogue import Summary
 from leaveout.summaries.mcse import RESULT_COLUMNS, Measurement, RateScale, Summarised
 
 
-def _measurements(
-    study: LoadedStudy, summariser: Summariser, summaries: list[Summary]
-) -> Iterator[tuple[Block, Summary, Measurement]]:
-    """Each summary of each block that can give it. A summary that no block can give is an error."""
+def _possible(study: LoadedStudy, summariser: Summariser, summaries: list[Summary]) -> Iterator[tuple[Block, Summary]]:
+    """Each block with each summary that it can give. A summary that no block can give is an error."""
     require_whole_fallbacks(study, summariser)
     blocks = summariser.results.blocks
     least_lacking: dict[Summary, list[str]] = {}
@@ -32,24 +30,29 @@ def _measurements(
         for summary in summaries:
             lacking = summary.lacks(summariser.available(block, summary))
             least_lacking[summary] = min(least_lacking.get(summary, lacking), lacking, key=len)
-            if lacking:
-                continue
-            try:
-                measurement = summariser.measure(block, summary)
-            except FormulaError as error:
-                raise study.places.error(summary_place(study, summary), str(error)) from None
-            yield block, summary, measurement
+            if not lacking:
+                yield block, summary
     impossible = [summary for summary in summaries if least_lacking[summary]]
     if impossible and (study.spec.summaries or impossible == summaries):
         given = dict.fromkeys(name for block in blocks for name in block.columns if name != "truth")
         raise no_method_gives(study, impossible[0], least_lacking[impossible[0]], list(given))
 
 
+def _measure(study: LoadedStudy, summariser: Summariser, block: Block, summary: Summary) -> Measurement:
+    """It holds several arrays as long as the block, so let go of one before making the next."""
+    try:
+        return summariser.measure(block, summary)
+    except FormulaError as error:
+        raise study.places.error(summary_place(study, summary), str(error)) from None
+
+
 def write_summary(study: LoadedStudy, results: Results, path: Path) -> None:
     check_truths(study, results.label_columns.get("statistic", []))
     rows: list[list[object]] = [[*results.label_columns, *RESULT_COLUMNS]]
-    for block, summary, measurement in _measurements(study, Summariser.of(study, results), study.summaries):
-        rows.append([*block.labels.values(), summary.name, *astuple(measurement.result)])
+    summariser = Summariser.of(study, results)
+    for block, summary in _possible(study, summariser, study.summaries):
+        result = _measure(study, summariser, block, summary).result
+        rows.append([*block.labels.values(), summary.name, *astuple(result)])
     write_csv(path, rows)
 
 
@@ -60,8 +63,8 @@ def counts_for_target(plan: Plan, pilot: Results) -> Counts:
     targets = plan.target.mcse
     targeted = [summary for summary in plan.study.summaries if summary.name in targets]
     summariser = Summariser.of(plan.study, pilot)
-    for block, summary, measurement in _measurements(plan.study, summariser, targeted):
-        needed = measurement.replicates_needed(targets[summary.name])
+    for block, summary in _possible(plan.study, summariser, targeted):
+        needed = _measure(plan.study, summariser, block, summary).replicates_needed(targets[summary.name])
         if needed > plan.least:
             count = int(min(plan.most, np.ceil(needed / 100) * 100))
             for other in summariser.involved(summariser.sources(block, summary.names)):
@@ -75,8 +78,8 @@ def write_audit(study: LoadedStudy, published: Published, results: Results, path
     cells = published.match(results.cells, results.dimensions([summary.name for summary in study.summaries]))
     rows: list[list[object]] = [[*published.columns, *AUDIT_COLUMNS]]
     for printed, cell in zip(published.rows, cells, strict=True):
-        ours = Summarised(cell.value, cell.mcse, cell.n_used, cell.n_failed)
+        result = Summarised(cell.value, cell.mcse, cell.n_used, cell.n_failed)
         rate = RateScale() if summariser.summary_of(cell).is_rate else summariser.measure_cell(cell).rate_scale()
-        z = z_score(ours, printed.published, printed.replicates, rate)
+        z = z_score(result, printed.published, printed.replicates, rate)
         rows.append([*printed.cells.values(), cell.value, cell.mcse, z, verdict(z)])
     write_csv(path, rows)
