@@ -38,22 +38,26 @@ class SamplingColumns:
     def __init__(self, table: DataTable, flags: SchemeFlags, labels: Mapping[str, Labels], remarks: Remarks) -> None:
         self.flags = flags
         survey = flags.survey
-        clusters = {table.column(name).name: labels[table.column(name).name] for name in flags.clusters}
-        self.clusters = _combined(list(clusters.values())) if clusters else None
-        self._strata = None if survey.strata is None else labels[table.column(survey.strata).name]
-        self._weights = None if survey.weights is None else table.numbers(survey.weights)
-        self._fpc = None if survey.fpc is None else table.numbers(survey.fpc)
-        self._replicates = _replicate_weights(table, flags)
-        self._scale = _scale(survey.scale)
-
         self.missing: dict[str, Mask] = {}
         """By the file's name for each of these columns, the rows that have no value."""
-        for name in label_names(flags):
-            self.missing[table.column(name).name] = labels[table.column(name).name].missing
-        numbers = {survey.weights: self._weights, survey.fpc: self._fpc, **self._replicates}
-        for text, values in numbers.items():
-            if text is not None and values is not None:
-                self.missing[table.column(text).name] = np.isnan(values)
+
+        def read_labels(name: str) -> Labels:
+            name = table.column(name).name
+            self.missing[name] = labels[name].missing
+            return labels[name]
+
+        def read_numbers(name: str) -> Floats:
+            values = table.numbers(name)
+            self.missing[table.column(name).name] = np.isnan(values)
+            return values
+
+        clusters = {table.column(name).name: read_labels(name) for name in flags.clusters}
+        self.clusters = _combined(list(clusters.values())) if clusters else None
+        self._strata = None if survey.strata is None else read_labels(survey.strata)
+        self._weights = None if survey.weights is None else read_numbers(survey.weights)
+        self._fpc = None if survey.fpc is None else read_numbers(survey.fpc)
+        self._replicates = {name: read_numbers(name) for name in _replicate_weight_names(table, flags)}
+        self._scale = _scale(survey.scale)
 
         if self._replicates:
             remarks.notes.append(
@@ -106,20 +110,19 @@ def _warn_if_crossed(clusters: dict[str, Labels], remarks: Remarks) -> None:
             )
 
 
-def _replicate_weights(table: DataTable, flags: SchemeFlags) -> dict[str, Floats]:
+def _replicate_weight_names(table: DataTable, flags: SchemeFlags) -> list[str]:
     pattern = flags.survey.replicate_weights
     if pattern is None or flags.survey.weights is None:
-        return {}
+        return []
     weights = table.column(flags.survey.weights).name  # which 'w*' would match too
-    names = [
-        name for name in table.names if fnmatch.fnmatchcase(name.casefold(), pattern.casefold()) and name != weights
-    ]
+    others = [name for name in table.names if name != weights]
+    names = [name for name in others if fnmatch.fnmatchcase(name.casefold(), pattern.casefold())]
     if len(names) < 2:
         raise table.error(
             f"--replicate-weights {shown(pattern)} must match at least two columns. Write a pattern in quotes, such as "
             f"'rw*'. The columns are {listed(map(shown, table.names))}."
         )
-    return {name: table.numbers(name) for name in names}
+    return names
 
 
 def _scale(text: str | None) -> float:
