@@ -130,8 +130,8 @@ def test_each_scheme_of_the_jackknife(run, given, arguments, se):
 def test_the_bootstrap_is_the_librarys_to_the_bit(run, flags, scheme, method):
     given = {"c": np.arange(60) % 7, "x": SERIES}
     result = run("bootstrap", "-", "sd(x)", "--seed", 3, "--resamples", 99, "--interval", method, *flags, given=given)
-    own = lo.bootstrap(SERIES, "sd", n_resamples=99, rng=3, scheme=scheme)
-    expected = [own.bias, own.se, np.nan if scheme else own.se_of_se, *own.interval(method=method)]
+    library = lo.bootstrap(SERIES, "sd", n_resamples=99, rng=3, scheme=scheme)
+    expected = [library.bias, library.se, np.nan if scheme else library.se_of_se, *library.interval(method=method)]
     np.testing.assert_array_equal(result.floats("bias", "se", "se_of_se", "low", "high"), expected)
 
 
@@ -447,14 +447,9 @@ def test_the_influence_plot_has_each_rows_change_at_its_line(run, figures):
 
 
 def test_the_influence_plot_of_many_rows_keeps_the_outlier(run, figures):
-    run(
-        "jackknife",
-        "-",
-        "mean",
-        "--plot",
-        "a.png",
-        given=column(np.where(np.arange(9000) == 4321, 99, np.arange(9000) % 7)),
-    )
+    values = np.arange(9000) % 7
+    values[4321] = 99
+    run("jackknife", "-", "mean", "--plot", "a.png", given=column(values))
     assert len(figures[0].axes[0].lines[0].get_xdata()) <= 2000
     assert figures[0].axes[0].texts[0].get_text() == "4323"
 
@@ -465,19 +460,7 @@ def test_the_other_plots_show_the_numbers_that_are_printed(run, figures, replica
     assert sum(bar.get_height() for bar in figures[0].axes[0].patches) == 500
     run("compare", "-", "mean", "--by", "g", "--plot", "a.png", given=GROUPS)
     assert figures[1].axes[0].lines[0].get_xdata() == pytest.approx([7 / 3, 4])
-    result = run(
-        "summarise",
-        "-",
-        "--truth",
-        0.5,
-        "--estimate",
-        "b",
-        "--summary",
-        "coverage",
-        "--plot",
-        "a.png",
-        given=replicates,
-    )
+    result = summarised(run, replicates, "coverage", flags="--truth 0.5 --estimate b --plot a.png")
     assert [list(line.get_xdata()) for line in figures[2].axes[0].lines[-2:]] == [result.floats("value"), [0.95, 0.95]]
 
 
@@ -500,7 +483,9 @@ def test_long_work_shows_progress(monkeypatch, is_terminal):
         shown.begin("Bootstrap of [red]x", 200)
         shown.advance(50)
         for _ in range(1000):
-            time.sleep(0.01 * ("25%" not in screen.getvalue()))
+            if "25%" in screen.getvalue():
+                break
+            time.sleep(0.01)
     assert re.search(r"Bootstrap of \[red\]x.*25%", screen.getvalue())
 
 

@@ -144,9 +144,9 @@ def with_common_flags(command: Callable[..., None]) -> Callable[..., None]:
         command(common_flags, **flags)
 
     # Typer reads a command's flags from its signature, and lists them in that order.
-    file, *last = common.values()
-    _, *first = inspect.signature(command).parameters.values()
-    run.__signature__ = inspect.Signature([file, *first, *last])  # type: ignore[attr-defined]
+    file, *file_flags = common.values()
+    _, *command_flags = inspect.signature(command).parameters.values()
+    run.__signature__ = inspect.Signature([file, *command_flags, *file_flags])  # type: ignore[attr-defined]
     return run
 
 
@@ -170,7 +170,7 @@ class DataCommand(TyperCommand):
 class ChosenSeed:
     value: int
     notes: list[str]
-    """What to say if it comes to be used."""
+    """What to tell the user, if the command does draw random numbers."""
 
 
 def choose_seed(flag: int | None) -> ChosenSeed:
@@ -236,8 +236,8 @@ class SchemeFlags:
             raise InputError(f"{given[0]} cannot be used with {self.survey.given[0]}. Leave out one of the two.")
         given += self.survey.given
         if self.survey.replicate_weights is not None and len(given) > 2:
-            (other, *_) = [flag for flag in given if flag not in ("--replicate-weights", "--weights")]
-            raise InputError(f"--replicate-weights already allows for the survey's design. Leave out {other}.")
+            others = [flag for flag in given if flag not in ("--replicate-weights", "--weights")]
+            raise InputError(f"--replicate-weights already allows for the survey's design. Leave out {others[0]}.")
         if self.subsets is not None and self.delete is None:
             raise InputError("--subsets counts the subsets of --delete. Pass that too, or neither.")
         if self.se_of_se and not self.takes_single_rows:

@@ -53,23 +53,25 @@ def run_compare(common: CommonFlags, formulas: list[str], by: list[str], flags: 
         raise InputError("there are no groups to compare. Pass --by with the column that labels them.")
     interval = f"{output.percent(flags.level)} t interval"
     with working() as remarks:
-        found = read_samples(common, formulas, by, flags.scheme, remarks)
-        output.require_legible(common.plot, sum(map(len, found.by_formula)), "groups", most=200)
-        comparisons = [compared for samples in found.by_formula for compared in _compare(samples, flags, remarks)]
+        file_samples = read_samples(common, formulas, by, flags.scheme, remarks)
+        output.require_legible(common.plot, sum(map(len, file_samples.by_formula)), "groups", most=200)
+        comparisons = []
+        for samples in file_samples.by_formula:
+            comparisons += _compare(samples, flags, remarks)
         if common.plot:
             output.require_legible(common.plot, len(comparisons))
             _draw(common.plot, comparisons, flags.center, interval, remarks)
     if common.format is not OutputFormat.table:
-        output.write("", [], [((), compared.test) for compared in comparisons], common.format)
+        output.write("", [], [((), comparison.test) for comparison in comparisons], common.format)
         return
-    rows = [row for compared in comparisons for row in compared.groups]
+    rows = [row for comparison in comparisons for row in comparison.groups]
     units = f"{flags.scheme.phrase()} within" if flags.scheme.clusters else " of"
-    output.write(f"Jackknife{units} each group, {interval}", found.by, rows, common.format)
+    output.write(f"Jackknife{units} each group, {interval}", file_samples.by, rows, common.format)
     print()
-    for compared in comparisons:
-        print(f"Equality of {_sentence(compared.test)}{'' if flags.pooled else ', by Welch'}")
-        if compared.difference:
-            print(compared.difference)
+    for comparison in comparisons:
+        print(f"Equality of {_sentence(comparison.test)}{'' if flags.pooled else ', by Welch'}")
+        if comparison.difference:
+            print(comparison.difference)
 
 
 def _compare(samples: list[GroupSample], flags: CompareFlags, remarks: Remarks) -> list[ComparedStatistic]:
@@ -78,30 +80,29 @@ def _compare(samples: list[GroupSample], flags: CompareFlags, remarks: Remarks) 
     formula = samples[0].formula
     remarks.progress.begin(f"Jackknife of {formula}", len(samples))
     batched = in_batches(samples, partial(_jackknife_batch, flags), remarks.progress)
-    groups = [
-        batched.get(position) or _jackknife_alone(sample, flags, remarks) for position, sample in enumerate(samples)
-    ]
-    bounds = {sample.group.name: group.bound for sample, group in zip(samples, groups, strict=True)}
-    jackknives = dict(zip(bounds, (group.jackknife for group in groups), strict=True))
-    if len(samples) < 2:
-        only = samples[0].group.name
-        raise table.error(f"the only group is {only}, and a test needs two. Pass --by with another column.")
-    names = groups[-1].bound.names
-    for group, other in bounds.items():
-        if other.names != names:
+    groups = {}
+    for position, sample in enumerate(samples):
+        groups[sample.group.name] = batched.get(position) or _jackknife_alone(sample, flags, remarks)
+    last = samples[-1].group.name
+    if len(groups) < 2:
+        raise table.error(f"the only group is {last}, and a test needs two. Pass --by with another column.")
+    bounds = {name: group.bound for name, group in groups.items()}
+    jackknives = {name: group.jackknife for name, group in groups.items()}
+    statistics = bounds[last].names
+    for name, bound in bounds.items():
+        if bound.names != statistics:
             cure = "Every group needs the same levels."
-            raise table.error(f"{formula} has other coefficients in {group} than in {samples[-1].group.name}. {cure}")
+            raise table.error(f"{formula} has other coefficients in {name} than in {last}. {cure}")
     try:
         with remarks.listening(formula):
-            tests = equality.rows_of(equality.compared(bounds, jackknives, flags.center.value, flags.pooled), names)
+            result = equality.compared(bounds, jackknives, flags.center.value, flags.pooled)
     except ValueError as error:
         raise table.error(f"{formula}: {in_flags(error)}") from None
 
-    cores = list(jackknives.values())
-    by_group = [_estimates(sample, group, flags) for sample, group in zip(samples, groups, strict=True)]
+    by_group = [_estimates(sample, groups[sample.group.name], flags) for sample in samples]
     comparisons = []
-    for index, test in enumerate(tests):
-        difference = _difference(samples, cores, index, test, flags) if len(samples) == 2 else ""
+    for index, test in enumerate(equality.rows_of(result, statistics)):
+        difference = _difference(samples, list(jackknives.values()), index, test, flags) if len(samples) == 2 else ""
         comparisons.append(ComparedStatistic([rows[index] for rows in by_group], test, difference))
     return comparisons
 
@@ -115,7 +116,7 @@ def _jackknife_alone(sample: GroupSample, flags: CompareFlags, remarks: Remarks)
 
 
 def _jackknife_batch(flags: CompareFlags, groups: EqualGroups) -> list[_JackknifedGroup | None]:
-    """The first regular group is left to go alone too, so that the doubts which they all share are raised."""
+    """A batch raises no warnings. So its first regular group goes alone too, and raises those that all share."""
     batch = Jackknife(groups.statistic, groups.scheme)
     low, high = batch.interval(flags.level, "t", flags.center.value, None)
     bound = groups.first.bound()  # only its size and names are read
@@ -165,10 +166,10 @@ def _draw(path: Path, comparisons: list[ComparedStatistic], center: Center, inte
     from leaveout.render import data_plots
 
     panels = []
-    for compared in comparisons:
-        names = [visible(", ".join(labels)) for labels, _ in compared.groups]
-        intervals = [(row["low"], row[center], row["high"]) for _, row in compared.groups]
-        panels.append(data_plots.Comparison(_sentence(compared.test), names, intervals))
+    for comparison in comparisons:
+        names = [visible(", ".join(labels)) for labels, _ in comparison.groups]
+        intervals = [(row["low"], row[center], row["high"]) for _, row in comparison.groups]
+        panels.append(data_plots.Comparison(_sentence(comparison.test), names, intervals))
     quantity = "corrected estimate" if center is Center.corrected else "estimate"
     with output.drawing(path, remarks):
         data_plots.draw_comparisons(path, panels, f"{quantity}, with its {interval}")

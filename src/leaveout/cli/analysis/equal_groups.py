@@ -18,7 +18,7 @@ from leaveout.resampling.schemes import DeleteD, Scheme
 LEAST_GROUPS = 4
 """Fewer groups of one size gain little from a batch."""
 _MOST_ROWS = 1000
-"""So do larger groups, whose time goes on arithmetic."""
+"""Larger groups gain little from a batch, since their time goes on arithmetic."""
 
 Result = TypeVar("Result")
 
@@ -43,9 +43,12 @@ def in_batches(
     results: dict[int, Result] = {}
     for positions, scheme in _batches(samples, resamples):
         first = samples[positions[0]]
-        columns = {name: np.array([samples[position].data[name] for position in positions]) for name in first.data}
+        columns = {}
+        for name in first.data:
+            columns[name] = np.array([samples[position].data[name] for position in positions])
         with suppress(ValueError):  # alone, the first group at fault gets the message
-            batch_results = work(EqualGroups(first, len(positions), FormulaStatistic([first.tree], [columns]), scheme))
+            statistic = FormulaStatistic([first.tree], [columns])
+            batch_results = work(EqualGroups(first, len(positions), statistic, scheme))
             pairs = zip(positions, batch_results, strict=True)
             results |= {position: result for position, result in pairs if result is not None}
         progress.advance(len(positions))
@@ -54,10 +57,10 @@ def in_batches(
 
 def _batches(samples: Sequence[GroupSample], resamples: int) -> Iterator[tuple[list[int], Scheme]]:
     """The positions of the samples in each batch, and its scheme."""
-    alike = defaultdict(list)
+    by_formula_and_size = defaultdict(list)
     for position, sample in enumerate(samples):
-        alike[sample.formula, len(sample.rows)].append(position)
-    for (_, size), positions in alike.items():
+        by_formula_and_size[sample.formula, len(sample.rows)].append(position)
+    for (_, size), positions in by_formula_and_size.items():
         scheme = _scheme_for_batches(samples[positions[0]])
         if scheme is None or len(positions) < LEAST_GROUPS or size > _MOST_ROWS:
             continue
@@ -67,7 +70,7 @@ def _batches(samples: Sequence[GroupSample], resamples: int) -> Iterator[tuple[l
 
 
 def _scheme_for_batches(sample: GroupSample) -> Scheme | None:
-    """None where each group has a design, clusters or coefficients of its own, or numbers its texts by itself."""
+    """None if groups of one size may still differ: in their design, clusters, coefficients or levels of a text."""
     has_text = any(values.dtype == object for values in sample.data.values())
     if sample.sampling.has_domains or sample.sampling.clusters or has_text or not is_plain(sample.tree):
         return None

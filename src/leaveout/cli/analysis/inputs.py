@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -51,15 +52,15 @@ def read_file(common: CommonFlags, expected: Iterable[str], derived: Mapping[str
         with suppress(FormulaError):
             names += column_names(parse(text))
     hints = Hints(
-        common.sheet,
-        common.header,
-        common.separator,
-        cast('Literal["point", "comma"] | None', common.decimal),
-        common.encoding,
-        tuple(names),
-        tuple(code.strip() for code in common.missing or []),
-        common.last,
-        common.keep_totals,
+        sheet=common.sheet,
+        header=common.header,
+        separator=common.separator,
+        decimal=cast('Literal["point", "comma"] | None', common.decimal),
+        encoding=common.encoding,
+        expected=tuple(names),
+        missing=tuple(code.strip() for code in common.missing or []),
+        last=common.last,
+        keeps_totals=common.keep_totals,
     )
     table = read_table(common.file, hints)
     for flag, text in texts.items():
@@ -69,7 +70,7 @@ def read_file(common: CommonFlags, expected: Iterable[str], derived: Mapping[str
 
 
 def _with_formula(table: DataTable, flag: str, text: str) -> DataTable:
-    """The table with one more column, which has the formula for its name. What is no formula of columns adds none."""
+    """The table with one more column, named by the formula. Text that is no formula of columns changes nothing."""
     try:
         tree = parse(text)
     except FormulaError as error:
@@ -90,9 +91,8 @@ def _with_formula(table: DataTable, flag: str, text: str) -> DataTable:
     undefined = np.flatnonzero(np.isnan(values) & ~is_missing)
     if len(undefined):
         raise table.error(f"{flag} {shown(text)} is undefined here. Correct the row, or write NA in it.", undefined)
-    column = DataColumn(
-        tidy_name(text), parquet.numbers(values), sources=tuple(table.column(name).name for name in names)
-    )
+    sources = tuple(table.column(name).name for name in names)
+    column = DataColumn(tidy_name(text), parquet.numbers(values), sources=sources)
     return replace(table, columns=[*table.columns, column])
 
 
@@ -106,14 +106,19 @@ def observations(table: DataTable, name: str) -> Floats:
 
 def label_columns(table: DataTable, names: Sequence[str], remarks: Remarks) -> dict[str, Labels]:
     """Columns of labels, by the file's own spelling of their names."""
-    columns = {table.column(name).name: table.labels(name) for name in names}
-    for name, labels in columns.items():
-        spellings = Counter(label.casefold() for label in labels.names)
-        repeated = [spelling for spelling, count in spellings.items() if count > 1]
-        if repeated:
-            twins = listed(shown(label) for label in labels.names if label.casefold() == repeated[0])
-            remarks.warn(f"Column {shown(name)} has the labels {twins}, which are kept apart. Is one a slip?")
-    return columns
+    file_names = dict.fromkeys(table.column(name).name for name in names)
+    return {name: _labels(table, name, remarks) for name in file_names}
+
+
+def _labels(table: DataTable, name: str, remarks: Remarks) -> Labels:
+    labels = table.labels(name)
+    spellings = Counter(label.casefold() for label in labels.names)
+    repeated = [spelling for spelling, count in spellings.items() if count > 1]
+    if repeated:
+        twins = listed(shown(label) for label in labels.names if label.casefold() == repeated[0])
+        column = shown(table.column(name).name)
+        remarks.warn(f"Column {column} has the labels {twins}, which are kept apart. Is one a slip?")
+    return labels
 
 
 # Missing values
@@ -121,7 +126,7 @@ def label_columns(table: DataTable, names: Sequence[str], remarks: Remarks) -> d
 
 def complete_rows(table: DataTable, missing: Mapping[str, Mask], drop: bool, remarks: Remarks) -> Rows:
     """The rows that have a value in each of some columns. Any others are an error, unless they may be dropped."""
-    is_lacking = np.logical_or.reduce([np.zeros(len(table), bool), *missing.values()])
+    is_lacking = _lacks_a_value(table, missing)
     if is_lacking.any():
         if not drop or is_lacking.all():
             raise missing_error(table, missing, "to leave such rows out")
@@ -135,7 +140,7 @@ def complete_rows(table: DataTable, missing: Mapping[str, Mask], drop: bool, rem
 
 def missing_error(table: DataTable, missing: Mapping[str, Mask], effect: str) -> InputError:
     """`effect` says what --drop-missing would do."""
-    is_lacking = np.logical_or.reduce(list(missing.values()))
+    is_lacking = _lacks_a_value(table, missing)
     if is_lacking.all():
         message = f"every row lacks a value in {_columns_with_gaps(missing)}. Choose another column."
         if table.is_workbook:
@@ -148,6 +153,13 @@ def missing_error(table: DataTable, missing: Mapping[str, Mask], effect: str) ->
     if table.is_workbook:
         message += " An error such as #DIV/0! is missing too, as is a formula until the workbook is opened and saved."
     return table.error(message, rows)
+
+
+def _lacks_a_value(table: DataTable, missing: Mapping[str, Mask]) -> Mask:
+    is_lacking = np.zeros(len(table), bool)
+    for is_missing in missing.values():
+        is_lacking |= is_missing
+    return is_lacking
 
 
 def _columns_with_gaps(missing: Mapping[str, Mask]) -> str:
@@ -187,9 +199,9 @@ def _groups_of(by: Sequence[Labels], rows: Rows) -> list[RowGroup]:
     return groups
 
 
-def _warn_of_lost_groups(by: list[Labels], kept: list[RowGroup], formula: str, remarks: Remarks) -> None:
+def _warn_of_lost_groups(by: list[Labels], groups: list[RowGroup], formula: str, remarks: Remarks) -> None:
     labelled_rows = np.flatnonzero(~np.logical_or.reduce([labels.missing for labels in by]))
-    present = {group.labels for group in kept}
+    present = {group.labels for group in groups}
     lost = [group.name for group in _groups_of(by, labelled_rows) if group.labels not in present]
     if lost:
         remarks.warn(f"No row is left of {counted(len(lost), 'group')}: {listed(lost)}.", formula)
@@ -202,7 +214,7 @@ def _warn_of_lost_groups(by: list[Labels], kept: list[RowGroup], formula: str, r
 class GroupSample:
     """One group's rows, in the columns that one formula uses.
 
-    A group of a survey is a domain. Then `rows` are all those of the design, and only the group's count.
+    A group of a survey is a domain. Then `rows` are all those of the design, and `group.rows` are the domain.
     """
 
     table: DataTable
@@ -283,25 +295,26 @@ def read_samples(
     keys = list(dict.fromkeys(table.column(name).name for name in by))
     grouping = [labels[key] for key in keys]
     sampling = SamplingColumns(table, flags, labels, remarks)
-    design_rows = np.flatnonzero(~np.logical_or.reduce([np.zeros(len(table), bool), *sampling.missing.values()]))
+    design_rows = np.flatnonzero(~_lacks_a_value(table, sampling.missing))
     is_only_model = sum(map(is_whole_model, trees.values())) == 1
 
-    numbers: dict[str, Floats] = {}
+    read_numbers = cache(partial(observations, table))
     by_formula = []
     for text in texts:
         if text == "count" and table.has(text):
             raise table.error("count is also a column. Write count() for the number of rows, or, say, mean(count).")
         tree = trees[text] if text in trees else _on_first_columns(text, table, [*labels, *sampling.missing], remarks)
         text_columns = _text_columns(tree, table, remarks)
-        number_columns = [name for name in column_names(tree) if name not in text_columns]
-        numbers |= {name: observations(table, name) for name in number_columns if name not in numbers}
-        columns = {
-            name: as_texts(text_columns[name]) if name in text_columns else numbers[name] for name in column_names(tree)
-        }
-
+        columns = {}
         missing = {name: column.missing for name, column in labels.items()} | sampling.missing
-        missing |= {table.column(name).name: np.isnan(numbers[name]) for name in number_columns}
-        missing |= {table.column(name).name: column.missing for name, column in text_columns.items()}
+        for name in column_names(tree):
+            if name in text_columns:
+                columns[name] = as_texts(text_columns[name])
+                missing[table.column(name).name] = text_columns[name].missing
+            else:
+                columns[name] = read_numbers(name)
+                missing[table.column(name).name] = np.isnan(columns[name])
+
         complete = complete_rows(table, missing, common.drop_missing, remarks)
         groups = _groups_of(grouping, complete)
         if grouping and len(complete) < len(table):
@@ -341,17 +354,18 @@ def _text_columns(tree: Node, table: DataTable, remarks: Remarks) -> dict[str, L
                 names.append(name)
             for text in texts:
                 _require_label(table, name, text)
-    columns = {name: label_columns(table, [name], remarks).popitem()[1] for name in dict.fromkeys(names)}
-    for name, column in columns.items():
-        if "NA" in column.names:
+    columns = {}
+    for name in dict.fromkeys(names):
+        columns[name] = _labels(table, name, remarks)
+        if "NA" in columns[name].names:
             remarks.warn(f"NA in column {shown(name)} is taken as a label. Empty those cells if they are missing.")
     return columns
 
 
 def _require_label(table: DataTable, name: str, label: str) -> None:
-    known = [known for known in table.labels(name).names if known]
-    if label not in known:
-        raise table.error(f"column {shown(name)} has no label {shown(label)}. {suggest(label, known)}")
+    labels = list(filter(None, table.labels(name).names))
+    if label not in labels:
+        raise table.error(f"column {shown(name)} has no label {shown(label)}. {suggest(label, labels)}")
 
 
 def _tree(text: str, columns: Sequence[str]) -> Node:
@@ -368,7 +382,7 @@ def _tree(text: str, columns: Sequence[str]) -> Node:
 
 
 def _refuse_lone_name(text: str) -> None:
-    """A name that is no statistic is a misspelt one, or a column's."""
+    """A name alone that is no statistic's is either misspelt, or a column's."""
     try:
         parse_statistic(text, [])
     except FormulaError as error:
@@ -377,8 +391,10 @@ def _refuse_lone_name(text: str) -> None:
 
 def _on_first_columns(text: str, table: DataTable, labels: list[str], remarks: Remarks) -> Node:
     """A statistic's name alone is of the first columns that hold numbers, other than labels and row names."""
-    taken = [*labels, *(source for column in table.columns for source in column.sources)]
-    candidates = [column for column in table.columns if column.name and column.name not in taken]
+    in_use = list(labels)
+    for column in table.columns:
+        in_use += column.sources
+    candidates = [column for column in table.columns if column.name and column.name not in in_use]
     numeric = [column for column in candidates if column.holds_numbers]
     tree = _tree(text, [column.name for column in numeric or candidates])
     used = column_names(tree)

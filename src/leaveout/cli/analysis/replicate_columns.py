@@ -95,7 +95,8 @@ class SummariseFlags:
         """The flags that may name a column of numbers, with their values."""
         outputs = {f"--{role}": text for role, text in self.roles.items() if role in OUTPUT_COLUMNS}
         values = {"--truth": self.truth, "--null": self.null}
-        return {**outputs, **{flag: text for flag, text in values.items() if text and _constant(text) is None}}
+        columns = {flag: text for flag, text in values.items() if text and _constant(text) is None}
+        return {**outputs, **columns}
 
 
 def _constant(text: str) -> float | None:
@@ -164,9 +165,11 @@ class ReplicateColumns:
     @property
     def _in_formulas(self) -> list[str]:
         """The columns that the flags' formulas give, and those that an output's formula reads."""
-        outputs = [self.table.column(name) for role, name in self._sources.items() if role in OUTPUT_COLUMNS]
-        derived = [column.name for column in self.table.columns if column.sources]
-        return [*derived, *(source for column in outputs for source in column.sources)]
+        names = [column.name for column in self.table.columns if column.sources]
+        for role, name in self._sources.items():
+            if role in OUTPUT_COLUMNS:
+                names += self.table.column(name).sources
+        return names
 
     def source(self, name: str) -> str | None:
         """The file's column for a name in a formula."""
@@ -240,7 +243,7 @@ class ReplicateColumns:
         """The p-values that the summary would read, its own method's or another's, if the file has any."""
         if not self.source("pvalue"):
             return []
-        return [name for name in summary.names if name.rpartition(".")[2] == "pvalue"]
+        return [name for name in summary.names if name == "pvalue" or name.endswith(".pvalue")]
 
     def _without_method(self, name: str) -> str:
         """`estimate` for `other.estimate`, unless the file has a column with that dot in its name."""
@@ -313,9 +316,8 @@ class ReplicateColumns:
             self._remarks.notes.append("Without a p-value, rejection tests 0. For another null_value, pass --null.")
 
     def _warn_of_overlooked(self, summary: Summary) -> None:
-        unused = [
-            name for name in self.table.names if name not in (*self.by, *self._sources.values(), *self._in_formulas)
-        ]
+        used = [*self.by, *self._sources.values(), *self._in_formulas]
+        unused = [name for name in self.table.names if name not in used]
         for name, role in overlooked(summary, self._available([*OUTPUT_COLUMNS, "df"]), unused):
             cure = "call it df" if role == "df" else f"pass --{role} {name}"
             self._remarks.warn(f"Column {shown(name)} is not used. If it should be, {cure}.", summary.name)

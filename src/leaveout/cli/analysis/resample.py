@@ -58,13 +58,13 @@ def run_jackknife(common: CommonFlags, formulas: list[str], by: list[str], flags
     rows = []
     panels: list[Influence] = []
     with working() as remarks:
-        found = read_samples(common, formulas, by, flags.scheme, remarks)
-        samples = found.by_group()
+        file_samples = read_samples(common, formulas, by, flags.scheme, remarks)
+        samples = file_samples.by_group()
         output.require_legible(common.plot, len(samples))
         remarks.progress.begin(f"Jackknife of {counted(len(samples), 'group')}", len(samples))
-        batched = (
-            {} if common.plot else in_batches(samples, partial(_jackknife_batch, flags, remarks), remarks.progress)
-        )
+        batched = {}
+        if not common.plot:
+            batched = in_batches(samples, partial(_jackknife_batch, flags, remarks), remarks.progress)
         for index, sample in enumerate(samples):
             if index in batched:
                 rows.append(_batched_row(sample, batched[index], remarks))
@@ -81,7 +81,7 @@ def run_jackknife(common: CommonFlags, formulas: list[str], by: list[str], flags
             with output.drawing(common.plot, remarks):
                 data_plots.draw_influence(common.plot, panels)
     title = f"Jackknife{flags.scheme.phrase()}, {output.percent(flags.level)} {flags.interval} interval"
-    output.write(title, found.by, rows, common.format)
+    output.write(title, file_samples.by, rows, common.format)
 
 
 def _jackknife(
@@ -95,9 +95,7 @@ def _jackknife(
         ends = result.interval(flags.level, **options)
         pvalue = None if flags.null is None else result.pvalue(flags.null, **options)
         remarks.progress.begin(f"se_of_se of {name}")
-        se_of_se = np.nan
-        if _gives_se_of_se(sample, flags.scheme, _most_rows(sample, flags.scheme, result), remarks):
-            se_of_se = _se_of_se(result, sample, flags.scheme, remarks)
+        se_of_se = _se_of_se(result, sample, flags.scheme, _most_rows(sample, flags.scheme, result), remarks)
     if _is_random(bound.scheme, sample):
         remarks.notes += flags.seed.notes
     return result, bound.scheme, _result_rows(result, se_of_se, ends, pvalue)
@@ -146,9 +144,8 @@ def _influences(sample: GroupSample, result: lo.JackknifeResult, scheme: Scheme)
         if flags.survey.replicate_weights:
             yield Influence(title, changes, "replicate")
         elif clusters:
-            yield Influence(
-                title, changes, "cluster", names=[visible(clusters.names[code]) for code in clusters.codes[rows]]
-            )
+            labels = [visible(clusters.names[code]) for code in clusters.codes[rows]]
+            yield Influence(title, changes, "cluster", names=labels)
         elif flags.threshold or (flags.delete or 1) > 1:
             yield Influence(title, changes, "subset" if flags.delete else "chunk")
         else:
@@ -175,8 +172,8 @@ def run_bootstrap(common: CommonFlags, formulas: list[str], by: list[str], flags
     rows = []
     panels: list[Distribution] = []
     with working() as remarks:
-        found = read_samples(common, formulas, by, flags.scheme, remarks)
-        samples = found.by_group()
+        file_samples = read_samples(common, formulas, by, flags.scheme, remarks)
+        samples = file_samples.by_group()
         output.require_legible(common.plot, len(samples))
         _suggest_direct(samples, flags, remarks)
         remarks.progress.begin(f"Bootstrap of {counted(len(samples), 'group')}", len(samples))
@@ -201,7 +198,7 @@ def run_bootstrap(common: CommonFlags, formulas: list[str], by: list[str], flags
                 data_plots.draw_distributions(common.plot, panels, interval)
     resamples = f"{flags.resamples:,} resamples{' drawn directly' if flags.direct else ''}"
     title = f"Bootstrap{flags.scheme.phrase()}, {resamples}, {interval}"
-    output.write(title, found.by, rows, common.format)
+    output.write(title, file_samples.by, rows, common.format)
 
 
 def _suggest_direct(samples: list[GroupSample], flags: BootstrapFlags, remarks: Remarks) -> None:
@@ -230,9 +227,7 @@ def _bootstrap(
         ends = result.interval(flags.level, method=flags.interval.value)
         pvalue = None if flags.null is None else result.pvalue(flags.null, method=flags.interval.value)
         progress.begin(f"se_of_se of {name}")
-        se_of_se = np.nan
-        if _gives_se_of_se(sample, flags.scheme, SE_OF_SE_ROWS, remarks):
-            se_of_se = _se_of_se(result, sample, flags.scheme, remarks)
+        se_of_se = _se_of_se(result, sample, flags.scheme, SE_OF_SE_ROWS, remarks)
     return result, _result_rows(result, se_of_se, ends, pvalue)
 
 
@@ -271,8 +266,10 @@ def _gives_se_of_se(sample: GroupSample, flags: SchemeFlags, most_rows: int, rem
     return False
 
 
-def _se_of_se(result: EitherResult, sample: GroupSample, flags: SchemeFlags, remarks: Remarks) -> Any:
-    """NaN where it is undefined. The other results stand without it."""
+def _se_of_se(result: EitherResult, sample: GroupSample, flags: SchemeFlags, most_rows: int, remarks: Remarks) -> Any:
+    """NaN where it is not given, or is undefined. The other results stand without it."""
+    if not _gives_se_of_se(sample, flags, most_rows, remarks):
+        return np.nan
     try:
         with remarks.listening(sample.subject):
             return result.se_of_se

@@ -67,7 +67,8 @@ def _summarise(columns: ReplicateColumns, rows: Rows, remarks: Remarks) -> list[
     if result.empty:
         raise table.error(_why_no_rows(columns))
     if _METHOD in keys:
-        absent = frame[_METHOD][~frame[_METHOD].isin(result[_METHOD])].unique()
+        methods = frame[_METHOD].unique()
+        absent = methods[~methods.isin(result[_METHOD])]
         if len(absent):
             remarks.notes.append(f"There is no row for {listed(map(shown, absent))}, for want of the columns needed.")
     results = []
@@ -78,8 +79,8 @@ def _summarise(columns: ReplicateColumns, rows: Rows, remarks: Remarks) -> list[
 
 
 def _why_no_rows(columns: ReplicateColumns) -> str:
-    levels = [end_and_level(name)[1] for summary in columns.summaries for name in summary.names]
-    if any(levels) and "low" in columns.numbers:
+    names = [name for summary in columns.summaries for name in summary.names]
+    if any(level for _, level in map(end_and_level, names)) and "low" in columns.numbers:
         return ONE_LEVEL
     return "no method has values in the columns that the summaries need. Choose others with --summary."
 
