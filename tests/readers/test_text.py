@@ -536,12 +536,14 @@ def test_what_may_be_a_total_or_a_code_is_noted(read, values, note):
 )
 def test_rows_round_the_data_are_noted(read, text, note):
     table = read(text)
-    require_observations(table, name := table.names[1], table.numbers(name))
+    name = table.names[1]
+    require_observations(table, name, table.numbers(name))
     assert note in table.notes[-1]
 
 
 def test_plain_data_are_seldom_doubted(read):
-    rng, doubted = np.random.default_rng(1), 0
+    rng = np.random.default_rng(1)
+    doubted = 0
     for digits in [0, 1, 2] * 100:
         table = read("x\n" + "\n".join(map(str, rng.normal(10, 2, rng.integers(5, 30)).round(digits))))
         require_observations(table, "x", table.numbers("x"))
@@ -550,7 +552,8 @@ def test_plain_data_are_seldom_doubted(read):
 
 
 def test_scores_with_gaps_and_ratings_beside_them_are_never_refused(read):
-    rng, doubted = np.random.default_rng(1), 0
+    rng = np.random.default_rng(1)
+    doubted = 0
     for _ in range(100):
         ages, answers = rng.choice(["", *"123456789"], 60), rng.choice(["Y", "N"], 60)
         ratings = ["Good"] * 55 + ["Average"] + ["Poor"] * 4
@@ -619,11 +622,11 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(read, form, start, 
     content = form.encode() if isinstance(form, str) else form
     try:
         table = read(content[:start] + patch.encode() + content[start + length :])
-        sizes = {len(table.numbers(table.names[-1] if table.names else "x")), len(table)}
+        numbers = table.numbers(table.names[-1] if table.names else "x")
     except InputError as error:
-        sizes = {str(error).count("data.csv")}
-    assert len(sizes) == 1
-    assert 0 not in sizes
+        assert "data.csv" in str(error)  # noqa: PT017
+    else:
+        assert len(numbers) == len(table) > 0
 
 
 @pytest.mark.parametrize("name", ["PAR1", "PARE"])

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
-from itertools import takewhile
+from itertools import islice, takewhile, zip_longest
 
 from leaveout.readers.source import Hints
 from leaveout.readers.spelling import RULE, hold_numbers, is_number, is_text, name_key, tidy_name
@@ -95,7 +95,7 @@ class TableHead:
         return ""
 
 
-def usual_width(rows: list[Row]) -> int:
+def _usual_width(rows: list[Row]) -> int:
     """The commonest number of cells above 1, since titles and notes have one."""
     counts = Counter(len(row.cells) for row in rows if len(row.cells) > 1 and not row.is_comment)
     return counts.most_common(1)[0][0] if counts else max(len(row.cells) for row in rows)
@@ -113,7 +113,7 @@ def find_layout(rows: list[Row], hints: Hints) -> TableHead:
     words = set(filter(is_text, hints.missing))
     if words:
         rows = [replace(row, cells=["NA" if cell in words else cell for cell in row.cells]) for row in rows]
-    width = usual_width(rows)
+    width = _usual_width(rows)
     header = None
     if hints.header:
         header = rows[0]
@@ -174,8 +174,8 @@ class _Search:
         self.width = width
         self.numeric = number_columns(rows, width)
         later_rows = [row.cells for row in rows[len(rows) // 2 :]]
-        self.used = sum(any(cells[index] for cells in later_rows if len(cells) > index) for index in range(width))
-        """How many columns hold anything."""
+        later_columns = islice(zip_longest(*later_rows), width)
+        self.filled_columns = sum(map(any, later_columns))
         self.above = list(takewhile(lambda row: not self.has_number(row), rows))
         """The rows before the first number."""
         self.below = rows[len(self.above) :]
@@ -187,8 +187,8 @@ class _Search:
     def could_name(self, row: Row) -> bool:
         """Whether a row could be the header: it fills most columns, and has text above some numbers."""
         names = row.names(self.width)
-        lacks_only_row_names = not row.cells[0] and row.filled >= self.used - 1
-        is_full = 2 * row.filled > self.used or lacks_only_row_names
+        lacks_only_row_names = not row.cells[0] and row.filled >= self.filled_columns - 1
+        is_full = 2 * row.filled > self.filled_columns or lacks_only_row_names
         is_sentence = row.is_comment and any(" " in name for name in names)
         if len(names) != self.width or not is_full or is_sentence:
             return False

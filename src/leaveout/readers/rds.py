@@ -45,9 +45,14 @@ def read_rds(data: bytes, name: str, hints: Hints) -> DataTable:
         twice = max(frame.names, key=frame.names.count)
         raise InputError.at(name, None, f"several columns are called {shown(twice)}. Rename all but one.")
     titles = frame.names or [f"x{index + 1}" for index in range(len(frame.columns))]
-    found = [_column(values) for values in frame.columns]
-    columns = [replace(column, name=title) for title, column in zip(titles, found, strict=True) if column]
-    nested = [shown(title) for title, column in zip(titles, found, strict=True) if column is None]
+    columns = []
+    nested = []
+    for title, values in zip(titles, frame.columns, strict=True):
+        column = _column(values)
+        if column is None:
+            nested.append(shown(title))
+        else:
+            columns.append(replace(column, name=title))
     count = len(columns[0].values) if columns else 0
     if frame.names and np.asarray(frame.row_names).dtype.kind == "U":
         columns.insert(0, DataColumn("", parquet.texts(list(frame.row_names))))
@@ -67,13 +72,17 @@ def _array_as_frame(content: Any, name: str) -> _Frame:
     if getattr(content, "ndim", None) not in (1, 2) or content.dtype.kind not in "biuf":
         cure = "Save a data frame, or a matrix or vector of numbers, with saveRDS."
         raise unsupported(name, "this holds a kind of R object", cure)
-    row_names, column_names = None, None
+    row_names = None
+    names = []
     if hasattr(content, "coords"):
-        row_names, column_names, *_ = [*(content.indexes.get(axis) for axis in content.dims), None]
+        labels = content.indexes
+        if content.dims[0] in labels:
+            row_names = labels[content.dims[0]].tolist()
+        if content.ndim == 2:
+            names = [tidy_name(str(title)) for title in labels.get(content.dims[1], [])]
         content = content.to_numpy()
-    names = [] if column_names is None else [tidy_name(str(title)) for title in column_names]
     columns = list(content.T) if content.ndim == 2 else [content]
-    return _Frame(names, columns, None if row_names is None else row_names.tolist())
+    return _Frame(names, columns, row_names)
 
 
 def _column(values: Any) -> DataColumn | None:
@@ -109,7 +118,8 @@ def _data_frame(columns: Any, attributes: Attributes) -> _Frame:
 def _factor(codes: Any, attributes: Attributes) -> DataColumn:
     """As a number, a level counts as what it spells, and never as its position."""
     levels = parquet.texts([_text(level) for level in attributes["levels"]])
-    return DataColumn("", levels.take(pa.array(_floats(codes) - 1, from_pandas=True).cast(pa.int64())))
+    positions = pa.array(_floats(codes) - 1, from_pandas=True).cast(pa.int64())  # NaN becomes null
+    return DataColumn("", levels.take(positions))
 
 
 def _times(unit: str) -> Any:

@@ -102,7 +102,9 @@ def _outside_quotes(pattern: bytes, replacement: bytes, data: bytes, before: byt
 def find_split(head: bytes, first_line: int, name: str, hints: Hints) -> Split:
     """Try each separator on the first lines, and take the one that makes the best table."""
     candidates = _CANDIDATES if hints.separator is None else [_named(hints.separator)]
-    splits = [split for separator in candidates for split in _splits(head, first_line, separator, hints) if split]
+    splits: list[Split] = []
+    for separator in candidates:
+        splits += filter(None, _splits(head, first_line, separator, hints))
     if hints.separator is None:
         splits = list(filter(_is_table, splits))
     best = max(splits, key=lambda split: _merit(split, hints), default=None)
@@ -155,7 +157,7 @@ def _splits(head: bytes, first_line: int, separator: str, hints: Hints) -> list[
     if separator != SPACES:
         return [plain]
     gutters = _split(head, first_line, GUTTERS, hints)
-    columns = find_columns(head.decode())
+    columns = _find_columns(head.decode())
     aligned = _split(head, first_line, SPACES, hints, columns) if columns else None
     if aligned is None:
         return [gutters, plain]
@@ -320,12 +322,12 @@ class _Span:
         return not self.name and all(self.cells) and len(set(self.cells)) == len(self.cells)
 
     @property
-    def counts(self) -> bool:
+    def is_counted(self) -> bool:
         return is_count([cell.removesuffix(":") for cell in self.cells])
 
     @property
     def is_label(self) -> bool:
-        return any(map(is_text, self.cells)) and not self.counts
+        return any(map(is_text, self.cells)) and not self.is_counted
 
 
 @dataclass(frozen=True)
@@ -348,7 +350,7 @@ class ColumnSpans:
         return [cell.strip() for cell in cells]
 
 
-def find_columns(head: str) -> ColumnSpans | None:
+def _find_columns(head: str) -> ColumnSpans | None:
     """Find the first line that has the other lines in columns under it, and give those columns."""
     if "\t" in head or '"' in head or not re.search(r"  |^ ", head, re.MULTILINE):
         return None
@@ -391,7 +393,7 @@ def _to_join(spans: list[_Span]) -> int | None:
             right = spans[index + 1]
         if not (left or right) or not span.is_part:
             continue
-        is_row_names = index == 0 and span.could_name_rows and (span.counts or right is None or right.name)
+        is_row_names = index == 0 and span.could_name_rows and (span.is_counted or right is None or right.name)
         if is_row_names:
             continue
         # The rest of a label is text, and labels and names are mostly set to the right.
@@ -413,6 +415,6 @@ def _are_columns(spans: list[_Span]) -> bool:
 def _may_be_thousands(spans: list[_Span]) -> bool:
     """Whether what looks like row names may be the 1 of `1 234`."""
     gaps = [right.start - left.stop for left, right in pairwise(spans)]
-    if gaps[0] != 1 or 1 in gaps[1:] or spans[0].counts:
+    if gaps[0] != 1 or 1 in gaps[1:] or spans[0].is_counted:
         return False
     return all(is_number(f"{name} {cell}") for name, cell in zip(spans[0].cells, spans[1].cells, strict=True))

@@ -16,6 +16,30 @@ from typing import Any, Literal
 
 from leaveout.files.errors import InputError
 
+DecimalMark = Literal["point", "comma"]
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a user says about a file with flags. A field that is None is found from the file's content."""
+
+    sheet: str | None = None
+    header: int | None = None
+    """The line that holds the columns' names, or 0 if none does."""
+    separator: str | None = None
+    """One character, or a key of `separators.NAMED`."""
+    decimal: DecimalMark | None = None
+    encoding: str | None = None
+    expected: tuple[str, ...] = ()
+    """Columns that will be asked for. They tell the header from a title, and one sheet from another."""
+    missing: tuple[str, ...] = ()
+    """The file's own codes for a missing value."""
+    last: int | None = None
+    """The line on which the table ends."""
+    keeps_totals: bool = False
+    """Whether every row is an observation, however much it looks like a total."""
+
+
 MAX_BYTES = 2 * 10**9
 _PIECE = 2**24
 _GZIP = b"\x1f\x8b"
@@ -99,12 +123,8 @@ def from_extra(module: str, name: str, files: str) -> Any:
 
 def require_within_limit(size: int, name: str, verb: str = "holds", doubt: str = "") -> None:
     if size > MAX_BYTES:
-        raise InputError.at(
-            name,
-            None,
-            f"this {verb} more than the limit of {MAX_BYTES / 1e9:g} GB{doubt}. "
-            "Save only the columns that you need, or use the Python library.",
-        )
+        problem = f"this {verb} more than the limit of {MAX_BYTES / 1e9:g} GB{doubt}."
+        raise InputError.at(name, None, f"{problem} Save only the columns that you need, or use the Python library.")
 
 
 def _read_file(path: Path, name: str) -> bytes:
@@ -229,27 +249,3 @@ def _require_text(data: bytes, name: str) -> None:
     start = data[:_SAMPLE]
     if len(_CONTROL.findall(start)) > max(2, len(start) / 25):
         raise InputError.at(name, None, f"this is neither text nor a kind of file that leaveout reads. {SAVE_AS}")
-
-
-DecimalMark = Literal["point", "comma"]
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What a user says about a file with flags. A field that is None is found from the file's content."""
-
-    sheet: str | None = None
-    header: int | None = None
-    """The line that holds the columns' names, or 0 if none does."""
-    separator: str | None = None
-    """One character, or a key of `separators.NAMED`."""
-    decimal: DecimalMark | None = None
-    encoding: str | None = None
-    expected: tuple[str, ...] = ()
-    """Columns that will be asked for. They tell the header from a title, and one sheet from another."""
-    missing: tuple[str, ...] = ()
-    """The file's own codes for a missing value."""
-    last: int | None = None
-    """The line on which the table ends."""
-    keeps_totals: bool = False
-    """Whether every row is an observation, however much it looks like a total."""

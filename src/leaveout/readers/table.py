@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -38,13 +38,19 @@ class Labels:
         return np.array([not name for name in self.names])[self.codes]
 
 
+class StoredNumbers(NamedTuple):
+    """The numbers that a file keeps beside a column's text, as a workbook does."""
+
+    is_stored: Mask
+    numbers: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class DataColumn:
     name: str
     """Empty for row names."""
     values: Cells
-    stored: tuple[Mask, Floats] | None = None
-    """For a file that keeps numbers beside the text, as a workbook does: which rows have one, and the numbers."""
+    stored: StoredNumbers | None = None
     sources: tuple[str, ...] = ()
     """If a formula gave the column, and not the file: the columns that it read."""
 
@@ -61,7 +67,7 @@ class DataColumn:
     @property
     def holds_numbers(self) -> bool:
         """Whether the column is meant as numbers, judged on its first cells."""
-        if self.is_typed or (self.stored is not None and self.stored[0].all()):
+        if self.is_typed or (self.stored is not None and self.stored.is_stored.all()):
             return True
         first_cells = self.cells if len(self.values) <= GLANCE else as_text(self.values[: 20 * GLANCE])
         filled = [cell for cell in first_cells.to_pylist() if cell]
@@ -69,13 +75,13 @@ class DataColumn:
 
     @property
     def first_text_cells(self) -> Cells:
-        """Without the cells that the file stores as numbers, which show nothing of how its author writes those."""
+        """Cells that the file stores as numbers are left out, since they do not show the author's decimal mark."""
         if self.stored is None:
             return as_text(self.values[:GLANCE])
-        return as_text(take(self.values, np.flatnonzero(~self.stored[0])[:GLANCE]))
+        return as_text(take(self.values, np.flatnonzero(~self.stored.is_stored)[:GLANCE]))
 
     def first(self, count: int) -> "DataColumn":
-        stored = self.stored and (self.stored[0][:count], self.stored[1][:count])
+        stored = self.stored and StoredNumbers(self.stored.is_stored[:count], self.stored.numbers[:count])
         return DataColumn(self.name, self.values[:count], stored)
 
     def without_codes(self, codes: Iterable[str]) -> "DataColumn":
@@ -84,7 +90,7 @@ class DataColumn:
         if not pc.any(is_code).as_py():
             return self
         values = pc.if_else(is_code, pa.nulls(len(self.values), self.values.type), self.values)
-        stored = self.stored and (self.stored[0], np.where(as_mask(is_code), np.nan, self.stored[1]))
+        stored = self.stored and self.stored._replace(numbers=np.where(as_mask(is_code), np.nan, self.stored.numbers))
         return DataColumn(self.name, values, stored)
 
 
@@ -153,14 +159,14 @@ class DataTable:
 
     def column(self, name: str, cure: str = "") -> DataColumn:
         """The column with that name, or else with that name in another letter case."""
-        found = self._called(name)
-        if not found:
+        columns = self._called(name)
+        if not columns:
             cures = " ".join(filter(None, [suggest(name, self.names), cure, self.advice]))
             raise self.error(f"there is no column {shown(name)}. {cures}")
-        if len(found) > 1:
-            positions = listed(self.columns.index(column) + 1 for column in found)
+        if len(columns) > 1:
+            positions = listed(self.columns.index(column) + 1 for column in columns)
             raise self.error(f"columns {positions} are each called {shown(name)}. Rename all but one.")
-        return found[0]
+        return columns[0]
 
     def texts(self, name: str) -> list[str]:
         """A column as it was typed, but for spaces round its cells."""
@@ -251,6 +257,6 @@ class DataTable:
             cure += f" If the columns' names are on this {self.unit}, pass --header {self.lines[row]}."
         if len(cell) <= 40:
             cure += f" If it means a missing value, pass --missing {shlex.quote(cell)}."
-        if 0 < row >= len(self) - FOOT_ROWS:
+        if row > 0 and row >= len(self) - FOOT_ROWS:
             cure += f" If notes under the table start here, pass {self.ending_above(row)}."
         return cure

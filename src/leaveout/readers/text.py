@@ -65,17 +65,17 @@ def read_text(data: bytes, name: str, hints: Hints) -> DataTable:
         body = re.sub(rb'(?m)^""$', b"NA", body)
     columns, lines, comments = _parse(body, delimiter, len(names), layout.start, name, notes)
 
-    kept = _filled_rows(columns)
+    data_rows = _filled_rows(columns)
     if len(names) > 1 and (body.startswith(b"#") or b"\n#" in body):
         commented = _commented_rows(columns[0], lines, notes)
-        kept = np.setdiff1d(kept, commented)
+        data_rows = np.setdiff1d(data_rows, commented)
         comments = sorted([*comments, *lines[commented]])
     if comments:
         notes.append(f"Skipped {counted(len(comments), 'comment')} among the rows: line {listed(comments, most=8)}.")
     return DataTable(
         name,
-        [DataColumn(title, take(cells, kept)) for title, cells in zip(names, columns, strict=True)],
-        lines[kept],
+        [DataColumn(title, take(cells, data_rows)) for title, cells in zip(names, columns, strict=True)],
+        lines[data_rows],
         notes=notes,
         advice=layout.advice("line"),
         has_header=layout.header is not None,
@@ -104,9 +104,11 @@ def _require_words_over_columns(data: bytes, split: Split, name: str) -> None:
     row = next((row for row in split.layout.body if not row.is_comment), None)
     if header is None or row is None:
         return
-    comment, first_row = (_line(data, line).expandtabs() for line in (header.line, row.line))
-    comment = comment.replace("#", "\0", 1)
-    if not (re.search(r"[^ ]  +[^ ]", comment) and re.search(r"[^ \0] [^ ]", comment)):
+    comment = _line(data, header.line).replace("#", "\0", 1)  # the mark keeps its place, and is no word
+    first_row = _line(data, row.line)
+    has_wide_gap = re.search(r"[^ ]  +[^ ]", comment)
+    has_narrow_gap = re.search(r"[^ \0] [^ ]", comment)
+    if not (has_wide_gap and has_narrow_gap):
         return
     words = [word.span() for word in re.finditer(r"[^ \0]+", comment)]
     cells = [cell.span() for cell in re.finditer(r'"[^"]*"|[^ ]+', first_row)]
@@ -126,7 +128,7 @@ def _gap(first: tuple[int, int], second: tuple[int, int]) -> int:
 
 
 def _line(data: bytes, line: int) -> str:
-    return data[_offset(data, line) : _offset(data, line + 1)].decode().rstrip()
+    return data[_offset(data, line) : _offset(data, line + 1)].decode().rstrip().expandtabs()
 
 
 def _offset(data: bytes, line: int) -> int:

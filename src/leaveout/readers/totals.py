@@ -24,7 +24,7 @@ _SUM = (
     r"(grand |sub-? ?)?totals?|totale|(eind)?totaal|totaux|sum|summe|summa|suma|somme|(ins)?gesamt(ergebnis)?"
     r"|合計|合计|总计|итого"
 )
-TOTAL = re.compile(rf"({_SUM})\W*(\(.*\))?", re.IGNORECASE)
+_TOTAL = re.compile(rf"({_SUM})\W*(\(.*\))?", re.IGNORECASE)
 _WITH_TOTAL = rf"(?i)(^|\PL)({_SUM})(\PL|$)"
 """A label with such a word in it, for Arrow's RE2."""
 _SD = partial(np.std, ddof=1)
@@ -47,11 +47,11 @@ _SUMMARIES: dict[str, list[Aggregate]] = {
     r"n|count|anzahl": [len],
 }
 """Patterns of labels, each with the summaries that a row with such a label may hold."""
-SUBTOTALS: list[Aggregate] = [np.sum, np.mean, len]
-SPREADS: list[Aggregate] = [_SD, _VARIANCE, _se]
+_SUBTOTALS: list[Aggregate] = [np.sum, np.mean, len]
+_SPREADS: list[Aggregate] = [_SD, _VARIANCE, _se]
 
 
-def meanings_of(label: str) -> list[Aggregate]:
+def _meanings_of(label: str) -> list[Aggregate]:
     """The summaries that a label may name."""
     words = label[:100].removesuffix(":")
     meanings = []
@@ -61,7 +61,7 @@ def meanings_of(label: str) -> list[Aggregate]:
     return meanings
 
 
-def is_rounded(value: float, exact: float) -> bool:
+def _is_rounded(value: float, exact: float) -> bool:
     """Whether a value is the exact one as a person would round it."""
     if not np.isfinite(value):
         return False
@@ -70,23 +70,26 @@ def is_rounded(value: float, exact: float) -> bool:
     return bool(abs(exact - value) <= max(last_digit / 2, 1e-9 * abs(value)))
 
 
-def agrees(value: float, others: Floats, summaries: list[Aggregate]) -> bool:
+def _agrees(value: float, others: Floats, summaries: list[Aggregate]) -> bool:
     """Whether a value is one of some summaries of the others."""
     others = others[np.isfinite(others)]
-    return len(others) > 1 and any(is_rounded(value, summary(others)) for summary in summaries)
+    return len(others) > 1 and any(_is_rounded(value, summary(others)) for summary in summaries)
 
 
-def sum_up_groups(values: Floats, rows: Rows, summaries: list[Aggregate]) -> bool:
+def _sum_up_groups(values: Floats, rows: Rows, summaries: list[Aggregate]) -> bool:
     """Whether each of the rows holds a summary of the values since the row before. Ten rows are enough to tell.
 
     A group may have a single value, which its sum or mean repeats, as long as another group has more.
     """
-    groups = [(values[row], values[before + 1 : row]) for before, row in pairwise([-1, *rows[:10]])]
-    larger = [(value, group) for value, group in groups if group.tolist() != [value]]
-    return bool(larger) and all(agrees(value, group, summaries) for value, group in larger)
+    agreements = []
+    for before, row in pairwise([-1, *rows[:10]]):
+        group = values[before + 1 : row]
+        if group.tolist() != [values[row]]:
+            agreements.append(_agrees(values[row], group, summaries))
+    return bool(agreements) and all(agreements)
 
 
-def ends_run(values: Floats, row: int) -> bool:
+def _ends_run(values: Floats, row: int) -> bool:
     """Whether a value is the sum of two or more rows just above it, as a subtotal is."""
     sums_upwards = np.nancumsum(values[:row][::-1])
     return bool(np.isclose(sums_upwards[1:], values[row], rtol=1e-12, atol=0).any())
@@ -137,8 +140,8 @@ def _has_total(column: DataColumn) -> Mask:
     if not may_hold_words(column.values):
         return nowhere
     labels = pc.unique(column.cells)
-    found = labels.filter(pc.match_substring_regex(labels, _WITH_TOTAL))
-    return as_mask(pc.is_in(column.cells, found)) if len(found) else nowhere
+    totals = labels.filter(pc.match_substring_regex(labels, _WITH_TOTAL))
+    return as_mask(pc.is_in(column.cells, totals)) if len(totals) else nowhere
 
 
 def _note_missing_code(table: DataTable, name: str, values: Floats) -> None:
@@ -184,7 +187,7 @@ class _Ends:
 
     def _is_mean_of_those_above(self, row: int) -> bool:
         count = self._earlier_count + np.isfinite(self.values[self.last_rows.start : row]).sum()
-        return bool(row > 0 and count > 1 and is_rounded(self.values[row], self._sum_above(row) / count))
+        return bool(row > 0 and count > 1 and _is_rounded(self.values[row], self._sum_above(row) / count))
 
     def _words(self, row: int) -> list[tuple[DataColumn, str]]:
         """The cells of a row that hold text, each with its column."""
@@ -200,12 +203,9 @@ class _Ends:
         A group may be called `total`, a method `mean` and a child `Max`, so a label alone is seldom enough.
         """
         values = self.values
-        labelled = [
-            (row, column, label)
-            for row in [*self.last_rows, 0]
-            for column, label in self._words(row)
-            if meanings_of(label)
-        ]
+        labelled = []
+        for row in [*self.last_rows, 0]:
+            labelled += [(row, column, label) for column, label in self._words(row) if _meanings_of(label)]
         rows_with_label = {(row, column): np.flatnonzero(_alike(column, row)) for row, column, _ in labelled}
         # A label that comes more than once may be a plain one, such as N for no.
         suspects = {row for (row, _), alike in rows_with_label.items() if len(alike) == 1}
@@ -213,15 +213,15 @@ class _Ends:
 
         for row, column, label in labelled:
             alike = rows_with_label[row, column]
-            meanings = meanings_of(label)
+            meanings = _meanings_of(label)
             is_mean = np.mean in meanings and self._is_mean_of_those_above(row)
             if len(alike) > 1:
-                if sum_up_groups(values, alike, meanings):
+                if _sum_up_groups(values, alike, meanings):
                     raise self._refusal(int(alike[0]), label)
-            elif TOTAL.fullmatch(label) or (np.sum in meanings and ends_run(values, row)):
+            elif _TOTAL.fullmatch(label) or (np.sum in meanings and _ends_run(values, row)):
                 if np.isfinite(values[row]):
                     raise self._refusal(row, label)
-            elif is_mean or agrees(values[row], observations, meanings):
+            elif is_mean or _agrees(values[row], observations, meanings):
                 leads_others = is_mean and row > 2 and (row + 1, column) in rows_with_label
                 is_outside = row == 0 or not self._has_observation_below(row, suspects)
                 if leads_others or (is_outside and (np.mean in meanings or len(suspects) > 1)):
@@ -248,9 +248,9 @@ class _Ends:
                 is_alike = as_mask(pc.starts_with(column.cells, label.removesuffix(group)))
             else:
                 continue
-            summaries: list[Aggregate] = SUBTOTALS if label else [np.sum]
+            summaries: list[Aggregate] = _SUBTOTALS if label else [np.sum]
             rows = np.flatnonzero(is_alike)[:2]
-            if len(rows) == 2 and any(sum_up_groups(self.values, rows, [summary]) for summary in summaries):
+            if len(rows) == 2 and any(_sum_up_groups(self.values, rows, [summary]) for summary in summaries):
                 raise self._refusal(int(rows[0]), str(column.cells[rows[0]].as_py()))
 
     def _is_apart(self, row: int) -> bool:
@@ -266,13 +266,14 @@ class _Ends:
     def _is_nameless(self, row: int, above: int) -> bool:
         """Whether a row has no text, and lacks the first of the other cells, which names the rows above it."""
         cells = zip(self._columns, self._cells[0], self._cells[above], self._cells[row], strict=True)
-        own = [cell for column, first, upper, cell in cells if first and upper and column.name != self.name]
-        return own[:1] == [""] and not self._words(row)
+        other_cells = [cell for column, first, upper, cell in cells if first and upper and column.name != self.name]
+        return other_cells[:1] == [""] and not self._words(row)
 
     def check_mean_and_spread(self, row: int) -> None:
         """Check for a mean with a spread below it, both without labels, as formulas stand under their column."""
         spread = self.values[row + 1]
-        if self._is_mean_of_those_above(row) and spread % 1 and agrees(spread, self.values[:row], SPREADS):
+        has_decimals = spread % 1 != 0  # a whole number agrees too often by chance
+        if self._is_mean_of_those_above(row) and has_decimals and _agrees(spread, self.values[:row], _SPREADS):
             self._doubt(row, "mean", is_sure=self._is_nameless(row, row - 1) and self._is_nameless(row + 1, row - 1))
 
     def check_unlabelled(self, row: int) -> None:

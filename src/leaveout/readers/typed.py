@@ -18,7 +18,7 @@ from leaveout.files.errors import InputError
 from leaveout.readers.arrow import Cells, Floats
 from leaveout.readers.source import Hints, damaged, from_extra, require_within_limit, unsupported
 from leaveout.readers.spelling import tidy_name
-from leaveout.readers.table import DataColumn, DataTable
+from leaveout.readers.table import DataColumn, DataTable, StoredNumbers
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 _LACKING = re.compile(r"not (yet )?(supported|implemented)|unsupported|does not support|decrypt", re.IGNORECASE)
@@ -64,8 +64,8 @@ def read_stata(data: bytes, name: str, hints: Hints) -> DataTable:
     try:
         with warnings.catch_warnings(action="ignore"):
             frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False, convert_dates=False)
-            listed = _as_listed(data, frame)
-            columns = [_stata_column(str(title), frame[title], listed[str(title)]) for title in frame]
+            labelled = _as_listed(data, frame)
+            columns = [_stata_column(str(title), frame[title], labelled[str(title)]) for title in frame]
     except MemoryError:
         raise
     except Exception as error:  # pandas lets through whatever a damaged file makes it trip over
@@ -101,16 +101,16 @@ def _stata_column(name: str, plain: Any, labelled: Any) -> DataColumn:
     labels = labelled.astype(str).str.removesuffix(".0")
     labels = labels.where(labelled.notna(), "")
     is_stored = np.ones(len(plain), bool)
-    return DataColumn(name, parquet.texts(list(labels)), (is_stored, plain.to_numpy(np.float64)))
+    return DataColumn(name, parquet.texts(list(labels)), StoredNumbers(is_stored, plain.to_numpy(np.float64)))
 
 
 def read_spss(data: bytes, name: str, hints: Hints) -> DataTable:
     """Read a .sav file. The values that it declares to be missing are missing, and its value labels are as Stata's."""
     pyreadstat = from_extra("pyreadstat", name, "SPSS's .sav files")
     try:
-        _, about = pyreadstat.read_sav(io.BytesIO(data), metadataonly=True, encoding=hints.encoding)
-        require_within_limit((about.number_rows or 0) * about.number_columns, name, "unpacks to")
-        frame, about = pyreadstat.read_sav(io.BytesIO(data), encoding=hints.encoding)
+        _, metadata = pyreadstat.read_sav(io.BytesIO(data), metadataonly=True, encoding=hints.encoding)
+        require_within_limit((metadata.number_rows or 0) * metadata.number_columns, name, "unpacks to")
+        frame, metadata = pyreadstat.read_sav(io.BytesIO(data), encoding=hints.encoding)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # as for Stata
@@ -126,7 +126,7 @@ def read_spss(data: bytes, name: str, hints: Hints) -> DataTable:
     columns = []
     for title, values in frame.items():
         if values.dtype.kind == "f":
-            columns.append(labelled_column(title, values.to_numpy(), about.variable_value_labels.get(title, {})))
+            columns.append(labelled_column(title, values.to_numpy(), metadata.variable_value_labels.get(title, {})))
         else:
             columns.append(DataColumn(title, parquet.texts(list(values.astype(str).where(values.notna(), "")))))
     return DataTable(name, columns, np.arange(1, len(frame) + 1), unit="row", separator=",")
@@ -138,4 +138,4 @@ def labelled_column(name: str, codes: Floats, labels: Mapping[float, str]) -> Da
     if not labels or len(set(labels.values())) < len(labels):
         return plain
     texts = [labels.get(code, text) for code, text in zip(codes.tolist(), plain.cells.to_pylist(), strict=True)]
-    return DataColumn(name, parquet.texts(texts), (np.ones(len(codes), bool), codes))
+    return DataColumn(name, parquet.texts(texts), StoredNumbers(np.ones(len(codes), bool), codes))

@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import PurePosixPath
 from typing import IO, Any
 from xml.etree import ElementTree
@@ -25,7 +25,7 @@ from leaveout.messages import listed, suggest
 from leaveout.readers.header import HEAD, Row, count_expected, find_layout
 from leaveout.readers.source import SAVE_AS, Hints, damaged, require_within_limit, unsupported
 from leaveout.readers.spelling import SPACE, is_number, name_key, shown
-from leaveout.readers.table import DataColumn, DataTable
+from leaveout.readers.table import DataColumn, DataTable, StoredNumbers
 
 
 def read_workbook(data: bytes, name: str, hints: Hints) -> DataTable:
@@ -34,12 +34,12 @@ def read_workbook(data: bytes, name: str, hints: Hints) -> DataTable:
     is_zip = data.startswith(b"PK")
     with _checked(name, is_zip):
         if is_zip:
-            require_modest(data, name)
+            _require_modest(data, name)
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheet, other_sheets = _choose_sheet(book, name, hints)
         grid = sheet.to_python(skip_empty_area=False)
         merges = sheet.merged_cell_ranges or []
-        failed = failed_cells(data, sheet.name) if is_zip else None
+        failed = _failed_cells(data, sheet.name) if is_zip else None
         _mark_as_missing(grid, failed or [])
         is_stale = is_zip and _has_stale_formulas(data, sheet.name)
     grid = grid[: hints.last]
@@ -60,7 +60,8 @@ def read_workbook(data: bytes, name: str, hints: Hints) -> DataTable:
         advice = f"{advice} {choice}".strip()
     first_data_row = layout.start - 1
     body = [row for row in filled_rows if row >= first_data_row]
-    empty = sorted(set(range(layout.header.end if layout.header else first_data_row, len(grid))) - set(body))
+    below_header = range(layout.header.end if layout.header else first_data_row, len(grid))
+    empty = sorted(set(below_header) - set(body))
     if failed is None and empty:
         rows = listed((row + 1 for row in empty), most=8)
         notes.append(f"Skipped row {rows}, as empty. Errors such as #DIV/0! look empty too, unless you save as xlsx.")
@@ -165,13 +166,13 @@ def _choose_sheet(book: Any, name: str, hints: Hints) -> tuple[Any, list[str]]:
 
 def _sheet_called(wanted: str, names: list[str], name: str) -> str:
     """Find a sheet by its exact name, or else by another spelling of it, or else by its number."""
-    known = {str(number): sheet for number, sheet in enumerate(names, 1)}
-    known |= {name_key(sheet): sheet for sheet in names}
-    known |= {sheet: sheet for sheet in names}
-    found = known.get(wanted) or known.get(name_key(wanted))
-    if not found:
+    sheets = {str(number): sheet for number, sheet in enumerate(names, 1)}
+    sheets |= {name_key(sheet): sheet for sheet in names}
+    sheets |= {sheet: sheet for sheet in names}
+    sheet = sheets.get(wanted) or sheets.get(name_key(wanted))
+    if not sheet:
         raise InputError.at(name, None, f"there is no sheet {shown(wanted)}. {suggest(wanted, names)}")
-    return found
+    return sheet
 
 
 def _promise(sheet: Any, expected: tuple[str, ...]) -> tuple[int, bool]:
@@ -207,7 +208,7 @@ def _column(name: str, grid: list[list[Any]], rows: list[int], index: int, merge
     is_stored = np.array([row in numbers for row in rows], dtype=bool)
     stored_numbers = np.array([numbers.get(row, np.nan) for row in rows], float)
     texts = parquet.texts([_text(value) for value in values.values()])
-    return DataColumn(name, texts, (is_stored, stored_numbers))
+    return DataColumn(name, texts, StoredNumbers(is_stored, stored_numbers))
 
 
 MAX_CELLS = 10**8
@@ -225,7 +226,7 @@ _BARE_FORMULA = re.compile(rb"""<(?:\w+:)?c\s(?![^>]*\bt=["']str["'])""" + _PLAC
 _ZERO_FORMULA = re.compile(rb"(</f>)(<v>0</v>)")
 
 
-def require_modest(data: bytes, name: str) -> None:
+def _require_modest(data: bytes, name: str) -> None:
     """Refuse an archive that unpacks to too much, or that has a sheet with too many cells.
 
     Python's zipfile reads no more than a part's stated size, so a false size fails its checksum here.
@@ -243,7 +244,7 @@ def require_modest(data: bytes, name: str) -> None:
                 raise InputError.at(name, None, f"{message} Delete what lies far outside the table.")
 
 
-def failed_cells(data: bytes, sheet: str) -> list[tuple[int, int]] | None:
+def _failed_cells(data: bytes, sheet: str) -> list[tuple[int, int]] | None:
     """The row and column, from 0, of each cell with an error such as #DIV/0!, or with a formula that has no value.
 
     Calamine gives such a cell as empty, or as 0. None is for a kind of workbook in which they cannot be found.
@@ -252,14 +253,14 @@ def failed_cells(data: bytes, sheet: str) -> list[tuple[int, int]] | None:
         if "content.xml" in archive.namelist():
             with archive.open("content.xml") as file:
                 return list(_failed_in_ods(file, sheet))
-        found = []
+        places: list[tuple[bytes, bytes]] = []
         for pattern in (_ERROR_CELL, _BARE_FORMULA):
             try:
                 with archive.open(_part_of(archive, sheet)) as file:
-                    found += [cell for cells in _search(file, pattern) for cell in cells]
+                    places += chain.from_iterable(_search(file, pattern))
             except KeyError:  # xlsb
                 return None
-    return [(int(row) - 1, _column_number(letters) - 1) for letters, row in found]
+    return [(int(row) - 1, _column_number(letters) - 1) for letters, row in places]
 
 
 def _has_stale_formulas(data: bytes, sheet: str) -> bool:
@@ -298,9 +299,8 @@ def _failed_in_row(row: ElementTree.Element) -> Iterator[int]:
         columns = range(column, column + int(cell.get(f"{_TABLE}number-columns-repeated", 1)))
         text = "".join(cell.itertext()).strip()
         is_bare = not (text or cell.get(f"{_OFFICE}value-type"))
-        if "error" in cell.attrib.values() or (
-            cell.get(f"{_TABLE}formula") and (is_bare or _ODS_ERROR.fullmatch(text))
-        ):
+        is_failed_formula = cell.get(f"{_TABLE}formula") and (is_bare or _ODS_ERROR.fullmatch(text))
+        if is_failed_formula or "error" in cell.attrib.values():
             yield from columns
         column = columns.stop
 
