@@ -50,7 +50,7 @@ def test_an_average_has_the_mcse_of_a_mean():
 
 def test_an_average_over_unequal_sets_of_scenarios_says_so():
     cells, dimensions = crossed(k="abc", n=[1, 2])
-    remarks = [arrange_table(Table(average=["k"]), own, dimensions).selection.remarks for own in (cells, cells[1:])]
+    remarks = [arrange_table(Table(average=["k"]), part, dimensions).selection.remarks for part in (cells, cells[1:])]
     assert remarks == [("Averaged over k.",), ("Averaged over k, with 2 to 3 values in a mean.",)]
 
 
@@ -157,7 +157,7 @@ def test_defaults_suit_any_study_and_say_what_they_leave_out(kind, factors, coun
     cells, dimensions = crossed(**levels)
     figure = arrange_figure(Figure(kind=kind), cells, dimensions)
     whole = len(cells) // counts[2] if kind == "zip" else len(cells)
-    assert (len(drawn(figure)) < whole) == any("Only the first" in own for own in figure.selection.remarks)
+    assert (len(drawn(figure)) < whole) == any("Only the first" in remark for remark in figure.selection.remarks)
     assert len(figure.panels) <= 18
     assert len(arrange_table(Table(), cells, dimensions).cells) == len(cells)
 
@@ -165,13 +165,13 @@ def test_defaults_suit_any_study_and_say_what_they_leave_out(kind, factors, coun
 def test_an_arrangement_does_not_depend_on_the_values():
     cells, dimensions = study()
     planned = [replace(cell, value=math.nan, mcse=math.nan, n_used=0) for cell in cells]
-    before, after = (arrange_figure(Figure(log=["y"]), own, dimensions) for own in (planned, cells))
+    before, after = (arrange_figure(Figure(log=["y"]), given, dimensions) for given in (planned, cells))
     assert [cell.labels for cell in drawn(before)] == [cell.labels for cell in drawn(after)]
 
 
 def test_a_method_without_the_option_along_x_is_a_flat_line():
     figure = arrange_figure(Figure(x=["B"], panels=["n"]), *with_option())
-    jackknife, bootstrap = ([cell.value for cell in own.values()] for own in figure.panels[0].cells.values())
+    jackknife, bootstrap = ([cell.value for cell in line.values()] for line in figure.panels[0].cells.values())
     assert figure.positions == [("100",), ("400",)]
     assert jackknife[0] == jackknife[1]
     assert bootstrap[0] != bootstrap[1]
@@ -180,7 +180,7 @@ def test_a_method_without_the_option_along_x_is_a_flat_line():
 def test_a_method_without_the_option_keeps_its_own_row_and_series():
     assert arrange_table(Table(rows=["B", "n"]), *with_option()).rows[0] == ("", "10")
     figure = arrange_figure(Figure(x=["n"], color=["method", "B"]), *with_option())
-    assert [own.label for own in figure.series] == ["jackknife", "bootstrap, B = 100", "bootstrap, B = 400"]
+    assert [line.label for line in figure.series] == ["jackknife", "bootstrap, B = 100", "bootstrap, B = 400"]
 
 
 def test_an_option_follows_its_method_in_a_default_table():
@@ -200,10 +200,10 @@ def test_a_result_of_no_statistic_is_never_shown_as_one_of_a_statistic():
 
 def test_shapes_are_as_chosen_and_otherwise_all_differ():
     figure = Figure(marker={"method": {"a": "open", "c": "filled"}})
-    shapes = [own.shape for own in arrange_figure(figure, *crossed(n=[1, 2], method="abcd")).series]
+    shapes = [line.shape for line in arrange_figure(figure, *crossed(n=[1, 2], method="abcd")).series]
     assert (shapes[0], shapes[2]) == (Shape("circle", False), Shape("circle", True))
     assert len(set(shapes)) == 4
-    assert len({own.shape for own in arrange_figure(Figure(), *crossed(n=[1, 2], method=range(24))).series}) == 24
+    assert len({line.shape for line in arrange_figure(Figure(), *crossed(n=[1, 2], method=range(24))).series}) == 24
 
 
 @pytest.mark.parametrize(

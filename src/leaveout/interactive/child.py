@@ -1,4 +1,4 @@
-"""The Python that checks, runs or replays a study for another.
+"""A child process that checks, runs or replays a study for a notebook or a script.
 
 Snakemake cannot share a notebook's event loop. It also sets signal handlers, and users' files may set anything. So
 all of that happens here, and the caller only listens.
@@ -36,7 +36,7 @@ _PRINTED = "printed.txt"
 @dataclass(frozen=True)
 class Errand:
     action: Callable[..., Any]
-    """It gets a function for its news, and then the arguments."""
+    """It gets a function that sends news to the caller, and then the arguments."""
     arguments: tuple[Any, ...]
     scratch: Path
     """A folder of the caller's, which the child removes if the caller is killed."""
@@ -99,7 +99,7 @@ def serve() -> None:
 
 
 def _outcome(errand: Errand, send: Send) -> Outcome:
-    """Its error is of a kind that the caller can unpickle."""
+    """An error is turned into a kind that the caller can unpickle."""
     try:
         return Outcome(errand.action(send, *errand.arguments))
     except InputError as error:
@@ -115,18 +115,21 @@ def _outcome(errand: Errand, send: Send) -> Outcome:
 
 
 def run(send: Send, study: Path, results: Path, settings: dict[str, Any]) -> list[str]:
-    """Its news are the jobs done with their total, or a text to print. Gives the remarks that end a run."""
+    """Send the jobs done with their total, and any text to print. Return the remarks that end a run."""
     collect_garbage_rarely()
     from leaveout.jobs.run_summary import remarks
     from leaveout.jobs.runner import RunSettings, run_studies
 
-    run_settings = RunSettings(**settings, progress=lambda: nullcontext(lambda *jobs: send(jobs)), notify=send)
+    def show_progress(done: int, total: int) -> None:
+        send((done, total))
+
+    run_settings = RunSettings(**settings, progress=lambda: nullcontext(show_progress), notify=send)
     finished, _ = run_studies([str(study)], results, run_settings)
     return list(remarks(finished, [study.stem]))
 
 
 def check(send: Send, study: Path, replicates: int | None) -> None:
-    """Its news are the lines to print."""
+    """Send the lines to print."""
     from leaveout.jobs.check import check_lines
     from leaveout.jobs.studies import Studies
     from leaveout.study.plan import Plan
@@ -137,7 +140,7 @@ def check(send: Send, study: Path, replicates: int | None) -> None:
 
 
 def render(send: Send, study: Path, results: Path) -> list[str]:
-    """Gives sentences on how the study has moved on."""
+    """Return sentences on how the study has changed since it was simulated."""
     from leaveout.jobs.rendering import render_study
 
     _, moved_on = render_study(study, results)
@@ -145,7 +148,7 @@ def render(send: Send, study: Path, results: Path) -> list[str]:
 
 
 def verify(send: Send, study: Path, results: Path, replicates: int) -> bool:
-    """Its news are the lines to print. Gives whether all agree."""
+    """Send the lines to print. Return whether all agree."""
     from leaveout.jobs import verifying
 
     verification = verifying.verify(study, results, replicates)

@@ -58,7 +58,8 @@ class StudyResults(_Frames):
         Parameters
         ----------
         **keys
-            The keys of a table in a study file: `rows`, `columns`, `where`, `average`, `labels`, `caption` and `mcse`.
+            The keys of a table in a study file: `rows`, `columns`, `where`, `average`, `labels`, `caption`, `mcse`
+            and `digits`.
 
         Returns
         -------

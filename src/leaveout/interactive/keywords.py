@@ -6,12 +6,12 @@ hold a value for a function, as under `constants`, the value stays what it is.
 
 import functools
 import inspect
-import math
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,7 @@ class GivenObject:
     value: Any
     place: Place
     label: str | None = None
-    """That which the study gives it, as a level."""
+    """Its label, if it is a level that the study has labelled."""
 
     def __str__(self) -> str:
         return describe(self.value)
@@ -52,11 +52,11 @@ class GivenObject:
     def plain(self) -> Any:
         """The list that YAML would have for it; or else, for a level, its label."""
         is_level = _is_level(self.place)
-        if is_level or np.size(self.value if isinstance(self.value, np.ndarray) else 0) <= _LONGEST_LIST:
+        if is_level or not _is_array_over(self.value, _LONGEST_LIST):
             with suppress(RecursionError):
-                listed = _as_lists(self.value)
-                if _is_plain(listed):
-                    return listed
+                lists = _as_lists(self.value)
+                if _is_plain(lists):
+                    return lists
         return (self.label or str(self)) if is_level else None
 
 
@@ -89,7 +89,8 @@ class Keywords:
         raise _PLACES.error(place, f"this cannot be a {type(value).__name__}. Give a number, a text or a list.")
 
     def _stand_in(self, function: Any, place: Place) -> str:
-        if place[0] in _FORMULAS or (place[0] == "methods" and place[2:3] and place[2] in _FORMULAS):
+        key = place[2] if place[0] == "methods" and len(place) > 2 else place[0]
+        if key in _FORMULAS:
             message = f"this takes names or formulas as text, not the function {describe(function)}. "
             raise _PLACES.error(place, message + "A function of your own goes under `methods`.")
         text = f"python:{describe(function)}"
@@ -110,7 +111,7 @@ class Keywords:
             if _is_plain(copy):
                 return copy
         label = place[-1] if _is_level(place) and place[0] != "cases" else None
-        if isinstance(label, int) and _own_words(value) is None:
+        if isinstance(label, int) and _telling_words(value) is None:
             cure = f'Give the levels labels, as in {{"{place[-2]}": {{"first": ..., "second": ...}}}}.'
             raise _PLACES.error(place, f"a level that is {describe(value)} has no label. {cure}")
         return GivenObject(value, place, label if isinstance(label, str) else None)
@@ -188,20 +189,24 @@ def _is_pandas(value: Any, kind: str) -> bool:
     return "pandas" in sys.modules and isinstance(value, getattr(sys.modules["pandas"], kind))
 
 
+def _is_array_over(value: Any, size: int) -> bool:
+    return isinstance(value, np.ndarray) and value.size > size
+
+
 def _as_scalar(value: Any) -> Any:
-    is_numpys = isinstance(value, np.generic) or (isinstance(value, np.ndarray) and not value.ndim)
-    return value.item() if is_numpys and value.dtype.kind in "biufU" else value
+    is_numpy_scalar = isinstance(value, np.generic) or (isinstance(value, np.ndarray) and not value.ndim)
+    return value.item() if is_numpy_scalar and value.dtype.kind in "biufU" else value
 
 
 def _in_order(items: Iterable[Any], place: Place) -> list[Any]:
-    """The order of a set changes from one Python to the next."""
-    listed = [item for _, item in zip(range(_MOST_LEVELS + 1), items, strict=False)]
-    if len(listed) > _MOST_LEVELS:
+    """A set is sorted, since its order changes from one Python to the next."""
+    values = list(islice(items, _MOST_LEVELS + 1))
+    if len(values) > _MOST_LEVELS:
         raise _PLACES.error(place, f"this has more than {_MOST_LEVELS:,} items. Use fewer.")
     if not isinstance(items, set | frozenset):
-        return listed
+        return values
     try:
-        return sorted(listed)
+        return sorted(values)
     except TypeError:
         raise _PLACES.error(place, "this set has no order. Give a list.") from None
 
@@ -259,7 +264,7 @@ def describe(value: Any) -> str:
     >>> describe(np.eye(2)), describe(np.eye(30)), describe(functools.partial(round, ndigits=2))
     ('[[1.0, 0.0], [0.0, 1.0]]', 'a 30 × 30 ndarray', 'round(ndigits=2)')
     """
-    words = _own_words(value)
+    words = _telling_words(value)
     if words is not None:
         return words
     if callable(value):
@@ -269,7 +274,7 @@ def describe(value: Any) -> str:
     return f"a {size}{type(value).__name__}"
 
 
-def _own_words(value: Any) -> str | None:
+def _telling_words(value: Any) -> str | None:
     """Words that tell it from others of its kind."""
     if isinstance(value, functools.partial):
         return _as_call(describe(value.func), value.args, value.keywords)
@@ -282,11 +287,11 @@ def _own_words(value: Any) -> str | None:
         return str(value.__name__).strip("<>")
     if isinstance(value, os.PathLike):
         return os.fsdecode(value)
-    if math.prod(getattr(value, "shape", ()) if isinstance(value, np.ndarray) else ()) > _LONGEST_LABEL:
+    if _is_array_over(value, _LONGEST_LABEL):
         return None
     try:
-        listed = _as_lists(value)
-        words = spelled_out(spell(listed)) if _is_plain(listed) else repr(value)
+        lists = _as_lists(value)
+        words = spelled_out(spell(lists)) if _is_plain(lists) else repr(value)
     except RecursionError:
         return None
     is_unstable = " at 0x" in words or isinstance(value, set | frozenset)

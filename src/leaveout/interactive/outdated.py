@@ -1,4 +1,4 @@
-"""Where a study would run other code than its author is likely to think. Each check yields a warning for each case."""
+"""Where a study would run other code than its author is likely to think. Each check yields its warnings."""
 
 import ast
 import functools
@@ -39,7 +39,8 @@ def _replaced_name(value: Any) -> str | None:
     is_wrapped = any(held is old for new in new_functions for held in inspect.getclosurevars(new).nonlocals.values())
     if is_from_loop or is_wrapped or not new_functions:
         return None
-    return None if list(map(_as_typed, old_functions)) == list(map(_as_typed, new_functions)) else str(old.__qualname__)
+    is_same = list(map(_as_typed, old_functions)) == list(map(_as_typed, new_functions))
+    return None if is_same else str(old.__qualname__)
 
 
 def _as_typed(function: FunctionType) -> tuple[Any, ...]:
@@ -77,17 +78,17 @@ def _differing(module: ModuleType, file: Path) -> Iterator[str]:
     # A name that the file goes on to use at its top level, or declares global, may rightly have another value.
     outside_functions = [node for node in tree.body if not isinstance(node, ast.FunctionDef | ast.ClassDef)]
     uses = Counter(node.id for top in outside_functions for node in ast.walk(top) if isinstance(node, ast.Name))
-    uses.update(name for node in ast.walk(tree) if isinstance(node, ast.Global) for name in node.names * 2)
+    global_names = {name for node in ast.walk(tree) if isinstance(node, ast.Global) for name in node.names}
     for statement in tree.body:
         match statement:
-            case ast.FunctionDef(name) | ast.ClassDef(name) if not uses[name]:
+            case ast.FunctionDef(name) | ast.ClassDef(name) if not uses[name] and name not in global_names:
                 functions = _functions_in(vars(module).get(name))
                 if statement.decorator_list or isinstance(statement, ast.ClassDef):
                     functions = [function for function in functions if function.__code__.co_filename == str(file)]
                 if any(essence(function.__code__) not in in_file for function in functions):
                     yield name
             case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(ast.Name(name), _, value) if uses[name] == 1:
-                if value and _is_other_literal(vars(module).get(name), value):
+                if value and name not in global_names and _is_other_literal(vars(module).get(name), value):
                     yield name
 
 

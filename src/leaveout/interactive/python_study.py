@@ -354,7 +354,10 @@ class Study:
             except Exception as error:
                 vars(error).setdefault("data", data)
                 raise
-        return Replay(data, next(iter(replayed.results.values())) if "method" in labels else replayed.results)
+        if "method" in labels:
+            (result,) = replayed.results.values()
+            return Replay(data, result)
+        return Replay(data, replayed.results)
 
     @contextmanager
     def _as_file(self, parent: Path | None) -> Iterator[tuple[Path, Path, Packing | None]]:
@@ -369,8 +372,10 @@ class Study:
         with tempfile.TemporaryDirectory(prefix="leaveout-", dir=parent, ignore_cleanup_errors=True) as name:
             scratch = Path(name).absolute()
             if self._keywords is None:
-                is_nearby = self._location.is_relative_to(Path.cwd())
-                yield self._location.relative_to(Path.cwd()) if is_nearby else self._location, scratch, None
+                file = self._location
+                if file.is_relative_to(Path.cwd()):
+                    file = file.relative_to(Path.cwd())
+                yield file, scratch, None
                 return
             packing = Packing(self._name, self._keywords, self._location, scratch)
             for message in packing.warnings:

@@ -75,7 +75,8 @@ class ResultsTable:
 def make_table(results: Snapshot, keys: Mapping[str, Any]) -> ResultsTable:
     table = _validated(Table, keys)
     with Places().blame("table"):
-        return ResultsTable(make_sheet(arrange_results(results, results.summaries, table), results.title), results.name)
+        arranged = arrange_results(results, results.summaries, table)
+        return ResultsTable(make_sheet(arranged, results.title), results.name)
 
 
 def make_figure(results: Snapshot, keys: Mapping[str, Any]) -> Canvas:

@@ -55,8 +55,8 @@ class Parcel:
 
     @classmethod
     def pack(cls, value: Any, name: str, reach: Reach, file: Path, folder: Path) -> Parcel:
-        files = {function.__code__.co_filename for function in reach.functions}
-        sources = {file: linecache.getlines(file) for file in files if not is_installed(file)}
+        cells = {function.__code__.co_filename for function in reach.functions}
+        sources = {cell: linecache.getlines(cell) for cell in cells if not is_installed(cell)}
         contents = Contents(value, reach.extra_globals, definitions(reach), sources)
         with file.open("wb") as opened, carried_whole(reach.whole_modules):
             try:
@@ -134,7 +134,7 @@ class Parcel:
 
 
 def definitions(reach: Reach) -> dict[str, Any]:
-    """By name. Of two that have one name, it goes to the one that the notebook now knows by it."""
+    """The classes and functions that travel whole, by name. If two share a name, the notebook's current one has it."""
     functions = [function for function in reach.functions if function.__qualname__.isidentifier()]
     candidates: list[Any] = [*reach.classes, *functions]
     named: dict[str, Any] = {}
@@ -147,6 +147,7 @@ def definitions(reach: Reach) -> dict[str, Any]:
 
 
 def _settle(contents: Contents) -> None:
+    """Give the unpickled functions and classes the variables, names and source that they had in the notebook."""
     for function, values in contents.extra_globals.items():
         for name, value in values.items():
             function.__globals__.setdefault(name, value)

@@ -69,8 +69,8 @@ class Modules:
         # A job would run it without the hook that loaded it; or would start the study again, as it is doing now.
         if spec is None or type(spec.loader) not in _PLAIN_LOADERS or getattr(spec, "_initializing", False):
             return False
-        found = list(local_files(name, self._users_folders))
-        return bool(found) and found[-1].resolve() == Path(str(file_of(module))).resolve()
+        files = list(local_files(name, self._users_folders))
+        return bool(files) and files[-1].resolve() == Path(str(file_of(module))).resolve()
 
     def has_by_name(self, definition: Any) -> bool:
         """Whether a job can import a function or a class."""
@@ -79,10 +79,10 @@ class Modules:
         module = getattr(definition, "__module__", None)
         if not (isinstance(module, str) and self.is_importable(module)):
             return False
-        found: Any = sys.modules[module]
+        member: Any = sys.modules[module]
         for part in getattr(definition, "__qualname__", "").split("."):
-            found = getattr(found, part, None)
-        return found is definition
+            member = getattr(member, part, None)
+        return member is definition
 
 
 def global_generator(name: str) -> Any:

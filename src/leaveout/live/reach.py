@@ -60,7 +60,7 @@ class Reach:
         self.classes: list[type] = []
         """Those that are carried whole."""
         self.extra_globals: dict[FunctionType, dict[str, Any]] = {}
-        """What each function's module must hold, of which cloudpickle would miss those that only a formula names."""
+        """The global variables of each function. cloudpickle would miss those that only a formula names."""
         try:
             self._add(value)
             self._add_named_in_texts()
@@ -106,7 +106,8 @@ class Reach:
         elif isinstance(value, type | FunctionType) and self._modules.has_by_name(value):
             self._add_by_name(value.__module__, value.__qualname__)
         elif id(value) in self._seen:
-            self._write("again", self._seen[id(value)][0])
+            position, _ = self._seen[id(value)]
+            self._write("again", position)
         else:
             self._seen[id(value)] = len(self._seen), value
             self._add_new(value)
@@ -145,13 +146,13 @@ class Reach:
     def _add_set(self, items: set[Any] | frozenset[Any]) -> None:
         """Each item by itself, since their order changes from one Python to the next."""
         outer = self._hash
-        known = len(self._seen)
+        seen_before = len(self._seen)
         digests = []
         for item in items:
             self._hash = hashlib.sha256()
             self._add(item)
             digests.append(self._hash.hexdigest())
-            while len(self._seen) > known:
+            while len(self._seen) > seen_before:
                 self._seen.popitem()
         self._hash = outer
         self._write(type(items).__name__, sorted(digests))
@@ -222,10 +223,10 @@ class Reach:
             self._add(value)
 
     def _add_named_in_texts(self) -> None:
-        """What is found may have texts and functions of its own."""
-        known = None
-        while known != (len(self.texts), len(self._mentions)):
-            known = len(self.texts), len(self._mentions)
+        """Add the variables that texts name. This repeats, since those may hold more texts and functions."""
+        counts = None
+        while counts != (len(self.texts), len(self._mentions)):
+            counts = len(self.texts), len(self._mentions)
             names = self.names_in_texts
             for function, mentions in list(self._mentions.items()):
                 if not self._modules.is_package(function.__globals__.get("__name__") or ""):
@@ -342,8 +343,8 @@ def _pandas_content(value: Any) -> Any:
     if isinstance(value, pd.api.extensions.ExtensionDtype):
         return repr(value)
     if isinstance(value, pd.api.extensions.ExtensionArray):
-        is_numpys = isinstance(value, pd.arrays.NumpyExtensionArray | pd.arrays.DatetimeArray)
-        return value.dtype, np.array(value, dtype=None if is_numpys else object)
+        is_backed_by_numpy = isinstance(value, pd.arrays.NumpyExtensionArray | pd.arrays.DatetimeArray)
+        return value.dtype, np.array(value, dtype=None if is_backed_by_numpy else object)
     return None
 
 

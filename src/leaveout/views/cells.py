@@ -107,10 +107,13 @@ def select(
     A `where` on an option keeps the methods that lack the option. A `where` on `statistic` drops the cells that have
     no statistic.
     """
-    where = {name: [require_label(name, text, dimensions) for text in texts] for name, texts in view.where.items()}
-    passing = {name: labels if name == "statistic" else [*labels, ""] for name, labels in where.items()}
-    kept = [cell for cell in cells if all(cell.labels[name] in labels for name, labels in passing.items())]
-    if not kept:
+    where = {}
+    selected = list(cells)
+    for name, texts in view.where.items():
+        where[name] = [require_label(name, text, dimensions) for text in texts]
+        passing = where[name] if name == "statistic" else [*where[name], ""]
+        selected = [cell for cell in selected if cell.labels[name] in passing]
+    if not selected:
         raise ValueError("no result has all the levels under `where`. Choose others.")
     for name in view.average:
         require_dimension(name, dimensions)
@@ -118,12 +121,12 @@ def select(
     remaining = {}
     for name, labels in dimensions.items():
         if name not in view.average:
-            present = {cell.labels[name] for cell in kept}
+            present = {cell.labels[name] for cell in selected}
             in_order = dict.fromkeys(where.get(name, labels))
             remaining[name] = [label for label in in_order if label in present]
     if view.average:
-        kept = _averaged(kept, dimensions, view.average, mean)
-    return kept, remaining
+        selected = _averaged(selected, dimensions, view.average, mean)
+    return selected, remaining
 
 
 def _averaged(cells: list[Cell], dimensions: Dimensions, over: Sequence[str], mean: Mean) -> list[Cell]:

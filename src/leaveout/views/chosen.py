@@ -62,13 +62,13 @@ def read_words(labels: Mapping[str, str | Mapping[str, str]], dimensions: Dimens
             for text, level_word in word.items():
                 of_one_factor[key, require_label(key, text, dimensions)] = level_word
             continue
-        found = {name: find_label(key, levels) for name, levels in dimensions.items()}
+        meanings = {name: find_label(key, levels) for name, levels in dimensions.items()}
         if key in dimensions:
             names[key] = word
-        elif not any(found.values()):
+        elif not any(meanings.values()):
             known = [*dimensions, *(label for levels in dimensions.values() for label in levels)]
             raise ValueError(f"`labels` has {key!r}, which is no name or level of the study. {suggest(key, known)}")
-        of_any_factor |= {(name, label): word for name, label in found.items() if label}
+        of_any_factor |= {(name, label): word for name, label in meanings.items() if label}
     return Words(names, of_any_factor | of_one_factor)
 
 
@@ -99,8 +99,14 @@ class ChosenCells:
 
     def keys(self, names: Sequence[str]) -> list[Key]:
         """The combinations of labels that occur, in the study's order."""
-        ranks = [{label: rank for rank, label in enumerate(["", *self.dimensions[name]])} for name in names]
-        return sorted(grouped(self.cells, names), key=lambda key: list(map(dict.get, ranks, key)))
+        ranks = {}
+        for name in names:
+            ranks[name] = {label: rank for rank, label in enumerate(["", *self.dimensions[name]])}
+
+        def position(key: Key) -> list[int]:
+            return [ranks[name][label] for name, label in zip(names, key, strict=True)]
+
+        return sorted(grouped(self.cells, names), key=position)
 
     def count(self, names: Sequence[str]) -> int:
         """How many combinations of labels occur."""
@@ -161,9 +167,9 @@ def choose(
             raise ValueError(f"{name} is under `average`, and is used again. Keep it in one place.")
     cells = list(cells)
     words = read_words(view.labels, dimensions)
-    kept, remaining = select(cells, dimensions, view, mean)
+    chosen_cells, chosen_labels = select(cells, dimensions, view, mean)
     remarks = (_average_remark(view, cells, dimensions, words),) if view.average else ()
-    return ChosenCells(kept, remaining, words, remarks)
+    return ChosenCells(chosen_cells, chosen_labels, words, remarks)
 
 
 def _average_remark(view: View, cells: list[Cell], dimensions: Dimensions, words: Words) -> str:

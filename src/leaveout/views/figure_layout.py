@@ -83,7 +83,7 @@ MAX_SERIES = len(SHAPES)
 MAX_PANELS = 60
 MAX_POSITIONS = {"line": 150, "lollipop": 150, "nested_loop": 2000, "distribution": 150, "heat": 1600}
 
-# A default stays well within those limits, to be read at a glance.
+# A default figure stays well within those limits, so that it can be read at a glance.
 _SUMMARIES = 6
 _SERIES = len(PALETTE)
 _PANELS = 18
@@ -281,10 +281,7 @@ def arrange_figure(
 
     selection.require_shown_once(named.color)
     series_names = named.series
-    if figure.kind in (
-        "lollipop",
-        "distribution",
-    ):  # its marks are not joined, so colour may repeat what their labels say
+    if figure.kind in ("lollipop", "distribution"):  # their marks are not joined, so colour may repeat the x labels
         series_names = [name for name in series_names if name not in named.x]
     selection.require_shown_once([*named.x, *series_names, *named.panels])
 
@@ -359,8 +356,8 @@ def _with_y(figure: Figure, dimensions: Dimensions) -> Figure:
     summaries = [require_label("summary", name, dimensions) for name in figure.y]
     if len(set(summaries)) < len(summaries):
         raise ValueError("`y` has a summary twice. Keep one.")
-    kept = [require_label("summary", name, dimensions) for name in figure.where.get("summary", summaries)]
-    dropped = [name for name in summaries if name not in kept]
+    under_where = [require_label("summary", name, dimensions) for name in figure.where.get("summary", summaries)]
+    dropped = [name for name in summaries if name not in under_where]
     if dropped:
         raise ValueError(f"`y` has {listed(dropped)}, which `where` leaves out. Name the summaries under `y` alone.")
     if not summaries:
