@@ -49,10 +49,13 @@ def scheduled(monkeypatch):
                 return Pace([Timing(part.scenario.labels, 1e-5, sample_bytes) for part in parts[:24]])
             return Pace([Timing(part.scenario.labels, seconds(part.scenario.factors["n"])) for part in parts[:24]])
 
-        def paces(work, *_):
-            return {function: pace(parts) for function, parts in work.items() if seconds or not parts[0].method}
+        def outcomes(work, *_):
+            return {
+                function: trial.Outcome(pace(parts) if seconds or not parts[0].method else Pace())
+                for function, parts in work.items()
+            }
 
-        monkeypatch.setattr(schedule_module, "trial_paces", paces)
+        monkeypatch.setattr(schedule_module, "run_trials", outcomes)
         plan = plan_study(study)
         schedule = Schedule(plan, ShardFiles.usual(plan.layout), machine, pool=object())
         awaited = schedule.plan_jobs(plan, plan.counts())
@@ -167,12 +170,12 @@ def test_a_job_holds_no_more_results_than_fit_its_memory(tmp_path, monkeypatch):
     text = STUDY.replace("replicates: 100", "replicates: 1000000").replace("f.py:m", "f.py:wide")
     plan = plan_study(write_study(tmp_path, text.replace("summaries: [bias]", "summaries: [{a: mean(c1)}]"), code))
 
-    def paces(work, *_):
+    def outcomes(work, *_):
         with isolated():
             timings = {function: trial._timing(parts[0]) for function, parts in work.items()}
-        return {function: Pace([timing._replace(seconds=1e-6)]) for function, timing in timings.items()}
+        return {function: trial.Outcome(Pace([timing._replace(seconds=1e-6)])) for function, timing in timings.items()}
 
-    monkeypatch.setattr(schedule_module, "trial_paces", paces)
+    monkeypatch.setattr(schedule_module, "run_trials", outcomes)
     schedule = Schedule(plan, ShardFiles.usual(plan.layout), CLUSTER, pool=object())
     schedule.plan_jobs(plan, plan.counts())
     assert method_counts(schedule) == [250_000] * 4  # of 800 bytes each

@@ -157,6 +157,7 @@ def test_a_memory_error_doubles_the_memory_and_a_bug_doubles_nothing(tmp_path):
     done = command(tmp_path, *RUN, env=env, code=1)
     assert asked(tmp_path / "slurm", "--mem", "-t") == [("500", "10"), ("1000", "10"), ("1000", "10")]
     assert "An earlier try ran out of memory" in done.stderr
+    assert re.search(r"(?s)\(FAILED\)\. It is tried again\.\n.*return data\[9\]", done.stderr)
 
 
 def test_every_key_of_resources_reaches_sbatch_and_a_methods_goes_first(tmp_path):

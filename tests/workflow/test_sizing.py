@@ -56,6 +56,14 @@ def run(study):
     return [path.name.partition("-")[0] if path.parent.name == "estimates" else "samples" for path in written]
 
 
+def run_on_slurm(folder, *flags, code=0):
+    """Gives what it printed, and the calls of sbatch."""
+    quickly = ["--slurm-init-seconds-before-status-checks", 1, "--seconds-between-status-checks", 1]
+    env = install(folder / "slurm")
+    done = command(folder, "run", "study.yaml", "--profile", "slurm", "--", *quickly, *flags, env=env, code=code)
+    return done.stderr, [job["arguments"] for job in state_of(folder / "slurm")["jobs"]]
+
+
 def test_a_dry_run_calls_nothing_a_slow_method_gets_several_jobs_and_an_edit_reruns_one_method(tmp_path):
     study = write_study(tmp_path, STUDY, CODE)
     done = command(tmp_path, "run", study.name, "--", "-n")
@@ -110,13 +118,31 @@ def test_two_thousand_quick_scenarios_go_to_slurm_in_a_few_short_jobs(tmp_path):
     grid = f"{{n: {list(range(3, 43))}, copy: {list(range(50))}}}"
     text = f"replicates: 5\ngrid: {grid}\ngenerate: f.py:draw\nmethods: {{m: f.py:quick}}\ntruth: 0\n"
     write_study(tmp_path, text, CODE)
-    flags = ["--slurm-init-seconds-before-status-checks", 1, "--seconds-between-status-checks", 1]
-    env = install(tmp_path / "slurm")
-    command(tmp_path, "run", "study.yaml", "--profile", "slurm", "--", *flags, "--until", "collect", env=env)
-    *shards, _ = state_of(tmp_path / "slurm")["jobs"]
+    _, calls = run_on_slurm(tmp_path, "--until", "collect")
+    shards = calls[:-1]
     assert len(shards) < 49
-    assert all(int(option(job["arguments"], "-t")) < USUAL_MINUTES for job in shards)
+    assert all(int(option(call, "-t")) < USUAL_MINUTES for call in shards)
     assert len(Results(tmp_path / "results/study/replicates.parquet").blocks) == 2000
+
+
+@pytest.mark.parametrize(("right", "wrong", "n_jobs"), [("data[0]", "data[9]", 2), ("rng.normal", "rng.nomral", 1)])
+def test_a_bug_shows_before_any_job_goes_to_slurm_and_leaves_no_failures_behind(tmp_path, right, wrong, n_jobs):
+    text = "replicates: 60\nconstants: {n: 3}\ngenerate: f.py:draw\nmethods: {m: f.py:quick}\ntruth: 0\n"
+    write_study(tmp_path, text, CODE.replace(right, wrong))
+    printed, calls = run_on_slurm(tmp_path, "--retries", 0, code=1)
+    before_jobs, _, after_jobs = printed.partition("jobs go to short")
+    assert before_jobs.count(wrong) == after_jobs.count(wrong) == 1
+    assert len(calls) == n_jobs
+    assert not list(tmp_path.glob("results/study/shards/estimates/*"))
+
+
+def test_a_method_that_lacked_something_on_its_first_run_keeps_no_failures_from_it(tmp_path):
+    text = "replicates: 60\nconstants: {n: 3}\ngenerate: f.py:draw\nmethods: {m: f.py:m}\ntruth: 0\n"
+    write_study(tmp_path, text, CODE + "def m(data): return float(os.environ['LICENCE'])")
+    flags = ["run", "study.yaml", "--cores", 2, "--", "--keep-going", "--until", "summarise"]
+    assert "KeyError" in command(tmp_path, *flags, code=1).stderr
+    command(tmp_path, *flags, env={"LICENCE": "1"})
+    assert {cell.n_failed for cell in Results.in_folder(tmp_path / "results/study").cells} == {0}
 
 
 @pytest.mark.parametrize(

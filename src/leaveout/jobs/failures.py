@@ -37,6 +37,13 @@ class NotCurrent(JobFailed):
         )
 
 
+def notify(text: str) -> None:
+    """Tell the user of something while Snakemake runs."""
+    from snakemake.logging import logger
+
+    logger.warning(text, extra={NOTICE: True})
+
+
 def failure_file(log: Path) -> Path:
     return log.with_suffix(".failure")
 

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 from leaveout.files.atomic import write_text
 from leaveout.files.errors import EditedDuringRun
 from leaveout.files.fingerprints import fingerprint
-from leaveout.jobs.trial import MOST_SCENARIOS, pace_of_finished, representative, trial_paces
+from leaveout.jobs.trial import MOST_SCENARIOS, Outcome, pace_of_finished, representative, run_trials
 from leaveout.jobs.workers import Pool
 from leaveout.simulation.finished import Finished
 from leaveout.simulation.tasks import Part, Shard
@@ -86,8 +86,7 @@ class Schedule:
         self.ignored: set[Path] = set()
         """Finished shards that a dry run is to take for deleted."""
         self._paces: dict[str, Pace] = {}
-        self._tried: set[str] = set()
-        """The functions that have had their trial."""
+        self._trials: dict[str, Outcome] = {}
         self._has_run_first_jobs = False
         self._preparing: Awaited | None = None
         self._record: dict[str, dict[str, Any]] = {"jobs": {}, "awaited": {}, "samples": {}}
@@ -210,20 +209,25 @@ class Schedule:
         }
 
     def _try(self, work: Work, setup_files: list[Path]) -> None:
-        untried = {function: parts for function, parts in self._untimed(work).items() if function not in self._tried}
+        untried = {function: parts for function, parts in self._untimed(work).items() if function not in self._trials}
         if untried and self._pool:
-            self._tried.update(untried)
-            self._paces |= trial_paces(untried, setup_files, self._machine, self._pool)
+            outcomes = run_trials(untried, setup_files, self._machine, self._pool)
+            self._trials |= outcomes
+            self._paces |= {function: outcome.pace for function, outcome in outcomes.items() if outcome.pace.timings}
+
+    def _first_shards(self, function: str, left: list[Part]) -> list[Shard]:
+        parts = representative(left)
+        n_jobs = min(self._machine.cores, MOST_SCENARIOS) if self._machine.is_cluster else self._machine.cores
+        if self._trials[function].bug:
+            # Only a job with a scenario's first replicate stops at a bug. Any other would store failures that last.
+            n_jobs = min(n_jobs, len(parts))
+        # A second call shows how much of the first was spent on starting. On a cluster it might pass the time limit.
+        calls = 1 if self._machine.is_cluster else 2
+        return list(map(Shard, islice(_first_calls(parts, calls), n_jobs)))
 
     def _add_first_jobs(self, plan: Plan, untimed: Work, finished: Finished) -> list[Shard]:
         """A few real jobs time the functions that were too slow for their trials, or that failed in them."""
-        n_jobs = min(self._machine.cores, MOST_SCENARIOS) if self._machine.is_cluster else self._machine.cores
-        # A second call shows how much of the first was spent on starting. On a cluster it might pass the time limit.
-        calls = 1 if self._machine.is_cluster else 2
-        shards = {
-            function: [Shard(parts) for parts in islice(_first_calls(representative(left), calls), n_jobs)]
-            for function, left in untimed.items()
-        }
+        shards = {function: self._first_shards(function, left) for function, left in untimed.items()}
         of_samples = [self._add(shard, finished) for shard in shards.pop(_GENERATOR, [])]
         of_estimates = list(chain(*shards.values()))
         needed = samples_for(part for shard in of_estimates for part in shard.parts)
@@ -255,7 +259,7 @@ class Schedule:
         """How much of a job a part takes up."""
         pace = self._paces.get(function)
         if pace is None:
-            n_jobs = _MOST_UNTIMED_JOBS if function in self._tried else self._machine.cores
+            n_jobs = _MOST_UNTIMED_JOBS if function in self._trials else self._machine.cores
             a_replicate = n_jobs / _count(parts)
             return lambda part: a_replicate * part.count
         # A slow start, as of R or of a compiler, is paid less often, as long as the cores are filled.

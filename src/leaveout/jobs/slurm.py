@@ -260,7 +260,8 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
             job.attempt = job.restart_times + 1
         if job.attempt <= job.restart_times:
             self._earlier_tries[job].append(what)
-            self.logger.warning(f"{headline} It is tried again.", topic=("retry", what))
+            notice = f"{headline} It is tried again.\n{self._own_reason(job)}"
+            self.logger.warning(notice, topic=("retry", what))
             for member in ours:
                 _reason_file(member).unlink(missing_ok=True)
                 for key in {MEMORY, TIME}.difference(verdict.doubles):

@@ -1,7 +1,7 @@
 """Time each function on a few replicates, so that its jobs can be sized.
 
-A trial's results are thrown away, and so are its faults. A job will meet a real fault again, and report it. One that
-comes from where the trial runs, such as a login node without a GPU, must not stop the study.
+A trial's results are thrown away, and its faults stop nothing. A job will meet a real fault again, and report it. One
+that comes from where the trial runs, such as a login node without a GPU, must not stop the study.
 """
 
 import faulthandler
@@ -18,11 +18,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from leaveout.jobs.failures import JobFailed
+from leaveout.files.atomic import write_text
+from leaveout.files.errors import UserFunctionError
+from leaveout.jobs.failures import JobFailed, notify
 from leaveout.jobs.workers import Job, Pool
 from leaveout.processes.system import CAN_FORK
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.finished import Finished
+from leaveout.simulation.generate import require_working_generator
 from leaveout.simulation.shards import attach_setups, bytes_of
 from leaveout.simulation.tasks import Part, Shard
 from leaveout.study.sharding import Machine, Pace, Timing, Work
@@ -47,24 +50,39 @@ def representative(parts: list[Part]) -> list[Part]:
     return [parts[position] for position in positions[:MOST_SCENARIOS]]
 
 
-def trial_paces(work: Work, setups: list[Path], machine: Machine, pool: Pool) -> dict[str, Pace]:
-    """Of the functions that gave a result in time. `setups` are the files of those that are finished."""
+class Outcome(NamedTuple):
+    """Of one function's trial."""
+
+    pace: Pace
+    """It has no timings unless the function gave a result in time."""
+    bug: str = ""
+    """The error that a job would stop with, if the function did no better there."""
+
+
+def run_trials(work: Work, setups: list[Path], machine: Machine, pool: Pool) -> dict[str, Outcome]:
+    """`setups` are the files of those that are finished."""
     at_once = _AT_ONCE_ON_A_LOGIN_NODE if machine.is_cluster else machine.cores
     threads = ThreadPoolExecutor(at_once)
     try:
-        paces = list(threads.map(partial(_trial_pace, setups, machine, pool), work.values()))
+        outcomes = list(threads.map(partial(_run_trial, setups, machine, pool), work.values()))
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
-    return {function: pace for function, pace in zip(work, paces, strict=True) if pace.timings}
+    if machine.is_cluster:  # where a job would take minutes to say the same
+        advice = "The run goes on, in case that works on a node. If it is a bug, press Ctrl-C."
+        for bug in dict.fromkeys(outcome.bug for outcome in outcomes if outcome.bug):
+            notify(f"Warning: a trial on this machine failed. {bug}\n\n{advice}")
+    return dict(zip(work, outcomes, strict=True))
 
 
-def _trial_pace(setups: list[Path], machine: Machine, pool: Pool, parts: list[Part]) -> Pace:
+def _run_trial(setups: list[Path], machine: Machine, pool: Pool, parts: list[Part]) -> Outcome:
     shard = Shard(representative(parts))
     replicates = sum(part.count for part in parts)
     with tempfile.TemporaryDirectory(prefix="leaveout-") as folder:
         output = Path(folder, "timings")
+        bug_file = Path(folder, "bug")
         output.touch()
-        arguments = shard, replicates, setups, machine, output
+        bug_file.touch()
+        arguments = shard, replicates, setups, machine, output, bug_file
         packages = shard.packages | Shard([part.samples for part in shard.parts]).packages
         try:
             pool.run(Job(time_function, arguments, Path(folder, "log"), "a trial", packages))
@@ -72,8 +90,11 @@ def _trial_pace(setups: list[Path], machine: Machine, pool: Pool, parts: list[Pa
             with suppress(ValueError):
                 pool.failures.remove(failure)
         rows = [json.loads(line) for line in output.read_text().split("\n")[:-1]]
+        bug = bug_file.read_text(encoding="utf-8")
     start_seconds = rows[0]["start"] if rows else 0
-    return Pace([Timing(*row["timing"]) for row in rows], start_seconds + (0 if CAN_FORK else _SECONDS_TO_SPAWN))
+    if not CAN_FORK:
+        start_seconds += _SECONDS_TO_SPAWN
+    return Outcome(Pace([Timing(*row["timing"]) for row in rows], start_seconds), bug)
 
 
 def pace_of_finished(parts: list[Part], finished: Finished) -> Pace:
@@ -93,7 +114,9 @@ def pace_of_finished(parts: list[Part], finished: Finished) -> Pace:
 # In a worker
 
 
-def time_function(shard: Shard, replicates: int, setups: list[Path], machine: Machine, output: Path) -> None:
+def time_function(
+    shard: Shard, replicates: int, setups: list[Path], machine: Machine, output: Path, bug_file: Path
+) -> None:
     """Write a line for each scenario as soon as it is timed. `replicates` is the function's whole work."""
     limit = _LOGIN_NODE_SECONDS if machine.is_cluster else _LOCAL_SECONDS
     least = 2 if machine.is_cluster else 0.2  # where jobs queue, a few seconds cost nothing
@@ -103,8 +126,20 @@ def time_function(shard: Shard, replicates: int, setups: list[Path], machine: Ma
         with WarningCounts().counting(), output.open("w", buffering=1) as file:
             for timing, start_seconds in _timings(shard.parts, replicates / machine.cores, least, limit / 2):
                 print(json.dumps({"timing": timing, "start": start_seconds}), file=file)
+            if not file.tell():  # nothing gave a result
+                _require_working(shard.parts[0])
+    except UserFunctionError as error:
+        write_text(bug_file, str(error))
     finally:
         faulthandler.cancel_dump_traceback_later()
+
+
+def _require_working(part: Part) -> None:
+    """As the job does that has the first replicate."""
+    (samples,) = part.scenario.samples(1, 1, WarningCounts())
+    require_working_generator(part.scenario, samples)
+    if part.method:
+        Estimator(part.method, WarningCounts()).run([samples])
 
 
 def _attach_finished_setups(shard: Shard, finished: Finished) -> None:
