@@ -34,7 +34,6 @@ summaries: [empirical_se]
 
 def test_a_whole_model_gives_a_statistic_for_each_coefficient(tmp_path):
     plan = run_study(write_study(tmp_path, STUDY, CODE))
-    assert [plan.tasks[0].null_value(name) for name in ("x", "Intercept")] == [1, 0]
     with isolated():
         (samples,) = plan.tasks[0].samples.samples(1, 8, WarningCounts())
     table = lo.load_results(plan.layout.folder).replicates

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from leaveout.files.fingerprints import BUILTIN_CODE, code_of
-from leaveout.formula.arrays import Array, chunks
+from leaveout.formula.arrays import Array, Mask, chunks
 from leaveout.formula.draws import WORKLOAD, WORTH_COMPILING
 from leaveout.formula.nodes import FormulaError, Node, column_names, has_model, is_whole_model, substitute
 from leaveout.formula.parse import parse, parse_statistic
@@ -29,7 +29,6 @@ from leaveout.usercode.protocol import Failure, WarningCounts, in_python
 from leaveout.usercode.seeds import Streams
 
 NOT_FINITE = Failure("the statistic is not finite on the data, or with rows left out")
-_ROW_BY_ROW = Scheme()
 
 
 def names_in(statistic: str) -> list[str]:
@@ -157,6 +156,7 @@ class _Batches:
         self._seed = seed
         self._count = count
         self._sampling = task.method.sampling
+        self._scheme = self._sampling.scheme or Scheme()
         self._models = whole_models(task.statistics)
         self.results: ByStatistic = {"": Estimates(count)} if self._models else {}
         for name in task.statistics:
@@ -170,7 +170,7 @@ class _Batches:
         return self.results[name]
 
     def add(self, data_sets: Mapping[int, Any]) -> None:
-        """Data of any kind, by position. Which way a data set takes depends on it alone, as do its results' bits."""
+        """Data of any kind, by position. A data set's own kind decides its path, so no batch changes its bits."""
         vectors_by_sizes: dict[tuple[int, ...], dict[int, tuple[Array, ...]]] = defaultdict(dict)
         others = {}
         for position, data in data_sets.items():
@@ -179,30 +179,32 @@ class _Batches:
                 vectors_by_sizes[tuple(map(len, arrays))][position] = arrays
             else:
                 others[position] = data
-        for alike in vectors_by_sizes.values():
-            stacked = [np.array(vectors, dtype=np.float64) for vectors in zip(*alike.values(), strict=True)]
-            self.add_stack(stacked, list(alike))
+        for same_shape in vectors_by_sizes.values():
+            stacked = [np.array(vectors, dtype=np.float64) for vectors in zip(*same_shape.values(), strict=True)]
+            self.add_stack(stacked, list(same_shape))
         self._add_one_by_one(others)
 
     def add_stack(self, arrays: Sequence[Array], positions: Sequence[int]) -> None:
         """Many replicates at once, from a (replicate, row) array for each sample: the quick way."""
         is_quick = np.all([np.isfinite(array).all(axis=-1) & bool(array.size) for array in arrays], axis=0)
         is_quick &= self._method.takes_stacks
-        statistics = list(self._task.statistics)
-        remaining = iter(arrays)
+        groups = self._stacked_groups(arrays, is_quick) if is_quick.any() else []
+        is_quick &= all(is_plain(formula) for group in groups for formula in group.formulas)
+        slow_rows = np.flatnonzero(~is_quick).tolist()
+        self._add_one_by_one({positions[row]: tuple(array[row] for array in arrays) for row in slow_rows})
+        if is_quick.any():
+            self._run(list(self._task.statistics), groups, self._scheme, np.asarray(positions)[is_quick].tolist())
+
+    def _stacked_groups(self, arrays: Sequence[Array], is_chosen: Mask) -> list[GroupColumns]:
+        """The chosen replicates of a stack. Its first replicate shows how the samples fall into groups."""
+        remaining_arrays = iter(arrays)
         groups = []
-        for samples in self._task.groups(tuple(array[0] for array in arrays)) if is_quick.any() else []:
-            group_arrays = [next(remaining)[is_quick] for _ in samples]
-            formulas = self._task.formulas(samples, statistics)
+        for samples in self._task.groups(tuple(array[0] for array in arrays)):
+            group_arrays = [next(remaining_arrays)[is_chosen] for _ in samples]
+            formulas = self._task.formulas(samples, list(self._task.statistics))
             used = used_columns(samples, formulas)
             groups.append(GroupColumns(formulas, [dict.fromkeys(used[index], group_arrays[index]) for index in used]))
-        is_quick &= all(is_plain(formula) for group in groups for formula in group.formulas)
-        slow = np.flatnonzero(~is_quick).tolist()
-        self._add_one_by_one({positions[index]: tuple(array[index] for array in arrays) for index in slow})
-        if is_quick.any():
-            self._run(
-                statistics, groups, self._sampling.scheme or _ROW_BY_ROW, np.asarray(positions)[is_quick].tolist()
-            )
+        return groups
 
     def _add_one_by_one(self, data_sets: Mapping[int, Any]) -> None:
         for statistic in self._task.statistics:
@@ -220,14 +222,14 @@ class _Batches:
                     continue
                 groups = [GroupColumns([formula], [sample.data for sample in samples]) for formula, samples in prepared]
                 by_shape[scheme, tuple(group.shape for group in groups)][position] = groups
-            for (scheme, _), alike in by_shape.items():
-                groups = [_stacked(same_group) for same_group in zip(*alike.values(), strict=True)]
-                self._run([statistic], groups, scheme, list(alike))
+            for (scheme, _), same_shape in by_shape.items():
+                groups = [_stacked(same_group) for same_group in zip(*same_shape.values(), strict=True)]
+                self._run([statistic], groups, scheme, list(same_shape))
 
     def _prepare(self, statistic: str, data: Any) -> tuple[list[tuple[Node, list[Sample]]], Scheme]:
         """For each group, the formula and its complete samples."""
         prepared = []
-        scheme = self._sampling.scheme or _ROW_BY_ROW
+        scheme = self._scheme
         for samples in self._task.groups(data):
             weighting = None
             if self._method.needs_columns:

@@ -40,20 +40,21 @@ class Analysis:
 
     @classmethod
     def of(cls, study: LoadedStudy) -> Analysis:
-        named = {name for summary in study.summaries for name in summary.names}
-        known = map(study.known, study.scenarios)
+        names = {name for summary in study.summaries for name in summary.names}
+        constants = []
+        for scenario in study.scenarios:
+            constants.append({name: value for name, value in study.known(scenario).items() if name in names})
+        common = study.spec.common_random_numbers
         fallback_of = fallbacks(study)
         return cls(
             summaries=study.summaries,
-            constants=[{name: value for name, value in values.items() if name in named} for values in known],
+            constants=constants,
             null_values=[_null_values(study, scenario) for scenario in study.scenarios],
             options=[method.known for method in study.methods],
             partners=[all_partners(study, method) for method in study.methods],
             fallbacks=[fallback_of.get(method) for method in range(len(study.methods))],
             has_common_failures=study.spec.failures == "common",
-            streams=_numbered(
-                _stream(study, scenario, study.spec.common_random_numbers) for scenario in study.scenarios
-            ),
+            streams=_numbered(_stream(study, scenario, common) for scenario in study.scenarios),
             layouts=_numbered(_layout(study, scenario) for scenario in study.scenarios),
         )
 
@@ -87,10 +88,10 @@ class Analysis:
 
 
 def _summary(record: dict[str, Any]) -> Summary:
-    references = [
-        Reference(**fields | {"summary": _summary(fields["summary"]), "shared_names": tuple(fields["shared_names"])})
-        for fields in record["references"]
-    ]
+    references = []
+    for fields in record["references"]:
+        rebuilt = {"summary": _summary(fields["summary"]), "shared_names": tuple(fields["shared_names"])}
+        references.append(Reference(**fields | rebuilt))
     return Summary(record["name"], record["formula"], tuple(references))
 
 
@@ -110,9 +111,10 @@ def _stream(study: LoadedStudy, scenario: Scenario, without: list[str]) -> Hasha
 
 
 def _layout(study: LoadedStudy, scenario: Scenario) -> Hashable:
-    """A function that draws many replicates from one stream may give a number to another replicate at another level.
+    """Scenarios with equal layouts use each random number in the same replicate.
 
-    With n = 10, the second replicate gets the draws 11 to 20, which go to the first one with n = 20.
+    That may fail where many replicates come from one stream. With n = 10, the second replicate gets the draws 11 to 20,
+    which go to the first one with n = 20.
     """
     if not study.spec.common_random_numbers:
         return None

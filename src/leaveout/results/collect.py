@@ -63,7 +63,9 @@ class _Collector:
         self._processors: set[str] = set()
 
     def notes(self) -> dict[str, Any]:
-        notes: dict[str, Any] = {kind: list(map(asdict, found.values())) for kind, found in self._messages.items()}
+        notes: dict[str, Any] = {}
+        for kind, messages in self._messages.items():
+            notes[kind] = [asdict(message) for message in messages.values()]
         seconds = {who: round(total, 3) for who, total in self._cpu_seconds.items()}
         notes["cpu_seconds"] = {"generate": seconds.pop(GENERATOR, 0.0), "methods": seconds}
         notes["processors"] = sorted(self._processors)
@@ -77,9 +79,8 @@ class _Collector:
             return
         for setup in tasks.setups.values():
             self._add_notes(SETUP, labels, self._spans[setup.task.key])
-        longest = max(running, key=lambda method: self._counts[scenario, method])
-        of_longest = self._spans[running[longest].key]
-        self._add_notes(GENERATOR, labels, of_longest, "generator")
+        longest_method = max(running, key=lambda method: self._counts[scenario, method])
+        self._add_notes(GENERATOR, labels, self._spans[running[longest_method].key], "generator")
         by_replicate = {}
         for key, truth in tasks.true_tasks.items():
             self._add_notes(TRUTH, labels, self._spans[truth.key])
@@ -118,12 +119,14 @@ class _Collector:
         study = self._plan.study
         names = statistic_names(study, study.methods[method], results)
         order = ["", *self._writer.dimensions.get("statistic", [])]
-        return [(names[key], results[key]) for key in sorted(names, key=lambda key: order.index(names[key]))]
+        keys = sorted(names, key=lambda key: order.index(names[key]))
+        return [(names[key], results[key]) for key in keys]
 
     def _counted(self, who: str, labels: dict[str, str], stored: ByStatistic, count: int) -> ByStatistic:
         """The first `count` replicates, whose failures and gaps are counted here."""
         results = {statistic: estimates.cut(0, int(count)) for statistic, estimates in stored.items()}
-        for index, message in sorted({error for estimates in results.values() for error in estimates.errors.items()}):
+        errors = {error for estimates in results.values() for error in estimates.errors.items()}
+        for index, message in sorted(errors):
             self._count("failures", Message(who, message, 1, labels, index + 1))
         for message, has_gap in _gaps(results).items():
             self._count("gaps", Message(who, message, int(has_gap.sum()), labels, int(has_gap.argmax()) + 1))
@@ -140,10 +143,10 @@ class _Collector:
         for message, (count, replicate) in counts.items():
             self._count("warnings", Message(who, message, count, labels, replicate))
 
-    def _count(self, kind: str, new: Message) -> None:
-        key = new.method, new.message
-        first = self._messages[kind].get(key)
-        self._messages[kind][key] = replace(first, count=first.count + new.count) if first else new
+    def _count(self, kind: str, message: Message) -> None:
+        key = message.method, message.message
+        earlier = self._messages[kind].get(key)
+        self._messages[kind][key] = replace(earlier, count=earlier.count + message.count) if earlier else message
 
 
 def _probe_again(task: MethodTask, stored: ByStatistic) -> None:

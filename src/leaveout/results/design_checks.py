@@ -1,6 +1,5 @@
 """What may be a slip in a study, although it runs. Each check yields a paragraph for each slip."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -13,6 +12,7 @@ from leaveout.results.summariser import Summariser
 from leaveout.study.sharding import LARGEST_SHARD
 from leaveout.study.spec import ClaimableKeys
 from leaveout.study.study import LoadedStudy
+from leaveout.study.validation import mentions
 from leaveout.summaries.catalogue import end_and_level
 from leaveout.summaries.column_checks import overlooked
 from leaveout.usercode.protocol import UserFunction
@@ -30,7 +30,10 @@ def likely_slips(study: LoadedStudy, results: Results) -> list[str]:
 
 
 def unused_factors(study: LoadedStudy) -> Iterator[str]:
-    """A level changes the random numbers, so such a factor seems to have an effect. In `cases`, it may be a label."""
+    """Each level has its own random numbers, so even an unused factor seems to have an effect.
+
+    A column of `cases` is passed over, since it may only label the row.
+    """
     if any(function.signature.takes_any for function in study.functions):
         return
     spec = study.spec
@@ -45,10 +48,10 @@ def unused_factors(study: LoadedStudy) -> Iterator[str]:
         tables = [spec.constants, *spec.cases, spec.grid]
         size = "sizes" if any("sizes" in table for table in tables) else "n"
         formulas += [[name, table[name]] for table in tables for name in ("population", size) if name in table]
-    asked_for = {name for function in study.functions for name in function.parameters}
+    parameters = {name for function in study.functions for name in function.parameters}
     for name, levels in spec.grid.items():
-        is_in_formula = re.search(rf"(?<!\w){re.escape(name)}(?!\w)", str(formulas))
-        if len(levels) > 1 and not is_in_formula and not {name, f"{name}_label"} & asked_for:
+        is_used = name in parameters or f"{name}_label" in parameters or mentions(str(formulas), name)
+        if len(levels) > 1 and not is_used:
             yield f"Nothing uses the factor {name!r}, so its levels differ only by chance. Check its spelling."
 
 
@@ -74,8 +77,10 @@ def _unvarying(study: LoadedStudy, results: Results) -> Iterator[str]:
     if not study.generator:
         return
     constants = set()
-    for block in [block for block in results.blocks if block.scenario == 0 and block.count > 2]:
-        for name in [name for name in _numeric_columns(study, results, block) if name != "truth"]:
+    blocks = [block for block in results.blocks if block.scenario == 0 and block.count > 2]
+    for block in blocks:
+        names = [name for name in _numeric_columns(study, results, block) if name != "truth"]
+        for name in names:
             column = results.read(block, [name])[name]
             if column.min() != column.max():  # as nearly always, so the rest is not read
                 return
@@ -116,11 +121,13 @@ def _starts_again(column: Array) -> int:
 
 
 def _misnamed(study: LoadedStudy, results: Results) -> Iterator[str]:
-    for method, columns in dict.fromkeys((block.labels["method"], tuple(block.columns)) for block in results.blocks):
-        read = {name for summary in study.summaries for name in summary.reads(columns)}
-        unread = [name for name in columns if name not in read]
-        for summary in [summary for summary in study.summaries if not summary.lacks(columns)]:
-            for name, role in overlooked(summary, columns, unread):
+    column_sets = dict.fromkeys((block.labels["method"], tuple(block.columns)) for block in results.blocks)
+    for method, columns in column_sets:
+        read_columns = {name for summary in study.summaries for name in summary.reads(columns)}
+        other_columns = [name for name in columns if name not in read_columns]
+        summaries = [summary for summary in study.summaries if not summary.lacks(columns)]
+        for summary in summaries:
+            for name, role in overlooked(summary, columns, other_columns):
                 yield f"No summary reads the column {name!r} of {method}. If {summary.name} should, call it {role!r}."
 
 
@@ -149,14 +156,15 @@ def _without_truth(study: LoadedStudy, results: Results) -> Iterator[str]:
 
 def _unsummarised(study: LoadedStudy, results: Results) -> Iterator[str]:
     """Results that lack the columns of every summary would otherwise vanish without a word."""
-    shown = {(cell.labels["method"], cell.labels.get("statistic")) for cell in results.cells}
+    shown_keys = {(cell.labels["method"], cell.labels.get("statistic")) for cell in results.cells}
     blocks = {(block.labels["method"], block.labels.get("statistic")): block for block in results.blocks}
-    for method, statistic in [key for key in blocks if key not in shown][:_MOST_PARAGRAPHS]:
-        whose = f"{method}, {statistic}" if statistic else method
-        yield f"No summary applies to {whose}, which has only {listed(blocks[method, statistic].columns)}."
-    loose = [method for method, statistic in blocks if statistic == ""]
-    if loose:
+    hidden_keys = [key for key in blocks if key not in shown_keys]
+    for method, statistic in hidden_keys[:_MOST_PARAGRAPHS]:
+        subject = f"{method}, {statistic}" if statistic else method
+        yield f"No summary applies to {subject}, which has only {listed(blocks[method, statistic].columns)}."
+    methods = [method for method, statistic in blocks if statistic == ""]
+    if methods:
         yield (
-            f"The results of {listed(loose)} belong to no statistic. "
+            f"The results of {listed(methods)} belong to no statistic. "
             "If they should, ask for `statistic`, or give the method `statistics: [NAME]`."
         )

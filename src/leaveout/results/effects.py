@@ -51,27 +51,27 @@ def _shares(summariser: Summariser, cells: list[Cell], terms: dict[str, list[str
     if len(set(values)) < 2:
         return [(term, math.nan) for term in [*terms, "other", "monte_carlo"]]
     values -= values.mean()
-    design = _Design(cells, [[], *terms.values()])
-    error_products = np.zeros((design.width, design.width))
+    matrix = _ModelMatrix(cells, [[], *terms.values()])
+    error_products = np.zeros((matrix.width, matrix.width))
     total_noise = 0.0
     for positions in linked_groups(summariser, cells):
         errors = LinkedCells(summariser, [cells[position] for position in positions]).errors()
-        columns, sums = design.sums(positions, errors)
+        columns, sums = matrix.sums(positions, errors)
         error_products[np.ix_(columns, columns)] += sums @ sums.T
         total_noise += float(np.vdot(errors, errors))
-    _, value_sums = design.sums(range(len(cells)), values)
+    _, value_sums = matrix.sums(range(len(cells)), values)
 
-    bases = design.bases()
-    of_mean, *noises = (float(np.vdot(basis, error_products @ basis)) for basis in bases)
+    bases = matrix.bases()
+    noise_of_mean, *noises = [float(np.vdot(basis, error_products @ basis)) for basis in bases]
     squares = [float(np.sum((value_sums @ basis) ** 2)) for basis in bases[1:]]
     total = float(values @ values)
     shares = [(term, (square - noise) / total) for term, square, noise in zip(terms, squares, noises, strict=True)]
-    monte_carlo = (total_noise - of_mean) / total
+    monte_carlo = (total_noise - noise_of_mean) / total
     other = 1 - monte_carlo - sum(share for _, share in shares)
     return [*shares, ("other", other if abs(other) > _NEGLIGIBLE else 0.0), ("monte_carlo", monte_carlo)]
 
 
-class _Design:
+class _ModelMatrix:
     """The matrix X, held as the column in which each cell has its 1, for each term."""
 
     def __init__(self, cells: list[Cell], terms: list[list[str]]) -> None:
@@ -89,15 +89,15 @@ class _Design:
         ones = self._ones[:, positions]
         columns = np.unique(ones)
         sums = np.zeros((len(columns), *values.shape[1:]))
-        for of_term in ones:
-            np.add.at(sums, np.searchsorted(columns, of_term), values)
+        for term_columns in ones:
+            np.add.at(sums, np.searchsorted(columns, term_columns), values)
         return columns, sums
 
     def bases(self) -> list[Array]:
         """For each term, a matrix B such that the columns of XB are an orthonormal basis of what it adds."""
         products = np.zeros((self.width, self.width))
-        for of_term in self._ones:
-            np.add.at(products, (of_term, self._ones), 1)
+        for term_columns in self._ones:
+            np.add.at(products, (term_columns, self._ones), 1)
         count = self._ones.shape[1]
         earlier = np.zeros((self.width, 0))
         bases = []

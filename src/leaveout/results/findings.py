@@ -1,5 +1,6 @@
 """checks.csv: the reasons to doubt a study's numbers, each with a replicate that shows it."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -127,7 +128,7 @@ def _doubt(summariser: Summariser, cell: Cell) -> _Doubt | None:
     needed = int(np.searchsorted(np.cumsum(shares[largest]), _MOST_OF_VARIANCE)) + 1
     n_outliers = needed if needed <= few else 0
     # By the delta method, as the square of the MCSE is a sum over the replicates.
-    mcse_error = float(np.sqrt(max(shares @ shares - 1 / measurement.n_used, 0)) / 2)
+    mcse_error = math.sqrt(max(float(shares @ shares) - 1 / measurement.n_used, 0)) / 2
     if not (n_outliers or mcse_error > _UNSTEADY):
         return None
     other_rows = np.delete(np.arange(measurement.count), largest[:n_outliers])

@@ -27,27 +27,30 @@ def statistic_names(study: LoadedStudy, method: Method, returned: Iterable[str])
     sole_statistic = method.statistics[0] if len(method.statistics) == 1 else ""
     names = {key: key or sole_statistic for key in returned}
     # A built-in method gives only what is asked, but under the names of a model's coefficients.
-    wanted = None if isinstance(method.use, str) else study.spec.methods[method.key].statistics
-    return {key: name for key, name in names.items() if not (wanted and name) or name in wanted}
+    statistics = study.spec.methods[method.key].statistics
+    if isinstance(method.use, str) or not statistics:
+        return names
+    return {key: name for key, name in names.items() if name in ("", *statistics)}
 
 
 def given_columns(plan: Plan, spans: Mapping[str, list[Span]]) -> tuple[list[Given], set[str]]:
-    """Those of each method, and the columns that hold text. `spans` has the results of each task, by its key."""
+    """The columns of each method, and the columns that hold text. `spans` has the results of each task, by its key."""
     study = plan.study
     by_method: list[Given] = [{} for _ in study.methods]
     text_columns: set[str] = set()
     for index, statistic, columns, texts in _sightings(plan, spans):
         text_columns.update(texts)
         if statistic or columns:
-            by_method[index][statistic] = list(dict.fromkeys([*by_method[index].get(statistic, []), *columns]))
-    everything = all_columns(by_method)
-    named = []
+            names = by_method[index].setdefault(statistic, [])
+            names += [name for name in columns if name not in names]
+    every_column = all_columns(by_method)
+    renamed = []
     for method, given in zip(study.methods, by_method, strict=True):
         _check(study, method, given)
-        names = statistic_names(study, method, given or [""])
+        statistics = statistic_names(study, method, given or [""])
         # What never succeeded might have given anything, and its failures must show in every table.
-        named.append({name: given.get(key) or everything for key, name in names.items()})
-    return named, text_columns
+        renamed.append({name: given.get(key) or every_column for key, name in statistics.items()})
+    return renamed, text_columns
 
 
 def all_columns(by_method: list[Given]) -> list[str]:
@@ -59,7 +62,9 @@ def _sightings(plan: Plan, spans: Mapping[str, list[Span]]) -> list[_Sighting]:
     sightings: dict[_Sighting, None] = {}
     for tasks in plan.tasks:
         for method, task in enumerate(tasks.methods):
-            for span in spans[task.key] if task else []:
+            if task is None:
+                continue
+            for span in spans[task.key]:
                 stored = of_method(span.notes["statistics"], plan.study.methods[method].given)
                 for statistic, (_, columns, texts) in stored.items():
                     sightings.setdefault(_Sighting(method, statistic, tuple(columns), tuple(texts)))

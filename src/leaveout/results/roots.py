@@ -149,13 +149,13 @@ class _LocalFit:
         self._covariance = (projection * variances) @ projection.T
 
         residuals = curve.gaps[is_near] - self._polynomial(offsets)
-        spare = len(offsets) - design.shape[1]
+        df = len(offsets) - design.shape[1]
         pooled_variance = np.average(variances * counts, weights=counts)
-        chi_squared = np.sum(counts * residuals**2) / pooled_variance if spare and pooled_variance else 0
-        self.misfit = float(chi_squared / (spare + 2 * np.sqrt(2 * spare))) if spare else 0.0
+        chi_squared = np.sum(counts * residuals**2) / pooled_variance if df and pooled_variance else 0
+        self.misfit = float(chi_squared / (df + 2 * np.sqrt(2 * df))) if df else 0.0
         """Above 1 where the points stray further than chance would take them."""
         if self.misfit > 1:
-            self._covariance *= chi_squared / spare
+            self._covariance *= chi_squared / df
 
     def root(self, direction: int) -> Root | None:
         """The MCSE is that of the curve at the root, over its slope there. That slope must be clear of 0."""
@@ -166,12 +166,12 @@ class _LocalFit:
             return None
         offset = min(offsets, key=abs)
         powers = np.arange(len(self._covariance))
-        of_value = offset**powers
-        of_slope = powers * offset ** np.maximum(powers - 1, 0)
-        slope_variance = of_slope @ self._covariance @ of_slope
+        value_weights = offset**powers
+        slope_weights = powers * offset ** np.maximum(powers - 1, 0)
+        slope_variance = slope_weights @ self._covariance @ slope_weights
         if slope(offset) ** 2 <= _SLOPE_Z**2 * slope_variance:
             return None
         # As in Fieller's interval, an uncertain slope counts for less.
         sure_slope = np.sqrt(slope(offset) ** 2 - 1.96**2 * slope_variance)
-        mcse = np.sqrt(max(of_value @ self._covariance @ of_value, 0)) / sure_slope
+        mcse = np.sqrt(max(value_weights @ self._covariance @ value_weights, 0)) / sure_slope
         return Root(float(self._middle + offset * self._radius), float(mcse * self._radius))

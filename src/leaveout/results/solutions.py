@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -52,9 +53,9 @@ def solutions(study: LoadedStudy, results: Results) -> list[Solution]:
 
 
 def write_solutions(study: LoadedStudy, results: Results, path: Path) -> None:
-    found = solutions(study, results)
-    rows: list[list[object]] = [[*found[0].labels, *COLUMNS]]
-    for solution in found:
+    all_solutions = solutions(study, results)
+    rows: list[list[object]] = [[*all_solutions[0].labels, *COLUMNS]]
+    for solution in all_solutions:
         numbers = [solution.value, solution.mcse, solution.low, solution.high, solution.n_used]
         rows.append([*solution.labels.values(), *numbers])
     write_csv(path, rows)
@@ -130,8 +131,8 @@ def next_round(study: LoadedStudy, results: Results, budget: int, round_number: 
     solve = study.spec.solve
     assert solve
     others = [name for name in study.factors if name != solve.factor]
-    problem_of = {tuple(map(start.labels.get, others)): index for index, start in enumerate(problems(study))}
     starts = problems(study)
+    problem_of = {tuple(map(start.labels.get, others)): index for index, start in enumerate(starts)}
     counts: dict[tuple[int, int, float], int] = {}
     for labels, points in _points(solve, results):
         curve = _curve(study, points)
@@ -140,9 +141,9 @@ def next_round(study: LoadedStudy, results: Results, budget: int, round_number: 
         values = values_at(solve, curve.next_places())
         count = replicates_at_each(budget, round_number, len(values))
         problem = problem_of[tuple(map(labels.get, others))]
-        for method in _methods_needed(study, labels):
-            for value in values if study.methods[method].runs_in(starts[problem]) else []:
-                counts[problem, method, value] = max(counts.get((problem, method, value), 0), count)
+        methods = [index for index in _methods_needed(study, labels) if study.methods[index].runs_in(starts[problem])]
+        for key in product([problem], methods, values):
+            counts[key] = max(counts.get(key, 0), count)
     return [Attempt(*key, count) for key, count in sorted(counts.items())]
 
 

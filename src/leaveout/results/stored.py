@@ -127,7 +127,7 @@ class Results:
         return values
 
     def _row_group(self, group: int, columns: Sequence[str]) -> dict[str, Array]:
-        """The last is held, since it has the next blocks too."""
+        """The latest row group stays in memory, since the next blocks are likely in it too."""
         if self._held_group != group:
             self._held_group = group
             self._held_columns = {}
@@ -161,11 +161,11 @@ class Results:
     @cached_property
     def losses(self) -> list[Message]:
         """The failures; and the values that are not finite, of those methods whose summaries lack replicates."""
-        lacking = {cell.labels["method"] for cell in self.cells if cell.n_failed}
-        if lacking:
-            lacking.add(TRUTH)
+        methods = {cell.labels["method"] for cell in self.cells if cell.n_failed}
+        if methods:
+            methods.add(TRUTH)
         gaps = [Message(**fields) for fields in self._notes.get("gaps", [])]
-        gaps = [self._without_infinite_ends(gap) for gap in gaps if gap.method in lacking]
+        gaps = [self._without_infinite_ends(gap) for gap in gaps if gap.method in methods]
         return self.failures + [gap for gap in gaps if gap.count]
 
     def _without_infinite_ends(self, gap: Message) -> Message:
@@ -178,7 +178,8 @@ class Results:
         for block in self.blocks:
             if block.labels["method"] == gap.method and names[0] in block.columns:
                 columns = self.read(block, [*names, "error"])
-                is_lost = np.equal(columns.pop("error"), np.array(None)) & np.isnan([*columns.values()]).all(axis=0)
+                has_no_error = np.equal(columns.pop("error"), np.array(None))
+                is_lost = has_no_error & np.isnan(list(columns.values())).all(axis=0)
                 if is_lost.any() and not count:
                     labels = {name: block.labels[name] for name in gap.labels}
                     gap = replace(gap, labels=labels, replicate=int(is_lost.argmax()) + 1)

@@ -44,7 +44,7 @@ class Summariser:
     # Summaries
 
     def measure(self, block: Block, summary: Summary) -> Measurement:
-        """For a summary that lacks nothing."""
+        """The block must have all that the summary needs."""
         sources = self.sources(block, summary.names)
         columns = self.read(sources, summary.reads(self.columns(sources)))
         return Measurement(summary, columns, self._constants(block), self.results.level, self.count(sources))
@@ -111,8 +111,8 @@ class Summariser:
         wanted = set(names)
         count = self.count(sources)
         columns = {}
-        for prefix, whole in sources.items():
-            block = replace(whole, count=count)
+        for prefix, whole_block in sources.items():
+            block = replace(whole_block, count=count)
             its_names = [name for name in self._columns(block) if prefix + name in wanted]
             for name, column in self._with_fallback(block, its_names).items():
                 if self.analysis.has_common_failures:
@@ -182,8 +182,8 @@ class Summariser:
             return columns
         columns |= {name: self._implied(block, name) for name in names if name not in columns}
         failed = self.failed(block)
-        taken = [name for name in names if name != "truth" and name in self._columns(fallback)]
-        for name, column in self._with_fallback(replace(fallback, count=block.count), taken).items():
+        taken_names = [name for name in names if name != "truth" and name in self._columns(fallback)]
+        for name, column in self._with_fallback(replace(fallback, count=block.count), taken_names).items():
             columns[name] = np.where(failed, column, columns[name])
         return columns
 

@@ -11,13 +11,10 @@ MOST_LEVELS = 3000
 
 def model_terms(study: LoadedStudy, cells: list[Cell]) -> dict[str, list[str]]:
     """The label columns of each term: first those in which the cells differ, in the file's order, then their pairs."""
-    case_names = list(study.spec.cases[0]) if study.spec.cases else []
     columns: dict[str, list[str]] = {}
     for name in [*study.factors, "statistic", "method", *study.varied]:
-        term = "cases" if name in case_names and len(case_names) > 1 else name
         if len({cell.labels.get(name) for cell in cells}) > 1:
-            is_taken = name in ("other", "monte_carlo") or (name == "cases" and len(case_names) > 1)
-            columns.setdefault(f"by_{name}" if is_taken and term == name else term, []).append(name)
+            columns.setdefault(_term_of(study, name), []).append(name)
     pairs = {f"{first}:{second}": columns[first] + columns[second] for first, second in combinations(columns, 2)}
     terms = columns | pairs
     levels = sum(len(grouped(cells, names)) for names in terms.values())
@@ -27,3 +24,14 @@ def model_terms(study: LoadedStudy, cells: list[Cell]) -> dict[str, list[str]]:
             "Use fewer levels, or fit a model of your own to summary.csv."
         )
     return terms
+
+
+def _term_of(study: LoadedStudy, column: str) -> str:
+    """Several columns of `cases` are one term. A column with the name of another row of effects.csv gets `by_`."""
+    case_columns = study.spec.cases[0] if study.spec.cases else {}
+    taken = ["other", "monte_carlo"]
+    if len(case_columns) > 1:
+        if column in case_columns:
+            return "cases"
+        taken.append("cases")
+    return f"by_{column}" if column in taken else column

@@ -26,16 +26,20 @@ from leaveout.views.keys import View
 
 def check_expectations(study: LoadedStudy, procedures: list[Procedure | None], published: Published | None) -> None:
     """`procedures` has one for each method."""
+    for scenario in study.scenarios:
+        study.null_values(scenario)  # refuses a bad formula
     expected = _Expected(study, procedures)
     _check_target(study)
     expected.check_fallbacks()
-    givers = {summary.name: expected.givers(summary) for summary in study.summaries}
+    methods_by_summary = {summary.name: expected.methods_for(summary) for summary in study.summaries}
     if expected.is_certain:
         check_truths(study, list(study.statistics))
-    _check_effects(study)
+    for name in study.spec.effects:
+        with study.places.blame("effects"):
+            _require_mcse(study, name)
     if not (study.spec.tables or study.spec.figures or study.spec.effects or published):
         return
-    cells, dimensions = expected.cells(givers)
+    cells, dimensions = expected.cells(methods_by_summary)
     for name in study.spec.effects:
         with study.places.blame("effects"):
             model_terms(study, [cell for cell in cells if cell.labels["summary"] == name])
@@ -63,13 +67,16 @@ def _check_file_names(study: LoadedStudy, kind: str, taken: set[str]) -> None:
 
 
 def check_truths(study: LoadedStudy, statistics: list[str]) -> None:
+    """Refuse a truth or a null value for a statistic that no method gives."""
+    known = {*statistics, *study.statistics}
     for name in study.truths:
-        if name is not None and name not in statistics and name not in study.statistics:
+        if name is not None and name not in known:
             nested = f"To give several, return a mapping for each, as in {{{name!r}: {{'estimate': ...}}}}."
             cure = suggest(name, statistics) if statistics else nested
             raise study.places.error(("truth", name), f"no method gives a statistic {name!r}. {cure}")
-    for name in study.spec.null_value if isinstance(study.spec.null_value, dict) else []:
-        if name not in statistics and name not in study.statistics:
+    null_values = study.spec.null_value if isinstance(study.spec.null_value, dict) else {}
+    for name in null_values:
+        if name not in known:
             message = f"no method gives a statistic {name!r}. {suggest(name, statistics)}"
             raise study.places.error(("null_value", name), message)
 
@@ -80,26 +87,22 @@ def _check_target(study: LoadedStudy) -> None:
         return
     if target.max < target.min:
         raise study.places.error(("replicates", "max"), f"max must be at least min, which is {target.min}.")
-    summaries = {summary.name: summary for summary in study.summaries}
     for name in target.mcse:
         with study.places.blame("replicates", "mcse", name):
-            if name not in summaries:
-                raise ValueError(f"this is not among the study's summaries. {suggest(name, summaries)}")
-            if reducer_names(summaries[name].tree([])) & EXTREMES:
-                raise ValueError("a minimum or a maximum has no MCSE. Choose another summary.")
+            _require_mcse(study, name)
 
 
-def _check_effects(study: LoadedStudy) -> None:
+def _require_mcse(study: LoadedStudy, name: str) -> None:
     summaries = {summary.name: summary for summary in study.summaries}
-    for name in study.spec.effects:
-        with study.places.blame("effects"):
-            if name not in summaries:
-                raise ValueError(f"{name!r} is not among the study's summaries. {suggest(name, summaries)}")
-            if reducer_names(summaries[name].tree([])) & EXTREMES:
-                raise ValueError("a minimum or a maximum has no MCSE. Choose another summary.")
+    if name not in summaries:
+        raise ValueError(f"{name!r} is not among the study's summaries. {suggest(name, summaries)}")
+    if reducer_names(summaries[name].tree([])) & EXTREMES:
+        raise ValueError("a minimum or a maximum has no MCSE. Choose another summary.")
 
 
 class _Expected:
+    """What a study's methods are going to give. It `is_certain` if even the names of the statistics are known."""
+
     def __init__(self, study: LoadedStudy, procedures: list[Procedure | None]) -> None:
         self._study = study
         self.is_certain = all(isinstance(method.use, str) for method in study.methods)
@@ -108,10 +111,10 @@ class _Expected:
         self._columns: list[list[str]] = []
         """For each method; none where only running it would tell."""
         for procedure in procedures:
-            columns, are_all = procedure.expected_columns() if procedure else ([], False)
-            if are_all and study.spec.timing:
+            columns, is_complete = procedure.expected_columns() if procedure else ([], False)
+            if study.spec.timing:
                 columns = [*columns, "seconds"]
-            self._columns.append(columns if are_all else [])
+            self._columns.append(columns if is_complete else [])
 
     def _lacks(self, summary: Summary, index: int) -> list[str]:
         """The names in the summary that one method surely cannot give."""
@@ -150,24 +153,24 @@ class _Expected:
     def can_give(self, summary: Summary) -> bool:
         return not all(self._lacks(summary, index) for index in range(len(self._columns)))
 
-    def givers(self, summary: Summary) -> list[Method]:
+    def methods_for(self, summary: Summary) -> list[Method]:
+        """Those that may give it."""
         lacking = [self._lacks(summary, index) for index in range(len(self._columns))]
         if all(lacking) and self._study.spec.summaries:
             given = dict.fromkeys(name for columns in self._columns for name in columns)
             raise no_method_gives(self._study, summary, min(lacking, key=len), list(given))
         return [method for method, lacks in zip(self._study.methods, lacking, strict=True) if not lacks]
 
-    def cells(self, givers: dict[str, list[Method]]) -> tuple[list[Cell], Dimensions]:
+    def cells(self, methods_by_summary: dict[str, list[Method]]) -> tuple[list[Cell], Dimensions]:
         study = self._study
         statistics = list(study.statistics) or ([] if self.is_certain else ["?"])
-        dimensions = study.dimensions(statistics) | {"summary": [name for name, methods in givers.items() if methods]}
-        no_options = dict.fromkeys(study.varied, "")
-        rows = [
-            (method, no_options | method.labels | {"statistic": statistic, "method": method.name, "summary": summary})
-            for summary, methods in givers.items()
-            for method in methods
-            for statistic in method.statistics or statistics
-        ]
+        dimensions = study.dimensions(statistics)
+        dimensions["summary"] = [name for name, methods in methods_by_summary.items() if methods]
+        rows = []
+        for summary, methods in methods_by_summary.items():
+            for method in methods:
+                labels = dict.fromkeys(study.varied, "") | method.labels | {"method": method.name, "summary": summary}
+                rows += [(method, labels | {"statistic": name}) for name in method.statistics or statistics]
         cells = []
         for scenario in study.scenarios:
             cells += [Cell(scenario.labels | labels) for method, labels in rows if method.runs_in(scenario)]
@@ -175,7 +178,7 @@ class _Expected:
 
     def check_view(self, view: View, arrange: Callable[..., Any], cells: list[Cell], dimensions: Dimensions) -> None:
         study = self._study
-        if not self.is_certain:
+        if not self.is_certain:  # the statistics' names are not known yet
             where = {name: labels for name, labels in view.where.items() if name != "statistic"}
             view = view.model_copy(update={"where": where})
         try:

@@ -29,7 +29,7 @@ class FunctionFinder:
         self._folder = folder
         self._settings = settings
         self._helper: Helper | None = None
-        self._found: dict[tuple[str, frozenset[str]], UserFunction] = {}
+        self._functions: dict[tuple[str, frozenset[str]], UserFunction] = {}
         self._modules: dict[str, Path] = {}
         self._r_files: dict[Path, RFile] = {}
 
@@ -48,9 +48,9 @@ class FunctionFinder:
         if reference in self._given:
             return self._given[reference]
         texts = frozenset(_texts_in([self._settings, options]))
-        if (reference, texts) not in self._found:
-            self._found[reference, texts] = self._read(reference, texts)
-        return self._found[reference, texts]
+        if (reference, texts) not in self._functions:
+            self._functions[reference, texts] = self._read(reference, texts)
+        return self._functions[reference, texts]
 
     def _read(self, reference: str, texts: frozenset[str]) -> UserFunction:
         match = _REFERENCE.fullmatch(reference.strip())

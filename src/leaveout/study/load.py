@@ -10,11 +10,11 @@ from leaveout.files.fingerprints import content
 from leaveout.messages import suggest
 from leaveout.study.functions import FunctionFinder
 from leaveout.study.method_keys import MethodReader
-from leaveout.study.places import Place, Places
+from leaveout.study.places import Places
 from leaveout.study.scenarios import Level, Scenario, read_scenarios
 from leaveout.study.search import first_values
 from leaveout.study.spec import Solve, StudyKeys
-from leaveout.study.study import LoadedStudy, Method, Truth
+from leaveout.study.study import LoadedStudy, Method, Truth, by_statistic, item_place
 from leaveout.study.validation import validate
 from leaveout.study.yaml import read_yaml
 from leaveout.summaries.catalogue import Scope, Summary
@@ -127,21 +127,17 @@ def _statistics(spec: StudyKeys, places: Places) -> dict[str, str]:
     return spec.statistics if isinstance(spec.statistics, dict) else {name: name for name in names}
 
 
-def truth_place(statistic: str | None) -> Place:
-    return ("truth",) if statistic is None else ("truth", statistic)
-
-
-def by_position(values: list[Any]) -> dict[str, Any]:
+def numbered(values: list[Any]) -> dict[str, Any]:
     """A list's values under the statistics 1, 2, …."""
     return {str(position): value for position, value in enumerate(values, 1)}
 
 
 def _truths(spec: StudyKeys, finder: FunctionFinder, places: Places) -> dict[str | None, Truth]:
     truths: dict[str | None, Truth] = {}
-    given = by_position(spec.truth) if isinstance(spec.truth, list) else spec.truth
-    for statistic, truth in given.items() if isinstance(given, dict) else [(None, given)]:
+    given = numbered(spec.truth) if isinstance(spec.truth, list) else spec.truth
+    for statistic, truth in by_statistic(given):
         if truth is not None:
-            with places.blame(*truth_place(statistic)):
+            with places.blame(*item_place("truth", statistic)):
                 truths[statistic] = finder.find(str(truth)) if finder.is_reference(truth) else truth
     return truths
 
@@ -157,7 +153,8 @@ def _summaries(spec: StudyKeys, methods: list[Method], places: Places) -> list[S
         constants.add(spec.solve.factor)
     scope = Scope(formulas, constants, [method.name for method in methods], spec.level)
     for index, item in enumerate(items):
-        for name, formula in [(item, None)] if isinstance(item, str) else item.items():
+        entries = {item: None} if isinstance(item, str) else item
+        for name, formula in entries.items():
             place = ("summaries", name) if is_mapping else ("summaries", index, name)
             with places.blame(*place, about=f"the summary {name}"):
                 if name in summaries or not name.strip():

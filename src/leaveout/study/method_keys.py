@@ -38,8 +38,8 @@ class MethodReader:
     def _read(self, key: str, statistics: list[str]) -> list[Method]:
         keys = self._spec.methods[key]
         use = self._use(key)
-        options, ours = self._options(key, use)
-        chosen = self._statistics(key, use, statistics)
+        options, unclaimed_keys = self._options(key, use)
+        its_statistics = self._statistics(key, use, statistics)
         levels = []
         for option, values in keys.vary.items():
             spelled = self._spelled["methods"][key]["vary"][option]
@@ -52,16 +52,16 @@ class MethodReader:
                 use=use,
                 fixed=options,
                 varied=varied,
-                statistics=chosen,
+                statistics=its_statistics,
                 may_fail=keys.may_fail,
                 timeout=keys.timeout,
-                gives=tuple(ours.gives),
-                is_batch=ours.batch,
-                fallback=ours.fallback,
-                only=self._only(key, ours.only, varied),
-                resources=ours.resources,
+                gives=tuple(unclaimed_keys.gives),
+                is_batch=unclaimed_keys.batch,
+                fallback=unclaimed_keys.fallback,
+                only=self._only(key, unclaimed_keys.only, varied),
+                resources=unclaimed_keys.resources,
             )
-            for name in ours.gives or [key]
+            for name in unclaimed_keys.gives or [key]
             for varied in combinations
         ]
 
@@ -73,7 +73,7 @@ class MethodReader:
             if not (self._finder.is_reference(keys.use) or ":" in keys.use):
                 cure = f"{suggest(keys.use, BUILTINS)} Or write file.py:function."
                 raise ValueError(f"there is no method {keys.use!r}. {cure}")
-            # The texts among a function's options can enter its fingerprint, and those of leaveout's key must not.
+            # A text among the options may enter the fingerprint, and an edit to `resources` must rerun nothing.
             options = {name: value for name, value in (keys.model_extra or {}).items() if name != "resources"}
             function = self._finder.find(keys.use, [options, keys.vary])
             if _claims(function, "resources"):
@@ -91,17 +91,19 @@ class MethodReader:
                 message = f"the option {name!r} has the name of a factor, constant or input. Rename one."
                 raise self._places.error(("methods", key, name), message)
         try:
-            ours = ClaimableKeys.model_validate(unclaimed)
+            unclaimed_keys = ClaimableKeys.model_validate(unclaimed)
         except ValidationError as error:
             raise explain(error, unclaimed, self._places, ("methods", key)) from None
         with self._places.blame("methods", key, about=key):
-            if isinstance(use, str) and (ours.gives or ours.batch):
+            if isinstance(use, str) and (unclaimed_keys.gives or unclaimed_keys.batch):
                 raise ValueError("`gives` and `batch` are for a function of your own. Take that key away.")
-            if ours.batch and self._spec.methods[key].timeout:
+            if unclaimed_keys.batch and self._spec.methods[key].timeout:
                 raise ValueError("`timeout` is for one replicate, and `batch` runs many at once. Keep one.")
-            if len(set(ours.gives)) < len(ours.gives) or not all(name.strip() for name in ours.gives):
+            if len(set(unclaimed_keys.gives)) < len(unclaimed_keys.gives) or not all(
+                name.strip() for name in unclaimed_keys.gives
+            ):
                 raise ValueError("each method under `gives` needs a name of its own.")
-        return options, ours
+        return options, unclaimed_keys
 
     def _statistics(self, key: str, use: str | UserFunction, statistics: list[str]) -> list[str]:
         wanted = self._spec.methods[key].statistics or []

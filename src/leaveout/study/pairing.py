@@ -27,36 +27,36 @@ def partners(study: LoadedStudy, summary: Summary, method: Method) -> dict[str, 
 
 def all_partners(study: LoadedStudy, method: Method) -> dict[str, int]:
     """The method that each name means beside this one, by its position in the study."""
-    found = {name: _partner(study, name, method) for name in study.method_names}
-    return {name: position for name, position in found.items() if position is not None}
+    positions = {name: _partner(study, name, method) for name in study.method_names}
+    return {name: position for name, position in positions.items() if position is not None}
 
 
 def _partner(study: LoadedStudy, name: str, method: Method) -> int | None:
     """The one method of that name that has the same labels of the options that both vary."""
-    alike = [
+    matches = [
         index
         for index, other in enumerate(study.methods)
         if other.name == name and all(_is_at(method, option, label) for option, label in other.labels.items())
     ]
-    return alike[0] if len(alike) == 1 else None
+    return matches[0] if len(matches) == 1 else None
 
 
 def fallbacks(study: LoadedStudy) -> dict[int, int]:
     """For each method that has a fallback, that method; both by their positions in the study."""
-    found = {}
+    fallback_of = {}
     for index, method in enumerate(study.methods):
         # Of the methods that one function gives, one may be the fallback of the others.
         if method.fallback is not None and not (method.fallback == method.name and len(method.gives) > 1):
             with study.places.blame("methods", method.key, "fallback", about=method.name):
-                found[index] = _fallback(study, method.fallback, method)
-    for start in found:
+                fallback_of[index] = _fallback(study, method.fallback, method)
+    for start in fallback_of:
         chain = [start]
-        while chain[-1] in found and found[chain[-1]] not in chain:
-            chain.append(found[chain[-1]])
-        if found.get(chain[-1]) == start:
+        while chain[-1] in fallback_of and fallback_of[chain[-1]] not in chain:
+            chain.append(fallback_of[chain[-1]])
+        if fallback_of.get(chain[-1]) == start:
             names = " to ".join(study.methods[index].name for index in [*chain, start])
             raise fallback_error(study, start, f"the fallbacks go round in a circle, from {names}. Take one away.")
-    return found
+    return fallback_of
 
 
 def _fallback(study: LoadedStudy, name: str, method: Method) -> int:
@@ -87,7 +87,7 @@ def _is_at(method: Method, option: str, label: str) -> bool:
 
 
 def no_method_gives(study: LoadedStudy, summary: Summary, lacking: list[str], columns: list[str]) -> Exception:
-    awkward = [name for name in study.method_names if not name.isidentifier() and name in summary.formula]
+    odd_names = [name for name in study.method_names if not name.isidentifier() and name in summary.formula]
     is_at_other_level = any(end_and_level(name)[1] for name in lacking)
     lacking = [end_and_level(name)[0] for name in lacking]
     if is_at_other_level:
@@ -99,8 +99,8 @@ def no_method_gives(study: LoadedStudy, summary: Summary, lacking: list[str], co
         cure = "Add `truth:` to the study, for its statistics."
     elif any(name.rpartition(".")[0] in study.method_names for name in lacking):
         cure = "The other method must give that column for the same statistic, and vary no option that this one lacks."
-    elif awkward:
-        cure = f"Put such a method's column in backticks, as in `{awkward[0]}.estimate`."
+    elif odd_names:
+        cure = f"Put such a method's column in backticks, as in `{odd_names[0]}.estimate`."
     else:
         cure = f"The methods give {listed(columns, most=30) or 'nothing'}."
     message = f"no method can give the summary {summary.name}, which needs {listed(map(repr, lacking))}. {cure}"

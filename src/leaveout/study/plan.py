@@ -25,7 +25,6 @@ from leaveout.study.search import SHARES, Attempt, Rounds, first_round, problems
 from leaveout.study.sharding import LARGEST_SHARD, MAX_JOBS, Work
 from leaveout.study.spec import Target
 from leaveout.study.study import LoadedStudy, Method
-from leaveout.views.cells import as_number
 
 _DAMAGED = "this is damaged. Delete it, and run the study again."
 
@@ -62,18 +61,19 @@ class Plan:
         self._make_tasks()
         self.published = read_published(study)
         if simulates:
-            check_expectations(study, list(map(self._procedure, range(len(study.methods)))), self.published)
+            procedures = [self._procedure(method) for method in range(len(study.methods))]
+            check_expectations(study, procedures, self.published)
 
     def _make_tasks(self) -> None:
         self.tasks = list(map(Resolver(self.study).tasks, self.study.scenarios)) if self._simulates else []
 
     def _procedure(self, method: int) -> Procedure | None:
-        """As in the first scenario where it runs."""
+        """A method's procedure in the first scenario where it runs."""
         tasks = (scenario.methods[method] for scenario in self.tasks)
         return next((task.procedure for task in tasks if task), None)
 
     def method_of(self, part: Part) -> Method | None:
-        """The one that it applies, if any."""
+        """The method that a part runs, if it runs one."""
         if part.method is None or part.method.is_truth:
             return None
         return next(method for method in self.study.methods if method.key == part.method.name)
@@ -102,13 +102,13 @@ class Plan:
 
     @cached_property
     def tasks_by_key(self) -> dict[str, Task]:
-        found: dict[str, Task] = {}
+        by_key: dict[str, Task] = {}
         for tasks in self.tasks:
             generating: list[Task] = [*(setup.task for setup in tasks.setups.values()), tasks.samples]
             estimating: list[Task] = [*filter(None, tasks.methods), *tasks.true_tasks.values()]
             for task in generating + estimating:
-                found.setdefault(task.key, task)
-        return found
+                by_key.setdefault(task.key, task)
+        return by_key
 
     @cached_property
     def summary_settings(self) -> list[object]:
@@ -192,19 +192,10 @@ class Plan:
             self._later_plans[number] = self.after(rounds)
         return self._later_plans[number]
 
-    def at(self, label: str) -> Plan:
-        """The first round with one more value of the solved factor, such as that of a replicate to replay."""
-        assert self.solve
-        value = as_number(label)
-        if value is None or (self.solve.is_whole and not value.is_integer()):
-            return self
-        value = int(value) if self.solve.is_whole else value
-        return self.after([self.rounds[0], [attempt._replace(value=value) for attempt in self.rounds[0]]])
-
     def latest(self) -> Plan:
         """As far as the rounds have come. It has all the shards of the earlier ones."""
-        done = [number for number in range(1, len(SHARES)) if self.solve and self.rounds_file(number).is_file()]
-        return self.of_round(max(done, default=0))
+        numbers = [number for number in range(1, len(SHARES)) if self.solve and self.rounds_file(number).is_file()]
+        return self.of_round(max(numbers, default=0))
 
     @property
     def is_decided(self) -> bool:
@@ -217,7 +208,8 @@ class Plan:
 
     def parts(self, counts: Counts) -> list[Part]:
         """All that is collected: the setups and the estimates."""
-        return [part for parts in (self.setup_work() | self.estimate_work(counts)).values() for part in parts]
+        work = self.setup_work() | self.estimate_work(counts)
+        return [part for parts in work.values() for part in parts]
 
     def setup_work(self) -> Work:
         return {
@@ -230,9 +222,11 @@ class Plan:
         work = defaultdict(list)
         for tasks, row in zip(self.tasks, counts.tolist(), strict=True):
             running = [(task, count) for task, count in zip(tasks.methods, row, strict=True) if task]
+            if not running:
+                continue
             for task, count in running:
                 work[f"method {task.name} {task.labels}"].append(Part(task, 1, count))
-            for key, truth in tasks.true_tasks.items() if running else []:
+            for key, truth in tasks.true_tasks.items():
                 work[f"truth {key}"].append(Part(truth, 1, max(row)))
         return {function: _each_once(parts) for function, parts in work.items()}
 
@@ -241,7 +235,9 @@ def _each_once(parts: list[Part]) -> list[Part]:
     """Scenarios that differ only in their labels have the same task, which runs to the largest of their counts."""
     longest: dict[str, Part] = {}
     for part in parts:
-        longest[part.task.key] = max(longest.get(part.task.key, part), part, key=lambda part: part.last)
+        key = part.task.key
+        if key not in longest or part.last > longest[key].last:
+            longest[key] = part
     return list(longest.values())
 
 

@@ -78,12 +78,13 @@ def read_published(study: LoadedStudy) -> Published | None:
     for name in columns:
         if name in AUDIT_COLUMNS:
             raise InputError.at(path, 1, f"the audit adds a column {name!r} of its own. Rename this one.")
-    spelled = dict(zip(columns, table.names, strict=True))
-    numbers = _numbers(table, spelled["published"])
-    counts = _counts(table, spelled["replicates"])
+    headings = dict(zip(columns, table.names, strict=True))
+    numbers = _numbers(table, headings["published"])
+    counts = _counts(table, headings["replicates"])
+    texts = {name: table.texts(heading) for name, heading in headings.items()}
     rows = []
-    for row, (line, *texts) in enumerate(zip(table.lines.tolist(), *map(table.texts, table.names), strict=True)):
-        cells = dict(zip(columns, texts, strict=True))
+    for row, line in enumerate(table.lines.tolist()):
+        cells = {name: column[row] for name, column in texts.items()}
         published = _as_printed(cells["published"], numbers[row])
         if published is None:
             message = f"published is {cells['published']!r}. Write a plain number, such as 0.180 or 5000."
@@ -118,8 +119,11 @@ def _as_printed(text: str, number: float) -> str | None:
     """
     from leaveout.readers.spelling import GAPS, MINUS
 
-    signs = re.sub(f"[{MINUS}]", "-", re.sub(f"[{GAPS}]", "", text))
-    for spelling in (signs.replace(",", ""), signs.replace(".", "").replace(",", ".")):
+    text = re.sub(f"[{GAPS}]", "", text)
+    text = re.sub(f"[{MINUS}]", "-", text)
+    with_decimal_point = text.replace(",", "")
+    with_decimal_comma = text.replace(".", "").replace(",", ".")
+    for spelling in (with_decimal_point, with_decimal_comma):
         with suppress(InvalidOperation):
             printed = Decimal(spelling)
             if printed.is_finite() and abs(printed.adjusted()) <= 300 and math.isclose(printed, number):

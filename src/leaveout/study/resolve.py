@@ -1,6 +1,6 @@
 """Turn a study and one of its scenarios into tasks, refusing what could not run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,12 @@ from leaveout.simulation.batch import BatchGenerator, BatchProcedure
 from leaveout.simulation.estimate import UserProcedure, refuse_clashes
 from leaveout.simulation.generate import BLOCK, BuiltinGenerator, UserGenerator
 from leaveout.simulation.tasks import GenerateTask, Generator, MethodTask, Procedure, Setup
-from leaveout.study.load import by_position, truth_place
+from leaveout.study.load import numbered
 from leaveout.study.places import Place
 from leaveout.study.populations import builtin_generator
 from leaveout.study.scenarios import Scenario
 from leaveout.study.spec import ClaimableKeys, MethodKeys
-from leaveout.study.study import LoadedStudy, Method, Truth
+from leaveout.study.study import LoadedStudy, Method, Truth, item_place
 from leaveout.study.validation import clashes
 from leaveout.usercode.protocol import Call, UserFunction, as_written
 
@@ -34,19 +34,14 @@ class ScenarioTasks:
 
     samples: GenerateTask
     setups: dict[str, Setup]
-    methods: list[MethodTask | None]
+    methods: list[MethodTask | None] = field(default_factory=list)
     """None for a method that does not run here. Those that one function gives share their task."""
-    true_values: dict[str | None, float]
-    true_calls: dict[str | None, Call]
+    true_values: dict[str | None, float] = field(default_factory=dict)
+    true_calls: dict[str | None, Call] = field(default_factory=dict)
     """The truths that are called once."""
-    true_setups: dict[str | None, Setup]
-    true_tasks: dict[str | None, MethodTask]
+    true_setups: dict[str | None, Setup] = field(default_factory=dict)
+    true_tasks: dict[str | None, MethodTask] = field(default_factory=dict)
     """Those that are worked out from each replicate's data."""
-    null_values: dict[str | None, float]
-
-    def null_value(self, statistic: str) -> float:
-        """What a test of the statistic takes as its null hypothesis."""
-        return self.null_values.get(statistic, self.null_values.get(None, 0.0))
 
     @property
     def key(self) -> list[Any]:
@@ -76,9 +71,9 @@ class Resolver:
                 generator = UserGenerator(self._call(function, scenario, {}, None, ["rng"]))
             self._setups[name] = Setup(self._generate_task(scenario, generator, name))
         samples = self._generate_task(scenario, self._generator(scenario))
-        tasks = ScenarioTasks(samples, self._setups, [], {}, {}, {}, {}, self._study.null_values(scenario))
+        tasks = ScenarioTasks(samples, self._setups)
         for statistic, truth in self._study.truths.items():
-            with self._places.blame(*truth_place(statistic)):
+            with self._places.blame(*item_place("truth", statistic)):
                 self._add_truth(tasks, statistic, truth, scenario)
         for method in self._study.methods:
             tasks.methods.append(self._method_task(method, scenario, samples) if method.runs_in(scenario) else None)
@@ -105,6 +100,7 @@ class Resolver:
 
     def _add_truth(self, tasks: ScenarioTasks, statistic: str | None, truth: Truth, scenario: Scenario) -> None:
         known = self._study.known(scenario)
+        setting = as_written(self._study.settings(scenario).get(truth)) if isinstance(truth, str) else None
         if isinstance(truth, UserFunction):
             if "data" in truth.parameters:
                 tasks.true_tasks[statistic] = self._truth_task(truth, statistic, scenario, tasks.samples)
@@ -114,8 +110,8 @@ class Resolver:
             tasks.true_values[statistic] = truth
         elif truth in self._setups:
             tasks.true_setups[statistic] = self._setups[truth]
-        elif statistic is None and isinstance(as_written(self._study.settings(scenario).get(truth)), list):
-            for position, value in by_position(as_written(self._study.settings(scenario)[truth])).items():
+        elif statistic is None and isinstance(setting, list):
+            for position, value in numbered(setting).items():
                 tasks.true_values[position] = number(str(value), known)
         else:
             tasks.true_values[statistic] = number(truth, known)
@@ -207,11 +203,11 @@ class Resolver:
         except ArgumentError as error:
             raise self._places.error(self._option_place(method, error.argument), f"{method.name}: {error}") from None
         statistics = {name: self._study.statistics[name] for name in method.statistics}
-        used = set()
+        used_names = set()
         for name, formula in statistics.items():
             with self._places.blame(*self._statistic_place(name), about=f"the statistic {name}"):
-                used.update(names_in(formula))
-        used_numbers = {name: known[name] for name in sorted(used & known.keys())}
+                used_names.update(names_in(formula))
+        used_numbers = {name: known[name] for name in sorted(used_names & known.keys())}
         nulls = self._study.null_values(scenario) if getattr(builtin, "pvalue", False) else {}
         is_only_model = len(whole_models(self._study.statistics)) <= 1
         level = self._study.spec.level
@@ -248,7 +244,8 @@ class Resolver:
                 batch = [{key: column[None] for key, column in columns.items()} for columns in used.values()]
                 if is_plain(formula):
                     FormulaStatistic([formula], batch)
-            least = max(2, max(REDUCERS[reducer].least_n for reducer in reducer_names(formula)) + builtin.spare_rows)
+            least_n = max(REDUCERS[reducer].least_n for reducer in reducer_names(formula))
+            least = max(2, least_n + builtin.spare_rows)
             used_sizes = sizes if builtin.compares_groups else [sizes[index] for index in used or [0]]
             with self._places.blame("methods", method.key, about=method.key):
                 if min(used_sizes) < least:

@@ -69,7 +69,8 @@ def spelled_out(spelled: Any) -> str:
 def read_levels(values: Any, spelled: Any, place: Place, places: Places) -> list[Level]:
     """The levels of a factor or of a varied option, from a list or from a mapping of labels."""
     levels: dict[str, Level] = {}
-    for position, key in enumerate(values if isinstance(values, dict) else range(len(values))):
+    keys = list(values) if isinstance(values, dict) else range(len(values))
+    for position, key in enumerate(keys):
         label = spelled_out(key if isinstance(values, dict) else spelled[key])
         if label in levels:
             raise places.error((*place, key), f"{place[-1]} has the level {label} twice. Keep one.")
@@ -127,6 +128,7 @@ def read_scenarios(spec: StudyKeys, spelled: Mapping[str, Any], places: Places) 
 
 
 def _as_compared(level: Level) -> float | None:
+    """The number that a level is in a condition: that of its label, or its value if that is true, false or infinite."""
     is_special = isinstance(level.value, bool) or level.value in (math.inf, -math.inf)
     return level.value if is_special else as_number(level.label)
 
@@ -179,10 +181,10 @@ class Condition:
         match node:
             case Apply("==" | "!=" as test, (Column(name), Text(text)) | (Text(text), Column(name))):
                 labels = [level.label for level in self._factor(name)]
-                meant = find_label(text, labels)
-                if meant is None:
+                chosen_label = find_label(text, labels)
+                if chosen_label is None:
                     raise FormulaError(f"{name} has no level {text!r}. {suggest(text, labels)}")
-                is_same = self._by_scenario(name, [label == meant for label in labels])
+                is_same = self._by_scenario(name, [label == chosen_label for label in labels])
             case Apply("==" | "!=" as test, (Column(left), Column(right))) if self._are_text(left, right):
                 codes = {level.label: code for code, level in enumerate([*self._levels[left], *self._levels[right]])}
                 left_codes = self._by_scenario(left, [codes[level.label] for level in self._levels[left]])

@@ -49,9 +49,10 @@ def values_at(solve: Solve, places: Array) -> list[float]:
     values = from_scale(solve, places)
     if solve.is_whole:
         return sorted({round(value) for value in values.tolist()})
-    closest = np.diff(np.unique(values)).min(initial=solve.between[1] - solve.between[0])
-    decimals = min(12, 2 - int(np.floor(np.log10(closest))))
-    rounded = np.clip(np.round(values, decimals), solve.between[0], solve.between[1]) + 0.0
+    low, high = solve.between
+    least_gap = np.diff(np.unique(values)).min(initial=high - low)
+    decimals = min(12, 2 - int(np.floor(np.log10(least_gap))))
+    rounded = np.clip(np.round(values, decimals), low, high) + 0.0  # the sum turns −0.0 into 0.0
     return sorted(set(rounded.tolist()))
 
 

@@ -112,7 +112,8 @@ def cut_as_given(parts: list[Part], size: ShardKeys) -> list[list[Part]]:
     """Shards end at multiples of their size, so that those of the samples and of each method match."""
     by_range = defaultdict(list)
     for part in parts:
-        multiples = range(part.first - 1 - (part.first - 1) % size.replicates, part.last, size.replicates)
+        first_multiple = (part.first - 1) // size.replicates * size.replicates
+        multiples = range(first_multiple, part.last, size.replicates)
         for piece in part.split(multiples):
             by_range[(piece.first - 1) // size.replicates].append(piece)
     return [
@@ -132,12 +133,11 @@ def cut_evenly(parts: list[Part], share: Callable[[Part], float], least_block: i
     for part, part_share, block in zip(parts, shares, blocks, strict=True):
         # From here on, places are counted in jobs from the start of the first part.
         stop = start + part_share / job_share
-        a_replicate = (stop - start) / part.count
-        ends = [
-            part.first - 1 + (place - start) / a_replicate for place in range(math.floor(start) + 1, round(stop) + 1)
-        ]
+        replicate_width = (stop - start) / part.count
+        boundaries = range(math.floor(start) + 1, round(stop) + 1)
+        ends = [part.first - 1 + (place - start) / replicate_width for place in boundaries]
         for piece in part.split(round(end / block) * block for end in ends):
-            middle = start + (piece.first - part.first + piece.count / 2) * a_replicate
+            middle = start + (piece.first - part.first + piece.count / 2) * replicate_width
             jobs[math.floor(middle)].append(piece)
         start = stop
     return list(jobs.values())
@@ -154,10 +154,10 @@ def samples_for(parts: Iterable[Part]) -> list[Part]:
     for part in parts:
         by_scenario[part.scenario.key].append(part.samples)
     merged: list[Part] = []
-    for wanted in by_scenario.values():
-        wanted.sort(key=lambda part: part.first)
-        merged.append(wanted[0])
-        for part in wanted[1:]:
+    for scenario_parts in by_scenario.values():
+        scenario_parts.sort(key=lambda part: part.first)
+        merged.append(scenario_parts[0])
+        for part in scenario_parts[1:]:
             if part.first > merged[-1].last + 1:
                 merged.append(part)
             else:

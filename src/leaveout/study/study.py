@@ -9,7 +9,7 @@ from typing import Any
 
 from leaveout.formula.known import number
 from leaveout.messages import described
-from leaveout.study.places import Places
+from leaveout.study.places import Place, Places
 from leaveout.study.scenarios import Level, Scenario, numeric
 from leaveout.study.spec import Resources, ShardKeys, StudyKeys
 from leaveout.summaries.catalogue import Summary
@@ -164,9 +164,18 @@ class LoadedStudy:
 
     def null_values(self, scenario: Scenario) -> dict[str | None, float]:
         """What tests and `rejection` test: by statistic, or under None for all."""
-        given = self.spec.null_value
-        values: dict[str | None, float] = {}
-        for statistic, value in given.items() if isinstance(given, dict) else [(None, given)]:
-            with self.places.blame("null_value", *filter(None, [statistic])):
+        values = {}
+        for statistic, value in by_statistic(self.spec.null_value):
+            with self.places.blame(*item_place("null_value", statistic)):
                 values[statistic] = number(str(value), self.known(scenario))
         return values
+
+
+def by_statistic(value: Any) -> list[tuple[str | None, Any]]:
+    """The items of `truth` or `null_value`. A single value is under None, and serves every statistic."""
+    return list(value.items()) if isinstance(value, dict) else [(None, value)]
+
+
+def item_place(key: str, statistic: str | None) -> Place:
+    """Where one of those items stands."""
+    return (key,) if statistic is None else (key, statistic)

@@ -11,6 +11,7 @@ from leaveout.files.errors import InputError
 from leaveout.messages import listed, suggest
 from leaveout.study.places import Place, Places, dotted
 from leaveout.study.spec import ClaimableKeys, GeneratorKeys, MethodKeys, Resources, ShardKeys, Solve, StudyKeys, Target
+from leaveout.summaries.catalogue import OUTPUT_COLUMNS
 from leaveout.summaries.mcse import RESULT_COLUMNS
 from leaveout.views.keys import Figure, Table
 
@@ -38,7 +39,6 @@ _TYPES_IN_WORDS = {
 _TEXT_KEYS = ("where", "labels", "caption")
 
 _LEAVEOUTS_COLUMNS = ("statistic", "method", "replicate", "truth", "error", *RESULT_COLUMNS)
-_READ_BY_SUMMARIES = ("estimate", "se", "low", "high", "pvalue")
 _GIVEN_TO_FUNCTIONS = ("rng", "level", "data")
 
 
@@ -61,19 +61,22 @@ def _check_solve(spec: StudyKeys, solve: Solve, places: Places) -> None:
         if solve.is_whole and not (float(low).is_integer() and float(high).is_integer()):
             raise ValueError("with `whole: true`, both ends must be whole numbers.")
     if isinstance(spec.replicates, Target):
-        raise places.error(
-            ("replicates",), "with `solve`, replicates is the count to spend on each solution. Give one."
-        )
+        message = "with `solve`, replicates is the count to spend on each solution. Give one."
+        raise places.error(("replicates",), message)
     if solve.factor in spec.common_random_numbers:
         message = f"the MCSE of a solution needs independent values of {solve.factor}. Take it out of this list."
         raise places.error(("common_random_numbers",), message)
-    conditions: dict[Place, list[Any]] = {("exclude",): spec.exclude}
-    conditions |= {
-        ("methods", key, "only"): [(keys.model_extra or {}).get("only")] for key, keys in spec.methods.items()
-    }
-    for place, formulas in conditions.items():
-        if re.search(rf"(?<!\w){re.escape(solve.factor)}(?!\w)", " ".join(map(str, formulas))):
+    conditions: dict[Place, str] = {("exclude",): " ".join(spec.exclude)}
+    for key, method in spec.methods.items():
+        conditions["methods", key, "only"] = str((method.model_extra or {}).get("only", ""))
+    for place, formula in conditions.items():
+        if mentions(formula, solve.factor):
             raise places.error(place, f"this cannot use {solve.factor}, which is solved for. Narrow `between` instead.")
+
+
+def mentions(text: str, name: str) -> bool:
+    """Whether the text has the name as a whole word."""
+    return bool(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text))
 
 
 def _with_text(values: Mapping[str, Any], spelled: Mapping[str, Any]) -> dict[str, Any]:
@@ -109,9 +112,14 @@ def explain(failure: ValidationError, values: Mapping[str, Any], places: Places,
     if error["type"] == "missing":
         return places.error(place, f"{name or 'the study'} needs the key {error['loc'][-1]!r}. Add it.")
     is_of_type = error["type"].endswith("_type")
-    alike = [other for its_place, other in located if its_place == place] if is_of_type else [error]
-    wanted = [_TYPES_IN_WORDS.get(other["type"], other["msg"].removeprefix("Input should be ")) for other in alike]
-    return places.error(place, f"{name} must be {listed(dict.fromkeys(wanted), 'or')}, not {error['input']!r:.60}.")
+    errors = [other for its_place, other in located if its_place == place] if is_of_type else [error]
+    choices = listed(dict.fromkeys(map(_in_words, errors)), "or")
+    return places.error(place, f"{name} must be {choices}, not {error['input']!r:.60}.")
+
+
+def _in_words(error: ErrorDetails) -> str:
+    """What the value should have been."""
+    return _TYPES_IN_WORDS.get(error["type"], error["msg"].removeprefix("Input should be "))
 
 
 def _relevance(place: Place, error: ErrorDetails) -> tuple[bool, int, bool]:
@@ -154,15 +162,16 @@ def _declared(spec: StudyKeys) -> list[Declared]:
 
 def _check_names(spec: StudyKeys, places: Places) -> None:
     declared = _declared(spec)
-    taken = dict.fromkeys([*_LEAVEOUTS_COLUMNS, *_READ_BY_SUMMARIES], "a column of the results")
+    taken = dict.fromkeys([*_LEAVEOUTS_COLUMNS, *OUTPUT_COLUMNS], "a column of the results")
     taken |= dict.fromkeys(_GIVEN_TO_FUNCTIONS, "an argument that functions get")
     taken |= {f"{name}_label": f"the label of {name}" for name, kind, _ in declared if kind == "factor"}
     if spec.timing:
         taken["seconds"] = "the column that `timing` adds"
     if spec.generate and spec.generate.batch:
         taken["size"] = "an argument that a generator with `batch` gets"
-    options = {name: key for key, method in spec.methods.items() for name in method.model_extra or {}}
-    options = {name: key for name, key in options.items() if name not in ClaimableKeys.model_fields}
+    options: dict[str, str] = {}
+    for key, method in spec.methods.items():
+        options |= {name: key for name in method.model_extra or {} if name not in ClaimableKeys.model_fields}
     for name, kind, place in declared:
         if not name.strip():
             raise places.error(place, f"a {kind} needs a name.")

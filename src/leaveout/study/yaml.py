@@ -79,6 +79,11 @@ def _read_text(path: Path) -> str:
         raise InputError.at(path, line, "this is not UTF-8 text. Save the file as UTF-8.") from None
 
 
+def _children(node: Node) -> list[Node]:
+    """A sequence's items, or a mapping's keys and values."""
+    return list(node.value) if isinstance(node, SequenceNode) else [part for pair in node.value for part in pair]
+
+
 class _NodeReader:
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -95,8 +100,7 @@ class _NodeReader:
         if isinstance(node, ScalarNode):
             return len(node.value) + 1
         if id(node) not in self._sizes:
-            children = node.value if isinstance(node, SequenceNode) else [part for pair in node.value for part in pair]
-            self._sizes[id(node)] = 1 + sum(self.measure(child, depth + 1) for child in children)
+            self._sizes[id(node)] = 1 + sum(self.measure(child, depth + 1) for child in _children(node))
         if self._sizes[id(node)] > MAX_BYTES:
             raise self._error(node, "its aliases expand to more than 1 MB. Use fewer of them.")
         return self._sizes[id(node)]
@@ -111,21 +115,20 @@ class _NodeReader:
         if isinstance(node, ScalarNode):
             return self._scalar(node), node.value
         if isinstance(node, SequenceNode):
-            self._refuse_split_calls(node, node.value)
+            self._refuse_split_calls(node)
             items = [self.read(item, (*place, index)) for index, item in enumerate(node.value)]
             return [value for value, _ in items], [text for _, text in items]
-        pairs = {}
-        for key, (key_node, value) in self._pairs(node).items():
+        values = {}
+        spelled = {}
+        for key, (key_node, value_node) in self._pairs(node).items():
             self.lines[*place, key] = key_node.start_mark.line + 1
-            pairs[key] = self.read(value, (*place, key))
-        values = {key: value for key, (value, _) in pairs.items()}
-        spelled = {key: text for key, (_, text) in pairs.items()}
+            values[key], spelled[key] = self.read(value_node, (*place, key))
         return values, spelled
 
     def _pairs(self, node: Node) -> dict[str, tuple[Node, Node]]:
         if not isinstance(node, MappingNode):
             raise self._error(node, "only a mapping can be merged with <<.")
-        self._refuse_split_calls(node, [part for pair in node.value for part in pair])
+        self._refuse_split_calls(node)
         merged: dict[str, tuple[Node, Node]] = {}
         written: dict[str, tuple[Node, Node]] = {}
         for key, value in node.value:
@@ -141,8 +144,11 @@ class _NodeReader:
                 written[key.value] = key, value
         return merged | written
 
-    def _refuse_split_calls(self, parent: SequenceNode | MappingNode, children: list[Node]) -> None:
-        for node in children if parent.flow_style else []:
+    def _refuse_split_calls(self, parent: SequenceNode | MappingNode) -> None:
+        """Inside brackets, YAML reads `norm(0, 1)` as the two values `norm(0` and `1)`."""
+        if not parent.flow_style:
+            return
+        for node in _children(parent):
             if isinstance(node, ScalarNode) and not node.style and node.value.count("(") > node.value.count(")"):
                 raise self._error(node, f'YAML splits this at the comma. Put it in quotes: "{node.value}, ...)".')
 
@@ -156,4 +162,6 @@ class _NodeReader:
                 return float(re.sub(r"\.(?=inf|nan)|_", "", text.lower()))
         except ValueError:
             raise self._error(node, f"{text!r:.40} is no number that can be used. Put it in quotes.") from None
-        return {"null": None, "bool": text.lower() in ("true", "yes", "on", "y")}.get(kind, text)
+        if kind == "bool":
+            return text.lower() in ("true", "yes", "on", "y")
+        return None if kind == "null" else text

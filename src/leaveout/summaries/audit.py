@@ -19,24 +19,24 @@ def last_digit(published: str) -> float:
     return float(Decimal(1).scaleb(exponent))
 
 
-def z_score(ours: Summarised, published: str, their_count: int, rate: RateScale | None = None) -> float:
+def z_score(result: Summarised, published: str, their_count: int, rate: RateScale | None = None) -> float:
     """The gap beyond rounding, in standard errors. The printed number has Monte Carlo error too."""
-    theirs = float(published)
-    if math.isnan(ours.value):
+    printed = float(published)
+    if math.isnan(result.value):
         return math.nan
-    if math.isinf(ours.value):
-        return ours.value
-    gap = abs(ours.value - theirs) - last_digit(published) / 2
+    if math.isinf(result.value):
+        return result.value
+    gap = abs(result.value - printed) - last_digit(published) / 2
     if gap <= 0:
         return 0.0
-    error = ours.mcse * math.sqrt(1 + ours.n_used / their_count)
-    if rate and min(rate.never, rate.always) <= theirs <= max(rate.never, rate.always):
+    error = result.mcse * math.sqrt(1 + result.n_used / their_count)
+    if rate and min(rate.never, rate.always) <= printed <= max(rate.never, rate.always):
         # Pooled, because a rate of 0 or 1 has an MCSE of 0.
-        pooled = (ours.value * ours.n_used + theirs * their_count) / (ours.n_used + their_count)
+        pooled = (result.value * result.n_used + printed * their_count) / (result.n_used + their_count)
         variance = (pooled - rate.never) * (rate.always - pooled)
-        error = math.sqrt(max(variance, 0) * (1 / ours.n_used + 1 / their_count))
+        error = math.sqrt(max(variance, 0) * (1 / result.n_used + 1 / their_count))
     size = gap / error if error else math.inf
-    return math.copysign(size, ours.value - theirs)
+    return math.copysign(size, result.value - printed)
 
 
 def verdict(z: float) -> str:

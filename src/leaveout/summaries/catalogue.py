@@ -49,14 +49,14 @@ INTERVAL_COLUMNS = ("estimate", "se", "df", "low", "high")
 OUTPUT_COLUMNS = ("estimate", "se", "low", "high", "pvalue")
 """A method that works gives at least one of these."""
 
-
-_WITH_LEVEL = ("coverage", "bias_eliminated_coverage", "width", "rejection")
+_WITH_LEVEL = "coverage|bias_eliminated_coverage|width|rejection"
 _SAME_FOR_ALL_METHODS = ("truth", "level", NULL_VALUE)
 _MOST_NAMES = 200
 """How many times a summary may name others, counting those that they name in turn."""
 _ALPHA = parse("1 - level")
-_CALL = re.compile(rf"""`[^`]+`|"[^"]*"|'[^']*'|(?P<call>\b(?:{"|".join(_WITH_LEVEL)})\s*\([^()]*\))""")
-_CALLED_REFERENCE = re.compile(rf"(?:(?P<method>.+)\.)?(?P<name>{'|'.join(_WITH_LEVEL)})\s*\((?P<argument>[^()]*)\)")
+_QUOTED = r"""`[^`]+`|"[^"]*"|'[^']*'"""
+_CALL = re.compile(rf"{_QUOTED}|(?P<call>\b(?:{_WITH_LEVEL})\s*\([^()]*\))")
+_CALLED_REFERENCE = re.compile(rf"(?:(?P<method>.+)\.)?(?P<name>{_WITH_LEVEL})\s*\((?P<argument>[^()]*)\)")
 _OTHER_END = re.compile(r"(?P<end>(?:.+\.)?(?:low|high)) at (?P<level>\d+/\d+)")
 
 
@@ -94,7 +94,8 @@ class Reference:
     def tree(self, available: Collection[str]) -> Node:
         prefix = f"{self.method}." if self.method else ""
         its_columns = [name.removeprefix(prefix) for name in available if name.startswith(prefix)]
-        tree = self.summary.tree([*its_columns, NULL_VALUE, *(name for name in available if "." in name)])
+        paired_columns = [name for name in available if "." in name]
+        tree = self.summary.tree([*its_columns, NULL_VALUE, *paired_columns])
         if self.level is not None:
             ends = [name for name in column_names(tree) if is_end(name)]
             tree = substitute(tree, {name: Column(f"{name} at {Fraction(str(self.level))}") for name in ends})
@@ -124,7 +125,7 @@ class Summary:
     @classmethod
     def defined(cls, name: str, formula: str, scope: Scope | None = None) -> Summary:
         """A summary by its formula, or one of the catalogue under another name."""
-        return _Resolver(scope or Scope()).summary([name], formula)
+        return _ReferenceFinder(scope or Scope()).summary([name], formula)
 
     @property
     def is_rate(self) -> bool:
@@ -192,7 +193,7 @@ def _outside_reducers(node: Node, trees: Mapping[str, Node]) -> Node:
     return node
 
 
-class _Resolver:
+class _ReferenceFinder:
     """Finds the summaries that a formula names. A `path` has the names that led to the formula, ending in its own."""
 
     def __init__(self, scope: Scope) -> None:
@@ -202,11 +203,11 @@ class _Resolver:
     def summary(self, path: list[str], formula: str) -> Summary:
         formula = CATALOGUE.get(formula.strip(), formula)
         tree = _parse(formula)
-        loose = column_names(tree, into_reducers=False)
+        outer_names = column_names(tree, into_reducers=False)
         for name in column_names(tree):
-            if name not in loose and _CALLED_REFERENCE.fullmatch(name):
+            if name not in outer_names and _CALLED_REFERENCE.fullmatch(name):
                 raise FormulaError(f"{name} is a summary of all the replicates. Move it out of the reducer.")
-        references = [self._reference(path, text) for text in loose]
+        references = [self._reference(path, text) for text in outer_names]
         summary = Summary(path[-1], formula, tuple(filter(None, references)))
         if not (summary.references or reducer_names(tree)):
             raise FormulaError(f"{formula!r} does not summarise the replicates. Write, say, mean({formula}).")
@@ -231,9 +232,9 @@ class _Resolver:
         summary = self.summary([*path, name], formula)
         level = None if argument is None else _read_level(name, argument)
         names = [end_and_level(name)[0] for name in summary.names]
-        shared = [name for name in names if name in (*_SAME_FOR_ALL_METHODS, *scope.constants)]
-        shared += filter(scope.is_of_method, names)
-        return Reference(text, summary, method, None if level == scope.level else level, tuple(shared))
+        shared_names = [name for name in names if name in (*_SAME_FOR_ALL_METHODS, *scope.constants)]
+        shared_names += filter(scope.is_of_method, names)
+        return Reference(text, summary, method, None if level == scope.level else level, tuple(shared_names))
 
     def _parts(self, text: str) -> tuple[str, str, str | None]:
         """The method, the summary and the argument in a name such as `cox.coverage(0.9)`."""

@@ -95,20 +95,20 @@ def summarise(
     if truth is not None:
         table.set_value("truth", "truth", truth)
     table.set_value("null_value", NULL_VALUE, null_value)
-    wanted = _as_summaries(summaries, table, level)
-    for summary in wanted:
+    summary_list = _as_summaries(summaries, table, level)
+    for summary in summary_list:
         table.require(summary)
-    for message in dict.fromkeys(table.doubts(wanted)):
+    for message in dict.fromkeys(table.doubts(summary_list)):
         warn(message)
 
     first_rows = []
     results = []
     without_row: dict[str, None] = {}
     groups = table.groups()
-    batched = [_in_batches(table, summary, groups, level) for summary in wanted]
+    batches = [_in_batches(table, summary, groups, level) for summary in summary_list]
     for position, rows in enumerate(groups):
-        for summary, ready in zip(wanted, batched, strict=True):
-            result = ready.get(position)
+        for summary, batch in zip(summary_list, batches, strict=True):
+            result = batch.get(position)
             if result is None:
                 columns = table.columns(summary, rows)
                 if columns is None:
@@ -138,7 +138,8 @@ def _in_batches(table: ReplicateFrame, summary: Summary, groups: list[Indices], 
         columns = {name: table.column(name, _ALL_ROWS) for name in given}
         with suppress(FormulaError):  # as for a column outside a reducer, which may have one value in each group
             measurement = Measurement(summary, columns, table.constants, level, len(table.frame))
-            pairs = zip(positions, measurement.results_of_groups([groups[index] for index in positions]), strict=True)
+            batch = measurement.results_of_groups([groups[position] for position in positions])
+            pairs = zip(positions, batch, strict=True)
             results |= {position: result for position, result in pairs if result is not None}
     return results
 
@@ -154,25 +155,25 @@ def _as_keys(by: str | Sequence[str] | None) -> list[str]:
 
 
 def _as_summaries(summaries: Summaries, table: ReplicateFrame, level: float) -> list[Summary]:
-    found: list[Summary] = []
+    parsed: list[Summary] = []
     items: Sequence[Any] = summaries if isinstance(summaries, list | tuple) else [summaries]
-    own = {str(name): formula for item in items if isinstance(item, Mapping) for name, formula in item.items()}
+    formulas = {str(name): formula for item in items if isinstance(item, Mapping) for name, formula in item.items()}
     try:
         for item in items:
             is_formulas = isinstance(item, Mapping) and all(isinstance(formula, str) for formula in item.values())
             if not (is_formulas or isinstance(item, str)):
                 raise FormulaError(f"each must be a name or {{name: formula}}, not {item!r}.")
-        scope = Scope(own, table.factors([*CATALOGUE, *own]), table.methods, level)
+        scope = Scope(formulas, table.factors([*CATALOGUE, *formulas]), table.methods, level)
         for item in items:
             if isinstance(item, str):
-                found.append(Summary.named(item, scope))
+                parsed.append(Summary.named(item, scope))
             else:
-                found += [Summary.defined(str(name), formula, scope) for name, formula in item.items()]
+                parsed += [Summary.defined(str(name), formula, scope) for name, formula in item.items()]
     except FormulaError as error:
         raise error.about("summaries") from None
-    if not found or len({summary.name for summary in found}) < len(found):
+    if not parsed or len({summary.name for summary in parsed}) < len(parsed):
         raise ValueError("summaries must hold at least one summary, and no name twice.")
-    return found
+    return parsed
 
 
 def _rows_by_number(numbers: Indices) -> list[Indices]:
@@ -291,8 +292,8 @@ class ReplicateFrame:
 
     def require(self, summary: Summary) -> None:
         """Refuse a summary that needs a column which the frame lacks."""
-        self._text_columns |= {name.rpartition(".")[2] for name in compared_with_text(summary.tree([]))}
-        self._text_columns |= compared_with_text(summary.tree([]))
+        for name in compared_with_text(summary.tree([])):
+            self._text_columns |= {name, name.rpartition(".")[2]}
         available = [*self._names(summary), *self.constants]
         if any(name.endswith(FAILED) for name in available) and not self._outputs:
             raise _error("summaries", f"{summary.name!r} needs 'estimate', to tell where a method failed.")

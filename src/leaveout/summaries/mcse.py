@@ -191,7 +191,8 @@ class Measurement:
                 continue
             for part in chunks(len(positions), size):
                 stacked_rows = np.array([used_rows[position] for position in positions[part]])
-                for position, value, mcse in zip(positions[part], *self._jackknifed(stacked_rows), strict=True):
+                values, mcses = self._jackknifed(stacked_rows)
+                for position, value, mcse in zip(positions[part], values, mcses, strict=True):
                     if math.isfinite(value) and math.isfinite(mcse):
                         results[position] = Summarised(value, mcse, size, len(groups[position]) - size)
         return results
@@ -224,7 +225,9 @@ class Measurement:
             rows = (rng.choice(starts, len(starts))[:, None] + np.arange(run)).ravel()
             values[resample] = self.value_on(rows[rows < self.count])
         is_finite = np.isfinite(values)
-        return np.where(is_finite, values - values[is_finite].mean(), 0) if is_finite.any() else np.zeros(RESAMPLES)
+        if not is_finite.any():
+            return np.zeros(RESAMPLES)
+        return np.where(is_finite, values - values[is_finite].mean(), 0)
 
     def replicates_needed(self, mcse: float) -> float:
         """From a pilot, the count at which the summary's MCSE should be under `mcse`; NaN if the pilot cannot tell.
