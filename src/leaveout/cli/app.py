@@ -7,13 +7,12 @@ from typing import Annotated
 import typer
 
 from leaveout import __version__
-from leaveout.cli import data_commands, stored_commands, study_commands
+from leaveout.cli import data_commands, study_commands
 from leaveout.files.errors import InputError, UserFunctionError, is_disk_full, system_fault
 from leaveout.jobs.failures import DISK_IS_FULL, JobFailed
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 study_commands.register(app)
-stored_commands.register(app)
 data_commands.register(app)
 
 

@@ -15,7 +15,7 @@ import typer
 from typer.core import TyperCommand
 
 from leaveout.bundle import ROOT
-from leaveout.files.errors import InputError
+from leaveout.files.errors import InputError, UserFunctionError
 from leaveout.messages import counted, listed
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ class Language(StrEnum):
 
 def register(app: typer.Typer) -> None:
     app.command(cls=RunCommand)(run)
-    for command in (init, check, replay, clean):
+    for command in (init, check, replay, clean, render, verify):
         app.command()(command)
 
 
@@ -140,7 +140,6 @@ def replay(
     from leaveout.processes.started import host_users_code
 
     host_users_code()
-    from leaveout.files.errors import UserFunctionError
     from leaveout.jobs.replay import (
         at_chosen_value,
         choose,
@@ -180,16 +179,53 @@ def replay(
 
 def clean(study: StudyArgument, replicates: ReplicatesOption = None) -> None:
     """Remove the shards that a study no longer uses. Its results stay, and nothing needs to run again."""
-    cleaning, plan = _open(study, replicates)
-    with contextlib.closing(cleaning):
-        sizes = cleaning.remove_unused_shards(plan.study.name)
+    study_run, plan = _open(study, replicates)
+    with contextlib.closing(study_run):
+        sizes = study_run.remove_unused_shards(plan.study.name)
     print(f"Removed {counted(len(sizes), 'shard')} ({sum(sizes) / 1e6:,.1f} MB) from {plan.layout.shards}.")
 
 
-def _open(study: str, replicates: str | None = None) -> tuple[Run, Plan]:
+def render(study: StudyArgument) -> None:
+    """Make the summaries, tables, figures and report from the stored replicates. It never simulates."""
+    from leaveout.processes.started import host_users_code
+
+    host_users_code()
+    from leaveout.jobs.rendering import render_study
+    from leaveout.jobs.run_summary import main_table
+    from leaveout.jobs.studies import find_study
+    from leaveout.study.layout import RESULTS
+
+    plan, moved_on = render_study(find_study(study), RESULTS)
+    if moved_on:
+        print("Note: the study has changed since these numbers were simulated.", *moved_on, file=sys.stderr)
+    print(main_table(plan))
+    print(f"Made from {plan.layout.replicates}, which is unchanged.\nReport: {plan.layout.report}")
+
+
+def verify(
+    study: StudyArgument,
+    replicates: Annotated[
+        int, typer.Option(min=1, metavar="K", help="How many of each scenario and method to compute again.")
+    ] = 20,
+) -> None:
+    """Compute some replicates and every summary again, and compare them with what is stored. It changes nothing."""
+    from leaveout.processes.started import host_users_code
+
+    host_users_code()
+    from leaveout.jobs import verifying
+    from leaveout.jobs.studies import find_study
+    from leaveout.study.layout import RESULTS
+
+    verification = verifying.verify(find_study(study), RESULTS, replicates)
+    print(*verification.lines(), sep="\n")
+    if verification.differences:
+        raise typer.Exit(1)
+
+
+def _open(study: str, replicates: str | None) -> tuple[Run, Plan]:
     from leaveout.jobs.run import Run
     from leaveout.jobs.studies import Studies, find_study
 
     path = find_study(study)
-    opened = Run(Studies({"studies": [str(path)], "replicates": replicates}))
-    return opened, opened.plan(path.stem)
+    study_run = Run(Studies({"studies": [str(path)], "replicates": replicates}))
+    return study_run, study_run.plan(path.stem)
