@@ -27,12 +27,9 @@ GAMMA = 'constants: {population: "gamma(2)", n: 16, p: 0.25}'
 
 
 def replicates(tmp_path, data, statistic, method):
-    text = (
-        f"replicates: 25\n{data}\nstatistics: {{s: '{statistic}'}}\nmethods: {{m: {method}}}\nsummaries: [empirical_se]"
-    )
-    plan = run_study(
-        write_study(tmp_path, text.replace("empirical_se", "rejection") if "equality" in method else text, CODE)
-    )
+    summary = "rejection" if "equality" in method else "empirical_se"
+    text = f"replicates: 25\n{data}\nstatistics: {{s: '{statistic}'}}\nmethods: {{m: {method}}}\nsummaries: [{summary}]"
+    plan = run_study(write_study(tmp_path, text, CODE))
     (task,) = plan.tasks[0].methods
     with isolated():
         (samples,) = task.scenario.samples(1, 25, WarningCounts())

@@ -281,5 +281,4 @@ def test_an_mcse_is_the_spread_over_repeats(tmp_path, text, common, over, summar
     for summary in plan.study.summaries:
         values, mcses = np.array([(c.value, c.mcse) for c in found if c.labels["summary"] == summary.name]).T
         ratio = np.sqrt(np.mean(mcses**2)) / values.std(ddof=1)
-        print(summary.name, round(ratio, 3))
         assert ratio == pytest.approx(1, abs=0.15)

@@ -116,13 +116,10 @@ def test_each_scenario_and_method_gets_its_own_solution_and_replicates(tmp_path)
 
 
 def test_a_factor_need_not_be_whole(tmp_path):
-    text = STUDY.replace("effect: [0.5]", "n: [30]").replace(
-        "for: n, between: [10, 1000]", "for: effect, between: [0, 2]"
-    )
-    ((solution, mcse),) = solved(tmp_path, text.replace("0.8}", "0.9}").replace("3000", "20000"))[0][
-        ["solution", "mcse"]
-    ].to_numpy()
-    assert abs(solution - 0.8512) < 3 * mcse < 0.05
+    text = STUDY.replace("effect: [0.5]", "n: [30]").replace("3000", "20000")
+    text = text.replace("for: n, between: [10, 1000]", "for: effect, between: [0, 2]").replace("0.8}", "0.9}")
+    solutions, _ = solved(tmp_path, text)
+    assert abs(solutions.solution.item() - 0.8512) < 3 * solutions.mcse.item() < 0.05
 
 
 def test_a_width_that_falls_is_solved_with_the_built_ins(tmp_path):
@@ -146,9 +143,9 @@ def test_a_width_that_falls_is_solved_with_the_built_ins(tmp_path):
 )
 def test_without_a_root_the_solution_is_empty_and_the_cause_is_named(tmp_path, old, new, message):
     text = STUDY.replace(old, new)
-    solutions, (line,) = solved(
-        tmp_path, text.replace("[0.5]", "[0.3]").replace("3000", "20000") if "turns" in message else text
-    )
+    if "turns" in message:
+        text = text.replace("[0.5]", "[0.3]").replace("3000", "20000")
+    solutions, (line,) = solved(tmp_path, text)
     assert solutions[["solution", "mcse", "low", "high"]].isna().all(axis=None)
     assert pd.Series([line]).str.contains(message).all()
 

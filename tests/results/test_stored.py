@@ -17,18 +17,8 @@ FORMAT_1 = ROOT / "tests" / "stored" / "format1"
 def test_format_1_opens_whole():
     summary, rows = lo.load_results(FORMAT_1)
     labels = ["n", "note", "n_resamples", "statistic", "method"]
-    assert list(rows.columns) == [
-        *labels,
-        "replicate",
-        "truth",
-        "estimate",
-        "bias",
-        "corrected",
-        "se",
-        "low",
-        "high",
-        "error",
-    ]
+    columns = ["replicate", "truth", "estimate", "bias", "corrected", "se", "low", "high", "error"]
+    assert list(rows.columns) == labels + columns
     assert (len(summary), len(rows)) == (10, 36)
     assert [list(rows[name].cat.categories) for name in labels[:3]] == [[20, 5], ["=1+1"], [50]]
     assert summary[labels].dtypes.equals(rows[labels].dtypes)
@@ -36,12 +26,8 @@ def test_format_1_opens_whole():
     assert list(summary.query("summary == 'model_se'").value) == pytest.approx(
         list(groups.se.agg(lambda se: np.mean(se**2) ** 0.5))
     )
-    assert (
-        sum(own.count for own in Results.in_folder(FORMAT_1).failures)
-        == rows.error.count()
-        == summary.n_failed.sum()
-        > 0
-    )
+    n_failures = sum(failure.count for failure in Results.in_folder(FORMAT_1).failures)
+    assert n_failures == rows.error.count() == summary.n_failed.sum() > 0
 
 
 def test_format_2_opens_whole():

@@ -20,11 +20,8 @@ shard: {replicates: 20000}
 
 def test_targets_are_reached_without_running_far_past_them(tmp_path):
     summary = results_of(tmp_path, STUDY).summary
-    share = (
-        (summary.mcse / summary.summary.map({"bias": 0.01, "coverage": 0.005}).astype(float))
-        .groupby(summary.index // 2)
-        .max()
-    )
+    targets = summary.summary.map({"bias": 0.01, "coverage": 0.005}).astype(float)
+    share = (summary.mcse / targets).groupby(summary.index // 2).max()
     assert share.max() <= 1
     assert share.min() > 0.6
 
@@ -32,13 +29,9 @@ def test_targets_are_reached_without_running_far_past_them(tmp_path):
 def test_the_result_is_that_of_a_fixed_count_whatever_the_shards(tmp_path):
     text = STUDY.replace(", copy: [1, 2, 3, 4]", "")
     summary, rows = results_of(tmp_path / "a", text)
-    grouped = results_of(
-        tmp_path / "b", text.replace("{replicates: 20000}", "{replicates: 3333, scenarios: 2}")
-    ).summary
+    grouped, _ = results_of(tmp_path / "b", text.replace("{replicates: 20000}", "{replicates: 3333, scenarios: 2}"))
     assert summary.equals(grouped)
-    fixed = results_of(
-        tmp_path / "c", text.replace(text.splitlines()[1], f"replicates: {summary.n_used[0]}")
-    ).replicates
+    _, fixed = results_of(tmp_path / "c", text.replace(text.splitlines()[1], f"replicates: {summary.n_used[0]}"))
     assert fixed.estimate[: summary.n_used[0]].equals(rows.estimate[: summary.n_used[0]])
 
 
@@ -68,12 +61,10 @@ def test_a_pilot_that_saw_no_event_does_not_pass_for_precise(tmp_path):
 
 
 def test_a_rare_event_of_ones_own_does_not_pass_for_precise(tmp_path):
-    text = STUDY.replace("[0.01, 1, 3], copy: [1, 2, 3, 4]", "[1]").replace(
-        "bias: 0.01, coverage: 0.005", "rare: 0.001"
-    )
+    text = STUDY.replace("[0.01, 1, 3], copy: [1, 2, 3, 4]", "[1]")
+    text = text.replace("bias: 0.01, coverage: 0.005", "rare: 0.001")
     plan = run_study(write_study(tmp_path, text.replace("bias, coverage", "rare: mean(estimate > 9)")))
     assert Results.in_folder(plan.layout.folder).cells[0].n_used > 10_000
     plan = run_study(write_study(tmp_path, text.replace("bias, coverage", "rare: 100 * mean(estimate > 9)")))
-    assert "The pilot saw no variation in 1 cell" in " ".join(
-        missed_targets(plan, Results.in_folder(plan.layout.folder))
-    )
+    lines = missed_targets(plan, Results.in_folder(plan.layout.folder))
+    assert "The pilot saw no variation in 1 cell" in " ".join(lines)
