@@ -64,6 +64,13 @@ def test_each_end_of_an_exact_interval_has_its_tail_probability():
     assert [stats.poisson(6 * low**2).sf(18), stats.poisson(6 * high**2).cdf(19)] == pytest.approx([0.05, 0.05])
 
 
+@pytest.mark.parametrize(
+    "wrap", [iter, pd.Series, pd.DataFrame, lambda x: (x,), lambda x: [{"a": value} for value in x]]
+)
+def test_an_exact_interval_takes_any_kind_of_column(wrap):
+    assert lo.exact_sd_interval(wrap([3, 0, 5, 2])) == lo.exact_sd_interval([3, 0, 5, 2])
+
+
 def test_a_poisson_sample_of_zeros_has_a_low_end_of_zero():
     assert lo.exact_sd_interval([0, 0], "poisson") == pytest.approx((0, np.sqrt(-np.log(0.025) / 2)))
 
@@ -77,6 +84,8 @@ def test_a_poisson_sample_of_zeros_has_a_low_end_of_zero():
         (([1, -2], "exponential"), "row 1 of data"),
         (([1, 2.5], "poisson"), "only counts"),
         (([[1, 2], [3, 4]], "normal"), "one column"),
+        ((([1, 2], [3, 4]), "normal"), "one column"),
+        (([{"id": 1, "x": 5}, {"id": 2, "x": 9}], "normal"), "one column"),
     ],
 )
 def test_bad_input_to_an_exact_interval_is_named(arguments, message):

@@ -9,7 +9,7 @@ from leaveout.messages import LibraryError, Notice, require_choice
 from leaveout.resampling.api import NanPolicy
 from leaveout.resampling.binding import bind
 from leaveout.resampling.checks import tail, warn
-from leaveout.resampling.data import Sample, as_samples
+from leaveout.resampling.data import Sample, as_samples, from_records
 from leaveout.resampling.distributions import chi2_quantile
 
 
@@ -49,9 +49,10 @@ def exact_sd_interval(
     require_choice("population", population, ["normal", "exponential", "poisson"])
     a = tail(level)
     b = 1 - a
-    if sum(len(sample.columns()) for sample in as_samples(data)) > 1:
+    sample, *other_samples = as_samples(from_records(data))
+    if other_samples or sample.is_table:
         raise ValueError("data must be one column of numbers.")
-    bound = bind(data, "sum", nan_policy)
+    bound = bind(sample.data, "sum", nan_policy)
     (x,) = bound.statistic.series(0)
     _require_possible(x, population, bound.samples[0])
 
