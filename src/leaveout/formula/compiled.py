@@ -67,9 +67,23 @@ def _bin(output: Any, part: int, bin_width: Any, reciprocal: Any) -> Any:
     return _upper_product(word, reciprocal)
 
 
+@_part_of_a_loop
+def _count_words(
+    counts: Any, resample: int, output: Any, parts: range, bin_width: Any, reciprocal: Any, beyond: int
+) -> int:
+    """Count the units that some words of an output pick, and add to `beyond` the words beyond the last bin."""
+    for part in parts:
+        unit = _bin(output, part, bin_width, reciprocal)
+        if unit < np.uint64(counts.shape[1]):
+            counts[resample, unit] += 1  # a view of each resample's counts would slow small samples
+        else:
+            beyond += 1
+    return beyond
+
+
 @_compiled("void(u8[::1], u2, u1[:, ::1], intp[::1])", "void(u8[::1], u4, u1[:, ::1], intp[::1])")
 def count_bins(state: NDArray[np.uint64], bin_width: Any, counts: NDArray[np.uint8], rejected: Indices) -> None:
-    """Fill in (resample, unit) counts, and the number of words that each resample has rejected.
+    """Fill in (resample, unit) counts of at least four units, and the number of words that each resample has rejected.
 
     `state` holds the high and low halves of the generator's state, and then those of its increment. Its outputs are cut
     into words of the type of `bin_width`.
@@ -79,35 +93,18 @@ def count_bins(state: NDArray[np.uint64], bin_width: Any, counts: NDArray[np.uin
     parts = 64 // bits
     # Rounded up, with twice a word's bits, it gives every quotient exactly.
     reciprocal = (~np.uint64(0) >> np.uint64(64 - 2 * bits)) // np.uint64(bin_width) + np.uint64(1)
-    k = np.uint64(counts.shape[1])
     output = np.uint64(0)
-    part = parts  # the next word of `output`, which may reach from one resample into the next
+    spare = 0  # the words of `output` that one resample leaves for the next
     for resample in range(len(counts)):
-        own_counts = counts[resample]
-        beyond = 0
-        wanted = len(own_counts)
-        while wanted:
-            if part == parts and wanted >= parts:  # whole outputs, in a loop that the compiler unrolls
-                for _ in range(wanted // parts):
-                    high, low, output = _step(high, low, high_increment, low_increment)
-                    for each_part in range(parts):
-                        unit = _bin(output, each_part, bin_width, reciprocal)
-                        if unit < k:
-                            own_counts[unit] += 1
-                        else:
-                            beyond += 1
-                wanted %= parts
-                continue
-            if part == parts:
-                high, low, output = _step(high, low, high_increment, low_increment)
-                part = 0
-            unit = _bin(output, part, bin_width, reciprocal)
-            if unit < k:
-                own_counts[unit] += 1
-            else:
-                beyond += 1
-            part += 1
-            wanted -= 1
+        beyond = _count_words(counts, resample, output, range(parts - spare, parts), bin_width, reciprocal, 0)
+        wanted = counts.shape[1] - spare
+        for _ in range(wanted // parts):
+            high, low, output = _step(high, low, high_increment, low_increment)
+            beyond = _count_words(counts, resample, output, range(parts), bin_width, reciprocal, beyond)
+        spare = -wanted % parts
+        if spare:
+            high, low, output = _step(high, low, high_increment, low_increment)
+            beyond = _count_words(counts, resample, output, range(parts - spare), bin_width, reciprocal, beyond)
         rejected[resample] = beyond
     state[0] = high
     state[1] = low
