@@ -1,7 +1,7 @@
 """Array types and sizes of work.
 
-Rows of a sample lie along the last axis, and the samples of a batch along the one before it. Sums run only
-along the last axis of C-ordered arrays, so a sample's bits do not depend on the batch that it is in.
+Rows of a sample lie along the last axis, and the data sets of a batch along the one before it. Sums run only
+along the last axis of C-ordered arrays, so a data set's bits do not depend on the batch that it is in.
 """
 
 from collections.abc import Iterator
@@ -52,7 +52,7 @@ def sum_of_squares(values: Array) -> Array:
 
 
 def pick(values: NDArray[Any], indices: Indices) -> NDArray[Any]:
-    """`values[..., r, indices[r]]` for each sample r. Indices with one row serve the whole batch."""
+    """`values[..., r, indices[r]]` for each data set r. Indices with one row serve the whole batch."""
     if len(indices) == 1:
         return np.asarray(np.take(values, indices[0], axis=-1))
     batch, n = values.shape[-2:]

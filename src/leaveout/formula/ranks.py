@@ -144,7 +144,7 @@ class RanksByGaps(Ranks):
 class RanksByCounts(Ranks):
     """With rows drawn, a rank falls where the running count passes it.
 
-    `counts` are in sorted order, as (sample, selection, position). They are of all positions, or only of `positions`.
+    `counts` are in sorted order, as (data set, selection, position). They are of all positions, or only of `positions`.
     """
 
     def __init__(self, column: Sorted, counts: Indices, positions: Indices | None = None) -> None:

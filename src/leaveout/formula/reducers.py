@@ -186,7 +186,7 @@ def _kurtosis_from_sums(moments: Moments, x: Node) -> ValuesAndCancelled:
 
 
 def _sorted(x: Array) -> Array:
-    """One NaN makes every order statistic of its sample NaN."""
+    """One NaN makes every order statistic of its data set NaN."""
     ordered = np.sort(x, axis=-1)
     ordered[np.isnan(ordered[..., -1])] = np.nan
     return ordered

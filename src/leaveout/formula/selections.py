@@ -1,6 +1,6 @@
 """Selections of a sample's rows: with some left out, drawn with replacement, or given other weights.
 
-One object holds `count` selections for each sample of a batch. It answers the three questions that
+One object holds `count` selections for each data set of a batch. It answers the three questions that
 evaluating a formula asks: the sums of some terms, where a rank falls, and, as a last resort, which rows.
 """
 
@@ -22,7 +22,7 @@ from leaveout.formula.units import Partition
 
 
 class Terms:
-    """(sample, row) arrays to be summed over selections.
+    """(data set, row) arrays to be summed over selections.
 
     The last few may be gauges, which serve only to show where a subtraction has cancelled.
     """
@@ -35,29 +35,29 @@ class Terms:
 
     @lazy
     def stacked(self) -> Array:
-        """Without the gauges, as (sample, term, row)."""
+        """Without the gauges, as (data set, term, row)."""
         return np.stack(self.values[: self.count_without_gauges], axis=1)
 
     def by_group(self, groups: Partition, term: int) -> Array:
-        """A term's total in each group, as (sample, group)."""
+        """A term's total in each group, as (data set, group)."""
         if (groups, term) not in self._group_totals:
             self._group_totals[groups, term] = groups.totals(self.values[term])
         return self._group_totals[groups, term]
 
 
 Sums = Callable[[int], Array]
-"""Gives a term's sums, as (sample, selection), by its position."""
+"""Gives a term's sums, as (data set, selection), by its position."""
 
 
 class Selection(ABC):
-    """`count` selections of the `n` rows of each sample in a batch."""
+    """`count` selections of the `n` rows of each data set in a batch."""
 
     n: int
     count: int
     size: int | Indices
     """The rows in a selection; an array where that varies."""
     is_reweighted = False
-    """Whether it changes the weights of the rows that it keeps. Such a selection is of a batch of one sample."""
+    """Whether it changes the weights of the rows that it keeps. Such a selection is of a batch of one data set."""
     subtracts = False
     """Whether its sums are the whole sample's less those of some rows, and so may cancel."""
 
@@ -71,13 +71,13 @@ class Selection(ABC):
         """If a few rows stand for all: those rows, a weight for each, and the same selections as factors on those."""
         return None
 
-    def of(self, sample: int) -> Selection:
-        """The selections of one sample of the batch."""
+    def of(self, data_set: int) -> Selection:
+        """The selections of one data set of the batch."""
         return self
 
     @abstractmethod
     def multipliers(self, selections: Indices) -> Array:
-        """For a batch of one sample: what some selections multiply each row's weight by, as (selection, row)."""
+        """For a batch of one data set: what some selections multiply each row's weight by, as (selection, row)."""
 
     @abstractmethod
     def sums(self, terms: Terms) -> Sums:
@@ -92,7 +92,7 @@ class Selection(ABC):
         """Where the ranks of each selection fall in the sorted sample."""
 
     @abstractmethod
-    def rows(self, samples: Indices, selections: Indices) -> Indices:
+    def rows(self, data_sets: Indices, selections: Indices) -> Indices:
         """The rows of some selections of equal size, one selection to a line."""
 
 
@@ -117,7 +117,7 @@ class Rescaling:
 
 
 class Deletion(Selection):
-    """All rows but a few, which `deleted` lists as (sample, selection, row), or once for all samples."""
+    """All rows but a few, which `deleted` lists as (data set, selection, row), or once for all data sets."""
 
     size: int
     subtracts = True
@@ -151,10 +151,10 @@ class Deletion(Selection):
     def ranks(self, column: Sorted) -> Ranks:
         return RanksByGaps(column, self.deleted)
 
-    def rows(self, samples: Indices, selections: Indices) -> Indices:
+    def rows(self, data_sets: Indices, selections: Indices) -> Indices:
         deleted = self.deleted
         kept = np.ones((len(selections), self.n), dtype=bool)
-        np.put_along_axis(kept, deleted[samples % len(deleted), selections], False, axis=-1)
+        np.put_along_axis(kept, deleted[data_sets % len(deleted), selections], False, axis=-1)
         return np.broadcast_to(np.arange(self.n), kept.shape)[kept].reshape(len(selections), self.size)
 
 
@@ -169,8 +169,8 @@ class Subsets(Deletion):
     def deleted(self) -> Indices:
         return self._deleted
 
-    def of(self, sample: int) -> Selection:
-        return self if len(self._deleted) == 1 else Subsets(self.n, self._deleted[[sample]])
+    def of(self, data_set: int) -> Selection:
+        return self if len(self._deleted) == 1 else Subsets(self.n, self._deleted[[data_set]])
 
 
 class UnitDeletion(Deletion):
@@ -252,7 +252,7 @@ class Resamples(Selection):
     @property
     @abstractmethod
     def counts(self) -> Counts:
-        """How often each row is drawn, as (sample, selection, row)."""
+        """How often each row is drawn, as (data set, selection, row)."""
 
     def multipliers(self, selections: Indices) -> Array:
         return np.asarray(self.counts[0, selections], dtype=np.float64)
@@ -261,12 +261,12 @@ class Resamples(Selection):
         return _counted_sums(self.counts, terms.stacked)
 
     def sums_where_absent(self, values: Array) -> Array:
-        """For each row, sum (term, sample, selection) values over the selections that lack the row."""
+        """For each row, sum (term, data set, selection) values over the selections that lack the row."""
         columns = np.ascontiguousarray(values.transpose(1, 0, 2))
         sums = np.zeros((*columns.shape[:2], self.n))
-        for samples, selections, rows in _tiles(self.counts):
-            absent = (self.counts[samples, selections, rows] == 0).astype(np.float64)
-            sums[samples, :, rows] += columns[samples, :, selections] @ absent
+        for data_sets, selections, rows in _tiles(self.counts):
+            absent = (self.counts[data_sets, selections, rows] == 0).astype(np.float64)
+            sums[data_sets, :, rows] += columns[data_sets, :, selections] @ absent
         return sums.transpose(1, 0, 2)
 
     def ranks(self, column: Sorted) -> Ranks:
@@ -286,11 +286,11 @@ class RowDraws(Resamples):
     def counts(self) -> Counts:
         return self.picks.counts
 
-    def of(self, sample: int) -> Selection:
-        return self if self.picks.shape[0] == 1 else RowDraws(self.picks.of(sample))
+    def of(self, data_set: int) -> Selection:
+        return self if self.picks.shape[0] == 1 else RowDraws(self.picks.of(data_set))
 
-    def rows(self, samples: Indices, selections: Indices) -> Indices:
-        return self.picks.listed[samples, selections]
+    def rows(self, data_sets: Indices, selections: Indices) -> Indices:
+        return self.picks.listed[data_sets, selections]
 
 
 class ClusterDraws(Resamples):
@@ -310,8 +310,8 @@ class ClusterDraws(Resamples):
     def counts(self) -> Counts:
         return np.take(self.picks.counts, self.units.numbers, axis=-1)
 
-    def of(self, sample: int) -> Selection:
-        return self if self.picks.shape[0] == 1 else ClusterDraws(self.units, self.picks.of(sample))
+    def of(self, data_set: int) -> Selection:
+        return self if self.picks.shape[0] == 1 else ClusterDraws(self.units, self.picks.of(data_set))
 
     def unit_multipliers(self, selections: Indices) -> Array:
         return np.asarray(self.picks.counts[0, selections], dtype=np.float64)
@@ -321,8 +321,8 @@ class ClusterDraws(Resamples):
         by_unit = [terms.by_group(self.units, term) for term in range(terms.count_without_gauges)]
         return _counted_sums(self.picks.counts, np.stack(by_unit, axis=1))
 
-    def rows(self, samples: Indices, selections: Indices) -> Indices:
-        drawn = self.picks.listed[samples, selections].ravel()
+    def rows(self, data_sets: Indices, selections: Indices) -> Indices:
+        drawn = self.picks.listed[data_sets, selections].ravel()
         positions = join_ranges(self.units.starts[drawn], self.units.sizes[drawn])
         return self.units.members[positions].reshape(len(selections), -1)
 
@@ -355,7 +355,7 @@ class Reweighted(Selection):
     def ranks(self, column: Sorted) -> Ranks:
         raise NotImplementedError("rows with weights are ranked by a functional")
 
-    def rows(self, samples: Indices, selections: Indices) -> Indices:
+    def rows(self, data_sets: Indices, selections: Indices) -> Indices:
         return np.broadcast_to(np.arange(self.n), (len(selections), self.n))
 
 
@@ -370,20 +370,20 @@ def join_ranges(starts: Indices, lengths: Indices) -> Indices:
 
 
 def _tiles(counts: Counts) -> Iterator[tuple[slice, slice, slice]]:
-    """Pieces of (sample, selection, row) counts that fit in cache. A sample is cut in the same way in any batch."""
+    """Pieces of (data set, selection, row) counts that fit in cache. A data set is cut in the same way in any batch."""
     batch, count, n = counts.shape
     for rows in chunks(n, 1, CHUNK // 4):
         width = rows.stop - rows.start
         for selections in chunks(count, width, max(CHUNK, 10 * width)):  # ten share each reading of the terms
-            for samples in chunks(batch, (selections.stop - selections.start) * width):
-                yield samples, selections, rows
+            for data_sets in chunks(batch, (selections.stop - selections.start) * width):
+                yield data_sets, selections, rows
 
 
 def _counted_sums(counts: Counts, columns: Array) -> Sums:
-    """The sums of (sample, term, row) columns, with each row taken as often as the counts say."""
+    """The sums of (data set, term, row) columns, with each row taken as often as the counts say."""
     sums = np.zeros((*columns.shape[:2], counts.shape[1]))
-    for samples, selections, rows in _tiles(counts):
-        tile = counts[samples, None, selections, rows].astype(np.float64)
+    for data_sets, selections, rows in _tiles(counts):
+        tile = counts[data_sets, None, selections, rows].astype(np.float64)
         # With so few terms, a product for each is quicker than one for them all.
-        sums[samples, :, selections] += (tile @ columns[samples, :, rows, None])[..., 0]
+        sums[data_sets, :, selections] += (tile @ columns[data_sets, :, rows, None])[..., 0]
     return lambda term: sums[:, term]

@@ -118,7 +118,7 @@ class Statistic(ABC):
                 advance(next(iter(selections.values())).count)
 
     @abstractmethod
-    def resampled(self, selections: Selections, samples: Indices, chosen: Indices) -> Iterator[Statistic]:
+    def resampled(self, selections: Selections, data_sets: Indices, chosen: Indices) -> Iterator[Statistic]:
         """The statistic with some selections of equal size as its data sets, in one or more batches."""
 
     @abstractmethod
@@ -147,13 +147,13 @@ class Statistic(ABC):
 
 def by_size(selections: Selections, wanted: Mask) -> Iterator[tuple[Indices, Indices]]:
     """The (data set, selection) indices where `wanted` holds, in chunks whose selections are of one size."""
-    samples, chosen = np.nonzero(wanted)
-    sizes = sum(np.broadcast_to(selection.size, wanted.shape)[samples, chosen] for selection in selections.values())
+    data_sets, chosen = np.nonzero(wanted)
+    sizes = sum(np.broadcast_to(selection.size, wanted.shape)[data_sets, chosen] for selection in selections.values())
     cost = sum(selection.n for selection in selections.values())
     for size in np.unique(sizes):
         (group,) = np.nonzero(sizes == size)
         for part in chunks(len(group), cost, 2 * CHUNK):
-            yield samples[group[part]], chosen[group[part]]
+            yield data_sets[group[part]], chosen[group[part]]
 
 
 class _Rows(NamedTuple):
@@ -254,8 +254,8 @@ class FormulaStatistic(Statistic):
         largest = [np.abs(column).max(axis=-1) for column in columns]
         return np.asarray(np.max(largest, axis=0))
 
-    def resampled(self, selections: Selections, samples: Indices, chosen: Indices) -> Iterator[Statistic]:
-        columns = self._gather(list(self.columns), selections, samples, chosen)
+    def resampled(self, selections: Selections, data_sets: Indices, chosen: Indices) -> Iterator[Statistic]:
+        columns = self._gather(list(self.columns), selections, data_sets, chosen)
         by_sample = [{name: columns[name] for name in sample} for sample in self.samples]
         yield FormulaStatistic(self.formulas, by_sample)
 
@@ -376,25 +376,27 @@ class FormulaStatistic(Statistic):
         """Fill in the wanted values from the definition."""
         if wanted.any():
             names = [*column_names(node), home_column(node, self.columns)]
-            for samples, chosen in by_size(selections, wanted):
-                columns = self._gather(names, selections, samples, chosen)
-                values[samples, chosen] = evaluate(node, columns)[:, 0]
+            for data_sets, chosen in by_size(selections, wanted):
+                columns = self._gather(names, selections, data_sets, chosen)
+                values[data_sets, chosen] = evaluate(node, columns)[:, 0]
         return values
 
-    def _gather(self, names: list[str], selections: Selections, samples: Indices, chosen: Indices) -> dict[str, Array]:
+    def _gather(
+        self, names: list[str], selections: Selections, data_sets: Indices, chosen: Indices
+    ) -> dict[str, Array]:
         """The named columns, with each chosen selection as a data set."""
-        rows = {index: selection.rows(samples, chosen) for index, selection in selections.items()}
+        rows = {index: selection.rows(data_sets, chosen) for index, selection in selections.items()}
         gathered = {}
         for name in dict.fromkeys(names):
             column = self.columns[name]
             index = self._sample_of[name]
             if index in rows:
-                starts = samples[:, None] * column.shape[-1]
+                starts = data_sets[:, None] * column.shape[-1]
                 gathered[name] = np.take(column, starts + rows[index])
                 if name == WEIGHTS.name and selections[index].is_reweighted:
                     gathered[name] *= np.take_along_axis(selections[index].multipliers(chosen), rows[index], axis=-1)
             else:
-                gathered[name] = column[samples]
+                gathered[name] = column[data_sets]
         return gathered
 
 

@@ -149,8 +149,8 @@ class _SharedResamples(Resamples):
         """Copies, since a product with a broadcast array can round otherwise than a data set's own."""
         return np.repeat(self._resamples.counts, self._batch_size, axis=0)
 
-    def of(self, sample: int) -> Selection:
+    def of(self, data_set: int) -> Selection:
         return self._resamples
 
-    def rows(self, samples: Indices, selections: Indices) -> Indices:
-        return self._resamples.rows(np.zeros_like(samples), selections)
+    def rows(self, data_sets: Indices, selections: Indices) -> Indices:
+        return self._resamples.rows(np.zeros_like(data_sets), selections)

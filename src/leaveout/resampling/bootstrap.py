@@ -216,11 +216,11 @@ class Bootstrap:
         inner = np.full(self.usable.shape, np.nan)
         with self._watcher(self.n_resamples) as advance:
             for part, resamples in self.draws():
-                for samples, chosen in self._batches(part, resamples):
+                for data_sets, chosen in self._batches(part, resamples):
                     scheme = self.scheme.for_resample(resamples[0], chosen[0])
-                    statistics = self.statistic.resampled(resamples, samples, chosen)
+                    statistics = self.statistic.resampled(resamples, data_sets, chosen)
                     se = np.concatenate([_jackknife_se(statistic, scheme) for statistic in statistics], axis=-1)
-                    inner[:, samples, part.start + chosen] = se
+                    inner[:, data_sets, part.start + chosen] = se
                     if advance:
                         advance(len(chosen))
         return inner
@@ -228,9 +228,9 @@ class Bootstrap:
     def _batches(self, part: slice, resamples: Selections) -> Iterator[tuple[Indices, Indices]]:
         """The (data set, resample) indices of the resamples, as many at a time as one jackknife can take."""
         wanted = np.ones((len(self.seeds), part.stop - part.start), dtype=bool)
-        for samples, chosen in by_size(resamples, wanted):
+        for data_sets, chosen in by_size(resamples, wanted):
             for batch in chunks(len(chosen), 1, len(chosen) if self.scheme.takes_batches else 1):
-                yield samples[batch], chosen[batch]
+                yield data_sets[batch], chosen[batch]
 
 
 def _joined(draws: Draws, scheme: Clusters) -> Draws:

@@ -129,9 +129,9 @@ class CallableStatistic(Statistic):
         outcomes: Iterable[CallResult] = pool(delayed(attempt)(*call) for call in calls)
         return outcomes
 
-    def resampled(self, selections: Selections, samples: Indices, chosen: Indices) -> Iterator[Statistic]:
+    def resampled(self, selections: Selections, data_sets: Indices, chosen: Indices) -> Iterator[Statistic]:
         self._require_same_function()
-        for data, weights in self._take(selections, samples, chosen):
+        for data, weights in self._take(selections, data_sets, chosen):
             statistic = copy.copy(self)
             statistic.samples = [Sample(rows) for rows in data]
             statistic.sizes = tuple(len(sample) for sample in statistic.samples)
@@ -215,8 +215,8 @@ class CallableStatistic(Statistic):
         if runs and isinstance(data, np.ndarray):
             yield from enumerate([kept.copy()] for kept in _without_runs(data, runs))
             return
-        for samples, chosen in _in_chunks(selections):
-            for position, (rows, weights) in zip(chosen, self._take(selections, samples, chosen), strict=True):
+        for data_sets, chosen in _in_chunks(selections):
+            for position, (rows, weights) in zip(chosen, self._take(selections, data_sets, chosen), strict=True):
                 yield position, self._counting(rows, weights)
 
     def _whole(self) -> list[Any]:
@@ -233,10 +233,10 @@ class CallableStatistic(Statistic):
         return [*data, weights[rows]] if self._calling.passes_weights else data
 
     def _take(
-        self, selections: Selections, samples: Indices, chosen: Indices
+        self, selections: Selections, data_sets: Indices, chosen: Indices
     ) -> Iterator[tuple[list[Any], Array | None]]:
         """For each chosen selection, a copy of each sample's rows, and their weights."""
-        rows = {index: selection.rows(samples, chosen) for index, selection in selections.items()}
+        rows = {index: selection.rows(data_sets, chosen) for index, selection in selections.items()}
         first = _first(selections)
         for line in range(len(chosen)):
             data = [
@@ -335,11 +335,11 @@ class CallableStatistic(Statistic):
             for part in chunks(runs.count, runs.n):
                 yield part, [np.fromiter(rows, row_type, part.stop - part.start)]
             return
-        for samples, chosen in _in_chunks(selections):
+        for data_sets, chosen in _in_chunks(selections):
             batches = []
             for index, vector in enumerate(self._vectors):
                 if index in selections:
-                    batches.append(vector.take(selections[index].rows(samples, chosen)))
+                    batches.append(vector.take(selections[index].rows(data_sets, chosen)))
                 else:
                     batches.append(np.tile(vector, (len(chosen), 1)))
             yield chosen, batches

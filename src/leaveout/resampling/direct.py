@@ -108,7 +108,7 @@ class KindDraws(DirectDraws):
         order = np.argsort(positions)
         return RanksByCounts(column, self.counts[None][..., order], positions[order])
 
-    def rows(self, samples: Indices, selections: Indices) -> Indices:
+    def rows(self, data_sets: Indices, selections: Indices) -> Indices:
         return np.array([np.repeat(self.kinds.examples, counts) for counts in self.counts[selections]])
 
     def with_rows(self, selections: slice, generator: np.random.Generator) -> RowDraws:
@@ -230,7 +230,7 @@ class OrderDraws(DirectDraws):
     def ranks(self, column: Sorted) -> Ranks:
         return _DrawnRanks(column, self.wanted.ranks, self._positions(self.uniforms))
 
-    def rows(self, samples: Indices, selections: Indices) -> Indices:
+    def rows(self, data_sets: Indices, selections: Indices) -> Indices:
         copies = np.diff(self.wanted.ranks[1:], prepend=0, append=self.n)
         return np.repeat(self.wanted.order[self._positions(self.uniforms[selections])], copies, axis=-1)
 

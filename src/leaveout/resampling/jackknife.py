@@ -242,8 +242,8 @@ class Logarithm(Statistic):
     def on(self, selections: Selections) -> list[Varied]:
         return [FUNCTIONS["log"].vary(varied) for varied in self._inner.on(selections)]
 
-    def resampled(self, selections: Selections, samples: Indices, chosen: Indices) -> Iterator[Statistic]:
-        return map(Logarithm, self._inner.resampled(selections, samples, chosen))
+    def resampled(self, selections: Selections, data_sets: Indices, chosen: Indices) -> Iterator[Statistic]:
+        return map(Logarithm, self._inner.resampled(selections, data_sets, chosen))
 
     def series(self, sample: int) -> Array:
         return self._inner.series(sample)
