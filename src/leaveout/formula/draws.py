@@ -22,10 +22,10 @@ Generators = Sequence[np.random.Generator]
 """A random generator for each data set of a batch."""
 
 Counts = NDArray[np.uint8]
-"""How often each unit is picked. To pass 255 has odds of 1 in 255!."""
+"""How often each unit is picked. The chance that a count passes 255 is under one in 256 factorial."""
 
 WORTH_COMPILING = 2**26
-"""So many picks in one process, or half as many if it has imported numba already."""
+"""The picks after which a process turns to the compiled loop. Half as many do, if it has imported numba already."""
 
 
 class Workload:
@@ -36,7 +36,7 @@ class Workload:
         self._done = 0
 
     def expect(self, picks: float) -> None:
-        """Turn to it now, if these further picks would make that worth while."""
+        """Turn to the compiled loop now, if these further picks would repay its loading."""
         enough = WORTH_COMPILING // 2 if "numba" in sys.modules else WORTH_COMPILING
         if self._done + picks >= enough or "leaveout.formula.compiled" in sys.modules:
             self.is_large = True
@@ -164,17 +164,18 @@ def _draw_counted(generators: Generators, k: int, count: int) -> CountedPicks:
     starts = np.arange(count) * k
     rejected = np.empty(count, dtype=np.intp)
     listers = []
-    for generator, own_counts in zip(generators, counts, strict=True):
+    for generator, data_set_counts in zip(generators, counts, strict=True):
         before = generator.bit_generator.state
         assert before["bit_generator"] == "PCG64"
         numbers = before["state"]
         halves = np.array([*divmod(numbers["state"], 2**64), *divmod(numbers["inc"], 2**64)], dtype=np.uint64)
-        count_bins(halves, bin_width, own_counts, rejected)
+        count_bins(halves, bin_width, data_set_counts, rejected)
         high, low = halves[:2].tolist()
         generator.bit_generator.state = {**before, "state": {**numbers, "state": high * 2**64 + low}}
-        wanting = starts.repeat(rejected)
-        if len(wanting):
-            np.add.at(own_counts.ravel(), wanting + generator.integers(k, size=len(wanting)), np.uint8(1))
+        offsets = starts.repeat(rejected)  # for each rejected word, where its resample's counts start
+        if len(offsets):
+            redrawn_units = generator.integers(k, size=len(offsets))
+            np.add.at(data_set_counts.ravel(), offsets + redrawn_units, np.uint8(1))
         listers.append(partial(_listed_from, before, k, count))
     return CountedPicks(counts, listers)
 

@@ -71,21 +71,21 @@ def reduced_columns(node: Reduce, columns: Mapping[str, Array], weights: Array |
     operands = node.operands if node.model else node.operands[: REDUCERS[node.name].columns]
     shape = columns[home_column(node, columns)].shape
     values = [np.broadcast_to(evaluate(operand, columns), shape) for operand in operands]
-    if weights is None:
+    if weights is None or (weights > 0).all():
         return [np.ascontiguousarray(value) for value in values]
-    counts = weights > 0
-    if counts.all():
-        return [np.ascontiguousarray(value) for value in values]
-    first = counts.argmax(axis=-1)[..., None]
-    has_any = np.take_along_axis(counts, first, axis=-1)
+    is_used = weights > 0
+    first = is_used.argmax(axis=-1)[..., None]
+    has_any = np.take_along_axis(is_used, first, axis=-1)
     fillers = [np.where(has_any, np.take_along_axis(value, first, axis=-1), 0) for value in values]
-    return [np.where(counts, value, filler) for value, filler in zip(values, fillers, strict=True)]
+    return [np.where(is_used, value, filler) for value, filler in zip(values, fillers, strict=True)]
 
 
 def functionals(node: Reduce, columns: Mapping[str, Array], copies: Array | None = None) -> list[Functional]:
     """The reducer, made ready for each data set. With `copies`, each row stands for so many."""
     reducer = REDUCERS[node.name]
-    prepare = reducer.functional if node.is_weighted else reducer.counted_functional or reducer.functional
+    prepare = reducer.functional
+    if reducer.counted_functional and not node.is_weighted:
+        prepare = reducer.counted_functional
     assert prepare is not None
     settings = [node.model] if node.model else reducer_settings(node)
     weights = row_weights(node, columns)
@@ -121,7 +121,8 @@ def row_columns(node: Reduce) -> list[str]:
 
 def home_column(node: Reduce, columns: Mapping[str, Array]) -> str:
     """A column of the sample that the reducer runs over."""
-    return next(iter(row_columns(node) or column_names(node) or columns))
+    names = row_columns(node) or column_names(node) or list(columns)
+    return names[0]
 
 
 def reducer_settings(node: Reduce) -> list[float]:

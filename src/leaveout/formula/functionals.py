@@ -5,12 +5,11 @@ m/(m − 1) for the rest of a stratum. So a functional sorts or factors its data
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
+from leaveout.formula.arrays import Array, Indices, Mask, chunks
 from leaveout.formula.selections import Selection
 
 ValuesAndChanges = tuple[Array, Array]
@@ -18,12 +17,12 @@ ValuesAndChanges = tuple[Array, Array]
 
 
 class Functional(ABC):
-    """The columns are finite, and some weight is positive. Use it with floating-point warnings off."""
+    """A reducer of one data set, whose values are finite and have some weight. Turn floating-point warnings off."""
 
     offset = 0.0
     """What `at` leaves out of its values, so that their changes keep their digits."""
 
-    def __init__(self, columns: Sequence[Array], weights: Array) -> None:
+    def __init__(self, weights: Array) -> None:
         self.weights = weights
 
     @abstractmethod
@@ -71,7 +70,7 @@ class Undefined(Functional):
 
 def in_chunks(selections: Indices, n: int) -> list[Indices]:
     """Selections of n rows, as many at a time as fit in cache."""
-    return [selections[part] for part in chunks(len(selections), n, CHUNK)]
+    return [selections[part] for part in chunks(len(selections), n)]
 
 
 def running_sums(values: Array) -> Array:
@@ -92,7 +91,7 @@ def run_limits(is_start: Mask) -> tuple[Indices, Indices]:
     return np.repeat(starts, lengths), np.repeat(starts + lengths, lengths)
 
 
-def starts_run(values: Array | Indices) -> Mask:
+def starts_run(values: Array | Indices | Mask) -> Mask:
     """Whether each value differs from the one before it."""
     return np.concatenate([[True], values[1:] != values[:-1]])
 

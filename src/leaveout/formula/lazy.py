@@ -9,7 +9,7 @@ Value = TypeVar("Value")
 class lazy(Generic[Value]):
     """As `functools.cached_property`, for what is made anew for each few resamples.
 
-    In Python 3.11 that holds one lock for all instances of a class, so threads would wait for each other, or deadlock.
+    In Python 3.11 `cached_property` has one lock for all instances of a class, so threads would wait, or deadlock.
     """
 
     def __init__(self, compute: Callable[[Any], Value]) -> None:

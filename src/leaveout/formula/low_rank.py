@@ -51,6 +51,7 @@ def cross_approximation(
     known_row = lru_cache(maxsize=2)(row_of)
 
     def missed(index: int, weights: list[Array], vectors: list[Array]) -> Array:
+        """What the factors miss of a row; or, with the factors swapped, of a column."""
         remainder = known_row(index).copy()
         for weight, vector in zip(weights, vectors, strict=True):
             remainder -= weight[index] * vector

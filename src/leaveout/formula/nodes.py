@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -105,7 +105,8 @@ WEIGHTS = Column("`weights`")
 
 def children(node: Node) -> tuple[Node, ...]:
     if isinstance(node, Reduce):
-        return (*node.operands, *(part for part in (node.where, node.weights) if part is not None))
+        options = [option for option in (node.where, node.weights) if option is not None]
+        return (*node.operands, *options)
     return node.operands if isinstance(node, Apply) else ()
 
 
@@ -117,8 +118,14 @@ def walk(node: Node, *, into_reducers: bool = True) -> Iterator[Node]:
             yield from walk(child, into_reducers=into_reducers)
 
 
+def reducers_in(formulas: Iterable[Node], *, into_reducers: bool = True) -> list[Reduce]:
+    """From left to right. Without `into_reducers`, only the outermost."""
+    nodes = (node for formula in formulas for node in walk(formula, into_reducers=into_reducers))
+    return [node for node in nodes if isinstance(node, Reduce)]
+
+
 def has_model(node: Node) -> bool:
-    return any(isinstance(part, Reduce) and part.model for part in walk(node))
+    return any(reducer.model for reducer in reducers_in([node]))
 
 
 def is_whole_model(node: Node) -> bool:
@@ -127,18 +134,17 @@ def is_whole_model(node: Node) -> bool:
 
 def column_names(node: Node, *, into_reducers: bool = True) -> list[str]:
     """The names that the formula reads, each once, from left to right."""
-    found = (part.name for part in walk(node, into_reducers=into_reducers) if isinstance(part, Column))
-    return list(dict.fromkeys(found))
+    names = (part.name for part in walk(node, into_reducers=into_reducers) if isinstance(part, Column))
+    return list(dict.fromkeys(names))
 
 
 def reducer_names(node: Node) -> set[str]:
-    return {part.name for part in walk(node) if isinstance(part, Reduce)}
+    return {reducer.name for reducer in reducers_in([node])}
 
 
 def is_nested(node: Node) -> bool:
     """Whether a reducer stands inside another."""
-    reducers = (part for part in walk(node) if isinstance(part, Reduce))
-    return any(reducer_names(child) for reducer in reducers for child in children(reducer))
+    return any(reducers_in(children(reducer)) for reducer in reducers_in([node]))
 
 
 def rewrite(node: Node, change: Callable[[Node], Node]) -> Node:
@@ -148,6 +154,11 @@ def rewrite(node: Node, change: Callable[[Node], Node]) -> Node:
     if isinstance(node, Reduce) and node.where is not None:
         node = replace(node, where=rewrite(node.where, change))
     return change(node)
+
+
+def with_where(formula: Node, where: Node | None) -> Node:
+    """The formula with this `where` in each of its reducers."""
+    return rewrite(formula, lambda node: replace(node, where=where) if isinstance(node, Reduce) else node)
 
 
 def substitute(node: Node, values: Mapping[str, float | Node]) -> Node:

@@ -57,7 +57,7 @@ class Operator:
     reach: Callable[..., Array] | None = None
     """From the operands: what share of the way they have changed to a kink, a step or a pole, if there is one."""
     least_scale: float = 0
-    """A change is small beside this, or beside its base."""
+    """The rule for `change` is used while an operand changes by under a quarter of this, or of its own base."""
     is_linear: bool = False
     is_logical: bool = False
 
@@ -71,14 +71,15 @@ class Operator:
             return plain
 
         def change() -> Array:
-            careful = rule(base, *operands)
+            by_rule = rule(base, *operands)
             if self.is_linear:
-                return careful
+                return by_rule
             # After a large change, such as an outlier's leaving, it is the rule that cancels.
-            small = np.isfinite(careful)
+            is_small = np.isfinite(by_rule)
             for operand in operands:
-                small = small & (np.abs(operand.change) <= np.maximum(np.abs(operand.base), self.least_scale) / 4)
-            return careful if small.all() else np.where(small, careful, plain.change)
+                scale = np.maximum(np.abs(operand.base), self.least_scale)
+                is_small = is_small & (np.abs(operand.change) <= scale / 4)
+            return by_rule if is_small.all() else np.where(is_small, by_rule, plain.change)
 
         return Varied(base, lambda: plain.value, change)
 

@@ -25,7 +25,7 @@ def _mean(d: Array) -> tuple[Array, Array]:
     return means, squares
 
 
-def _spread(d: Array, ddof: int, is_root: bool) -> tuple[Array, Array]:
+def _variance_or_sd(d: Array, ddof: int, is_root: bool) -> tuple[Array, Array]:
     """A pair takes dᵢ² + dⱼ² + (dᵢ + dⱼ)²/(n − 2) from the sum of squares. So the variances are a product of rank 3."""
     batch, n = d.shape
     total = np.vecdot(d, d)[:, None]
@@ -52,10 +52,10 @@ def _spread(d: Array, ddof: int, is_root: bool) -> tuple[Array, Array]:
 
 _FORMS: dict[str, Callable[[Array], tuple[Array, Array]]] = {
     "mean": _mean,
-    "var": partial(_spread, ddof=1, is_root=False),
-    "sd": partial(_spread, ddof=1, is_root=True),
-    "var_mle": partial(_spread, ddof=0, is_root=False),
-    "sd_mle": partial(_spread, ddof=0, is_root=True),
+    "var": partial(_variance_or_sd, ddof=1, is_root=False),
+    "sd": partial(_variance_or_sd, ddof=1, is_root=True),
+    "var_mle": partial(_variance_or_sd, ddof=0, is_root=False),
+    "sd_mle": partial(_variance_or_sd, ddof=0, is_root=True),
 }
 
 

@@ -6,30 +6,41 @@ rows. Those are summed pair by pair, as `Statistic.leave_two_out` sums them all.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
 from leaveout.formula.evaluate import evaluate, quantile_p, reduced_columns, row_weights
 from leaveout.formula.low_rank import LowRank, cross_approximation
-from leaveout.formula.nodes import Apply, Node, Number, Reduce, is_nested, reducer_names, rewrite, substitute
+from leaveout.formula.nodes import (
+    Apply,
+    Node,
+    Number,
+    Reduce,
+    is_nested,
+    reducer_names,
+    reducers_in,
+    rewrite,
+    substitute,
+    with_where,
+)
 from leaveout.formula.operators import Operator, Varied
 from leaveout.formula.pair_forms import from_pair_form, has_pair_form
 from leaveout.formula.parse import parse
 from leaveout.formula.reducers import ORDER_STATISTICS, TOTALS
 from leaveout.formula.selections import Pairs, Subsets
-from leaveout.formula.statistic import FormulaStatistic, Statistic, reducers_in, vary
+from leaveout.formula.statistic import FormulaStatistic, Statistic, vary
 
 LEAST_ROWS = 1000
 """With fewer rows, it is as quick to sum over all pairs."""
 
 _QUICK_HEAVY_ROWS = 200
+"""Each heavy row takes O(n) time, so with more than this the whole no longer counts as linear."""
 _HEAVY_SHARE = 1 / 8
-"""Of a term's absolute sum."""
+"""A row is heavy if it holds more than this share of some term's absolute sum."""
 _HEAVY_REACH = 1 / 2
-"""Of the way to a point where the formula is not smooth, when the row's terms are taken away twice."""
+"""Or if its terms, taken away twice, carry the formula this share of the way to a point where it is not smooth."""
 
 _XX = "(sum(x * x) - sum(x) * sum(x) / count())"
 _YY = "(sum(y * y) - sum(y) * sum(y) / count())"
@@ -66,7 +77,7 @@ class LeftOutPairs:
     @cached_property
     @np.errstate(all="ignore")
     def _factored(self) -> dict[tuple[int, int], "_FactoredPairs"]:
-        """By component and data set, where the factors serve."""
+        """The factors, for each component and data set that has them."""
         statistic = self._statistic
         if not isinstance(statistic, FormulaStatistic) or statistic.sizes[0] < LEAST_ROWS:
             return {}
@@ -74,14 +85,15 @@ class LeftOutPairs:
         for component, data_set in np.ndindex(statistic.estimate.shape):
             formula = statistic.formulas[component]
             if not is_nested(formula) and reducer_names(formula) <= {*_IN_SUMS, *TOTALS, *ORDER_STATISTICS}:
-                pairs = _FactoredPairs(formula, _one_data_set(statistic, data_set))
+                columns = {name: column[data_set : data_set + 1] for name, column in statistic.columns.items()}
+                pairs = _FactoredPairs(formula, columns)
                 if pairs.factors is not None:
                     factored[component, data_set] = pairs
         return factored
 
     @property
     def takes_linear_time(self) -> bool:
-        """Finding out takes linear time too, and that work is kept."""
+        """Whether `moments` takes about O(n) time. Finding out takes that too, and `moments` goes on from that work."""
         heavy_counts = [len(pairs.heavy) for pairs in self._factored.values()]
         return len(heavy_counts) == self._statistic.estimate.size and max(heavy_counts) <= _QUICK_HEAVY_ROWS
 
@@ -121,10 +133,6 @@ def _sum_all_pairs(statistic: FormulaStatistic, is_wanted: Mask, moments: Array)
         columns = {name: column[wanted_sets] for name, column in statistic.columns.items()}
         rest = statistic if is_wanted.all() else FormulaStatistic(formulas, [columns])
         moments[:, components[:, None], np.flatnonzero(wanted_sets)] = rest.leave_two_out()
-
-
-def _one_data_set(statistic: FormulaStatistic, data_set: int) -> dict[str, Array]:
-    return {name: column[data_set : data_set + 1] for name, column in statistic.columns.items()}
 
 
 class _FactoredPairs:
@@ -195,7 +203,7 @@ class _FactoredPairs:
         return cross_approximation(row_of, diagonal, self._probes(), tolerance=16 * noise)
 
     def _probes(self) -> list[int]:
-        """Among the light rows: some at random, and those that stand out in each reducer, as a rare domain's do."""
+        """Light rows to test the factors on: two at random, and the extremes of each reducer, such as rare rows."""
         probes = np.random.default_rng(0).integers(len(self.light), size=2).tolist()
         effects = [terms[self.light] for terms in self._terms.values()]
         for quantile in self._quantiles.values():
@@ -238,13 +246,8 @@ def _in_sums(node: Node, columns: Mapping[str, Array]) -> Node:
             scale = evaluate(Reduce("sd_mle", (operand,), node.where), columns).item()
             centred = Apply("/", (centred, Number(scale)))
         values |= {name: centred, "centre": centre}
-    in_sums = substitute(_parsed(node.name), values)
-    return rewrite(in_sums, lambda part: replace(part, where=node.where) if isinstance(part, Reduce) else part)
-
-
-@cache
-def _parsed(name: str) -> Node:
-    return parse(_IN_SUMS[name], of_data=True)
+    in_sums = parse(_IN_SUMS[node.name], of_data=True)
+    return with_where(substitute(in_sums, values), node.where)
 
 
 def _terms(node: Reduce, columns: Mapping[str, Array]) -> Array:

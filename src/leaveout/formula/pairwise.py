@@ -40,7 +40,7 @@ class _SortedGroups:
 class _Pairwise(Functional):
     def __init__(self, ordered_by: Array, weights: Array, divisors: list[Array]) -> None:
         """`divisors` are the terms of A and B."""
-        super().__init__([ordered_by], weights)
+        super().__init__(weights)
         self._sorted = Ordering(ordered_by)
         self._divisors = Terms([term[None] for term in divisors])
         self._stratum_scores: dict[Partition, tuple[Array, Array, Array]] = {}
@@ -85,28 +85,32 @@ class _Pairwise(Functional):
         scores = self._scores_of(positions.ravel(), np.repeat(np.arange(count), width))
         return np.asarray(scores.reshape(count, width).sum(axis=-1))
 
+    def _pair_sums(self, deletion: Deletion) -> Array:
+        """Q on each selection."""
+        (deleted,) = deletion.deleted
+        lost = self._scores[deleted].sum(axis=-1)
+        rescaling = deletion.rescaling
+        if rescaling is None:
+            return np.asarray(self._pair_sum - 2 * lost + self._among(deleted))
+        # A weight w changes by aw in the stratum, and by a further −rw in the unit, where r = m/(m − 1) and a = r − 1.
+        scores, within, across = self._within(rescaling.strata)
+        r = rescaling.factors
+        a = r - 1
+        linear = rescaling.change(across[rescaling.chosen], lost)
+        mixed = scores[deleted].sum(axis=-1)
+        quadratic = a * a * within[rescaling.chosen] - 2 * a * r * mixed + r * r * self._among(deleted)
+        return np.asarray(self._pair_sum + 2 * linear + quadratic)
+
     def closed_form(self, selection: Selection) -> tuple[Array, Mask] | None:
         if not isinstance(selection, Deletion):
             return None
-        (deleted,) = selection.deleted
-        lost = self._scores[deleted].sum(axis=-1)
-        rescaling = selection.rescaling
-        if rescaling is None:
-            pair_sums = self._pair_sum - 2 * lost + self._among(deleted)
-        else:
-            # The weights change by a(stratum's) − r(unit's), where r = m/(m − 1) and a = r − 1.
-            scores, within, across = self._within(rescaling.strata)
-            r = rescaling.factors
-            a = r - 1
-            linear = rescaling.change(across[rescaling.chosen], lost)
-            mixed = scores[deleted].sum(axis=-1)
-            quadratic = a * a * within[rescaling.chosen] - 2 * a * r * mixed + r * r * self._among(deleted)
-            pair_sums = self._pair_sum + 2 * linear + quadratic
+        pair_sums = self._pair_sums(selection)
         cancelled = pair_sums < CANCELLED * self._pair_sum
         sums = selection.sums(self._divisors)
-        for index, total in enumerate(self._divisors.totals):
-            cancelled |= (np.abs(sums(index)) <= CANCELLED * np.abs(total))[0]
-        return defined(pair_sums / (2 * sums(0)[0] * sums(1)[0])), cancelled
+        divisors = [sums(0)[0], sums(1)[0]]
+        for divisor, total in zip(divisors, self._divisors.totals, strict=True):
+            cancelled |= np.abs(divisor) <= CANCELLED * np.abs(total[0])
+        return defined(pair_sums / (2 * divisors[0] * divisors[1])), cancelled
 
 
 class Auc(_Pairwise):
@@ -135,10 +139,10 @@ class Auc(_Pairwise):
         return np.asarray(np.clip(np.vecdot(cases, beaten) / (2 * cases.sum(axis=-1) * running[:, -1]), 0, 1))
 
     def closed_form(self, selection: Selection) -> tuple[Array, Mask] | None:
-        found = super().closed_form(selection)
-        if found is None:
+        general_form = super().closed_form(selection)
+        if general_form is None:
             return None
-        values, cancelled = found
+        values, cancelled = general_form
         # If every case outscores every control, that holds exactly in each selection.
         is_perfect = self._whole > 1 - 1e-14
         return np.where(is_perfect, self._whole, np.clip(values, 0, 1)), cancelled

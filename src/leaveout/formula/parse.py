@@ -20,9 +20,10 @@ from leaveout.formula.nodes import (
     column_names,
     is_whole_model,
     reducer_names,
-    rewrite,
+    reducers_in,
     substitute,
     walk,
+    with_where,
 )
 from leaveout.formula.operators import FUNCTIONS
 from leaveout.formula.reducers import MODELS, REDUCERS
@@ -128,9 +129,8 @@ def check_statistic(node: Node, columns: Collection[str]) -> None:
     loose = column_names(node, into_reducers=False)
     if loose:
         raise FormulaError(f"{loose[0]!r} has a value for each row. Reduce it, as in mean({loose[0]}).")
-    for part in walk(node):
-        if isinstance(part, Reduce):
-            reducer_settings(part)  # refuses a bad p
+    for reducer in reducers_in([node]):
+        reducer_settings(reducer)  # refuses a bad p
 
 
 def _too_deep() -> FormulaError:
@@ -149,10 +149,10 @@ def _as_python(tokens: list[Token], allow_text: bool, of_data: bool) -> tuple[st
     position = 0
     while position < len(tokens):
         token = tokens[position]
-        following = [token.word for token in tokens[position + 1 : position + 2]]
         position += 1
-        is_model = token.word in MODELS and following == ["("]
-        is_where = token.word == "where" and following == ["="]
+        following = tokens[position].word if position < len(tokens) else ""
+        is_model = token.word in MODELS and following == "("
+        is_where = token.word == "where" and following == "="
         if (is_model or is_where) and not of_data:
             raise FormulaError(_ONLY_FOR_DATA.format(token.word + ("=" if is_where else "()")))
         if is_where:
@@ -203,7 +203,7 @@ def _model(name: str, tokens: list[Token], opening: int) -> tuple[Reduce, int]:
     return node, after
 
 
-def _leaf(kind: str | None, word: str) -> Node:
+def _leaf(kind: str, word: str) -> Node:
     if kind == "number":
         value = float(word)
         if not math.isfinite(value):
@@ -234,7 +234,7 @@ class _Builder:
 
         match tree:
             case ast.Name():
-                return self._leaf(tree)
+                return self._leaf_at(tree)
             case ast.Attribute(ast.Name() as owner, attribute):
                 return Column(f"{self._name(owner)}.{self._name(ast.Name(attribute))}")
             case ast.Call(ast.Name() as function, arguments, []):
@@ -256,11 +256,11 @@ class _Builder:
                 return _comparisons(operators, build_all([left, *others]))
         raise self._unreadable()
 
-    def _leaf(self, tree: ast.Name) -> Node:
+    def _leaf_at(self, tree: ast.Name) -> Node:
         return self.leaves[int(tree.id[1:])]
 
     def _name(self, tree: ast.Name) -> str:
-        leaf = self._leaf(tree)
+        leaf = self._leaf_at(tree)
         if isinstance(leaf, Column):
             return leaf.name
         raise self._unreadable()
@@ -307,8 +307,7 @@ def _call(name: str, operands: tuple[Node, ...], where: Node | None = None) -> N
         cure = " To count some rows, write count(where=x > 0)." if name == "count" else ""
         raise FormulaError(f"{name} takes {counted(_arity(name), 'argument')}, not {len(operands)}.{cure}")
     if name in NAMED_STATISTICS:
-        formula = parse(NAMED_STATISTICS[name])
-        formula = rewrite(formula, lambda part: replace(part, where=where) if isinstance(part, Reduce) else part)
+        formula = with_where(parse(NAMED_STATISTICS[name]), where)
         return _with_operands(formula, dict(zip("xy", operands, strict=False)))
     if name in FUNCTIONS:
         if where is not None:

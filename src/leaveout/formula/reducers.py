@@ -16,30 +16,22 @@ from typing import Any
 import numpy as np
 
 from leaveout.formula import weighted
-from leaveout.formula.arrays import CANCELLED, Array, Mask, defined, deviations, sum_of_squares
+from leaveout.formula.arrays import CANCELLED, Array, defined, deviations, sum_of_squares
 from leaveout.formula.functionals import Functional
 from leaveout.formula.models.least_squares import LeastSquares
 from leaveout.formula.models.likelihood import Logit, Poisson
 from leaveout.formula.moments import MomentForm, Moments, ValuesAndCancelled
-from leaveout.formula.nodes import Node, Reduce, is_nested, walk
+from leaveout.formula.nodes import Node, Reduce, is_nested, reducers_in
 from leaveout.formula.pairwise import Auc, Gini
 from leaveout.formula.ranks import RankForm, Ranks, interpolate, quantile_ranks, trimmed_average, trimmed_ranks
 from leaveout.formula.weighted_ranks import CountedQuantile, Spearman, TrimmedMean, WeightedQuantile
 
 
 @dataclass(frozen=True)
-class Proportion:
-    """The values of p that a reducer allows, as a test and in words."""
+class Allowed:
+    """The values that a reducer allows for one of its operands, as a test and in words."""
 
-    allows: Callable[[float], bool]
-    rule: str
-
-
-@dataclass(frozen=True)
-class Response:
-    """The values that a reducer allows in its first column, as a test and in words."""
-
-    allows: Callable[[Array], Mask]
+    allows: Callable[[Any], Any]
     rule: str
 
 
@@ -56,9 +48,11 @@ class Reducer:
     """Takes one data set's columns and weights, and then the p or the model."""
     counted_functional: Callable[..., Functional] | None = None
     """In place of `functional` where weights only count rows."""
-    response: Response | None = None
+    response: Allowed | None = None
+    """The values of its first column, if not all will do."""
     columns: int = 1
-    proportion: Proportion | None = None
+    proportion: Allowed | None = None
+    """The values of its p, if it takes one."""
     fixed_p: float = np.nan
     """The p of a quantile that takes none, such as the median or the minimum."""
     least_n: int = 1
@@ -207,7 +201,7 @@ def _trimmed_mean(x: Array, p: float) -> Array:
     return np.clip(average, ordered[..., low], ordered[..., high])
 
 
-def _spread(
+def _dispersion(
     definition: Callable[..., Array], form: Callable[..., Any], by_weight: Callable[..., Array], ddof: int
 ) -> Reducer:
     closed_form = MomentForm(2, partial(form, ddof=ddof))
@@ -221,16 +215,16 @@ def _extreme(definition: Callable[..., Array], p: int) -> Reducer:
 
 
 _SUM = Reducer(_sum, MomentForm(1, _sum_from_sums, _sum_change), weighted.total)
-_BINARY = Response(lambda y: (y == 0) | (y == 1), "0 or 1")
+_BINARY = Allowed(lambda y: (y == 0) | (y == 1), "0 or 1")
 
 REDUCERS = {
     "mean": Reducer(_mean, MomentForm(1, _mean_from_sums, _mean_change), weighted.mean),
     "sum": _SUM,
     "count": _SUM,  # of the number 1, which the parser supplies
-    "var": _spread(_variance, _variance_from_sums, weighted.variance, ddof=1),
-    "sd": _spread(_sd, _sd_from_sums, weighted.sd, ddof=1),
-    "var_mle": _spread(_variance, _variance_from_sums, weighted.variance, ddof=0),
-    "sd_mle": _spread(_sd, _sd_from_sums, weighted.sd, ddof=0),
+    "var": _dispersion(_variance, _variance_from_sums, weighted.variance, ddof=1),
+    "sd": _dispersion(_sd, _sd_from_sums, weighted.sd, ddof=1),
+    "var_mle": _dispersion(_variance, _variance_from_sums, weighted.variance, ddof=0),
+    "sd_mle": _dispersion(_sd, _sd_from_sums, weighted.sd, ddof=0),
     "cov": Reducer(_covariance, MomentForm(2, _covariance_from_sums), weighted.covariance, columns=2, least_n=2),
     "corr": Reducer(_correlation, MomentForm(2, _correlation_from_sums), weighted.correlation, columns=2, least_n=2),
     "skewness": Reducer(
@@ -252,14 +246,14 @@ REDUCERS = {
         RankForm(Ranks.quantile),
         functional=WeightedQuantile,
         counted_functional=CountedQuantile,
-        proportion=Proportion(lambda p: 0 <= p <= 1, "from 0 to 1"),
+        proportion=Allowed(lambda p: 0 <= p <= 1, "from 0 to 1"),
         is_quantile=True,
     ),
     "trimmed_mean": Reducer(
         _trimmed_mean,
         RankForm(Ranks.trimmed_mean),
         functional=TrimmedMean,
-        proportion=Proportion(lambda p: 0 <= p < 0.5, "at least 0 and under 0.5"),
+        proportion=Allowed(lambda p: 0 <= p < 0.5, "at least 0 and under 0.5"),
     ),
     "min": _extreme(np.min, p=0),
     "max": _extreme(np.max, p=1),
@@ -268,7 +262,7 @@ REDUCERS = {
     "spearman": Reducer(functional=Spearman, columns=2, least_n=2),
     "ols": Reducer(functional=LeastSquares, is_model=True),
     "logit": Reducer(functional=Logit, response=_BINARY, is_model=True),
-    "poisson": Reducer(functional=Poisson, response=Response(lambda y: y >= 0, "0 or more"), is_model=True),
+    "poisson": Reducer(functional=Poisson, response=Allowed(lambda y: y >= 0, "0 or more"), is_model=True),
 }
 QUANTILES = frozenset(name for name, reducer in REDUCERS.items() if reducer.is_quantile)
 EXTREMES = frozenset(name for name, reducer in REDUCERS.items() if reducer.is_extreme)
@@ -285,7 +279,6 @@ def is_functional(node: Reduce) -> bool:
 
 def is_recomputed(formula: Node) -> bool:
     """Whether some reducer of the formula has no closed form from power sums or plain ranks, which are the quickest."""
-    reducers = [node for node in walk(formula) if isinstance(node, Reduce)]
-    return is_nested(formula) or any(
-        REDUCERS[node.name].closed_form is None or is_functional(node) for node in reducers
-    )
+    if is_nested(formula):
+        return True
+    return any(REDUCERS[node.name].closed_form is None or is_functional(node) for node in reducers_in([formula]))

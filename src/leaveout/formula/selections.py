@@ -143,9 +143,10 @@ class Deletion(Selection):
         return multipliers
 
     def sums(self, terms: Terms) -> Sums:
-        return cache(lambda term: self._kept(terms.values[term], terms.totals[term]))
+        return cache(lambda term: self._remaining_sums(terms.values[term], terms.totals[term]))
 
-    def _kept(self, values: Array, total: Array) -> Array:
+    def _remaining_sums(self, values: Array, total: Array) -> Array:
+        """The definition. Where the rows follow a pattern, a subclass gives the same without listing them."""
         return np.asarray(total - pick(values, self.deleted).sum(axis=-1))
 
     def ranks(self, column: Sorted) -> Ranks:
@@ -153,9 +154,9 @@ class Deletion(Selection):
 
     def rows(self, data_sets: Indices, selections: Indices) -> Indices:
         deleted = self.deleted
-        kept = np.ones((len(selections), self.n), dtype=bool)
-        np.put_along_axis(kept, deleted[data_sets % len(deleted), selections], False, axis=-1)
-        return np.broadcast_to(np.arange(self.n), kept.shape)[kept].reshape(len(selections), self.size)
+        is_kept = np.ones((len(selections), self.n), dtype=bool)
+        np.put_along_axis(is_kept, deleted[data_sets % len(deleted), selections], False, axis=-1)
+        return np.broadcast_to(np.arange(self.n), is_kept.shape)[is_kept].reshape(len(selections), self.size)
 
 
 class Subsets(Deletion):
@@ -193,14 +194,14 @@ class UnitDeletion(Deletion):
         return self.units.members.take(starts[None, :, None] + np.arange(self.n - self.size))
 
     def sums(self, terms: Terms) -> Sums:
-        def kept(term: int) -> Array:
+        def remaining_sums(term: int) -> Array:
             in_unit = terms.by_group(self.units, term).take(self.chosen, axis=-1)
             if self.rescaling is None:
                 return terms.totals[term] - in_unit
             in_stratum = terms.by_group(self.rescaling.strata, term).take(self.rescaling.chosen, axis=-1)
             return terms.totals[term] + self.rescaling.change(in_stratum, in_unit)
 
-        return cache(kept)
+        return cache(remaining_sums)
 
 
 class Runs(Deletion):
@@ -215,14 +216,14 @@ class Runs(Deletion):
     def deleted(self) -> Indices:
         return np.arange(self.starts.start, self.starts.stop)[None, :, None] + np.arange(self.length)
 
-    def _kept(self, values: Array, total: Array) -> Array:
+    def _remaining_sums(self, values: Array, total: Array) -> Array:
         span = values[..., self.starts.start : self.starts.stop + self.length - 1]
         if self.length == 1:
             return total - span
         running = np.cumsum(span, axis=-1)
-        kept = total - running[..., self.length - 1 :]
-        kept[..., 1:] += running[..., : -self.length]
-        return kept
+        sums = total - running[..., self.length - 1 :]
+        sums[..., 1:] += running[..., : -self.length]
+        return sums
 
 
 class Pairs(Deletion):
@@ -238,12 +239,12 @@ class Pairs(Deletion):
         second = (first + np.arange(1, self.n)) % self.n
         return np.stack(np.broadcast_arrays(first, second), axis=-1).reshape(1, -1, 2)
 
-    def _kept(self, values: Array, total: Array) -> Array:
+    def _remaining_sums(self, values: Array, total: Array) -> Array:
         firsts = self.firsts
         wrapped = np.concatenate([values[..., firsts.start + 1 :], values[..., : firsts.stop - 1]], axis=-1)
         without_first = total - values[..., firsts]
-        kept = without_first[..., None] - sliding_window_view(wrapped, self.n - 1, axis=-1)
-        return kept.reshape(len(values), -1)
+        sums = without_first[..., None] - sliding_window_view(wrapped, self.n - 1, axis=-1)
+        return sums.reshape(len(values), -1)
 
 
 class Resamples(Selection):
@@ -313,6 +314,11 @@ class ClusterDraws(Resamples):
     def of(self, data_set: int) -> Selection:
         return self if self.picks.shape[0] == 1 else ClusterDraws(self.units, self.picks.of(data_set))
 
+    def copy_numbers(self, resample: int) -> Indices:
+        """For each row of one resample of the first data set, the draw that it came with."""
+        sizes = self.units.sizes[self.picks.listed[0, resample]]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
     def unit_multipliers(self, selections: Indices) -> Array:
         return np.asarray(self.picks.counts[0, selections], dtype=np.float64)
 
@@ -374,7 +380,7 @@ def _tiles(counts: Counts) -> Iterator[tuple[slice, slice, slice]]:
     batch, count, n = counts.shape
     for rows in chunks(n, 1, CHUNK // 4):
         width = rows.stop - rows.start
-        for selections in chunks(count, width, max(CHUNK, 10 * width)):  # ten share each reading of the terms
+        for selections in chunks(count, width, max(CHUNK, 10 * width)):  # at least ten, to read the terms less often
             for data_sets in chunks(batch, (selections.stop - selections.start) * width):
                 yield data_sets, selections, rows
 

@@ -35,7 +35,7 @@ from leaveout.formula.nodes import (
     column_names,
     is_nested,
     reducer_names,
-    walk,
+    reducers_in,
 )
 from leaveout.formula.operators import BINARY, UNARY, Operator, Varied
 from leaveout.formula.ranks import RankForm, Ranks, Sorted
@@ -100,8 +100,11 @@ class Statistic(ABC):
         return False
 
     def lapses(self) -> list[Lapse | None]:
-        """For each component, what has befallen it on the selections so far."""
+        """For each component, why it has had no value on some selection so far, or None."""
         return [None] * len(self.estimate)
+
+    def has_lapsed(self) -> Mask:
+        return np.array([lapse is not None for lapse in self.lapses()])
 
     @abstractmethod
     def on(self, selections: Selections) -> list[Varied]:
@@ -115,7 +118,7 @@ class Statistic(ABC):
                 values[component][:, positions] = varied.value
                 changes[component][:, positions] = np.where(np.isfinite(varied.value), varied.change, np.nan)
             if advance:
-                advance(next(iter(selections.values())).count)
+                advance(first_of(selections).count)
 
     @abstractmethod
     def resampled(self, selections: Selections, data_sets: Indices, chosen: Indices) -> Iterator[Statistic]:
@@ -143,6 +146,10 @@ class Statistic(ABC):
                 means[component, :, firsts] = mean
                 squares[component, :, firsts] = np.vecdot(centred, centred)
         return means, squares
+
+
+def first_of(selections: Selections) -> Selection:
+    return next(iter(selections.values()))
 
 
 def by_size(selections: Selections, wanted: Mask) -> Iterator[tuple[Indices, Indices]]:
@@ -176,7 +183,7 @@ class FormulaStatistic(Statistic):
         self.sizes = tuple(self.series(index).shape[-1] for index in range(len(samples)))
         self.reducers = tuple(frozenset(reducer_names(formula)) for formula in formulas)
 
-        self._homes = {node: self.home(node) for node in reducers_in(formulas, into_reducers=True)}
+        self._homes = {node: self.home(node) for node in reducers_in(formulas)}
         least_sizes = [1] * len(samples)
         for node, home in self._homes.items():
             least_sizes[home] = max(least_sizes[home], REDUCERS[node.name].least_n)
@@ -222,19 +229,17 @@ class FormulaStatistic(Statistic):
         return not self._nested and all(isinstance(REDUCERS[node.name].closed_form, MomentForm) for node in self._bases)
 
     def lapses(self) -> list[Lapse | None]:
-        lapses = []
-        for formula in self.formulas:
-            models = [node for node in reducers_in([formula], into_reducers=False) if node.model]
-            lapses.append(next(filter(None, map(self._lapse, models)), None))
-        return lapses
+        return [self._lapse(formula) for formula in self.formulas]
 
-    def _lapse(self, node: Reduce) -> Lapse | None:
-        in_use = self.functionals(node) + self._of_distinct_rows.get(replace(node, coefficient=None), [])
-        fits = [fit for fit in in_use if isinstance(fit, Regression)]
-        if any(fit.separated[output_of(node)] for fit in fits):
-            return Lapse.SEPARATED
-        if any(fit.unidentified[output_of(node)] for fit in fits):
-            return Lapse.UNIDENTIFIED
+    def _lapse(self, formula: Node) -> Lapse | None:
+        coefficients = [node for node in reducers_in([formula], into_reducers=False) if node.model]
+        for node in coefficients:
+            in_use = self.functionals(node) + self._of_distinct_rows.get(replace(node, coefficient=None), [])
+            fits = [fit for fit in in_use if isinstance(fit, Regression)]
+            if any(fit.separated[output_of(node)] for fit in fits):
+                return Lapse.SEPARATED
+            if any(fit.unidentified[output_of(node)] for fit in fits):
+                return Lapse.UNIDENTIFIED
         return None
 
     def home(self, node: Reduce) -> int:
@@ -335,7 +340,7 @@ class FormulaStatistic(Statistic):
 
     def _from_definition(self, node: Reduce, selections: Selections) -> Varied:
         base = self._bases[node]
-        shape = len(base), next(iter(selections.values())).count
+        shape = len(base), first_of(selections).count
         return Varied(base, lambda: self._recompute(node, selections, np.empty(shape), np.ones(shape, bool)))
 
     def _from_moments(self, node: Reduce, form: MomentForm, selection: Selection, moments: Moments) -> Varied:
@@ -350,9 +355,9 @@ class FormulaStatistic(Statistic):
             return plain
 
         def change() -> Array:
-            careful = rule(moments, *node.operands)
+            by_rule = rule(moments, *node.operands)
             has_lost_weight = moments.has_lost_weight
-            return np.where(has_lost_weight, plain.change, careful) if np.any(has_lost_weight) else careful
+            return np.where(has_lost_weight, plain.change, by_rule) if np.any(has_lost_weight) else by_rule
 
         return Varied(base, lambda: plain.value, change)
 
@@ -406,11 +411,6 @@ def require_one_sample(node: Reduce, sample_of: Mapping[str, int]) -> None:
             f"{node.name} pairs the rows of independent samples. "
             "For paired data, pass paired=True, or give the columns as a 2-D array, a dict or a DataFrame."
         )
-
-
-def reducers_in(formulas: Sequence[Node], *, into_reducers: bool) -> list[Reduce]:
-    nodes = (node for formula in formulas for node in walk(formula, into_reducers=into_reducers))
-    return [node for node in nodes if isinstance(node, Reduce)]
 
 
 def vary(node: Node, reduced: Mapping[Reduce, Varied], apply: Callable[..., Varied] = Operator.vary) -> Varied:

@@ -24,7 +24,7 @@ class _OrderStatistic(Functional):
     """A quantile, found from the running weight of the sorted rows."""
 
     def __init__(self, columns: Sequence[Array], weights: Array, p: float) -> None:
-        super().__init__(columns, weights)
+        super().__init__(weights)
         self.p = p
         self._sorted = Ordering(*columns)
         self._by_stratum: dict[Partition, tuple[Indices, Array]] = {}
@@ -108,7 +108,7 @@ class TrimmedMean(Functional):
     """The mean of the weighted quantile function from p to 1 − p."""
 
     def __init__(self, columns: Sequence[Array], weights: Array, p: float) -> None:
-        super().__init__(columns, weights)
+        super().__init__(weights)
         self.p = p
         self._sorted = Ordering(*columns)
         self.offset = float(np.median(columns[0][weights > 0]))
@@ -116,16 +116,16 @@ class TrimmedMean(Functional):
     def at(self, weights: Array) -> Array:
         running = running_sums(weights.take(self._sorted.order, axis=-1))
         shares = running / running[:, -1:]
-        kept = np.diff(np.clip(shares, self.p, 1 - self.p), axis=-1)
-        kept[kept < 1e-14] = 0  # rounding would keep a trace of an outlier
-        return weighted.mean(self._sorted.values - self.offset, kept)
+        inner_shares = np.diff(np.clip(shares, self.p, 1 - self.p), axis=-1)
+        inner_shares[inner_shares < 1e-14] = 0  # rounding would keep a trace of an outlier
+        return weighted.mean(self._sorted.values - self.offset, inner_shares)
 
 
 class Spearman(Functional):
     """The correlation of mid-ranks. A row's is the weight below it, and half the weight that ties with it."""
 
     def __init__(self, columns: Sequence[Array], weights: Array) -> None:
-        super().__init__(columns, weights)
+        super().__init__(weights)
         self._columns = []
         for column in columns:
             ordering = Ordering(column)

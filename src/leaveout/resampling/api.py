@@ -174,8 +174,8 @@ def bootstrap_of(
     diagnostics.require_suitable_rows(bound.statistic, bound.samples)
     if min(bound.statistic.sizes) > 1:  # otherwise the size is the fault to report
         diagnostics.require_finite_estimate(bound.statistic, bound.samples)
-    chosen = _chosen_shortcuts(bound, rng, direct)
-    core = Bootstrap(bound.statistic, bound.scheme, n_resamples, [seed_from(rng)], watcher, chosen, threads)
+    shortcuts_used = _chosen_shortcuts(bound, rng, direct)
+    core = Bootstrap(bound.statistic, bound.scheme, n_resamples, [seed_from(rng)], watcher, shortcuts_used, threads)
     if (core.n_usable < 2)[~core.is_lost].any():
         problem = "{statistic} is finite on fewer than two resamples.{error}"
         error = diagnostics.dropped_error(bound.statistic)

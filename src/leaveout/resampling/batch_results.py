@@ -111,8 +111,8 @@ def _results(columns: dict[str, Array], notices: dict[int, list[Notice]]) -> lis
     """`notices` has an entry for each regular data set."""
     by_data_set = np.vstack(list(columns.values())).T.tolist()
     results: list[DataSetResult | None] = [None] * len(by_data_set)
-    for data_set, own_notices in notices.items():
-        results[data_set] = DataSetResult(dict(zip(columns, by_data_set[data_set], strict=True)), own_notices)
+    for data_set, its_notices in notices.items():
+        results[data_set] = DataSetResult(dict(zip(columns, by_data_set[data_set], strict=True)), its_notices)
     return results
 
 

@@ -12,7 +12,7 @@ from leaveout.formula.parse import parse_statistic
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.messages import require_choice
 from leaveout.resampling.callables import CallableStatistic
-from leaveout.resampling.checked_function import Calling, package_of
+from leaveout.resampling.checked_function import Calling, CheckedFunction, package_of
 from leaveout.resampling.checks import warn
 from leaveout.resampling.data import Sample, as_samples, column_sources, from_records, is_columnar
 from leaveout.resampling.formulas import each_coefficient, fit_formulas
@@ -82,13 +82,11 @@ def bind(
     require_choice("nan_policy", nan_policy, ["raise", "omit"])
     sampling = sampling or Sampling()
     if callable(statistic):
-        samples = as_samples(data, label)
-        calling = calling or Calling()
-        if sampling.paired and len(samples) > 1:
-            samples = [Sample(tuple(sample.data for sample in _of_one_length(samples)), label)]
-            calling = replace(calling, unpacks=True)
-        return _bind_callable(samples, statistic, nan_policy, sampling, calling)
+        return _bind_callable(data, statistic, nan_policy, label, sampling, calling or Calling())
+    return _bind_formulas(data, statistic, nan_policy, label, sampling)
 
+
+def _bind_formulas(data: Any, statistic: Any, nan_policy: str, label: str, sampling: Sampling) -> Bound:
     texts = _named_formulas(statistic)
     samples = as_samples(from_records(data), label)
     names, _ = column_sources(samples)
@@ -164,13 +162,16 @@ def _of_one_length(samples: list[Sample]) -> list[Sample]:
 def _side_by_side(samples: list[Sample], label: str) -> Sample:
     """One sample with all their columns, under every name that those go by."""
     _, sources = column_sources(samples)
-    columns = {name: samples[source.sample].columns()[source.column][1] for name, source in sources.items()}
-    return Sample(columns, label)
+    return Sample({name: source.column_in(samples) for name, source in sources.items()}, label)
 
 
 def _bind_callable(
-    samples: list[Sample], function: Callable[..., Any], nan_policy: str, sampling: Sampling, calling: Calling
+    data: Any, function: Callable[..., Any], nan_policy: str, label: str, sampling: Sampling, calling: Calling
 ) -> Bound:
+    samples = as_samples(data, label)
+    if sampling.paired and len(samples) > 1:
+        samples = [Sample(tuple(sample.data for sample in _of_one_length(samples)), label)]
+        calling = replace(calling, unpacks=True)
     scheme, weighting = sampling.fitted(samples)
     complete = []
     for sample in samples:
@@ -190,7 +191,11 @@ def _bind_callable(
         calling = calling.with_weights_for(function, weighting.are_given)
         statistic = CallableStatistic(function, complete, calling, weighting.values, scheme.cluster_columns)
         n = int(np.count_nonzero(weighting.values))
-    shape = statistic.function.shape
-    name = getattr(function, "__name__", "<lambda>").replace("<lambda>", "statistic")
-    numbered = [f"{name}{list(index)}" for index in np.ndindex(shape)] if shape else [name]
-    return Bound(statistic, complete, scheme, n, statistic.function.labels or numbered, shape)
+    return Bound(statistic, complete, scheme, n, _component_names(statistic.function), statistic.function.shape)
+
+
+def _component_names(function: CheckedFunction) -> list[str]:
+    if function.labels:
+        return function.labels
+    name = getattr(function.plain, "__name__", "<lambda>").replace("<lambda>", "statistic")
+    return [f"{name}{list(index)}" for index in np.ndindex(function.shape)] if function.shape else [name]

@@ -80,15 +80,14 @@ class Bootstrap:
         drawn_rows = len(seeds) * n_resamples * sum(statistic.sizes)
         if statistic.reads_counts and type(scheme) is Scheme and not shortcuts:
             WORKLOAD.expect(drawn_rows)
-        self._kept = list(self._draw()) if drawn_rows <= KEPT and not shortcuts else None
+        self._kept_draws = list(self._draw()) if drawn_rows <= KEPT and not shortcuts else None
         self.replicates = ReplicateValues(statistic, n_resamples)
         self._fill_replicates()
 
         is_finite = np.isfinite(self.replicates.changes)
         self.n_dropped: Indices = n_resamples - is_finite.sum(axis=-1)
         self.lapses = statistic.lapses()
-        has_lapsed = np.array([[lapse is not None] for lapse in self.lapses])
-        self.is_lost: Mask = has_lapsed & (self.n_dropped > MOST_LAPSES * n_resamples)
+        self.is_lost: Mask = statistic.has_lapsed()[:, None] & (self.n_dropped > MOST_LAPSES * n_resamples)
         self.usable: Mask = is_finite & ~self.is_lost[..., None]
         self.n_usable: Indices = self.usable.sum(axis=-1)
         self.bias, self._centred = self._centre(self.replicates.changes)
@@ -103,9 +102,12 @@ class Bootstrap:
             if self._threads == 1:
                 self.replicates.fill(draws, advance)
                 return
-            for part, _ in self._on_threads(lambda *drawn: self.replicates.fill([drawn], None), draws):
+            for part, _ in self._on_threads(self._fill_part, draws):
                 if advance:
                     advance(part.stop - part.start)
+
+    def _fill_part(self, part: slice, resamples: Selections) -> None:
+        self.replicates.fill([(part, resamples)], None)
 
     def _on_threads(
         self, work: Callable[[slice, Selections], Outcome], draws: Draws
@@ -155,7 +157,7 @@ class Bootstrap:
         """The resamples with their rows, the same each time."""
         if self._shortcuts:
             return self._draw_their_rows()
-        return self._kept or self._draw()
+        return self._kept_draws or self._draw()
 
     def _centre(self, values: Array) -> tuple[Array, Array]:
         """The mean over usable resamples, and the values less that, with 0 for the others."""
@@ -217,13 +219,15 @@ class Bootstrap:
         with self._watcher(self.n_resamples) as advance:
             for part, resamples in self.draws():
                 for data_sets, chosen in self._batches(part, resamples):
-                    scheme = self.scheme.for_resample(resamples[0], chosen[0])
-                    statistics = self.statistic.resampled(resamples, data_sets, chosen)
-                    se = np.concatenate([_jackknife_se(statistic, scheme) for statistic in statistics], axis=-1)
-                    inner[:, data_sets, part.start + chosen] = se
+                    inner[:, data_sets, part.start + chosen] = self._se_inside(resamples, data_sets, chosen)
                     if advance:
                         advance(len(chosen))
         return inner
+
+    def _se_inside(self, resamples: Selections, data_sets: Indices, chosen: Indices) -> Array:
+        scheme = self.scheme.for_resample(resamples[0], chosen[0])
+        statistics = self.statistic.resampled(resamples, data_sets, chosen)
+        return np.concatenate([_jackknife_se(statistic, scheme) for statistic in statistics], axis=-1)
 
     def _batches(self, part: slice, resamples: Selections) -> Iterator[tuple[Indices, Indices]]:
         """The (data set, resample) indices of the resamples, as many at a time as one jackknife can take."""
@@ -240,9 +244,9 @@ def _joined(draws: Draws, scheme: Clusters) -> Draws:
     parts_in_one = len(units.numbers) // len(units)
     for first in remaining:
         group = [first, *islice(remaining, parts_in_one - 1)]
+        parts = [part for part, _ in group]
         picks = [cast(ClusterDraws, resamples[0]).picks for _, resamples in group]
-        positions = slice(first[0].start, group[-1][0].stop)
-        yield positions, {0: ClusterDraws(units, joined(picks))}
+        yield slice(parts[0].start, parts[-1].stop), {0: ClusterDraws(units, joined(picks))}
 
 
 def _jackknife_se(statistic: Statistic, scheme: Scheme) -> Array:

@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
 from leaveout.formula.operators import Varied
-from leaveout.formula.selections import ClusterDraws, Deletion, Runs, Selection, Subsets
-from leaveout.formula.statistic import Advance, Lapse, Parts, Selections, Statistic, by_size
+from leaveout.formula.selections import ClusterDraws, Deletion, Runs, Subsets
+from leaveout.formula.statistic import Advance, Lapse, Parts, Selections, Statistic, by_size, first_of
 from leaveout.messages import LibraryError, Notice
 from leaveout.resampling.checked_function import Calling, CallResult, CheckedFunction, known_reducers, unwrapped
 from leaveout.resampling.copies import CopyLabels
@@ -81,7 +81,7 @@ class CallableStatistic(Statistic):
         return [Lapse.NOT_RETURNED if label in self._absent else None for label in self.function.labels]
 
     def on(self, selections: Selections) -> list[Varied]:
-        values, changes = np.empty((2, *self.estimate.shape, _first(selections).count))
+        values, changes = np.empty((2, *self.estimate.shape, first_of(selections).count))
         self.fill(values, changes, [(slice(None), selections)], None)
         return [_varied(base, component[0]) for base, component in zip(self.estimate, values, strict=True)]
 
@@ -101,14 +101,14 @@ class CallableStatistic(Statistic):
     def _calls(self, results: Array, parts: Parts, advance: Advance | None) -> Iterator[_Call]:
         """The calls to make one by one. What can be done in a quicker way goes straight into the results."""
         all_replicates = np.arange(len(results))
-        is_unobserved = self._calling == Calling() and self._weights is None and not advance
+        is_plain_call = self._calling == Calling() and self._weights is None and not advance
         for positions, selections in parts:
             replicates = all_replicates[positions]
-            first = _first(selections)
+            first = first_of(selections)
             runs = first if isinstance(first, Runs) and len(self.samples) == 1 else None
             values = np.empty((first.count, *self.function.shape))
             is_filled = self._fill_in_batches(values, selections, runs)
-            if not is_filled and runs and is_unobserved and not self.function.labels:
+            if not is_filled and runs and is_plain_call and not self.function.labels:
                 is_filled = self._fill_without_copies(values, runs)
             if is_filled:
                 results[replicates] = values
@@ -151,7 +151,7 @@ class CallableStatistic(Statistic):
             rows[sample] = np.delete(rows[sample], left_out)
             data = [whole.take(taken) for whole, taken in zip(self.samples, rows, strict=True)]
             weights = None if self._weights is None else self._weights[rows[0]]
-            return np.ravel(self.function(*self._counting(data, weights)))
+            return np.ravel(self.function(*self._with_weights(data, weights)))
 
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
@@ -188,9 +188,8 @@ class CallableStatistic(Statistic):
         return columns[0][None]
 
     def scale(self) -> Array:
-        largest = [
-            np.fmax.reduce(np.abs(column), initial=0) for sample in self.samples for column in sample.numeric_columns()
-        ]
+        columns = [column for sample in self.samples for column in sample.numeric_columns()]
+        largest = [np.fmax.reduce(np.abs(column), initial=0) for column in columns]
         return np.array([max(largest, default=0.0)])
 
     def _require_same_function(self) -> None:
@@ -213,17 +212,17 @@ class CallableStatistic(Statistic):
         """Each selection's number, and the function's arguments for it."""
         data = self.samples[0].data
         if runs and isinstance(data, np.ndarray):
-            yield from enumerate([kept.copy()] for kept in _without_runs(data, runs))
+            yield from enumerate([remaining.copy()] for remaining in _without_runs(data, runs))
             return
-        for data_sets, chosen in _in_chunks(selections):
+        for data_sets, chosen in _all_by_size(selections):
             for position, (rows, weights) in zip(chosen, self._take(selections, data_sets, chosen), strict=True):
-                yield position, self._counting(rows, weights)
+                yield position, self._with_weights(rows, weights)
 
     def _whole(self) -> list[Any]:
         """The function's arguments for all the data."""
-        return self._counting([sample.copy() for sample in self.samples], self._weights)
+        return self._with_weights([sample.copy() for sample in self.samples], self._weights)
 
-    def _counting(self, data: list[Any], weights: Array | None) -> list[Any]:
+    def _with_weights(self, data: list[Any], weights: Array | None) -> list[Any]:
         """The function's arguments: the rows that count, and their weights if it asks for them."""
         if weights is None:
             return data
@@ -237,7 +236,7 @@ class CallableStatistic(Statistic):
     ) -> Iterator[tuple[list[Any], Array | None]]:
         """For each chosen selection, a copy of each sample's rows, and their weights."""
         rows = {index: selection.rows(data_sets, chosen) for index, selection in selections.items()}
-        first = _first(selections)
+        first = first_of(selections)
         for line in range(len(chosen)):
             data = [
                 sample.take(rows[index][line]) if index in rows else sample.copy()
@@ -246,21 +245,19 @@ class CallableStatistic(Statistic):
             if isinstance(first, ClusterDraws) and self._cluster_columns:
                 data = [self._relabelled(data[0], first, chosen[line])]
             weights = self._weights
-            if weights is not None:
-                weights = weights * first.multipliers(chosen[[line]])[0] if first.is_reweighted else weights
-                weights = weights[rows[0][line]]
-            yield data, weights
+            if weights is not None and first.is_reweighted:
+                weights = weights * first.multipliers(chosen[[line]])[0]
+            yield data, None if weights is None else weights[rows[0][line]]
 
     def _relabelled(self, data: Any, draws: ClusterDraws, resample: int) -> Any:
         if self._copy_labels is None:
             self._copy_labels = CopyLabels(self.samples[0], self._cluster_columns, draws.units, self._gives_estimate)
-        sizes = draws.units.sizes[draws.picks.listed[0, resample]]
-        return self._copy_labels.applied(data, np.repeat(np.arange(len(sizes)), sizes))
+        return self._copy_labels.applied(data, draws.copy_numbers(resample))
 
     def _gives_estimate(self, data: Any) -> bool:
         try:
             with warnings.catch_warnings(action="ignore"):
-                values = self.function(*self._counting([data], self._weights))
+                values = self.function(*self._with_weights([data], self._weights))
         except Exception:  # it has looked for a label that is gone
             return False
         rounding = 1e-12 * min(self.scale()[0], 1)
@@ -276,7 +273,7 @@ class CallableStatistic(Statistic):
         data = self.samples[0].data
         first = runs.starts.start
         last = runs.starts.stop - 1
-        kept = _without_run(data, first, runs.length)
+        remaining = _without_run(data, first, runs.length)
         results = []
 
         # Locals and memoryviews, so that the loop costs no more than one without the checks would.
@@ -284,21 +281,21 @@ class CallableStatistic(Statistic):
         checked = self.function.checked
         needs_no_check = () if self.function.shape else float
         count_references = sys.getrefcount
-        cells = kept.data
+        cells = remaining.data
         leaving = data[first + runs.length :].data
         returning = data[first:].data
 
-        references = count_references(kept)
+        references = count_references(remaining)
         for row, old, new in zip(range(first, last), leaving, returning, strict=False):
-            result = function(kept)
+            result = function(remaining)
             results.append(result if isinstance(result, needs_no_check) else checked(result))
-            if cells[row] != old or count_references(kept) != references:
+            if cells[row] != old or count_references(remaining) != references:
                 self._may_share = False
                 return False
             cells[row] = new
-        results.append(self.function(kept))
+        results.append(self.function(remaining))
         values[...] = results
-        self._may_share = _is_same_vector(kept, _without_run(data, last, runs.length))
+        self._may_share = _is_same_vector(remaining, _without_run(data, last, runs.length))
         return self._may_share
 
     # One call for many selections
@@ -335,7 +332,7 @@ class CallableStatistic(Statistic):
             for part in chunks(runs.count, runs.n):
                 yield part, [np.fromiter(rows, row_type, part.stop - part.start)]
             return
-        for data_sets, chosen in _in_chunks(selections):
+        for data_sets, chosen in _all_by_size(selections):
             batches = []
             for index, vector in enumerate(self._vectors):
                 if index in selections:
@@ -343,10 +340,6 @@ class CallableStatistic(Statistic):
                 else:
                     batches.append(np.tile(vector, (len(chosen), 1)))
             yield chosen, batches
-
-
-def _first(selections: Selections) -> Selection:
-    return next(iter(selections.values()))
 
 
 def _varied(base: Array, values: Array) -> Varied:
@@ -358,8 +351,8 @@ def _is_same_vector(a: Any, b: Any) -> bool:
     return are_float_vectors and np.array_equal(a, b)
 
 
-def _in_chunks(selections: Selections) -> Iterator[tuple[Indices, Indices]]:
-    return by_size(selections, np.ones((1, _first(selections).count), dtype=bool))
+def _all_by_size(selections: Selections) -> Iterator[tuple[Indices, Indices]]:
+    return by_size(selections, np.ones((1, first_of(selections).count), dtype=bool))
 
 
 def _without_run(data: NDArray[Any], start: int, length: int) -> NDArray[Any]:
@@ -368,8 +361,8 @@ def _without_run(data: NDArray[Any], start: int, length: int) -> NDArray[Any]:
 
 def _without_runs(data: NDArray[Any], runs: Runs) -> Iterator[NDArray[Any]]:
     """One array throughout, since from one run to the next only one row changes."""
-    kept = _without_run(data, runs.starts.start, runs.length)
-    yield kept
+    remaining = _without_run(data, runs.starts.start, runs.length)
+    yield remaining
     for row in range(runs.starts.start, runs.starts.stop - 1):
-        kept[row] = data[row]
-        yield kept
+        remaining[row] = data[row]
+        yield remaining

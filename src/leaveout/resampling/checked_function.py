@@ -45,8 +45,11 @@ class Calling:
     def call(self, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
         keywords = {}
         if self.passes_weights:
-            *arguments, keywords["weights"] = arguments
-        return function(*(arguments[0] if self.unpacks else arguments), **keywords)
+            keywords["weights"] = arguments[-1]
+            arguments = arguments[:-1]
+        if self.unpacks:
+            arguments = arguments[0]
+        return function(*arguments, **keywords)
 
 
 def _asks_for_weights(function: Callable[..., Any]) -> bool:
@@ -59,7 +62,7 @@ def _asks_for_weights(function: Callable[..., Any]) -> bool:
 
 
 def known_reducers(function: Callable[..., Any]) -> frozenset[str]:
-    """Known only for a library's median or the like, which must be treated as the formula is."""
+    """The reducer that a library's median, quantile, extreme or sum stands for. It gets that reducer's warnings."""
     name = str(getattr(unwrapped(function), "__name__", ""))
     name = name.removeprefix("nan").replace("percentile", "quantile")
     if name in _DOUBTFUL_REDUCERS and package_of(function) in ("numpy", "pandas", "statistics", "builtins"):
@@ -137,7 +140,7 @@ class CheckedFunction:
         return np.reshape([by_name.get(label, np.nan) for label in expected], self.shape)
 
     def on_batch(self, batches: Sequence[NDArray[Any]]) -> Array | None:
-        """A result for each row of the batches; or None, and then single calls will show any fault as it is."""
+        """A result for each row of the batches. None if the call fails, so that single calls can raise the error."""
         try:
             values = _as_numbers(self.plain(*batches, axis=-1))
         except Exception:

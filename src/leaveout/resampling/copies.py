@@ -15,7 +15,10 @@ from leaveout.resampling.data import Sample, is_missing
 
 
 class CopyLabels:
-    """New labels, for those columns of cluster labels whose values `leaves_estimate` shows not to matter."""
+    """New labels for the columns that hold the clusters' labels.
+
+    A column keeps its labels unless `leaves_estimate` says that new ones leave the estimate as it is.
+    """
 
     def __init__(
         self, sample: Sample, cluster_columns: Sequence[Any], units: Partition, leaves_estimate: Callable[[Any], bool]

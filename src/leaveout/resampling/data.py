@@ -106,9 +106,11 @@ class Sample:
     def columns(self) -> list[tuple[str, Any]]:
         """Each column with its name. Columns without names are `x`, or `x1`, `x2`, …."""
         if isinstance(self.data, tuple):
-            parts = [Sample(part) for part in self.data]
-            named = [(part.has_names, name, column) for part in parts for name, column in part.columns()]
-            return [(name if is_named else f"x{i + 1}", column) for i, (is_named, name, column) in enumerate(named)]
+            columns: list[tuple[str, Any]] = []
+            for part in map(Sample, self.data):
+                for name, column in part.columns():
+                    columns.append((name if part.has_names else f"x{len(columns) + 1}", column))
+            return columns
         if self.has_names:
             return [(str(name), column) for name, column in named_columns(self.data).items()]
         if is_columnar(self.data):
@@ -253,6 +255,10 @@ class ColumnSource:
 
     sample: int
     column: int
+
+    def column_in(self, samples: list[Sample]) -> Any:
+        _, column = samples[self.sample].columns()[self.column]
+        return column
 
 
 def column_sources(samples: list[Sample]) -> tuple[list[str], dict[str, ColumnSource]]:

@@ -15,7 +15,7 @@ from leaveout.formula.arrays import Array, Mask
 from leaveout.formula.evaluate import evaluate, reduced_columns, row_weights
 from leaveout.formula.functionals import Undefined
 from leaveout.formula.models.regression import Regression
-from leaveout.formula.nodes import Apply, Node, Number, Reduce, is_nested, rewrite, walk
+from leaveout.formula.nodes import Apply, Node, Number, Reduce, is_nested, reducers_in, rewrite
 from leaveout.formula.reducers import EXTREMES, REDUCERS, TOTALS, is_functional
 from leaveout.formula.statistic import FormulaStatistic, Lapse, Statistic
 from leaveout.messages import LibraryError, Mention, Notice, counted, listed
@@ -37,7 +37,8 @@ _PERCENTILE = Mention("method=", "percentile")
 _MANY_VALUES = 7
 """Smooth statistics of symmetric data give tied replicates too, but not three values from seven."""
 _SMALL_STRATUM = 10
-"""Drawing m units from m, where m is under this, makes the se over 5% too low. So does not rescaling twice as many."""
+"""Without rescaling, the bootstrap's se is over 5% too low in a stratum of fewer units than this. The jackknife's is so
+in a stratum of up to twice as many."""
 _LAPSES = {
     Lapse.UNIDENTIFIED: ("cannot be identified", "The other coefficients are right."),
     Lapse.SEPARATED: ("would be infinite, through separation,", "Merge levels, or use fewer terms."),
@@ -55,21 +56,16 @@ def require_finite_estimate(statistic: Statistic, samples: list[Sample]) -> None
     if np.isfinite(statistic.estimate).all():
         return
     if isinstance(statistic, FormulaStatistic):
-        _require_finite_terms(statistic, samples)
+        for node in _reducers_of(statistic):
+            if not is_nested(node):
+                _require_usable_columns(node, statistic, samples[statistic.home(node)])
     data = Mention("data", samples[0].label if len(samples) == 1 else "data")
     raise LibraryError(Notice("{statistic} is not finite on {data}.", _LOOK_FOR_CAUSES, data=data))
 
 
 def _reducers_of(statistic: FormulaStatistic) -> list[Reduce]:
     """Each once, and each model once for all its coefficients."""
-    nodes = (node for formula in statistic.formulas for node in walk(formula) if isinstance(node, Reduce))
-    return list(dict.fromkeys(replace(node, coefficient=None) for node in nodes))
-
-
-def _require_finite_terms(statistic: FormulaStatistic, samples: list[Sample]) -> None:
-    for node in _reducers_of(statistic):
-        if not is_nested(node):
-            _require_usable_columns(node, statistic, samples[statistic.home(node)])
+    return list(dict.fromkeys(replace(node, coefficient=None) for node in reducers_in(statistic.formulas)))
 
 
 def _require_usable_columns(node: Reduce, statistic: FormulaStatistic, sample: Sample) -> None:
@@ -90,10 +86,9 @@ def _require_usable_columns(node: Reduce, statistic: FormulaStatistic, sample: S
     if wrong.size:
         problem = "The response of {name} must be {rule}, and is not in {rows}; the first is {value:g}."
         cure = "Recode it, or write a condition such as y == 2." if node.name != "poisson" else "Correct it."
+        rows = sample.at_fault(wrong)
         value = values[0, wrong[0]]
-        raise LibraryError(
-            Notice(problem, cure, rows=sample.at_fault(wrong), name=node.name, rule=response.rule, value=value)
-        )
+        raise LibraryError(Notice(problem, cure, rows=rows, name=node.name, rule=response.rule, value=value))
     if node.name == "auc" and np.ptp(values[0]) == 0:
         problem = "auc needs both 0s and 1s, and the response is {value:g} in every row used."
         raise LibraryError(Notice(problem, "Check the response.", value=values[0, 0]))
@@ -130,15 +125,11 @@ def _require_fit(name: str, regression: Regression) -> None:
         raise LibraryError(Notice(problem, cure, name=name, terms=listed(names[regression.whole.separated])))
 
 
-def _has_lapsed(statistic: Statistic) -> Mask:
-    return np.array([lapse is not None for lapse in statistic.lapses()])
-
-
 def require_finite_replicates(jackknife: Jackknife, samples: list[Sample], interval: str = "") -> None:
     """`interval` names the bootstrap interval that needs this jackknife, if one does."""
     cure = "The {interval} interval needs that; {other} does not." if interval else _LOOK_FOR_CAUSES
     for index, (sample, replicates) in enumerate(zip(samples, jackknife.replicates, strict=True)):
-        is_finite = np.isfinite(replicates.changes)[~_has_lapsed(jackknife.statistic)]
+        is_finite = np.isfinite(replicates.changes)[~jackknife.statistic.has_lapsed()]
         undefined = np.flatnonzero(~is_finite.all(axis=(0, 1)))
         if undefined.size:
             left_out = jackknife.left_out(index, undefined[0])
@@ -222,12 +213,13 @@ def about_jackknife(jackknife: Jackknife, names: Sequence[str], cure_for_steps: 
 
 def _about_lapses(lapses: Sequence[Lapse | None], names: Sequence[str], is_hit: Mask, effect: str) -> Iterator[Notice]:
     """`effect` ends the sentence, in which {it} is "it has" or "they have"."""
+    causes = list(compress(zip(names, lapses, strict=True), is_hit))
     for lapse, (fault, cure) in _LAPSES.items():
-        hit = [name for name, cause, is_named in zip(names, lapses, is_hit, strict=True) if cause is lapse and is_named]
-        if hit:
-            fault = fault if len(hit) == 1 else fault.replace("is missing", "are missing")
-            it = "it has" if len(hit) == 1 else "they have"
-            yield Notice(f"{{names}} {fault} {effect}", cure, names=listed(hit), it=it)
+        hit_names = [name for name, cause in causes if cause is lapse]
+        if hit_names:
+            fault = fault if len(hit_names) == 1 else fault.replace("is missing", "are missing")
+            it = "it has" if len(hit_names) == 1 else "they have"
+            yield Notice(f"{{names}} {fault} {effect}", cure, names=listed(hit_names), it=it)
 
 
 def _is_constant_one(statistic: Statistic, se: Array) -> Mask:
@@ -256,19 +248,25 @@ def _is_stepwise(jackknife: Jackknife) -> bool:
     statistic = jackknife.statistic
     if not isinstance(statistic, CallableStatistic):
         return False
-    components = np.flatnonzero(~_is_constant_one(statistic, jackknife.se) & np.isfinite(jackknife.se))
+    components = np.flatnonzero(~_is_constant_one(statistic, jackknife.se) & np.isfinite(jackknife.se)).tolist()
     for index, (sample, replicates) in enumerate(zip(statistic.samples, jackknife.replicates, strict=True)):
         changes = replicates.changes[:, 0]
         few_valued = [component for component in components if len(np.unique(changes[component])) <= 3]
         if not (few_valued and any(len(np.unique(column)) >= _MANY_VALUES for column in sample.numeric_columns())):
             continue
-        for component in few_valued:
-            distinct, firsts = np.unique(changes[component], return_index=True)
-            moved = firsts[distinct != 0]
-            for replicate in moved.tolist():
-                rows = jackknife.left_out(index, replicate)
-                if rows is None or not statistic.halves_when_doubled(rows[0], index, changes[:, replicate])[component]:
-                    return True
+        if any(_moves_in_steps(jackknife, statistic, index, component) for component in few_valued):
+            return True
+    return False
+
+
+def _moves_in_steps(jackknife: Jackknife, statistic: CallableStatistic, sample: int, component: int) -> bool:
+    """Whether some value of the replicates comes from a row whose effect does not halve in doubled data."""
+    changes = jackknife.replicates[sample].changes[:, 0]
+    distinct, firsts = np.unique(changes[component], return_index=True)
+    for replicate in firsts[distinct != 0].tolist():
+        rows = jackknife.left_out(sample, replicate)
+        if rows is None or not statistic.halves_when_doubled(rows[0], sample, changes[:, replicate])[component]:
+            return True
     return False
 
 
@@ -361,27 +359,32 @@ def _about_dropped(bootstrap: Bootstrap, names: Sequence[str]) -> Iterator[Notic
         )
 
 
+def _varies(bootstrap: Bootstrap) -> Mask:
+    return (bootstrap.se > 0) & ~_is_constant_one(bootstrap.statistic, bootstrap.se)
+
+
 def shape_faults(bootstrap: Bootstrap) -> tuple[Mask, Mask]:
     """Where the estimate lies outside its resamples, and where a few resamples make the se."""
-    varies = (bootstrap.se > 0) & ~_is_constant_one(bootstrap.statistic, bootstrap.se)
-    is_outside, is_dominated = np.zeros((2, *varies.shape), dtype=bool)
+    is_outside, is_dominated = np.zeros((2, *bootstrap.se.shape), dtype=bool)
     all_changes = tied_changes(bootstrap)
-    for place in map(tuple, np.argwhere(varies & (bootstrap.n_usable >= 100))):
+    for place in map(tuple, np.argwhere(_varies(bootstrap) & (bootstrap.n_usable >= 100))):
         tied = all_changes[place]
         on_rarer_side = min(np.count_nonzero(tied <= 0), np.count_nonzero(tied >= 0))
         is_outside[place] = on_rarer_side / bootstrap.n_usable[place] < 0.001
         changes = np.sort(bootstrap.replicates.changes[place][bootstrap.usable[place]])
         median = (changes[len(changes) // 2] + changes[(len(changes) - 1) // 2]) / 2
         squares = np.sort(np.square(changes - median))
-        most = squares[: -len(squares) // 50]
-        is_dominated[place] = 0 < most.sum() < 0.02 * squares.sum()
+        all_but_largest = squares[: -len(squares) // 50]
+        is_dominated[place] = 0 < all_but_largest.sum() < 0.02 * squares.sum()
     return is_outside, is_dominated
 
 
 def _about_shape(bootstrap: Bootstrap, names: Sequence[str]) -> Iterator[Notice]:
     """Signs that the replicates do not show how the estimate varies."""
     sizes = bootstrap.statistic.sizes
-    outside, dominated = (list(compress(names, faults[:, 0])) for faults in shape_faults(bootstrap))
+    is_outside, is_dominated = shape_faults(bootstrap)
+    outside = list(compress(names, is_outside[:, 0]))
+    dominated = list(compress(names, is_dominated[:, 0]))
     subject = "" if len(names) == 1 else " of {names}"
     if outside:
         cure = "The bootstrap does not suit such a statistic."
@@ -406,9 +409,7 @@ def about_method(bootstrap: Bootstrap, names: Sequence[str], method: str) -> Ite
     yield from _about_lapses(bootstrap.statistic.lapses(), names, is_hit, effect)
     if method == "studentized":
         yield from _about_pivots(bootstrap)
-    elif (
-        (bootstrap.jackknife.se == 0) & (bootstrap.se > 0) & ~_is_constant_one(bootstrap.statistic, bootstrap.se)
-    ).any():
+    elif (_varies(bootstrap) & (bootstrap.jackknife.se == 0)).any():
         problem = "Every jackknife replicate is the same, so the acceleration is 0."
         yield Notice(problem, "Compare {other}.", other=_PERCENTILE)
 

@@ -17,11 +17,11 @@ import numpy as np
 from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.draws import Generators, Picks
 from leaveout.formula.evaluate import quantile_p, reduced_columns, row_weights
-from leaveout.formula.nodes import Node, Reduce, is_nested
+from leaveout.formula.nodes import Node, Reduce, is_nested, reducers_in
 from leaveout.formula.ranks import Ranks, RanksByCounts, Sorted, quantile_ranks
 from leaveout.formula.reducers import ORDER_STATISTICS
 from leaveout.formula.selections import Reweighted, RowDraws, Selection, Subsets, Sums, Terms
-from leaveout.formula.statistic import FormulaStatistic, Statistic, reducers_in
+from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.formula.units import Partition
 from leaveout.messages import LibraryError, Notice
 from leaveout.resampling.schemes import Clusters, Design, Scheme
@@ -124,12 +124,12 @@ def _kinds_of(columns: list[Array]) -> Kinds | None:
     most = max(min(ALWAYS_FEW, n - 1), n // ROWS_FOR_EACH_KIND)
     kinds = None
     for column in columns:
-        own = _two_kinds(column) or _numbered(column, most)
-        if own is not None and kinds is not None:
-            own = _numbered(kinds.numbers.astype(np.intp) * own.width + own.numbers, most)
-        if own is None:
+        finer_kinds = _two_kinds(column) or _numbered(column, most)
+        if finer_kinds is not None and kinds is not None:
+            finer_kinds = _numbered(kinds.numbers.astype(np.intp) * finer_kinds.width + finer_kinds.numbers, most)
+        if finer_kinds is None:
             return None
-        kinds = own
+        kinds = finer_kinds
     return kinds
 
 
@@ -140,7 +140,9 @@ def _two_kinds(column: Array) -> Kinds | None:
         return None
     examples = np.array([is_higher.argmin(), is_higher.argmax()])
     sizes = np.array([np.count_nonzero(column == value) for value in column[examples]])
-    return Kinds(is_higher.view(np.uint8), examples, sizes) if sizes.sum() == len(column) > 2 else None
+    if sizes.sum() < len(column) or len(column) == 2:  # there is a third value, or no row repeats
+        return None
+    return Kinds(is_higher.view(np.uint8), examples, sizes)
 
 
 def _numbered(column: Array | Indices, most: int) -> Kinds | None:
@@ -265,7 +267,8 @@ def _order_statistics_of(reducers: list[Reduce], statistic: FormulaStatistic) ->
     are_quantiles = all(node.name in ORDER_STATISTICS and node.uses_all_rows_alike for node in reducers)
     if not are_quantiles or len({node.operands[0] for node in reducers}) > 1:
         return None
-    ((column,),) = reduced_columns(reducers[0], statistic.columns)
+    (batch_of_one,) = reduced_columns(reducers[0], statistic.columns)
+    column = batch_of_one[0]
     below, above, _ = quantile_ranks(len(column), np.array([quantile_p(node) for node in reducers]))
     return OrderStatistics(column, np.union1d(below, above))
 
@@ -283,8 +286,7 @@ def shortcuts(statistic: Statistic, scheme: Scheme) -> list[Shortcut]:
     """
     if not isinstance(statistic, FormulaStatistic):
         raise _refusal("{direct} needs a formula, since a function must be given rows.")
-    reducers = reducers_in(statistic.formulas, into_reducers=False)
-    if any(map(is_nested, reducers)):
+    if any(map(is_nested, statistic.formulas)):
         raise _refusal("{direct} cannot draw a reducer inside a reducer.")
     if isinstance(scheme, Clusters):
         if statistic.reads_only_sums:
@@ -292,12 +294,11 @@ def shortcuts(statistic: Statistic, scheme: Scheme) -> list[Shortcut]:
         raise _refusal("With clusters, {direct} needs a formula of moments, such as means and variances.")
     if type(scheme) is not Scheme:
         raise _refusal("{direct} cannot be combined with weights, strata, blocks or chunks.")
-    samples = range(len(statistic.sizes))
-    return [_shortcut([node for node in reducers if statistic.home(node) == sample], statistic) for sample in samples]
+    return [_shortcut(statistic, sample) for sample in range(len(statistic.sizes))]
 
 
-def _shortcut(reducers: list[Reduce], statistic: FormulaStatistic) -> Shortcut:
-    """For the reducers of one sample."""
+def _shortcut(statistic: FormulaStatistic, sample: int) -> Shortcut:
+    reducers = [node for node in reducers_in(statistic.formulas) if statistic.home(node) == sample]
     shortcut = _order_statistics_of(reducers, statistic) or _kinds_of(_columns_read(reducers, statistic))
     if shortcut is None:
         problem = "{direct} needs few distinct rows, or a statistic that reads only quantiles of one column."
@@ -324,7 +325,8 @@ def _refusal(problem: str) -> NotDirect:
 def quicker_shortcuts(statistic: Statistic, scheme: Scheme) -> list[Shortcut]:
     """The shortcuts if they apply and save time, and otherwise none. Finding out costs a sort of the data."""
     try:
-        found = shortcuts(statistic, scheme)
+        candidates = shortcuts(statistic, scheme)
     except NotDirect:
         return []
-    return found if ROWS_FOR_EACH_KIND * sum(shortcut.width for shortcut in found) <= sum(statistic.sizes) else []
+    cost_in_rows = ROWS_FOR_EACH_KIND * sum(shortcut.width for shortcut in candidates)
+    return candidates if cost_in_rows <= sum(statistic.sizes) else []

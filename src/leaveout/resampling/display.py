@@ -76,24 +76,25 @@ class Tabular(ABC):
 
     def _cells(self) -> tuple[str, list[list[str]]]:
         title, rows = self._table()
-        cells = [list(rows[0])]
-        for row in rows:
-            cells.append(
-                [
-                    rounded(value, cell_decimals(row, key, "se", 3)) if isinstance(value, float) else str(value)
-                    for key, value in row.items()
-                ]
-            )
-        return title, cells
+        header = list(rows[0])
+        return title, [header, *map(_cell_texts, rows)]
 
     def __repr__(self) -> str:
         title, cells = self._cells()
         return "\n".join([title, *map("  ".join, aligned(cells, left=1))])
 
     def _repr_html_(self) -> str:
-        title, (header, *body) = self._cells()
+        title, cells = self._cells()
+        header, *body = cells
         rows = _html_row("th", header) + "".join(_html_row("td", row) for row in body)
         return f"<table><caption>{html.escape(title)}</caption>{rows}</table>"
+
+
+def _cell_texts(row: ResultRow) -> list[str]:
+    texts = []
+    for key, value in row.items():
+        texts.append(rounded(value, cell_decimals(row, key, "se", 3)) if isinstance(value, float) else str(value))
+    return texts
 
 
 def _html_row(tag: str, cells: list[str]) -> str:

@@ -44,8 +44,8 @@ class GroupNumbers:
 
     @classmethod
     def of(cls, batch: Jackknife, data_set: int) -> GroupNumbers:
-        own = np.s_[:, data_set : data_set + 1]
-        return cls(batch.estimate[own], batch.corrected[own], batch.variance[own], batch.se[own], batch.df())
+        place = np.s_[:, data_set : data_set + 1]
+        return cls(batch.estimate[place], batch.corrected[place], batch.variance[place], batch.se[place], batch.df())
 
     def df(self) -> Array:
         return self.degrees
@@ -85,7 +85,8 @@ def f_test(groups: Sequence[ComparedGroup], center: str, pooled: bool = True) ->
         shares = precisions / precisions.sum(axis=0)
         overall = (shares * thetas).sum(axis=0)
         imbalance = ((1 - shares) ** 2 / (sizes - 1)).sum(axis=0)
-        f = (precisions * (thetas - overall) ** 2).sum(axis=0) / (k - 1) / (1 + 2 * (k - 2) / (k * k - 1) * imbalance)
+        between = (precisions * (thetas - overall) ** 2).sum(axis=0) / (k - 1)
+        f = between / (1 + 2 * (k - 2) / (k * k - 1) * imbalance)
         df2 = (k * k - 1) / (3 * imbalance)
     return f, (k - 1, df2), f_tail(f, k - 1, df2)
 
@@ -139,9 +140,6 @@ class EqualityResult(Tabular):
     _names: list[str] = field(compare=False)
     _groups: list[ResultRow] = field(compare=False)
 
-    def _tests(self) -> list[ResultRow]:
-        return rows_of(self, self._names)
-
     def to_frame(self) -> pd.DataFrame:
         """The test as a table.
 
@@ -157,13 +155,12 @@ class EqualityResult(Tabular):
           statistic     f  df1  df2  pvalue
         0      mean  13.5    1    4   0.021
         """
-        return frame(self._tests())
+        return frame(rows_of(self, self._names))
 
     def _table(self) -> tuple[str, list[ResultRow]]:
-        sentence = "Equality of {statistic}: F({df1}, {df2:.10g}) = {f:.3g}, p = {pvalue:.2g}"
-        return "\n".join(
-            sentence.format(**test | {"df2": round(test["df2"], 1)}) for test in self._tests()
-        ), self._groups
+        template = "Equality of {statistic}: F({df1}, {df2:.10g}) = {f:.3g}, p = {pvalue:.2g}"
+        lines = [template.format_map(test | {"df2": round(test["df2"], 1)}) for test in rows_of(self, self._names)]
+        return "\n".join(lines), self._groups
 
 
 def rows_of(test: EqualityResult, names: list[str]) -> list[ResultRow]:
@@ -236,6 +233,7 @@ def compared(
     bounds: dict[Any, Bound], by_name: Mapping[Any, ComparedGroup], center: str, pooled: bool
 ) -> EqualityResult:
     """The test, from each group's statistic and jackknife. Only a whole `Jackknife` is examined for doubts."""
+    _require_spread(by_name, pooled)
     first = next(iter(bounds.values()))
     jackknives = list(by_name.values())
     rows = []
@@ -243,14 +241,6 @@ def compared(
         for label, theta, se in zip(first.names, _theta(jackknife, center)[:, 0], jackknife.se[:, 0], strict=True):
             rows.append({"group": name, "statistic": label, "n": bounds[name].n, center: theta, "se": se})
 
-    is_zero = np.array([jackknife.se == 0 for jackknife in jackknives])
-    if is_zero.all(axis=0).any():
-        problem = "the se is 0 in every group, so there is no F statistic."
-        raise LibraryError(Notice(problem, "Check that the data vary.", argument="groups"))
-    if is_zero.any() and not pooled:
-        problem = "the se is 0 in the group {name!r}, and Welch's test divides by it."
-        name = list(by_name)[is_zero.any(axis=(1, 2)).argmax()]
-        raise LibraryError(Notice(problem, "Check that the data vary.", argument="groups", name=name))
     cure = "Compare a trimmed_mean instead."
     cores = [group for group in jackknives if isinstance(group, Jackknife)]
     doubts = [notice for core in cores for notice in diagnostics.about_jackknife(core, first.names, cure)]
@@ -265,6 +255,17 @@ def compared(
         common_df = float(df2[0, 0])
         second_df = int(common_df) if common_df.is_integer() else common_df
     return EqualityResult(first.shaped(f), (df1, second_df), first.shaped(pvalue), first.names, rows)
+
+
+def _require_spread(by_name: Mapping[Any, ComparedGroup], pooled: bool) -> None:
+    is_zero = np.array([group.se == 0 for group in by_name.values()])
+    if is_zero.all(axis=0).any():
+        problem = "the se is 0 in every group, so there is no F statistic."
+        raise LibraryError(Notice(problem, "Check that the data vary.", argument="groups"))
+    if is_zero.any() and not pooled:
+        problem = "the se is 0 in the group {name!r}, and Welch's test divides by it."
+        name = list(by_name)[is_zero.any(axis=(1, 2)).argmax()]
+        raise LibraryError(Notice(problem, "Check that the data vary.", argument="groups", name=name))
 
 
 def _require_labels_by_name(scheme: Any) -> None:

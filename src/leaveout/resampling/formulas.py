@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from leaveout.formula.nodes import (
     has_model,
     is_whole_model,
     reducer_names,
+    reducers_in,
     rewrite,
     walk,
 )
@@ -54,19 +56,21 @@ class Categories:
         order = getattr(getattr(column, "dtype", None), "categories", None)  # as pandas declares it
         if np.ndim(column) != 1 or (order is None and column.dtype.kind not in "OUSM"):
             return as_floats(column, label)
-        found = numbered(column)
-        if any(isinstance(value, numbers.Number | np.bool_) for value in found.labels):
+        numbering = numbered(column)
+        if any(isinstance(value, numbers.Number | np.bool_) for value in numbering.labels):
             values = as_floats(column, label)
             if order is not None:
                 self.levels[name] = [(_spelled(float(value)), float(value)) for value in order]
             return values
-        texts = [str(value) for value in found.labels]
-        for text in texts:
-            self.numbers.setdefault(text, float(len(self.numbers)))
+        texts = [str(value) for value in numbering.labels]
+        codes = [self._number_of(text) for text in texts]
         in_order = sorted(set(texts)) if order is None else [str(value) for value in order]
         self.levels[name] = [(text, self.numbers[text]) for text in in_order if text in self.numbers]
         self.text_columns.add(name)
-        return np.array([*(self.numbers[text] for text in texts), np.nan])[found.numbers]
+        return np.array([*codes, np.nan])[numbering.numbers]  # a missing label has the number −1
+
+    def _number_of(self, text: str) -> float:
+        return self.numbers.setdefault(text, float(len(self.numbers)))
 
     def is_text(self, node: Node) -> bool:
         return isinstance(node, Text) or (isinstance(node, Column) and node.name in self.text_columns)
@@ -87,22 +91,17 @@ class Categories:
         """A comparison with its texts as their numbers."""
         if not (isinstance(node, Apply) and any(isinstance(side, Text) for side in node.operands)):
             return node
-        columns = [side.name for side in node.operands if isinstance(side, Column)]
-        sides = []
-        for side in node.operands:
-            if isinstance(side, Text):
-                for name in columns:
-                    self._warn_if_absent(side.value, name)
-                side = Number(self.numbers.setdefault(side.value, float(len(self.numbers))))
-            sides.append(side)
+        for side, other_side in permutations(node.operands, 2):
+            if isinstance(side, Text) and isinstance(other_side, Column):
+                self._warn_if_absent(side.value, other_side.name)
+        sides = [Number(self._number_of(side.value)) if isinstance(side, Text) else side for side in node.operands]
         return Apply(node.name, tuple(sides))
 
     def _warn_if_absent(self, text: str, name: str) -> None:
         known = [level for level, _ in self.levels[name]]
         if text not in known:
-            warn(
-                Notice("No row of {name!r} is {text!r}.", "{advice}", name=name, text=text, advice=suggest(text, known))
-            )
+            advice = suggest(text, known)
+            warn(Notice("No row of {name!r} is {text!r}.", "{advice}", name=name, text=text, advice=advice))
 
 
 def _spelled(number: float) -> str:
@@ -120,8 +119,8 @@ def used_columns(
 
     def column_and_label(name: str) -> tuple[Any, str]:
         sample = samples[sources[name].sample]
-        _, column = sample.columns()[sources[name].column]
-        return column, f"{sample.label}[{name!r}]" if sample.has_names else sample.label
+        label = f"{sample.label}[{name!r}]" if sample.has_names else sample.label
+        return sources[name].column_in(samples), label
 
     wanted = dict.fromkeys(name for formula in formulas for name in column_names(formula))
     columns = {name: categories.read(name, *column_and_label(name)) for name in wanted}
@@ -158,9 +157,7 @@ def fit_formulas(
     """The formulas, ready to evaluate; and the samples cut down to their columns, with a finite value in every row."""
     categories = Categories()
     used = used_columns(samples, formulas, categories)
-    counts = [
-        node for formula in formulas for node in walk(formula) if isinstance(node, Reduce) and node.name == "count"
-    ]
+    counts = [node for node in reducers_in(formulas) if node.name == "count"]
     if len(samples) > 1 and not all(map(column_names, counts)):
         raise FormulaError("count() does not say which sample it counts. Write, say, sum(x == x).")
     used = used or {0: {_ROWS.name: np.ones(len(samples[0]))}}
@@ -201,9 +198,9 @@ def each_coefficient(formula: Node) -> dict[str, Node]:
 def _with_weights(sample: Sample, weighting: Weighting, nan_policy: str) -> Sample:
     """A row that does not count gets the values of one that does."""
     weights = weighting.without(lacking_rows(sample, nan_policy, weighting.values > 0)).values
-    counts = weights > 0
-    first = counts.argmax()
-    columns = {name: np.where(counts, column, column[first]) for name, column in sample.data.items()}
+    is_used = weights > 0
+    first = is_used.argmax()
+    columns = {name: np.where(is_used, column, column[first]) for name, column in sample.data.items()}
     return Sample(columns | {WEIGHTS.name: weights}, sample.label)
 
 
@@ -227,15 +224,15 @@ def _with_regressors(node: Reduce, columns: dict[str, Array], categories: Catego
     assert node.model is not None
     n = len(columns[home_column(node, columns)])
     weights = row_weights(node, columns)
-    counts = np.ones(n, dtype=bool) if weights is None else weights > 0
-    if not counts.any():
+    is_used = np.ones(n, dtype=bool) if weights is None else weights > 0
+    if not is_used.any():
         raise UnfitModel(f"no row meets the where= of {node.name}. Check the condition.")
     levels = {}
     for number, (variable, operand) in enumerate(zip(node.model.variables, node.operands[1:], strict=True)):
         declared = categories.levels.get(operand.name) if isinstance(operand, Column) else None
         if declared is None and not variable.is_categorical:
             continue
-        present = np.unique(np.broadcast_to(evaluate(operand, columns), n)[counts]).tolist()
+        present = np.unique(np.broadcast_to(evaluate(operand, columns), n)[is_used]).tolist()
         if declared is None:
             levels[number] = [(_spelled(value), value) for value in present]
         else:

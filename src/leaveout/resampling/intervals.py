@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, Mask
+from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.formula.ranks import interpolate, quantile_ranks
 from leaveout.messages import require_choice
 from leaveout.resampling.bootstrap import Bootstrap
@@ -53,10 +53,12 @@ def _quantiles(values: Array, low: float | Array, high: float | Array) -> Ends:
     ordered = np.sort(values, axis=-1)  # NaN comes last
     count = np.maximum((~np.isnan(values)).sum(axis=-1), 1)
 
+    def of_rank(rank: Indices) -> Array:
+        return np.take_along_axis(ordered, rank[..., None], axis=-1)[..., 0]
+
     def at(p: float | Array) -> Array:
-        *ranks, fraction = quantile_ranks(count, np.nan_to_num(p))
-        below, above = (np.take_along_axis(ordered, rank[..., None], axis=-1)[..., 0] for rank in ranks)
-        return np.where(np.isnan(p), np.nan, interpolate(below, above, fraction))
+        below, above, fraction = quantile_ranks(count, np.nan_to_num(p))
+        return np.where(np.isnan(p), np.nan, interpolate(of_rank(below), of_rank(above), fraction))
 
     return at(low), at(high)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -58,12 +58,13 @@ class Jackknife:
         biases = []
         with watcher(sum(design.count for design in self.designs)) as advance:
             for sample, (design, replicates) in enumerate(zip(self.designs, self.replicates, strict=True)):
-                replicates.fill(((positions, {sample: deletion}) for positions, deletion in design.deletions), advance)
+                parts = ((positions, {sample: deletion}) for positions, deletion in design.deletions)
+                replicates.fill(parts, advance)
                 self._variances.append(design.variance(replicates.changes))
-                biases.append(np.array([(design.bias_weights * line).sum(axis=-1) for line in replicates.changes]))
+                biases.append(design.bias(replicates.changes))
         self.designs = [replace(design, deletions=()) for design in self.designs]  # spent, and would not pickle
-        self.bias: Array = sum(biases[1:], biases[0])
-        self.variance: Array = sum(self._variances[1:], self._variances[0])
+        self.bias: Array = reduce(np.add, biases)
+        self.variance: Array = reduce(np.add, self._variances)
         self.se: Array = np.sqrt(self.variance)
         self.corrected: Array = self.estimate - self.bias
 
@@ -74,7 +75,7 @@ class Jackknife:
 
     def left_out(self, sample: int, replicate: int) -> Indices | None:
         """The rows that one replicate lacks, in the first data set. None if it only reweights them."""
-        for index, design in enumerate(self._design()):
+        for index, design in enumerate(self._design()):  # all in order, since random subsets share their generators
             numbers = np.arange(design.count)
             for positions, deletion in design.deletions:
                 if index == sample and replicate in numbers[positions] and isinstance(deletion, Deletion):

@@ -26,7 +26,8 @@ class Numbered:
 
 
 def numbered(column: Any) -> Numbered:
-    """
+    """A column's labels, and a number for each row.
+
     >>> numbered(np.array([7.0, np.nan, 2.0, 7.0]))
     Numbered(labels=[7.0, 2.0], numbers=array([ 0, -1,  1,  0]))
     """
@@ -66,12 +67,11 @@ def column_called(sample: Sample, name: str, argument: str) -> Any:
         if name in names:
             raise NoSuchColumn(f"{argument}: more than one column goes by {name!r}. Rename them.")
         raise NoSuchColumn(f"{argument}: the data have no column {name!r}. {suggest(name, names)}")
-    _, column = sample.columns()[sources[name].column]
-    return column
+    return sources[name].column_in([sample])
 
 
 def may_be_names(labels: Any) -> bool:
-    """Whether only the data can tell what the labels are."""
+    """Whether they may be the names of columns: one text, or a list of distinct texts."""
     if isinstance(labels, str):
         return True
     are_texts = isinstance(labels, list | tuple) and all(isinstance(label, str) for label in labels)

@@ -12,7 +12,7 @@ from leaveout.messages import Notice
 from leaveout.resampling import diagnostics
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.bootstrap import AfterBootstrap, Bootstrap
-from leaveout.resampling.checks import tail, warn
+from leaveout.resampling.checks import tail, warn_once_each
 from leaveout.resampling.display import ResultRow, Tabular, frame
 from leaveout.resampling.intervals import bootstrap_interval, bootstrap_pvalue
 from leaveout.resampling.jackknife import Jackknife
@@ -33,15 +33,14 @@ class _Result(Tabular, Generic[Core]):
     def __init__(self, bound: Bound, core: Core, doubts: Iterable[Notice]) -> None:
         self._bound = bound
         self._core: Core = core
-        self._read: dict[str, Array] = {}  # costly results, which join the table once they have been read
+        self._costly_results: dict[str, Array] = {}  # they join the table once they have been read
         self.n: int = bound.n
         self.names: list[str] = list(bound.names)
         self.estimate: Value = bound.shaped(core.estimate)
         self.bias: Value = bound.shaped(core.bias)
         self.corrected: Value = bound.shaped(core.corrected)
         self.se: Value = bound.shaped(core.se)
-        for notice in doubts:
-            warn(notice)
+        warn_once_each(doubts)
 
     @property
     def cov(self) -> Array:
@@ -60,7 +59,7 @@ class _Result(Tabular, Generic[Core]):
     def _rows(self, low: Array, high: Array) -> list[ResultRow]:
         core = self._core
         columns = {"estimate": core.estimate, "bias": core.bias, "corrected": core.corrected, "se": core.se}
-        columns |= {**self._read, "low": low, "high": high}
+        columns |= {**self._costly_results, "low": low, "high": high}
         rows = []
         for component, name in enumerate(self._bound.names):
             numbers = {key: float(values[component, 0]) for key, values in columns.items()}
@@ -127,8 +126,8 @@ class JackknifeResult(_Result[Jackknife]):
 
         The first read takes about O(n) time for a formula of moments and quantiles, and otherwise O(n²) or more.
         """
-        self._read["se_of_se"] = self._with_finite_pairs(self._core).se_of_se()
-        return self._bound.shaped(self._read["se_of_se"])
+        self._costly_results["se_of_se"] = self._with_finite_pairs(self._core).se_of_se()
+        return self._bound.shaped(self._costly_results["se_of_se"])
 
     @property
     def second_order(self) -> Value:
@@ -215,8 +214,7 @@ class JackknifeResult(_Result[Jackknife]):
         core = self._core
         if center == "second_order":
             self._with_finite_pairs(core.logarithm if transform else core)
-        for notice in diagnostics.about_center(core, center):
-            warn(notice)
+        warn_once_each(diagnostics.about_center(core, center))
 
     def _require_positive(self, transform: str | None) -> None:
         by_sample = [replicates.values for replicates in self._core.replicates]
@@ -295,16 +293,15 @@ class BootstrapResult(_Result[Bootstrap]):
     def se_of_se(self) -> Value:
         """The standard error of `se`, by the jackknife-after-bootstrap. Too large unless n_resamples ≫ n."""
         after = self._after()
-        for notice in diagnostics.about_se_of_se(self._core):
-            warn(notice)
-        self._read["se_of_se"] = after.raw
+        warn_once_each(diagnostics.about_se_of_se(self._core))
+        self._costly_results["se_of_se"] = after.raw
         return self._bound.shaped(after.raw)
 
     @property
     def se_of_se_corrected(self) -> Value:
         """`se_of_se` without the noise that a finite number of resamples adds to it."""
-        self._read["se_of_se_corrected"] = self._after().corrected
-        return self._bound.shaped(self._read["se_of_se_corrected"])
+        self._costly_results["se_of_se_corrected"] = self._after().corrected
+        return self._bound.shaped(self._costly_results["se_of_se_corrected"])
 
     def _after(self) -> AfterBootstrap:
         diagnostics.require_absences(self._core, self._bound.samples[0])
@@ -335,8 +332,7 @@ class BootstrapResult(_Result[Bootstrap]):
         """
         low, high = bootstrap_interval(self._core, level, method)
         self._check_method(method)
-        for notice in diagnostics.about_ends(self._core, tail(level), method):
-            warn(notice)
+        warn_once_each(diagnostics.about_ends(self._core, tail(level), method))
         return self._bound.shaped(low), self._bound.shaped(high)
 
     def pvalue(self, null: Any = 0, *, method: IntervalMethod = "bca") -> Value:
@@ -364,8 +360,7 @@ class BootstrapResult(_Result[Bootstrap]):
     def _check_method(self, method: str) -> None:
         if method in ("bca", "studentized"):
             diagnostics.require_finite_replicates(self._core.jackknife, self._bound.samples, interval=method)
-        for notice in diagnostics.about_method(self._core, self.names, method):
-            warn(notice)
+        warn_once_each(diagnostics.about_method(self._core, self.names, method))
 
     def to_frame(self, level: float = 0.95, *, method: IntervalMethod = "bca") -> pd.DataFrame:
         """The results as a table, with an interval.

@@ -13,6 +13,7 @@ import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, chunks, deviations
 from leaveout.formula.draws import Generators, Picks, draw_integers, draw_picks
+from leaveout.formula.functionals import starts_run
 from leaveout.formula.selections import (
     ClusterDraws,
     Resamples,
@@ -53,6 +54,9 @@ class Design:
     def deviations(self, changes: Array) -> Array:
         """t − t̄ along the last axis, in a new array."""
         return deviations(changes)
+
+    def bias(self, changes: Array) -> Array:
+        return np.array([(self.bias_weights * component_changes).sum(axis=-1) for component_changes in changes])
 
     def variance(self, changes: Array) -> Array:
         variances = np.empty(changes.shape[:-1])
@@ -164,7 +168,7 @@ class DeleteD(Scheme):
         if self.is_random(n):
             count = self.n_subsets
             parts = chunks(count, min(n, 1000) + d)
-            subsets = ((part, draw_subsets(generators, n, d, part.stop - part.start)) for part in parts)
+            subsets = ((part, _draw_subsets(generators, n, d, part.stop - part.start)) for part in parts)
         else:
             end_to_end = chain.from_iterable(combinations(range(n), d))
             all_subsets = np.fromiter(end_to_end, np.intp).reshape(1, -1, d)
@@ -259,7 +263,8 @@ class Clusters(Scheme):
         return clusters
 
     def __repr__(self) -> str:
-        return f"Clusters({counted(len(self.units), 'cluster') if self.cluster_columns else repr(self.labels)})"
+        description = counted(len(self.units), "cluster") if self.cluster_columns else repr(self.labels)
+        return f"Clusters({description})"
 
     def with_labels(self, samples: list[Sample]) -> Clusters:
         if self.cluster_columns:
@@ -285,8 +290,7 @@ class Clusters(Scheme):
 
     def for_resample(self, resamples: Selection, index: int) -> Scheme:
         assert isinstance(resamples, ClusterDraws)
-        sizes = self.units.sizes[resamples.picks.listed[0, index]]
-        return Clusters(np.repeat(np.arange(len(sizes)), sizes))  # each copy of a cluster is one of its own
+        return Clusters(resamples.copy_numbers(index))  # each copy of a cluster is one of its own
 
 
 def _require_one_sample(samples: list[Sample]) -> None:
@@ -322,8 +326,7 @@ class Threshold(Scheme):
     def _lengths(self, statistic: Statistic, sample: int) -> Indices:
         """The rows in each chunk. What is left over joins the last."""
         (series,) = statistic.series(sample)
-        above = series > series.mean()
-        run_starts = np.flatnonzero(np.r_[True, above[1:] != above[:-1]])
+        run_starts = np.flatnonzero(starts_run(series > series.mean()))
         runs_in_chunk = 2 * self.cycles
         count = len(run_starts) // runs_in_chunk
         if count < 2:
@@ -377,7 +380,8 @@ def unit_deletions(
     for alike in np.split(order, np.flatnonzero(np.diff(sizes[order])) + 1):
         for part in chunks(len(alike), int(sizes[alike[0]])):
             replicates = alike[part]
-            yield replicates, UnitDeletion(units, chosen[replicates], rescaling and rescaling.among(replicates))
+            their_rescaling = None if rescaling is None else rescaling.among(replicates)
+            yield replicates, UnitDeletion(units, chosen[replicates], their_rescaling)
 
 
 def _too_few_rows(scheme: Mention, width: int, n: int) -> TooLittleData:
@@ -385,7 +389,7 @@ def _too_few_rows(scheme: Mention, width: int, n: int) -> TooLittleData:
     return TooLittleData(Notice(problem, argument="scheme", scheme=scheme, width=width, n=n))
 
 
-def draw_subsets(generators: Generators, n: int, size: int, count: int) -> Indices:
+def _draw_subsets(generators: Generators, n: int, size: int, count: int) -> Indices:
     """`count` subsets of `size` distinct rows, as (data set, subset, row)."""
     subsets = []
     for generator in generators:

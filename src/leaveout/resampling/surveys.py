@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -36,7 +36,7 @@ from leaveout.resampling.schemes import Clusters, Design, Scheme, unit_deletions
 
 @dataclass(frozen=True)
 class Weighting:
-    """Each row's weight. Under `Strata` alone they are 1, and are not `given`."""
+    """Each row's weight. Under `Strata` alone they are 1, and `are_given` is False."""
 
     values: Array
     are_given: bool
@@ -73,11 +73,10 @@ class Strata(Scheme):
 
     def __repr__(self) -> str:
         arguments = {"labels": self.labels, "clusters": self.clusters, "fpc": self.fpc}
-        shown = [
-            f"{name}={value!r}" if isinstance(value, str) else f"{name}=..."
-            for name, value in arguments.items()
-            if value is not None
-        ]
+        shown = []
+        for name, value in arguments.items():
+            if value is not None:
+                shown.append(f"{name}={value!r}" if isinstance(value, str) else f"{name}=...")
         return f"Strata({', '.join(shown)})"
 
     def fitted(self, sample: Sample, has_weights: bool) -> Stratified:
@@ -186,12 +185,12 @@ class Stratified(Scheme):
 
     @property
     def fewest_units(self) -> float:
-        """In any stratum that adds to the variance."""
+        """The least count of units in a stratum that adds to the variance."""
         return float(np.min(np.where(self.fractions < 1, self.unit_counts, np.inf)))
 
     @property
     def replicate_units(self) -> Indices:
-        """The unit that each replicate of the jackknife leaves out. One that is its whole stratum never is."""
+        """The unit that each replicate of the jackknife leaves out. A unit that is alone in its stratum gives none."""
         return np.flatnonzero(self.unit_counts[self._units_by_stratum.numbers] > 1)
 
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
@@ -231,20 +230,18 @@ class Stratified(Scheme):
             problem = "A studentized interval needs a jackknife of each resample, and {weights} or {fpc} allow none."
             raise LibraryError(Notice(problem, "Use {other}.", other=Mention("method=", "bca")))
         drawn = resamples.picks.listed[0, index]
-        copies = np.repeat(np.arange(len(drawn)), self.units.sizes[drawn])  # each copy is a unit of its own
+        copies = resamples.copy_numbers(index)  # each copy is a unit of its own
         strata = Numbered(self._labels, self._units_by_stratum.numbers[drawn][copies])
         return Stratified(Partition(copies), strata, None, has_weights=False, cluster_columns=[])
 
 
 def _require_following_weights(statistic: Statistic) -> None:
     if not statistic.follows_weights:
-        raise LibraryError(
-            Notice(
-                "With {fpc}, the bootstrap rescales the rows' weights, which a quantile without weights ignores, "
-                "as does a function that takes none.",
-                "Pass {weights} too, even if they are all 1, or leave out {fpc}.",
-            )
+        problem = (
+            "With {fpc}, the bootstrap rescales the rows' weights, which a quantile without weights ignores, "
+            "as does a function that takes none."
         )
+        raise LibraryError(Notice(problem, "Pass {weights} too, even if they are all 1, or leave out {fpc}."))
 
 
 @dataclass(frozen=True)
@@ -319,13 +316,12 @@ class ReplicateWeights(Scheme):
         multipliers = np.zeros((len(columns), len(sample)))
         ratios = []
         for line, (name, column) in zip(multipliers, columns, strict=True):
-            replicate = checked_weights(column, sample, f"the replicate weight {name!r}")
+            replicate = _checked_weights(column, sample, f"the replicate weight {name!r}")
             revived = np.flatnonzero((weights == 0) & (replicate > 0))
             if revived.size:
                 problem = "The weight is 0 in {rows}, but the replicate weight {name!r} is not."
-                raise LibraryError(
-                    Notice(problem, "Check that they belong together.", rows=sample.at_fault(revived), name=name)
-                )
+                cure = "Check that they belong together."
+                raise LibraryError(Notice(problem, cure, rows=sample.at_fault(revived), name=name))
             np.divide(replicate, weights, out=line, where=weights > 0)
             ratios.append(replicate.sum() / weights.sum())
         if not 0.45 < np.mean(ratios) < 2:
@@ -357,12 +353,8 @@ class SuppliedReplicates(Scheme):
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
         count, n = self._multipliers.shape
         rows = Partition(np.arange(n))
-
-        def replicates() -> Iterator[tuple[slice, Selection]]:
-            for part in chunks(count, n, DRAWN_AT_ONCE):
-                yield part, Reweighted(rows, self._multipliers[part])
-
-        return SuppliedDesign(count, replicates(), 0, self._scale, bias_weights=np.nan, df=self._df)
+        replicates = ((part, Reweighted(rows, self._multipliers[part])) for part in chunks(count, n, DRAWN_AT_ONCE))
+        return SuppliedDesign(count, replicates, 0, self._scale, bias_weights=np.nan, df=self._df)
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
         problem = "{replicate_weights} is for the jackknife."
@@ -387,10 +379,12 @@ def _numbers_from(given: Any, sample: Sample, argument: str) -> Array:
     if not hasattr(column, "__len__"):
         raise ValueError(f"{argument} must be a sequence of numbers or the name of a column, not {given!r:.60}.")
     require_length(column, len(sample), argument)
-    return as_floats(np.ma.filled(column.astype(float), np.nan) if np.ma.isMA(column) else column, argument).copy()
+    if np.ma.isMA(column):
+        column = np.ma.filled(column.astype(float), np.nan)
+    return as_floats(column, argument).copy()
 
 
-def checked_weights(given: Any, sample: Sample, name: str) -> Array:
+def _checked_weights(given: Any, sample: Sample, name: str) -> Array:
     """`name` is what messages call them."""
     weights = _numbers_from(given, sample, name)
     faults = {"missing": np.isnan(weights), "negative": weights < 0, "infinite": np.isinf(weights)}
@@ -411,13 +405,12 @@ def weighted_design(scheme: Scheme, weights: Any, samples: list[Sample]) -> tupl
         raise LibraryError(Notice("weights and Strata need one sample.", cure, argument="data"))
     (sample,) = samples
     n = len(sample)
-    values = np.ones(n) if weights is None else checked_weights(weights, sample, "weights")
+    values = np.ones(n) if weights is None else _checked_weights(weights, sample, "weights")
     if not values.any():
         raise LibraryError(Notice("every weight is 0.", "Check the column.", argument="weights"))
     if not 1e-100 < values.max() < 1e100:
-        raise LibraryError(
-            Notice("products of these weights overflow or underflow.", "Rescale them.", argument="weights")
-        )
+        problem = "products of these weights overflow or underflow."
+        raise LibraryError(Notice(problem, "Rescale them.", argument="weights"))
     weighting = Weighting(values, are_given=weights is not None)
 
     if isinstance(scheme, Strata):

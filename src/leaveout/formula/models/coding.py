@@ -22,6 +22,10 @@ Block = dict[int, bool]
 """Some categorical variables, and whether each keeps its first level."""
 
 
+class UnfitModel(ValueError):
+    """A model that these rows cannot support, although other rows might."""
+
+
 def coded(model: Model, levels: Mapping[int, Levels], n: int) -> Model:
     """The model with its regressors, for n rows. `levels` has those of each categorical variable, by its number."""
     for number, variable_levels in levels.items():
@@ -29,7 +33,7 @@ def coded(model: Model, levels: Mapping[int, Levels], n: int) -> Model:
             label = model.variables[number].label
             raise UnfitModel(f"{label} is constant: it has only one level in the rows used. Remove it from the model.")
     blocks = list(_blocks(model, levels))
-    count = sum(math.prod(len(levels[number]) - 1 + block[number] for number in block) for _, block in blocks)
+    count = sum(_width(block, levels) for _, block in blocks)
     if count > MAX_COEFFICIENTS or count * n > MAX_CELLS:
         raise _too_large(model, levels, count, n)
 
@@ -43,8 +47,9 @@ def coded(model: Model, levels: Mapping[int, Levels], n: int) -> Model:
     return replace(model, regressors=tuple(regressors))
 
 
-class UnfitModel(ValueError):
-    """A model that these rows cannot support, although other rows might."""
+def _width(block: Block, levels: Mapping[int, Levels]) -> int:
+    """How many columns a block has."""
+    return math.prod(len(levels[number]) - (0 if keeps_first else 1) for number, keeps_first in block.items())
 
 
 def _blocks(model: Model, levels: Mapping[int, Levels]) -> Iterator[tuple[tuple[int, ...], Block]]:
@@ -66,7 +71,7 @@ def _blocks(model: Model, levels: Mapping[int, Levels]) -> Iterator[tuple[tuple[
 
 
 def _merge(blocks: list[Block], new: Block) -> None:
-    """Add a block. With one that lacks just one of its variables, it makes a block with all that variable's levels."""
+    """Add a block. If another lacks just one of its variables, the two become one with all that variable's levels."""
     for block in blocks:
         extra = new.keys() - block.keys()
         if len(extra) == 1 and block.items() <= new.items():

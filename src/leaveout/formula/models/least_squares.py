@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
 from leaveout.formula.functionals import in_chunks
-from leaveout.formula.models.basis import COLLINEAR, Basis, CrossProducts
+from leaveout.formula.models.basis import COLLINEAR, Basis
 from leaveout.formula.models.regression import WELL_POSED, Fit, Regression, solve_each
 from leaveout.formula.nodes import Model
 from leaveout.formula.selections import ClusterDraws, Deletion, Reweighted, Selection
@@ -20,13 +20,24 @@ _MOST_KEPT = 2**24
 """The cross-products of each unit are kept if they come to no more numbers than this."""
 
 
+class _Start(NamedTuple):
+    """A fit from which rows are then left out: the whole sample's, or that with one stratum rescaled."""
+
+    factor: float
+    """On the weights of the rows that are left out."""
+    shift: Array
+    """Its coordinates less the whole sample's."""
+    rotation: Array
+    """Makes the basis orthonormal under its weights."""
+
+
 class LeastSquares(Regression):
     def __init__(self, columns: Sequence[Array], weights: Array, model: Model) -> None:
         super().__init__(columns, weights, model)
         self.whole, self._residuals = self._project(self.basis, self.y, self.weights)
         self._roots = np.sqrt(self.weights)
         self._unit_sums: dict[Partition, tuple[Array, Array]] = {}
-        self._stratum_fits: dict[tuple[Partition, int], tuple[Array, Array]] = {}
+        self._stratum_fits: dict[tuple[Partition, int], _Start] = {}
 
     def _project(self, basis: Basis, y: Array, weights: Array) -> tuple[Fit, Array]:
         """The fit and its residuals."""
@@ -52,41 +63,37 @@ class LeastSquares(Regression):
         changes = np.empty((len(self.estimate), selection.count))
         needs_refit = np.empty(selection.count, dtype=bool)
         (deleted,) = selection.deleted
-        for chosen, factor, shift, rotation in self._starts(selection):
+        for chosen, start in self._starts(selection):
             for part in chunks(len(chosen), deleted.shape[1] * len(changes), 4 * CHUNK):
                 lines = chosen[part]
-                changes[:, lines], needs_refit[lines] = self._without(deleted[lines], factor, shift, rotation)
+                changes[:, lines], needs_refit[lines] = self._without(deleted[lines], start)
         return changes, needs_refit
 
     # Rows left out
 
-    def _starts(self, deletion: Deletion) -> list[tuple[Indices, float, Array, Array]]:
-        """The fits from which rows are then left out: the whole sample's, or one for each rescaled stratum.
-
-        Each comes as its selections, the factor on their rows' weights, its coordinates less the whole sample's, and
-        the matrix that makes the basis orthonormal under its weights.
-        """
+    def _starts(self, deletion: Deletion) -> list[tuple[Indices, _Start]]:
+        """Each start, with the selections that go on from it."""
         rescaling = deletion.rescaling
         rank = len(self.basis.vectors)
         if rescaling is None:
-            return [(np.arange(deletion.count), 1.0, np.zeros(rank), np.eye(rank))]
+            return [(np.arange(deletion.count), _Start(1.0, np.zeros(rank), np.eye(rank)))]
         strata, numbers = np.unique(rescaling.chosen, return_inverse=True)
         by_stratum = Partition(numbers)
         starts = []
         for index, stratum in enumerate(strata.tolist()):
             chosen = by_stratum.rows_of(index)
             factor = float(rescaling.factors[chosen[0]])
-            starts.append((chosen, factor, *self._stratum_fit(rescaling.strata, stratum, factor)))
+            starts.append((chosen, self._stratum_fit(rescaling.strata, stratum, factor)))
         return starts
 
-    def _stratum_fit(self, strata: Partition, stratum: int, factor: float) -> tuple[Array, Array]:
+    def _stratum_fit(self, strata: Partition, stratum: int, factor: float) -> _Start:
         if (strata, stratum) not in self._stratum_fits:
             if len(self._stratum_fits) * len(self.estimate) ** 2 > _MOST_KEPT:
                 self._stratum_fits.clear()
             products, scores = self._sums_over(strata.rows_of(stratum))
             matrix = np.eye(len(products)) + (factor - 1) * products
             shift: Any = np.linalg.solve(matrix, (factor - 1) * scores)
-            self._stratum_fits[strata, stratum] = shift, np.linalg.inv(np.linalg.cholesky(matrix))
+            self._stratum_fits[strata, stratum] = _Start(factor, shift, np.linalg.inv(np.linalg.cholesky(matrix)))
         return self._stratum_fits[strata, stratum]
 
     def _sums_over(self, rows: Indices) -> tuple[Array, Array]:
@@ -95,17 +102,17 @@ class LeastSquares(Regression):
         weighted = vectors * self.weights[rows]
         return weighted @ vectors.T, weighted @ self._residuals[rows]
 
-    def _without(self, deleted: Indices, factor: float, shift: Array, rotation: Array) -> tuple[Array, Mask]:
+    def _without(self, deleted: Indices, start: _Start) -> tuple[Array, Mask]:
         """With Z and e the rows left out and their residuals, the coordinates change by −(I − ZᵀZ)⁻¹Zᵀe."""
         count, width = deleted.shape
         rows = deleted.ravel()
-        roots = self._roots[rows] * np.sqrt(factor)
+        roots = self._roots[rows] * np.sqrt(start.factor)
         vectors = self.basis.vectors.take(rows, axis=1)
-        residuals = (self._residuals[rows] - shift @ vectors) * roots
-        vectors = rotation @ vectors
+        residuals = (self._residuals[rows] - start.shift @ vectors) * roots
+        vectors = start.rotation @ vectors
         vectors *= roots
-        to_coefficients = self.basis.to_coefficients @ rotation.T
-        start = (self.basis.to_coefficients @ shift)[:, None]
+        to_coefficients = self.basis.to_coefficients @ start.rotation.T
+        start_change = (self.basis.to_coefficients @ start.shift)[:, None]
 
         z = vectors.T.reshape(count, width, len(vectors))
         e = residuals.reshape(count, width)
@@ -119,17 +126,17 @@ class LeastSquares(Regression):
         else:
             solutions, is_ill_posed = solve_each(np.eye(len(vectors)) - z.mT @ z, (e[:, None] @ z)[:, 0], WELL_POSED)
             steps = solutions.T
-        changes = start - to_coefficients @ steps
+        changes = start_change - to_coefficients @ steps
 
         for line in np.flatnonzero(is_ill_posed):
             change = self._without_needed_rows(deleted[line], z[line], e[line], to_coefficients)
             if change is not None:
-                changes[:, line] = start[:, 0] + change
+                changes[:, line] = start_change[:, 0] + change
                 is_ill_posed[line] = False
         return changes, is_ill_posed
 
     def _without_needed_rows(self, deleted: Indices, z: Array, e: Array, to_coefficients: Array) -> Array | None:
-        """The change where the rows alone identify some coefficients, as a cluster does its dummy; or else None.
+        """The change if only the deleted rows identify some coefficients, as a cluster does its dummy; or else None.
 
         A refit would give the same, but with a dummy for each cluster every replicate would need one.
         """
@@ -161,10 +168,6 @@ class LeastSquares(Regression):
 
     # Rows drawn or reweighted
 
-    @cached_property
-    def _cross_products(self) -> CrossProducts:
-        return CrossProducts(self.basis.vectors)
-
     def _reweighted(self, selection: Selection) -> tuple[Array, Mask]:
         """The coordinates change by (Σ w zzᵀ)⁻¹ Σ w z·residual, under each selection's weights."""
         rank = len(self.basis.vectors)
@@ -181,8 +184,8 @@ class LeastSquares(Regression):
             units = selection.units
             if units not in self._unit_sums:
                 by_unit = [self._sums_over(units.rows_of(unit)) for unit in range(len(units))]
-                products, scores = map(np.array, zip(*by_unit, strict=True))
-                self._unit_sums[units] = products, scores
+                unit_products, unit_scores = zip(*by_unit, strict=True)
+                self._unit_sums[units] = np.array(unit_products), np.array(unit_scores)
             products, scores = self._unit_sums[units]
             multipliers = selection.unit_multipliers(chosen)
             return np.tensordot(multipliers, products, 1), multipliers @ scores

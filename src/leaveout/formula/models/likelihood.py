@@ -2,13 +2,12 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from leaveout.formula.arrays import Array, Mask
 from leaveout.formula.functionals import in_chunks
-from leaveout.formula.models.basis import Basis, CrossProducts
+from leaveout.formula.models.basis import Basis
 from leaveout.formula.models.regression import Fit, Regression, solve_each
 from leaveout.formula.nodes import Model
 from leaveout.formula.selections import Selection
@@ -91,10 +90,6 @@ class _Likelihood(Regression):
                 break
             length /= 2
         return length
-
-    @cached_property
-    def _cross_products(self) -> CrossProducts:
-        return CrossProducts(self.basis.vectors)
 
     def _changes(self, selection: Selection) -> tuple[Array, Mask]:
         """Plain Newton steps, for many selections at once. One that does not soon converge is fitted afresh."""

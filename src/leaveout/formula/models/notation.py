@@ -47,13 +47,14 @@ class _TermReader:
     def sum(self, tokens: Sequence[Token], terms: list[Term], is_outermost: bool = False) -> list[Term]:
         """`terms` after each part has been added or taken away. Adding 0 takes away the intercept."""
         parts = split_at(tokens, "+", "-", keep=True)
-        for part in parts if parts[0] else parts[1:]:
+        for part in filter(None, parts):  # a sign at the start leaves an empty part before it
             is_added = part[0].word != "-"
             unsigned = part[1:] if part[0].word in ("+", "-") else part
             words = [token.word for token in unsigned]
             if words == ["1"] or (words == ["0"] and is_outermost):
                 changed = [_INTERCEPT]
-                is_added = is_added == (words == ["1"])
+                if words == ["0"]:
+                    is_added = not is_added
             else:
                 changed = self._crossing(unsigned)
             if is_added:

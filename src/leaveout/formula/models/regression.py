@@ -3,12 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from leaveout.formula.arrays import Array, Mask
 from leaveout.formula.functionals import Functional, ValuesAndChanges
-from leaveout.formula.models.basis import Basis, design_matrix
+from leaveout.formula.models.basis import Basis, CrossProducts, design_matrix
 from leaveout.formula.nodes import Model
 from leaveout.formula.selections import Selection
 
@@ -31,17 +32,21 @@ class Regression(Functional):
     whole: Fit
 
     def __init__(self, columns: Sequence[Array], weights: Array, model: Model) -> None:
-        super().__init__(columns, weights / weights[weights > 0].mean())
+        super().__init__(weights / weights[weights > 0].mean())
         self.y, *self._variables = columns
         self.model = model
         self.basis = Basis(self.matrix(slice(None)), self.weights, model.has_intercept)
+        # Whether each coefficient has been so on any selection so far.
         self.unidentified = np.zeros(len(model.regressors), dtype=bool)
         self.separated = np.zeros(len(model.regressors), dtype=bool)
-        """These two say what has befallen each coefficient on any selection so far."""
 
     def matrix(self, rows: Mask | slice) -> Array:
         """The model's columns for some rows. They are made again each time, to save memory."""
         return design_matrix(self.model, [variable[rows] for variable in self._variables], len(self.y[rows]))
+
+    @cached_property
+    def _cross_products(self) -> CrossProducts:
+        return CrossProducts(self.basis.vectors)
 
     @property
     def estimate(self) -> Array:
