@@ -103,10 +103,8 @@ def rows_of(selection):
     if isinstance(selection, RowDraws):
         return list(selection.picks.listed[0])
     if isinstance(selection, ClusterDraws):
-        return [
-            np.concatenate([np.flatnonzero(selection.units.numbers == c) for c in own])
-            for own in selection.picks.listed[0]
-        ]
+        members = [np.flatnonzero(selection.units.numbers == unit) for unit in range(len(selection.units))]
+        return [np.concatenate([members[unit] for unit in units]) for units in selection.picks.listed[0]]
     return [np.delete(np.arange(selection.n), rows) for rows in selection.deleted[0]]
 
 
@@ -261,8 +259,7 @@ def test_errors_do_not_change_when_the_data_are_shifted(text):
 
 def test_a_resample_of_zeros_has_a_mean_of_exactly_zero():
     x = np.array([0, 0, 0.1, 0.1, 0.1])
-    rows = brute.resampled_rows(5, n_resamples=500, rng=1)
-    zeros = sum(x[own].sum() == 0 for own in rows)
+    zeros = sum(x[rows].sum() == 0 for rows in brute.resampled_rows(5, n_resamples=500, rng=1))
     assert lo.bootstrap(x, "1 / mean(x)", n_resamples=500, rng=1).n_dropped == zeros > 0
 
 
@@ -286,10 +283,13 @@ def test_a_data_set_gives_the_same_bits_in_a_batch_of_any_size(n):
     def results(batch):
         statistic = FormulaStatistic([parse(text) for text in texts], [{"x": x[batch]}])
         seeds = [np.random.SeedSequence(i) for i in range(1000)][batch]
-        jackknife, bootstrap = Jackknife(statistic, Scheme()), Bootstrap(statistic, Scheme(), 30, seeds)
-        others = [Jackknife(statistic, scheme, seeds).se for scheme in (DeleteD(2, n_subsets=5), MovingBlocks(2))]
-        own = [jackknife.bias, jackknife.se, jackknife.se_of_se(), bootstrap.se, bootstrap.after.corrected]
-        return np.array([*own, *others, *([bootstrap.inner_se.sum(axis=-1)] if n == 4 else [])])
+        jackknife = Jackknife(statistic, Scheme())
+        bootstrap = Bootstrap(statistic, Scheme(), 30, seeds)
+        numbers = [jackknife.bias, jackknife.se, jackknife.se_of_se(), bootstrap.se, bootstrap.after.corrected]
+        numbers += [Jackknife(statistic, scheme, seeds).se for scheme in (DeleteD(2, n_subsets=5), MovingBlocks(2))]
+        if n == 4:
+            numbers.append(bootstrap.inner_se.sum(axis=-1))
+        return np.array(numbers)
 
     whole = results(slice(1000))
     for batch in [slice(0, 1), slice(500, 501), slice(3, 10), slice(993, 1000)]:

@@ -33,15 +33,16 @@ def compiling(monkeypatch):
 @pytest.mark.parametrize("k", [10, 11, 13, 200, 256, 4999, 40_001, 64_000, 65_536, 100_000])
 def test_the_counts_and_the_generators_are_as_by_the_definition(k, compiling):
     compiling(True)
-    ours, theirs = ([np.random.default_rng(seed) for seed in (1, 2)] for _ in range(2))
+    generators = [np.random.default_rng(seed) for seed in (1, 2)]
+    twins = [np.random.default_rng(seed) for seed in (1, 2)]
     for count in (1 + 2000 // k, 7 + 2000 // k, 2 + 2000 // k):
-        picks = draws.draw_picks(ours, k, count, are_counted=True)
-        listed = draws.draw_integers(theirs, k, (count, k))
+        picks = draws.draw_picks(generators, k, count, are_counted=True)
+        listed = draws.draw_integers(twins, k, (count, k))
         assert isinstance(picks, draws.CountedPicks)
         assert np.array_equal(picks.counts, np.apply_along_axis(np.bincount, -1, listed, minlength=k))
         assert np.array_equal(picks.listed, listed)
         assert np.array_equal(picks.of(1).listed, listed[[1]])
-        assert [own.bit_generator.state for own in ours] == [own.bit_generator.state for own in theirs]
+        assert [rng.bit_generator.state for rng in generators] == [rng.bit_generator.state for rng in twins]
 
 
 def everything(formula, **options):
@@ -50,7 +51,7 @@ def everything(formula, **options):
     numbers = [result.replicates, result.interval(), result.interval(method="studentized")]
     if "scheme" not in options:
         numbers.append(result.se_of_se)
-    return np.concatenate([np.ravel(own) for own in numbers]).tolist()
+    return np.concatenate([np.ravel(values) for values in numbers]).tolist()
 
 
 CASES = [
@@ -92,7 +93,7 @@ def test_a_sample_of_several_tiles_is_as_by_recomputation(is_on, compiling):
     x = np.random.default_rng(1).gamma(2, size=17_001)
     rows = brute.resampled_rows(len(x), n_resamples=130, rng=5)
     means = x[np.array(rows)].mean(axis=-1)
-    is_absent = np.array([np.bincount(own, minlength=len(x)) == 0 for own in rows])
+    is_absent = np.array([np.bincount(resample, minlength=len(x)) == 0 for resample in rows])
     result = lo.bootstrap(x, "mean", n_resamples=130, rng=5)
     assert result.replicates == pytest.approx(means, rel=1e-13)
     assert result.se_of_se == pytest.approx(brute.spread([means[lacking].std(ddof=1) for lacking in is_absent.T]))

@@ -37,8 +37,8 @@ def test_replicates_are_statsmodels_refits(data, model, response):
 
     x = np.column_stack([np.ones(60), data.x, data.h == "v"])
     family = {"ols": sm.families.Gaussian, "logit": sm.families.Binomial, "poisson": sm.families.Poisson}[model]
-    kept = [data.firm != firm for firm in range(10)]
-    refits = np.array([sm.GLM(data[response][rows], x[rows], family()).fit(tol=1e-13).params for rows in kept])
+    subsets = [data.firm != firm for firm in range(10)]
+    refits = np.array([sm.GLM(data[response][rows], x[rows], family()).fit(tol=1e-13).params for rows in subsets])
     result = lo.jackknife(data, f"{model}({response} ~ x + h)", scheme=lo.Clusters("firm"))
     np.testing.assert_allclose(result.replicates, refits, atol=1e-9)
     np.testing.assert_allclose(result.cov, 9 * np.cov(refits.T, ddof=0), atol=1e-9)

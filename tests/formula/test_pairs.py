@@ -62,8 +62,8 @@ def over_all_pairs(data, formula, monkeypatch):
 def assert_as_over_all_pairs(result, data, formula, monkeypatch):
     se_of_se, *second_orders = over_all_pairs(data, formula, monkeypatch)
     assert result.se_of_se == pytest.approx(se_of_se, rel=1e-7, abs=0)
-    found = np.array([result.second_order, result.second_order_quenouille])
-    assert found == pytest.approx(np.array(second_orders), rel=1e-7, abs=1e-7 * np.min(result.se))
+    estimates = np.array([result.second_order, result.second_order_quenouille])
+    assert estimates == pytest.approx(np.array(second_orders), rel=1e-7, abs=1e-7 * np.min(result.se))
 
 
 @pytest.mark.parametrize("kind", DATA)
@@ -126,8 +126,8 @@ def test_a_pair_without_a_value_is_named():
 
 def test_the_interval_of_a_logarithm_uses_the_factors(monkeypatch):
     monkeypatch.delattr("leaveout.formula.statistic.Statistic.leave_two_out")
-    found = lo.jackknife(Z[0], "sd").interval(center="second_order", transform="log")
-    assert found == pytest.approx(np.exp(lo.jackknife(Z[0], "log(sd(x))").interval(center="second_order")))
+    ends = lo.jackknife(Z[0], "sd").interval(center="second_order", transform="log")
+    assert ends == pytest.approx(np.exp(lo.jackknife(Z[0], "log(sd(x))").interval(center="second_order")))
 
 
 def test_a_data_set_has_the_same_bits_in_any_batch():

@@ -50,11 +50,11 @@ def test_a_large_sample_with_an_outlier_is_as_by_recomputation():
 )
 @quietly
 def test_intervals_equal_scipys_on_the_same_replicates(method, data, formula, function):
-    ours = lo.bootstrap(data, formula, n_resamples=2000, rng=1)
+    result = lo.bootstrap(data, formula, n_resamples=2000, rng=1)
     given = stats.bootstrap(data, function, n_resamples=2, method="percentile", rng=1)
-    given.bootstrap_distribution = ours.replicates
-    theirs = stats.bootstrap(data, function, n_resamples=0, bootstrap_result=given, method=method, confidence_level=0.9)
-    assert ours.interval(0.9, method=method) == pytest.approx(theirs.confidence_interval, rel=1e-9)
+    given.bootstrap_distribution = result.replicates
+    peer = stats.bootstrap(data, function, n_resamples=0, bootstrap_result=given, method=method, confidence_level=0.9)
+    assert result.interval(0.9, method=method) == pytest.approx(peer.confidence_interval, rel=1e-9)
 
 
 def test_the_normal_and_studentized_intervals_follow_their_definitions():
@@ -110,17 +110,17 @@ def test_the_limit_of_many_resamples():
 
 
 @quietly
-@pytest.mark.parametrize("kept", [0, 2**23])
-def test_jackknife_after_bootstrap_leaves_rows_out_by_position(kept, monkeypatch):
-    monkeypatch.setattr(engine, "KEPT", kept)
+@pytest.mark.parametrize("most_kept", [0, 2**23])
+def test_jackknife_after_bootstrap_leaves_rows_out_by_position(most_kept, monkeypatch):
+    monkeypatch.setattr(engine, "KEPT", most_kept)
     monkeypatch.setattr(engine, "DRAWN_AT_ONCE", 500)
     x = np.array([1.0, 1, 2, 2, 2, 7, 9])
-    rows = brute.resampled_rows(7, n_resamples=400, rng=3)
-    t = np.array([x[own].mean() for own in rows])
-    lacking = [t[[j not in own for own in rows]] for j in range(7)]
-    raw = brute.spread([sd(own) for own in lacking])
+    rows = np.array(brute.resampled_rows(7, n_resamples=400, rng=3))
+    t = x[rows].mean(axis=-1)
+    lacking = [t[(rows != j).all(axis=-1)] for j in range(7)]
+    raw = brute.spread([sd(replicates) for replicates in lacking])
     psi = ((t - t.mean()) ** 2 - sd(t) ** 2) / (2 * sd(t))
-    noise = 6 * psi.var(ddof=1) * np.mean([1 / len(own) - 1 / 400 for own in lacking])
+    noise = 6 * psi.var(ddof=1) * np.mean([1 / len(replicates) - 1 / 400 for replicates in lacking])
     result = lo.bootstrap(x, "mean", n_resamples=400, rng=3)
     assert (result.se_of_se, result.se_of_se_corrected) == pytest.approx((raw, np.sqrt(raw**2 - noise)))
 
@@ -157,16 +157,16 @@ def test_too_few_resamples_for_the_level_are_warned_of():
 def test_a_vector_gives_each_component_as_if_alone():
     both = lo.bootstrap(X, lambda x: [x.mean(), sd(x)], n_resamples=999, rng=1)
     alone = [lo.bootstrap(X, name, n_resamples=999, rng=1) for name in ("mean", "sd")]
-    assert both.replicates == pytest.approx(np.column_stack([own.replicates for own in alone]))
-    assert both.se_of_se_corrected == pytest.approx([own.se_of_se_corrected for own in alone])
+    assert both.replicates == pytest.approx(np.column_stack([result.replicates for result in alone]))
+    assert both.se_of_se_corrected == pytest.approx([result.se_of_se_corrected for result in alone])
     for method in METHODS:
-        expected = np.transpose([own.interval(0.8, method=method) for own in alone])
+        expected = np.transpose([result.interval(0.8, method=method) for result in alone])
         assert np.array(both.interval(0.8, method=method)) == pytest.approx(expected)
 
 
 def test_a_generator_moves_on_and_a_seed_repeats():
     rng = np.random.default_rng(1)
-    first, second, again = (lo.bootstrap(X, "mean", n_resamples=50, rng=own).se for own in (rng, rng, 1))
+    first, second, again = (lo.bootstrap(X, "mean", n_resamples=50, rng=source).se for source in (rng, rng, 1))
     assert first == again != second
 
 

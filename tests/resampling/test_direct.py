@@ -27,7 +27,7 @@ def all_resamples(n):
 
 def assert_same_distribution(drawn, enumerated):
     """Each line is one outcome, and every line of `enumerated` is as likely as another."""
-    both = np.concatenate([np.reshape(own, (len(own), -1)) for own in (enumerated, drawn)])
+    both = np.concatenate([np.reshape(lines, (len(lines), -1)) for lines in (enumerated, drawn)])
     _, outcomes = np.unique(np.round(both, 8) + 0.0, axis=0, return_inverse=True)
     probabilities = np.bincount(outcomes[: len(enumerated)]) / len(enumerated)
     counts = np.bincount(outcomes[len(enumerated) :], minlength=len(probabilities))
@@ -37,6 +37,10 @@ def assert_same_distribution(drawn, enumerated):
 
 def directly(data, statistic, n_resamples=30_000, **options):
     return lo.bootstrap(data, statistic, n_resamples=n_resamples, rng=1, direct=True, **options)
+
+
+def rows_drawn_later(result):
+    return np.concatenate([resamples[0].picks.listed[0] for _, resamples in result._core.draws()])
 
 
 @pytest.mark.parametrize("x", [DISTINCT, TIED, DISTINCT[:4], TIED[:4], DISTINCT[:2]])
@@ -61,7 +65,7 @@ def test_quantiles_are_jointly_as_by_enumeration(x, ps):
     ],
 )
 def test_formulas_are_as_by_enumeration(x, formula, function):
-    assert_same_distribution(directly(x, formula).replicates, [function(own) for own in x[all_resamples(5)]])
+    assert_same_distribution(directly(x, formula).replicates, [function(resample) for resample in x[all_resamples(5)]])
 
 
 @pytest.mark.parametrize("values", [[0], [1, 0], [-2.5, np.inf], [0, 1, 2], [0, np.nan], [0, 1, np.nan]])
@@ -91,8 +95,7 @@ def test_samples_are_drawn_independently_each_in_its_own_way():
 
 @pytest.mark.parametrize(("x", "formula"), [(TIED[:4], "mean"), (TIED[:4], "median"), (DISTINCT[:4], "min")])
 def test_the_rows_that_are_drawn_later_are_as_by_enumeration(x, formula):
-    draws = directly(x, formula)._core.draws()
-    rows = np.concatenate([resamples[0].picks.listed[0] for _, resamples in draws])
+    rows = rows_drawn_later(directly(x, formula))
     assert_same_distribution(np.sort(rows), np.sort(all_resamples(4)))
 
 
@@ -117,8 +120,7 @@ RATINGS = {
 def test_the_rows_that_are_drawn_later_give_the_replicates(formula, monkeypatch):
     monkeypatch.setattr(engine, "DRAWN_AT_ONCE", 400)
     result = directly(RATINGS, formula, 40)
-    rows = np.concatenate([resamples[0].picks.listed[0] for _, resamples in result._core.draws()])
-    resamples = [{name: column[own] for name, column in RATINGS.items()} for own in rows]
+    resamples = [{name: column[rows] for name, column in RATINGS.items()} for rows in rows_drawn_later(result)]
     expected = np.array([lo.jackknife(resample, formula).estimate for resample in resamples])
     assert result.replicates == pytest.approx(expected, abs=1e-6)
     assert result.bias == pytest.approx(expected.mean(axis=0) - result.estimate, abs=1e-6)
@@ -134,10 +136,10 @@ def test_the_rows_that_are_drawn_later_give_the_replicates(formula, monkeypatch)
     ],
 )
 def test_leaving_out_each_kind_once_gives_the_whole_jackknife(data, formula):
-    ours = directly(data, formula, 20)._core.jackknife
+    by_kind = directly(data, formula, 20)._core.jackknife
     whole = lo.jackknife(data, formula)._core
     for name in ("se", "bias", "acceleration"):
-        assert getattr(ours, name) == pytest.approx(getattr(whole, name), rel=1e-8)
+        assert getattr(by_kind, name) == pytest.approx(getattr(whole, name), rel=1e-8)
 
 
 def test_a_row_that_the_interval_cannot_do_without_is_named():
@@ -148,7 +150,7 @@ def test_a_row_that_the_interval_cannot_do_without_is_named():
 def test_what_needs_the_rows_follows_its_definition():
     x = np.round(SMOOTH[:12])
     result = directly(x, "mean", 300)
-    rows = np.concatenate([resamples[0].picks.listed[0] for _, resamples in result._core.draws()])
+    rows = rows_drawn_later(result)
     means = x[rows].mean(axis=-1)
     assert result.se_of_se == pytest.approx(brute.spread([means[(rows != j).all(-1)].std(ddof=1) for j in range(12)]))
     pivots = (means - x.mean()) / stats.sem(x[rows], axis=-1)

@@ -69,7 +69,7 @@ def test_numpys_functions_take_any_column(wrap):
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "float32"])
-@pytest.mark.parametrize("table", [pl.DataFrame, pa.table, pa.record_batch, lambda own: pl.Series(own["x"])])
+@pytest.mark.parametrize("table", [pl.DataFrame, pa.table, pa.record_batch, lambda columns: pl.Series(columns["x"])])
 def test_the_narrow_types_of_other_tables_are_widened(table, dtype):
     def cube(data):
         return (np.asarray(data["x"] if hasattr(data, "columns") else data) ** 3).sum()
@@ -117,10 +117,9 @@ def test_data_that_may_be_the_wrong_way_round_are_named(call, message):
 def test_a_masked_result_is_no_number(statistic):
     data = pd.Series([1, 2, 3, 10, 7, 5], dtype="Float64")
     with pytest.warns(lo.ResamplingWarning, match="not finite on"):
-        result, plain = (
-            lo.bootstrap(own, function, n_resamples=99, rng=1)
-            for own, function in [(data, statistic), (data.astype(float), lambda s: s[s >= 7].mean())]
-        )
+        result = lo.bootstrap(data, statistic, n_resamples=99, rng=1)
+    with pytest.warns(lo.ResamplingWarning, match="not finite on"):
+        plain = lo.bootstrap(data.astype(float), lambda s: s[s >= 7].mean(), n_resamples=99, rng=1)
     assert np.array_equal(result.replicates, plain.replicates)
     assert result.n_dropped > 0
 
@@ -243,13 +242,15 @@ def test_changing_the_data_afterwards_changes_no_result(statistic):
 
 def everything(data, statistic):
     """What each way of calling the statistic gives."""
-    jackknife, bootstrap = lo.jackknife(data, statistic), lo.bootstrap(data, statistic, n_resamples=300, rng=1)
-    schemes = [lo.jackknife(data, statistic, scheme=own).replicates for own in (lo.MovingBlocks(2), lo.DeleteD(2))]
-    results = [jackknife.replicates, bootstrap.replicates, bootstrap.interval(0.5, method="studentized"), *schemes]
+    jackknife = lo.jackknife(data, statistic)
+    bootstrap = lo.bootstrap(data, statistic, n_resamples=300, rng=1)
+    results = [jackknife.replicates, bootstrap.replicates, bootstrap.interval(0.5, method="studentized")]
+    for scheme in (lo.MovingBlocks(2), lo.DeleteD(2)):
+        results.append(lo.jackknife(data, statistic, scheme=scheme).replicates)
     if not isinstance(data, tuple):
         clusters = lo.Clusters([0, 0, 0, 1, 2, 2, 3, 3])
         results += [jackknife.se_of_se, lo.bootstrap(data, statistic, scheme=clusters, n_resamples=50, rng=1).se]
-    return np.concatenate([np.ravel(own) for own in results])
+    return np.concatenate([np.ravel(values) for values in results])
 
 
 @pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
@@ -279,8 +280,8 @@ def test_a_vector_gives_each_component_as_if_alone():
     both = lo.jackknife(pd.DataFrame({"a": X, "b": Y}), lambda d: d.std())
     alone = [lo.jackknife(column, "sd") for column in (X, Y)]
     for name in ["estimate", "bias", "se", "se_of_se", "second_order", "replicates", "pseudovalues"]:
-        assert getattr(both, name) == pytest.approx(np.transpose([getattr(own, name) for own in alone]))
-    assert np.array(both.interval()) == pytest.approx(np.transpose([own.interval() for own in alone]))
+        assert getattr(both, name) == pytest.approx(np.transpose([getattr(result, name) for result in alone]))
+    assert np.array(both.interval()) == pytest.approx(np.transpose([result.interval() for result in alone]))
     assert list(both.to_frame().statistic) == ["a", "b"]
 
 
@@ -327,7 +328,7 @@ def test_a_list_of_samples_is_not_silently_taken_for_rows():
 
 @pytest.mark.parametrize(
     "data",
-    [[100, 120, None, 127], *(pd.Series([100, 120, None, 127], dtype=own) for own in ("Int8", "UInt8", "Float32"))],
+    [[100, 120, None, 127], *(pd.Series([100, 120, None, 127], dtype=dtype) for dtype in ("Int8", "UInt8", "Float32"))],
 )
 def test_a_callable_gets_wide_numbers_once_the_missing_ones_are_gone(data):
     result = lo.jackknife(data, lambda x: np.log(x * x).mean(), nan_policy="omit")

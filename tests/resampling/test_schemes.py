@@ -5,6 +5,9 @@ from arch.bootstrap import MovingBlockBootstrap
 from scipy import signal, stats
 
 import leaveout as lo
+from leaveout.formula.parse import parse
+from leaveout.formula.statistic import FormulaStatistic
+from leaveout.resampling.jackknife import Jackknife
 
 X = np.random.default_rng(1).gamma(2, size=9)
 SERIES = signal.lfilter([1], [1, -0.5], np.random.default_rng(2).normal(size=120))
@@ -54,6 +57,20 @@ def test_moving_blocks_follow_their_definition(statistic):
     assert result.interval() == pytest.approx(stats.t(1.5 * 14, center, np.sqrt(14 * t.var())).interval(0.95))
 
 
+def test_with_moving_blocks_an_interval_round_the_estimate_covers_more_often():
+    """The manual's advice, for the mean of an AR(0.5) series of 200. The bias is only noise from its ends."""
+    noise = np.random.default_rng(1).normal(size=(20_000, 260))
+    series = signal.lfilter([1], [1, -0.5], noise)[:, 60:]
+    jackknife = Jackknife(FormulaStatistic([parse("mean(x)")], [{"x": series}]), lo.MovingBlocks(20))
+
+    def covers(center):
+        low, high = jackknife.interval(0.95, "t", center, None)
+        return np.ravel((low <= 0) & (high >= 0)).astype(int)
+
+    gains = covers("estimate") - covers("corrected")
+    assert gains.mean() > 3 * stats.sem(gains)
+
+
 @pytest.mark.parametrize("statistic", ["sd", sd])
 def test_clusters_of_unequal_size_follow_their_definition(statistic):
     t = np.array([sd(X[LABELS != label]) for label in "abcd"])  # noqa: SIM300
@@ -76,47 +93,49 @@ def test_threshold_chunks_are_whole_cycles_and_the_remainder_joins_the_last():
 
 
 def test_the_threshold_bootstrap_joins_whole_chunks_and_cuts_to_n():
-    x, seen = np.array([1, 2, 8, 3, 9, 0, 10, 7, 6, 4]), []
-    lo.bootstrap(x, lambda own: seen.append(list(own)) or own.mean(), scheme=lo.Threshold(1), n_resamples=40, rng=1)
+    x = np.array([1, 2, 8, 3, 9, 0, 10, 7, 6, 4])
+    seen = []
+    lo.bootstrap(x, lambda rows: seen.append(list(rows)) or rows.mean(), scheme=lo.Threshold(1), n_resamples=40, rng=1)
     chunks = {1: [1, 2, 8], 3: [3, 9], 0: [0, 10, 7, 6, 4]}
     for resample in seen:
         joined = []
         while len(joined) < 10:
             joined += chunks[resample[len(joined)]]
         assert resample == joined[:10]
-    assert {own[0] for own in seen} == set(chunks)
+    assert {resample[0] for resample in seen} == set(chunks)
 
 
 def test_the_block_bootstrap_agrees_with_arch():
-    theirs = MovingBlockBootstrap(7, SERIES, seed=1).apply(np.mean, 20_000)[:, 0]
-    ours = lo.bootstrap(SERIES, "mean", scheme=lo.MovingBlocks(7), n_resamples=20_000, rng=1)
-    assert stats.ks_2samp(ours.replicates, theirs).pvalue > 0.001
-    assert ours.se == pytest.approx(sd(theirs), rel=4 / np.sqrt(20_000))
+    peer_replicates = MovingBlockBootstrap(7, SERIES, seed=1).apply(np.mean, 20_000)[:, 0]
+    result = lo.bootstrap(SERIES, "mean", scheme=lo.MovingBlocks(7), n_resamples=20_000, rng=1)
+    assert stats.ks_2samp(result.replicates, peer_replicates).pvalue > 0.001
+    assert result.se == pytest.approx(sd(peer_replicates), rel=4 / np.sqrt(20_000))
 
 
 def test_clusters_are_drawn_whole():
     for rows in brute.resampled_rows(9, scheme=lo.Clusters(LABELS), n_resamples=30, rng=1):
         counts = np.bincount(rows, minlength=9)
         times = [set(counts[label == LABELS]) for label in "abcd"]
-        assert [len(own) for own in times] == [1] * 4
-        assert sum(own.pop() for own in times) == 4
+        assert [len(cluster_counts) for cluster_counts in times] == [1] * 4
+        assert sum(cluster_counts.pop() for cluster_counts in times) == 4
 
 
 @pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
 @pytest.mark.parametrize("scheme", [lo.MovingBlocks(5), lo.Threshold(2), lo.Clusters(np.arange(40) ** 2 // 200)])
 @pytest.mark.parametrize(("formula", "function"), [("sd", sd), ("median", np.median)])
 def test_a_formula_and_a_callable_give_the_same_intervals(scheme, formula, function):
-    ours, theirs = (lo.bootstrap(SERIES[:40], s, scheme=scheme, n_resamples=60, rng=1) for s in (formula, function))
-    assert ours.replicates == pytest.approx(theirs.replicates)
+    by_formula = lo.bootstrap(SERIES[:40], formula, scheme=scheme, n_resamples=60, rng=1)
+    by_call = lo.bootstrap(SERIES[:40], function, scheme=scheme, n_resamples=60, rng=1)
+    assert by_formula.replicates == pytest.approx(by_call.replicates)
     for method in ["bca", "studentized"]:
-        assert ours.interval(0.6, method=method) == pytest.approx(theirs.interval(0.6, method=method))
+        assert by_formula.interval(0.6, method=method) == pytest.approx(by_call.interval(0.6, method=method))
 
 
 def test_equal_clusters_are_resampled_as_their_means_would_be():
-    ours = lo.bootstrap(SERIES, "mean", scheme=lo.Clusters(np.arange(120) // 10), n_resamples=500, rng=1)
+    result = lo.bootstrap(SERIES, "mean", scheme=lo.Clusters(np.arange(120) // 10), n_resamples=500, rng=1)
     means = lo.bootstrap(SERIES.reshape(12, 10).mean(axis=1), "mean", n_resamples=500, rng=1)
     for method in ["bca", "studentized"]:
-        assert ours.interval(0.8, method=method) == pytest.approx(means.interval(0.8, method=method))
+        assert result.interval(0.8, method=method) == pytest.approx(means.interval(0.8, method=method))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,4 @@
-import os
 import subprocess
-from pathlib import Path
 
 import brute_weighted as slow
 import numpy as np
@@ -139,17 +137,29 @@ def test_r_agrees(survey, tmp_path):
     clustered = lo.jackknife(survey, "ols(y ~ x)", scheme=lo.Clusters(survey.index // 6))
     by_firm = clustered.replicates - clustered.estimate  # and sandwich's
     by_row = lo.jackknife(survey, "ols(y ~ x)").replicates - clustered.estimate
-    ours = [total.se, total.df, *about_estimate, *(14 / 15 * by_firm.T @ by_firm).flat, *(by_row.T @ by_row).flat]
-    np.testing.assert_allclose(ours, np.array(printed.split(), float), rtol=1e-6)
+    numbers = [total.se, total.df, *about_estimate, *(14 / 15 * by_firm.T @ by_firm).flat, *(by_row.T @ by_row).flat]
+    np.testing.assert_allclose(numbers, np.array(printed.split(), float), rtol=1e-6)
 
 
-R_DATA = Path(os.environ.get("LEAVEOUT_R_DATA", "/work/shared/data"))
+@pytest.fixture(scope="module")
+def r_data(tmp_path_factory):
+    """A folder of data sets from R's packages."""
+    code = """suppressMessages(library(survey)); data(api); data(PetersenCL, package="sandwich")
+    design <- as.svrepdesign(svydesign(~dnum, weights=~pw, data=apiclus1))
+    tables <- list(mtcars=mtcars, petersen=PetersenCL, birthwt=MASS::birthwt, apiclus1=apiclus1, apistrat=apistrat,
+      apiclus1_repweights=cbind(apiclus1, setNames(data.frame(weights(design, "analysis")), paste0("rw", 1:15))))
+    for (name in names(tables)) write.csv(tables[[name]], paste0(name, ".csv"))"""
+    folder = tmp_path_factory.mktemp("r_data")
+    subprocess.run(["Rscript", "-e", code], cwd=folder, check=True)
+    return folder
+
+
 STYPE = {"weights": "pw", "scheme": lo.Strata("stype")}
 DNUM = {"weights": "pw", "scheme": lo.Clusters("dnum")}
 SUPPLIED = {"weights": "pw", "scheme": lo.ReplicateWeights([f"rw{k}" for k in range(1, 16)], 14 / 15)}
 
 
-@pytest.mark.skipif(not R_DATA.is_dir(), reason="needs data sets from R's packages, as CSV files in LEAVEOUT_R_DATA")
+@pytest.mark.tools
 @pytest.mark.parametrize(
     ("file", "formula", "options", "printed"),
     [
@@ -168,8 +178,8 @@ SUPPLIED = {"weights": "pw", "scheme": lo.ReplicateWeights([f"rw{k}" for k in ra
         ("apiclus1_repweights", "mean(api00)", SUPPLIED, "644.1693989 26.5997137"),
     ],
 )  # fmt: skip
-def test_values_on_r_s_data_sets(file, formula, options, printed):
-    result = lo.jackknife(pd.read_csv(R_DATA / f"{file}.csv"), formula, **options)
+def test_values_on_r_s_data_sets(r_data, file, formula, options, printed):
+    result = lo.jackknife(pd.read_csv(r_data / f"{file}.csv"), formula, **options)
     for value, text in zip(np.ravel([result.estimate, result.se]), printed.split(), strict=True):
         assert f"{value:.{len(text.partition('.')[2])}f}" == text
     if file == "mtcars":
