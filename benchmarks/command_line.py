@@ -29,9 +29,14 @@ def write_rows(path: Path, count: int, **form: str) -> Path:
 def row(task: str, command: str, path: Path, flags: Sequence[str], options: str = "") -> list[str]:
     """In turns, so that a slow spell falls on both. `options` are for pandas."""
     pandas = [sys.executable, "-c", f"import sys, pandas; pandas.read_csv(sys.argv[1], {options})", path]
-    rounds = [(command_cost([*LEAVEOUT, command, path, *flags]), command_cost(pandas)) for _ in range(REPEATS)]
-    ours, peer = (min(costs, key=lambda cost: cost.cpu) for costs in zip(*rounds, strict=True))
-    return [task, f"{ours.cpu:.2f}", f"{peer.cpu:.2f}", f"{ours.cpu / peer.cpu:.2f}", f"{ours.megabytes:,.0f}"]
+    costs = []
+    peer_seconds = []
+    for _ in range(REPEATS):
+        costs.append(command_cost([*LEAVEOUT, command, path, *flags]))
+        peer_seconds.append(command_cost(pandas).cpu)
+    best = min(costs, key=lambda cost: cost.cpu)
+    peer = min(peer_seconds)
+    return [task, f"{best.cpu:.2f}", f"{peer:.2f}", f"{best.cpu / peer:.2f}", f"{best.megabytes:,.0f}"]
 
 
 def small_files() -> list[list[str]]:

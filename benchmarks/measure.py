@@ -65,7 +65,7 @@ def seconds_in_turns(functions: Sequence[Callable[[], object]], rounds: int) -> 
     for function in functions:
         function()
     times = [[cpu_seconds(function, 1) for function in functions] for _ in range(rounds)]
-    return [min(own_times) for own_times in zip(*times, strict=True)]
+    return [min(of_function) for of_function in zip(*times, strict=True)]
 
 
 def chosen(names: Sequence[str]) -> list[str]:

@@ -10,7 +10,9 @@ import numpy as np
 from measure import LEAVEOUT, command_cost, cpu_seconds, print_table
 from resample import bootstrap, jackknife
 
-REPLICATES, POPULATIONS, RESAMPLES = 5000, 2, 400
+REPLICATES = 5000
+POPULATIONS = 2
+RESAMPLES = 400
 TIMED = {4: 100, 20: 60, 100: 10, 200: 5}
 """For each n, the replicates on which the loop is timed."""
 
@@ -29,16 +31,20 @@ def one_replicate(rng: np.random.Generator, n: int) -> list[float]:
     results = []
     for statistic in (np.mean, partial(np.std, ddof=1)):
         results += [jackknife_se(statistic, x), jackknife_se(partial(jackknife_se, statistic), x)]
-        replicates = np.array([statistic(x[own]) for own in rows])
-        without = [replicates[own].std(ddof=1) for own in lacking]
+        replicates = np.array([statistic(x[resample]) for resample in rows])
+        without = [replicates[lacks_row].std(ddof=1) for lacks_row in lacking]
         results += [replicates.std(ddof=1), np.sqrt((n - 1) * np.var(without))]
     return results
 
 
+def replicates_of(rng: np.random.Generator, n: int, count: int) -> list[list[float]]:
+    return [one_replicate(rng, n) for _ in range(count)]
+
+
 def loop_seconds() -> float:
     rng = np.random.default_rng(1)
-    each = [cpu_seconds(lambda n=n, k=k: [one_replicate(rng, n) for _ in range(k)]) / k for n, k in TIMED.items()]
-    return sum(each) * REPLICATES * POPULATIONS
+    seconds = [cpu_seconds(partial(replicates_of, rng, n, count)) / count for n, count in TIMED.items()]
+    return sum(seconds) * REPLICATES * POPULATIONS
 
 
 def main() -> None:
@@ -48,7 +54,8 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             run = [*LEAVEOUT, "run", "park_precision", "--cores", "2"]
             rounds.append((loop_seconds(), command_cost(run, Path(folder))))
-    loop, cost = sorted(rounds, key=lambda own: own[0] / own[1].cpu)[1]
+    ratios = [loop / cost.cpu for loop, cost in rounds]
+    loop, cost = rounds[np.argsort(ratios)[1]]  # the median
     print_table(
         ["Work", "CPU seconds", "Against the loop", "Largest process"],
         [
