@@ -13,6 +13,7 @@ import pytest
 from studies import INTERRUPTED_IN_A_THREAD, LEAVEOUT, command, edit, modified, run_study, wait_for, write_study
 
 from leaveout.files.job_environment import JOB_ENVIRONMENT
+from leaveout.jobs.failures import explain
 
 STUDY = """
 replicates: 30
@@ -107,12 +108,19 @@ def test_a_live_run_keeps_its_lock(study):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "message"),
-    [("os.kill(os.getpid(), signal.SIGSEGV)", "m on replicates .* by SIGSEGV"), ("os._exit(0)", "without finishing")],
+    [
+        ("os.kill(os.getpid(), signal.SIGSEGV)", "m on replicates .* by SIGSEGV"),
+        ("os._exit(0)", "without finishing"),
+    ],
 )
 def test_a_method_that_ends_its_process(study, fault, message):
     (study.parent / "fault").write_text(fault)
     assert re.search(message, command(study.parent, *RUN, code=1).stderr)
     assert_resumes(study)
+
+
+def test_a_signal_without_a_name_is_reported_too(tmp_path):
+    assert "ended with code -40" in str(explain(-40, tmp_path / "log", "a job"))
 
 
 @pytest.mark.slow

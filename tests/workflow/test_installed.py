@@ -34,7 +34,8 @@ def install(tmp_path, source):
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_package_runs_a_bundled_study_and_a_new_one(tmp_path, source):
     python, site = install(tmp_path, source)
-    (empty := tmp_path / "empty").mkdir()
+    empty = tmp_path / "empty"
+    empty.mkdir()
     leaveout = [python.with_name("leaveout")]
     assert (
         "of 208" in command(empty, "run", "park_precision", "--cores", 2, "--replicates", 100, program=leaveout).stdout

@@ -46,7 +46,7 @@ def test_the_lowest_versions_run_a_study_and_every_command(tmp_path, monkeypatch
     def leaveout(*arguments):
         return command(tmp_path, *arguments, program=[python.with_name("leaveout")]).stdout
 
-    names = [own.name or own.callback.__name__ for own in app.registered_commands]
+    names = [info.name or info.callback.__name__ for info in app.registered_commands]
     assert set(names) <= set(re.findall(r"\w+", leaveout("--help")))
     for name in names:
         assert f"Usage: leaveout {name}" in leaveout(name, "--help")

@@ -50,7 +50,8 @@ def run(study, *flags):
 
 @pytest.mark.slow
 def test_edits_rerun_what_they_touch_with_or_without_snakemakes_own_records(study):
-    code, folder = study.parent / "f.py", study.parent / "results" / study.stem
+    code = study.parent / "f.py"
+    folder = study.parent / "results" / study.stem
     assert len(run(study, "--cores", "1")) == 12
     assert sorted(log.read_text() for log in folder.glob("logs/estimate/*")) == [""] * 4 + ["fitting\n" * 20] * 4
 
@@ -143,7 +144,8 @@ def test_a_result_asked_for_by_its_path_waits_for_a_new_pilot(study):
     edit(study, "replicates: 40", "replicates: {min: 20, max: 40, mcse: {bias: 0.05}}")
     run(study)
     edit(study.parent / "f.py", "data[-1]", "data[-1] + 5")
-    summary, config = f"results/{study.stem}/summary.csv", ["--config", f"studies={json.dumps([study.name])}"]
+    summary = f"results/{study.stem}/summary.csv"
+    config = ["--config", f"studies={json.dumps([study.name])}"]
     command(study.parent, "--cores", 2, summary, *config, program=SNAKEMAKE)
     fresh = run_study(study, results=study.parent / "fresh").layout.summary
     assert (study.parent / summary).read_bytes() == fresh.read_bytes()

@@ -11,7 +11,7 @@ from leaveout.files import parquet
 from leaveout.files.atomic import write_text
 from leaveout.files.errors import InputError
 from leaveout.files.safe_csv import write_csv
-from leaveout.jobs.failures import DAMAGED
+from leaveout.jobs.failures import DAMAGED, set_aside
 from leaveout.jobs.records import Step, stale_steps, steps_of, write_record
 from leaveout.jobs.schedule import Schedule, ShardFiles
 from leaveout.jobs.stages import STAGES, Files, StageJob
@@ -35,15 +35,13 @@ from leaveout.usercode.protocol import WarningCounts
 
 @contextmanager
 def _setting_aside_damage() -> Iterator[None]:
-    """A damaged file is renamed, so that the next run makes it again."""
     try:
         yield
     except* parquet.DamagedFile as group:
         paths = [error.path for error in group.exceptions if isinstance(error, parquet.DamagedFile)]
     else:
         return
-    for path in paths:
-        path.replace(path.with_suffix(DAMAGED))
+    set_aside(paths)
     raise InputError(
         f"{counted(len(paths), 'file')} cut short, changed or from elsewhere: {listed(paths, most=5)}. "
         f"Such a file now ends in {DAMAGED}. Run the same command to make it again."
@@ -115,6 +113,13 @@ def usual_files(step: Step) -> Files:
     return step.layout.files(STAGES[step.stage].outputs, step.name)
 
 
+def usual_job(plan: Plan, step: Step, shards: Sequence[Path] = ()) -> StageJob:
+    """For a step that runs without Snakemake."""
+    inputs = {needed.key: usual_files(needed) for needed in step.needs}
+    fingerprints = {key: other.fingerprint for key, other in steps_of(plan).items()}
+    return StageJob(plan, step.name, inputs, usual_files(step), shards, fingerprints)
+
+
 def run_in_this_process(plan: Plan, until: str = "summarise") -> None:
     """The jobs up to a stage, one after another and without Snakemake. Each loads the user's files anew."""
     listen()
@@ -123,18 +128,16 @@ def run_in_this_process(plan: Plan, until: str = "summarise") -> None:
         with forgetting():
             pilot(plan, shards, plan.counts_file)
         shards = _simulate_in_this_process(plan)
-    for number in range(1, len(SHARES)) if plan.solve else []:
-        with forgetting():
-            search(plan, number, _simulate_in_this_process(plan.of_round(number - 1)), plan.rounds_file(number))
-        shards = _simulate_in_this_process(plan.of_round(number))
-    steps = steps_of(plan)
-    fingerprints = {key: step.fingerprint for key, step in steps.items()}
-    stages = list(STAGES)[: list(STAGES).index(until) + 1]
-    for step in steps.values():
-        if step.stage in stages:
-            inputs = {needed.key: usual_files(needed) for needed in step.needs}
+    if plan.solve:
+        for number in range(1, len(SHARES)):
             with forgetting():
-                make(step, StageJob(plan, step.name, inputs, usual_files(step), shards, fingerprints))
+                search(plan, number, _simulate_in_this_process(plan.of_round(number - 1)), plan.rounds_file(number))
+            shards = _simulate_in_this_process(plan.of_round(number))
+    stages = list(STAGES)[: list(STAGES).index(until) + 1]
+    for step in steps_of(plan).values():
+        if step.stage in stages:
+            with forgetting():
+                make(step, usual_job(plan, step, shards))
 
 
 def _simulate_in_this_process(plan: Plan) -> list[Path]:

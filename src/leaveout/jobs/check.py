@@ -92,12 +92,19 @@ def try_study(study: LoadedStudy) -> Trial:
         totals = {GENERATOR: results.cpu_seconds["generate"], **results.cpu_seconds["methods"]}
         means = {name: total / len(scenarios) / (1 if name == SETUP else count) for name, total in totals.items()}
         slips = likely_slips(study, results)
-        stored = Finished(ShardFiles.usual(plan.layout).existing())
-        samples = [span for tasks in plan.tasks for span in stored.spans(Part(tasks.samples, 1, count))]
-        sample_bytes = sum(span.notes["n_bytes"] for span in samples) / len(scenarios) / count
-        result_bytes = sum(8 * len(block.columns) for block in results.blocks) / len(scenarios)
-        sizes = sample_bytes, result_bytes
-        return Trial(len(scenarios), count, means, *sizes, results.cells, results.losses, results.warnings, slips)
+        finished = Finished(ShardFiles.usual(plan.layout).existing())
+        spans = [span for tasks in plan.tasks for span in finished.spans(Part(tasks.samples, 1, count))]
+        return Trial(
+            scenarios=len(scenarios),
+            replicates=count,
+            seconds=means,
+            sample_bytes=sum(span.notes["n_bytes"] for span in spans) / len(scenarios) / count,
+            result_bytes=sum(8 * len(block.columns) for block in results.blocks) / len(scenarios),
+            cells=results.cells,
+            failures=results.losses,
+            warnings=results.warnings,
+            slips=slips,
+        )
 
 
 def _representative(study: LoadedStudy) -> list[Scenario]:
@@ -111,8 +118,8 @@ def _representative(study: LoadedStudy) -> list[Scenario]:
 
 def _reduced(study: LoadedStudy, scenarios: list[Scenario], count: int, folder: Path) -> Plan:
     """The study without its views, and with one job for each function."""
-    less = {"replicates": count, "tables": {}, "figures": {}} | dict.fromkeys(["shard", "published", "solve"])
-    return Plan(replace(study, scenarios=scenarios, spec=study.spec.model_copy(update=less)), folder)
+    keys = {"replicates": count, "tables": {}, "figures": {}, "shard": None, "published": None, "solve": None}
+    return Plan(replace(study, scenarios=scenarios, spec=study.spec.model_copy(update=keys)), folder)
 
 
 # Is it repeatable?
@@ -138,7 +145,8 @@ class _Repeatability:
         for parts in self._plan.estimate_work(self._plan.first_counts()).values():
             tasks = [part.method for part in parts if part.method]
             name = tasks[0].name
-            place, what = (("truth",), "the truth") if tasks[0].is_truth else (("methods", name), f"the method {name}")
+            place = ("truth",) if tasks[0].is_truth else ("methods", name)
+            what = "the truth" if tasks[0].is_truth else f"the method {name}"
             seconds += self._run_twice(place, what, partial(self._estimate, tasks))
         for key in self._plan.tasks[0].true_calls:
             self._run_twice(("truth",), "the truth", partial(self._call_truth, key))
@@ -162,14 +170,14 @@ class _Repeatability:
         return seconds
 
     def _generate(self, replicate: int) -> list[Any]:
-        made = []
+        outcomes = []
         for tasks in self._plan.tasks:
             (samples,) = tasks.samples.samples(replicate, replicate, WarningCounts())
             if replicate == 1:
                 require_working_generator(tasks.samples, samples)
             self._samples[tasks.samples.key, replicate] = samples
-            made.append(samples.errors or samples)
-        return made
+            outcomes.append(samples.errors or samples)
+        return outcomes
 
     def _estimate(self, tasks: list[MethodTask], replicate: int) -> list[Any]:
         columns = []
@@ -286,8 +294,8 @@ def _precision_lines(plan: Plan, trial: Trial) -> Iterator[str]:
     summaries = dict.fromkeys(cell.labels["summary"] for cell in trial.cells)
     width = max(map(len, summaries))
     for name in summaries:
-        known = [cell.mcse for cell in trial.cells if cell.labels["summary"] == name and cell.mcse > 0]
-        mcse = max(known, default=0) * math.sqrt(trial.replicates / plan.least)
+        mcses = [cell.mcse for cell in trial.cells if cell.labels["summary"] == name and cell.mcse > 0]
+        mcse = max(mcses, default=0) * math.sqrt(trial.replicates / plan.least)
         text = f"{mcse:.2g}" if mcse else "the trial cannot tell"
         if mcse and plan.target and name in plan.target.mcse:
             target = plan.target.mcse[name]

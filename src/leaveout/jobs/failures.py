@@ -1,12 +1,14 @@
 """Why a job failed. It leaves the reason beside its log, where it can be read from any machine."""
 
 import logging
-import signal
+import sys
 import traceback
+from collections.abc import Iterable
 from pathlib import Path
 
 from leaveout.files.errors import InputError, UserFunctionError, system_fault
-from leaveout.messages import harmless
+from leaveout.messages import harmless, listed
+from leaveout.processes.system import how_it_ended
 
 FAILED = 1
 BAD_INPUT = 2
@@ -44,6 +46,16 @@ def notify(text: str) -> None:
     logger.warning(text, extra={NOTICE: True})
 
 
+def set_aside(damaged: Iterable[Path]) -> None:
+    """Rename them, so that they are made again."""
+    for path in damaged:
+        path.replace(path.with_suffix(DAMAGED))
+
+
+def announce_remaking(damaged: Iterable[Path]) -> None:
+    print(f"Making these again, as they were damaged: {listed(sorted(damaged), most=5)}", file=sys.stderr)
+
+
 def failure_file(log: Path) -> Path:
     return log.with_suffix(".failure")
 
@@ -73,7 +85,7 @@ def explain(code: int, log: Path, what: str) -> JobFailed:
     if failure_file(log).is_file():
         reason = failure_file(log).read_text(encoding="utf-8")
         return JobFailed(reason, BAD_INPUT if code == BAD_INPUT else FAILED)
-    how = f"by {signal.Signals(-code).name}" if code < 0 else f"without finishing (code {code})"
+    how = how_it_ended(code) if code < 0 else f"without finishing (code {code})"
     return JobFailed(
         f"The process of {what} ended {how}, as happens when compiled code crashes or memory runs out. "
         f"Its output is in {log}. The same command goes on from the finished shards."

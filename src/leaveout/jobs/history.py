@@ -40,16 +40,20 @@ def read_provenance(layout: Layout) -> Provenance | None:
 # What made the numbers
 
 
-def functions_by_role(study: LoadedStudy) -> dict[str, UserFunction]:
-    roles: dict[str, object] = {f"setup {name}": function for name, function in study.setups.items()}
-    roles["the generator"] = study.generator
-    roles |= {method.key: method.use for method in study.methods}
-    roles |= {f"the truth of {key}" if key else "the truth": truth for key, truth in study.truths.items()}
-    return {role: function for role, function in roles.items() if isinstance(function, UserFunction)}
+def by_role(
+    setups: Mapping[str, Any], generator: Any, methods: Mapping[str, Any], truths: Mapping[str | None, Any]
+) -> dict[str, Any]:
+    """All under the names that provenance.json gives their functions."""
+    roles = {f"setup {name}": setup for name, setup in setups.items()}
+    roles["the generator"] = generator
+    roles |= methods
+    roles |= {f"the truth of {key}" if key else "the truth": truth for key, truth in truths.items()}
+    return roles
 
 
 def makers(study: LoadedStudy) -> dict[str, Any]:
     """The part of the provenance from which a later run can tell what has changed."""
+    roles = by_role(study.setups, study.generator, {method.key: method.use for method in study.methods}, study.truths)
     functions = {
         role: {
             "name": str(function),
@@ -58,7 +62,8 @@ def makers(study: LoadedStudy) -> dict[str, Any]:
             "parameters": list(function.parameters),
             "takes_any": function.signature.takes_any,
         }
-        for role, function in functions_by_role(study).items()
+        for role, function in roles.items()
+        if isinstance(function, UserFunction)
     }
     return {"functions": functions, "inputs": {name: given.content for name, given in study.inputs.items()}}
 
@@ -138,7 +143,8 @@ def changed_code(study: LoadedStudy, provenance: Provenance) -> Iterator[str]:
 def changed_design(text: str, replicates: object, provenance: Provenance) -> Iterator[str]:
     """`text` is the study as it now stands, and `replicates` its count."""
     try:
-        now, then = (YAML(typ="safe", pure=True).load(one) for one in (text, provenance["study"]["text"]))
+        now = YAML(typ="safe", pure=True).load(text)
+        then = YAML(typ="safe", pure=True).load(provenance["study"]["text"])
     except (YAMLError, ValueError):
         return
     for key in DESIGN_KEYS:

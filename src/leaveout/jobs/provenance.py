@@ -25,7 +25,8 @@ def package_versions(study: LoadedStudy | None = None) -> dict[str, str]:
     for name in [*USED_BY_EVERY_STUDY, *sorted(imported - set(sys.stdlib_module_names))]:
         if name not in versions and version(name):
             versions[name] = version(name)
-    for function in study.functions if study else []:
+    functions = study.functions if study else []
+    for function in functions:
         if isinstance(function, RFunction):
             versions |= function.versions
     return versions

@@ -12,10 +12,11 @@ from typing import Any
 
 from leaveout.files.errors import InputError
 from leaveout.files.parquet import Reader
-from leaveout.jobs.actions import usual_files
+from leaveout.jobs.actions import usual_job
 from leaveout.jobs.history import (
     PRESENTING_KEYS,
     Provenance,
+    by_role,
     changed_code,
     changed_design,
     count_of,
@@ -25,16 +26,17 @@ from leaveout.jobs.history import (
 )
 from leaveout.jobs.records import steps_of, write_record
 from leaveout.jobs.run import Run
-from leaveout.jobs.stages import STAGES, StageJob
+from leaveout.jobs.stages import STAGES
 from leaveout.jobs.studies import Studies
 from leaveout.live.packed import SUFFIX, load_packed
 from leaveout.render.report import write_index
-from leaveout.results.stored import Results
+from leaveout.results.stored import Block, Results
 from leaveout.study.layout import Layout
 from leaveout.study.load import build_study
 from leaveout.study.places import Places
 from leaveout.study.plan import Plan
 from leaveout.study.spec import ClaimableKeys
+from leaveout.study.study import LoadedStudy
 from leaveout.study.yaml import YamlFile, parse_yaml, read_yaml
 from leaveout.usercode.protocol import Call, Caller, Signature, UserFunction, WarningCounts
 from leaveout.usercode.seeds import Streams
@@ -111,11 +113,13 @@ def _merged(then: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
 def _recorded_functions(keys: Mapping[str, Any], provenance: Provenance) -> dict[str, UserFunction]:
     """By the texts that stand for them in the keys."""
     recorded = provenance.get("functions", {})
-    truths = keys.get("truth") if isinstance(keys.get("truth"), dict) else {None: keys.get("truth")}
-    references = {f"setup {name}": reference for name, reference in (keys.get("setup") or {}).items()}
-    references["the generator"] = keys_of(keys.get("generate"))["use"]
-    references |= {name: keys_of(method)["use"] for name, method in keys["methods"].items()}
-    references |= {f"the truth of {key}" if key else "the truth": truth for key, truth in (truths or {}).items()}
+    truth = keys.get("truth")
+    references = by_role(
+        setups=keys.get("setup") or {},
+        generator=keys_of(keys.get("generate"))["use"],
+        methods={name: keys_of(method)["use"] for name, method in keys["methods"].items()},
+        truths=truth if isinstance(truth, dict) else {None: truth},
+    )
     functions: dict[str, UserFunction] = {}
     for role, reference in references.items():
         if role in recorded:
@@ -130,14 +134,17 @@ def _recorded_functions(keys: Mapping[str, Any], provenance: Provenance) -> dict
 
 
 def _require_same_design(plan: Plan, stored: Results) -> None:
-    study = plan.study
-    for block in stored.blocks:
-        is_there = block.scenario < len(study.scenarios) and block.method < len(study.methods)
-        method = study.methods[block.method] if is_there else None
-        labels = study.scenarios[block.scenario].labels | method.labels | {"method": method.name} if method else None
-        if labels is None or not labels.items() <= block.labels.items():
-            message = "this is from another run than replicates.parquet. Restore the two together, or run the study."
-            raise InputError.at(plan.layout.provenance, None, message)
+    if not all(_is_in_design(block, plan.study) for block in stored.blocks):
+        message = "this is from another run than replicates.parquet. Restore the two together, or run the study."
+        raise InputError.at(plan.layout.provenance, None, message)
+
+
+def _is_in_design(block: Block, study: LoadedStudy) -> bool:
+    if block.scenario >= len(study.scenarios) or block.method >= len(study.methods):
+        return False
+    method = study.methods[block.method]
+    labels = study.scenarios[block.scenario].labels | method.labels | {"method": method.name}
+    return labels.items() <= block.labels.items()
 
 
 def render_study(file: Path, results: Path) -> tuple[Plan, list[str]]:
@@ -151,16 +158,15 @@ def render_study(file: Path, results: Path) -> tuple[Plan, list[str]]:
     return plan, moved_on
 
 
-def _make_all(plan: Plan, kept: Provenance) -> None:
-    steps = steps_of(plan)
-    fingerprints = {key: step.fingerprint for key, step in steps.items()}
-    for step in list(steps.values())[1:]:
-        inputs = {needed.key: usual_files(needed) for needed in step.needs}
-        files = usual_files(step)
-        STAGES[step.stage].function(StageJob(plan, step.name, inputs, files, [], fingerprints, kept))
-        # A later run judges a file by the record that it has. A new one needs any record, to be removed in its time.
+def _make_all(plan: Plan, provenance: Provenance) -> None:
+    for step in steps_of(plan).values():
+        if step.stage == "collect":
+            continue
+        job = replace(usual_job(plan, step), stored_provenance=provenance)
+        STAGES[step.stage].function(job)
+        # An old record stays, so a run sees the change. A new view needs one, or it could never be removed.
         if not step.record.exists():
-            write_record(step, {kind: path for kind, path in files.items() if path.exists()})
+            write_record(step, {kind: path for kind, path in job.outputs.items() if path.exists()})
 
 
 def _moved_on(run: Run, name: str, text: str, provenance: Provenance) -> Iterator[str]:
@@ -173,6 +179,6 @@ def _moved_on(run: Run, name: str, text: str, provenance: Provenance) -> Iterato
     except InputError:
         changes.append("its code does not load here, so that could not be compared")
     with contextlib.suppress(KeyError, TypeError):  # the study's design need not be valid
-        changes[:0] = changed_design(text, count, provenance)
+        changes = [*changed_design(text, count, provenance), *changes]
     for change in changes:
         yield f"Since then, {change}."

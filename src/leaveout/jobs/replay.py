@@ -47,7 +47,9 @@ def read_where(study: LoadedStudy, texts: list[str], method: str | None) -> dict
     """The labels that the flags --where and --method choose."""
     dimensions = study.dimensions([])
     chosen = {}
-    for text in [*texts, f"method={method}"] if method else texts:
+    if method:
+        texts = [*texts, f"method={method}"]
+    for text in texts:
         # A factor's name may itself hold an equals sign.
         fitting = [name for name in dimensions if text.startswith(f"{name}=")]
         name = max(fitting, key=len, default=text.partition("=")[0])
@@ -178,8 +180,9 @@ def _true_values(study: LoadedStudy, tasks: ScenarioTasks, key: str | None, samp
         return list(tasks.true_values.values())
     call = tasks.true_calls[key]
     is_by_statistic = key is None and "statistic" in call.function.parameters and bool(study.statistics)
+    statistics = study.statistics if is_by_statistic else [key or ""]
     values: list[object] = []
-    for statistic in study.statistics if is_by_statistic else [key or ""]:
+    for statistic in statistics:
         outcome = call_truth(tasks, call, statistic, WarningCounts())
         if isinstance(outcome, Failure):
             _raise(outcome)

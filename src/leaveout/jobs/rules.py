@@ -99,9 +99,9 @@ class Rules:
         self._callers_run = current_run.get()
         folder = Path(workflow.current_basedir.get_path_or_uri(secret_free=True))
         self._is_module = folder != Path(workflow.basedir).absolute()
-        if not self._is_module:  # otherwise the config may have keys of the user's own
-            for key in config.keys() - CONFIG_KEYS:
-                raise InputError(f"the config has no key {key!r}. {suggest(key, CONFIG_KEYS)}")
+        unknown_keys = [key for key in config if key not in CONFIG_KEYS]
+        if unknown_keys and not self._is_module:  # a module's config may have keys of the user's own
+            raise InputError(f"the config has no key {unknown_keys[0]!r}. {suggest(unknown_keys[0], CONFIG_KEYS)}")
         root = folder if (folder / "config" / "studies").is_dir() else ROOT
         self.studies = self._callers_run.studies if self._callers_run else Studies(config, root)
         self.study_pattern = "|".join(re.escape(name) for name in self.studies.names if name != EXAMPLES)
@@ -172,10 +172,9 @@ class Rules:
         key = f"{stage}.{wildcards.name}" if wildcards.get("name") else stage
         steps = self._steps(study)
         if key not in steps:
+            file = self._plan(study).study.file or study
             with _exiting_on_bad_input():
-                raise InputError.at(
-                    self._plan(study).study.file or study, None, f"this has no {key}. {suggest(key, steps)}"
-                )
+                raise InputError.at(file, None, f"this has no {key}. {suggest(key, steps)}")
         return steps[key]
 
     def _is_stale(self, step: Step) -> bool:
@@ -186,7 +185,10 @@ class Rules:
     def _schedule(self, study: str) -> Schedule:
         if study not in self._schedules:
             plan = self._plan(study)
-            files = ShardFiles(*(partial(self._path, rule, 0, study=study) for rule in ("generate", "estimate")))
+            files = ShardFiles(
+                samples=partial(self._path, "generate", 0, study=study),
+                estimates=partial(self._path, "estimate", 0, study=study),
+            )
             if self._is_executing:
                 schedule = Schedule(plan, files, self._machine, self._run.pool)
             else:
@@ -207,12 +209,13 @@ class Rules:
     def _discard_forced_shards(self, schedule: Schedule, files: ShardFiles) -> None:
         """The new shards may be cut otherwise, and then the old ones would live on beside them."""
         forced = {name for name, rule in self._used_rules.items() if rule in self._workflow.dag.forcerules}
-        for path in files.existing(with_samples="generate" in forced) if forced & {"generate", "estimate"} else []:
-            schedule.ignored.add(path)
+        if not forced & {"generate", "estimate"}:
+            return
+        for path in files.existing(with_samples="generate" in forced):
             if self._is_executing:
                 path.unlink()
-        if self._is_executing:
-            schedule.ignored.clear()
+            else:
+                schedule.ignored.add(path)
 
     def _shard(self, wildcards: Wildcards) -> Shard:
         return self._schedule(wildcards.study).shard(wildcards.key)
@@ -288,15 +291,15 @@ class Rules:
         return path
 
     def needs(self, stage: str) -> InputFunction:
-        """The results that a step reads. Where it is current, those that a copy has made newer must not rerun it."""
+        """The results that a step reads. A copy may have made them newer, which must not rerun a current step."""
 
         def paths(wildcards: Wildcards) -> list[Any]:
             step = self._step(stage, wildcards)
             files = [path for needed in step.needs for path in self._files(needed).values()]
             if self._is_stale(step):
                 return list(map(_as_input, files))
-            made = min(map(_modified, self._files(step).values()))
-            return [ancient(_as_input(path)) if _modified(path) > made else _as_input(path) for path in files]
+            oldest_output = min(map(_modified, self._files(step).values()))
+            return [ancient(_as_input(path)) if _modified(path) > oldest_output else _as_input(path) for path in files]
 
         return paths
 
@@ -387,7 +390,9 @@ class Rules:
     def _stage_job(self, step: Step, input: Any, outputs: Files) -> StageJob:
         plan = self._plan(step.layout.folder.name)
         paths = map(Path, input.get("results", []))
-        inputs = {needed.key: {kind: next(paths) for kind in _outputs(needed.stage)} for needed in step.needs}
+        inputs = {}
+        for needed in step.needs:
+            inputs[needed.key] = {kind: next(paths) for kind in _outputs(needed.stage)}
         shards = _paths(input.get("shards", []))
         fingerprints = {key: other.fingerprint for key, other in self._steps(plan.study.name).items()}
         return StageJob(plan, step.name, inputs, outputs, shards, fingerprints)

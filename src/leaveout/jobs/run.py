@@ -14,14 +14,13 @@ from leaveout.files.atomic import PARTIAL
 from leaveout.files.parquet import DamagedFile, Reader, require_known_format
 from leaveout.jobs.actions import require_right_batches, usual_files
 from leaveout.jobs.examples import EXAMPLES_OUTPUTS, examples_step
-from leaveout.jobs.failures import DAMAGED, failure_files
+from leaveout.jobs.failures import DAMAGED, announce_remaking, failure_files, set_aside
 from leaveout.jobs.folders import lock_results, require_writable_results
 from leaveout.jobs.history import reasons_to_simulate
 from leaveout.jobs.records import Step, stale_steps, steps_of
 from leaveout.jobs.schedule import ShardFiles
 from leaveout.jobs.studies import Studies
 from leaveout.jobs.workers import Pool
-from leaveout.messages import listed
 from leaveout.simulation.finished import Finished
 from leaveout.study.layout import RESULTS, Layout
 from leaveout.study.plan import Plan
@@ -102,10 +101,9 @@ class Run:
             return False
         finished = Finished(ShardFiles.usual(plan.layout).existing())
         damaged = [error.path for error in finished.damaged]
-        for path in damaged:
-            path.replace(path.with_suffix(DAMAGED))
         if damaged:
-            print(f"Making these again, as they were damaged: {listed(damaged, most=5)}", file=sys.stderr)
+            set_aside(damaged)
+            announce_remaking(damaged)
         latest = plan.latest()
         return bool(finished.gaps(latest.parts(latest.counts())))
 

@@ -132,8 +132,8 @@ def _replicates(cell: Cell) -> int:
 
 
 def _audit_lines(layouts: list[Layout], what: str) -> Iterator[str]:
-    read = {layout.folder.name: read_audit(layout.audit) for layout in layouts}
-    audits = {study: audit for study, audit in read.items() if audit}
+    by_study = {layout.folder.name: read_audit(layout.audit) for layout in layouts}
+    audits = {study: audit for study, audit in by_study.items() if audit}
     if not audits:
         return
     count = sum(len(audit.checks) for audit in audits.values())

@@ -25,6 +25,7 @@ from leaveout.jobs.failures import (
     NOTICE,
     JobFailed,
     NotCurrent,
+    announce_remaking,
     failure_files,
     logged_reason,
 )
@@ -71,7 +72,7 @@ class RunSettings:
     def snakemake_flags(self) -> list[str]:
         cores = self.cores or available_cores()
         if not self.profile:
-            # Choosing from all the jobs that are ready would take time that grows as the square of their number.
+            # As in profiles/default, but a few cores need only a few jobs to choose from.
             return ["--cores", str(cores), "--scheduler-subsample", str(max(10, 2 * cores)), *self.flags]
         local_cores = ["--local-cores", str(cores)] if self.cores else []
         return ["--profile", find_profile(self.profile), *local_cores, *self.flags]
@@ -130,9 +131,10 @@ def _run_past_damage(run: Run, settings: RunSettings, listener: "_Listener") -> 
             if not damaged or damaged & remade:
                 raise
         remade |= damaged
-        print(f"Making these again, as they were damaged: {listed(sorted(damaged), most=5)}", file=sys.stderr)
-        for file in [file for layout in layouts for file in failure_files(layout.logs)]:
-            file.unlink()
+        announce_remaking(damaged)
+        for layout in layouts:
+            for file in failure_files(layout.logs):
+                file.unlink()
 
 
 def _set_aside(layouts: Sequence[Layout]) -> set[tuple[Path, int]]:

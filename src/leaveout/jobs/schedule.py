@@ -144,16 +144,19 @@ class Schedule:
 
     def delete_read_samples(self, key: str | None = None) -> None:
         """The large ones that no job is still to read, among those of one job or of all."""
-        for path in self.needs(key) if key else map(Path, self._record["samples"]):
-            if self.is_large(path) and all(
-                Path(file).exists() for file in self._record["samples"][str(path)]["readers"]
-            ):
+        paths = self.needs(key) if key else map(Path, self._record["samples"])
+        for path in filter(self.is_large, paths):
+            readers = self._record["samples"][str(path)]["readers"]
+            if all(Path(reader).exists() for reader in readers):
                 path.unlink(missing_ok=True)
 
     # For the process that hands out the jobs
 
     def plan_jobs(self, plan: Plan, counts: Counts) -> Awaited:
-        """Those that are left to reach the counts; or else those that come first. Then ask again once they are done."""
+        """Add the jobs that are left to reach the counts.
+
+        Some can be sized only after others have run. The answer is then not final: ask again once its files are there.
+        """
         key = _key_of(plan, counts)
         planned = self.awaited(key)
         if planned is not None:

@@ -59,7 +59,7 @@ _NEEDLESS_WARNINGS = re.compile("MinJobAge|not able to get a SLURM account via s
 
 
 def use_our_executor(workflow: Any, requests: Requests, our_outputs: Collection[list[str]]) -> None:
-    """Before Snakemake starts its scheduler. `our_outputs` tell our rules from those of a workflow that uses them."""
+    """Before Snakemake starts its scheduler. Our rules are told from a host workflow's by `our_outputs`."""
 
     class ForThisRun(SlurmExecutor):
         def __init__(self, workflow: Any, logger: Any) -> None:
@@ -252,7 +252,7 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
         if self._stopping.is_set():
             return
         job = submitted.job
-        ours = self._our_jobs(job)
+        our_jobs = self._our_jobs(job)
         what = self._filled(verdict.what, submitted, status)
         headline = f"{self._name(submitted)} {what}".removesuffix(".") + "."
         message = self._explanation(submitted, headline, verdict, status)
@@ -262,7 +262,7 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
             self._earlier_tries[job].append(what)
             notice = f"{headline} It is tried again.\n{self._own_reason(job)}"
             self.logger.warning(notice, topic=("retry", what))
-            for member in ours:
+            for member in our_jobs:
                 _reason_file(member).unlink(missing_ok=True)
                 for key in {MEMORY, TIME}.difference(verdict.doubles):
                     self._requests.spare(key, member.wildcards, member.rule.name)
@@ -270,7 +270,7 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
             if self._unsettled:
                 remaining = f"The run will fail, but first waits for {counted(len(self._unsettled), 'other job')}"
                 self.logger.warning(f"{message}\n{remaining}. Ctrl-C cancels those.", topic="failure")
-            for member in ours[:1]:
+            for member in our_jobs[:1]:
                 with contextlib.suppress(OSError):
                     write_text(_reason_file(member), message)
         super().report_job_error(submitted, msg=f"{message}\n")
@@ -292,11 +292,11 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
 
     def _filled(self, template: str, submitted: Submitted, status: str) -> str:
         job = submitted.job
-        ours = self._our_jobs(job)
+        our_jobs = self._our_jobs(job)
         memory_key = MEMORY_PER_CORE if job.resources.get(MEMORY_PER_CORE) else MEMORY
         memory = f"{memory_key}: {job.resources.get(memory_key)}"
         runtime = f"{TIME}: {job.resources.get(TIME)}"
-        method = self._requests.method(job.wildcards) if ours == [job] else None
+        method = self._requests.method(job.wildcards) if our_jobs == [job] else None
         place = f"under `resources` of the method {method.key}" if method else "under `resources`"
         return template.format(
             id=submitted.external_jobid,

@@ -42,7 +42,7 @@ class StageJob:
     shards: Sequence[Path]
     fingerprints: Mapping[str, str]
     """Of all the study's steps."""
-    kept_provenance: Mapping[str, Any] | None = None
+    stored_provenance: Mapping[str, Any] | None = None
     """That of stored replicates which this run did not make."""
 
     @property
@@ -127,7 +127,7 @@ def report(job: StageJob) -> None:
     study = job.plan.study
     results = job.results
     _remove_dropped(job)
-    provenance = dict(job.kept_provenance or {})
+    provenance = dict(job.stored_provenance or {})
     if not provenance:
         provenance = study_provenance(job.plan, results, job.fingerprints) | makers(study)
         write_text(job.outputs["provenance"], json.dumps(provenance, indent=2, ensure_ascii=False) + "\n")

@@ -2,11 +2,12 @@
 
 import math
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import chain, groupby
+from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,6 @@ from leaveout.simulation.estimates import ByStatistic, Estimates, Values, joined
 from leaveout.simulation.samples import Samples
 from leaveout.simulation.tasks import MethodTask
 from leaveout.study.plan import Plan
-from leaveout.study.resolve import ScenarioTasks
 from leaveout.usercode.modules import isolated
 from leaveout.usercode.protocol import WarningCounts
 
@@ -71,7 +71,7 @@ def verify(file: Path, results: Path, count: int) -> Verification:
     comparer = _Comparer(plan, stored, count, verification)
     with WarningCounts().counting():
         for start in range(0, len(by_scenario), _SCENARIOS_AT_ONCE):
-            comparer.compare([block for blocks in by_scenario[start : start + _SCENARIOS_AT_ONCE] for block in blocks])
+            comparer.compare(chain(*by_scenario[start : start + _SCENARIOS_AT_ONCE]))
     verification.packages = changed_packages(plan.study, provenance)
     return verification
 
@@ -80,30 +80,41 @@ def _compare_summaries(plan: Plan, stored: Results, verification: Verification) 
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "summary.csv")
         write_summary(plan.study, stored, path)
-        ours = {described(cell.labels): cell for cell in Results(stored.replicates_file, path).cells}
-    verification.summaries = len(ours)
+        cells = {described(cell.labels): cell for cell in Results(stored.replicates_file, path).cells}
+    verification.summaries = len(cells)
     seen = set()
     for cell in stored.cells:
         labels = described(cell.labels)
-        if labels not in ours or labels in seen:
+        if labels not in cells or labels in seen:
             verification.differences.append(f"summary.csv, {labels}: the study gives no such row, or only one")
             continue
         seen.add(labels)
         for name in ("value", "mcse", "n_used", "n_failed"):
             then = getattr(cell, name)
-            now = getattr(ours[labels], name)
-            if not _agree(then, now, scale=1e-3 * abs(now)):
+            now = getattr(cells[labels], name)
+            if not _agree(then, now):
                 verification.differences.append(f"summary.csv, {labels}: {name} is stored as {then}, and is {now}")
-    verification.differences += [f"summary.csv, {labels}: the row is missing" for labels in ours if labels not in seen]
+    for labels in cells:
+        if labels not in seen:
+            verification.differences.append(f"summary.csv, {labels}: the row is missing")
 
 
-def _agree(then: Any, now: Any, scale: float) -> bool:
+def _agree(then: Any, now: Any, scale: float = 0) -> bool:
     if isinstance(then, str) or isinstance(now, str):
         return str(then) == str(now)
-    then, now = (math.nan if value is None else value for value in (then, now))
+    then = math.nan if then is None else then
+    now = math.nan if now is None else now
     if math.isnan(then) or math.isnan(now):
         return math.isnan(then) and math.isnan(now)
     return math.isclose(then, now, rel_tol=_ROUNDING, abs_tol=_ROUNDING * scale if math.isfinite(scale) else 0)
+
+
+class _Located(NamedTuple):
+    """A stored block, with the positions of its scenario and its method in the study as it stands."""
+
+    block: Block
+    scenario: int
+    method: int
 
 
 class _Comparer:
@@ -117,37 +128,44 @@ class _Comparer:
         self._samples: dict[tuple[int, int], Samples] = {}
         self._truths: dict[tuple[int, int], Truths] = {}
 
-    def compare(self, blocks: list[Block]) -> None:
+    def compare(self, blocks: Iterable[Block]) -> None:
         """Each function runs with the user's files loaded anew, as in a job."""
-        located = [(block, *self._locate(block)) for block in blocks]
-        for block, _, method in located:
-            if method is None:
-                self._differs(block, "the study no longer has this")
-        found = [(block, scenario, method) for block, scenario, method in located if method is not None]
-        wanted = {(scenario, replicate) for block, scenario, _ in found for replicate in self._chosen(block)}
+        located = list(self._locate(blocks))
+        wanted = sorted({(scenario, replicate) for block, scenario, _ in located for replicate in self._chosen(block)})
         with isolated():
-            self._samples = {key: self._sample(*key) for key in sorted(wanted)}
+            self._samples = {key: self._sample(*key) for key in wanted}
         with isolated():
-            once = {scenario: Truths(self._plan.tasks[scenario], {}) for scenario, _ in wanted}
-            self._truths = {key: self._truth(*key, once[key[0]]) for key in sorted(wanted)}
-            truths = {id(block): self._true_values(block, scenario) for block, scenario, _ in found}
-        for method, its_blocks in groupby(sorted(found, key=lambda item: item[2]), lambda item: item[2]):
+            constant_truths = {scenario: Truths(self._plan.tasks[scenario], {}) for scenario, _ in wanted}
+            self._truths = {
+                (scenario, replicate): self._truth(scenario, replicate, constant_truths[scenario])
+                for scenario, replicate in wanted
+            }
+            truths = {id(block): self._true_values(block, scenario) for block, scenario, _ in located}
+        by_method = attrgetter("method")
+        for _, of_one_method in groupby(sorted(located, key=by_method), by_method):
             with isolated():
                 results: dict[tuple[int, int], ByStatistic] = {}
-                for block, scenario, _ in its_blocks:
-                    self._compare_block(block, scenario, method, truths[id(block)], results)
+                for place in of_one_method:
+                    self._compare_block(place, truths[id(place.block)], results)
 
-    def _locate(self, block: Block) -> tuple[int, int | None]:
-        """The positions of a block's scenario and method in the study as it stands."""
-        study = self._plan.study
-        factors = [name for name in block.labels if name not in (*study.varied, "statistic", "method")]
-        scenario = self._scenarios.get(tuple((name, block.labels[name]) for name in factors))
-        for index, method in enumerate(study.methods) if scenario is not None else []:
-            assert scenario is not None
+    def _locate(self, blocks: Iterable[Block]) -> Iterator[_Located]:
+        """A block that the study no longer has is a difference."""
+        others = (*self._plan.study.varied, "statistic", "method")
+        for block in blocks:
+            levels = tuple((name, label) for name, label in block.labels.items() if name not in others)
+            scenario = self._scenarios.get(levels)
+            method = None if scenario is None else self._method_of(block, scenario)
+            if scenario is None or method is None:
+                self._differs(block, "the study no longer has this")
+            else:
+                yield _Located(block, scenario, method)
+
+    def _method_of(self, block: Block, scenario: int) -> int | None:
+        for index, method in enumerate(self._plan.study.methods):
             is_same = (method.labels | {"method": method.name}).items() <= block.labels.items()
             if is_same and self._plan.tasks[scenario].methods[index]:
-                return scenario, index
-        return -1, None
+                return index
+        return None
 
     def _chosen(self, block: Block) -> list[int]:
         return sorted(set(np.linspace(1, block.count, self._count).round().astype(int).tolist()))
@@ -159,27 +177,23 @@ class _Comparer:
     def _estimate(self, task: MethodTask, scenario: int, replicate: int) -> ByStatistic:
         return Estimator(task, WarningCounts()).estimate(self._samples[scenario, replicate], range(1))
 
-    def _truth(self, scenario: int, replicate: int, once: Truths) -> Truths:
-        tasks: ScenarioTasks = self._plan.tasks[scenario]
+    def _truth(self, scenario: int, replicate: int, constant: Truths) -> Truths:
+        """`constant` serves every replicate, unless a truth needs the data."""
+        tasks = self._plan.tasks[scenario]
         if not tasks.true_tasks:
-            return once
-        return Truths(
-            tasks, {key: joined([self._estimate(task, scenario, replicate)]) for key, task in tasks.true_tasks.items()}
-        )
+            return constant
+        results = {key: joined([self._estimate(task, scenario, replicate)]) for key, task in tasks.true_tasks.items()}
+        return Truths(tasks, results)
 
     def _true_values(self, block: Block, scenario: int) -> dict[int, Values | None]:
         statistic = block.labels.get("statistic", "")
         return {replicate: self._truths[scenario, replicate].of(statistic, 1) for replicate in self._chosen(block)}
 
     def _compare_block(
-        self,
-        block: Block,
-        scenario: int,
-        method: int,
-        truths: dict[int, Values | None],
-        results: dict[tuple[int, int], ByStatistic],
+        self, place: _Located, truths: dict[int, Values | None], results: dict[tuple[int, int], ByStatistic]
     ) -> None:
         """`results` keeps what the method gave, for the blocks of its other statistics."""
+        block, scenario, method = place
         study = self._plan.study
         task = self._plan.tasks[scenario].methods[method]
         assert task
@@ -196,10 +210,8 @@ class _Comparer:
             estimates = self._of_statistic(results[scenario, replicate], method, block.labels.get("statistic", ""))
             now = {**estimates.columns, "truth": truths[replicate]}
             if bool(error) != bool(estimates.errors):
-                then, outcome = (
-                    f"the failure {text!r}" if text else "a result" for text in (error, estimates.errors.get(0))
-                )
-                self._differs(block, f"replicate {replicate} is stored as {then}, and is {outcome}")
+                outcomes = f"is stored as {_outcome(error)}, and is {_outcome(estimates.errors.get(0))}"
+                self._differs(block, f"replicate {replicate} {outcomes}")
                 return
             for name in names:
                 column = now.get(name)
@@ -219,6 +231,10 @@ class _Comparer:
 
     def _differs(self, block: Block, what: str) -> None:
         self._verification.differences.append(f"replicates.parquet, {described(block.labels)}: {what}")
+
+
+def _outcome(error: str | None) -> str:
+    return f"the failure {error!r}" if error else "a result"
 
 
 def _scale(column: Values) -> float:

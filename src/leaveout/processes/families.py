@@ -48,25 +48,34 @@ def end_families(families: Sequence[Family], root: int | None = None, strangers:
     members = _members({*leaders, root}, marks, strangers)
     followers = [member for member in members if member.pid not in leaders]
     if followers:
-        for some in ([member for member in members if member.pid in leaders], followers):
-            for member in some:
-                with contextlib.suppress(psutil.Error):
-                    member.terminate()
-            _wait_for(some, SECONDS_TO_OBEY)
+        _terminate([member for member in members if member.pid in leaders])
+        _terminate(followers)
         members += _members({*leaders, root}, marks, strangers)  # they may have started others meanwhile
-    for leader in [*leaders, *(member.pid for member in members)] if IS_POSIX else []:
-        for kill in (os.killpg, os.kill):
-            with contextlib.suppress(ProcessLookupError, PermissionError):  # most lead no group
-                kill(leader, signal.SIGKILL)
+    if IS_POSIX:
+        for pid in [*leaders, *(member.pid for member in members)]:
+            _kill_with_group(pid)
     for member in members:
         with contextlib.suppress(psutil.Error):
             member.kill()
     _wait_for(followers, SECONDS_TO_OBEY)
 
 
+def _terminate(processes: list[psutil.Process]) -> None:
+    for process in processes:
+        with contextlib.suppress(psutil.Error):
+            process.terminate()
+    _wait_for(processes, SECONDS_TO_OBEY)
+
+
+def _kill_with_group(pid: int) -> None:
+    for kill in (os.killpg, os.kill):
+        with contextlib.suppress(ProcessLookupError, PermissionError):  # most lead no group
+            kill(pid, signal.SIGKILL)
+
+
 def _members(roots: set[int | None], marks: tuple[str, ...], strangers: Iterable[int]) -> list[psutil.Process]:
     """The roots, the processes that have one of the marks, and what descends from either; but not this process."""
-    found = []
+    members = []
     children = defaultdict(list)
     for process in _younger_processes(strangers):
         with contextlib.suppress(psutil.Error, OSError):
@@ -76,13 +85,13 @@ def _members(roots: set[int | None], marks: tuple[str, ...], strangers: Iterable
                 continue
             children[parent].append(process)
             if process.pid in roots or (parent == os.getpid() and parent in roots) or mark.startswith(marks):
-                found.append(process)
-    for process in found:
+                members.append(process)
+    for process in members:
         for child in children.pop(process.pid, []):
             # On Windows, an orphan goes on naming its parent's number after another process has got that.
-            if child not in found and child.create_time() >= process.create_time():
-                found.append(child)
-    return found
+            if child not in members and child.create_time() >= process.create_time():
+                members.append(child)
+    return members
 
 
 def _mark_of(process: psutil.Process) -> str:
@@ -101,7 +110,7 @@ def _younger_processes(strangers: Iterable[int]) -> Iterator[psutil.Process]:
 
 
 def all_pids() -> set[int]:
-    """None where the system does not list them. Process groups then have to do."""
+    """Empty where the system does not list them. Process groups then have to do."""
     try:
         return set(psutil.pids())
     except (OSError, IndexError):

@@ -102,7 +102,7 @@ class Helper:
             message = self._process.receive(deadline - time.monotonic())
             if isinstance(message, _Answer):
                 return message
-            paused = time.monotonic()
+            paused = time.monotonic()  # the message is _PAUSE, and the next is _RESUME
             self._process.receive()
             deadline += time.monotonic() - paused
 
@@ -131,7 +131,7 @@ def close_helpers(helpers: Sequence[Helper]) -> None:
 
 class _Serving:
     parent: Channel | None = None
-    pauses = 0
+    is_paused = False
 
 
 _serving = _Serving()
@@ -201,13 +201,13 @@ def tidy_up_on_sigterm() -> None:
 def off_the_clock() -> Iterator[None]:
     """The block does not count towards the `seconds` of the call that this helper is making."""
     parent = _serving.parent if threading.current_thread() is threading.main_thread() else None
-    if parent is None or _serving.pauses:
+    if parent is None or _serving.is_paused:
         yield
         return
-    _serving.pauses += 1
+    _serving.is_paused = True
     parent.send(_PAUSE)
     try:
         yield
     finally:
-        _serving.pauses -= 1
+        _serving.is_paused = False
         parent.send(_RESUME)
