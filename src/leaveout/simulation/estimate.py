@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import product
 from typing import Any
 
 from leaveout.files.errors import InputError, UserFunctionError
@@ -59,12 +60,15 @@ class UserProcedure(Procedure):
     def _estimate(self, caller: Caller, samples: Samples, positions: range) -> ByStatistic:
         results = {part: Estimates(len(positions)) for part in self.parts}
         usable = [position for position in positions if position not in samples.errors]
-        wanted = [(position, statistic) for position in usable for statistic in self.statistics or [""]]
-        requests = (Request(samples.first + position, samples.sample(position), name) for position, name in wanted)
+        statistics = self.statistics or [""]
+        requests = (
+            Request(samples.first + position, samples.sample(position), statistic)
+            for position, statistic in product(usable, statistics)
+        )
         outcomes = caller.results(requests, partial(self.by_given, as_returned))
-        timed_outcomes = ((outcome, caller.seconds) for outcome in outcomes)
-        for group in in_groups(zip(wanted, timed_outcomes, strict=True)):
-            for (position, statistic), (outcome, seconds) in group:
+        for group in in_groups(product(usable, statistics)):
+            timed_outcomes = [(next(outcomes), caller.seconds) for _ in group]
+            for (position, statistic), (outcome, seconds) in zip(group, timed_outcomes, strict=True):
                 self.store(results, [position - positions.start], statistic, outcome, seconds)
         return results
 

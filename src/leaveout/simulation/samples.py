@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import pickle
 from dataclasses import dataclass, field
-from functools import cache
+from functools import lru_cache
 from itertools import accumulate, pairwise
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,25 +25,30 @@ class Form(NamedTuple):
 
     @classmethod
     def of(cls, sample: Any) -> Form | None:
-        if type(sample) is not tuple:
-            return cls((_spelling(sample.dtype),), (sample.shape,), False) if _fits_float64(sample) else None
-        if not sample or not all(map(_fits_float64, sample)):
+        is_tuple = type(sample) is tuple
+        arrays = sample if is_tuple else (sample,)
+        if not arrays or not all(map(_fits_float64, arrays)):
             return None
-        return cls(tuple(_spelling(array.dtype) for array in sample), tuple(array.shape for array in sample), True)
+        return _form(tuple(map(_DTYPE_AND_SHAPE, arrays)), is_tuple)
 
 
-@cache
-def _spelling(dtype: np.dtype[Any]) -> str:
-    """NumPy works it out anew each time."""
-    return dtype.str
+_DTYPE_AND_SHAPE = attrgetter("dtype", "shape")
+
+
+@lru_cache
+def _form(layouts: tuple[tuple[np.dtype[Any], tuple[int, ...]], ...], is_tuple: bool) -> Form:
+    """Most samples have the form of the one before, and NumPy is slow to spell a type."""
+    dtypes, shapes = zip(*layouts, strict=True)
+    return Form(tuple(dtype.str for dtype in dtypes), shapes, is_tuple)
 
 
 def _fits_float64(array: Any) -> bool:
     if type(array) is not np.ndarray or not array.flags.c_contiguous:
         return False
-    if array.dtype.kind in "iu":
+    kind = array.dtype.kind
+    if kind in "iu":
         return not array.size or (int(array.min()) > -(2**53) and int(array.max()) < 2**53)
-    return bool(array.dtype.kind in "bf" and array.dtype.itemsize <= 8)
+    return kind in "bf" and array.itemsize <= 8
 
 
 class Stack:
@@ -78,7 +84,7 @@ class Stack:
 
     def sample(self, position: int) -> Any:
         """A copy of its own."""
-        arrays = [np.array(array[position], dtype) for array, dtype in self._typed_arrays]
+        arrays = [array[position, ...].astype(dtype) for array, dtype in self._typed_arrays]
         return tuple(arrays) if self.form.is_tuple else arrays[0]
 
     def batch(self, start: int, stop: int) -> Any:
@@ -137,8 +143,9 @@ class SampleBuffer:
             self._errors[len(self)] = sample.message
             self._first_failure = self._first_failure or sample
         elif form:
-            item = tuple(array.copy() for array in sample) if form.is_tuple else (sample.copy(),)
-            for array in item:
+            item = []
+            for array in sample if form.is_tuple else [sample]:
+                item.append(array.copy())
                 self.n_bytes += 8 * array.size
         else:
             try:
@@ -160,5 +167,5 @@ class SampleBuffer:
             return Stack.of(self._first, arrays, is_tuple=common_form.is_tuple)
         blobs = []
         for form, item in zip(self._forms, self._items, strict=True):
-            blobs.append(pickle.dumps(item if form.is_tuple else item[0], protocol=5) if form else item)
+            blobs.append(pickle.dumps(tuple(item) if form.is_tuple else item[0], protocol=5) if form else item)
         return Pickles(self._first, blobs, self._errors, self._first_failure)

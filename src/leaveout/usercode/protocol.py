@@ -146,8 +146,11 @@ class Call:
                 raise EditedDuringRun.of(given.path)
 
 
-class ForeignValue(ABC):
-    """A value of another language. It can be pickled, and reaches a function of its own language unchanged."""
+class ForeignValue:
+    """A value of another language. It can be pickled, and reaches a function of its own language unchanged.
+
+    It is no ABC, since every sample and every result is tested for being one, and that would be slow.
+    """
 
     @abstractmethod
     def to_python(self) -> Any:
@@ -170,11 +173,11 @@ class Request(NamedTuple):
     statistic: str = ""
 
 
-GROUP = 50
+CALLS_A_GROUP = 50
 Item = TypeVar("Item")
 
 
-def in_groups(items: Iterable[Item], size: int = GROUP) -> Iterator[list[Item]]:
+def in_groups(items: Iterable[Item], size: int = CALLS_A_GROUP) -> Iterator[list[Item]]:
     """A step that is taken for several calls in a row stays in the processor's cache, and takes half the time."""
     waiting = iter(items)
     while group := list(islice(waiting, size)):

@@ -34,7 +34,7 @@ from leaveout.usercode.modules import (
 )
 from leaveout.usercode.opened_files import OpenedFiles, UnwatchedFiles, listen, named_files
 from leaveout.usercode.protocol import (
-    GROUP,
+    CALLS_A_GROUP,
     Call,
     Caller,
     Failure,
@@ -52,6 +52,9 @@ from leaveout.usercode.statements import names_in_text
 
 _UNCHANGING = str | int | float | Path | ModuleType | None
 _NUMPYS_GENERATOR = np.random.mtrand._rand
+
+_Arguments = tuple[int, list[Any], dict[str, Any]]
+"""Those of one call: its replicate, those given by position, and those given by name."""
 
 
 @dataclass(frozen=True)
@@ -186,47 +189,22 @@ class PythonCaller(Caller):
         }
         self._mutable = [name for name, value in self._arguments.items() if not isinstance(value, _UNCHANGING)]
         signature = call.function.signature
-        self._wanted = signature.parameters.keys() - signature.bound
-        self._positional = signature.positional
-        # By position where possible, since a decorator may know the first argument by another name.
-        if signature.is_first_by_position and call.data_parameter == next(iter(signature.parameters), ""):
-            self._positional = signature.positional or (str(call.data_parameter),)
+        self._wanted = (signature.parameters.keys() - signature.bound) & {"rng", "statistic"}
+        given = {*self._arguments, *self._wanted, call.data_parameter}
+        self._positional = list(takewhile(given.__contains__, _by_position(signature, call.data_parameter)))
 
     def values(self, requests: Iterable[Request]) -> Iterator[Any | Failure]:
-        ours = ProcessSettings.now()
-        has_own_settings = self._settings != ours
+        usual_settings = ProcessSettings.now()
+        own_settings = None if self._settings == usual_settings else self._settings
         # Copies of arguments for a whole group could fill the memory.
-        for group in in_groups(requests, 1 if self._mutable else GROUP):
-            prepared = [self._prepare(request) for request in group]
-            for request, arguments in zip(group, prepared, strict=True):
+        for group in in_groups(requests, 1 if self._mutable else CALLS_A_GROUP):
+            for arguments in [self._prepare(request) for request in group]:
                 if isinstance(arguments, Failure):
                     yield arguments
-                    continue
-                if has_own_settings:
-                    self._settings.apply()
-                try:
-                    value = self._call(request.replicate, *arguments)
-                finally:
-                    ours.apply()
-                for message in self._unwatched.new_warnings(self._name):
-                    # Past the user's filters, which could hide it, or make it fail the replicate.
-                    self._warning_counts.record(f"UserWarning: {message}", self._name)
-                yield value
+                else:
+                    yield self._call(arguments, own_settings, usual_settings)
 
-    def _call(self, replicate: int, positional: list[Any], named: dict[str, Any]) -> Any | Failure:
-        self._warning_counts.replicate = replicate
-        self._streams.seed_globals(replicate)
-        start = time.perf_counter()
-        try:
-            with self._unwatched:
-                return self._function(*positional, **named)
-        except (Exception, SystemExit) as error:
-            return Failure.of(error)
-        finally:
-            self.seconds = time.perf_counter() - start
-
-    def _prepare(self, request: Request) -> tuple[list[Any], dict[str, Any]] | Failure:
-        """The arguments of one call: by position, and by name."""
+    def _prepare(self, request: Request) -> _Arguments | Failure:
         named = self._arguments.copy()
         try:
             for name in self._mutable:
@@ -240,8 +218,37 @@ class PythonCaller(Caller):
             named["rng"] = self._streams.rng(request.replicate)
         if "statistic" in self._wanted:
             named["statistic"] = request.statistic
-        positional = [named.pop(name) for name in takewhile(named.__contains__, self._positional)]
-        return positional, named
+        positional = list(map(named.pop, self._positional))
+        return request.replicate, positional, named
+
+    def _call(
+        self, arguments: _Arguments, own_settings: ProcessSettings | None, usual_settings: ProcessSettings
+    ) -> Any | Failure:
+        replicate, positional, named = arguments
+        self._warning_counts.replicate = replicate
+        self._streams.seed_globals(replicate)
+        if own_settings:
+            own_settings.apply()
+        start = time.perf_counter()
+        try:
+            with self._unwatched:
+                return self._function(*positional, **named)
+        except (Exception, SystemExit) as error:
+            return Failure.of(error)
+        finally:
+            self.seconds = time.perf_counter() - start
+            usual_settings.apply()
+            for message in self._unwatched.new_warnings(self._name):
+                # Past the user's filters, which could hide it, or make it fail the replicate.
+                self._warning_counts.record(f"UserWarning: {message}", self._name)
+
+
+def _by_position(signature: Signature, data_parameter: str | None) -> tuple[str, ...]:
+    """The data go by position where they can, since a decorator may know the first parameter by another name."""
+    first_parameter = next(iter(signature.parameters), "")
+    if signature.is_first_by_position and data_parameter == first_parameter:
+        return signature.positional or (first_parameter,)
+    return signature.positional
 
 
 def signature_of(function: Callable[..., Any]) -> Signature:
