@@ -7,9 +7,12 @@ import importlib.metadata
 import json
 import sys
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
+
+from leaveout.files.atomic import write_text
 
 PACKAGE = Path(__file__).parents[1]
 
@@ -88,10 +91,21 @@ def _is_bare_constant(statement: ast.stmt) -> bool:
 
 @cache
 def code_of(packages: tuple[str, ...]) -> str:
-    """Of some of leaveout's packages, by their syntax trees, and of what their arithmetic stands on."""
-    files = [file for package in packages for file in _files(PACKAGE / package, set())]
-    trees = [ast.dump(syntax_tree(file.read_bytes())) for file in files if file.suffix == ".py"]
-    return fingerprint(trees, _foundations())
+    """Of some of leaveout's packages, by their syntax trees, and of what their arithmetic stands on.
+
+    Parsing them is slow, so the answer is kept beside the bytecode, where that can be written.
+    """
+    files = [file for package in packages for file in _files(PACKAGE / package, set()) if file.suffix == ".py"]
+    sources = [file.read_bytes() for file in files]
+    key = fingerprint(all_code(), [hashlib.sha256(source).hexdigest() for source in sources])
+    kept_answer = PACKAGE / "__pycache__" / f"{'-'.join(packages)}.json"
+    with suppress(OSError, ValueError, KeyError):
+        return str(json.loads(kept_answer.read_bytes())[key])
+    trees = [ast.dump(syntax_tree(source)) for source in sources]
+    answer = fingerprint(trees, _foundations())
+    with suppress(OSError):
+        write_text(kept_answer, json.dumps({key: answer}))
+    return answer
 
 
 @cache

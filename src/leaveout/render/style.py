@@ -6,11 +6,12 @@ Draw and save inside `with styled():`, and pass every label through `plain` or `
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+from fontTools import subset
 from matplotlib.axis import Axis, XAxis
 from matplotlib.figure import Figure
 from matplotlib.font_manager import get_font
@@ -97,8 +98,23 @@ def save(figure: Figure, *paths: Path) -> None:
     lay_out(figure)
     for path in paths:
         kind = path.suffix.removeprefix(".").lower()
-        with atomic(path) as temporary:
+        with atomic(path) as temporary, _without_typesetting_tables():
             figure.savefig(temporary, format=kind, metadata=_UNDATED.get(kind))
+
+
+@contextmanager
+def _without_typesetting_tables() -> Iterator[None]:
+    """A PDF's glyphs are already placed, so its copy of the font needs no rules for ligatures, kerning or formulas.
+
+    Cutting those down to the glyphs in use takes longer than drawing the figure. Matplotlib has no setting for it.
+    """
+    usual_options = subset.Options
+    dropped_tables = [*usual_options().drop_tables, "GDEF", "GPOS", "GSUB", "MATH", "kern"]
+    subset.Options = partial(usual_options, drop_tables=dropped_tables)
+    try:
+        yield
+    finally:
+        subset.Options = usual_options
 
 
 def _font() -> FT2Font:
