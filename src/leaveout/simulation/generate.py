@@ -21,6 +21,8 @@ BLOCK = 100
 # The size of a piece of samples.
 MOST_NUMBERS = 2**22
 _MOST_REPLICATES = 10_000
+_MOST_USERS_REPLICATES = 2_000
+"""A job reads whole pieces, and one of a user's method may want only a few replicates of a piece."""
 
 # Importing scipy.stats takes longer than most jobs. These have its parameters, and give the same draws as it does.
 DIRECT: dict[str, tuple[list[str], Callable[..., NDArray[Any]]]] = {
@@ -106,7 +108,7 @@ class UserGenerator(Generator):
         samples = self.call.caller(streams, warning_counts).samples(replicates)
         for replicate, sample in zip(replicates, samples, strict=True):
             buffer.add(sample)
-            is_full = len(buffer) >= _MOST_REPLICATES or buffer.n_bytes >= 8 * MOST_NUMBERS
+            is_full = len(buffer) >= _MOST_USERS_REPLICATES or buffer.n_bytes >= 8 * MOST_NUMBERS
             has_bug = replicate == PROBE and buffer.has_only_failures()  # then the job can stop at once
             if is_full or has_bug or replicate == replicates[-1]:
                 yield buffer.samples()

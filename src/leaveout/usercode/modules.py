@@ -8,9 +8,11 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextvars import Context, ContextVar
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -24,29 +26,38 @@ ON_FORGETTING: list[Callable[[], None]] = []
 """What makes other processes forget the users' files too."""
 
 
+def _numpys_error_variable() -> ContextVar[Any]:
+    """Where `np.seterr` keeps its settings. Reading it takes a thirtieth of the time of `np.geterr`."""
+    empty_context = Context()
+    empty_context.run(np.seterr, all="ignore")
+    (variable,) = empty_context
+    return variable
+
+
+_NUMPY_ERRORS = _numpys_error_variable()
+
+
 class ProcessSettings(NamedTuple):
     """What a user's code can set for its whole process, and which must hold for that code alone."""
 
     folder: str
     warning_filters: list[Any]
-    numpy_errors: Any
+    numpy_errors: object
 
     @classmethod
     def now(cls) -> "ProcessSettings":
-        return cls(_folder(), list(warnings.filters), np.geterr())
+        return cls(_folder(), list(warnings.filters), _NUMPY_ERRORS.get())
 
     def apply(self) -> None:
-        if self._is_in_force():
+        if self == (_folder(), warnings.filters, _NUMPY_ERRORS.get()):
             return
         os.chdir(self.folder)
         warnings.resetwarnings()
         warnings.filters[:] = self.warning_filters  # type: ignore[index]
-        np.seterr(**self.numpy_errors)
+        _NUMPY_ERRORS.set(self.numpy_errors)
 
-    def _is_in_force(self) -> bool:
-        return (
-            warnings.filters == self.warning_filters and np.geterr() == self.numpy_errors and _folder() == self.folder
-        )
+
+_settings_by_module: WeakKeyDictionary[ModuleType, ProcessSettings] = WeakKeyDictionary()
 
 
 def _folder() -> str:
@@ -85,18 +96,18 @@ def loading(module: ModuleType) -> Iterator[None]:
     # Every job loads the file anew, and what it draws as it loads must be the same in all.
     np.random.seed(0)  # noqa: NPY002
     random.seed(0)
-    ours = ProcessSettings.now()
+    usual_settings = ProcessSettings.now()
     try:
         warnings.simplefilter("always", append=True)  # so that each warning can be counted
         yield
-        vars(module)["__process_settings__"] = ProcessSettings.now()
+        _settings_by_module[module] = ProcessSettings.now()
     finally:
-        ours.apply()
+        usual_settings.apply()
 
 
 def settings_of(module: ModuleType) -> ProcessSettings:
     """Those that the module had once it was loaded."""
-    return vars(module).get("__process_settings__") or ProcessSettings.now()
+    return _settings_by_module.get(module) or ProcessSettings.now()
 
 
 def _dotted_names(path: Path) -> list[str]:

@@ -97,7 +97,7 @@ def _hashed(words: NDArray[Any], start: int, multiplier: int, steps: NDArray[Any
 
 
 def _folded(words: NDArray[Any]) -> NDArray[Any]:
-    return words ^ (words >> 16)
+    return np.asarray(words ^ (words >> 16))
 
 
 def _canonical(value: Any) -> Any:
