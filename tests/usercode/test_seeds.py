@@ -1,7 +1,8 @@
-"""A replicate's quickly made generator is the one that NumPy makes from its seed."""
+"""The quick ways to seed a replicate give what NumPy's and Python's own ways do."""
 
 import copy
 import pickle
+import random
 
 import numpy as np
 import pytest
@@ -35,3 +36,11 @@ USES = {
 def test_its_seed_does_all_that_numpys_does(use):
     streams = Streams(1, {}, "generator")
     assert use(streams.rng(7)) == use(np.random.default_rng(streams.seed(7)))
+
+
+def test_pythons_generator_is_seeded_as_by_its_own_function():
+    streams = Streams(1, {}, "generator")
+    key = int.from_bytes(streams.seed(0).entropy.astype("<u4").tobytes())
+    random.gauss()  # which keeps a second number for the next call
+    streams.seed_globals(7)
+    assert random.getstate() == random.Random(key + 7).getstate()

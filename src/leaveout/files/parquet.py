@@ -85,7 +85,7 @@ class Reader:
         indices = None if columns is None else [self.columns.index(name) for name in columns]
         with self._opened() as file:
             table = file.reader.read_row_group(group, indices, use_threads=False)
-        return {name: column.combine_chunks() for name, column in zip(table.column_names, table.columns, strict=True)}
+        return {name: _in_one_piece(column) for name, column in zip(table.column_names, table.columns, strict=True)}
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
@@ -94,6 +94,11 @@ class Reader:
                 yield pq.ParquetFile(file, metadata=self._metadata, page_checksum_verification=True, pre_buffer=False)
             except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
                 raise DamagedFile(self.path, "is damaged, or leaveout did not write it") from error
+
+
+def _in_one_piece(column: Any) -> Any:
+    """`combine_chunks` would copy a single chunk too."""
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 def numbers(items: NDArray[Any]) -> Any:

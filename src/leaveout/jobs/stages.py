@@ -198,6 +198,7 @@ _IN_ORDER = [
         fingerprint=lambda plan, name: [plan.study.tables[name], plan.study.title, plan.study.name],
         names=lambda plan: list(plan.study.tables),
         imports={"leaveout.render.tables"},
+        calls_users_code=False,
     ),
     Stage(
         "figure",
@@ -221,6 +222,7 @@ _IN_ORDER = [
         },
         needs=None,
         fingerprint=lambda plan, _: [plan.study.text, plan.study.name],
+        calls_users_code=False,
     ),
 ]
 STAGES = {stage.name: stage for stage in _IN_ORDER}

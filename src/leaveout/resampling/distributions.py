@@ -26,7 +26,11 @@ def t_cdf(t: Any, df: Any) -> Array:
 
 
 def t_quantile(p: Any, df: Any) -> Array:
-    return _special("stdtrit", df, p)
+    """Each takes microseconds, and the replicates of a study often share their degrees of freedom."""
+    if np.ndim(p) or not np.ndim(df):
+        return _special("stdtrit", df, p)
+    distinct, places = np.unique(df, return_inverse=True)
+    return _special("stdtrit", distinct, p)[places].reshape(np.shape(df))
 
 
 def chi2_quantile(p: Any, df: Any) -> Array:

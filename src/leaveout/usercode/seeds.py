@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_PYTHONS_GENERATOR: Any = random.seed.__self__  # type: ignore[attr-defined]
+_seed_pythons_twister = super(random.Random, _PYTHONS_GENERATOR).seed
 _AT_ONCE = 1024
 """How many generators' seeds are worked out together."""
 
@@ -47,7 +49,9 @@ class Streams:
         """For older code that draws from `np.random` or `random`."""
         # NumPy's quick seed has 32 bits. With an odd step, no two replicates of a stream share one.
         np.random.seed((self._start + self._step * number) % 2**32)  # noqa: NPY002
-        random.seed(self._key + number)
+        # What `random.seed` does, without its slow look at the seed's type.
+        _seed_pythons_twister(self._key + number)
+        _PYTHONS_GENERATOR.gauss_next = None
 
 
 class _ReadySeed:
