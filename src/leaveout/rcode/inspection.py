@@ -94,9 +94,10 @@ class RFile:
             files |= named
         read = tuple(sorted(files.difference(sources)))
         installed = self._installed(statements)
-        builds = {package: build for package, (_, *build) in sorted(installed.items())}
+        descriptions = [Path(details[0]) for details in installed.values()]
+        builds = {package: details[1:] for package, details in sorted(installed.items())}
         versions = {package: build[0] for package, build in builds.items()}
-        contents = {file: content(file) for file in [*read, *(Path(file) for file, *_ in installed.values())]}
+        contents = {file: content(file) for file in [*read, *descriptions]}
         named_packages = {package for statement in statements for package in statement.needed | statement.optional}
         can_share = self._loaded["libraries"] == self._usual_libraries
         trees = [statement.tree for statement in statements]
@@ -131,8 +132,8 @@ class RFile:
             self._contents[path] = content(path)  # first, so that an edit from now on shows
             answer = self._session.ask("parse", texts([str(path)]))
             for message in answer.notes.get("error", []):
-                found = re.search(r":(\d+):\d+: (.*)", message)
-                fault = f", line {found[1]}: {found[2]}" if found else f": {one_line(message)}"
+                match = re.search(r":(\d+):\d+: (.*)", message)
+                fault = f", line {match[1]}: {match[2]}" if match else f": {one_line(message)}"
                 raise ValueError(f"{path.name}{fault}. Mend that first.")
             self._parsed[path] = [Statement.of(described) for described in answer.value.items]
         return self._parsed[path]
@@ -156,7 +157,7 @@ class RFile:
         needed = {package for statement in statements for package in statement.needed}
         optional = {package for statement in statements for package in statement.optional}
         answer = self._session.ask("installed", texts(needed | optional))
-        installed = {package: found.items for package, found in answer.value.fields.items()}
+        installed = {package: details.items for package, details in answer.value.fields.items()}
         for package in sorted(needed - optional - installed.keys()):
             libraries = listed(self._session.ask("libraries").value.items, "or")
             raise ValueError(

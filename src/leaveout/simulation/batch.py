@@ -52,8 +52,7 @@ class BatchGenerator(UserGenerator):
         waiting: list[Stack] = []  # joined before they are stored, since each piece has a cost
         for (block, wanted), batch in zip(blocks, batches, strict=True):
             piece = self._piece(in_python(batch), block, wanted)
-            fits = isinstance(piece, Stack) and bool(waiting) and piece.form == waiting[0].form
-            if waiting and not (fits and len(waiting) * BLOCK * waiting[0].values.shape[1] < MOST_NUMBERS // 4):
+            if waiting and not _can_join(waiting, piece):
                 yield _joined_stacks(waiting)
                 waiting = []
             if isinstance(piece, Stack):
@@ -71,22 +70,32 @@ class BatchGenerator(UserGenerator):
             return buffer.samples()
         is_mapping = isinstance(batch, Mapping)
         is_tuple = isinstance(batch, tuple | list)
-        parts = batch.values() if is_mapping else batch if is_tuple else [batch]
+        parts = batch if is_tuple else [batch]
+        if is_mapping:
+            parts = batch.values()
         arrays = [np.ascontiguousarray(self._checked(part)[wanted.start : wanted.stop]) for part in parts]
         if not is_mapping and Form.of(tuple(arrays)):
             return Stack.of(block[wanted.start], arrays, is_tuple=is_tuple)
         for rows in zip(*arrays, strict=True):
-            buffer.add(dict(zip(batch, rows, strict=True)) if is_mapping else rows if is_tuple else rows[0])
+            if is_mapping:
+                buffer.add(dict(zip(batch, rows, strict=True)))
+            else:
+                buffer.add(rows if is_tuple else rows[0])
         return buffer.samples()
 
     def _checked(self, part: Any) -> Values:
         if type(part) is np.ndarray and part.shape[:1] == (BLOCK,):
             return part
-        found = f"an array of shape {part.shape}" if type(part) is np.ndarray else f"a {type(part).__name__}"
+        description = f"an array of shape {part.shape}" if type(part) is np.ndarray else f"a {type(part).__name__}"
         raise BadBatch(
-            f"{self.call.function} returned {found} for size={BLOCK}. With `batch: true`, return an array, or a "
+            f"{self.call.function} returned {description} for size={BLOCK}. With `batch: true`, return an array, or a "
             "tuple or dict of arrays, with `size` replicates along the first axis of each."
         )
+
+
+def _can_join(stacks: list[Stack], piece: Samples) -> bool:
+    has_room = len(stacks) * BLOCK * stacks[0].values.shape[1] < MOST_NUMBERS // 4
+    return has_room and isinstance(piece, Stack) and piece.form == stacks[0].form
 
 
 def _joined_stacks(stacks: list[Stack]) -> Stack:
@@ -133,7 +142,9 @@ class BatchProcedure(UserProcedure):
             if replicate - piece.first not in piece.errors
         ]
         results = {part: Estimates(BLOCK) for part in self.parts}
-        for statistic in self.statistics or [""] if usable else []:
+        if not usable:
+            return results
+        for statistic in self.statistics or [""]:
             outcome = self._call(caller, pieces, block, usable, statistic)
             if not isinstance(outcome, Failure):
                 self.store(results, usable, statistic, outcome, caller.seconds)
@@ -203,8 +214,8 @@ class BatchProcedure(UserProcedure):
             return np.full(size, column)
         if column.ndim in (1, 2) and len(column) == size:
             return column
-        found = "one value" if column.ndim == 0 else f"an array of shape {column.shape}"
+        description = "one value" if column.ndim == 0 else f"an array of shape {column.shape}"
         raise BadBatch(
-            f"{self.call.function} returned {found} as {name!r}, for a batch of {size} replicates. "
+            f"{self.call.function} returned {description} as {name!r}, for a batch of {size} replicates. "
             "With `batch: true`, return an array with a value for each replicate, as from data.mean(axis=1)."
         )

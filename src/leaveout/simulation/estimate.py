@@ -9,7 +9,6 @@ from itertools import product
 from typing import Any
 
 from leaveout.files.errors import InputError, UserFunctionError
-from leaveout.messages import described
 from leaveout.processes.helpers import HelperEnded
 from leaveout.simulation.estimates import ByStatistic, Estimates, given_of, joined, stored_key
 from leaveout.simulation.samples import Pickles, Samples, Stack
@@ -66,7 +65,7 @@ class UserProcedure(Procedure):
             for position, statistic in product(usable, statistics)
         )
         outcomes = caller.results(requests, partial(self.by_given, as_returned))
-        for group in in_groups(product(usable, statistics)):
+        for group in in_groups(product(usable, statistics)):  # a group's calls are made before any is stored
             timed_outcomes = [(next(outcomes), caller.seconds) for _ in group]
             for (position, statistic), (outcome, seconds) in zip(group, timed_outcomes, strict=True):
                 self.store(results, [position - positions.start], statistic, outcome, seconds)
@@ -151,7 +150,7 @@ class Estimator:
         refuse_clashes((name for estimates in results.values() for name in estimates.columns), self._task.clashes)
         if self._task.is_timed and not self._procedure.times_its_calls:
             _share_out(time.perf_counter() - start, results, len(positions))
-        for position in samples.errors.keys() & positions if samples.errors else []:
+        for position in filter(positions.__contains__, samples.errors):
             for part in self._procedure.parts:
                 results[part].errors[position - positions.start] = f"The generator failed. {samples.errors[position]}"
         return results
@@ -219,7 +218,7 @@ class Estimator:
             if estimates.first_failure:  # or it was the generator that failed
                 position, failure = estimates.first_failure
                 paragraphs = [f"failed on all of the first {PROBE} replicates.", failure.details]
-                ((commonest, times),) = Counter(estimates.errors.values()).most_common(1)
+                commonest, times = Counter(estimates.errors.values()).most_common(1)[0]
                 if commonest != failure.message and times > 1:
                     paragraphs.append(f"{times} of them failed with: {commonest}")
                 if not self._task.is_truth:
@@ -234,10 +233,7 @@ class Estimator:
 
     def _bug(self, what: str, replicate: int, given: str = "") -> UserFunctionError:
         task = replace(self._task, name=given, gives=(given,)) if given else self._task
-        labels = task.scenario.labels | task.labels
-        opening = f"With {described(labels)}, the" if labels else "The"
-        who = "truth" if task.is_truth else f"method {task.name}"
-        return UserFunctionError(f"{opening} {who} {what}\n\n{task.scenario.replay_advice(replicate, task)}")
+        return UserFunctionError(f"{task.subject} {what}\n\n{task.scenario.replay_advice(replicate, task)}")
 
 
 def _one_of(samples: Samples, position: int) -> Samples:
@@ -251,6 +247,5 @@ def _one_of(samples: Samples, position: int) -> Samples:
 def _share_out(seconds: float, results: ByStatistic, count: int) -> None:
     """A built-in method works on many replicates at once, so each gets an equal share of the time."""
     for estimates in [estimates for estimates in results.values() if estimates.columns]:
-        estimates.store(
-            [position for position in range(count) if position not in estimates.errors], {SECONDS: seconds / count}
-        )
+        successes = [position for position in range(count) if position not in estimates.errors]
+        estimates.store(successes, {SECONDS: seconds / count})

@@ -53,7 +53,8 @@ class Estimates:
                 continue
             has_text = isinstance(value, str) or (isinstance(value, np.ndarray) and is_text(value))
             if has_text and not is_text(column):
-                column = self.columns[name] = as_text(column)
+                column = as_text(column)
+                self.columns[name] = column
             if is_text(column):
                 texts = as_text(np.array(value, dtype=object, ndmin=1))
                 value = texts[0] if isinstance(positions, int) else texts

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from leaveout.files.errors import UserFunctionError
-from leaveout.messages import described
 from leaveout.simulation.samples import SampleBuffer, Samples, Stack
 from leaveout.simulation.tasks import PROBE, GenerateTask, Generator, require_working_setup
 from leaveout.usercode.protocol import Call, WarningCounts
@@ -125,8 +124,7 @@ def require_working_generator(task: GenerateTask, start: Samples) -> None:
     if any(len(rest.errors) < rest.count for rest in task.samples(start.count + 1, PROBE, WarningCounts())):
         return
     (call,) = task.generator.calls
-    scenario = f" of {described(task.labels)}" if task.labels else ""
     raise UserFunctionError(
-        f"The generator {call.function} failed on all of the first {PROBE} replicates{scenario}.\n\n"
+        f"The generator {call.function} failed on all of the first {PROBE} replicates{task.of_scenario}.\n\n"
         f"{start.first_failure.details}\n\n{task.replay_advice()}"
     )

@@ -7,7 +7,7 @@ rests on a scenario's first replicates alone, so that it does not depend on how 
 import numpy as np
 
 from leaveout.files.errors import UserFunctionError
-from leaveout.messages import described, listed
+from leaveout.messages import listed
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import ByStatistic, given_of, is_missing, joined, stored_key
 from leaveout.simulation.tasks import PROBE, MethodTask
@@ -54,10 +54,8 @@ def _message(task: MethodTask, results: ByStatistic) -> str:
     statistics = [key.removeprefix(stored_key(given_of(key), "")) for key in results]
     columns = list(dict.fromkeys(name for estimates in results.values() for name in estimates.columns))
     kind, names = ("statistics", statistics) if len(statistics) > len(columns) else ("columns", columns)
-    labels = task.scenario.labels | task.labels
-    opening = f"With {described(labels)}, the" if labels else "The"
     return (
-        f"{opening} method {task.name} gives its {kind} new names in every replicate. "
+        f"{task.subject} gives its {kind} new names in every replicate. "
         f"The first {WATCHED} replicates gave {listed(map(repr, names), most=3)}.\n\n"
         "A summary needs the same name in many replicates. Use fixed names, and return what varies as a value."
         f"\n\n{task.scenario.replay_advice(1, task)}"

@@ -101,6 +101,11 @@ class GenerateTask:
     def key(self) -> str:
         return fingerprint(code_of(SHARD_CODE), self)
 
+    @property
+    def of_scenario(self) -> str:
+        """For a message: " of n=10", or nothing in a study without factors."""
+        return f" of {described(self.labels)}" if self.labels else ""
+
     def streams(self, *who: str) -> Streams:
         return Streams(self.seed, self.factors, *who)
 
@@ -112,8 +117,7 @@ class GenerateTask:
             yield from self.generator.samples(range(first, last + 1), streams, warning_counts)
         except Crash as crash:
             who = f"setup {self.setup}" if self.setup else "generator"
-            scenario = f" of {described(self.labels)}" if self.labels else ""
-            what = f"The {who} crashed on replicate {crash.replicate}{scenario}. {crash}"
+            what = f"The {who} crashed on replicate {crash.replicate}{self.of_scenario}. {crash}"
             raise UserFunctionError(f"{what}\n\n{self.replay_advice(crash.replicate)}") from None
 
     def replay_advice(self, replicate: int = 1, method: MethodTask | None = None) -> str:
@@ -171,6 +175,13 @@ class MethodTask:
     @cached_property
     def key(self) -> str:
         return fingerprint(self.scenario.key, self)
+
+    @property
+    def subject(self) -> str:
+        """The start of a message, such as "With n=10, the method welch"."""
+        labels = self.scenario.labels | self.labels
+        opening = f"With {described(labels)}, the" if labels else "The"
+        return f"{opening} truth" if self.is_truth else f"{opening} method {self.name}"
 
     @property
     def timeout_message(self) -> str:

@@ -47,13 +47,13 @@ def essence(code: CodeType) -> tuple[Any, ...]:
 
 
 def _instructions(code: CodeType) -> list[dis.Instruction]:
-    kept: list[dis.Instruction] = []
+    instructions: list[dis.Instruction] = []
     for instruction in dis.get_instructions(code):
         if instruction.opname == "STORE_NAME" and instruction.argval in _NOT_CODE:
-            kept.pop()  # the value that it stores
+            instructions.pop()  # the value that it stores
         elif instruction.opname not in _IDLE:
-            kept.append(instruction)
-    return kept
+            instructions.append(instruction)
+    return instructions
 
 
 def _operand(code: CodeType, instruction: dis.Instruction) -> Any:
@@ -99,7 +99,8 @@ class Mentions:
             elif operation.endswith("_CONST"):
                 self.texts.update(_texts(operand))
             elif operation == "IMPORT_NAME":
-                (_, level), (_, names) = steps[position - 2 : position]
+                _, level = steps[position - 2]
+                _, names = steps[position - 1]
                 module = "." * level + operand
                 self.imports.add(f"from {module} import {', '.join(names)}" if names else f"import {module}")
 

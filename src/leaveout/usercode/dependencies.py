@@ -151,16 +151,16 @@ def local_files(module: str, folders: Sequence[str]) -> Iterator[Path]:
         if part == "*" and depth:  # `__all__` may name any of a package's modules
             yield from sorted(file for folder in folders for file in Path(folder).rglob("*.py"))
             return
-        found = PathFinder.find_spec(part, folders)
-        if found:
+        spec = PathFinder.find_spec(part, folders)
+        if spec:
             folders = [str(Path(folder, part)) for folder in folders if Path(folder, part).is_dir()]
         else:
-            found = None if depth else _editable(part)
-            if not found:
+            spec = None if depth else _editable(part)
+            if not spec:
                 return
-            folders = list(found.submodule_search_locations or [])
-        if found.origin:
-            yield Path(found.origin)
+            folders = list(spec.submodule_search_locations or [])
+        if spec.origin:
+            yield Path(spec.origin)
 
 
 def _editable(name: str) -> ModuleSpec | None:
@@ -168,9 +168,9 @@ def _editable(name: str) -> ModuleSpec | None:
     if name in sys.stdlib_module_names:
         return None
     for finder in sys.meta_path:
-        found = None if finder is PathFinder else finder.find_spec(name, None)
-        if found and found.has_location and not is_installed(str(found.origin)):
-            return found
+        spec = None if finder is PathFinder else finder.find_spec(name, None)
+        if spec and spec.has_location and not is_installed(str(spec.origin)):
+            return spec
     return None
 
 

@@ -78,16 +78,18 @@ def _with_what_they_name(
     for statement in statements:  # after `from lib.far import x`, a user of `lib` can reach `lib.far`
         if isinstance(statement, ast.ImportFrom) and statement.module and is_local(statement):
             served[statement].add(statement.module.partition(".")[0])
-    found = set(counted)
+    reached = set(counted)
+    newly_reached = counted
     while True:
-        names = names.union(*map(_mentions, counted))
-        counted = [statement for statement in statements if statement not in found and served[statement] & names]
-        if not counted:
+        names = names.union(*map(_mentions, newly_reached))
+        named = {statement for statement in statements if served[statement] & names}
+        newly_reached = list(named - reached)
+        if not newly_reached:
             break
-        found.update(counted)
-    if _REFLECTION & names.union(*map(attributes, found)):
+        reached |= named
+    if _REFLECTION & names.union(*map(attributes, reached)):
         return statements
-    return [statement for statement in statements if statement in found]
+    return [statement for statement in statements if statement in reached]
 
 
 class _PlainDefinitions:
@@ -98,7 +100,10 @@ class _PlainDefinitions:
         for statement in statements:
             is_package = isinstance(statement, Import) and not is_local(statement)
             is_constant = isinstance(statement, ast.Assign) and isinstance(statement.value, ast.Constant)
-            (installed if is_package or is_constant else users).update(_binds(statement))
+            if is_package or is_constant:
+                installed |= _binds(statement)
+            else:
+                users |= _binds(statement)
         self._installed = installed - users
         """The names behind which there is none of the user's code."""
         self._bases = set(self._installed)
