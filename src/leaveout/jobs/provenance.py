@@ -22,7 +22,7 @@ def package_versions(study: LoadedStudy | None = None) -> dict[str, str]:
     """Of leaveout, Python, the packages that every study uses, and those that this one's functions use."""
     imported = imported_packages(study) if study else set()
     versions = {"leaveout": __version__, "python": platform.python_version()}
-    for name in [*USED_BY_EVERY_STUDY, *sorted(imported - set(sys.stdlib_module_names))]:
+    for name in [*USED_BY_EVERY_STUDY, *sorted(imported)]:
         if name not in versions and version(name):
             versions[name] = version(name)
     functions = study.functions if study else []
@@ -33,7 +33,9 @@ def package_versions(study: LoadedStudy | None = None) -> dict[str, str]:
 
 
 def imported_packages(study: LoadedStudy) -> set[str]:
-    return {module.partition(".")[0] for function in study.functions for module in function.packages}
+    """The top-level modules that its functions import, but for the standard library's."""
+    modules = {module.partition(".")[0] for function in study.functions for module in function.packages}
+    return modules - sys.stdlib_module_names
 
 
 def environment(folder: Path, study: LoadedStudy | None = None) -> dict[str, Any]:
