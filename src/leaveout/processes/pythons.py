@@ -54,7 +54,10 @@ class Channel:
         data = bytearray(size)
         unread = memoryview(data)
         while unread:
-            count = self.reader.readinto(unread)
+            try:
+                count = self.reader.readinto(unread)
+            except ValueError:  # another thread has closed it
+                raise EOFError from None
             if not count:
                 raise EOFError
             unread = unread[count:]
@@ -118,6 +121,8 @@ class Forked(Python):
         super().__init__()
         self.strangers = all_pids()  # so that a short job is not followed by a look at every process
         self._code: int | None = None
+        self._lock = threading.RLock()
+        """The system tells the exit code only once, and at an interrupt two threads ask for it."""
         their_requests, requests = os.pipe()
         answers, their_answers = os.pipe()
         self.channel = Channel(io.FileIO(answers), io.FileIO(requests, "w"))
@@ -147,15 +152,17 @@ class Forked(Python):
         return self._wait(os.WNOHANG)
 
     def reap(self) -> None:
-        if self.poll() is None:
-            os.kill(self._pid, signal.SIGKILL)
-        self._wait(0)
+        with self._lock:
+            if self.poll() is None:
+                os.kill(self._pid, signal.SIGKILL)
+            self._wait(0)
 
     def _wait(self, options: int) -> int | None:
-        if self._code is None:
-            ended, status = os.waitpid(self._pid, options)
-            self._code = os.waitstatus_to_exitcode(status) if ended else None
-        return self._code
+        with self._lock:
+            if self._code is None:
+                ended, status = os.waitpid(self._pid, options)
+                self._code = os.waitstatus_to_exitcode(status) if ended else None
+            return self._code
 
     def disown(self) -> None:
         self.channel.close()
