@@ -1,13 +1,17 @@
-"""The quick ways to seed a replicate give what NumPy's and Python's own ways do."""
+"""The quick ways to seed a replicate give the numbers of the slow ways."""
 
 import copy
+import importlib.util
 import pickle
 import random
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
+from studies import plan_study, results_of, write_study
 
-from leaveout.usercode.seeds import Streams
+from leaveout.usercode.seeds import WITHOUT_RANDOM, Streams
 
 NUMBERS = [0, 1, 2, 1023, 1024, 5, 123_456_789, 2**31, 2**32 - 1, 2**32 + 1]
 
@@ -38,9 +42,47 @@ def test_its_seed_does_all_that_numpys_does(use):
     assert use(streams.rng(7)) == use(np.random.default_rng(streams.seed(7)))
 
 
-def test_pythons_generator_is_seeded_as_by_its_own_function():
-    streams = Streams(1, {}, "generator")
-    key = int.from_bytes(streams.seed(0).entropy.astype("<u4").tobytes())
-    random.gauss()  # which keeps a second number for the next call
-    streams.seed_globals(7)
-    assert random.getstate() == random.Random(key + 7).getstate()
+DRAW = "def draw(rng): return rng.normal(size=3)\n"
+DICE = "import random\nclass Dice:\n    def roll(self): return random.random()\n"
+# Each is the user's code, and more keys for the study.
+ROUTES_TO_RANDOM = {
+    "an import": (DRAW + "import random\ndef m(data): return random.random()", ""),
+    "a name from it": (DRAW + "from random import random as u\ndef m(data): return u()", ""),
+    "an import in the function": (DRAW + "def m(data):\n    import random\n    return random.random()", ""),
+    "a helper in another file": (DRAW + "import dice\ndef m(data): return dice.Dice().roll()", ""),
+    "another package": (DRAW + "import statistics\ndef m(data): return statistics.random.random()", ""),
+    "a name in a text": (DRAW + "def m(data): return __import__('ran' + 'dom').random()", ""),
+    "a pickle that it loads": (
+        DRAW + "dice = np.load(__file__[:-4] + 'dice.npy', allow_pickle=True)\ndef m(data): return dice.item()()",
+        "",
+    ),
+    "the data": (DICE + "def draw(): return Dice()\ndef m(data): return data.roll()", ""),
+    "a setup": (DRAW + DICE + "def make(): return Dice()\ndef m(data, d): return d.roll()", "setup: {d: f.py:make}"),
+}
+
+
+@pytest.mark.parametrize(("code", "keys"), ROUTES_TO_RANDOM.values(), ids=ROUTES_TO_RANDOM)
+def test_pythons_generator_is_seeded_for_all_code_that_can_reach_it(tmp_path, code, keys):
+    (tmp_path / "dice.py").write_text(DICE + "def roll(): return random.random()")
+    (tmp_path / "dice.npy").write_bytes(b"cnumpy\narray\n(cdice\nroll\ntR.")  # a pickle of np.array(dice.roll)
+    study = f"seed: 1\nreplicates: 4\ngenerate: f.py:draw\nmethods: {{m: f.py:m}}\ntruth: 0\n{keys}"
+    results = results_of(tmp_path, study, code)
+    key = int.from_bytes(Streams(1, {}, "method", "m").seed(0).entropy.astype("<u4").tobytes())
+    assert results.replicates.estimate.tolist() == [random.Random(key + number).random() for number in range(1, 5)]
+
+
+def test_code_that_imports_only_numpy_and_scipy_is_spared_that(tmp_path):
+    code = DRAW + DICE + "from scipy import special\ndef m(data): return special.ndtr(np.mean(data))"
+    path = write_study(tmp_path, "replicates: 4\ngenerate: f.py:draw\nmethods: {m: f.py:m}\ntruth: 0", code)
+    assert [function.may_use_random for function in plan_study(path).study.functions] == [False, False]
+
+
+@pytest.mark.parametrize("package", sorted(WITHOUT_RANDOM))
+def test_the_packages_that_are_taken_never_to_use_random_do_not_import_it(package):
+    spec = importlib.util.find_spec(package)
+    files = [file for folder in spec.submodule_search_locations or [] for file in Path(folder).rglob("*.py")]
+    if spec.origin.endswith(".py"):
+        files.append(Path(spec.origin))
+    in_use = [file for file in files if "tests" not in file.parts and file.name != "_tstutils.py"]
+    importing = re.compile(rb"^\s*(import random\b|from random )", re.MULTILINE)
+    assert [file for file in in_use if importing.search(file.read_bytes())] == []

@@ -60,8 +60,9 @@ class UserProcedure(Procedure):
         results = {part: Estimates(len(positions)) for part in self.parts}
         usable = [position for position in positions if position not in samples.errors]
         statistics = self.statistics or [""]
+        may_hold_code = isinstance(samples, Pickles)
         requests = (
-            Request(samples.first + position, samples.sample(position), statistic)
+            Request(samples.first + position, samples.sample(position), statistic, may_hold_code)
             for position, statistic in product(usable, statistics)
         )
         outcomes = caller.results(requests, partial(self.by_given, as_returned))

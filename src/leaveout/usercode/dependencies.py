@@ -50,6 +50,11 @@ class Dependencies:
         tops = sorted({name.partition(".")[0] for name in self.packages} - set(sys.stdlib_module_names))
         return fingerprint(self._code, [code_of(LIBRARY_CODE) if top == "leaveout" else build(top) for top in tops])
 
+    @property
+    def is_plain_python(self) -> bool:
+        """Whether `packages` is surely all that it can reach: it loads nothing compiled, pickled or unnamed."""
+        return not self._is_open_ended and all(path.suffix == ".py" for path in self.sources)
+
     def has_same_sources(self) -> bool:
         """Whether the files are as they were read. That is quicker than to work out the fingerprint again."""
         return bool(self.sources) and all(content(path) == planned for path, planned in self.sources.items())

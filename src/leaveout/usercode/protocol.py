@@ -63,6 +63,11 @@ class UserFunction(ABC):
         """Whether its code keeps a random generator between calls. Its numbers then depend on where each job starts."""
         return False
 
+    @property
+    def may_use_random(self) -> bool:
+        """Whether its code could draw from Python's `random`, even when it is given only numbers and texts."""
+        return True
+
     def returned_columns(self) -> tuple[list[str], bool]:
         """The columns that its source shows it to return, and whether those are surely all."""
         return [], False
@@ -171,6 +176,8 @@ class Request(NamedTuple):
     replicate: int
     data: Any = None
     statistic: str = ""
+    may_hold_code: bool = True
+    """Whether the data may be more than arrays of numbers."""
 
 
 CALLS_A_GROUP = 50
@@ -204,7 +211,7 @@ class Caller(ABC):
 
     def samples(self, replicates: range) -> Iterator[Any | Failure]:
         """The data that a generator makes for each replicate."""
-        for value in self.values(map(Request, replicates)):
+        for value in self.values(Request(replicate, may_hold_code=False) for replicate in replicates):
             yield Failure("TypeError: the generator returned None. Return the data.") if value is None else value
 
     def results(self, requests: Iterable[Request], read: Callable[[Any], Any] = as_returned) -> Iterator[Any | Failure]:

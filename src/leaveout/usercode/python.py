@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import takewhile
 from pathlib import Path
-from types import CodeType, ModuleType
+from types import CodeType, ModuleType, NoneType
 from typing import Any
 
 import numpy as np
@@ -47,14 +47,15 @@ from leaveout.usercode.protocol import (
     in_python,
 )
 from leaveout.usercode.returned import columns_in_source
-from leaveout.usercode.seeds import GENERATORS, Streams
+from leaveout.usercode.seeds import GENERATORS, WITHOUT_RANDOM, Streams
 from leaveout.usercode.statements import names_in_text
 
 _UNCHANGING = str | int | float | Path | ModuleType | None
+_PLAIN_TYPES = {str, int, float, bool, NoneType}
 _NUMPYS_GENERATOR = np.random.mtrand._rand
 
-_Arguments = tuple[int, list[Any], dict[str, Any]]
-"""Those of one call: its replicate, those given by position, and those given by name."""
+_Arguments = tuple[Request, list[Any], dict[str, Any]]
+"""Those of one call: its request, those given by position, and those given by name."""
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,11 @@ class PythonFunction(UserFunction):
     @property
     def has_own_generator(self) -> bool:
         return self.origin.has_own_generator
+
+    @property
+    def may_use_random(self) -> bool:
+        packages = {module.partition(".")[0] for module in self.packages}
+        return not (self.dependencies.is_plain_python and packages <= WITHOUT_RANDOM)
 
     def returned_columns(self) -> tuple[list[str], bool]:
         return columns_in_source(self.origin.path, self.name)
@@ -188,6 +194,8 @@ class PythonCaller(Caller):
             name: value.path if isinstance(value, Input) else in_python(value) for name, value in call.arguments.items()
         }
         self._mutable = [name for name, value in self._arguments.items() if not isinstance(value, _UNCHANGING)]
+        has_only_plain_arguments = all(type(value) in _PLAIN_TYPES for value in self._arguments.values())
+        self._may_use_random = call.function.may_use_random or not has_only_plain_arguments
         signature = call.function.signature
         self._wanted = (signature.parameters.keys() - signature.bound) & {"rng", "statistic"}
         given = {*self._arguments, *self._wanted, call.data_parameter}
@@ -219,14 +227,16 @@ class PythonCaller(Caller):
         if "statistic" in self._wanted:
             named["statistic"] = request.statistic
         positional = list(map(named.pop, self._positional))
-        return request.replicate, positional, named
+        return request, positional, named
 
     def _call(
         self, arguments: _Arguments, own_settings: ProcessSettings | None, usual_settings: ProcessSettings
     ) -> Any | Failure:
-        replicate, positional, named = arguments
-        self._warning_counts.replicate = replicate
-        self._streams.seed_globals(replicate)
+        request, positional, named = arguments
+        self._warning_counts.replicate = request.replicate
+        self._streams.seed_numpy(request.replicate)
+        if self._may_use_random or request.may_hold_code:
+            self._streams.seed_python(request.replicate)
         if own_settings:
             own_settings.apply()
         start = time.perf_counter()

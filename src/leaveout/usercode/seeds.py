@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
-_PYTHONS_GENERATOR: Any = random.seed.__self__  # type: ignore[attr-defined]
-_seed_pythons_twister = super(random.Random, _PYTHONS_GENERATOR).seed
+WITHOUT_RANDOM = frozenset(
+    {"numpy", "scipy", "math", "time", "itertools", "functools", "collections", "dataclasses", "typing", "__future__"}
+)
+"""Packages that never draw from Python's `random`. Seeding that takes longer than many a function of these does."""
 _AT_ONCE = 1024
 """How many generators' seeds are worked out together."""
 
@@ -45,13 +47,14 @@ class Streams:
         seed: Any = _ReadySeed(self, number, self._block_words[place])
         return np.random.Generator(np.random.PCG64(seed))
 
-    def seed_globals(self, number: int) -> None:
-        """For older code that draws from `np.random` or `random`."""
+    # For older code, which draws from the global generators.
+
+    def seed_numpy(self, number: int) -> None:
         # NumPy's quick seed has 32 bits. With an odd step, no two replicates of a stream share one.
         np.random.seed((self._start + self._step * number) % 2**32)  # noqa: NPY002
-        # What `random.seed` does, without its slow look at the seed's type.
-        _seed_pythons_twister(self._key + number)
-        _PYTHONS_GENERATOR.gauss_next = None
+
+    def seed_python(self, number: int) -> None:
+        random.seed(self._key + number)
 
 
 class _ReadySeed:
