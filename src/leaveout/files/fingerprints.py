@@ -15,6 +15,7 @@ from typing import Any
 from leaveout.files.atomic import write_text
 
 PACKAGE = Path(__file__).parents[1]
+BYTECODE = PACKAGE / "__pycache__"
 
 # The parts of leaveout that decide a shard's numbers. A release that leaves them alone keeps those shards.
 SHARD_CODE = ("files", "usercode", "simulation")
@@ -98,7 +99,7 @@ def code_of(packages: tuple[str, ...]) -> str:
     files = [file for package in packages for file in _files(PACKAGE / package, set()) if file.suffix == ".py"]
     sources = [file.read_bytes() for file in files]
     key = fingerprint(all_code(), [hashlib.sha256(source).hexdigest() for source in sources])
-    kept_answer = PACKAGE / "__pycache__" / f"{'-'.join(packages)}.json"
+    kept_answer = BYTECODE / f"{'-'.join(packages)}.json"
     with suppress(OSError, ValueError, KeyError):
         return str(json.loads(kept_answer.read_bytes())[key])
     trees = [ast.dump(syntax_tree(source)) for source in sources]

@@ -9,9 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, FileSystemBytecodeCache, PackageLoader, StrictUndefined
 
+from leaveout import __version__
 from leaveout.files.atomic import write_text
+from leaveout.files.fingerprints import BYTECODE
 from leaveout.messages import counted, described, listed
 from leaveout.render.audits import read_audit
 from leaveout.render.printing import UNDEFINED, count_range
@@ -135,8 +137,11 @@ def _write(path: Path, template: str, **values: Any) -> None:
 
 
 def _filled(template: str, **values: Any) -> str:
+    # Compiling the templates takes most of a report's time, so they are kept beside the package's bytecode.
+    cache = FileSystemBytecodeCache(str(BYTECODE), f"%s.{__version__}.jinja") if os.access(BYTECODE, os.W_OK) else None
     environment = Environment(
         loader=PackageLoader("leaveout.render"),
+        bytecode_cache=cache,
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
