@@ -158,6 +158,13 @@ def test_a_tied_median_has_no_se_and_an_interval_round_the_estimate():
     assert np.mean(result.interval()) == pytest.approx(result.estimate)
 
 
+@pytest.mark.parametrize("formula", ["quantile(x, 0)", "quantile(x, 1)", "2 * quantile(x, 2 / 2)"])
+def test_a_quantile_at_an_end_is_warned_of_as_an_extreme(formula):
+    with pytest.warns(lo.ResamplingWarning) as caught:
+        lo.bootstrap(X, formula, rng=1)
+    assert any("minimum or a maximum" in str(warning.message) for warning in caught)
+
+
 def test_extremes_are_warned_of_and_a_proportion_is_not():
     with pytest.warns(lo.ResamplingWarning, match="maximum"):
         lo.jackknife(X, "max(x) - min(x)")

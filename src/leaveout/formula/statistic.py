@@ -39,7 +39,7 @@ from leaveout.formula.nodes import (
 )
 from leaveout.formula.operators import BINARY, UNARY, Operator, Varied
 from leaveout.formula.ranks import RankForm, Ranks, Sorted
-from leaveout.formula.reducers import MODELS, QUANTILES, REDUCERS, is_functional
+from leaveout.formula.reducers import EXTREMES, MODELS, QUANTILES, REDUCERS, is_functional
 from leaveout.formula.selections import Pairs, Runs, Selection
 
 Selections = Mapping[int, Selection]
@@ -181,7 +181,7 @@ class FormulaStatistic(Statistic):
         self.columns = {name: column for sample in samples for name, column in sample.items()}
         self._sample_of = {name: index for index, sample in enumerate(samples) for name in sample}
         self.sizes = tuple(self.series(index).shape[-1] for index in range(len(samples)))
-        self.reducers = tuple(frozenset(reducer_names(formula)) for formula in formulas)
+        self.reducers = tuple(map(_reducers_of, formulas))
 
         self._homes = {node: self.home(node) for node in reducers_in(formulas)}
         least_sizes = [1] * len(samples)
@@ -427,3 +427,11 @@ def vary(node: Node, reduced: Mapping[Reduce, Varied], apply: Callable[..., Vari
         _ = result.value, result.change  # read now, or a sum of 500 terms would recurse 500 deep
         result = apply(BINARY[node.name], result, operand)
     return result
+
+
+def _reducers_of(formula: Node) -> frozenset[str]:
+    """Their names. The quantiles 0 and 1 also count as the minimum and the maximum that they are."""
+    quantiles = [reducer for reducer in reducers_in([formula]) if reducer.name == "quantile"]
+    proportions = {p for quantile in quantiles for p in reducer_settings(quantile)}
+    extremes = {name for name in EXTREMES if REDUCERS[name].fixed_p in proportions}
+    return frozenset(reducer_names(formula) | extremes)

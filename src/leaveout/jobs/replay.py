@@ -115,7 +115,7 @@ def one_sample(plan: Plan, scenario: int, replicate: int) -> Samples:
     """As the run stored it, since another kind of processor may draw another. Otherwise it is generated again."""
     tasks = plan.tasks[scenario]
     finished = Finished(sorted(plan.layout.shards.glob("samples/*.parquet")))
-    attach_setups([setup for setup in tasks.setups.values() if finished.spans(Part(setup.task, 1, 1))], finished)
+    attach_setups(tasks.setups.values(), finished)
     part = Part(tasks.samples, replicate, replicate)
     if finished.spans(part):
         (samples,) = read_samples(finished, part)

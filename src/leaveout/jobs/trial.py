@@ -144,8 +144,7 @@ def _require_working(part: Part) -> None:
 
 def _attach_finished_setups(shard: Shard, finished: Finished) -> None:
     for part in shard.parts:
-        asked = [*part.code.setups.values(), *part.scenario.generator.setups.values()]
-        attach_setups([setup for setup in asked if finished.spans(Part(setup.task, 1, 1))], finished)
+        attach_setups([*part.code.setups.values(), *part.scenario.generator.setups.values()], finished)
 
 
 def _timings(

@@ -125,9 +125,11 @@ def read_samples(finished: Finished, part: Part, warning_counts: WarningCounts |
 
 
 def attach_setups(setups: Iterable[Setup], finished: Finished) -> None:
-    """Have the setups read their values from these shards."""
+    """Have the setups that are among these shards read their values from them."""
     for setup in setups:
-        setup.read = partial(_read_setup, finished, Part(setup.task, 1, 1))
+        part = Part(setup.task, 1, 1)
+        if finished.spans(part):
+            setup.read = partial(_read_setup, finished, part)
 
 
 def _read_setup(finished: Finished, part: Part) -> Samples:
