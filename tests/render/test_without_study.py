@@ -6,7 +6,7 @@ import re
 import pytest
 
 from leaveout.render.figures import draw_results
-from leaveout.render.report import html_table
+from leaveout.render.report import html_fragment
 from leaveout.render.sheet import make_sheet
 from leaveout.render.style import save, styled
 from leaveout.render.tables import arrange_results, csv_rows, markdown_table
@@ -32,9 +32,9 @@ def test_a_sheet_gives_the_markdown_of_the_run(results, sheet):
 
 
 def test_a_sheet_gives_the_table_of_the_report(results, sheet):
-    fragment = html_table(sheet).strip()
-    assert re.findall(r"<(table|html|style|b)\b", fragment) == ["table"]
-    assert fragment in results.layout.report.read_text(encoding="utf-8")
+    (table,) = re.findall(r"<table>.*</table>", html_fragment(sheet), re.DOTALL)
+    assert "<b>" not in table
+    assert table in results.layout.report.read_text(encoding="utf-8")
 
 
 def test_the_rows_of_a_sheet_hold_the_summaries_in_full(results, sheet):

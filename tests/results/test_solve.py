@@ -112,6 +112,9 @@ def test_each_scenario_and_method_gets_its_own_solution_and_replicates(tmp_path)
     exact = [138.072, 175.385, 20.033, 25.525]  # from statsmodels' TTestIndPower
     assert (abs(solutions.solution - exact) < 3 * solutions.mcse).all()
     assert solutions.n_used.between(2980, 3000).all()
+    table = (tmp_path / "results/study/solutions.md").read_text(encoding="utf-8")
+    assert table.splitlines()[2].replace("|", " ").split() == ["effect", "sides", "n"]
+    assert "summary" not in table
     assert lines[0].startswith(f"effect=0.3, sides=1: n = {np.ceil(solutions.solution[0]):.0f} (rounded up from")
 
 

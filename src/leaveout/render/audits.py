@@ -52,8 +52,7 @@ def _numbers(row: dict[str, str]) -> list[str]:
     value = float(row["value"] or math.nan)
     unit = last_digit(row["published"])
     if "mcse" not in row:  # ours gets one digit more than was printed
-        ours = rounded(value, decimals_for(unit)) if math.isfinite(value) else UNDEFINED
-        return [row["published"], ours]
+        return [row["published"], rounded(value, decimals_for(unit)) if math.isfinite(value) else UNDEFINED]
     shown = printed(value, float(row["mcse"] or math.nan), decimals_for(unit, 1))
     z = rounded(float(row["z"]), 1) if row["z"] else UNDEFINED
     return [row["published"], shown.value, shown.mcse, z]

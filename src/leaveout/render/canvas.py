@@ -160,10 +160,8 @@ def remarks(cells: Sequence[Cell], log: bool, error: str = "Bars") -> list[str]:
 
     failed = [cell.n_failed for cell in cells if cell.n_failed]
     if failed:
-        where = "in each of" if len(failed) > 1 else "in"
-        sentences.append(
-            f"Replicates that failed and are left out: {count_range(failed)}, {where} {counted(len(failed), 'value')}."
-        )
+        where = f"in each of {len(failed):,} values" if len(failed) > 1 else "in 1 value"
+        sentences.append(f"Replicates that failed and are left out: {count_range(failed)}, {where}.")
     undefined = int(np.isnan(values).sum())
     if undefined:
         sentences.append(f"Undefined, and not drawn: {counted(undefined, 'value')}.")
@@ -224,6 +222,11 @@ class Grid:
         return (2.7, 2.0) if self.columns == 2 else (1.9, 1.6)
 
 
+def in_study_order(figure: ArrangedFigure, name: str, labels: set[str]) -> list[str]:
+    """Some of a name's labels. The empty one, of a method that lacks the option, comes first."""
+    return [label for label in ["", *figure.selection.dimensions[name]] if label in labels]
+
+
 def grid_of(figure: ArrangedFigure) -> Grid:
     """The last name under `panels` runs across and the others down, if that makes a full enough grid."""
     count = len(figure.panels)
@@ -231,8 +234,7 @@ def grid_of(figure: ArrangedFigure) -> Grid:
     if len(names) > 1:
         keys = [tuple(panel.labels.values()) for panel in figure.panels]
         rows = list(dict.fromkeys(key[:-1] for key in keys))
-        present = {key[-1] for key in keys}
-        columns = [label for label in ["", *figure.selection.dimensions[names[-1]]] if label in present]
+        columns = in_study_order(figure, names[-1], {key[-1] for key in keys})
         is_full = 3 * count >= 2 * len(rows) * len(columns)
         has_good_shape = 1 < len(columns) <= 6 and 1 < len(rows) <= 3 * len(columns)
         if is_full and has_good_shape:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from leaveout.render.canvas import Marks, draw_reference
 from leaveout.render.printing import printed
-from leaveout.render.solution_table import distinguishing
+from leaveout.render.solution_table import distinguishing_labels
 from leaveout.render.style import DASHES, INK, SMALL, new_figure, number_axis, plain, wrapped
 from leaveout.results.solutions import Solution
 from leaveout.study.search import is_logarithmic
@@ -21,12 +21,13 @@ _MARKERS = "os^D"
 _PANEL_WIDTH = 4.4
 
 
-def curves_figure(solve: Solve, found: list[Solution]) -> Figure:
-    panels = [found[start : start + _CURVES_A_PANEL] for start in range(0, len(found), _CURVES_A_PANEL)]
+def curves_figure(solve: Solve, solutions: list[Solution]) -> Figure:
+    curves = list(zip(solutions, distinguishing_labels(solutions), strict=True))
+    panels = [curves[start : start + _CURVES_A_PANEL] for start in range(0, len(curves), _CURVES_A_PANEL)]
     note = "Bars are ±1.96 MCSE. Each vertical line marks a solution."
     if len(panels) > _MOST_PANELS:
         panels = panels[:_MOST_PANELS]
-        note += f" These are the first {_MOST_PANELS * _CURVES_A_PANEL} of {len(found):,}."
+        note += f" These are the first {_MOST_PANELS * _CURVES_A_PANEL} of {len(curves):,}."
     across = min(len(panels), 2 if len(panels) <= 6 else 3)
     down = math.ceil(len(panels) / across)
     canvas = new_figure(across * (_PANEL_WIDTH + 0.7), down * 3.9 + 0.3)
@@ -34,8 +35,8 @@ def curves_figure(solve: Solve, found: list[Solution]) -> Figure:
     for place, panel in enumerate(panels, 1):
         axes = canvas.add_subplot(down, across, place)
         draw_reference(axes, solve.equals)
-        for index, solution in enumerate(panel):
-            _draw_curve(axes, solve, solution, index, distinguishing(solution, found))
+        for index, (solution, labels) in enumerate(panel):
+            _draw_curve(axes, solve, solution, index, labels)
         if is_logarithmic(solve):
             axes.set_xscale("log")
         number_axis(axes.xaxis, *axes.get_xlim(), _PANEL_WIDTH)

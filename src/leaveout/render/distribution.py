@@ -52,15 +52,15 @@ def distribution_figure(figure: ArrangedFigure, summariser: Summariser) -> Figur
     reference = figure.spec.reference if isinstance(figure.spec.reference, float) else None
 
     statistics = [panel.labels.get("statistic") for panel in figure.panels]
-    spans = {}
-    for statistic in dict.fromkeys(statistics):
-        members = [panel for panel, its in zip(boxes, statistics, strict=True) if its == statistic]
-        spans[statistic] = _span([box for panel in members for box in panel.values()], reference, log)
+    by_statistic: dict[str | None, list[Box]] = {}
+    for statistic, panel in zip(statistics, boxes, strict=True):
+        by_statistic.setdefault(statistic, []).extend(panel.values())
+    spans = {statistic: _span(members, reference, log) for statistic, members in by_statistic.items()}
 
     grid = grid_of(figure)
     width, height = grid.panel_size
-    beside = [] if set(figure.roles.series) <= set(figure.roles.x) else figure.series
-    x = x_axis(figure, max(width, _BOX * len(figure.positions) * (len(beside) + 1)))
+    shifted_series = [] if set(figure.roles.series) <= set(figure.roles.x) else figure.series
+    x = x_axis(figure, max(width, _BOX * len(figure.positions) * (len(shifted_series) + 1)))
     notes = [
         f"Quartiles and median of {reader.counts} replicates. Whiskers reach the last value within {_WHISKER} box "
         f"lengths, and dots show up to {_MOST_POINTS} of those beyond.",
@@ -68,16 +68,16 @@ def distribution_figure(figure: ArrangedFigure, summariser: Summariser) -> Figur
     ]
     if any(span.is_cut for span in spans.values()):
         notes.append(CUT_REMARK)
-    legend = series_legend(figure, lines=False) if beside else []
+    legend = series_legend(figure, lines=False) if shifted_series else []
     canvas, all_axes = new_canvas(figure, grid, (x.width, height), (0.75, x.height), legend, notes)
 
     places = dict(zip(figure.positions, x.at, strict=True))
-    step = 0.8 / max(1, len(beside))
+    step = 0.8 / max(1, len(shifted_series))
     for axes, panel, statistic, place in zip(all_axes, boxes, statistics, grid.places, strict=True):
         x.draw(axes)
         spans[statistic].set_y(axes, height)
         for (series, key), box in panel.items():
-            shift = step * (beside.index(series) - (len(beside) - 1) / 2) if beside else 0
+            shift = step * (shifted_series.index(series) - (len(shifted_series) - 1) / 2) if shifted_series else 0
             _draw_box(axes, box, places[key] + shift, min(0.8 * step, 0.5), series)
         draw_reference(axes, reference)
         if grid.is_leftmost(place):

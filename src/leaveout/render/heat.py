@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from leaveout.formula.arrays import Array
-from leaveout.render.canvas import References, grid_of, new_canvas, with_room
+from leaveout.render.canvas import References, grid_of, in_study_order, new_canvas, with_room
 from leaveout.render.printing import INFINITE, UNDEFINED, count_range, printed, usual_decimals
 from leaveout.render.style import INK, SIZE, SMALL, plain, text_height, text_width, wrapped
 from leaveout.views import ArrangedFigure
@@ -28,8 +28,7 @@ def heat_figure(figure: ArrangedFigure, references: References) -> Figure:
     words = figure.selection.words
     *down, across = figure.roles.x
     rows = list(dict.fromkeys(key[:-1] for key in figure.positions))
-    present = {key[-1] for key in figure.positions}
-    columns = [label for label in ["", *figure.selection.dimensions[across]] if label in present]
+    columns = in_study_order(figure, across, {key[-1] for key in figure.positions})
     panels = [{key: cell for cells in panel.cells.values() for key, cell in cells.items()} for panel in figure.panels]
     usual = usual_decimals(figure.selection.cells)
     texts = [{key: _text(cell, usual) for key, cell in cells.items()} for cells in panels]
@@ -37,8 +36,8 @@ def heat_figure(figure: ArrangedFigure, references: References) -> Figure:
     all_texts = [text for panel in texts for text in panel.values()]
     row_labels = [wrapped(", ".join(filter(None, map(words.level, down, key))), _LABEL) for key in rows]
     column_words = [word for label in columns for word in plain(words.level(across, label)).split()]
-    needed = [*(text_width(text, _TEXT) for text in all_texts), *(min(text_width(word), 1) for word in column_words)]
-    cell_width = max(max(needed) + _PADDING, 1.8 / len(columns))
+    widths = [*(text_width(text, _TEXT) for text in all_texts), *(min(text_width(word), 1) for word in column_words)]
+    cell_width = max(max(widths) + _PADDING, 1.8 / len(columns))
     cell_height = max(text_height(text) for text in [*all_texts, *row_labels]) + _PADDING / 2
     column_labels = [wrapped(words.level(across, label), cell_width - _PADDING / 2) for label in columns]
     size = (cell_width * len(columns), cell_height * len(rows))
@@ -47,8 +46,8 @@ def heat_figure(figure: ArrangedFigure, references: References) -> Figure:
     margins = (0.4 + max(map(text_width, row_labels)), 0.4 + max(map(text_height, column_labels)))
     canvas, all_axes = new_canvas(figure, grid, size, margins, [], _remarks(figure, references))
     for axes, panel, cells, its_texts in zip(all_axes, figure.panels, panels, texts, strict=True):
-        alike = [cell for cell in figure.selection.cells if cell.labels["summary"] == panel.summary]
-        colors = _colors(list(cells.values()), alike, references.get(panel.summary))
+        summary_cells = [cell for cell in figure.selection.cells if cell.labels["summary"] == panel.summary]
+        colors = _colors(list(cells.values()), summary_cells, references.get(panel.summary))
         places = {key: (columns.index(key[-1]), rows.index(key[:-1])) for key in cells}
         _draw_cells(axes, places, colors, its_texts)
         axes.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(rows) - 0.5, -0.5))
@@ -65,10 +64,10 @@ def _text(cell: Cell, usual: dict[str, int | None]) -> str:
     return "\n".join(filter(None, lines)).replace("-", "−")
 
 
-def _colors(cells: list[Cell], alike: list[Cell], reference: float | None) -> Array:
-    """The cells' colours, on a scale that the cells `alike` share. A value that is not finite gets none."""
+def _colors(cells: list[Cell], summary_cells: list[Cell], reference: float | None) -> Array:
+    """The cells' colours, on a scale that all the `summary_cells` share. A value that is not finite gets none."""
     values = np.array([cell.value if math.isfinite(cell.value) else np.nan for cell in cells])
-    finite = np.array([cell.value for cell in alike if math.isfinite(cell.value)] or [0])
+    finite = np.array([cell.value for cell in summary_cells if math.isfinite(cell.value)] or [0])
     if reference is None:
         depths = (values - finite.min()) / (np.ptp(finite) or 1)
         return np.asarray(mpl.colormaps["Blues"](0.03 + _DEEPEST * depths))
@@ -80,9 +79,11 @@ def _draw_cells(axes: Axes, places: dict[Key, tuple[int, int]], colors: Array, t
     columns, rows = np.array(list(places.values())).T
     mesh = np.zeros((rows.max() + 1, columns.max() + 1, 4))
     mesh[rows, columns] = colors
-    x_edges, y_edges = (np.arange(places.max() + 2) - 0.5 for places in (columns, rows))
+    x_edges = np.arange(columns.max() + 2) - 0.5
+    y_edges = np.arange(rows.max() + 2) - 0.5
     axes.pcolormesh(x_edges, y_edges, mesh, edgecolors="white", linewidth=1)
-    for (key, (column, row)), (red, green, blue, opacity) in zip(places.items(), colors, strict=True):
+    for key, column, row, color in zip(places, columns, rows, colors, strict=True):
+        red, green, blue, opacity = color
         is_dark = opacity and 0.3 * red + 0.59 * green + 0.11 * blue < 0.5
         ink = "white" if is_dark else INK
         axes.text(column, row, texts[key], ha="center", va="center", size=_TEXT, color=ink, in_layout=False)

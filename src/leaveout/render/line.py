@@ -48,7 +48,7 @@ def line_figure(figure: ArrangedFigure, references: References) -> Figure:
     x = x_axis(figure, width)
     log = "y" in figure.spec.log
     is_dense = figure.is_numeric and len(x.at) > _MAX_MARKERS
-    # Methods and statistics are no sequence, but a line between them is the reader's to ask for.
+    # Methods and statistics have no order, so a line joins them only if the figure names its `x`.
     is_joined = bool(figure.spec.x) or figure.roles.x[-1:] not in (["method"], ["statistic"])
     notes = remarks(figure.selection.cells, log, "Bands" if is_dense else "Bars")
     margins = (value_margin(figure, height), x.height)
@@ -159,11 +159,12 @@ class Scale:
         """The labels, with "" for each that would meet another. The two ends are kept first."""
         half_widths = [(text_width(label) + _GAP) / 2 for label in self.labels]
         *rest, last = np.argsort(inches)
-        kept = [last]
+        shown_indices = [last]
         for index in rest:
-            if all(abs(inches[index] - inches[other]) >= half_widths[index] + half_widths[other] for other in kept):
-                kept.append(index)
-        return [label if index in kept else "" for index, label in enumerate(self.labels)]
+            gaps = [abs(inches[index] - inches[other]) - half_widths[other] for other in shown_indices]
+            if min(gaps) >= half_widths[index]:
+                shown_indices.append(index)
+        return [label if index in shown_indices else "" for index, label in enumerate(self.labels)]
 
 
 def _gaps(places: Array) -> Array:
@@ -218,9 +219,8 @@ class Tier:
     def step(self) -> float:
         """The least inches from one place to the next at which the labels stay apart."""
         size = text_height if self.is_turned else text_width
-        return max(
-            size(label) / (last - first + 1) for label, (first, last) in zip(self.labels, self.runs, strict=True)
-        )
+        lengths = [last - first + 1 for first, last in self.runs]
+        return max(size(label) / length for label, length in zip(self.labels, lengths, strict=True))
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from leaveout.render.canvas import (
     color,
     draw_reference,
     grid_of,
+    in_study_order,
     line_style,
     mark_exceptions,
     marker_style,
@@ -69,8 +70,7 @@ def _key(figure: ArrangedFigure, depth: int, width: float) -> tuple[str, list[fl
     """A factor's name and levels, and the height of its step at each position, from 0 to 1."""
     name = figure.roles.x[depth]
     words = figure.selection.words
-    present = {key[depth] for key in figure.positions}
-    labels = [label for label in ["", *figure.selection.dimensions[name]] if label in present]
+    labels = in_study_order(figure, name, {key[depth] for key in figure.positions})
     levels = [words.level(name, label) or "none" for label in labels]
     if len(levels) > 16:
         levels = [*levels[:8], "…", f"{levels[-1]} ({len(levels):,} levels)"]

@@ -11,12 +11,13 @@ from leaveout.messages import counted, listed, suggest
 from leaveout.render.canvas import Marks, limits
 from leaveout.render.printing import count_range
 from leaveout.render.style import number_axis
-from leaveout.results.summariser import Summariser
+from leaveout.results.summariser import Sources, Summariser
 from leaveout.summaries.catalogue import FAILED, is_implied
 from leaveout.summaries.mcse import implied_end
 from leaveout.views.cells import Cell
 
-_MOST_STRETCH = 10
+MOST_STRETCH = 10
+"""An axis stops short of wild values that would make it this many times as long."""
 
 
 def cells_with_columns(summariser: Summariser, names: Sequence[str]) -> list[Cell]:
@@ -42,6 +43,15 @@ def cells_with_columns(summariser: Summariser, names: Sequence[str]) -> list[Cel
     return [cell for cell in results.cells if summariser.block_of(cell).start in blocks]
 
 
+def read_columns(summariser: Summariser, sources: Sources, names: Sequence[str]) -> list[Array]:
+    """A `low` or `high` that the method does not give is the one that its `estimate` and `se` imply."""
+    available = summariser.columns(sources)
+    is_given = all(name in available for name in names)
+    columns = summariser.read(sources, names if is_given else available)
+    level = summariser.results.level
+    return [columns[name] if name in columns else implied_end(name, columns, level) for name in names]
+
+
 class ColumnReader:
     """Reads the same columns for each cell, and counts what a figure cannot show."""
 
@@ -57,13 +67,7 @@ class ColumnReader:
         """A row for each name, on the replicates that can be drawn."""
         summariser = self._summariser
         sources = summariser.sources(summariser.block_of(cell), self._names)
-        available = summariser.columns(sources)
-        is_given = all(name in available for name in self._names)
-        columns = summariser.read(sources, self._names if is_given else available)
-        level = summariser.results.level
-        values = np.array(
-            [columns[name] if name in columns else implied_end(name, columns, level) for name in self._names]
-        )
+        values = np.array(read_columns(summariser, sources, self._names))
         is_finite = np.isfinite(values).all(axis=0)
         is_drawn = is_finite & (values[self._logs] > 0).all(axis=0)
         self._counts.append(len(is_drawn))
@@ -99,9 +103,10 @@ class AxisLimits:
         """It holds all the values, unless they would stretch the range of the usual ones tenfold."""
         is_cut = False
         if usual.size:
-            places, usual_places = (np.log(part) if log else part for part in (values, usual))
+            places = np.log(values) if log else values
+            usual_places = np.log(usual) if log else usual
             width = np.ptp(usual_places)
-            is_cut = bool(0 < _MOST_STRETCH * width < np.ptp(places))
+            is_cut = bool(0 < MOST_STRETCH * width < np.ptp(places))
             if is_cut:
                 values = values[(places >= usual_places.min() - width) & (places <= usual_places.max() + width)]
         low, high = limits([Marks(values, values, np.zeros_like(values), log)], None)

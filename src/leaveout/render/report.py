@@ -95,11 +95,6 @@ def write_index(results_root: Path) -> None:
     _write(results_root / "index.html", "index.html", title="Results", reports=reports)
 
 
-def html_table(sheet: Sheet) -> str:
-    """A table and its note as the report has them, to stand in another page. It needs no style sheet to be read."""
-    return _filled("table.html", sheet=sheet)
-
-
 def html_fragment(sheet: Sheet) -> str:
     """A table with its caption and its own style, for a notebook."""
     return _filled("fragment.html", sheet=sheet)
@@ -247,7 +242,7 @@ def _methods(study: LoadedStudy) -> Definitions:
     for name, method in study.spec.methods.items():
         spelled = study.spelled["methods"][name]
         options = {option: spelled[option] for option in method.model_extra or {}}
-        if any(read.key == name and read.resources for read in study.methods):
+        if any(loaded.key == name and loaded.resources for loaded in study.methods):
             del options["resources"]
         parts = [method.use, _options(options)]
         parts += [f"{option} takes {_levels(spelled['vary'][option])}" for option in method.vary]

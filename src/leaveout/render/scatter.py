@@ -21,18 +21,18 @@ def scatter_figure(figure: ArrangedFigure, summariser: Summariser) -> Figure:
     reader = ColumnReader(summariser, names, logs)
     points = [{series: reader.read(cells[()]) for series, cells in panel.cells.items()} for panel in figure.panels]
     reference = figure.spec.reference if isinstance(figure.spec.reference, float) else None
-    are_alike = len({name.rpartition(".")[2] for name in names}) == 1
+    is_one_column = len({name.rpartition(".")[2] for name in names}) == 1
 
     statistics = [panel.labels.get("statistic") for panel in figure.panels]
-    spans = {}
-    for statistic in dict.fromkeys(statistics):
-        members = [panel for panel, its in zip(points, statistics, strict=True) if its == statistic]
-        spans[statistic] = _spans([pairs for panel in members for pairs in panel.values()], logs, reference)
+    by_statistic: dict[str | None, list[Array]] = {}
+    for statistic, panel in zip(statistics, points, strict=True):
+        by_statistic.setdefault(statistic, []).extend(panel.values())
+    spans = {statistic: _spans(members, logs, reference) for statistic, members in by_statistic.items()}
 
     notes = [f"A point for each of {reader.counts} replicates.", *reader.remarks()]
     if any(pairs.shape[1] > _FIRST for panel in points for pairs in panel.values()):
         notes.append(f"Drawn are the first {_FIRST:,}, and the {_EXTREMES} at each end of each axis.")
-    if are_alike:
+    if is_one_column:
         notes.append("On the dashed line, the two are equal.")
     if any(span.is_cut for both in spans.values() for span in both):
         notes.append(CUT_REMARK)
@@ -50,9 +50,10 @@ def scatter_figure(figure: ArrangedFigure, summariser: Summariser) -> Figure:
             x, y = _thinned(pairs)
             axes.plot(x, y, linestyle="", markersize=2, markeredgewidth=0.4, alpha=0.5, **marker_style(series))
             mark_beyond(axes, x, y, color(series))
-        if are_alike:
-            equal = (np.geomspace if logs[0] else np.linspace)(x_span.low, x_span.high)
-            axes.plot(equal, equal, color=GREY, linewidth=0.8, linestyle="dashed")
+        if is_one_column:
+            spaced = np.geomspace if logs[0] else np.linspace
+            diagonal = spaced(x_span.low, x_span.high)
+            axes.plot(diagonal, diagonal, color=GREY, linewidth=0.8, linestyle="dashed")
         draw_reference(axes, reference)
         axes.set_xlabel(wrapped(x_title, width, SIZE))
         if grid.is_leftmost(place):
@@ -75,5 +76,5 @@ def _thinned(pairs: Array) -> Array:
     if pairs.shape[1] <= _FIRST:
         return pairs
     orders = np.argsort(pairs, axis=1)
-    kept = np.concatenate([np.arange(_FIRST), orders[:, :_EXTREMES].ravel(), orders[:, -_EXTREMES:].ravel()])
-    return pairs[:, np.unique(kept)]
+    drawn_rows = np.concatenate([np.arange(_FIRST), orders[:, :_EXTREMES].ravel(), orders[:, -_EXTREMES:].ravel()])
+    return pairs[:, np.unique(drawn_rows)]

@@ -77,9 +77,8 @@ class Sheet:
 
     def fixed_width_rows(self, escape: Callable[[str], str]) -> list[list[str]]:
         """The rows for a font of fixed width, with spaces for the unseen pieces."""
-        return [
-            [*map(escape, stub), *map(_with_spaces, row)] for stub, row in zip(self.stubs(), self.entries, strict=True)
-        ]
+        rows = zip(self.stubs(), self.entries, strict=True)
+        return [[*map(escape, stub), *map(_with_spaces, entries)] for stub, entries in rows]
 
     def group_starts(self) -> set[int]:
         """The rows to set off with some space: where the innermost groups of three rows or more begin."""
@@ -115,16 +114,19 @@ def _column_labels(table: ArrangedTable) -> list[Key]:
     if not names:
         return [("value",)]
     words = table.selection.words
-    return [
-        tuple(words.phrase([name], [label]) for name, label in zip(names, key, strict=True)) for key in table.columns
-    ]
+    labels = []
+    for key in table.columns:
+        labels.append(tuple(words.phrase([name], [label]) for name, label in zip(names, key, strict=True)))
+    return labels
 
 
 def make_sheet(table: ArrangedTable, default_caption: str) -> Sheet:
     """Round and align the numbers of an arranged table, and write its note."""
     usual = usual_decimals(table.cells.values())
     cells = [[table.cells.get(row + column) for column in table.columns] for row in table.rows]
-    columns = [_aligned([_parts(cell, usual, table.spec) for cell in column]) for column in zip(*cells, strict=True)]
+    columns = []
+    for column in zip(*cells, strict=True):
+        columns.append(_aligned([_parts(cell, usual, table.spec) for cell in column]))
     has_undefined = any(UNDEFINED in seen(entry) for column in columns for entry in column)
     words = table.selection.words
     return Sheet(

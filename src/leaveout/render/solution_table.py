@@ -9,10 +9,9 @@ from leaveout.messages import described
 from leaveout.render.latex import latex_table
 from leaveout.render.printing import printed
 from leaveout.render.sheet import Sheet, make_sheet
-from leaveout.render.tables import markdown_table
+from leaveout.render.tables import latex_label, markdown_table
 from leaveout.results.solutions import Solution, solutions
 from leaveout.results.stored import Results
-from leaveout.study.layout import file_name
 from leaveout.study.study import LoadedStudy
 from leaveout.views import arrange_table
 from leaveout.views.keys import Table
@@ -29,29 +28,30 @@ def solutions_sheet(study: LoadedStudy, results: Results) -> Sheet:
     assert solve
     cells = [solution.cell for solution in solutions(study, results)]
     dimensions = {name: labels for name, labels in results.label_columns.items() if name != solve.factor}
-    table = Table(labels={"summary": {"solution": solve.factor}})
+    table = Table(columns=["summary"], labels={"summary": {"solution": solve.factor}})
     return make_sheet(arrange_table(table, cells, dimensions | {"summary": ["solution"]}), question(study))
 
 
 def write_solutions_table(study: LoadedStudy, results: Results, paths: Mapping[str, Path]) -> None:
     sheet = solutions_sheet(study, results)
-    write_text(paths["tex"], latex_table(sheet, f"tab:{'-'.join(file_name(study.name).split())}:solutions"))
+    write_text(paths["tex"], latex_table(sheet, latex_label(study.name, "solutions")))
     write_text(paths["md"], markdown_table(sheet))
 
 
-def distinguishing(solution: Solution, found: list[Solution]) -> str:
-    """The labels in which it differs from another."""
-    differing = [name for name in solution.labels if len({other.labels[name] for other in found}) > 1]
-    return described({name: solution.labels[name] for name in differing})
+def distinguishing_labels(all_solutions: list[Solution]) -> list[str]:
+    """For each solution, its labels in the columns where the solutions differ."""
+    rows = [solution.labels for solution in all_solutions]
+    names = [name for name in rows[0] if len({row[name] for row in rows}) > 1]
+    return [described({name: row[name] for name in names}) for row in rows]
 
 
 def solution_lines(study: LoadedStudy, results: Results) -> Iterator[str]:
     """A sentence for each. A whole number is rounded up."""
     solve = study.spec.solve
-    found = solutions(study, results)
-    for solution in found if solve else []:
-        assert solve
-        labels = distinguishing(solution, found)
+    if not solve:
+        return
+    all_solutions = solutions(study, results)
+    for solution, labels in zip(all_solutions, distinguishing_labels(all_solutions), strict=True):
         opening = f"{labels}: " if labels else ""
         if solution.message:
             yield f"{opening}no solution, since {solution.message}"

@@ -29,8 +29,8 @@ def arrange_results(
     """Arrange stored results as a table, with no study at hand. `summaries` give the order of the summaries."""
     dimensions = results.dimensions([summary.name for summary in summaries])
     summariser = Summariser(results, analysis or Analysis.stored_with(results))
-    placed = arrange_table(table, results.cells, dimensions, partial(shared_mean, summariser))
-    return replace(placed, selection=summariser.noted(placed.selection))
+    arranged_table = arrange_table(table, results.cells, dimensions, partial(shared_mean, summariser))
+    return replace(arranged_table, selection=summariser.noted(arranged_table.selection))
 
 
 def arranged(study: LoadedStudy, results: Results, table: Table) -> ArrangedTable:

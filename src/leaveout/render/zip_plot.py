@@ -10,15 +10,15 @@ from matplotlib.lines import Line2D
 from leaveout.formula.arrays import Array
 from leaveout.render.canvas import Legend, Z, grid_of, new_canvas
 from leaveout.render.printing import count_range, printed
+from leaveout.render.replicates import MOST_STRETCH, read_columns
 from leaveout.render.style import INK, SIZE, SMALL, number_axis, wrapped
 from leaveout.results.stored import Block
 from leaveout.results.summariser import Summariser
 from leaveout.summaries.catalogue import Summary
-from leaveout.summaries.mcse import Summarised, implied_end, summarise_replicates
+from leaveout.summaries.mcse import Summarised
 from leaveout.views import ArrangedFigure
 
 MAX_DRAWN = 1000
-_MOST_STRETCH = 10
 _COVERS = "#A6D2EE"
 _MISSES = "#A84300"
 """Light and dark, to differ in black and white too."""
@@ -48,7 +48,7 @@ class Zip:
         ends = np.concatenate([lows, highs])
         usual_low = min(0, np.quantile(lows, 0.1), np.quantile(highs, 0.1))
         usual_high = max(0, np.quantile(highs, 0.9), np.quantile(lows, 0.9))
-        if 0 < _MOST_STRETCH * (usual_high - usual_low) < np.ptp(ends):
+        if 0 < MOST_STRETCH * (usual_high - usual_low) < np.ptp(ends):
             left = max(ends.min(), 3 * usual_low - 2 * usual_high)
             right = min(ends.max(), 3 * usual_high - 2 * usual_low)
             return float(left), float(right)
@@ -58,23 +58,16 @@ class Zip:
         return None
 
 
-def read_zip(summariser: Summariser, block: Block) -> Zip | None:
+def _read_zip(summariser: Summariser, block: Block) -> Zip | None:
     """Read and rank a block's intervals. Give None if it has no intervals or no truth."""
     sources = {"": block}
-    available = summariser.columns(sources)
-    if _COVERAGE.lacks(available):
+    if _COVERAGE.lacks(summariser.columns(sources)):
         return None
-    results = summariser.results
-    columns = summariser.read(sources, _COVERAGE.reads(available))
-    ends = {
-        end: columns[end] if end in columns else implied_end(end, columns, results.level) for end in ("low", "high")
-    }
-    coverage = summarise_replicates(_COVERAGE, columns | ends, {}, results.level, summariser.count(sources))
-
-    truth = columns["truth"]
-    is_good = np.isfinite(truth) & ~np.isnan([ends["low"], ends["high"]]).any(axis=0)
-    low = ends["low"][is_good] - truth[is_good]
-    high = ends["high"][is_good] - truth[is_good]
+    coverage = summariser.measure(block, _COVERAGE).result
+    low, high, truth = read_columns(summariser, sources, ["low", "high", "truth"])
+    is_used = np.isfinite(truth) & ~np.isnan(low) & ~np.isnan(high)
+    low = low[is_used] - truth[is_used]
+    high = high[is_used] - truth[is_used]
     # For estimate ± z se this orders by |z|, as Morris et al. do; for any interval it puts the misses last.
     with np.errstate(all="ignore"):
         distance = np.nan_to_num(np.abs(low + high) / np.abs(high - low))
@@ -89,7 +82,7 @@ def read_zip(summariser: Summariser, block: Block) -> Zip | None:
 def zip_figure(figure: ArrangedFigure, summariser: Summariser) -> Figure:
     results = summariser.results
     cells = [cell for panel in figure.panels for series in panel.cells.values() for cell in series.values()]
-    zips = [read_zip(summariser, summariser.block_of(cell)) for cell in cells]
+    zips = [_read_zip(summariser, summariser.block_of(cell)) for cell in cells]
     if not any(zips):
         raise ValueError(
             "a zip plot needs `truth`, and a method that gives `low` and `high`, or `estimate` and `se`. "
