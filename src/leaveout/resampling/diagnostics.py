@@ -213,7 +213,7 @@ def about_jackknife(jackknife: Jackknife, names: Sequence[str], cure_for_steps: 
 
 def _about_lapses(lapses: Sequence[Lapse | None], names: Sequence[str], is_hit: Mask, effect: str) -> Iterator[Notice]:
     """`effect` ends the sentence, in which {it} is "it has" or "they have"."""
-    causes = list(compress(zip(names, lapses, strict=True), is_hit.any(axis=-1)))
+    causes = list(compress(zip(names, lapses, strict=True), map(np.any, is_hit)))
     for lapse, (fault, cure) in _LAPSES.items():
         hit_names = [name for name, cause in causes if cause is lapse]
         if hit_names:

@@ -99,9 +99,8 @@ class MethodReader:
                 raise ValueError("`gives` and `batch` are for a function of your own. Take that key away.")
             if unclaimed_keys.batch and self._spec.methods[key].timeout:
                 raise ValueError("`timeout` is for one replicate, and `batch` runs many at once. Keep one.")
-            if len(set(unclaimed_keys.gives)) < len(unclaimed_keys.gives) or not all(
-                name.strip() for name in unclaimed_keys.gives
-            ):
+            names = unclaimed_keys.gives
+            if len(set(names)) < len(names) or not all(name.strip() for name in names):
                 raise ValueError("each method under `gives` needs a name of its own.")
         return options, unclaimed_keys
 
