@@ -113,11 +113,13 @@ def usual_files(step: Step) -> Files:
     return step.layout.files(STAGES[step.stage].outputs, step.name)
 
 
-def usual_job(plan: Plan, step: Step, shards: Sequence[Path] = ()) -> StageJob:
-    """For a step that runs without Snakemake."""
-    inputs = {needed.key: usual_files(needed) for needed in step.needs}
-    fingerprints = {key: other.fingerprint for key, other in steps_of(plan).items()}
-    return StageJob(plan, step.name, inputs, usual_files(step), shards, fingerprints)
+def usual_jobs(plan: Plan, shards: Sequence[Path] = ()) -> Iterator[tuple[Step, StageJob]]:
+    """Each step in order, with its job, to run without Snakemake."""
+    steps = steps_of(plan)
+    fingerprints = {key: step.fingerprint for key, step in steps.items()}
+    for step in steps.values():
+        inputs = {needed.key: usual_files(needed) for needed in step.needs}
+        yield step, StageJob(plan, step.name, inputs, usual_files(step), shards, fingerprints)
 
 
 def run_in_this_process(plan: Plan, until: str = "summarise") -> None:
@@ -134,10 +136,10 @@ def run_in_this_process(plan: Plan, until: str = "summarise") -> None:
                 search(plan, number, _simulate_in_this_process(plan.of_round(number - 1)), plan.rounds_file(number))
             shards = _simulate_in_this_process(plan.of_round(number))
     stages = list(STAGES)[: list(STAGES).index(until) + 1]
-    for step in steps_of(plan).values():
+    for step, job in usual_jobs(plan, shards):
         if step.stage in stages:
             with forgetting():
-                make(step, usual_job(plan, step, shards))
+                make(step, job)
 
 
 def _simulate_in_this_process(plan: Plan) -> list[Path]:

@@ -12,7 +12,7 @@ from typing import Any
 
 from leaveout.files.errors import InputError
 from leaveout.files.parquet import Reader
-from leaveout.jobs.actions import usual_job
+from leaveout.jobs.actions import usual_jobs
 from leaveout.jobs.history import (
     PRESENTING_KEYS,
     Provenance,
@@ -24,7 +24,7 @@ from leaveout.jobs.history import (
     keys_of,
     read_provenance,
 )
-from leaveout.jobs.records import steps_of, write_record
+from leaveout.jobs.records import write_record
 from leaveout.jobs.run import Run
 from leaveout.jobs.stages import STAGES
 from leaveout.jobs.studies import Studies
@@ -159,11 +159,10 @@ def render_study(file: Path, results: Path) -> tuple[Plan, list[str]]:
 
 
 def _make_all(plan: Plan, provenance: Provenance) -> None:
-    for step in steps_of(plan).values():
+    for step, job in usual_jobs(plan):
         if step.stage == "collect":
             continue
-        job = replace(usual_job(plan, step), stored_provenance=provenance)
-        STAGES[step.stage].function(job)
+        STAGES[step.stage].function(replace(job, stored_provenance=provenance))
         # An old record stays, so a run sees the change. A new view needs one, or it could never be removed.
         if not step.record.exists():
             write_record(step, {kind: path for kind, path in job.outputs.items() if path.exists()})
