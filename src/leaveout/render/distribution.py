@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from leaveout.formula.arrays import Array
 from leaveout.render.canvas import color, draw_reference, grid_of, marker_style, new_canvas, series_legend, with_room
 from leaveout.render.line import x_axis
-from leaveout.render.replicates import CUT_REMARK, AxisLimits, ColumnReader, mark_beyond
+from leaveout.render.replicates import CUT_REMARK, AxisLimits, ColumnReader, mark_beyond, pooled
 from leaveout.render.style import SIZE, wrapped
 from leaveout.results.summariser import Summariser
 from leaveout.views import ArrangedFigure
@@ -52,9 +52,7 @@ def distribution_figure(figure: ArrangedFigure, summariser: Summariser) -> Figur
     reference = figure.spec.reference if isinstance(figure.spec.reference, float) else None
 
     statistics = [panel.labels.get("statistic") for panel in figure.panels]
-    by_statistic: dict[str | None, list[Box]] = {}
-    for statistic, panel in zip(statistics, boxes, strict=True):
-        by_statistic.setdefault(statistic, []).extend(panel.values())
+    by_statistic = pooled(statistics, boxes)
     spans = {statistic: _span(members, reference, log) for statistic, members in by_statistic.items()}
 
     grid = grid_of(figure)

@@ -1,7 +1,8 @@
 """What the figures of replicates share: reading their columns, and axes that a few wild values do not flatten."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,6 +19,8 @@ from leaveout.views.cells import Cell
 
 MOST_STRETCH = 10
 """An axis stops short of wild values that would make it this many times as long."""
+
+Item = TypeVar("Item")
 
 
 def cells_with_columns(summariser: Summariser, names: Sequence[str]) -> list[Cell]:
@@ -50,6 +53,14 @@ def read_columns(summariser: Summariser, sources: Sources, names: Sequence[str])
     columns = summariser.read(sources, names if is_given else available)
     level = summariser.results.level
     return [columns[name] if name in columns else implied_end(name, columns, level) for name in names]
+
+
+def pooled(statistics: list[str | None], panels: Sequence[Mapping[Any, Item]]) -> dict[str | None, list[Item]]:
+    """All that the panels of each statistic draw, since they share their axes. Each panel has one of `statistics`."""
+    items: dict[str | None, list[Item]] = {}
+    for statistic, panel in zip(statistics, panels, strict=True):
+        items.setdefault(statistic, []).extend(panel.values())
+    return items
 
 
 class ColumnReader:

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from leaveout.formula.arrays import Array
 from leaveout.render.canvas import color, draw_reference, grid_of, marker_style, new_canvas, series_legend, with_room
-from leaveout.render.replicates import CUT_REMARK, AxisLimits, ColumnReader, mark_beyond
+from leaveout.render.replicates import CUT_REMARK, AxisLimits, ColumnReader, mark_beyond, pooled
 from leaveout.render.style import GREY, SIZE, wrapped
 from leaveout.results.summariser import Summariser
 from leaveout.views import ArrangedFigure
@@ -24,9 +24,7 @@ def scatter_figure(figure: ArrangedFigure, summariser: Summariser) -> Figure:
     is_one_column = len({name.rpartition(".")[2] for name in names}) == 1
 
     statistics = [panel.labels.get("statistic") for panel in figure.panels]
-    by_statistic: dict[str | None, list[Array]] = {}
-    for statistic, panel in zip(statistics, points, strict=True):
-        by_statistic.setdefault(statistic, []).extend(panel.values())
+    by_statistic = pooled(statistics, points)
     spans = {statistic: _spans(members, logs, reference) for statistic, members in by_statistic.items()}
 
     notes = [f"A point for each of {reader.counts} replicates.", *reader.remarks()]

@@ -293,7 +293,7 @@ class Shard:
         scenarios = list(dict.fromkeys(described(part.scenario.labels) for part in self.parts))
         if len(scenarios) > 1:
             return f"{replicates} of {len(scenarios):,} scenarios, from {scenarios[0]} on"
-        return f"{replicates} of {scenarios[0]}" if self.parts[0].scenario.labels else replicates
+        return replicates + self.parts[0].scenario.of_scenario
 
     @property
     def packages(self) -> set[str]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any, Literal, cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +32,7 @@ from leaveout.formula.parse import check_statistic, is_bare_name, parse, parse_s
 from leaveout.messages import counted, listed, suggest
 from leaveout.readers import DataTable, Hints, Labels, read_table
 from leaveout.readers.arrow import Floats, Mask, Rows
+from leaveout.readers.source import DecimalMark
 from leaveout.readers.spelling import shown, tidy_name
 from leaveout.readers.table import DataColumn
 from leaveout.readers.totals import require_observations
@@ -55,7 +56,7 @@ def read_file(common: CommonFlags, expected: Iterable[str], derived: Mapping[str
         sheet=common.sheet,
         header=common.header,
         separator=common.separator,
-        decimal=cast('Literal["point", "comma"] | None', common.decimal),
+        decimal=cast("DecimalMark | None", common.decimal),
         encoding=common.encoding,
         expected=tuple(names),
         missing=tuple(code.strip() for code in common.missing or []),
