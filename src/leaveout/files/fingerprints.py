@@ -98,6 +98,7 @@ def code_of(packages: tuple[str, ...]) -> str:
     """
     files = [file for package in packages for file in _files(PACKAGE / package, set()) if file.suffix == ".py"]
     sources = [file.read_bytes() for file in files]
+    # The sources count again, since one may have been edited after `all_code` read it.
     key = fingerprint(all_code(), [hashlib.sha256(source).hexdigest() for source in sources])
     kept_answer = BYTECODE / f"{'-'.join(packages)}.json"
     with suppress(OSError, ValueError, KeyError):

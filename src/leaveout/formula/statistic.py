@@ -181,7 +181,7 @@ class FormulaStatistic(Statistic):
         self.columns = {name: column for sample in samples for name, column in sample.items()}
         self._sample_of = {name: index for index, sample in enumerate(samples) for name in sample}
         self.sizes = tuple(self.series(index).shape[-1] for index in range(len(samples)))
-        self.reducers = tuple(map(_reducer_names, formulas))
+        self.reducers = tuple(map(_reducers_and_extremes, formulas))
 
         self._homes = {node: self.home(node) for node in reducers_in(formulas)}
         least_sizes = [1] * len(samples)
@@ -429,8 +429,8 @@ def vary(node: Node, reduced: Mapping[Reduce, Varied], apply: Callable[..., Vari
     return result
 
 
-def _reducer_names(formula: Node) -> frozenset[str]:
-    """The quantiles 0 and 1 also count as the minimum and the maximum that they are."""
+def _reducers_and_extremes(formula: Node) -> frozenset[str]:
+    """The names of its reducers, with "min" for a quantile at 0 and "max" for one at 1."""
     quantiles = [reducer for reducer in reducers_in([formula]) if reducer.name == "quantile"]
     proportions = {p for quantile in quantiles for p in reducer_settings(quantile)}
     extremes = {name for name in EXTREMES if REDUCERS[name].fixed_p in proportions}

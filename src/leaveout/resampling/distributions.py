@@ -26,7 +26,7 @@ def t_cdf(t: Any, df: Any) -> Array:
 
 
 def t_quantile(p: Any, df: Any) -> Array:
-    """Each takes microseconds, and the replicates of a study often share their degrees of freedom."""
+    """It is slow, and a study's replicates often share their `df`. So each distinct `df` is worked out once."""
     if np.ndim(p) or not np.ndim(df):
         return _special("stdtrit", df, p)
     distinct, places = np.unique(df, return_inverse=True)

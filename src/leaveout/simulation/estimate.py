@@ -151,7 +151,8 @@ class Estimator:
         refuse_clashes((name for estimates in results.values() for name in estimates.columns), self._task.clashes)
         if self._task.is_timed and not self._procedure.times_its_calls:
             _share_out(time.perf_counter() - start, results, len(positions))
-        for position in filter(positions.__contains__, samples.errors):
+        failed_positions = [position for position in samples.errors if position in positions]
+        for position in failed_positions:
             for part in self._procedure.parts:
                 results[part].errors[position - positions.start] = f"The generator failed. {samples.errors[position]}"
         return results

@@ -21,7 +21,7 @@ BLOCK = 100
 MOST_NUMBERS = 2**22
 _MOST_REPLICATES = 10_000
 _MOST_USERS_REPLICATES = 2_000
-"""A job reads whole pieces, and one of a user's method may want only a few replicates of a piece."""
+"""From a user's generator. A piece is read whole, even for a few of its replicates, so small ones waste less."""
 
 # Importing scipy.stats takes longer than most jobs. These have its parameters, and give the same draws as it does.
 DIRECT: dict[str, tuple[list[str], Callable[..., NDArray[Any]]]] = {

@@ -52,7 +52,7 @@ class Dependencies:
 
     @property
     def is_plain_python(self) -> bool:
-        """Whether `packages` is surely all that it can reach: it loads nothing compiled, pickled or unnamed."""
+        """Whether the code reads only .py files as it loads, and names all its imports. Then `packages` is complete."""
         return not self._is_open_ended and all(path.suffix == ".py" for path in self.sources)
 
     def has_same_sources(self) -> bool:

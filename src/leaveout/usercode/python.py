@@ -52,10 +52,11 @@ from leaveout.usercode.statements import names_in_text
 
 _UNCHANGING = str | int | float | Path | ModuleType | None
 _PLAIN_TYPES = {str, int, float, bool, NoneType}
+"""An argument of one of these types cannot bring code with it."""
 _NUMPYS_GENERATOR = np.random.mtrand._rand
 
 _Arguments = tuple[Request, list[Any], dict[str, Any]]
-"""Those of one call: its request, those given by position, and those given by name."""
+"""One call's request, its arguments by position, and its arguments by name."""
 
 
 @dataclass(frozen=True)

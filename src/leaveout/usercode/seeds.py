@@ -14,7 +14,7 @@ GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 WITHOUT_RANDOM = frozenset(
     {"numpy", "scipy", "math", "time", "itertools", "functools", "collections", "dataclasses", "typing", "__future__"}
 )
-"""Packages that never draw from Python's `random`. Seeding that takes longer than many a function of these does."""
+"""Packages that never draw from Python's `random`. Code that imports only these is spared its slow seeding."""
 _AT_ONCE = 1024
 """How many generators' seeds are worked out together."""
 
@@ -58,7 +58,10 @@ class Streams:
 
 
 class _ReadySeed:
-    """Stands for `streams.seed(number)`, whose `words` are known. That is made only for other uses, such as `spawn`."""
+    """Stands in for the SeedSequence `streams.seed(number)`, which is slow to make.
+
+    PCG64 asks a seed only for four words, and this has them ready. Any other use, such as `spawn`, makes the real one.
+    """
 
     __class__ = np.random.SeedSequence  # type: ignore[assignment]  # for `isinstance`
 
@@ -91,10 +94,11 @@ def _seed_words(entropy: NDArray[np.uint32], numbers: NDArray[np.uint32]) -> NDA
     """
     shared_pool = np.random.SeedSequence(entropy).pool
     last_steps = 4 * len(entropy) + np.arange(4)
-    hashed_numbers = _hashed(numbers[:, np.newaxis], 0x43B0D7E5, 0x931E8875, last_steps)
+    hashed_numbers = _hashed(numbers[:, np.newaxis], start=0x43B0D7E5, multiplier=0x931E8875, steps=last_steps)
     pools = _folded(0xCA01F9DD * shared_pool - 0x4973F715 * hashed_numbers)
-    halves = _hashed(np.tile(pools, 2), 0x8B51F9DD, 0x58F38DED, np.arange(8))
-    return halves.astype("<u4").view("<u8").astype(np.uint64)
+    halves = _hashed(np.tile(pools, 2), start=0x8B51F9DD, multiplier=0x58F38DED, steps=np.arange(8))
+    words = halves.astype("<u4").view("<u8")  # the lower half comes first, on any processor
+    return words.astype(np.uint64)
 
 
 def _hashed(words: NDArray[Any], start: int, multiplier: int, steps: NDArray[Any]) -> NDArray[Any]:
