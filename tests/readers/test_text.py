@@ -470,6 +470,21 @@ def test_a_files_own_code_for_a_missing_value(read, separator, header, code):
     assert table.labels(table.names[0]).missing.tolist() == [False, False, False, True, False, False]
 
 
+@pytest.mark.parametrize(
+    ("cells", "code", "expected"),
+    [
+        ("1,0 1.000 1000,0 2,5", "1.000", [1, np.nan, np.nan, 2.5]),
+        ("1.0 1,000 1000.0 2.5", "1,000", [1, np.nan, np.nan, 2.5]),
+        ("1.0 1.000 1000.0 2.5", "1.000", [np.nan, np.nan, 1000, 2.5]),
+        ("-99,90 -99,9 1 2,5", "-99,9", [np.nan, np.nan, 1, 2.5]),
+        ("-99,90 -99,9 1 2,5", "-99.9", [np.nan, np.nan, 1, 2.5]),
+    ],
+)
+def test_a_code_that_is_a_number_has_the_columns_decimal_mark(read, cells, code, expected):
+    text = "well;x\n" + "".join(f"a;{cell}\n" for cell in cells.split())
+    np.testing.assert_array_equal(read(text, missing=(code,)).numbers("x"), expected)
+
+
 @pytest.mark.parametrize("foot", ["Source: Ann", 'a "note, with, commas', "Total,7", "1 2 3\n" * 40, "* low,see text"])
 def test_the_table_ends_on_its_last_line(read, foot):
     table = read(f"Title\r\n{CLEAN}\n{foot}\n", last=6)

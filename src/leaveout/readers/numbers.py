@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from leaveout.files import parquet
 from leaveout.readers.arrow import Cells, Floats, Mask, as_floats, as_mask, matches, take
 from leaveout.readers.source import DecimalMark
 from leaveout.readers.spelling import GAPS, LOGICAL, MINUS, MISSING, NUMBER, TRUE, shown
@@ -61,6 +62,17 @@ def parse_numbers(cells: Cells, evidence: MarkEvidence) -> Floats:
     return values
 
 
+def as_number(cell: str, usual_mark: DecimalMark) -> float:
+    """One number, which has the usual decimal mark unless it only fits the other.
+
+    >>> as_number("1.234", "comma"), as_number("1.5", "comma"), as_number("1,5", "point")
+    (1234.0, 1.5, 1.5)
+    """
+    cells = parquet.texts([cell])
+    (mark,) = evident_marks(cells) or {usual_mark}
+    return float(_with_mark(cells, mark)[0])
+
+
 def evident_marks(cells: Cells) -> set[DecimalMark]:
     """The decimal marks without which some of the first cells would not be numbers."""
     fits_point = matches(cells[:GLANCE], NUMBER["point"])
@@ -106,7 +118,10 @@ def _spelled(cells: Cells, evidence: MarkEvidence) -> Floats:
     misfits = ~fits[mark]
     if misfits.any():
         raise BadCells(misfits, f"holds {_first(cells, misfits)}, which does not fit --decimal {mark}.")
+    return _with_mark(cells, mark)
 
+
+def _with_mark(cells: Cells, mark: DecimalMark) -> Floats:
     thousands = "," if mark == "point" else "."
     cells = pc.replace_substring_regex(cells, f"[{GAPS}{thousands}]", "")
     cells = pc.replace_substring_regex(cells, f"[{MINUS}]", "-")

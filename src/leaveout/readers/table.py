@@ -4,7 +4,6 @@ import re
 import shlex
 import unicodedata
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,9 +16,9 @@ from leaveout.files import parquet
 from leaveout.files.errors import InputError
 from leaveout.messages import listed, suggest
 from leaveout.readers.arrow import Cells, Floats, Mask, Rows, as_floats, as_mask, as_numpy, take, whole
-from leaveout.readers.numbers import GLANCE, BadCells, MarkEvidence, evident_marks, parse_numbers
+from leaveout.readers.numbers import GLANCE, BadCells, MarkEvidence, as_number, evident_marks, parse_numbers
 from leaveout.readers.source import DecimalMark
-from leaveout.readers.spelling import SPACE, hold_numbers, name_key, shown, tidy_name
+from leaveout.readers.spelling import SPACE, hold_numbers, is_number, name_key, shown, tidy_name
 
 FOOT_ROWS = 15
 """Notes and totals under a table are expected within this many last rows."""
@@ -126,8 +125,8 @@ class DataTable:
     decimal: DecimalMark | None = None
     study: dict[str, Any] | None = None
     """The metadata of a study's replicates.parquet."""
-    missing_numbers: tuple[float, ...] = ()
-    """The numbers that stand for a missing value, however they are spelled."""
+    missing_codes: tuple[str, ...] = ()
+    """A code that is a number stands for a missing value however the cell spells that number."""
     keeps_totals: bool = False
 
     def __len__(self) -> int:
@@ -143,12 +142,8 @@ class DataTable:
 
     def without_codes(self, codes: tuple[str, ...]) -> "DataTable":
         """The table with these codes for a missing value, in any column."""
-        numbers = []
-        for code in codes:
-            with suppress(ValueError):
-                numbers.append(float(code))
         columns = [column.without_codes(codes) for column in self.columns]
-        return replace(self, columns=columns, missing_numbers=tuple(numbers))
+        return replace(self, columns=columns, missing_codes=codes)
 
     def ending_above(self, row: int) -> str:
         """The flag that ends the table just above a row."""
@@ -184,9 +179,15 @@ class DataTable:
         """A column in float64, with NaN for a missing value."""
         column = self.column(name)
         values = self._numbers(column)
-        if self.missing_numbers and not column.sources:
-            values[np.isin(values, self.missing_numbers)] = np.nan
+        if self.missing_codes and not column.sources:
+            values[np.isin(values, self._missing_numbers(column))] = np.nan
         return values
+
+    def _missing_numbers(self, column: DataColumn) -> list[float]:
+        """The code 9.999 is nearly ten beside decimal points, and nearly ten thousand beside decimal commas."""
+        marks = {self.decimal} if self.decimal else evident_marks(column.first_text_cells)
+        mark: DecimalMark = "comma" if marks == {"comma"} else "point"
+        return [as_number(code, mark) for code in self.missing_codes if is_number(code)]
 
     def _numbers(self, column: DataColumn) -> Floats:
         if pa.types.is_duration(column.values.type):
