@@ -90,7 +90,10 @@ def _write_samples(part: Part, writer: parquet.Writer) -> Notes:
                 require_working_generator(part.scenario, samples)
             if isinstance(samples, Stack):
                 pieces.append([writer.groups, samples.first, samples.count, samples.form])
-                columns = {"values": parquet.lists(samples.values), "pickle": parquet.blobs([None] * samples.count)}
+                columns = {
+                    "values": parquet.lists(samples.values),
+                    "pickle": pa.nulls(samples.count, _SAMPLE_TYPES["pickle"]),
+                }
             else:
                 pieces.append([writer.groups, samples.first, samples.count, None])
                 columns = {
