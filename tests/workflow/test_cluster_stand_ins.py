@@ -268,6 +268,17 @@ def test_a_ctrl_c_that_another_thread_receives_is_not_slept_through(tmp_path):
     assert state_of(tmp_path / "slurm")["cancelled"] == [FIRST_ID]
 
 
+def test_a_local_run_does_not_contact_the_cluster_unless_the_environment_names_a_profile(tmp_path):
+    small_study(tmp_path)
+    env = install(tmp_path / "slurm", ordinary={"refusal": "sbatch: error: closed for repairs"})
+    (tmp_path / "slurm/scontrol").write_text("#!/bin/sh\ntouch contacted\n")
+    with_profile = env | {"SNAKEMAKE_PROFILE": str(ROOT / "profiles/slurm")}
+    assert "closed for repairs" in command(tmp_path, "run", "study.yaml", env=with_profile, code=1).stderr
+    (tmp_path / "contacted").unlink()
+    command(tmp_path, "run", "study.yaml", env=env)
+    assert not (tmp_path / "contacted").exists()
+
+
 def test_plain_snakemake_has_the_same_mends(tmp_path):
     small_study(tmp_path)
     env = install(tmp_path / "slurm", [{"sacct": ["CANCELLED by 1234"]}, {"sacct": ["PREEMPTED"]}, {}])

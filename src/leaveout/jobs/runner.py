@@ -69,6 +69,11 @@ class RunSettings:
     def only_looks(self) -> bool:
         return bool(_ONLY_LOOKING & set(self.flags))
 
+    @property
+    def is_surely_local(self) -> bool:
+        """Only a profile or a flag can name an executor."""
+        return not (self.profile or self.flags or os.environ.get("SNAKEMAKE_PROFILE"))
+
     def snakemake_flags(self) -> list[str]:
         cores = self.cores or available_cores()
         if not self.profile:
@@ -164,6 +169,9 @@ class _Listener(logging.Filter):
 
 
 def _run_snakemake(run: Run, settings: RunSettings, listener: _Listener) -> None:
+    if settings.is_surely_local:
+        _register_only_local_executors()
+
     from snakemake.cli import main
     from snakemake.logging import logger
 
@@ -195,6 +203,18 @@ def _run_snakemake(run: Run, settings: RunSettings, listener: _Listener) -> None
                 raise InputError(f"Snakemake refused to start. {reason}") from None
             if end.code:
                 raise _first_cause(run, listener.errors) from None
+
+
+def _register_only_local_executors() -> None:
+    """Snakemake would import every executor's plugin. Slurm's is slow to import, and it contacts the cluster."""
+    from snakemake_interface_executor_plugins.registry import ExecutorPluginRegistry
+
+    usual_prefix = ExecutorPluginRegistry.module_prefix
+    ExecutorPluginRegistry.module_prefix = "no package's name starts so"
+    try:
+        ExecutorPluginRegistry()  # the first call looks for plugins, and later ones give the same registry
+    finally:
+        ExecutorPluginRegistry.module_prefix = usual_prefix
 
 
 @contextlib.contextmanager
