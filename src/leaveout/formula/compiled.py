@@ -27,7 +27,8 @@ def _compiled(*signatures: str) -> Callable[[Callable[..., None]], Callable[...,
     return compile_now
 
 
-_part_of_a_loop: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.njit
+_part_of_a_loop: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.njit(forceinline=True)
+"""Left to itself, LLVM keeps these as calls on AMD's Zen 3 and 4, and the loop takes four times as long."""
 
 
 def _upper_half(context: Any, a: Any, b: Any) -> Any:
