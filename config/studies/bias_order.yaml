@@ -21,7 +21,7 @@ tables:
     caption: The size of the bias of three estimates of a mean's fourth power
     rows: [n]
     columns: [summary]
-    labels: &labels {second_order: second order, fourth_power: fourth power of the mean}
+    labels: &labels {corrected: "corrected, sign reversed", second_order: second order, fourth_power: fourth power of the mean}
 figures:
   bias:
     caption: The size of the bias. That of the second order soon sinks into its Monte Carlo error.

@@ -148,7 +148,7 @@ def test_a_log_axis_drops_no_value_in_silence(kind):
     np.testing.assert_equal(marked(axes)[0].get_xydata()[:, 1 - across], [0.1, 0.001, math.nan, math.nan])
     assert (axes.get_xlim() if across else axes.get_ylim())[0] < 0.001
     assert {"−", "0", "|bias|"} <= {text for text, _ in text_boxes(canvas)}
-    for words in ("negative value", "value of zero", "not drawn: 1 value", "left out: 7, in 1 value"):
+    for words in ("negative value", "value of zero", "not drawn: 1 value", "left out: 7 from 1 value"):
         assert words in footer(canvas)
 
 

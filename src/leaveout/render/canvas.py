@@ -160,8 +160,9 @@ def remarks(cells: Sequence[Cell], log: bool, error: str = "Bars") -> list[str]:
 
     failed = [cell.n_failed for cell in cells if cell.n_failed]
     if failed:
-        where = f"in each of {len(failed):,} values" if len(failed) > 1 else "in 1 value"
-        sentences.append(f"Replicates that failed and are left out: {count_range(failed)}, {where}.")
+        each = "each of " if len(failed) > 1 else ""
+        affected = counted(len(failed), "value")
+        sentences.append(f"Failed replicates are left out: {count_range(failed)} from {each}{affected}.")
     undefined = int(np.isnan(values).sum())
     if undefined:
         sentences.append(f"Undefined, and not drawn: {counted(undefined, 'value')}.")
