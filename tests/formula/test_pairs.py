@@ -107,6 +107,27 @@ def test_a_kink_or_a_step_among_the_pairs_is_not_smoothed_over(formula, mean, mo
     assert_as_over_all_pairs(result, x, formula, monkeypatch)
 
 
+@pytest.mark.parametrize("formula", ["abs(mean(x) * mean(y) - {})", "(mean(x)^2 - mean(y)^2 > {}) + mean(y)"])
+def test_a_kink_that_only_two_different_rows_reach_is_not_smoothed_over(formula, monkeypatch):
+    for seed in range(12):
+        columns = np.random.default_rng(seed).normal(size=(2, 150))
+        data = dict(zip("xy", columns - columns.mean(axis=-1, keepdims=True), strict=True))
+        for kink in np.geomspace(2e-5, 1e-3, 8):
+            with_kink = formula.format(kink)
+            assert_as_over_all_pairs(lo.jackknife(data, with_kink), data, with_kink, monkeypatch)
+
+
+@pytest.mark.parametrize("formula", ["skewness(x)", "kurtosis(x)", "sd(x, where=y > 0)", "sd(x) / sd(y)"])
+def test_data_with_few_distinct_rows_get_enough_factors(formula, monkeypatch):
+    """Each kind of row may be in a pivot, and then the diagonal matches whatever the other entries are."""
+    rng = np.random.default_rng(1)
+    for _ in range(40):
+        data = {"x": np.round(rng.normal(scale=rng.uniform(0.4, 1), size=200)), "y": rng.integers(2, size=200)}
+        result = lo.jackknife(data, formula)
+        assert has_quick_se_of_se(result)
+        assert_as_over_all_pairs(result, data, formula, monkeypatch)
+
+
 def test_only_the_formulas_that_need_it_are_summed_over_all_pairs(monkeypatch):
     formulas = ["sd(x)", "trimmed_mean(x, 0.1)", "median(x)"]
     result = lo.jackknife(Z[0], formulas)

@@ -78,6 +78,9 @@ def cross_approximation(
         factors.columns.append(column)
         factors.rows.append(row)
         factors.diagonal[:] += column * row
+        if j != i:
+            # Column j now matches, and so does its diagonal entry, even if the rest of row j is far off.
+            unchecked.append(j)
     return None
 
 

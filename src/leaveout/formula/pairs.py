@@ -41,6 +41,8 @@ _HEAVY_SHARE = 1 / 8
 """A row is heavy if it holds more than this share of some term's absolute sum."""
 _HEAVY_REACH = 1 / 2
 """Or if its terms, taken away twice, carry the formula this share of the way to a point where it is not smooth."""
+_MOST_PAIR_REACH = 0.55
+"""If a pair of light rows goes further than this, there are no factors. The margin allows for slight curvature."""
 
 _XX = "(sum(x * x) - sum(x) * sum(x) / count())"
 _YY = "(sum(y * y) - sum(y) * sum(y) / count())"
@@ -175,27 +177,39 @@ class _FactoredPairs:
     def _over_light_rows(self, changes: Callable[[Indices], Array]) -> Array:
         return np.concatenate([changes(self.light[part]) for part in chunks(len(self.light), 1, CHUNK // 2)])
 
+    def _changes_and_reach(self, first: Indices, second: Indices) -> tuple[Array, Array]:
+        """The changes, and what share of the way each goes to a kink, a step or a pole."""
+        reach = np.zeros(len(first))
+
+        def watching(operator: Operator, *operands: Varied) -> Varied:
+            if operator.reach:
+                np.fmax(reach, np.ravel(operator.reach(*operands)), out=reach)
+            return operator.vary(*operands)
+
+        changes = self._changes(first, second, apply=watching)
+        return changes, reach
+
     def _diagonal(self) -> tuple[Array, Mask]:
         """Each row's change when it is taken away twice, and whether that nears a kink, a step or a pole.
 
         The sums without two rows lie midway between those of the two rows' entries here.
         """
         diagonal = np.empty(self._n)
-        is_rough = np.zeros(self._n, dtype=bool)
+        is_rough = np.empty(self._n, dtype=bool)
         for part in chunks(self._n, 1, CHUNK // 2):
-
-            def watching(operator: Operator, *operands: Varied, part: slice = part) -> Varied:
-                if operator.reach:
-                    is_rough[part] |= np.ravel(operator.reach(*operands) > _HEAVY_REACH)
-                return operator.vary(*operands)
-
             rows = np.arange(part.start, part.stop)
-            diagonal[part] = self._changes(rows, rows, apply=watching)
+            diagonal[part], reach = self._changes_and_reach(rows, rows)
+            is_rough[part] = reach > _HEAVY_REACH
         return diagonal, is_rough | ~np.isfinite(diagonal)
+
+    def _smooth_changes(self, first: Indices, second: Indices) -> Array:
+        """NaN for a pair that nears a kink though neither row does alone, as in a product of two means near 0."""
+        changes, reach = self._changes_and_reach(first, second)
+        return np.where(reach > _MOST_PAIR_REACH, np.nan, changes)
 
     def _factorised(self, diagonal: Array) -> LowRank | None:
         def row_of(index: int) -> Array:
-            return self._over_light_rows(lambda rows: self._changes(rows, self.light[[index]]))
+            return self._over_light_rows(lambda rows: self._smooth_changes(rows, self.light[[index]]))
 
         # The rank would run on if the factors were to follow rounding errors. Other last digits show their size.
         nudged = self._over_light_rows(lambda rows: self._changes(rows, rows, nudge=1 + 2**-51))
