@@ -673,6 +673,14 @@ def test_a_fault_in_one_group_of_a_batch_is_named_as_it_is_alone(both_ways, comm
     assert f"{formula} in '5'" in batched.err
 
 
+@pytest.mark.parametrize("size", [999, 1000])
+def test_the_largest_groups_of_a_batch_get_se_of_se_if_they_do_alone(both_ways, size):
+    frame = pd.DataFrame({"g": np.repeat(range(4), size), "x": np.random.default_rng(1).normal(size=4 * size)})
+    batched, alone, _ = both_ways("jackknife", "-", "median(x, where=x > 0)", "--by", "g", given=frame)
+    assert batched.code == 0, batched.err
+    assert batched == alone
+
+
 def test_summaries_in_batches_are_those_of_each_group_alone(both_ways):
     frame = awkward_groups().rename(columns={"x": "estimate", "y": "se"})
     frame["replicate"] = frame.groupby("g").cumcount()

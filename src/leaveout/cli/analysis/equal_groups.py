@@ -11,14 +11,15 @@ import numpy as np
 from leaveout.cli.analysis.console import Progress
 from leaveout.cli.analysis.inputs import GroupSample
 from leaveout.formula.arrays import CHUNK, chunks
+from leaveout.formula.pairs import LEAST_ROWS
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.formulas import is_plain
 from leaveout.resampling.schemes import DeleteD, Scheme
 
 LEAST_GROUPS = 4
 """Fewer groups of one size gain little from a batch."""
-_MOST_ROWS = 1000
-"""Larger groups gain little from a batch, since their time goes on arithmetic."""
+_MOST_ROWS = LEAST_ROWS - 1
+"""Larger groups gain little from a batch, and whether each gets se_of_se by default may depend on its data."""
 
 Result = TypeVar("Result")
 
