@@ -12,7 +12,7 @@ import leaveout as lo
 from leaveout.files.errors import InputError
 from leaveout.files.safe_csv import read_csv
 from leaveout.render.tables import arrange_results, arranged
-from leaveout.results.analysis import Analysis
+from leaveout.results.analysis import analysis_of
 from leaveout.results.fallbacks import fallback_counts
 from leaveout.results.stored import Results
 from leaveout.views.keys import Table
@@ -246,7 +246,7 @@ def test_an_average_over_shared_replicates_is_jackknifed(tmp_path, grid):
     table = Table(average=["sd", "statistic"])
     with pytest.raises(ValueError, match="do not record how"):
         arrange_results(results, plan.study.summaries, table)
-    plan.layout.analysis.write_text(json.dumps(Analysis.of(plan.study).record()))
+    plan.layout.analysis.write_text(json.dumps(analysis_of(plan.study).record()))
     stored = arrange_results(Results.in_folder(plan.layout.folder), plan.study.summaries, table)
     assert list(stored.cells.values()) == [cell]
 

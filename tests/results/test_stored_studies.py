@@ -1,13 +1,17 @@
 """Whole folders of results that release 0.2 wrote serve in every later one. Never write the stored files again."""
 
+import json
 import runpy
 import shutil
 
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 from studies import ROOT, command
 
 import leaveout as lo
+from leaveout.results.stored import Results
+from leaveout.summaries.analysis import Analysis
 
 STORED = ROOT / "tests" / "stored" / "release_0_2" / "studies"
 NAMES = ["paired", "solved", "from_python", "batch_option"]
@@ -95,3 +99,16 @@ def test_render_makes_the_stored_numbers_again(folder, name):
     assert (results / "replicates.parquet").read_bytes() == (
         STORED / "results" / name / "replicates.parquet"
     ).read_bytes()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_an_analysis_is_written_with_the_keys_that_it_was_stored_with(name):
+    record = json.loads((STORED / "results" / name / "analysis.json").read_text())
+    assert Analysis.from_record(record).record() == record
+
+
+def test_a_failure_is_written_with_the_keys_that_it_was_stored_with():
+    folder = STORED / "results" / "paired"
+    notes = json.loads(pq.read_metadata(folder / "replicates.parquet").metadata[b"leaveout"])
+    (failure,) = Results.in_folder(folder).failures
+    assert [failure.note()] == notes["failures"]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from leaveout.formula.arrays import Array
-from leaveout.results.analysis import Analysis
+from leaveout.results.analysis import stored_analysis
 from leaveout.results.stored import Block, Results
 from leaveout.study.layout import Layout
 from leaveout.summaries.catalogue import CATALOGUE, Summary
@@ -49,7 +49,7 @@ class Snapshot(Results):
     def summaries(self) -> list[Summary]:
         """In the study's order."""
         if self.analysis_record:
-            return Analysis.stored_with(self).summaries
+            return stored_analysis(self).summaries
         given = dict.fromkeys(cell.labels["summary"] for cell in self.cells)
         formulas = self._declared_summaries()
         if not given.keys() <= formulas.keys():

@@ -15,7 +15,7 @@ from leaveout.files.atomic import write_text
 from leaveout.files.errors import InputError
 from leaveout.jobs.history import makers, requirements
 from leaveout.jobs.provenance import study_provenance
-from leaveout.results.analysis import Analysis
+from leaveout.results.analysis import analysis_of
 from leaveout.results.collect import write_replicates
 from leaveout.results.effects import write_effects
 from leaveout.results.findings import write_checks
@@ -132,7 +132,7 @@ def report(job: StageJob) -> None:
         provenance = study_provenance(job.plan, results, job.fingerprints) | makers(study)
         write_text(job.outputs["provenance"], json.dumps(provenance, indent=2, ensure_ascii=False) + "\n")
         write_text(job.outputs["requirements"], requirements(study))
-    write_text(job.outputs["analysis"], json.dumps(Analysis.of(study).record()) + "\n")
+    write_text(job.outputs["analysis"], json.dumps(analysis_of(study).record()) + "\n")
     write_values(study, results, job.outputs["values"])
     write_report(study, results, provenance, job.outputs["html"], job.inputs)
 

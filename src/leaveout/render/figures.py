@@ -18,12 +18,13 @@ from leaveout.render.replicates import cells_with_columns
 from leaveout.render.scatter import scatter_figure
 from leaveout.render.style import save, styled
 from leaveout.render.zip_plot import zip_figure
-from leaveout.results.analysis import Analysis
+from leaveout.results.analysis import analysis_of, stored_analysis
 from leaveout.results.covariance import shared_mean
 from leaveout.results.solutions import solutions
 from leaveout.results.stored import Results
 from leaveout.results.summariser import Summariser
 from leaveout.study.study import LoadedStudy
+from leaveout.summaries.analysis import Analysis
 from leaveout.summaries.catalogue import CATALOGUE, Summary
 from leaveout.views import arrange_figure
 from leaveout.views.keys import Figure
@@ -45,7 +46,7 @@ def write_figure(study: LoadedStudy, results: Results, name: str, paths: Iterabl
 def draw_figure(study: LoadedStudy, results: Results, figure: Figure) -> Canvas:
     if study.spec.solve and figure == Figure():
         return curves_figure(study.spec.solve, solutions(study, results))
-    return draw_results(results, study.summaries, figure, Analysis.of(study))
+    return draw_results(results, study.summaries, figure, analysis_of(study))
 
 
 def draw_results(
@@ -53,7 +54,7 @@ def draw_results(
 ) -> Canvas:
     """Draw stored results, with no study at hand. Call this, and save the figure, inside `with styled():`."""
     dimensions = results.dimensions([summary.name for summary in summaries])
-    summariser = Summariser(results, analysis or Analysis.stored_with(results))
+    summariser = Summariser(results, analysis or stored_analysis(results))
     cells = cells_with_columns(summariser, figure.columns) if figure.columns else results.cells
     arranged = arrange_figure(figure, cells, dimensions, partial(shared_mean, summariser))
     arranged = replace(arranged, selection=summariser.noted(arranged.selection))

@@ -12,12 +12,13 @@ from leaveout.files.safe_csv import write_csv
 from leaveout.render.latex import latex_table
 from leaveout.render.printing import one_line
 from leaveout.render.sheet import Sheet, make_sheet
-from leaveout.results.analysis import Analysis
+from leaveout.results.analysis import analysis_of, stored_analysis
 from leaveout.results.covariance import shared_mean
 from leaveout.results.stored import Results
 from leaveout.results.summariser import Summariser
 from leaveout.study.layout import file_name
 from leaveout.study.study import LoadedStudy
+from leaveout.summaries.analysis import Analysis
 from leaveout.summaries.catalogue import Summary
 from leaveout.views import ArrangedTable, arrange_table
 from leaveout.views.keys import Table
@@ -28,13 +29,13 @@ def arrange_results(
 ) -> ArrangedTable:
     """Arrange stored results as a table, with no study at hand. `summaries` give the order of the summaries."""
     dimensions = results.dimensions([summary.name for summary in summaries])
-    summariser = Summariser(results, analysis or Analysis.stored_with(results))
+    summariser = Summariser(results, analysis or stored_analysis(results))
     arranged_table = arrange_table(table, results.cells, dimensions, partial(shared_mean, summariser))
     return replace(arranged_table, selection=summariser.noted(arranged_table.selection))
 
 
 def arranged(study: LoadedStudy, results: Results, table: Table) -> ArrangedTable:
-    return arrange_results(results, study.summaries, table, Analysis.of(study))
+    return arrange_results(results, study.summaries, table, analysis_of(study))
 
 
 def write_table(study: LoadedStudy, results: Results, name: str, paths: Mapping[str, Path]) -> None:

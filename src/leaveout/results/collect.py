@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -65,7 +65,7 @@ class _Collector:
     def notes(self) -> dict[str, Any]:
         notes: dict[str, Any] = {}
         for kind, messages in self._messages.items():
-            notes[kind] = [asdict(message) for message in messages.values()]
+            notes[kind] = [message.note() for message in messages.values()]
         seconds = {who: round(total, 3) for who, total in self._cpu_seconds.items()}
         notes["cpu_seconds"] = {"generate": seconds.pop(GENERATOR, 0.0), "methods": seconds}
         notes["processors"] = sorted(self._processors)

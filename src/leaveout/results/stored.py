@@ -19,6 +19,8 @@ from leaveout.files.errors import InputError
 from leaveout.files.safe_csv import read_csv
 from leaveout.formula.arrays import Array
 from leaveout.study.layout import Layout
+from leaveout.summaries.analysis import Block as Block
+from leaveout.summaries.analysis import stored_blocks
 from leaveout.views.cells import NOT_FACTORS, Cell
 
 # What messages have in the place of a method's name.
@@ -43,20 +45,6 @@ def plain_numbers(name: str, labels: list[str]) -> list[float] | None:
 
 
 @dataclass(frozen=True)
-class Block:
-    """The replicates of one method, for one statistic in one scenario: consecutive rows of replicates.parquet."""
-
-    labels: dict[str, str]
-    scenario: int
-    method: int
-    """With `scenario`, a position in the study's lists."""
-    start: int
-    count: int
-    columns: list[str]
-    """Those that the method gives for the statistic, and `truth` if there is one."""
-
-
-@dataclass(frozen=True)
 class Message:
     """A failure or a warning, counted over the study."""
 
@@ -66,6 +54,29 @@ class Message:
     labels: dict[str, str]
     """Where it first came."""
     replicate: int
+
+    # The keys of the notes are written out, as they must outlive the names of these fields.
+
+    def note(self) -> dict[str, Any]:
+        """Return the message as the notes of replicates.parquet keep it."""
+        return {
+            "method": self.method,
+            "message": self.message,
+            "count": self.count,
+            "labels": self.labels,
+            "replicate": self.replicate,
+        }
+
+    @classmethod
+    def from_note(cls, note: dict[str, Any]) -> Self:
+        """Return the message that a note keeps."""
+        return cls(
+            method=note["method"],
+            message=note["message"],
+            count=note["count"],
+            labels=note["labels"],
+            replicate=note["replicate"],
+        )
 
 
 class Results:
@@ -84,8 +95,8 @@ class Results:
         self.label_columns: dict[str, list[str]] = self._notes["dimensions"]
         """The factors, varied options, `statistic` and `method`, each with its labels in order."""
         self.text_columns: list[str] = self._notes.get("text_columns", [])
-        self.failures = [Message(**fields) for fields in self._notes["failures"]]
-        self.warnings = [Message(**fields) for fields in self._notes["warnings"]]
+        self.failures = [Message.from_note(note) for note in self._notes["failures"]]
+        self.warnings = [Message.from_note(note) for note in self._notes["warnings"]]
         self.cpu_seconds: dict[str, Any] = self._notes["cpu_seconds"]
         self.processors: list[str] = self._notes.get("processors", [])
         """The kinds that made the shards. Results of format 1 do not say."""
@@ -104,13 +115,7 @@ class Results:
 
     @cached_property
     def blocks(self) -> list[Block]:
-        blocks = []
-        start = 0
-        for labels, scenario, method, count, column_set in self._notes["blocks"]:
-            named = dict(zip(self.label_columns, labels, strict=True))
-            blocks.append(Block(named, scenario, method, start, count, self._notes["column_sets"][column_set]))
-            start += count
-        return blocks
+        return stored_blocks(self._notes)
 
     def read(self, block: Block, columns: Sequence[str]) -> dict[str, Array]:
         """Some of a block's columns, with NaN where a replicate failed. Text comes as objects, with None."""
@@ -164,7 +169,7 @@ class Results:
         methods = {cell.labels["method"] for cell in self.cells if cell.n_failed}
         if methods:
             methods.add(TRUTH)
-        gaps = [Message(**fields) for fields in self._notes.get("gaps", [])]
+        gaps = [Message.from_note(note) for note in self._notes.get("gaps", [])]
         gaps = [self._without_infinite_ends(gap) for gap in gaps if gap.method in methods]
         return self.failures + [gap for gap in gaps if gap.count]
 

@@ -12,9 +12,10 @@ from typing import Self
 import numpy as np
 
 from leaveout.formula.arrays import Array, Mask
-from leaveout.results.analysis import Analysis
+from leaveout.results.analysis import analysis_of
 from leaveout.results.stored import Block, Results
 from leaveout.study.study import LoadedStudy
+from leaveout.summaries.analysis import Analysis
 from leaveout.summaries.catalogue import FAILED, INTERVAL_COLUMNS, NULL_VALUE, Summary, is_end, is_implied
 from leaveout.summaries.column_checks import has_failed
 from leaveout.summaries.comparisons import lacks_value
@@ -39,7 +40,7 @@ class Summariser:
 
     @classmethod
     def of(cls, study: LoadedStudy, results: Results) -> Self:
-        return cls(results, Analysis.of(study))
+        return cls(results, analysis_of(study))
 
     # Summaries
 
