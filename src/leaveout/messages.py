@@ -39,6 +39,12 @@ PYTHON_WORDS = {
     "leaving_two_out": "leaving two out, for se_of_se or the second order,",
     "MovingBlocks": "MovingBlocks",
     "welch": "pooled=False",
+    "argument": "{}=",
+    "choose_column": "Give the name {!r} to one of",
+    "use_column": "call it {0[0]!r}",
+    "ignore_column": "give it another name",
+    "null_value": "null_value=",
+    "pool": "pool=True",
 }
 """The library's vocabulary. Another front end replaces the entries that it words differently."""
 

@@ -11,8 +11,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 from matplotlib.image import imread
 from scipy import stats
@@ -22,7 +20,6 @@ from leaveout.cli import main
 from leaveout.cli.analysis import console, equal_groups, resample
 from leaveout.cli.analysis.inputs import GroupSample
 from leaveout.render import data_plots
-from leaveout.summaries import dataframe
 
 DATA = Path(__file__).parents[2] / "config" / "data"
 GRASS, CITIES = DATA / "centipede_grass.csv", DATA / "cities.csv"
@@ -214,8 +211,6 @@ def test_missing_values_stop_the_command_or_are_counted_for_each_formula(run):
         ("bootstrap - median --seed 1 --resamples 99", column([1, 2, 3, 3, 3, 4, 9]), "Compare --interval percentile"),
         ("compare - median --by g", "g,x\n" + "a,1\na,2\nb,3\nb,5\n" * 2, "Compare a trimmed_mean"),
         ("jackknife - sum", column(SERIES), "Use --center estimate"),
-        ("summarise - --truth 0", "estimate,se,lower,upper\n1,1,0,2\n2,1,0,3\n", "pass --low lower"),
-        ("summarise - --summary empirical_se", "method,estimate,se\nA,NA,1\nB,1,1\nB,2,1\n", "no row for 'A'"),
     ],
     ids=lambda value: value[:40],
 )
@@ -226,7 +221,6 @@ def test_warnings_name_flags(run, arguments, given, words):
 
 
 GROUPS = "Title\n\ng,x\na,1\nb,5\na,2\nb,0\na,4\nb,7\n"
-REPLICATES = "method,rep,estimate,se\na,1,0.4,0.1\na,2,0.6,0.2\nb,1,0.5,0.1\nb,1,0.7,0.1\n"
 
 
 @pytest.mark.parametrize(
@@ -262,20 +256,6 @@ REPLICATES = "method,rep,estimate,se\na,1,0.4,0.1\na,2,0.6,0.2\nb,1,0.5,0.1\nb,1
         ("compare - mean", GROUPS, "Pass --by"),
         ("compare - mean --by g", "g,x\na,1\na,2\n", "the only group is 'a'"),
         ("compare - mean --by g", "g,x\na,1\na,1\nb,2\nb,2\n", "se is 0 in every group"),
-        ("summarise -", GROUPS, "Pass --estimate to choose from 'g' and 'x'"),
-        ("summarise - --summary bias", REPLICATES, "Pass --truth"),
-        ("summarise - --summary bais", REPLICATES, r"Did you mean 'bias'\?"),
-        ("summarise - --summary mean(se>=1)", REPLICATES, "NAME=FORMULA"),
-        ("summarise - --summary r=mean(estimat)", REPLICATES, r"Did you mean 'estimate'\?"),
-        ("summarise - --truth 0 --summary r=mean(a.truth)", REPLICATES, "Write truth, not"),
-        ("summarise - --truth 0 --low se", REPLICATES, "pass --high too"),
-        ("summarise -", "pvalue\n0.5\n5\n0.1\n", "line 3: .* holds 5, but a p-value lies between 0 and 1"),
-        ("summarise -", REPLICATES.replace("0.2", "-0.2"), "line 3: .* cannot be negative"),
-        ("summarise - --truth 0 --low b --high a", "a,b\n1,2\n0,3\n", "lines 2 and 3: .* above its high end"),
-        ("summarise - --truth 0,5", REPLICATES, "a number, such as 0.5"),
-        ("summarise - --summary r=mean(c.se)", REPLICATES, "no method 'c'"),
-        ("summarise - --summary r=mean(a.se)", REPLICATES, "Pass --replicate"),
-        ("summarise - --summary r=mean(a.se) --replicate rep", REPLICATES, "line 5: .* cannot be paired"),
     ],
     ids=lambda value: value[:40],
 )
@@ -283,151 +263,6 @@ def test_bad_input_exits_2_with_one_message(run, arguments, given, message):
     result = run(*arguments.split(), given=given)
     assert (result.code, result.out, result.err.count("\n")) == (2, "", 1)
     assert re.search(message, result.err)
-
-
-@pytest.fixture(scope="module")
-def replicates():
-    rng, method = np.random.default_rng(3), np.tile(["CC", "MI"], 100)
-    return pd.DataFrame(
-        {
-            "dataset": np.arange(200) // 2,
-            "method": method,
-            "b": rng.normal(0.5, 0.2, 200),
-            "se": rng.uniform(0.1, 0.3, 200),
-        }
-    )
-
-
-def test_summarise_gives_the_usual_summaries_by_their_definitions(run, replicates):
-    result = run("summarise", "-", "--by", "method", "--truth", 0.5, "--estimate", "b", given=replicates)
-    assert list(result.rows[0]) == ["method", "summary", "value", "mcse", "n_used", "n_failed"]
-    b, se, z = replicates["b"][::2], replicates["se"][::2], stats.norm.ppf(0.975)
-    expected = [b.mean() - 0.5, b.std(), ((b - 0.5) ** 2).mean(), np.sqrt((se**2).mean())]
-    expected += [(abs(b - 0.5) <= z * se).mean(), (abs(b) > z * se).mean()]
-    assert result.floats("value")[:6] == pytest.approx(expected)
-    assert result.floats("mcse")[0] == pytest.approx(stats.sem(b))
-
-
-def test_summarise_takes_intervals_pvalues_and_a_truth_from_columns(run):
-    given = "n,theta,l,u,p.value\n10,1,0,2,0.01\n10,2,0,1,0.2\n10,3,2,5,0.07\n10,4,0,9,0.5\n"
-    flags = "--low l --high u --pvalue p.value --truth theta --by n --level 0.9 --summary coverage --summary rejection"
-    result = run("summarise", "-", *flags.split(), "--summary", "w=mean(n*(u-l))", given=given)
-    assert result.floats("value") == [0.75, 0.5, 37.5]
-
-
-def test_a_factor_called_p_is_not_taken_for_a_p_value(run):
-    assert not run("summarise", "-", "--by", "p", "--truth", 0, given="p,estimate,se\n1,1,1\n1,2,1\n").err
-
-
-def test_summarise_pairs_rows_by_replicate_whatever_their_order(run, replicates):
-    given = replicates.rename(columns={"method": "how"}).sample(frac=1, random_state=1).sort_values("how")
-    flags = ["--estimate", "b", "--method", "how", "--replicate", "dataset", "--summary", "d=mean(estimate - MI.b)"]
-    differences = replicates["b"].to_numpy()[::2] - replicates["b"].to_numpy()[1::2]
-    expected = [differences.mean(), stats.sem(differences), 0, 0]
-    assert run("summarise", "-", *flags, given=given).floats("value", "mcse") == pytest.approx(expected)
-
-
-def test_a_missing_estimate_stops_summarise_until_it_is_called_a_failure(run):
-    given = "method,estimate,se\na,1,1\na,NA,1\na,3,1\nb,2,\nb,4,\n"
-    assert re.search("line 3: .* --drop-missing .* n_failed", run("summarise", "-", "--truth", 0, given=given).err)
-    counted = run("summarise", "-", "--truth", 0, "--summary", "bias", "--drop-missing", given=given)
-    assert counted.floats("value", "n_used", "n_failed") == [2, 2, 1, 3, 2, 0]
-    lacking = run("summarise", "-", "--summary", "model_se", given=given)
-    assert [row["method"] for row in lacking.rows] == ["a"]
-
-
-def test_a_studys_replicates_need_no_flags(run, tmp_path):
-    columns = {"n": [10] * 3 + [20] * 3, "trim": [None] * 6, "method": ["t"] * 6, "replicate": [1, 2, 3] * 2}
-    columns |= {"truth": [1.0] * 6, "estimate": [2.8, None, 1, 1, 2, 3], "se": [1.0] * 6, "error": [None, "no"] * 3}
-    notes = {"format": 1, "level": 0.9, "dimensions": {"n": ["10", "20"], "trim": ["0.1"], "method": ["t"]}}
-    pq.write_table(pa.table(columns).replace_schema_metadata({"leaveout": json.dumps(notes)}), path := tmp_path / "r")
-    coverage = [list(row.values()) for row in run("summarise", path).rows if row["summary"] == "coverage"]
-    assert coverage[0] == ["10", "", "t", "coverage", "0.5", "0.5", "2", "1"]
-    assert "Rows that differ in 'n' are pooled" in run("summarise", path, "--by", "method").err
-
-
-def summarised(run, given, *summaries, flags=""):
-    return run("summarise", "-", *flags.split(), *(f"--summary={text}" for text in summaries), given=given)
-
-
-def test_summarise_takes_summaries_by_name_of_other_methods_and_at_other_levels(run, replicates):
-    summaries = ["rejection(0.01)", "100 * coverage(0.5)", "mine=mean(b^2)", "r=mine / MI.mine", "d=bias - MI.bias"]
-    flags = "--estimate b --truth 0.5 --null 0.2 --replicate dataset"
-    result = summarised(run, replicates, *summaries, "MI.rejection(0.01)", flags=flags)
-    b, se = (replicates[name].to_numpy().reshape(-1, 2).T for name in ("b", "se"))
-    rejection = (abs(b - 0.2) > stats.norm.ppf(0.995) * se).mean(axis=1)
-    coverage = (abs(b[0] - 0.5) <= stats.norm.ppf(0.75) * se[0]).mean()
-    squares = (b**2).mean(axis=1)
-    expected = [rejection[0], 100 * coverage, squares[0], squares[0] / squares[1], (b[0] - b[1]).mean(), rejection[1]]
-    assert result.floats("value")[:6] == pytest.approx(expected)
-    assert result.floats("mcse")[4] == pytest.approx(stats.sem(b[0] - b[1]))
-    assert not result.err
-
-
-def test_the_null_may_be_a_column_and_a_pvalue_comes_before_it(run):
-    given = "h0,low,high\n0,1,2\n1.5,1,2\n3,1,2\n1,1,2\n"
-    assert summarised(run, given, "rejection", flags="--null h0").floats("value") == [0.5]
-    assert summarised(run, given, "rejection").floats("value") == [1]
-    by_pvalue = summarised(run, "pvalue\n0.005\n0.03\n", "rejection(0.01)", flags="--null 1")
-    assert by_pvalue.floats("value") == [0.5]
-    assert "--null is not used" in by_pvalue.err
-
-
-def test_a_methods_own_interval_has_no_other_level(run):
-    given = "method,estimate,se,low,high\na,1,1,,\na,2,1,,\nb,1,1,0,2\nb,2,1,1,3\n"
-    result = summarised(run, given, "coverage(0.9)", flags="--truth 0")
-    assert [(row["method"], row["value"]) for row in result.rows] == [("a", "0.5")]
-    assert "gives its own low and high" in result.err
-    only_ends = "low,high\n-1,2\n1,3\n"
-    assert "--level" in summarised(run, only_ends, "coverage(0.9)", flags="--truth 0").err
-    assert summarised(run, only_ends, "coverage(0.9)", flags="--truth 0 --level 0.9").floats("value") == [0.5]
-
-
-def test_the_failure_rate_counts_missing_and_infinite_estimates(run):
-    given = "method,replicate,estimate\na,1,1\na,2,NA\na,3,inf\na,4,3\nb,1,1\nb,2,\nb,3,1\nb,4,1\n"
-    result = summarised(run, given, "failure_rate", "d=failure_rate - b.failure_rate", "bias", flags="--truth 0")
-    assert result.floats("value") == [0.5, 0.25, 2, 0.25, 0, 1]
-    assert "--estimate" in summarised(run, "x\n1\n2\n", "failure_rate").err
-
-
-@pytest.mark.parametrize("form", ["csv", "table"])
-def test_an_infinite_end_counts_in_coverage(run, tmp_path, form):
-    given = "low,high\n-1,Inf\n1,inf\n-Inf,Inf\n-2,-1\n"
-    result = summarised(run, given, "coverage", "width", flags=f"--truth 0 --format {form} --plot {tmp_path}/a.png")
-    assert re.search(r"coverage\W+0.50?\W+0.2\d+\W+4\W+0\s+width\W+inf\W+4\W+0", result.out, re.IGNORECASE)
-
-
-def test_a_summary_compares_a_column_with_text(run):
-    given = "method,replicate,model\na,1,x1 + x2\na,2,x1\na,3,\nb,1,x1\nb,2,x1\nb,3,x1\n"
-    summaries = ['right=mean(model == "x1 + x2")', 'b=mean(b.model != "x1")']
-    assert re.search("line 4: a value is missing in column 'model'", summarised(run, given, *summaries).err)
-    counted = summarised(run, given, *summaries, flags="--drop-missing")
-    assert counted.floats("value", "n_failed") == [0.5, 1, 0, 0, 0, 0, 0, 0]
-
-
-def test_a_factor_keeps_its_meaning_beside_a_summary_of_its_name(run):
-    given = "bias,width,estimate\n1,5,2\n1,6,4\n2,7,2\n2,9,6\n"
-    assert summarised(run, given, "d=mean(estimate) - bias", flags="--by bias").floats("value") == [2, 2]
-    assert summarised(run, given, "d=2 * bias", "w=mean(width)", flags="--truth 0").floats("value") == [7, 6.75]
-
-
-def test_repeated_replicates_name_the_factor_that_tells_them_apart(run):
-    estimates = [0.6, 1.0, 1.4, 0.96, 1.0, 1.04]
-    given = {"n": [10] * 3 + [1000] * 3, "seconds": range(6), "replicate": [1, 2, 3] * 2, "method": "a"}
-    given["estimate"] = estimates
-    assert "differ in 'n' are pooled. Pass --by method --by n to" in summarised(run, given, "empirical_se").err
-    assert "Pass --by method --by n." in summarised(run, given, "d=mean(estimate - a.estimate)").err
-    parted = summarised(run, given, "empirical_se", flags="--by method --by n")
-    assert (parted.floats("value"), parted.err) == (pytest.approx([0.4, 0.04]), "")
-    assert "first in line 5. If rows are there twice" in summarised(run, given | {"n": 10}, "empirical_se").err
-
-
-@pytest.mark.parametrize(
-    ("summary", "origin"), [("failure_rate", 0), ("rejection(0.01)", 0.01), ("coverage(0.9)", 0.9)]
-)
-def test_a_lollipop_starts_at_the_nominal_rate(run, figures, replicates, summary, origin):
-    summarised(run, replicates, summary, flags="--estimate b --truth 0.5 --plot a.png")
-    assert figures[0].axes[0].lines[-1].get_xdata() == pytest.approx([origin, origin])
 
 
 @pytest.fixture
@@ -454,14 +289,12 @@ def test_the_influence_plot_of_many_rows_keeps_the_outlier(run, figures):
     assert figures[0].axes[0].texts[0].get_text() == "4323"
 
 
-def test_the_other_plots_show_the_numbers_that_are_printed(run, figures, replicates):
+def test_the_other_plots_show_the_numbers_that_are_printed(run, figures):
     result = run("bootstrap", "-", "mean", "--resamples", 500, "--plot", "a.png", given=column(SERIES))
     assert [line.get_xdata()[0] for line in figures[0].axes[0].lines] == result.floats("estimate", "low", "high")
     assert sum(bar.get_height() for bar in figures[0].axes[0].patches) == 500
     run("compare", "-", "mean", "--by", "g", "--plot", "a.png", given=GROUPS)
     assert figures[1].axes[0].lines[0].get_xdata() == pytest.approx([7 / 3, 4])
-    result = summarised(run, replicates, "coverage", flags="--truth 0.5 --estimate b --plot a.png")
-    assert [list(line.get_xdata()) for line in figures[2].axes[0].lines[-2:]] == [result.floats("value"), [0.95, 0.95]]
 
 
 def test_a_plot_is_written_or_its_fault_is_named(run, tmp_path):
@@ -586,26 +419,6 @@ def test_a_flag_for_a_column_of_numbers_takes_a_formula(run):
     assert weighted.floats("estimate") == pytest.approx([np.average(b, weights=1 / v)])
 
 
-def test_a_column_with_the_very_name_comes_before_the_formula(run):
-    given = {"estimate": [1, 2, 4], "v": [4, 4, 4], "sqrt(v)": [5, 5, 5]}
-    assert run("summarise", "-", "--se", "sqrt(v)", "--summary", "model_se", given=given).floats("value") == [5]
-
-
-@pytest.mark.parametrize(
-    ("formula", "message"),
-    [
-        ("sqrt(w)", "no column 'w'"),
-        ("sqrt(v", "as a formula"),
-        ("sd(v)", "cannot use sd"),
-        ("sqrt(v - 2)", "line 2: --se 'sqrt(v - 2)' is undefined"),
-        ("std err", "no column 'std err'"),
-    ],
-)
-def test_a_fault_in_a_flags_formula_is_named(run, formula, message):
-    result = run("summarise", "-", "--se", formula, given={"estimate": [1, 2, 4], "v": [1, 4, 9]})
-    assert (result.code, message in result.err) == (2, True), result.err
-
-
 def awkward_groups():
     """Groups of 2 to 9 rows, shuffled. Some are constant, tied, centred on 0 or hold an outlier."""
     rng = np.random.default_rng(5)
@@ -624,13 +437,11 @@ def both_ways(run, monkeypatch):
 
     def both_ways(*arguments, given):
         alone = []
-        bound, summarise = GroupSample.bound, dataframe.summarise_replicates
+        bound = GroupSample.bound
         monkeypatch.setattr(GroupSample, "bound", lambda sample: alone.append(1) or bound(sample))
-        monkeypatch.setattr(dataframe, "summarise_replicates", lambda *given: alone.append(1) or summarise(*given))
         batched = run(*arguments, given=given)
         count = len(alone)
         monkeypatch.setattr(equal_groups, "LEAST_GROUPS", 10**9)
-        monkeypatch.setattr(dataframe, "LEAST_BATCH", 10**9)
         return batched, run(*arguments, given=given), count / (len(alone) - count)
 
     return both_ways
@@ -679,20 +490,6 @@ def test_the_largest_groups_of_a_batch_get_se_of_se_if_they_do_alone(both_ways, 
     batched, alone, _ = both_ways("jackknife", "-", "median(x, where=x > 0)", "--by", "g", given=frame)
     assert batched.code == 0, batched.err
     assert batched == alone
-
-
-def test_summaries_in_batches_are_those_of_each_group_alone(both_ways):
-    frame = awkward_groups().rename(columns={"x": "estimate", "y": "se"})
-    frame["replicate"] = frame.groupby("g").cumcount()
-    frame["truth"] = frame.g.str.len()
-    frame = pd.concat([frame.assign(method="A"), frame.assign(method="B", estimate=frame.se**2, se=np.nan)])
-    frame.iloc[::41, frame.columns.get_loc("estimate")] = np.nan
-    summaries = ["bias", "coverage", "empirical_se", "failure_rate", "gain=mse / B.mse", "off=mean(estimate) - truth"]
-    flags = [f"--summary={summary}" for summary in summaries]
-    batched, alone, share_left = both_ways("summarise", "-", "--by", "g", "--by", "method", *flags, given=frame)
-    assert batched.code == 0, batched.err
-    assert batched == alone
-    assert share_left < 0.5
 
 
 def test_thousands_of_groups_get_their_own_means_and_standard_errors(run):

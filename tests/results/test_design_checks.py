@@ -50,10 +50,6 @@ def truth(): return {"a": 0, "B": 1}
         ({"f.py:m}": "f.py:m, t: f.py:terms}"}, ["The results of m belong to no statistic"]),
         ({"f.py:m}": "f.py:m, b: f.py:bounds}"}, ["No summary applies to b, which has only truth, low and high"]),
         ({"f.py:m}": "f.py:r}"}, []),
-        (
-            {"f.py:m}": "f.py:r}", "empirical_se": "coverage"},
-            ["No summary reads the column 'lower' of m. If coverage should", "No summary reads the column 'upper'"],
-        ),
         ({"truth: 0": "truth: 0\nshard: {replicates: 8}"}, []),
     ],
 )

@@ -141,11 +141,3 @@ def test_unbounded_intervals_count_in_coverage_and_in_a_median_width():
     widths = np.subtract(frame["high"], frame["low"])
     assert list(table.value) == pytest.approx([0.55, np.median(widths)])
     assert 0 < table.mcse.middle < 1
-
-
-def test_replicates_that_repeat_are_named_with_the_column_that_tells_them_apart():
-    frame = {"n": [10] * 3 + [1000] * 3, "replicate": [1, 2, 3] * 2, "method": ["m"] * 6}
-    frame |= {"estimate": [0.6, 1.0, 1.4, 0.96, 1.00, 1.04], "steps": [4, 5, 6, 7, 8, 9]}
-    with pytest.warns(lo.ResamplingWarning, match="'replicate' repeat .* Add 'n' to by"):
-        lo.summarise(frame, "empirical_se", by="method")
-    assert list(lo.summarise(frame, "empirical_se", by="n").value) == pytest.approx([0.4, 0.04])

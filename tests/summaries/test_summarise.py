@@ -115,7 +115,7 @@ def test_a_paired_summary_matches_replicates_by_their_number():
         ({"a": "estimate"}, {}, "does not summarise"),
         ({"a": "mean(se) - estimate"}, {}, "Reduce it"),
         ({"a": "mean(sd)"}, {}, "needs 'sd'"),
-        ({"a": "mean(b.se)"}, {}, "method: frame has no column"),
+        ({"a": "mean(b.se)"}, {}, "column of methods with method="),
         ("width", {"by": "n"}, "by: frame has no column"),
         ("width", {"level": 95}, "level must"),
     ],
@@ -144,29 +144,6 @@ def test_a_group_in_which_a_column_always_failed_keeps_its_row():
     frame = pd.DataFrame({"n": [10] * 3 + [20] * 3, "estimate": [1, 2, 3] * 2, "se": [1] * 3 + [np.nan] * 3})
     rows = lo.summarise(frame, "coverage", by=frame.columns[:1], truth=2)
     assert rows[["n", "n_used", "n_failed"]].to_numpy().tolist() == [[10, 3, 0], [20, 0, 3]]
-
-
-def test_methods_are_not_pooled_silently():
-    frame = {"method": list("aabb"), "label": list("AABB"), "estimate": [1, 2, 3, 5]}
-    assert list(lo.summarise(frame, "bias", by="label", truth=0).value) == [1.5, 4]
-    with pytest.warns(lo.ResamplingWarning, match="differ in 'method' are pooled"):
-        lo.summarise(frame, "bias", truth=0)
-
-
-@pytest.mark.parametrize(
-    ("columns", "summary", "message"),
-    [
-        ({"conf.low": [0, 0]}, "coverage", "'conf.low' is not used. If it should be, call it 'low'"),
-        ({"p.value": [0, 1]}, "rejection", "'p.value' is not used"),
-        ({"low": [0, 2], "high": [1, 1]}, "width", "'low' in row 1 .* cannot be above"),
-        ({"pvalue": [5, 0]}, "rejection", "'pvalue' in row 0 .* between 0 and 1"),
-    ],
-)
-def test_columns_that_are_overlooked_or_impossible_are_named(columns, summary, message):
-    frame = {"estimate": [0.4, 0.6], "se": [0.1, 0.1]} | columns
-    with pytest.warns(lo.ResamplingWarning, match=message):
-        lo.summarise(frame, summary, truth=0.5)
-    assert lo.summarise(frame, "bias", truth=0.5).value[0] == pytest.approx(0)
 
 
 def test_a_p_value_of_just_one_less_the_level_rejects_in_any_formula():

@@ -102,7 +102,7 @@ def summarise(
     truth: Annotated[str | None, Option(metavar="VALUE", help="The true value: a number, or a column.")] = None,
     null: Annotated[
         str | None,
-        Option(metavar="VALUE", help="What rejection tests where there is no p-value: a number, or a column. Else 0."),
+        Option(metavar="VALUE", help="What rejection tests where there is no p-value: a number, or a column."),
     ] = None,
     summary: Annotated[
         list[str] | None,
@@ -115,10 +115,12 @@ def summarise(
     low: Annotated[_Column, Option(metavar="COLUMN", help="The intervals' lower ends, if not in 'low'.")] = None,
     high: Annotated[_Column, Option(metavar="COLUMN", help="Their upper ends, if not in 'high'.")] = None,
     pvalue: Annotated[_Column, Option(metavar="COLUMN", help="The p-values, if not in 'pvalue'.")] = None,
+    df: Annotated[_Column, Option(metavar="COLUMN", help="The degrees of freedom, if not in 'df'.")] = None,
     method: Annotated[_Column, Option(metavar="COLUMN", help="The methods' names, if not in 'method'.")] = None,
     replicate: Annotated[
-        _Column, Option(metavar="COLUMN", help="What pairs the methods' rows, if not 'replicate'.")
+        _Column, Option(metavar="COLUMN", help="The replicates' numbers, if not in 'replicate'.")
     ] = None,
+    pool: Annotated[bool, Option("--pool", help="Let a replicate's number come twice in a group.")] = False,
     level: Annotated[
         float | None,
         Option(metavar="P", callback=options.checked_level, help="The confidence level: a study's own, or 0.95."),
@@ -127,9 +129,9 @@ def summarise(
     """Summarise a simulation's replicates, with Monte Carlo standard errors.
 
     Where a flag names a column of numbers, it also takes a formula of columns, as in --se 'sqrt(v)'.
+    Its value none says that the file has no such column.
     """
-    from leaveout.cli.analysis.replicate_columns import SummariseFlags, split_summaries
-    from leaveout.cli.analysis.summarise import run_summarise
+    from leaveout.cli.analysis.summarise import SummariseFlags, run_summarise, split_summaries
 
     roles = {
         "estimate": estimate,
@@ -137,8 +139,9 @@ def summarise(
         "low": low,
         "high": high,
         "pvalue": pvalue,
+        "df": df,
         "method": method,
         "replicate": replicate,
     }
     given = {role: column for role, column in roles.items() if column is not None}
-    run_summarise(common, SummariseFlags(split_summaries(summary or []), by or [], given, truth, null, level))
+    run_summarise(common, SummariseFlags(split_summaries(summary or []), by or [], given, truth, null, level, pool))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import warnings
 from collections.abc import Iterator
@@ -43,6 +44,7 @@ class StudyResults(_Frames):
         The rows of summary.csv: the label columns, then `summary`, `value`, `mcse`, `n_used` and `n_failed`.
     replicates
         The rows of replicates.parquet: the label columns, `replicate`, `truth`, the methods' columns and `error`.
+        Its `attrs` carry the study's rules, by which `summarise` gives the study's numbers.
     solutions
         For a study with `solve`, the rows of solutions.csv: the label columns, then `solution`, `mcse`, `low`, `high`
         and `n_used`. Otherwise None.
@@ -141,6 +143,7 @@ def load_results(folder: str | PathLike[str], *, numeric: bool = False) -> Study
 
     from leaveout.interactive.snapshot import Snapshot
     from leaveout.results.stored import Results, plain_numbers
+    from leaveout.summaries.dataframe import STUDY_ATTRIBUTE
 
     results = Results.in_folder(Path(folder))
     summary = pd.DataFrame([fields.pop("labels") | fields for fields in map(asdict, results.cells)])
@@ -165,6 +168,7 @@ def load_results(folder: str | PathLike[str], *, numeric: bool = False) -> Study
     frames = StudyResults(summary, replicates)
     frames.solutions = solutions
     frames._snapshot = Snapshot(results, replicates)
+    replicates.attrs[STUDY_ATTRIBUTE] = json.dumps(results.rules)
     return frames
 
 

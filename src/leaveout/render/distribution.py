@@ -11,7 +11,7 @@ from leaveout.render.canvas import color, draw_reference, grid_of, marker_style,
 from leaveout.render.line import x_axis
 from leaveout.render.replicates import CUT_REMARK, AxisLimits, ColumnReader, mark_beyond, pooled
 from leaveout.render.style import SIZE, wrapped
-from leaveout.results.summariser import Summariser
+from leaveout.results.summariser import StudySummariser
 from leaveout.views import ArrangedFigure
 from leaveout.views.chosen import Key
 from leaveout.views.figure_layout import Panel, Series
@@ -44,7 +44,7 @@ class Box:
         return cls(*(np.exp(part) if log else part for part in parts))
 
 
-def distribution_figure(figure: ArrangedFigure, summariser: Summariser) -> Figure:
+def distribution_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Figure:
     (column,) = figure.spec.y
     log = "y" in figure.spec.log
     reader = ColumnReader(summariser, [column], [log])

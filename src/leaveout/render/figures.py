@@ -22,7 +22,7 @@ from leaveout.results.analysis import analysis_of, stored_analysis
 from leaveout.results.covariance import shared_mean
 from leaveout.results.solutions import solutions
 from leaveout.results.stored import Results
-from leaveout.results.summariser import Summariser
+from leaveout.results.summariser import StudySummariser
 from leaveout.study.study import LoadedStudy
 from leaveout.summaries.analysis import Analysis
 from leaveout.summaries.catalogue import CATALOGUE, Summary
@@ -54,7 +54,7 @@ def draw_results(
 ) -> Canvas:
     """Draw stored results, with no study at hand. Call this, and save the figure, inside `with styled():`."""
     dimensions = results.dimensions([summary.name for summary in summaries])
-    summariser = Summariser(results, analysis or stored_analysis(results))
+    summariser = StudySummariser(results, analysis or stored_analysis(results))
     cells = cells_with_columns(summariser, figure.columns) if figure.columns else results.cells
     arranged = arrange_figure(figure, cells, dimensions, partial(shared_mean, summariser))
     arranged = replace(arranged, selection=summariser.noted(arranged.selection))

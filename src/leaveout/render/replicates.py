@@ -12,9 +12,10 @@ from leaveout.messages import counted, listed, suggest
 from leaveout.render.canvas import Marks, limits
 from leaveout.render.printing import count_range
 from leaveout.render.style import number_axis
-from leaveout.results.summariser import Sources, Summariser
+from leaveout.results.summariser import StudySummariser
 from leaveout.summaries.catalogue import FAILED, is_implied
 from leaveout.summaries.mcse import implied_end
+from leaveout.summaries.summariser import Sources
 from leaveout.views.cells import Cell
 
 MOST_STRETCH = 10
@@ -23,7 +24,7 @@ MOST_STRETCH = 10
 Item = TypeVar("Item")
 
 
-def cells_with_columns(summariser: Summariser, names: Sequence[str]) -> list[Cell]:
+def cells_with_columns(summariser: StudySummariser, names: Sequence[str]) -> list[Cell]:
     """The cells of the blocks that have all these columns. A method is not drawn against itself."""
     results = summariser.results
     known: dict[str, None] = {}
@@ -46,7 +47,7 @@ def cells_with_columns(summariser: Summariser, names: Sequence[str]) -> list[Cel
     return [cell for cell in results.cells if summariser.block_of(cell).start in blocks]
 
 
-def read_columns(summariser: Summariser, sources: Sources, names: Sequence[str]) -> list[Array]:
+def read_columns(summariser: StudySummariser, sources: Sources, names: Sequence[str]) -> list[Array]:
     """A `low` or `high` that the method does not give is the one that its `estimate` and `se` imply."""
     available = summariser.columns(sources)
     is_given = all(name in available for name in names)
@@ -66,7 +67,7 @@ def pooled(statistics: list[str | None], panels: Sequence[Mapping[Any, Item]]) -
 class ColumnReader:
     """Reads the same columns for each cell, and counts what a figure cannot show."""
 
-    def __init__(self, summariser: Summariser, names: Sequence[str], logs: Sequence[bool]) -> None:
+    def __init__(self, summariser: StudySummariser, names: Sequence[str], logs: Sequence[bool]) -> None:
         self._summariser = summariser
         self._names = names
         self._logs = np.array(logs)

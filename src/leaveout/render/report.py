@@ -31,6 +31,7 @@ from leaveout.study.spec import Target
 from leaveout.study.study import LoadedStudy
 from leaveout.summaries.audit import LIMIT
 from leaveout.summaries.catalogue import is_implied
+from leaveout.summaries.columns import with_usual_names
 
 MAX_ROWS = 1000
 """The most rows of a table in a report. A browser labours over many more, and the table's files have them all."""
@@ -180,7 +181,7 @@ def _summaries(study: LoadedStudy, results: Results) -> Topic:
     given = results.dimensions([summary.name for summary in study.summaries])["summary"]
     terms = [(summary.name, summary.definition) for summary in study.summaries if summary.name in given]
     text = "Each is taken over the replicates, and has a Monte Carlo standard error (MCSE)."
-    if any(is_implied("low", block.columns) for block in results.blocks):
+    if any(is_implied("low", with_usual_names(block.columns)) for block in results.blocks):
         text += " Without low and high, an interval is estimate ± se times a normal quantile, or a t quantile with df."
     if study.spec.failures == "common":
         text += " They use only the replicates on which every method of the scenario succeeded."

@@ -7,7 +7,7 @@ from leaveout.formula.arrays import Array
 from leaveout.render.canvas import color, draw_reference, grid_of, marker_style, new_canvas, series_legend, with_room
 from leaveout.render.replicates import CUT_REMARK, AxisLimits, ColumnReader, mark_beyond, pooled
 from leaveout.render.style import GREY, SIZE, wrapped
-from leaveout.results.summariser import Summariser
+from leaveout.results.summariser import StudySummariser
 from leaveout.views import ArrangedFigure
 
 _FIRST = 2000
@@ -15,7 +15,7 @@ _EXTREMES = 10
 """Of many replicates, a series draws the first ones, and so many at each end of each axis."""
 
 
-def scatter_figure(figure: ArrangedFigure, summariser: Summariser) -> Figure:
+def scatter_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Figure:
     names = [*figure.spec.x, *figure.spec.y]
     logs = [axis in figure.spec.log for axis in ("x", "y")]
     reader = ColumnReader(summariser, names, logs)

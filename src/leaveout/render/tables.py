@@ -15,7 +15,7 @@ from leaveout.render.sheet import Sheet, make_sheet
 from leaveout.results.analysis import analysis_of, stored_analysis
 from leaveout.results.covariance import shared_mean
 from leaveout.results.stored import Results
-from leaveout.results.summariser import Summariser
+from leaveout.results.summariser import StudySummariser
 from leaveout.study.layout import file_name
 from leaveout.study.study import LoadedStudy
 from leaveout.summaries.analysis import Analysis
@@ -29,7 +29,7 @@ def arrange_results(
 ) -> ArrangedTable:
     """Arrange stored results as a table, with no study at hand. `summaries` give the order of the summaries."""
     dimensions = results.dimensions([summary.name for summary in summaries])
-    summariser = Summariser(results, analysis or stored_analysis(results))
+    summariser = StudySummariser(results, analysis or stored_analysis(results))
     arranged_table = arrange_table(table, results.cells, dimensions, partial(shared_mean, summariser))
     return replace(arranged_table, selection=summariser.noted(arranged_table.selection))
 

@@ -13,7 +13,7 @@ from leaveout.render.printing import count_range, printed
 from leaveout.render.replicates import MOST_STRETCH, read_columns
 from leaveout.render.style import INK, SIZE, SMALL, number_axis, wrapped
 from leaveout.results.stored import Block
-from leaveout.results.summariser import Summariser
+from leaveout.results.summariser import StudySummariser
 from leaveout.summaries.catalogue import Summary
 from leaveout.summaries.mcse import Summarised
 from leaveout.views import ArrangedFigure
@@ -58,7 +58,7 @@ class Zip:
         return None
 
 
-def _read_zip(summariser: Summariser, block: Block) -> Zip | None:
+def _read_zip(summariser: StudySummariser, block: Block) -> Zip | None:
     """Read and rank a block's intervals. Give None if it has no intervals or no truth."""
     sources = {"": block}
     if _COVERAGE.lacks(summariser.columns(sources)):
@@ -79,7 +79,7 @@ def _read_zip(summariser: Summariser, block: Block) -> Zip | None:
     return Zip(low[order], high[order], coverage)
 
 
-def zip_figure(figure: ArrangedFigure, summariser: Summariser) -> Figure:
+def zip_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Figure:
     results = summariser.results
     cells = [cell for panel in figure.panels for series in panel.cells.values() for cell in series.values()]
     zips = [_read_zip(summariser, summariser.block_of(cell)) for cell in cells]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from leaveout.formula.arrays import Array
-from leaveout.results.summariser import Summariser
+from leaveout.results.summariser import StudySummariser
 from leaveout.simulation.generate import BLOCK
 from leaveout.summaries.mcse import RESAMPLES
 from leaveout.views.cells import Cell, independent_mean
@@ -15,7 +15,7 @@ _FEWEST_RUNS = 5
 """Fewer runs of replicates say too little about a correlation."""
 
 
-def linked_groups(summariser: Summariser, cells: Sequence[Cell]) -> list[list[int]]:
+def linked_groups(summariser: StudySummariser, cells: Sequence[Cell]) -> list[list[int]]:
     """The cells' positions, grouped by the random numbers that they share. The groups are independent."""
     groups: dict[int, list[int]] = {}
     for position, cell in enumerate(cells):
@@ -31,7 +31,7 @@ class LinkedCells:
     A summary that needs the bootstrap gets the same resamples in every cell.
     """
 
-    def __init__(self, summariser: Summariser, cells: Sequence[Cell]) -> None:
+    def __init__(self, summariser: StudySummariser, cells: Sequence[Cell]) -> None:
         self._summariser = summariser
         self._cells = cells
         self.count = max(cell.n_used + cell.n_failed for cell in cells)
@@ -79,7 +79,7 @@ class LinkedCells:
         return Cell({}, sum(cell.value for cell in cells), mcse, self.count - n_failed, n_failed)
 
 
-def shared_mean(summariser: Summariser, cells: Sequence[Cell]) -> Cell:
+def shared_mean(summariser: StudySummariser, cells: Sequence[Cell]) -> Cell:
     """The mean of cells of one summary, some of which may share their replicates."""
     groups = [[cells[position] for position in group] for group in linked_groups(summariser, cells)]
     if len(groups) == len(cells):

@@ -8,13 +8,12 @@ import numpy as np
 from leaveout.formula.arrays import Array
 from leaveout.messages import listed
 from leaveout.results.stored import Block, Results
-from leaveout.results.summariser import Summariser
+from leaveout.results.summariser import StudySummariser
 from leaveout.study.sharding import LARGEST_SHARD
 from leaveout.study.spec import ClaimableKeys
 from leaveout.study.study import LoadedStudy
 from leaveout.study.validation import mentions
 from leaveout.summaries.catalogue import end_and_level
-from leaveout.summaries.column_checks import overlooked
 from leaveout.usercode.protocol import UserFunction
 
 _MOST_PARAGRAPHS = 10
@@ -24,7 +23,7 @@ _RUN_LENGTH = 20
 
 def likely_slips(study: LoadedStudy, results: Results) -> list[str]:
     slips = [*unused_factors(study), *_claimed_keys(study)]
-    for check in (_unvarying, _repeating, _without_truth, _misnamed, _own_ends, _unsummarised):
+    for check in (_unvarying, _repeating, _without_truth, _own_ends, _unsummarised):
         slips += check(study, results)
     return [f"{slip}\n" for slip in dict.fromkeys(slips)]
 
@@ -120,22 +119,11 @@ def _starts_again(column: Array) -> int:
     return 0
 
 
-def _misnamed(study: LoadedStudy, results: Results) -> Iterator[str]:
-    column_sets = dict.fromkeys((block.labels["method"], tuple(block.columns)) for block in results.blocks)
-    for method, columns in column_sets:
-        read_columns = {name for summary in study.summaries for name in summary.reads(columns)}
-        other_columns = [name for name in columns if name not in read_columns]
-        summaries = [summary for summary in study.summaries if not summary.lacks(columns)]
-        for summary in summaries:
-            for name, role in overlooked(summary, columns, other_columns):
-                yield f"No summary reads the column {name!r} of {method}. If {summary.name} should, call it {role!r}."
-
-
 def _own_ends(study: LoadedStudy, results: Results) -> Iterator[str]:
     at_other_levels = [summary for summary in study.summaries if any(end_and_level(name)[1] for name in summary.names)]
     if not at_other_levels:
         return
-    summariser = Summariser.of(study, results)
+    summariser = StudySummariser.of(study, results)
     for summary in at_other_levels:
         blocks = [block for block in results.blocks if summary.needs_own_ends(summariser.available(block, summary))]
         methods = dict.fromkeys(block.labels["method"] for block in blocks)

@@ -15,7 +15,7 @@ from leaveout.files.safe_csv import read_csv, write_csv
 from leaveout.formula.arrays import Array, Indices
 from leaveout.results.covariance import LinkedCells, linked_groups
 from leaveout.results.stored import Results
-from leaveout.results.summariser import Summariser
+from leaveout.results.summariser import StudySummariser
 from leaveout.study.effect_terms import model_terms
 from leaveout.study.study import LoadedStudy
 from leaveout.views.cells import Cell, grouped
@@ -27,7 +27,7 @@ _NEGLIGIBLE = 1e-9
 
 
 def write_effects(study: LoadedStudy, results: Results, path: Path) -> None:
-    summariser = Summariser.of(study, results)
+    summariser = StudySummariser.of(study, results)
     by_summary = grouped(results.cells, ["summary"])
     rows: list[list[object]] = [["summary", "term", "share"]]
     for name in dict.fromkeys(study.spec.effects):
@@ -45,7 +45,7 @@ def read_effects(path: Path) -> dict[str, Shares]:
     return by_summary
 
 
-def _shares(summariser: Summariser, cells: list[Cell], terms: dict[str, list[str]]) -> Shares:
+def _shares(summariser: StudySummariser, cells: list[Cell], terms: dict[str, list[str]]) -> Shares:
     """They are undefined if the cells do not vary."""
     values = np.array([cell.value for cell in cells])
     if len(set(values)) < 2:

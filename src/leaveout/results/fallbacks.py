@@ -4,13 +4,13 @@ from collections import Counter
 
 from leaveout.messages import listed
 from leaveout.results.stored import Results
-from leaveout.results.summariser import Summariser
+from leaveout.results.summariser import StudySummariser
 from leaveout.study.pairing import fallback_lacks
 from leaveout.study.study import LoadedStudy
 from leaveout.summaries.comparisons import lacks_value
 
 
-def require_whole_fallbacks(study: LoadedStudy, summariser: Summariser) -> None:
+def require_whole_fallbacks(study: LoadedStudy, summariser: StudySummariser) -> None:
     """Refuse a fallback that lacks a statistic or a column of its method."""
     results = summariser.results
     for block in results.blocks:
@@ -32,7 +32,7 @@ def fallback_counts(study: LoadedStudy, results: Results) -> list[str]:
     """A sentence for each method that has a fallback. A replicate counts once, however many statistics fell back."""
     if not any(method.fallback for method in study.methods):
         return []
-    summariser = Summariser.of(study, results)
+    summariser = StudySummariser.of(study, results)
     counts: Counter[int] = Counter()
     totals: Counter[int] = Counter()
     for blocks in summariser.blocks_by_method():

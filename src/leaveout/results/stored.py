@@ -82,6 +82,8 @@ class Message:
 class Results:
     """A study's replicates.parquet, and its summary.csv once that is made."""
 
+    not_outputs = ("truth", "seconds")
+
     def __init__(self, replicates: Path, summary: Path | None = None) -> None:
         self.replicates_file = replicates
         self._summary_file = summary
@@ -112,6 +114,12 @@ class Results:
         with suppress(OSError, ValueError):  # results of format 1 have none
             results.analysis_record = json.loads(layout.analysis.read_bytes())
         return results
+
+    @property
+    def rules(self) -> dict[str, Any]:
+        """What a table of these replicates needs for the study's own summaries: the notes, and the analysis."""
+        keys = ("format", "level", "dimensions", "blocks", "column_sets", "text_columns")
+        return {key: self._notes[key] for key in keys if key in self._notes} | {"analysis": self.analysis_record}
 
     @cached_property
     def blocks(self) -> list[Block]:

@@ -1,16 +1,16 @@
 """The summaries of a study, a block at a time; the counts that would make them precise enough; and their audit."""
 
 from collections.abc import Iterator
-from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
 
 from leaveout.files.safe_csv import write_csv
 from leaveout.formula.nodes import FormulaError
+from leaveout.messages import described
 from leaveout.results.fallbacks import require_whole_fallbacks
 from leaveout.results.stored import Block, Results
-from leaveout.results.summariser import Summariser
+from leaveout.results.summariser import StudySummariser
 from leaveout.study.expectations import check_truths
 from leaveout.study.pairing import no_method_gives, summary_place
 from leaveout.study.plan import Counts, Plan
@@ -21,14 +21,17 @@ from leaveout.summaries.catalogue import Summary
 from leaveout.summaries.mcse import RESULT_COLUMNS, Measurement, RateScale, Summarised
 
 
-def _possible(study: LoadedStudy, summariser: Summariser, summaries: list[Summary]) -> Iterator[tuple[Block, Summary]]:
+def _possible(
+    study: LoadedStudy, summariser: StudySummariser, summaries: list[Summary]
+) -> Iterator[tuple[Block, Summary]]:
     """Each block with each summary that it can give. A summary that no block can give is an error."""
     require_whole_fallbacks(study, summariser)
     blocks = summariser.results.blocks
     least_lacking: dict[Summary, list[str]] = {}
     for block in blocks:
+        _require_sound(study, summariser, block, summaries)
         for summary in summaries:
-            lacking = summary.lacks(summariser.available(block, summary))
+            lacking = summariser.lacks(block, summary)
             least_lacking[summary] = min(least_lacking.get(summary, lacking), lacking, key=len)
             if not lacking:
                 yield block, summary
@@ -38,7 +41,15 @@ def _possible(study: LoadedStudy, summariser: Summariser, summaries: list[Summar
         raise no_method_gives(study, impossible[0], least_lacking[impossible[0]], list(given))
 
 
-def _measure(study: LoadedStudy, summariser: Summariser, block: Block, summary: Summary) -> Measurement:
+def _require_sound(study: LoadedStudy, summariser: StudySummariser, block: Block, summaries: list[Summary]) -> None:
+    """Refuse a method whose results would give wrong summaries."""
+    for fault in summariser.faults(block, summaries):
+        replicate = "" if fault.positions is None else f", replicate {fault.positions[0] + 1}"
+        place = ("methods", study.methods[block.method].key)
+        raise study.places.error(place, f"for {described(block.labels)}{replicate}: {fault.notice}")
+
+
+def _measure(study: LoadedStudy, summariser: StudySummariser, block: Block, summary: Summary) -> Measurement:
     """It holds several arrays as long as the block, so let go of one before making the next."""
     try:
         return summariser.measure(block, summary)
@@ -49,10 +60,10 @@ def _measure(study: LoadedStudy, summariser: Summariser, block: Block, summary: 
 def write_summary(study: LoadedStudy, results: Results, path: Path) -> None:
     check_truths(study, results.label_columns.get("statistic", []))
     rows: list[list[object]] = [[*results.label_columns, *RESULT_COLUMNS]]
-    summariser = Summariser.of(study, results)
+    summariser = StudySummariser.of(study, results)
     for block, summary in _possible(study, summariser, study.summaries):
         result = _measure(study, summariser, block, summary).result
-        rows.append([*block.labels.values(), summary.name, *astuple(result)])
+        rows.append([*block.labels.values(), summary.name, *result.row])
     write_csv(path, rows)
 
 
@@ -62,7 +73,7 @@ def counts_for_target(plan: Plan, pilot: Results) -> Counts:
     counts = plan.first_counts()
     targets = plan.target.mcse
     targeted = [summary for summary in plan.study.summaries if summary.name in targets]
-    summariser = Summariser.of(plan.study, pilot)
+    summariser = StudySummariser.of(plan.study, pilot)
     for block, summary in _possible(plan.study, summariser, targeted):
         needed = _measure(plan.study, summariser, block, summary).replicates_needed(targets[summary.name])
         if needed > plan.least:
@@ -74,7 +85,7 @@ def counts_for_target(plan: Plan, pilot: Results) -> Counts:
 
 def write_audit(study: LoadedStudy, published: Published, results: Results, path: Path) -> None:
     """Check the summaries against the numbers that a paper prints."""
-    summariser = Summariser.of(study, results)
+    summariser = StudySummariser.of(study, results)
     cells = published.match(results.cells, results.dimensions([summary.name for summary in study.summaries]))
     rows: list[list[object]] = [[*published.columns, *AUDIT_COLUMNS]]
     for printed, cell in zip(published.rows, cells, strict=True):

@@ -19,6 +19,7 @@ from leaveout.study.published import Published
 from leaveout.study.spec import Target
 from leaveout.study.study import LoadedStudy, Method
 from leaveout.summaries.catalogue import FAILED, NULL_VALUE, Summary, is_end
+from leaveout.summaries.columns import with_usual_names
 from leaveout.views import arrange_figure, arrange_table
 from leaveout.views.cells import Cell, Dimensions, SeveralValues
 from leaveout.views.keys import View
@@ -114,7 +115,7 @@ class _Expected:
             columns, is_complete = procedure.expected_columns() if procedure else ([], False)
             if study.spec.timing:
                 columns = [*columns, "seconds"]
-            self._columns.append(columns if is_complete else [])
+            self._columns.append(with_usual_names(columns) if is_complete else [])
 
     def _lacks(self, summary: Summary, index: int) -> list[str]:
         """The names in the summary that one method surely cannot give."""

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from leaveout.summaries.catalogue import Reference, Summary
+from leaveout.summaries.catalogue import NULL_VALUE, Reference, Summary
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,12 @@ class Analysis:
             streams=list(scenarios),
             layouts=list(scenarios),
         )
+
+    def known(self, block: Block) -> dict[str, float]:
+        """Return the factors, constants, varied options and null value that a summary may use in a block."""
+        null_values = self.null_values[block.scenario]
+        null_value = null_values.get(block.labels.get("statistic", ""), null_values.get("", 0))
+        return self.constants[block.scenario] | self.options[block.method] | {NULL_VALUE: null_value}
 
     # The keys of analysis.json are written out, as they must outlive the names of these fields.
 

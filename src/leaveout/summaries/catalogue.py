@@ -27,22 +27,28 @@ FAILED = "has failed"
 """1 on the replicates where the method failed, and 0 on the others."""
 NULL_VALUE = "null value"
 
+# Spare brackets keep a user's own formula, such as `mean(pvalue <= 1 - level)`, from passing for one of these, which
+# can do without a p-value or a truth.
 CATALOGUE = {
     "bias": "mean(estimate - truth)",
     "relative_bias": "mean((estimate - truth) / truth)",
-    "empirical_se": "sd(estimate)",
+    "empirical_se": "sd((estimate - truth))",
     "mse": "mean((estimate - truth)^2)",
     "rmse": "sqrt(mean((estimate - truth)^2))",
     "model_se": "sqrt(mean(se^2))",
     "relative_se_error": "sqrt(mean(se^2)) / sd(estimate - truth) - 1",
     "coverage": "mean(low <= truth <= high)",
     "width": "mean(high - low)",
-    "bias_eliminated_coverage": "mean(low <= mean(estimate) <= high)",
-    # The inner brackets keep a user's own `mean(pvalue <= 1 - level)` from falling back on intervals, as this does.
+    "bias_eliminated_coverage": "mean(low - truth <= mean((estimate - truth)) <= high - truth)",
     "rejection": "mean(pvalue <= (1 - level))",
     "failure_rate": f"mean(`{FAILED}`)",
 }
 _WITHOUT_PVALUE = f"mean(low > `{NULL_VALUE}` or high < `{NULL_VALUE}`)"
+_WITHOUT_TRUTH = {
+    CATALOGUE["empirical_se"]: "sd(estimate)",
+    CATALOGUE["bias_eliminated_coverage"]: "mean(low <= mean(estimate) <= high)",
+}
+"""A truth that is the same in every replicate cancels from these, so they need none."""
 RATES = frozenset({"coverage", "bias_eliminated_coverage", "rejection", "failure_rate"})
 INTERVAL_COLUMNS = ("estimate", "se", "df", "low", "high")
 """An interval is given by its ends, or implied by the others."""
@@ -94,8 +100,10 @@ class Reference:
     def tree(self, available: Collection[str]) -> Node:
         prefix = f"{self.method}." if self.method else ""
         its_columns = [name.removeprefix(prefix) for name in available if name.startswith(prefix)]
+        its_columns = [name for name in its_columns if name != "truth"]
         paired_columns = [name for name in available if "." in name]
-        tree = self.summary.tree([*its_columns, NULL_VALUE, *paired_columns])
+        truth = ["truth"] if "truth" in available else []
+        tree = self.summary.tree([*its_columns, *truth, NULL_VALUE, *paired_columns])
         if self.level is not None:
             ends = [name for name in column_names(tree) if is_end(name)]
             tree = substitute(tree, {name: Column(f"{name} at {Fraction(str(self.level))}") for name in ends})
@@ -138,12 +146,16 @@ class Summary:
             return f"{self.formula}; without a pvalue, mean(low > null_value or high < null_value)"
         if self.formula == CATALOGUE["failure_rate"]:
             return "the share of replicates on which the method raised an error, or gave no finite estimate"
+        if self.formula in _WITHOUT_TRUTH:
+            plain = self.formula.replace("((estimate - truth))", "(estimate - truth)")
+            return f"{plain}; without a truth, {_WITHOUT_TRUTH[self.formula]}"
         return self.formula
 
     def tree(self, available: Collection[str]) -> Node:
         """The formula for a method with these columns, with the summaries that it names written out."""
         by_interval = self.formula == CATALOGUE["rejection"] and "pvalue" not in available
-        tree = _parse(_WITHOUT_PVALUE if by_interval else self.formula)
+        formula = self.formula if "truth" in available else _WITHOUT_TRUTH.get(self.formula, self.formula)
+        tree = _parse(_WITHOUT_PVALUE if by_interval else formula)
         tree = _outside_reducers(tree, {reference.text: reference.tree(available) for reference in self.references})
         is_default_null = NULL_VALUE not in available and (by_interval or self.references)
         return substitute(tree, {NULL_VALUE: 0}) if is_default_null else tree
@@ -151,9 +163,9 @@ class Summary:
     @cached_property
     def names(self) -> list[str]:
         """All that the formula may read, whichever columns the methods give."""
-        by_interval = column_names(self.tree([NULL_VALUE]))
+        by_interval = column_names(self.tree(["truth", NULL_VALUE]))
         prefixes = [name[: name.rfind(".") + 1] for name in by_interval]
-        by_pvalue = column_names(self.tree([f"{prefix}pvalue" for prefix in prefixes]))
+        by_pvalue = column_names(self.tree(["truth", *(f"{prefix}pvalue" for prefix in prefixes)]))
         return list(dict.fromkeys(by_pvalue + by_interval))
 
     def reads(self, available: Collection[str]) -> list[str]:

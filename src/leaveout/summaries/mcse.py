@@ -34,6 +34,7 @@ from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.schemes import Scheme
 from leaveout.summaries.catalogue import FAILED, Summary, at_level, end_and_level, is_end
 from leaveout.summaries.comparisons import compare_text
+from leaveout.summaries.outliers import may_have_outliers, outliers
 
 RESULT_COLUMNS = ("summary", "value", "mcse", "n_used", "n_failed")
 RESAMPLES = 200
@@ -54,6 +55,11 @@ class Summarised:
     mcse: float
     n_used: int
     n_failed: int
+
+    @property
+    def row(self) -> tuple[float, float, int, int]:
+        """The values of the `RESULT_COLUMNS` that follow the summary's name."""
+        return self.value, self.mcse, self.n_used, self.n_failed
 
 
 @dataclass(frozen=True)
@@ -85,7 +91,7 @@ class Measurement:
                 check_statistic(formula, self._columns)
         except FormulaError as error:
             raise FormulaError(f"summary {summary.name!r}: {error}") from None
-        self._formula = formula
+        self.formula = formula
 
         # In `coverage * (1 - failure_rate)`, the rate is of all replicates, and the coverage of those that are used.
         failure_columns = [name for name in column_names(formula) if name.rpartition(".")[2] == FAILED]
@@ -100,20 +106,21 @@ class Measurement:
 
     def _without_loose_columns(self, formula: Node) -> Node:
         """A column that never varies may stand outside a reducer, as `truth` does in `mean(estimate) - truth`."""
-        loose = {name: self._used[name] for name in column_names(formula, into_reducers=False)}
+        loose = {name: self.used_columns[name] for name in column_names(formula, into_reducers=False)}
         return substitute(formula, {name: column[0] for name, column in loose.items() if (column == column[0]).all()})
 
     @cached_property
-    def _used(self) -> dict[str, Array]:
+    def used_columns(self) -> dict[str, Array]:
+        """The columns that the formula reads, on the replicates that are used."""
         if self.n_used == self.count:
             return self._columns
         return {name: column[self.is_used] for name, column in self._columns.items()}
 
     @cached_property
     def _statistic(self) -> FormulaStatistic:
-        sample = {name: column[None] for name, column in self._used.items()}
+        sample = {name: column[None] for name, column in self.used_columns.items()}
         # A formula of constants, such as mean(truth), still needs rows to run over.
-        return FormulaStatistic([self._formula], [sample or {"": np.zeros((1, self.n_used))}])
+        return FormulaStatistic([self.formula], [sample or {"": np.zeros((1, self.n_used))}])
 
     @cached_property
     def value(self) -> float:
@@ -123,16 +130,16 @@ class Measurement:
         value = self.value_on(np.arange(self.count)) if self._rates_of_all else float(self._statistic.estimate[0, 0])
         if np.isfinite(value):
             return value
-        if not any(np.isinf(column).any() for column in self._used.values()):
+        if not any(np.isinf(column).any() for column in self.used_columns.values()):
             return np.nan
-        return float(evaluate(rewrite(self._formula, self._infinite_mean), self._used).item())
+        return float(evaluate(rewrite(self.formula, self._infinite_mean), self.used_columns).item())
 
     @np.errstate(all="ignore")
     def _infinite_mean(self, node: Node) -> Node:
         """A formula takes a mean of infinite terms as undefined, but the mean width of such intervals is infinite."""
         if not (isinstance(node, Reduce) and node.name in ("mean", "sum")):
             return node
-        total = float(np.sum(evaluate(node.operands[0], self._used)))
+        total = float(np.sum(evaluate(node.operands[0], self.used_columns)))
         return Number(total) if np.isinf(total) else node
 
     def value_on(self, rows: Indices) -> float:
@@ -140,7 +147,7 @@ class Measurement:
         used_rows = rows[self.is_used[rows]]
         if not len(used_rows):
             return np.nan
-        formula = self._formula
+        formula = self.formula
         for rate, name in self._rates_of_all.items():
             formula = _replaced(formula, rate, Number(float(np.nanmean(self._columns[name][rows]))))
         columns = {name: column[used_rows] for name, column in self._columns.items()}
@@ -154,13 +161,13 @@ class Measurement:
     @property
     def is_smooth(self) -> bool:
         """The jackknife is right for smooth functions of moments, the bootstrap for the rest, neither for extremes."""
-        is_of_ranks = reducer_names(self._formula) & (QUANTILES | EXTREMES)
-        return not (is_of_ranks or is_nested(self._formula) or self._rates_of_all)
+        is_of_ranks = reducer_names(self.formula) & (QUANTILES | EXTREMES)
+        return not (is_of_ranks or is_nested(self.formula) or self._rates_of_all)
 
     @cached_property
     def _mcse_and_changes(self) -> tuple[float, Array]:
         """The MCSE, and the jackknife's or the bootstrap's changes that it came from."""
-        if not np.isfinite(self.value) or reducer_names(self._formula) & EXTREMES:
+        if not np.isfinite(self.value) or reducer_names(self.formula) & EXTREMES:
             return np.nan, _NO_CHANGES
         if self._rates_of_all:
             changes = self.resampled_changes(self.count)
@@ -174,15 +181,17 @@ class Measurement:
         except TooLittleData:
             return np.nan, _NO_CHANGES
 
-    def results_of_groups(self, groups: Sequence[Indices]) -> list[Summarised | None]:
-        """The summary of each group of the replicates. Groups that use equally many are jackknifed as one batch.
+    def results_of_groups(self, groups: Sequence[Indices]) -> tuple[list[Summarised | None], list[int]]:
+        """The summary of each group of the replicates, and the positions of the groups that have outliers.
 
-        A group gets None if it needs a `Measurement` of its own, as one with too few replicates does.
+        Groups that use equally many replicates are jackknifed as one batch. A group gets None if it needs a
+        `Measurement` of its own, as one with too few replicates does.
         """
         results: list[Summarised | None] = [None] * len(groups)
+        swayed: list[int] = []
         if not (self.is_smooth and self._columns):
-            return results
-        used_rows = [rows[self.is_used[rows]] for rows in groups]
+            return results, swayed
+        used_rows = groups if self.n_used == self.count else [rows[self.is_used[rows]] for rows in groups]
         by_size = defaultdict(list)
         for position, rows in enumerate(used_rows):
             by_size[len(rows)].append(position)
@@ -190,21 +199,32 @@ class Measurement:
             if len(positions) < LEAST_BATCH or size < 2:
                 continue
             for part in chunks(len(positions), size):
-                stacked_rows = np.array([used_rows[position] for position in positions[part]])
-                values, mcses = self._jackknifed(stacked_rows)
-                for position, value, mcse in zip(positions[part], values, mcses, strict=True):
+                batch = positions[part]
+                values, mcses, changes = self._jackknifed(np.array([used_rows[position] for position in batch]))
+                for position, value, mcse in zip(batch, values, mcses, strict=True):
                     if math.isfinite(value) and math.isfinite(mcse):
                         results[position] = Summarised(value, mcse, size, len(groups[position]) - size)
-        return results
+                lines = np.flatnonzero(may_have_outliers(changes)).tolist()
+                swayed += [batch[line] for line in lines if len(outliers(changes[line]))]
+        return results, [] if swayed and self.is_of_events() else swayed
 
-    def _jackknifed(self, rows: Indices) -> tuple[list[float], list[float]]:
-        """The value and the MCSE of each line of replicates, or NaN if those are too few."""
-        statistic = FormulaStatistic([self._formula], [{name: column[rows] for name, column in self._columns.items()}])
+    @np.errstate(invalid="ignore")
+    def _jackknifed(self, rows: Indices) -> tuple[list[float], list[float], Array]:
+        """The value, the MCSE and the centred changes of each line of replicates, or NaN if those are too few."""
+        statistic = FormulaStatistic([self.formula], [{name: column[rows] for name, column in self._columns.items()}])
         try:
-            errors = Jackknife(statistic, Scheme()).se[0]
+            jackknife = Jackknife(statistic, Scheme())
+            errors, changes = jackknife.se[0], deviations(jackknife.replicates[0].changes[0])
         except TooLittleData:
-            errors = np.full(len(rows), np.nan)
-        return statistic.estimate[0].tolist(), errors.tolist()
+            errors, changes = np.full(len(rows), np.nan), np.full(rows.shape, np.nan)
+        return statistic.estimate[0].tolist(), errors.tolist(), changes
+
+    @property
+    def has_outliers(self) -> bool:
+        """Whether a few replicates sway the summary. None can sway a rate or a quantile."""
+        if not (self.is_smooth and self.result.mcse > 0):
+            return False
+        return bool(len(outliers(self.influences()[self.is_used]))) and not self.is_of_events()
 
     def influences(self) -> Array:
         """For a smooth summary with an MCSE: how much each replicate raises it. Those that are left out get 0."""
@@ -248,23 +268,28 @@ class Measurement:
 
     def _is_share(self) -> bool:
         """Whether it is a mean of 0s and 1s."""
-        formula = self._formula
+        formula = self.formula
         if not (self.n_used and isinstance(formula, Reduce) and formula.name == "mean"):
             return False
         return self._takes_only(formula.operands[0], (0, 1))
 
     def _takes_only(self, node: Node, values: tuple[int, ...]) -> bool:
-        return bool(np.isin(evaluate(node, self._used), values).all())
+        return bool(np.isin(evaluate(node, self.used_columns), values).all())
 
     def is_of_events(self) -> bool:
         """Whether it only counts events, as a rate or a difference of rates does."""
-        reducers = [node for node in walk(self._formula, into_reducers=False) if isinstance(node, Reduce)]
+        reducers = [node for node in walk(self.formula, into_reducers=False) if isinstance(node, Reduce)]
         return all(self._takes_only(_unscaled(node.operands[0]), (-1, 0, 1)) for node in reducers)
 
     def rate_scale(self) -> RateScale | None:
-        """The scale, if the summary is a straight-line function of one mean of 0s and 1s."""
-        mean = _unscaled(self._formula)
+        """The scale, if the summary is a straight-line function of one mean of independent 0s and 1s.
+
+        Those of `mean(t > quantile(null.t, 0.95))` are not independent, as they share the quantile's error.
+        """
+        mean = _unscaled(self.formula)
         if not (self.n_used and isinstance(mean, Reduce) and mean.name == "mean"):
+            return None
+        if is_nested(mean) and self.result.mcse > 0:
             return None
         event = _unscaled(mean.operands[0])
         if not (column_names(event) and self._takes_only(event, (0, 1))):
@@ -272,17 +297,11 @@ class Measurement:
 
         def value_at(rate: float) -> float:
             operand = _replaced(mean.operands[0], event, Number(rate))
-            return float(evaluate(_replaced(self._formula, mean, operand), {}))
+            return float(evaluate(_replaced(self.formula, mean, operand), {}))
 
         never, half, always = map(value_at, (0, 0.5, 1))
         is_straight = np.isfinite([never, always]).all() and np.isclose(half, (never + always) / 2)
         return RateScale(never, always) if is_straight and never != always else None
-
-
-def summarise_replicates(
-    summary: Summary, columns: Mapping[str, Array], constants: Mapping[str, float], level: float, count: int
-) -> Summarised:
-    return Measurement(summary, columns, constants, level, count).result
 
 
 def _replaced(formula: Node, old: Node, new: Node) -> Node:

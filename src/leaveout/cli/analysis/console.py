@@ -43,6 +43,12 @@ COMMAND_WORDS = PYTHON_WORDS | {
     "leaving_two_out": "se_of_se",
     "MovingBlocks": "--blocks",
     "welch": "--welch",
+    "argument": "--{}",
+    "choose_column": "Pass --{} to choose from",
+    "use_column": "pass --{0[0]} {0[1]!r}",
+    "ignore_column": "pass --{} none",
+    "null_value": "--null",
+    "pool": "--pool",
 }
 
 _REORDERING = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")

@@ -1,191 +1,232 @@
-"""The work of `leaveout summarise`."""
+"""The work of `leaveout summarise`: its flags, and what it prints."""
 
-import shlex
+import math
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-import leaveout as lo
 from leaveout.cli.analysis import output
 from leaveout.cli.analysis.console import Remarks, in_flags, visible, working
-from leaveout.cli.analysis.inputs import complete_rows, missing_error, read_file
+from leaveout.cli.analysis.inputs import complete_rows, label_columns, missing_error, read_file
 from leaveout.cli.analysis.output import LabelledRow
-from leaveout.cli.analysis.replicate_columns import ONE_LEVEL, ReplicateColumns, SummariseFlags
+from leaveout.cli.analysis.replicates_file import FileTable, study_rules
 from leaveout.cli.options import CommonFlags
-from leaveout.messages import counted, listed
-from leaveout.readers import Labels
-from leaveout.readers.arrow import Mask, Rows
-from leaveout.readers.spelling import shown
-from leaveout.summaries.catalogue import NULL_VALUE, end_and_level
-from leaveout.summaries.column_checks import pooled_factors
+from leaveout.files.errors import InputError
+from leaveout.formula.known import number
+from leaveout.formula.nodes import FormulaError
+from leaveout.messages import Notice, counted, listed
+from leaveout.readers import DataTable
+from leaveout.readers.spelling import is_number, shown
+from leaveout.summaries.catalogue import FAILED, NULL_VALUE, OUTPUT_COLUMNS, Scope, Summary
+from leaveout.summaries.columns import R_NAMES
 from leaveout.summaries.mcse import RESULT_COLUMNS
+from leaveout.summaries.table import Choices, GroupedTable, source_of
+from leaveout.summaries.table_columns import TableColumns, compares_methods
+from leaveout.summaries.table_summaries import TableSummaries
 
-# A label column may also be a number in a formula, so labels go by names with backticks, which no formula can use.
-_METHOD = "`method`"
-_REPLICATE = "`replicate`"
+USUAL_SUMMARIES = ("bias", "empirical_se", "mse", "model_se", "coverage", "rejection")
+_NUMBER_ROLES = (*OUTPUT_COLUMNS, "df")
+_NAMELESS = "a formula needs a name. Write NAME=FORMULA."
+_NAME_AND_FORMULA = re.compile(r"(?P<name>.*?)(?<![<>!=])=(?!=)(?P<formula>.*)", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class AskedSummary:
+    """A `--summary` flag. What the names in it mean depends on the file."""
+
+    text: str
+    name: str
+    formula: str | None
+
+    def resolve(self, scope: Scope) -> Summary:
+        try:
+            if self.formula is not None:
+                return Summary.defined(self.name, self.formula, scope)
+            if "(" not in self.name:
+                return Summary.named(self.name, scope)
+            summary = Summary.defined(self.name, self.name, scope)
+            if not summary.references:
+                raise FormulaError(_NAMELESS)
+            return summary
+        except FormulaError as error:
+            raise InputError(f"--summary {shown(self.text)}: {in_flags(error)}") from None
+
+
+def split_summaries(texts: Sequence[str]) -> list[AskedSummary]:
+    """Each text is NAME=FORMULA, a name, or a formula of named summaries such as `rejection(0.01)`."""
+    summaries = []
+    for text in dict.fromkeys(texts):
+        parts = _NAME_AND_FORMULA.fullmatch(text)
+        if not parts or parts["name"].count("(") != parts["name"].count(")"):  # the = of `where=` names nothing
+            summaries.append(AskedSummary(text, text.strip(), None))
+        elif parts["name"].strip():
+            summaries.append(AskedSummary(text, parts["name"].strip(), parts["formula"].strip()))
+        else:
+            raise InputError(f"--summary {shown(text)}: {_NAMELESS}")
+    if len({summary.name for summary in summaries}) < len(summaries):
+        raise InputError("two summaries have one name. Give each --summary its own.")
+    return summaries
+
+
+@dataclass(frozen=True)
+class SummariseFlags:
+    summaries: list[AskedSummary]
+    by: list[str]
+    roles: dict[str, str]
+    """The columns that flags name: for any of `_NUMBER_ROLES`, `method` and `replicate`."""
+    truth: str | None
+    null: str | None
+    level: float | None
+    pool: bool
+
+    @property
+    def of_numbers(self) -> dict[str, str | None]:
+        """The flags that may name a column of numbers, with their values."""
+        outputs = {f"--{role}": text for role, text in self.roles.items() if role in _NUMBER_ROLES}
+        values = {"--truth": self.truth, "--null": self.null}
+        columns = {flag: text for flag, text in values.items() if text and _constant(text) is None}
+        return {**outputs, **columns}
+
+
+def _constant(text: str) -> float | None:
+    """The value of a number, or of a formula of numbers such as 1/3."""
+    text = text.replace("\N{MINUS SIGN}", "-")
+    with suppress(ValueError):
+        return float(text) if math.isfinite(float(text)) else None
+    with suppress(FormulaError):
+        return number(text, {})
+    return None
 
 
 def run_summarise(common: CommonFlags, flags: SummariseFlags) -> None:
     with working() as remarks:
-        table = read_file(common, [*flags.by, *flags.roles.values(), "estimate", "se", "pvalue"], flags.of_numbers)
-        columns = ReplicateColumns(table, flags, remarks)
-        remarks.progress.begin(f"Summarising {counted(len(table), 'row')}")
-        # In a study, an empty label is that of an option which the method does not have.
-        required = {} if table.study else columns.by | columns.pairing
-        missing = {name: labels.missing for name, labels in required.items()}
-        rows = complete_rows(table, missing, common.drop_missing, remarks)
-        results = _summarise(columns, rows, remarks)
-        most_failed = max(row["n_failed"] for _, row in results)
-        if most_failed:
-            _account_for_failures(columns, rows, most_failed, common.drop_missing, remarks)
-        remarks.notes[:0] = table.notes
+        file = read_file(common, [*flags.by, *flags.roles.values(), "estimate", "se", "pvalue"], flags.of_numbers)
+        remarks.progress.begin(f"Summarising {counted(len(file), 'row')}")
+        table = FileTable(file, np.arange(len(file)), study_rules(file, common.file))
+        by = [file.column(name).name for name in flags.by]
+        grouped = GroupedTable(table, by, _choices(table, flags), flags.level)
+        summaries = _summaries(grouped, flags, remarks)
+        table = _labelled_rows(table, grouped, summaries, common.drop_missing, remarks)
+        if table is not grouped.table:
+            grouped = GroupedTable(table, by, grouped.choices, flags.level)
+        try:
+            summarised = TableSummaries(grouped, summaries, flags.pool)
+        except FormulaError as error:
+            raise file.error(in_flags(error)) from None
+        _add_remarks(grouped, summarised, flags, remarks)
+        _account_for_failures(table, summarised, summaries, common.drop_missing, remarks)
+        remarks.notes[:0] = file.notes
+
+        labels = {row: tuple(grouped.labels(row).values()) for row in grouped.first_rows.tolist()}
+        results: list[LabelledRow] = [
+            (labels[row], dict(zip(RESULT_COLUMNS, (name, *result.row), strict=True)))
+            for row, name, result in summarised.results
+        ]
         if common.plot:
-            _draw(common.plot, results, columns, remarks)
-    title = f"Summaries with their Monte Carlo standard errors, at the {output.percent(columns.level)} level"
-    output.write(title, list(columns.by), results, common.format, error="mcse")
+            _draw(common.plot, results, summaries, grouped.level, remarks)
+    title = f"Summaries with their Monte Carlo standard errors, at the {output.percent(grouped.level)} level"
+    output.write(title, grouped.keys, results, common.format, error="mcse")
 
 
-def _summarise(columns: ReplicateColumns, rows: Rows, remarks: Remarks) -> list[LabelledRow]:
-    table = columns.table
-    frame, keys = _frame(columns, rows)
-    _check_repeats(columns, rows, remarks)
-    try:
-        with remarks.listening():
-            result = lo.summarise(
-                frame,
-                {summary.name: summary.formula for summary in columns.summaries},
-                by=keys,
-                truth=columns.constants.get("truth"),
-                null_value=NULL_VALUE if NULL_VALUE in columns.numbers else columns.constants.get(NULL_VALUE, 0),
-                level=columns.level,
-                method=_METHOD,
-                replicate=_REPLICATE,
-            )
-    except ValueError as error:
-        raise table.error(in_flags(error)) from None
-    if result.empty:
-        raise table.error(_why_no_rows(columns))
-    if _METHOD in keys:
-        methods = frame[_METHOD].unique()
-        absent = methods[~methods.isin(result[_METHOD])]
-        if len(absent):
+def _choices(table: FileTable, flags: SummariseFlags) -> Choices:
+    """Return the column or the number that the flags give each name in a formula."""
+    file = table.file
+    choices: dict[str, str | float | None] = {}
+    for role, name in flags.roles.items():
+        choices[role] = None if name == "none" and not file.has(name) else file.column(name).name
+    for given, other in (("low", "high"), ("high", "low")):
+        if choices.get(given) and not (source_of(other, table, choices) or file.has(R_NAMES[other])):
+            raise file.error(f"an interval has two ends. With --{given}, pass --{other} too.")
+        if choices.get(given, "") is None:  # without one end, there is no other
+            choices.setdefault(other, None)
+    for name, flag, text in [("truth", "--truth", flags.truth), (NULL_VALUE, "--null", flags.null)]:
+        if text is not None:
+            choices[name] = _number_or_column(file, flag, text)
+    return choices
+
+
+def _number_or_column(file: DataTable, flag: str, text: str) -> float | str:
+    value = _constant(text)
+    if value is None or (file.has(text) and not is_number(text)):
+        return file.column(text, f"Or give {flag} a number, such as 0.5.").name
+    return float(value)
+
+
+def _summaries(grouped: GroupedTable, flags: SummariseFlags, remarks: Remarks) -> list[Summary]:
+    """Return the summaries that the flags ask for, or else those of the usual ones that the file's columns allow."""
+    if flags.summaries:
+        scope = grouped.scope({asked.name: asked.formula for asked in flags.summaries if asked.formula is not None})
+        return [asked.resolve(scope) for asked in flags.summaries]
+    usual = [Summary.named(name) for name in USUAL_SUMMARIES]
+    columns = TableColumns(grouped, usual)
+    possible = [summary for summary in usual if not columns.lacking(summary)]
+    if "truth" not in (*columns.sources, *columns.constants):
+        remarks.notes.append("For bias, mse and coverage, pass --truth with a number or a column.")
+    if [summary.name for summary in possible] in ([], ["model_se"]):
+        return [Summary.named("empirical_se")]  # whose refusal asks for the estimates
+    return possible
+
+
+def _labelled_rows(
+    table: FileTable, grouped: GroupedTable, summaries: list[Summary], drop: bool, remarks: Remarks
+) -> FileTable:
+    """Return the rows that have the labels which group and pair them. Any others are an error, or are dropped."""
+    required = label_columns(table.file, grouped.keys, remarks)
+    if table.study:  # where an empty label is that of an option which the method does not have
+        return table
+    if grouped.replicate and any(compares_methods(summary, table) for summary in summaries):
+        required[grouped.replicate] = table.file.labels(grouped.replicate)
+    rows = complete_rows(table.file, {name: labels.missing for name, labels in required.items()}, drop, remarks)
+    return table if len(rows) == len(table) else FileTable(table.file, rows, None)
+
+
+def _add_remarks(grouped: GroupedTable, summarised: TableSummaries, flags: SummariseFlags, remarks: Remarks) -> None:
+    table = grouped.table
+    if not summarised.results:
+        reason = " ".join(summarised.warnings) or "Choose others with --summary."
+        raise table.error(Notice.plain(f"no method has values in the columns that the summaries need. {reason}"))
+    for message in summarised.warnings:
+        remarks.warn(message)
+    if grouped.method:
+        codes = table.labels(grouped.method).codes
+        with_rows = set(codes[[row for row, _, _ in summarised.results]].tolist())
+        absent = [grouped.methods[code] for code in np.unique(codes) if code not in with_rows]
+        if absent:
             remarks.notes.append(f"There is no row for {listed(map(shown, absent))}, for want of the columns needed.")
-    results = []
-    for record in result.to_dict("records"):
-        labels = tuple(record[key] for key in keys)
-        results.append((labels, {key: record[key] for key in RESULT_COLUMNS}))
-    return results
+    if flags.null is not None and not summarised.uses_null_value:
+        remarks.notes.append("--null is not used. It is what rejection tests where there is no p-value.")
 
 
-def _why_no_rows(columns: ReplicateColumns) -> str:
-    names = [name for summary in columns.summaries for name in summary.names]
-    if any(level for _, level in map(end_and_level, names)) and "low" in columns.numbers:
-        return ONE_LEVEL
-    return "no method has values in the columns that the summaries need. Choose others with --summary."
-
-
-def _check_repeats(columns: ReplicateColumns, rows: Rows, remarks: Remarks) -> None:
-    """A replicate that comes twice in a group suggests that --by lacks a factor. Such rows cannot be paired."""
-    table = columns.table
-    replicate = columns.source("replicate")
-    if not replicate or (table.study and not columns.pairing):  # a study names its factors itself
-        return
-    keys = list(dict.fromkeys(filter(None, [*columns.by, columns.method, replicate])))
-    labels = {name: columns.by.get(name) or table.labels(name) for name in keys}
-    rows = rows[~labels[replicate].missing[rows]]
-    frame = pd.DataFrame({name: labels[name].codes[rows] for name in keys})
-    repeats = rows[frame.duplicated().to_numpy()]
-    if not repeats.size:
-        return
-
-    candidates = {name: table.labels(name).codes[rows] for name in columns.possible_factors}
-    factors = pooled_factors(frame.assign(**candidates), keys, candidates)
-    flags = " ".join(f"--by {shlex.quote(name)}" for name in [*columns.by, *factors])
-    if columns.pairing:
-        cure = f"Pass {flags}." if factors else "Pass --by with each column that tells such rows apart."
-        problem = f"a method has the same {shown(replicate)} as in a row above, so the rows cannot be paired."
-        raise table.error(f"{problem} {cure}", repeats)
-    problem = f"Values of {shown(replicate)} repeat within a group"
-    if factors:
-        names = listed(map(shown, factors))
-        remarks.warn(f"{problem}, so rows that differ in {names} are pooled. Pass {flags} to keep them apart.")
-    else:
-        remarks.warn(
-            f"{problem}, first in {table.place(repeats[:1])}. If rows are there twice, the MCSEs are too small."
-        )
-
-
-def _frame(columns: ReplicateColumns, rows: Rows) -> tuple[pd.DataFrame, list[str]]:
-    """The frame for the library, and its names for the `by` columns."""
-    by = {_frame_name(name, columns): labels for name, labels in columns.by.items()}
-    label_columns = dict(by)
-    if columns.pairing:
-        (label_columns[_REPLICATE],) = columns.pairing.values()
-    categories = {name: _categorical(labels, rows) for name, labels in label_columns.items()}
-    numbers = {name: values[rows] for name, values in (columns.numbers | columns.other_outputs).items()}
-    texts = {}
-    for name, labels in columns.texts.items():
-        texts[name] = _categorical(labels, rows).set_categories([label for label in labels.names if label])
-    return pd.DataFrame(categories | numbers | texts, index=range(len(rows))), list(by)
-
-
-def _categorical(labels: Labels, rows: Rows) -> "pd.Categorical[str]":
-    return pd.Categorical.from_codes(labels.codes[rows], pd.Index(labels.names))
-
-
-def _frame_name(name: str, columns: ReplicateColumns) -> str:
-    if name == columns.method:
-        return _METHOD
-    if name == "statistic" and name not in columns.numbers:  # the library knows this one by name
-        return name
-    return f"`by {name}`"
-
-
-def _account_for_failures(columns: ReplicateColumns, rows: Rows, most: int, drop: bool, remarks: Remarks) -> None:
+def _account_for_failures(
+    table: FileTable, summarised: TableSummaries, summaries: list[Summary], drop: bool, remarks: Remarks
+) -> None:
     """A missing value may be a slip. A study says that it is a failure, as do --drop-missing and `failure_rate`."""
-    missing = _failures(columns, rows)
-    are_accepted = drop or columns.table.study or columns.counts_failures
-    if not are_accepted and any(failed.any() for failed in missing.values()):
-        raise missing_error(columns.table, missing, "to count such rows as failed replicates, in n_failed")
+    most = max(result.n_failed for _, _, result in summarised.results)
+    if not most:
+        return
+    counts_failures = any(name.endswith(FAILED) for summary in summaries for name in summary.names)
+    if not (drop or table.study or counts_failures):
+        missing = summarised.blocks.missing()
+        if any(rows.any() for rows in missing.values()):
+            raise missing_error(table.file, missing, "to count such rows as failed replicates, in n_failed")
     remarks.warn(
         f"Replicates without a finite value are left out and counted in n_failed: up to {most:,} in a group. "
         "If they are not a random part of the whole, the summaries are biased."
     )
+    if table.study and table.study["format"] > 1 and not table.study.get("analysis"):
+        remarks.notes.append("No analysis.json is beside this file, so any failures or fallback does not apply.")
 
 
-def _failures(columns: ReplicateColumns, rows: Rows) -> dict[str, Mask]:
-    """The missing values that are failures. A column that a working method never gives has none for that method."""
-    kinds = _kinds(columns)
-    missing = columns.missing
-    ever_gives = {name: np.bincount(kinds, ~absent)[kinds] > 0 for name, absent in missing.items()}
-    outputs = [gives for name, gives in ever_gives.items() if name not in ("truth", NULL_VALUE)]
-    ever_works = np.logical_or.reduce(outputs, initial=False)
-    is_kept = np.bincount(rows, minlength=len(columns.table)) > 0
-    failures = {}
-    for name in [*columns.numbers, *columns.texts]:
-        is_expected = ever_gives[name] | ~ever_works
-        failures[str(columns.source(name))] = missing[name] & is_kept & is_expected
-    return failures
-
-
-def _kinds(columns: ReplicateColumns) -> Rows:
-    """Number the rows by their method and statistic, as far as the groups keep those apart."""
-    methods = columns.by.get(columns.method or "")
-    if methods is None:
-        return np.zeros(len(columns.table), np.intp)
-    statistics = columns.by.get("statistic")
-    if statistics is None:
-        return methods.codes
-    return methods.codes * len(statistics.names) + statistics.codes
-
-
-def _draw(path: Path, results: list[LabelledRow], columns: ReplicateColumns, remarks: Remarks) -> None:
+def _draw(path: Path, results: list[LabelledRow], summaries: list[Summary], level: float, remarks: Remarks) -> None:
     from leaveout.render import data_plots
 
     output.require_legible(path, len({labels for labels, _ in results}), "groups", most=200)
     panels = []
-    for summary in columns.summaries:
+    for summary in summaries:
         groups = [(labels, row) for labels, row in results if row["summary"] == summary.name]
         if groups:
             names = [visible(", ".join(labels)) for labels, _ in groups]
@@ -193,4 +234,4 @@ def _draw(path: Path, results: list[LabelledRow], columns: ReplicateColumns, rem
             errors = [row["mcse"] for _, row in groups]
             panels.append(data_plots.Lollipops(summary, names, values, errors))
     with output.drawing(path, remarks):
-        data_plots.draw_summaries(path, panels, columns.level)
+        data_plots.draw_summaries(path, panels, level)

@@ -1,0 +1,148 @@
+"""The columns of a table that some summaries read, by their names in formulas."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from leaveout.formula.arrays import Array
+from leaveout.messages import Mention, Notice, listed, suggest
+from leaveout.summaries.catalogue import (
+    FAILED,
+    INTERVAL_COLUMNS,
+    NULL_VALUE,
+    OUTPUT_COLUMNS,
+    Summary,
+    end_and_level,
+    is_end,
+)
+from leaveout.summaries.columns import R_NAMES, resembled, with_usual_names
+from leaveout.summaries.comparisons import compared_with_text
+from leaveout.summaries.study_rows import StudyRows, sole_null_value
+from leaveout.summaries.table import GroupedTable, Table, source_of
+
+OUTPUTS = (*OUTPUT_COLUMNS, *R_NAMES.values())
+
+
+def compares_methods(summary: Summary, table: Table) -> bool:
+    """Return whether the summary reads another method's column."""
+    return any("." in name and not table.find(name) for name in summary.names)
+
+
+class TableColumns:
+    """The columns and constants that some summaries may read. Each column is read once, when it is first needed."""
+
+    def __init__(self, grouped: GroupedTable, summaries: Sequence[Summary], study: StudyRows | None = None) -> None:
+        self._grouped = grouped
+        self._table = table = grouped.table
+        self._choices = choices = grouped.choices
+        self._texts = {self._own(name) for summary in summaries for name in compared_with_text(summary.tree([]))}
+        self._texts.update([*grouped.study["text_columns"], "error"] if "text_columns" in grouped.study else [])
+        self.wanted = list(dict.fromkeys(name for summary in summaries for name in self._wanted_by(summary)))
+        """All that the summaries might read."""
+        self.constants = {name: value for name, value in choices.items() if isinstance(value, float)}
+        self._values: dict[str, Array] = {}
+        stored = self._add_study(study) if study else []
+        self.knows_null_value = NULL_VALUE in choices or not grouped.study
+        if not self.knows_null_value:
+            null_value = sole_null_value(grouped.study)
+            self.knows_null_value = null_value is not None or bool(study and grouped.study.get("analysis"))
+            self.constants |= {} if null_value is None else {NULL_VALUE: null_value}
+        names = [name for name in [*self.wanted, *stored] if name not in (*self.constants, *self._values)]
+        self.sources = {name: source for name in dict.fromkeys(names) if (source := source_of(name, table, choices))}
+        """The table's column for each name that has one."""
+        for name in OUTPUTS:  # they tell a method that lacks a column from one that always fails
+            self._add_if_numeric(name)
+
+    def _add_study(self, study: StudyRows) -> list[str]:
+        """Add a study's constants and null values, as columns if they vary. Return the columns that it stored."""
+        for name, values in study.constants(name for name in self.wanted if name not in self._choices).items():
+            if (values == values[0]).all():
+                self.constants[name] = float(values[0])
+            else:
+                self._values[name] = values[study.block_numbers]
+        return list(dict.fromkeys(name for block in study.blocks for name in block.columns))
+
+    def _own(self, name: str) -> str:
+        """Return `estimate` for `other.estimate`, unless a column has that dot in its name."""
+        return name if self._table.find(name) else name.rpartition(".")[2]
+
+    def _wanted_by(self, summary: Summary) -> Iterator[str]:
+        for name in summary.names:
+            own = self._own(end_and_level(name)[0])
+            parts = OUTPUT_COLUMNS if own == FAILED else INTERVAL_COLUMNS if own in ("low", "high") else [own]
+            yield from parts
+            yield from (R_NAMES[part] for part in parts if part in R_NAMES)
+
+    def _add_if_numeric(self, name: str) -> None:
+        source = source_of(name, self._table, self._choices)
+        if source and name not in self.sources:
+            with suppress(ValueError):  # no summary reads it, so a fault in it harms no result
+                self._values[name] = self._table.numbers(source)
+                self.sources[name] = source
+
+    def add_lookalikes(self, names: Sequence[str]) -> None:
+        """Add those of the columns that may be an output by another name. One that is a factor of the groups is not."""
+        for name in names:
+            role = resembled(name)
+            if role is None or role in self._choices or name in self.sources.values():
+                continue
+            self._add_if_numeric(name)
+            if name in self.sources and role != "df":
+                values = self[name]
+                if np.array_equal(values, values[self._grouped.first_rows][self._grouped.groups], equal_nan=True):
+                    del self.sources[name], self._values[name]
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys([*self.sources, *self._values]))
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._values:
+            read = self._table.texts if name in self._texts else self._table.numbers
+            self._values[name] = read(self.sources.get(name, name))
+        return self._values[name]
+
+    def lacking(self, summary: Summary) -> list[str]:
+        """Return the names in the summary that no method can have."""
+        own = [*with_usual_names(self.names), *([FAILED] if self.sources.keys() & OUTPUTS else [])]
+        prefixes = {name.rpartition(".")[0] for name in summary.names}.intersection(self._grouped.methods)
+        available = [*own, *self.constants, *(f"{prefix}.{name}" for prefix in prefixes for name in own)]
+        if FAILED in summary.names and FAILED not in own:
+            return [FAILED]
+        without_ends = [name for name in available if not is_end(name)]  # some methods may give none of their own
+        return summary.lacks(available) if summary.lacks(without_ends) else []
+
+    def require(self, summary: Summary) -> None:
+        """Refuse a summary that needs a column which the table lacks."""
+        lacking = self.lacking(summary)
+        if lacking:
+            raise self._table.error(self._lack(summary, lacking[0]))
+
+    def _lack(self, summary: Summary, name: str) -> Notice:
+        name, other_level = end_and_level(name)
+        method, dot, own = name.rpartition(".")
+        values: dict[str, object] = {"name": name.replace(FAILED, "estimate"), "summary": summary.name}
+        if dot and not self._grouped.methods:
+            cure = "{nearest} For another method's value, name the column of methods with {option}."
+            values |= {"nearest": suggest(name, self._table.names), "option": Mention("argument", "method")}
+        elif dot and method not in self._grouped.methods:
+            cure = "There is no method {other!r}. {nearest}"
+            values |= {"other": method, "nearest": suggest(method, self._grouped.methods)}
+        elif own in self.constants:
+            cure = "That is the same for every method. Write {own}, not {name!r}."
+            values["own"] = own
+        elif own == "truth":
+            cure = "Pass {option} with a number or a column."
+            values["option"] = Mention("argument", "truth")
+        elif other_level and own in with_usual_names(self.names):
+            cure = "A method's own ends have one level. Name it with {option}, and leave it out of the summary."
+            values["option"] = Mention("argument", "level")
+        elif own in (*OUTPUT_COLUMNS, FAILED):
+            cure = "{choose} {columns}." + (" An interval may also come from 'estimate' and 'se'." * is_end(own))
+            values["choose"] = Mention("choose_column", own.replace(FAILED, "estimate"))
+            values["columns"] = listed(map(repr, self._table.names), most=30)
+        else:
+            cure = "{nearest}"
+            values["nearest"] = suggest(own, self._table.names)
+        return Notice("{summary!r} needs {name!r}.", cure, argument="", rows=None, **values)
