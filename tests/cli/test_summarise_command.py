@@ -38,6 +38,7 @@ TWICE = REPLICATES.replace("b,2", "b,1")
         ("summarise - --summary r=mean(c.se)", REPLICATES, "no method 'c'"),
         ("summarise - --summary r=mean(a.se)", REPLICATES, "Pass --replicate"),
         ("summarise - --summary r=mean(a.se) --replicate rep --pool", TWICE, "line 5: .* cannot be paired"),
+        ("summarise - --truth mu", "rep,mu,estimate\n1,0,1\n2,0,2\n1,1,3\n2,1,4\n", "Add 'mu' to --by"),
         ("summarise -", TWICE, "line 5: values of 'rep' repeat .* --pool"),
         ("summarise - --truth 0", "estimate,se,lower,upper\n1,1,0,2\n2,1,1,3\n", "--low 'lower'. .* --low none"),
         ("summarise - --truth 0", "estimate,se,dof\n1,1,4\n2,1,4\n", "--df 'dof'"),

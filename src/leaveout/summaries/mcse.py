@@ -224,7 +224,8 @@ class Measurement:
         """Whether a few replicates sway the summary. None can sway a rate or a quantile."""
         if not (self.is_smooth and self.result.mcse > 0):
             return False
-        return bool(len(outliers(self.influences()[self.is_used]))) and not self.is_of_events()
+        _, changes = self._mcse_and_changes
+        return bool(len(outliers(deviations(changes)))) and not self.is_of_events()
 
     def influences(self) -> Array:
         """For a smooth summary with an MCSE: how much each replicate raises it. Those that are left out get 0."""

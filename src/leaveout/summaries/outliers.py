@@ -1,5 +1,7 @@
 """The few replicates that sway a summary, as fits that diverge without an error do."""
 
+import math
+
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask
@@ -18,16 +20,20 @@ def variance_shares(influences: Array) -> Array:
     return np.asarray(squares / squares.sum(axis=-1, keepdims=True))
 
 
+@np.errstate(over="ignore")
 def may_have_outliers(influences: Array) -> Mask:
     """Return a quick test for each line of influences, which passes all that have outliers.
 
-    If k shares add up to s, their squares add up to at least s² / k.
+    If a share k of them has a share s of the squares, their mean size is at most √(ks) + √((1 − k)(1 − s)) of their
+    root mean square, by Cauchy and Schwarz.
     """
     count = influences.shape[-1]
     if count < _FEWEST_REPLICATES:
         return np.zeros(influences.shape[:-1], dtype=bool)
-    concentration = (variance_shares(influences) ** 2).sum(axis=-1)
-    return np.asarray(concentration >= _MOST_OF_VARIANCE**2 / (_LARGEST_SHARE * count))
+    k, s = _LARGEST_SHARE, _MOST_OF_VARIANCE
+    root_mean_square = np.sqrt(np.einsum("...i,...i", influences, influences) / count)
+    most = (math.sqrt(k * s) + math.sqrt((1 - k) * (1 - s))) * root_mean_square
+    return np.asarray(np.abs(influences).mean(axis=-1) < most)
 
 
 def outliers(influences: Array) -> Indices:
@@ -38,7 +44,9 @@ def outliers(influences: Array) -> Indices:
     if not may_have_outliers(influences):
         return np.empty(0, dtype=np.intp)
     distances = np.abs(influences - np.median(influences))
-    furthest = np.argsort(-distances)[: int(_LARGEST_SHARE * len(influences)) + 1]
+    most = int(_LARGEST_SHARE * len(influences))
+    furthest = np.argpartition(-distances, most)[: most + 1]
+    furthest = furthest[np.argsort(-distances[furthest])]
     are_enough = np.cumsum(variance_shares(influences)[furthest[:-1]]) >= _MOST_OF_VARIANCE
     stand_apart = distances[furthest[:-1]] >= _GAP * distances[furthest[1:]]
     others_vary = distances[furthest[-1]] > 0  # a count that is nearly always 0 has no outliers

@@ -9,7 +9,7 @@ import numpy as np
 
 from leaveout.formula.arrays import Indices
 from leaveout.messages import Mention, Notice, listed
-from leaveout.summaries.table import Table, numbered, repeated_rows
+from leaveout.summaries.table import Table, combined, numbered, repeated_rows
 
 _COUNTER = re.compile(r"i?(rep|repl|replicate|replication|repetition|sim|simulation|dataset|run)(id|no|nr|num|number)?")
 _FEWEST_COUNTED = 10
@@ -74,7 +74,7 @@ def _repeats(table: Table, groups: Indices, counter: str, others: Collection[str
     count = len(table)
     labels = table.labels(counter)
     codes = np.where(labels.is_missing, len(labels.names) + np.arange(count), labels.codes)  # no number, no repeat
-    replicates = numbered(count, [groups, codes])
+    replicates = combined(count, [groups, codes])
     rows = repeated_rows(replicates)
     if not len(rows):
         return None

@@ -98,17 +98,23 @@ class GroupedTable:
         return Scope(formulas, factors, self.methods, self.level)
 
 
+def combined(count: int, columns: Sequence[Indices]) -> Indices:
+    """Return a number under `count` for each row, which is the same for rows with the same codes in the columns."""
+    numbers = np.zeros(count, dtype=np.intp)
+    for codes in columns:
+        numbers = numbers * (int(codes.max()) + 1) + codes
+        if numbers.max() >= count:  # so that the next product cannot overflow
+            numbers = np.unique(numbers, return_inverse=True)[1]
+    return numbers
+
+
 def numbered(count: int, columns: Sequence[Indices]) -> Indices:
     """Number the rows by their codes in the columns, in the order in which each combination first appears.
 
     >>> numbered(4, [np.array([1, 1, 0, 1]), np.array([0, 2, 0, 0])]).tolist()
     [0, 1, 2, 0]
     """
-    numbers = np.zeros(count, dtype=np.intp)
-    for codes in columns:
-        numbers = numbers * (int(codes.max()) + 1) + codes
-        if numbers.max() >= count:  # so that the next product cannot overflow
-            numbers = np.unique(numbers, return_inverse=True)[1]
+    numbers = combined(count, columns)
     return np.argsort(np.argsort(first_rows(numbers)))[numbers]
 
 

@@ -11,8 +11,11 @@ from leaveout.summaries.analysis import Analysis, Block
 from leaveout.summaries.catalogue import NULL_VALUE
 from leaveout.summaries.comparisons import lacks_value
 from leaveout.summaries.study_rows import StudyRows
-from leaveout.summaries.table import GroupedTable, first_rows, numbered, repeated_rows, rows_by_number
+from leaveout.summaries.table import GroupedTable, combined, first_rows, numbered, repeated_rows, rows_by_number
 from leaveout.summaries.table_columns import OUTPUTS, TableColumns
+
+Positions = Indices | slice
+"""Where some rows stand in their block. A slice says that they fill it, in order."""
 
 
 class TableBlocks:
@@ -75,7 +78,7 @@ class TableBlocks:
     def _columns_of(self, owner: int) -> list[str]:
         return [name for name, is_given in self._given.items() if is_given[owner]]
 
-    def _unpaired(self) -> tuple[list[Block], list[Indices], list[Indices]]:
+    def _unpaired(self) -> tuple[list[Block], list[Indices], list[Positions]]:
         """Return blocks, their rows and those rows' positions, for summaries that read one method at a time.
 
         The owners that give the same columns share a block, so thousands of them take no longer than one.
@@ -83,9 +86,9 @@ class TableBlocks:
         column_sets = numbered(self._owners.max() + 1, [is_given.astype(np.intp) for is_given in self._given.values()])
         members = rows_by_number(column_sets[self._owners])
         blocks = [Block({"method": ""}, number, 0, 0, len(rows), []) for number, rows in enumerate(members)]
-        return blocks, members, [np.arange(len(rows)) for rows in members]
+        return blocks, members, [slice(None) for _ in members]
 
-    def _paired(self, pooled: list[str]) -> tuple[list[Block], list[Indices], list[Indices]]:
+    def _paired(self, pooled: list[str]) -> tuple[list[Block], list[Indices], list[Positions]]:
         """Return a block for each owner, its rows, and their positions, which the rows of one data set share."""
         grouped, table = self._grouped, self._grouped.table
         replicate = self._require_replicates()
@@ -105,7 +108,7 @@ class TableBlocks:
                 labels = grouped.labels(row)
                 names = {"method": labels[str(grouped.method)], "statistic": labels.get("statistic", "")}
                 blocks.append(Block(names, 0, int(table.labels(str(grouped.method)).codes[row]), 0, count, []))
-        twice = repeated_rows(numbered(len(table), [self._owners, positions]))
+        twice = repeated_rows(combined(len(table), [self._owners, positions]))
         if len(twice):
             problem = "a method has the same {name!r} as in a row above, so the rows cannot be paired."
             raise table.error(Notice(problem, "Give each replicate a number of its own.", name=replicate), twice)
@@ -126,10 +129,10 @@ class TableBlocks:
             raise table.error(Notice(problem, "Fill it in, or remove the row.", name=replicate), unnumbered)
         return replicate
 
-    def rows(self, block: Block, count: int) -> tuple[Indices, Indices]:
+    def rows(self, block: Block, count: int) -> tuple[Indices, Positions]:
         """Return the block's rows among its first `count` positions, in the table's order, and their positions."""
         rows, positions = self._rows[block.start], self._positions[block.start]
-        if count == self.blocks[block.start].count:
+        if isinstance(positions, slice) or count == self.blocks[block.start].count:
             return rows, positions
         return rows[positions < count], positions[positions < count]
 
@@ -138,8 +141,11 @@ class TableBlocks:
         values = {}
         for name in columns:
             column = self._columns[name]
-            values[name] = np.full(block.count, None if column.dtype == object else np.nan, dtype=column.dtype)
-            values[name][positions] = column[rows]
+            if isinstance(positions, slice):
+                values[name] = column if len(rows) == len(column) else column[rows]
+            else:
+                values[name] = np.full(block.count, None if column.dtype == object else np.nan, dtype=column.dtype)
+                values[name][positions] = column[rows]
         return values
 
     def missing(self) -> dict[str, Mask]:

@@ -85,7 +85,7 @@ class TableColumns:
         """Add those of the columns that may be an output by another name. One that is a factor of the groups is not."""
         for name in names:
             role = resembled(name)
-            if role is None or role in self._choices or name in self.sources.values():
+            if role is None or role in self._choices or name in (*self.sources.values(), *self._choices.values()):
                 continue
             self._add_if_numeric(name)
             if name in self.sources and role != "df":

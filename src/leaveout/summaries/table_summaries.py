@@ -3,14 +3,16 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.nodes import FormulaError, column_names
 from leaveout.messages import Mention, Notice, counted, described
 from leaveout.summaries.analysis import Block
-from leaveout.summaries.catalogue import INTERVAL_COLUMNS, Summary
+from leaveout.summaries.catalogue import Summary
 from leaveout.summaries.columns import tests_by_interval
 from leaveout.summaries.findings import unsteady, why_undefined
 from leaveout.summaries.mcse import LEAST_BATCH, Measurement, Summarised
@@ -33,9 +35,8 @@ class TableSummaries:
         for summary in summaries:
             columns.require(summary)
 
-        taken = {*grouped.keys, *grouped.choices.values(), *(source_of(name, table, {}) for name in INTERVAL_COLUMNS)}
-        taken |= {source for name, source in columns.sources.items() if name in OUTPUTS}
-        others = [name for name in table.names if name not in taken]
+        outputs = [source_of(name, table, grouped.choices) for name in (*OUTPUTS, "df")]
+        others = [name for name in table.names if name not in (*grouped.keys, *outputs)]
         columns.add_lookalikes(others)
         repeats = find_repeats(table, grouped.groups, grouped.replicate, others)
         if repeats and not pool:
@@ -47,6 +48,8 @@ class TableSummaries:
         for block in self.blocks.blocks:
             self._require_sound(block, summaries)
 
+        self._held_rows: Indices = np.empty(0, dtype=np.intp)
+        self._held_members: list[Indices] = []
         self.warnings: list[str] = []
         self.uses_null_value = False
         by_summary = {summary.name: self._of_groups(summary) for summary in summaries}
@@ -60,9 +63,11 @@ class TableSummaries:
 
     def _require_sound(self, block: Block, summaries: Sequence[Summary]) -> None:
         for fault in self._summariser.faults(block, summaries):
+            if fault.positions is None:
+                raise self._table.error(fault.notice)
             rows, positions = self.blocks.rows(block, block.count)
-            at_fault = None if fault.positions is None else rows[np.isin(positions, fault.positions)]
-            raise self._table.error(fault.notice, at_fault)
+            is_at_fault = np.isin(np.arange(block.count), fault.positions)
+            raise self._table.error(fault.notice, rows[is_at_fault[positions]])
 
     def _of_groups(self, summary: Summary) -> dict[int, Summarised]:
         """Return a summary of each group that can give it, by the group's number."""
@@ -103,8 +108,8 @@ class TableSummaries:
             rows, positions = self.blocks.rows(block, count)
             parts[frozenset(columns)].append((rows, {name: column[positions] for name, column in columns.items()}))
         for names, alike in parts.items():
-            joined = {name: np.concatenate([columns[name] for _, columns in alike]) for name in names}
-            yield np.concatenate([rows for rows, _ in alike]), joined
+            joined = {name: _joined([columns[name] for _, columns in alike]) for name in names}
+            yield _joined([rows for rows, _ in alike]), joined
 
     def _require_settings(self, summary: Summary, columns: Mapping[str, Array]) -> None:
         """Refuse to test a study's replicates for an unknown null value, or to take its intervals at another level."""
@@ -125,11 +130,11 @@ class TableSummaries:
 
     def _measured(self, summary: Summary, rows: Indices, columns: Mapping[str, Array]) -> dict[int, Summarised]:
         """Return the summary of each group that has some of these rows, and warn of outliers and undefined values."""
-        groups = self._grouped.groups[rows]
-        members = rows_by_number(groups)
+        members = self._members(rows)
 
         def measure(chosen: Indices) -> Measurement:
-            its_columns = {name: column[chosen] for name, column in columns.items()}
+            is_all = len(chosen) == len(rows)
+            its_columns = columns if is_all else {name: column[chosen] for name, column in columns.items()}
             return Measurement(summary, its_columns, self._columns.constants, self._grouped.level, len(chosen))
 
         batched: list[Summarised | None] = [None] * len(members)
@@ -146,7 +151,7 @@ class TableSummaries:
                 result = measurement.result
                 swayed += [number] if measurement.has_outliers else []
                 undefined += [number] if result.n_used and np.isnan(result.value) else []
-            results[int(groups[chosen[0]])] = result
+            results[int(self._grouped.groups[rows[chosen[0]]])] = result
 
         if undefined:
             chosen = members[undefined[0]]
@@ -158,6 +163,13 @@ class TableSummaries:
             self._warn(finding.effect_of_outliers, rows[chosen], "The wildest is in", finding.position, len(swayed))
         return results
 
+    def _members(self, rows: Indices) -> list[Indices]:
+        """Return each group's positions among the rows. The last answer is held, as summaries share their rows."""
+        if not np.array_equal(rows, self._held_rows):
+            self._held_rows = rows
+            self._held_members = rows_by_number(self._grouped.groups[rows])
+        return self._held_members
+
     def _warn(self, message: str, rows: Indices, pointer: str, position: int | None, count: int) -> None:
         """Warn of a finding about the group with these rows, which is the first of `count` such groups."""
         labels = described(self._grouped.labels(rows[0]))
@@ -165,3 +177,7 @@ class TableSummaries:
         subject = f"For {labels}{more}: " if labels else ""
         place = "" if position is None else f" {pointer} {self._table.place(rows[[position]])}."
         self.warnings.append(f"{subject}{message}{place}")
+
+
+def _joined(arrays: list[NDArray[Any]]) -> NDArray[Any]:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)

@@ -34,9 +34,7 @@ class FileTable:
     def __init__(self, file: DataTable, rows: Rows, study: Mapping[str, Any] | None) -> None:
         self.file = file
         self.study = study
-        in_formulas = {name for column in file.columns if column.sources for name in (column.name, *column.sources)}
-        self.names = [name for name in file.names if file.names.count(name) == 1 and name not in in_formulas]
-        """Less the columns that the flags' formulas read or give, which have their use."""
+        self.names = [name for name in file.names if file.names.count(name) == 1 and not file.column(name).sources]
         self._rows = rows
         self._labels: dict[str, Labels] = {}
         self._numbers: dict[str, Floats] = {}
