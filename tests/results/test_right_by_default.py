@@ -64,6 +64,17 @@ def test_a_studys_replicates_give_the_numbers_of_its_summary(tmp_path, rules):
     assert numbers(pd.read_csv(io.StringIO(printed))) == pytest.approx(numbers(summary), nan_ok=True)
 
 
+def test_a_varied_option_that_by_lacks_is_named(tmp_path):
+    replicates = lo.load_results(run_with(tmp_path, "a fallback").folder).replicates
+    with pytest.raises(ValueError, match="Add 'cut' to by="):
+        lo.summarise(replicates, "bias", by="n")
+
+
+def test_a_column_that_is_filled_in_afterwards_is_read(tmp_path):
+    replicates = results_of(tmp_path, START + "methods: {wald: f.py:wald, test: f.py:test}", CODE).replicates
+    assert list(lo.summarise(replicates.assign(pvalue=0.5), "rejection").value) == [0, 0]
+
+
 def test_replicates_that_have_lost_their_null_value_are_refused(tmp_path):
     layout = run_with(tmp_path, "a null value for each scenario")
     replicates = lo.load_results(layout.folder).replicates.query("n == 4")[["estimate", "se"]]

@@ -9,7 +9,7 @@ import numpy as np
 
 from leaveout.formula.arrays import Indices
 from leaveout.messages import Mention, Notice, listed
-from leaveout.summaries.table import Table, combined, numbered, repeated_rows
+from leaveout.summaries.table import Table, combined, first_rows, numbered, repeated_rows
 
 _COUNTER = re.compile(r"i?(rep|repl|replicate|replication|repetition|sim|simulation|dataset|run)(id|no|nr|num|number)?")
 _FEWEST_COUNTED = 10
@@ -78,10 +78,10 @@ def _repeats(table: Table, groups: Indices, counter: str, others: Collection[str
     rows = repeated_rows(replicates)
     if not len(rows):
         return None
-    # A factor has few levels. A column of results, with many, would tell any rows apart.
+    # A factor has few levels in a group. A column of results, with many, would tell any rows apart.
     most_levels = np.bincount(replicates).max()
     candidates = {name: table.labels(name) for name in others if name != counter}
-    few_levelled = [name for name in candidates if len(candidates[name].names) <= most_levels]
+    few_levelled = [name for name in candidates if _most_levels(groups, candidates[name].codes) <= most_levels]
     factors = sorted(few_levelled, key=lambda name: (name == "truth", len(candidates[name].names)))
 
     def count_told_apart(names: list[str]) -> int:
@@ -92,3 +92,8 @@ def _repeats(table: Table, groups: Indices, counter: str, others: Collection[str
         if count_told_apart([other for other in factors if other != name]) == told_apart:
             factors.remove(name)
     return Repeats(counter, rows, factors, are_told_apart=told_apart == count)
+
+
+def _most_levels(groups: Indices, codes: Indices) -> int:
+    """Return the most distinct codes that any group has."""
+    return int(np.bincount(groups[first_rows(numbered(len(groups), [groups, codes]))]).max())

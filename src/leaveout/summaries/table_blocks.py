@@ -37,9 +37,9 @@ class TableBlocks:
             self._owners = study.block_numbers
         else:
             self._owners = grouped.numbered_by(self._method_keys) if grouped.method else grouped.groups
-        self._stored = {name for block in study.blocks for name in block.columns} if study else set()
+        stored = {name for block in study.blocks for name in block.columns} if study else set()
         self._given = self._given_columns()
-        outputs = {*OUTPUTS, *self._stored} - {"truth", "seconds"}
+        outputs = {*OUTPUTS, *stored} - {"truth", "seconds"}
         self.not_outputs = [name for name in columns.names if name not in outputs]
 
         is_paired = is_paired or bool(study and study.links_methods)
@@ -60,16 +60,15 @@ class TableBlocks:
     def _given_columns(self) -> dict[str, Mask]:
         """Return, for each column, which owners give it.
 
-        A study says what its methods give. In any other table, a method gives the columns in which it ever has a
-        value. One that has no output at all might have given anything, and its failures must show in every summary.
+        A method gives the columns in which it ever has a value, and those that a study says it gives. Outside a
+        study, one that has no output at all might have given anything, and its failures must show in every summary.
         """
         given = {}
         for name in self._columns.names:
-            source = self._columns.sources.get(name)
-            if self._study and source in self._stored:
-                given[name] = np.array([source in block.columns for block in self._study.blocks])
-            else:
-                given[name] = np.bincount(self._owners, ~lacks_value(self._columns[name])) > 0
+            given[name] = np.bincount(self._owners, ~lacks_value(self._columns[name])) > 0
+            if self._study:
+                source = self._columns.sources.get(name)
+                given[name] |= np.array([source in block.columns for block in self._study.blocks])
         if self._study:
             return given
         ever_works = np.logical_or.reduce([given[name] for name in OUTPUTS if name in given], initial=False)
