@@ -96,17 +96,9 @@ def test_a_named_tuple_of_samples_is_never_read_against_its_names():
         lo.jackknife(namedtuple("Groups", "y x")(Y, X), "mean(x)")
 
 
-@pytest.mark.parametrize(
-    ("call", "message"),
-    [
-        (lambda: lo.jackknife((X, Y), "mean"), "only 1 of the tuple's 2"),
-        (lambda: lo.bootstrap(tuple(zip(X, Y, strict=True)), "ratio", rng=1), "only 2 of the tuple's 8"),
-        (lambda: lo.equality_test(np.c_[X, Y], "mean"), "8 groups, one in each row"),
-    ],
-)
-def test_data_that_may_be_the_wrong_way_round_are_named(call, message):
-    with pytest.warns(lo.ResamplingWarning, match=message):
-        call()
+def test_groups_that_may_be_the_wrong_way_round_are_named():
+    with pytest.warns(lo.ResamplingWarning, match="8 groups, one in each row"):
+        lo.equality_test(np.c_[X, Y], "mean")
 
 
 @pytest.mark.parametrize(
@@ -177,7 +169,7 @@ def test_a_librarys_quantile_is_treated_as_the_formula_is(function, formula):
 @pytest.mark.parametrize("statistic", ["mean(x^2 - 101)", lambda x: (np.asarray(x) ** 2 - 101).mean()])
 def test_narrow_types_give_the_result_of_float64(dtype, wrap, statistic):
     x = np.array([100.3, 120.1, 7.7, 90.9]).astype(dtype)
-    expected = brute.se(x.astype(float), lambda rest: np.mean(rest**2))
+    expected = brute.se(x.astype(str).astype(float), lambda rest: np.mean(rest**2))
     assert lo.jackknife(wrap(x), statistic).se == pytest.approx(expected, rel=1e-13)
 
 
@@ -319,11 +311,6 @@ def test_the_name_of_a_series_never_silently_means_another(names, formula, is_cl
     else:
         with pytest.raises(ValueError, match="more than one column"):
             lo.jackknife(data, formula)
-
-
-def test_a_list_of_samples_is_not_silently_taken_for_rows():
-    with pytest.warns(lo.ResamplingWarning, match="2 rows of 8 columns. Give independent samples as a tuple"):
-        lo.jackknife([X, Y], "mean(x) - mean(y)")
 
 
 @pytest.mark.parametrize(

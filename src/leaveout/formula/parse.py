@@ -37,7 +37,7 @@ from leaveout.formula.tokens import (
     subscript_name,
     tokenise,
 )
-from leaveout.messages import counted, suggest
+from leaveout.messages import counted, listed, suggest
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 50
@@ -98,12 +98,15 @@ def _require_single_numbers(formula: Node) -> None:
 
 
 def is_bare_name(text: str) -> bool:
-    """Whether it is a statistic's name alone, which stands for that statistic of the first columns."""
+    """Whether it is a statistic's name alone, which stands for that statistic of the data's only columns."""
     return text in REDUCERS or text in NAMED_STATISTICS
 
 
-def parse_statistic(text: str, columns: Sequence[str]) -> Node:
-    """Like `parse`, but a bare name such as "sd" means that of the first column, or of the first two."""
+def parse_statistic(text: str, columns: Sequence[str], measured: Sequence[str] | None = None) -> Node:
+    """Like `parse`, but a bare name such as "sd" or "corr" is that statistic of the `measured` columns.
+
+    There must be just as many of those as it takes. By default they are all the columns.
+    """
     name = text.strip()
     if not is_bare_name(name) or (name == "count" and name in columns):
         node = parse(text, of_data=True)
@@ -115,10 +118,30 @@ def parse_statistic(text: str, columns: Sequence[str]) -> Node:
         raise FormulaError(f"{name} needs a model: write, say, {name}(y ~ x).")
     if name in REDUCERS and REDUCERS[name].takes_p:
         raise FormulaError(f"{name} needs a proportion: write, say, {name}(x, 0.1).")
+    measured = columns if measured is None else measured
     needed = _arity(name)
     if needed > len(columns):
         raise FormulaError(f"{name} needs {counted(needed, 'column')}, and the data have {len(columns)}.")
-    return _call(name, tuple(Column(column) for column in columns[:needed]))
+    if needed and needed != len(measured):
+        raise _unclear_columns(name, columns, measured)
+    return _call(name, tuple(Column(column) for column in measured[:needed]))
+
+
+def _unclear_columns(name: str, columns: Sequence[str], measured: Sequence[str]) -> FormulaError:
+    """The error for a bare name that has too many columns to choose from, or too few."""
+    needed = _arity(name)
+    if len(measured) > needed:
+        problem = f"the data have {len(measured):,}: {listed(map(repr, measured))}"
+        example = measured[:needed]
+    else:
+        others = [column for column in columns if column not in measured]
+        problem = f"labels, weights and text do not count, which rules out {listed(map(repr, others))}"
+        example = [*measured, *others][:needed]
+    arguments = [column if column.isidentifier() and column not in KEYWORDS else f"`{column}`" for column in example]
+    return FormulaError(
+        f"{name} takes {counted(needed, 'column')}, and {problem}. Say which you mean, as in "
+        f"{name}({', '.join(arguments)})."
+    )
 
 
 def check_statistic(node: Node, columns: Collection[str]) -> None:

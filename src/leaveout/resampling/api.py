@@ -25,7 +25,7 @@ def jackknife(
     *,
     scheme: Scheme | None = None,
     weights: Any = None,
-    paired: bool = False,
+    paired: bool | None = None,
     rng: Rng = None,
     nan_policy: NanPolicy = "raise",
     workers: int = 1,
@@ -49,7 +49,8 @@ def jackknife(
         A sampling weight for each row, or the name of the column that holds them. A callable must have an argument
         called `weights`.
     paired
-        Whether the arrays of a tuple are columns of one sample.
+        Whether the arrays of a tuple are columns of one sample, or independent samples. By default they are
+        independent, but arrays of one length are refused if they are correlated or a callable reads their pairing.
     rng
         A seed or a NumPy generator, for the random subsets of `DeleteD`.
     nan_policy
@@ -75,7 +76,7 @@ def jackknife(
     statistic  n  estimate   bias  corrected    se  se_of_se    low   high
     sd         4      4.08  -0.98       5.07  2.78      2.08  -3.77  13.91
     """
-    sampling = Sampling(scheme, weights, true_or_false("paired", paired))
+    sampling = Sampling(scheme, weights, None if paired is None else true_or_false("paired", paired))
     calling = Calling(whole_number("workers", workers, 1))
     return jackknife_of(bind(data, statistic, nan_policy, "data", sampling, calling), rng, _watcher(progress))
 
@@ -105,7 +106,7 @@ def bootstrap(
     n_resamples: int = 9999,
     scheme: Scheme | None = None,
     weights: Any = None,
-    paired: bool = False,
+    paired: bool | None = None,
     rng: Rng = None,
     nan_policy: NanPolicy = "raise",
     workers: int = 1,
@@ -149,7 +150,7 @@ def bootstrap(
     """
     n_resamples = whole_number("n_resamples", n_resamples, 2)
     require_choice("on_error", on_error, ["raise", "drop"])
-    sampling = Sampling(scheme, weights, true_or_false("paired", paired))
+    sampling = Sampling(scheme, weights, None if paired is None else true_or_false("paired", paired))
     calling = Calling(whole_number("workers", workers, 1), drops_errors=on_error == "drop")
     if direct is not None:
         direct = true_or_false("direct", direct)

@@ -8,15 +8,17 @@ import numpy as np
 
 from leaveout.formula.arrays import Array, Mask
 from leaveout.formula.nodes import WEIGHTS, FormulaError, Node, is_whole_model
-from leaveout.formula.parse import parse_statistic
+from leaveout.formula.parse import is_bare_name, parse_statistic
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.messages import require_choice
 from leaveout.resampling.callables import CallableStatistic
 from leaveout.resampling.checked_function import Calling, CheckedFunction, package_of
-from leaveout.resampling.checks import warn
-from leaveout.resampling.data import Sample, as_samples, column_sources, from_records, is_columnar
-from leaveout.resampling.formulas import each_coefficient, fit_formulas
+from leaveout.resampling.containers import is_columnar, with_wide_numbers
+from leaveout.resampling.data import Sample, as_samples, column_sources, from_records
+from leaveout.resampling.formulas import TextLevels, each_coefficient, fit_formulas
+from leaveout.resampling.measured import measured_columns
 from leaveout.resampling.missing import complete_rows, lacking_rows
+from leaveout.resampling.pairing import require_blind_to_pairing, require_uncorrelated
 from leaveout.resampling.schemes import Scheme
 from leaveout.resampling.surveys import ReplicateWeights, Strata, Weighting, weighted_design
 
@@ -29,9 +31,18 @@ class Sampling:
 
     scheme: Any = None
     weights: Any = None
-    paired: bool = False
+    paired: bool | None = None
+    """Whether a tuple's arrays are columns of one sample. With None they are not, unless there is reason to ask."""
     domain: Mask | None = None
     """The rows that count, if not all do. The others stay in a design with weights or strata."""
+    levels: TextLevels | None = None
+    """If the data are a group or a replicate, the texts of the whole data, of which they may lack some."""
+
+    @property
+    def design_columns(self) -> list[Any]:
+        """The labels and weights as the user gave them: each a name, a list of names, a sequence or a table."""
+        of_scheme = [getattr(self.scheme, name, None) for name in ("labels", "clusters", "fpc", "columns")]
+        return [given for given in (*of_scheme, self.weights) if hasattr(given, "__len__")]
 
     def fitted(self, samples: list[Sample]) -> tuple[Scheme, Weighting | None]:
         """The scheme with its labels found, and the rows' weights if there are any."""
@@ -90,18 +101,22 @@ def _bind_formulas(data: Any, statistic: Any, nan_policy: str, label: str, sampl
     texts = _named_formulas(statistic)
     samples = as_samples(from_records(data), label)
     names, _ = column_sources(samples)
+    given = samples
     if sampling.paired and len(samples) > 1:
         samples = [_side_by_side(_of_one_length(samples), label)]
     scheme, weighting = sampling.fitted(samples)
+    has_bare_name = any(is_bare_name(text.strip()) for text in texts.values())
+    measured = measured_columns(given, sampling.design_columns) if has_bare_name else None
     try:
-        parsed = [parse_statistic(text, names) for text in texts.values()]
-        formulas, used = fit_formulas(samples, parsed, nan_policy, weighting)
+        parsed = [parse_statistic(text, names, measured) for text in texts.values()]
+        formulas, used = fit_formulas(samples, parsed, nan_policy, weighting, sampling.levels)
         components = _components(dict(zip(texts, formulas, strict=True)), are_named=isinstance(statistic, Mapping))
         batch_of_one = [{key: column[None] for key, column in sample.data.items()} for sample in used]
         bound_statistic = FormulaStatistic(list(components.values()), batch_of_one)
     except FormulaError as error:
         raise error.about("statistic") from None
-    _warn_of_unused_samples(list(texts.values()), len(used), len(samples))
+    if sampling.paired is None:
+        require_uncorrelated(used)
     n = sum(map(len, used)) if weighting is None else int(np.count_nonzero(used[0].data[WEIGHTS.name]))
     is_one_number = isinstance(statistic, str) and not is_whole_model(formulas[0])
     shape = () if is_one_number else (len(components),)
@@ -141,15 +156,6 @@ def _components(formulas: dict[str, Node], are_named: bool) -> dict[str, Node]:
     return components
 
 
-def _warn_of_unused_samples(texts: list[str], used: int, given: int) -> None:
-    names = [text.strip() for text in texts if text.strip().isidentifier()]
-    if names and used < given:
-        warn(
-            f"{names[0]} uses only {used} of the tuple's {given} independent samples. "
-            "Name those that you mean, as in mean(x) - mean(y); or give rows as a list."
-        )
-
-
 def _of_one_length(samples: list[Sample]) -> list[Sample]:
     lengths = [len(sample) for sample in samples]
     if len(set(lengths)) > 1:
@@ -168,7 +174,7 @@ def _side_by_side(samples: list[Sample], label: str) -> Sample:
 def _bind_callable(
     data: Any, function: Callable[..., Any], nan_policy: str, label: str, sampling: Sampling, calling: Calling
 ) -> Bound:
-    samples = as_samples(data, label)
+    samples = [replace(sample, data=with_wide_numbers(sample.data)) for sample in as_samples(data, label)]
     if sampling.paired and len(samples) > 1:
         samples = [Sample(tuple(sample.data for sample in _of_one_length(samples)), label)]
         calling = replace(calling, unpacks=True)
@@ -184,6 +190,9 @@ def _bind_callable(
             weighting = weighting.without(lacking_rows(sample, nan_policy, weighting.values > 0, may_be_unused=True))
             complete.append(Sample(sample.copy(), sample.label))
     scheme = scheme.for_samples(complete)
+    if sampling.paired is None:
+        require_blind_to_pairing(function, complete)
+        require_uncorrelated(complete)
     if weighting is None:
         statistic = CallableStatistic(function, complete, calling, cluster_columns=scheme.cluster_columns)
         n = sum(statistic.sizes)

@@ -11,7 +11,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,12 @@ from numpy.typing import NDArray
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
 from leaveout.formula.operators import Varied
-from leaveout.formula.selections import ClusterDraws, Deletion, Runs, Subsets
+from leaveout.formula.selections import ClusterDraws, Deletion, Resamples, Runs, Subsets
 from leaveout.formula.statistic import Advance, Lapse, Parts, Selections, Statistic, by_size, first_of
+from leaveout.formula.units import Partition
 from leaveout.messages import LibraryError, Notice
 from leaveout.resampling.checked_function import Calling, CallResult, CheckedFunction, known_reducers, unwrapped
+from leaveout.resampling.containers import take
 from leaveout.resampling.copies import CopyLabels
 from leaveout.resampling.data import Sample, is_numeric_vector
 from leaveout.resampling.outer_variables import OuterVariables
@@ -52,11 +54,12 @@ class CallableStatistic(Statistic):
         self.sizes = tuple(len(sample) for sample in samples)
         self.least_sizes = (1,) * len(samples)
         self.first_error = ""
+        self.unmatched_names: set[str] = set()
+        """The names that the function has returned for the data or for some replicate, but not for both."""
         self._calling = calling
         self._weights = weights
         self._cluster_columns = cluster_columns
-        self._copy_labels: CopyLabels | None = None
-        self._absent: set[str] = set()
+        self._copy_labels: dict[int, CopyLabels] = {}
         self._takes_batches: bool | None = None
 
         # The first call gives the estimate, and shows what the function does to its argument.
@@ -76,9 +79,7 @@ class CallableStatistic(Statistic):
         return self._calling.passes_weights
 
     def lapses(self) -> list[Lapse | None]:
-        if not self.function.labels:
-            return super().lapses()
-        return [Lapse.NOT_RETURNED if label in self._absent else None for label in self.function.labels]
+        return [Lapse.NOT_RETURNED if self.unmatched_names else None] * len(self.estimate)
 
     def on(self, selections: Selections) -> list[Varied]:
         values, changes = np.empty((2, *self.estimate.shape, first_of(selections).count))
@@ -90,7 +91,7 @@ class CallableStatistic(Statistic):
         results = np.empty((values.shape[-1], *self.function.shape))
         for outcome in self._outcomes(self._calls(results, parts, advance)):
             results[outcome.replicate] = outcome.values
-            self._absent.update(outcome.absent)
+            self.unmatched_names.update(outcome.unmatched)
             self.first_error = self.first_error or outcome.error
             if advance:
                 advance(1)
@@ -136,7 +137,7 @@ class CallableStatistic(Statistic):
             statistic.samples = [Sample(rows) for rows in data]
             statistic.sizes = tuple(len(sample) for sample in statistic.samples)
             statistic._weights = weights
-            statistic._absent = set()
+            statistic.unmatched_names = set()
             statistic._calling = replace(self._calling, workers=1)  # a jackknife of one resample is too little work
             statistic.estimate = np.empty_like(self.estimate)
             statistic.estimate[:, 0] = np.ravel(self.function.attempt(0, statistic._whole(), False).values)
@@ -228,7 +229,7 @@ class CallableStatistic(Statistic):
             return data
         rows = np.flatnonzero(weights)
         if len(rows) < len(weights):
-            data = [Sample(data[0]).take(rows)]
+            data = [take(data[0], rows)]
         return [*data, weights[rows]] if self._calling.passes_weights else data
 
     def _take(
@@ -242,26 +243,33 @@ class CallableStatistic(Statistic):
                 sample.take(rows[index][line]) if index in rows else sample.copy()
                 for index, sample in enumerate(self.samples)
             ]
-            if isinstance(first, ClusterDraws) and self._cluster_columns:
-                data = [self._relabelled(data[0], first, chosen[line])]
+            for index, selection in selections.items():
+                if isinstance(selection, Resamples):
+                    data[index] = self._relabelled(data[index], index, selection, chosen[line], rows[index][line])
             weights = self._weights
             if weights is not None and first.is_reweighted:
                 weights = weights * first.multipliers(chosen[[line]])[0]
             yield data, None if weights is None else weights[rows[0][line]]
 
-    def _relabelled(self, data: Any, draws: ClusterDraws, resample: int) -> Any:
-        if self._copy_labels is None:
-            self._copy_labels = CopyLabels(self.samples[0], self._cluster_columns, draws.units, self._gives_estimate)
-        return self._copy_labels.applied(data, draws.copy_numbers(resample))
+    def _relabelled(self, data: Any, sample: int, draws: Resamples, resample: int, rows: Indices) -> Any:
+        """One resample's rows of one sample, with labels of their own for the copies of a row or a cluster."""
+        if sample not in self._copy_labels:
+            units = draws.units if isinstance(draws, ClusterDraws) else Partition(np.arange(draws.n))
+            rounding = 1e-12 * min(self.scale()[0], 1)
+            on_trial = partial(self._on_trial, sample)
+            self._copy_labels[sample] = CopyLabels(
+                self.samples[sample], units, self._cluster_columns, on_trial, rounding
+            )
+        if not self._copy_labels[sample]:
+            return data
+        copies = draws.copy_numbers(resample) if isinstance(draws, ClusterDraws) else np.arange(len(rows))
+        return self._copy_labels[sample].applied(data, rows, copies)
 
-    def _gives_estimate(self, data: Any) -> bool:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                values = self.function(*self._with_weights([data], self._weights))
-        except Exception:  # it has looked for a label that is gone
-            return False
-        rounding = 1e-12 * min(self.scale()[0], 1)
-        return bool(np.allclose(np.reshape(values, (-1, 1)), self.estimate, rtol=1e-9, atol=rounding))
+    def _on_trial(self, sample: int, data: Any, rows: Indices) -> Array:
+        """The function with `data`, which holds these rows of one sample, in the place of that sample."""
+        all_data = [data if index == sample else whole.copy() for index, whole in enumerate(self.samples)]
+        weights = None if self._weights is None else self._weights[rows]
+        return self.function.on_trial(*self._with_weights(all_data, weights))
 
     def _fill_without_copies(self, values: Array, runs: Runs) -> bool:
         """Pass one array to every call, since a copy can take a fifth as long as a quick function.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import sys
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 
 from leaveout.formula.arrays import Array
 from leaveout.formula.reducers import EXTREMES, QUANTILES
-from leaveout.messages import listed
 
 _DOUBTFUL_REDUCERS = QUANTILES | EXTREMES | {"sum"}
 
@@ -75,8 +74,8 @@ class CallResult(NamedTuple):
 
     replicate: int
     values: float | Array
-    absent: Sequence[str] = ()
-    """The names that it did not return."""
+    unmatched: Collection[str] = ()
+    """The names that it returned for this replicate or for the data, but not for both."""
     error: str = ""
     """What it raised, if errors are dropped."""
 
@@ -87,7 +86,9 @@ class CheckedFunction:
     def __init__(self, function: Callable[..., Any], first: Any, calling: Calling) -> None:
         self.plain = function
         self.calling = calling
-        self.shape = _as_numbers(first).shape
+        numbers = _as_numbers(first)
+        self.first = numbers.ravel()
+        self.shape = numbers.shape
         self.labels = _labels(first)
 
     def __call__(self, *arguments: Any) -> float | Array:
@@ -106,10 +107,17 @@ class CheckedFunction:
                     'Pass on_error="drop" to drop such resamples, and count them.'
                 )
             raise
-        if not self.labels:
-            return CallResult(replicate, self.checked(result))
-        returned = set(_labels(result) or self.labels)
-        return CallResult(replicate, self.checked(result), [label for label in self.labels if label not in returned])
+        labels = _labels(result) if self.labels else None
+        unmatched = set() if labels is None else set(labels).symmetric_difference(self.labels or ())
+        return CallResult(replicate, self.checked(result), unmatched)
+
+    def on_trial(self, *arguments: Any) -> Array:
+        """Its numbers, flattened, on data that it need not accept. They are NaN if it raises, and it may not warn."""
+        try:
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                return np.ravel(self(*arguments))
+        except Exception:
+            return np.full(self.shape, np.nan).ravel()
 
     def checked(self, result: Any) -> float | Array:
         if isinstance(result, float) and not self.shape:
@@ -126,18 +134,17 @@ class CheckedFunction:
         return values
 
     def _by_name(self, labels: list[str], values: Array) -> Array:
-        """In the order of the first result, with NaN for a name that is absent."""
+        """In the order of the first result, or all NaN if the names are not the same.
+
+        A fit that has lost its reference level returns the other names with another meaning.
+        """
         expected = self.labels or []
+        if set(labels) != set(expected):
+            return np.full(self.shape, np.nan)
         if len(set(labels)) < len(labels) or len(set(expected)) < len(expected):
             raise ValueError("statistic returned other labels for a resample, and some twice. Make them distinct.")
         by_name = dict(zip(labels, values, strict=True))
-        strangers = [repr(label) for label in by_name.keys() - set(expected)]
-        if strangers:
-            raise ValueError(
-                f"statistic returned {listed(sorted(strangers), most=5)} for a resample, but not for the data. "
-                "Results are matched by name, so give each the same name every time."
-            )
-        return np.reshape([by_name.get(label, np.nan) for label in expected], self.shape)
+        return np.reshape([by_name[label] for label in expected], self.shape)
 
     def on_batch(self, batches: Sequence[NDArray[Any]]) -> Array | None:
         """A result for each row of the batches. None if the call fails, so that single calls can raise the error."""

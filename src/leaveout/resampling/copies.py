@@ -1,50 +1,157 @@
-"""Give each copy of a cluster in a resample a label of its own.
+"""Give each copy of a row or of a cluster in a resample labels of its own.
 
-Otherwise a function that groups by the cluster would merge the copies, and its standard error would be too small.
+Otherwise a function that groups by a label would merge the copies, and one that aligns or joins by it would multiply
+them. Either way its standard error would be wrong.
 """
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import Indices
+from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.units import Partition
-from leaveout.resampling.data import Sample, is_missing
+from leaveout.resampling.containers import columns_of, is_pandas, with_column, with_index_level
+from leaveout.resampling.data import Sample
+from leaveout.resampling.labels import are_same_labels, numbered
+from leaveout.resampling.widening import is_narrow
+
+_HALVES = 8
+"""On how many halves of the data new labels are tried, since a median, say, may stay the same on the whole by luck."""
+
+
+@dataclass(eq=False)
+class _Labels:
+    """A column, or a level of a pandas index, in which no label is shared between units."""
+
+    part: int
+    """Which container it is in, of a tuple of paired ones."""
+    position: int
+    is_index: bool
+    numbers: Indices
+    """Each row's label, as a number."""
+    new_labels: NDArray[Any]
+
+    def renew(self, parts: list[Any], rows: Indices, copies: Indices) -> None:
+        """Put a new label in the place of each old one in each copy."""
+        count = self.numbers.max() + 1
+        if count == len(self.numbers):
+            numbers = np.arange(len(rows))
+        else:
+            _, numbers = np.unique(copies * count + self.numbers[rows], return_inverse=True)
+        if numbers.max() >= len(self.new_labels):  # the larger clusters were drawn
+            self.new_labels = _unlike(self.new_labels.dtype, 2 * len(rows))
+        with_labels = with_index_level if self.is_index else with_column
+        parts[self.part] = with_labels(parts[self.part], self.position, self.new_labels[numbers])
 
 
 class CopyLabels:
-    """New labels for the columns that hold the clusters' labels.
+    """New labels for whatever names a sample's units or parts of them: its index, its clusters and columns of ids.
 
-    A column keeps its labels unless `leaves_estimate` says that new ones leave the estimate as it is.
+    Labels stay as they are if new ones would change what the function gives. `on_trial` gives that, from a container
+    and the sample's rows that it holds. `rounding` is a change too small to count.
     """
 
     def __init__(
-        self, sample: Sample, cluster_columns: Sequence[Any], units: Partition, leaves_estimate: Callable[[Any], bool]
+        self,
+        sample: Sample,
+        units: Partition,
+        cluster_columns: Sequence[Any],
+        on_trial: Callable[[Any, Indices], Array],
+        rounding: float,
     ) -> None:
-        self._new_labels: dict[int, NDArray[Any]] = {}
-        for position, (_, column) in enumerate(sample.columns()):
-            if sample.is_table and any(_is_same(column, labels) for labels in cluster_columns):
-                self._new_labels[position] = _unlike(np.asarray(column), len(units))
-                if not leaves_estimate(self.applied(sample.copy(), units.numbers)):
-                    del self._new_labels[position]
+        @cache
+        def with_old_labels(trial: int) -> tuple[Indices, Array]:
+            """The rows of a trial, and the function's result. Trial 0 is the whole data, and the others halves."""
+            is_chosen = np.random.default_rng(trial).permutation(len(units)) < len(units) / (2 if trial else 1)
+            rows = np.flatnonzero(is_chosen[units.numbers])
+            return rows, on_trial(sample.take(rows), rows)
 
-    def applied(self, data: Any, copies: Indices) -> Any:
-        """`copies` numbers the copy that each row of the data is in."""
-        for position, labels in self._new_labels.items():
-            data = Sample(data).with_column(position, labels[copies])
-        return data
+        def change_nothing(labels: list[_Labels]) -> bool:
+            for trial in range(1 + _HALVES):
+                rows, old = with_old_labels(trial)
+                new = on_trial(_renewed(sample.take(rows), labels, rows, units.numbers[rows]), rows)
+                tolerance = 1e-4 if trial else 1e-9  # an iterative fit may be less exact on half the data
+                if not np.allclose(new, old, rtol=tolerance, atol=rounding, equal_nan=True):
+                    return False
+            return True
+
+        # A function may match labels in one place with those in another, so those that are alike are tried together.
+        alike = defaultdict(list)
+        for labels in _labels_within_units(sample, units, cluster_columns):
+            alike[labels.numbers.tobytes()].append(labels)
+        self._labels: list[_Labels] = []
+        for group in alike.values():
+            indexes = [labels for labels in group if labels.is_index]
+            for attempt in (group, indexes, *([labels] for labels in group)):
+                added = [labels for labels in attempt if labels not in self._labels]
+                if added and change_nothing(self._labels + added):
+                    self._labels += added
+
+    def __bool__(self) -> bool:
+        return bool(self._labels)
+
+    def applied(self, data: Any, rows: Indices, copies: Indices) -> Any:
+        """A resample, which holds these rows, with the new labels. `copies` numbers the draw that each came with."""
+        return _renewed(data, self._labels, rows, copies)
 
 
-def _is_same(column: Any, labels: Any) -> bool:
-    return not is_missing(column).any() and np.array_equal(np.asarray(column), np.asarray(labels))
+def _renewed(data: Any, all_labels: list[_Labels], rows: Indices, copies: Indices) -> Any:
+    parts = list(data) if isinstance(data, tuple) else [data]
+    for labels in all_labels:
+        labels.renew(parts, rows, copies)
+    return tuple(parts) if isinstance(data, tuple) else parts[0]
 
 
-def _unlike(labels: NDArray[Any], count: int) -> NDArray[Any]:
+def _labels_within_units(sample: Sample, units: Partition, cluster_columns: Sequence[Any]) -> Iterator[_Labels]:
+    """The columns and levels of an index that may name the units, or parts of them."""
+    for part, data in enumerate(sample.data if isinstance(sample.data, tuple) else [sample.data]):
+        columns = [column for _, column in columns_of(data)] if sample.is_table else []
+        for is_index, candidates in ((False, columns), (True, _index_levels(data))):
+            for position, column in enumerate(candidates):
+                if any(are_same_labels(column, labels) for labels in cluster_columns):
+                    numbers: Indices | None = units.numbers  # even if the labels start again in each stratum
+                else:
+                    numbers = _numbers_within(units, column) if is_index or _may_be_ids(column) else None
+                if numbers is not None:
+                    new_labels = _unlike(np.asarray(column).dtype, int(numbers.max()) + 1)
+                    yield _Labels(part, position, is_index, numbers, new_labels)
+
+
+def _index_levels(data: Any) -> list[Any]:
+    """The levels of a pandas index. Several may name a row only together, so a new level stands for them all."""
+    if not is_pandas(data):
+        return []
+    levels = [data.index.get_level_values(level) for level in range(data.index.nlevels)]
+    return levels if len(levels) == 1 else [*levels, numbered(data.index).numbers]
+
+
+def _may_be_ids(column: Any) -> bool:
+    """Whether a column holds text, dates or whole numbers."""
+    if column.ndim != 1 or column.dtype.kind not in "iufOUSM":
+        return False
+    return column.dtype.kind != "f" or bool((np.rint(column) == column).all())
+
+
+def _numbers_within(units: Partition, column: Any) -> Indices | None:
+    """Each row's label as a number, or None unless each label belongs to one unit."""
+    try:
+        numbers = numbered(column).numbers
+    except TypeError:  # such as lists, which are no labels
+        return None
+    unit_of_label = np.empty(len(numbers), dtype=np.intp)
+    unit_of_label[numbers] = units.numbers
+    return numbers if numbers.min() >= 0 and np.array_equal(unit_of_label[numbers], units.numbers) else None
+
+
+def _unlike(dtype: np.dtype[Any], count: int) -> NDArray[Any]:
     """Distinct labels of the same kind, shuffled and unevenly spaced, so that any use of their values shows."""
     generator = np.random.default_rng(0)
     numbers = generator.permutation(1000 + np.cumsum(generator.integers(2, 12, size=count)))
-    if labels.dtype.kind in "iufmM":
-        return numbers.astype(labels.dtype)
+    if dtype.kind in "iufmM":
+        return numbers if is_narrow(dtype) else numbers.astype(dtype)
     return np.array([f"copy {number}" for number in numbers.tolist()], dtype=object)

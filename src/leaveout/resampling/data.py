@@ -1,11 +1,7 @@
-"""Users' data of every kind, as samples whose rows are taken by position.
-
-pandas, Polars and Arrow are never imported here. Whoever made one of their tables has loaded its package.
-"""
+"""Users' data of every kind, as samples whose rows are taken by position and whose columns are found once."""
 
 from __future__ import annotations
 
-import re
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, ValuesView
@@ -17,18 +13,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from leaveout.formula.arrays import Array, Indices, Mask
-from leaveout.messages import LibraryError, Notice, RowsAtFault, listed
-from leaveout.resampling.checks import warn
-
-_NARROW_TYPE = re.compile(r"(?i:u?int(8|16|32))|(?P<float>Float(16|32)|(half)?float)")
-"""The names that Polars and Arrow give to numbers of under 64 bits."""
+from leaveout.formula.lazy import lazy
+from leaveout.messages import LibraryError, Notice, RowsAtFault, counted, listed
+from leaveout.resampling.containers import columns_of, has_names, is_columnar, is_pandas, row_count, take
+from leaveout.resampling.containers import named_columns as named_columns
+from leaveout.resampling.widening import widened
 
 
 @dataclass(frozen=True)
 class Sample:
-    """An array, a dict of arrays, a Series, a table of pandas, Polars or Arrow, or a tuple of those side by side."""
+    """Rows that are resampled together. Formulas and schemes read its `columns`, and a function gets its `data`."""
 
     data: Any
+    """A container, which must not change."""
     label: str = "data"
     """What messages call it."""
     omitted: Mask | None = None
@@ -37,51 +34,41 @@ class Sample:
     """The name of a Series, or of a named tuple's field."""
 
     def __len__(self) -> int:
-        if isinstance(self.data, dict):
-            return len(next(iter(self.data.values())))
-        return len(Sample(self.data[0])) if isinstance(self.data, tuple) else len(self.data)
+        return row_count(self.data)
+
+    @lazy
+    def _columns(self) -> list[tuple[str, Any]]:
+        return columns_of(self.data)
+
+    def columns(self) -> list[tuple[str, Any]]:
+        """Each column with its name. Columns without names are `x`, or `x1`, `x2`, …."""
+        return self._columns
+
+    def numeric_columns(self) -> list[Array]:
+        return [as_floats(column, name) for name, column in self.columns() if is_numeric_vector(column)]
+
+    @lazy
+    def sources(self) -> tuple[list[str], dict[str, ColumnSource]]:
+        """The `column_sources` of this sample alone."""
+        return _find_sources([self])
+
+    @property
+    def has_names(self) -> bool:
+        return has_names(self.data)
+
+    @property
+    def is_table(self) -> bool:
+        """Whether it has several columns."""
+        return len(self.columns()) > 1
 
     def take(self, rows: Indices) -> Any:
-        """A copy of some rows, as the same kind of object."""
-        if isinstance(self.data, tuple):
-            return tuple(Sample(part).take(rows) for part in self.data)
-        if isinstance(self.data, dict):
-            return {name: column.take(rows, axis=0) for name, column in self.data.items()}
-        if not is_columnar(self.data):
-            return self.data.take(rows, axis=0)
-        return self.data[rows] if _is_polars(self.data) else self.data.take(rows)
+        """A copy of some rows, in the same kind of container."""
+        return take(self.data, rows)
 
     def copy(self) -> Any:
         if isinstance(self.data, dict):
             return {name: column.copy() for name, column in self.data.items()}
         return self.take(np.arange(len(self)))
-
-    def with_column(self, position: int, values: NDArray[Any]) -> Any:
-        """The data of a sample that `is_table`, with other values in one of `columns`. The data may be changed."""
-        data = self.data
-        if isinstance(data, tuple):
-            parts = []
-            for part in map(Sample, data):
-                count = len(part.columns())
-                parts.append(part.with_column(position, values) if 0 <= position < count else part.data)
-                position -= count
-            return tuple(parts)
-        if isinstance(data, dict):
-            return data | {list(data)[position]: values}
-        if _is_pandas(data, "DataFrame"):
-            data.isetitem(position, values)
-            return data
-        if _is_pandas(data, "Series"):
-            return type(data)(values, index=data.index, name=data.name)
-        if _is_polars(data) and not self.has_names:
-            return type(data)(data.name, values.tolist())
-        if _is_polars(data):
-            return data.with_columns(sys.modules["polars"].Series(data.columns[position], values.tolist()))
-        if is_columnar(data):
-            return data.set_column(position, data.column_names[position], sys.modules["pyarrow"].array(values))
-        table = data.reshape(len(data), -1).astype(np.result_type(data, values))
-        table[:, position] = values
-        return table.reshape(data.shape)
 
     def keep(self, wanted: Mask) -> Sample:
         """The sample with only the wanted rows. It remembers where they stood."""
@@ -92,37 +79,6 @@ class Sample:
         positions = range(len(self)) if self.omitted is None else np.flatnonzero(~self.omitted)
         return RowsAtFault(tuple(int(positions[row]) for row in rows), self.label)
 
-    @property
-    def has_names(self) -> bool:
-        if isinstance(self.data, tuple):
-            return any(Sample(part).has_names for part in self.data)
-        return isinstance(self.data, dict) or _is_table(self.data)
-
-    @property
-    def is_table(self) -> bool:
-        """Whether it has several columns."""
-        return len(self.columns()) > 1
-
-    def columns(self) -> list[tuple[str, Any]]:
-        """Each column with its name. Columns without names are `x`, or `x1`, `x2`, …."""
-        if isinstance(self.data, tuple):
-            columns: list[tuple[str, Any]] = []
-            for part in map(Sample, self.data):
-                for name, column in part.columns():
-                    columns.append((name if part.has_names else f"x{len(columns) + 1}", column))
-            return columns
-        if self.has_names:
-            return [(str(name), column) for name, column in named_columns(self.data).items()]
-        if is_columnar(self.data):
-            return [("x", np.asarray(self.data))]
-        if self.data.ndim == 1:
-            return [("x", self.data)]
-        table = self.data.reshape(len(self.data), -1)
-        return [(f"x{index + 1}", table[:, index]) for index in range(table.shape[1])]
-
-    def numeric_columns(self) -> list[Array]:
-        return [as_floats(column, name) for name, column in self.columns() if is_numeric_vector(column)]
-
 
 # From what the user gave to samples
 
@@ -132,17 +88,20 @@ def as_samples(data: Any, label: str = "data") -> list[Sample]:
     if isinstance(data, tuple) and any(hasattr(item, "__len__") and not isinstance(item, str) for item in data):
         names = getattr(data, "_fields", [None] * len(data))
         return [_as_sample(item, f"{label}[{index}]", names[index]) for index, item in enumerate(data)]
-    return [_as_sample(data, label)]
+    sample = _as_sample(data, label)
+    if isinstance(data, list) and not hasattr(data[0], "_fields"):
+        _require_rows(sample)
+    return [sample]
 
 
-def named_columns(data: Any) -> Any:
-    """A table of any kind as something with `items()`, such as a dict of columns. Other data come back as they are."""
-    if _is_table(data) and not _is_pandas(data, "DataFrame"):
-        return {name: np.asanyarray(data[name]) for name in getattr(data, "column_names", data.columns)}
-    fields = getattr(getattr(data, "dtype", None), "names", None)  # of a structured array
-    if fields:
-        return {name: data[name] for name in fields}
-    return data
+def _require_rows(sample: Sample) -> None:
+    """Refuse a list that has fewer items than each of them has, since those may be samples and not rows."""
+    count, *others = sample.data.shape
+    if others and others[0] > count:
+        raise ValueError(
+            f"{sample.label} is a list of {counted(count, 'sequence')} of length {others[0]:,}, which may be samples "
+            f"or rows. Give samples as a tuple, as in (a, b). If they are rows, pass np.array({sample.label})."
+        )
 
 
 def from_records(data: Any) -> Any:
@@ -159,29 +118,19 @@ def from_records(data: Any) -> Any:
 def _as_sample(data: Any, label: str, field: str | None = None) -> Sample:
     if isinstance(data, Iterator | ValuesView):
         data = list(data)
-    data = _widened(data, label)
-    name = field
-    if not name and not _is_table(data):
-        name = getattr(data, "name", None)
-    sample = Sample(data, label, name=name)
+    container = _as_container(data, label)
+    name = field or (None if has_names(container) else getattr(container, "name", None))
+    sample = Sample(container, label, name=name)
     if len(sample) == 0 or not sample.columns():
         raise ValueError(f"{label} is empty.")
     return sample
 
 
-def _widened(data: Any, label: str) -> Any:
-    """The data as one of the kinds that a `Sample` holds, with 64-bit numbers."""
-    if is_columnar(data):
-        return _widened_polars(data) if _is_polars(data) else _widened_arrow(data)
+def _as_container(data: Any, label: str) -> Any:
+    if is_columnar(data) or is_pandas(data):
+        return data
     data = named_columns(data)
-    if isinstance(data, Mapping):
-        return _as_arrays(data, label)
-    if _is_pandas(data, "DataFrame"):
-        wider = {name: _wide_dtype(dtype) for name, dtype in data.dtypes.items() if _wide_dtype(dtype) != dtype}
-        return data.astype(wider) if wider else data
-    if _is_pandas(data, "Series"):
-        return data.astype(_wide_dtype(data.dtype))
-    return _as_array(data, label)
+    return _as_arrays(data, label) if isinstance(data, Mapping) else _as_array(data, label)
 
 
 def _as_arrays(columns: Mapping[Any, Any], label: str) -> dict[Any, NDArray[Any]]:
@@ -206,44 +155,12 @@ def _as_array(data: Any, label: str) -> NDArray[Any]:
         raise ValueError(f"{label} must be a sequence, an array, a DataFrame or a dict, not {type(data).__name__}.")
     if array.dtype.kind == "U" and not isinstance(data, np.ndarray):
         array = np.asarray(data, dtype=object)  # or one stray text would turn every number into text
-    if isinstance(data, list) and array.ndim == 2 and array.shape[1] > max(4, len(array)):
-        rows, columns = array.shape
-        warn(f"{label} is taken for {rows} rows of {columns} columns. Give independent samples as a tuple.")
     if array.dtype.kind == "O" and all(isinstance(value, int | float | np.number | None) for value in array.flat):
         with suppress(OverflowError, TypeError):
             array = array.astype(np.float64)  # None is NaN, so that a callable gets numbers once such rows are gone
     if np.ma.is_masked(data):
         array = np.where(np.ma.getmaskarray(data), np.nan, array)
-    return array.astype(_wide_dtype(array.dtype), copy=False)
-
-
-def _wide_dtype(dtype: Any) -> Any:
-    """The 64-bit type, so that a callable does not round or overflow. Integers stay so, to serve as indices."""
-    plain = getattr(dtype, "numpy_dtype", dtype)  # of pandas' types that allow NA
-    if not isinstance(plain, np.dtype) or plain.kind not in "fiu" or plain.itemsize >= 8:
-        return dtype
-    name = "float64" if plain.kind == "f" else "int64"
-    return np.dtype(name) if plain is dtype else name.capitalize()
-
-
-def _widened_arrow(table: Any) -> Any:
-    arrow = sys.modules["pyarrow"]
-    fields = [field.with_type(_wide_type(field.type, arrow.float64(), arrow.int64())) for field in table.schema]
-    return table.cast(arrow.schema(fields))
-
-
-def _widened_polars(data: Any) -> Any:
-    polars = sys.modules["polars"]
-    if hasattr(data, "schema"):
-        return data.cast({name: _wide_type(kind, polars.Float64, polars.Int64) for name, kind in data.schema.items()})
-    return data.cast(_wide_type(data.dtype, polars.Float64, polars.Int64))
-
-
-def _wide_type(kind: Any, float64: Any, int64: Any) -> Any:
-    narrow = _NARROW_TYPE.fullmatch(str(kind))
-    if not narrow:
-        return kind
-    return float64 if narrow["float"] else int64
+    return array
 
 
 # The names that a formula may use
@@ -263,6 +180,10 @@ class ColumnSource:
 
 def column_sources(samples: list[Sample]) -> tuple[list[str], dict[str, ColumnSource]]:
     """The columns' own names in order, and every name that a formula may use without ambiguity."""
+    return samples[0].sources if len(samples) == 1 else _find_sources(samples)
+
+
+def _find_sources(samples: list[Sample]) -> tuple[list[str], dict[str, ColumnSource]]:
     names = []
     sources = []
     for index, sample in enumerate(samples):
@@ -306,7 +227,7 @@ def as_floats(column: Any, label: str) -> Array:
     if values.ndim != 1:
         raise ValueError(f"{label} must have one number in each row.")
     if values.dtype.kind in "biuf":
-        return values.astype(np.float64, copy=False)
+        return widened(values).astype(np.float64, copy=False)
     if values.dtype.kind not in "OUS":
         raise ValueError(f"{label} holds {values.dtype} values. Convert them to real numbers.")
     floats = np.full(len(values), np.nan)
@@ -346,23 +267,3 @@ def is_missing(column: Any) -> Mask:
 
 def is_numeric_vector(column: Any) -> bool:
     return column.ndim == 1 and column.dtype.kind in "biuf"
-
-
-# Kinds of table
-
-
-def is_columnar(data: Any) -> bool:
-    """Whether it is a table of Polars or Arrow, or a Series of Polars."""
-    return _is_polars(data) or (type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"))
-
-
-def _is_polars(data: Any) -> bool:
-    return type(data).__module__.startswith("polars") and hasattr(data, "__len__")
-
-
-def _is_pandas(data: Any, kind: str) -> bool:
-    return "pandas" in sys.modules and isinstance(data, getattr(sys.modules["pandas"], kind))
-
-
-def _is_table(data: Any) -> bool:
-    return hasattr(type(data), "columns") and hasattr(data, "__len__")

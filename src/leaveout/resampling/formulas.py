@@ -1,7 +1,8 @@
 """Fit formulas to some data: read their columns, number their text, and give their models columns."""
 
 import numbers
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import permutations
 from typing import Any
@@ -33,9 +34,8 @@ from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES, QUANTILES
 from leaveout.formula.statistic import require_one_sample
 from leaveout.messages import LibraryError, Notice, suggest
-from leaveout.resampling.checks import warn
 from leaveout.resampling.data import ColumnSource, Sample, as_floats, column_sources
-from leaveout.resampling.labels import numbered
+from leaveout.resampling.labels import Numbered, numbered
 from leaveout.resampling.missing import complete_rows, lacking_rows
 from leaveout.resampling.surveys import Weighting
 
@@ -43,37 +43,81 @@ _ROWS = Column("`rows`")
 """A column of 1s, for a formula such as count() that names no column."""
 
 
+TextLevels = Mapping[str, Sequence[str]]
+"""For each column of text, all the texts of the whole data in their order."""
+
+
+def text_levels(data_sets: Iterable[list[Sample]], names: Collection[str] | None = None) -> dict[str, list[str]]:
+    """The texts that several data sets have between them, in each column of text or in those of `names`.
+
+    They are sorted, unless the column is a categorical wherever it occurs.
+
+    >>> groups = [{"g": np.array(["b", "c"])}, {"g": np.array(["a", "b"])}]
+    >>> text_levels([Sample(group)] for group in groups)
+    {'g': ['a', 'b', 'c']}
+    """
+    texts: dict[str, dict[str, None]] = defaultdict(dict)
+    unordered = set()
+    for samples in data_sets:
+        _, sources = column_sources(samples)
+        for name in sources if names is None else filter(sources.__contains__, names):
+            column = sources[name].column_in(samples)
+            numbering = _numbered_texts(column)
+            if numbering is None:
+                continue
+            declared = _declared_categories(column)
+            texts[name] |= dict.fromkeys(numbering.labels if declared is None else map(str, declared))
+            if declared is None:
+                unordered.add(name)
+    return {name: sorted(levels) if name in unordered else list(levels) for name, levels in texts.items()}
+
+
+def _declared_categories(column: Any) -> Any:
+    """The categories of a pandas categorical, in their order. Any other column has None."""
+    return getattr(column.dtype, "categories", None)
+
+
+def _numbered_texts(column: Any) -> Numbered | None:
+    """A column of text or dates, with its labels as text. A column with a number in it gives None."""
+    if column.ndim != 1 or column.dtype.kind not in "OUSM":
+        return None
+    numbering = numbered(column)
+    if any(isinstance(label, numbers.Number | np.bool_) for label in numbering.labels):
+        return None
+    return Numbered([str(label) for label in numbering.labels], numbering.numbers)
+
+
 @dataclass
 class Categories:
     """The categorical columns. A text has the same number in every column, so that columns can be compared."""
 
+    whole_data: TextLevels = field(default_factory=dict)
+    """The texts of the whole data, if the columns are only a group or a replicate of those."""
     numbers: dict[str, float] = field(default_factory=dict)
     levels: dict[str, Levels] = field(default_factory=dict)
-    text_columns: set[str] = field(default_factory=set)
+    texts: dict[str, list[str]] = field(default_factory=dict)
+    """For each column of text, the texts that it may be compared with."""
 
     def read(self, name: str, column: Any, label: str) -> Array:
         """A column in float64, with NaN for what is missing."""
-        order = getattr(getattr(column, "dtype", None), "categories", None)  # as pandas declares it
-        if np.ndim(column) != 1 or (order is None and column.dtype.kind not in "OUSM"):
-            return as_floats(column, label)
-        numbering = numbered(column)
-        if any(isinstance(value, numbers.Number | np.bool_) for value in numbering.labels):
+        declared = _declared_categories(column)
+        numbering = _numbered_texts(column)
+        if numbering is None:
             values = as_floats(column, label)
-            if order is not None:
-                self.levels[name] = [(_spelled(float(value)), float(value)) for value in order]
+            if declared is not None:
+                self.levels[name] = [(_spelled(value), value) for value in as_floats(declared, label).tolist()]
             return values
-        texts = [str(value) for value in numbering.labels]
-        codes = [self._number_of(text) for text in texts]
-        in_order = sorted(set(texts)) if order is None else [str(value) for value in order]
-        self.levels[name] = [(text, self.numbers[text]) for text in in_order if text in self.numbers]
-        self.text_columns.add(name)
+        codes = [self._number_of(text) for text in numbering.labels]
+        own_texts = sorted(numbering.labels) if declared is None else map(str, declared)
+        self.texts[name] = list(dict.fromkeys([*self.whole_data.get(name, ()), *own_texts]))
+        self.levels[name] = [(text, self.numbers[text]) for text in self.texts[name] if text in self.numbers]
         return np.array([*codes, np.nan])[numbering.numbers]  # a missing label has the number −1
 
     def _number_of(self, text: str) -> float:
         return self.numbers.setdefault(text, float(len(self.numbers)))
 
     def is_text(self, node: Node) -> bool:
-        return isinstance(node, Text) or (isinstance(node, Column) and node.name in self.text_columns)
+        return isinstance(node, Text) or (isinstance(node, Column) and node.name in self.texts)
 
     def texts_taken_for_numbers(self, node: Node) -> Iterator[Node]:
         """Text may only be compared with text for equality, or be a variable of a model."""
@@ -93,15 +137,13 @@ class Categories:
             return node
         for side, other_side in permutations(node.operands, 2):
             if isinstance(side, Text) and isinstance(other_side, Column):
-                self._warn_if_absent(side.value, other_side.name)
+                self._require_text(side.value, other_side.name)
         sides = [Number(self._number_of(side.value)) if isinstance(side, Text) else side for side in node.operands]
         return Apply(node.name, tuple(sides))
 
-    def _warn_if_absent(self, text: str, name: str) -> None:
-        known = [level for level, _ in self.levels[name]]
-        if text not in known:
-            advice = suggest(text, known)
-            warn(Notice("No row of {name!r} is {text!r}.", "{advice}", name=name, text=text, advice=advice))
+    def _require_text(self, text: str, name: str) -> None:
+        if text not in self.texts[name]:
+            raise FormulaError(f"no row of {name!r} is {text!r}. {suggest(text, self.texts[name])}")
 
 
 def _spelled(number: float) -> str:
@@ -135,7 +177,7 @@ def used_columns(
             as_floats(*column_and_label(name))  # names the first text in it, unless it is all missing
 
     used: dict[int, dict[str, Array]] = {}
-    for name in sorted(columns, key=lambda name: name in categories.text_columns):
+    for name in sorted(columns, key=lambda name: name in categories.texts):
         used.setdefault(sources[name].sample, {})[name] = columns[name]
     return dict(sorted(used.items()))
 
@@ -152,10 +194,14 @@ def _require_columns(formula: Node, names: list[str], sources: dict[str, ColumnS
 
 
 def fit_formulas(
-    samples: list[Sample], formulas: Sequence[Node], nan_policy: str, weighting: Weighting | None
+    samples: list[Sample],
+    formulas: Sequence[Node],
+    nan_policy: str,
+    weighting: Weighting | None,
+    levels: TextLevels | None = None,
 ) -> tuple[list[Node], list[Sample]]:
     """The formulas, ready to evaluate; and the samples cut down to their columns, with a finite value in every row."""
-    categories = Categories()
+    categories = Categories(levels or {})
     used = used_columns(samples, formulas, categories)
     counts = [node for node in reducers_in(formulas) if node.name == "count"]
     if len(samples) > 1 and not all(map(column_names, counts)):

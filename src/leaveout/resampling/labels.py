@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from leaveout.formula.arrays import Indices
 from leaveout.formula.nodes import FormulaError
 from leaveout.messages import suggest
 from leaveout.resampling.data import Sample, column_sources, is_missing
+from leaveout.resampling.widening import widened
 
 
 class NoSuchColumn(FormulaError):
@@ -46,7 +48,15 @@ def numbered(column: Any) -> Numbered:
     first_rows[sorted_numbers[::-1]] = np.arange(len(values))[::-1]
     order = np.argsort(first_rows)
     numbers[is_present] = np.argsort(order)[sorted_numbers]
-    return Numbered(distinct[order].tolist(), numbers)
+    return Numbered(_as_objects(distinct[order]), numbers)
+
+
+def _as_objects(labels: NDArray[Any]) -> list[Any]:
+    """Labels as Python's own objects. `tolist` alone would make an integer of a time in nanoseconds."""
+    if labels.dtype.kind != "M" or np.can_cast(labels.dtype, "datetime64[us]"):
+        return list(labels.tolist())
+    microseconds = labels.astype("datetime64[us]")
+    return list(microseconds.tolist() if (microseconds == labels).all() else labels)
 
 
 def combined(numberings: Sequence[Numbered]) -> Numbered:
@@ -59,6 +69,11 @@ def combined(numberings: Sequence[Numbered]) -> Numbered:
     pairs = numbered(first.numbers * count + rest.numbers)
     labels = [f"{first.labels[pair // count]}, {rest.labels[pair % count]}" for pair in pairs.labels]
     return Numbered(labels, pairs.numbers)
+
+
+def are_same_labels(column: Any, labels: Any) -> bool:
+    """Whether a column has these labels in every row."""
+    return not is_missing(column).any() and np.array_equal(widened(np.asarray(column)), widened(np.asarray(labels)))
 
 
 def column_called(sample: Sample, name: str, argument: str) -> Any:

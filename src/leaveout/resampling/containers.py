@@ -1,0 +1,175 @@
+"""The objects that hold users' data: arrays, dicts of arrays, Series, and tables of pandas, Polars and Arrow.
+
+A function gets its rows in the kind of container that the user gave. A tuple of containers holds them side by side.
+pandas, Polars and Arrow are never imported here. Whoever made one of their tables has loaded its package.
+"""
+
+import re
+import sys
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from leaveout.formula.arrays import Indices
+from leaveout.resampling.widening import is_narrow, widened
+
+# The names that Polars and Arrow give to numbers of under 64 bits
+_NARROW_FLOAT = re.compile(r"Float(16|32)|(half)?float")
+_NARROW_INTEGER = re.compile(r"u?int(8|16|32)", re.IGNORECASE)
+
+
+# Kinds of container
+
+
+def is_pandas(data: Any) -> bool:
+    """Whether it is a DataFrame or a Series of pandas."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(data, pandas.DataFrame | pandas.Series)
+
+
+def is_columnar(data: Any) -> bool:
+    """Whether it is a table of Polars or Arrow, or a Series of Polars."""
+    return _is_polars(data) or (type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"))
+
+
+def _is_polars(data: Any) -> bool:
+    return type(data).__module__.startswith("polars") and hasattr(data, "__len__")
+
+
+def _is_table(data: Any) -> bool:
+    return hasattr(type(data), "columns") and hasattr(data, "__len__")
+
+
+def has_names(data: Any) -> bool:
+    """Whether a container's columns have names of their own."""
+    if isinstance(data, tuple):
+        return any(map(has_names, data))
+    return isinstance(data, dict) or _is_table(data)
+
+
+# Reading
+
+
+def named_columns(data: Any) -> Any:
+    """A table of any kind as something with `items()`, such as a dict of columns. Other data come back as they are."""
+    if _is_table(data) and not is_pandas(data):
+        return {name: np.asanyarray(data[name]) for name in getattr(data, "column_names", data.columns)}
+    fields = getattr(getattr(data, "dtype", None), "names", None)  # of a structured array
+    if fields:
+        return {name: data[name] for name in fields}
+    return data
+
+
+def columns_of(data: Any) -> list[tuple[str, Any]]:
+    """Each column, an array or a pandas Series, with its name. Columns without names are `x`, or `x1`, `x2`, …."""
+    if isinstance(data, tuple):
+        columns: list[tuple[str, Any]] = []
+        for part in data:
+            for name, column in columns_of(part):
+                columns.append((name if has_names(part) else f"x{len(columns) + 1}", column))
+        return columns
+    if has_names(data):
+        return [(str(name), column) for name, column in named_columns(data).items()]
+    if is_columnar(data):
+        return [("x", np.asarray(data))]
+    if data.ndim == 1:
+        return [("x", data)]
+    table = data.reshape(len(data), -1)
+    return [(f"x{index + 1}", table[:, index]) for index in range(table.shape[1])]
+
+
+def row_count(data: Any) -> int:
+    if isinstance(data, tuple):
+        return row_count(data[0])
+    return len(next(iter(data.values()))) if isinstance(data, dict) else len(data)
+
+
+def take(data: Any, rows: Indices) -> Any:
+    """A copy of some rows, in the same kind of container."""
+    if isinstance(data, tuple):
+        return tuple(take(part, rows) for part in data)
+    if isinstance(data, dict):
+        return {name: column.take(rows, axis=0) for name, column in data.items()}
+    if not is_columnar(data):
+        return data.take(rows, axis=0)
+    return data[rows] if _is_polars(data) else data.take(rows)
+
+
+# Changing
+
+
+def with_column(data: Any, position: int, values: NDArray[Any]) -> Any:
+    """A container, other than a tuple, with other values in one column. The one given may be changed."""
+    if isinstance(data, dict):
+        return data | {list(data)[position]: values}
+    if is_pandas(data) and has_names(data):
+        data.isetitem(position, values)
+        return data
+    if is_pandas(data):
+        return type(data)(values, index=data.index, name=data.name)
+    if _is_polars(data):
+        name = data.columns[position] if has_names(data) else data.name
+        series = sys.modules["polars"].Series(name, values if values.dtype.kind in "iuf" else values.tolist())
+        return data.with_columns(series) if has_names(data) else series
+    if is_columnar(data):
+        return data.set_column(position, data.column_names[position], sys.modules["pyarrow"].array(values))
+    table = data.reshape(len(data), -1).astype(np.result_type(data, values))
+    table[:, position] = values
+    return table.reshape(data.shape)
+
+
+def with_index_level(data: Any, level: int, values: NDArray[Any]) -> Any:
+    """A DataFrame or a Series, changed to have other values in one level of its index, or in a new last level."""
+    pandas = sys.modules["pandas"]
+    index = data.index
+    if level == 0 and index.nlevels == 1:
+        data.index = pandas.Index(values, name=index.name)
+        return data
+    levels = [index.get_level_values(number) for number in range(index.nlevels)]
+    levels[level : level + 1] = [values]
+    data.index = pandas.MultiIndex.from_arrays(levels, names=[*index.names, None][: len(levels)])
+    return data
+
+
+def with_wide_numbers(data: Any) -> Any:
+    """A container, other than a tuple, with 64-bit numbers, so that a function does not round or overflow."""
+    if isinstance(data, np.ndarray):
+        return widened(data)
+    if isinstance(data, dict):
+        return {name: widened(column) for name, column in data.items()}
+    if is_pandas(data):
+        return _pandas_with_wide_numbers(data)
+    return _polars_with_wide_numbers(data) if _is_polars(data) else _arrow_with_wide_numbers(data)
+
+
+def _pandas_with_wide_numbers(data: Any) -> Any:
+    if has_names(data):
+        data = data.copy(deep=False)
+        for position, dtype in enumerate(data.dtypes):
+            if is_narrow(getattr(dtype, "numpy_dtype", dtype)):
+                data.isetitem(position, _pandas_with_wide_numbers(data.iloc[:, position]).array)
+        return data
+    plain = getattr(data.dtype, "numpy_dtype", data.dtype)  # of pandas' types that allow NA
+    if not is_narrow(plain):
+        return data
+    name = "float64" if plain.kind == "f" else "int64"
+    wide = with_column(data, 0, widened(data.to_numpy(plain, na_value=np.nan))) if plain.kind == "f" else data
+    return wide.astype(name if isinstance(data.dtype, np.dtype) else name.capitalize())
+
+
+def _polars_with_wide_numbers(data: Any) -> Any:
+    if has_names(data):
+        return data.with_columns(map(_polars_with_wide_numbers, data.get_columns()))
+    if _NARROW_FLOAT.fullmatch(str(data.dtype)):
+        return with_column(data, 0, widened(data.to_numpy()))
+    return data.cast(sys.modules["polars"].Int64) if _NARROW_INTEGER.fullmatch(str(data.dtype)) else data
+
+
+def _arrow_with_wide_numbers(table: Any) -> Any:
+    for position, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
+        if _NARROW_FLOAT.fullmatch(str(column.type)):
+            table = with_column(table, position, widened(np.asarray(column)))
+        elif _NARROW_INTEGER.fullmatch(str(column.type)):
+            table = table.set_column(position, name, column.cast("int64"))
+    return table
