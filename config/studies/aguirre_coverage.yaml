@@ -12,7 +12,7 @@ statistics: {sd: sd_mle}
 truth: 2
 methods:
   traditional: aguirre_coverage.py:traditional
-  jackknife: jackknife
+  jackknife: {use: jackknife, center: corrected}
 summaries: [coverage]
 tables:
   table2:

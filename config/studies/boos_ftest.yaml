@@ -20,8 +20,8 @@ grid:
     D4: [5, 5, 5, 5, 5, 5, 5, 5]
 statistics: [cv, log_cv]
 methods:
-  original: {use: equality_test, center: estimate}
-  corrected: {use: equality_test, center: corrected}
+  original: {use: equality_test, center: estimate, pooled: true}
+  corrected: {use: equality_test, center: corrected, pooled: true}
 summaries: [rejection]
 tables:
   rejection:

@@ -14,8 +14,12 @@ methods:
   jackknife:
     use: jackknife
     vary: &schemes
-      scheme: {plain: none, moving blocks: MovingBlocks(round(sqrt(n))), threshold: Threshold(cycles=4)}
-  bootstrap: {use: bootstrap, n_resamples: 400, vary: *schemes}
+      scheme:
+        plain: none
+        moving blocks: MovingBlocks(round(sqrt(n)), circular=False)
+        circular blocks: MovingBlocks(round(sqrt(n)))
+        threshold: Threshold(cycles=4)
+  bootstrap: {use: bootstrap, n_resamples: 400, interval: none, vary: *schemes}
 summaries:
   - se_ratio: sqrt(mean(se^2) / (((1 + phi) / (1 - phi) - 2 * phi * (1 - phi^n) / (n * (1 - phi)^2)) / n))
   - coverage

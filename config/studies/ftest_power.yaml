@@ -16,10 +16,10 @@ grid:
   ratio: [1, 1.5, 2, 3]
 statistics: [cv, log_cv, log_var]
 methods:
-  original: {use: equality_test, center: estimate, statistics: [cv, log_cv]}
-  corrected: {use: equality_test, center: corrected, statistics: [cv, log_cv]}
+  original: {use: equality_test, center: estimate, pooled: true, statistics: [cv, log_cv]}
+  corrected: {use: equality_test, center: corrected, pooled: true, statistics: [cv, log_cv]}
   feltz_miller: {use: ftest_power.py:feltz_miller, statistics: [cv]}
-  miller: {use: equality_test, center: corrected, statistics: [log_var]}
+  miller: {use: equality_test, center: corrected, pooled: true, statistics: [log_var]}
   bartlett: {use: ftest_power.py:bartlett, statistics: [log_var]}
   brown_forsythe: {use: ftest_power.py:brown_forsythe, statistics: [log_var]}
 summaries: [rejection]

@@ -1,7 +1,7 @@
 title: Can the low coverage of the jackknife interval be mended?
 aims: >-
   Aguirre and Cruz (2022) found that the jackknife t interval for a standard deviation covers too rarely, and
-  proposed the second-order jackknife. This compares that with the log scale and three bootstrap intervals.
+  proposed the second-order jackknife. This compares that with the log scale and four bootstrap intervals.
 seed: 1
 replicates: 3000
 grid:
@@ -10,11 +10,12 @@ grid:
 statistics: {sd: sd_mle}
 truth: 2
 methods:
-  jackknife: jackknife
+  jackknife: {use: jackknife, center: corrected}
   second_order: {use: jackknife, center: second_order}
-  log: {use: jackknife, transform: log}
+  log: {use: jackknife, center: corrected, transform: log}
   percentile: {use: bootstrap, n_resamples: 999, interval: percentile}
   bca: {use: bootstrap, n_resamples: 999, interval: bca}
+  expanded_bca: {use: bootstrap, n_resamples: 999}
   studentized: {use: bootstrap, n_resamples: 999, interval: studentized}
 summaries:
   - coverage
@@ -27,7 +28,7 @@ tables:
     columns: [method]
     where: {summary: [coverage]}
     mcse: range
-    labels: &labels {second_order: second order, log: log scale, bca: BCa, width: median width}
+    labels: &labels {second_order: second order, log: log scale, bca: BCa, expanded_bca: expanded BCa, width: median width}
   width:
     caption: Median width of 95% intervals for a standard deviation of 2
     rows: [population, n]

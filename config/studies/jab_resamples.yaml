@@ -9,7 +9,11 @@ grid:
   n: [20, 50, 100, 200]
 statistics: [mean]
 methods:
-  bootstrap: {use: bootstrap, se_of_se: true, vary: {n_resamples: [100, 200, 400, 800, 1600, 3200, 6400, 12800]}}
+  bootstrap:
+    use: bootstrap
+    interval: none
+    se_of_se: jab
+    vary: {n_resamples: [100, 200, 400, 800, 1600, 3200, 6400, 12800]}
   jackknife: {use: jackknife, se_of_se: true}
 summaries:  # each over the true standard error of the method's own se, so that 1 is right
   - raw: mean(se_of_se) / sd(se)

@@ -11,7 +11,7 @@ grid:
 statistics: [mean, sd]
 methods:
   jackknife: {use: jackknife, se_of_se: true}
-  bootstrap: {use: bootstrap, n_resamples: 400, se_of_se: true}
+  bootstrap: {use: bootstrap, n_resamples: 400, interval: none, se_of_se: jab}
 summaries:
   - estimate_mean: mean(estimate)
   - estimate_sd: sd(estimate)

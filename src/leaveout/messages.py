@@ -16,10 +16,14 @@ PYTHON_WORDS = {
     "cycles": "cycles",
     "d": "d",
     "direct": "direct=True",
+    "drop": 'on_error="drop"',
+    "factors": "factors=True",
     "fpc": "fpc",
     "labels": "labels",
     "n_resamples": "n_resamples",
     "n_subsets": "n_subsets",
+    "nested": "nested=True",
+    "no_factors": "factors=False",
     "replicate_weights": "ReplicateWeights",
     "statistic": "statistic",
     "weights": "weights",
@@ -32,13 +36,12 @@ PYTHON_WORDS = {
     "DeleteD(d)": "DeleteD({})",
     "MovingBlocks(length)": "MovingBlocks(length={})",
     "Threshold(cycles)": "Threshold(cycles={})",
-    "or se_of_se_corrected": ", or use se_of_se_corrected",
     # Things to do
     "bootstrap": "the bootstrap",
     "define_summary": "give a name and a formula",
+    "jackknife": "the jackknife",
     "leaving_two_out": "leaving two out, for se_of_se or the second order,",
     "MovingBlocks": "MovingBlocks",
-    "welch": "pooled=False",
     "argument": "{}=",
     "choose_column": "Give the name {!r} to one of",
     "use_column": "call it {0[0]!r}",
@@ -127,6 +130,10 @@ class LibraryError(NoticeCarrier, ValueError):
         notice = copy.copy(self.notice)
         notice.argument = argument
         return type(self)(notice)
+
+
+class Unsupported(LibraryError):
+    """Data that have nothing wrong in them, but cannot give what was asked. In a table, the other groups go on."""
 
 
 class ArgumentError(LibraryError):

@@ -1,12 +1,10 @@
 import contextlib
-import csv
 import io
 import json
 import re
 import subprocess
 import sys
 import time
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -16,51 +14,15 @@ from matplotlib.image import imread
 from scipy import stats
 
 import leaveout as lo
-from leaveout.cli import main
-from leaveout.cli.analysis import console, equal_groups, resample
+from leaveout.cli.analysis import console, groups, resample
 from leaveout.cli.analysis.inputs import GroupSample
+from leaveout.files.errors import InputError
 from leaveout.render import data_plots
 
 DATA = Path(__file__).parents[2] / "config" / "data"
 GRASS, CITIES = DATA / "centipede_grass.csv", DATA / "cities.csv"
-PYTHON_WORDS = re.compile(
-    r"n_resamples|n_subsets|scheme|DeleteD|MovingBlocks|Threshold|method=|counting from|frame|direct="
-)
 
 pytestmark = pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
-
-
-@dataclass
-class Run:
-    code: int
-    out: str
-    err: str
-
-    @property
-    def rows(self):
-        assert self.code == 0, self.err
-        return list(csv.DictReader(io.StringIO(self.out)))
-
-    def floats(self, *names):
-        return [float(row[name] or "nan") for row in self.rows for name in names]
-
-
-@pytest.fixture
-def run(monkeypatch, capsys):
-    """A command in this process. `given` is its standard input, and the output is CSV unless it says otherwise."""
-    monkeypatch.setattr(console, "DELAY", 600)
-
-    def run(command, *arguments, given=""):
-        given = given if isinstance(given, str) else pd.DataFrame(given).to_csv(index=False)
-        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(given.encode())))
-        monkeypatch.setattr(sys, "argv", ["leaveout", command, "--format", "csv", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        result = Run(stop.value.code, *capsys.readouterr())
-        assert not PYTHON_WORDS.search(result.err)
-        return result
-
-    return run
 
 
 def column(values):
@@ -71,23 +33,23 @@ SERIES = np.random.default_rng(1).normal(size=60)
 
 
 def test_compare_gives_the_published_test(run):
-    result = run("compare", GRASS, "cv", "--by", "planting")
+    result = run("compare", GRASS, "cv", "--by", "planting", "--pooled")
     assert list(result.rows[0]) == ["statistic", "f", "df1", "df2", "pvalue"]
     assert result.floats("f", "df1", "df2", "pvalue") == pytest.approx([2.2009121, 2, 20, 0.1367971], abs=5e-8)
-    corrected = run("compare", GRASS, "cv", "log_var(biomass)", "--by", "Planting", "--center", "corrected")
+    corrected = run("compare", GRASS, "cv", "log_var(biomass)", "--by", "Planting", "--pooled", "--center", "corrected")
     assert corrected.floats("f", "pvalue") == pytest.approx([1.6437058, 0.2183171, 0.5652946, 0.5770107], abs=5e-8)
     assert (
         "Equality of cv: F(2, 20) = 2.20, p = 0.137"
-        in run("compare", GRASS, "cv", "--by", "planting", "--format", "table").out
+        in run("compare", GRASS, "cv", "--by", "planting", "--pooled", "--format", "table").out
     )
 
 
 def test_compare_of_means_over_crossed_groups_is_anova(run):
     frame = pd.DataFrame({"a": np.arange(60) % 2, "b": np.arange(60) % 3, "x": SERIES})
     anova = stats.f_oneway(*(group for _, group in frame.groupby(["a", "b"])["x"]))
-    assert run("compare", "-", "mean", "--by", "a", "--by", "b", given=frame).floats("f", "pvalue") == pytest.approx(
-        anova
-    )
+    assert run("compare", "-", "mean", "--by", "a", "--by", "b", "--pooled", given=frame).floats(
+        "f", "pvalue"
+    ) == pytest.approx(anova)
 
 
 @pytest.mark.parametrize(("dist", "reference"), [("t", stats.t(59)), ("normal", stats.norm())])
@@ -105,7 +67,7 @@ def test_the_jackknife_of_a_mean_is_the_textbook_interval(run, dist, reference):
     [
         (column([1, 2, 3, 10]), ["sd"], 2.7773109983),
         (column([52, 104, 146, 10, 50, 31, 40, 27, 46]), ["median", "--delete", 4], 7.1639074739),
-        (column([1, 2, 3, 4, 10, 7]), ["mean", "--blocks", 2], 1.9026297590),
+        (column([1, 2, 3, 4, 10, 7]), ["mean", "--blocks", 2, "--no-circular"], 1.9026297590),
         ("c,x\n1,1\n1,2\n1,3\n1.0,4\n1.0,10\n", ["mean", "--cluster", "c"], 2.5),
         (column(SERIES), ["sd", "--threshold", 2], lo.jackknife(SERIES, "sd", scheme=lo.Threshold(2)).se),
     ],
@@ -143,25 +105,32 @@ def test_the_seed_that_is_reported_gives_the_same_numbers(run, arguments):
 def test_several_formulas_and_groups_come_in_the_files_order(run):
     frame = pd.DataFrame({"n": ["20", "007", "NA"] * 20, "b": ["1.0"] * 30 + ["1"] * 30, "x": SERIES})
     rows = run("jackknife", "-", "mean(x)", "sd(X)", "--by", "n", "--by", "b", given=frame).rows
-    groups = frame.groupby(["n", "b"], sort=False)["x"]
-    assert [(row["by_n"], row["b"]) for row in rows[::2]] == [key for key, _ in groups]
-    assert [float(row["estimate"]) for row in rows] == pytest.approx(groups.agg(["mean", "std"]).to_numpy().ravel())
+    grouped = frame.groupby(["n", "b"], sort=False)["x"]
+    assert [(row["by_n"], row["b"]) for row in rows[::2]] == [key for key, _ in grouped]
+    assert [float(row["estimate"]) for row in rows] == pytest.approx(grouped.agg(["mean", "std"]).to_numpy().ravel())
 
 
-def test_a_name_alone_skips_labels_and_row_names_and_says_what_it_took(run):
-    result = run("jackknife", "-", "mean", "--by", "g", given=",g,who,x,y\n" + "1,5,a,1,0\n2,5,b,3,0\n3,5,c,8,0\n")
-    assert (result.floats("estimate"), "mean is of 'x'" in result.err) == ([4], True)
+def test_a_name_alone_skips_labels_and_row_names(run):
+    result = run("jackknife", "-", "mean", "--by", "g", given=",g,who,x\n" + "1,5,a,1\n2,5,b,3\n3,5,c,8\n")
+    assert result.floats("estimate") == [4]
 
 
-def test_a_slow_se_of_se_is_empty_unless_asked_for(run):
-    values = np.random.default_rng(2).normal(size=5001)
-    bootstrap = "bootstrap", "-", "mean", "--resamples", 80, "--seed", 1
+def test_a_name_alone_is_refused_where_it_could_mean_either_of_two_columns(run):
+    result = run("jackknife", CITIES, "mean")
+    assert (result.code, "as in mean(u)" in result.err) == (2, True)
+
+
+def test_a_slow_se_of_se_is_empty_unless_asked_for(run, monkeypatch):
+    monkeypatch.setattr(resample, "SE_OF_SE_ROWS", 500)
+    values = np.random.default_rng(2).normal(size=501)
+    formula = "trimmed_mean(x, 0.1)"
+    bootstrap = "bootstrap", "-", formula, "--resamples", 80, "--seed", 1
     unasked = run(*bootstrap, given=column(values))
     assert (unasked.rows[0]["se_of_se"], "--se-of-se" in unasked.err) == ("", True)
     asked = run(*bootstrap, "--se-of-se", given=column(values))
-    assert asked.floats("se_of_se") == pytest.approx([lo.bootstrap(values, "mean", n_resamples=80, rng=1).se_of_se])
+    assert asked.floats("se_of_se") == pytest.approx([lo.bootstrap(values, formula, n_resamples=80, rng=1).se_of_se])
     assert run(*bootstrap, given=column(values[1:])).rows[0]["se_of_se"]
-    assert run("jackknife", CITIES, "mean", "--no-se-of-se").rows[0]["se_of_se"] == ""
+    assert run("jackknife", CITIES, "mean(x)", "--no-se-of-se").rows[0]["se_of_se"] == ""
 
 
 def test_the_table_is_rounded_to_the_se_and_json_has_every_digit(run):
@@ -200,17 +169,18 @@ def test_missing_values_stop_the_command_or_are_counted_for_each_formula(run):
 @pytest.mark.parametrize(
     ("arguments", "given", "words"),
     [
-        ("jackknife - median", column(SERIES), "Use --delete 22, or leaveout bootstrap"),
+        ("jackknife - median --delete 1", column(SERIES), "Use --delete 22, or leaveout bootstrap"),
         ("jackknife - median --delete 3 --subsets 20", column(SERIES), "Raise --subsets to 1900, or raise --delete"),
         ("jackknife - sd", column([1, 2, 4]), "se_of_se is left empty: se_of_se needs at least 4 rows"),
         ("jackknife - mean", column([7] * 5), "the se is 0"),
         ("jackknife - mean --by g", "g,x\n" + "a,1\na,2\nA,3\nA,5\n" * 2, "labels 'a' and 'A'"),
         ("jackknife - mean --by g --drop-missing", "g,x\na,1\na,2\na,4\nb,\n", "No row is left of 1 group: 'b'"),
-        ("bootstrap - mean --seed 1 --resamples 20", column(SERIES), "Raise --resamples to"),
-        ("bootstrap - mean --seed 1 --resamples 60", column(SERIES), "Without that noise it is about"),
-        ("bootstrap - median --seed 1 --resamples 99", column([1, 2, 3, 3, 3, 4, 9]), "Compare --interval percentile"),
-        ("compare - median --by g", "g,x\n" + "a,1\na,2\nb,3\nb,5\n" * 2, "Compare a trimmed_mean"),
-        ("jackknife - sum", column(SERIES), "Use --center estimate"),
+        ("bootstrap - mean --seed 1 --resamples 20", column(SERIES), "Raise --resamples, or use leaveout jackknife"),
+        ("bootstrap - mean --seed 1 --resamples 20 --interval bca", column(SERIES), "Raise --resamples to"),
+        ("bootstrap - median --seed 1 --interval bca", column([1, 2, 3, 3, 3, 4, 9]), "the acceleration is 0"),
+        ("compare - median --by g", "g,x\n" + "a,1\na,2\nb,3\nb,5\n" * 2, "Too few rows lie beyond"),
+        ("jackknife - sd --by g", "g,x\na,1\na,2\na,4\na,8\nc,1\n", "sd in 'c': There is no se"),
+        ("jackknife - sum --delete 1", column(SERIES), "grows with the number of rows"),
     ],
     ids=lambda value: value[:40],
 )
@@ -237,7 +207,7 @@ GROUPS = "Title\n\ng,x\na,1\nb,5\na,2\nb,0\na,4\nb,7\n"
         ("jackknife - log_var --drop-missing", column(["NA", 1, 1, 1, 5]), "not finite without line 6"),
         ("jackknife - mean", column([1, "inf", 3]), "infinite value in line 3"),
         ("jackknife - mean", "g,x\na,1\nb,2\nc,4\nTotal,7\n", "line 5: this is a row of totals"),
-        ("jackknife - sd --by g", GROUPS + "c,1\n", "sd in 'c': .* at least 3 rows .* label in line 10"),
+        ("jackknife - sd --by g", "g,x\nc,1\nd,2\n", "sd in 'c': .* at least 3 rows .* label in line 2"),
         ("jackknife - mean --delete 9", GROUPS, "--delete 9 needs more than 9 rows"),
         ("jackknife - mean --threshold 9", GROUPS, "Lower --threshold, or use --blocks"),
         ("jackknife - mean --cluster g --by g", GROUPS, "--cluster must name at least two"),
@@ -248,11 +218,7 @@ GROUPS = "Title\n\ng,x\na,1\nb,5\na,2\nb,0\na,4\nb,7\n"
         ("jackknife - mean --header 99", GROUPS, "line 99: there are no names"),
         ("jackknife - mean(x) --drop-missing", "g,x\na,\nb,\n", "every row lacks a value"),
         ("bootstrap - mean --blocks 9", GROUPS, "--blocks 9 needs more than 9 rows"),
-        (
-            "bootstrap - mean --resamples 2 --seed 1 --se-of-se",
-            column(SERIES),
-            r"fewer for lines \d+, .* Raise --resamples",
-        ),
+        ("bootstrap - sd --resamples 9 --seed 1 --se-of-se", column([1, 2, 4]), "se_of_se needs at least 4 rows"),
         ("compare - mean", GROUPS, "Pass --by"),
         ("compare - mean --by g", "g,x\na,1\na,2\n", "the only group is 'a'"),
         ("compare - mean --by g", "g,x\na,1\na,1\nb,2\nb,2\n", "se is 0 in every group"),
@@ -302,7 +268,7 @@ def test_a_plot_is_written_or_its_fault_is_named(run, tmp_path):
     assert imread(tmp_path / "a.png").std() > 0
     huge = ["--summary", "m=max(x)", "--by", "g", "--plot", tmp_path / "b.png"]
     assert "cannot be drawn" in run("summarise", "-", *huge, given="g,x\na,1e308\nb,-1e308\n").err
-    assert "cannot be written" in run("jackknife", CITIES, "mean", "--plot", tmp_path / "a.png" / "b.svg").err
+    assert "cannot be written" in run("jackknife", CITIES, "mean(x)", "--plot", tmp_path / "a.png" / "b.svg").err
 
 
 @pytest.mark.parametrize("is_terminal", [False, True])
@@ -343,12 +309,11 @@ def survey_frame():
 
 def test_a_model_has_a_row_for_each_coefficient(run, tmp_path):
     data = survey_frame()
-    flags = ["--cluster", "h", "--cluster", "psu", "--null", 1, "--plot", tmp_path / "a.png"]
+    flags = ["--cluster", "h", "--cluster", "psu", "--nested", "--null", 1, "--plot", tmp_path / "a.png"]
     printed = run("jackknife", "-", "ols(y ~ x + arm)", *flags, given=data)
     result = lo.jackknife(data, "ols(y ~ x + arm)", scheme=lo.Clusters(data.h * 4 + data.psu))
     assert [row["statistic"] for row in printed.rows] == ["Intercept", "x", "arm[T.B]"]
     assert printed.floats("low", "pvalue") == pytest.approx(np.ravel([result.interval()[0], result.pvalue(1)], "F"))
-    assert "not two-way clustering" in printed.err
 
 
 @pytest.mark.parametrize("command", ["jackknife", "bootstrap"])
@@ -374,11 +339,11 @@ def test_replicate_weights_are_found_by_a_pattern(run):
     )
 
 
-@pytest.mark.parametrize("flags", [[], ["--welch"]])
+@pytest.mark.parametrize("flags", [[], ["--welch"], ["--pooled"]])
 def test_two_groups_show_their_difference(run, flags):
     data = survey_frame()[3:]
     printed = run("compare", "-", "mean(y)", "--by", "arm", "--format", "table", *flags, given=data)
-    peer = stats.ttest_ind(data.y[data.arm == "B"], data.y[data.arm == "A"], equal_var=not flags)
+    peer = stats.ttest_ind(data.y[data.arm == "B"], data.y[data.arm == "A"], equal_var="--pooled" in flags)
     assert "interval {:.2f} to {:.2f}".format(*peer.confidence_interval()) in printed.out
     assert "Note: --format was given more than once" in printed.err
 
@@ -438,10 +403,10 @@ def both_ways(run, monkeypatch):
     def both_ways(*arguments, given):
         alone = []
         bound = GroupSample.bound
-        monkeypatch.setattr(GroupSample, "bound", lambda sample: alone.append(1) or bound(sample))
+        monkeypatch.setattr(GroupSample, "bound", lambda sample, **more: alone.append(1) or bound(sample, **more))
         batched = run(*arguments, given=given)
         count = len(alone)
-        monkeypatch.setattr(equal_groups, "LEAST_GROUPS", 10**9)
+        monkeypatch.setattr(groups, "LEAST_ROWS", 0)
         return batched, run(*arguments, given=given), count / (len(alone) - count)
 
     return both_ways
@@ -480,7 +445,7 @@ def test_a_fault_in_one_group_of_a_batch_is_named_as_it_is_alone(both_ways, comm
     flags = ["--resamples", 50, "--seed", 1] if command == "bootstrap" else []
     batched, alone, _ = both_ways(command, "-", formula, "--by", "g", *flags, given=frame)
     assert batched == alone
-    assert batched.code == 2
+    assert batched.code == (0 if value is None and command != "compare" else 2)
     assert f"{formula} in '5'" in batched.err
 
 
@@ -539,15 +504,16 @@ def test_direct_gives_each_group_the_numbers_of_the_library_or_is_refused(run):
         (["median(x)", "mean(x)"], False),
         (["median(x)", "--resamples", 99], False),
         (["median(x)", "--direct"], False),
-        (["median(x)", "--se-of-se"], False),
+        (["median(x)", "--se-of-se"], True),
+        (["median(x)", "--interval", "studentized"], False),
         (["median(x)", "--blocks", 5], False),
     ],
 )
 def test_direct_is_suggested_before_long_work_that_it_would_shorten(run, monkeypatch, arguments, is_suggested):
     def stop(*_):
-        raise ValueError("stopped")
+        raise InputError("stopped")
 
-    monkeypatch.setattr(resample, "bootstrap_of", stop)
+    monkeypatch.setattr(resample, "analyse_groups", stop)
     data = {"x": np.random.default_rng(2).normal(size=6000)}
     result = run("bootstrap", "-", "--resamples", 100_000, *arguments, given=data)
     assert "stopped" in result.err
@@ -556,11 +522,12 @@ def test_direct_is_suggested_before_long_work_that_it_would_shorten(run, monkeyp
 
 def test_compare_keeps_apart_long_labels_that_differ_only_at_their_ends(run):
     frame = pd.DataFrame({"g": [f"{'The high dose, ' * 4}week {row % 2}" for row in range(60)], "x": SERIES})
-    result = run("compare", "-", "mean", "--by", "g", given=frame)
+    result = run("compare", "-", "mean", "--by", "g", "--pooled", given=frame)
     assert result.floats("f", "pvalue") == pytest.approx(stats.f_oneway(SERIES[::2], SERIES[1::2]))
 
 
 def test_a_missing_weight_is_dropped_although_the_weights_label_the_strata(run):
     given = "x,w\n1,1\n2,NA\n3,1\n5,2\n7,2\n"
-    result = run("jackknife", "-", "mean(x)", "--weights", "w", "--strata", "w", "--drop-missing", given=given)
+    flags = ["--weights", "w", "--strata", "w", "--missing", "NA", "--drop-missing"]
+    result = run("jackknife", "-", "mean(x)", *flags, given=given)
     assert result.floats("n", "estimate") == pytest.approx([4, 28 / 6])

@@ -14,7 +14,6 @@ from scipy import stats
 
 from leaveout.summaries import table_summaries
 
-run = test_data_commands.run
 figures = test_data_commands.figures
 
 REPLICATES = "method,rep,estimate,se\na,1,0.4,0.1\na,2,0.6,0.2\nb,1,0.5,0.1\nb,2,0.7,0.1\n"

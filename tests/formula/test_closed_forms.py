@@ -222,7 +222,7 @@ def test_a_random_formula_gives_the_brute_force_jackknife(formula, seed, n, outl
     replicates = brute.leave_one_out(data, function)
     floor = 1e-11 * np.abs(replicates).max()
     assume(np.isfinite(floor))
-    result = lo.jackknife(data, text)
+    result = lo.jackknife(data, text, scheme=DeleteD(1))
     assert result.replicates == pytest.approx(replicates, rel=1e-8)
     assert result.se == pytest.approx(brute.spread(replicates), rel=1e-7, abs=floor)
     assert result.corrected == pytest.approx(brute.corrected(data, function), rel=1e-7, abs=floor)
@@ -250,7 +250,7 @@ def test_an_offset_costs_no_digits(text, slope):
 @pytest.mark.parametrize("text", ["mean", "sd", "skewness", "median", "trimmed_mean(x, 0.1)"])
 def test_errors_do_not_change_when_the_data_are_shifted(text):
     small = np.random.default_rng(2).integers(0, 1024, 30) / 64
-    plain, shifted = lo.jackknife(small, text), lo.jackknife(small + 1e13, text)
+    plain, shifted = (lo.jackknife(x, text, scheme=DeleteD(1)) for x in (small, small + 1e13))
     assert (shifted.se, shifted.se_of_se) == pytest.approx((plain.se, plain.se_of_se), rel=1e-10)
     assert shifted.bias == pytest.approx(plain.bias, abs=1e-11)
     plain, shifted = (lo.bootstrap(x, text, n_resamples=200, rng=1) for x in (small, small + 1e13))
@@ -260,14 +260,14 @@ def test_errors_do_not_change_when_the_data_are_shifted(text):
 def test_a_resample_of_zeros_has_a_mean_of_exactly_zero():
     x = np.array([0, 0, 0.1, 0.1, 0.1])
     zeros = sum(x[rows].sum() == 0 for rows in brute.resampled_rows(5, n_resamples=500, rng=1))
-    assert lo.bootstrap(x, "1 / mean(x)", n_resamples=500, rng=1).n_dropped == zeros > 0
+    assert np.isinf(lo.bootstrap(x, "1 / mean(x)", n_resamples=500, rng=1).replicates).sum() == zeros > 0
 
 
 def test_an_order_statistic_tolerates_infinite_terms_in_its_tails():
     x = np.array([0.0, 1, 2, 3, 5, 8, 13, 21])
     with np.errstate(divide="ignore"):
         expected = brute.leave_one_out(np.log(x), np.median)
-    assert lo.jackknife(x, "median(log(x))").replicates == pytest.approx(expected)
+    assert lo.jackknife(x, "median(log(x))", scheme=DeleteD(1)).replicates == pytest.approx(expected)
 
 
 def test_a_trimmed_mean_drops_an_outlier_whole_when_np_is_whole():

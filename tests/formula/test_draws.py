@@ -52,7 +52,7 @@ def everything(formula, **options):
     result = pickle.loads(pickle.dumps(result))
     numbers = [result.replicates, result.interval(), result.interval(method="studentized")]
     if "scheme" not in options:
-        numbers.append(result.se_of_se)
+        numbers.append(result.se_of_se_jab)
     return np.concatenate([np.ravel(values) for values in numbers]).tolist()
 
 
@@ -98,7 +98,7 @@ def test_a_sample_of_several_tiles_is_as_by_recomputation(is_on, compiling):
     is_absent = np.array([np.bincount(resample, minlength=len(x)) == 0 for resample in rows])
     result = lo.bootstrap(x, "mean", n_resamples=130, rng=5)
     assert result.replicates == pytest.approx(means, rel=1e-13)
-    assert result.se_of_se == pytest.approx(brute.spread([means[lacking].std(ddof=1) for lacking in is_absent.T]))
+    assert result.se_of_se_jab == pytest.approx(brute.spread([means[lacking].std(ddof=1) for lacking in is_absent.T]))
 
 
 @pytest.mark.parametrize("is_on", [False, True])

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import leaveout as lo
+from leaveout.resampling.jackknife import Jackknife
 
 pytestmark = pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
 N = 48
@@ -71,6 +72,15 @@ def recomputed(data, weights, domain, has_weights, is_rescaled):
     return values | {'count(where=arm == "A")' if domain else "count()": w.sum()}
 
 
+def raw_replicates(result):
+    """The statistic itself on each replicate, where the default jackknife rescales it or makes it linear."""
+    core = result._core
+    if not isinstance(core, Jackknife):
+        return result.replicates
+    (replicates,) = Jackknife(core.statistic, core.scheme, core.seeds, is_textbook=True).replicates
+    return replicates.values[:, 0].T
+
+
 SCHEMES = {
     "rows": None,
     "clusters": lo.Clusters("c"),
@@ -102,15 +112,16 @@ def test_every_reducer_equals_its_definition(use, scheme, weights, domain):
     options = {"scheme": SCHEMES[scheme], "weights": weights, "rng": 1} | (
         {"n_resamples": 8} if use == "bootstrap" else {}
     )
-    all_weights = getattr(lo, use)(data, spy, **options).replicates
     is_rescaled = bool(weights) or (use == "jackknife" and isinstance(SCHEMES[scheme], lo.Strata))
+    all_weights = raw_replicates(getattr(lo, use)(data, spy if is_rescaled else lambda rows: spy(rows), **options))
     whole = recomputed(data, seen[0], domain, weights, is_rescaled)
     result = getattr(lo, use)(data, list(whole), **options)
+    replicates = raw_replicates(result)
     expected = np.array([list(recomputed(data, w, domain, weights, is_rescaled).values()) for w in all_weights])
     for index, name in enumerate(whole):
         tolerance = 1e-7 * np.ptp(expected[:, index]) + 1e-14 * abs(whole[name])
         np.testing.assert_allclose(result.estimate[index], whole[name], 0, tolerance + 1e-13, err_msg=name)
-        np.testing.assert_allclose(result.replicates[:, index], expected[:, index], 0, tolerance + 1e-13, err_msg=name)
+        np.testing.assert_allclose(replicates[:, index], expected[:, index], 0, tolerance + 1e-13, err_msg=name)
 
 
 @pytest.mark.parametrize(
@@ -118,10 +129,10 @@ def test_every_reducer_equals_its_definition(use, scheme, weights, domain):
 )
 def test_leaving_two_out_equals_a_jackknife_of_each_jackknife(formula):
     data = {name: column[:14] for name, column in data_from(1).items()}
-    inner = [
-        lo.jackknife({name: np.delete(column, row) for name, column in data.items()}, formula).se for row in range(14)
-    ]
-    assert lo.jackknife(data, formula).se_of_se == pytest.approx(np.sqrt(13 * np.var(inner)), rel=1e-9)
+    textbook = lo.DeleteD(1)
+    rests = [{name: np.delete(column, row) for name, column in data.items()} for row in range(14)]
+    inner = [lo.jackknife(rest, formula, scheme=textbook).se for rest in rests]
+    assert lo.jackknife(data, formula, scheme=textbook).se_of_se == pytest.approx(np.sqrt(13 * np.var(inner)), rel=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -134,7 +145,7 @@ def test_an_outlier_leaves_no_trace_once_it_is_left_out(formula, huge):
     data[huge][0] = 1e14
     rest = {name: column[1:] for name, column in data.items()}
     expected = lo.jackknife(rest, formula, weights=rest["w"] * N / (N - 1)).estimate
-    assert lo.jackknife(data, formula, weights="w").replicates[0] == pytest.approx(expected, rel=1e-9)
+    assert raw_replicates(lo.jackknife(data, formula, weights="w"))[0, 0] == pytest.approx(expected, rel=1e-9)
 
 
 def test_what_is_undefined_outside_a_domain_does_not_matter():

@@ -140,7 +140,7 @@ def test_text_is_compared_with_text_and_between_columns(data):
     data["guess"] = data.g.shift(1, fill_value="z")
     result = lo.jackknife(data, {"hits": "mean(g == guess)", "others": "count(where=g != 'a')"})
     assert list(result.estimate) == [(data.g == data.guess).mean(), 40]
-    with pytest.warns(lo.ResamplingWarning, match="No row of 'g' is 'B'. Did you mean 'b'"):
+    with pytest.raises(ValueError, match=r"no row of 'g' is 'B'. Did you mean 'b'"):
         lo.jackknife(data, "mean(y, where=g != 'B')")
 
 

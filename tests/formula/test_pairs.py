@@ -13,7 +13,6 @@ from leaveout.formula.low_rank import cross_approximation
 from leaveout.formula.parse import parse
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.jackknife import Jackknife
-from leaveout.resampling.results import has_quick_se_of_se
 from leaveout.resampling.schemes import Scheme
 
 pytestmark = pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
@@ -52,10 +51,19 @@ def factors_from_few_rows(monkeypatch):
     monkeypatch.setattr(pairs, "LEAST_ROWS", 20)
 
 
+def textbook(data, statistic):
+    """The jackknife that leaves pairs out of any statistic, even a quantile."""
+    return lo.jackknife(data, statistic, scheme=lo.DeleteD(1))
+
+
+def has_quick_se_of_se(result):
+    return result._core.pairs.takes_linear_time
+
+
 def over_all_pairs(data, formula, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(pairs, "LEAST_ROWS", np.inf)
-        result = lo.jackknife(data, formula)
+        result = textbook(data, formula)
         return result.se_of_se, result.second_order, result.second_order_quenouille
 
 
@@ -70,14 +78,14 @@ def assert_as_over_all_pairs(result, data, formula, monkeypatch):
 def test_the_factors_agree_with_the_exact_sum_to_seven_digits(kind, monkeypatch):
     data = dict(zip("xy", DATA[kind], strict=True))
     for formula in FORMULAS:
-        result = lo.jackknife(data, formula)
+        result = textbook(data, formula)
         assert has_quick_se_of_se(result), formula
         assert_as_over_all_pairs(result, data, formula, monkeypatch)
 
 
 def test_the_factors_agree_with_recomputation():
     x = DATA["lognormal"][0, :40]
-    result = lo.jackknife(x, "sd(x) / median(x)")
+    result = textbook(x, "sd(x) / median(x)")
     assert has_quick_se_of_se(result)
     assert result.se_of_se == pytest.approx(brute.se_of_se(x, lambda x: x.std(ddof=1) / np.median(x)), rel=1e-9)
 
@@ -102,7 +110,7 @@ def test_the_second_order_keeps_its_digits():
 @pytest.mark.parametrize("mean", [1e-5, 0.005, 0.012])
 def test_a_kink_or_a_step_among_the_pairs_is_not_smoothed_over(formula, mean, monkeypatch):
     x = Z[0] - Z[0].mean() + mean
-    result = lo.jackknife(x, formula)
+    result = textbook(x, formula)
     assert mean > 1e-5 or not has_quick_se_of_se(result)
     assert_as_over_all_pairs(result, x, formula, monkeypatch)
 
@@ -114,7 +122,7 @@ def test_a_kink_that_only_two_different_rows_reach_is_not_smoothed_over(formula,
         data = dict(zip("xy", columns - columns.mean(axis=-1, keepdims=True), strict=True))
         for kink in np.geomspace(2e-5, 1e-3, 8):
             with_kink = formula.format(kink)
-            assert_as_over_all_pairs(lo.jackknife(data, with_kink), data, with_kink, monkeypatch)
+            assert_as_over_all_pairs(textbook(data, with_kink), data, with_kink, monkeypatch)
 
 
 @pytest.mark.parametrize("formula", ["skewness(x)", "kurtosis(x)", "sd(x, where=y > 0)", "sd(x) / sd(y)"])
@@ -123,14 +131,14 @@ def test_data_with_few_distinct_rows_get_enough_factors(formula, monkeypatch):
     rng = np.random.default_rng(1)
     for _ in range(40):
         data = {"x": np.round(rng.normal(scale=rng.uniform(0.4, 1), size=200)), "y": rng.integers(2, size=200)}
-        result = lo.jackknife(data, formula)
+        result = textbook(data, formula)
         assert has_quick_se_of_se(result)
         assert_as_over_all_pairs(result, data, formula, monkeypatch)
 
 
 def test_only_the_formulas_that_need_it_are_summed_over_all_pairs(monkeypatch):
     formulas = ["sd(x)", "trimmed_mean(x, 0.1)", "median(x)"]
-    result = lo.jackknife(Z[0], formulas)
+    result = textbook(Z[0], formulas)
     assert not has_quick_se_of_se(result)
     assert_as_over_all_pairs(result, Z[0], formulas, monkeypatch)
 
@@ -174,8 +182,8 @@ def test_the_forms_for_small_samples_give_the_sum_over_all_pairs(name, n):
     )
     formulas = [parse(text, of_data=True) for text in (f"{name}(x)", "median(x)", "sd(2 * x)")]
     statistic = FormulaStatistic(formulas, [{"x": x}])
-    moments = np.array(Jackknife(statistic, Scheme()).pairs.moments)
+    moments = np.array(Jackknife(statistic, lo.DeleteD(1)).pairs.moments)
     expected = np.array(statistic.leave_two_out())
     assert (np.abs(moments - expected) <= 1e-9 * np.abs(expected).max(axis=-1, keepdims=True) + 1e-15).all()
-    alone = [Jackknife(FormulaStatistic(formulas, [{"x": line[None]}]), Scheme()).pairs.moments for line in x]
+    alone = [Jackknife(FormulaStatistic(formulas, [{"x": line[None]}]), lo.DeleteD(1)).pairs.moments for line in x]
     assert np.array_equal(np.concatenate(alone, axis=2), moments)

@@ -1,7 +1,8 @@
 """Seeded work whose numbers a release has promised, written with nothing but what is public.
 
 `python tests/gate/released.py FOLDER` stores the numbers of the leaveout that it imports. The folder
-tests/stored/release_0_1 came from commit f48112a, and is never written again.
+tests/stored/release_0_1 came from commit f48112a, and is never written again. Where a default has changed since, the
+calls here name the method that was then the default.
 """
 
 import json
@@ -36,6 +37,8 @@ FORMULAS = [
     "mean(abs(x - mean(x)))",
     "atanh(corr(x, y)) + sqrt(mean(x > 1)) * exp(-mean(y)) ^ 2",
 ]
+OF_TWO_COLUMNS = ["cov", "corr", "ratio", "correlation"]
+ONLY_IN_TEXTBOOK = ["sum", "median", "min", "max", "quantile(x, 0.3)", "mean(x) - median(y)"]
 INTERVALS = ["bca", "percentile", "basic", "normal", "studentized"]
 SUMMARIES = [
     *["bias", "relative_bias", "empirical_se", "mse", "rmse", "model_se", "relative_se_error", "coverage", "width"],
@@ -51,9 +54,9 @@ STORED_REPLICATES = "tests/stored/format1/replicates.parquet"
 COMMANDS = {
     "jackknife by group": ["jackknife", QUEUES, "mean", "sd", "--by", "queue"],
     "jackknife normal": ["jackknife", CITIES, "mean(x) / mean(u)", "--interval", "normal", "--center", "estimate"],
-    "jackknife delete": ["jackknife", SPATIAL, "median", "--delete", "9", "--subsets", "3000", "--seed", "2"],
+    "jackknife delete": ["jackknife", SPATIAL, "median(a)", "--delete", "9", "--subsets", "3000", "--seed", "2"],
     "jackknife cluster": ["jackknife", GRASS, "mean(biomass)", "--cluster", "planting", "--level", "0.9"],
-    "jackknife blocks": ["jackknife", SPATIAL, "corr(a, b)", "--blocks", "3"],
+    "jackknife blocks": ["jackknife", SPATIAL, "corr(a, b)", "--blocks", "3", "--no-circular"],
     "jackknife threshold": ["jackknife", SPATIAL, "mean(a)", "--threshold", "1"],
     **{
         f"bootstrap {interval}": ["bootstrap", CITIES, "mean(x) / mean(u)", "--interval", interval, "--seed", "1"]
@@ -61,17 +64,18 @@ COMMANDS = {
     },
     "bootstrap by group": ["bootstrap", QUEUES, "sd", "median", "--by", "queue", "--resamples", "999", "--seed", "3"],
     "bootstrap cluster": ["bootstrap", GRASS, "mean(biomass)", "--cluster", "planting", "--seed", "4"],
-    "bootstrap blocks": ["bootstrap", SPATIAL, "mean(a)", "--blocks", "4", "--seed", "5"],
+    "bootstrap blocks": ["bootstrap", SPATIAL, "mean(a)", "--blocks", "4", "--no-circular", "--seed", "5"],
     "bootstrap threshold": ["bootstrap", SPATIAL, "mean(a)", "--threshold", "1", "--seed", "6"],
-    "compare": ["compare", GRASS, "cv", "mean", "--by", "planting"],
-    "compare corrected": ["compare", QUEUES, "log_var", "--by", "queue", "--center", "corrected"],
+    "compare": ["compare", GRASS, "cv", "mean", "--by", "planting", "--pooled"],
+    "compare corrected": ["compare", QUEUES, "log_var", "--by", "queue", "--center", "corrected", "--pooled"],
     "summarise": ["summarise", STORED_REPLICATES],
     "summarise formula": ["summarise", STORED_REPLICATES, "--summary", "rmse", "--summary", "m=median(estimate)"],
 }
 
 
 def command_output(name):
-    command = [sys.executable, "-m", "leaveout", *COMMANDS[name], "--format", "csv"]
+    interval = ["--interval", "bca"] if name.startswith("bootstrap") and "--interval" not in COMMANDS[name] else []
+    command = [sys.executable, "-m", "leaveout", *COMMANDS[name], *interval, "--format", "csv"]
     return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
 
 
@@ -87,16 +91,24 @@ def table(n):
     return {"x": x, "y": x / 2 + rng.gamma(3, size=n)}
 
 
+def named(data, statistic):
+    """A bare name is refused where it could be of x or of y."""
+    is_bare = isinstance(data, dict) and isinstance(statistic, str) and statistic.isidentifier()
+    return f"{statistic}(x)" if is_bare and statistic not in OF_TWO_COLUMNS else statistic
+
+
 def is_plain(data, options):
     return "scheme" not in options and not isinstance(data, tuple)
 
 
 def jackknife(data, statistic, **options):
-    result = lo.jackknife(data, statistic, rng=7, **options)
+    textbook = {"scheme": lo.DeleteD(1)} if statistic in ONLY_IN_TEXTBOOK else {}
+    result = lo.jackknife(data, named(data, statistic), rng=7, **textbook | options)
     numbers = [result.estimate, result.bias, result.corrected, result.se, result.replicates[:3]]
-    numbers += [result.pseudovalues[:3], result.interval(), result.interval(0.9, dist="normal", center="estimate")]
+    numbers += [result.pseudovalues[:3], result.interval(center="corrected")]
+    numbers += [result.interval(0.9, dist="normal", center="estimate")]
     if np.all(result.replicates > 0):
-        numbers.append(result.interval(transform="log"))
+        numbers.append(result.interval(center="corrected", transform="log"))
     if is_plain(data, options):
         numbers += [result.se_of_se, result.second_order, result.second_order_quenouille]
         numbers.append(result.interval(center="second_order"))
@@ -104,16 +116,16 @@ def jackknife(data, statistic, **options):
 
 
 def bootstrap(data, statistic, intervals=INTERVALS, n_resamples=199, **options):
-    result = lo.bootstrap(data, statistic, n_resamples=n_resamples, rng=7, **options)
+    result = lo.bootstrap(data, named(data, statistic), n_resamples=n_resamples, rng=7, **options)
     numbers = [result.estimate, result.bias, result.corrected, result.se, result.replicates[:3], result.replicates[-1]]
     numbers += [result.interval(0.9, method=method) for method in intervals]
     if is_plain(data, options):
-        numbers += [result.se_of_se, result.se_of_se_corrected]
+        numbers += [result.se_of_se_jab, result.se_of_se_corrected]
     return numbers
 
 
 def equality_test(statistic, center):
-    result = lo.equality_test([table(n)["x"] for n in (9, 14, 20)], statistic, center=center)
+    result = lo.equality_test([table(n)["x"] for n in (9, 14, 20)], statistic, center=center, pooled=True)
     return [result.statistic, result.df, result.pvalue]
 
 
@@ -131,7 +143,7 @@ def library_cases():
     small = table(30)
     schemes = {
         "clusters": lo.Clusters(np.arange(30) ** 2 % 7),
-        "blocks": lo.MovingBlocks(4),
+        "blocks": lo.MovingBlocks(4, circular=False),
         "threshold": lo.Threshold(1),
     }
     subsets = {"all subsets": lo.DeleteD(2), "random subsets": lo.DeleteD(12, n_subsets=300)}

@@ -6,11 +6,14 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from gate import released
+from gate import named, released
 from studies import run_study
 
 STORED = released.ROOT / "tests" / "stored" / "release_0_1"
 LIBRARY = json.loads((STORED / "library.json").read_text())
+NAMED = json.loads((STORED.with_name("release_0_2") / "library.json").read_text())
+CHANGED = {"jackknife of median with clusters", "jackknife of median with threshold"}
+"""Their se was inconsistent, and has no name."""
 COMMANDS = json.loads((STORED / "commands.json").read_text())
 ROUNDING = {"rtol": 1e-9, "atol": 1e-12}
 
@@ -27,16 +30,24 @@ def assert_holds(stored_text, text, first_number):
     )
 
 
-@pytest.mark.parametrize("name", LIBRARY)
+@pytest.mark.parametrize("name", sorted(LIBRARY.keys() - CHANGED))
 def test_the_library(name):
     numbers = released.library_numbers(released.library_cases()[name])
     np.testing.assert_allclose(numbers, LIBRARY[name], **ROUNDING)
 
 
+@pytest.mark.parametrize("name", NAMED)
+def test_named_methods_and_defaults_that_were_right(name):
+    np.testing.assert_allclose(released.library_numbers(named.cases()[name]), NAMED[name], **ROUNDING)
+
+
 @pytest.mark.parametrize("name", COMMANDS)
 def test_the_data_commands(name):
     first_number = {"compare": "f", "summarise": "value"}.get(name.split()[0], "estimate")
-    assert_holds(COMMANDS[name], released.command_output(name), first_number)
+    stored = pd.read_csv(io.StringIO(COMMANDS[name].replace("\nmedian,", "\nmedian(a),")), dtype=str)
+    if name.startswith("bootstrap"):  # it was Efron's, which the library's cases hold as se_of_se_jab
+        stored = stored.drop(columns="se_of_se")
+    assert_holds(stored.to_csv(index=False), released.command_output(name), first_number)
 
 
 @pytest.mark.parametrize("name", released.STUDIES)

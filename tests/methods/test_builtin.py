@@ -90,7 +90,7 @@ def test_clusters_and_missing_values_in_a_data_frame(tmp_path):
         result = lo.bootstrap(
             data, "mean(y)", n_resamples=50, scheme=lo.Clusters(data.school), nan_policy="omit", rng=seed
         )
-        assert_agrees(row, result, result.interval())
+        assert_agrees(row, result, result.interval(method="bca"))
 
 
 @pytest.mark.parametrize(
@@ -140,10 +140,11 @@ def test_a_population_draws_what_scipy_draws(text):
 
 @pytest.mark.parametrize("statistic", ["quantile(x, 0.25)", "mean(x > 1)"])
 def test_direct_draws(tmp_path, statistic):
-    method = "{use: bootstrap, n_resamples: 60, interval: bca, se_of_se: true, direct: true}"
+    method = "{use: bootstrap, n_resamples: 60, interval: bca, se_of_se: jab, direct: true}"
     for row, data, seed in replicates(tmp_path, GAMMA, statistic, method):
         result = lo.bootstrap(data, statistic, n_resamples=60, rng=seed, direct=True)
-        assert_agrees(row, result, result.interval(), "se_of_se")
+        assert_agrees(row, result, result.interval(method="bca"))
+        assert row["se_of_se"] == pytest.approx(result.se_of_se_jab, rel=1e-9, abs=1e-12)
 
 
 def test_a_replicate_with_many_distinct_rows_has_them_drawn_with_a_warning(tmp_path):
@@ -151,7 +152,7 @@ def test_a_replicate_with_many_distinct_rows_has_them_drawn_with_a_warning(tmp_p
     method = "{use: bootstrap, n_resamples: 60, interval: bca, direct: true}"
     for row, data, seed in replicates(tmp_path, GAMMA, "mean", method):
         result = lo.bootstrap(data, "mean", n_resamples=60, rng=seed)
-        assert_agrees(row, result, result.interval())
+        assert_agrees(row, result, result.interval(method="bca"))
     (warning,) = Results.in_folder(tmp_path / "results/study").warnings
     assert "The rows were drawn instead" in warning.message
 

@@ -150,7 +150,7 @@ def test_parquet_columns_of_every_kind(tmp_path):
     }
     pq.write_table(pa.table(columns), path := tmp_path / "a.parquet", row_group_size=1)
     table = read_table(path)
-    for name, first in {"small": np.float32(0.1), "large": 2.0**60, "flag": 1, "money": 1.234, "a.b": 1.5}.items():
+    for name, first in {"small": 0.1, "large": 2.0**60, "flag": 1, "money": 1.234, "a.b": 1.5}.items():
         np.testing.assert_array_equal(table.numbers(name), [first, np.nan])
     firsts = ["0.1", str(2**60 + 1), "true", "1.234", "007", "[1]", "", "1.5"]
     assert [table.texts(name) for name in columns] == [[first, ""] for first in firsts]

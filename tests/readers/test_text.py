@@ -533,10 +533,9 @@ def test_an_observation_that_looks_like_a_summary_is_data(read, rows, notes):
         ("1 2 4  7", "line 6, column 'x' holds the sum"),
         ("1 2 4  2.3", "holds the mean"),
         ("12.1 11.4 13.9 12.8 12.55 1.07", "line 6, column 'x' holds the mean"),
-        ("1 -999 3", "-999 in line 3"),
     ],
 )
-def test_what_may_be_a_total_or_a_code_is_noted(read, values, note):
+def test_what_may_be_a_total_is_noted(read, values, note):
     table = read("x\n" + values.replace(" ", "\n"))
     require_observations(table, "x", table.numbers("x"))
     assert note in table.notes[-1]

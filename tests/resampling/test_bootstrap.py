@@ -31,10 +31,10 @@ def test_rows_are_drawn_uniformly(bound):
 def test_every_replicate_is_as_by_recomputation(x):
     with np.errstate(divide="ignore"):
         expected = np.log([brute.var(x[rows]) for rows in brute.resampled_rows(len(x), n_resamples=3000, rng=5)])
-    expected = expected[np.isfinite(expected)]
+    finite = expected[np.isfinite(expected)]
     result = lo.bootstrap(x, "log_var", n_resamples=3000, rng=5)
     assert result.replicates == pytest.approx(expected, abs=1e-11)
-    assert (result.se, result.bias) == pytest.approx((sd(expected), expected.mean() - result.estimate))
+    assert (result.se, result.bias) == pytest.approx((sd(finite), finite.mean() - result.estimate))
 
 
 def test_a_large_sample_with_an_outlier_is_as_by_recomputation():
@@ -86,13 +86,13 @@ def test_known_accelerations(data, formula, expected):
 @pytest.mark.parametrize(("scale", "shift"), [(1, 0), (0.1, 0.7), (1e-15, 0), (1e15, 0), (1, 1e6)])
 @pytest.mark.parametrize(("ones", "expected"), [(5, (0.2, 0.8)), (3, (0.1, 0.6))])
 def test_ties_count_half_in_bca_on_any_scale(statistic, scale, shift, ones, expected):
-    ends = lo.bootstrap((np.arange(10) < ones) * scale + shift, statistic, rng=1).interval()
+    ends = lo.bootstrap((np.arange(10) < ones) * scale + shift, statistic, rng=1).interval(method="bca")
     assert (np.array(ends) - shift) / scale == pytest.approx(expected)
 
 
 def test_a_tied_median_has_a_finite_bca_interval():
     with pytest.warns(lo.ResamplingWarning, match="acceleration"):
-        low, high = lo.bootstrap([1, 2, 3, 3, 3, 4, 9], "median", rng=1).interval()
+        low, high = lo.bootstrap([1, 2, 3, 3, 3, 4, 9], "median", rng=1).interval(method="bca")
     assert 1 <= low < 3 < high <= 9
 
 
@@ -100,13 +100,13 @@ def test_a_tied_median_has_a_finite_bca_interval():
 def test_constant_data_give_no_error_and_a_warning(value):
     with pytest.warns(lo.ResamplingWarning, match="se is 0"):
         result = lo.bootstrap([value] * 10, "mean", rng=1)
-    assert (result.se, result.bias, result.se_of_se, result.se_of_se_corrected) == (0, 0, 0, 0)
+    assert (result.se, result.bias, result.se_of_se, result.se_of_se_jab, result.se_of_se_corrected) == (0,) * 5
     assert [result.interval(method=method) for method in METHODS] == [(value, value)] * 5
 
 
 def test_the_limit_of_many_resamples():
     result = lo.bootstrap([1, 2, 3, 10], "mean", n_resamples=10**6, rng=1)
-    assert (result.se, result.se_of_se) == pytest.approx((1.76777, 1.13383), abs=0.005)
+    assert (result.se, result.se_of_se_jab) == pytest.approx((1.76777, 1.13383), abs=0.005)
 
 
 @quietly
@@ -122,22 +122,22 @@ def test_jackknife_after_bootstrap_leaves_rows_out_by_position(most_kept, monkey
     psi = ((t - t.mean()) ** 2 - sd(t) ** 2) / (2 * sd(t))
     noise = 6 * psi.var(ddof=1) * np.mean([1 / len(replicates) - 1 / 400 for replicates in lacking])
     result = lo.bootstrap(x, "mean", n_resamples=400, rng=3)
-    assert (result.se_of_se, result.se_of_se_corrected) == pytest.approx((raw, np.sqrt(raw**2 - noise)))
+    assert (result.se_of_se_jab, result.se_of_se_corrected) == pytest.approx((raw, np.sqrt(raw**2 - noise)))
 
 
-def test_noisy_se_of_se_says_how_many_resamples_would_do():
+def test_noisy_se_of_se_jab_says_how_many_resamples_would_do():
     x = np.random.default_rng(4).normal(size=60)
     with pytest.warns(lo.ResamplingWarning, match="resampling noise") as caught:
-        _ = lo.bootstrap(x, "mean", n_resamples=200, rng=1).se_of_se
+        _ = lo.bootstrap(x, "mean", n_resamples=200, rng=1).se_of_se_jab
     enough = int(str(caught[0].message).split("about ")[1].split(", or")[0].replace(",", ""))
-    assert lo.bootstrap(x, "mean", n_resamples=enough, rng=1).se_of_se == pytest.approx(
+    assert lo.bootstrap(x, "mean", n_resamples=enough, rng=1).se_of_se_jab == pytest.approx(
         lo.jackknife(x, "mean").se_of_se, rel=0.5
     )
 
 
-def test_replicates_that_are_not_finite_are_dropped_and_counted():
+def test_undefined_replicates_are_dropped_on_request_and_counted():
     with pytest.warns(lo.ResamplingWarning, match="not finite on") as caught:
-        result = lo.bootstrap([1, 2, 4], "log_var", n_resamples=9000, rng=1)
+        result = lo.bootstrap([1, 2, 4], "skewness", n_resamples=9000, rng=1, on_error="drop")
     assert result.n_dropped == 9000 - len(result.replicates) == pytest.approx(1000, abs=120)
     assert f"{result.n_dropped:,} of 9,000" in str(caught[0].message)
 
@@ -186,14 +186,14 @@ def test_memory_stays_far_below_n_squared():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: lo.bootstrap(X, "mean", n_resamples=3, rng=1).se_of_se, "Raise n_resamples"),
+        (lambda: lo.bootstrap(X, "mean", n_resamples=3, rng=1).se_of_se_jab, "Raise n_resamples"),
         (lambda: lo.bootstrap(X, "mean", n_resamples=1), "n_resamples must"),
         (lambda: lo.bootstrap(X, "mean", n_resamples=99.5), "n_resamples must"),
         (lambda: lo.bootstrap([1], "sd"), "data: .* at least 2 rows"),
         (lambda: lo.bootstrap(X, "mean").interval(method="bc"), "method must"),
         (lambda: lo.bootstrap(X, "mean", scheme=lo.DeleteD(2)), "scheme: DeleteD is for the jackknife"),
         (lambda: lo.bootstrap(X, "mean", scheme=lo.MovingBlocks(2)).se_of_se, "no scheme"),
-        (lambda: lo.bootstrap([1, 1, 1, 5], "log_var").interval(), "without row 3 .*percentile"),
+        (lambda: lo.bootstrap([1, 1, 1, 5], "log_var").interval(method="bca"), "without row 3 .*expanded_bca"),
     ],
 )
 def test_bad_input_is_named(call, message):

@@ -11,7 +11,6 @@ from scipy import stats
 import leaveout as lo
 from leaveout.resampling import bootstrap as engine
 from leaveout.resampling import direct
-from leaveout.resampling.api import is_quicker_directly
 from leaveout.resampling.binding import bind
 
 pytestmark = pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
@@ -137,14 +136,14 @@ def test_the_rows_that_are_drawn_later_give_the_replicates(formula, monkeypatch)
 )
 def test_leaving_out_each_kind_once_gives_the_whole_jackknife(data, formula):
     by_kind = directly(data, formula, 20)._core.jackknife
-    whole = lo.jackknife(data, formula)._core
+    whole = lo.jackknife(data, formula, scheme=lo.DeleteD(1))._core
     for name in ("se", "bias", "acceleration"):
         assert getattr(by_kind, name) == pytest.approx(getattr(whole, name), rel=1e-8)
 
 
 def test_a_row_that_the_interval_cannot_do_without_is_named():
     with pytest.raises(ValueError, match="without row 2 "):
-        directly([1, 1, 5, 1], "log_var").interval()
+        directly([1, 1, 5, 1], "log_var").interval(method="bca")
 
 
 def test_what_needs_the_rows_follows_its_definition():
@@ -152,7 +151,8 @@ def test_what_needs_the_rows_follows_its_definition():
     result = directly(x, "mean", 300)
     rows = rows_drawn_later(result)
     means = x[rows].mean(axis=-1)
-    assert result.se_of_se == pytest.approx(brute.spread([means[(rows != j).all(-1)].std(ddof=1) for j in range(12)]))
+    spreads = [means[(rows != j).all(-1)].std(ddof=1) for j in range(12)]
+    assert result.se_of_se_jab == pytest.approx(brute.spread(spreads))
     pivots = (means - x.mean()) / stats.sem(x[rows], axis=-1)
     expected = x.mean() - np.quantile(pivots, [0.975, 0.025]) * stats.sem(x)
     assert result.interval(method="studentized") == pytest.approx(expected)
@@ -184,7 +184,8 @@ def test_it_is_the_default_without_a_seed_where_it_saves_time(data, formula, is_
     def replicates(**options):
         return lo.bootstrap(data, formula, n_resamples=50, **options).replicates.tolist()
 
-    assert is_quicker_directly(bind(data, formula, "raise")) == is_quicker
+    bound = bind(data, formula, "raise")
+    assert bool(direct.quicker_shortcuts(bound.statistic, bound.scheme)) == is_quicker
     assert replicates() == replicates(direct=is_quicker)
     assert replicates(rng=1) == replicates(direct=False)
     assert (replicates() != replicates(direct=False)) == is_quicker
@@ -204,7 +205,7 @@ def test_it_changes_nothing_for_moments_of_clusters():
         ((TIED, SMOOTH), "mean(x) - mean(y)", {}, "needs few distinct rows"),
         ({"x": SMOOTH, "y": -SMOOTH}, "median(x) - median(y)", {}, "quantiles of one column"),
         (SMOOTH, "median(x, where=x > 1)", {}, "needs few distinct rows"),
-        (TIED, np.median, {}, "needs a formula"),
+        (TIED, lambda x: np.median(x), {}, "needs a formula"),
         (TIED, "median(abs(x - median(x)))", {}, "inside a reducer"),
         (TIED, "mean", {"weights": DISTINCT}, "cannot be combined"),
         (TIED, "mean", {"scheme": lo.MovingBlocks(2)}, "cannot be combined"),

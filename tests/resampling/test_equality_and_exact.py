@@ -22,7 +22,7 @@ GRASS = {
     ],
 )
 def test_centipede_grass(statistic, center, expected):
-    test = lo.equality_test(GRASS, statistic, center=center)
+    test = lo.equality_test(GRASS, statistic, center=center, pooled=True)
     assert (test.statistic, test.pvalue) == pytest.approx(expected, abs=1e-7)
     assert test.df == (2, 20)
     assert list(test.to_frame().iloc[0])[1:] == [test.statistic, 2, 20, test.pvalue]
@@ -31,11 +31,11 @@ def test_centipede_grass(statistic, center, expected):
 
 def test_groups_may_come_from_pandas():
     frame = pd.DataFrame([(name, value) for name, values in GRASS.items() for value in values], columns=["by", "x"])
-    assert lo.equality_test(frame.groupby("by").x, "cv").statistic == pytest.approx(2.2009121)
+    assert lo.equality_test(frame.groupby("by").x, "cv", pooled=True).statistic == pytest.approx(2.2009121)
 
 
-def test_for_the_mean_it_is_one_way_anova():
-    test = lo.equality_test(list(GRASS.values()), "mean")
+def test_for_the_mean_the_pooled_form_is_one_way_anova():
+    test = lo.equality_test(list(GRASS.values()), "mean", pooled=True)
     assert (test.statistic, test.pvalue) == pytest.approx(tuple(stats.f_oneway(*GRASS.values())))
 
 

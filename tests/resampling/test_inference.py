@@ -50,18 +50,12 @@ def test_welch_s_form_is_welch_s_anova():
     assert [test.statistic, *test.df, test.pvalue] == pytest.approx([peer.statistic, *peer.df, peer.pvalue])
 
 
-def test_unsafe_pooling_warns():
-    rng = np.random.default_rng(1)
-    with pytest.warns(lo.ResamplingWarning, match="rejects too often. Pass pooled=False"):
-        lo.equality_test([rng.normal(size=900), 2 * rng.normal(size=100)], "mean")
-
-
 def test_a_test_of_equal_clusters_is_a_test_of_their_means():
     frame = FRAME.assign(arm=np.arange(30) // 15, school=np.arange(30) // 3)
     means = frame.groupby("school").x.mean()
-    test = lo.equality_test(frame.groupby("arm"), "mean(x)", scheme=lo.Clusters("school"))
+    test = lo.equality_test(frame.groupby("arm"), "mean(x)", pooled=True, scheme=lo.Clusters("school"))
     assert [test.pvalue, *test.df] == pytest.approx([stats.ttest_ind(means[:5], means[5:]).pvalue, 1, 8])
-    with pytest.warns(lo.ResamplingWarning, match="more than one group"):
+    with pytest.raises(ValueError, match="more than one group"):
         lo.equality_test([frame[::2], frame[1::2]], "mean(x)", scheme=lo.Clusters("school"))
 
 
@@ -88,7 +82,7 @@ def test_labels_that_are_also_a_regressor_stay():
 
 def test_paired_arrays_are_columns_of_one_sample():
     x, y = X[:10], X[:10] + 0.1 * (Y - X)[:10]
-    with pytest.warns(lo.ResamplingWarning, match="outside its resamples.*paired=True"):
+    with pytest.raises(ValueError, match="paired=True"):
         lo.bootstrap((x, y), lambda a, b: np.corrcoef(a, b)[0, 1], n_resamples=500, rng=1)
     expected = lo.jackknife({"x": x, "y": y}, "corr").se
     assert lo.jackknife((x, y), lambda a, b: np.corrcoef(a, b)[0, 1], paired=True).se == pytest.approx(expected)
@@ -103,7 +97,7 @@ def test_a_few_resamples_that_make_the_se_are_named_and_the_estimate_still_print
     with pytest.warns(lo.ResamplingWarning) as caught:
         result = lo.bootstrap(([0.1, 0.7, 1.3], [1.1, 2.3, 2.9]), cohens_d, n_resamples=2000, rng=1)
     assert any("A few resamples make" in str(warning.message) for warning in caught)
-    assert " 1.8 " in repr(result)
+    assert " 1.807 " in repr(result)
 
 
 def test_statistics_with_few_replicates_whose_se_is_right_do_not_warn():
@@ -121,11 +115,15 @@ def test_missing_values_that_a_callable_may_not_read_are_named():
 
 
 def test_named_results_are_matched_by_name():
-    data = FRAME.assign(g=["a", "b"] * 14 + ["a", "rare"])
-    with pytest.warns(lo.ResamplingWarning, match="^rare is missing from what statistic returns"):
-        result = lo.jackknife(data, lambda d: d.groupby("g", sort=False).y.mean())
-    assert result.se[:2] == pytest.approx(lo.jackknife(data, ["mean(y, where=g == 'a')", "mean(y, where=g == 'b')"]).se)
-    assert np.isnan(result.se[2])
+    def means(d):
+        return d.groupby("g", sort=False).y.mean()
+
+    data = FRAME.assign(g=["a", "b"] * 15)
+    formulas = ["mean(y, where=g == 'a')", "mean(y, where=g == 'b')"]
+    assert lo.jackknife(data, means).se == pytest.approx(lo.jackknife(data, formulas).se)
+    with pytest.warns(lo.ResamplingWarning, match="^a, b and rare cannot be matched by name"):
+        result = lo.jackknife(FRAME.assign(g=["a", "b"] * 14 + ["a", "rare"]), means)
+    assert np.isnan(result.se).all()
 
 
 def test_an_error_names_its_resample_or_is_dropped():

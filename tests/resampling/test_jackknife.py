@@ -143,17 +143,18 @@ def test_a_callable_is_called_once_for_each_pair_and_not_for_printing():
 
 
 @pytest.mark.parametrize("statistic", ["median", np.median])
-def test_the_median_comes_with_a_warning_that_names_the_cure(statistic):
+def test_the_textbook_s_median_comes_with_a_warning_that_names_the_cure(statistic):
     with pytest.warns(lo.ResamplingWarning, match="DeleteD.*bootstrap") as caught:
-        assert lo.jackknife([52, 104, 146, 10, 50, 31, 40, 27, 46], statistic).se == pytest.approx(6.6814650571)
+        result = lo.jackknife([52, 104, 146, 10, 50, 31, 40, 27, 46], statistic, scheme=lo.DeleteD(1))
+    assert result.se == pytest.approx(6.6814650571)
     assert caught[0].filename == __file__
 
 
-def test_a_tied_median_has_no_se_and_an_interval_round_the_estimate():
+def test_the_textbook_s_tied_median_has_no_se_and_an_interval_round_the_estimate():
     with pytest.warns(lo.ResamplingWarning):
-        assert lo.jackknife([1, 2, 3, 3, 3, 4, 9], "median").se == 0
+        assert lo.jackknife([1, 2, 3, 3, 3, 4, 9], "median", scheme=lo.DeleteD(1)).se == 0
     with pytest.warns(lo.ResamplingWarning):
-        result = lo.jackknife(X[:11], "median")
+        result = lo.jackknife(X[:11], "median", scheme=lo.DeleteD(1))
     assert result.bias != 0
     assert np.mean(result.interval()) == pytest.approx(result.estimate)
 
@@ -187,7 +188,7 @@ def test_extremes_are_warned_of_and_a_proportion_is_not():
         (lambda: lo.jackknife(X * 1e-170, "sd"), "underflow"),
         (lambda: lo.jackknife(X * 1e-80, "var"), "underflow"),
         (lambda: lo.bootstrap(X * 1e-160, np.mean, n_resamples=9), "underflow"),
-        (lambda: lo.jackknife((X, X), "mean(x) - mean(y)").se_of_se, "one sample"),
+        (lambda: lo.jackknife((X, X), "mean(x) - mean(y)", paired=False).se_of_se, "one sample"),
         (lambda: lo.jackknife((X, X), "corr"), "independent samples"),
         (lambda: lo.jackknife(X, "mean", scheme=lo.DeleteD(2)).second_order, "no scheme"),
         (lambda: lo.jackknife(X, "mean").interval(95), "level must"),
@@ -206,15 +207,14 @@ def test_bad_input_is_named(call, message):
         call()
 
 
-@pytest.mark.parametrize("formula", ["sum", np.sum, "log(sum(x))", "sum(x) / 4", "mean(x) / sum(x)"])
-def test_an_interval_round_a_corrected_sum_is_doubted(formula):
-    result = lo.jackknife([1, 2, 3, 10], formula)
+@pytest.mark.parametrize("formula", ["sum", np.sum, "log(sum(x))", "sum(x) / 4", "mean(x^2) / sum(x)"])
+def test_the_textbook_s_corrected_sum_is_doubted(formula):
     with pytest.warns(lo.ResamplingWarning, match="grows with the number of rows"):
-        result.interval()
+        result = lo.jackknife([1, 2, 3, 10], formula, scheme=lo.DeleteD(1))
     assert np.mean(result.interval(center="estimate")) == pytest.approx(result.estimate)
 
 
 @pytest.mark.parametrize("formula", ["sum(x) / sum(1)", "sum((x - mean(x))^2) / (sum(1) - 1)"])
 def test_a_ratio_of_sums_is_not_doubted(formula):
-    result = lo.jackknife([1, 2, 3, 10], formula)
+    result = lo.jackknife([1, 2, 3, 10], formula, scheme=lo.DeleteD(1))
     assert np.mean(result.interval()) == pytest.approx(result.estimate)

@@ -270,7 +270,8 @@ def test_the_se_of_a_function_that_aligns_by_the_index_is_the_mean_s():
 )
 def test_each_copy_of_a_row_has_its_own_index(scheme, index):
     data = FRAME.set_axis(index)
-    assert replicates(data, aligned_mean, scheme=scheme) == pytest.approx(replicates(data, "mean(x)", scheme=scheme))
+    expected = replicates(data, lambda z: z.x.to_numpy().mean(), scheme=scheme)
+    assert replicates(data, aligned_mean, scheme=scheme) == pytest.approx(expected)
 
 
 def test_series_align_alone_in_pairs_and_as_independent_samples():
@@ -352,7 +353,7 @@ def test_no_name_has_a_se_if_a_replicate_has_other_names(function):
 
 
 def test_a_resample_with_other_names_has_no_values():
-    lacks_reference = replicates(RARE_REFERENCE, "count(where=g == 'a')") == 0
+    lacks_reference = replicates(RARE_REFERENCE, "sum(g == 'a')") == 0
     bound = bind(RARE_REFERENCE, contrasts, "raise")
     values = Bootstrap(bound.statistic, bound.scheme, 30, [seed_from(1)]).replicates.values[:, 0]
     assert lacks_reference.any()

@@ -96,8 +96,8 @@ def test_a_named_tuple_of_samples_is_never_read_against_its_names():
         lo.jackknife(namedtuple("Groups", "y x")(Y, X), "mean(x)")
 
 
-def test_groups_that_may_be_the_wrong_way_round_are_named():
-    with pytest.warns(lo.ResamplingWarning, match="8 groups, one in each row"):
+def test_groups_that_may_be_the_wrong_way_round_are_refused():
+    with pytest.raises(ValueError, match=r"8 rows and 2 columns.*groups.T.*list\(groups\)"):
         lo.equality_test(np.c_[X, Y], "mean")
 
 
@@ -109,9 +109,9 @@ def test_groups_that_may_be_the_wrong_way_round_are_named():
 def test_a_masked_result_is_no_number(statistic):
     data = pd.Series([1, 2, 3, 10, 7, 5], dtype="Float64")
     with pytest.warns(lo.ResamplingWarning, match="not finite on"):
-        result = lo.bootstrap(data, statistic, n_resamples=99, rng=1)
+        result = lo.bootstrap(data, statistic, n_resamples=99, rng=1, on_error="drop")
     with pytest.warns(lo.ResamplingWarning, match="not finite on"):
-        plain = lo.bootstrap(data.astype(float), lambda s: s[s >= 7].mean(), n_resamples=99, rng=1)
+        plain = lo.bootstrap(data.astype(float), lambda s: s[s >= 7].mean(), n_resamples=99, rng=1, on_error="drop")
     assert np.array_equal(result.replicates, plain.replicates)
     assert result.n_dropped > 0
 
@@ -127,7 +127,7 @@ def test_masks_hold_in_a_list_of_rows_and_in_labels():
     ("method", "read"),
     [
         (lo.jackknife, lambda result: result.se_of_se),
-        (lo.jackknife, lambda result: result.interval(transform="log")),
+        (lo.jackknife, lambda result: result.interval(transform="log", center="second_order")),
         (partial(lo.bootstrap, n_resamples=199, rng=1), lambda result: result.interval(0.8)),
         (partial(lo.bootstrap, n_resamples=199, rng=1), lambda result: result.interval(0.8, method="studentized")),
     ],
@@ -158,10 +158,10 @@ def test_a_variable_that_changes_nothing_may_change():
     [(np.median, "median"), (partial(np.percentile, q=25), "quantile(x, 0.25)"), (pd.Series.median, "median")],
 )
 def test_a_librarys_quantile_is_treated_as_the_formula_is(function, formula):
+    result, expected = lo.jackknife(pd.Series(X), function), lo.jackknife(X, formula)
+    assert [result.se, *result.interval(0.7)] == pytest.approx([expected.se, *expected.interval(0.7)])
     with pytest.warns(lo.ResamplingWarning, match="inconsistent for a median"):
-        result = lo.jackknife(pd.Series(X[:5]), function)
-    with pytest.warns(lo.ResamplingWarning):
-        assert result.interval() == pytest.approx(lo.jackknife(X[:5], formula).interval())
+        lo.jackknife(pd.Series(X[:5]), function, scheme=lo.DeleteD(1))
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float16", "int8", "uint8"])
@@ -214,7 +214,7 @@ def test_a_callable_may_change_its_argument_only_now_and_then(when, where):
             x[where] = 0
         return result
 
-    assert lo.jackknife(X, total).replicates == pytest.approx(X.sum() - X)
+    assert lo.jackknife(X, total).replicates == pytest.approx((X.sum() - X) * 8 / 7)
 
 
 @pytest.mark.parametrize("size", [7, 8])
@@ -273,7 +273,8 @@ def test_a_vector_gives_each_component_as_if_alone():
     alone = [lo.jackknife(column, "sd") for column in (X, Y)]
     for name in ["estimate", "bias", "se", "se_of_se", "second_order", "replicates", "pseudovalues"]:
         assert getattr(both, name) == pytest.approx(np.transpose([getattr(result, name) for result in alone]))
-    assert np.array(both.interval()) == pytest.approx(np.transpose([result.interval() for result in alone]))
+    expected = np.transpose([result.interval(center="estimate") for result in alone])
+    assert np.array(both.interval()) == pytest.approx(expected)
     assert list(both.to_frame().statistic) == ["a", "b"]
 
 
@@ -287,7 +288,7 @@ def test_a_table_of_results_has_a_label_for_each_number():
 
 def test_groups_are_compared_only_under_the_same_labels():
     frame = pd.DataFrame({"a": X, "b": Y})
-    with pytest.raises(ValueError, match=r"gives b and a for groups\[1\], but a and b"):
+    with pytest.raises(ValueError, match="gives b and a for the group 1, but a and b"):
         lo.equality_test([frame, frame[["b", "a"]]], lambda d: d.mean())
 
 
@@ -322,9 +323,8 @@ def test_a_callable_gets_wide_numbers_once_the_missing_ones_are_gone(data):
     assert result.estimate == pytest.approx(2 * np.log([100, 120, 127]).mean(), rel=1e-14)
 
 
-def test_clusters_of_one_row_are_no_cure_for_a_median():
-    with pytest.warns(lo.ResamplingWarning, match="inconsistent for a median"):
-        lo.jackknife(X, "median", scheme=lo.Clusters(range(8)))
+def test_clusters_of_one_row_give_a_median_the_se_that_rows_do():
+    assert lo.jackknife(X, "median", scheme=lo.Clusters(range(8))).se == pytest.approx(lo.jackknife(X, "median").se)
 
 
 def test_a_matrix_keeps_its_shape():

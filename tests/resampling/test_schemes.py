@@ -1,13 +1,14 @@
 import brute
 import numpy as np
 import pytest
-from arch.bootstrap import MovingBlockBootstrap
+from arch.bootstrap import CircularBlockBootstrap, MovingBlockBootstrap
 from scipy import signal, stats
 
 import leaveout as lo
 from leaveout.formula.parse import parse
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.jackknife import Jackknife
+from leaveout.resampling.jackknife_intervals import TextbookInterval
 
 X = np.random.default_rng(1).gamma(2, size=9)
 SERIES = signal.lfilter([1], [1, -0.5], np.random.default_rng(2).normal(size=120))
@@ -21,7 +22,8 @@ def sd(x):
 def test_known_values():
     mice = [52, 104, 146, 10, 50, 31, 40, 27, 46]
     assert lo.jackknife(mice, "median", scheme=lo.DeleteD(4)).se == pytest.approx(7.1639074739)
-    assert lo.jackknife([1, 2, 3, 4, 10, 7], "mean", scheme=lo.MovingBlocks(2)).se == pytest.approx(1.9026297590)
+    blocks = lo.MovingBlocks(2, circular=False)
+    assert lo.jackknife([1, 2, 3, 4, 10, 7], "mean", scheme=blocks).se == pytest.approx(1.9026297590)
     result = lo.jackknife([1, 2, 3, 4, 10], "mean", scheme=lo.Clusters(list("aaabb")))
     assert (result.corrected, result.se) == pytest.approx((4, 2.5))
 
@@ -51,20 +53,21 @@ def test_too_few_random_subsets_are_warned_of():
 @pytest.mark.parametrize("statistic", ["sd", sd])
 def test_moving_blocks_follow_their_definition(statistic):
     t = np.array([sd(np.delete(SERIES, range(i, i + 8))) for i in range(113)])
-    result = lo.jackknife(SERIES, statistic, scheme=lo.MovingBlocks(8))
+    result = lo.jackknife(SERIES, statistic, scheme=lo.MovingBlocks(8, circular=False))
     assert result.replicates == pytest.approx(t)
     center = sd(SERIES) - 14 * (t.mean() - sd(SERIES))
     assert result.interval() == pytest.approx(stats.t(1.5 * 14, center, np.sqrt(14 * t.var())).interval(0.95))
 
 
-def test_with_moving_blocks_an_interval_round_the_estimate_covers_more_often():
+def test_with_the_textbook_s_blocks_an_interval_round_the_estimate_covers_more_often():
     """The manual's advice, for the mean of an AR(0.5) series of 200. The bias is only noise from its ends."""
     noise = np.random.default_rng(1).normal(size=(20_000, 260))
     series = signal.lfilter([1], [1, -0.5], noise)[:, 60:]
-    jackknife = Jackknife(FormulaStatistic([parse("mean(x)")], [{"x": series}]), lo.MovingBlocks(20))
+    statistic = FormulaStatistic([parse("mean(x)")], [{"x": series}])
+    jackknife = Jackknife(statistic, lo.MovingBlocks(20, circular=False))
 
     def covers(center):
-        low, high = jackknife.interval(0.95, "t", center, None)
+        low, high = TextbookInterval(jackknife, "t", center, None, None).ends(0.025)
         return np.ravel((low <= 0) & (high >= 0)).astype(int)
 
     gains = covers("estimate") - covers("corrected")
@@ -78,7 +81,10 @@ def test_clusters_of_unequal_size_follow_their_definition(statistic):
     pseudovalues = h * sd(X) - (h - 1) * t
     result = lo.jackknife(X, statistic, scheme=lo.Clusters(LABELS))
     assert result.pseudovalues == pytest.approx(pseudovalues)
-    assert result.interval() == pytest.approx(stats.t(3, np.sum(pseudovalues / h), brute.spread(t)).interval(0.95))
+    center = np.sum(pseudovalues / h)
+    assert result.corrected == pytest.approx(center)
+    center = center if statistic == "sd" else sd(X)
+    assert result.interval() == pytest.approx(stats.t(3, center, brute.spread(t)).interval(0.95))
 
 
 def test_omitted_rows_take_their_labels_with_them():
@@ -105,9 +111,10 @@ def test_the_threshold_bootstrap_joins_whole_chunks_and_cuts_to_n():
     assert {resample[0] for resample in seen} == set(chunks)
 
 
-def test_the_block_bootstrap_agrees_with_arch():
-    peer_replicates = MovingBlockBootstrap(7, SERIES, seed=1).apply(np.mean, 20_000)[:, 0]
-    result = lo.bootstrap(SERIES, "mean", scheme=lo.MovingBlocks(7), n_resamples=20_000, rng=1)
+@pytest.mark.parametrize(("circular", "peer"), [(False, MovingBlockBootstrap), (True, CircularBlockBootstrap)])
+def test_the_block_bootstrap_agrees_with_arch(circular, peer):
+    peer_replicates = peer(7, SERIES, seed=1).apply(np.mean, 20_000)[:, 0]
+    result = lo.bootstrap(SERIES, "mean", scheme=lo.MovingBlocks(7, circular=circular), n_resamples=20_000, rng=1)
     assert stats.ks_2samp(result.replicates, peer_replicates).pvalue > 0.001
     assert result.se == pytest.approx(sd(peer_replicates), rel=4 / np.sqrt(20_000))
 

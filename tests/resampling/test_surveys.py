@@ -33,8 +33,8 @@ def test_the_jackknife_follows_its_definition_and_dropped_rows_leave_their_unit(
     for statistic in ["mean(y)^2", lambda rows, weights: np.average(rows.y, weights=weights) ** 2]:
         result = lo.jackknife(survey, statistic, weights="w", scheme=FULL, nan_policy="omit")
         np.testing.assert_allclose(result.replicates, replicates)
-        assert [result.se, result.bias, result.df, result.n] == pytest.approx([se, bias, 12, 84])
-        assert result.interval() == pytest.approx(stats.t.interval(0.95, 12, result.estimate, se))
+        assert [result.se, result.bias, result.df, result.n] == pytest.approx([se, bias, 11, 84])
+        assert result.interval() == pytest.approx(stats.t.interval(0.95, 11, result.estimate, se))
         assert "weights, 15 clusters and 3 strata" in repr(result)
 
 
@@ -60,13 +60,15 @@ def test_a_stratified_bootstrap_is_that_of_independent_samples(survey):
 def test_the_se_inside_a_stratified_resample_keeps_the_strata(survey):
     def mean_and_se(rows):
         groups = rows.groupby("h").y
-        return [rows.y.mean(), np.sqrt((groups.var() * groups.size()).sum()) / 90]
+        return rows.y.mean(), np.sqrt((groups.var() * groups.size()).sum()) / 90
 
-    options = {"scheme": lo.Strata("h"), "n_resamples": 39, "rng": 1}
-    spied = lo.bootstrap(survey, mean_and_se, **options)
-    pivots = (spied.replicates[:, 0] - spied.estimate[0]) / spied.replicates[:, 1]
-    expected = spied.estimate[0] - spied.estimate[1] * np.quantile(pivots, [0.9, 0.1])
-    assert lo.bootstrap(survey, "mean(y)", **options).interval(0.8, method="studentized") == pytest.approx(expected)
+    result = lo.bootstrap(survey, "mean(y)", scheme=lo.Strata("h"), n_resamples=39, rng=1)
+    drawn = np.concatenate([resamples[0].picks.listed[0] for _, resamples in result._core.of_pivots.draws()])
+    assert (np.sort(survey.h.to_numpy()[drawn]) == survey.h.to_numpy()).all()
+    estimate, se = mean_and_se(survey)
+    means, ses = np.transpose([mean_and_se(survey.iloc[rows]) for rows in drawn])
+    expected = estimate - se * np.quantile((means - estimate) / ses, [0.9, 0.1])
+    assert result.interval(0.8, method="studentized") == pytest.approx(expected)
 
 
 def test_replicate_weights_stand_in_for_the_weights(survey):
@@ -79,19 +81,13 @@ def test_replicate_weights_stand_in_for_the_weights(survey):
     assert np.isnan(result.bias)
     with pytest.raises(ValueError, match="no corrected estimate"):
         result.interval(center="corrected")
-    with pytest.warns(lo.ResamplingWarning, match="multiply them by the weights"):
+    with pytest.raises(ValueError, match="factors=True"):
         lo.jackknife(survey, "mean(y)", weights=survey.w * 9, scheme=lo.ReplicateWeights(columns, 0.8, df=3))
 
 
 def test_a_stratum_of_one_certain_unit_adds_nothing():
     result = lo.jackknife([100, 1, 3], "sum", scheme=lo.Strata(["a", "b", "b"], fpc=[1, 4, 4]))
     assert [result.se, result.df] == pytest.approx([np.sqrt(2), 1])
-
-
-@pytest.mark.parametrize(("use", "statistic"), [(lo.jackknife, lambda rows: rows.y.mean()), (lo.bootstrap, "mean(y)")])
-def test_small_strata_that_are_not_rescaled_warn(survey, use, statistic):
-    with pytest.warns(lo.ResamplingWarning, match="A stratum has only 2 clusters"):
-        use(survey, statistic, scheme=lo.Strata("h", "psu"), rng=1)
 
 
 @pytest.mark.parametrize(
@@ -141,19 +137,6 @@ def test_r_agrees(survey, tmp_path):
     np.testing.assert_allclose(numbers, np.array(printed.split(), float), rtol=1e-6)
 
 
-@pytest.fixture(scope="module")
-def r_data(tmp_path_factory):
-    """A folder of data sets from R's packages."""
-    code = """suppressMessages(library(survey)); data(api); data(PetersenCL, package="sandwich")
-    design <- as.svrepdesign(svydesign(~dnum, weights=~pw, data=apiclus1))
-    tables <- list(mtcars=mtcars, petersen=PetersenCL, birthwt=MASS::birthwt, apiclus1=apiclus1, apistrat=apistrat,
-      apiclus1_repweights=cbind(apiclus1, setNames(data.frame(weights(design, "analysis")), paste0("rw", 1:15))))
-    for (name in names(tables)) write.csv(tables[[name]], paste0(name, ".csv"))"""
-    folder = tmp_path_factory.mktemp("r_data")
-    subprocess.run(["Rscript", "-e", code], cwd=folder, check=True)
-    return folder
-
-
 STYPE = {"weights": "pw", "scheme": lo.Strata("stype")}
 DNUM = {"weights": "pw", "scheme": lo.Clusters("dnum")}
 SUPPLIED = {"weights": "pw", "scheme": lo.ReplicateWeights([f"rw{k}" for k in range(1, 16)], 14 / 15)}
@@ -185,4 +168,5 @@ def test_values_on_r_s_data_sets(r_data, file, formula, options, printed):
     if file == "mtcars":
         assert f"{result.cov[1, 2]:.11f}" == "-0.00346405629"
     if file == "apistrat":
-        assert result.df == 197
+        assert result._core.scheme_df == 197
+        assert formula.startswith("ols") or result.df == 197

@@ -111,7 +111,7 @@ def test_dependent_data_has_the_exact_se_of_its_series(tmp_path):
         ("[200, 800]", "[200]"),
         ("mean(se^2)", "var(estimate)"),
         ("  bootstrap:", "  #"),
-        (", threshold: Threshold(cycles=4)", ""),
+        ("threshold: Threshold(cycles=4)", ""),
     )
     assert_near(summary_of(tmp_path, "dependent_data", 2000, *edits).query("summary == 'se_ratio'"), 1)
 

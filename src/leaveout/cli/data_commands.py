@@ -5,7 +5,16 @@ from typing import Annotated
 from typer import Option, Typer
 
 from leaveout.cli import options
-from leaveout.cli.options import BootstrapInterval, Center, CommonFlags, JackknifeInterval, SchemeFlags, SurveyFlags
+from leaveout.cli.options import (
+    BootstrapInterval,
+    Center,
+    CommonFlags,
+    JackknifeInterval,
+    OnError,
+    SchemeFlags,
+    SurveyFlags,
+)
+from leaveout.files.errors import InputError
 
 _Column = str | None
 
@@ -23,11 +32,16 @@ def jackknife(
         JackknifeInterval, Option(help="The distribution that gives the interval.")
     ] = JackknifeInterval.t,
     center: Annotated[
-        Center | None, Option(help="The middle of the interval: corrected, or for a model or a survey the estimate.")
+        Center | None, Option(help="A plain interval round this, in the place of the default interval.")
+    ] = None,
+    df: Annotated[
+        float | None,
+        Option(metavar="N", callback=options.checked_df, help="A plain t interval on so many degrees of freedom."),
     ] = None,
     level: options.LevelFlag = 0.95,
     null: options.NullFlag = None,
     cluster: options.ClusterFlag = None,
+    nested: options.NestedFlag = False,
     weights: options.WeightsFlag = None,
     strata: options.StrataFlag = None,
     fpc: options.FpcFlag = None,
@@ -37,48 +51,70 @@ def jackknife(
     scale: Annotated[
         str | None, Option(metavar="NUMBER", help="The variance's factor for --replicate-weights, such as 14/15.")
     ] = None,
+    factors: Annotated[
+        bool | None, Option("--factors/--no-factors", help="Whether --replicate-weights multiply the weights.")
+    ] = None,
     blocks: options.BlocksFlag = None,
+    circular: options.CircularFlag = True,
     threshold: options.ThresholdFlag = None,
-    delete: Annotated[int | None, Option(metavar="D", min=1, help="For quantiles: leave out D rows at a time.")] = None,
+    delete: Annotated[
+        int | None, Option(metavar="D", min=1, help="Leave out D rows at a time. 1 is the textbook's jackknife.")
+    ] = None,
     subsets: Annotated[int | None, Option(metavar="N", min=2, help="The most subsets for --delete (10000).")] = None,
     seed: options.SeedFlag = None,
     se_of_se: options.SeOfSeFlag = None,
 ) -> None:
     """Estimate bias and standard error by leaving out rows."""
-    from leaveout.cli.analysis.resample import JackknifeFlags, run_jackknife
+    from leaveout.cli.analysis.resample import Request, run_jackknife
+    from leaveout.resampling.methods import JackknifeMethod
 
-    survey = SurveyFlags(weights, strata, fpc, replicate_weights, scale)
-    scheme = SchemeFlags(cluster or [], blocks, threshold, delete, subsets, se_of_se, survey)
-    flags = JackknifeFlags(scheme, options.choose_seed(seed), interval, center, level, null)
-    run_jackknife(common, formulas, by or [], flags)
+    if df is not None and interval is JackknifeInterval.normal:
+        raise InputError("--df belongs to the t interval. Leave out --df or --interval normal.")
+    survey = SurveyFlags(weights, strata, fpc, replicate_weights, scale, factors)
+    scheme = SchemeFlags(cluster or [], blocks, threshold, delete, subsets, se_of_se, survey, nested, circular)
+    method = JackknifeMethod(level=level, dist=interval.value, center=center and center.value, df=df)
+    run_jackknife(Request(common, formulas, by or [], scheme, options.choose_seed(seed), null), method)
 
 
 def bootstrap(
     common: CommonFlags,
     formulas: options.Formulas,
     by: options.ByFlag = None,
-    interval: Annotated[BootstrapInterval, Option(help="The kind of interval.")] = BootstrapInterval.bca,
+    interval: Annotated[BootstrapInterval, Option(help="The kind of interval.")] = BootstrapInterval.expanded_bca,
     level: options.LevelFlag = 0.95,
     resamples: Annotated[int, Option(metavar="N", min=2, max=10**9, help="How many resamples to draw.")] = 9999,
     seed: options.SeedFlag = None,
     null: options.NullFlag = None,
     cluster: options.ClusterFlag = None,
+    nested: options.NestedFlag = False,
     weights: options.WeightsFlag = None,
     strata: options.StrataFlag = None,
     fpc: options.FpcFlag = None,
     blocks: options.BlocksFlag = None,
+    circular: options.CircularFlag = True,
     threshold: options.ThresholdFlag = None,
+    on_error: Annotated[
+        OnError, Option(help="With drop, resamples on which the statistic is undefined are left out, however many.")
+    ] = OnError.raise_,
     se_of_se: options.SeOfSeFlag = None,
     direct: Annotated[
         bool, Option("--direct", help="Draw no rows: far quicker for quantiles, and for few distinct rows.")
     ] = False,
 ) -> None:
     """Estimate bias, standard error and an interval by resampling rows."""
-    from leaveout.cli.analysis.resample import BootstrapFlags, run_bootstrap
+    from leaveout.cli.analysis.resample import Request, run_bootstrap
+    from leaveout.resampling.methods import BootstrapMethod
 
-    scheme = SchemeFlags(cluster or [], blocks, threshold, se_of_se=se_of_se, survey=SurveyFlags(weights, strata, fpc))
-    flags = BootstrapFlags(scheme, options.choose_seed(seed), resamples, interval, level, null, direct)
-    run_bootstrap(common, formulas, by or [], flags)
+    survey = SurveyFlags(weights, strata, fpc)
+    scheme = SchemeFlags(cluster or [], blocks, threshold, None, None, se_of_se, survey, nested, circular)
+    method = BootstrapMethod(
+        level=level,
+        n_resamples=resamples,
+        interval=interval.value,
+        on_error=on_error.value,
+        direct="always" if direct else "never",
+    )
+    run_bootstrap(Request(common, formulas, by or [], scheme, options.choose_seed(seed), null), method)
 
 
 def compare(
@@ -88,12 +124,18 @@ def compare(
     center: Annotated[Center, Option(help="Which estimates to compare.")] = Center.estimate,
     level: options.LevelFlag = 0.95,
     cluster: options.ClusterFlag = None,
-    welch: Annotated[bool, Option("--welch", help="Do not pool the groups' variances.")] = False,
+    nested: options.NestedFlag = False,
+    pooled: Annotated[
+        bool | None,
+        Option("--pooled/--welch", help="Pool the groups' variances, or not. By default, whichever is the safer."),
+    ] = None,
 ) -> None:
     """Test that a statistic is equal across groups."""
-    from leaveout.cli.analysis.compare import CompareFlags, run_compare
+    from leaveout.cli.analysis.compare import run_compare
+    from leaveout.resampling.equality import GroupJackknife
 
-    run_compare(common, formulas, by or [], CompareFlags(SchemeFlags(cluster or []), center, level, pooled=not welch))
+    method = GroupJackknife(level=level, center=center.value, pooled=pooled)
+    run_compare(common, formulas, by or [], SchemeFlags(cluster or [], nested=nested), method)
 
 
 def summarise(

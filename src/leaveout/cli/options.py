@@ -38,11 +38,18 @@ class JackknifeInterval(StrEnum):
 
 
 class BootstrapInterval(StrEnum):
+    expanded_bca = "expanded_bca"
+    expanded_percentile = "expanded_percentile"
     bca = "bca"
     percentile = "percentile"
     basic = "basic"
     normal = "normal"
     studentized = "studentized"
+
+
+class OnError(StrEnum):
+    raise_ = "raise"
+    drop = "drop"
 
 
 class DecimalMark(StrEnum):
@@ -60,6 +67,12 @@ def _checked_null(null: float | None) -> float | None:
     if null is not None and not math.isfinite(null):
         raise InputError(f"--null must be a finite number, not {null}.")
     return null
+
+
+def checked_df(df: float | None) -> float | None:
+    if df is not None and not 0 < df < math.inf:
+        raise InputError(f"--df must be a number above 0, not {df:g}.")
+    return df
 
 
 def _checked_plot(path: Path | None) -> Path | None:
@@ -82,6 +95,10 @@ ClusterFlag = Annotated[
     list[str] | None,
     Option(metavar="COLUMN", help="Keep together the rows that share this label. If repeated, those that share all."),
 ]
+NestedFlag = Annotated[
+    bool, Option("--nested", help="The clusters' labels start again within another --cluster, or in each group.")
+]
+CircularFlag = Annotated[bool, Option(help="Whether --blocks wrap round from the last row to the first.")]
 StrataFlag = Annotated[str | None, Option(metavar="COLUMN", help="Resample within the strata that this labels.")]
 WeightsFlag = Annotated[
     str | None, Option(metavar="COLUMN", help="The rows' sampling weights: a column, or a formula.")
@@ -126,7 +143,7 @@ class CommonFlags:
     decimal: Annotated[DecimalMark | None, Option(help="The decimal mark, where 1,234 could be either.")] = None
     encoding: Annotated[str | None, Option(metavar="NAME", help="The text's encoding, such as cp1250.")] = None
     missing: Annotated[
-        list[str] | None, Option(metavar="CODE", help="The file's code for a missing value. May be repeated.")
+        list[str] | None, Option(metavar="CODE", help="The file's code for a missing value, or none. May be repeated.")
     ] = None
     last: Annotated[int | None, Option(metavar="LINE", min=1, help="The table's last line, above any notes.")] = None
     keep_totals: Annotated[
@@ -189,11 +206,13 @@ class SurveyFlags:
     fpc: str | None = None
     replicate_weights: str | None = None
     scale: str | None = None
+    factors: bool | None = None
 
     def __post_init__(self) -> None:
         if self.replicate_weights is None:
-            if self.scale is not None:
-                raise InputError("--scale belongs to --replicate-weights. Pass that too, or neither.")
+            if self.scale is not None or self.factors is not None:
+                flag = "--factors" if self.scale is None else "--scale"
+                raise InputError(f"{flag} belongs to --replicate-weights. Pass that too, or neither.")
         elif self.scale is None:
             raise InputError("--replicate-weights needs --scale, the factor that the survey gives for the variance.")
         elif self.weights is None:
@@ -221,6 +240,8 @@ class SchemeFlags:
     subsets: int | None = None
     se_of_se: bool | None = None
     survey: SurveyFlags = SurveyFlags()
+    nested: bool = False
+    circular: bool = True
 
     def __post_init__(self) -> None:
         flags = {
@@ -240,6 +261,10 @@ class SchemeFlags:
             raise InputError(f"--replicate-weights already allows for the survey's design. Leave out {others[0]}.")
         if self.subsets is not None and self.delete is None:
             raise InputError("--subsets counts the subsets of --delete. Pass that too, or neither.")
+        if self.nested and not self.clusters:
+            raise InputError("--nested is about the labels of --cluster. Pass that too, or neither.")
+        if not self.circular and self.blocks is None:
+            raise InputError("--no-circular is about --blocks. Pass that too, or neither.")
         if self.se_of_se and not self.takes_single_rows:
             raise InputError(f"se_of_se is not defined with {given[0]}. Leave out --se-of-se.")
 
@@ -265,7 +290,7 @@ class SchemeFlags:
         if self.delete is not None:
             return f" of {counted(self.delete, 'row')} at a time"
         if self.blocks is not None:
-            return f" of moving blocks of {counted(self.blocks, 'row')}"
+            return f" of {'circular' if self.circular else 'moving'} blocks of {counted(self.blocks, 'row')}"
         if self.threshold is not None:
             return f" of chunks of {counted(self.threshold, 'cycle')}"
         return ""

@@ -52,7 +52,14 @@ class Writer:
 
 
 @contextmanager
-def writing(path: Path, types: Mapping[str, Any], *, compress: bool = False) -> Iterator[Writer]:
+def writing(
+    path: Path, types: Mapping[str, Any], *, compress: bool = False, attributes: Mapping[str, Any] | None = None
+) -> Iterator[Writer]:
+    """pandas puts the `attributes`, as JSON, in the `attrs` of the frame that it reads."""
+    schema = pa.schema(types.items())
+    if attributes:
+        attrs = {_KEY.decode(): json.dumps({"format": FORMAT, **attributes})}
+        schema = schema.with_metadata({"PANDAS_ATTRS": json.dumps(attrs)})
     options = {
         "compression": "snappy" if compress else "none",
         "use_dictionary": [name for name, kind in types.items() if kind == pa.string()],
@@ -61,7 +68,7 @@ def writing(path: Path, types: Mapping[str, Any], *, compress: bool = False) -> 
     with (
         atomic(path) as temporary,
         temporary.open("wb") as file,
-        pq.ParquetWriter(file, pa.schema(types.items()), write_page_checksum=True, **options) as parquet,
+        pq.ParquetWriter(file, schema, write_page_checksum=True, **options) as parquet,
     ):
         writer = Writer(parquet)
         yield writer

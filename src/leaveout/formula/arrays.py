@@ -37,6 +37,11 @@ def defined(total: Array) -> Array:
     return np.where(np.isfinite(total), total, np.nan)
 
 
+def is_nil(se: Array, estimate: Array) -> Mask:
+    """Whether a standard error is 0, or no more than its estimate's rounding would give."""
+    return np.asarray(se <= 64 * np.spacing(np.abs(estimate)))
+
+
 def deviations(values: Array) -> Array:
     """Values less their mean. The first shift removes any offset, so equal values give exact zeros."""
     shifted = values - values[..., :1]

@@ -81,6 +81,14 @@ class CountedPicks(Picks):
         return CountedPicks(self.counts[[data_set]], [self._listers[data_set]])
 
 
+def repeated(picks: Picks, batch_size: int) -> Picks:
+    """One data set's resamples, as those of each data set of a batch.
+
+    The counts are copied, since a product with a broadcast array can round otherwise than a data set's own.
+    """
+    return CountedPicks(np.repeat(picks.counts, batch_size, axis=0), [lambda: picks.listed] * batch_size)
+
+
 def joined(parts: Sequence[Picks]) -> Picks:
     """One data set's resamples, one part after another."""
     counts = np.concatenate([part.counts for part in parts], axis=1)

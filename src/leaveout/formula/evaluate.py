@@ -47,7 +47,8 @@ def row_weights(node: Reduce, columns: Mapping[str, Array]) -> Array | None:
     """The weight of each row in a reducer, which is 0 outside its `where`. None if all rows count alike."""
     weights = None
     if node.weights is not None:
-        weights = np.sign(columns[node.weights.name]) if node.only_counts else columns[node.weights.name]
+        weights = columns[node.weights.name]
+        weights = np.sign(np.abs(weights)) if node.only_counts else weights
     if node.where is None:
         return weights
     is_inside = evaluate(node.where, columns)
@@ -55,7 +56,7 @@ def row_weights(node: Reduce, columns: Mapping[str, Array]) -> Array | None:
         is_inside = np.sign(np.abs(is_inside))
     if weights is None:
         return np.broadcast_to(is_inside, columns[home_column(node, columns)].shape)
-    return np.where(weights > 0, weights * is_inside, 0)
+    return np.where(weights != 0, weights * is_inside, 0)
 
 
 def is_condition(node: Node) -> bool:
@@ -71,9 +72,9 @@ def reduced_columns(node: Reduce, columns: Mapping[str, Array], weights: Array |
     operands = node.operands if node.model else node.operands[: REDUCERS[node.name].columns]
     shape = columns[home_column(node, columns)].shape
     values = [np.broadcast_to(evaluate(operand, columns), shape) for operand in operands]
-    if weights is None or (weights > 0).all():
+    if weights is None or (np.abs(weights) > 0).all():
         return [np.ascontiguousarray(value) for value in values]
-    is_used = weights > 0
+    is_used = np.abs(weights) > 0
     first = is_used.argmax(axis=-1)[..., None]
     has_any = np.take_along_axis(is_used, first, axis=-1)
     fillers = [np.where(has_any, np.take_along_axis(value, first, axis=-1), 0) for value in values]

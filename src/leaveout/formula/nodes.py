@@ -61,6 +61,8 @@ class Model:
     """Each lists the variables that it multiplies. The intercept has none, and comes first."""
     regressors: tuple[Regressor, ...] = ()
     """These depend on the levels in the data, so they are filled in when the formula meets its data."""
+    levels: tuple[tuple[int, tuple[str, ...]], ...] = ()
+    """The number of each categorical variable, with those levels in order."""
 
     @property
     def has_intercept(self) -> bool:
@@ -147,13 +149,18 @@ def is_nested(node: Node) -> bool:
     return any(reducers_in(children(reducer)) for reducer in reducers_in([node]))
 
 
+def with_children(node: Node, change: Callable[[Node], Node]) -> Node:
+    """A copy of the node with `change` applied to its operands and its `where`."""
+    if isinstance(node, Apply | Reduce):
+        node = replace(node, operands=tuple(map(change, node.operands)))
+    if isinstance(node, Reduce) and node.where is not None:
+        node = replace(node, where=change(node.where))
+    return node
+
+
 def rewrite(node: Node, change: Callable[[Node], Node]) -> Node:
     """A copy of the tree with `change` applied to every node, leaves first."""
-    if isinstance(node, Apply | Reduce):
-        node = replace(node, operands=tuple(rewrite(operand, change) for operand in node.operands))
-    if isinstance(node, Reduce) and node.where is not None:
-        node = replace(node, where=rewrite(node.where, change))
-    return change(node)
+    return change(with_children(node, lambda child: rewrite(child, change)))
 
 
 def with_where(formula: Node, where: Node | None) -> Node:

@@ -77,7 +77,8 @@ def _mean(x: Array) -> Array:
 
 def _mean_from_sums(moments: Moments, x: Node) -> ValuesAndCancelled:
     sums, cancelled = moments.uncentred_sum(x)
-    return np.clip(sums / moments.n, *moments.powers.ranges[x]), cancelled
+    bring_within = np.clip if moments.powers.weights is None else weighted.within
+    return bring_within(sums / moments.n, *moments.powers.ranges[x]), cancelled
 
 
 def _mean_change(moments: Moments, x: Node) -> Array:

@@ -226,6 +226,22 @@ class Runs(Deletion):
         return sums
 
 
+class WrappedRuns(Deletion):
+    """A run of neighbours left out from each of `starts`, which passes the last row and goes on from the first."""
+
+    def __init__(self, n: int, starts: slice, length: int) -> None:
+        super().__init__(n, starts.stop - starts.start, length)
+        self._runs = Runs(n + length, starts, length)
+
+    @lazy
+    def deleted(self) -> Indices:
+        return self._runs.deleted % self.n
+
+    def _remaining_sums(self, values: Array, total: Array) -> Array:
+        wrapped = np.concatenate([values, values[..., : self._runs.length]], axis=-1)
+        return self._runs._remaining_sums(wrapped, total)
+
+
 class Pairs(Deletion):
     """Each row i of `firsts` left out with each other row, in the order i + 1, …, n − 1, 0, …, i − 1."""
 
@@ -347,7 +363,7 @@ class Reweighted(Selection):
 
     @property
     def unscaled(self) -> Selection:
-        return Reweighted(self.units, np.sign(self._by_unit))
+        return Reweighted(self.units, np.sign(np.abs(self._by_unit)))
 
     def unit_multipliers(self, selections: Indices) -> Array:
         return self._by_unit[selections]

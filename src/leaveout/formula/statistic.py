@@ -73,11 +73,18 @@ class Statistic(ABC):
     """The fewest rows of each sample on which the statistic is defined."""
     reducers: tuple[frozenset[str], ...]
     """The reducers in each component, as far as they are known."""
+    weights: Array | None = None
+    """The rows' weights, if they have any."""
 
     @property
     def is_quantile(self) -> Mask:
         """Whether each component has a quantile in it."""
         return np.array([[bool(names & QUANTILES)] for names in self.reducers])
+
+    @property
+    def is_extreme(self) -> Mask:
+        """Whether each component has a minimum or a maximum in it."""
+        return np.array([[bool(names & EXTREMES)] for names in self.reducers])
 
     @property
     def has_model(self) -> Mask:
@@ -175,10 +182,17 @@ class FormulaStatistic(Statistic):
     """Formulas of samples, each of which maps its columns' names to (data set, row) arrays."""
 
     @np.errstate(all="ignore")
-    def __init__(self, formulas: Sequence[Node], samples: Sequence[Mapping[str, Array]]) -> None:
+    def __init__(
+        self,
+        formulas: Sequence[Node],
+        samples: Sequence[Mapping[str, Array]],
+        prepared: Mapping[Reduce, list[Functional]] | None = None,
+    ) -> None:
+        """`prepared` has functionals that were made for the same data."""
         self.formulas = formulas
         self.samples = samples
         self.columns = {name: column for sample in samples for name, column in sample.items()}
+        self.weights = self.columns.get(WEIGHTS.name)
         self._sample_of = {name: index for index, sample in enumerate(samples) for name in sample}
         self.sizes = tuple(self.series(index).shape[-1] for index in range(len(samples)))
         self.reducers = tuple(map(_reducers_and_extremes, formulas))
@@ -190,7 +204,7 @@ class FormulaStatistic(Statistic):
         self.least_sizes = tuple(least_sizes)
 
         # The outermost reducers, with their values on the whole samples. The formulas are arithmetic on these.
-        self._functionals: dict[Reduce, list[Functional]] = {}
+        self._functionals = dict(prepared or {})
         self._of_distinct_rows: dict[Reduce, list[Functional]] = {}
         outermost = dict.fromkeys(reducers_in(formulas, into_reducers=False))
         self._bases = {node: self._base(node) for node in outermost}
@@ -199,9 +213,10 @@ class FormulaStatistic(Statistic):
         self._centred_bases: dict[Reduce, Array] = {}
         self.estimate = np.stack([varied.base[:, 0] for varied in self.on({})])
 
-    def base(self, node: Reduce, data_set: int) -> float:
-        """An outermost reducer's value on one data set."""
-        return float(self._bases[node][data_set, 0])
+    def rewritten(self, formulas: Sequence[Node], added: Mapping[int, Mapping[str, Array]]) -> FormulaStatistic:
+        """Other formulas of the same data, with columns added to some samples. No model is fitted again."""
+        samples = [{**sample, **added.get(index, {})} for index, sample in enumerate(self.samples)]
+        return FormulaStatistic(formulas, samples, self._functionals)
 
     def _base(self, node: Reduce) -> Array:
         if not is_functional(node):

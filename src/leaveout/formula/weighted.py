@@ -17,8 +17,16 @@ def _average(x: Array, weights: Array) -> Array:
 
 
 def mean(x: Array, weights: Array) -> Array:
-    # Clipping makes the mean of equal values exact.
-    return np.clip(_average(x, weights), x.min(axis=-1), x.max(axis=-1))
+    return within(_average(x, weights), x.min(axis=-1), x.max(axis=-1))
+
+
+def within(means: Array, least: Array, most: Array) -> Array:
+    """The means, without any rounding that took them out of their values' range, so that of equal values is exact.
+
+    Negative replicate weights can take a mean further out, and it then stays there.
+    """
+    clipped = np.clip(means, least, most)
+    return np.where(np.abs(clipped - means) <= 1e-11 * np.maximum(np.abs(least), np.abs(most)), clipped, means)
 
 
 def _deviations(x: Array, weights: Array) -> Array:

@@ -117,7 +117,7 @@ class TrimmedMean(Functional):
         running = running_sums(weights.take(self._sorted.order, axis=-1))
         shares = running / running[:, -1:]
         inner_shares = np.diff(np.clip(shares, self.p, 1 - self.p), axis=-1)
-        inner_shares[inner_shares < 1e-14] = 0  # rounding would keep a trace of an outlier
+        inner_shares[np.abs(inner_shares) < 1e-14] = 0  # rounding would keep a trace of an outlier
         return weighted.mean(self._sorted.values - self.offset, inner_shares)
 
 

@@ -77,9 +77,9 @@ def _names(quantity: str, count: int) -> list[str]:
 def _compute(quantity: str, statistic: str, groups: Groups, group: str) -> Any:
     match quantity.split():
         case ["f"]:
-            return lo.equality_test(groups, statistic).statistic
+            return lo.equality_test(groups, statistic, pooled=True).statistic
         case ["pvalue"]:
-            return lo.equality_test(groups, statistic).pvalue
+            return lo.equality_test(groups, statistic, pooled=True).pvalue
         case ["exact", "normal", "interval"]:
             return lo.exact_sd_interval(groups[group], "normal")
         case ["t" | "normal" as dist, "interval", "round", "estimate" | "corrected" as center]:

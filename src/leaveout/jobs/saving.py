@@ -14,7 +14,8 @@ from leaveout.files.safe_csv import csv_text
 from leaveout.jobs.replay import one_sample
 from leaveout.messages import listed
 from leaveout.rcode.rvalue import for_r
-from leaveout.resampling.data import from_records, named_columns
+from leaveout.resampling.containers import named_columns
+from leaveout.resampling.data import from_records
 from leaveout.study.plan import Plan
 from leaveout.usercode.modules import forgetting
 from leaveout.usercode.protocol import in_python

@@ -1,27 +1,16 @@
-"""The jackknife, the bootstrap and the equality test as methods. A class's fields are its options."""
+"""A study's built-in methods: the jackknife, the bootstrap and the equality test. A class's fields are its options."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar
 
-import numpy as np
-
-from leaveout.formula.arrays import Array
-from leaveout.formula.statistic import Statistic
 from leaveout.messages import ArgumentError, require_choice
-from leaveout.resampling import equality
 from leaveout.resampling.binding import Sampling
-from leaveout.resampling.bootstrap import KEPT, Bootstrap
-from leaveout.resampling.checks import warn, whole_number
-from leaveout.resampling.direct import Shortcut, TooManyKinds, shortcuts
-from leaveout.resampling.intervals import INTERVALS, bootstrap_interval, bootstrap_pvalue
-from leaveout.resampling.jackknife import Jackknife, require_options
+from leaveout.resampling.bootstrap_intervals import INTERVALS
+from leaveout.resampling.equality import GroupJackknife
+from leaveout.resampling.methods import BASICS, DEFAULT_BOOTSTRAP_INTERVAL, BootstrapMethod, JackknifeMethod, Method
 from leaveout.resampling.schemes import Clusters, DeleteD, MovingBlocks, Scheme
 from leaveout.resampling.surveys import Strata
-
-Seeds = Sequence[np.random.SeedSequence]
-_BASICS = ["estimate", "bias", "corrected", "se"]
 
 
 @dataclass(frozen=True)
@@ -29,9 +18,10 @@ class ClustersBy:
     """Clusters that columns of each replicate's data label."""
 
     columns: tuple[str, ...]
+    nested: bool = False
 
     def scheme(self) -> Scheme:
-        return Clusters(_as_labels(self.columns))
+        return Clusters(_as_labels(self.columns), nested=self.nested)
 
 
 @dataclass(frozen=True)
@@ -41,20 +31,15 @@ class StrataBy:
     columns: tuple[str, ...]
     clusters: tuple[str, ...] = ()
     fpc: str | float | None = None
+    nested: bool = False
 
     def scheme(self) -> Scheme:
-        return Strata(_as_labels(self.columns), _as_labels(self.clusters) if self.clusters else None, self.fpc)
+        clusters = _as_labels(self.clusters) if self.clusters else None
+        return Strata(_as_labels(self.columns), clusters, self.fpc, nested=self.nested)
 
 
 def _as_labels(columns: tuple[str, ...]) -> str | list[str]:
     return columns[0] if len(columns) == 1 else list(columns)
-
-
-class Inference(NamedTuple):
-    """What intervals and tests need to know. `nulls` has a line for each statistic."""
-
-    level: float
-    nulls: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,15 +48,27 @@ class Builtin(ABC):
 
     compares_groups: ClassVar[bool] = False
     """Whether each sample of the data is a group with its own statistic."""
-    essential: ClassVar[str] = "se"
-    """The column without which a replicate has failed."""
 
     def __post_init__(self) -> None:
         require_choice("nan_policy", self.nan_policy, ["raise", "omit"])
+        self.method(0.95)  # which checks its own options
+
+    @abstractmethod
+    def method(self, level: float) -> Method[Any]:
+        """The library's method, with these options."""
 
     @property
     @abstractmethod
     def columns(self) -> list[str]: ...
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """What a report says that it does where its options leave a choice open."""
+
+    def column_for(self, name: str) -> str:
+        """What the library calls one of the `columns`."""
+        return name
 
     @property
     def spare_rows(self) -> int:
@@ -79,12 +76,8 @@ class Builtin(ABC):
         return 1
 
     @property
-    def is_random(self) -> bool:
-        return False
-
-    @property
     def needs_one_sample(self) -> bool:
-        return False
+        return bool(self.method(0.95).extras)
 
     @property
     def needs_columns(self) -> bool:
@@ -92,34 +85,24 @@ class Builtin(ABC):
         return False
 
     @property
-    def takes_stacks(self) -> bool:
-        """Whether it can take many replicates' plain arrays, and all the statistics, at once."""
+    def takes_all_statistics(self) -> bool:
+        """Whether it can take all the statistics of some plain arrays at once."""
         return not self.needs_columns
 
     @property
     def sampling(self) -> Sampling:
-        return Sampling()
-
-    def batch_size(self, n: int) -> int:
-        """How many data sets of n rows to take at once. It changes the speed, and no result."""
-        return 2**15 // n
+        """The samples of a tuple are independent, even in a replicate where they happen to correlate."""
+        return Sampling(paired=False)
 
     def draws_for(self, n: float) -> float:
         """How many rows it is sure to draw for a data set of n rows."""
         return 0
-
-    @abstractmethod
-    def run(
-        self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, inference: Inference
-    ) -> dict[str, Array]:
-        """The columns, as (statistic, data set). `statistics` has one item for each group."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Resampler(Builtin):
     scheme: Scheme | ClustersBy | StrataBy | None = None
     weights: str | None = None
-    se_of_se: bool = False
     pvalue: bool = False
 
     def __post_init__(self) -> None:
@@ -144,11 +127,7 @@ class Resampler(Builtin):
     @property
     def sampling(self) -> Sampling:
         scheme = self.scheme.scheme() if isinstance(self.scheme, ClustersBy | StrataBy) else self.scheme
-        return Sampling(scheme, self.weights)
-
-    @property
-    def needs_one_sample(self) -> bool:
-        return self.se_of_se
+        return Sampling(scheme, self.weights, paired=False)
 
     @property
     def spare_rows(self) -> int:
@@ -159,160 +138,137 @@ class Resampler(Builtin):
 
 
 @dataclass(frozen=True, kw_only=True)
-class JackknifeMethod(Resampler):
+class BuiltinJackknife(Resampler):
     dist: str = "t"
     center: str | None = None
     transform: str | None = None
+    df: float | None = None
+    se_of_se: bool = False
     second_order: bool = False
     second_order_quenouille: bool = False
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_options(self.dist, self.center, self.transform)
-
     @property
-    def _asked_for(self) -> list[str]:
-        return [name for name in ("se_of_se", "second_order", "second_order_quenouille") if getattr(self, name)]
+    def _extras(self) -> tuple[str, ...]:
+        return tuple(name for name in ("se_of_se", "second_order", "second_order_quenouille") if getattr(self, name))
+
+    def method(self, level: float) -> JackknifeMethod:
+        options: dict[str, Any] = {name: getattr(self, name) for name in ("dist", "center", "transform", "df")}
+        return JackknifeMethod(level=level, extras=self._extras, **options)
 
     @property
     def columns(self) -> list[str]:
-        columns = [*_BASICS, "low", "high", *self._asked_for]
+        columns = [*BASICS, "low", "high", *self._extras]
         return [*columns, "pvalue"] if self.pvalue else columns
 
     @property
+    def description(self) -> str:
+        if isinstance(self.scheme, Scheme) and self.scheme.is_textbook:
+            return f"the textbook's jackknife and {self.dist} interval"
+        if self.method(0.95).names_interval:
+            return f"the textbook's {self.dist} interval"
+        if isinstance(self.scheme, DeleteD):
+            return "a t interval round the estimate"
+        return "a t interval, by Woodruff's method for a quantile and by Hansen's for a coefficient"
+
+    @property
     def needs_one_sample(self) -> bool:
-        return bool(self._asked_for) or self.center == "second_order"
+        return super().needs_one_sample or self.center == "second_order"
 
     @property
     def spare_rows(self) -> int:
         return 2 if self.needs_one_sample else super().spare_rows
 
-    @property
-    def is_random(self) -> bool:
-        return isinstance(self.scheme, DeleteD)
-
-    def batch_size(self, n: int) -> int:
-        if isinstance(self.scheme, DeleteD):
-            return 2**21 // (self.scheme.n_subsets * self.scheme.d + n)
-        return super().batch_size(n)
-
-    def run(
-        self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, inference: Inference
-    ) -> dict[str, Array]:
-        jackknife = Jackknife(statistics[0], scheme, seeds)
-        columns = {name: getattr(jackknife, name) for name in _BASICS}
-        columns["low"], columns["high"] = jackknife.interval(inference.level, self.dist, self.center, self.transform)
-        if self.pvalue:
-            columns["pvalue"] = jackknife.pvalue(inference.nulls, self.dist, self.center, self.transform)
-        return columns | {name: getattr(jackknife, name)() for name in self._asked_for}
-
 
 @dataclass(frozen=True, kw_only=True)
-class BootstrapMethod(Resampler):
+class BuiltinBootstrap(Resampler):
     n_resamples: int = 9999
-    interval: str | None = None
+    interval: str | None = DEFAULT_BOOTSTRAP_INTERVAL
+    on_error: str = "raise"
+    se_of_se: bool | str = False
+    """True, or "jab" for Efron's jackknife-after-bootstrap."""
     direct: bool = False
 
     def __post_init__(self) -> None:
+        if self.se_of_se != "jab" and not isinstance(self.se_of_se, bool):
+            raise ArgumentError(f"se_of_se must be true, false or jab, not {self.se_of_se!r}.", "se_of_se")
         super().__post_init__()
-        object.__setattr__(self, "n_resamples", whole_number("n_resamples", self.n_resamples, 2))
-        require_choice("interval", self.interval, [*INTERVALS, None])
+        object.__setattr__(self, "n_resamples", self.method(0.95).n_resamples)
         if isinstance(self.scheme, DeleteD):
             raise ArgumentError(
                 "scheme DeleteD is for the jackknife. Use MovingBlocks, Clusters, Strata or Threshold.", "scheme"
             )
         if self.pvalue and not self.interval:
-            raise ArgumentError("pvalue is that of an interval. Choose one too, as in `interval: bca`.", "pvalue")
+            raise ArgumentError("pvalue is that of an interval. Leave out `interval: none`.", "pvalue")
         has_fpc = isinstance(self.scheme, StrataBy) and self.scheme.fpc is not None
         if self.interval == "studentized" and (self.weights or has_fpc):
-            raise ArgumentError("interval cannot be studentized with weights or fpc. Use bca.", "interval")
+            raise ArgumentError("interval cannot be studentized with weights or fpc. Use expanded_bca.", "interval")
         if self.direct and (self.weights or not isinstance(self.scheme, ClustersBy | None)):
             raise ArgumentError("direct cannot be combined with weights, strata, blocks or chunks.", "direct")
 
+    def method(self, level: float) -> BootstrapMethod:
+        return BootstrapMethod(
+            level=level,
+            extras=(self.column_for("se_of_se"), "se_of_se_corrected") if self.se_of_se else (),
+            n_resamples=self.n_resamples,
+            interval=self.interval,
+            on_error=self.on_error,
+            direct="if possible" if self.direct else "never",  # to fail the others would bias the summaries
+        )
+
     @property
     def columns(self) -> list[str]:
-        columns = list(_BASICS)
+        columns = list(BASICS)
         if self.interval:
             columns += ["low", "high"]
         if self.se_of_se:
             columns += ["se_of_se", "se_of_se_corrected"]
         return [*columns, "pvalue"] if self.pvalue else columns
 
+    def column_for(self, name: str) -> str:
+        return "se_of_se_jab" if name == "se_of_se" and self.se_of_se == "jab" else name
+
+    @property
+    def description(self) -> str:
+        return f"the {INTERVALS[self.interval].name}" if self.interval else "no interval of its own"
+
     @property
     def spare_rows(self) -> int:
+        if self.se_of_se is True:
+            return 2
         return super().spare_rows if self.scheme or self.interval in ("bca", "studentized") else 0
 
     @property
-    def is_random(self) -> bool:
-        return True
-
-    @property
-    def takes_stacks(self) -> bool:
-        """What is drawn directly depends on the statistic and on the data."""
-        return super().takes_stacks and not self.direct
-
-    def batch_size(self, n: int) -> int:
-        if self.direct:
-            return 1
-        return min(KEPT // 2 // (n * self.n_resamples), 2**15 // self.n_resamples)
+    def takes_all_statistics(self) -> bool:
+        """What is drawn directly depends on the statistic."""
+        return super().takes_all_statistics and not self.direct
 
     def draws_for(self, n: float) -> float:
         return 0 if self.direct or self.scheme or self.weights else n * self.n_resamples
 
-    def _shortcuts(self, statistic: Statistic, scheme: Scheme) -> list[Shortcut]:
-        """To fail only the replicates with many distinct rows would bias the summaries."""
-        try:
-            return shortcuts(statistic, scheme) if self.direct else []
-        except TooManyKinds:
-            warn("direct needs few distinct rows, or only quantiles of one column. The rows were drawn instead.")
-            return []
-
-    def run(
-        self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, inference: Inference
-    ) -> dict[str, Array]:
-        statistic = statistics[0]
-        bootstrap = Bootstrap(statistic, scheme, self.n_resamples, seeds, shortcuts=self._shortcuts(statistic, scheme))
-        columns = {name: getattr(bootstrap, name) for name in _BASICS}
-        if self.interval:
-            columns["low"], columns["high"] = bootstrap_interval(bootstrap, inference.level, self.interval)
-            if self.pvalue:
-                columns["pvalue"] = bootstrap_pvalue(bootstrap, inference.nulls, self.interval)
-        if self.se_of_se:
-            columns["se_of_se"] = bootstrap.after.raw
-            columns["se_of_se_corrected"] = bootstrap.after.corrected
-        has_dropped = (bootstrap.n_dropped > 0).any(axis=0)
-        for _ in range(np.count_nonzero(has_dropped)):  # a warning for each replicate, so that they are counted
-            warn("Resamples on which a statistic is not finite were dropped.")
-        return columns
-
 
 @dataclass(frozen=True, kw_only=True)
-class EqualityMethod(Builtin):
+class BuiltinEquality(Builtin):
     center: str = "estimate"
-    pooled: bool = True
+    pooled: bool | None = None
 
     compares_groups: ClassVar[bool] = True
-    essential: ClassVar[str] = "f"
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_choice("center", self.center, equality.CENTERS)
+    def method(self, level: float) -> GroupJackknife:
+        return GroupJackknife(level=level, center=self.center, pooled=self.pooled)
 
     @property
     def columns(self) -> list[str]:
         return ["f", "pvalue"]
 
-    def run(
-        self, statistics: Sequence[Statistic], scheme: Scheme, seeds: Seeds, inference: Inference
-    ) -> dict[str, Array]:
-        if len(statistics) < 2:
-            raise ValueError("equality_test needs two or more groups. Give sizes, or generate a tuple of arrays.")
-        f, _, pvalue = equality.f_test([Jackknife(group, scheme) for group in statistics], self.center, self.pooled)
-        return {"f": f, "pvalue": pvalue}
+    @property
+    def description(self) -> str:
+        if self.pooled is None:
+            return "Welch's F test for a mean, and otherwise the form with the larger p-value"
+        return "the pooled F test" if self.pooled else "Welch's F test"
 
 
 BUILTINS: dict[str, type[Builtin]] = {
-    "jackknife": JackknifeMethod,
-    "bootstrap": BootstrapMethod,
-    "equality_test": EqualityMethod,
+    "jackknife": BuiltinJackknife,
+    "bootstrap": BuiltinBootstrap,
+    "equality_test": BuiltinEquality,
 }

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import fields
-from typing import Any
+from dataclasses import fields, replace
+from types import NoneType
+from typing import Any, get_args
 
 from leaveout.formula.known import WrittenCall, number, parse_call
 from leaveout.messages import ArgumentError, suggest
@@ -12,7 +13,7 @@ from leaveout.resampling.schemes import DeleteD, MovingBlocks, Scheme, Threshold
 
 _SCHEMES = {
     "DeleteD": (DeleteD, "DeleteD(d) or DeleteD(d, n_subsets=1000)"),
-    "MovingBlocks": (MovingBlocks, "MovingBlocks(length)"),
+    "MovingBlocks": (MovingBlocks, "MovingBlocks(length) or MovingBlocks(length, circular=False)"),
     "Threshold": (Threshold, "Threshold(cycles)"),
 }
 
@@ -23,20 +24,20 @@ def option_names(use: str) -> list[str]:
 
 def configure(use: str, options: Mapping[str, Any], known: Mapping[str, float]) -> Builtin:
     """The method for one scenario. An ArgumentError names the option at fault."""
-    defaults = {field.name: field.default for field in fields(BUILTINS[use])}
+    types = {field.name: field.type for field in fields(BUILTINS[use])}
     values = dict(options)
     for name, value in options.items():
-        if name not in defaults:
-            cure = suggest(name, [*defaults, "statistics", "vary"])
+        if name not in types:
+            cure = suggest(name, [*types, "statistics", "vary"])
             raise ArgumentError(f"{name} is no option of {use}. {cure}", name)
-        if isinstance(defaults[name], bool) and not isinstance(value, bool):
+        if types[name] is bool and not isinstance(value, bool):
             raise ArgumentError(f"{name} must be true or false, not {value!r}.", name)
         try:
-            if value == "none" and defaults[name] is None:
+            if value == "none" and NoneType in get_args(types[name]):
                 values[name] = None
             elif name == "scheme" and value is not None:
                 values[name] = _scheme(str(value), known)
-            elif type(defaults[name]) is int and isinstance(value, str):
+            elif types[name] in (int, float | None) and isinstance(value, str):
                 values[name] = number(value, known)
         except ValueError as error:
             raise ArgumentError(f"{name} is wrong: {error}", name) from None
@@ -45,24 +46,32 @@ def configure(use: str, options: Mapping[str, Any], known: Mapping[str, float]) 
 
 def _scheme(text: str, known: Mapping[str, float]) -> Scheme | ClustersBy | StrataBy:
     call = parse_call(text)
+    switch = {"Clusters": "nested", "Strata": "nested", "MovingBlocks": "circular"}.get(call.name)
+    switches = {switch: _true_or_false(switch, call.keywords.pop(switch))} if switch and switch in call.keywords else {}
     if call.name == "Clusters":
         given = [*call.arguments, *call.keywords.values()]
         if len(given) != 1:
             raise ValueError(
                 "write Clusters(column), for the column of the data that labels them, or Clusters([a, b])."
             )
-        return ClustersBy(_column_names(given[0]))
+        return ClustersBy(_column_names(given[0]), **switches)
     if call.name == "Strata":
-        return _strata(call, known)
+        return replace(_strata(call, known), nested=switches.get("nested", False))
     if call.name not in _SCHEMES:
         raise ValueError(f"there is no scheme {call.name!r}. {suggest(call.name, [*_SCHEMES, 'Clusters', 'Strata'])}")
     kind, usage = _SCHEMES[call.name]
     arguments, keywords = call.numbers(known)
     try:
-        scheme: Scheme = kind(*arguments, **keywords)
+        scheme: Scheme = kind(*arguments, **keywords, **switches)
     except TypeError:
         raise ValueError(f"write {usage}.") from None
     return scheme
+
+
+def _true_or_false(name: str, text: str) -> bool:
+    if text.lower() not in ("true", "false"):
+        raise ValueError(f"{name} must be True or False, not {text!r}.")
+    return text.lower() == "true"
 
 
 def _column_names(text: str) -> tuple[str, ...]:

@@ -49,6 +49,9 @@ def read_table(path: Path | str, hints: Hints | None = None) -> DataTable:
         table.notes.append(
             f"Empty {table.unit}s between the values are skipped. Write NA in any that is a missing value."
         )
-    if hints.missing:
-        table = table.without_codes(hints.missing)
-    return replace(table, decimal=hints.decimal, keeps_totals=hints.keeps_totals)
+    codes = tuple(code for code in hints.missing if code != "none")
+    if codes:
+        table = table.without_codes(codes)
+    return replace(
+        table, decimal=hints.decimal, keeps_totals=hints.keeps_totals, has_no_other_codes="none" in hints.missing
+    )

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from leaveout.files import parquet
+from leaveout.resampling.widening import widened
 
 Cells = Any
 """An Arrow array, whole or in chunks."""
@@ -39,7 +40,8 @@ def as_mask(cells: Cells) -> Mask:
 
 def as_floats(cells: Cells) -> Floats:
     """Copy a column as floats, with NaN for a null."""
-    values = as_numpy(cells, np.float64)
+    narrow_type: Any = {pa.float16(): np.float16, pa.float32(): np.float32}.get(cells.type)
+    values = widened(as_numpy(cells, narrow_type or np.float64))
     if cells.null_count:
         values[as_mask(cells.is_null())] = np.nan
     return values

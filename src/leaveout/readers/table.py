@@ -127,6 +127,8 @@ class DataTable:
     """The metadata of a study's replicates.parquet."""
     missing_codes: tuple[str, ...] = ()
     """A code that is a number stands for a missing value however the cell spells that number."""
+    has_no_other_codes: bool = False
+    """Whether the user has said that whatever else looks like such a code is a real value."""
     keeps_totals: bool = False
 
     def __len__(self) -> int:
@@ -174,6 +176,12 @@ class DataTable:
         code_of = {label: code for code, label in enumerate(dict.fromkeys(spellings))}
         codes = np.array([code_of[label] for label in spellings])
         return Labels(list(code_of), codes[as_numpy(encoded.indices, np.int32)])
+
+    def refuse_code(self, name: str, code: str, rows: Rows) -> None:
+        """Stop at what may be a code for a missing value in these rows, unless the user has said that it is not."""
+        if len(rows) and not self.has_no_other_codes:
+            cure = f"If that means missing, pass --missing {code}. If it is a real value, pass --missing none."
+            raise self.error(f"column {shown(name)} has {code}. {cure}", rows)
 
     def numbers(self, name: str) -> Floats:
         """A column in float64, with NaN for a missing value."""

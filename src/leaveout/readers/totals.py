@@ -107,7 +107,7 @@ def require_observations(table: DataTable, name: str, values: Floats) -> None:
         if len(values) >= 3:
             _check_ends(_Ends(table, name, values))
         _note_labels_with_total(table, values)
-    _note_missing_code(table, name, values)
+    _refuse_missing_code(table, name, values)
 
 
 def _check_ends(ends: "_Ends") -> None:
@@ -144,14 +144,11 @@ def _has_total(column: DataColumn) -> Mask:
     return as_mask(pc.is_in(column.cells, totals)) if len(totals) else nowhere
 
 
-def _note_missing_code(table: DataTable, name: str, values: Floats) -> None:
-    """Note a number such as -999, if it is the only negative one."""
+def _refuse_missing_code(table: DataTable, name: str, values: Floats) -> None:
+    """Refuse a number such as -999, if it is the only negative one."""
     least = np.fmin.reduce(values)
     if least in _CODES and not ((values < 0) & (values > least)).any():
-        place = table.place(np.flatnonzero(values == least))
-        table.notes.append(
-            f"Column {shown(name)} has {least:g} in {place}. If that means missing, pass --missing {least:g}."
-        )
+        table.refuse_code(name, f"{least:g}", np.flatnonzero(values == least))
 
 
 def _alike(column: DataColumn, row: int) -> Mask:

@@ -19,6 +19,7 @@ from leaveout.readers.arrow import Cells, Floats
 from leaveout.readers.source import Hints, damaged, from_extra, require_within_limit, unsupported
 from leaveout.readers.spelling import tidy_name
 from leaveout.readers.table import DataColumn, DataTable, StoredNumbers
+from leaveout.resampling.widening import widened
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 _LACKING = re.compile(r"not (yet )?(supported|implemented)|unsupported|does not support|decrypt", re.IGNORECASE)
@@ -101,7 +102,9 @@ def _stata_column(name: str, plain: Any, labelled: Any) -> DataColumn:
     labels = labelled.astype(str).str.removesuffix(".0")
     labels = labels.where(labelled.notna(), "")
     is_stored = np.ones(len(plain), bool)
-    return DataColumn(name, parquet.texts(list(labels)), StoredNumbers(is_stored, plain.to_numpy(np.float64)))
+    return DataColumn(
+        name, parquet.texts(list(labels)), StoredNumbers(is_stored, widened(plain.to_numpy()).astype(np.float64))
+    )
 
 
 def read_spss(data: bytes, name: str, hints: Hints) -> DataTable:

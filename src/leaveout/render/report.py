@@ -169,7 +169,7 @@ def design(study: LoadedStudy, results: Results) -> list[Topic]:
     topics = [
         Topic("Data", _data(study, results), _settings(study)),
         _estimands(study, results),
-        Topic("Methods", f"All methods see the same samples. {level}", _methods(study)),
+        Topic("Methods", f"All methods see the same samples. {level}", _methods(study, results)),
         _summaries(study, results),
     ]
     if study.spec.aims:
@@ -238,7 +238,7 @@ def _estimands(study: LoadedStudy, results: Results) -> Topic:
     return Topic("Estimands", "" if study.truths else "The study gives no true value.", terms)
 
 
-def _methods(study: LoadedStudy) -> Definitions:
+def _methods(study: LoadedStudy, results: Results) -> Definitions:
     terms = []
     for name, method in study.spec.methods.items():
         spelled = study.spelled["methods"][name]
@@ -249,5 +249,7 @@ def _methods(study: LoadedStudy) -> Definitions:
         parts += [f"{option} takes {_levels(spelled['vary'][option])}" for option in method.vary]
         if method.statistics:
             parts.append(f"for {listed(method.statistics)}")
+        if name in results.built_in:
+            parts.append(f"with {listed(results.built_in[name], 'or')}")
         terms.append((name, "; ".join(filter(None, parts))))
     return terms

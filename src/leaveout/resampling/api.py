@@ -2,19 +2,15 @@
 
 from typing import Any, Literal
 
-import numpy as np
-
-from leaveout.messages import LibraryError, Notice, require_choice
-from leaveout.resampling import diagnostics
 from leaveout.resampling.bars import Watcher, progress_bar, unwatched
-from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind
-from leaveout.resampling.bootstrap import Bootstrap
+from leaveout.resampling.batch import analyse_one
+from leaveout.resampling.binding import Sampling, StatisticLike, bind
 from leaveout.resampling.checked_function import Calling
 from leaveout.resampling.checks import Rng, seed_from, true_or_false, whole_number
-from leaveout.resampling.direct import Shortcut, quicker_shortcuts, shortcuts
-from leaveout.resampling.jackknife import Jackknife
+from leaveout.resampling.methods import BootstrapMethod, JackknifeMethod
 from leaveout.resampling.results import BootstrapResult, JackknifeResult
 from leaveout.resampling.schemes import Scheme
+from leaveout.resampling.undefined import require_finite_estimate, require_suitable_rows
 
 NanPolicy = Literal["raise", "omit"]
 
@@ -76,27 +72,17 @@ def jackknife(
     statistic  n  estimate   bias  corrected    se  se_of_se    low   high
     sd         4      4.08  -0.98       5.07  2.78      2.08  -3.77  13.91
     """
-    sampling = Sampling(scheme, weights, None if paired is None else true_or_false("paired", paired))
     calling = Calling(whole_number("workers", workers, 1))
-    return jackknife_of(bind(data, statistic, nan_policy, "data", sampling, calling), rng, _watcher(progress))
+    bound = bind(data, statistic, nan_policy, "data", _sampling(scheme, weights, paired), calling)
+    return JackknifeResult(analyse_one(JackknifeMethod(), bound, seed_from(rng), _watcher(progress)))
+
+
+def _sampling(scheme: Scheme | None, weights: Any, paired: bool | None) -> Sampling:
+    return Sampling(scheme, weights, None if paired is None else true_or_false("paired", paired))
 
 
 def _watcher(progress: bool) -> Watcher:
     return progress_bar if true_or_false("progress", progress) else unwatched
-
-
-def jackknife_of(bound: Bound, rng: Rng, watcher: Watcher) -> JackknifeResult:
-    core = checked_jackknife(bound, seed_from(rng), watcher)
-    return JackknifeResult(bound, core, diagnostics.about_jackknife(core, bound.names))
-
-
-def checked_jackknife(bound: Bound, seed: np.random.SeedSequence, watcher: Watcher = unwatched) -> Jackknife:
-    """The jackknife of one data set. It is an error for the estimate or a replicate not to be finite."""
-    diagnostics.require_suitable_rows(bound.statistic, bound.samples)
-    core = Jackknife(bound.statistic, bound.scheme, [seed], watcher)
-    diagnostics.require_finite_estimate(bound.statistic, bound.samples)
-    diagnostics.require_finite_replicates(core, bound.samples)
-    return core
 
 
 def bootstrap(
@@ -130,7 +116,8 @@ def bootstrap(
         How many threads share a formula's resamples, or how many processes call a callable. The numbers are the same
         for any count.
     on_error
-        With "drop", a resample on which a callable raises is dropped and counted.
+        With "drop", resamples on which a callable raises, or the statistic is NaN, are dropped however many they are.
+        By default an error is raised, and over 1% of NaN leave no se or interval.
     direct
         Whether to draw only what a formula reads, and not the rows. That is far quicker for data with few distinct
         rows, and for quantiles of one column; elsewhere True is an error. The distribution is the same, but a seed
@@ -146,40 +133,16 @@ def bootstrap(
     >>> import leaveout as lo
     >>> result = lo.bootstrap([1, 2, 3, 10], "mean", n_resamples=100_000, rng=1)
     >>> result.se, result.se_of_se
-    (1.77, 1.13)
+    (1.76, 1.60)
     """
-    n_resamples = whole_number("n_resamples", n_resamples, 2)
-    require_choice("on_error", on_error, ["raise", "drop"])
-    sampling = Sampling(scheme, weights, None if paired is None else true_or_false("paired", paired))
     calling = Calling(whole_number("workers", workers, 1), drops_errors=on_error == "drop")
-    if direct is not None:
-        direct = true_or_false("direct", direct)
-    bound = bind(data, statistic, nan_policy, "data", sampling, calling)
-    return bootstrap_of(bound, n_resamples, rng, _watcher(progress), direct, calling.workers)
-
-
-def is_quicker_directly(bound: Bound) -> bool:
-    """Whether `direct=True` applies to a bootstrap, and would save time."""
-    return bool(quicker_shortcuts(bound.statistic, bound.scheme))
-
-
-def _chosen_shortcuts(bound: Bound, rng: Rng, direct: bool | None) -> list[Shortcut]:
-    if direct is None and rng is None:
-        return quicker_shortcuts(bound.statistic, bound.scheme)
-    return shortcuts(bound.statistic, bound.scheme) if direct else []
-
-
-def bootstrap_of(
-    bound: Bound, n_resamples: int, rng: Rng, watcher: Watcher, direct: bool | None = False, threads: int = 1
-) -> BootstrapResult:
-    diagnostics.require_suitable_rows(bound.statistic, bound.samples)
-    if min(bound.statistic.sizes) > 1:  # otherwise the size is the fault to report
-        diagnostics.require_finite_estimate(bound.statistic, bound.samples)
-    shortcuts_used = _chosen_shortcuts(bound, rng, direct)
-    core = Bootstrap(bound.statistic, bound.scheme, n_resamples, [seed_from(rng)], watcher, shortcuts_used, threads)
-    if (core.n_usable < 2)[~core.is_lost].any():
-        problem = "{statistic} is finite on fewer than two resamples.{error}"
-        error = diagnostics.dropped_error(bound.statistic)
-        raise LibraryError(Notice(problem, "Raise {n_resamples}, or get more data.", error=error))
-    diagnostics.require_squares_in_range(bound.statistic, np.where(core.usable, core.replicates.changes, 0))
-    return BootstrapResult(bound, core, diagnostics.about_bootstrap(core, bound.names))
+    if direct is None:
+        when_direct = "if quicker" if rng is None else "never"
+    else:
+        when_direct = "always" if true_or_false("direct", direct) else "never"
+    method = BootstrapMethod(n_resamples=n_resamples, on_error=on_error, direct=when_direct, threads=calling.workers)
+    bound = bind(data, statistic, nan_policy, "data", _sampling(scheme, weights, paired), calling)
+    if min(bound.statistic.sizes) > 1:  # before any resample is drawn; otherwise the size is the fault to report
+        require_suitable_rows(bound.statistic, bound.samples)
+        require_finite_estimate(bound.statistic, bound.samples)
+    return BootstrapResult(analyse_one(method, bound, seed_from(rng), _watcher(progress)))

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from leaveout.formula.arrays import Array, Mask
-from leaveout.formula.nodes import WEIGHTS, FormulaError, Node, is_whole_model
+from leaveout.formula.nodes import WEIGHTS, FormulaError, Node, is_whole_model, substitute
 from leaveout.formula.parse import is_bare_name, parse_statistic
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.messages import require_choice
 from leaveout.resampling.callables import CallableStatistic
-from leaveout.resampling.checked_function import Calling, CheckedFunction, package_of
+from leaveout.resampling.checked_function import Calling, CheckedFunction, package_of, quantile_formula
 from leaveout.resampling.containers import is_columnar, with_wide_numbers
 from leaveout.resampling.data import Sample, as_samples, column_sources, from_records
 from leaveout.resampling.formulas import TextLevels, each_coefficient, fit_formulas
@@ -88,19 +88,25 @@ def bind(
     label: str = "data",
     sampling: Sampling | None = None,
     calling: Calling | None = None,
+    constants: Mapping[str, float] | None = None,
 ) -> Bound:
-    """A statistic with its own copy of the data's complete rows. Messages call the data `label`."""
+    """A statistic with its own copy of the data's complete rows.
+
+    Messages call the data `label`. Formulas may name the `constants` that no column is named like.
+    """
     require_choice("nan_policy", nan_policy, ["raise", "omit"])
     sampling = sampling or Sampling()
     if callable(statistic):
         return _bind_callable(data, statistic, nan_policy, label, sampling, calling or Calling())
-    return _bind_formulas(data, statistic, nan_policy, label, sampling)
+    return _bind_formulas(data, statistic, nan_policy, label, sampling, constants or {})
 
 
-def _bind_formulas(data: Any, statistic: Any, nan_policy: str, label: str, sampling: Sampling) -> Bound:
+def _bind_formulas(
+    data: Any, statistic: Any, nan_policy: str, label: str, sampling: Sampling, constants: Mapping[str, float]
+) -> Bound:
     texts = _named_formulas(statistic)
     samples = as_samples(from_records(data), label)
-    names, _ = column_sources(samples)
+    names, sources = column_sources(samples)
     given = samples
     if sampling.paired and len(samples) > 1:
         samples = [_side_by_side(_of_one_length(samples), label)]
@@ -109,6 +115,9 @@ def _bind_formulas(data: Any, statistic: Any, nan_policy: str, label: str, sampl
     measured = measured_columns(given, sampling.design_columns) if has_bare_name else None
     try:
         parsed = [parse_statistic(text, names, measured) for text in texts.values()]
+        if constants:
+            numbers = {name: value for name, value in constants.items() if name not in sources}
+            parsed = [substitute(formula, numbers) for formula in parsed]
         formulas, used = fit_formulas(samples, parsed, nan_policy, weighting, sampling.levels)
         components = _components(dict(zip(texts, formulas, strict=True)), are_named=isinstance(statistic, Mapping))
         batch_of_one = [{key: column[None] for key, column in sample.data.items()} for sample in used]
@@ -175,6 +184,10 @@ def _bind_callable(
     data: Any, function: Callable[..., Any], nan_policy: str, label: str, sampling: Sampling, calling: Calling
 ) -> Bound:
     samples = [replace(sample, data=with_wide_numbers(sample.data)) for sample in as_samples(data, label)]
+    formula = quantile_formula(function)
+    if formula and sampling.weights is None and _is_one_column(samples):
+        bound = _bind_formulas(samples[0].data, formula, nan_policy, label, sampling, {})
+        return replace(bound, names=[_name_of(function)])
     if sampling.paired and len(samples) > 1:
         samples = [Sample(tuple(sample.data for sample in _of_one_length(samples)), label)]
         calling = replace(calling, unpacks=True)
@@ -203,8 +216,20 @@ def _bind_callable(
     return Bound(statistic, complete, scheme, n, _component_names(statistic.function), statistic.function.shape)
 
 
+def _is_one_column(samples: list[Sample]) -> bool:
+    """Whether the data are a plain sequence of numbers, none of them infinite."""
+    sample, *others = samples
+    if others or sample.has_names or np.ndim(sample.data) != 1:
+        return False
+    return any(not np.isinf(column).any() for column in sample.numeric_columns())
+
+
+def _name_of(function: Callable[..., Any]) -> str:
+    return str(getattr(function, "__name__", "<lambda>")).replace("<lambda>", "statistic")
+
+
 def _component_names(function: CheckedFunction) -> list[str]:
     if function.labels:
         return function.labels
-    name = getattr(function.plain, "__name__", "<lambda>").replace("<lambda>", "statistic")
+    name = _name_of(function.plain)
     return [f"{name}{list(index)}" for index in np.ndindex(function.shape)] if function.shape else [name]

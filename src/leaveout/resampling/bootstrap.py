@@ -1,7 +1,9 @@
 """The bootstrap (Efron 1979) of a batch. Results have the axes (component, data set)."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from typing import TypeVar, cast
@@ -9,11 +11,12 @@ from typing import TypeVar, cast
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask, chunks
-from leaveout.formula.draws import WORKLOAD, joined
-from leaveout.formula.selections import ClusterDraws, Resamples, Selection
+from leaveout.formula.draws import WORKLOAD, joined, repeated
+from leaveout.formula.selections import ClusterDraws, Resamples, RowDraws, Selection
 from leaveout.formula.statistic import FormulaStatistic, Selections, Statistic, by_size
 from leaveout.resampling.bars import Watcher, unwatched
 from leaveout.resampling.checks import TooLittleData
+from leaveout.resampling.degrees_of_freedom import SampleDegrees, welch_df
 from leaveout.resampling.direct import DirectDraws, EachKindOnce, Shortcut
 from leaveout.resampling.jackknife import Jackknife, ReplicateValues, require_rows, spread
 from leaveout.resampling.schemes import Clusters, Scheme
@@ -24,8 +27,8 @@ DRAWN_AT_ONCE = 2**20
 KEPT = 2**23
 """Up to this many drawn rows are kept for a second look. More are drawn again from the seeds."""
 
-MOST_LAPSES = 0.01
-"""A coefficient that is lost on a larger share of the resamples has no results."""
+MOST_UNDEFINED = 0.01
+"""The share of the resamples that can be left out without biasing the results."""
 
 Draws = Iterable[tuple[slice, Selections]]
 Outcome = TypeVar("Outcome")
@@ -48,10 +51,11 @@ class AfterBootstrap:
 
 
 class Bootstrap:
-    """The bootstrap of each data set of a batch, drawn from that data set's seed.
+    """The bootstrap of each data set of a batch. `seeds` has one for each data set, or one that draws for them all.
 
-    Replicates that are not finite are left out of every result. With `shortcuts`, one for each sample of a single data
-    set, the resamples are drawn directly. `threads` share a formula's resamples, and change no result.
+    An infinite replicate counts in the quantiles, and one that is NaN counts nowhere. Over 1% of either leave no se,
+    and over 1% of NaN no interval, unless it `drops` them. With `shortcuts`, one for each sample of a single data set,
+    the resamples are drawn directly. `threads` share a formula's resamples, and change no result.
     """
 
     @np.errstate(all="ignore")
@@ -64,6 +68,7 @@ class Bootstrap:
         watcher: Watcher = unwatched,
         shortcuts: Sequence[Shortcut] = (),
         threads: int = 1,
+        drops: bool = False,
     ) -> None:
         self.statistic = statistic
         self.scheme = scheme
@@ -71,28 +76,55 @@ class Bootstrap:
         self.seeds = seeds
         self.estimate = statistic.estimate
         self._watcher = watcher
+        self._drops = drops
         self._shortcuts = shortcuts
         self._threads = threads if isinstance(statistic, FormulaStatistic) else 1
         for sample, least in enumerate(statistic.least_sizes):
             spare = 1 if least == 1 else 0  # one row cannot vary
             require_rows(statistic, sample, spare, "the bootstrap")
 
-        drawn_rows = len(seeds) * n_resamples * sum(statistic.sizes)
+        drawn_rows = n_resamples * sum(statistic.sizes)
         if statistic.reads_counts and type(scheme) is Scheme and not shortcuts:
-            WORKLOAD.expect(drawn_rows)
-        self._kept_draws = list(self._draw()) if drawn_rows <= KEPT and not shortcuts else None
+            WORKLOAD.expect(len(seeds) * drawn_rows)
+        is_kept = self.estimate.shape[1] * drawn_rows <= KEPT and not shortcuts
+        self._kept_draws = list(self._draw()) if is_kept else None
         self.replicates = ReplicateValues(statistic, n_resamples)
         self._fill_replicates()
 
         is_finite = np.isfinite(self.replicates.changes)
-        self.n_dropped: Indices = n_resamples - is_finite.sum(axis=-1)
+        is_ranked = is_finite | np.isinf(self.replicates.values)
+        self.n_dropped: Indices = n_resamples - is_ranked.sum(axis=-1)
+        self.n_infinite: Indices = n_resamples - self.n_dropped - is_finite.sum(axis=-1)
         self.lapses = statistic.lapses()
-        self.is_lost: Mask = statistic.has_lapsed()[:, None] & (self.n_dropped > MOST_LAPSES * n_resamples)
-        self.usable: Mask = is_finite & ~self.is_lost[..., None]
+        most = MOST_UNDEFINED * n_resamples
+        self.is_lost: Mask = (self.n_dropped > most) & (statistic.has_lapsed()[:, None] | (not drops))
+        self.is_in_one_unit: Mask = np.logical_or.reduce([degrees.is_in_one_unit for degrees in self.degrees])
+        self.is_lost |= self.is_in_one_unit
+        self.is_unbounded: Mask = (self.n_dropped + self.n_infinite > most) & ~self.is_lost & (not drops)
+        self.ranked: Mask = is_ranked & ~self.is_lost[..., None]
+        self.usable: Mask = is_finite & self.ranked
         self.n_usable: Indices = self.usable.sum(axis=-1)
-        self.bias, self._centred = self._centre(self.replicates.changes)
-        self.se: Array = np.sqrt(self._variance(self._centred))
+
+        self.mean_change, self._centred = self._centre(self.replicates.changes)
+        self.sd: Array = np.sqrt(self._variance(self._centred))
+        """Of the finite replicates."""
+        self.is_dominated = self._is_dominated()
+        self.lacks_se: Mask = self.is_lost | self.is_unbounded | self.is_dominated
+        self.se: Array = np.where(self.lacks_se, np.nan, self.sd)
+        self.bias: Array = np.where(self.lacks_se, np.nan, self.mean_change)
         self.corrected: Array = self.estimate - self.bias
+
+    def _is_dominated(self) -> Mask:
+        """Whether 2% of the replicates make 98% of their squares, as when a divisor is at times near 0."""
+        is_dominated = np.zeros(self.sd.shape, dtype=bool)
+        has_far_replicate = np.abs(self._centred).max(axis=-1) > 6 * self.sd  # without one, that cannot be
+        for place in map(tuple, np.argwhere(has_far_replicate & (self.n_usable >= 100))):
+            changes = self.replicates.changes[place][self.usable[place]]
+            squares = np.sort(np.square(changes - np.median(changes)))
+            all_but_largest = squares[: -len(squares) // 50].sum()
+            rounding = len(squares) * (1e-12 * self.estimate[place]) ** 2  # all that ties can differ by
+            is_dominated[place] = rounding < all_but_largest < 0.02 * squares.sum()
+        return is_dominated
 
     def _fill_replicates(self) -> None:
         draws: Draws = self._draw_directly() if self._shortcuts else self.draws()
@@ -129,11 +161,16 @@ class Bootstrap:
     def _draw(self) -> Iterator[tuple[slice, dict[int, Selection]]]:
         generators = [np.random.default_rng(seed) for seed in self.seeds]
         sizes = self.statistic.sizes
+        batch_size = self.estimate.shape[1]
         for part in chunks(self.n_resamples, sum(sizes), DRAWN_AT_ONCE):
             count = part.stop - part.start
             resamples: dict[int, Selection] = {}
             for sample in range(len(sizes)):
-                resamples[sample] = self.scheme.draw(self.statistic, sample, generators, count)
+                drawn = self.scheme.draw(self.statistic, sample, generators, count)
+                if len(generators) < batch_size:
+                    assert isinstance(drawn, RowDraws)
+                    drawn = RowDraws(repeated(drawn.picks, batch_size))
+                resamples[sample] = drawn
             yield part, resamples
 
     def _draw_directly(self) -> Iterator[tuple[slice, dict[int, DirectDraws]]]:
@@ -177,19 +214,67 @@ class Bootstrap:
         usable = self.usable[:, 0].astype(np.float64)
         counts = usable @ usable.T
         sums = centred @ usable.T
-        return np.where(counts > 1, (centred @ centred.T - sums * sums.T / counts) / (counts - 1), np.nan)
+        is_known = (counts > 1) & ~self.lacks_se & ~self.lacks_se.T
+        return np.where(is_known, (centred @ centred.T - sums * sums.T / counts) / (counts - 1), np.nan)
 
     @cached_property
     def jackknife(self) -> Jackknife:
-        """The jackknife under the same scheme, which the BCa and studentized intervals need."""
+        """The textbook's jackknife under the same scheme, which the BCa and studentized intervals need."""
         scheme = EachKindOnce(self._shortcuts) if self._shortcuts else self.scheme
-        return Jackknife(self.statistic, scheme, watcher=self._watcher)
+        return Jackknife(self.statistic, scheme, watcher=self._watcher, is_textbook=True)
+
+    @cached_property
+    def degrees(self) -> list[SampleDegrees]:
+        """For each sample, the df that the default jackknife would have. They need none of its replicates."""
+        statistic = self.statistic
+        designs = [self.scheme.leave_out(statistic, sample, []) for sample in range(len(statistic.sizes))]
+        return [
+            SampleDegrees(statistic, sample, replace(design, deletions=())) for sample, design in enumerate(designs)
+        ]
+
+    @cached_property
+    def df(self) -> Array:
+        """Several samples have Welch's df, or their least if its jackknife would take longer than the bootstrap."""
+        dfs = [np.broadcast_to(degrees.df, self.estimate.shape) for degrees in self.degrees]
+        if len(dfs) == 1 or sum(self.statistic.sizes) > self.n_resamples:
+            return np.asarray(np.min(dfs, axis=0))
+        return welch_df(dfs, self.jackknife.variances)
+
+    @cached_property
+    def of_pivots(self) -> Bootstrap:
+        """The bootstrap whose resamples give the studentized interval."""
+        scheme = self.scheme.for_pivots()
+        if scheme is self.scheme:
+            return self
+        return Bootstrap(self.statistic, scheme, self.n_resamples, self.seeds, self._watcher, drops=self._drops)
+
+    @cached_property
+    def delete_one(self) -> Jackknife:
+        """The default jackknife of single rows, whose pairs give `se_of_se`."""
+        self._require_single_rows()
+        return Jackknife(self.statistic, Scheme(), watcher=self._watcher)
+
+    @np.errstate(all="ignore")
+    def se_of_se(self) -> Array:
+        """The jackknife-after-jackknife, with the variance that a finite number of resamples gives the se."""
+        variance = self.delete_one.se_of_se() ** 2 + self._influence_variance / self.n_usable
+        return np.where(self.lacks_se, np.nan, np.sqrt(variance))
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _influence_variance(self) -> Array:
+        """That of ψ = ((t* − t̄*)² − se²) / (2 se), which is a resample's influence on the se."""
+        _, centred_squares = self._centre(self._centred * self._centred)
+        return np.where(self.sd == 0, 0, self._variance(centred_squares) / (4 * self.sd**2))
+
+    def _require_single_rows(self) -> None:
+        if len(self.statistic.sizes) > 1 or not self.scheme.is_delete_one():
+            raise ValueError("se_of_se needs data of one sample, and no scheme or weights.")
 
     @cached_property
     def after(self) -> AfterBootstrap:
         """The spread of seⱼ, the standard deviation over the resamples that lack row j."""
-        if len(self.statistic.sizes) > 1 or not self.scheme.is_delete_one():
-            raise ValueError("se_of_se needs data of one sample, and no scheme or weights.")
+        self._require_single_rows()
         (n,) = self.statistic.sizes
         centred = self._centred
         with np.errstate(all="ignore"):
@@ -205,12 +290,8 @@ class Bootstrap:
             absences, sums, squares = np.split(totals, 3)
             variances = np.maximum(squares - sums * sums / absences, 0) / (absences - 1)
             raw = spread(np.sqrt(np.where(absences > 1, variances, np.nan)))
-
-            # ψ = ((t* − t̄*)² − se²) / (2 se) is a resample's influence on the se.
-            _, centred_squares = self._centre(centred * centred)
-            psi_variance = self._variance(centred_squares) / (4 * self.se**2)
-            noise = (n - 1) * psi_variance * ((1 / absences).mean(axis=-1) - 1 / self.n_usable)
-        return AfterBootstrap(raw, np.where(self.se == 0, 0, noise), absences)
+            noise = (n - 1) * self._influence_variance * ((1 / absences).mean(axis=-1) - 1 / self.n_usable)
+        return AfterBootstrap(raw, np.where(self.sd == 0, 0, noise), absences)
 
     @cached_property
     def inner_se(self) -> Array:
@@ -231,7 +312,7 @@ class Bootstrap:
 
     def _batches(self, part: slice, resamples: Selections) -> Iterator[tuple[Indices, Indices]]:
         """The (data set, resample) indices of the resamples, as many at a time as one jackknife can take."""
-        wanted = np.ones((len(self.seeds), part.stop - part.start), dtype=bool)
+        wanted = np.ones((self.estimate.shape[1], part.stop - part.start), dtype=bool)
         for data_sets, chosen in by_size(resamples, wanted):
             for batch in chunks(len(chosen), 1, len(chosen) if self.scheme.takes_batches else 1):
                 yield data_sets[batch], chosen[batch]
@@ -252,6 +333,6 @@ def _joined(draws: Draws, scheme: Clusters) -> Draws:
 def _jackknife_se(statistic: Statistic, scheme: Scheme) -> Array:
     """NaN for a resample that the scheme cannot divide."""
     try:
-        return Jackknife(statistic, scheme).se
+        return Jackknife(statistic, scheme, is_textbook=True).se
     except TooLittleData:
         return np.full(statistic.estimate.shape, np.nan)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import copy
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -17,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
+from leaveout.formula.arrays import CHUNK, Array, Indices, chunks
 from leaveout.formula.operators import Varied
 from leaveout.formula.selections import ClusterDraws, Deletion, Resamples, Runs, Subsets
 from leaveout.formula.statistic import Advance, Lapse, Parts, Selections, Statistic, by_size, first_of
@@ -57,7 +56,7 @@ class CallableStatistic(Statistic):
         self.unmatched_names: set[str] = set()
         """The names that the function has returned for the data or for some replicate, but not for both."""
         self._calling = calling
-        self._weights = weights
+        self.weights = weights
         self._cluster_columns = cluster_columns
         self._copy_labels: dict[int, CopyLabels] = {}
         self._takes_batches: bool | None = None
@@ -102,7 +101,7 @@ class CallableStatistic(Statistic):
     def _calls(self, results: Array, parts: Parts, advance: Advance | None) -> Iterator[_Call]:
         """The calls to make one by one. What can be done in a quicker way goes straight into the results."""
         all_replicates = np.arange(len(results))
-        is_plain_call = self._calling == Calling() and self._weights is None and not advance
+        is_plain_call = self._calling == Calling() and self.weights is None and not advance
         for positions, selections in parts:
             replicates = all_replicates[positions]
             first = first_of(selections)
@@ -136,7 +135,7 @@ class CallableStatistic(Statistic):
             statistic = copy.copy(self)
             statistic.samples = [Sample(rows) for rows in data]
             statistic.sizes = tuple(len(sample) for sample in statistic.samples)
-            statistic._weights = weights
+            statistic.weights = weights
             statistic.unmatched_names = set()
             statistic._calling = replace(self._calling, workers=1)  # a jackknife of one resample is too little work
             statistic.estimate = np.empty_like(self.estimate)
@@ -144,22 +143,11 @@ class CallableStatistic(Statistic):
             vars(statistic).pop("_vectors", None)
             yield statistic
 
-    def halves_when_doubled(self, row: int, sample: int, changes: Array) -> Mask:
-        """Whether leaving out a row does half as much when every row is there twice, as for any smooth statistic."""
-
-        def on_doubled(left_out: list[int]) -> Array:
-            rows = [np.tile(np.arange(n), 2) for n in self.sizes]
-            rows[sample] = np.delete(rows[sample], left_out)
-            data = [whole.take(taken) for whole, taken in zip(self.samples, rows, strict=True)]
-            weights = None if self._weights is None else self._weights[rows[0]]
-            return np.ravel(self.function(*self._with_weights(data, weights)))
-
-        try:
-            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                shares = (on_doubled([row]) - on_doubled([])) / changes
-        except Exception:  # the function need not accept such data
-            return np.zeros(len(changes), dtype=bool)
-        return np.asarray((shares > 0.3) & (shares < 0.6))
+    def on_rows(self, rows: Sequence[Indices]) -> Array:
+        """The components on some rows of each sample. They are NaN if the function does not accept such data."""
+        data = [sample.take(taken) for sample, taken in zip(self.samples, rows, strict=True)]
+        weights = None if self.weights is None else self.weights[rows[0]]
+        return self.function.on_trial(*self._with_weights(data, weights))
 
     def leave_two_out(self) -> tuple[Array, Array]:
         """θ₍ᵢⱼ₎ is symmetric, so each pair is called once, and added to both rows by Welford's update."""
@@ -221,7 +209,7 @@ class CallableStatistic(Statistic):
 
     def _whole(self) -> list[Any]:
         """The function's arguments for all the data."""
-        return self._with_weights([sample.copy() for sample in self.samples], self._weights)
+        return self._with_weights([sample.copy() for sample in self.samples], self.weights)
 
     def _with_weights(self, data: list[Any], weights: Array | None) -> list[Any]:
         """The function's arguments: the rows that count, and their weights if it asks for them."""
@@ -246,7 +234,7 @@ class CallableStatistic(Statistic):
             for index, selection in selections.items():
                 if isinstance(selection, Resamples):
                     data[index] = self._relabelled(data[index], index, selection, chosen[line], rows[index][line])
-            weights = self._weights
+            weights = self.weights
             if weights is not None and first.is_reweighted:
                 weights = weights * first.multipliers(chosen[[line]])[0]
             yield data, None if weights is None else weights[rows[0][line]]
@@ -268,7 +256,7 @@ class CallableStatistic(Statistic):
     def _on_trial(self, sample: int, data: Any, rows: Indices) -> Array:
         """The function with `data`, which holds these rows of one sample, in the place of that sample."""
         all_data = [data if index == sample else whole.copy() for index, whole in enumerate(self.samples)]
-        weights = None if self._weights is None else self._weights[rows]
+        weights = None if self.weights is None else self.weights[rows]
         return self.function.on_trial(*self._with_weights(all_data, weights))
 
     def _fill_without_copies(self, values: Array, runs: Runs) -> bool:
@@ -311,7 +299,7 @@ class CallableStatistic(Statistic):
     @cached_property
     def _vectors(self) -> list[NDArray[Any]]:
         """The samples as plain vectors of numbers, or nothing unless they all are."""
-        is_special = self._weights is not None or self._calling.unpacks
+        is_special = self.weights is not None or self._calling.unpacks
         if is_special or any(sample.has_names for sample in self.samples):
             return []
         vectors = [np.asarray(sample.data) for sample in self.samples]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import numbers
 import sys
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -15,9 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from leaveout.formula.arrays import Array
-from leaveout.formula.reducers import EXTREMES, QUANTILES
-
-_DOUBTFUL_REDUCERS = QUANTILES | EXTREMES | {"sum"}
+from leaveout.formula.reducers import ORDER_STATISTICS, QUANTILES
 
 
 @dataclass(frozen=True)
@@ -61,12 +60,30 @@ def _asks_for_weights(function: Callable[..., Any]) -> bool:
 
 
 def known_reducers(function: Callable[..., Any]) -> frozenset[str]:
-    """The reducer that a library's median, quantile, extreme or sum stands for. It gets that reducer's warnings."""
+    """The reducer that a library's mean, sum, median, quantile or extreme stands for."""
     name = str(getattr(unwrapped(function), "__name__", ""))
     name = name.removeprefix("nan").replace("percentile", "quantile")
-    if name in _DOUBTFUL_REDUCERS and package_of(function) in ("numpy", "pandas", "statistics", "builtins"):
+    if name in {"mean", "sum", *ORDER_STATISTICS} and package_of(function) in (
+        "numpy",
+        "pandas",
+        "statistics",
+        "builtins",
+    ):
         return frozenset([name])
     return frozenset()
+
+
+def quantile_formula(function: Callable[..., Any]) -> str | None:
+    """The formula of a column x for a library's median, or for its quantile if nothing but one `q` is set."""
+    keywords = function.keywords if isinstance(function, partial) else {}
+    if getattr(function, "args", ()) or not known_reducers(function) & QUANTILES:
+        return None
+    if not keywords:
+        return "median(x)" if "median" in known_reducers(function) else None
+    if keywords.keys() != {"q"} or not isinstance(keywords["q"], numbers.Real):
+        return None
+    whole = 100 if "percentile" in unwrapped(function).__name__ else 1
+    return f"quantile(x, {float(keywords['q']) / whole!r})"
 
 
 class CallResult(NamedTuple):

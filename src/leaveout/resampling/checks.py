@@ -1,5 +1,6 @@
 """Checks of arguments, and the library's warning."""
 
+import math
 import numbers
 import sys
 import warnings
@@ -8,31 +9,31 @@ from typing import Any
 
 import numpy as np
 
-from leaveout.messages import ArgumentError, LibraryError, Notice, NoticeCarrier
+from leaveout.messages import ArgumentError, Notice, NoticeCarrier, Unsupported
 
 Rng = np.random.Generator | np.random.SeedSequence | np.random.BitGenerator | int | None
 
 
 class ResamplingWarning(NoticeCarrier, UserWarning):
-    """A result that should not be trusted as it stands. The message names the cure.
+    """Says why a result is NaN, or why a method that was asked for by name does not suit the data.
 
     Parameters
     ----------
     message
-        What is doubtful, and what to do about it.
+        The cause, and the cure.
 
     Examples
     --------
     >>> import warnings
     >>> import leaveout as lo
     >>> with warnings.catch_warnings(record=True, action="always", category=lo.ResamplingWarning) as caught:
-    ...     result = lo.jackknife([1, 2, 3, 10], "median")
+    ...     result = lo.jackknife([0, 0, 0, 0], "mean")
     >>> print(caught[0].message)
-    The jackknife se is inconsistent for a median or other quantile. Use scheme=DeleteD(3), or the bootstrap.
+    Every replicate is the same, so the se is 0 and supports no interval or p-value. Check that the data vary.
     """
 
 
-class TooLittleData(LibraryError):
+class TooLittleData(Unsupported):
     """Too few rows, or chunks, for what was asked."""
 
 
@@ -62,6 +63,13 @@ def whole_number(argument: str, value: Any, least: int) -> int:
     if not (is_number and float(value).is_integer() and value >= least):
         raise ArgumentError(f"{argument} must be a whole number of at least {least}, not {value!r}.", argument)
     return int(value)
+
+
+def positive_number(argument: str, value: Any) -> float:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and 0 < float(value) < math.inf):
+        raise ArgumentError(f"{argument} must be a number above 0, not {value!r:.60}.", argument)
+    return float(value)
 
 
 def true_or_false(argument: str, value: Any) -> bool:

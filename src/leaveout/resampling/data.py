@@ -15,8 +15,7 @@ from numpy.typing import NDArray
 from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.formula.lazy import lazy
 from leaveout.messages import LibraryError, Notice, RowsAtFault, counted, listed
-from leaveout.resampling.containers import columns_of, has_names, is_columnar, is_pandas, row_count, take
-from leaveout.resampling.containers import named_columns as named_columns
+from leaveout.resampling.containers import columns_of, has_names, is_columnar, is_pandas, named_columns, row_count, take
 from leaveout.resampling.widening import widened
 
 

@@ -24,7 +24,8 @@ from leaveout.formula.selections import Reweighted, RowDraws, Selection, Subsets
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.formula.units import Partition
 from leaveout.messages import LibraryError, Notice
-from leaveout.resampling.schemes import Clusters, Design, Scheme
+from leaveout.resampling.designs import Design
+from leaveout.resampling.schemes import Clusters, Scheme
 
 ROWS_FOR_EACH_KIND = 50
 """Drawing the count of one kind of row takes about as long as drawing this many rows."""

@@ -5,12 +5,15 @@ from __future__ import annotations
 import html
 import math
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from leaveout.alignment import aligned
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from leaveout.formula.arrays import Array
 
 ResultRow = dict[str, Any]
 
@@ -67,27 +70,41 @@ def cell_decimals(row: ResultRow, key: str, error: str, digits: int) -> int | No
     return estimate_decimals(row[key], row[error], decimals) if key == "estimate" else decimals
 
 
+def result_rows(names: Sequence[str], n: int, columns: Mapping[str, Array], data_set: int = 0) -> list[ResultRow]:
+    """A row for each component, from (component, data set) columns."""
+    numbers = zip(*(column[:, data_set].tolist() for column in columns.values()), strict=True)
+    rows = zip(names, numbers, strict=True)
+    return [{"statistic": name, "n": n, **dict(zip(columns, values, strict=True))} for name, values in rows]
+
+
+class Printout(NamedTuple):
+    """A table whose floats are to be rounded to what their `se` supports."""
+
+    title: str
+    rows: list[ResultRow]
+    notes: list[str]
+
+    @property
+    def cells(self) -> list[list[str]]:
+        return [list(self.rows[0]), *map(_cell_texts, self.rows)]
+
+
 class Tabular(ABC):
     """A result that prints as a table. Printing never starts costly work, and never warns."""
 
     @abstractmethod
-    def _table(self) -> tuple[str, list[ResultRow]]:
-        """A title, and rows whose floats are rounded to what their `se` supports."""
-
-    def _cells(self) -> tuple[str, list[list[str]]]:
-        title, rows = self._table()
-        header = list(rows[0])
-        return title, [header, *map(_cell_texts, rows)]
+    def _printout(self) -> Printout: ...
 
     def __repr__(self) -> str:
-        title, cells = self._cells()
-        return "\n".join([title, *map("  ".join, aligned(cells, left=1))])
+        printout = self._printout()
+        return "\n".join([printout.title, *map("  ".join, aligned(printout.cells, left=1)), *printout.notes])
 
     def _repr_html_(self) -> str:
-        title, cells = self._cells()
-        header, *body = cells
+        printout = self._printout()
+        header, *body = printout.cells
         rows = _html_row("th", header) + "".join(_html_row("td", row) for row in body)
-        return f"<table><caption>{html.escape(title)}</caption>{rows}</table>"
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in printout.notes)
+        return f"<table><caption>{html.escape(printout.title)}</caption>{rows}</table>{notes}"
 
 
 def _cell_texts(row: ResultRow) -> list[str]:

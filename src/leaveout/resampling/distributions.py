@@ -33,6 +33,10 @@ def t_quantile(p: Any, df: Any) -> Array:
     return _special("stdtrit", distinct, p)[places].reshape(np.shape(df))
 
 
+def beta_cdf(x: Any, a: Any, b: Any) -> Array:
+    return _special("betainc", a, b, x)
+
+
 def chi2_quantile(p: Any, df: Any) -> Array:
     return 2 * _special("gammaincinv", df / 2, p)
 

@@ -4,112 +4,148 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from leaveout.formula.arrays import Array
-from leaveout.messages import LibraryError, Notice, listed, require_choice
+from leaveout.formula.arrays import Array, Mask
+from leaveout.formula.nodes import Reduce, is_nested
+from leaveout.formula.statistic import FormulaStatistic, Statistic
+from leaveout.messages import LibraryError, Notice, Unsupported, listed, require_choice
 from leaveout.resampling import diagnostics
-from leaveout.resampling.api import NanPolicy, checked_jackknife
+from leaveout.resampling.api import NanPolicy
+from leaveout.resampling.batch import analyse_one
 from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind
-from leaveout.resampling.checks import TooLittleData, true_or_false, warn, warn_once_each
-from leaveout.resampling.data import named_columns
-from leaveout.resampling.display import ResultRow, Tabular, frame
+from leaveout.resampling.checks import TooLittleData, true_or_false, warn_once_each
+from leaveout.resampling.containers import named_columns
+from leaveout.resampling.data import as_samples, from_records
+from leaveout.resampling.diagnostics import notices_of
+from leaveout.resampling.display import Printout, ResultRow, Tabular, frame, result_rows
 from leaveout.resampling.distributions import f_tail
+from leaveout.resampling.formulas import text_levels
 from leaveout.resampling.jackknife import Jackknife
+from leaveout.resampling.jackknife_intervals import DefaultInterval
 from leaveout.resampling.labels import groups_of, may_be_names
+from leaveout.resampling.methods import Inference, JackknifeMethod, Table
+from leaveout.resampling.reference_levels import common_references, require_references
 from leaveout.resampling.schemes import Clusters, Scheme
 from leaveout.resampling.surveys import ReplicateWeights, Strata
 
 if TYPE_CHECKING:
     import pandas as pd
 
-CENTERS = ("estimate", "corrected")
 SUBSETS_SEED = np.random.SeedSequence(0)
 """For the random subsets of DeleteD, so that the same groups always give the same test."""
-_UNSAFE = 1.3
-"""An F that is this many times too large makes a 5% test of two groups reject about 9% of the time."""
+
+Groups = Mapping[str, Array]
+"""The columns that `GroupJackknife` gives, each as (group, component, data set)."""
 
 
-@dataclass(frozen=True)
-class GroupNumbers:
-    """All that the test reads of a group's jackknife, where that was one data set of a batch."""
+@dataclass(frozen=True, kw_only=True)
+class GroupJackknife(JackknifeMethod):
+    """The jackknife of one group of an equality test. With `pooled` None, the test's form is chosen for the data."""
 
-    estimate: Array
-    corrected: Array
-    variance: Array
-    se: Array
-    degrees: Array
+    center: str = "estimate"
+    pooled: bool | None = None
 
-    @classmethod
-    def of(cls, batch: Jackknife, data_set: int) -> GroupNumbers:
-        place = np.s_[:, data_set : data_set + 1]
-        return cls(batch.estimate[place], batch.corrected[place], batch.variance[place], batch.se[place], batch.df())
+    def __post_init__(self) -> None:
+        require_choice("center", self.center, ("estimate", "corrected"))
+        if self.pooled is not None:
+            true_or_false("pooled", self.pooled)
 
-    def df(self) -> Array:
-        return self.degrees
+    def basics(self, core: Jackknife) -> Table:
+        """What the test reads: the value that it compares, its variance, its df, and whether it is a mean."""
+        diagnoses = [item for item in diagnostics.about_jackknife(core) if item.notice is not diagnostics.NO_SPREAD]
+        variance = core.variance
+        if self.pooled is None and not core.is_textbook:
+            is_thin = diagnostics.about_thin_tails(core.statistic)
+            variance = np.where(is_thin.where | core.statistic.is_extreme, np.nan, variance)
+            diagnoses.append(is_thin)
+        columns = {
+            "theta": getattr(core, self.center),
+            "se": core.se,
+            "variance": variance,
+            "df": core.df if self.pooled is None else core.scheme_df,
+            "is_mean": _is_mean(core.statistic),
+        }
+        return Table({name: np.broadcast_to(column, variance.shape) for name, column in columns.items()}, diagnoses)
+
+    def inference(self, core: Jackknife) -> Inference:
+        """The default interval, round the value that is compared."""
+        interval = DefaultInterval(core, None, self.center)
+        return Inference(interval, lambda _: diagnostics.about_default_interval(core, interval))
 
 
-ComparedGroup = Jackknife | GroupNumbers
+def _is_mean(statistic: Statistic) -> Mask:
+    if not isinstance(statistic, FormulaStatistic):
+        return np.array([[names == {"mean"}] for names in statistic.reducers])
+    formulas = statistic.formulas
+    return np.array([[isinstance(node, Reduce) and node.name == "mean" and not is_nested(node)] for node in formulas])
 
 
-def _theta(group: ComparedGroup, center: str) -> Array:
-    return group.corrected if center == "corrected" else group.estimate
+class FTest(NamedTuple):
+    """A test of each component and data set, on k − 1 and `df2` degrees of freedom."""
+
+    f: Array
+    df2: Array
+    pvalue: Array
+    is_pooled: Mask
 
 
-def _effective_size(group: ComparedGroup) -> float:
-    """The rows, or under a scheme the independent units."""
-    return float(group.df()) + 1
+@np.errstate(all="ignore")
+def f_test(groups: Groups, pooled: bool | None) -> FTest:
+    """By default, Welch's form for a mean, and otherwise the form with the larger p-value.
+
+    The pooled form fails where groups differ in variance. Welch's fails where those variances are hard to estimate, as
+    for the sd of a small skewed group, or the mean of a group with no events.
+    """
+    thetas = groups["theta"] - groups["theta"][0]  # shifted, to keep digits
+    k = len(thetas)
+    sizes = groups["df"] + 1  # the rows, or under a scheme the independent units
+
+    overall = (sizes * thetas).sum(axis=0) / sizes.sum(axis=0)
+    pooled_f = (sizes * (thetas - overall) ** 2).sum(axis=0) / (k - 1) / _pooled_variance(groups)
+    pooled_df = groups["df"].sum(axis=0)
+
+    variances = groups["variance"]
+    has_constant_group = (variances == 0).any(axis=0)
+    if pooled is None:  # Welch's form has a limit as a variance goes to 0
+        variances = np.maximum(variances, 1e-30 * variances.max(axis=0))
+    precisions = 1 / variances  # Welch (1951)
+    shares = precisions / precisions.sum(axis=0)
+    overall = (shares * thetas).sum(axis=0)
+    imbalance = ((1 - shares) ** 2 / groups["df"]).sum(axis=0)
+    between = (precisions * (thetas - overall) ** 2).sum(axis=0) / (k - 1)
+    welch_f = between / (1 + 2 * (k - 2) / (k * k - 1) * imbalance)
+    welch_df = (k * k - 1) / (3 * imbalance)
+
+    pooled_p = f_tail(pooled_f, k - 1, pooled_df)
+    welch_p = f_tail(welch_f, k - 1, welch_df)
+    is_pooled = np.full(pooled_p.shape, bool(pooled))
+    if pooled is None:
+        is_pooled = (pooled_p >= welch_p) & (has_constant_group | (groups["is_mean"][0] == 0))
+    forms = [(pooled_f, welch_f), (pooled_df, welch_df), (pooled_p, welch_p)]
+    f, df2, pvalue = (np.where(is_pooled, *form) for form in forms)
+    return FTest(f, df2, pvalue, is_pooled)
 
 
-def pooled_variance(groups: Sequence[ComparedGroup]) -> Array:
+def _pooled_variance(groups: Groups) -> Array:
     """The variance of one unit, as if it were the same in every group."""
-    sizes = [_effective_size(group) for group in groups]
-    squares = sum((n - 1) * n * group.variance for n, group in zip(sizes, groups, strict=True))
-    return np.asarray(squares / (sum(sizes) - len(groups)))
+    df = groups["df"]
+    return np.asarray((df * (df + 1) * groups["variance"]).sum(axis=0) / df.sum(axis=0))
 
 
-@np.errstate(all="ignore")
-def f_test(groups: Sequence[ComparedGroup], center: str, pooled: bool = True) -> tuple[Array, tuple[int, Array], Array]:
-    """F, its degrees of freedom and the p-value, for batches of groups."""
-    k = len(groups)
-    sizes = np.array([_effective_size(group) for group in groups])[:, None, None]
-    thetas = np.array([_theta(group, center) - groups[0].estimate for group in groups])  # shifted, to keep digits
-    if pooled:
-        overall = (sizes * thetas).sum(axis=0) / sizes.sum()
-        f = (sizes * (thetas - overall) ** 2).sum(axis=0) / (k - 1) / pooled_variance(groups)
-        df2 = np.full(f.shape, sizes.sum() - k)
-    else:  # Welch (1951)
-        precisions = 1 / np.array([group.variance for group in groups])
-        shares = precisions / precisions.sum(axis=0)
-        overall = (shares * thetas).sum(axis=0)
-        imbalance = ((1 - shares) ** 2 / (sizes - 1)).sum(axis=0)
-        between = (precisions * (thetas - overall) ** 2).sum(axis=0) / (k - 1)
-        f = between / (1 + 2 * (k - 2) / (k * k - 1) * imbalance)
-        df2 = (k * k - 1) / (3 * imbalance)
-    return f, (k - 1, df2), f_tail(f, k - 1, df2)
+def difference(groups: Groups, test: FTest) -> tuple[Array, Array]:
+    """The second of two groups' values less the first's, and the se that makes the square of their ratio F."""
+    pooled_variance = _pooled_variance(groups) * (1 / (groups["df"] + 1)).sum(axis=0)
+    variance = np.where(test.is_pooled, pooled_variance, groups["variance"].sum(axis=0))
+    return groups["theta"][1] - groups["theta"][0], np.sqrt(variance)
 
 
-def difference(first: ComparedGroup, second: ComparedGroup, center: str, pooled: bool) -> tuple[Array, Array]:
-    """The second group's value less the first's, and the se that makes the square of their ratio F."""
-    variance = first.variance + second.variance
-    if pooled:
-        variance = pooled_variance([first, second]) * (1 / _effective_size(first) + 1 / _effective_size(second))
-    return _theta(second, center) - _theta(first, center), np.sqrt(variance)
-
-
-@np.errstate(all="ignore")
-def _about_pooling(groups: Sequence[ComparedGroup]) -> Iterator[Notice]:
-    """Compare what the numerator of F averages under the null with the pooled variance that divides it."""
-    sizes = [_effective_size(group) for group in groups]
-    total = sum(sizes)
-    expected = sum((1 - n / total) * n * group.variance for n, group in zip(sizes, groups, strict=True))
-    inflation = expected / (len(groups) - 1) / pooled_variance(groups)
-    for is_unsafe, fault in [(inflation > _UNSAFE, "too often"), (inflation < 1 / _UNSAFE, "too seldom")]:
-        if is_unsafe.any():
-            problem = "The groups differ in both size and variance, so the pooled test rejects {fault}."
-            yield Notice(problem, "Pass {welch} for Welch's test.", fault=fault)
+def side_by_side(groups: Sequence[tuple[Table, int]]) -> Groups:
+    """The groups of one test. Each is given as a table, and which of its data sets it is."""
+    names = groups[0][0].columns
+    return {name: np.array([table.columns[name][:, index, None] for table, index in groups]) for name in names}
 
 
 @dataclass(frozen=True, repr=False)
@@ -125,11 +161,13 @@ class EqualityResult(Tabular):
         is estimated, and has the shape of `statistic`.
     pvalue
         The p-value, in the shape of `statistic`.
+    pooled
+        Whether the test is the pooled form or Welch's, in the shape of `statistic`.
 
     Examples
     --------
     >>> import leaveout as lo
-    >>> test = lo.equality_test([[1, 2, 3], [4, 5, 6]], "mean")
+    >>> test = lo.equality_test([[1, 2, 3], [4, 5, 6]], "mean", pooled=True)
     >>> test.statistic, test.df
     (13.5, (1, 4))
     """
@@ -137,7 +175,8 @@ class EqualityResult(Tabular):
     statistic: Any
     df: tuple[int, Any]
     pvalue: Any
-    _names: list[str] = field(compare=False)
+    pooled: Any
+    _tests: list[ResultRow] = field(compare=False)
     _groups: list[ResultRow] = field(compare=False)
 
     def to_frame(self) -> pd.DataFrame:
@@ -153,22 +192,29 @@ class EqualityResult(Tabular):
         >>> import leaveout as lo
         >>> lo.equality_test([[1, 2, 3], [4, 5, 6]], "mean").to_frame().round(3)
           statistic     f  df1  df2  pvalue
-        0      mean  13.5    1    4   0.021
+        0      mean  13.5    1  4.0   0.021
         """
-        return frame(rows_of(self, self._names))
+        return frame(self._tests)
 
-    def _table(self) -> tuple[str, list[ResultRow]]:
-        template = "Equality of {statistic}: F({df1}, {df2:.10g}) = {f:.3g}, p = {pvalue:.2g}"
-        lines = [template.format_map(test | {"df2": round(test["df2"], 1)}) for test in rows_of(self, self._names)]
-        return "\n".join(lines), self._groups
+    def _printout(self) -> Printout:
+        lines = []
+        for test, is_pooled in zip(self._tests, np.ravel(self.pooled), strict=True):
+            template = "Equality of {statistic}: F({df1}, {df2:.10g}) = {f:.3g}, p = {pvalue:.2g}, {form}"
+            lines.append(template.format_map(test | {"df2": round(test["df2"], 1), "form": form_name(is_pooled)}))
+        return Printout("\n".join(lines), self._groups, [])
 
 
-def rows_of(test: EqualityResult, names: list[str]) -> list[ResultRow]:
-    """A row for each component."""
-    df1, df2 = test.df
-    columns = np.broadcast_arrays(test.statistic, df2, test.pvalue)
-    tests = zip(names, *(column.ravel().tolist() for column in columns), strict=True)
-    return [{"statistic": name, "f": f, "df1": df1, "df2": df, "pvalue": pvalue} for name, f, df, pvalue in tests]
+def form_name(is_pooled: bool) -> str:
+    return "pooled" if is_pooled else "by Welch"
+
+
+def rows_of(test: FTest, names: Sequence[str], group_count: int) -> list[ResultRow]:
+    """A row for each component of one data set. The pooled form's df is a whole number where it can be."""
+    rows = []
+    for name, (f, df2, pvalue, is_pooled) in zip(names, np.hstack(test).tolist(), strict=True):
+        df2 = int(df2) if is_pooled and df2.is_integer() else df2
+        rows.append({"statistic": name, "f": f, "df1": group_count - 1, "df2": df2, "pvalue": pvalue})
+    return rows
 
 
 def equality_test(
@@ -176,14 +222,15 @@ def equality_test(
     statistic: StatisticLike,
     *,
     center: Literal["estimate", "corrected"] = "estimate",
-    pooled: bool = True,
+    pooled: bool | None = None,
     scheme: Scheme | None = None,
+    nested: bool = False,
     nan_policy: NanPolicy = "raise",
 ) -> EqualityResult:
     """Test that a statistic estimates the same parameter in every group.
 
-    With `center="corrected"` this is one-way ANOVA on the pseudo-values; with "log_var" as well, it is Miller's
-    test of equal variances.
+    With `center="corrected"` and `pooled=True` this is one-way ANOVA on the pseudo-values;
+    with "log_var" as well, it is Miller's test of equal variances.
 
     Parameters
     ----------
@@ -194,10 +241,13 @@ def equality_test(
     center
         Whether to compare the plain estimates or the bias-corrected ones.
     pooled
-        Whether the groups share one variance for each row. With False this is Welch's test, which stays right when
-        they differ in both variance and size.
+        Whether the groups share one variance for each row. With False this is Welch's test. By default a mean gets
+        Welch's test, and any other statistic the form with the larger p-value.
     scheme
         What to leave out within each group. Labels must be given by the name of a column, as in `Clusters("firm")`.
+    nested
+        Whether the clusters' labels start again in each group. Without it, a label in several groups is refused, since
+        the groups would not be independent.
 
     Returns
     -------
@@ -208,64 +258,53 @@ def equality_test(
     --------
     >>> import leaveout as lo
     >>> seed, sprig = [1, 2, 79, 5, 17, 11, 2, 15, 85], [37, 60, 48, 14, 76, 23]
-    >>> test = lo.equality_test([seed, sprig, [3, 61, 7, 5, 27, 25, 35, 17]], "cv")
+    >>> test = lo.equality_test([seed, sprig, [3, 61, 7, 5, 27, 25, 35, 17]], "cv", pooled=True)
     >>> test.statistic, test.df, test.pvalue
     (2.2009121, (2, 20), 0.1367971)
     """
-    require_choice("center", center, CENTERS)
-    pooled = true_or_false("pooled", pooled)
+    method = GroupJackknife(center=center, pooled=pooled)
     _require_labels_by_name(scheme)
-    bounds = {}
-    for name, data in _by_name(groups).items():
-        bounds[name] = bind(data, statistic, nan_policy, f"groups[{name!r}]", Sampling(scheme))
-    _require_alike(bounds)
+    data_sets = _by_name(groups)
+    labels = {name: f"groups[{name!r}]" for name in data_sets}
+    levels = text_levels(as_samples(from_records(data), labels[name]) for name, data in data_sets.items())
+    sampling = Sampling(scheme, paired=False, levels=levels)
+    bounds = {name: bind(data, statistic, nan_policy, labels[name], sampling) for name, data in data_sets.items()}
+    nested = true_or_false("nested", nested) or getattr(scheme, "nested", False)
+    require_comparable(list(bounds.values()), list(bounds), nested)
 
-    jackknives = {}
+    tables = {}
     for name, bound in bounds.items():
         try:
-            jackknives[name] = checked_jackknife(bound, SUBSETS_SEED)
+            tables[name] = method.basics(analyse_one(method, bound, SUBSETS_SEED).core)
         except TooLittleData as error:
-            raise error.about(f"groups[{name!r}]") from None
-    return compared(bounds, jackknives, center, pooled)
-
-
-def compared(
-    bounds: dict[Any, Bound], by_name: Mapping[Any, ComparedGroup], center: str, pooled: bool
-) -> EqualityResult:
-    """The test, from each group's statistic and jackknife. Only a whole `Jackknife` is examined for doubts."""
-    _require_spread(by_name, pooled)
+            raise error.about(labels[name]) from None
     first = next(iter(bounds.values()))
-    jackknives = list(by_name.values())
+    test = checked_f_test(side_by_side([(table, 0) for table in tables.values()]), list(tables), pooled)
+    warn_once_each(notice for table in tables.values() for notice in notices_of(table.diagnoses, first.names))
+
     rows = []
-    for name, jackknife in by_name.items():
-        for label, theta, se in zip(first.names, _theta(jackknife, center)[:, 0], jackknife.se[:, 0], strict=True):
-            rows.append({"group": name, "statistic": label, "n": bounds[name].n, center: theta, "se": se})
-
-    cure = "Compare a trimmed_mean instead."
-    cores = [group for group in jackknives if isinstance(group, Jackknife)]
-    doubts = [notice for core in cores for notice in diagnostics.about_jackknife(core, first.names, cure)]
-    doubts += _about_shared_clusters(list(bounds.values()))
-    if pooled:
-        doubts += _about_pooling(jackknives)
-    warn_once_each(doubts)
-
-    f, (df1, df2), pvalue = f_test(jackknives, center, pooled)
-    second_df = first.shaped(df2)
-    if pooled:
-        common_df = float(df2[0, 0])
-        second_df = int(common_df) if common_df.is_integer() else common_df
-    return EqualityResult(first.shaped(f), (df1, second_df), first.shaped(pvalue), first.names, rows)
+    for name, table in tables.items():
+        shown = {center: table.columns["theta"], "se": table.columns["se"]}
+        rows += [{"group": name} | row for row in result_rows(first.names, bounds[name].n, shown)]
+    tests = rows_of(test, first.names, len(bounds))
+    df2 = tests[0]["df2"] if pooled else first.shaped(test.df2)
+    is_pooled = test.is_pooled.reshape(first.shape) if first.shape else bool(test.is_pooled[0, 0])
+    return EqualityResult(
+        first.shaped(test.f), (len(bounds) - 1, df2), first.shaped(test.pvalue), is_pooled, tests, rows
+    )
 
 
-def _require_spread(by_name: Mapping[Any, ComparedGroup], pooled: bool) -> None:
-    is_zero = np.array([group.se == 0 for group in by_name.values()])
+def checked_f_test(groups: Groups, names: Sequence[Any], pooled: bool | None) -> FTest:
+    """The test of one data set's groups, or an error if they do not vary."""
+    is_zero = groups["variance"] == 0
     if is_zero.all(axis=0).any():
         problem = "the se is 0 in every group, so there is no F statistic."
         raise LibraryError(Notice(problem, "Check that the data vary.", argument="groups"))
-    if is_zero.any() and not pooled:
+    if is_zero.any() and pooled is False:
         problem = "the se is 0 in the group {name!r}, and Welch's test divides by it."
-        name = list(by_name)[is_zero.any(axis=(1, 2)).argmax()]
+        name = names[is_zero.any(axis=(1, 2)).argmax()]
         raise LibraryError(Notice(problem, "Check that the data vary.", argument="groups", name=name))
+    return f_test(groups, pooled)
 
 
 def _require_labels_by_name(scheme: Any) -> None:
@@ -281,25 +320,15 @@ def _require_labels_by_name(scheme: Any) -> None:
         raise ValueError('scheme: each group has its own rows, so name the column of labels, as in Clusters("firm").')
 
 
-def _about_shared_clusters(bounds: list[Bound]) -> Iterator[Notice]:
-    labels = []
-    for bound in bounds:
-        if bound.scheme.cluster_columns:
-            labels += groups_of(bound.scheme.cluster_columns, "labels", "cluster").labels
-    if len(set(labels)) < len(labels):
-        yield Notice(
-            "Some cluster labels are in more than one group. If those are the same clusters, the groups are not "
-            "independent, and the test is wrong.",
-            "Then jackknife a difference on all the data, as in mean(y, where=g == 1) - mean(y, where=g == 2).",
-        )
-
-
 def _by_name(groups: Any) -> dict[Any, Any]:
     """Each group's data, by its key or its position."""
     if not isinstance(groups, Iterable) or isinstance(groups, str):
         raise ValueError(f"groups must be a list or a dict of data sets, not {type(groups).__name__}.")
     if isinstance(groups, np.ndarray) and groups.ndim == 2 and len(groups) > groups.shape[1]:
-        warn(f"groups is taken for {len(groups)} groups, one in each row. If they are its columns, pass groups.T.")
+        raise ValueError(
+            f"groups has {len(groups):,} rows and {groups.shape[1]} columns, and either could be the groups. "
+            "Pass groups.T for the columns, or list(groups) for the rows."
+        )
     if hasattr(groups, "columns"):
         groups = named_columns(groups)
     if hasattr(groups, "ngroups"):  # a groupby, whose `keys` would mislead dict
@@ -310,16 +339,35 @@ def _by_name(groups: Any) -> dict[Any, Any]:
         named = dict(enumerate(groups))
     if len(named) < 2:
         raise ValueError(f"groups must hold at least two data sets, not {len(named)}.")
-    return named
+    return {name: list(data) if isinstance(data, Iterator) else data for name, data in named.items()}
 
 
-def _require_alike(bounds: dict[Any, Bound]) -> None:
-    first = next(iter(bounds.values()))
-    if any(len(bound.samples) > 1 or bound.shape != first.shape for bound in bounds.values()):
-        raise ValueError("groups must each be one sample, on which the statistic has the same shape.")
-    for name, bound in bounds.items():
+def require_comparable(bounds: Sequence[Bound], names: Sequence[Any], nested: bool) -> None:
+    """Refuse groups on which the statistic does not estimate the same things, or that share clusters."""
+    first = bounds[0]
+    if any(len(bound.samples) > 1 for bound in bounds):
+        raise ValueError("groups must each be one sample.")
+    references = common_references(bound.statistic for bound in bounds)
+    for name, bound in zip(names, bounds, strict=True):
         if bound.names != first.names:
-            raise ValueError(
-                f"statistic gives {listed(bound.names)} for groups[{name!r}], but {listed(first.names)} for the "
-                "first group. Return the same labels in the same order."
+            problem = "{statistic} gives {names} for the group {name!r}, but {first_names} for the first group."
+            cure = "Every group needs the same levels, or the same labels in the same order."
+            raise LibraryError(
+                Notice(problem, cure, name=name, names=listed(bound.names), first_names=listed(first.names))
             )
+        try:
+            require_references(bound.statistic, references)
+        except Unsupported as error:
+            raise LibraryError(f"in the group {name!r}, {error}") from None
+
+    columns = [bound.scheme.cluster_columns for bound in bounds]
+    labels = [
+        label for its_columns in filter(len, columns) for label in groups_of(its_columns, "labels", "cluster").labels
+    ]
+    if len(set(labels)) < len(labels) and not nested:
+        problem = "Some clusters' labels are in more than one group, so the groups may not be independent."
+        cure = (
+            "If the labels start again in each group, pass {nested}. If they are the same clusters, jackknife a "
+            "difference on all the data, as in mean(y, where=g == 1) - mean(y, where=g == 2)."
+        )
+        raise LibraryError(Notice(problem, cure))

@@ -66,7 +66,8 @@ def exact_sd_interval(
         low = np.sqrt(chi2_quantile(a, 2 * total) / (2 * n)) if total else 0
         high = np.sqrt(chi2_quantile(b, 2 * total + 2) / (2 * n))
     if high == 0:
-        warn("Every value is the same, so the interval has no width. Check that the data vary.")
+        warn("Every value is the same, which supports no interval. Check that the data vary.")
+        return np.nan, np.nan
     return float(low), float(high)
 
 

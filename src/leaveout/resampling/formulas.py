@@ -23,12 +23,10 @@ from leaveout.formula.nodes import (
     Text,
     children,
     column_names,
-    has_model,
     is_whole_model,
     reducer_names,
     reducers_in,
     rewrite,
-    walk,
 )
 from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES, QUANTILES
@@ -226,12 +224,6 @@ def fit_formulas(
         return _with_regressors(node, columns, categories) if node.model else node
 
     return [rewrite(formula, fit) for formula in formulas], complete
-
-
-def is_plain(formula: Node) -> bool:
-    """Whether `fit_formulas` would leave it as it is, on finite numbers without weights."""
-    has_text = any(isinstance(node, Text) for node in walk(formula))
-    return not (has_text or has_model(formula) or "count" in reducer_names(formula))
 
 
 def each_coefficient(formula: Node) -> dict[str, Node]:

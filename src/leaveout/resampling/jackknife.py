@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import copy
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask, sum_of_squares
-from leaveout.formula.nodes import Apply
+from leaveout.formula.nodes import Apply, Node, is_nested
 from leaveout.formula.operators import FUNCTIONS, Varied
 from leaveout.formula.pairs import LeftOutPairs
-from leaveout.formula.selections import Deletion
 from leaveout.formula.statistic import Advance, FormulaStatistic, Parts, Selections, Statistic
-from leaveout.messages import LibraryError, Mention, Notice, counted, require_choice
+from leaveout.messages import Mention, Notice, counted
 from leaveout.resampling.bars import Watcher, unwatched
-from leaveout.resampling.checks import TooLittleData, tail
-from leaveout.resampling.distributions import normal_cdf, normal_quantile, t_cdf, t_quantile
-from leaveout.resampling.schemes import Design, Scheme
-
-DISTRIBUTIONS = ("t", "normal")
-CENTERS = ("corrected", "estimate", "second_order")
-TRANSFORMS = (None, "log")
+from leaveout.resampling.callables import CallableStatistic
+from leaveout.resampling.checks import TooLittleData
+from leaveout.resampling.degrees_of_freedom import SampleDegrees, welch_df
+from leaveout.resampling.designs import Design, rows_left_out
+from leaveout.resampling.quantiles import Quantile, with_linear_quantiles
+from leaveout.resampling.schemes import DeleteD, Scheme
+from leaveout.resampling.steps import moves_in_steps
+from leaveout.resampling.totals import grows_with_n, is_total, with_rescaled_totals
 
 
 def spread(values: Array) -> Array:
@@ -32,10 +33,11 @@ def spread(values: Array) -> Array:
 
 
 class Jackknife:
-    """The jackknife of each data set of a batch. Only a random scheme needs `seeds`, one for each data set.
+    """The jackknife of each data set of a batch. Only a random scheme needs `seeds`, one for each data set or for all.
 
     With independent samples, rows are left out within each: biases add, and so do variances. A replicate that is not
-    finite makes its data set's results NaN.
+    finite makes its data set's results NaN. The textbook's jackknife takes the replicates as they come. Any other
+    allows for totals, quantiles and domains.
     """
 
     @np.errstate(all="ignore")
@@ -45,43 +47,106 @@ class Jackknife:
         scheme: Scheme,
         seeds: Sequence[np.random.SeedSequence] = (),
         watcher: Watcher = unwatched,
+        *,
+        is_textbook: bool = False,
     ) -> None:
         self.statistic = statistic
         self.scheme = scheme
         self.seeds = seeds
+        self.is_textbook = is_textbook or scheme.is_textbook
         self.estimate = statistic.estimate
-        self.designs = self._design()
-        self.replicates = [ReplicateValues(statistic, design.count) for design in self.designs]
-        for sample, design in enumerate(self.designs):
+        designs = self._design()
+        for sample, design in enumerate(designs):
             require_rows(statistic, sample, int(np.max(design.width)), "the jackknife")
-        self._variances = []
-        biases = []
-        with watcher(sum(design.count for design in self.designs)) as advance:
-            for sample, (design, replicates) in enumerate(zip(self.designs, self.replicates, strict=True)):
-                parts = ((positions, {sample: deletion}) for positions, deletion in design.deletions)
-                replicates.fill(parts, advance)
-                self._variances.append(design.variance(replicates.changes))
-                biases.append(design.bias(replicates.changes))
-        self.designs = [replace(design, deletions=()) for design in self.designs]  # spent, and would not pickle
-        self.bias: Array = reduce(np.add, biases)
-        self.variance: Array = reduce(np.add, self._variances)
-        self.se: Array = np.sqrt(self.variance)
-        self.corrected: Array = self.estimate - self.bias
+        self.designs = [replace(design, deletions=()) for design in designs]  # those get spent, and would not pickle
+        self.degrees = [SampleDegrees(statistic, sample, design) for sample, design in enumerate(self.designs)]
+
+        self.grows: Mask = np.zeros((len(self.estimate), 1), dtype=bool)
+        """Whether each component is rescaled as a total."""
+        self.quantiles: dict[Node, Quantile] = {}
+        self.stand_in = self._stand_in(statistic) if isinstance(statistic, FormulaStatistic) else statistic
+        """The statistic whose replicates are taken."""
+        self.replicates = [ReplicateValues(self.stand_in, design.count) for design in designs]
+        with watcher(sum(design.count for design in designs)) as advance:
+            for sample, (design, replicates) in enumerate(zip(designs, self.replicates, strict=True)):
+                replicates.fill(((positions, {sample: deletion}) for positions, deletion in design.deletions), advance)
+
+        self.lacks_se: Mask = np.zeros(self.estimate.shape, dtype=bool)
+        """Where the replicates say nothing of the variance."""
+        if not self.is_textbook:
+            self.lacks_se = self.is_in_one_unit | (self.is_stepwise & (not isinstance(scheme, DeleteD)))
+            if isinstance(statistic, CallableStatistic):
+                self._rescale_function(statistic)
+        self._combine()
 
     def _design(self) -> list[Design]:
         generators = [np.random.default_rng(seed) for seed in self.seeds]
         samples = range(len(self.statistic.sizes))
         return [self.scheme.leave_out(self.statistic, sample, generators) for sample in samples]
 
-    def left_out(self, sample: int, replicate: int) -> Indices | None:
-        """The rows that one replicate lacks, in the first data set. None if it only reweights them."""
-        for index, design in enumerate(self._design()):  # all in order, since random subsets share their generators
-            numbers = np.arange(design.count)
-            for positions, deletion in design.deletions:
-                if index == sample and replicate in numbers[positions] and isinstance(deletion, Deletion):
-                    (rows,) = deletion.deleted[0, numbers[positions] == replicate]
-                    return np.sort(rows)
-        return None
+    def _stand_in(self, statistic: FormulaStatistic) -> FormulaStatistic:
+        """The formulas with their quantiles made linear and their totals rescaled, unless the scheme sees to those."""
+        if self.is_textbook:
+            return statistic
+        if not self.scheme.is_weighted:
+            self.grows[:, 0] = [grows_with_n(formula) for formula in statistic.formulas]
+        if statistic.is_quantile.any() and not isinstance(self.scheme, DeleteD):
+            statistic, self.quantiles = with_linear_quantiles(statistic, lambda share: Jackknife(share, self.scheme).se)
+        return with_rescaled_totals(statistic, self.designs, self.grows) if self.grows.any() else statistic
+
+    def _rescale_function(self, statistic: CallableStatistic) -> None:
+        """A function that takes no weights cannot make up for what is left out of a total, or of a stratum."""
+        if statistic.follows_weights:
+            return
+        self.grows = self.is_function_total
+        if not (self.grows.any() or self.scheme.is_weighted):
+            return
+        for n, design, replicates in zip(statistic.sizes, self.designs, self.replicates, strict=True):
+            changes = replicates.changes
+            if self.scheme.is_weighted:
+                changes = changes + design.deviations(changes) * (design.rescaling(n) - 1)
+            changes = np.where(self.grows[..., None], design.rescaled_total(replicates.changes, n), changes)
+            replicates.values += changes - replicates.changes
+            replicates.changes = changes
+
+    @cached_property
+    def is_function_total(self) -> Mask:
+        if not isinstance(self.statistic, CallableStatistic) or self.statistic.follows_weights:
+            return np.zeros(self.estimate.shape, dtype=bool)
+        return is_total(self.statistic, self.designs, [replicates.changes for replicates in self.replicates])
+
+    def _combine(self) -> None:
+        """From the replicates to the bias and the se."""
+        by_sample = list(zip(self.designs, self.replicates, strict=True))
+        self.variances = [design.variance(replicates.changes) for design, replicates in by_sample]
+        bias = reduce(np.add, [design.bias(replicates.changes, self.grows) for design, replicates in by_sample])
+        if self.quantiles:
+            bias = np.where(self.statistic.is_quantile & ~np.isnan(bias), 0, bias)
+        self.bias: Array = np.where(self.lacks_se, np.nan, bias)
+        self.variance: Array = np.where(self.lacks_se, np.nan, reduce(np.add, self.variances))
+        self.se: Array = np.sqrt(self.variance)
+        self.corrected: Array = self.estimate - self.bias
+
+    @property
+    def is_in_one_unit(self) -> Mask:
+        return np.asarray(np.logical_or.reduce([degrees.is_in_one_unit for degrees in self.degrees]))
+
+    @cached_property
+    def is_stepwise(self) -> Mask:
+        """Whether each component of a function moves in steps as units are left out, as a median does."""
+        is_stepwise = np.zeros(self.estimate.shape, dtype=bool)
+        if isinstance(self.statistic, CallableStatistic):
+            for sample, (design, replicates) in enumerate(zip(self.designs, self.replicates, strict=True)):
+                if np.all(design.width):  # replicate weights leave out no rows
+                    left_out = partial(self.left_out, sample)
+                    is_stepwise[:, 0] |= moves_in_steps(self.statistic, sample, replicates.changes[:, 0], left_out)
+        return is_stepwise
+
+    def left_out(self, sample: int, replicates: Indices) -> list[Indices]:
+        """The rows that some replicates lack, in the first data set. There are none if they only reweight the rows."""
+        # All the samples in order, since random subsets share their generators.
+        by_sample = [rows_left_out(design, replicates) for design in self._design()[: sample + 1]]
+        return by_sample[sample]
 
     @np.errstate(all="ignore")
     def covariance(self) -> Array:
@@ -90,25 +155,28 @@ class Jackknife:
         for design, replicates in zip(self.designs, self.replicates, strict=True):
             scaled = design.deviations(replicates.changes[:, 0])
             scaled *= np.sqrt(design.variance_factor)
+            scaled[self.lacks_se[:, 0]] = np.nan
             total += scaled @ scaled.T
         return total
 
     def pseudovalues(self) -> list[Array]:
         """hθ̂ − (h − 1)θ₍ⱼ₎ for each sample, where h is n over the rows left out."""
         return [
-            self.estimate[..., None] - design.pseudovalue_factors(n) * replicates.changes
+            self.estimate[..., None] - design.pseudovalue_factors(n, self.grows) * replicates.changes
             for n, design, replicates in zip(self.statistic.sizes, self.designs, self.replicates, strict=True)
         ]
 
-    @np.errstate(all="ignore")
+    @property
+    def scheme_df(self) -> Array:
+        """The textbook's degrees of freedom, which count all the scheme's units."""
+        return welch_df([np.asarray(design.df, dtype=np.float64) for design in self.designs], self.variances)
+
+    @property
     def df(self) -> Array:
-        """The scheme's degrees of freedom, combined over samples as by Welch and Satterthwaite."""
-        dfs = [design.df for design in self.designs]
-        if len(dfs) == 1:
-            return np.asarray(dfs[0], dtype=np.float64)
-        shares = [variance / self.variance for variance in self._variances]
-        reciprocal = sum(share**2 / df for share, df in zip(shares, dfs, strict=True))
-        return np.where(self.variance > 0, 1 / reciprocal, sum(dfs))
+        """The degrees of freedom of the default interval. They may be one number for all components."""
+        if self.is_textbook:
+            return self.scheme_df
+        return welch_df([degrees.df for degrees in self.degrees], self.variances)
 
     @cached_property
     @np.errstate(all="ignore")
@@ -120,90 +188,107 @@ class Jackknife:
         u /= np.sqrt((u * u * copies).sum(axis=-1, keepdims=True))
         return np.where(self.se == 0, 0, (u * u * u * copies).sum(axis=-1) / 6)
 
+    # Pairs of rows
+
+    @property
+    def is_smooth(self) -> Mask:
+        """Whether each component changes smoothly with the rows, as leaving out pairs of them requires."""
+        return ~(self.statistic.is_quantile | self.statistic.is_extreme | self.is_stepwise | self.is_in_one_unit)
+
+    @property
+    def uses_pairs(self) -> Mask:
+        return self.is_smooth | self.is_textbook
+
     @cached_property
     def pairs(self) -> LeftOutPairs:
+        self.require_single_rows()
+        require_rows(self.statistic, 0, 2, Mention("leaving_two_out"))
+        return LeftOutPairs(self.stand_in, self.replicates[0].changes)
+
+    def require_single_rows(self) -> None:
         if len(self.designs) > 1 or not self.scheme.is_delete_one():
             raise ValueError("se_of_se and the second order need data of one sample, and no scheme or weights.")
-        require_rows(self.statistic, 0, 2, Mention("leaving_two_out"))
-        return LeftOutPairs(self.statistic, self.replicates[0].changes)
 
-    @np.errstate(all="ignore")
+    def _from_pairs(self, compute: Callable[[int], Array], otherwise: Array | float) -> Array:
+        """What `compute` gives for n rows. No pair is visited if no component has a use for them."""
+        self.require_single_rows()
+        (n,) = self.statistic.sizes
+        with np.errstate(all="ignore"):
+            return np.where(self.uses_pairs, compute(n) if self.uses_pairs.any() else np.nan, otherwise)
+
     def se_of_se(self) -> Array:
         """The jackknife-after-jackknife (Park 2003): the spread of the se of each sample without one row."""
-        n = self.statistic.sizes[0]
-        _, squares = self.pairs.moments
-        return spread(np.sqrt((n - 2) / (n - 1) * squares))
+
+        def compute(n: int) -> Array:
+            _, squares = self.pairs.moments
+            return spread(np.sqrt((n - 2) / (n - 1) * squares)) * np.where(self._has_unscaled_pairs, n / (n - 2), 1)
+
+        return self._from_pairs(compute, np.nan)
 
     def second_order(self) -> Array:
         """Schucany, Gray and Owen (1971): ½[n²θ̂ − 2(n − 1)²θ̄₁ + (n − 2)²θ̄₂], written in changes."""
-        n = self.statistic.sizes[0]
-        without_one, without_two = self.pairs.mean_changes()
-        return self.estimate - (n - 1) ** 2 * without_one + (n - 2) ** 2 / 2 * without_two
+
+        def compute(n: int) -> Array:
+            without_one, without_two = self._mean_changes()
+            return self.estimate - (n - 1) ** 2 * without_one + (n - 2) ** 2 / 2 * without_two
+
+        return self._from_pairs(compute, self.corrected)
 
     def second_order_quenouille(self) -> Array:
         """[n²J − (n − 1)²J̄] / (2n − 1), for the corrected estimate J and its mean J̄ with one row left out."""
-        n = self.statistic.sizes[0]
+
+        def compute(n: int) -> Array:
+            without_one, without_two = self._mean_changes()
+            bias = (n - 1) * without_one
+            inner = bias - (n - 2) * without_two  # J̄ − θ̂
+            return self.estimate - (n**2 * bias + (n - 1) ** 2 * inner) / (2 * n - 1)
+
+        return self._from_pairs(compute, self.corrected)
+
+    def _mean_changes(self) -> tuple[Array, Array]:
+        """θ̄₁ − θ̂ and θ̄₂ − θ̂."""
         without_one, without_two = self.pairs.mean_changes()
-        bias = (n - 1) * without_one
-        inner = bias - (n - 2) * without_two  # J̄ − θ̂
-        return self.estimate - (n**2 * bias + (n - 1) ** 2 * inner) / (2 * n - 1)
+        return without_one, np.where(self._has_unscaled_pairs, 0, without_two)
+
+    @property
+    def _has_unscaled_pairs(self) -> Mask:
+        """A function's total is rescaled after it is called. Rescaled, its pairs too would average the estimate."""
+        return self.grows & self.is_function_total
+
+    # Intervals
 
     @property
     def keeps_estimate(self) -> Mask:
-        """Whether each component's interval is centred on its estimate by default."""
-        return self.statistic.has_model | self.scheme.is_weighted
+        """Whether each component's default centre is its estimate. Only that of a smooth formula is corrected."""
+        statistic = self.statistic
+        keeps: Mask = statistic.has_model | statistic.is_quantile | self.scheme.is_weighted
+        if self.is_textbook:
+            return keeps
+        if isinstance(self.scheme, DeleteD) or not isinstance(statistic, FormulaStatistic):
+            return np.ones_like(keeps)
+        return keeps | np.array([[is_nested(formula)] for formula in statistic.formulas], dtype=np.bool_)
 
-    def center(self, center: str | None) -> Array:
-        """The middle of an interval, for one of `CENTERS`, or None for the default."""
-        if center == "estimate":
-            return self.estimate
-        if center is None:
-            return np.where(self.keeps_estimate | self.statistic.is_quantile, self.estimate, self.corrected)
-        if center == "corrected" and np.isnan(self.designs[0].bias_weights).any():
-            problem = "{replicate_weights} gives no bias, and so no corrected estimate."
-            raise LibraryError(Notice(problem, "Use {center}.", center=Mention("center=", "estimate")))
-        adjusted = self.second_order() if center == "second_order" else self.corrected
-        # The jackknife's bias of a quantile is noise.
-        return np.where(self.statistic.is_quantile, self.estimate, adjusted)
+    @np.errstate(all="ignore")
+    def transformed(self, transform: Callable[[Varied], Varied]) -> Jackknife:
+        """The same jackknife of a function of the statistic, from the replicates that there are."""
+        jackknife = copy.copy(self)
+        vars(jackknife).pop("acceleration", None)
+        vars(jackknife).pop("pairs", None)
+        jackknife.replicates = [replicates.transformed(self.estimate, transform) for replicates in self.replicates]
+        jackknife.estimate = transform(Varied.fixed(self.estimate[..., None])).base[..., 0]
+        jackknife._combine()
+        return jackknife
 
     @cached_property
     def logarithm(self) -> Jackknife:
-        """The same jackknife of the statistic's logarithm."""
-        statistic = self.statistic
-        if not isinstance(statistic, FormulaStatistic):
-            return Jackknife(Logarithm(statistic), self.scheme, self.seeds)
-        logarithms = [Apply("log", (formula,)) for formula in statistic.formulas]
-        return Jackknife(FormulaStatistic(logarithms, statistic.samples), self.scheme, self.seeds)
-
-    @np.errstate(all="ignore")
-    def interval(self, level: float, dist: str, center: str | None, transform: str | None) -> tuple[Array, Array]:
-        """The centre ± se times a quantile of `dist`."""
-        require_options(dist, center, transform)
-        if transform:
-            low, high = self.logarithm.interval(level, dist, center, None)
-            return np.exp(low), np.exp(high)
-        upper = 1 - tail(level)
-        quantile = t_quantile(upper, self.df()) if dist == "t" else normal_quantile(upper)
-        margin = self.se * quantile
-        middle = self.center(center)
-        return middle - margin, middle + margin
-
-    @np.errstate(all="ignore")
-    def pvalue(self, null: Array, dist: str, center: str | None, transform: str | None) -> Array:
-        """One less the level at which the interval just reaches the null value."""
-        require_options(dist, center, transform)
-        if transform:
-            return self.logarithm.pvalue(np.log(np.maximum(null, 0)), dist, center, None)
-        distance = np.abs(self.center(center) - null)
-        t = np.where((distance == 0) & (self.se == 0), 0, distance / self.se)
-        return 2 * (t_cdf(-t, self.df()) if dist == "t" else normal_cdf(-t))
-
-
-def require_options(dist: str, center: str | None, transform: str | None) -> None:
-    require_choice("dist", dist, DISTRIBUTIONS)
-    if center is not None:
-        require_choice("center", center, CENTERS)
-    require_choice("transform", transform, TRANSFORMS)
+        """The same jackknife of the statistic's logarithm, whose pairs can be left out too."""
+        jackknife = self.transformed(FUNCTIONS["log"].vary)
+        stand_in = self.stand_in
+        if isinstance(stand_in, FormulaStatistic):
+            jackknife.stand_in = stand_in.rewritten([Apply("log", (formula,)) for formula in stand_in.formulas], {})
+        else:
+            jackknife.stand_in = Logarithm(stand_in)
+        return jackknife
 
 
 class ReplicateValues:
@@ -218,6 +303,13 @@ class ReplicateValues:
 
     def fill(self, parts: Parts, advance: Advance | None) -> None:
         self._statistic.fill(self.values, self.changes, parts, advance)
+
+    def transformed(self, estimate: Array, transform: Callable[[Varied], Varied]) -> ReplicateValues:
+        varied = transform(Varied(estimate[..., None], lambda: self.values, lambda: self.changes))
+        replicates = copy.copy(self)
+        replicates.values = varied.value
+        replicates.changes = np.where(np.isfinite(varied.value), varied.change, np.nan)
+        return replicates
 
 
 def require_rows(statistic: Statistic, sample: int, spare: int, purpose: str | Mention) -> None:

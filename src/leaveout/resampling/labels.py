@@ -22,7 +22,7 @@ class NoSuchColumn(FormulaError):
 class Numbered:
     """Distinct labels in the order in which they first appear, so that how they are spelled changes nothing."""
 
-    labels: list[Any]
+    labels: Sequence[Any]
     numbers: Indices
     """Each row's position among them, or −1 where its label is missing."""
 

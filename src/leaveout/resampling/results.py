@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Generic, Literal
 
 import numpy as np
 
 from leaveout.formula.arrays import Array
-from leaveout.messages import Notice
-from leaveout.resampling import diagnostics
-from leaveout.resampling.binding import Bound
-from leaveout.resampling.bootstrap import AfterBootstrap, Bootstrap
-from leaveout.resampling.checks import tail, warn_once_each
-from leaveout.resampling.display import ResultRow, Tabular, frame
-from leaveout.resampling.intervals import bootstrap_interval, bootstrap_pvalue
+from leaveout.messages import listed, require_choice
+from leaveout.resampling.batch import Analysis
+from leaveout.resampling.bootstrap import Bootstrap
+from leaveout.resampling.bootstrap_intervals import INTERVALS
+from leaveout.resampling.checks import warn_once_each
+from leaveout.resampling.diagnostics import notices_of
+from leaveout.resampling.display import Printout, Tabular, frame, result_rows
 from leaveout.resampling.jackknife import Jackknife
+from leaveout.resampling.methods import Core, Inference, Table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,54 +25,78 @@ if TYPE_CHECKING:
 Value = Any
 """A float, or an array where the statistic returns one."""
 
-IntervalMethod = Literal["bca", "percentile", "basic", "normal", "studentized"]
-Core = TypeVar("Core", Jackknife, Bootstrap)
+IntervalMethod = Literal["expanded_bca", "expanded_percentile", "bca", "percentile", "basic", "normal", "studentized"]
 
 
 class _Result(Tabular, Generic[Core]):
-    """What both results share. `core` holds the numbers, for a batch of one data set."""
+    """What both results share. `analysis` holds the numbers, for a batch of one data set."""
 
-    def __init__(self, bound: Bound, core: Core, doubts: Iterable[Notice]) -> None:
-        self._bound = bound
-        self._core: Core = core
-        self._costly_results: dict[str, Array] = {}  # they join the table once they have been read
-        self.n: int = bound.n
-        self.names: list[str] = list(bound.names)
-        self.estimate: Value = bound.shaped(core.estimate)
-        self.bias: Value = bound.shaped(core.bias)
-        self.corrected: Value = bound.shaped(core.corrected)
-        self.se: Value = bound.shaped(core.se)
-        warn_once_each(doubts)
+    def __init__(self, analysis: Analysis[Core]) -> None:
+        self._bound = analysis.bound
+        self._core: Core = analysis.core
+        self._method: Any = analysis.method
+        self._basics = self._warned(analysis.method.basics(self._core))
+        self._extras: dict[str, Array] = {}  # they join the table once they have been read
+        self.n: int = self._bound.n
+        self.names: list[str] = list(self._bound.names)
+        self.estimate: Value = self._bound.shaped(self._core.estimate)
+        self.bias: Value = self._bound.shaped(self._core.bias)
+        self.corrected: Value = self._bound.shaped(self._core.corrected)
+        self.se: Value = self._bound.shaped(self._core.se)
 
     @property
     def cov(self) -> Array:
         """The covariance matrix of the components, in the order of `names`. Its diagonal is the square of `se`."""
         return self._core.covariance()
 
-    def _null_values(self, null: Any) -> Array:
-        try:
-            values = np.broadcast_to(np.asarray(null, dtype=np.float64), self._bound.shape)
-        except (TypeError, ValueError):
-            values = np.array(np.nan)
-        if not np.isfinite(values).all():
-            raise ValueError(f"null must be a number, or one for each component of the statistic, not {null!r:.60}.")
-        return values.reshape(-1, 1)
+    def _warned(self, table: Table) -> Table:
+        warn_once_each(notices_of(table.diagnoses, self._bound.names))
+        return table
 
-    def _rows(self, low: Array, high: Array) -> list[ResultRow]:
-        core = self._core
-        columns = {"estimate": core.estimate, "bias": core.bias, "corrected": core.corrected, "se": core.se}
-        columns |= {**self._costly_results, "low": low, "high": high}
-        rows = []
-        for component, name in enumerate(self._bound.names):
-            numbers = {key: float(values[component, 0]) for key, values in columns.items()}
-            rows.append({"statistic": name, "n": self.n, **numbers})
-        return rows
+    def _extra(self, name: str) -> Array:
+        method = replace(self._method, extras=(name,))
+        method.require_defined(self._core, self._bound)
+        return self._warned(method.extra(self._core, name)).columns[name]
+
+    def _shown_extra(self, name: str) -> Value:
+        self._extras[name] = self._extra(name)
+        return self._bound.shaped(self._extras[name])
+
+    def _inference(self, **options: Any) -> Inference:
+        method = replace(self._method, **options)
+        method.require_defined(self._core, self._bound)
+        inference: Inference = method.inference(self._core)
+        return inference
+
+    def _interval(self, level: float, **options: Any) -> tuple[Value, Value]:
+        columns = self._warned(self._inference(**options).ends(level)).columns
+        return self._bound.shaped(columns["low"]), self._bound.shaped(columns["high"])
+
+    def _pvalue(self, null: Any, **options: Any) -> Value:
+        try:
+            nulls = np.broadcast_to(np.asarray(null, dtype=np.float64), self._bound.shape)
+        except (TypeError, ValueError):
+            nulls = np.array(np.nan)
+        if not np.isfinite(nulls).all():
+            raise ValueError(f"null must be a number, or one for each component of the statistic, not {null!r:.60}.")
+        table = self._warned(self._inference(**options).pvalue(nulls.reshape(-1, 1)))
+        return self._bound.shaped(table.columns["pvalue"])
 
     def _frame(self, low: Value, high: Value) -> pd.DataFrame:
-        return frame(self._rows(np.reshape(low, (-1, 1)), np.reshape(high, (-1, 1))))
+        ends = {"low": np.reshape(low, (-1, 1)), "high": np.reshape(high, (-1, 1))}
+        return frame(result_rows(self._bound.names, self.n, self._basics.columns | self._extras | ends))
 
-    def _with_scheme(self) -> str:
-        return "" if self._core.scheme.is_delete_one() else f" with {self._core.scheme}"
+    def _printed(self, method: str, details: str = "", **options: Any) -> Printout:
+        """With the cause of each NaN under the table."""
+        table = self._basics | Table(self._extras, []) | self._inference(**options).ends(0.95)
+        scheme = self._core.scheme
+        with_scheme = "" if scheme.is_delete_one() and not scheme.is_textbook else f" with {scheme}"
+        causes = notices_of([diagnosis for diagnosis in table.diagnoses if diagnosis.withholds], self._bound.names)
+        return Printout(
+            f"{method}{with_scheme}, {details}95% {listed(table.interval_names, 'or')}",
+            result_rows(self._bound.names, self.n, table.columns),
+            list(dict.fromkeys(map(str, causes))),
+        )
 
 
 class JackknifeResult(_Result[Jackknife]):
@@ -88,8 +114,8 @@ class JackknifeResult(_Result[Jackknife]):
         The estimated bias, and the estimate less that.
     se, cov, df
         The standard error, the components' covariance matrix, and the degrees of freedom.
-    replicates, pseudovalues
-        An array with a value for each row, subset, block or cluster that was left out.
+    replicates, pseudovalues, labels
+        A value for each row, subset, block or cluster that was left out, and which that was.
     se_of_se, second_order, second_order_quenouille
         Results from leaving out every pair of rows. They are computed when first read.
 
@@ -109,10 +135,35 @@ class JackknifeResult(_Result[Jackknife]):
         by_sample = [replicates.values for replicates in self._core.replicates]
         return self._bound.stacked(np.concatenate(by_sample, axis=-1))
 
+    @cached_property
+    def labels(self) -> list[Any]:
+        """What each of `replicates` leaves out.
+
+        That is a cluster's label, a replicate weight's name, or a row's position in the data. A block, a chunk or a
+        subset is a tuple of positions. With independent samples, each label is a pair that starts with its sample.
+        """
+        named = self._core.scheme.replicate_labels
+        if named is not None:
+            return list(named)
+        by_sample: list[list[Any]] = []
+        for index, (sample, design) in enumerate(zip(self._bound.samples, self._core.designs, strict=True)):
+            positions = np.arange(len(sample)) if sample.omitted is None else np.flatnonzero(~sample.omitted)
+            if np.max(design.width) == 1:
+                by_sample.append(positions.tolist())
+            else:
+                left_out = self._core.left_out(index, np.arange(design.count))
+                by_sample.append([tuple(positions[rows].tolist()) for rows in left_out])
+        if len(by_sample) == 1:
+            return list(by_sample[0])
+        return [(index, label) for index, labels in enumerate(by_sample) for label in labels]
+
     @property
     def df(self) -> Value:
-        """The degrees of freedom of the t interval. With independent samples, each component has its own."""
-        df = self._core.df()
+        """The degrees of freedom of the default interval.
+
+        With a model, a `where=` or independent samples, each component has its own.
+        """
+        df = self._core.df
         return self._bound.shaped(df) if df.ndim else float(df)
 
     @property
@@ -122,26 +173,21 @@ class JackknifeResult(_Result[Jackknife]):
 
     @property
     def se_of_se(self) -> Value:
-        """The standard error of `se`, by the jackknife-after-jackknife.
+        """The standard error of `se`, by the jackknife-after-jackknife. A quantile has none.
 
-        The first read takes about O(n) time for a formula of moments and quantiles, and otherwise O(n²) or more.
+        The first read takes about O(n) time for a formula of moments, and otherwise O(n²) or more.
         """
-        self._costly_results["se_of_se"] = self._with_finite_pairs(self._core).se_of_se()
-        return self._bound.shaped(self._costly_results["se_of_se"])
+        return self._shown_extra("se_of_se")
 
     @property
     def second_order(self) -> Value:
         """The estimate without its bias in 1/n and 1/n² (Schucany, Gray and Owen 1971)."""
-        return self._bound.shaped(self._with_finite_pairs(self._core).second_order())
+        return self._bound.shaped(self._extra("second_order"))
 
     @property
     def second_order_quenouille(self) -> Value:
         """Quenouille's (1956) second-order estimate, which leaves a little of the bias in 1/n²."""
-        return self._bound.shaped(self._with_finite_pairs(self._core).second_order_quenouille())
-
-    def _with_finite_pairs(self, core: Jackknife) -> Jackknife:
-        diagnostics.require_finite_pairs(core, self._bound)
-        return core
+        return self._bound.shaped(self._extra("second_order_quenouille"))
 
     def interval(
         self,
@@ -150,21 +196,28 @@ class JackknifeResult(_Result[Jackknife]):
         dist: Literal["t", "normal"] = "t",
         center: Literal["corrected", "estimate", "second_order"] | None = None,
         transform: Literal["log"] | None = None,
+        df: float | None = None,
     ) -> tuple[Value, Value]:
-        """A confidence interval: the centre ± `se` times a quantile of `dist`.
+        """A confidence interval. Its ends are NaN, with a warning, where the data cannot support one.
+
+        By default it is a t interval on `df` degrees of freedom. A coefficient gets Hansen's scale, a quantile gets an
+        interval from order statistics, and a formula such as exp(b) gets that of b. With `center`, `df` or the normal
+        distribution it is the textbook's: the centre ± `se` times a quantile.
 
         Parameters
         ----------
         level
             The confidence level.
         dist
-            Student's t, with the scheme's degrees of freedom, or the normal distribution.
+            Student's t, or the normal distribution.
         center
-            The middle of the interval. By default it is the estimate under weights or strata and for a model, and
-            otherwise the corrected estimate. For a quantile it is always the estimate, whose estimated bias is noise.
+            The middle of the interval. By default it is the corrected estimate for a smooth formula without a model,
+            weights or strata, and otherwise the estimate. For a quantile it is always the estimate.
         transform
             With "log", the interval is made for the statistic's logarithm and turned back. That suits a positive
             statistic, such as a standard deviation.
+        df
+            The degrees of freedom of a plain t interval.
 
         Returns
         -------
@@ -177,10 +230,7 @@ class JackknifeResult(_Result[Jackknife]):
         >>> lo.jackknife([6.5, 6.6, 6.7, 6.8, 7.1, 7.3, 7.4, 7.7, 7.7, 7.7], "sd_mle").interval()
         (0.3537179, 0.6081586)
         """
-        self._require_positive(transform)
-        low, high = self._core.interval(level, dist, center, transform)
-        self._check_center(center, transform)
-        return self._bound.shaped(low), self._bound.shaped(high)
+        return self._interval(level, dist=dist, center=center, transform=transform, df=df)
 
     def pvalue(
         self,
@@ -189,6 +239,7 @@ class JackknifeResult(_Result[Jackknife]):
         dist: Literal["t", "normal"] = "t",
         center: Literal["corrected", "estimate", "second_order"] | None = None,
         transform: Literal["log"] | None = None,
+        df: float | None = None,
     ) -> Value:
         """The two-sided p-value. It is under 0.05 when the 95% `interval` with the same options excludes `null`.
 
@@ -196,7 +247,7 @@ class JackknifeResult(_Result[Jackknife]):
         ----------
         null
             The value to test: a number, or one for each component of the statistic.
-        dist, center, transform
+        dist, center, transform, df
             As for `interval`.
 
         Examples
@@ -205,21 +256,7 @@ class JackknifeResult(_Result[Jackknife]):
         >>> lo.jackknife([1, 2, 3, 10], "mean").pvalue()
         0.1449
         """
-        self._require_positive(transform)
-        pvalue = self._core.pvalue(self._null_values(null), dist, center, transform)
-        self._check_center(center, transform)
-        return self._bound.shaped(pvalue)
-
-    def _check_center(self, center: str | None, transform: str | None) -> None:
-        core = self._core
-        if center == "second_order":
-            self._with_finite_pairs(core.logarithm if transform else core)
-        warn_once_each(diagnostics.about_center(core, center))
-
-    def _require_positive(self, transform: str | None) -> None:
-        by_sample = [replicates.values for replicates in self._core.replicates]
-        if transform == "log" and any((values <= 0).any() for values in [self._core.estimate, *by_sample]):
-            raise ValueError('transform="log" needs a statistic that is positive on the data and every replicate.')
+        return self._pvalue(null, dist=dist, center=center, transform=transform, df=df)
 
     def to_frame(self, level: float = 0.95, **options: Any) -> pd.DataFrame:
         """The results as a table, with an interval.
@@ -243,9 +280,8 @@ class JackknifeResult(_Result[Jackknife]):
         """
         return self._frame(*self.interval(level, **options))
 
-    def _table(self) -> tuple[str, list[ResultRow]]:
-        ends = self._core.interval(0.95, "t", None, None)
-        return f"Jackknife{self._with_scheme()}, 95% t interval", self._rows(*ends)
+    def _printout(self) -> Printout:
+        return self._printed("Jackknife")
 
 
 class BootstrapResult(_Result[Bootstrap]):
@@ -264,9 +300,9 @@ class BootstrapResult(_Result[Bootstrap]):
     se, cov
         The replicates' standard deviation, and their covariance matrix.
     replicates, n_dropped
-        The statistic on each resample where it is finite, and the number of resamples where it is not.
-    se_of_se, se_of_se_corrected
-        The standard error of `se`. These are computed when first read.
+        The statistic on each resample where it is not NaN, and the number of resamples where it is.
+    se_of_se, se_of_se_jab, se_of_se_corrected
+        The standard error of `se`, by three methods. These are computed when first read.
 
     Examples
     --------
@@ -278,46 +314,46 @@ class BootstrapResult(_Result[Bootstrap]):
 
     @property
     def replicates(self) -> Array:
-        """The statistic on each resample where it is finite. In a vector, what is not finite is NaN."""
-        core = self._core
-        values = np.where(core.usable, core.replicates.values, np.nan)
-        return self._bound.stacked(values[..., core.usable.any(axis=(0, 1))])
+        """The statistic on each resample where it is not NaN. In a vector, some components may be."""
+        values = self._core.replicates.values
+        return self._bound.stacked(values[..., ~np.isnan(values).all(axis=(0, 1))])
 
     @property
     def n_dropped(self) -> Value:
-        """The number of resamples on which the statistic is not finite."""
+        """The number of resamples on which the statistic is NaN, or raised an error."""
         dropped = self._core.n_dropped.reshape(self._bound.shape).copy()
         return dropped if dropped.ndim else int(dropped)
 
     @property
     def se_of_se(self) -> Value:
-        """The standard error of `se`, by the jackknife-after-bootstrap. Too large unless n_resamples ≫ n."""
-        after = self._after()
-        warn_once_each(diagnostics.about_se_of_se(self._core))
-        self._costly_results["se_of_se"] = after.raw
-        return self._bound.shaped(after.raw)
+        """The standard error of `se`: the jackknife-after-jackknife, with the variance from resampling added.
+
+        A quantile has none. It takes as long as the jackknife's `se_of_se`.
+        """
+        return self._shown_extra("se_of_se")
+
+    @property
+    def se_of_se_jab(self) -> Value:
+        """Efron's jackknife-after-bootstrap. It is too large unless n_resamples ≫ n."""
+        return self._shown_extra("se_of_se_jab")
 
     @property
     def se_of_se_corrected(self) -> Value:
-        """`se_of_se` without the noise that a finite number of resamples adds to it."""
-        self._costly_results["se_of_se_corrected"] = self._after().corrected
-        return self._bound.shaped(self._costly_results["se_of_se_corrected"])
+        """`se_of_se_jab` without the noise that a finite number of resamples adds to it."""
+        return self._shown_extra("se_of_se_corrected")
 
-    def _after(self) -> AfterBootstrap:
-        diagnostics.require_absences(self._core, self._bound.samples[0])
-        return self._core.after
-
-    def interval(self, level: float = 0.95, *, method: IntervalMethod = "bca") -> tuple[Value, Value]:
-        """A confidence interval.
+    def interval(self, level: float = 0.95, *, method: IntervalMethod = "expanded_bca") -> tuple[Value, Value]:
+        """A confidence interval. Its ends are NaN, with a warning, where the data cannot support one.
 
         Parameters
         ----------
         level
             The confidence level.
         method
-            "percentile" reads the replicates' quantiles, and "bca" corrects those for bias and skewness. "basic"
-            reflects them about the estimate. "normal" is `corrected` ± `se` times a normal quantile. "studentized"
-            often covers best, and costs a jackknife of every resample.
+            "percentile" reads the replicates' quantiles, and "bca" corrects those for bias and skewness. Their
+            expanded forms are wider for few units, as a t interval is. "basic" reflects the quantiles about the
+            estimate. "normal" is `corrected` ± `se` times a normal quantile. "studentized" often covers best, and costs
+            a jackknife of every resample.
 
         Returns
         -------
@@ -328,17 +364,16 @@ class BootstrapResult(_Result[Bootstrap]):
         --------
         >>> import leaveout as lo
         >>> lo.bootstrap([0, 0, 0, 0, 0, 1, 1, 1, 1, 1], "mean", rng=1).interval()
-        (0.2, 0.8)
+        (0.1, 0.9)
         """
-        low, high = bootstrap_interval(self._core, level, method)
-        self._check_method(method)
-        warn_once_each(diagnostics.about_ends(self._core, tail(level), method))
-        return self._bound.shaped(low), self._bound.shaped(high)
+        require_choice("method", method, list(INTERVALS))
+        return self._interval(level, interval=method)
 
-    def pvalue(self, null: Any = 0, *, method: IntervalMethod = "bca") -> Value:
+    def pvalue(self, null: Any = 0, *, method: IntervalMethod = "expanded_bca") -> Value:
         """The two-sided p-value. It is under 0.05 when the 95% `interval` by the same method excludes `null`.
 
-        Except by the "normal" method, it is never under 1/(n_resamples + 1).
+        Except by the "normal" method, it is never under 1/(n_resamples + 1). With few units, the least p-value of an
+        expanded method is larger.
 
         Parameters
         ----------
@@ -353,16 +388,10 @@ class BootstrapResult(_Result[Bootstrap]):
         >>> lo.bootstrap([1, 2, 3, 10], "mean", n_resamples=999, rng=1).pvalue(method="percentile")
         0.001
         """
-        pvalue = bootstrap_pvalue(self._core, self._null_values(null), method)
-        self._check_method(method)
-        return self._bound.shaped(pvalue)
+        require_choice("method", method, list(INTERVALS))
+        return self._pvalue(null, interval=method)
 
-    def _check_method(self, method: str) -> None:
-        if method in ("bca", "studentized"):
-            diagnostics.require_finite_replicates(self._core.jackknife, self._bound.samples, interval=method)
-        warn_once_each(diagnostics.about_method(self._core, self.names, method))
-
-    def to_frame(self, level: float = 0.95, *, method: IntervalMethod = "bca") -> pd.DataFrame:
+    def to_frame(self, level: float = 0.95, *, method: IntervalMethod = "expanded_bca") -> pd.DataFrame:
         """The results as a table, with an interval.
 
         Parameters
@@ -385,14 +414,5 @@ class BootstrapResult(_Result[Bootstrap]):
         """
         return self._frame(*self.interval(level, method=method))
 
-    def _table(self) -> tuple[str, list[ResultRow]]:
-        title = f"Bootstrap{self._with_scheme()}, {self._core.n_resamples:,} resamples, 95% percentile interval"
-        return title, self._rows(*bootstrap_interval(self._core, 0.95, "percentile"))
-
-
-def has_quick_se_of_se(result: JackknifeResult) -> bool:
-    """Whether a delete-one jackknife's `se_of_se` takes about O(n) time. Under 1,000 rows, it never does.
-
-    That depends on the data. Finding out takes O(n) time too, and `se_of_se` goes on from that work.
-    """
-    return result._core.pairs.takes_linear_time
+    def _printout(self) -> Printout:
+        return self._printed("Bootstrap", f"{self._core.n_resamples:,} resamples, ", interval="expanded_percentile")

@@ -4,86 +4,43 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 from itertools import chain, combinations
 from typing import Any
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, Indices, chunks, deviations
+from leaveout.formula.arrays import Indices, chunks
 from leaveout.formula.draws import Generators, Picks, draw_integers, draw_picks
 from leaveout.formula.functionals import starts_run
 from leaveout.formula.selections import (
     ClusterDraws,
     Resamples,
-    Rescaling,
     Reweighted,
     RowDraws,
     Runs,
     Selection,
     Subsets,
-    UnitDeletion,
+    WrappedRuns,
     join_ranges,
 )
 from leaveout.formula.statistic import Statistic
 from leaveout.formula.units import Partition
-from leaveout.messages import LibraryError, Mention, Notice, counted
-from leaveout.resampling.checks import TooLittleData, whole_number
+from leaveout.messages import LibraryError, Mention, Notice, counted, listed
+from leaveout.resampling.checks import TooLittleData, true_or_false, whole_number
 from leaveout.resampling.data import Sample
-from leaveout.resampling.labels import as_label_column, groups_of, label_columns, may_be_names, require_length
-
-
-@dataclass(frozen=True)
-class Design:
-    """The replicates of a jackknife of one sample, and the factors that turn them into estimates."""
-
-    count: int
-    deletions: Iterable[tuple[slice | Indices, Selection]]
-    """Which replicates each deletion gives. It can be run through once."""
-    width: int | Indices
-    """The rows left out of each replicate."""
-    variance_factor: float | Array
-    """The variance is the sum of this times (t − t̄)², over the replicates t."""
-    bias_weights: float | Array
-    """The bias is the sum of these times t − θ̂."""
-    df: float
-    copies: int | Indices = field(default=1, kw_only=True)
-    """How many replicates each one stands for. The factors above allow for that."""
-
-    def deviations(self, changes: Array) -> Array:
-        """t − t̄ along the last axis, in a new array."""
-        return deviations(changes)
-
-    def bias(self, changes: Array) -> Array:
-        return np.array([(self.bias_weights * component_changes).sum(axis=-1) for component_changes in changes])
-
-    def variance(self, changes: Array) -> Array:
-        variances = np.empty(changes.shape[:-1])
-        for component, component_changes in enumerate(changes):  # one by one, to save memory
-            squares = self.deviations(component_changes)
-            squares *= squares
-            if np.ndim(self.variance_factor):
-                variances[component] = (squares * self.variance_factor).sum(axis=-1)
-            else:
-                variances[component] = squares.sum(axis=-1) * self.variance_factor
-        return variances
-
-    def influences(self, changes: Array, n: int) -> Array:
-        """The U of BCa's acceleration, for a sample of n rows."""
-        return (1 - n) / n * self.deviations(changes)
-
-    def pseudovalue_factors(self, n: int) -> Any:
-        """h − 1, where a pseudo-value is hθ̂ − (h − 1)t."""
-        return n / self.width - 1
-
-
-def _equal_design(
-    n: int, width: int, count: int, deletions: Iterable[tuple[slice | Indices, Selection]], df: float
-) -> Design:
-    """The design in which every replicate lacks `width` rows."""
-    factor = (n - width) / (width * count)
-    return Design(count, deletions, width, factor, factor, df)
+from leaveout.resampling.designs import ClusterDesign, Design, equal_design, unit_design
+from leaveout.resampling.labels import (
+    Numbered,
+    as_label_column,
+    combined,
+    groups_of,
+    label_columns,
+    may_be_names,
+    numbered,
+    require_length,
+)
 
 
 class Scheme:
@@ -98,6 +55,21 @@ class Scheme:
     """Whether rows have weights, which it may rescale."""
     cluster_columns: Sequence[Any] = ()
     """The labels of the clusters that it draws."""
+
+    @property
+    def is_textbook(self) -> bool:
+        """Whether it names the textbook's jackknife, which treats every statistic alike."""
+        return False
+
+    @property
+    def rescales_draws(self) -> bool:
+        """Whether its resamples vary as much as the sample would. Plain ones of n units have (n − 1)/n of that."""
+        return False
+
+    @property
+    def replicate_labels(self) -> list[Any] | None:
+        """What each replicate of the jackknife leaves out, if that has a name."""
+        return None
 
     def with_labels(self, samples: list[Sample]) -> Scheme:
         """The scheme with any columns that it names found in the data."""
@@ -123,10 +95,16 @@ class Scheme:
         """The scheme of a jackknife inside one resample."""
         return self
 
+    def for_pivots(self) -> Scheme:
+        """The scheme that draws the resamples of a studentized interval."""
+        return self
+
 
 @dataclass(frozen=True)
 class DeleteD(Scheme):
-    """Leave out `d` rows at a time: the jackknife for medians and other quantiles.
+    """Leave out `d` rows at a time: the jackknife for a function that has a median or another quantile in it.
+
+    `DeleteD(1)` is the textbook's jackknife, which makes no allowance for quantiles, totals or few units.
 
     Parameters
     ----------
@@ -149,6 +127,10 @@ class DeleteD(Scheme):
     def __post_init__(self) -> None:
         object.__setattr__(self, "d", whole_number("d", self.d, 1))
         object.__setattr__(self, "n_subsets", whole_number("n_subsets", self.n_subsets, 2))
+
+    @property
+    def is_textbook(self) -> bool:
+        return self.d == 1
 
     def is_delete_one(self) -> bool:
         return self.d == 1
@@ -175,7 +157,7 @@ class DeleteD(Scheme):
             count = all_subsets.shape[1]
             subsets = ((part, all_subsets[:, part]) for part in chunks(count, d))
         deletions = ((part, Subsets(n, rows)) for part, rows in subsets)
-        return _equal_design(n, d, count, deletions, df=n - 1)
+        return equal_design(n, d, count, deletions, df=n - 1)
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
         cure = "The bootstrap needs no scheme for quantiles."
@@ -190,18 +172,28 @@ class MovingBlocks(Scheme):
     ----------
     length
         The rows in a block. Rows that are further apart than this should be nearly independent.
+    circular
+        Whether blocks wrap round from the last row to the first, so that every row is in as many blocks. False gives
+        the textbook's moving blocks, in which the ends of the series count too little.
 
     Examples
     --------
     >>> import leaveout as lo
     >>> lo.jackknife([1, 2, 3, 4, 10, 7], "mean", scheme=lo.MovingBlocks(2)).se
-    1.9026297590
+    1.7440374614
     """
 
     length: int
+    _: KW_ONLY
+    circular: bool = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "length", whole_number("length", self.length, 1))
+        object.__setattr__(self, "circular", true_or_false("circular", self.circular))
+
+    @property
+    def is_textbook(self) -> bool:
+        return not self.circular
 
     def is_delete_one(self) -> bool:
         return self.length == 1
@@ -210,20 +202,25 @@ class MovingBlocks(Scheme):
         """How many blocks there are in n rows."""
         if self.length >= n and self.length > 1:
             raise _too_few_rows(Mention("MovingBlocks(length)", self.length), self.length, n)
-        return n - self.length + 1
+        return n if self.circular else n - self.length + 1
 
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
         n = statistic.sizes[sample]
         length = self.length
         count = self._count(n)
-        runs = ((part, Runs(n, part, length)) for part in chunks(count, min(length, 256)))
-        return _equal_design(n, length, count, runs, df=min(1.5 * (n / length - 1), n - 1))
+        inside = n - length + 1
+        cost = min(length, 256)
+        runs = ((part, Runs(n, part, length)) for part in chunks(inside, cost))
+        later_starts = (slice(inside + part.start, inside + part.stop) for part in chunks(count - inside, cost))
+        wrapped_runs = ((part, WrappedRuns(n, part, length)) for part in later_starts)
+        return equal_design(n, length, count, chain(runs, wrapped_runs), df=min(1.5 * (n / length - 1), n - 1))
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
         n = statistic.sizes[sample]
         blocks_needed = math.ceil(n / self.length)
         starts = draw_integers(generators, self._count(n), (count, blocks_needed))
-        rows = starts[..., None] + np.arange(self.length, dtype=np.min_scalar_type(n))
+        rows = starts[..., None] + np.arange(self.length, dtype=np.min_scalar_type(n + self.length))
+        rows[rows >= n] -= n
         return RowDraws(Picks(rows.reshape(len(generators), count, -1)[..., :n]))
 
 
@@ -235,6 +232,9 @@ class Clusters(Scheme):
     labels
         A label for each row of the data, or the name of the column that holds them. With a list of names, each
         combination of their labels is one cluster. There must be at least two clusters.
+    nested
+        Whether labels start again, as classes 1, 2, … may in each school. Without it, columns whose labels cross are
+        refused, since their combinations would not be independent.
 
     Examples
     --------
@@ -245,17 +245,19 @@ class Clusters(Scheme):
 
     takes_batches = False
 
-    def __init__(self, labels: Any) -> None:
+    def __init__(self, labels: Any, *, nested: bool = False) -> None:
         self.labels = labels
+        self.nested = true_or_false("nested", nested)
         if not may_be_names(labels):
             self.labels = as_label_column(labels, "labels")
             self._number([self.labels])
 
     def _number(self, columns: Sequence[Any]) -> None:
         self.cluster_columns = columns
-        self.units = Partition(groups_of(columns, "labels", "cluster").numbers)
+        self.clusters = groups_of(columns, "labels", "cluster")
+        self.units = Partition(self.clusters.numbers)
         if len(self.units) < 2:
-            raise LibraryError(Notice("{labels} must name at least two clusters, not {count}.", count=len(self.units)))
+            raise TooLittleData(Notice("{labels} must name at least two clusters, not {count}.", count=len(self.units)))
 
     def _with_columns(self, columns: Sequence[Any]) -> Clusters:
         clusters = copy.copy(self)
@@ -266,13 +268,20 @@ class Clusters(Scheme):
         description = counted(len(self.units), "cluster") if self.cluster_columns else repr(self.labels)
         return f"Clusters({description})"
 
+    @property
+    def replicate_labels(self) -> list[Any]:
+        return list(self.clusters.labels)
+
     def with_labels(self, samples: list[Sample]) -> Clusters:
         if self.cluster_columns:
             if len(samples) == 1:
                 require_length(self.units.numbers, len(samples[0]), "labels")
             return self
         _require_one_sample(samples)
-        return self._with_columns(label_columns(self.labels, samples[0], "labels"))
+        clusters = self._with_columns(label_columns(self.labels, samples[0], "labels"))
+        if len(clusters.cluster_columns) > 1 and not self.nested:
+            require_nesting(dict(zip(self.labels, map(numbered, clusters.cluster_columns), strict=True)))
+        return clusters
 
     def for_samples(self, samples: list[Sample]) -> Scheme:
         _require_one_sample(samples)
@@ -283,7 +292,7 @@ class Clusters(Scheme):
         return self._with_columns([np.asarray(column)[~omitted] for column in self.cluster_columns])
 
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
-        return _cluster_design(self.units)
+        return unit_design(self.units, ClusterDesign)
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
         return ClusterDraws(self.units, draw_picks(generators, len(self.units), count, statistic.reads_counts))
@@ -291,6 +300,17 @@ class Clusters(Scheme):
     def for_resample(self, resamples: Selection, index: int) -> Scheme:
         assert isinstance(resamples, ClusterDraws)
         return Clusters(resamples.copy_numbers(index))  # each copy of a cluster is one of its own
+
+
+def require_nesting(columns: Mapping[str, Numbered]) -> None:
+    """Refuse columns of clusters' labels unless one of them tells all their combinations apart."""
+    if len(combined(list(columns.values())).labels) > max(len(column.labels) for column in columns.values()):
+        problem = (
+            "The labels of {names} cross, so their combinations are not independent clusters unless the labels of one "
+            "start again within another's."
+        )
+        cure = "If they do, pass {nested}. If not, cluster by the one column within which rows are most alike."
+        raise LibraryError(Notice(problem, cure, names=listed(map(repr, columns))))
 
 
 def _require_one_sample(samples: list[Sample]) -> None:
@@ -343,7 +363,7 @@ class Threshold(Scheme):
 
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
         lengths = self._lengths(statistic, sample)
-        return _cluster_design(Partition(np.repeat(np.arange(len(lengths)), lengths)))
+        return unit_design(Partition(np.repeat(np.arange(len(lengths)), lengths)))
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
         n = statistic.sizes[sample]
@@ -356,32 +376,6 @@ class Threshold(Scheme):
         kept_lengths = np.diff(ends, axis=-1, prepend=0)
         rows = join_ranges(starts[drawn].ravel(), kept_lengths.ravel())
         return RowDraws(Picks(rows.reshape(1, count, n)))
-
-
-def _cluster_design(units: Partition) -> Design:
-    """Clusters of unequal size, after Busing, Meijer and van der Leeden (1999) for the bias alone."""
-    count = len(units)
-    return Design(
-        count,
-        unit_deletions(units, np.arange(count)),
-        width=units.sizes,
-        variance_factor=(count - 1) / count,
-        bias_weights=1 - units.sizes / len(units.numbers),
-        df=count - 1,
-    )
-
-
-def unit_deletions(
-    units: Partition, chosen: Indices, rescaling: Rescaling | None = None
-) -> Iterator[tuple[Indices, Selection]]:
-    """Each chosen unit left out, those of one size together. `rescaling` has an entry for each."""
-    sizes = units.sizes[chosen]
-    order = np.argsort(sizes, kind="stable") if rescaling is None else np.lexsort((rescaling.chosen, sizes))
-    for alike in np.split(order, np.flatnonzero(np.diff(sizes[order])) + 1):
-        for part in chunks(len(alike), int(sizes[alike[0]])):
-            replicates = alike[part]
-            their_rescaling = None if rescaling is None else rescaling.among(replicates)
-            yield replicates, UnitDeletion(units, chosen[replicates], their_rescaling)
 
 
 def _too_few_rows(scheme: Mention, width: int, n: int) -> TooLittleData:

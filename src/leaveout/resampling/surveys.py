@@ -5,7 +5,7 @@ Under these, the rows that do not count keep their place with a weight of 0, so 
 
 from __future__ import annotations
 
-import math
+import copy
 import numbers
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -20,18 +20,22 @@ from leaveout.formula.statistic import Statistic
 from leaveout.formula.units import Partition
 from leaveout.messages import LibraryError, Mention, Notice, counted, listed
 from leaveout.resampling.bootstrap import DRAWN_AT_ONCE
-from leaveout.resampling.checks import TooLittleData, warn
+from leaveout.resampling.checks import TooLittleData, positive_number, true_or_false
 from leaveout.resampling.data import Sample, as_floats, as_samples
+from leaveout.resampling.designs import Design, StratifiedDesign, SuppliedDesign, unit_deletions
 from leaveout.resampling.labels import (
     Numbered,
     column_called,
+    combined,
     groups_of,
     label_columns,
     may_be_names,
     numbered,
     require_length,
 )
-from leaveout.resampling.schemes import Clusters, Design, Scheme, unit_deletions
+from leaveout.resampling.schemes import Clusters, Scheme, require_nesting
+
+_RANK_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,8 @@ class Strata(Scheme):
     fpc
         The population's count of units in each row's stratum: a sequence, the name of a column, or one number. The
         units are the clusters if there are any, and otherwise the rows.
+    nested
+        As for `Clusters`, where `clusters` names several columns.
 
     Examples
     --------
@@ -70,6 +76,8 @@ class Strata(Scheme):
     labels: Any
     clusters: Any = None
     fpc: Any = None
+    _: KW_ONLY
+    nested: bool = False
 
     def __repr__(self) -> str:
         arguments = {"labels": self.labels, "clusters": self.clusters, "fpc": self.fpc}
@@ -82,12 +90,20 @@ class Strata(Scheme):
     def fitted(self, sample: Sample, has_weights: bool) -> Stratified:
         strata = groups_of(label_columns(self.labels, sample, "labels"), "labels", "stratum")
         cluster_columns = [] if self.clusters is None else label_columns(self.clusters, sample, "clusters")
-        units: Indices = np.arange(len(sample))
+        units = _rows_as_units(len(sample))
         if cluster_columns:
             clusters = groups_of(cluster_columns, "clusters", "cluster")
-            units = numbered(clusters.numbers * len(strata.labels) + strata.numbers).numbers
+            with_strata = combined([strata, clusters])
+            units = with_strata if len(with_strata.labels) > len(clusters.labels) else clusters
+        if len(cluster_columns) > 1 and not true_or_false("nested", self.nested):
+            within_strata = [combined([strata, numbered(column)]) for column in cluster_columns]
+            require_nesting(dict(zip(self.clusters, within_strata, strict=True)))
         populations = None if self.fpc is None else _populations(self.fpc, sample, strata)
-        return Stratified(Partition(units), strata, populations, has_weights, cluster_columns)
+        return Stratified(units, strata, populations, has_weights, cluster_columns)
+
+
+def _rows_as_units(n: int) -> Numbered:
+    return Numbered(range(n), np.arange(n))
 
 
 def _populations(fpc: Any, sample: Sample, strata: Numbered) -> Array:
@@ -116,28 +132,36 @@ class Stratified(Scheme):
 
     def __init__(
         self,
-        units: Partition,
+        units: Numbered,
         strata: Numbered,
         populations: Array | None,
         has_weights: bool,
         cluster_columns: Sequence[Any],
     ) -> None:
-        self.units = units
+        self.units = Partition(units.numbers)
+        self._unit_labels = units.labels
         self.cluster_columns = cluster_columns
         self._labels = strata.labels
         self._strata = Partition(strata.numbers)
         self._has_weights = has_weights
-        stratum_of_unit = np.empty(len(units), dtype=np.intp)
+        stratum_of_unit = np.empty(len(self.units), dtype=np.intp)
         stratum_of_unit[units.numbers] = strata.numbers
         self._units_by_stratum = Partition(stratum_of_unit)
         self.unit_counts = self._units_by_stratum.sizes
-        self.rescales_draws = has_weights or populations is not None
-        """Whether the bootstrap is Rao and Wu's."""
+        self._rescales_draws = True
         self.fractions: Array = np.zeros(len(self._labels))
         if populations is not None:
             self._require_large_enough(populations)
             self.fractions = self.unit_counts / populations
         self._require_two_units()
+
+    @property
+    def rescales_draws(self) -> bool:
+        return self._rescales_draws
+
+    @property
+    def replicate_labels(self) -> list[Any]:
+        return [self._unit_labels[unit] for unit in self.replicate_units.tolist()]
 
     @property
     def unit(self) -> str:
@@ -171,7 +195,7 @@ class Stratified(Scheme):
         if len(self.units) == 1 or (is_lonely.all() and (self.fractions == 1).all()):
             problem = "a standard error needs at least two {unit}s in a stratum."
             raise TooLittleData(Notice(problem, argument="data", unit=self.unit))
-        lonely = [repr(self._labels[stratum]) for stratum in np.flatnonzero(is_lonely & (self.fractions < 1))]
+        lonely = [repr(self._labels[stratum]) for stratum in np.flatnonzero(is_lonely & (self.fractions < 1)).tolist()]
         if lonely:
             notice = Notice(
                 "there is only one {unit} in the {noun} {strata_at_fault}, which leaves its variance unknown.",
@@ -182,11 +206,6 @@ class Stratified(Scheme):
                 strata_at_fault=listed(lonely, most=5),
             )
             raise LibraryError(notice)
-
-    @property
-    def fewest_units(self) -> float:
-        """The least count of units in a stratum that adds to the variance."""
-        return float(np.min(np.where(self.fractions < 1, self.unit_counts, np.inf)))
 
     @property
     def replicate_units(self) -> Indices:
@@ -207,62 +226,62 @@ class Stratified(Scheme):
             bias_weights=unsampled * (m - 1) / m,
             df=len(self.units) - len(self._labels),
             strata=Partition(strata_in_use),
+            unit_strata=self._units_by_stratum,
+            units=self.units,
         )
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples | Reweighted:
+        """Rao and Wu's (1988) draw: m − 1 of each stratum's m units, whose weights make up for the other."""
         (generator,) = generators
+        if not (self.rescales_draws and statistic.follows_weights):
+            return self._draw_whole_units(generator, count)
         by_stratum = self._units_by_stratum
         m = self.unit_counts
-        strata = np.repeat(np.arange(len(m)), m - 1 if self.rescales_draws else m)
+        strata = np.repeat(np.arange(len(m)), m - 1)
         positions = by_stratum.starts[strata] + generator.integers(m[strata], size=(count, len(strata)))
-        drawn = by_stratum.members[positions]
-        if not self.rescales_draws:
-            return ClusterDraws(self.units, Picks(drawn[None]))
-        _require_following_weights(statistic)
-        bins = drawn + np.arange(count)[:, None] * len(self.units)
+        bins = by_stratum.members[positions] + np.arange(count)[:, None] * len(self.units)
         times_drawn = np.bincount(bins.ravel(), minlength=count * len(self.units)).reshape(count, -1)
         shrinkage = np.sqrt(1 - self.fractions)
         gain = shrinkage * m / np.maximum(m - 1, 1)
         return Reweighted(self.units, (1 - shrinkage)[by_stratum.numbers] + gain[by_stratum.numbers] * times_drawn)
 
-    def for_resample(self, resamples: Selection, index: int) -> Scheme:
-        if not isinstance(resamples, ClusterDraws):
+    def _draw_whole_units(self, generator: np.random.Generator, count: int) -> ClusterDraws:
+        """m units of each stratum, for a statistic that takes no weights.
+
+        One unit at random is kept out of the draw. That gives Rao and Wu's variance in whole units (Hesterberg 2004).
+        """
+        if self.fractions.any():
+            problem = (
+                "With {fpc}, the bootstrap rescales the rows' weights, which a quantile without weights ignores, "
+                "as does a function that takes none."
+            )
+            raise LibraryError(Notice(problem, "Pass {weights} too, even if they are all 1, or leave out {fpc}."))
+        by_stratum = self._units_by_stratum
+        m = self.unit_counts
+        strata = np.repeat(np.arange(len(m)), m)
+        if self.rescales_draws:
+            kept_out = generator.integers(m, size=(count, len(m)))[:, strata]
+            places = generator.integers(m[strata] - 1, size=kept_out.shape)
+            places += places >= kept_out
+        else:
+            places = generator.integers(m[strata], size=(count, len(strata)))
+        return ClusterDraws(self.units, Picks(by_stratum.members[by_stratum.starts[strata] + places][None]))
+
+    def for_pivots(self) -> Scheme:
+        """Plain draws, since a pivot is divided by its own resample's se."""
+        if self._has_weights or self.fractions.any():
             problem = "A studentized interval needs a jackknife of each resample, and {weights} or {fpc} allow none."
-            raise LibraryError(Notice(problem, "Use {other}.", other=Mention("method=", "bca")))
+            raise LibraryError(Notice(problem, "Use {other}.", other=Mention("method=", "expanded_bca")))
+        plain = copy.copy(self)
+        plain._rescales_draws = False
+        return plain
+
+    def for_resample(self, resamples: Selection, index: int) -> Scheme:
+        assert isinstance(resamples, ClusterDraws)
         drawn = resamples.picks.listed[0, index]
         copies = resamples.copy_numbers(index)  # each copy is a unit of its own
         strata = Numbered(self._labels, self._units_by_stratum.numbers[drawn][copies])
-        return Stratified(Partition(copies), strata, None, has_weights=False, cluster_columns=[])
-
-
-def _require_following_weights(statistic: Statistic) -> None:
-    if not statistic.follows_weights:
-        problem = (
-            "With {fpc}, the bootstrap rescales the rows' weights, which a quantile without weights ignores, "
-            "as does a function that takes none."
-        )
-        raise LibraryError(Notice(problem, "Pass {weights} too, even if they are all 1, or leave out {fpc}."))
-
-
-@dataclass(frozen=True)
-class StratifiedDesign(Design):
-    """Each stratum's replicates have their own mean."""
-
-    strata: Partition
-
-    def deviations(self, changes: Array) -> Array:
-        numbers = self.strata.numbers
-        shifted = changes - changes[..., self.strata.first_rows[numbers]]
-        means = self.strata.totals(shifted.reshape(-1, self.count)) / self.strata.sizes
-        shifted -= means[:, numbers].reshape(changes.shape)
-        return shifted
-
-    def influences(self, changes: Array, n: int) -> Array:
-        m = self.strata.sizes[self.strata.numbers]
-        return np.asarray(-np.sqrt(self.variance_factor * (m - 1) / m) * self.deviations(changes))
-
-    def pseudovalue_factors(self, n: int) -> Any:
-        return self.strata.sizes[self.strata.numbers] - 1
+        return Stratified(Numbered(list(range(len(drawn))), copies), strata, None, False, [])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -276,7 +295,10 @@ class ReplicateWeights(Scheme):
     scale
         The variance is `scale` times Σ(t − θ̂)², over the replicates t. The survey's documents give it.
     df
-        The degrees of freedom, if they are not the number of columns less 1.
+        The degrees of freedom. By default they are the rank of the columns, less 1.
+    factors
+        Whether the columns are factors, by which the weights are to be multiplied. By default they are weights, and
+        are refused if they look like factors.
 
     Examples
     --------
@@ -290,11 +312,14 @@ class ReplicateWeights(Scheme):
     scale: float
     _: KW_ONLY
     df: float | None = None
+    factors: bool | None = None
 
     def __post_init__(self) -> None:
-        _require_positive("scale", self.scale)
+        positive_number("scale", self.scale)
         if self.df is not None:
-            _require_positive("df", self.df)
+            positive_number("df", self.df)
+        if self.factors is not None:
+            true_or_false("factors", self.factors)
 
     def __repr__(self) -> str:
         return f"ReplicateWeights(..., scale={self.scale:g})"
@@ -306,34 +331,48 @@ class ReplicateWeights(Scheme):
         given = list(self.columns) if is_flat else self.columns
         if may_be_names(given):
             return [(name, column_called(sample, name, "columns")) for name in given]
-        return as_samples(given, "columns")[0].columns()
+        return as_samples(np.array(given) if isinstance(given, list) else given, "columns")[0].columns()
 
     def fitted(self, sample: Sample, weights: Array) -> SuppliedReplicates:
         columns = self._labelled_columns(sample)
         if len(columns) < 2:
             problem = "{replicate_weights} needs at least two different columns."
             raise LibraryError(Notice(problem, argument="scheme"))
-        multipliers = np.zeros((len(columns), len(sample)))
-        ratios = []
-        for line, (name, column) in zip(multipliers, columns, strict=True):
-            replicate = _checked_weights(column, sample, f"the replicate weight {name!r}")
-            revived = np.flatnonzero((weights == 0) & (replicate > 0))
+        names = [name for name, _ in columns]
+        replicates = np.array(
+            [_finite_weights(column, sample, f"the replicate weight {name!r}") for name, column in columns]
+        )
+        if self.factors is None:
+            _refuse_factors(replicates, weights)
+        if self.factors:
+            replicates *= weights
+            _require_like_total(replicates, weights, "Leave out {factors} if they are weights already.")
+        for name, replicate in zip(names, replicates, strict=True):
+            revived = np.flatnonzero((weights == 0) & (replicate != 0))
             if revived.size:
                 problem = "The weight is 0 in {rows}, but the replicate weight {name!r} is not."
                 cure = "Check that they belong together."
                 raise LibraryError(Notice(problem, cure, rows=sample.at_fault(revived), name=name))
-            np.divide(replicate, weights, out=line, where=weights > 0)
-            ratios.append(replicate.sum() / weights.sum())
-        if not 0.45 < np.mean(ratios) < 2:
-            problem = "The replicate weights add up to {ratio:.3g} times the weights, for which they must stand in."
-            warn(Notice(problem, "If they are factors, multiply them by the weights.", ratio=np.mean(ratios)))
-        return SuppliedReplicates(multipliers, float(self.scale), self.df or len(columns) - 1)
+        multipliers = np.divide(replicates, weights, out=replicates, where=weights > 0)
+        return SuppliedReplicates(names, multipliers, float(self.scale), self.df)
 
 
-def _require_positive(argument: str, value: Any) -> None:
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and 0 < float(value) < math.inf):
-        raise ValueError(f"{argument} must be a number above 0, not {value!r:.60}.")
+def _refuse_factors(replicates: Array, weights: Array) -> None:
+    """Refuse columns that do not follow the weights, in their total or from row to row."""
+    cure = "If they are factors on the weights, pass {factors}. If they are weights after all, pass {no_factors}."
+    _require_like_total(replicates, weights, cure)
+    row_means = replicates.mean(axis=0)[weights > 0]
+    ratios = row_means / weights[weights > 0]
+    if row_means.std() / row_means.mean() < ratios.std() / ratios.mean() / 2 - 1e-9:
+        problem = "The replicate weights average about the same in every row, and the weights do not."
+        raise LibraryError(Notice(problem, cure))
+
+
+def _require_like_total(replicates: Array, weights: Array, cure: str) -> None:
+    ratio = replicates.sum(axis=-1).mean() / weights.sum()
+    if not 0.45 < ratio < 2:
+        problem = "The replicate weights add up to {ratio:.3g} times the weights, for which they must stand in."
+        raise LibraryError(Notice(problem, cure, ratio=ratio))
 
 
 class SuppliedReplicates(Scheme):
@@ -342,7 +381,8 @@ class SuppliedReplicates(Scheme):
     takes_batches = False
     is_weighted = True
 
-    def __init__(self, multipliers: Array, scale: float, df: float) -> None:
+    def __init__(self, names: list[str], multipliers: Array, scale: float, df: float | None) -> None:
+        self._names = names
         self._multipliers = multipliers
         self._scale = scale
         self._df = df
@@ -350,25 +390,27 @@ class SuppliedReplicates(Scheme):
     def __repr__(self) -> str:
         return counted(len(self._multipliers), "replicate weight")
 
+    @property
+    def replicate_labels(self) -> list[Any]:
+        return list(self._names)
+
+    def _df_of(self, is_used: Mask | slice) -> float:
+        """The rank of the columns in some rows, less 1. As in R's survey, it ignores what rounded weights add."""
+        multipliers = self._multipliers[:, is_used]
+        squares = np.linalg.eigvalsh(multipliers @ multipliers.T)  # of the singular values
+        rank = int(np.count_nonzero(squares > _RANK_TOLERANCE**2 * squares[-1]))
+        return 0 if rank < 2 else self._df or rank - 1
+
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
         count, n = self._multipliers.shape
         rows = Partition(np.arange(n))
         replicates = ((part, Reweighted(rows, self._multipliers[part])) for part in chunks(count, n, DRAWN_AT_ONCE))
-        return SuppliedDesign(count, replicates, 0, self._scale, bias_weights=np.nan, df=self._df)
+        df = self._df or max(self._df_of(slice(None)), 1)
+        return SuppliedDesign(count, replicates, 0, self._scale, np.nan, df, self._df_of)
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
         problem = "{replicate_weights} is for the jackknife."
         raise LibraryError(Notice(problem, "It gives the right se for bootstrap weights too.", argument="scheme"))
-
-
-class SuppliedDesign(Design):
-    """The replicates are compared with the estimate, and say nothing of its bias."""
-
-    def deviations(self, changes: Array) -> Array:
-        return changes.copy()
-
-    def pseudovalue_factors(self, n: int) -> Any:
-        raise ValueError("pseudovalues are not defined with ReplicateWeights. Read replicates instead.")
 
 
 # From the arguments to a design
@@ -384,10 +426,12 @@ def _numbers_from(given: Any, sample: Sample, argument: str) -> Array:
     return as_floats(column, argument).copy()
 
 
-def _checked_weights(given: Any, sample: Sample, name: str) -> Array:
-    """`name` is what messages call them."""
+def _finite_weights(given: Any, sample: Sample, name: str, may_be_negative: bool = True) -> Array:
+    """`name` is what messages call them. Some surveys' replicate weights are negative."""
     weights = _numbers_from(given, sample, name)
-    faults = {"missing": np.isnan(weights), "negative": weights < 0, "infinite": np.isinf(weights)}
+    faults = {"missing": np.isnan(weights), "infinite": np.isinf(weights)}
+    if not may_be_negative:
+        faults["negative"] = weights < 0
     for fault, is_at_fault in faults.items():
         if is_at_fault.any():
             rows = sample.at_fault(np.flatnonzero(is_at_fault))
@@ -405,7 +449,7 @@ def weighted_design(scheme: Scheme, weights: Any, samples: list[Sample]) -> tupl
         raise LibraryError(Notice("weights and Strata need one sample.", cure, argument="data"))
     (sample,) = samples
     n = len(sample)
-    values = np.ones(n) if weights is None else _checked_weights(weights, sample, "weights")
+    values = np.ones(n) if weights is None else _finite_weights(weights, sample, "weights", may_be_negative=False)
     if not values.any():
         raise LibraryError(Notice("every weight is 0.", "Check the column.", argument="weights"))
     if not 1e-100 < values.max() < 1e100:
@@ -423,9 +467,9 @@ def weighted_design(scheme: Scheme, weights: Any, samples: list[Sample]) -> tupl
     one_stratum = Numbered(["all"], np.zeros(n, dtype=np.intp))
     if isinstance(scheme, Clusters):
         clusters = scheme.with_labels(samples)
-        return Stratified(clusters.units, one_stratum, None, True, clusters.cluster_columns), weighting
+        return Stratified(clusters.clusters, one_stratum, None, True, clusters.cluster_columns), weighting
     if type(scheme) is not Scheme:
         problem = "{weights} cannot be used with {name}, which does not rescale the rows that it keeps."
-        cure = "Leave out one of the two. For a weighted quantile, use {bootstrap}."
+        cure = "Leave out one of the two."
         raise LibraryError(Notice(problem, cure, argument="scheme", name=type(scheme).__name__))
-    return Stratified(Partition(np.arange(n)), one_stratum, None, True, []), weighting
+    return Stratified(_rows_as_units(n), one_stratum, None, True, []), weighting

@@ -8,6 +8,7 @@ from typing import Any
 
 from leaveout.formula.arrays import Mask
 from leaveout.messages import listed
+from leaveout.methods.task import BuiltinTask
 from leaveout.results.given import Given, all_columns, given_columns, statistic_names
 from leaveout.results.stored import GENERATOR, SETUP, TRUTH, Message
 from leaveout.results.truths import Truths
@@ -31,11 +32,11 @@ def write_replicates(plan: Plan, counts: Counts, shards: Iterable[Path], path: P
     given, text_columns = given_columns(plan, spans)
     statistics = list(dict.fromkeys(statistic for by_statistic in given for statistic in by_statistic))
     columns = ["truth", *all_columns(given)] if study.truths else all_columns(given)
-    with writing_replicates(path, study.dimensions(statistics), columns, text_columns) as writer:
+    with writing_replicates(path, study.dimensions(statistics), columns, text_columns, study.spec.level) as writer:
         collector = _Collector(plan, counts, given, writer, finished, spans)
         for scenario in range(len(plan.tasks)):
             collector.add(scenario)
-        writer.notes |= {"study": study.name, "level": study.spec.level, **collector.notes()}
+        writer.notes |= {"study": study.name, **collector.notes()}
         if plan.solve:
             writer.notes["rounds"] = plan.rounds
 
@@ -69,6 +70,11 @@ class _Collector:
         seconds = {who: round(total, 3) for who, total in self._cpu_seconds.items()}
         notes["cpu_seconds"] = {"generate": seconds.pop(GENERATOR, 0.0), "methods": seconds}
         notes["processors"] = sorted(self._processors)
+        built_in: dict[str, dict[str, None]] = defaultdict(dict)
+        for task in (task for tasks in self._plan.tasks for task in tasks.methods if task):
+            if isinstance(task.procedure, BuiltinTask):
+                built_in[task.name][task.procedure.method.description] = None
+        notes["built_in"] = {name: list(descriptions) for name, descriptions in built_in.items()}
         return notes
 
     def add(self, scenario: int) -> None:

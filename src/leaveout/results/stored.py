@@ -102,6 +102,8 @@ class Results:
         self.cpu_seconds: dict[str, Any] = self._notes["cpu_seconds"]
         self.processors: list[str] = self._notes.get("processors", [])
         """The kinds that made the shards. Results of format 1 do not say."""
+        self.built_in: dict[str, list[str]] = self._notes.get("built_in", {})
+        """What each built-in method did, as the release that ran it put that. Releases up to 0.2 do not say."""
         self.analysis_record: dict[str, Any] | None = None
         """How the summaries were made, for those who have the results and not the study."""
 

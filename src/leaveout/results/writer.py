@@ -73,13 +73,14 @@ def _label_values(name: str, labels: list[str]) -> dict[str, Any]:
 
 @contextmanager
 def writing_replicates(
-    path: Path, dimensions: Mapping[str, list[str]], columns: list[str], texts: set[str]
+    path: Path, dimensions: Mapping[str, list[str]], columns: list[str], texts: set[str], level: float
 ) -> Iterator[ReplicatesWriter]:
     types = {name: _label_values(name, labels)[""].type for name, labels in dimensions.items()}
     types["replicate"] = pa.int64()
     types |= {name: pa.string() if name in texts else pa.float64() for name in columns}
     types["error"] = pa.string()
-    with parquet.writing(path, types, compress=True) as file:
+    with parquet.writing(path, types, compress=True, attributes={"level": level, "dimensions": dimensions}) as file:
         writer = ReplicatesWriter(file, dimensions, columns, texts)
+        writer.notes["level"] = level
         yield writer
         writer.flush()

@@ -10,7 +10,7 @@ from leaveout.formula.nodes import column_names, reducer_names, substitute
 from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES
 from leaveout.messages import listed, suggest
-from leaveout.methods.batches import whole_models
+from leaveout.methods.task import whole_models
 from leaveout.simulation.tasks import Procedure
 from leaveout.study.effect_terms import model_terms
 from leaveout.study.layout import file_name

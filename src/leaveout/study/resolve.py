@@ -6,14 +6,11 @@ from typing import Any
 import numpy as np
 
 from leaveout.formula.known import number
-from leaveout.formula.nodes import reducer_names
-from leaveout.formula.reducers import REDUCERS
-from leaveout.formula.statistic import FormulaStatistic
-from leaveout.messages import ArgumentError, counted, suggest
-from leaveout.methods.batches import BuiltinTask, names_in, whole_models
+from leaveout.messages import ArgumentError, Unsupported, counted, suggest
 from leaveout.methods.builtin import Builtin
+from leaveout.methods.data_sets import groups_in
 from leaveout.methods.settings import configure
-from leaveout.resampling.formulas import is_plain, used_columns
+from leaveout.methods.task import BuiltinTask, names_in, whole_models
 from leaveout.simulation.batch import BatchGenerator, BatchProcedure
 from leaveout.simulation.estimate import UserProcedure, refuse_clashes
 from leaveout.simulation.generate import BLOCK, BuiltinGenerator, UserGenerator
@@ -120,7 +117,7 @@ class Resolver:
         is_timed = self._study.spec.timing
         procedure: Procedure
         if isinstance(method.use, str):
-            procedure = self._builtin_task(method, method.use, scenario, samples.generator)
+            procedure = self._builtin_task(method, method.use, scenario, samples)
         else:
             call = self._method_call(method, method.use, scenario)
             statistics = method.statistics if "statistic" in method.use.parameters else []
@@ -196,7 +193,8 @@ class Resolver:
 
     # Built-in methods
 
-    def _builtin_task(self, method: Method, use: str, scenario: Scenario, generator: Generator) -> BuiltinTask:
+    def _builtin_task(self, method: Method, use: str, scenario: Scenario, samples: GenerateTask) -> BuiltinTask:
+        generator = samples.generator
         known = self._study.known(scenario)
         try:
             builtin = configure(use, method.options, known)
@@ -212,7 +210,9 @@ class Resolver:
         is_only_model = len(whole_models(self._study.statistics)) <= 1
         level = self._study.spec.level
         planned_rows = self._planned_rows(generator, known)
-        task = BuiltinTask(builtin, statistics, used_numbers, level, nulls, is_only_model, planned_rows=planned_rows)
+        task = BuiltinTask(
+            builtin, statistics, used_numbers, level, samples, nulls, is_only_model, planned_rows=planned_rows
+        )
         refuse_clashes(builtin.columns, self._clashes[method.key])
         if isinstance(generator, BuiltinGenerator):
             self._check_fit(task, method, generator.sizes, scenario)
@@ -231,22 +231,24 @@ class Resolver:
 
     def _check_fit(self, task: BuiltinTask, method: Method, sizes: list[int], scenario: Scenario) -> None:
         """Whether a built-in method can run on groups of these sizes."""
-        fit = repr((task, sizes))
+        fit = repr((task.method, task.statistics, task.known, sizes))
         if fit in self._checked_fits:
             return
         self._checked_fits.add(fit)
         builtin = task.method
-        samples = task.groups(tuple(np.zeros(2) for _ in sizes))[0]
+        with self._places.blame("methods", method.key, about=method.key):
+            if builtin.needs_columns:
+                raise ValueError("Clusters, Strata and weights each need a column. Generate such data with a function.")
+        # Each array is marked by its length, to tell which of them a statistic uses.
+        arrays = tuple(np.arange(2.0 + index) for index in range(len(sizes)))
         for name in task.statistics:
             with self._places.blame(*self._statistic_place(name), about=f"the statistic {name}"):
-                (formula,) = task.formulas(samples, [name])
-                used = used_columns(samples, [formula])
-                batch = [{key: column[None] for key, column in columns.items()} for columns in used.values()]
-                if is_plain(formula):
-                    FormulaStatistic([formula], batch)
-            least_n = max(REDUCERS[reducer].least_n for reducer in reducer_names(formula))
-            least = max(2, least_n + builtin.spare_rows)
-            used_sizes = sizes if builtin.compares_groups else [sizes[index] for index in used or [0]]
+                try:
+                    statistic = task.bound(groups_in(arrays, builtin.compares_groups)[0], [name]).statistic
+                except Unsupported:  # a model may still fit the real data
+                    continue
+            least = max(2, max(statistic.least_sizes) + builtin.spare_rows)
+            used_sizes = sizes if builtin.compares_groups else [sizes[length - 2] for length in statistic.sizes]
             with self._places.blame("methods", method.key, about=method.key):
                 if min(used_sizes) < least:
                     needs = f"{name} needs at least {counted(least, 'row')}, and {scenario} has {min(used_sizes)}"
@@ -259,5 +261,3 @@ def _require_kind_of_data(builtin: Builtin, n_groups: int) -> None:
         raise ValueError("equality_test needs groups. Give `sizes`, such as [10, 10], in place of n.")
     if builtin.needs_one_sample and n_groups > 1:
         raise ValueError("se_of_se and the second order need one sample. Give n in place of `sizes`.")
-    if builtin.needs_columns:
-        raise ValueError("Clusters, Strata and weights each need a column. Generate such data with a function.")

@@ -13,7 +13,8 @@ from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.nodes import FormulaError
 from leaveout.messages import LibraryError, Notice, RowsAtFault, suggest
 from leaveout.resampling.checks import tail, true_or_false, warn
-from leaveout.resampling.data import as_floats, from_records, named_columns
+from leaveout.resampling.containers import named_columns
+from leaveout.resampling.data import as_floats, from_records
 from leaveout.summaries.catalogue import NULL_VALUE, Summary
 from leaveout.summaries.mcse import RESULT_COLUMNS
 from leaveout.summaries.table import FIRST_VALUES, GroupedTable, Labels

@@ -176,8 +176,8 @@ class Measurement:
             if self.is_smooth:
                 jackknife = Jackknife(self._statistic, Scheme())
                 return float(jackknife.se[0, 0]), jackknife.replicates[0].changes[0, 0]
-            bootstrap = Bootstrap(self._statistic, Scheme(), RESAMPLES, [np.random.SeedSequence(_SEED)])
-            return float(bootstrap.se[0, 0]), bootstrap.replicates.changes[0, 0]
+            bootstrap = Bootstrap(self._statistic, Scheme(), RESAMPLES, [np.random.SeedSequence(_SEED)], drops=True)
+            return float(bootstrap.sd[0, 0]), bootstrap.replicates.changes[0, 0]
         except TooLittleData:
             return np.nan, _NO_CHANGES
 

@@ -1,8 +1,8 @@
 """From a user's file to a sample for each formula and each group, under the commands' rules for missing values."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, cast
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from leaveout.cli.analysis.console import Remarks, in_flags, visible
-from leaveout.cli.analysis.sampling import SamplingColumns, as_texts, label_names
+from leaveout.cli.analysis.sampling import SamplingColumns, as_texts, label_names, refuse_na
 from leaveout.cli.options import CommonFlags, SchemeFlags
 from leaveout.files import parquet
 from leaveout.files.errors import InputError
@@ -36,8 +36,9 @@ from leaveout.readers.source import DecimalMark
 from leaveout.readers.spelling import shown, tidy_name
 from leaveout.readers.table import DataColumn
 from leaveout.readers.totals import require_observations
-from leaveout.resampling.binding import Bound, bind, coefficient_label
+from leaveout.resampling.binding import Bound, Sampling, bind, coefficient_label
 from leaveout.resampling.checks import TooLittleData
+from leaveout.resampling.formulas import TextLevels
 
 # The file and its columns
 
@@ -226,12 +227,18 @@ class GroupSample:
     data: dict[str, NDArray[Any]]
     sampling: SamplingColumns
     is_only_model: bool
+    levels: TextLevels
+    """The texts of the whole file, of which a group may lack some."""
 
-    def bound(self) -> Bound:
-        """The formula joined to the data. Each coefficient of a model has the name that results give it."""
+    def bound(self, for_estimate: bool = False) -> Bound:
+        """The formula joined to the data. Each coefficient of a model has the name that results give it.
+
+        The estimate alone needs no scheme, unless that has weights.
+        """
         domain = np.isin(self.rows, self.group.rows, kind="table") if self.sampling.has_domains else None
         data = self.data or {"row": self.rows}  # count() uses no column
-        bound = bind(data, self.formula, "raise", sampling=self.sampling.sampling(self.rows, domain))
+        sampling = Sampling() if for_estimate and domain is None else self.sampling.sampling(self.rows, domain)
+        bound = bind(data, self.formula, "raise", sampling=replace(sampling, levels=self.levels))
         if not is_whole_model(self.tree):
             return bound
         return replace(bound, names=[coefficient_label(self.formula, name, self.is_only_model) for name in bound.names])
@@ -248,19 +255,14 @@ class GroupSample:
 
     def explain(self, error: ValueError) -> str:
         """The library's error about this sample, in terms of flags and of the file's lines."""
-        return in_flags(error, lambda fault: self.table.place(self.rows[list(fault.positions)]))
+        message = in_flags(error, lambda fault: self.table.place(self.rows[list(fault.positions)]))
+        if isinstance(error, TooLittleData) and self.group.labels and len(self.rows) < 4:
+            message += f" Check the label in {self.table.place(self.rows)}, or remove this group."
+        return message
 
-    @contextmanager
-    def analysed(self, remarks: Remarks) -> Iterator[None]:
-        """Take the library's errors and warnings during the block as being about this sample."""
-        try:
-            with remarks.listening(self.subject):
-                yield
-        except ValueError as error:
-            message = f"{self.subject}: {self.explain(error)}"
-            if isinstance(error, TooLittleData) and self.group.labels and len(self.rows) < 4:
-                message += f" Check the label in {self.table.place(self.rows)}, or remove this group."
-            raise self.table.error(message) from None
+    def input_error(self, error: ValueError) -> InputError:
+        """The library's error about this sample, as the command's."""
+        return self.table.error(f"{self.subject}: {self.explain(error)}")
 
 
 @dataclass(frozen=True)
@@ -304,7 +306,7 @@ def read_samples(
     for text in texts:
         if text == "count" and table.has(text):
             raise table.error("count is also a column. Write count() for the number of rows, or, say, mean(count).")
-        tree = trees[text] if text in trees else _on_first_columns(text, table, [*labels, *sampling.missing], remarks)
+        tree = trees[text] if text in trees else _on_measured_columns(text, table, [*labels, *sampling.missing])
         text_columns = _text_columns(tree, table, remarks)
         columns = {}
         missing = {name: column.missing for name, column in labels.items()} | sampling.missing
@@ -321,11 +323,12 @@ def read_samples(
         if grouping and len(complete) < len(table):
             _warn_of_lost_groups(grouping, groups, text, remarks)
         design_data = _taken(columns, design_rows) if sampling.has_domains else {}
+        levels = {name: sorted(filter(None, column.names)) for name, column in text_columns.items()}
         samples = []
         for group in groups:
             rows = design_rows if sampling.has_domains else group.rows
             data = design_data if sampling.has_domains else _taken(columns, rows)
-            samples.append(GroupSample(table, text, tree, group, rows, data, sampling, is_only_model))
+            samples.append(GroupSample(table, text, tree, group, rows, data, sampling, is_only_model, levels))
         by_formula.append(samples)
 
     remarks.notes[:0] = table.notes
@@ -358,8 +361,7 @@ def _text_columns(tree: Node, table: DataTable, remarks: Remarks) -> dict[str, L
     columns = {}
     for name in dict.fromkeys(names):
         columns[name] = _labels(table, name, remarks)
-        if "NA" in columns[name].names:
-            remarks.warn(f"NA in column {shown(name)} is taken as a label. Empty those cells if they are missing.")
+        refuse_na(table, name, columns[name])
     return columns
 
 
@@ -390,15 +392,11 @@ def _refuse_lone_name(text: str) -> None:
         raise FormulaError(f"{error} For a column, write, say, mean({text}).") from None
 
 
-def _on_first_columns(text: str, table: DataTable, labels: list[str], remarks: Remarks) -> Node:
-    """A statistic's name alone is of the first columns that hold numbers, other than labels and row names."""
+def _on_measured_columns(text: str, table: DataTable, labels: list[str]) -> Node:
+    """A statistic's name alone is of the columns that hold numbers, other than labels, weights and row names."""
     in_use = list(labels)
     for column in table.columns:
         in_use += column.sources
     candidates = [column for column in table.columns if column.name and column.name not in in_use]
     numeric = [column for column in candidates if column.holds_numbers]
-    tree = _tree(text, [column.name for column in numeric or candidates])
-    used = column_names(tree)
-    if 0 < len(used) < len(candidates):
-        remarks.notes.append(f"{text} is of {listed(map(shown, used))}. To choose, name the columns in brackets.")
-    return tree
+    return _tree(text, [column.name for column in numeric or candidates])

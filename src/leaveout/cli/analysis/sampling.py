@@ -2,14 +2,13 @@
 
 import fnmatch
 from collections.abc import Mapping
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 import leaveout as lo
-from leaveout.cli.analysis.console import Remarks
+from leaveout.cli.analysis.console import Remarks, in_flags
 from leaveout.cli.options import SchemeFlags
 from leaveout.files.errors import InputError
 from leaveout.formula.known import number
@@ -19,8 +18,8 @@ from leaveout.readers import DataTable, Labels
 from leaveout.readers.arrow import Floats, Mask, Rows
 from leaveout.readers.spelling import shown
 from leaveout.resampling.binding import Sampling
-from leaveout.resampling.labels import Numbered, combined
-from leaveout.resampling.schemes import Scheme
+from leaveout.resampling.labels import Numbered, combined, numbered
+from leaveout.resampling.schemes import Scheme, require_nesting
 
 
 def label_names(flags: SchemeFlags) -> list[str]:
@@ -30,6 +29,12 @@ def label_names(flags: SchemeFlags) -> list[str]:
 def as_texts(labels: Labels) -> NDArray[Any]:
     """Each row's label, and None for an empty cell."""
     return np.array([name or None for name in labels.names], dtype=object)[labels.codes]
+
+
+def refuse_na(table: DataTable, name: str, labels: Labels) -> None:
+    """R writes a missing label as NA, which is also Namibia. Taken as a label, it would make one cluster or level."""
+    if "NA" in labels.names:
+        table.refuse_code(name, "NA", np.flatnonzero(labels.codes == labels.names.index("NA")))
 
 
 class SamplingColumns:
@@ -43,6 +48,7 @@ class SamplingColumns:
 
         def read_labels(name: str) -> Labels:
             name = table.column(name).name
+            refuse_na(table, name, labels[name])
             self.missing[name] = labels[name].missing
             return labels[name]
 
@@ -63,11 +69,8 @@ class SamplingColumns:
             remarks.notes.append(
                 f"The {len(self._replicates)} replicate weights are {listed(self._replicates, most=20)}."
             )
-        if any("NA" in column.names for column in clusters.values()):
-            remarks.warn("The rows labelled NA make one cluster. Empty those cells if their cluster is unknown.")
-        if self._strata and "NA" in self._strata.names:
-            remarks.warn("The rows labelled NA make one stratum. Empty those cells if their stratum is unknown.")
-        _warn_if_crossed(clusters, remarks)
+        if len(clusters) > 1 and not flags.nested:
+            _require_nesting(table, clusters, self._strata)
 
     @property
     def has_domains(self) -> bool:
@@ -81,7 +84,8 @@ class SamplingColumns:
         flags = self.flags
         clusters = None if self.clusters is None else self.clusters.codes[rows]
         if self._replicates:
-            return lo.ReplicateWeights({name: column[rows] for name, column in self._replicates.items()}, self._scale)
+            columns = {name: column[rows] for name, column in self._replicates.items()}
+            return lo.ReplicateWeights(columns, self._scale, factors=flags.survey.factors)
         if self._strata is not None or self._fpc is not None:
             strata = np.full(len(rows), "all") if self._strata is None else as_texts(self._strata)[rows]
             return lo.Strata(strata, clusters, None if self._fpc is None else self._fpc[rows])
@@ -90,24 +94,24 @@ class SamplingColumns:
         if flags.delete is not None:
             return lo.DeleteD(flags.delete, n_subsets=flags.subsets or lo.DeleteD.n_subsets)
         if flags.blocks is not None:
-            return lo.MovingBlocks(flags.blocks)
+            return lo.MovingBlocks(flags.blocks, circular=flags.circular)
         return None if flags.threshold is None else lo.Threshold(flags.threshold)
 
 
 def _combined(columns: list[Labels]) -> Labels:
     together = combined([Numbered(column.names, column.codes) for column in columns])
-    return Labels(together.labels, together.numbers.astype(np.intp))
+    return Labels(list(together.labels), together.numbers.astype(np.intp))
 
 
-def _warn_if_crossed(clusters: dict[str, Labels], remarks: Remarks) -> None:
-    for (first_name, first), (second_name, second) in combinations(clusters.items(), 2):
-        is_labelled = ~(first.missing | second.missing)
-        counts = [len(np.unique(labels.codes[is_labelled])) for labels in (first, second, _combined([first, second]))]
-        if counts[2] > max(counts[:2]):
-            remarks.warn(
-                f"Neither {shown(first_name)} nor {shown(second_name)} nests in the other, and each combination of "
-                "them is one cluster. That is not two-way clustering. If one labels strata, pass it as --strata."
-            )
+def _require_nesting(table: DataTable, clusters: dict[str, Labels], strata: Labels | None) -> None:
+    """Refuse columns of clusters whose labels cross within a stratum."""
+    outer = [strata] if strata else []
+    is_labelled = ~np.logical_or.reduce([labels.missing for labels in [*outer, *clusters.values()]])
+    columns = {name: numbered(_combined([*outer, labels]).codes[is_labelled]) for name, labels in clusters.items()}
+    try:
+        require_nesting(columns)
+    except ValueError as error:
+        raise table.error(in_flags(error)) from None
 
 
 def _replicate_weight_names(table: DataTable, flags: SchemeFlags) -> list[str]:

@@ -10,7 +10,7 @@ from dataclasses import replace
 from itertools import combinations, product
 
 from leaveout.formula.nodes import FormulaError, Model, Regressor
-from leaveout.messages import suggest
+from leaveout.messages import Unsupported, suggest
 
 MAX_COEFFICIENTS = 2000
 MAX_CELLS = 2**27
@@ -22,7 +22,7 @@ Block = dict[int, bool]
 """Some categorical variables, and whether each keeps its first level."""
 
 
-class UnfitModel(ValueError):
+class UnfitModel(Unsupported):
     """A model that these rows cannot support, although other rows might."""
 
 
@@ -44,7 +44,8 @@ def coded(model: Model, levels: Mapping[int, Levels], n: int) -> Model:
             pieces = backwards[::-1]
             name = ":".join(piece.name for piece in pieces) or "Intercept"
             regressors.append(Regressor(name, tuple(part for piece in pieces for part in piece.parts)))
-    return replace(model, regressors=tuple(regressors))
+    labels = tuple((number, tuple(label for label, _ in in_order)) for number, in_order in levels.items())
+    return replace(model, regressors=tuple(regressors), levels=labels)
 
 
 def _width(block: Block, levels: Mapping[int, Levels]) -> int:

@@ -56,6 +56,9 @@ class LeastSquares(Regression):
         fit, _ = self._project(Basis(self.matrix(rows), weights, self.model.has_intercept), self.y[rows], weights)
         return fit
 
+    def _working_basis(self) -> tuple[Array, Array]:
+        return self.basis.vectors * self._roots, self.basis.to_coefficients
+
     def _changes(self, selection: Selection) -> tuple[Array, Mask]:
         if not isinstance(selection, Deletion):
             steps, needs_refit = self._reweighted(selection)

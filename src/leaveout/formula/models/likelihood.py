@@ -57,6 +57,12 @@ class _Likelihood(Regression):
             coefficients = self._fit(others, weights[~is_separated]).coefficients
         return Fit(coefficients, basis.unidentified, np.isnan(coefficients) & ~basis.unidentified)
 
+    def _working_basis(self) -> tuple[Array, Array]:
+        _, variance = self._mean_and_variance(self._coordinates @ self.basis.vectors)
+        vectors = self.basis.vectors * np.sqrt(self.weights * variance)
+        rotation = np.linalg.inv(np.linalg.cholesky(vectors @ vectors.T))
+        return rotation @ vectors, self.basis.to_coefficients @ rotation.T
+
     def _maximise(self, vectors: Array, y: Array, weights: Array) -> tuple[Array, Mask]:
         """The coordinates, and the separated rows: those whose predictors still run off once nothing is gained."""
         coordinates = vectors @ (weights * self._first_predictors(y, weights))

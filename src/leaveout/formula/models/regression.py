@@ -10,8 +10,10 @@ import numpy as np
 from leaveout.formula.arrays import Array, Mask
 from leaveout.formula.functionals import Functional, ValuesAndChanges
 from leaveout.formula.models.basis import Basis, CrossProducts, design_matrix
+from leaveout.formula.models.leverage import hansen_adjustment
 from leaveout.formula.nodes import Model
 from leaveout.formula.selections import Selection
+from leaveout.formula.units import Partition
 
 WELL_POSED = 1e-4
 """Equations whose eigenvalues are all above this, where the whole sample's are 1, are solved as they stand."""
@@ -60,9 +62,20 @@ class Regression(Functional):
     def _changes(self, selection: Selection) -> tuple[Array, Mask]:
         """The (coefficient, selection) changes from the whole sample's fit, and the selections that need a refit."""
 
+    @abstractmethod
+    def _working_basis(self) -> tuple[Array, Array]:
+        """Vectors that span the columns times the roots of the fit's weights, orthonormal; and `to_coefficients`."""
+
+    def adjustment(self, outputs: Sequence[int], units: Partition | None) -> tuple[Array, Array]:
+        """Hansen's scale and df for some of the coefficients, where the jackknife leaves out these units, or rows."""
+        if np.isnan(self.estimate).any():
+            return np.full(len(outputs), np.nan), np.full(len(outputs), np.nan)
+        vectors, to_coefficients = self._working_basis()
+        return hansen_adjustment(vectors, to_coefficients[outputs], units)
+
     def _refit(self, weights: Array) -> Array:
         rows = weights > 0
-        if not rows.any():
+        if not rows.any() or (weights < 0).any():
             self.unidentified[:] = True
             return np.full(len(self.unidentified), np.nan)
         fit = self._fit(rows, weights[rows] / weights[rows].mean())

@@ -1,0 +1,270 @@
+"""Run a built-in method on the replicates of one scenario."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from itertools import chain, product
+from typing import Any
+
+import numpy as np
+
+from leaveout.files.fingerprints import BUILTIN_CODE, code_of
+from leaveout.formula.draws import WORKLOAD, WORTH_COMPILING
+from leaveout.formula.nodes import (
+    FormulaError,
+    Node,
+    Text,
+    column_names,
+    has_model,
+    is_whole_model,
+    reducer_names,
+    walk,
+)
+from leaveout.formula.parse import parse
+from leaveout.messages import PYTHON_WORDS
+from leaveout.methods.builtin import Builtin, BuiltinEquality
+from leaveout.methods.data_sets import DataSets, groups_in
+from leaveout.resampling.batch import Alike, Analysis, Refusal, analyse
+from leaveout.resampling.binding import Bound, bind
+from leaveout.resampling.checks import warn
+from leaveout.resampling.data import Sample, as_samples, from_records
+from leaveout.resampling.diagnostics import notices_by_data_set
+from leaveout.resampling.equality import f_test
+from leaveout.resampling.formulas import TextLevels, text_levels
+from leaveout.resampling.methods import Table
+from leaveout.resampling.reference_levels import References, common_references, has_categories, require_references
+from leaveout.simulation.estimate import UnfitData
+from leaveout.simulation.estimates import ByStatistic, Estimates
+from leaveout.simulation.samples import Samples
+from leaveout.simulation.tasks import PROBE, Estimate, GenerateTask, Procedure
+from leaveout.usercode.protocol import Failure, WarningCounts, in_python
+from leaveout.usercode.seeds import Streams
+
+NOT_FINITE = Failure("the statistic is not finite on the data, or with rows left out")
+_ONE_GROUP = Failure("equality_test needs two or more groups. Give sizes, or generate a tuple of arrays.")
+_MOST_SEARCHED = 1000
+"""A text that a formula compares with is taken for a slip if so many replicates all lack it."""
+
+
+def names_in(statistic: str) -> list[str]:
+    """The columns, factors and constants that a statistic's formula names."""
+    return column_names(parse(statistic, of_data=True))
+
+
+def whole_models(statistics: Mapping[str, str]) -> list[str]:
+    """The statistics that stand for all of a model's coefficients. Those of users' functions need not be formulas."""
+    names = []
+    for name, text in statistics.items():
+        with suppress(FormulaError):
+            if is_whole_model(parse(text, of_data=True)):
+                names.append(name)
+    return names
+
+
+@dataclass(frozen=True)
+class BuiltinTask(Procedure):
+    """A built-in method, ready for one scenario."""
+
+    method: Builtin
+    statistics: Mapping[str, str]
+    known: Mapping[str, float]
+    """Factors and constants that the statistics use, as in `quantile(x, p)`."""
+    level: float
+    scenario: GenerateTask = field(compare=False)
+    nulls: Mapping[str | None, float] = field(default_factory=dict)
+    """What `pvalue` tests, by statistic, or under None for all."""
+    is_only_model: bool = True
+    """Whether the study has no more than one whole model."""
+    code: str = field(default_factory=partial(code_of, BUILTIN_CODE))
+    planned_rows: float = field(default=0, compare=False)
+    """About how many rows the study's data sets have in all. It changes the speed, and no result."""
+
+    @property
+    def packages(self) -> set[str]:
+        packages = {__name__, "scipy.special"}
+        if self.method.draws_for(self.planned_rows) > 4 * WORTH_COMPILING:  # enough for several workers to load it
+            packages.add("leaveout.formula.compiled")
+        return packages
+
+    @property
+    def parts(self) -> list[str]:
+        """Only the data tell what a whole model's coefficients are. So if it has no fit, the whole replicate fails."""
+        return [""] if whole_models(self.statistics) else list(self.statistics)
+
+    def expected_columns(self) -> tuple[list[str], bool]:
+        return self.method.columns, True
+
+    def is_broken(self, failing: list[str]) -> bool:
+        """One statistic may well be undefined in a scenario."""
+        return failing == self.parts
+
+    def start(self, streams: Streams, warning_counts: WarningCounts) -> Estimate:
+        return _Runner(self, streams, warning_counts).estimate
+
+    def bound(self, data: Any, names: Sequence[str], levels: TextLevels | None = None) -> Bound:
+        """Some of the statistics joined to one group's data. The only model, unless it is named, needs no mention."""
+        statistics: Any = {name: self.statistics[name] for name in names}
+        if self.is_only_model and whole_models(statistics) and list(statistics.values()) == list(names):
+            (statistics,) = names
+        sampling = replace(self.method.sampling, levels=levels)
+        return bind(data, statistics, self.method.nan_policy, sampling=sampling, constants=self.known)
+
+
+class _Runner:
+    """One task's work, on any of its scenario's replicates."""
+
+    def __init__(self, task: BuiltinTask, streams: Streams, warning_counts: WarningCounts) -> None:
+        self._task = task
+        self._streams = streams
+        self._warning_counts = warning_counts
+        self._method = task.method.method(task.level)
+        self._formulas = {name: parse(text, of_data=True) for name, text in task.statistics.items()}
+        self._models = whole_models(task.statistics)
+        self._references: dict[str, References] = {}
+
+    def estimate(self, samples: Samples, positions: range) -> ByStatistic:
+        builtin = self._task.method
+        data_sets = DataSets(samples, positions, builtin.compares_groups)
+        WORKLOAD.expect(len(positions) * builtin.draws_for(data_sets.rows))
+        results: ByStatistic = defaultdict(partial(Estimates, data_sets.count))
+        notes: set[tuple[int, str]] = set()
+
+        def seed_of(index: int) -> np.random.SeedSequence:
+            return self._streams.seed(data_sets.replicate(index))
+
+        for names, alike in self._rounds(*data_sets.plain_and_other()):
+            for outcome in analyse(self._method, alike, partial(self._bound, data_sets, names), seed_of):
+                notes |= {(data_sets.replicate(index), note) for index, note in self._store(outcome, names, results)}
+        for replicate, note in sorted(notes):
+            self._warning_counts.replicate = replicate
+            warn(note)
+        if isinstance(builtin, BuiltinEquality):
+            results = {name: _tested(groups, data_sets, builtin.pooled) for name, groups in results.items()}
+        return self._completed(results, len(positions))
+
+    def _rounds(self, plain: list[Alike], other: list[Alike]) -> Iterator[tuple[list[str], list[Alike]]]:
+        """Statistics to compute together, with the data sets. Each goes by itself where it may fail by itself."""
+        if self._task.method.takes_all_statistics and all(map(_fits_any_data, self._formulas.values())):
+            yield list(self._formulas), plain
+            plain = []
+        for name in self._formulas:
+            yield [name], plain + other
+
+    def _bound(self, data_sets: DataSets, names: list[str], index: int) -> Bound:
+        bound = self._task.bound(data_sets.data(index), names, self._levels)
+        if has_categories(bound.statistic):
+            require_references(bound.statistic, self._references_of(*names))
+        for clash in self._formulas.keys() & set(bound.names) - set(names):
+            raise FormulaError(f"{clash!r} is both a coefficient and another statistic. Give that another name.")
+        return bound
+
+    # Results
+
+    def _store(self, outcome: Analysis[Any] | Refusal, names: list[str], results: ByStatistic) -> list[tuple[int, str]]:
+        """Store a batch's numbers and failures. Return why each other data set lacks some of its numbers."""
+        try:
+            if isinstance(outcome, Refusal):
+                raise outcome.error
+            table = self._table(outcome)
+        except FormulaError as error:
+            raise UnfitData(error.notice.worded(PYTHON_WORDS)) from None
+        except ValueError as error:
+            for name, index in product(names, outcome.positions):
+                results["" if name in self._models else name].fail(index, Failure(str(error)))
+            return []
+
+        columns = table.columns
+        components = outcome.bound.names
+        indices = outcome.positions
+        causes = notices_by_data_set([item for item in table.diagnoses if item.withholds], components, len(indices))
+        is_undefined = self._method.is_undefined(outcome.core)
+        has_failed = is_undefined | (np.isnan(columns["se"]) & np.isnan(columns.get("low", np.nan)))
+        kept = {key: np.where(has_failed, np.nan, column) for key, column in columns.items()}
+        for component, name in enumerate(components):
+            results[name].store(indices, {key: column[component] for key, column in kept.items()})
+            for data_set in np.flatnonzero(has_failed[component]).tolist():
+                has_cause = causes[data_set] and not is_undefined[component, data_set]
+                results[name].fail(indices[data_set], Failure(str(causes[data_set][0])) if has_cause else NOT_FINITE)
+        return [(indices[at], str(cause)) for at in causes if not has_failed[:, at].all() for cause in causes[at]]
+
+    def _table(self, analysis: Analysis[Any]) -> Table:
+        builtin = self._task.method
+        if builtin.compares_groups:
+            return self._method.basics(analysis.core)
+        nulls = self._task.nulls
+        null = np.array([[nulls.get(name, nulls.get(None, 0.0))] for name in analysis.bound.names])
+        table = self._method.table(analysis.core, null if "pvalue" in builtin.columns else None)
+        return replace(table, columns={name: table.columns[builtin.column_for(name)] for name in builtin.columns})
+
+    def _completed(self, results: ByStatistic, count: int) -> ByStatistic:
+        """With every statistic, in order, and every column. Where a whole model has failed, all of them are NaN."""
+        named = [name for name in self._formulas if name not in self._models]
+        completed = {name: Estimates(count) for name in ([""] if self._models else []) + named} | results
+        failed = list(completed[""].errors) if self._models else []
+        for estimates in [estimates for name, estimates in completed.items() if name]:
+            estimates.store(failed, dict.fromkeys(self._task.method.columns, np.nan))
+        return completed
+
+    # What the scenario's first replicates fix for all the others, so that no result depends on the shards
+
+    def _data_sets_from(self, first: int) -> list[Any]:
+        data_sets = []
+        with WarningCounts().counting():  # the generator's own job has counted them
+            for samples in self._task.scenario.samples(first, first + PROBE - 1, WarningCounts()):
+                for position in sorted(set(range(samples.count)) - samples.errors.keys()):
+                    data_sets += groups_in(in_python(samples.sample(position)), self._task.method.compares_groups)
+        return data_sets
+
+    @cached_property
+    def _levels(self) -> TextLevels | None:
+        """The texts of the columns, as far as the replicates must be searched for those that are compared with."""
+        wanted = {text for formula in self._formulas.values() for text in _texts(formula)}
+        names = {name for formula in self._formulas.values() for name in column_names(formula)}
+        seen: list[list[Sample]] = []
+        levels = None
+        for first in range(1, _MOST_SEARCHED, PROBE) if wanted else []:
+            for data in self._data_sets_from(first):
+                with suppress(ValueError):
+                    seen.append(as_samples(from_records(data)))
+            levels = text_levels(seen, names)
+            if wanted <= set(chain.from_iterable(levels.values())):
+                break
+        return levels
+
+    def _references_of(self, name: str) -> References:
+        if name not in self._references:
+            statistics = []
+            for data in self._data_sets_from(1):
+                with suppress(ValueError):
+                    statistics.append(self._task.bound(data, [name], self._levels).statistic)
+            self._references[name] = common_references(statistics)
+        return self._references[name]
+
+
+def _texts(formula: Node) -> set[str]:
+    return {node.value for node in walk(formula) if isinstance(node, Text)}
+
+
+def _fits_any_data(formula: Node) -> bool:
+    return not (has_model(formula) or _texts(formula) or "count" in reducer_names(formula))
+
+
+def _tested(groups: Estimates, data_sets: DataSets, pooled: bool | None) -> Estimates:
+    """Each replicate's equality test, from the jackknives of its groups."""
+    count = data_sets.replicate_count
+    tests = Estimates(count)
+    group_counts = set(data_sets.group_counts.tolist()) - {0} if groups.columns else set()
+    for k in sorted(group_counts):
+        positions = np.flatnonzero(data_sets.group_counts == k)
+        indices = positions + count * np.arange(k)[:, None]
+        test = f_test({key: column[indices] for key, column in groups.columns.items()}, pooled)
+        is_finite = np.isfinite(test.f) & (k > 1)
+        f, pvalue = np.where(is_finite, [test.f, test.pvalue], np.nan)
+        tests.store(positions.tolist(), {"f": f, "pvalue": pvalue})
+        for position in positions[~is_finite].tolist():
+            tests.fail(position, NOT_FINITE if k > 1 else _ONE_GROUP)
+    for index, message in sorted(groups.errors.items(), reverse=True):  # the first group's is kept
+        tests.fail(index % count, Failure(message))
+    return tests

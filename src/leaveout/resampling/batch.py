@@ -1,0 +1,151 @@
+"""Run a method on many data sets: the groups of `--by` or of an equality test, or the replicates of a study.
+
+Data sets of one shape are stacked, and resampled at once. Each gets the same numbers as it would alone.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Generic, NamedTuple
+
+import numpy as np
+
+from leaveout.formula.arrays import Array, Mask, chunks
+from leaveout.formula.statistic import FormulaStatistic
+from leaveout.resampling.bars import Watcher, unwatched
+from leaveout.resampling.binding import Bound
+from leaveout.resampling.data import Sample, as_floats, column_sources, is_numeric_vector
+from leaveout.resampling.methods import Core, Method
+from leaveout.resampling.undefined import require_suitable_rows
+
+SeedOf = Callable[[int], np.random.SeedSequence]
+"""Gives a data set's seed, by its position. Data sets that get the same object share their resamples."""
+
+
+@dataclass(frozen=True)
+class Analysis(Generic[Core]):
+    """A method's resampling of the data sets at some positions. `bound` has the names and the rows of the first."""
+
+    method: Method[Core]
+    positions: Sequence[int]
+    bound: Bound
+    core: Core
+
+
+class Refusal(NamedTuple):
+    """Why some data sets have no results."""
+
+    positions: Sequence[int]
+    error: ValueError
+
+
+class Alike(NamedTuple):
+    """Data sets whose columns have the same names and lengths."""
+
+    positions: Sequence[int]
+    stacked: Callable[[str], Array | None] = lambda name: None
+    """Gives the column that a formula calls by a name, as (data set, row), if it holds plain numbers."""
+
+
+def by_shape(data_sets: Mapping[int, list[Sample]]) -> list[Alike]:
+    """The data sets, which are given by position, with those of one shape together."""
+    shapes: dict[Any, dict[int, list[Sample]]] = defaultdict(dict)
+    for position, samples in data_sets.items():
+        shape = tuple((len(sample), sample.name, *(name for name, _ in sample.columns())) for sample in samples)
+        shapes[shape][position] = samples
+    return [Alike(list(alike), partial(_stacked, list(alike.values()))) for alike in shapes.values()]
+
+
+def _stacked(data_sets: list[list[Sample]], name: str) -> Array | None:
+    source = column_sources(data_sets[0])[1].get(name)
+    columns = [source.column_in(samples) for samples in data_sets] if source else []
+    if not (columns and all(map(is_numeric_vector, columns))):
+        return None
+    return np.array([as_floats(column, name) for column in columns])
+
+
+def analyse(
+    method: Method[Core],
+    data_sets: Iterable[Alike],
+    bind: Callable[[int], Bound],
+    seed_of: SeedOf,
+    watcher: Watcher = unwatched,
+) -> Iterator[Analysis[Core] | Refusal]:
+    """The method on every data set, in batches. `bind` joins the statistic to the data set at a position."""
+    for alike in data_sets:
+        for batch in _batches(method, alike, bind):
+            if isinstance(batch, Refusal):
+                yield batch
+                continue
+            positions, bound = batch
+            try:
+                yield _analysed(method, positions, bound, seed_of, watcher if len(positions) == 1 else unwatched)
+            except ValueError as error:
+                yield Refusal(positions, error)
+
+
+def analyse_one(
+    method: Method[Core], bound: Bound, seed: np.random.SeedSequence, watcher: Watcher = unwatched
+) -> Analysis[Core]:
+    """The method on one data set, or the error that says why it has no results."""
+    (outcome,) = analyse(method, [Alike([0])], lambda _: bound, lambda _: seed, watcher)
+    if isinstance(outcome, Refusal):
+        raise outcome.error
+    method.require_defined(outcome.core, bound)
+    return outcome
+
+
+def _analysed(
+    method: Method[Core], positions: Sequence[int], bound: Bound, seed_of: SeedOf, watcher: Watcher
+) -> Analysis[Core]:
+    statistic = bound.statistic
+    if statistic.has_model.any():
+        require_suitable_rows(statistic, bound.samples)
+    seeds = list(dict.fromkeys(map(seed_of, positions))) if method.is_random(statistic, bound.scheme) else []
+    return Analysis(method, positions, bound, method.resample(statistic, bound.scheme, seeds, watcher))
+
+
+def _batches(
+    method: Method[Core], alike: Alike, bind: Callable[[int], Bound]
+) -> Iterator[tuple[Sequence[int], Bound] | Refusal]:
+    """The first data set that can be bound shows whether the others can be stacked. Those that cannot go alone."""
+    is_waiting = np.ones(len(alike.positions), dtype=bool)
+    may_stack = len(alike.positions) > 1
+    for index, position in enumerate(alike.positions):
+        if not is_waiting[index]:
+            continue
+        try:
+            bound = bind(position)
+        except ValueError as error:
+            is_waiting[index] = False
+            yield Refusal([position], error)
+            continue
+        if may_stack and all(sample.omitted is None for sample in bound.samples):
+            may_stack = False
+            for stacked, statistic in _stacks(method, alike, bound, is_waiting.copy()):
+                is_waiting[stacked] = False
+                yield [alike.positions[member] for member in stacked], replace(bound, statistic=statistic)
+        if is_waiting[index]:
+            is_waiting[index] = False
+            yield [position], bound
+
+
+def _stacks(
+    method: Method[Core], alike: Alike, first: Bound, is_wanted: Mask
+) -> Iterator[tuple[list[int], FormulaStatistic]]:
+    """The first's formulas on the data sets whose numbers are finite, unless they or its scheme fit it alone."""
+    statistic = first.statistic
+    if not (isinstance(statistic, FormulaStatistic) and first.scheme.takes_batches) or statistic.has_model.any():
+        return
+    columns = {}
+    for name in statistic.columns:
+        column = alike.stacked(name)
+        if column is None:
+            return
+        columns[name] = column
+        is_wanted &= np.isfinite(column).all(axis=-1)
+    members = np.flatnonzero(is_wanted)
+    for part in chunks(len(members), 1, method.batch_size(sum(statistic.sizes), first.scheme)):
+        samples = [{name: columns[name][members[part]] for name in sample} for sample in statistic.samples]
+        yield members[part].tolist(), FormulaStatistic(statistic.formulas, samples)

@@ -1,0 +1,248 @@
+"""The bootstrap's confidence intervals and p-values."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from leaveout.formula.arrays import Array, Indices
+from leaveout.formula.operators import Varied
+from leaveout.formula.ranks import interpolate, quantile_ranks
+from leaveout.resampling.bootstrap import Bootstrap
+from leaveout.resampling.checks import TooLittleData
+from leaveout.resampling.distributions import normal_cdf, normal_quantile, t_cdf, t_quantile
+from leaveout.resampling.scales import Ends, scale_of
+
+Tail = float | Array
+"""The probability beyond each end of an interval."""
+
+
+class BootstrapInterval(ABC):
+    """One kind of interval, for each component and data set. Use it with floating-point warnings off."""
+
+    name: str
+
+    def __init__(self, bootstrap: Bootstrap) -> None:
+        self.bootstrap = bootstrap
+        self.names = [self.name]
+
+    @abstractmethod
+    def ends(self, tail: Tail) -> Ends: ...
+
+    def pvalue(self, null: Array) -> Array:
+        """One less the level at which the interval just reaches the null value, found by bisection."""
+        half = np.full(self.bootstrap.estimate.shape, 0.5)
+        inside = np.zeros_like(half)
+        outside = half
+        for _ in range(40):
+            middle = (inside + outside) / 2
+            low, high = self.ends(middle)
+            reaches_null = (low <= null) & (null <= high)
+            inside = np.where(reaches_null, middle, inside)
+            outside = np.where(reaches_null, outside, middle)
+        is_undefined = np.isnan(self.ends(half / 2)).any(axis=0)
+        return np.where(is_undefined, np.nan, np.maximum(2 * outside, self.least_pvalue))
+
+    @property
+    def least_pvalue(self) -> Array:
+        """B resamples cannot show that a p-value is under 1/(B + 1)."""
+        return np.asarray(1 / (self.bootstrap.ranked.sum(axis=-1) + 1))
+
+
+class _Quantiles:
+    """Linear quantiles of (component, data set, replicate) values, without those that are NaN."""
+
+    def __init__(self, values: Array) -> None:
+        self._ordered = np.sort(values, axis=-1)  # NaN comes last
+        self._count = np.maximum((~np.isnan(values)).sum(axis=-1), 1)
+
+    def _of_rank(self, rank: Indices) -> Array:
+        return np.take_along_axis(self._ordered, rank[..., None], axis=-1)[..., 0]
+
+    def at(self, p: Tail) -> Array:
+        below, above, fraction = quantile_ranks(self._count, np.nan_to_num(p))
+        return np.where(np.isnan(p), np.nan, interpolate(self._of_rank(below), self._of_rank(above), fraction))
+
+
+class Percentile(BootstrapInterval):
+    name = "percentile interval"
+
+    @cached_property
+    def _quantiles(self) -> _Quantiles:
+        return _Quantiles(np.where(self.bootstrap.ranked, self._values(), np.nan))
+
+    def _values(self) -> Array:
+        return np.asarray(self.bootstrap.replicates.values)
+
+    def levels(self, tail: Tail) -> tuple[Tail, Tail]:
+        """The quantiles of the replicates that it reads."""
+        return tail, 1 - tail
+
+    def ends(self, tail: Tail) -> Ends:
+        low, high = self.levels(tail)
+        return self._quantiles.at(low), self._quantiles.at(high)
+
+
+class Basic(Percentile):
+    name = "basic interval"
+
+    def ends(self, tail: Tail) -> Ends:
+        low, high = super().ends(tail)
+        return 2 * self.bootstrap.estimate - high, 2 * self.bootstrap.estimate - low
+
+
+class Bca(Percentile):
+    """The bias-corrected and accelerated interval (Efron 1987)."""
+
+    name = "BCa interval"
+
+    @cached_property
+    def _z0(self) -> Array:
+        changes = tied_changes(self.bootstrap)
+        below = (changes < 0).sum(axis=-1)
+        tied = (changes == 0).sum(axis=-1)
+        return normal_quantile((below + tied / 2) / self.bootstrap.ranked.sum(axis=-1))
+
+    @cached_property
+    def _acceleration(self) -> Array:
+        return self.bootstrap.jackknife.acceleration
+
+    def _adjusted(self, z: Array) -> Array:
+        # Past the pole, or with every replicate on one side, the level has reached 0 or 1.
+        z0 = self._z0
+        shrink = 1 - self._acceleration * (z0 + z)
+        beyond = np.isinf(z0) | (shrink <= 0)
+        return np.where(beyond, z0 + z > 0, normal_cdf(z0 + (z0 + z) / shrink))
+
+    def levels(self, tail: Tail) -> tuple[Tail, Tail]:
+        return self._adjusted(normal_quantile(tail)), self._adjusted(normal_quantile(1 - tail))
+
+
+class ExpandedPercentile(Percentile):
+    """Widened for few units, as a t interval is (Hesterberg 2015): each tail becomes Φ(−√(n/df) · t)."""
+
+    name = "expanded percentile interval"
+
+    def __init__(self, bootstrap: Bootstrap) -> None:
+        super().__init__(bootstrap)
+        self._scale = scale_of(bootstrap.statistic)
+
+    @cached_property
+    def _root(self) -> Array | float:
+        """√(n/df), where n counts the units that the df stand for. Each sample's mean has cost it one."""
+        bootstrap = self.bootstrap
+        return 1 if bootstrap.scheme.rescales_draws else np.sqrt(1 + len(bootstrap.statistic.sizes) / bootstrap.df)
+
+    def _z(self, tail: Tail) -> Array:
+        return np.asarray(-self._root * t_quantile(tail, self.bootstrap.df))
+
+    def levels(self, tail: Tail) -> tuple[Tail, Tail]:
+        expanded_tail = normal_cdf(-self._z(tail))
+        return expanded_tail, 1 - expanded_tail
+
+    def _values(self) -> Array:
+        values = super()._values()
+        return values if self._scale.is_plain else self._scale.inwards(Varied.fixed(values)).base
+
+    def ends(self, tail: Tail) -> Ends:
+        return self._scale.ends_outwards(*super().ends(tail))
+
+    @property
+    def least_level_pvalue(self) -> Array:
+        """That at which the expanded tail is thinner than the resamples can show, or than 9,999 of them could."""
+        reach = normal_quantile(0.5 / (max(self.bootstrap.n_resamples, 9999) + 1))
+        return 2 * t_cdf(reach / self._root, self.bootstrap.df)
+
+    @property
+    def least_pvalue(self) -> Array:
+        return np.maximum(super().least_pvalue, self.least_level_pvalue)
+
+
+class ExpandedBca(ExpandedPercentile, Bca):
+    """The acceleration is a skewness. It is 0 where some replicates are not finite, as for the log of a small rate."""
+
+    name = "expanded BCa interval"
+
+    @cached_property
+    def _z0(self) -> Array:
+        return super()._z0 * np.sign(self._scale.factor)
+
+    @cached_property
+    def _acceleration(self) -> Array:
+        try:
+            jackknife = self.bootstrap.jackknife
+        except TooLittleData:
+            return np.zeros(self.bootstrap.estimate.shape)
+        inner = jackknife if self._scale.is_plain else jackknife.transformed(self._scale.inwards)
+        return np.where(self.bootstrap.n_infinite > 0, 0, np.nan_to_num(inner.acceleration))
+
+    def levels(self, tail: Tail) -> tuple[Tail, Tail]:
+        z = self._z(tail)
+        return self._adjusted(-z), self._adjusted(z)
+
+
+class Normal(BootstrapInterval):
+    name = "normal interval"
+
+    @property
+    def _middle(self) -> Array:
+        bootstrap = self.bootstrap
+        return np.where(bootstrap.is_unbounded, np.nan, bootstrap.estimate - bootstrap.mean_change)
+
+    def ends(self, tail: Tail) -> Ends:
+        margin = normal_quantile(1 - tail) * self.bootstrap.sd
+        return self._middle - margin, self._middle + margin
+
+    def pvalue(self, null: Array) -> Array:
+        distance = np.abs(self._middle - null)
+        return 2 * normal_cdf(-np.where((distance == 0) & (self.bootstrap.sd == 0), 0, distance / self.bootstrap.sd))
+
+
+class Studentized(BootstrapInterval):
+    name = "studentized interval"
+
+    def __init__(self, bootstrap: Bootstrap) -> None:
+        super().__init__(bootstrap.of_pivots)
+
+    @cached_property
+    def pivots(self) -> Array:
+        """(t* − θ̂) / se*, where 0/0 is 0."""
+        changes = tied_changes(self.bootstrap)
+        se = self.bootstrap.inner_se
+        return np.where(np.isinf(changes) | ((changes == 0) & (se == 0)), changes, changes / se)
+
+    @cached_property
+    def _quantiles(self) -> _Quantiles:
+        return _Quantiles(self.pivots)
+
+    def ends(self, tail: Tail) -> Ends:
+        se = self.bootstrap.jackknife.se
+        ends = self._quantiles.at(tail), self._quantiles.at(1 - tail)
+        low, high = (np.where(np.isinf(pivot), pivot, pivot * se) for pivot in ends)  # infinite even if the se is 0
+        return self.bootstrap.estimate - high, self.bootstrap.estimate - low
+
+
+def tied_changes(bootstrap: Bootstrap) -> Array:
+    """t* − θ̂, and exactly 0 for a tie: a difference under 1e-12 on the data's scale.
+
+    A statistic need not be on that scale, so the tolerance is kept far below the se, and above rounding.
+    """
+    size = np.abs(bootstrap.estimate)
+    on_scale = 1e-12 * np.maximum(np.maximum(bootstrap.statistic.scale(), size), bootstrap.sd)
+    tolerance = np.maximum(np.minimum(on_scale, 1e-6 * bootstrap.sd), 8 * np.spacing(size))
+    replicates = bootstrap.replicates
+    changes = replicates.changes
+    if not bootstrap.usable.all():
+        changes = np.where(bootstrap.usable, changes, np.where(bootstrap.ranked, replicates.values, np.nan))
+    return np.where(np.abs(changes) <= tolerance[..., None], 0, changes)
+
+
+INTERVALS: dict[str, type[BootstrapInterval]] = {
+    "expanded_bca": ExpandedBca,
+    "expanded_percentile": ExpandedPercentile,
+    "bca": Bca,
+    "percentile": Percentile,
+    "basic": Basic,
+    "normal": Normal,
+    "studentized": Studentized,
+}

@@ -1,0 +1,220 @@
+"""The design of a jackknife: which replicates there are, and how they give a variance, a bias and a df."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from leaveout.formula.arrays import Array, Indices, Mask, chunks, deviations
+from leaveout.formula.selections import Deletion, Rescaling, Selection, UnitDeletion
+from leaveout.formula.units import Partition
+
+Deletions = Iterable[tuple[slice | Indices, Selection]]
+
+
+@dataclass(frozen=True)
+class Design:
+    """The replicates of a jackknife of one sample, and the factors that turn them into estimates."""
+
+    count: int
+    deletions: Deletions
+    """Which replicates each deletion gives. It can be run through once."""
+    width: int | Indices
+    """The rows left out of each replicate."""
+    variance_factor: float | Array
+    """The variance is the sum of this times (t − t̄)², over the replicates t."""
+    bias_weights: float | Array
+    """The bias is the sum of these times t − θ̂."""
+    df: float
+    _: KW_ONLY
+    units: Partition | None = None
+    """The groups of rows that it leaves out one by one, if it does."""
+    copies: int | Indices = 1
+    """How many replicates each one stands for. The factors above allow for that."""
+
+    @property
+    def leaves_out_units(self) -> bool:
+        """Whether each replicate lacks one row or one unit, so that no two replicates lack the same row."""
+        return self.units is not None or np.max(self.width) == 1
+
+    @property
+    def strata_count(self) -> int:
+        return 1
+
+    def deviations(self, changes: Array) -> Array:
+        """t − t̄ along the last axis, in a new array."""
+        return deviations(changes)
+
+    def bias(self, changes: Array, grows: Mask) -> Array:
+        """`grows` marks the components that grow with the sample, as a total does."""
+        return np.array([(self.bias_weights * component_changes).sum(axis=-1) for component_changes in changes])
+
+    def variance(self, changes: Array) -> Array:
+        variances = np.empty(changes.shape[:-1])
+        for component, component_changes in enumerate(changes):  # one by one, to save memory
+            squares = self.deviations(component_changes)
+            squares *= squares
+            if np.ndim(self.variance_factor):
+                variances[component] = (squares * self.variance_factor).sum(axis=-1)
+            else:
+                variances[component] = squares.sum(axis=-1) * self.variance_factor
+        return variances
+
+    def influences(self, changes: Array, n: int) -> Array:
+        """The U of BCa's acceleration, for a sample of n rows."""
+        return (1 - n) / n * self.deviations(changes)
+
+    def pseudovalue_factors(self, n: int, grows: Mask) -> Any:
+        """h − 1, where a pseudo-value is hθ̂ − (h − 1)t."""
+        return n / self.width - 1
+
+    # Totals
+
+    def rescaling(self, n: int) -> Any:
+        """For each replicate, the factor by which the units that it keeps make up for those that it lacks."""
+        return n / (n - self.width)
+
+    def lost(self, changes: Array, n: int) -> Array:
+        """What the replicates of a total lose between them, which is this sample's part of that total."""
+        times_left_out = np.broadcast_to(self.width, self.count).sum() / n
+        return np.asarray(-changes.sum(axis=-1) / times_left_out)
+
+    def rescaled_total(self, changes: Array, n: int) -> Array:
+        """The changes of a total, from those that it has without the rescaling."""
+        return np.asarray(changes * self.rescaling(n) + (self.rescaling(n) - 1) * self.lost(changes, n)[..., None])
+
+    def unit_marks(self, n: int) -> Array:
+        """A 1 in one row of each sampled unit, and 0 in the others."""
+        return np.ones(n)
+
+    # Domains
+
+    def holding(self, is_used: Mask) -> Mask:
+        """For each data set, which units hold some of these rows."""
+        return is_used if self.units is None else self.units.totals(is_used.astype(np.float64)) > 0
+
+    def domain_df(self, is_held: Mask) -> Array:
+        """For each data set, the df of a domain that lies in these units. It is 0 only for a single unit."""
+        count = is_held.sum(axis=-1)
+        return np.where(count > 1, np.maximum(self.df * ((count - 1) / (is_held.shape[-1] - 1)), min(self.df, 1)), 0)
+
+
+def equal_design(n: int, width: int, count: int, deletions: Deletions, df: float) -> Design:
+    """The design in which every replicate lacks `width` rows."""
+    factor = (n - width) / (width * count)
+    return Design(count, deletions, width, factor, factor, df)
+
+
+def unit_design(units: Partition, kind: type[Design] = Design) -> Design:
+    """Units of unequal size, after Busing, Meijer and van der Leeden (1999) for the bias alone."""
+    count = len(units)
+    return kind(
+        count,
+        unit_deletions(units, np.arange(count)),
+        width=units.sizes,
+        variance_factor=(count - 1) / count,
+        bias_weights=1 - units.sizes / len(units.numbers),
+        df=count - 1,
+        units=units,
+    )
+
+
+class ClusterDesign(Design):
+    """Clusters are what was sampled. So a total is rescaled by their count, and weighs them all alike."""
+
+    def bias(self, changes: Array, grows: Mask) -> Array:
+        return np.where(grows, self.variance_factor * changes.sum(axis=-1), super().bias(changes, grows))
+
+    def pseudovalue_factors(self, n: int, grows: Mask) -> Any:
+        return np.where(grows[..., None], self.count - 1, super().pseudovalue_factors(n, grows))
+
+    def rescaling(self, n: int) -> Any:
+        return self.count / (self.count - 1)
+
+    def unit_marks(self, n: int) -> Array:
+        assert self.units is not None
+        return np.bincount(self.units.first_rows, minlength=n).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class StratifiedDesign(Design):
+    """Each stratum's replicates have their own mean."""
+
+    strata: Partition
+    """Of the replicates."""
+    unit_strata: Partition
+    """Of all the units. One that is alone in its stratum gives no replicate."""
+
+    @property
+    def strata_count(self) -> int:
+        return len(self.unit_strata)
+
+    @property
+    def _unit_counts(self) -> Indices:
+        return self.strata.sizes[self.strata.numbers]
+
+    def deviations(self, changes: Array) -> Array:
+        numbers = self.strata.numbers
+        shifted = changes - changes[..., self.strata.first_rows[numbers]]
+        means = self.strata.totals(shifted.reshape(-1, self.count)) / self.strata.sizes
+        shifted -= means[:, numbers].reshape(changes.shape)
+        return shifted
+
+    def influences(self, changes: Array, n: int) -> Array:
+        return np.asarray(-np.sqrt(self.variance_factor / self.rescaling(n)) * self.deviations(changes))
+
+    def pseudovalue_factors(self, n: int, grows: Mask) -> Any:
+        return self._unit_counts - 1
+
+    def rescaling(self, n: int) -> Any:
+        return self._unit_counts / (self._unit_counts - 1)
+
+    def rescaled_total(self, changes: Array, n: int) -> Array:
+        return np.asarray(self.deviations(changes) * self.rescaling(n))
+
+    def domain_df(self, is_held: Mask) -> Array:
+        """The units, less their strata."""
+        count = is_held.sum(axis=-1)
+        strata = np.count_nonzero(self.unit_strata.totals(is_held.astype(np.float64)), axis=-1)
+        return np.where(count > 1, np.maximum(count - strata, 1.0), 0)
+
+
+@dataclass(frozen=True)
+class SuppliedDesign(Design):
+    """A survey's replicate weights. The replicates are compared with the estimate, and say nothing of its bias."""
+
+    df_of_rows: Callable[[Mask], float]
+
+    def deviations(self, changes: Array) -> Array:
+        return changes.copy()
+
+    def pseudovalue_factors(self, n: int, grows: Mask) -> Any:
+        raise ValueError("pseudovalues are not defined with ReplicateWeights. Read replicates instead.")
+
+    def domain_df(self, is_held: Mask) -> Array:
+        return np.array([self.df_of_rows(rows) for rows in is_held], dtype=np.float64)
+
+
+def unit_deletions(
+    units: Partition, chosen: Indices, rescaling: Rescaling | None = None
+) -> Iterator[tuple[Indices, Selection]]:
+    """Each chosen unit left out, those of one size together. `rescaling` has an entry for each."""
+    sizes = units.sizes[chosen]
+    order = np.argsort(sizes, kind="stable") if rescaling is None else np.lexsort((rescaling.chosen, sizes))
+    for alike in np.split(order, np.flatnonzero(np.diff(sizes[order])) + 1):
+        for part in chunks(len(alike), int(sizes[alike[0]])):
+            replicates = alike[part]
+            their_rescaling = None if rescaling is None else rescaling.among(replicates)
+            yield replicates, UnitDeletion(units, chosen[replicates], their_rescaling)
+
+
+def rows_left_out(design: Design, replicates: Indices) -> list[Indices]:
+    """The rows that some replicates lack in the first data set, if any. This spends the design's deletions."""
+    numbers = np.arange(design.count)
+    found = {}
+    for positions, deletion in design.deletions:
+        if isinstance(deletion, Deletion):
+            for place in np.flatnonzero(np.isin(numbers[positions], replicates)):
+                found[numbers[positions][place]] = np.sort(deletion.deleted[0, place])
+    return [found[replicate] for replicate in replicates if replicate in found]

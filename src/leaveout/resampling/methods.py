@@ -1,0 +1,255 @@
+"""The jackknife and the bootstrap as methods: their options, their defaults, and the table that they give.
+
+The library, the commands and studies all choose an interval here.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from leaveout.formula.arrays import Array, Mask
+from leaveout.formula.statistic import Statistic
+from leaveout.messages import ArgumentError, require_choice
+from leaveout.resampling import diagnostics, undefined
+from leaveout.resampling.bars import Watcher
+from leaveout.resampling.binding import Bound
+from leaveout.resampling.bootstrap import KEPT, Bootstrap
+from leaveout.resampling.bootstrap_intervals import INTERVALS, BootstrapInterval, ExpandedPercentile
+from leaveout.resampling.checks import positive_number, tail, warn, whole_number
+from leaveout.resampling.diagnostics import Diagnosis
+from leaveout.resampling.direct import Shortcut, TooManyKinds, quicker_shortcuts, shortcuts
+from leaveout.resampling.jackknife import Jackknife
+from leaveout.resampling.jackknife_intervals import DefaultInterval, TextbookInterval
+from leaveout.resampling.schemes import DeleteD, Scheme
+
+Seeds = Sequence[np.random.SeedSequence]
+Core = TypeVar("Core", Jackknife, Bootstrap)
+
+BASICS = ("estimate", "bias", "corrected", "se")
+DEFAULT_BOOTSTRAP_INTERVAL = "expanded_bca"
+
+
+@dataclass(frozen=True)
+class Table:
+    """(component, data set) columns of results, and the diagnoses that go with them."""
+
+    columns: dict[str, Array]
+    diagnoses: list[Diagnosis]
+    interval_names: tuple[str, ...] = ()
+    """The kinds of interval in it."""
+
+    def __or__(self, other: "Table") -> "Table":
+        names = self.interval_names + other.interval_names
+        return Table(self.columns | other.columns, self.diagnoses + other.diagnoses, names)
+
+
+@dataclass(frozen=True)
+class Inference:
+    """An interval and its test, which are NaN wherever a diagnosis withholds them."""
+
+    interval: TextbookInterval | BootstrapInterval
+    diagnose: Callable[[float | None], Iterable[Diagnosis]]
+    """Takes the probability beyond each end, or None for a p-value."""
+
+    @np.errstate(all="ignore")
+    def ends(self, level: float) -> Table:
+        low, high = self.interval.ends(tail(level))
+        table = _withheld({"low": low, "high": high}, self.diagnose(tail(level)))
+        return replace(table, interval_names=tuple(self.interval.names))
+
+    @np.errstate(all="ignore")
+    def pvalue(self, null: Array) -> Table:
+        return _withheld({"pvalue": self.interval.pvalue(null)}, self.diagnose(None))
+
+
+def _withheld(columns: dict[str, Array], diagnoses: Iterable[Diagnosis]) -> Table:
+    table = Table(columns, list(diagnoses))
+    for diagnosis in table.diagnoses:
+        if diagnosis.withholds and diagnosis.where.any():
+            columns |= {name: np.where(diagnosis.where, np.nan, column) for name, column in columns.items()}
+    return table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC, Generic[Core]):
+    """A way to resample, and what to give besides the estimate, its bias and its se."""
+
+    level: float = 0.95
+    extras: tuple[str, ...] = ()
+    """Costly results, such as `se_of_se`."""
+
+    @abstractmethod
+    def resample(self, statistic: Statistic, scheme: Scheme, seeds: Seeds, watcher: Watcher) -> Core: ...
+
+    @abstractmethod
+    def is_random(self, statistic: Statistic, scheme: Scheme) -> bool:
+        """Whether `resample` reads its seeds."""
+
+    @abstractmethod
+    def batch_size(self, n: int, scheme: Scheme) -> int:
+        """How many data sets of n rows to take at once. It changes the speed, and no result."""
+
+    @abstractmethod
+    def is_undefined(self, core: Core) -> Mask:
+        """Where there are no results."""
+
+    @abstractmethod
+    def require_defined(self, core: Core, bound: Bound) -> None:
+        """For one data set, raise the error that says why `is_undefined`, or why its interval is."""
+
+    @abstractmethod
+    def basics(self, core: Core) -> Table: ...
+
+    @abstractmethod
+    def inference(self, core: Core) -> Inference | None: ...
+
+    @abstractmethod
+    def extra(self, core: Core, name: str) -> Table: ...
+
+    def table(self, core: Core, null: Array | None = None) -> Table:
+        """All the columns. With a `null`, which has a line for each component or one for all, there is a p-value."""
+        table = self.basics(core)
+        for name in self.extras:
+            table |= self.extra(core, name)
+        inference = self.inference(core)
+        if inference:
+            table |= inference.ends(self.level)
+        if inference and null is not None:
+            table |= inference.pvalue(null)
+        return table
+
+
+@dataclass(frozen=True, kw_only=True)
+class JackknifeMethod(Method[Jackknife]):
+    dist: str = "t"
+    center: str | None = None
+    transform: str | None = None
+    df: float | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("dist", self.dist, ("t", "normal"))
+        if self.center is not None:
+            require_choice("center", self.center, ("corrected", "estimate", "second_order"))
+        require_choice("transform", self.transform, (None, "log"))
+        if self.df is not None:
+            positive_number("df", self.df)
+            if self.dist != "t":
+                raise ArgumentError("df belongs to the t interval. Leave it out for the normal one.", "df")
+
+    @property
+    def names_interval(self) -> bool:
+        """To name a distribution, a centre or a df is to ask for the textbook's interval."""
+        return bool(self.dist != "t" or self.center or self.df)
+
+    def resample(self, statistic: Statistic, scheme: Scheme, seeds: Seeds, watcher: Watcher) -> Jackknife:
+        return Jackknife(statistic, scheme, seeds, watcher)
+
+    def is_random(self, statistic: Statistic, scheme: Scheme) -> bool:
+        return isinstance(scheme, DeleteD) and any(map(scheme.is_random, statistic.sizes))
+
+    def batch_size(self, n: int, scheme: Scheme) -> int:
+        if isinstance(scheme, DeleteD) and scheme.d > 1:
+            return 2**21 // (scheme.n_subsets * scheme.d + n)
+        return 2**15 // n
+
+    def is_undefined(self, core: Jackknife) -> Mask:
+        return undefined.undefined_in_jackknife(core)
+
+    def require_defined(self, core: Jackknife, bound: Bound) -> None:
+        undefined.require_finite_estimate(core.statistic, bound.samples)
+        undefined.require_finite_replicates(core, bound.samples)
+        by_sample = [replicates.values for replicates in core.replicates]
+        if self.transform == "log" and any((values <= 0).any() for values in [core.estimate, *by_sample]):
+            raise ValueError('transform="log" needs a statistic that is positive on the data and every replicate.')
+        if self.extras or self.center == "second_order":
+            undefined.require_finite_pairs(core.logarithm if self.transform else core, bound.samples[0])
+
+    def basics(self, core: Jackknife) -> Table:
+        return Table({name: getattr(core, name) for name in BASICS}, list(diagnostics.about_jackknife(core)))
+
+    def inference(self, core: Jackknife) -> Inference:
+        if core.is_textbook or self.names_interval:
+            return Inference(TextbookInterval(core, self.dist, self.center, self.transform, self.df), lambda _: ())
+        interval = DefaultInterval(core, self.transform)
+        return Inference(interval, lambda _: diagnostics.about_default_interval(core, interval))
+
+    def extra(self, core: Jackknife, name: str) -> Table:
+        diagnoses = diagnostics.about_se_of_se(core) if name == "se_of_se" else ()
+        return Table({name: getattr(core, name)()}, list(diagnoses))
+
+
+@dataclass(frozen=True, kw_only=True)
+class BootstrapMethod(Method[Bootstrap]):
+    n_resamples: int = 9999
+    interval: str | None = DEFAULT_BOOTSTRAP_INTERVAL
+    on_error: str = "raise"
+    direct: str = "never"
+    """When to draw directly: "always", "never", "if possible" or "if quicker"."""
+    threads: int = 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n_resamples", whole_number("n_resamples", self.n_resamples, 2))
+        require_choice("interval", self.interval, [*INTERVALS, None])
+        require_choice("on_error", self.on_error, ["raise", "drop"])
+
+    def resample(self, statistic: Statistic, scheme: Scheme, seeds: Seeds, watcher: Watcher) -> Bootstrap:
+        drawn_directly = self._shortcuts(statistic, scheme)
+        drops = self.on_error == "drop"
+        return Bootstrap(statistic, scheme, self.n_resamples, seeds, watcher, drawn_directly, self.threads, drops)
+
+    def _shortcuts(self, statistic: Statistic, scheme: Scheme) -> list[Shortcut]:
+        if self.direct == "if quicker":
+            return quicker_shortcuts(statistic, scheme)
+        try:
+            return [] if self.direct == "never" else shortcuts(statistic, scheme)
+        except TooManyKinds:
+            if self.direct == "always":
+                raise
+            warn("direct needs few distinct rows, or only quantiles of one column. The rows were drawn instead.")
+            return []
+
+    def is_random(self, statistic: Statistic, scheme: Scheme) -> bool:
+        return True
+
+    def batch_size(self, n: int, scheme: Scheme) -> int:
+        if self.direct != "never":  # what is drawn directly depends on the data
+            return 1
+        return min(KEPT // 2 // (n * self.n_resamples), 2**15 // self.n_resamples)
+
+    def is_undefined(self, core: Bootstrap) -> Mask:
+        return undefined.undefined_in_bootstrap(core)
+
+    def require_defined(self, core: Bootstrap, bound: Bound) -> None:
+        undefined.require_finite_estimate(core.statistic, bound.samples)
+        undefined.require_finite_resamples(core)
+        if self.interval in ("bca", "studentized"):
+            name = INTERVALS[self.interval].name
+            undefined.require_finite_replicates(core.jackknife, bound.samples, interval=name)
+        if "se_of_se" in self.extras:
+            undefined.require_finite_pairs(core.delete_one, bound.samples[0])
+        if {"se_of_se_jab", "se_of_se_corrected"} & set(self.extras):
+            undefined.require_absences(core, bound.samples[0])
+
+    @np.errstate(all="ignore")
+    def basics(self, core: Bootstrap) -> Table:
+        return Table({name: getattr(core, name) for name in BASICS}, list(diagnostics.about_bootstrap(core)))
+
+    def inference(self, core: Bootstrap) -> Inference | None:
+        if self.interval is None:
+            return None
+        interval = INTERVALS[self.interval](core)
+        if isinstance(interval, ExpandedPercentile):
+            return Inference(interval, partial(diagnostics.about_expanded_interval, interval))
+        return Inference(interval, partial(diagnostics.about_named_interval, interval))
+
+    @np.errstate(all="ignore")
+    def extra(self, core: Bootstrap, name: str) -> Table:
+        if name == "se_of_se":
+            return Table({name: core.se_of_se()}, list(diagnostics.about_se_of_se(core.delete_one)))
+        if name == "se_of_se_jab":
+            return Table({name: core.after.raw}, list(diagnostics.about_after_bootstrap(core)))
+        return Table({name: core.after.corrected}, [])
