@@ -8,10 +8,13 @@ PYTEST := $(BIN)/python -m pytest -q
 # Where Slurm is installed, its plugin runs scontrol whenever Snakemake starts. No target should look for a cluster.
 export SLURM_CONF := /dev/null
 
-.PHONY: reproduce follow-ups replications test test-tools test-cluster lint benchmarks pins
+.PHONY: reproduce calibration follow-ups replications test test-tools test-cluster lint benchmarks pins
 
 reproduce: .venv/.installed
 	$(BIN)/leaveout run
+
+calibration: .venv/.installed
+	$(BIN)/leaveout run calibration
 
 follow-ups: .venv/.installed
 	$(BIN)/leaveout run follow_ups
