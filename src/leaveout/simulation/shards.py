@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from leaveout.files import parquet
 from leaveout.processes.cpu import cpu_seconds
+from leaveout.processes.position import noting_parts
 from leaveout.processes.processor import this_processor
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import ByStatistic, Estimates, is_missing, is_text, joined
@@ -37,11 +38,11 @@ def write_shard(shard: Shard, inputs: Iterable[Path], path: Path) -> None:
     attach_setups([setup for part in shard.parts for setup in part.code.setups.values()], finished)
     if shard.method:
         with shard.unchanged():
-            results = [_estimated(part, finished) for part in shard.parts]
+            results = [_estimated(part, finished) for part in noting_parts(shard.parts)]
         _store_estimates(shard, results, path)
     else:
         with parquet.writing(path, _SAMPLE_TYPES) as writer, shard.unchanged():
-            parts = [_write_samples(part, writer) for part in shard.parts]
+            parts = [_write_samples(part, writer) for part in noting_parts(shard.parts)]
             writer.notes = {"name": shard.key, "parts": parts}
 
 

@@ -21,6 +21,7 @@ import numpy as np
 from leaveout.files.errors import EditedDuringRun
 from leaveout.files.fingerprints import fingerprint
 from leaveout.messages import listed, suggest
+from leaveout.processes.position import note_replicate
 from leaveout.usercode.bytecode import Mentions
 from leaveout.usercode.dependencies import Dependencies
 from leaveout.usercode.modules import (
@@ -235,6 +236,7 @@ class PythonCaller(Caller):
     ) -> Any | Failure:
         request, positional, named = arguments
         self._warning_counts.replicate = request.replicate
+        note_replicate(request.replicate)
         self._streams.seed_numpy(request.replicate)
         if self._may_use_random or request.may_hold_code:
             self._streams.seed_python(request.replicate)
