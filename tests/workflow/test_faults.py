@@ -13,7 +13,6 @@ import pytest
 from studies import INTERRUPTED_IN_A_THREAD, LEAVEOUT, command, edit, modified, run_study, wait_for, write_study
 
 from leaveout.files.job_environment import JOB_ENVIRONMENT
-from leaveout.jobs.failures import explain
 
 STUDY = """
 replicates: 30
@@ -109,8 +108,11 @@ def test_a_live_run_keeps_its_lock(study):
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
-        ("os.kill(os.getpid(), signal.SIGSEGV)", "m on replicates .* by SIGSEGV"),
-        ("os._exit(0)", "without finishing"),
+        (
+            "os.kill(os.getpid(), signal.SIGSEGV)",
+            r"(?s)method m, on replicate (\d+), .* by SIGSEGV.*--method m --replicate \1",
+        ),
+        ("os._exit(0)", "method m, .* with code 0"),
     ],
 )
 def test_a_method_that_ends_its_process(study, fault, message):
@@ -119,8 +121,21 @@ def test_a_method_that_ends_its_process(study, fault, message):
     assert_resumes(study)
 
 
-def test_a_signal_without_a_name_is_reported_too(tmp_path):
-    assert "ended with code -40" in str(explain(-40, tmp_path / "log", "a job"))
+@pytest.mark.slow
+def test_a_bug_that_stays_is_reported_and_not_a_crash_that_passed(tmp_path):
+    code = """
+    import os, pathlib
+    def m(data, n):
+        if not os.path.exists("crashed"):
+            pathlib.Path("crashed").touch()
+            os._exit(9)
+        return data[99] if n == 3 else 1
+    """
+    keys = "replicates: 10\nconstants: {population: norm}\ngrid: {n: [2, 3, 4]}\nmethods: {m: f.py:m}\n"
+    write_study(tmp_path, keys + "shard: {replicates: 10}", code)
+    errors = command(tmp_path, *RUN, "--", "--retries", 1, "--keep-going", code=1).stderr
+    assert "return data[99]" in errors
+    assert "code 9" not in errors
 
 
 @pytest.mark.slow

@@ -6,15 +6,12 @@ import traceback
 from collections.abc import Iterable
 from pathlib import Path
 
-from leaveout.files.errors import InputError, UserFunctionError, system_fault
+from leaveout.files.errors import InputError, UserFunctionError, is_disk_full, system_fault
 from leaveout.messages import harmless, listed
-from leaveout.processes.system import how_it_ended
 
 FAILED = 1
 BAD_INPUT = 2
-DISK_FULL = 3
-FINISHED = 64
-"""How a job ends. Success is not 0, which is what a method that ends its own process is likely to give."""
+"""The exit codes of a run that fails."""
 
 NOTICE = "is_notice"
 """Marks a record of Snakemake's log that the user is to see, even without --verbose."""
@@ -22,7 +19,8 @@ NOTICE = "is_notice"
 DAMAGED = ".damaged"
 """The suffix of a file that a job has set aside."""
 DISK_IS_FULL = "The disk is full. Free some space, and the same command goes on from the finished shards."
-OUT_OF_MEMORY = "A job ran out of memory. Give a smaller `shard`, or on a cluster raise `resources: {mem_mb: ...}`."
+OUT_OF_MEMORY = "ran out of memory. Give a smaller `shard`, or on a cluster raise `resources: {mem_mb: ...}`."
+"""It follows the name of the work."""
 
 
 class JobFailed(Exception):
@@ -64,29 +62,16 @@ def failure_files(logs: Path) -> list[Path]:
     return sorted(logs.rglob("*.failure"))
 
 
-def describe(error: Exception) -> str:
-    if isinstance(error, MemoryError):
-        return OUT_OF_MEMORY
+def as_failure(error: Exception) -> JobFailed:
+    """Return what the user is told of an error in a job."""
+    if is_disk_full(error):
+        return JobFailed(DISK_IS_FULL)
     if isinstance(error, InputError | UserFunctionError):
-        return str(error)
-    return harmless(system_fault(error) or "".join(traceback.format_exception(error)).rstrip())
+        return JobFailed(str(error), BAD_INPUT if isinstance(error, InputError) else FAILED)
+    return JobFailed(harmless(system_fault(error) or "".join(traceback.format_exception(error)).rstrip()))
 
 
 def logged_reason(record: logging.LogRecord) -> str:
     """One of Snakemake's errors. Of a job on a cluster, it keeps the executor's words and the logs apart."""
     logs = [f"Log: {log}" for log in getattr(record, "log", [])]
     return "\n".join(filter(None, [record.getMessage(), getattr(record, "rule_msg", None), *logs]))
-
-
-def explain(code: int, log: Path, what: str) -> JobFailed:
-    """For a job that did not finish."""
-    if code == DISK_FULL:
-        return JobFailed(DISK_IS_FULL)
-    if failure_file(log).is_file():
-        reason = failure_file(log).read_text(encoding="utf-8")
-        return JobFailed(reason, BAD_INPUT if code == BAD_INPUT else FAILED)
-    how = how_it_ended(code) if code < 0 else f"without finishing (code {code})"
-    return JobFailed(
-        f"The process of {what} ended {how}, as happens when compiled code crashes or memory runs out. "
-        f"Its output is in {log}. The same command goes on from the finished shards."
-    )

@@ -254,8 +254,8 @@ def _stopping_jobs_on_interrupt(run: Run) -> Iterator[list[int]]:
 
 
 def _first_cause(run: Run, errors: list[str]) -> Exception:
-    if run.pool.failures:
-        return run.pool.failures[0]
+    if run.pool.failures:  # a job with fewer tries might yet have passed
+        return max(run.pool.failures.values(), key=len)[-1]
     for name in run.studies.default:  # a job on a cluster leaves its reason in a file
         for file in failure_files(run.layout(name).logs):
             return JobFailed(file.read_text(encoding="utf-8"))

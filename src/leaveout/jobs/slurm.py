@@ -221,7 +221,7 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
             return verdict
         own_reason = self._own_reason(submitted.job)
         ending = _end_of_log(submitted)
-        if own_reason == OUT_OF_MEMORY or re.search("oom[-_]kill", ending):  # of a step, and not the whole job
+        if OUT_OF_MEMORY in own_reason or re.search("oom[-_]kill", ending):  # of a step, and not the whole job
             return verdict_on(Status("OUT_OF_MEMORY"))
         if "DUE TO TIME LIMIT" in ending:
             return verdict_on(Status("TIMEOUT"))
@@ -278,8 +278,8 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
     def _explanation(self, submitted: Submitted, headline: str, verdict: Verdict, status: str) -> str:
         cure = self._filled(verdict.cure, submitted, status)
         lines = [f"{headline} {cure}".strip()]
-        if submitted.external_jobid and not cure:  # the job itself knows best
-            lines.append(self._own_reason(submitted.job) or _end_of_log(submitted))
+        if submitted.external_jobid:  # the job itself knows best
+            lines.append(self._own_reason(submitted.job) or ("" if cure else _end_of_log(submitted)))
         lines += [f"An earlier try {what}." for what in dict.fromkeys(self._earlier_tries[submitted.job])]
         logs = [*submitted.job.log, *(submitted.aux or {}).values()]
         lines += [f"Log: {log}" for log in logs if submitted.external_jobid and Path(log).is_file()]

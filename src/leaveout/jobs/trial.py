@@ -84,11 +84,10 @@ def _run_trial(setups: list[Path], machine: Machine, pool: Pool, parts: list[Par
         bug_file.touch()
         arguments = shard, replicates, setups, machine, output, bug_file
         packages = shard.packages | Shard([part.samples for part in shard.parts]).packages
-        try:
-            pool.run(Job(time_function, arguments, Path(folder, "log"), "a trial", packages))
-        except JobFailed as failure:
-            with suppress(ValueError):
-                pool.failures.remove(failure)
+        log = Path(folder, "log")
+        with suppress(JobFailed):
+            pool.run(Job(time_function, arguments, log, "a trial", packages))
+        pool.failures.pop(log, None)
         rows = [json.loads(line) for line in output.read_text().split("\n")[:-1]]
         bug = bug_file.read_text(encoding="utf-8")
     start_seconds = rows[0]["start"] if rows else 0

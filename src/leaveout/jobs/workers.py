@@ -9,28 +9,31 @@ import contextlib
 import gc
 import importlib
 import os
+import re
 import sys
+import tempfile
 import threading
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from leaveout.files.atomic import write_text
-from leaveout.files.errors import EditedDuringRun, InputError, is_disk_full
+from leaveout.files.errors import EditedDuringRun
 from leaveout.files.fingerprints import all_code, build
-from leaveout.jobs.failures import BAD_INPUT, DISK_FULL, FAILED, FINISHED, JobFailed, describe, explain, failure_file
+from leaveout.jobs.failures import OUT_OF_MEMORY, JobFailed, as_failure, failure_file
 from leaveout.processes.helpers import Helper, HelperEnded, close_helpers, tidy_up_on_sigterm
+from leaveout.processes.position import keep_position_in, last_position
 from leaveout.processes.processor import this_processor
 from leaveout.processes.startup import collect_garbage_as_usual, collect_garbage_rarely, has_job_environment
-from leaveout.processes.system import CAN_FORK
+from leaveout.processes.system import CAN_FORK, how_it_ended
 from leaveout.simulation.tasks import Shard
 from leaveout.usercode.opened_files import listen
 
-_SAFE_TO_SHARE = frozenset({"leaveout", "numpy", "scipy", "pandas", "statsmodels", "sklearn"})
-"""Packages that start no threads when imported, and so may be imported before a fork."""
+_SAFE_TO_SHARE = frozenset({"numpy", "scipy", "pandas", "statsmodels", "sklearn"})
+"""Packages that start no threads when imported, and so may be imported before a fork. So may leaveout."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,11 @@ class Job:
     code: str = field(default_factory=all_code)
     """The leaveout that planned it."""
 
+    @property
+    def shard(self) -> Shard | None:
+        """The one that it simulates or times, if any."""
+        return next((argument for argument in self.arguments if isinstance(argument, Shard)), None)
+
 
 class Pool:
     def __init__(self) -> None:
@@ -52,7 +60,10 @@ class Pool:
         self._all: list[Helper] = []
         self._idle: list[Helper] = []
         self._is_interrupted = False
-        self.failures: list[JobFailed] = []
+        self._shared_modules: set[str] = set()
+        """Those that jobs of shards were seen to import. A worker imports them before its next such job."""
+        self.failures: dict[Path, list[JobFailed]] = {}
+        """Every try of each job that has not yet succeeded, by the job's log."""
 
     def fork_workers(self, count: int) -> None:
         """Copies of this process need not import leaveout again. Call this before it has threads or holds locks.
@@ -64,34 +75,48 @@ class Pool:
             self._all = list(self._idle)
 
     def run(self, job: Job) -> None:
+        """Run a job to its end. If it fails, leave the reason beside its log, and raise JobFailed."""
         failure_file(job.log).unlink(missing_ok=True)
         try:
-            exit_code = self._run_in_worker(job) if CAN_FORK else self._run_alone(job)
-        except HelperEnded as end:
-            exit_code = end.code
-        if self._is_interrupted:
-            raise JobFailed("The run was interrupted.")
-        if exit_code != FINISHED:
-            failure = explain(exit_code, job.log, job.description)
-            self.failures.append(failure)
+            self._run_once(job)
+        except JobFailed as failure:
+            if self._is_interrupted:
+                raise JobFailed("The run was interrupted.") from None
+            self.failures.setdefault(job.log, []).append(failure)
             with contextlib.suppress(OSError):
                 write_text(failure_file(job.log), str(failure))
-            raise failure
+            raise
+        self.failures.pop(job.log, None)
 
-    def _run_in_worker(self, job: Job) -> int:
+    def _run_once(self, job: Job) -> None:
+        if job.shard:
+            job = replace(job, imports=job.imports | self._shared_modules)
+        with tempfile.TemporaryDirectory(prefix="leaveout-") as folder:
+            position = Path(folder, "position")
+            try:
+                imported = self._run_in_worker(job, position) if CAN_FORK else self._run_alone(job, position)
+            except MemoryError:
+                raise _death(job, position, OUT_OF_MEMORY) from None
+            except HelperEnded as end:
+                cause = "as happens when code exits or crashes, or memory runs out"
+                raise _death(job, position, f"ended its process {how_it_ended(end.code)}, {cause}.") from None
+        if job.shard:
+            self._shared_modules |= imported
+
+    def _run_in_worker(self, job: Job, position: Path) -> set[str]:
         with self._lock:
             worker = self._idle.pop() if self._idle else self._start(_run_in_fork)
         try:
-            return int(worker(job))
+            return set(worker(job, position))
         finally:
             if worker.is_open:
                 self._idle.append(worker)
 
-    def _run_alone(self, job: Job) -> int:
+    def _run_alone(self, job: Job, position: Path) -> set[str]:
         with contextlib.closing(self._start(_run)) as helper:
-            return int(helper(job))
+            return set(helper(job, position))
 
-    def _start(self, function: Callable[[Job], int]) -> Helper:
+    def _start(self, function: Callable[[Job, Path], set[str]]) -> Helper:
         with self._lock:
             if self._is_interrupted:
                 raise JobFailed("The run was interrupted.")
@@ -113,25 +138,37 @@ class Pool:
         self.stop()
 
 
+def _death(job: Job, position: Path, what: str) -> JobFailed:
+    """Return the failure of a job that could not say where it was. `what` follows the name of its work."""
+    sequel = f"Its output is in {job.log}. The same command goes on from the finished shards."
+    index, replicate = last_position(position)
+    if not (job.shard and replicate):
+        return JobFailed(f"The job of {job.description} {what} {sequel}")
+    part = job.shard.parts[index]
+    function = f"setup {part.scenario.setup}" if part.scenario.setup else "generator"
+    subject = part.method.subject if part.method else f"The {function}{part.scenario.of_scenario}"
+    advice = part.scenario.replay_advice(replicate, part.method)
+    return JobFailed(f"{subject}, on replicate {replicate}, {what} {sequel}\n\n{advice}")
+
+
 # In a worker
 
 
-def _run_in_fork(job: Job) -> int:
+def _run_in_fork(job: Job, position: Path) -> set[str]:
     tidy_up_on_sigterm()
     collect_garbage_rarely()
     _warm_up(job)
     gc.freeze()  # so that the fork's collector does not touch, and thereby copy, every page
-    with contextlib.closing(Helper(partial(_run, job))) as fork:
-        return int(fork())
+    with contextlib.closing(Helper(partial(_run, job, position))) as fork:
+        return set(fork())
 
 
 def _warm_up(job: Job) -> None:
     """Do once here what each fork would otherwise do again."""
     all_code()
-    for argument in job.arguments:
-        if isinstance(argument, Shard):
-            this_processor()
-            argument.warm_up()
+    if job.shard:
+        this_processor()
+        job.shard.warm_up()
     for module in sorted(job.imports):
         _preload(module)
         package = module.partition(".")[0]
@@ -141,22 +178,25 @@ def _warm_up(job: Job) -> None:
 
 def _preload(module: str) -> None:
     """The name may end in that of a function, as in `from scipy.stats import norm`."""
-    while module.partition(".")[0] in _SAFE_TO_SHARE and module not in sys.modules:
+    while module.partition(".")[0] in {"leaveout", *_SAFE_TO_SHARE} and module not in sys.modules:
         with contextlib.suppress(Exception):  # the job will meet the error again, and report it
             importlib.import_module(module)
             return
         module = module.rpartition(".")[0]
 
 
-def _run(job: Job) -> int:
-    job.log.parent.mkdir(parents=True, exist_ok=True)
-    log = os.open(job.log, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
-    os.dup2(log, 1)
-    os.dup2(log, 2)
+def _run(job: Job, position: Path) -> set[str]:
+    """Do a job in this process. Return the packages and subpackages that it imported, of those safe to share."""
+    loaded_before = set(sys.modules)
     if job.calls_users_code:  # both of these slow a figure down
         listen()
         collect_garbage_as_usual()
     try:
+        job.log.parent.mkdir(parents=True, exist_ok=True)
+        log = os.open(job.log, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
+        os.dup2(log, 1)
+        os.dup2(log, 2)
+        keep_position_in(position)
         if all_code() != job.code:
             raise EditedDuringRun.of("leaveout, NumPy or SciPy")
         job.function(*job.arguments)
@@ -164,8 +204,6 @@ def _run(job: Job) -> int:
     except Exception as error:
         with contextlib.suppress(OSError):
             traceback.print_exc()
-        if is_disk_full(error):
-            return DISK_FULL
-        write_text(failure_file(job.log), describe(error))
-        return BAD_INPUT if isinstance(error, InputError) else FAILED
-    return FINISHED
+        raise (MemoryError() if isinstance(error, MemoryError) else as_failure(error)) from None
+    public = filter(re.compile(r"\w+(\.[a-z]\w*)?").fullmatch, sys.modules.keys() - loaded_before)
+    return {module for module in public if module.partition(".")[0] in _SAFE_TO_SHARE}
