@@ -52,3 +52,14 @@ def test_the_data_are_saved_although_the_method_fails(tmp_path):
     command(tmp_path, "replay", "study.yaml", "--replicate", 4, "--save", "d.pickle", code=1)
     from_rds = RValue(gzip.decompress((tmp_path / "d.rds").read_bytes())).to_python()
     assert pickle.loads((tmp_path / "d.pickle").read_bytes()).tolist() == from_rds.tolist()
+
+
+def test_saving_replaces_no_file_but_may_be_repeated(tmp_path):
+    (tmp_path / "pop.csv").write_text("x\n1\n")
+    code = "def draw(rng, pop): return rng.random(2)\ndef m(data): return 1"
+    plan = plan_study(write_study(tmp_path, STUDY + "\ninputs: {pop: pop.csv}", code))
+    with pytest.raises(InputError, match=r"pop\.csv: that file exists"):
+        save_sample(plan, 0, 1, tmp_path / "pop.csv")
+    assert (tmp_path / "pop.csv").read_text() == "x\n1\n"
+    for _ in range(2):
+        save_sample(plan, 0, 1, tmp_path / "d.csv")

@@ -133,7 +133,8 @@ def replay(
     replicate: Annotated[int, typer.Option(min=1, help="Its number, from 1.")] = 1,
     pdb: Annotated[bool, typer.Option("--pdb", help="Open the debugger where a Python function raises.")] = False,
     save: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write its data as .rds, .csv or .pickle.", show_default=False)
+        Path | None,
+        typer.Option(metavar="FILE", help="Write its data to a new .rds, .csv or .pickle.", show_default=False),
     ] = None,
 ) -> None:
     """Compute one replicate in the foreground, with the same data and random numbers, and print its results."""

@@ -65,7 +65,7 @@ _WRITERS: dict[str, Callable[[Any], bytes]] = {".rds": _as_rds, ".csv": _as_csv,
 
 
 def save_sample(plan: Plan, scenario: int, replicate: int, path: Path) -> None:
-    """The file's suffix chooses the format."""
+    """The file's suffix chooses the format. No other file is replaced."""
     suffix = path.suffix.lower()
     if suffix not in _WRITERS:
         raise InputError(f"--save {path}: the name must end in {listed(_WRITERS, 'or')}.")
@@ -77,6 +77,8 @@ def save_sample(plan: Plan, scenario: int, replicate: int, path: Path) -> None:
             cure = "Any data from R fit in .rds, and any from Python in .pickle."
             raise InputError(f"--save {path}: these data do not fit: {str(error).rstrip('.')}. {cure}") from None
     try:
+        if path.exists() and path.read_bytes() != written:  # any file may be one that a function reads
+            raise InputError(f"--save {path}: that file exists, and has other data. Name another, or delete it first.")
         with atomic(path) as temporary:
             temporary.write_bytes(written)
     except OSError as error:
