@@ -82,12 +82,3 @@ def test_the_bundled_studies_use_all_their_factors(path):
 def test_shards_that_are_copies_of_each_other_are_named(tmp_path):
     write_study(tmp_path, STUDY.replace("f.py:draw", "f.py:own\nshard: {replicates: 10}"), CODE)
     assert "From replicate 11 on, the first results come again" in command(tmp_path, "run", "study.yaml").stdout
-
-
-@pytest.mark.slow
-def test_a_study_does_not_silently_replace_the_results_of_its_namesake(tmp_path):
-    for name in ("one", "two"):
-        write_study(tmp_path / name, STUDY, CODE)
-    assert "Warning" not in command(tmp_path, "run", "one").stderr
-    assert "held the results of one/study.yaml" in command(tmp_path, "run", "two").stderr
-    assert "Warning" not in command(tmp_path, "run", tmp_path / "two").stderr

@@ -12,7 +12,7 @@ from leaveout.files.atomic import write_text
 from leaveout.files.errors import InputError
 from leaveout.files.safe_csv import write_csv
 from leaveout.jobs.failures import DAMAGED, set_aside
-from leaveout.jobs.records import Step, stale_steps, steps_of, write_record
+from leaveout.jobs.records import Step, reserve, stale_steps, steps_of, write_record
 from leaveout.jobs.schedule import Schedule, ShardFiles
 from leaveout.jobs.stages import STAGES, Files, StageJob
 from leaveout.messages import counted, listed
@@ -79,6 +79,7 @@ def search(plan: Plan, number: int, shards: Sequence[Path], output: Path) -> Non
 def make(step: Step, job: StageJob) -> None:
     if job.plan.solve and step.needs:  # the results themselves say which values were tried
         job = replace(job, plan=job.plan.after(parquet.Reader(job.inputs["collect"]["parquet"]).notes["rounds"]))
+    reserve(step.record)
     STAGES[step.stage].function(job)
     write_record(step, job.outputs)
 

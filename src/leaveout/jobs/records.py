@@ -2,12 +2,14 @@
 
 Each step leaves a record beside its results: its fingerprint, the content of the files that it wrote, and the
 content of those that it read. The records travel with the results, so git and `cp` cannot fool them.
+A record also marks the step's files as leaveout's own. Without one, a file of that name is the user's.
 """
 
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable
+import os
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -50,6 +52,21 @@ def steps_of(plan: Plan) -> dict[str, Step]:
     return {step.key: step for step in steps}
 
 
+def reserve(record: Path) -> None:
+    """Mark a step's files as leaveout's before they are written, since the run may be killed in between."""
+    if "wrote" not in _stored(record):
+        write_text(record, json.dumps({"wrote": {}}) + "\n")
+
+
+def foreign_files(step: Step, files: Files, vouched: Collection[str]) -> list[Path]:
+    """Return the files that a step would replace, and that leaveout did not write. `vouched` steps need no record."""
+    paths = [*files.values(), step.record]
+    if not step.layout.state.exists():  # a job that fails leaves a log and no record
+        paths.append(step.layout.logs / f"{step.key}.log")
+    existing = list(filter(os.path.lexists, paths))
+    return [] if step.key in vouched or "wrote" in _stored(step.record) else existing
+
+
 def write_record(step: Step, files: Files) -> None:
     write_text(step.record, json.dumps(_record(step, files), indent=2) + "\n")
 
@@ -57,14 +74,14 @@ def write_record(step: Step, files: Files) -> None:
 def _record(step: Step, files: Files) -> dict[str, Any]:
     return {
         "fingerprint": step.fingerprint,
-        "read": {needed.key: _stored(needed).get("wrote") for needed in step.needs},
+        "read": {needed.key: _stored(needed.record).get("wrote") for needed in step.needs},
         "wrote": {kind: content(path) for kind, path in files.items()},
     }
 
 
-def _stored(step: Step) -> dict[str, Any]:
+def _stored(record: Path) -> dict[str, Any]:
     try:
-        return dict(json.loads(step.record.read_bytes()))
+        return dict(json.loads(record.read_bytes()))
     except (OSError, ValueError, TypeError):
         return {}
 
@@ -79,7 +96,7 @@ def stale_steps(steps: Iterable[Step], files_of: Callable[[Step], Files]) -> lis
 
 
 def _is_as_recorded(step: Step, files: Files) -> bool:
-    stored = _stored(step)
+    stored = _stored(step.record)
     if stored.get("fingerprint") != step.fingerprint:
         return False
     return all(path.is_file() for path in files.values()) and stored == _record(step, files)

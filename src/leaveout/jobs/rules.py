@@ -24,7 +24,7 @@ from leaveout.files.errors import InputError
 from leaveout.jobs import actions
 from leaveout.jobs.examples import EXAMPLES_OUTPUTS, EXAMPLES_STAGE, audit_examples
 from leaveout.jobs.failures import BAD_INPUT, NotCurrent
-from leaveout.jobs.records import Step, stale_steps
+from leaveout.jobs.records import Step, reserve, stale_steps
 from leaveout.jobs.resources import Requests
 from leaveout.jobs.run import Run
 from leaveout.jobs.run_summary import closing_lines
@@ -33,7 +33,6 @@ from leaveout.jobs.stages import STAGES, Files, StageJob
 from leaveout.jobs.studies import CONFIG_KEYS, Studies
 from leaveout.jobs.workers import Job
 from leaveout.messages import listed, suggest
-from leaveout.render.report import write_index
 from leaveout.simulation.tasks import Shard
 from leaveout.study.layout import file_name
 from leaveout.study.plan import Counts, Plan
@@ -157,9 +156,11 @@ class Rules:
         with _exiting_on_bad_input():
             steps = self._run.steps(study)
             if study not in self._stale:
+                is_planning = self._workflow.is_main_process
+                if is_planning:  # Snakemake deletes a job's outputs before it starts, and at --delete-all-output
+                    self._run.require_own_results(study, steps.values(), self._files)
                 if self._is_executing:
                     self._run.claim(study)
-                is_planning = self._workflow.is_main_process
                 self._stale[study] = stale_steps(steps.values(), self._files) if is_planning else list(steps)
         return steps
 
@@ -374,6 +375,7 @@ class Rules:
         study = step.layout.folder.name
         outputs = dict(zip(_outputs(stage), map(Path, output), strict=False))
         if stage == EXAMPLES_STAGE:
+            reserve(step.record)
             job = Job(audit_examples, (step, self.studies.root / "config", outputs), Path(log[0]), EXAMPLES)
         else:
             stage_job = self._stage_job(step, input, outputs)
@@ -385,7 +387,7 @@ class Rules:
         # Snakemake calls no `onsuccess` of a module, so there a study ends with its last step.
         if self._is_module and step.key == list(self._steps(study))[-1]:
             self._confirm(study, set(self._steps(study)))
-            write_index(self._run.results)
+            self._run.write_index()
 
     def _stage_job(self, step: Step, input: Any, outputs: Files) -> StageJob:
         plan = self._plan(step.layout.folder.name)
@@ -408,7 +410,7 @@ class Rules:
             return
         for study, keys in self._wanted.items():
             self._confirm(study, keys)
-        write_index(self._run.results)
+        self._run.write_index()
         finished = [study for study, keys in self._wanted.items() if keys == set(self._steps(study))]
         if finished:
             print(*closing_lines(self._run, finished), sep="\n")

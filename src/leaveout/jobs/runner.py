@@ -35,7 +35,6 @@ from leaveout.jobs.studies import Studies
 from leaveout.messages import listed
 from leaveout.processes.startup import INTERRUPTS
 from leaveout.processes.system import available_cores
-from leaveout.render.report import write_index
 from leaveout.study.layout import Layout
 
 _ONLY_LOOKING = {"-n", "--dry-run", "--dryrun", "--dag", "--rulegraph", "--filegraph", "--summary", "--lint"}
@@ -110,12 +109,14 @@ def _bring_up_to_date(run: Run, settings: RunSettings, listener: "_Listener") ->
     """Gives the studies that are not current."""
     names = run.studies.default
     for name in names:
+        run.require_own_results(name, run.steps(name).values())
+    for name in names:
         run.claim(name)
     for _ in range(2):  # a second time for a result that was replaced during the first
         _run_past_damage(run, settings, listener)
         stale = [name for name in names if not run.is_current(name)]
         if not stale:
-            write_index(run.results)
+            run.write_index()
         if not stale or run.stops_short:
             return stale
     raise NotCurrent(listed(stale))

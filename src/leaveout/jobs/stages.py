@@ -140,7 +140,7 @@ def report(job: StageJob) -> None:
 def _remove_dropped(job: StageJob) -> None:
     """What an earlier version of the study made and this one does not would pass for current."""
     layout = job.plan.layout
-    for record in [*layout.records.glob("*.json"), layout.records / "audit.json"]:
+    for record in list(layout.records.glob("*.json")):
         stage, _, name = record.stem.partition(".")
         if record.stem not in job.fingerprints and stage in STAGES:
             for path in [*layout.files(STAGES[stage].outputs, name).values(), record]:

@@ -81,6 +81,9 @@ class Studies:
     def names(self) -> list[str]:
         return [*self._paths, EXAMPLES]
 
+    def path(self, name: str) -> Path:
+        return self._paths[name]
+
     def load(self, name: str) -> LoadedStudy:
         load = load_packed if self._paths[name].suffix == SUFFIX else load_study
         return load(self._paths[name], self._replicates)

@@ -69,6 +69,16 @@ class Layout:
         return self.folder / ".state"
 
     @property
+    def source(self) -> Path:
+        """It names the study file that these results belong to, by its path from `project`."""
+        return self.state / "source"
+
+    @property
+    def project(self) -> Path:
+        """The folder that has the folder of results."""
+        return self.folder.parent.parent
+
+    @property
     def schedule(self) -> Path:
         return self.state / "schedule.json"
 
