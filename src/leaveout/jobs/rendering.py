@@ -24,12 +24,11 @@ from leaveout.jobs.history import (
     keys_of,
     read_provenance,
 )
-from leaveout.jobs.records import write_record
+from leaveout.jobs.records import reserve, steps_of
 from leaveout.jobs.run import Run
 from leaveout.jobs.stages import STAGES
 from leaveout.jobs.studies import Studies
 from leaveout.live.packed import SUFFIX, load_packed
-from leaveout.render.report import write_index
 from leaveout.results.stored import Block, Results
 from leaveout.study.layout import Layout
 from leaveout.study.load import build_study
@@ -151,10 +150,11 @@ def render_study(file: Path, results: Path) -> tuple[Plan, list[str]]:
     """Gives the plan that was rendered, and sentences on how the study has moved on."""
     plan, provenance = stored_plan(file, results)
     with contextlib.closing(Run(Studies({"studies": [str(file)]}), results)) as run:
+        run.require_own_results(file.stem, steps_of(plan).values())
         run.lock(file.stem)
         moved_on = list(_moved_on(run, file.stem, plan.study.text, provenance))
         _make_all(plan, {**provenance, "moved_on": moved_on})
-        write_index(results)
+        run.write_index()
     return plan, moved_on
 
 
@@ -162,10 +162,8 @@ def _make_all(plan: Plan, provenance: Provenance) -> None:
     for step, job in usual_jobs(plan):
         if step.stage == "collect":
             continue
+        reserve(step.record)  # an old record stays, so a run sees the change
         STAGES[step.stage].function(replace(job, stored_provenance=provenance))
-        # An old record stays, so a run sees the change. A new view needs one, or it could never be removed.
-        if not step.record.exists():
-            write_record(step, {kind: path for kind, path in job.outputs.items() if path.exists()})
 
 
 def _moved_on(run: Run, name: str, text: str, provenance: Provenance) -> Iterator[str]:
