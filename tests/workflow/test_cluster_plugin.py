@@ -8,12 +8,10 @@ import asyncio
 import errno
 import hashlib
 import inspect
-import re
 from unittest.mock import MagicMock
 
 import pytest
 import snakemake_executor_plugin_slurm as plugin
-from snakemake.scheduling.job_scheduler import JobScheduler
 from snakemake_interface_executor_plugins.executors.remote import RemoteExecutor
 from stand_in_slurm import FIRST_ID, install
 
@@ -73,10 +71,6 @@ def test_the_plugin_alone_still_drops_the_jobs_of_an_incomplete_array(monkeypatc
     assert not executor._submit_array_jobs.called
     plugin.Executor.run_jobs(executor, [job] * 3)
     assert executor._submit_array_jobs.called
-
-
-def test_the_scheduler_still_sleeps_on_the_semaphore_that_we_wake():
-    assert re.search(r"(?m)^ +self\._open_jobs\.acquire\(\)$", inspect.getsource(JobScheduler))
 
 
 def test_a_fault_in_the_thread_that_submits_reaches_the_scheduler():

@@ -94,3 +94,36 @@ def test_snakemakes_report_holds_the_tables_and_figures(tmp_path):
         held = {report.read(name) for name in report.namelist()}
     for name in ("tables/summary.tex", "tables/summary.csv", "figures/summary.png", "figures/summary.pdf"):
         assert (tmp_path / "results/study" / name).read_bytes() in held
+
+
+@pytest.mark.parametrize(
+    ("rule", "directive"), [("estimate", "conda:"), ("pilot", "container:"), ("figure", "envmodules:")]
+)
+def test_other_software_for_our_rules_is_refused(tmp_path, rule, directive):
+    write_study(tmp_path, STUDY, "def m(data): return data[0]")
+    changed = f'use rule {rule} from simulations as sim_{rule} with:\n    {directive} "other"\n'
+    (tmp_path / "Snakefile").write_text(SNAKEFILE + changed)
+    assert f"the rule sim_{rule} has `{directive}`" in snakemake(tmp_path, "sim_all", code=2).stderr
+    assert not (tmp_path / "sims").exists()
+
+
+def test_a_default_storage_is_refused_at_the_start(tmp_path):
+    write_study(tmp_path, STUDY, "def m(data): return data[0]")
+    as_with_the_flag = 'workflow.storage_settings.default_storage_provider = "fs"'  # which would need a plugin
+    (tmp_path / "Snakefile").write_text(as_with_the_flag + SNAKEFILE)
+    assert "--default-storage-provider cannot hold" in snakemake(tmp_path, code=2).stderr
+    assert not (tmp_path / "sims").exists()
+
+
+def test_touch_changes_no_result_and_a_dry_run_is_shown(tmp_path):
+    study = write_study(tmp_path, STUDY, "def m(data): return data[0]")
+    (tmp_path / "Snakefile").write_text('container: "for the host"' + SNAKEFILE)
+    run_study(study, results=tmp_path / "sims/results", until="report")
+    before = modified(tmp_path / "sims")
+    assert "Nothing to be done" in snakemake(tmp_path, "--touch", "sim_all").stderr
+    assert "--touch cannot" in snakemake(tmp_path, "sim_all", "--touch", "--forceall", code=2).stderr
+    edit(study, "truth: 0", "truth: 1")
+    assert "--touch cannot" in snakemake(tmp_path, "sim_all", "--touch", code=2).stderr
+    assert modified(tmp_path / "sims") == before
+    assert "rule estimate" in command(tmp_path, "run", "study.yaml", "--", "-np").stdout
+    assert not (tmp_path / "results").exists()

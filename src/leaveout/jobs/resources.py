@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+from leaveout.jobs.snakemake_internals import Workflow
 from leaveout.simulation.tasks import Shard
 from leaveout.study.plan import Plan
 from leaveout.study.sharding import USUAL_MINUTES
@@ -20,9 +21,11 @@ _BASE_MEGABYTES = 2000
 
 
 class Requests:
-    """The arguments give a study's plan by its name, and the shard that a job makes. `workflow` is Snakemake's."""
+    """The arguments give a study's plan by its name, and the shard that a job makes."""
 
-    def __init__(self, plan_of: Callable[[str], Plan], shard_of: Callable[[Wildcards], Shard], workflow: Any) -> None:
+    def __init__(
+        self, plan_of: Callable[[str], Plan], shard_of: Callable[[Wildcards], Shard], workflow: Workflow
+    ) -> None:
         self._plan_of = plan_of
         self._shard_of = shard_of
         self._workflow = workflow
@@ -79,7 +82,7 @@ class Requests:
     @property
     def passed_on(self) -> dict[str, Callable[..., object]]:
         """A function for each of the other keys of `resources`."""
-        if self._workflow.resource_settings.nodes is None:  # no cluster, and they would cost each job milliseconds
+        if not self._workflow.may_use_cluster:  # they would cost each job milliseconds
             return {}
         return {key: self._passing_on(key) for key in Resources.model_fields if key not in (MEMORY, TIME)}
 
@@ -88,8 +91,9 @@ class Requests:
             if key == MEMORY_PER_CORE and self._asks_for_total_memory(wildcards):
                 return None
             given = self.given(wildcards, key)
-            if given is None:
-                return self._default(key, wildcards, input=input, attempt=attempt, threads=threads, rulename=rulename)
+            if given is None:  # a rule's resource hides that of --default-resources, even where it is None
+                job = {"input": input, "attempt": attempt, "threads": threads, "rulename": rulename}
+                return self._workflow.default_resource(key, wildcards, **job)
             if key == MEMORY_PER_CORE:
                 return self._doubled(given, MEMORY, wildcards, attempt, rulename)
             if key == "slurm_extra":  # the plugin hands this to a shell
@@ -105,10 +109,3 @@ class Requests:
             if resources and (resources.mem_mb or resources.mem_mb_per_cpu):
                 return not resources.mem_mb_per_cpu
         return False
-
-    def _default(self, key: str, wildcards: Wildcards, **job: object) -> object:
-        """A rule's resource hides that of --default-resources, even where it is None."""
-        defaults = self._workflow.resource_settings.default_resources
-        if defaults is None or key not in defaults:
-            return None
-        return defaults[key].evaluate(wildcards, async_run=self._workflow.async_run, **job).value

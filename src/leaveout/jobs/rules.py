@@ -8,7 +8,6 @@ from __future__ import annotations
 import atexit
 import re
 import sys
-import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -17,7 +16,6 @@ from pathlib import Path
 from typing import Any
 
 from snakemake.io import ancient, local
-from snakemake.scheduling.job_scheduler import JobScheduler
 
 from leaveout.bundle import EXAMPLES, ROOT
 from leaveout.files.errors import InputError
@@ -29,6 +27,7 @@ from leaveout.jobs.resources import Requests
 from leaveout.jobs.run import Run
 from leaveout.jobs.run_summary import closing_lines
 from leaveout.jobs.schedule import Schedule, ShardFiles
+from leaveout.jobs.snakemake_internals import Workflow, software_directives
 from leaveout.jobs.stages import STAGES, Files, StageJob
 from leaveout.jobs.studies import CONFIG_KEYS, Studies
 from leaveout.jobs.workers import Job
@@ -45,24 +44,7 @@ InputFunction = Callable[[Wildcards], Any]
 current_run: ContextVar[Run | None] = ContextVar("current_run", default=None)
 """The run of a caller who starts Snakemake in its own process."""
 
-_DEFAULT_RATE = (100, 1)
-"""Snakemake's limit: so many jobs, in so many seconds."""
-_SNAKEMAKES_SCHEDULE = JobScheduler.schedule
-
-
-def _schedule_and_heed_signals(scheduler: Any) -> Any:
-    """The scheduler sleeps on a semaphore until a job ends, and so could sleep through Ctrl-C.
-
-    The system may hand a signal to any thread, and Python acts on it only once the main thread wakes.
-    """
-    semaphore = scheduler._open_jobs
-
-    def acquire() -> None:
-        while not threading.Semaphore.acquire(semaphore, timeout=0.5):
-            pass
-
-    semaphore.acquire = acquire
-    return _SNAKEMAKES_SCHEDULE(scheduler)
+_SIMULATING_RULES = ("generate", "estimate", "trial", "pilot", "search")
 
 
 @contextmanager
@@ -92,19 +74,23 @@ class Rules:
         return shared
 
     def __init__(self, config: Mapping[str, Any], workflow: Any, rules: Any, checkpoints: Any) -> None:
-        self._workflow = workflow
+        self._workflow = Workflow(workflow)
         self._rules = rules
         self._checkpoints = checkpoints
         self._callers_run = current_run.get()
-        folder = Path(workflow.current_basedir.get_path_or_uri(secret_free=True))
-        self._is_module = folder != Path(workflow.basedir).absolute()
+        if self._workflow.has_default_storage:
+            raise InputError(
+                "leaveout's jobs read and write their files in place, so --default-storage-provider cannot hold. "
+                "Run without it, on a disk that all jobs share, and copy the results afterwards."
+            )
         unknown_keys = [key for key in config if key not in CONFIG_KEYS]
-        if unknown_keys and not self._is_module:  # a module's config may have keys of the user's own
+        if unknown_keys and not self._workflow.is_module:  # a module's config may have keys of the user's own
             raise InputError(f"the config has no key {unknown_keys[0]!r}. {suggest(unknown_keys[0], CONFIG_KEYS)}")
+        folder = self._workflow.folder
         root = folder if (folder / "config" / "studies").is_dir() else ROOT
         self.studies = self._callers_run.studies if self._callers_run else Studies(config, root)
         self.study_pattern = "|".join(re.escape(name) for name in self.studies.names if name != EXAMPLES)
-        self.requests = Requests(self._plan, self._shard, workflow)
+        self.requests = Requests(self._plan, self._shard, self._workflow)
         self._patterns: dict[str, list[str]] = {}
         """The outputs of each rule."""
         self._used_rules: dict[str, Any] = {}
@@ -117,37 +103,34 @@ class Rules:
     @cached_property
     def _run(self) -> Run:
         """Made once the rules are there, and Snakemake has its settings."""
+        self._refuse_other_software()
         run = self._callers_run
         if run is None:
             any_stamp = self._path("stamp", 0, folder="study", step="step")
             run = Run(self.studies, any_stamp.parents[3])
             atexit.register(run.close)
-        run.stops_short = not self._is_executing or self._is_partial or bool(self._workflow.dag_settings.targets)
-        self._lift_rate_limit()
-        JobScheduler.schedule = _schedule_and_heed_signals
-        if self._is_executing and self._workflow.executor_plugin.name == "slurm":
-            from leaveout.jobs.slurm import use_our_executor
+        run.stops_short = not self._workflow.is_executing or self._workflow.is_partial or self._workflow.has_targets
+        self._workflow.prepare_scheduler()
+        if self._workflow.is_executing and self._workflow.executor_name == "slurm":
+            from leaveout.jobs.slurm import executor_for
 
-            use_our_executor(self._workflow, self.requests, self._patterns.values())
+            self._workflow.use_executor(executor_for(self.requests, self._patterns.values()))
         return run
 
-    @property
-    def _is_executing(self) -> bool:
-        """Whether this is the process that hands out jobs: no dry run, no report, and no node of a cluster."""
-        workflow = self._workflow
-        return bool(workflow.is_main_process and workflow.execution_settings and not workflow.dryrun)
+    def _refuse_other_software(self) -> None:
+        for rule in self._used_rules.values():
+            if directives := software_directives(rule):
+                raise InputError(
+                    f"the rule {rule.name} has {listed(directives)}, but leaveout's jobs run in the environment of "
+                    "Snakemake itself. Take that away, and start Snakemake where the study's packages are."
+                )
 
-    @property
-    def _is_partial(self) -> bool:
-        settings = self._workflow.dag_settings
-        return bool(settings.until or settings.omit_from or settings.batch or settings.allowed_rules)
-
-    def _lift_rate_limit(self) -> None:
-        """Under any limit, each finished job leaves a thread that wakes the scheduler for good. No flag lifts it."""
-        settings = self._workflow.scheduling_settings
-        rate = settings and settings.max_jobs_per_timespan
-        if rate and (rate.max_jobs, rate.timespan) == _DEFAULT_RATE:
-            settings.max_jobs_per_timespan = None
+    def _refuse_touch(self, study: str) -> None:
+        if self._stale[study] or any(map(self._workflow.forces_rule, self._used_rules.values())):
+            raise InputError(
+                f"--touch cannot make the results of {study} current, since their content decides that. "
+                "Run without it. `leaveout render` remakes tables from stored replicates, and never simulates."
+            )
 
     # Studies and their steps
 
@@ -159,9 +142,11 @@ class Rules:
                 is_planning = self._workflow.is_main_process
                 if is_planning:  # Snakemake deletes a job's outputs before it starts, and at --delete-all-output
                     self._run.require_own_results(study, steps.values(), self._files)
-                if self._is_executing:
+                if self._workflow.is_executing:
                     self._run.claim(study)
                 self._stale[study] = stale_steps(steps.values(), self._files) if is_planning else list(steps)
+                if self._workflow.is_touching:
+                    self._refuse_touch(study)
         return steps
 
     def _plan(self, study: str) -> Plan:
@@ -190,8 +175,8 @@ class Rules:
                 samples=partial(self._path, "generate", 0, study=study),
                 estimates=partial(self._path, "estimate", 0, study=study),
             )
-            if self._is_executing:
-                schedule = Schedule(plan, files, self._machine, self._run.pool)
+            if self._workflow.is_executing:
+                schedule = Schedule(plan, files, self._workflow.machine, self._run.pool)
             else:
                 schedule = Schedule(plan, files, Machine(cores=1))
             if self._workflow.is_main_process:
@@ -201,30 +186,19 @@ class Rules:
             self._schedules[study] = schedule
         return self._schedules[study]
 
-    @property
-    def _machine(self) -> Machine:
-        if self._workflow.non_local_exec:
-            return Machine(self._workflow.nodes, is_cluster=True)
-        return Machine(self._workflow.cores)
-
     def _discard_forced_shards(self, schedule: Schedule, files: ShardFiles) -> None:
         """The new shards may be cut otherwise, and then the old ones would live on beside them."""
-        forced = {name for name, rule in self._used_rules.items() if rule in self._workflow.dag.forcerules}
+        forced = {name for name, rule in self._used_rules.items() if self._workflow.forces_rule(rule)}
         if not forced & {"generate", "estimate"}:
             return
         for path in files.existing(with_samples="generate" in forced):
-            if self._is_executing:
+            if self._workflow.is_executing:
                 path.unlink()
             else:
                 schedule.ignored.add(path)
 
     def _shard(self, wildcards: Wildcards) -> Shard:
         return self._schedule(wildcards.study).shard(wildcards.key)
-
-    @property
-    def _is_forced(self) -> bool:
-        settings = self._workflow.dag_settings
-        return bool(settings.forceall or settings.forcerun or settings.forcetargets)
 
     def _shards(self, plan: Plan, counts: Counts) -> list[Any]:
         """The files that hold the results up to some counts. The jobs that are left are planned here."""
@@ -233,7 +207,7 @@ class Rules:
         if not self._workflow.is_main_process:
             return _as_shard_inputs(schedule.finished_files(plan, counts) or [])
         awaited = schedule.plan_jobs(plan, counts)
-        if self._is_executing:
+        if self._workflow.is_executing:
             schedule.write()
         if not awaited.is_final:
             self._checkpoints.trial.get(study=study, key=awaited.key)
@@ -244,7 +218,7 @@ class Rules:
         paths = self._schedule(plan.study.name).finished_files(plan, counts)
         if paths is not None:
             return _as_shard_inputs(paths)
-        return [] if str(result) in self._workflow.dag.targetfiles else _no_job(plan)
+        return [] if self._workflow.is_target(result) else _no_job(plan)
 
     # Paths
 
@@ -254,9 +228,9 @@ class Rules:
 
     def note_outputs(self) -> None:
         """Once the rules are read. When a module is read again, `rules` also gets those that were not asked for."""
-        for name in ["generate", "estimate", "stamp", EXAMPLES_STAGE, *STAGES]:
+        for name in [*_SIMULATING_RULES, "stamp", EXAMPLES_STAGE, *STAGES]:
             proxy = getattr(self._rules, name)
-            if name not in self._patterns or proxy.rule in self._workflow.rules:
+            if name not in self._patterns or self._workflow.has_rule(proxy.rule):
                 self._patterns[name] = list(map(str, proxy.output))
                 self._used_rules[name] = proxy.rule
 
@@ -283,11 +257,11 @@ class Rules:
             step = self._step(stage, wildcards)
             study = step.layout.folder.name
             self._wanted.setdefault(study, set()).add(step.key)
-            stamp = _as_input(self._path("stamp", 0, folder=study, step=step.key))
+            stamp = self._path("stamp", 0, folder=study, step=step.key)
             if not self._is_stale(step):
-                return ancient(stamp)
-            self._workflow.dag.forcefiles.add(str(stamp))  # as --forcerun does
-            return stamp
+                return ancient(_as_input(stamp))
+            self._workflow.force(stamp)
+            return _as_input(stamp)
 
         return path
 
@@ -317,7 +291,7 @@ class Rules:
 
     def pilot_estimates(self, wildcards: Wildcards) -> list[Any]:
         plan = self._plan(wildcards.study)
-        if plan.counts_file.is_file() and not self._is_forced:
+        if plan.counts_file.is_file() and not self._workflow.is_forced:
             return self._shards_of_current(plan, plan.first_counts(), plan.counts_file)
         return self._shards(plan, plan.first_counts())
 
@@ -326,8 +300,8 @@ class Rules:
         step = self._step("collect", wildcards)
         replicates = self._files(step)["parquet"]
         if self._is_stale(step):  # after a checkpoint, Snakemake has forgotten a stamp that was made before it
-            self._workflow.dag.forcefiles.add(replicates.as_posix())
-        is_current = not (self._is_forced or self._is_stale(step))
+            self._workflow.force(replicates)
+        is_current = not (self._workflow.is_forced or self._is_stale(step))
         if plan.target and not is_current:
             self._checkpoints.pilot.get(study=wildcards.study, key=plan.fingerprint)
         if plan.solve and not is_current:
@@ -346,7 +320,7 @@ class Rules:
             self._checkpoints.search.get(study=wildcards.study, key=plan.fingerprint, round=earlier)
         with _exiting_on_bad_input():
             plan = plan.of_round(earlier)
-        if output.is_file() and not self._is_forced:
+        if output.is_file() and not self._workflow.is_forced:
             return self._shards_of_current(plan, plan.counts(), output)
         return self._shards(plan, plan.counts())
 
@@ -358,9 +332,9 @@ class Rules:
         arguments = shard, _paths(input), Path(output[0])
         self._run.pool.run(Job(actions.simulate, arguments, Path(log[0]), shard.description, shard.packages))
         schedule.delete_read_samples(wildcards.key)
-        if schedule.is_large(Path(output[0])) and self._is_executing:
+        if schedule.is_large(Path(output[0])) and self._workflow.is_executing:
             # Choosing from a random few of the jobs that are ready, Snakemake would let unread samples pile up.
-            self._workflow.scheduler.subsample = None
+            self._workflow.choose_from_all_jobs()
 
     def pilot(self, wildcards: Wildcards, input: Any, output: Any, log: Any) -> None:
         arguments = self._plan(wildcards.study), _paths(input), Path(output[0])
@@ -385,7 +359,7 @@ class Rules:
             self._schedule(study).delete_read_samples()
         self._run.pool.run(job)
         # Snakemake calls no `onsuccess` of a module, so there a study ends with its last step.
-        if self._is_module and step.key == list(self._steps(study))[-1]:
+        if self._workflow.is_module and step.key == list(self._steps(study))[-1]:
             self._confirm(study, set(self._steps(study)))
             self._run.write_index()
 
@@ -406,7 +380,7 @@ class Rules:
 
     def finish(self) -> None:
         """The end of a run that plain Snakemake started."""
-        if self._is_partial or not self._wanted:
+        if self._workflow.is_partial or not self._wanted:
             return
         for study, keys in self._wanted.items():
             self._confirm(study, keys)

@@ -12,7 +12,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from types import FrameType
 
@@ -31,14 +31,12 @@ from leaveout.jobs.failures import (
 )
 from leaveout.jobs.folders import require_writable
 from leaveout.jobs.run import Run
+from leaveout.jobs.snakemake_internals import handling_sigterm, only_looks, register_only_local_executors
 from leaveout.jobs.studies import Studies
 from leaveout.messages import listed
 from leaveout.processes.startup import INTERRUPTS
 from leaveout.processes.system import available_cores
 from leaveout.study.layout import Layout
-
-_ONLY_LOOKING = {"-n", "--dry-run", "--dryrun", "--dag", "--rulegraph", "--filegraph", "--summary", "--lint"}
-
 
 Progress = Callable[[int, int], None]
 """Gets the jobs done, and their total."""
@@ -64,9 +62,9 @@ class RunSettings:
     notify: Callable[[str], None] | None = None
     """Gets news of a cluster, which is otherwise printed."""
 
-    @property
+    @cached_property
     def only_looks(self) -> bool:
-        return bool(_ONLY_LOOKING & set(self.flags))
+        return not self.is_surely_local and only_looks(self.snakemake_flags())
 
     @property
     def is_surely_local(self) -> bool:
@@ -74,12 +72,14 @@ class RunSettings:
         return not (self.profile or self.flags or os.environ.get("SNAKEMAKE_PROFILE"))
 
     def snakemake_flags(self) -> list[str]:
+        # An absolute workflow profile, or a profiles/default in the current folder would take its place.
+        workflow = ["--snakefile", str(ROOT / "Snakefile"), "--workflow-profile", str(ROOT / "profiles" / "default")]
         cores = self.cores or available_cores()
         if not self.profile:
             # As in profiles/default, but a few cores need only a few jobs to choose from.
-            return ["--cores", str(cores), "--scheduler-subsample", str(max(10, 2 * cores)), *self.flags]
+            return [*workflow, "--cores", str(cores), "--scheduler-subsample", str(max(10, 2 * cores)), *self.flags]
         local_cores = ["--local-cores", str(cores)] if self.cores else []
-        return ["--profile", find_profile(self.profile), *local_cores, *self.flags]
+        return [*workflow, "--profile", find_profile(self.profile), *local_cores, *self.flags]
 
 
 def run_studies(studies: Sequence[str], results: Path, settings: RunSettings) -> tuple[Run, list[str]]:
@@ -171,7 +171,7 @@ class _Listener(logging.Filter):
 
 def _run_snakemake(run: Run, settings: RunSettings, listener: _Listener) -> None:
     if settings.is_surely_local:
-        _register_only_local_executors()
+        register_only_local_executors()
 
     from snakemake.cli import main
     from snakemake.logging import logger
@@ -190,32 +190,18 @@ def _run_snakemake(run: Run, settings: RunSettings, listener: _Listener) -> None
         stack.callback(logger.removeFilter, listener)
         stack.callback(current_run.reset, current_run.set(run))
         stack.callback(run.pool.stop)
-        # An absolute workflow profile, or a profiles/default in the current folder would take its place.
-        workflow = ["--snakefile", ROOT / "Snakefile", "--workflow-profile", ROOT / "profiles" / "default"]
         try:
-            main([*map(str, workflow), "--configfile", str(config), "--no-hooks", *settings.snakemake_flags()])
+            main(["--configfile", str(config), "--no-hooks", *settings.snakemake_flags()])
         except SystemExit as end:
             if interrupts:
                 raise KeyboardInterrupt from None
             if end.code == BAD_INPUT:
-                reason = "".join(printed.getvalue().strip().splitlines()[-1:])
+                reason = "".join(printed.getvalue().strip().splitlines()[-1:]).removeprefix("Error: ")
                 if "invalid choice: 'slurm'" in reason:
                     reason = 'Its Slurm plugin is missing. In a clone of leaveout, run `pip install ".[slurm]"`.'
                 raise InputError(f"Snakemake refused to start. {reason}") from None
             if end.code:
                 raise _first_cause(run, listener.errors) from None
-
-
-def _register_only_local_executors() -> None:
-    """Snakemake would import every executor's plugin. Slurm's is slow to import, and it contacts the cluster."""
-    from snakemake_interface_executor_plugins.registry import ExecutorPluginRegistry
-
-    usual_prefix = ExecutorPluginRegistry.module_prefix
-    ExecutorPluginRegistry.module_prefix = "no package's name starts so"
-    try:
-        ExecutorPluginRegistry()  # the first call looks for plugins, and later ones give the same registry
-    finally:
-        ExecutorPluginRegistry.module_prefix = usual_prefix
 
 
 @contextlib.contextmanager
@@ -231,8 +217,6 @@ def _config_file(studies: Studies) -> Iterator[Path]:
 @contextlib.contextmanager
 def _stopping_jobs_on_interrupt(run: Run) -> Iterator[list[int]]:
     """Snakemake would wait for the running jobs, and report an interrupt as it does any failure."""
-    from snakemake.scheduling.job_scheduler import JobScheduler
-
     received: list[int] = []
 
     def interrupt(number: int, frame: FrameType | None) -> None:
@@ -244,12 +228,10 @@ def _stopping_jobs_on_interrupt(run: Run) -> Iterator[list[int]]:
         raise KeyboardInterrupt
 
     previous = {number: signal.signal(number, interrupt) for number in INTERRUPTS}
-    exit_gracefully = JobScheduler.exit_gracefully  # which each scheduler makes the handler of SIGTERM
-    JobScheduler.exit_gracefully = staticmethod(interrupt)
     try:
-        yield received
+        with handling_sigterm(interrupt):
+            yield received
     finally:
-        JobScheduler.exit_gracefully = exit_gracefully
         for number, handler in previous.items():
             signal.signal(number, handler)
 

@@ -58,14 +58,14 @@ _NEEDLESS_WARNINGS = re.compile("MinJobAge|not able to get a SLURM account via s
 """Advice on a choice that we do not need, and sacct's complaint of the `| tail -1` that the plugin hands it."""
 
 
-def use_our_executor(workflow: Any, requests: Requests, our_outputs: Collection[list[str]]) -> None:
-    """Before Snakemake starts its scheduler. Our rules are told from a host workflow's by `our_outputs`."""
+def executor_for(requests: Requests, our_outputs: Collection[list[str]]) -> type:
+    """Return the class of one run's executor. Our rules are told from a host workflow's by `our_outputs`."""
 
     class ForThisRun(SlurmExecutor):
         def __init__(self, workflow: Any, logger: Any) -> None:
             super().__init__(workflow, logger, requests, our_outputs)
 
-    workflow.executor_plugin.executor = ForThisRun
+    return ForThisRun
 
 
 class _Notices(logging.LoggerAdapter[logging.Logger]):
