@@ -14,9 +14,14 @@ def bundled_studies(root: Path = ROOT) -> dict[str, Path]:
     return {path.stem: path for path in sorted((root / "config" / "studies").glob("*.yaml"))}
 
 
+def named_studies(root: Path = ROOT) -> dict[str, Path]:
+    """The studies that a name alone means. Those of the working folder come first, as after snakedeploy."""
+    return bundled_studies(root) | bundled_studies(Path.cwd())
+
+
 def short_name(path: Path) -> str:
     """What a user would type for a study."""
-    return path.stem if bundled_studies().get(path.stem) == path else str(path)
+    return path.stem if named_studies().get(path.stem) == path else str(path)
 
 
 def find_profile(name: str) -> str:

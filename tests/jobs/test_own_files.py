@@ -119,3 +119,10 @@ def test_plain_snakemake_keeps_a_users_file(tmp_path, flag):
     done = command(tmp_path, "--cores", 1, flag, "--config", "studies=[study.yaml]", program=SNAKEMAKE, code=2)
     assert f"no record of writing {own}" in done.stderr
     assert own.read_text() == "mine"
+
+
+def test_a_study_in_the_working_folders_config_comes_before_the_bundled_one(tmp_path):
+    own = write_study(tmp_path / "config/studies", STUDY, name="boos_ftest")
+    assert Studies({"studies": ["boos_ftest"]}).path("boos_ftest") == own
+    assert Studies({"studies": ["study.yaml"]}).path("boos_ftest") == own  # as a target
+    assert Studies({}).path("boos_variance") == ROOT / "config/studies/boos_variance.yaml"

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from leaveout.bundle import EXAMPLES, FOLLOW_UPS, REPLICATIONS, ROOT, bundled_studies
+from leaveout.bundle import EXAMPLES, FOLLOW_UPS, REPLICATIONS, ROOT, named_studies
 from leaveout.files.errors import InputError
 from leaveout.live.packed import SUFFIX, load_packed
 from leaveout.messages import suggest
@@ -20,16 +20,16 @@ CONFIG_KEYS = ("studies", FOLLOW_UPS, REPLICATIONS, "replicates", "pathvars")
 
 def find_study(text: str, root: Path = ROOT) -> Path:
     """The file that a path, a folder with a study.yaml, or a bundled study's name means."""
-    bundled = bundled_studies(root)
+    named = named_studies(root)
     path = Path(text)
-    for candidate in [path, bundled.get(text), path / "study.yaml"]:
+    for candidate in [path, named.get(text), path / "study.yaml"]:
         if candidate and candidate.is_file():
             if not is_study_name(candidate.stem):
                 raise InputError.at(candidate, None, f"a study cannot be called {candidate.stem!r}. Rename the file.")
             return candidate
     folder = path if path.is_dir() else path.parent
     nearby = [str(file) for pattern in ("*.yaml", "*.yml") for file in sorted(folder.glob(pattern))]
-    known = [*nearby, *bundled, EXAMPLES, FOLLOW_UPS, REPLICATIONS]
+    known = [*nearby, *named, EXAMPLES, FOLLOW_UPS, REPLICATIONS]
     raise InputError(f"there is no study {text!r}. {suggest(text, known)}")
 
 
@@ -56,7 +56,7 @@ class Studies:
         self._paths: dict[str, Path] = {}
         self.default = self._add(config["studies"])
         """The names that the default target runs."""
-        self._paths = bundled_studies(root) | self._paths
+        self._paths = {name: path for name, path in named_studies(root).items() if is_study_name(name)} | self._paths
         self.follow_ups: list[str] = list(config[FOLLOW_UPS])
         self.replications: list[str] = list(config.get(REPLICATIONS, []))
 
