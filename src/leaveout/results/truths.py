@@ -1,6 +1,7 @@
 """The true values of a scenario."""
 
 from collections.abc import Mapping
+from functools import cache
 
 import numpy as np
 
@@ -37,6 +38,7 @@ class Truths:
         self._tasks = tasks
         self._by_replicate = by_replicate
         self._called: dict[tuple[str | None, str], ByStatistic] = {}
+        self._setup = cache(lambda key: _as_estimates(setup_truth(tasks.true_setups[key])))
         self.warning_counts = WarningCounts()
         """Of the truths that are called here."""
 
@@ -48,7 +50,7 @@ class Truths:
             if key in self._tasks.true_calls:
                 return _values(self._call(key, statistic), statistic, count)
             if key in self._tasks.true_setups:
-                return _values(_as_estimates(setup_truth(self._tasks.true_setups[key])), statistic, count)
+                return _values(self._setup(key), statistic, count)
             if key in self._by_replicate:
                 return _values(self._by_replicate[key], statistic, count)
         return None
