@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from leaveout.files.errors import InputError
 from leaveout.messages import listed
 from leaveout.study.study import LoadedStudy
-from leaveout.views.cells import Cell, Dimensions, differing, grouped, require_label
+from leaveout.views.cells import NOT_FACTORS, Cell, Dimensions, differing, grouped, require_label
 
 if TYPE_CHECKING:  # the readers are slow to load, and most studies have no such file
     from leaveout.readers import DataTable
@@ -36,26 +36,30 @@ class Published:
     columns: list[str]
     rows: list[PublishedNumber]
 
-    def match(self, cells: list[Cell], dimensions: Dimensions) -> list[Cell]:
-        """Our cell for each row. Columns that are no dimension, such as `source`, are only carried along."""
+    def match(self, cells: list[Cell], dimensions: Dimensions, *, is_certain: bool = True) -> list[Cell]:
+        """Our cell for each row. Columns that are no dimension, such as `source`, are only carried along.
+
+        Unless it `is_certain`, the cells are all that the study may give, and their statistics have no names yet.
+        """
+        dimensions = {name: labels for name, labels in dimensions.items() if is_certain or name != "statistic"}
         names = [name for name in self.columns if name in dimensions]
         groups = grouped(cells, names)
         matched = []
         for row in self.rows:
             try:
                 key = tuple(row.cells[name] and require_label(name, row.cells[name], dimensions) for name in names)
-                matched.append(_only_cell(groups.get(key, []), dimensions))
+                matched.append(_only_cell(groups.get(key, []), dimensions, is_certain))
             except ValueError as error:
                 raise InputError.at(self.path, row.line, str(error)) from None
         return matched
 
 
-def _only_cell(cells: list[Cell], dimensions: Dimensions) -> Cell:
+def _only_cell(cells: list[Cell], dimensions: Dimensions, is_certain: bool) -> Cell:
     if not cells:
         raise ValueError("the study has no result with these labels. Correct the row, or remove it.")
-    if len(cells) > 1:
-        missing = differing(cells, dimensions)[0]
-        raise ValueError(f"the study has {len(cells)} results with these labels. Add a column {missing!r}.")
+    missing = differing(cells, dimensions)
+    if missing and (is_certain or set(missing).isdisjoint(NOT_FACTORS)):
+        raise ValueError(f"the study has {len(cells)} results with these labels. Add a column {missing[0]!r}.")
     return cells[0]
 
 
