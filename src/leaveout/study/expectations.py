@@ -54,8 +54,8 @@ def check_expectations(study: LoadedStudy, procedures: list[Procedure | None], p
             expected.check_columns(figure.columns)
             if figure.kind == "zip" and not expected.can_give(Summary.named("coverage")):
                 raise ValueError("a zip plot needs `truth`, and a method that gives an interval.")
-    if published and expected.is_certain:
-        published.match(cells, dimensions)
+    if published:
+        published.match(cells, dimensions, is_certain=expected.is_certain)
 
 
 def _check_file_names(study: LoadedStudy, kind: str, taken: set[str]) -> None:
