@@ -7,7 +7,6 @@ that comes from where the trial runs, such as a login node without a GPU, must n
 import faulthandler
 import json
 import tempfile
-import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -22,6 +21,7 @@ from leaveout.files.atomic import write_text
 from leaveout.files.errors import UserFunctionError
 from leaveout.jobs.failures import JobFailed, notify
 from leaveout.jobs.workers import Job, Pool
+from leaveout.processes.cpu import Stopwatch
 from leaveout.processes.system import CAN_FORK
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.finished import Finished
@@ -151,7 +151,7 @@ def _timings(
 ) -> Iterator[tuple[Timing, float]]:
     """Each with the seconds of the start. The trial goes on to more scenarios for about 2% of the run's time."""
     first_seconds = _cost(parts[0], parts[0].code.block).seconds
-    started = time.perf_counter()
+    stopwatch = Stopwatch()
     timings = []
     for part in parts:
         timing = _timing(part)
@@ -159,7 +159,7 @@ def _timings(
             timings.append(timing.seconds)
             yield timing, max(0, first_seconds - timing.seconds * part.code.block)
         run_seconds = replicates_a_core * sum(timings) / max(1, len(timings))
-        if time.perf_counter() - started > np.clip(0.02 * run_seconds, least_seconds, most_seconds):
+        if stopwatch.seconds() > np.clip(0.02 * run_seconds, least_seconds, most_seconds):
             return
 
 
@@ -168,11 +168,11 @@ def _timing(part: Part) -> Timing | None:
     count = min(part.code.block, part.count)
     fewest_seconds = None
     while True:
-        started = time.perf_counter()
+        stopwatch = Stopwatch()
         cost = _cost(part, count)
         fewest_seconds = fewest_seconds or cost.seconds
         is_clear = cost.seconds > max(0.003, 3 * fewest_seconds)
-        is_long = time.perf_counter() - started > _SHORT_SECONDS
+        is_long = stopwatch.seconds() > _SHORT_SECONDS
         if is_clear or is_long or count == part.count:
             break
         count = min(4 * count, part.count)
@@ -191,15 +191,15 @@ class _Cost(NamedTuple):
 
 def _cost(part: Part, count: int) -> _Cost:
     """Of its first replicates."""
-    started = time.perf_counter()
+    stopwatch = Stopwatch()
     pieces = list(part.scenario.samples(part.first, min(part.first + count - 1, part.last), WarningCounts()))
     n_bytes = sum(samples.n_bytes for samples in pieces)
     disk_seconds = n_bytes / _BYTES_A_SECOND
     has_result = any(len(samples.errors) < samples.count for samples in pieces)
     if part.method:
-        started = time.perf_counter()
+        stopwatch = Stopwatch()
         method = replace(part.method, may_fail=True, timeout=None)  # the trial has a time limit of its own
         results = Estimator(method, WarningCounts()).run(pieces)
         n_bytes = bytes_of(results)
         has_result = any(len(estimates.errors) < estimates.count for estimates in results.values())
-    return _Cost(time.perf_counter() - started + disk_seconds, n_bytes, has_result)
+    return _Cost(stopwatch.seconds() + disk_seconds, n_bytes, has_result)

@@ -1,9 +1,10 @@
-"""The CPU time that this process is answerable for."""
+"""The CPU time that this process is answerable for, and the time that work would take on an idle machine."""
 
 from __future__ import annotations
 
 import os
 import time
+from pathlib import Path
 
 from leaveout.processes.system import after_fork
 
@@ -24,6 +25,34 @@ def count_cpu(seconds: float) -> None:
     """For a program that goes on running, whose time the system does not yet count as ours."""
     global _reported
     _reported += seconds
+
+
+class Stopwatch:
+    """Time by the clock, less that spent waiting for a core. Any other waiting counts, as for a disk or a GPU."""
+
+    def __init__(self) -> None:
+        self._queued = _queued_seconds()
+        self._own_cpu = time.process_time()
+        self._cpu = cpu_seconds()
+        self._wall = time.perf_counter()
+
+    def seconds(self) -> float:
+        wall = time.perf_counter() - self._wall
+        cpu = cpu_seconds() - self._cpu
+        own_cpu = time.process_time()
+        queued = _queued_seconds()
+        # Programs that work for this one, such as R, are taken to wait as much for each second's work as it has.
+        others_cpu = cpu - (own_cpu - self._own_cpu)
+        waited = queued - self._queued + others_cpu * queued / (own_cpu or 1)
+        return min(wall, max(cpu, wall - waited))
+
+
+def _queued_seconds() -> float:
+    """Return how long this process has waited for a core, or 0 where the system does not say."""
+    try:
+        return int(Path("/proc/self/schedstat").read_bytes().split()[1]) / 1e9
+    except OSError:
+        return 0.0
 
 
 @after_fork
