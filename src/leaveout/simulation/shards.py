@@ -1,7 +1,6 @@
 """The files of samples and of estimates. Each has a row group for every piece, and notes that index them."""
 
 import json
-import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -12,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from leaveout.files import parquet
-from leaveout.processes.cpu import cpu_seconds
+from leaveout.processes.cpu import Stopwatch, cpu_seconds
 from leaveout.processes.position import noting_parts
 from leaveout.processes.processor import this_processor
 from leaveout.simulation.estimate import Estimator
@@ -52,10 +51,10 @@ class _Meter:
     def __init__(self) -> None:
         self._processor = this_processor()
         self._cpu = cpu_seconds()
-        self._wall = time.perf_counter()
+        self._stopwatch = Stopwatch()
 
     def notes(self) -> Notes:
-        times = {"cpu": cpu_seconds() - self._cpu, "seconds": time.perf_counter() - self._wall}
+        times = {"cpu": cpu_seconds() - self._cpu, "seconds": self._stopwatch.seconds()}
         return times | {"processors": [self._processor]}
 
 
