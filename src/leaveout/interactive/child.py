@@ -119,13 +119,25 @@ def run(send: Send, study: Path, results: Path, settings: dict[str, Any]) -> lis
     collect_garbage_rarely()
     from leaveout.jobs.run_summary import remarks
     from leaveout.jobs.runner import RunSettings, run_studies
+    from leaveout.study.layout import RESULTS
 
     def show_progress(done: int, total: int) -> None:
         send((done, total))
 
-    run_settings = RunSettings(**settings, progress=lambda: nullcontext(show_progress), notify=send)
-    finished, _ = run_studies([str(study)], results, run_settings)
-    return list(remarks(finished, [study.stem]))
+    def with_folder(text: str) -> str:
+        """Jobs and checks write their advice without knowing where the results are."""
+        call = "study.replay("
+        return text if results == RESULTS else text.replace(call, f"{call}folder={str(results)!r}, ")
+
+    def notify(text: str) -> None:
+        send(with_folder(text))
+
+    run_settings = RunSettings(**settings, progress=lambda: nullcontext(show_progress), notify=notify)
+    try:
+        finished, _ = run_studies([str(study)], results, run_settings)
+    except JobFailed as failure:
+        raise JobFailed(with_folder(str(failure)), failure.code) from None
+    return list(map(with_folder, remarks(finished, [study.stem])))
 
 
 def check(send: Send, study: Path, replicates: int | None) -> None:
