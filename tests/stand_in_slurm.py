@@ -65,7 +65,7 @@ def report(state, command):
 
 def answer(state, command, arguments):
     """Prints the command's output, and gives its error, if any."""
-    if command == "squeue":  # each check starts with this
+    if command == "squeue" and "--me" not in arguments:  # each check starts with this
         for job in state["jobs"]:
             job["checks"] += 1
     if command in state["failing"]:
@@ -77,6 +77,8 @@ def answer(state, command, arguments):
             print("physics")
         case "sacct" if "--format=JobIdRaw,NodeList" in arguments:
             report(state, "nodes")
+        case "squeue" if "--me" in arguments:
+            print(f"{FIRST_ID}|PENDING")
         case "squeue" | "sacct":
             report(state, command)
         case "sacctmgr" | "sshare":

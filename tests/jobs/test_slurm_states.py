@@ -1,5 +1,7 @@
 """Every state that Slurm can report, on a made-up clock."""
 
+import math
+
 import pytest
 
 from leaveout.jobs.slurm_states import PATIENCE, SILENT, Status, Watch, verdict_on, verdict_on_refusal
@@ -15,12 +17,14 @@ HOUR = PATIENCE // 60
 """In checks, which come once a minute."""
 
 
-def minutes_waited(*answers):
+def minutes_waited(*answers, runtime=math.inf, idle_from=math.inf):
     """Each answer is squeue's and sacct's, and the last one stays. None if the job is still waited for after a day."""
     watch = Watch()
+    watch.time_limit = 60 * runtime
     for minute in range(24 * HOUR):
         squeue, sacct = answers[min(minute, len(answers) - 1)]
-        watch.note(squeue and Status.of_squeue(squeue), sacct and Status.of_sacct(sacct), 60 * minute)
+        in_queue, in_accounts = squeue and Status.of_squeue(squeue), sacct and Status.of_sacct(sacct)
+        watch.note(in_queue, in_accounts, 60 * minute, is_idle=minute >= idle_from)
         if watch.is_over(60 * minute):
             return minute
     return None
@@ -51,6 +55,7 @@ def test_each_spelling_of_a_failure_is_named(state):
     ("reason", "minutes"),
     [
         ("PartitionTimeLimit", 2),
+        ("PartitionNodeLimit", 2),
         ("QOSMaxWallDurationPerJobLimit", 2),
         ("AssocMaxMemPerNode", 2),
         ("QOSMinGRES", 2),
@@ -80,6 +85,18 @@ def test_a_requeued_job_is_not_taken_for_its_earlier_try():
 
 def test_a_job_that_only_the_accounts_know_is_followed_there():
     assert minutes_waited(*[(None, "RUNNING")] * 500, (None, "COMPLETED")) == 500
+
+
+@pytest.mark.parametrize("in_queue", [None, SILENT])
+@pytest.mark.parametrize("state", ["RUNNING", "PENDING"])
+def test_the_accounts_alone_are_believed_for_the_jobs_time_limit_and_an_hour(in_queue, state):
+    assert minutes_waited((in_queue, state), runtime=90) == 90 + HOUR
+
+
+@pytest.mark.parametrize("reason", ["QOSMaxMemoryPerUser", "QOSMaxCpuPerUserLimit", "QOSMaxGRESPerUser"])
+@pytest.mark.parametrize(("idle_from", "minutes"), [(0, 2), (300, 300 + HOUR), (math.inf, None)])
+def test_a_limit_on_the_user_is_waited_for_while_other_jobs_may_be_its_cause(reason, idle_from, minutes):
+    assert minutes_waited((f"PENDING main {reason}", None), idle_from=idle_from) == minutes
 
 
 def test_a_glitch_ends_no_job():

@@ -77,6 +77,7 @@ FAILURES = [
 ]
 GIVEN_UP = [
     ({"squeue": ["PENDING short PartitionTimeLimit"]}, "never start .*PartitionTimeLimit.*`runtime: 10`"),
+    ({"squeue": ["PENDING short QOSMaxMemoryPerUser"]}, "start.*QOSMaxMemoryPerUser.*`mem_mb: 500`"),
     ({"squeue": ["PENDING short JobHeldAdmin"]}, "is held .*JobHeldAdmin.*given up"),
     ({"squeue": ["PENDING short launch failed requeued held"]}, "on hold .*launch failed"),
     ({"squeue": ["SPECIAL_EXIT short None"]}, "on hold .*SPECIAL_EXIT"),
@@ -97,7 +98,19 @@ def test_every_way_to_fail_ends_the_run_and_names_its_reason_and_log(tmp_path):
         assert re.search(rf"Log: .*/{number}\.log", reason)
     assert any(done.stderr.strip().endswith(reason) for reason in reasons)
     assert "Look above" not in done.stderr
-    assert sorted(state_of(tmp_path / "slurm")["cancelled"]) == [FIRST_ID + len(FAILURES) + n for n in range(6)]
+    assert (
+        sorted(state_of(tmp_path / "slurm")["cancelled"])
+        == list(range(FIRST_ID, FIRST_ID + len(cases)))[-len(GIVEN_UP) :]
+    )
+
+
+def test_a_job_that_runs_for_ever_in_the_accounts_is_done_by_its_result_or_given_up(tmp_path):
+    small_study(tmp_path, jobs=2, resources="{runtime: 1}")
+    env = install(tmp_path / "slurm", [{"runs": True, "sacct": ["RUNNING"]}, {"sacct": ["RUNNING"]}])
+    program = [*IMPATIENT[:-1], IMPATIENT[-1].replace("PATIENCE = 2", "PATIENCE = -59")]  # a second in all
+    errors = command(tmp_path, *RUN, "--retries", 0, program=program, env=env, code=1).stderr
+    assert re.search(rf"Error: Slurm's job {FIRST_ID + 1} .* RUNNING in sacct, .* given up", errors)
+    assert state_of(tmp_path / "slurm")["cancelled"] == [FIRST_ID + 1]
 
 
 def test_a_job_that_the_queue_showed_only_before_its_first_check_is_known_to_have_vanished(tmp_path):

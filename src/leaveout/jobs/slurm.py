@@ -39,6 +39,7 @@ from leaveout.jobs.slurm_states import (
     COMPLETED,
     MISSING,
     SILENT,
+    UNCONFIRMED,
     Status,
     Verdict,
     Watch,
@@ -141,6 +142,9 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
 
     def report_job_submission(self, job_info: Submitted, register_job: bool = True) -> None:
         self._unsettled[job_info.external_jobid] = job_info
+        minutes = job_info.job.resources.get(TIME)
+        if isinstance(minutes, int):
+            self._watches[job_info.external_jobid].time_limit = 60 * minutes
         super().report_job_submission(job_info, register_job)
 
     def report_job_error(self, job_info: Submitted, msg: str = "") -> None:
@@ -164,10 +168,8 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
             yield submitted
 
     async def _note_states(self, ids: list[str]) -> None:
-        squeue = query_job_status_squeue(self.run_uuid).replace("%T", "%T %P %r") + " --all"
-        if self._submitted_job_clusters:
-            squeue += " --clusters=all"
-        answer = await self._ask(squeue)
+        everywhere = "--all --clusters=all" if self._submitted_job_clusters else "--all"
+        answer = await self._ask(query_job_status_squeue(self.run_uuid).replace("%T", "%T %P %r") + f" {everywhere}")
         if answer is None:
             queue = dict.fromkeys(ids, Status(SILENT))
         else:
@@ -176,9 +178,13 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
         if any(number not in queue or queue[number].state in (SILENT, "REVOKED") for number in ids):
             answer = await self._ask(query_job_status_sacct(self.run_uuid))
             accounts = {number: Status.of_sacct(text) for number, text in (answer or {}).items()}
+        is_idle = False
+        if any(status.is_at_users_limit for status in queue.values()):
+            own_jobs = await self._ask(f"squeue --me --noheader '--format=%i|%T' {everywhere}")
+            is_idle = own_jobs is not None and all(state.startswith("PENDING") for state in own_jobs.values())
         # The queue may show a job that was submitted after this check began. Its watch must know that it was there.
         for number in {*ids, *queue}:
-            self._watches[number].note(queue.get(number), accounts.get(number), time.monotonic())
+            self._watches[number].note(queue.get(number), accounts.get(number), time.monotonic(), is_idle=is_idle)
 
     async def _ask(self, command: str) -> dict[str, str] | None:
         """What a command says of each job, by its number. None if it fails."""
@@ -190,12 +196,12 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
         """Whether the job is done with. If so, Snakemake has been told how it ended."""
         number = submitted.external_jobid
         watch = self._watches[number]
-        is_missing = watch.status.state == MISSING
-        if not (watch.is_over(time.monotonic()) or (is_missing and self._has_left_results(submitted.job))):
+        is_done = watch.status.state in (MISSING, UNCONFIRMED) and self._has_left_results(submitted.job)
+        if not (is_done or watch.is_over(time.monotonic())):
             self._mention_wait(submitted, watch)
             return False
         del self._unsettled[number]
-        if not (watch.has_ended or is_missing):
+        if not (is_done or watch.has_ended or watch.status.state == MISSING):
             self._cancel([submitted])
         if watch.status.state == COMPLETED or (not watch.has_ended and self._has_left_results(submitted.job)):
             if not self.workflow.executor_settings.keep_successful_logs:

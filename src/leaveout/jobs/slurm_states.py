@@ -16,6 +16,8 @@ MISSING = "missing"
 """In place of a state: Slurm answers, and does not know the job."""
 SILENT = "silent"
 """In place of a state: Slurm does not answer."""
+UNCONFIRMED = "unconfirmed"
+"""In place of a state: only the accounts say that the job is alive, and they may never learn of its end."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Status:
     state: str
     reason: str = ""
     partitions: str = ""
+    patience: float = math.inf
+    """Seconds to wait in this state, where that depends on more than its name."""
 
     @classmethod
     def of_sacct(cls, text: str) -> "Status":
@@ -40,6 +44,10 @@ class Status:
         """From the format `%T %P %r`. Only a job that waits has a reason worth giving."""
         state, partitions, reason = [*text.split(" ", 2), "", ""][:3]
         return cls(state, reason if state == "PENDING" and reason != "None" else "", partitions)
+
+    @property
+    def is_at_users_limit(self) -> bool:
+        return bool(_USERS_LIMIT.match(self.reason))
 
     def __str__(self) -> str:
         return f"{self.state} {self.reason}".strip()
@@ -82,8 +90,10 @@ _ALIVE_IN_ACCOUNTS = ("PENDING", "RUNNING", "SUSPENDED", "REQUEUED", "RESIZING")
 _USUAL_REASONS = ("", "Priority", "Resources", "BeginTime", "Cleaning", "Prolog", "WaitingForScheduling")
 _NEVER_STARTS = re.compile(
     r"(QOS|Assoc)Max\w+Per(Job|Node)|QOSMin|QOSNotAllowed|AccountNotAllowed|"
-    r"PartitionTimeLimit|PartitionConfig|MaxMemPerLimit|BadConstraints|DependencyNeverSatisfied"
+    r"Partition(Time|Node)Limit|PartitionConfig|MaxMemPerLimit|BadConstraints|DependencyNeverSatisfied"
 )
+_USERS_LIMIT = re.compile(r"QOSMax\w+PerUser")
+"""Slurm gives one reason whether the user's running jobs leave no room, or this job alone is above the limit."""
 
 
 def verdict_on(status: Status) -> Verdict:
@@ -102,6 +112,9 @@ def verdict_on(status: Status) -> Verdict:
             return _held("has been stopped ({status})", "`scancel --signal=CONT {id}` lets such a job go on.")
         case "missing":
             return Verdict("has vanished from squeue and sacct, and left no result", _RUN_AGAIN, checks=_CHECKS)
+        case "unconfirmed":
+            what = f"is {status.reason} in sacct, but squeue does not show it"
+            return Verdict(what, _RUN_AGAIN, checks=_CHECKS, seconds=status.patience)
         case "silent":
             return _held("cannot be followed, since squeue fails", "Try `squeue`, and ask whether Slurm is down.")
     # COMPLETING, CONFIGURING, REQUEUED and the like soon pass. So may a state that a later Slurm adds.
@@ -119,10 +132,12 @@ def _verdict_on_waiting(status: Status) -> Verdict:
         return verdict_on(Status("REQUEUE_HOLD"))
     if reason in ("InvalidAccount", "InvalidQOS"):  # Slurm also says this while it cannot reach its accounts
         return _held("cannot start ({status})", "If that lasts, check `slurm_account` and `qos`.")
+    seconds = 0 if _NEVER_STARTS.match(reason) else status.patience
     # Of a job that may run in several partitions, Slurm gives the reason of only one.
-    if _NEVER_STARTS.match(reason) and "," not in status.partitions:
+    if seconds < math.inf and "," not in status.partitions:
+        what = "does not start, though no job of yours runs ({status})" if seconds else "can never start ({status})"
         cure = f"It asked for {{request}}. {_ASK_FOR_LESS}"
-        return Verdict("can never start ({status})", cure, is_retried=False, checks=_CHECKS)
+        return Verdict(what, cure, is_retried=False, checks=_CHECKS, seconds=seconds)
     return Verdict("is waiting ({status})", seconds=math.inf)
 
 
@@ -156,13 +171,20 @@ class Watch:
 
     def __init__(self) -> None:
         self.status = Status("")
+        self.time_limit = math.inf
+        """The job's own, in seconds."""
         self._was_in_queue = False
+        self._has_waited_for_others = False
         self._checks = 0
         self._since = 0.0
 
-    def note(self, in_queue: Status | None, in_accounts: Status | None, now: float) -> None:
-        """What squeue and sacct say. `in_queue` is SILENT where squeue failed."""
+    def note(self, in_queue: Status | None, in_accounts: Status | None, now: float, *, is_idle: bool = False) -> None:
+        """What squeue and sacct say. `in_queue` is SILENT where squeue failed. An idle user has no job running."""
         status = self._believed(in_queue, in_accounts)
+        if status.is_at_users_limit and is_idle:  # a reason from before stays until Slurm looks at the job again
+            status = replace(status, patience=PATIENCE if self._has_waited_for_others else 0)
+        elif status.is_at_users_limit:
+            self._has_waited_for_others = True
         if status != self.status:
             self.status = status
             self._checks = 0
@@ -179,7 +201,7 @@ class Watch:
         if in_accounts and in_accounts.state in _ENDED:
             return in_accounts
         if in_accounts and in_accounts.state in _ALIVE_IN_ACCOUNTS and (is_silent or not self._was_in_queue):
-            return in_accounts
+            return Status(UNCONFIRMED, in_accounts.state, patience=self.time_limit + PATIENCE)
         return Status(SILENT if is_silent else MISSING)
 
     @property
