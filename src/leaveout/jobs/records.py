@@ -8,8 +8,7 @@ A record also marks the step's files as leaveout's own. Without one, a file of t
 from __future__ import annotations
 
 import json
-import os
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -52,19 +51,14 @@ def steps_of(plan: Plan) -> dict[str, Step]:
     return {step.key: step for step in steps}
 
 
+def is_reserved(record: Path) -> bool:
+    return "wrote" in _stored(record)
+
+
 def reserve(record: Path) -> None:
     """Mark a step's files as leaveout's before they are written, since the run may be killed in between."""
-    if "wrote" not in _stored(record):
+    if not is_reserved(record):
         write_text(record, json.dumps({"wrote": {}}) + "\n")
-
-
-def foreign_files(step: Step, files: Files, vouched: Collection[str]) -> list[Path]:
-    """Return the files that a step would replace, and that leaveout did not write. `vouched` steps need no record."""
-    paths = [*files.values(), step.record]
-    if not step.layout.state.exists():  # a job that fails leaves a log and no record
-        paths.append(step.layout.logs / f"{step.key}.log")
-    existing = list(filter(os.path.lexists, paths))
-    return [] if step.key in vouched or "wrote" in _stored(step.record) else existing
 
 
 def write_record(step: Step, files: Files) -> None:

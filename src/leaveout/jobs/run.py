@@ -1,8 +1,5 @@
 """The state of one run of the workflow: its plans, its locks and its workers."""
 
-import contextlib
-import json
-import os
 import shutil
 import sys
 from collections.abc import Callable, Iterable
@@ -10,29 +7,29 @@ from pathlib import Path
 
 import filelock
 
-from leaveout.bundle import EXAMPLES, bundled_studies
+from leaveout.bundle import EXAMPLES
 from leaveout.files.atomic import PARTIAL
-from leaveout.files.errors import InputError
-from leaveout.files.parquet import DamagedFile, Reader, require_known_format
 from leaveout.jobs.actions import require_right_batches, usual_files
 from leaveout.jobs.examples import EXAMPLES_OUTPUTS, EXAMPLES_STAGE, examples_step
 from leaveout.jobs.failures import DAMAGED, announce_remaking, failure_files, set_aside
 from leaveout.jobs.folders import lock_results, require_writable_results
 from leaveout.jobs.history import reasons_to_simulate
-from leaveout.jobs.records import Step, foreign_files, reserve, stale_steps, steps_of
+from leaveout.jobs.ownership import (
+    adopt_stored_results,
+    record_source,
+    refuse_namesake,
+    require_own_files,
+    require_own_index,
+)
+from leaveout.jobs.records import Step, stale_steps, steps_of
 from leaveout.jobs.schedule import ShardFiles
 from leaveout.jobs.stages import Files
 from leaveout.jobs.studies import Studies
 from leaveout.jobs.workers import Pool
-from leaveout.live.packed import SUFFIX
-from leaveout.messages import listed
 from leaveout.render.report import write_index
 from leaveout.simulation.finished import Finished
-from leaveout.study.layout import RESULTS, Layout, file_name
+from leaveout.study.layout import RESULTS, Layout
 from leaveout.study.plan import Plan
-
-_INDEX_MARKS = (b'<link rel="icon" href="data:,">', b'<ul class="reports">', b"<p>There are no reports here yet.</p>")
-"""Every release's index.html has the first of these, and one of the others."""
 
 
 def _usual_files(step: Step) -> Files:
@@ -86,32 +83,22 @@ class Run:
         self, name: str, steps: Iterable[Step], files_of: Callable[[Step], Files] = _usual_files
     ) -> None:
         """Refuse to go on if a study's steps would replace a file that leaveout did not write."""
-        vouched = _vouched_steps(self.layout(name))
-        foreign = [path for step in steps for path in foreign_files(step, files_of(step), vouched)]
-        _refuse_to_replace([*self._foreign_index(), *foreign])
+        require_own_index(self.results)
+        require_own_files(self.layout(name), steps, files_of)
 
     def write_index(self) -> None:
-        _refuse_to_replace(self._foreign_index())  # another rule of the user's workflow may have made it since
+        require_own_index(self.results)  # another rule of the user's workflow may have made it since
         write_index(self.results)
-
-    def _foreign_index(self) -> list[Path]:
-        index = self.results / "index.html"
-        page = index.read_bytes() if index.is_file() else b""
-        is_ours = sum(mark in page for mark in _INDEX_MARKS) == 2
-        return [index] if os.path.lexists(index) and not is_ours else []
 
     def lock(self, name: str) -> None:
         if name in self._locks:
             return
         layout = self.layout(name)
         self._locks[name] = lock_results(layout)
-        vouched = _vouched_steps(layout)
         if name != EXAMPLES:
-            _refuse_namesake(layout, self.studies.path(name))
+            refuse_namesake(layout, self.studies.path(name))
         require_writable_results(layout)
-        if not layout.records.exists():  # the report's job is going to delete provenance.json
-            for key in vouched:
-                reserve(layout.records / f"{key}.json")
+        adopt_stored_results(layout)
         for left_behind in [*layout.folder.rglob(f".*{PARTIAL}"), *failure_files(layout.logs)]:
             left_behind.unlink(missing_ok=True)
 
@@ -124,7 +111,7 @@ class Run:
             require_right_batches(plan)
         self.lock(name)
         for plan in plans:
-            _record_source(plan.layout, plan.study.file)
+            record_source(plan.layout, plan.study.file)
             shutil.rmtree(plan.layout.trials, ignore_errors=True)
             if self._must_simulate(plan):
                 for line in reasons_to_simulate(plan.study, plan.layout):
@@ -165,48 +152,3 @@ def _shards_in_use(plan: Plan, finished: Finished) -> set[Path]:
         }
     parts = plan.parts(plan.counts())
     return set(finished.paths([*parts, *(part.samples for part in parts)]))
-
-
-def _refuse_to_replace(foreign: list[Path]) -> None:
-    if foreign:
-        raise InputError(
-            f"leaveout replaces only what it wrote, and has no record of writing {listed(foreign, most=5)}. "
-            "Move or delete what is there, or run from another folder."
-        )
-
-
-def _vouched_steps(layout: Layout) -> list[str]:
-    """Return the steps that stored results name as leaveout's, and refuse the results of a later leaveout."""
-    keys = []
-    with contextlib.suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError, DamagedFile):
-        Reader(layout.replicates)
-        keys.append("collect")
-    with contextlib.suppress(OSError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
-        provenance = json.loads(layout.provenance.read_bytes())
-        require_known_format(layout.provenance, provenance["format"])
-        keys += [EXAMPLES_STAGE] if layout.folder.name == EXAMPLES else map(str, provenance["fingerprints"])
-    return [key for key in keys if all(part == file_name(part) for part in key.split(".", 1))]
-
-
-def _record_source(layout: Layout, file: Path | None) -> None:
-    """Note the study's file: by its name if it is bundled, and otherwise so that the project can be moved."""
-    if file is None:
-        layout.source.unlink(missing_ok=True)
-    elif file in bundled_studies().values():
-        layout.source.write_bytes(os.fsencode(file.stem))
-    else:
-        layout.source.write_bytes(os.fsencode(os.path.relpath(file.resolve(), layout.project.resolve())))
-
-
-def _refuse_namesake(layout: Layout, file: Path) -> None:
-    """Every study that `init` writes is called study, so two may well meet in one folder of results."""
-    if not layout.source.is_file():
-        return
-    source = os.fsdecode(layout.source.read_bytes())
-    owner = bundled_studies().get(source) or layout.project / source
-    if owner.is_file() and not owner.samefile(file):
-        newcomer = "this study" if file.suffix == SUFFIX else file
-        raise InputError(
-            f"{layout.folder} holds the results of {owner}. To keep those, give {newcomer} another name. "
-            f"To let it replace them, delete {layout.source}."
-        )
