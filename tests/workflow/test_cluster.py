@@ -205,7 +205,7 @@ def test_a_methods_resources_reach_its_jobs_alone(tmp_path, slurm):
         ("{constraint: slow}", CODE, "(?s)not accepted.*Invalid feature specification.*Check `constraint`"),
         ("{mem_mb: 99000}", CODE, "(?s)not accepted.*Memory specification.*`mem_mb: 99000`"),
         ("{slurm_partition: brief, runtime: 6}", CODE, "never start .PENDING PartitionTimeLimit.*`runtime: 6`"),
-        ("{}", "import os\ndef own(data): os.kill(os.getpid(), 9)", "(?s)the method own.*ended by SIGKILL"),
+        ("{}", "import os\ndef own(data): os.kill(os.getpid(), 9)", "(?s)the method own.*ended its process by SIGKILL"),
     ],
     ids=["feature", "memory", "time", "crash"],
 )
