@@ -73,10 +73,11 @@ def record_source(layout: Layout, file: Path | None) -> None:
     """Note the study's file: by its name if it is bundled, and otherwise so that the project can be moved."""
     if file is None:
         layout.source.unlink(missing_ok=True)
-    elif file in bundled_studies().values():
-        layout.source.write_bytes(os.fsencode(file.stem))
-    else:
-        layout.source.write_bytes(os.fsencode(os.path.relpath(file.resolve(), layout.project.resolve())))
+        return
+    is_bundled = file in bundled_studies().values()
+    source = os.fsencode(file.stem if is_bundled else os.path.relpath(file.resolve(), layout.project.resolve()))
+    if not layout.source.is_file() or layout.source.read_bytes() != source:
+        layout.source.write_bytes(source)
 
 
 def refuse_namesake(layout: Layout, file: Path) -> None:
