@@ -157,7 +157,7 @@ def test_a_result_asked_for_by_its_path_waits_for_a_new_pilot(study):
 def test_flags_that_stop_short_show_no_old_table(study):
     run(study)
     edit(study.parent / "f.py", "data[-1]", "data[-2]")
-    for flags in (["-nq"], ["--until", "estimate"]):
+    for flags in (["--omit-from", "collect"], ["--until", "estimate"]):
         done = command(study.parent, "run", study.name, "--", *flags)
         assert "Not up to date" in done.stderr
         assert "bias" not in done.stdout
