@@ -1,29 +1,39 @@
 """The state of one run of the workflow: its plans, its locks and its workers."""
 
-import contextlib
-import json
-import os
 import shutil
 import sys
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import filelock
 
 from leaveout.bundle import EXAMPLES
 from leaveout.files.atomic import PARTIAL
-from leaveout.files.parquet import DamagedFile, Reader, require_known_format
 from leaveout.jobs.actions import require_right_batches, usual_files
-from leaveout.jobs.examples import EXAMPLES_OUTPUTS, examples_step
+from leaveout.jobs.examples import EXAMPLES_OUTPUTS, EXAMPLES_STAGE, examples_step
 from leaveout.jobs.failures import DAMAGED, announce_remaking, failure_files, set_aside
 from leaveout.jobs.folders import lock_results, require_writable_results
 from leaveout.jobs.history import reasons_to_simulate
+from leaveout.jobs.ownership import (
+    adopt_stored_results,
+    record_source,
+    refuse_namesake,
+    require_own_files,
+    require_own_index,
+)
 from leaveout.jobs.records import Step, stale_steps, steps_of
 from leaveout.jobs.schedule import ShardFiles
+from leaveout.jobs.stages import Files
 from leaveout.jobs.studies import Studies
 from leaveout.jobs.workers import Pool
+from leaveout.render.report import write_index
 from leaveout.simulation.finished import Finished
 from leaveout.study.layout import RESULTS, Layout
 from leaveout.study.plan import Plan
+
+
+def _usual_files(step: Step) -> Files:
+    return step.layout.files(EXAMPLES_OUTPUTS, "") if step.stage == EXAMPLES_STAGE else usual_files(step)
 
 
 class Run:
@@ -67,17 +77,28 @@ class Run:
 
     def is_current(self, name: str) -> bool:
         """Whether all of a study's results are in their usual places, and are those of the study as it was read."""
-        layout = self.layout(name)
-        files_of = (lambda _: layout.files(EXAMPLES_OUTPUTS, "")) if name == EXAMPLES else usual_files
-        return not stale_steps(self.steps(name).values(), files_of)
+        return not stale_steps(self.steps(name).values(), _usual_files)
+
+    def require_own_results(
+        self, name: str, steps: Iterable[Step], files_of: Callable[[Step], Files] = _usual_files
+    ) -> None:
+        """Refuse to go on if a study's steps would replace a file that leaveout did not write."""
+        require_own_index(self.results)
+        require_own_files(self.layout(name), steps, files_of)
+
+    def write_index(self) -> None:
+        require_own_index(self.results)  # another rule of the user's workflow may have made it since
+        write_index(self.results)
 
     def lock(self, name: str) -> None:
         if name in self._locks:
             return
         layout = self.layout(name)
         self._locks[name] = lock_results(layout)
-        _refuse_newer_results(layout)
+        if name != EXAMPLES:
+            refuse_namesake(layout, self.studies.path(name))
         require_writable_results(layout)
+        adopt_stored_results(layout)
         for left_behind in [*layout.folder.rglob(f".*{PARTIAL}"), *failure_files(layout.logs)]:
             left_behind.unlink(missing_ok=True)
 
@@ -90,7 +111,7 @@ class Run:
             require_right_batches(plan)
         self.lock(name)
         for plan in plans:
-            _record_source(plan)
+            record_source(plan.layout, plan.study.file)
             shutil.rmtree(plan.layout.trials, ignore_errors=True)
             if self._must_simulate(plan):
                 for line in reasons_to_simulate(plan.study, plan.layout):
@@ -131,27 +152,3 @@ def _shards_in_use(plan: Plan, finished: Finished) -> set[Path]:
         }
     parts = plan.parts(plan.counts())
     return set(finished.paths([*parts, *(part.samples for part in parts)]))
-
-
-def _refuse_newer_results(layout: Layout) -> None:
-    """A later leaveout's results are never overwritten. Missing or damaged ones are simply made again."""
-    with contextlib.suppress(FileNotFoundError, DamagedFile):
-        Reader(layout.replicates)
-    with contextlib.suppress(FileNotFoundError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
-        require_known_format(layout.provenance, json.loads(layout.provenance.read_bytes())["format"])
-
-
-def _record_source(plan: Plan) -> None:
-    """Every study that `init` writes is called study, so two may well meet in one folder of results."""
-    record = plan.layout.state / "source"
-    path = plan.study.file
-    before = Path(os.fsdecode(record.read_bytes())) if record.is_file() else None
-    if path is None or before == path:
-        return
-    if before and before.is_file() and not before.samefile(path):
-        print(
-            f"Warning: {plan.layout.folder} held the results of {before}, which those of {path} now replace. "
-            "To keep both, rename one file and run each again.",
-            file=sys.stderr,
-        )
-    record.write_bytes(os.fsencode(path))
