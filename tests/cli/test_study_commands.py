@@ -50,7 +50,6 @@ def test_init_writes_a_study_that_checks_and_runs_and_overwrites_nothing(tmp_pat
     [
         ("np.random.default_rng().random(3)", "data[0]", 2),
         ("rng.random(3)", "np.random.default_rng().random()", 3),
-        ("rng.random(3)", "SEEDED_ONCE.random()", 3),
         ("rng.random(3) + DRAWN_ONCE", "data[0]", 2),
         ("rng.random(3) + KEPT.setdefault(1, np.random.rand())", "data[0]", 2),
     ],
@@ -58,7 +57,7 @@ def test_init_writes_a_study_that_checks_and_runs_and_overwrites_nothing(tmp_pat
 @pytest.mark.slow
 def test_check_finds_randomness_that_is_not_seeded(tmp_path, draw, m, line):
     code = f"""
-    SEEDED_ONCE, DRAWN_ONCE = np.random.default_rng(1), np.random.default_rng().random()
+    DRAWN_ONCE = np.random.default_rng().random()
     KEPT = dict()
     def draw(rng): return {draw}
     def m(data): return {m}

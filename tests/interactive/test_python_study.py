@@ -11,8 +11,7 @@ import sys
 import threading
 import traceback
 import types
-import warnings
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -273,7 +272,7 @@ def test_variables_are_read_at_each_run():
 
 
 @pytest.mark.parametrize(
-    ("cell", "is_warned_of"),
+    ("cell", "is_refused"),
     [
         ("def f(data, k=1): return -k", True),
         ("def f(data, k=2): return k", True),
@@ -281,15 +280,20 @@ def test_variables_are_read_at_each_run():
         ("f = (lambda inner: lambda data: inner(data))(f)", False),
     ],
 )
-def test_a_function_that_was_defined_again_is_warned_of(monkeypatch, cell, is_warned_of):
+def test_a_function_that_was_defined_again_is_refused(monkeypatch, cell, is_refused):
     notebook = types.ModuleType("__main__")
     monkeypatch.setitem(sys.modules, "__main__", notebook)
     exec("def f(data, k=1): return k", vars(notebook))
     study = small(methods={"m": notebook.f})
     exec(cell, vars(notebook))
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        fingerprints(study)
-    assert any("f has been defined again" in str(warning.message) for warning in caught) == is_warned_of
+    with pytest.raises(ValueError, match="f has been defined again") if is_refused else nullcontext():
+        assert list(fingerprints(study)) == ["m"]
+
+
+def test_a_function_that_draws_from_the_notebooks_generator_is_refused():
+    outer = np.random.default_rng(1)
+    with pytest.raises(ValueError, match=r"draws from .* in `outer`.*parameter `rng`"):
+        run_quickly(small(generate=lambda n: outer.normal(size=n)))
 
 
 def test_a_setup_of_a_class_of_ones_own_reaches_every_function():
@@ -361,6 +365,20 @@ CUT = 1
 def cut(data): return CUT
 def stored(data): return float(Path("number.txt").read_text())
 def other(data): return 5
+
+import threading
+import numpy as np
+LOCK = threading.Lock()
+OPTIONS = {"k": 10}
+SHIFT = 100
+class Config:
+    effect = 1000
+def configure(shift):
+    global SHIFT
+    SHIFT = shift
+def total(data):
+    with LOCK:
+        return cut(data) + OPTIONS["k"] + SHIFT + Config.effect
 """
 
 
@@ -373,47 +391,55 @@ def helpers(tmp_path, monkeypatch):
     del sys.modules["helpers"]
 
 
-def test_a_module_counts_by_its_file_and_one_that_was_not_reloaded_is_warned_of(helpers):
+@pytest.mark.parametrize(
+    "change",
+    [
+        "helpers.Config.effect = 5",
+        "helpers.OPTIONS['k'] = 2",
+        "helpers.configure(3)",
+        "helpers.CUT = 9",
+        "helpers.cut = lambda data: 9",
+    ],
+)
+def test_a_module_travels_as_it_is_loaded(helpers, change):
     def importing(data):
-        from helpers import cut
+        from helpers import total
 
-        return cut(data)
+        return total(data)
 
-    methods = {"cut": helpers.cut, "whole": lambda data: helpers.cut(data), "inner": importing, "other": helpers.other}
-    study = small(methods=methods)
-    with warnings.catch_warnings(action="error"):
-        before = fingerprints(study)
-    edit(Path("helpers.py"), "CUT = 1", "CUT = 2")
-    with pytest.warns(UserWarning, match="differs from helpers.py, in CUT"):
-        after = fingerprints(study)
-    assert [name for name in before if before[name] == after[name]] == ["other"]
-    with pytest.warns(UserWarning, match="The study uses the file"):
-        assert list(run_quickly(study).summary.value) == [2, 2, 2, 5]
-
-
-@pytest.mark.parametrize(("name", "value"), [("CUT", 9), ("cut", lambda data: 9)])
-def test_a_module_that_was_changed_in_memory_is_warned_of(helpers, name, value):
-    setattr(helpers, name, value)
-    with pytest.warns(UserWarning, match=f"differs from helpers.py, in {name}"):
-        fingerprints(small(methods={"m": lambda data: helpers.cut(data)}))
-
-
-def test_a_data_file_counts_if_it_is_read_as_a_module_loads_and_is_warned_of_otherwise(helpers):
-    Path("number.txt").write_text("1")
-    os.utime("number.txt", (0, 0))
-    study = small(methods={"m": helpers.stored})
-    run_quickly(study)
-    assert b"number.txt, and would not run again" in Path("results/s/replicates.parquet").read_bytes()
-    Path("helpers.py").write_text(HELPERS + "NUMBER = Path('number.txt').read_text()")
+    methods = {"own": helpers.total, "whole": lambda data: helpers.total(data), "inner": importing}
+    study = small(methods=methods | {"other": helpers.other})
     before = fingerprints(study)
-    Path("number.txt").write_text("2")
-    assert fingerprints(study) != before
+    exec(change)
+    assert [name for name, code in fingerprints(study).items() if before[name] == code] == ["other"]
+    assert list(run_quickly(study).summary.value) == [helpers.total(None)] * 3 + [5]
 
 
-def test_a_module_that_is_edited_during_the_run_stops_it(helpers):
+def test_an_edit_to_a_module_counts_once_it_is_reloaded(helpers):
+    edit(Path("helpers.py"), "return CUT", "return 7 * CUT")
+    assert run_quickly(small(methods={"m": helpers.cut})).summary.value[0] == 1
+    importlib.reload(helpers)
+    assert run_quickly(small(methods={"m": helpers.cut})).summary.value[0] == 7
+
+
+def test_a_sample_may_be_of_a_modules_class(helpers):
+    config = helpers.Config
+    config.effect = 3
+    study = small(generate=lambda: config(), methods={"m": lambda data: data.effect})
+    assert run_quickly(study).summary.value[0] == 3
+
+
+def test_a_data_file_that_a_function_reads_counts(helpers):
+    study = small(methods={"m": helpers.stored})
+    for number in (1, 2):
+        Path("number.txt").write_text(str(number))
+        assert run_quickly(study).summary.value[0] == number
+
+
+def test_a_statement_that_a_module_gains_during_the_run_stops_it(helpers):
     with small(methods={"m": helpers.cut})._as_file(None) as (file, _, _):
         plan = in_a_fork(lambda: Plan(load_packed(file)))
-        edit(Path("helpers.py"), "CUT = 1", "CUT = 2")
+        edit(Path("helpers.py"), "LOCK =", "np.seterr(all='raise')\nLOCK =")
         with pytest.raises(ValueError, match=r"helpers\.py, which cut uses, was changed during the run"):
             in_a_fork(lambda: run_in_this_process(plan))
 

@@ -103,6 +103,24 @@ def test_render_names_a_function_that_has_changed_and_refuses_a_provenance_from_
         render_study(study, study.parent / "results")
 
 
+@pytest.mark.parametrize("signature", [{"parameters": ["data", "gives", "only"]}, {"takes_any": True}])
+def test_render_reads_a_stored_study_whose_function_took_keys_as_options(tmp_path, signature):
+    text = "replicates: 5\nconstants: {population: norm, n: 3}\nmethods: {m: {use: f.py:m}}\ntruth: 0"
+    study = write_study(tmp_path, text, "def m(data): return data[0]")
+    summary = run_study(study, until="report").layout.summary
+    expected = summary.read_bytes()
+    summary.unlink()
+
+    def as_released(provenance):
+        del provenance["reserved_keys"]
+        provenance["functions"]["m"] |= signature
+        provenance["study"]["text"] = text.replace("f.py:m", "f.py:m, gives: 3, only: wood")
+
+    edit_provenance(study, as_released)
+    render_study(study, tmp_path / "results")
+    assert summary.read_bytes() == expected
+
+
 def test_verify_finds_nothing_in_honest_results(study):
     assert differences(study, 50) == []
 

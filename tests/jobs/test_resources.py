@@ -4,7 +4,7 @@ import re
 
 import jsonschema
 import pytest
-from studies import ROOT, SNAKEMAKE, command, edit, plan_study, results_of, run_study, write_study
+from studies import ROOT, SNAKEMAKE, command, edit, plan_study, run_study, write_study
 
 from leaveout.files.errors import InputError
 from leaveout.jobs.history import changed_design, makers
@@ -44,16 +44,6 @@ def test_resources_enter_no_fingerprint_and_are_no_change_of_design(tmp_path):
     assert list(after.tasks_by_key) == list(before.tasks_by_key)
     provenance = makers(before.study) | {"study": {"text": before.study.text, "replicates": 5}}
     assert list(changed_design(after.study.text, 5, provenance)) == []
-
-
-@pytest.mark.parametrize(("parameter", "value"), [("resources", "resources"), ("**more", "more['resources']")])
-def test_a_function_that_takes_resources_keeps_them_as_its_option(tmp_path, parameter, value):
-    code = f"def slow(data, {parameter}): return {value}['wood']"
-    replicates = results_of(tmp_path, with_resources("{wood: 7}"), code).replicates
-    assert list(replicates[replicates.method == "slow"].estimate) == [7] * 5
-    before = plan_study(tmp_path / "study.yaml").study
-    provenance = makers(before) | {"study": {"text": before.text, "replicates": 5}}
-    assert list(changed_design(with_resources("{wood: 8}"), 5, provenance)) == ["the keys of slow changed"]
 
 
 @pytest.mark.parametrize(

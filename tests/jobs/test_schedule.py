@@ -81,21 +81,6 @@ def run_jobs(plan, schedule, keys):
             schedule.delete_read_samples(key)
 
 
-@pytest.mark.parametrize(
-    ("code", "helper", "is_fixed"),
-    [
-        ("OWN = np.random.default_rng(1)\ndef m(data): return [OWN.random() for _ in data][0]", "", True),
-        ("import helper\ndef m(data): return helper.one()", "R = random.Random(1)\ndef one(): return R.random()", True),
-        ("rng = np.random.default_rng(1)\nX = rng.random()\ndef m(data, rng): return X + rng.random()", "", False),
-    ],
-)
-def test_no_trial_cuts_a_function_that_keeps_a_generator(tmp_path, scheduled, code, helper, is_fixed):
-    (tmp_path / "helper.py").write_text(f"import random\n{helper}")
-    study = write_study(tmp_path, STUDY.replace("100", "1500"), f"def draw(n): return np.ones(n)\n{code}")
-    _, schedule, _ = scheduled(study, LAPTOP, lambda n: 0.1)
-    assert (method_counts(schedule) == [1000, 500]) == is_fixed
-
-
 def replicates_in(parts):
     return Counter((part.task.key, replicate) for part in parts for replicate in range(part.first, part.last + 1))
 

@@ -27,6 +27,8 @@ IN_R = """data.frame(
 TO_R = {
     "c(0.1, -0, 2^-1074, Inf, NaN, 1 / 3)": NUMBERS,
     "matrix(0:5, 2, byrow = TRUE)": np.arange(6).reshape(2, 3),
+    "matrix(c(1, 3, 2, 4), 2)": np.array([[1.0, 2], [3, 4]]).view(np.matrix),
+    'as.difftime(c(90, NA), units = "secs")': np.array([90, "NaT"], "timedelta64[s]"),
     "aperm(array(0:23, 4:2))": np.arange(24).reshape(2, 3, 4),
     "c(1, 2^31)": np.array([1, 2**31]),
     "-2^31": np.array([-(2**31)], np.int32),
@@ -115,6 +117,13 @@ def test_what_python_cannot_use_is_passed_over_or_named(tmp_path):
 def test_what_r_cannot_hold_is_refused(value, message):
     with pytest.raises(TypeError, match=message):
         for_r(value)
+
+
+@pytest.mark.tools
+def test_a_difftime_is_the_same_in_any_unit(tmp_path):
+    values = written_by_r(tmp_path, 'as.difftime(1.625, units = "days")', 'as.difftime(39L, units = "hours")')
+    assert [value.to_python() for value in values] == [np.timedelta64(39, "h")] * 2
+    assert [value.to_result() for value in values] == [39 * 3600] * 2
 
 
 TWO = {"a": {"estimate": 1, "se": 3}, "b": {"estimate": 2, "se": 4}}

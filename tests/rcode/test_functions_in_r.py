@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 from r_studies import is_running, r_results, write_r_study
 from scipy import stats
-from studies import edit, plan_study, run_study, wait_for
+from studies import edit, plan_study, run_study, wait_for, write_study
 
 from leaveout.files.errors import EditedDuringRun, InputError, UserFunctionError
 from leaveout.jobs.actions import run_in_this_process
 from leaveout.jobs.check import try_study
+from leaveout.jobs.provenance import package_versions
 from leaveout.results.stored import Results
 from leaveout.study.load import load_study
 
@@ -372,7 +373,11 @@ def test_an_edit_changes_only_the_functions_that_it_reaches(tmp_path):
         ("f.R", "x + y", "x - y", {"b"}),
         ("f.R", "function(object) 1", "function(object) 2", everything),
         ("f.R", "library(splines)", "library(stats4)", everything),
-        ("t.csv", "1", "2", everything),
+        ("t.csv", "1", "2", set()),
+        ("f.R", "WEIGHT *", "TABLE$x * WEIGHT *", {"a"}),
+        ("t.csv", "2", "3", {"a"}),
+        ("f.R", "draw <-", "GRID <- seq(0, 1, 0.1)\nnew <- function(data) GRID\ndraw <-", set()),
+        ("f.R", "GRID <-", "old <- options(digits = 3)\nGRID <-", everything),
         ("f.R", "do.call(kind,", 'do.call(paste0("by_", "text"),', {"b"}),
         ("study.yaml", "kind: by_text", "kind: 1", set()),
         ("f.R", "x[2]", "x[3]", {"b"}),
@@ -424,9 +429,78 @@ def test_a_cache_that_the_file_writes_as_it_loads_reruns_nothing(tmp_path):
     assert codes(study) == codes(study)
 
 
-@pytest.mark.parametrize(("read", "verb"), [('read.csv(paste0("t", ".csv"))', "reads"), ('nchar("t.csv")', "names")])
-def test_a_data_file_that_no_fingerprint_covers_is_warned_of(tmp_path, read, verb):
-    (tmp_path / "t.csv").write_text("x\n1\n")
-    plan = run_study(write_r_study(tmp_path, ONE, DRAW + f"m <- function(data) sum({read})"))
-    (warning,) = Results.in_folder(plan.layout.folder).warnings
-    assert f"f.R:m {verb} t.csv" in warning.message
+@pytest.mark.parametrize(
+    "code",
+    [
+        'm <- function(data) scan(paste0("t", ".csv"), quiet = TRUE)',
+        'm <- function(data) as.numeric(system("cat t.csv", intern = TRUE))',
+        'm <- function(data) { source("params.R", local = TRUE); k }',
+        'm <- function(data) as.numeric(Sys.getenv("SHIFT"))',
+        'cfg <- source("config.R")$value\nm <- function(data) cfg$k',
+        'e <- new.env()\nsource("params.R", local = e)\nm <- function(data) e$k',
+        'make <- function(k, ...) function(data) k + sum(...)\nm <- make(0, scan("t.csv", quiet = TRUE))',
+        'k <- list(new("externalptr"), scan("t.csv", quiet = TRUE))\nm <- function(data) k[[2]]',
+    ],
+)
+def test_a_function_runs_again_when_what_it_reads_changes(tmp_path, monkeypatch, code):
+    for number in (1, 2):
+        (tmp_path / "t.csv").write_text(f"{number}\n")
+        (tmp_path / "params.R").write_text(f"k <- {number}")
+        (tmp_path / "config.R").write_text(f"list(k = {number})")
+        monkeypatch.setenv("SHIFT", str(number))
+        assert r_results(tmp_path, ONE, DRAW + code).summary.value.tolist() == [number]
+
+
+def test_a_copy_of_the_project_has_the_same_fingerprints(tmp_path):
+    code = """
+    PLACES <- c(getwd(), normalizePath(".."), file.path(getwd(), "t.csv"), tempdir())
+    START <- Sys.time()
+    FIT <- lm(mpg ~ wt, mtcars)
+    Box <- setRefClass("Box", fields = list(k = "numeric"))
+    m <- function(data) list(PLACES, START, FIT, Box$new(), median)
+    """
+    first, second = (write_r_study(tmp_path / folder / "study", ONE, DRAW + code) for folder in ("one", "far/away"))
+    assert codes(first) == codes(second)
+
+
+def test_the_provenance_has_both_versions_of_a_package(tmp_path):
+    for name, version in [("f", "1.0"), ("g", "2.0")]:
+        (tmp_path / name / "mine").mkdir(parents=True)
+        (tmp_path / name / "mine" / "DESCRIPTION").write_text(f"Package: mine\nVersion: {version}\n")
+        (tmp_path / f"{name}.R").write_text(f'.libPaths("{name}")\n{DRAW}m <- function(data) mine::f(data)')
+    study = load_study(write_study(tmp_path, ONE.replace("{m: f.R:m}", "{f: f.R:m, g: g.R:m}")))
+    assert package_versions(study)["mine (R)"] == "1.0 and 2.0"
+
+
+def test_a_package_that_an_renv_project_lacks_names_its_library(tmp_path):
+    (tmp_path / "renv.lock").write_text("{}")
+    with pytest.raises(InputError, match=r"package nowhere.*renv::restore.*R_LIBS"):
+        plan_study(write_r_study(tmp_path, ONE, DRAW + "library(nowhere)\nm <- identity"))
+
+
+def test_a_method_may_leave_sinks_and_close_all_connections_and_sees_no_arguments(tmp_path):
+    code = """
+    stopifnot(length(commandArgs(TRUE)) == 0)
+    closeAllConnections()
+    m <- function(data) {
+      stopifnot(sink.number() == 0, sink.number("message") == 2)
+      if (data[2] > 1) closeAllConnections()
+      sink("log.txt")
+      sink(file("messages.txt", "w"), type = "message")
+      if (data[1] > 0) stop("positive")
+      data[1]
+    }
+    """
+    errors = r_results(tmp_path, ONE, DRAW + code).replicates.error
+    assert set(errors.dropna()) == {"Error: positive"}
+
+
+def test_a_fit_with_only_an_intercept_gives_what_its_data_frame_gives(tmp_path):
+    code = """
+    fit <- function(y) if (y[1] > 0) lm(y ~ 1) else lm(y ~ seq_along(y))
+    m <- function(data) list(estimate = coef(fit(data)), se = sqrt(diag(vcov(fit(data)))))
+    frame <- function(data) as.data.frame(m(data))
+    """
+    rows = r_results(tmp_path, ONE.replace("{m: f.R:m}", "{m: f.R:m, frame: f.R:frame}"), DRAW + code).replicates
+    by_list, by_frame = (rows[rows.method == name][["statistic", "estimate", "se"]] for name in ("m", "frame"))
+    assert by_list.reset_index(drop=True).equals(by_frame.reset_index(drop=True))

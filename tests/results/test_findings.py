@@ -16,8 +16,10 @@ def middle(data): return {"estimate": np.median(data), "se": 1.25 / len(data) **
 def diverging(data, at): return student(data) | ({"estimate": 1e3} if data.mean() == at else {})
 def fragile(data): return student(data) if data[0] < 2 else 1 / 0
 def heavy(data): return {"estimate": data[0], "ratio": 1 / (data[1] - 1)}
-OWN = np.random.default_rng(2024)
-def own(n): return OWN.normal(1, 1, n)
+MADE = []
+def own(n):
+    MADE[:] = MADE or [np.random.default_rng(2024)]
+    return MADE[0].normal(1, 1, n)
 """
 STUDY = """
 replicates: 1000

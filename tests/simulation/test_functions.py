@@ -1,7 +1,5 @@
 """Users' generators, methods and truths."""
 
-import os
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -207,38 +205,34 @@ def test_the_warnings_of_a_truth_are_counted_too(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("code", "who"),
+    ("code", "variable"),
     [
-        ("def m(data): return data[0] + np.loadtxt(HERE / 'k.txt')", "m"),
-        ("def m(data): return data[0] + pd.read_csv(HERE / 'k.txt').size\nwarnings.simplefilter('error')", "m"),
-        ("def t(): return float((HERE / 'k.txt').read_text())", "(truth)"),
-        ("def m(data, sites): return data[0] + np.loadtxt(sites / 'link')", None),
+        ("RNG = np.random.default_rng(1)\ndef m(data): return RNG.normal()", "RNG"),
+        ("import random\ndef m(data, dice=[random.Random(1)]): return dice[0].random()", "m"),
+        ("RNG = np.random.default_rng(1)\ndef m(data): return RNG.spawn(1)[0].normal()", "RNG"),
         (
-            "def m(data):\n    os.system(f'echo 1 > {HERE}/out')\n    return data[0] + np.loadtxt(HERE / 'out')",
-            None,
-        ),
-        ("def m(data, k): return data[0] + np.loadtxt(k)", None),
-        ("def m(data, sites): return data[0] + np.loadtxt(sites / 'a.txt')", None),
-        ("def m(data): return data[0] + np.loadtxt(HERE / 'k.txt')\nm([0])", None),
-        ("def m(data):\n    np.save(HERE / 'own.npy', data)\n    return np.load(HERE / 'own.npy')[0]", None),
-        (
-            "def m(data):\n    import statsmodels.datasets.longley as own\n    return data[0] + own.load().endog[0]",
-            None,
+            "class M:\n    def __init__(self): self.rng = np.random.RandomState(1)\n"
+            "    def draw(self): return self.rng.normal()\nMODEL = M()\ndef m(data): return MODEL.draw()",
+            "MODEL",
         ),
     ],
 )
-def test_a_file_that_no_fingerprint_covers_is_named(tmp_path, code, who):
-    (tmp_path / "sites").mkdir()
-    for name in ("k.txt", "sites/a.txt"):
-        (tmp_path / name).write_text("1")
-        os.utime(tmp_path / name, (0, 0))
-    (tmp_path / "sites" / "link").symlink_to(tmp_path / "k.txt")
-    start = "import os, pathlib, warnings, pandas as pd\nHERE = pathlib.Path(__file__).parent\n"
-    text = ONE.replace("truth: 0", "truth: f.py:t\ninputs: {k: k.txt, sites: sites}")
-    rows = results_of(tmp_path, text, f"{start}def m(data): return data[0]\ndef t(): return 0\n{code}").replicates
-    assert rows.error.isna().all()
-    warnings = Results.in_folder(tmp_path / "results/study").warnings
-    assert [(own.method, "reads k.txt, and" in own.message) for own in warnings] == [(who, True)] * bool(who)
+def test_a_function_that_draws_from_a_generator_of_its_file_is_refused(tmp_path, code, variable):
+    with pytest.raises(InputError, match=f"f.py:m draws from .* in `{variable}`.*parameter `rng`"):
+        results_of(tmp_path, ONE, code)
+    assert not list(tmp_path.glob("results/study/shards/estimates/*"))
+
+
+def test_a_generator_that_only_serves_as_the_file_loads_is_allowed(tmp_path):
+    code = """
+    class Model:
+        def __init__(self):
+            self.rng = np.random.default_rng(1)
+            self.shift = self.rng.normal()
+    MODEL = Model()
+    def m(data): return MODEL.shift
+    """
+    assert set(results_of(tmp_path, ONE, code).replicates.estimate) == {np.random.default_rng(1).normal()}
 
 
 def test_warnings_are_counted_by_message(tmp_path):

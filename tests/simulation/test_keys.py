@@ -13,8 +13,6 @@ from leaveout.files.errors import InputError, UserFunctionError
 from leaveout.jobs.check import check_lines
 from leaveout.jobs.replay import replayed_lines
 from leaveout.jobs.runner import RunSettings, run_studies
-from leaveout.results.design_checks import likely_slips
-from leaveout.results.stored import Results
 
 NORMAL = "replicates: 60\nconstants: {population: norm, n: 5}\n"
 SHARDS = ["{}", "{replicates: 7, scenarios: 2}", "{replicates: 130}"]
@@ -303,14 +301,16 @@ def test_check_and_replay_take_every_key(tmp_path):
     assert f"truth: {stored.truth}\n\nb\n  estimate  {stored.estimate}\n  k         t" in printed
 
 
-@pytest.mark.parametrize("parameters", ["batch, only, gives", "**options"])
-def test_a_function_that_takes_a_new_key_still_gets_it_as_an_option(tmp_path, parameters):
-    total = "batch + only + gives" if "only" in parameters else "sum(options[k] for k in ('batch', 'only', 'gives'))"
-    text = NORMAL + "grid: {size: [1], seconds: [1]}\nmethods: {m: {use: f.py:m, batch: 1, only: 2, gives: 4}}"
-    plan = run_study(write_study(tmp_path, text, f"def m(data, {parameters}): return {total}"))
-    assert set(lo.load_results(plan.layout.folder).replicates.estimate) == {7}
-    notes = likely_slips(plan.study, Results.in_folder(plan.layout.folder))
-    assert sum("is passed to f.py:m as an option" in note for note in notes) == 3
+@pytest.mark.parametrize("name", ["only", "gives", "batch", "fallback", "resources"])
+def test_a_parameter_with_the_name_of_a_key_is_refused(tmp_path, name):
+    with pytest.raises(InputError, match=f"f.py:m has a parameter '{name}', which is a key.*Rename it"):
+        run_study(write_study(tmp_path, NORMAL + "methods: {m: f.py:m}", f"def m(data, {name}=1): return 1"))
+
+
+def test_a_function_that_takes_any_name_gets_none_of_the_keys(tmp_path):
+    text = NORMAL + "methods: {m: {use: f.py:m, only: n > 1, gives: [a], k: 1}}"
+    plan = run_study(write_study(tmp_path, text, "def m(data, **options): return {'a': len(options)}"))
+    assert set(lo.load_results(plan.layout.folder).replicates.estimate) == {3}  # population, n and k
 
 
 @pytest.mark.parametrize(

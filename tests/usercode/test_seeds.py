@@ -1,17 +1,14 @@
 """The quick ways to seed a replicate give the numbers of the slow ways."""
 
 import copy
-import importlib.util
 import pickle
 import random
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
-from studies import plan_study, results_of, write_study
+from studies import results_of
 
-from leaveout.usercode.seeds import WITHOUT_RANDOM, Streams
+from leaveout.usercode.seeds import Streams
 
 NUMBERS = [0, 1, 2, 1023, 1024, 5, 123_456_789, 2**31, 2**32 - 1, 2**32 + 1]
 
@@ -69,20 +66,3 @@ def test_pythons_generator_is_seeded_for_all_code_that_can_reach_it(tmp_path, co
     results = results_of(tmp_path, study, code)
     key = int.from_bytes(Streams(1, {}, "method", "m").seed(0).entropy.astype("<u4").tobytes())
     assert results.replicates.estimate.tolist() == [random.Random(key + number).random() for number in range(1, 5)]
-
-
-def test_code_that_imports_only_numpy_and_scipy_is_spared_that(tmp_path):
-    code = DRAW + DICE + "from scipy import special\ndef m(data): return special.ndtr(np.mean(data))"
-    path = write_study(tmp_path, "replicates: 4\ngenerate: f.py:draw\nmethods: {m: f.py:m}\ntruth: 0", code)
-    assert [function.may_use_random for function in plan_study(path).study.functions] == [False, False]
-
-
-@pytest.mark.parametrize("package", sorted(WITHOUT_RANDOM))
-def test_the_packages_that_are_taken_never_to_use_random_do_not_import_it(package):
-    spec = importlib.util.find_spec(package)
-    files = [file for folder in spec.submodule_search_locations or [] for file in Path(folder).rglob("*.py")]
-    if spec.origin.endswith(".py"):
-        files.append(Path(spec.origin))
-    in_use = [file for file in files if "tests" not in file.parts and file.name != "_tstutils.py"]
-    importing = re.compile(rb"^\s*(import random\b|from random )", re.MULTILINE)
-    assert [file for file in in_use if importing.search(file.read_bytes())] == []

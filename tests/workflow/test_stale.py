@@ -3,19 +3,22 @@
 import base64
 import os
 import shutil
+import sqlite3
 import subprocess
+from contextlib import closing
 
+import numpy as np
+import pandas as pd
 import pytest
 from studies import command, edit, modified, plan_study, results_of, run_study, write_study
 
 from leaveout import load_results
 from leaveout.files.errors import InputError
 from leaveout.jobs import run as run_module
-from leaveout.jobs.actions import usual_files
+from leaveout.jobs.actions import run_in_this_process, usual_files
 from leaveout.jobs.failures import JobFailed
 from leaveout.jobs.records import stale_steps, steps_of
 from leaveout.jobs.runner import RunSettings, run_studies
-from leaveout.results.stored import Results
 
 STUDY = """
 replicates: 20
@@ -168,45 +171,141 @@ def test_a_file_that_is_changed_and_changed_back_during_a_job_stops_it(tmp_path,
     assert not list(tmp_path.glob("results/study/shards/estimates/*"))
 
 
+# Data files and other values from outside
+
+TWO = STUDY.replace("{m: f.py:m}", "{m: f.py:m, other: f.py:other}").replace("20", "4")
+START = "import os, pathlib, sqlite3, subprocess\nHERE = pathlib.Path(__file__).parent\ndef other(data): return 0\n"
+QUERY = "sqlite3.connect(HERE / 'pop.db').execute('select x from pop').fetchone()[0]"
+
+
+def write_data(folder, number):
+    (folder / "pop").mkdir(exist_ok=True)
+    pd.DataFrame({"x": [number]}).to_parquet(folder / "pop" / "part.parquet")
+    np.array([number], float).tofile(folder / "pop.dat")
+    (folder / "pop.csv").write_text(f"{number}\n")
+    (folder / "fit.sh").write_text(f"echo {number}")
+    (folder / "lib").mkdir(exist_ok=True)
+    (folder / "lib" / "far.py").write_text(f"X = {number}")
+    with closing(sqlite3.connect(folder / "pop.db")) as database:
+        pd.DataFrame({"x": [number]}).to_sql("pop", database, if_exists="replace")
+
+
+def simulated_by(study):
+    """The methods that a run simulates, and the bias of the first."""
+    folder = study.parent / "results/study"
+    before = modified(folder, "*.parquet")
+    run_study(study)
+    new = modified(folder / "shards/estimates", "*.parquet").keys() - before.keys()
+    return {path.name.partition("-")[0] for path in new}, load_results(folder).summary.value[0]
+
+
 @pytest.mark.parametrize(
-    ("code", "named"),
+    "code",
     [
-        ("import polars as pl\nPOP = pl.read_csv('pop.csv')\ndef m(data): return len(POP)", "pop.csv"),
-        (
-            "import polars as pl, pathlib\nHERE = pathlib.Path(__file__).parent\n"
-            "def m(data): return len(pl.read_csv(HERE / 'data' / 'far.csv'))",
-            "far.csv",
-        ),
-        ("import subprocess\ndef m(data): return subprocess.run(['sh', 'fit.sh']).returncode", "fit.sh"),
-        ("import os\ndef m(data): return os.system('sh fit' + chr(46) + 'sh')", "fit.sh"),
+        "def m(data): return np.loadtxt(HERE / ('pop' + chr(46) + 'csv'))",
+        "def m(data): return int(subprocess.check_output(['sh', 'fit' + chr(46) + 'sh'], cwd=HERE))",
+        f"def m(data): return {QUERY}",
+        "def m(data):\n    import sys\n    sys.path.append(str(HERE / 'lib'))\n    import far\n    return far.X",
+        "def m(data): return float(os.environ['SHIFT'])",
+        "X = float(os.environ['SHIFT'])\ndef m(data): return X",
+        "import pandas as pd\nX = pd.read_parquet(HERE / 'pop')\ndef m(data): return X.x[0]",
+        "X = np.memmap(HERE / 'pop.dat', float)\ndef m(data): return X[0]",
+        f"X = {QUERY}\ndef m(data): return X",
     ],
 )
+def test_a_function_runs_again_when_what_it_reads_changes(tmp_path, monkeypatch, code):
+    study = write_study(tmp_path, TWO, START + code)
+    for number, methods in [(1, {"m", "other"}), (2, {"m"}), (None, set())]:
+        if number:
+            write_data(tmp_path, number)
+            monkeypatch.setenv("SHIFT", str(number))
+        assert simulated_by(study) == (methods, number or 2)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "again"),
+    [
+        ("m: f.py:m", "m: {use: f.py:read, timeout: 60}", {"m"}),
+        ("truth: 0", "truth: f.py:read", set()),
+        ("truth: 0", "truth: k\nsetup: {k: f.py:read}", set()),
+        ("truth: 0", "truth: 0\ngenerate: f.py:read", {"m", "other"}),
+    ],
+)
+def test_a_data_file_counts_for_every_kind_of_function(tmp_path, old, new, again):
+    code = "def read(x=0): return np.loadtxt(HERE / ('pop' + chr(46) + 'csv'), ndmin=1)\n"
+    study = write_study(tmp_path, TWO.replace(old, new), START + code + "def m(data): return data.size * data[0]")
+    (tmp_path / "pop.csv").write_text("1")
+    _, first = simulated_by(study)
+    fingerprint = plan_study(study).fingerprint
+    (tmp_path / "pop.csv").write_text("2")
+    assert plan_study(study).fingerprint != fingerprint
+    methods, second = simulated_by(study)
+    assert (methods, abs(second - first)) == (again, pytest.approx(1))
+    (tmp_path / "pop.csv").write_text("1")
+    assert simulated_by(study) == (set(), first)
+
+
+@pytest.mark.parametrize("left_out", ["shards", "records"])
+def test_a_copy_of_the_results_knows_which_files_were_read(tmp_path, left_out):
+    study = write_study(tmp_path / "work", TWO, START + "def m(data): return np.loadtxt(HERE / 'pop.csv')")
+    for number in "12":
+        (study.parent / "pop.csv").write_text(number)
+        fingerprint = run_study(study).fingerprint
+    copy = shutil.copytree(study.parent, tmp_path / "far" / "copy", ignore=shutil.ignore_patterns(left_out))
+    assert plan_study(copy / study.name).fingerprint == fingerprint
+    (copy / "pop.csv").write_text("3")
+    assert simulated_by(copy / study.name)[1] == 3
+
+
+def test_a_file_that_was_missing_counts_once_it_is_there(tmp_path):
+    code = "def m(data):\n    try: return int((HERE / 'k').read_text())\n    except OSError: return 0"
+    study = write_study(tmp_path, TWO, START + code)
+    assert simulated_by(study)[1] == 0
+    (tmp_path / "k").write_text("7")
+    assert simulated_by(study) == ({"m"}, 7)
+
+
+@pytest.mark.parametrize(
+    "write", ["np.savetxt(HERE / 'own.txt', data)", "os.system(f'echo {data[0]} >{HERE}/own.txt')"]
+)
+def test_a_functions_own_output_is_no_data(tmp_path, write):
+    study = write_study(
+        tmp_path, TWO, START + f"def m(data):\n    {write}\n    return np.loadtxt(HERE / 'own.txt').sum()"
+    )
+    fingerprint = run_study(study).fingerprint
+    (tmp_path / "own.txt").write_text("1")
+    assert plan_study(study).fingerprint == fingerprint
+
+
+def test_a_data_file_that_changes_after_a_call_has_read_it_stops_the_job(tmp_path):
+    (tmp_path / "k").write_text("1")
+    code = "def m(data):\n    k = (HERE / 'k').read_text()\n    os.system(f'echo 2 >{HERE}/k')\n    return int(k)"
+    with pytest.raises(InputError, match="k was changed during the run"):
+        results_of(tmp_path, TWO, START + code)
+
+
+def test_a_value_from_outside_that_changes_after_the_plan_stops_the_job(tmp_path, monkeypatch):
+    monkeypatch.setenv("SHIFT", "1")
+    plan = plan_study(write_study(tmp_path, TWO, START + "X = float(os.environ['SHIFT'])\ndef m(data): return X"))
+    monkeypatch.setenv("SHIFT", "2")
+    with pytest.raises(InputError, match=r"f\.py:m, or a value that it uses, was changed"):
+        run_in_this_process(plan)
+
+
 @pytest.mark.slow
-def test_a_file_that_compiled_code_or_another_program_reads_is_named_at_every_run(tmp_path, code, named):
-    (tmp_path / "data").mkdir()
-    for name in ("pop.csv", "data/far.csv", "fit.sh"):
-        (tmp_path / name).write_text("true\n")
-    write_study(tmp_path, STUDY, code)
-    command(tmp_path, "run", "study.yaml")
-    (tmp_path / named.replace("far", "data/far")).write_text("true\ntrue\n")
-    printed = command(tmp_path, "run", "study.yaml").stdout
-    assert f"f.py:m names {named}, and would not run again if that file changed. Name it under `inputs`" in printed
-
-
-def test_a_file_that_the_code_names_is_warned_of_unless_it_is_an_input_or_its_own_output(tmp_path):
-    for name in ("fit.sh", "given.sh", "log.txt"):
-        (tmp_path / name).write_text("true\n")
-        os.utime(tmp_path / name, (0, 0))
+def test_the_workflow_sees_the_files_that_compiled_code_reads(tmp_path):
     code = """
-    import pathlib, subprocess
-    HERE = pathlib.Path(__file__).parent
-    def m(data, given):
-        (HERE / "log.txt").write_text("given.sh")
-        return subprocess.run(["sh", "fit.sh"], cwd=HERE).returncode
-    """
-    results_of(tmp_path, STUDY + "inputs: {given: given.sh}", code)
-    (warning,) = Results.in_folder(tmp_path / "results/study").warnings
-    assert "names fit.sh" in warning.message
+import polars as pl
+POP = pl.read_csv("pop.csv", has_header=False)
+def m(data): return POP[0, 0]
+def other(data): return pl.read_csv("pop.csv", has_header=False)[0, 0]
+"""
+    study = write_study(tmp_path, TWO, code)
+    for number in (1, 2):
+        (tmp_path / "pop.csv").write_text(f"{number}\n")
+        command(tmp_path, "run", study.name)
+        assert list(load_results(tmp_path / "results/study").summary.value) == [number, number]
+    assert "Nothing to do" in command(tmp_path, "run", study.name).stderr
 
 
 @pytest.mark.slow

@@ -5,10 +5,13 @@ import dataclasses
 import hashlib
 import importlib.metadata
 import json
+import os
+import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +54,17 @@ def content(path: Path) -> str:
         return hashlib.file_digest(opened, "sha256").hexdigest()[:20]
 
 
+def portable(text: str, folder: Path) -> str:
+    """A text whose paths start from a study's folder, so that it is the same in a copy of the project.
+
+    >>> [portable(text, Path("/a/b")) for text in ("/a/b/c.csv", "/a/data", "/data", "sh /a/b/fit.sh")]
+    ['c.csv', '../data', '/data', 'sh ./fit.sh']
+    """
+    if text.startswith(os.path.join(*folder.parts[:2], "")) or text in map(str, folder.parents[:-1]):  # noqa: PTH118
+        return os.path.relpath(text, folder)
+    return text.replace(str(folder), ".")
+
+
 def write_times(path: Path) -> list[tuple[int, int]]:
     """When a file, or each file of a folder, was last written. Unlike `content`, this shows an edit that was undone."""
     files = _files(path, set()) if path.is_dir() else [path]
@@ -69,6 +83,14 @@ def _files(folder: Path, seen: set[Path]) -> Iterator[Path]:
 
 
 # Code
+
+
+def code_or_content(path: Path) -> str:
+    """Of a Python file's syntax tree, or of any other file's bytes."""
+    if path.suffix == ".py":
+        with suppress(SyntaxError, ValueError):
+            return fingerprint(ast.dump(syntax_tree(path.read_bytes())))
+    return content(path)
 
 
 def syntax_tree(source: bytes | str, file: str = "<unknown>") -> ast.Module:
@@ -104,7 +126,7 @@ def code_of(packages: tuple[str, ...]) -> str:
     with suppress(OSError, ValueError, KeyError):
         return str(json.loads(kept_answer.read_bytes())[key])
     trees = [ast.dump(syntax_tree(source)) for source in sources]
-    answer = fingerprint(trees, _foundations())
+    answer = fingerprint(trees, _foundations(), version("scipy") if "resampling" in packages else "")
     with suppress(OSError):
         write_text(kept_answer, json.dumps({key: answer}))
     return answer
@@ -113,11 +135,11 @@ def code_of(packages: tuple[str, ...]) -> str:
 @cache
 def all_code() -> str:
     """Of every byte of leaveout, as this process found it. That is quick, and serves what is cheap to make again."""
-    return fingerprint(content(PACKAGE), _foundations())
+    return fingerprint(content(PACKAGE), _foundations(), version("scipy"))
 
 
 def _foundations() -> list[Any]:
-    return [sys.version_info[:2], version("numpy"), version("scipy")]
+    return [sys.version_info[:2], version("numpy")]
 
 
 # Installed packages
@@ -131,9 +153,36 @@ def version(module: str) -> str:
 
 @cache
 def build(module: str) -> str:
-    """The version; and for a package installed from a folder, which may change under one version, its files' hashes."""
+    """The fingerprint of the package that provides a top-level module, with SciPy's version if it needs that.
+
+    One that was installed from a folder may change under one version, so its files' hashes count too.
+    """
     from_folders = [package for package in providers(module) if package.read_text("direct_url.json")]
-    return fingerprint(version(module), [package.read_text("RECORD") for package in from_folders])
+    scipy = version("scipy") if "scipy" in with_dependencies(providers(module)) else ""
+    return fingerprint(version(module), scipy, [package.read_text("RECORD") for package in from_folders])
+
+
+def with_dependencies(packages: Iterable[importlib.metadata.Distribution]) -> dict[str, str]:
+    """The version of each package, and of all that they need in turn, by name."""
+    pins: dict[str, str] = {}
+    asked: set[str] = set()
+    waiting = list(packages)
+    while waiting:
+        metadata = waiting.pop().metadata
+        name = _normalised(metadata["Name"])
+        if name in pins or name == "leaveout":
+            continue
+        pins[name] = metadata["Version"]
+        requirements = [text for text in metadata.get_all("Requires-Dist", []) if not re.search(r"\bextra *==", text)]
+        needed = {_normalised(re.split(r"[^\w.-]", text)[0]) for text in requirements}
+        for other in needed - asked:
+            waiting += islice(importlib.metadata.distributions(name=other), 1)
+        asked |= needed
+    return pins
+
+
+def _normalised(package: str) -> str:
+    return re.sub(r"[-_.]+", "-", package).lower()
 
 
 @cache

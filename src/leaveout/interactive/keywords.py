@@ -20,7 +20,7 @@ from leaveout.methods.builtin import BUILTINS
 from leaveout.study.load import spell
 from leaveout.study.places import Place, Places
 from leaveout.study.scenarios import spelled_out
-from leaveout.study.spec import ClaimableKeys, MethodKeys
+from leaveout.study.spec import MethodKeys
 from leaveout.study.yaml import MAX_DEPTH
 
 _SCALARS = (type(None), bool, int, float, str)
@@ -120,8 +120,8 @@ class Keywords:
         match place:
             case ("constants", str()):
                 return True
-            case ("methods", str(method), str(key)):
-                return _is_option(key, self._use(method))
+            case ("methods", str(), str(key)):
+                return key not in MethodKeys.model_fields
         return _is_level(place)
 
     def _use(self, method: object) -> Any:
@@ -143,7 +143,7 @@ class Keywords:
         values = [table[name] for table in tables for name in wanted & table.keys()]
         if function.place[0] == "methods" and function.place[2:] == ("use",):
             keys = self.keys["methods"][function.place[1]]
-            values += [value for key, value in keys.items() if key == "vary" or _is_option(key, function.value)]
+            values += [value for key, value in keys.items() if key == "vary" or key not in MethodKeys.model_fields]
         return set(_texts_in(values))
 
 
@@ -165,13 +165,6 @@ def _is_level(place: Place) -> bool:
         case ("grid", str(), _) | ("cases", int(), str()) | ("methods", str(), "vary", str(), _):
             return True
     return False
-
-
-def _is_option(key: str, function: Any) -> bool:
-    """Whether a method's key is for its function."""
-    if key in ClaimableKeys.model_fields:
-        return _asks_for(function, key)
-    return key not in MethodKeys.model_fields
 
 
 def _asks_for(function: Any, name: str) -> bool:

@@ -1,27 +1,21 @@
-"""Where a study would run other code than its author is likely to think. Each check yields its warnings."""
+"""A study holds the function that it was given, and running that function's cell again makes another."""
 
-import ast
 import functools
 import inspect
+import re
 import sys
-from collections import Counter
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from pathlib import Path
-from types import FunctionType, ModuleType
+from types import FunctionType
 from typing import Any
 
-from leaveout.live.pickling import file_of
-from leaveout.messages import listed
-from leaveout.usercode.bytecode import essence, with_nested
+from leaveout.usercode.bytecode import normalised
 
 
-def redefinitions(values: Iterable[Any]) -> Iterator[str]:
-    """A study holds the function that it was given, and running that function's cell again makes another."""
-    for name in dict.fromkeys(filter(None, map(_replaced_name, values))):
-        yield (
-            f"{name} has been defined again, and this study still has the old {name}. "
-            "To use the new one, make the study again with lo.Study(...)."
+def refuse_redefined(value: Any) -> None:
+    """Raise ValueError if the name of a function, or of an object's class, now stands for other code."""
+    if name := _replaced_name(value):
+        raise ValueError(
+            f"{name} has been defined again, and this study still has the old {name}. Make the study again with "
+            "lo.Study(...). To compare the two, give each a name of its own."
         )
 
 
@@ -44,7 +38,8 @@ def _replaced_name(value: Any) -> str | None:
 
 
 def _as_typed(function: FunctionType) -> tuple[Any, ...]:
-    return essence(function.__code__), repr(function.__defaults__), repr(function.__kwdefaults__)
+    defaults = repr((function.__defaults__, function.__kwdefaults__))
+    return normalised(function.__code__), re.sub(r" at 0x\w+", "", defaults)
 
 
 def _functions_in(definition: Any) -> list[FunctionType]:
@@ -52,50 +47,3 @@ def _functions_in(definition: Any) -> list[FunctionType]:
     members = vars(definition).values() if isinstance(definition, type) else [definition]
     unwrapped = [inspect.unwrap(member) for member in members if callable(member)]
     return [function for function in unwrapped if isinstance(function, FunctionType)]
-
-
-def outdated_modules(names: set[str]) -> Iterator[str]:
-    """Jobs import the user's modules from their files. Those may have been edited, or the modules changed in memory."""
-    modules = [sys.modules[name] for name in sorted(names) if name in sys.modules]
-    for module in modules:
-        file = file_of(module)
-        differing: list[str] = []
-        if file and file.suffix == ".py":
-            with suppress(OSError, SyntaxError):  # these are reported when the study is read
-                differing = list(_differing(module, file))
-        if file and differing:
-            yield (
-                f"{module.__name__} as it is loaded here differs from {file.name}, in {listed(differing)}. The study "
-                "uses the file. If you edited the file, reload the module. If you changed the module from here, "
-                "edit the file instead, or pass the value under `constants`."
-            )
-
-
-def _differing(module: ModuleType, file: Path) -> Iterator[str]:
-    """The names of its functions, classes and literals that are not as the file has them."""
-    tree = ast.parse(file.read_bytes())
-    in_file = {essence(code) for code in with_nested(compile(tree, str(file), "exec", dont_inherit=True))}
-    # A name that the file goes on to use at its top level, or declares global, may rightly have another value.
-    outside_functions = [node for node in tree.body if not isinstance(node, ast.FunctionDef | ast.ClassDef)]
-    uses = Counter(node.id for top in outside_functions for node in ast.walk(top) if isinstance(node, ast.Name))
-    global_names = {name for node in ast.walk(tree) if isinstance(node, ast.Global) for name in node.names}
-    for statement in tree.body:
-        match statement:
-            case ast.FunctionDef(name) | ast.ClassDef(name) if not uses[name] and name not in global_names:
-                functions = _functions_in(vars(module).get(name))
-                if statement.decorator_list or isinstance(statement, ast.ClassDef):
-                    functions = [function for function in functions if function.__code__.co_filename == str(file)]
-                if any(essence(function.__code__) not in in_file for function in functions):
-                    yield name
-            case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(ast.Name(name), _, value) if uses[name] == 1:
-                if value and name not in global_names and _is_other_literal(vars(module).get(name), value):
-                    yield name
-
-
-def _is_other_literal(loaded: Any, source: ast.expr) -> bool:
-    try:
-        literal = ast.literal_eval(source)
-    except (ValueError, TypeError):
-        return False
-    is_cache = literal in ([], {})
-    return not is_cache and (type(loaded) is not type(literal) or bool(loaded != literal))

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from leaveout.interactive.keywords import GivenObject, Keywords
-from leaveout.interactive.outdated import outdated_modules, redefinitions
+from leaveout.interactive.outdated import refuse_redefined
 from leaveout.live.packed import PackedFunction, PackedStudy, PackedValue, replaced
 from leaveout.live.parcels import Parcel, definitions
-from leaveout.live.pickling import Modules, import_path
-from leaveout.live.reach import Reach
 from leaveout.study.places import Places
+from leaveout.usercode.dependencies import Walk
+from leaveout.usercode.pickling import Modules, import_path
 from leaveout.usercode.returned import columns_in_source
 
 
@@ -23,7 +23,6 @@ class Packing:
         self._folder = folder
         self._files = (destination / f"{number}.pickle" for number in count())
         self._modules = Modules(import_path())
-        self._own_modules: set[str] = set()
         self.definitions: dict[str, Any] = {}
         """The classes and functions that went whole, by name."""
         self.originals: dict[Path, Any] = {}
@@ -34,27 +33,26 @@ class Packing:
             parcel = self._pack(given, keywords.texts_for(given))
             functions[text] = PackedFunction(parcel, given.place, self._returned_columns(given.value, parcel))
         self.file = PackedStudy(name, folder, keys, functions).write(destination)
-        self.warnings = [*redefinitions(self.originals.values()), *outdated_modules(self._own_modules)]
 
     def _pack_value(self, given: GivenObject) -> PackedValue:
         return PackedValue(self._pack(given, set()), given.place, given.plain)
 
     def _pack(self, given: GivenObject, settings: set[str]) -> Parcel:
         with Places().blame(*given.place):
-            reach = Reach(given.value, str(given), settings, self._modules)
-            parcel = Parcel.pack(given.value, str(given), reach, next(self._files), self._folder)
-        self.definitions |= definitions(reach)
+            refuse_redefined(given.value)
+            walk = Walk(settings, self._modules, self._folder)
+            parcel = Parcel.pack(given.value, str(given), walk, next(self._files), self._folder)
+        self.definitions |= definitions(walk, self._modules)
         self.originals[parcel.file] = given.value
-        self._own_modules.update(reach.own_names, reach.own_imports)
         return parcel
 
     def _returned_columns(self, function: Any, parcel: Parcel) -> tuple[list[str], bool]:
         """With these, a misspelled column is refused before any job."""
         if not inspect.isfunction(function) or hasattr(function, "__wrapped__"):
             return [], False
+        if self._modules.is_importable(function.__module__):  # its file may have been edited since it was loaded
+            return [], False
         try:
-            if self._modules.has_by_name(function):
-                return columns_in_source(Path(inspect.getfile(function)), function.__name__)
             source = parcel.file.with_suffix(".source")
             source.write_text(textwrap.dedent(inspect.getsource(function)), encoding="utf-8")
             return columns_in_source(source, function.__name__)

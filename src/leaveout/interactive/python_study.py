@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -334,8 +333,8 @@ class Study:
         """
         from leaveout.interactive import child, replaying
         from leaveout.interactive.keywords import label_of
-        from leaveout.live.pickling import import_path
         from leaveout.resampling.checks import whole_number
+        from leaveout.usercode.pickling import import_path
 
         if not isinstance(where, Mapping | None):
             raise InputError(f"where must be a mapping, such as {{'n': 10}}, not {where!r:.60}.")
@@ -378,6 +377,4 @@ class Study:
                 yield file, scratch, None
                 return
             packing = Packing(self._name, self._keywords, self._location, scratch)
-            for message in packing.warnings:
-                warnings.warn(message, stacklevel=5)
             yield packing.file, scratch, packing

@@ -27,7 +27,6 @@ from leaveout.jobs.replay import (
     show_warnings_as_text,
 )
 from leaveout.live.packed import SUFFIX, load_packed
-from leaveout.live.pickling import Modules, Pickler, carried_whole
 from leaveout.messages import listed
 from leaveout.results.given import statistic_names
 from leaveout.study.load import load_study
@@ -36,6 +35,7 @@ from leaveout.study.plan import Plan
 from leaveout.study.search import at_value
 from leaveout.study.study import LoadedStudy
 from leaveout.usercode.modules import forgetting
+from leaveout.usercode.pickling import Modules, Pickler, carried_whole
 from leaveout.usercode.protocol import in_python, users_traceback
 from leaveout.views.cells import require_label
 

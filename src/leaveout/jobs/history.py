@@ -1,25 +1,19 @@
 """What made a study's stored numbers, and what has changed since."""
 
-import importlib.metadata
 import json
-import re
-from collections.abc import Iterable, Iterator, Mapping
-from itertools import islice
-from pathlib import Path
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 
-from leaveout.files.fingerprints import providers
+from leaveout.files.fingerprints import providers, with_dependencies
 from leaveout.jobs.provenance import USED_BY_EVERY_STUDY, imported_packages, package_versions
 from leaveout.messages import listed
-from leaveout.rcode.rfunction import RFunction
 from leaveout.study.layout import Layout
-from leaveout.study.spec import StudyKeys
+from leaveout.study.spec import ClaimableKeys, StudyKeys
 from leaveout.study.study import LoadedStudy
 from leaveout.usercode.protocol import UserFunction
-from leaveout.usercode.python import PythonFunction
 
 Provenance = Mapping[str, Any]
 
@@ -58,57 +52,25 @@ def makers(study: LoadedStudy) -> dict[str, Any]:
         role: {
             "name": str(function),
             "fingerprint": function.code,
-            "files": _source_files(function),
+            "files": function.file_contents(),
             "parameters": list(function.parameters),
             "takes_any": function.signature.takes_any,
         }
         for role, function in roles.items()
         if isinstance(function, UserFunction)
     }
-    return {"functions": functions, "inputs": {name: given.content for name, given in study.inputs.items()}}
-
-
-def _source_files(function: UserFunction) -> dict[str, str]:
-    """The content of each file that its fingerprint comes from."""
-    sources: Mapping[Path, str] = {}
-    if isinstance(function, PythonFunction):
-        sources = function.dependencies.sources
-    elif isinstance(function, RFunction):
-        sources = function.inspection.contents
-    return {path.name: content for path, content in sources.items()}
+    inputs = {name: given.content for name, given in study.inputs.items()}
+    return {"functions": functions, "inputs": inputs, "reserved_keys": list(ClaimableKeys.model_fields)}
 
 
 def requirements(study: LoadedStudy) -> str:
     """The text of requirements.txt: the Python packages that the study used, and those that they need."""
     modules = sorted(imported_packages(study).union(USED_BY_EVERY_STUDY) - {"leaveout"})
-    pins = _with_dependencies(package for module in modules for package in providers(module))
+    pins = with_dependencies(package for module in modules for package in providers(module))
     others = [f"{name} {version}" for name, version in package_versions(study).items() if name not in modules]
     lines = [f"# Also needed, and not installed by this file: {listed(others, most=100)}."]
     lines += [f"{name}=={version}" for name, version in sorted(pins.items())]
     return "".join(f"{line}\n" for line in lines)
-
-
-def _with_dependencies(packages: Iterable[importlib.metadata.Distribution]) -> dict[str, str]:
-    """Each package's metadata are read once, since that is slow."""
-    pins: dict[str, str] = {}
-    asked: set[str] = set()
-    waiting = list(packages)
-    while waiting:
-        metadata = waiting.pop().metadata
-        name = _normalised(metadata["Name"])
-        if name in pins or name == "leaveout":
-            continue
-        pins[name] = metadata["Version"]
-        requirements = [text for text in metadata.get_all("Requires-Dist", []) if not re.search(r"\bextra *==", text)]
-        needed = {_normalised(re.split(r"[^\w.-]", text)[0]) for text in requirements}
-        for other in needed - asked:
-            waiting += islice(importlib.metadata.distributions(name=other), 1)
-        asked |= needed
-    return pins
-
-
-def _normalised(package: str) -> str:
-    return re.sub(r"[-_.]+", "-", package).lower()
 
 
 # What has changed
@@ -149,7 +111,7 @@ def changed_design(text: str, replicates: object, provenance: Provenance) -> Ite
         return
     for key in DESIGN_KEYS:
         if key == "methods":
-            yield from _changed_methods(now[key], then[key], provenance)
+            yield from _changed_methods(now[key], then[key])
         elif key != "replicates" and now.get(key) != then.get(key):
             yield f"`{key}` changed"
     if replicates != provenance["study"]["replicates"]:
@@ -161,19 +123,16 @@ def keys_of(method: Any) -> dict[str, Any]:
     return method if isinstance(method, dict) else {"use": method}
 
 
-def design_of(method: Any) -> dict[str, Any]:
-    """A fallback changes only the summaries."""
-    return {key: value for key, value in keys_of(method).items() if key != "fallback"}
+def _design_of(method: Any) -> dict[str, Any]:
+    """A method's keys, but for those that change no replicate."""
+    return {key: value for key, value in keys_of(method).items() if key not in ("fallback", "resources")}
 
 
-def _changed_methods(now: dict[str, Any], then: dict[str, Any], provenance: Provenance) -> Iterator[str]:
+def _changed_methods(now: dict[str, Any], then: dict[str, Any]) -> Iterator[str]:
     for name in now | then:
-        function = provenance.get("functions", {}).get(name)
-        takes_resources = function and ("resources" in function["parameters"] or function["takes_any"])
-        ignored = {} if takes_resources else {"resources": None}
         if name not in then or name not in now:
             yield f"the method {name} is {'new' if name in now else 'gone'}"
-        elif design_of(now[name]) | ignored != design_of(then[name]) | ignored:
+        elif _design_of(now[name]) != _design_of(then[name]):
             yield f"the keys of {name} changed"
 
 

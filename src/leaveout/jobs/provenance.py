@@ -3,6 +3,7 @@
 import platform
 import subprocess
 import sys
+from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -25,15 +26,15 @@ def package_versions(study: LoadedStudy | None = None) -> dict[str, str]:
     for name in [*USED_BY_EVERY_STUDY, *sorted(imported)]:
         if name not in versions and version(name):
             versions[name] = version(name)
-    functions = study.functions if study else []
-    for function in functions:
-        if isinstance(function, RFunction):
-            versions |= function.versions
-    return versions
+    in_r = defaultdict(set)  # two files may load two versions of a package
+    for function in study.functions if study else []:
+        for name, its_version in function.versions.items() if isinstance(function, RFunction) else []:
+            in_r[name].add(its_version)
+    return versions | {name: " and ".join(sorted(found)) for name, found in in_r.items()}
 
 
 def imported_packages(study: LoadedStudy) -> set[str]:
-    """The top-level modules that its functions import, but for the standard library's."""
+    """The top-level modules that its functions use, but for the standard library's."""
     modules = {module.partition(".")[0] for function in study.functions for module in function.packages}
     return modules - sys.stdlib_module_names
 

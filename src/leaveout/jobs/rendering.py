@@ -20,7 +20,6 @@ from leaveout.jobs.history import (
     changed_code,
     changed_design,
     count_of,
-    design_of,
     keys_of,
     read_provenance,
 )
@@ -77,14 +76,14 @@ def stored_plan(file: Path, results: Path) -> tuple[Plan, Provenance]:
         message = "this is missing or damaged, so the design of the stored replicates is unknown. Restore it."
         raise InputError.at(layout.provenance, None, message)
     then = parse_yaml(provenance["study"]["text"], layout.provenance)
-    keys = _merged(then.values, current.values)
+    keys = _merged(then.values, current.values, provenance)
     keys["replicates"] = provenance["study"]["replicates"]
     keys["inputs"] = {}  # the files need not be there
     study = build_study(
         name,
         keys,
         folder,
-        spelled=_merged(then.spelled, current.spelled),
+        spelled=_merged(then.spelled, current.spelled, provenance),
         text=current.text,
         places=current.places,
         functions=_recorded_functions(keys, provenance),
@@ -97,17 +96,27 @@ def stored_plan(file: Path, results: Path) -> tuple[Plan, Provenance]:
     return plan, provenance
 
 
-def _merged(then: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
+def _merged(then: dict[str, Any], now: dict[str, Any], provenance: Provenance) -> dict[str, Any]:
     merged = {key: value for key, value in then.items() if key not in PRESENTING_KEYS}
     merged |= {key: value for key, value in now.items() if key in PRESENTING_KEYS}
-    merged["methods"] = dict(then["methods"])
+    merged["methods"] = {}
     current_methods = now["methods"] if isinstance(now.get("methods"), dict) else {}
-    for name in merged["methods"].keys() & current_methods:
-        merged["methods"][name] = design_of(then["methods"][name])
-        fallback = keys_of(current_methods[name]).get("fallback")
-        if fallback:
-            merged["methods"][name]["fallback"] = fallback
+    for name, method in then["methods"].items():
+        keys = dict(keys_of(method))
+        if name in current_methods:
+            keys["fallback"] = keys_of(current_methods[name]).get("fallback")
+        options = _keys_that_were_options(name, provenance)
+        merged["methods"][name] = {key: value for key, value in keys.items() if key not in options}
     return merged
+
+
+def _keys_that_were_options(method: str, provenance: Provenance) -> set[str]:
+    """Format 1 had none of these keys. In format 2 a function could take them, unless they are `reserved_keys`."""
+    keys = set(ClaimableKeys.model_fields).difference(provenance.get("reserved_keys", []))
+    if "functions" not in provenance:
+        return keys - {"fallback"}
+    function = provenance["functions"].get(method, {})
+    return keys if function.get("takes_any") else keys.intersection(function.get("parameters", []))
 
 
 def _recorded_functions(keys: Mapping[str, Any], provenance: Provenance) -> dict[str, UserFunction]:
@@ -123,12 +132,12 @@ def _recorded_functions(keys: Mapping[str, Any], provenance: Provenance) -> dict
     functions: dict[str, UserFunction] = {}
     for role, reference in references.items():
         if role in recorded:
-            signature = Signature(dict.fromkeys(recorded[role]["parameters"], False), recorded[role]["takes_any"])
+            parameters = [name for name in recorded[role]["parameters"] if name not in ClaimableKeys.model_fields]
+            signature = Signature(dict.fromkeys(parameters, False), recorded[role]["takes_any"])
             functions[reference] = RecordedFunction(reference, "", signature, recorded[role]["name"])
         elif isinstance(reference, str) and ".py:" in reference:
-            # Format 1 has no signatures. Its functions took every factor, and every key that leaveout had not yet.
-            options = keys_of(keys["methods"].get(role)).keys() & ClaimableKeys.model_fields.keys() - {"fallback"}
-            signature = Signature(dict.fromkeys([*(keys.get("grid") or {}), *options], False), takes_any=False)
+            # Format 1 has no signatures. Its functions took every factor.
+            signature = Signature(dict.fromkeys(keys.get("grid") or {}, False), takes_any=False)
             functions[reference] = RecordedFunction(reference, "", signature, reference)
     return functions
 
@@ -172,7 +181,7 @@ def _moved_on(run: Run, name: str, text: str, provenance: Provenance) -> Iterato
     count = provenance["study"]["replicates"]
     changes: list[str] = []
     try:
-        study = run.studies.load(name)
+        study = run.studies.load(name).with_files_read(run.layout(name))
         count = count_of(study)
         changes += changed_code(study, provenance)
     except InputError:

@@ -8,7 +8,7 @@ from typing import Any
 from leaveout.live.parcels import Carried
 from leaveout.usercode.modules import settings_of
 from leaveout.usercode.protocol import Call, Caller, Deferred, UserFunction, WarningCounts
-from leaveout.usercode.python import PythonCaller, unwatched_files
+from leaveout.usercode.python import PythonCaller
 from leaveout.usercode.seeds import Streams
 
 Recorder = Callable[[Callable[..., Any], Path], Callable[..., Any]]
@@ -26,7 +26,15 @@ class LiveFunction(UserFunction):
 
     @property
     def packages(self) -> set[str]:
-        return self.carried.dependencies.packages
+        return self.carried.parcel.dependencies.packages
+
+    @property
+    def imports(self) -> set[str]:
+        return self.carried.parcel.dependencies.imports
+
+    @property
+    def sources(self) -> dict[Path, str]:
+        return self.carried.parcel.dependencies.sources.contents
 
     @property
     def data_files(self) -> tuple[Path, ...]:
@@ -48,9 +56,9 @@ class LiveFunction(UserFunction):
         if self.recorder:
             function = self.recorder(function, carried.parcel.file)
         settings = settings_of(module)
-        watched = {*carried.read, *carried.written}
-        unwatched = unwatched_files(call, carried.dependencies, watched, {carried.parcel.folder}, settings)
-        return PythonCaller(function, call, streams, warning_counts, settings, unwatched)
+        folders = [carried.parcel.folder, Path(settings.folder)]
+        self.opened.add_names(carried.parcel.dependencies.texts | call.texts, folders)
+        return PythonCaller(function, call, streams, warning_counts, settings, module.contents.generators)
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ helper or a job.
 
 from __future__ import annotations
 
-import ast
 import linecache
 import sys
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from pickle import loads
@@ -17,19 +17,21 @@ from typing import Any, NamedTuple
 
 from leaveout.files.errors import EditedDuringRun
 from leaveout.files.fingerprints import code_of, fingerprint
-from leaveout.live.pickling import Modules, Pickler, carried_whole, file_of, import_path
-from leaveout.live.reach import NotCarried, Reach
 from leaveout.messages import listed
-from leaveout.usercode.dependencies import Dependencies
+from leaveout.usercode.dependencies import Dependencies, Unpicklable, Walk
 from leaveout.usercode.modules import SPARE_PREFIX, is_installed, isolated, loading, use_compiled_cache
 from leaveout.usercode.opened_files import OpenedFiles, listen
+from leaveout.usercode.pickling import LoadedPickler, Modules, carried_whole, import_path
+from leaveout.usercode.python import Generators, data_read_on_loading
 
 LIVE_CODE = ("live",)
 
 
 class Contents(NamedTuple):
     value: Any
-    extra_globals: dict[FunctionType, dict[str, Any]]
+    variables: list[tuple[FunctionType | ModuleType, str, Any]]
+    """The global variables that it reaches: the module of each or a function that sees it, its name and its value."""
+    generators: Generators
     definitions: dict[str, Any]
     """The classes and functions that a sample may refer to by name."""
     sources: dict[str, list[str]]
@@ -42,79 +44,53 @@ class Parcel:
 
     name: str
     file: Path
-    digest: str
     folder: Path
     """The study's."""
     path: tuple[str, ...]
     """Where its modules are imported from."""
-    packages: set[str]
-    statements: set[str]
-    own_names: dict[Path, set[str]]
-    """By the user's own file, the names through which it is reached."""
-    texts: set[str]
+    dependencies: Dependencies
 
     @classmethod
-    def pack(cls, value: Any, name: str, reach: Reach, file: Path, folder: Path) -> Parcel:
-        cells = {function.__code__.co_filename for function in reach.functions}
+    def pack(cls, value: Any, name: str, walk: Walk, file: Path, folder: Path) -> Parcel:
+        try:
+            dependencies = walk.from_value(value, name)
+        except SyntaxError as error:
+            raise ValueError(f"{error.filename}, line {error.lineno}: {error.msg}. Mend that first.") from None
+        modules = Modules(import_path())
+        cells = {function.__code__.co_filename for function in walk.functions}
         sources = {cell: linecache.getlines(cell) for cell in cells if not is_installed(cell)}
-        contents = Contents(value, reach.extra_globals, definitions(reach), sources)
-        with file.open("wb") as opened, carried_whole(reach.whole_modules):
+        owners: dict[int, FunctionType | ModuleType] = {
+            id(function.__globals__): function for function in walk.functions
+        }
+        for namespace, _ in walk.variables:
+            if modules.is_importable(namespace.get("__name__", "")):
+                owners[id(namespace)] = sys.modules[namespace["__name__"]]
+        variables = [(owners[id(space)], key, space[key]) for space, key in walk.variables if id(space) in owners]
+        contents = Contents(value, variables, walk.generators, definitions(walk, modules), sources)
+        homes = [home for home in walk.homes if home and not modules.is_package(home)]
+        with file.open("wb") as opened, carried_whole(homes):
             try:
-                Pickler(opened, Modules(import_path())).dump(contents)
+                LoadedPickler(opened, modules).dump(contents)
             except OSError:
                 raise
             except Exception as error:
-                raise NotCarried(_cannot_travel(name, error)) from None
-        own_names = {}
-        statements = reach.statements | {f"import {module}" for module in reach.own_imports}
-        for module, names in reach.own_names.items():
-            own_names[Path(str(file_of(sys.modules[module])))] = names | reach.names_in_texts
-            if "." in module:
-                statements.add(f"import {module.rpartition('.')[0]}")
-        texts = {text for text in reach.texts if len(text) < 300}
-        return cls(name, file, reach.digest, folder, import_path(), reach.packages, statements, own_names, texts)
-
-    def dependencies(self, read: tuple[Path, ...]) -> Dependencies:
-        """The modules that it needs, and the data files that they `read` as they load."""
-        dependencies = Dependencies([folder for folder in self.path if not is_installed(folder)])
-        beside_the_study = self.folder / "notebook"
-        dependencies.add_statements(ast.parse("\n".join(sorted(self.statements))).body, beside_the_study)
-        for file, names in sorted(self.own_names.items()):
-            if file.suffix == ".py":
-                dependencies.add_names(file, names, set())
-            else:
-                dependencies.add_file(file)
-        for file in read:
-            dependencies.add_file(file)
-        dependencies.add_neighbours(beside_the_study)
-        dependencies.packages |= self.packages
-        dependencies.texts |= self.texts
-        return dependencies
+                raise Unpicklable(_cannot_travel(name, error)) from None
+        return cls(name, file, folder, import_path(), dependencies)
 
     def examine(self) -> tuple[Carried, Any]:
         """Load it as a job will, to learn what it reads. Gives the value too."""
         listen()
-        carried, value = self._load_alone()
-        if carried.written:  # perhaps a cache, which every later load reads
-            carried, value = self._load_alone()
-        return carried, value
-
-    def _load_alone(self) -> tuple[Carried, Any]:
         opened = OpenedFiles()
         with isolated():
             try:
                 with opened:
                     value = self.load().contents.value
             except (Exception, SystemExit) as error:
-                raise NotCarried(_cannot_travel(self.name, error)) from None
-            read = tuple(file for file in opened.take_data() if not file.is_relative_to(self.file.parent))
-            written = [file for file in map(Path, sorted(opened.written)) if not file.is_relative_to(self.file.parent)]
-            try:
-                dependencies = self.dependencies(read)
-            except SyntaxError as error:
-                raise ValueError(f"{error.filename}, line {error.lineno}: {error.msg}. Mend that first.") from None
-            code = fingerprint(code_of(LIVE_CODE), self.digest, dependencies.fingerprint)
-        return Carried(code, self, dependencies, dependencies.fingerprint, read, tuple(written)), value
+                raise Unpicklable(_cannot_travel(self.name, error)) from None
+        opened.written.add(str(self.file))
+        read = data_read_on_loading(opened, self.dependencies) if self.dependencies.is_opaque else {}
+        code = fingerprint(code_of(LIVE_CODE), self.dependencies.fingerprint, sorted(read.values()))
+        return Carried(code, self, tuple(read)), value
 
     def load(self) -> ModuleType:
         """A module with its `contents`. Like a user's file, it is loaded once in a job, and can be forgotten."""
@@ -128,29 +104,29 @@ class Parcel:
             use_compiled_cache(self.file.parent / "compiled")
             with loading(module):
                 vars(module)["contents"] = loads(self.file.read_bytes())
+            for owner, variable, value in module.contents.variables:
+                (owner.__globals__ if isinstance(owner, FunctionType) else vars(owner))[variable] = value
             sys.modules[name] = module
         _settle(sys.modules[name].contents)
         return sys.modules[name]
 
 
-def definitions(reach: Reach) -> dict[str, Any]:
-    """The classes and functions that travel whole, by name. If two share a name, the notebook's current one has it."""
-    functions = [function for function in reach.functions if function.__qualname__.isidentifier()]
-    candidates: list[Any] = [*reach.classes, *functions]
+def definitions(walk: Walk, modules: Modules) -> dict[str, Any]:
+    """The classes and functions that no job can import, by name. Of two namesakes, the current one counts."""
+    functions = [function for function in walk.functions if function.__qualname__.isidentifier()]
+    candidates: list[Any] = [*walk.classes, *functions]
     named: dict[str, Any] = {}
     for definition in candidates:
         home = sys.modules.get(definition.__module__)
         is_current = getattr(home, definition.__name__, None) is definition
-        if definition.__module__ in reach.whole_modules and (is_current or definition.__name__ not in named):
+        is_importable = modules.is_importable(definition.__module__ or "builtins")
+        if not is_importable and (is_current or definition.__name__ not in named):
             named[definition.__name__] = definition
     return named
 
 
 def _settle(contents: Contents) -> None:
-    """Give the unpickled functions and classes the variables, names and source that they had in the notebook."""
-    for function, values in contents.extra_globals.items():
-        for name, value in values.items():
-            function.__globals__.setdefault(name, value)
+    """Give the unpickled functions and classes the names and the source that they had in the notebook."""
     # Samples are stored with plain pickle, which finds a class by its name.
     for name, definition in contents.definitions.items():
         definition.__module__ = "__main__"
@@ -173,24 +149,20 @@ class Carried:
 
     code: str
     parcel: Parcel = field(compare=False, repr=False)
-    dependencies: Dependencies = field(compare=False, repr=False)
-    modules_code: str = field(compare=False, repr=False)
     read: tuple[Path, ...] = field(compare=False, repr=False)
-    written: tuple[Path, ...] = field(compare=False, repr=False)
+    """The data files that count, among those that the user's modules read as they load."""
 
     def open(self) -> ModuleType:
-        """Raises EditedDuringRun unless the user's modules are those of the fingerprint, once they are loaded."""
+        """Raises EditedDuringRun unless what counts in the user's files is as in the fingerprint."""
         try:
             return self.parcel.load()
         finally:
             if not self._is_as_planned():
-                files = listed([path.name for path in self.dependencies.sources], "or") or "A module"
+                files = listed([path.name for path in self.parcel.dependencies.sources.contents], "or")
                 raise EditedDuringRun.of(f"{files}, which {self.parcel.name} uses,")
 
     def _is_as_planned(self) -> bool:
-        try:
-            if self.dependencies.has_same_sources():
-                return True
-            return self.parcel.dependencies(self.read).fingerprint == self.modules_code
-        except (OSError, SyntaxError):
-            return False
+        dependencies = self.parcel.dependencies
+        with suppress(OSError, SyntaxError):
+            return dependencies.sources.are_untouched() or dependencies.sources.fingerprint() == dependencies.statements
+        return False

@@ -18,6 +18,8 @@ _NA_BITS = 0x7FF8_0000_0000_07A2
 _QUIET_BIT = np.uint64(1 << 51)
 _NA_DOUBLE = np.array(_NA_BITS, np.uint64).view(np.float64)
 _ARRAY_KINDS = (wire.LOGICAL, wire.INTEGER, wire.DOUBLE, wire.COMPLEX, wire.CHARACTER)
+_SECONDS = {"secs": 1.0, "mins": 60.0, "hours": 3600.0, "days": 86400.0, "weeks": 604800.0}
+"""In each unit of a difftime. R picks the unit by the size of the values."""
 _KIND_NAMES = {wire.CLOSURE: "a function", wire.CALL: "a formula or a call", wire.ENVIRONMENT: "an environment"}
 
 
@@ -40,7 +42,7 @@ def from_r(value: RObject) -> Any:
     if "dim" in value.attributes:
         return np.ascontiguousarray(np.asarray(column).reshape(value.attribute("dim"), order="F"))
     if len(column) == 1:
-        return column.item() if isinstance(column, np.ndarray) and column.dtype.kind != "M" else column[0]
+        return column.item() if isinstance(column, np.ndarray) and column.dtype.kind not in "mM" else column[0]
     if "names" in value.attributes:
         import pandas as pd
 
@@ -74,6 +76,9 @@ def column_from_r(value: RObject) -> Any:
         return _times(np.floor(array), "datetime64[D]")
     if "POSIXct" in classes:
         return _times(np.round(array * 1e6), "datetime64[us]")
+    if "difftime" in classes:
+        (unit,) = value.attribute("units")
+        return _times(np.round(array * _SECONDS[unit] * 1e6), "timedelta64[us]")
     return array
 
 
@@ -94,7 +99,7 @@ def _array_from_r(value: RObject) -> NDArray[Any]:
 def _times(counts: NDArray[Any], dtype: str) -> NDArray[Any]:
     is_known = np.isfinite(counts)
     times = np.where(is_known, counts, 0).astype(np.int64).astype(dtype)
-    times[~is_known] = np.datetime64("NaT")
+    times[~is_known] = "NaT"
     return times
 
 
@@ -124,7 +129,8 @@ def to_r(value: Any) -> RObject:
     if value is None:
         return RObject(wire.NULL)
     if isinstance(value, np.ndarray):
-        vector = _vector(value.ravel(order="F"))
+        array = np.asarray(value) if isinstance(value, np.matrix) else value  # whose `ravel` keeps two axes
+        vector = _vector(array.ravel(order="F"))
         if value.ndim > 1:
             vector.attributes["dim"] = RObject(wire.INTEGER, value.shape)
         return vector
@@ -164,6 +170,8 @@ def _kind_of(item: Any) -> type | None:
         return complex
     if isinstance(item, str | os.PathLike):
         return str
+    if isinstance(item, datetime.timedelta | np.timedelta64):
+        return np.timedelta64
     return np.datetime64 if isinstance(item, datetime.date | np.datetime64) else None
 
 
@@ -221,6 +229,9 @@ def _vector(array: NDArray[Any]) -> RObject:
         classes = {"class": texts(["Date"] if is_date else ["POSIXct", "POSIXt"])}
         zone = {} if is_date else {"tzone": texts(["UTC"])}
         return RObject(wire.DOUBLE, np.where(is_missing | np.isnat(values), _NA_DOUBLE, counts), classes | zone)
+    if kind == "m":
+        seconds = np.where(is_missing | np.isnat(values), _NA_DOUBLE, values / np.timedelta64(1, "s"))
+        return RObject(wire.DOUBLE, seconds, {"class": texts(["difftime"]), "units": texts(["secs"])})
     raise TypeError(f"Python cannot give R an array of {array.dtype}. Use numbers, texts or dates, or a DataFrame.")
 
 

@@ -5,32 +5,48 @@
 local(envir = new.env(parent = baseenv()), {
   DEFAULT_GENERATOR <- 10403L # Mersenne-Twister, Inversion and Rejection, as .Random.seed spells them
   MOST_CALLS <- 30
+  MOST_TEXTS <- 1000 # a longer column of labels holds no names of files or of variables
   LONGEST_WAIT <- 30 * 24 * 3600 # for a request, in seconds; POSIX promises no more than 31 days
 
   # What happened during a call, beside its value
 
   notes <- list()
-  opened <- numeric() # by path: when each file had last been written, as it was first opened
+  opened <- character() # each file with the way in which it was opened, so that Python is told once
 
-  note_opened <- function(description) {
-    if (!is.character(description) || length(description) != 1 || !nzchar(description)) return()
+  # A connection that is made without a mode may yet be read or written, so its file is only `named`.
+  note_opened <- function(description, open) {
+    if (!is.character(description) || length(description) != 1 || description %in% c("", "stdin")) return()
     path <- path.expand(description)
     if (!grepl("^([A-Za-z]:)?[/\\\\]", path)) path <- file.path(getwd(), path)
-    is_rs_own <- any(startsWith(path, paste0(c(R.home(), .libPaths(), tempdir()), "/")))
-    if (is_rs_own || path %in% names(opened)) return()
-    opened[path] <<- unclass(file.mtime(path))
-    notes$opened <<- c(notes$opened, path)
+    way <- if (grepl("[wa+]", open)) "written" else if (nzchar(open)) "read" else "named"
+    if (paste(way, path) %in% opened || any(startsWith(path, paste0(c(R.home(), .libPaths()), "/")))) return()
+    opened <<- c(opened, paste(way, path))
+    notes[[way]] <<- c(notes[[way]], path)
+    if (way == "read") notes$times <<- c(notes$times, max(0, unclass(file.mtime(path)), na.rm = TRUE))
+  }
+
+  replace_in_base <- function(name, value) {
+    unlockBinding(name, baseenv())
+    assign(name, value, baseenv())
+    lockBinding(name, baseenv())
   }
 
   # source, read.csv, readRDS and load all open their files through these.
   watch_files <- function() {
     for (name in c("file", "gzfile", "bzfile", "xzfile")) {
       opener <- get(name, baseenv())
-      body(opener) <- call("{", as.call(list(note_opened, quote(description))), body(opener))
-      unlockBinding(name, baseenv())
-      assign(name, opener, baseenv())
-      lockBinding(name, baseenv())
+      body(opener) <- call("{", as.call(list(note_opened, quote(description), quote(open))), body(opener))
+      replace_in_base(name, opener)
     }
+  }
+
+  # The user's code sees an R that was started without arguments, and none of our connections.
+  hide_ourselves <- function() {
+    program <- commandArgs()[1]
+    replace_in_base("commandArgs", function(trailingOnly = FALSE) if (trailingOnly) character() else program)
+    all_connections <- getAllConnections
+    ours <- setdiff(all_connections(), 0:2)
+    replace_in_base("getAllConnections", function() setdiff(all_connections(), ours))
   }
 
   note_warning <- function(condition) {
@@ -71,10 +87,15 @@ local(envir = new.env(parent = baseenv()), {
   loaded <- NULL
 
   process_state <- function() {
-    list(folder = getwd(), options = as.pairlist(as.list(.Options)), namespaces = length(loadedNamespaces()))
+    list(
+      folder = getwd(), options = as.pairlist(as.list(.Options)), namespaces = length(loadedNamespaces()),
+      sinks = sink.number(), message_sink = sink.number("message")
+    )
   }
 
   restore_state <- function() {
+    for (extra in seq_len(max(0, sink.number() - loaded$sinks))) sink()
+    if (sink.number("message") != loaded$message_sink) sink(type = "message")
     if (!identical(getwd(), loaded$folder)) setwd(loaded$folder)
     if (identical(.Options, loaded$options)) return()
     options(as.list(loaded$options))
@@ -87,28 +108,16 @@ local(envir = new.env(parent = baseenv()), {
   # The whole state comes from the replicate's stream. set.seed has too few seeds: some pairs give one sequence,
   # shifted. It serves only for a file that chooses another kind of generator, and clears Box-Muller's spare value.
   set_generator <- function(state) {
-    home <- globalenv()
+    global <- globalenv()
     if (loaded$generator[1] == DEFAULT_GENERATOR) {
-      home$.Random.seed <- state
+      global$.Random.seed <- state
     } else {
-      home$.Random.seed <- loaded$generator
+      global$.Random.seed <- loaded$generator
       set.seed(state[!is.na(state)][3])
     }
   }
 
-  # Reading code
-
-  leaves <- function(code) {
-    if (is.character(code) || is.symbol(code)) return(list(code))
-    if (!is.call(code) && !is.pairlist(code)) return(list())
-    unlist(lapply(as.list(code), leaves), use.names = FALSE)
-  }
-
-  all_calls <- function(code) {
-    if (!is.call(code) && !is.pairlist(code)) return(list())
-    inner <- unlist(lapply(as.list(code), all_calls), use.names = FALSE)
-    if (is.call(code)) c(list(code), inner) else inner
-  }
+  # Describing code and values
 
   callee <- function(code) if (is.call(code) && is.symbol(code[[1]])) as.character(code[[1]]) else ""
 
@@ -123,14 +132,8 @@ local(envir = new.env(parent = baseenv()), {
     as.character(unlist(named))
   }
 
-  # The name that a statement defines, if running it does nothing else.
-  defined_by <- function(statement) {
-    if (!callee(statement) %in% c("<-", "=") || is.call(statement[[2]])) return("")
-    value <- statement[[3]]
-    callees <- vapply(all_calls(value), callee, "")
-    is_literal <- all(callees %in% c("c", "list", "(", ":", "+", "-", "*", "/", "^"))
-    if (callee(value) == "function" || is_literal) as.character(statement[[2]]) else ""
-  }
+  # Whether a statement only gives a value to a name.
+  is_assignment <- function(statement) callee(statement) %in% c("<-", "=") && !is.call(statement[[2]])
 
   # One that runs only at R's prompt, or when the file is run as a script.
   is_main_block <- function(statement) {
@@ -138,23 +141,100 @@ local(envir = new.env(parent = baseenv()), {
     callee(statement) == "if" && length(statement) == 3 && deparse(statement[[2]])[1] %in% tests
   }
 
-  describe_statement <- function(statement) {
-    parts <- leaves(statement)
-    is_text <- vapply(parts, is.character, TRUE)
-    words <- vapply(parts, as.character, "")
-    calls <- all_calls(statement)
+  # Texts whose paths start from the folder of the user's file, so that they are the same in a copy of the project.
+  portable <- function(texts) {
+    texts <- gsub(tempdir(), "tempdir()", texts, fixed = TRUE, useBytes = TRUE)
+    folder <- loaded$home
+    steps <- "."
+    while (dirname(folder) != folder) {
+      texts <- gsub(paste0("(^|\\s)\\Q", folder, "\\E"), paste0("\\1", steps), texts, perl = TRUE, useBytes = TRUE)
+      folder <- dirname(folder)
+      steps <- file.path(steps, "..")
+    }
+    texts
+  }
+
+  md5 <- function(value) {
+    path <- file.path(tempdir(), Sys.getpid())
+    on.exit(unlink(path))
+    saveRDS(value, path, compress = FALSE, version = 2)
+    unname(tools::md5sum(path))
+  }
+
+  # The digest of a value, with the names, texts and packages in it. A package's own objects count by their names.
+  describe <- function(value) {
+    environments <- list()
+    calls <- list()
+    symbols <- character()
+    texts <- character()
+
+    # The value as nested lists of vectors, without bytecode, source text or addresses.
+    plain <- function(x) {
+      if (is.symbol(x)) {
+        symbols[length(symbols) + 1] <<- as.character(x)
+        return(x)
+      }
+      if (is.null(x) || is.primitive(x)) return(x)
+      properties <- attributes(x)
+      properties[c("srcref", "srcfile", "wholeSrcref", ".internal.selfref")] <- NULL
+      if (is.environment(x)) return(list(plain_environment(x), lapply(properties, plain)))
+      if (is.call(x)) calls[[length(calls) + 1]] <<- x
+      if (callee(x) == "function") x <- x[1:3] # the fourth part is its source text
+      if (is.atomic(x) || typeof(x) == "list") attributes(x) <- NULL
+      parts <- switch(typeof(x),
+        closure = if (isNamespace(environment(x))) list(deparse(x), plain(environment(x)))
+                  else lapply(list(formals(x), body(x), environment(x)), plain),
+        language = , pairlist = , list = , expression = lapply(as.list(unclass(x)), plain),
+        character = plain_texts(x),
+        S4 = NULL,
+        if (is.atomic(x)) x else stop("it cannot be hashed")
+      )
+      list(typeof(x), parts, lapply(properties, plain))
+    }
+    plain_texts <- function(x) {
+      distinct <- unique(x[!is.na(x) & validUTF8(x)])
+      if (length(distinct) <= MOST_TEXTS) texts <<- c(texts, distinct)
+      portable(x)
+    }
+    plain_environment <- function(place) {
+      if (isNamespace(place)) calls[[length(calls) + 1]] <<- call("loadNamespace", environmentName(place))
+      if (identical(place, emptyenv()) || identical(topenv(place), place)) return(environmentName(place))
+      position <- Position(function(other) identical(other, place), environments)
+      if (!is.na(position)) return(position)
+      environments[[length(environments) + 1]] <<- place
+      variables <- as.list.environment(place, all.names = TRUE, sorted = TRUE)
+      if (typeof(variables$...) == "...") variables$... <- eval(quote(list(...)), place)
+      list(lapply(variables, plain), plain_environment(parent.env(place)))
+    }
+
+    digest <- tryCatch(md5(plain(value)), error = function(condition) "")
     # A `require` whose answer nobody looks at is meant as `library`.
     blocks <- Filter(function(call) callee(call) == "{", calls)
-    unchecked <- c(list(statement), unlist(lapply(blocks, function(block) as.list(block)[-length(block)])))
+    unchecked <- c(if (is.call(value)) list(value), unlist(lapply(blocks, function(block) as.list(block)[-length(block)])))
     required <- packages_in(unchecked, "require")
     list(
-      tree = deparse(statement, 500, control = c("keepNA", "keepInteger", "hexNumeric")),
-      defines = defined_by(statement),
-      names = unique(words[!is_text]),
-      texts = unique(words[is_text & !is.na(words)]),
+      digest = digest,
+      names = unique(symbols),
+      texts = unique(texts),
       needed = c(required, packages_in(calls, c("library", "loadNamespace", "::", ":::"))),
       optional = setdiff(packages_in(calls, c("require", "requireNamespace")), required)
     )
+  }
+
+  # Those of the global environment, and of any that the file has attached.
+  describe_variables <- function() {
+    variables <- list()
+    for (place in rev(grep("^package:|^Autoloads$", search(), value = TRUE, invert = TRUE))) {
+      for (name in setdiff(ls(place, all.names = TRUE), ".Random.seed")) variables[[name]] <- describe(get(name, place))
+    }
+    variables
+  }
+
+  # What loading has set for the whole process, as `old <- options(contrasts = ...)` does.
+  describe_settings <- function() {
+    now <- options()
+    is_new <- !mapply(identical, now, loaded$usual_options[names(now)])
+    describe(list(now[is_new], RNGkind(), search()))
   }
 
   # The DESCRIPTION file and the version of each installed package, and of all that it needs in turn.
@@ -223,11 +303,10 @@ local(envir = new.env(parent = baseenv()), {
   # What Python may ask
 
   python <- NULL
-  our_connections <- NULL
 
   # Python may end this process after any answer, and what the user's code has written must not be lost.
   with_users_connections <- function(action) {
-    for (number in setdiff(getAllConnections(), our_connections)) try(action(getConnection(number)), silent = TRUE)
+    for (number in setdiff(getAllConnections(), 0:2)) try(action(getConnection(number)), silent = TRUE)
   }
 
   answer <- function(value) {
@@ -244,10 +323,12 @@ local(envir = new.env(parent = baseenv()), {
   commands <- list(
     parse = function(path) {
       statements <- run(call("parse", path, keep.source = FALSE, encoding = "UTF-8"), baseenv())
-      answer(lapply(Filter(Negate(is_main_block), as.list(statements)), describe_statement))
+      statements <- Filter(Negate(is_main_block), as.list(statements))
+      answer(list(all = lapply(statements, describe), is_assignment = vapply(statements, is_assignment, TRUE)))
     },
     load = function(path, packages) {
       setwd(dirname(path))
+      before <- list(home = dirname(path), usual_options = options())
       set.seed(0) # every job loads the file anew, and what it draws as it loads must be the same in all
       statements <- run(call("parse", path, keep.source = FALSE, encoding = "UTF-8"), baseenv())
       for (index in seq_along(statements)) {
@@ -259,14 +340,11 @@ local(envir = new.env(parent = baseenv()), {
       }
       # Now, since a package that first loads during a call could draw from that replicate's random numbers.
       for (package in packages) if (is.null(notes$error)) run(call("loadNamespace", package), baseenv())
-      loaded <<- c(process_state(), list(generator = c(globalenv()$.Random.seed, DEFAULT_GENERATOR)))
-      is_unchanged <- mapply(identical, opened, unclass(file.mtime(as.character(names(opened)))))
-      files <- as.character(names(opened))
-      answer(list(
-        folder = getwd(), read = files[as.logical(is_unchanged)], written = files[!as.logical(is_unchanged)],
-        libraries = .libPaths()
-      ))
+      loaded <<- c(before, process_state(), list(generator = c(globalenv()$.Random.seed, DEFAULT_GENERATOR)))
+      opened <<- character()
+      answer(list(folder = getwd(), libraries = .libPaths()))
     },
+    variables = function() answer(list(variables = describe_variables(), settings = describe_settings())),
     functions = function() answer(as.character(utils::lsf.str(globalenv()))),
     parameters = function(name) {
       parameters <- formals(args(get(name, globalenv())))
@@ -301,8 +379,8 @@ local(envir = new.env(parent = baseenv()), {
     Sys.setenv(LEAVEOUT_PROCESS = words[3])
     python <<- connect(words[1], words[2])
     progress <<- connect(words[1], words[2])
-    our_connections <<- getAllConnections()
-    opened <<- numeric()
+    hide_ourselves()
+    opened <<- character()
     notes <<- list()
     answer(Sys.getpid())
     compiler::enableJIT(jit_level) # a fork turns it off

@@ -4,19 +4,22 @@ import contextlib
 import io
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 
 from leaveout.files.fingerprints import code_of, content, fingerprint
 from leaveout.messages import listed, suggest
-from leaveout.rcode.rstatements import Statement, generics_of, statements_for
-from leaveout.rcode.session import HELPER, Answer, Session, SessionEnded
+from leaveout.rcode.dependencies import Description, generics_of, reached_variables
+from leaveout.rcode.session import HELPER, Answer, Session, SessionEnded, note_files
 from leaveout.rcode.wire import texts
-from leaveout.usercode.opened_files import OpenedFiles, named_files
-from leaveout.usercode.protocol import Signature, one_line
+from leaveout.usercode.opened_files import OpenedFiles, file_content
+from leaveout.usercode.protocol import Signature, environment_variables, one_line
 
 _SAFE_TO_SHARE = ("Matrix", "survival", "nlme", "mgcv", "lme4")
 """Packages that are slow to load and start no threads, and so are loaded before a fork."""
+_SETTINGS = "the settings of R"
+"""Stands among the variables for the options, the kind of generator and the attached packages."""
 
 
 @dataclass(frozen=True)
@@ -29,12 +32,11 @@ class Inspection:
     shared_packages: tuple[str, ...]
     """Those that its template loads."""
     contents: dict[Path, str]
-    """Of every file that the fingerprint was taken from."""
-    read: tuple[Path, ...]
-    """The data files that are read as it loads."""
-    written: tuple[Path, ...]
+    """Of its files of code, and of its packages' descriptions."""
+    read: dict[Path, str]
+    """The content of each data file that is read as it loads."""
     texts: frozenset[str]
-    """Those in its code."""
+    """Those in its code and its values."""
 
 
 def load(session: Session, path: Path, packages: Iterable[str] = ()) -> Answer:
@@ -53,16 +55,25 @@ class RFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._parsed: dict[Path, list[Statement]] = {}
-        self._contents: dict[Path, str] = {}
+        self._contents = {path: content(path)}  # first, so that an edit from now on shows
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
             self._load()
-            if self._loaded["written"]:  # perhaps a cache, which every later load reads
-                self.close()
-                self._load()
+            before = self._reload()
+            if before != self._variables:  # the first load may have written a cache, which every later one reads
+                before = self._reload()
+        for name, variable in self._variables.items():
+            if before.get(name) != variable:  # such as a time
+                self._variables[name] = replace(variable, digest="")
 
     def close(self) -> None:
         self._session.close()
+
+    def _reload(self) -> dict[str, Description]:
+        """Gives the variables of the load before."""
+        before = self._variables
+        self.close()
+        self._load()
+        return before
 
     def _load(self) -> None:
         try:
@@ -70,48 +81,78 @@ class RFile:
         except SessionEnded as end:
             raise ValueError(f"R does not start. leaveout needs R 4.0 or later. {end}") from None
         self._usual_libraries = self._session.ask("libraries").value.items
-        statements = self._statements(self.path)
+        self._statements: list[Description] = []
+        self._actions: list[Description] = []
+        """The top-level statements that are no assignments to plain names."""
+        opened = OpenedFiles()
         try:
             answer = load(self._session, self.path)
         except ValueError:
-            if self._session.is_open:  # a missing package has a plainer message
-                self._installed([statement for statement in statements if not statement.defines])
+            if self._session.is_open:  # a syntax error and a missing package have plainer messages
+                self._parse(self.path)
+                self._installed(self._actions)
             raise
         self._loaded: dict[str, list[str]] = {name: value.items for name, value in answer.value.fields.items()}
+        note_files(answer.notes, opened)
+        files = {file.resolve() for file in opened.data()} - {self.path}
+        sourced = {file for file in files if file.suffix in (".R", ".r") and file.is_file()}
+        for file in [self.path, *sorted(sourced)]:
+            self._contents.setdefault(file, content(file))
+            self._parse(file)
+        words = {text for statement in self._statements for text in statement.texts}
+        opened.add_names(words, [self.path.parent, Path(self._loaded["folder"][0])])  # which compiled code may read
+        self._read = sorted(files - sourced)
+        self._named = sorted({file.resolve() for file in opened.data()} - {self.path, *sourced})
+        described = self._session.ask("variables").value.fields
+        self._variables = {name: Description.of(value) for name, value in described["variables"].fields.items()}
+        self._variables[_SETTINGS] = replace(
+            Description.of(described["settings"]), texts=frozenset(), names=frozenset()
+        )
+
+    def _parse(self, path: Path) -> None:
+        answer = self._session.ask("parse", texts([str(path)]))
+        for message in answer.notes.get("error", []):
+            match = re.search(r":(\d+):\d+: (.*)", message)
+            fault = f", line {match[1]}: {match[2]}" if match else f": {one_line(message)}"
+            raise ValueError(f"{path.name}{fault}. Mend that first.")
+        statements = list(map(Description.of, answer.value.fields["all"].items))
+        self._statements += statements
+        self._actions += compress(statements, answer.value.fields["is_assignment"].items == 0)
 
     def inspect(self, name: str, settings: frozenset[str]) -> Inspection:
         signature = self._signature(name)
-        opened = OpenedFiles()
-        opened.read = set(self._loaded["read"])
-        files = {self.path, *(file.resolve() for file in opened.take_data())}
-        written = tuple(Path(file).resolve() for file in self._loaded["written"])
-        while True:
-            sources = [self.path, *sorted(file for file in files - {self.path} if file.suffix in (".R", ".r"))]
-            statements = self._counted(name, sources, settings)
-            named = self._named_files(statements).difference(written)
-            if named <= files:
-                break
-            files |= named
-        read = tuple(sorted(files.difference(sources)))
-        installed = self._installed(statements)
-        descriptions = [Path(details[0]) for details in installed.values()]
+        own = reached_variables({name}, settings, self._variables)
+        reached = reached_variables({name, *self._shared_names()}, settings, self._variables)
+        counted = [*self._actions, *(self._variables[variable] for variable in reached)]
+        used_texts = frozenset[str]().union(*(part.texts for part in counted))
+        digests: list[object] = [reached, [part.digest for part in counted]]
+        if not all(self._variables[variable].digest for variable in [*own, _SETTINGS]):  # so the whole file counts
+            digests += [[statement.digest for statement in self._statements], list(map(file_content, self._named))]
+        if any("Sys.getenv" in self._variables[variable].names for variable in own):
+            digests.append(environment_variables(used_texts))
+        installed = self._installed(counted)
         builds = {package: details[1:] for package, details in sorted(installed.items())}
         versions = {package: build[0] for package, build in builds.items()}
-        contents = {file: content(file) for file in [*read, *descriptions]}
-        named_packages = {package for statement in statements for package in statement.needed | statement.optional}
+        descriptions = [Path(details[0]) for details in installed.values()]
+        named_packages = {package for part in counted for package in part.needed | part.optional}
         can_share = self._loaded["libraries"] == self._usual_libraries
-        trees = [statement.tree for statement in statements]
         return Inspection(
-            fingerprint(trees, [contents[file] for file in read], builds, code_of(("rcode",)), content(HELPER)),
+            fingerprint(digests, builds, code_of(("rcode",)), content(HELPER)),
             signature,
             versions,
             named_packages=tuple(sorted(named_packages & versions.keys())),
             shared_packages=tuple(package for package in _SAFE_TO_SHARE if can_share and package in versions),
-            contents=contents | {file: self._contents[file] for file in sources},
-            read=read,
-            written=written,
-            texts=frozenset().union(*(statement.texts for statement in statements)),
+            contents=self._contents | {file: content(file) for file in descriptions},
+            read={file: file_content(file) for file in self._read},
+            texts=used_texts,
         )
+
+    def _shared_names(self) -> set[str]:
+        """The names that count for every function: those in the actions, and the methods that R may call unseen."""
+        generics = {generic for name in self._variables for generic in generics_of(name)}
+        known = set(self._session.ask("known_functions", texts(generics)).value.items)
+        methods = {name for name in self._variables if known.intersection(generics_of(name))}
+        return {_SETTINGS, *methods}.union(*(action.names for action in self._actions))
 
     def _signature(self, name: str) -> Signature:
         functions = self._session.ask("functions").value.items
@@ -127,41 +168,19 @@ class RFile:
         takes_any = parameters.pop("...", None) is not None
         return Signature(parameters, takes_any)
 
-    def _statements(self, path: Path) -> list[Statement]:
-        if path not in self._parsed:
-            self._contents[path] = content(path)  # first, so that an edit from now on shows
-            answer = self._session.ask("parse", texts([str(path)]))
-            for message in answer.notes.get("error", []):
-                match = re.search(r":(\d+):\d+: (.*)", message)
-                fault = f", line {match[1]}: {match[2]}" if match else f": {one_line(message)}"
-                raise ValueError(f"{path.name}{fault}. Mend that first.")
-            self._parsed[path] = [Statement.of(described) for described in answer.value.items]
-        return self._parsed[path]
-
-    def _counted(self, name: str, sources: list[Path], settings: frozenset[str]) -> list[Statement]:
-        statements = [statement for source in sources for statement in self._statements(source)]
-        generics = {generic for statement in statements for generic in generics_of(statement.defines)}
-        known_generics = set(self._session.ask("known_functions", texts(generics)).value.items)
-        return statements_for(name, statements, settings, known_generics)
-
-    def _named_files(self, statements: list[Statement]) -> set[Path]:
-        """What R opens unseen: code that a function sources when called, and what packages read as the file loads."""
-        folders = {self.path.parent, Path(self._loaded["folder"][0])}
-        in_any = {text for statement in statements for text in statement.texts}
-        in_actions = {text for statement in statements if not statement.defines for text in statement.texts}
-        code = [file for file in named_files(in_any, folders) if file.suffix in (".R", ".r")]
-        return {*code, *named_files(in_actions, folders)}
-
-    def _installed(self, statements: list[Statement]) -> dict[str, list[str]]:
-        """For each package that the statements need: its DESCRIPTION file, its version, and perhaps its build."""
-        needed = {package for statement in statements for package in statement.needed}
-        optional = {package for statement in statements for package in statement.optional}
+    def _installed(self, parts: list[Description]) -> dict[str, list[str]]:
+        """For each package that these need: its DESCRIPTION file, its version, and perhaps its build."""
+        needed = {package for part in parts for package in part.needed}
+        optional = {package for part in parts for package in part.optional}
         answer = self._session.ask("installed", texts(needed | optional))
         installed = {package: details.items for package, details in answer.value.fields.items()}
         for package in sorted(needed - optional - installed.keys()):
             libraries = listed(self._session.ask("libraries").value.items, "or")
-            raise ValueError(
-                f"{self.path.name} needs the R package {package}, which is not in {libraries}. "
-                f'In R, run install.packages("{package}").'
-            )
+            cure = f'In R, run install.packages("{package}").'
+            if any((folder / "renv.lock").is_file() for folder in self.path.parents):
+                cure = (
+                    "leaveout reads no .Rprofile, so renv is not active. In the project's R, run renv::restore(), "
+                    "and then set R_LIBS to the folder that renv::paths$library() gives."
+                )
+            raise ValueError(f"{self.path.name} needs the R package {package}, which is not in {libraries}. {cure}")
         return installed

@@ -13,16 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from leaveout.files.errors import EditedDuringRun, UserFunctionError
-from leaveout.files.fingerprints import content
 from leaveout.messages import harmless
 from leaveout.rcode import wire
 from leaveout.rcode.conversion import to_r
 from leaveout.rcode.inspection import Inspection, RFile, load
 from leaveout.rcode.rvalue import RValue, for_r
-from leaveout.rcode.session import Notes, Session, SessionEnded, end_sessions, read_notes, warm_up
+from leaveout.rcode.session import Notes, Session, SessionEnded, end_sessions, note_files, read_notes, warm_up
 from leaveout.rcode.wire import RObject, named_list, raw, texts
 from leaveout.usercode.modules import ON_FORGETTING
-from leaveout.usercode.opened_files import UnwatchedFiles, named_files
+from leaveout.usercode.opened_files import file_content
 from leaveout.usercode.protocol import (
     Call,
     Caller,
@@ -67,7 +66,11 @@ class RFunction(UserFunction):
 
     @property
     def data_files(self) -> tuple[Path, ...]:
-        return self.inspection.read
+        return tuple(self.inspection.read)
+
+    @property
+    def sources(self) -> dict[Path, str]:
+        return self.inspection.contents
 
     @property
     def versions(self) -> dict[str, str]:
@@ -117,7 +120,8 @@ class RFunction(UserFunction):
 
     def _is_as_planned(self) -> bool:
         try:
-            if all(content(path) == planned for path, planned in self.inspection.contents.items()):
+            planned = self.inspection.contents | self.inspection.read
+            if all(file_content(path) == then for path, then in planned.items()):
                 return True
             with contextlib.closing(RFile(self.path)) as file:
                 return file.inspect(self.name, self.settings).fingerprint == self.code
@@ -146,11 +150,7 @@ class RCaller(Caller):
         self._warning_counts = warning_counts
         self._key = streams.seed(0).generate_state(8).astype("<u4").tobytes()
         self._chunk_size = 1
-        inspection = function.inspection
-        watched = {*inspection.contents, *inspection.written, *(given.path for given in call.inputs)}
-        names = inspection.texts | {value for value in call.arguments.values() if isinstance(value, str)}
-        folder = function.path.parent
-        self._unwatched = UnwatchedFiles(watched, named_files(names, [folder]), folder)
+        function.opened.add_names(function.inspection.texts | call.texts, [function.path.parent])
 
     def values(self, requests: Iterable[Request]) -> Iterator[Any | Failure]:
         try:
@@ -233,9 +233,7 @@ class RCaller(Caller):
         self.seconds = outcome.seconds
         for message in outcome.notes.get("warnings", []):
             self._warning_counts.record(f"Warning: {one_line(message)}", str(self._function))
-        self._unwatched.read.update(outcome.notes.get("opened", []))
-        for message in self._unwatched.new_warnings(self._function):
-            self._warning_counts.record(f"UserWarning: {message}", str(self._function))
+        note_files(outcome.notes, self._function.opened)
         if "error" in outcome.notes:
             return _failure(outcome.notes, self._function)
         if wire.is_null(outcome.value):

@@ -88,7 +88,8 @@ def _items(vector: RObject) -> Any:
     if "factor" in vector.attribute("class"):
         levels = vector.attribute("levels")
         return np.array([None if code == wire.NA_INTEGER else levels[code - 1] for code in vector.items], object)
-    return column_from_r(vector)
+    items = column_from_r(vector)
+    return items / np.timedelta64(1, "s") if items.dtype.kind == "m" else items
 
 
 def _names(vector: RObject) -> list[str]:
@@ -121,9 +122,14 @@ def _list_result(value: RObject) -> dict[str, Any]:
 
 
 def _item_result(item: RObject, *, is_column: bool = False) -> Any:
-    """In `list(slope = coef(fit)[2])`, the name of the one number says nothing."""
+    """In `list(slope = coef(fit)[2])`, the name of the one number says nothing.
+
+    But a fit that has only an intercept is one of several that a selection of variables may give.
+    """
     if item.kind == wire.DOUBLE and len(item.items) == 1 and not item.attributes:
         return item.items.item()  # the usual case, quickly
+    if is_column and _names(item) == ["(Intercept)"]:
+        return _result(item)
     is_single = item.kind != wire.LIST and len(item.items) == 1
     if is_single and (is_column or _USUAL_COLUMNS.isdisjoint(_names(item))):
         return _items(item).item()

@@ -24,6 +24,7 @@ from leaveout.processes.started import at_exit
 from leaveout.processes.system import CAN_FORK, after_fork, is_running
 from leaveout.rcode import wire
 from leaveout.rcode.wire import RObject
+from leaveout.usercode.opened_files import OpenedFiles
 
 HELPER = Path(__file__).with_name("helper.R")
 
@@ -120,12 +121,20 @@ after_fork(end_sessions)  # that closes only the fork's copies of the sockets
 
 
 Notes = dict[str, list[str]]
-"""What happened beside a value: `warnings`, `opened` files, and an `error` with its `calls` and `line`."""
+"""What happened beside a value: `warnings`; an `error` with its `calls` and `line`; and the files that were opened."""
 
 
 def read_notes(serialized: bytes) -> Notes:
     fields = wire.unserialize(serialized).fields if serialized else {}
     return {name: [str(item) for item in note.items] for name, note in fields.items()}
+
+
+def note_files(notes: Notes, opened: OpenedFiles) -> None:
+    """Add the files that R has opened."""
+    for path, write_time in zip(notes.get("read", []), notes.get("times", []), strict=True):
+        opened.read.setdefault(os.path.normpath(path), float(write_time))
+    opened.written.update(map(os.path.normpath, notes.get("written", [])))
+    opened.named.update(map(os.path.normpath, notes.get("named", [])))
 
 
 @dataclass(frozen=True)

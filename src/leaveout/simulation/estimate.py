@@ -14,6 +14,7 @@ from leaveout.simulation.estimates import ByStatistic, Estimates, given_of, join
 from leaveout.simulation.samples import Pickles, Samples, Stack
 from leaveout.simulation.tasks import PROBE, Estimate, MethodTask, Procedure
 from leaveout.simulation.timeouts import limited
+from leaveout.usercode.opened_files import OpenedFiles
 from leaveout.usercode.protocol import Call, Caller, Crash, Failure, Request, WarningCounts, in_groups
 from leaveout.usercode.returned import as_returned, by_method
 from leaveout.usercode.seeds import Streams
@@ -21,7 +22,8 @@ from leaveout.usercode.seeds import Streams
 SECONDS = "seconds"
 """The column that `timing` adds."""
 
-Warnings = dict[str, list[int]]
+_Timed = tuple[ByStatistic, dict[str, list[int]], list[OpenedFiles]]
+"""What comes back from a call with a time limit: its results, its warnings, and the files that it opened."""
 
 
 class UnfitData(ValueError):
@@ -60,9 +62,8 @@ class UserProcedure(Procedure):
         results = {part: Estimates(len(positions)) for part in self.parts}
         usable = [position for position in positions if position not in samples.errors]
         statistics = self.statistics or [""]
-        may_hold_code = isinstance(samples, Pickles)
         requests = (
-            Request(samples.first + position, samples.sample(position), statistic, may_hold_code)
+            Request(samples.first + position, samples.sample(position), statistic)
             for position, statistic in product(usable, statistics)
         )
         outcomes = caller.results(requests, partial(self.by_given, as_returned))
@@ -181,16 +182,18 @@ class Estimator:
         answers = limited(prepare, (_one_of(samples, position) for position in positions), timeout)
         for position in positions:
             try:
-                results, warnings = next(answers) or (too_late, {})
+                results, warnings, opened = next(answers) or (too_late, {}, [])
             except HelperEnded as end:
                 replicate = samples.first + position
                 raise self._bug(f"crashed on replicate {replicate}. {end}", replicate) from None
             for message, (count, replicate) in warnings.items():
                 self._warning_counts.add(message, count, replicate)
+            for call, files in zip(self._procedure.calls, opened, strict=False):
+                call.function.opened.update(files)
             yield results
 
     @classmethod
-    def _prepared(cls, task: MethodTask, kind: type[Samples]) -> Callable[[Samples], tuple[ByStatistic, Warnings]]:
+    def _prepared(cls, task: MethodTask, kind: type[Samples]) -> Callable[[Samples], _Timed]:
         """In the process that makes the timed calls: load all that they need, and give the function for one."""
         for call in task.procedure.calls:
             call.function.require_unchanged()
@@ -198,10 +201,11 @@ class Estimator:
         estimator._ready_for(kind)
         return estimator._estimate_one
 
-    def _estimate_one(self, samples: Samples) -> tuple[ByStatistic, Warnings]:
+    def _estimate_one(self, samples: Samples) -> _Timed:
         self._warning_counts.counts = {}
         with self._warning_counts.counting():
-            return self.estimate(samples, range(1)), self._warning_counts.counts
+            results = self.estimate(samples, range(1))
+        return results, self._warning_counts.counts, [call.function.opened for call in self._procedure.calls]
 
     def _require_working(self, start: ByStatistic, count: int) -> None:
         """`start` begins at replicate 1. A shard may be shorter than the probe, so the rest is tried here."""

@@ -1,7 +1,7 @@
 """Make the samples of a scenario: from SciPy's distributions, or with a user's function."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from leaveout.files.errors import UserFunctionError
+from leaveout.files.fingerprints import version
 from leaveout.simulation.samples import SampleBuffer, Samples, Stack
 from leaveout.simulation.tasks import PROBE, GenerateTask, Generator, require_working_setup
 from leaveout.usercode.protocol import Call, WarningCounts
@@ -67,6 +68,11 @@ class BuiltinGenerator(Generator):
     populations: list[Population]
     sizes: list[int]
     is_tuple: bool
+    scipy: str = field(init=False)
+    """SciPy's version, if that draws any of the samples."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "scipy", version("scipy") if self.packages else "")
 
     @property
     def packages(self) -> set[str]:

@@ -40,7 +40,7 @@ class Code:
     @property
     def packages(self) -> set[str]:
         """The modules that it is going to import."""
-        return {package for call in self.calls for package in call.function.packages}
+        return {package for call in self.calls for package in call.function.imports}
 
     @property
     def setups(self) -> dict[str, Setup]:

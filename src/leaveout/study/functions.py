@@ -76,7 +76,7 @@ class FunctionFinder:
             function: PythonFunction = self._helper(path, name, self._folder.resolve(), texts)
         except ChildProcessError:
             raise ValueError(f"{path.name} ends its own process as it loads. Mend that first.") from None
-        for module, file in function.dependencies.modules.items():  # the functions must be able to share a process
+        for module, file in function.dependencies.sources.modules.items():  # the functions may share a process
             other = self._modules.setdefault(module, file)
             if other != file:
                 raise ValueError(f"the study imports both {other} and {file} as {module!r}. Rename one.")

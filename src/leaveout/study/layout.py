@@ -81,6 +81,11 @@ class Layout:
         return self.folder / "records"
 
     @property
+    def files_read(self) -> tuple[Path, ...]:
+        """The folders that say which data files each function has read."""
+        return (self.records / "read").absolute(), (self.shards / "read").absolute()
+
+    @property
     def logs(self) -> Path:
         return self.folder / "logs"
 

@@ -3,8 +3,6 @@
 from itertools import compress, product
 from typing import Any
 
-from pydantic import ValidationError
-
 from leaveout.messages import suggest
 from leaveout.methods.builtin import BUILTINS
 from leaveout.study.functions import FunctionFinder
@@ -12,7 +10,6 @@ from leaveout.study.places import Places
 from leaveout.study.scenarios import Condition, Level, Scenario, read_levels
 from leaveout.study.spec import ClaimableKeys, StudyKeys
 from leaveout.study.study import Method
-from leaveout.study.validation import explain
 from leaveout.usercode.protocol import UserFunction
 
 
@@ -38,7 +35,7 @@ class MethodReader:
     def _read(self, key: str, statistics: list[str]) -> list[Method]:
         keys = self._spec.methods[key]
         use = self._use(key)
-        options, unclaimed_keys = self._options(key, use)
+        self._check_keys(key, use)
         its_statistics = self._statistics(key, use, statistics)
         levels = []
         for option, values in keys.vary.items():
@@ -50,18 +47,18 @@ class MethodReader:
                 name=name,
                 key=key,
                 use=use,
-                fixed=options,
+                fixed=dict(keys.model_extra or {}),
                 varied=varied,
                 statistics=its_statistics,
                 may_fail=keys.may_fail,
                 timeout=keys.timeout,
-                gives=tuple(unclaimed_keys.gives),
-                is_batch=unclaimed_keys.batch,
-                fallback=unclaimed_keys.fallback,
-                only=self._only(key, unclaimed_keys.only, varied),
-                resources=unclaimed_keys.resources,
+                gives=tuple(keys.gives),
+                is_batch=keys.batch,
+                fallback=keys.fallback,
+                only=self._only(key, keys.only, varied),
+                resources=keys.resources,
             )
-            for name in unclaimed_keys.gives or [key]
+            for name in keys.gives or [key]
             for varied in combinations
         ]
 
@@ -73,36 +70,20 @@ class MethodReader:
             if not (self._finder.is_reference(keys.use) or ":" in keys.use):
                 cure = f"{suggest(keys.use, BUILTINS)} Or write file.py:function."
                 raise ValueError(f"there is no method {keys.use!r}. {cure}")
-            # A text among the options may enter the fingerprint, and an edit to `resources` must rerun nothing.
-            options = {name: value for name, value in (keys.model_extra or {}).items() if name != "resources"}
-            function = self._finder.find(keys.use, [options, keys.vary])
-            if _claims(function, "resources"):
-                return self._finder.find(keys.use, [keys.model_extra, keys.vary])
-            return function
+            return self._finder.find(keys.use, [keys.model_extra, keys.vary])
 
-    def _options(self, key: str, use: str | UserFunction) -> tuple[dict[str, Any], ClaimableKeys]:
-        """The method's options, and the keys that its function leaves to leaveout."""
-        options = dict(self._spec.methods[key].model_extra or {})
-        unclaimed = {}
-        for name in options.keys() & ClaimableKeys.model_fields:
-            if isinstance(use, str) or not _claims(use, name):
-                unclaimed[name] = options.pop(name)
-            elif name in {*self._spec.constants, *self._spec.inputs, *self._scenarios[0].levels}:
-                message = f"the option {name!r} has the name of a factor, constant or input. Rename one."
-                raise self._places.error(("methods", key, name), message)
-        try:
-            unclaimed_keys = ClaimableKeys.model_validate(unclaimed)
-        except ValidationError as error:
-            raise explain(error, unclaimed, self._places, ("methods", key)) from None
+    def _check_keys(self, key: str, use: str | UserFunction) -> None:
+        keys = self._spec.methods[key]
         with self._places.blame("methods", key, about=key):
-            if isinstance(use, str) and (unclaimed_keys.gives or unclaimed_keys.batch):
+            if isinstance(use, str) and (keys.gives or keys.batch):
                 raise ValueError("`gives` and `batch` are for a function of your own. Take that key away.")
-            if unclaimed_keys.batch and self._spec.methods[key].timeout:
+            for name in ClaimableKeys.model_fields:
+                if not isinstance(use, str) and name in list(use.parameters)[1:]:
+                    raise ValueError(f"{use} has a parameter {name!r}, which is a key of every method. Rename it.")
+            if keys.batch and keys.timeout:
                 raise ValueError("`timeout` is for one replicate, and `batch` runs many at once. Keep one.")
-            names = unclaimed_keys.gives
-            if len(set(names)) < len(names) or not all(name.strip() for name in names):
+            if len(set(keys.gives)) < len(keys.gives) or not all(name.strip() for name in keys.gives):
                 raise ValueError("each method under `gives` needs a name of its own.")
-        return options, unclaimed_keys
 
     def _statistics(self, key: str, use: str | UserFunction, statistics: list[str]) -> list[str]:
         wanted = self._spec.methods[key].statistics or []
@@ -125,7 +106,3 @@ class MethodReader:
             if not holds.any():
                 raise ValueError("this holds in no scenario. It should be true for those in which the method runs.")
         return frozenset(tuple(scenario.labels.values()) for scenario in compress(self._scenarios, holds))
-
-
-def _claims(function: UserFunction, key: str) -> bool:
-    return key in function.parameters or function.signature.takes_any

@@ -40,10 +40,11 @@ class Plan:
     """
 
     def __init__(self, study: LoadedStudy, results: Path = RESULTS, *, simulates: bool = True) -> None:
+        self.layout = Layout(results / study.name)
+        study = study.with_files_read(self.layout)
         self.study = study
         self._simulates = simulates
         self.solve = study.spec.solve
-        self.layout = Layout(results / study.name)
         self.code = all_code()
         replicates = study.spec.replicates
         self.target = replicates if isinstance(replicates, Target) else None

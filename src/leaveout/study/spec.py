@@ -121,7 +121,7 @@ class GeneratorKeys(Keys):
 
 
 class ClaimableKeys(Keys):
-    """Keys of a method that its function may claim: where it has a parameter of that name, the key is its option."""
+    """Keys of a method that none of its function's parameters may be named after."""
 
     gives: Annotated[Names, Field(min_length=1)] = []
     """One call gives these methods, as the outer keys of its result."""
@@ -136,14 +136,12 @@ class ClaimableKeys(Keys):
 
 
 def _offer_options(schema: dict[str, Any]) -> None:
-    schema["properties"] |= ClaimableKeys.model_json_schema()["properties"]
-    schema["properties"]["resources"] = Resources.model_json_schema()  # pydantic cannot follow a reference from here
     for use in BUILTINS:
         for name in option_names(use):
             schema["properties"].setdefault(name, {"description": "An option of the built-in methods."})
 
 
-class MethodKeys(Keys):
+class MethodKeys(ClaimableKeys):
     """A method. Any other key is one of its options."""
 
     model_config = ConfigDict(extra="allow", json_schema_extra=_offer_options)

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from leaveout.formula.known import number
 from leaveout.messages import described
+from leaveout.study.layout import Layout
 from leaveout.study.places import Place, Places
 from leaveout.study.scenarios import Level, Scenario, numeric
 from leaveout.study.spec import Resources, ShardKeys, StudyKeys
 from leaveout.summaries.catalogue import Summary
+from leaveout.usercode.opened_files import FileRecord
 from leaveout.usercode.protocol import Input, UserFunction
 from leaveout.views.keys import Figure, Table
 
@@ -112,11 +114,26 @@ class LoadedStudy:
         parts = [*self.setups.values(), self.generator, *(method.use for method in self.methods), *self.truths.values()]
         return [part for part in parts if isinstance(part, UserFunction)]
 
+    def with_files_read(self, layout: Layout) -> LoadedStudy:
+        """The study with fingerprints that cover the data files that its functions have read for these results."""
+        record = FileRecord(self.folder.resolve(), layout.files_read)
+        recorded = {id(function): function for function in self.functions}
+        recorded = {key: function.with_record(record) for key, function in recorded.items()}
+
+        def updated(part: Any) -> Any:
+            return recorded.get(id(part), part)
+
+        return replace(
+            self,
+            setups={name: updated(setup) for name, setup in self.setups.items()},
+            generator=updated(self.generator),
+            methods=[replace(method, use=updated(method.use)) for method in self.methods],
+            truths={statistic: updated(truth) for statistic, truth in self.truths.items()},
+        )
+
     @property
     def shard(self) -> ShardKeys | None:
-        """The size of a job, unless a trial may choose it. No number may depend on what a trial chose."""
-        if any(function.has_own_generator for function in self.functions):
-            return self.spec.shard or ShardKeys()
+        """The size of a job, unless a trial may choose it."""
         return self.spec.shard
 
     @property

@@ -68,7 +68,7 @@ def _check_solve(spec: StudyKeys, solve: Solve, places: Places) -> None:
         raise places.error(("common_random_numbers",), message)
     conditions: dict[Place, str] = {("exclude",): " ".join(spec.exclude)}
     for key, method in spec.methods.items():
-        conditions["methods", key, "only"] = str((method.model_extra or {}).get("only", ""))
+        conditions["methods", key, "only"] = method.only or ""
     for place, formula in conditions.items():
         if mentions(formula, solve.factor):
             raise places.error(place, f"this cannot use {solve.factor}, which is solved for. Narrow `between` instead.")
@@ -98,9 +98,9 @@ def view_with_text(view: Any, spelled: Any) -> Any:
 # Keys and types
 
 
-def explain(failure: ValidationError, values: Mapping[str, Any], places: Places, under: Place = ()) -> InputError:
-    """One of pydantic's errors, in a study's terms. `under` is the place of the values."""
-    located = [((*under, *_locate(values, error)), error) for error in failure.errors()]
+def explain(failure: ValidationError, values: Mapping[str, Any], places: Places) -> InputError:
+    """One of pydantic's errors, in a study's terms."""
+    located = [(_locate(values, error), error) for error in failure.errors()]
     place, error = max(located, key=lambda pair: _relevance(*pair))
     name = dotted(place)
     if error["type"] == "extra_forbidden":
@@ -114,7 +114,9 @@ def explain(failure: ValidationError, values: Mapping[str, Any], places: Places,
     is_of_type = error["type"].endswith("_type")
     errors = [other for its_place, other in located if its_place == place] if is_of_type else [error]
     choices = listed(dict.fromkeys(map(_in_words, errors)), "or")
-    return places.error(place, f"{name} must be {choices}, not {error['input']!r:.60}.")
+    is_like_option = place[:1] == ("methods",) and len(place) == 3 and place[2] in ClaimableKeys.model_fields
+    cure = f" If {place[-1]!r} is a parameter of your function, rename it." if is_like_option else ""
+    return places.error(place, f"{name} must be {choices}, not {error['input']!r:.60}.{cure}")
 
 
 def _in_words(error: ErrorDetails) -> str:
@@ -171,7 +173,7 @@ def _check_names(spec: StudyKeys, places: Places) -> None:
         taken["size"] = "an argument that a generator with `batch` gets"
     options: dict[str, str] = {}
     for key, method in spec.methods.items():
-        options |= {name: key for name in method.model_extra or {} if name not in ClaimableKeys.model_fields}
+        options |= dict.fromkeys(method.model_extra or {}, key)
     for name, kind, place in declared:
         if not name.strip():
             raise places.error(place, f"a {kind} needs a name.")

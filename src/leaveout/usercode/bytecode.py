@@ -1,27 +1,31 @@
 """What a compiled function does, without its file, its line numbers, its comments or its docstrings."""
 
+import ast
 import dis
 import inspect
+import re
 from bisect import bisect_left
 from collections.abc import Iterator
 from types import CodeType
 from typing import Any
 
-_IDLE = {"NOP", "EXTENDED_ARG", "PUSH_NULL"}
+_IDLE = {"NOP", "EXTENDED_ARG", "PUSH_NULL", "NOT_TAKEN"}
 """Instructions that come and go with the layout of the source."""
-_SAME_AS = {"LOAD_METHOD": "LOAD_ATTR"}
-"""Python picks between these by whether an import stands in the same cell."""
+_SAME_AS = {"LOAD_METHOD": "LOAD_ATTR", "LOAD_FAST_BORROW": "LOAD_FAST"}
+"""Python picks between these by the layout, or by whether an import stands in the same cell."""
+_ON_A_VARIABLE = re.compile("(?:LOAD|STORE)_FAST")
+"""From Python 3.13 on, two such instructions become one if they are on one line."""
 _NOT_CODE = {"__doc__", "__firstlineno__"}
 _KIND = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS | inspect.CO_GENERATOR | inspect.CO_COROUTINE
 _JUMPS = {*dis.hasjrel, *dis.hasjabs}
 
 
-def essence(code: CodeType) -> tuple[Any, ...]:
-    """Equal for two pieces of code only if they do the same.
+def normalised(code: CodeType) -> tuple[Any, ...]:
+    """The bytecode in a form that is equal for two pieces of code only if they do the same.
 
-    >>> essence((lambda x: x + 1).__code__) == essence(eval("lambda x: (x\\n + 1)  # one more").__code__)
+    >>> normalised((lambda x: max(x, x)).__code__) == normalised(eval("lambda x: max(x,\\n x)  # wrapped").__code__)
     True
-    >>> essence((lambda x: x + 1).__code__) == essence((lambda x: x + 1.0).__code__)
+    >>> normalised((lambda x: x + 1).__code__) == normalised((lambda x: x + 1.0).__code__)
     False
     """
     instructions = _instructions(code)
@@ -32,7 +36,7 @@ def essence(code: CodeType) -> tuple[Any, ...]:
         if instruction.opcode in _JUMPS:
             operand = bisect_left(offsets, operand)
         elif isinstance(operand, CodeType):
-            operand = essence(operand)
+            operand = normalised(operand)
         elif isinstance(operand, frozenset):
             operand = tuple(sorted(map(repr, operand)))
         else:
@@ -51,6 +55,9 @@ def _instructions(code: CodeType) -> list[dis.Instruction]:
     for instruction in dis.get_instructions(code):
         if instruction.opname == "STORE_NAME" and instruction.argval in _NOT_CODE:
             instructions.pop()  # the value that it stores
+        elif len(operations := _ON_A_VARIABLE.findall(instruction.opname)) == 2:
+            pairs = zip(operations, instruction.argval, strict=True)
+            instructions += [instruction._replace(opname=operation, argval=name) for operation, name in pairs]
         elif instruction.opname not in _IDLE:
             instructions.append(instruction)
     return instructions
@@ -70,11 +77,11 @@ def with_nested(code: CodeType) -> Iterator[CodeType]:
             yield from with_nested(constant)
 
 
-class Mentions:
+class ReferencedNames:
     """The names, texts and imports in a function's code.
 
-    >>> mentions = Mentions(compile("from a.b import c; f(x.y, ('z',))", "", "exec"))
-    >>> sorted(mentions.globals), sorted(mentions.texts), mentions.imports
+    >>> names = ReferencedNames(compile("from a.b import c; f(x.y, ('z',))", "", "exec"))
+    >>> sorted(names.globals), sorted(names.texts), names.imports
     (['f', 'x'], ['c', 'z'], {'from a.b import c'})
     """
 
@@ -111,3 +118,22 @@ def _texts(constant: Any) -> Iterator[str]:
     elif isinstance(constant, tuple | frozenset):
         for item in constant:
             yield from _texts(item)
+
+
+def names_in_text(text: str) -> set[str]:
+    """The names that a model's formula or a pandas query could look up. A message with brackets has none.
+
+    >>> sorted(names_in_text("y ~ tr(x)")), names_in_text("x > @CUT"), names_in_text("the fit(s) failed")
+    (['tr', 'x', 'y'], {'CUT'}, set())
+    """
+    if "~" in text or (re.search(r"\w\(", text) and ("@" in text or _is_expression(text))):
+        return set(re.findall(r"[^\W\d]\w*", text))
+    return set(re.findall(r"@(\w+)", text))
+
+
+def _is_expression(text: str) -> bool:
+    try:
+        ast.parse(text.strip().replace(":", "*"), mode="eval")
+    except (SyntaxError, ValueError):
+        return False
+    return True

@@ -69,18 +69,15 @@ def _folder() -> str:
 
 def import_file(path: Path, study_folder: Path) -> ModuleType:
     """The file as a module that can import its neighbours, and those of the study file."""
-    spare_name = SPARE_PREFIX + path.stem.replace(".", "_")
-    # By name, since in a forked job a look at every module would copy much of the memory.
-    for name in [path.stem, spare_name, *_dotted_names(path)]:
-        if getattr(sys.modules.get(name), "__dict__", {}).get("__file__") == str(path):
-            return sys.modules[name]
+    if module := loaded_module(path):
+        return module
     # Python takes cached bytecode for current if the size and the second match, and would miss a quick edit.
     sys.dont_write_bytecode = True
     folders = dict.fromkeys([str(path.parent), str(study_folder)])
     sys.path[:0] = [folder for folder in folders if folder not in sys.path]
     importlib.invalidate_caches()
     is_taken = path.stem in sys.modules or path.stem in sys.stdlib_module_names or "." in path.stem
-    module = ModuleType(spare_name if is_taken else path.stem)
+    module = ModuleType(_spare_name(path) if is_taken else path.stem)
     module.__file__ = str(path)
     if study_folder in path.parent.parents:
         module.__package__ = ".".join(path.parent.relative_to(study_folder).parts)
@@ -88,6 +85,19 @@ def import_file(path: Path, study_folder: Path) -> ModuleType:
     with loading(module):
         exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
     return module
+
+
+def loaded_module(path: Path) -> ModuleType | None:
+    """The module of a file, if it has been imported."""
+    # By name, since in a forked job a look at every module would copy much of the memory.
+    for name in [path.stem, _spare_name(path), *_dotted_names(path)]:
+        if getattr(sys.modules.get(name), "__dict__", {}).get("__file__") == str(path):
+            return sys.modules[name]
+    return None
+
+
+def _spare_name(path: Path) -> str:
+    return SPARE_PREFIX + path.stem.replace(".", "_")
 
 
 @contextmanager

@@ -1,23 +1,36 @@
-"""The data files that a user's code opens by itself. The results depend on them, yet no syntax tree holds them."""
+"""The data files that a user's function opens by itself. They count for it by their content.
 
+Only a call shows which they are. So each job adds what it saw to a `FileRecord`, and a later run consults that.
+"""
+
+from __future__ import annotations
+
+import json
 import os
 import re
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache
+from importlib.util import source_from_cache
 from pathlib import Path
 from typing import Any
 
+from leaveout.files.atomic import write_text
+from leaveout.files.errors import EditedDuringRun, InputError
+from leaveout.files.fingerprints import PACKAGE, code_or_content, fingerprint, portable
 from leaveout.usercode.modules import is_installed
 
 _PREFIXES = ("/", "/usr", "/usr/local", sys.prefix, sys.base_prefix)
 _SYSTEM = {Path(prefix, name) for prefix in _PREFIXES for name in ("bin", "dev", "etc", "lib", "proc", "share", "sys")}
-_SYSTEM |= {Path(os.environ.get("HOME", "/"), name) for name in (".cache", ".config")}
+_SYSTEM |= {PACKAGE, *(Path(os.environ.get("HOME", "/"), name) for name in (".cache", ".config"))}
 _FILE_NAME = re.compile(r"[^\0\n]{1,300}\.[A-Za-z]\w{0,9}")
-_MOST_WARNINGS = 3
+_TICK = 0.02
+"""The seconds by which the clock of files may lag."""
 
-_watching: list["OpenedFiles"] = []
+_watching: list[OpenedFiles] = []
 
 
 @cache
@@ -29,91 +42,133 @@ def listen() -> None:
 def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
     if not _watching:
         return
+    opened = _watching[-1]
     if event == "open" and not isinstance(arguments[0], int):
-        path, _, flags = arguments
-        files = _watching[-1].written if flags & (os.O_WRONLY | os.O_RDWR) else _watching[-1].read
-        files.add(os.path.abspath(os.fsdecode(path)))  # noqa: PTH100
-    elif event in ("subprocess.Popen", "os.system"):
-        command = arguments[1] if event == "subprocess.Popen" else arguments[:1]
-        _watching[-1].commands.update(map(os.fsdecode, command))
+        name, _, flags = arguments
+        path = os.path.abspath(os.fsdecode(name))  # noqa: PTH100
+        if flags & (os.O_WRONLY | os.O_RDWR):
+            opened.written.add(path)
+            return
+        with suppress(ValueError):  # an import may open only the bytecode
+            path = source_from_cache(path)
+        opened.read.setdefault(path, _write_time(path))
+    elif event == "subprocess.Popen":
+        opened.add_names(map(os.fsdecode, arguments[1]), [Path(os.fsdecode(arguments[2] or "."))])
+    elif event in ("os.system", "sqlite3.connect"):
+        opened.add_names([os.fsdecode(arguments[0])], [Path()])
 
 
 class OpenedFiles:
-    """Those that Python opens within a `with` block. Compiled code and other programs go unseen."""
+    """The files that Python opens within some `with` blocks, and those that compiled code or a program may open."""
 
     def __init__(self) -> None:
-        self.read: set[str] = set()
+        self.clear()
+
+    def clear(self) -> None:
+        self.read: dict[str, float] = {}
+        """By path, when the file had last been written as it was first opened."""
         self.written: set[str] = set()
-        self.commands: set[str] = set()
-        """The arguments of the programs that the block started."""
+        self.named: set[str] = set()
+        """The files that a text in the code, or an argument of a program, names."""
+        self._start = time.time() - _TICK
 
     def __enter__(self) -> None:
         _watching.append(self)
 
     def __exit__(self, *_: object) -> None:
-        _watching.remove(self)
+        _watching.pop()
 
-    def take_data(self) -> list[Path]:
-        """The files read since the last call, less code, the system's files, and what the block wrote itself."""
-        paths = [Path(name) for name in sorted(self.read - self.written)]
-        self.read = set()
-        return [path for path in paths if path.suffix != ".py" and _is_users(path)]
+    def update(self, other: OpenedFiles) -> None:
+        self.read = other.read | self.read
+        self.written |= other.written
+        self.named |= other.named
+
+    def add_names(self, texts: Iterable[str], folders: Iterable[Path]) -> None:
+        """Add the files that some texts name, whole or by a word."""
+        names = {name for text in texts for name in [text, *text.split()] if len(name) < 300}
+        names |= {name.strip("/'\"") for name in names}
+        files = list(filter(_FILE_NAME.fullmatch, names))
+        if files:
+            # A path is often put together, as in HERE / "data" / "pop.csv".
+            places = filter(os.path.isdir, {folder / name for folder in folders for name in ["", *names]})
+            paths = [place / name for place in places for name in files]
+            self.named.update(map(os.path.abspath, filter(os.path.isfile, paths)))
+
+    def data(self) -> list[Path]:
+        """The user's files among them. One that was written since the start is the code's own output, and no data."""
+        paths = []
+        for name in sorted({*self.read, *self.named} - self.written):
+            path = Path(name)
+            if "__pycache__" in path.parts or is_installed(name) or _SYSTEM & {*path.parents} or os.path.isdir(name):  # noqa: PTH112
+                continue
+            if self._is_new(self.read.get(name, 0)):
+                continue
+            if not self._is_new(_write_time(name)):
+                paths.append(path)
+            elif self.read.get(name):
+                raise EditedDuringRun.of(path)
+        return paths
+
+    def _is_new(self, write_time: float) -> bool:
+        return self._start <= write_time <= time.time() + _TICK
 
 
-def _is_users(path: Path) -> bool:
-    if "__pycache__" in path.parts or is_installed(str(path)) or _SYSTEM & {*path.parents}:
-        return False
-    return os.path.isfile(path)  # noqa: PTH113 (pathlib raises for a name that is too long)
+def _write_time(path: str) -> float:
+    """0 for a file that is not there."""
+    try:
+        return os.stat(path).st_mtime  # noqa: PTH116
+    except (OSError, ValueError):
+        return 0
 
 
-def named_files(texts: Iterable[str], folders: Iterable[Path]) -> list[Path]:
-    """The user's files that some texts name, whole or by a word: what compiled code or another program may read."""
-    names = {name for text in texts for name in [text, *text.split()] if len(name) < 300}
-    names |= {name.strip("/'\"") for name in names}
-    files = sorted(filter(_FILE_NAME.fullmatch, names))
-    if not files:
-        return []
-    # A path is often put together, as in HERE / "data" / "pop.csv".
-    places = {folder / name for folder in folders for name in ["", *names] if os.path.isdir(folder / name)}  # noqa: PTH112
-    paths = {(place / name).resolve() for name in files for place in places if _is_users(place / name)}
-    return sorted(paths)
+def file_content(path: Path) -> str:
+    """The fingerprint of a file; or nothing if it is not there, which a function can tell too."""
+    try:
+        return code_or_content(path)
+    except OSError:
+        return ""
 
 
-class UnwatchedFiles(OpenedFiles):
-    """Finds the files that a function may read, although its fingerprint does not cover them.
+@dataclass(frozen=True)
+class FileRecord:
+    """For each fingerprint of a function, the files that it has read, and the content that they had.
 
-    `watched` are the files and folders that it does cover, and `named` the files that its code names.
+    Each job that sees something new adds a small file, so jobs on many machines need no lock. That goes into each of
+    the `places`, since the shards and the other results may be copied or deleted without each other.
     """
 
-    def __init__(self, watched: set[Path], named: list[Path], folder: Path) -> None:
-        super().__init__()
-        self._watched = watched
-        self._named = named
-        self._folder = folder
-        self._found: set[Path] = set()
-        self._started = time.time() - 0.02  # the clock of files lags by a tick
+    folder: Path
+    """The study's, from which the paths start."""
+    places: tuple[Path, ...]
 
-    def new_warnings(self, function: object) -> list[str]:
-        """Ask after each call. A file is warned of once."""
-        if not (self.read or self.commands or self._named) or len(self._found) >= _MOST_WARNINGS:
-            return []
-        named = self._named + named_files(self.commands, [self._folder])
-        self._named = []
-        self.commands.clear()
-        messages = []
-        for verb, paths in [("reads", self.take_data()), ("names", named)]:
-            for path in paths:
-                if self._is_unwatched(path):
-                    self._found.add(path.resolve())
-                    messages.append(
-                        f"{function} {verb} {path.name}, and would not run again if that file changed. "
-                        "Name it under `inputs`, and take its path from the argument of that name."
-                    )
-        return messages[:_MOST_WARNINGS]
+    def entries(self, code: str) -> set[tuple[str, str]]:
+        """Each path, with its content."""
+        entries: set[tuple[str, str]] = set()
+        for file in (file for place in self.places for file in place.glob(f"{code}.*.json")):
+            try:
+                entries.update(json.loads(file.read_bytes()).items())
+            except (ValueError, AttributeError):
+                raise InputError.at(file, None, "this is damaged. Restore it, or delete the study's results.") from None
+        return entries
 
-    def _is_unwatched(self, path: Path) -> bool:
-        """A file that is newer than the calls is their own output."""
-        resolved = path.resolve()
-        if resolved in self._found or self._watched & {path, *path.parents, resolved, *resolved.parents}:
-            return False
-        return path.is_file() and path.stat().st_mtime < self._started
+    def current(self, code: str) -> str:
+        """The fingerprint to which the files' present content leads.
+
+        While they are as the function first read them it keeps its own, so the first run's shards stay valid.
+        """
+        now = [(name, then, file_content(self.folder / name)) for name, then in sorted(self.entries(code))]
+        changed = {name: content for name, then, content in now if content != then}
+        return self.current(fingerprint(code, changed)) if changed else code
+
+    def add(self, code: str, paths: Collection[Path]) -> None:
+        """Raises EditedDuringRun if an earlier job read another content."""
+        if not paths:
+            return
+        contents = {portable(str(path), self.folder): file_content(path) for path in paths}
+        for name, then in self.entries(code):
+            if contents.get(name, then) != then:
+                raise EditedDuringRun.of(name)
+        for place in self.places:
+            file = place / f"{code}.{fingerprint(contents)}.json"
+            if not file.exists():
+                write_text(file, json.dumps(contents, indent=2) + "\n")

@@ -6,6 +6,8 @@ calls it on a range of replicates.
 
 from __future__ import annotations
 
+import os
+import re
 import sys
 import traceback
 import warnings
@@ -20,8 +22,16 @@ from typing import Any, NamedTuple, TypeVar
 from leaveout.files.errors import EditedDuringRun, UserFunctionError, is_disk_full
 from leaveout.files.fingerprints import PACKAGE, content, write_times
 from leaveout.messages import harmless
+from leaveout.usercode.opened_files import FileRecord, OpenedFiles
 from leaveout.usercode.returned import as_returned
 from leaveout.usercode.seeds import Streams
+
+_OF_THE_MACHINE = re.compile(r"SLURM\w*|\w*_NUM_THREADS|CUDA_VISIBLE_DEVICES|TMPDIR|HOME|HOSTNAME|PATH|PWD|USER")
+
+
+def environment_variables(texts: Iterable[str]) -> dict[str, str]:
+    """The values of those that some texts name, but for the ones that differ from one job or machine to the next."""
+    return {name: os.environ[name] for name in sorted({*texts} & {*os.environ}) if not _OF_THE_MACHINE.fullmatch(name)}
 
 
 @dataclass(frozen=True)
@@ -41,8 +51,12 @@ class Signature:
 class UserFunction(ABC):
     name: str
     code: str
-    """The fingerprint of all the code that it depends on."""
+    """The fingerprint of all that it depends on."""
     signature: Signature = field(compare=False)
+    record: FileRecord | None = field(compare=False, default=None, kw_only=True)
+    """Where its jobs say which data files it has read."""
+    opened: OpenedFiles = field(compare=False, default_factory=OpenedFiles, kw_only=True)
+    """The files that its calls have opened in this job."""
 
     @property
     def parameters(self) -> dict[str, bool]:
@@ -50,23 +64,32 @@ class UserFunction(ABC):
 
     @property
     def packages(self) -> set[str]:
-        """The installed Python modules that it imports."""
+        """The installed Python modules that it uses."""
         return set()
 
     @property
+    def imports(self) -> set[str]:
+        """Those that its jobs import, whether it uses them or not."""
+        return set()
+
+    @property
+    def sources(self) -> dict[Path, str]:
+        """The content of each file that its fingerprint was taken from."""
+        return {}
+
+    @property
     def data_files(self) -> tuple[Path, ...]:
-        """The files, other than code, that its fingerprint covers."""
+        """The files, other than code, that are read as it loads."""
         return ()
 
-    @property
-    def has_own_generator(self) -> bool:
-        """Whether its code keeps a random generator between calls. Its numbers then depend on where each job starts."""
-        return False
+    def with_record(self, record: FileRecord) -> UserFunction:
+        """The function with a fingerprint that also covers the data files that it has been seen to read."""
+        return replace(self, code=record.current(self.code), record=record)
 
-    @property
-    def may_use_random(self) -> bool:
-        """Whether its code could draw from Python's `random`, even when it is given only numbers and texts."""
-        return True
+    def file_contents(self) -> dict[str, str]:
+        """By name, the content of its sources and of the data files that it has been seen to read."""
+        contents = {path.name: content for path, content in self.sources.items()}
+        return contents | dict(sorted(self.record.entries(self.code) if self.record else ()))
 
     def returned_columns(self) -> tuple[list[str], bool]:
         """The columns that its source shows it to return, and whether those are surely all."""
@@ -123,6 +146,10 @@ class Call:
     data_parameter: str | None = None
 
     @property
+    def texts(self) -> set[str]:
+        return {value for value in self.arguments.values() if isinstance(value, str)}
+
+    @property
     def inputs(self) -> list[Input]:
         return [value for value in self.arguments.values() if isinstance(value, Input)]
 
@@ -134,8 +161,12 @@ class Call:
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
-        """Refuse code and inputs that are not those of the fingerprint, or that change while the block runs."""
+        """Refuse code and inputs that are not those of the fingerprint, or that change while the block runs.
+
+        Then record the other data files that the function has read in the block.
+        """
         files = [*self.function.data_files, *(given.path for given in self.inputs)]
+        self.function.opened.clear()
         self.function.require_unchanged()
         times = [write_times(file) for file in files]
         self._require_same_inputs()
@@ -144,6 +175,10 @@ class Call:
         for file, before in zip(files, times, strict=True):
             if write_times(file) != before:
                 raise EditedDuringRun.of(file)
+        if self.function.record:
+            covered = {*self.function.sources, *(given.path for given in self.inputs)}
+            read = [path for path in self.function.opened.data() if covered.isdisjoint([path, *path.parents])]
+            self.function.record.add(self.function.code, read)
 
     def _require_same_inputs(self) -> None:
         for given in self.inputs:
@@ -176,8 +211,6 @@ class Request(NamedTuple):
     replicate: int
     data: Any = None
     statistic: str = ""
-    may_hold_code: bool = True
-    """Whether the data may be more than arrays of numbers."""
 
 
 CALLS_A_GROUP = 50
@@ -211,7 +244,7 @@ class Caller(ABC):
 
     def samples(self, replicates: range) -> Iterator[Any | Failure]:
         """The data that a generator makes for each replicate."""
-        for value in self.values(Request(replicate, may_hold_code=False) for replicate in replicates):
+        for value in self.values(Request(replicate) for replicate in replicates):
             yield Failure("TypeError: the generator returned None. Return the data.") if value is None else value
 
     def results(self, requests: Iterable[Request], read: Callable[[Any], Any] = as_returned) -> Iterator[Any | Failure]:

@@ -5,34 +5,35 @@ from __future__ import annotations
 import copy
 import inspect
 import os
-import sys
+import pickle
 import tempfile
 import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from pathlib import Path
-from types import CodeType, ModuleType, NoneType
+from types import ModuleType
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from leaveout.files.errors import EditedDuringRun
+from leaveout.files.errors import EditedDuringRun, InputError
 from leaveout.files.fingerprints import fingerprint
-from leaveout.messages import listed, suggest
-from leaveout.usercode.bytecode import Mentions
-from leaveout.usercode.dependencies import Dependencies
+from leaveout.messages import suggest
+from leaveout.usercode.dependencies import Dependencies, Walk
 from leaveout.usercode.modules import (
     ProcessSettings,
     import_file,
-    is_installed,
     isolated,
+    loaded_module,
     settings_of,
     use_compiled_cache,
-    users_folders,
 )
-from leaveout.usercode.opened_files import OpenedFiles, UnwatchedFiles, listen, named_files
+from leaveout.usercode.opened_files import OpenedFiles, file_content, listen
+from leaveout.usercode.pickling import Modules, import_path
 from leaveout.usercode.protocol import (
     CALLS_A_GROUP,
     Call,
@@ -47,16 +48,18 @@ from leaveout.usercode.protocol import (
     in_python,
 )
 from leaveout.usercode.returned import columns_in_source
-from leaveout.usercode.seeds import GENERATORS, WITHOUT_RANDOM, Streams
-from leaveout.usercode.statements import names_in_text
+from leaveout.usercode.seeds import Streams
 
 _UNCHANGING = str | int | float | Path | ModuleType | None
-_PLAIN_TYPES = {str, int, float, bool, NoneType}
-"""An argument of one of these types cannot bring code with it."""
 _NUMPYS_GENERATOR = np.random.mtrand._rand
 
 _Arguments = tuple[Request, list[Any], dict[str, Any]]
 """One call's request, its arguments by position, and its arguments by name."""
+Generators = list[tuple[str, Any]]
+"""The random generators that a function reaches, each with the name of its variable."""
+
+_walked: WeakKeyDictionary[ModuleType, dict[str, tuple[Dependencies, Generators]]] = WeakKeyDictionary()
+"""For the functions of each loaded file, by their fingerprints: what they reached before their first call."""
 
 
 @dataclass(frozen=True)
@@ -67,38 +70,28 @@ class Origin:
     study_folder: Path
     name: str
     settings: frozenset[str]
-    """The texts among its possible arguments. One such as "y ~ tr(x)" can make it call another function."""
-    search: tuple[str, ...]
-    read: tuple[Path, ...]
-    """The data files that are read as it loads."""
-    written: tuple[Path, ...]
-    has_own_generator: bool
+    """The texts among its possible arguments."""
+    unstable: frozenset[str] = frozenset()
+    """The variables that differ from one load to the next, such as a time or a temporary folder."""
 
-    def dependencies(self) -> Dependencies:
-        names = {self.name}.union(*map(names_in_text, self.settings))
-        words = set(filter(str.isidentifier, self.settings))
-        dependencies = Dependencies(self.search)
-        dependencies.add_names(self.path, names, words)
-        for file in self.read:
-            dependencies.add_file(file)
-        dependencies.add_neighbours(self.path)
-        return dependencies
-
-    def compiled_cache(self) -> Path:
-        """A folder for code that is compiled from the file. Its name changes with any code that the file can reach."""
-        dependencies = Dependencies(self.search)
-        for file in [self.path, *self.read]:
-            dependencies.add_file(file)
-        dependencies.add_neighbours(self.path)
-        parent = self.path.parent if os.access(self.path.parent, os.W_OK) else Path.home() / ".cache" / "leaveout"
-        return parent / "__pycache__" / f"compiled-{fingerprint(self.path.name, dependencies.fingerprint)}"
+    def walk(self, module: ModuleType) -> tuple[Dependencies, Generators]:
+        walk = Walk(self.settings, Modules(import_path()), self.study_folder)
+        usual_settings = ProcessSettings.now()
+        settings_of(module).apply()
+        try:
+            dependencies = walk.from_file(module, self.name, self.unstable)
+            dependencies.digests["np.seterr"] = fingerprint(np.geterr())
+        finally:
+            usual_settings.apply()
+        return dependencies, walk.generators
 
 
 @dataclass(frozen=True)
 class PythonFunction(UserFunction):
     origin: Origin = field(compare=False)
     dependencies: Dependencies = field(compare=False)
-    compiled_cache: Path = field(compare=False)
+    read: dict[Path, str] = field(compare=False)
+    """The content of each data file that is read as it loads."""
 
     def __str__(self) -> str:
         return f"{self.origin.path.name}:{self.name}"
@@ -108,17 +101,16 @@ class PythonFunction(UserFunction):
         return self.dependencies.packages
 
     @property
+    def imports(self) -> set[str]:
+        return self.dependencies.imports
+
+    @property
+    def sources(self) -> dict[Path, str]:
+        return self.dependencies.sources.contents | (self.read if self.dependencies.is_opaque else {})
+
+    @property
     def data_files(self) -> tuple[Path, ...]:
-        return self.origin.read
-
-    @property
-    def has_own_generator(self) -> bool:
-        return self.origin.has_own_generator
-
-    @property
-    def may_use_random(self) -> bool:
-        packages = {module.partition(".")[0] for module in self.packages}
-        return not (self.dependencies.is_plain_python and packages <= WITHOUT_RANDOM)
+        return tuple(self.read)
 
     def returned_columns(self) -> tuple[list[str], bool]:
         return columns_in_source(self.origin.path, self.name)
@@ -127,51 +119,53 @@ class PythonFunction(UserFunction):
         self._load()  # the samples may be of the file's own classes
 
     def require_unchanged(self) -> None:
-        """This loads it first, so that no edit can fall between the check and the loading."""
+        """The values are compared as the file loads. Later a call may have changed them, so they wait for an edit."""
+        is_first_load = not any(map(loaded_module, self.dependencies.sources.contents))
         try:
             self._load()
         except Exception:
-            if self._is_as_planned():
+            if self._has_same_files():
                 raise
-        if self._is_as_planned():
-            return
-        if not self.origin.read:
-            raise EditedDuringRun.of(f"The code of {self}")
-        files = listed([path.name for path in self.origin.read], "or")
+        else:
+            if not is_first_load and self._has_same_files():
+                return
+            with suppress(OSError, SyntaxError):
+                now, _ = self._walk()
+                is_same = (now.digests, now.statements) == (self.dependencies.digests, self.dependencies.statements)
+                if is_same and (self._has_same_files() or not now.is_opaque):
+                    return
         raise EditedDuringRun.of(
-            f"The code of {self}, or {files} which it reads as it loads,",
-            "If a function writes such a file, let that function read it too. Otherwise run the study again.",
+            f"The code of {self}, or a value that it uses,",
+            "Run the study again. If this recurs, a value at the top of its file differs from job to job, or comes "
+            "from a file that a function writes. Make that value inside the function.",
         )
 
     def caller(self, call: Call, streams: Streams, warning_counts: WarningCounts) -> Caller:
         module = self._load()
         settings = settings_of(module)
-        origin = self.origin
-        watched = {origin.path, *origin.read, *origin.written}
-        unwatched = unwatched_files(
-            call, self.dependencies, watched, {origin.path.parent, origin.study_folder}, settings
-        )
-        return PythonCaller(getattr(module, self.name), call, streams, warning_counts, settings, unwatched)
+        folders = [self.origin.path.parent, self.origin.study_folder, Path(settings.folder)]
+        self.opened.add_names(self.dependencies.texts | call.texts, folders)
+        _, generators = self._walk() if self.dependencies.has_generators else (None, [])
+        return PythonCaller(getattr(module, self.name), call, streams, warning_counts, settings, generators)
 
     def _load(self) -> ModuleType:
-        use_compiled_cache(self.compiled_cache)
+        # Compiled code has the values that it used built in, so its folder changes with any of them.
+        key = fingerprint(self.code, sorted(self.dependencies.sources.contents.values()), sorted(self.read.values()))
+        folder = self.origin.path.parent
+        parent = folder if os.access(folder, os.W_OK) else Path.home() / ".cache" / "leaveout"
+        use_compiled_cache(parent / "__pycache__" / f"compiled-{key}")
         return import_file(self.origin.path, self.origin.study_folder)
 
-    def _is_as_planned(self) -> bool:
-        try:
-            return self.dependencies.has_same_sources() or self.origin.dependencies().fingerprint == self.code
-        except (OSError, SyntaxError):
-            return False
+    def _walk(self) -> tuple[Dependencies, Generators]:
+        module = self._load()
+        walked = _walked.setdefault(module, {})
+        if self.code not in walked:
+            walked[self.code] = self.origin.walk(module)
+        return walked[self.code]
 
-
-def unwatched_files(
-    call: Call, dependencies: Dependencies, watched: set[Path], folders: set[Path], settings: ProcessSettings
-) -> UnwatchedFiles:
-    """`watched` are the files that count beside code and inputs. Others are looked for in `folders`."""
-    watched = {*watched, *dependencies.sources, *dependencies.modules.values(), *(given.path for given in call.inputs)}
-    texts = dependencies.texts | {value for value in call.arguments.values() if isinstance(value, str)}
-    named = named_files(texts, {*folders, Path(settings.folder)})
-    return UnwatchedFiles(watched, named, Path(settings.folder))
+    def _has_same_files(self) -> bool:
+        has_same_data = all(file_content(path) == planned for path, planned in self.read.items())
+        return has_same_data and self.dependencies.sources.are_untouched()
 
 
 class PythonCaller(Caller):
@@ -182,21 +176,20 @@ class PythonCaller(Caller):
         streams: Streams,
         warning_counts: WarningCounts,
         settings: ProcessSettings,
-        unwatched: UnwatchedFiles,
+        generators: Generators,
     ) -> None:
         self._function = function
         self._name = str(call.function)
         self._streams = streams
         self._warning_counts = warning_counts
         self._settings = settings
-        self._unwatched = unwatched
+        self._opened = call.function.opened
+        self._generators = [(name, generator, pickle.dumps(generator)) for name, generator in generators]
         self._data_parameter = call.data_parameter
         self._arguments = {
             name: value.path if isinstance(value, Input) else in_python(value) for name, value in call.arguments.items()
         }
         self._mutable = [name for name, value in self._arguments.items() if not isinstance(value, _UNCHANGING)]
-        has_only_plain_arguments = all(type(value) in _PLAIN_TYPES for value in self._arguments.values())
-        self._may_use_random = call.function.may_use_random or not has_only_plain_arguments
         signature = call.function.signature
         self._wanted = (signature.parameters.keys() - signature.bound) & {"rng", "statistic"}
         given = {*self._arguments, *self._wanted, call.data_parameter}
@@ -235,23 +228,28 @@ class PythonCaller(Caller):
     ) -> Any | Failure:
         request, positional, named = arguments
         self._warning_counts.replicate = request.replicate
-        self._streams.seed_numpy(request.replicate)
-        if self._may_use_random or request.may_hold_code:
-            self._streams.seed_python(request.replicate)
+        self._streams.seed_global_generators(request.replicate)
         if own_settings:
             own_settings.apply()
         start = time.perf_counter()
         try:
-            with self._unwatched:
+            with self._opened:
                 return self._function(*positional, **named)
         except (Exception, SystemExit) as error:
             return Failure.of(error)
         finally:
             self.seconds = time.perf_counter() - start
             usual_settings.apply()
-            for message in self._unwatched.new_warnings(self._name):
-                # Past the user's filters, which could hide it, or make it fail the replicate.
-                self._warning_counts.record(f"UserWarning: {message}", self._name)
+            self._refuse_outside_draws()
+
+    def _refuse_outside_draws(self) -> None:
+        for name, generator, state in self._generators:
+            if pickle.dumps(generator) != state:
+                raise InputError(
+                    f"{self._name} draws from a random generator that was made outside it, in `{name}`. Each job "
+                    "would draw the same numbers. Give the function a parameter `rng`, draw from that, and pass it on "
+                    "to its helpers."
+                )
 
 
 def _by_position(signature: Signature, data_parameter: str | None) -> tuple[str, ...]:
@@ -283,50 +281,42 @@ def _is_required(parameter: inspect.Parameter) -> bool:
 
 
 def inspect_function(path: Path, name: str, study_folder: Path, settings: frozenset[str]) -> PythonFunction:
-    """Import a function to learn its signature and what it reads. This runs the user's code, so it is for a helper."""
+    """Import a function to learn its signature and its fingerprint. This runs the user's code: use a helper."""
     listen()
-    try:
-        module, origin, dependencies = _load_alone(path, name, study_folder, settings)
-        if origin.written:  # perhaps a cache, which every later load reads
-            module, origin, dependencies = _load_alone(path, name, study_folder, settings)
-    except (Exception, SystemExit) as error:
-        raise ValueError(f"{_where(error, path)}: {type(error).__name__}: {error}. Mend that first.") from None
-    function = getattr(module, name, None)
-    if not callable(function):
-        others = [other for other, value in vars(module).items() if inspect.isfunction(value)]
-        raise ValueError(f"{path.name} has no function {name!r}. {suggest(name, others)}")
-    code = dependencies.fingerprint
-    return PythonFunction(name, code, signature_of(function), origin, dependencies, origin.compiled_cache())
+    origin = Origin(path, study_folder, name, settings)
+    first = _load_alone(origin)
+    second = _load_alone(origin)
+    if first.code == second.code:
+        return second
+    third = _load_alone(origin)  # the first load may have written a cache, which every later one reads
+    unstable = frozenset(key for key, _ in second.dependencies.digests.items() ^ third.dependencies.digests.items())
+    return _load_alone(replace(origin, unstable=unstable)) if unstable else third
 
 
-def _load_alone(
-    path: Path, name: str, study_folder: Path, settings: frozenset[str]
-) -> tuple[ModuleType, Origin, Dependencies]:
+def _load_alone(origin: Origin) -> PythonFunction:
+    path = origin.path
     opened = OpenedFiles()
     with isolated(), tempfile.TemporaryDirectory() as cache:
         use_compiled_cache(Path(cache))  # its fingerprint is not yet known
-        loaded_before = set(sys.modules)
-        with opened:
-            module = import_file(path, study_folder)
-        read = [file for file in opened.take_data() if not file.is_relative_to(cache)]
-        written = [file for file in map(Path, sorted(opened.written)) if not file.is_relative_to(cache)]
-        modules = [sys.modules[new] for new in sys.modules.keys() - loaded_before]
-        has_generator = any(map(_draws_from_own_generator, [module, *modules]))
-        origin = Origin(path, study_folder, name, settings, users_folders(), tuple(read), tuple(written), has_generator)
-        return module, origin, origin.dependencies()
+        try:
+            with opened:
+                module = import_file(path, origin.study_folder)
+            dependencies, _ = origin.walk(module)
+        except (Exception, SystemExit) as error:
+            raise ValueError(f"{_where(error, path)}: {type(error).__name__}: {error}. Mend that first.") from None
+        function = getattr(module, origin.name, None)
+        if not callable(function):
+            others = [other for other, value in vars(module).items() if inspect.isfunction(value)]
+            raise ValueError(f"{path.name} has no function {origin.name!r}. {suggest(origin.name, others)}")
+        read = data_read_on_loading(opened, dependencies)
+    code = fingerprint(dependencies.fingerprint, sorted(read.values()) if dependencies.is_opaque else [])
+    return PythonFunction(origin.name, code, signature_of(function), origin, dependencies, read)
 
 
-def _draws_from_own_generator(module: ModuleType) -> bool:
-    """Whether it is a user's file, and a function of it names a random generator that was made at its top."""
-    variables = getattr(module, "__dict__", {})
-    file = str(variables.get("__file__"))
-    if not file.endswith(".py") or is_installed(file):
-        return False
-    code = compile(Path(file).read_bytes(), file, "exec", dont_inherit=True)
-    definitions = [constant for constant in code.co_consts if isinstance(constant, CodeType)]
-    names = {name for definition in definitions for name in Mentions(definition).globals}
-    values = [variables.get(name) for name in names]
-    return any(isinstance(value, GENERATORS) and value is not _NUMPYS_GENERATOR for value in values)
+def data_read_on_loading(opened: OpenedFiles, dependencies: Dependencies) -> dict[Path, str]:
+    """The content of each file that was read as a function loaded, but for its code."""
+    paths = [path for path in opened.data() if path not in dependencies.sources.contents]
+    return {path: file_content(path) for path in paths}
 
 
 def _where(error: BaseException, path: Path) -> str:

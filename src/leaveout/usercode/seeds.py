@@ -10,11 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
-WITHOUT_RANDOM = frozenset(
-    {"numpy", "scipy", "math", "time", "itertools", "functools", "collections", "dataclasses", "typing", "__future__"}
-)
-"""Packages that never draw from Python's `random`. Code that imports only these is spared its slow seeding."""
 _AT_ONCE = 1024
 """How many generators' seeds are worked out together."""
 
@@ -47,13 +42,10 @@ class Streams:
         seed: Any = _ReadySeed(self, number, self._block_words[place])
         return np.random.Generator(np.random.PCG64(seed))
 
-    # For older code, which draws from the global generators.
-
-    def seed_numpy(self, number: int) -> None:
+    def seed_global_generators(self, number: int) -> None:
+        """Seed `np.random` and `random`, for older code that draws from those."""
         # NumPy's quick seed has 32 bits. With an odd step, no two replicates of a stream share one.
         np.random.seed((self._start + self._step * number) % 2**32)  # noqa: NPY002
-
-    def seed_python(self, number: int) -> None:
         random.seed(self._key + number)
 
 

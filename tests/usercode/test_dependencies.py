@@ -3,13 +3,14 @@
 import json
 import sys
 import textwrap
+from pathlib import Path
 from types import ModuleType
 
 import pytest
 from studies import command
 
-from leaveout.live.pickling import Modules, import_path
-from leaveout.live.reach import NotCarried, Reach
+from leaveout.usercode.dependencies import Unpicklable, Walk
+from leaveout.usercode.pickling import Modules, import_path
 
 
 @pytest.fixture
@@ -20,7 +21,7 @@ def digest(monkeypatch):
         exec(
             compile("import functools\nimport numpy as np\n" + textwrap.dedent(source), "cell", "exec"), vars(notebook)
         )
-        return Reach(notebook.f, "f", settings, Modules(import_path())).digest
+        return Walk(settings, Modules(import_path()), Path.cwd()).from_value(notebook.f, "f").fingerprint
 
     return of_cells
 
@@ -125,8 +126,8 @@ def test_a_function_under_numba_counts_by_its_code_whether_compiled_or_not(diges
 RESTARTED = """
 import collections, dataclasses, datetime, enum, functools, json, pathlib, re, typing
 import numpy as np, pandas as pd
-from leaveout.live.pickling import Modules, import_path
-from leaveout.live.reach import Reach
+from leaveout.usercode.pickling import Modules, import_path
+from leaveout.usercode.dependencies import Walk
 
 class Colour(enum.Enum):
     RED = 1
@@ -143,7 +144,8 @@ values = [
     pd.DataFrame({"a": ["x", None], "b": pd.Categorical(["u", "v"]), "c": pd.date_range("2020", periods=2, tz="UTC")}),
     [re.compile("a+"), pathlib.Path("a"), datetime.date(2020, 1, 1), np.float32(1), np.exp, np.vectorize(abs)],
 ]
-print(json.dumps([Reach(value, "value", (), Modules(import_path())).digest for value in values]))
+modules = Modules(import_path())
+print(json.dumps([Walk((), modules, pathlib.Path.cwd()).from_value(value, "v").fingerprint for value in values]))
 """
 
 
@@ -161,11 +163,9 @@ def test_a_digest_is_the_same_in_another_python_whatever_its_hash_seed(tmp_path)
     [
         ("import threading\nL = [threading.Lock()]\ng = lambda: L\nf = lambda: g()", r"`L` \(through g\).* inside the"),
         ("G = (n for n in [1])\nf = lambda: next(G)", "`G`, which holds a generator"),
-        ("rng = np.random.default_rng(1)\nf = lambda: rng.normal()", "`rng`, a random generator.*parameter `rng`"),
-        ("f = functools.partial(lambda rng: 1, rng=np.random.default_rng(1))", "`rng`, a random generator"),
         ("import __main__\nf = lambda: __main__.k", "`__main__`, which is the whole notebook"),
     ],
 )
 def test_what_cannot_be_carried_is_named_with_the_cure(digest, source, message):
-    with pytest.raises(NotCarried, match=message):
+    with pytest.raises(Unpicklable, match=message):
         digest(source)

@@ -1,6 +1,7 @@
 """What travels to a job by name, and what travels whole. cloudpickle does the work, with a few more rules."""
 
 import functools
+import importlib
 import marshal
 import random
 import sys
@@ -9,13 +10,13 @@ from contextlib import contextmanager
 from importlib.machinery import ExtensionFileLoader, SourceFileLoader
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
 
-from leaveout.usercode.dependencies import local_files
 from leaveout.usercode.modules import is_installed
+from leaveout.usercode.sources import local_files
 
 _CachedFunction = type(functools.cache(len))
 _DISPATCH = functools.singledispatch(len).__code__  # type: ignore[attr-defined]
@@ -37,7 +38,7 @@ class Modules:
     """Tells the kinds of module apart, for a job that has the folders `path` to import from."""
 
     def __init__(self, path: Sequence[str]) -> None:
-        self._users_folders = [folder for folder in path if not is_installed(folder)]
+        self.users_folders = [folder for folder in path if not is_installed(folder)]
         self._importable: dict[str, bool] = {}
 
     def is_package(self, name: str) -> bool:
@@ -69,15 +70,15 @@ class Modules:
         # A job would run it without the hook that loaded it; or would start the study again, as it is doing now.
         if spec is None or type(spec.loader) not in _PLAIN_LOADERS or getattr(spec, "_initializing", False):
             return False
-        files = list(local_files(name, self._users_folders))
+        files = list(local_files(name, self.users_folders))
         return bool(files) and files[-1].resolve() == Path(str(file_of(module))).resolve()
 
     def has_by_name(self, definition: Any) -> bool:
-        """Whether a job can import a function or a class."""
+        """Whether a function or a class is an installed package's, so that its name says all."""
         if isinstance(definition, type) and not definition.__flags__ & _IS_HEAP_TYPE:
             return True
         module = getattr(definition, "__module__", None)
-        if not (isinstance(module, str) and self.is_importable(module)):
+        if not (isinstance(module, str) and module in sys.modules and self.is_package(module)):
             return False
         member: Any = sys.modules[module]
         for part in getattr(definition, "__qualname__", "").split("."):
@@ -126,6 +127,32 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
     def reducer_override(self, value: Any) -> Any:
         return special_reduction(value, self._modules) or super().reducer_override(value)
+
+
+class _Variables(NamedTuple):
+    """Unpickles as the namespace of a module."""
+
+    module: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return vars, (sys.modules[self.module],)
+
+
+class LoadedPickler(Pickler):
+    """Carries the functions of the user's modules as they are loaded, into the modules that a job imports.
+
+    They leave their variables behind, for the caller to carry. Use it within `carried_whole` of those modules.
+    """
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, ModuleType) and self._modules.is_importable(value.__name__):
+            return importlib.import_module, (value.__name__,)
+        reduction = super().reducer_override(value)
+        home = value.__globals__.get("__name__", "") if type(value) is FunctionType else ""
+        if reduction is NotImplemented or not self._modules.is_importable(home) or self._modules.is_package(home):
+            return reduction
+        make, (code, _, *arguments), (attributes, slots), *rest = reduction
+        return make, (code, _Variables(home), *arguments), (attributes, slots | {"__globals__": {}}), *rest
 
 
 @contextmanager
