@@ -22,12 +22,12 @@ def estimate_in(printed):
 
 @pytest.mark.parametrize("kind", ["np.array([{}])", "Sample([{}])"])
 def test_the_stored_sample_and_setup_are_used_while_they_are_there(tmp_path, monkeypatch, kind):
-    """A variable stands for the processor: it changes the sample, and no fingerprint."""
+    """A variable with a computed name stands for the processor: it changes the sample, and no fingerprint."""
     code = f"""
     import os
     class Sample(list): pass
-    def shift(): return 10 * float(os.environ["DRIFT"])
-    def draw(rng): return {kind.format('rng.random() + float(os.environ["DRIFT"])')}
+    def shift(): return 10 * float(os.environ["drift".upper()])
+    def draw(rng): return {kind.format('rng.random() + float(os.environ["drift".upper()])')}
     def m(data, shift): return data[0] + shift
     """
     study = write_study(tmp_path, STUDY + "setup: {shift: f.py:shift}", code)

@@ -26,8 +26,10 @@ def wide(data): return {"low": data[0] - 64, "high": data[0] + 64}
 def terms(data): return {"a": {"estimate": data[0]}, "b": {"estimate": data[1]}}
 def bounds(data): return {"low": data.min(), "high": data.max()}
 def r(data): return {"estimate": data[0], "se": 1, "lower": -1, "upper": 1}
-OWN = np.random.default_rng(1)
-def own(n, sigma): return OWN.normal(0, sigma, n)
+MADE = []
+def own(n, sigma):
+    MADE[:] = MADE or [np.random.default_rng(1)]
+    return MADE[0].normal(0, sigma, n)
 def truth(): return {"a": 0, "B": 1}
 """
 

@@ -210,8 +210,8 @@ local(envir = new.env(parent = baseenv()), {
     digest <- tryCatch(md5(plain(value)), error = function(condition) "")
     # A `require` whose answer nobody looks at is meant as `library`.
     blocks <- Filter(function(call) callee(call) == "{", calls)
-    unchecked <- c(if (is.call(value)) list(value), unlist(lapply(blocks, function(block) as.list(block)[-length(block)])))
-    required <- packages_in(unchecked, "require")
+    unchecked <- unlist(lapply(blocks, function(block) as.list(block)[-length(block)]))
+    required <- packages_in(c(if (is.call(value)) list(value), unchecked), "require")
     list(
       digest = digest,
       names = unique(symbols),
@@ -383,10 +383,11 @@ local(envir = new.env(parent = baseenv()), {
     opened <<- character()
     notes <<- list()
     answer(Sys.getpid())
-    compiler::enableJIT(jit_level) # a fork turns it off
     repeat {
       request <- tryCatch(unserialize(python), error = function(condition) NULL)
       if (is.null(request)) break
+      # A fork turns the compiler off. It is for the user's code, and would take longer than our own commands do.
+      compiler::enableJIT(if (request[[1]] %in% c("load", "call")) jit_level else 0)
       # Not do.call, which would put all the data in the traceback of a crash.
       arguments <- lapply(seq_along(request)[-1], function(index) call("[[", quote(request), index))
       eval(as.call(c(quote(commands[[request[[1]]]]), arguments)))

@@ -6,9 +6,8 @@ import os
 import random
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from contextvars import Context, ContextVar
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -26,35 +25,24 @@ ON_FORGETTING: list[Callable[[], None]] = []
 """What makes other processes forget the users' files too."""
 
 
-def _numpys_error_variable() -> ContextVar[Any]:
-    """Where `np.seterr` keeps its settings. Reading it takes a thirtieth of the time of `np.geterr`."""
-    empty_context = Context()
-    empty_context.run(np.seterr, all="ignore")
-    (variable,) = empty_context
-    return variable
-
-
-_NUMPY_ERRORS = _numpys_error_variable()
-
-
 class ProcessSettings(NamedTuple):
     """What a user's code can set for its whole process, and which must hold for that code alone."""
 
     folder: str
     warning_filters: list[Any]
-    numpy_errors: object
+    numpy_errors: Mapping[str, Any]
 
     @classmethod
     def now(cls) -> "ProcessSettings":
-        return cls(_folder(), list(warnings.filters), _NUMPY_ERRORS.get())
+        return cls(_folder(), list(warnings.filters), np.geterr())
 
     def apply(self) -> None:
-        if self == (_folder(), warnings.filters, _NUMPY_ERRORS.get()):
+        if self == (_folder(), warnings.filters, np.geterr()):
             return
         os.chdir(self.folder)
         warnings.resetwarnings()
         warnings.filters[:] = self.warning_filters  # type: ignore[index]
-        _NUMPY_ERRORS.set(self.numpy_errors)
+        np.seterr(**self.numpy_errors)
 
 
 _settings_by_module: WeakKeyDictionary[ModuleType, ProcessSettings] = WeakKeyDictionary()

@@ -26,7 +26,7 @@ from leaveout.usercode.opened_files import FileRecord, OpenedFiles
 from leaveout.usercode.returned import as_returned
 from leaveout.usercode.seeds import Streams
 
-_OF_THE_MACHINE = re.compile(r"SLURM\w*|\w*_NUM_THREADS|CUDA_VISIBLE_DEVICES|TMPDIR|HOME|HOSTNAME|PATH|PWD|USER")
+_OF_THE_MACHINE = re.compile(r"(SLURM|LEAVEOUT|PYTHON|CUDA)\w*|\w*_THREADS|TMPDIR|HOME|HOSTNAME|PATH|PWD|USER")
 
 
 def environment_variables(texts: Iterable[str]) -> dict[str, str]:

@@ -76,13 +76,8 @@ class Origin:
 
     def walk(self, module: ModuleType) -> tuple[Dependencies, Generators]:
         walk = Walk(self.settings, Modules(import_path()), self.study_folder)
-        usual_settings = ProcessSettings.now()
-        settings_of(module).apply()
-        try:
-            dependencies = walk.from_file(module, self.name, self.unstable)
-            dependencies.digests["np.seterr"] = fingerprint(np.geterr())
-        finally:
-            usual_settings.apply()
+        dependencies = walk.from_file(module, self.name, self.unstable)
+        dependencies.digests["np.seterr"] = fingerprint(settings_of(module).numpy_errors)
         return dependencies, walk.generators
 
 
