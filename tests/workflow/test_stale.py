@@ -288,7 +288,7 @@ def test_a_value_from_outside_that_changes_after_the_plan_stops_the_job(tmp_path
     monkeypatch.setenv("SHIFT", "1")
     plan = plan_study(write_study(tmp_path, TWO, START + "X = float(os.environ['SHIFT'])\ndef m(data): return X"))
     monkeypatch.setenv("SHIFT", "2")
-    with pytest.raises(InputError, match=r"f\.py:m, or a value that it uses, was changed"):
+    with pytest.raises(InputError, match=r"a value of f\.py:m was changed"):
         run_in_this_process(plan)
 
 

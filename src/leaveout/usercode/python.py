@@ -130,7 +130,7 @@ class PythonFunction(UserFunction):
                 if is_same and (self._has_same_files() or not now.is_opaque):
                     return
         raise EditedDuringRun.of(
-            f"The code of {self}, or a value that it uses,",
+            f"The code or a value of {self}",
             "Run the study again. If this recurs, a value at the top of its file differs from job to job, or comes "
             "from a file that a function writes. Make that value inside the function.",
         )
