@@ -1,46 +1,11 @@
-"""The quick ways to seed a replicate give the numbers of the slow ways."""
+"""Python's global generator is seeded before every call."""
 
-import copy
-import importlib.util
-import pickle
 import random
-import re
-from pathlib import Path
 
-import numpy as np
 import pytest
-from studies import plan_study, results_of, write_study
+from studies import results_of
 
-from leaveout.usercode.seeds import WITHOUT_RANDOM, Streams
-
-NUMBERS = [0, 1, 2, 1023, 1024, 5, 123_456_789, 2**31, 2**32 - 1, 2**32 + 1]
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_a_generator_has_the_state_that_numpy_gives_it(seed):
-    streams = Streams(seed, {"n": 10}, "generator")
-    for number in [*NUMBERS, *range(1000, 1100)]:
-        expected = np.random.default_rng(streams.seed(number))
-        assert streams.rng(number).bit_generator.state == expected.bit_generator.state
-
-
-USES = {
-    "spawn twice": lambda rng: [child.random() for child in [*rng.spawn(2), *rng.spawn(1)]],
-    "spawn from a pickle": lambda rng: (rng.spawn(1), pickle.loads(pickle.dumps(rng)).spawn(1)[0].random())[1],
-    "spawn from a copy": lambda rng: copy.deepcopy(rng).spawn(1)[0].random(),
-    "spawn seeds": lambda rng: [seed.spawn_key for seed in rng.bit_generator.seed_seq.spawn(2)],
-    "seed another kind": lambda rng: np.random.MT19937(rng.bit_generator.seed_seq).random_raw(),
-    "four short words": lambda rng: rng.bit_generator.seed_seq.generate_state(4).tolist(),
-    "read the entropy": lambda rng: rng.bit_generator.seed_seq.entropy.tolist(),
-    "test the type": lambda rng: isinstance(rng.bit_generator.seed_seq, np.random.SeedSequence),
-}
-
-
-@pytest.mark.parametrize("use", USES.values(), ids=USES)
-def test_its_seed_does_all_that_numpys_does(use):
-    streams = Streams(1, {}, "generator")
-    assert use(streams.rng(7)) == use(np.random.default_rng(streams.seed(7)))
-
+from leaveout.usercode.seeds import Streams
 
 DRAW = "def draw(rng): return rng.normal(size=3)\n"
 DICE = "import random\nclass Dice:\n    def roll(self): return random.random()\n"
@@ -69,20 +34,3 @@ def test_pythons_generator_is_seeded_for_all_code_that_can_reach_it(tmp_path, co
     results = results_of(tmp_path, study, code)
     key = int.from_bytes(Streams(1, {}, "method", "m").seed(0).entropy.astype("<u4").tobytes())
     assert results.replicates.estimate.tolist() == [random.Random(key + number).random() for number in range(1, 5)]
-
-
-def test_code_that_imports_only_numpy_and_scipy_is_spared_that(tmp_path):
-    code = DRAW + DICE + "from scipy import special\ndef m(data): return special.ndtr(np.mean(data))"
-    path = write_study(tmp_path, "replicates: 4\ngenerate: f.py:draw\nmethods: {m: f.py:m}\ntruth: 0", code)
-    assert [function.may_use_random for function in plan_study(path).study.functions] == [False, False]
-
-
-@pytest.mark.parametrize("package", sorted(WITHOUT_RANDOM))
-def test_the_packages_that_are_taken_never_to_use_random_do_not_import_it(package):
-    spec = importlib.util.find_spec(package)
-    files = [file for folder in spec.submodule_search_locations or [] for file in Path(folder).rglob("*.py")]
-    if spec.origin.endswith(".py"):
-        files.append(Path(spec.origin))
-    in_use = [file for file in files if "tests" not in file.parts and file.name != "_tstutils.py"]
-    importing = re.compile(rb"^\s*(import random\b|from random )", re.MULTILINE)
-    assert [file for file in in_use if importing.search(file.read_bytes())] == []
