@@ -107,6 +107,7 @@ def test_clusters_that_are_summed_first_give_what_their_rows_give(is_on, compili
     compiling(is_on)
     options = {"n_resamples": 847, "rng": 1, "scheme": lo.Clusters(DATA["g"])}
     expected = lo.bootstrap(DATA["x"], lambda x: x.std(ddof=1), **options).replicates
+    monkeypatch.setattr(engine, "DRAWN_AT_ONCE", 70 * len(np.unique(DATA["g"])))  # 70 resamples at a time again
     assert lo.bootstrap(DATA["x"], "sd", **options).replicates == pytest.approx(expected, rel=1e-11)
 
 

@@ -89,12 +89,6 @@ def repeated(picks: Picks, batch_size: int) -> Picks:
     return CountedPicks(np.repeat(picks.counts, batch_size, axis=0), [lambda: picks.listed] * batch_size)
 
 
-def joined(parts: Sequence[Picks]) -> Picks:
-    """One data set's resamples, one part after another."""
-    counts = np.concatenate([part.counts for part in parts], axis=1)
-    return CountedPicks(counts, [lambda: np.concatenate([part.listed for part in parts], axis=1)])
-
-
 def draw_picks(generators: Generators, k: int, count: int, are_counted: bool) -> Picks:
     """`count` resamples of k units for each data set. `are_counted` says whether their counts will be read."""
     if are_counted:

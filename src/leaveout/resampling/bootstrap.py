@@ -5,24 +5,23 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask, chunks
-from leaveout.formula.draws import WORKLOAD, joined, repeated
-from leaveout.formula.selections import ClusterDraws, Resamples, RowDraws, Selection
+from leaveout.formula.draws import WORKLOAD, repeated
+from leaveout.formula.selections import Resamples, RowDraws, Selection
 from leaveout.formula.statistic import FormulaStatistic, Selections, Statistic, by_size
 from leaveout.resampling.bars import Watcher, unwatched
 from leaveout.resampling.checks import TooLittleData
 from leaveout.resampling.degrees_of_freedom import SampleDegrees, welch_df
 from leaveout.resampling.direct import DirectDraws, EachKindOnce, Shortcut
 from leaveout.resampling.jackknife import Jackknife, ReplicateValues, require_rows, spread
-from leaveout.resampling.schemes import Clusters, Scheme
+from leaveout.resampling.schemes import Scheme
 
 DRAWN_AT_ONCE = 2**20
-"""Rows drawn in one go for a data set. It decides which random numbers go where, so results depend on it."""
+"""Rows or clusters drawn in one go for a data set. It decides which random numbers go where, so results depend on it."""
 
 KEPT = 2**23
 """Up to this many drawn rows are kept for a second look. More are drawn again from the seeds."""
@@ -128,8 +127,6 @@ class Bootstrap:
 
     def _fill_replicates(self) -> None:
         draws: Draws = self._draw_directly() if self._shortcuts else self.draws()
-        if isinstance(self.scheme, Clusters) and self.statistic.reads_only_sums:
-            draws = _joined(draws, self.scheme)
         with self._watcher(self.n_resamples) as advance:
             if self._threads == 1:
                 self.replicates.fill(draws, advance)
@@ -160,12 +157,11 @@ class Bootstrap:
 
     def _draw(self) -> Iterator[tuple[slice, dict[int, Selection]]]:
         generators = [np.random.default_rng(seed) for seed in self.seeds]
-        sizes = self.statistic.sizes
         batch_size = self.estimate.shape[1]
-        for part in chunks(self.n_resamples, sum(sizes), DRAWN_AT_ONCE):
+        for part in chunks(self.n_resamples, self.scheme.resample_size(self.statistic), DRAWN_AT_ONCE):
             count = part.stop - part.start
             resamples: dict[int, Selection] = {}
-            for sample in range(len(sizes)):
+            for sample in range(len(self.statistic.sizes)):
                 drawn = self.scheme.draw(self.statistic, sample, generators, count)
                 if len(generators) < batch_size:
                     assert isinstance(drawn, RowDraws)
@@ -316,18 +312,6 @@ class Bootstrap:
         for data_sets, chosen in by_size(resamples, wanted):
             for batch in chunks(len(chosen), 1, len(chosen) if self.scheme.takes_batches else 1):
                 yield data_sets[batch], chosen[batch]
-
-
-def _joined(draws: Draws, scheme: Clusters) -> Draws:
-    """The same resamples in fewer parts, for a statistic that needs only each cluster's sums, and not its rows."""
-    units = scheme.units
-    remaining = iter(draws)
-    parts_in_one = len(units.numbers) // len(units)
-    for first in remaining:
-        group = [first, *islice(remaining, parts_in_one - 1)]
-        parts = [part for part, _ in group]
-        picks = [cast(ClusterDraws, resamples[0]).picks for _, resamples in group]
-        yield slice(parts[0].start, parts[-1].stop), {0: ClusterDraws(units, joined(picks))}
 
 
 def _jackknife_se(statistic: Statistic, scheme: Scheme) -> Array:

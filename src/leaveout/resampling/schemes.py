@@ -87,6 +87,10 @@ class Scheme:
         """The jackknife's replicates for one of the statistic's samples."""
         return MovingBlocks(1).leave_out(statistic, sample, generators)
 
+    def resample_size(self, statistic: Statistic) -> int:
+        """How many counts it takes to hold one resample for this statistic."""
+        return sum(statistic.sizes)
+
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples | Reweighted:
         """`count` resamples of one of the statistic's samples, for each data set."""
         return RowDraws(draw_picks(generators, statistic.sizes[sample], count, statistic.reads_counts))
@@ -293,6 +297,9 @@ class Clusters(Scheme):
 
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
         return unit_design(self.units, ClusterDesign)
+
+    def resample_size(self, statistic: Statistic) -> int:
+        return len(self.units) if statistic.reads_only_sums else super().resample_size(statistic)
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
         return ClusterDraws(self.units, draw_picks(generators, len(self.units), count, statistic.reads_counts))
