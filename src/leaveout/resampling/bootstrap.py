@@ -21,7 +21,7 @@ from leaveout.resampling.jackknife import Jackknife, ReplicateValues, require_ro
 from leaveout.resampling.schemes import Scheme
 
 DRAWN_AT_ONCE = 2**20
-"""Rows or clusters drawn in one go for a data set. It decides which random numbers go where, so results depend on it."""
+"""Rows or clusters drawn in one go for a data set. It decides where random numbers go, so results depend on it."""
 
 KEPT = 2**23
 """Up to this many drawn rows are kept for a second look. More are drawn again from the seeds."""

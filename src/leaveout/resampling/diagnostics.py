@@ -116,6 +116,7 @@ def _is_constant_one(statistic: Statistic, se: Array) -> Mask:
 
 
 def about_thin_tails(statistic: Statistic) -> Diagnosis:
+    """Where a quantile has too few rows beyond it for an interval."""
     is_thin = np.zeros(statistic.estimate.shape, dtype=bool)
     if isinstance(statistic, FormulaStatistic):
         for component in np.flatnonzero(statistic.is_quantile).tolist():
@@ -138,35 +139,45 @@ def _about_any_se(statistic: Statistic, se: Array, lacks_spread: Mask, withholds
 def about_jackknife(jackknife: Jackknife) -> Iterator[Diagnosis]:
     """Diagnoses of its se and its bias."""
     statistic = jackknife.statistic
-    scheme = jackknife.scheme
     has_interval_from_ranks = bool(jackknife.quantiles) and DefaultInterval(jackknife, None).is_from_ranks
     lacks_spread = is_nil(jackknife.se, jackknife.estimate) & ~np.asarray(has_interval_from_ranks)
     yield from _about_any_se(statistic, jackknife.se, lacks_spread, withholds=False)
     is_lost = np.isnan(jackknife.se) & ~jackknife.lacks_se
     yield from _about_lapses(jackknife.stand_in.lapses(), is_lost, "in some replicates, so there is no se.")
 
-    delete_d = Mention("scheme=DeleteD(d)", max(2, round(min(statistic.sizes) ** 0.75)))
-    if not jackknife.is_textbook:
-        yield Diagnosis(jackknife.is_in_one_unit, _ONE_UNIT)
-        problem = "The replicates move in steps, as those of a median or a maximum do, so the jackknife gives no se."
-        cure = "Write it as a formula, or use {bootstrap}."
-        if scheme.is_delete_one():
-            cure = "Write it as a formula, or use {delete_d} or {bootstrap}."
-        yield Diagnosis(jackknife.lacks_se & ~jackknife.is_in_one_unit, Notice(problem, cure, delete_d=delete_d))
-    elif scheme.is_delete_one():
+    yield from _about_textbook(jackknife) if jackknife.is_textbook else _about_withheld_se(jackknife)
+    if isinstance(jackknife.scheme, DeleteD):
+        yield from _about_subsets(jackknife.scheme, statistic.sizes)
+
+
+def _about_withheld_se(jackknife: Jackknife) -> Iterator[Diagnosis]:
+    """Why the default jackknife gives no se."""
+    yield Diagnosis(jackknife.is_in_one_unit, _ONE_UNIT)
+    problem = "The replicates move in steps, as those of a median or a maximum do, so the jackknife gives no se."
+    cure = "Write it as a formula, or use {bootstrap}."
+    if jackknife.scheme.is_delete_one():
+        cure = "Write it as a formula, or use {delete_d} or {bootstrap}."
+    notice = Notice(problem, cure, delete_d=_advised_delete_d(jackknife.statistic))
+    yield Diagnosis(jackknife.lacks_se & ~jackknife.is_in_one_unit, notice)
+
+
+def _about_textbook(jackknife: Jackknife) -> Iterator[Diagnosis]:
+    """Where the textbook's jackknife gives a number that misleads."""
+    statistic = jackknife.statistic
+    if jackknife.scheme.is_delete_one():
         problem = "The textbook's jackknife se is inconsistent for a median or other quantile."
-        notice = Notice(problem, "Use {delete_d}, or {bootstrap}.", delete_d=delete_d)
-        yield Diagnosis(
-            (statistic.is_quantile | jackknife.is_stepwise) & ~statistic.is_extreme, notice, withholds=False
-        )
-    if jackknife.is_textbook:
-        problem = "The statistic grows with the number of rows, which the textbook's jackknife takes for bias."
-        grows = jackknife.is_function_total
-        if isinstance(statistic, FormulaStatistic):
-            grows = np.array([[grows_with_n(formula)] for formula in statistic.formulas])
-        yield Diagnosis(grows, Notice(problem, "Use the default jackknife, or mean in place of sum."), withholds=False)
-    if isinstance(scheme, DeleteD):
-        yield from _about_subsets(scheme, statistic.sizes)
+        notice = Notice(problem, "Use {delete_d}, or {bootstrap}.", delete_d=_advised_delete_d(statistic))
+        is_like_quantile = (statistic.is_quantile | jackknife.is_stepwise) & ~statistic.is_extreme
+        yield Diagnosis(is_like_quantile, notice, withholds=False)
+    problem = "The statistic grows with the number of rows, which the textbook's jackknife takes for bias."
+    grows = jackknife.is_function_total
+    if isinstance(statistic, FormulaStatistic):
+        grows = np.array([[grows_with_n(formula)] for formula in statistic.formulas])
+    yield Diagnosis(grows, Notice(problem, "Use the default jackknife, or mean in place of sum."), withholds=False)
+
+
+def _advised_delete_d(statistic: Statistic) -> Mention:
+    return Mention("scheme=DeleteD(d)", max(2, round(min(statistic.sizes) ** 0.75)))
 
 
 def _about_subsets(scheme: DeleteD, sizes: tuple[int, ...]) -> Iterator[Diagnosis]:

@@ -134,11 +134,13 @@ class DefaultInterval(TextbookInterval):
         se = jackknife.se.copy()
         by_sample = zip(jackknife.designs, jackknife.degrees, jackknife.replicates, strict=True)
         for design, degrees, replicates in by_sample:
+            if design.strata_count > 1:
+                continue
             unsampled_share = np.max(design.variance_factor) * design.count / max(design.count - 1, 1)
-            for component, inner in enumerate(self._scale.inner if design.strata_count == 1 else []):
-                first, *others = dict.fromkeys(reducers_in([inner])) if inner else [None]
-                if first and first in degrees.adjustments and not others:
-                    scale, _ = degrees.adjustments[first]
+            for component, inner in enumerate(self._scale.inner):
+                reducers = set(reducers_in([inner])) if inner else set()
+                if len(reducers) == 1 and reducers <= degrees.adjustments.keys():
+                    scale, _ = degrees.adjustments[reducers.pop()]
                     changes = replicates.changes[component]
                     se[component] = np.sqrt(unsampled_share * np.vecdot(changes, changes)) / scale
         return np.where(jackknife.lacks_se, np.nan, se)
