@@ -2,8 +2,6 @@
 
 import os
 import pickle
-import platform
-import re
 import shutil
 import subprocess
 import sys
@@ -138,17 +136,6 @@ assert lo.bootstrap(x, "sd", rng=1).interval() == small
 """
     subprocess.run([sys.executable, "-c", code], check=True, cwd=tmp_path, env=os.environ | folders)
     assert not list(tmp_path.rglob("*.nbi"))
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="it compiles for an x86 processor")
-def test_the_loop_holds_its_parts_on_a_processor_for_which_llvm_would_call_them(tmp_path):
-    code = "from leaveout.formula.compiled import count_bins; print(*count_bins.inspect_llvm().values())"
-    env = os.environ | {"NUMBA_CPU_NAME": "znver3", "NUMBA_CACHE_DIR": str(tmp_path)}
-    listing = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True, check=True).stdout
-    called = set(re.findall(r"call .*@_ZN8leaveout7formula8compiled\d+([a-z_]+)", listing))
-    assert "count_bins" in listing
-    assert called <= {"count_bins"}
 
 
 def test_large_work_runs_where_numba_is_turned_off():

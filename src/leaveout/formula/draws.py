@@ -95,7 +95,7 @@ def draw_picks(generators: Generators, k: int, count: int, are_counted: bool) ->
         WORKLOAD.add(len(generators) * count * k)
     # A few picks would not repay the call, and the resamples of a few units often need their rows after all.
     is_enough = count * k >= 2000 and k >= 10
-    if are_counted and is_enough and WORKLOAD.is_large and k <= 2**27:  # more may need words of 64 bits
+    if are_counted and is_enough and WORKLOAD.is_large:
         from leaveout.formula import compiled
 
         if compiled.IS_ENABLED:
@@ -113,9 +113,12 @@ def _word(bound: int) -> np.dtype[Any]:
     return np.dtype(f"u{bits // 8}")
 
 
-def _bin_width(bound: int) -> Any:
+def _bins(generator: np.random.Generator, bound: int, count: int) -> NDArray[Any]:
+    """For each of `count` random words, which of `bound` bins it falls into. A few fall beyond the last."""
     word = _word(bound)
-    return word.type(256**word.itemsize // bound)
+    words = generator.bit_generator.random_raw(math.ceil(count * word.itemsize / 8)).view(word)[:count]
+    words //= word.type(256**word.itemsize // bound)
+    return words
 
 
 def draw_integers(generators: Generators, bound: int, shape: tuple[int, ...]) -> Indices:
@@ -128,13 +131,9 @@ def draw_integers(generators: Generators, bound: int, shape: tuple[int, ...]) ->
     drawn = np.zeros((len(generators), count), dtype=np.min_scalar_type(bound))
     if bound <= 1:
         return drawn.reshape(len(generators), *shape)
-    bin_width = _bin_width(bound)
-    raw_count = math.ceil(count * bin_width.itemsize / 8)
     for integers, generator in zip(drawn, generators, strict=True):
-        words = generator.bit_generator.random_raw(raw_count).view(bin_width.dtype)[:count]
-        words //= bin_width
-        integers[...] = words
-        (rejected,) = (words >= bound).nonzero()
+        integers[...] = bins = _bins(generator, bound, count)
+        (rejected,) = (bins >= bound).nonzero()
         if len(rejected):
             integers[rejected] = generator.integers(bound, size=len(rejected))
     return drawn.reshape(len(generators), *shape)
@@ -161,24 +160,17 @@ def _draw_counted(generators: Generators, k: int, count: int) -> CountedPicks:
     """The tally of `draw_integers`. Each generator ends in the state that it would have after that."""
     from leaveout.formula.compiled import count_bins
 
-    bin_width = _bin_width(k)
     counts = np.zeros((len(generators), count, k), dtype=np.uint8)
     starts = np.arange(count) * k
     rejected = np.empty(count, dtype=np.intp)
     listers = []
     for generator, data_set_counts in zip(generators, counts, strict=True):
-        before = generator.bit_generator.state
-        assert before["bit_generator"] == "PCG64"
-        numbers = before["state"]
-        halves = np.array([*divmod(numbers["state"], 2**64), *divmod(numbers["inc"], 2**64)], dtype=np.uint64)
-        count_bins(halves, bin_width, data_set_counts, rejected)
-        high, low = halves[:2].tolist()
-        generator.bit_generator.state = {**before, "state": {**numbers, "state": high * 2**64 + low}}
+        listers.append(partial(_listed_from, generator.bit_generator.state, k, count))
+        count_bins(_bins(generator, k, count * k).reshape(count, k), data_set_counts, rejected)
         offsets = starts.repeat(rejected)  # for each rejected word, where its resample's counts start
         if len(offsets):
             redrawn_units = generator.integers(k, size=len(offsets))
             np.add.at(data_set_counts.ravel(), offsets + redrawn_units, np.uint8(1))
-        listers.append(partial(_listed_from, before, k, count))
     return CountedPicks(counts, listers)
 
 
