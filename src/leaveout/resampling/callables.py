@@ -1,13 +1,11 @@
 """Any Python function as a statistic.
 
-The function is called in the quickest of three ways that is safe: on a batch of selections at once, if it is
-NumPy's or SciPy's; on one array that is changed between calls; or on a fresh copy for each selection.
+A function of NumPy's or SciPy's gets a batch of selections at once. Any other gets a fresh copy of each selection.
 """
 
 from __future__ import annotations
 
 import copy
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -61,17 +59,12 @@ class CallableStatistic(Statistic):
         self._copy_labels: dict[int, CopyLabels] = {}
         self._takes_batches: bool | None = None
 
-        # The first call gives the estimate, and shows what the function does to its argument.
-        copies = self._whole()
-        references = sys.getrefcount(copies[0])
         self._variables = OuterVariables(unwrapped(function))
-        result = calling.call(function, copies)
+        result = calling.call(function, self._whole())
         self._variables.forget_rebound()  # such as a count of the calls
         self.function = CheckedFunction(function, result, calling)
         self.estimate = np.reshape(self.function.checked(result), (-1, 1))
         self.reducers = (known_reducers(function),) * self.estimate.size
-        is_kept = sys.getrefcount(copies[0]) != references
-        self._may_share = len(samples) == 1 and not is_kept and _is_same_vector(copies[0], samples[0].data)
 
     @property
     def follows_weights(self) -> bool:
@@ -99,18 +92,14 @@ class CallableStatistic(Statistic):
             changes[...] = np.where(np.isfinite(values), values - self.estimate[..., None], np.nan)
 
     def _calls(self, results: Array, parts: Parts, advance: Advance | None) -> Iterator[_Call]:
-        """The calls to make one by one. What can be done in a quicker way goes straight into the results."""
+        """The calls to make one by one. What can be done in batches goes straight into the results."""
         all_replicates = np.arange(len(results))
-        is_plain_call = self._calling == Calling() and self.weights is None and not advance
         for positions, selections in parts:
             replicates = all_replicates[positions]
             first = first_of(selections)
             runs = first if isinstance(first, Runs) and len(self.samples) == 1 else None
             values = np.empty((first.count, *self.function.shape))
-            is_filled = self._fill_in_batches(values, selections, runs)
-            if not is_filled and runs and is_plain_call and not self.function.labels:
-                is_filled = self._fill_without_copies(values, runs)
-            if is_filled:
+            if self._fill_in_batches(values, selections, runs):
                 results[replicates] = values
                 if advance:
                     advance(first.count)
@@ -259,41 +248,6 @@ class CallableStatistic(Statistic):
         weights = None if self.weights is None else self.weights[rows]
         return self.function.on_trial(*self._with_weights(all_data, weights))
 
-    def _fill_without_copies(self, values: Array, runs: Runs) -> bool:
-        """Pass one array to every call, since a copy can take a fifth as long as a quick function.
-
-        The results stand only if the function neither changes the array nor keeps a reference to it.
-        """
-        if not self._may_share:
-            return False
-        data = self.samples[0].data
-        first = runs.starts.start
-        last = runs.starts.stop - 1
-        remaining = _without_run(data, first, runs.length)
-        results = []
-
-        # Locals and memoryviews, so that the loop costs no more than one without the checks would.
-        function = self.function.plain
-        checked = self.function.checked
-        needs_no_check = () if self.function.shape else float
-        count_references = sys.getrefcount
-        cells = remaining.data
-        leaving = data[first + runs.length :].data
-        returning = data[first:].data
-
-        references = count_references(remaining)
-        for row, old, new in zip(range(first, last), leaving, returning, strict=False):
-            result = function(remaining)
-            results.append(result if isinstance(result, needs_no_check) else checked(result))
-            if cells[row] != old or count_references(remaining) != references:
-                self._may_share = False
-                return False
-            cells[row] = new
-        results.append(self.function(remaining))
-        values[...] = results
-        self._may_share = _is_same_vector(remaining, _without_run(data, last, runs.length))
-        return self._may_share
-
     # One call for many selections
 
     @cached_property
@@ -342,22 +296,13 @@ def _varied(base: Array, values: Array) -> Varied:
     return Varied(base[None], lambda: values[None])
 
 
-def _is_same_vector(a: Any, b: Any) -> bool:
-    are_float_vectors = all(type(array) is np.ndarray and array.ndim == 1 and array.dtype == float for array in (a, b))
-    return are_float_vectors and np.array_equal(a, b)
-
-
 def _all_by_size(selections: Selections) -> Iterator[tuple[Indices, Indices]]:
     return by_size(selections, np.ones((1, first_of(selections).count), dtype=bool))
 
 
-def _without_run(data: NDArray[Any], start: int, length: int) -> NDArray[Any]:
-    return np.concatenate([data[:start], data[start + length :]])
-
-
 def _without_runs(data: NDArray[Any], runs: Runs) -> Iterator[NDArray[Any]]:
     """One array throughout, since from one run to the next only one row changes."""
-    remaining = _without_run(data, runs.starts.start, runs.length)
+    remaining = np.delete(data, slice(runs.starts.start, runs.starts.start + runs.length), axis=0)
     yield remaining
     for row in range(runs.starts.start, runs.starts.stop - 1):
         remaining[row] = data[row]
