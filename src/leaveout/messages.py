@@ -6,6 +6,7 @@ its own vocabulary, so the same notice says `n_resamples` in Python and `--resam
 
 import copy
 import difflib
+import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -171,6 +172,21 @@ def counted(count: int, noun: str) -> str:
     ('1 row', '2,000 rows')
     """
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def duration(seconds: float) -> str:
+    """A time to two digits, in the unit that suits it.
+
+    >>> [duration(seconds) for seconds in (0.00042, 7, 200, 9000, 400_000)]
+    ['0.42 ms', '7 s', '3.3 min', '2.5 h', '4.6 days']
+    """
+    units = [(1, "ms", 1e-3), (100, "s", 1), (6000, "min", 60), (172_800, "h", 3600), (math.inf, "days", 86_400)]
+    unit, size = next((unit, size) for limit, unit, size in units if seconds < limit)
+    return f"{two_digits(seconds / size):g} {unit}"
+
+
+def two_digits(number: float) -> float:
+    return float(f"{number:.2g}")
 
 
 def described(labels: Mapping[str, str]) -> str:

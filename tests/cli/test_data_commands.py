@@ -4,7 +4,6 @@ import json
 import re
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -277,15 +276,10 @@ def test_long_work_shows_progress(monkeypatch, is_terminal):
     screen.isatty = lambda: is_terminal
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(console, "DELAY", 0)
-    monkeypatch.setattr(console, "LOG_EVERY", 0.01)
-    with contextlib.redirect_stderr(screen), console.showing_progress() as shown:
-        shown.begin("Bootstrap of [red]x", 200)
-        shown.advance(50)
-        for _ in range(1000):
-            if "25%" in screen.getvalue():
-                break
-            time.sleep(0.01)
-    assert re.search(r"Bootstrap of \[red\]x.*25%", screen.getvalue())
+    with contextlib.redirect_stderr(screen), console.working() as remarks:
+        remarks.begin("Bootstrap of [red]x\x1b", 200)
+        remarks.progress.advance(50)
+    assert "Bootstrap of [red]x\\x1b: 50 of 200" in screen.getvalue()
 
 
 def test_the_real_command_is_light_and_writes_utf8_in_any_locale():

@@ -145,4 +145,4 @@ def test_workers_give_the_same_numbers_and_a_bar_counts_them(capsys):
     )
     np.testing.assert_array_equal(one.replicates[:, 0], two.replicates[:, 0])
     assert os.getpid() not in two.replicates[:, 1]
-    assert "40/40" in capsys.readouterr().err
+    assert "40 of 40 replicates" in capsys.readouterr().err

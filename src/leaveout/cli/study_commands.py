@@ -61,22 +61,22 @@ def run(
     verbose: Annotated[bool, typer.Option("--verbose", help="Show Snakemake's log instead of the progress.")] = False,
 ) -> None:
     """Run studies, or what has changed in them, into results/. Flags after -- go to Snakemake."""
-    from leaveout.jobs.progress import RunProgress
     from leaveout.jobs.run_summary import closing_lines, main_table
     from leaveout.jobs.runner import RunSettings, run_studies
+    from leaveout.progress import Progress
     from leaveout.study.layout import RESULTS
 
     studies = studies or []
     settings = RunSettings(cores, replicates, profile, context.meta["snakemake"], verbose)
-    progress = RunProgress(", ".join(Path(study).stem for study in studies) if 0 < len(studies) < 3 else "studies")
+    progress = Progress(", ".join(Path(study).stem for study in studies) if 0 < len(studies) < 3 else "studies")
     if not (verbose or settings.only_looks):
-        settings = replace(settings, progress=progress.shown)
+        settings = replace(settings, count_jobs=progress.count_jobs, show_progress=progress.shown)
     finished, stale = run_studies(studies, RESULTS, settings)
     if stale:
         print(f"Not up to date: {listed(stale)}. Run again without the flags after --.", file=sys.stderr)
     if stale or settings.only_looks:
         return
-    if not (verbose or progress.has_started):
+    if not (verbose or progress.has_begun):
         print("Nothing to do: the results are up to date.", file=sys.stderr)
     names = finished.studies.default
     if len(names) == 1:

@@ -41,15 +41,13 @@ from leaveout.formula.operators import BINARY, UNARY, Operator, Varied
 from leaveout.formula.ranks import RankForm, Ranks, Sorted
 from leaveout.formula.reducers import EXTREMES, MODELS, QUANTILES, REDUCERS, is_functional
 from leaveout.formula.selections import Pairs, Runs, Selection
+from leaveout.progress import Advance
 
 Selections = Mapping[int, Selection]
 """Selections of equal count, by the sample that they are of. The other samples stay whole."""
 
 Parts = Iterable[tuple[slice | Indices, Selections]]
 """Selections, each with the numbers of the replicates that they give."""
-
-Advance = Callable[[int], object]
-"""Is told of each few replicates as they are done."""
 
 
 class Lapse(Enum):

@@ -12,7 +12,6 @@ import sys
 import tempfile
 import traceback
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -121,7 +120,7 @@ def run(send: Send, study: Path, results: Path, settings: dict[str, Any]) -> lis
     from leaveout.jobs.runner import RunSettings, run_studies
     from leaveout.study.layout import RESULTS
 
-    def show_progress(done: int, total: int) -> None:
+    def count_jobs(done: int, total: int) -> None:
         send((done, total))
 
     def with_folder(text: str) -> str:
@@ -132,7 +131,7 @@ def run(send: Send, study: Path, results: Path, settings: dict[str, Any]) -> lis
     def notify(text: str) -> None:
         send(with_folder(text))
 
-    run_settings = RunSettings(**settings, progress=lambda: nullcontext(show_progress), notify=notify)
+    run_settings = RunSettings(**settings, count_jobs=count_jobs, notify=notify)
     try:
         finished, _ = run_studies([str(study)], results, run_settings)
     except JobFailed as failure:

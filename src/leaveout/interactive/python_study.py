@@ -202,8 +202,8 @@ class Study:
             If a function has a bug, or a job dies. The message has the function's traceback.
         """
         from leaveout.interactive import child
-        from leaveout.jobs.progress import RunProgress
         from leaveout.jobs.studies import read_count
+        from leaveout.progress import Progress
         from leaveout.resampling.checks import whole_number
 
         settings = {
@@ -216,19 +216,19 @@ class Study:
             raise InputError(
                 f"folder: Snakemake cannot write to a path with braces or angle brackets, as {results} has."
             )
-        progress = RunProgress(self._name)
+        progress = Progress(self._name)
         # Under the working folder, where a cluster's nodes can read it too.
-        with self._as_file(Path(".snakemake")) as (file, scratch, _), progress.shown() as show:
+        with self._as_file(Path(".snakemake")) as (file, scratch, _), progress.shown():
 
             def listen(news: str | tuple[int, int]) -> None:
                 if isinstance(news, str):
                     print(news, file=sys.stderr)
                 else:
-                    show(*news)
+                    progress.count_jobs(*news)
 
             errand = child.Errand(child.run, (file, results, settings), scratch)
             remarks = child.ask(errand, listen, is_on_cluster=profile is not None)
-        if not progress.has_started:
+        if not progress.has_begun:
             print(f"Nothing to do: the results in {results / self._name} are up to date.")
         if remarks:
             print("\n".join(remarks).rstrip())

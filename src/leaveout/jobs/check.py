@@ -15,10 +15,9 @@ from typing import Any
 import numpy as np
 
 from leaveout.jobs.actions import run_in_this_process
-from leaveout.jobs.progress import duration, two_digits
 from leaveout.jobs.run_summary import message_lines
 from leaveout.jobs.schedule import ShardFiles
-from leaveout.messages import counted
+from leaveout.messages import counted, duration, two_digits
 from leaveout.processes.cpu import cpu_seconds
 from leaveout.processes.system import available_cores
 from leaveout.results.design_checks import likely_slips

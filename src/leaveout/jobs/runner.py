@@ -38,14 +38,6 @@ from leaveout.processes.startup import INTERRUPTS
 from leaveout.processes.system import available_cores
 from leaveout.study.layout import Layout
 
-Progress = Callable[[int, int], None]
-"""Gets the jobs done, and their total."""
-
-
-@contextlib.contextmanager
-def _no_progress() -> Iterator[Progress]:
-    yield lambda done, total: None
-
 
 @dataclass(frozen=True)
 class RunSettings:
@@ -57,7 +49,9 @@ class RunSettings:
     """For Snakemake."""
     verbose: bool = False
     """Whether Snakemake's log is shown."""
-    progress: Callable[[], contextlib.AbstractContextManager[Progress]] = _no_progress
+    count_jobs: Callable[[int, int], None] = lambda done, total: None
+    """Gets the jobs done, and their total."""
+    show_progress: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
     """It is entered once the workers are forked, since a bar has a thread."""
     notify: Callable[[str], None] | None = None
     """Gets news of a cluster, which is otherwise printed."""
@@ -97,8 +91,8 @@ def run_studies(studies: Sequence[str], results: Path, settings: RunSettings) ->
         run.plans(run.studies.default)  # any bad study is refused before another is touched
         if not settings.only_looks:
             run.pool.fork_workers(settings.cores or available_cores())
-        with settings.progress() as progress:
-            listener = _Listener(settings, progress)
+        with settings.show_progress():
+            listener = _Listener(settings)
             if settings.only_looks:
                 _run_snakemake(run, settings, listener)
                 return run, []
@@ -151,17 +145,17 @@ def _set_aside(layouts: Sequence[Layout]) -> set[tuple[Path, int]]:
 class _Listener(logging.Filter):
     """A filter, because Snakemake removes its logger's handlers when it starts."""
 
-    def __init__(self, settings: RunSettings, progress: Progress) -> None:
-        self._progress = progress
+    def __init__(self, settings: RunSettings) -> None:
+        self._count_jobs = settings.count_jobs
         self._notify = settings.notify or partial(print, file=sys.stderr, flush=True)  # before that is hidden
         self.is_verbose = settings.verbose or settings.only_looks
         self.errors: list[str] = []
 
     def filter(self, record: logging.LogRecord) -> bool:
         if hasattr(record, "total") and hasattr(record, "done"):
-            self._progress(record.done, record.total)
+            self._count_jobs(record.done, record.total)
         elif hasattr(record, "stats") and record.stats:
-            self._progress(0, record.stats["total"])
+            self._count_jobs(0, record.stats["total"])
         if record.levelno >= logging.ERROR and record.msg:
             self.errors.append(logged_reason(record))
         if hasattr(record, NOTICE) and not self.is_verbose:

@@ -33,7 +33,6 @@ from snakemake_interface_common.exceptions import WorkflowError
 
 from leaveout.files.atomic import write_text
 from leaveout.jobs.failures import NOTICE, OUT_OF_MEMORY, failure_file
-from leaveout.jobs.progress import duration
 from leaveout.jobs.resources import MEMORY, MEMORY_PER_CORE, TIME, Requests
 from leaveout.jobs.slurm_states import (
     COMPLETED,
@@ -46,7 +45,7 @@ from leaveout.jobs.slurm_states import (
     verdict_on,
     verdict_on_refusal,
 )
-from leaveout.messages import counted
+from leaveout.messages import counted, duration
 
 SnakemakeJob = Any
 Submitted = Any

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from leaveout.resampling.bars import Watcher, progress_bar, unwatched
+from leaveout.progress import Watcher, progress_bar, unwatched
 from leaveout.resampling.batch import analyse_one
 from leaveout.resampling.binding import Sampling, StatisticLike, bind
 from leaveout.resampling.checked_function import Calling

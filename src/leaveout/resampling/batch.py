@@ -13,7 +13,7 @@ import numpy as np
 
 from leaveout.formula.arrays import Array, Mask, chunks
 from leaveout.formula.statistic import FormulaStatistic
-from leaveout.resampling.bars import Watcher, unwatched
+from leaveout.progress import Watcher, unwatched
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.data import Sample, as_floats, column_sources, is_numeric_vector
 from leaveout.resampling.methods import Core, Method

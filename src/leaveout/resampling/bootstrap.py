@@ -13,7 +13,7 @@ from leaveout.formula.arrays import Array, Indices, Mask, chunks
 from leaveout.formula.draws import WORKLOAD, repeated
 from leaveout.formula.selections import Resamples, RowDraws, Selection
 from leaveout.formula.statistic import FormulaStatistic, Selections, Statistic, by_size
-from leaveout.resampling.bars import Watcher, unwatched
+from leaveout.progress import Watcher, unwatched
 from leaveout.resampling.checks import TooLittleData
 from leaveout.resampling.degrees_of_freedom import SampleDegrees, welch_df
 from leaveout.resampling.direct import DirectDraws, EachKindOnce, Shortcut

@@ -17,9 +17,10 @@ from numpy.typing import NDArray
 from leaveout.formula.arrays import CHUNK, Array, Indices, chunks
 from leaveout.formula.operators import Varied
 from leaveout.formula.selections import ClusterDraws, Deletion, Resamples, Runs, Subsets
-from leaveout.formula.statistic import Advance, Lapse, Parts, Selections, Statistic, by_size, first_of
+from leaveout.formula.statistic import Lapse, Parts, Selections, Statistic, by_size, first_of
 from leaveout.formula.units import Partition
 from leaveout.messages import LibraryError, Notice
+from leaveout.progress import Advance
 from leaveout.resampling.checked_function import Calling, CallResult, CheckedFunction, known_reducers, unwrapped
 from leaveout.resampling.containers import take
 from leaveout.resampling.copies import CopyLabels

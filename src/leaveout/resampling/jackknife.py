@@ -13,9 +13,9 @@ from leaveout.formula.arrays import Array, Indices, Mask, sum_of_squares
 from leaveout.formula.nodes import Apply, Node, is_nested
 from leaveout.formula.operators import FUNCTIONS, Varied
 from leaveout.formula.pairs import LeftOutPairs
-from leaveout.formula.statistic import Advance, FormulaStatistic, Parts, Selections, Statistic
+from leaveout.formula.statistic import FormulaStatistic, Parts, Selections, Statistic
 from leaveout.messages import Mention, Notice, counted
-from leaveout.resampling.bars import Watcher, unwatched
+from leaveout.progress import Advance, Watcher, unwatched
 from leaveout.resampling.callables import CallableStatistic
 from leaveout.resampling.checks import TooLittleData
 from leaveout.resampling.degrees_of_freedom import SampleDegrees, welch_df

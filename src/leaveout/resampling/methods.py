@@ -14,8 +14,8 @@ import numpy as np
 from leaveout.formula.arrays import Array, Mask
 from leaveout.formula.statistic import Statistic
 from leaveout.messages import ArgumentError, require_choice
+from leaveout.progress import Watcher
 from leaveout.resampling import diagnostics, undefined
-from leaveout.resampling.bars import Watcher
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.bootstrap import KEPT, Bootstrap
 from leaveout.resampling.bootstrap_intervals import INTERVALS, BootstrapInterval, ExpandedPercentile

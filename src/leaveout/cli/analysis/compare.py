@@ -58,7 +58,7 @@ def run_compare(
 
 def _jackknifed(samples: list[GroupSample], method: GroupJackknife, remarks: Remarks) -> list[GroupResult]:
     """One formula in each group. The test needs them all."""
-    remarks.progress.begin(f"Jackknife of {samples[0].formula}", len(samples))
+    remarks.begin(f"Jackknife of {samples[0].formula}", len(samples))
     results = []
     for outcome in analyse_groups(
         method, samples, equality.SUBSETS_SEED, lambda one, _: method.table(one.core), remarks

@@ -1,8 +1,6 @@
 """What a data command says on standard error: its progress, its notes, and the library's notices in terms of flags."""
 
 import sys
-import threading
-import time
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
@@ -11,12 +9,11 @@ from dataclasses import dataclass, field
 
 from leaveout.files.errors import InputError
 from leaveout.messages import PYTHON_WORDS, NoticeCarrier, RowsAtFault, listed
+from leaveout.progress import Progress
 from leaveout.resampling.checks import ResamplingWarning
 
 DELAY = 2.0
 """Seconds of work before any progress is shown."""
-LOG_EVERY = 20.0
-"""Seconds between lines of progress, where standard error is not a terminal."""
 
 COMMAND_WORDS = PYTHON_WORDS | {
     "cycles": "--threshold",
@@ -85,88 +82,6 @@ def say(text: str) -> None:
     print(visible(text), file=sys.stderr, flush=True)
 
 
-# Progress
-
-
-@dataclass
-class Progress:
-    """The work writes this, and another thread shows it."""
-
-    stage: str = "Reading"
-    total: int | None = None
-    done: int = 0
-
-    def begin(self, stage: str, total: int | None = None) -> None:
-        self.stage = visible(stage)
-        self.total = total
-        self.done = 0
-
-    def advance(self, count: int) -> None:
-        self.done += count
-
-    @contextmanager
-    def watch(self, total: int) -> Iterator[Callable[[int], None]]:
-        """For the library to count the replicates of the present stage."""
-        self.begin(self.stage, total)
-        yield self.advance
-
-
-@contextmanager
-def showing_progress() -> Iterator[Progress]:
-    """Show progress during the block, once it has lasted long enough to be waited for."""
-    progress = Progress()
-    finished = threading.Event()
-    watcher = threading.Thread(target=_watch, args=(progress, finished), daemon=True)
-    watcher.start()
-    try:
-        yield progress
-    finally:
-        finished.set()
-        watcher.join()
-
-
-def _watch(progress: Progress, finished: threading.Event) -> None:
-    started = time.monotonic()
-    if finished.wait(DELAY):
-        return
-    if sys.stderr.isatty():
-        _draw_bar(progress, finished, started)
-    else:
-        _log_lines(progress, finished, started)
-
-
-def _log_lines(progress: Progress, finished: threading.Event, started: float) -> None:
-    while True:
-        line = f"[{time.monotonic() - started:.0f} s] {progress.stage}"
-        total = progress.total  # read once, since the work may change it
-        if total:
-            line += f", {min(progress.done / total, 1):.0%} done"
-        say(line)
-        if finished.wait(LOG_EVERY):
-            return
-
-
-def _draw_bar(progress: Progress, finished: threading.Event, started: float) -> None:
-    from rich import progress as bars
-    from rich.console import Console
-
-    text = bars.TextColumn("{task.description}", markup=False)
-    columns = [text, bars.BarColumn(), bars.TaskProgressColumn(), bars.TimeRemainingColumn()]
-    with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        stage = ""
-        task = None
-        while not finished.wait(0.1):
-            if task is None or stage != progress.stage:
-                if task is not None:
-                    bar.remove_task(task)
-                stage = progress.stage
-                task = bar.add_task(stage, total=progress.total, completed=progress.done)
-            bar.update(task, completed=progress.done, description=f"[{time.monotonic() - started:.0f} s] {stage}")
-
-
-# Notes and warnings
-
-
 @dataclass
 class Remarks:
     """Notes and warnings. They are kept until the command has worked, so that bad input gets its one message alone."""
@@ -174,6 +89,10 @@ class Remarks:
     progress: Progress
     notes: list[str] = field(default_factory=list)
     _subjects_by_warning: dict[str, list[str]] = field(default_factory=dict)
+
+    def begin(self, stage: str, total: int | None = None) -> None:
+        """Start a stage of the progress. Its name may hold text from the user's file."""
+        self.progress.begin(visible(stage), total)
 
     def warn(self, message: str, subject: str = "") -> None:
         """A warning that holds for many subjects, such as groups, is said once."""
@@ -204,9 +123,10 @@ class Remarks:
 @contextmanager
 def working() -> Iterator[Remarks]:
     """Show progress during the block, and the remarks after it."""
+    remarks = Remarks(Progress())
+    remarks.begin("Reading")
     try:
-        with showing_progress() as progress:
-            remarks = Remarks(progress)
+        with remarks.progress.shown(DELAY):
             yield remarks
     except InputError as error:
         raise InputError(visible(str(error))) from None

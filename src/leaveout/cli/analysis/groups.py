@@ -10,7 +10,7 @@ from leaveout.cli.analysis.console import COMMAND_WORDS, Remarks
 from leaveout.cli.analysis.inputs import GroupSample
 from leaveout.formula.arrays import Mask
 from leaveout.formula.pairs import LEAST_ROWS
-from leaveout.resampling.bars import unwatched
+from leaveout.progress import unwatched
 from leaveout.resampling.batch import Alike, Analysis, Refusal, analyse, by_shape
 from leaveout.resampling.data import Sample
 from leaveout.resampling.diagnostics import notices_by_data_set

@@ -119,7 +119,7 @@ def require_legible(path: Path | None, count: int, things: str = "panels", most:
 @contextmanager
 def drawing(path: Path, remarks: Remarks) -> Iterator[None]:
     """Turn what goes wrong in drawing a plot into an error about its file."""
-    remarks.progress.begin(f"Drawing {path}")
+    remarks.begin(f"Drawing {path}")
     try:
         with np.errstate(all="ignore"):
             yield

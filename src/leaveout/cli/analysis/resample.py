@@ -102,7 +102,7 @@ def _analysed(
     outcomes: dict[int, GroupResult | GroupError] = {}
     for samples in file_samples.by_formula:
         groups = f" in {counted(len(samples), 'group')}" if len(samples) > 1 else ""
-        remarks.progress.begin(f"{stage} of {samples[0].formula}{groups}", len(samples))
+        remarks.begin(f"{stage} of {samples[0].formula}{groups}", len(samples))
         by_group = analyse_groups(method, samples, seed, partial(_table, request, remarks), remarks, bool(plot))
         _require_some_results(by_group, remarks)
         _withhold_other_references(by_group, remarks)

@@ -105,7 +105,7 @@ def _constant(text: str) -> float | None:
 def run_summarise(common: CommonFlags, flags: SummariseFlags) -> None:
     with working() as remarks:
         file = read_file(common, [*flags.by, *flags.roles.values(), "estimate", "se", "pvalue"], flags.of_numbers)
-        remarks.progress.begin(f"Summarising {counted(len(file), 'row')}")
+        remarks.begin(f"Summarising {counted(len(file), 'row')}")
         table = FileTable(file, np.arange(len(file)), study_rules(file, common.file))
         by = [file.column(name).name for name in flags.by]
         grouped = GroupedTable(table, by, _choices(table, flags), flags.level)
