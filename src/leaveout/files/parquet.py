@@ -3,11 +3,13 @@
 Arrays cross to Arrow and back through their buffers, because `pa.array` and `to_numpy` import pandas.
 """
 
+import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -37,8 +39,9 @@ def require_known_format(path: Path, version: Any) -> None:
 
 
 class Writer:
-    def __init__(self, writer: Any) -> None:
+    def __init__(self, writer: Any, file: BinaryIO) -> None:
         self._writer = writer
+        self._file = file
         self.notes: dict[str, Any] = {}
         """Stored as JSON in the file's metadata."""
         self.groups = 0
@@ -49,6 +52,20 @@ class Writer:
         table = pa.Table.from_arrays([columns[name] for name in schema.names], schema=schema)
         self._writer.write_table(table, row_group_size=2**26)
         self.groups += 1
+
+    def seal(self) -> None:
+        """Note a hash of the rows so far. Unlike the pages' checksums, it shows an edit by another program."""
+        self._file.flush()
+        size = self._file.tell()
+        self.notes["seal"] = [size, _hash_of_start(Path(self._file.name), size)]
+
+
+def _hash_of_start(path: Path, size: int) -> str:
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while chunk := file.read(min(2**20, size - file.tell())):
+            digest.update(chunk)
+    return digest.hexdigest()[:20]
 
 
 @contextmanager
@@ -70,7 +87,7 @@ def writing(
         temporary.open("wb") as file,
         pq.ParquetWriter(file, schema, write_page_checksum=True, **options) as parquet,
     ):
-        writer = Writer(parquet)
+        writer = Writer(parquet, file)
         yield writer
         parquet.add_key_value_metadata({_KEY: json.dumps({"format": FORMAT, **writer.notes})})
 
@@ -94,6 +111,16 @@ class Reader:
             table = file.reader.read_row_group(group, indices, use_threads=False)
         return {name: _in_one_piece(column) for name, column in zip(table.column_names, table.columns, strict=True)}
 
+    def column(self, group: int, name: str) -> Any:
+        """Return one column of a row group. The latest few stay in memory."""
+        return _cached_column(self, group, name)
+
+    @property
+    def is_edited(self) -> bool:
+        """Whether its rows have changed since they were sealed."""
+        size, digest = self.notes.get("seal", (0, None))
+        return digest is not None and _hash_of_start(self.path, size) != digest
+
     @contextmanager
     def _opened(self) -> Iterator[Any]:
         with self.path.open("rb") as file:
@@ -101,6 +128,11 @@ class Reader:
                 yield pq.ParquetFile(file, metadata=self._metadata, page_checksum_verification=True, pre_buffer=False)
             except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
                 raise DamagedFile(self.path, "is damaged, or leaveout did not write it") from error
+
+
+@lru_cache(32)
+def _cached_column(reader: Reader, group: int, name: str) -> Any:
+    return reader.read(group, [name])[name]
 
 
 def _in_one_piece(column: Any) -> Any:

@@ -2,16 +2,19 @@
 
 import json
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 
+from leaveout.files.errors import InputError
 from leaveout.files.fingerprints import providers, with_dependencies
 from leaveout.jobs.provenance import USED_BY_EVERY_STUDY, imported_packages, package_versions
 from leaveout.messages import listed
+from leaveout.results.stored import Results
 from leaveout.study.layout import Layout
-from leaveout.study.spec import ClaimableKeys, StudyKeys
+from leaveout.study.spec import ReservedKeys, StudyKeys
 from leaveout.study.study import LoadedStudy
 from leaveout.usercode.protocol import UserFunction
 
@@ -24,11 +27,16 @@ _NO_PART_IN_NUMBERS = ("pyarrow", "matplotlib", "snakemake")
 
 
 def read_provenance(layout: Layout) -> Provenance | None:
-    try:
+    """Return provenance.json if it belongs to replicates.parquet, and otherwise what that file says itself."""
+    own = None
+    with suppress(OSError, InputError):
+        own = Results(layout.replicates).provenance
+    with suppress(OSError, ValueError, KeyError, TypeError):
         provenance: Provenance = json.loads(layout.provenance.read_bytes())
-        return provenance if provenance["study"]["text"] and provenance["packages"] else None
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
+        belongs = own is None or own["fingerprints"]["collect"] == provenance["fingerprints"]["collect"]
+        if belongs and provenance["study"]["text"] and provenance["packages"]:
+            return provenance
+    return own
 
 
 # What made the numbers
@@ -60,7 +68,7 @@ def makers(study: LoadedStudy) -> dict[str, Any]:
         if isinstance(function, UserFunction)
     }
     inputs = {name: given.content for name, given in study.inputs.items()}
-    return {"functions": functions, "inputs": inputs, "reserved_keys": list(ClaimableKeys.model_fields)}
+    return {"functions": functions, "inputs": inputs, "reserved_keys": list(ReservedKeys.model_fields)}
 
 
 def requirements(study: LoadedStudy) -> str:

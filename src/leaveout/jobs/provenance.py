@@ -1,5 +1,6 @@
 """What produced a result: the study, the code and the machine."""
 
+import json
 import platform
 import subprocess
 import sys
@@ -9,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from leaveout import __version__
+from leaveout.files.atomic import write_text
 from leaveout.files.fingerprints import version
 from leaveout.files.parquet import FORMAT
 from leaveout.rcode.rfunction import RFunction
-from leaveout.results.stored import Results
 from leaveout.study.plan import Plan
 from leaveout.study.study import LoadedStudy
 
@@ -48,7 +49,7 @@ def environment(folder: Path, study: LoadedStudy | None = None) -> dict[str, Any
     }
 
 
-def study_provenance(plan: Plan, results: Results, fingerprints: Mapping[str, str]) -> dict[str, Any]:
+def study_provenance(plan: Plan, fingerprints: Mapping[str, str]) -> dict[str, Any]:
     study = plan.study
     provenance = environment(study.folder, study)
     return provenance | {
@@ -60,9 +61,11 @@ def study_provenance(plan: Plan, results: Results, fingerprints: Mapping[str, st
             "replicates": plan.target.model_dump() if plan.target else plan.most,
         },
         "fingerprints": dict(fingerprints),
-        "cpu_seconds": results.cpu_seconds,
-        "processors": results.processors,
     }
+
+
+def write_provenance(path: Path, provenance: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps(provenance, indent=2, ensure_ascii=False) + "\n")
 
 
 def _git_commit(folder: Path) -> str | None:

@@ -23,6 +23,7 @@ from leaveout.jobs.history import (
     keys_of,
     read_provenance,
 )
+from leaveout.jobs.provenance import write_provenance
 from leaveout.jobs.records import reserve, steps_of
 from leaveout.jobs.run import Run
 from leaveout.jobs.stages import STAGES
@@ -33,7 +34,7 @@ from leaveout.study.layout import Layout
 from leaveout.study.load import build_study
 from leaveout.study.places import Places
 from leaveout.study.plan import Plan
-from leaveout.study.spec import ClaimableKeys
+from leaveout.study.spec import ReservedKeys
 from leaveout.study.study import LoadedStudy
 from leaveout.study.yaml import YamlFile, parse_yaml, read_yaml
 from leaveout.usercode.protocol import Call, Caller, Signature, UserFunction, WarningCounts
@@ -111,7 +112,7 @@ def _merged(then: dict[str, Any], now: dict[str, Any], provenance: Provenance) -
 
 def _keys_that_were_options(method: str, provenance: Provenance) -> set[str]:
     """Format 1 had none of these keys. In format 2 a function could take them, unless they are `reserved_keys`."""
-    keys = set(ClaimableKeys.model_fields).difference(provenance.get("reserved_keys", []))
+    keys = set(ReservedKeys.model_fields).difference(provenance.get("reserved_keys", []))
     if "functions" not in provenance:
         return keys - {"fallback"}
     function = provenance["functions"].get(method, {})
@@ -131,7 +132,7 @@ def _recorded_functions(keys: Mapping[str, Any], provenance: Provenance) -> dict
     functions: dict[str, UserFunction] = {}
     for role, reference in references.items():
         if role in recorded:
-            parameters = [name for name in recorded[role]["parameters"] if name not in ClaimableKeys.model_fields]
+            parameters = [name for name in recorded[role]["parameters"] if name not in ReservedKeys.model_fields]
             signature = Signature(dict.fromkeys(parameters, False), recorded[role]["takes_any"])
             functions[reference] = RecordedFunction(reference, "", signature, recorded[role]["name"])
         elif isinstance(reference, str) and ".py:" in reference:
@@ -162,6 +163,9 @@ def render_study(file: Path, results: Path) -> tuple[Plan, list[str]]:
         run.require_own_results(file.stem, steps_of(plan).values())
         run.lock(file.stem)
         moved_on = list(_moved_on(run, file.stem, plan.study.text, provenance))
+        if provenance == Results(plan.layout.replicates).provenance:  # its run may have stopped before the report
+            reserve(steps_of(plan)["report"].record)
+            write_provenance(plan.layout.provenance, provenance)
         _make_all(plan, {**provenance, "moved_on": moved_on})
         run.write_index()
     return plan, moved_on

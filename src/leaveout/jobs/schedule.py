@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 import math
+import shutil
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -16,9 +17,10 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from leaveout.files.atomic import write_text
+from leaveout.files.atomic import atomic, write_text
 from leaveout.files.errors import EditedDuringRun
-from leaveout.files.fingerprints import fingerprint
+from leaveout.files.fingerprints import content, fingerprint
+from leaveout.files.parquet import DamagedFile, Reader
 from leaveout.jobs.trial import MOST_SCENARIOS, Outcome, pace_of_finished, representative, run_trials
 from leaveout.jobs.workers import Pool
 from leaveout.simulation.finished import Finished
@@ -65,6 +67,31 @@ class ShardFiles:
         patterns = [path_of(key="*", first="*", last="*") for path_of in kinds]
         return sorted(path for pattern in patterns for path in pattern.parent.glob(pattern.name))
 
+    def finished(self, layout: Layout) -> Finished:
+        """Return all the finished work: that in the shards, and that in replicates.parquet."""
+        return Finished([*self.existing(), *_if_intact(layout.replicates)])
+
+    def keep(self, replicates: Path) -> None:
+        """Copy a file of replicates to the shards, where it serves as one, unless they hold all that it does."""
+        if not _if_intact(replicates):
+            return
+        parts = Finished([replicates]).parts.get(replicates)
+        shards = Finished(self.existing(with_samples=False))
+        if parts and all(map(shards.covers, parts)):
+            return
+        last = max((notes["last"] for notes in parts or []), default=0)
+        with atomic(self.estimates(key=f"replicates-{content(replicates)}", first=1, last=last)) as copy:
+            shutil.copyfile(replicates, copy)
+
+
+def _if_intact(replicates: Path) -> list[Path]:
+    """Return the file, unless it is missing, damaged or edited."""
+    with suppress(FileNotFoundError, DamagedFile):
+        reader = Reader(replicates)
+        if "blocks" in reader.notes and not reader.is_edited:
+            return [replicates]
+    return []
+
 
 class Awaited(NamedTuple):
     """The files that something waits for."""
@@ -78,13 +105,16 @@ class Awaited(NamedTuple):
 class Schedule:
     """Without a `pool` for the trials, nothing is timed, and each function's work is shared between the cores."""
 
-    def __init__(self, plan: Plan, files: ShardFiles, machine: Machine, pool: Pool | None = None) -> None:
+    def __init__(
+        self, plan: Plan, files: ShardFiles, machine: Machine, pool: Pool | None = None, *, is_dry: bool = False
+    ) -> None:
+        self._is_dry = is_dry
         self._plan = plan
         self._files = files
         self._machine = machine
         self._pool = None if plan.study.shard else pool
         self.ignored: set[Path] = set()
-        """Finished shards that a dry run is to take for deleted."""
+        """Files of finished work that are to be taken for deleted."""
         self._paces: dict[str, Pace] = {}
         self._trials: dict[str, Outcome] = {}
         self._has_run_first_jobs = False
@@ -163,7 +193,7 @@ class Schedule:
             return Awaited(key, planned, is_final=True)
         if self._preparing and not all(path.exists() for path in self._preparing.paths):
             return self._preparing
-        finished = self._finished()
+        finished = self._finished_with_replicates()
         setups = plan.setup_work()
         estimates = plan.estimate_work(counts)
         setup_files = finished.paths(_all_parts(setups))
@@ -191,7 +221,19 @@ class Schedule:
     def _finished(self, *, with_samples: bool = True) -> Finished:
         return Finished(path for path in self._files.existing(with_samples=with_samples) if path not in self.ignored)
 
+    def _finished_with_replicates(self) -> Finished:
+        """Return all the finished work. replicates.parquet is going to be replaced, so a real run keeps it first."""
+        replicates = self._plan.layout.replicates
+        if replicates in self.ignored:
+            return self._finished()
+        if self._is_dry:
+            return self._files.finished(self._plan.layout)
+        self._files.keep(replicates)
+        self.ignored.add(replicates)
+        return self._finished()
+
     def _await(self, key: str, paths: list[Path], *, is_final: bool) -> Awaited:
+        paths = [path for path in paths if path != self._plan.layout.replicates]  # as in a dry run
         self._record["awaited"][key] = list(map(str, paths))
         return Awaited(key, paths, is_final)
 

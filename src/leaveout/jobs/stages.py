@@ -14,7 +14,7 @@ from typing import Any
 from leaveout.files.atomic import write_text
 from leaveout.files.errors import InputError
 from leaveout.jobs.history import makers, requirements
-from leaveout.jobs.provenance import study_provenance
+from leaveout.jobs.provenance import study_provenance, write_provenance
 from leaveout.results.analysis import analysis_of
 from leaveout.results.collect import write_replicates
 from leaveout.results.effects import write_effects
@@ -76,7 +76,14 @@ def collect(job: StageJob) -> None:
     if not job.plan.is_decided:
         raise InputError.at(job.plan.layout.state, None, "the counts of replicates are missing. Run the study again.")
     plan = job.plan.latest()
-    write_replicates(plan, plan.counts(), job.shards, job.outputs["parquet"])
+    design = {
+        "provenance": study_provenance(job.plan, job.fingerprints) | makers(plan.study),
+        "analysis": analysis_of(plan.study).record(),
+    }
+    if job.outputs["parquet"] == plan.layout.replicates:  # these would be read with it, if the run stopped here
+        plan.layout.summary.unlink(missing_ok=True)
+        plan.layout.analysis.unlink(missing_ok=True)
+    write_replicates(plan, plan.counts(), job.shards, job.outputs["parquet"], design)
 
 
 def summarise(job: StageJob) -> None:
@@ -129,8 +136,8 @@ def report(job: StageJob) -> None:
     _remove_dropped(job)
     provenance = dict(job.stored_provenance or {})
     if not provenance:
-        provenance = study_provenance(job.plan, results, job.fingerprints) | makers(study)
-        write_text(job.outputs["provenance"], json.dumps(provenance, indent=2, ensure_ascii=False) + "\n")
+        provenance = study_provenance(job.plan, job.fingerprints) | results.costs | makers(study)
+        write_provenance(job.outputs["provenance"], provenance)
         write_text(job.outputs["requirements"], requirements(study))
     write_text(job.outputs["analysis"], json.dumps(analysis_of(study).record()) + "\n")
     write_values(study, results, job.outputs["values"])
@@ -150,7 +157,14 @@ def _remove_dropped(job: StageJob) -> None:
 _FILES = Layout(Path())
 _SUMMARIES = ("collect", "summarise")
 _IN_ORDER = [
-    Stage("collect", collect, {"parquet": _FILES.replicates}, needs=(), fingerprint=lambda plan, _: plan.fingerprint),
+    Stage(
+        "collect",
+        collect,
+        {"parquet": _FILES.replicates},
+        needs=(),
+        # The file records its design, which has the constants that only a summary uses too.
+        fingerprint=lambda plan, _: [plan.fingerprint, plan.study.spec.model_dump(include={"constants"})],
+    ),
     Stage(
         "summarise",
         summarise,

@@ -10,11 +10,12 @@ from leaveout.formula.arrays import Mask
 from leaveout.messages import listed
 from leaveout.methods.task import BuiltinTask
 from leaveout.results.given import Given, all_columns, given_columns, statistic_names
+from leaveout.results.index import Index
 from leaveout.results.stored import GENERATOR, SETUP, TRUTH, Message
 from leaveout.results.truths import Truths
 from leaveout.results.writer import ReplicatesWriter, writing_replicates
 from leaveout.simulation.estimate import Estimator
-from leaveout.simulation.estimates import ByStatistic, Estimates, is_missing, joined, of_method
+from leaveout.simulation.estimates import ByStatistic, is_missing, joined, of_method, stored_key
 from leaveout.simulation.finished import Finished, Span
 from leaveout.simulation.new_names import require_recurring_names
 from leaveout.simulation.shards import attach_setups, read_estimates
@@ -23,8 +24,13 @@ from leaveout.study.plan import Counts, Plan
 from leaveout.usercode.protocol import WarningCounts
 
 
-def write_replicates(plan: Plan, counts: Counts, shards: Iterable[Path], path: Path) -> None:
-    """`shards` are the files of the estimates and of the setups. All are checked before any is used."""
+def write_replicates(
+    plan: Plan, counts: Counts, shards: Iterable[Path], path: Path, design: Mapping[str, Any] | None = None
+) -> None:
+    """`shards` are the files of the estimates and of the setups. All are checked before any is used.
+
+    A file that is to last gets the notes in `design`, and an index of its parts.
+    """
     study = plan.study
     finished = Finished.whole(shards)
     spans = {part.task.key: finished.all_of(part) for part in plan.parts(counts)}
@@ -39,6 +45,9 @@ def write_replicates(plan: Plan, counts: Counts, shards: Iterable[Path], path: P
         writer.notes |= {"study": study.name, **collector.notes()}
         if plan.solve:
             writer.notes["rounds"] = plan.rounds
+        if design:
+            of_estimates = [span for of_task in spans.values() for span in of_task if span.method]
+            writer.notes |= {**design, "parts": collector.index.packed(finished, of_estimates)}
 
 
 class _Collector:
@@ -62,6 +71,7 @@ class _Collector:
         self._messages: dict[str, dict[tuple[str, str], Message]] = {"failures": {}, "gaps": {}, "warnings": {}}
         self._cpu_seconds: dict[str, float] = defaultdict(float)
         self._processors: set[str] = set()
+        self.index = Index()
 
     def notes(self) -> dict[str, Any]:
         notes: dict[str, Any] = {}
@@ -94,10 +104,12 @@ class _Collector:
             by_replicate[key] = self._counted(TRUTH, labels, stored, self._counts[scenario].max())
         truths = Truths(tasks, by_replicate)
         for method, task in running.items():
-            self._add_method(scenario, method, task, truths)
+            self._add_method(scenario, method, task, truths, by_replicate)
         self._count_warnings(TRUTH, labels, truths.warning_counts.counts)
 
-    def _add_method(self, scenario: int, method: int, task: MethodTask, truths: Truths) -> None:
+    def _add_method(
+        self, scenario: int, method: int, task: MethodTask, truths: Truths, by_replicate: dict[str | None, ByStatistic]
+    ) -> None:
         name = self._plan.study.methods[method].name
         labels = task.scenario.labels | task.labels
         spans = self._spans[task.key]
@@ -107,26 +119,33 @@ class _Collector:
         if name == task.gives[0]:  # once for all the methods that a function gives
             self._add_notes(task.name, labels, spans)
             _probe_again(task, stored)
-        if self._plan.study.methods[method].given:
+        given = self._plan.study.methods[method].given
+        if given:
             stored = joined([of_method(stored, name)])
         results = self._counted(name, labels, stored, self._counts[scenario, method])
-        for statistic, estimates in self._by_name(method, results):
+        for statistic, key in self._keys_by_name(method, results):
+            estimates = results[key]
+            self.index.add_block(task.key, stored_key(given, key), estimates, self._writer.rows)
             columns = self._given[method][statistic]
             truth = truths.of(statistic, estimates.count)
             if truth is not None:
                 estimates = replace(estimates, columns=estimates.columns | {"truth": truth})
                 columns = ["truth", *columns]
+                for of, true_task in self._plan.tasks[scenario].true_tasks.items():
+                    if of in (statistic, None):
+                        self.index.add_truth(true_task.key, by_replicate[of], truth, self._writer.rows)
             self._writer.add(labels | {"statistic": statistic, "method": name}, scenario, method, estimates, columns)
 
-    def _by_name(self, method: int, results: ByStatistic) -> list[tuple[str, Estimates]]:
+    def _keys_by_name(self, method: int, results: ByStatistic) -> list[tuple[str, str]]:
+        """Return each statistic that the table shows, in its order, with its key in the results."""
         has_only_failed = list(results) == [""] and not results[""].columns
         if has_only_failed:
-            return [(statistic, results[""]) for statistic in self._given[method]]
+            return [(statistic, "") for statistic in self._given[method]]
         study = self._plan.study
         names = statistic_names(study, study.methods[method], results)
         order = ["", *self._writer.dimensions.get("statistic", [])]
         keys = sorted(names, key=lambda key: order.index(names[key]))
-        return [(names[key], results[key]) for key in keys]
+        return [(names[key], key) for key in keys]
 
     def _counted(self, who: str, labels: dict[str, str], stored: ByStatistic, count: int) -> ByStatistic:
         """The first `count` replicates, whose failures and gaps are counted here."""

@@ -104,7 +104,7 @@ class Results:
         """The kinds that made the shards. Results of format 1 do not say."""
         self.built_in: dict[str, list[str]] = self._notes.get("built_in", {})
         """What each built-in method did, as the release that ran it put that. Releases up to 0.2 do not say."""
-        self.analysis_record: dict[str, Any] | None = None
+        self.analysis_record: dict[str, Any] | None = self._notes.get("analysis")
         """How the summaries were made, for those who have the results and not the study."""
 
     @classmethod
@@ -116,6 +116,16 @@ class Results:
         with suppress(OSError, ValueError):  # results of format 1 have none
             results.analysis_record = json.loads(layout.analysis.read_bytes())
         return results
+
+    @property
+    def costs(self) -> dict[str, Any]:
+        """The part of the provenance that says where the shards were made, and how long that took."""
+        return {"cpu_seconds": self.cpu_seconds, "processors": self.processors}
+
+    @property
+    def provenance(self) -> dict[str, Any] | None:
+        """What made these replicates, as of when they were collected. Releases up to 0.2 do not say."""
+        return self._notes["provenance"] | self.costs if "provenance" in self._notes else None
 
     @property
     def rules(self) -> dict[str, Any]:

@@ -23,6 +23,7 @@ class ReplicatesWriter:
         self._label_values = {name: _label_values(name, labels) for name, labels in dimensions.items()}
         self._waiting: list[dict[str, Any]] = []
         self._room = GROUP_ROWS
+        self.rows = 0
         self.dimensions = dimensions
         self.notes = file.notes
         self.notes |= {"dimensions": dimensions, "group_rows": GROUP_ROWS, "column_sets": [], "blocks": []}
@@ -37,6 +38,7 @@ class ReplicatesWriter:
         self.notes["blocks"].append(
             [list(labels.values()), scenario, method, estimates.count, column_sets.index(given)]
         )
+        self.rows += estimates.count
         errors = parquet.sparse_texts(estimates.errors, estimates.count)
         start = 0
         while start < estimates.count:
@@ -84,3 +86,4 @@ def writing_replicates(
         writer.notes["level"] = level
         yield writer
         writer.flush()
+        file.seal()

@@ -11,6 +11,7 @@ from typing import Any
 
 from leaveout.files import parquet
 from leaveout.files.errors import InputError
+from leaveout.simulation.collected import read_index
 from leaveout.simulation.tasks import Part, Shard
 
 Notes = dict[str, Any]
@@ -34,7 +35,7 @@ class Span(Part):
 
 
 class Finished:
-    """The parts in some files of shards. Those files that cannot be read are left out, and are in `damaged`."""
+    """The parts in some shards, or files of replicates. Those that cannot be read are left out, and in `damaged`."""
 
     def __init__(self, paths: Iterable[Path]) -> None:
         self.damaged: list[parquet.DamagedFile] = []
@@ -46,14 +47,9 @@ class Finished:
         """For each of those in order, the last replicate that it or an earlier one has."""
         for path in paths:
             try:
-                notes = self.reader(path).notes
+                self._add(path, _parts_in(self.reader(path)))
             except parquet.DamagedFile as error:
                 self.damaged.append(error)
-                continue
-            if str(notes.get("name")).partition(".")[0] in str(path):
-                self._add(path, notes.get("parts", []))
-            else:
-                self.damaged.append(parquet.DamagedFile(path, "holds other results than its name says"))
 
     @classmethod
     def whole(cls, paths: Iterable[Path]) -> "Finished":
@@ -72,6 +68,15 @@ class Finished:
         for notes in parts:
             self._stored[notes["task"]].append((path, notes))
             self._reaches.pop(notes["task"], None)
+
+    def covers(self, notes: Notes) -> bool:
+        """Whether it has every replicate of the stored part with these notes."""
+        reached = notes["first"] - 1
+        for _, other in sorted(self._stored.get(notes["task"], []), key=_by_first_replicate):
+            fits_whole = other["first"] == reached + 1 and other["last"] <= notes["last"]
+            if fits_whole or (other["is_divisible"] and other["first"] <= reached + 1):
+                reached = max(reached, other["last"])
+        return bool(reached >= notes["last"])
 
     def stored(self, part: Part) -> Iterator[Span]:
         """The stored parts of its task that have any of its replicates, in the order of their first ones."""
@@ -125,6 +130,14 @@ class Finished:
         if sum(span.count for span in spans) < part.count:
             raise InputError(f"some shards of {part.who} have gone during the run. Run the same command again.")
         return spans
+
+
+def _parts_in(reader: parquet.Reader) -> list[Notes]:
+    if "blocks" in reader.notes:
+        return read_index(reader)
+    if str(reader.notes.get("name")).partition(".")[0] not in str(reader.path):
+        raise parquet.DamagedFile(reader.path, "holds other results than its name says")
+    return list(reader.notes.get("parts", []))
 
 
 def _by_first_replicate(stored: tuple[Path, Notes]) -> tuple[int, Path]:

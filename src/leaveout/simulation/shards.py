@@ -14,6 +14,7 @@ from leaveout.files import parquet
 from leaveout.processes.cpu import Stopwatch, cpu_seconds
 from leaveout.processes.position import noting_parts
 from leaveout.processes.processor import this_processor
+from leaveout.simulation.collected import read_statistic
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import ByStatistic, Estimates, is_missing, is_text, joined
 from leaveout.simulation.finished import Finished, Notes, Span, part_notes
@@ -208,10 +209,14 @@ def _field(column: str, has_text: bool) -> str:
 
 
 def read_estimates(finished: Finished, spans: Iterable[Span]) -> ByStatistic:
-    return joined([_read_span(finished.reader(span.path), span) for span in spans])
+    return joined([read_span(finished, span) for span in spans])
 
 
-def _read_span(reader: parquet.Reader, span: Span) -> ByStatistic:
+def read_span(finished: Finished, span: Span) -> ByStatistic:
+    reader = finished.reader(span.path)
+    if "blocks" in reader.notes:
+        statistics = span.notes["statistics"]
+        return {name: read_statistic(reader, span.notes, name, span.first, span.last) for name in statistics}
     first = span.notes["first"]
     results = {}
     for statistic, (group, names, texts) in span.notes["statistics"].items():

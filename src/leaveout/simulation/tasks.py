@@ -96,6 +96,8 @@ class GenerateTask:
     """What a user types for the study, if it has a file."""
     setup: str = ""
     """For a setup, its name. That is made and stored as the one sample of a generator of its own."""
+    attempt: int = 0
+    """How often its function's stored replicates were put out of use. It changes the key, and no number."""
 
     @cached_property
     def key(self) -> str:
@@ -171,6 +173,8 @@ class MethodTask:
     """Of the options that the method varies."""
     clashes: dict[str, str] = field(compare=False, default_factory=dict)
     """For each name that a column may not have, the error that says so."""
+    attempt: int = 0
+    """As for a `GenerateTask`."""
 
     @cached_property
     def key(self) -> str:

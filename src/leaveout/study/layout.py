@@ -96,6 +96,11 @@ class Layout:
         return (self.records / "read").absolute(), (self.shards / "read").absolute()
 
     @property
+    def attempts(self) -> tuple[Path, ...]:
+        """The folders that say which functions were to be simulated afresh."""
+        return self.records / "again", self.shards / "again"
+
+    @property
     def logs(self) -> Path:
         return self.folder / "logs"
 

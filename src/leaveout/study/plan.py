@@ -17,6 +17,7 @@ from leaveout.files.errors import InputError
 from leaveout.files.fingerprints import all_code, fingerprint
 from leaveout.formula.arrays import Indices
 from leaveout.simulation.tasks import Part, Procedure, Task
+from leaveout.study.attempts import numbered_tasks, read_attempts
 from leaveout.study.expectations import check_expectations
 from leaveout.study.layout import RESULTS, Layout
 from leaveout.study.published import read_published
@@ -44,6 +45,7 @@ class Plan:
         study = study.with_files_read(self.layout)
         self.study = study
         self._simulates = simulates
+        self._attempts = read_attempts(self.layout)
         self.solve = study.spec.solve
         self.code = all_code()
         replicates = study.spec.replicates
@@ -66,7 +68,8 @@ class Plan:
             check_expectations(study, procedures, self.published)
 
     def _make_tasks(self) -> None:
-        self.tasks = list(map(Resolver(self.study).tasks, self.study.scenarios)) if self._simulates else []
+        resolved = map(Resolver(self.study).tasks, self.study.scenarios) if self._simulates else []
+        self.tasks = [numbered_tasks(tasks, self._attempts) for tasks in resolved]
 
     def _procedure(self, method: int) -> Procedure | None:
         """A method's procedure in the first scenario where it runs."""
@@ -129,7 +132,7 @@ class Plan:
             (method.labels, method.statistics, method.name, spec.methods[method.key].statistics, method.may_fail)
             for method in study.methods
         ]
-        names = [list(spec.constants), list(spec.inputs), list(study.truths)]
+        names = [list(spec.constants), list(spec.inputs), list(study.truths), self._attempts["truth"]]
         count: object = self.most
         if self.solve:  # later rounds evaluate the formulas of the factors at other values
             formulas = spec.model_dump(include={"constants", "grid", "cases", "truth", "statistics"})

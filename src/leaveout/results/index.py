@@ -1,0 +1,75 @@
+"""The index by which a later run reads replicates.parquet as a shard. simulation/collected.py has its form."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from leaveout.formula.arrays import Array
+from leaveout.simulation.collected import ERROR, packed_index
+from leaveout.simulation.estimates import ByStatistic, Estimates, is_text
+from leaveout.simulation.finished import Finished, Notes, Span
+from leaveout.simulation.shards import read_span
+
+MOST_UNSHOWN = 1_000_000
+"""How many values the index holds itself. Parquet's readers refuse much larger notes."""
+
+
+class Index:
+    """Where the table has each task's results."""
+
+    def __init__(self) -> None:
+        self._places: dict[tuple[str, str, str], list[tuple[str, int, int]]] = defaultdict(list)
+        """By task, statistic and column: the table's column, its first row, and the count of replicates."""
+
+    def add_block(self, task: str, statistic: str, estimates: Estimates, start: int) -> None:
+        """Note that the rows from `start` on show one statistic of a method's task."""
+        for name in [*estimates.columns, ERROR]:
+            self._places[task, statistic, name].append((name, start, estimates.count))
+
+    def add_truth(self, task: str, results: ByStatistic, truth: Array, start: int) -> None:
+        """Note which results of a truth's task the column `truth` shows, in the rows from `start` on."""
+        for statistic, estimates in results.items():
+            for name, column in estimates.columns.items():
+                if not is_text(column) and np.array_equal(column[: len(truth)], truth, equal_nan=True):
+                    self._places[task, statistic, name].append(("truth", start, len(truth)))
+
+    def packed(self, finished: Finished, spans: Iterable[Span]) -> str:
+        """Return the index of these spans, less those whose values outside the table find no room in it."""
+        parts = []
+        room = MOST_UNSHOWN
+        for span in spans:
+            sources = {
+                statistic: {name: self._source(span, statistic, name) for name in [*names, ERROR]}
+                for statistic, (_, names, _) in span.notes["statistics"].items()
+            }
+            unshown = [(statistic, name) for statistic in sources for name, at in sources[statistic].items() if not at]
+            results = read_span(finished, span) if unshown else {}
+            size = sum(len(results[statistic].errors) if name == ERROR else span.count for statistic, name in unshown)
+            if size > room:
+                continue
+            room -= size
+            for statistic, name in unshown:
+                sources[statistic][name] = {"values": _by_replicate(results[statistic], name, span.first)}
+            parts.append(_notes_of(span, sources))
+        return packed_index(parts)
+
+    def _source(self, span: Span, statistic: str, name: str) -> Notes:
+        """Return where the table has a column of a span, or nothing."""
+        places = self._places.get((span.task.key, statistic, name), [])
+        return next(({"column": column, "start": start} for column, start, count in places if count >= span.last), {})
+
+
+def _by_replicate(estimates: Estimates, name: str, first: int) -> dict[int, Any]:
+    values = estimates.errors.items() if name == ERROR else enumerate(estimates.columns[name].tolist())
+    return {first + position: value for position, value in values}
+
+
+def _notes_of(span: Span, sources: dict[str, Notes]) -> Notes:
+    """Return a span's notes as those of a part of its own."""
+    notes = span.notes | {"first": span.first, "last": span.last}
+    notes |= {cost: notes[cost] * span.share for cost in ("cpu", "seconds", "n_bytes")}
+    notes["generator"] = notes["generator"] | {"cpu": notes["generator"]["cpu"] * span.share}
+    notes["statistics"] = {name: [sources[name], *columns] for name, (_, *columns) in notes["statistics"].items()}
+    return notes
