@@ -33,6 +33,28 @@ rule estimate:
         jobs.simulate(wildcards, input, output, log)
 
 
+# A run proves what it reuses. On a cluster, what the login node cannot prove at once is a job, and all others wait.
+rule prove:
+    output:
+        touch("<results>/{study}/.state/trials/proofs/{proved}.{first}-{last}.done"),
+    log:
+        "<results>/{study}/logs/prove/{proved}.{first}-{last}.log",
+    resources:
+        **jobs.requests.passed_on,
+        mem_mb=jobs.requests.megabytes,
+        runtime=jobs.requests.minutes,
+    run:
+        jobs.prove(wildcards, log)
+
+
+checkpoint proof:
+    input:
+        jobs.proofs,
+    output:
+        touch("<results>/{study}/.state/trials/proofs/all"),
+    localrule: True
+
+
 # Some jobs can be sized only once others are done: the setups, or the first replicates of a very slow function.
 checkpoint trial:
     input:

@@ -59,6 +59,13 @@ def run(
     replicates: ReplicatesOption = None,
     profile: Annotated[str | None, typer.Option(help="A Snakemake profile: slurm, or a folder of your own.")] = None,
     verbose: Annotated[bool, typer.Option("--verbose", help="Show Snakemake's log instead of the progress.")] = False,
+    again: Annotated[
+        list[str] | None,
+        typer.Option(metavar="METHOD", help="Simulate this afresh; or a setup, generate or truth. It can be repeated."),
+    ] = None,
+    verify: Annotated[
+        bool, typer.Option(help="Compute a few stored replicates again, and stop if they differ.")
+    ] = True,
 ) -> None:
     """Run studies, or what has changed in them, into results/. Flags after -- go to Snakemake."""
     from leaveout.jobs.progress import RunProgress
@@ -67,7 +74,7 @@ def run(
     from leaveout.study.layout import RESULTS
 
     studies = studies or []
-    settings = RunSettings(cores, replicates, profile, context.meta["snakemake"], verbose)
+    settings = RunSettings(cores, replicates, profile, context.meta["snakemake"], verbose, again or (), verify)
     progress = RunProgress(", ".join(Path(study).stem for study in studies) if 0 < len(studies) < 3 else "studies")
     if not (verbose or settings.only_looks):
         settings = replace(settings, progress=progress.shown)

@@ -6,6 +6,8 @@ all of that happens here, and the caller only listens.
 
 import gc
 import os
+import re
+import shlex
 import shutil
 import signal
 import sys
@@ -18,7 +20,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from leaveout.files.errors import InputError, UserFunctionError, is_disk_full
-from leaveout.jobs.failures import BAD_INPUT, DISK_IS_FULL, JobFailed
+from leaveout.jobs.failures import BAD_INPUT, DISK_IS_FULL, JobFailed, Refused
 from leaveout.processes.buffers import flush, open_files
 from leaveout.processes.children import Child, end_this_child, parents_request
 from leaveout.processes.startup import collect_garbage_rarely
@@ -136,8 +138,16 @@ def run(send: Send, study: Path, results: Path, settings: dict[str, Any]) -> lis
     try:
         finished, _ = run_studies([str(study)], results, run_settings)
     except JobFailed as failure:
-        raise JobFailed(with_folder(str(failure)), failure.code) from None
+        raise JobFailed(_with_keywords(with_folder(str(failure))), failure.code) from None
+    except Refused as refusal:
+        raise InputError(_with_keywords(with_folder(str(refusal)))) from None
     return list(map(with_folder, remarks(finished, [study.stem])))
+
+
+def _with_keywords(text: str) -> str:
+    """Return advice with the keywords of `Study.run` in the place of the command's flags."""
+    text = re.sub(r"--again ('[^']*'|[^\s,;]*[^\s,;.])", lambda flag: f"again={shlex.split(flag[1])[0]!r}", text)
+    return text.replace("--no-verify", "verify=False")
 
 
 def check(send: Send, study: Path, replicates: int | None) -> None:

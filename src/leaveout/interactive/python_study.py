@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike, fspath
@@ -171,6 +171,8 @@ class Study:
         replicates: int | None = None,
         profile: str | PathLike[str] | None = None,
         folder: str | PathLike[str] = "results",
+        again: str | Sequence[str] = (),
+        verify: bool = True,
     ) -> StudyResults:
         """Run the study, or what has changed in it.
 
@@ -187,6 +189,10 @@ class Study:
             A Snakemake profile, to run on a cluster: "slurm", or a folder of your own.
         folder
             The results go into a folder under this one, which has the study's name.
+        again
+            Simulate these afresh, whatever is stored: methods, setups, "generate" or "truth".
+        verify
+            Compute a few stored replicates of each function again first, and stop if they differ.
 
         Returns
         -------
@@ -197,7 +203,7 @@ class Study:
         Raises
         ------
         ValueError
-            If the study cannot run. The message names the key and the cure.
+            If the study cannot run, or a function no longer gives what is stored. The message names the cure.
         Exception
             If a function has a bug, or a job dies. The message has the function's traceback.
         """
@@ -210,6 +216,8 @@ class Study:
             "cores": None if cores is None else whole_number("cores", cores, 1),
             "replicates": read_count(replicates),
             "profile": None if profile is None else fspath(profile),
+            "again": [again] if isinstance(again, str) else list(again),
+            "verify": bool(verify),
         }
         results = Path(folder).expanduser()
         if set("{}<>") & set(str(results)):

@@ -2,9 +2,8 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 from leaveout.files import parquet
@@ -12,25 +11,21 @@ from leaveout.files.atomic import write_text
 from leaveout.files.errors import InputError
 from leaveout.files.safe_csv import write_csv
 from leaveout.jobs.failures import DAMAGED, set_aside
-from leaveout.jobs.records import Step, reserve, stale_steps, steps_of, write_record
+from leaveout.jobs.records import Step, reserve, steps_of, write_record
 from leaveout.jobs.schedule import Schedule, ShardFiles
 from leaveout.jobs.stages import STAGES, Files, StageJob
 from leaveout.messages import counted, listed
-from leaveout.processes.helpers import Helper
 from leaveout.results.collect import write_replicates
 from leaveout.results.solutions import next_round
 from leaveout.results.stored import Results
 from leaveout.results.summary import counts_for_target, write_summary
-from leaveout.simulation.batch import BadBatch
-from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.shards import write_shard
 from leaveout.simulation.tasks import Shard
 from leaveout.study.plan import Plan
 from leaveout.study.search import SHARES
 from leaveout.study.sharding import Machine
-from leaveout.usercode.modules import forgetting, isolated
+from leaveout.usercode.modules import forgetting
 from leaveout.usercode.opened_files import listen
-from leaveout.usercode.protocol import WarningCounts
 
 
 @contextmanager
@@ -82,31 +77,6 @@ def make(step: Step, job: StageJob) -> None:
     reserve(step.record)
     STAGES[step.stage].function(job)
     write_record(step, job.outputs)
-
-
-def require_right_batches(plan: Plan) -> None:
-    """Try each function with `batch` on one block, so that a batch of the wrong length is refused before any job."""
-    keys = plan.study.spec.generate
-    has_batches = (keys and keys.batch) or any(method.is_batch for method in plan.study.methods)
-    # A setup may take long, and then the first job finds the fault.
-    if has_batches and not plan.study.setups and stale_steps([steps_of(plan)["collect"]], usual_files):
-        with closing(Helper(partial(_try_batches, plan))) as helper, suppress(ChildProcessError):
-            helper()
-
-
-def _try_batches(plan: Plan) -> None:
-    """Any other fault is left for a job to report."""
-    for method, keys in enumerate(plan.study.methods):
-        task = next(filter(None, (tasks.methods[method] for tasks in plan.tasks)))
-        try:
-            with isolated():
-                (samples,) = task.scenario.samples(1, 1, WarningCounts())
-                if keys.is_batch:
-                    Estimator(task, WarningCounts()).estimate(samples, range(1))
-        except BadBatch:
-            raise
-        except Exception:
-            continue
 
 
 def usual_files(step: Step) -> Files:

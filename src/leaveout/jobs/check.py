@@ -3,19 +3,24 @@
 import contextlib
 import io
 import math
-import pickle
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from leaveout.jobs.actions import run_in_this_process
 from leaveout.jobs.progress import duration, two_digits
+from leaveout.jobs.recompute import draw, estimate
+from leaveout.jobs.repeatability import (
+    constant_truths,
+    functions_of,
+    is_repeatable,
+    require_repeatable,
+    require_varied_samples,
+)
 from leaveout.jobs.run_summary import message_lines
 from leaveout.jobs.schedule import ShardFiles
 from leaveout.messages import counted
@@ -23,13 +28,8 @@ from leaveout.processes.cpu import cpu_seconds
 from leaveout.processes.system import available_cores
 from leaveout.results.design_checks import likely_slips
 from leaveout.results.stored import GENERATOR, SETUP, Message, Results
-from leaveout.results.truths import Truths
-from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.finished import Finished
-from leaveout.simulation.generate import require_working_generator
-from leaveout.simulation.samples import Samples
-from leaveout.simulation.tasks import GenerateTask, MethodTask, Part
-from leaveout.study.places import Place
+from leaveout.simulation.tasks import Part
 from leaveout.study.plan import Plan
 from leaveout.study.scenarios import Scenario
 from leaveout.study.search import problems
@@ -70,7 +70,8 @@ def check_lines(plan: Plan) -> Iterator[str]:
     yield f"{study.file or study.name} is valid: {', '.join(design)}."
     trial = try_study(plan.as_read)
     tried = f"{trial.replicates} replicates in {counted(trial.scenarios, 'scenario')}"
-    yield f"Tried {tried}. The results are repeatable.\n"
+    is_tested = all(is_repeatable(study, parts[0]) for parts in functions_of(plan).values())
+    yield f"Tried {tried}.{' The results are repeatable.' if is_tested else ''}\n"
     yield from message_lines(plan, trial.failures, "failure")
     yield from message_lines(plan, trial.warnings, "warning")
     yield from trial.slips
@@ -83,7 +84,9 @@ def check_lines(plan: Plan) -> Iterator[str]:
 def try_study(study: LoadedStudy) -> Trial:
     scenarios = _representative(study)
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        seconds, n_bytes = _Repeatability(_reduced(study, scenarios, 1, Path(folder))).require()
+        plan = _reduced(study, scenarios, 1, Path(folder))
+        _require_repeatable(plan)
+        seconds, n_bytes = _cost_of_a_replicate(plan)
         count = int(np.clip(min(SECONDS / seconds, KEPT_BYTES / max(n_bytes, 1)), 3, MOST_REPLICATES))
         plan = _reduced(study, scenarios, count, Path(folder))
         with contextlib.redirect_stderr(io.StringIO()):
@@ -122,105 +125,26 @@ def _reduced(study: LoadedStudy, scenarios: list[Scenario], count: int, folder: 
     return Plan(replace(study, scenarios=scenarios, spec=study.spec.model_copy(update=keys)), folder)
 
 
-# Is it repeatable?
+def _require_repeatable(plan: Plan) -> None:
+    work = functions_of(plan)
+    for parts in (work | constant_truths(plan)).values():
+        require_repeatable(plan.study, parts)
+    require_varied_samples(plan.study, work["generator"])
 
 
-class _Repeatability:
-    """Each function runs replicate 2 after replicate 1, and again first thing, with the user's files loaded anew."""
-
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
-        self._samples: dict[tuple[str, int], Samples] = {}
-        """By the key of a scenario's task, and the replicate."""
-
-    def require(self) -> tuple[float, int]:
-        """Gives the CPU time of one replicate of every scenario, and the bytes of their samples."""
-        for name, setup in self._plan.tasks[0].setups.items():
-            self._run_twice(("setup", name), f"the setup {name}", partial(_make_setup, setup.task))
-        with isolated():  # now, so that their time is not taken for a replicate's
-            for scenario in self._plan.tasks:
-                for setup in scenario.setups.values():
-                    setup.fetch()
-        seconds = self._run_twice(("generate",), "the generator", self._generate)
-        for parts in self._plan.estimate_work(self._plan.first_counts()).values():
-            tasks = [part.method for part in parts if part.method]
-            name = tasks[0].name
-            place = ("truth",) if tasks[0].is_truth else ("methods", name)
-            what = "the truth" if tasks[0].is_truth else f"the method {name}"
-            seconds += self._run_twice(place, what, partial(self._estimate, tasks))
-        for key in self._plan.tasks[0].true_calls:
-            self._run_twice(("truth",), "the truth", partial(self._call_truth, key))
-        n_bytes = sum(self._samples[tasks.samples.key, 2].n_bytes for tasks in self._plan.tasks)
-        return max(seconds, 1e-6), n_bytes
-
-    def _run_twice(self, place: Place, what: str, compute: Callable[[int], list[Any]]) -> float:
-        with isolated(), WarningCounts().counting():
-            compute(1)  # a function that never works is reported as that
+def _cost_of_a_replicate(plan: Plan) -> tuple[float, int]:
+    """Return the CPU time of one replicate of every scenario, and the bytes of their samples."""
+    with isolated(), WarningCounts().counting():
+        for replicate in (1, 2):  # the first loads the files, and makes the setups
             start = cpu_seconds()
-            after_another = compute(2)
-            seconds = cpu_seconds() - start
-        with isolated(), WarningCounts().counting():
-            if not _same(compute(2), after_another):
-                raise self._plan.study.places.error(
-                    place,
-                    f"{what} gave different results when one replicate was run twice, so its randomness is not "
-                    "seeded, or it keeps something between calls. Ask for the argument `rng` and draw from that, "
-                    "not from np.random.default_rng().",
-                )
-        return seconds
-
-    def _generate(self, replicate: int) -> list[Any]:
-        outcomes = []
-        for tasks in self._plan.tasks:
-            (samples,) = tasks.samples.samples(replicate, replicate, WarningCounts())
-            if replicate == 1:
-                require_working_generator(tasks.samples, samples)
-            self._samples[tasks.samples.key, replicate] = samples
-            outcomes.append(samples.errors or samples)
-        return outcomes
-
-    def _estimate(self, tasks: list[MethodTask], replicate: int) -> list[Any]:
-        columns = []
-        for task in tasks:
-            results = Estimator(task, WarningCounts()).run([self._samples[task.scenario.key, replicate]])
-            if task.is_timed:
-                for estimates in results.values():
-                    estimates.columns.pop("seconds", None)
-            columns.append({statistic: estimates.columns for statistic, estimates in results.items()})
-        return columns
-
-    def _call_truth(self, key: str | None, replicate: int) -> list[Any]:
-        statistic = key or next(iter(self._plan.study.statistics), "")
-        return [Truths(tasks, {}).of(statistic, 1) for tasks in self._plan.tasks]
-
-
-def _make_setup(task: GenerateTask, replicate: int) -> list[Any]:
-    """A setup is made only once in a job, so nothing need come before it."""
-    if replicate == 1:
-        return []
-    (samples,) = task.samples(1, 1, WarningCounts())
-    require_working_generator(task, samples)
-    return [samples]
-
-
-def _same(first: Any, second: Any) -> bool:
-    if isinstance(first, Samples) and isinstance(second, Samples):
-        return _same(first.sample(0), second.sample(0))  # only now, so that both are of the same classes
-    if first is second or type(first) is not type(second):
-        return first is second
-    if isinstance(first, dict):
-        return first.keys() == second.keys() and all(_same(first[key], second[key]) for key in first)
-    if isinstance(first, list | tuple):
-        return len(first) == len(second) and all(map(_same, first, second))
-    if isinstance(first, np.ndarray) and first.dtype.kind == "O":
-        return _same(first.tolist(), second.tolist())
-    if isinstance(first, np.ndarray):
-        return bool(first.shape == second.shape and first.tobytes() == second.tobytes())
-    if callable(getattr(first, "equals", None)):
-        return bool(first.equals(second))
-    if pickle.dumps(first) == pickle.dumps(second):
-        return True
-    return hasattr(first, "__dict__") and _same(vars(first), vars(second))
+            n_bytes = 0
+            for tasks in plan.tasks:
+                (samples,) = draw(Part(tasks.samples, replicate, replicate))
+                n_bytes += samples.n_bytes
+                methods = {task.key: task for task in [*tasks.methods, *tasks.true_tasks.values()] if task}
+                for task in methods.values():
+                    estimate(Part(task, replicate, replicate), samples)
+        return max(cpu_seconds() - start, 1e-6), n_bytes
 
 
 # The forecasts

@@ -29,6 +29,10 @@ class JobFailed(Exception):
         self.code = code
 
 
+class Refused(InputError):
+    """A function has failed its proof or the test of repeatability, before any job was planned."""
+
+
 class NotCurrent(JobFailed):
     def __init__(self, studies: str) -> None:
         super().__init__(

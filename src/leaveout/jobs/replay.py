@@ -2,19 +2,20 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NoReturn
 
 from leaveout.files.errors import InputError, UserFunctionError
+from leaveout.jobs.recompute import draw, estimate
 from leaveout.messages import described, harmless, listed
 from leaveout.processes.processor import this_processor
 from leaveout.results.given import statistic_names
 from leaveout.results.stored import Results
 from leaveout.results.truths import call_truth, setup_truth
-from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import of_method
 from leaveout.simulation.finished import Finished
 from leaveout.simulation.samples import Samples
-from leaveout.simulation.shards import attach_setups, read_samples
+from leaveout.simulation.shards import attach_setups
 from leaveout.simulation.tasks import MethodTask, Part
 from leaveout.study.plan import Plan
 from leaveout.study.resolve import ScenarioTasks
@@ -117,15 +118,13 @@ def one_sample(plan: Plan, scenario: int, replicate: int) -> Samples:
     finished = Finished(sorted(plan.layout.shards.glob("samples/*.parquet")))
     attach_setups(tasks.setups.values(), finished)
     part = Part(tasks.samples, replicate, replicate)
-    if finished.spans(part):
-        (samples,) = read_samples(finished, part)
-        if not samples.errors:  # a generator's error is raised anew, with its frames
-            for call in tasks.samples.generator.calls:
-                call.function.prepare_for_data()
-            return samples
-    (samples,) = tasks.samples.samples(replicate, replicate, WarningCounts())
+    (samples,) = draw(part, finished)
+    if samples.errors and not samples.first_failure:  # a stored error is raised anew, with its frames
+        (samples,) = draw(part)
     if samples.first_failure:
         _raise(samples.first_failure)
+    for call in part.code.calls:
+        call.function.prepare_for_data()
     return samples
 
 
@@ -157,7 +156,8 @@ def method_result(plan: Plan, scenario: int, method: int, samples: Samples) -> O
 
 
 def one_result(task: MethodTask, samples: Samples, given: str = "") -> OneResult:
-    results = of_method(Estimator(task, WarningCounts()).estimate(samples, range(1)), given)
+    in_foreground = Part(replace(task, timeout=None), samples.first, samples.first)
+    results = of_method(estimate(in_foreground, samples), given)
     result: OneResult = {}
     for statistic, estimates in results.items():
         if estimates.first_failure and task.procedure.calls:

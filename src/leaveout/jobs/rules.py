@@ -22,6 +22,7 @@ from leaveout.files.errors import InputError
 from leaveout.jobs import actions
 from leaveout.jobs.examples import EXAMPLES_OUTPUTS, EXAMPLES_STAGE, audit_examples
 from leaveout.jobs.failures import BAD_INPUT, NotCurrent
+from leaveout.jobs.proof import Proof
 from leaveout.jobs.records import Step, reserve, stale_steps
 from leaveout.jobs.resources import Requests
 from leaveout.jobs.run import Run
@@ -32,6 +33,7 @@ from leaveout.jobs.stages import STAGES, Files, StageJob
 from leaveout.jobs.studies import CONFIG_KEYS, Studies
 from leaveout.jobs.workers import Job
 from leaveout.messages import listed, suggest
+from leaveout.simulation.finished import Finished
 from leaveout.simulation.tasks import Shard
 from leaveout.study.layout import file_name
 from leaveout.study.plan import Counts, Plan
@@ -44,7 +46,7 @@ InputFunction = Callable[[Wildcards], Any]
 current_run: ContextVar[Run | None] = ContextVar("current_run", default=None)
 """The run of a caller who starts Snakemake in its own process."""
 
-_SIMULATING_RULES = ("generate", "estimate", "trial", "pilot", "search")
+_SIMULATING_RULES = ("generate", "estimate", "prove", "proof", "trial", "pilot", "search")
 
 
 @contextmanager
@@ -54,7 +56,7 @@ def _exiting_on_bad_input() -> Iterator[None]:
         yield
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
-        sys.exit(BAD_INPUT)
+        raise SystemExit(BAD_INPUT) from error
 
 
 def _outputs(stage: str) -> Mapping[str, object]:
@@ -95,6 +97,7 @@ class Rules:
         """The outputs of each rule."""
         self._used_rules: dict[str, Any] = {}
         self._schedules: dict[str, Schedule] = {}
+        self._proofs: dict[str, Proof] = {}
         self._stale: dict[str, list[str]] = {}
         """For each study in use, the steps that were stale when its jobs were planned."""
         self._wanted: dict[str, set[str]] = {}
@@ -144,9 +147,12 @@ class Rules:
                     self._run.require_own_results(study, steps.values(), self._files)
                 if self._workflow.is_executing:
                     self._run.claim(study)
+                    steps = self._run.steps(study)  # `again` changes them
                 self._stale[study] = stale_steps(steps.values(), self._files) if is_planning else list(steps)
                 if self._workflow.is_touching:
                     self._refuse_touch(study)
+                if self._workflow.is_executing and study != EXAMPLES and study not in self._run.unproven:
+                    self._run.unproven[study] = self._prove_here(study)
         return steps
 
     def _plan(self, study: str) -> Plan:
@@ -166,31 +172,68 @@ class Rules:
     def _is_stale(self, step: Step) -> bool:
         return step.key in self._stale[step.layout.folder.name]
 
+    # The proof
+
+    def _proof(self, study: str) -> Proof:
+        if study not in self._proofs:
+            plan = self._run.plan(study)
+            is_forced = self._workflow.is_main_process and self._forced_simulation()  # a node forces its own job
+            finished = Finished([]) if is_forced else self._shard_files(study).finished(plan.layout)
+            self._proofs[study] = Proof(plan, finished)
+        return self._proofs[study]
+
+    def _prove_here(self, study: str) -> list[Shard]:
+        """Prove what is stored, and test what is new. Return the proofs that are left for a cluster's nodes."""
+        proof = self._proof(study)
+        machine = self._workflow.machine
+        pool = self._run.pool
+        left = proof.require_agreement(machine, pool) if self.studies.verifies else []
+        if "collect" in self._stale[study] or self._forced_simulation():
+            proof.require_repeatable(machine, pool)
+        elif self.studies.verifies:
+            proof.require_same_truths(machine, pool)
+        return left
+
+    def _await_proof(self, study: str) -> None:
+        """Keep a study's other jobs from being planned until the nodes have done their part of the proof."""
+        self._steps(study)
+        if self._run.unproven.get(study):
+            self._checkpoints.proof.get(study=study)
+            self._run.unproven[study] = []
+
     # Schedules
+
+    def _shard_files(self, study: str) -> ShardFiles:
+        return ShardFiles(
+            samples=partial(self._path, "generate", 0, study=study),
+            estimates=partial(self._path, "estimate", 0, study=study),
+        )
+
+    def _forced_simulation(self) -> set[str]:
+        """Return those of the rules `generate` and `estimate` that are forced to run."""
+        return {name for name in ("generate", "estimate") if self._workflow.forces_rule(self._used_rules[name])}
 
     def _schedule(self, study: str) -> Schedule:
         if study not in self._schedules:
             plan = self._plan(study)
-            files = ShardFiles(
-                samples=partial(self._path, "generate", 0, study=study),
-                estimates=partial(self._path, "estimate", 0, study=study),
-            )
+            files = self._shard_files(study)
             if self._workflow.is_executing:
                 schedule = Schedule(plan, files, self._workflow.machine, self._run.pool)
             else:
-                schedule = Schedule(plan, files, Machine(cores=1))
+                schedule = Schedule(plan, files, Machine(cores=1), is_dry=True)
             if self._workflow.is_main_process:
-                self._discard_forced_shards(schedule, files)
+                self._discard_forced_shards(plan, schedule, files)
             else:
                 schedule.read()
             self._schedules[study] = schedule
         return self._schedules[study]
 
-    def _discard_forced_shards(self, schedule: Schedule, files: ShardFiles) -> None:
+    def _discard_forced_shards(self, plan: Plan, schedule: Schedule, files: ShardFiles) -> None:
         """The new shards may be cut otherwise, and then the old ones would live on beside them."""
-        forced = {name for name, rule in self._used_rules.items() if self._workflow.forces_rule(rule)}
-        if not forced & {"generate", "estimate"}:
+        forced = self._forced_simulation()
+        if not forced:
             return
+        schedule.ignored.add(plan.layout.replicates)
         for path in files.existing(with_samples="generate" in forced):
             if self._workflow.is_executing:
                 path.unlink()
@@ -198,11 +241,14 @@ class Rules:
                 schedule.ignored.add(path)
 
     def _shard(self, wildcards: Wildcards) -> Shard:
+        if wildcards.get("proved"):
+            return self._proof(wildcards.study).shard(wildcards.proved)
         return self._schedule(wildcards.study).shard(wildcards.key)
 
     def _shards(self, plan: Plan, counts: Counts) -> list[Any]:
         """The files that hold the results up to some counts. The jobs that are left are planned here."""
         study = plan.study.name
+        self._await_proof(study)
         schedule = self._schedule(study)
         if not self._workflow.is_main_process:
             return _as_shard_inputs(schedule.finished_files(plan, counts) or [])
@@ -245,6 +291,8 @@ class Rules:
 
     def results(self, studies: list[str]) -> InputFunction:
         def paths(_: Wildcards) -> list[Any]:
+            for study in studies:
+                self._await_proof(study)
             steps = [step for study in studies for step in self._steps(study).values()]
             return [_as_input(path) for step in steps for path in self._files(step).values()]
 
@@ -285,6 +333,12 @@ class Rules:
             return _no_job(self._plan(wildcards.study))
         self._shard(wildcards)  # a node stops here if the study has been edited
         return _as_shard_inputs(schedule.needs(wildcards.key))
+
+    def proofs(self, wildcards: Wildcards) -> list[Any]:
+        study = wildcards.study
+        shards = self._run.unproven.get(study, [])
+        ranges = [{"proved": shard.key, "first": shard.first, "last": shard.last} for shard in shards]
+        return [_as_input(self._path("prove", 0, study=study, **names)) for names in ranges]
 
     def first_shards(self, wildcards: Wildcards) -> list[Any]:
         return _as_shard_inputs(self._schedule(wildcards.study).awaited(wildcards.key) or [])
@@ -335,6 +389,9 @@ class Rules:
         if schedule.is_large(Path(output[0])) and self._workflow.is_executing:
             # Choosing from a random few of the jobs that are ready, Snakemake would let unread samples pile up.
             self._workflow.choose_from_all_jobs()
+
+    def prove(self, wildcards: Wildcards, log: Any) -> None:
+        self._run.pool.run(self._proof(wildcards.study).job(self._shard(wildcards), Path(log[0])))
 
     def pilot(self, wildcards: Wildcards, input: Any, output: Any, log: Any) -> None:
         arguments = self._plan(wildcards.study), _paths(input), Path(output[0])

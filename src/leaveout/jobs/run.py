@@ -9,7 +9,8 @@ import filelock
 
 from leaveout.bundle import EXAMPLES
 from leaveout.files.atomic import PARTIAL
-from leaveout.jobs.actions import require_right_batches, usual_files
+from leaveout.files.errors import InputError
+from leaveout.jobs.actions import usual_files
 from leaveout.jobs.examples import EXAMPLES_OUTPUTS, EXAMPLES_STAGE, examples_step
 from leaveout.jobs.failures import DAMAGED, announce_remaking, failure_files, set_aside
 from leaveout.jobs.folders import lock_results, require_writable_results
@@ -26,8 +27,11 @@ from leaveout.jobs.schedule import ShardFiles
 from leaveout.jobs.stages import Files
 from leaveout.jobs.studies import Studies
 from leaveout.jobs.workers import Pool
+from leaveout.messages import suggest
 from leaveout.render.report import write_index
 from leaveout.simulation.finished import Finished
+from leaveout.simulation.tasks import Shard
+from leaveout.study.attempts import forget
 from leaveout.study.layout import RESULTS, Layout
 from leaveout.study.plan import Plan
 
@@ -45,6 +49,8 @@ class Run:
         self.pool = Pool()
         self.stops_short = True
         """Whether Snakemake was asked for less than all the results, as in a dry run. The rules find that out."""
+        self.unproven: dict[str, list[Shard]] = {}
+        """For each study whose proof has begun, what is left of that for a cluster's nodes."""
         self._plans: dict[str, Plan] = {}
         self._steps: dict[str, dict[str, Step]] = {}
         self._locks: dict[str, filelock.BaseFileLock] = {}
@@ -106,21 +112,38 @@ class Run:
         """What a run does before a study's first job."""
         if name in self._locks:
             return
-        plans = self.plans([name])  # first, so that a bad study leaves no folder
-        for plan in plans:
-            require_right_batches(plan)
+        self.plans([name])  # first, so that a bad study leaves no folder
+        again = self._functions_to_forget(name)
         self.lock(name)
-        for plan in plans:
+        for function in again:
+            forget(self.plan(name).as_read, self.layout(name), function)
+        if again:
+            self._plans[name] = Plan(self.studies.load(name), self.results)
+            self._steps.pop(name, None)
+        for plan in self.plans([name]):
             record_source(plan.layout, plan.study.file)
-            shutil.rmtree(plan.layout.trials, ignore_errors=True)
+            shutil.rmtree(plan.layout.trials, ignore_errors=True)  # with the marks of the last run's proof
             if self._must_simulate(plan):
                 for line in reasons_to_simulate(plan.study, plan.layout):
                     print(line, file=sys.stderr)
 
+    def _functions_to_forget(self, name: str) -> list[str]:
+        """Return those of `again` that a study has. Each must be in some study of the run."""
+        if not self.studies.again or name == EXAMPLES:
+            return []
+        known = {plan.study.name: _function_names(plan) for plan in self.plans([name, *self.studies.default])}
+        every_name = [function for functions in known.values() for function in functions]
+        for function in self.studies.again:
+            if function not in every_name:
+                raise InputError(
+                    f"there is no function {function!r} to simulate again. {suggest(function, every_name)}"
+                )
+        return [function for function in self.studies.again if function in known[name]]
+
     def _must_simulate(self, plan: Plan) -> bool:
         if not stale_steps([self.steps(plan.study.name)["collect"]], usual_files):
             return False
-        finished = Finished(ShardFiles.usual(plan.layout).existing())
+        finished = ShardFiles.usual(plan.layout).finished(plan.layout)
         damaged = [error.path for error in finished.damaged]
         if damaged:
             set_aside(damaged)
@@ -141,6 +164,11 @@ class Run:
         for path in unused:
             path.unlink()
         return sizes
+
+
+def _function_names(plan: Plan) -> list[str]:
+    study = plan.study
+    return list(dict.fromkeys([*study.spec.methods, *study.method_names, *study.setups, "generate", "truth"]))
 
 
 def _shards_in_use(plan: Plan, finished: Finished) -> set[Path]:

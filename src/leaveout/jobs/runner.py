@@ -25,6 +25,7 @@ from leaveout.jobs.failures import (
     NOTICE,
     JobFailed,
     NotCurrent,
+    Refused,
     announce_remaking,
     failure_files,
     logged_reason,
@@ -57,6 +58,10 @@ class RunSettings:
     """For Snakemake."""
     verbose: bool = False
     """Whether Snakemake's log is shown."""
+    again: str | Sequence[str] = ()
+    """The functions to simulate afresh."""
+    verify: bool = True
+    """Whether the run proves what it reuses."""
     progress: Callable[[], contextlib.AbstractContextManager[Progress]] = _no_progress
     """It is entered once the workers are forked, since a bar has a thread."""
     notify: Callable[[str], None] | None = None
@@ -89,6 +94,7 @@ def run_studies(studies: Sequence[str], results: Path, settings: RunSettings) ->
     those unless Snakemake's flags told it to stop short. Raises InputError, JobFailed or KeyboardInterrupt.
     """
     config: dict[str, object] = {"replicates": settings.replicates, "pathvars": {"results": results.as_posix()}}
+    config |= {"again": settings.again, "verify": settings.verify}
     if studies:
         config["studies"] = list(studies)
     with contextlib.closing(Run(Studies(config), results)) as run:
@@ -195,6 +201,8 @@ def _run_snakemake(run: Run, settings: RunSettings, listener: _Listener) -> None
         except SystemExit as end:
             if interrupts:
                 raise KeyboardInterrupt from None
+            if isinstance(end.__cause__, Refused):
+                raise end.__cause__ from None
             if end.code == BAD_INPUT:
                 reason = "".join(printed.getvalue().strip().splitlines()[-1:]).removeprefix("Error: ")
                 if "invalid choice: 'slurm'" in reason:

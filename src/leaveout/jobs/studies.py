@@ -14,7 +14,7 @@ from leaveout.study.load import load_study
 from leaveout.study.study import LoadedStudy
 from leaveout.study.yaml import read_yaml
 
-CONFIG_KEYS = ("studies", FOLLOW_UPS, REPLICATIONS, "replicates", "pathvars")
+CONFIG_KEYS = ("studies", FOLLOW_UPS, REPLICATIONS, "replicates", "again", "verify", "pathvars")
 """The last is Snakemake's own, and can move the folder of results."""
 
 
@@ -53,6 +53,11 @@ class Studies:
             config = {**read_yaml(root / "config" / "config.yaml").values, **config}
         self.config = config
         self._replicates = read_count(config.get("replicates"))
+        again = config.get("again") or []
+        self.again = list(map(str, again if isinstance(again, list | tuple) else [again]))
+        """The functions to simulate afresh."""
+        self.verifies = str(config.get("verify")).lower() != "false"
+        """Whether a run proves what it reuses."""
         self._paths: dict[str, Path] = {}
         self.default = self._add(config["studies"])
         """The names that the default target runs."""

@@ -8,8 +8,6 @@ import faulthandler
 import json
 import tempfile
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,7 +17,7 @@ import numpy as np
 
 from leaveout.files.atomic import write_text
 from leaveout.files.errors import UserFunctionError
-from leaveout.jobs.failures import JobFailed, notify
+from leaveout.jobs.failures import notify
 from leaveout.jobs.workers import Job, Pool
 from leaveout.processes.cpu import Stopwatch
 from leaveout.processes.system import CAN_FORK
@@ -61,12 +59,11 @@ class Outcome(NamedTuple):
 
 def run_trials(work: Work, setups: list[Path], machine: Machine, pool: Pool) -> dict[str, Outcome]:
     """`setups` are the files of those that are finished."""
-    at_once = _AT_ONCE_ON_A_LOGIN_NODE if machine.is_cluster else machine.cores
-    threads = ThreadPoolExecutor(at_once)
-    try:
-        outcomes = list(threads.map(partial(_run_trial, setups, machine, pool), work.values()))
-    finally:
-        threads.shutdown(wait=False, cancel_futures=True)
+    with tempfile.TemporaryDirectory(prefix="leaveout-") as scratch:
+        folders = [Path(tempfile.mkdtemp(dir=scratch)) for _ in work]
+        jobs = list(map(partial(_trial_job, setups, machine), work.values(), folders))
+        pool.attempt(jobs, trials_at_once(machine))
+        outcomes = list(map(_outcome, folders))
     if machine.is_cluster:  # where a job would take minutes to say the same
         advice = "The run goes on, in case that works on a node. If it is a bug, press Ctrl-C."
         for bug in dict.fromkeys(outcome.bug for outcome in outcomes if outcome.bug):
@@ -74,22 +71,27 @@ def run_trials(work: Work, setups: list[Path], machine: Machine, pool: Pool) -> 
     return dict(zip(work, outcomes, strict=True))
 
 
-def _run_trial(setups: list[Path], machine: Machine, pool: Pool, parts: list[Part]) -> Outcome:
+def trials_at_once(machine: Machine) -> int:
+    return _AT_ONCE_ON_A_LOGIN_NODE if machine.is_cluster else machine.cores
+
+
+def limit_of_trial(machine: Machine) -> float:
+    return _LOGIN_NODE_SECONDS if machine.is_cluster else _LOCAL_SECONDS
+
+
+def _trial_job(setups: list[Path], machine: Machine, parts: list[Part], folder: Path) -> Job:
     shard = Shard(representative(parts))
     replicates = sum(part.count for part in parts)
-    with tempfile.TemporaryDirectory(prefix="leaveout-") as folder:
-        output = Path(folder, "timings")
-        bug_file = Path(folder, "bug")
-        output.touch()
-        bug_file.touch()
-        arguments = shard, replicates, setups, machine, output, bug_file
-        packages = shard.packages | Shard([part.samples for part in shard.parts]).packages
-        log = Path(folder, "log")
-        with suppress(JobFailed):
-            pool.run(Job(time_function, arguments, log, "a trial", packages))
-        pool.failures.pop(log, None)
-        rows = [json.loads(line) for line in output.read_text().split("\n")[:-1]]
-        bug = bug_file.read_text(encoding="utf-8")
+    files = folder / "timings", folder / "bug"
+    for file in files:
+        file.touch()
+    packages = shard.packages | Shard([part.samples for part in shard.parts]).packages
+    return Job(time_function, (shard, replicates, setups, machine, *files), Path(), "a trial", packages)
+
+
+def _outcome(folder: Path) -> Outcome:
+    rows = [json.loads(line) for line in (folder / "timings").read_text().split("\n")[:-1]]
+    bug = (folder / "bug").read_text(encoding="utf-8")
     start_seconds = rows[0]["start"] if rows else 0
     if not CAN_FORK:
         start_seconds += _SECONDS_TO_SPAWN
@@ -117,7 +119,7 @@ def time_function(
     shard: Shard, replicates: int, setups: list[Path], machine: Machine, output: Path, bug_file: Path
 ) -> None:
     """Write a line for each scenario as soon as it is timed. `replicates` is the function's whole work."""
-    limit = _LOGIN_NODE_SECONDS if machine.is_cluster else _LOCAL_SECONDS
+    limit = limit_of_trial(machine)
     least = 2 if machine.is_cluster else 0.2  # where jobs queue, a few seconds cost nothing
     faulthandler.dump_traceback_later(limit, exit=True)  # its thread needs no lock, so compiled code cannot hold it up
     try:

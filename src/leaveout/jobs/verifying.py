@@ -1,36 +1,33 @@
 """For a referee: compute some replicates and every summary again, and compare them with what is stored."""
 
-import math
 import tempfile
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from itertools import chain, groupby
-from operator import attrgetter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from leaveout.jobs.history import changed_packages
+from leaveout.jobs.recompute import Computed, agree, compute, difference
 from leaveout.jobs.rendering import stored_plan
+from leaveout.jobs.repeatability import is_repeatable
 from leaveout.jobs.studies import Studies
-from leaveout.messages import counted, described
+from leaveout.messages import counted, described, listed
 from leaveout.results.given import statistic_names
 from leaveout.results.stored import Block, Results
 from leaveout.results.summary import write_summary
 from leaveout.results.truths import Truths
-from leaveout.simulation.estimate import SECONDS, Estimator
-from leaveout.simulation.estimates import ByStatistic, Estimates, Values, joined, of_method
-from leaveout.simulation.samples import Samples
-from leaveout.simulation.tasks import MethodTask
+from leaveout.simulation.estimates import ByStatistic, Estimates, joined, of_method
+from leaveout.simulation.tasks import Part
 from leaveout.study.plan import Plan
+from leaveout.study.resolve import ScenarioTasks
 from leaveout.usercode.modules import isolated
 from leaveout.usercode.protocol import WarningCounts
 
-_ROUNDING = 1e-9
-"""Of a value, or of its column's typical one. Another processor may change the last few digits."""
 _SCENARIOS_AT_ONCE = 25
-"""Their samples are held together, so that the user's files load once for them all."""
+"""Their results are held together, so that the user's files load once for them all."""
 _MOST_LINES = 20
 
 
@@ -42,6 +39,8 @@ class Verification:
     differences: list[str] = field(default_factory=list)
     packages: list[str] = field(default_factory=list)
     """Those whose versions differ."""
+    passed_over: dict[str, None] = field(default_factory=dict)
+    """The methods whose results cannot be repeated."""
 
     def lines(self) -> Iterator[str]:
         summaries = f"{self.summaries:,} {'summary' if self.summaries == 1 else 'summaries'}"
@@ -53,6 +52,8 @@ class Verification:
             yield from (f"  {difference}" for difference in self.differences[:_MOST_LINES])
             if len(self.differences) > _MOST_LINES:
                 yield f"  and {len(self.differences) - _MOST_LINES:,} more"
+        if self.passed_over:
+            yield f"Passed over, because of `repeatable: false`: {listed(self.passed_over)}."
         if self.packages:
             yield f"Packages differ: {'; '.join(self.packages)}."
 
@@ -92,21 +93,17 @@ def _compare_summaries(plan: Plan, stored: Results, verification: Verification) 
         for name in ("value", "mcse", "n_used", "n_failed"):
             then = getattr(cell, name)
             now = getattr(cells[labels], name)
-            if not _agree(then, now):
+            if not agree(np.array([then], float), np.array([now], float)).all():
                 verification.differences.append(f"summary.csv, {labels}: {name} is stored as {then}, and is {now}")
     for labels in cells:
         if labels not in seen:
             verification.differences.append(f"summary.csv, {labels}: the row is missing")
 
 
-def _agree(then: Any, now: Any, scale: float = 0) -> bool:
-    if isinstance(then, str) or isinstance(now, str):
-        return str(then) == str(now)
-    then = math.nan if then is None else then
-    now = math.nan if now is None else now
-    if math.isnan(then) or math.isnan(now):
-        return math.isnan(then) and math.isnan(now)
-    return math.isclose(then, now, rel_tol=_ROUNDING, abs_tol=_ROUNDING * scale if math.isfinite(scale) else 0)
+def unrecorded_truths(tasks: ScenarioTasks, by_replicate: Mapping[str | None, ByStatistic]) -> Truths:
+    """Return a scenario's truths, whose calls leave no record of the files that they read."""
+    calls = {key: replace(call, function=replace(call.function, record=None)) for key, call in tasks.true_calls.items()}
+    return Truths(replace(tasks, true_calls=calls), by_replicate)
 
 
 class _Located(NamedTuple):
@@ -115,6 +112,8 @@ class _Located(NamedTuple):
     block: Block
     scenario: int
     method: int
+    parts: list[Part]
+    """The replicates to compute again."""
 
 
 class _Comparer:
@@ -125,31 +124,24 @@ class _Comparer:
         self._verification = verification
         study = plan.study
         self._scenarios = {tuple(scenario.labels.items()): index for index, scenario in enumerate(study.scenarios)}
-        self._samples: dict[tuple[int, int], Samples] = {}
-        self._truths: dict[tuple[int, int], Truths] = {}
 
     def compare(self, blocks: Iterable[Block]) -> None:
-        """Each function runs with the user's files loaded anew, as in a job."""
         located = list(self._locate(blocks))
-        wanted = sorted({(scenario, replicate) for block, scenario, _ in located for replicate in self._chosen(block)})
+        parts = {}
+        for _, scenario, _, own_parts in located:
+            for part in own_parts:
+                for task in [part.task, *self._plan.tasks[scenario].true_tasks.values()]:
+                    parts[task.key, part.first, part.last] = Part(task, part.first, part.last)
+        computed = dict(zip(parts, compute(list(parts.values())), strict=True))
+        counts = {(place.scenario, place.method): sum(part.count for part in place.parts) for place in located}
+        self._verification.replicates += sum(counts.values())
         with isolated():
-            self._samples = {key: self._sample(*key) for key in wanted}
-        with isolated():
-            constant_truths = {scenario: Truths(self._plan.tasks[scenario], {}) for scenario, _ in wanted}
-            self._truths = {
-                (scenario, replicate): self._truth(scenario, replicate, constant_truths[scenario])
-                for scenario, replicate in wanted
-            }
-            truths = {id(block): self._true_values(block, scenario) for block, scenario, _ in located}
-        by_method = attrgetter("method")
-        for _, of_one_method in groupby(sorted(located, key=by_method), by_method):
-            with isolated():
-                results: dict[tuple[int, int], ByStatistic] = {}
-                for place in of_one_method:
-                    self._compare_block(place, truths[id(place.block)], results)
+            constant = {place.scenario: unrecorded_truths(self._plan.tasks[place.scenario], {}) for place in located}
+            for place in located:
+                self._compare_block(place, computed, constant[place.scenario])
 
     def _locate(self, blocks: Iterable[Block]) -> Iterator[_Located]:
-        """A block that the study no longer has is a difference."""
+        """A block that the study no longer has is a difference. One that cannot be repeated is passed over."""
         others = (*self._plan.study.varied, "statistic", "method")
         for block in blocks:
             levels = tuple((name, label) for name, label in block.labels.items() if name not in others)
@@ -157,8 +149,14 @@ class _Comparer:
             method = None if scenario is None else self._method_of(block, scenario)
             if scenario is None or method is None:
                 self._differs(block, "the study no longer has this")
+                continue
+            task = self._plan.tasks[scenario].methods[method]
+            assert task
+            parts = [Part(task, first, last) for first, last in _spread(self._count, block.count)]
+            if is_repeatable(self._plan.study, parts[0]):
+                yield _Located(block, scenario, method, parts)
             else:
-                yield _Located(block, scenario, method)
+                self._verification.passed_over[block.labels["method"]] = None
 
     def _method_of(self, block: Block, scenario: int) -> int | None:
         for index, method in enumerate(self._plan.study.methods):
@@ -167,78 +165,44 @@ class _Comparer:
                 return index
         return None
 
-    def _chosen(self, block: Block) -> list[int]:
-        return sorted(set(np.linspace(1, block.count, self._count).round().astype(int).tolist()))
-
-    def _sample(self, scenario: int, replicate: int) -> Samples:
-        (samples,) = self._plan.tasks[scenario].samples.samples(replicate, replicate, WarningCounts())
-        return samples
-
-    def _estimate(self, task: MethodTask, scenario: int, replicate: int) -> ByStatistic:
-        return Estimator(task, WarningCounts()).estimate(self._samples[scenario, replicate], range(1))
-
-    def _truth(self, scenario: int, replicate: int, constant: Truths) -> Truths:
+    def _compare_block(self, place: _Located, computed: dict[tuple[str, int, int], Computed], constant: Truths) -> None:
         """`constant` serves every replicate, unless a truth needs the data."""
+        block, scenario, method, parts = place
         tasks = self._plan.tasks[scenario]
-        if not tasks.true_tasks:
-            return constant
-        results = {key: joined([self._estimate(task, scenario, replicate)]) for key, task in tasks.true_tasks.items()}
-        return Truths(tasks, results)
-
-    def _true_values(self, block: Block, scenario: int) -> dict[int, Values | None]:
         statistic = block.labels.get("statistic", "")
-        return {replicate: self._truths[scenario, replicate].of(statistic, 1) for replicate in self._chosen(block)}
-
-    def _compare_block(
-        self, place: _Located, truths: dict[int, Values | None], results: dict[tuple[int, int], ByStatistic]
-    ) -> None:
-        """`results` keeps what the method gave, for the blocks of its other statistics."""
-        block, scenario, method = place
-        study = self._plan.study
-        task = self._plan.tasks[scenario].methods[method]
-        assert task
-        names = [name for name in block.columns if not (name == SECONDS and study.spec.timing)]
-        stored = self._stored.read(block, [*names, "error"])
-        for replicate in self._chosen(block):
-            error = stored["error"][replicate - 1]
-            if task.timeout and error and error == task.timeout_message:  # that depends on the machine
-                continue
-            if (scenario, replicate) not in results:
-                given = study.methods[method].given
-                results[scenario, replicate] = joined([of_method(self._estimate(task, scenario, replicate), given)])
-                self._verification.replicates += 1
-            estimates = self._of_statistic(results[scenario, replicate], method, block.labels.get("statistic", ""))
-            now = {**estimates.columns, "truth": truths[replicate]}
-            if bool(error) != bool(estimates.errors):
-                outcomes = f"is stored as {_outcome(error)}, and is {_outcome(estimates.errors.get(0))}"
-                self._differs(block, f"replicate {replicate} {outcomes}")
+        columns = self._stored.read(block, [*block.columns, "error"])
+        errors = {position: error for position, error in enumerate(columns.pop("error")) if error}
+        stored = Estimates(block.count, columns, errors)
+        for part in parts:
+            now = self._of_statistic(computed[part.task.key, part.first, part.last], method, statistic)
+            by_replicate = {key: computed[task.key, part.first, part.last] for key, task in tasks.true_tasks.items()}
+            truths = unrecorded_truths(tasks, by_replicate) if by_replicate else constant
+            truth = truths.of(statistic, part.count)
+            if truth is not None:
+                now = replace(now, columns=now.columns | {"truth": truth})
+            found = difference(part, {"": stored.cut(part.first - 1, part.last)}, {"": now})
+            if found:
+                self._differs(block, str(found))
                 return
-            for name in names:
-                column = now.get(name)
-                value = None if column is None else column.item(0)
-                stored_value = stored[name].item(replicate - 1)
-                if not _agree(stored_value, value, _scale(stored[name])):
-                    self._differs(block, f"{name} of replicate {replicate} is stored as {stored_value}, and is {value}")
-                    return
 
-    def _of_statistic(self, results: ByStatistic, method: int, statistic: str) -> Estimates:
-        names = statistic_names(self._plan.study, self._plan.study.methods[method], results)
-        for key, name in names.items():
+    def _of_statistic(self, computed: ByStatistic, method: int, statistic: str) -> Estimates:
+        study = self._plan.study
+        results = joined([of_method(computed, study.methods[method].given)])
+        for key, name in statistic_names(study, study.methods[method], results).items():
             if name == statistic:
                 return results[key]
-        failed = results.get("", Estimates(1))  # a function that raises has not said which statistics it gives
-        return Estimates(1, {}, failed.errors)
+        any_statistic = next(iter(results.values()))  # a function that raises has not said which statistics it gives
+        return Estimates(any_statistic.count, {}, any_statistic.errors)
 
     def _differs(self, block: Block, what: str) -> None:
         self._verification.differences.append(f"replicates.parquet, {described(block.labels)}: {what}")
 
 
-def _outcome(error: str | None) -> str:
-    return f"the failure {error!r}" if error else "a result"
+def _spread(count: int, total: int) -> list[tuple[int, int]]:
+    """Return the first and last of each run among so many replicates, evenly spread.
 
-
-def _scale(column: Values) -> float:
-    """The size of a typical value, beside which a smaller one may have lost digits."""
-    if column.dtype == object or not np.isfinite(column).any():
-        return 0.0
-    return float(np.median(np.abs(column[np.isfinite(column)])))
+    >>> _spread(3, 9), _spread(20, 9)
+    ([(1, 1), (5, 5), (9, 9)], [(1, 9)])
+    """
+    chosen = np.unique(np.linspace(1, total, min(count, total)).round().astype(int))
+    return [(int(run[0]), int(run[-1])) for run in np.split(chosen, np.flatnonzero(np.diff(chosen) > 1) + 1)]

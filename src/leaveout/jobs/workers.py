@@ -15,6 +15,7 @@ import tempfile
 import threading
 import traceback
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -87,6 +88,22 @@ class Pool:
                 write_text(failure_file(job.log), str(failure))
             raise
         self.failures.pop(job.log, None)
+
+    def attempt(self, jobs: list[Job], at_once: int) -> list[JobFailed | None]:
+        """Run jobs that are no part of the workflow, and return how each failed. They leave no log."""
+        threads = ThreadPoolExecutor(at_once)
+        try:
+            return list(threads.map(self._attempt, jobs))
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+
+    def _attempt(self, job: Job) -> JobFailed | None:
+        with tempfile.TemporaryDirectory(prefix="leaveout-") as folder:
+            try:
+                self._run_once(replace(job, log=Path(folder, "log")))
+            except JobFailed as failure:
+                return failure
+        return None
 
     def _run_once(self, job: Job) -> None:
         if job.shard:

@@ -83,6 +83,13 @@ class RFunction(UserFunction):
     def debugging_flag(self) -> str:
         return "--save data.rds"
 
+    @property
+    def seeding_advice(self) -> str:
+        return (
+            "R's generator is set before each call, so leave out `set.seed`. "
+            """For `mclapply`, put RNGkind("L'Ecuyer-CMRG") at the top of the file."""
+        )
+
     def require_givable(self, arguments: dict[str, Any]) -> None:
         for name, value in arguments.items():
             try:

@@ -1,29 +1,21 @@
 """What may be a slip in a study, although it runs. Each check yields a paragraph for each slip."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
-import numpy as np
-
-from leaveout.formula.arrays import Array
 from leaveout.messages import listed
 from leaveout.results.stored import Block, Results
 from leaveout.results.summariser import StudySummariser
-from leaveout.study.sharding import LARGEST_SHARD
-from leaveout.study.spec import ClaimableKeys
 from leaveout.study.study import LoadedStudy
 from leaveout.study.validation import mentions
 from leaveout.summaries.catalogue import end_and_level
 from leaveout.usercode.protocol import UserFunction
 
 _MOST_PARAGRAPHS = 10
-_RUN_LENGTH = 20
-"""How many values must come again, for replicates to count as repeated."""
 
 
 def likely_slips(study: LoadedStudy, results: Results) -> list[str]:
-    slips = [*unused_factors(study), *_claimed_keys(study)]
-    for check in (_unvarying, _repeating, _without_truth, _own_ends, _unsummarised):
+    slips = list(unused_factors(study))
+    for check in (_unvarying, _without_truth, _own_ends, _unsummarised):
         slips += check(study, results)
     return [f"{slip}\n" for slip in dict.fromkeys(slips)]
 
@@ -54,15 +46,6 @@ def unused_factors(study: LoadedStudy) -> Iterator[str]:
             yield f"Nothing uses the factor {name!r}, so its levels differ only by chance. Check its spelling."
 
 
-def _claimed_keys(study: LoadedStudy) -> Iterator[str]:
-    for method in study.methods:
-        for key in method.fixed.keys() & ClaimableKeys.model_fields:
-            yield (
-                f"Note: `{key}` is passed to {method.use} as an option, since that function takes it. "
-                f"For leaveout's own `{key}`, the function may have neither that parameter nor one for any name."
-            )
-
-
 def _numeric_columns(study: LoadedStudy, results: Results, block: Block) -> list[str]:
     return [
         name
@@ -73,7 +56,7 @@ def _numeric_columns(study: LoadedStudy, results: Results, block: Block) -> list
 
 def _unvarying(study: LoadedStudy, results: Results) -> Iterator[str]:
     """Judged on the first scenario. A column of 0s or of 1s may well be a rare event's."""
-    if not study.generator:
+    if not study.spec.generate or study.spec.generate.fixed:
         return
     constants = set()
     blocks = [block for block in results.blocks if block.scenario == 0 and block.count > 2]
@@ -86,37 +69,6 @@ def _unvarying(study: LoadedStudy, results: Results) -> Iterator[str]:
             constants.add(column[0])
     if constants - {0, 1}:
         yield f"Every replicate gave the same results. If {study.generator} sets a seed, draw from `rng` instead."
-
-
-def _repeating(study: LoadedStudy, results: Results) -> Iterator[str]:
-    """Every job loads the file anew, so a generator made at its top starts again in every shard."""
-    if not study.generator:
-        return
-    first_blocks = {block.method: block for block in reversed(results.blocks)}
-    for block in first_blocks.values():
-        start = replace(block, count=min(block.count, (study.shard or LARGEST_SHARD).replicates + _RUN_LENGTH))
-        columns = results.read(start, _numeric_columns(study, results, block))
-        restarts = [_starts_again(column) for column in columns.values()]
-        if any(restarts):
-            yield (
-                f"From replicate {min(filter(None, restarts)) + 1:,} on, the first results come again, so the MCSEs "
-                "are too small. Draw from the argument `rng`, not from a generator of your own."
-            )
-            return
-
-
-def _starts_again(column: Array) -> int:
-    """Where a run of its first values recurs, if they are too varied for that to be chance.
-
-    >>> _starts_again(np.tile(np.arange(6.0), 2)), _starts_again(np.tile(np.arange(3.0), 4))
-    (6, 0)
-    """
-    for position in np.flatnonzero(column == column[0])[1:100]:
-        run = column[position : position + min(position, _RUN_LENGTH)]
-        is_varied = len(set(run[np.isfinite(run)])) > max(4, len(run) / 2)
-        if is_varied and np.array_equal(run, column[: len(run)], equal_nan=True):
-            return int(position)
-    return 0
 
 
 def _own_ends(study: LoadedStudy, results: Results) -> Iterator[str]:

@@ -131,10 +131,10 @@ class Estimator:
         for samples in pieces:
             probed = min(PROBE, samples.count) if samples.first == 1 else 0
             if probed:
-                runs.append(self._within_time(samples, range(probed)))
+                runs.append(self.within_time(samples, range(probed)))
                 self._require_working(runs[-1], probed)
             if probed < samples.count:
-                runs.append(self._within_time(samples, range(probed, samples.count)))
+                runs.append(self.within_time(samples, range(probed, samples.count)))
         return joined(runs)
 
     def estimate(self, samples: Samples, positions: range) -> ByStatistic:
@@ -169,7 +169,8 @@ class Estimator:
                 call.function.prepare_for_data()
         return estimate
 
-    def _within_time(self, samples: Samples, positions: range) -> ByStatistic:
+    def within_time(self, samples: Samples, positions: range) -> ByStatistic:
+        """As `estimate`, but a replicate that passes the time limit fails."""
         if self._task.timeout is None:
             return self.estimate(samples, positions)
         return joined(list(self._one_by_one(samples, positions, self._task.timeout)))
@@ -214,7 +215,7 @@ class Estimator:
         counted_so_far = self._warning_counts.counts
         self._warning_counts.counts = {}
         rest = self._task.scenario.samples(count + 1, PROBE, self._warning_counts)
-        runs = [start, *(self._within_time(samples, range(samples.count)) for samples in rest)]
+        runs = [start, *(self.within_time(samples, range(samples.count)) for samples in rest)]
         self._warning_counts.counts = counted_so_far
         failing = self._always_failing(runs)
         if not self._procedure.is_broken(failing):

@@ -8,7 +8,7 @@ from leaveout.methods.builtin import BUILTINS
 from leaveout.study.functions import FunctionFinder
 from leaveout.study.places import Places
 from leaveout.study.scenarios import Condition, Level, Scenario, read_levels
-from leaveout.study.spec import ClaimableKeys, StudyKeys
+from leaveout.study.spec import ReservedKeys, StudyKeys
 from leaveout.study.study import Method
 from leaveout.usercode.protocol import UserFunction
 
@@ -42,6 +42,7 @@ class MethodReader:
             spelled = self._spelled["methods"][key]["vary"][option]
             levels.append(read_levels(values, spelled, ("methods", key, "vary", option), self._places))
         combinations = [dict(zip(keys.vary, varied, strict=True)) for varied in product(*levels)]
+        scenarios = self._only(key, keys.only, combinations)
         return [
             Method(
                 name=name,
@@ -55,11 +56,12 @@ class MethodReader:
                 gives=tuple(keys.gives),
                 is_batch=keys.batch,
                 fallback=keys.fallback,
-                only=self._only(key, keys.only, varied),
+                only=only,
                 resources=keys.resources,
             )
             for name in keys.gives or [key]
-            for varied in combinations
+            for varied, only in zip(combinations, scenarios, strict=True)
+            if only is None or only
         ]
 
     def _use(self, key: str) -> str | UserFunction:
@@ -77,7 +79,7 @@ class MethodReader:
         with self._places.blame("methods", key, about=key):
             if isinstance(use, str) and (keys.gives or keys.batch):
                 raise ValueError("`gives` and `batch` are for a function of your own. Take that key away.")
-            for name in ClaimableKeys.model_fields:
+            for name in ReservedKeys.model_fields:
                 if not isinstance(use, str) and name in list(use.parameters)[1:]:
                     raise ValueError(f"{use} has a parameter {name!r}, which is a key of every method. Rename it.")
             if keys.batch and keys.timeout:
@@ -97,12 +99,16 @@ class MethodReader:
             raise self._places.error(("methods", key), message)
         return list(dict.fromkeys(wanted or statistics))
 
-    def _only(self, key: str, formula: str | None, varied: dict[str, Level]) -> frozenset[tuple[str, ...]] | None:
+    def _only(
+        self, key: str, formula: str | None, combinations: list[dict[str, Level]]
+    ) -> list[frozenset[tuple[str, ...]] | None]:
+        """Return the labels of the scenarios in which each combination of the varied options runs; None for all."""
         if formula is None:
-            return None
-        axes = [[scenario.levels for scenario in self._scenarios], [varied]]
+            return [None] * len(combinations)
+        axes = [combinations, [scenario.levels for scenario in self._scenarios]]
         with self._places.blame("methods", key, "only"):
-            holds = Condition(axes, self._spec.constants).holds(formula)
+            holds = Condition(axes, self._spec.constants).holds(formula).reshape(len(combinations), -1)
             if not holds.any():
                 raise ValueError("this holds in no scenario. It should be true for those in which the method runs.")
-        return frozenset(tuple(scenario.labels.values()) for scenario in compress(self._scenarios, holds))
+        labels = [tuple(scenario.labels.values()) for scenario in self._scenarios]
+        return [frozenset(compress(labels, row)) for row in holds]

@@ -19,7 +19,7 @@ from leaveout.study.load import numbered
 from leaveout.study.places import Place
 from leaveout.study.populations import builtin_generator
 from leaveout.study.scenarios import Scenario
-from leaveout.study.spec import ClaimableKeys, MethodKeys
+from leaveout.study.spec import MethodKeys
 from leaveout.study.study import LoadedStudy, Method, Truth, item_place
 from leaveout.study.validation import clashes
 from leaveout.usercode.protocol import Call, UserFunction, as_written
@@ -157,7 +157,7 @@ class Resolver:
             if option in ("rng", "level", "statistic"):
                 raise self._places.error(place, f"{option} is no name for an option.")
             if option not in others and not function.signature.takes_any:
-                cure = suggest(option, [*others, *MethodKeys.model_fields, *ClaimableKeys.model_fields])
+                cure = suggest(option, [*others, *MethodKeys.model_fields])
                 raise self._places.error(place, f"{function} takes no {option!r}. {cure}")
         with self._places.blame("methods", method.key, about=method.key):
             if data_parameter in ("", "rng"):

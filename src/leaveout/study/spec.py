@@ -118,9 +118,13 @@ class GeneratorKeys(Keys):
     """file.py:function."""
     batch: bool = False
     """It asks for `size`, and makes that many replicates along the first axis of each array."""
+    repeatable: bool = True
+    """With false, one replicate may give another sample each time, and nothing checks that."""
+    fixed: bool = False
+    """Every replicate may have the same sample, as in a study of one data set."""
 
 
-class ClaimableKeys(Keys):
+class ReservedKeys(Keys):
     """Keys of a method that none of its function's parameters may be named after."""
 
     gives: Annotated[Names, Field(min_length=1)] = []
@@ -133,6 +137,8 @@ class ClaimableKeys(Keys):
     """It takes many replicates at once, along the first axis of each array, and returns arrays."""
     resources: Resources | None = None
     """What its jobs ask of a cluster, where that differs from the study's."""
+    repeatable: bool = True
+    """With false, one replicate may give other results each time, and nothing checks that."""
 
 
 def _offer_options(schema: dict[str, Any]) -> None:
@@ -141,7 +147,7 @@ def _offer_options(schema: dict[str, Any]) -> None:
             schema["properties"].setdefault(name, {"description": "An option of the built-in methods."})
 
 
-class MethodKeys(ClaimableKeys):
+class MethodKeys(ReservedKeys):
     """A method. Any other key is one of its options."""
 
     model_config = ConfigDict(extra="allow", json_schema_extra=_offer_options)
@@ -198,6 +204,8 @@ class StudyKeys(Keys):
     """By name: a built-in method, file.py:function, or {use: ..., options}."""
     timing: bool = False
     """Give each method the column `seconds`, which differs from run to run."""
+    repeatable: bool = True
+    """With false, no function need give the same results twice. That serves for a setup or a truth."""
     summaries: list[str | dict[str, str]] | dict[str, str] = []
     """Names from the catalogue, and name: formula."""
     solve: Solve | None = None

@@ -10,7 +10,7 @@ from pydantic_core import ErrorDetails
 from leaveout.files.errors import InputError
 from leaveout.messages import listed, suggest
 from leaveout.study.places import Place, Places, dotted
-from leaveout.study.spec import ClaimableKeys, GeneratorKeys, MethodKeys, Resources, ShardKeys, Solve, StudyKeys, Target
+from leaveout.study.spec import GeneratorKeys, MethodKeys, ReservedKeys, Resources, ShardKeys, Solve, StudyKeys, Target
 from leaveout.summaries.catalogue import OUTPUT_COLUMNS
 from leaveout.summaries.mcse import RESULT_COLUMNS
 from leaveout.views.keys import Figure, Table
@@ -114,7 +114,7 @@ def explain(failure: ValidationError, values: Mapping[str, Any], places: Places)
     is_of_type = error["type"].endswith("_type")
     errors = [other for its_place, other in located if its_place == place] if is_of_type else [error]
     choices = listed(dict.fromkeys(map(_in_words, errors)), "or")
-    is_like_option = place[:1] == ("methods",) and len(place) == 3 and place[2] in ClaimableKeys.model_fields
+    is_like_option = place[:1] == ("methods",) and len(place) == 3 and place[2] in ReservedKeys.model_fields
     cure = f" If {place[-1]!r} is a parameter of your function, rename it." if is_like_option else ""
     return places.error(place, f"{name} must be {choices}, not {error['input']!r:.60}.{cure}")
 

@@ -100,6 +100,11 @@ class UserFunction(ABC):
         """The flag of `replay` that helps to find a bug in it."""
         return "--pdb"
 
+    @property
+    def seeding_advice(self) -> str:
+        """How a function in its language gets random numbers that can be repeated."""
+        return "Ask for the argument `rng` and draw from that, not from np.random.default_rng()."
+
     def require_givable(self, arguments: dict[str, Any]) -> None:  # noqa: B027
         """Raise ValueError for an argument that its language cannot hold."""
 
