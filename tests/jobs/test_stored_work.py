@@ -104,6 +104,21 @@ def test_in_a_clone_a_solved_study_takes_its_rounds_from_the_file(tmp_path):
     assert layout.solutions.read_bytes() == expected
 
 
+@pytest.mark.parametrize(
+    ("value", "is_kept"), [("[rng.random(3).mean(), 1]", True), ("rng.random((2, 3))", True), ("range(3)", False)]
+)
+def test_a_setup_is_kept_if_it_is_plain_data(tmp_path, value, is_kept):
+    code = f"{CODE}def made(rng): return {value}\ndef user(data, made): return data[0] + np.size(made)"
+    study = write_study(tmp_path, f"{PLAIN}  user: f.py:user\nsetup: {{made: f.py:made}}", code)
+    layout = run_study(study).layout
+    as_cloned(layout)
+    run_study(study)
+    assert (layout.shards / "samples").exists() != is_kept
+    edit(tmp_path / "f.py", "np.size(made)", "np.sum(made)")
+    run_study(study)
+    assert_same(layout, run_study(study, results=tmp_path / "fresh").layout)
+
+
 def test_fewer_replicates_lose_none_of_the_stored_ones(tmp_path):
     study = write_study(tmp_path, PLAIN.replace("40", "2000"), CODE)
     layout = run_study(study).layout
@@ -189,11 +204,11 @@ def test_render_after_a_stopped_run_uses_the_design_of_the_replicates(tmp_path, 
 
 @pytest.mark.slow
 def test_the_command_simulates_only_a_method_that_is_added_to_a_clone(tmp_path):
-    study = write_study(tmp_path, PLAIN, CODE)
+    study = write_study(tmp_path, PLAIN + "setup: {weight: f.py:weight}", CODE)
     layout = run_study(study, until="report").layout
     as_cloned(layout)
-    edit(study, "methods:", "methods:\n  new: f.py:both")
-    command(tmp_path, "run", "study.yaml", "--dry-run")
+    edit(study, "methods:", "methods:\n  new: f.py:odd")
+    command(tmp_path, "run", "study.yaml", "--", "--dry-run")
     assert not layout.shards.exists()
     command(tmp_path, "run", "study.yaml")
     assert simulated(layout) == {"new"}

@@ -26,17 +26,23 @@ DESIGN_KEYS = [key for key in StudyKeys.model_fields if key not in (*PRESENTING_
 _NO_PART_IN_NUMBERS = ("pyarrow", "matplotlib", "snakemake")
 
 
+def written_provenance(layout: Layout) -> Provenance | None:
+    """Return provenance.json, unless it is missing or damaged."""
+    try:
+        provenance: Provenance = json.loads(layout.provenance.read_bytes())
+        return provenance if provenance["study"]["text"] and provenance["packages"] else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
 def read_provenance(layout: Layout) -> Provenance | None:
     """Return provenance.json if it belongs to replicates.parquet, and otherwise what that file says itself."""
-    own = None
+    written = written_provenance(layout)
     with suppress(OSError, InputError):
         own = Results(layout.replicates).provenance
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        provenance: Provenance = json.loads(layout.provenance.read_bytes())
-        belongs = own is None or own["fingerprints"]["collect"] == provenance["fingerprints"]["collect"]
-        if belongs and provenance["study"]["text"] and provenance["packages"]:
-            return provenance
-    return own
+        if own and own["fingerprints"]["collect"] != (written or {}).get("fingerprints", {}).get("collect"):
+            return own
+    return written
 
 
 # What made the numbers

@@ -22,6 +22,7 @@ from leaveout.jobs.history import (
     count_of,
     keys_of,
     read_provenance,
+    written_provenance,
 )
 from leaveout.jobs.provenance import write_provenance
 from leaveout.jobs.records import reserve, steps_of
@@ -163,7 +164,7 @@ def render_study(file: Path, results: Path) -> tuple[Plan, list[str]]:
         run.require_own_results(file.stem, steps_of(plan).values())
         run.lock(file.stem)
         moved_on = list(_moved_on(run, file.stem, plan.study.text, provenance))
-        if provenance == Results(plan.layout.replicates).provenance:  # its run may have stopped before the report
+        if provenance != written_provenance(plan.layout):  # its run stopped before the report
             reserve(steps_of(plan)["report"].record)
             write_provenance(plan.layout.provenance, provenance)
         _make_all(plan, {**provenance, "moved_on": moved_on})

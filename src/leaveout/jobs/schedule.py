@@ -76,7 +76,7 @@ class ShardFiles:
         if not _if_intact(replicates):
             return
         parts = Finished([replicates]).parts.get(replicates)
-        shards = Finished(self.existing(with_samples=False))
+        shards = Finished(self.existing())
         if parts and all(map(shards.covers, parts)):
             return
         last = max((notes["last"] for notes in parts or []), default=0)
@@ -103,13 +103,16 @@ class Awaited(NamedTuple):
 
 
 class Schedule:
-    """Without a `pool` for the trials, nothing is timed, and each function's work is shared between the cores."""
+    """Without a `pool` for the trials, nothing is timed, and each function's work is shared between the cores.
+
+    One that `is_dry` plans the same jobs, and changes no file.
+    """
 
     def __init__(
         self, plan: Plan, files: ShardFiles, machine: Machine, pool: Pool | None = None, *, is_dry: bool = False
     ) -> None:
-        self._is_dry = is_dry
         self._plan = plan
+        self._is_dry = is_dry
         self._files = files
         self._machine = machine
         self._pool = None if plan.study.shard else pool
@@ -232,8 +235,12 @@ class Schedule:
         self.ignored.add(replicates)
         return self._finished()
 
+    def _as_inputs(self, paths: list[Path]) -> list[Path]:
+        """Leave out replicates.parquet, which a dry run reads in place. It is the output of a later job."""
+        return [path for path in paths if path != self._plan.layout.replicates]
+
     def _await(self, key: str, paths: list[Path], *, is_final: bool) -> Awaited:
-        paths = [path for path in paths if path != self._plan.layout.replicates]  # as in a dry run
+        paths = self._as_inputs(paths)
         self._record["awaited"][key] = list(map(str, paths))
         return Awaited(key, paths, is_final)
 
@@ -321,10 +328,11 @@ class Schedule:
         return of_method or self._plan.study.spec.resources.runtime
 
     def _add(self, shard: Shard, finished: Finished, pace: Pace | None = None) -> Shard:
+        needs = finished.paths(needed for part in shard.parts for needed in part.needs)
         self._record["jobs"][shard.key] = {
             "parts": [(part.task.key, part.first, part.last) for part in shard.parts],
             "round": shard.round,
-            "needs": list(map(str, finished.paths(needed for part in shard.parts for needed in part.needs))),
+            "needs": list(map(str, self._as_inputs(needs))),
             "minutes": (pace or Pace()).minutes(shard.parts),
         }
         finished.expect(shard, self._files.of(shard))

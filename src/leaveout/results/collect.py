@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +47,7 @@ def write_replicates(
         if plan.solve:
             writer.notes["rounds"] = plan.rounds
         if design:
-            of_estimates = [span for of_task in spans.values() for span in of_task if span.method]
-            writer.notes |= {**design, "parts": collector.index.packed(finished, of_estimates)}
+            writer.notes |= {**design, "parts": collector.index.packed(finished, chain(*spans.values()))}
 
 
 class _Collector:

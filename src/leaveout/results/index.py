@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from leaveout.formula.arrays import Array
-from leaveout.simulation.collected import ERROR, packed_index
+from leaveout.simulation.collected import ERROR, packed_index, packed_setup
 from leaveout.simulation.estimates import ByStatistic, Estimates, is_text
 from leaveout.simulation.finished import Finished, Notes, Span
-from leaveout.simulation.shards import read_span
+from leaveout.simulation.shards import read_samples, read_span
 
 MOST_UNSHOWN = 1_000_000
 """How many values the index holds itself. Parquet's readers refuse much larger notes."""
+_VALUE_BYTES = 8
 
 
 class Index:
@@ -22,6 +23,7 @@ class Index:
     def __init__(self) -> None:
         self._places: dict[tuple[str, str, str], list[tuple[str, int, int]]] = defaultdict(list)
         """By task, statistic and column: the table's column, its first row, and the count of replicates."""
+        self._room = MOST_UNSHOWN
 
     def add_block(self, task: str, statistic: str, estimates: Estimates, start: int) -> None:
         """Note that the rows from `start` on show one statistic of a method's task."""
@@ -37,23 +39,33 @@ class Index:
 
     def packed(self, finished: Finished, spans: Iterable[Span]) -> str:
         """Return the index of these spans, less those whose values outside the table find no room in it."""
-        parts = []
-        room = MOST_UNSHOWN
-        for span in spans:
-            sources = {
-                statistic: {name: self._source(span, statistic, name) for name in [*names, ERROR]}
-                for statistic, (_, names, _) in span.notes["statistics"].items()
-            }
-            unshown = [(statistic, name) for statistic in sources for name, at in sources[statistic].items() if not at]
-            results = read_span(finished, span) if unshown else {}
-            size = sum(len(results[statistic].errors) if name == ERROR else span.count for statistic, name in unshown)
-            if size > room:
-                continue
-            room -= size
-            for statistic, name in unshown:
-                sources[statistic][name] = {"values": _by_replicate(results[statistic], name, span.first)}
-            parts.append(_notes_of(span, sources))
-        return packed_index(parts)
+        parts = [self._estimates(finished, span) if span.method else self._setup(finished, span) for span in spans]
+        return packed_index(list(filter(None, parts)))
+
+    def _takes(self, size: int) -> bool:
+        """Take room for so many values, if there is that much."""
+        has_room = size <= self._room
+        self._room -= size if has_room else 0
+        return has_room
+
+    def _setup(self, finished: Finished, span: Span) -> Notes | None:
+        (value,) = read_samples(finished, span)
+        packed = packed_setup(value) if value.n_bytes <= _VALUE_BYTES * self._room else None
+        return span.notes | {"value": packed} if packed and self._takes(value.n_bytes // _VALUE_BYTES) else None
+
+    def _estimates(self, finished: Finished, span: Span) -> Notes | None:
+        sources = {
+            statistic: {name: self._source(span, statistic, name) for name in [*names, ERROR]}
+            for statistic, (_, names, _) in span.notes["statistics"].items()
+        }
+        unshown = [(statistic, name) for statistic in sources for name, at in sources[statistic].items() if not at]
+        results = read_span(finished, span) if unshown else {}
+        size = sum(len(results[statistic].errors) if name == ERROR else span.count for statistic, name in unshown)
+        if not self._takes(size):
+            return None
+        for statistic, name in unshown:
+            sources[statistic][name] = {"values": _by_replicate(results[statistic], name, span.first)}
+        return _notes_of(span, sources)
 
     def _source(self, span: Span, statistic: str, name: str) -> Notes:
         """Return where the table has a column of a span, or nothing."""
@@ -68,7 +80,7 @@ def _by_replicate(estimates: Estimates, name: str, first: int) -> dict[int, Any]
 
 def _notes_of(span: Span, sources: dict[str, Notes]) -> Notes:
     """Return a span's notes as those of a part of its own."""
-    notes = span.notes | {"first": span.first, "last": span.last}
+    notes: Notes = span.notes | {"first": span.first, "last": span.last}
     notes |= {cost: notes[cost] * span.share for cost in ("cpu", "seconds", "n_bytes")}
     notes["generator"] = notes["generator"] | {"cpu": notes["generator"]["cpu"] * span.share}
     notes["statistics"] = {name: [sources[name], *columns] for name, (_, *columns) in notes["statistics"].items()}

@@ -14,7 +14,7 @@ from leaveout.files import parquet
 from leaveout.processes.cpu import Stopwatch, cpu_seconds
 from leaveout.processes.position import noting_parts
 from leaveout.processes.processor import this_processor
-from leaveout.simulation.collected import read_statistic
+from leaveout.simulation.collected import read_setup, read_statistic
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import ByStatistic, Estimates, is_missing, is_text, joined
 from leaveout.simulation.finished import Finished, Notes, Span, part_notes
@@ -111,6 +111,9 @@ def _write_samples(part: Part, writer: parquet.Writer) -> Notes:
 def read_samples(finished: Finished, part: Part, warning_counts: WarningCounts | None = None) -> Iterator[Samples]:
     """`warning_counts` gets the warnings that the generator gave on these replicates."""
     for span in finished.all_of(part):
+        if "value" in span.notes:  # a setup in the index of replicates.parquet
+            yield read_setup(span.path, span.notes["value"])
+            continue
         for group, first, count, form in span.notes["pieces"]:
             positions = range(max(span.first - first, 0), min(span.last + 1 - first, count))
             if not positions:
