@@ -62,7 +62,7 @@ def test_arguments_come_by_name_and_never_by_abbreviation(tmp_path):
     grid: {n: {large: 100000}}
     constants: {sizes: [2, 3]}
     inputs: {table: table.csv}
-    generate: f.R:draw
+    generate: {use: f.R:draw, fixed: true}
     statistics: [mean, sd]
     methods: {m: {use: f.R:my.method, trim: 0.25}}
     summaries: {mean: mean(estimate)}
@@ -504,3 +504,12 @@ def test_a_fit_with_only_an_intercept_gives_what_its_data_frame_gives(tmp_path):
     rows = r_results(tmp_path, ONE.replace("{m: f.R:m}", "{m: f.R:m, frame: f.R:frame}"), DRAW + code).replicates
     by_list, by_frame = (rows[rows.method == name][["statistic", "estimate", "se"]] for name in ("m", "frame"))
     assert by_list.reset_index(drop=True).equals(by_frame.reset_index(drop=True))
+
+
+def test_mclapply_is_refused_with_the_generator_that_makes_it_repeatable(tmp_path):
+    code = DRAW + "m <- function(data) parallel::mclapply(1:2, function(i) runif(1), mc.cores = 2)[[2]]"
+    study = ONE.replace("30", "3")
+    with pytest.raises(InputError, match="L'Ecuyer-CMRG"):
+        try_study(load_study(write_r_study(tmp_path, study, code)))
+    cured = load_study(write_r_study(tmp_path, study, f'RNGkind("L\'Ecuyer-CMRG")\n{code}'))
+    assert all(cell.mcse > 0 for cell in try_study(cured).cells)

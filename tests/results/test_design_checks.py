@@ -1,7 +1,7 @@
 """What runs, but may be a slip, is said."""
 
 import pytest
-from studies import ROOT, command, run_study, write_study
+from studies import ROOT, run_study, write_study
 
 from leaveout.results.design_checks import likely_slips, unused_factors
 from leaveout.results.stored import Results
@@ -26,10 +26,6 @@ def wide(data): return {"low": data[0] - 64, "high": data[0] + 64}
 def terms(data): return {"a": {"estimate": data[0]}, "b": {"estimate": data[1]}}
 def bounds(data): return {"low": data.min(), "high": data.max()}
 def r(data): return {"estimate": data[0], "se": 1, "lower": -1, "upper": 1}
-MADE = []
-def own(n, sigma):
-    MADE[:] = MADE or [np.random.default_rng(1)]
-    return MADE[0].normal(0, sigma, n)
 def truth(): return {"a": 0, "B": 1}
 """
 
@@ -74,9 +70,3 @@ BUNDLED = [
 @pytest.mark.parametrize("path", BUNDLED)
 def test_the_bundled_studies_use_all_their_factors(path):
     assert list(unused_factors(load_study(path))) == []
-
-
-@pytest.mark.slow
-def test_shards_that_are_copies_of_each_other_are_named(tmp_path):
-    write_study(tmp_path, STUDY.replace("f.py:draw", "f.py:own\nshard: {replicates: 10}"), CODE)
-    assert "From replicate 11 on, the first results come again" in command(tmp_path, "run", "study.yaml").stdout

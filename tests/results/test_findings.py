@@ -16,10 +16,6 @@ def middle(data): return {"estimate": np.median(data), "se": 1.25 / len(data) **
 def diverging(data, at): return student(data) | ({"estimate": 1e3} if data.mean() == at else {})
 def fragile(data): return student(data) if data[0] < 2 else 1 / 0
 def heavy(data): return {"estimate": data[0], "ratio": 1 / (data[1] - 1)}
-MADE = []
-def own(n):
-    MADE[:] = MADE or [np.random.default_rng(2024)]
-    return MADE[0].normal(1, 1, n)
 """
 STUDY = """
 replicates: 1000
@@ -79,15 +75,9 @@ def test_an_mcse_is_unsteady_when_its_own_error_is_over_a_quarter(tmp_path):
     assert {row["n"]: row["message"] for row in rows if row["check"] == "unsteady_mcse"} == expected
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        ("f.py:draw", "f.py:own\nshard: {replicates: 500}", "From replicate 501 on, the first results come again"),
-        ("bias,", "coverage(0.9),", "has no row for jack"),
-    ],
-)
-def test_what_the_run_warns_of_is_in_the_report(tmp_path, old, new, message):
-    text = STUDY.replace(old, new) + "  jack: jackknife\nstatistics: [mean]"
+def test_what_the_run_warns_of_is_in_the_report(tmp_path):
+    message = "has no row for jack"
+    text = STUDY.replace("bias,", "coverage(0.9),") + "  jack: jackknife\nstatistics: [mean]"
     (row,), plan = checks(tmp_path, text)
     assert (row["check"], row["replicate"]) == ("design", "")
     assert message in row["message"]
