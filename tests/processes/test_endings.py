@@ -19,6 +19,7 @@ methods:
   python: {{use: f.py:m, {limit}}}
   r: {{use: f.R:m, {limit}}}
 shard: {{replicates: 3}}
+repeatable: false  # so that the first calls are those of jobs
 """
 # Each starts programs on its first call: one that ignores SIGTERM, one whose parent has gone, and a daemon.
 CODE = """

@@ -72,6 +72,7 @@ def survivors():
 def test_nothing_outlives_its_job_and_no_line_is_lost(tmp_path):
     """The truth is computed by a later job of the same run, and counts the processes that are still there."""
     methods = "methods: {parallel: f.py:parallel, late: {use: f.py:late, timeout: 3}}\ntruth: f.py:survivors"
+    methods += "\nrepeatable: false"  # so that all calls are those of jobs
     write_study(tmp_path, NORMAL + methods, SIDE_EFFECTS)
     command(tmp_path, "run", "study.yaml", "--", "--until", "summarise")
     replicates = lo.load_results(tmp_path / "results/study").replicates

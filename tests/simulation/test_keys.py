@@ -32,7 +32,7 @@ def with_any_shards(folder, text, code):
 SETUP = """replicates: 10
 grid: {n: [4, 6, 8]}
 setup: {design: f.py:design, total: f.py:total}
-generate: f.py:draw
+generate: {use: f.py:draw, fixed: true}
 methods: {m: f.py:m}
 truth: total
 summaries: [bias]"""
@@ -78,6 +78,7 @@ def test_a_setup_that_raises_stops_the_run(tmp_path):
 @pytest.mark.slow
 def test_the_workflow_stores_setups_and_clean_keeps_them(tmp_path):
     study = write_study(tmp_path, SETUP + "\nshard: {replicates: 5, scenarios: 2}", SETUP_CODE)
+    edit(study, "summaries:", "repeatable: false\nsummaries:")  # the test of that would make them too
     command(tmp_path, "run", "study.yaml")
     assert (tmp_path / "f.py.calls").read_text() == "..."
     assert "Removed 0 shards" in command(tmp_path, "clean", "study.yaml").stdout
@@ -231,7 +232,7 @@ def test_a_batch_of_the_wrong_length_is_refused_before_any_job(tmp_path, old, ne
     edit(tmp_path / "f.py", "stats.t.sf(", "np.add(")
     with pytest.raises(InputError, match=message):
         run_studies([str(tmp_path / "study.yaml")], tmp_path / "results", RunSettings())
-    assert not (tmp_path / "results").exists()
+    assert not (tmp_path / "results/study/shards").exists()
 
 
 # timing

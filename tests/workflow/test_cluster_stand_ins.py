@@ -165,7 +165,7 @@ def test_a_memory_error_doubles_the_memory_and_a_bug_doubles_nothing(tmp_path):
         raise MemoryError
     """
     study = small_study(tmp_path)
-    write_study(tmp_path, study.read_text().replace("jackknife", "f.py:m"), code)
+    write_study(tmp_path, study.read_text().replace("jackknife", "f.py:m, repeatable: false"), code)
     env = install(tmp_path / "slurm", [ORDINARY, ORDINARY, {"sacct": ["PREEMPTED"]}])
     done = command(tmp_path, *RUN, env=env, code=1)
     assert asked(tmp_path / "slurm", "--mem", "-t") == [("500", "10"), ("1000", "10"), ("1000", "10")]

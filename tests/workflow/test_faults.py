@@ -132,7 +132,7 @@ def test_a_bug_that_stays_is_reported_and_not_a_crash_that_passed(tmp_path):
         return data[99] if n == 3 else 1
     """
     keys = "replicates: 10\nconstants: {population: norm}\ngrid: {n: [2, 3, 4]}\nmethods: {m: f.py:m}\n"
-    write_study(tmp_path, keys + "shard: {replicates: 10}", code)
+    write_study(tmp_path, keys + "shard: {replicates: 10}\nrepeatable: false", code)
     errors = command(tmp_path, *RUN, "--", "--retries", 1, "--keep-going", code=1).stderr
     assert "return data[99]" in errors
     assert "code 9" not in errors

@@ -88,6 +88,7 @@ def test_a_method_that_kills_its_trial_still_runs(tmp_path):
 
 def test_each_scenarios_setup_is_made_once_and_batches_keep_their_numbers(tmp_path):
     text = STUDY.replace("f.py:quick", "{use: f.py:whole, batch: true}") + "setup: {shift: f.py:shift}\n"
+    text += "repeatable: false\n"  # the test of that would make them too
     code = """
 def shift(rng):
     if "LEAVEOUT_PROCESS" in os.environ:

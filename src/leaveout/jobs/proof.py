@@ -155,7 +155,7 @@ class Proof:
         tests = [
             (_test, (self._plan.study, shard, setups), shard.packages | shard.parts[0].scenario.generator.packages)
             for shard in shards
-            if shard.parts[0].code.calls
+            if shard.parts[0].code.calls and is_repeatable(self._plan.study, shard.parts[0])
         ]
         _try(tests, machine, pool)
 

@@ -177,9 +177,9 @@ class _Comparer:
             now = self._of_statistic(computed[part.task.key, part.first, part.last], method, statistic)
             by_replicate = {key: computed[task.key, part.first, part.last] for key, task in tasks.true_tasks.items()}
             truths = unrecorded_truths(tasks, by_replicate) if by_replicate else constant
-            truth = truths.of(statistic, part.count)
-            if truth is not None:
-                now = replace(now, columns=now.columns | {"truth": truth})
+            given = now.columns | {"truth": truths.of(statistic, part.count)}
+            # An earlier release may have stored fewer columns.
+            now = replace(now, columns={name: values for name in columns if (values := given.get(name)) is not None})
             found = difference(part, {"": stored.cut(part.first - 1, part.last)}, {"": now})
             if found:
                 self._differs(block, str(found))
