@@ -91,7 +91,7 @@ def test_shards_are_safe_to_delete(study):
     edit(study, "[bias]", "[rmse]")
     assert run(study) == []
     edit(study, "truth: 0", "truth: 1")
-    assert len(run(study)) == 12
+    assert [name.partition("-")[0] for name in run(study)] == ["replicates"]
 
 
 @pytest.mark.slow
