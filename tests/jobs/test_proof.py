@@ -224,7 +224,7 @@ def test_a_run_stops_at_a_difference_and_again_simulates_that_function_alone(tmp
 def test_a_run_from_python_refuses_with_its_own_keywords(study, monkeypatch):
     monkeypatch.chdir(study.parent)
     monkeypatch.setenv("UNSEEN_DRAW", "5")
-    with pytest.raises(ValueError, match=r"again='generate'\. .*verify=False"):
+    with pytest.raises(ValueError, match=r"(?s)again='generate'\..*verify=False"):
         lo.Study.from_file(study).run()
     assert lo.Study.from_file(study).run(again="generate").summary["value"].min() > 3
     edit(study.parent / "f.py", "np.median(data)", "np.random.default_rng().random()")

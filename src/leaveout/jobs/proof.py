@@ -44,6 +44,8 @@ SHARE = 0.01
 """Of the CPU time that a function's stored replicates took."""
 _FREE_SECONDS = 0.1
 """Any function may take so long to reach each level, since starting its job costs as much."""
+_UNTIMED_SECONDS = 1
+"""A function without a stored time is taken to further scenarios for about so long."""
 _MOST_REPLICATES = 10
 """Of one scenario. A single result may agree by chance, as a test's verdict does."""
 _MOST_BYTES = 2**24
@@ -135,7 +137,8 @@ class Proof:
         if machine.is_cluster:
             return [shard for key, shard in self.shards.items() if failures.get(key, True)]
         if any(failures.values()):
-            raise Refused("\n\n".join(dict.fromkeys(str(failure) for failure in failures.values() if failure)))
+            reasons = dict.fromkeys(str(failure) for failure in failures.values() if failure)
+            raise Refused("\n\n".join([*reasons, "No result was changed. To keep what is stored, add --no-verify."]))
         return []
 
     def _is_quick(self, shard: Shard, limit: float) -> bool:
@@ -188,11 +191,11 @@ def _within(seconds: float, function: Callable[..., None], *arguments: Any) -> N
 
 
 def _test(study: LoadedStudy, shard: Shard, setups: list[Path]) -> None:
-    """The test of repeatability in the first scenario, and then in as many others as take about a second."""
+    """The test of repeatability in the first scenario, and then in as many others as there is time for."""
     finished = Finished(setups)
     stopwatch = Stopwatch()
     require_repeatable(study, shard.parts[:1], finished)
-    affordable = int(1 / max(stopwatch.seconds(), 0.01))
+    affordable = int(_UNTIMED_SECONDS / max(stopwatch.seconds(), 0.01))
     if place_of(shard.parts[0]) == ("generate",):
         require_varied_samples(study, shard.parts)
     require_repeatable(study, shard.parts[1 : 1 + affordable], finished)
@@ -233,7 +236,7 @@ def _prove_truths(plan: Plan) -> None:
                 now = truths.of(block.labels.get("statistic", ""), 1)
                 if now is not None and not agree(then, now).all():
                     raise InputError(_message(part, Difference("its value", str(then[0]), str(now[0]))))
-        if stopwatch.seconds() > _FREE_SECONDS:
+        if stopwatch.seconds() > _UNTIMED_SECONDS:
             return
 
 
@@ -250,5 +253,5 @@ def _message(part: Part, found: Difference, *, may_be_samples: bool = False) -> 
     return (
         f"{subject} no longer gives what is stored: {found}.\n"
         "Something that it uses has changed, such as a program, a package or the environment. "
-        f"{cure}. To keep the stored results, add --no-verify."
+        f"{cure}."
     )

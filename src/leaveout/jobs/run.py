@@ -123,7 +123,7 @@ class Run:
         for plan in self.plans([name]):
             record_source(plan.layout, plan.study.file)
             shutil.rmtree(plan.layout.trials, ignore_errors=True)  # with the marks of the last run's proof
-            if self._must_simulate(plan):
+            if self._must_simulate(plan) and not again:
                 for line in reasons_to_simulate(plan.study, plan.layout):
                     print(line, file=sys.stderr)
 
