@@ -14,6 +14,7 @@ from leaveout.files import parquet
 from leaveout.processes.cpu import Stopwatch, cpu_seconds
 from leaveout.processes.position import noting_parts
 from leaveout.processes.processor import this_processor
+from leaveout.simulation.collected import read_setup, read_statistic
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import ByStatistic, Estimates, is_missing, is_text, joined
 from leaveout.simulation.finished import Finished, Notes, Span, part_notes
@@ -110,6 +111,9 @@ def _write_samples(part: Part, writer: parquet.Writer) -> Notes:
 def read_samples(finished: Finished, part: Part, warning_counts: WarningCounts | None = None) -> Iterator[Samples]:
     """`warning_counts` gets the warnings that the generator gave on these replicates."""
     for span in finished.all_of(part):
+        if "value" in span.notes:  # a setup in the index of replicates.parquet
+            yield read_setup(span.path, span.notes["value"])
+            continue
         for group, first, count, form in span.notes["pieces"]:
             positions = range(max(span.first - first, 0), min(span.last + 1 - first, count))
             if not positions:
@@ -208,10 +212,14 @@ def _field(column: str, has_text: bool) -> str:
 
 
 def read_estimates(finished: Finished, spans: Iterable[Span]) -> ByStatistic:
-    return joined([_read_span(finished.reader(span.path), span) for span in spans])
+    return joined([read_span(finished, span) for span in spans])
 
 
-def _read_span(reader: parquet.Reader, span: Span) -> ByStatistic:
+def read_span(finished: Finished, span: Span) -> ByStatistic:
+    reader = finished.reader(span.path)
+    if "blocks" in reader.notes:
+        statistics = span.notes["statistics"]
+        return {name: read_statistic(reader, span.notes, name, span.first, span.last) for name in statistics}
     first = span.notes["first"]
     results = {}
     for statistic, (group, names, texts) in span.notes["statistics"].items():
