@@ -52,6 +52,8 @@ class DataColumn:
     stored: StoredNumbers | None = None
     sources: tuple[str, ...] = ()
     """If a formula gave the column, and not the file: the columns that it read."""
+    levels: tuple[str, ...] = ()
+    """If the file declares the column as a factor: its labels, in the file's order."""
 
     @cached_property
     def cells(self) -> Cells:
@@ -81,7 +83,7 @@ class DataColumn:
 
     def first(self, count: int) -> "DataColumn":
         stored = self.stored and StoredNumbers(self.stored.is_stored[:count], self.stored.numbers[:count])
-        return DataColumn(self.name, self.values[:count], stored)
+        return replace(self, values=self.values[:count], stored=stored)
 
     def without_codes(self, codes: Iterable[str]) -> "DataColumn":
         """The column with the cells emptied that spell one of the codes."""
@@ -90,7 +92,7 @@ class DataColumn:
             return self
         values = pc.if_else(is_code, pa.nulls(len(self.values), self.values.type), self.values)
         stored = self.stored and self.stored._replace(numbers=np.where(as_mask(is_code), np.nan, self.stored.numbers))
-        return DataColumn(self.name, values, stored)
+        return replace(self, values=values, stored=stored)
 
 
 def as_text(values: Cells) -> Cells:
