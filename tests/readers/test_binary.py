@@ -4,6 +4,7 @@ import decimal
 import gzip
 import json
 import lzma
+import os
 import re
 import subprocess
 import sys
@@ -174,6 +175,18 @@ def test_stata_value_labels_are_labels_and_their_codes_are_numbers(tmp_path, ver
     assert (table.texts("arm"), table.numbers("arm").tolist()) == (["placebo", "drug", "3"], [1, 2, 3])
     assert table.texts("id") == ["007", "NA", ""]
     np.testing.assert_array_equal(table.numbers("x"), frame["x"])
+
+
+def test_stata_value_labels_are_spelled_as_in_the_file(tmp_path):
+    labels = {1: "Web 2", 2: "Web 2.0", 3: "pH 7.0"}
+    frame = pd.DataFrame({"kind": [1, 2, 3, 4, np.nan]})
+    frame.to_stata(tmp_path / "a.dta", write_index=False, value_labels={"kind": labels})
+    assert read_table(tmp_path / "a.dta").texts("kind") == ["Web 2", "Web 2.0", "pH 7.0", "4", ""]
+
+
+def test_a_label_that_spells_another_code_does_not_merge_their_groups(tmp_path):
+    pyreadstat.write_sav(pd.DataFrame({"dose": [1, 5]}), tmp_path / "a.sav", variable_value_labels={"dose": {1: "5"}})
+    assert read_table(tmp_path / "a.sav").texts("dose") == ["1", "5"]
 
 
 def test_stata_dates_are_shown_even_where_two_codes_share_a_label(tmp_path):
@@ -382,6 +395,69 @@ def test_what_r_saves(tmp_path):
     for name, message in refusals.items():
         with pytest.raises(InputError, match=message):
             read_table(tmp_path / name)
+
+
+COMPACT_IN_R = """
+numbers <- c(1, 2, NA, NaN, -Inf, 0, 1e5, 123456, 1e15, 1234567890123456, 1e-4, 1.5e-4, 1 / 3, 0.1 + 0.2, -2.5e-20)
+numbers <- c(numbers, numbers * 2)  # arithmetic changes the bits of NA
+vectors <- list(
+  falling = 10:1, years = 2020:2011, two = 2:1, rising = -3:4, large = 3000000005:3000000001, real = as.numeric(5:1),
+  sorted = sort(c(3L, 1L, 2L)), with_na = sort(c(3, NA, 1), na.last = TRUE), words = sort(c("b", "a")),
+  spelled = as.character(numbers), integers = as.character(c(100000L, NA, -3L)), counted = as.character(3:1),
+  levels = factor(c(1e5, 0.1 + 0.2, NA, 1 / 3)),
+  plain = local({ old <- options(scipen = 30); on.exit(options(old)); as.character(numbers) })
+)
+for (name in names(vectors)) {
+  saveRDS(list2DF(vectors[name]), paste0(name, ".rds"))
+  writeLines(ifelse(is.na(vectors[[name]]), "", as.character(vectors[[name]])), paste0(name, ".txt"))
+}
+saveRDS(10:1, "vector")
+"""
+
+
+@pytest.mark.tools
+def test_the_vectors_that_r_saves_compactly_are_as_r_prints_them(tmp_path):
+    subprocess.run(["Rscript", "-"], input=COMPACT_IN_R, text=True, cwd=tmp_path, check=True)
+    printed = {path.stem: path.read_text().splitlines() for path in tmp_path.glob("*.txt")}
+    assert len(printed) == 14
+    assert {name: read_table(tmp_path / f"{name}.rds").texts(name) for name in printed} == printed
+    assert read_table(tmp_path / "vector").numbers("x").tolist() == [10, 9, 8, 7, 6, 5, 4, 3, 2, 1]
+
+    content = gzip.decompress((tmp_path / "vector").read_bytes())
+    (tmp_path / "unknown").write_bytes(content.replace(b"compact_intseq", b"another_format"))
+    with pytest.raises(InputError, match=r"not supported.*version = 2"):
+        read_table(tmp_path / "unknown")
+
+
+TIMES_IN_R = """
+clock <- c("2020-01-02 00:00:00", "2020-07-02 00:00:00", NA, "1969-12-31 23:59:59.5", "2050-07-01 23:30:00")
+zones <- c(berlin = "Europe/Berlin", pacific = "America/Los_Angeles", utc = "UTC", local = "")
+d <- data.frame(lapply(zones, function(zone) as.POSIXct(clock, tz = zone)))
+d$bare <- structure(d$local, tzone = NULL)
+printed <- lapply(d, format, "%Y-%m-%dT%H:%M:%S")
+d$day <- structure(c(-0.5, 0.5, NA, 18263, 2932896), class = "Date")
+printed$day <- format(d$day, "%Y-%m-%d")
+d$unknown <- structure(d$utc, tzone = "Nowhere")
+printed$unknown <- format(d$utc, "%Y-%m-%dT%H:%M:%SZ")
+saveRDS(d, "times.rds")
+write.csv(printed, "printed.csv", na = "", row.names = FALSE)
+"""
+
+
+@pytest.mark.tools
+def test_times_are_as_r_prints_them_in_their_zone(tmp_path):
+    in_tokyo = {**os.environ, "TZ": "Asia/Tokyo"}
+    subprocess.run(["Rscript", "-"], input=TIMES_IN_R, text=True, cwd=tmp_path, env=in_tokyo, check=True)
+    code = "import json; from leaveout.readers import read_table; table = read_table('times.rds'); "
+    code += "print(json.dumps({name: table.texts(name) for name in table.names}))"
+    read = json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=in_tokyo))
+    assert read == pd.read_csv(tmp_path / "printed.csv", na_filter=False).to_dict("list")
+    assert read["berlin"][0] == "2020-01-02T00:00:00"
+
+
+def test_midnight_in_berlin_is_that_day_in_parquet(tmp_path):
+    pd.DataFrame({"at": [pd.Timestamp("2020-01-02", tz="Europe/Berlin")]}).to_parquet(tmp_path / "a.parquet")
+    assert read_table(tmp_path / "a.parquet").texts("at")[0].startswith("2020-01-02 00:00:00")
 
 
 def newer_stata(path):

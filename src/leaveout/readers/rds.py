@@ -2,20 +2,22 @@
 
 import io
 import warnings
+import zoneinfo
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from leaveout.files import parquet
 from leaveout.files.errors import InputError
 from leaveout.messages import listed
 from leaveout.readers.source import Hints, damaged, from_extra, unsupported
 from leaveout.readers.spelling import shown, tidy_name
 from leaveout.readers.table import DataColumn, DataTable
-from leaveout.readers.typed import labelled_column
+from leaveout.readers.typed import as_factor, labelled_column
 
 Attributes = Mapping[str, Any]
 
@@ -30,13 +32,21 @@ class _Frame:
 
 def read_rds(data: bytes, name: str, hints: Hints) -> DataTable:
     rdata = from_extra("rdata", name, "R's .rds files")
+    compact_forms = defaultdict(lambda: _unknown_form, {**rdata.parser.DEFAULT_ALTREP_MAP, **_COMPACT_FORMS})
+    classes = {**_CLASSES, "haven_labelled": partial(_labelled, hints=hints)}
     try:
         with warnings.catch_warnings(action="ignore"):  # of each class that is read as its plain vector
-            content = rdata.read_rds(io.BytesIO(data), constructor_dict=_CLASSES, default_encoding=hints.encoding)
+            content = rdata.read_rds(
+                io.BytesIO(data),
+                altrep_constructor_dict=compact_forms,
+                constructor_dict=classes,
+                default_encoding=hints.encoding,
+            )
     except MemoryError:
         raise
     except NotImplementedError:
-        raise unsupported(name, "this holds a type of R object", "Save a plain data frame with saveRDS.") from None
+        cure = "Save a plain data frame with saveRDS(data, file, version = 2)."
+        raise unsupported(name, "this holds a type of R object", cure) from None
     except Exception:  # rdata lets through whatever a damaged file makes it trip over
         raise damaged(name, ".rds") from None
 
@@ -55,7 +65,7 @@ def read_rds(data: bytes, name: str, hints: Hints) -> DataTable:
             columns.append(replace(column, name=title))
     count = len(columns[0].values) if columns else 0
     if frame.names and np.asarray(frame.row_names).dtype.kind == "U":
-        columns.insert(0, DataColumn("", parquet.texts(list(frame.row_names))))
+        columns.insert(0, DataColumn("", _texts(frame.row_names)))
     return DataTable(
         name,
         columns,
@@ -94,7 +104,11 @@ def _column(values: Any) -> DataColumn | None:
     cells = np.ma.asarray(values).ravel()
     if cells.dtype.kind in "biuf":
         return DataColumn("", pa.array(cells.data, mask=np.ma.getmaskarray(cells)))
-    return DataColumn("", parquet.texts([_text(cell) for cell in cells.tolist()]))
+    return DataColumn("", _texts(cells.tolist()))
+
+
+def _texts(cells: Any) -> Any:
+    return pa.array([_text(cell) for cell in cells], pa.string())
 
 
 def _text(cell: Any) -> str | None:
@@ -117,20 +131,35 @@ def _data_frame(columns: Any, attributes: Attributes) -> _Frame:
 
 def _factor(codes: Any, attributes: Attributes) -> DataColumn:
     """As a number, a level counts as what it spells, and never as its position."""
-    levels = parquet.texts([_text(level) for level in attributes["levels"]])
+    levels = _texts(attributes["levels"])
     positions = pa.array(_floats(codes) - 1, from_pandas=True).cast(pa.int64())  # NaN becomes null
-    return DataColumn("", levels.take(positions))
+    return as_factor(DataColumn("", levels.take(positions)), levels)
 
 
-def _times(unit: str) -> Any:
-    """A class that counts days or seconds from 1970."""
+def _dates(days: Any, attributes: Attributes) -> DataColumn:
+    return _time_column(_since_1970(days, "D"))
 
-    def times(values: Any, attributes: Attributes) -> DataColumn:
-        counts = _floats(values)
-        texts = np.datetime_as_string(np.where(np.isfinite(counts), counts, 0).astype(f"datetime64[{unit}]"))
-        return DataColumn("", pa.array(texts, mask=~np.isfinite(counts)))
 
-    return times
+def _times(seconds: Any, attributes: Attributes) -> DataColumn:
+    """The times that R prints: those of the column's time zone, or of this computer's if the column names none."""
+    import pandas as pd
+
+    instants = _since_1970(seconds, "s")
+    zone = str(attributes.get("tzone", [""])[0])
+    if zone and zone not in zoneinfo.available_timezones():
+        return _time_column(instants, timezone="UTC")  # which writes a Z after each
+    local = pd.DatetimeIndex(instants, tz="UTC").tz_convert(zone or "tzlocal()")
+    return _time_column(local.tz_localize(None).to_numpy())
+
+
+def _since_1970(values: Any, unit: str) -> Any:
+    """Counts of days or seconds as NumPy's times, with NaT for one that is missing or infinite."""
+    counts = np.floor(_floats(values))
+    return np.where(np.isfinite(counts), counts, np.nan).astype(f"datetime64[{unit}]")
+
+
+def _time_column(times: Any, timezone: Any = "naive") -> DataColumn:
+    return DataColumn("", pa.array(np.datetime_as_string(times, timezone=timezone), mask=np.isnat(times)))
 
 
 def _difftime(values: Any, attributes: Attributes) -> DataColumn:
@@ -144,7 +173,7 @@ def _integer64(values: Any, attributes: Attributes) -> DataColumn:
     return DataColumn("", pa.array(integers, mask=integers == np.iinfo(np.int64).min))
 
 
-def _labelled(values: Any, attributes: Attributes) -> Any:
+def _labelled(values: Any, attributes: Attributes, hints: Hints) -> Any:
     """The package haven keeps SPSS's and Stata's value labels, and SPSS's codes for a missing value."""
     if values.dtype.kind not in "iuf":
         return values
@@ -153,15 +182,70 @@ def _labelled(values: Any, attributes: Attributes) -> Any:
     is_missing = np.isin(codes, attributes.get("na_values", [])) | ((low <= codes) & (codes <= high))
     named: Any = attributes.get("labels")
     labels = named.to_series().items() if hasattr(named, "to_series") else []
-    return labelled_column("", np.where(is_missing, np.nan, codes), {code: label for label, code in labels})
+    return labelled_column("", np.where(is_missing, np.nan, codes), {code: label for label, code in labels}, hints)
 
 
 _CLASSES = {
     "data.frame": _data_frame,
     "factor": _factor,
-    "Date": _times("D"),
-    "POSIXct": _times("s"),
+    "Date": _dates,
+    "POSIXct": _times,
     "difftime": _difftime,
     "integer64": _integer64,
-    "haven_labelled": _labelled,
 }
+
+
+# R's compact forms of vectors (ALTREP) that rdata expands wrongly. Each function gives a vector's type and its values.
+
+
+def _integer_sequence(state: Any) -> tuple[Any, Any]:
+    """A sequence such as 10:1. rdata drops the last two values of one that falls."""
+    from rdata.parser import RObjectType
+
+    length, start, step = map(int, state.value)
+    return replace(state.info, type=RObjectType.INT), start + step * np.arange(length)
+
+
+def _numbers_as_text(state: Any) -> tuple[Any, Any]:
+    """What as.character gives for numbers, as in the levels of factor(dose). rdata makes a word of NA."""
+    from rdata.parser import CharFlags, RObject, RObjectInfo, RObjectType
+
+    numbers, scipen = (part.value for part in state.value)
+    info = RObjectInfo(RObjectType.CHAR, object=False, attributes=False, tag=False, gp=CharFlags.ASCII, reference=0)
+    cells = []
+    for number, is_missing in zip(numbers.tolist(), _is_na(numbers), strict=True):
+        text = None if is_missing else _as_character(number, int(scipen[0])).encode()
+        cells.append(RObject(info, text, attributes=None))
+    return replace(info, type=RObjectType.STR, gp=0), cells
+
+
+def _is_na(numbers: Any) -> Any:
+    """rdata masks an integer's NA. That of a double is a NaN whose lower 32 bits are 1954."""
+    doubles = _floats(numbers)
+    return np.ma.getmaskarray(numbers) | (np.isnan(doubles) & (doubles.view(np.uint64) % 2**32 == 1954))
+
+
+def _as_character(number: float, scipen: int) -> str:
+    """A number as R spells it: to 15 digits, and with an exponent if that saves more than `scipen` characters.
+
+    >>> [_as_character(number, 0) for number in (0.1 + 0.2, 1e5, 123456.0, 100000)]
+    ['0.3', '1e+05', '123456', '100000']
+    """
+    if isinstance(number, int) or number == 0:
+        return str(int(number))
+    if not np.isfinite(number):
+        return str(number).replace("nan", "NaN").replace("inf", "Inf")
+    mantissa, exponent = f"{number:.14e}".split("e")
+    mantissa = mantissa.rstrip("0")
+    decimals = len(mantissa.partition(".")[2]) - int(exponent)
+    fixed = f"{number:.{max(decimals, 0)}f}"
+    scientific = f"{mantissa.rstrip('.')}e{exponent}"
+    return fixed if len(fixed) <= len(scientific) + scipen else scientific
+
+
+def _unknown_form(state: Any) -> tuple[Any, Any]:
+    """A form that a package or a newer R has added. Version 2 of the format has no compact forms."""
+    raise NotImplementedError
+
+
+_COMPACT_FORMS = {b"compact_intseq": _integer_sequence, b"deferred_string": _numbers_as_text}

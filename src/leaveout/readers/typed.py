@@ -3,14 +3,17 @@
 import io
 import json
 import re
+import unicodedata
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from leaveout.files import parquet
@@ -18,7 +21,7 @@ from leaveout.files.errors import InputError
 from leaveout.readers.arrow import Cells, Floats
 from leaveout.readers.source import Hints, damaged, from_extra, require_within_limit, unsupported
 from leaveout.readers.spelling import tidy_name
-from leaveout.readers.table import DataColumn, DataTable, StoredNumbers
+from leaveout.readers.table import DataColumn, DataTable, StoredNumbers, as_text
 from leaveout.resampling.widening import widened
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
@@ -33,14 +36,17 @@ def read_parquet(data: bytes, name: str, hints: Hints) -> DataTable:
         require_within_limit(file.metadata.num_rows * file.metadata.num_columns, name, "unpacks to")
         table = file.read(use_threads=False)
         table.validate(full=True)
-        names = ["" if _PANDAS_INDEX.fullmatch(title) else tidy_name(title) for title in table.column_names]
+        categoricals = _pandas_categoricals(table.schema)
     except InputError:
         raise
     except (pa.ArrowException, OSError, ValueError, AttributeError) as error:
         if isinstance(error, NotImplementedError) or _LACKING.search(str(error)):
             raise unsupported(name, "this Parquet file uses a type, a compression or an encryption") from None
         raise damaged(name, "Parquet") from None
-    columns = [DataColumn(title, _plain(values)) for title, values in zip(names, table.columns, strict=True)]
+    columns = [
+        _parquet_column(title, values, title in categoricals)
+        for title, values in zip(table.column_names, table.columns, strict=True)
+    ]
     return DataTable(name, columns, np.arange(1, table.num_rows + 1), unit="row", separator=",", study=study)
 
 
@@ -53,9 +59,20 @@ def _study(metadata: dict[bytes, bytes], name: str) -> dict[str, Any] | None:
     return notes if "dimensions" in notes else None
 
 
-def _plain(values: Cells) -> Cells:
-    """Turn a column of categories into one of their values."""
-    return values.cast(values.type.value_type) if pa.types.is_dictionary(values.type) else values
+def _pandas_categoricals(schema: Any) -> set[str]:
+    """The names of the columns that were categoricals, if pandas wrote the file."""
+    entries = (schema.pandas_metadata or {}).get("columns", [])
+    return {entry.get("field_name") for entry in entries if entry.get("pandas_type") == "categorical"}
+
+
+def _parquet_column(title: str, values: Cells, is_categorical: bool) -> DataColumn:
+    """Parquet keeps the order of categories that are text. Any others come back as plain values, and are sorted."""
+    name = "" if _PANDAS_INDEX.fullmatch(title) else tidy_name(title)
+    if pa.types.is_dictionary(values.type):
+        categories = values.combine_chunks()
+        return as_factor(DataColumn(name, categories.dictionary_decode()), categories.dictionary)
+    column = DataColumn(name, values)
+    return as_factor(column, pc.unique(values).sort()) if is_categorical else column
 
 
 def read_stata(data: bytes, name: str, hints: Hints) -> DataTable:
@@ -65,8 +82,8 @@ def read_stata(data: bytes, name: str, hints: Hints) -> DataTable:
     try:
         with warnings.catch_warnings(action="ignore"):
             frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False, convert_dates=False)
-            labelled = _as_listed(data, frame)
-            columns = [_stata_column(str(title), frame[title], labelled[str(title)]) for title in frame]
+            listed = _as_listed(data, frame)
+            columns = [_stata_column(str(title), frame[title], listed[str(title)], hints) for title in frame]
     except MemoryError:
         raise
     except Exception as error:  # pandas lets through whatever a damaged file makes it trip over
@@ -93,18 +110,17 @@ def _as_listed(data: bytes, frame: Any) -> dict[str, Any]:
     return _as_listed(data, frame[titles[:half]]) | _as_listed(data, frame[titles[half:]])
 
 
-def _stata_column(name: str, plain: Any, labelled: Any) -> DataColumn:
-    """Join a column as it is stored with the same column as Stata lists it."""
-    if plain.dtype.kind not in "iuf":
-        return DataColumn(name, parquet.texts(list(plain)))
-    if labelled.dtype == plain.dtype:
-        return DataColumn(name, parquet.numbers(plain.to_numpy()))
-    labels = labelled.astype(str).str.removesuffix(".0")
-    labels = labels.where(labelled.notna(), "")
-    is_stored = np.ones(len(plain), bool)
-    return DataColumn(
-        name, parquet.texts(list(labels)), StoredNumbers(is_stored, widened(plain.to_numpy()).astype(np.float64))
-    )
+def _stata_column(name: str, stored: Any, listed: Any, hints: Hints) -> DataColumn:
+    """Join a column as it is stored with the same column as Stata lists it: with value labels, or as dates."""
+    if stored.dtype.kind not in "iuf" or listed.dtype == stored.dtype:
+        return DataColumn(name, pa.array(stored))
+    numbers = widened(stored.to_numpy()).astype(np.float64)
+    if listed.dtype == "category":
+        # pandas leaves a code that has no label as a number
+        labels = {code: label for code, label in zip(numbers, listed, strict=True) if isinstance(label, str)}
+        return labelled_column(name, numbers, labels, hints)
+    dates = pa.array(listed.astype(str).where(listed.notna(), ""))
+    return DataColumn(name, dates, StoredNumbers(np.ones(len(numbers), bool), numbers))
 
 
 def read_spss(data: bytes, name: str, hints: Hints) -> DataTable:
@@ -129,16 +145,37 @@ def read_spss(data: bytes, name: str, hints: Hints) -> DataTable:
     columns = []
     for title, values in frame.items():
         if values.dtype.kind == "f":
-            columns.append(labelled_column(title, values.to_numpy(), metadata.variable_value_labels.get(title, {})))
+            labels = metadata.variable_value_labels.get(title, {})
+            columns.append(labelled_column(title, values.to_numpy(), labels, hints))
         else:
-            columns.append(DataColumn(title, parquet.texts(list(values.astype(str).where(values.notna(), "")))))
+            columns.append(DataColumn(title, pa.array(values.astype(str).where(values.notna(), ""))))
     return DataTable(name, columns, np.arange(1, len(frame) + 1), unit="row", separator=",")
 
 
-def labelled_column(name: str, codes: Floats, labels: Mapping[float, str]) -> DataColumn:
-    """Codes with their value labels. If two codes share a label, it would merge their groups, so the codes stay."""
-    plain = DataColumn(name, parquet.numbers(codes))
-    if not labels or len(set(labels.values())) < len(labels):
-        return plain
-    texts = [labels.get(code, text) for code, text in zip(codes.tolist(), plain.cells.to_pylist(), strict=True)]
-    return DataColumn(name, parquet.texts(texts), StoredNumbers(np.ones(len(codes), bool), codes))
+def labelled_column(name: str, codes: Floats, labels: Mapping[float, str], hints: Hints) -> DataColumn:
+    """A column whose text is its value labels, and whose numbers are its codes.
+
+    It is a factor, in the order of the codes, if every code in it has a label. A few labels on a measurement, such as
+    "none" for an income of 0, do not make one. If two codes share a label, the codes stay, so that no groups merge.
+    """
+    import pandas as pd
+
+    if not labels:
+        return DataColumn(name, pa.array(codes))
+    missing_codes = pd.to_numeric(np.array(hints.missing, object), errors="coerce")
+    codes = np.where(np.isin(codes, missing_codes), np.nan, codes)
+    values = pa.array(codes, from_pandas=True)  # NaN becomes null
+    distinct = pc.unique(values).drop_null().sort()
+    spellings = dict(zip(distinct.to_pylist(), as_text(distinct).to_pylist(), strict=True))
+    texts = as_text(pa.array([labels.get(code) or spelling for code, spelling in spellings.items()], pa.string()))
+    if len(pc.unique(texts)) < len(texts):
+        return DataColumn(name, values)
+    stored = StoredNumbers(np.ones(len(codes), bool), codes)
+    column = DataColumn(name, texts.take(pc.index_in(values, distinct)), stored)
+    return as_factor(column, texts) if spellings.keys() <= labels.keys() else column
+
+
+def as_factor(column: DataColumn, levels: Cells) -> DataColumn:
+    """The column with these levels, spelled as `DataTable.labels` spells its cells."""
+    spellings = [unicodedata.normalize("NFC", level) for level in as_text(levels).to_pylist() if level]
+    return replace(column, levels=tuple(dict.fromkeys(spellings)))

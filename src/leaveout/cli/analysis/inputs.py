@@ -38,7 +38,7 @@ from leaveout.readers.table import DataColumn
 from leaveout.readers.totals import require_observations
 from leaveout.resampling.binding import Bound, Sampling, bind, coefficient_label
 from leaveout.resampling.checks import TooLittleData
-from leaveout.resampling.formulas import TextLevels
+from leaveout.resampling.formulas import Categories, TextLevels
 
 # The file and its columns
 
@@ -201,6 +201,15 @@ def _groups_of(by: Sequence[Labels], rows: Rows) -> list[RowGroup]:
     return groups
 
 
+def _in_order_of_levels(groups: list[RowGroup], table: DataTable, by: Sequence[str]) -> list[RowGroup]:
+    """If a `--by` column is a factor, the groups sorted by each column: by its levels, or as its labels appear."""
+    if not any(table.column(name).levels for name in by):
+        return groups
+    orders = [table.column(name).levels or table.labels(name).names for name in by]
+    ranks = [{label: rank for rank, label in enumerate(order)} for order in orders]
+    return sorted(groups, key=lambda group: [rank[label] for rank, label in zip(ranks, group.labels, strict=True)])
+
+
 def _warn_of_lost_groups(by: list[Labels], groups: list[RowGroup], formula: str, remarks: Remarks) -> None:
     labelled_rows = np.flatnonzero(~np.logical_or.reduce([labels.missing for labels in by]))
     present = {group.labels for group in groups}
@@ -319,11 +328,14 @@ def read_samples(
                 missing[table.column(name).name] = np.isnan(columns[name])
 
         complete = complete_rows(table, missing, common.drop_missing, remarks)
-        groups = _groups_of(grouping, complete)
+        groups = _in_order_of_levels(_groups_of(grouping, complete), table, keys)
         if grouping and len(complete) < len(table):
             _warn_of_lost_groups(grouping, groups, text, remarks)
         design_data = _taken(columns, design_rows) if sampling.has_domains else {}
-        levels = {name: sorted(filter(None, column.names)) for name, column in text_columns.items()}
+        levels = {
+            name: table.column(name).levels or sorted(filter(None, column.names))
+            for name, column in text_columns.items()
+        }
         samples = []
         for group in groups:
             rows = design_rows if sampling.has_domains else group.rows
@@ -344,12 +356,13 @@ def _taken(columns: dict[str, NDArray[Any]], rows: Rows) -> dict[str, NDArray[An
 
 
 def _text_columns(tree: Node, table: DataTable, remarks: Remarks) -> dict[str, Labels]:
-    """The columns that are compared with text, and those that hold text where a formula allows it."""
+    """The columns that are compared with text, those that hold text where a formula allows it, and models' factors."""
     names = []
     for node in walk(tree):
         sides: tuple[Node, ...] = ()
         if isinstance(node, Reduce) and node.model:
             sides = node.operands[1:]
+            names += [side.name for side in sides if isinstance(side, Column) and table.column(side.name).levels]
         elif isinstance(node, Apply) and node.name in ("==", "!="):
             sides = node.operands if all(isinstance(side, Column | Text) for side in node.operands) else ()
         texts = [side.value for side in sides if isinstance(side, Text)]
@@ -358,11 +371,24 @@ def _text_columns(tree: Node, table: DataTable, remarks: Remarks) -> dict[str, L
                 names.append(name)
             for text in texts:
                 _require_label(table, name, text)
+    _refuse_factors_as_numbers(tree, table, names)
     columns = {}
     for name in dict.fromkeys(names):
         columns[name] = _labels(table, name, remarks)
         refuse_na(table, name, columns[name])
     return columns
+
+
+def _refuse_factors_as_numbers(tree: Node, table: DataTable, text_names: Sequence[str]) -> None:
+    """A formula may use a factor's labels or its numbers, but not both."""
+    categories = Categories(texts={name: [] for name in text_names})
+    for node in categories.texts_taken_for_numbers(tree):
+        if isinstance(node, Column) and (levels := table.column(node.name).levels):
+            raise table.error(
+                f"column {shown(node.name)} is a factor, and this formula uses it both as categories and as numbers. "
+                f'Compare it with a label in quotes, as in {node.name} != "{levels[0]}". '
+                f"For a slope on its numbers, write the term I(1 * {node.name})."
+            )
 
 
 def _require_label(table: DataTable, name: str, label: str) -> None:
