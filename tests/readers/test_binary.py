@@ -122,8 +122,9 @@ def test_a_workbook_that_unpacks_past_the_limit_is_refused(book, monkeypatch):
 
 
 def test_a_value_in_the_far_corner_is_refused_but_mere_formatting_is_not(book):
-    with pytest.raises(InputError, match="reaches to XFD1048576"):
-        read_table(book(lambda w: w["data"].cell(1048576, 16384, 1), data=ROWS))
+    for rows, value in [(ROWS, 1), ([], 1), (ROWS, "=1+1")]:
+        with pytest.raises(InputError, match="reaches past the limit of 100,000,000 cells"):
+            read_table(book(lambda w, value=value: w["data"].cell(1048576, 16384, value), data=rows))
     formatted = book(lambda w: setattr(w["data"].cell(1048576, 16384), "number_format", "0.0"), data=ROWS)
     assert len(read_table(formatted)) == 3
 
@@ -232,6 +233,25 @@ def test_a_formula_that_gave_empty_text_is_empty_and_one_stored_as_0_is_noted(bo
     assert len(read_table(rewrite(book(data=rows), rb'(r="[AB]4")', rb'\1 t="str"'))) == 2
     table = read_table(rewrite(book(data=rows), rb"<v ?/>|<v></v>", b"<v>0</v>"))
     assert "may not have been calculated" in table.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "respell"),
+    [
+        ("xl/", "book/", str),
+        ("xl/", "", str),
+        ("workbook.xml", "main.xml", str),
+        ("", "", str.upper),
+        ("", "", lambda name: name.replace("/", "\\")),
+    ],
+    ids=["another folder", "no folder", "another name", "capitals", "backslashes"],
+)
+def test_a_workbook_and_its_errors_are_found_wherever_its_parts_lie(book, tmp_path, old, new, respell):
+    usual = book(notes=[["about"]], data=[["x"], [1], ["#DIV/0!"], ["=1+1"], [3]])
+    with zipfile.ZipFile(usual) as archive, zipfile.ZipFile(tmp_path / "moved.xlsx", "w") as moved:
+        for name in archive.namelist():
+            moved.writestr(respell(name.replace(old, new)), archive.read(name).replace(old.encode(), new.encode()))
+    np.testing.assert_array_equal(read_table(tmp_path / "moved.xlsx").numbers("x"), [1, np.nan, np.nan, 3])
 
 
 def ods(path, body):

@@ -1,7 +1,7 @@
 """A sheet of a workbook.
 
-Calamine reads the cells. Two things that it does not tell are read here from the XML of an xlsx or ods file: how far
-the sheets reach, and which cells hold errors or formulas without a value.
+Calamine reads the cells. It does not tell which of them hold errors or formulas that were never calculated, so that is
+read here from the XML of an xlsx or ods file.
 """
 
 import datetime
@@ -10,9 +10,8 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
-from itertools import chain, islice
+from contextlib import contextmanager
+from itertools import islice
 from pathlib import PurePosixPath
 from typing import IO, Any
 from xml.etree import ElementTree
@@ -27,6 +26,9 @@ from leaveout.readers.source import SAVE_AS, Hints, damaged, require_within_limi
 from leaveout.readers.spelling import SPACE, is_number, name_key, shown
 from leaveout.readers.table import DataColumn, DataTable, StoredNumbers
 
+MAX_CELLS = 10**8
+"""Calamine's limit on the rectangle round a sheet's values. Here that rectangle starts at A1."""
+
 
 def read_workbook(data: bytes, name: str, hints: Hints) -> DataTable:
     import python_calamine
@@ -34,14 +36,16 @@ def read_workbook(data: bytes, name: str, hints: Hints) -> DataTable:
     is_zip = data.startswith(b"PK")
     with _checked(name, is_zip):
         if is_zip:
-            _require_modest(data, name)
+            _require_sound_archive(data, name)
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheet, other_sheets = _choose_sheet(book, name, hints)
+        failed, is_stale = _uncalculated(data, sheet.name) if is_zip else (None, False)
+        rows_reached, columns_reached = np.max([sheet.end or (0, 0), *(failed or [])], axis=0) + 1.0
+        if rows_reached * columns_reached > MAX_CELLS:
+            raise _too_many_cells(name)
         grid = sheet.to_python(skip_empty_area=False)
         merges = sheet.merged_cell_ranges or []
-        failed = _failed_cells(data, sheet.name) if is_zip else None
         _mark_as_missing(grid, failed or [])
-        is_stale = is_zip and _has_stale_formulas(data, sheet.name)
     grid = grid[: hints.last]
 
     source = f"{name}, sheet {shown(sheet.name)}" if other_sheets else name
@@ -111,6 +115,22 @@ def _filled_rows(grid: list[list[Any]], source: str, hints: Hints) -> list[int]:
     return rows
 
 
+def _require_sound_archive(data: bytes, name: str) -> None:
+    """Refuse an archive that unpacks to too much, or that is damaged.
+
+    Python's zipfile reads no more than a part's stated size, so a false size fails its checksum here.
+    """
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        require_within_limit(sum(part.file_size for part in archive.infolist()), name, "unpacks to")
+        if archive.testzip() is not None:
+            raise damaged(name, "workbook")
+
+
+def _too_many_cells(name: str) -> InputError:
+    cure = "Delete what lies far outside the table. Ctrl+End goes to a sheet's last cell."
+    return InputError.at(name, None, f"a sheet reaches past the limit of {MAX_CELLS:,} cells. {cure}")
+
+
 @contextmanager
 def _checked(name: str, is_zip: bool) -> Iterator[None]:
     """Turn whatever a damaged workbook raises into an `InputError`."""
@@ -124,9 +144,12 @@ def _checked(name: str, is_zip: bool) -> Iterator[None]:
         raise InputError.at(name, None, "this workbook has a password. Save a copy without one.") from None
     except NotImplementedError:
         raise unsupported(name, "this archive is packed in a way") from None
-    except CalamineError:
+    except CalamineError as error:
+        if "cell limit" in str(error).lower():
+            raise _too_many_cells(name) from None
         if is_zip:  # its checksums have held
-            raise unsupported(name, "this is a kind of document or workbook") from None
+            finding = "this is a zip archive but not a workbook, or a kind of workbook"
+            raise unsupported(name, finding, f"Unpack it, if it holds a file of data. {SAVE_AS}") from None
         message = f"this is a kind of Office file that is not supported, or an xls file that is cut short. {SAVE_AS}"
         raise InputError.at(name, None, message) from None
     except (
@@ -211,65 +234,56 @@ def _column(name: str, grid: list[list[Any]], rows: list[int], index: int, merge
     return DataColumn(name, texts, StoredNumbers(is_stored, stored_numbers))
 
 
-MAX_CELLS = 10**8
-"""Calamine keeps every cell from the first value to the last, and ends the process if memory runs out."""
+# Cells without a calculated value, which calamine gives as empty or as 0
 
-_LONGEST_CELL = 2**14
-"""A formula has at most 8,192 characters."""
 _PLACE = rb"""(?:[^>]*?\s)?r=["']([A-Z]+)([0-9]{1,12})["'][^>]*(?<!/)>"""
-_FILLED_CELL = re.compile(rb"<(?:\w+:)?c\s" + _PLACE + rb"(?!</)")
 _ERROR_CELL = re.compile(rb"""<(?:\w+:)?c\s(?=[^>]*\bt=["']e["'])""" + _PLACE)
 _FORMULA = rb"\s*<(?:\w+:)?f\b(?:[^>]*/>|[^>]*>[^<]*</[\w:]+>)\s*"
 _NO_VALUE = rb"(?:<(?:\w+:)?v\s*(?:/>|></[\w:]+>)\s*)?</"
 _BARE_FORMULA = re.compile(rb"""<(?:\w+:)?c\s(?![^>]*\bt=["']str["'])""" + _PLACE + _FORMULA + _NO_VALUE)
 """A formula that no spreadsheet has calculated. One of the type str has been, and gave empty text."""
-_ZERO_FORMULA = re.compile(rb"(</f>)(<v>0</v>)")
 
 
-def _require_modest(data: bytes, name: str) -> None:
-    """Refuse an archive that unpacks to too much, or that has a sheet with too many cells.
+def _uncalculated(data: bytes, sheet: str) -> tuple[list[tuple[int, int]] | None, bool]:
+    """The cells that hold an error or a formula without a value, and whether other formulas may be stale.
 
-    Python's zipfile reads no more than a part's stated size, so a false size fails its checksum here.
-    """
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        parts = archive.infolist()
-        require_within_limit(sum(part.file_size for part in parts), name, "unpacks to")
-        if not any(part.filename.lower().startswith(("xl/", "xl\\", "content.xml")) for part in parts):
-            raise InputError.at(name, None, f"this is a zip archive but not a workbook. Unpack it. {SAVE_AS}")
-        for part in parts:
-            with archive.open(part) as file:
-                letters, row = _last_cell(file)
-            if row * _column_number(letters) > MAX_CELLS:
-                message = f"a sheet reaches to {letters.decode()}{row}, past the limit of {MAX_CELLS:,} cells."
-                raise InputError.at(name, None, f"{message} Delete what lies far outside the table.")
-
-
-def _failed_cells(data: bytes, sheet: str) -> list[tuple[int, int]] | None:
-    """The row and column, from 0, of each cell with an error such as #DIV/0!, or with a formula that has no value.
-
-    Calamine gives such a cell as empty, or as 0. None is for a kind of workbook in which they cannot be found.
+    Each cell is a row and a column, from 0. None is for a kind of workbook in which they cannot be found.
     """
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if "content.xml" in archive.namelist():
             with archive.open("content.xml") as file:
-                return list(_failed_in_ods(file, sheet))
-        places: list[tuple[bytes, bytes]] = []
-        for pattern in (_ERROR_CELL, _BARE_FORMULA):
-            try:
-                with archive.open(_part_of(archive, sheet)) as file:
-                    places += chain.from_iterable(_search(file, pattern))
-            except KeyError:  # xlsb
-                return None
-    return [(int(row) - 1, _column_number(letters) - 1) for letters, row in places]
+                return list(_failed_in_ods(file, sheet)), False
+        try:
+            book_xml, sheet_xml = _xlsx_parts(archive, sheet)
+        except (KeyError, ElementTree.ParseError):  # xlsb
+            return None, False
+    places = _ERROR_CELL.findall(sheet_xml) + _BARE_FORMULA.findall(sheet_xml)
+    # Some programs store 0 for every formula, and ask the spreadsheet to calculate them when it opens the file.
+    is_stale = b'fullCalcOnLoad="1"' in book_xml and b"</f><v>0</v>" in sheet_xml
+    return [(int(row) - 1, _column_number(letters) - 1) for letters, row in places], is_stale
 
 
-def _has_stale_formulas(data: bytes, sheet: str) -> bool:
-    """Some programs store 0 for every formula, and ask the spreadsheet to calculate them when it opens the file."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive, suppress(KeyError):  # a workbook other than xlsx
-        if b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml"):
-            with archive.open(_part_of(archive, sheet)) as file:
-                return any(_search(file, _ZERO_FORMULA))
-    return False
+def _xlsx_parts(archive: zipfile.ZipFile, sheet: str) -> tuple[bytes, bytes]:
+    """The XML of the workbook and of one sheet. Their places in the archive are given by its relationships."""
+    parts = {PurePosixPath("/", part.replace("\\", "/").lower()): part for part in archive.namelist()}
+
+    def read(path: PurePosixPath) -> bytes:
+        return archive.read(parts[PurePosixPath(str(path).lower())])
+
+    def links(path: PurePosixPath) -> ElementTree.Element:
+        return ElementTree.fromstring(read(path.parent / "_rels" / f"{path.name}.rels"))
+
+    root = PurePosixPath("/")
+    by_type = {link.attrib["Type"].rpartition("/")[2]: link.attrib["Target"] for link in links(root)}
+    book_path = root / by_type["officeDocument"]
+    book_xml = read(book_path)
+    link_ids = {}
+    for element in ElementTree.fromstring(book_xml).iter():
+        for attribute, value in element.items():
+            if attribute.endswith("}id"):
+                link_ids[element.get("name")] = value
+    by_id = {link.attrib["Id"]: link.attrib["Target"] for link in links(book_path)}
+    return book_xml, read(book_path.parent / by_id[link_ids[sheet]])
 
 
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
@@ -305,40 +319,9 @@ def _failed_in_row(row: ElementTree.Element) -> Iterator[int]:
         column = columns.stop
 
 
-def _part_of(archive: zipfile.ZipFile, sheet: str) -> str:
-    """The name of the file in the archive that holds a sheet."""
-    book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
-    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    link_ids = {}
-    for element in book.iter():
-        for attribute, value in element.items():
-            if attribute.endswith("}id"):
-                link_ids[element.get("name")] = value
-    targets = {link.get("Id"): link.get("Target", "") for link in links}
-    return str(PurePosixPath("/xl", targets[link_ids[sheet]])).removeprefix("/")
-
-
-def _search(file: IO[bytes], pattern: re.Pattern[bytes]) -> Iterator[list[tuple[bytes, bytes]]]:
-    """Find cells in a file, a piece at a time. The pieces overlap, so a cell may be found twice."""
-    tail = b""
-    for piece in iter(partial(file.read, 2**22), b""):
-        yield pattern.findall(tail + piece)
-        tail = piece[-_LONGEST_CELL:]
-
-
-def _last_cell(file: IO[bytes]) -> tuple[bytes, int]:
-    """The letters of the last column, and the number of the last row, that hold a value."""
-    last_column = b""
-    last_row = 0
-    for cells in filter(None, _search(file, _FILLED_CELL)):
-        columns, rows = zip(*cells, strict=True)
-        last_column = max(last_column, *set(columns), key=lambda letters: (len(letters), letters))
-        last_row = max(last_row, *map(int, set(rows)))
-    return last_column[:8], last_row
-
-
 def _column_number(letters: bytes) -> int:
-    """
+    """The number of the column with these letters, from 1.
+
     >>> _column_number(b"AB")
     28
     """
