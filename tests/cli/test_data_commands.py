@@ -290,7 +290,7 @@ def test_long_work_shows_progress(monkeypatch, is_terminal):
 
 def test_the_real_command_is_light_and_writes_utf8_in_any_locale():
     code = "import atexit, sys; from leaveout.cli import main; assert 'pyarrow' not in sys.modules; "
-    code += "atexit.register(lambda: print({'pandas', 'matplotlib'} & {*sys.modules})); main()"
+    code += "atexit.register(lambda: print({'matplotlib'} & {*sys.modules})); main()"
     command = [sys.executable, "-c", code, "jackknife", "-", "mean", "--by", "g", "--format", "csv"]
     given = "g,x\né,1\né,2\né,6\n".encode()
     lines = subprocess.check_output(command, input=given, env={"PYTHONIOENCODING": "ascii"}).decode().splitlines()

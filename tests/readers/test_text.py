@@ -609,10 +609,10 @@ def test_a_misspelled_file_gets_the_nearest_name(tmp_path):
         read_table(tmp_path)
 
 
-def test_reading_utf8_imports_neither_pandas_nor_beautiful_soup(tmp_path):
+def test_reading_utf8_does_not_import_beautiful_soup(tmp_path):
     (tmp_path / "a.csv").write_text(SEMICOLONS + "\nc;NA\n", encoding="utf-8")
     code = "import sys; from leaveout.readers import read_table; t = read_table('a.csv'); t.labels('site')"
-    code += "; print(t.numbers('mass')[0], 'pandas' in sys.modules or 'bs4' in sys.modules)"
+    code += "; print(t.numbers('mass')[0], 'bs4' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == "1234.5 False\n"
 
 

@@ -2,15 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from leaveout.files import parquet
-from leaveout.readers.arrow import Cells, Floats, Mask, as_floats, as_mask, matches, take
 from leaveout.readers.source import DecimalMark
 from leaveout.readers.spelling import GAPS, LOGICAL, MINUS, MISSING, NUMBER, TRUE, shown
+from leaveout.resampling.widening import widened
+
+Cells = Any
+"""An Arrow array, whole or in chunks."""
+
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Rows = NDArray[np.intp]
 
 GLANCE = 200
 """How many cells are looked at to tell what a column holds."""
@@ -60,6 +69,22 @@ def parse_numbers(cells: Cells, evidence: MarkEvidence) -> Floats:
     values = np.full(len(cells), np.nan)
     values[rows] = numbers
     return values
+
+
+def as_floats(cells: Cells) -> Floats:
+    """Copy a column as floats, with NaN for a null."""
+    floats = cells if pa.types.is_floating(cells.type) else cells.cast(pa.float64(), safe=False)
+    return widened(floats.to_numpy(zero_copy_only=False).copy())
+
+
+def matches(cells: Cells, pattern: str) -> Mask:
+    """Which cells match a pattern from end to end."""
+    return np.array(pc.match_substring_regex(cells, f"^(?:{pattern})$"), bool)
+
+
+def take(cells: Cells, rows: Rows) -> Cells:
+    """Some rows of a column, which must be in order. All of them are not copied."""
+    return cells if len(rows) == len(cells) else cells.take(rows)
 
 
 def as_number(cell: str, usual_mark: DecimalMark) -> float:
@@ -140,7 +165,7 @@ def _decimal_mark(cells: Cells, fits_point: Mask, fits_comma: Mask, evidence: Ma
         return "point"
     if not fits_point.all():
         return "comma"
-    has_mark = as_mask(pc.match_substring_regex(cells, "[.,]"))
+    has_mark = np.array(pc.match_substring_regex(cells, "[.,]"))
     return _doubtful_mark(cells, has_mark, evidence) if has_mark.any() else "point"
 
 

@@ -15,8 +15,20 @@ import pyarrow.compute as pc
 from leaveout.files import parquet
 from leaveout.files.errors import InputError
 from leaveout.messages import listed, suggest
-from leaveout.readers.arrow import Cells, Floats, Mask, Rows, as_floats, as_mask, as_numpy, take, whole
-from leaveout.readers.numbers import GLANCE, BadCells, MarkEvidence, as_number, evident_marks, parse_numbers
+from leaveout.readers.numbers import (
+    GLANCE,
+    BadCells,
+    Cells,
+    Floats,
+    MarkEvidence,
+    Mask,
+    Rows,
+    as_floats,
+    as_number,
+    evident_marks,
+    parse_numbers,
+    take,
+)
 from leaveout.readers.source import DecimalMark
 from leaveout.readers.spelling import SPACE, hold_numbers, is_number, name_key, shown, tidy_name
 
@@ -91,7 +103,7 @@ class DataColumn:
         if not pc.any(is_code).as_py():
             return self
         values = pc.if_else(is_code, pa.nulls(len(self.values), self.values.type), self.values)
-        stored = self.stored and self.stored._replace(numbers=np.where(as_mask(is_code), np.nan, self.stored.numbers))
+        stored = self.stored and self.stored._replace(numbers=np.where(is_code, np.nan, self.stored.numbers))
         return replace(self, values=values, stored=stored)
 
 
@@ -173,11 +185,12 @@ class DataTable:
 
     def labels(self, name: str) -> Labels:
         """A column as labels. An accented letter is the same whether it is stored as one character or as two."""
-        encoded = whole(self.column(name).cells).dictionary_encode()
-        spellings = [unicodedata.normalize("NFC", text) for text in encoded.dictionary.to_pylist()]
+        cells = self.column(name).cells
+        distinct = pc.unique(cells)
+        spellings = [unicodedata.normalize("NFC", text) for text in distinct.to_pylist()]
         code_of = {label: code for code, label in enumerate(dict.fromkeys(spellings))}
         codes = np.array([code_of[label] for label in spellings])
-        return Labels(list(code_of), codes[as_numpy(encoded.indices, np.int32)])
+        return Labels(list(code_of), codes[pc.index_in(cells, distinct).to_numpy()])
 
     def refuse_code(self, name: str, code: str, rows: Rows) -> None:
         """Stop at what may be a code for a missing value in these rows, unless the user has said that it is not."""

@@ -15,8 +15,8 @@ import pyarrow.csv
 
 from leaveout.files.errors import InputError
 from leaveout.messages import counted, listed
-from leaveout.readers.arrow import Cells, Rows, as_numpy, matches, take
 from leaveout.readers.header import HEAD
+from leaveout.readers.numbers import Cells, Rows, matches, take
 from leaveout.readers.separators import NONE, SPACES, Split, delimited, find_split
 from leaveout.readers.source import Hints, as_utf8
 from leaveout.readers.spelling import MISSING, NUMBER, SPACE
@@ -276,5 +276,5 @@ def _filled_rows(columns: list[Cells]) -> Rows:
     empty = np.arange(count)
     for column in columns:
         lengths = pc.binary_length(as_text(take(column, empty)))
-        empty = empty[as_numpy(lengths, np.int32) == 0]
+        empty = empty[lengths.to_numpy() == 0]
     return np.delete(np.arange(count), empty)

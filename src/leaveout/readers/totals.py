@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from leaveout.files.errors import InputError
-from leaveout.readers.arrow import Floats, Mask, Rows, as_mask, may_hold_words
+from leaveout.readers.numbers import Floats, Mask, Rows
 from leaveout.readers.spelling import is_text, shown
 from leaveout.readers.table import FOOT_ROWS, DataColumn, DataTable, as_text
 
@@ -137,11 +137,10 @@ def _note_labels_with_total(table: DataTable, values: Floats) -> None:
 def _has_total(column: DataColumn) -> Mask:
     """Which cells have such a word. Only the distinct labels are searched, and no column of numbers."""
     nowhere = np.zeros(len(column.values), bool)
-    if not may_hold_words(column.values):
-        return nowhere
-    labels = pc.unique(column.cells)
+    has_words = pc.not_equal(pc.ascii_ltrim(column.cells, "0123456789+-.,eE"), "")
+    labels = pc.unique(column.cells.filter(has_words))
     totals = labels.filter(pc.match_substring_regex(labels, _WITH_TOTAL))
-    return as_mask(pc.is_in(column.cells, totals)) if len(totals) else nowhere
+    return np.array(pc.is_in(column.cells, totals)) if len(totals) else nowhere
 
 
 def _refuse_missing_code(table: DataTable, name: str, values: Floats) -> None:
@@ -153,7 +152,7 @@ def _refuse_missing_code(table: DataTable, name: str, values: Floats) -> None:
 
 def _alike(column: DataColumn, row: int) -> Mask:
     """Which rows have the same cell as this one."""
-    return as_mask(pc.equal(column.cells, column.cells[row]))
+    return np.array(pc.equal(column.cells, column.cells[row]))
 
 
 class _Ends:
@@ -240,9 +239,9 @@ class _Ends:
             if not label:
                 is_alike = _alike(column, row)
             elif label.startswith(f"{group} "):
-                is_alike = as_mask(pc.ends_with(column.cells, label.removeprefix(group)))
+                is_alike = np.array(pc.ends_with(column.cells, label.removeprefix(group)))
             elif label.endswith(f" {group}"):
-                is_alike = as_mask(pc.starts_with(column.cells, label.removesuffix(group)))
+                is_alike = np.array(pc.starts_with(column.cells, label.removesuffix(group)))
             else:
                 continue
             summaries: list[Aggregate] = _SUBTOTALS if label else [np.sum]

@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 
 from leaveout.files import parquet
 from leaveout.files.errors import InputError
-from leaveout.readers.arrow import Cells, Floats
+from leaveout.readers.numbers import Cells, Floats
 from leaveout.readers.source import Hints, damaged, from_extra, require_within_limit, unsupported
 from leaveout.readers.spelling import tidy_name
 from leaveout.readers.table import DataColumn, DataTable, StoredNumbers, as_text

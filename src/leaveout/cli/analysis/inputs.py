@@ -31,7 +31,7 @@ from leaveout.formula.nodes import (
 from leaveout.formula.parse import check_statistic, is_bare_name, parse, parse_statistic
 from leaveout.messages import counted, listed, suggest
 from leaveout.readers import DataTable, Hints, Labels, read_table
-from leaveout.readers.arrow import Floats, Mask, Rows
+from leaveout.readers.numbers import Floats, Mask, Rows
 from leaveout.readers.source import DecimalMark
 from leaveout.readers.spelling import shown, tidy_name
 from leaveout.readers.table import DataColumn

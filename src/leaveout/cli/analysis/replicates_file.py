@@ -13,7 +13,7 @@ from leaveout.cli.analysis.inputs import observations
 from leaveout.formula.arrays import Indices
 from leaveout.messages import Notice
 from leaveout.readers import DataTable
-from leaveout.readers.arrow import Floats, Rows
+from leaveout.readers.numbers import Floats, Rows
 from leaveout.readers.table import as_text
 from leaveout.study.layout import Layout
 from leaveout.summaries.table import FIRST_VALUES, Labels

@@ -15,7 +15,7 @@ from leaveout.formula.known import number
 from leaveout.formula.nodes import FormulaError
 from leaveout.messages import listed
 from leaveout.readers import DataTable, Labels
-from leaveout.readers.arrow import Floats, Mask, Rows
+from leaveout.readers.numbers import Floats, Mask, Rows
 from leaveout.readers.spelling import shown
 from leaveout.resampling.binding import Sampling
 from leaveout.resampling.labels import Numbered, combined, numbered
