@@ -160,6 +160,15 @@ def test_parquet_columns_of_every_kind(tmp_path):
         table.numbers("list")
 
 
+def test_parquet_row_groups_may_have_more_categories_together_than_their_codes_can_count(tmp_path):
+    labels = [f"site {number}" for number in range(200)]
+    codes = pa.array(range(100), pa.int8())
+    groups = [pa.DictionaryArray.from_arrays(codes, part) for part in (labels[:100], labels[100:])]
+    pq.write_table(pa.table({"site": pa.chunked_array(groups)}), tmp_path / "a.parquet", row_group_size=100)
+    table = read_table(tmp_path / "a.parquet")
+    assert table.texts("site") == list(table.column("site").levels) == labels
+
+
 def test_a_newer_study_is_refused(tmp_path):
     table = pa.table({"x": [1]}).replace_schema_metadata({"leaveout": json.dumps({"format": 99, "dimensions": {}})})
     pq.write_table(table, tmp_path / "a.parquet")
@@ -179,10 +188,10 @@ def test_stata_value_labels_are_labels_and_their_codes_are_numbers(tmp_path, ver
 
 
 def test_stata_value_labels_are_spelled_as_in_the_file(tmp_path):
-    labels = {1: "Web 2", 2: "Web 2.0", 3: "pH 7.0"}
-    frame = pd.DataFrame({"kind": [1, 2, 3, 4, np.nan]})
+    labels = {1: "Web 2", 2: "Web 2.0", 3: "pH 7.0", 5: " "}
+    frame = pd.DataFrame({"kind": [1, 2, 3, 4, 5, np.nan]})
     frame.to_stata(tmp_path / "a.dta", write_index=False, value_labels={"kind": labels})
-    assert read_table(tmp_path / "a.dta").texts("kind") == ["Web 2", "Web 2.0", "pH 7.0", "4", ""]
+    assert read_table(tmp_path / "a.dta").texts("kind") == ["Web 2", "Web 2.0", "pH 7.0", "4", "5", ""]
 
 
 def test_a_label_that_spells_another_code_does_not_merge_their_groups(tmp_path):
@@ -455,6 +464,8 @@ zones <- c(berlin = "Europe/Berlin", pacific = "America/Los_Angeles", utc = "UTC
 d <- data.frame(lapply(zones, function(zone) as.POSIXct(clock, tz = zone)))
 d$bare <- structure(d$local, tzone = NULL)
 printed <- lapply(d, format, "%Y-%m-%dT%H:%M:%S")
+d$never <- .POSIXct(253402300799, "Europe/Berlin")
+printed$never <- format(d$never, "%Y-%m-%dT%H:%M:%S")
 d$day <- structure(c(-0.5, 0.5, NA, 18263, 2932896), class = "Date")
 printed$day <- format(d$day, "%Y-%m-%d")
 d$unknown <- structure(d$utc, tzone = "Nowhere")

@@ -148,8 +148,10 @@ def _times(seconds: Any, attributes: Attributes) -> DataColumn:
     zone = str(attributes.get("tzone", [""])[0])
     if zone and zone not in zoneinfo.available_timezones():
         return _time_column(instants, timezone="UTC")  # which writes a Z after each
-    local = pd.DatetimeIndex(instants, tz="UTC").tz_convert(zone or "tzlocal()")
-    return _time_column(local.tz_localize(None).to_numpy())
+    in_range = instants.clip(np.datetime64("0002"), np.datetime64("9998"))  # the years in which Python has zones
+    local = pd.DatetimeIndex(in_range, tz="UTC").tz_convert(zone or "tzlocal()").tz_localize(None)
+    offsets = local.to_numpy() - in_range
+    return _time_column(instants + offsets)
 
 
 def _since_1970(values: Any, unit: str) -> Any:

@@ -69,8 +69,9 @@ def _parquet_column(title: str, values: Cells, is_categorical: bool) -> DataColu
     """Parquet keeps the order of categories that are text. Any others come back as plain values, and are sorted."""
     name = "" if _PANDAS_INDEX.fullmatch(title) else tidy_name(title)
     if pa.types.is_dictionary(values.type):
-        categories = values.combine_chunks()
-        return as_factor(DataColumn(name, categories.dictionary_decode()), categories.dictionary)
+        kind = values.type.value_type
+        levels = pa.chunked_array([chunk.dictionary for chunk in values.chunks], kind)  # of each row group
+        return as_factor(DataColumn(name, values.cast(kind)), pc.unique(levels))
     column = DataColumn(name, values)
     return as_factor(column, pc.unique(values).sort()) if is_categorical else column
 
@@ -166,13 +167,14 @@ def labelled_column(name: str, codes: Floats, labels: Mapping[float, str], hints
     codes = np.where(np.isin(codes, missing_codes), np.nan, codes)
     values = pa.array(codes, from_pandas=True)  # NaN becomes null
     distinct = pc.unique(values).drop_null().sort()
-    spellings = dict(zip(distinct.to_pylist(), as_text(distinct).to_pylist(), strict=True))
-    texts = as_text(pa.array([labels.get(code) or spelling for code, spelling in spellings.items()], pa.string()))
+    own_labels = as_text(pa.array([labels.get(code) for code in distinct.to_pylist()], pa.string()))
+    has_label = pc.not_equal(own_labels, "")
+    texts = pc.if_else(has_label, own_labels, as_text(distinct))
     if len(pc.unique(texts)) < len(texts):
         return DataColumn(name, values)
     stored = StoredNumbers(np.ones(len(codes), bool), codes)
     column = DataColumn(name, texts.take(pc.index_in(values, distinct)), stored)
-    return as_factor(column, texts) if spellings.keys() <= labels.keys() else column
+    return as_factor(column, texts) if pc.all(has_label).as_py() else column
 
 
 def as_factor(column: DataColumn, levels: Cells) -> DataColumn:
