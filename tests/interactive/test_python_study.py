@@ -482,13 +482,17 @@ def misspelled(data):
         ({"constants": {"n": 3, "odd": Unloadable()}}, r"^constants\.odd: .*cannot be sent.*not a number"),
         ({"methods": {"m": lambda data, k: k}}, r"^methods\.m: lambda asks for 'k'"),
         ({"methods": {"m": max}}, r"^methods\.m: max does not show its parameters"),
-        ({"methods": {"m": misspelled}, "summaries": ["width"]}, r"^summaries.*width"),
     ],
 )
 def test_a_study_that_cannot_run_is_refused_before_any_job(keys, message):
     with pytest.raises(ValueError, match=message):
         run_quickly(small(**keys))
     assert not Path("results").exists()
+
+
+def test_a_summary_that_no_method_can_give_is_refused():
+    with pytest.raises(ValueError, match=r"summaries.*width"):
+        run_quickly(small(methods={"m": misspelled}, summaries=["width"]))
 
 
 def fragile(data, rng):

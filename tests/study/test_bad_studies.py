@@ -4,7 +4,7 @@ import re
 import resource
 
 import pytest
-from studies import command, plan_study, write_study
+from studies import command, plan_study, run_study, write_study
 
 from leaveout.files.errors import InputError
 from leaveout.jobs.records import steps_of
@@ -72,8 +72,6 @@ CASES = [
     ],
     ("truth: 0", "truth: 0\nconstants: {n: 3}", 10, "constant 'n' has the name of the factor on line 5"),
     ("jackknife\n", "{use: jackknife, dist: t}\nconstants: {dist: 3}\n", 9, "an option of the method jack"),
-    ("jackknife\n", "f.py:spread\nconstants: {width: 3}\n", 9, "'width' has the name of a column of jack"),
-    ("jackknife", "f.py:erring", 8, "returns 'error'"),
     ("truth: 0", "cases:\n- {a: 1, b: 2}\n- {a: 2}", 11, "every case needs"),
     ("truth: 0", "cases:\n- {a: 1}\n- {a: 1}", 11, "given twice"),
     ("truth: 0", "exclude: n > 0", 9, "drops every scenario"),
@@ -130,6 +128,18 @@ def test_a_fault_is_named_with_its_line(tmp_path, old, new, line, message):
     assert old in GOOD
     with pytest.raises(InputError, match=f"study.yaml, line {line}: .*{message}"):
         plan_study(write_study(tmp_path, GOOD.replace(old, new), CODE))
+
+
+@pytest.mark.parametrize(
+    ("new", "line", "message"),
+    [
+        ("f.py:spread\nconstants: {width: 3}", 9, "'width' has the name of a column of jack"),
+        ("f.py:erring", 8, "returns 'error'"),
+    ],
+)
+def test_a_column_whose_name_is_taken_is_refused_once_it_is_returned(tmp_path, new, line, message):
+    with pytest.raises(InputError, match=f"study.yaml, line {line}: .*{message}"):
+        run_study(write_study(tmp_path, GOOD.replace("jackknife", new), CODE))
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,5 @@
 """Write a study's keywords to a folder, as they are at this moment."""
 
-import inspect
-import textwrap
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -13,7 +11,6 @@ from leaveout.live.parcels import Parcel, definitions
 from leaveout.study.places import Places
 from leaveout.usercode.dependencies import Walk
 from leaveout.usercode.pickling import Modules, import_path
-from leaveout.usercode.returned import columns_in_source
 
 
 class Packing:
@@ -31,7 +28,7 @@ class Packing:
         functions = {}
         for text, given in keywords.functions.items():
             parcel = self._pack(given, keywords.texts_for(given))
-            functions[text] = PackedFunction(parcel, given.place, self._returned_columns(given.value, parcel))
+            functions[text] = PackedFunction(parcel, given.place)
         self.file = PackedStudy(name, folder, keys, functions).write(destination)
 
     def _pack_value(self, given: GivenObject) -> PackedValue:
@@ -45,16 +42,3 @@ class Packing:
         self.definitions |= definitions(walk, self._modules)
         self.originals[parcel.file] = given.value
         return parcel
-
-    def _returned_columns(self, function: Any, parcel: Parcel) -> tuple[list[str], bool]:
-        """With these, a misspelled column is refused before any job."""
-        if not inspect.isfunction(function) or hasattr(function, "__wrapped__"):
-            return [], False
-        if self._modules.is_importable(function.__module__):  # its file may have been edited since it was loaded
-            return [], False
-        try:
-            source = parcel.file.with_suffix(".source")
-            source.write_text(textwrap.dedent(inspect.getsource(function)), encoding="utf-8")
-            return columns_in_source(source, function.__name__)
-        except (OSError, SyntaxError):  # as for a function that was typed at a prompt
-            return [], False

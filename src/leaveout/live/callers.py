@@ -18,7 +18,6 @@ Recorder = Callable[[Callable[..., Any], Path], Callable[..., Any]]
 @dataclass(frozen=True)
 class LiveFunction(UserFunction):
     carried: Carried = field(compare=False)
-    columns: tuple[list[str], bool] = field(compare=False)
     recorder: Recorder | None = field(compare=False)
 
     def __str__(self) -> str:
@@ -39,9 +38,6 @@ class LiveFunction(UserFunction):
     @property
     def data_files(self) -> tuple[Path, ...]:
         return self.carried.read
-
-    def returned_columns(self) -> tuple[list[str], bool]:
-        return self.columns
 
     def prepare_for_data(self) -> None:
         self.carried.parcel.load()  # the samples may be of its own classes

@@ -31,8 +31,6 @@ class PackedValue:
 class PackedFunction:
     parcel: Parcel
     place: Place
-    columns: tuple[list[str], bool]
-    """Those that its source shows it to return, and whether they are surely all."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,7 @@ def load_packed(path: Path, replicates: int | None = None, recorder: Recorder | 
         for text, function in packed.functions.items():
             carried, signature = examine(function, is_function=True)
             name = function.parcel.name
-            functions[text] = LiveFunction(name, carried.code, signature, carried, function.columns, recorder)
+            functions[text] = LiveFunction(name, carried.code, signature, carried, recorder)
     text = json.dumps(keys, indent=2, ensure_ascii=False, default=str) + "\n"
     return build_study(packed.name, keys, packed.folder, replicates, text=text, functions=functions)
 

@@ -93,8 +93,8 @@ class BuiltinTask(Procedure):
         """Only the data tell what a whole model's coefficients are. So if it has no fit, the whole replicate fails."""
         return [""] if whole_models(self.statistics) else list(self.statistics)
 
-    def expected_columns(self) -> tuple[list[str], bool]:
-        return self.method.columns, True
+    def expected_columns(self) -> list[str]:
+        return self.method.columns
 
     def is_broken(self, failing: list[str]) -> bool:
         """One statistic may well be undefined in a scenario."""

@@ -51,10 +51,6 @@ class UserProcedure(Procedure):
     def times_its_calls(self) -> bool:
         return True
 
-    def expected_columns(self) -> tuple[list[str], bool]:
-        columns, are_all = self.call.function.returned_columns()
-        return columns, are_all and not self.gives
-
     def start(self, streams: Streams, warning_counts: WarningCounts) -> Estimate:
         return partial(self._estimate, self.call.caller(streams, warning_counts))
 

@@ -67,9 +67,9 @@ class Procedure(Code, ABC):
     def parts(self) -> list[str]:
         """The statistics that succeed or fail on their own; or "" alone, if it succeeds or fails as a whole."""
 
-    @abstractmethod
-    def expected_columns(self) -> tuple[list[str], bool]:
-        """The columns that it is known to give, and whether those are surely all."""
+    def expected_columns(self) -> list[str]:
+        """Return the columns that it is going to give, or none if only running it would tell."""
+        return []
 
     @abstractmethod
     def start(self, streams: Streams, warning_counts: WarningCounts) -> Estimate: ...

@@ -1,6 +1,6 @@
 """Check summaries, tables, figures and printed numbers against the results that a study is going to have.
 
-A user's function shows only in part what it returns, so some of this is checked again once it has run.
+What a user's function returns is not known yet, so some of this is checked again once it has run.
 """
 
 from collections.abc import Callable
@@ -112,10 +112,10 @@ class _Expected:
         self._columns: list[list[str]] = []
         """For each method; none where only running it would tell."""
         for procedure in procedures:
-            columns, is_complete = procedure.expected_columns() if procedure else ([], False)
-            if study.spec.timing:
+            columns = procedure.expected_columns() if procedure else []
+            if columns and study.spec.timing:
                 columns = [*columns, "seconds"]
-            self._columns.append(with_usual_names(columns) if is_complete else [])
+            self._columns.append(with_usual_names(columns))
 
     def _lacks(self, summary: Summary, index: int) -> list[str]:
         """The names in the summary that one method surely cannot give."""

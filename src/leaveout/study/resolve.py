@@ -56,10 +56,6 @@ class Resolver:
         self._checked_fits: set[str] = set()
         self._setups: dict[str, Setup] = {}
         """Of the scenario at hand."""
-        for method in study.methods:
-            if not isinstance(method.use, str):
-                columns, _ = method.use.returned_columns()
-                refuse_clashes(columns, self._clashes[method.key])
 
     def tasks(self, scenario: Scenario) -> ScenarioTasks:
         self._setups = {}

@@ -91,10 +91,6 @@ class UserFunction(ABC):
         contents = {path.name: content for path, content in self.sources.items()}
         return contents | dict(sorted(self.record.entries(self.code) if self.record else ()))
 
-    def returned_columns(self) -> tuple[list[str], bool]:
-        """The columns that its source shows it to return, and whether those are surely all."""
-        return [], False
-
     @property
     def debugging_flag(self) -> str:
         """The flag of `replay` that helps to find a bug in it."""

@@ -48,7 +48,6 @@ from leaveout.usercode.protocol import (
     in_groups,
     in_python,
 )
-from leaveout.usercode.returned import columns_in_source
 from leaveout.usercode.seeds import Streams
 
 _UNCHANGING = str | int | float | Path | ModuleType | None
@@ -107,9 +106,6 @@ class PythonFunction(UserFunction):
     @property
     def data_files(self) -> tuple[Path, ...]:
         return tuple(self.read)
-
-    def returned_columns(self) -> tuple[list[str], bool]:
-        return columns_in_source(self.origin.path, self.name)
 
     def prepare_for_data(self) -> None:
         self._load()  # the samples may be of the file's own classes

@@ -1,12 +1,10 @@
-"""What a Python method returns: as numbers once it has run, and as far as its source shows before."""
+"""What a Python method returns, as columns by statistic."""
 
-import ast
 import math
 import numbers
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,8 +16,7 @@ Returned = dict[str, dict[str, float | str]]
 """What a method or a truth gave for one replicate: columns by statistic. The key is "" for no statistic."""
 
 _PLAIN_NUMBERS = {float, int, bool, np.float64}
-_USUAL_COLUMNS = {"estimate", "se", "low", "high", "pvalue"}
-_NUMERIC_COLUMNS = _USUAL_COLUMNS | {"df"}
+_NUMERIC_COLUMNS = {"estimate", "se", "low", "high", "pvalue", "df"}
 
 
 def as_returned(value: Any) -> Returned:
@@ -126,55 +123,3 @@ def as_column(name: str, values: Any) -> NDArray[Any]:
     cells = [_as_cell(name, value) for value in array.flat]
     has_text = any(isinstance(cell, str) for cell in cells)
     return np.array(cells, dtype=object if has_text else np.float64).reshape(array.shape)
-
-
-# Before it has run
-
-
-def columns_in_source(path: Path, name: str) -> tuple[list[str], bool]:
-    """The columns that a function's `return` statements show, and whether they are surely all."""
-    statements = ast.parse(path.read_bytes()).body
-    definitions = [node for node in statements if isinstance(node, ast.FunctionDef) and node.name == name]
-    if len(definitions) != 1 or definitions[0].decorator_list:
-        return [], False
-    body = _nodes_of_scope(definitions[0])
-    assignments = [node for node in body if isinstance(node, ast.Assign)]
-    columns: list[str] = []
-    is_complete = True
-    for returned in [node.value for node in body if isinstance(node, ast.Return) and node.value]:
-        expressions = [returned]
-        if isinstance(returned, ast.Name):
-            is_complete = False
-            expressions = [node.value for node in assignments if ast.unparse(node.targets[0]) == returned.id]
-        for expression in expressions:
-            keys, has_all_keys = _keys(expression)
-            columns += keys
-            is_complete &= has_all_keys
-    return list(dict.fromkeys(columns)), is_complete and bool(columns)
-
-
-def _nodes_of_scope(node: ast.AST) -> list[ast.AST]:
-    """Those under it, but for the functions and classes that it defines."""
-    children = [child for child in ast.iter_child_nodes(node) if not isinstance(child, ast.FunctionDef | ast.ClassDef)]
-    return [part for child in children for part in [child, *_nodes_of_scope(child)]]
-
-
-def _keys(node: ast.expr) -> tuple[list[str], bool]:
-    match node:
-        case ast.Dict(keys, values):
-            names = [key.value if isinstance(key, ast.Constant) else None for key in keys]
-        case ast.Call(ast.Name("dict"), [], keywords):
-            names = [keyword.arg for keyword in keywords]
-            values = [keyword.value for keyword in keywords]
-        case ast.DictComp(_, value):
-            return _keys(value)
-        case _:
-            return [], False
-    nested = [_keys(value) for value in values]
-    if any(columns for columns, _ in nested):
-        return [name for columns, _ in nested for name in columns], all(has_all for _, has_all in nested)
-    columns = [name for name in names if isinstance(name, str)]
-    # Keys with opaque values could name statistics. One of the usual columns among them shows that they do not.
-    if _USUAL_COLUMNS & set(columns):
-        return columns, len(columns) == len(names)
-    return [], False
