@@ -40,7 +40,7 @@ def test_a_comparison_with_an_undefined_value_is_undefined():
         lo.jackknife([1, -1, 2], "mean(log(x) > 0)")
 
 
-@pytest.mark.parametrize("name", ["lambda", "µ", "True", "_0", "mean", "a.b", "`a^b (kg)`", "`and`"])
+@pytest.mark.parametrize("name", ["lambda", "µ", "True", "_0", "mean", "a.b", "`E.SE.hat`", "`a^b (kg)`", "`and`"])
 def test_a_column_may_have_any_name(name):
     assert lo.jackknife({name.strip("`"): [1, 2, 6]}, f"mean({name})").estimate == 3
 
@@ -54,6 +54,9 @@ def test_a_long_sum_of_reducers_is_not_deep():
     [
         ("__import__('os').system('true')", "cannot read"),
         ("x.__class__.__base__", "cannot read"),
+        ("mean(E.SE.hat)", "in backticks"),
+        ("ols(x ~ E.SE.hat)", "in backticks"),
+        ("mean(x.1)", "in backticks"),
         ("mean(x)()", "cannot read"),
         ("eval(x)", "no function 'eval'"),
         ("[x for x in x]", "cannot be used"),

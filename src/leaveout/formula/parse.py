@@ -289,7 +289,8 @@ class _Builder:
         raise self._unreadable()
 
     def _unreadable(self) -> FormulaError:
-        return FormulaError(f"cannot read {self.text!r}. Write one expression, such as sd(x) / mean(x).")
+        cure = "Write one expression, such as sd(x) / mean(x), and put a name with dots, spaces or signs in backticks."
+        return FormulaError(f"cannot read {self.text!r}. {cure}")
 
 
 def _comparisons(operators: Sequence[ast.cmpop], sides: tuple[Node, ...]) -> Node:
