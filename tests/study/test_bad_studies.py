@@ -161,6 +161,12 @@ def test_a_fault_in_the_published_file_is_named(tmp_path, rows, message):
         plan_study(write_study(tmp_path, GOOD + "published: p.csv"))
 
 
+def test_a_label_of_two_sizes_is_no_number_in_a_condition(tmp_path):
+    text = GOOD.replace("n: [5, 10]", 'n: {"100_200": 5, "200_400": 10}') + "exclude: n > 150000"
+    with pytest.raises(InputError, match="n has labels that are no numbers"):
+        plan_study(write_study(tmp_path, text))
+
+
 def test_the_advised_shard_is_accepted(tmp_path):
     text = GOOD.replace("100", "123456789").replace("[5, 10]", "[5, 6, 7]")
     with pytest.raises(InputError) as refused:

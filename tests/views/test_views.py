@@ -215,6 +215,7 @@ def test_shapes_are_as_chosen_and_otherwise_all_differ():
         ([20, 3, 100], ["x"], True),
         (["500", "1_000"], [], True),
         (["5_10", "10_20"], [], False),
+        (["100_200", "200_400"], [], False),
     ],
 )
 def test_numbers_stand_on_a_scale_unless_that_would_reorder_them(levels, log, is_numeric):

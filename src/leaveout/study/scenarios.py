@@ -17,7 +17,7 @@ from leaveout.formula.parse import parse
 from leaveout.messages import described, listed, suggest
 from leaveout.study.places import Place, Places
 from leaveout.study.spec import StudyKeys
-from leaveout.views.cells import as_number, find_label
+from leaveout.views.cells import as_number, as_quantity, find_label
 
 MAX_SCENARIOS = 100_000
 _MAX_BEFORE_EXCLUDING = 1_000_000
@@ -130,7 +130,9 @@ def read_scenarios(spec: StudyKeys, spelled: Mapping[str, Any], places: Places) 
 def _as_compared(level: Level) -> float | None:
     """The number that a level is in a condition: that of its label, or its value if that is true, false or infinite."""
     is_special = isinstance(level.value, bool) or level.value in (math.inf, -math.inf)
-    return level.value if is_special else as_number(level.label)
+    if is_special:
+        return float(level.value)
+    return as_number(level.label) if isinstance(level.value, int | float) else as_quantity(level.label)
 
 
 class Condition:

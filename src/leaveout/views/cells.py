@@ -50,12 +50,15 @@ def as_number(label: str) -> float | None:
 
 
 def as_quantity(label: str) -> float | None:
-    """The number at which a label stands on a scale. Python would read the two sizes 5_10 as 510.
+    """The number at which a label stands on a scale.
 
-    >>> as_quantity("1_000"), as_quantity("5_10")
-    (1000.0, None)
+    Python would read the two sizes 100_200 as one number. A label with an underscore is a number only if it cannot be
+    several, because digits after an underscore start with 0.
+
+    >>> as_quantity("1_000"), as_quantity("5_10"), as_quantity("100_200")
+    (1000.0, None, None)
     """
-    is_joined = "_" in label and not re.search(r"_\d{3}$", label)
+    is_joined = "_" in label and not re.search(r"_0\d\d(_|$)", label)
     return None if is_joined else as_number(label)
 
 
