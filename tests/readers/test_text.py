@@ -80,8 +80,6 @@ FORMS = {
     "unicode minus": CLEAN.replace("-", "\u2212"),
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-    "utf-16 little, no mark": CLEAN.encode("utf-16-le"),
-    "utf-16 big, no mark": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
     "windows-1252": CLEAN.encode("cp1252"),
     "separate accents": CLEAN.replace("é", "e\u0301"),
@@ -125,14 +123,14 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(read, form, expected):
 @pytest.mark.parametrize(
     ("form", "note"),
     [
-        ("windows-1252", "Line 2 is not UTF-8, so the file is read as Windows-1252"),
+        ("windows-1252", "not UTF-8, so it is read as Windows-1252"),
         ("title", "Skipped line 1, above the table"),
         ("R's write.table", "row name"),
         ("a row put out of use", "1 comment among the rows: line 4"),
         ("comments", "1 comment among the rows: line 5"),
     ],
 )
-def test_a_guess_is_said(read, form, note):
+def test_a_note_reports_what_was_done(read, form, note):
     assert note in " ".join(read(FORMS[form]).notes)
     assert read(CLEAN).notes == []
 
@@ -180,13 +178,51 @@ def test_narrow_files_with_and_without_a_header(read, content, values, expected)
     np.testing.assert_array_equal(read(content, expected=expected).numbers("x"), values)
 
 
-def test_a_missing_header_is_said_and_can_be_overruled(read):
-    content = "site,2019,2020\na,1,2\nb,3,4\n"
-    assert "There is no header" in read(content).notes[0]
-    assert read(content).numbers("x3").tolist() == [2020, 2, 4]
-    assert read(content, header=1).numbers("2020").tolist() == [2, 4]
-    assert read(content, expected=("2020",)).numbers("2020").tolist() == [2, 4]
+@pytest.mark.parametrize(
+    ("first", "rows"),
+    [
+        ("site,2021,2022", "a,1,2\nb,3,4\nc,8,9"),
+        ("site,2021,2022", "a,2010,2030\nb,1990,2001\nc,2020,2019"),
+        ("site,2022,2021", "a,1,2\nb,3,4\nc,8,9"),
+        (",2021,2022", "a,1,2\nb,3,4\nc,8,9"),
+        ("2020,2021,2022", "7,1,2\n5,3,4\n6,8,9"),
+        ("dose,0.5,2", "a,1,2\nb,3,4\nc,8,9"),
+    ],
+)
+def test_numbers_that_may_be_names_are_refused_until_the_flag_settles_it(read, first, rows):
+    content = f"{first}\n{rows}\n"
+    name = first.split(",")[2]
+    values = [float(row.split(",")[2]) for row in rows.split()]
+    with pytest.raises(InputError, match=r"line 1: .* --header 1 .* --header 0"):
+        read(content)
+    assert read(content, header=1).numbers(name).tolist() == values
+    assert read(content, expected=(name,)).numbers(name).tolist() == values
+    assert read(content, header=0).numbers("x3").tolist() == [float(name), *values]
+
+
+@pytest.mark.parametrize(
+    "content", ["a,1,2\na,3,4\nb,8,9\n", "2020,5,2\n2021,3,4\n2022,8,9\n", "a,5,2\nb,3,4\nc,8,9\n"]
+)
+def test_a_missing_header_is_said(read, content):
+    table = read(content)
+    assert table.numbers("x3").tolist() == [2, 4, 9]
+    assert "There is no header" in table.notes[0]
+
+
+def test_a_header_can_be_read_as_data(read):
     assert labels(read(CLEAN, header=0), "x1") == ["site", *SITES]
+
+
+@pytest.mark.parametrize("expected", [(), ("OD",)])
+@pytest.mark.parametrize("gap", ["\n", ",,\n", ""])
+def test_a_setting_that_spells_a_name_is_not_the_header(read, gap, expected):
+    table = read(f"Mode,OD,\nGain,2,\n{gap}nm,OD,T\n400,1,9\n410,2,8\n420,6,7\n", expected=expected)
+    assert table.numbers("OD").tolist() == [1, 2, 6]
+
+
+def test_rows_above_a_repeated_header_are_not_skipped(read):
+    with pytest.raises(InputError, match=r"line 4: .* repeats the header"):
+        read("g,x,y\na,1,\n\ng,x,y\nb,2,3\nc,4,5\nd,6,7\n", expected=("x",)).numbers("x")
 
 
 def test_details_that_look_like_data_are_skipped_only_when_the_names_are_known(read):
@@ -287,6 +323,7 @@ def test_logical_columns_are_0_and_1_but_a_stray_word_is_not(read):
         ("g;x\na;1.234\nb;5\n", 1.234, 1234),
         ("g\tx\ty\na\t1.234\t0,5\nb\t5\t2,5\n", 1.234, 1234),
         ("x\n1,234\n5\n", 1234, 1.234),
+        ("g\tx\na\t1.234\nb\t5\n", 1.234, 1234),
         ('x,y\n1.234,"0,5"\n5,2\n', 1.234, 1234),
     ],
 )
@@ -345,7 +382,6 @@ def test_one_column_or_two_is_not_guessed(read):
         (b"<html><table>", "HTML"),
         (np.random.default_rng(0).bytes(5000), "neither text nor"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged or cut short"),
-        (b"g,x\na,1\n\x81\x8d,2\n", r"line 3: .* --encoding"),
     ],
     ids=lambda value: repr(value)[:30],
 )
@@ -362,19 +398,22 @@ def test_a_ragged_row_far_down_has_the_right_line(read):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
 @pytest.mark.parametrize("name", ["site", "город", "中"])
 def test_unicode_is_read_whatever_its_byte_order_and_first_letter(read, encoding, name):
-    marks = ["\ufeff"] if "32" in encoding else ["\ufeff", ""]
-    for mark in marks:
-        table = read(f"{mark}{name},x\né,1.5\nb,2.5\n".encode(encoding))
-        assert (table.texts(name), table.numbers("x").tolist(), table.notes) == (["é", "b"], [1.5, 2.5], [])
+    table = read(f"\ufeff{name},x\né,1.5\nb,2.5\n".encode(encoding))
+    assert (table.texts(name), table.numbers("x").tolist(), table.notes) == (["é", "b"], [1.5, 2.5], [])
 
 
-@pytest.mark.parametrize(
-    "content", [CLEAN.encode("utf-16")[:-1], CLEAN.encode("utf-16-be")[:-1], b"\xef\xbb\xbf" + CLEAN.encode("cp1252")]
-)
-def test_damaged_unicode_is_not_read_as_something_else(read, content, caplog):
-    with pytest.raises(InputError, match=r"line \d: this is not utf-.* --encoding"):
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("name", ["site", "город", "中"])
+def test_utf16_without_a_mark_needs_the_flag(read, encoding, name):
+    content = f"{name},x\né,1.5\nb,2.5\n".encode(encoding)
+    with pytest.raises(InputError, match=f"--encoding .*{encoding}"):
         read(content)
-    assert not caplog.records
+    assert read(content, encoding=encoding).texts(name) == ["é", "b"]
+
+
+def test_text_that_is_not_in_the_named_encoding_is_refused(read):
+    with pytest.raises(InputError, match=r"line 2: this is not utf-8 text"):
+        read(CLEAN.encode("cp1252"), encoding="utf-8")
 
 
 def test_another_encoding_can_be_named(read):
@@ -406,6 +445,9 @@ def test_another_encoding_can_be_named(read):
         ("a,1\nb,2\nc,6\nEindtotaal,3", 5),
         ("apples,10\npears,20\nplums,30\nSUB-TOTAL,60\nleeks,6\nSUB-TOTAL,6", 5),
         ("leeks,6\nMean,6\napples,10\npears,20\nMean,15", 3),
+        ("a,12.1\nb,11.4\nc,13.9\nd,12.8\nMean,12.55\nCV,0.085", 6),
+        ("a,12.1\nb,11.4\nc,13.9\nd,12.8\nMedian,12.45", 6),
+        ("a,1\nb,2\nc,4\n,2.33", 5),
         ("a,1\na,2\n,3\nb,6\nb,4\n,10\n,13", 4),
     ],
 )
@@ -418,13 +460,16 @@ def test_a_row_of_totals_is_refused(read, rows, line):
     assert kept.notes == []
 
 
-@pytest.mark.parametrize("label", ["SUB-TOTAL", "Total (north)", "north_total", "Subtotals", "Summe Nord", "合計"])
+@pytest.mark.parametrize(
+    ("label", "value"),
+    [("SUB-TOTAL", 17), ("Total (north)", 17), ("合計", 17), ("north_total", 465), ("Summe Nord", 87)],
+)
 @pytest.mark.parametrize("first", ["a", "1"])
-def test_a_label_with_total_in_it_is_noted_wherever_it_stands(read, label, first):
+def test_a_total_is_refused_wherever_it_stands(read, label, value, first):
     rows = [f"{first},{value}" for value in range(1, 60)]
-    table = read("\n".join(["g,x", *rows[:30], f"{label},17", "totally,3", "Sumatra,2", *rows[30:]]))
-    require_observations(table, "x", table.numbers("x"))
-    assert [note[:11] for note in table.notes] == ["In line 32,"]
+    table = read("\n".join(["g,x", *rows[:30], f"{label},{value}", "totally,3", "Sumatra,2", *rows[30:]]))
+    with pytest.raises(InputError, match=r"line 32: .* row of totals"):
+        require_observations(table, "x", table.numbers("x"))
 
 
 @pytest.mark.parametrize(
@@ -444,20 +489,42 @@ def test_a_row_with_a_label_of_its_own_is_no_total_for_having_a_gap(read, text):
 GAUGE = " 2001    3    50.1     0.2\n 2002    4    51.3     0.3\n 2003    5    49.9     0.2\n"
 
 
-@pytest.mark.parametrize("comment", ["#            level   error of gauge", "# year       level of lake"])
+@pytest.mark.parametrize(
+    "comment",
+    [
+        "#            level   error of gauge",
+        "# year       level of lake",
+        "# mean level in metres\n# year month",
+        "#            level of the lake\n# year month  (m)",
+    ],
+)
 def test_a_comment_is_no_header_for_having_as_many_words_as_there_are_columns(read, comment):
     with pytest.raises(InputError, match=r"line 1: the words of this comment .* --header 0"):
         read(f"{comment}\n{GAUGE}", expected=("level",))
     assert read(f"{comment}\n{GAUGE}", header=0).numbers("x3").tolist() == [50.1, 51.3, 49.9]
 
 
+def test_the_second_line_of_a_header_in_comments_must_stand_over_the_columns(read):
+    content = f"#      of the   water     gauge\n# year level in m\n{GAUGE}"
+    with pytest.raises(InputError, match=r"line 2: the words of this comment .* --header 2"):
+        read(content, expected=("level",))
+    assert read(content, header=2).numbers("level").tolist() == [3, 4, 5]
+
+
 @pytest.mark.parametrize(
-    "comment", ["# year month level   error", "# year month level error", "#        m level       e"]
+    "comment",
+    [
+        "# year month level   error",
+        "# year month level error",
+        "#        m level       e",
+        "# The lake\n# year month level error",
+        "# year month level   error\n#              (m)     (m)",
+    ],
 )
 def test_a_comment_that_names_each_column_is_the_header_with_a_note(read, comment):
     table = read(f"{comment}\n{GAUGE}", expected=("level",))
     assert table.numbers("level").tolist() == [50.1, 51.3, 49.9]
-    assert "--header 0" in table.notes[0]
+    assert "--header 0" in " ".join(table.notes)
 
 
 @pytest.mark.parametrize("separator", [",", ";", "\t", " "])
@@ -501,81 +568,74 @@ def test_the_messages_name_the_flags_for_codes_and_footnotes(read):
 
 
 @pytest.mark.parametrize(
-    ("rows", "notes"),
+    "rows",
     [
-        ("partial,1\npartial,2\ntotal,3\ntotal,6", 1),
-        ("mean,1\nsd,3\nmean,2\nsd,2", 0),
-        ("a,1\na,2\na,3\na,4\na,10", 0),
-        ("P,5\nK,7\nN,9", 0),
-        ("mode,1\ntrim,2\nmedian,4\nmean,6", 0),
-        ("Anna,2019\nBen,2021\nEva,2020\nMax,2018", 0),
-        ("Anna,1\nBen,0\nMax,1\nZoe,0", 1),
-        ("Anna,1\nBen,0\nMax,1", 1),
-        ("Y,4\nY,6\nY,3\nN,3", 1),
-        ("Retail,2.1\nMean time,3.2\nEnergy,4.3", 1),
-        ("a,12.1\nb,11.4\nc,13.9\nd,12.8\nMean,12.55\nCV,0.085", 1),
-        ("oak,1\noak,3\nred oak,2\nred oak,7", 0),
-        ("Utah,9\nVirginia,11\nVirginia,14\nVirginia,10\nWest Virginia,12\nWyoming,7", 0),
-        ("control,1\n5,2\n10,5\n20,3\nX,7", 0),
-        ("Site 1,1\nSite 1,3\nSite 10,2", 0),
+        "partial,1\npartial,2\ntotal,3\ntotal,6",
+        "mean,1\nsd,3\nmean,2\nsd,2",
+        "a,1\na,2\na,3\na,4\na,10",
+        "a,1\nb,2\nc,1\nd,2\ne,1",
+        "P,5\nK,7\nN,9",
+        "mode,1\ntrim,2\nmedian,4\nmean,6",
+        "Anna,2019\nBen,2021\nEva,2020\nMax,2018",
+        "Anna,1\nBen,0\nMax,1\nZoe,0",
+        "Anna,1\nBen,0\nMax,1",
+        "Y,4\nY,6\nY,3\nN,3",
+        "Retail,2.1\nMean time,3.2\nEnergy,4.3",
+        "oak,1\noak,3\nred oak,2\nred oak,7",
+        "Utah,9\nVirginia,11\nVirginia,14\nVirginia,10\nWest Virginia,12\nWyoming,7",
+        "control,1\n5,2\n10,5\n20,3\nX,7",
+        "Site 1,1\nSite 1,3\nSite 10,2",
+        "a,1\nb,2\ntotal protein,9\nc,4",
     ],
 )
-def test_an_observation_that_looks_like_a_summary_is_data(read, rows, notes):
+def test_an_observation_that_looks_like_a_summary_is_data_with_no_note(read, rows):
     table = read(f"g,x\n{rows}\n")
     require_observations(table, "x", table.numbers("x"))
-    assert ["is read as an observation" in note for note in table.notes] == [True] * notes
+    assert (len(table), table.notes) == (rows.count("\n") + 1, [])
 
 
 @pytest.mark.parametrize(
-    ("values", "note"),
-    [
-        ("1 2 3 4 5 15", "line 7, column 'x' holds the sum"),
-        ("1 2 4  7", "line 6, column 'x' holds the sum"),
-        ("1 2 4  2.3", "holds the mean"),
-        ("12.1 11.4 13.9 12.8 12.55 1.07", "line 6, column 'x' holds the mean"),
-    ],
+    ("values", "line"),
+    [("1 2 3 4 5 15", 7), ("1 2 4  7", 6), ("1 2 4  2.3", 6), ("12.1 11.4 13.9 12.8 12.55 1.07", 6)],
 )
-def test_what_may_be_a_total_is_noted(read, values, note):
+def test_a_summary_under_a_single_column_is_refused(read, values, line):
     table = read("x\n" + values.replace(" ", "\n"))
-    require_observations(table, "x", table.numbers("x"))
-    assert note in table.notes[-1]
+    with pytest.raises(InputError, match=f"line {line}: .* row of totals"):
+        require_observations(table, "x", table.numbers("x"))
 
 
 @pytest.mark.parametrize(
-    ("text", "note"),
+    ("text", "line"),
     [
-        ("nm,x\n400,0.1\n401,0.2\n402,0.6\n\nGain,100\nSlit,2", "line 6, 'Gain' stands in a column of numbers"),
-        ("Points\t3\nGain\t100\n\n400\t0.1\n401\t0.2\n402\t0.6", "line 1, 'Points' stands in a column of numbers"),
+        ("nm,x\n400,0.1\n401,0.2\n402,0.6\n\nGain,100\nSlit,2", 6),
+        ("Points\t3\nGain\t100\n\n400\t0.1\n401\t0.2\n402\t0.6", 1),
     ],
 )
-def test_rows_round_the_data_are_noted(read, text, note):
+def test_settings_round_the_data_are_refused(read, text, line):
     table = read(text)
     name = table.names[1]
-    require_observations(table, name, table.numbers(name))
-    assert note in table.notes[-1]
+    with pytest.raises(InputError, match=f"line {line}: .* setting.* --keep-totals"):
+        require_observations(table, name, table.numbers(name))
 
 
-def test_plain_data_are_seldom_doubted(read):
+def test_plain_data_are_never_refused(read):
     rng = np.random.default_rng(1)
-    doubted = 0
-    for digits in [0, 1, 2] * 100:
-        table = read("x\n" + "\n".join(map(str, rng.normal(10, 2, rng.integers(5, 30)).round(digits))))
+    samples = [[1, 2, 1, 2, 1], *(rng.normal(10, 2, rng.integers(5, 30)).round(digits) for digits in [0, 1, 2] * 100)]
+    for sample in samples:
+        table = read("x\n" + "\n".join(map(str, sample)))
         require_observations(table, "x", table.numbers("x"))
-        doubted += bool(table.notes)
-    assert doubted <= 3
+        assert table.notes == []
 
 
 def test_scores_with_gaps_and_ratings_beside_them_are_never_refused(read):
     rng = np.random.default_rng(1)
-    doubted = 0
     for _ in range(100):
         ages, answers = rng.choice(["", *"123456789"], 60), rng.choice(["Y", "N"], 60)
         ratings = ["Good"] * 55 + ["Average"] + ["Poor"] * 4
         rows = map(",".join, zip(ages, answers, ratings, map(str, rng.poisson(2, 60)), strict=True))
         table = read("age,answer,rating,x\n" + "\n".join(rows))
         require_observations(table, "x", table.numbers("x"))
-        doubted += any("rows above" in note for note in table.notes)
-    assert doubted <= 10
+        assert table.notes == []
 
 
 def test_a_quote_after_a_backslash_gets_its_cure(read):
@@ -609,10 +669,10 @@ def test_a_misspelled_file_gets_the_nearest_name(tmp_path):
         read_table(tmp_path)
 
 
-def test_reading_utf8_imports_neither_pandas_nor_beautiful_soup(tmp_path):
+def test_reading_text_does_not_import_pandas(tmp_path):
     (tmp_path / "a.csv").write_text(SEMICOLONS + "\nc;NA\n", encoding="utf-8")
     code = "import sys; from leaveout.readers import read_table; t = read_table('a.csv'); t.labels('site')"
-    code += "; print(t.numbers('mass')[0], 'pandas' in sys.modules or 'bs4' in sys.modules)"
+    code += "; print(t.numbers('mass')[0], 'pandas' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == "1234.5 False\n"
 
 

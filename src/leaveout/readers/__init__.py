@@ -1,7 +1,7 @@
 """Users' tables, as people save them: text, workbooks, and the files of Parquet, Stata, SPSS and R.
 
-Where a file could be read in two ways, the reader either raises an `InputError` that names the flag to pass, or says
-what it assumed in `DataTable.notes`.
+Where a file could be read in two ways, the reader raises an `InputError` that names the flag to pass.
+`DataTable.notes` report what was done, such as a skipped title.
 """
 
 from dataclasses import replace
@@ -33,7 +33,9 @@ def read_table(path: Path | str, hints: Hints | None = None) -> DataTable:
     hints = hints or Hints()
     name = "standard input" if str(path) == "-" else str(path)
     data = source.load(path, name)
-    kind = source.kind_of(data, name)
+    if not data:
+        raise InputError.at(name, None, "this is empty. Check that the file was saved whole.")
+    kind = source.kind_of(data, name, hints.encoding)
     if hints.sheet is not None and kind != "workbook":
         raise InputError.at(name, None, "this is not a workbook, so it has no sheets. Leave out --sheet.")
     if hints.last is not None and hints.last <= (hints.header or 0):

@@ -36,7 +36,7 @@ class MarkEvidence:
 
     decimal: DecimalMark | None
     separator: str
-    is_from_spreadsheet: bool
+    is_workbook: bool
     elsewhere: Callable[[], set[DecimalMark]]
     """The marks that other columns show."""
     note: Callable[[str], None]
@@ -151,14 +151,15 @@ def _doubtful_mark(cells: Cells, has_mark: Mask, evidence: MarkEvidence) -> Deci
     separator = evidence.separator
     elsewhere = evidence.elsewhere()
     if not _has(cells, ",") and separator != ";":
-        if elsewhere != {"comma"}:
-            may_be_thousands = evidence.is_from_spreadsheet or (separator != "," and not has_mark.all())
-            if may_be_thousands and not elsewhere:
-                evidence.note(f"has {example}, read with a decimal point. For thousands, pass --decimal comma.")
+        # Programs write 1.250 beside 3.000. Beside a bare 3 it may have a point between its thousands.
+        if evidence.is_workbook and not elsewhere:
+            evidence.note(f"has {example}, read with a decimal point. For thousands, pass --decimal comma.")
+            return "point"
+        if "point" in elsewhere or (not elsewhere and (separator == "," or has_mark.all())):
             return "point"
     elif len(elsewhere) == 1:
         (mark,) = elsewhere
-        evidence.note(f"has {example}, read with a decimal {mark} as in the other columns. If not, pass --decimal.")
+        evidence.note(f"has {example}, read with a decimal {mark} as in the other columns.")
         return mark
 
     as_point = cell.replace(",", "")

@@ -1,7 +1,6 @@
 """A file as the user gives it: its bytes, its kind, its encoding, and the hints that come with it."""
 
 import bz2
-import codecs
 import difflib
 import gzip
 import importlib
@@ -73,6 +72,10 @@ _OTHERS = {
     "JSON": rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"\n]*"\s*:',
     "rich text": rb"\{\\rtf",
 }
+_BINARY = rb"(?!\xff\xfe|\xfe\xff|\x00\x00\xfe\xff)(?s:.{0,20}?[\x00-\x08\x0e-\x19][^\x00]){3}"
+"""Any other format that is not text: control bytes from its start on, and no byte order mark."""
+_ENCODINGS = ["utf-8", "windows-1252", "latin-1"]
+"""Latin-1 fits any bytes, so nothing is ever guessed from their statistics."""
 SAVE_AS = "Save the table as CSV, xlsx, Parquet, .dta, .sav or .rds."
 
 
@@ -90,7 +93,7 @@ def load(path: Path | str, name: str) -> bytes:
     return data
 
 
-def kind_of(data: bytes, name: str) -> str:
+def kind_of(data: bytes, name: str, encoding: str | None = None) -> str:
     """Tell from a file's first bytes whether it is "text" or one of `_KINDS`. Refuse the other known kinds."""
     start = data[:1024]
     for description, signature in _OTHERS.items():
@@ -99,6 +102,11 @@ def kind_of(data: bytes, name: str) -> str:
     for kind, signature in _KINDS.items():
         if re.match(signature, start):
             return kind
+    if encoding is None and re.match(_BINARY, start):
+        cure = "For UTF-16 with no byte order mark, pass --encoding utf-16-le or utf-16-be."
+        raise InputError.at(
+            name, None, f"this is neither text nor a kind of file that leaveout reads. {SAVE_AS} {cure}"
+        )
     return "text"
 
 
@@ -165,87 +173,21 @@ def _nearest_file(path: Path) -> str:
     return f"Did you mean {by_key[nearest[0]]!r}?" if nearest else "Check its name and its folder."
 
 
-_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
-_SAMPLE = 4096
-_END_OF_FILE = b"\x1a\x00"  # from DOS, and from padding
+def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, str]:
+    """Decode a file, and give the encoding that was used.
 
-
-def as_utf8(data: bytes, name: str, encoding: str | None) -> tuple[bytes, list[str]]:
-    """Turn a text file into UTF-8 with line feeds. Also give a note if its encoding is a guess."""
-    notes: list[str] = []
-    if encoding:
-        data = _recoded(data, name, encoding)
-    else:
-        data, notes = _from_usual_encoding(data, name)
-    _require_text(data, name)
-    data = data.removeprefix(codecs.BOM_UTF8).rstrip(_END_OF_FILE)
-    if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data, notes
-
-
-def _from_usual_encoding(data: bytes, name: str) -> tuple[bytes, list[str]]:
-    """Read Unicode in any of its encodings, or else Windows-1252."""
-    utf16 = _utf16_by_zeros(data)
-    bad_line = _first_line_not_utf8(data)
-    if not (utf16 or bad_line):
-        return data, []
-
-    from bs4 import UnicodeDammit  # slow to import, and most files are UTF-8 already
-
-    # A byte order mark comes before these. Latin-1 fits any bytes, so the library never goes on to guess.
-    decoded = UnicodeDammit(data, user_encodings=[utf16 or "windows-1252", "latin-1"])
-    expected = decoded.detector.sniffed_encoding or utf16 or "windows-1252"
-    notes = []
-    if expected == "windows-1252":
-        _require_text(data, name)
-        notes.append(
-            f"Line {bad_line} is not UTF-8, so the file is read as Windows-1252. For another, pass --encoding."
-        )
-    if decoded.original_encoding != expected or decoded.unicode_markup is None:
-        return _recoded(data, name, expected), notes  # this raises the error, with its line
-    return decoded.unicode_markup.encode(), notes
-
-
-def _utf16_by_zeros(data: bytes) -> str | None:
-    """Know UTF-16 without a byte order mark, by the zero byte that each digit and separator has.
-
-    `json.detect_encoding` looks only at the first character, so it misses a file whose header is in Greek or Chinese.
+    Unless the user names one, it is that of a byte order mark, or else the first of `_ENCODINGS` that fits.
     """
-    start = data[:_SAMPLE]
-    even_zeros = start[::2].count(0)
-    odd_zeros = start[1::2].count(0)
-    if abs(even_zeros - odd_zeros) <= len(start) / 4:
-        return None
-    return "utf-16le" if odd_zeros > even_zeros else "utf-16be"
+    if encoding is None:
+        from bs4 import UnicodeDammit  # slow to import
 
-
-def _first_line_not_utf8(data: bytes) -> int | None:
-    if data.isascii():
-        return None
+        decoded = UnicodeDammit(data, user_encodings=_ENCODINGS)
+        return decoded.unicode_markup or "", decoded.original_encoding or "utf-8"
     try:
-        data.decode()
-    except UnicodeDecodeError as error:
-        return _line_at(data, error.start)
-    return None
-
-
-def _line_at(data: bytes, position: int) -> int:
-    return 1 + max(data.count(b"\n", 0, position), data.count(b"\r", 0, position))
-
-
-def _recoded(data: bytes, name: str, encoding: str) -> bytes:
-    try:
-        return data.decode(encoding).encode()
+        return data.decode(encoding), encoding
     except LookupError:
         raise InputError(f"--encoding: there is no encoding {encoding!r}. Try utf-8, cp1250 or shift_jis.") from None
     except UnicodeError as error:
-        line = _line_at(data, getattr(error, "start", 0))
+        line = 1 + data.count(b"\n", 0, getattr(error, "start", 0))
         message = f"this is not {encoding} text. Name its encoding with --encoding, or save it again as UTF-8."
         raise InputError.at(name, line, message) from None
-
-
-def _require_text(data: bytes, name: str) -> None:
-    start = data[:_SAMPLE]
-    if len(_CONTROL.findall(start)) > max(2, len(start) / 25):
-        raise InputError.at(name, None, f"this is neither text nor a kind of file that leaveout reads. {SAVE_AS}")

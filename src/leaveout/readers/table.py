@@ -236,9 +236,8 @@ class DataTable:
         def note(message: str) -> None:
             self.notes.append(f"Column {shown(column.name)} {message}")
 
-        is_from_spreadsheet = self.is_workbook or self.separator == "\t"
         evidence = MarkEvidence(
-            self.decimal, self.separator, is_from_spreadsheet, lambda: self._marks_beside(column), note
+            self.decimal, self.separator, self.is_workbook, lambda: self._marks_beside(column), note
         )
         try:
             return parse_numbers(take(column.cells, rows), evidence)

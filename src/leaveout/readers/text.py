@@ -1,11 +1,12 @@
 """CSV, TSV and text in columns. Every cell is read as text, so that a label stays as it was typed."""
 
+import codecs
 import csv
 import io
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,15 @@ from leaveout.files.errors import InputError
 from leaveout.messages import counted, listed
 from leaveout.readers.arrow import Cells, Rows, as_numpy, matches, take
 from leaveout.readers.header import HEAD
-from leaveout.readers.separators import NONE, SPACES, Split, delimited, find_split
-from leaveout.readers.source import Hints, as_utf8
-from leaveout.readers.spelling import MISSING, NUMBER, SPACE
+from leaveout.readers.separators import GUTTERS, NONE, SPACES, Split, delimited, find_split
+from leaveout.readers.source import Hints, decode
+from leaveout.readers.spelling import MISSING, NUMBER, RULE, SPACE
 from leaveout.readers.table import DataColumn, DataTable, as_text
 
 _BLOCK = 2**24
 """Arrow reads this much at a time, and a row must fit in it."""
 
+_END_OF_FILE = b"\x1a\x00"  # from DOS, and from padding
 _HEAD_BYTES = 2**17
 _HEAD = re.compile(rb"(?:[\s,;]*+[^\n]*\n?){1,%d}" % HEAD)
 _PRINT_FOOTER = re.compile(
@@ -36,7 +38,14 @@ _EXCEL_SEPARATOR = re.compile(rb'"?sep=([ -~\t])"?[ ,;\t]*(?=\n)', re.IGNORECASE
 
 def read_text(data: bytes, name: str, hints: Hints) -> DataTable:
     """Find the separator and the header on the first lines, and then let Arrow read the rest."""
-    data, notes = as_utf8(data, name, hints.encoding)
+    text, encoding = decode(data, name, hints.encoding)
+    notes = []
+    if hints.encoding is None and not encoding.startswith("utf"):
+        notes.append(f"The file is not UTF-8, so it is read as {encoding.title()}. For another, pass --encoding.")
+    data = text.encode(errors="replace").removeprefix(codecs.BOM_UTF8).rstrip(_END_OF_FILE)
+    del text
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if hints.last is not None:
         data = data[: _offset(data, hints.last + 1)]
     separator_line = _EXCEL_SEPARATOR.match(data)
@@ -50,10 +59,10 @@ def read_text(data: bytes, name: str, hints: Hints) -> DataTable:
     split = _find_split(data, name, hints)
     layout = split.layout
     names = split.names
-    notes += layout.notes(hints, "line")
-    if layout.header and layout.header.is_comment and split.separator == SPACES and not hints.header:
+    layout.require_clear_start(name, hints, "line")
+    if split.separator in (SPACES, GUTTERS) and not hints.header:
         _require_words_over_columns(data, split, name)
-        notes.append(f"The names are the words of the comment on line {layout.header.line}. If not, pass --header 0.")
+    notes += layout.notes(hints, "line")
     if split.has_row_names:
         notes.append("The header is one name short, so the first cell of each line is taken for a row name, as in R.")
     if not layout.body:
@@ -96,24 +105,26 @@ def _find_split(data: bytes, name: str, hints: Hints) -> Split:
 
 
 def _require_words_over_columns(data: bytes, split: Split, name: str) -> None:
-    """A comment may have as many words as there are columns by chance, if a name has spaces and a column has no name.
+    """Refuse a comment as the header if it is laid out in columns, and its words do not stand one to a column.
 
-    That can be so only if it has both wide and narrow gaps. Then each word must stand over its own column.
+    It is laid out if it has both wide and narrow gaps, or is one of several lines of a header. It may then have as many
+    words as there are columns by chance.
     """
-    header = split.layout.header
-    row = next((row for row in split.layout.body if not row.is_comment), None)
-    if header is None or row is None:
+    layout = split.layout
+    header = layout.header
+    row = next((row for row in layout.body if not row.is_comment), None)
+    if header is None or row is None or not header.is_comment:
         return
-    comment = _line(data, header.line).replace("#", "\0", 1)  # the mark keeps its place, and is no word
-    first_row = _line(data, row.line)
-    has_wide_gap = re.search(r"[^ ]  +[^ ]", comment)
-    has_narrow_gap = re.search(r"[^ \0] [^ ]", comment)
-    if not (has_wide_gap and has_narrow_gap):
+    comment, above, below = (_line(data, header.line + step).replace("#", " ", 1) for step in (0, -1, 1))
+    has_mixed_gaps = re.search(r"\S  +\S|^   ", comment) and re.search(r"\S \S", comment)
+    continues_above = header.line > 1 and _line(data, header.line - 1).startswith("#") and "  " in above.strip()
+    continues_below = layout.body[0].is_comment and not re.fullmatch(RULE, below)
+    if not (has_mixed_gaps or continues_above or continues_below):
         return
-    words = [word.span() for word in re.finditer(r"[^ \0]+", comment)]
-    cells = [cell.span() for cell in re.finditer(r'"[^"]*"|[^ ]+', first_row)]
-    under_words = [min(cells, key=partial(_gap, word)) for word in words]
-    if under_words != cells[-len(words) :]:  # the # itself may name the first column
+    words = _places([word for word in layout.names if word != "#"], comment)
+    cells = _places(row.cells, _line(data, row.line))
+    nearest = [min(cells, key=lambda cell: max(cell[0], start) - min(cell[1], stop)) for start, stop in words]
+    if nearest != cells[-len(words) :]:  # the # itself may name the first column
         raise InputError.at(
             name,
             header.line,
@@ -122,9 +133,15 @@ def _require_words_over_columns(data: bytes, split: Split, name: str) -> None:
         )
 
 
-def _gap(first: tuple[int, int], second: tuple[int, int]) -> int:
-    """How far apart two stretches of a line are. It is negative if they overlap."""
-    return max(first[0], second[0]) - min(first[1], second[1])
+def _places(cells: list[str], line: str) -> list[tuple[int, int]]:
+    """Where each of a line's cells starts and stops."""
+    places = []
+    stop = 0
+    for cell in cells:
+        start = max(stop, line.find(cell, stop))
+        stop = start + len(cell)
+        places.append((start, stop))
+    return places
 
 
 def _line(data: bytes, line: int) -> str:
@@ -186,7 +203,7 @@ def _commented_rows(first_column: Cells, lines: Rows, notes: list[str]) -> Rows:
     is_commented = matches(first_column, f"# +(?:{any_number})") & DataColumn("", first_column).holds_numbers
     doubtful = lines[matches(first_column, "(?s)#.*") & ~matches(first_column, MISSING) & ~is_commented]
     if 0 < 2 * len(doubtful) < len(lines):
-        notes.append(f"Line {listed(doubtful, most=8)} starts with #, and is read as data. Delete it if it is not.")
+        notes.append(f"Line {listed(doubtful, most=8)} starts with #, and is read as data.")
     return np.flatnonzero(is_commented)
 
 
@@ -244,16 +261,12 @@ def _record_lines(
         yield from io.TextIOWrapper(io.BytesIO(body), "utf-8", newline="\n")
         has_ended = True
 
-    def swallows_row(cell: str, width: int) -> bool:
-        return delimiter == NONE or cell.count(delimiter) >= width - 1
-
     reader = csv.reader(text_lines(), delimiter=delimiter, strict=True)
     lines: list[int] = []
-    doubtful = []
     while len(lines) != count:
         line = start + reader.line_num
         try:
-            cells = next(reader)
+            next(reader)
         except StopIteration:
             break
         except csv.Error:
@@ -261,12 +274,10 @@ def _record_lines(
             if runs_past_its_line or has_ended:
                 message = 'a quote opens a cell and does not close it. Close it, or write a quote in a cell as "".'
                 raise InputError.at(name, line, message) from None
-            cells = []
-        if any("\n" in cell and swallows_row(cell, len(cells)) for cell in cells):
-            doubtful.append(line)
         lines.append(line)
-    if doubtful:
-        notes.append(f"A quoted cell on line {doubtful[0]} runs on into what looks like another row. Check its quotes.")
+    continued = [line for line, following in pairwise([*lines, start + reader.line_num]) if following > line + 1]
+    if continued:
+        notes.append(f"A quoted cell runs on past the end of line {listed(continued, most=8)}.")
     return np.array(lines, dtype=np.intp)
 
 

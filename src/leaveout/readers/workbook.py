@@ -52,6 +52,7 @@ def read_workbook(data: bytes, name: str, hints: Hints) -> DataTable:
     if not layout.body:
         return DataTable(source, [], np.empty(0, np.intp))
 
+    layout.require_clear_start(source, hints, "row")
     notes = layout.notes(hints, "row")
     advice = layout.advice("row")
     if other_sheets and hints.sheet is None:
