@@ -163,6 +163,9 @@ def test_a_note_reports_what_was_done(read, form, note):
         ("  x\n----\n1\n2\n", [1, 2]),
         ("  x    wt bp\n1 0 70.25 80\n2 1 81.50 85\n", [0, 1]),
         ("  x   y\n1 5 120\n2 6 135\n", [5, 6]),
+        ("    x  y\n3 120 50\n7 345 60\n9 100 70\n", [120, 345, 100]),
+        ("# Lake\n# x y\n# ---\n1.0e+00 2.0e+00\n3.0e+00 4.0e+00\n", [1, 3]),
+        ("Run 7\nBy Ann, lab 2\n\nx       n\n2803.9  8.91\n3993.6  7.07\n", [2803.9, 3993.6]),
         ("    x  y\n1 234  5\n7 345  6\n", [1234, 7345]),
         ("w  y  x\n1.25  3.10  7.7\n1.31  2.90  8.1\n1.18  3.40  9.0\n", [7.7, 8.1, 9]),
         ("g t x\ntrt 3  386.76\nctl 5 -276.11\ntrt 9 -871.93\n", [386.76, -276.11, -871.93]),
@@ -221,7 +224,7 @@ def test_a_setting_that_spells_a_name_is_not_the_header(read, gap, expected):
 
 
 def test_rows_above_a_repeated_header_are_not_skipped(read):
-    with pytest.raises(InputError, match=r"line 4: .* repeats the header"):
+    with pytest.raises(InputError, match=r"line 4: .* repeats the header.* --header 4"):
         read("g,x,y\na,1,\n\ng,x,y\nb,2,3\nc,4,5\nd,6,7\n", expected=("x",)).numbers("x")
 
 
@@ -504,8 +507,9 @@ def test_a_comment_is_no_header_for_having_as_many_words_as_there_are_columns(re
     assert read(f"{comment}\n{GAUGE}", header=0).numbers("x3").tolist() == [50.1, 51.3, 49.9]
 
 
-def test_the_second_line_of_a_header_in_comments_must_stand_over_the_columns(read):
-    content = f"#      of the   water     gauge\n# year level in m\n{GAUGE}"
+@pytest.mark.parametrize("above", ["#      of the   water     gauge", "# mean water"])
+def test_the_second_line_of_a_header_in_comments_must_stand_over_the_columns(read, above):
+    content = f"{above}\n# year level in m\n{GAUGE}"
     with pytest.raises(InputError, match=r"line 2: the words of this comment .* --header 2"):
         read(content, expected=("level",))
     assert read(content, header=2).numbers("level").tolist() == [3, 4, 5]

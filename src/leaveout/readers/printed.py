@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 
 from leaveout.readers.spelling import RULE, is_count, is_number, is_several, is_text
 
@@ -84,7 +85,11 @@ def _joined_pair(lines: list[str], spans: list[Span], index: int) -> int | None:
         return index - 1 if touches_left else None
     right_name, *right_cells = _column(lines, spans[index + 1])
     if index == 0 and not name and _are_distinct(cells):
-        is_thousands = all(is_number(f"{left} {right}") for left, right in zip(cells, right_cells, strict=True))
+        # R leaves one space between all columns, so one space beside wider gaps may be that of `1 234`.
+        is_only_narrow_gap = all(right[0] - left[1] > 1 for left, right in pairwise(spans[1:]))
+        is_thousands = is_only_narrow_gap and all(
+            is_number(" ".join(pair)) for pair in zip(cells, right_cells, strict=True)
+        )
         if _are_counted(cells) or (right_name and not is_thousands):  # these are row names
             return None
     # Names and labels are mostly set to the right, but the rest of a label does not join a column of numbers.

@@ -256,13 +256,14 @@ class DataTable:
 
     def _cure(self, column: DataColumn, row: int) -> str:
         cell = column.cells[row].as_py()
+        flag = f"--header {self.lines[row]}"
         if name_key(cell) == name_key(column.name):
-            return f"Delete this {self.unit}, which repeats the header."
+            return f"Delete this {self.unit}, which repeats the header. If the table starts here, pass {flag}."
         cure = "Write a plain number without a unit, or leave the cell empty if the value is missing."
         if re.match(r"\W*\d", cell):
             return cure
         if row < 5 and column.holds_numbers:
-            cure += f" If the columns' names are on this {self.unit}, pass --header {self.lines[row]}."
+            cure += f" If the columns' names are on this {self.unit}, pass {flag}."
         if len(cell) <= 40:
             cure += f" If it means a missing value, pass --missing {shlex.quote(cell)}."
         if row > 0 and row >= len(self) - FOOT_ROWS:

@@ -115,14 +115,16 @@ def _require_words_over_columns(data: bytes, split: Split, name: str) -> None:
     row = next((row for row in layout.body if not row.is_comment), None)
     if header is None or row is None or not header.is_comment:
         return
-    comment, above, below = (_line(data, header.line + step).replace("#", " ", 1) for step in (0, -1, 1))
+    comment = _line(data, header.line).replace("#", " ", 1)
+    first_row = _line(data, row.line)
+    above = _line(data, header.line - 1) if header.line > 1 else ""
     has_mixed_gaps = re.search(r"\S  +\S|^   ", comment) and re.search(r"\S \S", comment)
-    continues_above = header.line > 1 and _line(data, header.line - 1).startswith("#") and "  " in above.strip()
-    continues_below = layout.body[0].is_comment and not re.fullmatch(RULE, below)
+    continues_above = above.startswith("#") and ("  " in above or "  " in first_row)
+    continues_below = layout.body[0].is_comment and not re.fullmatch(f"#{RULE}", _line(data, layout.start))
     if not (has_mixed_gaps or continues_above or continues_below):
         return
     words = _places([word for word in layout.names if word != "#"], comment)
-    cells = _places(row.cells, _line(data, row.line))
+    cells = _places(row.cells, first_row)
     nearest = [min(cells, key=lambda cell: max(cell[0], start) - min(cell[1], stop)) for start, stop in words]
     if nearest != cells[-len(words) :]:  # the # itself may name the first column
         raise InputError.at(
@@ -198,9 +200,9 @@ def _count_lines(body: bytes) -> int:
 
 
 def _commented_rows(first_column: Cells, lines: Rows, notes: list[str]) -> Rows:
-    """The rows that have been put out of use with `# ` before a number. Any other # may belong to a label."""
+    """The rows that start with `# ` in a column of numbers, alone or before one. Any other # may belong to a label."""
     any_number = "|".join(NUMBER.values())
-    is_commented = matches(first_column, f"# +(?:{any_number})") & DataColumn("", first_column).holds_numbers
+    is_commented = matches(first_column, f"#( +(?:{any_number}))?") & DataColumn("", first_column).holds_numbers
     doubtful = lines[matches(first_column, "(?s)#.*") & ~matches(first_column, MISSING) & ~is_commented]
     if 0 < 2 * len(doubtful) < len(lines):
         notes.append(f"Line {listed(doubtful, most=8)} starts with #, and is read as data.")

@@ -130,9 +130,10 @@ def read_scenarios(spec: StudyKeys, spelled: Mapping[str, Any], places: Places) 
 def _as_compared(level: Level) -> float | None:
     """The number that a level is in a condition: that of its label, or its value if that is true, false or infinite."""
     is_special = isinstance(level.value, bool) or level.value in (math.inf, -math.inf)
-    if is_special:
-        return float(level.value)
-    return as_number(level.label) if isinstance(level.value, int | float) else as_quantity(level.label)
+    is_spelled = isinstance(level.value, int) and level.value == as_number(
+        level.label
+    )  # YAML reads 2_500 as one number
+    return level.value if is_special or is_spelled else as_quantity(level.label)
 
 
 class Condition:
