@@ -115,7 +115,7 @@ def hangs(data):
     return data[0]
 
 keys = dict(replicates=20, constants={"population": "norm", "n": 3}, truth=0)
-study = lo.Study("s", methods={"quick": lambda data: data[0], "hangs": hangs}, **keys)
+study = lo.Study("s", methods={"quick": lambda data: data[0], "hangs": {"use": hangs, "repeatable": False}}, **keys)
 """
 
 
