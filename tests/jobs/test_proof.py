@@ -80,7 +80,7 @@ def test_a_change_that_no_fingerprint_sees_is_named_with_both_values(study, monk
 def test_without_samples_the_generator_is_suspected_too(study, monkeypatch):
     for file in study.parent.glob("results/study/shards/*/*.parquet"):
         file.unlink()
-    assert prove(study) == 2
+    assert prove(study) == 3  # the setup and the methods
     monkeypatch.setenv("UNSEEN_DRAW", "5")
     with pytest.raises(InputError, match="--again mean; or --again generate"):
         prove(study)
