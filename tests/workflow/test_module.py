@@ -107,6 +107,16 @@ def test_other_software_for_our_rules_is_refused(tmp_path, rule, directive):
     assert not (tmp_path / "sims").exists()
 
 
+def test_a_file_where_a_moved_summary_would_have_been_is_the_users(tmp_path):
+    write_study(tmp_path, STUDY, "def m(data): return data[0]")
+    (tmp_path / "Snakefile").write_text(SNAKEFILE + MOVED)
+    mine = tmp_path / "sims/results/study/summary.csv"
+    mine.parent.mkdir(parents=True)
+    mine.write_text("my own")
+    snakemake(tmp_path, "mine/study.csv")
+    assert mine.read_text() == "my own"
+
+
 def test_a_default_storage_is_refused_at_the_start(tmp_path):
     write_study(tmp_path, STUDY, "def m(data): return data[0]")
     as_with_the_flag = 'workflow.storage_settings.default_storage_provider = "fs"'  # which would need a plugin

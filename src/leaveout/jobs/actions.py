@@ -88,9 +88,10 @@ def usual_jobs(plan: Plan, shards: Sequence[Path] = ()) -> Iterator[tuple[Step, 
     """Each step in order, with its job, to run without Snakemake."""
     steps = steps_of(plan)
     fingerprints = {key: step.fingerprint for key, step in steps.items()}
-    for step in steps.values():
-        inputs = {needed.key: usual_files(needed) for needed in step.needs}
-        yield step, StageJob(plan, step.name, inputs, usual_files(step), shards, fingerprints)
+    files = {key: usual_files(step) for key, step in steps.items()}
+    for key, step in steps.items():
+        inputs = {needed.key: files[needed.key] for needed in step.needs}
+        yield step, StageJob(plan, step.name, inputs, files[key], shards, fingerprints, files)
 
 
 def run_in_this_process(plan: Plan, until: str = "summarise") -> None:

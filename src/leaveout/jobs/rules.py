@@ -427,8 +427,10 @@ class Rules:
         for needed in step.needs:
             inputs[needed.key] = {kind: next(paths) for kind in _outputs(needed.stage)}
         shards = _paths(input.get("shards", []))
-        fingerprints = {key: other.fingerprint for key, other in self._steps(plan.study.name).items()}
-        return StageJob(plan, step.name, inputs, outputs, shards, fingerprints)
+        steps = self._steps(plan.study.name)
+        fingerprints = {key: other.fingerprint for key, other in steps.items()}
+        files = {key: self._files(other) for key, other in steps.items()}
+        return StageJob(plan, step.name, inputs, outputs, shards, fingerprints, files)
 
     def _confirm(self, study: str, keys: set[str]) -> None:
         stale = [key for key in stale_steps(self._steps(study).values(), self._files) if key in keys]

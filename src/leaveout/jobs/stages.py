@@ -42,6 +42,8 @@ class StageJob:
     shards: Sequence[Path]
     fingerprints: Mapping[str, str]
     """Of all the study's steps."""
+    files: Mapping[str, Files]
+    """Of all the study's steps."""
     stored_provenance: Mapping[str, Any] | None = None
     """That of stored replicates which this run did not make."""
 
@@ -80,9 +82,9 @@ def collect(job: StageJob) -> None:
         "provenance": study_provenance(job.plan, job.fingerprints) | makers(plan.study),
         "analysis": analysis_of(plan.study).record(),
     }
-    if job.outputs["parquet"] == plan.layout.replicates:  # these would be read with it, if the run stopped here
-        plan.layout.summary.unlink(missing_ok=True)
-        plan.layout.analysis.unlink(missing_ok=True)
+    # These would be read with the new replicates, if the run stopped here.
+    job.files["summarise"]["csv"].unlink(missing_ok=True)
+    job.files["report"]["analysis"].unlink(missing_ok=True)
     write_replicates(plan, plan.counts(), job.shards, job.outputs["parquet"], design)
 
 

@@ -243,8 +243,6 @@ def _methods(study: LoadedStudy, results: Results) -> Definitions:
     for name, method in study.spec.methods.items():
         spelled = study.spelled["methods"][name]
         options = {option: spelled[option] for option in method.model_extra or {}}
-        if any(loaded.key == name and loaded.resources for loaded in study.methods):
-            del options["resources"]
         parts = [method.use, _options(options)]
         parts += [f"{option} takes {_levels(spelled['vary'][option])}" for option in method.vary]
         if method.statistics:
