@@ -10,7 +10,7 @@ __version__ = "0.2.0"
 SNAKEFILE = str(_ROOT / "Snakefile")
 """The workflow, for a `module` of your own Snakefile."""
 
-# A name is imported when it is first used, so that the command and each of its helpers load only what they need.
+# A name is imported when it is first used, so that the command and each of its workers load only what they need.
 _MODULES = {
     "StudyResults": "interactive.frames",
     "load_results": "interactive.frames",

@@ -11,7 +11,7 @@ import sys
 import threading
 import traceback
 import types
-from contextlib import closing, nullcontext
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +25,7 @@ from leaveout.files.fingerprints import SHARD_CODE, code_of
 from leaveout.jobs.actions import run_in_this_process
 from leaveout.live.packed import load_packed
 from leaveout.live.parcels import LIVE_CODE
-from leaveout.processes.helpers import Helper
+from leaveout.processes.worker import Worker
 from leaveout.study.plan import Plan
 
 
@@ -46,7 +46,7 @@ def in_a_fork(function):
         as_a_new_python()
         return function()
 
-    with closing(Helper(in_the_fork)) as fork:
+    with Worker(in_the_fork) as fork:
         return fork()
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import pty
 import signal
 import subprocess
 
@@ -20,15 +21,13 @@ methods:
   r: {{use: f.R:m, {limit}}}
 shard: {{replicates: 3}}
 """
-# Each starts programs on its first call: one that ignores SIGTERM, one whose parent has gone, and a daemon.
+# Each starts programs on its first call: one that ignores SIGTERM, and one whose parent has gone.
 CODE = """
 import os, subprocess, time
 def m(data, act):
     if not os.path.exists("python started"):
         subprocess.Popen("trap '' TERM; sleep 1000", shell=True)
         subprocess.run("sleep 1000 &", shell=True)
-        if os.path.exists("/proc/self"):
-            subprocess.run("sleep 1000 &", shell=True, start_new_session=True)
         open("python started", "w").close()
         if act == "hang": sum(range(10**13))
     if act == "fail": raise ValueError("a bug")
@@ -121,6 +120,26 @@ def test_a_signal_in_the_trial_or_in_a_command_that_calls_the_functions_itself(t
         wait_for((tmp_path / "python started").exists)
         run.send_signal(number)
     assert (run.returncode, messages(tmp_path)) == ((128 + number, [line]) if line else (-number, []))
+
+
+def test_a_crash_under_replay_ends_the_command_by_the_same_signal(tmp_path):
+    study = "replicates: 3\nconstants: {population: norm, n: 3}\nmethods: {m: f.py:m}"
+    write_study(tmp_path, study, "import os\ndef m(data): os.abort()")
+    command(tmp_path, "replay", "study.yaml", code=-signal.SIGABRT)
+
+
+def test_the_debugger_reads_from_the_terminal(tmp_path):
+    study = "replicates: 3\nconstants: {population: norm, n: 3}\nmethods: {m: f.py:m}"
+    write_study(tmp_path, study, "def m(data): raise ValueError('a bug')")
+    keyboard, terminal = pty.openpty()
+    os.write(keyboard, b"open('seen', 'w').write(str(len(data)))\nquit\n")
+    replay = ["setsid", "--ctty", "--wait", *LEAVEOUT, "replay", "study.yaml", "--pdb"]
+    try:
+        subprocess.run(replay, cwd=tmp_path, stdin=terminal, capture_output=True, timeout=400)
+    finally:
+        os.close(keyboard)
+        os.close(terminal)
+    assert (tmp_path / "seen").read_text() == "3"
 
 
 SIGNAL_ON_IMPORT = """

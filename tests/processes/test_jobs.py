@@ -1,5 +1,7 @@
 """What users' functions load, start, write and print in a job."""
 
+import gzip
+
 import pytest
 from r_studies import processes_in, write_r_study
 from studies import command, write_study
@@ -79,6 +81,45 @@ def test_nothing_outlives_its_job_and_no_line_is_lost(tmp_path):
     assert set(replicates.truth.dropna()) == {0}
     assert sorted((tmp_path / "lines.txt").read_text().split()) == 5 * ["late"] + 6 * ["parallel"]
     assert not processes_in(tmp_path)
+
+
+R_PROGRAMS = """
+late <- function(data) {
+  if (file.exists("pids")) return(data[1])
+  system("sleep 1000 & echo $! > pids")
+  Sys.sleep(1000)
+}
+"""
+
+
+@pytest.mark.tools
+def test_a_program_that_r_left_behind_ends_at_the_time_limit(tmp_path):
+    study = NORMAL + "methods: {late: {use: f.R:late, timeout: 3}}\ntruth: f.py:survivors"
+    write_r_study(tmp_path, study, R_PROGRAMS, SIDE_EFFECTS)
+    command(tmp_path, "run", "study.yaml", "--cores", 1, "--", "--until", "summarise")
+    replicates = lo.load_results(tmp_path / "results/study").replicates
+    assert list(replicates.error.dropna()) == ["Timeout: over 3 seconds"]
+    assert set(replicates.truth.dropna()) == {0}
+
+
+KEPT_OPEN = """
+import gzip
+from neighbour import log
+packed = gzip.open("lines.gz", "at")
+def m(data):
+    print("line", file=log)
+    print("line", file=packed)
+    return data[0]
+"""
+
+
+def test_files_in_top_level_variables_are_closed_when_a_job_ends(tmp_path):
+    write_study(tmp_path, NORMAL + "methods: {m: f.py:m}\ntruth: 0", KEPT_OPEN)
+    (tmp_path / "neighbour.py").write_text("log = open('lines.txt', 'a')")
+    command(tmp_path, "run", "study.yaml", "--", "--until", "summarise")
+    plain = (tmp_path / "lines.txt").read_bytes()
+    assert plain.count(b"line") >= 6
+    assert gzip.decompress((tmp_path / "lines.gz").read_bytes()) == plain
 
 
 ESCAPES = r"""

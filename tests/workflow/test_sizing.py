@@ -24,13 +24,13 @@ truth: 0
 summaries: [bias]
 """
 CODE = """
-import os, time
+import os, sys, time
 def draw(rng, n):
     open(__file__ + ".drawn", "w").close()
     return rng.normal(size=n)
 def quick(data): return data[0]
 def slow(data, rng):
-    if "LEAVEOUT_PROCESS" in os.environ:
+    if "pytest" not in sys.modules:
         time.sleep(0.03)
     return data[1] + rng.random()
 """
@@ -78,7 +78,7 @@ def test_a_method_that_kills_its_trial_still_runs(tmp_path):
     code = CODE.replace(
         "def quick(data): return data[0]",
         "def quick(data):\n"
-        "    if 'LEAVEOUT_PROCESS' in os.environ and not os.path.isdir('results/study/shards'):\n"
+        "    if 'pytest' not in sys.modules and not os.path.isdir('results/study/shards'):\n"
         "        os._exit(5)\n"
         "    return data[0]",
     )
@@ -90,7 +90,7 @@ def test_each_scenarios_setup_is_made_once_and_batches_keep_their_numbers(tmp_pa
     text = STUDY.replace("f.py:quick", "{use: f.py:whole, batch: true}") + "setup: {shift: f.py:shift}\n"
     code = """
 def shift(rng):
-    if "LEAVEOUT_PROCESS" in os.environ:
+    if "pytest" not in sys.modules:
         print("made", file=open(__file__ + ".setups", "a"), flush=True)
     return rng.random()
 def whole(data, shift, rng): return data[:, 0] + shift + rng.random(len(data))

@@ -1,24 +1,30 @@
 """The `leaveout` command. It loads almost nothing until it is ready for Ctrl-C, and has the environment it needs."""
 
-import atexit
-import gc
 import os
 import sys
 
-from leaveout.processes.startup import collect_garbage_rarely, ending_in_one_line, restart_as_a_job
+from leaveout.processes.startup import ending_in_one_line, restart_as_a_job, run_as_a_job
 from leaveout.processes.system import CAN_FORK
 
 _RUN_USERS_CODE = ("check", "replay", "render", "verify")
 
 
 def main() -> None:
-    command = next((argument for argument in sys.argv[1:] if not argument.startswith("-")), None)
-    if command in _RUN_USERS_CODE or (command == "run" and CAN_FORK):  # whose workers are then its forks
+    if _command() in _RUN_USERS_CODE:
+        run_as_a_job(f"from {__name__} import run_here; run_here()")
+    if _command() == "run" and CAN_FORK:  # whose workers are then its forks
         restart_as_a_job()
-    advice = " The same command goes on from the finished shards." if command == "run" else ""
+    run_here()
+
+
+def _command() -> str | None:
+    return next((argument for argument in sys.argv[1:] if not argument.startswith("-")), None)
+
+
+def run_here() -> None:
+    """Run the command in this process."""
+    advice = " The same command goes on from the finished shards." if _command() == "run" else ""
     with ending_in_one_line(f"Interrupted.{advice}"):
-        collect_garbage_rarely()
-        atexit.register(gc.freeze)
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or SciPy's copy starts threads that only spin
         from leaveout.cli.app import run_command
 

@@ -114,9 +114,6 @@ def init(
 
 def check(study: StudyArgument, replicates: ReplicatesOption = None) -> None:
     """Validate a study, try each method, and forecast the time and the MCSEs. It stores nothing."""
-    from leaveout.processes.started import host_users_code
-
-    host_users_code()
     from leaveout.jobs.check import check_lines
 
     _, plan = _open(study, replicates)
@@ -138,9 +135,6 @@ def replay(
     ] = None,
 ) -> None:
     """Compute one replicate in the foreground, with the same data and random numbers, and print its results."""
-    from leaveout.processes.started import host_users_code
-
-    host_users_code()
     from leaveout.jobs.replay import (
         at_chosen_value,
         choose,
@@ -188,9 +182,6 @@ def clean(study: StudyArgument, replicates: ReplicatesOption = None) -> None:
 
 def render(study: StudyArgument) -> None:
     """Make the summaries, tables, figures and report from the stored replicates. It never simulates."""
-    from leaveout.processes.started import host_users_code
-
-    host_users_code()
     from leaveout.jobs.rendering import render_study
     from leaveout.jobs.run_summary import main_table
     from leaveout.jobs.studies import find_study
@@ -210,9 +201,6 @@ def verify(
     ] = 20,
 ) -> None:
     """Compute some replicates and every summary again, and compare them with what is stored. It changes nothing."""
-    from leaveout.processes.started import host_users_code
-
-    host_users_code()
     from leaveout.jobs import verifying
     from leaveout.jobs.studies import find_study
     from leaveout.study.layout import RESULTS

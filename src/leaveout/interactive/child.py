@@ -4,33 +4,29 @@ Snakemake cannot share a notebook's event loop. It also sets signal handlers, an
 all of that happens here, and the caller only listens.
 """
 
-import gc
-import os
 import shutil
 import signal
 import sys
-import tempfile
 import traceback
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from leaveout.files.errors import InputError, UserFunctionError, is_disk_full
 from leaveout.jobs.failures import BAD_INPUT, DISK_IS_FULL, JobFailed
-from leaveout.processes.buffers import flush, open_files
-from leaveout.processes.children import Child, end_this_child, parents_request
-from leaveout.processes.startup import collect_garbage_rarely
+from leaveout.processes.startup import INTERRUPTS
 from leaveout.processes.system import how_it_ended
+from leaveout.processes.worker import Worker, WorkerEnded, log_to, send_to_caller
 
 Send = Callable[[Any], None]
 
 _SECONDS_TO_STOP = 3
 _SECONDS_TO_CANCEL = 120
 """A cluster's jobs must be cancelled one by one."""
-_PRINTED = "printed.txt"
-"""The child's standard output, in the scratch folder."""
+_LOGS = ("stdout.txt", "stderr.txt")
+"""What the child prints, in the scratch folder."""
 
 
 @dataclass(frozen=True)
@@ -42,81 +38,53 @@ class Errand:
     """A folder of the caller's, which the child removes if the caller is killed."""
 
 
-@dataclass(frozen=True)
-class Outcome:
-    value: Any = None
-    error: Exception | None = None
-
-
 # In the caller
 
 
 def ask(errand: Errand, listen: Send, *, is_on_cluster: bool = False) -> Any:
-    """What the action returns or raises. `listen` gets its news. No process is left, however this ends."""
-    outcome = None
-    patience = _SECONDS_TO_CANCEL if is_on_cluster else _SECONDS_TO_STOP
-    with (errand.scratch / _PRINTED).open("w+b") as stdout, tempfile.TemporaryFile() as stderr:
-        child = Child(f"from {__name__} import serve; serve()", errand, stderr, patience)
-        try:
-            for message in child.messages():
-                if isinstance(message, Outcome):
-                    outcome = message
-                    break
-                listen(message)
-        finally:
-            code = child.end()
-        print(_text_of(stdout), end="")
-        print(_text_of(stderr), end="", file=sys.stderr)
-    if outcome is None:
-        how = how_it_ended(code)
-        raise JobFailed(f"The study's process ended {how}, as happens when compiled code crashes or memory runs out.")
-    if outcome.error:
-        raise outcome.error
-    return outcome.value
-
-
-def _text_of(file: IO[bytes]) -> str:
-    file.seek(0)
-    return file.read().decode(errors="replace")
+    """Return what the action returns, or raise what it raises. `listen` gets its news. No process is left."""
+    logs = [errand.scratch / name for name in _LOGS]
+    for log in logs:
+        log.write_bytes(b"")
+    try:
+        with Worker(_serve, is_new=True, grace=_SECONDS_TO_CANCEL if is_on_cluster else _SECONDS_TO_STOP) as worker:
+            return worker(errand, listen=listen)
+    except WorkerEnded as end:
+        cause = "as happens when compiled code crashes or memory runs out"
+        raise JobFailed(f"The study's process ended {how_it_ended(end.code)}, {cause}.") from None
+    finally:
+        for log, stream in zip(logs, [sys.stdout, sys.stderr], strict=True):
+            with suppress(FileNotFoundError):  # a child that was interrupted has removed it
+                print(log.read_text(encoding="utf-8", errors="replace"), end="", file=stream)
 
 
 # In the child
 
 
-def serve() -> None:
-    errand, send = parents_request()
+def _serve(errand: Errand) -> Any:
+    """Do the errand. An error is turned into a kind that the caller can unpickle."""
+    log_to(*(errand.scratch / name for name in _LOGS))
+    for number in INTERRUPTS:
+        signal.signal(number, signal.default_int_handler)
     try:
-        with (errand.scratch / _PRINTED).open("ab") as stdout:
-            os.dup2(stdout.fileno(), 1)
-        outcome = _outcome(errand, send)
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        return errand.action(send_to_caller, *errand.arguments)
     except KeyboardInterrupt:
         shutil.rmtree(errand.scratch, ignore_errors=True)
-        end_this_child()
-    flush(open_files())
-    send(outcome)
-    gc.freeze()  # so that it ends at once
-
-
-def _outcome(errand: Errand, send: Send) -> Outcome:
-    """An error is turned into a kind that the caller can unpickle."""
-    try:
-        return Outcome(errand.action(send, *errand.arguments))
+        sys.exit()
     except InputError as error:
-        return Outcome(error=InputError(str(error)))
-    except UserFunctionError as error:
-        return Outcome(error=error)
+        raise InputError(str(error)) from None
+    except UserFunctionError:
+        raise
     except JobFailed as error:
-        return Outcome(error=InputError(str(error)) if error.code == BAD_INPUT else JobFailed(str(error)))
+        raise (InputError(str(error)) if error.code == BAD_INPUT else JobFailed(str(error))) from None
     except OSError as error:
-        return Outcome(error=JobFailed(DISK_IS_FULL) if is_disk_full(error) else error)
+        raise (JobFailed(DISK_IS_FULL) if is_disk_full(error) else error) from None
     except Exception:
-        return Outcome(error=JobFailed(traceback.format_exc().rstrip()))
+        raise JobFailed(traceback.format_exc().rstrip()) from None
 
 
 def run(send: Send, study: Path, results: Path, settings: dict[str, Any]) -> list[str]:
     """Send the jobs done with their total, and any text to print. Return the remarks that end a run."""
-    collect_garbage_rarely()
     from leaveout.jobs.run_summary import remarks
     from leaveout.jobs.runner import RunSettings, run_studies
     from leaveout.study.layout import RESULTS

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,7 +16,7 @@ from leaveout.jobs.records import Step, reserve, stale_steps, steps_of, write_re
 from leaveout.jobs.schedule import Schedule, ShardFiles
 from leaveout.jobs.stages import STAGES, Files, StageJob
 from leaveout.messages import counted, listed
-from leaveout.processes.helpers import Helper
+from leaveout.processes.worker import Worker
 from leaveout.results.collect import write_replicates
 from leaveout.results.solutions import next_round
 from leaveout.results.stored import Results
@@ -90,8 +90,8 @@ def require_right_batches(plan: Plan) -> None:
     has_batches = (keys and keys.batch) or any(method.is_batch for method in plan.study.methods)
     # A setup may take long, and then the first job finds the fault.
     if has_batches and not plan.study.setups and stale_steps([steps_of(plan)["collect"]], usual_files):
-        with closing(Helper(partial(_try_batches, plan))) as helper, suppress(ChildProcessError):
-            helper()
+        with Worker(partial(_try_batches, plan)) as worker, suppress(ChildProcessError):
+            worker()
 
 
 def _try_batches(plan: Plan) -> None:

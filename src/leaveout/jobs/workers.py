@@ -6,10 +6,9 @@ Where there are no forks there are no workers either, and each job is a new Pyth
 """
 
 import contextlib
-import gc
 import importlib
-import os
 import re
+import signal
 import sys
 import tempfile
 import threading
@@ -24,11 +23,11 @@ from leaveout.files.atomic import write_text
 from leaveout.files.errors import EditedDuringRun
 from leaveout.files.fingerprints import all_code, build
 from leaveout.jobs.failures import OUT_OF_MEMORY, JobFailed, as_failure, failure_file
-from leaveout.processes.helpers import Helper, HelperEnded, close_helpers, tidy_up_on_sigterm
 from leaveout.processes.position import keep_position_in, last_position
 from leaveout.processes.processor import this_processor
-from leaveout.processes.startup import collect_garbage_as_usual, collect_garbage_rarely, has_job_environment
+from leaveout.processes.startup import has_job_environment
 from leaveout.processes.system import CAN_FORK, how_it_ended
+from leaveout.processes.worker import Worker, WorkerEnded, log_to
 from leaveout.simulation.tasks import Shard
 from leaveout.usercode.opened_files import listen
 
@@ -57,8 +56,8 @@ class Job:
 class Pool:
     def __init__(self) -> None:
         self._lock = threading.RLock()
-        self._all: list[Helper] = []
-        self._idle: list[Helper] = []
+        self._all: list[Worker] = []
+        self._idle: list[Worker] = []
         self._is_interrupted = False
         self._shared_modules: set[str] = set()
         """Those that jobs of shards were seen to import. A worker imports them before its next such job."""
@@ -71,7 +70,7 @@ class Pool:
         Any other worker is a new Python.
         """
         if CAN_FORK and has_job_environment():
-            self._idle = [Helper(_run_in_fork) for _ in range(count)]
+            self._idle = [Worker(_run_in_fork) for _ in range(count)]
             self._all = list(self._idle)
 
     def run(self, job: Job) -> None:
@@ -97,7 +96,7 @@ class Pool:
                 imported = self._run_in_worker(job, position) if CAN_FORK else self._run_alone(job, position)
             except MemoryError:
                 raise _death(job, position, OUT_OF_MEMORY) from None
-            except HelperEnded as end:
+            except WorkerEnded as end:
                 cause = "as happens when code exits or crashes, or memory runs out"
                 raise _death(job, position, f"ended its process {how_it_ended(end.code)}, {cause}.") from None
         if job.shard:
@@ -113,24 +112,27 @@ class Pool:
                 self._idle.append(worker)
 
     def _run_alone(self, job: Job, position: Path) -> set[str]:
-        with contextlib.closing(self._start(_run)) as helper:
-            return set(helper(job, position))
+        with self._start(_run) as worker:
+            return set(worker(job, position))
 
-    def _start(self, function: Callable[[Job, Path], set[str]]) -> Helper:
+    def _start(self, function: Callable[[Job, Path], set[str]]) -> Worker:
         with self._lock:
             if self._is_interrupted:
                 raise JobFailed("The run was interrupted.")
-            helper = Helper(function, is_new=True)
-            self._all = [*(other for other in self._all if other.is_open), helper]
-        return helper
+            worker = Worker(function, is_new=True)
+            self._all = [*(other for other in self._all if other.is_open), worker]
+        return worker
 
     def stop(self) -> None:
         """End the workers, and any jobs that they are running."""
         with self._lock:
-            helpers = self._all
+            workers = self._all
             self._all = []
             self._idle = []
-        close_helpers(helpers)
+        for worker in workers:  # all at once, so that the stubborn ones are waited for together
+            worker.terminate()
+        for worker in workers:
+            worker.close()
 
     def interrupt(self) -> None:
         """As `stop`, and no other job starts."""
@@ -155,11 +157,9 @@ def _death(job: Job, position: Path, what: str) -> JobFailed:
 
 
 def _run_in_fork(job: Job, position: Path) -> set[str]:
-    tidy_up_on_sigterm()
-    collect_garbage_rarely()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # so that it waits for its job's end, and lets R tidy up
     _warm_up(job)
-    gc.freeze()  # so that the fork's collector does not touch, and thereby copy, every page
-    with contextlib.closing(Helper(partial(_run, job, position))) as fork:
+    with Worker(partial(_run, job, position)) as fork:
         return set(fork())
 
 
@@ -188,14 +188,12 @@ def _preload(module: str) -> None:
 def _run(job: Job, position: Path) -> set[str]:
     """Do a job in this process. Return the packages and subpackages that it imported, of those safe to share."""
     loaded_before = set(sys.modules)
-    if job.calls_users_code:  # both of these slow a figure down
+    if job.calls_users_code:  # listening slows a figure down
         listen()
-        collect_garbage_as_usual()
     try:
         job.log.parent.mkdir(parents=True, exist_ok=True)
-        log = os.open(job.log, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
-        os.dup2(log, 1)
-        os.dup2(log, 2)
+        job.log.write_bytes(b"")
+        log_to(job.log, job.log)
         keep_position_in(position)
         if all_code() != job.code:
             raise EditedDuringRun.of("leaveout, NumPy or SciPy")

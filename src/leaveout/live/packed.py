@@ -3,14 +3,13 @@
 import json
 import pickle
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from leaveout.live.callers import LiveFunction, LiveValue, Recorder
 from leaveout.live.parcels import Carried, Parcel
-from leaveout.processes.helpers import Helper
+from leaveout.processes.worker import Worker
 from leaveout.study.load import build_study
 from leaveout.study.places import Place, Places
 from leaveout.study.study import LoadedStudy
@@ -51,14 +50,14 @@ class PackedStudy:
 
 
 def load_packed(path: Path, replicates: int | None = None, recorder: Recorder | None = None) -> LoadedStudy:
-    """The user's values are unpickled in a helper, so nothing that they do reaches this process."""
+    """The user's values are unpickled in a worker, so nothing that they do reaches this process."""
     packed: PackedStudy = pickle.loads(path.read_bytes())
-    with closing(Helper(_examine)) as helper:
+    with Worker(_examine) as worker:
 
         def examine(value: PackedValue | PackedFunction, is_function: bool) -> Any:
             with Places().blame(*value.place):
                 try:
-                    return helper(value.parcel, is_function)
+                    return worker(value.parcel, is_function)
                 except ChildProcessError:
                     raise ValueError(f"{value.parcel.name} ends its process as it loads. Mend that first.") from None
 

@@ -1,7 +1,7 @@
 """A live function or value in a file, with the fingerprint of all that it depends on.
 
 `Parcel.pack` runs where the value lives. `Parcel.examine` and `Carried.open` run the user's code, and so belong in a
-helper or a job.
+worker or a job.
 """
 
 from __future__ import annotations

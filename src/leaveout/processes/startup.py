@@ -1,18 +1,17 @@
 """What a command does before it imports anything slow."""
 
-import gc
 import os
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import NoReturn
 
 from leaveout.files.job_environment import JOB_ENVIRONMENT
-from leaveout.processes.system import after_fork
+from leaveout.processes.system import HAS_GROUPS, after_fork
 
 INTERRUPTS = (signal.SIGINT, signal.SIGTERM)
 _IS_POSIX = hasattr(signal, "pthread_sigmask")
-_USUAL_THRESHOLDS = gc.get_threshold()
 
 
 def has_job_environment() -> bool:
@@ -20,17 +19,37 @@ def has_job_environment() -> bool:
 
 
 def restart_as_a_job() -> None:
-    """Take on a job's environment, to get a job's bits. NumPy reads it only when it loads."""
-    if has_job_environment():
-        return
-    command = [sys.executable, "-P", "-m", "leaveout", *sys.argv[1:]]
-    if _IS_POSIX:
+    """Take on a job's environment, so that forks of this process get a job's bits. NumPy reads it only as it loads."""
+    if not has_job_environment():
         signal.pthread_sigmask(signal.SIG_BLOCK, INTERRUPTS)  # they wait for the new Python's `ending_in_one_line`
-        os.execve(sys.executable, command, os.environ | JOB_ENVIRONMENT)
-    from leaveout.processes.programs import Program
+        os.execve(sys.executable, [sys.executable, "-P", "-m", "leaveout", *sys.argv[1:]], os.environ | JOB_ENVIRONMENT)
 
-    signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C reaches both, and is the new one's to report
-    sys.exit(Program(command).wait())
+
+def run_as_a_job(code: str) -> NoReturn:
+    """Run Python code with this command's arguments, in a job's environment and a group of its own, and then exit."""
+    from leaveout.processes.groups import Program
+
+    def pass_on(number: int, _: object) -> None:
+        if HAS_GROUPS:  # elsewhere Ctrl-C reaches both
+            with suppress(ProcessLookupError):
+                os.killpg(program.pid, number)
+
+    if _IS_POSIX:
+        signal.pthread_sigmask(signal.SIG_BLOCK, INTERRUPTS)
+    # A new session may still read the terminal, as a debugger must. A mere group would be stopped for that.
+    command = [sys.executable, "-P", "-c", code, *sys.argv[1:]]
+    program = Program(command, grace=0, process_group=None, start_new_session=True)
+    for number in INTERRUPTS:
+        signal.signal(number, pass_on)
+    if _IS_POSIX:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, INTERRUPTS)
+    exit_code = program.popen.wait()
+    program.close()
+    if exit_code < 0:  # end by the same signal, so that the shell reports a crash
+        for number in INTERRUPTS:
+            signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(-exit_code)
+    sys.exit(exit_code)
 
 
 @contextmanager
@@ -43,7 +62,7 @@ def ending_in_one_line(line: str) -> Iterator[None]:
         raise KeyboardInterrupt
 
     def end_if_lost(unraisable: "sys.UnraisableHookArgs") -> None:
-        """Python drops an error in a finalizer, of which every import has some. The guard ends our processes."""
+        """Python drops an error in a finalizer, of which every import has some. The guards end our groups."""
         if received and unraisable.exc_type is KeyboardInterrupt:
             print(line, file=sys.__stderr__, flush=True)
             os._exit(128 + received[0])
@@ -67,13 +86,3 @@ def ending_in_one_line(line: str) -> Iterator[None]:
     if received:
         print(line, file=sys.stderr)
         sys.exit(128 + received[0])
-
-
-def collect_garbage_rarely() -> None:
-    """Imports and plans make millions of objects that last. Looking through them takes a sixth of a short command."""
-    gc.set_threshold(1_000_000)
-
-
-def collect_garbage_as_usual() -> None:
-    """For users' code, which may leave large cycles behind."""
-    gc.set_threshold(*_USUAL_THRESHOLDS)

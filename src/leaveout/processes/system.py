@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 CAN_FORK = sys.platform == "linux" and hasattr(os, "fork")
 """macOS has forks too, but its own libraries crash in them."""
+HAS_GROUPS = hasattr(os, "killpg")
 
 
 def available_cores() -> int:

@@ -373,10 +373,9 @@ local(envir = new.env(parent = baseenv()), {
     connection
   }
 
-  # An invitation has Python's port, its password, and the mark by which it knows the programs that we start.
+  # An invitation has Python's port and its password.
   serve <- function(invitation, jit_level) {
     words <- strsplit(invitation, " ")[[1]]
-    Sys.setenv(LEAVEOUT_PROCESS = words[3])
     python <<- connect(words[1], words[2])
     progress <<- connect(words[1], words[2])
     hide_ourselves()
@@ -410,11 +409,17 @@ local(envir = new.env(parent = baseenv()), {
     watch_files()
     input <- file("stdin", "r")
     if (commandArgs(TRUE)[1] == "serve") return(serve(readLines(input, 1), jit_level))
+    # Each fork leads a process group, so that it ends with its programs. R has no function for that, but the C library's
+    # can be reached through any module of R's.
+    setpgrp <- getNativeSymbolInfo("setpgrp", dyn.load(file.path(R.home("modules"), "internet.so")))
     gc() # so that the forks' collectors pass over, and need not copy, what is here already
     repeat {
       invitation <- readLines(input, 1)
       if (!length(invitation)) break
-      fork(serve(invitation, jit_level))
+      fork({
+        .C(setpgrp)
+        serve(invitation, jit_level)
+      })
     }
   }
 

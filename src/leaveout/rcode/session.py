@@ -8,19 +8,20 @@ A session connects to a socket of ours on the loopback address, as the workers o
 import codecs
 import contextlib
 import hmac
+import io
 import os
 import socket
 import struct
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
 from leaveout.messages import harmless
 from leaveout.processes.cpu import count_cpu
-from leaveout.processes.programs import Adopted, Program, Spool
-from leaveout.processes.started import at_exit
+from leaveout.processes.groups import Group, Program, at_exit
 from leaveout.processes.system import CAN_FORK, after_fork, is_running
 from leaveout.rcode import wire
 from leaveout.rcode.wire import RObject
@@ -50,34 +51,51 @@ class SessionEnded(Exception):
     """Of those that it was last asked for."""
 
 
+class _Spool:
+    """A file for R's output. Unlike a pipe, it can be read without waiting on every system."""
+
+    def __init__(self) -> None:
+        self.writer = tempfile.NamedTemporaryFile()  # noqa: SIM115
+        """Close this once R has it. The file then goes when the last process lets go of it."""
+        self.reader = io.FileIO(self.writer.name, opener=_open_temporary)
+
+
+def _open_temporary(path: str, flags: int) -> int:
+    return os.open(path, flags | getattr(os, "O_TEMPORARY", 0))
+
+
 class _Rscript(Program):
     """The helper, with some packages loaded. It answers each invitation with a fork, or else the first by itself."""
 
     def __init__(self, packages: tuple[str, ...]) -> None:
         # A profile could change the numbers, and no fingerprint would know.
         command = ["Rscript", "--no-init-file", str(HELPER), "fork" if CAN_FORK else "serve", *packages]
-        self.spools = {"stdout": Spool(), "stderr": Spool()}
+        self.spools = {"stdout": _Spool(), "stderr": _Spool()}
         with self.spools["stdout"].writer as stdout, self.spools["stderr"].writer as stderr:
             try:
-                super().__init__(
-                    command, _ENVIRONMENT, _SECONDS_TO_QUIT, stdin=subprocess.PIPE, stdout=stdout, stderr=stderr
-                )
+                super().__init__(command, _ENVIRONMENT, stdin=subprocess.PIPE, stdout=stdout, stderr=stderr)
             except FileNotFoundError:
-                self.close()
+                self._close_spools()
                 raise ValueError("a function in R needs Rscript, which is not on PATH. Install R.") from None
 
     @property
     def is_running(self) -> bool:
         """A fork of ours cannot wait for it."""
-        return self.poll() is None if self.is_ours else is_running(self.popen.pid)
+        return self.poll() is None if self.is_open else is_running(self.popen.pid)
 
-    def invite(self, port: int, password: str, mark: str) -> None:
+    def invite(self, port: int, password: str) -> None:
         assert self.popen.stdin
         with contextlib.suppress(OSError):  # it has ended, which shows when it does not come
-            self.popen.stdin.write(f"{port} {password} {mark}\n".encode())
+            self.popen.stdin.write(f"{port} {password}\n".encode())
 
     def close(self) -> None:
+        if self.is_open and self.popen.stdin:
+            self.popen.stdin.close()
+            self.wait(_SECONDS_TO_QUIT)
         super().close()
+        self._close_spools()
+
+    def _close_spools(self) -> None:
         for spool in self.spools.values():
             spool.reader.close()
 
@@ -98,7 +116,7 @@ def _template_with(packages: tuple[str, ...]) -> _Rscript:
         template = _Rscript(packages)
     _templates[packages] = template
     oldest = next(iter(_templates))
-    if len(_templates) > _MOST_TEMPLATES and not _sessions and _templates[oldest].is_ours:
+    if len(_templates) > _MOST_TEMPLATES and not _sessions and _templates[oldest].is_open:
         _templates.pop(oldest).close()
     return template
 
@@ -112,7 +130,7 @@ def end_r() -> None:
     """End every R that this process started, and wait for that."""
     end_sessions()
     for packages, template in list(_templates.items()):
-        if template.is_ours:
+        if template.is_open:
             _templates.pop(packages).close()
 
 
@@ -148,7 +166,8 @@ class Session:
 
     def __init__(self, packages: tuple[str, ...] = ()) -> None:
         self._rscript = _template_with(packages) if CAN_FORK else _Rscript(packages)
-        self._process = Adopted() if CAN_FORK else self._rscript
+        self._group: Group | None = None if CAN_FORK else self._rscript
+        """That of a fork is known once it has connected."""
         self._sockets: list[socket.socket] = []
         self._is_idle = False
         self._progress_marks = b""
@@ -166,13 +185,12 @@ class Session:
         password = os.urandom(16).hex()
         with socket.create_server(("127.0.0.1", 0)) as listener:
             listener.settimeout(_SECONDS_BETWEEN_LOOKS)
-            self._rscript.invite(listener.getsockname()[1], password, self._process.family.mark)
+            self._rscript.invite(listener.getsockname()[1], password)
             self._connection = self._accept(listener, password)
             self._progress = self._accept(listener, password)
         self._progress.setblocking(False)
         (pid,) = self._receive().value.items
-        if isinstance(self._process, Adopted):
-            self._process.adopt(int(pid))
+        self._group = self._group or Group(int(pid))
 
     def _accept(self, listener: socket.socket, password: str) -> socket.socket:
         """Any program on this machine may connect, and only our R knows the password."""
@@ -196,7 +214,7 @@ class Session:
         return self in _sessions
 
     def close(self) -> None:
-        if self._is_idle and self._process.is_ours:
+        if self._is_idle and self._group and self._group.is_open:
             with contextlib.suppress(SessionEnded):
                 self.ask("finish")
         self._is_idle = False
@@ -204,7 +222,8 @@ class Session:
             _sessions.remove(self)
             while self._sockets:
                 self._sockets.pop().close()
-            self._process.close()
+            if self._group:
+                self._group.close()
 
     def ask(self, command: str, *arguments: RObject) -> Answer:
         request = wire.serialize(RObject(wire.LIST, [wire.texts([command]), *arguments]))
@@ -224,8 +243,9 @@ class Session:
         answer = Answer(wire.unserialize(self._read(int(value_size))), read_notes(self._read(int(notes_size))))
         self._pass_on_output()
         self._finished_calls()
-        count_cpu(cpu - self._process.reported_cpu)
-        self._process.reported_cpu = cpu
+        if self._group:
+            count_cpu(cpu - self._group.reported_cpu)
+            self._group.reported_cpu = cpu
         self._is_idle = True
         return answer
 
@@ -238,7 +258,8 @@ class Session:
                 count = self._connection.recv_into(unread)
             except TimeoutError:
                 self._pass_on_output()
-                if self._process.poll() is None:  # a process that it left behind may hold the connection open
+                # A program that it left behind may hold the connection open.
+                if self._group is None or self._group.poll() is None:
                     continue
                 count = 0
             except OSError:

@@ -9,7 +9,7 @@ from itertools import product
 from typing import Any
 
 from leaveout.files.errors import InputError, UserFunctionError
-from leaveout.processes.helpers import HelperEnded
+from leaveout.processes.worker import WorkerEnded
 from leaveout.simulation.estimates import ByStatistic, Estimates, given_of, joined, stored_key
 from leaveout.simulation.samples import Pickles, Samples, Stack
 from leaveout.simulation.tasks import PROBE, Estimate, MethodTask, Procedure
@@ -183,7 +183,7 @@ class Estimator:
         for position in positions:
             try:
                 results, warnings, opened = next(answers) or (too_late, {}, [])
-            except HelperEnded as end:
+            except WorkerEnded as end:
                 replicate = samples.first + position
                 raise self._bug(f"crashed on replicate {replicate}. {end}", replicate) from None
             for message, (count, replicate) in warnings.items():

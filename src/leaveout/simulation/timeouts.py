@@ -6,31 +6,29 @@ import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
 from functools import cache
-from typing import IO, Any, TypeVar
+from typing import Any, TypeVar
 
-from leaveout.processes.buffers import flush, open_files
-from leaveout.processes.helpers import Helper, off_the_clock
-from leaveout.processes.started import at_exit
+from leaveout.processes.groups import at_exit
 from leaveout.processes.system import has_threads
-from leaveout.usercode.modules import ON_FORGETTING
+from leaveout.processes.worker import Worker, off_the_clock
+from leaveout.usercode.modules import ON_FORGETTING, flush_open_files
 from leaveout.usercode.opened_files import listen
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
-_helpers: list[Helper] = []
+_workers: list[Worker] = []
 """At most one. It is kept from scenario to scenario, with all that it has loaded and compiled."""
 
 
-def close_helper() -> None:
-    while _helpers:
-        _helpers.pop().close()
+def close_worker() -> None:
+    while _workers:
+        _workers.pop().close()
 
 
-ON_FORGETTING.append(close_helper)
-at_exit(close_helper)
+ON_FORGETTING.append(close_worker)
+at_exit(close_worker)
 
 
 def limited(
@@ -40,53 +38,43 @@ def limited(
     import cloudpickle
 
     pickled = cloudpickle.dumps(prepare)
-    helper = None
+    worker = None
     for item in items:
-        if helper is None or not helper.is_open:
-            helper = _open_helper()
-            helper(_prepare, pickled)
+        if worker is None or not worker.is_open:
+            worker = _open_worker()
+            worker(_prepare, pickled)
         try:
-            answer = helper(_call, item, seconds=seconds)
+            answer = worker(_call, item, seconds=seconds)
         except TimeoutError:
             answer = None
         yield answer
 
 
-def _open_helper() -> Helper:
-    if not (_helpers and _helpers[0].is_open):
-        _helpers[:] = [Helper(operator.call, is_new=has_threads())]
-    return _helpers[0]
+def _open_worker() -> Worker:
+    if not (_workers and _workers[0].is_open):
+        flush_open_files()  # or a fork would write what is waiting once more
+        _workers[:] = [Worker(operator.call, is_new=has_threads())]
+    return _workers[0]
 
 
-# In the helper
+# In the worker
 
 
-@dataclass
-class _Prepared:
-    function: Callable[[Any], Any] = print
-    files: list[IO[Any]] = field(default_factory=list)
-    """They are flushed after each call, since the next may be the process's last."""
-    calls: int = 0
-
-
-_prepared = _Prepared()
+_function: Callable[[Any], Any]
 
 
 def _prepare(pickled: bytes) -> None:
+    global _function
     listen()
     _stop_the_clock_for_imports()
-    _prepared.function = pickle.loads(pickled)()
+    _function = pickle.loads(pickled)()
     if "numba" in sys.modules:
         _stop_the_clock_for_numba()
 
 
 def _call(item: Any) -> Any:
-    answer = _prepared.function(item)
-    _prepared.calls += 1
-    if _prepared.calls == 1:  # looking is slow, and by now the usual ones are open
-        with off_the_clock():
-            _prepared.files = open_files()
-    flush(_prepared.files)
+    answer = _function(item)
+    flush_open_files()  # the next call may be the process's last
     return answer
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from leaveout.messages import suggest
-from leaveout.processes.helpers import Helper
+from leaveout.processes.worker import Worker
 from leaveout.rcode.inspection import RFile
 from leaveout.rcode.rfunction import RFunction
 from leaveout.rcode.session import end_r
@@ -21,21 +21,21 @@ class FunctionFinder:
     """Reads each function once. `settings` are the values that any of the study's functions may be given.
 
     `given` has the functions that are in no file, under the texts that stand for them in the study's keys.
-    Users' files are loaded in a helper, so nothing that they do reaches this process. Close the finder to end it.
+    Users' files are loaded in a worker, so nothing that they do reaches this process. Close the finder to end it.
     """
 
     def __init__(self, folder: Path, settings: Any, given: Mapping[str, UserFunction]) -> None:
         self._given = given
         self._folder = folder
         self._settings = settings
-        self._helper: Helper | None = None
+        self._worker: Worker | None = None
         self._functions: dict[tuple[str, frozenset[str]], UserFunction] = {}
         self._modules: dict[str, Path] = {}
         self._r_files: dict[Path, RFile] = {}
 
     def close(self) -> None:
-        if self._helper:
-            self._helper.close()
+        if self._worker:
+            self._worker.close()
         end_r()
 
     def is_reference(self, text: object) -> bool:
@@ -71,9 +71,9 @@ class FunctionFinder:
         return RFunction.of(self._r_files[path], name, texts)
 
     def _read_python(self, path: Path, name: str, texts: frozenset[str]) -> PythonFunction:
-        self._helper = self._helper or Helper(inspect_function)
+        self._worker = self._worker or Worker(inspect_function)
         try:
-            function: PythonFunction = self._helper(path, name, self._folder.resolve(), texts)
+            function: PythonFunction = self._worker(path, name, self._folder.resolve(), texts)
         except ChildProcessError:
             raise ValueError(f"{path.name} ends its own process as it loads. Mend that first.") from None
         for module, file in function.dependencies.sources.modules.items():  # the functions may share a process

@@ -7,15 +7,15 @@ import random
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 
-from leaveout.processes.buffers import flush, open_files
+from leaveout.processes.groups import at_exit
 
 _STANDARD_LIBRARY = Path(io.__file__).parent
 SPARE_PREFIX = "_study_"
@@ -46,6 +46,8 @@ class ProcessSettings(NamedTuple):
 
 
 _settings_by_module: WeakKeyDictionary[ModuleType, ProcessSettings] = WeakKeyDictionary()
+_users_modules: WeakSet[ModuleType] = WeakSet()
+"""The files that have been loaded, and the users' other files that those imported."""
 
 
 def _folder() -> str:
@@ -95,12 +97,42 @@ def loading(module: ModuleType) -> Iterator[None]:
     np.random.seed(0)  # noqa: NPY002
     random.seed(0)
     usual_settings = ProcessSettings.now()
+    loaded_before = set(sys.modules)
     try:
         warnings.simplefilter("always", append=True)  # so that each warning can be counted
         yield
         _settings_by_module[module] = ProcessSettings.now()
     finally:
         usual_settings.apply()
+    imported = [sys.modules[name] for name in sys.modules.keys() - loaded_before if not name.startswith("leaveout.")]
+    _users_modules.update([module, *(other for other in imported if _is_users(other))])
+
+
+def _is_users(module: ModuleType) -> bool:
+    location = _location(module)
+    return isinstance(module, ModuleType) and bool(location) and not is_installed(location)
+
+
+def _open_files() -> list[io.IOBase]:
+    """Return the files that users' modules hold in top-level variables, each before any that it may wrap."""
+    values = [value for module in _users_modules for value in reversed(vars(module).values())]
+    return [value for value in values if issubclass(type(value), io.IOBase)]  # isinstance would wake a lazy value
+
+
+def flush_open_files() -> None:
+    """Write out what users' functions have written to the files that they keep open."""
+    for file in _open_files():
+        with suppress(Exception):
+            file.flush()
+
+
+@at_exit
+def _close_open_files() -> None:
+    # A fork exits without Python's own tidying, which takes longer than a small job.
+    for file in _open_files():
+        with suppress(Exception):
+            if file.fileno() > 2:
+                file.close()
 
 
 def settings_of(module: ModuleType) -> ProcessSettings:
@@ -152,7 +184,7 @@ def forgetting() -> Iterator[None]:
     finally:
         for forget in ON_FORGETTING:
             forget()
-        flush(open_files())  # the collector may close a forgotten module's files in an order that loses their lines
+        flush_open_files()  # the collector may close a forgotten module's files in an order that loses their lines
         added_folders = [folder for folder in sys.path if folder not in search]
         new_modules = {name: module for name, module in sys.modules.items() if loaded.get(name) is not module}
         locations = {name: _location(module) for name, module in new_modules.items()}
