@@ -95,7 +95,7 @@ late <- function(data) {
 
 @pytest.mark.tools
 def test_a_program_that_r_left_behind_ends_at_the_time_limit(tmp_path):
-    study = NORMAL + "methods: {late: {use: f.R:late, timeout: 3}}\ntruth: f.py:survivors"
+    study = NORMAL + "methods: {late: {use: f.R:late, timeout: 3}}\ntruth: f.py:survivors\nrepeatable: false"
     write_r_study(tmp_path, study, R_PROGRAMS, SIDE_EFFECTS)
     command(tmp_path, "run", "study.yaml", "--cores", 1, "--", "--until", "summarise")
     replicates = lo.load_results(tmp_path / "results/study").replicates
@@ -115,11 +115,11 @@ def m(data):
 
 
 def test_files_in_top_level_variables_are_closed_when_a_job_ends(tmp_path):
-    write_study(tmp_path, NORMAL + "methods: {m: f.py:m}\ntruth: 0", KEPT_OPEN)
+    write_study(tmp_path, NORMAL + "methods: {m: f.py:m}\ntruth: 0\nrepeatable: false", KEPT_OPEN)
     (tmp_path / "neighbour.py").write_text("log = open('lines.txt', 'a')")
     command(tmp_path, "run", "study.yaml", "--", "--until", "summarise")
     plain = (tmp_path / "lines.txt").read_bytes()
-    assert plain.count(b"line") >= 6
+    assert plain == 6 * b"line\n"
     assert gzip.decompress((tmp_path / "lines.gz").read_bytes()) == plain
 
 

@@ -1,9 +1,11 @@
 """The `leaveout` command. It loads almost nothing until it is ready for Ctrl-C, and has the environment it needs."""
 
+import atexit
+import gc
 import os
 import sys
 
-from leaveout.processes.startup import ending_in_one_line, restart_as_a_job, run_as_a_job
+from leaveout.processes.startup import collect_garbage_rarely, ending_in_one_line, restart_as_a_job, run_as_a_job
 from leaveout.processes.system import CAN_FORK
 
 _RUN_USERS_CODE = ("check", "replay", "render", "verify")
@@ -25,6 +27,9 @@ def run_here() -> None:
     """Run the command in this process."""
     advice = " The same command goes on from the finished shards." if _command() == "run" else ""
     with ending_in_one_line(f"Interrupted.{advice}"):
+        if _command() not in _RUN_USERS_CODE:
+            collect_garbage_rarely()
+        atexit.register(gc.freeze)  # so that Python exits without a last search
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or SciPy's copy starts threads that only spin
         from leaveout.cli.app import run_command
 

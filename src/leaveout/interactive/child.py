@@ -18,7 +18,7 @@ from typing import Any
 
 from leaveout.files.errors import InputError, UserFunctionError, is_disk_full
 from leaveout.jobs.failures import BAD_INPUT, DISK_IS_FULL, JobFailed, Refused
-from leaveout.processes.startup import INTERRUPTS
+from leaveout.processes.startup import INTERRUPTS, collect_garbage_rarely
 from leaveout.processes.system import how_it_ended
 from leaveout.processes.worker import Worker, WorkerEnded, log_to, send_to_caller
 
@@ -87,6 +87,7 @@ def _serve(errand: Errand) -> Any:
 
 def run(send: Send, study: Path, results: Path, settings: dict[str, Any]) -> list[str]:
     """Send the jobs done with their total, and any text to print. Return the remarks that end a run."""
+    collect_garbage_rarely()
     from leaveout.jobs.run_summary import remarks
     from leaveout.jobs.runner import RunSettings, run_studies
     from leaveout.study.layout import RESULTS

@@ -6,6 +6,7 @@ Where there are no forks there are no workers either, and each job is a new Pyth
 """
 
 import contextlib
+import gc
 import importlib
 import re
 import signal
@@ -26,7 +27,7 @@ from leaveout.files.fingerprints import all_code, build
 from leaveout.jobs.failures import OUT_OF_MEMORY, JobFailed, as_failure, failure_file
 from leaveout.processes.position import keep_position_in, last_position
 from leaveout.processes.processor import this_processor
-from leaveout.processes.startup import has_job_environment
+from leaveout.processes.startup import collect_garbage_as_usual, collect_garbage_rarely, has_job_environment
 from leaveout.processes.system import CAN_FORK, how_it_ended
 from leaveout.processes.worker import Worker, WorkerEnded, log_to
 from leaveout.simulation.tasks import Shard
@@ -175,7 +176,9 @@ def _death(job: Job, position: Path, what: str) -> JobFailed:
 
 def _run_in_fork(job: Job, position: Path) -> set[str]:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # so that it waits for its job's end, and lets R tidy up
+    collect_garbage_rarely()
     _warm_up(job)
+    gc.freeze()  # so that the fork's collector does not touch, and thereby copy, every page
     with Worker(partial(_run, job, position)) as fork:
         return set(fork())
 
@@ -205,8 +208,9 @@ def _preload(module: str) -> None:
 def _run(job: Job, position: Path) -> set[str]:
     """Do a job in this process. Return the packages and subpackages that it imported, of those safe to share."""
     loaded_before = set(sys.modules)
-    if job.calls_users_code:  # listening slows a figure down
+    if job.calls_users_code:  # both of these slow a figure down
         listen()
+        collect_garbage_as_usual()
     try:
         job.log.parent.mkdir(parents=True, exist_ok=True)
         job.log.write_bytes(b"")

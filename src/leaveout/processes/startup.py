@@ -1,5 +1,6 @@
 """What a command does before it imports anything slow."""
 
+import gc
 import os
 import signal
 import sys
@@ -12,6 +13,7 @@ from leaveout.processes.system import HAS_GROUPS, after_fork
 
 INTERRUPTS = (signal.SIGINT, signal.SIGTERM)
 _IS_POSIX = hasattr(signal, "pthread_sigmask")
+_USUAL_THRESHOLDS = gc.get_threshold()
 
 
 def has_job_environment() -> bool:
@@ -86,3 +88,13 @@ def ending_in_one_line(line: str) -> Iterator[None]:
     if received:
         print(line, file=sys.stderr)
         sys.exit(128 + received[0])
+
+
+def collect_garbage_rarely() -> None:
+    """Raise the collector's threshold, since imports and plans make millions of objects that last."""
+    gc.set_threshold(1_000_000)
+
+
+def collect_garbage_as_usual() -> None:
+    """Restore the collector's thresholds for users' code, which may leave large cycles behind."""
+    gc.set_threshold(*_USUAL_THRESHOLDS)

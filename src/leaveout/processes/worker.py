@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import io
 import math
 import os
@@ -193,6 +194,7 @@ def _serve_in_new_python(handle: int) -> None:
         connection = Connection(handle)
     with contextlib.suppress(EOFError):
         _serve(connection, connection.recv())
+    gc.freeze()  # so that Python exits without a last search
 
 
 def _serve(connection: Connection, function: Callable[..., Any]) -> None:
