@@ -6,7 +6,7 @@ import os
 import random
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from types import ModuleType
@@ -113,26 +113,27 @@ def _is_users(module: ModuleType) -> bool:
     return isinstance(module, ModuleType) and bool(location) and not is_installed(location)
 
 
-def _open_files() -> list[io.IOBase]:
-    """Return the files that users' modules hold in top-level variables, each before any that it may wrap."""
-    values = [value for module in _users_modules for value in reversed(vars(module).values())]
+def _files_in(modules: Iterable[ModuleType]) -> list[io.IOBase]:
+    """Return the files that some modules hold in top-level variables, each before any that it may wrap."""
+    values = [value for module in modules for value in reversed(getattr(module, "__dict__", {}).values())]
     return [value for value in values if issubclass(type(value), io.IOBase)]  # isinstance would wake a lazy value
 
 
 def flush_open_files() -> None:
     """Write out what users' functions have written to the files that they keep open."""
-    for file in _open_files():
+    for file in _files_in(_users_modules):
         with suppress(Exception):
             file.flush()
 
 
-@at_exit
-def _close_open_files() -> None:
-    # A fork exits without Python's own tidying, which takes longer than a small job.
-    for file in _open_files():
+def _close_files_in(modules: Iterable[ModuleType]) -> None:
+    for file in _files_in(modules):
         with suppress(Exception):
             if file.fileno() > 2:
                 file.close()
+
+
+at_exit(lambda: _close_files_in(_users_modules))  # a fork exits without Python's own tidying
 
 
 def settings_of(module: ModuleType) -> ProcessSettings:
@@ -184,7 +185,6 @@ def forgetting() -> Iterator[None]:
     finally:
         for forget in ON_FORGETTING:
             forget()
-        flush_open_files()  # the collector may close a forgotten module's files in an order that loses their lines
         added_folders = [folder for folder in sys.path if folder not in search]
         new_modules = {name: module for name, module in sys.modules.items() if loaded.get(name) is not module}
         locations = {name: _location(module) for name, module in new_modules.items()}
@@ -192,7 +192,7 @@ def forgetting() -> Iterator[None]:
         for name, location in locations.items():
             is_users = name.startswith(SPARE_PREFIX) or any(map(Path(location).is_relative_to, added_folders))
             if is_users and not is_installed(location) and not name.startswith("leaveout."):
-                del sys.modules[name]
+                _close_files_in([sys.modules.pop(name)])
 
 
 def _location(module: ModuleType) -> str:
