@@ -6,16 +6,16 @@ import os
 import random
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 
-from leaveout.processes.buffers import flush, open_files
+from leaveout.processes.groups import at_exit
 
 _STANDARD_LIBRARY = Path(io.__file__).parent
 SPARE_PREFIX = "_study_"
@@ -46,6 +46,8 @@ class ProcessSettings(NamedTuple):
 
 
 _settings_by_module: WeakKeyDictionary[ModuleType, ProcessSettings] = WeakKeyDictionary()
+_users_modules: WeakSet[ModuleType] = WeakSet()
+"""The files that have been loaded, and the users' other files that those imported."""
 
 
 def _folder() -> str:
@@ -95,12 +97,43 @@ def loading(module: ModuleType) -> Iterator[None]:
     np.random.seed(0)  # noqa: NPY002
     random.seed(0)
     usual_settings = ProcessSettings.now()
+    loaded_before = set(sys.modules)
     try:
         warnings.simplefilter("always", append=True)  # so that each warning can be counted
         yield
         _settings_by_module[module] = ProcessSettings.now()
     finally:
         usual_settings.apply()
+    imported = [sys.modules[name] for name in sys.modules.keys() - loaded_before if not name.startswith("leaveout.")]
+    _users_modules.update([module, *(other for other in imported if _is_users(other))])
+
+
+def _is_users(module: ModuleType) -> bool:
+    location = _location(module)
+    return isinstance(module, ModuleType) and bool(location) and not is_installed(location)
+
+
+def _files_in(modules: Iterable[ModuleType]) -> list[io.IOBase]:
+    """Return the files that some modules hold in top-level variables, each before any that it may wrap."""
+    values = [value for module in modules for value in reversed(getattr(module, "__dict__", {}).values())]
+    return [value for value in values if issubclass(type(value), io.IOBase)]  # isinstance would wake a lazy value
+
+
+def flush_open_files() -> None:
+    """Write out what users' functions have written to the files that they keep open."""
+    for file in _files_in(_users_modules):
+        with suppress(Exception):
+            file.flush()
+
+
+def _close_files_in(modules: Iterable[ModuleType]) -> None:
+    for file in _files_in(modules):
+        with suppress(Exception):
+            if file.fileno() > 2:
+                file.close()
+
+
+at_exit(lambda: _close_files_in(_users_modules))  # a fork exits without Python's own tidying
 
 
 def settings_of(module: ModuleType) -> ProcessSettings:
@@ -152,7 +185,6 @@ def forgetting() -> Iterator[None]:
     finally:
         for forget in ON_FORGETTING:
             forget()
-        flush(open_files())  # the collector may close a forgotten module's files in an order that loses their lines
         added_folders = [folder for folder in sys.path if folder not in search]
         new_modules = {name: module for name, module in sys.modules.items() if loaded.get(name) is not module}
         locations = {name: _location(module) for name, module in new_modules.items()}
@@ -160,7 +192,7 @@ def forgetting() -> Iterator[None]:
         for name, location in locations.items():
             is_users = name.startswith(SPARE_PREFIX) or any(map(Path(location).is_relative_to, added_folders))
             if is_users and not is_installed(location) and not name.startswith("leaveout."):
-                del sys.modules[name]
+                _close_files_in([sys.modules.pop(name)])
 
 
 def _location(module: ModuleType) -> str:
