@@ -524,6 +524,8 @@ def test_text_among_stored_numbers_is_not_taken_for_decimals_without_a_word(book
     with pytest.raises(InputError, match=r"row 3: .* '1.200', which is ambiguous"):
         read_table(beside_commas).numbers("count")
     assert read_table(beside_commas, Hints(decimal="comma")).numbers("count").tolist() == [3, 1200, 45000]
-    table = read_table(book(data=[["mass", "count"], [1.5, 3], [4, "1.200"]]))
-    assert table.numbers("count").tolist() == [3, 1.2]
-    assert "For thousands, pass --decimal comma" in table.notes[0]
+    beside_numbers = book(data=[["mass", "count"], [1.5, 3], [4, "1.200"]])
+    with pytest.raises(InputError, match=r"row 3: .* '1.200', which is ambiguous"):
+        read_table(beside_numbers).numbers("count")
+    assert read_table(beside_numbers, Hints(decimal="point")).numbers("count").tolist() == [3, 1.2]
+    assert read_table(book(data=[["mass"], ["1.250"], ["3.000"]])).numbers("mass").tolist() == [1.25, 3]

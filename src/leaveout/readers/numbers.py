@@ -45,7 +45,8 @@ class MarkEvidence:
 
     decimal: DecimalMark | None
     separator: str
-    is_workbook: bool
+    is_whole_column: bool
+    """It is not where a workbook stores some of a column's numbers as numbers, and others as text."""
     elsewhere: Callable[[], set[DecimalMark]]
     """The marks that other columns show."""
     note: Callable[[str], None]
@@ -177,10 +178,8 @@ def _doubtful_mark(cells: Cells, has_mark: Mask, evidence: MarkEvidence) -> Deci
     elsewhere = evidence.elsewhere()
     if not _has(cells, ",") and separator != ";":
         # Programs write 1.250 beside 3.000. Beside a bare 3 it may have a point between its thousands.
-        if evidence.is_workbook and not elsewhere:
-            evidence.note(f"has {example}, read with a decimal point. For thousands, pass --decimal comma.")
-            return "point"
-        if "point" in elsewhere or (not elsewhere and (separator == "," or has_mark.all())):
+        all_have_marks = evidence.is_whole_column and has_mark.all()
+        if "point" in elsewhere or (not elsewhere and (separator == "," or all_have_marks)):
             return "point"
     elif len(elsewhere) == 1:
         (mark,) = elsewhere

@@ -251,9 +251,8 @@ class DataTable:
         def note(message: str) -> None:
             self.notes.append(f"Column {shown(column.name)} {message}")
 
-        evidence = MarkEvidence(
-            self.decimal, self.separator, self.is_workbook, lambda: self._marks_beside(column), note
-        )
+        is_whole = len(rows) == len(self)
+        evidence = MarkEvidence(self.decimal, self.separator, is_whole, lambda: self._marks_beside(column), note)
         try:
             return parse_numbers(take(column.cells, rows), evidence)
         except BadCells as error:
