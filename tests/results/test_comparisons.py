@@ -1,7 +1,5 @@
 """Fair comparisons in a study: failures, fallbacks, common random numbers, and averages over shared replicates."""
 
-import json
-
 import brute
 import numpy as np
 import pytest
@@ -12,7 +10,6 @@ import leaveout as lo
 from leaveout.files.errors import InputError
 from leaveout.files.safe_csv import read_csv
 from leaveout.render.tables import arrange_results, arranged
-from leaveout.results.analysis import analysis_of
 from leaveout.results.fallbacks import fallback_counts
 from leaveout.results.stored import Results
 from leaveout.views.keys import Table
@@ -244,11 +241,10 @@ def test_an_average_over_shared_replicates_is_jackknifed(tmp_path, grid):
 
     results = Results.in_folder(plan.layout.folder)
     table = Table(average=["sd", "statistic"])
+    assert list(arrange_results(results, plan.study.summaries, table).cells.values()) == [cell]
+    results.analysis_record = None  # as in format 1
     with pytest.raises(ValueError, match="do not record how"):
         arrange_results(results, plan.study.summaries, table)
-    plan.layout.analysis.write_text(json.dumps(analysis_of(plan.study).record()))
-    stored = arrange_results(Results.in_folder(plan.layout.folder), plan.study.summaries, table)
-    assert list(stored.cells.values()) == [cell]
 
 
 REPEATS = 250

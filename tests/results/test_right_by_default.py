@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from studies import command, results_of, run_study, write_study
+from studies import command, edit, results_of, run_study, write_study
 
 import leaveout as lo
 from leaveout.files.safe_csv import read_csv
@@ -82,8 +82,17 @@ def test_replicates_that_have_lost_their_null_value_are_refused(tmp_path):
         lo.summarise(replicates, "rejection")
     expected = np.mean(abs(replicates.estimate - 1) > stats.norm.ppf(0.95) * replicates.se)
     assert lo.summarise(replicates, "rejection", null_value=1).value.item() == expected
-    shutil.copy(layout.replicates, tmp_path)
-    assert "pass --null" in command(tmp_path, "summarise", "replicates.parquet", code=2).stderr
+
+
+def test_a_copy_of_the_replicates_keeps_the_latest_null_value(tmp_path):
+    study = write_study(tmp_path, START + "methods: {m: f.py:wald}\nsummaries: [rejection]\nnull_value: 0", CODE)
+    command(tmp_path, "run", study)
+    edit(study, "null_value: 0", "null_value: 1")
+    command(tmp_path, "run", study)
+    shutil.copy(tmp_path / "results/study/replicates.parquet", tmp_path)
+    printed = command(tmp_path, "summarise", "replicates.parquet", "--summary", "rejection", "--format", "csv").stdout
+    expected = lo.load_results(tmp_path / "results/study").summary.value.tolist()
+    assert pd.read_csv(io.StringIO(printed)).value.tolist() == pytest.approx(expected)
 
 
 def test_a_studys_own_intervals_have_no_other_level(tmp_path):

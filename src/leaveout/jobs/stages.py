@@ -164,8 +164,8 @@ _IN_ORDER = [
         collect,
         {"parquet": _FILES.replicates},
         needs=(),
-        # The file records its design, which has the constants that only a summary uses too.
-        fingerprint=lambda plan, _: [plan.fingerprint, plan.study.spec.model_dump(include={"constants"})],
+        # The file records its design, with the constants and the rules that only the summaries use.
+        fingerprint=lambda plan, _: [plan.fingerprint, plan.study.spec.constants, analysis_of(plan.study).record()],
     ),
     Stage(
         "summarise",
