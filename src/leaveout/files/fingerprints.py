@@ -39,7 +39,7 @@ def _as_plain_value(value: Any) -> Any:
         names = [field.name for field in dataclasses.fields(value) if field.compare]
         return [type(value).__name__, {name: getattr(value, name) for name in names}]
     if hasattr(value, "model_dump"):
-        return value.model_dump()
+        return dict(value)  # model_dump would take in every field of the dataclasses inside it
     raise TypeError(f"{value!r} has no fingerprint")
 
 

@@ -135,7 +135,7 @@ class Plan:
         names = [list(spec.constants), list(spec.inputs), list(study.truths), self._attempts["truth"]]
         count: object = self.most
         if self.solve:  # later rounds evaluate the formulas of the factors at other values
-            formulas = spec.model_dump(include={"constants", "grid", "cases", "truth", "statistics"})
+            formulas = spec.constants, spec.grid, spec.cases, spec.truth, spec.statistics
             options = [method.options for method in study.methods]
             solved = [summary for summary in study.summaries if summary.name == self.solve.summary]
             count = self.most, self.solve, formulas, options, solved, self.summary_settings
