@@ -1,4 +1,4 @@
-"""Array types and sizes of work.
+"""Array types, the size of a chunk of work, and numerical helpers for arrays.
 
 Rows of a sample lie along the last axis, and the data sets of a batch along the one before it. Sums run only
 along the last axis of C-ordered arrays, so a data set's bits do not depend on the batch that it is in.
@@ -15,7 +15,7 @@ Indices = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
 CANCELLED = 1e-3
-"""A result under this share of what it came from has lost three digits."""
+"""The threshold for cancellation: a result under this share of what it came from has lost three digits."""
 
 CHUNK = 2**16
 """How many numbers to work on at once: enough to hide Python's overhead, few enough to stay in cache."""
@@ -33,7 +33,7 @@ def chunks(count: int, cost: int = 1, budget: int = CHUNK) -> Iterator[slice]:
 
 
 def defined(total: Array) -> Array:
-    """NaN for what is infinite. A moment of infinite terms is undefined, even if the formula round it hides that."""
+    """Replace infinities by NaN: a moment of infinite terms is undefined, even if the outer formula would hide that."""
     return np.where(np.isfinite(total), total, np.nan)
 
 

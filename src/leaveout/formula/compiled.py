@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from leaveout.formula.arrays import Indices
 
 IS_ENABLED = not numba.config.DISABLE_JIT
-"""Under NUMBA_DISABLE_JIT, which users set to debug their own code, the loop would be too slow."""
+"""Whether to use the compiled loop. It is too slow under NUMBA_DISABLE_JIT, which users set to debug their own code."""
 
 
 def _compiled(*signatures: str) -> Callable[[Callable[..., None]], Callable[..., None]]:

@@ -68,7 +68,7 @@ class CountedPicks(Picks):
     """Picks that were counted as they were drawn. They are listed only if that is asked for, by drawing them again."""
 
     def __init__(self, counts: Counts, listers: Sequence[Callable[[], Indices]]) -> None:
-        """`listers` has a function for each data set."""
+        """`listers` has a function for each data set, which draws its picks again and lists them."""
         self.counts = counts
         self.shape = counts.shape
         self._listers = listers
@@ -82,7 +82,7 @@ class CountedPicks(Picks):
 
 
 def repeated(picks: Picks, batch_size: int) -> Picks:
-    """One data set's resamples, as those of each data set of a batch.
+    """Repeat one data set's resamples for every data set of a batch.
 
     The counts are copied, since a product with a broadcast array can round otherwise than a data set's own.
     """
@@ -103,18 +103,18 @@ def draw_picks(generators: Generators, k: int, count: int, are_counted: bool) ->
     return Picks(draw_integers(generators, k, (count, k)))
 
 
-# The definition
+# Drawing and counting in NumPy, which defines the results
 
 
 @cache
 def _word(bound: int) -> np.dtype[Any]:
-    """The shortest word of which under 1 in 32 is drawn again."""
+    """The narrowest unsigned type for which under 1 in 32 random words is rejected and drawn again."""
     bits = next(bits for bits in (16, 32, 64) if 2**bits % bound < 2**bits / 32)
     return np.dtype(f"u{bits // 8}")
 
 
 def _bins(generator: np.random.Generator, bound: int, count: int) -> NDArray[Any]:
-    """For each of `count` random words, which of `bound` bins it falls into. A few fall beyond the last."""
+    """Draw `count` random words, and return which of `bound` equal bins each falls into. A few fall beyond the last."""
     word = _word(bound)
     words = generator.bit_generator.random_raw(math.ceil(count * word.itemsize / 8)).view(word)[:count]
     words //= word.type(256**word.itemsize // bound)
@@ -153,11 +153,11 @@ def _tally(listed: Indices) -> Counts:
     return counts.reshape(listed.shape)
 
 
-# The same, compiled
+# Drawing and counting with the compiled loop
 
 
 def _draw_counted(generators: Generators, k: int, count: int) -> CountedPicks:
-    """The tally of `draw_integers`. Each generator ends in the state that it would have after that."""
+    """Draw and count picks in one step. The counts and the generators' final states match those of `draw_integers`."""
     from leaveout.formula.compiled import count_bins
 
     counts = np.zeros((len(generators), count, k), dtype=np.uint8)

@@ -60,12 +60,12 @@ def row_weights(node: Reduce, columns: Mapping[str, Array]) -> Array | None:
 
 
 def is_condition(node: Node) -> bool:
-    """Whether its value is 1 or 0, unless it is undefined."""
+    """Whether the node is a comparison or a logical operation, whose value is 1, 0 or undefined."""
     return isinstance(node, Apply) and (BINARY | UNARY)[node.name].is_logical
 
 
 def reduced_columns(node: Reduce, columns: Mapping[str, Array], weights: Array | None = None) -> list[Array]:
-    """What a reducer reduces, with a value for every row, as in `sum(1)`.
+    """The values of a reducer's operands, with one for every row even for a constant, as in `sum(1)`.
 
     A row of weight 0 gets the values of one that counts, so that nothing undefined or huge in it can matter.
     """
@@ -82,7 +82,7 @@ def reduced_columns(node: Reduce, columns: Mapping[str, Array], weights: Array |
 
 
 def functionals(node: Reduce, columns: Mapping[str, Array], copies: Array | None = None) -> list[Functional]:
-    """The reducer, made ready for each data set. With `copies`, each row stands for so many."""
+    """Build the reducer's `Functional` for each data set. `copies` says how many rows each row stands for."""
     reducer = REDUCERS[node.name]
     prepare = reducer.functional
     if reducer.counted_functional and not node.is_weighted:

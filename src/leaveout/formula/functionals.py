@@ -17,20 +17,23 @@ ValuesAndChanges = tuple[Array, Array]
 
 
 class Functional(ABC):
-    """A reducer of one data set, whose values are finite and have some weight. Turn floating-point warnings off."""
+    """A reducer of one data set, as a function of its rows' weights.
+
+    The data must be finite, with a positive total weight. Use it with floating-point warnings off.
+    """
 
     offset = 0.0
-    """What `at` leaves out of its values, so that their changes keep their digits."""
+    """A constant that `at` subtracts from its values, so that their changes keep their digits."""
 
     def __init__(self, weights: Array) -> None:
         self.weights = weights
 
     @abstractmethod
     def at(self, weights: Array) -> Array:
-        """The value for each line of (selection, row) weights. This is the reducer's definition."""
+        """The value for each line of a (selection, row) array of weights. This is the reducer's definition."""
 
     def closed_form(self, selection: Selection) -> tuple[Array, Mask] | None:
-        """The same values in less time, if there is a way; and which of them have lost digits."""
+        """The selections' values by a quicker way than `at`, and a mask of those that lost digits; or None."""
         return None
 
     @cached_property
@@ -42,7 +45,7 @@ class Functional(ABC):
         return self._whole + self.offset
 
     def on(self, selection: Selection) -> ValuesAndChanges:
-        """The reducer on the selections of this one data set."""
+        """The reducer's values on the selections of this data set, and their changes from the estimate."""
         nothing_known = np.empty(selection.count), np.ones(selection.count, dtype=bool)
         values, cancelled = self.closed_form(selection) or nothing_known
         for chosen in in_chunks(np.flatnonzero(cancelled), selection.n):
@@ -51,7 +54,7 @@ class Functional(ABC):
 
 
 class Undefined(Functional):
-    """What stands in for a functional on data that do not suit it."""
+    """A functional that is always NaN, for data that do not suit the reducer."""
 
     def __init__(self, outputs: int) -> None:
         self._outputs = outputs
@@ -69,19 +72,19 @@ class Undefined(Functional):
 
 
 def in_chunks(selections: Indices, n: int) -> list[Indices]:
-    """Selections of n rows, as many at a time as fit in cache."""
+    """Split the indices of selections of n rows into chunks that fit in cache."""
     return [selections[part] for part in chunks(len(selections), n)]
 
 
 def running_sums(values: Array) -> Array:
-    """For each position along the last axis, and the one after them all, the sum of what comes before it."""
+    """Cumulative sums along the last axis with a leading 0, so that entry i is the sum of the first i values."""
     sums = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
     np.cumsum(values, axis=-1, out=sums[..., 1:])
     return sums
 
 
 def run_limits(is_start: Mask) -> tuple[Indices, Indices]:
-    """For each position, where its run starts, and where the next one does.
+    """The start and the stop of the run that each position is in, given a mask of where runs start.
 
     >>> run_limits(np.array([True, False, True]))
     (array([0, 0, 2]), array([2, 2, 3]))

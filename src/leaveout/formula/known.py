@@ -1,4 +1,4 @@
-"""Numbers, and calls such as `gamma(2, loc=shift)`, whose values are formulas of some known numbers."""
+"""Evaluate numbers, and the arguments of calls such as `gamma(2, loc=shift)`, that are formulas of known numbers."""
 
 import math
 import re

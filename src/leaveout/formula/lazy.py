@@ -7,7 +7,7 @@ Value = TypeVar("Value")
 
 
 class lazy(Generic[Value]):
-    """As `functools.cached_property`, for what is made anew for each few resamples.
+    """A `functools.cached_property` without a lock, for objects that are made anew for each chunk of resamples.
 
     In Python 3.11 `cached_property` has one lock for all instances of a class, so threads would wait, or deadlock.
     """

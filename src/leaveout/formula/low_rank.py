@@ -1,4 +1,4 @@
-"""A symmetric matrix of low rank, known only by the few rows that are asked for."""
+"""Low-rank approximation of a symmetric matrix, from its diagonal and a few of its rows."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,14 +14,14 @@ MOST_RANK = 40
 
 @dataclass(frozen=True)
 class LowRank:
-    """The sum of the outer products of each of `columns` with the matching one of `rows`."""
+    """A matrix stored as the sum of the outer products of each of `columns` with the matching one of `rows`."""
 
     columns: list[Array]
     rows: list[Array]
     diagonal: Array
 
     def off_diagonal_moments(self) -> tuple[Array, Array]:
-        """For each row without its diagonal entry: the mean, and the sum of squares about that mean."""
+        """The mean of each row's off-diagonal entries, and their sum of squares about that mean."""
         n = len(self.diagonal)
         means, squares = np.zeros((2, n))
         if not self.rows:
@@ -51,7 +51,7 @@ def cross_approximation(
     known_row = lru_cache(maxsize=2)(row_of)
 
     def missed(index: int, weights: list[Array], vectors: list[Array]) -> Array:
-        """What the factors miss of a row; or, with the factors swapped, of a column."""
+        """The residual of a row after subtracting the factors; or, with the factors swapped, that of a column."""
         remainder = known_row(index).copy()
         for weight, vector in zip(weights, vectors, strict=True):
             remainder -= weight[index] * vector

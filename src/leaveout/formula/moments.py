@@ -21,7 +21,7 @@ ValuesAndCancelled = tuple[Array, Mask]
 """A value for each selection, and the selections on which it has lost digits and must be recomputed."""
 
 _SCATTERED = np.arange(2001) * (5**0.5 - 1) / 2 % 1
-"""Places from 0 to 1 that follow no period. The median of the rows there is near enough to a large sample's."""
+"""Aperiodic positions in [0, 1), to subsample a large sample. The median of those rows is near enough to its own."""
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ class Moments:
 
     @lazy
     def has_lost_weight(self) -> Mask | bool:
-        """Whether so little weight is left that it has lost its digits, if any is left at all."""
+        """Whether each selection's total weight is 0, or so small that it has lost its digits to cancellation."""
         if self.powers.weights is None:
             return False
         return np.asarray(self.n <= CANCELLED * self._selection.magnitude(self.n, self.whole_n))
@@ -144,7 +144,7 @@ class Moments:
         return sums, np.zeros(sums.shape, dtype=bool) | self.has_lost_weight
 
     def squares(self, x: Node, share: float = CANCELLED) -> ValuesAndCancelled:
-        """Σ(x − x̄)², in a new array. It has cancelled where it is under `share` of what went into it."""
+        """Σ(x − x̄)² in a new array, and a mask of where it has cancelled to under `share` of what went into it."""
         squares = np.square(self.sum(x, 1))
         squares *= -1 / self.n
         squares += self.sum(x, 2)

@@ -42,7 +42,7 @@ class Variable:
 
     label: str
     is_categorical: bool
-    """Whether it stands in C(). A column of text is categorical without that."""
+    """Whether it is written inside C(). A column of text is categorical without that."""
 
 
 class Regressor(NamedTuple):
@@ -58,9 +58,9 @@ class Model:
 
     variables: tuple[Variable, ...]
     terms: tuple[tuple[int, ...], ...]
-    """Each lists the variables that it multiplies. The intercept has none, and comes first."""
+    """The terms, each as the numbers of the variables that it multiplies. The intercept has none, and comes first."""
     regressors: tuple[Regressor, ...] = ()
-    """These depend on the levels in the data, so they are filled in when the formula meets its data."""
+    """The model's columns. They depend on the levels in the data, so they are filled in when it meets its data."""
     levels: tuple[tuple[int, tuple[str, ...]], ...] = ()
     """The number of each categorical variable, with those levels in order."""
 
@@ -88,7 +88,7 @@ class Reduce:
     """Whether the weights say only which rows count, as for a maximum."""
     model: Model | None = None
     coefficient: str | None = None
-    """None stands for all of a model's coefficients."""
+    """The name of the chosen coefficient. None stands for all of a model's coefficients."""
 
     @property
     def uses_all_rows_alike(self) -> bool:
@@ -102,7 +102,7 @@ class Reduce:
 Node = Number | Text | Column | Apply | Reduce
 
 WEIGHTS = Column("`weights`")
-"""The rows' weights. No formula can spell this name."""
+"""The column of the rows' weights. No formula can spell its name."""
 
 
 def children(node: Node) -> tuple[Node, ...]:
@@ -121,7 +121,7 @@ def walk(node: Node, *, into_reducers: bool = True) -> Iterator[Node]:
 
 
 def reducers_in(formulas: Iterable[Node], *, into_reducers: bool = True) -> list[Reduce]:
-    """From left to right. Without `into_reducers`, only the outermost."""
+    """The reducers in the formulas, from left to right. Without `into_reducers`, only the outermost."""
     nodes = (node for formula in formulas for node in walk(formula, into_reducers=into_reducers))
     return [node for node in nodes if isinstance(node, Reduce)]
 

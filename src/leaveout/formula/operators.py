@@ -53,9 +53,9 @@ class Operator:
 
     function: Callable[..., Array]
     change: Callable[..., Array] | None = None
-    """The change of the result, from its base and the operands."""
+    """The rule for the result's change, from the result's base and the operands."""
     reach: Callable[..., Array] | None = None
-    """From the operands: what share of the way they have changed to a kink, a step or a pole, if there is one."""
+    """Gives the operands' change as a share of their distance to a kink, a step or a pole, if there is one."""
     least_scale: float = 0
     """The rule for `change` is used while an operand changes by under a quarter of this, or of its own base."""
     is_linear: bool = False
@@ -98,7 +98,7 @@ def _power_reach(a: Varied, b: Varied) -> Array:
 
 
 def _logical(test: Callable[..., Mask], reach: Callable[..., Array] = _to_equality) -> Operator:
-    """A test gives 1 or 0, and NaN for NaN, so that an undefined value never passes as false."""
+    """Make a test into an operator that gives 1 or 0, and NaN for NaN, so that an undefined value is never false."""
 
     def function(*operands: Array) -> Array:
         result = np.asarray(test(*operands), dtype=np.float64)

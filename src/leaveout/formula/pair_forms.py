@@ -1,4 +1,4 @@
-"""Leave out every pair of rows for a mean, a variance or a standard deviation by itself.
+"""Closed forms for leaving out every pair of rows, where the formula is just a mean, a variance or an sd.
 
 Studies take these on many samples that are too small for the factors of `pairs.py` to pay. Each form gives what
 `Statistic.leave_two_out` gives, from the rows' deviations d from their mean.
@@ -14,11 +14,11 @@ from leaveout.formula.evaluate import reduced_columns
 from leaveout.formula.nodes import Node, Reduce, is_nested
 
 _LEAST_LEFT = 0.01
-"""Where a pair may leave less than this share of the sum of squares, the forms would cancel."""
+"""The least share of the sum of squares that every pair must leave, or else the closed forms would cancel."""
 
 
 def _mean(d: Array) -> tuple[Array, Array]:
-    """θ₍ᵢⱼ₎ − θ̂ = −(dᵢ + dⱼ)/(n − 2)."""
+    """The leave-two-out moments of the mean, from θ₍ᵢⱼ₎ − θ̂ = −(dᵢ + dⱼ)/(n − 2)."""
     n = d.shape[-1]
     means = -d / (n - 1)
     squares = (np.vecdot(d, d)[:, None] - d * d * (n / (n - 1))) / (n - 2) ** 2
@@ -26,7 +26,10 @@ def _mean(d: Array) -> tuple[Array, Array]:
 
 
 def _variance_or_sd(d: Array, ddof: int, is_root: bool) -> tuple[Array, Array]:
-    """A pair takes dᵢ² + dⱼ² + (dᵢ + dⱼ)²/(n − 2) from the sum of squares. So the variances are a product of rank 3."""
+    """The leave-two-out moments of the variance, or of the sd if `is_root`.
+
+    A pair takes dᵢ² + dⱼ² + (dᵢ + dⱼ)²/(n − 2) from the sum of squares, so the variances are a product of rank 3.
+    """
     batch, n = d.shape
     total = np.vecdot(d, d)[:, None]
     lost = d * d * ((n - 1) / (n - 2))

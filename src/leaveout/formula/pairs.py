@@ -33,16 +33,16 @@ from leaveout.formula.selections import Pairs, Subsets
 from leaveout.formula.statistic import FormulaStatistic, Statistic, vary
 
 LEAST_ROWS = 1000
-"""With fewer rows, it is as quick to sum over all pairs."""
+"""The fewest rows for which to factor the pairs. With fewer, it is as quick to sum over them all."""
 
 _QUICK_HEAVY_ROWS = 200
-"""Each heavy row takes O(n) time, so with more than this the whole no longer counts as linear."""
+"""The most heavy rows with which the time still counts as linear. Each takes O(n)."""
 _HEAVY_SHARE = 1 / 8
 """A row is heavy if it holds more than this share of some term's absolute sum."""
 _HEAVY_REACH = 1 / 2
-"""Or if its terms, taken away twice, carry the formula this share of the way to a point where it is not smooth."""
+"""A row is also heavy if removing it twice moves the formula over this share of the way to a kink, step or pole."""
 _MOST_PAIR_REACH = 0.55
-"""If a pair of light rows goes further than this, there are no factors. The margin allows for slight curvature."""
+"""The same limit for a pair of light rows, past which there are no factors. The margin allows for slight curvature."""
 
 _XX = "(sum(x * x) - sum(x) * sum(x) / count())"
 _YY = "(sum(y * y) - sum(y) * sum(y) / count())"
@@ -61,7 +61,7 @@ _IN_SUMS = {
     "skewness": f"{_XXX} * sqrt(count()) / {_XX}^1.5",
     "kurtosis": f"{_XXXX} * count() / {_XX}^2",
 }
-"""Each moment in sums of centred columns. The operators then carry its changes with all their digits.
+"""Each moment as a formula in sums of centred columns, so that the operators carry its changes with all their digits.
 
 The closed forms subtract θ̂ from θ₍ᵢⱼ₎ instead, and the second order multiplies that rounding error by n².
 """
@@ -79,7 +79,7 @@ class LeftOutPairs:
     @cached_property
     @np.errstate(all="ignore")
     def _factored(self) -> dict[tuple[int, int], "_FactoredPairs"]:
-        """The factors, for each component and data set that has them."""
+        """The factored pairs, by (component, data set), for those that could be factored."""
         statistic = self._statistic
         if not isinstance(statistic, FormulaStatistic) or statistic.sizes[0] < LEAST_ROWS:
             return {}
@@ -102,7 +102,7 @@ class LeftOutPairs:
     @cached_property
     @np.errstate(all="ignore")
     def moments(self) -> tuple[Array, Array]:
-        """See `Statistic.leave_two_out`."""
+        """The mean of θ₍ᵢⱼ₎ − θ̂ over j for each row i, and the sum of squares about it, as in `leave_two_out`."""
         statistic = self._statistic
         if not isinstance(statistic, FormulaStatistic):
             return statistic.leave_two_out()
@@ -138,7 +138,10 @@ def _sum_all_pairs(statistic: FormulaStatistic, is_wanted: Mask, moments: Array)
 
 
 class _FactoredPairs:
-    """One formula on one data set. `factors` are those of the pairs of light rows, or None if there are none."""
+    """The leave-two-out changes of one formula on one data set, with the pairs of light rows as low-rank factors.
+
+    `factors` is None if no such factors were found.
+    """
 
     def __init__(self, formula: Node, columns: Mapping[str, Array]) -> None:
         self._exact = FormulaStatistic([formula], [columns])
@@ -203,7 +206,10 @@ class _FactoredPairs:
         return diagonal, is_rough | ~np.isfinite(diagonal)
 
     def _smooth_changes(self, first: Indices, second: Indices) -> Array:
-        """NaN for a pair that nears a kink though neither row does alone, as in a product of two means near 0."""
+        """The pairs' changes, with NaN for a pair that nears a kink.
+
+        It can do so though neither row does alone, as in a product of two means near 0.
+        """
         changes, reach = self._changes_and_reach(first, second)
         return np.where(reach > _MOST_PAIR_REACH, np.nan, changes)
 
@@ -211,7 +217,7 @@ class _FactoredPairs:
         def row_of(index: int) -> Array:
             return self._over_light_rows(lambda rows: self._smooth_changes(rows, self.light[[index]]))
 
-        # The rank would run on if the factors were to follow rounding errors. Other last digits show their size.
+        # Estimate the rounding error by nudging the last digits. Factors that followed it would need ever more rank.
         nudged = self._over_light_rows(lambda rows: self._changes(rows, rows, nudge=1 + 2**-51))
         noise = max(np.abs(nudged - diagonal).max(), np.spacing(np.abs(diagonal).max()))
         return cross_approximation(row_of, diagonal, self._probes(), tolerance=16 * noise)
@@ -231,7 +237,7 @@ class _FactoredPairs:
         return self._over_light_rows(lambda rows: self._changes(rows, None))
 
     def moments(self) -> Array:
-        """As `Statistic.leave_two_out` gives them."""
+        """Each row's mean change over its pairs, and the sum of squares about it, as in `Statistic.leave_two_out`."""
         assert self.factors is not None
         moments = np.empty((2, self._n))
         means, squares = self.factors.off_diagonal_moments()

@@ -17,7 +17,7 @@ from leaveout.formula.units import Partition
 
 
 class _SortedGroups:
-    """Values in order within each of some groups, which lie end to end."""
+    """Values that are sorted within groups, with the groups end to end."""
 
     def __init__(self, values: Array, groups: Indices | None) -> None:
         is_new_value = starts_run(values)
@@ -29,7 +29,7 @@ class _SortedGroups:
         self._tie_limits = run_limits(is_new_value)
 
     def below_and_above(self, amounts: Array) -> tuple[Array, Array]:
-        """For each row, the sum of the amounts of its group on either side of it. Ties count half on each."""
+        """The sums of the amounts below and above each row, within its group. Ties count half on each side."""
         running = running_sums(amounts)
         tie_starts, tie_stops = self._tie_limits
         group_starts, group_stops = self._group_limits
@@ -39,7 +39,7 @@ class _SortedGroups:
 
 class _Pairwise(Functional):
     def __init__(self, ordered_by: Array, weights: Array, divisors: list[Array]) -> None:
-        """`divisors` are the terms of A and B."""
+        """`divisors` holds each row's term of A, and each row's term of B."""
         super().__init__(weights)
         self._sorted = Ordering(ordered_by)
         self._divisors = Terms([term[None] for term in divisors])
@@ -77,7 +77,7 @@ class _Pairwise(Functional):
         return self._stratum_scores[strata]
 
     def _among(self, deleted: Indices) -> Array:
-        """Q of each line of rows by itself."""
+        """Q over only the pairs within each line of `deleted` rows."""
         count, width = deleted.shape
         if width == 1:
             return np.zeros(count)
@@ -114,7 +114,7 @@ class _Pairwise(Functional):
 
 
 class Auc(_Pairwise):
-    """K is 1 for a case (y = 1) and a control that it outscores, and ½ if they tie."""
+    """The area under the ROC curve. K is 1 for a case (y = 1) and a control that it outscores, and ½ if they tie."""
 
     def __init__(self, columns: Sequence[Array], weights: Array) -> None:
         y, score = columns
@@ -154,7 +154,7 @@ class Auc(_Pairwise):
 
 
 class Gini(_Pairwise):
-    """K is |xᵢ − xⱼ|."""
+    """Gini's coefficient, whose kernel K is |xᵢ − xⱼ|."""
 
     def __init__(self, columns: Sequence[Array], weights: Array) -> None:
         (self._x,) = columns
@@ -162,7 +162,7 @@ class Gini(_Pairwise):
         self._centred = self._x - np.median(self._x[weights > 0])
 
     def at(self, weights: Array) -> Array:
-        """Each gap between neighbouring values counts once for every pair that spans it."""
+        """The coefficient, from the gaps between neighbouring values. Each counts once for every pair that spans it."""
         in_order = weights.take(self._sorted.order, axis=-1)
         below = np.cumsum(in_order, axis=-1)
         above = np.cumsum(in_order[:, ::-1], axis=-1)[:, ::-1]

@@ -98,7 +98,7 @@ def _require_single_numbers(formula: Node) -> None:
 
 
 def is_bare_name(text: str) -> bool:
-    """Whether it is a statistic's name alone, which stands for that statistic of the data's only columns."""
+    """Whether the text is just a statistic's name, such as "sd", which then applies to the data's only columns."""
     return text in REDUCERS or text in NAMED_STATISTICS
 
 
@@ -205,7 +205,7 @@ def _not_allowed(token: Token) -> FormulaError:
 
 
 def _model(name: str, tokens: list[Token], opening: int) -> tuple[Reduce, int]:
-    """The model whose bracket opens at a position, with its coefficient if one is chosen; and the position after it."""
+    """Parse the model whose bracket is at `opening`, with any chosen coefficient. Return it and the next position."""
 
     def read(text: str) -> Node:
         node = parse(text, of_data=True)
@@ -294,13 +294,13 @@ class _Builder:
 
 
 def _comparisons(operators: Sequence[ast.cmpop], sides: tuple[Node, ...]) -> Node:
-    """`a < b < c` means `a < b and b < c`."""
+    """The node for a chain of comparisons: `a < b < c` means `a < b and b < c`."""
     tests = [Apply(_SYMBOLS[type(operator)], sides[index : index + 2]) for index, operator in enumerate(operators)]
     return tests[0] if len(tests) == 1 else Apply("and", tuple(tests))
 
 
 def _chain(tree: ast.BinOp) -> list[ast.expr]:
-    """The operands of `a + b + c`, which is long but not deep."""
+    """Flatten a chain such as `a + b + c` into its operands, so that its length does not count as depth."""
     operands = [tree.right]
     while isinstance(tree.left, ast.BinOp) and type(tree.left.op) is type(tree.op):
         tree = tree.left

@@ -16,7 +16,7 @@ class RankForm:
     """A closed form from the sorted sample."""
 
     find: Callable[..., tuple[Array, Array]]
-    """Takes the `Ranks`, the selections' size, and the reducer's p if it has one. See `Ranks` for its result."""
+    """Finds the statistic from the `Ranks`, the selections' size, and the reducer's p if any. Returns as `Ranks` do."""
 
 
 def quantile_ranks(n: Any, p: Any) -> tuple[Any, Any, Any]:
@@ -70,7 +70,7 @@ class Sorted:
 
     @cached_property
     def running_sums(self) -> Array:
-        """Differences of these sum the centred values. They run outwards, so no outlier taints the middle."""
+        """Cumulative sums of the centred values. They run outwards from the median, so no outlier taints the middle."""
         below = self.centred[:, : self._middle]
         above = self.centred[:, self._middle :]
         downwards = -np.cumsum(below[:, ::-1], axis=-1)[:, ::-1]
@@ -106,7 +106,10 @@ class Ranks(ABC):
         )
 
     def trimmed_mean(self, size: Any, p: float) -> tuple[Array, Array]:
-        """The value is NaN where the whole sample's median dwarfs it, and must then be recomputed."""
+        """Each selection's trimmed mean, as it is and centred.
+
+        The first is NaN where the whole sample's median dwarfs it, and must then be recomputed.
+        """
         low, high, weight = trimmed_ranks(size, p)
         below = self.position(low)
         above = self.position(high)
@@ -122,7 +125,7 @@ class Ranks(ABC):
 
 
 class RanksByGaps(Ranks):
-    """With rows deleted, a rank moves up by the number of gaps below it."""
+    """Ranks in selections that delete rows: a rank moves up by the number of gaps below it."""
 
     def __init__(self, column: Sorted, deleted: Indices) -> None:
         self.column = column
@@ -142,7 +145,7 @@ class RanksByGaps(Ranks):
 
 
 class RanksByCounts(Ranks):
-    """With rows drawn, a rank falls where the running count passes it.
+    """Ranks in resamples: a rank falls where the running count of the drawn rows passes it.
 
     `counts` are in sorted order, as (data set, selection, position). They are of all positions, or only of `positions`.
     """

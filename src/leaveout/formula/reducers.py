@@ -45,21 +45,21 @@ class Reducer:
     weighted: Callable[..., Array] | None = None
     """The definition of a moment under weights, which come last."""
     functional: Callable[..., Functional] | None = None
-    """Takes one data set's columns and weights, and then the p or the model."""
+    """Builds the `Functional` from one data set's columns and weights, and then the p or the model."""
     counted_functional: Callable[..., Functional] | None = None
-    """In place of `functional` where weights only count rows."""
+    """Replaces `functional` where the weights only count rows."""
     response: Allowed | None = None
-    """The values of its first column, if not all will do."""
+    """The values allowed in its first column, if not all are."""
     columns: int = 1
     proportion: Allowed | None = None
-    """The values of its p, if it takes one."""
+    """The values allowed for its p, if it takes one."""
     fixed_p: float = np.nan
     """The p of a quantile that takes none, such as the median or the minimum."""
     least_n: int = 1
     is_quantile: bool = False
-    """If so, the delete-one jackknife is inconsistent for it."""
+    """Whether it is a quantile, for which the delete-one jackknife is inconsistent."""
     is_extreme: bool = False
-    """If so, the bootstrap is inconsistent too."""
+    """Whether it is a minimum or a maximum, for which the bootstrap is inconsistent too."""
     is_model: bool = False
 
     @property
@@ -181,7 +181,7 @@ def _kurtosis_from_sums(moments: Moments, x: Node) -> ValuesAndCancelled:
 
 
 def _sorted(x: Array) -> Array:
-    """One NaN makes every order statistic of its data set NaN."""
+    """Sort each data set. One NaN makes all of its order statistics NaN."""
     ordered = np.sort(x, axis=-1)
     ordered[np.isnan(ordered[..., -1])] = np.nan
     return ordered

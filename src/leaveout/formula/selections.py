@@ -35,7 +35,7 @@ class Terms:
 
     @lazy
     def stacked(self) -> Array:
-        """Without the gauges, as (data set, term, row)."""
+        """The terms without the gauges, as (data set, term, row)."""
         return np.stack(self.values[: self.count_without_gauges], axis=1)
 
     def by_group(self, groups: Partition, term: int) -> Array:
@@ -46,7 +46,7 @@ class Terms:
 
 
 Sums = Callable[[int], Array]
-"""Gives a term's sums, as (data set, selection), by its position."""
+"""A function from a term's position to its sums, as (data set, selection)."""
 
 
 class Selection(ABC):
@@ -55,7 +55,7 @@ class Selection(ABC):
     n: int
     count: int
     size: int | Indices
-    """The rows in a selection; an array where that varies."""
+    """The number of rows in a selection; an array where that varies."""
     is_reweighted = False
     """Whether it changes the weights of the rows that it keeps. Such a selection is of a batch of one data set."""
     subtracts = False
@@ -63,12 +63,15 @@ class Selection(ABC):
 
     @property
     def unscaled(self) -> Selection:
-        """The same rows, with their weights as they were."""
+        """The same selections of rows, without any rescaling of their weights."""
         return self
 
     @property
     def distinct(self) -> tuple[Indices, Array, Selection] | None:
-        """If a few rows stand for all: those rows, a weight for each, and the same selections as factors on those."""
+        """The rows that stand for all, their numbers of copies, and the selections as multipliers on those rows.
+
+        None unless a few rows do stand for all.
+        """
         return None
 
     def of(self, data_set: int) -> Selection:
@@ -77,14 +80,14 @@ class Selection(ABC):
 
     @abstractmethod
     def multipliers(self, selections: Indices) -> Array:
-        """For a batch of one data set: what some selections multiply each row's weight by, as (selection, row)."""
+        """The factors by which some selections multiply the weights, as (selection, row). Only for a batch of one."""
 
     @abstractmethod
     def sums(self, terms: Terms) -> Sums:
         """The sums of the terms over each selection."""
 
     def magnitude(self, sums: Array, totals: Array) -> Array:
-        """For a positive term, the size of the numbers that went into `sums`, which sets their error."""
+        """The size of the numbers that went into a positive term's `sums`, which sets their rounding error."""
         return totals if self.subtracts else sums
 
     @abstractmethod
@@ -98,7 +101,10 @@ class Selection(ABC):
 
 @dataclass(frozen=True)
 class Rescaling:
-    """For each selection, the stratum whose other units make up for the one left out, and its count of units m."""
+    """The stratified jackknife's reweighting, by which a stratum's other units make up for the one left out.
+
+    For each selection, `chosen` has the stratum and `unit_counts` has its number of units m.
+    """
 
     strata: Partition
     chosen: Indices
@@ -117,7 +123,7 @@ class Rescaling:
 
 
 class Deletion(Selection):
-    """All rows but a few, which `deleted` lists as (data set, selection, row), or once for all data sets."""
+    """Selections that leave out the rows in `deleted`: (data set, selection, row), or one set for all data sets."""
 
     size: int
     subtracts = True
@@ -146,7 +152,7 @@ class Deletion(Selection):
         return cache(lambda term: self._remaining_sums(terms.values[term], terms.totals[term]))
 
     def _remaining_sums(self, values: Array, total: Array) -> Array:
-        """The definition. Where the rows follow a pattern, a subclass gives the same without listing them."""
+        """The total less the deleted rows' values. Where those follow a pattern, a subclass avoids listing them."""
         return np.asarray(total - pick(values, self.deleted).sum(axis=-1))
 
     def ranks(self, column: Sorted) -> Ranks:
@@ -160,7 +166,7 @@ class Deletion(Selection):
 
 
 class Subsets(Deletion):
-    """Any rows left out."""
+    """Deletions of arbitrary subsets of rows, which are listed."""
 
     def __init__(self, n: int, deleted: Indices) -> None:
         super().__init__(n, *deleted.shape[1:])
@@ -175,7 +181,7 @@ class Subsets(Deletion):
 
 
 class UnitDeletion(Deletion):
-    """Each of some units left out. They have as many rows as each other."""
+    """Deletions of one unit at a time. The `chosen` units must all have the same number of rows."""
 
     def __init__(self, units: Partition, chosen: Indices, rescaling: Rescaling | None = None) -> None:
         super().__init__(len(units.numbers), len(chosen), int(units.sizes[chosen[0]]))
@@ -205,7 +211,7 @@ class UnitDeletion(Deletion):
 
 
 class Runs(Deletion):
-    """A run of neighbours left out, from each of `starts`. With a length of 1, this is leave-one-out."""
+    """Deletions of `length` consecutive rows, from each of `starts`. With a length of 1, this is leave-one-out."""
 
     def __init__(self, n: int, starts: slice, length: int) -> None:
         super().__init__(n, starts.stop - starts.start, length)
@@ -227,7 +233,7 @@ class Runs(Deletion):
 
 
 class WrappedRuns(Deletion):
-    """A run of neighbours left out from each of `starts`, which passes the last row and goes on from the first."""
+    """Deletions of `length` consecutive rows from each of `starts`, wrapping round from the last row to the first."""
 
     def __init__(self, n: int, starts: slice, length: int) -> None:
         super().__init__(n, starts.stop - starts.start, length)
@@ -331,7 +337,7 @@ class ClusterDraws(Resamples):
         return self if self.picks.shape[0] == 1 else ClusterDraws(self.units, self.picks.of(data_set))
 
     def copy_numbers(self, resample: int) -> Indices:
-        """For each row of one resample of the first data set, the draw that it came with."""
+        """The number of the draw that each row came with, in one resample of the first data set."""
         sizes = self.units.sizes[self.picks.listed[0, resample]]
         return np.repeat(np.arange(len(sizes)), sizes)
 
@@ -339,7 +345,7 @@ class ClusterDraws(Resamples):
         return np.asarray(self.picks.counts[0, selections], dtype=np.float64)
 
     def sums(self, terms: Terms) -> Sums:
-        """The terms are summed by unit once, so a resample's cost does not grow with the size of the units."""
+        """Sum the terms by unit once, then over the draws, so that a resample's cost does not grow with unit size."""
         by_unit = [terms.by_group(self.units, term) for term in range(terms.count_without_gauges)]
         return _counted_sums(self.picks.counts, np.stack(by_unit, axis=1))
 

@@ -91,21 +91,21 @@ class Statistic(ABC):
 
     @property
     def follows_weights(self) -> bool:
-        """Whether all of it responds when a selection rescales the weights of some rows."""
+        """Whether the whole statistic responds when a selection rescales the weights of some rows."""
         return False
 
     @property
     def reads_counts(self) -> bool:
-        """Whether it asks how often a resample has each row, rather than for the rows themselves."""
+        """Whether the statistic needs only each row's count in a resample, rather than the rows themselves."""
         return False
 
     @property
     def reads_only_sums(self) -> bool:
-        """Whether all that it asks of a selection is the sums of some terms."""
+        """Whether the statistic needs only the sums of some terms over a selection."""
         return False
 
     def lapses(self) -> list[Lapse | None]:
-        """For each component, why it has had no value on some selection so far, or None."""
+        """The reason why each component has been undefined on some selection so far, or None if it has not."""
         return [None] * len(self.estimate)
 
     def has_lapsed(self) -> Mask:
@@ -113,7 +113,7 @@ class Statistic(ABC):
 
     @abstractmethod
     def on(self, selections: Selections) -> list[Varied]:
-        """Each component on each selection. Read its arrays with floating-point warnings off."""
+        """Evaluate each component on each selection. Read the arrays with floating-point warnings off."""
 
     @np.errstate(all="ignore")
     def fill(self, values: Array, changes: Array, parts: Parts, advance: Advance | None) -> None:
@@ -177,7 +177,7 @@ class _Rows(NamedTuple):
 
 
 class FormulaStatistic(Statistic):
-    """Formulas of samples, each of which maps its columns' names to (data set, row) arrays."""
+    """A statistic given by formulas. Each of its samples maps column names to (data set, row) arrays."""
 
     @np.errstate(all="ignore")
     def __init__(
@@ -186,7 +186,7 @@ class FormulaStatistic(Statistic):
         samples: Sequence[Mapping[str, Array]],
         prepared: Mapping[Reduce, list[Functional]] | None = None,
     ) -> None:
-        """`prepared` has functionals that were made for the same data."""
+        """`prepared` has functionals that were already built for the same data, to be reused."""
         self.formulas = formulas
         self.samples = samples
         self.columns = {name: column for sample in samples for name, column in sample.items()}
@@ -223,7 +223,7 @@ class FormulaStatistic(Statistic):
 
     @np.errstate(all="ignore")
     def functionals(self, node: Reduce) -> list[Functional]:
-        """One for each data set. All the coefficients of a model share them."""
+        """The reducer's `Functional` for each data set, cached. All the coefficients of a model share them."""
         whole = replace(node, coefficient=None)
         if whole not in self._functionals:
             self._functionals[whole] = functionals(whole, self.columns)
@@ -304,7 +304,7 @@ class FormulaStatistic(Statistic):
         return {rows: PowerTerms(powers, weights[rows]) for rows, powers in wanted.items()}
 
     def _outputs(self, selections: Selections, node: Reduce) -> list[ValuesAndChanges]:
-        """For each data set, all the outputs of a functional."""
+        """The values and changes of all of a functional's outputs, for each data set."""
         selection = selections[self.home(node)]
         if selection.distinct is not None:
             return [self._on_distinct_rows(node, *selection.distinct)]
@@ -313,7 +313,7 @@ class FormulaStatistic(Statistic):
         return [functional.on(selection.of(index)) for index, functional in enumerate(self.functionals(node))]
 
     def _on_distinct_rows(self, node: Reduce, rows: Indices, copies: Array, selection: Selection) -> ValuesAndChanges:
-        """A functional of one data set, made ready for only the rows that stand for all."""
+        """The values and changes of one data set's functional, built on only the distinct rows that stand for all."""
         if node not in self._of_distinct_rows:
             columns = {name: column[:, rows] for name, column in self.samples[self.home(node)].items()}
             self._of_distinct_rows[node] = functionals(node, columns, copies)
@@ -443,7 +443,7 @@ def vary(node: Node, reduced: Mapping[Reduce, Varied], apply: Callable[..., Vari
 
 
 def _reducers_and_extremes(formula: Node) -> frozenset[str]:
-    """The names of its reducers, with "min" for a quantile at 0 and "max" for one at 1."""
+    """The names of the formula's reducers, plus "min" for a quantile at 0 and "max" for one at 1."""
     quantiles = [reducer for reducer in reducers_in([formula]) if reducer.name == "quantile"]
     proportions = {p for quantile in quantiles for p in reducer_settings(quantile)}
     extremes = {name for name in EXTREMES if REDUCERS[name].fixed_p in proportions}

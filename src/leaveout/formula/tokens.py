@@ -1,4 +1,4 @@
-"""Cut a formula into words."""
+"""Split a formula into tokens."""
 
 import re
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ _QUOTED_SUBSCRIPT = re.compile(r"""\[\s*(?:"[^"]*"|'[^']*'|`[^`]*`)\s*\]""")
 @dataclass(frozen=True)
 class Token:
     kind: str
-    """A group of the pattern, or "subscript" for all of the [x] after a closing bracket."""
+    """The name of a group of `_TOKEN`, or "subscript" for all of the [x] after a closing bracket."""
     word: str
     follows_space: bool
 
@@ -58,7 +58,10 @@ def tokenise(text: str) -> list[Token]:
 
 
 def _end_of_subscript(text: str, start: int) -> int:
-    """A coefficient's name may hold anything, such as the brackets of g[T.b]. In quotes they need not match."""
+    """The position after the ] that closes the subscript at `start`.
+
+    A coefficient's name may hold anything, such as the brackets of g[T.b]. In quotes they need not match.
+    """
     quoted = _QUOTED_SUBSCRIPT.match(text, start)
     if quoted:
         return quoted.end()

@@ -21,7 +21,7 @@ def mean(x: Array, weights: Array) -> Array:
 
 
 def within(means: Array, least: Array, most: Array) -> Array:
-    """The means, without any rounding that took them out of their values' range, so that of equal values is exact.
+    """Clip means that rounding took out of their values' range, so that the mean of equal values is exact.
 
     Negative replicate weights can take a mean further out, and it then stays there.
     """

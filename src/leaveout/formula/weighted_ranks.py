@@ -17,7 +17,7 @@ _ROUNDING = 1e-11
 """A running weight within this share of the total from its target has reached it."""
 
 FirstBeyond = Callable[[Array], Array]
-"""For each selection, the first sorted value at which the running weight exceeds a target."""
+"""A function from each selection's target to the first sorted value at which its running weight exceeds that."""
 
 
 class _OrderStatistic(Functional):
@@ -59,7 +59,7 @@ class _OrderStatistic(Functional):
         return self._find(total, first_beyond), total < CANCELLED * self._running[-1]
 
     def _weight_before(self, deletion: Deletion) -> Callable[[Indices], Array]:
-        """For each selection, the weight of its rows that stand before some sorted position."""
+        """A function from sorted positions, one for each selection, to the selection's weight before that position."""
         (deleted,) = deletion.deleted
         gaps = self._sorted.positions[deleted]
         gap_weights = self.weights[deleted]
@@ -81,7 +81,7 @@ class _OrderStatistic(Functional):
         return rescaled
 
     def _within(self, strata: Partition) -> tuple[Indices, Array]:
-        """With the rows sorted by stratum and then by value: keys to search among, and the running weight."""
+        """Search keys and the running weight, for the rows sorted by stratum and then by value."""
         if strata not in self._by_stratum:
             keys = strata.numbers * len(self.weights) + self._sorted.positions
             order = np.argsort(keys)
@@ -122,7 +122,7 @@ class TrimmedMean(Functional):
 
 
 class Spearman(Functional):
-    """The correlation of mid-ranks. A row's is the weight below it, and half the weight that ties with it."""
+    """Spearman's correlation of mid-ranks. A row's mid-rank is the weight below it plus half the tied weight."""
 
     def __init__(self, columns: Sequence[Array], weights: Array) -> None:
         super().__init__(weights)

@@ -12,7 +12,7 @@ from leaveout.formula.arrays import CHUNK, Array, Mask, chunks
 from leaveout.formula.nodes import Model
 
 COLLINEAR = 1e-9
-"""A combination of columns of length 1 that is shorter than this counts as 0."""
+"""The tolerance for collinearity: a combination of unit-length columns that is shorter than this counts as 0."""
 _LEAST_SPREAD = 1e-4
 """A column's length counts as at least this share of what it was before centring, which left rounding errors."""
 _INVOLVED = 1e-7
@@ -29,7 +29,7 @@ def design_matrix(model: Model, variables: Sequence[Array], n: int) -> Array:
 
 
 class Basis:
-    """`vectors` span the columns, as (vector, row), and are orthonormal under the weights.
+    """An orthonormal basis, under the weights, for a model's columns. `vectors` holds it as (vector, row).
 
     A fit finds coordinates for the vectors. `to_coefficients` times those gives the model's coefficients, which
     mean nothing where they are `unidentified`. The matrix is overwritten.
@@ -45,7 +45,7 @@ class Basis:
         triangle = _triangle(matrix, np.sqrt(weights))
         lengths = np.hypot.reduce(triangle, axis=0, initial=0)
         self.lengths: Array = np.hypot(lengths, centres * np.sqrt(total))
-        """Those of the columns as they were given."""
+        """The weighted norms of the columns before centring."""
         scales = np.maximum(lengths, _LEAST_SPREAD * self.lengths)
         scales[scales == 0] = 1
 

@@ -1,4 +1,4 @@
-"""From a model's terms to its columns and their names, once the levels of its categorical variables are known.
+"""Turn a model's terms into named columns, once the levels of its categorical variables are known.
 
 A categorical variable loses its first level wherever the terms before it already span that, so that the columns are
 not collinear. Its other columns are then named as in `g[T.b]`.
@@ -19,7 +19,7 @@ MAX_CELLS = 2**27
 Levels = Sequence[tuple[str, float]]
 """A variable's labels in order, each with the number that stands for it in the data."""
 Block = dict[int, bool]
-"""Some categorical variables, and whether each keeps its first level."""
+"""A group of a term's columns: maps each categorical variable's number to whether it keeps its first level."""
 
 
 class UnfitModel(Unsupported):
@@ -27,7 +27,7 @@ class UnfitModel(Unsupported):
 
 
 def coded(model: Model, levels: Mapping[int, Levels], n: int) -> Model:
-    """The model with its regressors, for n rows. `levels` has those of each categorical variable, by its number."""
+    """The model with its regressors filled in, for n rows. `levels` maps categorical variables' numbers to levels."""
     for number, variable_levels in levels.items():
         if len(variable_levels) < 2:
             label = model.variables[number].label
@@ -54,7 +54,7 @@ def _width(block: Block, levels: Mapping[int, Levels]) -> int:
 
 
 def _blocks(model: Model, levels: Mapping[int, Levels]) -> Iterator[tuple[tuple[int, ...], Block]]:
-    """For each term, blocks of columns that span just what the earlier terms do not."""
+    """Yield each term with its blocks of columns, which span just what the earlier terms do not."""
     spanned = set()
     for term in model.terms:
         categorical = [number for number in term if number in levels]

@@ -15,20 +15,20 @@ from leaveout.formula.selections import ClusterDraws, Deletion, Reweighted, Sele
 from leaveout.formula.units import Partition
 
 _SINGULAR = 1e-12
-"""An eigenvalue under this may be 0."""
+"""An eigenvalue under this is treated as possibly 0."""
 _MOST_KEPT = 2**24
-"""The cross-products of each unit are kept if they come to no more numbers than this."""
+"""The most numbers to cache as cross-products of units, or as fits of strata."""
 
 
 class _Start(NamedTuple):
     """A fit from which rows are then left out: the whole sample's, or that with one stratum rescaled."""
 
     factor: float
-    """On the weights of the rows that are left out."""
+    """The factor by which this fit has rescaled the weights of the rows to be left out."""
     shift: Array
-    """Its coordinates less the whole sample's."""
+    """This fit's coordinates less the whole sample's."""
     rotation: Array
-    """Makes the basis orthonormal under its weights."""
+    """The matrix that makes the basis orthonormal under this fit's weights."""
 
 
 class LeastSquares(Regression):
@@ -75,7 +75,7 @@ class LeastSquares(Regression):
     # Rows left out
 
     def _starts(self, deletion: Deletion) -> list[tuple[Indices, _Start]]:
-        """Each start, with the selections that go on from it."""
+        """Group the selections by the fit that they start from, as (selection indices, fit) pairs."""
         rescaling = deletion.rescaling
         rank = len(self.basis.vectors)
         if rescaling is None:
@@ -106,7 +106,10 @@ class LeastSquares(Regression):
         return weighted @ vectors.T, weighted @ self._residuals[rows]
 
     def _without(self, deleted: Indices, start: _Start) -> tuple[Array, Mask]:
-        """With Z and e the rows left out and their residuals, the coordinates change by −(I − ZᵀZ)⁻¹Zᵀe."""
+        """The change in the coefficients without each line of `deleted` rows, and a mask of the ill-posed lines.
+
+        With Z and e the rows left out and their residuals, the coordinates change by −(I − ZᵀZ)⁻¹Zᵀe.
+        """
         count, width = deleted.shape
         rows = deleted.ravel()
         roots = self._roots[rows] * np.sqrt(start.factor)
@@ -172,7 +175,10 @@ class LeastSquares(Regression):
     # Rows drawn or reweighted
 
     def _reweighted(self, selection: Selection) -> tuple[Array, Mask]:
-        """The coordinates change by (Σ w zzᵀ)⁻¹ Σ w z·residual, under each selection's weights."""
+        """The change in the coordinates on each selection, and a mask of the ill-posed selections.
+
+        The change is (Σ w zzᵀ)⁻¹ Σ w z·residual, under the selection's weights.
+        """
         rank = len(self.basis.vectors)
         steps = np.empty((selection.count, rank))
         is_ill_posed = np.empty(selection.count, dtype=bool)

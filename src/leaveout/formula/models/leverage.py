@@ -53,7 +53,7 @@ def hansen_adjustment(vectors: Array, to_coefficients: Array, units: Partition |
 
 
 def _probes(p: int, cost: int) -> Array:
-    """Lines on which to measure Σww′. Each takes `cost` products.
+    """Probe vectors with which to measure the norm of Σww′. Each takes `cost` multiplications.
 
     The p axes give its norm exactly. A large model gets fewer lines, of fixed random signs, which estimate the norm
     (Hutchinson 1990). The entries off M's diagonal are then a small part of tr M², so K hardly moves.
@@ -65,7 +65,10 @@ def _probes(p: int, cost: int) -> Array:
 
 
 def _orthogonal_rows(vectors: Array, units: Partition | None, cost: int) -> Iterator[Array]:
-    """The rows b of some clusters of one size, as (vector, row, cluster). A cluster has at most one for each vector."""
+    """Yield the rows b for chunks of equal-sized clusters, as (vector, row, cluster).
+
+    A cluster has at most one row b for each vector.
+    """
     p, n = vectors.shape
     budget = max(CHUNK, 64 * p * p)
     if units is None:

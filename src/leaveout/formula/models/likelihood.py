@@ -13,9 +13,9 @@ from leaveout.formula.nodes import Model
 from leaveout.formula.selections import Selection
 
 _CONVERGED = 1e-7
-"""After a step that moves no linear predictor by more than this, the error is about its square."""
+"""The tolerance for a step's move in any linear predictor. After a smaller step, the error is about its square."""
 _FLAT = 1e-10
-"""A step that promises to gain less log-likelihood than this gains nothing."""
+"""The gain in log-likelihood under which a Newton step counts as gaining nothing."""
 _QUICK_STEPS = 10
 _MOST_STEPS = 200
 
@@ -45,7 +45,10 @@ class _Likelihood(Regression):
     def _first_predictors(self, y: Array, weights: Array) -> Array: ...
 
     def _fit(self, rows: Mask, weights: Array) -> Fit:
-        """Separated rows are fitted perfectly in the limit. The finite coefficients are those of the other rows."""
+        """Fit some rows afresh, allowing for separation.
+
+        Separated rows are fitted perfectly in the limit, so the finite coefficients are those of the other rows.
+        """
         basis = Basis(self.matrix(rows), weights, self.model.has_intercept)
         coordinates, is_separated = self._maximise(basis.vectors, self.y[rows], weights)
         coefficients = basis.coefficients(coordinates)
@@ -64,7 +67,10 @@ class _Likelihood(Regression):
         return rotation @ vectors, self.basis.to_coefficients @ rotation.T
 
     def _maximise(self, vectors: Array, y: Array, weights: Array) -> tuple[Array, Mask]:
-        """The coordinates, and the separated rows: those whose predictors still run off once nothing is gained."""
+        """Maximise the likelihood. Return the coordinates, and a mask of the separated rows.
+
+        Those are the rows whose linear predictors still diverge once the likelihood has stopped rising.
+        """
         coordinates = vectors @ (weights * self._first_predictors(y, weights))
         typical_y = np.average(y, weights=weights) or 1.0
         for _ in range(_MOST_STEPS):
@@ -86,7 +92,7 @@ class _Likelihood(Regression):
         return coordinates, np.ones(len(y), dtype=bool)
 
     def _step_length(self, predictors: Array, moves: Array, y: Array, weights: Array) -> float:
-        """Halved until the likelihood does not fall by more than rounding."""
+        """The step length, halved from 1 until the likelihood does not fall by more than rounding."""
         before = self._cumulant(predictors)
         rounding = 1e-13 * (weights @ np.abs(before))
         length = 1.0
@@ -98,7 +104,7 @@ class _Likelihood(Regression):
         return length
 
     def _changes(self, selection: Selection) -> tuple[Array, Mask]:
-        """Plain Newton steps, for many selections at once. One that does not soon converge is fitted afresh."""
+        """Find the changes by undamped Newton steps, for many selections at once. Mark slow ones for a refit."""
         vectors = self.basis.vectors
         totals = np.zeros((selection.count, len(vectors)))
         needs_refit = np.ones(selection.count, dtype=bool)

@@ -45,7 +45,7 @@ class _TermReader:
         self.variables: list[tuple[Variable, Node]] = []
 
     def sum(self, tokens: Sequence[Token], terms: list[Term], is_outermost: bool = False) -> list[Term]:
-        """`terms` after each part has been added or taken away. Adding 0 takes away the intercept."""
+        """Add each part of a sum to `terms`, or remove it, and return the result. Adding 0 removes the intercept."""
         parts = split_at(tokens, "+", "-", keep=True)
         for part in filter(None, parts):  # a sign at the start leaves an empty part before it
             is_added = part[0].word != "-"
@@ -65,7 +65,7 @@ class _TermReader:
         return terms
 
     def _crossing(self, tokens: Sequence[Token]) -> list[Term]:
-        """a * b is a + b + a:b."""
+        """Expand a crossing into its terms: a * b is a + b + a:b."""
         terms: list[Term] = []
         for part in split_at(tokens, "*"):
             others = self._interaction(part)
@@ -105,7 +105,7 @@ def _products(first: list[Term], second: list[Term]) -> list[Term]:
 
 
 def _distinct(terms: Iterable[Term]) -> list[Term]:
-    """a:b and b:a are one term."""
+    """The terms without duplicates, where a:b and b:a are one term."""
     distinct: dict[frozenset[int], Term] = {}
     for term in terms:
         distinct.setdefault(frozenset(term), term)
@@ -115,7 +115,7 @@ def _distinct(terms: Iterable[Term]) -> list[Term]:
 
 
 def _spaced(tokens: Sequence[Token]) -> str:
-    """A call with Python's usual spaces, which is how statsmodels names its coefficient."""
+    """A call's source text with Python's usual spacing, which is how statsmodels names its coefficient."""
     label = tokens[0].word
     is_sign = False
     for before, token in pairwise(tokens):

@@ -1,4 +1,4 @@
-"""What all models share: a fit on the whole sample, quick steps from it, and a fresh fit where those will not do."""
+"""The base of all models: a fit to the whole sample, quick updates from it, and a refit where those will not do."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -16,12 +16,12 @@ from leaveout.formula.selections import Selection
 from leaveout.formula.units import Partition
 
 WELL_POSED = 1e-4
-"""Equations whose eigenvalues are all above this, where the whole sample's are 1, are solved as they stand."""
+"""The least eigenvalue, where the whole sample's are 1, at which a selection's equations are solved as they stand."""
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A coefficient is NaN if it is `unidentified`, or if it is `separated`, so that its estimate is infinite."""
+    """A fit's coefficients. One is NaN if it is `unidentified`, or `separated` so that its estimate is infinite."""
 
     coefficients: Array
     unidentified: Mask
@@ -29,7 +29,7 @@ class Fit:
 
 
 class Regression(Functional):
-    """The columns are the response, and then the model's variables."""
+    """A regression model as a functional. Its columns are the response, and then the model's variables."""
 
     whole: Fit
 
@@ -38,7 +38,7 @@ class Regression(Functional):
         self.y, *self._variables = columns
         self.model = model
         self.basis = Basis(self.matrix(slice(None)), self.weights, model.has_intercept)
-        # Whether each coefficient has been so on any selection so far.
+        # Whether each coefficient has been unidentified, or separated, on any selection so far.
         self.unidentified = np.zeros(len(model.regressors), dtype=bool)
         self.separated = np.zeros(len(model.regressors), dtype=bool)
 
@@ -64,7 +64,7 @@ class Regression(Functional):
 
     @abstractmethod
     def _working_basis(self) -> tuple[Array, Array]:
-        """Vectors that span the columns times the roots of the fit's weights, orthonormal; and `to_coefficients`."""
+        """An orthonormal basis for the columns times the roots of the working weights, and its `to_coefficients`."""
 
     def adjustment(self, outputs: Sequence[int], units: Partition | None) -> tuple[Array, Array]:
         """Hansen's scale and df for some of the coefficients, where the jackknife leaves out these units, or rows."""
