@@ -20,7 +20,7 @@ from leaveout.resampling.methods import Core, Method
 from leaveout.resampling.undefined import require_suitable_rows
 
 SeedOf = Callable[[int], np.random.SeedSequence]
-"""Gives a data set's seed, by its position. Data sets that get the same object share their resamples."""
+"""A function from a data set's position to its seed. Data sets that get the same object share their resamples."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Alike(NamedTuple):
 
 
 def by_shape(data_sets: Mapping[int, list[Sample]]) -> list[Alike]:
-    """The data sets, which are given by position, with those of one shape together."""
+    """Group the data sets, which are keyed by position, by their shape."""
     shapes: dict[Any, dict[int, list[Sample]]] = defaultdict(dict)
     for position, samples in data_sets.items():
         shape = tuple((len(sample), sample.name, *(name for name, _ in sample.columns())) for sample in samples)
@@ -72,7 +72,7 @@ def analyse(
     seed_of: SeedOf,
     watcher: Watcher = unwatched,
 ) -> Iterator[Analysis[Core] | Refusal]:
-    """The method on every data set, in batches. `bind` joins the statistic to the data set at a position."""
+    """Run the method on every data set, in batches. `bind` joins the statistic to the data set at a position."""
     for alike in data_sets:
         for batch in _batches(method, alike, bind):
             if isinstance(batch, Refusal):
@@ -88,7 +88,7 @@ def analyse(
 def analyse_one(
     method: Method[Core], bound: Bound, seed: np.random.SeedSequence, watcher: Watcher = unwatched
 ) -> Analysis[Core]:
-    """The method on one data set, or the error that says why it has no results."""
+    """Run the method on one data set, or raise the error that says why it has no results."""
     (outcome,) = analyse(method, [Alike([0])], lambda _: bound, lambda _: seed, watcher)
     if isinstance(outcome, Refusal):
         raise outcome.error
@@ -109,7 +109,10 @@ def _analysed(
 def _batches(
     method: Method[Core], alike: Alike, bind: Callable[[int], Bound]
 ) -> Iterator[tuple[Sequence[int], Bound] | Refusal]:
-    """The first data set that can be bound shows whether the others can be stacked. Those that cannot go alone."""
+    """Yield batches of data sets, as positions and a bound statistic, and a `Refusal` for any that cannot be bound.
+
+    The first data set that can be bound shows whether the others can be stacked. Those that cannot go alone.
+    """
     is_waiting = np.ones(len(alike.positions), dtype=bool)
     may_stack = len(alike.positions) > 1
     for index, position in enumerate(alike.positions):
@@ -134,7 +137,10 @@ def _batches(
 def _stacks(
     method: Method[Core], alike: Alike, first: Bound, is_wanted: Mask
 ) -> Iterator[tuple[list[int], FormulaStatistic]]:
-    """The first's formulas on the data sets whose numbers are finite, unless they or its scheme fit it alone."""
+    """Yield batches of the wanted data sets whose numbers are finite, as indices and a statistic of `first`'s formulas.
+
+    There are none if the statistic or the scheme of `first` suits only its own data set.
+    """
     statistic = first.statistic
     if not (isinstance(statistic, FormulaStatistic) and first.scheme.takes_batches) or statistic.has_model.any():
         return

@@ -34,9 +34,9 @@ class Sampling:
     paired: bool | None = None
     """Whether a tuple's arrays are columns of one sample. With None they are not, unless there is reason to ask."""
     domain: Mask | None = None
-    """The rows that count, if not all do. The others stay in a design with weights or strata."""
+    """A mask of the rows that count, if not all do. The others stay in a design with weights or strata."""
     levels: TextLevels | None = None
-    """If the data are a group or a replicate, the texts of the whole data, of which they may lack some."""
+    """The text levels of the whole data, if these data are a group or a replicate, which may lack some of them."""
 
     @property
     def design_columns(self) -> list[Any]:
@@ -66,7 +66,7 @@ class Bound:
     samples: list[Sample]
     scheme: Scheme
     n: int
-    """The rows that count."""
+    """The number of rows that count."""
     names: list[str]
     """A name for each component."""
     shape: tuple[int, ...] = ()
@@ -90,7 +90,7 @@ def bind(
     calling: Calling | None = None,
     constants: Mapping[str, float] | None = None,
 ) -> Bound:
-    """A statistic with its own copy of the data's complete rows.
+    """Bind a statistic to its own copy of the data's complete rows.
 
     Messages call the data `label`. Formulas may name the `constants` that no column is named like.
     """
@@ -147,7 +147,7 @@ def _named_formulas(statistic: Any) -> dict[str, str]:
 
 
 def coefficient_label(model: str, coefficient: str, is_only_model: bool) -> str:
-    """What results call a coefficient. The only model, unless the user has named it, needs no mention."""
+    """A coefficient's label in results: model[coefficient], or its bare name if the model is alone and unnamed."""
     return coefficient if is_only_model else f"{model}[{coefficient}]"
 
 
@@ -175,7 +175,7 @@ def _of_one_length(samples: list[Sample]) -> list[Sample]:
 
 
 def _side_by_side(samples: list[Sample], label: str) -> Sample:
-    """One sample with all their columns, under every name that those go by."""
+    """Join the samples into one that has all their columns, under every name that those go by."""
     _, sources = column_sources(samples)
     return Sample({name: source.column_in(samples) for name, source in sources.items()}, label)
 

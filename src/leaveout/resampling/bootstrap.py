@@ -24,7 +24,7 @@ DRAWN_AT_ONCE = 2**20
 """Rows or clusters drawn in one go for a data set. It decides where random numbers go, so results depend on it."""
 
 KEPT = 2**23
-"""Up to this many drawn rows are kept for a second look. More are drawn again from the seeds."""
+"""The most drawn rows to keep in memory for a second pass. More are drawn again from the seeds."""
 
 MOST_UNDEFINED = 0.01
 """The share of the resamples that can be left out without biasing the results."""
@@ -41,7 +41,7 @@ class AfterBootstrap:
     noise: Array
     """What a finite number of resamples adds to the square of `raw`."""
     absences: Array
-    """For each row, the usable resamples that lack it."""
+    """The number of usable resamples that lack each row."""
 
     @property
     def corrected(self) -> Array:
@@ -106,7 +106,7 @@ class Bootstrap:
 
         self.mean_change, self._centred = self._centre(self.replicates.changes)
         self.sd: Array = np.sqrt(self._variance(self._centred))
-        """Of the finite replicates."""
+        """The standard deviation of the finite replicates."""
         self.is_dominated = self._is_dominated()
         self.lacks_se: Mask = self.is_lost | self.is_unbounded | self.is_dominated
         self.se: Array = np.where(self.lacks_se, np.nan, self.sd)
@@ -205,7 +205,7 @@ class Bootstrap:
 
     @np.errstate(all="ignore")
     def covariance(self) -> Array:
-        """Between the components, in the first data set. Each pair uses the resamples on which both are finite."""
+        """The components' covariance matrix in the first data set. A pair uses the resamples where both are finite."""
         centred = self._centred[:, 0]
         usable = self.usable[:, 0].astype(np.float64)
         counts = usable @ usable.T
@@ -221,7 +221,7 @@ class Bootstrap:
 
     @cached_property
     def degrees(self) -> list[SampleDegrees]:
-        """For each sample, the df that the default jackknife would have. They need none of its replicates."""
+        """The df that the default jackknife would have for each sample. They need none of its replicates."""
         statistic = self.statistic
         designs = [self.scheme.leave_out(statistic, sample, []) for sample in range(len(statistic.sizes))]
         return [
@@ -230,7 +230,11 @@ class Bootstrap:
 
     @cached_property
     def df(self) -> Array:
-        """Several samples have Welch's df, or their least if its jackknife would take longer than the bootstrap."""
+        """The degrees of freedom of the expanded intervals.
+
+        Several samples have Welch's df, or the least of their own if the jackknife that Welch's needs would take longer
+        than the bootstrap.
+        """
         dfs = [np.broadcast_to(degrees.df, self.estimate.shape) for degrees in self.degrees]
         if len(dfs) == 1 or sum(self.statistic.sizes) > self.n_resamples:
             return np.asarray(np.min(dfs, axis=0))
@@ -259,7 +263,7 @@ class Bootstrap:
     @cached_property
     @np.errstate(all="ignore")
     def _influence_variance(self) -> Array:
-        """That of ψ = ((t* − t̄*)² − se²) / (2 se), which is a resample's influence on the se."""
+        """The variance of ψ = ((t* − t̄*)² − se²) / (2 se), which is a resample's influence on the se."""
         _, centred_squares = self._centre(self._centred * self._centred)
         return np.where(self.sd == 0, 0, self._variance(centred_squares) / (4 * self.sd**2))
 
@@ -269,7 +273,7 @@ class Bootstrap:
 
     @cached_property
     def after(self) -> AfterBootstrap:
-        """The spread of seⱼ, the standard deviation over the resamples that lack row j."""
+        """The jackknife-after-bootstrap: the spread of seⱼ, the sd over the resamples that lack row j."""
         self._require_single_rows()
         (n,) = self.statistic.sizes
         centred = self._centred
@@ -315,7 +319,7 @@ class Bootstrap:
 
 
 def _jackknife_se(statistic: Statistic, scheme: Scheme) -> Array:
-    """NaN for a resample that the scheme cannot divide."""
+    """The jackknife se of some resamples, or NaN if they have too little data for the scheme."""
     try:
         return Jackknife(statistic, scheme, is_textbook=True).se
     except TooLittleData:

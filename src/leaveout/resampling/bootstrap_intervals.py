@@ -45,7 +45,7 @@ class BootstrapInterval(ABC):
 
     @property
     def least_pvalue(self) -> Array:
-        """B resamples cannot show that a p-value is under 1/(B + 1)."""
+        """The least p-value that B resamples can show, which is 1/(B + 1)."""
         return np.asarray(1 / (self.bootstrap.ranked.sum(axis=-1) + 1))
 
 
@@ -75,7 +75,7 @@ class Percentile(BootstrapInterval):
         return np.asarray(self.bootstrap.replicates.values)
 
     def levels(self, tail: Tail) -> tuple[Tail, Tail]:
-        """The quantiles of the replicates that it reads."""
+        """The levels of the replicates' quantiles that give the interval's ends."""
         return tail, 1 - tail
 
     def ends(self, tail: Tail) -> Ends:
@@ -119,7 +119,7 @@ class Bca(Percentile):
 
 
 class ExpandedPercentile(Percentile):
-    """Widened for few units, as a t interval is (Hesterberg 2015): each tail becomes Φ(−√(n/df) · t)."""
+    """The percentile interval, widened for few units like a t interval (Hesterberg 2015): a tail is Φ(−√(n/df) · t)."""
 
     name = "expanded percentile interval"
 
@@ -149,7 +149,7 @@ class ExpandedPercentile(Percentile):
 
     @property
     def least_level_pvalue(self) -> Array:
-        """That at which the expanded tail is thinner than the resamples can show, or than 9,999 of them could."""
+        """The p-value whose expanded tail is thinner than the resamples can show, or than 9,999 of them could."""
         reach = normal_quantile(0.5 / (max(self.bootstrap.n_resamples, 9999) + 1))
         return 2 * t_cdf(reach / self._root, self.bootstrap.df)
 
@@ -159,7 +159,11 @@ class ExpandedPercentile(Percentile):
 
 
 class ExpandedBca(ExpandedPercentile, Bca):
-    """The acceleration is a skewness. It is 0 where some replicates are not finite, as for the log of a small rate."""
+    """The BCa interval with expanded tails.
+
+    The acceleration is a skewness, so it is taken as 0 where some replicates are not finite, as for the log of a small
+    rate.
+    """
 
     name = "expanded BCa interval"
 

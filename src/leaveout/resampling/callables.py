@@ -28,14 +28,14 @@ from leaveout.resampling.data import Sample, is_numeric_vector
 from leaveout.resampling.outer_variables import OuterVariables
 
 _MOST_BATCHED = CHUNK // 4
-"""With more rows than this, a call's own cost is small beside its work, and a batch would outgrow the cache."""
+"""The most rows for batched calls. With more, a call's overhead is small, and a batch would outgrow the cache."""
 
 _Call = tuple[int, list[Any], bool]
-"""What `CheckedFunction.attempt` takes."""
+"""The arguments of `CheckedFunction.attempt`."""
 
 
 class CallableStatistic(Statistic):
-    """The function may sort, change or keep its argument: it never gets the caller's data.
+    """A statistic given by a Python function. It gets only copies of the data, which it may sort, change or keep.
 
     With `weights`, it gets only the rows whose weight is positive.
     """
@@ -93,7 +93,7 @@ class CallableStatistic(Statistic):
             changes[...] = np.where(np.isfinite(values), values - self.estimate[..., None], np.nan)
 
     def _calls(self, results: Array, parts: Parts, advance: Advance | None) -> Iterator[_Call]:
-        """The calls to make one by one. What can be done in batches goes straight into the results."""
+        """Yield the calls to make one by one. What can be done in batches goes straight into `results`."""
         all_replicates = np.arange(len(results))
         for positions, selections in parts:
             replicates = all_replicates[positions]
@@ -140,7 +140,10 @@ class CallableStatistic(Statistic):
         return self.function.on_trial(*self._with_weights(data, weights))
 
     def leave_two_out(self) -> tuple[Array, Array]:
-        """θ₍ᵢⱼ₎ is symmetric, so each pair is called once, and added to both rows by Welford's update."""
+        """As `Statistic.leave_two_out`, but with one call for each pair, since θ₍ᵢⱼ₎ is symmetric.
+
+        Each pair is added to both of its rows by Welford's update.
+        """
         (n,) = self.sizes
         means, squares = np.zeros((2, len(self.estimate), n))
         for i in range(n - 1):
@@ -172,7 +175,10 @@ class CallableStatistic(Statistic):
         return np.array([max(largest, default=0.0)])
 
     def _require_same_function(self) -> None:
-        """Some results are computed when first read. By then a lambda made in a loop may see another item."""
+        """Raise an error if an outer variable of the function was rebound, and it no longer gives its estimate.
+
+        Some results are computed when first read. By then a lambda made in a loop may see another item.
+        """
         rebound = self._variables.rebound()
         if not rebound:
             return
@@ -213,7 +219,7 @@ class CallableStatistic(Statistic):
     def _take(
         self, selections: Selections, data_sets: Indices, chosen: Indices
     ) -> Iterator[tuple[list[Any], Array | None]]:
-        """For each chosen selection, a copy of each sample's rows, and their weights."""
+        """Yield a copy of each sample's rows, and their weights, for each chosen selection."""
         rows = {index: selection.rows(data_sets, chosen) for index, selection in selections.items()}
         first = first_of(selections)
         for line in range(len(chosen)):
@@ -244,7 +250,7 @@ class CallableStatistic(Statistic):
         return self._copy_labels[sample].applied(data, rows, copies)
 
     def _on_trial(self, sample: int, data: Any, rows: Indices) -> Array:
-        """The function with `data`, which holds these rows of one sample, in the place of that sample."""
+        """The function's result with one sample replaced by `data`, which holds these rows of it."""
         all_data = [data if index == sample else whole.copy() for index, whole in enumerate(self.samples)]
         weights = None if self.weights is None else self.weights[rows]
         return self.function.on_trial(*self._with_weights(all_data, weights))
@@ -275,7 +281,7 @@ class CallableStatistic(Statistic):
         return True
 
     def _batches(self, selections: Selections, runs: Runs | None) -> Iterator[tuple[slice | Indices, list[Any]]]:
-        """Some selections' numbers, and for each sample a matrix with a row for each of them."""
+        """Yield the indices of some selections, and their values as a (selection, row) matrix for each sample."""
         if runs:
             (vector,) = self._vectors
             rows = _without_runs(vector, runs)
@@ -302,7 +308,7 @@ def _all_by_size(selections: Selections) -> Iterator[tuple[Indices, Indices]]:
 
 
 def _without_runs(data: NDArray[Any], runs: Runs) -> Iterator[NDArray[Any]]:
-    """One array throughout, since from one run to the next only one row changes."""
+    """Yield the data without each run. One array is reused, since only one row changes from one run to the next."""
     remaining = np.delete(data, slice(runs.starts.start, runs.starts.start + runs.length), axis=0)
     yield remaining
     for row in range(runs.starts.start, runs.starts.stop - 1):

@@ -92,13 +92,13 @@ class CallResult(NamedTuple):
     replicate: int
     values: float | Array
     unmatched: Collection[str] = ()
-    """The names that it returned for this replicate or for the data, but not for both."""
+    """The names that the function returned for this replicate or for the data, but not for both."""
     error: str = ""
-    """What it raised, if errors are dropped."""
+    """The error that the call raised, if errors are dropped."""
 
 
 class CheckedFunction:
-    """An analyst's function. `first` is its result on the data, whose shape and labels every other must have."""
+    """An analyst's function, with checks that each result has the shape and labels of `first`, that on the data."""
 
     def __init__(self, function: Callable[..., Any], first: Any, calling: Calling) -> None:
         self.plain = function
@@ -112,7 +112,7 @@ class CheckedFunction:
         return self.checked(self.calling.call(self.plain, arguments))
 
     def attempt(self, replicate: int, arguments: Sequence[Any], is_resample: bool) -> CallResult:
-        """An error keeps its type, and gets a note of where it arose."""
+        """Call the function for one replicate. An error that is not dropped keeps its type, and notes its resample."""
         try:
             result = self.calling.call(self.plain, arguments)
         except Exception as error:
@@ -129,7 +129,7 @@ class CheckedFunction:
         return CallResult(replicate, self.checked(result), unmatched)
 
     def on_trial(self, *arguments: Any) -> Array:
-        """Its numbers, flattened, on data that it need not accept. They are NaN if it raises, and it may not warn."""
+        """The function's result, flattened, on data that it need not accept. NaN if it raises; warnings are hidden."""
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
                 return np.ravel(self(*arguments))
@@ -151,7 +151,7 @@ class CheckedFunction:
         return values
 
     def _by_name(self, labels: list[str], values: Array) -> Array:
-        """In the order of the first result, or all NaN if the names are not the same.
+        """The values in the order of the first result's labels, or all NaN if the labels are not the same.
 
         A fit that has lost its reference level returns the other names with another meaning.
         """
@@ -174,7 +174,7 @@ class CheckedFunction:
         return np.moveaxis(values, -1, 0)
 
     def takes_batches(self, columns: Sequence[NDArray[Any]], estimate: Array) -> bool:
-        """Whether `axis` makes it give each row what it gives that row alone, on the data and their two halves.
+        """Whether one call with `axis` agrees with separate calls, as tried on the data and their two halves.
 
         A user's own function is never trusted: a forgotten `axis` inside it may matter on only a few resamples.
         """
@@ -201,7 +201,7 @@ def unwrapped(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _labels(result: Any) -> list[str] | None:
-    """If the result is a dict, a Series or a DataFrame, a label for each of its numbers."""
+    """A label for each number of a result that is a dict, a Series or a DataFrame. Otherwise None."""
     if isinstance(result, Mapping):
         return [str(key) for key in result]
     if not hasattr(getattr(result, "index", None), "dtype"):

@@ -23,13 +23,13 @@ _NARROW_INTEGER = re.compile(r"u?int(8|16|32)", re.IGNORECASE)
 
 
 def is_pandas(data: Any) -> bool:
-    """Whether it is a DataFrame or a Series of pandas."""
+    """Whether the data are a DataFrame or a Series of pandas."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(data, pandas.DataFrame | pandas.Series)
 
 
 def is_columnar(data: Any) -> bool:
-    """Whether it is a table of Polars or Arrow, or a Series of Polars."""
+    """Whether the data are a table of Polars or Arrow, or a Series of Polars."""
     return _is_polars(data) or (type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"))
 
 

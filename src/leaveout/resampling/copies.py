@@ -21,7 +21,7 @@ from leaveout.resampling.labels import are_same_labels, numbered
 from leaveout.resampling.widening import is_narrow
 
 _HALVES = 8
-"""On how many halves of the data new labels are tried, since a median, say, may stay the same on the whole by luck."""
+"""The number of random halves to try new labels on. On the whole data a median, say, may stay the same by luck."""
 
 
 @dataclass(eq=False)
@@ -29,7 +29,7 @@ class _Labels:
     """A column, or a level of a pandas index, in which no label is shared between units."""
 
     part: int
-    """Which container it is in, of a tuple of paired ones."""
+    """The index of the container that holds the labels, in a tuple of paired containers."""
     position: int
     is_index: bool
     numbers: Indices
@@ -50,7 +50,7 @@ class _Labels:
 
 
 class CopyLabels:
-    """New labels for whatever names a sample's units or parts of them: its index, its clusters and columns of ids.
+    """New labels for the copies in a resample, in a sample's index, its columns of clusters and its columns of ids.
 
     Labels stay as they are if new ones would change what the function gives. `on_trial` gives that, from a container
     and the sample's rows that it holds. `rounding` is a change too small to count.
@@ -96,7 +96,7 @@ class CopyLabels:
         return bool(self._labels)
 
     def applied(self, data: Any, rows: Indices, copies: Indices) -> Any:
-        """A resample, which holds these rows, with the new labels. `copies` numbers the draw that each came with."""
+        """Relabel `data`, a resample that holds these rows. `copies` numbers the draw that each row came with."""
         return _renewed(data, self._labels, rows, copies)
 
 

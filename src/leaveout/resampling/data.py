@@ -24,11 +24,11 @@ class Sample:
     """Rows that are resampled together. Formulas and schemes read its `columns`, and a function gets its `data`."""
 
     data: Any
-    """A container, which must not change."""
+    """The container of the rows, which must not change."""
     label: str = "data"
-    """What messages call it."""
+    """The sample's name in messages."""
     omitted: Mask | None = None
-    """Which of the rows that the user gave are not here."""
+    """A mask, over the rows that the user gave, of those that have been left out."""
     name: object = None
     """The name of a Series, or of a named tuple's field."""
 
@@ -74,7 +74,7 @@ class Sample:
         return Sample(self.take(np.flatnonzero(wanted)), self.label, ~wanted, self.name)
 
     def at_fault(self, rows: Iterable[int]) -> RowsAtFault:
-        """For a message: where these rows stand in what the user gave."""
+        """The positions of these rows in the user's original data, for a message."""
         positions = range(len(self)) if self.omitted is None else np.flatnonzero(~self.omitted)
         return RowsAtFault(tuple(int(positions[row]) for row in rows), self.label)
 
@@ -167,7 +167,7 @@ def _as_array(data: Any, label: str) -> NDArray[Any]:
 
 @dataclass(frozen=True)
 class ColumnSource:
-    """Where a name in a formula points."""
+    """The sample and the column, by position, that a name in a formula refers to."""
 
     sample: int
     column: int
@@ -247,7 +247,7 @@ def _not_a_number(value: Any, row: int, label: str) -> ValueError:
 
 
 def is_missing(column: Any) -> Mask:
-    """For each row, whether it holds a NaN, a None, a masked value or one of pandas' missing values."""
+    """A mask of the rows that hold a NaN, a None, a masked value or one of pandas' missing values."""
     values = np.asarray(column)
     if values.dtype.kind in "fcmM":
         missing = np.isnan(values)

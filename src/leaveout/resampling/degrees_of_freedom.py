@@ -22,7 +22,7 @@ from leaveout.resampling.totals import follows_totals
 
 
 class Domain(NamedTuple):
-    """The units that hold some rows, as (data set, unit), and the df of each data set's."""
+    """The units that hold some rows of a domain, as a (data set, unit) mask, and the domain's df in each data set."""
 
     is_held: Mask
     df: Array
@@ -75,7 +75,7 @@ class SampleDegrees:
         return Domain(is_held, self._design.domain_df(is_held))
 
     def _domain_of(self, node: Reduce | None) -> Domain:
-        """That of a reducer, or of the rows whose weight is positive."""
+        """The domain of a reducer, or for None that of the rows whose weight is positive."""
         statistic = self._statistic
         where = node.where if node else None
         if where not in self._domains:
@@ -91,7 +91,10 @@ class SampleDegrees:
         return [self._parts_of(component) for component in range(len(self._reducers))]
 
     def _parts_of(self, component: int) -> list[Part]:
-        """Domains of which the formula takes only totals make one part, since a small total adds little variance."""
+        """Group a component's reducers into parts, by domain.
+
+        Domains of which the formula takes only totals make one part, since a small total adds little variance.
+        """
         statistic = self._statistic
         if not (self._reducers[component] and isinstance(statistic, FormulaStatistic)):
             return [Part(self._domain_of(None), [])]
@@ -114,7 +117,10 @@ class SampleDegrees:
         return Domain(is_held, self._design.domain_df(is_held))
 
     def _combined(self, parts: list[Part]) -> Array:
-        """Satterthwaite's formula, as if every unit had the same variance. Parts that share units vary together."""
+        """Combine the parts' df by Satterthwaite's formula, as if every unit had the same variance.
+
+        Parts that share units vary together.
+        """
         dfs = [self._df_of(part) for part in parts]
         if len(parts) == 1:
             return dfs[0]
@@ -136,7 +142,7 @@ class SampleDegrees:
     @cached_property
     @np.errstate(all="ignore")
     def adjustments(self) -> dict[Reduce, Array]:
-        """For each coefficient, Hansen's scale and df of each data set. There are none if the replicates overlap."""
+        """Hansen's scale and df for each coefficient, as (2, data set). Empty if the replicates overlap."""
         statistic = self._statistic
         if not (isinstance(statistic, FormulaStatistic) and self._design.leaves_out_units):
             return {}

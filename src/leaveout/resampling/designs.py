@@ -19,9 +19,9 @@ class Design:
 
     count: int
     deletions: Deletions
-    """Which replicates each deletion gives. It can be run through once."""
+    """The deletions, each with the indices of the replicates that it gives. They can be iterated only once."""
     width: int | Indices
-    """The rows left out of each replicate."""
+    """The number of rows left out of each replicate."""
     variance_factor: float | Array
     """The variance is the sum of this times (t − t̄)², over the replicates t."""
     bias_weights: float | Array
@@ -47,7 +47,7 @@ class Design:
         return deviations(changes)
 
     def bias(self, changes: Array, grows: Mask) -> Array:
-        """`grows` marks the components that grow with the sample, as a total does."""
+        """The bias of each component. `grows` marks those that grow with the sample, as a total does."""
         return np.array([(self.bias_weights * component_changes).sum(axis=-1) for component_changes in changes])
 
     def variance(self, changes: Array) -> Array:
@@ -62,7 +62,7 @@ class Design:
         return variances
 
     def influences(self, changes: Array, n: int) -> Array:
-        """The U of BCa's acceleration, for a sample of n rows."""
+        """The influence values U of BCa's acceleration, for a sample of n rows."""
         return (1 - n) / n * self.deviations(changes)
 
     def pseudovalue_factors(self, n: int, grows: Mask) -> Any:
@@ -72,11 +72,11 @@ class Design:
     # Totals
 
     def rescaling(self, n: int) -> Any:
-        """For each replicate, the factor by which the units that it keeps make up for those that it lacks."""
+        """The factor by which the units that each replicate keeps make up for those that it lacks."""
         return n / (n - self.width)
 
     def lost(self, changes: Array, n: int) -> Array:
-        """What the replicates of a total lose between them, which is this sample's part of that total."""
+        """This sample's part of a total, found as what the total's replicates lose between them."""
         times_left_out = np.broadcast_to(self.width, self.count).sum() / n
         return np.asarray(-changes.sum(axis=-1) / times_left_out)
 
@@ -91,11 +91,11 @@ class Design:
     # Domains
 
     def holding(self, is_used: Mask) -> Mask:
-        """For each data set, which units hold some of these rows."""
+        """A (data set, unit) mask of the units that hold some of these rows."""
         return is_used if self.units is None else self.units.totals(is_used.astype(np.float64)) > 0
 
     def domain_df(self, is_held: Mask) -> Array:
-        """For each data set, the df of a domain that lies in these units. It is 0 only for a single unit."""
+        """The df of a domain that lies in these units, for each data set. It is 0 only for a single unit, or none."""
         count = is_held.sum(axis=-1)
         return np.where(count > 1, np.maximum(self.df * ((count - 1) / (is_held.shape[-1] - 1)), min(self.df, 1)), 0)
 
@@ -107,7 +107,10 @@ def equal_design(n: int, width: int, count: int, deletions: Deletions, df: float
 
 
 def unit_design(units: Partition, kind: type[Design] = Design) -> Design:
-    """Units of unequal size, after Busing, Meijer and van der Leeden (1999) for the bias alone."""
+    """The design that leaves out each unit in turn.
+
+    Units may differ in size. The bias alone allows for that, after Busing, Meijer and van der Leeden (1999).
+    """
     count = len(units)
     return kind(
         count,
@@ -121,7 +124,7 @@ def unit_design(units: Partition, kind: type[Design] = Design) -> Design:
 
 
 class ClusterDesign(Design):
-    """Clusters are what was sampled. So a total is rescaled by their count, and weighs them all alike."""
+    """The design for sampled clusters: a total is rescaled by their count, and weighs them all alike."""
 
     def bias(self, changes: Array, grows: Mask) -> Array:
         return np.where(grows, self.variance_factor * changes.sum(axis=-1), super().bias(changes, grows))
@@ -139,12 +142,12 @@ class ClusterDesign(Design):
 
 @dataclass(frozen=True)
 class StratifiedDesign(Design):
-    """Each stratum's replicates have their own mean."""
+    """The design of a stratified jackknife, in which each stratum's replicates are centred on their own mean."""
 
     strata: Partition
-    """Of the replicates."""
+    """The replicates, grouped by stratum."""
     unit_strata: Partition
-    """Of all the units. One that is alone in its stratum gives no replicate."""
+    """All the units, grouped by stratum. One that is alone in its stratum gives no replicate."""
 
     @property
     def strata_count(self) -> int:
@@ -174,7 +177,7 @@ class StratifiedDesign(Design):
         return np.asarray(self.deviations(changes) * self.rescaling(n))
 
     def domain_df(self, is_held: Mask) -> Array:
-        """The units, less their strata."""
+        """A domain's df: the number of its units less that of their strata, but at least 1. A single unit gives 0."""
         count = is_held.sum(axis=-1)
         strata = np.count_nonzero(self.unit_strata.totals(is_held.astype(np.float64)), axis=-1)
         return np.where(count > 1, np.maximum(count - strata, 1.0), 0)
@@ -199,7 +202,7 @@ class SuppliedDesign(Design):
 def unit_deletions(
     units: Partition, chosen: Indices, rescaling: Rescaling | None = None
 ) -> Iterator[tuple[Indices, Selection]]:
-    """Each chosen unit left out, those of one size together. `rescaling` has an entry for each."""
+    """Yield deletions of each chosen unit, with those of one size together. `rescaling` has an entry for each unit."""
     sizes = units.sizes[chosen]
     order = np.argsort(sizes, kind="stable") if rescaling is None else np.lexsort((rescaling.chosen, sizes))
     for alike in np.split(order, np.flatnonzero(np.diff(sizes[order])) + 1):

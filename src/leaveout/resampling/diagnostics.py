@@ -34,7 +34,7 @@ from leaveout.resampling.totals import grows_with_n
 from leaveout.resampling.undefined import dropped_error
 
 LEAST_DF = 4
-"""With fewer, no resample lies as far out as a t interval's ends."""
+"""The fewest df for an expanded interval. With fewer, no resample lies as far out as a t interval's ends."""
 
 _DEFAULT = Mention("method=", "expanded_bca")
 _LAPSES = {
@@ -65,7 +65,7 @@ class Diagnosis:
     """
 
     where: Mask
-    """(component, data set), or what broadcasts to that."""
+    """A (component, data set) mask of where the notice holds, or what broadcasts to that."""
     notice: Notice
     withholds: bool = True
     """Whether it is the cause of a NaN. Otherwise it is advice."""
@@ -96,7 +96,7 @@ def notices_by_data_set(
 
 
 def notices_of(diagnoses: Iterable[Diagnosis], names: Sequence[str]) -> list[Notice]:
-    """Those of a single data set."""
+    """The notices of a batch that has only one data set."""
     return notices_by_data_set(diagnoses, names, 1)[0]
 
 
@@ -116,7 +116,7 @@ def _is_constant_one(statistic: Statistic, se: Array) -> Mask:
 
 
 def about_thin_tails(statistic: Statistic) -> Diagnosis:
-    """Where a quantile has too few rows beyond it for an interval."""
+    """Diagnose the quantiles that have too few rows beyond them for an interval."""
     is_thin = np.zeros(statistic.estimate.shape, dtype=bool)
     if isinstance(statistic, FormulaStatistic):
         for component in np.flatnonzero(statistic.is_quantile).tolist():
@@ -137,7 +137,7 @@ def _about_any_se(statistic: Statistic, se: Array, lacks_spread: Mask, withholds
 
 
 def about_jackknife(jackknife: Jackknife) -> Iterator[Diagnosis]:
-    """Diagnoses of its se and its bias."""
+    """Diagnoses of the jackknife's se and bias."""
     statistic = jackknife.statistic
     has_interval_from_ranks = bool(jackknife.quantiles) and DefaultInterval(jackknife, None).is_from_ranks
     lacks_spread = is_nil(jackknife.se, jackknife.estimate) & ~np.asarray(has_interval_from_ranks)
@@ -151,7 +151,7 @@ def about_jackknife(jackknife: Jackknife) -> Iterator[Diagnosis]:
 
 
 def _about_withheld_se(jackknife: Jackknife) -> Iterator[Diagnosis]:
-    """Why the default jackknife gives no se."""
+    """Diagnoses of why the default jackknife gives no se."""
     yield Diagnosis(jackknife.is_in_one_unit, _ONE_UNIT)
     problem = "The replicates move in steps, as those of a median or a maximum do, so the jackknife gives no se."
     cure = "Write it as a formula, or use {bootstrap}."
@@ -162,7 +162,7 @@ def _about_withheld_se(jackknife: Jackknife) -> Iterator[Diagnosis]:
 
 
 def _about_textbook(jackknife: Jackknife) -> Iterator[Diagnosis]:
-    """Where the textbook's jackknife gives a number that misleads."""
+    """Diagnoses of where the textbook's jackknife gives a number that misleads."""
     statistic = jackknife.statistic
     if jackknife.scheme.is_delete_one():
         problem = "The textbook's jackknife se is inconsistent for a median or other quantile."
@@ -181,7 +181,10 @@ def _advised_delete_d(statistic: Statistic) -> Mention:
 
 
 def _about_subsets(scheme: DeleteD, sizes: tuple[int, ...]) -> Iterator[Diagnosis]:
-    """With M random subsets, the bias has a variance of about (n − d)/(dM) · se². Keep that under 1% of se²."""
+    """Advise more random subsets where too few make the bias noisy.
+
+    With M of them, the bias has a variance of about (n − d)/(dM) · se², which should stay under 1% of se².
+    """
     counts = [math.ceil((n - scheme.d) / scheme.d / 0.01) for n in sizes if scheme.is_random(n)]
     needed = np.array(max(counts, default=0))
     notice = Notice("Random subsets make the bias noisy.", "Raise {n_subsets} to {count}, or raise {d}.")
@@ -205,7 +208,7 @@ def about_se_of_se(jackknife: Jackknife) -> Iterator[Diagnosis]:
 
 
 def about_bootstrap(bootstrap: Bootstrap) -> Iterator[Diagnosis]:
-    """Diagnoses of its se and its bias."""
+    """Diagnoses of the bootstrap's se and bias."""
     statistic = bootstrap.statistic
     yield from _about_any_se(statistic, bootstrap.sd, is_nil(bootstrap.se, bootstrap.estimate), withholds=False)
     is_lonely = bootstrap.is_in_one_unit
@@ -235,7 +238,7 @@ def about_bootstrap(bootstrap: Bootstrap) -> Iterator[Diagnosis]:
 
 
 def about_expanded_interval(interval: ExpandedPercentile, tail: float | None) -> Iterator[Diagnosis]:
-    """`tail` is None for a p-value."""
+    """Diagnoses of why an expanded interval is withheld. `tail` is None for a p-value."""
     bootstrap = interval.bootstrap
     statistic = bootstrap.statistic
     thin_tails = about_thin_tails(statistic)

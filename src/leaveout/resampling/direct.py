@@ -31,7 +31,7 @@ ROWS_FOR_EACH_KIND = 50
 """Drawing the count of one kind of row takes about as long as drawing this many rows."""
 
 ALWAYS_FEW = 100
-"""So many kinds of row are few in a sample of any size, if some row repeats."""
+"""The number of distinct rows that counts as few in a sample of any size, if some row repeats."""
 
 
 class NotDirect(LibraryError):
@@ -61,7 +61,7 @@ class DirectDraws(Selection):
 
 @dataclass(frozen=True)
 class Kinds:
-    """The rows of a sample, numbered so that the statistic cannot tell apart those of one kind."""
+    """A sample's rows, numbered by kind. Rows are of one kind if the statistic cannot tell them apart."""
 
     numbers: Indices
     examples: Indices
@@ -70,7 +70,7 @@ class Kinds:
 
     @property
     def width(self) -> int:
-        """The numbers that are drawn for one resample."""
+        """How many numbers are drawn for one resample."""
         return len(self.sizes)
 
     @cached_property
@@ -78,13 +78,13 @@ class Kinds:
         return Partition(self.numbers)
 
     def draw(self, generator: np.random.Generator, count: int) -> KindDraws:
-        """How often each kind comes in a resample is multinomial."""
+        """Draw `count` resamples as multinomial counts of the kinds."""
         n = len(self.numbers)
         return KindDraws(self, generator.multinomial(n, self.sizes / n, size=count))
 
 
 class KindDraws(DirectDraws):
-    """`counts` is how often each kind of row is drawn, as (selection, kind)."""
+    """Resamples given by `counts`: how often each kind of row is drawn, as (selection, kind)."""
 
     def __init__(self, kinds: Kinds, counts: Indices) -> None:
         self.kinds = kinds
@@ -135,7 +135,7 @@ def _kinds_of(columns: list[Array]) -> Kinds | None:
 
 
 def _two_kinds(column: Array) -> Kinds | None:
-    """What `_numbered` gives for a column of two values, as of 0s and 1s, without its sort."""
+    """The kinds of a column of two values, such as 0 and 1, without the sort of `_numbered`. Otherwise None."""
     is_higher = column > column.min()
     if not is_higher.any():
         return None
@@ -193,7 +193,7 @@ class OrderStatistics:
 
     @property
     def width(self) -> int:
-        """The numbers that are drawn for one resample."""
+        """How many numbers are drawn for one resample."""
         return len(self.ranks) + 1
 
     @cached_property
@@ -202,17 +202,17 @@ class OrderStatistics:
 
     @cached_property
     def steps(self) -> Indices:
-        """From each rank to the next, with one rank before the first value and one after the last."""
+        """The gaps between successive ranks, with one rank added before the first value and one after the last."""
         return np.diff(self.ranks, prepend=-1, append=len(self.column))
 
     def draw(self, generator: np.random.Generator, count: int) -> OrderDraws:
-        """The gaps between order statistics of uniform numbers are Dirichlet, so each is Beta."""
+        """Draw the wanted order statistics of n uniform numbers. Their gaps are Dirichlet, so each of them is Beta."""
         gaps = generator.dirichlet(self.steps, size=count)
         return OrderDraws(self, np.cumsum(gaps[:, :-1], axis=-1))
 
 
 class OrderDraws(DirectDraws):
-    """A resample is n uniform numbers u, each of which picks position ⌊nu⌋ of the sorted column.
+    """Resamples given by a few order statistics of n uniform numbers u. Each u picks sorted position ⌊nu⌋.
 
     `uniforms` holds only those of the wanted ranks, as (selection, rank).
     """
@@ -238,7 +238,7 @@ class OrderDraws(DirectDraws):
         return np.repeat(self.wanted.order[self._positions(self.uniforms[selections])], copies, axis=-1)
 
     def with_rows(self, selections: slice, generator: np.random.Generator) -> RowDraws:
-        """Between two order statistics, the other numbers are uniform."""
+        """Complete some resamples by drawing their other numbers, which are uniform between the order statistics."""
         known = self.uniforms[selections]
         limits = np.pad(known, [(0, 0), (1, 1)], constant_values=(0, 1))
         between = self.wanted.steps - 1
@@ -250,7 +250,7 @@ class OrderDraws(DirectDraws):
 
 
 class _DrawnRanks(Ranks):
-    """Where a few ranks fall is given, as (selection, rank)."""
+    """Ranks whose sorted positions were drawn directly, and are given as (selection, rank)."""
 
     def __init__(self, column: Sorted, ranks: Indices, positions: Indices) -> None:
         self.column = column
@@ -264,7 +264,7 @@ class _DrawnRanks(Ranks):
 
 
 def _order_statistics_of(reducers: list[Reduce], statistic: FormulaStatistic) -> OrderStatistics | None:
-    """What the reducers read, or None unless they are all quantiles of one column."""
+    """The order statistics that the reducers read, or None unless they are all quantiles of one column."""
     are_quantiles = all(node.name in ORDER_STATISTICS and node.uses_all_rows_alike for node in reducers)
     if not are_quantiles or len({node.operands[0] for node in reducers}) > 1:
         return None
@@ -274,14 +274,14 @@ def _order_statistics_of(reducers: list[Reduce], statistic: FormulaStatistic) ->
     return OrderStatistics(column, np.union1d(below, above))
 
 
-# Which of them a bootstrap can use
+# Choosing what to draw directly
 
 Shortcut = Kinds | OrderStatistics
 
 
 @np.errstate(all="ignore")
 def shortcuts(statistic: Statistic, scheme: Scheme) -> list[Shortcut]:
-    """What to draw for each sample of one data set; or `NotDirect`.
+    """Choose what to draw directly for each sample of one data set, or raise `NotDirect`.
 
     Clusters need none. Their terms are always summed before they are drawn.
     """
@@ -308,7 +308,7 @@ def _shortcut(statistic: FormulaStatistic, sample: int) -> Shortcut:
 
 
 def _columns_read(reducers: list[Reduce], statistic: FormulaStatistic) -> list[Array]:
-    """All that the reducers see of the rows. For mean(x > 0) that is only 0s and 1s."""
+    """The evaluated operands and weights, which are all that the reducers see. For mean(x > 0) they are 0s and 1s."""
     columns: dict[tuple[Node | None, Node | None], Array] = {}
     for node in reducers:
         weights = row_weights(node, statistic.columns)

@@ -26,7 +26,7 @@ def t_cdf(t: Any, df: Any) -> Array:
 
 
 def t_quantile(p: Any, df: Any) -> Array:
-    """It is slow, and a study's replicates often share their `df`. So each distinct `df` is worked out once."""
+    """Student's t quantile. It is slow, and a study's replicates often share a `df`, so each is computed once."""
     if np.ndim(p) or not np.ndim(df):
         return _special("stdtrit", df, p)
     distinct, places = np.unique(df, return_inverse=True)

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 SUBSETS_SEED = np.random.SeedSequence(0)
-"""For the random subsets of DeleteD, so that the same groups always give the same test."""
+"""The seed for the random subsets of DeleteD, fixed so that the same groups always give the same test."""
 
 Groups = Mapping[str, Array]
 """The columns that `GroupJackknife` gives, each as (group, component, data set)."""
@@ -94,7 +94,7 @@ class FTest(NamedTuple):
 
 @np.errstate(all="ignore")
 def f_test(groups: Groups, pooled: bool | None) -> FTest:
-    """By default, Welch's form for a mean, and otherwise the form with the larger p-value.
+    """The F test of equality. By default it is Welch's form for a mean, and otherwise that with the larger p-value.
 
     The pooled form fails where groups differ in variance. Welch's fails where those variances are hard to estimate, as
     for the sd of a small skewed group, or the mean of a group with no events.
@@ -143,7 +143,7 @@ def difference(groups: Groups, test: FTest) -> tuple[Array, Array]:
 
 
 def side_by_side(groups: Sequence[tuple[Table, int]]) -> Groups:
-    """The groups of one test. Each is given as a table, and which of its data sets it is."""
+    """Stack the columns of one test's groups. Each group is given as a table and the index of its data set there."""
     names = groups[0][0].columns
     return {name: np.array([table.columns[name][:, index, None] for table, index in groups]) for name in names}
 

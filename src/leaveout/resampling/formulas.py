@@ -42,7 +42,7 @@ _ROWS = Column("`rows`")
 
 
 TextLevels = Mapping[str, Sequence[str]]
-"""For each column of text, all the texts of the whole data in their order."""
+"""A map from each text column's name to all its levels in the whole data, in order."""
 
 
 def text_levels(data_sets: Iterable[list[Sample]], names: Collection[str] | None = None) -> dict[str, list[str]]:
@@ -94,7 +94,7 @@ class Categories:
     numbers: dict[str, float] = field(default_factory=dict)
     levels: dict[str, Levels] = field(default_factory=dict)
     texts: dict[str, list[str]] = field(default_factory=dict)
-    """For each column of text, the texts that it may be compared with."""
+    """The texts that each text column may be compared with, by the column's name."""
 
     def read(self, name: str, column: Any, label: str) -> Array:
         """A column in float64, with NaN for what is missing."""
@@ -118,7 +118,10 @@ class Categories:
         return isinstance(node, Text) or (isinstance(node, Column) and node.name in self.texts)
 
     def texts_taken_for_numbers(self, node: Node) -> Iterator[Node]:
-        """Text may only be compared with text for equality, or be a variable of a model."""
+        """Yield the text nodes that are misused as numbers.
+
+        Text may only be compared with text for equality, or be a variable of a model.
+        """
         parts = children(node)
         if isinstance(node, Apply) and node.name in ("==", "!=") and all(map(self.is_text, parts)):
             return
@@ -234,7 +237,7 @@ def each_coefficient(formula: Node) -> dict[str, Node]:
 
 
 def _with_weights(sample: Sample, weighting: Weighting, nan_policy: str) -> Sample:
-    """A row that does not count gets the values of one that does."""
+    """The sample with a column of weights added. A row of weight 0 gets the values of one that counts."""
     weights = weighting.without(lacking_rows(sample, nan_policy, weighting.values > 0)).values
     is_used = weights > 0
     first = is_used.argmax()
@@ -258,7 +261,7 @@ def _ignores_weights(node: Reduce, weighting: Weighting) -> bool:
 
 
 def _with_regressors(node: Reduce, columns: dict[str, Array], categories: Categories) -> Reduce:
-    """The levels of a categorical variable are those of the rows that count."""
+    """The node with its model's regressors filled in. Categorical levels are those of the rows that count."""
     assert node.model is not None
     n = len(columns[home_column(node, columns)])
     weights = row_weights(node, columns)

@@ -72,7 +72,7 @@ class Jackknife:
                 replicates.fill(((positions, {sample: deletion}) for positions, deletion in design.deletions), advance)
 
         self.lacks_se: Mask = np.zeros(self.estimate.shape, dtype=bool)
-        """Where the replicates say nothing of the variance."""
+        """A mask of where the replicates say nothing of the variance."""
         if not self.is_textbook:
             self.lacks_se = self.is_in_one_unit | (self.is_stepwise & (not isinstance(scheme, DeleteD)))
             if isinstance(statistic, CallableStatistic):
@@ -95,7 +95,10 @@ class Jackknife:
         return with_rescaled_totals(statistic, self.designs, self.grows) if self.grows.any() else statistic
 
     def _rescale_function(self, statistic: CallableStatistic) -> None:
-        """A function that takes no weights cannot make up for what is left out of a total, or of a stratum."""
+        """Rescale the replicates of a function that takes no weights.
+
+        It cannot itself make up for what is left out of a total, or of a stratum.
+        """
         if statistic.follows_weights:
             return
         self.grows = self.is_function_total
@@ -116,7 +119,7 @@ class Jackknife:
         return is_total(self.statistic, self.designs, [replicates.changes for replicates in self.replicates])
 
     def _combine(self) -> None:
-        """From the replicates to the bias and the se."""
+        """Compute the bias, the variance and the se from the replicates."""
         by_sample = list(zip(self.designs, self.replicates, strict=True))
         self.variances = [design.variance(replicates.changes) for design, replicates in by_sample]
         bias = reduce(np.add, [design.bias(replicates.changes, self.grows) for design, replicates in by_sample])
@@ -150,7 +153,7 @@ class Jackknife:
 
     @np.errstate(all="ignore")
     def covariance(self) -> Array:
-        """Between the components, in the first data set."""
+        """The components' covariance matrix in the first data set."""
         total = np.zeros((len(self.estimate), len(self.estimate)))
         for design, replicates in zip(self.designs, self.replicates, strict=True):
             scaled = design.deviations(replicates.changes[:, 0])
@@ -210,7 +213,10 @@ class Jackknife:
             raise ValueError("se_of_se and the second order need data of one sample, and no scheme or weights.")
 
     def _from_pairs(self, compute: Callable[[int], Array], otherwise: Array | float) -> Array:
-        """What `compute` gives for n rows. No pair is visited if no component has a use for them."""
+        """The result of `compute` for n rows where a component uses pairs, and `otherwise` elsewhere.
+
+        No pair is visited if no component has a use for them.
+        """
         self.require_single_rows()
         (n,) = self.statistic.sizes
         with np.errstate(all="ignore"):
@@ -252,7 +258,10 @@ class Jackknife:
 
     @property
     def _has_unscaled_pairs(self) -> Mask:
-        """A function's total is rescaled after it is called. Rescaled, its pairs too would average the estimate."""
+        """Whether each component is a function's total, whose pairs are not rescaled.
+
+        Such a total is rescaled after the function is called. Rescaled, its pairs too would average the estimate.
+        """
         return self.grows & self.is_function_total
 
     # Intervals

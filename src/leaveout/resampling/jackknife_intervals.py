@@ -72,7 +72,7 @@ class TextbookInterval:
 
 
 class DefaultInterval(TextbookInterval):
-    """A t interval on the df that each component rests on, but for three kinds of statistic.
+    """The default interval: Student's t on the df that each component rests on, with three exceptions.
 
     An exp has the interval of what is inside it. A coefficient has Hansen's scale in the place of the se. A quantile
     that stands alone has an interval from order statistics.
@@ -110,7 +110,7 @@ class DefaultInterval(TextbookInterval):
 
     @property
     def is_from_ranks(self) -> Mask:
-        """Whether each component has an interval that holds whatever its rows and its se."""
+        """Whether each component gets an order-statistic interval, which holds whatever its rows and its se."""
         is_from_ranks = np.zeros((len(self._scale.inner), 1), dtype=bool)
         is_from_ranks[list(self._quantiles)] = self._has_independent_rows
         return is_from_ranks
@@ -129,7 +129,10 @@ class DefaultInterval(TextbookInterval):
 
     @cached_property
     def _standard_error(self) -> Array:
-        """For a function of one coefficient, √Σ(θ₍g₎ − θ̂)² / a. Strata keep the se, since a is for whole samples."""
+        """The se, or Hansen's √Σ(θ₍g₎ − θ̂)² / a for a function of one coefficient.
+
+        Strata keep the se, since the scale a is for whole samples.
+        """
         jackknife = self._jackknife
         se = jackknife.se.copy()
         by_sample = zip(jackknife.designs, jackknife.degrees, jackknife.replicates, strict=True)

@@ -86,7 +86,7 @@ def column_called(sample: Sample, name: str, argument: str) -> Any:
 
 
 def may_be_names(labels: Any) -> bool:
-    """Whether they may be the names of columns: one text, or a list of distinct texts."""
+    """Whether the labels may be the names of columns: one text, or a list of distinct texts."""
     if isinstance(labels, str):
         return True
     are_texts = isinstance(labels, list | tuple) and all(isinstance(label, str) for label in labels)

@@ -13,7 +13,7 @@ from leaveout.resampling.labels import are_same_labels, may_be_names
 from leaveout.resampling.widening import widened
 
 _GLANCE = 100
-"""How many of a column's first values show what it holds."""
+"""How many of a column's first values are read to tell what it holds."""
 
 
 def measured_columns(samples: list[Sample], design_columns: Iterable[Any] = ()) -> list[str]:

@@ -53,7 +53,7 @@ class Inference:
 
     interval: TextbookInterval | BootstrapInterval
     diagnose: Callable[[float | None], Iterable[Diagnosis]]
-    """Takes the probability beyond each end, or None for a p-value."""
+    """Gives the diagnoses, from the probability beyond each end, or from None for a p-value."""
 
     @np.errstate(all="ignore")
     def ends(self, level: float) -> Table:
@@ -95,11 +95,11 @@ class Method(ABC, Generic[Core]):
 
     @abstractmethod
     def is_undefined(self, core: Core) -> Mask:
-        """Where there are no results."""
+        """A (component, data set) mask of where there are no results."""
 
     @abstractmethod
     def require_defined(self, core: Core, bound: Bound) -> None:
-        """For one data set, raise the error that says why `is_undefined`, or why its interval is."""
+        """Raise an error that names the cause, if one data set's results or its interval are undefined."""
 
     @abstractmethod
     def basics(self, core: Core) -> Table: ...
@@ -142,7 +142,7 @@ class JackknifeMethod(Method[Jackknife]):
 
     @property
     def names_interval(self) -> bool:
-        """To name a distribution, a centre or a df is to ask for the textbook's interval."""
+        """Whether the options ask for the textbook's interval, by naming a distribution, a centre or a df."""
         return bool(self.dist != "t" or self.center or self.df)
 
     def resample(self, statistic: Statistic, scheme: Scheme, seeds: Seeds, watcher: Watcher) -> Jackknife:

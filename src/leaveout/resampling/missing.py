@@ -8,7 +8,10 @@ from leaveout.resampling.data import Sample, is_missing
 
 
 def lacking_rows(sample: Sample, nan_policy: str, is_used: Mask | None = None, may_be_unused: bool = False) -> Mask:
-    """Those of the rows in use that lack a value. `may_be_unused` says that some columns may never be read."""
+    """A mask of the rows in use that lack a value, or an error if `nan_policy` is "raise" or no row is left.
+
+    `may_be_unused` says that some columns may never be read.
+    """
     gaps = [(name, is_missing(column)) for name, column in sample.columns()]
     if is_used is not None:
         gaps = [(name, is_gap & is_used) for name, is_gap in gaps]

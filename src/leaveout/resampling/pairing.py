@@ -13,20 +13,20 @@ from leaveout.resampling.containers import is_pandas
 from leaveout.resampling.data import Sample
 
 FALSE_ALARMS = 1e-4
-"""How often independent samples may be refused for their correlation."""
+"""The chance with which independent samples may be refused for their correlation."""
 
 _FEWEST_ROWS = 8
-"""With fewer rows, even ranks that agree in full come about more often than `FALSE_ALARMS`."""
+"""The fewest rows to test. With fewer, even ranks that agree in full come about more often than `FALSE_ALARMS`."""
 _MOST_COLUMNS = 256
 _MOST_VALUES = 2**17
-"""Larger samples are thinned to this. A correlation that two samples then hide changes an se by about 1% at most."""
+"""The most values to test. A correlation that thinning two samples to this hides changes an se by about 1% at most."""
 _MOST_SHUFFLED = 200
-"""Up to this many values, the p-value comes from shuffling them."""
+"""The most values for which the p-value comes from a permutation test."""
 _SHUFFLES = 50_000
 
 
 def _rows_in_common(samples: list[Sample]) -> list[Indices]:
-    """For samples that were given with one length, where each has the rows that all have kept. Otherwise nothing."""
+    """Each sample's indices of the rows that all have kept. Empty unless several were given, with one length."""
     lengths = {len(sample) if sample.omitted is None else len(sample.omitted) for sample in samples}
     if len(samples) < 2 or len(lengths) > 1:
         return []

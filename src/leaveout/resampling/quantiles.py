@@ -34,7 +34,7 @@ def is_quantile(node: Node) -> bool:
 
 
 def has_too_few_rows(node: Reduce, columns: Mapping[str, Array]) -> Mask:
-    """For each data set, whether the true quantile may well lie beyond all the rows."""
+    """Whether the true quantile may well lie beyond all the rows, in each data set."""
     weights = row_weights(node, columns)
     (values,) = reduced_columns(node, columns)
     n = np.full(len(values), values.shape[-1]) if weights is None else np.count_nonzero(weights, axis=-1)
@@ -71,7 +71,7 @@ class Quantile:
         return np.asarray(1 + (self._n - 1) * self._p)
 
     def _sort(self, are_all_used: bool) -> None:
-        """The rows that do not count come last."""
+        """Sort the rows, with those that do not count last, and find the share of the weight up to each."""
         values = self._values if are_all_used else np.where(self._weights > 0, self._values, np.inf)
         if not self._node.is_weighted:
             self._sorted = np.sort(values, axis=-1)
@@ -88,7 +88,7 @@ class Quantile:
         return np.asarray((is_counted * self._weights).sum(axis=-1, keepdims=True) / self._total)
 
     def _below(self) -> Array:
-        """1 for a row up to the quantile. If ties would take that share far past p, they count only in part."""
+        """The indicator of the rows up to the quantile. Ties count in part if they would take the share far past p."""
         is_less = self._values < self._estimate
         lacking = np.maximum(self._p - self._share_where(is_less), 0)
         part = np.where(self._tied_share - lacking > self._binomial_se / 2, lacking / self._tied_share, 1)
@@ -146,7 +146,10 @@ class Quantile:
     # The interval of a quantile that stands alone
 
     def rank_interval(self, tail: float) -> tuple[Array, Array]:
-        """For independent rows: the values at the ranks r where Beta(r, n + 1 − r) has `tail` on the far side of p."""
+        """The order-statistic interval, for independent rows.
+
+        Its ends are the values at the ranks r where Beta(r, n + 1 − r) has `tail` on the far side of p.
+        """
         low_rank = np.array([[_low_rank(n, self._p, tail)] for n in self._n[:, 0].tolist()])
         high_rank = np.array([[n + 1 - _low_rank(n, 1 - self._p, tail)] for n in self._n[:, 0].tolist()])
         low = np.where(low_rank < 1, -np.inf, self._ranked(low_rank))
@@ -169,7 +172,7 @@ class Quantile:
         return np.clip(rows_before + np.where(after > before, (value - before) / (after - before), 0), 1, self._n)
 
     def share_interval(self, tail: float, df: Array) -> tuple[Array, Array]:
-        """Under a design: the weighted quantiles at the ends of the share's t interval."""
+        """Woodruff's interval, for use under a design: the weighted quantiles at the ends of the share's t interval."""
         margin = t_quantile(1 - tail, df) * self._share_se
         low = np.where(self._share - margin <= 0, -np.inf, self._weighted(self._share - margin))
         high = np.where(self._share + margin > 1, np.inf, self._weighted(self._share + margin))
@@ -183,7 +186,7 @@ class Quantile:
 
     @property
     def has_steady_share(self) -> Mask:
-        """For each data set, whether the share is the same in every replicate."""
+        """Whether the share is the same in every replicate, in each data set."""
         return np.asarray(self._share_se[:, 0] < 1e-14)
 
 

@@ -24,7 +24,7 @@ def has_categories(statistic: Statistic) -> bool:
 
 
 def common_references(statistics: Iterable[Statistic]) -> References:
-    """For one statistic on several data sets, the levels that no data set has after another."""
+    """The reference levels for one statistic on several data sets: those that no data set has after another."""
     firsts: dict[tuple[int, int], Counter[str]] = defaultdict(Counter)
     later: dict[tuple[int, int], set[str]] = defaultdict(set)
     for statistic in statistics:
@@ -38,7 +38,7 @@ def common_references(statistics: Iterable[Statistic]) -> References:
 
 
 def changed_meanings(statistic: Statistic, references: References) -> Iterator[tuple[Mask, str]]:
-    """For each variable that lacks its reference level: which components change their meaning, and a message."""
+    """Yield a mask of the components that change meaning, and a message, for each variable without its reference."""
     formulas = statistic.formulas if isinstance(statistic, FormulaStatistic) else []
     for number, model, coefficients in _models(statistic):
         for variable, (first, *_) in model.levels:

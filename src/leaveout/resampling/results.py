@@ -87,7 +87,7 @@ class _Result(Tabular, Generic[Core]):
         return frame(result_rows(self._bound.names, self.n, self._basics.columns | self._extras | ends))
 
     def _printed(self, method: str, details: str = "", **options: Any) -> Printout:
-        """With the cause of each NaN under the table."""
+        """The table to print, with the cause of each NaN under it."""
         table = self._basics | Table(self._extras, []) | self._inference(**options).ends(0.95)
         scheme = self._core.scheme
         with_scheme = "" if scheme.is_delete_one() and not scheme.is_textbook else f" with {scheme}"

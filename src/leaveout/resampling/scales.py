@@ -35,13 +35,13 @@ class Scale:
         return not (self.is_logged.any() or self.offset.any() or (self.factor != 1).any())
 
     def logged(self, except_for: list[int]) -> "Scale":
-        """The scale on which each component but these is its own logarithm."""
+        """The scale that takes the logarithm of every component but those of `except_for`."""
         is_kept = np.isin(np.arange(len(self.inner)), except_for)[:, None]
         offset = np.where(is_kept, self.offset, 0)
         return Scale(self.inner, offset, np.where(is_kept, self.factor, 1), self.is_logged | ~is_kept)
 
     def inwards(self, outer: Varied) -> Varied:
-        """(component, data set, replicate) quantities on this scale."""
+        """Transform (component, data set, replicate) quantities to this scale."""
         offset, factor, is_logged = self.offset[..., None], self.factor[..., None], self.is_logged[..., None]
         plain = Varied(
             (outer.base - offset) / factor, lambda: (outer.value - offset) / factor, lambda: outer.change / factor
@@ -54,7 +54,7 @@ class Scale:
         )
 
     def null_inwards(self, null: Array) -> Array:
-        """A null value that an exp cannot reach is at −∞."""
+        """Transform a null value to this scale. One that an exp cannot reach goes to −∞."""
         plain = (null - self.offset) / self.factor
         return np.where(self.is_logged, np.log(np.maximum(plain, 0)), plain)
 

@@ -50,7 +50,7 @@ class Scheme:
     """
 
     takes_batches = True
-    """False where the units differ from one data set to the next."""
+    """Whether data sets can be resampled in one batch. They cannot where their units differ."""
     is_weighted = False
     """Whether rows have weights, which it may rescale."""
     cluster_columns: Sequence[Any] = ()

@@ -1,4 +1,4 @@
-"""Notice a function that hides a quantile, for which the jackknife has no se.
+"""Detect a function that hides a quantile, for which the jackknife has no se.
 
 Its replicates take a few values, however many distinct rows there are. So do those of a proportion, whose se is right.
 But where every row is there twice, leaving one out moves a proportion half as far, and does not so move a quantile.
@@ -18,7 +18,10 @@ _MOST_STEPS = 7
 def moves_in_steps(
     statistic: CallableStatistic, sample: int, changes: Array, left_out: Callable[[Indices], list[Indices]]
 ) -> Mask:
-    """Whether each component does. `changes` are (component, replicate), and `left_out` gives replicates' rows."""
+    """Whether each component's replicates move in steps, as those of a quantile do.
+
+    `changes` are (component, replicate), and `left_out` gives the rows that some replicates lack.
+    """
     is_stepwise = np.zeros(len(changes), dtype=bool)
     for component, component_changes in enumerate(changes):
         if len(np.unique(component_changes[:50])) > _MOST_STEPS or not np.isfinite(component_changes).all():

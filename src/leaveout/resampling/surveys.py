@@ -268,7 +268,7 @@ class Stratified(Scheme):
         return ClusterDraws(self.units, Picks(by_stratum.members[by_stratum.starts[strata] + places][None]))
 
     def for_pivots(self) -> Scheme:
-        """Plain draws, since a pivot is divided by its own resample's se."""
+        """The scheme with plain, unrescaled draws, since a pivot is divided by its own resample's se."""
         if self._has_weights or self.fractions.any():
             problem = "A studentized interval needs a jackknife of each resample, and {weights} or {fpc} allow none."
             raise LibraryError(Notice(problem, "Use {other}.", other=Mention("method=", "expanded_bca")))
@@ -395,7 +395,10 @@ class SuppliedReplicates(Scheme):
         return list(self._names)
 
     def _df_of(self, is_used: Mask | slice) -> float:
-        """The rank of the columns in some rows, less 1. As in R's survey, it ignores what rounded weights add."""
+        """The df of some rows: the user's, or else the rank of the columns there, less 1. A rank under 2 gives 0.
+
+        As in R's survey, the rank ignores what rounded weights add.
+        """
         multipliers = self._multipliers[:, is_used]
         squares = np.linalg.eigvalsh(multipliers @ multipliers.T)  # of the singular values
         rank = int(np.count_nonzero(squares > _RANK_TOLERANCE**2 * squares[-1]))
@@ -427,7 +430,7 @@ def _numbers_from(given: Any, sample: Sample, argument: str) -> Array:
 
 
 def _finite_weights(given: Any, sample: Sample, name: str, may_be_negative: bool = True) -> Array:
-    """`name` is what messages call them. Some surveys' replicate weights are negative."""
+    """Read and check weights, which messages call `name`. Some surveys' replicate weights are negative."""
     weights = _numbers_from(given, sample, name)
     faults = {"missing": np.isnan(weights), "infinite": np.isinf(weights)}
     if not may_be_negative:

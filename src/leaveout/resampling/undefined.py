@@ -21,7 +21,10 @@ _LOOK_FOR_CAUSES = "Look for a division by 0, or the log or root of a negative n
 
 
 def undefined_in_jackknife(jackknife: Jackknife) -> Mask:
-    """Where a replicate is not finite, or cannot be squared. A lost coefficient, or a lonely domain, only has no se."""
+    """A mask of where the estimate or a replicate is not finite, or its square is out of range.
+
+    A lost coefficient, or a domain in one unit, is not undefined: it only has no se.
+    """
     is_undefined = ~np.isfinite(jackknife.estimate)
     for replicates in jackknife.replicates:
         is_undefined |= ~np.isfinite(replicates.changes).all(axis=-1) & ~_is_excused(jackknife)
@@ -70,12 +73,12 @@ def require_finite_estimate(statistic: Statistic, samples: list[Sample]) -> None
 
 
 def _reducers_of(statistic: FormulaStatistic) -> list[Reduce]:
-    """Each once, and each model once for all its coefficients."""
+    """The statistic's distinct reducers, with each model once for all its coefficients."""
     return list(dict.fromkeys(replace(node, coefficient=None) for node in reducers_in(statistic.formulas)))
 
 
 def _require_usable_columns(node: Reduce, statistic: FormulaStatistic, sample: Sample) -> None:
-    """Name the rows in which what a reducer reduces is not finite, as log(x) is not where x is 0, or is not allowed."""
+    """Raise an error that names the rows where a reducer's operand is not finite, such as log(0), or not allowed."""
     weights = row_weights(node, statistic.columns)
     values = np.array(reduced_columns(node, statistic.columns, weights))[:, 0]
     weights = np.ones(len(sample)) if weights is None else weights[0]
@@ -103,7 +106,7 @@ def _require_usable_columns(node: Reduce, statistic: FormulaStatistic, sample: S
 
 
 def require_suitable_rows(statistic: Statistic, samples: list[Sample]) -> None:
-    """Name what keeps a model, or another functional, from having an estimate."""
+    """Raise an error that says what keeps a model, or another functional, from having an estimate, if anything does."""
     if not isinstance(statistic, FormulaStatistic):
         return
     for node in filter(is_functional, _reducers_of(statistic)):
@@ -134,7 +137,10 @@ def _require_fit(name: str, regression: Regression) -> None:
 
 
 def require_finite_replicates(jackknife: Jackknife, samples: list[Sample], interval: str = "") -> None:
-    """`interval` names the bootstrap interval that needs this jackknife, if one does."""
+    """Raise an error if a replicate is not finite, or its square is out of range.
+
+    `interval` names the bootstrap interval that needs this jackknife, if one does.
+    """
     cure = "The {interval} needs that; {other} does not." if interval else _LOOK_FOR_CAUSES
     for index, (sample, replicates) in enumerate(zip(samples, jackknife.replicates, strict=True)):
         undefined = np.flatnonzero(~np.isfinite(replicates.changes[~_is_excused(jackknife)]).all(axis=0))
@@ -157,7 +163,7 @@ def _require_squares_in_range(statistic: Statistic, changes: Array) -> None:
 
 
 def _is_out_of_range(statistic: Statistic, changes: Array) -> Mask:
-    """Beyond these limits, squares would overflow, or lose their digits without a sign."""
+    """Whether squares of the changes would overflow, or those of the changes or the data silently lose digits."""
     largest = np.fmax(np.fmax.reduce(changes, axis=-1), -np.fmin.reduce(changes, axis=-1))
     scale = statistic.scale() if isinstance(statistic, FormulaStatistic) else 0
     underflows = [(size > 0) & (size < 1e-150) for size in (largest, scale)]
@@ -177,7 +183,7 @@ def require_finite_pairs(jackknife: Jackknife, sample: Sample) -> None:
 
 
 def require_absences(bootstrap: Bootstrap, sample: Sample) -> None:
-    """The jackknife-after-bootstrap takes a standard deviation over the resamples that lack each row."""
+    """Require two resamples that lack each row, since the jackknife-after-bootstrap takes an sd over those."""
     rows = np.flatnonzero((bootstrap.after.absences < 2)[~bootstrap.is_lost].any(axis=0))
     if rows.size:
         problem = "The jackknife-after-bootstrap needs two resamples that lack each row, and has fewer for {rows}."

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from leaveout.formula.arrays import Array, chunks
 
 _POWERS_OF_TEN = np.array([float(10**exponent) for exponent in range(23)])
-"""All those that float64 holds exactly."""
+"""All the powers of ten that float64 holds exactly."""
 
 
 def is_narrow(dtype: Any) -> bool:
