@@ -15,7 +15,7 @@ from leaveout.resampling.surveys import Strata
 
 @dataclass(frozen=True)
 class ClustersBy:
-    """Clusters that columns of each replicate's data label."""
+    """The option for clusters whose labels are in some columns of each replicate's data."""
 
     columns: tuple[str, ...]
     nested: bool = False
@@ -26,7 +26,7 @@ class ClustersBy:
 
 @dataclass(frozen=True)
 class StrataBy:
-    """Strata that columns of each replicate's data label. `fpc` is a column or a number."""
+    """The option for strata whose labels are in columns of each replicate's data. `fpc` is a column or a number."""
 
     columns: tuple[str, ...]
     clusters: tuple[str, ...] = ()
@@ -64,7 +64,7 @@ class Builtin(ABC):
     @property
     @abstractmethod
     def description(self) -> str:
-        """What a report says that it does where its options leave a choice open."""
+        """A phrase for reports, which says what the method does where its options leave a choice open."""
 
     def column_for(self, name: str) -> str:
         """What the library calls one of the `columns`."""
@@ -86,12 +86,12 @@ class Builtin(ABC):
 
     @property
     def takes_all_statistics(self) -> bool:
-        """Whether it can take all the statistics of some plain arrays at once."""
+        """Whether all the statistics can be computed together, on data that are plain arrays."""
         return not self.needs_columns
 
     @property
     def sampling(self) -> Sampling:
-        """The samples of a tuple are independent, even in a replicate where they happen to correlate."""
+        """How the rows were sampled. A tuple's samples are independent, even where they happen to correlate."""
         return Sampling(paired=False)
 
     def draws_for(self, n: float) -> float:
@@ -185,7 +185,7 @@ class BuiltinBootstrap(Resampler):
     interval: str | None = DEFAULT_BOOTSTRAP_INTERVAL
     on_error: str = "raise"
     se_of_se: bool | str = False
-    """True, or "jab" for Efron's jackknife-after-bootstrap."""
+    """Whether to give `se_of_se`: true, false, or "jab" for Efron's jackknife-after-bootstrap."""
     direct: bool = False
 
     def __post_init__(self) -> None:
@@ -239,7 +239,7 @@ class BuiltinBootstrap(Resampler):
 
     @property
     def takes_all_statistics(self) -> bool:
-        """What is drawn directly depends on the statistic."""
+        """Whether all the statistics can be computed together. Direct draws cannot, as they depend on the statistic."""
         return super().takes_all_statistics and not self.direct
 
     def draws_for(self, n: float) -> float:

@@ -23,7 +23,7 @@ def groups_in(data: Any, compares_groups: bool) -> list[Any]:
 
 
 class DataSets:
-    """Group g of the replicate at `position`, of n replicates, has the index g·n + position."""
+    """The data sets of n replicates, in which group g of the replicate at `position` has the index g·n + position."""
 
     def __init__(self, samples: Samples, positions: range, compares_groups: bool) -> None:
         self._samples = samples
@@ -33,7 +33,7 @@ class DataSets:
         self._groups: dict[int, list[Any]] = {}
         self._stack = [array[positions.start : positions.stop] for array in _stacked_vectors(samples)]
         self.group_counts = np.zeros(len(positions), dtype=np.intp)
-        """It is 0 where the generator failed."""
+        """The number of groups in each replicate, or 0 where the generator failed."""
         if self._stack:
             self.group_counts[:] = len(self._groups_at(0))
         else:
@@ -56,7 +56,7 @@ class DataSets:
 
     @property
     def rows(self) -> int:
-        """Those of a replicate, if all have as many; and otherwise 0."""
+        """The number of rows in a replicate if the samples are stacked vectors, and otherwise 0."""
         return sum(array.shape[1] for array in self._stack)
 
     def plain_and_other(self) -> tuple[list[Alike], list[Alike]]:

@@ -45,7 +45,7 @@ from leaveout.usercode.seeds import Streams
 NOT_FINITE = Failure("the statistic is not finite on the data, or with rows left out")
 _ONE_GROUP = Failure("equality_test needs two or more groups. Give sizes, or generate a tuple of arrays.")
 _MOST_SEARCHED = 1000
-"""A text that a formula compares with is taken for a slip if so many replicates all lack it."""
+"""How many replicates to search for a text that a formula compares with, before taking it for a mistake."""
 
 
 def names_in(statistic: str) -> list[str]:
@@ -74,7 +74,7 @@ class BuiltinTask(Procedure):
     level: float
     scenario: GenerateTask = field(compare=False)
     nulls: Mapping[str | None, float] = field(default_factory=dict)
-    """What `pvalue` tests, by statistic, or under None for all."""
+    """The null values that `pvalue` tests, by statistic, or under None for all."""
     is_only_model: bool = True
     """Whether the study has no more than one whole model."""
     code: str = field(default_factory=partial(code_of, BUILTIN_CODE))
@@ -90,21 +90,27 @@ class BuiltinTask(Procedure):
 
     @property
     def parts(self) -> list[str]:
-        """Only the data tell what a whole model's coefficients are. So if it has no fit, the whole replicate fails."""
+        """The names under which failures are recorded: the statistics', or just "" if there is a whole model.
+
+        Only the data tell what a whole model's coefficients are. So if it has no fit, the whole replicate fails.
+        """
         return [""] if whole_models(self.statistics) else list(self.statistics)
 
     def expected_columns(self) -> list[str]:
         return self.method.columns
 
     def is_broken(self, failing: list[str]) -> bool:
-        """One statistic may well be undefined in a scenario."""
+        """Whether every part is failing. One statistic alone may well be undefined in a scenario."""
         return failing == self.parts
 
     def start(self, streams: Streams, warning_counts: WarningCounts) -> Estimate:
         return _Runner(self, streams, warning_counts).estimate
 
     def bound(self, data: Any, names: Sequence[str], levels: TextLevels | None = None) -> Bound:
-        """Some of the statistics joined to one group's data. The only model, unless it is named, needs no mention."""
+        """Bind some of the statistics to one group's data.
+
+        If the study has one whole model, and has not named it, its coefficients go by their bare names.
+        """
         statistics: Any = {name: self.statistics[name] for name in names}
         if self.is_only_model and whole_models(statistics) and list(statistics.values()) == list(names):
             (statistics,) = names
@@ -145,7 +151,7 @@ class _Runner:
         return self._completed(results, len(positions))
 
     def _rounds(self, plain: list[Alike], other: list[Alike]) -> Iterator[tuple[list[str], list[Alike]]]:
-        """Statistics to compute together, with the data sets. Each goes by itself where it may fail by itself."""
+        """Yield statistics to compute together, with their data sets. One that may fail by itself goes by itself."""
         if self._task.method.takes_all_statistics and all(map(_fits_any_data, self._formulas.values())):
             yield list(self._formulas), plain
             plain = []
@@ -199,7 +205,7 @@ class _Runner:
         return replace(table, columns={name: table.columns[builtin.column_for(name)] for name in builtin.columns})
 
     def _completed(self, results: ByStatistic, count: int) -> ByStatistic:
-        """With every statistic, in order, and every column. Where a whole model has failed, all of them are NaN."""
+        """The results with every statistic, in order, and every column. All are NaN where a whole model has failed."""
         named = [name for name in self._formulas if name not in self._models]
         completed = {name: Estimates(count) for name in ([""] if self._models else []) + named} | results
         failed = list(completed[""].errors) if self._models else []
@@ -219,7 +225,7 @@ class _Runner:
 
     @cached_property
     def _levels(self) -> TextLevels | None:
-        """The texts of the columns, as far as the replicates must be searched for those that are compared with."""
+        """The levels of the text columns, from as many replicates as it takes to find the texts in the formulas."""
         wanted = {text for formula in self._formulas.values() for text in _texts(formula)}
         names = {name for formula in self._formulas.values() for name in column_names(formula)}
         seen: list[list[Sample]] = []
