@@ -1,4 +1,4 @@
-"""Which of a study's functions were to be simulated afresh, and how often.
+"""Each function's attempt: the count of how often `--again` has asked for it to be simulated afresh.
 
 That count is part of each task's key. So one small file puts all of a function's stored replicates out of use,
 wherever they are, and a run that is killed cannot leave some of them in use.

@@ -6,11 +6,11 @@ from leaveout.study.study import LoadedStudy
 from leaveout.views.cells import Cell, grouped
 
 MOST_LEVELS = 3000
-"""Of all the terms together. The time grows with its cube."""
+"""The most levels that all the terms may have together. The fit's time grows with the cube of their number."""
 
 
 def model_terms(study: LoadedStudy, cells: list[Cell]) -> dict[str, list[str]]:
-    """The label columns of each term: first those in which the cells differ, in the file's order, then their pairs."""
+    """Return each term's label columns: the main effects in which cells differ, in the file's order, then pairs."""
     columns: dict[str, list[str]] = {}
     for name in [*study.factors, "statistic", "method", *study.varied]:
         if len({cell.labels.get(name) for cell in cells}) > 1:
@@ -27,7 +27,10 @@ def model_terms(study: LoadedStudy, cells: list[Cell]) -> dict[str, list[str]]:
 
 
 def _term_of(study: LoadedStudy, column: str) -> str:
-    """Several columns of `cases` are one term. A column with the name of another row of effects.csv gets `by_`."""
+    """Return the name of the term that a label column belongs to.
+
+    Several columns of `cases` are one term. A column with the name of another row of effects.csv gets `by_`.
+    """
     case_columns = study.spec.cases[0] if study.spec.cases else {}
     taken = ["other", "monte_carlo"]
     if len(case_columns) > 1:

@@ -26,7 +26,10 @@ from leaveout.views.keys import View
 
 
 def check_expectations(study: LoadedStudy, procedures: list[Procedure | None], published: Published | None) -> None:
-    """`procedures` has one for each method."""
+    """Refuse summaries, views and printed numbers that the methods cannot give.
+
+    `procedures` has one for each method.
+    """
     for scenario in study.scenarios:
         study.null_values(scenario)  # refuses a bad formula
     expected = _Expected(study, procedures)
@@ -110,7 +113,7 @@ class _Expected:
         self.is_certain &= not whole_models(study.statistics)  # the data decide what the coefficients are
         self._known = {name for scenario in study.scenarios for name in study.known(scenario)}
         self._columns: list[list[str]] = []
-        """For each method; none where only running it would tell."""
+        """The columns that each method will give; empty where only running it would tell."""
         for procedure in procedures:
             columns = procedure.expected_columns() if procedure else []
             if columns and study.spec.timing:
@@ -118,7 +121,7 @@ class _Expected:
             self._columns.append(with_usual_names(columns))
 
     def _lacks(self, summary: Summary, index: int) -> list[str]:
-        """The names in the summary that one method surely cannot give."""
+        """Return the names in the summary that the method at `index` surely cannot give."""
         study = self._study
         method = study.methods[index]
         mentioned = [name.rpartition(".")[2] for name in summary.names]
@@ -155,7 +158,7 @@ class _Expected:
         return not all(self._lacks(summary, index) for index in range(len(self._columns)))
 
     def methods_for(self, summary: Summary) -> list[Method]:
-        """Those that may give it."""
+        """Return the methods that may give the summary. If the study names it and none can, raise InputError."""
         lacking = [self._lacks(summary, index) for index in range(len(self._columns))]
         if all(lacking) and self._study.spec.summaries:
             given = dict.fromkeys(name for columns in self._columns for name in columns)

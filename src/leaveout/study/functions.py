@@ -18,7 +18,9 @@ _FILE = re.compile(r"\.py|\.[Rr]:")
 
 
 class FunctionFinder:
-    """Reads each function once. `settings` are the values that any of the study's functions may be given.
+    """Finds a study's functions by their references, and reads each once.
+
+    `settings` are the values that any of the study's functions may be given.
 
     `given` has the functions that are in no file, under the texts that stand for them in the study's keys.
     Users' files are loaded in a worker, so nothing that they do reaches this process. Close the finder to end it.
@@ -39,7 +41,7 @@ class FunctionFinder:
         end_r()
 
     def is_reference(self, text: object) -> bool:
-        """Whether it is meant as a function, and not as a formula or a built-in."""
+        """Return whether the text names a user's function, and not a formula or a built-in."""
         if not isinstance(text, str):
             return False
         return text in self._given or (bool(_FILE.search(text)) and "(" not in text)
@@ -65,7 +67,7 @@ class FunctionFinder:
 
     def _read_r(self, path: Path, name: str, texts: frozenset[str]) -> RFunction:
         if not self._r_files:
-            end_r()  # one that still runs may have older packages
+            end_r()  # an R process that still runs may have older packages loaded
         if path not in self._r_files:
             self._r_files[path] = RFile(path)
         return RFunction.of(self._r_files[path], name, texts)

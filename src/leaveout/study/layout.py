@@ -13,7 +13,7 @@ FIGURE_FILES = {kind: f"figures/{{name}}.{kind}" for kind in ("pdf", "png")}
 
 
 def file_name(label: str) -> str:
-    """The label itself if it is a harmless name for a file, and otherwise one that is, and is still its own.
+    """Return the label if it is a safe file name, or else a safe name that a hash of the label keeps distinct.
 
     >>> file_name("table2"), file_name("../x").startswith("x-")
     ('table2', True)
@@ -70,12 +70,12 @@ class Layout:
 
     @property
     def source(self) -> Path:
-        """It names the study file that these results belong to, by its path from `project`."""
+        """The file that names the study file that these results belong to, by its path from `project`."""
         return self.state / "source"
 
     @property
     def project(self) -> Path:
-        """The folder that has the folder of results."""
+        """The folder that contains the results of all studies, usually the parent of `results`."""
         return self.folder.parent.parent
 
     @property

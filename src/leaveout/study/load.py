@@ -21,7 +21,7 @@ from leaveout.summaries.catalogue import Scope, Summary
 from leaveout.usercode.protocol import Input, UserFunction
 
 DEFAULT_SUMMARIES = ("bias", "empirical_se", "rmse", "coverage", "rejection")
-"""For a study that names none. It gets those that its methods can give."""
+"""The summaries of a study that names none. It gets those that its methods can give."""
 
 
 def load_study(path: Path, replicates: int | None = None) -> LoadedStudy:
@@ -42,7 +42,9 @@ def build_study(
     places: Places | None = None,
     functions: Mapping[str, UserFunction] | None = None,
 ) -> LoadedStudy:
-    """`replicates` takes the place of the study's own count. A fault in the keys raises InputError.
+    """Check a study's keys and load its functions. A fault in the keys raises InputError.
+
+    `replicates` takes the place of the study's own count.
 
     A front end that has the study as text can also give that, the spelling of each value, and its line. One that
     has functions as objects puts a text in the place of each, and gives them as `functions` under those texts.
@@ -95,7 +97,7 @@ def _with_first_values(solve: Solve, scenarios: list[Scenario]) -> list[Scenario
 
 
 def spell(value: Any) -> Any:
-    """The value with each scalar as the text that YAML has for it.
+    """Return the value with each scalar replaced by its YAML text.
 
     >>> spell({"n": [10, 0.5, True, None, float("inf"), "a"]})
     {'n': ['10', '0.5', 'true', 'null', '.inf', 'a']}
@@ -128,7 +130,7 @@ def _statistics(spec: StudyKeys, places: Places) -> dict[str, str]:
 
 
 def numbered(values: list[Any]) -> dict[str, Any]:
-    """A list's values under the statistics 1, 2, …."""
+    """Return a list's values as a mapping from the statistics "1", "2", …."""
     return {str(position): value for position, value in enumerate(values, 1)}
 
 

@@ -1,4 +1,4 @@
-"""From the keys under `methods` to the study's methods: one for each that a function gives, and each varied option."""
+"""Expand the keys under `methods` into one `Method` for each name in `gives` and each choice of varied options."""
 
 from itertools import compress, product
 from typing import Any

@@ -18,7 +18,7 @@ def summary_place(study: LoadedStudy, summary: Summary) -> Place:
 
 
 def partners(study: LoadedStudy, summary: Summary, method: Method) -> dict[str, int]:
-    """The methods that the summary reads beside this one."""
+    """Return the other methods that the summary reads when it summarises `method`, as positions by name."""
     mentioned = {name.rpartition(".")[0] for name in summary.names}
     if mentioned.isdisjoint(study.method_names):
         return {}
@@ -26,13 +26,13 @@ def partners(study: LoadedStudy, summary: Summary, method: Method) -> dict[str, 
 
 
 def all_partners(study: LoadedStudy, method: Method) -> dict[str, int]:
-    """The method that each name means beside this one, by its position in the study."""
+    """Return the position of the method that each method name refers to in a summary of `method`."""
     positions = {name: _partner(study, name, method) for name in study.method_names}
     return {name: position for name, position in positions.items() if position is not None}
 
 
 def _partner(study: LoadedStudy, name: str, method: Method) -> int | None:
-    """The one method of that name that has the same labels of the options that both vary."""
+    """Return the position of the one method of that name that agrees with `method` on the options that both vary."""
     matches = [
         index
         for index, other in enumerate(study.methods)
@@ -42,7 +42,7 @@ def _partner(study: LoadedStudy, name: str, method: Method) -> int | None:
 
 
 def fallbacks(study: LoadedStudy) -> dict[int, int]:
-    """For each method that has a fallback, that method; both by their positions in the study."""
+    """Map the position of each method that has a fallback to that fallback's position. Refuse a cycle."""
     fallback_of = {}
     for index, method in enumerate(study.methods):
         # Of the methods that one function gives, one may be the fallback of the others.

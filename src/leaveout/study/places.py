@@ -12,7 +12,8 @@ Place = tuple[str | int, ...]
 
 
 def dotted(place: Place) -> str:
-    """
+    """Return a place as dotted keys, without its list indices.
+
     >>> dotted(("summaries", 2, "gap"))
     'summaries.gap'
     """
@@ -21,7 +22,7 @@ def dotted(place: Place) -> str:
 
 @dataclass(frozen=True)
 class Places:
-    """With a file, an error names the line. Without one, it names the key."""
+    """The line of each of a study's keys, for errors. Without a file, an error names the key instead."""
 
     file: Path | None = None
     lines: Mapping[Place, int] = field(default_factory=dict)
@@ -39,7 +40,7 @@ class Places:
 
     @contextmanager
     def blame(self, *place: str | int, about: str = "") -> Iterator[None]:
-        """Give a ValueError the place at which the study caused it."""
+        """Turn a ValueError raised in the block into an InputError that names this place in the study."""
         try:
             yield
         except InputError:

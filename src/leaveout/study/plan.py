@@ -30,11 +30,13 @@ from leaveout.study.study import LoadedStudy, Method
 _DAMAGED = "this is damaged. Delete it, and run the study again."
 
 Counts = Indices
-"""The replicates of each (scenario, method)."""
+"""The number of replicates to run, as an array indexed by (scenario, method)."""
 
 
 class Plan:
-    """Making one checks all that can be checked before a job starts, and raises InputError.
+    """A study's tasks, and how many replicates each needs.
+
+    Making one checks all that can be checked before a job starts, and raises InputError.
 
     With `solve`, this is the plan of the first round, and `after` gives those of the later ones. A plan that
     never `simulates` has no tasks, and serves the stages that read stored replicates.
@@ -124,7 +126,7 @@ class Plan:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Of all that replicates.parquet depends on. How the work is cut into shards is no part of that."""
+        """A hash of all that replicates.parquet depends on. How the work is cut into shards is no part of that."""
         study = self.study
         spec = study.spec
         labels = [study.dimensions(list(study.statistics)), *(scenario.labels for scenario in study.scenarios)]
@@ -148,7 +150,7 @@ class Plan:
 
     @property
     def counts_file(self) -> Path:
-        """Where the pilot leaves the counts that reach the target."""
+        """The file in which the pilot leaves the replicate counts that reach the target MCSEs."""
         return self.layout.state / "counts" / f"{self.fingerprint}.csv"
 
     def first_counts(self) -> Counts:
@@ -158,7 +160,7 @@ class Plan:
         return counts
 
     def counts(self) -> Counts:
-        """The final counts; or the pilot's, until it has run."""
+        """Return the final replicate counts, or the pilot's counts until the pilot has run."""
         first = self.first_counts()
         if not (self.target and self.counts_file.is_file()):
             return first
@@ -171,11 +173,11 @@ class Plan:
     # The rounds of `solve`
 
     def rounds_file(self, number: int) -> Path:
-        """It has the attempts of the rounds up to this one. The first is 0, and needs no file."""
+        """Return the file that lists the attempts of all rounds up to `number`. Round 0, the first, needs no file."""
         return self.layout.state / "rounds" / f"{self.fingerprint}.{number}.json"
 
     def after(self, rounds: list[Any]) -> Plan:
-        """The plan with these rounds, which may come from JSON."""
+        """Return a copy of the plan with these rounds of `solve`, which may come from JSON."""
         later = copy.copy(self)
         later.fingerprint = self.fingerprint
         later.rounds = [[Attempt(*attempt) for attempt in attempts] for attempts in rounds]
@@ -197,7 +199,7 @@ class Plan:
         return self._later_plans[number]
 
     def latest(self) -> Plan:
-        """As far as the rounds have come. It has all the shards of the earlier ones."""
+        """Return the plan of the latest round chosen so far. It includes all the work of the earlier rounds."""
         numbers = [number for number in range(1, len(SHARES)) if self.solve and self.rounds_file(number).is_file()]
         return self.of_round(max(numbers, default=0))
 
@@ -211,7 +213,7 @@ class Plan:
     # The work
 
     def parts(self, counts: Counts) -> list[Part]:
-        """All that is collected: the setups and the estimates."""
+        """Return the parts that are collected: those of the setups and of the estimates."""
         work = self.setup_work() | self.estimate_work(counts)
         return [part for parts in work.values() for part in parts]
 
@@ -222,7 +224,10 @@ class Plan:
         }
 
     def estimate_work(self, counts: Counts) -> Work:
-        """Of the methods, and of the truths that need the data. A function that gives several methods runs once."""
+        """Return the parts of each method, and of each truth that needs the data.
+
+        A function that gives several methods runs once.
+        """
         work = defaultdict(list)
         for tasks, row in zip(self.tasks, counts.tolist(), strict=True):
             running = [(task, count) for task, count in zip(tasks.methods, row, strict=True) if task]
@@ -236,7 +241,7 @@ class Plan:
 
 
 def _each_once(parts: list[Part]) -> list[Part]:
-    """Scenarios that differ only in their labels have the same task, which runs to the largest of their counts."""
+    """Return the longest part of each task. Scenarios that differ only in their labels share a task."""
     longest: dict[str, Part] = {}
     for part in parts:
         key = part.task.key
@@ -246,5 +251,5 @@ def _each_once(parts: list[Part]) -> list[Part]:
 
 
 def _divide_up(count: int, size: int) -> int:
-    """Exactly, however large the count."""
+    """Return count / size rounded up, in integer arithmetic so that it is exact for any count."""
     return -(-count // size)

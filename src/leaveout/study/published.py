@@ -26,7 +26,7 @@ class PublishedNumber:
     line: int = field(compare=False)
     cells: dict[str, str]
     published: str
-    """As text, since its trailing zeros say how it was rounded."""
+    """The number as text, since its trailing zeros say how it was rounded."""
     replicates: int
 
 
@@ -37,7 +37,7 @@ class Published:
     rows: list[PublishedNumber]
 
     def match(self, cells: list[Cell], dimensions: Dimensions, *, is_certain: bool = True) -> list[Cell]:
-        """Our cell for each row. Columns that are no dimension, such as `source`, are only carried along.
+        """Return the study's cell for each printed row. Columns that are no dimension, such as `source`, are ignored.
 
         Unless it `is_certain`, the cells are all that the study may give, and their statistics have no names yet.
         """
@@ -100,7 +100,7 @@ def read_published(study: LoadedStudy) -> Published | None:
 
 
 def _counts(table: DataTable, name: str) -> list[float]:
-    """A count is whole, so 1,000 and 1.000 can only be a thousand."""
+    """Return a column of replicate counts. A count is whole, so 1,000 and 1.000 both mean a thousand."""
     texts = table.texts(name)
     if all(re.fullmatch(r"[0-9]+|[1-9][0-9]{0,2}([.,][0-9]{3})+", text) for text in texts):
         return [float(re.sub("[.,]", "", text)) for text in texts]
@@ -110,13 +110,13 @@ def _counts(table: DataTable, name: str) -> list[float]:
 def _numbers(table: DataTable, name: str) -> list[float]:
     try:
         return list(table.numbers(name).tolist())
-    except InputError as error:  # the reader's cure is a flag, and a study has none to pass
+    except InputError as error:  # the reader's advice names a command-line flag, which a study cannot pass
         problem = re.split(r" (?:Pass --|Write a plain)", str(error))[0]
         raise InputError(f"{problem} Write a plain number, such as 0.180 or 5000.") from None
 
 
 def _as_printed(text: str, number: float) -> str | None:
-    """The number that the reader found in a cell, with a decimal point and all the digits that the cell has.
+    """Return a cell's number with a decimal point and all its printed digits, or None if it is no plain number.
 
     >>> _as_printed("0,900", 0.9), _as_printed("1,200", 1200), _as_printed("−1.234,50", -1234.5)
     ('0.900', '1200', '-1234.50')

@@ -27,18 +27,18 @@ from leaveout.usercode.protocol import Call, UserFunction, as_written
 
 @dataclass(frozen=True)
 class ScenarioTasks:
-    """All that is to be done in one scenario. A truth is under its statistic, or under None for all."""
+    """The tasks and true values of one scenario. Truths are keyed by statistic, or by None if they serve all."""
 
     samples: GenerateTask
     setups: dict[str, Setup]
     methods: list[MethodTask | None] = field(default_factory=list)
-    """None for a method that does not run here. Those that one function gives share their task."""
+    """Each method's task, or None if it does not run here. Methods that one function gives have the same task."""
     true_values: dict[str | None, float] = field(default_factory=dict)
     true_calls: dict[str | None, Call] = field(default_factory=dict)
-    """The truths that are called once."""
+    """The truth functions that do not need the data, and so are called once."""
     true_setups: dict[str | None, Setup] = field(default_factory=dict)
     true_tasks: dict[str | None, MethodTask] = field(default_factory=dict)
-    """Those that are worked out from each replicate's data."""
+    """The truth functions that are computed from each replicate's data."""
 
     @property
     def key(self) -> list[Any]:
@@ -55,7 +55,7 @@ class Resolver:
         self._clashes = {key: clashes(study.spec, study.places, key) for key in study.spec.methods}
         self._checked_fits: set[str] = set()
         self._setups: dict[str, Setup] = {}
-        """Of the scenario at hand."""
+        """The setups of the scenario that is being resolved."""
 
     def tasks(self, scenario: Scenario) -> ScenarioTasks:
         self._setups = {}
@@ -168,7 +168,7 @@ class Resolver:
         data_parameter: str | None,
         given_later: list[str],
     ) -> Call:
-        """`given_later` are the arguments that are filled in at each call."""
+        """Bind a function's parameters to the scenario's values. `given_later` are filled in at each call."""
         given = self._study.settings(scenario) | self._study.inputs | self._setups | options
         offered = given | {f"{name}_label": label for name, label in scenario.labels.items()}
         offered["level"] = self._study.spec.level
@@ -215,7 +215,7 @@ class Resolver:
         return task
 
     def _planned_rows(self, generator: Generator, known: dict[str, float]) -> float:
-        """If every scenario were like this one. A user's generator is taken to make `n` rows."""
+        """Estimate the study's total rows of data from one scenario. A user's generator is taken to make `n` rows."""
         n = sum(generator.sizes) if isinstance(generator, BuiltinGenerator) else known.get("n", 0)
         replicates = self._study.spec.replicates
         count = replicates if isinstance(replicates, int) else replicates.min
@@ -226,7 +226,7 @@ class Resolver:
         return ("statistics", name if is_named else list(self._study.statistics).index(name))
 
     def _check_fit(self, task: BuiltinTask, method: Method, sizes: list[int], scenario: Scenario) -> None:
-        """Whether a built-in method can run on groups of these sizes."""
+        """Refuse a built-in method that cannot run on groups of these sizes."""
         fit = repr((task.method, task.statistics, task.known, sizes))
         if fit in self._checked_fits:
             return

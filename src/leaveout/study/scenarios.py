@@ -29,7 +29,7 @@ class Level:
     value: Any
     place: Place
     position: int = 0
-    """Among the levels of its factor, as the study lists them."""
+    """The index among the levels of its factor, as the study lists them."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def numeric(values: Mapping[str, Any]) -> dict[str, float]:
 
 
 def spelled_out(spelled: Any) -> str:
-    """A label for a value whose scalars are already text.
+    """Return the label of a value whose scalars are already text.
 
     >>> spelled_out({"sizes": ["5", "10"], "note": ""})
     '{sizes: [5, 10], note: null}'
@@ -79,7 +79,7 @@ def read_levels(values: Any, spelled: Any, place: Place, places: Places) -> list
 
 
 Axis = list[dict[str, Level]]
-"""One factor of the grid, or all those of the cases: the rows that are crossed with those of the other axes."""
+"""The rows of levels of one grid factor, or of all the cases. Scenarios are the product of the axes."""
 
 
 def _read_cases(cases: list[dict[str, Any]], spelled: list[dict[str, Any]], places: Places) -> Axis:
@@ -110,7 +110,7 @@ def _read_axes(spec: StudyKeys, spelled: Mapping[str, Any], places: Places) -> l
 
 
 def read_scenarios(spec: StudyKeys, spelled: Mapping[str, Any], places: Places) -> list[Scenario]:
-    """In the study's order: the first factor changes most slowly."""
+    """Return the scenarios that are not excluded, in the study's order: the first factor changes most slowly."""
     axes = _read_axes(spec, spelled, places)
     total = math.prod(map(len, axes))
     is_kept = np.ones(min(total, _MAX_BEFORE_EXCLUDING), dtype=bool)
@@ -128,7 +128,7 @@ def read_scenarios(spec: StudyKeys, spelled: Mapping[str, Any], places: Places) 
 
 
 def _as_compared(level: Level) -> float | None:
-    """The number that a level is in a condition: that of its label, or its value if that is true, false or infinite."""
+    """Return a level's number in a condition: that of its label, or its value if that is true, false or infinite."""
     is_special = isinstance(level.value, bool) or level.value in (math.inf, -math.inf)
     is_spelled = isinstance(level.value, int) and level.value == as_number(
         level.label
@@ -143,7 +143,7 @@ class Condition:
         self._count = math.prod(map(len, axes))
         self._levels = {name: [Level(str(value), value, ())] for name, value in constants.items()}
         self._repeats = dict.fromkeys(constants, self._count)
-        """For each factor, how many scenarios in a row have one level."""
+        """The number of consecutive scenarios that share a level, by factor."""
         repeats = self._count
         for axis in axes:
             repeats //= len(axis)
@@ -180,7 +180,7 @@ class Condition:
         return self._levels[name]
 
     def _compare_labels(self, node: Node) -> Node:
-        """A comparison of text becomes a column of 0s and 1s."""
+        """Replace a comparison of text labels by a column of 0s and 1s, with one value for each scenario."""
         match node:
             case Apply("==" | "!=" as test, (Column(name), Text(text)) | (Text(text), Column(name))):
                 labels = [level.label for level in self._factor(name)]

@@ -12,13 +12,13 @@ from leaveout.study.study import LoadedStudy
 from leaveout.views.cells import as_number
 
 SHARES = (0.08, 0.10, 0.14, 0.24, 0.44)
-"""Of a solution's replicates, those that each round spends."""
+"""The share of a solution's replicates that each round spends."""
 _FIRST_VALUES = 7
 _LEAST_REPLICATES = 10
 
 
 class Attempt(NamedTuple):
-    """More replicates of one method at one value."""
+    """A request, in one round of `solve`, for more replicates of one method at one value of the factor."""
 
     problem: int
     """The position of the scenario, among those that the study has without the solved factor."""
@@ -31,7 +31,7 @@ Rounds = list[list[Attempt]]
 
 
 def to_scale(solve: Solve, values: Array) -> Array:
-    """The scale on which values are spread evenly, and curves are fitted."""
+    """Transform values to the search scale, log or linear, on which they are spread evenly and curves are fitted."""
     return np.log(values) if is_logarithmic(solve) else values
 
 
@@ -45,7 +45,7 @@ def is_logarithmic(solve: Solve) -> bool:
 
 
 def values_at(solve: Solve, places: Array) -> list[float]:
-    """The values to try for some places on the scale: whole, or with digits enough to tell them apart."""
+    """Return the values to try at points of the search scale: whole, or with digits enough to tell them apart."""
     values = from_scale(solve, places)
     if solve.is_whole:
         return sorted({round(value) for value in values.tolist()})
@@ -66,7 +66,7 @@ def replicates_at_each(budget: int, round_number: int, n_values: int) -> int:
 
 
 def problems(study: LoadedStudy) -> list[Scenario]:
-    """The scenarios of a study as it was read, each with the first value of the solved factor."""
+    """Return the scenarios to solve, from a study as it was read. Each has the solved factor's first value."""
     assert study.spec.solve
     return [scenario for scenario in study.scenarios if scenario.levels[study.spec.solve.factor].position == 0]
 
@@ -85,7 +85,7 @@ def first_round(study: LoadedStudy, budget: int) -> list[Attempt]:
 
 
 def with_attempts(study: LoadedStudy, rounds: Rounds) -> tuple[LoadedStudy, dict[tuple[int, int], list[int]]]:
-    """The study with a scenario for each value tried; and by (scenario, method), its count after each attempt."""
+    """Return the study with a scenario for each value tried, and the running counts of each (scenario, method)."""
     assert study.spec.solve
     factor = study.spec.solve.factor
     attempts = [attempt for one_round in rounds for attempt in one_round]
@@ -108,7 +108,7 @@ def with_attempts(study: LoadedStudy, rounds: Rounds) -> tuple[LoadedStudy, dict
 
 
 def at_value(study: LoadedStudy, label: str) -> LoadedStudy:
-    """The study at one value of the solved factor, with nothing left to solve, so that any value can be replayed."""
+    """Return the study fixed at one value of the solved factor, without `solve`, so that any value can be replayed."""
     solve = study.spec.solve
     assert solve
     value = as_number(label)

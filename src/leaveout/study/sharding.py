@@ -11,12 +11,12 @@ from leaveout.study.spec import ShardKeys
 from leaveout.views.cells import as_number
 
 Work = dict[str, list[Part]]
-"""By function: a setup, the generator, a truth, or a method with one choice of its options."""
+"""The parts to run, by function: a setup, the generator, a truth, or a method with one choice of its options."""
 
 MAX_JOBS = 50_000
 LARGEST_SHARD = ShardKeys(replicates=1_000_000, scenarios=1000)
 MOST_RESULT_BYTES = 200e6
-"""A job holds all its results in memory, and a copy or two of them."""
+"""The most bytes of results for one job, which holds them all in memory, with a copy or two."""
 USUAL_MINUTES = 120
 """The time limit of a job whose length is not known."""
 KEPT_BYTES = 250e6
@@ -24,24 +24,24 @@ KEPT_BYTES = 250e6
 
 
 class Timing(NamedTuple):
-    """Of one replicate in the scenario with these labels."""
+    """The cost of one replicate in the scenario with these labels."""
 
     labels: Mapping[str, str]
     seconds: float
     n_bytes: float = 0
-    """Of what it makes: a sample, or a method's results."""
+    """The size of what the replicate makes: a sample, or a method's results."""
 
 
 @dataclass(frozen=True)
 class Pace:
-    """How fast one function is."""
+    """The timings of one function, from which the cost of its parts is forecast."""
 
     timings: list[Timing] = field(default_factory=list)
     start_seconds: float = 0
-    """What each job spends on loading and compiling it."""
+    """The time that each job spends on loading and compiling the function."""
 
     def of(self, part: Part) -> Timing:
-        """The worst of the timed scenarios that share the most levels with the part's own."""
+        """Forecast one replicate's cost: the worst of the timed scenarios that share most levels with the part's."""
         labels = part.scenario.labels
         shared = [len(labels.items() & timing.labels.items()) for timing in self.timings]
         most = max(shared, default=0)
@@ -56,12 +56,12 @@ class Pace:
         return sum(self.of(part).n_bytes * part.count for part in parts)
 
     def minutes(self, parts: list[Part]) -> int:
-        """A time limit for their job, with room for a slower node."""
+        """Return a time limit for a job of these parts, with room for a slower node."""
         forecast = _limit(self.start_seconds + self.seconds(parts))
         timed = {level for timing in self.timings for level in timing.labels.items()}
         untimed = {level for part in parts for level in part.scenario.labels.items()} - timed
         if not self.timings or not all(_lies_between(level, timed) for level in untimed):
-            return max(forecast, USUAL_MINUTES)  # such a level may take any time
+            return max(forecast, USUAL_MINUTES)  # a level outside the timed range may take any time
         if not untimed:
             return forecast
         slowest = max(timing.seconds for timing in self.timings) * sum(part.count for part in parts)
@@ -73,7 +73,7 @@ def _limit(seconds: float) -> int:
 
 
 def _lies_between(level: tuple[str, str], others: set[tuple[str, str]]) -> bool:
-    """Whether it is a number, and its factor has a smaller and a larger one among the others."""
+    """Return whether a level is a number, and `others` has a smaller and a larger level of its factor."""
     factor, label = level
     value = as_number(label)
     values = [as_number(other) for name, other in others if name == factor]
@@ -86,7 +86,7 @@ class Machine:
     """Where the jobs run."""
 
     cores: int
-    """How many run at once."""
+    """The number of jobs that run at once."""
     is_cluster: bool = False
 
     def job_seconds(self, total: float) -> float:
@@ -104,12 +104,15 @@ class Machine:
 
     @property
     def sample_bytes(self) -> float:
-        """The most in one shard. Of large samples, there is about one shard on disk for each core."""
+        """The most bytes of samples in one shard. Large samples take about one shard on disk for each core."""
         return 1e9 if self.is_cluster else min(100e6, max(20e6, 400e6 / self.cores))
 
 
 def cut_as_given(parts: list[Part], size: ShardKeys) -> list[list[Part]]:
-    """Shards end at multiples of their size, so that those of the samples and of each method match."""
+    """Cut parts into shards of the study's own size.
+
+    Shards end at multiples of that size, so that those of the samples and of each method match.
+    """
     by_range = defaultdict(list)
     for part in parts:
         first_multiple = (part.first - 1) // size.replicates * size.replicates
@@ -149,7 +152,7 @@ def _within_limits(part: Part, share: float, block: int) -> float:
 
 
 def samples_for(parts: Iterable[Part]) -> list[Part]:
-    """The samples that some parts read, each replicate once."""
+    """Return the ranges of samples that the parts read, merged so that each replicate comes once."""
     by_scenario: dict[str, list[Part]] = defaultdict(list)
     for part in parts:
         by_scenario[part.scenario.key].append(part.samples)

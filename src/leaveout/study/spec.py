@@ -12,7 +12,7 @@ from leaveout.views.keys import Figure, Keys, Names, Number, Table
 
 
 def _whole(value: Any) -> Any:
-    """YAML reads 1e4 as a float."""
+    """Turn a whole float into an int, since YAML reads 1e4 as a float."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -21,7 +21,7 @@ def _with_use(value: Any) -> Any:
 
 
 def _as_text(value: Any) -> Any:
-    """Many accounts are numbers."""
+    """Turn an int into text, since many Slurm accounts are numbers."""
     return str(value) if type(value) is int else value
 
 

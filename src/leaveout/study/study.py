@@ -31,7 +31,7 @@ class Method:
 
     name: str
     key: str
-    """Under `methods`. It differs from the name where one function `gives` several methods."""
+    """Its key under `methods`, which differs from the name where one function `gives` several methods."""
     use: str | UserFunction
     """The name of a built-in, or a function."""
     fixed: dict[str, Any]
@@ -43,12 +43,12 @@ class Method:
     is_batch: bool = False
     fallback: str | None = None
     only: frozenset[tuple[str, ...]] | None = None
-    """The labels of the scenarios in which it runs, unless that is all."""
+    """The labels of the scenarios in which it runs, or None for all."""
     resources: Resources | None = field(compare=False, default=None)
 
     @property
     def given(self) -> str:
-        """Its name among the methods that its function gives; or nothing."""
+        """Its name among the methods that its function `gives`, or "" if the function has no `gives`."""
         return self.name if self.gives else ""
 
     def runs_in(self, scenario: Scenario) -> bool:
@@ -64,7 +64,10 @@ class Method:
 
     @property
     def known(self) -> dict[str, float]:
-        """The numbers that a summary may use. A fixed option is none, or `se_of_se: false` would pass for a column."""
+        """The varied options that a summary may use as numbers.
+
+        Fixed options are left out, or `se_of_se: false` would pass for a column.
+        """
         return numeric({name: level.value for name, level in self.varied.items() if not isinstance(level.value, bool)})
 
     def __str__(self) -> str:
@@ -75,12 +78,12 @@ class Method:
 class LoadedStudy:
     name: str
     folder: Path
-    """Where its paths start from."""
+    """The folder that the study's paths are relative to."""
     spec: StudyKeys
     spelled: dict[str, Any]
     """Its keys, with each scalar as text."""
     text: str
-    """The whole study, for the record."""
+    """The study's source text, or its keys as JSON, for the record."""
     places: Places
     scenarios: list[Scenario]
     inputs: dict[str, Input]
@@ -90,7 +93,7 @@ class LoadedStudy:
     """Formulas by name."""
     methods: list[Method]
     truths: dict[str | None, Truth]
-    """By statistic, or under None for all."""
+    """The truths by statistic, or under None for all statistics."""
     summaries: list[Summary]
 
     @property
@@ -133,7 +136,7 @@ class LoadedStudy:
 
     @property
     def shard(self) -> ShardKeys | None:
-        """The size of a job, unless a trial may choose it."""
+        """The size of a job as the study sets it, or None to let a trial choose."""
         return self.spec.shard
 
     @property
@@ -180,7 +183,7 @@ class LoadedStudy:
         return {"level": self.spec.level} | numeric(self.settings(scenario))
 
     def null_values(self, scenario: Scenario) -> dict[str | None, float]:
-        """What tests and `rejection` test: by statistic, or under None for all."""
+        """Return the null values that tests and `rejection` use: by statistic, or under None for all."""
         values = {}
         for statistic, value in by_statistic(self.spec.null_value):
             with self.places.blame(*item_place("null_value", statistic)):
@@ -194,5 +197,5 @@ def by_statistic(value: Any) -> list[tuple[str | None, Any]]:
 
 
 def item_place(key: str, statistic: str | None) -> Place:
-    """Where one of those items stands."""
+    """Return the place in the study of one item of `truth` or `null_value`."""
     return (key,) if statistic is None else (key, statistic)

@@ -99,7 +99,7 @@ def view_with_text(view: Any, spelled: Any) -> Any:
 
 
 def explain(failure: ValidationError, values: Mapping[str, Any], places: Places) -> InputError:
-    """One of pydantic's errors, in a study's terms."""
+    """Turn the most relevant of pydantic's errors into an InputError in the study's terms."""
     located = [(_locate(values, error), error) for error in failure.errors()]
     place, error = max(located, key=lambda pair: _relevance(*pair))
     name = dotted(place)
@@ -125,12 +125,16 @@ def _in_words(error: ErrorDetails) -> str:
 
 
 def _relevance(place: Place, error: ErrorDetails) -> tuple[bool, int, bool]:
-    """A misspelled key also shows as a missing one; and of a union's members, the one that got furthest is meant."""
+    """Return a sort key that is largest for the error to report.
+
+    Unknown keys rank highest, since a misspelled key also shows as a missing one. Next comes the member of a union that
+    got furthest.
+    """
     return error["type"] == "extra_forbidden", len(place), not error["type"].endswith("_type")
 
 
 def _locate(values: Any, error: ErrorDetails) -> Place:
-    """Pydantic's location without its names for the members of a union."""
+    """Return an error's place: pydantic's location, without its names for the members of a union."""
     place: Place = ()
     for part in error["loc"]:
         is_key = isinstance(values, Mapping) and part in values
@@ -189,7 +193,7 @@ def _check_names(spec: StudyKeys, places: Places) -> None:
 
 
 def clashes(spec: StudyKeys, places: Places, method: str) -> dict[str, str]:
-    """For each name that a method's column may not have, the error that says so."""
+    """Return the names that a method's columns may not have, each with its error message."""
     errors = {}
     for name in [*_LEAVEOUTS_COLUMNS, "level"]:
         message = f"{method} returns {name!r}, which leaveout needs. Rename the column."

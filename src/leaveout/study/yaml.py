@@ -37,7 +37,7 @@ def read_yaml(path: Path) -> YamlFile:
 
 
 def parse_yaml(text: str, path: Path) -> YamlFile:
-    """`path` is the file that errors name."""
+    """Parse a study's YAML text. `path` is the file that errors name."""
     root = _compose(text, path)
     reader = _NodeReader(path)
     reader.measure(root, 0)
@@ -94,7 +94,7 @@ class _NodeReader:
         return InputError.at(self._path, node.start_mark.line + 1, message)
 
     def measure(self, node: Node, depth: int) -> int:
-        """The size with every alias written out, found without writing any out."""
+        """Return a node's size with every alias expanded, without expanding any. Refuse one too large or too deep."""
         if depth > MAX_DEPTH:
             raise self._error(node, f"this nests more than {MAX_DEPTH} levels deep, or holds itself. Flatten it.")
         if isinstance(node, ScalarNode):
@@ -145,7 +145,7 @@ class _NodeReader:
         return merged | written
 
     def _refuse_split_calls(self, parent: SequenceNode | MappingNode) -> None:
-        """Inside brackets, YAML reads `norm(0, 1)` as the two values `norm(0` and `1)`."""
+        """Refuse an unquoted call inside brackets, where YAML splits `norm(0, 1)` into `norm(0` and `1)`."""
         if not parent.flow_style:
             return
         for node in _children(parent):
