@@ -50,13 +50,16 @@ def _numbered(keys: Iterable[Hashable]) -> list[int]:
 
 
 def _stream(study: LoadedStudy, scenario: Scenario, without: list[str]) -> Hashable:
-    """Two labels for one value have the same streams too."""
+    """Return a key for the scenario's random streams, ignoring the factors in `without`.
+
+    It goes by values, so two labels for one value have the same streams.
+    """
     factors = {name: value for name, value in scenario.values.items() if name not in without}
     return np.asarray(Streams(study.spec.seed, factors).seed(0).entropy).tobytes()
 
 
 def _layout(study: LoadedStudy, scenario: Scenario) -> Hashable:
-    """Scenarios with equal layouts use each random number in the same replicate.
+    """Return a key that is equal for scenarios whose shared random numbers each go to the same replicate.
 
     That may fail where many replicates come from one stream. With n = 10, the second replicate gets the draws 11 to 20,
     which go to the first one with n = 20.

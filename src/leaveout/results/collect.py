@@ -28,7 +28,7 @@ from leaveout.usercode.protocol import WarningCounts
 def write_replicates(
     plan: Plan, counts: Counts, shards: Iterable[Path], path: Path, design: Mapping[str, Any] | None = None
 ) -> None:
-    """`shards` are the files of the estimates and of the setups. All are checked before any is used.
+    """Write replicates.parquet from `shards`, the files of the estimates and setups. All are checked before use.
 
     A file that is to last gets the notes in `design`, and an index of its parts.
     """
@@ -51,7 +51,7 @@ def write_replicates(
 
 
 class _Collector:
-    """`spans` has the results of each task, by its key."""
+    """Writes each scenario's blocks, and tallies their messages and costs. `spans` has the results by task key."""
 
     def __init__(
         self,
@@ -148,7 +148,7 @@ class _Collector:
         return [(names[key], key) for key in keys]
 
     def _counted(self, who: str, labels: dict[str, str], stored: ByStatistic, count: int) -> ByStatistic:
-        """The first `count` replicates, whose failures and gaps are counted here."""
+        """Return the first `count` replicates, and tally their failures and their values that are not finite."""
         results = {statistic: estimates.cut(0, int(count)) for statistic, estimates in stored.items()}
         errors = {error for estimates in results.values() for error in estimates.errors.items()}
         for index, message in sorted(errors):
@@ -175,7 +175,10 @@ class _Collector:
 
 
 def _probe_again(task: MethodTask, stored: ByStatistic) -> None:
-    """`may_fail` changes no number, so it is in no shard's name, and a shard may have been made while it was set."""
+    """Rerun replicate 1 of a method whose first replicates all failed, to raise its error unless it `may_fail`.
+
+    `may_fail` changes no number, so it is in no shard's name, and a shard may have been made while it was set.
+    """
     starts_badly = any(set(range(min(PROBE, part.count))) <= part.errors.keys() for part in stored.values())
     if starts_badly and not task.may_fail:
         warning_counts = WarningCounts()
@@ -183,7 +186,7 @@ def _probe_again(task: MethodTask, stored: ByStatistic) -> None:
 
 
 def _gaps(results: ByStatistic) -> dict[str, Mask]:
-    """The replicates on which columns failed alone, by a message that names those that did so together."""
+    """Return masks of the replicates that lack a value but raised no error, by a message that names the columns."""
     gaps: dict[str, Mask] = {}
     for estimates in results.values():
         for name, column in estimates.columns.items():

@@ -12,7 +12,7 @@ from leaveout.summaries.mcse import RESAMPLES
 from leaveout.views.cells import Cell, independent_mean
 
 _FEWEST_RUNS = 5
-"""Fewer runs of replicates say too little about a correlation."""
+"""The fewest runs of replicates from which to estimate a correlation."""
 
 
 def linked_groups(summariser: StudySummariser, cells: Sequence[Cell]) -> list[list[int]]:
@@ -40,7 +40,7 @@ class LinkedCells:
         self._run = BLOCK if len(layouts) > 1 and self.is_measurable else 1
 
     def errors(self) -> Array:
-        """A row for each cell, whose length is its MCSE. The product of two rows is the two cells' covariance."""
+        """Return a row for each cell, whose norm is its MCSE. The dot product of two rows is the cells' covariance."""
         if len(self._cells) == 1:
             return np.array([[self._cells[0].mcse]])
         varying = [position for position, cell in enumerate(self._cells) if cell.mcse > 0]

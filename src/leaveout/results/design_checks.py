@@ -1,4 +1,4 @@
-"""What may be a slip in a study, although it runs. Each check yields a paragraph for each slip."""
+"""Checks for likely mistakes in a study that runs. Each check yields a paragraph for each mistake."""
 
 from collections.abc import Iterator
 
@@ -21,7 +21,9 @@ def likely_slips(study: LoadedStudy, results: Results) -> list[str]:
 
 
 def unused_factors(study: LoadedStudy) -> Iterator[str]:
-    """Each level has its own random numbers, so even an unused factor seems to have an effect.
+    """Warn of each grid factor that no function or formula uses.
+
+    Each level has its own random numbers, so even an unused factor seems to have an effect.
 
     A column of `cases` is passed over, since it may only label the row.
     """
@@ -55,7 +57,10 @@ def _numeric_columns(study: LoadedStudy, results: Results, block: Block) -> list
 
 
 def _unvarying(study: LoadedStudy, results: Results) -> Iterator[str]:
-    """Judged on the first scenario. A column of 0s or of 1s may well be a rare event's."""
+    """Warn if every replicate of the first scenario gave the same results.
+
+    Results that are all 0 or 1 are passed over, since they may well be a rare event's.
+    """
     if not study.spec.generate or study.spec.generate.fixed:
         return
     constants = set()
@@ -95,7 +100,7 @@ def _without_truth(study: LoadedStudy, results: Results) -> Iterator[str]:
 
 
 def _unsummarised(study: LoadedStudy, results: Results) -> Iterator[str]:
-    """Results that lack the columns of every summary would otherwise vanish without a word."""
+    """Warn of results that lack the columns of every summary, which would otherwise vanish without a word."""
     shown_keys = {(cell.labels["method"], cell.labels.get("statistic")) for cell in results.cells}
     blocks = {(block.labels["method"], block.labels.get("statistic")): block for block in results.blocks}
     hidden_keys = [key for key in blocks if key not in shown_keys]

@@ -23,7 +23,7 @@ from leaveout.views.cells import Cell, grouped
 Shares = list[tuple[str, float]]
 """Terms, each with its share."""
 _NEGLIGIBLE = 1e-9
-"""A direction with less than this share of the cells in it repeats the earlier terms, but for rounding."""
+"""The rank tolerance: a direction whose sum of squares per cell is below this only repeats the earlier terms."""
 
 
 def write_effects(study: LoadedStudy, results: Results, path: Path) -> None:
@@ -46,7 +46,7 @@ def read_effects(path: Path) -> dict[str, Shares]:
 
 
 def _shares(summariser: StudySummariser, cells: list[Cell], terms: dict[str, list[str]]) -> Shares:
-    """They are undefined if the cells do not vary."""
+    """Return each term's share of the variation among the cells, net of Monte Carlo error; NaN if they do not vary."""
     values = np.array([cell.value for cell in cells])
     if len(set(values)) < 2:
         return [(term, math.nan) for term in [*terms, "other", "monte_carlo"]]
@@ -85,7 +85,7 @@ class _ModelMatrix:
             self.width += len(levels)
 
     def sums(self, positions: Sequence[int], values: Array) -> tuple[Indices, Array]:
-        """The columns of X that some cells have a 1 in, and those rows of Xᵀ · values."""
+        """Return the columns of X in which the cells at `positions` have a 1, and those rows of Xᵀ · values."""
         ones = self._ones[:, positions]
         columns = np.unique(ones)
         sums = np.zeros((len(columns), *values.shape[1:]))
@@ -94,7 +94,7 @@ class _ModelMatrix:
         return columns, sums
 
     def bases(self) -> list[Array]:
-        """For each term, a matrix B such that the columns of XB are an orthonormal basis of what it adds."""
+        """Return a matrix B for each term, such that the columns of XB are an orthonormal basis of what it adds."""
         products = np.zeros((self.width, self.width))
         for term_columns in self._ones:
             np.add.at(products, (term_columns, self._ones), 1)

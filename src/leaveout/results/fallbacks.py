@@ -29,7 +29,10 @@ def require_whole_fallbacks(study: LoadedStudy, summariser: StudySummariser) -> 
 
 
 def fallback_counts(study: LoadedStudy, results: Results) -> list[str]:
-    """A sentence for each method that has a fallback. A replicate counts once, however many statistics fell back."""
+    """Return a sentence for each method with a fallback, on how often it fell back.
+
+    A replicate counts once, however many statistics fell back.
+    """
     if not any(method.fallback for method in study.methods):
         return []
     summariser = StudySummariser.of(study, results)

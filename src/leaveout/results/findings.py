@@ -19,7 +19,7 @@ from leaveout.summaries.findings import Unsteady, unsteady, why_undefined
 from leaveout.views.cells import Cell, grouped
 
 CHECKS = ("design", "undefined", "outlier", "failures", "unsteady_mcse")
-"""From the gravest."""
+"""The kinds of finding, the gravest first."""
 _COLUMNS = ("check", "replicate", "message")
 
 _MANY_FAILURES = 0.05
@@ -33,7 +33,7 @@ class Finding:
     message: str
 
     def replay(self, study: LoadedStudy) -> str:
-        """The command that runs the replicate again; nothing if there is no replicate."""
+        """Return the command that runs the replicate again, or "" if the finding names no replicate."""
         if self.replicate is None:
             return ""
         where = {name: label for name, label in self.labels.items() if name not in ("statistic", "method")}
@@ -67,7 +67,7 @@ def read_checks(results: Results, path: Path) -> dict[str, list[Finding]]:
 
 
 def _headings(results: Results) -> dict[str, str]:
-    """A factor that is called `check` or `message` becomes `by_check` or `by_message`."""
+    """Return each label column's heading in checks.csv. A factor named `check` or `message` gets the prefix `by_`."""
     headings = {}
     for name in results.label_columns:
         heading = name
@@ -94,7 +94,7 @@ def _failures(summariser: StudySummariser) -> Iterator[Finding]:
 
 
 def _undefined_summaries(summariser: StudySummariser, cells: list[Cell]) -> Iterator[Finding]:
-    """A summary that has no replicate to use is left to the check of failures."""
+    """Yield a finding for each undefined summary. One with no replicate to use is left to the check of failures."""
     for cell in cells:
         if cell.n_used and math.isnan(cell.value):
             message, position = why_undefined(cell.labels["summary"], summariser.measure_cell(cell))
@@ -103,7 +103,10 @@ def _undefined_summaries(summariser: StudySummariser, cells: list[Cell]) -> Iter
 
 
 def _doubtful_summaries(summariser: StudySummariser, cells: list[Cell]) -> Iterator[Finding]:
-    """For the cells of a scenario, at most one finding for each block. A block's own summaries go before others'."""
+    """Yield findings of outliers and unsteady MCSEs in one scenario's cells, at most one for each block.
+
+    A block's own summaries take precedence over other methods' summaries that read it.
+    """
     of_itself: dict[tuple[str, ...], list[Unsteady]] = {}
     of_others: dict[tuple[str, ...], list[Unsteady]] = {}
     for cell in cells:
@@ -123,7 +126,7 @@ def _doubtful_summaries(summariser: StudySummariser, cells: list[Cell]) -> Itera
 
 
 def _culprit(summariser: StudySummariser, cell: Cell, position: int) -> Block:
-    """Of the methods that a summary reads, the one whose results on the replicate are furthest from its others."""
+    """Return the block, among those that a summary reads, whose result on this replicate is most SDs from its mean."""
     summary = summariser.summary_of(cell)
     sources = summariser.sources(summariser.block_of(cell), summary.names)
     distances = dict.fromkeys(sources, 0.0)

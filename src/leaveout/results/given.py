@@ -23,7 +23,7 @@ class _Sighting(NamedTuple):
 
 
 def statistic_names(study: LoadedStudy, method: Method, returned: Iterable[str]) -> dict[str, str]:
-    """The statistic that each of a method's results goes by, less those that the study does not ask of it."""
+    """Map each key that a method returned to its statistic's name, leaving out those the study does not ask of it."""
     sole_statistic = method.statistics[0] if len(method.statistics) == 1 else ""
     names = {key: key or sole_statistic for key in returned}
     # A built-in method gives only what is asked, but under the names of a model's coefficients.
@@ -58,7 +58,10 @@ def all_columns(by_method: list[Given]) -> list[str]:
 
 
 def _sightings(plan: Plan, spans: Mapping[str, list[Span]]) -> list[_Sighting]:
-    """In the order in which the scenarios and replicates first give them, which the shards' sizes do not change."""
+    """Return the distinct sets of columns that each method gave for each statistic.
+
+    They are in the order in which the scenarios and replicates first give them, which the shards' sizes do not change.
+    """
     sightings: dict[_Sighting, None] = {}
     for tasks in plan.tasks:
         for method, task in enumerate(tasks.methods):

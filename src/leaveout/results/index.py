@@ -13,16 +13,16 @@ from leaveout.simulation.finished import Finished, Notes, Span
 from leaveout.simulation.shards import read_samples, read_span
 
 MOST_UNSHOWN = 1_000_000
-"""How many values the index holds itself. Parquet's readers refuse much larger notes."""
+"""The most values that the index may hold because the table lacks them. Parquet's readers refuse much larger notes."""
 _VALUE_BYTES = 8
 
 
 class Index:
-    """Where the table has each task's results."""
+    """A record of where each task's results are in replicates.parquet."""
 
     def __init__(self) -> None:
         self._places: dict[tuple[str, str, str], list[tuple[str, int, int]]] = defaultdict(list)
-        """By task, statistic and column: the table's column, its first row, and the count of replicates."""
+        """The column, first row and count of replicates in the table, by task, statistic and column."""
         self._room = MOST_UNSHOWN
 
     def add_block(self, task: str, statistic: str, estimates: Estimates, start: int) -> None:
@@ -43,7 +43,7 @@ class Index:
         return packed_index(list(filter(None, parts)))
 
     def _takes(self, size: int) -> bool:
-        """Take room for so many values, if there is that much."""
+        """Reserve room for `size` values if there is enough, and return whether there was."""
         has_room = size <= self._room
         self._room -= size if has_room else 0
         return has_room

@@ -13,7 +13,7 @@ from leaveout.formula.arrays import Array, Mask
 _BRACKET_Z = 3
 """A point that is this many MCSEs from the target is taken to lie on that side of the root."""
 _SURE_Z = 4
-"""A finding that ends the search needs this many."""
+"""The number of MCSEs needed for a conclusion that ends the search."""
 _SLOPE_Z = 3
 _VALUES_A_ROUND = 4
 _DEGREE = 3
@@ -38,14 +38,17 @@ class Root:
 
 @dataclass(frozen=True)
 class Curve:
-    """Independent points, by rising place. `gaps` are their values less the target."""
+    """Independent estimates of a summary, by increasing place on the search scale.
+
+    `gaps` are values less the target.
+    """
 
     places: Array
     gaps: Array
     mcses: Array
     counts: Array
     least_variance: float = 0
-    """Of one replicate, where that is known at the target, as for a rate."""
+    """A floor for one replicate's variance, where the variance at the target is known, as for a rate."""
 
     @cached_property
     def _errors(self) -> Array:
@@ -58,7 +61,7 @@ class Curve:
 
     @cached_property
     def _changes(self) -> Array:
-        """For each pair of points, the rise from the earlier to the later in MCSEs."""
+        """The rise from the earlier to the later point of each pair, in MCSEs, as an upper triangular matrix."""
         rises = self.gaps[None, :] - self.gaps[:, None]
         return np.triu(rises / np.hypot(self._errors[None, :], self._errors[:, None]))
 
@@ -68,7 +71,7 @@ class Curve:
         return 1 if self._changes.max() >= -self._changes.min() else -1
 
     def fault(self) -> NoRoot | None:
-        """What is already sure to be wrong, so that more replicates would be wasted."""
+        """Return why there is surely no root, so that more replicates would be wasted; or None."""
         if len(self.places) < 2:
             return NoRoot.UNDEFINED
         if self._changes.max() > _SURE_Z and self._changes.min() < -_SURE_Z:
@@ -95,7 +98,10 @@ class Curve:
         return max(after - 1, 0), min(before + 1, len(sides) - 1)
 
     def next_places(self) -> Array:
-        """Evenly inside the bracket. An end of the range is tried again, unless it lies clearly on its side."""
+        """Return the places to try next, spread evenly inside the bracket.
+
+        An end of the range is tried again, unless it lies clearly on its side of the root.
+        """
         if self._is_flat:
             return np.linspace(self.places[0], self.places[-1], _VALUES_A_ROUND - 1)
         before, after = self._bracket()
@@ -120,7 +126,7 @@ class Curve:
         return NoRoot.ABOVE_RANGE if root.place > self.places[-1] else root
 
     def _rough_root(self) -> Root | None:
-        """From the points round the bracket, and from more of them if that gives no clear slope."""
+        """Return a first root from a fit round the bracket, widening the window until the slope is clear."""
         before, after = self._bracket()
         middle = (self.places[before] + self.places[after]) / 2
         width = self.places[after] - self.places[before]
@@ -153,12 +159,15 @@ class _LocalFit:
         pooled_variance = np.average(variances * counts, weights=counts)
         chi_squared = np.sum(counts * residuals**2) / pooled_variance if df and pooled_variance else 0
         self.misfit = float(chi_squared / (df + 2 * np.sqrt(2 * df))) if df else 0.0
-        """Above 1 where the points stray further than chance would take them."""
+        """The lack of fit, which is above 1 where the points stray further than chance would take them."""
         if self.misfit > 1:
             self._covariance *= chi_squared / df
 
     def root(self, direction: int) -> Root | None:
-        """The MCSE is that of the curve at the root, over its slope there. That slope must be clear of 0."""
+        """Return the polynomial's root, or None if it has none nearby with a slope clear of 0.
+
+        The MCSE is that of the curve at the root, divided by its slope there.
+        """
         slope = self._polynomial.deriv()
         real_roots = [root.real for root in map(complex, self._polynomial.roots()) if root.imag == 0]
         offsets = [offset for offset in real_roots if direction * slope(offset) > 0 and abs(offset) < 2]

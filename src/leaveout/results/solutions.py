@@ -19,7 +19,7 @@ from leaveout.views.cells import Cell, grouped
 
 COLUMNS = ("solution", "mcse", "low", "high", "n_used")
 _Z = 1.959964
-"""For a 95% interval, whatever the level of the study's own tests."""
+"""The normal quantile for a 95% interval, whatever the level of the study's own tests."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Solution:
     low: float = math.nan
     high: float = math.nan
     message: str = ""
-    """Why there is none, and the cure."""
+    """Why there is no solution, and what to do about it; empty if there is one."""
 
     @property
     def n_used(self) -> int:
@@ -40,13 +40,13 @@ class Solution:
 
     @property
     def cell(self) -> Cell:
-        """As a summary called `solution`, for tables."""
+        """The solution as a cell of a summary called `solution`, for tables."""
         n_failed = sum(point.n_failed for point in self.points)
         return Cell(self.labels | {"summary": "solution"}, self.value, self.mcse, self.n_used, n_failed)
 
 
 def solutions(study: LoadedStudy, results: Results) -> list[Solution]:
-    """One for each scenario, method and statistic that has the summary. A study without `solve` has none."""
+    """Return a solution for each scenario, method and statistic that has the summary; none without `solve`."""
     if not study.spec.solve:
         return []
     return [_solved(study, labels, points) for labels, points in _points(study.spec.solve, results)]
@@ -127,7 +127,7 @@ def _message(solve: Solve, fault: NoRoot, points: list[Cell]) -> str:
 
 
 def next_round(study: LoadedStudy, results: Results, budget: int, round_number: int) -> list[Attempt]:
-    """`study` is as it was read, and `results` have all the rounds so far."""
+    """Return the attempts of the next round. `study` is as it was read, and `results` have all the rounds so far."""
     solve = study.spec.solve
     assert solve
     others = [name for name in study.factors if name != solve.factor]

@@ -23,7 +23,7 @@ from leaveout.summaries.analysis import Block as Block
 from leaveout.summaries.analysis import stored_blocks
 from leaveout.views.cells import NOT_FACTORS, Cell
 
-# What messages have in the place of a method's name.
+# These stand in a message's `method` when its source is not a method.
 SETUP = "(setup)"
 GENERATOR = "(generator)"
 TRUTH = "(truth)"
@@ -52,7 +52,7 @@ class Message:
     message: str
     count: int
     labels: dict[str, str]
-    """Where it first came."""
+    """The scenario in which it first occurred."""
     replicate: int
 
     # The keys of the notes are written out, as they must outlive the names of these fields.
@@ -101,9 +101,9 @@ class Results:
         self.warnings = [Message.from_note(note) for note in self._notes["warnings"]]
         self.cpu_seconds: dict[str, Any] = self._notes["cpu_seconds"]
         self.processors: list[str] = self._notes.get("processors", [])
-        """The kinds that made the shards. Results of format 1 do not say."""
+        """The kinds of processor that made the shards. Results of format 1 do not say."""
         self.built_in: dict[str, list[str]] = self._notes.get("built_in", {})
-        """What each built-in method did, as the release that ran it put that. Releases up to 0.2 do not say."""
+        """Each built-in method's description, from the release that ran it. Releases up to 0.2 do not say."""
         self.analysis_record: dict[str, Any] | None = self._notes.get("analysis")
         """How the summaries were made, for those who have the results and not the study."""
 
@@ -152,7 +152,7 @@ class Results:
         return values
 
     def _row_group(self, group: int, columns: Sequence[str]) -> dict[str, Array]:
-        """The latest row group stays in memory, since the next blocks are likely in it too."""
+        """Return columns of one row group. The latest group is cached, since the next blocks are likely in it too."""
         if self._held_group != group:
             self._held_group = group
             self._held_columns = {}
@@ -185,7 +185,7 @@ class Results:
 
     @cached_property
     def losses(self) -> list[Message]:
-        """The failures; and the values that are not finite, of those methods whose summaries lack replicates."""
+        """The messages that explain left-out replicates: failures, and non-finite values of methods that lost some."""
         methods = {cell.labels["method"] for cell in self.cells if cell.n_failed}
         if methods:
             methods.add(TRUTH)
@@ -194,7 +194,7 @@ class Results:
         return self.failures + [gap for gap in gaps if gap.count]
 
     def _without_infinite_ends(self, gap: Message) -> Message:
-        """The file counts every value that is not finite, but an interval's infinite end is no loss."""
+        """Recount a message about non-finite values without the infinite ends of intervals, which summaries can use."""
         ends = re.fullmatch(r"No finite value for (low|high)(?: and (low|high))?", gap.message)
         if not ends:
             return gap

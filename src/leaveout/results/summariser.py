@@ -30,7 +30,7 @@ class StudySummariser(Summariser):
         return cls(results, analysis_of(study))
 
     def measure_cell(self, cell: Cell) -> Measurement:
-        """Return what is behind a row of summary.csv."""
+        """Return the `Measurement` behind a row of summary.csv."""
         return self.measure(self.block_of(cell), self.summary_of(cell))
 
     def summary_of(self, cell: Cell) -> Summary:

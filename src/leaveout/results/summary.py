@@ -24,7 +24,7 @@ from leaveout.summaries.mcse import RESULT_COLUMNS, Measurement, RateScale, Summ
 def _possible(
     study: LoadedStudy, summariser: StudySummariser, summaries: list[Summary]
 ) -> Iterator[tuple[Block, Summary]]:
-    """Each block with each summary that it can give. A summary that no block can give is an error."""
+    """Yield each block with each summary that it can give. A summary that no block can give is an error."""
     require_whole_fallbacks(study, summariser)
     blocks = summariser.results.blocks
     least_lacking: dict[Summary, list[str]] = {}
@@ -50,7 +50,7 @@ def _require_sound(study: LoadedStudy, summariser: StudySummariser, block: Block
 
 
 def _measure(study: LoadedStudy, summariser: StudySummariser, block: Block, summary: Summary) -> Measurement:
-    """It holds several arrays as long as the block, so let go of one before making the next."""
+    """Return a block's `Measurement`. It holds several arrays as long as the block, so keep only one at a time."""
     try:
         return summariser.measure(block, summary)
     except FormulaError as error:
@@ -68,7 +68,10 @@ def write_summary(study: LoadedStudy, results: Results, path: Path) -> None:
 
 
 def counts_for_target(plan: Plan, pilot: Results) -> Counts:
-    """Rounded up to whole hundreds. A summary needs as many replicates of the other methods that it depends on."""
+    """Return the replicate counts that should reach the target MCSEs, rounded up to whole hundreds.
+
+    A summary needs as many replicates of the other methods that it depends on.
+    """
     assert plan.target
     counts = plan.first_counts()
     targets = plan.target.mcse

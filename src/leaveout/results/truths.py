@@ -16,7 +16,7 @@ from leaveout.usercode.returned import Returned, as_returned
 
 
 def call_truth(tasks: ScenarioTasks, call: Call, statistic: str, warning_counts: WarningCounts) -> Returned | Failure:
-    """A truth that does not need the data is called as replicate 0."""
+    """Call a truth that does not need the data, as replicate 0, and return its result or its failure."""
     caller = call.caller(tasks.samples.streams("truth"), warning_counts)
     outcome: Returned | Failure
     (outcome,) = caller.results([Request(0, statistic=statistic)])
@@ -32,7 +32,7 @@ def setup_truth(setup: Setup) -> Returned:
 
 
 class Truths:
-    """`by_replicate` has the results of the truths that need the data."""
+    """The true values of one scenario, by statistic. `by_replicate` has the results of the truths that need data."""
 
     def __init__(self, tasks: ScenarioTasks, by_replicate: Mapping[str | None, ByStatistic]) -> None:
         self._tasks = tasks
@@ -40,7 +40,7 @@ class Truths:
         self._called: dict[tuple[str | None, str], ByStatistic] = {}
         self._setup = cache(lambda key: _as_estimates(setup_truth(tasks.true_setups[key])))
         self.warning_counts = WarningCounts()
-        """Of the truths that are called here."""
+        """The warnings of the truths that are called here."""
 
     def of(self, statistic: str, count: int) -> Array | None:
         """A value for each replicate, or None if the statistic has no truth."""

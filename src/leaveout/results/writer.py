@@ -30,7 +30,7 @@ class ReplicatesWriter:
         self.notes["text_columns"] = sorted(texts)
 
     def add(self, labels: dict[str, str], scenario: int, method: int, estimates: Estimates, given: list[str]) -> None:
-        """One block. `given` are the columns that its method gives."""
+        """Append one block of replicates. `given` are the columns that its method gives."""
         column_sets = self.notes["column_sets"]
         if given not in column_sets:
             column_sets.append(given)
