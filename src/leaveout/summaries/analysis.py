@@ -17,11 +17,11 @@ class Block:
     labels: dict[str, str]
     scenario: int
     method: int
-    """With `scenario`, a position in the study's lists."""
+    """The method's position in the study's list, as `scenario` is the scenario's."""
     start: int
     count: int
     columns: list[str]
-    """Those that the method gives for the statistic, and `truth` if there is one."""
+    """The columns that the method gives for the statistic, and `truth` if there is one."""
 
 
 def stored_blocks(notes: Mapping[str, Any]) -> list[Block]:
@@ -41,19 +41,19 @@ class Analysis:
 
     summaries: list[Summary]
     constants: list[dict[str, float]]
-    """For each scenario, the factors and constants that the summaries name."""
+    """The values of the factors and constants that the summaries name, in each scenario."""
     null_values: list[dict[str, float]]
-    """For each scenario, by statistic, or under "" for all."""
+    """The null values of each scenario: by statistic, or under "" for all."""
     options: list[dict[str, float]]
-    """For each method, the options that it varies."""
+    """The numeric values of the options that each method varies."""
     partners: list[dict[str, int]]
-    """For each method, the one that each method's name means in its formulas."""
+    """The position of the method that each method name refers to, in each method's summaries."""
     fallbacks: list[int | None]
     has_common_failures: bool
     streams: list[int]
-    """Scenarios with the same number share their random numbers."""
+    """A number for each scenario. Scenarios with the same number share their random numbers."""
     layouts: list[int]
-    """Those that also have the same number here use each random number in the same replicate."""
+    """A number for each scenario. Those equal here and in `streams` use each random number in the same replicate."""
 
     @classmethod
     def plain(cls, blocks: Sequence[Block]) -> Analysis:

@@ -20,7 +20,7 @@ def last_digit(published: str) -> float:
 
 
 def z_score(result: Summarised, published: str, their_count: int, rate: RateScale | None = None) -> float:
-    """The gap beyond rounding, in standard errors. The printed number has Monte Carlo error too."""
+    """Return our value less the printed one, beyond rounding, in standard errors that count both Monte Carlo errors."""
     printed = float(published)
     if math.isnan(result.value):
         return math.nan
@@ -44,5 +44,5 @@ def verdict(z: float) -> str:
 
 
 def exact_verdict(value: float, published: str) -> str:
-    """A worked example has no Monte Carlo error."""
+    """Return whether a value with no Monte Carlo error agrees with a printed one, to one unit of its last digit."""
     return "agrees" if abs(value - float(published)) <= last_digit(published) else "differs"

@@ -24,7 +24,7 @@ from leaveout.messages import Notice, listed, suggest
 
 # Two names that leaveout gives values to. Their spaces keep them apart from users' columns and constants.
 FAILED = "has failed"
-"""1 on the replicates where the method failed, and 0 on the others."""
+"""The name of a column that is 1 on the replicates where the method failed, and 0 on the others."""
 NULL_VALUE = "null value"
 
 # Spare brackets keep a user's own formula, such as `mean(pvalue <= 1 - level)`, from passing for one of these, which
@@ -48,10 +48,10 @@ _WITHOUT_TRUTH = {
     CATALOGUE["empirical_se"]: "sd(estimate)",
     CATALOGUE["bias_eliminated_coverage"]: "mean(low <= mean(estimate) <= high)",
 }
-"""A truth that is the same in every replicate cancels from these, so they need none."""
+"""The forms of these formulas for a study with no truth. A truth that is the same in every replicate cancels."""
 RATES = frozenset({"coverage", "bias_eliminated_coverage", "rejection", "failure_rate"})
 INTERVAL_COLUMNS = ("estimate", "se", "df", "low", "high")
-"""An interval is given by its ends, or implied by the others."""
+"""The columns that define an interval: its ends, or an estimate, se and df that imply them."""
 OUTPUT_COLUMNS = ("estimate", "se", "low", "high", "pvalue")
 """A method that works gives at least one of these."""
 
@@ -75,7 +75,7 @@ class Scope:
     constants: Collection[str] = ()
     """The factors and constants. They keep their meaning, even if a summary has the same name."""
     methods: Collection[str] | None = None
-    """Their names, if those are known."""
+    """The methods' names, or None if they are not known."""
     level: float = 0.95
 
     def is_of_method(self, name: str) -> bool:
@@ -91,11 +91,11 @@ class Reference:
     text: str
     summary: Summary
     method: str
-    """Empty for the method at hand."""
+    """The method whose summary is meant, or "" for the method at hand."""
     level: float | None
-    """None for the level of the study."""
+    """The confidence level, or None for the study's own."""
     shared_names: tuple[str, ...]
-    """The names in the summary that do not become the other method's."""
+    """The names in the summary that do not get the other method's prefix, such as `truth` and the constants."""
 
     def tree(self, available: Collection[str]) -> Node:
         prefix = f"{self.method}." if self.method else ""
@@ -162,7 +162,7 @@ class Summary:
 
     @cached_property
     def names(self) -> list[str]:
-        """All that the formula may read, whichever columns the methods give."""
+        """All the names that the formula may read, whichever columns the methods give."""
         by_interval = column_names(self.tree(["truth", NULL_VALUE]))
         prefixes = [name[: name.rfind(".") + 1] for name in by_interval]
         by_pvalue = column_names(self.tree(["truth", *(f"{prefix}pvalue" for prefix in prefixes)]))
@@ -191,7 +191,7 @@ class Summary:
 
 @lru_cache(maxsize=1024)
 def _parse(formula: str) -> Node:
-    """A summary with its level, such as `coverage(0.9)`, is read as one name."""
+    """Parse a summary's formula. A summary with its level, such as `coverage(0.9)`, is read as one name."""
     quoted = _CALL.sub(lambda match: f"`{match[0]}`" if match["call"] else match[0], formula)
     return parse(quoted, allow_text=True)
 
@@ -272,7 +272,7 @@ def _read_level(name: str, argument: str) -> float:
 
 
 def at_level(formula: Node, level: float) -> Node:
-    """Put in the confidence level."""
+    """Substitute the confidence level for `level` in a formula."""
     # Rounded, because 1 - 0.9 is just under 0.1 in binary, and an exact test can give just that.
     alpha = Number(round(1 - level, 12))
     formula = rewrite(formula, lambda node: alpha if node == _ALPHA else node)
@@ -285,7 +285,9 @@ def is_end(name: str) -> bool:
 
 
 def end_and_level(name: str) -> tuple[str, float | None]:
-    """An interval's end at another level has that level in its name, as a fraction, since a dot marks a method.
+    """Split a column's name into an interval's end and its level, which is None unless the name has one.
+
+    The level is written as a fraction, since a dot marks a method.
 
     >>> end_and_level("cox.low at 9/10"), end_and_level("se")
     (('cox.low', 0.9), ('se', None))

@@ -20,7 +20,7 @@ def compared_with_text(formula: Node) -> set[str]:
 
 
 def compare_text(formula: Node, columns: Mapping[str, Array]) -> tuple[Node, dict[str, Array]]:
-    """The same summary in numbers: each comparison of text becomes a column of 0s and 1s, with NaN for no value."""
+    """Return the formula and columns with each comparison of text made a column of 0s and 1s; NaN for no value."""
     texts = {name: column for name, column in columns.items() if column.dtype == object}
     numbers = {name: column for name, column in columns.items() if name not in texts}
 

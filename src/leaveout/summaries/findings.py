@@ -23,7 +23,7 @@ class Unsteady:
     name: str
     result: Summarised
     position: int
-    """Of the replicate with the largest share of the variance."""
+    """The position of the replicate with the largest share of the variance."""
     largest_share: float
     n_outliers: int
     value_without_outliers: float

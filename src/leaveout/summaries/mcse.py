@@ -39,7 +39,7 @@ from leaveout.summaries.outliers import may_have_outliers, outliers
 RESULT_COLUMNS = ("summary", "value", "mcse", "n_used", "n_failed")
 RESAMPLES = 200
 LEAST_BATCH = 4
-"""Fewer groups of one size gain little from a batch."""
+"""The fewest groups of one size that are jackknifed as a batch. Fewer gain little from one."""
 _SEED = 0
 _MARGIN = 2.5
 """How many standard errors of safety a pilot's estimate gets."""
@@ -105,7 +105,7 @@ class Measurement:
         self._columns[name] = column
 
     def _without_loose_columns(self, formula: Node) -> Node:
-        """A column that never varies may stand outside a reducer, as `truth` does in `mean(estimate) - truth`."""
+        """Substitute the value of each constant column outside a reducer, as `truth` in `mean(estimate) - truth`."""
         loose = {name: self.used_columns[name] for name in column_names(formula, into_reducers=False)}
         return substitute(formula, {name: column[0] for name, column in loose.items() if (column == column[0]).all()})
 
@@ -124,7 +124,10 @@ class Measurement:
 
     @cached_property
     def value(self) -> float:
-        """NaN where it is undefined. Only an infinite end of an interval can make it infinite."""
+        """The summary's value, or NaN where it is undefined.
+
+        Only an infinite end of an interval can make it infinite.
+        """
         if not self.n_used:
             return np.nan
         value = self.value_on(np.arange(self.count)) if self._rates_of_all else float(self._statistic.estimate[0, 0])
@@ -136,7 +139,10 @@ class Measurement:
 
     @np.errstate(all="ignore")
     def _infinite_mean(self, node: Node) -> Node:
-        """A formula takes a mean of infinite terms as undefined, but the mean width of such intervals is infinite."""
+        """Replace a mean or sum whose terms add up to infinity by that infinity.
+
+        A formula takes such a mean as undefined, but the mean width of intervals with an infinite end is infinite.
+        """
         if not (isinstance(node, Reduce) and node.name in ("mean", "sum")):
             return node
         total = float(np.sum(evaluate(node.operands[0], self.used_columns)))
@@ -160,7 +166,10 @@ class Measurement:
 
     @property
     def is_smooth(self) -> bool:
-        """The jackknife is right for smooth functions of moments, the bootstrap for the rest, neither for extremes."""
+        """Whether the summary is a smooth function of moments, whose MCSE comes from the jackknife.
+
+        The bootstrap is right for the rest, except for extremes, where neither is.
+        """
         is_of_ranks = reducer_names(self.formula) & (QUANTILES | EXTREMES)
         return not (is_of_ranks or is_nested(self.formula) or self._rates_of_all)
 
@@ -210,7 +219,7 @@ class Measurement:
 
     @np.errstate(invalid="ignore")
     def _jackknifed(self, rows: Indices) -> tuple[list[float], list[float], Array]:
-        """The value, the MCSE and the centred changes of each line of replicates, or NaN if those are too few."""
+        """Return the value, the MCSE and the centred jackknife changes of each group in `rows`; NaN if too small."""
         statistic = FormulaStatistic([self.formula], [{name: column[rows] for name, column in self._columns.items()}])
         try:
             jackknife = Jackknife(statistic, Scheme())
@@ -228,7 +237,7 @@ class Measurement:
         return bool(len(outliers(deviations(changes)))) and not self.is_of_events()
 
     def influences(self) -> Array:
-        """For a smooth summary with an MCSE: how much each replicate raises it. Those that are left out get 0."""
+        """Return how much each replicate raises a smooth summary that has an MCSE. Those that are left out get 0."""
         _, changes = self._mcse_and_changes
         influences = np.zeros(self.count)
         influences[self.is_used] = -deviations(changes)
@@ -251,7 +260,7 @@ class Measurement:
         return np.where(is_finite, values - values[is_finite].mean(), 0)
 
     def replicates_needed(self, mcse: float) -> float:
-        """From a pilot, the count at which the summary's MCSE should be under `mcse`; NaN if the pilot cannot tell.
+        """Return the replicate count at which this pilot's MCSE should fall under `mcse`; NaN if it cannot tell.
 
         The pilot's MCSE is an estimate too, so its square is taken 2.5 of its own standard errors higher, and at least
         a tenth. A rate is bounded as by Wilson, which also serves when the pilot saw only one outcome.
@@ -283,7 +292,7 @@ class Measurement:
         return all(self._takes_only(_unscaled(node.operands[0]), (-1, 0, 1)) for node in reducers)
 
     def rate_scale(self) -> RateScale | None:
-        """The scale, if the summary is a straight-line function of one mean of independent 0s and 1s.
+        """Return the `RateScale` if the summary is a linear function of one mean of independent 0s and 1s, or None.
 
         Those of `mean(t > quantile(null.t, 0.95))` are not independent, as they share the quantile's error.
         """
@@ -310,7 +319,7 @@ def _replaced(formula: Node, old: Node, new: Node) -> Node:
 
 
 def _unscaled(node: Node) -> Node:
-    """What is left of a formula without its arithmetic with plain numbers: `x` of `100 * (1 - x)`."""
+    """Return a formula without its outer arithmetic with plain numbers: `x` for `100 * (1 - x)`."""
     if not (isinstance(node, Apply) and node.name in _ARITHMETIC):
         return node
     varying = [operand for operand in node.operands if column_names(operand) or reducer_names(operand)]

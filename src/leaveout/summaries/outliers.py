@@ -22,7 +22,7 @@ def variance_shares(influences: Array) -> Array:
 
 @np.errstate(over="ignore")
 def may_have_outliers(influences: Array) -> Mask:
-    """Return a quick test for each line of influences, which passes all that have outliers.
+    """Screen influences along the last axis for outliers. The test is quick, and is true for all that have any.
 
     If a share k of them has a share s of the squares, their mean size is at most √(ks) + √((1 − k)(1 − s)) of their
     root mean square, by Cauchy and Schwarz.
@@ -55,7 +55,10 @@ def outliers(influences: Array) -> Indices:
 
 
 def dominant(influences: Array) -> Indices:
-    """Return the positions of those that make nine tenths of the squared MCSE, if at most five and one in 100 do."""
+    """Return the positions of the fewest replicates that make nine tenths of the squared MCSE.
+
+    There are none if that takes more than five replicates, or more than one in 100.
+    """
     shares = variance_shares(influences)
     few = min(_FEW, len(shares) // _FEWEST_REPLICATES)
     largest = np.argpartition(-shares, few)[:few]

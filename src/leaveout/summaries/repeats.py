@@ -21,11 +21,11 @@ class Repeats(NamedTuple):
 
     counter: str
     rows: Indices
-    """Those that repeat an earlier row's replicate."""
+    """The rows that repeat an earlier row's replicate."""
     factors: list[str]
     """The columns that tell such rows apart."""
     are_told_apart: bool
-    """Whether the factors do so for all of them."""
+    """Whether the factors tell all such rows apart."""
 
     def error(self, table: Table) -> Exception:
         """Return the refusal to summarise such groups."""
@@ -73,7 +73,8 @@ def _counts_again(table: Table, groups: Indices, name: str) -> bool:
 def _repeats(table: Table, groups: Indices, counter: str, others: Collection[str]) -> Repeats | None:
     count = len(table)
     labels = table.labels(counter)
-    codes = np.where(labels.is_missing, len(labels.names) + np.arange(count), labels.codes)  # no number, no repeat
+    # a row without a number is never a repeat
+    codes = np.where(labels.is_missing, len(labels.names) + np.arange(count), labels.codes)
     replicates = combined(count, [groups, codes])
     rows = repeated_rows(replicates)
     if not len(rows):

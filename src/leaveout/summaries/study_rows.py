@@ -20,7 +20,7 @@ class StudyRows:
     blocks: list[Block]
     analysis: Analysis
     block_numbers: Indices
-    """For each row, its block's position in `blocks`."""
+    """The position in `blocks` of each row's block."""
 
     @classmethod
     def of(cls, table: Table) -> Self | None:
@@ -60,7 +60,7 @@ class StudyRows:
 
 def sole_null_value(notes: Mapping[str, Any]) -> float | None:
     """Return a study's null value, if it is known and the same for all its rows."""
-    if notes["format"] == 1:  # which had no null_value
+    if notes["format"] == 1:  # format 1 had no null_value
         return 0.0
     if not notes.get("analysis"):
         return None

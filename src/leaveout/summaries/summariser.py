@@ -1,4 +1,4 @@
-"""What a column, a failure and a pair are, for the replicates of a study and for those in any table."""
+"""The one summariser of a study's replicates and of any table's. It defines a column, a failure and a pair."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -26,7 +26,7 @@ class Replicates(Protocol):
 
     @property
     def blocks(self) -> list[Block]:
-        """Those of one scenario stand together."""
+        """All the blocks, with those of one scenario next to each other."""
 
     @property
     def not_outputs(self) -> Collection[str]:
@@ -37,7 +37,7 @@ class Replicates(Protocol):
 
 
 class _Needs(NamedTuple):
-    """What a summary makes of the columns that are available."""
+    """The columns that a summary lacks, reads, and does without by assuming a normal interval."""
 
     lacks: list[str]
     reads: list[str]
@@ -104,7 +104,7 @@ class Summariser:
     # Replicates
 
     def sources(self, block: Block, names: Iterable[str]) -> Sources:
-        """The block, and those of the other methods that the names mention, as far as they run in its scenario."""
+        """Return the block, and those of the other methods that the names mention and that run in its scenario."""
         sources = {"": block}
         partners = self.analysis.partners[block.method]
         for method in dict.fromkeys(name.rpartition(".")[0] for name in names):
@@ -131,11 +131,14 @@ class Summariser:
         return [link for block in sources.values() for link in self._chain(block)]
 
     def count(self, sources: Sources) -> int:
-        """How many replicates they have in common."""
+        """Return the number of replicates that all the blocks behind the sources have in common."""
         return min(block.count for block in self.involved(sources))
 
     def read(self, sources: Sources, names: Iterable[str]) -> dict[str, Array]:
-        """The named columns, on the replicates that the sources have in common, without a value where left out."""
+        """Return the named columns on the sources' common replicates, after `fallback` and `failures: common`.
+
+        A replicate that is left out has NaN, or None among text.
+        """
         wanted = set(names)
         count = self.count(sources)
         columns = {}
@@ -152,7 +155,10 @@ class Summariser:
         return columns
 
     def failed(self, block: Block) -> Mask:
-        """Where the method itself failed: its `estimate` is not finite; or, if it gives none, no output has a value."""
+        """Return a mask of the replicates on which the method itself failed, before any fallback.
+
+        It failed if its `estimate` is not finite; or, if it gives none, if no output has a value.
+        """
         outputs = [name for name in block.columns if name not in self.results.not_outputs]
         if not outputs:
             return ~lacks_value(self.results.read(block, ["error"])["error"])
@@ -162,14 +168,17 @@ class Summariser:
         return np.asarray(np.logical_and.reduce([lacks_value(column) for column in columns.values()]))
 
     def _given(self, block: Block, names: list[str]) -> dict[str, Array]:
-        """Those of the named columns that the method itself gives, under these names or under R's."""
+        """Return the named columns that the method itself gives, under these names or under R's."""
         spellings = {name: name if name in block.columns else R_NAMES.get(name, name) for name in names}
         given = {name: spelling for name, spelling in spellings.items() if spelling in block.columns}
         columns = self.results.read(block, list(given.values()))
         return {name: columns[spelling] for name, spelling in given.items()}
 
     def _common_failures(self, scenario: int) -> Mask:
-        """Where some method of the scenario failed, and so did its fallbacks. The last scenario's is held."""
+        """Return a mask of the replicates on which some method and all its fallbacks failed.
+
+        One scenario's is cached.
+        """
         if scenario not in self._held_failures:
             blocks = self.scenarios[scenario].values()
             count = min(block.count for block in blocks)
@@ -190,7 +199,7 @@ class Summariser:
         return [block, *self._chain(fallback)] if fallback else [block]
 
     def _columns(self, block: Block) -> list[str]:
-        """Those that the method gives. With a fallback, also those that keep the fallback's interval as it is."""
+        """Return the names of a method's columns, and of any needed to keep its fallback's interval as it is."""
         fallback = self.fallback(block)
         own = with_usual_names(block.columns)
         if not (fallback and is_implied("low", own)):
@@ -210,7 +219,10 @@ class Summariser:
         return columns
 
     def _implied(self, block: Block, name: str) -> Array:
-        """The `low`, `high` or `df` of a method that does not give it. A normal quantile is t's at infinite df."""
+        """Return the implied `low`, `high` or `df` of a method that does not give it.
+
+        The df are infinite, since a normal quantile is t's at infinite df.
+        """
         if not is_end(name):
             return np.full(block.count, np.inf)
         return implied_end(name, self._given(block, list(INTERVAL_COLUMNS)), self.results.level)

@@ -32,7 +32,7 @@ class Table(Protocol):
 
     names: list[str]
     study: Mapping[str, Any] | None
-    """For a study's replicates: the notes of replicates.parquet, with any analysis.json under "analysis"."""
+    """The notes of a study's replicates.parquet, with any analysis.json under "analysis"; None for other tables."""
 
     def __len__(self) -> int: ...
 
@@ -67,7 +67,7 @@ def source_of(name: str, table: Table, choices: Choices) -> str | None:
 
 
 class GroupedTable:
-    """A table in groups, by the columns `by` or else by a study's label columns. The method is always one of them."""
+    """A table with its rows grouped by the columns `by`, or else a study's label columns, and always by method."""
 
     def __init__(self, table: Table, by: Sequence[str], choices: Choices, level: float | None) -> None:
         self.table = table

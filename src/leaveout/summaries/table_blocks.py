@@ -55,10 +55,13 @@ class TableBlocks:
             null_values=[{"": columns.constants.get(NULL_VALUE, 0)} for _ in analysis.null_values],
             options=[{} for _ in analysis.options],
         )
-        """Its constants are the same in every block. Those that differ are columns."""
+        """The rules for summarising these blocks.
+
+        Only constants that all blocks share are here; the rest are columns.
+        """
 
     def _given_columns(self) -> dict[str, Mask]:
-        """Return, for each column, which owners give it.
+        """Return a mask for each column of the owners that give it.
 
         A method gives the columns in which it ever has a value, and those that a study says it gives. Outside a
         study, one that has no output at all might have given anything, and its failures must show in every summary.
@@ -148,7 +151,7 @@ class TableBlocks:
         return values
 
     def missing(self) -> dict[str, Mask]:
-        """Return, for each of the table's columns that may be read, the rows that lack a value which was expected."""
+        """Return a mask of the rows that lack an expected value, for each of the table's columns that may be read."""
         missing = {}
         for name in filter(self._columns.sources.__contains__, self._columns.wanted):
             is_expected = self._given[name][self._owners] | (not self._grouped.method)

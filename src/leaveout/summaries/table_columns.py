@@ -39,7 +39,7 @@ class TableColumns:
         self._texts = {self._own(name) for summary in summaries for name in compared_with_text(summary.tree([]))}
         self._texts.update([*grouped.study["text_columns"], "error"] if "text_columns" in grouped.study else [])
         self.wanted = list(dict.fromkeys(name for summary in summaries for name in self._wanted_by(summary)))
-        """All that the summaries might read."""
+        """The names of all the columns and constants that the summaries might read."""
         self.constants = {name: value for name, value in choices.items() if isinstance(value, float)}
         self._values: dict[str, Array] = {}
         stored = self._add_study(study) if study else []
@@ -82,7 +82,7 @@ class TableColumns:
                 self.sources[name] = source
 
     def add_lookalikes(self, names: Sequence[str]) -> None:
-        """Add those of the columns that may be an output by another name. One that is a factor of the groups is not."""
+        """Add the named columns that may be an output under another name, unless they are factors of the groups."""
         for name in names:
             role = resembled(name)
             if role is None or role in self._choices or name in (*self.sources.values(), *self._choices.values()):

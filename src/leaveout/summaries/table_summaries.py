@@ -89,7 +89,10 @@ class TableSummaries:
         return results
 
     def _of_lacking_block(self, block: Block, summary: Summary) -> dict[int, Summarised]:
-        """Return no results for a method that lacks the summary's columns. Groups that are no methods have failed."""
+        """Return the results of a block that lacks the summary's columns.
+
+        A method that lacks them gets no results. In a table without methods, the groups count as wholly failed.
+        """
         if summary.needs_own_ends(self._summariser.available(block, summary)):
             reason = "a method that gives its own low and high, which have one level"
             self.warnings.append(f"The summary {summary.name!r} has no row for {reason}.")
@@ -164,7 +167,7 @@ class TableSummaries:
         return results
 
     def _members(self, rows: Indices) -> list[Indices]:
-        """Return each group's positions among the rows. The last answer is held, as summaries share their rows."""
+        """Return each group's positions among the rows. The last result is cached, as summaries share their rows."""
         if not np.array_equal(rows, self._held_rows):
             self._held_rows = rows
             self._held_members = rows_by_number(self._grouped.groups[rows])
