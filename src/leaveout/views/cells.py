@@ -29,7 +29,7 @@ class Cell:
 
 
 class SeveralValues(ValueError):
-    """A view puts `count` values in one place, because it does not show the names in `differing`."""
+    """The error for a view that puts `count` values in one place, since it does not show the names in `differing`."""
 
     def __init__(self, count: int, differing: list[str]) -> None:
         cures = ["Show that too", "choose one level with `where`"]
@@ -50,7 +50,7 @@ def as_number(label: str) -> float | None:
 
 
 def as_quantity(label: str) -> float | None:
-    """The number at which a label stands on a scale.
+    """Return the number that a label stands for on an axis or in a condition, or None if it is no number.
 
     Python would read the two sizes 100_200 as one number. A label with an underscore is a number only if it cannot be
     several, because digits after an underscore start with 0.
@@ -88,7 +88,7 @@ def require_label(name: str, text: str, dimensions: Dimensions) -> str:
 
 
 Mean = Callable[[Sequence[Cell]], Cell]
-"""Gives the mean of some cells, without labels."""
+"""A function that returns the mean of some cells, as a cell without labels."""
 
 
 def independent_mean(cells: Sequence[Cell]) -> Cell:
@@ -153,7 +153,10 @@ def differing(cells: list[Cell], dimensions: Dimensions) -> list[str]:
 
 
 def by_position(cells: Iterable[Cell], dimensions: Dimensions, names: Sequence[str]) -> dict[tuple[str, ...], Cell]:
-    """Each cell under its labels for `names`. Other factors may be left out while every cell still has one value."""
+    """Return each cell under its labels for `names`, or raise `SeveralValues` if two cells have the same ones.
+
+    So other factors may be left out of `names` as long as that merges no cells.
+    """
     for name in names:
         require_dimension(name, dimensions)
     groups = grouped(cells, names)

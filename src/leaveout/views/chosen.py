@@ -33,14 +33,14 @@ class Words:
         return self.names.get(name, name)
 
     def noun(self, name: str) -> str:
-        """A name for use in a sentence, which needs one even where `labels` hides it."""
+        """Return the word for a name in a sentence, which needs one even where `labels` hides it."""
         return self.name(name) or name
 
     def level(self, name: str, label: str) -> str:
         return self.levels.get((name, label), label)
 
     def phrase(self, names: Sequence[str], labels: Sequence[str]) -> str:
-        """Name levels where no heading says what they are levels of.
+        """Return a phrase for some levels, for use where no heading names their factors.
 
         >>> Words().phrase(["method", "n", "trim"], ["welch", "10", ""])
         'welch, n = 10'
@@ -73,7 +73,7 @@ def read_words(labels: Mapping[str, str | Mapping[str, str]], dimensions: Dimens
 
 
 Key = tuple[str, ...]
-"""One label for each of some names."""
+"""A combination of labels, one for each of some dimensions, such as a table's row."""
 
 
 @dataclass(frozen=True)

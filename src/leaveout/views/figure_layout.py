@@ -50,11 +50,12 @@ class Shape:
 
 
 SHAPES = [Shape(outline, index % 2 == turn) for turn in (0, 1) for index, outline in enumerate(OUTLINES)]
-"""The shapes in the order of use. Filled and open take turns, which tells neighbours apart at a glance."""
+"""The marker shapes in order of use. Filled and open alternate, which tells neighbours apart at a glance."""
 
 
 def read_shape(text: str) -> Shape:
-    """
+    """Parse a marker's shape, such as "open square".
+
     >>> read_shape("open"), read_shape("square")
     (Shape(outline='circle', filled=False), Shape(outline='square', filled=True))
     """
@@ -123,9 +124,10 @@ def are_numbers(labels: list[str]) -> bool:
 
 
 def assign_roles(figure: Figure, selection: ChosenCells) -> tuple[Roles, ChosenCells]:
-    """Fill the keys that a figure leaves out. As in a table, a factor that `x` leaves out stays an error.
+    """Return the figure's roles, with defaults for the keys that it leaves out, and the cells that are shown.
 
-    A default may have no room for all levels, so this also gives the cells that are left.
+    A default may have no room for all levels, and then drops cells. As in a table, a factor that `x` leaves out stays
+    an error.
     """
     roles = Roles.named_in(figure)
     if figure.kind in ("zip", "scatter"):
@@ -231,7 +233,7 @@ def _fill_panels(roles: Roles, selection: ChosenCells, name: str) -> ChosenCells
 class Series:
     label: str
     color: int
-    """Its place among the levels under `color`."""
+    """Its index among the levels under `color`."""
     shape: Shape
 
 
@@ -251,13 +253,16 @@ class ArrangedFigure:
     roles: Roles
     selection: ChosenCells
     positions: list[Key]
-    """The labels for `roles.x`, in order."""
+    """The positions along x, in order, each as its labels for `roles.x`."""
     series: list[Series]
     panels: list[Panel]
 
     @property
     def is_numeric(self) -> bool:
-        """Whether x is a scale. Numbers in no order keep the study's order, as other labels do, unless x is log."""
+        """Whether x is a numeric scale.
+
+        Unsorted numbers keep the study's order, as other labels do, unless x is log.
+        """
         if self.spec.kind != "line" or len(self.roles.x) != 1:
             return False
         labels = [key[0] for key in self.positions]
@@ -366,7 +371,7 @@ def _with_y(figure: Figure, dimensions: Dimensions) -> Figure:
 
 
 def _without_summaries(selection: ChosenCells) -> ChosenCells:
-    """One cell for each block of replicates."""
+    """Drop the dimension `summary`, leaving one cell for each block of replicates."""
     dimensions = {name: labels for name, labels in selection.dimensions.items() if name != "summary"}
     cells = [Cell(dict(zip(dimensions, key, strict=True))) for key in grouped(selection.cells, list(dimensions))]
     return replace(selection, cells=cells, dimensions=dimensions)
@@ -406,7 +411,10 @@ def _series(selection: ChosenCells, roles: Roles, chosen: dict[str, Shape], meth
     """Give each series its colour and shape. Without `marker`, shapes follow the colours, for black and white."""
 
     def in_turn(names: list[str]) -> list[Key]:
-        """A method looks the same in all of a study's figures, if there are colours enough."""
+        """Return the keys in the order in which they get colours or shapes.
+
+        A method looks the same in all of a study's figures, if there are colours enough.
+        """
         if names == ["method"] and len(methods) <= len(PALETTE):
             return [(method,) for method in methods]
         return selection.keys(names)
@@ -440,7 +448,7 @@ def _panels(selection: ChosenCells, roles: Roles, series: dict[Key, Series], kin
         title = selection.words.phrase(title_names, [labels[name] for name in title_names])
         summaries = {cell.labels.get("summary") for cell in by_panel[panel_key]}
         summary = summaries.pop() if len(summaries) == 1 else None
-        if kind == "heat" and summary:  # it has no axis of values
+        if kind == "heat" and summary:  # a heat map has no axis of values to name the summary
             title = ", ".join(filter(None, [selection.words.level("summary", summary), title]))
         by_series = grouped(by_panel[panel_key], roles.series)
         cells = {

@@ -38,7 +38,10 @@ def arrange_table(
 
 
 def _default_columns(table: Table, selection: ChosenCells) -> list[str]:
-    """A factor that `rows` leaves out is more likely forgotten than meant for the columns, so it stays an error."""
+    """Return the default columns: the statistics, methods or summaries that `rows` does not show.
+
+    A factor that `rows` leaves out is more likely forgotten than meant for the columns, so it stays an error.
+    """
     free = [name for name in selection.left_out(table.rows) if name in NOT_FACTORS]
     if free:
         return free if table.rows else free[-1:]
