@@ -39,7 +39,7 @@ from leaveout.views.cells import Cell
 from leaveout.views.figure_layout import OUTLINES, PALETTE, Panel, Series, Shape
 
 Z = 1.96
-"""Bars reach this many MCSEs either way: a 95% Monte Carlo interval."""
+"""The half-length of an error bar in MCSEs, for a 95% Monte Carlo interval."""
 PLAIN = Series("", 0, Shape())
 NO_LINE: dict[str, Any] = {"linestyle": ""}
 
@@ -49,7 +49,7 @@ class Marks:
     """The values of one series, with their MCSEs."""
 
     at: Array
-    """Their places on the other axis."""
+    """The values' coordinates on the other axis."""
     values: Array
     mcses: Array
     log: bool = False
@@ -78,14 +78,17 @@ class Marks:
 
     @property
     def extent(self) -> Array:
-        """What the axis must hold. A log axis follows a bar down for one decade, or it would flatten all else."""
+        """The values that the axis must include.
+
+        A log axis follows a bar down for one decade at most, or it would flatten all else.
+        """
         low, high = self.ends
         if self.log:
             low = low[low > self.drawn / 10]
         return np.concatenate([self.drawn, high, low])
 
     def marked(self, about: int | None) -> list[int]:
-        """The positions of the values that get a marker: all, or about so many and any that no line reaches."""
+        """Return the indices of the values that get a marker: all, or roughly `about` and any that no line reaches."""
         is_drawn = np.pad(np.isfinite(self.drawn), 1)
         has_neighbour = is_drawn[:-2] | is_drawn[2:]
         step = max(1, len(self.at) // about) if about else 1
@@ -97,7 +100,7 @@ def color(series: Series) -> str:
 
 
 def line_style(series: Series) -> dict[str, Any]:
-    """A series' colour and dashes. When the colours come round again, they meet other dashes."""
+    """Return a series' colour and dashes. A colour that is used again gets other dashes."""
     turn = series.color // len(PALETTE)
     return {"color": color(series), "linestyle": DASHES[(series.color + turn) % len(DASHES)]}
 
@@ -195,7 +198,7 @@ class Grid:
     places: list[tuple[int, int]]
     """The row and column of each panel."""
     is_crossed: bool
-    """Whether rows mean something, or only wrap."""
+    """Whether the rows and columns are levels of the names under `panels`. If not, the panels only wrap."""
 
     @property
     def rows(self) -> int:
@@ -224,12 +227,15 @@ class Grid:
 
 
 def in_study_order(figure: ArrangedFigure, name: str, labels: set[str]) -> list[str]:
-    """Some of a name's labels. The empty one, of a method that lacks the option, comes first."""
+    """Sort some of a name's labels into the study's order. The empty one, of a method without the option, is first."""
     return [label for label in ["", *figure.selection.dimensions[name]] if label in labels]
 
 
 def grid_of(figure: ArrangedFigure) -> Grid:
-    """The last name under `panels` runs across and the others down, if that makes a full enough grid."""
+    """Lay out the panels: the last name under `panels` across and the others down.
+
+    If that grid would be too empty or badly shaped, the panels wrap in rows instead.
+    """
     count = len(figure.panels)
     names = figure.roles.panels
     if len(names) > 1:
@@ -288,7 +294,7 @@ def new_canvas(
 
 
 def with_room(canvas: Figure, grid: Grid, width: float) -> Figure:
-    """The finished figure, widened if long numbers have left its panels less than the inches that labels count on."""
+    """Lay out the figure, and widen it if long tick labels have left its panels narrower than `width` inches."""
     lay_out(canvas)
     lacking = width - min(axes.bbox.width for axes in canvas.axes) / canvas.dpi
     if lacking > 0.01 * width:
@@ -298,7 +304,7 @@ def with_room(canvas: Figure, grid: Grid, width: float) -> Figure:
 
 
 def _legend_columns(labels: list[str], width: float) -> int:
-    """The fewest columns that give the fewest rows."""
+    """Return the legend's number of columns: the fewest that give the fewest rows."""
     if not labels:
         return 1
     entry_width = max(map(text_width, labels)) + _HANDLE
@@ -365,7 +371,7 @@ def value_margin(figure: ArrangedFigure, height: float) -> float:
 
 
 def nested_places(keys: list[tuple[str, ...]]) -> list[float]:
-    """Places along an axis: one apart, and half a place more for each outer label that changes.
+    """Return the keys' coordinates on an axis: one apart, and a half more for each outer label that changes.
 
     >>> nested_places([("a", "x"), ("a", "y"), ("b", "x")])
     [0.0, 1.0, 2.5]

@@ -19,11 +19,11 @@ from leaveout.views.figure_layout import PALETTE
 
 _PANEL = (3.4, 2.4)
 _LABEL = 2.4
-"""In inches: a panel, and the width at which a row's label wraps."""
+"""A panel's size, and the width at which a row's label wraps, in inches."""
 
 _MOST_STEMS = 2000
 _NAMED = 3
-"""So many of the most influential rows are named."""
+"""The number of most influential rows that get a label."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Comparison:
     title: str
     names: Sequence[str]
     intervals: Sequence[tuple[float, float, float]]
-    """For each group: the low end, the estimate and the high end."""
+    """The low end, the estimate and the high end of each group's interval."""
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,10 @@ def draw_distributions(path: Path, panels: Sequence[Distribution], interval: str
 
 
 def _draw_histogram(axes: Axes, replicates: Array) -> None:
-    """Bins would blur a statistic that takes few values, such as a median, so those get a bar each."""
+    """Draw a histogram of the replicates, or a bar for each value if they take few, as a median's do.
+
+    Bins would blur so few values.
+    """
     values, counts = np.unique(replicates, return_counts=True)
     if len(values) <= 60:
         axes.vlines(values, 0, counts, color=PALETTE[6], linewidth=3)
@@ -174,7 +177,7 @@ def draw_summaries(path: Path, panels: Sequence[Lollipops], level: float) -> Non
 
 
 def _origin(summary: Summary, level: float) -> float:
-    """The nominal rate, if the summary has one."""
+    """Return where a summary's stems start: at its nominal rate if it has one, or else at 0."""
     for reference in summary.references:
         if reference.text == summary.formula:  # a summary at another level, or another method's
             return _origin(reference.summary, reference.level or level)

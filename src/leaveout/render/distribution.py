@@ -29,11 +29,11 @@ class Box:
     quartiles: Array
     whiskers: Array
     beyond: Array
-    """The values outside the whiskers; or some at even ranks, with the least and the greatest."""
+    """The values outside the whiskers. If there are many, some at even ranks, with the least and the greatest."""
 
     @classmethod
     def of(cls, values: Array, log: bool) -> "Box":
-        """On a log axis, it is the box of the logarithms."""
+        """Return the box of some values. On a log axis, it is computed from their logarithms."""
         ordered = np.sort(np.log(values) if log else values)
         quartiles = np.quantile(ordered, [0.25, 0.5, 0.75])
         reach = _WHISKER * (quartiles[2] - quartiles[0])
@@ -94,7 +94,7 @@ def _boxes(panel: Panel, reader: ColumnReader, log: bool) -> dict[tuple[Series, 
 
 
 def _span(boxes: list[Box], reference: float | None, log: bool) -> AxisLimits:
-    """The axis of the panels that share their scale."""
+    """Return the limits of the y axis for panels that share their scale."""
     usual = np.concatenate([[] if reference is None else [reference], *(box.whiskers for box in boxes)])
     return AxisLimits.of(usual, np.concatenate([usual, *(box.beyond for box in boxes)]), log)
 

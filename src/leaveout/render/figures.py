@@ -65,7 +65,11 @@ def draw_results(
 
 
 def references(figure: Figure, summaries: Iterable[Summary], level: float) -> References:
-    """Where the reference lines go. Without `x`, or in a lollipop or heat figure, at what a good method gives."""
+    """Return the value of each summary's reference line.
+
+    Unless the figure sets `reference`, lines are at a good method's value, such as 0 for a bias. They are drawn only in
+    a figure without `x`, or in a lollipop or heat figure.
+    """
     if isinstance(figure.reference, dict):
         return dict(figure.reference.items())
     if figure.reference is not None:

@@ -18,13 +18,13 @@ from leaveout.views.chosen import Key
 _TEXT = SMALL - 1
 _LABEL = 1.6
 _PADDING = 0.12
-"""In inches: the width at which a row's label wraps, and the room round a cell's text."""
+"""The width at which a row's label wraps, and the room round a cell's text, in inches."""
 _DEEPEST = 0.85
 """The share of a colour map that is used. Its ends are nearly black."""
 
 
 def heat_figure(figure: ArrangedFigure, references: References) -> Figure:
-    """The last name under `x` runs across, and the others run down."""
+    """Draw a heat map. The last name under `x` runs across, and the others run down."""
     words = figure.selection.words
     *down, across = figure.roles.x
     rows = list(dict.fromkeys(key[:-1] for key in figure.positions))

@@ -54,7 +54,8 @@ _LIGATURE = re.compile(r"([-',])(?=\1)")
 
 
 def escape(text: str) -> str:
-    r"""
+    r"""Escape text so that pdflatex sets it without further packages.
+
     >>> print(escape("50% & σ² -- x"))
     50\% \& \ensuremath{\sigma}\textsuperscript{2} -{}- x
     """
@@ -88,12 +89,15 @@ def number(text: str) -> str:
 
 _LINES = 38
 _CHARACTERS = 100
-"""What a float may hold. That width is shrunk to about 7 points in the narrow text of the article class."""
+"""The most lines in a float, and the most characters in a line.
+
+Text of that width is shrunk to about 7 points in the narrow text of the article class.
+"""
 _STUB = 28
 _HEADING = 14
 """The characters after which a row's label and a column's heading wrap."""
 _FLOATS_AT_ONCE = 8
-"""LaTeX stops when too many floats wait for a page."""
+"""The number of floats between page clears. LaTeX stops when too many floats wait for a page."""
 
 _FLOAT = r"""\begin{table}[htbp]
 \centering

@@ -39,7 +39,7 @@ from leaveout.views.chosen import Key
 from leaveout.views.figure_layout import Series
 
 _MAX_MARKERS = 40
-"""On a longer line, markers and bars would run together, so it gets a few markers and a band."""
+"""The most points on a line with markers and bars. More would run together, so they get a few markers and a band."""
 
 
 def line_figure(figure: ArrangedFigure, references: References) -> Figure:
@@ -71,7 +71,7 @@ def line_figure(figure: ArrangedFigure, references: References) -> Figure:
 
 
 def _places(figure: ArrangedFigure, x: Scale | Tiers, *, is_dense: bool) -> dict[Series, dict[Key, float]]:
-    """Where each series stands at each level: shifted sideways by a hair, so that its bars do not hide another's."""
+    """Return each series' x at each level, shifted slightly so that its bars do not hide another's."""
     count = len(figure.series)
     # All the series together stay well inside the gaps to the next levels, and inside the axis's margins.
     room = np.minimum(0.35 * x.gaps, 0.05 * x.width)
@@ -105,7 +105,7 @@ _MARGIN = 0.06
 """The margin at each end of a scale, as a share of its range."""
 _GAP = 0.06
 _TURNED = 1.4
-"""In inches: the least gap between labels, and the length at which one that is turned upright wraps."""
+"""The least gap between labels, and the length at which one that is turned upright wraps, in inches."""
 
 
 @dataclass(frozen=True)
@@ -207,7 +207,7 @@ class Tier:
         return 90 if self.is_turned else 0
 
     def draw_below(self, axes: Axes, inches: float) -> None:
-        """Draw an outer tier so far below the axis, with a rule over each label."""
+        """Draw an outer tier `inches` below the axis, with a rule over each label."""
         below = axes.get_xaxis_transform() + ScaledTranslation(0, -inches - 0.06, axes.figure.dpi_scale_trans)
         style: dict[str, Any] = {"ha": "center", "va": "top", "size": SMALL, "rotation": self.rotation}
         for (first, last), label in zip(self.runs, self.labels, strict=True):
@@ -229,7 +229,7 @@ class Tiers:
 
     at: list[float]
     tiers: list[Tier]
-    """The innermost comes first."""
+    """The tiers, from the innermost."""
     title: str
     width: float
 
@@ -259,7 +259,7 @@ class Tiers:
 
 
 def x_axis(figure: ArrangedFigure, width: float) -> Scale | Tiers:
-    """An axis of that many inches, or more if its labels need them."""
+    """Return the figure's x axis, `width` inches long, or more if its labels need it."""
     words = figure.selection.words
     names = figure.roles.x
     shown = [tuple(map(words.level, names, key)) for key in figure.positions]
@@ -277,7 +277,7 @@ def x_axis(figure: ArrangedFigure, width: float) -> Scale | Tiers:
 
 
 def _tier(labelled: list[tuple[str, int]], at: list[float], step: float) -> Tier:
-    """Set labels, each under its span of places, level if they fit at `step` inches a place, or else upright."""
+    """Return a tier of labels under their spans: horizontal if they fit at `step` inches a place, or else upright."""
     runs = []
     start = 0
     for _, span in labelled:

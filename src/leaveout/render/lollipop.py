@@ -30,11 +30,11 @@ from leaveout.views.figure_layout import Panel, Series
 
 _STEM = 0.12
 _LABEL = 2.4
-"""In inches: the room for a stem, and the width at which a row's label wraps."""
+"""The room for a stem, and the width at which a row's label wraps, in inches."""
 
 
 def draw_lollipops(axes: Axes, marks: Marks, origin: float, series: Series = PLAIN, *, is_dashed: bool = False) -> None:
-    """Draw level stems from the origin, each with a marker at the value and ticks at ±1.96 standard errors."""
+    """Draw horizontal stems from the origin, each with a marker at the value and ticks at ±1.96 standard errors."""
     bar_style = line_style(series) if is_dashed else {"color": color(series)}
     axes.hlines(marks.at, origin, marks.drawn, color=color(series), linewidth=0.6, alpha=0.6)
     axes.hlines(marks.at, *marks.ends, linewidth=1.3, **bar_style)
@@ -44,7 +44,7 @@ def draw_lollipops(axes: Axes, marks: Marks, origin: float, series: Series = PLA
 
 
 def lollipop_figure(figure: ArrangedFigure, references: References) -> Figure:
-    """Without a reference, stems start at 0."""
+    """Draw a lollipop figure. Stems start at the reference, or at 0 without one."""
     grid = grid_of(figure)
     roles = figure.roles
     log = "y" in figure.spec.log
@@ -96,7 +96,7 @@ def _in_row(panel: Panel, key: Key) -> list[Series]:
 
 
 def _marks(panel: Panel, series: Series, places: dict[Key, float], step: float, log: bool) -> Marks:
-    """The series that share a row stand one above another, in the legend's order."""
+    """Return a series' marks. The series that share a row stand one above another, in the legend's order."""
     cells = panel.cells[series]
     at = []
     for key in cells:

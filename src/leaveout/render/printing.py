@@ -14,7 +14,7 @@ INFINITE = "Inf"
 _ROUNDING_ERROR = 1e-11
 """An MCSE under this share of its value is the noise of floating point, and means 0."""
 _NEARLY_ONE = 0.75
-"""An MCSE of 0.0008 may be printed as 0.001, to match its neighbours."""
+"""The share of a last digit's unit that an MCSE must reach, so 0.0008 may be printed as 0.001 to match neighbours."""
 _WITHOUT_MCSE = 4
 """The significant digits of a value that has no MCSE to go by."""
 
@@ -26,7 +26,7 @@ class PrintedNumber:
 
 
 def usual_decimals(cells: Iterable[Cell]) -> dict[str, int | None]:
-    """For each summary, the decimals that suit most of its cells, so that a column is as even as it can be."""
+    """Return the decimals that suit most of each summary's cells, so that a column is as even as it can be."""
     usual = {}
     for (summary,), group in grouped(cells, ["summary"]).items():
         votes = Counter(decimals for cell in group for decimals in _supported(cell.value, cell.mcse))
@@ -76,7 +76,10 @@ def with_decimals(value: float, mcse: float, decimals: int) -> PrintedNumber:
 
 
 def _supported(value: float, mcse: float) -> list[int]:
-    """The decimals that end at the MCSE's first significant digit; and at its second, if the first is a 1."""
+    """Return the numbers of decimals that the MCSE supports.
+
+    They end at its first significant digit; and at its second, if the first is a 1.
+    """
     first = decimals_for(mcse, 1)
     if first is None or not mcse > _ROUNDING_ERROR * abs(value):
         return []
@@ -84,7 +87,8 @@ def _supported(value: float, mcse: float) -> list[int]:
 
 
 def mcse_range(cells: Sequence[Cell]) -> str:
-    """
+    """Return the range of the cells' MCSEs as text, with a count of any that are unknown.
+
     >>> mcse_range([Cell({}, 1, 0.0031), Cell({}, 1, 0.0149)])
     '0.0031 to 0.015'
     """
@@ -118,7 +122,7 @@ def one_line(text: str) -> str:
 
 
 def code_point(character: str) -> str:
-    """What stands for a character that the font lacks, so that two labels never look the same.
+    """Return the stand-in for a character that the font lacks, so that two labels never look the same.
 
     >>> code_point("中")
     '[U+4E2D]'

@@ -48,7 +48,7 @@ def cells_with_columns(summariser: StudySummariser, names: Sequence[str]) -> lis
 
 
 def read_columns(summariser: StudySummariser, sources: Sources, names: Sequence[str]) -> list[Array]:
-    """A `low` or `high` that the method does not give is the one that its `estimate` and `se` imply."""
+    """Return the named columns. A `low` or `high` that the method lacks is implied by its `estimate` and `se`."""
     available = summariser.columns(sources)
     is_given = all(name in available for name in names)
     columns = summariser.read(sources, names if is_given else available)
@@ -57,7 +57,10 @@ def read_columns(summariser: StudySummariser, sources: Sources, names: Sequence[
 
 
 def pooled(statistics: list[str | None], panels: Sequence[Mapping[Any, Item]]) -> dict[str | None, list[Item]]:
-    """All that the panels of each statistic draw, since they share their axes. Each panel has one of `statistics`."""
+    """Gather the panels' items by statistic, since such panels share their axes.
+
+    `statistics` has one for each panel.
+    """
     items: dict[str | None, list[Item]] = {}
     for statistic, panel in zip(statistics, panels, strict=True):
         items.setdefault(statistic, []).extend(panel.values())
@@ -76,7 +79,7 @@ class ColumnReader:
         self._not_positive = 0
 
     def read(self, cell: Cell) -> Array:
-        """A row for each name, on the replicates that can be drawn."""
+        """Return a cell's values, with a row for each name and a column for each replicate that can be drawn."""
         summariser = self._summariser
         sources = summariser.sources(summariser.block_of(cell), self._names)
         values = np.array(read_columns(summariser, sources, self._names))
@@ -112,7 +115,7 @@ class AxisLimits:
 
     @classmethod
     def of(cls, usual: Array, values: Array, log: bool) -> "AxisLimits":
-        """It holds all the values, unless they would stretch the range of the usual ones tenfold."""
+        """Return limits that hold all the values, unless they would stretch the range of the `usual` ones tenfold."""
         is_cut = False
         if usual.size:
             places = np.log(values) if log else values

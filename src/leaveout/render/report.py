@@ -102,7 +102,10 @@ def html_fragment(sheet: Sheet) -> str:
 
 
 def _title(layout: Layout) -> str:
-    """The title of a report. One folder without a readable provenance should not cost the others their index."""
+    """Return a report's title, or its folder's name if the provenance cannot be read.
+
+    One such folder should not cost the others their index.
+    """
     try:
         provenance = json.loads(layout.provenance.read_text(encoding="utf-8"))
         if "study" not in provenance:
@@ -117,7 +120,7 @@ def _links(files: Mapping[str, Path], report: Path) -> list[str]:
 
 
 def _embedded(png: Path) -> tuple[str, int]:
-    """An address that holds a picture, and the picture's width in pixels."""
+    """Return a PNG file as a data URL, and its width in pixels."""
     content = png.read_bytes()
     address = f"data:image/png;base64,{base64.b64encode(content).decode()}"
     width = int.from_bytes(content[16:20])  # where every PNG file has it

@@ -12,7 +12,7 @@ from leaveout.views import ArrangedFigure
 
 _FIRST = 2000
 _EXTREMES = 10
-"""Of many replicates, a series draws the first ones, and so many at each end of each axis."""
+"""How many of its first replicates a large series draws, and how many more at each end of each axis."""
 
 
 def scatter_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Figure:
@@ -60,7 +60,7 @@ def scatter_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Figur
 
 
 def _spans(all_pairs: list[Array], logs: list[bool], reference: float | None) -> list[AxisLimits]:
-    """The x and y axes of the panels that share their scale."""
+    """Return the limits of the x and y axes for panels that share their scale."""
     spans = []
     for axis, log in enumerate(logs):
         columns = [pairs[axis] for pairs in all_pairs if pairs.size]

@@ -27,7 +27,7 @@ from leaveout.views.chosen import Key, Words
 from leaveout.views.keys import Table
 
 Entry = list[tuple[str, bool]]
-"""Pieces of text, and whether each is seen. The unseen ones only take up room, to align the decimal points."""
+"""A table entry as pieces of text, each with whether it is visible. Invisible ones align the decimal points."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Sheet:
     row_names: list[str]
     """The headings over the rows' labels. A view's `labels` may hide one."""
     row_nouns: list[str]
-    """The same, with none hidden."""
+    """The same headings, with none hidden."""
     rows: list[Key]
     """The labels of each row, from the outermost."""
     columns: list[Key]
@@ -61,7 +61,7 @@ class Sheet:
         return self.part(slice(most))
 
     def headings(self) -> list[list[tuple[str, int]]]:
-        """For each line of the head, its headings and the columns that each spans."""
+        """Return the lines of the head, each as its headings with the number of columns that each spans."""
         return [spans(self.columns, depth) for depth in range(len(self.columns[0]))]
 
     def flat_headings(self) -> list[str]:
@@ -90,7 +90,8 @@ class Sheet:
 
 
 def spans(keys: Sequence[Key], depth: int) -> list[tuple[str, int]]:
-    """
+    """Return each run of keys that agree down to `depth`, as its label at that depth and its length.
+
     >>> spans([("a", "x"), ("a", "y"), ("b", "y")], 0)
     [('a', 2), ('b', 1)]
     """

@@ -39,14 +39,14 @@ def write_solutions_table(study: LoadedStudy, results: Results, paths: Mapping[s
 
 
 def distinguishing_labels(all_solutions: list[Solution]) -> list[str]:
-    """For each solution, its labels in the columns where the solutions differ."""
+    """Return a description of each solution, by the labels in which the solutions differ."""
     rows = [solution.labels for solution in all_solutions]
     names = [name for name in rows[0] if len({row[name] for row in rows}) > 1]
     return [described({name: row[name] for name in names}) for row in rows]
 
 
 def solution_lines(study: LoadedStudy, results: Results) -> Iterator[str]:
-    """A sentence for each. A whole number is rounded up."""
+    """Yield a sentence for each solution. A factor that takes whole numbers is rounded up."""
     solve = study.spec.solve
     if not solve:
         return

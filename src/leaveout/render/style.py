@@ -45,7 +45,7 @@ _DPI = 200
 _MAX_PIXELS = 24e6
 _UNDATED: dict[str, dict[str, None]] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 _SETTINGS: dict[Any, Any] = {
-    "font.family": "DejaVu Sans",  # it comes with Matplotlib, so it is the same everywhere
+    "font.family": "DejaVu Sans",  # Matplotlib ships this font, so it is the same everywhere
     "font.size": SIZE,
     "text.parse_math": False,
     "axes.titlesize": SIZE,
@@ -104,9 +104,10 @@ def save(figure: Figure, *paths: Path) -> None:
 
 @contextmanager
 def _without_typesetting_tables() -> Iterator[None]:
-    """A PDF's glyphs are already placed, so its copy of the font needs no rules for ligatures, kerning or formulas.
+    """Leave the font's ligature, kerning and formula tables out of a PDF that is saved within the block.
 
-    Cutting those down to the glyphs in use takes longer than drawing the figure. Matplotlib has no setting for it.
+    A PDF's glyphs are already placed, so it needs none. Cutting them down to the glyphs in use takes longer than
+    drawing the figure. Matplotlib has no setting for it.
     """
     usual_options = subset.Options
     dropped_tables = [*usual_options().drop_tables, "GDEF", "GPOS", "GSUB", "MATH", "kern"]
@@ -190,7 +191,7 @@ def number_axis(axis: Axis, low: float, high: float, inches: float) -> None:
 
 
 def _tick_locator(decades: float, most: int) -> Locator:
-    """Where the ticks go. `decades` is the length of a log axis, and 0 for a plain one."""
+    """Return the locator of an axis's ticks. `decades` is the length of a log axis, and 0 for a linear one."""
     if decades < 0.8:  # even steps, but fewer on a log axis, which crowds its upper end
         return MaxNLocator(max(1, round(most / (1 + decades))), steps=_TICK_STEPS)
     if 3.4 * decades <= most + 1:
@@ -200,7 +201,8 @@ def _tick_locator(decades: float, most: int) -> Locator:
 
 
 def _tick_label(value: float) -> str:
-    """
+    """Return a tick's label, with a true minus sign, and an exponent if the value is very large or small.
+
     >>> [_tick_label(value) for value in (0.02, -2.5e-9, 3e12, 1500.0)]
     ['0.02', '−2.5e−9', '3e12', '1500']
     """

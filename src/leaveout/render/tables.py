@@ -64,7 +64,7 @@ def csv_rows(sheet: Sheet) -> Iterator[list[object]]:
 
 
 _MARKUP = re.compile(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])")
-"""An underscore within a word is no markup, and is common in labels."""
+"""The characters to escape in Markdown. An underscore within a word is no markup, and is common in labels."""
 _STARTS_A_BLOCK = re.compile(r"^(\d*)([-+#]|(?<=\d)[.)])")
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
 

@@ -21,7 +21,7 @@ from leaveout.views import ArrangedFigure
 MAX_DRAWN = 1000
 _COVERS = "#A6D2EE"
 _MISSES = "#A84300"
-"""Light and dark, to differ in black and white too."""
+"""The colours of intervals that cover and that miss: light and dark, to differ in black and white too."""
 _COVERAGE = Summary.named("coverage")
 
 
@@ -42,7 +42,7 @@ class Zip:
 
     @property
     def limits(self) -> tuple[float, float] | None:
-        """Where to stop the axis, if a few wild intervals would leave the others no room, or some have no end."""
+        """The x limits if a few wild intervals would leave the others no room, or some have no end; or else None."""
         lows = np.append(self.low[np.isfinite(self.low)], 0)
         highs = np.append(self.high[np.isfinite(self.high)], 0)
         ends = np.concatenate([lows, highs])
@@ -170,7 +170,7 @@ def _coverage_text(coverage: Summarised) -> str:
 
 
 def _draw_intervals(axes: Axes, intervals: Zip, reach: float) -> None:
-    """An infinite end is drawn at `reach`, which lies beyond the axis."""
+    """Draw the ranked intervals. An infinite end is drawn at `reach`, which lies beyond the axis."""
     count = len(intervals.low)
     ranks = np.linspace(0, count - 1, min(count, MAX_DRAWN)).round().astype(int)
     low = np.nan_to_num(intervals.low[ranks], neginf=-reach, posinf=reach)
