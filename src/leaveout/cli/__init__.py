@@ -14,7 +14,7 @@ _RUN_USERS_CODE = ("check", "replay", "render", "verify")
 def main() -> None:
     if _command() in _RUN_USERS_CODE:
         run_as_a_job(f"from {__name__} import run_here; run_here()")
-    if _command() == "run" and CAN_FORK:  # whose workers are then its forks
+    if _command() == "run" and CAN_FORK:  # the run's workers are forks of this process, so it needs a job's environment
         restart_as_a_job()
     run_here()
 
@@ -29,7 +29,7 @@ def run_here() -> None:
     with ending_in_one_line(f"Interrupted.{advice}"):
         if _command() not in _RUN_USERS_CODE:
             collect_garbage_rarely()
-        atexit.register(gc.freeze)  # so that Python exits without a last search
+        atexit.register(gc.freeze)  # so that Python exits without a last garbage collection
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or SciPy's copy starts threads that only spin
         from leaveout.cli.app import run_command
 

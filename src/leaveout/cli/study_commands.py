@@ -41,7 +41,7 @@ def register(app: typer.Typer) -> None:
 
 
 class RunCommand(TyperCommand):
-    """Keeps what follows `--` apart from the studies, for Snakemake."""
+    """The class of the `run` command. It keeps the arguments after `--` apart from the studies, for Snakemake."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         end = args.index("--") if "--" in args else len(args)

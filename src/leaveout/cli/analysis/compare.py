@@ -26,7 +26,7 @@ class ComparedStatistic:
     test: ResultRow
     form: str
     difference: str
-    """A sentence, if there are just two groups."""
+    """A sentence on the difference between the groups if there are just two, or else ""."""
 
 
 def run_compare(
@@ -57,7 +57,7 @@ def run_compare(
 
 
 def _jackknifed(samples: list[GroupSample], method: GroupJackknife, remarks: Remarks) -> list[GroupResult]:
-    """One formula in each group. The test needs them all."""
+    """Jackknife one formula in each group. An error in any group stops the command, as the test needs them all."""
     remarks.begin(f"Jackknife of {samples[0].formula}", len(samples))
     results = []
     for outcome in analyse_groups(
@@ -73,7 +73,7 @@ def _jackknifed(samples: list[GroupSample], method: GroupJackknife, remarks: Rem
 
 
 def _compare(results: list[GroupResult], method: GroupJackknife, nested: bool) -> list[ComparedStatistic]:
-    """One formula across the groups. A model has a comparison for each coefficient."""
+    """Test one formula for equality across the groups. A model has a comparison for each coefficient."""
     first = results[0]
     names = [", ".join(result.sample.group.labels) for result in results]
     try:

@@ -63,7 +63,7 @@ def in_flags(error: Exception, name_rows: Callable[[RowsAtFault], str] = str) ->
 
 
 def visible(text: str) -> str:
-    r"""Control characters as their escapes, so that nothing from a user's file acts as a command to the terminal.
+    r"""Escape control characters, so that nothing from a user's file acts as a command to the terminal.
 
     >>> print(visible("\x1b[31mé\n"))
     \x1b[31mé\n
@@ -95,7 +95,7 @@ class Remarks:
         self.progress.begin(visible(stage), total)
 
     def warn(self, message: str, subject: str = "") -> None:
-        """A warning that holds for many subjects, such as groups, is said once."""
+        """Record a warning. One that holds for many subjects, such as groups, is printed once."""
         subjects = self._subjects_by_warning.setdefault(message, [])
         if subject:
             subjects.append(subject)

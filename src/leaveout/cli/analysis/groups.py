@@ -17,7 +17,7 @@ from leaveout.resampling.diagnostics import notices_by_data_set
 from leaveout.resampling.methods import Method, Table
 
 Tabulate = Callable[[Analysis[Any], GroupSample], Table]
-"""Gives the results of a batch, whose first group it is given too."""
+"""A function that returns a batch's table of results, from its analysis and its first group."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,10 @@ def analyse_groups(
     remarks: Remarks,
     one_by_one: bool = False,
 ) -> list[GroupResult | GroupError]:
-    """One formula's results in each group. All start from one seed, so none depends on which other groups there are."""
+    """Return one formula's result, or error, in each group.
+
+    All start from one seed, so none depends on which other groups there are.
+    """
     progress = remarks.progress
     outcomes: dict[int, GroupResult | GroupError] = {}
     notices = {}
@@ -79,7 +82,10 @@ def analyse_groups(
 
 
 def _alike(samples: Sequence[GroupSample], one_by_one: bool) -> list[Alike]:
-    """Large groups gain little from a batch, and whether each gets se_of_se by default may depend on its data."""
+    """Batch the small groups by shape, and leave each large one alone.
+
+    Large groups gain little from a batch, and whether each gets se_of_se by default may depend on its data.
+    """
     small = {
         position: [Sample(sample.data)]
         for position, sample in enumerate(samples)

@@ -1,4 +1,4 @@
-"""From a user's file to a sample for each formula and each group, under the commands' rules for missing values."""
+"""Read a user's file into a sample for each formula and each group, under the commands' rules for missing values."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -44,7 +44,7 @@ from leaveout.resampling.formulas import Categories, TextLevels
 
 
 def read_file(common: CommonFlags, expected: Iterable[str], derived: Mapping[str, str | None]) -> DataTable:
-    """`expected` are names of columns, which help to find the header.
+    """Read a command's file. `expected` are names of columns, which help to find the header.
 
     `derived` has the values of the flags that take a column of numbers or a formula. Each formula becomes a column.
     """
@@ -141,7 +141,7 @@ def complete_rows(table: DataTable, missing: Mapping[str, Mask], drop: bool, rem
 
 
 def missing_error(table: DataTable, missing: Mapping[str, Mask], effect: str) -> InputError:
-    """`effect` says what --drop-missing would do."""
+    """Return the error for rows with missing values. `effect` says what --drop-missing would do."""
     is_lacking = _lacks_a_value(table, missing)
     if is_lacking.all():
         message = f"every row lacks a value in {_columns_with_gaps(missing)}. Choose another column."
@@ -181,7 +181,7 @@ class RowGroup:
 
     @property
     def name(self) -> str:
-        """With its labels whole, so that no two groups have one name."""
+        """The group's name in messages. Its labels are not shortened, so no two groups have one name."""
         return ", ".join(map(repr, self.labels))
 
 
@@ -202,7 +202,7 @@ def _groups_of(by: Sequence[Labels], rows: Rows) -> list[RowGroup]:
 
 
 def _in_order_of_levels(groups: list[RowGroup], table: DataTable, by: Sequence[str]) -> list[RowGroup]:
-    """If a `--by` column is a factor, the groups sorted by each column: by its levels, or as its labels appear."""
+    """Sort the groups if a `--by` column is a factor: each column by its levels, or else as its labels appear."""
     if not any(table.column(name).levels for name in by):
         return groups
     orders = [table.column(name).levels or table.labels(name).names for name in by]
@@ -237,7 +237,7 @@ class GroupSample:
     sampling: SamplingColumns
     is_only_model: bool
     levels: TextLevels
-    """The texts of the whole file, of which a group may lack some."""
+    """The levels of each text column in the whole file, of which a group may lack some."""
 
     def bound(self, for_estimate: bool = False) -> Bound:
         """The formula joined to the data. Each coefficient of a model has the name that results give it.
@@ -293,7 +293,10 @@ class FileSamples:
 def read_samples(
     common: CommonFlags, formulas: Sequence[str], by: Sequence[str], flags: SchemeFlags, remarks: Remarks
 ) -> FileSamples:
-    """A formula's rows depend on its own columns alone, so that adding a formula changes no other's result."""
+    """Read the file, and return a sample for each formula in each group.
+
+    A formula's rows depend on its own columns alone, so that adding a formula changes no other's result.
+    """
     texts = list(dict.fromkeys(text.strip() for text in formulas))
     trees = {text: _tree(text, []) for text in texts if not is_bare_name(text)}
     formula_names = [name for tree in trees.values() for name in column_names(tree)]
@@ -348,7 +351,7 @@ def read_samples(
 
 
 def _taken(columns: dict[str, NDArray[Any]], rows: Rows) -> dict[str, NDArray[Any]]:
-    """Some rows of the columns. All of them are not copied."""
+    """Return some rows of the columns, without a copy if they are all the rows."""
     return {name: values if len(rows) == len(values) else values[rows] for name, values in columns.items()}
 
 
@@ -356,7 +359,10 @@ def _taken(columns: dict[str, NDArray[Any]], rows: Rows) -> dict[str, NDArray[An
 
 
 def _text_columns(tree: Node, table: DataTable, remarks: Remarks) -> dict[str, Labels]:
-    """The columns that are compared with text, those that hold text where a formula allows it, and models' factors."""
+    """Return the columns that a formula reads as labels.
+
+    They are those compared with text, those that hold text where a formula allows it, and models' factors.
+    """
     names = []
     for node in walk(tree):
         sides: tuple[Node, ...] = ()
@@ -380,7 +386,7 @@ def _text_columns(tree: Node, table: DataTable, remarks: Remarks) -> dict[str, L
 
 
 def _refuse_factors_as_numbers(tree: Node, table: DataTable, text_names: Sequence[str]) -> None:
-    """A formula may use a factor's labels or its numbers, but not both."""
+    """Refuse a formula that uses both a factor's labels and its numbers."""
     categories = Categories(texts={name: [] for name in text_names})
     for node in categories.texts_taken_for_numbers(tree):
         if isinstance(node, Column) and (levels := table.column(node.name).levels):
@@ -411,7 +417,7 @@ def _tree(text: str, columns: Sequence[str]) -> Node:
 
 
 def _refuse_lone_name(text: str) -> None:
-    """A name alone that is no statistic's is either misspelt, or a column's."""
+    """Refuse a lone name that is no statistic's, with advice for both a misspelling and a column's name."""
     try:
         parse_statistic(text, [])
     except FormulaError as error:
@@ -419,7 +425,7 @@ def _refuse_lone_name(text: str) -> None:
 
 
 def _on_measured_columns(text: str, table: DataTable, labels: list[str]) -> Node:
-    """A statistic's name alone is of the columns that hold numbers, other than labels, weights and row names."""
+    """Parse a bare statistic, such as `mean`, applying it to the numeric columns but labels, weights and row names."""
     in_use = list(labels)
     for column in table.columns:
         in_use += column.sources

@@ -80,7 +80,7 @@ def _on_points(cells: Sequence[str]) -> list[str]:
 
 
 def _header(by: Sequence[str], result: ResultRow) -> list[str]:
-    """A group's column called `n` becomes `by_n`, so that no name stands twice."""
+    """Return the column names for CSV or JSON. A group's column called `n` becomes `by_n`, so no name comes twice."""
     names = []
     for name in by:
         while name in result or name in names:
@@ -90,7 +90,7 @@ def _header(by: Sequence[str], result: ResultRow) -> list[str]:
 
 
 def _json_value(value: Any) -> Any:
-    """JSON has no number for what is not finite."""
+    """Return a value for JSON, which has only finite numbers: NaN becomes None, and an infinity becomes text."""
     if not isinstance(value, float) or math.isfinite(value):
         return value
     if math.isnan(value):

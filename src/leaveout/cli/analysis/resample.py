@@ -33,13 +33,13 @@ if TYPE_CHECKING:
     from leaveout.render.data_plots import Distribution, Influence
 
 SE_OF_SE_ROWS = 5000
-"""Above this, se_of_se must be asked for, unless it takes linear time."""
+"""The most rows for which se_of_se is given unasked, unless it takes linear time."""
 _RECOMPUTED_ROWS = 300
 """The same limit for a formula without a quick closed form, whose se_of_se may take O(n³) time."""
 _LINEAR_ROWS = 2_000_000
 """The same limit for linear time. Beyond it, the memory runs to gigabytes."""
 _LONG_DRAWS = 5 * 10**8
-"""Drawing this many rows takes seconds."""
+"""The number of rows, over all resamples, that takes seconds to draw. From here on, --direct may be suggested."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def interval_phrase(results: Sequence[GroupResult]) -> str:
 def _analysed(
     stage: str, file_samples: FileSamples, request: Request, method: Method[Any], remarks: Remarks
 ) -> tuple[list[GroupResult], list[LabelledRow]]:
-    """The groups that have results, and the rows of all the groups, with each group's formulas together."""
+    """Analyse every group. Return the results, and the output rows of all groups, each group's formulas together."""
     plot = request.common.plot
     output.require_legible(plot, sum(map(len, file_samples.by_formula)))
     seed = seed_from(request.seed.value)
@@ -119,7 +119,7 @@ def _analysed(
 
 
 def _require_some_results(outcomes: list[GroupResult | GroupError], remarks: Remarks) -> None:
-    """A group that cannot support its results does not stop the table, unless no group can."""
+    """Warn of each group whose data cannot support its results. Raise if no group's can, or on any other error."""
     errors = [outcome for outcome in outcomes if isinstance(outcome, GroupError)]
     for outcome in errors:
         if len(errors) == len(outcomes) or not isinstance(outcome.error, Unsupported):
@@ -139,7 +139,7 @@ def _withhold_other_references(outcomes: list[GroupResult | GroupError], remarks
 
 
 def _rows(outcome: GroupResult | GroupError, keys: list[str]) -> list[ResultRow]:
-    """A row for each coefficient of a model, and otherwise one. What is not given is NaN."""
+    """Return a group's output rows: one for each coefficient of a model, or else one. What is not given is NaN."""
     if isinstance(outcome, GroupResult):
         bound = outcome.analysis.bound
         rows = result_rows(bound.names, bound.n, outcome.table.columns, outcome.index)
@@ -152,7 +152,7 @@ def _rows(outcome: GroupResult | GroupError, keys: list[str]) -> list[ResultRow]
 
 
 def _table(request: Request, remarks: Remarks, analysis: Analysis[Any], first: GroupSample) -> Table:
-    """With se_of_se where it is asked for or cheap. Unasked, it is left empty where it is undefined."""
+    """Return a batch's table, with se_of_se if it is asked for or cheap. Unasked, an undefined one is left empty."""
     table = analysis.method.table(analysis.core, None if request.null is None else np.array([[request.null]]))
     is_asked_for = request.scheme.se_of_se
     if is_asked_for is False or not request.scheme.takes_single_rows:
@@ -176,7 +176,7 @@ def _table(request: Request, remarks: Remarks, analysis: Analysis[Any], first: G
 def _is_se_of_se_cheap(core: Jackknife | Bootstrap, sample: GroupSample, remarks: Remarks) -> bool:
     statistic = core.statistic
     is_textbook = isinstance(core, Jackknife) and core.is_textbook
-    if (statistic.is_quantile | statistic.is_extreme).all() and not is_textbook:  # then there is none
+    if (statistic.is_quantile | statistic.is_extreme).all() and not is_textbook:  # these statistics have no se_of_se
         return False
     most_rows = _RECOMPUTED_ROWS if is_recomputed(sample.tree) else SE_OF_SE_ROWS
     if len(sample.rows) > _LINEAR_ROWS:
@@ -194,7 +194,7 @@ def _is_se_of_se_cheap(core: Jackknife | Bootstrap, sample: GroupSample, remarks
 
 
 def _suggest_direct(samples: list[GroupSample], method: BootstrapMethod) -> None:
-    """Say so at once if the work is long, and --direct would shorten it for every sample."""
+    """Print a note at once if the bootstrap will be long, and --direct would shorten it for every sample."""
     drawn_rows = sum(len(sample.rows) for sample in samples) * method.n_resamples
     if method.direct == "always" or method.interval == "studentized" or drawn_rows < _LONG_DRAWS:
         return
@@ -218,7 +218,7 @@ def _required(panels: list[Any]) -> list[Any]:
 
 
 def _influences(result: GroupResult) -> Iterator["Influence"]:
-    """For each statistic that has a se, a panel of how far it moves without each row, cluster or other unit."""
+    """Yield a panel for each statistic that has a se: how far it moves without each row, cluster or other unit."""
     from leaveout.render.data_plots import Influence
 
     sample = result.sample

@@ -1,4 +1,4 @@
-"""From the flags for clusters, strata and weights to the library's scheme."""
+"""Turn the flags for clusters, strata and weights into the library's scheme."""
 
 import fnmatch
 from collections.abc import Mapping
@@ -32,7 +32,7 @@ def as_texts(labels: Labels) -> NDArray[Any]:
 
 
 def refuse_na(table: DataTable, name: str, labels: Labels) -> None:
-    """R writes a missing label as NA, which is also Namibia. Taken as a label, it would make one cluster or level."""
+    """Refuse the label NA, which is R's missing value but also Namibia. As a label it would make a cluster or level."""
     if "NA" in labels.names:
         table.refuse_code(name, "NA", np.flatnonzero(labels.codes == labels.names.index("NA")))
 
@@ -44,7 +44,7 @@ class SamplingColumns:
         self.flags = flags
         survey = flags.survey
         self.missing: dict[str, Mask] = {}
-        """By the file's name for each of these columns, the rows that have no value."""
+        """A mask of the rows that have no value, by the file's name for each of these columns."""
 
         def read_labels(name: str) -> Labels:
             name = table.column(name).name

@@ -57,7 +57,7 @@ class AskedSummary:
 
 
 def split_summaries(texts: Sequence[str]) -> list[AskedSummary]:
-    """Each text is NAME=FORMULA, a name, or a formula of named summaries such as `rejection(0.01)`."""
+    """Parse --summary flags: each is NAME=FORMULA, a name, or a formula of summaries such as `rejection(0.01)`."""
     summaries = []
     for text in dict.fromkeys(texts):
         parts = _NAME_AND_FORMULA.fullmatch(text)
@@ -77,7 +77,7 @@ class SummariseFlags:
     summaries: list[AskedSummary]
     by: list[str]
     roles: dict[str, str]
-    """The columns that flags name: for any of `_NUMBER_ROLES`, `method` and `replicate`."""
+    """The column that the flags name for each role: any of `_NUMBER_ROLES`, `method` and `replicate`."""
     truth: str | None
     null: str | None
     level: float | None
@@ -141,7 +141,7 @@ def _choices(table: FileTable, flags: SummariseFlags) -> Choices:
     for given, other in (("low", "high"), ("high", "low")):
         if choices.get(given) and not (source_of(other, table, choices) or file.has(R_NAMES[other])):
             raise file.error(f"an interval has two ends. With --{given}, pass --{other} too.")
-        if choices.get(given, "") is None:  # without one end, there is no other
+        if choices.get(given, "") is None:  # `none` for one end of the interval also drops the other
             choices.setdefault(other, None)
     for name, flag, text in [("truth", "--truth", flags.truth), (NULL_VALUE, "--null", flags.null)]:
         if text is not None:
@@ -167,7 +167,7 @@ def _summaries(grouped: GroupedTable, flags: SummariseFlags, remarks: Remarks) -
     if "truth" not in (*columns.sources, *columns.constants):
         remarks.notes.append("For bias, mse and coverage, pass --truth with a number or a column.")
     if [summary.name for summary in possible] in ([], ["model_se"]):
-        return [Summary.named("empirical_se")]  # whose refusal asks for the estimates
+        return [Summary.named("empirical_se")]  # it will be refused, with a message that asks for the estimates
     return possible
 
 
@@ -176,7 +176,7 @@ def _labelled_rows(
 ) -> FileTable:
     """Return the rows that have the labels which group and pair them. Any others are an error, or are dropped."""
     required = label_columns(table.file, grouped.keys, remarks)
-    if table.study:  # where an empty label is that of an option which the method does not have
+    if table.study:  # in a study, an empty label marks an option that the method does not have
         return table
     if grouped.replicate and any(compares_methods(summary, table) for summary in summaries):
         required[grouped.replicate] = table.file.labels(grouped.replicate)
@@ -204,7 +204,11 @@ def _add_remarks(grouped: GroupedTable, summarised: TableSummaries, flags: Summa
 def _account_for_failures(
     table: FileTable, summarised: TableSummaries, summaries: list[Summary], drop: bool, remarks: Remarks
 ) -> None:
-    """A missing value may be a slip. A study says that it is a failure, as do --drop-missing and `failure_rate`."""
+    """Warn of left-out replicates, or refuse missing values that may be mistakes in the file.
+
+    A missing value counts as a failure in a study's file, with --drop-missing, or if a summary is of failures, as
+    `failure_rate` is.
+    """
     most = max(result.n_failed for _, _, result in summarised.results)
     if not most:
         return
