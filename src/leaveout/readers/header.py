@@ -15,7 +15,7 @@ from leaveout.readers.source import Hints
 from leaveout.readers.spelling import RULE, hold_numbers, is_number, is_text, name_key, tidy_name
 
 HEAD = 300
-"""How many rows are looked at."""
+"""The number of rows at the top of a file that are examined."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Row:
         return self.is_comment or self.cells[0].endswith(":")
 
     def names(self, width: int) -> list[str]:
-        """The cells as a header, without the `# ` that NumPy puts before one, or empty cells past the width."""
+        """Return the cells as names, without the `# ` that NumPy puts before a header or empty cells past the width."""
         cells = self.cells[1:] if self.cells[0] == "#" and len(self.cells) > width else self.cells
         names = [tidy_name(cell) for cell in [cells[0].removeprefix("# "), *cells[1:]]]
         return names if any(names[width:]) else names[:width]
@@ -69,7 +69,7 @@ class TableHead:
         return self.header.end + 1 if self.header else 1
 
     def notes(self, hints: Hints, unit: str) -> list[str]:
-        """Say what was skipped, and where the names came from. `unit` is "line" or "row"."""
+        """Return notes on what was skipped, and where the names came from. `unit` is "line" or "row"."""
         if hints.header:
             return []
         notes = []
@@ -168,7 +168,8 @@ def _find_header(rows: list[Row], width: int, expected: tuple[str, ...]) -> Row 
     shape = _Shape.of(rows, width)
     with_numbers = list(filter(shape.has_numbers, rows))
     asked = {row.line: shape.names_asked(row, expected) for row in rows}
-    asked |= {row.line: 0 for row in with_numbers[1:]}  # only the first of these may have years for names
+    # only the first row with numbers may be a header, with years for names
+    asked |= {row.line: 0 for row in with_numbers[1:]}
     named = max(rows, key=lambda row: asked[row.line])
     if asked[named.line] and (named in with_numbers or not with_numbers):
         return named
@@ -197,11 +198,11 @@ def _find_header(rows: list[Row], width: int, expected: tuple[str, ...]) -> Row 
 
 @dataclass(frozen=True)
 class _Shape:
-    """What a table's rows of data are usually like."""
+    """The usual shape of a table's rows of data."""
 
     width: int
     filled: int
-    """How many of the cells are not empty."""
+    """The usual number of cells that are not empty."""
     numeric: list[int]
     """The positions of the columns of numbers."""
 
@@ -215,7 +216,7 @@ class _Shape:
         return is_row and any(is_number(row.cells[index]) for index in self.numeric)
 
     def names_asked(self, row: Row, expected: tuple[str, ...]) -> int:
-        """How many of the expected names a row has, if it has the width of a header. R's has one name fewer."""
+        """Count the expected names in a row, or return 0 unless it has a header's width. R's has one name fewer."""
         names = row.names(self.width)
         if len(names) != self.width and (len(names) != self.width - 1 or row.is_comment):
             return 0

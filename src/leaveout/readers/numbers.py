@@ -22,7 +22,7 @@ Mask = NDArray[np.bool_]
 Rows = NDArray[np.intp]
 
 GLANCE = 200
-"""How many cells are looked at to tell what a column holds."""
+"""The number of cells that are examined to tell what a column holds."""
 
 
 class BadCells(Exception):
@@ -46,9 +46,9 @@ class MarkEvidence:
     decimal: DecimalMark | None
     separator: str
     is_whole_column: bool
-    """It is not where a workbook stores some of a column's numbers as numbers, and others as text."""
+    """False where a workbook stores some of the column's numbers as numbers, and others as text."""
     elsewhere: Callable[[], set[DecimalMark]]
-    """The marks that other columns show."""
+    """A function that returns the decimal marks that other columns show."""
     note: Callable[[str], None]
 
 
@@ -84,12 +84,12 @@ def matches(cells: Cells, pattern: str) -> Mask:
 
 
 def take(cells: Cells, rows: Rows) -> Cells:
-    """Some rows of a column, which must be in order. All of them are not copied."""
+    """Return some rows of a column, without a copy if they are all the rows. `rows` must be in order."""
     return cells if len(rows) == len(cells) else cells.take(rows)
 
 
 def as_number(cell: str, usual_mark: DecimalMark) -> float:
-    """One number, which has the usual decimal mark unless it only fits the other.
+    """Parse one number, with the usual decimal mark unless it only fits the other.
 
     >>> as_number("1.234", "comma"), as_number("1.5", "comma"), as_number("1,5", "point")
     (1234.0, 1.5, 1.5)
@@ -112,7 +112,7 @@ def evident_marks(cells: Cells) -> set[DecimalMark]:
 
 
 def _plain(cells: Cells, evidence: MarkEvidence) -> Floats | None:
-    """The quick way, for numbers as programs write them, with nothing between their thousands."""
+    """Parse numbers quickly if they are as programs write them, with no thousands separator; or return None."""
     marks = {evidence.decimal} if evidence.decimal else evident_marks(cells)
     if not marks and evidence.separator == "," and evidence.elsewhere() != {"comma"}:
         marks = {"point"}
@@ -132,7 +132,7 @@ def _has(cells: Cells, sign: str) -> bool:
 
 
 def _spelled(cells: Cells, evidence: MarkEvidence) -> Floats:
-    """The slow way, for numbers as people and spreadsheets write them, and for TRUE and FALSE."""
+    """Parse numbers as people and spreadsheets write them, and TRUE and FALSE. This is slower than `_plain`."""
     fits = {mark: matches(cells, pattern) for mark, pattern in NUMBER.items()}
     is_text = ~(fits["point"] | fits["comma"])
     if is_text.any():
@@ -171,7 +171,7 @@ def _decimal_mark(cells: Cells, fits_point: Mask, fits_comma: Mask, evidence: Ma
 
 
 def _doubtful_mark(cells: Cells, has_mark: Mask, evidence: MarkEvidence) -> DecimalMark:
-    """Settle a column in which every mark has three digits after it, as in 1,234, or refuse it."""
+    """Choose the decimal mark of a column in which every mark has three digits after it, as in 1,234; or refuse it."""
     cell = cells[int(has_mark.argmax())].as_py()
     example = shown(cell)
     separator = evidence.separator

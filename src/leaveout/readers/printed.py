@@ -7,11 +7,11 @@ from itertools import pairwise
 from leaveout.readers.spelling import RULE, is_count, is_number, is_several, is_text
 
 Span = tuple[int, int]
-"""A range of places on a line."""
+"""A range of character positions on a line."""
 
 _MOST_TITLES = 12
 _TYPES = re.compile(r"(\s*<\w+>)+\s*")
-"""What a tibble or a data.table has under its names."""
+"""The line of column types that a tibble or a data.table prints under its names."""
 _NO_CELLS = re.compile(rf"\s*(#(\s.*)?|{RULE})?")
 
 
@@ -74,7 +74,10 @@ def _spans(lines: list[str]) -> list[Span]:
 
 
 def _joined_pair(lines: list[str], spans: list[Span], index: int) -> int | None:
-    """A span with no name or no cells joins a neighbour one space away. Give the position of the first of the two."""
+    """Return the index of the first of two spans to merge, or None if the span at `index` stands by itself.
+
+    A span with no name or no cells joins a neighbour one space away.
+    """
     name, *cells = _column(lines, spans[index])
     start, stop = spans[index]
     touches_left = index > 0 and spans[index - 1][1] + 1 == start
@@ -110,7 +113,7 @@ def _are_counted(cells: list[str]) -> bool:
 
 
 def _are_columns(columns: list[list[str]]) -> bool:
-    """Whether each has a name and cells, but for row names, and no cell is two cells."""
+    """Return whether these form a table: each has a name and cells, but for row names, and no cell is two cells."""
     (first_name, *first_cells), *others = columns
     if not others or not all(name and any(cells) for name, *cells in others):
         return False

@@ -25,7 +25,7 @@ Attributes = Mapping[str, Any]
 @dataclass(frozen=True)
 class _Frame:
     names: list[str]
-    """Empty for a matrix without column names, and for a vector."""
+    """The columns' names; empty for a matrix without column names, and for a vector."""
     columns: list[Any]
     row_names: Any
 
@@ -35,7 +35,7 @@ def read_rds(data: bytes, name: str, hints: Hints) -> DataTable:
     compact_forms = defaultdict(lambda: _unknown_form, {**rdata.parser.DEFAULT_ALTREP_MAP, **_COMPACT_FORMS})
     classes = {**_CLASSES, "haven_labelled": partial(_labelled, hints=hints)}
     try:
-        with warnings.catch_warnings(action="ignore"):  # of each class that is read as its plain vector
+        with warnings.catch_warnings(action="ignore"):  # rdata warns of each class that it reads as its plain vector
             content = rdata.read_rds(
                 io.BytesIO(data),
                 altrep_constructor_dict=compact_forms,
@@ -78,7 +78,7 @@ def read_rds(data: bytes, name: str, hints: Hints) -> DataTable:
 
 
 def _array_as_frame(content: Any, name: str) -> _Frame:
-    """rdata gives a NumPy array, or one of xarray's if R's has names."""
+    """Convert a numeric matrix or vector to a frame. rdata gives it from NumPy, or from xarray if it has names."""
     if getattr(content, "ndim", None) not in (1, 2) or content.dtype.kind not in "biuf":
         cure = "Save a data frame, or a matrix or vector of numbers, with saveRDS."
         raise unsupported(name, "this holds a kind of R object", cure)
@@ -130,7 +130,7 @@ def _data_frame(columns: Any, attributes: Attributes) -> _Frame:
 
 
 def _factor(codes: Any, attributes: Attributes) -> DataColumn:
-    """As a number, a level counts as what it spells, and never as its position."""
+    """Convert a factor. Read as a number, a level counts as what it spells, and never as its position."""
     levels = _texts(attributes["levels"])
     positions = pa.array(_floats(codes) - 1, from_pandas=True).cast(pa.int64())  # NaN becomes null
     return as_factor(DataColumn("", levels.take(positions)), levels)
@@ -141,13 +141,13 @@ def _dates(days: Any, attributes: Attributes) -> DataColumn:
 
 
 def _times(seconds: Any, attributes: Attributes) -> DataColumn:
-    """The times that R prints: those of the column's time zone, or of this computer's if the column names none."""
+    """Convert a POSIXct to the times that R prints: in the column's time zone, or else in this computer's."""
     import pandas as pd
 
     instants = _since_1970(seconds, "s")
     zone = str(attributes.get("tzone", [""])[0])
     if zone and zone not in zoneinfo.available_timezones():
-        return _time_column(instants, timezone="UTC")  # which writes a Z after each
+        return _time_column(instants, timezone="UTC")  # NumPy then writes a Z after each time
     in_range = instants.clip(np.datetime64("0002"), np.datetime64("9998"))  # the years in which Python has zones
     local = pd.DatetimeIndex(in_range, tz="UTC").tz_convert(zone or "tzlocal()").tz_localize(None)
     offsets = local.to_numpy() - in_range
@@ -165,18 +165,21 @@ def _time_column(times: Any, timezone: Any = "naive") -> DataColumn:
 
 
 def _difftime(values: Any, attributes: Attributes) -> DataColumn:
-    """R chooses the unit by the size of the values, so they are refused as numbers, like any durations."""
+    """Convert a difftime to a column of durations, which is refused as numbers.
+
+    R chooses the unit by the size of the values.
+    """
     return DataColumn("", pa.nulls(len(values), pa.duration("s")))
 
 
 def _integer64(values: Any, attributes: Attributes) -> DataColumn:
-    """The package bit64 keeps an integer's bits in a double."""
+    """Convert an integer64 of the package bit64, which keeps an integer's bits in a double."""
     integers = np.ascontiguousarray(values, np.float64).view(np.int64)
     return DataColumn("", pa.array(integers, mask=integers == np.iinfo(np.int64).min))
 
 
 def _labelled(values: Any, attributes: Attributes, hints: Hints) -> Any:
-    """The package haven keeps SPSS's and Stata's value labels, and SPSS's codes for a missing value."""
+    """Convert a haven_labelled vector, which keeps SPSS's or Stata's value labels and SPSS's missing codes."""
     if values.dtype.kind not in "iuf":
         return values
     codes = _floats(values)
@@ -201,7 +204,7 @@ _CLASSES = {
 
 
 def _integer_sequence(state: Any) -> tuple[Any, Any]:
-    """A sequence such as 10:1. rdata drops the last two values of one that falls."""
+    """Expand a compact sequence such as 10:1. rdata's own code drops the last two values of one that falls."""
     from rdata.parser import RObjectType
 
     length, start, step = map(int, state.value)
@@ -209,7 +212,7 @@ def _integer_sequence(state: Any) -> tuple[Any, Any]:
 
 
 def _numbers_as_text(state: Any) -> tuple[Any, Any]:
-    """What as.character gives for numbers, as in the levels of factor(dose). rdata makes a word of NA."""
+    """Expand a deferred as.character of numbers, as in the levels of factor(dose). rdata makes a word of NA."""
     from rdata.parser import CharFlags, RObject, RObjectInfo, RObjectType
 
     numbers, scipen = (part.value for part in state.value)
@@ -222,7 +225,7 @@ def _numbers_as_text(state: Any) -> tuple[Any, Any]:
 
 
 def _is_na(numbers: Any) -> Any:
-    """rdata masks an integer's NA. That of a double is a NaN whose lower 32 bits are 1954."""
+    """Return a mask of R's NAs. rdata masks an integer's; a double's is a NaN whose lower 32 bits are 1954."""
     doubles = _floats(numbers)
     return np.ma.getmaskarray(numbers) | (np.isnan(doubles) & (doubles.view(np.uint64) % 2**32 == 1954))
 
@@ -246,7 +249,7 @@ def _as_character(number: float, scipen: int) -> str:
 
 
 def _unknown_form(state: Any) -> tuple[Any, Any]:
-    """A form that a package or a newer R has added. Version 2 of the format has no compact forms."""
+    """Refuse a compact form that a package or a newer R has added. Version 2 of the format has no compact forms."""
     raise NotImplementedError
 
 

@@ -12,15 +12,15 @@ from leaveout.readers.source import Hints
 from leaveout.readers.spelling import SPACE, is_count, is_number, is_several, is_text, shown
 
 SPACES = " "
-"""Any run of spaces and tabs."""
+"""The separator that stands for any run of spaces and tabs."""
 GUTTERS = "  "
-"""A run of two or more spaces, for labels with spaces in them."""
+"""The separator that stands for a run of two or more spaces, for labels with spaces in them."""
 NONE = "\x1f"
 """No separator: the file has a single column."""
 
 NAMED = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": SPACES, "none": NONE}
 _CANDIDATES = ("\t", ";", "|", ",", SPACES)
-"""The first wins a tie, so the likelier a character is inside a cell, the later it comes."""
+"""The separators to try. The first wins a tie, so the likelier a character is inside a cell, the later it comes."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Split:
     layout: TableHead
     has_row_names: bool = False
     columns: PrintedColumns | None = None
-    """Where the cells stand, if they are read by their places."""
+    """The columns' positions, if the cells are read by where they stand on a line."""
 
     @property
     def names(self) -> list[str]:
@@ -77,7 +77,7 @@ def _named(separator: str) -> str:
 
 
 def _merit(split: Split, hints: Hints) -> tuple[int, ...]:
-    """How good a table the split makes. The criteria are in order of weight, and more is better."""
+    """Return a sort key for how good a table the split makes. The criteria are in order of weight; more is better."""
     layout = split.layout
     names_asked = count_expected(split.names, hints.expected) if layout.header else 0
     numeric = len(number_columns(layout.body, layout.width))
@@ -87,7 +87,10 @@ def _merit(split: Split, hints: Hints) -> tuple[int, ...]:
 
 
 def _is_table(split: Split) -> bool:
-    """Whether enough rows have the same width. Spaces are everywhere, so they must also give a column of numbers."""
+    """Return whether a split makes a table: enough of its rows have the same width.
+
+    Spaces are everywhere, so a split at spaces must also give a column of numbers.
+    """
     layout = split.layout
     rows = [row for row in [layout.header, *layout.body] if row and not row.is_comment]
     lone_numbers = sum(len(row.cells) == 1 and is_number(row.cells[0]) for row in [*layout.titles, *rows])
@@ -100,7 +103,7 @@ def _is_table(split: Split) -> bool:
 
 
 def _is_one_column(best: Split, single: Split, name: str, hints: Hints) -> bool:
-    """Whether lines such as `1,5` or `1 234` are one number each. If nothing settles that, the user is asked to."""
+    """Return whether lines such as `1,5` or `1 234` are one number each. If nothing settles that, raise InputError."""
     layout = best.layout
     if best.separator not in (",", SPACES) or best.columns or best.has_row_names:
         return False

@@ -42,13 +42,13 @@ class Hints:
 MAX_BYTES = 2 * 10**9
 _PIECE = 2**24
 _GZIP = b"\x1f\x8b"
-_BEST_RATIO = 1032  # of deflate
+_BEST_RATIO = 1032  # the highest compression ratio that deflate can reach
 _PACKINGS: dict[str, tuple[bytes, Any]] = {
     "gzip": (_GZIP, gzip.open),
     "bzip2": (rb"BZh[1-9]1AY", bz2.open),
     "xz": (rb"\xfd7zXZ", lzma.open),
 }
-"""Each with its signature. R's saveRDS uses all three."""
+"""The compression formats, each with its signature and its opener. R's saveRDS uses all three."""
 
 _KINDS = {
     "parquet": rb"PAR1[\x00-\x08\x0e-\x1f]",  # before a tab or a line end, it is a column's name
@@ -73,9 +73,9 @@ _OTHERS = {
     "rich text": rb"\{\\rtf",
 }
 _BINARY = rb"(?!\xff\xfe|\xfe\xff|\x00\x00\xfe\xff)(?s:.{0,20}?[\x00-\x08\x0e-\x19][^\x00]){3}"
-"""Any other format that is not text: control bytes from its start on, and no byte order mark."""
+"""The pattern of any other binary format: control bytes from its start on, and no byte order mark."""
 _ENCODINGS = ["utf-8", "windows-1252", "latin-1"]
-"""Latin-1 fits any bytes, so nothing is ever guessed from their statistics."""
+"""The encodings to try, in order. Latin-1 fits any bytes, so none is ever guessed from their statistics."""
 SAVE_AS = "Save the table as CSV, xlsx, Parquet, .dta, .sav or .rds."
 
 
@@ -163,7 +163,7 @@ def _unpacked(data: bytes, name: str, packing: str) -> bytes:
 
 
 def _nearest_file(path: Path) -> str:
-    """The cure for a file that does not exist."""
+    """Return the advice for a file that does not exist, with the nearest name in its folder if one is close."""
     try:
         names = [neighbour.name for neighbour in path.parent.iterdir()]
     except OSError:

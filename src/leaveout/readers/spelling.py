@@ -32,12 +32,12 @@ def _number(mark: str, thousands: str) -> str:
 
 
 NUMBER = {"point": _number(".", ","), "comma": _number(",", ".")}
-"""A number, by its decimal mark. `1,234` and `1.234` fit both."""
+"""The pattern of a number, by its decimal mark. `1,234` and `1.234` fit both."""
 
 TRUE = "(?i:true|wahr|vrai|verdadero|verdadeiro|vero|waar)"
 LOGICAL = f"{TRUE}|(?i:false|falsch|faux|falso|onwaar)"
 RULE = "[-=:+ ]*(?:[-=]{3}|:--|--:)[-=:+ ]*"
-"""A line under a header."""
+"""The pattern of a ruled line under a header, such as `-----`."""
 
 _ANY_NUMBER = re.compile("|".join(NUMBER.values()))
 _MISSING = re.compile(MISSING)
@@ -67,7 +67,7 @@ def is_count(cells: list[str]) -> bool:
 
 
 def hold_numbers(cells: list[str]) -> bool:
-    """Whether the cells are those of a column of numbers, perhaps with some slips."""
+    """Return whether the cells are those of a column of numbers, perhaps with some typing errors."""
     return sum(map(is_number, cells)) >= max(1, sum(map(is_text, cells)))
 
 

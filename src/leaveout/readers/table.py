@@ -33,7 +33,7 @@ from leaveout.readers.source import DecimalMark
 from leaveout.readers.spelling import SPACE, hold_numbers, is_number, name_key, shown, tidy_name
 
 FOOT_ROWS = 15
-"""Notes and totals under a table are expected within this many last rows."""
+"""The number of last rows in which notes and totals under a table are expected."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Labels:
 
     @property
     def missing(self) -> Mask:
-        """Only an empty cell is missing: `NA` is a label."""
+        """A mask of the rows without a label. Only an empty cell is missing: `NA` is a label."""
         return np.array([not name for name in self.names])[self.codes]
 
 
@@ -59,13 +59,13 @@ class StoredNumbers(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class DataColumn:
     name: str
-    """Empty for row names."""
+    """The column's name, which is empty for row names."""
     values: Cells
     stored: StoredNumbers | None = None
     sources: tuple[str, ...] = ()
-    """If a formula gave the column, and not the file: the columns that it read."""
+    """The columns that a formula computed this one from; empty for a column of the file."""
     levels: tuple[str, ...] = ()
-    """If the file declares the column as a factor: its labels, in the file's order."""
+    """The levels, in the file's order, if the file declares the column as a factor."""
 
     @cached_property
     def cells(self) -> Cells:
@@ -88,7 +88,10 @@ class DataColumn:
 
     @property
     def first_text_cells(self) -> Cells:
-        """Cells that the file stores as numbers are left out, since they do not show the author's decimal mark."""
+        """The first cells that the file stores as text.
+
+        Those stored as numbers do not show the author's decimal mark.
+        """
         if self.stored is None:
             return as_text(self.values[:GLANCE])
         return as_text(take(self.values, np.flatnonzero(~self.stored.is_stored)[:GLANCE]))
@@ -98,7 +101,7 @@ class DataColumn:
         return replace(self, values=self.values[:count], stored=stored)
 
     def without_codes(self, codes: Iterable[str]) -> "DataColumn":
-        """The column with the cells emptied that spell one of the codes."""
+        """Return the column with each cell emptied that spells one of the codes."""
         is_code = pc.is_in(self.cells, parquet.texts(list(codes)).cast(self.cells.type))
         if not pc.any(is_code).as_py():
             return self
@@ -140,7 +143,7 @@ class DataTable:
     study: dict[str, Any] | None = None
     """The metadata of a study's replicates.parquet."""
     missing_codes: tuple[str, ...] = ()
-    """A code that is a number stands for a missing value however the cell spells that number."""
+    """The user's codes for a missing value. One that is a number matches however a cell spells that number."""
     has_no_other_codes: bool = False
     """Whether the user has said that whatever else looks like such a code is a real value."""
     keeps_totals: bool = False
@@ -157,7 +160,7 @@ class DataTable:
         return replace(self, columns=[column.first(count) for column in self.columns], lines=self.lines[:count])
 
     def without_codes(self, codes: tuple[str, ...]) -> "DataTable":
-        """The table with these codes for a missing value, in any column."""
+        """Return the table with these codes read as missing values, in any column."""
         columns = [column.without_codes(codes) for column in self.columns]
         return replace(self, columns=columns, missing_codes=codes)
 
@@ -207,7 +210,10 @@ class DataTable:
         return values
 
     def _missing_numbers(self, column: DataColumn) -> list[float]:
-        """The code 9.999 is nearly ten beside decimal points, and nearly ten thousand beside decimal commas."""
+        """Return the numeric codes for a missing value, read with the column's decimal mark.
+
+        The code 9.999 is nearly ten beside decimal points, and nearly ten thousand beside decimal commas.
+        """
         marks = {self.decimal} if self.decimal else evident_marks(column.first_text_cells)
         mark: DecimalMark = "comma" if marks == {"comma"} else "point"
         return [as_number(code, mark) for code in self.missing_codes if is_number(code)]

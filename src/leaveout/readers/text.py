@@ -24,15 +24,15 @@ from leaveout.readers.spelling import MISSING, NUMBER, RULE, SPACE
 from leaveout.readers.table import DataColumn, DataTable, as_text
 
 _BLOCK = 2**24
-"""Arrow reads this much at a time, and a row must fit in it."""
+"""The bytes that Arrow reads at a time. A row must fit in them."""
 
-_END_OF_FILE = b"\x1a\x00"  # from DOS, and from padding
+_END_OF_FILE = b"\x1a\x00"  # DOS's end-of-file mark, and padding
 _HEAD_BYTES = 2**17
 _HEAD = re.compile(rb"(?:[\s,;]*+[^\n]*\n?){1,%d}" % HEAD)
 _PRINT_FOOTER = re.compile(
     rb"\n(\[\d+ rows x \d+ columns\]|((Name|Length): .*)?dtype: \w+| \[ reached .*|# \S+ .*more (row|var).*)\s*$"
 )
-"""What pandas, R and a tibble add to a print."""
+"""The pattern of the footers that pandas, R and a tibble add to a printed table."""
 _EXCEL_SEPARATOR = re.compile(rb'"?sep=([ -~\t])"?[ ,;\t]*(?=\n)', re.IGNORECASE)
 
 
@@ -200,7 +200,10 @@ def _count_lines(body: bytes) -> int:
 
 
 def _commented_rows(first_column: Cells, lines: Rows, notes: list[str]) -> Rows:
-    """The rows that start with `# ` in a column of numbers, alone or before one. Any other # may belong to a label."""
+    """Return the rows that are commented out: their first cell, in a column of numbers, is `#` or `# ` and a number.
+
+    Any other # may belong to a label.
+    """
     any_number = "|".join(NUMBER.values())
     is_commented = matches(first_column, f"#( +(?:{any_number}))?") & DataColumn("", first_column).holds_numbers
     doubtful = lines[matches(first_column, "(?s)#.*") & ~matches(first_column, MISSING) & ~is_commented]

@@ -44,7 +44,7 @@ _SUMMARIES: dict[str, list[Summary]] = {
 }
 """Patterns of labels, each with the summaries that a row with such a label may hold."""
 _OFTEN_BY_CHANCE = (np.min, np.max, len)
-"""A child may be called Max and be the tallest, so these count only beside another summary."""
+"""The summaries that count only beside another summary's row, since a child may be called Max and be the tallest."""
 _CURE = "Delete such rows, or end the table above them with --last. If it is an observation, pass --keep-totals."
 _CODES = (-99, -999, -9999, -99999)
 """Numbers that often stand for a missing value."""
@@ -76,7 +76,7 @@ def _end_cells(column: DataColumn) -> EndCells:
 
 
 def _labelled(column: DataColumn, cells: EndCells, values: Floats) -> Iterator[int]:
-    """The rows whose label in a column names a summary, and that hold it. A label such as Total is enough alone."""
+    """Yield the rows whose label names a summary, and that hold its value. A label such as Total is enough alone."""
     labels = dict.fromkeys([*filter(is_text, cells.values()), *_labels_with_total(column)])
     rows_of = {label: _rows_with(column, label) for label in labels if _summaries_named(label)}
     lone_rows = {int(rows[0]) for rows in rows_of.values() if len(rows) == 1 and np.isfinite(values[rows[0]])}
@@ -102,7 +102,10 @@ def _labelled(column: DataColumn, cells: EndCells, values: Floats) -> Iterator[i
 
 
 def _subtotals(column: DataColumn, cells: EndCells, values: Floats) -> Iterator[int]:
-    """The first of a spreadsheet's subtotals, which have no label, or their group's and a word: `north Ergebnis`."""
+    """Yield the first row of a spreadsheet's subtotals.
+
+    A subtotal has no label, or its group's label and a word, as in `north Ergebnis`.
+    """
     for group, label in pairwise(cells.values()):
         summaries: list[Summary] = [np.sum, np.mean, len] if label else [np.sum]
         if group and not label:

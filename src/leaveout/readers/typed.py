@@ -26,7 +26,7 @@ from leaveout.resampling.widening import widened
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 _LACKING = re.compile(r"not (yet )?(supported|implemented)|unsupported|does not support|decrypt", re.IGNORECASE)
-"""The libraries raise the same classes of error for what they lack as for damage, so only their words tell."""
+"""The words of an error about an unsupported feature. The libraries raise the same classes for that as for damage."""
 
 
 def read_parquet(data: bytes, name: str, hints: Hints) -> DataTable:
@@ -66,7 +66,10 @@ def _pandas_categoricals(schema: Any) -> set[str]:
 
 
 def _parquet_column(title: str, values: Cells, is_categorical: bool) -> DataColumn:
-    """Parquet keeps the order of categories that are text. Any others come back as plain values, and are sorted."""
+    """Convert a Parquet column, with its levels if it is categorical.
+
+    Parquet keeps the order of categories that are text. Any others come back as plain values, and are sorted.
+    """
     name = "" if _PANDAS_INDEX.fullmatch(title) else tidy_name(title)
     if pa.types.is_dictionary(values.type):
         kind = values.type.value_type
@@ -133,7 +136,7 @@ def read_spss(data: bytes, name: str, hints: Hints) -> DataTable:
         frame, metadata = pyreadstat.read_sav(io.BytesIO(data), encoding=hints.encoding)
     except (InputError, MemoryError):
         raise
-    except Exception as error:  # as for Stata
+    except Exception as error:  # pyreadstat, too, may raise any error for a damaged file
         if isinstance(error, UnicodeError) or re.search("encoding|character set", str(error)):
             message = (
                 "the encoding of this file's text is not supported, or not the one stated. Name it with --encoding."

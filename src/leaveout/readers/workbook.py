@@ -148,7 +148,7 @@ def _checked(name: str, is_zip: bool) -> Iterator[None]:
     except CalamineError as error:
         if "cell limit" in str(error).lower():
             raise _too_many_cells(name) from None
-        if is_zip:  # its checksums have held
+        if is_zip:  # its checksums were right, so it is not damaged
             finding = "this is a zip archive but not a workbook, or a kind of workbook"
             raise unsupported(name, finding, f"Unpack it, if it holds a file of data. {SAVE_AS}") from None
         message = f"this is a kind of Office file that is not supported, or an xls file that is cut short. {SAVE_AS}"
@@ -200,7 +200,10 @@ def _sheet_called(wanted: str, names: list[str], name: str) -> str:
 
 
 def _promise(sheet: Any, expected: tuple[str, ...]) -> tuple[int, bool]:
-    """How many of the expected names a sheet has, and whether it has numbers, as a page of notes has not."""
+    """Return a sort key for choosing a sheet: its count of expected names, then whether it has numbers.
+
+    A page of notes has none.
+    """
     rows = [list(map(_text, row)) for row in islice(sheet.iter_rows(), HEAD)]
     most_names = max((count_expected(row, expected) for row in rows), default=0)
     rows_with_numbers = sum(any(map(is_number, row)) for row in rows)
@@ -242,7 +245,7 @@ _ERROR_CELL = re.compile(rb"""<(?:\w+:)?c\s(?=[^>]*\bt=["']e["'])""" + _PLACE)
 _FORMULA = rb"\s*<(?:\w+:)?f\b(?:[^>]*/>|[^>]*>[^<]*</[\w:]+>)\s*"
 _NO_VALUE = rb"(?:<(?:\w+:)?v\s*(?:/>|></[\w:]+>)\s*)?</"
 _BARE_FORMULA = re.compile(rb"""<(?:\w+:)?c\s(?![^>]*\bt=["']str["'])""" + _PLACE + _FORMULA + _NO_VALUE)
-"""A formula that no spreadsheet has calculated. One of the type str has been, and gave empty text."""
+"""The pattern of a cell whose formula was never calculated. One of the type str has been, and gave empty text."""
 
 
 def _uncalculated(data: bytes, sheet: str) -> tuple[list[tuple[int, int]] | None, bool]:
@@ -293,7 +296,10 @@ _ODS_ERROR = re.compile(r"#[^#\s]{2,14}[!?]|#N/?[ABDV]|Err:\d+")
 
 
 def _failed_in_ods(file: IO[bytes], sheet: str) -> Iterator[tuple[int, int]]:
-    """An ods file has no type for errors. LibreOffice adds one, and otherwise only the text that they show tells."""
+    """Yield the (row, column) of each cell of an ods sheet that holds an error or a formula without a value.
+
+    An ods file has no type for errors. LibreOffice adds one, and otherwise only the text that they show tells.
+    """
     row = 0
     is_chosen = False
     for event, element in ElementTree.iterparse(file, ("start", "end")):
