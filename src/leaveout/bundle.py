@@ -15,7 +15,7 @@ def bundled_studies(root: Path = ROOT) -> dict[str, Path]:
 
 
 def named_studies(root: Path = ROOT) -> dict[str, Path]:
-    """The studies that a name alone means. Those of the working folder come first, as after snakedeploy."""
+    """Return the studies that can be given by name alone. The working folder's win, as is needed after snakedeploy."""
     return bundled_studies(root) | bundled_studies(Path.cwd())
 
 
@@ -25,7 +25,7 @@ def short_name(path: Path) -> str:
 
 
 def find_profile(name: str) -> str:
-    """A folder, or a bundled profile's name; any other is left for Snakemake to look up."""
+    """Return the folder of a Snakemake profile, given as a folder or a name; or the name, for Snakemake to look up."""
     for folder in [Path(name), Path("profiles", name), ROOT / "profiles" / name]:
         if any(folder.glob("config*.yaml")):
             return str(folder.resolve())

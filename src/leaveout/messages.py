@@ -134,7 +134,7 @@ class LibraryError(NoticeCarrier, ValueError):
 
 
 class Unsupported(LibraryError):
-    """Data that have nothing wrong in them, but cannot give what was asked. In a table, the other groups go on."""
+    """An error for valid data that cannot give what was asked. In a table, the other groups go on."""
 
 
 class ArgumentError(LibraryError):
@@ -199,7 +199,7 @@ def described(labels: Mapping[str, str]) -> str:
 
 
 def harmless(text: str) -> str:
-    r"""With the characters that a terminal would obey written out, but for tabs and the ends of lines.
+    r"""Escape the characters that a terminal would obey, except tabs and the ends of lines.
 
     >>> print(harmless("\x1b[31mred\r"))
     \x1b[31mred\r

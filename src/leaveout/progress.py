@@ -12,14 +12,14 @@ from typing import TextIO
 from leaveout.messages import duration
 
 Advance = Callable[[int], object]
-"""Takes the number of replicates that have just been done."""
+"""A function that is called with the number of replicates that have just been done."""
 
 Watcher = Callable[[int], AbstractContextManager[Advance | None]]
-"""Takes the number of replicates to come, and gives the function that counts them, if anyone is watching."""
+"""A function from the number of replicates to come to a context that gives an `Advance`, or None if unwatched."""
 
 _SECONDS_BETWEEN_DRAWINGS = 0.25
 _SECONDS_BETWEEN_LINES = 5
-"""The least wait in a log. It grows to a tenth of the time so far."""
+"""The least wait between lines of progress in a log. It grows to a tenth of the time so far."""
 
 
 def unwatched(total: int) -> AbstractContextManager[None]:
@@ -35,7 +35,7 @@ def progress_bar(total: int) -> Iterator[Advance]:
 
 
 class Progress:
-    """The work counts its steps here, and another thread shows them. Nothing is shown until a stage has begun."""
+    """A count of the work's steps, which another thread shows. Nothing is shown until a stage has begun."""
 
     def __init__(self, title: str = "") -> None:
         self.has_begun = False
@@ -104,7 +104,7 @@ class Progress:
 
 
 _Draw = Callable[[str, float | None], None]
-"""Shows a stage's text, and the share of it that is done."""
+"""A function that shows a stage's text, and the share of it that is done."""
 
 
 def _is_in_notebook() -> bool:
@@ -113,7 +113,7 @@ def _is_in_notebook() -> bool:
 
 @contextmanager
 def _notebook_bar(stream: TextIO) -> Iterator[_Draw]:
-    """It is plain HTML, which needs no widgets."""
+    """Yield a function that draws a bar in a notebook. The bar is plain HTML, which needs no widgets."""
     handle = sys.modules["IPython.display"].DisplayHandle()
     show = handle.display
 
@@ -128,7 +128,7 @@ def _notebook_bar(stream: TextIO) -> Iterator[_Draw]:
 
 @contextmanager
 def _terminal_bar(stream: TextIO) -> Iterator[_Draw]:
-    """It goes away at the end."""
+    """Yield a function that draws a bar in a terminal. The bar is erased at the end."""
     from rich import progress as rich
     from rich.console import Console
 
@@ -141,7 +141,7 @@ def _terminal_bar(stream: TextIO) -> Iterator[_Draw]:
 
 @contextmanager
 def _log_lines(stream: TextIO) -> Iterator[_Draw]:
-    """The first line comes at once, and so does one that says a stage is done."""
+    """Yield a function that prints a line now and then. The first comes at once, as does the end of a stage."""
     began = time.monotonic()
     last_time, last_text = -math.inf, ""
 
