@@ -80,12 +80,12 @@ def make(step: Step, job: StageJob) -> None:
 
 
 def usual_files(step: Step) -> Files:
-    """Where its results go, unless a rule says otherwise."""
+    """Return the paths of a step's results, unless a rule moves them."""
     return step.layout.files(STAGES[step.stage].outputs, step.name)
 
 
 def usual_jobs(plan: Plan, shards: Sequence[Path] = ()) -> Iterator[tuple[Step, StageJob]]:
-    """Each step in order, with its job, to run without Snakemake."""
+    """Yield each step in order, with its job, to run without Snakemake."""
     steps = steps_of(plan)
     fingerprints = {key: step.fingerprint for key, step in steps.items()}
     files = {key: usual_files(step) for key, step in steps.items()}
@@ -95,7 +95,7 @@ def usual_jobs(plan: Plan, shards: Sequence[Path] = ()) -> Iterator[tuple[Step, 
 
 
 def run_in_this_process(plan: Plan, until: str = "summarise") -> None:
-    """The jobs up to a stage, one after another and without Snakemake. Each loads the user's files anew."""
+    """Run the jobs up to the stage `until`, one by one and without Snakemake. Each loads the user's files anew."""
     listen()
     shards = _simulate_in_this_process(plan)
     if plan.target:
@@ -115,7 +115,7 @@ def run_in_this_process(plan: Plan, until: str = "summarise") -> None:
 
 
 def _simulate_in_this_process(plan: Plan) -> list[Path]:
-    """Gives the files that are collected."""
+    """Simulate the shards that a plan lacks, and return all the files to collect."""
     files = ShardFiles.usual(plan.layout)
     schedule = Schedule(plan, files, Machine(cores=1))
     awaited = schedule.plan_jobs(plan, plan.counts())

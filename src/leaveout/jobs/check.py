@@ -54,7 +54,7 @@ class Trial:
     """The mean CPU time of one replicate, for the generator and each method; and of one scenario's setups."""
     sample_bytes: float
     result_bytes: float
-    """The means for one replicate: of its sample, and of all the methods' results."""
+    """The mean size of one replicate's results, over all methods. `sample_bytes` is that of its sample."""
     cells: list[Cell]
     failures: list[Message]
     warnings: list[Message]
@@ -62,7 +62,7 @@ class Trial:
 
 
 def check_lines(plan: Plan) -> Iterator[str]:
-    """All that `check` says. The first line comes before the trial starts."""
+    """Yield the lines that `check` prints. The first comes before the trial starts."""
     study = plan.study
     counts = f"{plan.least:,} to {plan.most:,} replicates" if plan.target else counted(plan.most, "replicate")
     design = [counted(len(study.scenarios), "scenario"), counted(len(study.methods), "method"), counts]
@@ -110,7 +110,10 @@ def try_study(study: LoadedStudy) -> Trial:
 
 
 def _representative(study: LoadedStudy) -> list[Scenario]:
-    """All, or a fixed random few: an even step could fall in with the grid, and meet only one level of a factor."""
+    """Return the scenarios to try: all, or a fixed random few, with at least one for each method.
+
+    Evenly spaced ones could fall in with the grid, and meet only one level of a factor.
+    """
     shuffled = np.random.default_rng(0).permutation(len(study.scenarios)).tolist()
     chosen = set(shuffled[:MOST_SCENARIOS])
     for method in study.methods:
@@ -119,7 +122,7 @@ def _representative(study: LoadedStudy) -> list[Scenario]:
 
 
 def _reduced(study: LoadedStudy, scenarios: list[Scenario], count: int, folder: Path) -> Plan:
-    """The study without its views, and with one job for each function."""
+    """Return a plan for `count` replicates of some scenarios, without views, and with one job for each function."""
     keys = {"replicates": count, "tables": {}, "figures": {}, "shard": None, "published": None, "solve": None}
     return Plan(replace(study, scenarios=scenarios, spec=study.spec.model_copy(update=keys)), folder)
 
@@ -169,7 +172,7 @@ def _n_scenarios(plan: Plan) -> int:
 
 
 def _n_jobs(plan: Plan, count: int, seconds: float) -> float:
-    """Roughly, on this machine."""
+    """Estimate the number of jobs on this machine, for `count` replicates that take `seconds` of CPU time in all."""
     shard = plan.study.shard
     if shard is None:
         return seconds / Machine(available_cores()).job_seconds(seconds)
@@ -179,7 +182,7 @@ def _n_jobs(plan: Plan, count: int, seconds: float) -> float:
 
 
 def _disk_lines(plan: Plan, trial: Trial) -> Iterator[str]:
-    """The results are stored twice: in the shards, and in replicates.parquet."""
+    """Yield the forecast of disk space. Results count twice: in the shards, and in replicates.parquet."""
     replicates = plan.most * _n_scenarios(plan)
     results = 2 * trial.result_bytes * replicates
     samples = trial.sample_bytes * replicates
@@ -203,7 +206,8 @@ def _disk_lines(plan: Plan, trial: Trial) -> Iterator[str]:
 
 
 def disk_size(n_bytes: float) -> str:
-    """
+    """Format a number of bytes with a unit, to two significant digits.
+
     >>> [disk_size(n_bytes) for n_bytes in (800, 3.14e6, 8e10, 2.5e12)]
     ['0.8 kB', '3.1 MB', '80 GB', '2.5 TB']
     """

@@ -25,11 +25,11 @@ EXAMPLES_OUTPUTS = {"csv": _FILES.audit, "html": _FILES.report, "provenance": _F
 _COLUMNS = ("source", "data", "group", "statistic", "quantity", "published", "value", "verdict")
 
 Groups = dict[str, dict[str, list[float]]]
-"""The columns of each group of a data set. Without groups, they are under ""."""
+"""The columns of each group of a data set. A data set without groups has one, whose key is the empty string."""
 
 
 def examples_step(config: Path, layout: Layout) -> Step:
-    """`config` is the folder that has the examples."""
+    """Return the step that audits the worked examples. `config` is the folder that holds them."""
     parts = [all_code(), content(config / f"{EXAMPLES}.yaml"), content(config / "data")]
     return Step(EXAMPLES_STAGE, "", fingerprint(parts), (), layout)
 
@@ -67,7 +67,7 @@ def _read_groups(path: Path, by: str) -> Groups:
 
 
 def _names(quantity: str, count: int) -> list[str]:
-    """One for each of a quantity's numbers."""
+    """Return a name for each of a quantity's `count` numbers, such as an interval's low and high."""
     if count == 1:
         return [quantity]
     parts = ["low", "high"] if "interval" in quantity else range(1, count + 1)

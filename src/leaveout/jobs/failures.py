@@ -20,7 +20,7 @@ DAMAGED = ".damaged"
 """The suffix of a file that a job has set aside."""
 DISK_IS_FULL = "The disk is full. Free some space, and the same command goes on from the finished shards."
 OUT_OF_MEMORY = "ran out of memory. Give a smaller `shard`, or on a cluster raise `resources: {mem_mb: ...}`."
-"""It follows the name of the work."""
+"""The end of a message, to follow the name of the work that ran out of memory."""
 
 
 class JobFailed(Exception):
@@ -49,7 +49,7 @@ def notify(text: str) -> None:
 
 
 def set_aside(damaged: Iterable[Path]) -> None:
-    """Rename them, so that they are made again."""
+    """Rename damaged files, so that they are made again."""
     for path in damaged:
         path.replace(path.with_suffix(DAMAGED))
 
@@ -76,6 +76,9 @@ def as_failure(error: Exception) -> JobFailed:
 
 
 def logged_reason(record: logging.LogRecord) -> str:
-    """One of Snakemake's errors. Of a job on a cluster, it keeps the executor's words and the logs apart."""
+    """Return the text of an error in Snakemake's log.
+
+    The record of a cluster job has the executor's words and the paths of the logs in separate attributes.
+    """
     logs = [f"Log: {log}" for log in getattr(record, "log", [])]
     return "\n".join(filter(None, [record.getMessage(), getattr(record, "rule_msg", None), *logs]))

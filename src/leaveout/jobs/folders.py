@@ -17,7 +17,7 @@ _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 def require_writable(folder: Path) -> None:
-    """It is made if it is missing."""
+    """Make a folder if it is missing, and raise InputError if it cannot be written to."""
     with _writing_in(folder):
         for path in [folder, *folder.parents]:
             if path.is_symlink() and not path.exists():
@@ -30,7 +30,7 @@ def require_writable(folder: Path) -> None:
 
 
 def require_writable_results(layout: Layout) -> None:
-    """Before any job, which would find it out only once its work is done."""
+    """Check that every folder of a study's results is writable. A job would find out only once its work is done."""
     links = [path for path in (layout.shards, layout.logs) if path.is_symlink()]
     for folder in [*links, *layout.folder.glob("**/")]:
         require_writable(folder)
@@ -57,7 +57,7 @@ def _writing_in(folder: Path) -> Iterator[None]:
 
 
 def lock_results(layout: Layout) -> filelock.BaseFileLock:
-    """One run at a time for each study. The system lets go when a process dies, so no lock is ever stale."""
+    """Lock a study's results against other runs. The system unlocks when a process dies, so no lock is ever stale."""
     require_writable(layout.folder)
     require_writable(layout.state)
     owner = layout.state / "owner"

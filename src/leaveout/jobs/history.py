@@ -51,7 +51,7 @@ def read_provenance(layout: Layout) -> Provenance | None:
 def by_role(
     setups: Mapping[str, Any], generator: Any, methods: Mapping[str, Any], truths: Mapping[str | None, Any]
 ) -> dict[str, Any]:
-    """All under the names that provenance.json gives their functions."""
+    """Return a study's functions in one dict, under the role names that provenance.json uses, such as "setup x"."""
     roles = {f"setup {name}": setup for name, setup in setups.items()}
     roles["the generator"] = generator
     roles |= methods
@@ -60,7 +60,7 @@ def by_role(
 
 
 def makers(study: LoadedStudy) -> dict[str, Any]:
-    """The part of the provenance from which a later run can tell what has changed."""
+    """Return the provenance of a study's functions and inputs, from which a later run can tell what has changed."""
     roles = by_role(study.setups, study.generator, {method.key: method.use for method in study.methods}, study.truths)
     functions = {
         role: {
@@ -91,7 +91,7 @@ def requirements(study: LoadedStudy) -> str:
 
 
 def changed_packages(study: LoadedStudy, provenance: Provenance) -> list[str]:
-    """Those that can change a number."""
+    """Describe each package whose version differs from that in the provenance, if it can change a number."""
     unused = set(_NO_PART_IN_NUMBERS) - imported_packages(study)
     then = provenance["packages"]
     return [
@@ -102,7 +102,7 @@ def changed_packages(study: LoadedStudy, provenance: Provenance) -> list[str]:
 
 
 def changed_code(study: LoadedStudy, provenance: Provenance) -> Iterator[str]:
-    """Results of format 1 do not record their code, so nothing is said of it."""
+    """Describe each function and input that has changed. Results of format 1 record no code, so they give nothing."""
     now = makers(study)
     has_new_packages = bool(changed_packages(study, provenance))
     for role, function in now["functions"].items():
@@ -117,7 +117,7 @@ def changed_code(study: LoadedStudy, provenance: Provenance) -> Iterator[str]:
 
 
 def changed_design(text: str, replicates: object, provenance: Provenance) -> Iterator[str]:
-    """`text` is the study as it now stands, and `replicates` its count."""
+    """Describe each change to the design. `text` is the study as it now stands, and `replicates` its count."""
     try:
         now = YAML(typ="safe", pure=True).load(text)
         then = YAML(typ="safe", pure=True).load(provenance["study"]["text"])
@@ -133,12 +133,12 @@ def changed_design(text: str, replicates: object, provenance: Provenance) -> Ite
 
 
 def keys_of(method: Any) -> dict[str, Any]:
-    """A method, or a generator, may be written as its `use` alone."""
+    """Return the keys of a method or a generator, which may be written as its `use` alone."""
     return method if isinstance(method, dict) else {"use": method}
 
 
 def _design_of(method: Any) -> dict[str, Any]:
-    """A method's keys, but for those that change no replicate."""
+    """Return a method's keys, without those that change no replicate."""
     return {key: value for key, value in keys_of(method).items() if key not in ("fallback", "resources")}
 
 
@@ -151,7 +151,7 @@ def _changed_methods(now: dict[str, Any], then: dict[str, Any]) -> Iterator[str]
 
 
 def count_of(study: LoadedStudy) -> object:
-    """As provenance.json has it."""
+    """Return a study's `replicates` as provenance.json stores it: a number, or the keys of a target MCSE."""
     count = study.spec.replicates
     return count if isinstance(count, int) else count.model_dump()
 

@@ -17,7 +17,7 @@ from leaveout.messages import listed
 from leaveout.study.layout import Layout, file_name
 
 _INDEX_MARKS = (b'<link rel="icon" href="data:,">', b'<ul class="reports">', b"<p>There are no reports here yet.</p>")
-"""Every release's index.html has the first of these, and one of the others."""
+"""The marks of leaveout's own index.html. Every release writes the first, and one of the others."""
 
 
 def require_own_index(results: Path) -> None:
@@ -28,7 +28,7 @@ def require_own_index(results: Path) -> None:
 
 
 def require_own_files(layout: Layout, steps: Iterable[Step], files_of: Callable[[Step], Files]) -> None:
-    """Refuse the files of each step that neither a record nor the stored results know."""
+    """Raise InputError if a step's files exist, and neither a record nor the stored results show them to be ours."""
     vouched = _vouched_steps(layout)
     paths = []
     for step in steps:
@@ -81,7 +81,10 @@ def record_source(layout: Layout, file: Path | None) -> None:
 
 
 def refuse_namesake(layout: Layout, file: Path) -> None:
-    """Every study that `init` writes is called study, so two may well meet in one folder of results."""
+    """Raise InputError if the folder holds the results of another study file of the same name.
+
+    Every study that `init` writes is called study, so two may well meet in one folder of results.
+    """
     if not layout.source.is_file():
         return
     source = os.fsdecode(layout.source.read_bytes())

@@ -41,13 +41,13 @@ from leaveout.study.sharding import Machine, Pace, Timing
 from leaveout.study.study import LoadedStudy
 
 SHARE = 0.01
-"""Of the CPU time that a function's stored replicates took."""
+"""The budget of a function's proof, as a share of the CPU time that its stored replicates took."""
 _FREE_SECONDS = 0.1
-"""Any function may take so long to reach each level, since starting its job costs as much."""
+"""The CPU time that any proof may spend on reaching each factor level, since starting its job costs as much."""
 _UNTIMED_SECONDS = 1
-"""A function without a stored time is taken to further scenarios for about so long."""
+"""About how long to spend on checking further scenarios of a function that has no stored timing."""
 _MOST_REPLICATES = 10
-"""Of one scenario. A single result may agree by chance, as a test's verdict does."""
+"""The most replicates to prove in one scenario. A single result may agree by chance, as a test's verdict does."""
 _MOST_BYTES = 2**24
 
 
@@ -64,7 +64,7 @@ def each_level_once(parts: Sequence[Part]) -> Iterator[Part]:
 
 
 class Proof:
-    """What a run computes before it plans a study's jobs."""
+    """The checks that precede a study's jobs: the proof of stored results, and the test of repeatability."""
 
     def __init__(self, plan: Plan, finished: Finished) -> None:
         self._plan = plan.latest()
@@ -73,7 +73,7 @@ class Proof:
 
     @cached_property
     def shards(self) -> dict[str, Shard]:
-        """By key, the work of proving each function. The choice depends only on what is stored."""
+        """The replicates to compute again for each function, by shard key. They depend only on what is stored."""
         chosen = filter(None, map(self._chosen, self._work))
         shards = [Shard(parts, minutes=self._pace(parts).minutes(parts)) for parts in chosen]
         return {shard.key: shard for shard in shards}
@@ -116,7 +116,7 @@ class Proof:
         return Pace([Timing(span.scenario.labels, self._seconds(span), 0) for span in spans])
 
     def _files(self, shard: Shard) -> list[Path]:
-        """Return those that the proof of a function reads."""
+        """Return the shard files that the proof of a function reads."""
         needed = [other for part in shard.parts for other in (part, *part.needs, *part.samples.setups)]
         return list(dict.fromkeys(span.path for part in needed for span in self._finished.stored(part)))
 
@@ -126,7 +126,7 @@ class Proof:
     # Running it
 
     def require_agreement(self, machine: Machine, pool: Pool) -> list[Shard]:
-        """Raise Refused for a difference. Return the proofs that are left for a cluster's nodes.
+        """Run the proofs, and raise Refused for a difference. Return those that are left for a cluster's nodes.
 
         Those are the slow ones, and those that may need a node's processor, memory or software.
         """
@@ -191,7 +191,7 @@ def _within(seconds: float, function: Callable[..., None], *arguments: Any) -> N
 
 
 def _test(study: LoadedStudy, shard: Shard, setups: list[Path]) -> None:
-    """The test of repeatability in the first scenario, and then in as many others as there is time for."""
+    """Test a function's repeatability in the first scenario, and then in as many others as there is time for."""
     finished = Finished(setups)
     stopwatch = Stopwatch()
     require_repeatable(study, shard.parts[:1], finished)
@@ -202,7 +202,7 @@ def _test(study: LoadedStudy, shard: Shard, setups: list[Path]) -> None:
 
 
 def prove(shard: Shard, files: list[Path]) -> None:
-    """Raise InputError if some stored replicates come out otherwise now. Another processor's are passed over."""
+    """Raise InputError if stored replicates differ when computed again. Skip those from another kind of processor."""
     finished = Finished(files)
     parts = [part for part in shard.parts if all(map(_is_of_this_processor, finished.stored(part)))]
     with suppress(parquet.DamagedFile):  # a job that needs the file has it made again
@@ -222,7 +222,7 @@ def _stored(part: Part, finished: Finished) -> Any:
 
 
 def _prove_truths(plan: Plan) -> None:
-    """These truths are in no shard, so the collected results have the values to compare."""
+    """Raise InputError if a constant truth differs from that in replicates.parquet. No shard holds these truths."""
     results = Results(plan.layout.replicates)
     if results.processors != [this_processor()]:
         return

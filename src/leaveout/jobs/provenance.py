@@ -21,7 +21,7 @@ USED_BY_EVERY_STUDY = ("numpy", "scipy", "pyarrow", "matplotlib", "snakemake")
 
 
 def package_versions(study: LoadedStudy | None = None) -> dict[str, str]:
-    """Of leaveout, Python, the packages that every study uses, and those that this one's functions use."""
+    """Return the versions of leaveout, Python, the packages that every study uses, and those that this one uses."""
     imported = imported_packages(study) if study else set()
     versions = {"leaveout": __version__, "python": platform.python_version()}
     for name in [*USED_BY_EVERY_STUDY, *sorted(imported)]:
@@ -35,7 +35,7 @@ def package_versions(study: LoadedStudy | None = None) -> dict[str, str]:
 
 
 def imported_packages(study: LoadedStudy) -> set[str]:
-    """The top-level modules that its functions use, but for the standard library's."""
+    """Return the top-level modules that a study's functions use, without the standard library's."""
     modules = {module.partition(".")[0] for function in study.functions for module in function.packages}
     return modules - sys.stdlib_module_names
 
@@ -69,7 +69,7 @@ def write_provenance(path: Path, provenance: Mapping[str, Any]) -> None:
 
 
 def _git_commit(folder: Path) -> str | None:
-    """Of the repository that the folder is in, ending in -dirty if tracked files have changed since."""
+    """Return the commit of a folder's git repository, if any. It ends in -dirty if tracked files have changed."""
     command = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
     try:
         return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stdout.strip()

@@ -20,9 +20,9 @@ from leaveout.usercode.modules import isolated
 from leaveout.usercode.protocol import WarningCounts, in_python, one_line
 
 ROUNDING = 1e-9
-"""Of a value, or of its column's typical one. Another processor may change the last few digits."""
+"""The tolerance, relative to a value and to its column's median size. Another processor may change the last digits."""
 _MOST_BYTES = 2**25
-"""The samples that are held at once."""
+"""About the most bytes of samples to hold at once."""
 
 Computed = Any
 """What a part gives: a method's `ByStatistic`, or the pieces of a generator's `Samples`."""
@@ -63,7 +63,7 @@ def _function_of(part: Part) -> tuple[str, ...] | None:
 def _next_samples(
     waiting: deque[tuple[Part, list[int]]], finished: Finished | None
 ) -> Iterator[tuple[Samples, list[int]]]:
-    """Yield pieces with their readers, until they fill the memory that is allowed. The rest stays in `waiting`."""
+    """Yield samples with the indices of the parts that read them, up to `_MOST_BYTES`. The rest stay in `waiting`."""
     n_bytes = 0
     while waiting:
         part, readers = waiting.popleft()
@@ -97,7 +97,7 @@ class Difference(NamedTuple):
     """The first value on which two computations disagree."""
 
     what: str
-    """Such as "se of replicate 3"."""
+    """The value's name, such as "se of replicate 3"."""
     then: str
     now: str
 

@@ -26,7 +26,7 @@ class Step:
 
     stage: str
     name: str
-    """Of the table or figure."""
+    """The name of the table or figure. Empty for a stage that runs once."""
     fingerprint: str
     needs: tuple[Step, ...]
     layout: Layout
@@ -41,7 +41,7 @@ class Step:
 
 
 def steps_of(plan: Plan) -> dict[str, Step]:
-    """By key, in the order in which they can run."""
+    """Return a study's steps by key, in an order in which they can run."""
     steps: list[Step] = []
     for stage in STAGES.values():
         needs = tuple(step for step in steps if stage.needs is None or step.stage in stage.needs)
@@ -81,7 +81,7 @@ def _stored(record: Path) -> dict[str, Any]:
 
 
 def stale_steps(steps: Iterable[Step], files_of: Callable[[Step], Files]) -> list[str]:
-    """The keys of those whose results are missing, changed or out of date. What reads a stale result is stale too."""
+    """Return the keys of the steps whose results are missing, changed or out of date, or that read such results."""
     stale: list[str] = []
     for step in steps:
         if any(needed.key in stale for needed in step.needs) or not _is_as_recorded(step, files_of(step)):

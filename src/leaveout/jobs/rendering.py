@@ -59,7 +59,7 @@ class RecordedFunction(UserFunction):
 
 
 def _current(file: Path) -> tuple[YamlFile, Path]:
-    """The keys of a study as it stands, and the folder that its paths start from."""
+    """Return the keys of a study as it now stands, and the folder that its paths start from."""
     if file.suffix != SUFFIX:
         return read_yaml(file), file.parent
     study = load_packed(file)
@@ -67,7 +67,10 @@ def _current(file: Path) -> tuple[YamlFile, Path]:
 
 
 def stored_plan(file: Path, results: Path) -> tuple[Plan, Provenance]:
-    """A plan that cannot simulate: the stored design, with the summaries and views that the study's file now has."""
+    """Return a plan that cannot simulate, and the stored provenance.
+
+    The plan has the stored design, with the summaries and views that the study's file now has.
+    """
     name = file.stem
     current, folder = _current(file)
     layout = Layout(results / name)
@@ -112,7 +115,10 @@ def _merged(then: dict[str, Any], now: dict[str, Any], provenance: Provenance) -
 
 
 def _keys_that_were_options(method: str, provenance: Provenance) -> set[str]:
-    """Format 1 had none of these keys. In format 2 a function could take them, unless they are `reserved_keys`."""
+    """Return the keys that are reserved now, but were options of a method's function when the results were stored.
+
+    Format 1 reserved none of them. In format 2 a function could take any that are not among its `reserved_keys`.
+    """
     keys = set(ReservedKeys.model_fields).difference(provenance.get("reserved_keys", []))
     if "functions" not in provenance:
         return keys - {"fallback"}
@@ -121,7 +127,7 @@ def _keys_that_were_options(method: str, provenance: Provenance) -> set[str]:
 
 
 def _recorded_functions(keys: Mapping[str, Any], provenance: Provenance) -> dict[str, UserFunction]:
-    """By the texts that stand for them in the keys."""
+    """Return stand-ins for the functions of the stored design, by their references in the keys, such as "a.py:f"."""
     recorded = provenance.get("functions", {})
     truth = keys.get("truth")
     references = by_role(
@@ -158,7 +164,7 @@ def _is_in_design(block: Block, study: LoadedStudy) -> bool:
 
 
 def render_study(file: Path, results: Path) -> tuple[Plan, list[str]]:
-    """Gives the plan that was rendered, and sentences on how the study has moved on."""
+    """Render a study from its stored replicates. Return the plan, and sentences on how the study has changed."""
     plan, provenance = stored_plan(file, results)
     with contextlib.closing(Run(Studies({"studies": [str(file)]}), results)) as run:
         run.require_own_results(file.stem, steps_of(plan).values())

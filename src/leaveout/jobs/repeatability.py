@@ -16,9 +16,9 @@ from leaveout.usercode.modules import isolated
 from leaveout.usercode.protocol import WarningCounts
 
 _SAME_SAMPLES = 1000
-"""Chance does not explain so many equal samples in a row."""
+"""The number of equal samples in a row at which a generator is refused. Chance does not explain so many."""
 _SECONDS_TO_VARY = 2
-"""After so long, `PROBE` of them are enough."""
+"""The time after which `PROBE` equal samples in a row are enough to refuse a generator."""
 
 
 def functions_of(plan: Plan) -> Work:

@@ -1,4 +1,4 @@
-"""One replicate again, with nothing between the user and their function's errors."""
+"""Replay one replicate, and let the errors of the user's functions through as they are."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -30,7 +30,7 @@ OneResult = dict[str, dict[str, float | str]]
 
 
 def at_chosen_value(study: LoadedStudy, texts: list[str]) -> LoadedStudy:
-    """With `solve`, the flag --where may choose any value of the solved factor."""
+    """Return the study at the value that --where gives the factor of `solve`, if any. It may be any value."""
     solve = study.spec.solve
     if solve is None:
         return study
@@ -45,7 +45,7 @@ def at_chosen_value(study: LoadedStudy, texts: list[str]) -> LoadedStudy:
 
 
 def read_where(study: LoadedStudy, texts: list[str], method: str | None) -> dict[str, str]:
-    """The labels that the flags --where and --method choose."""
+    """Return the labels that the flags --where and --method choose, by dimension."""
     dimensions = study.dimensions([])
     chosen = {}
     if method:
@@ -65,7 +65,7 @@ def read_where(study: LoadedStudy, texts: list[str], method: str | None) -> dict
 
 
 def choose(study: LoadedStudy, chosen: Mapping[str, str], cure: str = "--where {}=LABEL") -> tuple[int, list[int]]:
-    """The position of the one scenario that has the chosen labels, and those of the methods."""
+    """Return the index of the one scenario with the chosen labels, and those of the chosen methods that run in it."""
 
     def fits(labels: Mapping[str, str]) -> bool:
         return all(chosen.get(name, label) == label for name, label in labels.items())
@@ -85,7 +85,7 @@ def choose(study: LoadedStudy, chosen: Mapping[str, str], cure: str = "--where {
 
 
 def replayed_lines(plan: Plan, scenario: int, methods: list[int], replicate: int) -> Iterator[str]:
-    """Each function runs with the user's modules loaded anew, as in a job."""
+    """Yield the lines that `replay` prints. Each function runs with the user's modules loaded anew, as in a job."""
     tasks = plan.tasks[scenario]
     labels = tasks.samples.labels
     yield f"Replicate {replicate} of {described(labels)}" if labels else f"Replicate {replicate}"
@@ -113,7 +113,10 @@ def replayed_lines(plan: Plan, scenario: int, methods: list[int], replicate: int
 
 
 def one_sample(plan: Plan, scenario: int, replicate: int) -> Samples:
-    """As the run stored it, since another kind of processor may draw another. Otherwise it is generated again."""
+    """Return one replicate's sample: the stored one if there is one, and otherwise a new draw.
+
+    The stored one comes first because another kind of processor may draw another sample.
+    """
     tasks = plan.tasks[scenario]
     finished = Finished(sorted(plan.layout.shards.glob("samples/*.parquet")))
     attach_setups(tasks.setups.values(), finished)
@@ -129,13 +132,13 @@ def one_sample(plan: Plan, scenario: int, replicate: int) -> Samples:
 
 
 def show_warnings_as_text() -> None:
-    """A job counts its warnings. Here they are printed, and a terminal must not obey what they hold."""
+    """Make warnings harmless to a terminal, which must not obey what they hold. A job would only count them."""
     format_warning = warnings.formatwarning
     warnings.formatwarning = lambda *details: harmless(format_warning(*details))
 
 
 def processor_note(plan: Plan) -> str | None:
-    """If the stored results were computed on another kind than this."""
+    """Return a note if the stored results were computed on another kind of processor than this one."""
     try:
         others = set(Results(plan.layout.replicates).processors) - {this_processor()}
     except (OSError, InputError):
@@ -149,7 +152,10 @@ def processor_note(plan: Plan) -> str | None:
 
 
 def method_result(plan: Plan, scenario: int, method: int, samples: Samples) -> OneResult:
-    """A user's function raises its own error. A built-in method that fails gives the reason, as `failed`."""
+    """Return a method's result on one sample.
+
+    A user's function raises its own error. A built-in method that fails gives the reason, as `failed`.
+    """
     task = plan.tasks[scenario].methods[method]
     assert task
     return one_result(task, samples, plan.study.methods[method].given)

@@ -21,7 +21,10 @@ _BASE_MEGABYTES = 2000
 
 
 class Requests:
-    """The arguments give a study's plan by its name, and the shard that a job makes."""
+    """The resources that each job requests.
+
+    `plan_of` returns a study's plan from its name, and `shard_of` the shard that a job makes.
+    """
 
     def __init__(
         self, plan_of: Callable[[str], Plan], shard_of: Callable[[Wildcards], Shard], workflow: Workflow
@@ -30,16 +33,16 @@ class Requests:
         self._shard_of = shard_of
         self._workflow = workflow
         self._spared: Counter[tuple[object, ...]] = Counter()
-        """For each job and resource, the retries at which that does not double."""
+        """The number of retries that do not double a resource, by resource and job."""
 
     def method(self, wildcards: Wildcards) -> Method | None:
-        """The one that a job applies, if any."""
+        """Return the method that a job applies, if any."""
         if not wildcards.get("first"):
             return None
         return self._plan_of(wildcards.study).method_of(self._shard_of(wildcards).parts[0])
 
     def describe(self, wildcards: Wildcards, rulename: str) -> str:
-        """A job, in a message."""
+        """Return the words that name a job in a message."""
         method = self.method(wildcards)
         work = f"the method {method.key}" if method else rulename
         if wildcards.get("first"):
@@ -47,7 +50,7 @@ class Requests:
         return f"{work} of {wildcards.study}"
 
     def given(self, wildcards: Wildcards, key: str) -> Any:
-        """What the study says of one of a job's resources, or None."""
+        """Return one of a job's resources as its method sets it, or else as the study does, or else None."""
         method = self.method(wildcards)
         if method and method.resources and key in method.resources.model_fields_set:
             return getattr(method.resources, key)
@@ -60,7 +63,7 @@ class Requests:
         return self._doubled(first, MEMORY, wildcards, attempt, rulename)
 
     def megabytes_for_a_scenario(self, wildcards: Wildcards, attempt: int, rulename: str) -> int:
-        """A replicate takes up to about 200 bytes while it is summarised."""
+        """Return the memory for a job that summarises a scenario. A replicate takes up to about 200 bytes."""
         needed = _BASE_MEGABYTES + self._plan_of(wildcards.study).most // 5000
         first = max(needed, self.given(wildcards, MEMORY) or 0)
         return self._doubled(first, MEMORY, wildcards, attempt, rulename)
@@ -71,7 +74,7 @@ class Requests:
         return self._doubled(first, TIME, wildcards, attempt, rulename)
 
     def spare(self, key: str, wildcards: Wildcards, rulename: str) -> None:
-        """A job has failed for another reason than this resource, so its retry asks for no more of it."""
+        """Keep a job's next retry from doubling a resource, because the job failed for another reason."""
         self._spared[key, rulename, *wildcards] += 1
 
     def _doubled(self, first: int, key: str, wildcards: Wildcards, attempt: int, rulename: str) -> int:
@@ -81,7 +84,7 @@ class Requests:
 
     @property
     def passed_on(self) -> dict[str, Callable[..., object]]:
-        """A function for each of the other keys of `resources`."""
+        """A Snakemake resource function for each key of `resources` other than `mem_mb` and `runtime`."""
         if not self._workflow.may_use_cluster:  # they would cost each job milliseconds
             return {}
         return {key: self._passing_on(key) for key in Resources.model_fields if key not in (MEMORY, TIME)}
@@ -103,7 +106,10 @@ class Requests:
         return value
 
     def _asks_for_total_memory(self, wildcards: Wildcards) -> bool:
-        """The plugin would let the memory per core of a study or a profile override a method's own `mem_mb`."""
+        """Return whether a job's memory is set by `mem_mb`, and not by `mem_mb_per_cpu`.
+
+        The plugin would let the memory per core of a study or a profile override a method's own `mem_mb`.
+        """
         method = self.method(wildcards)
         for resources in (method and method.resources, self._plan_of(wildcards.study).study.spec.resources):
             if resources and (resources.mem_mb or resources.mem_mb_per_cpu):

@@ -44,14 +44,14 @@ Wildcards = Any
 InputFunction = Callable[[Wildcards], Any]
 
 current_run: ContextVar[Run | None] = ContextVar("current_run", default=None)
-"""The run of a caller who starts Snakemake in its own process."""
+"""The run to use, if the caller has started Snakemake in its own process."""
 
 _SIMULATING_RULES = ("generate", "estimate", "prove", "proof", "trial", "pilot", "search")
 
 
 @contextmanager
 def _exiting_on_bad_input() -> Iterator[None]:
-    """Snakemake would bury the message in a traceback."""
+    """Print an InputError in one line, and exit. Snakemake would bury the message in a traceback."""
     try:
         yield
     except InputError as error:
@@ -64,11 +64,14 @@ def _outputs(stage: str) -> Mapping[str, object]:
 
 
 class Rules:
-    """The arguments are the Snakefile's own `config`, `workflow`, `rules` and `checkpoints`."""
+    """The input functions and actions of the rules.
+
+    The arguments are the Snakefile's own `config`, `workflow`, `rules` and `checkpoints`.
+    """
 
     @classmethod
     def of(cls, config: Mapping[str, Any], workflow: Any, rules: Any, checkpoints: Any) -> Rules:
-        """Snakemake reads a module again for each `use rule`, with the same `rules`. All those share one run."""
+        """Return the shared instance. Snakemake reads a module again for each `use rule`, with the same `rules`."""
         if "leaveout" not in vars(rules):
             with _exiting_on_bad_input():
                 vars(rules)["leaveout"] = cls(config, workflow, rules, checkpoints)
@@ -94,18 +97,18 @@ class Rules:
         self.study_pattern = "|".join(re.escape(name) for name in self.studies.names if name != EXAMPLES)
         self.requests = Requests(self._plan, self._shard, self._workflow)
         self._patterns: dict[str, list[str]] = {}
-        """The outputs of each rule."""
+        """The output patterns of each rule, by the rule's name."""
         self._used_rules: dict[str, Any] = {}
         self._schedules: dict[str, Schedule] = {}
         self._proofs: dict[str, Proof] = {}
         self._stale: dict[str, list[str]] = {}
-        """For each study in use, the steps that were stale when its jobs were planned."""
+        """The keys of the steps that were stale when a study's jobs were planned, by study."""
         self._wanted: dict[str, set[str]] = {}
-        """For each study in use, the steps that lead to Snakemake's targets."""
+        """The keys of the steps that lead to Snakemake's targets, by study."""
 
     @cached_property
     def _run(self) -> Run:
-        """Made once the rules are there, and Snakemake has its settings."""
+        """The run's state. It is made at first use, when the rules are read and Snakemake has its settings."""
         self._refuse_other_software()
         run = self._callers_run
         if run is None:
@@ -138,7 +141,7 @@ class Rules:
     # Studies and their steps
 
     def _steps(self, study: str) -> dict[str, Step]:
-        """A study is read, locked and compared with its results when the first job that belongs to it is planned."""
+        """Return a study's steps. The first call reads the study, locks it, and compares it with its results."""
         with _exiting_on_bad_input():
             steps = self._run.steps(study)
             if study not in self._stale:
@@ -229,7 +232,10 @@ class Rules:
         return self._schedules[study]
 
     def _discard_forced_shards(self, plan: Plan, schedule: Schedule, files: ShardFiles) -> None:
-        """The new shards may be cut otherwise, and then the old ones would live on beside them."""
+        """Delete the shards of the forced rules; a dry run only ignores them.
+
+        The new shards may be cut otherwise, and then the old ones would live on beside them.
+        """
         forced = self._forced_simulation()
         if not forced:
             return
@@ -246,7 +252,7 @@ class Rules:
         return self._schedule(wildcards.study).shard(wildcards.key)
 
     def _shards(self, plan: Plan, counts: Counts) -> list[Any]:
-        """The files that hold the results up to some counts. The jobs that are left are planned here."""
+        """Plan the jobs that are left to reach `counts`, and return the files of the results as a rule's inputs."""
         study = plan.study.name
         self._await_proof(study)
         schedule = self._schedule(study)
@@ -260,7 +266,7 @@ class Rules:
         return _as_shard_inputs(awaited.paths)
 
     def _shards_of_current(self, plan: Plan, counts: Counts, result: Path) -> list[Any]:
-        """For a result that need not be made again. So nothing is timed or planned, even if its shards are deleted."""
+        """Return the shard inputs of a current result. Nothing is timed or planned, even if they are deleted."""
         paths = self._schedule(plan.study.name).finished_files(plan, counts)
         if paths is not None:
             return _as_shard_inputs(paths)
@@ -273,7 +279,10 @@ class Rules:
         return [f"<results>/{study}/{path}" for path in _outputs(stage).values()]
 
     def note_outputs(self) -> None:
-        """Once the rules are read. When a module is read again, `rules` also gets those that were not asked for."""
+        """Record each rule's output paths, which `use rule` may have changed. Call this once the rules are read.
+
+        When a module is read again, `rules` also gets rules that were not asked for. Those replace no record.
+        """
         for name in [*_SIMULATING_RULES, "stamp", EXAMPLES_STAGE, *STAGES]:
             proxy = getattr(self._rules, name)
             if name not in self._patterns or self._workflow.has_rule(proxy.rule):
@@ -299,7 +308,10 @@ class Rules:
         return paths
 
     def stamp(self, stage: str) -> InputFunction:
-        """A stale step's stamp is forced, and Snakemake then runs the step. Any other's is ignored."""
+        """Return the input function for a step's stamp.
+
+        A stale step's stamp is forced, so that Snakemake runs the step. The time of any other stamp is ignored.
+        """
 
         def path(wildcards: Wildcards) -> Any:
             step = self._step(stage, wildcards)
@@ -314,7 +326,10 @@ class Rules:
         return path
 
     def needs(self, stage: str) -> InputFunction:
-        """The results that a step reads. A copy may have made them newer, which must not rerun a current step."""
+        """Return the input function for the results that a step reads.
+
+        Copying may have made them newer than the step's outputs, which must not rerun a current step.
+        """
 
         def paths(wildcards: Wildcards) -> list[Any]:
             step = self._step(stage, wildcards)
@@ -327,7 +342,7 @@ class Rules:
         return paths
 
     def needed_shards(self, wildcards: Wildcards) -> list[Any]:
-        """A method's samples, and the setups that a function asks for."""
+        """Return the inputs of a simulation job: a method's samples, and the setups that its function asks for."""
         schedule = self._schedule(wildcards.study)
         if not schedule.has_job(wildcards.key):  # as for a shard of an earlier run
             return _no_job(self._plan(wildcards.study))
@@ -438,7 +453,7 @@ class Rules:
             raise NotCurrent(f"{study} ({listed(stale, most=4)})")
 
     def finish(self) -> None:
-        """The end of a run that plain Snakemake started."""
+        """End a run that plain Snakemake started: confirm the results, write the index, print the closing lines."""
         if self._workflow.is_partial or not self._wanted:
             return
         for study, keys in self._wanted.items():
@@ -450,12 +465,12 @@ class Rules:
 
 
 def _as_input(path: Path) -> Any:
-    """It has any prefix already, and `local` keeps Snakemake from adding that again."""
+    """Return a path as a rule's input. It has any prefix already, so `local` keeps Snakemake from adding it again."""
     return local(path.as_posix())
 
 
 def _modified(path: Path) -> float:
-    """0 for a file that is being made again."""
+    """Return the later modification time of a file and its link, or 0 while the file is being made again."""
     try:
         return max(path.stat().st_mtime, path.lstat().st_mtime)
     except FileNotFoundError:
@@ -463,12 +478,12 @@ def _modified(path: Path) -> float:
 
 
 def _as_shard_inputs(paths: list[Path]) -> list[Any]:
-    """A shard that exists is never stale, whatever the time of its file."""
+    """Return shards as inputs whose times Snakemake ignores, since a shard that exists is never stale."""
     return [ancient(_as_input(path)) for path in paths]
 
 
 def _no_job(plan: Plan) -> list[Any]:
-    """An input that nothing makes. Snakemake then drops the job, and takes its output as it finds it."""
+    """Return an input that no rule makes. Snakemake then drops the job, and takes its output as it finds it."""
     return [_as_input(plan.layout.state / "never made")]
 
 

@@ -41,7 +41,7 @@ def _usual_files(step: Step) -> Files:
 
 
 class Run:
-    """A study is read when it is first asked for. Closing the run ends its workers and lets go of its locks."""
+    """One run of the workflow. A study is read at first use. `close` ends the workers and releases the locks."""
 
     def __init__(self, studies: Studies, results: Path = RESULTS) -> None:
         self.studies = studies
@@ -50,7 +50,7 @@ class Run:
         self.stops_short = True
         """Whether Snakemake was asked for less than all the results, as in a dry run. The rules find that out."""
         self.unproven: dict[str, list[Shard]] = {}
-        """For each study whose proof has begun, what is left of that for a cluster's nodes."""
+        """The proofs that are left for a cluster's nodes, by study. A study is here once its proof has begun."""
         self._plans: dict[str, Plan] = {}
         self._steps: dict[str, dict[str, Step]] = {}
         self._locks: dict[str, filelock.BaseFileLock] = {}
@@ -70,7 +70,7 @@ class Run:
         return self._plans[name]
 
     def plans(self, names: list[str]) -> list[Plan]:
-        """The worked examples have none."""
+        """Return the plans of the named studies. The worked examples have no plan, and are skipped."""
         return [self.plan(name) for name in names if name != EXAMPLES]
 
     def steps(self, name: str) -> dict[str, Step]:
@@ -109,7 +109,7 @@ class Run:
             left_behind.unlink(missing_ok=True)
 
     def claim(self, name: str) -> None:
-        """What a run does before a study's first job."""
+        """Prepare a study for its first job: lock it, apply `again`, and say why it must be simulated again, if so."""
         if name in self._locks:
             return
         self.plans([name])  # first, so that a bad study leaves no folder
@@ -128,7 +128,7 @@ class Run:
                     print(line, file=sys.stderr)
 
     def _functions_to_forget(self, name: str) -> list[str]:
-        """Return those of `again` that a study has. Each must be in some study of the run."""
+        """Return the functions named by `again` that a study has. Each must be in some study of the run."""
         if not self.studies.again or name == EXAMPLES:
             return []
         known = {plan.study.name: _function_names(plan) for plan in self.plans([name, *self.studies.default])}
@@ -152,7 +152,7 @@ class Run:
         return bool(finished.gaps(latest.parts(latest.counts())))
 
     def remove_unused_shards(self, name: str) -> list[int]:
-        """Gives their sizes."""
+        """Delete the shards that the study no longer uses, and the damaged ones. Return their sizes in bytes."""
         plan = self.plan(name).latest()
         if not plan.layout.shards.is_dir():
             return []

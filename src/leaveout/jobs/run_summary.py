@@ -23,7 +23,7 @@ _MOST_FINDINGS = 3
 
 
 def main_table(plan: Plan) -> str:
-    """The study's first; or its solutions."""
+    """Return the study's first table as text for a terminal; or, with `solve`, the table of its solutions."""
     study = plan.study
     if plan.solve:
         return terminal_table(solutions_sheet(study, Results.in_folder(plan.layout.folder)))
@@ -87,7 +87,7 @@ def _processor_lines(plan: Plan, results: Results) -> Iterator[str]:
 
 
 def _check_lines(plan: Plan, results: Results) -> Iterator[str]:
-    """Every slip in the design, and the first few findings of each other check."""
+    """Yield every warning about the design, and the first few findings of each other check."""
     path = plan.layout.folder / "checks.csv"
     by_check = read_checks(results, path) if path.is_file() else {}
     for slip in by_check.pop("design", []):

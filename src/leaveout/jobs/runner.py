@@ -47,7 +47,7 @@ class RunSettings:
     """A count that takes the place of every study's own."""
     profile: str | None = None
     flags: Sequence[str] = ()
-    """For Snakemake."""
+    """Further command-line flags for Snakemake."""
     verbose: bool = False
     """Whether Snakemake's log is shown."""
     again: str | Sequence[str] = ()
@@ -55,11 +55,11 @@ class RunSettings:
     verify: bool = True
     """Whether the run proves what it reuses."""
     count_jobs: Callable[[int, int], None] = lambda done, total: None
-    """Gets the jobs done, and their total."""
+    """A callback that gets the number of jobs done, and the total."""
     show_progress: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
-    """It is entered once the workers are forked, since a bar has a thread."""
+    """Returns the context of a progress bar. It is entered once the workers are forked, since a bar has a thread."""
     notify: Callable[[str], None] | None = None
-    """Gets news of a cluster, which is otherwise printed."""
+    """A callback for notices about a cluster, which are otherwise printed."""
 
     @cached_property
     def only_looks(self) -> bool:
@@ -67,7 +67,7 @@ class RunSettings:
 
     @property
     def is_surely_local(self) -> bool:
-        """Only a profile or a flag can name an executor."""
+        """Whether the jobs are sure to run on this machine. Only a profile or a flag can name another executor."""
         return not (self.profile or self.flags or os.environ.get("SNAKEMAKE_PROFILE"))
 
     def snakemake_flags(self) -> list[str]:
@@ -106,7 +106,7 @@ def run_studies(studies: Sequence[str], results: Path, settings: RunSettings) ->
 
 
 def _bring_up_to_date(run: Run, settings: RunSettings, listener: "_Listener") -> list[str]:
-    """Gives the studies that are not current."""
+    """Run the workflow on the run's studies, and return those that are still not current."""
     names = run.studies.default
     for name in names:
         run.require_own_results(name, run.steps(name).values())
@@ -123,7 +123,7 @@ def _bring_up_to_date(run: Run, settings: RunSettings, listener: "_Listener") ->
 
 
 def _run_past_damage(run: Run, settings: RunSettings, listener: "_Listener") -> None:
-    """A job that meets a damaged file sets it aside and fails. The workflow then starts again and remakes it, once."""
+    """Run Snakemake, and run it again if a job has set a damaged file aside and failed. Each file is remade once."""
     layouts = [run.layout(name) for name in run.studies.default]
     set_aside = _set_aside(layouts)
     remade: set[Path] = set()
@@ -144,12 +144,15 @@ def _run_past_damage(run: Run, settings: RunSettings, listener: "_Listener") -> 
 
 
 def _set_aside(layouts: Sequence[Layout]) -> set[tuple[Path, int]]:
-    """With the time of the renaming, since a file may be damaged a second time."""
+    """Return the files that were set aside, each with the time of its renaming, since one may be damaged again."""
     return {(path, path.stat().st_ctime_ns) for layout in layouts for path in layout.folder.rglob(f"*{DAMAGED}")}
 
 
 class _Listener(logging.Filter):
-    """A filter, because Snakemake removes its logger's handlers when it starts."""
+    """Takes progress, errors and notices from Snakemake's log, and hides the log unless the run is verbose.
+
+    It is a filter because Snakemake removes its logger's handlers when it starts.
+    """
 
     def __init__(self, settings: RunSettings) -> None:
         self._count_jobs = settings.count_jobs
@@ -208,7 +211,7 @@ def _run_snakemake(run: Run, settings: RunSettings, listener: _Listener) -> None
 
 @contextlib.contextmanager
 def _config_file(studies: Studies) -> Iterator[Path]:
-    """In the working folder, where a cluster's nodes can read it too."""
+    """Write the config to a temporary file in the working folder, where a cluster's nodes can read it too."""
     require_writable(Path(".snakemake"))
     with tempfile.TemporaryDirectory(prefix="leaveout-", dir=".snakemake") as folder:
         file = Path(folder, "config.json").resolve()
@@ -218,7 +221,10 @@ def _config_file(studies: Studies) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def _stopping_jobs_on_interrupt(run: Run) -> Iterator[list[int]]:
-    """Snakemake would wait for the running jobs, and report an interrupt as it does any failure."""
+    """End the running jobs at an interrupt, and yield a list of the signals received.
+
+    Snakemake would wait for the running jobs, and report an interrupt as it does any failure.
+    """
     received: list[int] = []
 
     def interrupt(number: int, frame: FrameType | None) -> None:

@@ -1,4 +1,4 @@
-"""One replicate's data in a file, to look at elsewhere."""
+"""Save one replicate's sample to a file, to look at elsewhere."""
 
 import gzip
 import pickle
@@ -30,7 +30,7 @@ def _as_pickle(sample: Any) -> bytes:
 
 
 def _as_csv(sample: Any) -> bytes:
-    """A tuple's groups go one under another, numbered in a column of their own."""
+    """Return a sample as CSV. A tuple's groups go one under another, numbered in the column `group`."""
     import pandas as pd
 
     data = in_python(sample)
@@ -66,7 +66,7 @@ _WRITERS: dict[str, Callable[[Any], bytes]] = {".rds": _as_rds, ".csv": _as_csv,
 
 
 def save_sample(plan: Plan, scenario: int, replicate: int, path: Path) -> None:
-    """The file's suffix chooses the format. No other file is replaced."""
+    """Write one replicate's sample in the format of the path's suffix. Refuse to replace a file of other content."""
     suffix = path.suffix.lower()
     if suffix not in _WRITERS:
         raise InputError(f"--save {path}: the name must end in {listed(_WRITERS, 'or')}.")

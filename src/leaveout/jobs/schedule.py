@@ -94,18 +94,20 @@ def _if_intact(replicates: Path) -> list[Path]:
 
 
 class Awaited(NamedTuple):
-    """The files that something waits for."""
+    """The shard files that a rule waits for."""
 
     key: str
     paths: list[Path]
     is_final: bool
-    """If not, they are only what must be there before the rest can be sized."""
+    """Whether these are all the files. If not, they are only those that are needed to size the remaining jobs."""
 
 
 class Schedule:
-    """Without a `pool` for the trials, nothing is timed, and each function's work is shared between the cores.
+    """A study's simulation jobs, with the files that each reads.
 
-    One that `is_dry` plans the same jobs, and changes no file.
+    Without a `pool` for the trials, nothing is timed, and each function's work is shared between the cores.
+
+    A schedule that `is_dry` plans the same jobs, and changes no file.
     """
 
     def __init__(
@@ -117,7 +119,7 @@ class Schedule:
         self._machine = machine
         self._pool = None if plan.study.shard else pool
         self.ignored: set[Path] = set()
-        """Files of finished work that are to be taken for deleted."""
+        """Files of finished work to treat as deleted."""
         self._paces: dict[str, Pace] = {}
         self._trials: dict[str, Outcome] = {}
         self._has_run_first_jobs = False
@@ -136,7 +138,7 @@ class Schedule:
 
     @property
     def keys(self) -> list[str]:
-        """Those of the jobs. Each comes after those whose shards it reads."""
+        """The keys of the jobs. Each job comes after those whose shards it reads."""
         return list(self._record["jobs"])
 
     def has_job(self, key: str) -> bool:
@@ -159,7 +161,7 @@ class Schedule:
         return None if paths is None else list(map(Path, paths))
 
     def finished_files(self, plan: Plan, counts: Counts) -> list[Path] | None:
-        """Those that hold the setups and the estimates, if they are all there."""
+        """Return the files of the setups and the estimates, or None if some are neither finished nor planned."""
         planned = self.awaited(_key_of(plan, counts))
         if planned is not None:
             return planned
@@ -176,7 +178,7 @@ class Schedule:
             return False
 
     def delete_read_samples(self, key: str | None = None) -> None:
-        """The large ones that no job is still to read, among those of one job or of all."""
+        """Delete the large files of samples that no job still has to read: those of the job `key`, or of all jobs."""
         paths = self.needs(key) if key else map(Path, self._record["samples"])
         for path in filter(self.is_large, paths):
             readers = self._record["samples"][str(path)]["readers"]
@@ -252,7 +254,7 @@ class Schedule:
     # Timing
 
     def _untimed(self, work: Work) -> Work:
-        """The functions whose pace is worth knowing, and is not known."""
+        """Return the work of the functions that have no timing yet, and enough replicates to be worth timing."""
         few = 1 if self._machine.is_cluster else _FEW_REPLICATES
         return {
             function: parts
@@ -278,7 +280,7 @@ class Schedule:
         return list(map(Shard, islice(_first_calls(parts, calls), n_jobs)))
 
     def _add_first_jobs(self, plan: Plan, untimed: Work, finished: Finished) -> list[Shard]:
-        """A few real jobs time the functions that were too slow for their trials, or that failed in them."""
+        """Add a few real jobs to time the functions that were too slow for their trials, or that failed in them."""
         shards = {function: self._first_shards(function, left) for function, left in untimed.items()}
         of_samples = [self._add(shard, finished) for shard in shards.pop(_GENERATOR, [])]
         of_estimates = list(chain(*shards.values()))
@@ -289,7 +291,7 @@ class Schedule:
     # Cutting
 
     def _add_jobs(self, plan: Plan, work: Work, finished: Finished) -> list[Shard]:
-        """A function's shards are added after those that it reads."""
+        """Cut the work into shards, and add their jobs. A function's shards are added after those that it reads."""
         paces = {function: self._paces.get(function, Pace()) for function in work}
         job_seconds = self._machine.job_seconds(sum(pace.seconds(work[function]) for function, pace in paces.items()))
         has_large_samples = _GENERATOR in work and paces[_GENERATOR].n_bytes(work[_GENERATOR]) > KEPT_BYTES
@@ -308,7 +310,7 @@ class Schedule:
         return shards
 
     def _share(self, function: str, parts: list[Part], job_seconds: float) -> Callable[[Part], float]:
-        """How much of a job a part takes up."""
+        """Return a function that gives the fraction of one job that a part takes up, by time or by size."""
         pace = self._paces.get(function)
         if pace is None:
             n_jobs = _MOST_UNTIMED_JOBS if function in self._trials else self._machine.cores
@@ -350,7 +352,7 @@ class Schedule:
 
 
 def _first_calls(parts: list[Part], calls: int) -> Iterator[list[Part]]:
-    """Jobs of so many calls, each call a part of its own, from each of the parts in turn."""
+    """Yield the parts of small jobs, from each of `parts` in turn. A job has up to `calls` calls, each a part."""
     for done in range(0, max(math.ceil(part.count / part.code.block) for part in parts), calls):
         for part in parts:
             firsts = range(part.first, part.last + 1, part.code.block)[done : done + calls]
@@ -359,7 +361,7 @@ def _first_calls(parts: list[Part], calls: int) -> Iterator[list[Part]]:
 
 
 def _by_samples(parts: list[Part], finished: Finished) -> list[list[Part]]:
-    """A method's parts, cut and grouped by the file that has their samples."""
+    """Split and group a method's parts by the file that holds their samples."""
     by_path = defaultdict(list)
     for part in parts:
         for span in finished.spans(part.samples):

@@ -52,10 +52,10 @@ Submitted = Any
 """The plugin's record of a job: `job`, `external_jobid` and `aux`."""
 
 _LONGEST_PAUSE = 180
-"""Seconds between checks. By default squeue forgets a job 300 seconds after its end."""
+"""The most seconds between checks of the jobs. By default squeue forgets a job 300 seconds after its end."""
 _LINES_OF_LOG = 12
 _NEEDLESS_WARNINGS = re.compile("MinJobAge|not able to get a SLURM account via sacct")
-"""Advice on a choice that we do not need, and sacct's complaint of the `| tail -1` that the plugin hands it."""
+"""The warnings to hide: advice on a choice that we do not need, and sacct's complaint of the plugin's `| tail -1`."""
 
 
 def executor_for(requests: Requests, our_outputs: Collection[list[str]]) -> type:
@@ -69,7 +69,7 @@ def executor_for(requests: Requests, our_outputs: Collection[list[str]]) -> type
 
 
 class _Notices(logging.LoggerAdapter[logging.Logger]):
-    """Marks warnings for the user to see, each once."""
+    """A logger that marks warnings for the user to see, once for each topic."""
 
     def __init__(self, logger: logging.Logger) -> None:
         super().__init__(logger)
@@ -93,7 +93,7 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
         """The jobs that the run is waiting for, by their numbers."""
         self._watches: dict[str, Watch] = defaultdict(Watch)
         self._times_before: dict[SnakemakeJob, list[int]] = {}
-        """When each job's outputs had last been written, at its submission."""
+        """The modification times of each job's outputs when it was submitted."""
         self._earlier_tries: dict[SnakemakeJob, list[str]] = defaultdict(list)
         self._stopping = threading.Event()
         super().__init__(workflow, _Notices(logger))  # last, as it starts the thread that checks the jobs
@@ -102,7 +102,7 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
         self.array_jobs: set[str] = set()
 
     def _our_jobs(self, job: SnakemakeJob) -> list[SnakemakeJob]:
-        """The job, or the members of a group. Empty unless all of them are ours."""
+        """Return the job, or the members of a group job, if all belong to leaveout's rules. Otherwise return none."""
         members = list(job.jobs) if job.is_group() else [job]
         outputs = [list(map(str, RuleProxy(member.rule).output)) for member in members]
         return members if all(output in self._our_outputs for output in outputs) else []
@@ -124,7 +124,10 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
         return command
 
     def get_account_arg(self, job: SnakemakeJob) -> Iterator[str]:
-        """Without accounting, the plugin can neither guess an account nor check one. Then sbatch is the judge."""
+        """Yield sbatch's account flag.
+
+        Without accounting, the plugin can neither guess an account nor check one. Then sbatch is the judge.
+        """
         account = job.resources.get("slurm_account")
         try:
             yield from super().get_account_arg(job)
@@ -147,7 +150,7 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
         super().report_job_submission(job_info, register_job)
 
     def report_job_error(self, job_info: Submitted, msg: str = "") -> None:
-        """The plugin calls this where it could not submit a job."""
+        """Fail a job that was not accepted. The plugin calls this when it could not submit one."""
         quoted = re.search(r"The error message was '(.*?)'\.\n +sbatch call:", msg, re.DOTALL)
         words = quoted[1] if quoted else msg.removeprefix("Job submission failed with exception: ")
         self._fail(job_info, verdict_on_refusal(words), words)
@@ -155,7 +158,7 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
     # Following
 
     async def check_active_jobs(self, active_jobs: list[Submitted]) -> AsyncIterator[Submitted]:
-        """Yields those that are still to be waited for."""
+        """Report the jobs that are over, and yield those that are still to be waited for."""
         if active_jobs:
             await self._note_states([submitted.external_jobid for submitted in active_jobs])
         waiting = [submitted for submitted in active_jobs if not await self._settle(submitted)]
@@ -186,13 +189,13 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
             self._watches[number].note(queue.get(number), accounts.get(number), time.monotonic(), is_idle=is_idle)
 
     async def _ask(self, command: str) -> dict[str, str] | None:
-        """What a command says of each job, by its number. None if it fails."""
+        """Run a status command. Return what it says of each job, by the job's number, or None if it fails."""
         async with self.status_rate_limiter:
             answer: dict[str, str] | None = (await query_job_status(command, self.logger))[0]
         return answer
 
     async def _settle(self, submitted: Submitted) -> bool:
-        """Whether the job is done with. If so, Snakemake has been told how it ended."""
+        """Return whether the wait for a job is over. If it is, tell Snakemake how the job ended."""
         number = submitted.external_jobid
         watch = self._watches[number]
         is_done = watch.status.state in (MISSING, UNCONFIRMED) and self._has_left_results(submitted.job)
@@ -218,7 +221,7 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
         self._failed_nodes.update(re.findall(r"^[\w.-]+$", nodes.get(number, "")))
 
     def _last_verdict(self, submitted: Submitted, status: Status) -> Verdict:
-        """What the job left behind may tell more than its state."""
+        """Return the verdict on a failed job. Its log and its own failure file may tell more than its state."""
         verdict = verdict_on(status)
         if verdict.seconds:
             return replace(verdict, what=f"{verdict.what}, and was given up after {duration(verdict.seconds)}")
@@ -235,12 +238,15 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
         return verdict
 
     def _own_reason(self, job: SnakemakeJob) -> str:
-        """Why the job itself said that it failed, if it did."""
+        """Return the reason that the job itself wrote for its failure, or an empty string."""
         files = [file for file in map(_reason_file, self._our_jobs(job)) if file.is_file()]
         return files[0].read_text(encoding="utf-8") if files else ""
 
     def _has_left_results(self, job: SnakemakeJob) -> bool:
-        """Our jobs write each file whole or not at all, which other rules may not."""
+        """Return whether a job of ours has written all its outputs since it was submitted.
+
+        Our jobs write each file whole or not at all, which other rules may not.
+        """
         pairs = zip(_write_times(job), self._times_before[job], strict=True)
         return bool(self._our_jobs(job)) and all(now not in (0, before) for now, before in pairs)
 
@@ -320,7 +326,7 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
         self.shutdown()
 
     def shutdown(self) -> None:
-        """However the run ends, no job of its own stays in the queue."""
+        """Stop the executor and cancel its jobs, however the run ends. Only --immediate-submit leaves them queued."""
         self.wait = False
         self._stopping.set()
         is_leaving_jobs = self.workflow.remote_execution_settings.immediate_submit
@@ -341,7 +347,7 @@ def _reason_file(job: SnakemakeJob) -> Path:
 
 
 def _write_times(job: SnakemakeJob) -> list[int]:
-    """0 for an output that is not there."""
+    """Return the modification time of each of a job's outputs, in nanoseconds, or 0 for one that is missing."""
     paths = map(Path, job.output)
     return [path.stat().st_mtime_ns if path.exists() else 0 for path in paths]
 

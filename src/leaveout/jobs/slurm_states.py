@@ -9,15 +9,15 @@ from leaveout.jobs.resources import MEMORY, TIME
 PATIENCE = 3600
 """Seconds for which a job may be held, or be in a state that should soon pass."""
 _CHECKS = 3
-"""In a row, before a state that could be a moment's glitch is believed."""
+"""The number of checks in a row that must show a state before it is believed, since it could be a glitch."""
 
 COMPLETED = "COMPLETED"
 MISSING = "missing"
-"""In place of a state: Slurm answers, and does not know the job."""
+"""A state of our own: Slurm answers, and does not know the job."""
 SILENT = "silent"
-"""In place of a state: Slurm does not answer."""
+"""A state of our own: Slurm does not answer."""
 UNCONFIRMED = "unconfirmed"
-"""In place of a state: only the accounts say that the job is alive, and they may never learn of its end."""
+"""A state of our own: only sacct says that the job is alive, and the accounts may never learn of its end."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,8 @@ class Status:
 
     @classmethod
     def of_sacct(cls, text: str) -> "Status":
-        """
+        """Parse a state as sacct prints it.
+
         >>> [Status.of_sacct(text).state for text in ("CANCELLED by 1234", "CANCELLED+", "OUT_OF_ME+")]
         ['CANCELLED', 'CANCELLED', 'OUT_OF_MEMORY']
         """
@@ -41,7 +42,7 @@ class Status:
 
     @classmethod
     def of_squeue(cls, text: str) -> "Status":
-        """From the format `%T %P %r`. Only a job that waits has a reason worth giving."""
+        """Parse squeue's format `%T %P %r`. Only a pending job has a reason worth keeping."""
         state, partitions, reason = [*text.split(" ", 2), "", ""][:3]
         return cls(state, reason if state == "PENDING" and reason != "None" else "", partitions)
 
@@ -58,14 +59,14 @@ class Verdict:
     """What has become of a job. The texts are templates, which `SlurmExecutor` fills in."""
 
     what: str = ""
-    """It follows the job's name. A job that goes its usual way has none."""
+    """What happened, in words that follow the job's name. Empty for a job that goes its usual way."""
     cure: str = ""
     doubles: tuple[str, ...] = ()
     """The resources that double at the retry."""
     is_retried: bool = True
     checks: int = 1
     seconds: float = 0
-    """The job is given up once it has been so for both that many checks and that long."""
+    """The job is given up once it has kept its status for both this many seconds and `checks` checks."""
 
 
 _RUN_AGAIN = "The same command goes on from the finished shards."
@@ -93,7 +94,10 @@ _NEVER_STARTS = re.compile(
     r"Partition(Time|Node)Limit|PartitionConfig|MaxMemPerLimit|BadConstraints|DependencyNeverSatisfied"
 )
 _USERS_LIMIT = re.compile(r"QOSMax\w+PerUser")
-"""Slurm gives one reason whether the user's running jobs leave no room, or this job alone is above the limit."""
+"""The reasons for a limit per user.
+
+Slurm gives the same one whether the user's running jobs leave no room, or this job alone is above the limit.
+"""
 
 
 def verdict_on(status: Status) -> Verdict:
@@ -142,12 +146,12 @@ def _verdict_on_waiting(status: Status) -> Verdict:
 
 
 def _held(what: str, cure: str) -> Verdict:
-    """A person may yet mend this, and another job would meet the same."""
+    """Return a verdict to wait, and not to retry: a person may yet mend the fault, and another job would meet it."""
     return Verdict(what, cure, is_retried=False, checks=_CHECKS, seconds=PATIENCE)
 
 
 def verdict_on_refusal(words: str) -> Verdict:
-    """`words` are those of sbatch, or of the plugin."""
+    """Return the verdict on a job that could not be submitted. `words` is the error from sbatch or the plugin."""
     refusal = Verdict("was not accepted:\n{status}", is_retried=False)
     if re.search("Socket timed out|Unable to contact|temporarily un", words):
         return replace(refusal, cure=f"Slurm is busy or down. {_RUN_AGAIN}", is_retried=True)
@@ -167,19 +171,22 @@ def verdict_on_refusal(words: str) -> Verdict:
 
 
 class Watch:
-    """One submitted job, from check to check."""
+    """The status of one submitted job, and how long it has lasted."""
 
     def __init__(self) -> None:
         self.status = Status("")
         self.time_limit = math.inf
-        """The job's own, in seconds."""
+        """The job's time limit, in seconds."""
         self._was_in_queue = False
         self._has_waited_for_others = False
         self._checks = 0
         self._since = 0.0
 
     def note(self, in_queue: Status | None, in_accounts: Status | None, now: float, *, is_idle: bool = False) -> None:
-        """What squeue and sacct say. `in_queue` is SILENT where squeue failed. An idle user has no job running."""
+        """Update the status from what squeue and sacct say.
+
+        `in_queue` is SILENT where squeue failed. `is_idle` means that the user has no job running.
+        """
         status = self._believed(in_queue, in_accounts)
         if status.is_at_users_limit and is_idle:  # a reason from before stays until Slurm looks at the job again
             status = replace(status, patience=PATIENCE if self._has_waited_for_others else 0)
@@ -192,7 +199,10 @@ class Watch:
         self._checks += 1
 
     def _believed(self, in_queue: Status | None, in_accounts: Status | None) -> Status:
-        """The queue is always current, but soon forgets a job that has ended. The accounts may lag, or be stale."""
+        """Choose between the statuses from squeue and sacct.
+
+        The queue is always current, but soon forgets a job that has ended. The accounts may lag, or be stale.
+        """
         is_silent = in_queue == Status(SILENT)
         if in_queue and not is_silent:
             self._was_in_queue = in_queue.state != "REVOKED"  # which means that another cluster took the job
@@ -213,6 +223,6 @@ class Watch:
         return self._checks >= _CHECKS
 
     def is_over(self, now: float) -> bool:
-        """Whether to wait for it no longer."""
+        """Return whether to stop waiting for the job."""
         verdict = verdict_on(self.status)
         return self._checks >= verdict.checks and now - self._since >= verdict.seconds

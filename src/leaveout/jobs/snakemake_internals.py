@@ -31,7 +31,7 @@ class Workflow:
     def __init__(self, workflow: Any) -> None:
         self._workflow = workflow
         self.folder = Path(workflow.current_basedir.get_path_or_uri(secret_free=True))
-        """That of our Snakefile."""
+        """The folder of leaveout's Snakefile."""
         self.is_module = self.folder != Path(workflow.basedir).absolute()
 
     @property
@@ -168,7 +168,7 @@ def handling_sigterm(handler: Callable[..., None]) -> Iterator[None]:
 
 @cache
 def _let_scheduler_heed_signals() -> None:
-    """The scheduler sleeps on a semaphore until a job ends, and so could sleep through Ctrl-C.
+    """Make the scheduler wake twice a second. It sleeps on a semaphore until a job ends, and could miss Ctrl-C.
 
     The system may hand a signal to any thread, and Python acts on it only once the main thread wakes.
     """

@@ -31,21 +31,21 @@ Files = Mapping[str, Path]
 
 @dataclass(frozen=True)
 class StageJob:
-    """What the function of a stage gets. Its paths are the rule's `input` and `output`."""
+    """The argument of a stage's function. Its paths are the rule's `input` and `output`."""
 
     plan: Plan
     name: str
-    """Of the table or figure."""
+    """The name of the table or figure. Empty for a stage that runs once."""
     inputs: Mapping[str, Files]
     """The files of the steps that it needs, under keys such as "summarise" and "table.main"."""
     outputs: Files
     shards: Sequence[Path]
     fingerprints: Mapping[str, str]
-    """Of all the study's steps."""
+    """The fingerprint of every step of the study, by the step's key."""
     files: Mapping[str, Files]
-    """Of all the study's steps."""
+    """The output files of every step of the study, by the step's key."""
     stored_provenance: Mapping[str, Any] | None = None
-    """That of stored replicates which this run did not make."""
+    """The provenance of the stored replicates, if this run only renders them."""
 
     @property
     def results(self) -> Results:
@@ -59,16 +59,16 @@ def _once(plan: Plan) -> list[str]:
 @dataclass(frozen=True)
 class Stage:
     name: str
-    """That of its rule."""
+    """The name of the stage, and of its Snakemake rule."""
     function: Callable[[StageJob], None]
     outputs: Mapping[str, object]
-    """By kind, their paths in the study's folder."""
+    """The paths of its outputs within the study's folder, by kind."""
     needs: tuple[str, ...] | None
     """The stages whose results it reads; or None for all that come before it."""
     fingerprint: Callable[[Plan, str], object]
-    """All else that its results depend on, given the name of the table or figure."""
+    """Returns whatever else its results depend on, given the plan and the name of the table or figure."""
     names: Callable[[Plan], list[str]] = _once
-    """It runs once for each of these."""
+    """Returns the names of its steps, such as those of the tables. The stage runs once for each."""
     imports: set[str] = field(default_factory=set)
     """Slow modules, which a worker then loads once for all its jobs."""
     calls_users_code: bool = True
@@ -147,7 +147,7 @@ def report(job: StageJob) -> None:
 
 
 def _remove_dropped(job: StageJob) -> None:
-    """What an earlier version of the study made and this one does not would pass for current."""
+    """Delete the outputs and records of steps that the study no longer has, since they would pass for current."""
     layout = job.plan.layout
     for record in list(layout.records.glob("*.json")):
         stage, _, name = record.stem.partition(".")

@@ -15,11 +15,11 @@ from leaveout.study.study import LoadedStudy
 from leaveout.study.yaml import read_yaml
 
 CONFIG_KEYS = ("studies", FOLLOW_UPS, REPLICATIONS, "replicates", "again", "verify", "pathvars")
-"""The last is Snakemake's own, and can move the folder of results."""
+"""The keys that a config may have. `pathvars` is Snakemake's own, and can move the folder of results."""
 
 
 def find_study(text: str, root: Path = ROOT) -> Path:
-    """The file that a path, a folder with a study.yaml, or a bundled study's name means."""
+    """Return the study file that `text` names: a path, a folder with a study.yaml, or a bundled study's name."""
     named = named_studies(root)
     path = Path(text)
     for candidate in [path, named.get(text), path / "study.yaml"]:
@@ -45,7 +45,10 @@ def read_count(replicates: Any) -> int | None:
 
 
 class Studies:
-    """`root` has the workflow's config folder. A key that `config` lacks is taken from there."""
+    """The studies that a run can use, and the run's options, read from a Snakemake config.
+
+    `root` holds the workflow's config folder. A key that `config` lacks is taken from there.
+    """
 
     def __init__(self, config: Mapping[str, Any], root: Path = ROOT) -> None:
         self.root = root

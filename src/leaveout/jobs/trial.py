@@ -42,23 +42,23 @@ _BYTES_A_SECOND = 500e6
 
 
 def representative(parts: list[Part]) -> list[Part]:
-    """The last and the first, which are often the extremes of a grid, and then a fixed random few."""
+    """Return the parts to time: the last and the first, often the extremes of a grid, then a fixed random few."""
     shuffled = np.random.default_rng(0).permutation(len(parts))[:MOST_SCENARIOS].tolist()
     positions = list(dict.fromkeys([len(parts) - 1, 0, *shuffled]))
     return [parts[position] for position in positions[:MOST_SCENARIOS]]
 
 
 class Outcome(NamedTuple):
-    """Of one function's trial."""
+    """The outcome of one function's trial."""
 
     pace: Pace
-    """It has no timings unless the function gave a result in time."""
+    """The function's timings. There are none unless it gave a result in time."""
     bug: str = ""
     """The error that a job would stop with, if the function did no better there."""
 
 
 def run_trials(work: Work, setups: list[Path], machine: Machine, pool: Pool) -> dict[str, Outcome]:
-    """`setups` are the files of those that are finished."""
+    """Time each function in a worker, and return the outcomes. `setups` are the files of the finished setups."""
     with tempfile.TemporaryDirectory(prefix="leaveout-") as scratch:
         folders = [Path(tempfile.mkdtemp(dir=scratch)) for _ in work]
         jobs = list(map(partial(_trial_job, setups, machine), work.values(), folders))
@@ -99,7 +99,7 @@ def _outcome(folder: Path) -> Outcome:
 
 
 def pace_of_finished(parts: list[Part], finished: Finished) -> Pace:
-    """From the times that shards record. The quickest of a scenario's parts is taken to have paid for no start."""
+    """Return a function's timings from its shards. A scenario's quickest part is taken to have no start-up time."""
     timings = []
     start_seconds = 0.0
     for part in representative([part for part in parts if any(finished.stored(part))] or parts):
@@ -136,7 +136,7 @@ def time_function(
 
 
 def _require_working(part: Part) -> None:
-    """As the job does that has the first replicate."""
+    """Run the first replicate, and raise the error that would stop the job that has it."""
     (samples,) = part.scenario.samples(1, 1, WarningCounts())
     require_working_generator(part.scenario, samples)
     if part.method:
@@ -151,7 +151,7 @@ def _attach_finished_setups(shard: Shard, finished: Finished) -> None:
 def _timings(
     parts: list[Part], replicates_a_core: float, least_seconds: float, most_seconds: float
 ) -> Iterator[tuple[Timing, float]]:
-    """Each with the seconds of the start. The trial goes on to more scenarios for about 2% of the run's time."""
+    """Yield each scenario's timing, with the seconds of start-up. Stop after about 2% of the run's time."""
     first_seconds = _cost(parts[0], parts[0].code.block).seconds
     stopwatch = Stopwatch()
     timings = []
@@ -166,7 +166,7 @@ def _timings(
 
 
 def _timing(part: Part) -> Timing | None:
-    """More and more replicates, until their time outweighs what any call costs. None if they all fail."""
+    """Time more and more replicates, until their time outweighs the overhead of a call. None if they all fail."""
     count = min(part.code.block, part.count)
     fewest_seconds = None
     while True:
@@ -187,12 +187,12 @@ def _timing(part: Part) -> Timing | None:
 class _Cost(NamedTuple):
     seconds: float
     n_bytes: int
-    """Of what is made: the samples, or a method's results."""
+    """The size of what is made: the samples, or a method's results."""
     has_result: bool
 
 
 def _cost(part: Part, count: int) -> _Cost:
-    """Of its first replicates."""
+    """Compute a part's first `count` replicates, and return their cost."""
     stopwatch = Stopwatch()
     pieces = list(part.scenario.samples(part.first, min(part.first + count - 1, part.last), WarningCounts()))
     n_bytes = sum(samples.n_bytes for samples in pieces)

@@ -27,7 +27,7 @@ from leaveout.usercode.modules import isolated
 from leaveout.usercode.protocol import WarningCounts
 
 _SCENARIOS_AT_ONCE = 25
-"""Their results are held together, so that the user's files load once for them all."""
+"""The number of scenarios whose results are held together, so that the user's files load once for them all."""
 _MOST_LINES = 20
 
 
@@ -38,7 +38,7 @@ class Verification:
     summaries: int = 0
     differences: list[str] = field(default_factory=list)
     packages: list[str] = field(default_factory=list)
-    """Those whose versions differ."""
+    """A description of each package whose version differs from the stored one."""
     passed_over: dict[str, None] = field(default_factory=dict)
     """The methods whose results cannot be repeated."""
 
@@ -59,7 +59,7 @@ class Verification:
 
 
 def verify(file: Path, results: Path, count: int) -> Verification:
-    """`count` is of the replicates to compute for each scenario and method. Nothing is changed."""
+    """Compute `count` replicates of each scenario and method again, and every summary. No file is changed."""
     as_stored, provenance = stored_plan(file, results)
     plan = Plan(Studies({"studies": [str(file)]}).load(file.stem), results)
     verification = Verification()
@@ -141,7 +141,10 @@ class _Comparer:
                 self._compare_block(place, computed, constant[place.scenario])
 
     def _locate(self, blocks: Iterable[Block]) -> Iterator[_Located]:
-        """A block that the study no longer has is a difference. One that cannot be repeated is passed over."""
+        """Find each stored block in the study as it stands.
+
+        A block that the study no longer has is a difference. One that cannot be repeated is passed over.
+        """
         others = (*self._plan.study.varied, "statistic", "method")
         for block in blocks:
             levels = tuple((name, label) for name, label in block.labels.items() if name not in others)
@@ -166,7 +169,7 @@ class _Comparer:
         return None
 
     def _compare_block(self, place: _Located, computed: dict[tuple[str, int, int], Computed], constant: Truths) -> None:
-        """`constant` serves every replicate, unless a truth needs the data."""
+        """Record the first difference in a block. `constant` has the truths to use, unless one needs the data."""
         block, scenario, method, parts = place
         tasks = self._plan.tasks[scenario]
         statistic = block.labels.get("statistic", "")

@@ -1,4 +1,4 @@
-"""Hand jobs from Snakemake's threads to workers, of which there are as many as run at once.
+"""Hand jobs from Snakemake's threads to worker processes, one for each job that is running.
 
 Python takes longer to import NumPy, PyArrow and SciPy than a small job takes to run. So a worker imports them
 once, and every job starts from that clean state in a few milliseconds. No job can affect the next.
@@ -44,14 +44,14 @@ class Job:
     log: Path
     description: str
     imports: set[str] = field(default_factory=set)
-    """The modules that it is going to import."""
+    """The modules that the job is going to import."""
     calls_users_code: bool = True
     code: str = field(default_factory=all_code)
-    """The leaveout that planned it."""
+    """The fingerprint of the leaveout that planned the job, with its NumPy and SciPy."""
 
     @property
     def shard(self) -> Shard | None:
-        """The one that it simulates or times, if any."""
+        """The shard that the job simulates, times or proves, if any."""
         return next((argument for argument in self.arguments if isinstance(argument, Shard)), None)
 
 
@@ -62,12 +62,12 @@ class Pool:
         self._idle: list[Worker] = []
         self._is_interrupted = False
         self._shared_modules: set[str] = set()
-        """Those that jobs of shards were seen to import. A worker imports them before its next such job."""
+        """The modules that jobs with a shard were seen to import. A worker imports them before its next such job."""
         self.failures: dict[Path, list[JobFailed]] = {}
-        """Every try of each job that has not yet succeeded, by the job's log."""
+        """The failures of each job that has not yet succeeded, one for each try, by the job's log."""
 
     def fork_workers(self, count: int) -> None:
-        """Copies of this process need not import leaveout again. Call this before it has threads or holds locks.
+        """Fork workers, which need not import leaveout again. Call this before the process has threads or locks.
 
         Any other worker is a new Python.
         """
@@ -153,7 +153,7 @@ class Pool:
             worker.close()
 
     def interrupt(self) -> None:
-        """As `stop`, and no other job starts."""
+        """End the workers as `stop` does, and let no other job start."""
         self._is_interrupted = True
         self.stop()
 
@@ -197,7 +197,7 @@ def _warm_up(job: Job) -> None:
 
 
 def _preload(module: str) -> None:
-    """The name may end in that of a function, as in `from scipy.stats import norm`."""
+    """Import a module if it is safe to share. The name may end in a function's, as `scipy.stats.norm` does."""
     while module.partition(".")[0] in {"leaveout", *_SAFE_TO_SHARE} and module not in sys.modules:
         with contextlib.suppress(Exception):  # the job will meet the error again, and report it
             importlib.import_module(module)
