@@ -28,13 +28,13 @@ _SECONDS_TO_STOP = 3
 _SECONDS_TO_CANCEL = 120
 """A cluster's jobs must be cancelled one by one."""
 _LOGS = ("stdout.txt", "stderr.txt")
-"""What the child prints, in the scratch folder."""
+"""The files in the scratch folder that take what the child prints."""
 
 
 @dataclass(frozen=True)
 class Errand:
     action: Callable[..., Any]
-    """It gets a function that sends news to the caller, and then the arguments."""
+    """The function to call in the child. It gets a function that sends messages to the caller, then `arguments`."""
     arguments: tuple[Any, ...]
     scratch: Path
     """A folder of the caller's, which the child removes if the caller is killed."""
@@ -44,7 +44,10 @@ class Errand:
 
 
 def ask(errand: Errand, listen: Send, *, is_on_cluster: bool = False) -> Any:
-    """Return what the action returns, or raise what it raises. `listen` gets its news. No process is left."""
+    """Run an errand in a child process, and return or raise what its action does.
+
+    `listen` gets the messages that the action sends. No process is left behind.
+    """
     logs = [errand.scratch / name for name in _LOGS]
     for log in logs:
         log.write_bytes(b"")
@@ -86,7 +89,7 @@ def _serve(errand: Errand) -> Any:
 
 
 def run(send: Send, study: Path, results: Path, settings: dict[str, Any]) -> list[str]:
-    """Send the jobs done with their total, and any text to print. Return the remarks that end a run."""
+    """Run a study. Send the jobs done with their total, and any text to print. Return the closing remarks."""
     collect_garbage_rarely()
     from leaveout.jobs.run_summary import remarks
     from leaveout.jobs.runner import RunSettings, run_studies
@@ -96,7 +99,7 @@ def run(send: Send, study: Path, results: Path, settings: dict[str, Any]) -> lis
         send((done, total))
 
     def with_folder(text: str) -> str:
-        """Jobs and checks write their advice without knowing where the results are."""
+        """Add the folder to calls of `replay`. Jobs and checks write their advice without knowing it."""
         call = "study.replay("
         return text if results == RESULTS else text.replace(call, f"{call}folder={str(results)!r}, ")
 
@@ -120,7 +123,7 @@ def _with_keywords(text: str) -> str:
 
 
 def check(send: Send, study: Path, replicates: int | None) -> None:
-    """Send the lines to print."""
+    """Check a study, and send the lines to print."""
     from leaveout.jobs.check import check_lines
     from leaveout.jobs.studies import Studies
     from leaveout.study.plan import Plan
@@ -131,7 +134,7 @@ def check(send: Send, study: Path, replicates: int | None) -> None:
 
 
 def render(send: Send, study: Path, results: Path) -> list[str]:
-    """Return sentences on how the study has changed since it was simulated."""
+    """Render a study, and return sentences on how it has changed since it was simulated."""
     from leaveout.jobs.rendering import render_study
 
     _, moved_on = render_study(study, results)
@@ -139,7 +142,7 @@ def render(send: Send, study: Path, results: Path) -> list[str]:
 
 
 def verify(send: Send, study: Path, results: Path, replicates: int) -> bool:
-    """Send the lines to print. Return whether all agree."""
+    """Verify a study, and send the lines to print. Return whether all agrees with what is stored."""
     from leaveout.jobs import verifying
 
     verification = verifying.verify(study, results, replicates)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def keeping_warning_filters() -> Iterator[None]:
-    """A decorator for what users call. SciPy and ruamel.yaml add filters when they are first imported."""
+    """Restore the warning filters after a public call. SciPy and ruamel.yaml add filters when first imported."""
     with warnings.catch_warnings():
         yield
 
@@ -209,7 +209,7 @@ def _as_numbers(name: str, labels: list[str]) -> list[float] | None:
 
 
 def _numeric_column(column: pd.Series[Any], numbers: list[float]) -> Any:
-    """`numbers` are in the order of the categories."""
+    """Return a categorical column as numbers. `numbers` are in the order of the categories."""
     import numpy as np
 
     codes = column.cat.codes.to_numpy()

@@ -50,7 +50,7 @@ class GivenObject:
 
     @property
     def plain(self) -> Any:
-        """The list that YAML would have for it; or else, for a level, its label."""
+        """The value as YAML could hold it, with lists for sequences. Failing that, a level's label, or None."""
         is_level = _is_level(self.place)
         if is_level or not _is_array_over(self.value, _LONGEST_LIST):
             with suppress(RecursionError):
@@ -61,7 +61,10 @@ class GivenObject:
 
 
 class Keywords:
-    """`keys` has only what YAML could give, and GivenObjects. `functions` are under the texts that stand for them."""
+    """A study's keyword arguments, read into the form of a study file.
+
+    `keys` has only what YAML could give, and GivenObjects. `functions` are under the texts that stand for them.
+    """
 
     def __init__(self, keywords: Mapping[str, Any]) -> None:
         self.functions: dict[str, GivenObject] = {}
@@ -136,7 +139,7 @@ class Keywords:
         return name in _FOR_BUILTIN_GENERATOR and self._keywords.get("generate") is None
 
     def texts_for(self, function: GivenObject) -> set[str]:
-        """The texts among a function's possible arguments."""
+        """Return the strings among the arguments that a function may get."""
         tables = [self.keys.get("grid") or {}, self.keys.get("constants") or {}, *(self.keys.get("cases") or [])]
         names = {name for table in tables for name in table}
         wanted = {name for name in names if _asks_for(function.value, name)}
@@ -192,7 +195,7 @@ def _as_scalar(value: Any) -> Any:
 
 
 def _in_order(items: Iterable[Any], place: Place) -> list[Any]:
-    """A set is sorted, since its order changes from one Python to the next."""
+    """Return the items as a list. A set is sorted, since its order changes from one Python to the next."""
     values = list(islice(items, _MOST_LEVELS + 1))
     if len(values) > _MOST_LEVELS:
         raise _PLACES.error(place, f"this has more than {_MOST_LEVELS:,} items. Use fewer.")
@@ -215,7 +218,7 @@ def _with_text_keys(mapping: Mapping[Any, Any], place: Place) -> dict[str, Any]:
 
 
 def _as_lists(value: Any, kinds: tuple[type, ...] = (list, tuple, range, np.ndarray)) -> Any:
-    """A copy in which the sequences of those kinds are lists, and NumPy's numbers are Python's."""
+    """Return a copy in which sequences of the given kinds are lists, and NumPy's scalars are Python's."""
     if type(value) is dict:
         return {key: _as_lists(item, kinds) for key, item in value.items()}
     if type(value) not in kinds:
@@ -232,7 +235,7 @@ def _is_plain(value: Any) -> bool:
 
 
 def _as_text_or_lists(value: Any) -> Any:
-    """The built-ins read a scheme or a distribution from the text that makes it."""
+    """Return a value for a built-in, which reads a scheme or a distribution from the text that makes it."""
     value = _as_lists(value)
     if isinstance(value, list):
         return [_as_text_or_lists(item) for item in value]
@@ -243,7 +246,8 @@ def _as_text_or_lists(value: Any) -> Any:
 
 
 def label_of(value: Any) -> str:
-    """
+    """Return the label that a value has as a level or a key.
+
     >>> [label_of(value) for value in ("", 10, np.float64(0.5), True, (5, 10), np.mean)]
     ['', '10', '0.5', 'true', '[5, 10]', 'mean']
     """
@@ -252,7 +256,7 @@ def label_of(value: Any) -> str:
 
 
 def describe(value: Any) -> str:
-    """A few words that stay the same after a restart.
+    """Describe a value in a few words that stay the same after a restart.
 
     >>> describe(np.eye(2)), describe(np.eye(30)), describe(functools.partial(round, ndigits=2))
     ('[[1.0, 0.0], [0.0, 1.0]]', 'a 30 × 30 ndarray', 'round(ndigits=2)')
@@ -268,7 +272,7 @@ def describe(value: Any) -> str:
 
 
 def _telling_words(value: Any) -> str | None:
-    """Words that tell it from others of its kind."""
+    """Return short, stable words that tell a value from others of its type, or None if there are none."""
     if isinstance(value, functools.partial):
         return _as_call(describe(value.func), value.args, value.keywords)
     if type(value).__module__.startswith("scipy.stats"):

@@ -1,4 +1,4 @@
-"""A study holds the function that it was given, and running that function's cell again makes another."""
+"""Refuse a function that has been redefined. A study keeps the old one when a notebook's cell is run again."""
 
 import functools
 import inspect
@@ -43,7 +43,7 @@ def _as_typed(function: FunctionType) -> tuple[Any, ...]:
 
 
 def _functions_in(definition: Any) -> list[FunctionType]:
-    """A function without its decorators, or the methods of a class."""
+    """Return a function without its decorators, or the methods of a class."""
     members = vars(definition).values() if isinstance(definition, type) else [definition]
     unwrapped = [inspect.unwrap(member) for member in members if callable(member)]
     return [function for function in unwrapped if isinstance(function, FunctionType)]

@@ -14,16 +14,19 @@ from leaveout.usercode.pickling import Modules, import_path
 
 
 class Packing:
-    """`file` is the packed study, in `destination`. The study's own paths start from `folder`."""
+    """Writes a study's keys, and pickles its functions and objects, into `destination`.
+
+    `file` is the packed study there. The study's own paths start from `folder`.
+    """
 
     def __init__(self, name: str, keywords: Keywords, folder: Path, destination: Path) -> None:
         self._folder = folder
         self._files = (destination / f"{number}.pickle" for number in count())
         self._modules = Modules(import_path())
         self.definitions: dict[str, Any] = {}
-        """The classes and functions that went whole, by name."""
+        """The classes and functions that were pickled by value, by name."""
         self.originals: dict[Path, Any] = {}
-        """By the file of its parcel, each function and value."""
+        """Each function and value that was pickled, by the file of its pickle."""
         keys = replaced(keywords.keys, GivenObject, self._pack_value)
         functions = {}
         for text, given in keywords.functions.items():

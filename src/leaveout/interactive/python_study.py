@@ -368,7 +368,10 @@ class Study:
 
     @contextmanager
     def _as_file(self, parent: Path | None) -> Iterator[tuple[Path, Path, Packing | None]]:
-        """A file that the workflow can read, and a folder under `parent` that lasts as long as the block."""
+        """Yield a study file that the workflow can read, a scratch folder under `parent`, and the Packing, if any.
+
+        The folder lasts as long as the block.
+        """
         import tempfile
 
         from leaveout.interactive.packing import Packing

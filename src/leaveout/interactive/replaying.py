@@ -1,4 +1,4 @@
-"""One replicate, computed in a child as a job would, and brought to the caller.
+"""Replay one replicate in a child process, as a job would compute it, and bring the result to the caller.
 
 A live function that raises is then called once more in the caller, with the same arguments and random numbers. So its
 own exception arrives with its frames, and a debugger can enter them.
@@ -42,21 +42,24 @@ from leaveout.views.cells import require_label
 
 @dataclass
 class Replayed:
-    """What the child sends back. The bytes are for `unpickled`."""
+    """What the child sends back from a replay. Read its bytes with `unpickled`."""
 
     data: bytes | None = None
     results: dict[str, Any] = field(default_factory=dict)
-    """By method."""
+    """Each method's result, by the method's name."""
     traceback: str = ""
     failed_call: tuple[Path, bytes] | None = None
-    """The parcel of the live function that raised, and its arguments."""
+    """The pickle file of the live function that raised, and the pickled arguments and random states of that call."""
 
 
 # In the child
 
 _callers_path: list[str] = []
 _failed_calls: list[tuple[Exception, Path, bytes]] = []
-"""Each with its error. A batch may have raised for other replicates than the one that is replayed."""
+"""The error, the function's pickle file and the pickled arguments of each call that raised.
+
+There may be several, since a batch may have raised for other replicates than the one that is replayed.
+"""
 
 
 def _recorded(function: Callable[..., Any], parcel_file: Path) -> Callable[..., Any]:
@@ -74,7 +77,7 @@ def _recorded(function: Callable[..., Any], parcel_file: Path) -> Callable[..., 
 def replay(
     send: Send, file: Path, results: Path, where: dict[str, str], replicate: int, path: tuple[str, ...]
 ) -> Replayed:
-    """`where` may choose a method too. `path` is where the caller imports from."""
+    """Replay one replicate. `where` chooses the scenario, and may choose a method. `path` is the caller's sys.path."""
     _callers_path[:] = path
     show_warnings_as_text()
     study = load_packed(file, recorder=_recorded) if file.suffix == SUFFIX else load_study(file)
@@ -128,7 +131,7 @@ def _choose(study: LoadedStudy, where: Mapping[str, str]) -> tuple[int, list[int
 
 class _ForCaller(Pickler):
     def persistent_id(self, value: Any) -> str | None:
-        """The caller has the notebook's classes. cloudpickle would overwrite their methods with copies."""
+        """Pickle the notebook's classes by name. The caller has them, and cloudpickle would overwrite their methods."""
         return value.__name__ if isinstance(value, type) and value.__module__ == "__main__" else None
 
 

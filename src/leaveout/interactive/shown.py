@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 Kind = TypeVar("Kind", Table, Figure)
 
 _PIXELS_AN_INCH = 110
-"""On a notebook's page."""
+"""The resolution at which a notebook shows a figure."""
 
 
 class ResultsTable:

@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 
 
 class Snapshot(Results):
-    """It holds no open file, so it can be pickled. `replicates` are all the rows of replicates.parquet."""
+    """A study's results, held in memory. With no open file, they can be pickled.
+
+    `replicates` are all the rows of replicates.parquet.
+    """
 
     def __init__(self, results: Results, replicates: pd.DataFrame) -> None:
         vars(self).update(vars(results), cells=results.cells, _reader=None)
@@ -47,7 +50,7 @@ class Snapshot(Results):
 
     @property
     def summaries(self) -> list[Summary]:
-        """In the study's order."""
+        """The study's summaries, in the study's order."""
         if self.analysis_record:
             return stored_analysis(self).summaries
         given = dict.fromkeys(cell.labels["summary"] for cell in self.cells)
