@@ -12,7 +12,7 @@ from leaveout.usercode.python import PythonCaller
 from leaveout.usercode.seeds import Streams
 
 Recorder = Callable[[Callable[..., Any], Path], Callable[..., Any]]
-"""Given a function and the file of its parcel, it makes one that records the calls."""
+"""Wraps a function so that its calls are recorded. It gets the function, and the file of its parcel."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class LiveValue(Deferred):
 
     carried: Carried
     plain: Any
-    """The list that YAML would have for it; or else, for a level, its label. This keys its random streams."""
+    """The value as YAML could hold it; failing that, a level's label, or None. This keys its random streams."""
     text: str = field(compare=False)
 
     def __str__(self) -> str:

@@ -37,9 +37,9 @@ class PackedStudy:
     name: str
     folder: Path
     keys: dict[str, Any]
-    """With a text in the place of each function, and a PackedValue for each value that YAML could not hold."""
+    """The study's keys, with a text for each function, and a PackedValue for each value that YAML cannot hold."""
     functions: dict[str, PackedFunction]
-    """By those texts."""
+    """The functions, by the texts that stand for them in `keys`."""
 
     def write(self, folder: Path) -> Path:
         path = folder / f"{self.name}{SUFFIX}"
@@ -48,7 +48,7 @@ class PackedStudy:
 
 
 def load_packed(path: Path, replicates: int | None = None, recorder: Recorder | None = None) -> LoadedStudy:
-    """The user's values are unpickled in a worker, so nothing that they do reaches this process."""
+    """Read a packed study. Its values are unpickled in a worker, so nothing that they do reaches this process."""
     packed: PackedStudy = pickle.loads(path.read_bytes())
     with Worker(_examine) as worker:
 
@@ -83,7 +83,7 @@ def _examine(parcel: Parcel, is_function: bool) -> tuple[Carried, Signature | No
 
 
 def replaced(keys: Any, kind: type, replace: Callable[[Any], Any]) -> Any:
-    """Nested lists and mappings, with something else in the place of each value of a kind."""
+    """Return a copy of nested lists and dicts, with `replace` applied to each value of the type `kind`."""
     if isinstance(keys, dict):
         return {key: replaced(item, kind, replace) for key, item in keys.items()}
     if isinstance(keys, list):

@@ -1,4 +1,4 @@
-"""A live function or value in a file, with the fingerprint of all that it depends on.
+"""A live function or value, pickled to a file, with the fingerprint of all that it depends on.
 
 `Parcel.pack` runs where the value lives. `Parcel.examine` and `Carried.open` run the user's code, and so belong in a
 worker or a job.
@@ -30,24 +30,24 @@ LIVE_CODE = ("live",)
 class Contents(NamedTuple):
     value: Any
     variables: list[tuple[FunctionType | ModuleType, str, Any]]
-    """The global variables that it reaches: the module of each or a function that sees it, its name and its value."""
+    """The global variables that the value reaches, each as (its module or a function that sees it, name, value)."""
     generators: Generators
     definitions: dict[str, Any]
     """The classes and functions that a sample may refer to by name."""
     sources: dict[str, list[str]]
-    """The lines of each cell, for tracebacks."""
+    """The source lines of each notebook cell, for tracebacks."""
 
 
 @dataclass(frozen=True)
 class Parcel:
-    """All that is known of a value before it is unpickled."""
+    """A pickled function or value: its file, and all that is known of it before it is unpickled."""
 
     name: str
     file: Path
     folder: Path
-    """The study's."""
+    """The study's folder."""
     path: tuple[str, ...]
-    """Where its modules are imported from."""
+    """The folders that its modules are imported from."""
     dependencies: Dependencies
 
     @classmethod
@@ -78,7 +78,7 @@ class Parcel:
         return cls(name, file, folder, import_path(), dependencies)
 
     def examine(self) -> tuple[Carried, Any]:
-        """Load it as a job will, to learn what it reads. Gives the value too."""
+        """Load the value as a job will, to learn which files it reads. Return its `Carried`, and the value."""
         listen()
         opened = OpenedFiles()
         with isolated():
@@ -93,7 +93,7 @@ class Parcel:
         return Carried(code, self, tuple(read)), value
 
     def load(self) -> ModuleType:
-        """A module with its `contents`. Like a user's file, it is loaded once in a job, and can be forgotten."""
+        """Unpickle into a module, as `contents`. Like a user's file, it loads once in a job, and can be forgotten."""
         name = f"{SPARE_PREFIX}{fingerprint(str(self.file))}"
         if name not in sys.modules:
             module = ModuleType(name)
@@ -112,7 +112,7 @@ class Parcel:
 
 
 def definitions(walk: Walk, modules: Modules) -> dict[str, Any]:
-    """The classes and functions that no job can import, by name. Of two namesakes, the current one counts."""
+    """Return the walk's classes and functions that no job can import, by name. Of namesakes, the current one wins."""
     functions = [function for function in walk.functions if function.__qualname__.isidentifier()]
     candidates: list[Any] = [*walk.classes, *functions]
     named: dict[str, Any] = {}
@@ -153,7 +153,7 @@ class Carried:
     """The data files that count, among those that the user's modules read as they load."""
 
     def open(self) -> ModuleType:
-        """Raises EditedDuringRun unless what counts in the user's files is as in the fingerprint."""
+        """Load the parcel. Raise EditedDuringRun unless the code that counts in the user's files is as planned."""
         try:
             return self.parcel.load()
         finally:
