@@ -12,7 +12,7 @@ _reported = 0.0
 
 
 def cpu_seconds() -> float:
-    """Of this process, of its children that have ended, and of the programs that still work for it."""
+    """Return the CPU time of this process, of its children that have ended, and of those that still work for it."""
     return time.process_time() + childrens_cpu() + _reported
 
 
@@ -22,13 +22,13 @@ def childrens_cpu() -> float:
 
 
 def count_cpu(seconds: float) -> None:
-    """For a program that goes on running, whose time the system does not yet count as ours."""
+    """Add the CPU time of a program that is still running, which the system does not yet count as ours."""
     global _reported
     _reported += seconds
 
 
 class Stopwatch:
-    """Time by the clock, less that spent waiting for a core. Any other waiting counts, as for a disk or a GPU."""
+    """Measures wall time, less that spent waiting for a core. Any other waiting counts, as for a disk or a GPU."""
 
     def __init__(self) -> None:
         self._queued = _queued_seconds()

@@ -14,7 +14,7 @@ _position = memoryview(bytearray(_LAYOUT.size)).cast("q")
 
 
 def keep_position_in(path: Path) -> None:
-    """Map the position to a file. Noting it then takes no call of the system."""
+    """Keep the position in a memory-mapped file, so that noting it takes no system call."""
     global _position
     path.write_bytes(bytes(_LAYOUT.size))
     with path.open("r+b") as file:
@@ -34,7 +34,7 @@ def note_replicate(replicate: int) -> None:
 
 
 def last_position(path: Path) -> tuple[int, int]:
-    """Return the part's index and the replicate. That is 0 if the part had not yet called a user's function."""
+    """Return the part's index and the replicate. The replicate is 0 if the part had not called a user's function."""
     try:
         return _LAYOUT.unpack(path.read_bytes())
     except (FileNotFoundError, struct.error):  # the job ended before it began

@@ -8,7 +8,7 @@ import numpy as np
 
 @cache
 def this_processor() -> str:
-    """Its architecture, the instructions that NumPy uses on it, and the kernel that NumPy's BLAS has chosen for it.
+    """Describe the processor by its architecture, NumPy's SIMD instructions, and the kernel of NumPy's BLAS.
 
     The model's name is left out, since models that agree in all that give the same bits.
     """

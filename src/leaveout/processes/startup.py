@@ -21,7 +21,10 @@ def has_job_environment() -> bool:
 
 
 def restart_as_a_job() -> None:
-    """Take on a job's environment, so that forks of this process get a job's bits. NumPy reads it only as it loads."""
+    """Restart this command in a job's environment, unless it has that, so that its forks get a job's bits.
+
+    NumPy reads the environment only as it loads.
+    """
     if not has_job_environment():
         signal.pthread_sigmask(signal.SIG_BLOCK, INTERRUPTS)  # they wait for the new Python's `ending_in_one_line`
         os.execve(sys.executable, [sys.executable, "-P", "-m", "leaveout", *sys.argv[1:]], os.environ | JOB_ENVIRONMENT)
@@ -56,7 +59,10 @@ def run_as_a_job(code: str) -> NoReturn:
 
 @contextmanager
 def ending_in_one_line(line: str) -> Iterator[None]:
-    """Ctrl-C and SIGTERM raise KeyboardInterrupt. Whatever error a library makes of that, only the line is printed."""
+    """At Ctrl-C or SIGTERM, raise KeyboardInterrupt in the block, and then print `line` and exit.
+
+    Only the line is printed, whatever error a library makes of the interrupt.
+    """
     received: list[int] = []
 
     def interrupt(number: int, _: object) -> None:
@@ -64,7 +70,10 @@ def ending_in_one_line(line: str) -> Iterator[None]:
         raise KeyboardInterrupt
 
     def end_if_lost(unraisable: "sys.UnraisableHookArgs") -> None:
-        """Python drops an error in a finalizer, of which every import has some. The guards end our groups."""
+        """Exit if the interrupt was raised in a finalizer, where Python drops it. The guards end our groups.
+
+        Every import runs some finalizers.
+        """
         if received and unraisable.exc_type is KeyboardInterrupt:
             print(line, file=sys.__stderr__, flush=True)
             os._exit(128 + received[0])

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable
 
 CAN_FORK = sys.platform == "linux" and hasattr(os, "fork")
-"""macOS has forks too, but its own libraries crash in them."""
+"""Whether workers can be forks. macOS has forks too, but its own libraries crash in them."""
 HAS_GROUPS = hasattr(os, "killpg")
 
 
@@ -19,7 +19,7 @@ def available_cores() -> int:
 
 
 def has_threads() -> bool:
-    """Those of compiled code too. A fork lacks them, and would wait for them for ever."""
+    """Return whether other threads run, even compiled code's. A fork lacks them, and would wait for them for ever."""
     import psutil
 
     try:
@@ -38,7 +38,8 @@ def is_running(pid: int) -> bool:
 
 
 def how_it_ended(code: int) -> str:
-    """
+    """Describe how a process ended, from its exit code.
+
     >>> how_it_ended(-15), how_it_ended(3)
     ('by SIGTERM', 'with code 3')
     """

@@ -24,7 +24,7 @@ from leaveout.processes.groups import GRACE_SECONDS, Fork, Group, Program, tidy_
 from leaveout.processes.system import CAN_FORK, after_fork, how_it_ended
 
 _SECONDS_TO_EXIT = 60
-"""For an idle worker to close its files."""
+"""How long an idle worker is given to close its files and exit."""
 _SECONDS_BETWEEN_LOOKS = 0.5
 
 
