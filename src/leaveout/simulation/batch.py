@@ -26,7 +26,7 @@ class BadBatch(InputError):
 
 
 def _blocks(replicates: range) -> Iterator[tuple[range, range]]:
-    """Each block that has some of the replicates, and the positions of those in it.
+    """Yield each block that holds some of the replicates, with their positions in it.
 
     >>> list(_blocks(range(91, 121)))
     [(range(1, 101), range(90, 100)), (range(101, 201), range(0, 20))]
@@ -40,7 +40,7 @@ def _blocks(replicates: range) -> Iterator[tuple[range, range]]:
 
 @dataclass(frozen=True)
 class BatchGenerator(UserGenerator):
-    """Its call has the argument `size`."""
+    """A user's generator that draws a block of replicates in each call. It takes the argument `size`."""
 
     @property
     def block(self) -> int:
@@ -108,7 +108,7 @@ def _joined_stacks(stacks: list[Stack]) -> Stack:
 @dataclass(frozen=True, kw_only=True)
 class BatchProcedure(UserProcedure):
     scenario: GenerateTask = field(compare=False)
-    """It makes the samples of a block that lie outside the shard."""
+    """The generator's task, which makes the samples of a block that lie outside the shard."""
 
     @property
     def block(self) -> int:
@@ -120,7 +120,10 @@ class BatchProcedure(UserProcedure):
     def _estimate_blocks(
         self, caller: Caller, last_block: dict[range, ByStatistic], samples: Samples, positions: range
     ) -> ByStatistic:
-        """`last_block` keeps its results, since the next replicates that are asked for may lie in it too."""
+        """Compute the whole blocks that cover some positions, and return the results at those positions.
+
+        `last_block` caches the latest block, since the next replicates that are asked for may lie in it too.
+        """
         runs = []
         for block, wanted in _blocks(range(samples.first + positions.start, samples.first + positions.stop)):
             if block not in last_block:
@@ -175,7 +178,7 @@ class BatchProcedure(UserProcedure):
         )
 
     def _stacked(self, samples: list[Any]) -> Any:
-        """A table's columns come as a dict."""
+        """Stack samples along a new first axis. Tables become a dict of stacked columns."""
         first = samples[0]
         try:
             if isinstance(first, Mapping) or hasattr(first, "columns"):
@@ -190,7 +193,7 @@ class BatchProcedure(UserProcedure):
             ) from None
 
     def _columns(self, size: int, value: Any) -> dict[str, dict[str, Values]]:
-        """By statistic, each with a value for every replicate. A matrix gives the statistics 1, 2, …."""
+        """Return a batch's columns by statistic, with a value for each replicate. A matrix gives statistics 1, 2, …."""
         nested = {
             statistic: {name: self._column(size, name, values) for name, values in columns.items()}
             for statistic, columns in by_statistic(value).items()

@@ -29,7 +29,7 @@ def packed_index(parts: list[dict[str, Any]]) -> str:
 
 
 def read_index(reader: parquet.Reader) -> list[dict[str, Any]]:
-    """Return the notes of each part. Releases up to 0.2 wrote none."""
+    """Return the notes of each part that replicates.parquet indexes. Releases up to 0.2 wrote none."""
     if "parts" not in reader.notes:
         return []
     try:
@@ -39,7 +39,7 @@ def read_index(reader: parquet.Reader) -> list[dict[str, Any]]:
 
 
 class _PlainUnpickler(pickle.Unpickler):
-    """It loads numbers, text, containers and arrays, and runs no code, since the file passes between people."""
+    """Loads only numbers, text, containers and arrays, and runs no code, since the file passes between people."""
 
     def find_class(self, module: str, name: str) -> Any:
         is_numpys = module in ("numpy", "numpy._core.multiarray", "numpy._core.numeric")

@@ -34,7 +34,7 @@ class UnfitData(ValueError):
 class UserProcedure(Procedure):
     call: Call
     statistics: list[str]
-    """Those to call the function for, one by one."""
+    """The statistics to call the function for, one by one. Empty if it does not take `statistic`."""
     gives: tuple[str, ...] = ()
     """The methods under which it returns its results, if it gives several."""
     is_timed: bool = False
@@ -70,7 +70,10 @@ class UserProcedure(Procedure):
         return results
 
     def by_given(self, read: Callable[[Any], Any], value: Any) -> dict[str, Any]:
-        """What `read` makes of each method's result, or its Failure. Without `gives`, the one key is ""."""
+        """Apply `read` to each method's result in a returned value, and return the outcomes by method.
+
+        An outcome may be a Failure. Without `gives`, the one key is the empty string.
+        """
         if not self.gives:
             return {"": read(value)}
         values = by_method(value, self.gives)
@@ -83,7 +86,7 @@ class UserProcedure(Procedure):
         return outcomes
 
     def store(self, results: ByStatistic, positions: list[int], statistic: str, outcome: Any, seconds: float) -> None:
-        """The outcome of one call, which is a Failure or comes from `by_given`."""
+        """Put the outcome of one call into `results`. It is a Failure, or comes from `by_given`."""
         place = positions[0] if len(positions) == 1 else positions
         for given in self.gives or [""]:
             part = results[stored_key(given, statistic)]
@@ -134,7 +137,7 @@ class Estimator:
         return joined(runs)
 
     def estimate(self, samples: Samples, positions: range) -> ByStatistic:
-        """Without the time limit."""
+        """Apply the method to the samples at some positions, without the time limit."""
         estimate = self._ready_for(type(samples))
         first = samples.first + positions.start
         self._warning_counts.replicate = first
@@ -191,7 +194,7 @@ class Estimator:
 
     @classmethod
     def _prepared(cls, task: MethodTask, kind: type[Samples]) -> Callable[[Samples], _Timed]:
-        """In the process that makes the timed calls: load all that they need, and give the function for one."""
+        """Load all that the calls need, and return the function for one call. This runs in the timed process."""
         for call in task.procedure.calls:
             call.function.require_unchanged()
         estimator = cls(task, WarningCounts())
@@ -205,7 +208,10 @@ class Estimator:
         return results, self._warning_counts.counts, [call.function.opened for call in self._procedure.calls]
 
     def _require_working(self, start: ByStatistic, count: int) -> None:
-        """`start` begins at replicate 1. A shard may be shorter than the probe, so the rest is tried here."""
+        """Raise UserFunctionError if the method fails on all of the first `PROBE` replicates.
+
+        `start` has the results of the first `count`. A shard may be shorter than the probe, so the rest are tried here.
+        """
         if self._task.may_fail or not self._procedure.is_broken(self._always_failing([start])):
             return
         counted_so_far = self._warning_counts.counts
@@ -248,7 +254,7 @@ def _one_of(samples: Samples, position: int) -> Samples:
 
 
 def _share_out(seconds: float, results: ByStatistic, count: int) -> None:
-    """A built-in method works on many replicates at once, so each gets an equal share of the time."""
+    """Give each replicate an equal share of the time, since a built-in method works on many at once."""
     for estimates in [estimates for estimates in results.values() if estimates.columns]:
         successes = [position for position in range(count) if position not in estimates.errors]
         estimates.store(successes, {SECONDS: seconds / count})

@@ -24,7 +24,7 @@ def is_text(column: Values) -> bool:
 
 
 def as_text(column: Values) -> Values:
-    """A number among text is written out."""
+    """Return a column as text, with None for no value. Numbers are written out."""
     cells = [None if cell is None or cell != cell else str(cell) for cell in column.tolist()]
     return np.array(cells, dtype=object)
 
@@ -37,11 +37,11 @@ def is_missing(column: Values) -> NDArray[np.bool_]:
 class Estimates:
     count: int
     columns: dict[str, Values] = field(default_factory=dict)
-    """Without a value where the replicate failed, or did not give the column."""
+    """The columns, by name. A replicate that failed, or did not give a column, has NaN or None in it."""
     errors: dict[int, str] = field(default_factory=dict)
     """Why replicates failed, by position."""
     first_failure: tuple[int, Failure] | None = None
-    """The position of the method's own first failure, and that in full. It is not stored."""
+    """The position of the method's own first failure, and that failure with its traceback. It is not stored."""
 
     def store(self, positions: int | slice | Sequence[int], values: Mapping[str, float | str | Values]) -> None:
         for name, value in values.items():
@@ -78,11 +78,11 @@ class Estimates:
 
 
 ByStatistic = dict[str, Estimates]
-"""The key is "" for results that belong to no statistic."""
+"""A method's results, by statistic. The key is "" for results that belong to no statistic."""
 
 
 def joined(runs: Sequence[ByStatistic]) -> ByStatistic:
-    """Runs of replicates end to end.
+    """Concatenate the results of consecutive runs of replicates.
 
     A function that raises has not said which statistics it gives, so such a failure counts for all of them.
     """
@@ -104,7 +104,7 @@ def joined(runs: Sequence[ByStatistic]) -> ByStatistic:
 
 
 def stored_key(given: str, statistic: str) -> str:
-    """Where a function gives several methods, their results are stored together, under keys that name the method."""
+    """Return the key under which a statistic is stored. It names the method too, if one function gives several."""
     return f"{given}{_SEPARATOR}{statistic}" if given else statistic
 
 
@@ -113,6 +113,6 @@ def given_of(key: str) -> str:
 
 
 def of_method(stored: Mapping[str, Item], given: str) -> dict[str, Item]:
-    """One method's part of what is stored, by statistic."""
+    """Return the stored items of the method `given`, by statistic."""
     prefix = stored_key(given, "")
     return {key.removeprefix(prefix): item for key, item in stored.items() if key.startswith(prefix)}

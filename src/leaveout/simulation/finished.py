@@ -18,13 +18,13 @@ Notes = dict[str, Any]
 
 
 def part_notes(part: Part, *, is_divisible: bool = True) -> Notes:
-    """What the notes of every stored part have. Some replicates of a divisible part may be used without the rest."""
+    """Return the notes that every stored part has. A divisible part's replicates may be used without the rest."""
     return {"task": part.task.key, "first": part.first, "last": part.last, "is_divisible": is_divisible}
 
 
 @dataclass(frozen=True)
 class Span(Part):
-    """A part that is finished. It is some or all of the stored part that has these `notes`."""
+    """A finished range of replicates: some or all of the stored part that has these `notes`, in the file `path`."""
 
     path: Path
     notes: Notes
@@ -35,16 +35,19 @@ class Span(Part):
 
 
 class Finished:
-    """The parts in some shards, or files of replicates. Those that cannot be read are left out, and in `damaged`."""
+    """An index of the parts stored in some shards or files of replicates.
+
+    Files that cannot be read are left out, and are listed in `damaged`.
+    """
 
     def __init__(self, paths: Iterable[Path]) -> None:
         self.damaged: list[parquet.DamagedFile] = []
         self.parts: dict[Path, list[Notes]] = {}
         self.reader = lru_cache(256)(parquet.Reader)
         self._stored: dict[str, list[tuple[Path, Notes]]] = defaultdict(list)
-        """The parts of each task, by its key."""
+        """The file and the notes of each stored part, by the key of its task."""
         self._reaches: dict[str, list[int]] = {}
-        """For each of those in order, the last replicate that it or an earlier one has."""
+        """The running maximum of the last replicates of a task's sorted parts, for bisection, by the task's key."""
         for path in paths:
             try:
                 self._add(path, _parts_in(self.reader(path)))
@@ -53,14 +56,14 @@ class Finished:
 
     @classmethod
     def whole(cls, paths: Iterable[Path]) -> "Finished":
-        """For a job, which needs every one of its files."""
+        """Index the files of a job, which needs them all. Raise an ExceptionGroup if any are damaged."""
         finished = cls(paths)
         if finished.damaged:
             raise ExceptionGroup("damaged shards", finished.damaged)
         return finished
 
     def expect(self, shard: Shard, path: Path) -> None:
-        """Count a shard as finished that is only planned."""
+        """Count a shard that is only planned as finished."""
         self._add(path, list(map(part_notes, shard.parts)))
 
     def _add(self, path: Path, parts: list[Notes]) -> None:
@@ -70,7 +73,7 @@ class Finished:
             self._reaches.pop(notes["task"], None)
 
     def covers(self, notes: Notes) -> bool:
-        """Whether it has every replicate of the stored part with these notes."""
+        """Return whether these files hold every replicate of the stored part with these notes."""
         reached = notes["first"] - 1
         for _, other in sorted(self._stored.get(notes["task"], []), key=_by_first_replicate):
             fits_whole = other["first"] == reached + 1 and other["last"] <= notes["last"]
@@ -79,7 +82,7 @@ class Finished:
         return bool(reached >= notes["last"])
 
     def stored(self, part: Part) -> Iterator[Span]:
-        """The stored parts of its task that have any of its replicates, in the order of their first ones."""
+        """Yield the stored parts that overlap a part, in the order of their first replicates."""
         key = part.task.key
         stored = self._stored.get(key, [])
         if key not in self._reaches:
@@ -93,7 +96,7 @@ class Finished:
                 yield Span(part.task, notes["first"], notes["last"], path, notes)
 
     def spans(self, part: Part) -> list[Span]:
-        """As much of a part as is finished, in order. Where parts overlap, the one that goes furthest serves."""
+        """Return the finished ranges of a part, in order. Where stored parts overlap, use the one that ends last."""
         waiting = [span for span in self.stored(part) if span.last <= part.last or span.notes["is_divisible"]]
         waiting.reverse()
         spans = []
@@ -112,7 +115,7 @@ class Finished:
         return spans
 
     def gaps(self, parts: Iterable[Part]) -> list[Part]:
-        """What is left to do of some parts."""
+        """Return the ranges of some parts that are not finished."""
         gaps = []
         for part in parts:
             spans = self.spans(part)

@@ -22,7 +22,10 @@ BLOCK = 100
 MOST_NUMBERS = 2**22
 _MOST_REPLICATES = 10_000
 _MOST_USERS_REPLICATES = 2_000
-"""From a user's generator. A piece is read whole, even for a few of its replicates, so small ones waste less."""
+"""The most replicates in a piece from a user's generator.
+
+A piece is read whole, even for a few of its replicates, so small ones waste less.
+"""
 
 # Importing scipy.stats takes longer than most jobs. These have its parameters, and give the same draws as it does.
 DIRECT: dict[str, tuple[list[str], Callable[..., NDArray[Any]]]] = {
@@ -63,7 +66,7 @@ def frozen(population: Population) -> Any:
 
 @dataclass(frozen=True)
 class BuiltinGenerator(Generator):
-    """A population and a size for each group."""
+    """Draws samples from SciPy's distributions, with a population and a size for each group."""
 
     populations: list[Population]
     sizes: list[int]
@@ -83,7 +86,10 @@ class BuiltinGenerator(Generator):
         return max(1, min(BLOCK, MOST_NUMBERS // sum(self.sizes)))
 
     def samples(self, replicates: range, streams: Streams, warning_counts: WarningCounts) -> Iterator[Samples]:
-        """Blocks are drawn whole and then cut, because some distributions change their first draws with the size."""
+        """Yield the samples of the replicates.
+
+        Blocks are drawn whole and then cut, because some distributions change their first draws with the size.
+        """
         n = sum(self.sizes)
         block_size = self.block
         blocks = range((replicates[0] - 1) // block_size, (replicates[-1] - 1) // block_size + 1)
@@ -121,7 +127,10 @@ class UserGenerator(Generator):
 
 
 def require_working_generator(task: GenerateTask, start: Samples) -> None:
-    """`start` begins at replicate 1. A shard may be shorter than the probe, so the rest is tried here."""
+    """Raise UserFunctionError if a setup fails, or a generator fails on all of the first `PROBE` replicates.
+
+    `start` begins at replicate 1. A shard may be shorter than the probe, so the rest are tried here.
+    """
     if task.setup:
         require_working_setup(task, start)
     has_success = any(position not in start.errors for position in range(min(start.count, PROBE)))

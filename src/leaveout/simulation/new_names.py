@@ -14,13 +14,16 @@ from leaveout.simulation.tasks import PROBE, MethodTask
 from leaveout.usercode.protocol import WarningCounts
 
 WATCHED = 100
-"""The replicates on which the verdict rests."""
+"""The number of a scenario's first replicates on which the verdict rests."""
 _STEPS = [(1, 4), (5, 12), (13, 40), (41, WATCHED)]
-"""Few are spent on a method whose names do come again."""
+"""The ranges of replicates to try in turn, so that few are spent on a method whose names do recur."""
 
 
 def require_recurring_names(task: MethodTask, start: ByStatistic) -> None:
-    """`start` has a few results that are at hand. Only if those look wrong does the method run again."""
+    """Raise UserFunctionError if a method gives new names in every replicate.
+
+    `start` has a few results that are at hand. Only if those look wrong does the method run again.
+    """
     if not _count_with_new_names(start):
         return
     warning_counts = WarningCounts()
@@ -38,7 +41,7 @@ def require_recurring_names(task: MethodTask, start: ByStatistic) -> None:
 
 
 def _count_with_new_names(results: ByStatistic) -> int:
-    """How many replicates gave any value, if in each of those most of the names that vary are new. Otherwise 0."""
+    """Return the number of replicates that gave a value, if in each most of the varying names are new. Otherwise 0."""
     columns = [column for estimates in results.values() for column in estimates.columns.values()]
     if not columns:
         return 0

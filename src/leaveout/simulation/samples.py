@@ -37,7 +37,7 @@ _DTYPE_AND_SHAPE = attrgetter("dtype", "shape")
 
 @lru_cache
 def _form(layouts: tuple[tuple[np.dtype[Any], tuple[int, ...]], ...], is_tuple: bool) -> Form:
-    """Most samples have the form of the one before, and NumPy is slow to spell a type."""
+    """Return a Form, from a cache. Most samples have the form of the one before, and NumPy is slow to name a dtype."""
     dtypes, shapes = zip(*layouts, strict=True)
     return Form(tuple(dtype.str for dtype in dtypes), shapes, is_tuple)
 
@@ -70,7 +70,7 @@ class Stack:
 
     @classmethod
     def of(cls, first: int, arrays: list[NDArray[Any]], *, is_tuple: bool) -> Stack:
-        """From arrays whose first axis is the replicate."""
+        """Make a stack from arrays whose first axis is the replicate."""
         form = Form(tuple(array.dtype.str for array in arrays), tuple(array.shape[1:] for array in arrays), is_tuple)
         rows = [array.reshape(len(array), -1) for array in arrays]
         return cls(first, form, np.concatenate(rows, axis=1, dtype=np.float64))
@@ -83,7 +83,7 @@ class Stack:
         return Stack(self.first + start, self.form, self.values[start:stop])
 
     def sample(self, position: int) -> Any:
-        """A copy of its own."""
+        """Return a copy of one sample, in its original dtypes."""
         arrays = [array[position, ...].astype(dtype) for array, dtype in self._typed_arrays]
         return tuple(arrays) if self.form.is_tuple else arrays[0]
 
@@ -95,13 +95,13 @@ class Stack:
 
 @dataclass
 class Pickles:
-    """Samples of any other kind; None where the generator failed."""
+    """Samples that do not fit a Stack, each pickled. A blob is None where the generator failed."""
 
     first: int
     blobs: list[bytes | None]
     errors: dict[int, str] = field(default_factory=dict)
     first_failure: Failure | None = None
-    """In full. It is not stored."""
+    """The generator's first failure, with its traceback. It is not stored."""
 
     @property
     def count(self) -> int:

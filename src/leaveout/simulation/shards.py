@@ -33,7 +33,7 @@ _SAMPLE_TYPES = {
 
 
 def write_shard(shard: Shard, inputs: Iterable[Path], path: Path) -> None:
-    """`inputs` are the files that hold what its parts need."""
+    """Compute a shard, and write it to `path`. `inputs` are the files of the samples and setups that it needs."""
     finished = Finished.whole(inputs)
     attach_setups([setup for part in shard.parts for setup in part.code.setups.values()], finished)
     if shard.method:
@@ -47,7 +47,7 @@ def write_shard(shard: Shard, inputs: Iterable[Path], path: Path) -> None:
 
 
 class _Meter:
-    """Where a part is made, and how long that takes."""
+    """Measures the time that a part takes, and notes the processor that computes it."""
 
     def __init__(self) -> None:
         self._processor = this_processor()
@@ -64,7 +64,10 @@ class _Meter:
 
 @dataclass
 class _WarningsByReplicate(WarningCounts):
-    """The generator's warnings are stored with each sample, since a method's shard may have any range of them."""
+    """Counts a generator's warnings by replicate.
+
+    They are stored with each sample, since a method's shard may have any range of the samples.
+    """
 
     waiting: dict[int, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
 
@@ -73,7 +76,10 @@ class _WarningsByReplicate(WarningCounts):
         self.waiting[replicate or self.replicate][message] += count
 
     def take(self, samples: Samples) -> dict[int, str]:
-        """As JSON, by position. Those of a block that starts before the samples go to the first."""
+        """Remove and return the warnings of some samples, as JSON, by position.
+
+        Those of a block that starts before the samples go to the first sample.
+        """
         taken: dict[int, Counter[str]] = defaultdict(Counter)
         for replicate in [replicate for replicate in self.waiting if replicate < samples.first + samples.count]:
             taken[max(0, replicate - samples.first)] += self.waiting.pop(replicate)
@@ -109,7 +115,7 @@ def _write_samples(part: Part, writer: parquet.Writer) -> Notes:
 
 
 def read_samples(finished: Finished, part: Part, warning_counts: WarningCounts | None = None) -> Iterator[Samples]:
-    """`warning_counts` gets the warnings that the generator gave on these replicates."""
+    """Yield a part's stored samples. `warning_counts` gets the warnings that the generator gave on them."""
     for span in finished.all_of(part):
         if "value" in span.notes:  # a setup in the index of replicates.parquet
             yield read_setup(span.path, span.notes["value"])
@@ -132,7 +138,7 @@ def read_samples(finished: Finished, part: Part, warning_counts: WarningCounts |
 
 
 def attach_setups(setups: Iterable[Setup], finished: Finished) -> None:
-    """Have the setups that are among these shards read their values from them."""
+    """Have each setup that is finished read its value from its file, and not compute it again."""
     for setup in setups:
         part = Part(setup.task, 1, 1)
         if finished.spans(part):
@@ -177,7 +183,7 @@ def bytes_of(results: ByStatistic) -> int:
 
 
 def _start_and_rest(part: Part) -> list[Part]:
-    """The names that a user's function gives are looked at before its results can grow large."""
+    """Split a user's function's part after `WATCHED` replicates, to check its names before the results grow large."""
     return part.split([part.first - 1 + WATCHED]) if part.code.calls else [part]
 
 
@@ -189,7 +195,7 @@ def _is_uniform(results: ByStatistic) -> bool:
 
 
 def _store_estimates(shard: Shard, results: list[tuple[ByStatistic, Notes]], path: Path) -> None:
-    """The notes of a part have each statistic's row group, its columns, and those of them that are text."""
+    """Write a shard of estimates. A part's notes give each statistic's row group, columns and text columns."""
     types = {"message": pa.string()}
     for estimates in [estimates for result, _ in results for estimates in result.values()]:
         for name, column in estimates.columns.items():

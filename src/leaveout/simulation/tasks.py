@@ -21,7 +21,7 @@ from leaveout.usercode.protocol import Call, Crash, Deferred, WarningCounts
 from leaveout.usercode.seeds import Streams
 
 PROBE = 20
-"""A function that raises on all of a scenario's first replicates, this many, has a bug."""
+"""The number of a scenario's first replicates that test a function. One that raises on all of them has a bug."""
 
 
 class Code:
@@ -34,7 +34,7 @@ class Code:
 
     @property
     def block(self) -> int:
-        """It works on this many replicates at once, so a cut within such a block wastes work."""
+        """The number of replicates that it works on at once. A cut within such a block wastes work."""
         return 1
 
     @property
@@ -44,7 +44,7 @@ class Code:
 
     @property
     def setups(self) -> dict[str, Setup]:
-        """Those that its functions ask for."""
+        """The setups that its functions ask for, by parameter."""
         arguments = {name: value for call in self.calls for name, value in call.arguments.items()}
         return {name: value for name, value in arguments.items() if isinstance(value, Setup)}
 
@@ -93,11 +93,11 @@ class GenerateTask:
     generator: Generator
     labels: dict[str, str] = field(compare=False)
     study: str | None = field(compare=False)
-    """What a user types for the study, if it has a file."""
+    """The study's name or path as a user would type it, or None if it has no file."""
     setup: str = ""
-    """For a setup, its name. That is made and stored as the one sample of a generator of its own."""
+    """The name of the setup, if the task makes one. A setup is stored as the one sample of its own generator."""
     attempt: int = 0
-    """How often its function's stored replicates were put out of use. It changes the key, and no number."""
+    """How often `--again` has named its function. That changes the task's key, and no number."""
 
     @cached_property
     def key(self) -> str:
@@ -105,7 +105,7 @@ class GenerateTask:
 
     @property
     def of_scenario(self) -> str:
-        """For a message: " of n=10", or nothing in a study without factors."""
+        """The scenario in a message, as " of n=10". Empty in a study without factors."""
         return f" of {described(self.labels)}" if self.labels else ""
 
     def streams(self, *who: str) -> Streams:
@@ -123,7 +123,7 @@ class GenerateTask:
             raise UserFunctionError(f"{what}\n\n{self.replay_advice(crash.replicate)}") from None
 
     def replay_advice(self, replicate: int = 1, method: MethodTask | None = None) -> str:
-        """The end of a message about a function that never works: a method, or else the generator or a truth."""
+        """Return advice on how to replay a failure: of `method` if given, and otherwise of the generator or a truth."""
         labels = self.labels | (method.labels if method else {})
         name = method.gives[0] if method and not method.is_truth else None
         command = replay_command(self.study, labels, name, replicate)
@@ -138,7 +138,7 @@ class Setup(Deferred):
 
     task: GenerateTask
     read: Callable[[], Samples] | None = field(compare=False, default=None)
-    """From its shard, in a job that has that. Elsewhere, as in `replay`, it is made on the spot."""
+    """Reads the value from its shard, in a job that has that. Elsewhere, as in `replay`, `fetch` computes it."""
 
     def fetch(self) -> Any:
         (call,) = self.task.generator.calls
@@ -170,11 +170,11 @@ class MethodTask:
     """The names of the methods that it gives results for."""
     may_fail: bool = field(compare=False, default=False)
     labels: dict[str, str] = field(compare=False, default_factory=dict)
-    """Of the options that the method varies."""
+    """The labels of the options that the method varies."""
     clashes: dict[str, str] = field(compare=False, default_factory=dict)
-    """For each name that a column may not have, the error that says so."""
+    """The error message for each name that a column may not have."""
     attempt: int = 0
-    """As for a `GenerateTask`."""
+    """How often `--again` has named its function. That changes the task's key, and no number."""
 
     @cached_property
     def key(self) -> str:
@@ -197,7 +197,7 @@ class MethodTask:
 
 
 def replay_command(study: str | None, labels: Mapping[str, str], method: str | None, replicate: int) -> str:
-    """For the shell; or for Python, if the study has no file."""
+    """Return the command that replays a replicate: for the shell, or for Python if the study has no file."""
     where = {name: label for name, label in labels.items() if label}
     if study is None:
         return f"study.replay(method={method!r}, replicate={replicate}, where={where!r})"
@@ -247,16 +247,16 @@ class Part:
 
     @property
     def setups(self) -> list[Part]:
-        """Those that its function asks for."""
+        """The parts of the setups that its function asks for."""
         return [Part(setup.task, 1, 1) for setup in self.code.setups.values()]
 
     @property
     def needs(self) -> list[Part]:
-        """What its job reads."""
+        """The parts that its job reads: the setups, and for a method the samples."""
         return [self.samples, *self.setups] if self.method else self.setups
 
     def split(self, ends: Iterable[int]) -> list[Part]:
-        """Cut after each of these replicates that it has."""
+        """Split the part after each of the replicates `ends` that lies inside it."""
         inside = sorted({end for end in ends if self.first <= end < self.last})
         return [Part(self.task, before + 1, last) for before, last in pairwise([self.first - 1, *inside, self.last])]
 
@@ -267,7 +267,10 @@ class Shard:
 
     parts: list[Part]
     round: int = 0
-    """Of `solve`. Snakemake makes no file twice in one run, and a later round may need deleted samples again."""
+    """The round of `solve`, which goes into the key.
+
+    Snakemake makes no file twice in one run, and a later round may need deleted samples again.
+    """
     minutes: int | None = None
     """A time limit for its job, if its function has been timed."""
 
@@ -288,7 +291,7 @@ class Shard:
 
     @property
     def method(self) -> MethodTask | None:
-        """As in its first scenario. A shard of samples or of setups has none."""
+        """The method's task in the first scenario. A shard of samples or of setups has none."""
         return self.parts[0].method
 
     @property

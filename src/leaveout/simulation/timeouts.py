@@ -19,7 +19,7 @@ Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
 _workers: list[Worker] = []
-"""At most one. It is kept from scenario to scenario, with all that it has loaded and compiled."""
+"""The one worker, if there is one. It is kept from scenario to scenario, with all that it has loaded and compiled."""
 
 
 def close_worker() -> None:
@@ -34,7 +34,10 @@ at_exit(close_worker)
 def limited(
     prepare: Callable[[], Callable[[Item], Answer]], items: Iterable[Item], seconds: float
 ) -> Iterator[Answer | None]:
-    """`map`, with None for a call that took too long. `prepare` gives the function, and is not on the clock."""
+    """Yield a function's answer for each item, or None for a call that took over `seconds`.
+
+    `prepare` returns the function, and is not timed.
+    """
     import cloudpickle
 
     pickled = cloudpickle.dumps(prepare)
@@ -80,7 +83,10 @@ def _call(item: Any) -> Any:
 
 @cache
 def _stop_the_clock_for_imports() -> None:
-    """Python has no public hook for the end of an import. Every first import, however made, goes through this one."""
+    """Leave imports out of the time limit.
+
+    Python has no public hook for the end of an import. Every first import, however made, calls `_find_and_load`.
+    """
     machinery: Any = vars(importlib)["_bootstrap"]
     find_and_load = machinery._find_and_load
 
@@ -98,7 +104,7 @@ def _stop_the_clock_for_imports() -> None:
 
 @cache
 def _stop_the_clock_for_numba() -> None:
-    """It holds a lock while it compiles, or reads what it has compiled."""
+    """Leave numba's compiling out of the time limit. It holds a lock while it compiles, or reads compiled code."""
     from numba.core import event
 
     pauses: list[AbstractContextManager[None]] = []
