@@ -12,9 +12,9 @@ from typing import Any
 _IDLE = {"NOP", "EXTENDED_ARG", "PUSH_NULL", "NOT_TAKEN"}
 """Instructions that come and go with the layout of the source."""
 _SAME_AS = {"LOAD_METHOD": "LOAD_ATTR", "LOAD_FAST_BORROW": "LOAD_FAST"}
-"""Python picks between these by the layout, or by whether an import stands in the same cell."""
+"""Instructions that count as others. Python picks by the layout, or by whether an import is in the same cell."""
 _ON_A_VARIABLE = re.compile("(?:LOAD|STORE)_FAST")
-"""From Python 3.13 on, two such instructions become one if they are on one line."""
+"""Matches a load or store of a local variable. From Python 3.13 on, two on one line become one instruction."""
 _NOT_CODE = {"__doc__", "__firstlineno__"}
 _KIND = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS | inspect.CO_GENERATOR | inspect.CO_COROUTINE
 _JUMPS = {*dis.hasjrel, *dis.hasjabs}
@@ -89,10 +89,10 @@ class ReferencedNames:
         self.globals: set[str] = set()
         self.variables: set[str] = set()
         self.names: set[str] = set()
-        """Its globals and its attributes."""
+        """The names of the globals and the attributes that the code uses."""
         self.texts: set[str] = set()
         self.imports: set[str] = set()
-        """As statements."""
+        """The code's imports, each as a statement."""
         for code in with_nested(function):
             self._add(code)
 

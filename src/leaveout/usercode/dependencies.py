@@ -32,7 +32,7 @@ _NUMBERS = {type(None), bool, int, float, complex}
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _REFLECTIVE_FUNCTIONS = {"globals", "eval", "exec", "__import__"}
 _REFLECTIVE_ATTRIBUTES = {"modules", "__globals__", "f_globals", "__subclasses__", "import_module"}
-"""Code that uses one of these, or of those functions, can reach a variable without naming it."""
+"""Attributes through which code can reach a variable without naming it, as through `_REFLECTIVE_FUNCTIONS`."""
 _BOOKKEEPING = {
     *("__doc__", "__module__", "__dict__", "__weakref__", "__firstlineno__", "__slotnames__", "_abc_impl"),
     *("__builtins__", "__loader__", "__spec__", "__file__", "__cached__", "__warningregistry__"),
@@ -44,7 +44,7 @@ Namespace = dict[str, Any]
 
 
 class Unpicklable(ValueError):
-    """The message names the value and the cure."""
+    """A value that cannot be sent to the jobs. The message names the value and the cure."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Dependencies:
     """What a walk found, without the values themselves."""
 
     digests: dict[str, str]
-    """Of each variable, by its file and its name."""
+    """The hash of each variable's value, by its file and its name."""
     sources: Sources
     statements: str
     """The fingerprint of the statements that count in those files."""
@@ -80,7 +80,7 @@ class _Variable(NamedTuple):
     namespace: Namespace
     name: str
     trail: tuple[str, ...]
-    """The names that lead to it, its own last."""
+    """The chain of names that leads to the variable, with its own last."""
 
 
 class Walk:
@@ -97,10 +97,10 @@ class Walk:
         self._unstable: Collection[str] = ()
         self._hash = hashlib.sha256()
         self._seen: dict[int, tuple[int, Any]] = {}
-        """By identity: its position, and the value itself, which keeps that identity from being used again."""
+        """The position and the value of each object seen, by `id`. Holding the value keeps its id from reuse."""
         self._trail: tuple[str, ...] = ()
         self._labels: dict[int, str] = {}
-        """Of each namespace, by its identity."""
+        """The label of each namespace, such as its file, by its `id`."""
         self._waiting: dict[str, _Variable] = {}
         self._digests: dict[str, str] = {}
         self._sources = Sources(modules.users_folders)
@@ -108,7 +108,7 @@ class Walk:
         self._texts = set(settings)
         self._is_opaque = False
         self.functions: dict[FunctionType, ReferencedNames] = {}
-        """The user's own."""
+        """The user's own functions that were reached, each with the names in its code."""
         self.classes: list[type] = []
         self.homes: set[str] = set()
         """The modules that define those functions and classes."""
@@ -118,13 +118,16 @@ class Walk:
         """The random generators, each with the name of its variable."""
 
     def from_value(self, value: Any, name: str) -> Dependencies:
-        """Of a notebook's function or value. Raises Unpicklable if that could not be sent to a job."""
+        """Return the dependencies of a notebook's function or value. Raise Unpicklable if no job could be sent it."""
         self._trail = (name,)
         self._digests[""] = self._digest(value)
         return self._finish()
 
     def from_file(self, module: ModuleType, name: str, unstable: Collection[str]) -> Dependencies:
-        """Of a function in a file that has just loaded. The `unstable` variables differ from one load to the next."""
+        """Return the dependencies of a function in a file that has just loaded.
+
+        The `unstable` variables differ from one load to the next.
+        """
         self._is_in_file = True
         self._unstable = unstable
         self._await(vars(module), [name])
@@ -155,7 +158,7 @@ class Walk:
         return Path(file).absolute() if is_run and isinstance(file, str) and Path(file).is_file() else None
 
     def _await(self, namespace: Namespace, names: Iterable[str]) -> None:
-        """Put some global variables on the list of those to add."""
+        """Queue some global variables, for `_add_variables` to hash."""
         if id(namespace) not in self._labels:
             file = self._file_of(namespace)
             label = portable(str(file), self._folder) if file else str(namespace.get("__name__"))
@@ -169,7 +172,7 @@ class Walk:
                 self._waiting.setdefault(key, _Variable(namespace, name, (*self._trail, name)))
 
     def _await_actions(self, path: Path) -> None:
-        """Await what a file's top-level statements use, as `DIGITS` in `getcontext().prec = DIGITS`."""
+        """Queue the variables that a file's top-level statements use, as `DIGITS` in `getcontext().prec = DIGITS`."""
         module = loaded_module(path)
         if module and path.suffix == ".py":
             names = [node for action in actions(path) for node in ast.walk(action) if isinstance(node, ast.Name)]
@@ -177,7 +180,7 @@ class Walk:
             self._await(vars(module), {name.id for name in names} - stored)
 
     def _add_variables(self) -> None:
-        """Add the awaited variables, and those that they lead to, in an order that no hash seed changes."""
+        """Hash the queued variables, and those that they lead to, in an order that no hash seed changes."""
         while self._waiting or self._await_named_in_texts():
             key = min(self._waiting)
             namespace, name, self._trail = self._waiting.pop(key)
@@ -198,7 +201,7 @@ class Walk:
                 self._digests[key] = digest
 
     def _await_named_in_texts(self) -> bool:
-        """Await what a model's formula, or `eval`, could look up. Return whether any of that is new."""
+        """Queue the variables that a model's formula, or `eval`, could look up. Return whether any are new."""
         names = {name for text in self._texts for name in names_in_text(text)}
         if any("~" in text for text in self._texts) or any(map(_is_reflective, self.functions.values())):
             names.update(filter(str.isidentifier, self._texts))
@@ -285,7 +288,7 @@ class Walk:
             self._add(item)
 
     def _add_set(self, items: set[Any] | frozenset[Any]) -> None:
-        """Each item by itself, since their order changes from one Python to the next."""
+        """Hash each item by itself and sort the hashes, since a set's order changes from one Python to the next."""
         seen_before = len(self._seen)
         digests = []
         for item in items:
@@ -342,7 +345,7 @@ class Walk:
                 self._add_attribute(name, value)
 
     def _await_referenced(self, function: FunctionType) -> None:
-        """Await the global variables that one of the user's functions names, and add the modules that it imports."""
+        """Queue the global variables that one of the user's functions names, and add the modules that it imports."""
         referenced = ReferencedNames(function.__code__)
         namespace = function.__globals__
         file = self._file_of(namespace)
@@ -384,7 +387,7 @@ class Walk:
         self._trail = outer
 
     def _add_module(self, module: ModuleType) -> None:
-        """One of the user's own counts by all its variables."""
+        """Add one of the user's own modules, which counts by all its variables."""
         if module.__name__ == "__main__":
             raise self._refusal("which is the whole notebook or script. Use its variables by their own names.")
         self.homes.add(module.__name__)
@@ -401,7 +404,7 @@ class Walk:
             self._sources.add(file, is_whole=True)  # such as the user's own compiled module
 
     def _add_submodules(self) -> None:
-        """After `import package.part`, a function's variable holds only the package."""
+        """Add the loaded submodules that the code names. After `import a.b`, a variable holds only the package."""
         names = {name for referenced in self.functions.values() for name in referenced.names}
         parents = list(self._packages)
         for parent in parents:  # the list grows
@@ -421,7 +424,7 @@ def _is_reflective(referenced: ReferencedNames) -> bool:
 
 
 def _contents(cell: Any) -> list[Any]:
-    """A variable of the enclosing function may have no value yet."""
+    """Return a closure cell's value in a list, or an empty list if the enclosing function has not yet set it."""
     with suppress(ValueError):
         return [cell.cell_contents]
     return []
@@ -433,7 +436,7 @@ def _reduction(value: Any) -> Any:
 
 
 def _content(value: Any) -> Any:
-    """What counts in an object whose pickle also shows how it was built, or what it has been used for."""
+    """Return what to hash for an object whose pickle also shows how it was built or used. None for any other."""
     package = type(value).__module__.partition(".")[0]
     if value is os.environ:  # only the variables that the code names count
         return "the environment"

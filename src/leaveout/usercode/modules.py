@@ -19,10 +19,10 @@ from leaveout.processes.groups import at_exit
 
 _STANDARD_LIBRARY = Path(io.__file__).parent
 SPARE_PREFIX = "_study_"
-"""For the module of a file whose own name is taken."""
+"""The prefix of the module name for a file whose own name is taken."""
 
 ON_FORGETTING: list[Callable[[], None]] = []
-"""What makes other processes forget the users' files too."""
+"""The functions that `forgetting` calls, to make other processes forget the users' files too."""
 
 
 class ProcessSettings(NamedTuple):
@@ -58,7 +58,7 @@ def _folder() -> str:
 
 
 def import_file(path: Path, study_folder: Path) -> ModuleType:
-    """The file as a module that can import its neighbours, and those of the study file."""
+    """Import a file as a module that can import its neighbours, and those of the study file."""
     if module := loaded_module(path):
         return module
     # Python takes cached bytecode for current if the size and the second match, and would miss a quick edit.
@@ -92,7 +92,7 @@ def _spare_name(path: Path) -> str:
 
 @contextmanager
 def loading(module: ModuleType) -> Iterator[None]:
-    """Keep with the module what the block sets for its process, and then undo it."""
+    """Load a module in the block: record the process settings that it leaves, and then restore the usual ones."""
     # Every job loads the file anew, and what it draws as it loads must be the same in all.
     np.random.seed(0)  # noqa: NPY002
     random.seed(0)
@@ -137,19 +137,19 @@ at_exit(lambda: _close_files_in(_users_modules))  # a fork exits without Python'
 
 
 def settings_of(module: ModuleType) -> ProcessSettings:
-    """Those that the module had once it was loaded."""
+    """Return the process settings that a module had once it was loaded, or else the present ones."""
     return _settings_by_module.get(module) or ProcessSettings.now()
 
 
 def _dotted_names(path: Path) -> list[str]:
-    """Those under which another file may have imported it."""
+    """Return the module names under which another file may have imported a file."""
     module = path.parent if path.stem == "__init__" else path.with_suffix("")
     parts = module.parts[1:]
     return [".".join(parts[start:]) for start in range(len(parts))]
 
 
 def use_compiled_cache(folder: Path) -> None:
-    """Where numba keeps its compiled code from now on.
+    """Have numba keep its compiled code in this folder from now on.
 
     numba notices an edit only in a function's own file, and would run the old code of a helper in another.
     """
@@ -159,7 +159,7 @@ def use_compiled_cache(folder: Path) -> None:
 
 
 def users_folders() -> tuple[str, ...]:
-    """Those on the import path that hold no installed packages."""
+    """Return the folders on the import path that hold no installed packages."""
     return tuple(folder for folder in dict.fromkeys(sys.path) if folder and not is_installed(folder))
 
 
@@ -196,6 +196,6 @@ def forgetting() -> Iterator[None]:
 
 
 def _location(module: ModuleType) -> str:
-    """Its file, or the folder of a package without one. Asking a lazy module for an attribute would load it."""
+    """Return a module's file, or a package's folder. It reads `__dict__`, since getattr would load a lazy module."""
     attributes = getattr(module, "__dict__", {})
     return str(attributes.get("__file__") or next(iter(attributes.get("__path__", [])), ""))

@@ -28,14 +28,14 @@ _SYSTEM = {Path(prefix, name) for prefix in _PREFIXES for name in ("bin", "dev",
 _SYSTEM |= {PACKAGE, *(Path(os.environ.get("HOME", "/"), name) for name in (".cache", ".config"))}
 _FILE_NAME = re.compile(r"[^\0\n]{1,300}\.[A-Za-z]\w{0,9}")
 _TICK = 0.02
-"""The seconds by which the clock of files may lag."""
+"""The seconds by which the times of files may lag behind the clock."""
 
 _watching: list[OpenedFiles] = []
 
 
 @cache
 def listen() -> None:
-    """Start to see what Python opens. That cannot be undone, so only a process of leaveout's own may call this."""
+    """Install the audit hook that sees opened files. It cannot be removed, so only leaveout's own processes may."""
     sys.addaudithook(_on_event)
 
 
@@ -66,7 +66,7 @@ class OpenedFiles:
 
     def clear(self) -> None:
         self.read: dict[str, float] = {}
-        """By path, when the file had last been written as it was first opened."""
+        """The modification time of each file that was read, as of its first opening, by path."""
         self.written: set[str] = set()
         self.named: set[str] = set()
         """The files that a text in the code, or an argument of a program, names."""
@@ -95,7 +95,7 @@ class OpenedFiles:
             self.named.update(map(os.path.abspath, filter(os.path.isfile, paths)))
 
     def data(self) -> list[Path]:
-        """The user's files among them. One that was written since the start is the code's own output, and no data."""
+        """Return the user's data files among those seen. One written since the start is the code's own output."""
         paths = []
         for name in sorted({*self.read, *self.named} - self.written):
             path = Path(name)
@@ -114,7 +114,7 @@ class OpenedFiles:
 
 
 def _write_time(path: str) -> float:
-    """0 for a file that is not there."""
+    """Return a file's modification time, or 0 if it is missing."""
     try:
         return os.stat(path).st_mtime  # noqa: PTH116
     except (OSError, ValueError):
@@ -122,7 +122,7 @@ def _write_time(path: str) -> float:
 
 
 def file_content(path: Path) -> str:
-    """The fingerprint of a file; or nothing if it is not there, which a function can tell too."""
+    """Return a file's fingerprint, or an empty string if it is missing, which a function can tell too."""
     try:
         return code_or_content(path)
     except OSError:
@@ -138,11 +138,11 @@ class FileRecord:
     """
 
     folder: Path
-    """The study's, from which the paths start."""
+    """The study's folder, to which the paths are relative."""
     places: tuple[Path, ...]
 
     def entries(self, code: str) -> set[tuple[str, str]]:
-        """Each path, with its content."""
+        """Return the path and the hash of each file that the function with the fingerprint `code` has read."""
         entries: set[tuple[str, str]] = set()
         for file in (file for place in self.places for file in place.glob(f"{code}.*.json")):
             try:
@@ -152,7 +152,7 @@ class FileRecord:
         return entries
 
     def current(self, code: str) -> str:
-        """The fingerprint to which the files' present content leads.
+        """Return a function's fingerprint, given the present content of the files that it has read.
 
         While they are as the function first read them it keeps its own, so the first run's shards stay valid.
         """
@@ -161,7 +161,7 @@ class FileRecord:
         return self.current(fingerprint(code, changed)) if changed else code
 
     def add(self, code: str, paths: Collection[Path]) -> None:
-        """Raises EditedDuringRun if an earlier job read another content."""
+        """Record the files that a function has read. Raise EditedDuringRun if an earlier job read other content."""
         if not paths:
             return
         contents = {portable(str(path), self.folder): file_content(path) for path in paths}

@@ -1,4 +1,4 @@
-"""What travels to a job by name, and what travels whole. cloudpickle does the work, with a few more rules."""
+"""Which functions and classes are pickled by name, and which by value. cloudpickle does it, with a few more rules."""
 
 import functools
 import importlib
@@ -42,7 +42,7 @@ class Modules:
         self._importable: dict[str, bool] = {}
 
     def is_package(self, name: str) -> bool:
-        """Whether it is installed, and not the user's own."""
+        """Return whether a module is installed, and not the user's own."""
         top = name.partition(".")[0]
         module = sys.modules.get(top)
         if module is None or top == "__main__":
@@ -53,7 +53,7 @@ class Modules:
         return top == "leaveout" or is_installed(str(location))
 
     def is_importable(self, name: str) -> bool:
-        """Whether a job that imports it gets the same module. A notebook, a script or a test is not."""
+        """Return whether a job that imports a module gets the same one. A notebook, a script or a test fails that."""
         if name not in self._importable:
             self._importable[name] = self._look_for(name)
         return self._importable[name]
@@ -87,7 +87,7 @@ class Modules:
 
 
 def global_generator(name: str) -> Any:
-    """The one behind the functions of `np.random` or of `random`."""
+    """Return the global generator behind the functions of `np.random` ("numpy") or of `random`."""
     return np.random.mtrand._rand if name == "numpy" else random.random.__self__  # type: ignore[attr-defined]
 
 
@@ -103,7 +103,7 @@ def _dispatching(registry: dict[type, Callable[..., Any]]) -> Any:
 
 
 def special_reduction(value: Any, modules: Modules) -> tuple[Any, ...] | None:
-    """How to make a value again, where cloudpickle would fail or do the wrong thing."""
+    """Return a pickle reduction for a value on which cloudpickle would fail or do the wrong thing, or else None."""
     # SciPy's distributions hold NumPy's global generator. A copy of it would not be seeded before each call.
     for name in ("numpy", "random"):
         if value is global_generator(name):
@@ -139,9 +139,9 @@ class _Variables(NamedTuple):
 
 
 class LoadedPickler(Pickler):
-    """Carries the functions of the user's modules as they are loaded, into the modules that a job imports.
+    """Pickles the functions of the user's modules as they are loaded, to unpickle into the modules of a job.
 
-    They leave their variables behind, for the caller to carry. Use it within `carried_whole` of those modules.
+    Their global variables are left out, for the caller to pickle. Use it within `carried_whole` of those modules.
     """
 
     def reducer_override(self, value: Any) -> Any:
@@ -157,7 +157,7 @@ class LoadedPickler(Pickler):
 
 @contextmanager
 def carried_whole(names: Iterable[str]) -> Iterator[None]:
-    """Within the block, cloudpickle carries what these modules define, and not only its name."""
+    """Within the block, have cloudpickle pickle what these modules define by value, and not by name."""
     new_names = (set(names) & sys.modules.keys()) - cloudpickle.list_registry_pickle_by_value() - {"__main__"}
     modules = [sys.modules[name] for name in new_names if vars(sys.modules[name]).get("__name__") == name]
     for module in modules:

@@ -30,20 +30,20 @@ _OF_THE_MACHINE = re.compile(r"(SLURM|LEAVEOUT|PYTHON|CUDA)\w*|\w*_THREADS|TMPDI
 
 
 def environment_variables(texts: Iterable[str]) -> dict[str, str]:
-    """The values of those that some texts name, but for the ones that differ from one job or machine to the next."""
+    """Return the environment variables that some texts name, without those that differ between jobs or machines."""
     return {name: os.environ[name] for name in sorted({*texts} & {*os.environ}) if not _OF_THE_MACHINE.fullmatch(name)}
 
 
 @dataclass(frozen=True)
 class Signature:
     parameters: dict[str, bool]
-    """In order, each with whether it must be given."""
+    """The parameters in order, each with whether it is required."""
     takes_any: bool
     """Whether it takes arguments of any name, as with `**kwargs`."""
     bound: frozenset[str] = frozenset()
     """The parameters that already have their values, as from `functools.partial`."""
     positional: tuple[str, ...] = ()
-    """Those that can be given only by position."""
+    """The parameters that can be given only by position."""
     is_first_by_position: bool = True
 
 
@@ -54,7 +54,7 @@ class UserFunction(ABC):
     """The fingerprint of all that it depends on."""
     signature: Signature = field(compare=False)
     record: FileRecord | None = field(compare=False, default=None, kw_only=True)
-    """Where its jobs say which data files it has read."""
+    """The record of the data files that its jobs have read."""
     opened: OpenedFiles = field(compare=False, default_factory=OpenedFiles, kw_only=True)
     """The files that its calls have opened in this job."""
 
@@ -69,12 +69,12 @@ class UserFunction(ABC):
 
     @property
     def imports(self) -> set[str]:
-        """Those that its jobs import, whether it uses them or not."""
+        """The installed modules that its jobs import, whether it uses them or not."""
         return set()
 
     @property
     def sources(self) -> dict[Path, str]:
-        """The content of each file that its fingerprint was taken from."""
+        """The hash of each file that its fingerprint was taken from."""
         return {}
 
     @property
@@ -83,11 +83,11 @@ class UserFunction(ABC):
         return ()
 
     def with_record(self, record: FileRecord) -> UserFunction:
-        """The function with a fingerprint that also covers the data files that it has been seen to read."""
+        """Return the function with a fingerprint that also covers the data files that it has been seen to read."""
         return replace(self, code=record.current(self.code), record=record)
 
     def file_contents(self) -> dict[str, str]:
-        """By name, the content of its sources and of the data files that it has been seen to read."""
+        """Return the hashes of its source files and of the data files that it has been seen to read, by name."""
         contents = {path.name: content for path, content in self.sources.items()}
         return contents | dict(sorted(self.record.entries(self.code) if self.record else ()))
 
@@ -98,7 +98,7 @@ class UserFunction(ABC):
 
     @property
     def seeding_advice(self) -> str:
-        """How a function in its language gets random numbers that can be repeated."""
+        """Advice on how a function in its language gets random numbers that can be repeated."""
         return "Ask for the argument `rng` and draw from that, not from np.random.default_rng()."
 
     def require_givable(self, arguments: dict[str, Any]) -> None:  # noqa: B027
@@ -134,7 +134,7 @@ class Deferred(ABC):
 
 
 def as_written(value: Any) -> Any:
-    """A study's value as YAML would have it. One from Python, such as an array, says what stands for it."""
+    """Return a study's value as YAML would have it. An object from Python, such as an array, has that as `plain`."""
     return getattr(value, "plain", value)
 
 
@@ -195,11 +195,11 @@ class ForeignValue:
 
     @abstractmethod
     def to_python(self) -> Any:
-        """As data: arrays, DataFrames, dicts and the like."""
+        """Convert the value to Python data: arrays, DataFrames, dicts and the like."""
 
     @abstractmethod
     def to_result(self) -> Any:
-        """As what a Python method would return for the same columns."""
+        """Convert the value to what a Python method would return for the same columns."""
 
 
 def in_python(value: Any) -> Any:
@@ -207,7 +207,7 @@ def in_python(value: Any) -> Any:
 
 
 class Request(NamedTuple):
-    """One call. `replicate` picks its random numbers."""
+    """The arguments that change from call to call. `replicate` picks the call's random numbers."""
 
     replicate: int
     data: Any = None
@@ -219,7 +219,10 @@ Item = TypeVar("Item")
 
 
 def in_groups(items: Iterable[Item], size: int = CALLS_A_GROUP) -> Iterator[list[Item]]:
-    """A step that is taken for several calls in a row stays in the processor's cache, and takes half the time."""
+    """Yield the items in lists of up to `size`.
+
+    A step that is taken for several calls in a row stays in the processor's cache, and takes half the time.
+    """
     waiting = iter(items)
     while group := list(islice(waiting, size)):
         yield group
@@ -237,7 +240,7 @@ class Caller(ABC):
     """Calls a function in one scenario."""
 
     seconds = 0.0
-    """How long the call took whose value was yielded last."""
+    """The duration of the call whose value was yielded last."""
 
     @abstractmethod
     def values(self, requests: Iterable[Request]) -> Iterator[Any | Failure]:
@@ -272,7 +275,7 @@ class Failure:
 
     @classmethod
     def of(cls, error: BaseException) -> Failure:
-        """Running out of memory or disk is the machine's fault, and stops the job instead."""
+        """Return the failure for an exception. Lack of memory or disk is the machine's fault, and is raised again."""
         if isinstance(error, MemoryError) or is_disk_full(error):
             raise error
         text = one_line(error)
@@ -292,7 +295,7 @@ def one_line(message: object) -> str:
 
 
 def users_traceback(error: BaseException) -> str:
-    """Without the frames that lead to the user's code."""
+    """Format an error's traceback, without leaveout's frames that lead to the user's code."""
     frames = error.__traceback__
     while frames and frames.tb_frame.f_code.co_filename.startswith(str(PACKAGE)):
         frames = frames.tb_next
@@ -302,9 +305,9 @@ def users_traceback(error: BaseException) -> str:
 @dataclass
 class WarningCounts:
     counts: dict[str, list[int]] = field(default_factory=dict)
-    """By message: how many there were, and the replicate of the first."""
+    """The count of each message, and the replicate that first gave it."""
     replicate: int = 1
-    """The one that is being computed."""
+    """The replicate that is being computed."""
 
     def add(self, message: str, count: int = 1, replicate: int | None = None) -> None:
         if message not in self.counts:

@@ -59,7 +59,7 @@ Generators = list[tuple[str, Any]]
 """The random generators that a function reaches, each with the name of its variable."""
 
 _walked: WeakKeyDictionary[ModuleType, dict[str, tuple[Dependencies, Generators]]] = WeakKeyDictionary()
-"""For the functions of each loaded file, by their fingerprints: what they reached before their first call."""
+"""What each function reached before its first call, by its loaded module and its fingerprint."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Origin:
     study_folder: Path
     name: str
     settings: frozenset[str]
-    """The texts among its possible arguments."""
+    """The strings among the arguments that the function may get."""
     unstable: frozenset[str] = frozenset()
     """The variables that differ from one load to the next, such as a time or a temporary folder."""
 
@@ -86,7 +86,7 @@ class PythonFunction(UserFunction):
     origin: Origin = field(compare=False)
     dependencies: Dependencies = field(compare=False)
     read: dict[Path, str] = field(compare=False)
-    """The content of each data file that is read as it loads."""
+    """The hash of each data file that is read as the function's file loads."""
 
     def __str__(self) -> str:
         return f"{self.origin.path.name}:{self.name}"
@@ -111,7 +111,11 @@ class PythonFunction(UserFunction):
         self._load()  # the samples may be of the file's own classes
 
     def require_unchanged(self) -> None:
-        """The values are compared as the file loads. Later a call may have changed them, so they wait for an edit."""
+        """Raise EditedDuringRun unless the function's code and values are those of the fingerprint.
+
+        The values are compared as the file loads. Later a call may have changed them, so they are compared again only
+        if a file has been edited.
+        """
         is_first_load = not any(map(loaded_module, self.dependencies.sources.contents))
         try:
             self._load()
@@ -246,7 +250,10 @@ class PythonCaller(Caller):
 
 
 def _by_position(signature: Signature, data_parameter: str | None) -> tuple[str, ...]:
-    """The data go by position where they can, since a decorator may know the first parameter by another name."""
+    """Return the parameters to give by position.
+
+    The data go by position where they can, since a decorator may know the first parameter by another name.
+    """
     first_parameter = next(iter(signature.parameters), "")
     if signature.is_first_by_position and data_parameter == first_parameter:
         return signature.positional or (first_parameter,)
@@ -274,7 +281,7 @@ def _is_required(parameter: inspect.Parameter) -> bool:
 
 
 def inspect_function(path: Path, name: str, study_folder: Path, settings: frozenset[str]) -> PythonFunction:
-    """Import a function to learn its signature and its fingerprint. This runs the user's code: use a helper."""
+    """Import a function to learn its signature and its fingerprint. This runs the user's code: use a worker."""
     listen()
     origin = Origin(path, study_folder, name, settings)
     first = _load_alone(origin)
@@ -307,7 +314,7 @@ def _load_alone(origin: Origin) -> PythonFunction:
 
 
 def data_read_on_loading(opened: OpenedFiles, dependencies: Dependencies) -> dict[Path, str]:
-    """The content of each file that was read as a function loaded, but for its code."""
+    """Return the hash of each file that was read as a function loaded, other than its source files."""
     paths = [path for path in opened.data() if path not in dependencies.sources.contents]
     return {path: file_content(path) for path in paths}
 

@@ -46,7 +46,7 @@ def as_returned(value: Any) -> Returned:
 
 
 def by_statistic(value: Any) -> dict[str, dict[str, Any]]:
-    """The statistics and columns of a result, with its values as they are."""
+    """Split a result into columns by statistic, and leave its values as they are."""
     if value is None:
         raise TypeError("the function returned None. Return a number, or a mapping such as {'estimate': 1.5}.")
     mapping = _as_mapping(value)
@@ -63,7 +63,7 @@ def by_statistic(value: Any) -> dict[str, dict[str, Any]]:
 
 
 def by_method(value: Any, methods: Sequence[str]) -> Mapping[Any, Any]:
-    """The result of a function that gives several methods, under their names."""
+    """Return a result as a mapping by method, for a function that gives several. Raise TypeError if it is not one."""
     mapping = _as_mapping(value)
     if mapping is None or not any(method in mapping for method in methods):
         raise TypeError(f"the function returned {value!r:.60}. With `gives`, return a mapping of {listed(methods)}.")
@@ -71,12 +71,12 @@ def by_method(value: Any, methods: Sequence[str]) -> Mapping[Any, Any]:
 
 
 def _is_vector(value: Any) -> bool:
-    """An array of one number is that number."""
+    """Return whether a value is a 1-D array of several items. An array of one number counts as that number."""
     return isinstance(value, np.ndarray) and value.ndim == 1 and len(value) > 1
 
 
 def _by_position(columns: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """Arrays give the statistics 1, 2, …. A single value beside them holds for all."""
+    """Split arrays into the statistics 1, 2, …. A single value beside them holds for all."""
     lengths = {len(cell) for cell in columns.values() if _is_vector(cell)}
     if len(lengths) > 1:
         raise TypeError(f"the function returned arrays of lengths {listed(sorted(lengths))}. Give them one length.")
@@ -116,7 +116,7 @@ def _as_cell(name: str, value: Any) -> float | str:
 
 
 def as_column(name: str, values: Any) -> NDArray[Any]:
-    """The values of many replicates: floats, or objects where there is text among them."""
+    """Return many replicates' values as an array of floats, or of objects where there is text among them."""
     array = np.asanyarray(values)
     if array.dtype.kind in "biuf":
         return np.ma.filled(array.astype(np.float64), np.nan)

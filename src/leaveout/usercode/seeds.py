@@ -10,7 +10,7 @@ import numpy as np
 
 
 class Streams:
-    """Those of one scenario, for one user of random numbers: the generator, the truth, or a method by name."""
+    """The random streams of one scenario, for one consumer: the generator, a setup, the truth, or a named method."""
 
     def __init__(self, seed: int, factors: Mapping[str, Any], *who: str) -> None:
         text = json.dumps([seed, _canonical(factors), who], sort_keys=True)
@@ -34,7 +34,7 @@ class Streams:
 
 
 def _canonical(value: Any) -> Any:
-    """10 and 10.0 are one value. A value that JSON cannot hold says what stands for it."""
+    """Return a value as it keys a stream: 10.0 as 10, and an object that JSON cannot hold as its `plain`."""
     value = getattr(value, "plain", value)
     if isinstance(value, dict):
         return {key: _canonical(item) for key, item in value.items()}

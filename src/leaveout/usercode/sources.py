@@ -20,7 +20,7 @@ class Sources:
 
     folders: Sequence[str]
     contents: dict[Path, str] = field(default_factory=dict)
-    """Of each file, as it was read."""
+    """The hash of each file, as it was read."""
     whole: set[Path] = field(default_factory=set)
     """The files in which every statement counts. In the others only the `actions` do."""
     modules: dict[str, Path] = field(default_factory=dict)
@@ -55,7 +55,7 @@ class Sources:
         return installed
 
     def fingerprint(self) -> str:
-        """Of the statements that count, as the files now have them."""
+        """Return the fingerprint of the statements that count, as the files now have them."""
         counted = [code_or_content(path) for path in self.whole]
         counted += [fingerprint(list(map(ast.dump, found))) for found in map(actions, self.imports) if found]
         return fingerprint(sorted(counted))
