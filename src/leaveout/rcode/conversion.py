@@ -19,7 +19,7 @@ _QUIET_BIT = np.uint64(1 << 51)
 _NA_DOUBLE = np.array(_NA_BITS, np.uint64).view(np.float64)
 _ARRAY_KINDS = (wire.LOGICAL, wire.INTEGER, wire.DOUBLE, wire.COMPLEX, wire.CHARACTER)
 _SECONDS = {"secs": 1.0, "mins": 60.0, "hours": 3600.0, "days": 86400.0, "weeks": 604800.0}
-"""In each unit of a difftime. R picks the unit by the size of the values."""
+"""The seconds in each unit of a difftime. R picks the unit by the size of the values."""
 _KIND_NAMES = {wire.CLOSURE: "a function", wire.CALL: "a formula or a call", wire.ENVIRONMENT: "an environment"}
 
 
@@ -27,7 +27,7 @@ _KIND_NAMES = {wire.CLOSURE: "a function", wire.CALL: "a formula or a call", wir
 
 
 def from_r(value: RObject) -> Any:
-    """R has no single values, so a plain vector of length one becomes one."""
+    """Convert an R object to Python data. R has no scalars, so a plain vector of length one becomes a scalar."""
     classes = value.attribute("class")
     if value.kind == wire.NULL:
         return None
@@ -104,7 +104,7 @@ def _times(counts: NDArray[Any], dtype: str) -> NDArray[Any]:
 
 
 def row_names(frame: RObject) -> list[str] | None:
-    """None where R only numbers the rows."""
+    """Return a data frame's row names, or None where R only numbers the rows."""
     names = frame.attributes["row.names"]
     return names.items if names.kind == wire.CHARACTER else None
 
@@ -124,7 +124,10 @@ def _frame_from_r(frame: RObject) -> Any:
 
 
 def to_r(value: Any) -> RObject:
-    """A single whole number becomes a double, as it is when typed in R, where integers overflow at 2^31."""
+    """Convert Python data to an R object.
+
+    A single whole number becomes a double, as it is when typed in R, where integers overflow at 2^31.
+    """
     pandas = sys.modules.get("pandas")
     if value is None:
         return RObject(wire.NULL)
@@ -181,7 +184,7 @@ def _is_missing(item: Any) -> bool:
 
 
 def _from_items(items: list[Any]) -> RObject:
-    """A vector if they are single values of one kind, and otherwise a list."""
+    """Convert items to an R vector if they are scalars of one kind, and otherwise to an R list."""
     is_missing = np.array([_is_missing(item) for item in items], bool)
     known = [item for item in items if not _is_missing(item)]
     kinds = set(map(_kind_of, known)) or {bool}
@@ -205,7 +208,7 @@ def _require_exact(number: int) -> None:
 
 
 def _vector(array: NDArray[Any]) -> RObject:
-    """Of a 1-D array, which may be masked."""
+    """Convert a 1-D array, which may be masked, to an R vector."""
     kind = array.dtype.kind
     if kind == "f" and type(array) is np.ndarray:
         return RObject(wire.DOUBLE, array)  # the usual case, quickly
@@ -254,7 +257,7 @@ def _column_to_r(column: Any) -> RObject:
 
 
 def _frame_to_r(frame: Any) -> RObject:
-    """An index with a name becomes a column. Unique texts become the row names."""
+    """Convert a DataFrame to R. A named index becomes a column, and a unique one of non-integers the row names."""
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
     is_labelled = frame.index.dtype.kind not in "iu" and frame.index.is_unique

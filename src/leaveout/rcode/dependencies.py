@@ -15,7 +15,7 @@ from leaveout.rcode.wire import RObject
 _REFLECTION = {"get", "get0", "mget", "dynGet", "getFunction", "getAnywhere", "match.fun", "ls", "objects", "lsf.str"}
 _REFLECTION |= {"eval", "evalq", "eval.parent", "globalenv", ".GlobalEnv", "topenv", "as.environment", "eapply"}
 _REFLECTION |= {"source", "sys.source"}
-"""A function that uses one of these can reach a variable without naming it."""
+"""The R functions through which code can reach a variable without naming it."""
 _TEXT_BUILDERS = {"paste", "paste0", "sprintf", "glue", "str_c", "sub", "gsub", "tolower", "toupper"}
 _CALLERS_BY_TEXT = {"do.call", "call", "as.name", "as.symbol", "exec", "sym", "as.formula", "formula", "reformulate"}
 _CALLERS_BY_TEXT |= {"apply", "lapply", "sapply", "vapply", "mapply", "tapply", "Map", "outer", "aggregate", "glm"}
@@ -24,14 +24,14 @@ _WORD = re.compile(r"[\w.]+")
 
 @dataclass(frozen=True)
 class Description:
-    """Of a value or a statement, as helper.R's `describe` gives it."""
+    """The hash of an R value or statement, and what it refers to, as helper.R's `describe` gives them."""
 
     digest: str
-    """Empty if a part of it, such as a pointer, cannot be hashed."""
+    """The hash. Empty if some of the value, such as a pointer, cannot be hashed."""
     names: frozenset[str]
     texts: frozenset[str]
     needed: frozenset[str]
-    """Packages, as in `library(survival)` or `lme4::lmer`."""
+    """The packages that it needs, as in `library(survival)` or `lme4::lmer`."""
     optional: frozenset[str]
     """Packages whose presence it tests."""
 
@@ -64,7 +64,7 @@ def reached_variables(names: set[str], settings: Iterable[str], variables: Mappi
 
 
 def generics_of(name: str) -> list[str]:
-    """Those of which a function could be a method.
+    """Return the generics of which a function with this name could be an S3 method.
 
     >>> generics_of("as.data.frame.fit")
     ['as', 'as.data', 'as.data.frame']

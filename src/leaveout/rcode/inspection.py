@@ -19,7 +19,7 @@ from leaveout.usercode.protocol import Signature, environment_variables, one_lin
 _SAFE_TO_SHARE = ("Matrix", "survival", "nlme", "mgcv", "lme4")
 """Packages that are slow to load and start no threads, and so are loaded before a fork."""
 _SETTINGS = "the settings of R"
-"""Stands among the variables for the options, the kind of generator and the attached packages."""
+"""The name of a stand-in variable for R's options, its kind of generator and its attached packages."""
 
 
 @dataclass(frozen=True)
@@ -27,16 +27,16 @@ class Inspection:
     fingerprint: str
     signature: Signature
     versions: dict[str, str]
-    """Of the packages that it needs, by name. That of `base` is R's."""
+    """The version of each package that the function needs, by name. That of `base` is R's."""
     named_packages: tuple[str, ...]
     shared_packages: tuple[str, ...]
-    """Those that its template loads."""
+    """The packages that R's template process loads before it forks a session for the function."""
     contents: dict[Path, str]
-    """Of its files of code, and of its packages' descriptions."""
+    """The hash of each of its source files, and of its packages' DESCRIPTION files."""
     read: dict[Path, str]
-    """The content of each data file that is read as it loads."""
+    """The hash of each data file that is read as the function's file loads."""
     texts: frozenset[str]
-    """Those in its code and its values."""
+    """The strings in its code and its values."""
 
 
 def load(session: Session, path: Path, packages: Iterable[str] = ()) -> Answer:
@@ -69,7 +69,7 @@ class RFile:
         self._session.close()
 
     def _reload(self) -> dict[str, Description]:
-        """Gives the variables of the load before."""
+        """Load the file in a new session, and return the variables of the load before."""
         before = self._variables
         self.close()
         self._load()
@@ -169,7 +169,10 @@ class RFile:
         return Signature(parameters, takes_any)
 
     def _installed(self, parts: list[Description]) -> dict[str, list[str]]:
-        """For each package that these need: its DESCRIPTION file, its version, and perhaps its build."""
+        """Return the DESCRIPTION file, the version and perhaps the build of each package that `parts` use.
+
+        Raise ValueError if one that they need is not installed.
+        """
         needed = {package for part in parts for package in part.needed}
         optional = {package for part in parts for package in part.optional}
         answer = self._session.ask("installed", texts(needed | optional))

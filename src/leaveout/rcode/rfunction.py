@@ -37,15 +37,15 @@ from leaveout.usercode.protocol import (
 from leaveout.usercode.seeds import Streams
 
 _STATE_BYTES = 624 * 4
-"""Of R's Mersenne Twister."""
+"""The size of the state of R's Mersenne Twister."""
 _STATE_HEADER = struct.pack(">ii", 10403, 624)
-"""As in .Random.seed: R's default kinds of generator, and the position in the state."""
+"""The start of .Random.seed: R's default kinds of generator, and the position in the state."""
 # The size of a chunk of requests, with their answers.
 _MOST_REQUESTS = 250
 _MOST_BYTES = 2**22
 
 _sessions: dict[tuple[Path, str, str], Session] = {}
-"""Each function has one of its own, in which its file is loaded."""
+"""The R session of each function, in which its file is loaded, by file, name and fingerprint."""
 ON_FORGETTING.append(end_sessions)
 
 
@@ -53,7 +53,7 @@ ON_FORGETTING.append(end_sessions)
 class RFunction(UserFunction):
     path: Path = field(compare=False)
     settings: frozenset[str] = field(compare=False)
-    """The texts among its possible arguments."""
+    """The strings among the arguments that the function may get."""
     inspection: Inspection = field(compare=False)
 
     @classmethod
@@ -74,7 +74,7 @@ class RFunction(UserFunction):
 
     @property
     def versions(self) -> dict[str, str]:
-        """Of R, and of the packages that are no part of it."""
+        """The versions of R, and of the function's packages that are no part of R."""
         version = self.inspection.versions["base"]
         packages = {f"{name} (R)": other for name, other in self.inspection.versions.items() if other != version}
         return {"R": version, **packages}
@@ -102,7 +102,10 @@ class RFunction(UserFunction):
         warm_up(self.inspection.shared_packages)
 
     def require_unchanged(self) -> None:
-        """This loads it first, so that no edit can fall between the check and the loading."""
+        """Raise EditedDuringRun unless the function is that of the fingerprint.
+
+        It is loaded first, so that no edit can fall between the check and the loading.
+        """
         try:
             self.session()
         except UserFunctionError:
@@ -172,7 +175,7 @@ class RCaller(Caller):
                 yield request.failure or self._value(next(outcomes))
 
     def _arguments(self) -> list[RObject]:
-        """What all the calls share, in the order of the helper's `call_each`."""
+        """Return the arguments that all the calls share, in the order of `call_each` in helper.R."""
         plain = {}
         stored = {}
         for name, value in self._call.arguments.items():
@@ -249,7 +252,7 @@ class RCaller(Caller):
 
 
 def _failure(notes: Notes, function: RFunction) -> Failure:
-    """Running out of memory is the machine's fault, and stops the job instead."""
+    """Return the failure for an error in R. Lack of memory is the machine's fault, and raises MemoryError."""
     (text,) = notes["error"]
     if text.startswith(("cannot allocate", "vector memory", "memory exhausted")):
         raise MemoryError(text)

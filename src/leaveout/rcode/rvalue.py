@@ -31,12 +31,12 @@ class RValue(ForeignValue):
         return _result(unserialize(self.serialized))
 
     def equals(self, other: "RValue") -> bool:
-        """But for functions and environments, whose bytes change as R compiles them."""
+        """Compare two values, but not the functions and environments in them, whose bytes change as R compiles."""
         return _is_same(unserialize(self.serialized), unserialize(other.serialized))
 
 
 def for_r(value: Any) -> bytes:
-    """Any value, serialized."""
+    """Serialize any value in R's format."""
     return value.serialized if isinstance(value, RValue) else serialize(to_r(value))
 
 
@@ -71,7 +71,7 @@ def _result(value: RObject) -> Any:
 
 
 def _matrix_result(matrix: Any, value: RObject) -> Any:
-    """Without names for its rows, it is a batch, or has the statistics 1, 2, …."""
+    """Convert a matrix to a result. Without row names, it is a batch, or has the statistics 1, 2, …."""
     rows, columns = [axis.items for axis in value.attribute("dimnames")] or [(), ()]
     if not columns:
         return matrix
@@ -93,7 +93,7 @@ def _items(vector: RObject) -> Any:
 
 
 def _names(vector: RObject) -> list[str]:
-    """Also of a matrix with one column."""
+    """Return the names of a vector, or the row names of a matrix with one column."""
     if "dimnames" not in vector.attributes:
         return vector.attribute("names")
     return list(vector.attribute("dimnames")[0].items)
@@ -122,9 +122,9 @@ def _list_result(value: RObject) -> dict[str, Any]:
 
 
 def _item_result(item: RObject, *, is_column: bool = False) -> Any:
-    """In `list(slope = coef(fit)[2])`, the name of the one number says nothing.
+    """Convert one item of a returned list. In `list(slope = coef(fit)[2])`, the one number's name is dropped.
 
-    But a fit that has only an intercept is one of several that a selection of variables may give.
+    A column's lone "(Intercept)" keeps its name: such a fit is one of several that variable selection may give.
     """
     if item.kind == wire.DOUBLE and len(item.items) == 1 and not item.attributes:
         return item.items.item()  # the usual case, quickly
@@ -137,7 +137,7 @@ def _item_result(item: RObject, *, is_column: bool = False) -> Any:
 
 
 def _by_statistic(statistics: list[str], columns: dict[str, Any]) -> dict[str, Any]:
-    """A single value holds for every statistic."""
+    """Regroup columns by statistic. A single value holds for every statistic."""
     rows: dict[str, dict[str, Any]] = {statistic: {} for statistic in statistics}
     for name, column in columns.items():
         if isinstance(column, np.ndarray) and column.shape == (len(statistics),):

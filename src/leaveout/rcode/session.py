@@ -36,19 +36,19 @@ _ANSWER_HEADER = struct.Struct("=3d")
 _MOST_TEMPLATES = 4
 _SECONDS_TO_START = 600
 _SECONDS_TO_QUIT = 1
-"""For an idle R to remove its temporary folder."""
+"""How long an idle R is given to remove its temporary folder and quit."""
 _SECONDS_BETWEEN_LOOKS = 0.25
 _LAST_WORDS = 2000
 """Characters of R's output that are kept, to explain a crash."""
 _AFTER_THE_CAUSE = "\nTraceback:\n"
-"""What R prints from here on is long, and is left to the log."""
+"""The marker after the cause of a crash. What R prints from there on is long, and is left to the log."""
 
 
 class SessionEnded(Exception):
     """R crashed, or the user's code ended it. The message is the last that it printed."""
 
     finished_calls = 0
-    """Of those that it was last asked for."""
+    """The number of calls that R had finished in its last request."""
 
 
 class _Spool:
@@ -56,7 +56,7 @@ class _Spool:
 
     def __init__(self) -> None:
         self.writer = tempfile.NamedTemporaryFile()  # noqa: SIM115
-        """Close this once R has it. The file then goes when the last process lets go of it."""
+        """The end that R writes to. Close it once R has it: the file then goes when the last process lets go of it."""
         self.reader = io.FileIO(self.writer.name, opener=_open_temporary)
 
 
@@ -65,7 +65,10 @@ def _open_temporary(path: str, flags: int) -> int:
 
 
 class _Rscript(Program):
-    """The helper, with some packages loaded. It answers each invitation with a fork, or else the first by itself."""
+    """An Rscript process that runs helper.R, with some packages loaded.
+
+    It answers each invitation with a fork. Where there are no forks, it answers the first by itself.
+    """
 
     def __init__(self, packages: tuple[str, ...]) -> None:
         # A profile could change the numbers, and no fingerprint would know.
@@ -80,7 +83,7 @@ class _Rscript(Program):
 
     @property
     def is_running(self) -> bool:
-        """A fork of ours cannot wait for it."""
+        """Whether R is running. In a fork of ours, which cannot wait for it, that goes by its process id."""
         return self.poll() is None if self.is_open else is_running(self.popen.pid)
 
     def invite(self, port: int, password: str) -> None:
@@ -110,7 +113,7 @@ def warm_up(packages: tuple[str, ...]) -> None:
 
 
 def _template_with(packages: tuple[str, ...]) -> _Rscript:
-    """The running one that has loaded these packages, or a new one."""
+    """Return the running template R that has loaded these packages, or start one."""
     template = _templates.pop(packages, None)
     if template is None or not template.is_running:
         template = _Rscript(packages)
@@ -167,7 +170,7 @@ class Session:
     def __init__(self, packages: tuple[str, ...] = ()) -> None:
         self._rscript = _template_with(packages) if CAN_FORK else _Rscript(packages)
         self._group: Group | None = None if CAN_FORK else self._rscript
-        """That of a fork is known once it has connected."""
+        """The session's process group. That of a fork is known only once it has connected."""
         self._sockets: list[socket.socket] = []
         self._is_idle = False
         self._progress_marks = b""
@@ -193,7 +196,7 @@ class Session:
         self._group = self._group or Group(int(pid))
 
     def _accept(self, listener: socket.socket, password: str) -> socket.socket:
-        """Any program on this machine may connect, and only our R knows the password."""
+        """Accept R's connection. Any program on this machine may connect, but only our R knows the password."""
         deadline = time.monotonic() + _SECONDS_TO_START
         while self._rscript.is_running and time.monotonic() < deadline:
             try:
@@ -270,7 +273,10 @@ class Session:
         return bytes(data)
 
     def _finished_calls(self) -> int:
-        """R sends a dot for each, and a bar with each answer. Waiting for the dots would cost more than the calls."""
+        """Return how many calls of the current request R has finished.
+
+        R sends a dot for each, and a bar with each answer. Waiting for the dots would cost more than the calls.
+        """
         with contextlib.suppress(OSError):
             self._progress_marks = (self._progress_marks + self._progress.recv(2**16)).rpartition(b"|")[2]
         return len(self._progress_marks)

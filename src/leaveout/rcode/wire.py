@@ -22,7 +22,7 @@ _REPEATED, _TO_BE_REPEATED = 243, 244
 _PERSISTENT, _PACKAGE, _NAMESPACE = range(247, 250)
 _NIL, _REFERENCE = 254, 255
 _SINGLETONS = {241, 242, 250, 251, 252, 253}
-"""Such as the global environment."""
+"""The type codes of objects that are written without any content, such as the global environment."""
 
 _IS_OBJECT = 1 << 8
 _HAS_ATTRIBUTES = 1 << 9
@@ -49,7 +49,7 @@ class RObject:
 
     @property
     def fields(self) -> dict[str, RObject]:
-        """Of a named list."""
+        """The items of a named list, by name."""
         return dict(zip(self.attribute("names"), self.items, strict=True))
 
 
