@@ -11,7 +11,7 @@ PARTIAL = ".partial"
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """A temporary path, which takes the place of `path` once the block has ended and the data are on disk."""
+    """Yield a temporary path, which replaces `path` once the block has ended and the data are on disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
     try:

@@ -13,7 +13,7 @@ class InputError(ValueError):
 
 
 class EditedDuringRun(InputError):
-    """Going on would store new results under an old name."""
+    """Code or data changed during a run. Going on would store new results under an old fingerprint."""
 
     @classmethod
     def of(cls, what: object, cure: str = "Run the study again.") -> "EditedDuringRun":
@@ -29,7 +29,7 @@ def is_disk_full(error: BaseException) -> bool:
 
 
 def system_fault(error: BaseException) -> str | None:
-    """The path, the cause and the cure, if the system has refused us a file."""
+    """Return a message with the path, the cause and the cure, if the system has refused access to a file."""
     if not (isinstance(error, OSError) and error.filename and error.errno in (errno.EACCES, errno.EPERM, errno.EROFS)):
         return None
     return f"{error.filename}: {error.strerror}. Change the permissions of that file or its folder, or work elsewhere."

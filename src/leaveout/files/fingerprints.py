@@ -22,14 +22,14 @@ BYTECODE = PACKAGE / "__pycache__"
 
 # The parts of leaveout that decide a shard's numbers. A release that leaves them alone keeps those shards.
 SHARD_CODE = ("files", "usercode", "simulation")
-"""Streams, calls and storage: all that the shards of users' own functions rest on."""
+"""The packages for streams, calls and storage: all that the shards of users' own functions rest on."""
 BUILTIN_CODE = ("formula", "resampling", "methods")
 LIBRARY_CODE = ("formula", "resampling", "summaries")
-"""For a user's function that imports leaveout."""
+"""The packages that count for a user's function that imports leaveout."""
 
 
 def fingerprint(*parts: Any) -> str:
-    """Of plain values and dataclasses. A field with `compare=False` does not count."""
+    """Return a short hash of plain values and dataclasses. A field with `compare=False` does not count."""
     text = json.dumps(parts, default=_as_plain_value)
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 
@@ -47,7 +47,7 @@ def _as_plain_value(value: Any) -> Any:
 
 
 def content(path: Path) -> str:
-    """Of a file's bytes, or of the names and bytes of a folder's files."""
+    """Return a short hash of a file's bytes, or of the names and bytes of a folder's files."""
     if path.is_dir():
         return fingerprint([(file.relative_to(path).as_posix(), content(file)) for file in _files(path, set())])
     with path.open("rb") as opened:
@@ -55,7 +55,7 @@ def content(path: Path) -> str:
 
 
 def portable(text: str, folder: Path) -> str:
-    """A text whose paths start from a study's folder, so that it is the same in a copy of the project.
+    """Make the paths in a text relative to a study's folder, so that it is the same in a copy of the project.
 
     >>> [portable(text, Path("/a/b")) for text in ("/a/b/c.csv", "/a/data", "/data", "sh /a/b/fit.sh")]
     ['c.csv', '../data', '/data', 'sh ./fit.sh']
@@ -73,7 +73,7 @@ def write_times(path: Path) -> list[tuple[int, int]]:
 
 
 def _files(folder: Path, seen: set[Path]) -> Iterator[Path]:
-    """Through links too, but each folder once."""
+    """Yield the files under a folder, outside `__pycache__`. Links are followed, but each folder comes once."""
     seen.add(folder.resolve())
     for path in sorted(folder.iterdir()):
         if path.is_file():
@@ -86,7 +86,7 @@ def _files(folder: Path, seen: set[Path]) -> Iterator[Path]:
 
 
 def code_or_content(path: Path) -> str:
-    """Of a Python file's syntax tree, or of any other file's bytes."""
+    """Return a hash of a Python file's syntax tree, or of any other file's bytes."""
     if path.suffix == ".py":
         with suppress(SyntaxError, ValueError):
             return fingerprint(ast.dump(syntax_tree(path.read_bytes())))
@@ -94,7 +94,7 @@ def code_or_content(path: Path) -> str:
 
 
 def syntax_tree(source: bytes | str, file: str = "<unknown>") -> ast.Module:
-    """Python code without its comments, docstrings and layout."""
+    """Parse Python code into a tree without its comments, docstrings and layout."""
     tree = ast.parse(source, file)
     _drop_docstrings(tree)
     return tree
@@ -114,7 +114,7 @@ def _is_bare_constant(statement: ast.stmt) -> bool:
 
 @cache
 def code_of(packages: tuple[str, ...]) -> str:
-    """Of some of leaveout's packages, by their syntax trees, and of what their arithmetic stands on.
+    """Return a hash of the syntax trees of some of leaveout's packages, and of the versions under their arithmetic.
 
     Parsing them is slow, so the answer is kept beside the bytecode, where that can be written.
     """
@@ -134,7 +134,10 @@ def code_of(packages: tuple[str, ...]) -> str:
 
 @cache
 def all_code() -> str:
-    """Of every byte of leaveout, as this process found it. That is quick, and serves what is cheap to make again."""
+    """Return a hash of every byte of leaveout as this process found it, with Python's, NumPy's and SciPy's versions.
+
+    That is quick to compute, and serves for results that are cheap to make again.
+    """
     return fingerprint(content(PACKAGE), _foundations(), version("scipy"))
 
 
@@ -147,7 +150,7 @@ def _foundations() -> list[Any]:
 
 @cache
 def version(module: str) -> str:
-    """Of the installed package that provides a top-level module."""
+    """Return the version of the installed package that provides a top-level module, or an empty string."""
     return " ".join(sorted(package.version for package in providers(module)))
 
 

@@ -43,7 +43,7 @@ class Writer:
         self._writer = writer
         self._file = file
         self.notes: dict[str, Any] = {}
-        """Stored as JSON in the file's metadata."""
+        """The notes to store, as JSON, in the file's metadata."""
         self.groups = 0
 
     def write(self, columns: Mapping[str, Any]) -> None:
@@ -72,7 +72,10 @@ def _hash_of_start(path: Path, size: int) -> str:
 def writing(
     path: Path, types: Mapping[str, Any], *, compress: bool = False, attributes: Mapping[str, Any] | None = None
 ) -> Iterator[Writer]:
-    """pandas puts the `attributes`, as JSON, in the `attrs` of the frame that it reads."""
+    """Yield a Writer of a Parquet file, which is written atomically. `types` has each column's Arrow type.
+
+    pandas puts the `attributes`, as JSON, in the `attrs` of the frame that it reads.
+    """
     schema = pa.schema(types.items())
     if attributes:
         attrs = {_KEY.decode(): json.dumps({"format": FORMAT, **attributes})}
@@ -93,7 +96,7 @@ def writing(
 
 
 class Reader:
-    """It holds no file open, so a study may have thousands at once."""
+    """Reads a Parquet file that leaveout wrote. It holds no file open, so a study may have thousands at once."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -136,7 +139,7 @@ def _cached_column(reader: Reader, group: int, name: str) -> Any:
 
 
 def _in_one_piece(column: Any) -> Any:
-    """`combine_chunks` would copy a single chunk too."""
+    """Return a chunked column as one array. `combine_chunks` would copy a single chunk too."""
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
@@ -146,7 +149,7 @@ def numbers(items: NDArray[Any]) -> Any:
 
 
 def lists(items: NDArray[np.float64]) -> Any:
-    """A list for each row of a matrix."""
+    """Return an Arrow array with a list for each row of a matrix."""
     offsets = np.arange(len(items) + 1) * items.shape[1]
     return pa.LargeListArray.from_arrays(numbers(offsets), numbers(items))
 
@@ -168,7 +171,7 @@ def texts(items: Sequence[str | None]) -> Any:
 
 
 def sparse_texts(items: Mapping[int, str], count: int) -> Any:
-    """Null but for some positions. `present` gives them back."""
+    """Return an Arrow column of text that is null except at the given positions. `present` is the inverse."""
     if not items:
         return pa.nulls(count, pa.string())
     return texts([items.get(position) for position in range(count)])
@@ -181,14 +184,14 @@ def present(array: Any) -> dict[int, str]:
 
 
 def floats(array: Any) -> NDArray[np.float64]:
-    """A column of floats without nulls."""
+    """Return an Arrow column of floats without nulls as a NumPy array, with no copy."""
     if not len(array):
         return np.empty(0)
     return np.frombuffer(array.buffers()[1], dtype=np.float64, count=len(array), offset=8 * array.offset)
 
 
 def column(array: NDArray[Any]) -> Any:
-    """Numbers; or text, from objects. `values` gives them back."""
+    """Return an array as an Arrow column of numbers, or of text if it holds objects. `values` is the inverse."""
     return texts(array.tolist()) if array.dtype == object else numbers(array)
 
 

@@ -34,7 +34,7 @@ def _cell(value: object) -> str:
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
-    """None and NaN are empty cells."""
+    """Return rows as CSV. None and NaN become empty cells."""
     lines = []
     for row in rows:
         buffer = io.StringIO()
@@ -48,7 +48,7 @@ def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
 
 
 def read_csv(path: Path) -> list[dict[str, str]]:
-    """A file that `write_csv` wrote, as text."""
+    """Read a file that `write_csv` wrote. Each row is a dict of strings."""
     try:
         with path.open(encoding="utf-8", newline="") as file:
             header, *rows = ([unguard(cell) for cell in row] for row in csv.reader(file))
