@@ -14,7 +14,7 @@ from leaveout.files.parquet import Reader
 from leaveout.jobs.rendering import render_study
 from leaveout.jobs.verifying import verify
 from leaveout.results import index, writer
-from leaveout.study.attempts import forget
+from leaveout.study.attempts import start_attempt
 
 CODE = """
 import warnings
@@ -171,7 +171,7 @@ def test_a_forgotten_function_runs_again_once_with_all_that_rests_on_it(tmp_path
     study = write_study(tmp_path, f"{PLAIN}  odd: f.py:odd\nsetup: {{weight: f.py:weight}}", CODE)
     plan = run_study(study)
     summary = plan.layout.summary.read_bytes()
-    forget(plan.study, plan.layout, name)
+    start_attempt(plan.study, plan.layout, name)
     for runs in (expected, set()):
         as_cloned(plan.layout)
         run_study(study)
@@ -182,7 +182,7 @@ def test_a_forgotten_function_runs_again_once_with_all_that_rests_on_it(tmp_path
 def test_an_unknown_function_cannot_be_forgotten(tmp_path):
     plan = plan_study(write_study(tmp_path, PLAIN, CODE))
     with pytest.raises(InputError, match=r"no function 'number'.*numbers"):
-        forget(plan.study, plan.layout, "number")
+        start_attempt(plan.study, plan.layout, "number")
 
 
 @pytest.mark.slow

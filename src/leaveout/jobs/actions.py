@@ -64,8 +64,8 @@ def search(plan: Plan, number: int, shards: Sequence[Path], output: Path) -> Non
     summary = plan.layout.state / "search.csv"
     write_replicates(before, before.counts(), shards, replicates)
     write_summary(before.study, Results(replicates), summary)
-    attempts = next_round(plan.as_read, Results(replicates, summary), plan.most, number)
-    write_text(output, json.dumps([*before.rounds, attempts]))
+    requests = next_round(plan.as_read, Results(replicates, summary), plan.most, number)
+    write_text(output, json.dumps([*before.rounds, requests]))
     replicates.unlink()
     summary.unlink()
 

@@ -133,7 +133,7 @@ class Proof:
         limit = limit_of_trial(machine)
         here = [shard for shard in self.shards.values() if not machine.is_cluster or self._is_quick(shard, limit)]
         jobs = [self.job(shard, Path()) for shard in here]
-        failures = dict(zip((shard.key for shard in here), pool.attempt(jobs, trials_at_once(machine)), strict=True))
+        failures = dict(zip((shard.key for shard in here), pool.try_each(jobs, trials_at_once(machine)), strict=True))
         if machine.is_cluster:
             return [shard for key, shard in self.shards.items() if failures.get(key, True)]
         if any(failures.values()):
@@ -174,7 +174,7 @@ def _try(calls: list[tuple[Callable[..., None], tuple[Any, ...], set[str]]], mac
     jobs = [
         Job(_within, (limit, function, *arguments), Path(), "a test", imports) for function, arguments, imports in calls
     ]
-    for failure in pool.attempt(jobs, trials_at_once(machine)):
+    for failure in pool.try_each(jobs, trials_at_once(machine)):
         if failure and failure.code == BAD_INPUT:
             raise Refused(str(failure))
 

@@ -31,7 +31,7 @@ from leaveout.messages import suggest
 from leaveout.render.report import write_index
 from leaveout.simulation.finished import Finished
 from leaveout.simulation.tasks import Shard
-from leaveout.study.attempts import forget
+from leaveout.study.attempts import start_attempt
 from leaveout.study.layout import RESULTS, Layout
 from leaveout.study.plan import Plan
 
@@ -116,7 +116,7 @@ class Run:
         again = self._functions_to_forget(name)
         self.lock(name)
         for function in again:
-            forget(self.plan(name).as_read, self.layout(name), function)
+            start_attempt(self.plan(name).as_read, self.layout(name), function)
         if again:
             self._plans[name] = Plan(self.studies.load(name), self.results)
             self._steps.pop(name, None)

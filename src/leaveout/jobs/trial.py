@@ -62,7 +62,7 @@ def run_trials(work: Work, setups: list[Path], machine: Machine, pool: Pool) -> 
     with tempfile.TemporaryDirectory(prefix="leaveout-") as scratch:
         folders = [Path(tempfile.mkdtemp(dir=scratch)) for _ in work]
         jobs = list(map(partial(_trial_job, setups, machine), work.values(), folders))
-        pool.attempt(jobs, trials_at_once(machine))
+        pool.try_each(jobs, trials_at_once(machine))
         outcomes = list(map(_outcome, folders))
     if machine.is_cluster:  # where a job would take minutes to say the same
         advice = "The run goes on, in case that works on a node. If it is a bug, press Ctrl-C."

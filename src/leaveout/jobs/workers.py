@@ -89,7 +89,7 @@ class Pool:
             raise
         self.failures.pop(job.log, None)
 
-    def attempt(self, jobs: list[Job], at_once: int) -> list[JobFailed | None]:
+    def try_each(self, jobs: list[Job], at_once: int) -> list[JobFailed | None]:
         """Run jobs that are no part of the workflow, and return how each failed. They leave no log."""
         threads = ThreadPoolExecutor(at_once)
         try:

@@ -164,7 +164,7 @@ class BuiltinJackknife(Resampler):
     def description(self) -> str:
         if isinstance(self.scheme, Scheme) and self.scheme.is_textbook:
             return f"the textbook's jackknife and {self.dist} interval"
-        if self.method(0.95).names_interval:
+        if self.method(0.95).asks_for_textbook:
             return f"the textbook's {self.dist} interval"
         if isinstance(self.scheme, DeleteD):
             return "a t interval round the estimate"

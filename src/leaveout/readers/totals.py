@@ -14,7 +14,7 @@ from leaveout.readers.numbers import Floats, Rows, matches
 from leaveout.readers.spelling import is_text, shown
 from leaveout.readers.table import FOOT_ROWS, DataColumn, DataTable, as_text
 
-Summary = Callable[[Floats], Any]
+Aggregate = Callable[[Floats], Any]
 EndCells = dict[int, str]
 """A column's text in the first row and in the last ones, by row."""
 
@@ -31,7 +31,7 @@ def _se(values: Floats) -> Any:
     return _SD(values) / np.sqrt(len(values))
 
 
-_SUMMARIES: dict[str, list[Summary]] = {
+_SUMMARIES: dict[str, list[Aggregate]] = {
     rf"(.*[\W_])?({_SUM}|all|overall)([\W_].*)?": [np.sum, np.mean],
     r"(.*\W)?(mean|average|avg|mittelwert|moyenne|promedio)(\W.*)?": [np.mean],
     r"median[ea]?|médiane": [np.median],
@@ -107,7 +107,7 @@ def _subtotals(column: DataColumn, cells: EndCells, values: Floats) -> Iterator[
     A subtotal has no label, or its group's label and a word, as in `north Ergebnis`.
     """
     for group, label in pairwise(cells.values()):
-        summaries: list[Summary] = [np.sum, np.mean, len] if label else [np.sum]
+        summaries: list[Aggregate] = [np.sum, np.mean, len] if label else [np.sum]
         if group and not label:
             rows = _rows_with(column, "")
         elif label.startswith(f"{group} "):
@@ -156,7 +156,7 @@ def _settings(table: DataTable, ends: dict[DataColumn, EndCells]) -> Iterator[in
             yield row
 
 
-def _summaries_named(label: str) -> list[Summary]:
+def _summaries_named(label: str) -> list[Aggregate]:
     """The summaries that a label may name."""
     words = label[:100].removesuffix(":")
     matching = [summaries for pattern, summaries in _SUMMARIES.items() if re.fullmatch(pattern, words, re.IGNORECASE)]
@@ -173,7 +173,7 @@ def _labels_with_total(column: DataColumn) -> list[str]:
     return list(labels.filter(has_total)[:FOOT_ROWS].to_pylist())
 
 
-def _holds(value: float, others: Floats, summaries: list[Summary]) -> bool:
+def _holds(value: float, others: Floats, summaries: list[Aggregate]) -> bool:
     """Whether a value is one of some summaries of the others."""
     others = others[np.isfinite(others)]
     return len(others) > 1 and any(_is_rounded(value, summary(others)) for summary in summaries)
@@ -188,7 +188,7 @@ def _is_rounded(value: float, exact: float) -> bool:
     return bool(abs(exact - value) <= max(last_digit / 2, 1e-9 * abs(value)))
 
 
-def _follow_groups(values: Floats, rows: Rows, summaries: list[Summary]) -> bool:
+def _follow_groups(values: Floats, rows: Rows, summaries: list[Aggregate]) -> bool:
     """Whether each of the rows holds a summary of the values since the row before. Ten rows are enough to tell.
 
     A group may have a single value, which its sum or mean repeats, as long as another group has more.

@@ -184,7 +184,7 @@ def _choose_sheet(book: Any, name: str, hints: Hints) -> tuple[Any, list[str]]:
         if not sheets:
             raise InputError.at(name, None, "every sheet is empty or hidden. Name a hidden one with --sheet.")
         names = [sheet.name for sheet in sheets]
-        chosen = max(sheets, key=lambda sheet: _promise(sheet, hints.expected))
+        chosen = max(sheets, key=lambda sheet: _suitability(sheet, hints.expected))
     return chosen, [other for other in names if other != chosen.name]
 
 
@@ -199,7 +199,7 @@ def _sheet_called(wanted: str, names: list[str], name: str) -> str:
     return sheet
 
 
-def _promise(sheet: Any, expected: tuple[str, ...]) -> tuple[int, bool]:
+def _suitability(sheet: Any, expected: tuple[str, ...]) -> tuple[int, bool]:
     """Return a sort key for choosing a sheet: its count of expected names, then whether it has numbers.
 
     A page of notes has none.

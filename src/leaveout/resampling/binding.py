@@ -20,7 +20,7 @@ from leaveout.resampling.measured import measured_columns
 from leaveout.resampling.missing import complete_rows, lacking_rows
 from leaveout.resampling.pairing import require_blind_to_pairing, require_uncorrelated
 from leaveout.resampling.schemes import Scheme
-from leaveout.resampling.surveys import ReplicateWeights, Strata, Weighting, weighted_design
+from leaveout.resampling.surveys import ReplicateWeights, Strata, Weighting, scheme_and_weighting
 
 StatisticLike = str | Sequence[str] | Mapping[str, str] | Callable[..., Any]
 
@@ -54,7 +54,7 @@ class Sampling:
             )
         if self.weights is None and not isinstance(scheme, Strata | ReplicateWeights):
             return scheme.with_labels(samples), None
-        scheme, weighting = weighted_design(scheme, self.weights, samples)
+        scheme, weighting = scheme_and_weighting(scheme, self.weights, samples)
         return scheme, weighting if self.domain is None else weighting.without(~self.domain)
 
 

@@ -89,11 +89,11 @@ def as_samples(data: Any, label: str = "data") -> list[Sample]:
         return [_as_sample(item, f"{label}[{index}]", names[index]) for index, item in enumerate(data)]
     sample = _as_sample(data, label)
     if isinstance(data, list) and not hasattr(data[0], "_fields"):
-        _require_rows(sample)
+        _refuse_ambiguous_lists(sample)
     return [sample]
 
 
-def _require_rows(sample: Sample) -> None:
+def _refuse_ambiguous_lists(sample: Sample) -> None:
     """Refuse a list that has fewer items than each of them has, since those may be samples and not rows."""
     count, *others = sample.data.shape
     if others and others[0] > count:

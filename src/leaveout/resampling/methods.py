@@ -141,7 +141,7 @@ class JackknifeMethod(Method[Jackknife]):
                 raise ArgumentError("df belongs to the t interval. Leave it out for the normal one.", "df")
 
     @property
-    def names_interval(self) -> bool:
+    def asks_for_textbook(self) -> bool:
         """Whether the options ask for the textbook's interval, by naming a distribution, a centre or a df."""
         return bool(self.dist != "t" or self.center or self.df)
 
@@ -172,7 +172,7 @@ class JackknifeMethod(Method[Jackknife]):
         return Table({name: getattr(core, name) for name in BASICS}, list(diagnostics.about_jackknife(core)))
 
     def inference(self, core: Jackknife) -> Inference:
-        if core.is_textbook or self.names_interval:
+        if core.is_textbook or self.asks_for_textbook:
             return Inference(TextbookInterval(core, self.dist, self.center, self.transform, self.df), lambda _: ())
         interval = DefaultInterval(core, self.transform)
         return Inference(interval, lambda _: diagnostics.about_default_interval(core, interval))

@@ -445,7 +445,7 @@ def _finite_weights(given: Any, sample: Sample, name: str, may_be_negative: bool
     return weights
 
 
-def weighted_design(scheme: Scheme, weights: Any, samples: list[Sample]) -> tuple[Scheme, Weighting]:
+def scheme_and_weighting(scheme: Scheme, weights: Any, samples: list[Sample]) -> tuple[Scheme, Weighting]:
     """The scheme fitted to the data, and the rows' weights; for a call with `weights`, `Strata` or both."""
     if len(samples) > 1:
         cure = "Put the groups in one table with a column for them, or for columns of one sample pass paired=True."

@@ -11,7 +11,7 @@ from leaveout.files.safe_csv import write_csv
 from leaveout.results.roots import Curve, NoRoot
 from leaveout.results.stored import Results
 from leaveout.study.pairing import partners
-from leaveout.study.search import Attempt, from_scale, problems, replicates_at_each, to_scale, values_at
+from leaveout.study.search import Request, from_scale, problems, replicates_at_each, to_scale, values_at
 from leaveout.study.spec import Solve
 from leaveout.study.study import LoadedStudy
 from leaveout.summaries.catalogue import Summary
@@ -126,8 +126,8 @@ def _message(solve: Solve, fault: NoRoot, points: list[Cell]) -> str:
     return f"{summary} changes too little near {solve.equals:g} for these replicates. Raise `replicates`."
 
 
-def next_round(study: LoadedStudy, results: Results, budget: int, round_number: int) -> list[Attempt]:
-    """Return the attempts of the next round. `study` is as it was read, and `results` have all the rounds so far."""
+def next_round(study: LoadedStudy, results: Results, budget: int, round_number: int) -> list[Request]:
+    """Return the requests of the next round. `study` is as it was read, and `results` have all the rounds so far."""
     solve = study.spec.solve
     assert solve
     others = [name for name in study.factors if name != solve.factor]
@@ -144,7 +144,7 @@ def next_round(study: LoadedStudy, results: Results, budget: int, round_number: 
         methods = [index for index in _methods_needed(study, labels) if study.methods[index].runs_in(starts[problem])]
         for key in product([problem], methods, values):
             counts[key] = max(counts.get(key, 0), count)
-    return [Attempt(*key, count) for key, count in sorted(counts.items())]
+    return [Request(*key, count) for key, count in sorted(counts.items())]
 
 
 def _methods_needed(study: LoadedStudy, labels: dict[str, str]) -> set[int]:

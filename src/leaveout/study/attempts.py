@@ -16,7 +16,7 @@ from leaveout.study.resolve import ScenarioTasks
 from leaveout.study.study import LoadedStudy
 
 
-def forget(study: LoadedStudy, layout: Layout, name: str) -> None:
+def start_attempt(study: LoadedStudy, layout: Layout, name: str) -> None:
     """Have every later plan simulate a method, a setup, `generate` or `truth` afresh, with all that rests on it."""
     roles = {"generate": "generate", "truth": "truth"} | {setup: f"setup {setup}" for setup in study.setups}
     roles |= {known: f"method {method.key}" for method in study.methods for known in (method.key, method.name)}

@@ -22,7 +22,7 @@ from leaveout.study.expectations import check_expectations
 from leaveout.study.layout import RESULTS, Layout
 from leaveout.study.published import read_published
 from leaveout.study.resolve import Resolver
-from leaveout.study.search import SHARES, Attempt, Rounds, first_round, problems, with_attempts
+from leaveout.study.search import SHARES, Request, Rounds, first_round, problems, with_requests
 from leaveout.study.sharding import LARGEST_SHARD, MAX_JOBS, Work
 from leaveout.study.spec import Target
 from leaveout.study.study import LoadedStudy, Method
@@ -61,7 +61,7 @@ class Plan:
         self._later_plans: dict[int, Plan] = {}
         if self.solve:
             self.rounds = [first_round(study, self.most)]
-            self.study, self._round_counts = with_attempts(study, self.rounds)
+            self.study, self._round_counts = with_requests(study, self.rounds)
         self.as_read = study
         self._make_tasks()
         self.published = read_published(study)
@@ -173,15 +173,15 @@ class Plan:
     # The rounds of `solve`
 
     def rounds_file(self, number: int) -> Path:
-        """Return the file that lists the attempts of all rounds up to `number`. Round 0, the first, needs no file."""
+        """Return the file that lists the requests of all rounds up to `number`. Round 0, the first, needs no file."""
         return self.layout.state / "rounds" / f"{self.fingerprint}.{number}.json"
 
     def after(self, rounds: list[Any]) -> Plan:
         """Return a copy of the plan with these rounds of `solve`, which may come from JSON."""
         later = copy.copy(self)
         later.fingerprint = self.fingerprint
-        later.rounds = [[Attempt(*attempt) for attempt in attempts] for attempts in rounds]
-        later.study, later._round_counts = with_attempts(self.as_read, later.rounds)
+        later.rounds = [[Request(*request) for request in requests] for requests in rounds]
+        later.study, later._round_counts = with_requests(self.as_read, later.rounds)
         later._later_plans = {}
         vars(later).pop("tasks_by_key", None)
         later._make_tasks()

@@ -17,7 +17,7 @@ _FIRST_VALUES = 7
 _LEAST_REPLICATES = 10
 
 
-class Attempt(NamedTuple):
+class Request(NamedTuple):
     """A request, in one round of `solve`, for more replicates of one method at one value of the factor."""
 
     problem: int
@@ -27,7 +27,7 @@ class Attempt(NamedTuple):
     replicates: int
 
 
-Rounds = list[list[Attempt]]
+Rounds = list[list[Request]]
 
 
 def to_scale(solve: Solve, values: Array) -> Array:
@@ -71,12 +71,12 @@ def problems(study: LoadedStudy) -> list[Scenario]:
     return [scenario for scenario in study.scenarios if scenario.levels[study.spec.solve.factor].position == 0]
 
 
-def first_round(study: LoadedStudy, budget: int) -> list[Attempt]:
+def first_round(study: LoadedStudy, budget: int) -> list[Request]:
     assert study.spec.solve
     values = first_values(study.spec.solve)
     count = replicates_at_each(budget, 0, len(values))
     return [
-        Attempt(problem, index, value, count)
+        Request(problem, index, value, count)
         for problem, scenario in enumerate(problems(study))
         for index, method in enumerate(study.methods)
         if method.runs_in(scenario)
@@ -84,25 +84,25 @@ def first_round(study: LoadedStudy, budget: int) -> list[Attempt]:
     ]
 
 
-def with_attempts(study: LoadedStudy, rounds: Rounds) -> tuple[LoadedStudy, dict[tuple[int, int], list[int]]]:
+def with_requests(study: LoadedStudy, rounds: Rounds) -> tuple[LoadedStudy, dict[tuple[int, int], list[int]]]:
     """Return the study with a scenario for each value tried, and the running counts of each (scenario, method)."""
     assert study.spec.solve
     factor = study.spec.solve.factor
-    attempts = [attempt for one_round in rounds for attempt in one_round]
-    values = sorted({attempt.value for attempt in attempts})
+    requests = [request for one_round in rounds for request in one_round]
+    values = sorted({request.value for request in requests})
     levels = {value: Level(str(value), value, ("solve", "between"), place) for place, value in enumerate(values)}
-    tried = sorted({(attempt.problem, attempt.value) for attempt in attempts})
+    tried = sorted({(request.problem, request.value) for request in requests})
     positions = {pair: position for position, pair in enumerate(tried)}
     starts = problems(study)
     scenarios = [Scenario(starts[problem].levels | {factor: levels[value]}) for problem, value in tried]
 
     counts: dict[tuple[int, int], list[int]] = {}
     runs_in: list[set[tuple[str, ...]]] = [set() for _ in study.methods]
-    for attempt in attempts:
-        scenario = positions[attempt.problem, attempt.value]
-        so_far = counts.setdefault((scenario, attempt.method), [])
-        so_far.append(max(so_far, default=0) + attempt.replicates)
-        runs_in[attempt.method].add(tuple(scenarios[scenario].labels.values()))
+    for request in requests:
+        scenario = positions[request.problem, request.value]
+        so_far = counts.setdefault((scenario, request.method), [])
+        so_far.append(max(so_far, default=0) + request.replicates)
+        runs_in[request.method].add(tuple(scenarios[scenario].labels.values()))
     methods = [replace(method, only=frozenset(only)) for method, only in zip(study.methods, runs_in, strict=True)]
     return replace(study, scenarios=scenarios, methods=methods), counts
 
@@ -114,6 +114,6 @@ def at_value(study: LoadedStudy, label: str) -> LoadedStudy:
     value = as_number(label)
     if value is None or (solve.is_whole and not value.is_integer()):
         raise ValueError(f"{solve.factor} takes {'whole ' if solve.is_whole else ''}numbers, and {label!r} is none.")
-    attempts = [attempt._replace(value=int(value) if solve.is_whole else value) for attempt in first_round(study, 1)]
-    fixed, _ = with_attempts(study, [attempts])
+    requests = [request._replace(value=int(value) if solve.is_whole else value) for request in first_round(study, 1)]
+    fixed, _ = with_requests(study, [requests])
     return replace(fixed, spec=study.spec.model_copy(update={"solve": None}))
