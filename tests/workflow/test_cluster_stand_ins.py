@@ -307,7 +307,9 @@ def test_so_has_a_study_from_python(tmp_path, monkeypatch, capsys):
     settings = "executor: slurm\njobs: 1\nslurm-init-seconds-before-status-checks: 1\nseconds-between-status-checks: 1"
     (tmp_path / "cluster/config.yaml").write_text(settings)
     methods = {"m": {"use": lambda data: data[0], "resources": {"gpu": 1}}}
-    study = lo.Study("live", replicates=2, generate=lambda rng: [1.0], methods=methods, resources={"qos": "low"})
+    study = lo.Study(
+        "live", replicates=2, generate=lambda rng: rng.random(1), methods=methods, resources={"qos": "low"}
+    )
     with pytest.raises(Exception, match=r"ran out of memory.*Raise `mem_mb`"):
         study.run(profile="cluster")
     assert "jobs go to short" in capsys.readouterr().err

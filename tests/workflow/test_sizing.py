@@ -65,7 +65,8 @@ def run_on_slurm(folder, *flags, code=0):
 
 
 def test_a_dry_run_calls_nothing_a_slow_method_gets_several_jobs_and_an_edit_reruns_one_method(tmp_path):
-    study = write_study(tmp_path, STUDY, CODE)
+    # A function that reads sys.modules counts by its whole file.
+    study = write_study(tmp_path, STUDY, CODE.replace('"pytest" not in sys.modules', "True"))
     done = command(tmp_path, "run", study.name, "--", "-n")
     assert "rule estimate" in done.stdout + done.stderr
     assert not (tmp_path / "f.py.drawn").exists()
