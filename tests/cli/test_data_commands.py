@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -525,3 +526,14 @@ def test_a_missing_weight_is_dropped_although_the_weights_label_the_strata(run):
     flags = ["--weights", "w", "--strata", "w", "--missing", "NA", "--drop-missing"]
     result = run("jackknife", "-", "mean(x)", *flags, given=given)
     assert result.floats("n", "estimate") == pytest.approx([4, 28 / 6])
+
+
+def test_the_replicates_of_many_groups_are_not_all_kept(run):
+    given = "g,x\n" + "".join(f"{row // 8},{row**2 % 101}\n" for row in range(8 * 2000))
+    tracemalloc.start()
+    try:
+        assert len(run("bootstrap", "-", "mean(x)", "--by", "g", "--seed", 1, given=given).out.splitlines()) > 2000
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 2000 * 9999 * 8

@@ -77,7 +77,7 @@ def _compare(results: list[GroupResult], method: GroupJackknife, nested: bool) -
     first = results[0]
     names = [", ".join(result.sample.group.labels) for result in results]
     try:
-        equality.require_comparable([result.analysis.bound for result in results], names, nested)
+        equality.require_comparable([result.bound for result in results], names, nested)
         groups = equality.side_by_side([(result.table, result.index) for result in results])
         test = equality.checked_f_test(groups, names, method.pooled)
     except ValueError as error:
@@ -86,7 +86,7 @@ def _compare(results: list[GroupResult], method: GroupJackknife, nested: bool) -
     by_group = [_estimates(result, method.center) for result in results]
     differences = np.hstack(equality.difference(groups, test)).tolist()
     comparisons = []
-    for index, row in enumerate(equality.rows_of(test, first.analysis.bound.names, len(results))):
+    for index, row in enumerate(equality.rows_of(test, first.bound.names, len(results))):
         difference, se = differences[index]
         sentence = _difference(names, difference, se, row["df2"], method.level) if len(results) == 2 else ""
         form = equality.form_name(test.is_pooled[index, 0])
@@ -97,7 +97,7 @@ def _compare(results: list[GroupResult], method: GroupJackknife, nested: bool) -
 def _estimates(result: GroupResult, center: str) -> list[LabelledRow]:
     columns = result.table.columns
     shown = {center: columns["theta"]} | {key: columns[key] for key in ("se", "low", "high")}
-    rows = result_rows(result.analysis.bound.names, len(result.sample.rows), shown, result.index)
+    rows = result_rows(result.bound.names, len(result.sample.rows), shown, result.index)
     return [(result.sample.group.labels, row) for row in rows]
 
 

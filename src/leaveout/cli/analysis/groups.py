@@ -12,6 +12,7 @@ from leaveout.formula.arrays import Mask
 from leaveout.formula.pairs import LEAST_ROWS
 from leaveout.progress import unwatched
 from leaveout.resampling.batch import Alike, Analysis, Refusal, analyse, by_shape
+from leaveout.resampling.binding import Bound
 from leaveout.resampling.data import Sample
 from leaveout.resampling.diagnostics import notices_by_data_set
 from leaveout.resampling.methods import Method, Table
@@ -25,9 +26,13 @@ class GroupResult:
     """One group's results, which are the data set `index` of a batch."""
 
     sample: GroupSample
-    analysis: Analysis[Any]
+    bound: Bound
+    level: float
+    is_random: bool
     table: Table
     index: int
+    core: Any
+    """The jackknife or the bootstrap itself, if it is to be plotted. Those of many groups would fill the memory."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,7 @@ def analyse_groups(
     seed: np.random.SeedSequence,
     tabulate: Tabulate,
     remarks: Remarks,
-    one_by_one: bool = False,
+    for_plot: bool = False,
 ) -> list[GroupResult | GroupError]:
     """Return one formula's result, or error, in each group.
 
@@ -54,7 +59,7 @@ def analyse_groups(
     outcomes: dict[int, GroupResult | GroupError] = {}
     notices = {}
     watcher = progress.watch if len(samples) == 1 else unwatched
-    alike = _alike(samples, one_by_one)
+    alike = _alike(samples, for_plot)
     for analysis in analyse(method, alike, lambda position: samples[position].bound(), lambda _: seed, watcher):
         positions = analysis.positions
         try:
@@ -67,11 +72,14 @@ def analyse_groups(
             continue
         by_data_set = notices_by_data_set(table.diagnoses, analysis.bound.names, len(positions))
         is_unexplained = _is_unexplained(analysis, table)
+        is_random = bool(analysis.core.seeds)
+        core = analysis.core if for_plot else None
         for index, position in enumerate(positions):
             if is_unexplained[index] and len(positions) > 1:  # alone, it gets the error that names the cause
                 (outcomes[position],) = analyse_groups(method, [samples[position]], seed, tabulate, remarks)
             else:
-                outcomes[position] = GroupResult(samples[position], analysis, table, index)
+                sample = samples[position]
+                outcomes[position] = GroupResult(sample, analysis.bound, method.level, is_random, table, index, core)
                 notices[position] = by_data_set.get(index, [])
         if len(samples) > 1:
             progress.advance(len(positions))

@@ -89,7 +89,7 @@ def run_bootstrap(request: Request, method: BootstrapMethod) -> None:
 def interval_phrase(results: Sequence[GroupResult]) -> str:
     """The level and the kinds of interval that were used."""
     names = dict.fromkeys(name for result in results for name in result.table.interval_names)
-    return f"{output.percent(results[0].analysis.method.level)} {listed(names, 'or')}"
+    return f"{output.percent(results[0].level)} {listed(names, 'or')}"
 
 
 def _analysed(
@@ -110,7 +110,7 @@ def _analysed(
 
     in_order = [outcomes[id(sample)] for sample in file_samples.by_group()]
     results = [outcome for outcome in in_order if isinstance(outcome, GroupResult)]
-    if any(result.analysis.core.seeds for result in results):
+    if any(result.is_random for result in results):
         remarks.notes += request.seed.notes
     keys = [*BASICS, "se_of_se", "low", "high", *([] if request.null is None else ["pvalue"])]
     rows = [(outcome.sample.group.labels, row) for outcome in in_order for row in _rows(outcome, keys)]
@@ -130,9 +130,9 @@ def _require_some_results(outcomes: list[GroupResult | GroupError], remarks: Rem
 def _withhold_other_references(outcomes: list[GroupResult | GroupError], remarks: Remarks) -> None:
     """Blank the coefficients that would not mean in their group what they mean in the others."""
     fits = [result for result in outcomes if isinstance(result, GroupResult) and has_model(result.sample.tree)]
-    references = common_references(result.analysis.bound.statistic for result in fits)
+    references = common_references(result.bound.statistic for result in fits)
     for result in fits:  # a model is a batch of its own
-        for is_changed, notice in changed_meanings(result.analysis.bound.statistic, references):
+        for is_changed, notice in changed_meanings(result.bound.statistic, references):
             columns = result.table.columns
             columns |= {name: np.where(is_changed, np.nan, column) for name, column in columns.items()}
             remarks.warn(f"Some coefficients are left empty: {notice}", result.sample.subject)
@@ -141,7 +141,7 @@ def _withhold_other_references(outcomes: list[GroupResult | GroupError], remarks
 def _rows(outcome: GroupResult | GroupError, keys: list[str]) -> list[ResultRow]:
     """Return a group's output rows: one for each coefficient of a model, or else one. What is not given is NaN."""
     if isinstance(outcome, GroupResult):
-        bound = outcome.analysis.bound
+        bound = outcome.bound
         rows = result_rows(bound.names, bound.n, outcome.table.columns, outcome.index)
     else:
         rows = [{"statistic": outcome.sample.formula, "n": len(outcome.sample.group.rows)}]
@@ -222,7 +222,7 @@ def _influences(result: GroupResult) -> Iterator["Influence"]:
     from leaveout.render.data_plots import Influence
 
     sample = result.sample
-    jackknife: Jackknife = result.analysis.core
+    jackknife: Jackknife = result.core
     scheme = jackknife.scheme
     flags = sample.sampling.flags
     clusters = sample.sampling.clusters
@@ -233,7 +233,7 @@ def _influences(result: GroupResult) -> Iterator["Influence"]:
         rows = sample.rows[scheme.units.first_rows[scheme.replicate_units]]
     elif isinstance(scheme, Clusters):
         rows = sample.rows[scheme.units.first_rows]
-    for name, changes, se in zip(result.analysis.bound.names, all_changes, jackknife.se[:, 0], strict=True):
+    for name, changes, se in zip(result.bound.names, all_changes, jackknife.se[:, 0], strict=True):
         title = sample.title(name)
         if np.isnan(se):
             continue
@@ -252,7 +252,7 @@ def _influences(result: GroupResult) -> Iterator["Influence"]:
 def _distributions(result: GroupResult) -> Iterator["Distribution"]:
     from leaveout.render.data_plots import Distribution
 
-    bootstrap: Bootstrap = result.analysis.core
+    bootstrap: Bootstrap = result.core
     rows = _rows(result, ["estimate", "low", "high"])
     for row, values, is_usable in zip(rows, bootstrap.replicates.values[:, 0], bootstrap.usable[:, 0], strict=True):
         if is_usable.any():
