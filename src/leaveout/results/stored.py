@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import json
 import math
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -113,8 +111,7 @@ class Results:
         if not layout.replicates.is_file():
             raise InputError.at(folder, None, "there are no results here. Name a folder such as results/STUDY.")
         results = cls(layout.replicates, layout.summary)
-        with suppress(OSError, ValueError):  # results of format 1 have none
-            results.analysis_record = json.loads(layout.analysis.read_bytes())
+        results.analysis_record = layout.read_analysis() or results.analysis_record
         return results
 
     @property

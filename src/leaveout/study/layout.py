@@ -1,9 +1,11 @@
 """Where a study's results go."""
 
+import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from leaveout.files.fingerprints import fingerprint
 
@@ -55,6 +57,14 @@ class Layout:
     @property
     def analysis(self) -> Path:
         return self.folder / "analysis.json"
+
+    def read_analysis(self) -> dict[str, Any] | None:
+        """Return the content of analysis.json, or None if it is damaged or missing, as it is in format 1."""
+        try:
+            record: dict[str, Any] = json.loads(self.analysis.read_bytes())
+        except (OSError, ValueError):
+            return None
+        return record
 
     @property
     def values(self) -> Path:

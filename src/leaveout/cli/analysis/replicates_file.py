@@ -1,8 +1,6 @@
 """A file of any simulation's replicates, as the table that summaries read."""
 
-import json
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +20,8 @@ from leaveout.summaries.table import FIRST_VALUES, Labels
 def study_rules(file: DataTable, path: str | Path) -> dict[str, Any] | None:
     """Return the notes of a study's replicates.parquet, with the analysis.json of its folder if it stands in one."""
     layout = Layout(Path(path).parent)
-    if file.study and Path(path) == layout.replicates:
-        with suppress(OSError, ValueError):
-            return file.study | {"analysis": json.loads(layout.analysis.read_bytes())}
+    if file.study and Path(path) == layout.replicates and (analysis := layout.read_analysis()):
+        return file.study | {"analysis": analysis}
     return file.study
 
 
