@@ -1,6 +1,6 @@
 # Monte Carlo studies, from a YAML file to tables with a standard error on every number.
 
-from leaveout.jobs.rules import Rules
+from leaveout.runner.rules import Rules
 
 
 configfile: workflow.current_basedir.join("config/config.yaml").get_path_or_uri(secret_free=True)

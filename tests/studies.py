@@ -8,10 +8,10 @@ import time
 from pathlib import Path
 
 import leaveout as lo
-from leaveout.jobs.actions import run_in_this_process
+from leaveout.runner.jobs import run_in_this_process
+from leaveout.simulation.functions.modules import isolated
 from leaveout.study.load import load_study
 from leaveout.study.plan import Plan
-from leaveout.usercode.modules import isolated
 
 ROOT = Path(__file__).parents[1]
 LEAVEOUT = [sys.executable, "-m", "leaveout"]

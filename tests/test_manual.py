@@ -8,7 +8,7 @@ import pytest
 from pages import blocks, follow
 from studies import ROOT
 
-from leaveout.study.spec import MethodKeys, StudyKeys
+from leaveout.study.keys import MethodKeys, StudyKeys
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

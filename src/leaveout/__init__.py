@@ -12,9 +12,9 @@ SNAKEFILE = str(_ROOT / "Snakefile")
 
 # A name is imported when it is first used, so that the command and each of its workers load only what they need.
 _MODULES = {
-    "StudyResults": "interactive.frames",
-    "load_results": "interactive.frames",
-    "Study": "interactive.python_study",
+    "StudyResults": "study.load_results",
+    "load_results": "study.load_results",
+    "Study": "runner.python_api",
     "bootstrap": "resampling.api",
     "jackknife": "resampling.api",
     "ResamplingWarning": "resampling.checks",
@@ -29,14 +29,12 @@ _MODULES = {
     "Threshold": "resampling.schemes",
     "ReplicateWeights": "resampling.surveys",
     "Strata": "resampling.surveys",
-    "summarise": "summaries.dataframe",
+    "summarise": "reporting.summaries.from_frame",
 }
 __all__ = ["SNAKEFILE", *_MODULES]
 
 if TYPE_CHECKING:
-    from leaveout.interactive.frames import StudyResults as StudyResults
-    from leaveout.interactive.frames import load_results as load_results
-    from leaveout.interactive.python_study import Study as Study
+    from leaveout.reporting.summaries.from_frame import summarise as summarise
     from leaveout.resampling.api import bootstrap as bootstrap
     from leaveout.resampling.api import jackknife as jackknife
     from leaveout.resampling.checks import ResamplingWarning as ResamplingWarning
@@ -51,7 +49,9 @@ if TYPE_CHECKING:
     from leaveout.resampling.schemes import Threshold as Threshold
     from leaveout.resampling.surveys import ReplicateWeights as ReplicateWeights
     from leaveout.resampling.surveys import Strata as Strata
-    from leaveout.summaries.dataframe import summarise as summarise
+    from leaveout.runner.python_api import Study as Study
+    from leaveout.study.load_results import StudyResults as StudyResults
+    from leaveout.study.load_results import load_results as load_results
 else:
 
     def __getattr__(name: str) -> object:

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 import pytest
 
-from leaveout.cli import main
-from leaveout.cli.analysis import console
+from leaveout.cli import main, output
 
 PYTHON_WORDS = re.compile(
     r"n_resamples|n_subsets|scheme|DeleteD|MovingBlocks|Threshold|method=|counting from|frame|direct="
@@ -33,7 +32,7 @@ class Run:
 @pytest.fixture
 def run(monkeypatch, capsys):
     """A command in this process. `given` is its standard input, and the output is CSV unless it says otherwise."""
-    monkeypatch.setattr(console, "DELAY", 600)
+    monkeypatch.setattr(output, "DELAY", 600)
 
     def run(command, *arguments, given=""):
         given = given if isinstance(given, str) else pd.DataFrame(given).to_csv(index=False)

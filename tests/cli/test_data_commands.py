@@ -14,10 +14,10 @@ from matplotlib.image import imread
 from scipy import stats
 
 import leaveout as lo
-from leaveout.cli.analysis import console, groups, resample
-from leaveout.cli.analysis.inputs import GroupSample
-from leaveout.files.errors import InputError
-from leaveout.render import data_plots
+from leaveout.cli import output, plots, resample
+from leaveout.cli import resample as groups
+from leaveout.cli.inputs import GroupSample
+from leaveout.errors import InputError
 
 DATA = Path(__file__).parents[2] / "config" / "data"
 GRASS, CITIES = DATA / "centipede_grass.csv", DATA / "cities.csv"
@@ -235,7 +235,7 @@ def test_bad_input_exits_2_with_one_message(run, arguments, given, message):
 def figures(monkeypatch):
     """The figures that are drawn, unsaved."""
     drawn = []
-    monkeypatch.setattr(data_plots, "save", lambda figure, path: drawn.append(figure))
+    monkeypatch.setattr(plots, "save", lambda figure, path: drawn.append(figure))
     return drawn
 
 
@@ -276,8 +276,8 @@ def test_long_work_shows_progress(monkeypatch, is_terminal):
     screen = io.StringIO()
     screen.isatty = lambda: is_terminal
     monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(console, "DELAY", 0)
-    with contextlib.redirect_stderr(screen), console.working() as remarks:
+    monkeypatch.setattr(output, "DELAY", 0)
+    with contextlib.redirect_stderr(screen), output.working() as remarks:
         remarks.begin("Bootstrap of [red]x\x1b", 200)
         remarks.progress.advance(50)
     assert "Bootstrap of [red]x\\x1b: 50 of 200" in screen.getvalue()

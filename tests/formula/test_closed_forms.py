@@ -11,9 +11,8 @@ from leaveout.formula.draws import Picks
 from leaveout.formula.moments import MomentForm
 from leaveout.formula.parse import parse
 from leaveout.formula.reducers import REDUCERS, Reducer
-from leaveout.formula.selections import ClusterDraws, Pairs, RowDraws, Runs, Subsets
+from leaveout.formula.selections import ClusterDraws, Pairs, Partition, RowDraws, Runs, Subsets
 from leaveout.formula.statistic import FormulaStatistic
-from leaveout.formula.units import Partition
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.schemes import DeleteD, MovingBlocks, Scheme

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import leaveout as lo
-from leaveout.formula import pairs
-from leaveout.formula.low_rank import cross_approximation
+from leaveout.formula import leave_two_out
+from leaveout.formula.leave_two_out import cross_approximation
 from leaveout.formula.parse import parse
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.jackknife import Jackknife
@@ -48,7 +48,7 @@ FORMULAS = [
 
 @pytest.fixture(autouse=True)
 def factors_from_few_rows(monkeypatch):
-    monkeypatch.setattr(pairs, "LEAST_ROWS", 20)
+    monkeypatch.setattr(leave_two_out, "LEAST_ROWS", 20)
 
 
 def textbook(data, statistic):
@@ -62,7 +62,7 @@ def has_quick_se_of_se(result):
 
 def over_all_pairs(data, formula, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(pairs, "LEAST_ROWS", np.inf)
+        patch.setattr(leave_two_out, "LEAST_ROWS", np.inf)
         result = textbook(data, formula)
         return result.se_of_se, result.second_order, result.second_order_quenouille
 

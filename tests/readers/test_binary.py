@@ -20,7 +20,7 @@ import pytest
 import rdata
 import xlwt
 
-from leaveout.files.errors import InputError
+from leaveout.errors import InputError
 from leaveout.readers import Hints, read_table, source
 
 ROWS = [["site", "mass"], ["007", 1.234], [1, -2], [1.5, 1 / 3]]

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from leaveout.files.errors import InputError
+from leaveout.errors import InputError
 from leaveout.readers import Hints, read_table, source
 from leaveout.readers.totals import require_observations
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import leaveout as lo
-from leaveout.formula.models import leverage
+from leaveout.formula.regression import leverage
 
 N = 60
 RNG = np.random.default_rng(2)

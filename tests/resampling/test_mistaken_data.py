@@ -15,9 +15,9 @@ from leaveout.resampling import data as data_module
 from leaveout.resampling.binding import Sampling, bind
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.checks import seed_from
+from leaveout.resampling.containers import widened
 from leaveout.resampling.data import as_samples
 from leaveout.resampling.formulas import text_levels
-from leaveout.resampling.widening import widened
 
 X, Y, NOISE = np.random.default_rng(1).normal(size=(3, 30))
 VALUES = np.array([1.0, 2, 3, 4, 10, 12])

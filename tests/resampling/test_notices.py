@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import leaveout as lo
-from leaveout.cli.analysis.console import COMMAND_WORDS, in_flags
-from leaveout.messages import PYTHON_WORDS, ArgumentError, LibraryError
+from leaveout.cli.output import COMMAND_WORDS, in_flags
+from leaveout.errors import PYTHON_WORDS, ArgumentError, LibraryError
 
 
 def error_of(function, *arguments, **options):

@@ -6,8 +6,8 @@ import pytest
 from studies import edit, plan_study, results_of, run_study, write_study
 
 import leaveout as lo
-from leaveout.files.errors import InputError, UserFunctionError
-from leaveout.results.stored import Results
+from leaveout.errors import InputError, UserFunctionError
+from leaveout.reporting.stored import Results
 
 NORMAL = 'replicates: 60\nconstants: {population: "norm(0, 1)", n: 5}\n'
 ONE = NORMAL + "methods: {m: f.py:m}\ntruth: 0\n"

@@ -9,10 +9,10 @@ from scipy import stats
 from studies import command, edit, modified, plan_study, results_of, run_study, write_study
 
 import leaveout as lo
-from leaveout.files.errors import InputError, UserFunctionError
-from leaveout.jobs.check import check_lines
-from leaveout.jobs.replay import replayed_lines
-from leaveout.jobs.runner import RunSettings, run_studies
+from leaveout.errors import InputError, UserFunctionError
+from leaveout.runner.check import check_lines
+from leaveout.runner.replay import replayed_lines
+from leaveout.runner.snakemake_runner import RunSettings, run_studies
 
 NORMAL = "replicates: 60\nconstants: {population: norm, n: 5}\n"
 SHARDS = ["{}", "{replicates: 7, scenarios: 2}", "{replicates: 130}"]

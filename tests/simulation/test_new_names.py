@@ -3,7 +3,7 @@
 import pytest
 from studies import results_of, run_study, write_study
 
-from leaveout.files.errors import UserFunctionError
+from leaveout.errors import UserFunctionError
 
 STUDY = """
 replicates: {replicates}

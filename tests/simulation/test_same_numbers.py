@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from studies import edit, modified, results_of, run_study, write_study
 
-from leaveout.files.errors import UserFunctionError
+from leaveout.errors import UserFunctionError
 
 pytestmark = pytest.mark.filterwarnings("default::leaveout.ResamplingWarning")
 STUDY = """

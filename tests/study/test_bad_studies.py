@@ -6,8 +6,8 @@ import resource
 import pytest
 from studies import command, plan_study, run_study, write_study
 
-from leaveout.files.errors import InputError
-from leaveout.jobs.records import steps_of
+from leaveout.errors import InputError
+from leaveout.runner.stages import steps_of
 from leaveout.study.sharding import cut_as_given
 
 GOOD = """\

@@ -3,7 +3,7 @@
 import pytest
 from studies import plan_study, run_study, write_study
 
-from leaveout.files.errors import InputError
+from leaveout.errors import InputError
 
 STUDY = """
 replicates: 5

@@ -1,4 +1,4 @@
-"""What leaveout.jobs.slurm assumes of Snakemake's Slurm plugin.
+"""What leaveout.runner.slurm.executor assumes of Snakemake's Slurm plugin.
 
 When one of these fails, the plugin has changed. Read the change, drop any workaround that it makes needless, run
 the other test_cluster files, and then update this one and the plugin's bounds in pyproject.toml.
@@ -15,7 +15,7 @@ import snakemake_executor_plugin_slurm as plugin
 from snakemake_interface_executor_plugins.executors.remote import RemoteExecutor
 from stand_in_slurm import FIRST_ID, install
 
-from leaveout.jobs.slurm import SlurmExecutor
+from leaveout.runner.slurm.executor import SlurmExecutor
 
 RELIED_ON = {
     plugin.Executor.__post_init__: "a2516401a2d4",

@@ -12,8 +12,8 @@ from stand_in_slurm import FIRST_ID, ORDINARY, install, option, state_of
 from studies import INTERRUPTED_IN_A_THREAD, LEAVEOUT, ROOT, SNAKEMAKE, command, run_study, wait_for, write_study
 
 import leaveout as lo
-from leaveout.files.job_environment import JOB_ENVIRONMENT
-from leaveout.study.spec import Resources
+from leaveout.processes import JOB_ENVIRONMENT
+from leaveout.study.keys import Resources
 
 pytestmark = pytest.mark.slow
 
@@ -22,7 +22,7 @@ RUN = ["run", "study.yaml", "--profile", "slurm", "--", *QUICKLY]
 IMPATIENT = [
     sys.executable,
     "-c",
-    "import leaveout.jobs.slurm_states as states; states.PATIENCE = 2; from leaveout.cli.app import run_command; "
+    "import leaveout.runner.slurm.states as states; states.PATIENCE = 2; from leaveout.cli.app import run_command; "
     "run_command()",
 ]
 STUDY = """
@@ -117,7 +117,7 @@ def test_a_job_that_the_queue_showed_only_before_its_first_check_is_known_to_hav
     small_study(tmp_path)
     env = install(tmp_path / "slurm", [{"squeue": ["RUNNING short None", None], "sacct": ["RUNNING"]}])
     early_look = """
-from leaveout.jobs.slurm import SlurmExecutor
+from leaveout.runner.slurm.executor import SlurmExecutor
 note_states = SlurmExecutor._note_states
 async def twice(self, ids):
     await note_states(self, [])

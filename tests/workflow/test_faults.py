@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 from studies import INTERRUPTED_IN_A_THREAD, LEAVEOUT, command, edit, modified, run_study, wait_for, write_study
 
-from leaveout.files.job_environment import JOB_ENVIRONMENT
+from leaveout.processes import JOB_ENVIRONMENT
 
 STUDY = """
 replicates: 30

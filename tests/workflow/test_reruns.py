@@ -11,7 +11,7 @@ import pytest
 from studies import LEAVEOUT, SNAKEMAKE, command, edit, modified, run_study, write_study
 
 from leaveout import load_results
-from leaveout.files.errors import InputError
+from leaveout.errors import InputError
 
 STUDY = """
 replicates: 40

@@ -8,9 +8,9 @@ from r_studies import write_r_study
 from stand_in_slurm import install, option, state_of
 from studies import command, edit, modified, plan_study, run_study, write_study
 
-from leaveout.jobs.schedule import Schedule, ShardFiles
-from leaveout.jobs.workers import Pool
-from leaveout.results.stored import Results
+from leaveout.reporting.stored import Results
+from leaveout.runner.schedule import Schedule, ShardFiles
+from leaveout.runner.workers import Pool
 from leaveout.study.sharding import USUAL_MINUTES, Machine
 
 pytestmark = pytest.mark.slow
@@ -39,7 +39,7 @@ def slow(data, rng):
 ALL_SAMPLES_ARE_LARGE = [
     sys.executable,
     "-c",
-    "import leaveout.jobs.schedule as schedule; schedule.KEPT_BYTES = 1; "
+    "import leaveout.runner.schedule as schedule; schedule.KEPT_BYTES = 1; "
     "from leaveout.cli.app import run_command; run_command()",
 ]
 

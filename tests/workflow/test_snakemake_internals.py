@@ -1,4 +1,4 @@
-"""What leaveout.jobs.snakemake_internals assumes of Snakemake.
+"""What leaveout.runner.snakemake_internals assumes of Snakemake.
 
 When one of these fails, Snakemake has changed. Read the change, run the other tests in this folder, and then update
 this one and Snakemake's bounds in pyproject.toml.
@@ -22,8 +22,8 @@ from snakemake.workflow import Workflow
 from snakemake_interface_executor_plugins.registry import ExecutorPluginRegistry
 from studies import ROOT
 
-from leaveout.jobs import snakemake_internals
-from leaveout.jobs.runner import RunSettings
+from leaveout.runner import snakemake_internals
+from leaveout.runner.snakemake_runner import RunSettings
 
 SOURCE = inspect.getsource(snakemake_internals)
 OWNERS = {
@@ -83,7 +83,7 @@ def test_the_options_are_as_we_know_them():
 def test_no_other_module_reaches_into_snakemake():
     documented = r"snakemake\.(io import ancient, local|logging import logger|cli import main)$"
     for path in (ROOT / "src").rglob("*.py"):
-        if path.name not in ("snakemake_internals.py", "slurm.py"):
+        if path.name not in ("snakemake_internals.py", "executor.py"):
             imports = re.findall(r"(?m)^ *(?:from|import) (snakemake.*)", path.read_text(encoding="utf-8"))
             assert all(re.match(documented, text) for text in imports), path
 

@@ -13,12 +13,12 @@ import pytest
 from studies import command, edit, modified, plan_study, results_of, run_study, write_study
 
 from leaveout import load_results
-from leaveout.files.errors import InputError
-from leaveout.jobs import run as run_module
-from leaveout.jobs.actions import run_in_this_process, usual_files
-from leaveout.jobs.failures import JobFailed
-from leaveout.jobs.records import stale_steps, steps_of
-from leaveout.jobs.runner import RunSettings, run_studies
+from leaveout.errors import InputError
+from leaveout.runner import run as run_module
+from leaveout.runner.failures import JobFailed
+from leaveout.runner.jobs import run_in_this_process, usual_files
+from leaveout.runner.snakemake_runner import RunSettings, run_studies
+from leaveout.runner.stages import stale_steps, steps_of
 
 STUDY = """
 replicates: 20

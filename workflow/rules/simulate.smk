@@ -1,5 +1,5 @@
 # A shard's name holds the fingerprint of all that it depends on, so a shard that exists is never stale.
-# leaveout/jobs/schedule.py cuts the work that is left into shards, and only those have jobs.
+# leaveout/runner/schedule.py cuts the work that is left into shards, and only those have jobs.
 
 
 rule generate:

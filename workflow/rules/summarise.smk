@@ -1,4 +1,4 @@
-# Each of the later rules is a stage of leaveout/jobs/stages.py, which has its outputs and its function.
+# Each of the later rules is a stage of leaveout/runner/stages.py, which has its outputs and its function.
 # A stage takes a stamp as an input. The stamp is made again whenever the content of the stage's results is stale.
 
 

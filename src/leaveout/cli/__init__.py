@@ -5,8 +5,8 @@ import gc
 import os
 import sys
 
-from leaveout.processes.startup import collect_garbage_rarely, ending_in_one_line, restart_as_a_job, run_as_a_job
-from leaveout.processes.system import CAN_FORK
+from leaveout.processes import CAN_FORK
+from leaveout.startup import collect_garbage_rarely, ending_in_one_line, restart_as_a_job, run_as_a_job
 
 _RUN_USERS_CODE = ("check", "replay", "render", "verify")
 

@@ -8,8 +8,8 @@ import typer
 
 from leaveout import __version__
 from leaveout.cli import data_commands, study_commands
-from leaveout.files.errors import InputError, UserFunctionError, is_disk_full, system_fault
-from leaveout.jobs.failures import DISK_IS_FULL, JobFailed
+from leaveout.errors import InputError, UserFunctionError, is_disk_full, system_fault
+from leaveout.runner.failures import DISK_IS_FULL, JobFailed
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 study_commands.register(app)

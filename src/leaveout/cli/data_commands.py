@@ -14,7 +14,7 @@ from leaveout.cli.options import (
     SchemeFlags,
     SurveyFlags,
 )
-from leaveout.files.errors import InputError
+from leaveout.errors import InputError
 
 _Column = str | None
 
@@ -65,7 +65,7 @@ def jackknife(
     se_of_se: options.SeOfSeFlag = None,
 ) -> None:
     """Estimate bias and standard error by leaving out rows."""
-    from leaveout.cli.analysis.resample import Request, run_jackknife
+    from leaveout.cli.resample import Request, run_jackknife
     from leaveout.resampling.methods import JackknifeMethod
 
     if df is not None and interval is JackknifeInterval.normal:
@@ -102,7 +102,7 @@ def bootstrap(
     ] = False,
 ) -> None:
     """Estimate bias, standard error and an interval by resampling rows."""
-    from leaveout.cli.analysis.resample import Request, run_bootstrap
+    from leaveout.cli.resample import Request, run_bootstrap
     from leaveout.resampling.methods import BootstrapMethod
 
     survey = SurveyFlags(weights, strata, fpc)
@@ -131,7 +131,7 @@ def compare(
     ] = None,
 ) -> None:
     """Test that a statistic is equal across groups."""
-    from leaveout.cli.analysis.compare import run_compare
+    from leaveout.cli.compare import run_compare
     from leaveout.resampling.equality import GroupJackknife
 
     method = GroupJackknife(level=level, center=center.value, pooled=pooled)
@@ -173,7 +173,7 @@ def summarise(
     Where a flag names a column of numbers, it also takes a formula of columns, as in --se 'sqrt(v)'.
     Its value none says that the file has no such column.
     """
-    from leaveout.cli.analysis.summarise import SummariseFlags, run_summarise, split_summaries
+    from leaveout.cli.summarise import SummariseFlags, run_summarise, split_summaries
 
     roles = {
         "estimate": estimate,

@@ -15,8 +15,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 from typer.core import TyperCommand
 
-from leaveout.files.errors import InputError
-from leaveout.messages import counted, listed
+from leaveout.errors import InputError, counted, listed
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 

@@ -15,11 +15,10 @@ import typer
 from typer.core import TyperCommand
 
 from leaveout.bundle import ROOT
-from leaveout.files.errors import InputError, UserFunctionError
-from leaveout.messages import counted, listed
+from leaveout.errors import InputError, UserFunctionError, counted, listed
 
 if TYPE_CHECKING:
-    from leaveout.jobs.run import Run
+    from leaveout.runner.run import Run
     from leaveout.study.plan import Plan
 
 StudyArgument = Annotated[str, typer.Argument(help="A study file, or a bundled study's name.", show_default=False)]
@@ -68,10 +67,10 @@ def run(
     ] = True,
 ) -> None:
     """Run studies, or what has changed in them, into results/. Flags after -- go to Snakemake."""
-    from leaveout.jobs.run_summary import closing_lines, main_table
-    from leaveout.jobs.runner import RunSettings, run_studies
-    from leaveout.progress import Progress
-    from leaveout.study.layout import RESULTS
+    from leaveout.reporting.layout import RESULTS
+    from leaveout.runner.run_summary import closing_lines, main_table
+    from leaveout.runner.snakemake_runner import RunSettings, run_studies
+    from leaveout.terminal import Progress
 
     studies = studies or []
     settings = RunSettings(cores, replicates, profile, context.meta["snakemake"], verbose, again or (), verify)
@@ -97,7 +96,7 @@ def init(
     language: Annotated[Language, typer.Option(case_sensitive=False, help="Of its functions.")] = Language.PYTHON,
 ) -> None:
     """Write a small study of your own that runs as it is."""
-    from leaveout.study.spec import StudyKeys
+    from leaveout.study.keys import StudyKeys
 
     template = ROOT / "config" / "template"
     code = "study.R" if language is Language.R else "study.py"
@@ -121,7 +120,7 @@ def init(
 
 def check(study: StudyArgument, replicates: ReplicatesOption = None) -> None:
     """Validate a study, try each method, and forecast the time and the MCSEs. It stores nothing."""
-    from leaveout.jobs.check import check_lines
+    from leaveout.runner.check import check_lines
 
     _, plan = _open(study, replicates)
     for line in check_lines(plan):
@@ -142,19 +141,19 @@ def replay(
     ] = None,
 ) -> None:
     """Compute one replicate in the foreground, with the same data and random numbers, and print its results."""
-    from leaveout.jobs.replay import (
+    from leaveout.runner.replay import (
         at_chosen_value,
         choose,
         processor_note,
         read_where,
         replayed_lines,
+        save_sample,
         show_warnings_as_text,
     )
-    from leaveout.jobs.saving import save_sample
-    from leaveout.jobs.studies import find_study
+    from leaveout.runner.studies import find_study
+    from leaveout.simulation.functions.protocol import users_traceback
     from leaveout.study.load import load_study
     from leaveout.study.plan import Plan
-    from leaveout.usercode.protocol import users_traceback
 
     show_warnings_as_text()
     plan = Plan(at_chosen_value(load_study(find_study(study)), where or []))
@@ -189,10 +188,10 @@ def clean(study: StudyArgument, replicates: ReplicatesOption = None) -> None:
 
 def render(study: StudyArgument) -> None:
     """Make the summaries, tables, figures and report from the stored replicates. It never simulates."""
-    from leaveout.jobs.rendering import render_study
-    from leaveout.jobs.run_summary import main_table
-    from leaveout.jobs.studies import find_study
-    from leaveout.study.layout import RESULTS
+    from leaveout.reporting.layout import RESULTS
+    from leaveout.runner.render import render_study
+    from leaveout.runner.run_summary import main_table
+    from leaveout.runner.studies import find_study
 
     plan, moved_on = render_study(find_study(study), RESULTS)
     if moved_on:
@@ -208,9 +207,9 @@ def verify(
     ] = 20,
 ) -> None:
     """Compute some replicates and every summary again, and compare them with what is stored. It changes nothing."""
-    from leaveout.jobs import verifying
-    from leaveout.jobs.studies import find_study
-    from leaveout.study.layout import RESULTS
+    from leaveout.reporting.layout import RESULTS
+    from leaveout.runner import verify as verifying
+    from leaveout.runner.studies import find_study
 
     verification = verifying.verify(find_study(study), RESULTS, replicates)
     print(*verification.lines(), sep="\n")
@@ -219,8 +218,8 @@ def verify(
 
 
 def _open(study: str, replicates: str | None) -> tuple[Run, Plan]:
-    from leaveout.jobs.run import Run
-    from leaveout.jobs.studies import Studies, find_study
+    from leaveout.runner.run import Run
+    from leaveout.runner.studies import Studies, find_study
 
     path = find_study(study)
     study_run = Run(Studies({"studies": [str(path)], "replicates": replicates}))

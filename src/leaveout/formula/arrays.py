@@ -4,8 +4,8 @@ Rows of a sample lie along the last axis, and the data sets of a batch along the
 along the last axis of C-ordered arrays, so a data set's bits do not depend on the batch that it is in.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,3 +65,26 @@ def pick(values: NDArray[Any], indices: Indices) -> NDArray[Any]:
     starts = np.arange(0, batch * n, n).reshape(-1, *other_axes)
     end_to_end = values.reshape(*values.shape[:-2], -1)
     return np.take(end_to_end, indices + starts, axis=-1)
+
+
+# An attribute that is computed when it is first read.
+
+Value = TypeVar("Value")
+
+
+class lazy(Generic[Value]):
+    """A `functools.cached_property` without a lock, for objects that are made anew for each chunk of resamples.
+
+    In Python 3.11 `cached_property` has one lock for all instances of a class, so threads would wait, or deadlock.
+    """
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self._compute = compute
+        self.__doc__ = compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = self._compute(instance)
+        vars(instance)[self._compute.__name__] = value
+        return value

@@ -15,8 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import CHUNK, Indices
-from leaveout.formula.lazy import lazy
+from leaveout.formula.arrays import CHUNK, Indices, lazy
 
 Generators = Sequence[np.random.Generator]
 """A random generator for each data set of a batch."""

@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from leaveout.formula.arrays import CANCELLED, Array, Mask
-from leaveout.formula.lazy import lazy
+from leaveout.formula.arrays import CANCELLED, Array, Mask, lazy
 from leaveout.formula.nodes import Node
 from leaveout.formula.selections import Selection, Sums, Terms
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from leaveout.messages import LibraryError
+from leaveout.errors import LibraryError
 
 
 class FormulaError(LibraryError):

@@ -13,8 +13,7 @@ from functools import reduce
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, Mask
-from leaveout.formula.lazy import lazy
+from leaveout.formula.arrays import Array, Mask, lazy
 
 
 class Varied:

@@ -12,8 +12,7 @@ import numpy as np
 
 from leaveout.formula.arrays import CANCELLED, Array, Indices, Mask, defined
 from leaveout.formula.functionals import Functional, Ordering, run_limits, running_sums, starts_run
-from leaveout.formula.selections import Deletion, Selection, Terms
-from leaveout.formula.units import Partition
+from leaveout.formula.selections import Deletion, Partition, Selection, Terms
 
 
 class _SortedGroups:

@@ -18,13 +18,13 @@ import numpy as np
 from leaveout.formula import weighted
 from leaveout.formula.arrays import CANCELLED, Array, defined, deviations, sum_of_squares
 from leaveout.formula.functionals import Functional
-from leaveout.formula.models.least_squares import LeastSquares
-from leaveout.formula.models.likelihood import Logit, Poisson
 from leaveout.formula.moments import MomentForm, Moments, ValuesAndCancelled
 from leaveout.formula.nodes import Node, Reduce, is_nested, reducers_in
 from leaveout.formula.pairwise import Auc, Gini
 from leaveout.formula.ranks import RankForm, Ranks, interpolate, quantile_ranks, trimmed_average, trimmed_ranks
-from leaveout.formula.weighted_ranks import CountedQuantile, Spearman, TrimmedMean, WeightedQuantile
+from leaveout.formula.regression.glm import Logit, Poisson
+from leaveout.formula.regression.least_squares import LeastSquares
+from leaveout.formula.weighted import CountedQuantile, Spearman, TrimmedMean, WeightedQuantile
 
 
 @dataclass(frozen=True)

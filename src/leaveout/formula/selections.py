@@ -9,16 +9,48 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from leaveout.formula.arrays import CHUNK, Array, Indices, chunks, pick
+from leaveout.formula.arrays import CHUNK, Array, Indices, chunks, lazy, pick
 from leaveout.formula.draws import Counts, Picks
-from leaveout.formula.lazy import lazy
 from leaveout.formula.ranks import Ranks, RanksByCounts, RanksByGaps, Sorted
-from leaveout.formula.units import Partition
+
+# Rows that belong together: in units, which are left out or drawn whole, and in strata of units.
+
+
+class Partition:
+    """Groups of rows. `numbers` gives each row's group, and every number from 0 to the largest is in use."""
+
+    def __init__(self, numbers: Indices) -> None:
+        self.numbers = numbers
+        self.sizes: Indices = np.bincount(numbers)
+        self.starts: Indices = np.cumsum(self.sizes) - self.sizes
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @cached_property
+    def members(self) -> Indices:
+        """The rows, one group after another."""
+        return np.argsort(self.numbers, kind="stable")
+
+    @cached_property
+    def first_rows(self) -> Indices:
+        return self.members[self.starts]
+
+    def rows_of(self, group: int) -> Indices:
+        start = self.starts[group]
+        return self.members[start : start + self.sizes[group]]
+
+    def totals(self, values: Array) -> Array:
+        """(data set, row) values summed within each group."""
+        return np.array([np.bincount(self.numbers, line, len(self)) for line in values], dtype=np.float64)
+
+
+# Selections of a sample's rows: with some left out, drawn with replacement, or given other weights
 
 
 class Terms:

@@ -23,7 +23,6 @@ from leaveout.formula.evaluate import (
     row_weights,
 )
 from leaveout.formula.functionals import Functional, ValuesAndChanges
-from leaveout.formula.models.regression import Regression
 from leaveout.formula.moments import MomentForm, Moments, PowerTerms, WantedPowers
 from leaveout.formula.nodes import (
     WEIGHTS,
@@ -40,8 +39,9 @@ from leaveout.formula.nodes import (
 from leaveout.formula.operators import BINARY, UNARY, Operator, Varied
 from leaveout.formula.ranks import RankForm, Ranks, Sorted
 from leaveout.formula.reducers import EXTREMES, MODELS, QUANTILES, REDUCERS, is_functional
+from leaveout.formula.regression.fit import Regression
 from leaveout.formula.selections import Pairs, Runs, Selection
-from leaveout.progress import Advance
+from leaveout.terminal import Advance
 
 Selections = Mapping[int, Selection]
 """Selections of equal count, by the sample that they are of. The other samples stay whole."""

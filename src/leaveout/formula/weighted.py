@@ -1,11 +1,18 @@
-"""The definitions of the moments when rows have weights. A row outside a domain has the weight 0.
+"""The reducers when rows have weights. A row outside a selection has the weight 0."""
 
-Each function takes its columns, and then the weights. The columns must be finite where the weight is 0.
-"""
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, defined
+from leaveout.formula.arrays import CANCELLED, Array, Indices, Mask, defined
+from leaveout.formula.functionals import Functional, Ordering, run_limits, running_sums, starts_run
+from leaveout.formula.ranks import interpolate, quantile_ranks
+from leaveout.formula.selections import Deletion, Partition, Selection
+
+# The definitions of the moments when rows have weights. A row outside a domain has the weight 0.
+# Each function takes its columns, and then the weights. The columns must be finite where the weight is 0.
 
 
 def total(x: Array, weights: Array) -> Array:
@@ -59,3 +66,136 @@ def correlation(x: Array, y: Array, weights: Array) -> Array:
 def standardised_moment(x: Array, weights: Array, power: int) -> Array:
     z = _deviations(x, weights) / sd(x, weights, 0)[..., None]
     return _average(z**power, weights)
+
+
+# Quantiles, trimmed means and Spearman's correlation, for rows with weights or in a domain.
+
+_ROUNDING = 1e-11
+"""A running weight within this share of the total from its target has reached it."""
+
+FirstBeyond = Callable[[Array], Array]
+"""A function from each selection's target to the first sorted value at which its running weight exceeds that."""
+
+
+class _OrderStatistic(Functional):
+    """A quantile, found from the running weight of the sorted rows."""
+
+    def __init__(self, columns: Sequence[Array], weights: Array, p: float) -> None:
+        super().__init__(weights)
+        self.p = p
+        self._sorted = Ordering(*columns)
+        self._by_stratum: dict[Partition, tuple[Indices, Array]] = {}
+
+    @abstractmethod
+    def _find(self, total: Array, first_beyond: FirstBeyond) -> Array: ...
+
+    def at(self, weights: Array) -> Array:
+        running = np.cumsum(weights.take(self._sorted.order, axis=-1), axis=-1)
+        total = running[:, -1]
+        values = self._find(total, lambda target: self._sorted.values[(running > target[:, None]).argmax(axis=-1)])
+        return np.where(total > 0, values, np.nan)
+
+    @cached_property
+    def _running(self) -> Array:
+        return running_sums(self.weights[self._sorted.order])
+
+    def closed_form(self, selection: Selection) -> tuple[Array, Mask] | None:
+        if not isinstance(selection, Deletion):
+            return None
+        weight_before = self._weight_before(selection)
+        n = selection.n
+
+        def first_beyond(target: Array) -> Array:
+            position = np.zeros(selection.count, dtype=np.intp)
+            for bit in reversed(range(n.bit_length())):
+                further = np.minimum(position + 2**bit, n - 1)
+                position = np.where(weight_before(further) <= target, further, position)
+            return self._sorted.values[position]
+
+        total = weight_before(np.full(selection.count, n))
+        return self._find(total, first_beyond), total < CANCELLED * self._running[-1]
+
+    def _weight_before(self, deletion: Deletion) -> Callable[[Indices], Array]:
+        """A function from sorted positions, one for each selection, to the selection's weight before that position."""
+        (deleted,) = deletion.deleted
+        gaps = self._sorted.positions[deleted]
+        gap_weights = self.weights[deleted]
+        rescaling = deletion.rescaling
+
+        def lost(position: Indices) -> Array:
+            return np.asarray(np.vecdot(gap_weights, gaps < position[:, None]))
+
+        if rescaling is None:
+            return lambda position: self._running[position] - lost(position)
+        keys, running = self._within(rescaling.strata)
+        first_keys = rescaling.chosen * deletion.n
+        earlier_strata = running[rescaling.strata.starts[rescaling.chosen]]
+
+        def rescaled(position: Indices) -> Array:
+            in_stratum = running[np.searchsorted(keys, first_keys + position)] - earlier_strata
+            return self._running[position] + rescaling.change(in_stratum, lost(position))
+
+        return rescaled
+
+    def _within(self, strata: Partition) -> tuple[Indices, Array]:
+        """Search keys and the running weight, for the rows sorted by stratum and then by value."""
+        if strata not in self._by_stratum:
+            keys = strata.numbers * len(self.weights) + self._sorted.positions
+            order = np.argsort(keys)
+            self._by_stratum[strata] = keys[order], running_sums(self.weights[order])
+        return self._by_stratum[strata]
+
+
+class CountedQuantile(_OrderStatistic):
+    """The usual linear quantile, where each weight counts the copies of its row."""
+
+    def _find(self, total: Array, first_beyond: FirstBeyond) -> Array:
+        below, above, fraction = quantile_ranks(total, self.p)
+        return interpolate(first_beyond(below), first_beyond(above), fraction)
+
+
+class WeightedQuantile(_OrderStatistic):
+    """The least value at which the weighted distribution function reaches p."""
+
+    def _find(self, total: Array, first_beyond: FirstBeyond) -> Array:
+        return first_beyond(total * max(self.p - _ROUNDING, _ROUNDING))
+
+
+class TrimmedMean(Functional):
+    """The mean of the weighted quantile function from p to 1 − p."""
+
+    def __init__(self, columns: Sequence[Array], weights: Array, p: float) -> None:
+        super().__init__(weights)
+        self.p = p
+        self._sorted = Ordering(*columns)
+        self.offset = float(np.median(columns[0][weights > 0]))
+
+    def at(self, weights: Array) -> Array:
+        running = running_sums(weights.take(self._sorted.order, axis=-1))
+        shares = running / running[:, -1:]
+        inner_shares = np.diff(np.clip(shares, self.p, 1 - self.p), axis=-1)
+        inner_shares[np.abs(inner_shares) < 1e-14] = 0  # rounding would keep a trace of an outlier
+        return mean(self._sorted.values - self.offset, inner_shares)
+
+
+class Spearman(Functional):
+    """Spearman's correlation of mid-ranks. A row's mid-rank is the weight below it plus half the tied weight."""
+
+    def __init__(self, columns: Sequence[Array], weights: Array) -> None:
+        super().__init__(weights)
+        self._columns = []
+        for column in columns:
+            ordering = Ordering(column)
+            starts, stops = run_limits(starts_run(ordering.values))
+            self._columns.append((ordering.order, starts[ordering.positions], stops[ordering.positions]))
+
+    def at(self, weights: Array) -> Array:
+        ranks = []
+        for order, starts, stops in self._columns:
+            running = running_sums(weights.take(order, axis=-1))
+            # Twice the mid-rank, less its mean, which is the total weight.
+            ranks.append(running.take(starts, axis=-1) + running.take(stops, axis=-1) - running[:, -1:])
+        x, y = ranks
+        weighted_x = weights * x
+        scale = np.sqrt(np.vecdot(weighted_x, x)) * np.sqrt(np.vecdot(weights * y, y))
+        return np.asarray(np.clip(np.vecdot(weighted_x, y) / scale, -1, 1))

@@ -7,7 +7,7 @@ Where a file could be read in two ways, the reader raises an `InputError` that n
 from dataclasses import replace
 from pathlib import Path
 
-from leaveout.files.errors import InputError
+from leaveout.errors import InputError
 from leaveout.readers import source
 from leaveout.readers.rds import read_rds
 from leaveout.readers.source import Hints

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Self
 
-from leaveout.files.errors import InputError
+from leaveout.errors import InputError
+from leaveout.readers.numbers import RULE, hold_numbers, is_number, is_text, name_key, tidy_name
 from leaveout.readers.source import Hints
-from leaveout.readers.spelling import RULE, hold_numbers, is_number, is_text, name_key, tidy_name
 
 HEAD = 300
 """The number of rows at the top of a file that are examined."""

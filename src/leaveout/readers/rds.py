@@ -12,10 +12,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from leaveout.files.errors import InputError
-from leaveout.messages import listed
+from leaveout.errors import InputError, listed
+from leaveout.readers.numbers import shown, tidy_name
 from leaveout.readers.source import Hints, damaged, from_extra, unsupported
-from leaveout.readers.spelling import shown, tidy_name
 from leaveout.readers.table import DataColumn, DataTable
 from leaveout.readers.typed import as_factor, labelled_column
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from leaveout.files.errors import InputError
+from leaveout.errors import InputError
 
 DecimalMark = Literal["point", "comma"]
 

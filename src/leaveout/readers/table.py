@@ -12,11 +12,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from leaveout.files import parquet
-from leaveout.files.errors import InputError
-from leaveout.messages import listed, suggest
+from leaveout import parquet
+from leaveout.errors import InputError, listed, suggest
 from leaveout.readers.numbers import (
     GLANCE,
+    SPACE,
     BadCells,
     Cells,
     Floats,
@@ -26,11 +26,15 @@ from leaveout.readers.numbers import (
     as_floats,
     as_number,
     evident_marks,
+    hold_numbers,
+    is_number,
+    name_key,
     parse_numbers,
+    shown,
     take,
+    tidy_name,
 )
 from leaveout.readers.source import DecimalMark
-from leaveout.readers.spelling import SPACE, hold_numbers, is_number, name_key, shown, tidy_name
 
 FOOT_ROWS = 15
 """The number of last rows in which notes and totals under a table are expected."""

@@ -14,13 +14,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from leaveout.files.errors import InputError
-from leaveout.messages import counted, listed
+from leaveout.errors import InputError, counted, listed
 from leaveout.readers.header import HEAD
-from leaveout.readers.numbers import Cells, Rows, matches, take
+from leaveout.readers.numbers import MISSING, NUMBER, RULE, SPACE, Cells, Rows, matches, take
 from leaveout.readers.separators import GUTTERS, NONE, SPACES, Split, delimited, find_split
 from leaveout.readers.source import Hints, decode
-from leaveout.readers.spelling import MISSING, NUMBER, RULE, SPACE
 from leaveout.readers.table import DataColumn, DataTable, as_text
 
 _BLOCK = 2**24

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from leaveout.readers.numbers import Floats, Rows, matches
-from leaveout.readers.spelling import is_text, shown
+from leaveout.readers.numbers import Floats, Rows, is_text, matches, shown
 from leaveout.readers.table import FOOT_ROWS, DataColumn, DataTable, as_text
 
 Aggregate = Callable[[Floats], Any]

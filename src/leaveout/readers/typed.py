@@ -16,13 +16,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from leaveout.files import parquet
-from leaveout.files.errors import InputError
-from leaveout.readers.numbers import Cells, Floats
+from leaveout import parquet
+from leaveout.errors import InputError
+from leaveout.readers.numbers import Cells, Floats, tidy_name
 from leaveout.readers.source import Hints, damaged, from_extra, require_within_limit, unsupported
-from leaveout.readers.spelling import tidy_name
 from leaveout.readers.table import DataColumn, DataTable, StoredNumbers, as_text
-from leaveout.resampling.widening import widened
+from leaveout.resampling.containers import widened
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 _LACKING = re.compile(r"not (yet )?(supported|implemented)|unsupported|does not support|decrypt", re.IGNORECASE)

@@ -18,12 +18,11 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from leaveout.files import parquet
-from leaveout.files.errors import InputError
-from leaveout.messages import listed, suggest
+from leaveout import parquet
+from leaveout.errors import InputError, listed, suggest
 from leaveout.readers.header import HEAD, Row, count_expected, find_layout
+from leaveout.readers.numbers import SPACE, is_number, name_key, shown
 from leaveout.readers.source import SAVE_AS, Hints, damaged, require_within_limit, unsupported
-from leaveout.readers.spelling import SPACE, is_number, name_key, shown
 from leaveout.readers.table import DataColumn, DataTable, StoredNumbers
 
 MAX_CELLS = 10**8

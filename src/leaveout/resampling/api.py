@@ -2,15 +2,15 @@
 
 from typing import Any, Literal
 
-from leaveout.progress import Watcher, progress_bar, unwatched
 from leaveout.resampling.batch import analyse_one
 from leaveout.resampling.binding import Sampling, StatisticLike, bind
 from leaveout.resampling.checked_function import Calling
 from leaveout.resampling.checks import Rng, seed_from, true_or_false, whole_number
+from leaveout.resampling.diagnostics import require_finite_estimate, require_suitable_rows
 from leaveout.resampling.methods import BootstrapMethod, JackknifeMethod
 from leaveout.resampling.results import BootstrapResult, JackknifeResult
 from leaveout.resampling.schemes import Scheme
-from leaveout.resampling.undefined import require_finite_estimate, require_suitable_rows
+from leaveout.terminal import Watcher, progress_bar, unwatched
 
 NanPolicy = Literal["raise", "omit"]
 

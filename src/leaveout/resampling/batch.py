@@ -13,11 +13,11 @@ import numpy as np
 
 from leaveout.formula.arrays import Array, Mask, chunks
 from leaveout.formula.statistic import FormulaStatistic
-from leaveout.progress import Watcher, unwatched
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.data import Sample, as_floats, column_sources, is_numeric_vector
+from leaveout.resampling.diagnostics import require_suitable_rows
 from leaveout.resampling.methods import Core, Method
-from leaveout.resampling.undefined import require_suitable_rows
+from leaveout.terminal import Watcher, unwatched
 
 SeedOf = Callable[[int], np.random.SeedSequence]
 """A function from a data set's position to its seed. Data sets that get the same object share their resamples."""

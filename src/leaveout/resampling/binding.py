@@ -1,26 +1,119 @@
 """Join a statistic to its data and its scheme, and check them once."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from leaveout.errors import require_choice
 from leaveout.formula.arrays import Array, Mask
 from leaveout.formula.nodes import WEIGHTS, FormulaError, Node, is_whole_model, substitute
 from leaveout.formula.parse import is_bare_name, parse_statistic
 from leaveout.formula.statistic import FormulaStatistic, Statistic
-from leaveout.messages import require_choice
 from leaveout.resampling.callables import CallableStatistic
 from leaveout.resampling.checked_function import Calling, CheckedFunction, package_of, quantile_formula
-from leaveout.resampling.containers import is_columnar, with_wide_numbers
-from leaveout.resampling.data import Sample, as_samples, column_sources, from_records
+from leaveout.resampling.containers import (
+    columns_of,
+    has_names,
+    is_columnar,
+    is_pandas,
+    named_columns,
+    widened,
+    with_wide_numbers,
+)
+from leaveout.resampling.data import (
+    Sample,
+    are_same_labels,
+    as_samples,
+    column_sources,
+    complete_rows,
+    from_records,
+    is_missing,
+    lacking_rows,
+    may_be_names,
+)
 from leaveout.resampling.formulas import TextLevels, each_coefficient, fit_formulas
-from leaveout.resampling.measured import measured_columns
-from leaveout.resampling.missing import complete_rows, lacking_rows
 from leaveout.resampling.pairing import require_blind_to_pairing, require_uncorrelated
 from leaveout.resampling.schemes import Scheme
 from leaveout.resampling.surveys import ReplicateWeights, Strata, Weighting, scheme_and_weighting
+
+# The columns that a bare name such as "mean" may stand for: those of numbers, other than labels and weights.
+
+_GLANCE = 100
+"""How many of a column's first values are read to tell what it holds."""
+
+
+def measured_columns(samples: list[Sample], design_columns: Iterable[Any] = ()) -> list[str]:
+    """The names of the columns that hold measurements. The only column of the data always does.
+
+    Each of `design_columns` is labels or weights: a column's name, a list of names, a sequence or a table.
+
+    >>> table = {"site": np.array(["a", "b"]), "w": np.array([2, 3]), "y": np.array([0.5, 1.5])}
+    >>> measured_columns([Sample(table)], ["w"]), measured_columns([Sample(table)], [[2, 3]])
+    (['y'], ['y'])
+    """
+    names, sources = column_sources(samples)
+    columns = [column for sample in samples for _, column in sample.columns()]
+    if len(columns) == 1:
+        return names[:1]
+    named = set()
+    sequences = defaultdict(list)  # by their first values, since a survey may have hundreds
+    for given in design_columns:
+        given_names = _as_names(given)
+        if given_names and sources.keys() >= set(given_names):
+            named |= {id(sources[name].column_in(samples)) for name in given_names}
+            continue
+        for sequence in _as_sequences(given):
+            sequences[_first_values(sequence)].append(sequence)
+
+    def is_measured(column: Any) -> bool:
+        if id(column) in named or not _holds_numbers(column):
+            return False
+        alike = sequences.get(_first_values(column), []) if sequences else []
+        return not any(are_same_labels(column, sequence) for sequence in alike)
+
+    return [name for name, column in zip(names, columns, strict=False) if is_measured(column)]
+
+
+def _as_names(given: Any) -> list[str]:
+    """The names of columns that an argument may be, or none."""
+    if isinstance(given, str):
+        return [given]
+    items = list(given) if getattr(given, "ndim", None) == 1 and given.dtype.kind in "OU" else given
+    return list(items) if may_be_names(items) else []
+
+
+def _as_sequences(given: Any) -> list[Any]:
+    """The columns of a sequence or a table."""
+    table = named_columns(given)
+    is_container = has_names(table) or is_pandas(table) or is_columnar(table)
+    return [column for _, column in columns_of(table if is_container else np.asarray(table))]
+
+
+def _first_values(column: Any) -> tuple[Any, ...]:
+    return tuple(widened(np.asarray(column).ravel()[:_GLANCE]).tolist())
+
+
+def _holds_numbers(column: Any) -> bool:
+    """Whether a column is meant as numbers. One that a stray word has turned into text still is."""
+    if column.dtype.kind not in "OUS":
+        return column.dtype.kind not in "mM"
+    values = np.asarray(column)
+    first_values = values[np.flatnonzero(~is_missing(values))[:_GLANCE]]
+    return 2 * sum(map(_is_number, first_values)) > len(first_values)
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        return not math.isnan(float(value))
+    except (TypeError, ValueError, OverflowError):
+        return False
+
+
+# Join a statistic to its data and its scheme, and check them once
 
 StatisticLike = str | Sequence[str] | Mapping[str, str] | Callable[..., Any]
 

@@ -13,12 +13,12 @@ from leaveout.formula.arrays import Array, Indices, Mask, chunks
 from leaveout.formula.draws import WORKLOAD, repeated
 from leaveout.formula.selections import Resamples, RowDraws, Selection
 from leaveout.formula.statistic import FormulaStatistic, Selections, Statistic, by_size
-from leaveout.progress import Watcher, unwatched
 from leaveout.resampling.checks import TooLittleData
 from leaveout.resampling.degrees_of_freedom import SampleDegrees, welch_df
 from leaveout.resampling.direct import DirectDraws, EachKindOnce, Shortcut
 from leaveout.resampling.jackknife import Jackknife, ReplicateValues, require_rows, spread
 from leaveout.resampling.schemes import Scheme
+from leaveout.terminal import Watcher, unwatched
 
 DRAWN_AT_ONCE = 2**20
 """Rows or clusters drawn in one go for a data set. It decides where random numbers go, so results depend on it."""

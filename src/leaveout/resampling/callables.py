@@ -7,25 +7,74 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
+from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import CHUNK, Array, Indices, chunks
+from leaveout.errors import LibraryError, Notice
+from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
 from leaveout.formula.operators import Varied
-from leaveout.formula.selections import ClusterDraws, Deletion, Resamples, Runs, Subsets
+from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Resamples, Runs, Subsets
 from leaveout.formula.statistic import Lapse, Parts, Selections, Statistic, by_size, first_of
-from leaveout.formula.units import Partition
-from leaveout.messages import LibraryError, Notice
-from leaveout.progress import Advance
 from leaveout.resampling.checked_function import Calling, CallResult, CheckedFunction, known_reducers, unwrapped
 from leaveout.resampling.containers import take
 from leaveout.resampling.copies import CopyLabels
 from leaveout.resampling.data import Sample, is_numeric_vector
-from leaveout.resampling.outer_variables import OuterVariables
+from leaveout.terminal import Advance
+
+# Notice when a function no longer sees the objects that it saw, as a lambda made in a loop may not.
+
+
+class OuterVariables:
+    """The variables that a function reads from outside itself, and whether they still name the same objects."""
+
+    def __init__(self, function: Callable[..., Any] | None = None) -> None:
+        self._function = function
+        self._remembered = dict(_outer_values(function))
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """Pickle as empty: modules cannot be pickled, and copies would all seem new."""
+        return OuterVariables, ()
+
+    def rebound(self) -> list[str]:
+        """The names that now stand for other objects."""
+        return [name for name, value in _outer_values(self._function) if self._remembered.get(name, value) is not value]
+
+    def accept(self) -> None:
+        """Remember the objects that the names stand for now."""
+        self._remembered = {name: value for name, value in _outer_values(self._function) if name in self._remembered}
+
+    def forget_rebound(self) -> None:
+        for name in self.rebound():
+            del self._remembered[name]
+
+
+def _outer_values(function: Callable[..., Any] | None) -> Iterator[tuple[str, Any]]:
+    if not isinstance(function, FunctionType):
+        return
+    code = function.__code__
+    global_names = _names_in(code).difference(code.co_freevars) & function.__globals__.keys()
+    for name in sorted(global_names):
+        yield name, function.__globals__[name]
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # it has no value yet
+            yield name, cell.cell_contents
+
+
+def _names_in(code: CodeType) -> set[str]:
+    names = set(code.co_names)
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):  # a function or a comprehension inside it
+            names |= _names_in(constant)
+    return names
+
+
+# Any Python function as a statistic
 
 _MOST_BATCHED = CHUNK // 4
 """The most rows for batched calls. With more, a call's overhead is small, and a batch would outgrow the cache."""
@@ -314,3 +363,50 @@ def _without_runs(data: NDArray[Any], runs: Runs) -> Iterator[NDArray[Any]]:
     for row in range(runs.starts.start, runs.starts.stop - 1):
         remaining[row] = data[row]
         yield remaining
+
+
+# Detect a function that hides a quantile, for which the jackknife has no se.
+# Its replicates take a few values, however many distinct rows there are. So do those of a proportion, whose se is
+# right. But where every row is there twice, leaving one out moves a proportion half as far, and does not so move a
+# quantile.
+
+_MOST_STEPS = 7
+"""The replicates of an interquartile range or a median deviation take no more values than this."""
+
+
+def moves_in_steps(
+    statistic: CallableStatistic, sample: int, changes: Array, left_out: Callable[[Indices], list[Indices]]
+) -> Mask:
+    """Whether each component's replicates move in steps, as those of a quantile do.
+
+    `changes` are (component, replicate), and `left_out` gives the rows that some replicates lack.
+    """
+    is_stepwise = np.zeros(len(changes), dtype=bool)
+    for component, component_changes in enumerate(changes):
+        if len(np.unique(component_changes[:50])) > _MOST_STEPS or not np.isfinite(component_changes).all():
+            continue
+        steps, first_replicates = np.unique(component_changes, return_index=True)
+        if not (1 < len(steps) <= _MOST_STEPS and _has_variety(statistic, sample, len(component_changes), len(steps))):
+            continue
+        deletions = left_out(first_replicates[np.abs(steps) > 1e-9 * np.abs(steps).max()])
+        is_stepwise[component] = not _halves_when_doubled(statistic, sample, deletions, component)
+    return is_stepwise
+
+
+def _has_variety(statistic: CallableStatistic, sample: int, replicate_count: int, step_count: int) -> bool:
+    """Whether a smooth statistic would take more values. Symmetric data tie its replicates, but only in pairs."""
+    columns = statistic.samples[sample].numeric_columns()
+    distinct_count = max((len(np.unique(column)) for column in columns), default=0)
+    return min(distinct_count, replicate_count) > 2 * step_count
+
+
+def _halves_when_doubled(statistic: CallableStatistic, sample: int, deletions: list[Indices], component: int) -> bool:
+    def effects(copies: int) -> Array:
+        whole = [np.tile(np.arange(n), copies) for n in statistic.sizes]
+        selections = [[*whole[:sample], np.delete(whole[sample], rows), *whole[sample + 1 :]] for rows in deletions]
+        values = np.array([statistic.on_rows(rows)[component] for rows in [whole, *selections]])
+        return np.asarray(values[1:] - values[0])
+
+    once = effects(1)
+    twice = effects(2)
+    return bool((np.abs(twice - 0.45 * once) <= 0.15 * np.abs(once)).all())

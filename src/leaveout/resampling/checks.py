@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from leaveout.messages import ArgumentError, Notice, NoticeCarrier, Unsupported
+from leaveout.errors import ArgumentError, Notice, NoticeCarrier, Unsupported
 
 Rng = np.random.Generator | np.random.SeedSequence | np.random.BitGenerator | int | None
 

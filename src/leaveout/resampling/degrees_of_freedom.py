@@ -13,9 +13,9 @@ import numpy as np
 
 from leaveout.formula.arrays import Array, Mask
 from leaveout.formula.evaluate import output_of, row_weights
-from leaveout.formula.models.regression import Regression
 from leaveout.formula.nodes import Node, Reduce, reducers_in
 from leaveout.formula.reducers import TOTALS
+from leaveout.formula.regression.fit import Regression
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.resampling.designs import Design
 from leaveout.resampling.totals import follows_totals

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask, chunks, deviations
-from leaveout.formula.selections import Deletion, Rescaling, Selection, UnitDeletion
-from leaveout.formula.units import Partition
+from leaveout.formula.selections import Deletion, Partition, Rescaling, Selection, UnitDeletion
 
 Deletions = Iterable[tuple[slice | Indices, Selection]]
 

@@ -14,16 +14,15 @@ from typing import Any
 
 import numpy as np
 
+from leaveout.errors import LibraryError, Notice
 from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.draws import Generators, Picks
 from leaveout.formula.evaluate import quantile_p, reduced_columns, row_weights
 from leaveout.formula.nodes import Node, Reduce, is_nested, reducers_in
 from leaveout.formula.ranks import Ranks, RanksByCounts, Sorted, quantile_ranks
 from leaveout.formula.reducers import ORDER_STATISTICS
-from leaveout.formula.selections import Reweighted, RowDraws, Selection, Subsets, Sums, Terms
+from leaveout.formula.selections import Partition, Reweighted, RowDraws, Selection, Subsets, Sums, Terms
 from leaveout.formula.statistic import FormulaStatistic, Statistic
-from leaveout.formula.units import Partition
-from leaveout.messages import LibraryError, Notice
 from leaveout.resampling.designs import Design
 from leaveout.resampling.schemes import Clusters, Scheme
 

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from leaveout.alignment import aligned
+from leaveout.terminal import aligned
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,26 +8,24 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
+from leaveout.errors import LibraryError, Notice, Unsupported, listed, require_choice
 from leaveout.formula.arrays import Array, Mask
 from leaveout.formula.nodes import Reduce, is_nested
 from leaveout.formula.statistic import FormulaStatistic, Statistic
-from leaveout.messages import LibraryError, Notice, Unsupported, listed, require_choice
 from leaveout.resampling import diagnostics
 from leaveout.resampling.api import NanPolicy
 from leaveout.resampling.batch import analyse_one
 from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind
 from leaveout.resampling.checks import TooLittleData, true_or_false, warn_once_each
 from leaveout.resampling.containers import named_columns
-from leaveout.resampling.data import as_samples, from_records
+from leaveout.resampling.data import as_samples, from_records, groups_of, may_be_names
 from leaveout.resampling.diagnostics import notices_of
 from leaveout.resampling.display import Printout, ResultRow, Tabular, frame, result_rows
 from leaveout.resampling.distributions import f_tail
-from leaveout.resampling.formulas import text_levels
+from leaveout.resampling.formulas import common_references, require_references, text_levels
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.jackknife_intervals import DefaultInterval
-from leaveout.resampling.labels import groups_of, may_be_names
 from leaveout.resampling.methods import Inference, JackknifeMethod, Table
-from leaveout.resampling.reference_levels import common_references, require_references
 from leaveout.resampling.schemes import Clusters, Scheme
 from leaveout.resampling.surveys import ReplicateWeights, Strata
 

@@ -4,8 +4,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from leaveout.errors import LibraryError, Notice, require_choice
 from leaveout.formula.arrays import Array, sum_of_squares
-from leaveout.messages import LibraryError, Notice, require_choice
 from leaveout.resampling.api import NanPolicy
 from leaveout.resampling.binding import bind
 from leaveout.resampling.checks import tail, warn

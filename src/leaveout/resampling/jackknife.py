@@ -9,21 +9,20 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 
+from leaveout.errors import Mention, Notice, counted
 from leaveout.formula.arrays import Array, Indices, Mask, sum_of_squares
+from leaveout.formula.leave_two_out import LeftOutPairs
 from leaveout.formula.nodes import Apply, Node, is_nested
 from leaveout.formula.operators import FUNCTIONS, Varied
-from leaveout.formula.pairs import LeftOutPairs
 from leaveout.formula.statistic import FormulaStatistic, Parts, Selections, Statistic
-from leaveout.messages import Mention, Notice, counted
-from leaveout.progress import Advance, Watcher, unwatched
-from leaveout.resampling.callables import CallableStatistic
+from leaveout.resampling.callables import CallableStatistic, moves_in_steps
 from leaveout.resampling.checks import TooLittleData
 from leaveout.resampling.degrees_of_freedom import SampleDegrees, welch_df
 from leaveout.resampling.designs import Design, rows_left_out
 from leaveout.resampling.quantiles import Quantile, with_linear_quantiles
 from leaveout.resampling.schemes import DeleteD, Scheme
-from leaveout.resampling.steps import moves_in_steps
 from leaveout.resampling.totals import grows_with_n, is_total, with_rescaled_totals
+from leaveout.terminal import Advance, Watcher, unwatched
 
 
 def spread(values: Array) -> Array:

@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from leaveout.errors import LibraryError, Mention, Notice
 from leaveout.formula.arrays import Array, Mask, is_nil
 from leaveout.formula.nodes import is_nested, reducers_in
-from leaveout.messages import LibraryError, Mention, Notice
 from leaveout.resampling.distributions import normal_cdf, normal_quantile, t_cdf, t_quantile
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.quantiles import Quantile

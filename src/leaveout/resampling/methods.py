@@ -11,11 +11,10 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from leaveout.errors import ArgumentError, require_choice
 from leaveout.formula.arrays import Array, Mask
 from leaveout.formula.statistic import Statistic
-from leaveout.messages import ArgumentError, require_choice
-from leaveout.progress import Watcher
-from leaveout.resampling import diagnostics, undefined
+from leaveout.resampling import diagnostics
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.bootstrap import KEPT, Bootstrap
 from leaveout.resampling.bootstrap_intervals import INTERVALS, BootstrapInterval, ExpandedPercentile
@@ -25,6 +24,7 @@ from leaveout.resampling.direct import Shortcut, TooManyKinds, quicker_shortcuts
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.jackknife_intervals import DefaultInterval, TextbookInterval
 from leaveout.resampling.schemes import DeleteD, Scheme
+from leaveout.terminal import Watcher
 
 Seeds = Sequence[np.random.SeedSequence]
 Core = TypeVar("Core", Jackknife, Bootstrap)
@@ -157,16 +157,16 @@ class JackknifeMethod(Method[Jackknife]):
         return 2**15 // n
 
     def is_undefined(self, core: Jackknife) -> Mask:
-        return undefined.undefined_in_jackknife(core)
+        return diagnostics.undefined_in_jackknife(core)
 
     def require_defined(self, core: Jackknife, bound: Bound) -> None:
-        undefined.require_finite_estimate(core.statistic, bound.samples)
-        undefined.require_finite_replicates(core, bound.samples)
+        diagnostics.require_finite_estimate(core.statistic, bound.samples)
+        diagnostics.require_finite_replicates(core, bound.samples)
         by_sample = [replicates.values for replicates in core.replicates]
         if self.transform == "log" and any((values <= 0).any() for values in [core.estimate, *by_sample]):
             raise ValueError('transform="log" needs a statistic that is positive on the data and every replicate.')
         if self.extras or self.center == "second_order":
-            undefined.require_finite_pairs(core.logarithm if self.transform else core, bound.samples[0])
+            diagnostics.require_finite_pairs(core.logarithm if self.transform else core, bound.samples[0])
 
     def basics(self, core: Jackknife) -> Table:
         return Table({name: getattr(core, name) for name in BASICS}, list(diagnostics.about_jackknife(core)))
@@ -221,18 +221,18 @@ class BootstrapMethod(Method[Bootstrap]):
         return min(KEPT // 2 // (n * self.n_resamples), 2**15 // self.n_resamples)
 
     def is_undefined(self, core: Bootstrap) -> Mask:
-        return undefined.undefined_in_bootstrap(core)
+        return diagnostics.undefined_in_bootstrap(core)
 
     def require_defined(self, core: Bootstrap, bound: Bound) -> None:
-        undefined.require_finite_estimate(core.statistic, bound.samples)
-        undefined.require_finite_resamples(core)
+        diagnostics.require_finite_estimate(core.statistic, bound.samples)
+        diagnostics.require_finite_resamples(core)
         if self.interval in ("bca", "studentized"):
             name = INTERVALS[self.interval].name
-            undefined.require_finite_replicates(core.jackknife, bound.samples, interval=name)
+            diagnostics.require_finite_replicates(core.jackknife, bound.samples, interval=name)
         if "se_of_se" in self.extras:
-            undefined.require_finite_pairs(core.delete_one, bound.samples[0])
+            diagnostics.require_finite_pairs(core.delete_one, bound.samples[0])
         if {"se_of_se_jab", "se_of_se_corrected"} & set(self.extras):
-            undefined.require_absences(core, bound.samples[0])
+            diagnostics.require_absences(core, bound.samples[0])
 
     @np.errstate(all="ignore")
     def basics(self, core: Bootstrap) -> Table:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Generic, Literal
 
 import numpy as np
 
+from leaveout.errors import listed, require_choice
 from leaveout.formula.arrays import Array
-from leaveout.messages import listed, require_choice
 from leaveout.resampling.batch import Analysis
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.bootstrap_intervals import INTERVALS

@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from leaveout.errors import LibraryError, Mention, Notice, counted, listed
 from leaveout.formula.arrays import Indices, chunks
 from leaveout.formula.draws import Generators, Picks, draw_integers, draw_picks
 from leaveout.formula.functionals import starts_run
 from leaveout.formula.selections import (
     ClusterDraws,
+    Partition,
     Resamples,
     Reweighted,
     RowDraws,
@@ -26,13 +28,10 @@ from leaveout.formula.selections import (
     join_ranges,
 )
 from leaveout.formula.statistic import Statistic
-from leaveout.formula.units import Partition
-from leaveout.messages import LibraryError, Mention, Notice, counted, listed
 from leaveout.resampling.checks import TooLittleData, true_or_false, whole_number
-from leaveout.resampling.data import Sample
-from leaveout.resampling.designs import ClusterDesign, Design, equal_design, unit_design
-from leaveout.resampling.labels import (
+from leaveout.resampling.data import (
     Numbered,
+    Sample,
     as_label_column,
     combined,
     groups_of,
@@ -41,6 +40,7 @@ from leaveout.resampling.labels import (
     numbered,
     require_length,
 )
+from leaveout.resampling.designs import ClusterDesign, Design, equal_design, unit_design
 
 
 class Scheme:

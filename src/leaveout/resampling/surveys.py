@@ -13,18 +13,18 @@ from typing import Any
 
 import numpy as np
 
+from leaveout.errors import LibraryError, Mention, Notice, counted, listed
 from leaveout.formula.arrays import Array, Indices, Mask, chunks
 from leaveout.formula.draws import Generators, Picks
-from leaveout.formula.selections import ClusterDraws, Resamples, Rescaling, Reweighted, Selection
+from leaveout.formula.selections import ClusterDraws, Partition, Resamples, Rescaling, Reweighted, Selection
 from leaveout.formula.statistic import Statistic
-from leaveout.formula.units import Partition
-from leaveout.messages import LibraryError, Mention, Notice, counted, listed
 from leaveout.resampling.bootstrap import DRAWN_AT_ONCE
 from leaveout.resampling.checks import TooLittleData, positive_number, true_or_false
-from leaveout.resampling.data import Sample, as_floats, as_samples
-from leaveout.resampling.designs import Design, StratifiedDesign, SuppliedDesign, unit_deletions
-from leaveout.resampling.labels import (
+from leaveout.resampling.data import (
     Numbered,
+    Sample,
+    as_floats,
+    as_samples,
     column_called,
     combined,
     groups_of,
@@ -33,6 +33,7 @@ from leaveout.resampling.labels import (
     numbered,
     require_length,
 )
+from leaveout.resampling.designs import Design, StratifiedDesign, SuppliedDesign, unit_deletions
 from leaveout.resampling.schemes import Clusters, Scheme, require_nesting
 
 _RANK_TOLERANCE = 1e-5

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.usercode.protocol import Failure
+from leaveout.simulation.functions.protocol import Failure
 
 Values = NDArray[Any]
 """A column of floats, with NaN for no value; or of text, as objects, with None for no value."""

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.files.errors import UserFunctionError
-from leaveout.files.fingerprints import version
+from leaveout.errors import UserFunctionError
+from leaveout.fingerprints import version
+from leaveout.simulation.functions.protocol import Call, WarningCounts
 from leaveout.simulation.samples import SampleBuffer, Samples, Stack
+from leaveout.simulation.seeds import Streams
 from leaveout.simulation.tasks import PROBE, GenerateTask, Generator, require_working_setup
-from leaveout.usercode.protocol import Call, WarningCounts
-from leaveout.usercode.seeds import Streams
 
 BLOCK = 100
 """The built-in generator draws this many replicates from one stream; fewer only where samples are huge."""

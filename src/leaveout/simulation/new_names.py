@@ -6,12 +6,11 @@ rests on a scenario's first replicates alone, so that it does not depend on how 
 
 import numpy as np
 
-from leaveout.files.errors import UserFunctionError
-from leaveout.messages import listed
+from leaveout.errors import UserFunctionError, listed
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import ByStatistic, given_of, is_missing, joined, stored_key
+from leaveout.simulation.functions.protocol import WarningCounts
 from leaveout.simulation.tasks import PROBE, MethodTask
-from leaveout.usercode.protocol import WarningCounts
 
 WATCHED = 100
 """The number of a scenario's first replicates on which the verdict rests."""

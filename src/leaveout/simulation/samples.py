@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.usercode.protocol import Failure
+from leaveout.simulation.functions.protocol import Failure
 
 
 class Form(NamedTuple):

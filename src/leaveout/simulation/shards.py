@@ -10,19 +10,17 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from leaveout.files import parquet
-from leaveout.processes.cpu import Stopwatch, cpu_seconds
-from leaveout.processes.position import noting_parts
-from leaveout.processes.processor import this_processor
-from leaveout.simulation.collected import read_setup, read_statistic
+from leaveout import parquet
+from leaveout.processes import Stopwatch, cpu_seconds, this_processor
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import ByStatistic, Estimates, is_missing, is_text, joined
-from leaveout.simulation.finished import Finished, Notes, Span, part_notes
+from leaveout.simulation.finished import Finished, Notes, Span, part_notes, read_setup, read_statistic
+from leaveout.simulation.functions.protocol import WarningCounts
 from leaveout.simulation.generate import require_working_generator
 from leaveout.simulation.new_names import WATCHED, require_recurring_names
+from leaveout.simulation.position import noting_parts
 from leaveout.simulation.samples import Form, Pickles, Samples, Stack
 from leaveout.simulation.tasks import Part, Setup, Shard
-from leaveout.usercode.protocol import WarningCounts
 
 _SAMPLE_TYPES = {
     "values": pa.large_list(pa.float64()),

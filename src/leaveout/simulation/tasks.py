@@ -12,13 +12,12 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
-from leaveout.files.errors import UserFunctionError
-from leaveout.files.fingerprints import SHARD_CODE, code_of, fingerprint
-from leaveout.messages import described
+from leaveout.errors import UserFunctionError, described
+from leaveout.fingerprints import SHARD_CODE, code_of, fingerprint
 from leaveout.simulation.estimates import ByStatistic
+from leaveout.simulation.functions.protocol import Call, Crash, Deferred, WarningCounts
 from leaveout.simulation.samples import Samples
-from leaveout.usercode.protocol import Call, Crash, Deferred, WarningCounts
-from leaveout.usercode.seeds import Streams
+from leaveout.simulation.seeds import Streams
 
 PROBE = 20
 """The number of a scenario's first replicates that test a function. One that raises on all of them has a bug."""

@@ -1,1 +1,1 @@
-"""A study: its keys, its scenarios, and the plan of its shards."""
+"""What a study says and what it concludes: its keys and its plan, then its summaries, checks and report."""

@@ -6,23 +6,23 @@ What a user's function returns is not known yet, so some of this is checked agai
 from collections.abc import Callable
 from typing import Any
 
+from leaveout.errors import listed, suggest
 from leaveout.formula.nodes import column_names, reducer_names, substitute
 from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES
-from leaveout.messages import listed, suggest
-from leaveout.methods.task import whole_models
+from leaveout.reporting.cells import Cell, Dimensions, SeveralValues
+from leaveout.reporting.figures.layout import arrange_figure
+from leaveout.reporting.keys import View
+from leaveout.reporting.layout import file_name
+from leaveout.reporting.summaries.catalogue import FAILED, NULL_VALUE, Summary, is_end, with_usual_names
+from leaveout.reporting.tables.layout import arrange_table
 from leaveout.simulation.tasks import Procedure
-from leaveout.study.effect_terms import model_terms
-from leaveout.study.layout import file_name
+from leaveout.study.builtin_task import whole_models
+from leaveout.study.effects import model_terms
+from leaveout.study.keys import Target
 from leaveout.study.pairing import fallback_lacks, fallbacks, no_method_gives, partners, summary_place
 from leaveout.study.published import Published
-from leaveout.study.spec import Target
 from leaveout.study.study import LoadedStudy, Method
-from leaveout.summaries.catalogue import FAILED, NULL_VALUE, Summary, is_end
-from leaveout.summaries.columns import with_usual_names
-from leaveout.views import arrange_figure, arrange_table
-from leaveout.views.cells import Cell, Dimensions, SeveralValues
-from leaveout.views.keys import View
 
 
 def check_expectations(study: LoadedStudy, procedures: list[Procedure | None], published: Published | None) -> None:

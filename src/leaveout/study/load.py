@@ -1,24 +1,217 @@
 """Build a LoadedStudy from a mapping of its keys. A YAML file is one way to write that mapping."""
 
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from contextlib import closing
+from itertools import compress, product
 from pathlib import Path
 from typing import Any
 
-from leaveout.files.fingerprints import content
-from leaveout.messages import suggest
-from leaveout.study.functions import FunctionFinder
-from leaveout.study.method_keys import MethodReader
-from leaveout.study.places import Places
-from leaveout.study.scenarios import Level, Scenario, read_scenarios
-from leaveout.study.search import first_values
-from leaveout.study.spec import Solve, StudyKeys
+from leaveout.errors import suggest
+from leaveout.fingerprints import content
+from leaveout.processes import Worker
+from leaveout.reporting.summaries.catalogue import Scope, Summary
+from leaveout.simulation.functions.protocol import Input, UserFunction, as_written
+from leaveout.simulation.functions.python import PythonFunction, inspect_function
+from leaveout.simulation.r.function import RFunction
+from leaveout.simulation.r.inspection import RFile
+from leaveout.simulation.r.session import end_r
+from leaveout.study.builtin_methods import BUILTINS
+from leaveout.study.from_yaml import read_yaml
+from leaveout.study.keys import Places, ReservedKeys, Solve, StudyKeys, validate
+from leaveout.study.scenarios import Condition, Level, Scenario, read_levels, read_scenarios
+from leaveout.study.solve.search import first_values
 from leaveout.study.study import LoadedStudy, Method, Truth, by_statistic, item_place
-from leaveout.study.validation import validate
-from leaveout.study.yaml import read_yaml
-from leaveout.summaries.catalogue import Scope, Summary
-from leaveout.usercode.protocol import Input, UserFunction
+
+# Find the users' functions that a study names as `file.py:function` or `file.R:function`.
+
+_REFERENCE = re.compile(r"(.+\.py):(\w+)|(.+\.[Rr]):([\w.]+)")
+_FILE = re.compile(r"\.py|\.[Rr]:")
+
+
+class FunctionFinder:
+    """Finds a study's functions by their references, and reads each once.
+
+    `settings` are the values that any of the study's functions may be given.
+
+    `given` has the functions that are in no file, under the texts that stand for them in the study's keys.
+    Users' files are loaded in a worker, so nothing that they do reaches this process. Close the finder to end it.
+    """
+
+    def __init__(self, folder: Path, settings: Any, given: Mapping[str, UserFunction]) -> None:
+        self._given = given
+        self._folder = folder
+        self._settings = settings
+        self._worker: Worker | None = None
+        self._functions: dict[tuple[str, frozenset[str]], UserFunction] = {}
+        self._modules: dict[str, Path] = {}
+        self._r_files: dict[Path, RFile] = {}
+
+    def close(self) -> None:
+        if self._worker:
+            self._worker.close()
+        end_r()
+
+    def is_reference(self, text: object) -> bool:
+        """Return whether the text names a user's function, and not a formula or a built-in."""
+        if not isinstance(text, str):
+            return False
+        return text in self._given or (bool(_FILE.search(text)) and "(" not in text)
+
+    def find(self, reference: str, options: Any = None) -> UserFunction:
+        if reference in self._given:
+            return self._given[reference]
+        texts = frozenset(_texts_in([self._settings, options]))
+        if (reference, texts) not in self._functions:
+            self._functions[reference, texts] = self._read(reference, texts)
+        return self._functions[reference, texts]
+
+    def _read(self, reference: str, texts: frozenset[str]) -> UserFunction:
+        match = _REFERENCE.fullmatch(reference.strip())
+        if not match:
+            raise ValueError(f"{reference!r} is no function. Write file.py:function or file.R:function.")
+        file, name = filter(None, match.groups())
+        path = (self._folder / file).resolve()
+        if not path.is_file():
+            others = [other.name for other in self._folder.glob(f"*{path.suffix}")]
+            raise ValueError(f"there is no file {file} beside the study file. {suggest(file, others)}")
+        return self._read_python(path, name, texts) if file.endswith(".py") else self._read_r(path, name, texts)
+
+    def _read_r(self, path: Path, name: str, texts: frozenset[str]) -> RFunction:
+        if not self._r_files:
+            end_r()  # an R process that still runs may have older packages loaded
+        if path not in self._r_files:
+            self._r_files[path] = RFile(path)
+        return RFunction.of(self._r_files[path], name, texts)
+
+    def _read_python(self, path: Path, name: str, texts: frozenset[str]) -> PythonFunction:
+        self._worker = self._worker or Worker(inspect_function)
+        try:
+            function: PythonFunction = self._worker(path, name, self._folder.resolve(), texts)
+        except ChildProcessError:
+            raise ValueError(f"{path.name} ends its own process as it loads. Mend that first.") from None
+        for module, file in function.dependencies.sources.modules.items():  # the functions may share a process
+            other = self._modules.setdefault(module, file)
+            if other != file:
+                raise ValueError(f"the study imports both {other} and {file} as {module!r}. Rename one.")
+        return function
+
+
+def _texts_in(value: Any) -> Iterator[str]:
+    value = as_written(value)
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _texts_in(item)
+
+
+# Expand the keys under `methods` into one `Method` for each name in `gives` and each choice of varied options.
+
+
+class MethodReader:
+    def __init__(
+        self, spec: StudyKeys, spelled: Any, scenarios: list[Scenario], finder: FunctionFinder, places: Places
+    ) -> None:
+        self._spec = spec
+        self._spelled = spelled
+        self._scenarios = scenarios
+        self._finder = finder
+        self._places = places
+
+    def read(self, statistics: list[str]) -> list[Method]:
+        methods = [method for key in self._spec.methods for method in self._read(key, statistics)]
+        keys: dict[str, str] = {}
+        for method in methods:
+            if keys.setdefault(method.name, method.key) != method.key:
+                message = f"{keys[method.name]} and {method.key} both give a method {method.name!r}. Rename one."
+                raise self._places.error(("methods", method.key), message)
+        return methods
+
+    def _read(self, key: str, statistics: list[str]) -> list[Method]:
+        keys = self._spec.methods[key]
+        use = self._use(key)
+        self._check_keys(key, use)
+        its_statistics = self._statistics(key, use, statistics)
+        levels = []
+        for option, values in keys.vary.items():
+            spelled = self._spelled["methods"][key]["vary"][option]
+            levels.append(read_levels(values, spelled, ("methods", key, "vary", option), self._places))
+        combinations = [dict(zip(keys.vary, varied, strict=True)) for varied in product(*levels)]
+        scenarios = self._only(key, keys.only, combinations)
+        return [
+            Method(
+                name=name,
+                key=key,
+                use=use,
+                fixed=dict(keys.model_extra or {}),
+                varied=varied,
+                statistics=its_statistics,
+                may_fail=keys.may_fail,
+                timeout=keys.timeout,
+                gives=tuple(keys.gives),
+                is_batch=keys.batch,
+                fallback=keys.fallback,
+                only=only,
+                resources=keys.resources,
+            )
+            for name in keys.gives or [key]
+            for varied, only in zip(combinations, scenarios, strict=True)
+            if only is None or only
+        ]
+
+    def _use(self, key: str) -> str | UserFunction:
+        keys = self._spec.methods[key]
+        if keys.use in BUILTINS:
+            return keys.use
+        with self._places.blame("methods", key, "use", about=key):
+            if not (self._finder.is_reference(keys.use) or ":" in keys.use):
+                cure = f"{suggest(keys.use, BUILTINS)} Or write file.py:function."
+                raise ValueError(f"there is no method {keys.use!r}. {cure}")
+            return self._finder.find(keys.use, [keys.model_extra, keys.vary])
+
+    def _check_keys(self, key: str, use: str | UserFunction) -> None:
+        keys = self._spec.methods[key]
+        with self._places.blame("methods", key, about=key):
+            if isinstance(use, str) and (keys.gives or keys.batch):
+                raise ValueError("`gives` and `batch` are for a function of your own. Take that key away.")
+            for name in ReservedKeys.model_fields:
+                if not isinstance(use, str) and name in list(use.parameters)[1:]:
+                    raise ValueError(f"{use} has a parameter {name!r}, which is a key of every method. Rename it.")
+            if keys.batch and keys.timeout:
+                raise ValueError("`timeout` is for one replicate, and `batch` runs many at once. Keep one.")
+            if len(set(keys.gives)) < len(keys.gives) or not all(name.strip() for name in keys.gives):
+                raise ValueError("each method under `gives` needs a name of its own.")
+
+    def _statistics(self, key: str, use: str | UserFunction, statistics: list[str]) -> list[str]:
+        wanted = self._spec.methods[key].statistics or []
+        is_per_statistic = isinstance(use, str) or "statistic" in use.parameters
+        for name in wanted:
+            if name not in statistics and (statistics or is_per_statistic):
+                message = f"there is no statistic {name!r}. {suggest(name, statistics)}"
+                raise self._places.error(("methods", key, "statistics"), message)
+        if is_per_statistic and not statistics:
+            message = f"{key} needs statistics. Add, say, `statistics: [mean]` to the study."
+            raise self._places.error(("methods", key), message)
+        return list(dict.fromkeys(wanted or statistics))
+
+    def _only(
+        self, key: str, formula: str | None, combinations: list[dict[str, Level]]
+    ) -> list[frozenset[tuple[str, ...]] | None]:
+        """Return the labels of the scenarios in which each combination of the varied options runs; None for all."""
+        if formula is None:
+            return [None] * len(combinations)
+        axes = [combinations, [scenario.levels for scenario in self._scenarios]]
+        with self._places.blame("methods", key, "only"):
+            holds = Condition(axes, self._spec.constants).holds(formula).reshape(len(combinations), -1)
+            if not holds.any():
+                raise ValueError("this holds in no scenario. It should be true for those in which the method runs.")
+        labels = [tuple(scenario.labels.values()) for scenario in self._scenarios]
+        return [frozenset(compress(labels, row)) for row in holds]
+
+
+# Build a LoadedStudy from a mapping of its keys
 
 DEFAULT_SUMMARIES = ("bias", "empirical_se", "rmse", "coverage", "rejection")
 """The summaries of a study that names none. It gets those that its methods can give."""

@@ -1,10 +1,10 @@
 """Methods that read each other: in a paired summary, by a name such as `student.estimate`, or as a fallback."""
 
-from leaveout.messages import listed, suggest
-from leaveout.study.places import Place
+from leaveout.errors import listed, suggest
+from leaveout.reporting.cells import find_label
+from leaveout.reporting.summaries.catalogue import Summary, end_and_level
+from leaveout.study.keys import Place
 from leaveout.study.study import LoadedStudy, Method
-from leaveout.summaries.catalogue import Summary, end_and_level
-from leaveout.views.cells import find_label
 
 
 def summary_place(study: LoadedStudy, summary: Summary) -> Place:

@@ -5,27 +5,72 @@ from __future__ import annotations
 import copy
 import json
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from leaveout.files.errors import InputError
-from leaveout.files.fingerprints import all_code, fingerprint
+from leaveout.errors import InputError, suggest
+from leaveout.files import write_text
+from leaveout.fingerprints import all_code, fingerprint
 from leaveout.formula.arrays import Indices
-from leaveout.simulation.tasks import Part, Procedure, Task
-from leaveout.study.attempts import numbered_tasks, read_attempts
+from leaveout.reporting.layout import RESULTS, Layout, file_name
+from leaveout.simulation.tasks import MethodTask, Part, Procedure, Task
 from leaveout.study.expectations import check_expectations
-from leaveout.study.layout import RESULTS, Layout
+from leaveout.study.keys import Target
 from leaveout.study.published import read_published
-from leaveout.study.resolve import Resolver
-from leaveout.study.search import SHARES, Request, Rounds, first_round, problems, with_requests
+from leaveout.study.resolve import Resolver, ScenarioTasks
 from leaveout.study.sharding import LARGEST_SHARD, MAX_JOBS, Work
-from leaveout.study.spec import Target
+from leaveout.study.solve.search import SHARES, Request, Rounds, first_round, problems, with_requests
 from leaveout.study.study import LoadedStudy, Method
+
+# Each function's attempt: the count of how often `--again` has asked for it to be simulated afresh.
+# That count is part of each task's key. So one small file puts all of a function's stored replicates out of use,
+# wherever they are, and a run that is killed cannot leave some of them in use.
+
+
+def start_attempt(study: LoadedStudy, layout: Layout, name: str) -> None:
+    """Have every later plan simulate a method, a setup, `generate` or `truth` afresh, with all that rests on it."""
+    roles = {"generate": "generate", "truth": "truth"} | {setup: f"setup {setup}" for setup in study.setups}
+    roles |= {known: f"method {method.key}" for method in study.methods for known in (method.key, method.name)}
+    if name not in roles:
+        raise InputError(f"{study.name} has no function {name!r} to simulate again. {suggest(name, roles)}")
+    role = file_name(roles[name])
+    attempt = read_attempts(layout)[role] + 1
+    for folder in layout.attempts:
+        write_text(folder / f"{role}.{attempt}", "")
+
+
+def read_attempts(layout: Layout) -> Counter[str]:
+    """Return how often each function was forgotten, by the file name of its role."""
+    attempts: Counter[str] = Counter()
+    for path in sorted(path for folder in layout.attempts for path in folder.glob("*.*")):
+        role, _, number = path.name.rpartition(".")
+        if number.isdecimal():
+            attempts[role] = max(attempts[role], int(number))
+    return attempts
+
+
+def numbered_tasks(tasks: ScenarioTasks, attempts: Counter[str]) -> ScenarioTasks:
+    """Return a scenario's tasks, each with its function's attempt."""
+    for name, setup in tasks.setups.items():  # in place, since the calls that ask for a setup hold it too
+        setup.task = replace(setup.task, attempt=attempts[file_name(f"setup {name}")])
+    samples = replace(tasks.samples, attempt=attempts["generate"])
+
+    def numbered(task: MethodTask) -> MethodTask:
+        role = "truth" if task.is_truth else f"method {task.name}"
+        return replace(task, scenario=samples, attempt=attempts[file_name(role)])
+
+    methods = [task and numbered(task) for task in tasks.methods]
+    true_tasks = {statistic: numbered(task) for statistic, task in tasks.true_tasks.items()}
+    return replace(tasks, samples=samples, methods=methods, true_tasks=true_tasks)
+
+
+# A study's plan: the tasks of its scenarios, and how many replicates of each it needs
 
 _DAMAGED = "this is damaged. Delete it, and run the study again."
 

@@ -10,10 +10,9 @@ from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from leaveout.files.errors import InputError
-from leaveout.messages import listed
+from leaveout.errors import InputError, listed
+from leaveout.reporting.cells import NOT_FACTORS, Cell, Dimensions, differing, grouped, require_label
 from leaveout.study.study import LoadedStudy
-from leaveout.views.cells import NOT_FACTORS, Cell, Dimensions, differing, grouped, require_label
 
 if TYPE_CHECKING:  # the readers are slow to load, and most studies have no such file
     from leaveout.readers import DataTable
@@ -121,7 +120,7 @@ def _as_printed(text: str, number: float) -> str | None:
     >>> _as_printed("0,900", 0.9), _as_printed("1,200", 1200), _as_printed("−1.234,50", -1234.5)
     ('0.900', '1200', '-1234.50')
     """
-    from leaveout.readers.spelling import GAPS, MINUS
+    from leaveout.readers.numbers import GAPS, MINUS
 
     text = re.sub(f"[{GAPS}]", "", text)
     text = re.sub(f"[{MINUS}]", "-", text)

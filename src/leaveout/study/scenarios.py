@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from leaveout.errors import described, listed, suggest
 from leaveout.formula.arrays import Array, Mask
 from leaveout.formula.evaluate import evaluate
 from leaveout.formula.nodes import Apply, Column, FormulaError, Node, Text, column_names, reducer_names, rewrite
 from leaveout.formula.parse import parse
-from leaveout.messages import described, listed, suggest
-from leaveout.study.places import Place, Places
-from leaveout.study.spec import StudyKeys
-from leaveout.views.cells import as_number, as_quantity, find_label
+from leaveout.reporting.cells import as_number, as_quantity, find_label
+from leaveout.study.keys import Place, Places, StudyKeys
 
 MAX_SCENARIOS = 100_000
 _MAX_BEFORE_EXCLUDING = 1_000_000

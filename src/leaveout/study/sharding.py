@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from leaveout.reporting.cells import as_number
 from leaveout.simulation.tasks import Part
-from leaveout.study.spec import ShardKeys
-from leaveout.views.cells import as_number
+from leaveout.study.keys import ShardKeys
 
 Work = dict[str, list[Part]]
 """The parts to run, by function: a setup, the generator, a truth, or a method with one choice of its options."""

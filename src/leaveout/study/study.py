@@ -7,16 +7,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from leaveout.formula.known import number
-from leaveout.messages import described
-from leaveout.study.layout import Layout
-from leaveout.study.places import Place, Places
+from leaveout.errors import described
+from leaveout.formula.parse import number
+from leaveout.reporting.keys import Figure, Table
+from leaveout.reporting.layout import Layout
+from leaveout.reporting.summaries.catalogue import Summary
+from leaveout.simulation.functions.opened_files import FileRecord
+from leaveout.simulation.functions.protocol import Input, UserFunction
+from leaveout.study.keys import Place, Places, Resources, ShardKeys, StudyKeys
 from leaveout.study.scenarios import Level, Scenario, numeric
-from leaveout.study.spec import Resources, ShardKeys, StudyKeys
-from leaveout.summaries.catalogue import Summary
-from leaveout.usercode.opened_files import FileRecord
-from leaveout.usercode.protocol import Input, UserFunction
-from leaveout.views.keys import Figure, Table
 
 DEFAULT_VIEW = "summary"
 """The name of the table, and of the figure, of a study that names none."""

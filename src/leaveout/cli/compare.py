@@ -1,0 +1,130 @@
+"""The work of `leaveout compare`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from leaveout.cli import output
+from leaveout.cli.inputs import GroupSample, read_samples
+from leaveout.cli.options import CommonFlags, OutputFormat, SchemeFlags
+from leaveout.cli.output import LabelledRow, Remarks, in_flags, visible, working
+from leaveout.cli.resample import GroupError, GroupResult, analyse_groups, interval_phrase
+from leaveout.errors import InputError
+from leaveout.resampling import equality
+from leaveout.resampling.checks import tail
+from leaveout.resampling.display import ResultRow, decimals_for, result_rows, rounded
+from leaveout.resampling.distributions import t_quantile
+from leaveout.resampling.equality import GroupJackknife
+
+
+@dataclass(frozen=True)
+class ComparedStatistic:
+    groups: list[LabelledRow]
+    test: ResultRow
+    form: str
+    difference: str
+    """A sentence on the difference between the groups if there are just two, or else ""."""
+
+
+def run_compare(
+    common: CommonFlags, formulas: list[str], by: list[str], scheme: SchemeFlags, method: GroupJackknife
+) -> None:
+    if not by:
+        raise InputError("there are no groups to compare. Pass --by with the column that labels them.")
+    with working() as remarks:
+        file_samples = read_samples(common, formulas, by, scheme, remarks)
+        output.require_legible(common.plot, sum(map(len, file_samples.by_formula)), "groups", most=200)
+        by_formula = [_jackknifed(samples, method, remarks) for samples in file_samples.by_formula]
+        comparisons = [comparison for results in by_formula for comparison in _compare(results, method, scheme.nested)]
+        interval = interval_phrase([result for results in by_formula for result in results])
+        if common.plot:
+            output.require_legible(common.plot, len(comparisons))
+            _draw(common.plot, comparisons, method.center, interval, remarks)
+    if common.format is not OutputFormat.table:
+        output.write("", [], [((), comparison.test) for comparison in comparisons], common.format)
+        return
+    rows = [row for comparison in comparisons for row in comparison.groups]
+    units = f"{scheme.phrase()} within" if scheme.clusters else " of"
+    output.write(f"Jackknife{units} each group, {interval}", file_samples.by, rows, common.format)
+    print()
+    for comparison in comparisons:
+        print(f"Equality of {_sentence(comparison.test)}, {comparison.form}")
+        if comparison.difference:
+            print(comparison.difference)
+
+
+def _jackknifed(samples: list[GroupSample], method: GroupJackknife, remarks: Remarks) -> list[GroupResult]:
+    """Jackknife one formula in each group. An error in any group stops the command, as the test needs them all."""
+    remarks.begin(f"Jackknife of {samples[0].formula}", len(samples))
+    results = []
+    for outcome in analyse_groups(
+        method, samples, equality.SUBSETS_SEED, lambda one, _: method.table(one.core), remarks
+    ):
+        if isinstance(outcome, GroupError):
+            raise outcome.sample.input_error(outcome.error)
+        results.append(outcome)
+    if len(results) < 2:
+        problem = f"the only group is {samples[0].group.name}, and a test needs two."
+        raise samples[0].table.error(f"{problem} Pass --by with another column.")
+    return results
+
+
+def _compare(results: list[GroupResult], method: GroupJackknife, nested: bool) -> list[ComparedStatistic]:
+    """Test one formula for equality across the groups. A model has a comparison for each coefficient."""
+    first = results[0]
+    names = [", ".join(result.sample.group.labels) for result in results]
+    try:
+        equality.require_comparable([result.bound for result in results], names, nested)
+        groups = equality.side_by_side([(result.table, result.index) for result in results])
+        test = equality.checked_f_test(groups, names, method.pooled)
+    except ValueError as error:
+        raise first.sample.table.error(f"{first.sample.formula}: {in_flags(error)}") from None
+
+    by_group = [_estimates(result, method.center) for result in results]
+    differences = np.hstack(equality.difference(groups, test)).tolist()
+    comparisons = []
+    for index, row in enumerate(equality.rows_of(test, first.bound.names, len(results))):
+        difference, se = differences[index]
+        sentence = _difference(names, difference, se, row["df2"], method.level) if len(results) == 2 else ""
+        form = equality.form_name(test.is_pooled[index, 0])
+        comparisons.append(ComparedStatistic([rows[index] for rows in by_group], row, form, sentence))
+    return comparisons
+
+
+def _estimates(result: GroupResult, center: str) -> list[LabelledRow]:
+    columns = result.table.columns
+    shown = {center: columns["theta"]} | {key: columns[key] for key in ("se", "low", "high")}
+    rows = result_rows(result.bound.names, len(result.sample.rows), shown, result.index)
+    return [(result.sample.group.labels, row) for row in rows]
+
+
+def _difference(names: list[str], difference: float, se: float, df: float, level: float) -> str:
+    if np.isnan(se):
+        return ""
+    margin = se * float(t_quantile(1 - tail(level), df))
+    decimals = decimals_for(se)
+    ends = f"{rounded(difference - margin, decimals)} to {rounded(difference + margin, decimals)}"
+    return visible(
+        f"Difference, {names[1]} less {names[0]}: {rounded(difference, decimals)}, se {rounded(se, decimals)}, "
+        f"{output.percent(level)} interval {ends}"
+    )
+
+
+def _sentence(test: ResultRow) -> str:
+    pvalue = "p < 0.0001" if test["pvalue"] < 1e-4 else f"p = {test['pvalue']:#.3g}"
+    df2 = f"{round(test['df2'], 1):.10g}"
+    return visible(f"{test['statistic']}: F({test['df1']}, {df2}) = {test['f']:.2f}, {pvalue}")
+
+
+def _draw(path: Path, comparisons: list[ComparedStatistic], center: str, interval: str, remarks: Remarks) -> None:
+    from leaveout.cli import plots
+
+    panels = []
+    for comparison in comparisons:
+        names = [visible(", ".join(labels)) for labels, _ in comparison.groups]
+        intervals = [(row["low"], row[center], row["high"]) for _, row in comparison.groups]
+        panels.append(plots.Comparison(_sentence(comparison.test), names, intervals))
+    quantity = "corrected estimate" if center == "corrected" else "estimate"
+    with output.drawing(path, remarks):
+        plots.draw_comparisons(path, panels, f"{quantity}, with its {interval}")

@@ -1,0 +1,432 @@
+"""Read a user's file into a sample for each formula and each group, under the commands' rules for missing values."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from leaveout import parquet
+from leaveout.cli.options import CommonFlags, SchemeFlags
+from leaveout.cli.output import Remarks, in_flags, visible
+from leaveout.cli.sampling import SamplingColumns, as_texts, label_names, refuse_na
+from leaveout.errors import InputError, counted, listed, suggest
+from leaveout.formula.evaluate import evaluate
+from leaveout.formula.nodes import (
+    Apply,
+    Column,
+    FormulaError,
+    Node,
+    Reduce,
+    Text,
+    column_names,
+    is_whole_model,
+    reducer_names,
+    walk,
+)
+from leaveout.formula.parse import check_statistic, is_bare_name, parse, parse_statistic
+from leaveout.readers import DataTable, Hints, Labels, read_table
+from leaveout.readers.numbers import Floats, Mask, Rows, shown, tidy_name
+from leaveout.readers.source import DecimalMark
+from leaveout.readers.table import DataColumn
+from leaveout.readers.totals import require_observations
+from leaveout.resampling.binding import Bound, Sampling, bind, coefficient_label
+from leaveout.resampling.checks import TooLittleData
+from leaveout.resampling.formulas import Categories, TextLevels
+
+# The file and its columns
+
+
+def read_file(common: CommonFlags, expected: Iterable[str], derived: Mapping[str, str | None]) -> DataTable:
+    """Read a command's file. `expected` are names of columns, which help to find the header.
+
+    `derived` has the values of the flags that take a column of numbers or a formula. Each formula becomes a column.
+    """
+    texts = {flag: text for flag, text in derived.items() if text is not None}
+    names = [*expected, *texts.values()]
+    for text in texts.values():
+        with suppress(FormulaError):
+            names += column_names(parse(text))
+    hints = Hints(
+        sheet=common.sheet,
+        header=common.header,
+        separator=common.separator,
+        decimal=cast("DecimalMark | None", common.decimal),
+        encoding=common.encoding,
+        expected=tuple(names),
+        missing=tuple(code.strip() for code in common.missing or []),
+        last=common.last,
+        keeps_totals=common.keep_totals,
+    )
+    table = read_table(common.file, hints)
+    for flag, text in texts.items():
+        if not table.has(text):
+            table = _with_formula(table, flag, text)
+    return table
+
+
+def _with_formula(table: DataTable, flag: str, text: str) -> DataTable:
+    """The table with one more column, named by the formula. Text that is no formula of columns changes nothing."""
+    try:
+        tree = parse(text)
+    except FormulaError as error:
+        if "(" not in text:
+            return table
+        raise table.error(f"{flag} {shown(text)} is no column, and as a formula: {error}") from None
+    names = column_names(tree)
+    if not names or names == [text.strip()]:
+        return table
+    if reducer_names(tree):
+        cure = f"It cannot use {min(reducer_names(tree))}."
+        raise InputError(f"{flag} {shown(text)} must give a value for each row, from that row alone. {cure}")
+    for name in names:
+        table.column(name, f"{flag} {shown(text)} is read as a formula, as no column has that name.")
+    columns = {name: observations(table, name) for name in names}
+    is_missing = np.logical_or.reduce([np.isnan(values) for values in columns.values()])
+    values = np.where(is_missing, np.nan, evaluate(tree, columns))
+    undefined = np.flatnonzero(np.isnan(values) & ~is_missing)
+    if len(undefined):
+        raise table.error(f"{flag} {shown(text)} is undefined here. Correct the row, or write NA in it.", undefined)
+    sources = tuple(table.column(name).name for name in names)
+    column = DataColumn(tidy_name(text), parquet.numbers(values), sources=sources)
+    return replace(table, columns=[*table.columns, column])
+
+
+def observations(table: DataTable, name: str) -> Floats:
+    """A column's numbers. Unless a study wrote the file, it is checked for rows that are not observations."""
+    values = table.numbers(name)
+    if table.study is None and not table.column(name).sources:
+        require_observations(table, table.column(name).name, values)
+    return values
+
+
+def label_columns(table: DataTable, names: Sequence[str], remarks: Remarks) -> dict[str, Labels]:
+    """Columns of labels, by the file's own spelling of their names."""
+    file_names = dict.fromkeys(table.column(name).name for name in names)
+    return {name: _labels(table, name, remarks) for name in file_names}
+
+
+def _labels(table: DataTable, name: str, remarks: Remarks) -> Labels:
+    labels = table.labels(name)
+    spellings = Counter(label.casefold() for label in labels.names)
+    repeated = [spelling for spelling, count in spellings.items() if count > 1]
+    if repeated:
+        twins = listed(shown(label) for label in labels.names if label.casefold() == repeated[0])
+        column = shown(table.column(name).name)
+        remarks.warn(f"Column {column} has the labels {twins}, which are kept apart. Is one a slip?")
+    return labels
+
+
+# Missing values
+
+
+def complete_rows(table: DataTable, missing: Mapping[str, Mask], drop: bool, remarks: Remarks) -> Rows:
+    """The rows that have a value in each of some columns. Any others are an error, unless they may be dropped."""
+    is_lacking = _lacks_a_value(table, missing)
+    if is_lacking.any():
+        if not drop or is_lacking.all():
+            raise missing_error(table, missing, "to leave such rows out")
+        rows = np.flatnonzero(is_lacking)
+        remarks.notes.append(
+            f"Left out {len(rows):,} of {counted(len(table), 'row')}, "
+            f"for a missing value in {_columns_with_gaps(missing)}: {table.place(rows)}."
+        )
+    return np.flatnonzero(~is_lacking)
+
+
+def missing_error(table: DataTable, missing: Mapping[str, Mask], effect: str) -> InputError:
+    """Return the error for rows with missing values. `effect` says what --drop-missing would do."""
+    is_lacking = _lacks_a_value(table, missing)
+    if is_lacking.all():
+        message = f"every row lacks a value in {_columns_with_gaps(missing)}. Choose another column."
+        if table.is_workbook:
+            message += " If its cells are formulas, open the workbook and save it again."
+        return table.error(message)
+    message = f"a value is missing in {_columns_with_gaps(missing)}. Fill it in, or pass --drop-missing {effect}."
+    rows = np.flatnonzero(is_lacking)
+    if len(rows) == len(table) - rows[0]:
+        message += f" If notes under the table start here, pass {table.ending_above(rows[0])}."
+    if table.is_workbook:
+        message += " An error such as #DIV/0! is missing too, as is a formula until the workbook is opened and saved."
+    return table.error(message, rows)
+
+
+def _lacks_a_value(table: DataTable, missing: Mapping[str, Mask]) -> Mask:
+    is_lacking = np.zeros(len(table), bool)
+    for is_missing in missing.values():
+        is_lacking |= is_missing
+    return is_lacking
+
+
+def _columns_with_gaps(missing: Mapping[str, Mask]) -> str:
+    names = [shown(name) for name, rows in missing.items() if rows.any()]
+    return f"column {listed(names, 'or')}"
+
+
+# Groups
+
+
+@dataclass(frozen=True)
+class RowGroup:
+    """The rows that share a label in each `--by` column."""
+
+    labels: tuple[str, ...]
+    rows: Rows
+
+    @property
+    def name(self) -> str:
+        """The group's name in messages. Its labels are not shortened, so no two groups have one name."""
+        return ", ".join(map(repr, self.labels))
+
+
+def _groups_of(by: Sequence[Labels], rows: Rows) -> list[RowGroup]:
+    """The groups, in the order in which they first appear."""
+    if not by:
+        return [RowGroup((), rows)]
+    numbers = by[0].codes[rows]
+    for labels in by[1:]:  # numbered afresh each time, so that the product cannot overflow
+        _, numbers = np.unique(numbers * len(labels.names) + labels.codes[rows], return_inverse=True)
+    order = np.argsort(numbers.astype(np.min_scalar_type(numbers.max())), kind="stable")  # a radix sort, if small
+    starts = np.flatnonzero(np.diff(numbers[order])) + 1
+    groups = []
+    for members in sorted(np.split(rows[order], starts), key=lambda members: members[0]):
+        names = tuple(labels.names[labels.codes[members[0]]] for labels in by)
+        groups.append(RowGroup(names, members))
+    return groups
+
+
+def _in_order_of_levels(groups: list[RowGroup], table: DataTable, by: Sequence[str]) -> list[RowGroup]:
+    """Sort the groups if a `--by` column is a factor: each column by its levels, or else as its labels appear."""
+    if not any(table.column(name).levels for name in by):
+        return groups
+    orders = [table.column(name).levels or table.labels(name).names for name in by]
+    ranks = [{label: rank for rank, label in enumerate(order)} for order in orders]
+    return sorted(groups, key=lambda group: [rank[label] for rank, label in zip(ranks, group.labels, strict=True)])
+
+
+def _warn_of_lost_groups(by: list[Labels], groups: list[RowGroup], formula: str, remarks: Remarks) -> None:
+    labelled_rows = np.flatnonzero(~np.logical_or.reduce([labels.missing for labels in by]))
+    present = {group.labels for group in groups}
+    lost = [group.name for group in _groups_of(by, labelled_rows) if group.labels not in present]
+    if lost:
+        remarks.warn(f"No row is left of {counted(len(lost), 'group')}: {listed(lost)}.", formula)
+
+
+# Samples
+
+
+@dataclass(frozen=True)
+class GroupSample:
+    """One group's rows, in the columns that one formula uses.
+
+    A group of a survey is a domain. Then `rows` are all those of the design, and `group.rows` are the domain.
+    """
+
+    table: DataTable
+    formula: str
+    tree: Node
+    group: RowGroup
+    rows: Rows
+    data: dict[str, NDArray[Any]]
+    sampling: SamplingColumns
+    is_only_model: bool
+    levels: TextLevels
+    """The levels of each text column in the whole file, of which a group may lack some."""
+
+    def bound(self, for_estimate: bool = False) -> Bound:
+        """The formula joined to the data. Each coefficient of a model has the name that results give it.
+
+        The estimate alone needs no scheme, unless that has weights.
+        """
+        domain = np.isin(self.rows, self.group.rows, kind="table") if self.sampling.has_domains else None
+        data = self.data or {"row": self.rows}  # count() uses no column
+        sampling = Sampling() if for_estimate and domain is None else self.sampling.sampling(self.rows, domain)
+        bound = bind(data, self.formula, "raise", sampling=replace(sampling, levels=self.levels))
+        if not is_whole_model(self.tree):
+            return bound
+        return replace(bound, names=[coefficient_label(self.formula, name, self.is_only_model) for name in bound.names])
+
+    @property
+    def subject(self) -> str:
+        """What messages call the sample."""
+        return f"{self.formula} in {self.group.name}" if self.group.labels else self.formula
+
+    def title(self, statistic: str) -> str:
+        """What plots call one of the sample's results."""
+        labels = ", ".join(self.group.labels)
+        return visible(f"{labels}: {statistic}" if labels else statistic)
+
+    def explain(self, error: ValueError) -> str:
+        """The library's error about this sample, in terms of flags and of the file's lines."""
+        message = in_flags(error, lambda fault: self.table.place(self.rows[list(fault.positions)]))
+        if isinstance(error, TooLittleData) and self.group.labels and len(self.rows) < 4:
+            message += f" Check the label in {self.table.place(self.rows)}, or remove this group."
+        return message
+
+    def input_error(self, error: ValueError) -> InputError:
+        """The library's error about this sample, as the command's."""
+        return self.table.error(f"{self.subject}: {self.explain(error)}")
+
+
+@dataclass(frozen=True)
+class FileSamples:
+    """All the samples of a file. `by` has the file's own names for the columns that label the groups."""
+
+    by: list[str]
+    by_formula: list[list[GroupSample]]
+
+    def by_group(self) -> list[GroupSample]:
+        """The samples, with each group's formulas together."""
+        groups: dict[tuple[str, ...], list[GroupSample]] = {}
+        for samples in self.by_formula:
+            for sample in samples:
+                groups.setdefault(sample.group.labels, []).append(sample)
+        return [sample for samples in groups.values() for sample in samples]
+
+
+def read_samples(
+    common: CommonFlags, formulas: Sequence[str], by: Sequence[str], flags: SchemeFlags, remarks: Remarks
+) -> FileSamples:
+    """Read the file, and return a sample for each formula in each group.
+
+    A formula's rows depend on its own columns alone, so that adding a formula changes no other's result.
+    """
+    texts = list(dict.fromkeys(text.strip() for text in formulas))
+    trees = {text: _tree(text, []) for text in texts if not is_bare_name(text)}
+    formula_names = [name for tree in trees.values() for name in column_names(tree)]
+    table = read_file(
+        common,
+        [*formula_names, *by, *label_names(flags)],
+        {"--weights": flags.survey.weights, "--fpc": flags.survey.fpc},
+    )
+
+    labels = label_columns(table, [*by, *label_names(flags)], remarks)
+    keys = list(dict.fromkeys(table.column(name).name for name in by))
+    grouping = [labels[key] for key in keys]
+    sampling = SamplingColumns(table, flags, labels, remarks)
+    design_rows = np.flatnonzero(~_lacks_a_value(table, sampling.missing))
+    is_only_model = sum(map(is_whole_model, trees.values())) == 1
+
+    read_numbers = cache(partial(observations, table))
+    by_formula = []
+    for text in texts:
+        if text == "count" and table.has(text):
+            raise table.error("count is also a column. Write count() for the number of rows, or, say, mean(count).")
+        tree = trees[text] if text in trees else _on_measured_columns(text, table, [*labels, *sampling.missing])
+        text_columns = _text_columns(tree, table, remarks)
+        columns = {}
+        missing = {name: column.missing for name, column in labels.items()} | sampling.missing
+        for name in column_names(tree):
+            if name in text_columns:
+                columns[name] = as_texts(text_columns[name])
+                missing[table.column(name).name] = text_columns[name].missing
+            else:
+                columns[name] = read_numbers(name)
+                missing[table.column(name).name] = np.isnan(columns[name])
+
+        complete = complete_rows(table, missing, common.drop_missing, remarks)
+        groups = _in_order_of_levels(_groups_of(grouping, complete), table, keys)
+        if grouping and len(complete) < len(table):
+            _warn_of_lost_groups(grouping, groups, text, remarks)
+        design_data = _taken(columns, design_rows) if sampling.has_domains else {}
+        levels = {
+            name: table.column(name).levels or sorted(filter(None, column.names))
+            for name, column in text_columns.items()
+        }
+        samples = []
+        for group in groups:
+            rows = design_rows if sampling.has_domains else group.rows
+            data = design_data if sampling.has_domains else _taken(columns, rows)
+            samples.append(GroupSample(table, text, tree, group, rows, data, sampling, is_only_model, levels))
+        by_formula.append(samples)
+
+    remarks.notes[:0] = table.notes
+    return FileSamples(keys, by_formula)
+
+
+def _taken(columns: dict[str, NDArray[Any]], rows: Rows) -> dict[str, NDArray[Any]]:
+    """Return some rows of the columns, without a copy if they are all the rows."""
+    return {name: values if len(rows) == len(values) else values[rows] for name, values in columns.items()}
+
+
+# Formulas
+
+
+def _text_columns(tree: Node, table: DataTable, remarks: Remarks) -> dict[str, Labels]:
+    """Return the columns that a formula reads as labels.
+
+    They are those compared with text, those that hold text where a formula allows it, and models' factors.
+    """
+    names = []
+    for node in walk(tree):
+        sides: tuple[Node, ...] = ()
+        if isinstance(node, Reduce) and node.model:
+            sides = node.operands[1:]
+            names += [side.name for side in sides if isinstance(side, Column) and table.column(side.name).levels]
+        elif isinstance(node, Apply) and node.name in ("==", "!="):
+            sides = node.operands if all(isinstance(side, Column | Text) for side in node.operands) else ()
+        texts = [side.value for side in sides if isinstance(side, Text)]
+        for name in [side.name for side in sides if isinstance(side, Column)]:
+            if texts or not table.column(name).holds_numbers:
+                names.append(name)
+            for text in texts:
+                _require_label(table, name, text)
+    _refuse_factors_as_numbers(tree, table, names)
+    columns = {}
+    for name in dict.fromkeys(names):
+        columns[name] = _labels(table, name, remarks)
+        refuse_na(table, name, columns[name])
+    return columns
+
+
+def _refuse_factors_as_numbers(tree: Node, table: DataTable, text_names: Sequence[str]) -> None:
+    """Refuse a formula that uses both a factor's labels and its numbers."""
+    categories = Categories(texts={name: [] for name in text_names})
+    for node in categories.texts_taken_for_numbers(tree):
+        if isinstance(node, Column) and (levels := table.column(node.name).levels):
+            raise table.error(
+                f"column {shown(node.name)} is a factor, and this formula uses it both as categories and as numbers. "
+                f'Compare it with a label in quotes, as in {node.name} != "{levels[0]}". '
+                f"For a slope on its numbers, write the term I(1 * {node.name})."
+            )
+
+
+def _require_label(table: DataTable, name: str, label: str) -> None:
+    labels = list(filter(None, table.labels(name).names))
+    if label not in labels:
+        raise table.error(f"column {shown(name)} has no label {shown(label)}. {suggest(label, labels)}")
+
+
+def _tree(text: str, columns: Sequence[str]) -> Node:
+    try:
+        if not is_bare_name(text) and isinstance(parse(text, of_data=True), Column):
+            _refuse_lone_name(text)
+        tree = parse_statistic(text, columns)
+        check_statistic(tree, column_names(tree))
+    except FormulaError as error:
+        raise InputError(f"the formula {shown(text)}: {error}") from None
+    if not column_names(tree) and "count" not in reducer_names(tree):
+        raise InputError(f"the formula {shown(text)} uses no column. Write, say, mean(x), or mean(`2020`).")
+    return tree
+
+
+def _refuse_lone_name(text: str) -> None:
+    """Refuse a lone name that is no statistic's, with advice for both a misspelling and a column's name."""
+    try:
+        parse_statistic(text, [])
+    except FormulaError as error:
+        raise FormulaError(f"{error} For a column, write, say, mean({text}).") from None
+
+
+def _on_measured_columns(text: str, table: DataTable, labels: list[str]) -> Node:
+    """Parse a bare statistic, such as `mean`, applying it to the numeric columns but labels, weights and row names."""
+    in_use = list(labels)
+    for column in table.columns:
+        in_use += column.sources
+    candidates = [column for column in table.columns if column.name and column.name not in in_use]
+    numeric = [column for column in candidates if column.holds_numbers]
+    return _tree(text, [column.name for column in numeric or candidates])

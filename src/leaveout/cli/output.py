@@ -1,0 +1,261 @@
+"""What a data command prints: results as a table, CSV or JSON, and on standard error its progress and notes."""
+
+import json
+import math
+import sys
+import unicodedata
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from leaveout.cli.options import OutputFormat
+from leaveout.errors import PYTHON_WORDS, InputError, NoticeCarrier, RowsAtFault, listed
+from leaveout.files import csv_text
+from leaveout.resampling.checks import ResamplingWarning
+from leaveout.resampling.display import ResultRow, cell_decimals, rounded
+from leaveout.terminal import Progress, ruled
+
+# What a data command says on standard error: its progress, its notes, and the library's notices in terms of flags.
+
+DELAY = 2.0
+"""Seconds of work before any progress is shown."""
+
+COMMAND_WORDS = PYTHON_WORDS | {
+    "cycles": "--threshold",
+    "d": "--delete",
+    "direct": "--direct",
+    "drop": "--on-error drop",
+    "factors": "--factors",
+    "fpc": "--fpc",
+    "labels": "--cluster",
+    "n_resamples": "--resamples",
+    "n_subsets": "--subsets",
+    "nested": "--nested",
+    "no_factors": "--no-factors",
+    "replicate_weights": "--replicate-weights",
+    "statistic": "the statistic",
+    "weights": "--weights",
+    "amount": "{:.0f}",  # a flag takes no commas
+    "center=": "--center {}",
+    "data": "these rows",
+    "method=": "--interval {}",
+    "scheme=DeleteD(d)": "--delete {}",
+    "DeleteD(d)": "--delete {}",
+    "MovingBlocks(length)": "--blocks {}",
+    "Threshold(cycles)": "--threshold {}",
+    "bootstrap": "leaveout bootstrap",
+    "define_summary": "write --summary NAME=FORMULA",
+    "jackknife": "leaveout jackknife",
+    "leaving_two_out": "se_of_se",
+    "MovingBlocks": "--blocks",
+    "argument": "--{}",
+    "choose_column": "Pass --{} to choose from",
+    "use_column": "pass --{0[0]} {0[1]!r}",
+    "ignore_column": "pass --{} none",
+    "null_value": "--null",
+    "pool": "--pool",
+}
+
+_REORDERING = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
+"""The characters that change the direction of text."""
+
+
+def in_flags(error: Exception, name_rows: Callable[[RowsAtFault], str] = str) -> str:
+    """An error or a warning of the library, in the commands' words."""
+    if isinstance(error, NoticeCarrier):
+        return error.notice.worded(COMMAND_WORDS, name_rows)
+    return str(error)
+
+
+def visible(text: str) -> str:
+    r"""Escape control characters, so that nothing from a user's file acts as a command to the terminal.
+
+    >>> print(visible("\x1b[31mé\n"))
+    \x1b[31mé\n
+    """
+    if text.isprintable():
+        return text
+    return "".join(map(_visible_character, text))
+
+
+def _visible_character(character: str) -> str:
+    is_control = unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") or character in _REORDERING
+    return ascii(character)[1:-1] if is_control else character
+
+
+def say(text: str) -> None:
+    print(visible(text), file=sys.stderr, flush=True)
+
+
+@dataclass
+class Remarks:
+    """Notes and warnings. They are kept until the command has worked, so that bad input gets its one message alone."""
+
+    progress: Progress
+    notes: list[str] = field(default_factory=list)
+    _subjects_by_warning: dict[str, list[str]] = field(default_factory=dict)
+
+    def begin(self, stage: str, total: int | None = None) -> None:
+        """Start a stage of the progress. Its name may hold text from the user's file."""
+        self.progress.begin(visible(stage), total)
+
+    def warn(self, message: str, subject: str = "") -> None:
+        """Record a warning. One that holds for many subjects, such as groups, is printed once."""
+        subjects = self._subjects_by_warning.setdefault(message, [])
+        if subject:
+            subjects.append(subject)
+
+    @contextmanager
+    def listening(self, subject: str = "") -> Iterator[None]:
+        """Take the library's warnings during the block as being about a subject."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ResamplingWarning)
+            yield
+        for warning in caught:
+            if isinstance(warning.message, ResamplingWarning):
+                self.warn(in_flags(warning.message), subject)
+
+    def lines(self) -> Iterator[str]:
+        for note in dict.fromkeys(self.notes):
+            yield f"Note: {note}"
+        for message, subjects in self._subjects_by_warning.items():
+            if subjects:
+                yield f"Warning for {listed(dict.fromkeys(subjects), most=3)}: {message}"
+            else:
+                yield f"Warning: {message}"
+
+
+@contextmanager
+def working() -> Iterator[Remarks]:
+    """Show progress during the block, and the remarks after it."""
+    remarks = Remarks(Progress())
+    remarks.begin("Reading")
+    try:
+        with remarks.progress.shown(DELAY):
+            yield remarks
+    except InputError as error:
+        raise InputError(visible(str(error))) from None
+    except MemoryError:
+        raise InputError("there is not enough memory for this. Use fewer rows, columns or resamples.") from None
+    for line in remarks.lines():
+        say(line)
+
+
+# A data command's results: as a table for people, as CSV or JSON with every digit, and as a plot.
+
+LabelledRow = tuple[tuple[str, ...], ResultRow]
+"""A group's labels, and one result for it. The result's first value names it."""
+
+
+def write(title: str, by: Sequence[str], results: Sequence[LabelledRow], form: OutputFormat, error: str = "se") -> None:
+    """Print the results. In a table, each row is rounded to two digits of its column `error`."""
+    if form is OutputFormat.table:
+        print(f"{visible(title)}\n\n{_rounded_table(by, results, error)}")
+        return
+    _, first = results[0]
+    header = _header(by, first)
+    rows = [[*labels, *row.values()] for labels, row in results]
+    if form is OutputFormat.csv:
+        _emit(csv_text([header, *rows]))
+    else:
+        records = [dict(zip(header, map(_json_value, row), strict=True)) for row in rows]
+        _emit(json.dumps(records, indent=2, allow_nan=False) + "\n")
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.10g}%"
+
+
+# For people
+
+
+def _rounded_table(by: Sequence[str], results: Sequence[LabelledRow], error: str) -> str:
+    """Columns under a rule: text to the left, and numbers on their decimal points. No cell is cut."""
+    _, first = results[0]
+    keys = list(first)
+    for key in ("bias", "corrected", "se_of_se"):
+        if key in keys and all(math.isnan(row[key]) for _, row in results):
+            keys.remove(key)
+    rows = [[*labels, *(_cell(row, key, error) for key in keys)] for labels, row in results]
+
+    text_columns = len(by) + 1
+    columns = []
+    for index, cells in enumerate(zip(*rows, strict=True)):
+        columns.append([visible(cell) for cell in cells] if index < text_columns else _on_points(cells))
+    header = [visible(name) for name in [*by, *keys]]
+    return "\n".join(ruled([header], list(zip(*columns, strict=True)), text_columns))
+
+
+def _cell(row: ResultRow, key: str, error: str) -> str:
+    value = row[key]
+    if key == "pvalue" and value < 1e-4:
+        return "<0.0001"
+    if isinstance(value, float):
+        return "" if math.isnan(value) else rounded(value, cell_decimals(row, key, error, digits=2))
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def _on_points(cells: Sequence[str]) -> list[str]:
+    """Pad numbers on the right, so that their decimal points line up."""
+    tails = [len(cell) - cell.index(".") if "." in cell else 0 for cell in cells]
+    longest = max(tails, default=0)
+    return [cell + " " * (longest - tail) for cell, tail in zip(cells, tails, strict=True)]
+
+
+# For programs
+
+
+def _header(by: Sequence[str], result: ResultRow) -> list[str]:
+    """Return the column names for CSV or JSON. A group's column called `n` becomes `by_n`, so no name comes twice."""
+    names = []
+    for name in by:
+        while name in result or name in names:
+            name = f"by_{name}"
+        names.append(name)
+    return [*names, *result]
+
+
+def _json_value(value: Any) -> Any:
+    """Return a value for JSON, which has only finite numbers: NaN becomes None, and an infinity becomes text."""
+    if not isinstance(value, float) or math.isfinite(value):
+        return value
+    if math.isnan(value):
+        return None
+    return "Infinity" if value > 0 else "-Infinity"
+
+
+def _emit(text: str) -> None:
+    """Write UTF-8 whatever the locale. The text is exact, unless it goes to a terminal that would obey it."""
+    if sys.stdout.isatty():
+        lines = text.removesuffix("\n").split("\n")
+        print("\n".join(map(visible, lines)))
+    else:
+        sys.stdout.buffer.write(text.encode(errors="backslashreplace"))
+        sys.stdout.buffer.flush()
+
+
+# Plots
+
+
+def require_legible(path: Path | None, count: int, things: str = "panels", most: int = 36) -> None:
+    if path is not None and count > most:
+        raise InputError(f"--plot draws up to {most} {things}, and here are {count:,}. Use fewer groups.")
+
+
+@contextmanager
+def drawing(path: Path, remarks: Remarks) -> Iterator[None]:
+    """Turn what goes wrong in drawing a plot into an error about its file."""
+    remarks.begin(f"Drawing {path}")
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (OverflowError, ValueError) as error:  # Matplotlib's ticks, near the largest float
+        raise InputError.at(path, None, f"this cannot be drawn ({error}). Rescale the data.") from None
+    except OSError as error:
+        message = f"this cannot be written ({error.strerror}). Give --plot another file."
+        raise InputError.at(path, None, message) from None

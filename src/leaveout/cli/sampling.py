@@ -1,0 +1,137 @@
+"""Turn the flags for clusters, strata and weights into the library's scheme."""
+
+import fnmatch
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import leaveout as lo
+from leaveout.cli.options import SchemeFlags
+from leaveout.cli.output import Remarks, in_flags
+from leaveout.errors import InputError, listed
+from leaveout.formula.nodes import FormulaError
+from leaveout.formula.parse import number
+from leaveout.readers import DataTable, Labels
+from leaveout.readers.numbers import Floats, Mask, Rows, shown
+from leaveout.resampling.binding import Sampling
+from leaveout.resampling.data import Numbered, combined, numbered
+from leaveout.resampling.schemes import Scheme, require_nesting
+
+
+def label_names(flags: SchemeFlags) -> list[str]:
+    return flags.clusters if flags.survey.strata is None else [*flags.clusters, flags.survey.strata]
+
+
+def as_texts(labels: Labels) -> NDArray[Any]:
+    """Each row's label, and None for an empty cell."""
+    return np.array([name or None for name in labels.names], dtype=object)[labels.codes]
+
+
+def refuse_na(table: DataTable, name: str, labels: Labels) -> None:
+    """Refuse the label NA, which is R's missing value but also Namibia. As a label it would make a cluster or level."""
+    if "NA" in labels.names:
+        table.refuse_code(name, "NA", np.flatnonzero(labels.codes == labels.names.index("NA")))
+
+
+class SamplingColumns:
+    """The columns of a file that say how its rows were sampled. `labels` has those that hold labels."""
+
+    def __init__(self, table: DataTable, flags: SchemeFlags, labels: Mapping[str, Labels], remarks: Remarks) -> None:
+        self.flags = flags
+        survey = flags.survey
+        self.missing: dict[str, Mask] = {}
+        """A mask of the rows that have no value, by the file's name for each of these columns."""
+
+        def read_labels(name: str) -> Labels:
+            name = table.column(name).name
+            refuse_na(table, name, labels[name])
+            self.missing[name] = labels[name].missing
+            return labels[name]
+
+        def read_numbers(name: str) -> Floats:
+            values = table.numbers(name)
+            self.missing[table.column(name).name] = np.isnan(values)
+            return values
+
+        clusters = {table.column(name).name: read_labels(name) for name in flags.clusters}
+        self.clusters = _combined(list(clusters.values())) if clusters else None
+        self._strata = None if survey.strata is None else read_labels(survey.strata)
+        self._weights = None if survey.weights is None else read_numbers(survey.weights)
+        self._fpc = None if survey.fpc is None else read_numbers(survey.fpc)
+        self._replicates = {name: read_numbers(name) for name in _replicate_weight_names(table, flags)}
+        self._scale = _scale(survey.scale)
+
+        if self._replicates:
+            remarks.notes.append(
+                f"The {len(self._replicates)} replicate weights are {listed(self._replicates, most=20)}."
+            )
+        if len(clusters) > 1 and not flags.nested:
+            _require_nesting(table, clusters, self._strata)
+
+    @property
+    def has_domains(self) -> bool:
+        """Whether a group is a domain of the whole design, and not a sample by itself."""
+        return bool(self.flags.survey.given)
+
+    def sampling(self, rows: Rows, domain: Mask | None) -> Sampling:
+        return Sampling(self._scheme(rows), None if self._weights is None else self._weights[rows], domain=domain)
+
+    def _scheme(self, rows: Rows) -> Scheme | None:
+        flags = self.flags
+        clusters = None if self.clusters is None else self.clusters.codes[rows]
+        if self._replicates:
+            columns = {name: column[rows] for name, column in self._replicates.items()}
+            return lo.ReplicateWeights(columns, self._scale, factors=flags.survey.factors)
+        if self._strata is not None or self._fpc is not None:
+            strata = np.full(len(rows), "all") if self._strata is None else as_texts(self._strata)[rows]
+            return lo.Strata(strata, clusters, None if self._fpc is None else self._fpc[rows])
+        if clusters is not None:
+            return lo.Clusters(clusters)
+        if flags.delete is not None:
+            return lo.DeleteD(flags.delete, n_subsets=flags.subsets or lo.DeleteD.n_subsets)
+        if flags.blocks is not None:
+            return lo.MovingBlocks(flags.blocks, circular=flags.circular)
+        return None if flags.threshold is None else lo.Threshold(flags.threshold)
+
+
+def _combined(columns: list[Labels]) -> Labels:
+    together = combined([Numbered(column.names, column.codes) for column in columns])
+    return Labels(list(together.labels), together.numbers.astype(np.intp))
+
+
+def _require_nesting(table: DataTable, clusters: dict[str, Labels], strata: Labels | None) -> None:
+    """Refuse columns of clusters whose labels cross within a stratum."""
+    outer = [strata] if strata else []
+    is_labelled = ~np.logical_or.reduce([labels.missing for labels in [*outer, *clusters.values()]])
+    columns = {name: numbered(_combined([*outer, labels]).codes[is_labelled]) for name, labels in clusters.items()}
+    try:
+        require_nesting(columns)
+    except ValueError as error:
+        raise table.error(in_flags(error)) from None
+
+
+def _replicate_weight_names(table: DataTable, flags: SchemeFlags) -> list[str]:
+    pattern = flags.survey.replicate_weights
+    if pattern is None or flags.survey.weights is None:
+        return []
+    weights = table.column(flags.survey.weights).name  # which 'w*' would match too
+    others = [name for name in table.names if name != weights]
+    names = [name for name in others if fnmatch.fnmatchcase(name.casefold(), pattern.casefold())]
+    if len(names) < 2:
+        raise table.error(
+            f"--replicate-weights {shown(pattern)} must match at least two columns. Write a pattern in quotes, such as "
+            f"'rw*'. The columns are {listed(map(shown, table.names))}."
+        )
+    return names
+
+
+def _scale(text: str | None) -> float:
+    try:
+        scale = 1.0 if text is None else number(text, {})
+    except FormulaError:
+        scale = 0
+    if scale <= 0:
+        raise InputError(f"--scale must be a number above 0, such as 0.05 or 14/15, not {shown(str(text))}.")
+    return scale

@@ -1,0 +1,298 @@
+"""The work of `leaveout summarise`: its flags, and what it prints."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from leaveout.cli import output
+from leaveout.cli.inputs import complete_rows, label_columns, missing_error, observations, read_file
+from leaveout.cli.options import CommonFlags
+from leaveout.cli.output import COMMAND_WORDS, LabelledRow, Remarks, in_flags, visible, working
+from leaveout.errors import InputError, Notice, counted, listed
+from leaveout.formula.arrays import Indices
+from leaveout.formula.nodes import FormulaError
+from leaveout.formula.parse import number
+from leaveout.readers import DataTable
+from leaveout.readers.numbers import Floats, Rows, is_number, shown
+from leaveout.readers.table import as_text
+from leaveout.reporting.layout import Layout
+from leaveout.reporting.summaries.catalogue import FAILED, NULL_VALUE, OUTPUT_COLUMNS, R_NAMES, Scope, Summary
+from leaveout.reporting.summaries.from_frame import TableSummaries
+from leaveout.reporting.summaries.mcse import RESULT_COLUMNS
+from leaveout.reporting.summaries.table import FIRST_VALUES, Choices, GroupedTable, Labels, source_of
+from leaveout.reporting.summaries.table_blocks import TableColumns, compares_methods
+
+# A file of any simulation's replicates, as the table that summaries read.
+
+
+def study_rules(file: DataTable, path: str | Path) -> dict[str, Any] | None:
+    """Return the notes of a study's replicates.parquet, with the analysis.json of its folder if it stands in one."""
+    layout = Layout(Path(path).parent)
+    if file.study and Path(path) == layout.replicates and (analysis := layout.read_analysis()):
+        return file.study | {"analysis": analysis}
+    return file.study
+
+
+class FileTable:
+    """Some rows of a file, as a `Table`."""
+
+    def __init__(self, file: DataTable, rows: Rows, study: Mapping[str, Any] | None) -> None:
+        self.file = file
+        self.study = study
+        self.names = [name for name in file.names if file.names.count(name) == 1 and not file.column(name).sources]
+        self._rows = rows
+        self._labels: dict[str, Labels] = {}
+        self._numbers: dict[str, Floats] = {}
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def find(self, name: str) -> str | None:
+        return self.file.column(name).name if self.file.has(name) else None
+
+    def numbers(self, name: str) -> Floats:
+        if name not in self._numbers:
+            self._numbers[name] = observations(self.file, name)[self._rows]
+        return self._numbers[name]
+
+    def texts(self, name: str) -> Floats:
+        names, codes = self.labels(name)
+        return np.array([text or None for text in names], dtype=object)[codes]
+
+    def labels(self, name: str) -> Labels:
+        if name not in self._labels:
+            labels = self.file.labels(name)
+            self._labels[name] = Labels(labels.names, labels.codes[self._rows])
+        return self._labels[name]
+
+    def first_values(self, name: str) -> list[str]:
+        return list(as_text(self.file.column(name).values[:FIRST_VALUES]).to_pylist())
+
+    def place(self, rows: Indices) -> str:
+        return self.file.place(self._rows[rows])
+
+    def error(self, notice: Notice, rows: Indices | None = None) -> Exception:
+        if rows is None:
+            return self.file.error(notice.worded(COMMAND_WORDS))
+        return self.file.error(notice.worded(COMMAND_WORDS), self._rows[rows])
+
+
+# The work of `leaveout summarise`: its flags, and what it prints
+
+USUAL_SUMMARIES = ("bias", "empirical_se", "mse", "model_se", "coverage", "rejection")
+_NUMBER_ROLES = (*OUTPUT_COLUMNS, "df")
+_NAMELESS = "a formula needs a name. Write NAME=FORMULA."
+_NAME_AND_FORMULA = re.compile(r"(?P<name>.*?)(?<![<>!=])=(?!=)(?P<formula>.*)", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class AskedSummary:
+    """A `--summary` flag. What the names in it mean depends on the file."""
+
+    text: str
+    name: str
+    formula: str | None
+
+    def resolve(self, scope: Scope) -> Summary:
+        try:
+            if self.formula is not None:
+                return Summary.defined(self.name, self.formula, scope)
+            if "(" not in self.name:
+                return Summary.named(self.name, scope)
+            summary = Summary.defined(self.name, self.name, scope)
+            if not summary.references:
+                raise FormulaError(_NAMELESS)
+            return summary
+        except FormulaError as error:
+            raise InputError(f"--summary {shown(self.text)}: {in_flags(error)}") from None
+
+
+def split_summaries(texts: Sequence[str]) -> list[AskedSummary]:
+    """Parse --summary flags: each is NAME=FORMULA, a name, or a formula of summaries such as `rejection(0.01)`."""
+    summaries = []
+    for text in dict.fromkeys(texts):
+        parts = _NAME_AND_FORMULA.fullmatch(text)
+        if not parts or parts["name"].count("(") != parts["name"].count(")"):  # the = of `where=` names nothing
+            summaries.append(AskedSummary(text, text.strip(), None))
+        elif parts["name"].strip():
+            summaries.append(AskedSummary(text, parts["name"].strip(), parts["formula"].strip()))
+        else:
+            raise InputError(f"--summary {shown(text)}: {_NAMELESS}")
+    if len({summary.name for summary in summaries}) < len(summaries):
+        raise InputError("two summaries have one name. Give each --summary its own.")
+    return summaries
+
+
+@dataclass(frozen=True)
+class SummariseFlags:
+    summaries: list[AskedSummary]
+    by: list[str]
+    roles: dict[str, str]
+    """The column that the flags name for each role: any of `_NUMBER_ROLES`, `method` and `replicate`."""
+    truth: str | None
+    null: str | None
+    level: float | None
+    pool: bool
+
+    @property
+    def of_numbers(self) -> dict[str, str | None]:
+        """The flags that may name a column of numbers, with their values."""
+        outputs = {f"--{role}": text for role, text in self.roles.items() if role in _NUMBER_ROLES}
+        values = {"--truth": self.truth, "--null": self.null}
+        columns = {flag: text for flag, text in values.items() if text and _constant(text) is None}
+        return {**outputs, **columns}
+
+
+def _constant(text: str) -> float | None:
+    """The value of a number, or of a formula of numbers such as 1/3."""
+    text = text.replace("\N{MINUS SIGN}", "-")
+    with suppress(ValueError):
+        return float(text) if math.isfinite(float(text)) else None
+    with suppress(FormulaError):
+        return number(text, {})
+    return None
+
+
+def run_summarise(common: CommonFlags, flags: SummariseFlags) -> None:
+    with working() as remarks:
+        file = read_file(common, [*flags.by, *flags.roles.values(), "estimate", "se", "pvalue"], flags.of_numbers)
+        remarks.begin(f"Summarising {counted(len(file), 'row')}")
+        table = FileTable(file, np.arange(len(file)), study_rules(file, common.file))
+        by = [file.column(name).name for name in flags.by]
+        grouped = GroupedTable(table, by, _choices(table, flags), flags.level)
+        summaries = _summaries(grouped, flags, remarks)
+        table = _labelled_rows(table, grouped, summaries, common.drop_missing, remarks)
+        if table is not grouped.table:
+            grouped = GroupedTable(table, by, grouped.choices, flags.level)
+        try:
+            summarised = TableSummaries(grouped, summaries, flags.pool)
+        except FormulaError as error:
+            raise file.error(in_flags(error)) from None
+        _add_remarks(grouped, summarised, flags, remarks)
+        _account_for_failures(table, summarised, summaries, common.drop_missing, remarks)
+        remarks.notes[:0] = file.notes
+
+        labels = {row: tuple(grouped.labels(row).values()) for row in grouped.first_rows.tolist()}
+        results: list[LabelledRow] = [
+            (labels[row], dict(zip(RESULT_COLUMNS, (name, *result.row), strict=True)))
+            for row, name, result in summarised.results
+        ]
+        if common.plot:
+            _draw(common.plot, results, summaries, grouped.level, remarks)
+    title = f"Summaries with their Monte Carlo standard errors, at the {output.percent(grouped.level)} level"
+    output.write(title, grouped.keys, results, common.format, error="mcse")
+
+
+def _choices(table: FileTable, flags: SummariseFlags) -> Choices:
+    """Return the column or the number that the flags give each name in a formula."""
+    file = table.file
+    choices: dict[str, str | float | None] = {}
+    for role, name in flags.roles.items():
+        choices[role] = None if name == "none" and not file.has(name) else file.column(name).name
+    for given, other in (("low", "high"), ("high", "low")):
+        if choices.get(given) and not (source_of(other, table, choices) or file.has(R_NAMES[other])):
+            raise file.error(f"an interval has two ends. With --{given}, pass --{other} too.")
+        if choices.get(given, "") is None:  # `none` for one end of the interval also drops the other
+            choices.setdefault(other, None)
+    for name, flag, text in [("truth", "--truth", flags.truth), (NULL_VALUE, "--null", flags.null)]:
+        if text is not None:
+            choices[name] = _number_or_column(file, flag, text)
+    return choices
+
+
+def _number_or_column(file: DataTable, flag: str, text: str) -> float | str:
+    value = _constant(text)
+    if value is None or (file.has(text) and not is_number(text)):
+        return file.column(text, f"Or give {flag} a number, such as 0.5.").name
+    return float(value)
+
+
+def _summaries(grouped: GroupedTable, flags: SummariseFlags, remarks: Remarks) -> list[Summary]:
+    """Return the summaries that the flags ask for, or else those of the usual ones that the file's columns allow."""
+    if flags.summaries:
+        scope = grouped.scope({asked.name: asked.formula for asked in flags.summaries if asked.formula is not None})
+        return [asked.resolve(scope) for asked in flags.summaries]
+    usual = [Summary.named(name) for name in USUAL_SUMMARIES]
+    columns = TableColumns(grouped, usual)
+    possible = [summary for summary in usual if not columns.lacking(summary)]
+    if "truth" not in (*columns.sources, *columns.constants):
+        remarks.notes.append("For bias, mse and coverage, pass --truth with a number or a column.")
+    if [summary.name for summary in possible] in ([], ["model_se"]):
+        return [Summary.named("empirical_se")]  # it will be refused, with a message that asks for the estimates
+    return possible
+
+
+def _labelled_rows(
+    table: FileTable, grouped: GroupedTable, summaries: list[Summary], drop: bool, remarks: Remarks
+) -> FileTable:
+    """Return the rows that have the labels which group and pair them. Any others are an error, or are dropped."""
+    required = label_columns(table.file, grouped.keys, remarks)
+    if table.study:  # in a study, an empty label marks an option that the method does not have
+        return table
+    if grouped.replicate and any(compares_methods(summary, table) for summary in summaries):
+        required[grouped.replicate] = table.file.labels(grouped.replicate)
+    rows = complete_rows(table.file, {name: labels.missing for name, labels in required.items()}, drop, remarks)
+    return table if len(rows) == len(table) else FileTable(table.file, rows, None)
+
+
+def _add_remarks(grouped: GroupedTable, summarised: TableSummaries, flags: SummariseFlags, remarks: Remarks) -> None:
+    table = grouped.table
+    if not summarised.results:
+        reason = " ".join(summarised.warnings) or "Choose others with --summary."
+        raise table.error(Notice.plain(f"no method has values in the columns that the summaries need. {reason}"))
+    for message in summarised.warnings:
+        remarks.warn(message)
+    if grouped.method:
+        codes = table.labels(grouped.method).codes
+        with_rows = set(codes[[row for row, _, _ in summarised.results]].tolist())
+        absent = [grouped.methods[code] for code in np.unique(codes) if code not in with_rows]
+        if absent:
+            remarks.notes.append(f"There is no row for {listed(map(shown, absent))}, for want of the columns needed.")
+    if flags.null is not None and not summarised.uses_null_value:
+        remarks.notes.append("--null is not used. It is what rejection tests where there is no p-value.")
+
+
+def _account_for_failures(
+    table: FileTable, summarised: TableSummaries, summaries: list[Summary], drop: bool, remarks: Remarks
+) -> None:
+    """Warn of left-out replicates, or refuse missing values that may be mistakes in the file.
+
+    A missing value counts as a failure in a study's file, with --drop-missing, or if a summary is of failures, as
+    `failure_rate` is.
+    """
+    most = max(result.n_failed for _, _, result in summarised.results)
+    if not most:
+        return
+    counts_failures = any(name.endswith(FAILED) for summary in summaries for name in summary.names)
+    if not (drop or table.study or counts_failures):
+        missing = summarised.blocks.missing()
+        if any(rows.any() for rows in missing.values()):
+            raise missing_error(table.file, missing, "to count such rows as failed replicates, in n_failed")
+    remarks.warn(
+        f"Replicates without a finite value are left out and counted in n_failed: up to {most:,} in a group. "
+        "If they are not a random part of the whole, the summaries are biased."
+    )
+    if table.study and table.study["format"] > 1 and not table.study.get("analysis"):
+        remarks.notes.append("No analysis.json is beside this file, so any failures or fallback does not apply.")
+
+
+def _draw(path: Path, results: list[LabelledRow], summaries: list[Summary], level: float, remarks: Remarks) -> None:
+    from leaveout.cli import plots
+
+    output.require_legible(path, len({labels for labels, _ in results}), "groups", most=200)
+    panels = []
+    for summary in summaries:
+        groups = [(labels, row) for labels, row in results if row["summary"] == summary.name]
+        if groups:
+            names = [visible(", ".join(labels)) for labels, _ in groups]
+            values = [row["value"] for _, row in groups]
+            errors = [row["mcse"] for _, row in groups]
+            panels.append(plots.Lollipops(summary, names, values, errors))
+    with output.drawing(path, remarks):
+        plots.draw_summaries(path, panels, level)

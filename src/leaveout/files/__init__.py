@@ -1,1 +1,0 @@
-"""Files that are whole or absent, their fingerprints, and the errors that a user can mend."""

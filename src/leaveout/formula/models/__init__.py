@@ -1,1 +1,0 @@
-"""Regression inside formulas: a model's terms, the columns that they stand for, and the fits."""

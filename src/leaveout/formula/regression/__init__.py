@@ -1,0 +1,1 @@
+"""Regression inside formulas: a model's terms, its fit, and its fits to selections of the rows."""

@@ -1,0 +1,210 @@
+"""The base of all models: a fit to the whole sample, quick updates from it, and a refit where those will not do."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from leaveout.formula.arrays import CHUNK, Array, Mask, chunks
+from leaveout.formula.functionals import Functional, ValuesAndChanges
+from leaveout.formula.nodes import Model
+from leaveout.formula.regression.leverage import hansen_adjustment
+from leaveout.formula.selections import Partition, Selection
+
+# A model's columns, and an orthonormal basis for them.
+# Every fit works in that basis, where the equations of the whole sample are the identity and those of a selection are
+# near it. So cross-products lose no more digits than the QR decomposition that found the basis.
+
+COLLINEAR = 1e-9
+"""The tolerance for collinearity: a combination of unit-length columns that is shorter than this counts as 0."""
+_LEAST_SPREAD = 1e-4
+"""A column's length counts as at least this share of what it was before centring, which left rounding errors."""
+_INVOLVED = 1e-7
+"""A coefficient with more than this part in a combination that is 0 is not identified."""
+
+
+def design_matrix(model: Model, variables: Sequence[Array], n: int) -> Array:
+    """The model's columns, as (regressor, row)."""
+    matrix = np.ones((len(model.regressors), n))
+    for column, regressor in zip(matrix, model.regressors, strict=True):
+        for variable, level in regressor.parts:
+            column *= variables[variable] if level is None else variables[variable] == level
+    return matrix
+
+
+class Basis:
+    """An orthonormal basis, under the weights, for a model's columns. `vectors` holds it as (vector, row).
+
+    A fit finds coordinates for the vectors. `to_coefficients` times those gives the model's coefficients, which
+    mean nothing where they are `unidentified`. The matrix is overwritten.
+    """
+
+    def __init__(self, matrix: Array, weights: Array, has_intercept: bool) -> None:
+        p, n = matrix.shape
+        total = weights.sum()
+        centres = np.zeros(p)
+        if has_intercept:
+            centres[1:] = matrix[1:] @ weights / total
+            matrix -= centres[:, None]
+        triangle = _triangle(matrix, np.sqrt(weights))
+        lengths = np.hypot.reduce(triangle, axis=0, initial=0)
+        self.lengths: Array = np.hypot(lengths, centres * np.sqrt(total))
+        """The weighted norms of the columns before centring."""
+        scales = np.maximum(lengths, _LEAST_SPREAD * self.lengths)
+        scales[scales == 0] = 1
+
+        _, singular_values, directions = np.linalg.svd(triangle / scales)
+        rank = np.count_nonzero(singular_values > COLLINEAR)
+        uncentre = np.eye(p)
+        uncentre[0] -= centres
+        unscale = uncentre / scales
+        null_parts = np.abs(unscale @ directions[rank:].T).sum(axis=-1)
+        self.unidentified: Mask = null_parts > _INVOLVED * np.abs(unscale).sum(axis=-1)
+
+        # The first pass leaves the vectors orthogonal only to the columns' condition number. The second mends that.
+        rough = directions[:rank] / singular_values[:rank, None] / scales
+        products = np.zeros((rank, rank))
+        pieces = list(chunks(n, p, 4 * CHUNK))
+        self.vectors: Array = matrix[:rank]
+        for rows in pieces:
+            piece = rough @ matrix[:, rows]
+            products += (piece * weights[rows]) @ piece.T
+            self.vectors[:, rows] = piece
+        polish = np.linalg.inv(np.linalg.cholesky(products))
+        for rows in pieces:
+            self.vectors[:, rows] = polish @ self.vectors[:, rows]
+        self.to_coefficients: Array = uncentre @ (polish @ rough).T
+
+    def coefficients(self, coordinates: Array) -> Array:
+        return np.where(self.unidentified, np.nan, self.to_coefficients @ coordinates)
+
+
+def _triangle(matrix: Array, roots: Array) -> Array:
+    """The R of the weighted columns' QR decomposition, from those of pieces that fit in cache."""
+    p, n = matrix.shape
+    pieces = chunks(n, p, max(CHUNK, 8 * p * p))
+    triangles = [np.linalg.qr((matrix[:, rows] * roots[rows]).T, mode="r") for rows in pieces]
+    return np.asarray(np.linalg.qr(np.concatenate(triangles), mode="r"))
+
+
+class CrossProducts:
+    """Σ w zzᵀ over the rows z of some vectors, for many lines of weights w at once."""
+
+    def __init__(self, vectors: Array) -> None:
+        self._vectors = vectors
+        p, n = vectors.shape
+        self._upper = np.triu_indices(p)
+        self._products: Array | None = None
+        self._has_room = n * p * p <= 2**24
+
+    def __call__(self, weights: Array) -> Array:
+        vectors = self._vectors
+        if len(weights) == 1 or not self._has_room:
+            return np.array([(vectors * line) @ vectors.T for line in weights])
+        first, second = self._upper
+        if self._products is None:
+            self._products = np.ascontiguousarray((vectors[first] * vectors[second]).T)
+        sums = weights @ self._products
+        matrices = np.empty((len(weights), len(vectors), len(vectors)))
+        matrices[:, first, second] = sums
+        matrices[:, second, first] = sums
+        return matrices
+
+
+# The base of all models: a fit to the whole sample, quick updates from it, and a refit where those will not do
+
+WELL_POSED = 1e-4
+"""The least eigenvalue, where the whole sample's are 1, at which a selection's equations are solved as they stand."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fit's coefficients. One is NaN if it is `unidentified`, or `separated` so that its estimate is infinite."""
+
+    coefficients: Array
+    unidentified: Mask
+    separated: Mask
+
+
+class Regression(Functional):
+    """A regression model as a functional. Its columns are the response, and then the model's variables."""
+
+    whole: Fit
+
+    def __init__(self, columns: Sequence[Array], weights: Array, model: Model) -> None:
+        super().__init__(weights / weights[weights > 0].mean())
+        self.y, *self._variables = columns
+        self.model = model
+        self.basis = Basis(self.matrix(slice(None)), self.weights, model.has_intercept)
+        # Whether each coefficient has been unidentified, or separated, on any selection so far.
+        self.unidentified = np.zeros(len(model.regressors), dtype=bool)
+        self.separated = np.zeros(len(model.regressors), dtype=bool)
+
+    def matrix(self, rows: Mask | slice) -> Array:
+        """The model's columns for some rows. They are made again each time, to save memory."""
+        return design_matrix(self.model, [variable[rows] for variable in self._variables], len(self.y[rows]))
+
+    @cached_property
+    def _cross_products(self) -> CrossProducts:
+        return CrossProducts(self.basis.vectors)
+
+    @property
+    def estimate(self) -> Array:
+        return self.whole.coefficients
+
+    @abstractmethod
+    def _fit(self, rows: Mask, weights: Array) -> Fit:
+        """A fresh fit to some rows. `weights` has a positive number for each of those."""
+
+    @abstractmethod
+    def _changes(self, selection: Selection) -> tuple[Array, Mask]:
+        """The (coefficient, selection) changes from the whole sample's fit, and the selections that need a refit."""
+
+    @abstractmethod
+    def _working_basis(self) -> tuple[Array, Array]:
+        """An orthonormal basis for the columns times the roots of the working weights, and its `to_coefficients`."""
+
+    def adjustment(self, outputs: Sequence[int], units: Partition | None) -> tuple[Array, Array]:
+        """Hansen's scale and df for some of the coefficients, where the jackknife leaves out these units, or rows."""
+        if np.isnan(self.estimate).any():
+            return np.full(len(outputs), np.nan), np.full(len(outputs), np.nan)
+        vectors, to_coefficients = self._working_basis()
+        return hansen_adjustment(vectors, to_coefficients[outputs], units)
+
+    def _refit(self, weights: Array) -> Array:
+        rows = weights > 0
+        if not rows.any() or (weights < 0).any():
+            self.unidentified[:] = True
+            return np.full(len(self.unidentified), np.nan)
+        fit = self._fit(rows, weights[rows] / weights[rows].mean())
+        self.unidentified[fit.unidentified] = True  # not |=, which could undo another thread's marks
+        self.separated[fit.separated] = True
+        return fit.coefficients
+
+    def at(self, weights: Array) -> Array:
+        return np.column_stack([self._refit(line) for line in weights])
+
+    def on(self, selection: Selection) -> ValuesAndChanges:
+        estimate = self.estimate[:, None]
+        if np.isnan(estimate).all():
+            undefined = np.full((len(estimate), selection.count), np.nan)
+            return undefined, undefined
+        changes, needs_refit = self._changes(selection)
+        values = estimate + changes
+        needs_refit |= (np.abs(values) < 1e-6 * np.abs(estimate)).any(axis=0)  # an outlier has left
+        for chosen in np.flatnonzero(needs_refit)[:, None]:
+            values[:, chosen] = self.at(selection.multipliers(chosen) * self.weights)
+            changes[:, chosen] = values[:, chosen] - estimate
+        return values, changes
+
+
+def solve_each(matrices: Array, sides: Array, least: float | Array) -> tuple[Array, Mask]:
+    """Solve symmetric systems. One with an eigenvalue under `least` is marked, and its solution is 0."""
+    is_finite = np.isfinite(matrices).all(axis=(1, 2)) & np.isfinite(sides).all(axis=1)
+    matrices[~is_finite] = 0
+    is_ill_posed = ~(np.linalg.eigvalsh(matrices)[:, 0] > least) | ~is_finite
+    matrices[is_ill_posed] = np.eye(matrices.shape[-1])
+    solutions = np.linalg.solve(matrices, sides[..., None])[..., 0]
+    return np.where(is_ill_posed[:, None], 0, solutions), is_ill_posed

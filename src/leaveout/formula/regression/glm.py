@@ -1,0 +1,160 @@
+"""Logistic and Poisson regression, by Newton's method from the whole sample's fit."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from leaveout.formula.arrays import Array, Mask
+from leaveout.formula.functionals import in_chunks
+from leaveout.formula.nodes import Model
+from leaveout.formula.regression.fit import Basis, Fit, Regression, solve_each
+from leaveout.formula.selections import Selection
+
+_CONVERGED = 1e-7
+"""The tolerance for a step's move in any linear predictor. After a smaller step, the error is about its square."""
+_FLAT = 1e-10
+"""The gain in log-likelihood under which a Newton step counts as gaining nothing."""
+_QUICK_STEPS = 10
+_MOST_STEPS = 200
+
+
+class _Likelihood(Regression):
+    """A generalised linear model with its canonical link."""
+
+    def __init__(self, columns: Sequence[Array], weights: Array, model: Model) -> None:
+        super().__init__(columns, weights, model)
+        rows = self.weights > 0
+        self.basis.vectors[:, ~rows] = 0
+        self._coordinates, is_separated = self._maximise(self.basis.vectors[:, rows], self.y[rows], self.weights[rows])
+        self._is_regular = not is_separated.any()
+        if self._is_regular:
+            self.whole = Fit(self.basis.coefficients(self._coordinates), self.basis.unidentified, self.separated.copy())
+        else:
+            self.whole = self._fit(rows, self.weights[rows])
+
+    @abstractmethod
+    def _mean_and_variance(self, predictors: Array) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def _cumulant(self, predictors: Array) -> Array:
+        """b(η), where a row's log-likelihood is yη − b(η)."""
+
+    @abstractmethod
+    def _first_predictors(self, y: Array, weights: Array) -> Array: ...
+
+    def _fit(self, rows: Mask, weights: Array) -> Fit:
+        """Fit some rows afresh, allowing for separation.
+
+        Separated rows are fitted perfectly in the limit, so the finite coefficients are those of the other rows.
+        """
+        basis = Basis(self.matrix(rows), weights, self.model.has_intercept)
+        coordinates, is_separated = self._maximise(basis.vectors, self.y[rows], weights)
+        coefficients = basis.coefficients(coordinates)
+        if is_separated.all():
+            coefficients[:] = np.nan
+        elif is_separated.any():
+            others = rows.copy()
+            others[rows] = ~is_separated
+            coefficients = self._fit(others, weights[~is_separated]).coefficients
+        return Fit(coefficients, basis.unidentified, np.isnan(coefficients) & ~basis.unidentified)
+
+    def _working_basis(self) -> tuple[Array, Array]:
+        _, variance = self._mean_and_variance(self._coordinates @ self.basis.vectors)
+        vectors = self.basis.vectors * np.sqrt(self.weights * variance)
+        rotation = np.linalg.inv(np.linalg.cholesky(vectors @ vectors.T))
+        return rotation @ vectors, self.basis.to_coefficients @ rotation.T
+
+    def _maximise(self, vectors: Array, y: Array, weights: Array) -> tuple[Array, Mask]:
+        """Maximise the likelihood. Return the coordinates, and a mask of the separated rows.
+
+        Those are the rows whose linear predictors still diverge once the likelihood has stopped rising.
+        """
+        coordinates = vectors @ (weights * self._first_predictors(y, weights))
+        typical_y = np.average(y, weights=weights) or 1.0
+        for _ in range(_MOST_STEPS):
+            predictors = coordinates @ vectors
+            mean, variance = self._mean_and_variance(predictors)
+            gradient = vectors @ (weights * (y - mean))
+            information = (vectors * (weights * variance)) @ vectors.T
+            if not np.isfinite(information).all():
+                break
+            step = np.linalg.lstsq(information, gradient, rcond=1e-15)[0]
+            moves = step @ vectors
+            if np.abs(moves).max() < _CONVERGED:
+                return coordinates + step, np.zeros(len(y), dtype=bool)
+            if gradient @ step < _FLAT * typical_y:
+                is_running_off = (np.abs(moves) > 0.1) & (variance < 1e-6 * typical_y)
+                if is_running_off.any() or np.abs(moves).max() < 1e-4:
+                    return coordinates + step, is_running_off
+            coordinates = coordinates + step * self._step_length(predictors, moves, y, weights)
+        return coordinates, np.ones(len(y), dtype=bool)
+
+    def _step_length(self, predictors: Array, moves: Array, y: Array, weights: Array) -> float:
+        """The step length, halved from 1 until the likelihood does not fall by more than rounding."""
+        before = self._cumulant(predictors)
+        rounding = 1e-13 * (weights @ np.abs(before))
+        length = 1.0
+        while length > 1e-12:
+            gains = y * moves * length - (self._cumulant(predictors + moves * length) - before)
+            if weights @ gains >= -rounding:
+                break
+            length /= 2
+        return length
+
+    def _changes(self, selection: Selection) -> tuple[Array, Mask]:
+        """Find the changes by undamped Newton steps, for many selections at once. Mark slow ones for a refit."""
+        vectors = self.basis.vectors
+        totals = np.zeros((selection.count, len(vectors)))
+        needs_refit = np.ones(selection.count, dtype=bool)
+        if not self._is_regular:
+            return self.basis.to_coefficients @ totals.T, needs_refit
+        whole_mean, whole_variance = self._mean_and_variance(self._coordinates @ vectors)
+        longest_row = np.linalg.norm(vectors, axis=0).max()
+        least = 1e-7 * np.average(whole_variance, weights=self.weights)
+
+        for chosen in in_chunks(np.arange(selection.count), max(selection.n, len(vectors) ** 2)):
+            weights = selection.multipliers(chosen) * self.weights
+            mean = whole_mean
+            variance = whole_variance
+            for _ in range(_QUICK_STEPS):
+                gradients = (weights * (self.y - mean)) @ vectors.T
+                steps, is_ill_posed = solve_each(self._cross_products(weights * variance), gradients, least)
+                totals[chosen] += steps
+                has_stopped = np.linalg.norm(steps, axis=-1) * longest_row < _CONVERGED
+                needs_refit[chosen] = is_ill_posed | ~has_stopped
+                if has_stopped.all():
+                    break
+                if has_stopped.any():
+                    chosen = chosen[~has_stopped]
+                    weights = weights[~has_stopped]
+                mean, variance = self._mean_and_variance((self._coordinates + totals[chosen]) @ vectors)
+        return self.basis.to_coefficients @ totals.T, needs_refit
+
+
+class Logit(_Likelihood):
+    def _mean_and_variance(self, predictors: Array) -> tuple[Array, Array]:
+        odds_against = np.exp(-np.maximum(predictors, -700))
+        mean = 1 / (1 + odds_against)
+        odds_against *= mean
+        odds_against *= mean
+        return mean, odds_against
+
+    def _cumulant(self, predictors: Array) -> Array:
+        return np.logaddexp(0, predictors)
+
+    def _first_predictors(self, y: Array, weights: Array) -> Array:
+        return 2 * y - 1
+
+
+class Poisson(_Likelihood):
+    def _mean_and_variance(self, predictors: Array) -> tuple[Array, Array]:
+        mean = np.exp(predictors)
+        return mean, mean
+
+    def _cumulant(self, predictors: Array) -> Array:
+        return np.exp(predictors)
+
+    def _first_predictors(self, y: Array, weights: Array) -> Array:
+        typical_y = np.average(y, weights=weights) or 1.0
+        return np.log((y + typical_y) / 2)

@@ -1,1 +1,0 @@
-"""The built-in methods of a study, with their options."""

@@ -1,0 +1,1 @@
+"""Figures of results. Their layout depends on no value, so it can be checked before a study runs."""

@@ -1,0 +1,382 @@
+"""What all kinds of figure share.
+
+Values are drawn as marks with their Monte Carlo error, on an axis that may be logarithmic. They stand in a grid of
+titled panels, with the legend above it and the remarks below.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from leaveout.errors import counted
+from leaveout.formula.arrays import Array
+from leaveout.reporting.cells import Cell
+from leaveout.reporting.figures.layout import OUTLINES, PALETTE, ArrangedFigure, Panel, Series, Shape
+from leaveout.reporting.figures.style import (
+    DASHES,
+    GREY,
+    INK,
+    SIZE,
+    SMALL,
+    lay_out,
+    new_figure,
+    number_axis,
+    text_height,
+    text_width,
+    wrapped,
+)
+from leaveout.reporting.printing import count_range
+
+Z = 1.96
+"""The half-length of an error bar in MCSEs, for a 95% Monte Carlo interval."""
+PLAIN = Series("", 0, Shape())
+NO_LINE: dict[str, Any] = {"linestyle": ""}
+
+
+@dataclass(frozen=True)
+class Marks:
+    """The values of one series, with their MCSEs."""
+
+    at: Array
+    """The values' coordinates on the other axis."""
+    values: Array
+    mcses: Array
+    log: bool = False
+
+    @classmethod
+    def of(cls, at: Sequence[float] | Array, cells: Sequence[Cell], log: bool) -> Marks:
+        values = np.array([cell.value if math.isfinite(cell.value) else np.nan for cell in cells])
+        mcses = np.array([cell.mcse for cell in cells])
+        return cls(np.array(at, float), values, mcses, log)
+
+    @property
+    def drawn(self) -> Array:
+        """The values as they are drawn. A log axis shows the size of a negative value, and has no place for 0."""
+        if not self.log:
+            return self.values
+        return np.where(self.values == 0, np.nan, np.abs(self.values))
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        """The ends of the bars. On a log axis, a bar that reaches 0 runs off the edge."""
+        low = self.drawn - Z * self.mcses
+        high = self.drawn + Z * self.mcses
+        if self.log:
+            low = np.maximum(low, 0)
+        return low, high
+
+    @property
+    def extent(self) -> Array:
+        """The values that the axis must include.
+
+        A log axis follows a bar down for one decade at most, or it would flatten all else.
+        """
+        low, high = self.ends
+        if self.log:
+            low = low[low > self.drawn / 10]
+        return np.concatenate([self.drawn, high, low])
+
+    def marked(self, about: int | None) -> list[int]:
+        """Return the indices of the values that get a marker: all, or roughly `about` and any that no line reaches."""
+        is_drawn = np.pad(np.isfinite(self.drawn), 1)
+        has_neighbour = is_drawn[:-2] | is_drawn[2:]
+        step = max(1, len(self.at) // about) if about else 1
+        return [index for index in range(len(self.at)) if index % step == 0 or not has_neighbour[index]]
+
+
+def color(series: Series) -> str:
+    return PALETTE[series.color % len(PALETTE)]
+
+
+def line_style(series: Series) -> dict[str, Any]:
+    """Return a series' colour and dashes. A colour that is used again gets other dashes."""
+    turn = series.color // len(PALETTE)
+    return {"color": color(series), "linestyle": DASHES[(series.color + turn) % len(DASHES)]}
+
+
+def marker_style(series: Series) -> dict[str, Any]:
+    return {
+        "marker": OUTLINES[series.shape.outline],
+        "markeredgecolor": color(series),
+        "markerfacecolor": color(series) if series.shape.filled else "white",
+    }
+
+
+def mark_exceptions(axes: Axes, marks: Marks, series: Series, *, across: bool = False) -> None:
+    """Write a minus beside each negative value on a log axis, and a 0 at its edge for each zero."""
+    if not marks.log:
+        return
+    text: dict[str, Any] = {"color": color(series), "size": SMALL, "weight": "bold", "textcoords": "offset points"}
+    for at, value in zip(marks.at, marks.values, strict=True):
+        if value < 0:
+            axes.annotate("−", (-value, at) if across else (at, -value), xytext=(2.5, 1), **text)
+        elif value == 0:
+            edge = axes.get_yaxis_transform() if across else axes.get_xaxis_transform()
+            axes.annotate("0", (0, at) if across else (at, 0), xytext=(2, 2), xycoords=edge, **text)
+
+
+def limits(marks: Sequence[Marks], reference: float | None) -> tuple[float, float]:
+    """An axis's limits that hold every mark, its bar, and the reference."""
+    log = any(series.log for series in marks)
+    values = np.concatenate([[np.nan if reference is None else reference], *(series.extent for series in marks)])
+    if log:
+        values = np.log10(values[values > 0])
+    values = values[np.isfinite(values)]
+    low = float(values.min()) if values.size else 0.0
+    high = float(values.max()) if values.size else 1.0
+
+    if high - low > 1e-10 * abs(high):
+        margin = 0.07 * (high - low)
+    elif log:
+        margin = 0.5
+    else:
+        margin = 0.05 * abs(high) or 0.5
+    if log:
+        return 10 ** (low - margin), 10 ** (high + margin)
+    return low - margin, high + margin
+
+
+def draw_reference(axes: Axes, reference: float | None, *, across: bool = False) -> None:
+    """Draw a line at the reference. `across` means that the values run along x."""
+    if reference is not None:
+        draw_line = axes.axvline if across else axes.axhline
+        draw_line(reference, color=GREY, linewidth=0.7, zorder=0.5)
+
+
+def remarks(cells: Sequence[Cell], log: bool, error: str = "Bars") -> list[str]:
+    """Sentences on what the error marks mean, and on all that the figure cannot show."""
+    values = np.array([cell.value for cell in cells])
+    mcses = np.array([cell.mcse for cell in cells])
+    total = count_range(cell.n_used + cell.n_failed for cell in cells)
+    sentences = [f"{error}: ±{Z} Monte Carlo standard errors, from {total} replicates."]
+
+    failed = [cell.n_failed for cell in cells if cell.n_failed]
+    if failed:
+        each = "each of " if len(failed) > 1 else ""
+        affected = counted(len(failed), "value")
+        sentences.append(f"Failed replicates are left out: {count_range(failed)} from {each}{affected}.")
+    undefined = int(np.isnan(values).sum())
+    if undefined:
+        sentences.append(f"Undefined, and not drawn: {counted(undefined, 'value')}.")
+    infinite = int(np.isinf(values).sum())
+    if infinite:
+        sentences.append(f"Infinite, and not drawn: {counted(infinite, 'value')}.")
+    without_mcse = int((np.isfinite(values) & ~np.isfinite(mcses)).sum())
+    if without_mcse:
+        sentences.append(f"No standard error is known for {counted(without_mcse, 'value')}.")
+    if log and (values < 0).any():
+        sentences.append("A minus sign marks a negative value, drawn at its size.")
+    if log and (values == 0).any():
+        sentences.append("A 0 at the edge marks a value of zero.")
+    return sentences
+
+
+References = Mapping[str | None, float]
+"""The value at which a panel has its reference line, by the panel's summary."""
+Legend = Sequence[tuple[str, Artist]]
+
+_MAX_COLUMNS = 4
+_HANDLE = 0.65
+"""The inches that an entry of the legend takes beside its text."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Where a figure's panels stand."""
+
+    places: list[tuple[int, int]]
+    """The row and column of each panel."""
+    is_crossed: bool
+    """Whether the rows and columns are levels of the names under `panels`. If not, the panels only wrap."""
+
+    @property
+    def rows(self) -> int:
+        return 1 + max(row for row, _ in self.places)
+
+    @property
+    def columns(self) -> int:
+        return 1 + max(column for _, column in self.places)
+
+    def is_leftmost(self, place: tuple[int, int]) -> bool:
+        """Whether no panel stands just to the left."""
+        row, column = place
+        return (row, column - 1) not in self.places
+
+    def is_lowest(self, place: tuple[int, int]) -> bool:
+        """Whether no panel stands just below."""
+        row, column = place
+        return (row + 1, column) not in self.places
+
+    @property
+    def panel_size(self) -> tuple[float, float]:
+        """The inches of a panel without its labels, such that two or three fill the width of a page."""
+        if self.columns == 1:
+            return (4.4, 2.7) if self.rows == 1 else (4.4, 2.0)
+        return (2.7, 2.0) if self.columns == 2 else (1.9, 1.6)
+
+
+def in_study_order(figure: ArrangedFigure, name: str, labels: set[str]) -> list[str]:
+    """Sort some of a name's labels into the study's order. The empty one, of a method without the option, is first."""
+    return [label for label in ["", *figure.selection.dimensions[name]] if label in labels]
+
+
+def grid_of(figure: ArrangedFigure) -> Grid:
+    """Lay out the panels: the last name under `panels` across and the others down.
+
+    If that grid would be too empty or badly shaped, the panels wrap in rows instead.
+    """
+    count = len(figure.panels)
+    names = figure.roles.panels
+    if len(names) > 1:
+        keys = [tuple(panel.labels.values()) for panel in figure.panels]
+        rows = list(dict.fromkeys(key[:-1] for key in keys))
+        columns = in_study_order(figure, names[-1], {key[-1] for key in keys})
+        is_full = 3 * count >= 2 * len(rows) * len(columns)
+        has_good_shape = 1 < len(columns) <= 6 and 1 < len(rows) <= 3 * len(columns)
+        if is_full and has_good_shape:
+            return Grid([(rows.index(key[:-1]), columns.index(key[-1])) for key in keys], is_crossed=True)
+
+    if count <= 3:
+        across = count
+    elif count in (7, 8):
+        across = _MAX_COLUMNS
+    else:
+        across = math.ceil(math.sqrt(count))
+    return Grid([divmod(index, across) for index in range(count)], is_crossed=False)
+
+
+def new_canvas(
+    figure: ArrangedFigure,
+    grid: Grid,
+    inner: tuple[float, float],
+    margins: tuple[float, float],
+    legend: Legend,
+    remarks: Sequence[str],
+) -> tuple[Figure, list[Axes]]:
+    """An empty figure, and the axes of each panel. A panel has about `inner` inches, and `margins` for its labels."""
+    panel_width, panel_height = inner
+    left_margin, bottom_margin = margins
+    width = grid.columns * (panel_width + left_margin) + 0.1
+
+    titles = [wrapped(panel.title, panel_width, SIZE) for panel in figure.panels]
+    context = figure.selection.context([*figure.roles.names, "summary"])
+    footer = wrapped(" ".join([*context, *remarks]), width - 0.25, SMALL - 1)
+    labels = [wrapped(label, min(3, width - 2 * _HANDLE)) for label, _ in legend]
+    across = _legend_columns(labels, width)
+
+    title_height = max(text_height(title, SIZE) for title in titles)
+    grid_height = grid.rows * (panel_height + bottom_margin + title_height + 0.2)
+    legend_height = math.ceil(len(labels) / across) * (max(map(text_height, labels), default=0) + 0.06)
+    canvas = new_figure(width, grid_height + legend_height + text_height(footer, SMALL - 1) + 0.25)
+    canvas.supxlabel(footer, x=0.08 / width, ha="left", size=SMALL - 1, color=INK)
+    if legend:
+        handles = [handle for _, handle in legend]
+        box = canvas.legend(handles, ["."] * len(labels), loc="outside upper center", ncols=across, handlelength=3)
+        for text, label in zip(box.get_texts(), labels, strict=True):
+            text.set_text(label)  # afterwards, as Matplotlib 3.9 drops a label that starts with _
+
+    spec = canvas.add_gridspec(grid.rows, grid.columns)
+    all_axes = [canvas.add_subplot(spec[place]) for place in grid.places]
+    for axes, title in zip(all_axes, titles, strict=True):
+        axes.set_title(title, y=1)  # a given y spares Matplotlib a costly search
+    return canvas, all_axes
+
+
+def with_room(canvas: Figure, grid: Grid, width: float) -> Figure:
+    """Lay out the figure, and widen it if long tick labels have left its panels narrower than `width` inches."""
+    lay_out(canvas)
+    lacking = width - min(axes.bbox.width for axes in canvas.axes) / canvas.dpi
+    if lacking > 0.01 * width:
+        canvas.set_figwidth(canvas.get_figwidth() + grid.columns * lacking)
+        canvas.set_layout_engine("constrained")
+    return canvas
+
+
+def _legend_columns(labels: list[str], width: float) -> int:
+    """Return the legend's number of columns: the fewest that give the fewest rows."""
+    if not labels:
+        return 1
+    entry_width = max(map(text_width, labels)) + _HANDLE
+    most = max(1, int((width - 0.2) / entry_width))
+    rows = math.ceil(len(labels) / most)
+    return math.ceil(len(labels) / rows)
+
+
+def series_legend(figure: ArrangedFigure, *, lines: bool = True) -> Legend:
+    if not figure.roles.series:
+        return []
+    legend = []
+    for series in figure.series:
+        line = line_style(series) if lines else NO_LINE
+        legend.append((series.label or "none", Line2D([], [], **line, **marker_style(series))))
+    return legend
+
+
+def value_title(figure: ArrangedFigure, panel: Panel) -> str:
+    """The name of a panel's axis of values. It is |name| if a log axis shows the sizes of negative values."""
+    words = figure.selection.words
+    title = words.level("summary", panel.summary) if panel.summary else words.names.get("summary", "value")
+    values = (cell.value for cells in panel.cells.values() for cell in cells.values())
+    return f"|{title}|" if "y" in figure.spec.log and any(value < 0 for value in values) else title
+
+
+def scale_values(
+    figure: ArrangedFigure, grid: Grid, all_axes: list[Axes], marks: list[list[Marks]], references: References
+) -> None:
+    """Set each panel's axis of values. Panels of one summary share their scale, in each row of a crossed grid."""
+    sharing: dict[tuple[str | None, int], list[int]] = {}
+    for index, (panel, (row, _)) in enumerate(zip(figure.panels, grid.places, strict=True)):
+        sharing.setdefault((panel.summary, row if grid.is_crossed else 0), []).append(index)
+
+    width, height = grid.panel_size
+    scale = "log" if "y" in figure.spec.log else "linear"
+    for (summary, _), members in sharing.items():
+        low, high = limits([series for index in members for series in marks[index]], references.get(summary))
+        for index in members:
+            axes = all_axes[index]
+            if figure.spec.kind == "lollipop":
+                axes.set_xscale(scale)
+                axes.set_xlim(low, high)
+                number_axis(axes.xaxis, low, high, width)
+            else:
+                axes.set_yscale(scale)
+                axes.set_ylim(low, high)
+                number_axis(axes.yaxis, low, high, height)
+
+
+def title_values(figure: ArrangedFigure, grid: Grid, all_axes: list[Axes], height: float) -> None:
+    """Name the y axis, but not where the panel to the left has the same name."""
+    titles = {place: value_title(figure, panel) for place, panel in zip(grid.places, figure.panels, strict=True)}
+    for axes, (row, column) in zip(all_axes, grid.places, strict=True):
+        title = titles[row, column]
+        if titles.get((row, column - 1)) != title:
+            axes.set_ylabel(wrapped(title, height, SIZE))
+
+
+def value_margin(figure: ArrangedFigure, height: float) -> float:
+    """The inches to the left of a panel, for the y axis's numbers and name."""
+    titles = [wrapped(value_title(figure, panel), height, SIZE) for panel in figure.panels]
+    return 0.6 + max(text_height(title, SIZE) for title in titles)
+
+
+def nested_places(keys: list[tuple[str, ...]]) -> list[float]:
+    """Return the keys' coordinates on an axis: one apart, and a half more for each outer label that changes.
+
+    >>> nested_places([("a", "x"), ("a", "y"), ("b", "x")])
+    [0.0, 1.0, 2.5]
+    """
+    places = [0.0]
+    for before, key in pairwise(keys):
+        new_groups = sum(before[:depth] != key[:depth] for depth in range(len(key)))
+        places.append(places[-1] + 1 + 0.5 * new_groups)
+    return places

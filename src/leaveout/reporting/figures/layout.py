@@ -1,0 +1,474 @@
+"""A figure's panels, series and positions.
+
+Each name gets a role: it is shown along x, by colour, by marker or in panels. A name that the figure's keys leave out
+gets a default role. The roles then give the panels, and in each panel the series with their colours and shapes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+from leaveout.errors import listed
+from leaveout.reporting.cells import (
+    NOT_FACTORS,
+    Cell,
+    ChosenCells,
+    Dimensions,
+    Key,
+    Mean,
+    as_quantity,
+    by_position,
+    choose,
+    grouped,
+    independent_mean,
+    require_label,
+)
+from leaveout.reporting.keys import Figure
+
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
+"""Okabe and Ito's colours, with grey for their yellow, which is faint on white."""
+OUTLINES = {
+    "circle": "o",
+    "square": "s",
+    "triangle": "^",
+    "diamond": "D",
+    "down": "v",
+    "plus": "P",
+    "cross": "X",
+    "star": "*",
+    "left": "<",
+    "right": ">",
+    "pentagon": "p",
+    "hexagon": "h",
+}
+"""The outlines of markers, with Matplotlib's code for each."""
+
+
+@dataclass(frozen=True)
+class Shape:
+    outline: str = "circle"
+    filled: bool = True
+
+
+SHAPES = [Shape(outline, index % 2 == turn) for turn in (0, 1) for index, outline in enumerate(OUTLINES)]
+"""The marker shapes in order of use. Filled and open alternate, which tells neighbours apart at a glance."""
+
+
+def read_shape(text: str) -> Shape:
+    """Parse a marker's shape, such as "open square".
+
+    >>> read_shape("open"), read_shape("square")
+    (Shape(outline='circle', filled=False), Shape(outline='square', filled=True))
+    """
+    words = text.split()
+    fill = None
+    if words and words[0] in ("open", "filled"):
+        fill = words.pop(0)
+    outline = "circle" if fill and not words else " ".join(words)
+    if outline not in OUTLINES:
+        raise ValueError(
+            f"there is no marker shape {text!r}. Use open or filled; {listed(OUTLINES, 'or')}; "
+            "or both, as in 'open square'."
+        )
+    return Shape(outline, filled=fill != "open")
+
+
+def chosen_shapes(marker: Mapping[str, Mapping[str, str]], dimensions: Dimensions) -> dict[str, Shape]:
+    """The shape of each label, for `marker: {factor: {level: shape}}`."""
+    if len(marker) != 1:
+        raise ValueError("`marker` takes one factor, as in {method: {a: open, b: filled}}. Put others under `color`.")
+    [(name, shapes)] = marker.items()
+    return {require_label(name, text, dimensions): read_shape(shape) for text, shape in shapes.items()}
+
+
+MAX_SERIES = len(SHAPES)
+MAX_PANELS = 60
+MAX_POSITIONS = {"line": 150, "lollipop": 150, "nested_loop": 2000, "distribution": 150, "heat": 1600}
+
+# A default figure stays well within those limits, so that it can be read at a glance.
+_SUMMARIES = 6
+_SERIES = len(PALETTE)
+_PANELS = 18
+_POSITIONS = {"line": 36, "lollipop": 24, "nested_loop": 500, "distribution": 12, "heat": 0, "zip": 0, "scatter": 0}
+_HEAT_LEVELS = 20
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The names that a figure shows along x, by colour, by marker and in panels."""
+
+    x: list[str]
+    color: list[str]
+    marker: list[str]
+    panels: list[str]
+
+    @classmethod
+    def named_in(cls, figure: Figure) -> Roles:
+        marker = [figure.marker] if isinstance(figure.marker, str) else list(figure.marker or {})
+        x = [] if figure.kind == "scatter" else list(figure.x)
+        return cls(x, list(figure.color), marker, list(figure.panels))
+
+    @property
+    def series(self) -> list[str]:
+        """The names that tell series apart. Colour and marker may both show the same one."""
+        return [*self.color, *(name for name in self.marker if name not in self.color)]
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.x, *self.series, *self.panels]
+
+
+def are_numbers(labels: list[str]) -> bool:
+    """Whether the labels can stand on a scale: each is a number, and no two are the same one."""
+    numbers = set(map(as_quantity, labels))
+    return bool(labels) and None not in numbers and len(numbers) == len(labels)
+
+
+def assign_roles(figure: Figure, selection: ChosenCells) -> tuple[Roles, ChosenCells]:
+    """Return the figure's roles, with defaults for the keys that it leaves out, and the cells that are shown.
+
+    A default may have no room for all levels, and then drops cells. As in a table, a factor that `x` leaves out stays
+    an error.
+    """
+    roles = Roles.named_in(figure)
+    if figure.kind in ("zip", "scatter"):
+        if not figure.panels:
+            selection = _place(figure.model_copy(update={"x": []}), roles, selection, _needed(selection, roles))
+        return roles, selection
+
+    if not (figure.y or "summary" in figure.where or "summary" in roles.names):
+        selection = selection.first("summary", _SUMMARIES)
+    if "summary" in selection.left_out(roles.names):
+        roles.panels.insert(0, "summary")
+    free = _needed(selection, roles)
+    if figure.kind == "heat":
+        selection = _choose_sides(roles, selection, free)
+        rest = [name for name in free if name not in roles.x]
+        return roles, _place(figure.model_copy(update={"x": []}), roles, selection, rest)
+    if figure.x:
+        free = [name for name in free if name in NOT_FACTORS]
+    else:
+        selection = _choose_x(figure, roles, selection, free)
+    if "method" in free and "method" not in roles.x and not roles.series:
+        roles.color.append("method")
+        selection = selection.first("method", MAX_SERIES)
+    selection = _place(figure, roles, selection, [name for name in free if name not in roles.names])
+    return roles, selection
+
+
+def _needed(selection: ChosenCells, roles: Roles) -> list[str]:
+    """The names that still need a role. A factor that changes only along with others, as in `cases`, needs none."""
+    names = selection.left_out(roles.names)
+    combinations = selection.count([*roles.names, *names])
+    by_levels = sorted(names, key=lambda name: len(selection.dimensions[name]))
+    for name in reversed(by_levels):
+        rest = [other for other in names if other != name]
+        if name not in NOT_FACTORS and selection.count([*roles.names, *rest]) == combinations:
+            names = rest
+    return names
+
+
+def _choose_x(figure: Figure, roles: Roles, selection: ChosenCells, free: list[str]) -> ChosenCells:
+    """Put along x the numeric factor with most levels, which is most like a curve; failing that, whatever there is."""
+    levels = selection.dimensions
+    factors = [name for name in free if name not in NOT_FACTORS]
+    numeric = [name for name in factors if are_numbers(levels[name])]
+    if figure.kind == "line" and numeric:
+        roles.x.append(max(numeric, key=lambda name: len(levels[name])))
+        return selection
+    candidates = factors or free
+    if candidates:
+        roles.x.append(candidates[-1])
+    elif "method" not in roles.names:
+        roles.x.append("method")
+    else:
+        return selection
+    return selection.first(roles.x[0], _POSITIONS[figure.kind])
+
+
+def _choose_sides(roles: Roles, selection: ChosenCells, free: list[str]) -> ChosenCells:
+    """Give a heat map its two names: the last factors, and failing those the method or the statistic."""
+    candidates = sorted(free, key=lambda name: name not in NOT_FACTORS)
+    while candidates and len(roles.x) < 2:
+        roles.x.insert(0, candidates.pop())
+        selection = selection.first(roles.x[0], _HEAT_LEVELS)
+    if not roles.x:
+        raise ValueError("a heat map needs factors for its rows and columns. Name two under `x`, as in [n, sd].")
+    return selection
+
+
+def _place(figure: Figure, roles: Roles, selection: ChosenCells, names: list[str]) -> ChosenCells:
+    """Put each name in the first role that has room for it, or else keep only its first levels."""
+    outer_x: list[str] = []
+    is_x_free = not figure.x and "x" not in figure.log
+    is_color_free = figure.kind not in ("zip", "scatter", "heat") and not figure.color
+    for name in sorted(names, key=lambda name: name not in NOT_FACTORS):
+        fits_x = is_x_free and selection.count([*outer_x, name, *roles.x]) <= _POSITIONS[figure.kind]
+        fits_panels = not figure.panels and selection.count([*roles.panels, name]) <= _PANELS
+        fits_color = is_color_free and selection.count([*roles.series, name]) <= _SERIES
+        if fits_color and selection.is_option(name):  # panels would repeat the other methods
+            roles.color.append(name)
+        elif fits_x and figure.kind != "line" and name not in NOT_FACTORS:
+            outer_x.append(name)
+        elif fits_panels:
+            roles.panels.append(name)
+        elif fits_x:
+            outer_x.append(name)
+        elif fits_color:
+            roles.color.append(name)
+        elif not (figure.x or figure.panels):
+            selection = _fill_panels(roles, selection, name)
+    roles.x[:0] = outer_x
+    return selection
+
+
+def _fill_panels(roles: Roles, selection: ChosenCells, name: str) -> ChosenCells:
+    room = max(1, _PANELS // selection.count(roles.panels))
+    selection = selection.first(name, room)
+    if selection.count([name]) > 1:
+        roles.panels.append(name)
+    return selection
+
+
+@dataclass(frozen=True)
+class Series:
+    label: str
+    color: int
+    """Its index among the levels under `color`."""
+    shape: Shape
+
+
+@dataclass(frozen=True)
+class Panel:
+    labels: dict[str, str]
+    title: str
+    summary: str | None
+    """The summary that the panel shows, or None if it shows several."""
+    cells: dict[Series, dict[Key, Cell]]
+    """The cells by series, and then by position along x."""
+
+
+@dataclass(frozen=True)
+class ArrangedFigure:
+    spec: Figure
+    roles: Roles
+    selection: ChosenCells
+    positions: list[Key]
+    """The positions along x, in order, each as its labels for `roles.x`."""
+    series: list[Series]
+    panels: list[Panel]
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether x is a numeric scale.
+
+        Unsorted numbers keep the study's order, as other labels do, unless x is log.
+        """
+        if self.spec.kind != "line" or len(self.roles.x) != 1:
+            return False
+        labels = [key[0] for key in self.positions]
+        if not are_numbers(labels):
+            return False
+        numbers = list(map(float, labels))
+        return "x" in self.spec.log or sorted(numbers) in (numbers, numbers[::-1])
+
+
+def arrange_figure(
+    figure: Figure, cells: Iterable[Cell], dimensions: Dimensions, mean: Mean = independent_mean
+) -> ArrangedFigure:
+    """Give each cell its panel, series and position. A `ValueError` says why the figure cannot be made."""
+    _check_keys(figure, dimensions)
+    shapes = chosen_shapes(figure.marker, dimensions) if isinstance(figure.marker, dict) else {}
+    named = Roles.named_in(figure)
+    view = figure if figure.columns else _with_y(figure, dimensions)
+    selection = choose(view, cells, dimensions, named.names, mean)
+    if figure.draws_replicates:
+        selection = _without_summaries(selection)
+
+    selection.require_shown_once(named.color)
+    series_names = named.series
+    if figure.kind in ("lollipop", "distribution"):  # their marks are not joined, so colour may repeat the x labels
+        series_names = [name for name in series_names if name not in named.x]
+    selection.require_shown_once([*named.x, *series_names, *named.panels])
+
+    roles, selection = assign_roles(figure, selection)
+    selection.require_shown_once(list(dict.fromkeys(roles.names)))
+    by_position(selection.cells, selection.dimensions, roles.names)  # refuses two values in one place
+
+    spread = selection
+    if not figure.draws_replicates:
+        spread = _spread(spread, roles.panels)
+    if not (figure.draws_replicates or figure.kind == "lollipop"):
+        spread = _spread(spread, roles.x)
+    _require_at_most(spread, roles.panels, MAX_PANELS, "panels")
+    series = _series(spread, roles, shapes, dimensions["method"])
+    panels = _panels(spread, roles, series, figure.kind)
+    arranged = ArrangedFigure(figure, roles, selection, spread.keys(roles.x), list(series.values()), panels)
+    _check_x(arranged, spread)
+    return arranged
+
+
+def _check_keys(figure: Figure, dimensions: Dimensions) -> None:
+    if figure.kind == "zip":
+        unused = [key for key in ("x", "color", "marker", "average", "log") if getattr(figure, key)]
+        if figure.reference is not None:
+            unused.append("reference")
+        if "summary" in figure.panels:
+            unused.append("summary")
+        if unused:
+            raise ValueError(
+                f"a zip plot draws each replicate's interval, so it has no use for {listed(unused, 'or')}. "
+                "Choose what it shows with `panels` and `where`."
+            )
+    if figure.kind in ("distribution", "scatter"):
+        _check_columns(figure)
+    if figure.kind == "heat":
+        _check_heat(figure, dimensions)
+    if isinstance(figure.reference, dict):
+        for name, value in figure.reference.items():
+            require_label("summary", name, dimensions)
+            _check_reference(figure, value)
+    elif figure.reference is not None:
+        _check_reference(figure, figure.reference)
+
+
+def _check_columns(figure: Figure) -> None:
+    if len(figure.y) != 1:
+        raise ValueError(f"a {figure.kind} figure needs one column of the replicates under `y`, such as estimate.")
+    if figure.kind == "scatter" and len(figure.x) != 1:
+        raise ValueError("a scatter figure needs one column of the replicates under `x`, such as se or cox.estimate.")
+    if figure.average or "summary" in Roles.named_in(figure).names or isinstance(figure.reference, dict):
+        raise ValueError(
+            f"a {figure.kind} figure draws the replicates, so it has no use for `average` or for a summary. "
+            "Choose what it shows with `panels` and `where`."
+        )
+
+
+def _check_heat(figure: Figure, dimensions: Dimensions) -> None:
+    unused = [key for key in ("color", "marker", "log") if getattr(figure, key)]
+    if unused:
+        raise ValueError(f"a heat map has no use for {listed(unused, 'or')}. Put other names under `panels`.")
+    if "summary" in figure.x or any(name in dimensions and name not in dimensions["summary"] for name in figure.y):
+        raise ValueError("a heat map takes both its factors under `x`, as in [n, sd], and its summary under `y`.")
+
+
+def _check_reference(figure: Figure, value: float) -> None:
+    if "y" in figure.log and value <= 0:
+        raise ValueError(f"a log axis has no place for the reference {value:g}. Remove one of the two.")
+
+
+def _with_y(figure: Figure, dimensions: Dimensions) -> Figure:
+    """Turn a figure's `y` into a `where` on the summaries."""
+    summaries = [require_label("summary", name, dimensions) for name in figure.y]
+    if len(set(summaries)) < len(summaries):
+        raise ValueError("`y` has a summary twice. Keep one.")
+    under_where = [require_label("summary", name, dimensions) for name in figure.where.get("summary", summaries)]
+    dropped = [name for name in summaries if name not in under_where]
+    if dropped:
+        raise ValueError(f"`y` has {listed(dropped)}, which `where` leaves out. Name the summaries under `y` alone.")
+    if not summaries:
+        return figure
+    return figure.model_copy(update={"where": figure.where | {"summary": summaries}})
+
+
+def _without_summaries(selection: ChosenCells) -> ChosenCells:
+    """Drop the dimension `summary`, leaving one cell for each block of replicates."""
+    dimensions = {name: labels for name, labels in selection.dimensions.items() if name != "summary"}
+    cells = [Cell(dict(zip(dimensions, key, strict=True))) for key in grouped(selection.cells, list(dimensions))]
+    return replace(selection, cells=cells, dimensions=dimensions)
+
+
+def _spread(selection: ChosenCells, names: list[str]) -> ChosenCells:
+    """Repeat a method that lacks an option at each of the option's levels: as a flat line along x, or in every panel.
+
+    If `method` is among the names, each method has a place of its own already.
+    """
+    if "method" in names:
+        return selection
+    cells = selection.cells
+    for name in filter(selection.is_option, names):
+        methods_with_option = {cell.labels["method"] for cell in cells if cell.labels[name]}
+        copies = [
+            replace(cell, labels=cell.labels | {name: label})
+            for cell in cells
+            if cell.labels["method"] not in methods_with_option
+            for label in selection.dimensions[name]
+        ]
+        if copies:
+            cells = [cell for cell in cells if cell.labels["method"] in methods_with_option] + copies
+    return replace(selection, cells=cells)
+
+
+def _require_at_most(selection: ChosenCells, names: list[str], most: int, what: str) -> None:
+    count = selection.count(names)
+    if count > most:
+        raise ValueError(
+            f"{listed(names)} would make {count:,} {what}, and a figure has room for {most:,}. "
+            "Keep some levels with `where`, or take their mean with `average`."
+        )
+
+
+def _series(selection: ChosenCells, roles: Roles, chosen: dict[str, Shape], methods: list[str]) -> dict[Key, Series]:
+    """Give each series its colour and shape. Without `marker`, shapes follow the colours, for black and white."""
+
+    def in_turn(names: list[str]) -> list[Key]:
+        """Return the keys in the order in which they get colours or shapes.
+
+        A method looks the same in all of a study's figures, if there are colours enough.
+        """
+        if names == ["method"] and len(methods) <= len(PALETTE):
+            return [(method,) for method in methods]
+        return selection.keys(names)
+
+    shape_names = roles.marker or roles.color
+    _require_at_most(selection, roles.color, MAX_SERIES, "colours")
+    _require_at_most(selection, shape_names, MAX_SERIES, "markers")
+    _require_at_most(selection, roles.series, 2 * MAX_SERIES, "series")
+    spare_shapes = (shape for shape in SHAPES if shape not in chosen.values())
+    shapes = {key: chosen.get("".join(key)) or next(spare_shapes, Shape()) for key in in_turn(shape_names)}
+    colors = {key: index for index, key in enumerate(in_turn(roles.color))}
+
+    series = {}
+    for key in selection.keys(roles.series):
+        labels = dict(zip(roles.series, key, strict=True))
+        color = colors[tuple(labels[name] for name in roles.color)]
+        shape = shapes[tuple(labels[name] for name in shape_names)]
+        series[key] = Series(selection.words.phrase(roles.series, key), color, shape)
+    looks = {(line.color, line.shape) for line in series.values()}
+    if len(looks) < len(series):
+        raise ValueError(f"two levels of {listed(shape_names)} have the same marker. Give each its own shape.")
+    return series
+
+
+def _panels(selection: ChosenCells, roles: Roles, series: dict[Key, Series], kind: str) -> list[Panel]:
+    by_panel = grouped(selection.cells, roles.panels)
+    title_names = [name for name in roles.panels if name != "summary"]  # the axis names the summary
+    panels = []
+    for panel_key in selection.keys(roles.panels):
+        labels = dict(zip(roles.panels, panel_key, strict=True))
+        title = selection.words.phrase(title_names, [labels[name] for name in title_names])
+        summaries = {cell.labels.get("summary") for cell in by_panel[panel_key]}
+        summary = summaries.pop() if len(summaries) == 1 else None
+        if kind == "heat" and summary:  # a heat map has no axis of values to name the summary
+            title = ", ".join(filter(None, [selection.words.level("summary", summary), title]))
+        by_series = grouped(by_panel[panel_key], roles.series)
+        cells = {
+            series[key]: by_position(by_series[key], selection.dimensions, roles.x)
+            for key in series
+            if key in by_series
+        }
+        panels.append(Panel(labels, title, summary, cells))
+    return panels
+
+
+def _check_x(figure: ArrangedFigure, selection: ChosenCells) -> None:
+    if figure.spec.kind == "scatter":
+        return
+    if "x" in figure.spec.log and not (figure.is_numeric and min(float(key[0]) for key in figure.positions) > 0):
+        raise ValueError(
+            "a log x axis needs a line figure, and under `x` one factor whose labels are all numbers above 0. "
+            "Remove x from `log`, or keep such levels with `where`."
+        )
+    if figure.spec.kind != "zip" and not figure.is_numeric:
+        _require_at_most(selection, figure.roles.x, MAX_POSITIONS[figure.spec.kind], "places along x")

@@ -1,0 +1,86 @@
+"""Scatter figures: one column of the replicates against another."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from leaveout.formula.arrays import Array
+from leaveout.reporting.cell_summariser import StudySummariser
+from leaveout.reporting.figures.canvas import (
+    color,
+    draw_reference,
+    grid_of,
+    marker_style,
+    new_canvas,
+    series_legend,
+    with_room,
+)
+from leaveout.reporting.figures.layout import ArrangedFigure
+from leaveout.reporting.figures.replicates import CUT_REMARK, AxisLimits, ColumnReader, mark_beyond, pooled
+from leaveout.reporting.figures.style import GREY, SIZE, wrapped
+
+_FIRST = 2000
+_EXTREMES = 10
+"""How many of its first replicates a large series draws, and how many more at each end of each axis."""
+
+
+def scatter_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Figure:
+    names = [*figure.spec.x, *figure.spec.y]
+    logs = [axis in figure.spec.log for axis in ("x", "y")]
+    reader = ColumnReader(summariser, names, logs)
+    points = [{series: reader.read(cells[()]) for series, cells in panel.cells.items()} for panel in figure.panels]
+    reference = figure.spec.reference if isinstance(figure.spec.reference, float) else None
+    is_one_column = len({name.rpartition(".")[2] for name in names}) == 1
+
+    statistics = [panel.labels.get("statistic") for panel in figure.panels]
+    by_statistic = pooled(statistics, points)
+    spans = {statistic: _spans(members, logs, reference) for statistic, members in by_statistic.items()}
+
+    notes = [f"A point for each of {reader.counts} replicates.", *reader.remarks()]
+    if any(pairs.shape[1] > _FIRST for panel in points for pairs in panel.values()):
+        notes.append(f"Drawn are the first {_FIRST:,}, and the {_EXTREMES} at each end of each axis.")
+    if is_one_column:
+        notes.append("On the dashed line, the two are equal.")
+    if any(span.is_cut for both in spans.values() for span in both):
+        notes.append(CUT_REMARK)
+
+    grid = grid_of(figure)
+    width, height = grid.panel_size
+    legend = series_legend(figure, lines=False)
+    canvas, all_axes = new_canvas(figure, grid, (width, height + 0.2), (0.75, 0.45), legend, notes)
+    x_title, y_title = map(figure.selection.words.name, names)
+    for axes, panel, statistic, place in zip(all_axes, points, statistics, grid.places, strict=True):
+        x_span, y_span = spans[statistic]
+        x_span.set_x(axes, width)
+        y_span.set_y(axes, height)
+        for series, pairs in panel.items():
+            x, y = _thinned(pairs)
+            axes.plot(x, y, linestyle="", markersize=2, markeredgewidth=0.4, alpha=0.5, **marker_style(series))
+            mark_beyond(axes, x, y, color(series))
+        if is_one_column:
+            spaced = np.geomspace if logs[0] else np.linspace
+            diagonal = spaced(x_span.low, x_span.high)
+            axes.plot(diagonal, diagonal, color=GREY, linewidth=0.8, linestyle="dashed")
+        draw_reference(axes, reference)
+        axes.set_xlabel(wrapped(x_title, width, SIZE))
+        if grid.is_leftmost(place):
+            axes.set_ylabel(wrapped(y_title, height, SIZE))
+    return with_room(canvas, grid, width)
+
+
+def _spans(all_pairs: list[Array], logs: list[bool], reference: float | None) -> list[AxisLimits]:
+    """Return the limits of the x and y axes for panels that share their scale."""
+    spans = []
+    for axis, log in enumerate(logs):
+        columns = [pairs[axis] for pairs in all_pairs if pairs.size]
+        marked = [reference] if axis == 1 and reference is not None else []
+        usual = np.concatenate([marked, *(np.quantile(column, [0.01, 0.99]) for column in columns)])
+        spans.append(AxisLimits.of(usual, np.concatenate([usual, *columns]), log))
+    return spans
+
+
+def _thinned(pairs: Array) -> Array:
+    if pairs.shape[1] <= _FIRST:
+        return pairs
+    orders = np.argsort(pairs, axis=1)
+    drawn_rows = np.concatenate([np.arange(_FIRST), orders[:, :_EXTREMES].ravel(), orders[:, -_EXTREMES:].ravel()])
+    return pairs[:, np.unique(drawn_rows)]

@@ -1,0 +1,124 @@
+"""Where a study's results go."""
+
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from leaveout.fingerprints import fingerprint
+
+RESULTS = Path("results")
+TABLE_FILES = {kind: f"tables/{{name}}.{kind}" for kind in ("tex", "md", "csv")}
+FIGURE_FILES = {kind: f"figures/{{name}}.{kind}" for kind in ("pdf", "png")}
+
+
+def file_name(label: str) -> str:
+    """Return the label if it is a safe file name, or else a safe name that a hash of the label keeps distinct.
+
+    >>> file_name("table2"), file_name("../x").startswith("x-")
+    ('table2', True)
+    """
+    if re.fullmatch(r"\w([\w. -]{0,58}\w)?", label):
+        return label
+    words = "_".join(re.findall(r"\w+", label))[:40]
+    return f"{words or 'unnamed'}-{fingerprint(label)[:6]}"
+
+
+@dataclass(frozen=True)
+class Layout:
+    folder: Path
+
+    @property
+    def replicates(self) -> Path:
+        return self.folder / "replicates.parquet"
+
+    @property
+    def summary(self) -> Path:
+        return self.folder / "summary.csv"
+
+    @property
+    def audit(self) -> Path:
+        return self.folder / "audit.csv"
+
+    @property
+    def solutions(self) -> Path:
+        return self.folder / "solutions.csv"
+
+    @property
+    def report(self) -> Path:
+        return self.folder / "report.html"
+
+    @property
+    def provenance(self) -> Path:
+        return self.folder / "provenance.json"
+
+    @property
+    def analysis(self) -> Path:
+        return self.folder / "analysis.json"
+
+    def read_analysis(self) -> dict[str, Any] | None:
+        """Return the content of analysis.json, or None if it is damaged or missing, as it is in format 1."""
+        try:
+            record: dict[str, Any] = json.loads(self.analysis.read_bytes())
+        except (OSError, ValueError):
+            return None
+        return record
+
+    @property
+    def values(self) -> Path:
+        return self.folder / "tables" / "values.tex"
+
+    @property
+    def shards(self) -> Path:
+        return self.folder / "shards"
+
+    @property
+    def state(self) -> Path:
+        return self.folder / ".state"
+
+    @property
+    def source(self) -> Path:
+        """The file that names the study file that these results belong to, by its path from `project`."""
+        return self.state / "source"
+
+    @property
+    def project(self) -> Path:
+        """The folder that contains the results of all studies, usually the parent of `results`."""
+        return self.folder.parent.parent
+
+    @property
+    def schedule(self) -> Path:
+        return self.state / "schedule.json"
+
+    @property
+    def trials(self) -> Path:
+        return self.state / "trials"
+
+    @property
+    def records(self) -> Path:
+        return self.folder / "records"
+
+    @property
+    def files_read(self) -> tuple[Path, ...]:
+        """The folders that say which data files each function has read."""
+        return (self.records / "read").absolute(), (self.shards / "read").absolute()
+
+    @property
+    def attempts(self) -> tuple[Path, ...]:
+        """The folders that say which functions were to be simulated afresh."""
+        return self.records / "again", self.shards / "again"
+
+    @property
+    def logs(self) -> Path:
+        return self.folder / "logs"
+
+    def files(self, patterns: Mapping[str, object], name: str) -> dict[str, Path]:
+        return {kind: self.folder / str(pattern).format(name=file_name(name)) for kind, pattern in patterns.items()}
+
+    def table(self, name: str) -> dict[str, Path]:
+        return self.files(TABLE_FILES, name)
+
+    def figure(self, name: str) -> dict[str, Path]:
+        return self.files(FIGURE_FILES, name)

@@ -1,0 +1,1 @@
+"""Summaries of replicates, and their Monte Carlo standard errors."""

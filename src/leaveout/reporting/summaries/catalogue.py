@@ -1,0 +1,407 @@
+"""The named summaries (Morris, White and Crowther 2019), and formulas of one's own."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from leaveout.errors import Mention, Notice, listed, suggest
+from leaveout.formula.arrays import Array, Indices
+from leaveout.formula.nodes import (
+    Apply,
+    Column,
+    FormulaError,
+    Node,
+    Number,
+    column_names,
+    reducer_names,
+    rewrite,
+    substitute,
+)
+from leaveout.formula.parse import parse
+
+# Two names that leaveout gives values to. Their spaces keep them apart from users' columns and constants.
+FAILED = "has failed"
+"""The name of a column that is 1 on the replicates where the method failed, and 0 on the others."""
+NULL_VALUE = "null value"
+
+# Spare brackets keep a user's own formula, such as `mean(pvalue <= 1 - level)`, from passing for one of these, which
+# can do without a p-value or a truth.
+CATALOGUE = {
+    "bias": "mean(estimate - truth)",
+    "relative_bias": "mean((estimate - truth) / truth)",
+    "empirical_se": "sd((estimate - truth))",
+    "mse": "mean((estimate - truth)^2)",
+    "rmse": "sqrt(mean((estimate - truth)^2))",
+    "model_se": "sqrt(mean(se^2))",
+    "relative_se_error": "sqrt(mean(se^2)) / sd(estimate - truth) - 1",
+    "coverage": "mean(low <= truth <= high)",
+    "width": "mean(high - low)",
+    "bias_eliminated_coverage": "mean(low - truth <= mean((estimate - truth)) <= high - truth)",
+    "rejection": "mean(pvalue <= (1 - level))",
+    "failure_rate": f"mean(`{FAILED}`)",
+}
+_WITHOUT_PVALUE = f"mean(low > `{NULL_VALUE}` or high < `{NULL_VALUE}`)"
+_WITHOUT_TRUTH = {
+    CATALOGUE["empirical_se"]: "sd(estimate)",
+    CATALOGUE["bias_eliminated_coverage"]: "mean(low <= mean(estimate) <= high)",
+}
+"""The forms of these formulas for a study with no truth. A truth that is the same in every replicate cancels."""
+RATES = frozenset({"coverage", "bias_eliminated_coverage", "rejection", "failure_rate"})
+INTERVAL_COLUMNS = ("estimate", "se", "df", "low", "high")
+"""The columns that define an interval: its ends, or an estimate, se and df that imply them."""
+OUTPUT_COLUMNS = ("estimate", "se", "low", "high", "pvalue")
+"""A method that works gives at least one of these."""
+
+_WITH_LEVEL = "coverage|bias_eliminated_coverage|width|rejection"
+_SAME_FOR_ALL_METHODS = ("truth", "level", NULL_VALUE)
+_MOST_NAMES = 200
+"""How many times a summary may name others, counting those that they name in turn."""
+_ALPHA = parse("1 - level")
+_QUOTED = r"""`[^`]+`|"[^"]*"|'[^']*'"""
+_CALL = re.compile(rf"{_QUOTED}|(?P<call>\b(?:{_WITH_LEVEL})\s*\([^()]*\))")
+_CALLED_REFERENCE = re.compile(rf"(?:(?P<method>.+)\.)?(?P<name>{_WITH_LEVEL})\s*\((?P<argument>[^()]*)\)")
+_OTHER_END = re.compile(r"(?P<end>(?:.+\.)?(?:low|high)) at (?P<level>\d+/\d+)")
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What the names in a summary's formula may stand for."""
+
+    formulas: Mapping[str, str] = field(default_factory=dict)
+    """The user's own summaries."""
+    constants: Collection[str] = ()
+    """The factors and constants. They keep their meaning, even if a summary has the same name."""
+    methods: Collection[str] | None = None
+    """The methods' names, or None if they are not known."""
+    level: float = 0.95
+
+    def is_of_method(self, name: str) -> bool:
+        """Whether the name is another method's column, and not a column with a dot in its name."""
+        method, dot, _ = name.rpartition(".")
+        return bool(dot) and (self.methods is None or method in self.methods)
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A summary that another's formula names, as in `cox.coverage(0.9)`."""
+
+    text: str
+    summary: Summary
+    method: str
+    """The method whose summary is meant, or "" for the method at hand."""
+    level: float | None
+    """The confidence level, or None for the study's own."""
+    shared_names: tuple[str, ...]
+    """The names in the summary that do not get the other method's prefix, such as `truth` and the constants."""
+
+    def tree(self, available: Collection[str]) -> Node:
+        prefix = f"{self.method}." if self.method else ""
+        its_columns = [name.removeprefix(prefix) for name in available if name.startswith(prefix)]
+        its_columns = [name for name in its_columns if name != "truth"]
+        paired_columns = [name for name in available if "." in name]
+        truth = ["truth"] if "truth" in available else []
+        tree = self.summary.tree([*its_columns, *truth, NULL_VALUE, *paired_columns])
+        if self.level is not None:
+            ends = [name for name in column_names(tree) if is_end(name)]
+            tree = substitute(tree, {name: Column(f"{name} at {Fraction(str(self.level))}") for name in ends})
+            tree = at_level(tree, self.level)
+        names = [name for name in column_names(tree) if end_and_level(name)[0] not in self.shared_names]
+        return substitute(tree, {name: Column(prefix + name) for name in names})
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A formula over the replicates of one method, with the name that results give it."""
+
+    name: str
+    formula: str
+    references: tuple[Reference, ...] = ()
+
+    @classmethod
+    def named(cls, name: str, scope: Scope | None = None) -> Summary:
+        """A summary of the catalogue; or a formula of summaries, such as `rejection(0.01)`, as its own name."""
+        if name in CATALOGUE:
+            return cls(name, CATALOGUE[name])
+        if any(re.search(rf"\b{known}\b", name) for known in CATALOGUE) and not reducer_names(_parse(name)):
+            return cls.defined(name, name, scope)
+        cure = "{nearest} Or {define_summary}."
+        raise FormulaError(Notice("there is no summary {name!r}.", cure, name=name, nearest=suggest(name, CATALOGUE)))
+
+    @classmethod
+    def defined(cls, name: str, formula: str, scope: Scope | None = None) -> Summary:
+        """A summary by its formula, or one of the catalogue under another name."""
+        return _ReferenceFinder(scope or Scope()).summary([name], formula)
+
+    @property
+    def is_rate(self) -> bool:
+        return any(self.formula == CATALOGUE[name] for name in RATES)
+
+    @property
+    def definition(self) -> str:
+        """The formula as a report shows it."""
+        if self.formula == CATALOGUE["rejection"]:
+            return f"{self.formula}; without a pvalue, mean(low > null_value or high < null_value)"
+        if self.formula == CATALOGUE["failure_rate"]:
+            return "the share of replicates on which the method raised an error, or gave no finite estimate"
+        if self.formula in _WITHOUT_TRUTH:
+            plain = self.formula.replace("((estimate - truth))", "(estimate - truth)")
+            return f"{plain}; without a truth, {_WITHOUT_TRUTH[self.formula]}"
+        return self.formula
+
+    def tree(self, available: Collection[str]) -> Node:
+        """The formula for a method with these columns, with the summaries that it names written out."""
+        by_interval = self.formula == CATALOGUE["rejection"] and "pvalue" not in available
+        formula = self.formula if "truth" in available else _WITHOUT_TRUTH.get(self.formula, self.formula)
+        tree = _parse(_WITHOUT_PVALUE if by_interval else formula)
+        tree = _outside_reducers(tree, {reference.text: reference.tree(available) for reference in self.references})
+        is_default_null = NULL_VALUE not in available and (by_interval or self.references)
+        return substitute(tree, {NULL_VALUE: 0}) if is_default_null else tree
+
+    @cached_property
+    def names(self) -> list[str]:
+        """All the names that the formula may read, whichever columns the methods give."""
+        by_interval = column_names(self.tree(["truth", NULL_VALUE]))
+        prefixes = [name[: name.rfind(".") + 1] for name in by_interval]
+        by_pvalue = column_names(self.tree(["truth", *(f"{prefix}pvalue" for prefix in prefixes)]))
+        return list(dict.fromkeys(by_pvalue + by_interval))
+
+    def reads(self, available: Collection[str]) -> list[str]:
+        """The available columns that the summary may need, including those that imply an interval's ends."""
+        names = column_names(self.tree(available)) + column_names(self.tree([NULL_VALUE]))
+        for name in list(names):
+            end, _ = end_and_level(name)
+            if is_end(end):
+                method, dot, _ = end.rpartition(".")
+                names += [f"{method}{dot}{part}" for part in INTERVAL_COLUMNS]
+        return [name for name in dict.fromkeys(names) if name in available]
+
+    def lacks(self, available: Collection[str]) -> list[str]:
+        """The names in the formula that are not available, nor can be derived."""
+        names = [name for name in column_names(self.tree(available)) if name not in ("level", FAILED)]
+        return [name for name in names if not (name in available or is_implied(name, available))]
+
+    def needs_own_ends(self, available: Collection[str]) -> bool:
+        """Whether it needs an interval at another level, from a method that gives `low` or `high` itself."""
+        ends = map(end_and_level, self.lacks(available))
+        return any(level is not None and end in available for end, level in ends)
+
+
+@lru_cache(maxsize=1024)
+def _parse(formula: str) -> Node:
+    """Parse a summary's formula. A summary with its level, such as `coverage(0.9)`, is read as one name."""
+    quoted = _CALL.sub(lambda match: f"`{match[0]}`" if match["call"] else match[0], formula)
+    return parse(quoted, allow_text=True)
+
+
+def _outside_reducers(node: Node, trees: Mapping[str, Node]) -> Node:
+    """Put formulas in the place of names. Inside a reducer, a name is always a column."""
+    if isinstance(node, Column):
+        return trees.get(node.name, node)
+    if isinstance(node, Apply) and trees:
+        return replace(node, operands=tuple(_outside_reducers(operand, trees) for operand in node.operands))
+    return node
+
+
+class _ReferenceFinder:
+    """Finds the summaries that a formula names. A `path` has the names that led to the formula, ending in its own."""
+
+    def __init__(self, scope: Scope) -> None:
+        self._scope = scope
+        self._count = 0
+
+    def summary(self, path: list[str], formula: str) -> Summary:
+        formula = CATALOGUE.get(formula.strip(), formula)
+        tree = _parse(formula)
+        outer_names = column_names(tree, into_reducers=False)
+        for name in column_names(tree):
+            if name not in outer_names and _CALLED_REFERENCE.fullmatch(name):
+                raise FormulaError(f"{name} is a summary of all the replicates. Move it out of the reducer.")
+        references = [self._reference(path, text) for text in outer_names]
+        summary = Summary(path[-1], formula, tuple(filter(None, references)))
+        if not (summary.references or reducer_names(tree)):
+            raise FormulaError(f"{formula!r} does not summarise the replicates. Write, say, mean({formula}).")
+        return summary
+
+    def _reference(self, path: list[str], text: str) -> Reference | None:
+        scope = self._scope
+        if text in scope.constants or text in _SAME_FOR_ALL_METHODS:
+            return None
+        method, name, argument = self._parts(text)
+        if name in scope.formulas and name != path[-1]:
+            if name in path:
+                raise FormulaError(f"{listed(path[path.index(name) :])} are defined by each other. Write one out.")
+            formula = scope.formulas[name]
+        elif name in CATALOGUE:  # as in `coverage: 100 * coverage`
+            formula = name
+        else:
+            return None
+        self._count += 1
+        if self._count > _MOST_NAMES:
+            raise FormulaError("the formula is too large once the summaries that it names are written out.")
+        summary = self.summary([*path, name], formula)
+        level = None if argument is None else _read_level(name, argument)
+        names = [end_and_level(name)[0] for name in summary.names]
+        shared_names = [name for name in names if name in (*_SAME_FOR_ALL_METHODS, *scope.constants)]
+        shared_names += filter(scope.is_of_method, names)
+        return Reference(text, summary, method, None if level == scope.level else level, tuple(shared_names))
+
+    def _parts(self, text: str) -> tuple[str, str, str | None]:
+        """The method, the summary and the argument in a name such as `cox.coverage(0.9)`."""
+        called = _CALLED_REFERENCE.fullmatch(text)
+        if called:
+            return called["method"] or "", called["name"], called["argument"]
+        if text in self._scope.formulas:
+            return "", text, None
+        method, _, name = text.rpartition(".")
+        return method, name, None
+
+
+def _read_level(name: str, argument: str) -> float:
+    """The confidence level that an argument means. That of `rejection` is the size of the test."""
+    try:
+        number = float(argument)
+    except ValueError:
+        number = 0
+    if not 1e-9 <= number <= 1 - 1e-9:
+        example = "rejection(0.01)" if name == "rejection" else f"{name}(0.9)"
+        raise FormulaError(f"{name} takes a number between 0 and 1, as in {example}, and not {argument!r}.")
+    return round(1 - number, 12) if name == "rejection" else number
+
+
+def at_level(formula: Node, level: float) -> Node:
+    """Substitute the confidence level for `level` in a formula."""
+    # Rounded, because 1 - 0.9 is just under 0.1 in binary, and an exact test can give just that.
+    alpha = Number(round(1 - level, 12))
+    formula = rewrite(formula, lambda node: alpha if node == _ALPHA else node)
+    return substitute(formula, {"level": level})
+
+
+def is_end(name: str) -> bool:
+    """Whether the name is some method's `low` or `high`."""
+    return name.rpartition(".")[2] in ("low", "high")
+
+
+def end_and_level(name: str) -> tuple[str, float | None]:
+    """Split a column's name into an interval's end and its level, which is None unless the name has one.
+
+    The level is written as a fraction, since a dot marks a method.
+
+    >>> end_and_level("cox.low at 9/10"), end_and_level("se")
+    (('cox.low', 0.9), ('se', None))
+    """
+    match = _OTHER_END.fullmatch(name)
+    return (match["end"], float(Fraction(match["level"]))) if match else (name, None)
+
+
+def is_implied(name: str, available: Collection[str]) -> bool:
+    """Whether the name is the `low` or `high`, at any level, of a method that gives only `estimate` and `se`."""
+    end, _ = end_and_level(name)
+    if not is_end(end):
+        return False
+    method, dot, _ = end.rpartition(".")
+    given = {part for part in ("estimate", "se", "low", "high") if f"{method}{dot}{part}" in available}
+    return given == {"estimate", "se"}
+
+
+# The columns that the catalogue reads: their other names, and the values that they can hold.
+
+R_NAMES = {"se": "std.error", "low": "conf.low", "high": "conf.high", "pvalue": "p.value"}
+"""The names that R's package broom gives these columns."""
+
+_ROUNDING_ERROR = 1e-9
+_INTERVAL = r"(ci|conf|confint|cri|hdi|asymp)?(9\d)?"
+_LIMIT = r"(9\d)?(ci|cl|bound|limit)?(9\d)?"
+_SIMILAR_WORDS = {
+    "low": rf"{_INTERVAL}(lower|low|lo|lb|lwr|lcl|lci){_LIMIT}|cil|l9[05](ci)?|q025",
+    "high": rf"{_INTERVAL}(upper|high|hi|ub|upr|ucl|uci){_LIMIT}|ciu|u9[05](ci)?|q975",
+    "pvalue": r"p|pval(ue)?s?|pr(t|z|f|chi|chisq)",
+    "df": r"dof|ddf|dfresid(ual)?",
+}
+"""Patterns for a name's letters and digits."""
+_SIMILAR_SIGNS = {
+    "low": r"(x|q|ci)?[\W_]?(2[._]5|0?\.025|0?\.5 ?%|5 ?%)\W*",
+    "high": r"(x|q|ci)?[\W_]?(97[._]5|0?\.975|99\.5 ?%|95 ?%)\W*",
+    "pvalue": r"p>\|[tz]\|",
+}
+"""Patterns for a whole name, as R's confint and statsmodels write them."""
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A reason to refuse some replicates, and the positions of those that show it, if only some do."""
+
+    notice: Notice
+    positions: Indices | None = None
+
+
+def with_usual_names(columns: Collection[str]) -> list[str]:
+    """Return the columns, and the usual name of each that has only R's.
+
+    >>> with_usual_names(["estimate", "std.error"])
+    ['estimate', 'std.error', 'se']
+    """
+    return [*columns, *(name for name, in_r in R_NAMES.items() if in_r in columns and name not in columns)]
+
+
+@lru_cache(maxsize=1024)
+def resembled(name: str) -> str | None:
+    """Return the catalogue's column that a name may mean.
+
+    >>> [resembled(name) for name in ("ci_low", "97.5 %", "Pr(>|t|)", "pm2.5")]
+    ['low', 'high', 'pvalue', None]
+    """
+    letters = re.sub(r"[\W_]", "", name.lower())
+    by_words = [role for role, pattern in _SIMILAR_WORDS.items() if re.fullmatch(pattern, letters)]
+    by_signs = [role for role, pattern in _SIMILAR_SIGNS.items() if re.fullmatch(pattern, name.lower())]
+    return next(iter(by_words + by_signs), None)
+
+
+def tests_by_interval(summary: Summary, available: Collection[str]) -> bool:
+    """Return whether the summary looks for the null value in the intervals, for want of a p-value."""
+    return NULL_VALUE in column_names(summary.tree([*available, NULL_VALUE]))
+
+
+def done_without(summary: Summary, available: Collection[str]) -> set[str]:
+    """Return the columns that the summary would read if there were any, and now replaces by a normal interval."""
+    wanted = set()
+    if any(is_implied(name, available) for name in column_names(summary.tree(available))):
+        wanted |= {"low", "high", "df"}
+    if tests_by_interval(summary, available):
+        wanted.add("pvalue")
+    return wanted.difference(available)
+
+
+def ambiguous(name: str, column: Array, wanted: Collection[str]) -> Fault | None:
+    """Return a fault if a column that nothing reads may be one of the `wanted`, by its name and by its values."""
+    role = resembled(name)
+    if role is None or role not in wanted or column.dtype == object or impossible({role: column}):
+        return None
+    problem = "the column {name!r} may be meant as {role!r}, and the summaries would differ if it were."
+    cure = "If it is, {use}. If not, {ignore}."
+    use = Mention("use_column", (role, name))
+    return Fault(Notice(problem, cure, name=name, role=role, use=use, ignore=Mention("ignore_column", role)))
+
+
+def impossible(columns: Mapping[str, Array]) -> Fault | None:
+    """Return a fault if a p-value, a standard error, an interval or its df cannot be right."""
+    limits = [
+        ("pvalue", -_ROUNDING_ERROR, 1 + _ROUNDING_ERROR, "a p-value lies between 0 and 1"),
+        ("se", 0, np.inf, "a standard error cannot be negative"),
+        ("df", 0, np.inf, "degrees of freedom cannot be negative"),
+        ("low", -np.inf, columns.get("high", np.inf), "an interval's low end cannot be above its high end"),
+    ]
+    numbers = {name: column for name, column in columns.items() if column.dtype != object}
+    for name, least, most, rule in limits:
+        if name not in numbers or np.asarray(most).dtype == object:
+            continue
+        positions = np.flatnonzero((numbers[name] < least) | (numbers[name] > most))
+        if len(positions):
+            problem = f"{name!r} holds {numbers[name][positions[0]]:g}, but {rule}."
+            return Fault(Notice.plain(f"{problem} Correct it, or give no value for a failure."), positions)
+    return None

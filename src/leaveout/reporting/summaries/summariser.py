@@ -1,0 +1,379 @@
+"""The one summariser of a study's replicates and of any table's. It defines a column, a failure and a pair."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import groupby
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from leaveout.formula.arrays import Array, Mask
+from leaveout.reporting.summaries.catalogue import (
+    FAILED,
+    INTERVAL_COLUMNS,
+    NULL_VALUE,
+    R_NAMES,
+    Fault,
+    Reference,
+    Summary,
+    ambiguous,
+    done_without,
+    impossible,
+    is_end,
+    is_implied,
+    resembled,
+    with_usual_names,
+)
+from leaveout.reporting.summaries.mcse import Measurement, implied_end, lacks_value
+
+# How replicates are laid out in blocks, and the rules by which they are summarised. Both are stored with a study.
+
+
+@dataclass(frozen=True)
+class Block:
+    """The replicates of one method, for one statistic in one scenario: consecutive rows of replicates.parquet."""
+
+    labels: dict[str, str]
+    scenario: int
+    method: int
+    """The method's position in the study's list, as `scenario` is the scenario's."""
+    start: int
+    count: int
+    columns: list[str]
+    """The columns that the method gives for the statistic, and `truth` if there is one."""
+
+
+def stored_blocks(notes: Mapping[str, Any]) -> list[Block]:
+    """Return the blocks that the notes of a replicates.parquet list."""
+    blocks = []
+    start = 0
+    for labels, scenario, method, count, column_set in notes["blocks"]:
+        named = dict(zip(notes["dimensions"], labels, strict=True))
+        blocks.append(Block(named, scenario, method, start, count, notes["column_sets"][column_set]))
+        start += count
+    return blocks
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The rules that turn replicates into summaries. Its lists go by the positions of scenarios or methods."""
+
+    summaries: list[Summary]
+    constants: list[dict[str, float]]
+    """The values of the factors and constants that the summaries name, in each scenario."""
+    null_values: list[dict[str, float]]
+    """The null values of each scenario: by statistic, or under "" for all."""
+    options: list[dict[str, float]]
+    """The numeric values of the options that each method varies."""
+    partners: list[dict[str, int]]
+    """The position of the method that each method name refers to, in each method's summaries."""
+    fallbacks: list[int | None]
+    has_common_failures: bool
+    streams: list[int]
+    """A number for each scenario. Scenarios with the same number share their random numbers."""
+    layouts: list[int]
+    """A number for each scenario. Those equal here and in `streams` use each random number in the same replicate."""
+
+    @classmethod
+    def plain(cls, blocks: Sequence[Block]) -> Analysis:
+        """Return the analysis that has no summaries, and takes the replicates as they stand."""
+        scenarios = range(1 + max(block.scenario for block in blocks))
+        methods = range(1 + max(block.method for block in blocks))
+        positions = {(block.labels["method"], block.method) for block in blocks}
+        times = Counter(name for name, _ in positions)
+        partners = {name: position for name, position in positions if times[name] == 1}
+        return cls(
+            summaries=[],
+            constants=[{} for _ in scenarios],
+            null_values=[{} for _ in scenarios],
+            options=[{} for _ in methods],
+            partners=[partners for _ in methods],
+            fallbacks=[None for _ in methods],
+            has_common_failures=False,
+            streams=list(scenarios),
+            layouts=list(scenarios),
+        )
+
+    def known(self, block: Block) -> dict[str, float]:
+        """Return the factors, constants, varied options and null value that a summary may use in a block."""
+        null_values = self.null_values[block.scenario]
+        null_value = null_values.get(block.labels.get("statistic", ""), null_values.get("", 0))
+        return self.constants[block.scenario] | self.options[block.method] | {NULL_VALUE: null_value}
+
+    # The keys of analysis.json are written out, as they must outlive the names of these fields.
+
+    def record(self) -> dict[str, Any]:
+        """Return the content of analysis.json."""
+        return {
+            "summaries": [_summary_record(summary) for summary in self.summaries],
+            "constants": self.constants,
+            "null_values": self.null_values,
+            "options": self.options,
+            "partners": self.partners,
+            "fallbacks": self.fallbacks,
+            "has_common_failures": self.has_common_failures,
+            "streams": self.streams,
+            "layouts": self.layouts,
+        }
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Analysis:
+        """Return the analysis that an analysis.json holds."""
+        return cls(
+            summaries=[_recorded_summary(summary) for summary in record["summaries"]],
+            constants=record["constants"],
+            null_values=record["null_values"],
+            options=record["options"],
+            partners=record["partners"],
+            fallbacks=record["fallbacks"],
+            has_common_failures=record["has_common_failures"],
+            streams=record["streams"],
+            layouts=record["layouts"],
+        )
+
+
+def _summary_record(summary: Summary) -> dict[str, Any]:
+    references = [
+        {
+            "text": reference.text,
+            "summary": _summary_record(reference.summary),
+            "method": reference.method,
+            "level": reference.level,
+            "shared_names": list(reference.shared_names),
+        }
+        for reference in summary.references
+    ]
+    return {"name": summary.name, "formula": summary.formula, "references": references}
+
+
+def _recorded_summary(record: Mapping[str, Any]) -> Summary:
+    references = [
+        Reference(
+            text=reference["text"],
+            summary=_recorded_summary(reference["summary"]),
+            method=reference["method"],
+            level=reference["level"],
+            shared_names=tuple(reference["shared_names"]),
+        )
+        for reference in record["references"]
+    ]
+    return Summary(record["name"], record["formula"], tuple(references))
+
+
+# The one summariser of a study's replicates and of any table's
+
+Sources = dict[str, Block]
+"""The blocks that some names read, by the names' prefix: "" for the method's own, and "cox." for another's."""
+
+
+class Replicates(Protocol):
+    """Replicates in blocks. Those at one position in the blocks of a scenario come from one data set."""
+
+    level: float
+
+    @property
+    def blocks(self) -> list[Block]:
+        """All the blocks, with those of one scenario next to each other."""
+
+    @property
+    def not_outputs(self) -> Collection[str]:
+        """The columns that have values even where a method has failed."""
+
+    def read(self, block: Block, columns: Sequence[str]) -> dict[str, Array]:
+        """Return the first `block.count` values of some columns, with NaN, or None among text, for no value."""
+
+
+class _Needs(NamedTuple):
+    """The columns that a summary lacks, reads, and does without by assuming a normal interval."""
+
+    lacks: list[str]
+    reads: list[str]
+    does_without: set[str]
+
+
+@lru_cache(maxsize=1024)  # thousands of blocks may have the same columns
+def _needs(summary: Summary, columns: tuple[str, ...], constants: tuple[str, ...]) -> _Needs:
+    available = [*columns, *constants]
+    return _Needs(summary.lacks(available), summary.reads(columns), done_without(summary, available))
+
+
+class Summariser:
+    """Reads replicates as an analysis says, after `fallback` and `failures: common`, and summarises them."""
+
+    def __init__(self, results: Replicates, analysis: Analysis) -> None:
+        self.results = results
+        self.analysis = analysis
+        self.scenarios = {
+            scenario: {(block.method, block.labels.get("statistic", "")): block for block in blocks}
+            for scenario, blocks in groupby(results.blocks, lambda block: block.scenario)
+        }
+        """The blocks of each scenario, by method and statistic."""
+        self._held_failures: dict[int, Mask] = {}
+
+    # Summaries
+
+    def measure(self, block: Block, summary: Summary) -> Measurement:
+        """Return the summary of a block, which must lack nothing for it."""
+        columns, count = self.inputs(block, summary)
+        return Measurement(summary, columns, self.analysis.known(block), self.results.level, count)
+
+    def inputs(self, block: Block, summary: Summary) -> tuple[dict[str, Array], int]:
+        """Return the columns that the summary reads for a block, and their length."""
+        sources = self.sources(block, summary.names)
+        return self.read(sources, self._needs(sources, summary).reads), self.count(sources)
+
+    def available(self, block: Block, summary: Summary) -> list[str]:
+        """Return the columns and constants that the summary can use in this block."""
+        return [*self.columns(self.sources(block, summary.names)), *self.analysis.known(block)]
+
+    def lacks(self, block: Block, summary: Summary) -> list[str]:
+        """Return what a block lacks for the summary. If that is anything, the block has no row for it."""
+        return self._needs(self.sources(block, summary.names), summary).lacks
+
+    def _needs(self, sources: Sources, summary: Summary) -> _Needs:
+        return _needs(summary, tuple(self.columns(sources)), tuple(self.analysis.known(sources[""])))
+
+    def faults(self, block: Block, summaries: Iterable[Summary]) -> Iterator[Fault]:
+        """Yield the reasons why the block's summaries would be wrong: impossible values, and ambiguous columns."""
+        all_needs = [self._needs(self.sources(block, summary.names), summary) for summary in summaries]
+        met_needs = [needs for needs in all_needs if not needs.lacks]
+        read_names = {name for needs in met_needs for name in needs.reads}
+        read_names |= {name.rpartition(".")[2] for name in read_names}  # another method may read this one's
+        wanted = {name for needs in met_needs for name in needs.does_without}
+
+        checked = read_names & {"se", "df", "low", "high", "pvalue"}
+        faults = [impossible(self.read({"": block}, checked))]
+        for name in block.columns:
+            if wanted and name not in read_names and resembled(name):
+                faults.append(ambiguous(name, self.results.read(block, [name])[name], wanted))
+        yield from filter(None, faults)
+
+    # Replicates
+
+    def sources(self, block: Block, names: Iterable[str]) -> Sources:
+        """Return the block, and those of the other methods that the names mention and that run in its scenario."""
+        sources = {"": block}
+        partners = self.analysis.partners[block.method]
+        for method in dict.fromkeys(name.rpartition(".")[0] for name in names):
+            other = self.beside(block, partners.get(method))
+            if other:
+                sources[f"{method}."] = other
+        return sources
+
+    def beside(self, block: Block, method: int | None) -> Block | None:
+        """Another method's block for the same scenario and statistic."""
+        if method is None:
+            return None
+        blocks = self.scenarios[block.scenario]
+        return blocks.get((method, block.labels.get("statistic", ""))) or blocks.get((method, ""))
+
+    def columns(self, sources: Sources) -> list[str]:
+        """The names that can be read from the sources."""
+        return [prefix + name for prefix, block in sources.items() for name in [*self._columns(block), FAILED]]
+
+    def involved(self, sources: Sources) -> list[Block]:
+        """All the blocks on which the sources' values depend."""
+        if self.analysis.has_common_failures:
+            return list(self.scenarios[sources[""].scenario].values())
+        return [link for block in sources.values() for link in self._chain(block)]
+
+    def count(self, sources: Sources) -> int:
+        """Return the number of replicates that all the blocks behind the sources have in common."""
+        return min(block.count for block in self.involved(sources))
+
+    def read(self, sources: Sources, names: Iterable[str]) -> dict[str, Array]:
+        """Return the named columns on the sources' common replicates, after `fallback` and `failures: common`.
+
+        A replicate that is left out has NaN, or None among text.
+        """
+        wanted = set(names)
+        count = self.count(sources)
+        columns = {}
+        for prefix, whole_block in sources.items():
+            block = whole_block if whole_block.count == count else replace(whole_block, count=count)
+            its_names = [name for name in self._columns(block) if prefix + name in wanted]
+            for name, column in self._with_fallback(block, its_names).items():
+                if self.analysis.has_common_failures:
+                    no_value = np.array(None, dtype=column.dtype)
+                    column = np.where(self._common_failures(block.scenario), no_value, column)
+                columns[prefix + name] = column
+            if prefix + FAILED in wanted:
+                columns[prefix + FAILED] = self.failed(block).astype(float)
+        return columns
+
+    def failed(self, block: Block) -> Mask:
+        """Return a mask of the replicates on which the method itself failed, before any fallback.
+
+        It failed if its `estimate` is not finite; or, if it gives none, if no output has a value.
+        """
+        outputs = [name for name in block.columns if name not in self.results.not_outputs]
+        if not outputs:
+            return ~lacks_value(self.results.read(block, ["error"])["error"])
+        columns = self.results.read(block, ["estimate"] if "estimate" in outputs else outputs)
+        if "estimate" in columns and columns["estimate"].dtype != object:
+            return ~np.isfinite(columns["estimate"])
+        return np.asarray(np.logical_and.reduce([lacks_value(column) for column in columns.values()]))
+
+    def _given(self, block: Block, names: list[str]) -> dict[str, Array]:
+        """Return the named columns that the method itself gives, under these names or under R's."""
+        spellings = {name: name if name in block.columns else R_NAMES.get(name, name) for name in names}
+        given = {name: spelling for name, spelling in spellings.items() if spelling in block.columns}
+        columns = self.results.read(block, list(given.values()))
+        return {name: columns[spelling] for name, spelling in given.items()}
+
+    def _common_failures(self, scenario: int) -> Mask:
+        """Return a mask of the replicates on which some method and all its fallbacks failed.
+
+        One scenario's is cached.
+        """
+        if scenario not in self._held_failures:
+            blocks = self.scenarios[scenario].values()
+            count = min(block.count for block in blocks)
+            failed = np.zeros(count, dtype=bool)
+            for block in blocks:
+                failed |= np.all([self.failed(replace(link, count=count)) for link in self._chain(block)], axis=0)
+            self._held_failures = {scenario: failed}
+        return self._held_failures[scenario]
+
+    # Fallbacks
+
+    def fallback(self, block: Block) -> Block | None:
+        return self.beside(block, self.analysis.fallbacks[block.method])
+
+    def _chain(self, block: Block) -> list[Block]:
+        """The block, its fallback's, that one's fallback's, and so on."""
+        fallback = self.fallback(block)
+        return [block, *self._chain(fallback)] if fallback else [block]
+
+    def _columns(self, block: Block) -> list[str]:
+        """Return the names of a method's columns, and of any needed to keep its fallback's interval as it is."""
+        fallback = self.fallback(block)
+        own = with_usual_names(block.columns)
+        if not (fallback and is_implied("low", own)):
+            return own
+        return own + [name for name in self._columns(fallback) if name in INTERVAL_COLUMNS and name not in own]
+
+    def _with_fallback(self, block: Block, names: list[str]) -> dict[str, Array]:
+        columns = self._given(block, names)
+        fallback = self.fallback(block)
+        if not fallback:
+            return columns
+        columns |= {name: self._implied(block, name) for name in names if name not in columns}
+        failed = self.failed(block)
+        taken_names = [name for name in names if name != "truth" and name in self._columns(fallback)]
+        for name, column in self._with_fallback(replace(fallback, count=block.count), taken_names).items():
+            columns[name] = np.where(failed, column, columns[name])
+        return columns
+
+    def _implied(self, block: Block, name: str) -> Array:
+        """Return the implied `low`, `high` or `df` of a method that does not give it.
+
+        The df are infinite, since a normal quantile is t's at infinite df.
+        """
+        if not is_end(name):
+            return np.full(block.count, np.inf)
+        return implied_end(name, self._given(block, list(INTERVAL_COLUMNS)), self.results.level)

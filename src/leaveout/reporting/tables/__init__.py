@@ -1,0 +1,1 @@
+"""Tables of summaries. Their layout depends on no value, so it can be checked before a study runs."""

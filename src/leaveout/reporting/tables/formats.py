@@ -1,0 +1,99 @@
+"""A table from stored results, as CSV, Markdown and plain text."""
+
+import re
+import textwrap
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+
+from leaveout.reporting.cell_summariser import StudySummariser, shared_mean, stored_analysis
+from leaveout.reporting.keys import Table
+from leaveout.reporting.printing import one_line
+from leaveout.reporting.stored import Results
+from leaveout.reporting.summaries.catalogue import Summary
+from leaveout.reporting.summaries.summariser import Analysis
+from leaveout.reporting.tables.layout import ArrangedTable, Sheet, arrange_table
+from leaveout.terminal import aligned, ruled
+
+# A table from stored results, and its files: LaTeX, Markdown and CSV.
+
+
+def arrange_results(
+    results: Results, summaries: Iterable[Summary], table: Table, analysis: Analysis | None = None
+) -> ArrangedTable:
+    """Arrange stored results as a table, with no study at hand. `summaries` give the order of the summaries."""
+    dimensions = results.dimensions([summary.name for summary in summaries])
+    summariser = StudySummariser(results, analysis or stored_analysis(results))
+    arranged_table = arrange_table(table, results.cells, dimensions, partial(shared_mean, summariser))
+    return replace(arranged_table, selection=summariser.noted(arranged_table.selection))
+
+
+def csv_rows(sheet: Sheet) -> Iterator[list[object]]:
+    """A header, and then the rows in full precision. Each value is followed by its MCSE and its failures."""
+    header: list[object] = [*sheet.row_nouns]
+    for heading in sheet.flat_headings():
+        header += [heading, f"{heading} mcse", f"{heading} n_failed"]
+    yield header
+    for labels, cells in zip(sheet.rows, sheet.cells, strict=True):
+        row: list[object] = [*labels]
+        for cell in cells:
+            row += [cell.value, cell.mcse, cell.n_failed] if cell else [None, None, None]
+        yield row
+
+
+_MARKUP = re.compile(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])")
+"""The characters to escape in Markdown. An underscore within a word is no markup, and is common in labels."""
+_STARTS_A_BLOCK = re.compile(r"^(\d*)([-+#]|(?<=\d)[.)])")
+_ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
+
+
+def escape_markdown(text: str) -> str:
+    r"""
+    >>> print(escape_markdown("a|b <i> se_bias _x"))
+    a\|b &lt;i&gt; se_bias \_x
+    """
+    return _MARKUP.sub(r"\\\g<0>", one_line(text)).translate(_ENTITIES)
+
+
+def markdown_table(sheet: Sheet) -> str:
+    """A table as GitHub's Markdown, which also reads well as plain text."""
+    label_count = len(sheet.row_names)
+    head = [escape_markdown(heading) for heading in [*sheet.row_names, *sheet.flat_headings()]]
+    rule = [":--"] * label_count + ["--:"] * len(sheet.columns)
+    rows = aligned([head, rule, *sheet.fixed_width_rows(escape_markdown)], label_count)
+    rows[1] = [cell.replace(" ", "-") for cell in rows[1]]
+    lines = [f"| {' | '.join(row)} |" for row in rows]
+    return "\n".join([_paragraph(sheet.caption), "", *lines, "", _paragraph(sheet.note), ""])
+
+
+def _paragraph(text: str) -> str:
+    return _STARTS_A_BLOCK.sub(r"\1\\\2", escape_markdown(text))
+
+
+# A table as plain text, for the end of a run.
+
+MOST_ROWS = 60
+
+
+def terminal_table(sheet: Sheet) -> str:
+    shown = sheet.first_rows(MOST_ROWS)
+    lines = ruled(_head(shown), shown.fixed_width_rows(one_line), len(sheet.row_names))
+    hidden = len(sheet.rows) - len(shown.rows)
+    if hidden:
+        lines.append(f"and {hidden:,} more rows")
+    caption = textwrap.fill(one_line(sheet.caption), 100)
+    note = textwrap.fill(one_line(sheet.note), 100)
+    return "\n".join([caption, "", *lines, "", note, ""])
+
+
+def _head(sheet: Sheet) -> list[list[str]]:
+    """The lines of the head. A heading that spans columns stands over the first of them."""
+    lines = []
+    for headings in sheet.headings():
+        line = [""] * len(sheet.row_names)
+        for text, span in headings:
+            line.append(one_line(text))
+            line += [""] * (span - 1)
+        lines.append(line)
+    lines[-1][: len(sheet.row_names)] = map(one_line, sheet.row_names)
+    return lines

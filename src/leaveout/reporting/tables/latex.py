@@ -1,0 +1,240 @@
+"""Text and tables as LaTeX.
+
+Any text is escaped so that pdflatex sets it without further packages.
+
+A table is a float with booktabs rules. One that is too long or too wide for a page goes on in further floats, and each
+is shrunk if it still does not fit. Unlike longtable, that bounds the width too, and works in a two-column paper.
+"""
+
+import math
+import re
+import textwrap
+import unicodedata
+from collections.abc import Iterator
+
+from leaveout.reporting.layout import file_name
+from leaveout.reporting.printing import code_point, one_line
+from leaveout.reporting.tables.layout import Entry, Sheet
+
+
+def _math(characters: str, commands: str) -> dict[str, str]:
+    pairs = zip(characters, commands.split(), strict=True)
+    return {character: rf"\ensuremath{{{command}}}" for character, command in pairs}
+
+
+_SYMBOLS = {
+    **{sign: f"\\{sign}" for sign in "#$%&_{}"},
+    # After the \\ that ends a row, a bare [ or * would be read as its option.
+    **{sign: f"{{{sign}}}" for sign in "[]*"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    **_math(
+        "αβγδεϵζηθϑικλμνξοπρσςτυφϕχψω",
+        r"\alpha \beta \gamma \delta \varepsilon \epsilon \zeta \eta \theta \vartheta \iota \kappa \lambda \mu \nu \xi "
+        r"o \pi \rho \sigma \varsigma \tau \upsilon \varphi \phi \chi \psi \omega",
+    ),
+    **_math("ΓΔΘΛΞΠΣΥΦΨΩ", r"\Gamma \Delta \Theta \Lambda \Xi \Pi \Sigma \Upsilon \Phi \Psi \Omega"),
+    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX", strict=True)),
+    **_math(
+        "−±×÷·≤≥≠≈∼≡∝∞√∑∏∫∂∈→←↔′ℓ",
+        r"- \pm \times \div \cdot \leq \geq \neq \approx \sim \equiv \propto \infty \surd \sum \prod \int \partial "
+        r"\in \rightarrow \leftarrow \leftrightarrow \prime \ell",
+    ),
+}
+_AS_THEY_ARE = "–—‘’“”…†‡•‰€™"
+_ONLY_IN_T1 = '"«»ÐÞðþĄąĐđĘęĮįŊŋŲų'
+_NOT_IN_LATEX = "ĦħĸĿŀŉŦŧſ"
+_ACCENTS = {"\u0301": "acute", "\u0302": "hat", "\u0303": "tilde", "\u0304": "bar", "\u0305": "bar", "\u0307": "dot"}
+_SCRIPTS = {"<super>": r"\textsuperscript", "<sub>": r"\textsubscript"}
+_LIGATURE = re.compile(r"([-',])(?=\1)")
+
+
+def escape(text: str) -> str:
+    r"""Escape text so that pdflatex sets it without further packages.
+
+    >>> print(escape("50% & σ² -- x"))
+    50\% \& \ensuremath{\sigma}\textsuperscript{2} -{}- x
+    """
+    pieces: list[str] = []
+    for character in unicodedata.normalize("NFC", one_line(text)):
+        if character in _ACCENTS and pieces:
+            pieces[-1] = rf"\ensuremath{{\{_ACCENTS[character]}{{\mbox{{{pieces[-1]}}}}}}}"
+        else:
+            pieces.append(_character(character))
+    return _LIGATURE.sub(r"\1{}", "".join(pieces))
+
+
+def _character(character: str) -> str:
+    if character in _SYMBOLS:
+        return _SYMBOLS[character]
+    if character in _ONLY_IN_T1:
+        return rf"{{\fontencoding{{T1}}\selectfont{{}}{character}}}"
+    kind, _, codes = unicodedata.decomposition(character).partition(" ")
+    if kind in _SCRIPTS:  # such as ², which is "<super> 0032"
+        script = "".join(_character(chr(int(code, 16))) for code in codes.split())
+        return f"{_SCRIPTS[kind]}{{{script}}}"
+    if (character < "\u0180" and character not in _NOT_IN_LATEX) or character in _AS_THEY_ARE:
+        return character
+    return f"{{{code_point(character)}}}"
+
+
+def number(text: str) -> str:
+    """Give a number a true minus sign, which works in text and in mathematics alike."""
+    return text.replace("-", r"$-$")
+
+
+_LINES = 38
+_CHARACTERS = 100
+"""The most lines in a float, and the most characters in a line.
+
+Text of that width is shrunk to about 7 points in the narrow text of the article class.
+"""
+_STUB = 28
+_HEADING = 14
+"""The characters after which a row's label and a column's heading wrap."""
+_FLOATS_AT_ONCE = 8
+"""The number of floats between page clears. LaTeX stops when too many floats wait for a page."""
+
+_FLOAT = r"""\begin{table}[htbp]
+\centering
+%(caption)s
+\smallskip\small\setlength{\tabcolsep}{4pt}
+\sbox0{\begin{tabular}{@{}%(columns)s@{}}
+\toprule
+%(head)s
+\midrule
+%(body)s
+\bottomrule
+\end{tabular}}
+\ifdefined\resizebox
+\ifdim\wd0>\linewidth \sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi
+\ifdim\dimexpr\ht0+\dp0>0.8\textheight \sbox0{\resizebox*{!}{0.8\textheight}{\usebox0}}\fi
+\fi
+\usebox0\par\smallskip
+\parbox{\ifdim\wd0>0.7\linewidth\wd0\else0.7\linewidth\fi}{\footnotesize\raggedright %(note)s\par}
+\end{table}
+"""
+
+
+def latex_table(sheet: Sheet, label: str) -> str:
+    """A table as one float or several. `label` is for \\ref."""
+    caption = rf"\caption{{{escape(sheet.caption)}}}\label{{{label}}}"
+    floats = []
+    for count, part in enumerate(_parts(sheet), 1):
+        floats.append(_float(part, caption if count == 1 else r"\tablename~\thetable{} (continued)\par"))
+        if count % _FLOATS_AT_ONCE == 0:
+            floats.append("\\clearpage\n")
+    return "% Needs \\usepackage{booktabs, graphicx}.\n" + "".join(floats)
+
+
+def _parts(sheet: Sheet) -> Iterator[Sheet]:
+    """Cut a sheet into parts that each fit in a float."""
+    heights = [max((len(_wrap(label, _STUB)) for label in stub), default=1) for stub in sheet.stubs()]
+    label_columns = zip(sheet.row_names, *sheet.rows, strict=True)
+    stub_width = sum(min(_STUB, max(map(len, labels))) + 2 for labels in label_columns)
+    widths = [_width(sheet, column) for column in range(len(sheet.columns))]
+    outer = [headings[:-1] for headings in sheet.columns]
+    group_starts = {column for column in range(1, len(outer)) if outer[column] != outer[column - 1]}
+    for columns in _runs(widths, max(_CHARACTERS - stub_width, _CHARACTERS // 2), group_starts):
+        for rows in _runs(heights, _LINES, sheet.group_starts()):
+            yield sheet.part(rows, columns)
+
+
+def _width(sheet: Sheet, column: int) -> int:
+    """The characters that a column takes, with the gap beside it."""
+    heading = min(_HEADING, len(sheet.columns[column][-1]))
+    entries = [sum(len(text) for text, _ in row[column]) for row in sheet.entries]
+    return 2 + max(heading, *entries)
+
+
+def _runs(sizes: list[int], room: int, starts: set[int]) -> Iterator[slice]:
+    """Cut a list into runs of about equal size that each fit in the room, and begin at one of `starts` if they can."""
+    start = 0
+    remaining = sum(sizes)
+    while start < len(sizes):
+        # The size of the run for each place at which it could stop.
+        stop = start + 1
+        size_at = {stop: sizes[start]}
+        while stop < len(sizes) and size_at[stop] + sizes[stop] <= room:
+            size_at[stop + 1] = size_at[stop] + sizes[stop]
+            stop += 1
+        if stop < len(sizes):
+            fair_share = remaining / math.ceil(remaining / room)
+            tidy_stops = [end for end in size_at if end in starts and 2 * size_at[end] >= fair_share]
+            stops = tidy_stops or list(size_at)
+            stop = next((end for end in stops if size_at[end] >= fair_share), stops[-1])
+        yield slice(start, stop)
+        remaining -= size_at[stop]
+        start = stop
+
+
+def _float(sheet: Sheet, caption: str) -> str:
+    starts = sheet.group_starts()
+    body = []
+    for index, (stub, entries) in enumerate(zip(sheet.stubs(), sheet.entries, strict=True)):
+        if index in starts:
+            body.append(r"\addlinespace")
+        labels = [_lines(label, _STUB, "t", "l") for label in stub]
+        body.append(_row([*labels, *map(_entry, entries)]))
+    return _FLOAT % {
+        "caption": caption,
+        "columns": "l" * len(sheet.row_names) + "c" * len(sheet.columns),
+        "head": "\n".join(_head(sheet)),
+        "body": "\n".join(body),
+        "note": escape(sheet.note),
+    }
+
+
+def _head(sheet: Sheet) -> Iterator[str]:
+    """The lines of the head. An outer heading spans its columns, with a rule under it."""
+    label_count = len(sheet.row_names)
+    *outer, inner = sheet.headings()
+    for headings in outer:
+        cells = [""] * label_count
+        rules = []
+        last = label_count
+        for text, span in headings:
+            first = last + 1
+            last += span
+            cells.append(rf"\multicolumn{{{span}}}{{c}}{{{_lines(text, _HEADING * span, 'b', 'c')}}}")
+            if text:
+                trim = "l" if last == label_count + len(sheet.columns) else "lr"
+                rules.append(rf"\cmidrule({trim}){{{first}-{last}}}")
+        yield f"{_row(cells)} {''.join(rules)}"
+    names = [_lines(name, _STUB, "b", "l") for name in sheet.row_names]
+    yield _row([*names, *(_lines(text, _HEADING, "b", "c") for text, _ in inner)])
+
+
+def _row(cells: list[str]) -> str:
+    text = " & ".join(cells)
+    if text.startswith("("):  # booktabs would read that as the option of a rule
+        text = "{}" + text
+    return text + r" \\"
+
+
+def _wrap(text: str, width: int) -> list[str]:
+    """Break a text into lines. A word is broken only if it is far too long."""
+    lines = textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
+    return [piece for line in lines for piece in textwrap.wrap(line, max(width, _STUB))] or [""]
+
+
+def _lines(text: str, width: int, baseline: str, alignment: str) -> str:
+    """A label as one cell, with a tabular inside it if the label wraps."""
+    lines = [escape(line) for line in _wrap(text, width)]
+    if len(lines) == 1:
+        return lines[0]
+    return rf"\begin{{tabular}}[{baseline}]{{@{{}}{alignment}@{{}}}}" + r"\\".join(lines) + r"\end{tabular}"
+
+
+def _entry(entry: Entry) -> str:
+    pieces = [(number(text).replace(" ", "~"), is_seen) for text, is_seen in entry]
+    return "".join(text if is_seen else rf"\phantom{{{text}}}" for text, is_seen in pieces)
+
+
+def latex_label(*names: str) -> str:
+    return re.sub(r"[^\w:.-]", "-", ":".join(["tab", *map(file_name, names)]))

@@ -1,0 +1,280 @@
+"""A table's rows and columns, and their text, which each format then sets in its own way."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, reduce
+from itertools import groupby
+from operator import or_
+from typing import NamedTuple
+
+from leaveout.reporting.cells import (
+    NOT_FACTORS,
+    Cell,
+    ChosenCells,
+    Dimensions,
+    Key,
+    Mean,
+    Words,
+    by_position,
+    choose,
+    grouped,
+    independent_mean,
+    require_label,
+)
+from leaveout.reporting.keys import Table
+from leaveout.reporting.printing import (
+    INFINITE,
+    UNDEFINED,
+    count_range,
+    mcse_range,
+    printed,
+    usual_decimals,
+    with_decimals,
+)
+
+# A table's rows and columns.
+
+
+@dataclass(frozen=True)
+class ArrangedTable:
+    spec: Table
+    """The table's keys, with the defaults filled in."""
+    selection: ChosenCells
+    rows: list[Key]
+    columns: list[Key]
+    cells: dict[Key, Cell]
+    """Each cell, under its row's labels followed by its column's."""
+
+
+def arrange_table(
+    table: Table, cells: Iterable[Cell], dimensions: Dimensions, mean: Mean = independent_mean
+) -> ArrangedTable:
+    """Give each cell its row and column. A `ValueError` says why the table cannot be made."""
+    selection = choose(table, cells, dimensions, [*table.rows, *table.columns], mean)
+    if isinstance(table.digits, dict):
+        for name in table.digits:
+            require_label("summary", name, dimensions)
+    columns = table.columns or _default_columns(table, selection)
+    rows = table.rows or sorted(selection.left_out(columns), key=selection.is_option)
+    selection.require_shown_once([*rows, *columns])
+    placed = by_position(selection.cells, selection.dimensions, [*rows, *columns])
+    spec = table.model_copy(update={"rows": rows, "columns": columns})
+    return ArrangedTable(spec, selection, selection.keys(rows), selection.keys(columns), placed)
+
+
+def _default_columns(table: Table, selection: ChosenCells) -> list[str]:
+    """Return the default columns: the statistics, methods or summaries that `rows` does not show.
+
+    A factor that `rows` leaves out is more likely forgotten than meant for the columns, so it stays an error.
+    """
+    free = [name for name in selection.left_out(table.rows) if name in NOT_FACTORS]
+    if free:
+        return free if table.rows else free[-1:]
+    return [] if "summary" in table.rows else ["summary"]
+
+
+# A table as text in rows and columns, which each format then sets in its own way.
+
+Entry = list[tuple[str, bool]]
+"""A table entry as pieces of text, each with whether it is visible. Invisible ones align the decimal points."""
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """All that a format needs to write a table. `make_sheet` makes one."""
+
+    caption: str
+    row_names: list[str]
+    """The headings over the rows' labels. A view's `labels` may hide one."""
+    row_nouns: list[str]
+    """The same headings, with none hidden."""
+    rows: list[Key]
+    """The labels of each row, from the outermost."""
+    columns: list[Key]
+    """The headings of each column, from the outermost."""
+    entries: list[list[Entry]]
+    cells: list[list[Cell | None]]
+    """The numbers behind the entries, in full precision. A summary that a method does not give is None."""
+    note: str
+
+    def part(self, rows: slice, columns: slice = slice(None)) -> Sheet:
+        return replace(
+            self,
+            rows=self.rows[rows],
+            columns=self.columns[columns],
+            entries=[row[columns] for row in self.entries[rows]],
+            cells=[row[columns] for row in self.cells[rows]],
+        )
+
+    def first_rows(self, most: int) -> Sheet:
+        return self.part(slice(most))
+
+    def headings(self) -> list[list[tuple[str, int]]]:
+        """Return the lines of the head, each as its headings with the number of columns that each spans."""
+        return [spans(self.columns, depth) for depth in range(len(self.columns[0]))]
+
+    def flat_headings(self) -> list[str]:
+        """One heading for each column, for formats in which a heading cannot span columns."""
+        return [", ".join(filter(None, headings)) for headings in self.columns]
+
+    def stubs(self) -> list[Key]:
+        """The rows' labels, each given only where it or one to its left changes."""
+        return [
+            tuple("" if row[: depth + 1] == above[: depth + 1] else label for depth, label in enumerate(row))
+            for above, row in zip([(), *self.rows], self.rows, strict=False)
+        ]
+
+    def fixed_width_rows(self, escape: Callable[[str], str]) -> list[list[str]]:
+        """The rows for a font of fixed width, with spaces for the unseen pieces."""
+        rows = zip(self.stubs(), self.entries, strict=True)
+        return [[*map(escape, stub), *map(_with_spaces, entries)] for stub, entries in rows]
+
+    def group_starts(self) -> set[int]:
+        """The rows to set off with some space: where the innermost groups of three rows or more begin."""
+        for depth in reversed(range(1, len(self.row_names))):
+            starts = {row for row in range(1, len(self.rows)) if self.rows[row][:depth] != self.rows[row - 1][:depth]}
+            if 3 * (len(starts) + 1) <= len(self.rows):
+                return starts
+        return set()
+
+
+def spans(keys: Sequence[Key], depth: int) -> list[tuple[str, int]]:
+    """Return each run of keys that agree down to `depth`, as its label at that depth and its length.
+
+    >>> spans([("a", "x"), ("a", "y"), ("b", "y")], 0)
+    [('a', 2), ('b', 1)]
+    """
+    return [(key[-1], len(list(run))) for key, run in groupby(key[: depth + 1] for key in keys)]
+
+
+def seen(entry: Entry) -> str:
+    return "".join(text for text, is_seen in entry if is_seen)
+
+
+def _with_spaces(entry: Entry) -> str:
+    return "".join(text if is_seen else " " * len(text) for text, is_seen in entry)
+
+
+def _row_labels(table: ArrangedTable) -> list[Key]:
+    return [tuple(map(table.selection.words.level, table.spec.rows, key)) for key in table.rows]
+
+
+def _column_labels(table: ArrangedTable) -> list[Key]:
+    names = table.spec.columns
+    if not names:
+        return [("value",)]
+    words = table.selection.words
+    labels = []
+    for key in table.columns:
+        labels.append(tuple(words.phrase([name], [label]) for name, label in zip(names, key, strict=True)))
+    return labels
+
+
+def make_sheet(table: ArrangedTable, default_caption: str) -> Sheet:
+    """Round and align the numbers of an arranged table, and write its note."""
+    usual = usual_decimals(table.cells.values())
+    cells = [[table.cells.get(row + column) for column in table.columns] for row in table.rows]
+    columns = []
+    for column in zip(*cells, strict=True):
+        columns.append(_aligned([_parts(cell, usual, table.spec) for cell in column]))
+    has_undefined = any(UNDEFINED in seen(entry) for column in columns for entry in column)
+    words = table.selection.words
+    return Sheet(
+        caption=table.spec.caption or default_caption,
+        row_names=[words.name(name) for name in table.spec.rows],
+        row_nouns=[words.noun(name) for name in table.spec.rows],
+        rows=_row_labels(table),
+        columns=_column_labels(table),
+        entries=[list(row) for row in zip(*columns, strict=True)],
+        cells=cells,
+        note=" ".join(_note(table, has_undefined)),
+    )
+
+
+class _Parts(NamedTuple):
+    """The parts of an entry, which line up down a column. Those of `0.049 (0.002) [6]` stand beside the fields."""
+
+    whole: str = ""  # "0"
+    fraction: str = ""  # ".049"
+    mcse: str = ""  # " (0.002)"
+    failed: str = ""  # " [6]"
+
+    @property
+    def is_number(self) -> bool:
+        return self.whole.lstrip("-") not in ("", UNDEFINED, INFINITE)
+
+
+def _parts(cell: Cell | None, usual: dict[str, int | None], table: Table) -> _Parts:
+    if cell is None:
+        return _Parts()
+    summary = cell.labels["summary"]
+    decimals = table.digits.get(summary) if isinstance(table.digits, dict) else table.digits
+    if decimals is None:
+        number = printed(cell.value, cell.mcse, usual[summary])
+    else:
+        number = with_decimals(cell.value, cell.mcse, decimals)
+    whole = re.split(r"[.e]", number.value)[0]
+    fraction = number.value.removeprefix(whole)
+    mcse = f" ({number.mcse})" if table.mcse == "cell" and number.mcse else ""
+    failed = f" [{cell.n_failed:,}]" if cell.n_failed else ""
+    return _Parts(whole, fraction, mcse, failed)
+
+
+def _aligned(column: list[_Parts]) -> list[Entry]:
+    """Pad each part with the characters that others in its column have, so that all are as wide in any font."""
+    numbers = [parts for parts in column if parts.is_number]
+    room = [reduce(or_, map(_characters, set(texts))) for texts in zip(*numbers, strict=True)]
+    return [_padded(parts, room) if parts.is_number else [("".join(parts), True)] for parts in column]
+
+
+def _padded(parts: _Parts, room: list[Counter[str]]) -> Entry:
+    lacking = (most - _characters(part) for most, part in zip(room, parts, strict=True))
+    padding = _Parts(*("".join(sorted(characters.elements())) for characters in lacking))
+    pieces = [
+        (padding.whole, False),
+        (parts.whole + parts.fraction, True),
+        (padding.fraction, False),
+        (parts.mcse, True),
+        (padding.mcse, False),
+        (parts.failed, True),
+        (padding.failed, False),
+    ]
+    return [piece for piece in pieces if piece[0]]
+
+
+@cache
+def _characters(text: str) -> Counter[str]:
+    """Count a text's characters. All digits are as wide as a 0, so they count as that."""
+    return Counter(re.sub(r"\d", "0", text))
+
+
+def _note(table: ArrangedTable, has_undefined: bool) -> list[str]:
+    """The sentences under a table."""
+    cells = list(table.cells.values())
+    selection = table.selection
+    sentences = selection.context([*table.spec.rows, *table.spec.columns])
+    if table.spec.mcse == "cell":
+        sentences.append("Monte Carlo standard errors are in parentheses.")
+    elif table.spec.mcse == "range":
+        sentences.append(_ranges(cells, selection.dimensions["summary"], selection.words))
+    count = f"Replicates for each entry: {count_range(cell.n_used + cell.n_failed for cell in cells)}"
+    if any(cell.n_failed for cell in cells):
+        sentences.append(f"{count}; those that failed are left out, and counted in square brackets.")
+    else:
+        sentences.append(f"{count}; none {'are left out' if selection.has_fallbacks else 'failed'}.")
+    if has_undefined:
+        sentences.append(f"{UNDEFINED}: undefined.")
+    if any(math.isinf(cell.value) for cell in cells):
+        sentences.append(f"{INFINITE}: infinite, as an interval has an infinite end.")
+    return sentences
+
+
+def _ranges(cells: list[Cell], summaries: list[str], words: Words) -> str:
+    groups = grouped(cells, ["summary"])
+    ranges = [f"{mcse_range(groups[name,])} for {words.level('summary', name)}" for name in summaries]
+    return f"Monte Carlo standard errors: {'; '.join(ranges)}."

@@ -1,1 +1,0 @@
-"""A study's results: collected from its shards, summarised, and read again."""

@@ -1,0 +1,1 @@
+"""Running a study: `lo.Study`, its jobs under Snakemake, and `check`, `replay`, `render` and `verify`."""

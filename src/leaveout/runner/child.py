@@ -1,0 +1,150 @@
+"""A child process that checks, runs or replays a study for a notebook or a script.
+
+Snakemake cannot share a notebook's event loop. It also sets signal handlers, and users' files may set anything. So
+all of that happens here, and the caller only listens.
+"""
+
+import re
+import shlex
+import shutil
+import signal
+import sys
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from leaveout.errors import InputError, UserFunctionError, is_disk_full
+from leaveout.processes import Worker, WorkerEnded, how_it_ended, log_to, send_to_caller
+from leaveout.runner.failures import BAD_INPUT, DISK_IS_FULL, JobFailed, Refused
+from leaveout.startup import INTERRUPTS, collect_garbage_rarely
+
+Send = Callable[[Any], None]
+
+_SECONDS_TO_STOP = 3
+_SECONDS_TO_CANCEL = 120
+"""A cluster's jobs must be cancelled one by one."""
+_LOGS = ("stdout.txt", "stderr.txt")
+"""The files in the scratch folder that take what the child prints."""
+
+
+@dataclass(frozen=True)
+class Errand:
+    action: Callable[..., Any]
+    """The function to call in the child. It gets a function that sends messages to the caller, then `arguments`."""
+    arguments: tuple[Any, ...]
+    scratch: Path
+    """A folder of the caller's, which the child removes if the caller is killed."""
+
+
+# In the caller
+
+
+def ask(errand: Errand, listen: Send, *, is_on_cluster: bool = False) -> Any:
+    """Run an errand in a child process, and return or raise what its action does.
+
+    `listen` gets the messages that the action sends. No process is left behind.
+    """
+    logs = [errand.scratch / name for name in _LOGS]
+    for log in logs:
+        log.write_bytes(b"")
+    try:
+        with Worker(_serve, is_new=True, grace=_SECONDS_TO_CANCEL if is_on_cluster else _SECONDS_TO_STOP) as worker:
+            return worker(errand, listen=listen)
+    except WorkerEnded as end:
+        cause = "as happens when compiled code crashes or memory runs out"
+        raise JobFailed(f"The study's process ended {how_it_ended(end.code)}, {cause}.") from None
+    finally:
+        for log, stream in zip(logs, [sys.stdout, sys.stderr], strict=True):
+            with suppress(FileNotFoundError):  # a child that was interrupted has removed it
+                print(log.read_text(encoding="utf-8", errors="replace"), end="", file=stream)
+
+
+# In the child
+
+
+def _serve(errand: Errand) -> Any:
+    """Do the errand. An error is turned into a kind that the caller can unpickle."""
+    log_to(*(errand.scratch / name for name in _LOGS))
+    for number in INTERRUPTS:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        return errand.action(send_to_caller, *errand.arguments)
+    except KeyboardInterrupt:
+        shutil.rmtree(errand.scratch, ignore_errors=True)
+        sys.exit()
+    except InputError as error:
+        raise InputError(str(error)) from None
+    except UserFunctionError:
+        raise
+    except JobFailed as error:
+        raise (InputError(str(error)) if error.code == BAD_INPUT else JobFailed(str(error))) from None
+    except OSError as error:
+        raise (JobFailed(DISK_IS_FULL) if is_disk_full(error) else error) from None
+    except Exception:
+        raise JobFailed(traceback.format_exc().rstrip()) from None
+
+
+def run(send: Send, study: Path, results: Path, settings: dict[str, Any]) -> list[str]:
+    """Run a study. Send the jobs done with their total, and any text to print. Return the closing remarks."""
+    collect_garbage_rarely()
+    from leaveout.reporting.layout import RESULTS
+    from leaveout.runner.run_summary import remarks
+    from leaveout.runner.snakemake_runner import RunSettings, run_studies
+
+    def count_jobs(done: int, total: int) -> None:
+        send((done, total))
+
+    def with_folder(text: str) -> str:
+        """Add the folder to calls of `replay`. Jobs and checks write their advice without knowing it."""
+        call = "study.replay("
+        return text if results == RESULTS else text.replace(call, f"{call}folder={str(results)!r}, ")
+
+    def notify(text: str) -> None:
+        send(with_folder(text))
+
+    run_settings = RunSettings(**settings, count_jobs=count_jobs, notify=notify)
+    try:
+        finished, _ = run_studies([str(study)], results, run_settings)
+    except JobFailed as failure:
+        raise JobFailed(_with_keywords(with_folder(str(failure))), failure.code) from None
+    except Refused as refusal:
+        raise InputError(_with_keywords(with_folder(str(refusal)))) from None
+    return list(map(with_folder, remarks(finished, [study.stem])))
+
+
+def _with_keywords(text: str) -> str:
+    """Return advice with the keywords of `Study.run` in the place of the command's flags."""
+    text = re.sub(r"--again ('[^']*'|[^\s,;]*[^\s,;.])", lambda flag: f"again={shlex.split(flag[1])[0]!r}", text)
+    return text.replace("--no-verify", "verify=False")
+
+
+def check(send: Send, study: Path, replicates: int | None) -> None:
+    """Check a study, and send the lines to print."""
+    from leaveout.runner.check import check_lines
+    from leaveout.runner.studies import Studies
+    from leaveout.study.plan import Plan
+
+    studies = Studies({"studies": [str(study)], "replicates": replicates})
+    for line in check_lines(Plan(studies.load(study.stem))):
+        send(line)
+
+
+def render(send: Send, study: Path, results: Path) -> list[str]:
+    """Render a study, and return sentences on how it has changed since it was simulated."""
+    from leaveout.runner.render import render_study
+
+    _, moved_on = render_study(study, results)
+    return moved_on
+
+
+def verify(send: Send, study: Path, results: Path, replicates: int) -> bool:
+    """Verify a study, and send the lines to print. Return whether all agrees with what is stored."""
+    from leaveout.runner import verify
+
+    verification = verify.verify(study, results, replicates)
+    for line in verification.lines():
+        send(line)
+    return not verification.differences

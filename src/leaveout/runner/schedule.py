@@ -1,0 +1,386 @@
+"""The simulation jobs of one run of a study: what is left to do, cut into shards of a good size.
+
+The cuts depend on timings, so only the process that hands out the jobs can choose them. It writes them down, and a
+cluster's nodes read them.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import shutil
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from leaveout.errors import EditedDuringRun
+from leaveout.files import atomic, write_text
+from leaveout.fingerprints import content, fingerprint
+from leaveout.parquet import DamagedFile, Reader
+from leaveout.reporting.layout import Layout
+from leaveout.runner.trial import MOST_SCENARIOS, Outcome, pace_of_finished, representative, run_trials
+from leaveout.runner.workers import Pool
+from leaveout.simulation.finished import Finished
+from leaveout.simulation.tasks import Part, Shard
+from leaveout.study.plan import Counts, Plan
+from leaveout.study.sharding import (
+    KEPT_BYTES,
+    MOST_RESULT_BYTES,
+    Machine,
+    Pace,
+    Work,
+    cut_as_given,
+    cut_evenly,
+    samples_for,
+)
+
+_GENERATOR = "generator"
+_FEW_REPLICATES = 20
+"""A function with no more than these to do is not worth a trial, unless each job has to queue."""
+_MOST_UNTIMED_JOBS = 2000
+
+
+@dataclass(frozen=True)
+class ShardFiles:
+    """Where a study's shards go. Each function takes the key and the range of a shard."""
+
+    samples: Callable[..., Path]
+    estimates: Callable[..., Path]
+
+    @classmethod
+    def usual(cls, layout: Layout) -> ShardFiles:
+        def in_folder(name: str) -> Callable[..., Path]:
+            return lambda key, first, last: layout.shards / name / f"{key}.{first}-{last}.parquet"
+
+        return cls(in_folder("samples"), in_folder("estimates"))
+
+    def of(self, shard: Shard) -> Path:
+        path_of = self.estimates if shard.method else self.samples
+        return path_of(key=shard.key, first=shard.first, last=shard.last)
+
+    def existing(self, *, with_samples: bool = True) -> list[Path]:
+        kinds = [self.samples, self.estimates] if with_samples else [self.estimates]
+        patterns = [path_of(key="*", first="*", last="*") for path_of in kinds]
+        return sorted(path for pattern in patterns for path in pattern.parent.glob(pattern.name))
+
+    def finished(self, layout: Layout) -> Finished:
+        """Return all the finished work: that in the shards, and that in replicates.parquet."""
+        return Finished([*self.existing(), *_if_intact(layout.replicates)])
+
+    def keep(self, replicates: Path) -> None:
+        """Copy a file of replicates to the shards, where it serves as one, unless they hold all that it does."""
+        if not _if_intact(replicates):
+            return
+        parts = Finished([replicates]).parts.get(replicates)
+        shards = Finished(self.existing())
+        if parts and all(map(shards.covers, parts)):
+            return
+        last = max((notes["last"] for notes in parts or []), default=0)
+        with atomic(self.estimates(key=f"replicates-{content(replicates)}", first=1, last=last)) as copy:
+            shutil.copyfile(replicates, copy)
+
+
+def _if_intact(replicates: Path) -> list[Path]:
+    """Return the file, unless it is missing, damaged or edited."""
+    with suppress(FileNotFoundError, DamagedFile):
+        reader = Reader(replicates)
+        if "blocks" in reader.notes and not reader.is_edited:
+            return [replicates]
+    return []
+
+
+class Awaited(NamedTuple):
+    """The shard files that a rule waits for."""
+
+    key: str
+    paths: list[Path]
+    is_final: bool
+    """Whether these are all the files. If not, they are only those that are needed to size the remaining jobs."""
+
+
+class Schedule:
+    """A study's simulation jobs, with the files that each reads.
+
+    Without a `pool` for the trials, nothing is timed, and each function's work is shared between the cores.
+
+    A schedule that `is_dry` plans the same jobs, and changes no file.
+    """
+
+    def __init__(
+        self, plan: Plan, files: ShardFiles, machine: Machine, pool: Pool | None = None, *, is_dry: bool = False
+    ) -> None:
+        self._plan = plan
+        self._is_dry = is_dry
+        self._files = files
+        self._machine = machine
+        self._pool = None if plan.study.shard else pool
+        self.ignored: set[Path] = set()
+        """Files of finished work to treat as deleted."""
+        self._paces: dict[str, Pace] = {}
+        self._trials: dict[str, Outcome] = {}
+        self._has_run_first_jobs = False
+        self._preparing: Awaited | None = None
+        self._record: dict[str, dict[str, Any]] = {"jobs": {}, "awaited": {}, "samples": {}}
+        """The jobs and the awaited files, by their keys; and who is still to read each file of samples."""
+
+    # For any process
+
+    def write(self) -> None:
+        write_text(self._plan.layout.schedule, json.dumps(self._record))
+
+    def read(self) -> None:
+        with suppress(FileNotFoundError):
+            self._record = json.loads(self._plan.layout.schedule.read_bytes())
+
+    @property
+    def keys(self) -> list[str]:
+        """The keys of the jobs. Each job comes after those whose shards it reads."""
+        return list(self._record["jobs"])
+
+    def has_job(self, key: str) -> bool:
+        return key in self._record["jobs"]
+
+    def shard(self, key: str) -> Shard:
+        tasks = self._plan.latest().tasks_by_key
+        try:
+            job = self._record["jobs"][key]
+            parts = [Part(tasks[task], first, last) for task, first, last in job["parts"]]
+        except KeyError:  # a cluster's node reads the study anew
+            raise EditedDuringRun.of(self._plan.study.file or self._plan.study.name) from None
+        return Shard(parts, job["round"], job["minutes"])
+
+    def needs(self, key: str) -> list[Path]:
+        return list(map(Path, self._record["jobs"][key]["needs"]))
+
+    def awaited(self, key: str) -> list[Path] | None:
+        paths = self._record["awaited"].get(key)
+        return None if paths is None else list(map(Path, paths))
+
+    def finished_files(self, plan: Plan, counts: Counts) -> list[Path] | None:
+        """Return the files of the setups and the estimates, or None if some are neither finished nor planned."""
+        planned = self.awaited(_key_of(plan, counts))
+        if planned is not None:
+            return planned
+        finished = self._finished(with_samples=bool(plan.study.setups))
+        parts = plan.parts(counts)
+        return None if finished.gaps(parts) else finished.paths(parts)
+
+    def is_large(self, samples: Path) -> bool:
+        """Whether all the study's samples would be too much to keep, if they were like these."""
+        most_bytes = self._record["samples"].get(str(samples), {}).get("most_bytes", math.inf)
+        try:
+            return bool(samples.stat().st_size > most_bytes)
+        except FileNotFoundError:
+            return False
+
+    def delete_read_samples(self, key: str | None = None) -> None:
+        """Delete the large files of samples that no job still has to read: those of the job `key`, or of all jobs."""
+        paths = self.needs(key) if key else map(Path, self._record["samples"])
+        for path in filter(self.is_large, paths):
+            readers = self._record["samples"][str(path)]["readers"]
+            if all(Path(reader).exists() for reader in readers):
+                path.unlink(missing_ok=True)
+
+    # For the process that hands out the jobs
+
+    def plan_jobs(self, plan: Plan, counts: Counts) -> Awaited:
+        """Add the jobs that are left to reach the counts.
+
+        Some can be sized only after others have run. The answer is then not final: ask again once its files are there.
+        """
+        key = _key_of(plan, counts)
+        planned = self.awaited(key)
+        if planned is not None:
+            return Awaited(key, planned, is_final=True)
+        if self._preparing and not all(path.exists() for path in self._preparing.paths):
+            return self._preparing
+        finished = self._finished_with_replicates()
+        setups = plan.setup_work()
+        estimates = plan.estimate_work(counts)
+        setup_files = finished.paths(_all_parts(setups))
+        setups_left = _left(setups, finished)
+        left = _left(estimates, finished)
+        left = _left({_GENERATOR: samples_for(_all_parts(left))}, finished) | left
+
+        self._try(setups_left, setup_files)
+        setup_jobs = self._add_jobs(plan, setups_left, finished)
+        if setup_jobs and self._untimed(left):  # a trial would make the setups once more for each function
+            return self._prepare(setup_jobs)
+        self._try(left, setup_files)
+        everything = {_GENERATOR: samples_for(_all_parts(estimates))} | estimates
+        for function in self._untimed(left):
+            pace = pace_of_finished(everything[function], finished)
+            if pace.timings:
+                self._paces[function] = pace
+        if self._untimed(left) and not self._has_run_first_jobs:
+            self._has_run_first_jobs = True
+            return self._prepare(self._add_first_jobs(plan, self._untimed(left), finished))
+
+        self._note_readers(self._add_jobs(plan, left, finished), everything[_GENERATOR], finished)
+        return self._await(key, finished.paths(_all_parts(setups | estimates)), is_final=True)
+
+    def _finished(self, *, with_samples: bool = True) -> Finished:
+        return Finished(path for path in self._files.existing(with_samples=with_samples) if path not in self.ignored)
+
+    def _finished_with_replicates(self) -> Finished:
+        """Return all the finished work. replicates.parquet is going to be replaced, so a real run keeps it first."""
+        replicates = self._plan.layout.replicates
+        if replicates in self.ignored:
+            return self._finished()
+        if self._is_dry:
+            return self._files.finished(self._plan.layout)
+        self._files.keep(replicates)
+        self.ignored.add(replicates)
+        return self._finished()
+
+    def _as_inputs(self, paths: list[Path]) -> list[Path]:
+        """Leave out replicates.parquet, which a dry run reads in place. It is the output of a later job."""
+        return [path for path in paths if path != self._plan.layout.replicates]
+
+    def _await(self, key: str, paths: list[Path], *, is_final: bool) -> Awaited:
+        paths = self._as_inputs(paths)
+        self._record["awaited"][key] = list(map(str, paths))
+        return Awaited(key, paths, is_final)
+
+    def _prepare(self, shards: list[Shard]) -> Awaited:
+        key = fingerprint([shard.key for shard in shards])
+        self._preparing = self._await(key, list(map(self._files.of, shards)), is_final=False)
+        return self._preparing
+
+    # Timing
+
+    def _untimed(self, work: Work) -> Work:
+        """Return the work of the functions that have no timing yet, and enough replicates to be worth timing."""
+        few = 1 if self._machine.is_cluster else _FEW_REPLICATES
+        return {
+            function: parts
+            for function, parts in work.items()
+            if self._pool and function not in self._paces and _count(parts) > few
+        }
+
+    def _try(self, work: Work, setup_files: list[Path]) -> None:
+        untried = {function: parts for function, parts in self._untimed(work).items() if function not in self._trials}
+        if untried and self._pool:
+            outcomes = run_trials(untried, setup_files, self._machine, self._pool)
+            self._trials |= outcomes
+            self._paces |= {function: outcome.pace for function, outcome in outcomes.items() if outcome.pace.timings}
+
+    def _first_shards(self, function: str, left: list[Part]) -> list[Shard]:
+        parts = representative(left)
+        n_jobs = min(self._machine.cores, MOST_SCENARIOS) if self._machine.is_cluster else self._machine.cores
+        if self._trials[function].bug:
+            # Only a job with a scenario's first replicate stops at a bug. Any other would store failures that last.
+            n_jobs = min(n_jobs, len(parts))
+        # A second call shows how much of the first was spent on starting. On a cluster it might pass the time limit.
+        calls = 1 if self._machine.is_cluster else 2
+        return list(map(Shard, islice(_first_calls(parts, calls), n_jobs)))
+
+    def _add_first_jobs(self, plan: Plan, untimed: Work, finished: Finished) -> list[Shard]:
+        """Add a few real jobs to time the functions that were too slow for their trials, or that failed in them."""
+        shards = {function: self._first_shards(function, left) for function, left in untimed.items()}
+        of_samples = [self._add(shard, finished) for shard in shards.pop(_GENERATOR, [])]
+        of_estimates = list(chain(*shards.values()))
+        needed = samples_for(part for shard in of_estimates for part in shard.parts)
+        self._add_jobs(plan, _left({_GENERATOR: needed}, finished), finished)
+        return of_samples + [self._add(shard, finished) for shard in of_estimates]
+
+    # Cutting
+
+    def _add_jobs(self, plan: Plan, work: Work, finished: Finished) -> list[Shard]:
+        """Cut the work into shards, and add their jobs. A function's shards are added after those that it reads."""
+        paces = {function: self._paces.get(function, Pace()) for function in work}
+        job_seconds = self._machine.job_seconds(sum(pace.seconds(work[function]) for function, pace in paces.items()))
+        has_large_samples = _GENERATOR in work and paces[_GENERATOR].n_bytes(work[_GENERATOR]) > KEPT_BYTES
+        batch_block = max((parts[0].code.block for parts in work.values() if parts[0].method), default=1)
+        shards = []
+        for function, parts in work.items():
+            if plan.study.shard:
+                cuts = cut_as_given(parts, plan.study.shard)
+            else:
+                share = self._share(function, parts, job_seconds)
+                # Large samples can go only when all their readers are done, so each job reads one file of them.
+                lots = _by_samples(parts, finished) if has_large_samples and parts[0].method else [parts]
+                least_block = batch_block if function == _GENERATOR else 1
+                cuts = [cut for lot in lots for cut in cut_evenly(lot, share, least_block)]
+            shards += [self._add(Shard(cut, len(plan.rounds)), finished, paces[function]) for cut in cuts]
+        return shards
+
+    def _share(self, function: str, parts: list[Part], job_seconds: float) -> Callable[[Part], float]:
+        """Return a function that gives the fraction of one job that a part takes up, by time or by size."""
+        pace = self._paces.get(function)
+        if pace is None:
+            n_jobs = _MOST_UNTIMED_JOBS if function in self._trials else self._machine.cores
+            a_replicate = n_jobs / _count(parts)
+            return lambda part: a_replicate * part.count
+        # A slow start, as of R or of a compiler, is paid less often, as long as the cores are filled.
+        seconds = max(job_seconds, min(20 * pace.start_seconds, pace.seconds(parts) / self._machine.cores))
+        runtime = self._given_runtime(parts[0])
+        if runtime and self._machine.is_cluster:
+            seconds = min(seconds, 60 * runtime / 4)
+        most_bytes = MOST_RESULT_BYTES if parts[0].method else self._machine.sample_bytes
+        return lambda part: max(pace.seconds([part]) / seconds, pace.n_bytes([part]) / most_bytes)
+
+    def _given_runtime(self, part: Part) -> int | None:
+        method = self._plan.method_of(part)
+        of_method = method.resources.runtime if method and method.resources else None
+        return of_method or self._plan.study.spec.resources.runtime
+
+    def _add(self, shard: Shard, finished: Finished, pace: Pace | None = None) -> Shard:
+        needs = finished.paths(needed for part in shard.parts for needed in part.needs)
+        self._record["jobs"][shard.key] = {
+            "parts": [(part.task.key, part.first, part.last) for part in shard.parts],
+            "round": shard.round,
+            "needs": list(map(str, self._as_inputs(needs))),
+            "minutes": (pace or Pace()).minutes(shard.parts),
+        }
+        finished.expect(shard, self._files.of(shard))
+        return shard
+
+    def _note_readers(self, shards: list[Shard], all_samples: list[Part], finished: Finished) -> None:
+        readers = defaultdict(list)
+        for shard in shards:
+            for path in finished.paths(part.samples for part in shard.parts if part.method):
+                readers[path].append(str(self._files.of(shard)))
+        bytes_a_replicate = KEPT_BYTES / max(1, _count(all_samples))
+        for path, files in readers.items():
+            replicates = sum(notes["last"] - notes["first"] + 1 for notes in finished.parts[path])
+            self._record["samples"][str(path)] = {"readers": files, "most_bytes": bytes_a_replicate * replicates}
+
+
+def _first_calls(parts: list[Part], calls: int) -> Iterator[list[Part]]:
+    """Yield the parts of small jobs, from each of `parts` in turn. A job has up to `calls` calls, each a part."""
+    for done in range(0, max(math.ceil(part.count / part.code.block) for part in parts), calls):
+        for part in parts:
+            firsts = range(part.first, part.last + 1, part.code.block)[done : done + calls]
+            if firsts:
+                yield [Part(part.task, first, min(first + part.code.block - 1, part.last)) for first in firsts]
+
+
+def _by_samples(parts: list[Part], finished: Finished) -> list[list[Part]]:
+    """Split and group a method's parts by the file that holds their samples."""
+    by_path = defaultdict(list)
+    for part in parts:
+        for span in finished.spans(part.samples):
+            by_path[span.path].append(Part(part.task, span.first, span.last))
+    return list(by_path.values())
+
+
+def _left(work: Work, finished: Finished) -> Work:
+    gaps = {function: finished.gaps(parts) for function, parts in work.items()}
+    return {function: parts for function, parts in gaps.items() if parts}
+
+
+def _all_parts(work: Work) -> list[Part]:
+    return list(chain(*work.values()))
+
+
+def _count(parts: list[Part]) -> int:
+    return sum(part.count for part in parts)
+
+
+def _key_of(plan: Plan, counts: Counts) -> str:
+    return fingerprint(plan.fingerprint, plan.rounds, counts.tolist())

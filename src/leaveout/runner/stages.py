@@ -1,0 +1,326 @@
+"""The stages that follow the shards. Each makes results with fixed names.
+
+To add one, give it a function and a row of STAGES here, and a rule in workflow/rules.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from leaveout.errors import InputError
+from leaveout.files import write_text
+from leaveout.fingerprints import content, fingerprint
+from leaveout.reporting.layout import FIGURE_FILES, TABLE_FILES, Layout, file_name
+from leaveout.reporting.stored import Results
+from leaveout.runner.provenance import makers, requirements, study_provenance, write_provenance
+from leaveout.study.analysis import analysis_of
+from leaveout.study.checks import write_checks
+from leaveout.study.collect import write_replicates
+from leaveout.study.effects import write_effects
+from leaveout.study.plan import Plan
+from leaveout.study.solve.solutions import write_solutions
+from leaveout.study.summary import write_audit, write_summary
+
+Files = Mapping[str, Path]
+"""A step's files, by kind."""
+
+
+@dataclass(frozen=True)
+class StageJob:
+    """The argument of a stage's function. Its paths are the rule's `input` and `output`."""
+
+    plan: Plan
+    name: str
+    """The name of the table or figure. Empty for a stage that runs once."""
+    inputs: Mapping[str, Files]
+    """The files of the steps that it needs, under keys such as "summarise" and "table.main"."""
+    outputs: Files
+    shards: Sequence[Path]
+    fingerprints: Mapping[str, str]
+    """The fingerprint of every step of the study, by the step's key."""
+    files: Mapping[str, Files]
+    """The output files of every step of the study, by the step's key."""
+    stored_provenance: Mapping[str, Any] | None = None
+    """The provenance of the stored replicates, if this run only renders them."""
+
+    @property
+    def results(self) -> Results:
+        return Results(self.inputs["collect"]["parquet"], self.inputs.get("summarise", {}).get("csv"))
+
+
+def _once(plan: Plan) -> list[str]:
+    return [""]
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    """The name of the stage, and of its Snakemake rule."""
+    function: Callable[[StageJob], None]
+    outputs: Mapping[str, object]
+    """The paths of its outputs within the study's folder, by kind."""
+    needs: tuple[str, ...] | None
+    """The stages whose results it reads; or None for all that come before it."""
+    fingerprint: Callable[[Plan, str], object]
+    """Returns whatever else its results depend on, given the plan and the name of the table or figure."""
+    names: Callable[[Plan], list[str]] = _once
+    """Returns the names of its steps, such as those of the tables. The stage runs once for each."""
+    imports: set[str] = field(default_factory=set)
+    """Slow modules, which a worker then loads once for all its jobs."""
+    calls_users_code: bool = True
+
+
+def collect(job: StageJob) -> None:
+    if not job.plan.is_decided:
+        raise InputError.at(job.plan.layout.state, None, "the counts of replicates are missing. Run the study again.")
+    plan = job.plan.latest()
+    design = {
+        "provenance": study_provenance(job.plan, job.fingerprints) | makers(plan.study),
+        "analysis": analysis_of(plan.study).record(),
+    }
+    # These would be read with the new replicates, if the run stopped here.
+    job.files["summarise"]["csv"].unlink(missing_ok=True)
+    job.files["report"]["analysis"].unlink(missing_ok=True)
+    write_replicates(plan, plan.counts(), job.shards, job.outputs["parquet"], design)
+
+
+def summarise(job: StageJob) -> None:
+    write_summary(job.plan.study, job.results, job.outputs["csv"])
+
+
+def solve(job: StageJob) -> None:
+    from leaveout.study.solve.solutions import write_solutions_table
+
+    results = job.results
+    write_solutions(job.plan.study, results, job.outputs["csv"])
+    write_solutions_table(job.plan.study, results, job.outputs)
+
+
+def audit(job: StageJob) -> None:
+    assert job.plan.published
+    write_audit(job.plan.study, job.plan.published, job.results, job.outputs["csv"])
+
+
+def effects(job: StageJob) -> None:
+    write_effects(job.plan.study, job.results, job.outputs["csv"])
+
+
+def checks(job: StageJob) -> None:
+    write_checks(job.plan.study, job.results, job.outputs["csv"])
+
+
+def table(job: StageJob) -> None:
+    from leaveout.study.tables import write_table
+
+    study = job.plan.study
+    with study.places.blame("tables", job.name):
+        write_table(study, job.results, job.name, job.outputs)
+
+
+def figure(job: StageJob) -> None:
+    from leaveout.study.figures import write_figure
+
+    study = job.plan.study
+    with study.places.blame("figures", job.name):
+        write_figure(study, job.results, job.name, job.outputs.values())
+
+
+def report(job: StageJob) -> None:
+    from leaveout.study.report import write_report
+    from leaveout.study.tables import write_values
+
+    study = job.plan.study
+    results = job.results
+    _remove_dropped(job)
+    provenance = dict(job.stored_provenance or {})
+    if not provenance:
+        provenance = study_provenance(job.plan, job.fingerprints) | results.costs | makers(study)
+        write_provenance(job.outputs["provenance"], provenance)
+        write_text(job.outputs["requirements"], requirements(study))
+    write_text(job.outputs["analysis"], json.dumps(analysis_of(study).record()) + "\n")
+    write_values(study, results, job.outputs["values"])
+    write_report(study, results, provenance, job.outputs["html"], job.inputs)
+
+
+def _remove_dropped(job: StageJob) -> None:
+    """Delete the outputs and records of steps that the study no longer has, since they would pass for current."""
+    layout = job.plan.layout
+    for record in list(layout.records.glob("*.json")):
+        stage, _, name = record.stem.partition(".")
+        if record.stem not in job.fingerprints and stage in STAGES:
+            for path in [*layout.files(STAGES[stage].outputs, name).values(), record]:
+                path.unlink(missing_ok=True)
+
+
+_FILES = Layout(Path())
+_SUMMARIES = ("collect", "summarise")
+_IN_ORDER = [
+    Stage(
+        "collect",
+        collect,
+        {"parquet": _FILES.replicates},
+        needs=(),
+        # The file records its design, with the constants and the rules that only the summaries use.
+        fingerprint=lambda plan, _: [plan.fingerprint, plan.study.spec.constants, plan.summary_settings],
+    ),
+    Stage(
+        "summarise",
+        summarise,
+        {"csv": _FILES.summary},
+        needs=("collect",),
+        fingerprint=lambda plan, _: [plan.study.summaries, plan.summary_settings],
+    ),
+    Stage(
+        "solve",
+        solve,
+        {"csv": _FILES.solutions, "tex": "solutions.tex", "md": "solutions.md"},
+        needs=_SUMMARIES,
+        fingerprint=lambda plan, _: plan.study.name,
+        names=lambda plan: [""] if plan.solve else [],
+    ),
+    Stage(
+        "audit",
+        audit,
+        {"csv": _FILES.audit},
+        needs=_SUMMARIES,
+        fingerprint=lambda plan, _: plan.published,
+        names=lambda plan: [""] if plan.published else [],
+    ),
+    Stage(
+        "effects",
+        effects,
+        {"csv": "effects.csv"},
+        needs=_SUMMARIES,
+        fingerprint=lambda plan, _: plan.study.spec.effects,
+        names=lambda plan: [""] if plan.study.spec.effects else [],
+    ),
+    Stage(
+        "checks",
+        checks,
+        {"csv": "checks.csv"},
+        needs=_SUMMARIES,
+        fingerprint=lambda plan, _: plan.study.text,
+        imports={"scipy.special"},
+    ),
+    Stage(
+        "table",
+        table,
+        TABLE_FILES,
+        needs=_SUMMARIES,
+        fingerprint=lambda plan, name: [plan.study.tables[name], plan.study.title, plan.study.name],
+        names=lambda plan: list(plan.study.tables),
+        imports={"leaveout.study.tables"},
+        calls_users_code=False,
+    ),
+    Stage(
+        "figure",
+        figure,
+        FIGURE_FILES,
+        needs=_SUMMARIES,
+        fingerprint=lambda plan, name: [plan.study.figures[name], plan.study.title],
+        names=lambda plan: list(plan.study.figures),
+        imports={"leaveout.study.figures"},
+        calls_users_code=False,
+    ),
+    Stage(
+        "report",
+        report,
+        {
+            "html": _FILES.report,
+            "provenance": _FILES.provenance,
+            "values": _FILES.values,
+            "requirements": "requirements.txt",
+            "analysis": _FILES.analysis,
+        },
+        needs=None,
+        fingerprint=lambda plan, _: [plan.study.text, plan.study.name],
+        calls_users_code=False,
+    ),
+]
+STAGES = {stage.name: stage for stage in _IN_ORDER}
+
+
+# Whether a study's results are current. Their content decides that, and never the times of their files.
+# Each step leaves a record beside its results: its fingerprint, the content of the files that it wrote, and the content
+# of those that it read. The records travel with the results, so git and `cp` cannot fool them. A record also marks the
+# step's files as leaveout's own. Without one, a file of that name is the user's.
+
+
+@dataclass(frozen=True)
+class Step:
+    """One run of a stage for one study, such as the drawing of one figure."""
+
+    stage: str
+    name: str
+    """The name of the table or figure. Empty for a stage that runs once."""
+    fingerprint: str
+    needs: tuple[Step, ...]
+    layout: Layout
+
+    @property
+    def key(self) -> str:
+        return f"{self.stage}.{file_name(self.name)}" if self.name else self.stage
+
+    @property
+    def record(self) -> Path:
+        return self.layout.records / f"{self.key}.json"
+
+
+def steps_of(plan: Plan) -> dict[str, Step]:
+    """Return a study's steps by key, in an order in which they can run."""
+    steps: list[Step] = []
+    for stage in STAGES.values():
+        needs = tuple(step for step in steps if stage.needs is None or step.stage in stage.needs)
+        for name in stage.names(plan):
+            parts = [stage.name, name, stage.fingerprint(plan, name), [step.fingerprint for step in needs]]
+            steps.append(Step(stage.name, name, fingerprint(parts), needs, plan.layout))
+    return {step.key: step for step in steps}
+
+
+def is_reserved(record: Path) -> bool:
+    return "wrote" in _stored(record)
+
+
+def reserve(record: Path) -> None:
+    """Mark a step's files as leaveout's before they are written, since the run may be killed in between."""
+    if not is_reserved(record):
+        write_text(record, json.dumps({"wrote": {}}) + "\n")
+
+
+def write_record(step: Step, files: Files) -> None:
+    write_text(step.record, json.dumps(_record(step, files), indent=2) + "\n")
+
+
+def _record(step: Step, files: Files) -> dict[str, Any]:
+    return {
+        "fingerprint": step.fingerprint,
+        "read": {needed.key: _stored(needed.record).get("wrote") for needed in step.needs},
+        "wrote": {kind: content(path) for kind, path in files.items()},
+    }
+
+
+def _stored(record: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(record.read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def stale_steps(steps: Iterable[Step], files_of: Callable[[Step], Files]) -> list[str]:
+    """Return the keys of the steps whose results are missing, changed or out of date, or that read such results."""
+    stale: list[str] = []
+    for step in steps:
+        if any(needed.key in stale for needed in step.needs) or not _is_as_recorded(step, files_of(step)):
+            stale.append(step.key)
+    return stale
+
+
+def _is_as_recorded(step: Step, files: Files) -> bool:
+    stored = _stored(step.record)
+    if stored.get("fingerprint") != step.fingerprint:
+        return False
+    return all(path.is_file() for path in files.values()) and stored == _record(step, files)

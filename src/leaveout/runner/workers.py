@@ -1,0 +1,226 @@
+"""Hand jobs from Snakemake's threads to worker processes, one for each job that is running.
+
+Python takes longer to import NumPy, PyArrow and SciPy than a small job takes to run. So a worker imports them
+once, and every job starts from that clean state in a few milliseconds. No job can affect the next.
+Where there are no forks there are no workers either, and each job is a new Python.
+"""
+
+import contextlib
+import gc
+import importlib
+import re
+import signal
+import sys
+import tempfile
+import threading
+import traceback
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from leaveout.errors import EditedDuringRun
+from leaveout.files import write_text
+from leaveout.fingerprints import all_code, build
+from leaveout.processes import CAN_FORK, Worker, WorkerEnded, how_it_ended, log_to, this_processor
+from leaveout.runner.failures import OUT_OF_MEMORY, JobFailed, as_failure, failure_file
+from leaveout.simulation.functions.opened_files import listen
+from leaveout.simulation.position import keep_position_in, last_position
+from leaveout.simulation.tasks import Shard
+from leaveout.startup import collect_garbage_as_usual, collect_garbage_rarely, has_job_environment
+
+_SAFE_TO_SHARE = frozenset({"numpy", "scipy", "pandas", "statsmodels", "sklearn"})
+"""Packages that start no threads when imported, and so may be imported before a fork. So may leaveout."""
+
+
+@dataclass(frozen=True)
+class Job:
+    function: Callable[..., None]
+    arguments: tuple[Any, ...]
+    log: Path
+    description: str
+    imports: set[str] = field(default_factory=set)
+    """The modules that the job is going to import."""
+    calls_users_code: bool = True
+    code: str = field(default_factory=all_code)
+    """The fingerprint of the leaveout that planned the job, with its NumPy and SciPy."""
+
+    @property
+    def shard(self) -> Shard | None:
+        """The shard that the job simulates, times or proves, if any."""
+        return next((argument for argument in self.arguments if isinstance(argument, Shard)), None)
+
+
+class Pool:
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._all: list[Worker] = []
+        self._idle: list[Worker] = []
+        self._is_interrupted = False
+        self._shared_modules: set[str] = set()
+        """The modules that jobs with a shard were seen to import. A worker imports them before its next such job."""
+        self.failures: dict[Path, list[JobFailed]] = {}
+        """The failures of each job that has not yet succeeded, one for each try, by the job's log."""
+
+    def fork_workers(self, count: int) -> None:
+        """Fork workers, which need not import leaveout again. Call this before the process has threads or locks.
+
+        Any other worker is a new Python.
+        """
+        if CAN_FORK and has_job_environment():
+            self._idle = [Worker(_run_in_fork) for _ in range(count)]
+            self._all = list(self._idle)
+
+    def run(self, job: Job) -> None:
+        """Run a job to its end. If it fails, leave the reason beside its log, and raise JobFailed."""
+        failure_file(job.log).unlink(missing_ok=True)
+        try:
+            self._run_once(job)
+        except JobFailed as failure:
+            if self._is_interrupted:
+                raise JobFailed("The run was interrupted.") from None
+            self.failures.setdefault(job.log, []).append(failure)
+            with contextlib.suppress(OSError):
+                write_text(failure_file(job.log), str(failure))
+            raise
+        self.failures.pop(job.log, None)
+
+    def try_each(self, jobs: list[Job], at_once: int) -> list[JobFailed | None]:
+        """Run jobs that are no part of the workflow, and return how each failed. They leave no log."""
+        threads = ThreadPoolExecutor(at_once)
+        try:
+            return list(threads.map(self._attempt, jobs))
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+
+    def _attempt(self, job: Job) -> JobFailed | None:
+        with tempfile.TemporaryDirectory(prefix="leaveout-") as folder:
+            try:
+                self._run_once(replace(job, log=Path(folder, "log")))
+            except JobFailed as failure:
+                return failure
+        return None
+
+    def _run_once(self, job: Job) -> None:
+        if job.shard:
+            job = replace(job, imports=job.imports | self._shared_modules)
+        with tempfile.TemporaryDirectory(prefix="leaveout-") as folder:
+            position = Path(folder, "position")
+            try:
+                imported = self._run_in_worker(job, position) if CAN_FORK else self._run_alone(job, position)
+            except MemoryError:
+                raise _death(job, position, OUT_OF_MEMORY) from None
+            except WorkerEnded as end:
+                cause = "as happens when code exits or crashes, or memory runs out"
+                raise _death(job, position, f"ended its process {how_it_ended(end.code)}, {cause}.") from None
+        if job.shard:
+            self._shared_modules |= imported
+
+    def _run_in_worker(self, job: Job, position: Path) -> set[str]:
+        with self._lock:
+            worker = self._idle.pop() if self._idle else self._start(_run_in_fork)
+        try:
+            return set(worker(job, position))
+        finally:
+            if worker.is_open:
+                self._idle.append(worker)
+
+    def _run_alone(self, job: Job, position: Path) -> set[str]:
+        with self._start(_run) as worker:
+            return set(worker(job, position))
+
+    def _start(self, function: Callable[[Job, Path], set[str]]) -> Worker:
+        with self._lock:
+            if self._is_interrupted:
+                raise JobFailed("The run was interrupted.")
+            worker = Worker(function, is_new=True)
+            self._all = [*(other for other in self._all if other.is_open), worker]
+        return worker
+
+    def stop(self) -> None:
+        """End the workers, and any jobs that they are running."""
+        with self._lock:
+            workers = self._all
+            self._all = []
+            self._idle = []
+        for worker in workers:  # all at once, so that the stubborn ones are waited for together
+            worker.terminate()
+        for worker in workers:
+            worker.close()
+
+    def interrupt(self) -> None:
+        """End the workers as `stop` does, and let no other job start."""
+        self._is_interrupted = True
+        self.stop()
+
+
+def _death(job: Job, position: Path, what: str) -> JobFailed:
+    """Return the failure of a job that could not say where it was. `what` follows the name of its work."""
+    sequel = f"Its output is in {job.log}. The same command goes on from the finished shards."
+    index, replicate = last_position(position)
+    if not (job.shard and replicate):
+        return JobFailed(f"The job of {job.description} {what} {sequel}")
+    part = job.shard.parts[index]
+    function = f"setup {part.scenario.setup}" if part.scenario.setup else "generator"
+    subject = part.method.subject if part.method else f"The {function}{part.scenario.of_scenario}"
+    advice = part.scenario.replay_advice(replicate, part.method)
+    return JobFailed(f"{subject}, on replicate {replicate}, {what} {sequel}\n\n{advice}")
+
+
+# In a worker
+
+
+def _run_in_fork(job: Job, position: Path) -> set[str]:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # so that it waits for its job's end, and lets R tidy up
+    collect_garbage_rarely()
+    _warm_up(job)
+    gc.freeze()  # so that the fork's collector does not touch, and thereby copy, every page
+    with Worker(partial(_run, job, position)) as fork:
+        return set(fork())
+
+
+def _warm_up(job: Job) -> None:
+    """Do once here what each fork would otherwise do again."""
+    all_code()
+    if job.shard:
+        this_processor()
+        job.shard.warm_up()
+    for module in sorted(job.imports):
+        _preload(module)
+        package = module.partition(".")[0]
+        if package not in sys.stdlib_module_names and package != "leaveout":
+            build(package)
+
+
+def _preload(module: str) -> None:
+    """Import a module if it is safe to share. The name may end in a function's, as `scipy.stats.norm` does."""
+    while module.partition(".")[0] in {"leaveout", *_SAFE_TO_SHARE} and module not in sys.modules:
+        with contextlib.suppress(Exception):  # the job will meet the error again, and report it
+            importlib.import_module(module)
+            return
+        module = module.rpartition(".")[0]
+
+
+def _run(job: Job, position: Path) -> set[str]:
+    """Do a job in this process. Return the packages and subpackages that it imported, of those safe to share."""
+    loaded_before = set(sys.modules)
+    if job.calls_users_code:  # both of these slow a figure down
+        listen()
+        collect_garbage_as_usual()
+    try:
+        job.log.parent.mkdir(parents=True, exist_ok=True)
+        job.log.write_bytes(b"")
+        log_to(job.log, job.log)
+        keep_position_in(position)
+        if all_code() != job.code:
+            raise EditedDuringRun.of("leaveout, NumPy or SciPy")
+        job.function(*job.arguments)
+        sys.stdout.flush()
+    except Exception as error:
+        with contextlib.suppress(OSError):
+            traceback.print_exc()
+        raise (MemoryError() if isinstance(error, MemoryError) else as_failure(error)) from None
+    public = filter(re.compile(r"\w+(\.[a-z]\w*)?").fullmatch, sys.modules.keys() - loaded_before)
+    return {module for module in public if module.partition(".")[0] in _SAFE_TO_SHARE}

@@ -1,0 +1,333 @@
+"""Importing users' Python files, and keeping what each sets for its process to its own functions."""
+
+import ast
+import importlib
+import io
+import os
+import random
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from dataclasses import dataclass, field
+from importlib.machinery import ModuleSpec, PathFinder
+from itertools import takewhile
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary, WeakSet
+
+import numpy as np
+
+from leaveout.fingerprints import code_or_content, content, fingerprint, syntax_tree
+from leaveout.processes import at_exit
+
+_STANDARD_LIBRARY = Path(io.__file__).parent
+SPARE_PREFIX = "_study_"
+"""The prefix of the module name for a file whose own name is taken."""
+
+ON_FORGETTING: list[Callable[[], None]] = []
+"""The functions that `forgetting` calls, to make other processes forget the users' files too."""
+
+
+class ProcessSettings(NamedTuple):
+    """What a user's code can set for its whole process, and which must hold for that code alone."""
+
+    folder: str
+    warning_filters: list[Any]
+    numpy_errors: Mapping[str, Any]
+
+    @classmethod
+    def now(cls) -> "ProcessSettings":
+        return cls(_folder(), list(warnings.filters), np.geterr())
+
+    def apply(self) -> None:
+        if self == (_folder(), warnings.filters, np.geterr()):
+            return
+        os.chdir(self.folder)
+        warnings.resetwarnings()
+        warnings.filters[:] = self.warning_filters  # type: ignore[index]
+        np.seterr(**self.numpy_errors)
+
+
+_settings_by_module: WeakKeyDictionary[ModuleType, ProcessSettings] = WeakKeyDictionary()
+_users_modules: WeakSet[ModuleType] = WeakSet()
+"""The files that have been loaded, and the users' other files that those imported."""
+
+
+def _folder() -> str:
+    try:
+        return os.getcwd()  # noqa: PTH109
+    except FileNotFoundError:  # a temporary one, since deleted
+        return os.sep
+
+
+def import_file(path: Path, study_folder: Path) -> ModuleType:
+    """Import a file as a module that can import its neighbours, and those of the study file."""
+    if module := loaded_module(path):
+        return module
+    # Python takes cached bytecode for current if the size and the second match, and would miss a quick edit.
+    sys.dont_write_bytecode = True
+    folders = dict.fromkeys([str(path.parent), str(study_folder)])
+    sys.path[:0] = [folder for folder in folders if folder not in sys.path]
+    importlib.invalidate_caches()
+    is_taken = path.stem in sys.modules or path.stem in sys.stdlib_module_names or "." in path.stem
+    module = ModuleType(_spare_name(path) if is_taken else path.stem)
+    module.__file__ = str(path)
+    if study_folder in path.parent.parents:
+        module.__package__ = ".".join(path.parent.relative_to(study_folder).parts)
+    sys.modules[module.__name__] = module
+    with loading(module):
+        exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
+    return module
+
+
+def loaded_module(path: Path) -> ModuleType | None:
+    """The module of a file, if it has been imported."""
+    # By name, since in a forked job a look at every module would copy much of the memory.
+    for name in [path.stem, _spare_name(path), *_dotted_names(path)]:
+        if getattr(sys.modules.get(name), "__dict__", {}).get("__file__") == str(path):
+            return sys.modules[name]
+    return None
+
+
+def _spare_name(path: Path) -> str:
+    return SPARE_PREFIX + path.stem.replace(".", "_")
+
+
+@contextmanager
+def loading(module: ModuleType) -> Iterator[None]:
+    """Load a module in the block: record the process settings that it leaves, and then restore the usual ones."""
+    # Every job loads the file anew, and what it draws as it loads must be the same in all.
+    np.random.seed(0)  # noqa: NPY002
+    random.seed(0)
+    usual_settings = ProcessSettings.now()
+    loaded_before = set(sys.modules)
+    try:
+        warnings.simplefilter("always", append=True)  # so that each warning can be counted
+        yield
+        _settings_by_module[module] = ProcessSettings.now()
+    finally:
+        usual_settings.apply()
+    imported = [sys.modules[name] for name in sys.modules.keys() - loaded_before if not name.startswith("leaveout.")]
+    _users_modules.update([module, *(other for other in imported if _is_users(other))])
+
+
+def _is_users(module: ModuleType) -> bool:
+    location = _location(module)
+    return isinstance(module, ModuleType) and bool(location) and not is_installed(location)
+
+
+def _files_in(modules: Iterable[ModuleType]) -> list[io.IOBase]:
+    """Return the files that some modules hold in top-level variables, each before any that it may wrap."""
+    values = [value for module in modules for value in reversed(getattr(module, "__dict__", {}).values())]
+    return [value for value in values if issubclass(type(value), io.IOBase)]  # isinstance would wake a lazy value
+
+
+def flush_open_files() -> None:
+    """Write out what users' functions have written to the files that they keep open."""
+    for file in _files_in(_users_modules):
+        with suppress(Exception):
+            file.flush()
+
+
+def _close_files_in(modules: Iterable[ModuleType]) -> None:
+    for file in _files_in(modules):
+        with suppress(Exception):
+            if file.fileno() > 2:
+                file.close()
+
+
+at_exit(lambda: _close_files_in(_users_modules))  # a fork exits without Python's own tidying
+
+
+def settings_of(module: ModuleType) -> ProcessSettings:
+    """Return the process settings that a module had once it was loaded, or else the present ones."""
+    return _settings_by_module.get(module) or ProcessSettings.now()
+
+
+def _dotted_names(path: Path) -> list[str]:
+    """Return the module names under which another file may have imported a file."""
+    module = path.parent if path.stem == "__init__" else path.with_suffix("")
+    parts = module.parts[1:]
+    return [".".join(parts[start:]) for start in range(len(parts))]
+
+
+def use_compiled_cache(folder: Path) -> None:
+    """Have numba keep its compiled code in this folder from now on.
+
+    numba notices an edit only in a function's own file, and would run the old code of a helper in another.
+    """
+    os.environ["NUMBA_CACHE_DIR"] = str(folder)
+    if "numba" in sys.modules:
+        sys.modules["numba"].config.reload_config()
+
+
+def users_folders() -> tuple[str, ...]:
+    """Return the folders on the import path that hold no installed packages."""
+    return tuple(folder for folder in dict.fromkeys(sys.path) if folder and not is_installed(folder))
+
+
+def is_installed(location: str) -> bool:
+    path = Path(location)
+    return bool({"site-packages", "dist-packages"} & set(path.parts)) or path.is_relative_to(_STANDARD_LIBRARY)
+
+
+@contextmanager
+def isolated() -> Iterator[None]:
+    """As `forgetting`, and without what the block prints."""
+    with forgetting(), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        yield
+
+
+@contextmanager
+def forgetting() -> Iterator[None]:
+    """Forget the users' modules that the block imports, so that the next block loads them anew, as a job does."""
+    search = list(sys.path)
+    loaded = dict(sys.modules)
+    try:
+        yield
+    finally:
+        for forget in ON_FORGETTING:
+            forget()
+        added_folders = [folder for folder in sys.path if folder not in search]
+        new_modules = {name: module for name, module in sys.modules.items() if loaded.get(name) is not module}
+        locations = {name: _location(module) for name, module in new_modules.items()}
+        sys.path[:] = search
+        for name, location in locations.items():
+            is_users = name.startswith(SPARE_PREFIX) or any(map(Path(location).is_relative_to, added_folders))
+            if is_users and not is_installed(location) and not name.startswith("leaveout."):
+                _close_files_in([sys.modules.pop(name)])
+
+
+def _location(module: ModuleType) -> str:
+    """Return a module's file, or a package's folder. It reads `__dict__`, since getattr would load a lazy module."""
+    attributes = getattr(module, "__dict__", {})
+    return str(attributes.get("__file__") or next(iter(attributes.get("__path__", [])), ""))
+
+
+# The user's own Python files: which of them an import runs, and what they do beside defining names.
+
+_DEFINITIONS = ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef | ast.Import | ast.ImportFrom | ast.Pass
+
+
+@dataclass
+class Sources:
+    """Some of the user's files, with all that they import. `folders` are those on the path that hold such files."""
+
+    folders: Sequence[str]
+    contents: dict[Path, str] = field(default_factory=dict)
+    """The hash of each file, as it was read."""
+    whole: set[Path] = field(default_factory=set)
+    """The files in which every statement counts. In the others only the `actions` do."""
+    modules: dict[str, Path] = field(default_factory=dict)
+    """The user's modules, by their top-level names."""
+    imports: dict[Path, set[str]] = field(default_factory=dict)
+    """The installed modules that each file imports."""
+
+    def add(self, path: Path, *, is_whole: bool = False) -> None:
+        if path in (self.whole if is_whole else self.contents):
+            return
+        self.contents.setdefault(path, content(path))  # first, so that an edit from now on shows
+        if is_whole or path.suffix != ".py":
+            self.whole.add(path)
+        if path.suffix == ".py":
+            tree = ast.Module(_statements(path), [])
+            self.imports[path] = self.add_imports(tree, path, is_whole=is_whole)
+
+    def add_imports(self, code: ast.AST, path: Path, *, is_whole: bool) -> set[str]:
+        """Add the user's files that some code in `path` imports. Return the installed modules that it imports."""
+        installed = set()
+        for module, level in imported_names(code):
+            if level:
+                package = path.parents[level - 1]
+                parents = takewhile(Path.is_file, (folder / "__init__.py" for folder in [package, *package.parents]))
+                files = [*local_files(module, [str(package)]), *parents]
+            elif files := list(local_files(module, self.folders)):
+                self.modules[module.partition(".")[0]] = files[0]
+            else:
+                installed.add(module)
+            for file in files:
+                self.add(file, is_whole=is_whole)
+        return installed
+
+    def fingerprint(self) -> str:
+        """Return the fingerprint of the statements that count, as the files now have them."""
+        counted = [code_or_content(path) for path in self.whole]
+        counted += [fingerprint(list(map(ast.dump, found))) for found in map(actions, self.imports) if found]
+        return fingerprint(sorted(counted))
+
+    def are_untouched(self) -> bool:
+        return all(path.is_file() and content(path) == planned for path, planned in self.contents.items())
+
+
+def actions(path: Path) -> list[ast.stmt]:
+    """The top-level statements of a file that are no definitions, imports or assignments to plain names."""
+    return [statement for statement in _statements(path) if not _only_gives_names(statement)]
+
+
+def _only_gives_names(statement: ast.stmt) -> bool:
+    match statement:
+        case ast.Assign(targets):
+            parts = [part for target in targets for part in ast.walk(target)]
+            return not any(isinstance(part, ast.Attribute | ast.Subscript) for part in parts)
+        case ast.AnnAssign(ast.Name()):
+            return True
+    return isinstance(statement, _DEFINITIONS)
+
+
+def _statements(path: Path) -> list[ast.stmt]:
+    """The top-level statements that an import runs, without docstrings."""
+    statements: list[ast.stmt] = []
+    for statement in syntax_tree(path.read_bytes(), str(path)).body:
+        match statement:
+            case ast.If(test, _, otherwise) if ast.unparse(test) == "__name__ == '__main__'":
+                statements += otherwise
+            case _:
+                statements.append(statement)
+    return statements
+
+
+def imported_names(code: ast.AST) -> Iterator[tuple[str, int]]:
+    """Each module that the code might import, with the number of dots before its name.
+
+    >>> list(imported_names(ast.parse("import a.b; from ..c import d")))
+    [('a.b', 0), ('c.d', 2)]
+    """
+    for node in ast.walk(code):
+        if isinstance(node, ast.Import):
+            yield from ((alias.name, 0) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            prefix = f"{node.module}." if node.module else ""
+            yield from ((prefix + alias.name, node.level) for alias in node.names)
+
+
+def local_files(module: str, folders: Sequence[str]) -> Iterator[Path]:
+    """The files that importing the module runs, unless it is an installed package's."""
+    if module.partition(".")[0] == "leaveout":
+        return
+    for depth, part in enumerate(module.split(".")):
+        if part == "*" and depth:  # `__all__` may name any of a package's modules
+            yield from sorted(file for folder in folders for file in Path(folder).rglob("*.py"))
+            return
+        spec = PathFinder.find_spec(part, folders)
+        if spec:
+            folders = [str(Path(folder, part)) for folder in folders if Path(folder, part).is_dir()]
+        else:
+            spec = None if depth else _editable(part)
+            if not spec:
+                return
+            folders = list(spec.submodule_search_locations or [])
+        if spec.origin:
+            yield Path(spec.origin)
+
+
+def _editable(name: str) -> ModuleSpec | None:
+    """`pip install -e` may leave a package off the path, and add a finder for it."""
+    if name in sys.stdlib_module_names:
+        return None
+    for finder in sys.meta_path:
+        spec = None if finder is PathFinder else finder.find_spec(name, None)
+        if spec and spec.has_location and not is_installed(str(spec.origin)):
+            return spec
+    return None

@@ -1,0 +1,231 @@
+"""Users' functions that handle many replicates at once, along the first axis of each array.
+
+Each call covers one whole block of replicates, wherever a shard or the study ends. So neither changes a number.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from leaveout.errors import InputError
+from leaveout.simulation.estimate import UserProcedure
+from leaveout.simulation.estimates import ByStatistic, Estimates, Values, joined
+from leaveout.simulation.functions.protocol import (
+    Caller,
+    Failure,
+    Request,
+    WarningCounts,
+    as_column,
+    by_statistic,
+    in_python,
+)
+from leaveout.simulation.generate import BLOCK, MOST_NUMBERS, UserGenerator
+from leaveout.simulation.samples import Form, SampleBuffer, Samples, Stack
+from leaveout.simulation.seeds import Streams
+from leaveout.simulation.tasks import Estimate, GenerateTask
+
+
+class BadBatch(InputError):
+    """A batch of the wrong form. That is a bug, and no failure of some replicates."""
+
+
+def _blocks(replicates: range) -> Iterator[tuple[range, range]]:
+    """Yield each block that holds some of the replicates, with their positions in it.
+
+    >>> list(_blocks(range(91, 121)))
+    [(range(1, 101), range(90, 100)), (range(101, 201), range(0, 20))]
+    """
+    for first in range((replicates.start - 1) // BLOCK * BLOCK + 1, replicates.stop, BLOCK):
+        yield range(first, first + BLOCK), range(max(replicates.start - first, 0), min(replicates.stop - first, BLOCK))
+
+
+# Generators
+
+
+@dataclass(frozen=True)
+class BatchGenerator(UserGenerator):
+    """A user's generator that draws a block of replicates in each call. It takes the argument `size`."""
+
+    @property
+    def block(self) -> int:
+        return BLOCK
+
+    def samples(self, replicates: range, streams: Streams, warning_counts: WarningCounts) -> Iterator[Samples]:
+        blocks = list(_blocks(replicates))
+        batches = self.call.caller(streams, warning_counts).values(Request(block.start) for block, _ in blocks)
+        waiting: list[Stack] = []  # joined before they are stored, since each piece has a cost
+        for (block, wanted), batch in zip(blocks, batches, strict=True):
+            piece = self._piece(in_python(batch), block, wanted)
+            if waiting and not _can_join(waiting, piece):
+                yield _joined_stacks(waiting)
+                waiting = []
+            if isinstance(piece, Stack):
+                waiting.append(piece)
+            else:
+                yield piece
+        if waiting:
+            yield _joined_stacks(waiting)
+
+    def _piece(self, batch: Any, block: range, wanted: range) -> Samples:
+        buffer = SampleBuffer(block[wanted.start])
+        if isinstance(batch, Failure):
+            for _ in wanted:
+                buffer.add(batch)
+            return buffer.samples()
+        is_mapping = isinstance(batch, Mapping)
+        is_tuple = isinstance(batch, tuple | list)
+        parts = batch if is_tuple else [batch]
+        if is_mapping:
+            parts = batch.values()
+        arrays = [np.ascontiguousarray(self._checked(part)[wanted.start : wanted.stop]) for part in parts]
+        if not is_mapping and Form.of(tuple(arrays)):
+            return Stack.of(block[wanted.start], arrays, is_tuple=is_tuple)
+        for rows in zip(*arrays, strict=True):
+            if is_mapping:
+                buffer.add(dict(zip(batch, rows, strict=True)))
+            else:
+                buffer.add(rows if is_tuple else rows[0])
+        return buffer.samples()
+
+    def _checked(self, part: Any) -> Values:
+        if type(part) is np.ndarray and part.shape[:1] == (BLOCK,):
+            return part
+        description = f"an array of shape {part.shape}" if type(part) is np.ndarray else f"a {type(part).__name__}"
+        raise BadBatch(
+            f"{self.call.function} returned {description} for size={BLOCK}. With `batch: true`, return an array, or a "
+            "tuple or dict of arrays, with `size` replicates along the first axis of each."
+        )
+
+
+def _can_join(stacks: list[Stack], piece: Samples) -> bool:
+    has_room = len(stacks) * BLOCK * stacks[0].values.shape[1] < MOST_NUMBERS // 4
+    return has_room and isinstance(piece, Stack) and piece.form == stacks[0].form
+
+
+def _joined_stacks(stacks: list[Stack]) -> Stack:
+    return Stack(stacks[0].first, stacks[0].form, np.concatenate([stack.values for stack in stacks]))
+
+
+# Methods
+
+
+@dataclass(frozen=True, kw_only=True)
+class BatchProcedure(UserProcedure):
+    scenario: GenerateTask = field(compare=False)
+    """The generator's task, which makes the samples of a block that lie outside the shard."""
+
+    @property
+    def block(self) -> int:
+        return BLOCK
+
+    def start(self, streams: Streams, warning_counts: WarningCounts) -> Estimate:
+        return partial(self._estimate_blocks, self.call.caller(streams, warning_counts), {})
+
+    def _estimate_blocks(
+        self, caller: Caller, last_block: dict[range, ByStatistic], samples: Samples, positions: range
+    ) -> ByStatistic:
+        """Compute the whole blocks that cover some positions, and return the results at those positions.
+
+        `last_block` caches the latest block, since the next replicates that are asked for may lie in it too.
+        """
+        runs = []
+        for block, wanted in _blocks(range(samples.first + positions.start, samples.first + positions.stop)):
+            if block not in last_block:
+                last_block.clear()
+                last_block[block] = self._estimate_block(caller, samples, block)
+            runs.append({key: part.cut(wanted.start, wanted.stop) for key, part in last_block[block].items()})
+        results = joined(runs)
+        return {part: Estimates(len(positions)) for part in self.parts} | results
+
+    def _estimate_block(self, caller: Caller, samples: Samples, block: range) -> ByStatistic:
+        pieces = [samples]
+        if block.start < samples.first or block.stop > samples.first + samples.count:
+            with WarningCounts().counting():  # the generator's own job has counted them
+                pieces = list(self.scenario.samples(block.start, block.stop - 1, WarningCounts()))
+        usable = [
+            replicate - block.start
+            for piece in pieces
+            for replicate in range(max(piece.first, block.start), min(piece.first + piece.count, block.stop))
+            if replicate - piece.first not in piece.errors
+        ]
+        results = {part: Estimates(BLOCK) for part in self.parts}
+        if not usable:
+            return results
+        for statistic in self.statistics or [""]:
+            outcome = self._call(caller, pieces, block, usable, statistic)
+            if not isinstance(outcome, Failure):
+                self.store(results, usable, statistic, outcome, caller.seconds)
+                continue
+            for position in usable:  # only those that raise alone fail
+                outcome = self._call(caller, pieces, block, [position], statistic)
+                self.store(results, [position], statistic, outcome, caller.seconds)
+        return results
+
+    def _call(self, caller: Caller, pieces: list[Samples], block: range, positions: list[int], statistic: str) -> Any:
+        data = self._batch(pieces, [block[position] for position in positions])
+        read = partial(self.by_given, partial(self._columns, len(positions)))
+        (outcome,) = caller.results([Request(block[positions[0]], data, statistic)], read)
+        if isinstance(outcome, Failure) and isinstance(outcome.error, BadBatch):
+            raise outcome.error
+        return outcome
+
+    def _batch(self, pieces: list[Samples], replicates: list[int]) -> Any:
+        if len(pieces) == 1 and isinstance(pieces[0], Stack):  # it has no failures, so the replicates are a run
+            return pieces[0].batch(replicates[0] - pieces[0].first, replicates[-1] + 1 - pieces[0].first)
+        return self._stacked(
+            [
+                in_python(piece.sample(replicate - piece.first))
+                for piece in pieces
+                for replicate in replicates
+                if 0 <= replicate - piece.first < piece.count
+            ]
+        )
+
+    def _stacked(self, samples: list[Any]) -> Any:
+        """Stack samples along a new first axis. Tables become a dict of stacked columns."""
+        first = samples[0]
+        try:
+            if isinstance(first, Mapping) or hasattr(first, "columns"):
+                return {name: np.stack([np.asarray(sample[name]) for sample in samples]) for name in first}
+            if isinstance(first, tuple):
+                return tuple(np.stack(same_part) for same_part in zip(*samples, strict=True))
+            return np.stack(samples)
+        except (KeyError, TypeError, ValueError):
+            raise BadBatch(
+                f"{self.call.function} has `batch: true`, so the samples of a scenario must be arrays of one shape, "
+                "or tuples, dicts or tables of those. These differ. Take `batch` away."
+            ) from None
+
+    def _columns(self, size: int, value: Any) -> dict[str, dict[str, Values]]:
+        """Return a batch's columns by statistic, with a value for each replicate. A matrix gives statistics 1, 2, …."""
+        nested = {
+            statistic: {name: self._column(size, name, values) for name, values in columns.items()}
+            for statistic, columns in by_statistic(value).items()
+        }
+        widths = {column.shape[1] for columns in nested.values() for column in columns.values() if column.ndim == 2}
+        if not widths:
+            return nested
+        if list(nested) != [""] or len(widths) > 1:
+            raise BadBatch(f"{self.call.function} returned matrices of several widths, or under statistics' names.")
+        return {
+            str(index + 1): {
+                name: column[:, index] if column.ndim == 2 else column for name, column in nested[""].items()
+            }
+            for index in range(widths.pop())
+        }
+
+    def _column(self, size: int, name: str, values: Any) -> Values:
+        column = as_column(name, values)
+        # Any other single number is more likely a forgotten `axis`.
+        if column.ndim == 0 and (size == 1 or name == "df"):
+            return np.full(size, column)
+        if column.ndim in (1, 2) and len(column) == size:
+            return column
+        description = "one value" if column.ndim == 0 else f"an array of shape {column.shape}"
+        raise BadBatch(
+            f"{self.call.function} returned {description} as {name!r}, for a batch of {size} replicates. "
+            "With `batch: true`, return an array with a value for each replicate, as from data.mean(axis=1)."
+        )

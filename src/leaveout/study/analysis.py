@@ -1,0 +1,76 @@
+"""The rules by which a study's replicates are summarised."""
+
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+
+from leaveout.reporting.cell_summariser import StudySummariser
+from leaveout.reporting.stored import Results
+from leaveout.reporting.summaries.summariser import Analysis
+from leaveout.simulation.seeds import Streams
+from leaveout.study.pairing import all_partners, fallbacks
+from leaveout.study.resolve import builtin_generator
+from leaveout.study.scenarios import Scenario
+from leaveout.study.study import LoadedStudy
+
+
+def summariser_of(study: LoadedStudy, results: Results) -> StudySummariser:
+    """Return what summarises some results by a study's rules."""
+    return StudySummariser(results, analysis_of(study))
+
+
+def analysis_of(study: LoadedStudy) -> Analysis:
+    """Return the analysis that a study asks for."""
+    names = {name for summary in study.summaries for name in summary.names}
+    constants = []
+    for scenario in study.scenarios:
+        constants.append({name: value for name, value in study.known(scenario).items() if name in names})
+    common = study.spec.common_random_numbers
+    fallback_of = fallbacks(study)
+    return Analysis(
+        summaries=study.summaries,
+        constants=constants,
+        null_values=[_null_values(study, scenario) for scenario in study.scenarios],
+        options=[method.known for method in study.methods],
+        partners=[all_partners(study, method) for method in study.methods],
+        fallbacks=[fallback_of.get(method) for method in range(len(study.methods))],
+        has_common_failures=study.spec.failures == "common",
+        streams=_numbered(_stream(study, scenario, common) for scenario in study.scenarios),
+        layouts=_numbered(_layout(study, scenario) for scenario in study.scenarios),
+    )
+
+
+def _null_values(study: LoadedStudy, scenario: Scenario) -> dict[str, float]:
+    return {statistic or "": value for statistic, value in study.null_values(scenario).items()}
+
+
+def _numbered(keys: Iterable[Hashable]) -> list[int]:
+    numbers: dict[Hashable, int] = {}
+    return [numbers.setdefault(key, len(numbers)) for key in keys]
+
+
+def _stream(study: LoadedStudy, scenario: Scenario, without: list[str]) -> Hashable:
+    """Return a key for the scenario's random streams, ignoring the factors in `without`.
+
+    It goes by values, so two labels for one value have the same streams.
+    """
+    factors = {name: value for name, value in scenario.values.items() if name not in without}
+    return np.asarray(Streams(study.spec.seed, factors).seed(0).entropy).tobytes()
+
+
+def _layout(study: LoadedStudy, scenario: Scenario) -> Hashable:
+    """Return a key that is equal for scenarios whose shared random numbers each go to the same replicate.
+
+    That may fail where many replicates come from one stream. With n = 10, the second replicate gets the draws 11 to 20,
+    which go to the first one with n = 20.
+    """
+    if not study.spec.common_random_numbers:
+        return None
+    methods = [method.use for method in study.methods if method.is_batch]
+    has_random_batches = any(not isinstance(use, str) and "rng" in use.parameters for use in methods)
+    if has_random_batches or (study.spec.generate and study.spec.generate.batch):
+        return _stream(study, scenario, [])
+    if study.generator:
+        return None
+    generator = builtin_generator(study, scenario)
+    return *generator.sizes, *((population.name, population.shapes) for population in generator.populations)

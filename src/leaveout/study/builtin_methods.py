@@ -1,0 +1,366 @@
+"""A study's built-in methods: the jackknife, the bootstrap and the equality test. A class's fields are its options."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from types import NoneType
+from typing import Any, ClassVar, get_args
+
+from leaveout.errors import ArgumentError, require_choice, suggest
+from leaveout.formula.parse import WrittenCall, number, parse_call
+from leaveout.resampling.binding import Sampling
+from leaveout.resampling.bootstrap_intervals import INTERVALS
+from leaveout.resampling.equality import GroupJackknife
+from leaveout.resampling.methods import BASICS, DEFAULT_BOOTSTRAP_INTERVAL, BootstrapMethod, JackknifeMethod, Method
+from leaveout.resampling.schemes import Clusters, DeleteD, MovingBlocks, Scheme, Threshold
+from leaveout.resampling.surveys import Strata
+
+
+@dataclass(frozen=True)
+class ClustersBy:
+    """The option for clusters whose labels are in some columns of each replicate's data."""
+
+    columns: tuple[str, ...]
+    nested: bool = False
+
+    def scheme(self) -> Scheme:
+        return Clusters(_as_labels(self.columns), nested=self.nested)
+
+
+@dataclass(frozen=True)
+class StrataBy:
+    """The option for strata whose labels are in columns of each replicate's data. `fpc` is a column or a number."""
+
+    columns: tuple[str, ...]
+    clusters: tuple[str, ...] = ()
+    fpc: str | float | None = None
+    nested: bool = False
+
+    def scheme(self) -> Scheme:
+        clusters = _as_labels(self.clusters) if self.clusters else None
+        return Strata(_as_labels(self.columns), clusters, self.fpc, nested=self.nested)
+
+
+def _as_labels(columns: tuple[str, ...]) -> str | list[str]:
+    return columns[0] if len(columns) == 1 else list(columns)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Builtin(ABC):
+    nan_policy: str = "raise"
+
+    compares_groups: ClassVar[bool] = False
+    """Whether each sample of the data is a group with its own statistic."""
+
+    def __post_init__(self) -> None:
+        require_choice("nan_policy", self.nan_policy, ["raise", "omit"])
+        self.method(0.95)  # which checks its own options
+
+    @abstractmethod
+    def method(self, level: float) -> Method[Any]:
+        """The library's method, with these options."""
+
+    @property
+    @abstractmethod
+    def columns(self) -> list[str]: ...
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """A phrase for reports, which says what the method does where its options leave a choice open."""
+
+    def column_for(self, name: str) -> str:
+        """What the library calls one of the `columns`."""
+        return name
+
+    @property
+    def spare_rows(self) -> int:
+        """The most rows that are left out at once."""
+        return 1
+
+    @property
+    def needs_one_sample(self) -> bool:
+        return bool(self.method(0.95).extras)
+
+    @property
+    def needs_columns(self) -> bool:
+        """Whether its scheme or its weights are in columns of the data."""
+        return False
+
+    @property
+    def takes_all_statistics(self) -> bool:
+        """Whether all the statistics can be computed together, on data that are plain arrays."""
+        return not self.needs_columns
+
+    @property
+    def sampling(self) -> Sampling:
+        """How the rows were sampled. A tuple's samples are independent, even where they happen to correlate."""
+        return Sampling(paired=False)
+
+    def draws_for(self, n: float) -> float:
+        """How many rows it is sure to draw for a data set of n rows."""
+        return 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resampler(Builtin):
+    scheme: Scheme | ClustersBy | StrataBy | None = None
+    weights: str | None = None
+    pvalue: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        is_plain = self.scheme is None or (isinstance(self.scheme, Scheme) and self.scheme.is_delete_one())
+        if self.needs_one_sample and not is_plain:
+            raise ArgumentError("scheme cannot be combined with se_of_se or the second order.", "scheme")
+        if self.weights is None:
+            return
+        if not isinstance(self.weights, str):
+            raise ArgumentError(f"weights must be the name of a column, not {self.weights!r}.", "weights")
+        if self.needs_one_sample:
+            raise ArgumentError("weights cannot be combined with se_of_se or the second order.", "weights")
+        if isinstance(self.scheme, Scheme):
+            name = type(self.scheme).__name__
+            raise ArgumentError(f"weights cannot be used with {name}, which does not rescale the rows.", "weights")
+
+    @property
+    def needs_columns(self) -> bool:
+        return self.weights is not None or isinstance(self.scheme, ClustersBy | StrataBy)
+
+    @property
+    def sampling(self) -> Sampling:
+        scheme = self.scheme.scheme() if isinstance(self.scheme, ClustersBy | StrataBy) else self.scheme
+        return Sampling(scheme, self.weights, paired=False)
+
+    @property
+    def spare_rows(self) -> int:
+        match self.scheme:
+            case DeleteD(width) | MovingBlocks(width):
+                return width
+        return 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class BuiltinJackknife(Resampler):
+    dist: str = "t"
+    center: str | None = None
+    transform: str | None = None
+    df: float | None = None
+    se_of_se: bool = False
+    second_order: bool = False
+    second_order_quenouille: bool = False
+
+    @property
+    def _extras(self) -> tuple[str, ...]:
+        return tuple(name for name in ("se_of_se", "second_order", "second_order_quenouille") if getattr(self, name))
+
+    def method(self, level: float) -> JackknifeMethod:
+        options: dict[str, Any] = {name: getattr(self, name) for name in ("dist", "center", "transform", "df")}
+        return JackknifeMethod(level=level, extras=self._extras, **options)
+
+    @property
+    def columns(self) -> list[str]:
+        columns = [*BASICS, "low", "high", *self._extras]
+        return [*columns, "pvalue"] if self.pvalue else columns
+
+    @property
+    def description(self) -> str:
+        if isinstance(self.scheme, Scheme) and self.scheme.is_textbook:
+            return f"the textbook's jackknife and {self.dist} interval"
+        if self.method(0.95).asks_for_textbook:
+            return f"the textbook's {self.dist} interval"
+        if isinstance(self.scheme, DeleteD):
+            return "a t interval round the estimate"
+        return "a t interval, by Woodruff's method for a quantile and by Hansen's for a coefficient"
+
+    @property
+    def needs_one_sample(self) -> bool:
+        return super().needs_one_sample or self.center == "second_order"
+
+    @property
+    def spare_rows(self) -> int:
+        return 2 if self.needs_one_sample else super().spare_rows
+
+
+@dataclass(frozen=True, kw_only=True)
+class BuiltinBootstrap(Resampler):
+    n_resamples: int = 9999
+    interval: str | None = DEFAULT_BOOTSTRAP_INTERVAL
+    on_error: str = "raise"
+    se_of_se: bool | str = False
+    """Whether to give `se_of_se`: true, false, or "jab" for Efron's jackknife-after-bootstrap."""
+    direct: bool = False
+
+    def __post_init__(self) -> None:
+        if self.se_of_se != "jab" and not isinstance(self.se_of_se, bool):
+            raise ArgumentError(f"se_of_se must be true, false or jab, not {self.se_of_se!r}.", "se_of_se")
+        super().__post_init__()
+        object.__setattr__(self, "n_resamples", self.method(0.95).n_resamples)
+        if isinstance(self.scheme, DeleteD):
+            raise ArgumentError(
+                "scheme DeleteD is for the jackknife. Use MovingBlocks, Clusters, Strata or Threshold.", "scheme"
+            )
+        if self.pvalue and not self.interval:
+            raise ArgumentError("pvalue is that of an interval. Leave out `interval: none`.", "pvalue")
+        has_fpc = isinstance(self.scheme, StrataBy) and self.scheme.fpc is not None
+        if self.interval == "studentized" and (self.weights or has_fpc):
+            raise ArgumentError("interval cannot be studentized with weights or fpc. Use expanded_bca.", "interval")
+        if self.direct and (self.weights or not isinstance(self.scheme, ClustersBy | None)):
+            raise ArgumentError("direct cannot be combined with weights, strata, blocks or chunks.", "direct")
+
+    def method(self, level: float) -> BootstrapMethod:
+        return BootstrapMethod(
+            level=level,
+            extras=(self.column_for("se_of_se"), "se_of_se_corrected") if self.se_of_se else (),
+            n_resamples=self.n_resamples,
+            interval=self.interval,
+            on_error=self.on_error,
+            direct="if possible" if self.direct else "never",  # to fail the others would bias the summaries
+        )
+
+    @property
+    def columns(self) -> list[str]:
+        columns = list(BASICS)
+        if self.interval:
+            columns += ["low", "high"]
+        if self.se_of_se:
+            columns += ["se_of_se", "se_of_se_corrected"]
+        return [*columns, "pvalue"] if self.pvalue else columns
+
+    def column_for(self, name: str) -> str:
+        return "se_of_se_jab" if name == "se_of_se" and self.se_of_se == "jab" else name
+
+    @property
+    def description(self) -> str:
+        return f"the {INTERVALS[self.interval].name}" if self.interval else "no interval of its own"
+
+    @property
+    def spare_rows(self) -> int:
+        if self.se_of_se is True:
+            return 2
+        return super().spare_rows if self.scheme or self.interval in ("bca", "studentized") else 0
+
+    @property
+    def takes_all_statistics(self) -> bool:
+        """Whether all the statistics can be computed together. Direct draws cannot, as they depend on the statistic."""
+        return super().takes_all_statistics and not self.direct
+
+    def draws_for(self, n: float) -> float:
+        return 0 if self.direct or self.scheme or self.weights else n * self.n_resamples
+
+
+@dataclass(frozen=True, kw_only=True)
+class BuiltinEquality(Builtin):
+    center: str = "estimate"
+    pooled: bool | None = None
+
+    compares_groups: ClassVar[bool] = True
+
+    def method(self, level: float) -> GroupJackknife:
+        return GroupJackknife(level=level, center=self.center, pooled=self.pooled)
+
+    @property
+    def columns(self) -> list[str]:
+        return ["f", "pvalue"]
+
+    @property
+    def description(self) -> str:
+        if self.pooled is None:
+            return "Welch's F test for a mean, and otherwise the form with the larger p-value"
+        return "the pooled F test" if self.pooled else "Welch's F test"
+
+
+BUILTINS: dict[str, type[Builtin]] = {
+    "jackknife": BuiltinJackknife,
+    "bootstrap": BuiltinBootstrap,
+    "equality_test": BuiltinEquality,
+}
+
+
+# A built-in method's options as a study file writes them, where a number may be a formula of the factors.
+
+_SCHEMES = {
+    "DeleteD": (DeleteD, "DeleteD(d) or DeleteD(d, n_subsets=1000)"),
+    "MovingBlocks": (MovingBlocks, "MovingBlocks(length) or MovingBlocks(length, circular=False)"),
+    "Threshold": (Threshold, "Threshold(cycles)"),
+}
+
+
+def option_names(use: str) -> list[str]:
+    return [field.name for field in fields(BUILTINS[use])]
+
+
+def configure(use: str, options: Mapping[str, Any], known: Mapping[str, float]) -> Builtin:
+    """The method for one scenario. An ArgumentError names the option at fault."""
+    types = {field.name: field.type for field in fields(BUILTINS[use])}
+    values = dict(options)
+    for name, value in options.items():
+        if name not in types:
+            cure = suggest(name, [*types, "statistics", "vary"])
+            raise ArgumentError(f"{name} is no option of {use}. {cure}", name)
+        if types[name] is bool and not isinstance(value, bool):
+            raise ArgumentError(f"{name} must be true or false, not {value!r}.", name)
+        try:
+            if value == "none" and NoneType in get_args(types[name]):
+                values[name] = None
+            elif name == "scheme" and value is not None:
+                values[name] = _scheme(str(value), known)
+            elif types[name] in (int, float | None) and isinstance(value, str):
+                values[name] = number(value, known)
+        except ValueError as error:
+            raise ArgumentError(f"{name} is wrong: {error}", name) from None
+    return BUILTINS[use](**values)
+
+
+def _scheme(text: str, known: Mapping[str, float]) -> Scheme | ClustersBy | StrataBy:
+    call = parse_call(text)
+    switch = {"Clusters": "nested", "Strata": "nested", "MovingBlocks": "circular"}.get(call.name)
+    switches = {switch: _true_or_false(switch, call.keywords.pop(switch))} if switch and switch in call.keywords else {}
+    if call.name == "Clusters":
+        given = [*call.arguments, *call.keywords.values()]
+        if len(given) != 1:
+            raise ValueError(
+                "write Clusters(column), for the column of the data that labels them, or Clusters([a, b])."
+            )
+        return ClustersBy(_column_names(given[0]), **switches)
+    if call.name == "Strata":
+        return replace(_strata(call, known), nested=switches.get("nested", False))
+    if call.name not in _SCHEMES:
+        raise ValueError(f"there is no scheme {call.name!r}. {suggest(call.name, [*_SCHEMES, 'Clusters', 'Strata'])}")
+    kind, usage = _SCHEMES[call.name]
+    arguments, keywords = call.numbers(known)
+    try:
+        scheme: Scheme = kind(*arguments, **keywords, **switches)
+    except TypeError:
+        raise ValueError(f"write {usage}.") from None
+    return scheme
+
+
+def _true_or_false(name: str, text: str) -> bool:
+    if text.lower() not in ("true", "false"):
+        raise ValueError(f"{name} must be True or False, not {text!r}.")
+    return text.lower() == "true"
+
+
+def _column_names(text: str) -> tuple[str, ...]:
+    """One name, or several in square brackets."""
+    names = text[1:-1].split(",") if text.startswith("[") and text.endswith("]") else [text]
+    return tuple(name.strip().strip("`'\"") for name in names)
+
+
+def _strata(call: WrittenCall, known: Mapping[str, float]) -> StrataBy:
+    parameters = ["labels", "clusters", "fpc"]
+    by_position = dict(zip(parameters, call.arguments, strict=False))
+    given = by_position | call.keywords
+    is_each_once = len(given) == len(call.arguments) + len(call.keywords)
+    if not (is_each_once and "labels" in given and given.keys() <= set(parameters)):
+        raise ValueError("write Strata(column), or Strata(column, clusters=column, fpc=column).")
+    given = {name: text for name, text in given.items() if name == "labels" or text not in ("None", "none")}
+    clusters = _column_names(given["clusters"]) if "clusters" in given else ()
+    fpc: str | float | None = None
+    if "fpc" in given:
+        text = given["fpc"]
+        is_column = text not in known and re.fullmatch(r"[^\W\d]\w*|[`'\"].*", text)
+        fpc = _column_names(text)[0] if is_column else number(text, known)
+    return StrataBy(_column_names(given["labels"]), clusters, fpc)

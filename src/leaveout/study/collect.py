@@ -1,0 +1,370 @@
+"""Gather the shards into replicates.parquet, one method of one scenario at a time."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from leaveout import parquet
+from leaveout.errors import listed
+from leaveout.formula.arrays import Array, Mask
+from leaveout.reporting.stored import GENERATOR, GROUP_ROWS, SETUP, TRUTH, Message, plain_numbers
+from leaveout.simulation.estimate import Estimator
+from leaveout.simulation.estimates import (
+    ByStatistic,
+    Estimates,
+    as_text,
+    is_missing,
+    is_text,
+    joined,
+    of_method,
+    stored_key,
+)
+from leaveout.simulation.finished import ERROR, Finished, Notes, Span, packed_index, packed_setup
+from leaveout.simulation.functions.protocol import WarningCounts
+from leaveout.simulation.new_names import require_recurring_names
+from leaveout.simulation.shards import attach_setups, read_estimates, read_samples, read_span
+from leaveout.simulation.tasks import PROBE, MethodTask
+from leaveout.study.builtin_task import BuiltinTask
+from leaveout.study.given import Given, all_columns, given_columns, statistic_names
+from leaveout.study.plan import Counts, Plan
+from leaveout.study.truths import Truths
+
+# Write replicates.parquet in row groups of one size, whatever the sizes of its blocks.
+
+
+class ReplicatesWriter:
+    def __init__(
+        self, file: parquet.Writer, dimensions: Mapping[str, list[str]], columns: list[str], texts: set[str]
+    ) -> None:
+        self._texts = texts
+        self._file = file
+        self._columns = columns
+        self._label_values = {name: _label_values(name, labels) for name, labels in dimensions.items()}
+        self._waiting: list[dict[str, Any]] = []
+        self._room = GROUP_ROWS
+        self.rows = 0
+        self.dimensions = dimensions
+        self.notes = file.notes
+        self.notes |= {"dimensions": dimensions, "group_rows": GROUP_ROWS, "column_sets": [], "blocks": []}
+        self.notes["text_columns"] = sorted(texts)
+
+    def add(self, labels: dict[str, str], scenario: int, method: int, estimates: Estimates, given: list[str]) -> None:
+        """Append one block of replicates. `given` are the columns that its method gives."""
+        column_sets = self.notes["column_sets"]
+        if given not in column_sets:
+            column_sets.append(given)
+        labels = {name: labels.get(name, "") for name in self.dimensions}
+        self.notes["blocks"].append(
+            [list(labels.values()), scenario, method, estimates.count, column_sets.index(given)]
+        )
+        self.rows += estimates.count
+        errors = parquet.sparse_texts(estimates.errors, estimates.count)
+        start = 0
+        while start < estimates.count:
+            count = min(self._room, estimates.count - start)
+            self._waiting.append(self._piece(labels, estimates, start, count) | {"error": errors.slice(start, count)})
+            start += count
+            self._room -= count
+            if not self._room:
+                self.flush()
+
+    def _piece(self, labels: dict[str, str], estimates: Estimates, start: int, count: int) -> dict[str, Any]:
+        piece = {name: pa.repeat(self._label_values[name][label], count) for name, label in labels.items()}
+        piece["replicate"] = parquet.numbers(np.arange(start + 1, start + count + 1))
+        for name in self._columns:
+            column = estimates.columns.get(name)
+            values = np.full(count, np.nan) if column is None else column[start : start + count]
+            piece[name] = parquet.column(as_text(values) if name in self._texts else values)
+        return piece
+
+    def flush(self) -> None:
+        if self._waiting:
+            names = self._waiting[0]
+            self._file.write({name: pa.chunked_array([piece[name] for piece in self._waiting]) for name in names})
+        self._waiting = []
+        self._room = GROUP_ROWS
+
+
+def _label_values(name: str, labels: list[str]) -> dict[str, Any]:
+    """An Arrow scalar for each label, and a null for ""."""
+    numbers = plain_numbers(name, labels)
+    array = parquet.texts(labels) if numbers is None else parquet.numbers(np.array(numbers))
+    return dict(zip(labels, array, strict=True)) | {"": pa.nulls(1, array.type)[0]}
+
+
+@contextmanager
+def writing_replicates(
+    path: Path, dimensions: Mapping[str, list[str]], columns: list[str], texts: set[str], level: float
+) -> Iterator[ReplicatesWriter]:
+    types = {name: _label_values(name, labels)[""].type for name, labels in dimensions.items()}
+    types["replicate"] = pa.int64()
+    types |= {name: pa.string() if name in texts else pa.float64() for name in columns}
+    types["error"] = pa.string()
+    with parquet.writing(path, types, compress=True, attributes={"level": level, "dimensions": dimensions}) as file:
+        writer = ReplicatesWriter(file, dimensions, columns, texts)
+        writer.notes["level"] = level
+        yield writer
+        writer.flush()
+        file.seal()
+
+
+# The index by which a later run reads replicates.parquet as a shard. simulation/finished.py has its form.
+
+MOST_UNSHOWN = 1_000_000
+"""The most values that the index may hold because the table lacks them. Parquet's readers refuse much larger notes."""
+_VALUE_BYTES = 8
+
+
+class Index:
+    """A record of where each task's results are in replicates.parquet."""
+
+    def __init__(self) -> None:
+        self._places: dict[tuple[str, str, str], list[tuple[str, int, int]]] = defaultdict(list)
+        """The column, first row and count of replicates in the table, by task, statistic and column."""
+        self._room = MOST_UNSHOWN
+
+    def add_block(self, task: str, statistic: str, estimates: Estimates, start: int) -> None:
+        """Note that the rows from `start` on show one statistic of a method's task."""
+        for name in [*estimates.columns, ERROR]:
+            self._places[task, statistic, name].append((name, start, estimates.count))
+
+    def add_truth(self, task: str, results: ByStatistic, truth: Array, start: int) -> None:
+        """Note which results of a truth's task the column `truth` shows, in the rows from `start` on."""
+        for statistic, estimates in results.items():
+            for name, column in estimates.columns.items():
+                if not is_text(column) and np.array_equal(column[: len(truth)], truth, equal_nan=True):
+                    self._places[task, statistic, name].append(("truth", start, len(truth)))
+
+    def packed(self, finished: Finished, spans: Iterable[Span]) -> str:
+        """Return the index of these spans, less those whose values outside the table find no room in it."""
+        parts = [self._estimates(finished, span) if span.method else self._setup(finished, span) for span in spans]
+        return packed_index(list(filter(None, parts)))
+
+    def _takes(self, size: int) -> bool:
+        """Reserve room for `size` values if there is enough, and return whether there was."""
+        has_room = size <= self._room
+        self._room -= size if has_room else 0
+        return has_room
+
+    def _setup(self, finished: Finished, span: Span) -> Notes | None:
+        (value,) = read_samples(finished, span)
+        packed = packed_setup(value) if value.n_bytes <= _VALUE_BYTES * self._room else None
+        return span.notes | {"value": packed} if packed and self._takes(value.n_bytes // _VALUE_BYTES) else None
+
+    def _estimates(self, finished: Finished, span: Span) -> Notes | None:
+        sources = {
+            statistic: {name: self._source(span, statistic, name) for name in [*names, ERROR]}
+            for statistic, (_, names, _) in span.notes["statistics"].items()
+        }
+        unshown = [(statistic, name) for statistic in sources for name, at in sources[statistic].items() if not at]
+        results = read_span(finished, span) if unshown else {}
+        size = sum(len(results[statistic].errors) if name == ERROR else span.count for statistic, name in unshown)
+        if not self._takes(size):
+            return None
+        for statistic, name in unshown:
+            sources[statistic][name] = {"values": _by_replicate(results[statistic], name, span.first)}
+        return _notes_of(span, sources)
+
+    def _source(self, span: Span, statistic: str, name: str) -> Notes:
+        """Return where the table has a column of a span, or nothing."""
+        places = self._places.get((span.task.key, statistic, name), [])
+        return next(({"column": column, "start": start} for column, start, count in places if count >= span.last), {})
+
+
+def _by_replicate(estimates: Estimates, name: str, first: int) -> dict[int, Any]:
+    values = estimates.errors.items() if name == ERROR else enumerate(estimates.columns[name].tolist())
+    return {first + position: value for position, value in values}
+
+
+def _notes_of(span: Span, sources: dict[str, Notes]) -> Notes:
+    """Return a span's notes as those of a part of its own."""
+    notes: Notes = span.notes | {"first": span.first, "last": span.last}
+    notes |= {cost: notes[cost] * span.share for cost in ("cpu", "seconds", "n_bytes")}
+    notes["generator"] = notes["generator"] | {"cpu": notes["generator"]["cpu"] * span.share}
+    notes["statistics"] = {name: [sources[name], *columns] for name, (_, *columns) in notes["statistics"].items()}
+    return notes
+
+
+# Gather the shards into replicates.parquet, one method of one scenario at a time
+
+
+def write_replicates(
+    plan: Plan, counts: Counts, shards: Iterable[Path], path: Path, design: Mapping[str, Any] | None = None
+) -> None:
+    """Write replicates.parquet from `shards`, the files of the estimates and setups. All are checked before use.
+
+    A file that is to last gets the notes in `design`, and an index of its parts.
+    """
+    study = plan.study
+    finished = Finished.whole(shards)
+    spans = {part.task.key: finished.all_of(part) for part in plan.parts(counts)}
+    attach_setups([setup for tasks in plan.tasks for setup in tasks.setups.values()], finished)
+    given, text_columns = given_columns(plan, spans)
+    statistics = list(dict.fromkeys(statistic for by_statistic in given for statistic in by_statistic))
+    columns = ["truth", *all_columns(given)] if study.truths else all_columns(given)
+    with writing_replicates(path, study.dimensions(statistics), columns, text_columns, study.spec.level) as writer:
+        collector = _Collector(plan, counts, given, writer, finished, spans)
+        for scenario in range(len(plan.tasks)):
+            collector.add(scenario)
+        writer.notes |= {"study": study.name, **collector.notes()}
+        if plan.solve:
+            writer.notes["rounds"] = plan.rounds
+        if design:
+            writer.notes |= {**design, "parts": collector.index.packed(finished, chain(*spans.values()))}
+
+
+class _Collector:
+    """Writes each scenario's blocks, and tallies their messages and costs. `spans` has the results by task key."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        counts: Counts,
+        given: list[Given],
+        writer: ReplicatesWriter,
+        finished: Finished,
+        spans: Mapping[str, list[Span]],
+    ) -> None:
+        self._plan = plan
+        self._counts = counts
+        self._given = given
+        self._finished = finished
+        self._spans = spans
+        self._writer = writer
+        self._messages: dict[str, dict[tuple[str, str], Message]] = {"failures": {}, "gaps": {}, "warnings": {}}
+        self._cpu_seconds: dict[str, float] = defaultdict(float)
+        self._processors: set[str] = set()
+        self.index = Index()
+
+    def notes(self) -> dict[str, Any]:
+        notes: dict[str, Any] = {}
+        for kind, messages in self._messages.items():
+            notes[kind] = [message.note() for message in messages.values()]
+        seconds = {who: round(total, 3) for who, total in self._cpu_seconds.items()}
+        notes["cpu_seconds"] = {"generate": seconds.pop(GENERATOR, 0.0), "methods": seconds}
+        notes["processors"] = sorted(self._processors)
+        built_in: dict[str, dict[str, None]] = defaultdict(dict)
+        for task in (task for tasks in self._plan.tasks for task in tasks.methods if task):
+            if isinstance(task.procedure, BuiltinTask):
+                built_in[task.name][task.procedure.method.description] = None
+        notes["built_in"] = {name: list(descriptions) for name, descriptions in built_in.items()}
+        return notes
+
+    def add(self, scenario: int) -> None:
+        tasks = self._plan.tasks[scenario]
+        labels = tasks.samples.labels
+        running = {method: task for method, task in enumerate(tasks.methods) if task}
+        if not running:
+            return
+        for setup in tasks.setups.values():
+            self._add_notes(SETUP, labels, self._spans[setup.task.key])
+        longest_method = max(running, key=lambda method: self._counts[scenario, method])
+        self._add_notes(GENERATOR, labels, self._spans[running[longest_method].key], "generator")
+        by_replicate = {}
+        for key, truth in tasks.true_tasks.items():
+            self._add_notes(TRUTH, labels, self._spans[truth.key])
+            stored = read_estimates(self._finished, self._spans[truth.key])
+            by_replicate[key] = self._counted(TRUTH, labels, stored, self._counts[scenario].max())
+        truths = Truths(tasks, by_replicate)
+        for method, task in running.items():
+            self._add_method(scenario, method, task, truths, by_replicate)
+        self._count_warnings(TRUTH, labels, truths.warning_counts.counts)
+
+    def _add_method(
+        self, scenario: int, method: int, task: MethodTask, truths: Truths, by_replicate: dict[str | None, ByStatistic]
+    ) -> None:
+        name = self._plan.study.methods[method].name
+        labels = task.scenario.labels | task.labels
+        spans = self._spans[task.key]
+        if spans[0].count == 1 and task.procedure.calls:  # its job had no second replicate to compare names with
+            require_recurring_names(task, read_estimates(self._finished, spans[:2]))
+        stored = read_estimates(self._finished, spans)
+        if name == task.gives[0]:  # once for all the methods that a function gives
+            self._add_notes(task.name, labels, spans)
+            _probe_again(task, stored)
+        given = self._plan.study.methods[method].given
+        if given:
+            stored = joined([of_method(stored, name)])
+        results = self._counted(name, labels, stored, self._counts[scenario, method])
+        for statistic, key in self._keys_by_name(method, results):
+            estimates = results[key]
+            self.index.add_block(task.key, stored_key(given, key), estimates, self._writer.rows)
+            columns = self._given[method][statistic]
+            truth = truths.of(statistic, estimates.count)
+            if truth is not None:
+                estimates = replace(estimates, columns=estimates.columns | {"truth": truth})
+                columns = ["truth", *columns]
+                for of, true_task in self._plan.tasks[scenario].true_tasks.items():
+                    if of in (statistic, None):
+                        self.index.add_truth(true_task.key, by_replicate[of], truth, self._writer.rows)
+            self._writer.add(labels | {"statistic": statistic, "method": name}, scenario, method, estimates, columns)
+
+    def _keys_by_name(self, method: int, results: ByStatistic) -> list[tuple[str, str]]:
+        """Return each statistic that the table shows, in its order, with its key in the results."""
+        has_only_failed = list(results) == [""] and not results[""].columns
+        if has_only_failed:
+            return [(statistic, "") for statistic in self._given[method]]
+        study = self._plan.study
+        names = statistic_names(study, study.methods[method], results)
+        order = ["", *self._writer.dimensions.get("statistic", [])]
+        keys = sorted(names, key=lambda key: order.index(names[key]))
+        return [(names[key], key) for key in keys]
+
+    def _counted(self, who: str, labels: dict[str, str], stored: ByStatistic, count: int) -> ByStatistic:
+        """Return the first `count` replicates, and tally their failures and their values that are not finite."""
+        results = {statistic: estimates.cut(0, int(count)) for statistic, estimates in stored.items()}
+        errors = {error for estimates in results.values() for error in estimates.errors.items()}
+        for index, message in sorted(errors):
+            self._count("failures", Message(who, message, 1, labels, index + 1))
+        for message, has_gap in _gaps(results).items():
+            self._count("gaps", Message(who, message, int(has_gap.sum()), labels, int(has_gap.argmax()) + 1))
+        return results
+
+    def _add_notes(self, who: str, labels: dict[str, str], spans: list[Span], under: str = "") -> None:
+        for span in spans:
+            notes = span.notes[under] if under else span.notes
+            self._cpu_seconds[who] += notes["cpu"] * span.share
+            self._processors.update(notes["processors"])
+            self._count_warnings(who, labels, notes["warnings"])
+
+    def _count_warnings(self, who: str, labels: dict[str, str], counts: dict[str, list[int]]) -> None:
+        for message, (count, replicate) in counts.items():
+            self._count("warnings", Message(who, message, count, labels, replicate))
+
+    def _count(self, kind: str, message: Message) -> None:
+        key = message.method, message.message
+        earlier = self._messages[kind].get(key)
+        self._messages[kind][key] = replace(earlier, count=earlier.count + message.count) if earlier else message
+
+
+def _probe_again(task: MethodTask, stored: ByStatistic) -> None:
+    """Rerun replicate 1 of a method whose first replicates all failed, to raise its error unless it `may_fail`.
+
+    `may_fail` changes no number, so it is in no shard's name, and a shard may have been made while it was set.
+    """
+    starts_badly = any(set(range(min(PROBE, part.count))) <= part.errors.keys() for part in stored.values())
+    if starts_badly and not task.may_fail:
+        warning_counts = WarningCounts()
+        Estimator(task, warning_counts).run(task.scenario.samples(1, 1, warning_counts))
+
+
+def _gaps(results: ByStatistic) -> dict[str, Mask]:
+    """Return masks of the replicates that lack a value but raised no error, by a message that names the columns."""
+    gaps: dict[str, Mask] = {}
+    for estimates in results.values():
+        for name, column in estimates.columns.items():
+            has_gap = is_missing(column)
+            has_gap[list(estimates.errors)] = False
+            if has_gap.any():
+                gaps[name] = has_gap | gaps.get(name, False)
+    together = defaultdict(list)
+    for name, has_gap in gaps.items():
+        together[has_gap.tobytes()].append(name)
+    return {f"No finite value for {listed(names)}": gaps[names[0]] for names in together.values()}

@@ -1,0 +1,86 @@
+"""What each method gave over a whole study, from the shards' notes."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from leaveout.errors import suggest
+from leaveout.simulation.estimate import refuse_clashes
+from leaveout.simulation.estimates import of_method
+from leaveout.simulation.finished import Span
+from leaveout.study.keys import clashes
+from leaveout.study.plan import Plan
+from leaveout.study.study import LoadedStudy, Method
+
+Given = dict[str, list[str]]
+"""A method's columns, by statistic."""
+
+
+class _Sighting(NamedTuple):
+    method: int
+    statistic: str
+    columns: tuple[str, ...]
+    texts: tuple[str, ...]
+
+
+def statistic_names(study: LoadedStudy, method: Method, returned: Iterable[str]) -> dict[str, str]:
+    """Map each key that a method returned to its statistic's name, leaving out those the study does not ask of it."""
+    sole_statistic = method.statistics[0] if len(method.statistics) == 1 else ""
+    names = {key: key or sole_statistic for key in returned}
+    # A built-in method gives only what is asked, but under the names of a model's coefficients.
+    statistics = study.spec.methods[method.key].statistics
+    if isinstance(method.use, str) or not statistics:
+        return names
+    return {key: name for key, name in names.items() if name in ("", *statistics)}
+
+
+def given_columns(plan: Plan, spans: Mapping[str, list[Span]]) -> tuple[list[Given], set[str]]:
+    """The columns of each method, and the columns that hold text. `spans` has the results of each task, by its key."""
+    study = plan.study
+    by_method: list[Given] = [{} for _ in study.methods]
+    text_columns: set[str] = set()
+    for index, statistic, columns, texts in _sightings(plan, spans):
+        text_columns.update(texts)
+        if statistic or columns:
+            names = by_method[index].setdefault(statistic, [])
+            names += [name for name in columns if name not in names]
+    every_column = all_columns(by_method)
+    renamed = []
+    for method, given in zip(study.methods, by_method, strict=True):
+        _check(study, method, given)
+        statistics = statistic_names(study, method, given or [""])
+        # What never succeeded might have given anything, and its failures must show in every table.
+        renamed.append({name: given.get(key) or every_column for key, name in statistics.items()})
+    return renamed, text_columns
+
+
+def all_columns(by_method: list[Given]) -> list[str]:
+    return list(dict.fromkeys(name for given in by_method for columns in given.values() for name in columns))
+
+
+def _sightings(plan: Plan, spans: Mapping[str, list[Span]]) -> list[_Sighting]:
+    """Return the distinct sets of columns that each method gave for each statistic.
+
+    They are in the order in which the scenarios and replicates first give them, which the shards' sizes do not change.
+    """
+    sightings: dict[_Sighting, None] = {}
+    for tasks in plan.tasks:
+        for method, task in enumerate(tasks.methods):
+            if task is None:
+                continue
+            for span in spans[task.key]:
+                stored = of_method(span.notes["statistics"], plan.study.methods[method].given)
+                for statistic, (_, columns, texts) in stored.items():
+                    sightings.setdefault(_Sighting(method, statistic, tuple(columns), tuple(texts)))
+    return list(sightings)
+
+
+def _check(study: LoadedStudy, method: Method, given: Given) -> None:
+    refuse_clashes(all_columns([given]), clashes(study.spec, study.places, method.key))
+    if given and "" not in given and not isinstance(method.use, str):
+        for name in set(study.spec.methods[method.key].statistics or []) - given.keys():
+            message = f"{method.name} gives no statistic {name!r}. {suggest(name, given)}"
+            raise study.places.error(("methods", method.key, "statistics"), message)
+    names = list(statistic_names(study, method, given).values())
+    if len(set(names)) < len(names):
+        message = f"{method.name} returns plain columns for some replicates and statistics for others. Keep to one."
+        raise study.places.error(("methods", method.key), message)

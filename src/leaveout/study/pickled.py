@@ -1,0 +1,180 @@
+"""A study from Python as files, which the workflow reads as it does a study file."""
+
+import functools
+import inspect
+import json
+import pickle
+import re
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+from leaveout.processes import Worker
+from leaveout.simulation.functions.fingerprint import Walk, normalised
+from leaveout.simulation.functions.pickled import Carried, LiveFunction, LiveValue, Parcel, Recorder, definitions
+from leaveout.simulation.functions.pickling import Modules, import_path
+from leaveout.simulation.functions.protocol import Signature
+from leaveout.simulation.functions.python import signature_of
+from leaveout.study.from_python import GivenObject, Keywords
+from leaveout.study.keys import Place, Places
+from leaveout.study.load import build_study
+from leaveout.study.study import LoadedStudy
+
+# A study from Python as a file, which the workflow reads as it does a study file, on any machine of a cluster.
+
+SUFFIX = ".leaveout"
+
+
+@dataclass(frozen=True)
+class PackedValue:
+    parcel: Parcel
+    place: Place
+    plain: Any
+
+
+@dataclass(frozen=True)
+class PackedFunction:
+    parcel: Parcel
+    place: Place
+
+
+@dataclass(frozen=True)
+class PackedStudy:
+    name: str
+    folder: Path
+    keys: dict[str, Any]
+    """The study's keys, with a text for each function, and a PackedValue for each value that YAML cannot hold."""
+    functions: dict[str, PackedFunction]
+    """The functions, by the texts that stand for them in `keys`."""
+
+    def write(self, folder: Path) -> Path:
+        path = folder / f"{self.name}{SUFFIX}"
+        path.write_bytes(pickle.dumps(self))
+        return path
+
+
+def load_packed(path: Path, replicates: int | None = None, recorder: Recorder | None = None) -> LoadedStudy:
+    """Read a packed study. Its values are unpickled in a worker, so nothing that they do reaches this process."""
+    packed: PackedStudy = pickle.loads(path.read_bytes())
+    with Worker(_examine) as worker:
+
+        def examine(value: PackedValue | PackedFunction, is_function: bool) -> Any:
+            with Places().blame(*value.place):
+                try:
+                    return worker(value.parcel, is_function)
+                except ChildProcessError:
+                    raise ValueError(f"{value.parcel.name} ends its process as it loads. Mend that first.") from None
+
+        def unpacked(value: PackedValue) -> LiveValue:
+            carried, _ = examine(value, is_function=False)
+            return LiveValue(carried, value.plain, value.parcel.name)
+
+        keys = replaced(packed.keys, PackedValue, unpacked)
+        functions = {}
+        for text, function in packed.functions.items():
+            carried, signature = examine(function, is_function=True)
+            name = function.parcel.name
+            functions[text] = LiveFunction(name, carried.code, signature, carried, recorder)
+    text = json.dumps(keys, indent=2, ensure_ascii=False, default=str) + "\n"
+    return build_study(packed.name, keys, packed.folder, replicates, text=text, functions=functions)
+
+
+def _examine(parcel: Parcel, is_function: bool) -> tuple[Carried, Signature | None]:
+    carried, value = parcel.examine()
+    try:
+        return carried, signature_of(value) if is_function else None
+    except (TypeError, ValueError):
+        cure = f"Wrap it, as in `lambda data: {parcel.name}(data)`."
+        raise ValueError(f"{parcel.name} does not show its parameters. {cure}") from None
+
+
+def replaced(keys: Any, kind: type, replace: Callable[[Any], Any]) -> Any:
+    """Return a copy of nested lists and dicts, with `replace` applied to each value of the type `kind`."""
+    if isinstance(keys, dict):
+        return {key: replaced(item, kind, replace) for key, item in keys.items()}
+    if isinstance(keys, list):
+        return [replaced(item, kind, replace) for item in keys]
+    return replace(keys) if isinstance(keys, kind) else keys
+
+
+# Refuse a function that has been redefined. A study keeps the old one when a notebook's cell is run again.
+
+
+def refuse_redefined(value: Any) -> None:
+    """Raise ValueError if the name of a function, or of an object's class, now stands for other code."""
+    if name := _replaced_name(value):
+        raise ValueError(
+            f"{name} has been defined again, and this study still has the old {name}. Make the study again with "
+            "lo.Study(...). To compare the two, give each a name of its own."
+        )
+
+
+def _replaced_name(value: Any) -> str | None:
+    while isinstance(value, functools.partial):
+        value = value.func
+    old = value if hasattr(value, "__qualname__") else type(value)
+    newer = getattr(sys.modules.get(getattr(old, "__module__", "")), old.__qualname__, old)
+    if newer is old:
+        return None
+    old_functions = _functions_in(old)
+    new_functions = _functions_in(newer)
+    # The functions that a loop makes share their code, and a wrapper holds the function whose name it has taken.
+    is_from_loop = any(new.__code__ is function.__code__ for new in new_functions for function in old_functions)
+    is_wrapped = any(held is old for new in new_functions for held in inspect.getclosurevars(new).nonlocals.values())
+    if is_from_loop or is_wrapped or not new_functions:
+        return None
+    is_same = list(map(_as_typed, old_functions)) == list(map(_as_typed, new_functions))
+    return None if is_same else str(old.__qualname__)
+
+
+def _as_typed(function: FunctionType) -> tuple[Any, ...]:
+    defaults = repr((function.__defaults__, function.__kwdefaults__))
+    return normalised(function.__code__), re.sub(r" at 0x\w+", "", defaults)
+
+
+def _functions_in(definition: Any) -> list[FunctionType]:
+    """Return a function without its decorators, or the methods of a class."""
+    members = vars(definition).values() if isinstance(definition, type) else [definition]
+    unwrapped = [inspect.unwrap(member) for member in members if callable(member)]
+    return [function for function in unwrapped if isinstance(function, FunctionType)]
+
+
+# Write a study's keywords to a folder, as they are at this moment.
+
+
+class Packing:
+    """Writes a study's keys, and pickles its functions and objects, into `destination`.
+
+    `file` is the packed study there. The study's own paths start from `folder`.
+    """
+
+    def __init__(self, name: str, keywords: Keywords, folder: Path, destination: Path) -> None:
+        self._folder = folder
+        self._files = (destination / f"{number}.pickle" for number in count())
+        self._modules = Modules(import_path())
+        self.definitions: dict[str, Any] = {}
+        """The classes and functions that were pickled by value, by name."""
+        self.originals: dict[Path, Any] = {}
+        """Each function and value that was pickled, by the file of its pickle."""
+        keys = replaced(keywords.keys, GivenObject, self._pack_value)
+        functions = {}
+        for text, given in keywords.functions.items():
+            parcel = self._pack(given, keywords.texts_for(given))
+            functions[text] = PackedFunction(parcel, given.place)
+        self.file = PackedStudy(name, folder, keys, functions).write(destination)
+
+    def _pack_value(self, given: GivenObject) -> PackedValue:
+        return PackedValue(self._pack(given, set()), given.place, given.plain)
+
+    def _pack(self, given: GivenObject, settings: set[str]) -> Parcel:
+        with Places().blame(*given.place):
+            refuse_redefined(given.value)
+            walk = Walk(settings, self._modules, self._folder)
+            parcel = Parcel.pack(given.value, str(given), walk, next(self._files), self._folder)
+        self.definitions |= definitions(walk, self._modules)
+        self.originals[parcel.file] = given.value
+        return parcel

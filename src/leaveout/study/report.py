@@ -1,0 +1,253 @@
+"""Reports as single HTML files that work offline: a study's, the worked examples', and the index over them."""
+
+import base64
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, FileSystemBytecodeCache, PackageLoader, StrictUndefined
+
+from leaveout import __version__
+from leaveout.errors import counted, described, listed
+from leaveout.files import write_text
+from leaveout.reporting.layout import Layout, file_name
+from leaveout.reporting.printing import UNDEFINED, count_range
+from leaveout.reporting.stored import Results
+from leaveout.reporting.summaries.catalogue import is_implied, with_usual_names
+from leaveout.reporting.tables.layout import Sheet, make_sheet
+from leaveout.resampling.display import rounded
+from leaveout.study.audit import LIMIT, read_audit
+from leaveout.study.checks import fallback_counts, read_checks
+from leaveout.study.effects import read_effects
+from leaveout.study.keys import Target
+from leaveout.study.scenarios import spelled_out
+from leaveout.study.solve.solutions import question, solution_lines, solutions_sheet
+from leaveout.study.study import LoadedStudy
+from leaveout.study.tables import arranged
+
+MAX_ROWS = 1000
+"""The most rows of a table in a report. A browser labours over many more, and the table's files have them all."""
+_MAX_FINDINGS = 10
+_EXAMPLES = "Worked examples"
+
+
+def write_report(
+    study: LoadedStudy,
+    results: Results,
+    provenance: dict[str, Any],
+    path: Path,
+    shown: Mapping[str, Mapping[str, Path]],
+) -> None:
+    """Write a study's report.
+
+    `shown` has the files of the other results by format, under names such as "table.main" and "audit".
+    """
+    tables = []
+    for name, table in study.tables.items():
+        sheet = make_sheet(arranged(study, results, table), study.title)
+        tables.append((sheet, _links(shown[f"table.{file_name(name)}"], path)))
+    if "solve" in shown:
+        tables.insert(0, (solutions_sheet(study, results), _links(shown["solve"], path)))
+    figures = []
+    for name, figure in study.figures.items():
+        files = shown[f"figure.{file_name(name)}"]
+        figures.append((figure.caption or study.title, _embedded(files["png"]), _links(files, path)))
+    _write(
+        path,
+        "study.html",
+        title=study.title,
+        name=study.name,
+        design=design(study, results),
+        question=question(study) if study.spec.solve else "",
+        solutions=list(solution_lines(study, results)),
+        tables=tables,
+        figures=figures,
+        effects=read_effects(shown["effects"]["csv"]) if "effects" in shown else {},
+        checks=read_checks(results, shown["checks"]["csv"]) if "checks" in shown else None,
+        study=study,
+        fallbacks=fallback_counts(study, results),
+        failures=results.losses,
+        warnings=results.warnings,
+        incomplete=[cell for cell in results.cells if cell.n_failed],
+        audit=read_audit(shown["audit"]["csv"]) if "audit" in shown else None,
+        provenance=provenance,
+    )
+
+
+def write_examples_report(audit: Path, provenance: dict[str, Any], path: Path) -> None:
+    _write(path, "examples.html", title=_EXAMPLES, audit=read_audit(audit), provenance=provenance)
+
+
+def write_index(results_root: Path) -> None:
+    """Write the page that links every report in a folder of results."""
+    reports = []
+    for folder in sorted(results_root.glob("*/")):
+        layout = Layout(folder)
+        if layout.report.is_file():
+            reports.append((folder.name, _title(layout), read_audit(layout.audit)))
+    _write(results_root / "index.html", "index.html", title="Results", reports=reports)
+
+
+def html_fragment(sheet: Sheet) -> str:
+    """A table with its caption and its own style, for a notebook."""
+    return _filled("fragment.html", sheet=sheet)
+
+
+def _title(layout: Layout) -> str:
+    """Return a report's title, or its folder's name if the provenance cannot be read.
+
+    One such folder should not cost the others their index.
+    """
+    try:
+        provenance = json.loads(layout.provenance.read_text(encoding="utf-8"))
+        if "study" not in provenance:
+            return _EXAMPLES
+        return str(provenance["study"]["title"] or layout.folder.name)
+    except (OSError, ValueError, KeyError, TypeError):
+        return layout.folder.name
+
+
+def _links(files: Mapping[str, Path], report: Path) -> list[str]:
+    return [Path(os.path.relpath(file, report.parent)).as_posix() for file in files.values()]
+
+
+def _embedded(png: Path) -> tuple[str, int]:
+    """Return a PNG file as a data URL, and its width in pixels."""
+    content = png.read_bytes()
+    address = f"data:image/png;base64,{base64.b64encode(content).decode()}"
+    width = int.from_bytes(content[16:20])  # where every PNG file has it
+    return address, width
+
+
+def _percent(share: float) -> str:
+    return UNDEFINED if math.isnan(share) else f"{rounded(100 * share, 1)}%".replace("-", "−")
+
+
+def _write(path: Path, template: str, **values: Any) -> None:
+    write_text(path, _filled(template, **values))
+
+
+def _filled(template: str, **values: Any) -> str:
+    # Compiling the templates takes most of a report's time, so they are kept beside the package's bytecode.
+    folder = Path(__file__).with_name("__pycache__")
+    cache = FileSystemBytecodeCache(str(folder), f"%s.{__version__}.jinja") if os.access(folder, os.W_OK) else None
+    environment = Environment(
+        loader=PackageLoader("leaveout.study"),
+        bytecode_cache=cache,
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters |= {"counted": counted, "described": described, "thousands": "{:,}".format, "percent": _percent}
+    environment.globals |= {"MAX_ROWS": MAX_ROWS, "MAX_FINDINGS": _MAX_FINDINGS, "LIMIT": LIMIT}
+    return environment.get_template(template).render(values)
+
+
+Definitions = list[tuple[str, str]]
+"""Terms, each with its definition."""
+_MAX_LEVELS = 40
+
+
+@dataclass(frozen=True)
+class Topic:
+    """One part of a study's design."""
+
+    heading: str
+    text: str
+    terms: Definitions
+
+
+def design(study: LoadedStudy, results: Results) -> list[Topic]:
+    """A study's design in words, under the headings of Morris, White and Crowther (2019)."""
+    level = f"Intervals and tests are at the confidence level {results.level:g}."
+    topics = [
+        Topic("Data", _data(study, results), _settings(study)),
+        _estimands(study, results),
+        Topic("Methods", f"All methods see the same samples. {level}", _methods(study, results)),
+        _summaries(study, results),
+    ]
+    if study.spec.aims:
+        topics.insert(0, Topic("Aims", study.spec.aims, []))
+    return topics
+
+
+def _summaries(study: LoadedStudy, results: Results) -> Topic:
+    given = results.dimensions([summary.name for summary in study.summaries])["summary"]
+    terms = [(summary.name, summary.definition) for summary in study.summaries if summary.name in given]
+    text = "Each is taken over the replicates, and has a Monte Carlo standard error (MCSE)."
+    if any(is_implied("low", with_usual_names(block.columns)) for block in results.blocks):
+        text += " Without low and high, an interval is estimate ± se times a normal quantile, or a t quantile with df."
+    if study.spec.failures == "common":
+        text += " They use only the replicates on which every method of the scenario succeeded."
+    return Topic("Summaries", text, terms)
+
+
+def _data(study: LoadedStudy, results: Results) -> str:
+    counts = count_range(block.count for block in results.blocks)
+    text = f"{counted(len(study.scenarios), 'scenario')} of {counts} replicates, from the seed {study.spec.seed}."
+    target = study.spec.replicates
+    if isinstance(target, Target):
+        aims = listed(f"{mcse:g} for {name}" for name, mcse in target.mcse.items())
+        text += f" A pilot of {target.min:,} set the counts, up to {target.max:,}, for an MCSE of {aims}."
+    origin = f"come from {study.generator}" if study.generator else "are independent draws from the population"
+    text += f" The samples {origin}."
+    if study.spec.common_random_numbers:
+        text += f" The levels of {listed(study.spec.common_random_numbers)} share their random numbers."
+    return text
+
+
+def _settings(study: LoadedStudy) -> Definitions:
+    spelled = study.spelled
+    terms = [(name, _levels(spelled["grid"][name])) for name in study.spec.grid]
+    cases = spelled["cases"] if study.spec.cases else []
+    terms += [(f"case {number}", _options(case)) for number, case in enumerate(cases[:_MAX_LEVELS], 1)]
+    if len(cases) > _MAX_LEVELS:
+        terms.append(("…", f"{len(cases):,} cases in all"))
+    terms += [("excluded", formula) for formula in study.spec.exclude]
+    terms += [(name, spelled_out(spelled["constants"][name])) for name in study.spec.constants]
+    if study.spec.solve:
+        low, high = study.spec.solve.between
+        terms.append((study.spec.solve.factor, f"solved for, between {low:g} and {high:g}"))
+    terms += [(name, f"made once by {function}") for name, function in study.setups.items()]
+    return terms + list(study.spec.inputs.items())
+
+
+def _levels(levels: list[Any] | dict[str, Any]) -> str:
+    if isinstance(levels, dict):
+        return listed((f"{label} = {spelled_out(value)}" for label, value in levels.items()), most=_MAX_LEVELS)
+    return listed(map(spelled_out, levels), most=_MAX_LEVELS)
+
+
+def _options(options: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {spelled_out(value)}" for name, value in options.items())
+
+
+def _estimands(study: LoadedStudy, results: Results) -> Topic:
+    terms = []
+    for name in results.label_columns.get("statistic", []):
+        formula = study.statistics.get(name, name)
+        terms.append(("statistic", name if name == formula else f"{name} = {formula}"))
+    for statistic, truth in study.truths.items():
+        terms.append((f"truth of {statistic}" if statistic else "truth", str(truth)))
+    return Topic("Estimands", "" if study.truths else "The study gives no true value.", terms)
+
+
+def _methods(study: LoadedStudy, results: Results) -> Definitions:
+    terms = []
+    for name, method in study.spec.methods.items():
+        spelled = study.spelled["methods"][name]
+        options = {option: spelled[option] for option in method.model_extra or {}}
+        parts = [method.use, _options(options)]
+        parts += [f"{option} takes {_levels(spelled['vary'][option])}" for option in method.vary]
+        if method.statistics:
+            parts.append(f"for {listed(method.statistics)}")
+        if name in results.built_in:
+            parts.append(f"with {listed(results.built_in[name], 'or')}")
+        terms.append((name, "; ".join(filter(None, parts))))
+    return terms

@@ -1,0 +1,167 @@
+"""A built-in method gives, for each replicate, what the library gives for its data."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy import stats
+from studies import plan_study, run_study, write_study
+
+import leaveout as lo
+from leaveout.fingerprints import fingerprint
+from leaveout.reporting.stored import Results
+from leaveout.simulation.functions.modules import isolated
+from leaveout.simulation.functions.protocol import WarningCounts
+from leaveout.study.resolve import read_population
+
+pytestmark = pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
+CODE = """
+import pandas as pd
+def schools(rng):
+    y = rng.gamma(2, size=12)
+    y[rng.integers(12)] = np.nan
+    return pd.DataFrame({"school": rng.permutation(list("aaabbbcccddd")), "y": y})
+def ragged(rng): return rng.gamma(2, size=rng.integers(5, 8))
+"""
+GAMMA = 'constants: {population: "gamma(2)", n: 16, p: 0.25}'
+
+
+def replicates(tmp_path, data, statistic, method):
+    summary = "rejection" if "equality" in method else "empirical_se"
+    text = f"replicates: 25\n{data}\nstatistics: {{s: '{statistic}'}}\nmethods: {{m: {method}}}\nsummaries: [{summary}]"
+    plan = run_study(write_study(tmp_path, text, CODE))
+    (task,) = plan.tasks[0].methods
+    with isolated():
+        (samples,) = task.scenario.samples(1, 25, WarningCounts())
+    rows = lo.load_results(plan.layout.folder).replicates.to_dict("records")
+    return [(row, samples.sample(i), task.streams.seed(i + 1)) for i, row in enumerate(rows)]
+
+
+def assert_agrees(row, result, ends, *more):
+    expected = {name: getattr(result, name) for name in ("estimate", "bias", "corrected", "se", *more)}
+    expected |= dict(zip(("low", "high"), ends, strict=True))
+    assert {name: row[name] for name in expected} == pytest.approx(expected, rel=1e-9, abs=1e-12)
+
+
+@pytest.fixture(autouse=True)
+def seeds_as_given(monkeypatch):
+    monkeypatch.setattr("leaveout.resampling.api.seed_from", lambda seed: seed or np.random.SeedSequence(0))
+
+
+@pytest.mark.parametrize(
+    ("option", "scheme"),
+    [
+        ("none", None),
+        ("DeleteD(round(n^0.25))", lo.DeleteD(2)),
+        ("DeleteD(n / 2, n_subsets=50)", lo.DeleteD(8, n_subsets=50)),
+        ("MovingBlocks(length=3)", lo.MovingBlocks(3)),
+        ("Threshold(1)", lo.Threshold(1)),
+    ],
+)
+def test_jackknife_schemes(tmp_path, option, scheme):
+    for row, data, seed in replicates(tmp_path, GAMMA, "trimmed_mean(x, p)", f"{{use: jackknife, scheme: '{option}'}}"):
+        try:
+            result = lo.jackknife(data, "trimmed_mean(x, 0.25)", scheme=scheme, rng=seed)
+        except ValueError as error:
+            assert row["error"] == str(error)  # noqa: PT017
+        else:
+            assert_agrees(row, result, result.interval())
+
+
+def test_jackknife_options(tmp_path):
+    more = ["se_of_se", "second_order", "second_order_quenouille"]
+    method = f"{{use: jackknife, dist: normal, center: second_order, transform: log, {': true, '.join(more)}: true}}"
+    for row, data, _ in replicates(tmp_path, GAMMA + "\nlevel: 0.8", "sd", method):
+        result = lo.jackknife(data, "sd")
+        assert_agrees(row, result, result.interval(0.8, dist="normal", center="second_order", transform="log"), *more)
+
+
+@pytest.mark.parametrize("interval", ["percentile", "basic", "normal", "bca", "studentized"])
+def test_bootstrap_intervals(tmp_path, interval):
+    method = f"{{use: bootstrap, n_resamples: 10 * n, se_of_se: true, interval: {interval}}}"
+    for row, data, seed in replicates(tmp_path, GAMMA, "cv", method):
+        result = lo.bootstrap(data, "cv", n_resamples=160, rng=seed)
+        assert_agrees(row, result, result.interval(method=interval), "se_of_se", "se_of_se_corrected")
+
+
+def test_clusters_and_missing_values_in_a_data_frame(tmp_path):
+    method = "{use: bootstrap, n_resamples: 50, interval: bca, scheme: Clusters(school), nan_policy: omit}"
+    for row, data, seed in replicates(tmp_path, "generate: f.py:schools", "mean(y)", method):
+        result = lo.bootstrap(
+            data, "mean(y)", n_resamples=50, scheme=lo.Clusters(data.school), nan_policy="omit", rng=seed
+        )
+        assert_agrees(row, result, result.interval(method="bca"))
+
+
+@pytest.mark.parametrize(
+    ("data", "statistic"),
+    [
+        ("generate: f.py:ragged", "sd"),
+        ('constants: {population: ["norm(0, 1)", "poisson(9)"], sizes: [4, 7]}', "mean(x) - sd(y)"),
+    ],
+)
+def test_other_kinds_of_data(tmp_path, data, statistic):
+    for row, sample, _ in replicates(tmp_path, data, statistic, "jackknife"):
+        result = lo.jackknife(sample, statistic)
+        assert_agrees(row, result, result.interval())
+
+
+def test_equality_test(tmp_path):
+    data = 'constants: {population: "gamma(2)", sizes: [5, 6, 9]}'
+    for row, groups, _ in replicates(tmp_path, data, "log_cv", "{use: equality_test, center: corrected}"):
+        test = lo.equality_test(groups, "log_cv", center="corrected")
+        assert (row["f"], row["pvalue"]) == pytest.approx((test.statistic, test.pvalue))
+
+
+def test_a_value_that_is_not_finite_fails_that_statistic_alone(tmp_path):
+    text = """
+    replicates: 200
+    constants: {population: "norm(1, 1)", n: 4}
+    statistics: [cv, log_cv]
+    methods: {jack: jackknife}
+    summaries: [model_se]
+    """
+    summary, rows = lo.load_results(run_study(write_study(tmp_path, text)).layout.folder)
+    failed = rows[rows.error.notna()]
+    assert set(failed.statistic) == {"log_cv"}
+    assert failed.estimate.isna().all()
+    assert list(summary.n_failed) == [0, len(failed)]
+
+
+@pytest.mark.parametrize(
+    "text", ["norm", "norm(3, 2)", "expon(1, scale=2)", "uniform(-1, 4)", "gamma(2, loc=1.5)", "binom(5, 0.3)"]
+)
+def test_a_population_draws_what_scipy_draws(text):
+    expected = eval(f"stats.{text}", {"stats": stats}).rvs(size=(3, 4), random_state=np.random.default_rng(1))
+    np.testing.assert_array_equal(
+        read_population(text, {}).draw(np.random.default_rng(1), (3, 4)), expected, strict=True
+    )
+
+
+@pytest.mark.parametrize("statistic", ["quantile(x, 0.25)", "mean(x > 1)"])
+def test_direct_draws(tmp_path, statistic):
+    method = "{use: bootstrap, n_resamples: 60, interval: bca, se_of_se: jab, direct: true}"
+    for row, data, seed in replicates(tmp_path, GAMMA, statistic, method):
+        result = lo.bootstrap(data, statistic, n_resamples=60, rng=seed, direct=True)
+        assert_agrees(row, result, result.interval(method="bca"))
+        assert row["se_of_se"] == pytest.approx(result.se_of_se_jab, rel=1e-9, abs=1e-12)
+
+
+def test_a_replicate_with_many_distinct_rows_has_them_drawn_with_a_warning(tmp_path):
+    warnings.filterwarnings("always", "direct needs")
+    method = "{use: bootstrap, n_resamples: 60, interval: bca, direct: true}"
+    for row, data, seed in replicates(tmp_path, GAMMA, "mean", method):
+        result = lo.bootstrap(data, "mean", n_resamples=60, rng=seed)
+        assert_agrees(row, result, result.interval(method="bca"))
+    (warning,) = Results.in_folder(tmp_path / "results/study").warnings
+    assert "The rows were drawn instead" in warning.message
+
+
+@pytest.mark.parametrize(("count", "is_loaded"), [(10, False), (10_000, True)])
+def test_workers_load_the_compiled_loop_only_for_a_large_study(tmp_path, count, is_loaded):
+    text = f"replicates: {count}\n{GAMMA}\nstatistics: [mean]\nmethods: {{m: {{use: bootstrap}}}}\n"
+    text += "summaries: [empirical_se]"
+    plans = [plan_study(write_study(tmp_path, text), replicates) for replicates in (None, 5)]
+    task, small_task = (plan.tasks[0].methods[0] for plan in plans)
+    assert ("leaveout.formula.compiled" in task.procedure.packages) == is_loaded
+    assert fingerprint(task.key) == fingerprint(small_task.key)
