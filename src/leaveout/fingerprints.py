@@ -45,10 +45,10 @@ def _as_plain_value(value: Any) -> Any:
 # Files
 
 
-def content(path: Path) -> str:
+def content_hash(path: Path) -> str:
     """Return a short hash of a file's bytes, or of the names and bytes of a folder's files."""
     if path.is_dir():
-        return fingerprint([(file.relative_to(path).as_posix(), content(file)) for file in _files(path, set())])
+        return fingerprint([(file.relative_to(path).as_posix(), content_hash(file)) for file in _files(path, set())])
     with path.open("rb") as opened:
         return hashlib.file_digest(opened, "sha256").hexdigest()[:20]
 
@@ -65,7 +65,7 @@ def portable(text: str, folder: Path) -> str:
 
 
 def write_times(path: Path) -> list[tuple[int, int]]:
-    """When a file, or each file of a folder, was last written. Unlike `content`, this shows an edit that was undone."""
+    """When a file, or each file of a folder, was last written. Unlike a hash, this shows an undone edit."""
     files = _files(path, set()) if path.is_dir() else [path]
     states = [file.stat() for file in files if file.exists()]
     return [(state.st_mtime_ns, state.st_ctime_ns) for state in states]
@@ -84,12 +84,12 @@ def _files(folder: Path, seen: set[Path]) -> Iterator[Path]:
 # Code
 
 
-def code_or_content(path: Path) -> str:
+def code_hash(path: Path) -> str:
     """Return a hash of a Python file's syntax tree, or of any other file's bytes."""
     if path.suffix == ".py":
         with suppress(SyntaxError, ValueError):
             return fingerprint(ast.dump(syntax_tree(path.read_bytes())))
-    return content(path)
+    return content_hash(path)
 
 
 def syntax_tree(source: bytes | str, file: str = "<unknown>") -> ast.Module:
@@ -116,7 +116,7 @@ def code_of(patterns: tuple[str, ...]) -> str:
     """Return a hash of the files of leaveout that match some patterns, and of the versions under their arithmetic."""
     files = [file for pattern in patterns for file in sorted(PACKAGE.glob(pattern))]
     scipy = version("scipy") if _RESAMPLING in patterns else ""
-    return fingerprint([content(file) for file in files], _foundations(), scipy)
+    return fingerprint([content_hash(file) for file in files], _foundations(), scipy)
 
 
 @cache
@@ -125,7 +125,7 @@ def all_code() -> str:
 
     That is quick to compute, and serves for results that are cheap to make again.
     """
-    return fingerprint(content(PACKAGE), _foundations(), version("scipy"))
+    return fingerprint(content_hash(PACKAGE), _foundations(), version("scipy"))
 
 
 def _foundations() -> list[Any]:

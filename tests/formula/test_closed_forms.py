@@ -7,7 +7,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import leaveout as lo
-from leaveout.formula.draws import Picks
+from leaveout.formula.draws import DrawnIndices
 from leaveout.formula.moments import MomentForm
 from leaveout.formula.parse import parse
 from leaveout.formula.reducers import REDUCERS, Reducer
@@ -90,8 +90,8 @@ def selections(draw, n):
                 Runs(n, slice(1, n - length + 1), length),
                 Pairs(n, slice(1, 3)),
                 Subsets(n, rng.random((1, 6, n)).argsort()[..., :length]),
-                RowDraws(Picks(rng.integers(0, n, (1, 10, n)))),
-                ClusterDraws(Partition(clusters), Picks(rng.integers(0, 2, (1, 5, 2)))),
+                RowDraws(DrawnIndices(rng.integers(0, n, (1, 10, n)))),
+                ClusterDraws(Partition(clusters), DrawnIndices(rng.integers(0, 2, (1, 5, 2)))),
             ]
         )
     )

@@ -36,9 +36,9 @@ def test_the_counts_and_the_generators_are_as_by_the_definition(k, compiling):
     generators = [np.random.default_rng(seed) for seed in (1, 2)]
     twins = [np.random.default_rng(seed) for seed in (1, 2)]
     for count in (1 + 2000 // k, 7 + 2000 // k, 2 + 2000 // k):
-        picks = draws.draw_picks(generators, k, count, are_counted=True)
+        picks = draws.draw_indices(generators, k, count, are_counted=True)
         listed = draws.draw_integers(twins, k, (count, k))
-        assert isinstance(picks, draws.CountedPicks)
+        assert isinstance(picks, draws.CountedIndices)
         assert np.array_equal(picks.counts, np.apply_along_axis(np.bincount, -1, listed, minlength=k))
         assert np.array_equal(picks.listed, listed)
         assert np.array_equal(picks.of(1).listed, listed[[1]])

@@ -243,7 +243,7 @@ import sys
 from pathlib import Path
 from leaveout.study import report, tables
 from leaveout.reporting.stored import Results
-from leaveout.study.layout import Layout
+from leaveout.reporting.layout import Layout
 from leaveout.study.load import load_study
 
 study, results = load_study(Path(sys.argv[1])), Results.in_folder(Path(sys.argv[2]))

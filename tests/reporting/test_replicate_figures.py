@@ -11,7 +11,7 @@ import leaveout as lo
 from leaveout.reporting.figures.style import lay_out, styled
 from leaveout.reporting.keys import Figure, Table
 from leaveout.reporting.stored import Results
-from leaveout.reporting.tables.layout import make_sheet, seen
+from leaveout.reporting.tables.layout import format_table, seen
 from leaveout.study.figures import draw_figure
 from leaveout.study.tables import arranged
 
@@ -121,7 +121,7 @@ def test_a_figure_that_cannot_be_drawn_says_why(plan, keys, message):
 
 def test_digits_set_the_decimals_and_the_note_tells_of_fallbacks(plan):
     results = Results.in_folder(plan.layout.folder)
-    sheet = make_sheet(arranged(plan.study, results, Table(where=ONE, digits={"coverage": 1})), "")
+    sheet = format_table(arranged(plan.study, results, Table(where=ONE, digits={"coverage": 1})), "")
     (coverage, width), _, (_, infinite) = ([seen(entry) for entry in row] for row in sheet.entries)
     assert re.fullmatch(rf"{results.cells[0].value:.1f} \(0\.0[1-9]\)", coverage)
     assert (width, infinite) == ("2.263171468 (0)", "Inf")

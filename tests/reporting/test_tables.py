@@ -10,11 +10,11 @@ from reporting.made import AWKWARD, compile_body, complaints, crossed, pdf_text
 from leaveout.reporting.keys import Table
 from leaveout.reporting.tables.formats import markdown_table
 from leaveout.reporting.tables.latex import escape, latex_table
-from leaveout.reporting.tables.layout import arrange_table, make_sheet, seen
+from leaveout.reporting.tables.layout import arrange_table, format_table, seen
 
 
 def sheet_of(cells, dimensions, **keys):
-    return make_sheet(arrange_table(Table(**keys), cells, dimensions), "A study")
+    return format_table(arrange_table(Table(**keys), cells, dimensions), "A study")
 
 
 def small(**keys):

@@ -10,7 +10,7 @@ from leaveout.reporting.figures.style import save, styled
 from leaveout.reporting.keys import Figure, Table
 from leaveout.reporting.summaries.catalogue import Summary
 from leaveout.reporting.tables.formats import arrange_results, csv_rows, markdown_table
-from leaveout.reporting.tables.layout import make_sheet
+from leaveout.reporting.tables.layout import format_table
 from leaveout.study.report import html_fragment
 
 SUMMARIES = [Summary.named("bias"), Summary.named("coverage")]
@@ -24,7 +24,7 @@ def results(awkward):
 
 @pytest.fixture
 def sheet(results):
-    return make_sheet(arrange_results(results, SUMMARIES, TABLE), "A <b>caption</b> of 100%")
+    return format_table(arrange_results(results, SUMMARIES, TABLE), "A <b>caption</b> of 100%")
 
 
 def test_a_sheet_gives_the_markdown_of_the_run(results, sheet):

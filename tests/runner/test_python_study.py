@@ -23,7 +23,7 @@ from studies import command, edit, modified, run_study, write_study
 import leaveout as lo
 from leaveout.processes import Worker
 from leaveout.runner.jobs import run_in_this_process
-from leaveout.study.pickled import load_packed
+from leaveout.study.pickled import load_pickled
 from leaveout.study.plan import Plan
 
 
@@ -48,13 +48,13 @@ def in_a_fork(function):
 
 def run_quickly(study, until="summarise"):
     with study._as_file(None) as (file, _, _):
-        in_a_fork(lambda: run_in_this_process(Plan(load_packed(file)), until))
+        in_a_fork(lambda: run_in_this_process(Plan(load_pickled(file)), until))
     return lo.load_results(Path("results", file.stem), numeric=True)
 
 
 def fingerprints(study):
     with study._as_file(None) as (file, _, _):
-        return in_a_fork(lambda: {method.name: method.use.code for method in load_packed(file).methods})
+        return in_a_fork(lambda: {method.name: method.use.code for method in load_pickled(file).methods})
 
 
 def draw(rng, n):
@@ -435,7 +435,7 @@ def test_a_data_file_that_a_function_reads_counts(helpers):
 
 def test_a_statement_that_a_module_gains_during_the_run_stops_it(helpers):
     with small(methods={"m": helpers.cut})._as_file(None) as (file, _, _):
-        plan = in_a_fork(lambda: Plan(load_packed(file)))
+        plan = in_a_fork(lambda: Plan(load_pickled(file)))
         edit(Path("helpers.py"), "LOCK =", "np.seterr(all='raise')\nLOCK =")
         with pytest.raises(ValueError, match=r"helpers\.py, which cut uses, was changed during the run"):
             in_a_fork(lambda: run_in_this_process(plan))

@@ -16,7 +16,7 @@ from leaveout.simulation.finished import Finished
 from leaveout.simulation.functions.modules import forgetting, isolated
 from leaveout.simulation.tasks import Part, Shard
 from leaveout.study.keys import ShardKeys
-from leaveout.study.sharding import USUAL_MINUTES, Machine, Pace, Timing, cut_as_given, cut_evenly
+from leaveout.study.sharding import USUAL_MINUTES, Forecast, Machine, Timing, cut_as_given, cut_evenly
 
 STUDY = """
 replicates: 100
@@ -44,14 +44,14 @@ def scheduled(monkeypatch):
     """Plans a study's jobs as if a replicate of each method took `seconds(n)`, or were too slow to time."""
 
     def plan_jobs(study, machine, seconds, sample_bytes=0):
-        def pace(parts):
+        def forecast(parts):
             if parts[0].method is None:
-                return Pace([Timing(part.scenario.labels, 1e-5, sample_bytes) for part in parts[:24]])
-            return Pace([Timing(part.scenario.labels, seconds(part.scenario.factors["n"])) for part in parts[:24]])
+                return Forecast([Timing(part.scenario.labels, 1e-5, sample_bytes) for part in parts[:24]])
+            return Forecast([Timing(part.scenario.labels, seconds(part.scenario.factors["n"])) for part in parts[:24]])
 
         def outcomes(work, *_):
             return {
-                function: trial.Outcome(pace(parts) if seconds or not parts[0].method else Pace())
+                function: trial.Outcome(forecast(parts) if seconds or not parts[0].method else Forecast())
                 for function, parts in work.items()
             }
 
@@ -112,7 +112,7 @@ def test_what_is_left_is_what_no_shard_has(tasks, stored, wanted):
         part = Part(tasks[0], first, first + more)
         left = replicates_in([part]).keys() - replicates_in(parts).keys()
         assert replicates_in(finished.gaps([part])) == Counter(left)
-        assert replicates_in(finished.spans(part) + finished.gaps([part])) == replicates_in([part])
+        assert replicates_in(finished.stored_ranges(part) + finished.gaps([part])) == replicates_in([part])
 
 
 @pytest.mark.slow
@@ -145,8 +145,8 @@ def test_a_level_that_was_not_timed_gets_the_usual_time_limit(tmp_path, schedule
 
 
 def test_a_level_between_timed_ones_gets_the_time_limit_of_the_slowest(tasks):
-    pace = Pace([Timing({"n": "3"}, 1), Timing({"n": "5"}, 6)])
-    three, four, five, six = [pace.minutes([Part(task, 1, 30)]) for task in tasks]
+    forecast = Forecast([Timing({"n": "3"}, 1), Timing({"n": "5"}, 6)])
+    three, four, five, six = [forecast.minutes([Part(task, 1, 30)]) for task in tasks]
     assert (three, four, five, six) == (10 + 2, 10 + 12, 10 + 12, USUAL_MINUTES)
 
 
@@ -158,7 +158,9 @@ def test_a_job_holds_no_more_results_than_fit_its_memory(tmp_path, monkeypatch):
     def outcomes(work, *_):
         with isolated():
             timings = {function: trial._timing(parts[0]) for function, parts in work.items()}
-        return {function: trial.Outcome(Pace([timing._replace(seconds=1e-6)])) for function, timing in timings.items()}
+        return {
+            function: trial.Outcome(Forecast([timing._replace(seconds=1e-6)])) for function, timing in timings.items()
+        }
 
     monkeypatch.setattr(schedule_module, "run_trials", outcomes)
     schedule = Schedule(plan, ShardFiles.usual(plan.layout), CLUSTER, pool=object())

@@ -4,7 +4,7 @@ import pytest
 from studies import ROOT, run_study, write_study
 
 from leaveout.reporting.stored import Results
-from leaveout.study.checks import likely_slips, unused_factors
+from leaveout.study.checks import likely_mistakes, unused_factors
 from leaveout.study.load import load_study
 
 STUDY = """
@@ -56,7 +56,7 @@ def test_a_likely_slip_is_named(tmp_path, edits, expected):
     for old, new in edits.items():
         text = text.replace(old, new)
     plan = run_study(write_study(tmp_path, text, CODE))
-    found = likely_slips(plan.study, Results.in_folder(plan.layout.folder))
+    found = likely_mistakes(plan.study, Results.in_folder(plan.layout.folder))
     assert len(found) == len(expected)
     assert all(map(str.startswith, found, expected))
 

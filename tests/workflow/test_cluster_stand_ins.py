@@ -22,7 +22,8 @@ RUN = ["run", "study.yaml", "--profile", "slurm", "--", *QUICKLY]
 IMPATIENT = [
     sys.executable,
     "-c",
-    "import leaveout.runner.slurm.states as states; states.PATIENCE = 2; from leaveout.cli.app import run_command; "
+    "import leaveout.runner.slurm.states as states; states.SECONDS_TO_WAIT = 2; "
+    "from leaveout.cli.app import run_command; "
     "run_command()",
 ]
 STUDY = """
@@ -107,7 +108,10 @@ def test_every_way_to_fail_ends_the_run_and_names_its_reason_and_log(tmp_path):
 def test_a_job_that_runs_for_ever_in_the_accounts_is_done_by_its_result_or_given_up(tmp_path):
     small_study(tmp_path, jobs=2, resources="{runtime: 1}")
     env = install(tmp_path / "slurm", [{"runs": True, "sacct": ["RUNNING"]}, {"sacct": ["RUNNING"]}])
-    program = [*IMPATIENT[:-1], IMPATIENT[-1].replace("PATIENCE = 2", "PATIENCE = -59")]  # a second in all
+    program = [
+        *IMPATIENT[:-1],
+        IMPATIENT[-1].replace("SECONDS_TO_WAIT = 2", "SECONDS_TO_WAIT = -59"),
+    ]  # a second in all
     errors = command(tmp_path, *RUN, "--retries", 0, program=program, env=env, code=1).stderr
     assert re.search(rf"Error: Slurm's job {FIRST_ID + 1} .* RUNNING in sacct, .* given up", errors)
     assert state_of(tmp_path / "slurm")["cancelled"] == [FIRST_ID + 1]

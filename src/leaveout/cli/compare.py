@@ -8,7 +8,7 @@ import numpy as np
 from leaveout.cli import output
 from leaveout.cli.inputs import GroupSample, read_samples
 from leaveout.cli.options import CommonFlags, OutputFormat, SchemeFlags
-from leaveout.cli.output import LabelledRow, Remarks, in_flags, visible, working
+from leaveout.cli.output import LabelledRow, Notes, in_flags, visible, working
 from leaveout.cli.resample import GroupError, GroupResult, analyse_groups, interval_phrase
 from leaveout.errors import InputError
 from leaveout.resampling import equality
@@ -54,7 +54,7 @@ def run_compare(
             print(comparison.difference)
 
 
-def _jackknifed(samples: list[GroupSample], method: GroupJackknife, remarks: Remarks) -> list[GroupResult]:
+def _jackknifed(samples: list[GroupSample], method: GroupJackknife, remarks: Notes) -> list[GroupResult]:
     """Jackknife one formula in each group. An error in any group stops the command, as the test needs them all."""
     remarks.begin(f"Jackknife of {samples[0].formula}", len(samples))
     results = []
@@ -117,7 +117,7 @@ def _sentence(test: ResultRow) -> str:
     return visible(f"{test['statistic']}: F({test['df1']}, {df2}) = {test['f']:.2f}, {pvalue}")
 
 
-def _draw(path: Path, comparisons: list[ComparedStatistic], center: str, interval: str, remarks: Remarks) -> None:
+def _draw(path: Path, comparisons: list[ComparedStatistic], center: str, interval: str, remarks: Notes) -> None:
     from leaveout.cli import plots
 
     panels = []

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from leaveout import parquet
 from leaveout.cli.options import CommonFlags, SchemeFlags
-from leaveout.cli.output import Remarks, in_flags, visible
+from leaveout.cli.output import Notes, in_flags, visible
 from leaveout.cli.sampling import SamplingColumns, as_texts, label_names, refuse_na
 from leaveout.errors import InputError, counted, listed, suggest
 from leaveout.formula.evaluate import evaluate
@@ -104,13 +104,13 @@ def observations(table: DataTable, name: str) -> Floats:
     return values
 
 
-def label_columns(table: DataTable, names: Sequence[str], remarks: Remarks) -> dict[str, Labels]:
+def label_columns(table: DataTable, names: Sequence[str], remarks: Notes) -> dict[str, Labels]:
     """Columns of labels, by the file's own spelling of their names."""
     file_names = dict.fromkeys(table.column(name).name for name in names)
     return {name: _labels(table, name, remarks) for name in file_names}
 
 
-def _labels(table: DataTable, name: str, remarks: Remarks) -> Labels:
+def _labels(table: DataTable, name: str, remarks: Notes) -> Labels:
     labels = table.labels(name)
     spellings = Counter(label.casefold() for label in labels.names)
     repeated = [spelling for spelling, count in spellings.items() if count > 1]
@@ -124,7 +124,7 @@ def _labels(table: DataTable, name: str, remarks: Remarks) -> Labels:
 # Missing values
 
 
-def complete_rows(table: DataTable, missing: Mapping[str, Mask], drop: bool, remarks: Remarks) -> Rows:
+def complete_rows(table: DataTable, missing: Mapping[str, Mask], drop: bool, remarks: Notes) -> Rows:
     """The rows that have a value in each of some columns. Any others are an error, unless they may be dropped."""
     is_lacking = _lacks_a_value(table, missing)
     if is_lacking.any():
@@ -208,7 +208,7 @@ def _in_order_of_levels(groups: list[RowGroup], table: DataTable, by: Sequence[s
     return sorted(groups, key=lambda group: [rank[label] for rank, label in zip(ranks, group.labels, strict=True)])
 
 
-def _warn_of_lost_groups(by: list[Labels], groups: list[RowGroup], formula: str, remarks: Remarks) -> None:
+def _warn_of_lost_groups(by: list[Labels], groups: list[RowGroup], formula: str, remarks: Notes) -> None:
     labelled_rows = np.flatnonzero(~np.logical_or.reduce([labels.missing for labels in by]))
     present = {group.labels for group in groups}
     lost = [group.name for group in _groups_of(by, labelled_rows) if group.labels not in present]
@@ -289,7 +289,7 @@ class FileSamples:
 
 
 def read_samples(
-    common: CommonFlags, formulas: Sequence[str], by: Sequence[str], flags: SchemeFlags, remarks: Remarks
+    common: CommonFlags, formulas: Sequence[str], by: Sequence[str], flags: SchemeFlags, remarks: Notes
 ) -> FileSamples:
     """Read the file, and return a sample for each formula in each group.
 
@@ -356,7 +356,7 @@ def _taken(columns: dict[str, NDArray[Any]], rows: Rows) -> dict[str, NDArray[An
 # Formulas
 
 
-def _text_columns(tree: Node, table: DataTable, remarks: Remarks) -> dict[str, Labels]:
+def _text_columns(tree: Node, table: DataTable, remarks: Notes) -> dict[str, Labels]:
     """Return the columns that a formula reads as labels.
 
     They are those compared with text, those that hold text where a formula allows it, and models' factors.

@@ -93,7 +93,7 @@ def say(text: str) -> None:
 
 
 @dataclass
-class Remarks:
+class Notes:
     """Notes and warnings. They are kept until the command has worked, so that bad input gets its one message alone."""
 
     progress: Progress
@@ -131,9 +131,9 @@ class Remarks:
 
 
 @contextmanager
-def working() -> Iterator[Remarks]:
+def working() -> Iterator[Notes]:
     """Show progress during the block, and the remarks after it."""
-    remarks = Remarks(Progress())
+    remarks = Notes(Progress())
     remarks.begin("Reading")
     try:
         with remarks.progress.shown(DELAY):
@@ -248,7 +248,7 @@ def require_legible(path: Path | None, count: int, things: str = "panels", most:
 
 
 @contextmanager
-def drawing(path: Path, remarks: Remarks) -> Iterator[None]:
+def drawing(path: Path, remarks: Notes) -> Iterator[None]:
     """Turn what goes wrong in drawing a plot into an error about its file."""
     remarks.begin(f"Drawing {path}")
     try:

@@ -11,12 +11,12 @@ import numpy as np
 from leaveout.cli import output
 from leaveout.cli.inputs import FileSamples, GroupSample, read_samples
 from leaveout.cli.options import ChosenSeed, CommonFlags, SchemeFlags
-from leaveout.cli.output import COMMAND_WORDS, LabelledRow, Remarks, say, visible, working
+from leaveout.cli.output import COMMAND_WORDS, LabelledRow, Notes, say, visible, working
 from leaveout.errors import InputError, Unsupported, counted, listed
 from leaveout.formula.arrays import Mask
 from leaveout.formula.leave_two_out import LEAST_ROWS
 from leaveout.formula.nodes import has_model
-from leaveout.formula.reducers import is_recomputed
+from leaveout.formula.reducers import lacks_closed_form
 from leaveout.resampling.batch import Alike, Analysis, Refusal, analyse, by_shape
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.bootstrap import Bootstrap
@@ -68,7 +68,7 @@ def analyse_groups(
     samples: Sequence[GroupSample],
     seed: np.random.SeedSequence,
     tabulate: Tabulate,
-    remarks: Remarks,
+    remarks: Notes,
     for_plot: bool = False,
 ) -> list[GroupResult | GroupError]:
     """Return one formula's result, or error, in each group.
@@ -199,7 +199,7 @@ def interval_phrase(results: Sequence[GroupResult]) -> str:
 
 
 def _analysed(
-    stage: str, file_samples: FileSamples, request: Request, method: Method[Any], remarks: Remarks
+    stage: str, file_samples: FileSamples, request: Request, method: Method[Any], remarks: Notes
 ) -> tuple[list[GroupResult], list[LabelledRow]]:
     """Analyse every group. Return the results, and the output rows of all groups, each group's formulas together."""
     plot = request.common.plot
@@ -224,7 +224,7 @@ def _analysed(
     return results, rows
 
 
-def _require_some_results(outcomes: list[GroupResult | GroupError], remarks: Remarks) -> None:
+def _require_some_results(outcomes: list[GroupResult | GroupError], remarks: Notes) -> None:
     """Warn of each group whose data cannot support its results. Raise if no group's can, or on any other error."""
     errors = [outcome for outcome in outcomes if isinstance(outcome, GroupError)]
     for outcome in errors:
@@ -233,7 +233,7 @@ def _require_some_results(outcomes: list[GroupResult | GroupError], remarks: Rem
         remarks.warn(f"There is no se: {outcome.sample.explain(outcome.error)}", outcome.sample.subject)
 
 
-def _withhold_other_references(outcomes: list[GroupResult | GroupError], remarks: Remarks) -> None:
+def _withhold_other_references(outcomes: list[GroupResult | GroupError], remarks: Notes) -> None:
     """Blank the coefficients that would not mean in their group what they mean in the others."""
     fits = [result for result in outcomes if isinstance(result, GroupResult) and has_model(result.sample.tree)]
     references = common_references(result.bound.statistic for result in fits)
@@ -257,7 +257,7 @@ def _rows(outcome: GroupResult | GroupError, keys: list[str]) -> list[ResultRow]
     return [{key: row.get(key, np.nan) for key in ["statistic", "n", *keys]} for row in rows]
 
 
-def _table(request: Request, remarks: Remarks, analysis: Analysis[Any], first: GroupSample) -> Table:
+def _table(request: Request, remarks: Notes, analysis: Analysis[Any], first: GroupSample) -> Table:
     """Return a batch's table, with se_of_se if it is asked for or cheap. Unasked, an undefined one is left empty."""
     table = analysis.method.table(analysis.core, None if request.null is None else np.array([[request.null]]))
     is_asked_for = request.scheme.se_of_se
@@ -279,17 +279,19 @@ def _table(request: Request, remarks: Remarks, analysis: Analysis[Any], first: G
         return table
 
 
-def _is_se_of_se_cheap(core: Jackknife | Bootstrap, sample: GroupSample, remarks: Remarks) -> bool:
+def _is_se_of_se_cheap(core: Jackknife | Bootstrap, sample: GroupSample, remarks: Notes) -> bool:
     statistic = core.statistic
     is_textbook = isinstance(core, Jackknife) and core.is_textbook
     if (statistic.is_quantile | statistic.is_extreme).all() and not is_textbook:  # these statistics have no se_of_se
         return False
-    most_rows = _RECOMPUTED_ROWS if is_recomputed(sample.tree) else SE_OF_SE_ROWS
+    most_rows = _RECOMPUTED_ROWS if lacks_closed_form(sample.tree) else SE_OF_SE_ROWS
     if len(sample.rows) > _LINEAR_ROWS:
         most_rows = _LINEAR_ROWS
     elif len(sample.rows) <= most_rows:
         return True
-    elif isinstance(core, Jackknife) or not is_recomputed(sample.tree):  # the bootstrap has no jackknife to go on from
+    elif isinstance(core, Jackknife) or not lacks_closed_form(
+        sample.tree
+    ):  # the bootstrap has no jackknife to go on from
         jackknife = core if isinstance(core, Jackknife) else core.delete_one
         if jackknife.pairs.takes_linear_time:
             return True

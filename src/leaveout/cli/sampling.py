@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 import leaveout as lo
 from leaveout.cli.options import SchemeFlags
-from leaveout.cli.output import Remarks, in_flags
+from leaveout.cli.output import Notes, in_flags
 from leaveout.errors import InputError, listed
 from leaveout.formula.nodes import FormulaError
 from leaveout.formula.parse import number
@@ -38,7 +38,7 @@ def refuse_na(table: DataTable, name: str, labels: Labels) -> None:
 class SamplingColumns:
     """The columns of a file that say how its rows were sampled. `labels` has those that hold labels."""
 
-    def __init__(self, table: DataTable, flags: SchemeFlags, labels: Mapping[str, Labels], remarks: Remarks) -> None:
+    def __init__(self, table: DataTable, flags: SchemeFlags, labels: Mapping[str, Labels], remarks: Notes) -> None:
         self.flags = flags
         survey = flags.survey
         self.missing: dict[str, Mask] = {}

@@ -13,7 +13,7 @@ import numpy as np
 from leaveout.cli import output
 from leaveout.cli.inputs import complete_rows, label_columns, missing_error, observations, read_file
 from leaveout.cli.options import CommonFlags
-from leaveout.cli.output import COMMAND_WORDS, LabelledRow, Remarks, in_flags, visible, working
+from leaveout.cli.output import COMMAND_WORDS, LabelledRow, Notes, in_flags, visible, working
 from leaveout.errors import InputError, Notice, counted, listed
 from leaveout.formula.arrays import Indices
 from leaveout.formula.nodes import FormulaError
@@ -213,7 +213,7 @@ def _number_or_column(file: DataTable, flag: str, text: str) -> float | str:
     return float(value)
 
 
-def _summaries(grouped: GroupedTable, flags: SummariseFlags, remarks: Remarks) -> list[Summary]:
+def _summaries(grouped: GroupedTable, flags: SummariseFlags, remarks: Notes) -> list[Summary]:
     """Return the summaries that the flags ask for, or else those of the usual ones that the file's columns allow."""
     if flags.summaries:
         scope = grouped.scope({asked.name: asked.formula for asked in flags.summaries if asked.formula is not None})
@@ -229,7 +229,7 @@ def _summaries(grouped: GroupedTable, flags: SummariseFlags, remarks: Remarks) -
 
 
 def _labelled_rows(
-    table: FileTable, grouped: GroupedTable, summaries: list[Summary], drop: bool, remarks: Remarks
+    table: FileTable, grouped: GroupedTable, summaries: list[Summary], drop: bool, remarks: Notes
 ) -> FileTable:
     """Return the rows that have the labels which group and pair them. Any others are an error, or are dropped."""
     required = label_columns(table.file, grouped.keys, remarks)
@@ -241,7 +241,7 @@ def _labelled_rows(
     return table if len(rows) == len(table) else FileTable(table.file, rows, None)
 
 
-def _add_remarks(grouped: GroupedTable, summarised: TableSummaries, flags: SummariseFlags, remarks: Remarks) -> None:
+def _add_remarks(grouped: GroupedTable, summarised: TableSummaries, flags: SummariseFlags, remarks: Notes) -> None:
     table = grouped.table
     if not summarised.results:
         reason = " ".join(summarised.warnings) or "Choose others with --summary."
@@ -259,7 +259,7 @@ def _add_remarks(grouped: GroupedTable, summarised: TableSummaries, flags: Summa
 
 
 def _account_for_failures(
-    table: FileTable, summarised: TableSummaries, summaries: list[Summary], drop: bool, remarks: Remarks
+    table: FileTable, summarised: TableSummaries, summaries: list[Summary], drop: bool, remarks: Notes
 ) -> None:
     """Warn of left-out replicates, or refuse missing values that may be mistakes in the file.
 
@@ -282,7 +282,7 @@ def _account_for_failures(
         remarks.notes.append("No analysis.json is beside this file, so any failures or fallback does not apply.")
 
 
-def _draw(path: Path, results: list[LabelledRow], summaries: list[Summary], level: float, remarks: Remarks) -> None:
+def _draw(path: Path, results: list[LabelledRow], summaries: list[Summary], level: float, remarks: Notes) -> None:
     from leaveout.cli import plots
 
     output.require_legible(path, len({labels for labels, _ in results}), "groups", most=200)

@@ -48,7 +48,7 @@ class Workload:
 WORKLOAD = Workload()
 
 
-class Picks:
+class DrawnIndices:
     """Resamples that each pick k of k units, with replacement. Both arrays are (data set, resample, k)."""
 
     def __init__(self, listed: Indices) -> None:
@@ -59,11 +59,11 @@ class Picks:
     def counts(self) -> Counts:
         return _tally(self.listed)
 
-    def of(self, data_set: int) -> Picks:
-        return Picks(self.listed[[data_set]])
+    def of(self, data_set: int) -> DrawnIndices:
+        return DrawnIndices(self.listed[[data_set]])
 
 
-class CountedPicks(Picks):
+class CountedIndices(DrawnIndices):
     """Picks that were counted as they were drawn. They are listed only if that is asked for, by drawing them again."""
 
     def __init__(self, counts: Counts, listers: Sequence[Callable[[], Indices]]) -> None:
@@ -76,19 +76,19 @@ class CountedPicks(Picks):
     def listed(self) -> Indices:
         return np.concatenate([lister() for lister in self._listers])
 
-    def of(self, data_set: int) -> Picks:
-        return CountedPicks(self.counts[[data_set]], [self._listers[data_set]])
+    def of(self, data_set: int) -> DrawnIndices:
+        return CountedIndices(self.counts[[data_set]], [self._listers[data_set]])
 
 
-def repeated(picks: Picks, batch_size: int) -> Picks:
+def repeated(picks: DrawnIndices, batch_size: int) -> DrawnIndices:
     """Repeat one data set's resamples for every data set of a batch.
 
     The counts are copied, since a product with a broadcast array can round otherwise than a data set's own.
     """
-    return CountedPicks(np.repeat(picks.counts, batch_size, axis=0), [lambda: picks.listed] * batch_size)
+    return CountedIndices(np.repeat(picks.counts, batch_size, axis=0), [lambda: picks.listed] * batch_size)
 
 
-def draw_picks(generators: Generators, k: int, count: int, are_counted: bool) -> Picks:
+def draw_indices(generators: Generators, k: int, count: int, are_counted: bool) -> DrawnIndices:
     """`count` resamples of k units for each data set. `are_counted` says whether their counts will be read."""
     if are_counted:
         WORKLOAD.add(len(generators) * count * k)
@@ -99,7 +99,7 @@ def draw_picks(generators: Generators, k: int, count: int, are_counted: bool) ->
 
         if compiled.IS_ENABLED:
             return _draw_counted(generators, k, count)
-    return Picks(draw_integers(generators, k, (count, k)))
+    return DrawnIndices(draw_integers(generators, k, (count, k)))
 
 
 # Drawing and counting in NumPy, which defines the results
@@ -155,7 +155,7 @@ def _tally(listed: Indices) -> Counts:
 # Drawing and counting with the compiled loop
 
 
-def _draw_counted(generators: Generators, k: int, count: int) -> CountedPicks:
+def _draw_counted(generators: Generators, k: int, count: int) -> CountedIndices:
     """Draw and count picks in one step. The counts and the generators' final states match those of `draw_integers`."""
     from leaveout.formula.compiled import count_bins
 
@@ -170,7 +170,7 @@ def _draw_counted(generators: Generators, k: int, count: int) -> CountedPicks:
         if len(offsets):
             redrawn_units = generator.integers(k, size=len(offsets))
             np.add.at(data_set_counts.ravel(), offsets + redrawn_units, np.uint8(1))
-    return CountedPicks(counts, listers)
+    return CountedIndices(counts, listers)
 
 
 def _listed_from(state: Mapping[str, Any], k: int, count: int) -> Indices:

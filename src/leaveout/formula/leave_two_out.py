@@ -194,9 +194,9 @@ _QUICK_HEAVY_ROWS = 200
 """The most heavy rows with which the time still counts as linear. Each takes O(n)."""
 _HEAVY_SHARE = 1 / 8
 """A row is heavy if it holds more than this share of some term's absolute sum."""
-_HEAVY_REACH = 1 / 2
+_HEAVY_NEARNESS = 1 / 2
 """A row is also heavy if removing it twice moves the formula over this share of the way to a kink, step or pole."""
-_MOST_PAIR_REACH = 0.55
+_MOST_PAIR_NEARNESS = 0.55
 """The same limit for a pair of light rows, past which there are no factors. The margin allows for slight curvature."""
 
 _XX = "(sum(x * x) - sum(x) * sum(x) / count())"
@@ -335,17 +335,17 @@ class _FactoredPairs:
     def _over_light_rows(self, changes: Callable[[Indices], Array]) -> Array:
         return np.concatenate([changes(self.light[part]) for part in chunks(len(self.light), 1, CHUNK // 2)])
 
-    def _changes_and_reach(self, first: Indices, second: Indices) -> tuple[Array, Array]:
+    def _changes_and_nearness(self, first: Indices, second: Indices) -> tuple[Array, Array]:
         """The changes, and what share of the way each goes to a kink, a step or a pole."""
-        reach = np.zeros(len(first))
+        nearness = np.zeros(len(first))
 
         def watching(operator: Operator, *operands: Varied) -> Varied:
-            if operator.reach:
-                np.fmax(reach, np.ravel(operator.reach(*operands)), out=reach)
+            if operator.nearness:
+                np.fmax(nearness, np.ravel(operator.nearness(*operands)), out=nearness)
             return operator.vary(*operands)
 
         changes = self._changes(first, second, apply=watching)
-        return changes, reach
+        return changes, nearness
 
     def _diagonal(self) -> tuple[Array, Mask]:
         """Each row's change when it is taken away twice, and whether that nears a kink, a step or a pole.
@@ -356,8 +356,8 @@ class _FactoredPairs:
         is_rough = np.empty(self._n, dtype=bool)
         for part in chunks(self._n, 1, CHUNK // 2):
             rows = np.arange(part.start, part.stop)
-            diagonal[part], reach = self._changes_and_reach(rows, rows)
-            is_rough[part] = reach > _HEAVY_REACH
+            diagonal[part], nearness = self._changes_and_nearness(rows, rows)
+            is_rough[part] = nearness > _HEAVY_NEARNESS
         return diagonal, is_rough | ~np.isfinite(diagonal)
 
     def _smooth_changes(self, first: Indices, second: Indices) -> Array:
@@ -365,8 +365,8 @@ class _FactoredPairs:
 
         It can do so though neither row does alone, as in a product of two means near 0.
         """
-        changes, reach = self._changes_and_reach(first, second)
-        return np.where(reach > _MOST_PAIR_REACH, np.nan, changes)
+        changes, nearness = self._changes_and_nearness(first, second)
+        return np.where(nearness > _MOST_PAIR_NEARNESS, np.nan, changes)
 
     def _factorised(self, diagonal: Array) -> LowRank | None:
         def row_of(index: int) -> Array:

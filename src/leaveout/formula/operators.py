@@ -53,7 +53,7 @@ class Operator:
     function: Callable[..., Array]
     change: Callable[..., Array] | None = None
     """The rule for the result's change, from the result's base and the operands."""
-    reach: Callable[..., Array] | None = None
+    nearness: Callable[..., Array] | None = None
     """Gives the operands' change as a share of their distance to a kink, a step or a pole, if there is one."""
     least_scale: float = 0
     """The rule for `change` is used while an operand changes by under a quarter of this, or of its own base."""
@@ -91,12 +91,12 @@ def _to_equality(a: Varied, b: Varied) -> Array:
     return np.abs((a.change - b.change) / (a.base - b.base))
 
 
-def _power_reach(a: Varied, b: Varied) -> Array:
+def _power_nearness(a: Varied, b: Varied) -> Array:
     is_polynomial = (b.change == 0) & (b.base >= 0) & (b.base % 1 == 0)
     return np.where(is_polynomial, 0, _to_zero(a))
 
 
-def _logical(test: Callable[..., Mask], reach: Callable[..., Array] = _to_equality) -> Operator:
+def _logical(test: Callable[..., Mask], nearness: Callable[..., Array] = _to_equality) -> Operator:
     """Make a test into an operator that gives 1 or 0, and NaN for NaN, so that an undefined value is never false."""
 
     def function(*operands: Array) -> Array:
@@ -107,7 +107,7 @@ def _logical(test: Callable[..., Mask], reach: Callable[..., Array] = _to_equali
                 result = np.where(undefined, np.nan, result)
         return result
 
-    return Operator(function, reach=reach, is_logical=True)
+    return Operator(function, nearness=nearness, is_logical=True)
 
 
 def _power_change(base: Array, a: Varied, b: Varied) -> Array:
@@ -125,7 +125,7 @@ BINARY = {
     "-": Operator(np.subtract, lambda _, a, b: a.change - b.change, is_linear=True),
     "*": Operator(np.multiply, lambda _, a, b: a.change * b.value + a.base * b.change),
     "/": Operator(np.divide, lambda base, a, b: (a.change - base * b.change) / b.value, lambda _, b: _to_zero(b)),
-    "^": Operator(np.power, _power_change, _power_reach),
+    "^": Operator(np.power, _power_change, _power_nearness),
     "<": _logical(np.less),
     "<=": _logical(np.less_equal),
     ">": _logical(np.greater),
@@ -141,7 +141,7 @@ FUNCTIONS = {
     "log": Operator(np.log, lambda base, a: np.log1p(a.change / a.base) + 0 * base, _to_zero),  # NaN where a < 0
     "exp": Operator(np.exp, lambda base, a: base * np.expm1(a.change), least_scale=1),
     "atanh": Operator(np.arctanh, _atanh_change, lambda a: np.abs(a.change) / (1 - np.abs(a.base)), least_scale=1),
-    "round": Operator(np.round, reach=lambda a: np.abs(a.change) / np.abs(a.base % 1 - 0.5)),
+    "round": Operator(np.round, nearness=lambda a: np.abs(a.change) / np.abs(a.base % 1 - 0.5)),
 }
 UNARY = FUNCTIONS | {
     "negative": Operator(np.negative, lambda _, a: -a.change, is_linear=True),

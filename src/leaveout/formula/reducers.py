@@ -278,7 +278,7 @@ def is_functional(node: Reduce) -> bool:
     return reducer.functional is not None and (reducer.function is None or not node.uses_all_rows_alike)
 
 
-def is_recomputed(formula: Node) -> bool:
+def lacks_closed_form(formula: Node) -> bool:
     """Whether some reducer of the formula has no closed form from power sums or plain ranks, which are the quickest."""
     if is_nested(formula):
         return True

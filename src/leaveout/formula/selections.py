@@ -15,7 +15,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, chunks, lazy, pick
-from leaveout.formula.draws import Counts, Picks
+from leaveout.formula.draws import Counts, DrawnIndices
 from leaveout.formula.ranks import Ranks, RanksByCounts, RanksByGaps, Sorted
 
 # Rows that belong together: in units, which are left out or drawn whole, and in strata of units.
@@ -332,7 +332,7 @@ class Resamples(Selection):
 class RowDraws(Resamples):
     """Resamples of n rows each."""
 
-    def __init__(self, picks: Picks) -> None:
+    def __init__(self, picks: DrawnIndices) -> None:
         self.picks = picks
         self.count, self.n = picks.shape[1:]
         self.size = self.n
@@ -351,7 +351,7 @@ class RowDraws(Resamples):
 class ClusterDraws(Resamples):
     """Resamples of whole units."""
 
-    def __init__(self, units: Partition, picks: Picks) -> None:
+    def __init__(self, units: Partition, picks: DrawnIndices) -> None:
         self.units = units
         self.picks = picks
         self.n = len(units.numbers)

@@ -50,7 +50,7 @@ Parts = Iterable[tuple[slice | Indices, Selections]]
 """Selections, each with the numbers of the replicates that they give."""
 
 
-class Lapse(Enum):
+class WhyUndefined(Enum):
     """Why a component has no value on some replicate, where that does no harm to the other components."""
 
     UNIDENTIFIED = auto()
@@ -104,12 +104,12 @@ class Statistic(ABC):
         """Whether the statistic needs only the sums of some terms over a selection."""
         return False
 
-    def lapses(self) -> list[Lapse | None]:
+    def why_undefined(self) -> list[WhyUndefined | None]:
         """The reason why each component has been undefined on some selection so far, or None if it has not."""
         return [None] * len(self.estimate)
 
-    def has_lapsed(self) -> Mask:
-        return np.array([lapse is not None for lapse in self.lapses()])
+    def was_undefined(self) -> Mask:
+        return np.array([reason is not None for reason in self.why_undefined()])
 
     @abstractmethod
     def on(self, selections: Selections) -> list[Varied]:
@@ -241,18 +241,18 @@ class FormulaStatistic(Statistic):
     def reads_only_sums(self) -> bool:
         return not self._nested and all(isinstance(REDUCERS[node.name].closed_form, MomentForm) for node in self._bases)
 
-    def lapses(self) -> list[Lapse | None]:
-        return [self._lapse(formula) for formula in self.formulas]
+    def why_undefined(self) -> list[WhyUndefined | None]:
+        return [self._why_undefined(formula) for formula in self.formulas]
 
-    def _lapse(self, formula: Node) -> Lapse | None:
+    def _why_undefined(self, formula: Node) -> WhyUndefined | None:
         coefficients = [node for node in reducers_in([formula], into_reducers=False) if node.model]
         for node in coefficients:
             in_use = self.functionals(node) + self._of_distinct_rows.get(replace(node, coefficient=None), [])
             fits = [fit for fit in in_use if isinstance(fit, Regression)]
             if any(fit.separated[output_of(node)] for fit in fits):
-                return Lapse.SEPARATED
+                return WhyUndefined.SEPARATED
             if any(fit.unidentified[output_of(node)] for fit in fits):
-                return Lapse.UNIDENTIFIED
+                return WhyUndefined.UNIDENTIFIED
         return None
 
     def home(self, node: Reduce) -> int:

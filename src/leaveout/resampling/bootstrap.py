@@ -94,9 +94,9 @@ class Bootstrap:
         is_ranked = is_finite | np.isinf(self.replicates.values)
         self.n_dropped: Indices = n_resamples - is_ranked.sum(axis=-1)
         self.n_infinite: Indices = n_resamples - self.n_dropped - is_finite.sum(axis=-1)
-        self.lapses = statistic.lapses()
+        self.why_undefined = statistic.why_undefined()
         most = MOST_UNDEFINED * n_resamples
-        self.is_lost: Mask = (self.n_dropped > most) & (statistic.has_lapsed()[:, None] | (not drops))
+        self.is_lost: Mask = (self.n_dropped > most) & (statistic.was_undefined()[:, None] | (not drops))
         self.is_in_one_unit: Mask = np.logical_or.reduce([degrees.is_in_one_unit for degrees in self.degrees])
         self.is_lost |= self.is_in_one_unit
         self.is_unbounded: Mask = (self.n_dropped + self.n_infinite > most) & ~self.is_lost & (not drops)

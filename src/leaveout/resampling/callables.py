@@ -20,7 +20,7 @@ from leaveout.errors import LibraryError, Notice
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
 from leaveout.formula.operators import Varied
 from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Resamples, Runs, Subsets
-from leaveout.formula.statistic import Lapse, Parts, Selections, Statistic, by_size, first_of
+from leaveout.formula.statistic import Parts, Selections, Statistic, WhyUndefined, by_size, first_of
 from leaveout.resampling.checked_function import Calling, CallResult, CheckedFunction, known_reducers, unwrapped
 from leaveout.resampling.containers import take
 from leaveout.resampling.copies import CopyLabels
@@ -120,8 +120,8 @@ class CallableStatistic(Statistic):
     def follows_weights(self) -> bool:
         return self._calling.passes_weights
 
-    def lapses(self) -> list[Lapse | None]:
-        return [Lapse.NOT_RETURNED if self.unmatched_names else None] * len(self.estimate)
+    def why_undefined(self) -> list[WhyUndefined | None]:
+        return [WhyUndefined.NOT_RETURNED if self.unmatched_names else None] * len(self.estimate)
 
     def on(self, selections: Selections) -> list[Varied]:
         values, changes = np.empty((2, *self.estimate.shape, first_of(selections).count))

@@ -19,7 +19,7 @@ from leaveout.formula.functionals import Undefined
 from leaveout.formula.nodes import Reduce, is_nested, reducers_in
 from leaveout.formula.reducers import REDUCERS, TOTALS, is_functional
 from leaveout.formula.regression.fit import Regression
-from leaveout.formula.statistic import FormulaStatistic, Lapse, Statistic
+from leaveout.formula.statistic import FormulaStatistic, Statistic, WhyUndefined
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.bootstrap_intervals import (
     Bca,
@@ -31,8 +31,8 @@ from leaveout.resampling.bootstrap_intervals import (
 )
 from leaveout.resampling.callables import CallableStatistic
 from leaveout.resampling.data import Sample
+from leaveout.resampling.default_intervals import DefaultInterval
 from leaveout.resampling.jackknife import Jackknife
-from leaveout.resampling.jackknife_intervals import DefaultInterval
 from leaveout.resampling.quantiles import has_too_few_rows, is_quantile
 from leaveout.resampling.schemes import DeleteD
 from leaveout.resampling.totals import grows_with_n
@@ -55,7 +55,7 @@ def undefined_in_jackknife(jackknife: Jackknife) -> Mask:
 
 
 def _is_excused(jackknife: Jackknife) -> Mask:
-    return jackknife.lacks_se | jackknife.stand_in.has_lapsed()[:, None]
+    return jackknife.lacks_se | jackknife.stand_in.was_undefined()[:, None]
 
 
 def undefined_in_bootstrap(bootstrap: Bootstrap) -> Mask:
@@ -218,10 +218,10 @@ LEAST_DF = 4
 """The fewest df for an expanded interval. With fewer, no resample lies as far out as a t interval's ends."""
 
 _DEFAULT = Mention("method=", "expanded_bca")
-_LAPSES = {
-    Lapse.UNIDENTIFIED: ("cannot be identified", "The other coefficients are right."),
-    Lapse.SEPARATED: ("would be infinite, through separation,", "Merge levels, or use fewer terms."),
-    Lapse.NOT_RETURNED: (
+_UNDEFINED_NOTICES = {
+    WhyUndefined.UNIDENTIFIED: ("cannot be identified", "The other coefficients are right."),
+    WhyUndefined.SEPARATED: ("would be infinite, through separation,", "Merge levels, or use fewer terms."),
+    WhyUndefined.NOT_RETURNED: (
         "cannot be matched by name",
         "Make {statistic} return the same names every time, or write a formula.",
     ),
@@ -281,13 +281,13 @@ def notices_of(diagnoses: Iterable[Diagnosis], names: Sequence[str]) -> list[Not
     return notices_by_data_set(diagnoses, names, 1)[0]
 
 
-def _about_lapses(
-    lapses: Sequence[Lapse | None], is_hit: Mask, effect: str, withholds: bool = True
+def _about_undefined(
+    why_undefined: Sequence[WhyUndefined | None], is_hit: Mask, effect: str, withholds: bool = True
 ) -> Iterator[Diagnosis]:
-    for lapse in dict.fromkeys(filter(None, lapses)):
-        fault, cure = _LAPSES[lapse]
-        has_lapsed = np.array([[cause is lapse] for cause in lapses])
-        yield Diagnosis(is_hit & has_lapsed, Notice(f"{{names}} {fault} {effect}", cure), withholds)
+    for reason in dict.fromkeys(filter(None, why_undefined)):
+        fault, cure = _UNDEFINED_NOTICES[reason]
+        was_undefined = np.array([[cause is reason] for cause in why_undefined])
+        yield Diagnosis(is_hit & was_undefined, Notice(f"{{names}} {fault} {effect}", cure), withholds)
 
 
 def _is_constant_one(statistic: Statistic, se: Array) -> Mask:
@@ -324,7 +324,7 @@ def about_jackknife(jackknife: Jackknife) -> Iterator[Diagnosis]:
     lacks_spread = is_nil(jackknife.se, jackknife.estimate) & ~np.asarray(has_interval_from_ranks)
     yield from _about_any_se(statistic, jackknife.se, lacks_spread, withholds=False)
     is_lost = np.isnan(jackknife.se) & ~jackknife.lacks_se
-    yield from _about_lapses(jackknife.stand_in.lapses(), is_lost, "in some replicates, so there is no se.")
+    yield from _about_undefined(jackknife.stand_in.why_undefined(), is_lost, "in some replicates, so there is no se.")
 
     yield from _about_textbook(jackknife) if jackknife.is_textbook else _about_withheld_se(jackknife)
     if isinstance(jackknife.scheme, DeleteD):
@@ -397,10 +397,14 @@ def about_bootstrap(bootstrap: Bootstrap) -> Iterator[Diagnosis]:
 
     is_lost = bootstrap.is_lost & ~is_lonely
     is_short = (bootstrap.n_dropped + bootstrap.n_infinite > 0) & ~bootstrap.lacks_se
-    yield from _about_lapses(bootstrap.lapses, is_lost, "on over 1% of the resamples, so there is no se or interval.")
-    yield from _about_lapses(bootstrap.lapses, is_short, "on a few resamples, so the se is that of the others.", False)
+    yield from _about_undefined(
+        bootstrap.why_undefined, is_lost, "on over 1% of the resamples, so there is no se or interval."
+    )
+    yield from _about_undefined(
+        bootstrap.why_undefined, is_short, "on a few resamples, so the se is that of the others.", False
+    )
 
-    is_own = ~statistic.has_lapsed()[:, None]
+    is_own = ~statistic.was_undefined()[:, None]
     problem = "The statistic is undefined on over 1% of the resamples, so there is no se, interval or p-value."
     yield Diagnosis(is_lost & is_own, Notice(problem, "To use the others, which can bias the results, pass {drop}."))
     problem = "The statistic is infinite on some resamples, so there is no se or bias."
@@ -464,7 +468,7 @@ def about_named_interval(interval: BootstrapInterval, tail: float | None) -> Ite
     if isinstance(interval, Bca | Studentized) and varies.any():
         is_hit = np.isnan(bootstrap.jackknife.se) & ~bootstrap.is_lost
         effect = f"in the jackknife that the {interval.name} needs, so there is none."
-        yield from _about_lapses(bootstrap.statistic.lapses(), is_hit, effect)
+        yield from _about_undefined(bootstrap.statistic.why_undefined(), is_hit, effect)
     if isinstance(interval, Bca) and varies.any():
         notice = Notice("Every jackknife replicate is the same, so the acceleration is 0.")
         yield Diagnosis(varies & (bootstrap.jackknife.se == 0), notice, withholds=False)

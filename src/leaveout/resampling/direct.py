@@ -16,7 +16,7 @@ import numpy as np
 
 from leaveout.errors import LibraryError, Notice
 from leaveout.formula.arrays import Array, Indices
-from leaveout.formula.draws import Generators, Picks
+from leaveout.formula.draws import DrawnIndices, Generators
 from leaveout.formula.evaluate import quantile_p, reduced_columns, row_weights
 from leaveout.formula.nodes import Node, Reduce, is_nested, reducers_in
 from leaveout.formula.ranks import Ranks, RanksByCounts, Sorted, quantile_ranks
@@ -115,7 +115,7 @@ class KindDraws(DirectDraws):
         groups = self.kinds.groups
         kinds = np.array([np.repeat(np.arange(len(groups)), counts) for counts in self.counts[selections]])
         places = groups.starts[kinds] + generator.integers(groups.sizes[kinds])
-        return RowDraws(Picks(groups.members[places][None]))
+        return RowDraws(DrawnIndices(groups.members[places][None]))
 
 
 def _kinds_of(columns: list[Array]) -> Kinds | None:
@@ -245,7 +245,7 @@ class OrderDraws(DirectDraws):
         widths = np.repeat(np.diff(limits), between, axis=-1)
         others = lows + widths * generator.random(lows.shape)
         uniforms = np.concatenate([known, others], axis=-1)
-        return RowDraws(Picks(self.wanted.order[self._positions(uniforms)][None]))
+        return RowDraws(DrawnIndices(self.wanted.order[self._positions(uniforms)][None]))
 
 
 class _DrawnRanks(Ranks):

@@ -19,12 +19,12 @@ from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind
 from leaveout.resampling.checks import TooLittleData, true_or_false, warn_once_each
 from leaveout.resampling.containers import named_columns
 from leaveout.resampling.data import as_samples, from_records, groups_of, may_be_names
+from leaveout.resampling.default_intervals import DefaultInterval
 from leaveout.resampling.diagnostics import notices_of
 from leaveout.resampling.display import Printout, ResultRow, Tabular, frame, result_rows
 from leaveout.resampling.distributions import f_tail
 from leaveout.resampling.formulas import common_references, require_references, text_levels
 from leaveout.resampling.jackknife import Jackknife
-from leaveout.resampling.jackknife_intervals import DefaultInterval
 from leaveout.resampling.methods import Inference, JackknifeMethod, Table
 from leaveout.resampling.schemes import Clusters, Scheme
 from leaveout.resampling.surveys import ReplicateWeights, Strata

@@ -19,10 +19,11 @@ from leaveout.resampling.binding import Bound
 from leaveout.resampling.bootstrap import KEPT, Bootstrap
 from leaveout.resampling.bootstrap_intervals import INTERVALS, BootstrapInterval, ExpandedPercentile
 from leaveout.resampling.checks import positive_number, tail, warn, whole_number
+from leaveout.resampling.default_intervals import DEFAULT_BOOTSTRAP_INTERVAL, DefaultInterval
 from leaveout.resampling.diagnostics import Diagnosis
 from leaveout.resampling.direct import Shortcut, TooManyKinds, quicker_shortcuts, shortcuts
 from leaveout.resampling.jackknife import Jackknife
-from leaveout.resampling.jackknife_intervals import DefaultInterval, TextbookInterval
+from leaveout.resampling.jackknife_intervals import TextbookInterval
 from leaveout.resampling.schemes import DeleteD, Scheme
 from leaveout.terminal import Watcher
 
@@ -30,7 +31,6 @@ Seeds = Sequence[np.random.SeedSequence]
 Core = TypeVar("Core", Jackknife, Bootstrap)
 
 BASICS = ("estimate", "bias", "corrected", "se")
-DEFAULT_BOOTSTRAP_INTERVAL = "expanded_bca"
 
 
 @dataclass(frozen=True)

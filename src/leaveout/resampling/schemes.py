@@ -13,7 +13,7 @@ import numpy as np
 
 from leaveout.errors import LibraryError, Mention, Notice, counted, listed
 from leaveout.formula.arrays import Indices, chunks
-from leaveout.formula.draws import Generators, Picks, draw_integers, draw_picks
+from leaveout.formula.draws import DrawnIndices, Generators, draw_indices, draw_integers
 from leaveout.formula.functionals import starts_run
 from leaveout.formula.selections import (
     ClusterDraws,
@@ -93,7 +93,7 @@ class Scheme:
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples | Reweighted:
         """`count` resamples of one of the statistic's samples, for each data set."""
-        return RowDraws(draw_picks(generators, statistic.sizes[sample], count, statistic.reads_counts))
+        return RowDraws(draw_indices(generators, statistic.sizes[sample], count, statistic.reads_counts))
 
     def for_resample(self, resamples: Selection, index: int) -> Scheme:
         """The scheme of a jackknife inside one resample."""
@@ -225,7 +225,7 @@ class MovingBlocks(Scheme):
         starts = draw_integers(generators, self._count(n), (count, blocks_needed))
         rows = starts[..., None] + np.arange(self.length, dtype=np.min_scalar_type(n + self.length))
         rows[rows >= n] -= n
-        return RowDraws(Picks(rows.reshape(len(generators), count, -1)[..., :n]))
+        return RowDraws(DrawnIndices(rows.reshape(len(generators), count, -1)[..., :n]))
 
 
 class Clusters(Scheme):
@@ -302,7 +302,7 @@ class Clusters(Scheme):
         return len(self.units) if statistic.reads_only_sums else super().resample_size(statistic)
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
-        return ClusterDraws(self.units, draw_picks(generators, len(self.units), count, statistic.reads_counts))
+        return ClusterDraws(self.units, draw_indices(generators, len(self.units), count, statistic.reads_counts))
 
     def for_resample(self, resamples: Selection, index: int) -> Scheme:
         assert isinstance(resamples, ClusterDraws)
@@ -382,7 +382,7 @@ class Threshold(Scheme):
         ends = np.minimum(np.cumsum(lengths[drawn], axis=-1), n)
         kept_lengths = np.diff(ends, axis=-1, prepend=0)
         rows = join_ranges(starts[drawn].ravel(), kept_lengths.ravel())
-        return RowDraws(Picks(rows.reshape(1, count, n)))
+        return RowDraws(DrawnIndices(rows.reshape(1, count, n)))
 
 
 def _too_few_rows(scheme: Mention, width: int, n: int) -> TooLittleData:

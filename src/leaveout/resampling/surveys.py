@@ -15,7 +15,7 @@ import numpy as np
 
 from leaveout.errors import LibraryError, Mention, Notice, counted, listed
 from leaveout.formula.arrays import Array, Indices, Mask, chunks
-from leaveout.formula.draws import Generators, Picks
+from leaveout.formula.draws import DrawnIndices, Generators
 from leaveout.formula.selections import ClusterDraws, Partition, Resamples, Rescaling, Reweighted, Selection
 from leaveout.formula.statistic import Statistic
 from leaveout.resampling.bootstrap import DRAWN_AT_ONCE
@@ -266,7 +266,7 @@ class Stratified(Scheme):
             places += places >= kept_out
         else:
             places = generator.integers(m[strata], size=(count, len(strata)))
-        return ClusterDraws(self.units, Picks(by_stratum.members[by_stratum.starts[strata] + places][None]))
+        return ClusterDraws(self.units, DrawnIndices(by_stratum.members[by_stratum.starts[strata] + places][None]))
 
     def for_pivots(self) -> Scheme:
         """The scheme with plain, unrescaled draws, since a pivot is divided by its own resample's se."""

@@ -31,7 +31,7 @@ from leaveout.simulation.finished import Finished
 from leaveout.simulation.functions.modules import isolated
 from leaveout.simulation.functions.protocol import WarningCounts
 from leaveout.simulation.tasks import Part
-from leaveout.study.checks import likely_slips
+from leaveout.study.checks import likely_mistakes
 from leaveout.study.plan import Plan
 from leaveout.study.scenarios import Scenario
 from leaveout.study.sharding import KEPT_BYTES, Machine
@@ -58,7 +58,7 @@ class Trial:
     cells: list[Cell]
     failures: list[Message]
     warnings: list[Message]
-    slips: list[str]
+    mistakes: list[str]
 
 
 def check_lines(plan: Plan) -> Iterator[str]:
@@ -73,7 +73,7 @@ def check_lines(plan: Plan) -> Iterator[str]:
     yield f"Tried {tried}.{' The results are repeatable.' if is_tested else ''}\n"
     yield from message_lines(plan, trial.failures, "failure")
     yield from message_lines(plan, trial.warnings, "warning")
-    yield from trial.slips
+    yield from trial.mistakes
     yield from _time_lines(plan, trial)
     yield from _disk_lines(plan, trial)
     yield ""
@@ -93,19 +93,21 @@ def try_study(study: LoadedStudy) -> Trial:
         results = Results.in_folder(plan.layout.folder)
         totals = {GENERATOR: results.cpu_seconds["generate"], **results.cpu_seconds["methods"]}
         means = {name: total / len(scenarios) / (1 if name == SETUP else count) for name, total in totals.items()}
-        slips = likely_slips(study, results)
+        mistakes = likely_mistakes(study, results)
         finished = Finished(ShardFiles.usual(plan.layout).existing())
-        spans = [span for tasks in plan.tasks for span in finished.spans(Part(tasks.samples, 1, count))]
+        stored_ranges = [
+            stored for tasks in plan.tasks for stored in finished.stored_ranges(Part(tasks.samples, 1, count))
+        ]
         return Trial(
             scenarios=len(scenarios),
             replicates=count,
             seconds=means,
-            sample_bytes=sum(span.notes["n_bytes"] for span in spans) / len(scenarios) / count,
+            sample_bytes=sum(stored.notes["n_bytes"] for stored in stored_ranges) / len(scenarios) / count,
             result_bytes=sum(8 * len(block.columns) for block in results.blocks) / len(scenarios),
             cells=results.cells,
             failures=results.losses,
             warnings=results.warnings,
-            slips=slips,
+            mistakes=mistakes,
         )
 
 
@@ -163,8 +165,8 @@ def _time_lines(plan: Plan, trial: Trial) -> Iterator[str]:
         work = a_scenario * _n_scenarios(plan)
         return duration(work + _n_jobs(plan, count, work) * _SECONDS_A_JOB + _SECONDS_A_RUN)
 
-    span = f"{total(plan.least)} to {total(plan.most)}" if plan.target else total(plan.most)
-    yield f"Forecast: about {span} of CPU time, shared between the cores."
+    stored = f"{total(plan.least)} to {total(plan.most)}" if plan.target else total(plan.most)
+    yield f"Forecast: about {stored} of CPU time, shared between the cores."
 
 
 def _n_scenarios(plan: Plan) -> int:

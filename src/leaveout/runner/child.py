@@ -31,7 +31,7 @@ _LOGS = ("stdout.txt", "stderr.txt")
 
 
 @dataclass(frozen=True)
-class Errand:
+class ChildRequest:
     action: Callable[..., Any]
     """The function to call in the child. It gets a function that sends messages to the caller, then `arguments`."""
     arguments: tuple[Any, ...]
@@ -42,17 +42,17 @@ class Errand:
 # In the caller
 
 
-def ask(errand: Errand, listen: Send, *, is_on_cluster: bool = False) -> Any:
-    """Run an errand in a child process, and return or raise what its action does.
+def ask(request: ChildRequest, listen: Send, *, is_on_cluster: bool = False) -> Any:
+    """Run a request in a child process, and return or raise what its action does.
 
     `listen` gets the messages that the action sends. No process is left behind.
     """
-    logs = [errand.scratch / name for name in _LOGS]
+    logs = [request.scratch / name for name in _LOGS]
     for log in logs:
         log.write_bytes(b"")
     try:
         with Worker(_serve, is_new=True, grace=_SECONDS_TO_CANCEL if is_on_cluster else _SECONDS_TO_STOP) as worker:
-            return worker(errand, listen=listen)
+            return worker(request, listen=listen)
     except WorkerEnded as end:
         cause = "as happens when compiled code crashes or memory runs out"
         raise JobFailed(f"The study's process ended {how_it_ended(end.code)}, {cause}.") from None
@@ -65,15 +65,15 @@ def ask(errand: Errand, listen: Send, *, is_on_cluster: bool = False) -> Any:
 # In the child
 
 
-def _serve(errand: Errand) -> Any:
-    """Do the errand. An error is turned into a kind that the caller can unpickle."""
-    log_to(*(errand.scratch / name for name in _LOGS))
+def _serve(request: ChildRequest) -> Any:
+    """Do what is requested. An error is turned into a kind that the caller can unpickle."""
+    log_to(*(request.scratch / name for name in _LOGS))
     for number in INTERRUPTS:
         signal.signal(number, signal.default_int_handler)
     try:
-        return errand.action(send_to_caller, *errand.arguments)
+        return request.action(send_to_caller, *request.arguments)
     except KeyboardInterrupt:
-        shutil.rmtree(errand.scratch, ignore_errors=True)
+        shutil.rmtree(request.scratch, ignore_errors=True)
         sys.exit()
     except InputError as error:
         raise InputError(str(error)) from None

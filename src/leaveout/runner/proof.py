@@ -35,11 +35,11 @@ from leaveout.runner.recompute import (
 from leaveout.runner.trial import limit_of_trial, trials_at_once
 from leaveout.runner.verify import unrecorded_truths
 from leaveout.runner.workers import Job, Pool
-from leaveout.simulation.finished import Finished, Span
+from leaveout.simulation.finished import Finished, StoredRange
 from leaveout.simulation.shards import read_estimates, read_samples
 from leaveout.simulation.tasks import Part, Shard
 from leaveout.study.plan import Plan
-from leaveout.study.sharding import Machine, Pace, Timing
+from leaveout.study.sharding import Forecast, Machine, Timing
 from leaveout.study.study import LoadedStudy
 
 SHARE = 0.01
@@ -77,7 +77,7 @@ class Proof:
     def shards(self) -> dict[str, Shard]:
         """The replicates to compute again for each function, by shard key. They depend only on what is stored."""
         chosen = filter(None, map(self._chosen, self._work))
-        shards = [Shard(parts, minutes=self._pace(parts).minutes(parts)) for parts in chosen]
+        shards = [Shard(parts, minutes=self._forecast(parts).minutes(parts)) for parts in chosen]
         return {shard.key: shard for shard in shards}
 
     def shard(self, key: str) -> Shard:
@@ -87,40 +87,42 @@ class Proof:
 
     def _chosen(self, parts: list[Part]) -> list[Part]:
         """Return the first few stored replicates in each of a function's scenarios that the proof can afford."""
-        stored = [part for part in parts if self._finished.spans(part)]
-        budget = SHARE * sum(span.notes["cpu"] * span.share for part in stored for span in self._finished.spans(part))
-        spans: list[Span] = []
+        reused = [part for part in parts if self._finished.stored_ranges(part)]
+        budget = SHARE * sum(
+            stored.notes["cpu"] * stored.share for part in reused for stored in self._finished.stored_ranges(part)
+        )
+        stored_ranges: list[StoredRange] = []
         seconds = 0.0
-        for part in each_level_once(stored):
-            span = self._finished.spans(part)[0]
-            if not is_repeatable(self._plan.study, part, has_samples=self._has_samples(span)):
+        for part in each_level_once(reused):
+            stored = self._finished.stored_ranges(part)[0]
+            if not is_repeatable(self._plan.study, part, has_samples=self._has_samples(stored)):
                 continue
-            if spans and seconds + self._seconds(span) > max(budget, _FREE_SECONDS):
+            if stored_ranges and seconds + self._seconds(stored) > max(budget, _FREE_SECONDS):
                 break
-            spans.append(span)
-            seconds += self._seconds(span)
-        n_bytes = sum(span.notes.get("n_bytes", 0) * span.share / span.count for span in spans)
+            stored_ranges.append(stored)
+            seconds += self._seconds(stored)
+        n_bytes = sum(stored.notes.get("n_bytes", 0) * stored.share / stored.count for stored in stored_ranges)
         count = int(np.clip(min(budget / max(seconds, 1e-9), _MOST_BYTES / max(n_bytes, 1)), 1, _MOST_REPLICATES))
-        return [Part(span.task, span.first, min(span.first + count - 1, span.last)) for span in spans]
+        return [Part(stored.task, stored.first, min(stored.first + count - 1, stored.last)) for stored in stored_ranges]
 
     def _has_samples(self, part: Part) -> bool:
         return not self._finished.gaps([part.samples])
 
-    def _seconds(self, span: Span) -> float:
+    def _seconds(self, stored: StoredRange) -> float:
         """Return the CPU time of one call, with that of its samples if they must be drawn again."""
-        seconds = span.notes["cpu"]
-        if span.method and not self._has_samples(span):
-            seconds += span.notes["generator"]["cpu"]
-        return float(seconds * span.share / span.count * span.code.block)
+        seconds = stored.notes["cpu"]
+        if stored.method and not self._has_samples(stored):
+            seconds += stored.notes["generator"]["cpu"]
+        return float(seconds * stored.share / stored.count * stored.code.block)
 
-    def _pace(self, parts: list[Part]) -> Pace:
-        spans = [next(self._finished.stored(part)) for part in parts]
-        return Pace([Timing(span.scenario.labels, self._seconds(span), 0) for span in spans])
+    def _forecast(self, parts: list[Part]) -> Forecast:
+        stored_ranges = [next(self._finished.stored(part)) for part in parts]
+        return Forecast([Timing(stored.scenario.labels, self._seconds(stored), 0) for stored in stored_ranges])
 
     def _files(self, shard: Shard) -> list[Path]:
         """Return the shard files that the proof of a function reads."""
         needed = [other for part in shard.parts for other in (part, *part.needs, *part.samples.setups)]
-        return list(dict.fromkeys(span.path for part in needed for span in self._finished.stored(part)))
+        return list(dict.fromkeys(stored.path for part in needed for stored in self._finished.stored(part)))
 
     def job(self, shard: Shard, log: Path) -> Job:
         return Job(prove, (shard, self._files(shard)), log, shard.description, shard.packages)
@@ -144,8 +146,10 @@ class Proof:
         return []
 
     def _is_quick(self, shard: Shard, limit: float) -> bool:
-        spans = [span for part in shard.parts for span in self._finished.stored(part)]
-        return self._pace(shard.parts).seconds(shard.parts) < limit and all(map(_is_of_this_processor, spans))
+        stored_ranges = [stored for part in shard.parts for stored in self._finished.stored(part)]
+        return self._forecast(shard.parts).seconds(shard.parts) < limit and all(
+            map(_is_of_this_processor, stored_ranges)
+        )
 
     def require_same_truths(self, machine: Machine, pool: Pool) -> None:
         """Raise Refused if a truth that is called once in a scenario differs from that of the collected results."""
@@ -154,7 +158,7 @@ class Proof:
 
     def require_repeatable(self, machine: Machine, pool: Pool) -> None:
         """Raise Refused if a user's function that has nothing stored fails the test of repeatability."""
-        new = [parts for parts in self._work if not any(map(self._finished.spans, parts))]
+        new = [parts for parts in self._work if not any(map(self._finished.stored_ranges, parts))]
         setups = self._finished.paths(chain(*self._plan.setup_work().values()))
         shards = [Shard(list(each_level_once(parts))) for parts in [*new, *constant_truths(self._plan).values()]]
         tests = [
@@ -165,8 +169,8 @@ class Proof:
         _try(tests, machine, pool)
 
 
-def _is_of_this_processor(span: Span) -> bool:
-    processors = {*span.notes["processors"], *span.notes.get("generator", {}).get("processors", [])}
+def _is_of_this_processor(stored: StoredRange) -> bool:
+    processors = {*stored.notes["processors"], *stored.notes.get("generator", {}).get("processors", [])}
     return processors == {this_processor()}
 
 
@@ -219,8 +223,8 @@ def prove(shard: Shard, files: list[Path]) -> None:
 def _stored(part: Part, finished: Finished) -> Any:
     if not part.method:
         return list(read_samples(finished, part))
-    span = next(span for span in finished.stored(part) if span.first <= part.first and part.last <= span.last)
-    return read_estimates(finished, [replace(span, first=part.first, last=part.last)])
+    stored = next(stored for stored in finished.stored(part) if stored.first <= part.first and part.last <= stored.last)
+    return read_estimates(finished, [replace(stored, first=part.first, last=part.last)])
 
 
 def _prove_truths(plan: Plan) -> None:

@@ -129,7 +129,7 @@ def by_role(
     return roles
 
 
-def makers(study: LoadedStudy) -> dict[str, Any]:
+def function_provenance(study: LoadedStudy) -> dict[str, Any]:
     """Return the provenance of a study's functions and inputs, from which a later run can tell what has changed."""
     roles = by_role(study.setups, study.generator, {method.key: method.use for method in study.methods}, study.truths)
     functions = {
@@ -173,7 +173,7 @@ def changed_packages(study: LoadedStudy, provenance: Provenance) -> list[str]:
 
 def changed_code(study: LoadedStudy, provenance: Provenance) -> Iterator[str]:
     """Describe each function and input that has changed. Results of format 1 record no code, so they give nothing."""
-    now = makers(study)
+    now = function_provenance(study)
     has_new_packages = bool(changed_packages(study, provenance))
     for role, function in now["functions"].items():
         then = provenance.get("functions", {}).get(role)

@@ -160,7 +160,7 @@ class Study:
 
         count = read_count(replicates)
         with self._as_file(None) as (file, scratch, _):
-            child.ask(child.Errand(child.check, (file, count), scratch), lambda line: print(line, flush=True))
+            child.ask(child.ChildRequest(child.check, (file, count), scratch), lambda line: print(line, flush=True))
 
     @keeping_warning_filters()
     def run(
@@ -233,8 +233,8 @@ class Study:
                 else:
                     progress.count_jobs(*news)
 
-            errand = child.Errand(child.run, (file, results, settings), scratch)
-            remarks = child.ask(errand, listen, is_on_cluster=profile is not None)
+            request = child.ChildRequest(child.run, (file, results, settings), scratch)
+            remarks = child.ask(request, listen, is_on_cluster=profile is not None)
         if not progress.has_begun:
             print(f"Nothing to do: the results in {results / self._name} are up to date.")
         if remarks:
@@ -265,7 +265,7 @@ class Study:
 
         results = Path(folder).expanduser()
         with self._as_file(None) as (file, scratch, _):
-            moved_on = child.ask(child.Errand(child.render, (file, results), scratch), print)
+            moved_on = child.ask(child.ChildRequest(child.render, (file, results), scratch), print)
         if moved_on:
             print("Note: the study has changed since these numbers were simulated.", *moved_on)
         return load_results(results / self._name, numeric=True)
@@ -297,8 +297,8 @@ class Study:
 
         count = whole_number("replicates", replicates, 1)
         with self._as_file(None) as (file, scratch, _):
-            errand = child.Errand(child.verify, (file, Path(folder).expanduser(), count), scratch)
-            return bool(child.ask(errand, print))
+            request = child.ChildRequest(child.verify, (file, Path(folder).expanduser(), count), scratch)
+            return bool(child.ask(request, print))
 
     @keeping_warning_filters()
     def replay(
@@ -351,7 +351,7 @@ class Study:
         number = whole_number("replicate", replicate, 1)
         with self._as_file(None) as (file, scratch, packing):
             arguments = (file, Path(folder).expanduser(), labels, number, import_path())
-            replayed = child.ask(child.Errand(replay_in_child.replay, arguments, scratch), print)
+            replayed = child.ask(child.ChildRequest(replay_in_child.replay, arguments, scratch), print)
         definitions = packing.definitions if packing else {}
         data = replay_in_child.unpickled(replayed.data, definitions) if replayed.data else None
         if replayed.traceback:

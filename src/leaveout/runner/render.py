@@ -35,7 +35,7 @@ from leaveout.simulation.seeds import Streams
 from leaveout.study.from_yaml import YamlFile, parse_yaml, read_yaml
 from leaveout.study.keys import Places, ReservedKeys
 from leaveout.study.load import build_study
-from leaveout.study.pickled import SUFFIX, load_packed
+from leaveout.study.pickled import SUFFIX, load_pickled
 from leaveout.study.plan import Plan
 from leaveout.study.study import LoadedStudy
 
@@ -60,7 +60,7 @@ def _current(file: Path) -> tuple[YamlFile, Path]:
     """Return the keys of a study as it now stands, and the folder that its paths start from."""
     if file.suffix != SUFFIX:
         return read_yaml(file), file.parent
-    study = load_packed(file)
+    study = load_pickled(file)
     return replace(parse_yaml(study.text, file), places=Places()), study.folder
 
 

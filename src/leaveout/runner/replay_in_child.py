@@ -28,12 +28,12 @@ from leaveout.runner.replay import (
     show_warnings_as_text,
 )
 from leaveout.simulation.functions.modules import forgetting
-from leaveout.simulation.functions.pickling import Modules, Pickler, carried_whole
+from leaveout.simulation.functions.pickling import Modules, Pickler, pickled_by_value
 from leaveout.simulation.functions.protocol import in_python, users_traceback
 from leaveout.study.given import statistic_names
 from leaveout.study.keys import Places
 from leaveout.study.load import load_study
-from leaveout.study.pickled import SUFFIX, load_packed
+from leaveout.study.pickled import SUFFIX, load_pickled
 from leaveout.study.plan import Plan
 from leaveout.study.solve.search import at_value
 from leaveout.study.study import LoadedStudy
@@ -61,13 +61,13 @@ There may be several, since a batch may have raised for other replicates than th
 """
 
 
-def _recorded(function: Callable[..., Any], parcel_file: Path) -> Callable[..., Any]:
+def _recorded(function: Callable[..., Any], pickle_file: Path) -> Callable[..., Any]:
     def recorded(*positional: Any, **keywords: Any) -> Any:
         call = _pickled((positional, keywords, _random_states()))
         try:
             return function(*positional, **keywords)
         except Exception as error:
-            _failed_calls.append((error, parcel_file, call))
+            _failed_calls.append((error, pickle_file, call))
             raise
 
     return recorded
@@ -79,7 +79,7 @@ def replay(
     """Replay one replicate. `where` chooses the scenario, and may choose a method. `path` is the caller's sys.path."""
     _callers_path[:] = path
     show_warnings_as_text()
-    study = load_packed(file, recorder=_recorded) if file.suffix == SUFFIX else load_study(file)
+    study = load_pickled(file, recorder=_recorded) if file.suffix == SUFFIX else load_study(file)
     solve = study.spec.solve
     if solve and solve.factor in where:
         with Places().blame("where"):
@@ -109,9 +109,9 @@ def replay(
         replayed.traceback = str(error)
     except (Exception, SystemExit) as error:
         replayed.traceback = users_traceback(error)
-        for raised, parcel_file, call in _failed_calls:
+        for raised, pickle_file, call in _failed_calls:
             if raised is error:
-                replayed.failed_call = parcel_file, call
+                replayed.failed_call = pickle_file, call
                 break
     return replayed
 
@@ -138,7 +138,7 @@ def _pickled(value: Any) -> bytes:
     modules = Modules(_callers_path)
     loaded = [name for name, module in list(sys.modules.items()) if isinstance(module, ModuleType) and "." not in name]
     file = io.BytesIO()
-    with carried_whole(name for name in loaded if not modules.is_importable(name)):
+    with pickled_by_value(name for name in loaded if not modules.is_importable(name)):
         _ForCaller(file, modules).dump(value)
     return file.getvalue()
 

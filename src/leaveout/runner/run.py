@@ -120,7 +120,7 @@ class Run:
         for plan in self.plans([name]):
             record_source(plan.layout, plan.study.file)
             shutil.rmtree(plan.layout.trials, ignore_errors=True)  # with the marks of the last run's proof
-            if self._must_simulate(plan) and not again:
+            if self._needs_simulating(plan) and not again:
                 for line in reasons_to_simulate(plan.study, plan.layout):
                     print(line, file=sys.stderr)
 
@@ -137,7 +137,7 @@ class Run:
                 )
         return [function for function in self.studies.again if function in known[name]]
 
-    def _must_simulate(self, plan: Plan) -> bool:
+    def _needs_simulating(self, plan: Plan) -> bool:
         if not stale_steps([self.steps(plan.study.name)["collect"]], usual_files):
             return False
         finished = ShardFiles.usual(plan.layout).finished(plan.layout)

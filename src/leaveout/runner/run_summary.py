@@ -8,13 +8,13 @@ from leaveout.reporting.cells import Cell
 from leaveout.reporting.layout import Layout
 from leaveout.reporting.stored import Message, Results
 from leaveout.reporting.tables.formats import terminal_table
-from leaveout.reporting.tables.layout import make_sheet
+from leaveout.reporting.tables.layout import format_table
 from leaveout.runner.run import Run
 from leaveout.simulation.tasks import replay_command
 from leaveout.study.audit import read_audit
 from leaveout.study.checks import fallback_counts, read_checks
 from leaveout.study.plan import Plan
-from leaveout.study.solve.solutions import question, solution_lines, solutions_sheet
+from leaveout.study.solve.solutions import question, solution_lines, solutions_table
 from leaveout.study.tables import arranged
 
 _MOST_LINES = 10
@@ -25,9 +25,9 @@ def main_table(plan: Plan) -> str:
     """Return the study's first table as text for a terminal; or, with `solve`, the table of its solutions."""
     study = plan.study
     if plan.solve:
-        return terminal_table(solutions_sheet(study, Results.in_folder(plan.layout.folder)))
+        return terminal_table(solutions_table(study, Results.in_folder(plan.layout.folder)))
     table = arranged(study, Results.in_folder(plan.layout.folder), next(iter(study.tables.values())))
-    return terminal_table(make_sheet(table, study.title))
+    return terminal_table(format_table(table, study.title))
 
 
 def closing_lines(run: Run, names: list[str]) -> Iterator[str]:
@@ -89,8 +89,8 @@ def _check_lines(plan: Plan, results: Results) -> Iterator[str]:
     """Yield every warning about the design, and the first few findings of each other check."""
     path = plan.layout.folder / "checks.csv"
     by_check = read_checks(results, path) if path.is_file() else {}
-    for slip in by_check.pop("design", []):
-        yield f"{slip.message}\n"
+    for mistake in by_check.pop("design", []):
+        yield f"{mistake.message}\n"
     for check, findings in by_check.items():
         yield f"{plan.study.name}: the check `{check}` has {counted(len(findings), 'finding')}"
         for finding in findings[:_MOST_FINDINGS]:

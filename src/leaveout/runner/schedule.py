@@ -19,19 +19,20 @@ from typing import Any, NamedTuple
 
 from leaveout.errors import EditedDuringRun
 from leaveout.files import atomic, write_text
-from leaveout.fingerprints import content, fingerprint
+from leaveout.fingerprints import content_hash, fingerprint
 from leaveout.parquet import DamagedFile, Reader
 from leaveout.reporting.layout import Layout
-from leaveout.runner.trial import MOST_SCENARIOS, Outcome, pace_of_finished, representative, run_trials
+from leaveout.runner.trial import MOST_SCENARIOS, Outcome, forecast_from_shards, representative, run_trials
 from leaveout.runner.workers import Pool
 from leaveout.simulation.finished import Finished
+from leaveout.simulation.shard_names import shard_file_name
 from leaveout.simulation.tasks import Part, Shard
 from leaveout.study.plan import Counts, Plan
 from leaveout.study.sharding import (
     KEPT_BYTES,
     MOST_RESULT_BYTES,
+    Forecast,
     Machine,
-    Pace,
     Work,
     cut_as_given,
     cut_evenly,
@@ -54,7 +55,7 @@ class ShardFiles:
     @classmethod
     def usual(cls, layout: Layout) -> ShardFiles:
         def in_folder(name: str) -> Callable[..., Path]:
-            return lambda key, first, last: layout.shards / name / f"{key}.{first}-{last}.parquet"
+            return lambda key, first, last: layout.shards / name / shard_file_name(key, first, last)
 
         return cls(in_folder("samples"), in_folder("estimates"))
 
@@ -80,7 +81,7 @@ class ShardFiles:
         if parts and all(map(shards.covers, parts)):
             return
         last = max((notes["last"] for notes in parts or []), default=0)
-        with atomic(self.estimates(key=f"replicates-{content(replicates)}", first=1, last=last)) as copy:
+        with atomic(self.estimates(key=f"replicates-{content_hash(replicates)}", first=1, last=last)) as copy:
             shutil.copyfile(replicates, copy)
 
 
@@ -120,7 +121,7 @@ class Schedule:
         self._pool = None if plan.study.shard else pool
         self.ignored: set[Path] = set()
         """Files of finished work to treat as deleted."""
-        self._paces: dict[str, Pace] = {}
+        self._forecasts: dict[str, Forecast] = {}
         self._trials: dict[str, Outcome] = {}
         self._has_run_first_jobs = False
         self._preparing: Awaited | None = None
@@ -213,9 +214,9 @@ class Schedule:
         self._try(left, setup_files)
         everything = {_GENERATOR: samples_for(_all_parts(estimates))} | estimates
         for function in self._untimed(left):
-            pace = pace_of_finished(everything[function], finished)
-            if pace.timings:
-                self._paces[function] = pace
+            forecast = forecast_from_shards(everything[function], finished)
+            if forecast.timings:
+                self._forecasts[function] = forecast
         if self._untimed(left) and not self._has_run_first_jobs:
             self._has_run_first_jobs = True
             return self._prepare(self._add_first_jobs(plan, self._untimed(left), finished))
@@ -259,7 +260,7 @@ class Schedule:
         return {
             function: parts
             for function, parts in work.items()
-            if self._pool and function not in self._paces and _count(parts) > few
+            if self._pool and function not in self._forecasts and _count(parts) > few
         }
 
     def _try(self, work: Work, setup_files: list[Path]) -> None:
@@ -267,7 +268,9 @@ class Schedule:
         if untried and self._pool:
             outcomes = run_trials(untried, setup_files, self._machine, self._pool)
             self._trials |= outcomes
-            self._paces |= {function: outcome.pace for function, outcome in outcomes.items() if outcome.pace.timings}
+            self._forecasts |= {
+                function: outcome.forecast for function, outcome in outcomes.items() if outcome.forecast.timings
+            }
 
     def _first_shards(self, function: str, left: list[Part]) -> list[Shard]:
         parts = representative(left)
@@ -292,9 +295,11 @@ class Schedule:
 
     def _add_jobs(self, plan: Plan, work: Work, finished: Finished) -> list[Shard]:
         """Cut the work into shards, and add their jobs. A function's shards are added after those that it reads."""
-        paces = {function: self._paces.get(function, Pace()) for function in work}
-        job_seconds = self._machine.job_seconds(sum(pace.seconds(work[function]) for function, pace in paces.items()))
-        has_large_samples = _GENERATOR in work and paces[_GENERATOR].n_bytes(work[_GENERATOR]) > KEPT_BYTES
+        forecasts = {function: self._forecasts.get(function, Forecast()) for function in work}
+        job_seconds = self._machine.job_seconds(
+            sum(forecast.seconds(work[function]) for function, forecast in forecasts.items())
+        )
+        has_large_samples = _GENERATOR in work and forecasts[_GENERATOR].n_bytes(work[_GENERATOR]) > KEPT_BYTES
         batch_block = max((parts[0].code.block for parts in work.values() if parts[0].method), default=1)
         shards = []
         for function, parts in work.items():
@@ -306,36 +311,36 @@ class Schedule:
                 lots = _by_samples(parts, finished) if has_large_samples and parts[0].method else [parts]
                 least_block = batch_block if function == _GENERATOR else 1
                 cuts = [cut for lot in lots for cut in cut_evenly(lot, share, least_block)]
-            shards += [self._add(Shard(cut, len(plan.rounds)), finished, paces[function]) for cut in cuts]
+            shards += [self._add(Shard(cut, len(plan.rounds)), finished, forecasts[function]) for cut in cuts]
         return shards
 
     def _share(self, function: str, parts: list[Part], job_seconds: float) -> Callable[[Part], float]:
         """Return a function that gives the fraction of one job that a part takes up, by time or by size."""
-        pace = self._paces.get(function)
-        if pace is None:
+        forecast = self._forecasts.get(function)
+        if forecast is None:
             n_jobs = _MOST_UNTIMED_JOBS if function in self._trials else self._machine.cores
             a_replicate = n_jobs / _count(parts)
             return lambda part: a_replicate * part.count
         # A slow start, as of R or of a compiler, is paid less often, as long as the cores are filled.
-        seconds = max(job_seconds, min(20 * pace.start_seconds, pace.seconds(parts) / self._machine.cores))
+        seconds = max(job_seconds, min(20 * forecast.start_seconds, forecast.seconds(parts) / self._machine.cores))
         runtime = self._given_runtime(parts[0])
         if runtime and self._machine.is_cluster:
             seconds = min(seconds, 60 * runtime / 4)
         most_bytes = MOST_RESULT_BYTES if parts[0].method else self._machine.sample_bytes
-        return lambda part: max(pace.seconds([part]) / seconds, pace.n_bytes([part]) / most_bytes)
+        return lambda part: max(forecast.seconds([part]) / seconds, forecast.n_bytes([part]) / most_bytes)
 
     def _given_runtime(self, part: Part) -> int | None:
         method = self._plan.method_of(part)
         of_method = method.resources.runtime if method and method.resources else None
         return of_method or self._plan.study.spec.resources.runtime
 
-    def _add(self, shard: Shard, finished: Finished, pace: Pace | None = None) -> Shard:
+    def _add(self, shard: Shard, finished: Finished, forecast: Forecast | None = None) -> Shard:
         needs = finished.paths(needed for part in shard.parts for needed in part.needs)
         self._record["jobs"][shard.key] = {
             "parts": [(part.task.key, part.first, part.last) for part in shard.parts],
             "round": shard.round,
             "needs": list(map(str, self._as_inputs(needs))),
-            "minutes": (pace or Pace()).minutes(shard.parts),
+            "minutes": (forecast or Forecast()).minutes(shard.parts),
         }
         finished.expect(shard, self._files.of(shard))
         return shard
@@ -364,8 +369,8 @@ def _by_samples(parts: list[Part], finished: Finished) -> list[list[Part]]:
     """Split and group a method's parts by the file that holds their samples."""
     by_path = defaultdict(list)
     for part in parts:
-        for span in finished.spans(part.samples):
-            by_path[span.path].append(Part(part.task, span.first, span.last))
+        for stored in finished.stored_ranges(part.samples):
+            by_path[stored.path].append(Part(part.task, stored.first, stored.last))
     return list(by_path.values())
 
 

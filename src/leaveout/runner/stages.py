@@ -13,10 +13,10 @@ from typing import Any
 
 from leaveout.errors import InputError
 from leaveout.files import write_text
-from leaveout.fingerprints import content, fingerprint
+from leaveout.fingerprints import content_hash, fingerprint
 from leaveout.reporting.layout import FIGURE_FILES, TABLE_FILES, Layout, file_name
 from leaveout.reporting.stored import Results
-from leaveout.runner.provenance import makers, requirements, study_provenance, write_provenance
+from leaveout.runner.provenance import function_provenance, requirements, study_provenance, write_provenance
 from leaveout.study.analysis import analysis_of
 from leaveout.study.checks import write_checks
 from leaveout.study.collect import write_replicates
@@ -79,7 +79,7 @@ def collect(job: StageJob) -> None:
         raise InputError.at(job.plan.layout.state, None, "the counts of replicates are missing. Run the study again.")
     plan = job.plan.latest()
     design = {
-        "provenance": study_provenance(job.plan, job.fingerprints) | makers(plan.study),
+        "provenance": study_provenance(job.plan, job.fingerprints) | function_provenance(plan.study),
         "analysis": analysis_of(plan.study).record(),
     }
     # These would be read with the new replicates, if the run stopped here.
@@ -138,7 +138,7 @@ def report(job: StageJob) -> None:
     _remove_dropped(job)
     provenance = dict(job.stored_provenance or {})
     if not provenance:
-        provenance = study_provenance(job.plan, job.fingerprints) | results.costs | makers(study)
+        provenance = study_provenance(job.plan, job.fingerprints) | results.costs | function_provenance(study)
         write_provenance(job.outputs["provenance"], provenance)
         write_text(job.outputs["requirements"], requirements(study))
     write_text(job.outputs["analysis"], json.dumps(analysis_of(study).record()) + "\n")
@@ -299,7 +299,7 @@ def _record(step: Step, files: Files) -> dict[str, Any]:
     return {
         "fingerprint": step.fingerprint,
         "read": {needed.key: _stored(needed.record).get("wrote") for needed in step.needs},
-        "wrote": {kind: content(path) for kind, path in files.items()},
+        "wrote": {kind: content_hash(path) for kind, path in files.items()},
     }
 
 

@@ -10,7 +10,7 @@ from leaveout.reporting.layout import RESULTS
 from leaveout.resampling.checks import whole_number
 from leaveout.study.from_yaml import read_yaml
 from leaveout.study.load import load_study
-from leaveout.study.pickled import SUFFIX, load_packed
+from leaveout.study.pickled import SUFFIX, load_pickled
 from leaveout.study.study import LoadedStudy
 
 CONFIG_KEYS = ("studies", FOLLOW_UPS, REPLICATIONS, "replicates", "again", "verify", "pathvars")
@@ -92,5 +92,5 @@ class Studies:
         return self._paths[name]
 
     def load(self, name: str) -> LoadedStudy:
-        load = load_packed if self._paths[name].suffix == SUFFIX else load_study
+        load = load_pickled if self._paths[name].suffix == SUFFIX else load_study
         return load(self._paths[name], self._replicates)

@@ -26,7 +26,7 @@ from leaveout.simulation.functions.protocol import WarningCounts
 from leaveout.simulation.generate import require_working_generator
 from leaveout.simulation.shards import attach_setups, bytes_of
 from leaveout.simulation.tasks import Part, Shard
-from leaveout.study.sharding import Machine, Pace, Timing, Work
+from leaveout.study.sharding import Forecast, Machine, Timing, Work
 
 MOST_SCENARIOS = 24
 _LOCAL_SECONDS = 5
@@ -50,7 +50,7 @@ def representative(parts: list[Part]) -> list[Part]:
 class Outcome(NamedTuple):
     """The outcome of one function's trial."""
 
-    pace: Pace
+    forecast: Forecast
     """The function's timings. There are none unless it gave a result in time."""
     bug: str = ""
     """The error that a job would stop with, if the function did no better there."""
@@ -94,21 +94,21 @@ def _outcome(folder: Path) -> Outcome:
     start_seconds = rows[0]["start"] if rows else 0
     if not CAN_FORK:
         start_seconds += _SECONDS_TO_SPAWN
-    return Outcome(Pace([Timing(*row["timing"]) for row in rows], start_seconds), bug)
+    return Outcome(Forecast([Timing(*row["timing"]) for row in rows], start_seconds), bug)
 
 
-def pace_of_finished(parts: list[Part], finished: Finished) -> Pace:
+def forecast_from_shards(parts: list[Part], finished: Finished) -> Forecast:
     """Return a function's timings from its shards. A scenario's quickest part is taken to have no start-up time."""
     timings = []
     start_seconds = 0.0
     for part in representative([part for part in parts if any(finished.stored(part))] or parts):
-        spans = list(finished.stored(part))
-        if spans:
-            seconds = min(span.notes["seconds"] / span.count for span in spans)
-            n_bytes = max(span.notes["n_bytes"] / span.count for span in spans)
+        stored_ranges = list(finished.stored(part))
+        if stored_ranges:
+            seconds = min(stored.notes["seconds"] / stored.count for stored in stored_ranges)
+            n_bytes = max(stored.notes["n_bytes"] / stored.count for stored in stored_ranges)
             timings.append(Timing(part.scenario.labels, seconds, n_bytes))
-            start_seconds = max(start_seconds, spans[0].notes["seconds"] - seconds * spans[0].count)
-    return Pace(timings, start_seconds)
+            start_seconds = max(start_seconds, stored_ranges[0].notes["seconds"] - seconds * stored_ranges[0].count)
+    return Forecast(timings, start_seconds)
 
 
 # In a worker

@@ -10,7 +10,7 @@ import numpy as np
 import leaveout as lo
 from leaveout.bundle import EXAMPLES
 from leaveout.files import read_csv, write_csv, write_text
-from leaveout.fingerprints import all_code, content, fingerprint
+from leaveout.fingerprints import all_code, content_hash, fingerprint
 from leaveout.reporting.layout import Layout
 from leaveout.runner.provenance import environment
 from leaveout.runner.stages import Files, Step, write_record
@@ -28,7 +28,7 @@ Groups = dict[str, dict[str, list[float]]]
 
 def examples_step(config: Path, layout: Layout) -> Step:
     """Return the step that audits the worked examples. `config` is the folder that holds them."""
-    parts = [all_code(), content(config / f"{EXAMPLES}.yaml"), content(config / "data")]
+    parts = [all_code(), content_hash(config / f"{EXAMPLES}.yaml"), content_hash(config / "data")]
     return Step(EXAMPLES_STAGE, "", fingerprint(parts), (), layout)
 
 

@@ -29,7 +29,7 @@ def as_text(column: Values) -> Values:
     return np.array(cells, dtype=object)
 
 
-def is_missing(column: Values) -> NDArray[np.bool_]:
+def lacks_value(column: Values) -> NDArray[np.bool_]:
     return np.equal(column, np.array(None)) if is_text(column) else ~np.isfinite(column)
 
 

@@ -31,7 +31,7 @@ ERROR = "error"
 """The column of the failures' messages."""
 
 
-def packed_index(parts: list[dict[str, Any]]) -> str:
+def encode_index(parts: list[dict[str, Any]]) -> str:
     """Return the index as one compressed text, which other readers of the notes pass over quickly."""
     return base64.b64encode(zlib.compress(json.dumps(parts).encode())).decode()
 
@@ -64,14 +64,14 @@ def _is_plain(blob: bytes) -> bool:
     return True
 
 
-def packed_setup(value: Samples) -> str | None:
+def encode_setup(value: Samples) -> str | None:
     """Return a setup's value as text, if it is plain data."""
     blob = value.blobs[0] if isinstance(value, Pickles) else pickle.dumps(value.sample(0))
     return base64.b64encode(blob).decode() if blob and _is_plain(blob) else None
 
 
-def read_setup(path: Path, packed: str) -> Samples:
-    blob = base64.b64decode(packed)
+def read_setup(path: Path, encoded: str) -> Samples:
+    blob = base64.b64decode(encoded)
     if not _is_plain(blob):
         raise parquet.DamagedFile(path, "has a setup that leaveout did not write")
     return Pickles(1, [blob])
@@ -112,7 +112,7 @@ def part_notes(part: Part, *, is_divisible: bool = True) -> Notes:
 
 
 @dataclass(frozen=True)
-class Span(Part):
+class StoredRange(Part):
     """A finished range of replicates: some or all of the stored part that has these `notes`, in the file `path`."""
 
     path: Path
@@ -170,7 +170,7 @@ class Finished:
                 reached = max(reached, other["last"])
         return bool(reached >= notes["last"])
 
-    def stored(self, part: Part) -> Iterator[Span]:
+    def stored(self, part: Part) -> Iterator[StoredRange]:
         """Yield the stored parts that overlap a part, in the order of their first replicates."""
         key = part.task.key
         stored = self._stored.get(key, [])
@@ -182,46 +182,46 @@ class Finished:
             if notes["first"] > part.last:
                 return
             if notes["last"] >= part.first:
-                yield Span(part.task, notes["first"], notes["last"], path, notes)
+                yield StoredRange(part.task, notes["first"], notes["last"], path, notes)
 
-    def spans(self, part: Part) -> list[Span]:
+    def stored_ranges(self, part: Part) -> list[StoredRange]:
         """Return the finished ranges of a part, in order. Where stored parts overlap, use the one that ends last."""
-        waiting = [span for span in self.stored(part) if span.last <= part.last or span.notes["is_divisible"]]
+        waiting = [stored for stored in self.stored(part) if stored.last <= part.last or stored.notes["is_divisible"]]
         waiting.reverse()
-        spans = []
+        stored_ranges = []
         first = part.first
         while waiting and first <= part.last:
             first = max(first, waiting[-1].first)
             usable = []
             while waiting and waiting[-1].first <= first:
-                span = waiting.pop()
-                if span.last >= first and (span.first == first or span.notes["is_divisible"]):
-                    usable.append(span)
+                stored = waiting.pop()
+                if stored.last >= first and (stored.first == first or stored.notes["is_divisible"]):
+                    usable.append(stored)
             if usable:
-                furthest = max(usable, key=lambda span: span.last)
-                spans.append(replace(furthest, first=first, last=min(furthest.last, part.last)))
+                furthest = max(usable, key=lambda stored: stored.last)
+                stored_ranges.append(replace(furthest, first=first, last=min(furthest.last, part.last)))
                 first = furthest.last + 1
-        return spans
+        return stored_ranges
 
     def gaps(self, parts: Iterable[Part]) -> list[Part]:
         """Return the ranges of some parts that are not finished."""
         gaps = []
         for part in parts:
-            spans = self.spans(part)
-            firsts = [part.first, *(span.last + 1 for span in spans)]
-            lasts = [*(span.first - 1 for span in spans), part.last]
+            stored_ranges = self.stored_ranges(part)
+            firsts = [part.first, *(stored.last + 1 for stored in stored_ranges)]
+            lasts = [*(stored.first - 1 for stored in stored_ranges), part.last]
             gaps += [Part(part.task, first, last) for first, last in zip(firsts, lasts, strict=True) if first <= last]
         return gaps
 
     def paths(self, parts: Iterable[Part]) -> list[Path]:
         """The files that hold some parts."""
-        return list(dict.fromkeys(span.path for part in parts for span in self.spans(part)))
+        return list(dict.fromkeys(stored.path for part in parts for stored in self.stored_ranges(part)))
 
-    def all_of(self, part: Part) -> list[Span]:
-        spans = self.spans(part)
-        if sum(span.count for span in spans) < part.count:
+    def all_of(self, part: Part) -> list[StoredRange]:
+        stored_ranges = self.stored_ranges(part)
+        if sum(stored.count for stored in stored_ranges) < part.count:
             raise InputError(f"some shards of {part.who} have gone during the run. Run the same command again.")
-        return spans
+        return stored_ranges
 
 
 def _parts_in(reader: parquet.Reader) -> list[Notes]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from leaveout.errors import UserFunctionError, listed
 from leaveout.simulation.estimate import Estimator
-from leaveout.simulation.estimates import ByStatistic, given_of, is_missing, joined, stored_key
+from leaveout.simulation.estimates import ByStatistic, given_of, joined, lacks_value, stored_key
 from leaveout.simulation.functions.protocol import WarningCounts
 from leaveout.simulation.tasks import PROBE, MethodTask
 
@@ -44,7 +44,7 @@ def _count_with_new_names(results: ByStatistic) -> int:
     columns = [column for estimates in results.values() for column in estimates.columns.values()]
     if not columns:
         return 0
-    is_given = np.array([~is_missing(column) for column in columns])  # a row for each name
+    is_given = np.array([~lacks_value(column) for column in columns])  # a row for each name
     is_given = is_given[:, is_given.any(axis=0)]
     varying = is_given[~is_given.all(axis=1)]
     is_new = varying & (varying.cumsum(axis=1) == 1)

@@ -13,8 +13,8 @@ import pyarrow as pa
 from leaveout import parquet
 from leaveout.processes import Stopwatch, cpu_seconds, this_processor
 from leaveout.simulation.estimate import Estimator
-from leaveout.simulation.estimates import ByStatistic, Estimates, is_missing, is_text, joined
-from leaveout.simulation.finished import Finished, Notes, Span, part_notes, read_setup, read_statistic
+from leaveout.simulation.estimates import ByStatistic, Estimates, is_text, joined, lacks_value
+from leaveout.simulation.finished import Finished, Notes, StoredRange, part_notes, read_setup, read_statistic
 from leaveout.simulation.functions.protocol import WarningCounts
 from leaveout.simulation.generate import require_working_generator
 from leaveout.simulation.new_names import WATCHED, require_recurring_names
@@ -114,15 +114,15 @@ def _write_samples(part: Part, writer: parquet.Writer) -> Notes:
 
 def read_samples(finished: Finished, part: Part, warning_counts: WarningCounts | None = None) -> Iterator[Samples]:
     """Yield a part's stored samples. `warning_counts` gets the warnings that the generator gave on them."""
-    for span in finished.all_of(part):
-        if "value" in span.notes:  # a setup in the index of replicates.parquet
-            yield read_setup(span.path, span.notes["value"])
+    for stored in finished.all_of(part):
+        if "value" in stored.notes:  # a setup in the index of replicates.parquet
+            yield read_setup(stored.path, stored.notes["value"])
             continue
-        for group, first, count, form in span.notes["pieces"]:
-            positions = range(max(span.first - first, 0), min(span.last + 1 - first, count))
+        for group, first, count, form in stored.notes["pieces"]:
+            positions = range(max(stored.first - first, 0), min(stored.last + 1 - first, count))
             if not positions:
                 continue
-            columns = finished.reader(span.path).read(group)
+            columns = finished.reader(stored.path).read(group)
             for position, text in parquet.present(columns["warnings"]).items():
                 if warning_counts and position in positions:
                     for message, times in json.loads(text).items():
@@ -139,7 +139,7 @@ def attach_setups(setups: Iterable[Setup], finished: Finished) -> None:
     """Have each setup that is finished read its value from its file, and not compute it again."""
     for setup in setups:
         part = Part(setup.task, 1, 1)
-        if finished.spans(part):
+        if finished.stored_ranges(part):
             setup.read = partial(_read_setup, finished, part)
 
 
@@ -165,11 +165,11 @@ def _estimated(part: Part, finished: Finished) -> tuple[ByStatistic, Notes]:
             require_recurring_names(part.method, runs[0])
     results = joined(runs) if len(runs) > 1 else runs[0]
     # The generator's notes come along, because samples may be deleted while estimates stay.
-    sample_spans = finished.all_of(part.samples)
+    sample_ranges = finished.all_of(part.samples)
     generator = {
         "warnings": generator_warnings.counts,
-        "cpu": sum(span.notes["cpu"] * span.share for span in sample_spans),
-        "processors": sorted({processor for span in sample_spans for processor in span.notes["processors"]}),
+        "cpu": sum(stored.notes["cpu"] * stored.share for stored in sample_ranges),
+        "processors": sorted({processor for stored in sample_ranges for processor in stored.notes["processors"]}),
     }
     is_divisible = not (warning_counts.counts or generator_warnings.counts) and _is_uniform(results)
     notes = part_notes(part, is_divisible=is_divisible) | meter.notes()
@@ -189,7 +189,7 @@ def _is_uniform(results: ByStatistic) -> bool:
     """Whether the first replicate alone would give the same statistics and columns, of the same types."""
     columns = [column for estimates in results.values() for column in estimates.columns.values()]
     has_columns = all(estimates.columns for estimates in results.values())
-    return has_columns and not any(is_text(column) or is_missing(column[:1])[0] for column in columns)
+    return has_columns and not any(is_text(column) or lacks_value(column[:1])[0] for column in columns)
 
 
 def _store_estimates(shard: Shard, results: list[tuple[ByStatistic, Notes]], path: Path) -> None:
@@ -215,20 +215,20 @@ def _field(column: str, has_text: bool) -> str:
     return f"text {column}" if has_text else f"column {column}"
 
 
-def read_estimates(finished: Finished, spans: Iterable[Span]) -> ByStatistic:
-    return joined([read_span(finished, span) for span in spans])
+def read_estimates(finished: Finished, stored_ranges: Iterable[StoredRange]) -> ByStatistic:
+    return joined([read_range(finished, stored) for stored in stored_ranges])
 
 
-def read_span(finished: Finished, span: Span) -> ByStatistic:
-    reader = finished.reader(span.path)
+def read_range(finished: Finished, stored: StoredRange) -> ByStatistic:
+    reader = finished.reader(stored.path)
     if "blocks" in reader.notes:
-        statistics = span.notes["statistics"]
-        return {name: read_statistic(reader, span.notes, name, span.first, span.last) for name in statistics}
-    first = span.notes["first"]
+        statistics = stored.notes["statistics"]
+        return {name: read_statistic(reader, stored.notes, name, stored.first, stored.last) for name in statistics}
+    first = stored.notes["first"]
     results = {}
-    for statistic, (group, names, texts) in span.notes["statistics"].items():
-        stored = reader.read(group)
-        columns = {name: parquet.values(stored[_field(name, name in texts)]) for name in names}
-        estimates = Estimates(len(stored["message"]), columns, parquet.present(stored["message"]))
-        results[statistic] = estimates.cut(span.first - first, span.last + 1 - first)
+    for statistic, (group, names, texts) in stored.notes["statistics"].items():
+        table = reader.read(group)
+        columns = {name: parquet.values(table[_field(name, name in texts)]) for name in names}
+        estimates = Estimates(len(table["message"]), columns, parquet.present(table["message"]))
+        results[statistic] = estimates.cut(stored.first - first, stored.last + 1 - first)
     return results

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import shlex
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -13,11 +12,11 @@ from itertools import pairwise
 from typing import Any
 
 from leaveout.errors import UserFunctionError, described
-from leaveout.fingerprints import SHARD_CODE, code_of, fingerprint
 from leaveout.simulation.estimates import ByStatistic
 from leaveout.simulation.functions.protocol import Call, Crash, Deferred, WarningCounts
 from leaveout.simulation.samples import Samples
 from leaveout.simulation.seeds import Streams
+from leaveout.simulation.shard_names import shard_key, task_key
 
 PROBE = 20
 """The number of a scenario's first replicates that test a function. One that raises on all of them has a bug."""
@@ -100,7 +99,7 @@ class GenerateTask:
 
     @cached_property
     def key(self) -> str:
-        return fingerprint(code_of(SHARD_CODE), self)
+        return task_key(self)
 
     @property
     def of_scenario(self) -> str:
@@ -177,7 +176,7 @@ class MethodTask:
 
     @cached_property
     def key(self) -> str:
-        return fingerprint(self.scenario.key, self)
+        return task_key(self, self.scenario.key)
 
     @property
     def subject(self) -> str:
@@ -275,10 +274,8 @@ class Shard:
 
     @cached_property
     def key(self) -> str:
-        content = fingerprint([(part.task.key, part.first, part.last) for part in self.parts], self.round)
-        if self.method is None:
-            return content
-        return f"{re.sub(r'[^A-Za-z0-9]+', '_', self.method.name)[:30]}-{content}"
+        ranges = [(part.task.key, part.first, part.last) for part in self.parts]
+        return shard_key(ranges, self.round, self.method.name if self.method else None)
 
     @property
     def first(self) -> int:

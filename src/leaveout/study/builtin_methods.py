@@ -11,8 +11,9 @@ from leaveout.errors import ArgumentError, require_choice, suggest
 from leaveout.formula.parse import WrittenCall, number, parse_call
 from leaveout.resampling.binding import Sampling
 from leaveout.resampling.bootstrap_intervals import INTERVALS
+from leaveout.resampling.default_intervals import DEFAULT_BOOTSTRAP_INTERVAL
 from leaveout.resampling.equality import GroupJackknife
-from leaveout.resampling.methods import BASICS, DEFAULT_BOOTSTRAP_INTERVAL, BootstrapMethod, JackknifeMethod, Method
+from leaveout.resampling.methods import BASICS, BootstrapMethod, JackknifeMethod, Method
 from leaveout.resampling.schemes import Clusters, DeleteD, MovingBlocks, Scheme, Threshold
 from leaveout.resampling.surveys import Strata
 

@@ -29,11 +29,11 @@ from leaveout.study.study import LoadedStudy
 _MOST_PARAGRAPHS = 10
 
 
-def likely_slips(study: LoadedStudy, results: Results) -> list[str]:
-    slips = list(unused_factors(study))
+def likely_mistakes(study: LoadedStudy, results: Results) -> list[str]:
+    mistakes = list(unused_factors(study))
     for check in (_unvarying, _without_truth, _own_ends, _unsummarised):
-        slips += check(study, results)
-    return [f"{slip}\n" for slip in dict.fromkeys(slips)]
+        mistakes += check(study, results)
+    return [f"{mistake}\n" for mistake in dict.fromkeys(mistakes)]
 
 
 def unused_factors(study: LoadedStudy) -> Iterator[str]:
@@ -200,7 +200,7 @@ class Finding:
 
 def write_checks(study: LoadedStudy, results: Results, path: Path) -> None:
     summariser = summariser_of(study, results)
-    findings = [Finding({}, "design", None, slip.strip()) for slip in likely_slips(study, results)]
+    findings = [Finding({}, "design", None, mistake.strip()) for mistake in likely_mistakes(study, results)]
     findings += _failures(summariser)
     for cells in grouped(results.cells, list(study.factors)).values():
         findings += _undefined_summaries(summariser, cells)

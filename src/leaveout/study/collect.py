@@ -20,16 +20,16 @@ from leaveout.simulation.estimates import (
     ByStatistic,
     Estimates,
     as_text,
-    is_missing,
     is_text,
     joined,
+    lacks_value,
     of_method,
     stored_key,
 )
-from leaveout.simulation.finished import ERROR, Finished, Notes, Span, packed_index, packed_setup
+from leaveout.simulation.finished import ERROR, Finished, Notes, StoredRange, encode_index, encode_setup
 from leaveout.simulation.functions.protocol import WarningCounts
 from leaveout.simulation.new_names import require_recurring_names
-from leaveout.simulation.shards import attach_setups, read_estimates, read_samples, read_span
+from leaveout.simulation.shards import attach_setups, read_estimates, read_range, read_samples
 from leaveout.simulation.tasks import PROBE, MethodTask
 from leaveout.study.builtin_task import BuiltinTask
 from leaveout.study.given import Given, all_columns, given_columns, statistic_names
@@ -142,10 +142,13 @@ class Index:
                 if not is_text(column) and np.array_equal(column[: len(truth)], truth, equal_nan=True):
                     self._places[task, statistic, name].append(("truth", start, len(truth)))
 
-    def packed(self, finished: Finished, spans: Iterable[Span]) -> str:
-        """Return the index of these spans, less those whose values outside the table find no room in it."""
-        parts = [self._estimates(finished, span) if span.method else self._setup(finished, span) for span in spans]
-        return packed_index(list(filter(None, parts)))
+    def encoded(self, finished: Finished, stored_ranges: Iterable[StoredRange]) -> str:
+        """Return the index of these ranges, less those whose values outside the table find no room in it."""
+        parts = [
+            self._estimates(finished, stored) if stored.method else self._setup(finished, stored)
+            for stored in stored_ranges
+        ]
+        return encode_index(list(filter(None, parts)))
 
     def _takes(self, size: int) -> bool:
         """Reserve room for `size` values if there is enough, and return whether there was."""
@@ -153,29 +156,29 @@ class Index:
         self._room -= size if has_room else 0
         return has_room
 
-    def _setup(self, finished: Finished, span: Span) -> Notes | None:
-        (value,) = read_samples(finished, span)
-        packed = packed_setup(value) if value.n_bytes <= _VALUE_BYTES * self._room else None
-        return span.notes | {"value": packed} if packed and self._takes(value.n_bytes // _VALUE_BYTES) else None
+    def _setup(self, finished: Finished, stored: StoredRange) -> Notes | None:
+        (value,) = read_samples(finished, stored)
+        encoded = encode_setup(value) if value.n_bytes <= _VALUE_BYTES * self._room else None
+        return stored.notes | {"value": encoded} if encoded and self._takes(value.n_bytes // _VALUE_BYTES) else None
 
-    def _estimates(self, finished: Finished, span: Span) -> Notes | None:
+    def _estimates(self, finished: Finished, stored: StoredRange) -> Notes | None:
         sources = {
-            statistic: {name: self._source(span, statistic, name) for name in [*names, ERROR]}
-            for statistic, (_, names, _) in span.notes["statistics"].items()
+            statistic: {name: self._source(stored, statistic, name) for name in [*names, ERROR]}
+            for statistic, (_, names, _) in stored.notes["statistics"].items()
         }
         unshown = [(statistic, name) for statistic in sources for name, at in sources[statistic].items() if not at]
-        results = read_span(finished, span) if unshown else {}
-        size = sum(len(results[statistic].errors) if name == ERROR else span.count for statistic, name in unshown)
+        results = read_range(finished, stored) if unshown else {}
+        size = sum(len(results[statistic].errors) if name == ERROR else stored.count for statistic, name in unshown)
         if not self._takes(size):
             return None
         for statistic, name in unshown:
-            sources[statistic][name] = {"values": _by_replicate(results[statistic], name, span.first)}
-        return _notes_of(span, sources)
+            sources[statistic][name] = {"values": _by_replicate(results[statistic], name, stored.first)}
+        return _notes_of(stored, sources)
 
-    def _source(self, span: Span, statistic: str, name: str) -> Notes:
-        """Return where the table has a column of a span, or nothing."""
-        places = self._places.get((span.task.key, statistic, name), [])
-        return next(({"column": column, "start": start} for column, start, count in places if count >= span.last), {})
+    def _source(self, stored: StoredRange, statistic: str, name: str) -> Notes:
+        """Return where the table has a column of a stored range, or nothing."""
+        places = self._places.get((stored.task.key, statistic, name), [])
+        return next(({"column": column, "start": start} for column, start, count in places if count >= stored.last), {})
 
 
 def _by_replicate(estimates: Estimates, name: str, first: int) -> dict[int, Any]:
@@ -183,11 +186,11 @@ def _by_replicate(estimates: Estimates, name: str, first: int) -> dict[int, Any]
     return {first + position: value for position, value in values}
 
 
-def _notes_of(span: Span, sources: dict[str, Notes]) -> Notes:
-    """Return a span's notes as those of a part of its own."""
-    notes: Notes = span.notes | {"first": span.first, "last": span.last}
-    notes |= {cost: notes[cost] * span.share for cost in ("cpu", "seconds", "n_bytes")}
-    notes["generator"] = notes["generator"] | {"cpu": notes["generator"]["cpu"] * span.share}
+def _notes_of(stored: StoredRange, sources: dict[str, Notes]) -> Notes:
+    """Return a stored range's notes as those of a part of its own."""
+    notes: Notes = stored.notes | {"first": stored.first, "last": stored.last}
+    notes |= {cost: notes[cost] * stored.share for cost in ("cpu", "seconds", "n_bytes")}
+    notes["generator"] = notes["generator"] | {"cpu": notes["generator"]["cpu"] * stored.share}
     notes["statistics"] = {name: [sources[name], *columns] for name, (_, *columns) in notes["statistics"].items()}
     return notes
 
@@ -204,24 +207,24 @@ def write_replicates(
     """
     study = plan.study
     finished = Finished.whole(shards)
-    spans = {part.task.key: finished.all_of(part) for part in plan.parts(counts)}
+    stored_ranges = {part.task.key: finished.all_of(part) for part in plan.parts(counts)}
     attach_setups([setup for tasks in plan.tasks for setup in tasks.setups.values()], finished)
-    given, text_columns = given_columns(plan, spans)
+    given, text_columns = given_columns(plan, stored_ranges)
     statistics = list(dict.fromkeys(statistic for by_statistic in given for statistic in by_statistic))
     columns = ["truth", *all_columns(given)] if study.truths else all_columns(given)
     with writing_replicates(path, study.dimensions(statistics), columns, text_columns, study.spec.level) as writer:
-        collector = _Collector(plan, counts, given, writer, finished, spans)
+        collector = _Collector(plan, counts, given, writer, finished, stored_ranges)
         for scenario in range(len(plan.tasks)):
             collector.add(scenario)
         writer.notes |= {"study": study.name, **collector.notes()}
         if plan.solve:
             writer.notes["rounds"] = plan.rounds
         if design:
-            writer.notes |= {**design, "parts": collector.index.packed(finished, chain(*spans.values()))}
+            writer.notes |= {**design, "parts": collector.index.encoded(finished, chain(*stored_ranges.values()))}
 
 
 class _Collector:
-    """Writes each scenario's blocks, and tallies their messages and costs. `spans` has the results by task key."""
+    """Writes each scenario's blocks, and tallies their messages and costs. `stored_ranges` go by task key."""
 
     def __init__(
         self,
@@ -230,13 +233,13 @@ class _Collector:
         given: list[Given],
         writer: ReplicatesWriter,
         finished: Finished,
-        spans: Mapping[str, list[Span]],
+        stored_ranges: Mapping[str, list[StoredRange]],
     ) -> None:
         self._plan = plan
         self._counts = counts
         self._given = given
         self._finished = finished
-        self._spans = spans
+        self._spans = stored_ranges
         self._writer = writer
         self._messages: dict[str, dict[tuple[str, str], Message]] = {"failures": {}, "gaps": {}, "warnings": {}}
         self._cpu_seconds: dict[str, float] = defaultdict(float)
@@ -282,12 +285,14 @@ class _Collector:
     ) -> None:
         name = self._plan.study.methods[method].name
         labels = task.scenario.labels | task.labels
-        spans = self._spans[task.key]
-        if spans[0].count == 1 and task.procedure.calls:  # its job had no second replicate to compare names with
-            require_recurring_names(task, read_estimates(self._finished, spans[:2]))
-        stored = read_estimates(self._finished, spans)
+        stored_ranges = self._spans[task.key]
+        if (
+            stored_ranges[0].count == 1 and task.procedure.calls
+        ):  # its job had no second replicate to compare names with
+            require_recurring_names(task, read_estimates(self._finished, stored_ranges[:2]))
+        stored = read_estimates(self._finished, stored_ranges)
         if name == task.gives[0]:  # once for all the methods that a function gives
-            self._add_notes(task.name, labels, spans)
+            self._add_notes(task.name, labels, stored_ranges)
             _probe_again(task, stored)
         given = self._plan.study.methods[method].given
         if given:
@@ -327,10 +332,10 @@ class _Collector:
             self._count("gaps", Message(who, message, int(has_gap.sum()), labels, int(has_gap.argmax()) + 1))
         return results
 
-    def _add_notes(self, who: str, labels: dict[str, str], spans: list[Span], under: str = "") -> None:
-        for span in spans:
-            notes = span.notes[under] if under else span.notes
-            self._cpu_seconds[who] += notes["cpu"] * span.share
+    def _add_notes(self, who: str, labels: dict[str, str], stored_ranges: list[StoredRange], under: str = "") -> None:
+        for stored in stored_ranges:
+            notes = stored.notes[under] if under else stored.notes
+            self._cpu_seconds[who] += notes["cpu"] * stored.share
             self._processors.update(notes["processors"])
             self._count_warnings(who, labels, notes["warnings"])
 
@@ -360,7 +365,7 @@ def _gaps(results: ByStatistic) -> dict[str, Mask]:
     gaps: dict[str, Mask] = {}
     for estimates in results.values():
         for name, column in estimates.columns.items():
-            has_gap = is_missing(column)
+            has_gap = lacks_value(column)
             has_gap[list(estimates.errors)] = False
             if has_gap.any():
                 gaps[name] = has_gap | gaps.get(name, False)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from leaveout.errors import suggest
 from leaveout.simulation.estimate import refuse_clashes
 from leaveout.simulation.estimates import of_method
-from leaveout.simulation.finished import Span
+from leaveout.simulation.finished import StoredRange
 from leaveout.study.keys import clashes
 from leaveout.study.plan import Plan
 from leaveout.study.study import LoadedStudy, Method
@@ -33,12 +33,12 @@ def statistic_names(study: LoadedStudy, method: Method, returned: Iterable[str])
     return {key: name for key, name in names.items() if name in ("", *statistics)}
 
 
-def given_columns(plan: Plan, spans: Mapping[str, list[Span]]) -> tuple[list[Given], set[str]]:
-    """The columns of each method, and the columns that hold text. `spans` has the results of each task, by its key."""
+def given_columns(plan: Plan, stored_ranges: Mapping[str, list[StoredRange]]) -> tuple[list[Given], set[str]]:
+    """The columns of each method, and the columns that hold text. `stored_ranges` go by task key."""
     study = plan.study
     by_method: list[Given] = [{} for _ in study.methods]
     text_columns: set[str] = set()
-    for index, statistic, columns, texts in _sightings(plan, spans):
+    for index, statistic, columns, texts in _sightings(plan, stored_ranges):
         text_columns.update(texts)
         if statistic or columns:
             names = by_method[index].setdefault(statistic, [])
@@ -57,7 +57,7 @@ def all_columns(by_method: list[Given]) -> list[str]:
     return list(dict.fromkeys(name for given in by_method for columns in given.values() for name in columns))
 
 
-def _sightings(plan: Plan, spans: Mapping[str, list[Span]]) -> list[_Sighting]:
+def _sightings(plan: Plan, stored_ranges: Mapping[str, list[StoredRange]]) -> list[_Sighting]:
     """Return the distinct sets of columns that each method gave for each statistic.
 
     They are in the order in which the scenarios and replicates first give them, which the shards' sizes do not change.
@@ -67,9 +67,9 @@ def _sightings(plan: Plan, spans: Mapping[str, list[Span]]) -> list[_Sighting]:
         for method, task in enumerate(tasks.methods):
             if task is None:
                 continue
-            for span in spans[task.key]:
-                stored = of_method(span.notes["statistics"], plan.study.methods[method].given)
-                for statistic, (_, columns, texts) in stored.items():
+            for stored in stored_ranges[task.key]:
+                statistics = of_method(stored.notes["statistics"], plan.study.methods[method].given)
+                for statistic, (_, columns, texts) in statistics.items():
                     sightings.setdefault(_Sighting(method, statistic, tuple(columns), tuple(texts)))
     return list(sightings)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from leaveout.errors import suggest
-from leaveout.fingerprints import content
+from leaveout.fingerprints import content_hash
 from leaveout.processes import Worker
 from leaveout.reporting.summaries.catalogue import Scope, Summary
 from leaveout.simulation.functions.protocol import Input, UserFunction, as_written
@@ -309,7 +309,7 @@ def spell(value: Any) -> Any:
 def _input(folder: Path, name: str, given: str, places: Places) -> Input:
     path = (folder / given).resolve()
     try:
-        return Input(path, content(path))
+        return Input(path, content_hash(path))
     except OSError as error:
         message = f"{given} cannot be read: {error.strerror}. Give its path from the study file's folder."
         raise places.error(("inputs", name), message) from None

@@ -26,7 +26,7 @@ from leaveout.reporting.stored import Block, Results
 from leaveout.reporting.summaries.catalogue import CATALOGUE, Summary
 from leaveout.reporting.tables.formats import arrange_results, csv_rows, markdown_table, terminal_table
 from leaveout.reporting.tables.latex import latex_label, latex_table
-from leaveout.reporting.tables.layout import Sheet, make_sheet
+from leaveout.reporting.tables.layout import FormattedTable, format_table
 from leaveout.study.from_python import Keywords
 from leaveout.study.keys import Places, explain, view_with_text
 from leaveout.study.load import spell
@@ -104,8 +104,8 @@ _PIXELS_AN_INCH = 110
 class ResultsTable:
     """A table of a study's summaries, from `StudyResults.table`. It shows in a notebook, and prints as text."""
 
-    def __init__(self, sheet: Sheet, study: str) -> None:
-        self._sheet = sheet
+    def __init__(self, table: FormattedTable, study: str) -> None:
+        self._table = table
         self._study = study
 
     def to_latex(self, label: str | None = None) -> str:
@@ -116,11 +116,11 @@ class ResultsTable:
         label
             For ``\ref``. The default is "tab:" and the study's name.
         """
-        return latex_table(self._sheet, label or latex_label(self._study))
+        return latex_table(self._table, label or latex_label(self._study))
 
     def to_markdown(self) -> str:
         """The table as Markdown, with its caption and its note."""
-        return markdown_table(self._sheet)
+        return markdown_table(self._table)
 
     def to_frame(self) -> pd.DataFrame:
         """The numbers in full precision, as in a table's CSV file.
@@ -130,21 +130,21 @@ class ResultsTable:
         """
         import pandas as pd
 
-        header, *rows = csv_rows(self._sheet)
+        header, *rows = csv_rows(self._table)
         return pd.DataFrame(rows, columns=list(map(str, header)))
 
     def __repr__(self) -> str:
-        return terminal_table(self._sheet).rstrip()
+        return terminal_table(self._table).rstrip()
 
     def _repr_html_(self) -> str:
-        return html_fragment(self._sheet)
+        return html_fragment(self._table)
 
 
 def make_table(results: Snapshot, keys: Mapping[str, Any]) -> ResultsTable:
     table = _validated(Table, keys)
     with Places().blame("table"):
         arranged = arrange_results(results, results.summaries, table)
-        return ResultsTable(make_sheet(arranged, results.title), results.name)
+        return ResultsTable(format_table(arranged, results.title), results.name)
 
 
 def make_figure(results: Snapshot, keys: Mapping[str, Any]) -> Canvas:

@@ -1,4 +1,4 @@
-"""A study from Python as files, which the workflow reads as it does a study file."""
+"""A study from Python as pickled files, which the workflow reads as it does a study file, on any machine."""
 
 import functools
 import inspect
@@ -15,7 +15,7 @@ from typing import Any
 
 from leaveout.processes import Worker
 from leaveout.simulation.functions.fingerprint import Walk, normalised
-from leaveout.simulation.functions.pickled import Carried, LiveFunction, LiveValue, Parcel, Recorder, definitions
+from leaveout.simulation.functions.pickled import ExaminedPickle, LiveFunction, LiveValue, Pickle, Recorder, definitions
 from leaveout.simulation.functions.pickling import Modules, import_path
 from leaveout.simulation.functions.protocol import Signature
 from leaveout.simulation.functions.python import signature_of
@@ -24,31 +24,29 @@ from leaveout.study.keys import Place, Places
 from leaveout.study.load import build_study
 from leaveout.study.study import LoadedStudy
 
-# A study from Python as a file, which the workflow reads as it does a study file, on any machine of a cluster.
-
 SUFFIX = ".leaveout"
 
 
 @dataclass(frozen=True)
-class PackedValue:
-    parcel: Parcel
+class PickledValue:
+    pickled: Pickle
     place: Place
     plain: Any
 
 
 @dataclass(frozen=True)
-class PackedFunction:
-    parcel: Parcel
+class PickledFunction:
+    pickled: Pickle
     place: Place
 
 
 @dataclass(frozen=True)
-class PackedStudy:
+class PickledStudy:
     name: str
     folder: Path
     keys: dict[str, Any]
-    """The study's keys, with a text for each function, and a PackedValue for each value that YAML cannot hold."""
-    functions: dict[str, PackedFunction]
+    """The study's keys, with a text for each function, and a PickledValue for each value that YAML cannot hold."""
+    functions: dict[str, PickledFunction]
     """The functions, by the texts that stand for them in `keys`."""
 
     def write(self, folder: Path) -> Path:
@@ -57,39 +55,39 @@ class PackedStudy:
         return path
 
 
-def load_packed(path: Path, replicates: int | None = None, recorder: Recorder | None = None) -> LoadedStudy:
-    """Read a packed study. Its values are unpickled in a worker, so nothing that they do reaches this process."""
-    packed: PackedStudy = pickle.loads(path.read_bytes())
+def load_pickled(path: Path, replicates: int | None = None, recorder: Recorder | None = None) -> LoadedStudy:
+    """Read a pickled study. Its values are unpickled in a worker, so nothing that they do reaches this process."""
+    study: PickledStudy = pickle.loads(path.read_bytes())
     with Worker(_examine) as worker:
 
-        def examine(value: PackedValue | PackedFunction, is_function: bool) -> Any:
+        def examine(value: PickledValue | PickledFunction, is_function: bool) -> Any:
             with Places().blame(*value.place):
                 try:
-                    return worker(value.parcel, is_function)
+                    return worker(value.pickled, is_function)
                 except ChildProcessError:
-                    raise ValueError(f"{value.parcel.name} ends its process as it loads. Mend that first.") from None
+                    raise ValueError(f"{value.pickled.name} ends its process as it loads. Mend that first.") from None
 
-        def unpacked(value: PackedValue) -> LiveValue:
-            carried, _ = examine(value, is_function=False)
-            return LiveValue(carried, value.plain, value.parcel.name)
+        def live_value(value: PickledValue) -> LiveValue:
+            examined, _ = examine(value, is_function=False)
+            return LiveValue(examined, value.plain, value.pickled.name)
 
-        keys = replaced(packed.keys, PackedValue, unpacked)
+        keys = replaced(study.keys, PickledValue, live_value)
         functions = {}
-        for text, function in packed.functions.items():
-            carried, signature = examine(function, is_function=True)
-            name = function.parcel.name
-            functions[text] = LiveFunction(name, carried.code, signature, carried, recorder)
+        for text, function in study.functions.items():
+            examined, signature = examine(function, is_function=True)
+            name = function.pickled.name
+            functions[text] = LiveFunction(name, examined.code, signature, examined, recorder)
     text = json.dumps(keys, indent=2, ensure_ascii=False, default=str) + "\n"
-    return build_study(packed.name, keys, packed.folder, replicates, text=text, functions=functions)
+    return build_study(study.name, keys, study.folder, replicates, text=text, functions=functions)
 
 
-def _examine(parcel: Parcel, is_function: bool) -> tuple[Carried, Signature | None]:
-    carried, value = parcel.examine()
+def _examine(pickled: Pickle, is_function: bool) -> tuple[ExaminedPickle, Signature | None]:
+    examined, value = pickled.examine()
     try:
-        return carried, signature_of(value) if is_function else None
+        return examined, signature_of(value) if is_function else None
     except (TypeError, ValueError):
-        cure = f"Wrap it, as in `lambda data: {parcel.name}(data)`."
-        raise ValueError(f"{parcel.name} does not show its parameters. {cure}") from None
+        cure = f"Wrap it, as in `lambda data: {pickled.name}(data)`."
+        raise ValueError(f"{pickled.name} does not show its parameters. {cure}") from None
 
 
 def replaced(keys: Any, kind: type, replace: Callable[[Any], Any]) -> Any:
@@ -149,7 +147,7 @@ def _functions_in(definition: Any) -> list[FunctionType]:
 class Packing:
     """Writes a study's keys, and pickles its functions and objects, into `destination`.
 
-    `file` is the packed study there. The study's own paths start from `folder`.
+    `file` is the pickled study there. The study's own paths start from `folder`.
     """
 
     def __init__(self, name: str, keywords: Keywords, folder: Path, destination: Path) -> None:
@@ -163,18 +161,18 @@ class Packing:
         keys = replaced(keywords.keys, GivenObject, self._pack_value)
         functions = {}
         for text, given in keywords.functions.items():
-            parcel = self._pack(given, keywords.texts_for(given))
-            functions[text] = PackedFunction(parcel, given.place)
-        self.file = PackedStudy(name, folder, keys, functions).write(destination)
+            pickled = self._pack(given, keywords.texts_for(given))
+            functions[text] = PickledFunction(pickled, given.place)
+        self.file = PickledStudy(name, folder, keys, functions).write(destination)
 
-    def _pack_value(self, given: GivenObject) -> PackedValue:
-        return PackedValue(self._pack(given, set()), given.place, given.plain)
+    def _pack_value(self, given: GivenObject) -> PickledValue:
+        return PickledValue(self._pack(given, set()), given.place, given.plain)
 
-    def _pack(self, given: GivenObject, settings: set[str]) -> Parcel:
+    def _pack(self, given: GivenObject, settings: set[str]) -> Pickle:
         with Places().blame(*given.place):
             refuse_redefined(given.value)
             walk = Walk(settings, self._modules, self._folder)
-            parcel = Parcel.pack(given.value, str(given), walk, next(self._files), self._folder)
+            pickled = Pickle.pack(given.value, str(given), walk, next(self._files), self._folder)
         self.definitions |= definitions(walk, self._modules)
-        self.originals[parcel.file] = given.value
-        return parcel
+        self.originals[pickled.file] = given.value
+        return pickled

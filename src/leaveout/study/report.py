@@ -18,14 +18,14 @@ from leaveout.reporting.layout import Layout, file_name
 from leaveout.reporting.printing import UNDEFINED, count_range
 from leaveout.reporting.stored import Results
 from leaveout.reporting.summaries.catalogue import is_implied, with_usual_names
-from leaveout.reporting.tables.layout import Sheet, make_sheet
+from leaveout.reporting.tables.layout import FormattedTable, format_table
 from leaveout.resampling.display import rounded
 from leaveout.study.audit import LIMIT, read_audit
 from leaveout.study.checks import fallback_counts, read_checks
 from leaveout.study.effects import read_effects
 from leaveout.study.keys import Target
 from leaveout.study.scenarios import spelled_out
-from leaveout.study.solve.solutions import question, solution_lines, solutions_sheet
+from leaveout.study.solve.solutions import question, solution_lines, solutions_table
 from leaveout.study.study import LoadedStudy
 from leaveout.study.tables import arranged
 
@@ -48,10 +48,10 @@ def write_report(
     """
     tables = []
     for name, table in study.tables.items():
-        sheet = make_sheet(arranged(study, results, table), study.title)
-        tables.append((sheet, _links(shown[f"table.{file_name(name)}"], path)))
+        formatted = format_table(arranged(study, results, table), study.title)
+        tables.append((formatted, _links(shown[f"table.{file_name(name)}"], path)))
     if "solve" in shown:
-        tables.insert(0, (solutions_sheet(study, results), _links(shown["solve"], path)))
+        tables.insert(0, (solutions_table(study, results), _links(shown["solve"], path)))
     figures = []
     for name, figure in study.figures.items():
         files = shown[f"figure.{file_name(name)}"]
@@ -92,9 +92,9 @@ def write_index(results_root: Path) -> None:
     _write(results_root / "index.html", "index.html", title="Results", reports=reports)
 
 
-def html_fragment(sheet: Sheet) -> str:
+def html_fragment(formatted: FormattedTable) -> str:
     """A table with its caption and its own style, for a notebook."""
-    return _filled("fragment.html", sheet=sheet)
+    return _filled("fragment.html", formatted=formatted)
 
 
 def _title(layout: Layout) -> str:

@@ -33,7 +33,7 @@ class Timing(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pace:
+class Forecast:
     """The timings of one function, from which the cost of its parts is forecast."""
 
     timings: list[Timing] = field(default_factory=list)

@@ -15,7 +15,7 @@ from leaveout.reporting.tables.formats import (
     markdown_table,
 )
 from leaveout.reporting.tables.latex import latex_label, latex_table, number
-from leaveout.reporting.tables.layout import ArrangedTable, make_sheet
+from leaveout.reporting.tables.layout import ArrangedTable, format_table
 from leaveout.study.analysis import analysis_of
 from leaveout.study.solve.solutions import solutions
 from leaveout.study.study import LoadedStudy
@@ -27,10 +27,10 @@ def arranged(study: LoadedStudy, results: Results, table: Table) -> ArrangedTabl
 
 def write_table(study: LoadedStudy, results: Results, name: str, paths: Mapping[str, Path]) -> None:
     """Write one of a study's tables. `paths` has a path for each format: tex, md and csv."""
-    sheet = make_sheet(arranged(study, results, study.tables[name]), study.title)
-    write_text(paths["tex"], latex_table(sheet, latex_label(study.name, name)))
-    write_text(paths["md"], markdown_table(sheet))
-    write_csv(paths["csv"], csv_rows(sheet))
+    formatted = format_table(arranged(study, results, study.tables[name]), study.title)
+    write_text(paths["tex"], latex_table(formatted, latex_label(study.name, name)))
+    write_text(paths["md"], markdown_table(formatted))
+    write_csv(paths["csv"], csv_rows(formatted))
 
 
 # values.tex: every summary of a study, for a manuscript to look up by its labels.

@@ -7,7 +7,7 @@ import pytest
 from studies import ROOT, SNAKEMAKE, command, edit, plan_study, run_study, write_study
 
 from leaveout.errors import InputError
-from leaveout.runner.provenance import changed_design, makers
+from leaveout.runner.provenance import changed_design, function_provenance
 from leaveout.study.keys import StudyKeys
 
 STUDY = """
@@ -42,7 +42,7 @@ def test_resources_enter_no_fingerprint_and_are_no_change_of_design(tmp_path):
     assert after.study.methods[1].resources.runtime == 9
     assert after.fingerprint == before.fingerprint
     assert list(after.tasks_by_key) == list(before.tasks_by_key)
-    provenance = makers(before.study) | {"study": {"text": before.study.text, "replicates": 5}}
+    provenance = function_provenance(before.study) | {"study": {"text": before.study.text, "replicates": 5}}
     assert list(changed_design(after.study.text, 5, provenance)) == []
 
 

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from leaveout.runner.slurm.states import PATIENCE, SILENT, Status, Watch, verdict_on, verdict_on_refusal
+from leaveout.runner.slurm.states import SECONDS_TO_WAIT, SILENT, Status, Watch, verdict_on, verdict_on_refusal
 
 # The 24 states in the manual page of squeue 22.05, by what the run is to do about them.
 FAILED = ["BOOT_FAIL", "CANCELLED", "DEADLINE", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"]
@@ -13,7 +13,7 @@ LOST = ["REQUEUE_HOLD", "RESV_DEL_HOLD", "REVOKED", "SPECIAL_EXIT"]
 PASSING = ["COMPLETING", "CONFIGURING", "REQUEUED", "REQUEUE_FED", "RESIZING", "SIGNALING", "STAGE_OUT", "STOPPED"]
 LASTING = ["PENDING", "RUNNING", "SUSPENDED"]
 
-HOUR = PATIENCE // 60
+HOUR = SECONDS_TO_WAIT // 60
 """In checks, which come once a minute."""
 
 

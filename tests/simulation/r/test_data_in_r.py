@@ -94,10 +94,10 @@ def test_python_gets_rs_data(tmp_path):
 def test_what_python_cannot_use_is_passed_over_or_named(tmp_path):
     odd = """list(fit, stats::lm, compiler::cmpfun(function(x, n = 2) { for (i in 1:n) x <- x + g(x); x }), sum,
       new.env(), asNamespace("stats"), Matrix::Diagonal(2), expression(a + b), new("externalptr"), quote(f(x, )))"""
-    carried, function, formula = written_by_r(
+    examined, function, formula = written_by_r(
         tmp_path, f"list(x = structure(c(1, 2), odd = {odd}), last = 7)", "list(f = sum, g = lm)[2]", "y ~ x"
     )
-    assert carried.to_python()["last"] == 7
+    assert examined.to_python()["last"] == 7
     with pytest.raises(TypeError, match="R cannot give a function to Python"):
         function.to_python()
     with pytest.raises(TypeError, match="R cannot give a formula"):

@@ -292,7 +292,7 @@ def new_canvas(
     return canvas, all_axes
 
 
-def with_room(canvas: Figure, grid: Grid, width: float) -> Figure:
+def widened_to_fit(canvas: Figure, grid: Grid, width: float) -> Figure:
     """Lay out the figure, and widen it if long tick labels have left its panels narrower than `width` inches."""
     lay_out(canvas)
     lacking = width - min(axes.bbox.width for axes in canvas.axes) / canvas.dpi

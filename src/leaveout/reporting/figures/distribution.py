@@ -16,7 +16,7 @@ from leaveout.reporting.figures.canvas import (
     marker_style,
     new_canvas,
     series_legend,
-    with_room,
+    widened_to_fit,
 )
 from leaveout.reporting.figures.layout import ArrangedFigure, Panel, Series
 from leaveout.reporting.figures.line import x_axis
@@ -87,7 +87,7 @@ def distribution_figure(figure: ArrangedFigure, summariser: StudySummariser) -> 
         draw_reference(axes, reference)
         if grid.is_leftmost(place):
             axes.set_ylabel(wrapped(figure.selection.words.name(column), height, SIZE))
-    return with_room(canvas, grid, x.width)
+    return widened_to_fit(canvas, grid, x.width)
 
 
 def _boxes(panel: Panel, reader: ColumnReader, log: bool) -> dict[tuple[Series, Key], Box]:

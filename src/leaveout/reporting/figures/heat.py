@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from leaveout.formula.arrays import Array
 from leaveout.reporting.cells import Cell, Key
-from leaveout.reporting.figures.canvas import References, grid_of, in_study_order, new_canvas, with_room
+from leaveout.reporting.figures.canvas import References, grid_of, in_study_order, new_canvas, widened_to_fit
 from leaveout.reporting.figures.layout import ArrangedFigure
 from leaveout.reporting.figures.style import INK, SIZE, SMALL, plain, text_height, text_width, wrapped
 from leaveout.reporting.printing import INFINITE, UNDEFINED, count_range, printed, usual_decimals
@@ -54,7 +54,7 @@ def heat_figure(figure: ArrangedFigure, references: References) -> Figure:
         axes.set_yticks(range(len(rows)), row_labels)
         axes.set_xlabel(wrapped(words.name(across), size[0], SIZE))
         axes.set_ylabel(wrapped(", ".join(filter(None, map(words.name, down))), max(size[1], 1), SIZE))
-    return with_room(canvas, grid, size[0])
+    return widened_to_fit(canvas, grid, size[0])
 
 
 def _text(cell: Cell, usual: dict[str, int | None]) -> str:

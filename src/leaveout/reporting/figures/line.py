@@ -30,7 +30,7 @@ from leaveout.reporting.figures.canvas import (
     series_legend,
     title_values,
     value_margin,
-    with_room,
+    widened_to_fit,
 )
 from leaveout.reporting.figures.layout import ArrangedFigure, Series
 from leaveout.reporting.figures.style import (
@@ -75,7 +75,7 @@ def line_figure(figure: ArrangedFigure, references: References) -> Figure:
         x.draw(axes)
     scale_values(figure, grid, all_axes, drawn, references)
     title_values(figure, grid, all_axes, height)
-    return with_room(canvas, grid, x.width)
+    return widened_to_fit(canvas, grid, x.width)
 
 
 def _places(figure: ArrangedFigure, x: Scale | Tiers, *, is_dense: bool) -> dict[Series, dict[Key, float]]:

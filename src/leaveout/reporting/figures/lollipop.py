@@ -22,7 +22,7 @@ from leaveout.reporting.figures.canvas import (
     scale_values,
     series_legend,
     value_title,
-    with_room,
+    widened_to_fit,
 )
 from leaveout.reporting.figures.layout import ArrangedFigure, Panel, Series
 from leaveout.reporting.figures.style import SIZE, text_height, text_width, wrapped
@@ -79,7 +79,7 @@ def lollipop_figure(figure: ArrangedFigure, references: References) -> Figure:
         axes.set(ylim=(length - 0.6, -0.6), xlabel=title)
         drawn.append(list(marks.values()))
     scale_values(figure, grid, all_axes, drawn, references)
-    return with_room(canvas, grid, width)
+    return widened_to_fit(canvas, grid, width)
 
 
 def _margins(grid: Grid, labels: list[str], titles: list[str]) -> tuple[float, float]:

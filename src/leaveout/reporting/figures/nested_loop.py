@@ -23,7 +23,7 @@ from leaveout.reporting.figures.canvas import (
     series_legend,
     title_values,
     value_margin,
-    with_room,
+    widened_to_fit,
 )
 from leaveout.reporting.figures.layout import ArrangedFigure, Series
 from leaveout.reporting.figures.style import INK, SMALL, text_height, wrapped
@@ -62,7 +62,7 @@ def nested_loop_figure(figure: ArrangedFigure, references: References) -> Figure
             _draw_keys(axes, keys)
     scale_values(figure, grid, all_axes, drawn, references)
     title_values(figure, grid, all_axes, height)
-    return with_room(canvas, grid, width)
+    return widened_to_fit(canvas, grid, width)
 
 
 def _key(figure: ArrangedFigure, depth: int, width: float) -> tuple[str, list[float]]:

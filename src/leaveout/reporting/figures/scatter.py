@@ -12,7 +12,7 @@ from leaveout.reporting.figures.canvas import (
     marker_style,
     new_canvas,
     series_legend,
-    with_room,
+    widened_to_fit,
 )
 from leaveout.reporting.figures.layout import ArrangedFigure
 from leaveout.reporting.figures.replicates import CUT_REMARK, AxisLimits, ColumnReader, mark_beyond, pooled
@@ -64,7 +64,7 @@ def scatter_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Figur
         axes.set_xlabel(wrapped(x_title, width, SIZE))
         if grid.is_leftmost(place):
             axes.set_ylabel(wrapped(y_title, height, SIZE))
-    return with_room(canvas, grid, width)
+    return widened_to_fit(canvas, grid, width)
 
 
 def _spans(all_pairs: list[Array], logs: list[bool], reference: float | None) -> list[AxisLimits]:

@@ -12,7 +12,7 @@ from leaveout.reporting.printing import one_line
 from leaveout.reporting.stored import Results
 from leaveout.reporting.summaries.catalogue import Summary
 from leaveout.reporting.summaries.summariser import Analysis
-from leaveout.reporting.tables.layout import ArrangedTable, Sheet, arrange_table
+from leaveout.reporting.tables.layout import ArrangedTable, FormattedTable, arrange_table
 from leaveout.terminal import aligned, ruled
 
 # A table from stored results, and its files: LaTeX, Markdown and CSV.
@@ -28,13 +28,13 @@ def arrange_results(
     return replace(arranged_table, selection=summariser.noted(arranged_table.selection))
 
 
-def csv_rows(sheet: Sheet) -> Iterator[list[object]]:
+def csv_rows(table: FormattedTable) -> Iterator[list[object]]:
     """A header, and then the rows in full precision. Each value is followed by its MCSE and its failures."""
-    header: list[object] = [*sheet.row_nouns]
-    for heading in sheet.flat_headings():
+    header: list[object] = [*table.row_nouns]
+    for heading in table.flat_headings():
         header += [heading, f"{heading} mcse", f"{heading} n_failed"]
     yield header
-    for labels, cells in zip(sheet.rows, sheet.cells, strict=True):
+    for labels, cells in zip(table.rows, table.cells, strict=True):
         row: list[object] = [*labels]
         for cell in cells:
             row += [cell.value, cell.mcse, cell.n_failed] if cell else [None, None, None]
@@ -55,15 +55,15 @@ def escape_markdown(text: str) -> str:
     return _MARKUP.sub(r"\\\g<0>", one_line(text)).translate(_ENTITIES)
 
 
-def markdown_table(sheet: Sheet) -> str:
+def markdown_table(table: FormattedTable) -> str:
     """A table as GitHub's Markdown, which also reads well as plain text."""
-    label_count = len(sheet.row_names)
-    head = [escape_markdown(heading) for heading in [*sheet.row_names, *sheet.flat_headings()]]
-    rule = [":--"] * label_count + ["--:"] * len(sheet.columns)
-    rows = aligned([head, rule, *sheet.fixed_width_rows(escape_markdown)], label_count)
+    label_count = len(table.row_names)
+    head = [escape_markdown(heading) for heading in [*table.row_names, *table.flat_headings()]]
+    rule = [":--"] * label_count + ["--:"] * len(table.columns)
+    rows = aligned([head, rule, *table.fixed_width_rows(escape_markdown)], label_count)
     rows[1] = [cell.replace(" ", "-") for cell in rows[1]]
     lines = [f"| {' | '.join(row)} |" for row in rows]
-    return "\n".join([_paragraph(sheet.caption), "", *lines, "", _paragraph(sheet.note), ""])
+    return "\n".join([_paragraph(table.caption), "", *lines, "", _paragraph(table.note), ""])
 
 
 def _paragraph(text: str) -> str:
@@ -75,25 +75,25 @@ def _paragraph(text: str) -> str:
 MOST_ROWS = 60
 
 
-def terminal_table(sheet: Sheet) -> str:
-    shown = sheet.first_rows(MOST_ROWS)
-    lines = ruled(_head(shown), shown.fixed_width_rows(one_line), len(sheet.row_names))
-    hidden = len(sheet.rows) - len(shown.rows)
+def terminal_table(table: FormattedTable) -> str:
+    shown = table.first_rows(MOST_ROWS)
+    lines = ruled(_head(shown), shown.fixed_width_rows(one_line), len(table.row_names))
+    hidden = len(table.rows) - len(shown.rows)
     if hidden:
         lines.append(f"and {hidden:,} more rows")
-    caption = textwrap.fill(one_line(sheet.caption), 100)
-    note = textwrap.fill(one_line(sheet.note), 100)
+    caption = textwrap.fill(one_line(table.caption), 100)
+    note = textwrap.fill(one_line(table.note), 100)
     return "\n".join([caption, "", *lines, "", note, ""])
 
 
-def _head(sheet: Sheet) -> list[list[str]]:
+def _head(table: FormattedTable) -> list[list[str]]:
     """The lines of the head. A heading that spans columns stands over the first of them."""
     lines = []
-    for headings in sheet.headings():
-        line = [""] * len(sheet.row_names)
+    for headings in table.headings():
+        line = [""] * len(table.row_names)
         for text, span in headings:
             line.append(one_line(text))
             line += [""] * (span - 1)
         lines.append(line)
-    lines[-1][: len(sheet.row_names)] = map(one_line, sheet.row_names)
+    lines[-1][: len(table.row_names)] = map(one_line, table.row_names)
     return lines

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 
 from leaveout.reporting.layout import file_name
 from leaveout.reporting.printing import code_point, one_line
-from leaveout.reporting.tables.layout import Entry, Sheet
+from leaveout.reporting.tables.layout import Entry, FormattedTable
 
 
 def _math(characters: str, commands: str) -> dict[str, str]:
@@ -121,34 +121,34 @@ _FLOAT = r"""\begin{table}[htbp]
 """
 
 
-def latex_table(sheet: Sheet, label: str) -> str:
+def latex_table(table: FormattedTable, label: str) -> str:
     """A table as one float or several. `label` is for \\ref."""
-    caption = rf"\caption{{{escape(sheet.caption)}}}\label{{{label}}}"
+    caption = rf"\caption{{{escape(table.caption)}}}\label{{{label}}}"
     floats = []
-    for count, part in enumerate(_parts(sheet), 1):
+    for count, part in enumerate(_parts(table), 1):
         floats.append(_float(part, caption if count == 1 else r"\tablename~\thetable{} (continued)\par"))
         if count % _FLOATS_AT_ONCE == 0:
             floats.append("\\clearpage\n")
     return "% Needs \\usepackage{booktabs, graphicx}.\n" + "".join(floats)
 
 
-def _parts(sheet: Sheet) -> Iterator[Sheet]:
-    """Cut a sheet into parts that each fit in a float."""
-    heights = [max((len(_wrap(label, _STUB)) for label in stub), default=1) for stub in sheet.stubs()]
-    label_columns = zip(sheet.row_names, *sheet.rows, strict=True)
+def _parts(table: FormattedTable) -> Iterator[FormattedTable]:
+    """Cut a table into parts that each fit in a float."""
+    heights = [max((len(_wrap(label, _STUB)) for label in stub), default=1) for stub in table.stubs()]
+    label_columns = zip(table.row_names, *table.rows, strict=True)
     stub_width = sum(min(_STUB, max(map(len, labels))) + 2 for labels in label_columns)
-    widths = [_width(sheet, column) for column in range(len(sheet.columns))]
-    outer = [headings[:-1] for headings in sheet.columns]
+    widths = [_width(table, column) for column in range(len(table.columns))]
+    outer = [headings[:-1] for headings in table.columns]
     group_starts = {column for column in range(1, len(outer)) if outer[column] != outer[column - 1]}
     for columns in _runs(widths, max(_CHARACTERS - stub_width, _CHARACTERS // 2), group_starts):
-        for rows in _runs(heights, _LINES, sheet.group_starts()):
-            yield sheet.part(rows, columns)
+        for rows in _runs(heights, _LINES, table.group_starts()):
+            yield table.part(rows, columns)
 
 
-def _width(sheet: Sheet, column: int) -> int:
+def _width(table: FormattedTable, column: int) -> int:
     """The characters that a column takes, with the gap beside it."""
-    heading = min(_HEADING, len(sheet.columns[column][-1]))
-    entries = [sum(len(text) for text, _ in row[column]) for row in sheet.entries]
+    heading = min(_HEADING, len(table.columns[column][-1]))
+    entries = [sum(len(text) for text, _ in row[column]) for row in table.entries]
     return 2 + max(heading, *entries)
 
 
@@ -173,27 +173,27 @@ def _runs(sizes: list[int], room: int, starts: set[int]) -> Iterator[slice]:
         start = stop
 
 
-def _float(sheet: Sheet, caption: str) -> str:
-    starts = sheet.group_starts()
+def _float(table: FormattedTable, caption: str) -> str:
+    starts = table.group_starts()
     body = []
-    for index, (stub, entries) in enumerate(zip(sheet.stubs(), sheet.entries, strict=True)):
+    for index, (stub, entries) in enumerate(zip(table.stubs(), table.entries, strict=True)):
         if index in starts:
             body.append(r"\addlinespace")
         labels = [_lines(label, _STUB, "t", "l") for label in stub]
         body.append(_row([*labels, *map(_entry, entries)]))
     return _FLOAT % {
         "caption": caption,
-        "columns": "l" * len(sheet.row_names) + "c" * len(sheet.columns),
-        "head": "\n".join(_head(sheet)),
+        "columns": "l" * len(table.row_names) + "c" * len(table.columns),
+        "head": "\n".join(_head(table)),
         "body": "\n".join(body),
-        "note": escape(sheet.note),
+        "note": escape(table.note),
     }
 
 
-def _head(sheet: Sheet) -> Iterator[str]:
+def _head(table: FormattedTable) -> Iterator[str]:
     """The lines of the head. An outer heading spans its columns, with a rule under it."""
-    label_count = len(sheet.row_names)
-    *outer, inner = sheet.headings()
+    label_count = len(table.row_names)
+    *outer, inner = table.headings()
     for headings in outer:
         cells = [""] * label_count
         rules = []
@@ -203,10 +203,10 @@ def _head(sheet: Sheet) -> Iterator[str]:
             last += span
             cells.append(rf"\multicolumn{{{span}}}{{c}}{{{_lines(text, _HEADING * span, 'b', 'c')}}}")
             if text:
-                trim = "l" if last == label_count + len(sheet.columns) else "lr"
+                trim = "l" if last == label_count + len(table.columns) else "lr"
                 rules.append(rf"\cmidrule({trim}){{{first}-{last}}}")
         yield f"{_row(cells)} {''.join(rules)}"
-    names = [_lines(name, _STUB, "b", "l") for name in sheet.row_names]
+    names = [_lines(name, _STUB, "b", "l") for name in table.row_names]
     yield _row([*names, *(_lines(text, _HEADING, "b", "c") for text, _ in inner)])
 
 

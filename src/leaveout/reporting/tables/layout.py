@@ -85,8 +85,8 @@ Entry = list[tuple[str, bool]]
 
 
 @dataclass(frozen=True)
-class Sheet:
-    """All that a format needs to write a table. `make_sheet` makes one."""
+class FormattedTable:
+    """All that a format needs to write a table. `format_table` makes one."""
 
     caption: str
     row_names: list[str]
@@ -102,7 +102,7 @@ class Sheet:
     """The numbers behind the entries, in full precision. A summary that a method does not give is None."""
     note: str
 
-    def part(self, rows: slice, columns: slice = slice(None)) -> Sheet:
+    def part(self, rows: slice, columns: slice = slice(None)) -> FormattedTable:
         return replace(
             self,
             rows=self.rows[rows],
@@ -111,7 +111,7 @@ class Sheet:
             cells=[row[columns] for row in self.cells[rows]],
         )
 
-    def first_rows(self, most: int) -> Sheet:
+    def first_rows(self, most: int) -> FormattedTable:
         return self.part(slice(most))
 
     def headings(self) -> list[list[tuple[str, int]]]:
@@ -175,7 +175,7 @@ def _column_labels(table: ArrangedTable) -> list[Key]:
     return labels
 
 
-def make_sheet(table: ArrangedTable, default_caption: str) -> Sheet:
+def format_table(table: ArrangedTable, default_caption: str) -> FormattedTable:
     """Round and align the numbers of an arranged table, and write its note."""
     usual = usual_decimals(table.cells.values())
     cells = [[table.cells.get(row + column) for column in table.columns] for row in table.rows]
@@ -184,7 +184,7 @@ def make_sheet(table: ArrangedTable, default_caption: str) -> Sheet:
         columns.append(_aligned([_parts(cell, usual, table.spec) for cell in column]))
     has_undefined = any(UNDEFINED in seen(entry) for column in columns for entry in column)
     words = table.selection.words
-    return Sheet(
+    return FormattedTable(
         caption=table.spec.caption or default_caption,
         row_names=[words.name(name) for name in table.spec.rows],
         row_nouns=[words.noun(name) for name in table.spec.rows],

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from leaveout.runner.slurm.resources import MEMORY, TIME
 
-PATIENCE = 3600
+SECONDS_TO_WAIT = 3600
 """Seconds for which a job may be held, or be in a state that should soon pass."""
 _CHECKS = 3
 """The number of checks in a row that must show a state before it is believed, since it could be a glitch."""
@@ -25,7 +25,7 @@ class Status:
     state: str
     reason: str = ""
     partitions: str = ""
-    patience: float = math.inf
+    seconds_to_wait: float = math.inf
     """Seconds to wait in this state, where that depends on more than its name."""
 
     @classmethod
@@ -118,12 +118,12 @@ def verdict_on(status: Status) -> Verdict:
             return Verdict("has vanished from squeue and sacct, and left no result", _RUN_AGAIN, checks=_CHECKS)
         case "unconfirmed":
             what = f"is {status.reason} in sacct, but squeue does not show it"
-            return Verdict(what, _RUN_AGAIN, checks=_CHECKS, seconds=status.patience)
+            return Verdict(what, _RUN_AGAIN, checks=_CHECKS, seconds=status.seconds_to_wait)
         case "silent":
             return _held("cannot be followed, since squeue fails", "Try `squeue`, and ask whether Slurm is down.")
     # COMPLETING, CONFIGURING, REQUEUED and the like soon pass. So may a state that a later Slurm adds.
     cure = "`scontrol show job {id}` may tell why."
-    return Verdict("is stuck in the state {status}", cure, checks=_CHECKS, seconds=PATIENCE)
+    return Verdict("is stuck in the state {status}", cure, checks=_CHECKS, seconds=SECONDS_TO_WAIT)
 
 
 def _verdict_on_waiting(status: Status) -> Verdict:
@@ -136,7 +136,7 @@ def _verdict_on_waiting(status: Status) -> Verdict:
         return verdict_on(Status("REQUEUE_HOLD"))
     if reason in ("InvalidAccount", "InvalidQOS"):  # Slurm also says this while it cannot reach its accounts
         return _held("cannot start ({status})", "If that lasts, check `slurm_account` and `qos`.")
-    seconds = 0 if _NEVER_STARTS.match(reason) else status.patience
+    seconds = 0 if _NEVER_STARTS.match(reason) else status.seconds_to_wait
     # Of a job that may run in several partitions, Slurm gives the reason of only one.
     if seconds < math.inf and "," not in status.partitions:
         what = "does not start, though no job of yours runs ({status})" if seconds else "can never start ({status})"
@@ -147,7 +147,7 @@ def _verdict_on_waiting(status: Status) -> Verdict:
 
 def _held(what: str, cure: str) -> Verdict:
     """Return a verdict to wait, and not to retry: a person may yet mend the fault, and another job would meet it."""
-    return Verdict(what, cure, is_retried=False, checks=_CHECKS, seconds=PATIENCE)
+    return Verdict(what, cure, is_retried=False, checks=_CHECKS, seconds=SECONDS_TO_WAIT)
 
 
 def verdict_on_refusal(words: str) -> Verdict:
@@ -189,7 +189,7 @@ class Watch:
         """
         status = self._believed(in_queue, in_accounts)
         if status.is_at_users_limit and is_idle:  # a reason from before stays until Slurm looks at the job again
-            status = replace(status, patience=PATIENCE if self._has_waited_for_others else 0)
+            status = replace(status, seconds_to_wait=SECONDS_TO_WAIT if self._has_waited_for_others else 0)
         elif status.is_at_users_limit:
             self._has_waited_for_others = True
         if status != self.status:
@@ -211,7 +211,7 @@ class Watch:
         if in_accounts and in_accounts.state in _ENDED:
             return in_accounts
         if in_accounts and in_accounts.state in _ALIVE_IN_ACCOUNTS and (is_silent or not self._was_in_queue):
-            return Status(UNCONFIRMED, in_accounts.state, patience=self.time_limit + PATIENCE)
+            return Status(UNCONFIRMED, in_accounts.state, seconds_to_wait=self.time_limit + SECONDS_TO_WAIT)
         return Status(SILENT if is_silent else MISSING)
 
     @property

@@ -266,15 +266,15 @@ class Walk:
         """
         self._is_in_file = True
         self._unstable = unstable
-        self._await(vars(module), [name])
+        self._queue(vars(module), [name])
         return self._finish()
 
     def _finish(self) -> Dependencies:
         self._add_variables()
         is_opaque = self._is_opaque
-        for path in list(self._sources.contents):
+        for path in list(self._sources.hashes):
             self._sources.add(path, is_whole=is_opaque)
-            self._await_actions(path)
+            self._queue_actions(path)
         self._add_variables()
         self._add_submodules()
         self._packages.update(*(self._sources.imports.get(path, ()) for path in self._sources.whole))
@@ -293,7 +293,7 @@ class Walk:
         is_run = self._is_in_file or self._modules.is_importable(namespace.get("__name__", ""))
         return Path(file).absolute() if is_run and isinstance(file, str) and Path(file).is_file() else None
 
-    def _await(self, namespace: Namespace, names: Iterable[str]) -> None:
+    def _queue(self, namespace: Namespace, names: Iterable[str]) -> None:
         """Queue some global variables, for `_add_variables` to hash."""
         if id(namespace) not in self._labels:
             file = self._file_of(namespace)
@@ -307,17 +307,17 @@ class Walk:
             if key not in self._digests:
                 self._waiting.setdefault(key, _Variable(namespace, name, (*self._trail, name)))
 
-    def _await_actions(self, path: Path) -> None:
+    def _queue_actions(self, path: Path) -> None:
         """Queue the variables that a file's top-level statements use, as `DIGITS` in `getcontext().prec = DIGITS`."""
         module = loaded_module(path)
         if module and path.suffix == ".py":
             names = [node for action in actions(path) for node in ast.walk(action) if isinstance(node, ast.Name)]
             stored = {name.id for name in names if isinstance(name.ctx, ast.Store)}
-            self._await(vars(module), {name.id for name in names} - stored)
+            self._queue(vars(module), {name.id for name in names} - stored)
 
     def _add_variables(self) -> None:
         """Hash the queued variables, and those that they lead to, in an order that no hash seed changes."""
-        while self._waiting or self._await_named_in_texts():
+        while self._waiting or self._queue_named_in_texts():
             key = min(self._waiting)
             namespace, name, self._trail = self._waiting.pop(key)
             self._digests[key] = ""
@@ -336,13 +336,13 @@ class Walk:
             else:
                 self._digests[key] = digest
 
-    def _await_named_in_texts(self) -> bool:
+    def _queue_named_in_texts(self) -> bool:
         """Queue the variables that a model's formula, or `eval`, could look up. Return whether any are new."""
         names = {name for text in self._texts for name in names_in_text(text)}
         if any("~" in text for text in self._texts) or any(map(_is_reflective, self.functions.values())):
             names.update(filter(str.isidentifier, self._texts))
         for function, referenced in self.functions.items():
-            self._await(function.__globals__, names - referenced.variables)
+            self._queue(function.__globals__, names - referenced.variables)
         return bool(self._waiting)
 
     # Any value
@@ -447,7 +447,7 @@ class Walk:
     def _add_object(self, value: Any) -> None:
         if isinstance(value, _GENERATORS) and not special_reduction(value, self._modules):
             self.generators.append((self._trail[-1], value))
-        content = _content(value)
+        content = _state_to_hash(value)
         if content is not None:
             self._add((type(value), content))
             return
@@ -474,13 +474,13 @@ class Walk:
         if self._modules.is_package(namespace.get("__name__") or ""):  # such as a decorator's wrapper
             self._packages.add(namespace["__name__"])
         else:
-            self._await_referenced(function)
+            self._queue_referenced(function)
         self._add((function.__defaults__, function.__kwdefaults__, function.__annotations__, vars(function)))
         for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-            for value in _contents(cell):
+            for value in _cell_value(cell):
                 self._add_attribute(name, value)
 
-    def _await_referenced(self, function: FunctionType) -> None:
+    def _queue_referenced(self, function: FunctionType) -> None:
         """Queue the global variables that one of the user's functions names, and add the modules that it imports."""
         referenced = ReferencedNames(function.__code__)
         namespace = function.__globals__
@@ -488,10 +488,10 @@ class Walk:
         self.functions[function] = referenced
         self.homes.add(function.__module__)
         self._texts |= referenced.texts
-        self._await(namespace, referenced.globals)
+        self._queue(namespace, referenced.globals)
         if file and _is_reflective(referenced):
             self._is_opaque = True
-            self._await(namespace, list(namespace))
+            self._queue(namespace, list(namespace))
         imports = ast.parse("\n".join(sorted(referenced.imports)))
         # It may be the first to import them, and then their values are not there to be seen.
         self._packages |= self._sources.add_imports(imports, file or self._folder / "notebook", is_whole=True)
@@ -500,14 +500,14 @@ class Walk:
                 parts = resolve_name("." * level + name, namespace.get("__package__")).split(".")
                 for module in {".".join(parts[: end + 1]) for end in range(len(parts))} & sys.modules.keys():
                     if self._modules.is_importable(module) and not self._modules.is_package(module):
-                        self._await(vars(sys.modules[module]), dir(sys.modules[module]))
+                        self._queue(vars(sys.modules[module]), dir(sys.modules[module]))
 
     def _add_class(self, kind: type) -> None:
         self.classes.append(kind)
         self.homes.add(kind.__module__)
         if self._modules.is_importable(kind.__module__) and not self._modules.is_package(kind.__module__):
             # A job finds the class of a stored sample under this name.
-            self._await(vars(sys.modules[kind.__module__]), [kind.__qualname__.partition(".")[0]])
+            self._queue(vars(sys.modules[kind.__module__]), [kind.__qualname__.partition(".")[0]])
         self._write("class", kind.__name__)
         self._add((type(kind), kind.__bases__))
         for name, value in list(vars(kind).items()):
@@ -527,7 +527,7 @@ class Walk:
         if module.__name__ == "__main__":
             raise self._refusal("which is the whole notebook or script. Use its variables by their own names.")
         self.homes.add(module.__name__)
-        self._await(vars(module), list(vars(module)))
+        self._queue(vars(module), list(vars(module)))
         self._write("module", self._labels[id(vars(module))])
 
     def _add_by_name(self, module: str, name: str) -> None:
@@ -559,7 +559,7 @@ def _is_reflective(referenced: ReferencedNames) -> bool:
     return bool(_REFLECTIVE_FUNCTIONS & referenced.globals or _REFLECTIVE_ATTRIBUTES & referenced.names)
 
 
-def _contents(cell: Any) -> list[Any]:
+def _cell_value(cell: Any) -> list[Any]:
     """Return a closure cell's value in a list, or an empty list if the enclosing function has not yet set it."""
     with suppress(ValueError):
         return [cell.cell_contents]
@@ -571,7 +571,7 @@ def _reduction(value: Any) -> Any:
     return reduce(value) if reduce else value.__reduce_ex__(5)
 
 
-def _content(value: Any) -> Any:
+def _state_to_hash(value: Any) -> Any:
     """Return what to hash for an object whose pickle also shows how it was built or used. None for any other."""
     package = type(value).__module__.partition(".")[0]
     if value is os.environ:  # only the variables that the code names count

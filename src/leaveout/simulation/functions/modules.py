@@ -19,7 +19,7 @@ from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 
-from leaveout.fingerprints import code_or_content, content, fingerprint, syntax_tree
+from leaveout.fingerprints import code_hash, content_hash, fingerprint, syntax_tree
 from leaveout.processes import at_exit
 
 _STANDARD_LIBRARY = Path(io.__file__).parent
@@ -216,7 +216,7 @@ class Sources:
     """Some of the user's files, with all that they import. `folders` are those on the path that hold such files."""
 
     folders: Sequence[str]
-    contents: dict[Path, str] = field(default_factory=dict)
+    hashes: dict[Path, str] = field(default_factory=dict)
     """The hash of each file, as it was read."""
     whole: set[Path] = field(default_factory=set)
     """The files in which every statement counts. In the others only the `actions` do."""
@@ -226,9 +226,9 @@ class Sources:
     """The installed modules that each file imports."""
 
     def add(self, path: Path, *, is_whole: bool = False) -> None:
-        if path in (self.whole if is_whole else self.contents):
+        if path in (self.whole if is_whole else self.hashes):
             return
-        self.contents.setdefault(path, content(path))  # first, so that an edit from now on shows
+        self.hashes.setdefault(path, content_hash(path))  # first, so that an edit from now on shows
         if is_whole or path.suffix != ".py":
             self.whole.add(path)
         if path.suffix == ".py":
@@ -253,12 +253,12 @@ class Sources:
 
     def fingerprint(self) -> str:
         """Return the fingerprint of the statements that count, as the files now have them."""
-        counted = [code_or_content(path) for path in self.whole]
+        counted = [code_hash(path) for path in self.whole]
         counted += [fingerprint(list(map(ast.dump, found))) for found in map(actions, self.imports) if found]
         return fingerprint(sorted(counted))
 
     def are_untouched(self) -> bool:
-        return all(path.is_file() and content(path) == planned for path, planned in self.contents.items())
+        return all(path.is_file() and content_hash(path) == planned for path, planned in self.hashes.items())
 
 
 def actions(path: Path) -> list[ast.stmt]:

@@ -20,7 +20,7 @@ from typing import Any
 
 from leaveout.errors import EditedDuringRun, InputError
 from leaveout.files import write_text
-from leaveout.fingerprints import PACKAGE, code_or_content, fingerprint, portable
+from leaveout.fingerprints import PACKAGE, code_hash, fingerprint, portable
 from leaveout.simulation.functions.modules import is_installed
 
 _PREFIXES = ("/", "/usr", "/usr/local", sys.prefix, sys.base_prefix)
@@ -121,10 +121,10 @@ def _write_time(path: str) -> float:
         return 0
 
 
-def file_content(path: Path) -> str:
+def file_hash(path: Path) -> str:
     """Return a file's fingerprint, or an empty string if it is missing, which a function can tell too."""
     try:
-        return code_or_content(path)
+        return code_hash(path)
     except OSError:
         return ""
 
@@ -156,7 +156,7 @@ class FileRecord:
 
         While they are as the function first read them it keeps its own, so the first run's shards stay valid.
         """
-        now = [(name, then, file_content(self.folder / name)) for name, then in sorted(self.entries(code))]
+        now = [(name, then, file_hash(self.folder / name)) for name, then in sorted(self.entries(code))]
         changed = {name: content for name, then, content in now if content != then}
         return self.current(fingerprint(code, changed)) if changed else code
 
@@ -164,11 +164,11 @@ class FileRecord:
         """Record the files that a function has read. Raise EditedDuringRun if an earlier job read other content."""
         if not paths:
             return
-        contents = {portable(str(path), self.folder): file_content(path) for path in paths}
+        hashes = {portable(str(path), self.folder): file_hash(path) for path in paths}
         for name, then in self.entries(code):
-            if contents.get(name, then) != then:
+            if hashes.get(name, then) != then:
                 raise EditedDuringRun.of(name)
         for place in self.places:
-            file = place / f"{code}.{fingerprint(contents)}.json"
+            file = place / f"{code}.{fingerprint(hashes)}.json"
             if not file.exists():
-                write_text(file, json.dumps(contents, indent=2) + "\n")
+                write_text(file, json.dumps(hashes, indent=2) + "\n")

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from leaveout.errors import EditedDuringRun, listed
 from leaveout.fingerprints import fingerprint
+from leaveout.simulation.functions.call_python import Generators, PythonCaller
 from leaveout.simulation.functions.fingerprint import Dependencies, Unpicklable, Walk
 from leaveout.simulation.functions.modules import (
     SPARE_PREFIX,
@@ -24,14 +25,14 @@ from leaveout.simulation.functions.modules import (
     use_compiled_cache,
 )
 from leaveout.simulation.functions.opened_files import OpenedFiles, listen
-from leaveout.simulation.functions.pickling import LoadedPickler, Modules, carried_whole, import_path
+from leaveout.simulation.functions.pickling import LoadedPickler, Modules, import_path, pickled_by_value
 from leaveout.simulation.functions.protocol import Call, Caller, Deferred, UserFunction, WarningCounts
-from leaveout.simulation.functions.python import Generators, PythonCaller, data_read_on_loading
+from leaveout.simulation.functions.python import data_read_on_loading
 from leaveout.simulation.seeds import Streams
 
 # A live function or value, pickled to a file, with the fingerprint of all that it depends on.
-# `Parcel.pack` runs where the value lives. `Parcel.examine` and `Carried.open` run the user's code, and so belong in a
-# worker or a job.
+# `Pickle.pack` runs where the value lives. `Pickle.examine` and `ExaminedPickle.open` run the user's code, and so
+# belong in a worker or a job.
 
 
 class Contents(NamedTuple):
@@ -46,7 +47,7 @@ class Contents(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Parcel:
+class Pickle:
     """A pickled function or value: its file, and all that is known of it before it is unpickled."""
 
     name: str
@@ -58,7 +59,7 @@ class Parcel:
     dependencies: Dependencies
 
     @classmethod
-    def pack(cls, value: Any, name: str, walk: Walk, file: Path, folder: Path) -> Parcel:
+    def pack(cls, value: Any, name: str, walk: Walk, file: Path, folder: Path) -> Pickle:
         try:
             dependencies = walk.from_value(value, name)
         except SyntaxError as error:
@@ -75,7 +76,7 @@ class Parcel:
         variables = [(owners[id(space)], key, space[key]) for space, key in walk.variables if id(space) in owners]
         contents = Contents(value, variables, walk.generators, definitions(walk, modules), sources)
         homes = [home for home in walk.homes if home and not modules.is_package(home)]
-        with file.open("wb") as opened, carried_whole(homes):
+        with file.open("wb") as opened, pickled_by_value(homes):
             try:
                 LoadedPickler(opened, modules).dump(contents)
             except OSError:
@@ -84,8 +85,8 @@ class Parcel:
                 raise Unpicklable(_cannot_travel(name, error)) from None
         return cls(name, file, folder, import_path(), dependencies)
 
-    def examine(self) -> tuple[Carried, Any]:
-        """Load the value as a job will, to learn which files it reads. Return its `Carried`, and the value."""
+    def examine(self) -> tuple[ExaminedPickle, Any]:
+        """Load the value as a job will, to learn which files it reads. Return its `ExaminedPickle`, and the value."""
         listen()
         opened = OpenedFiles()
         with isolated():
@@ -97,7 +98,7 @@ class Parcel:
         opened.written.add(str(self.file))
         read = data_read_on_loading(opened, self.dependencies) if self.dependencies.is_opaque else {}
         code = fingerprint(self.dependencies.fingerprint, sorted(read.values()))
-        return Carried(code, self, tuple(read)), value
+        return ExaminedPickle(code, self, tuple(read)), value
 
     def load(self) -> ModuleType:
         """Unpickle into a module, as `contents`. Like a user's file, it loads once in a job, and can be forgotten."""
@@ -151,25 +152,25 @@ def _cannot_travel(name: str, error: BaseException) -> str:
 
 
 @dataclass(frozen=True)
-class Carried:
-    """A parcel that has been examined. `code` is its fingerprint."""
+class ExaminedPickle:
+    """A pickle that has been examined. `code` is its fingerprint."""
 
     code: str
-    parcel: Parcel = field(compare=False, repr=False)
+    pickled: Pickle = field(compare=False, repr=False)
     read: tuple[Path, ...] = field(compare=False, repr=False)
     """The data files that count, among those that the user's modules read as they load."""
 
     def open(self) -> ModuleType:
-        """Load the parcel. Raise EditedDuringRun unless the code that counts in the user's files is as planned."""
+        """Load the pickle. Raise EditedDuringRun unless the code that counts in the user's files is as planned."""
         try:
-            return self.parcel.load()
+            return self.pickled.load()
         finally:
             if not self._is_as_planned():
-                files = listed([path.name for path in self.parcel.dependencies.sources.contents], "or")
-                raise EditedDuringRun.of(f"{files}, which {self.parcel.name} uses,")
+                files = listed([path.name for path in self.pickled.dependencies.sources.hashes], "or")
+                raise EditedDuringRun.of(f"{files}, which {self.pickled.name} uses,")
 
     def _is_as_planned(self) -> bool:
-        dependencies = self.parcel.dependencies
+        dependencies = self.pickled.dependencies
         with suppress(OSError, SyntaxError):
             return dependencies.sources.are_untouched() or dependencies.sources.fingerprint() == dependencies.statements
         return False
@@ -178,12 +179,12 @@ class Carried:
 # Live functions and values, as a study's tasks hold them.
 
 Recorder = Callable[[Callable[..., Any], Path], Callable[..., Any]]
-"""Wraps a function so that its calls are recorded. It gets the function, and the file of its parcel."""
+"""Wraps a function so that its calls are recorded. It gets the function, and the file of its pickle."""
 
 
 @dataclass(frozen=True)
 class LiveFunction(UserFunction):
-    carried: Carried = field(compare=False)
+    examined: ExaminedPickle = field(compare=False)
     recorder: Recorder | None = field(compare=False)
 
     def __str__(self) -> str:
@@ -191,35 +192,35 @@ class LiveFunction(UserFunction):
 
     @property
     def packages(self) -> set[str]:
-        return self.carried.parcel.dependencies.packages
+        return self.examined.pickled.dependencies.packages
 
     @property
     def imports(self) -> set[str]:
-        return self.carried.parcel.dependencies.imports
+        return self.examined.pickled.dependencies.imports
 
     @property
     def sources(self) -> dict[Path, str]:
-        return self.carried.parcel.dependencies.sources.contents
+        return self.examined.pickled.dependencies.sources.hashes
 
     @property
     def data_files(self) -> tuple[Path, ...]:
-        return self.carried.read
+        return self.examined.read
 
     def prepare_for_data(self) -> None:
-        self.carried.parcel.load()  # the samples may be of its own classes
+        self.examined.pickled.load()  # the samples may be of its own classes
 
     def require_unchanged(self) -> None:
-        self.carried.open()
+        self.examined.open()
 
     def caller(self, call: Call, streams: Streams, warning_counts: WarningCounts) -> Caller:
-        carried = self.carried
-        module = carried.parcel.load()
+        examined = self.examined
+        module = examined.pickled.load()
         function = module.contents.value
         if self.recorder:
-            function = self.recorder(function, carried.parcel.file)
+            function = self.recorder(function, examined.pickled.file)
         settings = settings_of(module)
-        folders = [carried.parcel.folder, Path(settings.folder)]
-        self.opened.add_names(carried.parcel.dependencies.texts | call.texts, folders)
+        folders = [examined.pickled.folder, Path(settings.folder)]
+        self.opened.add_names(examined.pickled.dependencies.texts | call.texts, folders)
         return PythonCaller(function, call, streams, warning_counts, settings, module.contents.generators)
 
 
@@ -227,7 +228,7 @@ class LiveFunction(UserFunction):
 class LiveValue(Deferred):
     """A constant, an option or a level that YAML could not hold, such as an array or a DataFrame."""
 
-    carried: Carried
+    examined: ExaminedPickle
     plain: Any
     """The value as YAML could hold it; failing that, a level's label, or None. This keys its random streams."""
     text: str = field(compare=False)
@@ -236,4 +237,4 @@ class LiveValue(Deferred):
         return self.text
 
     def fetch(self) -> Any:
-        return self.carried.open().contents.value
+        return self.examined.open().contents.value

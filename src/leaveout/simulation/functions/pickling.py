@@ -140,7 +140,7 @@ class _Variables(NamedTuple):
 class LoadedPickler(Pickler):
     """Pickles the functions of the user's modules as they are loaded, to unpickle into the modules of a job.
 
-    Their global variables are left out, for the caller to pickle. Use it within `carried_whole` of those modules.
+    Their global variables are left out, for the caller to pickle. Use it within `pickled_by_value` of those modules.
     """
 
     def reducer_override(self, value: Any) -> Any:
@@ -155,7 +155,7 @@ class LoadedPickler(Pickler):
 
 
 @contextmanager
-def carried_whole(names: Iterable[str]) -> Iterator[None]:
+def pickled_by_value(names: Iterable[str]) -> Iterator[None]:
     """Within the block, have cloudpickle pickle what these modules define by value, and not by name."""
     new_names = (set(names) & sys.modules.keys()) - cloudpickle.list_registry_pickle_by_value() - {"__main__"}
     modules = [sys.modules[name] for name in new_names if vars(sys.modules[name]).get("__name__") == name]

@@ -25,7 +25,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from leaveout.errors import EditedDuringRun, UserFunctionError, harmless, is_disk_full, listed
-from leaveout.fingerprints import PACKAGE, content, write_times
+from leaveout.fingerprints import PACKAGE, content_hash, write_times
 from leaveout.simulation.functions.opened_files import FileRecord, OpenedFiles
 from leaveout.simulation.seeds import Streams
 
@@ -208,8 +208,8 @@ class UserFunction(ABC):
 
     def file_contents(self) -> dict[str, str]:
         """Return the hashes of its source files and of the data files that it has been seen to read, by name."""
-        contents = {path.name: content for path, content in self.sources.items()}
-        return contents | dict(sorted(self.record.entries(self.code) if self.record else ()))
+        hashes = {path.name: content for path, content in self.sources.items()}
+        return hashes | dict(sorted(self.record.entries(self.code) if self.record else ()))
 
     @property
     def debugging_flag(self) -> str:
@@ -303,7 +303,7 @@ class Call:
 
     def _require_same_inputs(self) -> None:
         for given in self.inputs:
-            if not given.path.exists() or content(given.path) != given.content:
+            if not given.path.exists() or content_hash(given.path) != given.content:
                 raise EditedDuringRun.of(given.path)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from leaveout.errors import EditedDuringRun, UserFunctionError, harmless
 from leaveout.simulation.functions.modules import ON_FORGETTING
-from leaveout.simulation.functions.opened_files import file_content
+from leaveout.simulation.functions.opened_files import file_hash
 from leaveout.simulation.functions.protocol import (
     Call,
     Caller,
@@ -67,7 +67,7 @@ class RFunction(UserFunction):
 
     @property
     def sources(self) -> dict[Path, str]:
-        return self.inspection.contents
+        return self.inspection.hashes
 
     @property
     def versions(self) -> dict[str, str]:
@@ -127,8 +127,8 @@ class RFunction(UserFunction):
 
     def _is_as_planned(self) -> bool:
         try:
-            planned = self.inspection.contents | self.inspection.read
-            if all(file_content(path) == then for path, then in planned.items()):
+            planned = self.inspection.hashes | self.inspection.read
+            if all(file_hash(path) == then for path, then in planned.items()):
                 return True
             with contextlib.closing(RFile(self.path)) as file:
                 return file.inspect(self.name, self.settings).fingerprint == self.code

@@ -11,8 +11,8 @@ from itertools import compress
 from pathlib import Path
 
 from leaveout.errors import listed, suggest
-from leaveout.fingerprints import R_CODE, code_of, content, fingerprint
-from leaveout.simulation.functions.opened_files import OpenedFiles, file_content
+from leaveout.fingerprints import R_CODE, code_of, content_hash, fingerprint
+from leaveout.simulation.functions.opened_files import OpenedFiles, file_hash
 from leaveout.simulation.functions.protocol import Signature, environment_variables, one_line
 from leaveout.simulation.r.serialisation import RObject, texts
 from leaveout.simulation.r.session import Answer, Session, SessionEnded, note_files
@@ -98,7 +98,7 @@ class Inspection:
     named_packages: tuple[str, ...]
     shared_packages: tuple[str, ...]
     """The packages that R's template process loads before it forks a session for the function."""
-    contents: dict[Path, str]
+    hashes: dict[Path, str]
     """The hash of each of its source files, and of its packages' DESCRIPTION files."""
     read: dict[Path, str]
     """The hash of each data file that is read as the function's file loads."""
@@ -122,7 +122,7 @@ class RFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._contents = {path: content(path)}  # first, so that an edit from now on shows
+        self._contents = {path: content_hash(path)}  # first, so that an edit from now on shows
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
             self._load()
             before = self._reload()
@@ -164,7 +164,7 @@ class RFile:
         files = {file.resolve() for file in opened.data()} - {self.path}
         sourced = {file for file in files if file.suffix in (".R", ".r") and file.is_file()}
         for file in [self.path, *sorted(sourced)]:
-            self._contents.setdefault(file, content(file))
+            self._contents.setdefault(file, content_hash(file))
             self._parse(file)
         words = {text for statement in self._statements for text in statement.texts}
         opened.add_names(words, [self.path.parent, Path(self._loaded["folder"][0])])  # which compiled code may read
@@ -194,7 +194,7 @@ class RFile:
         used_texts = frozenset[str]().union(*(part.texts for part in counted))
         digests: list[object] = [reached, [part.digest for part in counted]]
         if not all(self._variables[variable].digest for variable in [*own, _SETTINGS]):  # so the whole file counts
-            digests += [[statement.digest for statement in self._statements], list(map(file_content, self._named))]
+            digests += [[statement.digest for statement in self._statements], list(map(file_hash, self._named))]
         if any("Sys.getenv" in self._variables[variable].names for variable in own):
             digests.append(environment_variables(used_texts))
         installed = self._installed(counted)
@@ -209,8 +209,8 @@ class RFile:
             versions,
             named_packages=tuple(sorted(named_packages & versions.keys())),
             shared_packages=tuple(package for package in _SAFE_TO_SHARE if can_share and package in versions),
-            contents=self._contents | {file: content(file) for file in descriptions},
-            read={file: file_content(file) for file in self._read},
+            hashes=self._contents | {file: content_hash(file) for file in descriptions},
+            read={file: file_hash(file) for file in self._read},
             texts=used_texts,
         )
 

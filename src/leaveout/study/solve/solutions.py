@@ -17,7 +17,7 @@ from leaveout.reporting.stored import Results
 from leaveout.reporting.summaries.catalogue import Summary
 from leaveout.reporting.tables.formats import markdown_table
 from leaveout.reporting.tables.latex import latex_label, latex_table
-from leaveout.reporting.tables.layout import Sheet, arrange_table, make_sheet
+from leaveout.reporting.tables.layout import FormattedTable, arrange_table, format_table
 from leaveout.study.keys import Solve
 from leaveout.study.pairing import partners
 from leaveout.study.solve.roots import Curve, NoRoot
@@ -180,19 +180,19 @@ def question(study: LoadedStudy) -> str:
     return f"The {solve.factor} at which {solve.summary} is {solve.equals:g}"
 
 
-def solutions_sheet(study: LoadedStudy, results: Results) -> Sheet:
+def solutions_table(study: LoadedStudy, results: Results) -> FormattedTable:
     solve = study.spec.solve
     assert solve
     cells = [solution.cell for solution in solutions(study, results)]
     dimensions = {name: labels for name, labels in results.label_columns.items() if name != solve.factor}
     table = Table(columns=["summary"], labels={"summary": {"solution": solve.factor}})
-    return make_sheet(arrange_table(table, cells, dimensions | {"summary": ["solution"]}), question(study))
+    return format_table(arrange_table(table, cells, dimensions | {"summary": ["solution"]}), question(study))
 
 
 def write_solutions_table(study: LoadedStudy, results: Results, paths: Mapping[str, Path]) -> None:
-    sheet = solutions_sheet(study, results)
-    write_text(paths["tex"], latex_table(sheet, latex_label(study.name, "solutions")))
-    write_text(paths["md"], markdown_table(sheet))
+    formatted = solutions_table(study, results)
+    write_text(paths["tex"], latex_table(formatted, latex_label(study.name, "solutions")))
+    write_text(paths["md"], markdown_table(formatted))
 
 
 def distinguishing_labels(all_solutions: list[Solution]) -> list[str]:
