@@ -38,9 +38,20 @@ def package_versions(study: LoadedStudy | None = None) -> dict[str, str]:
             versions[name] = version(name)
     in_r = defaultdict(set)  # two files may load two versions of a package
     for function in study.functions if study else []:
-        for name, its_version in function.versions.items() if isinstance(function, RFunction) else []:
-            in_r[name].add(its_version)
+        if isinstance(function, RFunction) and not function.environment:
+            for name, its_version in function.versions.items():
+                in_r[name].add(its_version)
     return versions | {name: " and ".join(sorted(found)) for name, found in in_r.items()}
+
+
+def method_environments(study: LoadedStudy) -> dict[str, dict[str, Any]]:
+    """Return the language, the version and the packages of each interpreter that a method names, by its path."""
+    environments: dict[str, dict[str, Any]] = {}
+    for own in filter(None, (function.environment for function in study.functions)):
+        others = environments.get(own.interpreter, {}).get("packages", {})
+        packages = dict(sorted((others | own.packages).items()))
+        environments[own.interpreter] = {"language": own.language, "version": own.version, "packages": packages}
+    return environments
 
 
 def imported_packages(study: LoadedStudy) -> set[str]:
@@ -69,6 +80,7 @@ def study_provenance(plan: Plan, fingerprints: Mapping[str, str]) -> dict[str, A
             "text": study.text,
             "replicates": plan.target.model_dump() if plan.target else plan.most,
         },
+        "environments": method_environments(study),
         "fingerprints": dict(fingerprints),
     }
 
@@ -164,11 +176,20 @@ def changed_packages(study: LoadedStudy, provenance: Provenance) -> list[str]:
     """Describe each package whose version differs from that in the provenance, if it can change a number."""
     unused = set(_NO_PART_IN_NUMBERS) - imported_packages(study)
     then = provenance["packages"]
-    return [
+    changes = [
         f"{name} is {version}, and was {then[name]}"
         for name, version in package_versions(study).items()
         if name not in unused and then.get(name, version) != version
     ]
+    for interpreter, own in method_environments(study).items():
+        stored = provenance.get("environments", {}).get(interpreter, own)
+        now, then = ({side["language"]: side["version"], **side["packages"]} for side in (own, stored))
+        changes += [
+            f"in {interpreter}, {name} is {now.get(name, 'absent')}, and was {then.get(name, 'absent')}"
+            for name in now | then
+            if now.get(name) != then.get(name)
+        ]
+    return changes
 
 
 def changed_code(study: LoadedStudy, provenance: Provenance) -> Iterator[str]:

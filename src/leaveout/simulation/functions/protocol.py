@@ -168,6 +168,18 @@ class Signature:
 
 
 @dataclass(frozen=True)
+class Environment:
+    """The interpreter that a method names under `python` or `rscript`, with its packages."""
+
+    interpreter: str
+    """Its path, as the study writes it."""
+    language: str
+    version: str
+    packages: dict[str, str]
+    """The versions, by name: of all that a Python has installed, or of what the function uses in R."""
+
+
+@dataclass(frozen=True)
 class UserFunction(ABC):
     name: str
     code: str
@@ -177,6 +189,8 @@ class UserFunction(ABC):
     """The record of the data files that its jobs have read."""
     opened: OpenedFiles = field(compare=False, default_factory=OpenedFiles, kw_only=True)
     """The files that its calls have opened in this job."""
+    environment: Environment | None = field(compare=False, default=None, kw_only=True)
+    """Where it runs, if its method has an environment of its own."""
 
     @property
     def parameters(self) -> dict[str, bool]:
