@@ -165,3 +165,29 @@ def test_workers_load_the_compiled_loop_only_for_a_large_study(tmp_path, count, 
     task, small_task = (plan.tasks[0].methods[0] for plan in plans)
     assert ("leaveout.formula.compiled" in task.procedure.packages) == is_loaded
     assert fingerprint(task.key) == fingerprint(small_task.key)
+
+
+@pytest.mark.parametrize("use", ["jackknife", "bootstrap, n_resamples: 199, interval: percentile"])
+def test_simultaneous_intervals_are_over_all_the_statistics(tmp_path, use):
+    text = f"""
+    replicates: 4
+    generate: f.py:line
+    statistics: ['ols(y ~ x)', 'median(y)']
+    methods: {{m: {{use: {use}, simultaneous: true, alternative: less, pvalue: true}}}}
+    summaries: [empirical_se]
+    """
+    plan = run_study(write_study(tmp_path, text, "def line(rng): return dict(zip('xy', rng.normal(size=(2, 30))))"))
+    (task,) = plan.tasks[0].methods
+    with isolated():
+        (samples,) = task.scenario.samples(1, 4, WarningCounts())
+    for replicate, rows in lo.load_results(plan.layout.folder).replicates.groupby("replicate"):
+        data, formulas = samples.sample(replicate - 1), ["ols(y ~ x)", "median(y)"]
+        options = {"simultaneous": True, "alternative": "less"}
+        if use == "jackknife":
+            result = lo.jackknife(data, formulas)
+        else:
+            result = lo.bootstrap(data, formulas, n_resamples=199, rng=task.streams.seed(replicate))
+            options["method"] = "percentile"
+        rows = rows.set_index("statistic").loc[result.names]
+        np.testing.assert_allclose(rows[["low", "high"]].T, result.interval(**options))
+        np.testing.assert_allclose(rows.pvalue, result.pvalue(**options))

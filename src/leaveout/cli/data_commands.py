@@ -40,6 +40,7 @@ def jackknife(
     ] = None,
     level: options.LevelFlag = 0.95,
     null: options.NullFlag = None,
+    alternative: options.AlternativeFlag = options.Alternative.two_sided,
     cluster: options.ClusterFlag = None,
     nested: options.NestedFlag = False,
     weights: options.WeightsFlag = None,
@@ -72,7 +73,9 @@ def jackknife(
         raise InputError("--df belongs to the t interval. Leave out --df or --interval normal.")
     survey = SurveyFlags(weights, strata, fpc, replicate_weights, scale, factors)
     scheme = SchemeFlags(cluster or [], blocks, threshold, delete, subsets, se_of_se, survey, nested, circular)
-    method = JackknifeMethod(level=level, dist=interval.value, center=center and center.value, df=df)
+    method = JackknifeMethod(
+        level=level, dist=interval.value, center=center and center.value, df=df, alternative=alternative.value
+    )
     run_jackknife(Request(common, formulas, by or [], scheme, options.choose_seed(seed), null), method)
 
 
@@ -85,6 +88,7 @@ def bootstrap(
     resamples: Annotated[int, Option(metavar="N", min=2, max=10**9, help="How many resamples to draw.")] = 9999,
     seed: options.SeedFlag = None,
     null: options.NullFlag = None,
+    alternative: options.AlternativeFlag = options.Alternative.two_sided,
     cluster: options.ClusterFlag = None,
     nested: options.NestedFlag = False,
     weights: options.WeightsFlag = None,
@@ -109,6 +113,7 @@ def bootstrap(
     scheme = SchemeFlags(cluster or [], blocks, threshold, None, None, se_of_se, survey, nested, circular)
     method = BootstrapMethod(
         level=level,
+        alternative=alternative.value,
         n_resamples=resamples,
         interval=interval.value,
         on_error=on_error.value,

@@ -46,6 +46,12 @@ class BootstrapInterval(StrEnum):
     studentized = "studentized"
 
 
+class Alternative(StrEnum):
+    two_sided = "two-sided"
+    less = "less"
+    greater = "greater"
+
+
 class OnError(StrEnum):
     raise_ = "raise"
     drop = "drop"
@@ -108,6 +114,7 @@ FpcFlag = Annotated[
 NullFlag = Annotated[
     float | None, Option(metavar="VALUE", callback=_checked_null, help="Add a p-value for this value of the statistic.")
 ]
+AlternativeFlag = Annotated[Alternative, Option(help="With less or greater, intervals and p-values have one side.")]
 BlocksFlag = Annotated[int | None, Option(metavar="LENGTH", min=1, help="For a time series: moving blocks of rows.")]
 ThresholdFlag = Annotated[
     int | None, Option(metavar="CYCLES", min=1, help="For a time series: chunks of cycles round its mean, such as 4.")

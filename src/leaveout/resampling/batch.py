@@ -152,6 +152,7 @@ def _stacks(
         columns[name] = column
         is_wanted &= np.isfinite(column).all(axis=-1)
     members = np.flatnonzero(is_wanted)
-    for part in chunks(len(members), 1, method.batch_size(sum(statistic.sizes), first.scheme)):
+    batch_size = 1 if method.simultaneous else method.batch_size(sum(statistic.sizes), first.scheme)
+    for part in chunks(len(members), 1, batch_size):
         samples = [{name: columns[name][members[part]] for name in sample} for sample in statistic.samples]
         yield members[part].tolist(), FormulaStatistic(statistic.formulas, samples)

@@ -8,19 +8,22 @@ import numpy as np
 from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.operators import Varied
 from leaveout.formula.ranks import interpolate, quantile_ranks
+from leaveout.resampling.alternatives import opened, sides, tails_of
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.checks import TooLittleData
 from leaveout.resampling.distributions import normal_cdf, normal_quantile, t_cdf, t_quantile
 from leaveout.resampling.scales import Ends, scale_of
 
 Tail = float | Array
-"""The probability beyond each end of an interval."""
+"""The probability beyond each end of an interval. For one side it may pass ½, and the ends then cross."""
 
 
 class BootstrapInterval(ABC):
     """One kind of interval, for each component and data set. Use it with floating-point warnings off."""
 
     name: str
+    joint_df = np.inf
+    """Simultaneous intervals take the components' errors to depend on each other as normal variables do."""
 
     def __init__(self, bootstrap: Bootstrap) -> None:
         self.bootstrap = bootstrap
@@ -29,22 +32,20 @@ class BootstrapInterval(ABC):
     @abstractmethod
     def ends(self, tail: Tail) -> Ends: ...
 
-    def pvalue(self, null: Array) -> Array:
-        """One less the level at which the interval just reaches the null value, found by bisection."""
-        half = np.full(self.bootstrap.estimate.shape, 0.5)
-        inside = np.zeros_like(half)
-        outside = half
+    def pvalue(self, null: Array, alternative: str) -> Array:
+        """One less the level at which the interval just reaches the null value, found by bisection of the tail."""
+        inside = np.zeros(self.bootstrap.estimate.shape)
+        outside = inside + 1 / sides(alternative)
         for _ in range(40):
             middle = (inside + outside) / 2
-            low, high = self.ends(middle)
+            low, high = opened(self.ends(middle), alternative)
             reaches_null = (low <= null) & (null <= high)
             inside = np.where(reaches_null, middle, inside)
             outside = np.where(reaches_null, outside, middle)
-        is_undefined = np.isnan(self.ends(half / 2)).any(axis=0)
-        return np.where(is_undefined, np.nan, np.maximum(2 * outside, self.least_pvalue))
+        is_undefined = np.isnan(self.ends(0.25)).any(axis=0)
+        return np.where(is_undefined, np.nan, np.maximum(sides(alternative) * outside, self.least_pvalue(alternative)))
 
-    @property
-    def least_pvalue(self) -> Array:
+    def least_pvalue(self, alternative: str) -> Array:
         """The least p-value that B resamples can show, which is 1/(B + 1)."""
         return np.asarray(1 / (self.bootstrap.ranked.sum(axis=-1) + 1))
 
@@ -148,14 +149,13 @@ class ExpandedPercentile(Percentile):
         return self._scale.ends_outwards(*super().ends(tail))
 
     @property
-    def least_level_pvalue(self) -> Array:
-        """The p-value whose expanded tail is thinner than the resamples can show, or than 9,999 of them could."""
+    def least_tail(self) -> Array:
+        """The tail that, once expanded, is thinner than the resamples can show, or than 9,999 of them could."""
         reach = normal_quantile(0.5 / (max(self.bootstrap.n_resamples, 9999) + 1))
-        return 2 * t_cdf(reach / self._root, self.bootstrap.df)
+        return t_cdf(reach / self._root, self.bootstrap.df)
 
-    @property
-    def least_pvalue(self) -> Array:
-        return np.maximum(super().least_pvalue, self.least_level_pvalue)
+    def least_pvalue(self, alternative: str) -> Array:
+        return np.maximum(super().least_pvalue(alternative), sides(alternative) * self.least_tail)
 
 
 class ExpandedBca(ExpandedPercentile, Bca):
@@ -197,9 +197,8 @@ class Normal(BootstrapInterval):
         margin = normal_quantile(1 - tail) * self.bootstrap.sd
         return self._middle - margin, self._middle + margin
 
-    def pvalue(self, null: Array) -> Array:
-        distance = np.abs(self._middle - null)
-        return 2 * normal_cdf(-np.where((distance == 0) & (self.bootstrap.sd == 0), 0, distance / self.bootstrap.sd))
+    def pvalue(self, null: Array, alternative: str) -> Array:
+        return tails_of(self._middle - null, self.bootstrap.sd, normal_cdf).pvalue(alternative)
 
 
 class Studentized(BootstrapInterval):

@@ -6,9 +6,9 @@ import numpy as np
 
 from leaveout.formula.arrays import Array, Mask, is_nil
 from leaveout.formula.nodes import is_nested, reducers_in
+from leaveout.resampling.alternatives import Tails
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.jackknife_intervals import TextbookInterval
-from leaveout.resampling.quantiles import Quantile
 from leaveout.resampling.scales import Ends, scale_of
 
 DEFAULT_BOOTSTRAP_INTERVAL = "expanded_bca"
@@ -67,6 +67,11 @@ class DefaultInterval(TextbookInterval):
             lacks_spread[component] = quantile.has_steady_share
         return np.asarray(lacks_spread & ~self.is_from_ranks)
 
+    @property
+    def joint_df(self) -> float:
+        """∞, since each pivot has its own se. A multivariate t has them share one, and would cover too little."""
+        return np.inf
+
     @cached_property
     def _degrees(self) -> Array:
         return np.broadcast_to(self._jackknife.df, self._jackknife.estimate.shape)
@@ -101,15 +106,14 @@ class DefaultInterval(TextbookInterval):
             ends[:, component] = np.array(interval)[..., 0]
         return self._scale.ends_outwards(*np.where(np.isnan(self._jackknife.se), np.nan, ends))
 
-    @np.errstate(all="ignore")
-    def pvalue(self, null: Array) -> Array:
+    def _tails(self, null: Array) -> Tails:
         nulls = np.broadcast_to(self._scale.null_inwards(null), self._jackknife.estimate.shape)
-        pvalues = super().pvalue(nulls)
+        tails = np.array(super()._tails(nulls))
         for component, quantile in self._quantiles.items():
-            pvalues[component] = self._quantile_pvalue(quantile, nulls[component, :, None], component)[:, 0]
-        return np.where(np.isnan(self._jackknife.se), np.nan, pvalues)
-
-    def _quantile_pvalue(self, quantile: Quantile, null: Array, component: int) -> Array:
-        if self._has_independent_rows:
-            return quantile.rank_pvalue(null)
-        return quantile.share_pvalue(null, self._degrees[component, :, None])
+            its_null, df = nulls[component, :, None], self._degrees[component, :, None]
+            its_tails = (
+                quantile.rank_tails(its_null) if self._has_independent_rows else quantile.share_tails(its_null, df)
+            )
+            tails[:, component] = np.array(its_tails)[..., 0]
+        tails = np.where(self._scale.factor > 0, tails, tails[::-1])
+        return Tails(*np.where(np.isnan(self._jackknife.se), np.nan, tails))

@@ -442,7 +442,7 @@ def about_expanded_interval(interval: ExpandedPercentile, tail: float | None) ->
     problem = "The estimate lies at or beyond the edge of its resamples, so they give no interval or p-value."
     yield Diagnosis(is_open & _is_at_edge(bootstrap), Notice(problem, "The bootstrap does not suit such a statistic."))
     if tail is not None:
-        is_too_far = (2 * tail < interval.least_level_pvalue) | (tail * (bootstrap.n_resamples + 1) < 1 - 1e-9)
+        is_too_far = (tail < interval.least_tail) | (tail * (bootstrap.n_resamples + 1) < 1 - 1e-9)
         problem = "The resamples cannot reach the ends of an interval at this level."
         yield Diagnosis(is_open & is_too_far, Notice(problem, "Raise {n_resamples}, or use {jackknife}."))
 

@@ -1,9 +1,12 @@
 """The jackknife's confidence interval and p-value as in the textbook."""
 
+from functools import partial
+
 import numpy as np
 
 from leaveout.errors import LibraryError, Mention, Notice
 from leaveout.formula.arrays import Array
+from leaveout.resampling.alternatives import Tails, tails_of
 from leaveout.resampling.distributions import normal_cdf, normal_quantile, t_cdf, t_quantile
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.scales import Ends
@@ -25,6 +28,11 @@ class TextbookInterval:
     def names(self) -> list[str]:
         """The kinds of interval that the components get."""
         return [f"{self._dist} interval of the logarithm" if self._is_logged else f"{self._dist} interval"]
+
+    @property
+    def joint_df(self) -> float | Array:
+        """The df of the multivariate t that the components' pivots are taken to follow. It is ∞ for the normal."""
+        return self._degrees if self._dist == "t" else np.inf
 
     @property
     def _degrees(self) -> float | Array:
@@ -59,9 +67,11 @@ class TextbookInterval:
         )
 
     @np.errstate(all="ignore")
-    def pvalue(self, null: Array) -> Array:
+    def pvalue(self, null: Array, alternative: str) -> Array:
         """One less the level at which the interval just reaches the null value."""
-        distance = np.abs(self._middle - (np.log(np.maximum(null, 0)) if self._is_logged else null))
-        se = self._standard_error
-        t = np.where((distance == 0) & (se == 0), 0, distance / se)
-        return 2 * (t_cdf(-t, self._degrees) if self._dist == "t" else normal_cdf(-t))
+        return self._tails(null).pvalue(alternative)
+
+    def _tails(self, null: Array) -> Tails:
+        distance = self._middle - (np.log(np.maximum(null, 0)) if self._is_logged else null)
+        cdf = partial(t_cdf, df=self._degrees) if self._dist == "t" else normal_cdf
+        return tails_of(distance, self._standard_error, cdf)

@@ -12,19 +12,21 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from leaveout.errors import ArgumentError, require_choice
-from leaveout.formula.arrays import Array, Mask
+from leaveout.formula.arrays import Array, Mask, is_nil
 from leaveout.formula.statistic import Statistic
 from leaveout.resampling import diagnostics
+from leaveout.resampling.alternatives import ALTERNATIVES, opened, tail_beyond
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.bootstrap import KEPT, Bootstrap
 from leaveout.resampling.bootstrap_intervals import INTERVALS, BootstrapInterval, ExpandedPercentile
-from leaveout.resampling.checks import positive_number, tail, warn, whole_number
+from leaveout.resampling.checks import positive_number, true_or_false, warn, whole_number
 from leaveout.resampling.default_intervals import DEFAULT_BOOTSTRAP_INTERVAL, DefaultInterval
 from leaveout.resampling.diagnostics import Diagnosis
 from leaveout.resampling.direct import Shortcut, TooManyKinds, quicker_shortcuts, shortcuts
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.jackknife_intervals import TextbookInterval
 from leaveout.resampling.schemes import DeleteD, Scheme
+from leaveout.resampling.simultaneous import LargestT
 from leaveout.terminal import Watcher
 
 Seeds = Sequence[np.random.SeedSequence]
@@ -56,14 +58,23 @@ class Inference:
     """Gives the diagnoses, from the probability beyond each end, or from None for a p-value."""
 
     @np.errstate(all="ignore")
-    def ends(self, level: float) -> Table:
-        low, high = self.interval.ends(tail(level))
-        table = _withheld({"low": low, "high": high}, self.diagnose(tail(level)))
-        return replace(table, interval_names=tuple(self.interval.names))
+    def ends(self, level: float, alternative: str = "two-sided") -> Table:
+        tail = tail_beyond(level, alternative)
+        low, high = opened(self.interval.ends(tail), alternative)
+        table = _withheld({"low": low, "high": high}, self.diagnose(min(tail, 1 - tail)))
+        prefix = "" if alternative == "two-sided" else "one-sided "
+        return replace(table, interval_names=tuple(prefix + name for name in self.interval.names))
 
     @np.errstate(all="ignore")
-    def pvalue(self, null: Array) -> Table:
-        return _withheld({"pvalue": self.interval.pvalue(null)}, self.diagnose(None))
+    def pvalue(self, null: Array, alternative: str) -> Table:
+        return _withheld({"pvalue": self.interval.pvalue(null, alternative)}, self.diagnose(None))
+
+    @np.errstate(all="ignore")
+    def joint_df(self) -> Table:
+        """What `LargestT` needs of each component: its df, or NaN if it has no interval that could miss."""
+        low, high = self.interval.ends(0.025)
+        has_width = (low < high) & ~is_nil(high - low, np.fmin(np.abs(low), np.abs(high)))
+        return _withheld({"joint_df": np.where(has_width, self.interval.joint_df, np.nan)}, self.diagnose(None))
 
 
 def _withheld(columns: dict[str, Array], diagnoses: Iterable[Diagnosis]) -> Table:
@@ -81,6 +92,13 @@ class Method(ABC, Generic[Core]):
     level: float = 0.95
     extras: tuple[str, ...] = ()
     """Costly results, such as `se_of_se`."""
+    alternative: str = "two-sided"
+    simultaneous: bool = False
+    """Whether the intervals and the p-values hold for all the components at once."""
+
+    def __post_init__(self) -> None:
+        require_choice("alternative", self.alternative, ALTERNATIVES)
+        true_or_false("simultaneous", self.simultaneous)
 
     @abstractmethod
     def resample(self, statistic: Statistic, scheme: Scheme, seeds: Seeds, watcher: Watcher) -> Core: ...
@@ -116,11 +134,24 @@ class Method(ABC, Generic[Core]):
         for name in self.extras:
             table |= self.extra(core, name)
         inference = self.inference(core)
-        if inference:
-            table |= inference.ends(self.level)
-        if inference and null is not None:
-            table |= inference.pvalue(null)
-        return table
+        if inference is None:
+            return table
+        family = self.family(core, inference)
+        table |= self.ends(inference, family)
+        return table if null is None else table | self.pvalues(inference, family, null)
+
+    def family(self, core: Core, inference: Inference) -> LargestT | None:
+        """The family of one data set's components, if the intervals are simultaneous."""
+        if not self.simultaneous:
+            return None
+        return LargestT(inference.joint_df().columns["joint_df"][:, 0], core.covariance, self.alternative)
+
+    def ends(self, inference: Inference, family: LargestT | None) -> Table:
+        return inference.ends(family.level_of_each(self.level) if family else self.level, self.alternative)
+
+    def pvalues(self, inference: Inference, family: LargestT | None, null: Array) -> Table:
+        table = inference.pvalue(null, self.alternative)
+        return replace(table, columns={"pvalue": family.adjusted(table.columns["pvalue"])}) if family else table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,6 +162,7 @@ class JackknifeMethod(Method[Jackknife]):
     df: float | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_choice("dist", self.dist, ("t", "normal"))
         if self.center is not None:
             require_choice("center", self.center, ("corrected", "estimate", "second_order"))
@@ -192,6 +224,7 @@ class BootstrapMethod(Method[Bootstrap]):
     threads: int = 1
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         object.__setattr__(self, "n_resamples", whole_number("n_resamples", self.n_resamples, 2))
         require_choice("interval", self.interval, [*INTERVALS, None])
         require_choice("on_error", self.on_error, ["raise", "drop"])

@@ -17,6 +17,7 @@ from leaveout.formula.nodes import Apply, Column, Node, Reduce, reducers_in, wit
 from leaveout.formula.ranks import interpolate
 from leaveout.formula.reducers import QUANTILES
 from leaveout.formula.statistic import FormulaStatistic
+from leaveout.resampling.alternatives import Tails
 from leaveout.resampling.distributions import beta_cdf, t_cdf, t_quantile
 
 _WINDOW = 1.96
@@ -156,14 +157,14 @@ class Quantile:
         high = np.where(high_rank > self._n, np.inf, self._ranked(high_rank))
         return low, high
 
-    def rank_pvalue(self, null: Array) -> Array:
-        """One less the level at which `rank_interval` just reaches the null value."""
+    def rank_tails(self, null: Array) -> Tails:
+        """The tails at which each end of `rank_interval` just reaches the null value."""
         n = self._n
         highest_rank = self._rank_of(null, (self._sorted <= null).sum(axis=-1, keepdims=True))
         lowest_rank = self._rank_of(null, (self._sorted < null).sum(axis=-1, keepdims=True))
         if_too_low = beta_cdf(1 - self._p, n + 1 - highest_rank, highest_rank)
         if_too_high = beta_cdf(self._p, lowest_rank, n + 1 - lowest_rank)
-        return np.asarray(np.minimum(2 * np.minimum(if_too_low, if_too_high), 1))
+        return Tails(less=if_too_high, greater=if_too_low)
 
     def _rank_of(self, value: Array, rows_before: Array) -> Array:
         """The fractional rank of a value that follows so many sorted rows."""
@@ -178,11 +179,11 @@ class Quantile:
         high = np.where(self._share + margin > 1, np.inf, self._weighted(self._share + margin))
         return low, high
 
-    def share_pvalue(self, null: Array, df: Array) -> Array:
-        """One less the level at which `share_interval` just reaches the null value."""
+    def share_tails(self, null: Array, df: Array) -> Tails:
+        """The tails at which each end of `share_interval` just reaches the null value."""
         if_too_low = self._share - self._share_where(self._values <= null)
         if_too_high = self._share_where(self._values < null) - self._share
-        return 2 * t_cdf(-np.maximum(np.maximum(if_too_low, if_too_high), 0) / self._share_se, df)
+        return Tails(less=t_cdf(-if_too_high / self._share_se, df), greater=t_cdf(-if_too_low / self._share_se, df))
 
     @property
     def has_steady_share(self) -> Mask:

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, Literal
 
 import numpy as np
 
-from leaveout.errors import listed, require_choice
+from leaveout.errors import listed, require_choice, suggest
 from leaveout.formula.arrays import Array
+from leaveout.resampling.alternatives import Alternative
 from leaveout.resampling.batch import Analysis
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.bootstrap_intervals import INTERVALS
-from leaveout.resampling.checks import warn_once_each
+from leaveout.resampling.checks import positive_number, warn_once_each
 from leaveout.resampling.diagnostics import notices_of
 from leaveout.resampling.display import Printout, Tabular, frame, result_rows
 from leaveout.resampling.jackknife import Jackknife
-from leaveout.resampling.methods import Core, Inference, Table
+from leaveout.resampling.methods import Core, Inference, Method, Table
+from leaveout.resampling.scales import scale_of
+from leaveout.resampling.wald import WaldTest, wald_test
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,25 +66,68 @@ class _Result(Tabular, Generic[Core]):
         self._extras[name] = self._extra(name)
         return self._bound.shaped(self._extras[name])
 
-    def _inference(self, **options: Any) -> Inference:
+    def _inference(self, **options: Any) -> tuple[Method[Core], Inference]:
         method = replace(self._method, **options)
         method.require_defined(self._core, self._bound)
-        inference: Inference = method.inference(self._core)
-        return inference
+        return method, method.inference(self._core)
 
-    def _interval(self, level: float, **options: Any) -> tuple[Value, Value]:
-        columns = self._warned(self._inference(**options).ends(level)).columns
+    def _interval(self, **options: Any) -> tuple[Value, Value]:
+        method, inference = self._inference(**options)
+        columns = self._warned(method.ends(inference, method.family(self._core, inference))).columns
         return self._bound.shaped(columns["low"]), self._bound.shaped(columns["high"])
 
     def _pvalue(self, null: Any, **options: Any) -> Value:
-        try:
-            nulls = np.broadcast_to(np.asarray(null, dtype=np.float64), self._bound.shape)
-        except (TypeError, ValueError):
-            nulls = np.array(np.nan)
-        if not np.isfinite(nulls).all():
-            raise ValueError(f"null must be a number, or one for each component of the statistic, not {null!r:.60}.")
-        table = self._warned(self._inference(**options).pvalue(nulls.reshape(-1, 1)))
+        nulls = _nulls(null, self._bound.shape, "component of the statistic")
+        method, inference = self._inference(**options)
+        table = self._warned(method.pvalues(inference, method.family(self._core, inference), nulls))
         return self._bound.shaped(table.columns["pvalue"])
+
+    def test(self, names: str | Sequence[str] | None = None, null: Any = 0, *, df: float | None = None) -> WaldTest:
+        """The Wald F test that some components all equal `null`. It is NaN, with a warning, if one has no interval.
+
+        Parameters
+        ----------
+        names
+            Some of the result's `names`. By default, all of them.
+        null
+            The value to test: a number, or one for each of `names`.
+        df
+            The denominator's degrees of freedom. By default they are the least of those components' own.
+
+        Returns
+        -------
+        WaldTest
+            The F `statistic`, its two `df`, and the `pvalue`.
+
+        Examples
+        --------
+        >>> import leaveout as lo
+        >>> data = {"x": [1, 2, 3, 10, 4], "y": [2, 1, 5, 3, 4]}
+        >>> lo.jackknife(data, ["mean(x)", "mean(y)"]).test(["mean(x)", "mean(y)"], null=[3, 1])
+        WaldTest(statistic=4.0, df=(2, 4.0), pvalue=0.111)
+        """
+        chosen = self._components(names)
+        nulls = np.zeros((len(self.names), 1))
+        nulls[chosen] = _nulls(null, (len(chosen),), "name")
+        _, inference = self._inference()
+        has_interval = ~np.isnan(inference.joint_df().columns["joint_df"][chosen, 0])
+        distances = scale_of(self._core.statistic).distance(self._core.estimate, nulls)[chosen, 0]
+        dfs = np.broadcast_to(self._core.df, nulls.shape)[chosen, 0]
+        covariance = np.where(has_interval, self.cov[np.ix_(chosen, chosen)], np.nan)
+        denominator_df = float(dfs.min()) if df is None else positive_number("df", df)
+        return wald_test([self.names[component] for component in chosen], distances, covariance, denominator_df)
+
+    def _components(self, names: Any) -> list[int]:
+        """The positions of some names among the result's."""
+        if names is None:
+            return list(range(len(self.names)))
+        wanted = [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
+        for name in wanted:
+            if name not in self.names:
+                raise ValueError(f"names: the result has no component {name!r}. {suggest(name, self.names)}")
+        if not wanted or len(set(wanted)) < len(wanted):
+            raise ValueError(f"names must list some of the result's names, each once, not {names!r:.60}.")
+        return [self.names.index(name) for name in wanted]
 
     def _frame(self, low: Value, high: Value) -> pd.DataFrame:
         ends = {"low": np.reshape(low, (-1, 1)), "high": np.reshape(high, (-1, 1))}
@@ -88,7 +135,7 @@ class _Result(Tabular, Generic[Core]):
 
     def _printed(self, method: str, details: str = "", **options: Any) -> Printout:
         """The table to print, with the cause of each NaN under it."""
-        table = self._basics | Table(self._extras, []) | self._inference(**options).ends(0.95)
+        table = self._basics | Table(self._extras, []) | self._inference(**options)[1].ends(0.95)
         scheme = self._core.scheme
         with_scheme = "" if scheme.is_delete_one() and not scheme.is_textbook else f" with {scheme}"
         causes = notices_of([diagnosis for diagnosis in table.diagnoses if diagnosis.withholds], self._bound.names)
@@ -97,6 +144,17 @@ class _Result(Tabular, Generic[Core]):
             result_rows(self._bound.names, self.n, table.columns),
             list(dict.fromkeys(map(str, causes))),
         )
+
+
+def _nulls(null: Any, shape: tuple[int, ...], each: str) -> Array:
+    """The null values as a column, with a line for each component."""
+    try:
+        nulls = np.broadcast_to(np.asarray(null, dtype=np.float64), shape)
+    except (TypeError, ValueError):
+        nulls = np.array(np.nan)
+    if not np.isfinite(nulls).all():
+        raise ValueError(f"null must be a number, or one for each {each}, not {null!r:.60}.")
+    return nulls.reshape(-1, 1)
 
 
 class JackknifeResult(_Result[Jackknife]):
@@ -197,6 +255,8 @@ class JackknifeResult(_Result[Jackknife]):
         center: Literal["corrected", "estimate", "second_order"] | None = None,
         transform: Literal["log"] | None = None,
         df: float | None = None,
+        alternative: Alternative = "two-sided",
+        simultaneous: bool = False,
     ) -> tuple[Value, Value]:
         """A confidence interval. Its ends are NaN, with a warning, where the data cannot support one.
 
@@ -218,6 +278,10 @@ class JackknifeResult(_Result[Jackknife]):
             statistic, such as a standard deviation.
         df
             The degrees of freedom of a plain t interval.
+        alternative
+            With "less" the low end is −∞, and with "greater" the high end is ∞.
+        simultaneous
+            Whether the intervals cover all the components at once, with the chance `level`.
 
         Returns
         -------
@@ -230,7 +294,8 @@ class JackknifeResult(_Result[Jackknife]):
         >>> lo.jackknife([6.5, 6.6, 6.7, 6.8, 7.1, 7.3, 7.4, 7.7, 7.7, 7.7], "sd_mle").interval()
         (0.3537179, 0.6081586)
         """
-        return self._interval(level, dist=dist, center=center, transform=transform, df=df)
+        options = {"dist": dist, "center": center, "transform": transform, "df": df}
+        return self._interval(level=level, alternative=alternative, simultaneous=simultaneous, **options)
 
     def pvalue(
         self,
@@ -240,14 +305,16 @@ class JackknifeResult(_Result[Jackknife]):
         center: Literal["corrected", "estimate", "second_order"] | None = None,
         transform: Literal["log"] | None = None,
         df: float | None = None,
+        alternative: Alternative = "two-sided",
+        simultaneous: bool = False,
     ) -> Value:
-        """The two-sided p-value. It is under 0.05 when the 95% `interval` with the same options excludes `null`.
+        """The p-value. It is under 0.05 when the 95% `interval` with the same options excludes `null`.
 
         Parameters
         ----------
         null
             The value to test: a number, or one for each component of the statistic.
-        dist, center, transform, df
+        dist, center, transform, df, alternative, simultaneous
             As for `interval`.
 
         Examples
@@ -256,7 +323,8 @@ class JackknifeResult(_Result[Jackknife]):
         >>> lo.jackknife([1, 2, 3, 10], "mean").pvalue()
         0.1449
         """
-        return self._pvalue(null, dist=dist, center=center, transform=transform, df=df)
+        options = {"dist": dist, "center": center, "transform": transform, "df": df}
+        return self._pvalue(null, alternative=alternative, simultaneous=simultaneous, **options)
 
     def to_frame(self, level: float = 0.95, **options: Any) -> pd.DataFrame:
         """The results as a table, with an interval.
@@ -342,7 +410,14 @@ class BootstrapResult(_Result[Bootstrap]):
         """`se_of_se_jab` without the noise that a finite number of resamples adds to it."""
         return self._shown_extra("se_of_se_corrected")
 
-    def interval(self, level: float = 0.95, *, method: IntervalMethod = "expanded_bca") -> tuple[Value, Value]:
+    def interval(
+        self,
+        level: float = 0.95,
+        *,
+        method: IntervalMethod = "expanded_bca",
+        alternative: Alternative = "two-sided",
+        simultaneous: bool = False,
+    ) -> tuple[Value, Value]:
         """A confidence interval. Its ends are NaN, with a warning, where the data cannot support one.
 
         Parameters
@@ -354,6 +429,10 @@ class BootstrapResult(_Result[Bootstrap]):
             expanded forms are wider for few units, as a t interval is. "basic" reflects the quantiles about the
             estimate. "normal" is `corrected` ± `se` times a normal quantile. "studentized" often covers best, and costs
             a jackknife of every resample.
+        alternative
+            With "less" the low end is −∞, and with "greater" the high end is ∞.
+        simultaneous
+            Whether the intervals cover all the components at once, with the chance `level`.
 
         Returns
         -------
@@ -367,10 +446,17 @@ class BootstrapResult(_Result[Bootstrap]):
         (0.1, 0.9)
         """
         require_choice("method", method, list(INTERVALS))
-        return self._interval(level, interval=method)
+        return self._interval(level=level, interval=method, alternative=alternative, simultaneous=simultaneous)
 
-    def pvalue(self, null: Any = 0, *, method: IntervalMethod = "expanded_bca") -> Value:
-        """The two-sided p-value. It is under 0.05 when the 95% `interval` by the same method excludes `null`.
+    def pvalue(
+        self,
+        null: Any = 0,
+        *,
+        method: IntervalMethod = "expanded_bca",
+        alternative: Alternative = "two-sided",
+        simultaneous: bool = False,
+    ) -> Value:
+        """The p-value. It is under 0.05 when the 95% `interval` with the same options excludes `null`.
 
         Except by the "normal" method, it is never under 1/(n_resamples + 1). With few units, the least p-value of an
         expanded method is larger.
@@ -379,7 +465,7 @@ class BootstrapResult(_Result[Bootstrap]):
         ----------
         null
             The value to test: a number, or one for each component of the statistic.
-        method
+        method, alternative, simultaneous
             As for `interval`.
 
         Examples
@@ -389,14 +475,14 @@ class BootstrapResult(_Result[Bootstrap]):
         0.001
         """
         require_choice("method", method, list(INTERVALS))
-        return self._pvalue(null, interval=method)
+        return self._pvalue(null, interval=method, alternative=alternative, simultaneous=simultaneous)
 
-    def to_frame(self, level: float = 0.95, *, method: IntervalMethod = "expanded_bca") -> pd.DataFrame:
+    def to_frame(self, level: float = 0.95, **options: Any) -> pd.DataFrame:
         """The results as a table, with an interval.
 
         Parameters
         ----------
-        level, method
+        level, **options
             As for `interval`.
 
         Returns
@@ -412,7 +498,7 @@ class BootstrapResult(_Result[Bootstrap]):
           statistic  estimate  low  high
         0      mean       0.5  0.2   0.8
         """
-        return self._frame(*self.interval(level, method=method))
+        return self._frame(*self.interval(level, **options))
 
     def _printout(self) -> Printout:
         return self._printed("Bootstrap", f"{self._core.n_resamples:,} resamples, ", interval="expanded_percentile")

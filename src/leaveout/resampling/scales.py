@@ -58,6 +58,12 @@ class Scale:
         plain = (null - self.offset) / self.factor
         return np.where(self.is_logged, np.log(np.maximum(plain, 0)), plain)
 
+    @np.errstate(all="ignore")
+    def distance(self, estimate: Array, null: Array) -> Array:
+        """The estimate less the null on this scale, in the units that the outer se has by the delta method."""
+        by_logs = (estimate - self.offset) * (self.null_inwards(estimate) - self.null_inwards(null))
+        return np.where(self.is_logged & np.isfinite(by_logs), by_logs, estimate - null)
+
     def ends_outwards(self, low: Array, high: Array) -> Ends:
         low, high = (self.offset + self.factor * np.where(self.is_logged, np.exp(end), end) for end in (low, high))
         return np.where(self.factor > 0, low, high), np.where(self.factor > 0, high, low)

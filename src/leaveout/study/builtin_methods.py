@@ -109,6 +109,8 @@ class Resampler(Builtin):
     scheme: Scheme | ClustersBy | StrataBy | None = None
     weights: str | None = None
     pvalue: bool = False
+    alternative: str = "two-sided"
+    simultaneous: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -124,6 +126,20 @@ class Resampler(Builtin):
         if isinstance(self.scheme, Scheme):
             name = type(self.scheme).__name__
             raise ArgumentError(f"weights cannot be used with {name}, which does not rescale the rows.", "weights")
+
+    @property
+    def description(self) -> str:
+        sides = [] if self.alternative == "two-sided" else ["one-sided"]
+        return ", ".join([self._interval, *sides, *["simultaneous over the statistics"] * self.simultaneous])
+
+    @property
+    @abstractmethod
+    def _interval(self) -> str:
+        """A phrase for the kind of interval."""
+
+    @property
+    def _sides(self) -> dict[str, Any]:
+        return {"alternative": self.alternative, "simultaneous": self.simultaneous}
 
     @property
     def needs_columns(self) -> bool:
@@ -158,7 +174,7 @@ class BuiltinJackknife(Resampler):
 
     def method(self, level: float) -> JackknifeMethod:
         options: dict[str, Any] = {name: getattr(self, name) for name in ("dist", "center", "transform", "df")}
-        return JackknifeMethod(level=level, extras=self._extras, **options)
+        return JackknifeMethod(level=level, extras=self._extras, **options, **self._sides)
 
     @property
     def columns(self) -> list[str]:
@@ -166,7 +182,7 @@ class BuiltinJackknife(Resampler):
         return [*columns, "pvalue"] if self.pvalue else columns
 
     @property
-    def description(self) -> str:
+    def _interval(self) -> str:
         if isinstance(self.scheme, Scheme) and self.scheme.is_textbook:
             return f"the textbook's jackknife and {self.dist} interval"
         if self.method(0.95).asks_for_textbook:
@@ -204,6 +220,9 @@ class BuiltinBootstrap(Resampler):
             )
         if self.pvalue and not self.interval:
             raise ArgumentError("pvalue is that of an interval. Leave out `interval: none`.", "pvalue")
+        if not self.interval and (self.simultaneous or self.alternative != "two-sided"):
+            option = "simultaneous" if self.simultaneous else "alternative"
+            raise ArgumentError(f"{option} is about an interval. Leave out `interval: none`.", option)
         has_fpc = isinstance(self.scheme, StrataBy) and self.scheme.fpc is not None
         if self.interval == "studentized" and (self.weights or has_fpc):
             raise ArgumentError("interval cannot be studentized with weights or fpc. Use expanded_bca.", "interval")
@@ -218,6 +237,7 @@ class BuiltinBootstrap(Resampler):
             interval=self.interval,
             on_error=self.on_error,
             direct="if possible" if self.direct else "never",  # to fail the others would bias the summaries
+            **self._sides,
         )
 
     @property
@@ -233,7 +253,7 @@ class BuiltinBootstrap(Resampler):
         return "se_of_se_jab" if name == "se_of_se" and self.se_of_se == "jab" else name
 
     @property
-    def description(self) -> str:
+    def _interval(self) -> str:
         return f"the {INTERVALS[self.interval].name}" if self.interval else "no interval of its own"
 
     @property

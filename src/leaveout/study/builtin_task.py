@@ -1,6 +1,6 @@
 """Run a built-in method on the replicates of one scenario."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -219,10 +219,18 @@ class BuiltinTask(Procedure):
         If the study has one whole model, and has not named it, its coefficients go by their bare names.
         """
         statistics: Any = {name: self.statistics[name] for name in names}
-        if self.is_only_model and whole_models(statistics) and list(statistics.values()) == list(names):
-            (statistics,) = names
         sampling = replace(self.method.sampling, levels=levels)
-        return bind(data, statistics, self.method.nan_policy, sampling=sampling, constants=self.known)
+        bound = bind(data, statistics, self.method.nan_policy, sampling=sampling, constants=self.known)
+        for model in whole_models(statistics):
+            if self.is_only_model and statistics[model] == model:
+                bound = replace(bound, names=[_bare(name, model, statistics) for name in bound.names])
+        return bound
+
+
+def _bare(name: str, model: str, statistics: Mapping[str, str]) -> str:
+    """A coefficient's name without its model's before it. Any other name stays as it is."""
+    is_coefficient = name.startswith(f"{model}[") and name not in statistics
+    return name[len(model) + 1 : -1] if is_coefficient else name
 
 
 class _Runner:
@@ -235,7 +243,7 @@ class _Runner:
         self._method = task.method.method(task.level)
         self._formulas = {name: parse(text, of_data=True) for name, text in task.statistics.items()}
         self._models = whole_models(task.statistics)
-        self._references: dict[str, References] = {}
+        self._references: dict[tuple[str, ...], References] = {}
 
     def estimate(self, samples: Samples, positions: range) -> ByStatistic:
         builtin = self._task.method
@@ -259,6 +267,9 @@ class _Runner:
 
     def _rounds(self, plain: list[Alike], other: list[Alike]) -> Iterator[tuple[list[str], list[Alike]]]:
         """Yield statistics to compute together, with their data sets. One that may fail by itself goes by itself."""
+        if self._method.simultaneous:  # the intervals need the statistics' covariance
+            yield list(self._formulas), plain + other
+            return
         if self._task.method.takes_all_statistics and all(map(_fits_any_data, self._formulas.values())):
             yield list(self._formulas), plain
             plain = []
@@ -269,8 +280,9 @@ class _Runner:
         bound = self._task.bound(data_sets.data(index), names, self._levels)
         if has_categories(bound.statistic):
             require_references(bound.statistic, self._references_of(*names))
-        for clash in self._formulas.keys() & set(bound.names) - set(names):
-            raise FormulaError(f"{clash!r} is both a coefficient and another statistic. Give that another name.")
+        for name, count in Counter([*bound.names, *self._formulas.keys() - set(names)]).items():
+            if count > 1:
+                raise FormulaError(f"{name!r} is both a coefficient and another statistic. Give that another name.")
         return bound
 
     # Results
@@ -346,14 +358,14 @@ class _Runner:
                 break
         return levels
 
-    def _references_of(self, name: str) -> References:
-        if name not in self._references:
+    def _references_of(self, *names: str) -> References:
+        if names not in self._references:
             statistics = []
             for data in self._data_sets_from(1):
                 with suppress(ValueError):
-                    statistics.append(self._task.bound(data, [name], self._levels).statistic)
-            self._references[name] = common_references(statistics)
-        return self._references[name]
+                    statistics.append(self._task.bound(data, names, self._levels).statistic)
+            self._references[names] = common_references(statistics)
+        return self._references[names]
 
 
 def _texts(formula: Node) -> set[str]:
