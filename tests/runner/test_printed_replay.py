@@ -1,3 +1,4 @@
+import html
 import re
 
 import pytest
@@ -25,3 +26,7 @@ def test_the_replay_that_a_run_prints_reads_the_folder_of_that_run(tmp_path, mon
     (printed,) = re.findall(r"study\.replay\(folder=\"Bob's\".*", capsys.readouterr().out)[:1]
     with pytest.raises(ValueError, match="too large"):
         eval(printed)
+    report = (tmp_path / "Bob's/s/report.html").read_text(encoding="utf-8")
+    (in_report,) = re.findall(r"<code>(study\.replay\(folder=.*)</code>", report)
+    with pytest.raises(ValueError, match="too large"):
+        eval(html.unescape(in_report))

@@ -186,18 +186,46 @@ def clean(study: StudyArgument, replicates: ReplicatesOption = None) -> None:
     print(f"Removed {counted(len(sizes), 'shard')} ({sum(sizes) / 1e6:,.1f} MB) from {plan.layout.shards}.")
 
 
-def render(study: StudyArgument) -> None:
+def render(
+    study: StudyArgument,
+    partial: Annotated[
+        bool, typer.Option("--partial", help="Make interim results from what is finished, even while a run goes on.")
+    ] = False,
+    replicates: Annotated[
+        str | None,
+        typer.Option(metavar="N", help="With --partial: the count that the run was given.", show_default=False),
+    ] = None,
+) -> None:
     """Make the summaries, tables, figures and report from the stored replicates. It never simulates."""
     from leaveout.reporting.layout import RESULTS
     from leaveout.runner.render import render_study
     from leaveout.runner.run_summary import main_table
     from leaveout.runner.studies import find_study
 
+    if partial:
+        _render_interim(find_study(study), replicates)
+        return
+    if replicates:
+        raise InputError("--replicates goes with --partial. Without that, `render` takes all that is stored.")
     plan, moved_on = render_study(find_study(study), RESULTS)
     if moved_on:
         print("Note: the study has changed since these numbers were simulated.", *moved_on, file=sys.stderr)
     print(main_table(plan))
     print(f"Made from {plan.layout.replicates}, which is unchanged.\nReport: {plan.layout.report}")
+
+
+def _render_interim(file: Path, replicates: str | None) -> None:
+    import tempfile
+
+    from leaveout.reporting.layout import RESULTS, Layout
+    from leaveout.runner.interim import render_interim
+    from leaveout.runner.run_summary import main_table
+
+    with tempfile.TemporaryDirectory(prefix="leaveout-") as scratch:
+        plan, waiting = render_interim(file, RESULTS, Path(scratch), replicates)
+        with contextlib.suppress(ValueError):  # then it is among those that are waiting
+            print(main_table(plan))
+    print(*waiting, f"Interim report: {Layout(Layout(RESULTS / file.stem).interim).report}", sep="\n")
 
 
 def verify(

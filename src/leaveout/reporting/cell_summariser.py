@@ -57,10 +57,11 @@ class StudySummariser(Summariser):
         return np.asarray(np.any([self.failed(block) for block in blocks], axis=0))
 
     def noted(self, selection: ChosenCells) -> ChosenCells:
-        """Return the cells of a table or a figure, with notes on what became of the failures."""
+        """Return the cells of a table or a figure, with notes on interim results and on the failures."""
         names = {block.method: block.labels["method"] for block in self.results.blocks}
         pairs = enumerate(self.analysis.fallbacks)
         fallbacks = {names[method]: names[fallback] for method, fallback in pairs if fallback is not None}
+        selection = selection.marked(self.results.interim)
         return selection.with_failure_rules(fallbacks, self.analysis.has_common_failures)
 
 

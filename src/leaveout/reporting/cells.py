@@ -233,6 +233,11 @@ class ChosenCells:
     words: Words
     remarks: tuple[str, ...] = ()
     has_fallbacks: bool = False
+    is_interim: bool = False
+
+    def marked(self, interim: str) -> ChosenCells:
+        """Add the sentence that marks interim results, unless it is empty."""
+        return replace(self, remarks=(interim, *self.remarks), is_interim=True) if interim else self
 
     def with_failure_rules(self, fallbacks: Mapping[str, str], are_common: bool) -> ChosenCells:
         """Add remarks on how the methods' failures were dealt with. `fallbacks` are by method."""

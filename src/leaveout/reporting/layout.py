@@ -26,6 +26,12 @@ def file_name(label: str) -> str:
     return f"{words or 'unnamed'}-{fingerprint(label)[:6]}"
 
 
+def with_folder(advice: str, results: Path) -> str:
+    """Add the folder of results to each call of `study.replay` in some advice, which was written without knowing it."""
+    call = "study.replay("
+    return advice if results == RESULTS else advice.replace(call, f"{call}folder={str(results)!r}, ")
+
+
 @dataclass(frozen=True)
 class Layout:
     folder: Path
@@ -69,6 +75,10 @@ class Layout:
     @property
     def values(self) -> Path:
         return self.folder / "tables" / "values.tex"
+
+    @property
+    def interim(self) -> Path:
+        return self.folder / "partial"
 
     @property
     def shards(self) -> Path:

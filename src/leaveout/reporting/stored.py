@@ -104,6 +104,8 @@ class Results:
         """Each built-in method's description, from the release that ran it. Releases up to 0.2 do not say."""
         self.analysis_record: dict[str, Any] | None = self._notes.get("analysis")
         """How the summaries were made, for those who have the results and not the study."""
+        self.interim: str = self._notes.get("interim", "")
+        """The sentence that marks interim results. Empty for final ones."""
 
     @classmethod
     def in_folder(cls, folder: Path) -> Self:

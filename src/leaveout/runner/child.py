@@ -90,29 +90,24 @@ def _serve(request: ChildRequest) -> Any:
 def run(send: Send, study: Path, results: Path, settings: dict[str, Any]) -> list[str]:
     """Run a study. Send the jobs done with their total, and any text to print. Return the closing remarks."""
     collect_garbage_rarely()
-    from leaveout.reporting.layout import RESULTS
+    from leaveout.reporting.layout import with_folder
     from leaveout.runner.run_summary import remarks
     from leaveout.runner.snakemake_runner import RunSettings, run_studies
 
     def count_jobs(done: int, total: int) -> None:
         send((done, total))
 
-    def with_folder(text: str) -> str:
-        """Add the folder to calls of `replay`. Jobs and checks write their advice without knowing it."""
-        call = "study.replay("
-        return text if results == RESULTS else text.replace(call, f"{call}folder={str(results)!r}, ")
-
     def notify(text: str) -> None:
-        send(with_folder(text))
+        send(with_folder(text, results))
 
     run_settings = RunSettings(**settings, count_jobs=count_jobs, notify=notify)
     try:
         finished, _ = run_studies([str(study)], results, run_settings)
     except JobFailed as failure:
-        raise JobFailed(_with_keywords(with_folder(str(failure))), failure.code) from None
+        raise JobFailed(_with_keywords(with_folder(str(failure), results)), failure.code) from None
     except Refused as refusal:
-        raise InputError(_with_keywords(with_folder(str(refusal)))) from None
-    return list(map(with_folder, remarks(finished, [study.stem])))
+        raise InputError(_with_keywords(with_folder(str(refusal), results))) from None
+    return [with_folder(remark, results) for remark in remarks(finished, [study.stem])]
 
 
 def _with_keywords(text: str) -> str:
@@ -138,6 +133,15 @@ def render(send: Send, study: Path, results: Path) -> list[str]:
 
     _, moved_on = render_study(study, results)
     return moved_on
+
+
+def render_interim(send: Send, study: Path, results: Path, scratch: Path, replicates: int | None) -> None:
+    """Write a study's interim results, with a copy in `scratch`, and send the lines to print."""
+    from leaveout.runner import interim
+
+    _, lines = interim.render_interim(study, results, scratch, replicates)
+    for line in lines:
+        send(line)
 
 
 def verify(send: Send, study: Path, results: Path, replicates: int) -> bool:

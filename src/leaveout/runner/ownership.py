@@ -8,6 +8,7 @@ from pathlib import Path
 
 from leaveout.bundle import EXAMPLES, bundled_studies
 from leaveout.errors import InputError, listed
+from leaveout.files import write_text
 from leaveout.parquet import DamagedFile, Reader, require_known_format
 from leaveout.reporting.layout import Layout, file_name
 from leaveout.runner.stages import Files, Step, is_reserved, reserve
@@ -16,6 +17,7 @@ from leaveout.study.pickled import SUFFIX
 
 _INDEX_MARKS = (b'<link rel="icon" href="data:,">', b'<ul class="reports">', b"<p>There are no reports here yet.</p>")
 """The marks of leaveout's own index.html. Every release writes the first, and one of the others."""
+_INTERIM_RECORD = "written.json"
 
 
 def require_own_index(results: Path) -> None:
@@ -43,6 +45,26 @@ def adopt_stored_results(layout: Layout) -> None:
     if not layout.records.exists():
         for key in vouched:
             reserve(layout.records / f"{key}.json")
+
+
+def record_interim(layout: Layout, names: list[Path]) -> None:
+    """Remove the earlier interim results, and mark these files of their folder as leaveout's."""
+    remove_interim(layout)
+    _require_absent([layout.interim / name for name in names])
+    write_text(layout.interim / _INTERIM_RECORD, json.dumps([name.as_posix() for name in names]) + "\n")
+
+
+def remove_interim(layout: Layout) -> None:
+    """Remove the interim results, and their folder unless the user has put other files there."""
+    record = layout.interim / _INTERIM_RECORD
+    with contextlib.suppress(OSError, ValueError):
+        ours = {*json.loads(record.read_bytes()), _INTERIM_RECORD}
+        for path in sorted(layout.interim.rglob("*"), reverse=True):
+            if path.relative_to(layout.interim).as_posix() in ours:
+                path.unlink(missing_ok=True)
+            elif path.is_dir() and not any(path.iterdir()):
+                path.rmdir()
+        layout.interim.rmdir()
 
 
 def _require_absent(paths: list[Path]) -> None:

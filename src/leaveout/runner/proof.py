@@ -33,7 +33,6 @@ from leaveout.runner.recompute import (
     require_varied_samples,
 )
 from leaveout.runner.trial import limit_of_trial, trials_at_once
-from leaveout.runner.verify import unrecorded_truths
 from leaveout.runner.workers import Job, Pool
 from leaveout.simulation.finished import Finished, StoredRange
 from leaveout.simulation.shards import read_estimates, read_samples
@@ -41,6 +40,7 @@ from leaveout.simulation.tasks import Part, Shard
 from leaveout.study.plan import Plan
 from leaveout.study.sharding import Forecast, Machine, Timing
 from leaveout.study.study import LoadedStudy
+from leaveout.study.truths import unrecorded_truths
 
 SHARE = 0.01
 """The budget of a function's proof, as a share of the CPU time that its stored replicates took."""

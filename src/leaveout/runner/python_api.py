@@ -242,7 +242,9 @@ class Study:
         return load_results(results / self._name, numeric=True)
 
     @keeping_warning_filters()
-    def render(self, *, folder: str | PathLike[str] = "results") -> StudyResults:
+    def render(
+        self, *, folder: str | PathLike[str] = "results", partial: bool = False, replicates: int | None = None
+    ) -> StudyResults:
         """Make the summaries, tables, figures and report from the stored replicates. It never simulates.
 
         Use it where `run` would simulate again, as after an upgrade of a package. If the study's design or code has
@@ -252,6 +254,11 @@ class Study:
         ----------
         folder
             As for `run`.
+        partial
+            Make interim results from the replicates that are finished, even while another process runs the study.
+            They go to the folder `partial` among the study's results.
+        replicates
+            With `partial`: the count that the run was given, if any.
 
         Returns
         -------
@@ -262,9 +269,16 @@ class Study:
         >>> study.render().table(rows="n")  # doctest: +SKIP
         """
         from leaveout.runner import child
+        from leaveout.runner.studies import read_count
 
+        if replicates is not None and not partial:
+            raise InputError("replicates goes with partial=True. Without that, `render` takes all that is stored.")
         results = Path(folder).expanduser()
         with self._as_file(None) as (file, scratch, _):
+            if partial:  # read from a copy, since the run may end at any moment, and remove the interim results
+                arguments = (file, results, scratch / "interim", read_count(replicates))
+                child.ask(child.ChildRequest(child.render_interim, arguments, scratch), print)
+                return load_results(scratch / "interim" / self._name, numeric=True)
             moved_on = child.ask(child.ChildRequest(child.render, (file, results), scratch), print)
         if moved_on:
             print("Note: the study has changed since these numbers were simulated.", *moved_on)

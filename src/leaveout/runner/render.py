@@ -72,6 +72,9 @@ def stored_plan(file: Path, results: Path) -> tuple[Plan, Provenance]:
     name = file.stem
     current, folder = _current(file)
     layout = Layout(results / name)
+    if layout.shards.is_dir() and not layout.replicates.is_file():
+        cure = "Run the study to its end, or see its interim results with `render --partial`."
+        raise InputError.at(layout.folder, None, f"there are no results here yet. {cure}")
     stored = Results.in_folder(layout.folder)
     provenance = read_provenance(layout)
     if provenance is None:

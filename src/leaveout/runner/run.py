@@ -18,6 +18,7 @@ from leaveout.runner.ownership import (
     adopt_stored_results,
     record_source,
     refuse_namesake,
+    remove_interim,
     require_own_files,
     require_own_index,
 )
@@ -38,7 +39,10 @@ def _usual_files(step: Step) -> Files:
 
 
 class Run:
-    """One run of the workflow. A study is read at first use. `close` ends the workers and releases the locks."""
+    """One run of the workflow. A study is read at first use.
+
+    `close` ends the workers, removes the interim results of the studies that are finished, and releases the locks.
+    """
 
     def __init__(self, studies: Studies, results: Path = RESULTS) -> None:
         self.studies = studies
@@ -55,7 +59,9 @@ class Run:
     def close(self) -> None:
         self.pool.stop()
         while self._locks:
-            _, lock = self._locks.popitem()
+            name, lock = self._locks.popitem()
+            if name in self._steps and self.layout(name).interim.exists() and self.is_current(name):
+                remove_interim(self.layout(name))
             lock.release()
 
     def layout(self, name: str) -> Layout:

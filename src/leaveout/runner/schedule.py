@@ -70,11 +70,11 @@ class ShardFiles:
 
     def finished(self, layout: Layout) -> Finished:
         """Return all the finished work: that in the shards, and that in replicates.parquet."""
-        return Finished([*self.existing(), *_if_intact(layout.replicates)])
+        return Finished([*self.existing(), *if_intact(layout.replicates)])
 
     def keep(self, replicates: Path) -> None:
         """Copy a file of replicates to the shards, where it serves as one, unless they hold all that it does."""
-        if not _if_intact(replicates):
+        if not if_intact(replicates):
             return
         parts = Finished([replicates]).parts.get(replicates)
         shards = Finished(self.existing())
@@ -85,7 +85,7 @@ class ShardFiles:
             shutil.copyfile(replicates, copy)
 
 
-def _if_intact(replicates: Path) -> list[Path]:
+def if_intact(replicates: Path) -> list[Path]:
     """Return the file, unless it is missing, damaged or edited."""
     with suppress(FileNotFoundError, DamagedFile):
         reader = Reader(replicates)

@@ -78,14 +78,19 @@ def collect(job: StageJob) -> None:
     if not job.plan.is_decided:
         raise InputError.at(job.plan.layout.state, None, "the counts of replicates are missing. Run the study again.")
     plan = job.plan.latest()
-    design = {
-        "provenance": study_provenance(job.plan, job.fingerprints) | function_provenance(plan.study),
-        "analysis": analysis_of(plan.study).record(),
-    }
     # These would be read with the new replicates, if the run stopped here.
     job.files["summarise"]["csv"].unlink(missing_ok=True)
     job.files["report"]["analysis"].unlink(missing_ok=True)
-    write_replicates(plan, plan.counts(), job.shards, job.outputs["parquet"], design)
+    write_replicates(plan, plan.counts(), job.shards, job.outputs["parquet"], design_notes(job.plan, job.fingerprints))
+
+
+def design_notes(plan: Plan, fingerprints: Mapping[str, str]) -> dict[str, Any]:
+    """Return the notes by which a file of replicates records what made it, and how it is to be summarised."""
+    study = plan.latest().study
+    return {
+        "provenance": study_provenance(plan, fingerprints) | function_provenance(study),
+        "analysis": analysis_of(study).record(),
+    }
 
 
 def summarise(job: StageJob) -> None:
@@ -143,7 +148,7 @@ def report(job: StageJob) -> None:
         write_text(job.outputs["requirements"], requirements(study))
     write_text(job.outputs["analysis"], json.dumps(analysis_of(study).record()) + "\n")
     write_values(study, results, job.outputs["values"])
-    write_report(study, results, provenance, job.outputs["html"], job.inputs)
+    write_report(study, results, provenance, job.outputs["html"], job.inputs, job.plan.results)
 
 
 def _remove_dropped(job: StageJob) -> None:

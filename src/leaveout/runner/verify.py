@@ -1,7 +1,7 @@
 """For a referee: compute some replicates and every summary again, and compare them with what is stored."""
 
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import chain, groupby
 from pathlib import Path
@@ -21,9 +21,8 @@ from leaveout.simulation.functions.protocol import WarningCounts
 from leaveout.simulation.tasks import Part
 from leaveout.study.given import statistic_names
 from leaveout.study.plan import Plan
-from leaveout.study.resolve import ScenarioTasks
 from leaveout.study.summary import write_summary
-from leaveout.study.truths import Truths
+from leaveout.study.truths import Truths, unrecorded_truths
 
 _SCENARIOS_AT_ONCE = 25
 """The number of scenarios whose results are held together, so that the user's files load once for them all."""
@@ -97,12 +96,6 @@ def _compare_summaries(plan: Plan, stored: Results, verification: Verification) 
     for labels in cells:
         if labels not in seen:
             verification.differences.append(f"summary.csv, {labels}: the row is missing")
-
-
-def unrecorded_truths(tasks: ScenarioTasks, by_replicate: Mapping[str | None, ByStatistic]) -> Truths:
-    """Return a scenario's truths, whose calls leave no record of the files that they read."""
-    calls = {key: replace(call, function=replace(call.function, record=None)) for key, call in tasks.true_calls.items()}
-    return Truths(replace(tasks, true_calls=calls), by_replicate)
 
 
 class _Located(NamedTuple):

@@ -109,7 +109,9 @@ def _own_ends(study: LoadedStudy, results: Results) -> Iterator[str]:
 
 def _without_truth(study: LoadedStudy, results: Results) -> Iterator[str]:
     truth = study.truths.get(None)
-    lacking = [block.labels.get("statistic") for block in results.blocks if "truth" not in block.columns]
+    lacking = [
+        block.labels.get("statistic") for block in results.blocks if block.count and "truth" not in block.columns
+    ]
     names = [repr(name) for name in dict.fromkeys(lacking) if name]
     if names and isinstance(truth, UserFunction):
         yield f"The truth {truth} gives no value for {listed(names)}, so some summaries are left out."
@@ -118,7 +120,7 @@ def _without_truth(study: LoadedStudy, results: Results) -> Iterator[str]:
 def _unsummarised(study: LoadedStudy, results: Results) -> Iterator[str]:
     """Warn of results that lack the columns of every summary, which would otherwise vanish without a word."""
     shown_keys = {(cell.labels["method"], cell.labels.get("statistic")) for cell in results.cells}
-    blocks = {(block.labels["method"], block.labels.get("statistic")): block for block in results.blocks}
+    blocks = {(block.labels["method"], block.labels.get("statistic")): block for block in results.blocks if block.count}
     hidden_keys = [key for key in blocks if key not in shown_keys]
     for method, statistic in hidden_keys[:_MOST_PARAGRAPHS]:
         subject = f"{method}, {statistic}" if statistic else method
@@ -145,6 +147,8 @@ def require_whole_fallbacks(study: LoadedStudy, summariser: StudySummariser) -> 
             statistic = block.labels.get("statistic")
             what = f"the statistic {statistic!r}" if statistic else "results that belong to no statistic"
             raise fallback_lacks(study, block.method, what)
+        if not fallback.count:  # in interim results
+            continue
         absent = [name for name in block.columns if name != "truth" and name not in fallback.columns]
         # A method that never succeeded is stored with every column, so only columns with a value count.
         lacking = [name for name, column in results.read(block, absent).items() if not lacks_value(column).all()]
@@ -237,7 +241,7 @@ def _headings(results: Results) -> dict[str, str]:
 def _failures(summariser: StudySummariser) -> Iterator[Finding]:
     for blocks in summariser.blocks_by_method():
         failed = summariser.failed_for_any(blocks)
-        if failed.mean() <= _MANY_FAILURES:
+        if failed.sum() <= _MANY_FAILURES * len(failed):
             continue
         fallback = summariser.fallback(blocks[0])
         if fallback:

@@ -34,7 +34,7 @@ from leaveout.simulation.tasks import PROBE, MethodTask
 from leaveout.study.builtin_task import BuiltinTask
 from leaveout.study.given import Given, all_columns, given_columns, statistic_names
 from leaveout.study.plan import Counts, Plan
-from leaveout.study.truths import Truths
+from leaveout.study.truths import Truths, unrecorded_truths
 
 # Write replicates.parquet in row groups of one size, whatever the sizes of its blocks.
 
@@ -205,22 +205,65 @@ def write_replicates(
 
     A file that is to last gets the notes in `design`, and an index of its parts.
     """
-    study = plan.study
     finished = Finished.whole(shards)
     stored_ranges = {part.task.key: finished.all_of(part) for part in plan.parts(counts)}
+    _write(plan, counts, finished, stored_ranges, path, design or {})
+
+
+def write_interim_replicates(plan: Plan, finished: Finished, path: Path, design: Mapping[str, Any]) -> None:
+    """Write each method's unbroken run of replicates from 1, which may be empty.
+
+    Those after a gap are left out, since the slow ones finish last, and may differ from the rest.
+    """
+    planned = plan.counts()
+    stored_ranges = {part.task.key: _unbroken(finished.stored_ranges(part)) for part in plan.parts(planned)}
+    reached = {key: sum(stored.count for stored in ranges) for key, ranges in stored_ranges.items()}
+    counts = np.zeros_like(planned)
+    total = 0
+    for scenario, tasks in enumerate(plan.tasks):
+        has_truths = all(reached.get(setup.task.key) for setup in tasks.true_setups.values())
+        for method, task in enumerate(tasks.methods):
+            if task:
+                needed = [reached[other.key] for other in (task, *tasks.true_tasks.values())]
+                counts[scenario, method] = min(planned[scenario, method], *needed) if has_truths else 0
+                total += planned[scenario, method]
+    so_far = "" if plan.is_decided else " so far"
+    interim = f"Interim results, from {counts.sum():,} of the {total:,} replicates planned{so_far} for the methods."
+    _write(plan, counts, finished, stored_ranges, path, {**design, "interim": interim})
+
+
+def _unbroken(stored_ranges: list[StoredRange]) -> list[StoredRange]:
+    unbroken: list[StoredRange] = []
+    for stored in stored_ranges:
+        if stored.first != (unbroken[-1].last + 1 if unbroken else 1):
+            break
+        unbroken.append(stored)
+    return unbroken
+
+
+def _write(
+    plan: Plan,
+    counts: Counts,
+    finished: Finished,
+    stored_ranges: Mapping[str, list[StoredRange]],
+    path: Path,
+    notes: Mapping[str, Any],
+) -> None:
+    study = plan.study
     attach_setups([setup for tasks in plan.tasks for setup in tasks.setups.values()], finished)
     given, text_columns = given_columns(plan, stored_ranges)
     statistics = list(dict.fromkeys(statistic for by_statistic in given for statistic in by_statistic))
     columns = ["truth", *all_columns(given)] if study.truths else all_columns(given)
     with writing_replicates(path, study.dimensions(statistics), columns, text_columns, study.spec.level) as writer:
+        writer.notes |= notes
         collector = _Collector(plan, counts, given, writer, finished, stored_ranges)
         for scenario in range(len(plan.tasks)):
             collector.add(scenario)
         writer.notes |= {"study": study.name, **collector.notes()}
         if plan.solve:
             writer.notes["rounds"] = plan.rounds
-        if design:
-            writer.notes |= {**design, "parts": collector.index.encoded(finished, chain(*stored_ranges.values()))}
+        if notes and not collector.is_interim:
+            writer.notes["parts"] = collector.index.encoded(finished, chain(*stored_ranges.values()))
 
 
 class _Collector:
@@ -245,6 +288,7 @@ class _Collector:
         self._cpu_seconds: dict[str, float] = defaultdict(float)
         self._processors: set[str] = set()
         self.index = Index()
+        self.is_interim = "interim" in writer.notes
 
     def notes(self) -> dict[str, Any]:
         notes: dict[str, Any] = {}
@@ -271,14 +315,25 @@ class _Collector:
         longest_method = max(running, key=lambda method: self._counts[scenario, method])
         self._add_notes(GENERATOR, labels, self._spans[running[longest_method].key], "generator")
         by_replicate = {}
-        for key, truth in tasks.true_tasks.items():
+        for key, truth in tasks.true_tasks.items() if self._counts[scenario].any() else ():
             self._add_notes(TRUTH, labels, self._spans[truth.key])
             stored = read_estimates(self._finished, self._spans[truth.key])
             by_replicate[key] = self._counted(TRUTH, labels, stored, self._counts[scenario].max())
-        truths = Truths(tasks, by_replicate)
+        truths = (unrecorded_truths if self.is_interim else Truths)(tasks, by_replicate)
         for method, task in running.items():
-            self._add_method(scenario, method, task, truths, by_replicate)
+            if self._counts[scenario, method]:
+                self._add_method(scenario, method, task, truths, by_replicate)
+            else:
+                self._add_empty(scenario, method, task)
         self._count_warnings(TRUTH, labels, truths.warning_counts.counts)
+
+    def _add_empty(self, scenario: int, method: int, task: MethodTask) -> None:
+        """Add the blocks of a method that has no replicates yet. A summary that needs the method must wait for it."""
+        study = self._plan.study
+        for statistic, columns in self._given[method].items():
+            has_truth = columns and study.truths.keys() & {statistic, None}
+            labels = task.scenario.labels | task.labels | {"statistic": statistic, "method": study.methods[method].name}
+            self._writer.add(labels, scenario, method, Estimates(0), ["truth", *columns] if has_truth else columns)
 
     def _add_method(
         self, scenario: int, method: int, task: MethodTask, truths: Truths, by_replicate: dict[str | None, ByStatistic]
@@ -286,14 +341,14 @@ class _Collector:
         name = self._plan.study.methods[method].name
         labels = task.scenario.labels | task.labels
         stored_ranges = self._spans[task.key]
-        if (
-            stored_ranges[0].count == 1 and task.procedure.calls
-        ):  # its job had no second replicate to compare names with
+        # Its job had no second replicate to compare names with.
+        if stored_ranges[0].count == 1 and task.procedure.calls:
             require_recurring_names(task, read_estimates(self._finished, stored_ranges[:2]))
         stored = read_estimates(self._finished, stored_ranges)
         if name == task.gives[0]:  # once for all the methods that a function gives
             self._add_notes(task.name, labels, stored_ranges)
-            _probe_again(task, stored)
+            if not self.is_interim:
+                _probe_again(task, stored)
         given = self._plan.study.methods[method].given
         if given:
             stored = joined([of_method(stored, name)])

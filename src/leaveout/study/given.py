@@ -38,7 +38,8 @@ def given_columns(plan: Plan, stored_ranges: Mapping[str, list[StoredRange]]) ->
     study = plan.study
     by_method: list[Given] = [{} for _ in study.methods]
     text_columns: set[str] = set()
-    for index, statistic, columns, texts in _sightings(plan, stored_ranges):
+    sightings = _sightings(plan, stored_ranges)
+    for index, statistic, columns, texts in sightings:
         text_columns.update(texts)
         if statistic or columns:
             names = by_method[index].setdefault(statistic, [])
@@ -50,6 +51,14 @@ def given_columns(plan: Plan, stored_ranges: Mapping[str, list[StoredRange]]) ->
         statistics = statistic_names(study, method, given or [""])
         # What never succeeded might have given anything, and its failures must show in every table.
         renamed.append({name: given.get(key) or every_column for key, name in statistics.items()})
+    # In interim results a method may not have begun. It has no columns, and the statistics that the study expects.
+    named = [*study.truths, *study.null_values(study.scenarios[0])]
+    begun = {sighting.method for sighting in sightings}
+    expected = list(filter(None, [*(statistic for index in sorted(begun) for statistic in renamed[index]), *named]))
+    for index in set(range(len(renamed))) - begun:
+        method = study.methods[index]
+        awaited = study.spec.methods[method.key].statistics or expected or method.statistics
+        renamed[index] = {statistic: [] for statistic in awaited or [""]}
     return renamed, text_columns
 
 

@@ -88,6 +88,7 @@ class Plan:
     """
 
     def __init__(self, study: LoadedStudy, results: Path = RESULTS, *, simulates: bool = True) -> None:
+        self.results = results
         self.layout = Layout(results / study.name)
         study = study.with_files_read(self.layout)
         self.study = study

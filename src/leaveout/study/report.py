@@ -14,7 +14,7 @@ from jinja2 import Environment, FileSystemBytecodeCache, PackageLoader, StrictUn
 from leaveout import __version__
 from leaveout.errors import counted, described, listed
 from leaveout.files import write_text
-from leaveout.reporting.layout import Layout, file_name
+from leaveout.reporting.layout import RESULTS, Layout, file_name, with_folder
 from leaveout.reporting.printing import UNDEFINED, count_range
 from leaveout.reporting.stored import Results
 from leaveout.reporting.summaries.catalogue import is_implied, with_usual_names
@@ -41,25 +41,28 @@ def write_report(
     provenance: dict[str, Any],
     path: Path,
     shown: Mapping[str, Mapping[str, Path]],
+    results_root: Path = RESULTS,
 ) -> None:
     """Write a study's report.
 
-    `shown` has the files of the other results by format, under names such as "table.main" and "audit".
+    `shown` has the files of the other results by format, under names such as "table.main" and "audit". Interim
+    results may lack some.
     """
     tables = []
     for name, table in study.tables.items():
-        formatted = format_table(arranged(study, results, table), study.title)
-        tables.append((formatted, _links(shown[f"table.{file_name(name)}"], path)))
+        if files := shown.get(f"table.{file_name(name)}"):
+            tables.append((format_table(arranged(study, results, table), study.title), _links(files, path)))
     if "solve" in shown:
         tables.insert(0, (solutions_table(study, results), _links(shown["solve"], path)))
     figures = []
     for name, figure in study.figures.items():
-        files = shown[f"figure.{file_name(name)}"]
-        figures.append((figure.caption or study.title, _embedded(files["png"]), _links(files, path)))
+        if files := shown.get(f"figure.{file_name(name)}"):
+            figures.append((figure.caption or study.title, _embedded(files["png"]), _links(files, path)))
     _write(
         path,
         "study.html",
-        title=study.title,
+        title=f"{study.title} (interim)" if results.interim else study.title,
+        interim=results.interim,
         name=study.name,
         design=design(study, results),
         question=question(study) if study.spec.solve else "",
@@ -69,6 +72,7 @@ def write_report(
         effects=read_effects(shown["effects"]["csv"]) if "effects" in shown else {},
         checks=read_checks(results, shown["checks"]["csv"]) if "checks" in shown else None,
         study=study,
+        replay=lambda finding: with_folder(finding.replay(study), results_root),
         fallbacks=fallback_counts(study, results),
         failures=results.losses,
         warnings=results.warnings,

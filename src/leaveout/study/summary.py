@@ -32,7 +32,9 @@ def _possible(
     for block in blocks:
         _require_sound(study, summariser, block, summaries)
         for summary in summaries:
-            lacking = summariser.lacks(block, summary)
+            # A method that has not begun, in interim results, may yet give any column.
+            has_begun = all(other.count or other.columns for other in summariser.sources(block, summary.names).values())
+            lacking = summariser.lacks(block, summary) if has_begun else []
             least_lacking[summary] = min(least_lacking.get(summary, lacking), lacking, key=len)
             if not lacking:
                 yield block, summary
@@ -63,7 +65,9 @@ def write_summary(study: LoadedStudy, results: Results, path: Path) -> None:
     rows: list[list[object]] = [[*results.label_columns, *RESULT_COLUMNS]]
     summariser = summariser_of(study, results)
     for block, summary in _possible(study, summariser, study.summaries):
-        result = _measure(study, summariser, block, summary).result
+        result = Summarised(np.nan, np.nan, 0, 0)
+        if summariser.count(summariser.sources(block, summary.names)):
+            result = _measure(study, summariser, block, summary).result
         rows.append([*block.labels.values(), summary.name, *result.row])
     write_csv(path, rows)
 

@@ -47,7 +47,8 @@ def write_values(study: LoadedStudy, results: Results, path: Path) -> None:
     pairs = dict.fromkeys(pair for cell in cells for pair in _labelled(cell))
     keys = {(name, label): _arguments(_typed(name), _typed(label)) for name, label in pairs}
     codes = {key: str(code) for code, key in enumerate(dict.fromkeys(keys.values()))}
-    lines = [r"\leaveoutStudy" + _arguments(_typed(study.name))]
+    lines = [f"% {results.interim}"] if results.interim else []
+    lines.append(r"\leaveoutStudy" + _arguments(_typed(study.name)))
     lines += [r"\leaveoutLabel" + key + _arguments(code) for key, code in codes.items()]
 
     usual = usual_decimals(cells)

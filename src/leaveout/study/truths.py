@@ -1,6 +1,7 @@
 """The true values of a scenario."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -79,6 +80,12 @@ class Truths:
         return UserFunctionError(
             f"The truth {call.function} failed{scenario}.\n\n{failure.details}\n\n{samples.replay_advice()}"
         )
+
+
+def unrecorded_truths(tasks: ScenarioTasks, by_replicate: Mapping[str | None, ByStatistic]) -> Truths:
+    """Return a scenario's truths, whose calls leave no record of the files that they read."""
+    calls = {key: replace(call, function=replace(call.function, record=None)) for key, call in tasks.true_calls.items()}
+    return Truths(replace(tasks, true_calls=calls), by_replicate)
 
 
 def _as_estimates(returned: Returned) -> ByStatistic:

@@ -34,9 +34,9 @@ def cells_with_columns(summariser: StudySummariser, names: Sequence[str]) -> lis
         available = [name for name in summariser.columns(sources) if not name.endswith(FAILED)]
         known |= dict.fromkeys(available)
         parts = [name.rpartition(".") for name in names]
-        distinct = {(sources.get(method + dot, block).start, column) for method, dot, column in parts}
+        distinct = {(id(sources.get(method + dot, block)), column) for method, dot, column in parts}
         if len(distinct) == len(names) and all(name in available or is_implied(name, available) for name in names):
-            blocks.add(block.start)
+            blocks.add(id(block))
     for name in names:
         if name in results.text_columns or name.rpartition(".")[2] in results.text_columns:
             raise ValueError(f"{name!r} holds text. Choose a column of numbers.")
@@ -44,7 +44,7 @@ def cells_with_columns(summariser: StudySummariser, names: Sequence[str]) -> lis
             raise ValueError(f"no method gives a column {name!r}. {suggest(name, known)}")
     if not blocks:
         raise ValueError(f"no method has {listed(map(repr, names))} as two different columns. Choose others.")
-    return [cell for cell in results.cells if summariser.block_of(cell).start in blocks]
+    return [cell for cell in results.cells if id(summariser.block_of(cell)) in blocks]
 
 
 def read_columns(summariser: StudySummariser, sources: Sources, names: Sequence[str]) -> list[Array]:

@@ -181,7 +181,8 @@ def format_table(table: ArrangedTable, default_caption: str) -> FormattedTable:
     cells = [[table.cells.get(row + column) for column in table.columns] for row in table.rows]
     columns = []
     for column in zip(*cells, strict=True):
-        columns.append(_aligned([_parts(cell, usual, table.spec) for cell in column]))
+        shown = [None if _is_waiting(cell, table.selection) else cell for cell in column]
+        columns.append(_aligned([_parts(cell, usual, table.spec) for cell in shown]))
     has_undefined = any(UNDEFINED in seen(entry) for column in columns for entry in column)
     words = table.selection.words
     return FormattedTable(
@@ -194,6 +195,11 @@ def format_table(table: ArrangedTable, default_caption: str) -> FormattedTable:
         cells=cells,
         note=" ".join(_note(table, has_undefined)),
     )
+
+
+def _is_waiting(cell: Cell | None, selection: ChosenCells) -> bool:
+    """Return whether a cell of interim results has no replicates yet."""
+    return bool(selection.is_interim and cell and not cell.n_used + cell.n_failed)
 
 
 class _Parts(NamedTuple):

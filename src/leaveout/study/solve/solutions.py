@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 
@@ -186,7 +186,8 @@ def solutions_table(study: LoadedStudy, results: Results) -> FormattedTable:
     cells = [solution.cell for solution in solutions(study, results)]
     dimensions = {name: labels for name, labels in results.label_columns.items() if name != solve.factor}
     table = Table(columns=["summary"], labels={"summary": {"solution": solve.factor}})
-    return format_table(arrange_table(table, cells, dimensions | {"summary": ["solution"]}), question(study))
+    arranged = arrange_table(table, cells, dimensions | {"summary": ["solution"]})
+    return format_table(replace(arranged, selection=arranged.selection.marked(results.interim)), question(study))
 
 
 def write_solutions_table(study: LoadedStudy, results: Results, paths: Mapping[str, Path]) -> None:
