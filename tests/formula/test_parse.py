@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import leaveout as lo
+from leaveout.errors import Unsupported
 from leaveout.formula.evaluate import evaluate
 from leaveout.formula.nodes import FormulaError
 from leaveout.formula.parse import parse
@@ -102,6 +103,24 @@ def test_a_bad_formula_is_refused_with_its_cause(text, message):
 
 WORDS = "x y z 0 1 0.5 1e308 ( ( ) ) , . ` ' + - * / ^ ** < == and or not mean( sd( cv( corr( quantile( log( sum("
 WORDS += " ols( logit( ols(y~x) ~ : C( I( [x] [ ] where= count( auc( gini( spearman( 'a'"
+WORDS += " | poisson( offset( ols(y~x| C(x,"
+
+
+TERMS = "x z g 0 1 offset(z) offset(g) offset() C(z,1) C(g,'a') C(g,'c') C(g,x) C(z,-1) I(x>2) (x|g) (x+z) eval(x)"
+JOINED_TERMS = st.lists(st.tuples(st.sampled_from("++||:*-,^"), st.sampled_from(TERMS.split())), max_size=4)
+
+
+@pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
+@given(st.sampled_from(["ols", "poisson", "logit"]), st.sampled_from(TERMS.split()), JOINED_TERMS)
+def test_any_terms_give_finite_coefficients_or_a_value_error(model, first, others):
+    data = {"y": [1, 0, 0, 1, 1, 1, 0, 1], "x": [1, 2, 4, 3, 1, 5, 2, 7], "z": [1, 2] * 4, "g": list("aaaabbbb")}
+    with contextlib.suppress(FormulaError, Unsupported):
+        text = f"{model}(y ~ {first} {' '.join(sign + term for sign, term in others)})"
+        if "offset(g)" in text:
+            with pytest.raises(ValueError, match=r"^statistic: |must hold numbers"):
+                lo.jackknife(data, text)
+        else:
+            assert np.isfinite(lo.jackknife(data, text).estimate).all()
 
 
 @pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")

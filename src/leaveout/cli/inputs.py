@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import chain
 from typing import Any, cast
 
 import numpy as np
@@ -367,6 +368,7 @@ def _text_columns(tree: Node, table: DataTable, remarks: Notes) -> dict[str, Lab
         if isinstance(node, Reduce) and node.model:
             sides = node.operands[1:]
             names += [side.name for side in sides if isinstance(side, Column) and table.column(side.name).levels]
+            names += _only_absorbed(node, tree)
         elif isinstance(node, Apply) and node.name in ("==", "!="):
             sides = node.operands if all(isinstance(side, Column | Text) for side in node.operands) else ()
         texts = [side.value for side in sides if isinstance(side, Text)]
@@ -381,6 +383,15 @@ def _text_columns(tree: Node, table: DataTable, remarks: Notes) -> dict[str, Lab
         columns[name] = _labels(table, name, remarks)
         refuse_na(table, name, columns[name])
     return columns
+
+
+def _only_absorbed(node: Reduce, tree: Node) -> list[str]:
+    """Return the columns that a formula uses only as a model's fixed effects. In those, 1.1 and 1.10 are two labels."""
+    assert node.model is not None
+    numbers = set(chain(*node.model.absorbed)) - set(chain(*node.model.terms))
+    factors = [node.operands[1 + number] for number in sorted(numbers)]
+    uses = list(walk(tree))
+    return [factor.name for factor in factors if isinstance(factor, Column) and uses.count(factor) == uses.count(node)]
 
 
 def _refuse_factors_as_numbers(tree: Node, table: DataTable, text_names: Sequence[str]) -> None:

@@ -87,6 +87,8 @@ def functionals(node: Reduce, columns: Mapping[str, Array], copies: Array | None
     prepare = reducer.functional
     if reducer.counted_functional and not node.is_weighted:
         prepare = reducer.counted_functional
+    if node.model and node.model.absorbed:
+        prepare = reducer.absorbing_functional
     assert prepare is not None
     settings = [node.model] if node.model else reducer_settings(node)
     weights = row_weights(node, columns)

@@ -43,6 +43,8 @@ class Variable:
     label: str
     is_categorical: bool
     """Whether it is written inside C(). A column of text is categorical without that."""
+    reference: str | float | None = None
+    """The level that C() names as the reference, if it names one."""
 
 
 class Regressor(NamedTuple):
@@ -63,10 +65,15 @@ class Model:
     """The model's columns. They depend on the levels in the data, so they are filled in when it meets its data."""
     levels: tuple[tuple[int, tuple[str, ...]], ...] = ()
     """The number of each categorical variable, with those levels in order."""
+    absorbed: tuple[tuple[int, ...], ...] = ()
+    """The factors after the bar, each as the numbers of the variables whose combinations are its levels."""
+    offset: int | None = None
+    """The number of the variable whose coefficient is fixed at 1, if there is one."""
 
     @property
     def has_intercept(self) -> bool:
-        return not self.terms[0]
+        """Whether the first column is the intercept. Fixed effects absorb it."""
+        return not (self.terms[0] or self.absorbed)
 
     @property
     def names(self) -> list[str]:

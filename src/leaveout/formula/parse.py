@@ -216,6 +216,11 @@ def _model(name: str, tokens: list[Token], opening: int) -> tuple[Reduce, int]:
     closing = closing_bracket(tokens, opening)
     equation, *options = split_at(tokens[opening + 1 : closing], ",")
     operands, model = read_model(name, equation, read)
+    if model.absorbed and REDUCERS[name].absorbing_functional is None:
+        raise FormulaError(
+            f"{name} cannot absorb fixed effects, since an effect for each small group biases its slopes. "
+            "For large groups write a term such as C(firm). Otherwise use ols or poisson."
+        )
     node = Reduce(name, operands, model=model)
     if options:
         if len(options) > 1 or [token.word for token in options[0][:2]] != ["where", "="]:

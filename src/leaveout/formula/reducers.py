@@ -22,6 +22,7 @@ from leaveout.formula.moments import MomentForm, Moments, ValuesAndCancelled
 from leaveout.formula.nodes import Node, Reduce, is_nested, reducers_in
 from leaveout.formula.pairwise import Auc, Gini
 from leaveout.formula.ranks import RankForm, Ranks, interpolate, quantile_ranks, trimmed_average, trimmed_ranks
+from leaveout.formula.regression.absorbed import AbsorbedLeastSquares, AbsorbedPoisson
 from leaveout.formula.regression.glm import Logit, Poisson
 from leaveout.formula.regression.least_squares import LeastSquares
 from leaveout.formula.weighted import CountedQuantile, Spearman, TrimmedMean, WeightedQuantile
@@ -48,6 +49,8 @@ class Reducer:
     """Builds the `Functional` from one data set's columns and weights, and then the p or the model."""
     counted_functional: Callable[..., Functional] | None = None
     """Replaces `functional` where the weights only count rows."""
+    absorbing_functional: Callable[..., Functional] | None = None
+    """Replaces `functional` for a model with fixed effects."""
     response: Allowed | None = None
     """The values allowed in its first column, if not all are."""
     columns: int = 1
@@ -217,6 +220,7 @@ def _extreme(definition: Callable[..., Array], p: int) -> Reducer:
 
 _SUM = Reducer(_sum, MomentForm(1, _sum_from_sums, _sum_change), weighted.total)
 _BINARY = Allowed(lambda y: (y == 0) | (y == 1), "0 or 1")
+_COUNTS = Allowed(lambda y: y >= 0, "0 or more")
 
 REDUCERS = {
     "mean": Reducer(_mean, MomentForm(1, _mean_from_sums, _mean_change), weighted.mean),
@@ -261,9 +265,9 @@ REDUCERS = {
     "auc": Reducer(functional=Auc, response=_BINARY, columns=2, least_n=2),
     "gini": Reducer(functional=Gini),
     "spearman": Reducer(functional=Spearman, columns=2, least_n=2),
-    "ols": Reducer(functional=LeastSquares, is_model=True),
+    "ols": Reducer(functional=LeastSquares, absorbing_functional=AbsorbedLeastSquares, is_model=True),
     "logit": Reducer(functional=Logit, response=_BINARY, is_model=True),
-    "poisson": Reducer(functional=Poisson, response=Allowed(lambda y: y >= 0, "0 or more"), is_model=True),
+    "poisson": Reducer(functional=Poisson, absorbing_functional=AbsorbedPoisson, response=_COUNTS, is_model=True),
 }
 QUANTILES = frozenset(name for name, reducer in REDUCERS.items() if reducer.is_quantile)
 EXTREMES = frozenset(name for name, reducer in REDUCERS.items() if reducer.is_extreme)

@@ -146,6 +146,10 @@ def _require_fit(name: str, regression: Regression) -> None:
         problem = "{name} has {count} coefficients, and only {size} to fit them to."
         raise Unsupported(Notice(problem, "Use fewer terms.", name=name, count=len(names), size=counted(n, "row")))
     unidentified = [term for term in names[regression.whole.unidentified] if term != "Intercept"]
+    if unidentified and regression.model.absorbed:
+        problem = "In {name}, {terms} cannot be told apart from the fixed effects and the other terms."
+        cure = "Remove a term that does not vary within the levels, or remove that factor."
+        raise Unsupported(Notice(problem, cure, name=name, terms=listed(unidentified)))
     if len(unidentified) == 1:
         problem = "In {name}, {term} is constant in the rows used, so its coefficient cannot be estimated."
         raise Unsupported(Notice(problem, "Remove it from the model.", name=name, term=unidentified[0]))

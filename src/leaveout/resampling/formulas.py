@@ -22,6 +22,7 @@ from leaveout.formula.nodes import (
     Number,
     Reduce,
     Text,
+    Variable,
     children,
     column_names,
     is_whole_model,
@@ -31,7 +32,8 @@ from leaveout.formula.nodes import (
 )
 from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES, QUANTILES
-from leaveout.formula.regression.terms import Levels, UnfitModel, coded, coefficient_called
+from leaveout.formula.regression.effects import absorbed_factors, is_constant_within
+from leaveout.formula.regression.terms import Levels, UnfitModel, coded, coefficient_called, require_room
 from leaveout.formula.statistic import FormulaStatistic, Statistic, require_one_sample
 from leaveout.resampling.data import (
     ColumnSource,
@@ -276,20 +278,56 @@ def _with_regressors(node: Reduce, columns: dict[str, Array], categories: Catego
     is_used = np.ones(n, dtype=bool) if weights is None else weights > 0
     if not is_used.any():
         raise UnfitModel(f"no row meets the where= of {node.name}. Check the condition.")
-    levels = {}
-    for number, (variable, operand) in enumerate(zip(node.model.variables, node.operands[1:], strict=True)):
+    operands = node.operands[1:]
+
+    def values_of(number: int) -> Array:
+        return np.broadcast_to(evaluate(operands[number], columns), n)[is_used]
+
+    levels: dict[int, Levels] = {}
+    in_terms = sorted({number for term in node.model.terms for number in term})
+    for number in in_terms:
+        variable, operand = node.model.variables[number], operands[number]
         declared = categories.levels.get(operand.name) if isinstance(operand, Column) else None
         if declared is None and not variable.is_categorical:
             continue
-        present = np.unique(np.broadcast_to(evaluate(operand, columns), n)[is_used]).tolist()
+        present = np.unique(values_of(number)).tolist()
         if declared is None:
             levels[number] = [(_spelled(value), value) for value in present]
         else:
             in_use = set(present)
             levels[number] = [(level, code) for level, code in declared if code in in_use]
-    model = coded(node.model, levels, n)
+        levels[number] = _with_reference_first(variable, levels[number])
+
+    constant = []
+    if node.model.absorbed:
+        values = [values_of(number) for number in range(len(operands))]
+        _require_exact_labels(node.model, values)
+        factors = absorbed_factors(node.model, values)
+        require_room([int(factor.max()) + 1 for factor in factors], n)
+        constant = [{number for number in in_terms if is_constant_within(values[number], f)} for f in factors]
+    model = coded(node.model, levels, n, constant)
     coefficient = None if node.coefficient is None else coefficient_called(model, node.coefficient)
     return replace(node, model=model, coefficient=coefficient)
+
+
+def _with_reference_first(variable: Variable, levels: Levels) -> Levels:
+    if variable.reference is None:
+        return levels
+    reference = variable.reference if isinstance(variable.reference, str) else _spelled(variable.reference)
+    labels = [label for label, _ in levels]
+    if reference not in labels:
+        raise UnfitModel(f"no row used has the reference level of {variable.label}. {suggest(reference, labels)}")
+    return sorted(levels, key=lambda level: level[0] != reference)
+
+
+def _require_exact_labels(model: Model, values: Sequence[Array]) -> None:
+    """Refuse a factor whose labels are numbers so long that several may have been rounded to one."""
+    for number in {number for factor in model.absorbed for number in factor}:
+        if 2**53 <= np.abs(values[number]).max() < np.inf:
+            label = model.variables[number].label
+            raise FormulaError(
+                f"the labels of {label} have too many digits to be told apart as numbers. Make them text."
+            )
 
 
 # Keep a model's coefficients to one meaning across data sets.

@@ -4,12 +4,14 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from leaveout.formula.arrays import CHUNK, Array, Mask, chunks
+from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
 from leaveout.formula.functionals import Functional, ValuesAndChanges
 from leaveout.formula.nodes import Model
+from leaveout.formula.regression.effects import Effects, absorbed_factors
 from leaveout.formula.regression.leverage import hansen_adjustment
 from leaveout.formula.selections import Partition, Selection
 
@@ -21,14 +23,18 @@ COLLINEAR = 1e-9
 """The tolerance for collinearity: a combination of unit-length columns that is shorter than this counts as 0."""
 _LEAST_SPREAD = 1e-4
 """A column's length counts as at least this share of what it was before centring, which left rounding errors."""
-_INVOLVED = 1e-7
+INVOLVED = 1e-7
 """A coefficient with more than this part in a combination that is 0 is not identified."""
 
 
-def design_matrix(model: Model, variables: Sequence[Array], n: int) -> Array:
-    """The model's columns, as (regressor, row)."""
-    matrix = np.ones((len(model.regressors), n))
-    for column, regressor in zip(matrix, model.regressors, strict=True):
+def design_matrix(model: Model, variables: Sequence[Array], factors: Sequence[Indices], n: int) -> Array:
+    """The model's columns, and then a dummy for each level of some factors, as (column, row)."""
+    starts = np.cumsum([len(model.regressors), *(levels.max() + 1 for levels in factors)])
+    matrix = np.zeros((starts[-1], n))
+    for start, levels in zip(starts, factors, strict=False):
+        matrix[start + levels, np.arange(n)] = 1
+    for column, regressor in zip(matrix, model.regressors, strict=False):
+        column[:] = 1
         for variable, level in regressor.parts:
             column *= variables[variable] if level is None else variables[variable] == level
     return matrix
@@ -38,30 +44,33 @@ class Basis:
     """An orthonormal basis, under the weights, for a model's columns. `vectors` holds it as (vector, row).
 
     A fit finds coordinates for the vectors. `to_coefficients` times those gives the model's coefficients, which
-    mean nothing where they are `unidentified`. The matrix is overwritten.
+    mean nothing where they are `unidentified`. The matrix is overwritten. Any `effects` are swept out of it, and its
+    columns beyond the model's own get no coefficient.
     """
 
-    def __init__(self, matrix: Array, weights: Array, has_intercept: bool) -> None:
+    def __init__(self, matrix: Array, weights: Array, model: Model, effects: Effects | None) -> None:
         p, n = matrix.shape
+        self.effects = effects
         total = weights.sum()
         centres = np.zeros(p)
-        if has_intercept:
+        if model.has_intercept:
             centres[1:] = matrix[1:] @ weights / total
             matrix -= centres[:, None]
+        removed_lengths = centres * np.sqrt(total) if effects is None else effects.sweep(matrix)
         triangle = _triangle(matrix, np.sqrt(weights))
         lengths = np.hypot.reduce(triangle, axis=0, initial=0)
-        self.lengths: Array = np.hypot(lengths, centres * np.sqrt(total))
+        self.lengths: Array = np.hypot(lengths, removed_lengths)
         """The weighted norms of the columns before centring."""
         scales = np.maximum(lengths, _LEAST_SPREAD * self.lengths)
         scales[scales == 0] = 1
 
         _, singular_values, directions = np.linalg.svd(triangle / scales)
         rank = np.count_nonzero(singular_values > COLLINEAR)
-        uncentre = np.eye(p)
+        uncentre = np.eye(len(model.regressors), p)
         uncentre[0] -= centres
         unscale = uncentre / scales
         null_parts = np.abs(unscale @ directions[rank:].T).sum(axis=-1)
-        self.unidentified: Mask = null_parts > _INVOLVED * np.abs(unscale).sum(axis=-1)
+        self.unidentified: Mask = null_parts > INVOLVED * np.abs(unscale).sum(axis=-1)
 
         # The first pass leaves the vectors orthogonal only to the columns' condition number. The second mends that.
         rough = directions[:rank] / singular_values[:rank, None] / scales
@@ -128,6 +137,14 @@ class Fit:
     separated: Mask
 
 
+class WorkingBasis(NamedTuple):
+    """An orthonormal basis for the columns times the roots of the working weights, with any effects swept out."""
+
+    vectors: Array
+    to_coefficients: Array
+    effects: Effects | None
+
+
 class Regression(Functional):
     """A regression model as a functional. Its columns are the response, and then the model's variables."""
 
@@ -137,14 +154,24 @@ class Regression(Functional):
         super().__init__(weights / weights[weights > 0].mean())
         self.y, *self._variables = columns
         self.model = model
-        self.basis = Basis(self.matrix(slice(None)), self.weights, model.has_intercept)
+        self.known_part: Array = np.zeros(len(self.y)) if model.offset is None else self._variables[model.offset]
+        """The model's offset."""
+        self.factors = absorbed_factors(model, self._variables)
+        self.basis = self._basis_for(slice(None), self.weights)
         # Whether each coefficient has been unidentified, or separated, on any selection so far.
         self.unidentified = np.zeros(len(model.regressors), dtype=bool)
         self.separated = np.zeros(len(model.regressors), dtype=bool)
 
     def matrix(self, rows: Mask | slice) -> Array:
         """The model's columns for some rows. They are made again each time, to save memory."""
-        return design_matrix(self.model, [variable[rows] for variable in self._variables], len(self.y[rows]))
+        variables = [variable[rows] for variable in self._variables]
+        return design_matrix(self.model, variables, [levels[rows] for levels in self.factors[1:]], len(self.y[rows]))
+
+    def _effects_for(self, rows: Mask | slice, weights: Array) -> Effects | None:
+        return Effects(self.factors[0][rows], weights) if self.factors else None
+
+    def _basis_for(self, rows: Mask | slice, weights: Array) -> Basis:
+        return Basis(self.matrix(rows), weights, self.model, self._effects_for(rows, weights))
 
     @cached_property
     def _cross_products(self) -> CrossProducts:
@@ -163,15 +190,14 @@ class Regression(Functional):
         """The (coefficient, selection) changes from the whole sample's fit, and the selections that need a refit."""
 
     @abstractmethod
-    def _working_basis(self) -> tuple[Array, Array]:
-        """An orthonormal basis for the columns times the roots of the working weights, and its `to_coefficients`."""
+    def working_basis(self) -> WorkingBasis: ...
 
     def adjustment(self, outputs: Sequence[int], units: Partition | None) -> tuple[Array, Array]:
         """Hansen's scale and df for some of the coefficients, where the jackknife leaves out these units, or rows."""
         if np.isnan(self.estimate).any():
             return np.full(len(outputs), np.nan), np.full(len(outputs), np.nan)
-        vectors, to_coefficients = self._working_basis()
-        return hansen_adjustment(vectors, to_coefficients[outputs], units)
+        vectors, to_coefficients, effects = self.working_basis()
+        return hansen_adjustment(vectors, to_coefficients[outputs], units, effects)
 
     def _refit(self, weights: Array) -> Array:
         rows = weights > 0

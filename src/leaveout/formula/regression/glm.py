@@ -8,7 +8,7 @@ import numpy as np
 from leaveout.formula.arrays import Array, Mask
 from leaveout.formula.functionals import in_chunks
 from leaveout.formula.nodes import Model
-from leaveout.formula.regression.fit import Basis, Fit, Regression, solve_each
+from leaveout.formula.regression.fit import Fit, Regression, WorkingBasis, solve_each
 from leaveout.formula.selections import Selection
 
 _CONVERGED = 1e-7
@@ -26,7 +26,7 @@ class _Likelihood(Regression):
         super().__init__(columns, weights, model)
         rows = self.weights > 0
         self.basis.vectors[:, ~rows] = 0
-        self._coordinates, is_separated = self._maximise(self.basis.vectors[:, rows], self.y[rows], self.weights[rows])
+        self._coordinates, is_separated = self._maximise(self.basis.vectors[:, rows], rows, self.weights[rows])
         self._is_regular = not is_separated.any()
         if self._is_regular:
             self.whole = Fit(self.basis.coefficients(self._coordinates), self.basis.unidentified, self.separated.copy())
@@ -43,13 +43,29 @@ class _Likelihood(Regression):
     @abstractmethod
     def _first_predictors(self, y: Array, weights: Array) -> Array: ...
 
+    def _predictors(self, linear: Array, rows: Mask | slice, weights: Array) -> Array:
+        """The linear predictors of some rows, from the part that the model's columns give."""
+        return linear if self.model.offset is None else linear + self.known_part[rows]
+
+    def _swept(self, vectors: Array, rows: Mask | slice, working_weights: Array) -> Array:
+        """The vectors with any fixed effects swept out again, under the working weights."""
+        effects = self._effects_for(rows, working_weights)
+        if effects:
+            vectors = vectors.copy()
+            effects.sweep(vectors)
+        return vectors
+
+    def _moments_at(self, coordinates: Array, weights: Array) -> tuple[Array, Array]:
+        """The mean and the variance of every row."""
+        return self._mean_and_variance(self._predictors(coordinates @ self.basis.vectors, slice(None), weights))
+
     def _fit(self, rows: Mask, weights: Array) -> Fit:
         """Fit some rows afresh, allowing for separation.
 
         Separated rows are fitted perfectly in the limit, so the finite coefficients are those of the other rows.
         """
-        basis = Basis(self.matrix(rows), weights, self.model.has_intercept)
-        coordinates, is_separated = self._maximise(basis.vectors, self.y[rows], weights)
+        basis = self._basis_for(rows, weights)
+        coordinates, is_separated = self._maximise(basis.vectors, rows, weights)
         coefficients = basis.coefficients(coordinates)
         if is_separated.all():
             coefficients[:] = np.nan
@@ -59,28 +75,32 @@ class _Likelihood(Regression):
             coefficients = self._fit(others, weights[~is_separated]).coefficients
         return Fit(coefficients, basis.unidentified, np.isnan(coefficients) & ~basis.unidentified)
 
-    def _working_basis(self) -> tuple[Array, Array]:
-        _, variance = self._mean_and_variance(self._coordinates @ self.basis.vectors)
-        vectors = self.basis.vectors * np.sqrt(self.weights * variance)
+    def working_basis(self) -> WorkingBasis:
+        _, variance = self._moments_at(self._coordinates, self.weights)
+        weights = self.weights * variance
+        vectors = self._swept(self.basis.vectors, slice(None), weights) * np.sqrt(weights)
         rotation = np.linalg.inv(np.linalg.cholesky(vectors @ vectors.T))
-        return rotation @ vectors, self.basis.to_coefficients @ rotation.T
+        effects = self._effects_for(slice(None), weights)
+        return WorkingBasis(rotation @ vectors, self.basis.to_coefficients @ rotation.T, effects)
 
-    def _maximise(self, vectors: Array, y: Array, weights: Array) -> tuple[Array, Mask]:
+    def _maximise(self, vectors: Array, rows: Mask, weights: Array) -> tuple[Array, Mask]:
         """Maximise the likelihood. Return the coordinates, and a mask of the separated rows.
 
         Those are the rows whose linear predictors still diverge once the likelihood has stopped rising.
         """
-        coordinates = vectors @ (weights * self._first_predictors(y, weights))
+        y = self.y[rows]
+        coordinates = vectors @ (weights * (self._first_predictors(y, weights) - self.known_part[rows]))
         typical_y = np.average(y, weights=weights) or 1.0
         for _ in range(_MOST_STEPS):
-            predictors = coordinates @ vectors
+            predictors = self._predictors(coordinates @ vectors, rows, weights)
             mean, variance = self._mean_and_variance(predictors)
-            gradient = vectors @ (weights * (y - mean))
-            information = (vectors * (weights * variance)) @ vectors.T
+            swept = self._swept(vectors, rows, weights * variance)
+            gradient = swept @ (weights * (y - mean))
+            information = (swept * (weights * variance)) @ swept.T
             if not np.isfinite(information).all():
                 break
             step = np.linalg.lstsq(information, gradient, rcond=1e-15)[0]
-            moves = step @ vectors
+            moves = step @ swept
             if np.abs(moves).max() < _CONVERGED:
                 return coordinates + step, np.zeros(len(y), dtype=bool)
             if gradient @ step < _FLAT * typical_y:
@@ -109,14 +129,16 @@ class _Likelihood(Regression):
         needs_refit = np.ones(selection.count, dtype=bool)
         if not self._is_regular:
             return self.basis.to_coefficients @ totals.T, needs_refit
-        whole_mean, whole_variance = self._mean_and_variance(self._coordinates @ vectors)
+        whole_mean, whole_variance = self._moments_at(self._coordinates, self.weights)
         longest_row = np.linalg.norm(vectors, axis=0).max()
         least = 1e-7 * np.average(whole_variance, weights=self.weights)
 
         for chosen in in_chunks(np.arange(selection.count), max(selection.n, len(vectors) ** 2)):
             weights = selection.multipliers(chosen) * self.weights
-            mean = whole_mean
-            variance = whole_variance
+            # Only fixed effects move with the weights before any step is taken.
+            mean, variance = (
+                self._moments_at(self._coordinates, weights) if self.factors else (whole_mean, whole_variance)
+            )
             for _ in range(_QUICK_STEPS):
                 gradients = (weights * (self.y - mean)) @ vectors.T
                 steps, is_ill_posed = solve_each(self._cross_products(weights * variance), gradients, least)
@@ -128,7 +150,7 @@ class _Likelihood(Regression):
                 if has_stopped.any():
                     chosen = chosen[~has_stopped]
                     weights = weights[~has_stopped]
-                mean, variance = self._mean_and_variance((self._coordinates + totals[chosen]) @ vectors)
+                mean, variance = self._moments_at(self._coordinates + totals[chosen], weights)
         return self.basis.to_coefficients @ totals.T, needs_refit
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
 from leaveout.formula.functionals import in_chunks
 from leaveout.formula.nodes import Model
-from leaveout.formula.regression.fit import COLLINEAR, WELL_POSED, Basis, Fit, Regression, solve_each
+from leaveout.formula.regression.fit import COLLINEAR, WELL_POSED, Basis, Fit, Regression, WorkingBasis, solve_each
 from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Reweighted, Selection
 
-_SINGULAR = 1e-12
+SINGULAR = 1e-12
 """An eigenvalue under this is treated as possibly 0."""
 _MOST_KEPT = 2**24
 """The most numbers to cache as cross-products of units, or as fits of strata."""
@@ -32,16 +32,19 @@ class _Start(NamedTuple):
 class LeastSquares(Regression):
     def __init__(self, columns: Sequence[Array], weights: Array, model: Model) -> None:
         super().__init__(columns, weights, model)
-        self.whole, self._residuals = self._project(self.basis, self.y, self.weights)
+        self.whole, self.residuals = self._project(self.basis, slice(None), self.weights)
         self._roots = np.sqrt(self.weights)
         self._unit_sums: dict[Partition, tuple[Array, Array]] = {}
         self._stratum_fits: dict[tuple[Partition, int], _Start] = {}
 
-    def _project(self, basis: Basis, y: Array, weights: Array) -> tuple[Fit, Array]:
+    def _project(self, basis: Basis, rows: Mask | slice, weights: Array) -> tuple[Fit, Array]:
         """The fit and its residuals."""
+        y = self.y[rows] - self.known_part[rows]
         centre = y[weights.argmax()] if self.model.has_intercept else 0.0
         residuals = y - centre
         coordinates = np.zeros(len(basis.vectors))
+        if basis.effects:
+            basis.effects.sweep(residuals[None])
         for _ in range(2):  # the second pass fits what rounding left in the residuals
             step = basis.vectors @ (weights * residuals)
             residuals -= step @ basis.vectors
@@ -51,11 +54,11 @@ class LeastSquares(Regression):
         return Fit(coefficients, basis.unidentified, np.zeros_like(basis.unidentified)), residuals
 
     def _fit(self, rows: Mask, weights: Array) -> Fit:
-        fit, _ = self._project(Basis(self.matrix(rows), weights, self.model.has_intercept), self.y[rows], weights)
+        fit, _ = self._project(self._basis_for(rows, weights), rows, weights)
         return fit
 
-    def _working_basis(self) -> tuple[Array, Array]:
-        return self.basis.vectors * self._roots, self.basis.to_coefficients
+    def working_basis(self) -> WorkingBasis:
+        return WorkingBasis(self.basis.vectors * self._roots, self.basis.to_coefficients, self.basis.effects)
 
     def _changes(self, selection: Selection) -> tuple[Array, Mask]:
         if not isinstance(selection, Deletion):
@@ -101,7 +104,14 @@ class LeastSquares(Regression):
         """Σ w zzᵀ and Σ w z·residual."""
         vectors = self.basis.vectors.take(rows, axis=1)
         weighted = vectors * self.weights[rows]
-        return weighted @ vectors.T, weighted @ self._residuals[rows]
+        return weighted @ vectors.T, weighted @ self.residuals[rows]
+
+    def _deleted_rows(self, deleted: Indices) -> Array:
+        """The basis and then the residuals in the deleted rows, times the roots of their weights, as (vector, row)."""
+        rows = deleted.ravel()
+        values = np.vstack([self.basis.vectors.take(rows, axis=1), self.residuals[rows]])
+        values *= self._roots[rows]
+        return values
 
     def _without(self, deleted: Indices, start: _Start) -> tuple[Array, Mask]:
         """The change in the coefficients without each line of `deleted` rows, and a mask of the ill-posed lines.
@@ -109,12 +119,10 @@ class LeastSquares(Regression):
         With Z and e the rows left out and their residuals, the coordinates change by −(I − ZᵀZ)⁻¹Zᵀe.
         """
         count, width = deleted.shape
-        rows = deleted.ravel()
-        roots = self._roots[rows] * np.sqrt(start.factor)
-        vectors = self.basis.vectors.take(rows, axis=1)
-        residuals = (self._residuals[rows] - start.shift @ vectors) * roots
-        vectors = start.rotation @ vectors
-        vectors *= roots
+        values = self._deleted_rows(deleted)
+        root = np.sqrt(start.factor)
+        residuals = (values[-1] - start.shift @ values[:-1]) * root
+        vectors = (start.rotation * root) @ values[:-1]
         to_coefficients = self.basis.to_coefficients @ start.rotation.T
         start_change = (self.basis.to_coefficients @ start.shift)[:, None]
 
@@ -146,10 +154,19 @@ class LeastSquares(Regression):
         """
         left, singular_values, right = np.linalg.svd(z, full_matrices=False)
         slack = 1 - singular_values**2
-        is_lost = slack < _SINGULAR
+        is_lost = slack < SINGULAR
         if (slack[~is_lost] < WELL_POSED).any():
             return None
-        combinations = to_coefficients @ right[is_lost].T
+        is_involved = self._lost_with(deleted, right[is_lost], to_coefficients)
+        if is_involved is None:
+            return None
+        self.unidentified |= is_involved
+        step = ((e @ left) * singular_values / slack)[~is_lost] @ right[~is_lost]
+        return np.where(is_involved, np.nan, -to_coefficients @ step)
+
+    def _lost_with(self, deleted: Indices, directions: Array, to_coefficients: Array) -> Mask | None:
+        """The coefficients lost with some directions, if only the deleted rows identify those; or else None."""
+        combinations = to_coefficients @ directions.T
         parts = np.abs(combinations) * self.basis.lengths[:, None]
         combinations[parts < COLLINEAR * parts.max(axis=0, initial=0)] = 0
         is_involved = combinations.any(axis=1)
@@ -160,11 +177,7 @@ class LeastSquares(Regression):
         columns = self._columns[is_involved] * roots
         remainders = np.linalg.norm(combinations[is_involved].T @ columns, axis=-1)
         sizes = np.linalg.norm(columns, axis=-1) @ np.abs(combinations[is_involved])
-        if (remainders > _SINGULAR * sizes).any():
-            return None
-        self.unidentified |= is_involved
-        step = ((e @ left) * singular_values / slack)[~is_lost] @ right[~is_lost]
-        return np.where(is_involved, np.nan, -to_coefficients @ step)
+        return None if (remainders > SINGULAR * sizes).any() else np.asarray(is_involved)
 
     @cached_property
     def _columns(self) -> Array:
@@ -197,7 +210,7 @@ class LeastSquares(Regression):
             multipliers = selection.unit_multipliers(chosen)
             return np.tensordot(multipliers, products, 1), multipliers @ scores
         weights = selection.multipliers(chosen) * self.weights
-        return self._cross_products(weights), (weights * self._residuals) @ self.basis.vectors.T
+        return self._cross_products(weights), (weights * self.residuals) @ self.basis.vectors.T
 
     def _is_worth_keeping(self, units: Partition) -> bool:
         return 4 * len(units) <= len(self.y) and len(units) * len(self.basis.vectors) ** 2 <= _MOST_KEPT

@@ -6,10 +6,11 @@ from dataclasses import replace
 from itertools import combinations, pairwise, product
 
 from leaveout.errors import Unsupported, suggest
-from leaveout.formula.nodes import FormulaError, Model, Node, Regressor, Variable
+from leaveout.formula.nodes import Apply, FormulaError, Model, Node, Number, Regressor, Variable
 from leaveout.formula.tokens import Token, closing_bracket, source_of, split_at
 
 # Read what stands between a model's brackets, such as `y ~ a * b - 1`, in the notation of Wilkinson and Rogers.
+# Fixed effects follow a bar, as in fixest.
 
 MAX_TERMS = 500
 
@@ -18,6 +19,7 @@ Term = tuple[int, ...]
 
 _INTERCEPT: Term = ()
 _USAGE = "Join terms with +, : or *, and put arithmetic inside I(), as in I(x^2)."
+_EFFECTS_USAGE = "Write fixed effects as in y ~ x | firm + year, or state:year. For 'a or b', write I(a or b)."
 
 
 def read_model(name: str, tokens: Sequence[Token], read: Callable[[str], Node]) -> tuple[tuple[Node, ...], Model]:
@@ -30,24 +32,45 @@ def read_model(name: str, tokens: Sequence[Token], read: Callable[[str], Node]) 
         left = left[1:]
     response = read(source_of(left))
     reader = _TermReader(read)
-    terms = sorted(reader.sum(right, [_INTERCEPT], is_outermost=True), key=len)
+    slopes, *after_bars = split_at(right, "|")
+    if len(after_bars) > 1 or not all([slopes, *after_bars]):
+        raise FormulaError(f"{name} takes one bar, with terms on both sides. {_EFFECTS_USAGE}")
+    terms = sorted(reader.sum(slopes, [_INTERCEPT], is_outermost=True), key=len)
+    absorbed = [factor for tokens in after_bars for factor in reader.factors(tokens)]
+    if absorbed and not any(terms):
+        raise FormulaError(f"{name} gives only the slopes beside fixed effects, so it needs a term before the bar.")
     if not terms:
         raise FormulaError(f"{name} has no terms left.")
 
-    used = sorted({variable for term in terms for variable in term})
-    terms = [tuple(used.index(variable) for variable in term) for term in terms]
+    used = sorted({variable for term in [*terms, *absorbed] for variable in term})
+    terms, absorbed = ([tuple(map(used.index, term)) for term in side] for side in (terms, absorbed))
     variables = [reader.variables[number] for number in used]
     for variable, node in variables:
         if node == response:
             raise FormulaError(f"{variable.label} is the response of {name}, so it cannot be a term too.")
-    model = Model(tuple(variable for variable, _ in variables), tuple(terms))
+    if reader.offsets:
+        variables.append((Variable("offset", False), Apply("+", (Number(0), *reader.offsets))))
+    offset = len(used) if reader.offsets else None
+    model = Model(tuple(variable for variable, _ in variables), tuple(terms), absorbed=tuple(absorbed), offset=offset)
     return (response, *(node for _, node in variables)), model
+
+
+class _UnreadableTerm(FormulaError):
+    """Tokens that are no name and no call, where a term should be."""
 
 
 class _TermReader:
     def __init__(self, read: Callable[[str], Node]) -> None:
         self._read = read
         self.variables: list[tuple[Variable, Node]] = []
+        self.offsets: list[Node] = []
+
+    def factors(self, tokens: Sequence[Token]) -> list[Term]:
+        """The factors after the bar."""
+        try:
+            return [term for part in split_at(tokens, "+") for term in self._interaction(part) if term]
+        except _UnreadableTerm:
+            raise FormulaError(f"cannot read the fixed effects {source_of(tokens)!r}. {_EFFECTS_USAGE}") from None
 
     def sum(self, tokens: Sequence[Token], terms: list[Term], is_outermost: bool = False) -> list[Term]:
         """Add each part of a sum to `terms`, or remove it, and return the result. Adding 0 removes the intercept."""
@@ -56,6 +79,9 @@ class _TermReader:
             is_added = part[0].word != "-"
             unsigned = part[1:] if part[0].word in ("+", "-") else part
             words = [token.word for token in unsigned]
+            if is_outermost and is_added and _called(unsigned) == "offset":
+                self.offsets.append(self._read(source_of(unsigned[2:-1])))
+                continue
             if words == ["1"] or (words == ["0"] and is_outermost):
                 changed = [_INTERCEPT]
                 if words == ["0"]:
@@ -85,24 +111,47 @@ class _TermReader:
 
     def _atom(self, tokens: Sequence[Token]) -> list[Term]:
         if not tokens:
-            raise FormulaError(f"a term of the model is missing. {_USAGE}")
+            raise _UnreadableTerm(f"a term of the model is missing. {_USAGE}")
         first = tokens[0]
         last = len(tokens) - 1
         if first.word == "(" and last > 1 and closing_bracket(tokens, 0) == last:
+            if len(split_at(tokens[1:-1], "|")) > 1:
+                raise FormulaError(f"random effects such as {source_of(tokens)} cannot be fitted. {_EFFECTS_USAGE}")
             return self.sum(tokens[1:-1], [])
-        is_call = last > 2 and first.kind == "name" and tokens[1].word == "(" and closing_bracket(tokens, 1) == last
+        function = _called(tokens)
         is_name = first.kind in ("name", "quoted") and all(token.is_part_of_name for token in tokens)
-        if not (is_call or is_name):
-            raise FormulaError(f"cannot read the term {source_of(tokens)!r}. {_USAGE}")
-        is_wrapped = is_call and first.word in ("C", "I")
-        if is_wrapped and len(split_at(tokens[2:-1], ",")) > 1:
-            raise FormulaError(f"{first.word}() takes 1 argument.")
-        node = self._read(source_of(tokens[2:-1] if is_wrapped else tokens))
-        label = _spaced(tokens) if is_call else source_of(tokens).strip("`")
-        entry = Variable(label, is_categorical=is_call and first.word == "C"), node
+        if not (function or is_name):
+            raise _UnreadableTerm(f"cannot read the term {source_of(tokens)!r}. {_USAGE}")
+        if function == "offset":
+            raise FormulaError("an offset is added as a term of its own, as in y ~ x + offset(log(t)).")
+        inner, *options = split_at(tokens[2:-1], ",") if function in ("C", "I") else [tokens]
+        if options and function == "I":
+            raise FormulaError("I() takes 1 argument.")
+        label = _spaced(tokens) if function else source_of(tokens).strip("`")
+        variable = Variable(label, function == "C", _reference(options) if options else None)
+        entry = variable, self._read(source_of(inner))
         if entry not in self.variables:
             self.variables.append(entry)
         return [(self.variables.index(entry),)]
+
+
+def _called(tokens: Sequence[Token]) -> str | None:
+    """The function's name, if the tokens are one call."""
+    last = len(tokens) - 1
+    is_call = last > 2 and tokens[0].kind == "name" and tokens[1].word == "(" and closing_bracket(tokens, 1) == last
+    return tokens[0].word if is_call else None
+
+
+def _reference(options: Sequence[Sequence[Token]]) -> str | float:
+    """The level that follows the variable in C(): a text, or a number."""
+    match options:
+        case [[Token("text", text)]]:
+            return text[1:-1]
+        case [[Token("number", digits)]]:
+            return float(digits)
+        case [[Token("symbol", "-"), Token("number", digits)]]:
+            return -float(digits)
+    raise FormulaError('C() takes a variable, and may take its reference level, as in C(g, "placebo") or C(dose, 0).')
 
 
 def _products(first: list[Term], second: list[Term]) -> list[Term]:
@@ -149,13 +198,16 @@ class UnfitModel(Unsupported):
     """A model that these rows cannot support, although other rows might."""
 
 
-def coded(model: Model, levels: Mapping[int, Levels], n: int) -> Model:
-    """The model with its regressors filled in, for n rows. `levels` maps categorical variables' numbers to levels."""
+def coded(model: Model, levels: Mapping[int, Levels], n: int, constant: Sequence[set[int]] = ()) -> Model:
+    """The model with its regressors filled in, for n rows. `levels` maps categorical variables' numbers to levels.
+
+    `constant` has a set for each absorbed factor: the variables that are constant within its levels.
+    """
     for number, variable_levels in levels.items():
         if len(variable_levels) < 2:
             label = model.variables[number].label
             raise UnfitModel(f"{label} is constant: it has only one level in the rows used. Remove it from the model.")
-    blocks = list(_blocks(model, levels))
+    blocks = list(_blocks(model, levels, constant))
     count = sum(_width(block, levels) for _, block in blocks)
     if count > MAX_COEFFICIENTS or count * n > MAX_CELLS:
         raise _too_large(model, levels, count, n)
@@ -176,8 +228,16 @@ def _width(block: Block, levels: Mapping[int, Levels]) -> int:
     return math.prod(len(levels[number]) - (0 if keeps_first else 1) for number, keeps_first in block.items())
 
 
-def _blocks(model: Model, levels: Mapping[int, Levels]) -> Iterator[tuple[tuple[int, ...], Block]]:
-    """Yield each term with its blocks of columns, which span just what the earlier terms do not."""
+def _blocks(model: Model, levels: Mapping[int, Levels], constant: Sequence[set[int]]) -> Iterator[tuple[Term, Block]]:
+    """Yield each term with its blocks of columns, which span just what the earlier terms do not.
+
+    Fixed effects span the intercept, and those margins of an interaction that they absorb: in `treated * post`, both.
+    """
+
+    def is_absorbed(variables: frozenset[int]) -> bool:
+        return any(variables <= own for own in constant)
+
+    free_terms = [term for term in map(frozenset, model.terms) if not is_absorbed(term)]
     spanned = set()
     for term in model.terms:
         categorical = [number for number in term if number in levels]
@@ -187,8 +247,10 @@ def _blocks(model: Model, levels: Mapping[int, Levels]) -> Iterator[tuple[tuple[
         blocks: list[Block] = []
         for size in range(len(categorical) + 1):
             for subset in combinations(categorical, size):
-                if numeric.union(subset) not in spanned:
-                    spanned.add(numeric.union(subset))
+                part = numeric.union(subset)
+                is_margin = is_absorbed(part) and (not part or any(part < free for free in free_terms))
+                if not (part in spanned or is_margin):
+                    spanned.add(part)
                     _merge(blocks, dict.fromkeys(subset, False))
         for block in blocks:
             yield term, block
@@ -226,7 +288,19 @@ def _too_large(model: Model, levels: Mapping[int, Levels], count: int, n: int) -
         return FormulaError(f"{problem} Use fewer terms.")
     largest = max(levels, key=lambda number: len(levels[number]))
     label = model.variables[largest].label
-    return FormulaError(f"{label} has {len(levels[largest]):,} levels, so {problem} Merge levels, or remove the term.")
+    cure = "Absorb it, as in ols(y ~ x | firm), or merge its levels."
+    return FormulaError(f"{label} has {len(levels[largest]):,} levels, so {problem} {cure}")
+
+
+def require_room(factor_sizes: Sequence[int], n: int) -> None:
+    """Refuse absorbed factors whose dummies would not fit. The first and largest factor needs none."""
+    count = sum(factor_sizes[1:])
+    most = min(MAX_COEFFICIENTS, MAX_CELLS // n)
+    if count > most:
+        raise FormulaError(
+            f"one absorbed factor may have any number of levels. With {n:,} rows the others may have {most:,} in all, "
+            f"and they have {count:,}. Merge levels, or remove a factor."
+        )
 
 
 def coefficient_called(model: Model, name: str) -> str:
@@ -236,10 +310,11 @@ def coefficient_called(model: Model, name: str) -> str:
     alike = [known for known in model.names if _squeezed(known) == _squeezed(name)]
     if len(alike) == 1:
         return alike[0]
-    message = f"the model has no coefficient {name!r}. {suggest(name, model.names)}"
+    absorbed = ", and gives none for what its fixed effects absorb" if model.absorbed else ""
+    message = f"the model has no coefficient {name!r}{absorbed}. {suggest(name, model.names)}"
     names_a_level = any(f"{variable.label}[" in name for variable in model.variables)
     raise UnfitModel(message) if names_a_level else FormulaError(message)
 
 
 def _squeezed(name: str) -> str:
-    return "".join(name.split()).replace("**", "^").replace("`", "")
+    return "".join(name.split()).replace("**", "^").replace("`", "").replace("'", '"')

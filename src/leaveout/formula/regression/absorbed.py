@@ -1,0 +1,131 @@
+"""Least squares and Poisson regression with fixed effects, which every selection fits again.
+
+A selection that keeps, drops or reweights a level as a whole leaves its means at 0. Only the others cost any work.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from leaveout.formula.arrays import Array, Indices, Mask
+from leaveout.formula.nodes import Model
+from leaveout.formula.regression.effects import BetweenLevels, Cells, Effects, absorbed_factors, ratio_or_zero
+from leaveout.formula.regression.fit import INVOLVED, CrossProducts, Fit
+from leaveout.formula.regression.glm import Poisson
+from leaveout.formula.regression.least_squares import SINGULAR, LeastSquares
+from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Reweighted, Selection, Subsets
+
+
+class AbsorbedLeastSquares(LeastSquares):
+    def __init__(self, columns: Sequence[Array], weights: Array, model: Model) -> None:
+        super().__init__(columns, weights, model)
+        assert self.basis.effects is not None
+        self._effects = self.basis.effects
+        self._given_columns = columns
+        self._between: dict[Partition | None, BetweenLevels | None] = {}
+
+    # Rows left out
+
+    def _changes(self, selection: Selection) -> tuple[Array, Mask]:
+        rescaling = selection.rescaling if isinstance(selection, Deletion) else None
+        if rescaling is None or self._effects.is_nested_in(rescaling.strata.numbers):
+            return super()._changes(selection)
+        # Rescaling a stratum moves the means of the levels that cross it. So each stratum starts from a fit of its own.
+        assert isinstance(selection, Deletion)
+        changes = np.empty((len(self.estimate), selection.count))
+        needs_refit = np.empty(selection.count, dtype=bool)
+        for stratum in np.unique(rescaling.chosen):
+            (chosen,) = np.nonzero(rescaling.chosen == stratum)
+            factors = np.where(rescaling.strata.numbers == stratum, rescaling.factors[chosen[0]], 1)
+            start = AbsorbedLeastSquares(self._given_columns, self.weights * factors, self.model)
+            from_start, needs_refit[chosen] = start._changes(Subsets(selection.n, selection.deleted[:, chosen]))
+            changes[:, chosen] = from_start + (start.estimate - self.estimate)[:, None]
+        return changes, needs_refit
+
+    def _deleted_rows(self, deleted: Indices) -> Array:
+        count, width = deleted.shape
+        cells = Cells(self._effects, np.repeat(np.arange(count), width), deleted.ravel())
+        return cells.stretched(super()._deleted_rows(deleted))
+
+    def _lost_with(self, deleted: Indices, directions: Array, to_coefficients: Array) -> Mask | None:
+        """No slope is lost with the dummy of another factor's level. Any other loss is left to a refit."""
+        return None if _moves_slopes(directions, to_coefficients).any() else np.zeros(len(to_coefficients), dtype=bool)
+
+    # Rows drawn or reweighted
+
+    def _sums_on(self, selection: Selection, chosen: Indices) -> tuple[Array, Array]:
+        products, scores = super()._sums_on(selection, chosen)
+        if isinstance(selection, ClusterDraws | Reweighted):
+            between, multipliers = self._between_levels(selection.units), selection.unit_multipliers(chosen)
+        else:
+            between, multipliers = self._between_levels(None), selection.multipliers(chosen)
+        if between:
+            taken_out = between(multipliers)
+            products -= taken_out[:, :-1, :-1]
+            scores -= taken_out[:, :-1, -1]
+        if len(self.factors) > 1:  # hold still the dummies of the levels that a selection lacks
+            eigenvalues, axes = np.linalg.eigh(products)
+            is_idle = (np.abs(eigenvalues) < SINGULAR) & ~_moves_slopes(axes.mT, self.basis.to_coefficients)
+            products += (axes * is_idle[:, None]) @ axes.mT
+        return products, scores
+
+    def _between_levels(self, units: Partition | None) -> BetweenLevels | None:
+        """The products between levels of the basis and the residuals. None if the levels nest in the units."""
+        if units not in self._between:
+            numbers = np.arange(len(self.y)) if units is None else units.numbers
+            vectors = np.vstack([self.basis.vectors, self.residuals])
+            is_nested = self._effects.is_nested_in(numbers)
+            self._between[units] = None if is_nested else BetweenLevels(self._effects, vectors, numbers)
+        return self._between[units]
+
+
+def _moves_slopes(directions: Array, to_coefficients: Array) -> Mask:
+    """Whether each of some unit vectors of coordinates has a part in a slope."""
+    sizes = np.linalg.norm(to_coefficients, axis=-1)
+    return np.asarray((np.abs(directions @ to_coefficients.T) > INVOLVED * sizes).any(axis=-1))
+
+
+class AbsorbedPoisson(Poisson):
+    """Poisson regression on the profile likelihood: at any slopes, a level's effect makes its means add up to its y."""
+
+    def __init__(self, columns: Sequence[Array], weights: Array, model: Model) -> None:
+        y, *variables = columns
+        has_events = _in_levels_with_events(absorbed_factors(model, variables), y * weights)
+        super().__init__(columns, weights * has_events if has_events.any() else weights, model)
+        if not has_events.any():
+            self.whole = self._fit(has_events, weights)
+
+    def _fit(self, rows: Mask, weights: Array) -> Fit:
+        has_events = _in_levels_with_events(self.factors, self.y * rows)
+        if not has_events.any():
+            is_separated = np.ones(len(self.separated), dtype=bool)
+            return Fit(np.full(len(is_separated), np.nan), ~is_separated, is_separated)
+        return super()._fit(rows & has_events, weights[has_events[rows]])
+
+    def _predictors(self, linear: Array, rows: Mask | slice, weights: Array) -> Array:
+        predictors = super()._predictors(linear, rows, weights)
+        effects = Effects(self.factors[0][rows], self.weights[rows])
+        events = effects.totals(weights * self.y[rows])
+        expected = effects.totals(weights * np.exp(predictors))
+        return np.asarray(predictors + np.log(ratio_or_zero(events, expected))[..., effects.levels])
+
+    @cached_property
+    def _cross_products(self) -> CrossProducts:
+        return _WithinLevels(self.basis.vectors, self.factors[0])
+
+
+def _in_levels_with_events(factors: list[Indices], events: Array) -> Mask:
+    """Whether each row's levels all have some event. Any other has the effect −∞, and says nothing of the slopes."""
+    return np.asarray(np.logical_and.reduce([np.bincount(levels, events)[levels] > 0 for levels in factors]))
+
+
+class _WithinLevels(CrossProducts):
+    """The cross-products of vectors that are swept again under each line of weights."""
+
+    def __init__(self, vectors: Array, levels: Indices) -> None:
+        super().__init__(vectors)
+        self._between = BetweenLevels(Effects(levels, np.ones(len(levels))), vectors, np.arange(len(levels)))
+
+    def __call__(self, weights: Array) -> Array:
+        return super().__call__(weights) - self._between(weights)
