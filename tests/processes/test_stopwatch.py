@@ -1,4 +1,4 @@
-"""The trial's stopwatch, on made-up clocks."""
+"""The stopwatch that times jobs, on made-up clocks."""
 
 from types import SimpleNamespace
 

@@ -1,6 +1,7 @@
 """Jobs size themselves. No test here reads a clock: each says how long its functions take."""
 
 from collections import Counter
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
@@ -9,7 +10,6 @@ from studies import edit, plan_study, run_study, write_study
 
 from leaveout.reporting.stored import Results
 from leaveout.runner import schedule as schedule_module
-from leaveout.runner import trial
 from leaveout.runner.jobs import simulate
 from leaveout.runner.schedule import Schedule, ShardFiles
 from leaveout.simulation.finished import Finished
@@ -41,23 +41,17 @@ CLUSTER = Machine(200, is_cluster=True)
 
 @pytest.fixture
 def scheduled(monkeypatch):
-    """Plans a study's jobs as if a replicate of each method took `seconds(n)`, or were too slow to time."""
+    """Plans a study's jobs as if a replicate of each method took `seconds(n)`."""
 
     def plan_jobs(study, machine, seconds, sample_bytes=0):
-        def forecast(parts):
+        def forecast(parts, _):
             if parts[0].method is None:
                 return Forecast([Timing(part.scenario.labels, 1e-5, sample_bytes) for part in parts[:24]])
             return Forecast([Timing(part.scenario.labels, seconds(part.scenario.factors["n"])) for part in parts[:24]])
 
-        def outcomes(work, *_):
-            return {
-                function: trial.Outcome(forecast(parts) if seconds or not parts[0].method else Forecast())
-                for function, parts in work.items()
-            }
-
-        monkeypatch.setattr(schedule_module, "run_trials", outcomes)
+        monkeypatch.setattr(Forecast, "from_shards", forecast)
         plan = plan_study(study)
-        schedule = Schedule(plan, ShardFiles.usual(plan.layout), machine, pool=object())
+        schedule = Schedule(plan, ShardFiles.usual(plan.layout), machine, is_timed=True)
         awaited = schedule.plan_jobs(plan, plan.counts())
         return plan, schedule, awaited
 
@@ -154,18 +148,17 @@ def test_a_job_holds_no_more_results_than_fit_its_memory(tmp_path, monkeypatch):
     code = CODE + "def wide(data): return {f'c{j}': j for j in range(100)}"
     text = STUDY.replace("replicates: 100", "replicates: 1000000").replace("f.py:m", "f.py:wide")
     plan = plan_study(write_study(tmp_path, text.replace("summaries: [bias]", "summaries: [{a: mean(c1)}]"), code))
-
-    def outcomes(work, *_):
-        with isolated():
-            timings = {function: trial._timing(parts[0]) for function, parts in work.items()}
-        return {
-            function: trial.Outcome(Forecast([timing._replace(seconds=1e-6)])) for function, timing in timings.items()
-        }
-
-    monkeypatch.setattr(schedule_module, "run_trials", outcomes)
-    schedule = Schedule(plan, ShardFiles.usual(plan.layout), CLUSTER, pool=object())
+    schedule = Schedule(plan, ShardFiles.usual(plan.layout), CLUSTER, is_timed=True)
     schedule.plan_jobs(plan, plan.counts())
-    assert method_counts(schedule) == [250_000] * 4  # of 800 bytes each
+    run_jobs(plan, schedule, schedule.keys)
+    measured = Forecast.from_shards
+
+    def quick(parts, finished):
+        return Forecast([timing._replace(seconds=1e-6) for timing in measured(parts, finished).timings])
+
+    monkeypatch.setattr(Forecast, "from_shards", quick)
+    schedule.plan_jobs(plan, plan.counts())
+    assert method_counts(schedule)[1:] == pytest.approx([250_000] * 4, abs=1)  # of 800 bytes each
 
 
 def test_jobs_fit_a_time_limit_that_is_given(tmp_path, scheduled):
@@ -174,19 +167,41 @@ def test_jobs_fit_a_time_limit_that_is_given(tmp_path, scheduled):
     assert method_counts(schedule) == [10] * 10
 
 
-def test_a_given_shard_holds_without_a_trial(tmp_path, scheduled):
+def test_a_given_shard_holds_without_timing(tmp_path, scheduled):
     study = write_study(tmp_path, STUDY + "shard: {replicates: 40}", CODE)
-    _, schedule, _ = scheduled(study, LAPTOP, lambda n: pytest.fail("there was a trial"))
+    _, schedule, _ = scheduled(study, LAPTOP, lambda n: pytest.fail("it was timed"))
     assert method_counts(schedule) == [40, 40, 20]
 
 
-def test_a_method_too_slow_for_its_trial_is_timed_by_its_first_jobs(tmp_path, scheduled):
-    plan, schedule, awaited = scheduled(write_study(tmp_path, STUDY, CODE), LAPTOP, None)
-    assert not awaited.is_final
-    assert method_counts(schedule) == [2, 2]
+@pytest.mark.parametrize(("machine", "first_counts"), [(LAPTOP, [12]), (Machine(8), [6] * 4), (CLUSTER, [2] * 8)])
+def test_the_first_jobs_time_a_function_and_their_replicates_count(tmp_path, machine, first_counts):
+    plan = plan_study(write_study(tmp_path, STUDY.replace("[3]", str(list(range(1, 13)))), CODE))
+    schedule = Schedule(plan, ShardFiles.usual(plan.layout), machine, is_timed=True)
+    assert not schedule.plan_jobs(plan, plan.counts()).is_final
+    assert method_counts(schedule) == first_counts
+    assert all(shard.parts[0].first == 1 for shard in shards_of(schedule))
     run_jobs(plan, schedule, schedule.keys)
     assert schedule.plan_jobs(plan, plan.counts()).is_final
-    assert sum(method_counts(schedule)) == 100
+    done = replicates_in(part for shard in shards_of(schedule) for part in shard.parts)
+    assert list(done.values()) == [1] * 2 * 1200  # the samples and the estimates
+
+
+def test_a_function_with_shards_needs_no_first_jobs(tmp_path):
+    study = write_study(tmp_path, STUDY, CODE)
+    run_study(study, 10)
+    plan = plan_study(study)
+    schedule = Schedule(plan, ShardFiles.usual(plan.layout), CLUSTER, is_timed=True)
+    assert schedule.plan_jobs(plan, plan.counts()).is_final
+    assert method_counts(schedule) == [90]
+
+
+def test_a_slow_first_call_is_not_taken_for_the_time_of_every_replicate(tasks):
+    class Shards:
+        def stored(self, part):
+            return [SimpleNamespace(count=1, notes={"seconds": seconds, "n_bytes": 8}) for seconds in (5.25, 0.25)]
+
+    forecast = Forecast.from_shards([Part(tasks[0], 1, 100)], Shards())
+    assert (forecast.seconds([Part(tasks[0], 1, 100)]), forecast.start_seconds) == (25, 5)
 
 
 @pytest.mark.parametrize("method", ["m", "noisy"])

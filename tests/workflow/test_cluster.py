@@ -65,7 +65,7 @@ import os, time
 from pathlib import Path
 
 def own(data, rng):
-    if Path("hang").exists() and "SLURM_JOB_ID" in os.environ:  # and not in the trial
+    if Path("hang").exists() and "SLURM_JOB_ID" in os.environ:  # and not in the test of repeatability
         Path("hang").unlink()
         Path("job").write_text(os.environ["SLURM_JOB_ID"])
         time.sleep(300)

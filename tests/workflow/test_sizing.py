@@ -1,4 +1,4 @@
-"""Studies without a `shard`, through the real workflow and its trial."""
+"""Studies without a `shard`, through the real workflow."""
 
 import re
 import sys
@@ -10,7 +10,6 @@ from studies import command, edit, modified, plan_study, run_study, write_study
 
 from leaveout.reporting.stored import Results
 from leaveout.runner.schedule import Schedule, ShardFiles
-from leaveout.runner.workers import Pool
 from leaveout.study.sharding import USUAL_MINUTES, Machine
 
 pytestmark = pytest.mark.slow
@@ -75,18 +74,6 @@ def test_a_dry_run_calls_nothing_a_slow_method_gets_several_jobs_and_an_edit_rer
     assert set(run(study)) == {"quick"}
 
 
-def test_a_method_that_kills_its_trial_still_runs(tmp_path):
-    code = CODE.replace(
-        "def quick(data): return data[0]",
-        "def quick(data):\n"
-        "    if 'pytest' not in sys.modules and not os.path.isdir('results/study/shards'):\n"
-        "        os._exit(5)\n"
-        "    return data[0]",
-    )
-    assert run(write_study(tmp_path, STUDY, code)).count("quick") >= 3
-    assert list(tmp_path.glob("results/study/.state/trials/*"))
-
-
 def test_each_scenarios_setup_is_made_once_and_batches_keep_their_numbers(tmp_path):
     text = STUDY.replace("f.py:quick", "{use: f.py:whole, batch: true}") + "setup: {shift: f.py:shift}\n"
     text += "repeatable: false\n"  # the test of that would make them too
@@ -104,36 +91,33 @@ def whole(data, shift, rng): return data[:, 0] + shift + rng.random(len(data))
 def test_a_method_of_a_second_has_equal_jobs_for_both_cores(tmp_path):
     text = "replicates: 100\ngenerate: f.py:draw\nmethods: {m: f.py:m}\ntruth: 0\n"
     code = "import time\ndef draw(rng): return rng.random(2)\ndef m(data): return time.sleep(1) or data[0]\n"
-    plan = plan_study(write_study(tmp_path, text, code))
-    pool = Pool()
-    schedule = Schedule(plan, ShardFiles.usual(plan.layout), Machine(2), pool)
-    try:
-        schedule.plan_jobs(plan, plan.counts())
-    finally:
-        pool.stop()
+    study = write_study(tmp_path, text, code)
+    run_study(study, 2)
+    plan = plan_study(study)
+    schedule = Schedule(plan, ShardFiles.usual(plan.layout), Machine(2), is_timed=True)
+    schedule.plan_jobs(plan, plan.counts())
     counts = [shard.parts[0].count for shard in map(schedule.shard, schedule.keys) if shard.method]
     assert len(counts) >= 2
     assert max(counts) - min(counts) <= 1
 
 
-def test_two_thousand_quick_scenarios_go_to_slurm_in_a_few_short_jobs(tmp_path):
+def test_two_thousand_quick_scenarios_go_to_slurm_in_a_few_jobs(tmp_path):
     grid = f"{{n: {list(range(3, 43))}, copy: {list(range(50))}}}"
     text = f"replicates: 5\ngrid: {grid}\ngenerate: f.py:draw\nmethods: {{m: f.py:quick}}\ntruth: 0\n"
     write_study(tmp_path, text, CODE)
     _, calls = run_on_slurm(tmp_path, "--until", "collect")
     shards = calls[:-1]
     assert len(shards) < 49
-    assert all(int(option(call, "-t")) < USUAL_MINUTES for call in shards)
+    assert all(int(option(call, "-t")) <= USUAL_MINUTES for call in shards)
     assert len(Results(tmp_path / "results/study/replicates.parquet").blocks) == 2000
 
 
 @pytest.mark.parametrize(("right", "wrong", "n_jobs"), [("data[0]", "data[9]", 2), ("rng.normal", "rng.nomral", 1)])
-def test_a_bug_shows_before_any_job_goes_to_slurm_and_leaves_no_failures_behind(tmp_path, right, wrong, n_jobs):
+def test_a_bug_stops_the_first_job_on_slurm_and_leaves_no_failures_behind(tmp_path, right, wrong, n_jobs):
     text = "replicates: 60\nconstants: {n: 3}\ngenerate: f.py:draw\nmethods: {m: f.py:quick}\ntruth: 0\n"
     write_study(tmp_path, text, CODE.replace(right, wrong))
     printed, calls = run_on_slurm(tmp_path, "--retries", 0, code=1)
-    before_jobs, _, after_jobs = printed.partition("jobs go to short")
-    assert before_jobs.count(wrong) == after_jobs.count(wrong) == 1
+    assert printed.count(wrong) == 1
     assert len(calls) == n_jobs
     assert not list(tmp_path.glob("results/study/shards/estimates/*"))
 
@@ -177,8 +161,7 @@ def test_check_forecasts_the_disk_of_large_samples(tmp_path):
 
 
 @pytest.mark.tools
-def test_functions_in_r_are_timed(tmp_path):
+def test_functions_in_r_keep_their_numbers_in_jobs_that_size_themselves(tmp_path):
     text = "replicates: 60\ngenerate: f.R:draw\nmethods: {m: f.R:m}\ntruth: 0\nsummaries: [bias]\n"
     code = "draw <- function() rnorm(3)\nm <- function(data) data[1] + runif(1)\n"
     run(write_r_study(tmp_path, text, code))
-    assert not list(tmp_path.glob("results/study/.state/trials/*"))  # so no job had to time them

@@ -55,7 +55,7 @@ checkpoint proof:
     localrule: True
 
 
-# Some jobs can be sized only once others are done: the setups, or the first replicates of a very slow function.
+# A function's jobs are sized once its first few replicates have been timed.
 checkpoint trial:
     input:
         jobs.first_shards,

@@ -32,7 +32,6 @@ from leaveout.runner.recompute import (
     require_repeatable,
     require_varied_samples,
 )
-from leaveout.runner.trial import limit_of_trial, trials_at_once
 from leaveout.runner.workers import Job, Pool
 from leaveout.simulation.finished import Finished, StoredRange
 from leaveout.simulation.shards import read_estimates, read_samples
@@ -134,10 +133,10 @@ class Proof:
 
         Those are the slow ones, and those that may need a node's processor, memory or software.
         """
-        limit = limit_of_trial(machine)
+        limit = _time_limit(machine)
         here = [shard for shard in self.shards.values() if not machine.is_cluster or self._is_quick(shard, limit)]
         jobs = [self.job(shard, Path()) for shard in here]
-        failures = dict(zip((shard.key for shard in here), pool.try_each(jobs, trials_at_once(machine)), strict=True))
+        failures = dict(zip((shard.key for shard in here), pool.try_each(jobs, _at_once(machine)), strict=True))
         if machine.is_cluster:
             return [shard for key, shard in self.shards.items() if failures.get(key, True)]
         if any(failures.values()):
@@ -169,18 +168,28 @@ class Proof:
         _try(tests, machine, pool)
 
 
+def _time_limit(machine: Machine) -> float:
+    """The seconds that one function's test may take where the command was typed."""
+    return 15 if machine.is_cluster else 5
+
+
+def _at_once(machine: Machine) -> int:
+    """The number of tests to run at once. A cluster's login node is shared."""
+    return 2 if machine.is_cluster else machine.cores
+
+
 def _is_of_this_processor(stored: StoredRange) -> bool:
     processors = {*stored.notes["processors"], *stored.notes.get("generator", {}).get("processors", [])}
     return processors == {this_processor()}
 
 
 def _try(calls: list[tuple[Callable[..., None], tuple[Any, ...], set[str]]], machine: Machine, pool: Pool) -> None:
-    """Raise the first refusal that comes in the time of a trial. Any other fault is left for a job to report."""
-    limit = limit_of_trial(machine)
+    """Raise the first refusal that comes within the time limit. Any other fault is left for a job to report."""
+    limit = _time_limit(machine)
     jobs = [
         Job(_within, (limit, function, *arguments), Path(), "a test", imports) for function, arguments, imports in calls
     ]
-    for failure in pool.try_each(jobs, trials_at_once(machine)):
+    for failure in pool.try_each(jobs, _at_once(machine)):
         if failure and failure.code == BAD_INPUT:
             raise Refused(str(failure))
 

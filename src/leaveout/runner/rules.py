@@ -219,7 +219,7 @@ class Rules:
             plan = self._plan(study)
             files = self._shard_files(study)
             if self._workflow.is_executing:
-                schedule = Schedule(plan, files, self._workflow.machine, self._run.pool)
+                schedule = Schedule(plan, files, self._workflow.machine, is_timed=True)
             else:
                 schedule = Schedule(plan, files, Machine(cores=1), is_dry=True)
             if self._workflow.is_main_process:

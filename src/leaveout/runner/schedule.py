@@ -10,10 +10,10 @@ import json
 import math
 import shutil
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,8 +22,6 @@ from leaveout.files import atomic, write_text
 from leaveout.fingerprints import content_hash, fingerprint
 from leaveout.parquet import DamagedFile, Reader
 from leaveout.reporting.layout import Layout
-from leaveout.runner.trial import MOST_SCENARIOS, Outcome, forecast_from_shards, representative, run_trials
-from leaveout.runner.workers import Pool
 from leaveout.simulation.finished import Finished
 from leaveout.simulation.shard_names import shard_file_name
 from leaveout.simulation.tasks import Part, Shard
@@ -36,13 +34,14 @@ from leaveout.study.sharding import (
     Work,
     cut_as_given,
     cut_evenly,
+    cut_for_timing,
     samples_for,
+    timed_parts,
 )
 
 _GENERATOR = "generator"
 _FEW_REPLICATES = 20
-"""A function with no more than these to do is not worth a trial, unless each job has to queue."""
-_MOST_UNTIMED_JOBS = 2000
+"""A function with no more than these to do is not timed, except on a cluster."""
 
 
 @dataclass(frozen=True)
@@ -106,24 +105,23 @@ class Awaited(NamedTuple):
 class Schedule:
     """A study's simulation jobs, with the files that each reads.
 
-    Without a `pool` for the trials, nothing is timed, and each function's work is shared between the cores.
+    A function is timed by its shards. If it has none, a few small jobs come first, and the rest wait to be sized.
+    Unless the schedule `is_timed`, each function's work is only shared between the cores.
 
     A schedule that `is_dry` plans the same jobs, and changes no file.
     """
 
     def __init__(
-        self, plan: Plan, files: ShardFiles, machine: Machine, pool: Pool | None = None, *, is_dry: bool = False
+        self, plan: Plan, files: ShardFiles, machine: Machine, *, is_timed: bool = False, is_dry: bool = False
     ) -> None:
         self._plan = plan
         self._is_dry = is_dry
         self._files = files
         self._machine = machine
-        self._pool = None if plan.study.shard else pool
+        self._is_timed = is_timed and not plan.study.shard
         self.ignored: set[Path] = set()
         """Files of finished work to treat as deleted."""
         self._forecasts: dict[str, Forecast] = {}
-        self._trials: dict[str, Outcome] = {}
-        self._has_run_first_jobs = False
         self._preparing: Awaited | None = None
         self._record: dict[str, dict[str, Any]] = {"jobs": {}, "awaited": {}, "samples": {}}
         """The jobs and the awaited files, by their keys; and who is still to read each file of samples."""
@@ -202,25 +200,17 @@ class Schedule:
         finished = self._finished_with_replicates()
         setups = plan.setup_work()
         estimates = plan.estimate_work(counts)
-        setup_files = finished.paths(_all_parts(setups))
+        everything = setups | {_GENERATOR: samples_for(_all_parts(estimates))} | estimates
         setups_left = _left(setups, finished)
         left = _left(estimates, finished)
         left = _left({_GENERATOR: samples_for(_all_parts(left))}, finished) | left
+        self._read_timings({function: everything[function] for function in setups_left | left}, finished)
 
-        self._try(setups_left, setup_files)
+        if untimed := self._untimed(setups_left):
+            return self._prepare(self._add_first_jobs(untimed, finished))
         setup_jobs = self._add_jobs(plan, setups_left, finished)
-        if setup_jobs and self._untimed(left):  # a trial would make the setups once more for each function
-            return self._prepare(setup_jobs)
-        self._try(left, setup_files)
-        everything = {_GENERATOR: samples_for(_all_parts(estimates))} | estimates
-        for function in self._untimed(left):
-            forecast = forecast_from_shards(everything[function], finished)
-            if forecast.timings:
-                self._forecasts[function] = forecast
-        if self._untimed(left) and not self._has_run_first_jobs:
-            self._has_run_first_jobs = True
-            return self._prepare(self._add_first_jobs(plan, self._untimed(left), finished))
-
+        if untimed := self._untimed(left):
+            return self._prepare(setup_jobs + self._add_first_jobs(untimed, finished))
         self._note_readers(self._add_jobs(plan, left, finished), everything[_GENERATOR], finished)
         return self._await(key, finished.paths(_all_parts(setups | estimates)), is_final=True)
 
@@ -254,42 +244,31 @@ class Schedule:
 
     # Timing
 
+    def _read_timings(self, work: Work, finished: Finished) -> None:
+        """Make a forecast for each function that has none, if it has a finished shard."""
+        for function, parts in work.items():
+            if self._is_timed and function not in self._forecasts:
+                forecast = Forecast.from_shards(parts, finished)
+                if forecast.timings:
+                    self._forecasts[function] = forecast
+
     def _untimed(self, work: Work) -> Work:
-        """Return the work of the functions that have no timing yet, and enough replicates to be worth timing."""
+        """Return the work of the functions that have no forecast, and enough replicates to be worth timing."""
         few = 1 if self._machine.is_cluster else _FEW_REPLICATES
         return {
             function: parts
             for function, parts in work.items()
-            if self._pool and function not in self._forecasts and _count(parts) > few
+            if self._is_timed and function not in self._forecasts and _count(parts) > few
         }
 
-    def _try(self, work: Work, setup_files: list[Path]) -> None:
-        untried = {function: parts for function, parts in self._untimed(work).items() if function not in self._trials}
-        if untried and self._pool:
-            outcomes = run_trials(untried, setup_files, self._machine, self._pool)
-            self._trials |= outcomes
-            self._forecasts |= {
-                function: outcome.forecast for function, outcome in outcomes.items() if outcome.forecast.timings
-            }
-
-    def _first_shards(self, function: str, left: list[Part]) -> list[Shard]:
-        parts = representative(left)
-        n_jobs = min(self._machine.cores, MOST_SCENARIOS) if self._machine.is_cluster else self._machine.cores
-        if self._trials[function].bug:
-            # Only a job with a scenario's first replicate stops at a bug. Any other would store failures that last.
-            n_jobs = min(n_jobs, len(parts))
-        # A second call shows how much of the first was spent on starting. On a cluster it might pass the time limit.
-        calls = 1 if self._machine.is_cluster else 2
-        return list(map(Shard, islice(_first_calls(parts, calls), n_jobs)))
-
-    def _add_first_jobs(self, plan: Plan, untimed: Work, finished: Finished) -> list[Shard]:
-        """Add a few real jobs to time the functions that were too slow for their trials, or that failed in them."""
-        shards = {function: self._first_shards(function, left) for function, left in untimed.items()}
-        of_samples = [self._add(shard, finished) for shard in shards.pop(_GENERATOR, [])]
-        of_estimates = list(chain(*shards.values()))
-        needed = samples_for(part for shard in of_estimates for part in shard.parts)
-        self._add_jobs(plan, _left({_GENERATOR: needed}, finished), finished)
-        return of_samples + [self._add(shard, finished) for shard in of_estimates]
+    def _add_first_jobs(self, untimed: Work, finished: Finished) -> list[Shard]:
+        """Add the small jobs that time some functions, after those of the samples that they need."""
+        n_jobs, n_scenarios = self._machine.first_jobs(len(untimed))
+        work = {function: timed_parts(parts, n_scenarios) for function, parts in untimed.items()}
+        needed = [part for function, parts in work.items() for part in parts if part.method or function == _GENERATOR]
+        work.pop(_GENERATOR, None)
+        work = _left({_GENERATOR: samples_for(needed)}, finished) | work
+        return [self._add(Shard(cut), finished) for parts in work.values() for cut in cut_for_timing(parts, n_jobs)]
 
     # Cutting
 
@@ -318,8 +297,7 @@ class Schedule:
         """Return a function that gives the fraction of one job that a part takes up, by time or by size."""
         forecast = self._forecasts.get(function)
         if forecast is None:
-            n_jobs = _MOST_UNTIMED_JOBS if function in self._trials else self._machine.cores
-            a_replicate = n_jobs / _count(parts)
+            a_replicate = self._machine.cores / _count(parts)
             return lambda part: a_replicate * part.count
         # A slow start, as of R or of a compiler, is paid less often, as long as the cores are filled.
         seconds = max(job_seconds, min(20 * forecast.start_seconds, forecast.seconds(parts) / self._machine.cores))
@@ -354,15 +332,6 @@ class Schedule:
         for path, files in readers.items():
             replicates = sum(notes["last"] - notes["first"] + 1 for notes in finished.parts[path])
             self._record["samples"][str(path)] = {"readers": files, "most_bytes": bytes_a_replicate * replicates}
-
-
-def _first_calls(parts: list[Part], calls: int) -> Iterator[list[Part]]:
-    """Yield the parts of small jobs, from each of `parts` in turn. A job has up to `calls` calls, each a part."""
-    for done in range(0, max(math.ceil(part.count / part.code.block) for part in parts), calls):
-        for part in parts:
-            firsts = range(part.first, part.last + 1, part.code.block)[done : done + calls]
-            if firsts:
-                yield [Part(part.task, first, min(first + part.code.block - 1, part.last)) for first in firsts]
 
 
 def _by_samples(parts: list[Part], finished: Finished) -> list[list[Part]]:

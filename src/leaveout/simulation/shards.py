@@ -20,7 +20,7 @@ from leaveout.simulation.generate import require_working_generator
 from leaveout.simulation.new_names import WATCHED, require_recurring_names
 from leaveout.simulation.position import noting_parts
 from leaveout.simulation.samples import Form, Pickles, Samples, Stack
-from leaveout.simulation.tasks import Part, Setup, Shard
+from leaveout.simulation.tasks import PROBE, Part, Setup, Shard
 
 _SAMPLE_TYPES = {
     "values": pa.large_list(pa.float64()),
@@ -160,7 +160,7 @@ def _estimated(part: Part, finished: Finished) -> tuple[ByStatistic, Notes]:
     for piece in _start_and_rest(part):
         with warning_counts.counting():
             runs.append(estimator.run(read_samples(finished, piece.samples, generator_warnings)))
-        is_watched = piece.first == part.first and (part.first == 1 or part.count > WATCHED)
+        is_watched = piece.first == part.first and (part.first <= PROBE or part.count > WATCHED)
         if is_watched and part.code.calls:
             require_recurring_names(part.method, runs[0])
     results = joined(runs) if len(runs) > 1 else runs[0]
@@ -173,10 +173,10 @@ def _estimated(part: Part, finished: Finished) -> tuple[ByStatistic, Notes]:
     }
     is_divisible = not (warning_counts.counts or generator_warnings.counts) and _is_uniform(results)
     notes = part_notes(part, is_divisible=is_divisible) | meter.notes()
-    return results, notes | {"n_bytes": bytes_of(results), "warnings": warning_counts.counts, "generator": generator}
+    return results, notes | {"n_bytes": _bytes_of(results), "warnings": warning_counts.counts, "generator": generator}
 
 
-def bytes_of(results: ByStatistic) -> int:
+def _bytes_of(results: ByStatistic) -> int:
     return sum(column.nbytes for estimates in results.values() for column in estimates.columns.values())
 
 

@@ -282,7 +282,7 @@ class _Collector:
         self._counts = counts
         self._given = given
         self._finished = finished
-        self._spans = stored_ranges
+        self._stored_ranges = stored_ranges
         self._writer = writer
         self._messages: dict[str, dict[tuple[str, str], Message]] = {"failures": {}, "gaps": {}, "warnings": {}}
         self._cpu_seconds: dict[str, float] = defaultdict(float)
@@ -311,13 +311,13 @@ class _Collector:
         if not running:
             return
         for setup in tasks.setups.values():
-            self._add_notes(SETUP, labels, self._spans[setup.task.key])
+            self._add_notes(SETUP, labels, self._stored_ranges[setup.task.key])
         longest_method = max(running, key=lambda method: self._counts[scenario, method])
-        self._add_notes(GENERATOR, labels, self._spans[running[longest_method].key], "generator")
+        self._add_notes(GENERATOR, labels, self._stored_ranges[running[longest_method].key], "generator")
         by_replicate = {}
         for key, truth in tasks.true_tasks.items() if self._counts[scenario].any() else ():
-            self._add_notes(TRUTH, labels, self._spans[truth.key])
-            stored = read_estimates(self._finished, self._spans[truth.key])
+            self._add_notes(TRUTH, labels, self._stored_ranges[truth.key])
+            stored = read_estimates(self._finished, self._stored_ranges[truth.key])
             by_replicate[key] = self._counted(TRUTH, labels, stored, self._counts[scenario].max())
         truths = (unrecorded_truths if self.is_interim else Truths)(tasks, by_replicate)
         for method, task in running.items():
@@ -340,9 +340,9 @@ class _Collector:
     ) -> None:
         name = self._plan.study.methods[method].name
         labels = task.scenario.labels | task.labels
-        stored_ranges = self._spans[task.key]
-        # Its job had no second replicate to compare names with.
-        if stored_ranges[0].count == 1 and task.procedure.calls:
+        stored_ranges = self._stored_ranges[task.key]
+        # No job had a second replicate to compare names with.
+        if task.procedure.calls and all(stored.count == 1 for stored in stored_ranges[:PROBE]):
             require_recurring_names(task, read_estimates(self._finished, stored_ranges[:2]))
         stored = read_estimates(self._finished, stored_ranges)
         if name == task.gives[0]:  # once for all the methods that a function gives

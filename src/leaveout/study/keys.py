@@ -135,7 +135,7 @@ class Solve(Keys):
 
 
 class ShardKeys(Keys):
-    """The work in one job. Without it, a short trial sizes the jobs."""
+    """The work in one job. Without it, the first jobs size the rest."""
 
     replicates: Count = 1000
     scenarios: Count = 1

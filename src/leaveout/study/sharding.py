@@ -4,9 +4,13 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import numpy as np
+
+from leaveout.processes import CAN_FORK
 from leaveout.reporting.cells import as_number
+from leaveout.simulation.finished import Finished
 from leaveout.simulation.tasks import Part
 from leaveout.study.keys import ShardKeys
 
@@ -21,6 +25,8 @@ USUAL_MINUTES = 120
 """The time limit of a job whose length is not known."""
 KEPT_BYTES = 250e6
 """The samples of a study are large if they come to more than this."""
+_MOST_TIMED_SCENARIOS = 24
+_SECONDS_TO_SPAWN = 0 if CAN_FORK else 1
 
 
 class Timing(NamedTuple):
@@ -39,6 +45,19 @@ class Forecast:
     timings: list[Timing] = field(default_factory=list)
     start_seconds: float = 0
     """The time that each job spends on loading and compiling the function."""
+
+    @classmethod
+    def from_shards(cls, parts: list[Part], finished: Finished) -> Self:
+        """Return a function's timings from its shards. A scenario's quickest part is taken to have no start-up time."""
+        timings = []
+        start_seconds = 0.0
+        for part in _representative([part for part in parts if any(finished.stored(part))], _MOST_TIMED_SCENARIOS):
+            ranges = list(finished.stored(part))
+            seconds = min(stored.notes["seconds"] / stored.count for stored in ranges)
+            n_bytes = max(stored.notes["n_bytes"] / stored.count for stored in ranges)
+            timings.append(Timing(part.scenario.labels, seconds, n_bytes))
+            start_seconds = max(start_seconds, ranges[0].notes["seconds"] - seconds * ranges[0].count)
+        return cls(timings, start_seconds + _SECONDS_TO_SPAWN)
 
     def of(self, part: Part) -> Timing:
         """Forecast one replicate's cost: the worst of the timed scenarios that share most levels with the part's."""
@@ -102,10 +121,44 @@ class Machine:
             return max(180, min(total / self.cores, 600), total / 10_000)
         return max(0.5, min(total / (3 * self.cores), 4), total / 2000)
 
+    def first_jobs(self, n_functions: int) -> tuple[int, int]:
+        """Return the most jobs that time each of some functions, and the most scenarios that those jobs cover.
+
+        On a cluster a job has one scenario, since nothing is yet known of how much fits in its time limit.
+        """
+        if self.is_cluster:
+            return 8, 8
+        n_jobs = math.ceil(self.cores / n_functions)
+        return n_jobs, min(6 * n_jobs, _MOST_TIMED_SCENARIOS)
+
     @property
     def sample_bytes(self) -> float:
         """The most bytes of samples in one shard. Large samples take about one shard on disk for each core."""
         return 1e9 if self.is_cluster else min(100e6, max(20e6, 400e6 / self.cores))
+
+
+def _representative(parts: list[Part], count: int) -> list[Part]:
+    """Return up to `count` parts: the last and the first, often the extremes of a grid, then a fixed random few."""
+    shuffled = np.random.default_rng(0).permutation(len(parts))[:count].tolist()
+    positions = list(dict.fromkeys([len(parts) - 1, 0, *shuffled])) if parts else []
+    return [parts[position] for position in positions[:count]]
+
+
+def timed_parts(parts: list[Part], n_scenarios: int) -> list[Part]:
+    """Return the replicates that time a function: those of its first two calls, in a few scenarios."""
+    return [
+        Part(part.task, part.first, min(part.first + 2 * part.code.block - 1, part.last))
+        for part in _representative(parts, n_scenarios)
+    ]
+
+
+def cut_for_timing(parts: list[Part], n_jobs: int) -> list[list[Part]]:
+    """Deal parts out to jobs, whole. So each job has a scenario's first replicate, and stops if the function has a bug.
+
+    The first call is timed apart from the rest, to show how long the function takes to start.
+    """
+    jobs = [parts[job::n_jobs] for job in range(min(n_jobs, len(parts)))]
+    return [[call for part in job for call in part.split([part.first - 1 + part.code.block])] for job in jobs]
 
 
 def cut_as_given(parts: list[Part], size: ShardKeys) -> list[list[Part]]:

@@ -135,7 +135,7 @@ class LoadedStudy:
 
     @property
     def shard(self) -> ShardKeys | None:
-        """The size of a job as the study sets it, or None to let a trial choose."""
+        """The size of a job as the study sets it, or None to let the run choose."""
         return self.spec.shard
 
     @property

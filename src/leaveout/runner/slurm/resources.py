@@ -69,8 +69,8 @@ class Requests:
         return self._doubled(first, MEMORY, wildcards, attempt, rulename)
 
     def minutes(self, wildcards: Wildcards, attempt: int, rulename: str) -> int:
-        from_trial = self._shard_of(wildcards).minutes if wildcards.get("first") else None
-        first = self.given(wildcards, TIME) or from_trial or USUAL_MINUTES
+        forecast = self._shard_of(wildcards).minutes if wildcards.get("first") else None
+        first = self.given(wildcards, TIME) or forecast or USUAL_MINUTES
         return self._doubled(first, TIME, wildcards, attempt, rulename)
 
     def spare(self, key: str, wildcards: Wildcards, rulename: str) -> None:
