@@ -114,9 +114,7 @@ def test_a_run_that_gets_a_signal(tmp_path, number, limit, name):
     ("verb", "number", "line"),
     [("run", signal.SIGTERM, LINE), ("check", signal.SIGTERM, "Interrupted."), ("replay", signal.SIGKILL, None)],
 )
-def test_a_signal_before_the_jobs_or_in_a_command_that_calls_the_functions_itself(
-    tmp_path, verb, number, line
-):
+def test_a_signal_before_the_jobs_or_in_a_command_that_calls_the_functions_itself(tmp_path, verb, number, line):
     study = "replicates: 900\nconstants: {population: norm, n: 3, act: hang}\nmethods: {m: f.py:m}"
     write_study(tmp_path, study, CODE.replace("sum(range(10**13))", "pass").replace("return", "time.sleep(1000) #"))
     with started(tmp_path, verb, "study.yaml") as run:

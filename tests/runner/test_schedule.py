@@ -173,7 +173,7 @@ def test_a_given_shard_holds_without_timing(tmp_path, scheduled):
     assert method_counts(schedule) == [40, 40, 20]
 
 
-@pytest.mark.parametrize(("machine", "first_counts"), [(LAPTOP, [12]), (Machine(8), [6] * 4), (CLUSTER, [2] * 8)])
+@pytest.mark.parametrize(("machine", "first_counts"), [(LAPTOP, [12]), (Machine(8), [6] * 4), (CLUSTER, [2] * 4)])
 def test_the_first_jobs_time_a_function_and_their_replicates_count(tmp_path, machine, first_counts):
     plan = plan_study(write_study(tmp_path, STUDY.replace("[3]", str(list(range(1, 13)))), CODE))
     schedule = Schedule(plan, ShardFiles.usual(plan.layout), machine, is_timed=True)

@@ -32,7 +32,7 @@ from leaveout.formula.reducers import ORDER_STATISTICS, TOTALS
 from leaveout.formula.selections import Pairs, Subsets
 from leaveout.formula.statistic import FormulaStatistic, Statistic, vary
 
-# Low-rank approximation of a symmetric matrix, from its diagonal and a few of its rows.
+# Low-rank approximation of a symmetric matrix, from its diagonal and a few of its rows
 
 MOST_RANK = 40
 
@@ -116,7 +116,7 @@ def _largest(values: Array) -> tuple[int, float]:
 
 
 # Closed forms for leaving out every pair of rows, where the formula is just a mean, a variance or an sd.
-# Studies take these on many samples that are too small for the factors of `pairs.py` to pay. Each form gives what
+# Studies take these on many samples that are too small for the factors to pay. Each form gives what
 # `Statistic.leave_two_out` gives, from the rows' deviations d from their mean.
 
 _LEAST_LEFT = 0.01
@@ -185,7 +185,7 @@ def from_pair_form(formula: Node, columns: Mapping[str, Array]) -> tuple[Array, 
     return np.array(_FORMS[formula.name](d)), ~is_safe
 
 
-# Leave out every pair of rows in about O(n) time, for a formula of moments and quantiles
+# Any formula
 
 LEAST_ROWS = 1000
 """The fewest rows for which to factor the pairs. With fewer, it is as quick to sum over them all."""

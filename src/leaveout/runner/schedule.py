@@ -324,7 +324,9 @@ class Schedule:
         return shard
 
     def _note_readers(self, shards: list[Shard], all_samples: list[Part], finished: Finished) -> None:
-        readers = defaultdict(list)
+        """Record which jobs are still to read each file of samples. Those of the first jobs may have no reader left."""
+        stored_ranges = chain.from_iterable(map(finished.stored_ranges, all_samples))
+        readers: dict[Path, list[str]] = {stored.path: [] for stored in stored_ranges}
         for shard in shards:
             for path in finished.paths(part.samples for part in shard.parts if part.method):
                 readers[path].append(str(self._files.of(shard)))

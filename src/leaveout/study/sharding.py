@@ -127,7 +127,7 @@ class Machine:
         On a cluster a job has one scenario, since nothing is yet known of how much fits in its time limit.
         """
         if self.is_cluster:
-            return 8, 8
+            return 4, 4
         n_jobs = math.ceil(self.cores / n_functions)
         return n_jobs, min(6 * n_jobs, _MOST_TIMED_SCENARIOS)
 
