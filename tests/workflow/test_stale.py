@@ -30,7 +30,7 @@ shard: {replicates: 10}
 """
 TARGET = "replicates: {min: 20, max: 40, mcse: {bias: 0.01}}"
 CODE = "def m(data): return data[0]"
-EVERY_STEP = ["collect", "summarise", "checks", "table.summary", "figure.summary", "report"]
+EVERY_STEP = ["collect", "summarise", "checks", "table.summary", "figure.summary", "design", "report"]
 
 
 @pytest.fixture

@@ -39,6 +39,19 @@ rule solve:
         jobs.make("solve", wildcards, input, output, log)
 
 
+rule design:
+    input:
+        stamp=jobs.stamp("design"),
+        results=jobs.needs("design"),
+    output:
+        jobs.outputs("design"),
+    log:
+        "<results>/{study}/logs/design.log",
+    localrule: True
+    run:
+        jobs.make("design", wildcards, input, output, log)
+
+
 rule report:
     input:
         stamp=jobs.stamp("report"),

@@ -151,6 +151,7 @@ def function_provenance(study: LoadedStudy) -> dict[str, Any]:
             "files": function.file_contents(),
             "parameters": list(function.parameters),
             "takes_any": function.signature.takes_any,
+            "doc": function.signature.doc,
         }
         for role, function in roles.items()
         if isinstance(function, UserFunction)

@@ -141,7 +141,8 @@ def _recorded_functions(keys: Mapping[str, Any], provenance: Provenance) -> dict
     for role, reference in references.items():
         if role in recorded:
             parameters = [name for name in recorded[role]["parameters"] if name not in ReservedKeys.model_fields]
-            signature = Signature(dict.fromkeys(parameters, False), recorded[role]["takes_any"])
+            doc = recorded[role].get("doc", "")
+            signature = Signature(dict.fromkeys(parameters, False), recorded[role]["takes_any"], doc=doc)
             functions[reference] = RecordedFunction(reference, "", signature, recorded[role]["name"])
         elif isinstance(reference, str) and ".py:" in reference:
             # Format 1 has no signatures. Its functions took every factor.

@@ -16,10 +16,17 @@ from leaveout.files import write_text
 from leaveout.fingerprints import content_hash, fingerprint
 from leaveout.reporting.layout import FIGURE_FILES, TABLE_FILES, Layout, file_name
 from leaveout.reporting.stored import Results
-from leaveout.runner.provenance import function_provenance, requirements, study_provenance, write_provenance
+from leaveout.runner.provenance import (
+    function_provenance,
+    package_versions,
+    requirements,
+    study_provenance,
+    write_provenance,
+)
 from leaveout.study.analysis import analysis_of
 from leaveout.study.checks import write_checks
 from leaveout.study.collect import write_replicates
+from leaveout.study.design import design_markdown
 from leaveout.study.effects import write_effects
 from leaveout.study.plan import Plan
 from leaveout.study.solve.solutions import write_solutions
@@ -134,6 +141,12 @@ def figure(job: StageJob) -> None:
         write_figure(study, job.results, job.name, job.outputs.values())
 
 
+def design(job: StageJob) -> None:
+    study = job.plan.study
+    packages = job.stored_provenance["packages"] if job.stored_provenance else package_versions(study)
+    write_text(job.outputs["md"], design_markdown(study, job.results, packages))
+
+
 def report(job: StageJob) -> None:
     from leaveout.study.report import write_report
     from leaveout.study.tables import write_values
@@ -229,6 +242,14 @@ _IN_ORDER = [
         fingerprint=lambda plan, name: [plan.study.figures[name], plan.study.title],
         names=lambda plan: list(plan.study.figures),
         imports={"leaveout.study.figures"},
+        calls_users_code=False,
+    ),
+    Stage(
+        "design",
+        design,
+        {"md": "design.md"},
+        needs=_SUMMARIES,
+        fingerprint=lambda plan, _: [plan.study.text, [function.signature.doc for function in plan.study.functions]],
         calls_users_code=False,
     ),
     Stage(

@@ -5,26 +5,23 @@ import json
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, FileSystemBytecodeCache, PackageLoader, StrictUndefined
 
 from leaveout import __version__
-from leaveout.errors import counted, described, listed
+from leaveout.errors import counted, described
 from leaveout.files import write_text
 from leaveout.reporting.layout import RESULTS, Layout, file_name, with_folder
-from leaveout.reporting.printing import UNDEFINED, count_range
+from leaveout.reporting.printing import UNDEFINED
 from leaveout.reporting.stored import Results
-from leaveout.reporting.summaries.catalogue import is_implied, with_usual_names
 from leaveout.reporting.tables.layout import FormattedTable, format_table
 from leaveout.resampling.display import rounded
 from leaveout.study.audit import LIMIT, read_audit
 from leaveout.study.checks import fallback_counts, read_checks
+from leaveout.study.design import design
 from leaveout.study.effects import read_effects
-from leaveout.study.keys import Target
-from leaveout.study.scenarios import spelled_out
 from leaveout.study.solve.solutions import question, solution_lines, solutions_table
 from leaveout.study.study import LoadedStudy
 from leaveout.study.tables import arranged
@@ -151,107 +148,3 @@ def _filled(template: str, **values: Any) -> str:
     environment.filters |= {"counted": counted, "described": described, "thousands": "{:,}".format, "percent": _percent}
     environment.globals |= {"MAX_ROWS": MAX_ROWS, "MAX_FINDINGS": _MAX_FINDINGS, "LIMIT": LIMIT}
     return environment.get_template(template).render(values)
-
-
-Definitions = list[tuple[str, str]]
-"""Terms, each with its definition."""
-_MAX_LEVELS = 40
-
-
-@dataclass(frozen=True)
-class Topic:
-    """One part of a study's design."""
-
-    heading: str
-    text: str
-    terms: Definitions
-
-
-def design(study: LoadedStudy, results: Results) -> list[Topic]:
-    """A study's design in words, under the headings of Morris, White and Crowther (2019)."""
-    level = f"Intervals and tests are at the confidence level {results.level:g}."
-    topics = [
-        Topic("Data", _data(study, results), _settings(study)),
-        _estimands(study, results),
-        Topic("Methods", f"All methods see the same samples. {level}", _methods(study, results)),
-        _summaries(study, results),
-    ]
-    if study.spec.aims:
-        topics.insert(0, Topic("Aims", study.spec.aims, []))
-    return topics
-
-
-def _summaries(study: LoadedStudy, results: Results) -> Topic:
-    given = results.dimensions([summary.name for summary in study.summaries])["summary"]
-    terms = [(summary.name, summary.definition) for summary in study.summaries if summary.name in given]
-    text = "Each is taken over the replicates, and has a Monte Carlo standard error (MCSE)."
-    if any(is_implied("low", with_usual_names(block.columns)) for block in results.blocks):
-        text += " Without low and high, an interval is estimate ± se times a normal quantile, or a t quantile with df."
-    if study.spec.failures == "common":
-        text += " They use only the replicates on which every method of the scenario succeeded."
-    return Topic("Summaries", text, terms)
-
-
-def _data(study: LoadedStudy, results: Results) -> str:
-    counts = count_range(block.count for block in results.blocks)
-    text = f"{counted(len(study.scenarios), 'scenario')} of {counts} replicates, from the seed {study.spec.seed}."
-    target = study.spec.replicates
-    if isinstance(target, Target):
-        aims = listed(f"{mcse:g} for {name}" for name, mcse in target.mcse.items())
-        text += f" A pilot of {target.min:,} set the counts, up to {target.max:,}, for an MCSE of {aims}."
-    origin = f"come from {study.generator}" if study.generator else "are independent draws from the population"
-    text += f" The samples {origin}."
-    if study.spec.common_random_numbers:
-        text += f" The levels of {listed(study.spec.common_random_numbers)} share their random numbers."
-    return text
-
-
-def _settings(study: LoadedStudy) -> Definitions:
-    spelled = study.spelled
-    terms = [(name, _levels(spelled["grid"][name])) for name in study.spec.grid]
-    cases = spelled["cases"] if study.spec.cases else []
-    terms += [(f"case {number}", _options(case)) for number, case in enumerate(cases[:_MAX_LEVELS], 1)]
-    if len(cases) > _MAX_LEVELS:
-        terms.append(("…", f"{len(cases):,} cases in all"))
-    terms += [("excluded", formula) for formula in study.spec.exclude]
-    terms += [(name, spelled_out(spelled["constants"][name])) for name in study.spec.constants]
-    if study.spec.solve:
-        low, high = study.spec.solve.between
-        terms.append((study.spec.solve.factor, f"solved for, between {low:g} and {high:g}"))
-    terms += [(name, f"made once by {function}") for name, function in study.setups.items()]
-    return terms + list(study.spec.inputs.items())
-
-
-def _levels(levels: list[Any] | dict[str, Any]) -> str:
-    if isinstance(levels, dict):
-        return listed((f"{label} = {spelled_out(value)}" for label, value in levels.items()), most=_MAX_LEVELS)
-    return listed(map(spelled_out, levels), most=_MAX_LEVELS)
-
-
-def _options(options: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name} = {spelled_out(value)}" for name, value in options.items())
-
-
-def _estimands(study: LoadedStudy, results: Results) -> Topic:
-    terms = []
-    for name in results.label_columns.get("statistic", []):
-        formula = study.statistics.get(name, name)
-        terms.append(("statistic", name if name == formula else f"{name} = {formula}"))
-    for statistic, truth in study.truths.items():
-        terms.append((f"truth of {statistic}" if statistic else "truth", str(truth)))
-    return Topic("Estimands", "" if study.truths else "The study gives no true value.", terms)
-
-
-def _methods(study: LoadedStudy, results: Results) -> Definitions:
-    terms = []
-    for name, method in study.spec.methods.items():
-        spelled = study.spelled["methods"][name]
-        options = {option: spelled[option] for option in method.model_extra or {}}
-        parts = [method.use, _options(options)]
-        parts += [f"{option} takes {_levels(spelled['vary'][option])}" for option in method.vary]
-        if method.statistics:
-            parts.append(f"for {listed(method.statistics)}")
-        if name in results.built_in:
-            parts.append(f"with {listed(results.built_in[name], 'or')}")
-        terms.append((name, "; ".join(filter(None, parts))))
-    return terms

@@ -384,7 +384,7 @@ def test_a_function_that_looks_names_up_depends_on_its_whole_file(study):
         ("replicates: 20", "replicates: 10", "collect"),
         ("[bias]", "[rmse]", "summarise"),
         ("seed: 1", "seed: 1\ntables: {summary: {mcse: none}}", "table.summary"),
-        ("seed: 1", "seed: 1  # one", "report"),
+        ("seed: 1", "seed: 1  # one", "design"),
     ],
 )
 def test_a_stage_runs_again_from_the_first_that_an_edit_reaches(study, old, new, first):

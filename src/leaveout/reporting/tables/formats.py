@@ -43,7 +43,7 @@ def csv_rows(table: FormattedTable) -> Iterator[list[object]]:
 
 _MARKUP = re.compile(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])")
 """The characters to escape in Markdown. An underscore within a word is no markup, and is common in labels."""
-_STARTS_A_BLOCK = re.compile(r"^(\d*)([-+#]|(?<=\d)[.)])")
+_STARTS_A_BLOCK = re.compile(r"^(\d*)([-+#=:]|(?<=\d)[.)])")
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
 
 
@@ -63,10 +63,11 @@ def markdown_table(table: FormattedTable) -> str:
     rows = aligned([head, rule, *table.fixed_width_rows(escape_markdown)], label_count)
     rows[1] = [cell.replace(" ", "-") for cell in rows[1]]
     lines = [f"| {' | '.join(row)} |" for row in rows]
-    return "\n".join([_paragraph(table.caption), "", *lines, "", _paragraph(table.note), ""])
+    return "\n".join([markdown_line(table.caption), "", *lines, "", markdown_line(table.note), ""])
 
 
-def _paragraph(text: str) -> str:
+def markdown_line(text: str) -> str:
+    """Escape a text that starts a line, where more characters are markup."""
     return _STARTS_A_BLOCK.sub(r"\1\\\2", escape_markdown(text))
 
 

@@ -165,6 +165,8 @@ class Signature:
     positional: tuple[str, ...] = ()
     """The parameters that can be given only by position."""
     is_first_by_position: bool = True
+    doc: str = field(compare=False, default="")
+    """Its docstring; or, in R, the comments above it."""
 
 
 @dataclass(frozen=True)

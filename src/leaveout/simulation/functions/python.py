@@ -9,6 +9,7 @@ import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -158,7 +159,17 @@ def signature_of(function: Callable[..., Any]) -> Signature:
         bound=frozenset(getattr(function, "keywords", ())),
         positional=tuple(parameter.name for parameter in named if parameter.kind is parameter.POSITIONAL_ONLY),
         is_first_by_position=any(parameter.kind is not parameter.KEYWORD_ONLY for parameter in named),
+        doc=_docstring(function),
     )
+
+
+def _docstring(function: Callable[..., Any]) -> str:
+    """Return a function's docstring. That of an installed package's function may have pages, and is cut short."""
+    while isinstance(function, partial):
+        function = function.func
+    doc = inspect.cleandoc(function.__doc__) if isinstance(function.__doc__, str) else ""
+    is_installed = Modules(import_path()).is_package(getattr(function, "__module__", None) or "builtins")
+    return doc.partition("\n\n")[0] if is_installed else doc
 
 
 def _is_required(parameter: inspect.Parameter) -> bool:

@@ -117,6 +117,18 @@ def load(session: Session, path: Path, packages: Iterable[str] = ()) -> Answer:
     return answer
 
 
+def comments_above(name: str, source: str) -> str:
+    r"""Return the comments that stand directly above the top-level assignment to a name.
+
+    >>> comments_above("fit", "# Helpers\n\n#' A Cox model,\n#' with ties.\nfit <- function(data) 1")
+    'A Cox model,\nwith ties.'
+    """
+    for above in re.finditer(r"((?:^#.*\n)+)(?:`?([\w.]+)`?\s*(?:<-|=))?", source, re.MULTILINE):
+        if above[2] == name:
+            return re.sub(r"(?m)^#+'? ?", "", above[1]).strip()
+    return ""
+
+
 class RFile:
     """A file, loaded in a session of its own. Any fault raises ValueError. Close it to end the session."""
 
@@ -233,7 +245,8 @@ class RFile:
                 "R's own generator is set before each call."
             )
         takes_any = parameters.pop("...", None) is not None
-        return Signature(parameters, takes_any)
+        sources = "\n\n".join(file.read_text(encoding="utf-8-sig", errors="replace") for file in self._contents)
+        return Signature(parameters, takes_any, doc=comments_above(name, sources))
 
     def _installed(self, parts: list[Description]) -> dict[str, list[str]]:
         """Return the DESCRIPTION file, the version and perhaps the build of each package that `parts` use.
