@@ -26,6 +26,9 @@ from leaveout.formula.parse import parse
         ("1 < 3 < 2", 0),
         ("not 1 > 2 and (0 or 2)", 1),
         ("round(2.6) + abs(-1) + sqrt(4) + log(exp(1)) + atanh(0)", 7),
+        ("maximum(2, 3) * minimum(-1, 5)", -3),
+        ("if_else(1 > 2, 0 / 0, 7) + if_else(2, 1, log(-1))", 8),
+        ("(1 + 1 in (3, 4 / 2)) + (2 in (2)) + (2 not in (1, 3,)) + (not 2 in (2, 3))", 3),
         (" 1e2\n+ .5 + 007", 107.5),
         ("1 / 0", np.inf),
         ("9^9^9^9", np.inf),
@@ -41,9 +44,38 @@ def test_a_comparison_with_an_undefined_value_is_undefined():
         lo.jackknife([1, -1, 2], "mean(log(x) > 0)")
 
 
-@pytest.mark.parametrize("name", ["lambda", "µ", "True", "_0", "mean", "a.b", "`E.SE.hat`", "`a^b (kg)`", "`and`"])
+@pytest.mark.parametrize(
+    "name", ["lambda", "µ", "True", "_0", "mean", "in", "a.b", "`E.SE.hat`", "`a^b (kg)`", "`and`"]
+)
 def test_a_column_may_have_any_name(name):
     assert lo.jackknife({name.strip("`"): [1, 2, 6]}, f"mean({name})").estimate == 3
+
+
+@pytest.mark.parametrize(
+    ("formula", "function"),
+    [
+        ("mean(maximum(x, 0.2))", lambda x: np.maximum(x, 0.2).mean()),
+        ("mean(if_else(x > 0, log(x), -1))", lambda x: np.mean([np.log(v) if v > 0 else -1 for v in x])),
+        ("mean(round(x) in (-1, 1))", lambda x: np.isin(x.round(), [-1, 1]).mean()),
+        ("maximum(mean(x), 0.01)", lambda x: max(x.mean(), 0.01)),
+        ("minimum(sd(x), 1 + mean(x))", lambda x: min(x.std(ddof=1), 1 + x.mean())),
+        (
+            "if_else(mean(x) > 0.01, sd(x), var(x) + 1)",
+            lambda x: x.std(ddof=1) if x.mean() > 0.01 else x.var(ddof=1) + 1,
+        ),
+    ],
+)
+def test_a_choice_is_jackknifed_as_by_brute_force(formula, function):
+    x = np.random.default_rng(1).normal(size=30)
+    x = (x - x.mean()) / x.std(ddof=1)  # so that leaving out a row can change the choice
+    expected = [function(np.delete(x, row)) for row in range(len(x))]
+    result = lo.jackknife(x, formula)
+    assert result.replicates == pytest.approx(expected)
+    assert result.se == pytest.approx(np.std(expected) * np.sqrt(len(x) - 1))
+
+
+def test_text_can_be_among_choices():
+    assert lo.jackknife({"g": list("abcab")}, "mean(g in ('a', 'c'))").estimate == 0.6
 
 
 def test_a_long_sum_of_reducers_is_not_deep():
@@ -78,6 +110,12 @@ def test_a_long_sum_of_reducers_is_not_deep():
         ("maen", "Did you mean 'mean'"),
         ("mean(z)", "no column 'z'"),
         ("corr", "needs 2 columns"),
+        ("mean(max(x, 0))", "write maximum"),
+        ("maximum(x)", "write max"),
+        ("mean(if_else(x, 1))", "takes 3 arguments"),
+        ("mean(x in ())", "cannot read"),
+        ("mean(x in [1, 2])", r"write a in \(1, 2\)"),
+        ("mean(0 < x in (1, 2))", "cannot read"),
         ("corr(x)", "takes 2 arguments"),
         ("quantile", "needs a proportion"),
         ("quantile(x, 50)", "from 0 to 1"),
@@ -103,7 +141,7 @@ def test_a_bad_formula_is_refused_with_its_cause(text, message):
 
 WORDS = "x y z 0 1 0.5 1e308 ( ( ) ) , . ` ' + - * / ^ ** < == and or not mean( sd( cv( corr( quantile( log( sum("
 WORDS += " ols( logit( ols(y~x) ~ : C( I( [x] [ ] where= count( auc( gini( spearman( 'a'"
-WORDS += " | poisson( offset( ols(y~x| C(x,"
+WORDS += " | poisson( offset( ols(y~x| C(x, in maximum( if_else("
 
 
 TERMS = "x z g 0 1 offset(z) offset(g) offset() C(z,1) C(g,'a') C(g,'c') C(g,x) C(z,-1) I(x>2) (x|g) (x+z) eval(x)"

@@ -78,7 +78,7 @@ CASES = [
     ("truth: 0", "exclude: m > 0", 9, "no factor 'm'"),
     ("truth: 0", "exclude: population > 0", 9, "labels that are no numbers"),
     ("truth: 0", 'exclude: population == "norm"', 9, "has no level 'norm'"),
-    ("truth: 0", "exclude: n in [5, 6]", 9, "write a == 1 or a == 2"),
+    ("truth: 0", "exclude: n in [5, 6]", 9, "write a in"),
     ("truth: 0", "truth: (population == 'a') * 2", 9, "write a function"),
     (
         "jack: jackknife\ntruth: 0\nsummaries: [bias]",

@@ -9,7 +9,7 @@ import numpy as np
 from leaveout.formula.arrays import Array
 from leaveout.formula.functionals import Functional, Undefined
 from leaveout.formula.nodes import Apply, Column, FormulaError, Node, Number, Reduce, children, column_names
-from leaveout.formula.operators import BINARY, UNARY
+from leaveout.formula.operators import BINARY, OPERATORS
 from leaveout.formula.reducers import REDUCERS, is_functional
 
 
@@ -21,10 +21,10 @@ def evaluate(node: Node, columns: Mapping[str, Array]) -> Array:
             return np.asarray(value)
         case Column(name):
             return columns[name]
-        case Apply(name, (operand,)):
-            return UNARY[name].function(evaluate(operand, columns))
-        case Apply(name, operands):
+        case Apply(name, operands) if name in BINARY:
             return reduce(BINARY[name].function, (evaluate(operand, columns) for operand in operands))
+        case Apply(name, operands):
+            return OPERATORS[name].function(*(evaluate(operand, columns) for operand in operands))
         case Reduce():
             return _reduce(node, columns)[..., None]
     raise FormulaError("text cannot be used as a number.")
@@ -61,7 +61,7 @@ def row_weights(node: Reduce, columns: Mapping[str, Array]) -> Array | None:
 
 def is_condition(node: Node) -> bool:
     """Whether the node is a comparison or a logical operation, whose value is 1, 0 or undefined."""
-    return isinstance(node, Apply) and (BINARY | UNARY)[node.name].is_logical
+    return isinstance(node, Apply) and OPERATORS[node.name].is_logical
 
 
 def reduced_columns(node: Reduce, columns: Mapping[str, Array], weights: Array | None = None) -> list[Array]:

@@ -59,6 +59,8 @@ class Operator:
     """The rule for `change` is used while an operand changes by under a quarter of this, or of its own base."""
     is_linear: bool = False
     is_logical: bool = False
+    arity: int = 1
+    """How many arguments it takes, if it is written as a function."""
 
     def vary(self, *operands: Varied) -> Varied:
         """Apply the operator to the whole sample and to its selections."""
@@ -120,6 +122,27 @@ def _atanh_change(base: Array, a: Varied) -> Array:
     return np.where(np.abs(a.change) < (1 - np.abs(a.base)) / 2, change, np.nan)
 
 
+def _if_else(test: Array, a: Array, b: Array) -> Array:
+    """Choose a or b. The one that is not chosen may be undefined."""
+    return np.where(np.isnan(test), np.nan, np.where(test != 0, a, b))
+
+
+def _chosen_change(takes_a: Mask, still_takes_a: Mask, a: Varied, b: Varied) -> Array:
+    """The change of a choice between a and b, as long as the choice stays the same."""
+    return np.where(takes_a == still_takes_a, np.where(takes_a, a.change, b.change), np.nan)
+
+
+def _if_else_change(_: Array, test: Varied, a: Varied, b: Varied) -> Array:
+    return _chosen_change(test.base != 0, test.value != 0, a, b)
+
+
+def _larger_or_smaller(function: Callable[..., Array]) -> Operator:
+    def change(base: Array, a: Varied, b: Varied) -> Array:
+        return _chosen_change(base == a.base, function(a.value, b.value) == a.value, a, b)
+
+    return Operator(function, change, _to_equality, arity=2)
+
+
 BINARY = {
     "+": Operator(np.add, lambda _, a, b: a.change + b.change, is_linear=True),
     "-": Operator(np.subtract, lambda _, a, b: a.change - b.change, is_linear=True),
@@ -142,8 +165,13 @@ FUNCTIONS = {
     "exp": Operator(np.exp, lambda base, a: base * np.expm1(a.change), least_scale=1),
     "atanh": Operator(np.arctanh, _atanh_change, lambda a: np.abs(a.change) / (1 - np.abs(a.base)), least_scale=1),
     "round": Operator(np.round, nearness=lambda a: np.abs(a.change) / np.abs(a.base % 1 - 0.5)),
+    "maximum": _larger_or_smaller(np.maximum),
+    "minimum": _larger_or_smaller(np.minimum),
+    "if_else": Operator(_if_else, _if_else_change, lambda test, _a, _b: _to_zero(test), arity=3),
 }
-UNARY = FUNCTIONS | {
+_PREFIXES = {
     "negative": Operator(np.negative, lambda _, a: -a.change, is_linear=True),
     "not": _logical(np.logical_not, _to_zero),
 }
+OPERATORS = BINARY | FUNCTIONS | _PREFIXES
+"""All of them. One in `BINARY` may have a chain of operands, as in a + b + c."""

@@ -62,8 +62,15 @@ _ADVICE = {
     "&": "Write 'and'.",
     "|": "Write 'or'.",
     "!": "Write 'not'.",
-    "[": "For a choice, write a == 1 or a == 2. Put a name with spaces or signs in backticks.",
+    "[": "For a choice, write a in (1, 2). Put a name with spaces or signs in backticks.",
     "`": "Put a name between two backticks.",
+}
+_ARITY_ADVICE = {
+    "count": " To count some rows, write count(where=x > 0).",
+    "max": " For the larger of two values, write maximum(a, b).",
+    "min": " For the smaller of two values, write minimum(a, b).",
+    "maximum": " For the largest of all rows, write max(x).",
+    "minimum": " For the smallest of all rows, write min(x).",
 }
 _ONLY_FOR_DATA = "{} is for a statistic of data, and cannot be used here."
 
@@ -188,7 +195,7 @@ def _as_python(tokens: list[Token], allow_text: bool, of_data: bool) -> tuple[st
             leaves.append(model)
         elif token.kind in ("other", "subscript") or (token.kind == "text" and not allow_text):
             raise _not_allowed(token)
-        elif token.kind == "symbol" or token.word in KEYWORDS:
+        elif token.kind == "symbol" or token.word in KEYWORDS or (token.word == "in" and following == "("):
             words.append("**" if token.word == "^" else token.word)
         else:
             words.append(f"_{len(leaves)}")
@@ -281,7 +288,12 @@ class _Builder:
                 return Apply(_SYMBOLS[type(operator)], build_all(_chain(tree)))
             case ast.BoolOp(operator, operands):
                 return Apply(_SYMBOLS[type(operator)], build_all(operands))
-            case ast.Compare(left, operators, others):
+            case ast.Compare(left, [ast.In() | ast.NotIn() as test], [choices]):
+                listing = choices.elts if isinstance(choices, ast.Tuple) else [choices]
+                if listing:
+                    is_among = _is_among(self.build(left, depth), build_all(listing))
+                    return is_among if isinstance(test, ast.In) else Apply("not", (is_among,))
+            case ast.Compare(left, operators, others) if all(type(operator) in _SYMBOLS for operator in operators):
                 return _comparisons(operators, build_all([left, *others]))
         raise self._unreadable()
 
@@ -305,6 +317,12 @@ def _comparisons(operators: Sequence[ast.cmpop], sides: tuple[Node, ...]) -> Nod
     return tests[0] if len(tests) == 1 else Apply("and", tuple(tests))
 
 
+def _is_among(value: Node, choices: tuple[Node, ...]) -> Node:
+    """The node for `x in (a, b)`, which means `x == a or x == b`."""
+    tests = [Apply("==", (value, choice)) for choice in choices]
+    return tests[0] if len(tests) == 1 else Apply("or", tuple(tests))
+
+
 def _chain(tree: ast.BinOp) -> list[ast.expr]:
     """Flatten a chain such as `a + b + c` into its operands, so that its length does not count as depth."""
     operands = [tree.right]
@@ -324,7 +342,7 @@ def _arity(name: str) -> int:
         return reducer.columns + 1 if reducer.takes_p else reducer.columns
     if name in NAMED_STATISTICS:
         return len(column_names(parse(NAMED_STATISTICS[name])))
-    return 1
+    return FUNCTIONS[name].arity
 
 
 def _call(name: str, operands: tuple[Node, ...], where: Node | None = None) -> Node:
@@ -334,7 +352,7 @@ def _call(name: str, operands: tuple[Node, ...], where: Node | None = None) -> N
     if name in MODELS:
         raise FormulaError(f"write {name} without backticks, as in {name}(y ~ x).")
     if len(operands) != _arity(name):
-        cure = " To count some rows, write count(where=x > 0)." if name == "count" else ""
+        cure = _ARITY_ADVICE.get(name, "")
         raise FormulaError(f"{name} takes {counted(_arity(name), 'argument')}, not {len(operands)}.{cure}")
     if name in NAMED_STATISTICS:
         formula = with_where(parse(NAMED_STATISTICS[name]), where)

@@ -36,7 +36,7 @@ from leaveout.formula.nodes import (
     reducer_names,
     reducers_in,
 )
-from leaveout.formula.operators import BINARY, UNARY, Operator, Varied
+from leaveout.formula.operators import BINARY, OPERATORS, Operator, Varied
 from leaveout.formula.ranks import RankForm, Ranks, Sorted
 from leaveout.formula.reducers import EXTREMES, MODELS, QUANTILES, REDUCERS, is_functional
 from leaveout.formula.regression.fit import Regression
@@ -433,8 +433,8 @@ def vary(node: Node, reduced: Mapping[Reduce, Varied], apply: Callable[..., Vari
     if not isinstance(node, Apply):
         return Varied.fixed(evaluate(node, {}))
     operands = [vary(operand, reduced, apply) for operand in node.operands]
-    if len(operands) == 1:
-        return apply(UNARY[node.name], *operands)
+    if node.name not in BINARY:
+        return apply(OPERATORS[node.name], *operands)
     result = apply(BINARY[node.name], *operands[:2])
     for operand in operands[2:]:
         _ = result.value, result.change  # read now, or a sum of 500 terms would recurse 500 deep
