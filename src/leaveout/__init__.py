@@ -26,9 +26,12 @@ _MODULES = {
     "Clusters": "resampling.schemes",
     "DeleteD": "resampling.schemes",
     "MovingBlocks": "resampling.schemes",
+    "StationaryBlocks": "resampling.schemes",
     "Threshold": "resampling.schemes",
+    "Simulated": "resampling.simulated",
     "ReplicateWeights": "resampling.surveys",
     "Strata": "resampling.surveys",
+    "TwoWay": "resampling.two_way",
     "summarise": "reporting.summaries.from_frame",
 }
 __all__ = ["SNAKEFILE", *_MODULES]
@@ -46,9 +49,12 @@ if TYPE_CHECKING:
     from leaveout.resampling.schemes import Clusters as Clusters
     from leaveout.resampling.schemes import DeleteD as DeleteD
     from leaveout.resampling.schemes import MovingBlocks as MovingBlocks
+    from leaveout.resampling.schemes import StationaryBlocks as StationaryBlocks
     from leaveout.resampling.schemes import Threshold as Threshold
+    from leaveout.resampling.simulated import Simulated as Simulated
     from leaveout.resampling.surveys import ReplicateWeights as ReplicateWeights
     from leaveout.resampling.surveys import Strata as Strata
+    from leaveout.resampling.two_way import TwoWay as TwoWay
     from leaveout.runner.python_api import Study as Study
     from leaveout.study.load_results import StudyResults as StudyResults
     from leaveout.study.load_results import load_results as load_results

@@ -50,6 +50,7 @@ def system_fault(error: BaseException) -> str | None:
 
 PYTHON_WORDS = {
     # Arguments
+    "by": "by=",
     "cycles": "cycles",
     "d": "d",
     "direct": "direct=True",
@@ -63,6 +64,7 @@ PYTHON_WORDS = {
     "no_factors": "factors=False",
     "replicate_weights": "ReplicateWeights",
     "statistic": "statistic",
+    "two_way": "TwoWay",
     "weights": "weights",
     # Words with a place for the value of a Mention
     "amount": "{:,.0f}",
@@ -72,6 +74,7 @@ PYTHON_WORDS = {
     "scheme=DeleteD(d)": "scheme=DeleteD({})",
     "DeleteD(d)": "DeleteD({})",
     "MovingBlocks(length)": "MovingBlocks(length={})",
+    "StationaryBlocks(length)": "StationaryBlocks(length={:g})",
     "Threshold(cycles)": "Threshold(cycles={})",
     # Things to do
     "bootstrap": "the bootstrap",

@@ -141,7 +141,7 @@ def test_a_bad_formula_is_refused_with_its_cause(text, message):
 
 WORDS = "x y z 0 1 0.5 1e308 ( ( ) ) , . ` ' + - * / ^ ** < == and or not mean( sd( cv( corr( quantile( log( sum("
 WORDS += " ols( logit( ols(y~x) ~ : C( I( [x] [ ] where= count( auc( gini( spearman( 'a'"
-WORDS += " | poisson( offset( ols(y~x| C(x, in maximum( if_else("
+WORDS += " | poisson( offset( ols(y~x| C(x, in maximum( if_else( lag( lag(x)"
 
 
 TERMS = "x z g 0 1 offset(z) offset(g) offset() C(z,1) C(g,'a') C(g,'c') C(g,x) C(z,-1) I(x>2) (x|g) (x+z) eval(x)"

@@ -43,6 +43,7 @@ def jackknife(
     alternative: options.AlternativeFlag = options.Alternative.two_sided,
     cluster: options.ClusterFlag = None,
     nested: options.NestedFlag = False,
+    two_way: Annotated[bool, Option("--two-way", help="Two --cluster cross, as firms and years do.")] = False,
     weights: options.WeightsFlag = None,
     strata: options.StrataFlag = None,
     fpc: options.FpcFlag = None,
@@ -72,7 +73,9 @@ def jackknife(
     if df is not None and interval is JackknifeInterval.normal:
         raise InputError("--df belongs to the t interval. Leave out --df or --interval normal.")
     survey = SurveyFlags(weights, strata, fpc, replicate_weights, scale, factors)
-    scheme = SchemeFlags(cluster or [], blocks, threshold, delete, subsets, se_of_se, survey, nested, circular)
+    scheme = SchemeFlags(
+        cluster or [], blocks, threshold, delete, subsets, se_of_se, survey, nested, circular, two_way=two_way
+    )
     method = JackknifeMethod(
         level=level, dist=interval.value, center=center and center.value, df=df, alternative=alternative.value
     )
@@ -96,6 +99,9 @@ def bootstrap(
     fpc: options.FpcFlag = None,
     blocks: options.BlocksFlag = None,
     circular: options.CircularFlag = True,
+    stationary: Annotated[
+        bool, Option("--stationary", help="For a time series: blocks of random lengths, whose mean --blocks may give.")
+    ] = False,
     threshold: options.ThresholdFlag = None,
     on_error: Annotated[
         OnError, Option(help="With drop, resamples on which the statistic is undefined are left out, however many.")
@@ -110,7 +116,7 @@ def bootstrap(
     from leaveout.resampling.methods import BootstrapMethod
 
     survey = SurveyFlags(weights, strata, fpc)
-    scheme = SchemeFlags(cluster or [], blocks, threshold, None, None, se_of_se, survey, nested, circular)
+    scheme = SchemeFlags(cluster or [], blocks, threshold, None, None, se_of_se, survey, nested, circular, stationary)
     method = BootstrapMethod(
         level=level,
         alternative=alternative.value,

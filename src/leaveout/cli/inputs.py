@@ -26,6 +26,7 @@ from leaveout.formula.nodes import (
     Text,
     column_names,
     is_whole_model,
+    lags_in,
     reducer_names,
     walk,
 )
@@ -139,6 +140,15 @@ def complete_rows(table: DataTable, missing: Mapping[str, Mask], drop: bool, rem
     return np.flatnonzero(~is_lacking)
 
 
+def _with_gaps(table: DataTable, lacks_group: Mapping[str, Mask]) -> Rows:
+    """All the rows, for a formula with a lag, which must not pair the rows on either side of an incomplete one."""
+    unplaced = np.flatnonzero(_lacks_a_value(table, lacks_group))
+    if len(unplaced):
+        problem = f"a label is missing in {_columns_with_gaps(lacks_group)}, so lag cannot tell which series has a gap."
+        raise table.error(f"{problem} Fill it in, or remove the row.", unplaced)
+    return np.arange(len(table))
+
+
 def missing_error(table: DataTable, missing: Mapping[str, Mask], effect: str) -> InputError:
     """Return the error for rows with missing values. `effect` says what --drop-missing would do."""
     is_lacking = _lacks_a_value(table, missing)
@@ -246,7 +256,8 @@ class GroupSample:
         domain = np.isin(self.rows, self.group.rows, kind="table") if self.sampling.has_domains else None
         data = self.data or {"row": self.rows}  # count() uses no column
         sampling = Sampling() if for_estimate and domain is None else self.sampling.sampling(self.rows, domain)
-        bound = bind(data, self.formula, "raise", sampling=replace(sampling, levels=self.levels))
+        nan_policy = "omit" if lags_in([self.tree]) else "raise"  # a series keeps its gaps until it is lagged
+        bound = bind(data, self.formula, nan_policy, sampling=replace(sampling, levels=self.levels))
         if not is_whole_model(self.tree):
             return bound
         return replace(bound, names=[coefficient_label(self.formula, name, self.is_only_model) for name in bound.names])
@@ -330,6 +341,8 @@ def read_samples(
                 missing[table.column(name).name] = np.isnan(columns[name])
 
         complete = complete_rows(table, missing, common.drop_missing, remarks)
+        if lags_in([tree]):
+            complete = _with_gaps(table, {key: labels[key].missing for key in keys})
         groups = _in_order_of_levels(_groups_of(grouping, complete), table, keys)
         if grouping and len(complete) < len(table):
             _warn_of_lost_groups(grouping, groups, text, remarks)
@@ -414,7 +427,7 @@ def _require_label(table: DataTable, name: str, label: str) -> None:
 
 def _tree(text: str, columns: Sequence[str]) -> Node:
     try:
-        if not is_bare_name(text) and isinstance(parse(text, of_data=True), Column):
+        if not is_bare_name(text) and type(parse(text, of_data=True)) is Column:
             _refuse_lone_name(text)
         tree = parse_statistic(text, columns)
         check_statistic(tree, column_names(tree))

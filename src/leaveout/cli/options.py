@@ -7,6 +7,7 @@ import secrets
 import sys
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -115,7 +116,9 @@ NullFlag = Annotated[
     float | None, Option(metavar="VALUE", callback=_checked_null, help="Add a p-value for this value of the statistic.")
 ]
 AlternativeFlag = Annotated[Alternative, Option(help="With less or greater, intervals and p-values have one side.")]
-BlocksFlag = Annotated[int | None, Option(metavar="LENGTH", min=1, help="For a time series: moving blocks of rows.")]
+BlocksFlag = Annotated[
+    str | None, Option(metavar="LENGTH", help="For a time series: moving blocks of so many rows, or auto to choose.")
+]
 ThresholdFlag = Annotated[
     int | None, Option(metavar="CYCLES", min=1, help="For a time series: chunks of cycles round its mean, such as 4.")
 ]
@@ -240,7 +243,8 @@ class SchemeFlags:
     """The flags that choose a scheme, checked against each other."""
 
     clusters: list[str]
-    blocks: int | None = None
+    blocks: str | None = None
+    """A length as it was typed, or auto."""
     threshold: int | None = None
     delete: int | None = None
     subsets: int | None = None
@@ -248,11 +252,13 @@ class SchemeFlags:
     survey: SurveyFlags = SurveyFlags()
     nested: bool = False
     circular: bool = True
+    stationary: bool = False
+    two_way: bool = False
 
     def __post_init__(self) -> None:
         flags = {
             "cluster": self.clusters or None,
-            "blocks": self.blocks,
+            "stationary" if self.stationary else "blocks": self.has_blocks or None,
             "threshold": self.threshold,
             "delete": self.delete,
         }
@@ -269,15 +275,38 @@ class SchemeFlags:
             raise InputError("--subsets counts the subsets of --delete. Pass that too, or neither.")
         if self.nested and not self.clusters:
             raise InputError("--nested is about the labels of --cluster. Pass that too, or neither.")
+        if self.two_way and len(self.clusters) != 2:
+            raise InputError("--two-way needs two --cluster, as in --cluster firm --cluster year --two-way.")
+        others = [flag for flag in given + ["--nested"] * self.nested if flag not in ("--cluster", "--weights")]
+        if self.two_way and others:
+            raise InputError(f"--two-way cannot be used with {others[0]}. Leave out one of the two.")
+        if self.stationary and not self.circular:
+            raise InputError("--stationary blocks always wrap round. Leave out --no-circular.")
         if not self.circular and self.blocks is None:
             raise InputError("--no-circular is about --blocks. Pass that too, or neither.")
-        if self.se_of_se and not self.takes_single_rows:
+        if not self.takes_single_rows and self.se_of_se:
             raise InputError(f"se_of_se is not defined with {given[0]}. Leave out --se-of-se.")
 
     @property
+    def has_blocks(self) -> bool:
+        return self.blocks is not None or self.stationary
+
+    @functools.cached_property
+    def block_length(self) -> Any:
+        """The number that --blocks gives, or None if the length is to be chosen."""
+        if self.blocks is None or self.blocks.lower() == "auto":
+            return None
+        with suppress(ValueError):
+            length = float(self.blocks) if self.stationary else int(self.blocks)
+            if 1 <= length < math.inf:
+                return length
+        kind = "number" if self.stationary else "whole number"
+        raise InputError(f"--blocks must be auto or a {kind} of at least 1, not {self.blocks!r}.")
+
+    @property
     def takes_single_rows(self) -> bool:
-        width = self.blocks or self.delete or 1
-        return not (self.clusters or self.survey.given) and self.threshold is None and width == 1
+        width = self.block_length if self.has_blocks else self.delete or 1
+        return not (self.clusters or self.survey.given or self.threshold or self.stationary) and width == 1
 
     def phrase(self) -> str:
         """What follows "Jackknife" or "Bootstrap" in a title."""
@@ -292,11 +321,15 @@ class SchemeFlags:
         if self.survey.replicate_weights is not None:
             return f" of the replicate weights {self.survey.replicate_weights}"
         if self.clusters:
-            return f" of the clusters in {listed(dict.fromkeys(self.clusters))}"
+            return f" of the {'two-way ' * self.two_way}clusters in {listed(dict.fromkeys(self.clusters))}"
         if self.delete is not None:
             return f" of {counted(self.delete, 'row')} at a time"
-        if self.blocks is not None:
-            return f" of {'circular' if self.circular else 'moving'} blocks of {counted(self.blocks, 'row')}"
+        if self.has_blocks:
+            kind = "stationary" if self.stationary else "circular" if self.circular else "moving"
+            if self.block_length is None:
+                return f" of {kind} blocks of automatic length"
+            rows = f"mean length {self.block_length:g}" if self.stationary else counted(self.block_length, "row")
+            return f" of {kind} blocks of {rows}"
         if self.threshold is not None:
             return f" of chunks of {counted(self.threshold, 'cycle')}"
         return ""

@@ -26,6 +26,7 @@ DELAY = 2.0
 """Seconds of work before any progress is shown."""
 
 COMMAND_WORDS = PYTHON_WORDS | {
+    "by": "--by",
     "cycles": "--threshold",
     "d": "--delete",
     "direct": "--direct",
@@ -39,6 +40,7 @@ COMMAND_WORDS = PYTHON_WORDS | {
     "no_factors": "--no-factors",
     "replicate_weights": "--replicate-weights",
     "statistic": "the statistic",
+    "two_way": "--two-way",
     "weights": "--weights",
     "amount": "{:.0f}",  # a flag takes no commas
     "center=": "--center {}",
@@ -47,6 +49,7 @@ COMMAND_WORDS = PYTHON_WORDS | {
     "scheme=DeleteD(d)": "--delete {}",
     "DeleteD(d)": "--delete {}",
     "MovingBlocks(length)": "--blocks {}",
+    "StationaryBlocks(length)": "--stationary --blocks {:g}",
     "Threshold(cycles)": "--threshold {}",
     "bootstrap": "leaveout bootstrap",
     "define_summary": "write --summary NAME=FORMULA",

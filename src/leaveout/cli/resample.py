@@ -218,7 +218,8 @@ def _analysed(
     results = [outcome for outcome in in_order if isinstance(outcome, GroupResult)]
     if any(result.is_random for result in results):
         remarks.notes += request.seed.notes
-    keys = [*BASICS, "se_of_se", "low", "high", *([] if request.null is None else ["pvalue"])]
+    chosen = ["block_length"] if request.scheme.has_blocks and request.scheme.block_length is None else []
+    keys = [*chosen, *BASICS, "se_of_se", "low", "high", *([] if request.null is None else ["pvalue"])]
     rows = [(outcome.sample.group.labels, row) for outcome in in_order for row in _rows(outcome, keys)]
     output.require_legible(plot, len(rows))
     return results, rows
@@ -347,13 +348,17 @@ def _influences(result: GroupResult) -> Iterator["Influence"]:
             continue
         if flags.survey.replicate_weights:
             yield Influence(title, changes, "replicate")
+        elif flags.two_way:
+            yield Influence(title, changes, "cluster or cell")
         elif clusters:
             labels = [visible(clusters.names[code]) for code in clusters.codes[rows]]
             yield Influence(title, changes, "cluster", names=labels)
         elif flags.threshold or (flags.delete or 1) > 1:
             yield Influence(title, changes, "subset" if flags.delete else "chunk")
         else:
-            unit = f"block from {sample.table.unit}" if (flags.blocks or 1) > 1 else sample.table.unit
+            unit = (
+                f"block from {sample.table.unit}" if flags.has_blocks and flags.block_length != 1 else sample.table.unit
+            )
             yield Influence(title, changes, unit, sample.table.lines[rows])
 
 

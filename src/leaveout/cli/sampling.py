@@ -56,7 +56,10 @@ class SamplingColumns:
             return values
 
         clusters = {table.column(name).name: read_labels(name) for name in flags.clusters}
-        self.clusters = _combined(list(clusters.values())) if clusters else None
+        if flags.two_way and len(clusters) < 2:
+            raise InputError("--two-way needs two different columns for --cluster.")
+        self._ways = list(clusters.values()) if flags.two_way else []
+        self.clusters = _combined(list(clusters.values())) if clusters and not flags.two_way else None
         self._strata = None if survey.strata is None else read_labels(survey.strata)
         self._weights = None if survey.weights is None else read_numbers(survey.weights)
         self._fpc = None if survey.fpc is None else read_numbers(survey.fpc)
@@ -67,7 +70,7 @@ class SamplingColumns:
             remarks.notes.append(
                 f"The {len(self._replicates)} replicate weights are {listed(self._replicates, most=20)}."
             )
-        if len(clusters) > 1 and not flags.nested:
+        if len(clusters) > 1 and not (flags.nested or flags.two_way):
             _require_nesting(table, clusters, self._strata)
 
     @property
@@ -81,6 +84,8 @@ class SamplingColumns:
     def _scheme(self, rows: Rows) -> Scheme | None:
         flags = self.flags
         clusters = None if self.clusters is None else self.clusters.codes[rows]
+        if self._ways:
+            return lo.TwoWay(*(labels.codes[rows] for labels in self._ways))
         if self._replicates:
             columns = {name: column[rows] for name, column in self._replicates.items()}
             return lo.ReplicateWeights(columns, self._scale, factors=flags.survey.factors)
@@ -91,8 +96,10 @@ class SamplingColumns:
             return lo.Clusters(clusters)
         if flags.delete is not None:
             return lo.DeleteD(flags.delete, n_subsets=flags.subsets or lo.DeleteD.n_subsets)
-        if flags.blocks is not None:
-            return lo.MovingBlocks(flags.blocks, circular=flags.circular)
+        if flags.stationary:
+            return lo.StationaryBlocks(flags.block_length)
+        if flags.has_blocks:
+            return lo.MovingBlocks(flags.block_length, circular=flags.circular)
         return None if flags.threshold is None else lo.Threshold(flags.threshold)
 
 

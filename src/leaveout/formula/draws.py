@@ -138,6 +138,19 @@ def draw_integers(generators: Generators, bound: int, shape: tuple[int, ...]) ->
     return drawn.reshape(len(generators), *shape)
 
 
+def draw_breaks(generator: np.random.Generator, chance: float, size: int) -> Indices:
+    """The places between 0 and `size`, in order, where a block ends if each row ends one with this chance."""
+    if chance > 1 / 8:  # a word for each row is then quicker than a length for each block
+        words = generator.bit_generator.random_raw(size // 2).view(np.uint32)[: size - 1]
+        return np.flatnonzero(words < np.uint32(chance * 2**32)) + 1
+    breaks = np.zeros(1, dtype=np.intp)
+    while breaks[-1] < size:
+        expected = (size - breaks[-1]) * chance
+        waits = generator.standard_exponential(math.ceil(expected + 3 * math.sqrt(expected))) / -math.log1p(-chance)
+        breaks = np.concatenate([breaks, breaks[-1] + np.cumsum(waits.astype(np.intp) + 1)])
+    return breaks[1 : np.searchsorted(breaks, size)]
+
+
 def _tally(listed: Indices) -> Counts:
     k = listed.shape[-1]
     flat = listed.ravel()

@@ -29,6 +29,13 @@ class Column:
 
 
 @dataclass(frozen=True)
+class Lag(Column):
+    """A column as it was some rows before. It becomes a column of its own when the formula meets its data."""
+
+    steps: Node
+
+
+@dataclass(frozen=True)
 class Apply:
     """An operator or a function, applied element by element. `a + b + c` is one node."""
 
@@ -116,6 +123,8 @@ def children(node: Node) -> tuple[Node, ...]:
     if isinstance(node, Reduce):
         options = [option for option in (node.where, node.weights) if option is not None]
         return (*node.operands, *options)
+    if isinstance(node, Lag):
+        return (node.steps,)
     return node.operands if isinstance(node, Apply) else ()
 
 
@@ -131,6 +140,10 @@ def reducers_in(formulas: Iterable[Node], *, into_reducers: bool = True) -> list
     """The reducers in the formulas, from left to right. Without `into_reducers`, only the outermost."""
     nodes = (node for formula in formulas for node in walk(formula, into_reducers=into_reducers))
     return [node for node in nodes if isinstance(node, Reduce)]
+
+
+def lags_in(formulas: Iterable[Node]) -> list[Lag]:
+    return [node for formula in formulas for node in walk(formula) if isinstance(node, Lag)]
 
 
 def has_model(node: Node) -> bool:
@@ -157,7 +170,9 @@ def is_nested(node: Node) -> bool:
 
 
 def with_children(node: Node, change: Callable[[Node], Node]) -> Node:
-    """A copy of the node with `change` applied to its operands and its `where`."""
+    """A copy of the node with `change` applied to its operands and its `where`, or to its steps."""
+    if isinstance(node, Lag):
+        return replace(node, steps=change(node.steps))
     if isinstance(node, Apply | Reduce):
         node = replace(node, operands=tuple(map(change, node.operands)))
     if isinstance(node, Reduce) and node.where is not None:

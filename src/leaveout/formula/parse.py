@@ -14,6 +14,7 @@ from leaveout.formula.nodes import (
     Apply,
     Column,
     FormulaError,
+    Lag,
     Node,
     Number,
     Reduce,
@@ -24,6 +25,7 @@ from leaveout.formula.nodes import (
     reducers_in,
     substitute,
     walk,
+    with_children,
     with_where,
 )
 from leaveout.formula.operators import FUNCTIONS
@@ -118,7 +120,7 @@ def parse_statistic(text: str, columns: Sequence[str], measured: Sequence[str] |
     name = text.strip()
     if not is_bare_name(name) or (name == "count" and name in columns):
         node = parse(text, of_data=True)
-        if isinstance(node, Column) and node.name not in columns:
+        if type(node) is Column and node.name not in columns:
             without_p = [key for key, reducer in REDUCERS.items() if not (reducer.takes_p or reducer.is_model)]
             raise FormulaError(f"there is no statistic {name!r}. {suggest(name, [*without_p, *NAMED_STATISTICS])}")
         return node
@@ -275,8 +277,8 @@ class _Builder:
                 return Column(f"{self._name(owner)}.{self._name(ast.Name(attribute))}")
             case ast.Call(ast.Name() as function, arguments, []):
                 name = self._name(function)
-                if name == "count" and not self.of_data:
-                    raise FormulaError(_ONLY_FOR_DATA.format("count()"))
+                if name in ("count", "lag") and not self.of_data:
+                    raise FormulaError(_ONLY_FOR_DATA.format(f"{name}()"))
                 return _call(name, build_all(arguments))
             case ast.Call(ast.Name() as function, arguments, [ast.keyword("where", condition)]):
                 return _call(self._name(function), build_all(arguments), self.build(condition, depth))
@@ -346,7 +348,9 @@ def _arity(name: str) -> int:
 
 
 def _call(name: str, operands: tuple[Node, ...], where: Node | None = None) -> Node:
-    known = [*REDUCERS, *NAMED_STATISTICS, *FUNCTIONS]
+    if name == "lag":
+        return _lag(operands, where)
+    known = [*REDUCERS, *NAMED_STATISTICS, *FUNCTIONS, "lag"]
     if name not in known:
         raise FormulaError(f"there is no function {name!r}. {suggest(name, known)}")
     if name in MODELS:
@@ -364,6 +368,20 @@ def _call(name: str, operands: tuple[Node, ...], where: Node | None = None) -> N
     if REDUCERS[name].takes_p and reducer_names(operands[-1]):
         raise FormulaError(f"the p of {name}(x, p) must be a number.")
     return Reduce(name, operands or (Number(1.0),), where)
+
+
+def _lag(operands: tuple[Node, ...], where: Node | None) -> Node:
+    """The tree of lag(x) or lag(x, k). A formula's lag is that formula of its columns' lags."""
+    if len(operands) not in (1, 2) or where is not None or reducers_in(operands):
+        raise FormulaError("write lag(x) or lag(x, k), with no reducer and no where= inside, as in corr(x, lag(x, 2)).")
+    steps = operands[1] if len(operands) == 2 else Number(1.0)
+
+    def lagged(node: Node) -> Node:
+        if isinstance(node, Lag):
+            return Lag(node.name, Apply("+", (node.steps, steps)))
+        return Lag(node.name, steps) if isinstance(node, Column) else with_children(node, lagged)
+
+    return lagged(operands[0])
 
 
 def _with_operands(formula: Node, operands: dict[str, Node]) -> Node:

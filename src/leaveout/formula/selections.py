@@ -70,6 +70,12 @@ class Terms:
         """The terms without the gauges, as (data set, term, row)."""
         return np.stack(self.values[: self.count_without_gauges], axis=1)
 
+    @lazy
+    def running(self) -> Array:
+        """One data set's sums over its first i rows, as (i, term). The rows go twice round, for blocks that wrap."""
+        table = np.column_stack([term[0] for term in self.values])
+        return np.cumsum(np.concatenate([np.zeros_like(table[:1]), table, table]), axis=0)
+
     def by_group(self, groups: Partition, term: int) -> Array:
         """A term's total in each group, as (data set, group)."""
         if (groups, term) not in self._group_totals:
@@ -91,7 +97,7 @@ class Selection(ABC):
     is_reweighted = False
     """Whether it changes the weights of the rows that it keeps. Such a selection is of a batch of one data set."""
     subtracts = False
-    """Whether its sums are the whole sample's less those of some rows, and so may cancel."""
+    """Whether its sums are differences of sums as large as the whole sample's, and so may cancel."""
 
     @property
     def unscaled(self) -> Selection:
@@ -346,6 +352,46 @@ class RowDraws(Resamples):
 
     def rows(self, data_sets: Indices, selections: Indices) -> Indices:
         return self.picks.listed[data_sets, selections]
+
+
+class BlockDraws(Resamples):
+    """Resamples of one data set, each made of blocks of consecutive rows that wrap round and add up to n rows.
+
+    `starts` and `lengths` list all the blocks, and resample r has those from `firsts[r]` up to `firsts[r + 1]`.
+    """
+
+    subtracts = True
+
+    def __init__(self, n: int, starts: Indices, lengths: Indices, firsts: Indices) -> None:
+        self.n = self.size = n
+        self.count = len(firsts) - 1
+        self._starts = starts.astype(np.intp)
+        self._lengths = lengths
+        self._firsts = firsts
+
+    @lazy
+    def _picks(self) -> DrawnIndices:
+        rows = join_ranges(self._starts, self._lengths)
+        rows[rows >= self.n] -= self.n
+        return DrawnIndices(rows.reshape(1, self.count, self.n))
+
+    @property
+    def counts(self) -> Counts:
+        return self._picks.counts
+
+    def rows(self, data_sets: Indices, selections: Indices) -> Indices:
+        return self._picks.listed[data_sets, selections]
+
+    def sums(self, terms: Terms) -> Sums:
+        """Take each block's sum from the running sums, so that a long block costs no more than a short one."""
+        sums = np.empty((self.count, len(terms.values)))
+        for part in chunks(self.count, 8 * len(self._starts) // self.count):
+            firsts = self._firsts[part.start : part.stop + 1]
+            blocks = slice(firsts[0], firsts[-1])
+            by_block = terms.running.take(self._starts[blocks] + self._lengths[blocks], axis=0)
+            by_block -= terms.running.take(self._starts[blocks], axis=0)
+            sums[part] = np.add.reduceat(by_block, firsts[:-1] - firsts[0])
+        return lambda term: sums[None, :, term]
 
 
 class ClusterDraws(Resamples):

@@ -1,5 +1,6 @@
 """The jackknife and the bootstrap of one data set."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 from leaveout.resampling.batch import analyse_one
@@ -39,7 +40,7 @@ def jackknife(
         a callable. Most formulas take O(n) time. A callable gets a copy of the same kind of data, a tuple as
         separate arguments, and may return an array or a dict.
     scheme
-        What to leave out instead of single rows: `DeleteD`, `Clusters`, `Strata`, `ReplicateWeights`,
+        What to leave out instead of single rows: `DeleteD`, `Clusters`, `TwoWay`, `Strata`, `ReplicateWeights`,
         `MovingBlocks` or `Threshold`.
     weights
         A sampling weight for each row, or the name of the column that holds them. A callable must have an argument
@@ -109,7 +110,8 @@ def bootstrap(
     n_resamples
         How many resamples to draw.
     scheme
-        What to draw instead of single rows: `Clusters`, `Strata`, `MovingBlocks` or `Threshold`.
+        What to draw instead of single rows: `Clusters`, `Strata`, `MovingBlocks`, `StationaryBlocks`, `Threshold` or
+        `Simulated`.
     rng
         A seed or a NumPy generator. The same seed draws the same rows for any statistic.
     workers
@@ -142,6 +144,8 @@ def bootstrap(
         when_direct = "always" if true_or_false("direct", direct) else "never"
     method = BootstrapMethod(n_resamples=n_resamples, on_error=on_error, direct=when_direct, threads=calling.workers)
     bound = bind(data, statistic, nan_policy, "data", _sampling(scheme, weights, paired), calling)
+    if bound.scheme.intervals:
+        method = replace(method, interval=bound.scheme.intervals[0])
     if min(bound.statistic.sizes) > 1:  # before any resample is drawn; otherwise the size is the fault to report
         require_suitable_rows(bound.statistic, bound.samples)
         require_finite_estimate(bound.statistic, bound.samples)

@@ -14,6 +14,7 @@ import numpy as np
 from leaveout.formula.arrays import Array, Mask, chunks
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.binding import Bound
+from leaveout.resampling.block_length import with_block_length
 from leaveout.resampling.data import Sample, as_floats, column_sources, is_numeric_vector
 from leaveout.resampling.diagnostics import require_suitable_rows
 from leaveout.resampling.methods import Core, Method
@@ -103,7 +104,8 @@ def _analysed(
     if statistic.has_model.any():
         require_suitable_rows(statistic, bound.samples)
     seeds = list(dict.fromkeys(map(seed_of, positions))) if method.is_random(statistic, bound.scheme) else []
-    return Analysis(method, positions, bound, method.resample(statistic, bound.scheme, seeds, watcher))
+    scheme = with_block_length(bound.scheme, statistic)
+    return Analysis(method, positions, bound, method.resample(statistic, scheme, seeds, watcher))
 
 
 def _batches(

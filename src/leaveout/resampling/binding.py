@@ -4,13 +4,14 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from leaveout.errors import require_choice
 from leaveout.formula.arrays import Array, Mask
-from leaveout.formula.nodes import WEIGHTS, FormulaError, Node, is_whole_model, substitute
+from leaveout.formula.nodes import WEIGHTS, FormulaError, Node, is_whole_model, lags_in, substitute
 from leaveout.formula.parse import is_bare_name, parse_statistic
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.resampling.callables import CallableStatistic
@@ -35,10 +36,13 @@ from leaveout.resampling.data import (
     lacking_rows,
     may_be_names,
 )
-from leaveout.resampling.formulas import TextLevels, each_coefficient, fit_formulas
+from leaveout.resampling.formulas import TextLevels, each_coefficient, fit_formulas, text_levels
+from leaveout.resampling.lags import require_order
 from leaveout.resampling.pairing import require_blind_to_pairing, require_uncorrelated
-from leaveout.resampling.schemes import Scheme
+from leaveout.resampling.schemes import MovingBlocks, Scheme
+from leaveout.resampling.simulated import DRAWN, Simulated
 from leaveout.resampling.surveys import ReplicateWeights, Strata, Weighting, scheme_and_weighting
+from leaveout.resampling.two_way import TwoWay
 
 # The columns that a bare name such as "mean" may stand for: those of numbers, other than labels and weights.
 
@@ -134,7 +138,9 @@ class Sampling:
     @property
     def design_columns(self) -> list[Any]:
         """The labels and weights as the user gave them: each a name, a list of names, a sequence or a table."""
-        of_scheme = [getattr(self.scheme, name, None) for name in ("labels", "clusters", "fpc", "columns")]
+        of_scheme = [
+            getattr(self.scheme, name, None) for name in ("labels", "clusters", "fpc", "columns", "first", "second")
+        ]
         return [given for given in (*of_scheme, self.weights) if hasattr(given, "__len__")]
 
     def fitted(self, samples: list[Sample]) -> tuple[Scheme, Weighting | None]:
@@ -142,12 +148,19 @@ class Sampling:
         scheme = Scheme() if self.scheme is None else self.scheme
         if not isinstance(scheme, Scheme):
             raise ValueError(
-                "scheme must be DeleteD(d), MovingBlocks(length), Clusters(labels), Strata(labels), "
-                f"ReplicateWeights(columns, scale) or Threshold(), not {scheme!r}."
+                f"scheme must be one such as lo.Clusters(labels) or lo.MovingBlocks(), not {scheme!r:.60}. "
+                "help(lo.jackknife) and help(lo.bootstrap) list them all."
             )
         if self.weights is None and not isinstance(scheme, Strata | ReplicateWeights):
             return scheme.with_labels(samples), None
-        scheme, weighting = scheme_and_weighting(scheme, self.weights, samples)
+        if isinstance(scheme, TwoWay):
+            scheme = scheme.with_labels(samples)
+            ways, (weighting, *_) = zip(
+                *(scheme_and_weighting(way, self.weights, samples) for way in scheme.ways), strict=True
+            )
+            scheme = scheme.with_ways(list(ways))
+        else:
+            scheme, weighting = scheme_and_weighting(scheme, self.weights, samples)
         return scheme, weighting if self.domain is None else weighting.without(~self.domain)
 
 
@@ -211,6 +224,7 @@ def _bind_formulas(
         if constants:
             numbers = {name: value for name, value in constants.items() if name not in sources}
             parsed = [substitute(formula, numbers) for formula in parsed]
+        require_order(parsed, scheme)
         formulas, used = fit_formulas(samples, parsed, nan_policy, weighting, sampling.levels)
         components = _components(dict(zip(texts, formulas, strict=True)), are_named=isinstance(statistic, Mapping))
         batch_of_one = [{key: column[None] for key, column in sample.data.items()} for sample in used]
@@ -222,7 +236,25 @@ def _bind_formulas(
     n = sum(map(len, used)) if weighting is None else int(np.count_nonzero(used[0].data[WEIGHTS.name]))
     is_one_number = isinstance(statistic, str) and not is_whole_model(formulas[0])
     shape = () if is_one_number else (len(components),)
+    if isinstance(scheme, Simulated):
+        # The scheme of the simulated data is never used, but must allow lags.
+        as_simulated = Sampling(MovingBlocks(1), paired=bool(sampling.paired), levels=text_levels([given]))
+        rows = given if lags_in(parsed) else _without_omitted(given, used)
+        scheme = scheme.with_data(rows, partial(_on_simulated, statistic, nan_policy, as_simulated, constants))
     return Bound(bound_statistic, used, scheme.for_samples(used), n, list(components), shape)
+
+
+def _on_simulated(
+    statistic: Any, nan_policy: str, sampling: Sampling, constants: Mapping[str, float], data: Any
+) -> Statistic:
+    return _bind_formulas(data, statistic, nan_policy, DRAWN, sampling, constants).statistic
+
+
+def _without_omitted(given: list[Sample], used: list[Sample]) -> list[Sample]:
+    """The given samples, with all their columns, in the rows that are used. Paired ones are used as one sample."""
+    omitted = {sample.label: sample.omitted for sample in used}
+    masks = [omitted.get(sample.label, omitted.get(sample.label.rpartition("[")[0])) for sample in given]
+    return [sample if mask is None else sample.keep(~mask) for sample, mask in zip(given, masks, strict=True)]
 
 
 def _named_formulas(statistic: Any) -> dict[str, str]:
@@ -295,7 +327,7 @@ def _bind_callable(
         else:
             weighting = weighting.without(lacking_rows(sample, nan_policy, weighting.values > 0, may_be_unused=True))
             complete.append(Sample(sample.copy(), sample.label))
-    scheme = scheme.for_samples(complete)
+    scheme = scheme.with_data(complete) if isinstance(scheme, Simulated) else scheme.for_samples(complete)
     if sampling.paired is None:
         require_blind_to_pairing(function, complete)
         require_uncorrelated(complete)

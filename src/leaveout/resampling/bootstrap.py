@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, Indices, Mask, chunks
+from leaveout.formula.arrays import Array, Indices, Mask, chunks, lazy
 from leaveout.formula.draws import WORKLOAD, repeated
 from leaveout.formula.selections import Resamples, RowDraws, Selection
 from leaveout.formula.statistic import FormulaStatistic, Selections, Statistic, by_size
@@ -85,8 +85,7 @@ class Bootstrap:
         drawn_rows = n_resamples * sum(statistic.sizes)
         if statistic.reads_counts and type(scheme) is Scheme and not shortcuts:
             WORKLOAD.expect(len(seeds) * drawn_rows)
-        is_kept = self.estimate.shape[1] * drawn_rows <= KEPT and not shortcuts
-        self._kept_draws = list(self._draw()) if is_kept else None
+        self._keeps_draws = self.estimate.shape[1] * drawn_rows <= KEPT
         self.replicates = ReplicateValues(statistic, n_resamples)
         self._fill_replicates()
 
@@ -190,7 +189,11 @@ class Bootstrap:
         """The resamples with their rows, the same each time."""
         if self._shortcuts:
             return self._draw_their_rows()
-        return self._kept_draws or self._draw()
+        return self._kept_draws if self._keeps_draws else self._draw()
+
+    @lazy
+    def _kept_draws(self) -> Draws:
+        return list(self._draw())
 
     def _centre(self, values: Array) -> tuple[Array, Array]:
         """The mean over usable resamples, and the values less that, with 0 for the others."""
@@ -216,14 +219,15 @@ class Bootstrap:
     @cached_property
     def jackknife(self) -> Jackknife:
         """The textbook's jackknife under the same scheme, which the BCa and studentized intervals need."""
-        scheme = EachKindOnce(self._shortcuts) if self._shortcuts else self.scheme
+        scheme = EachKindOnce(self._shortcuts) if self._shortcuts else self.scheme.for_jackknife()
         return Jackknife(self.statistic, scheme, watcher=self._watcher, is_textbook=True)
 
     @cached_property
     def degrees(self) -> list[SampleDegrees]:
         """The df that the default jackknife would have for each sample. They need none of its replicates."""
         statistic = self.statistic
-        designs = [self.scheme.leave_out(statistic, sample, []) for sample in range(len(statistic.sizes))]
+        scheme = self.scheme.for_jackknife()
+        designs = [scheme.leave_out(statistic, sample, []) for sample in range(len(statistic.sizes))]
         return [
             SampleDegrees(statistic, sample, replace(design, deletions=())) for sample, design in enumerate(designs)
         ]
@@ -314,7 +318,7 @@ class Bootstrap:
         """The (data set, resample) indices of the resamples, as many at a time as one jackknife can take."""
         wanted = np.ones((self.estimate.shape[1], part.stop - part.start), dtype=bool)
         for data_sets, chosen in by_size(resamples, wanted):
-            for batch in chunks(len(chosen), 1, len(chosen) if self.scheme.takes_batches else 1):
+            for batch in chunks(len(chosen), 1, len(chosen) if self.scheme.for_jackknife().takes_batches else 1):
                 yield data_sets[batch], chosen[batch]
 
 

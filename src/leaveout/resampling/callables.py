@@ -133,8 +133,6 @@ class CallableStatistic(Statistic):
         results = np.empty((values.shape[-1], *self.function.shape))
         for outcome in self._outcomes(self._calls(results, parts, advance)):
             results[outcome.replicate] = outcome.values
-            self.unmatched_names.update(outcome.unmatched)
-            self.first_error = self.first_error or outcome.error
             if advance:
                 advance(1)
         values[:, 0] = results.reshape(len(results), -1).T
@@ -157,7 +155,13 @@ class CallableStatistic(Statistic):
             for position, arguments in self._arguments(selections, runs):
                 yield int(replicates[position]), arguments, not isinstance(first, Deletion)
 
-    def _outcomes(self, calls: Iterator[_Call]) -> Iterable[CallResult]:
+    def _outcomes(self, calls: Iterator[_Call]) -> Iterator[CallResult]:
+        for outcome in self._attempts(calls):
+            self.unmatched_names.update(outcome.unmatched)
+            self.first_error = self.first_error or outcome.error
+            yield outcome
+
+    def _attempts(self, calls: Iterator[_Call]) -> Iterable[CallResult]:
         attempt = self.function.attempt
         if self._calling.workers == 1:
             return (attempt(*call) for call in calls)
@@ -187,6 +191,12 @@ class CallableStatistic(Statistic):
         data = [sample.take(taken) for sample, taken in zip(self.samples, rows, strict=True)]
         weights = None if self.weights is None else self.weights[rows[0]]
         return self.function.on_trial(*self._with_weights(data, weights))
+
+    def on_other_data(self, data_sets: Iterable[list[Any]], first: int) -> Array:
+        """The components on other data, as (component, data set). Errors count those as resamples, from `first`."""
+        calls = ((replicate, arguments, True) for replicate, arguments in enumerate(data_sets, first))
+        shape = self.function.shape
+        return np.array([np.broadcast_to(outcome.values, shape).ravel() for outcome in self._outcomes(calls)]).T
 
     def leave_two_out(self) -> tuple[Array, Array]:
         """As `Statistic.leave_two_out`, but with one call for each pair, since θ₍ᵢⱼ₎ is symmetric.

@@ -60,6 +60,12 @@ class Design:
                 variances[component] = squares.sum(axis=-1) * self.variance_factor
         return variances
 
+    def covariance(self, changes: Array) -> Array:
+        """The components' covariance matrix, from one data set's (component, replicate) changes."""
+        scaled = self.deviations(changes)
+        scaled *= np.sqrt(self.variance_factor)
+        return scaled @ scaled.T
+
     def influences(self, changes: Array, n: int) -> Array:
         """The influence values U of BCa's acceleration, for a sample of n rows."""
         return (1 - n) / n * self.deviations(changes)

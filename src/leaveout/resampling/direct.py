@@ -293,7 +293,7 @@ def shortcuts(statistic: Statistic, scheme: Scheme) -> list[Shortcut]:
             return []
         raise _refusal("With clusters, {direct} needs a formula of moments, such as means and variances.")
     if type(scheme) is not Scheme:
-        raise _refusal("{direct} cannot be combined with weights, strata, blocks or chunks.")
+        raise _refusal("{direct} cannot be combined with weights, strata, blocks, chunks or simulated data.")
     return [_shortcut(statistic, sample) for sample in range(len(statistic.sizes))]
 
 

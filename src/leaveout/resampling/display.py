@@ -64,6 +64,8 @@ def cell_decimals(row: ResultRow, key: str, error: str, digits: int) -> int | No
     """The decimals of one number in a row of results, whose column `error` is shown to `digits` digits."""
     if key == "pvalue":
         return decimals_for(row[key], 2)
+    if key == "block_length":
+        return 1
     decimals = decimals_for(row[error], digits)
     if decimals is None and math.isnan(row[error]) and error == "se":
         return decimals_for(abs(row[key]), 4)

@@ -28,6 +28,7 @@ from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.methods import Inference, JackknifeMethod, Table
 from leaveout.resampling.schemes import Clusters, Scheme
 from leaveout.resampling.surveys import ReplicateWeights, Strata
+from leaveout.resampling.two_way import TwoWay
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -310,6 +311,11 @@ def _require_labels_by_name(scheme: Any) -> None:
         raise ValueError(
             "scheme: the groups of a survey are not independent, so equality_test takes no ReplicateWeights. "
             "Jackknife a difference instead, as in mean(y, where=g == 1) - mean(y, where=g == 2)."
+        )
+    if isinstance(scheme, TwoWay):
+        raise ValueError(
+            "scheme: groups that share the clusters of either way are not independent, so equality_test takes no "
+            "TwoWay. Jackknife a difference instead, as in mean(y, where=g == 1) - mean(y, where=g == 2)."
         )
     labels = [scheme.labels] if isinstance(scheme, Clusters | Strata) else []
     if isinstance(scheme, Strata) and scheme.clusters is not None:

@@ -26,6 +26,7 @@ from leaveout.formula.nodes import (
     children,
     column_names,
     is_whole_model,
+    lags_in,
     reducer_names,
     reducers_in,
     rewrite,
@@ -45,6 +46,7 @@ from leaveout.resampling.data import (
     lacking_rows,
     numbered,
 )
+from leaveout.resampling.lags import as_column, name_of, require_one_series, with_lags
 from leaveout.resampling.surveys import Weighting
 
 _ROWS = Column("`rows`")
@@ -120,6 +122,13 @@ class Categories:
         self.texts[name] = list(dict.fromkeys([*self.whole_data.get(name, ()), *own_texts]))
         self.levels[name] = [(text, self.numbers[text]) for text in self.texts[name] if text in self.numbers]
         return np.array([*codes, np.nan])[numbering.numbers]  # a missing label has the number −1
+
+    def share(self, name: str, other_name: str) -> None:
+        """Give another column the categories of this one, if it has any."""
+        if name in self.levels:
+            self.levels[other_name] = self.levels[name]
+        if name in self.texts:
+            self.texts[other_name] = self.texts[name]
 
     def _number_of(self, text: str) -> float:
         return self.numbers.setdefault(text, float(len(self.numbers)))
@@ -219,6 +228,10 @@ def fit_formulas(
         raise FormulaError("count() does not say which sample it counts. Write, say, sum(x == x).")
     used = used or {0: {_ROWS.name: np.ones(len(samples[0]))}}
     cut_down = [Sample(columns, samples[index].label) for index, columns in used.items()]
+    if lags_in(formulas):
+        cut_down = [_lagged(sample, formulas, categories, nan_policy) for sample in cut_down]
+        formulas = [rewrite(formula, as_column) for formula in formulas]
+        nan_policy = "omit"  # the first rows have no lag
     if weighting is None:
         complete = [complete_rows(sample, nan_policy) for sample in cut_down]
     else:
@@ -244,6 +257,16 @@ def each_coefficient(formula: Node) -> dict[str, Node]:
     if not (isinstance(formula, Reduce) and formula.model and is_whole_model(formula)):
         return {}
     return {name: replace(formula, coefficient=name) for name in formula.model.names}
+
+
+def _lagged(sample: Sample, formulas: Sequence[Node], categories: Categories, nan_policy: str) -> Sample:
+    """The sample with its lags. It is checked first, so that a message names the row that is at fault."""
+    lacking_rows(sample, nan_policy)
+    _require_no_infinity(sample)
+    require_one_series(sample, formulas, categories.texts)
+    for lag in lags_in(formulas):
+        categories.share(lag.name, name_of(lag))
+    return with_lags(sample, formulas)
 
 
 def _with_weights(sample: Sample, weighting: Weighting, nan_policy: str) -> Sample:
@@ -340,6 +363,11 @@ References = Mapping[tuple[int, int], str]
 
 def has_categories(statistic: Statistic) -> bool:
     return any(model.levels for _, model, _ in _models(statistic))
+
+
+def model_levels(statistic: Statistic) -> list[Any]:
+    """The levels of each model's categorical variables. Where they are the same, so is what the coefficients mean."""
+    return [model.levels for _, model, _ in _models(statistic)]
 
 
 def common_references(statistics: Iterable[Statistic]) -> References:

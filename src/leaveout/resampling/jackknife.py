@@ -63,34 +63,44 @@ class Jackknife:
         self.grows: Mask = np.zeros((len(self.estimate), 1), dtype=bool)
         """Whether each component is rescaled as a total."""
         self.quantiles: dict[Node, Quantile] = {}
-        self.stand_in = self._stand_in(statistic) if isinstance(statistic, FormulaStatistic) else statistic
+        self.lacks_se: Mask = np.zeros(self.estimate.shape, dtype=bool)
+        """A mask of where the replicates say nothing of the variance."""
+        self._take_replicates(designs, watcher)
+        self._combine()
+
+    def _take_replicates(self, designs: list[Design], watcher: Watcher) -> None:
+        self.stand_in = self._with_rescaled_totals(self._with_linear_quantiles())
         """The statistic whose replicates are taken."""
         self.replicates = [ReplicateValues(self.stand_in, design.count) for design in designs]
         with watcher(sum(design.count for design in designs)) as advance:
             for sample, (design, replicates) in enumerate(zip(designs, self.replicates, strict=True)):
                 replicates.fill(((positions, {sample: deletion}) for positions, deletion in design.deletions), advance)
-
-        self.lacks_se: Mask = np.zeros(self.estimate.shape, dtype=bool)
-        """A mask of where the replicates say nothing of the variance."""
         if not self.is_textbook:
-            self.lacks_se = self.is_in_one_unit | (self.is_stepwise & (not isinstance(scheme, DeleteD)))
-            if isinstance(statistic, CallableStatistic):
-                self._rescale_function(statistic)
-        self._combine()
+            self.lacks_se = self.is_in_one_unit | (self.is_stepwise & (not isinstance(self.scheme, DeleteD)))
+            if isinstance(self.statistic, CallableStatistic):
+                self._rescale_function(self.statistic)
 
     def _design(self) -> list[Design]:
         generators = [np.random.default_rng(seed) for seed in self.seeds]
         samples = range(len(self.statistic.sizes))
         return [self.scheme.leave_out(self.statistic, sample, generators) for sample in samples]
 
-    def _stand_in(self, statistic: FormulaStatistic) -> FormulaStatistic:
-        """The formulas with their quantiles made linear and their totals rescaled, unless the scheme sees to those."""
-        if self.is_textbook:
+    def _with_linear_quantiles(self) -> Statistic:
+        """The statistic with its formulas' quantiles made linear, unless the scheme sees to those."""
+        statistic = self.statistic
+        if self.is_textbook or isinstance(self.scheme, DeleteD) or not isinstance(statistic, FormulaStatistic):
             return statistic
-        if not self.scheme.is_weighted:
-            self.grows[:, 0] = [grows_with_n(formula) for formula in statistic.formulas]
-        if statistic.is_quantile.any() and not isinstance(self.scheme, DeleteD):
-            statistic, self.quantiles = with_linear_quantiles(statistic, lambda share: Jackknife(share, self.scheme).se)
+        if statistic.is_quantile.any():
+            statistic, self.quantiles = with_linear_quantiles(
+                statistic, lambda share: type(self)(share, self.scheme).se
+            )
+        return statistic
+
+    def _with_rescaled_totals(self, statistic: Statistic) -> Statistic:
+        """The statistic with its formulas' totals rescaled, unless the scheme rescales the weights."""
+        if self.is_textbook or self.scheme.is_weighted or not isinstance(statistic, FormulaStatistic):
+            return statistic
+        self.grows[:, 0] = [grows_with_n(formula) for formula in statistic.formulas]
         return with_rescaled_totals(statistic, self.designs, self.grows) if self.grows.any() else statistic
 
     def _rescale_function(self, statistic: CallableStatistic) -> None:
@@ -155,10 +165,7 @@ class Jackknife:
         """The components' covariance matrix in the first data set."""
         total = np.zeros((len(self.estimate), len(self.estimate)))
         for design, replicates in zip(self.designs, self.replicates, strict=True):
-            scaled = design.deviations(replicates.changes[:, 0])
-            scaled *= np.sqrt(design.variance_factor)
-            scaled[self.lacks_se[:, 0]] = np.nan
-            total += scaled @ scaled.T
+            total += design.covariance(np.where(self.lacks_se, np.nan, replicates.changes[:, 0]))
         return total
 
     def pseudovalues(self) -> list[Array]:
@@ -311,6 +318,14 @@ class ReplicateValues:
 
     def fill(self, parts: Parts, advance: Advance | None) -> None:
         self._statistic.fill(self.values, self.changes, parts, advance)
+
+    @staticmethod
+    def joined(parts: Sequence[ReplicateValues]) -> ReplicateValues:
+        """Several sets of replicates, one after another."""
+        replicates = copy.copy(parts[0])
+        replicates.values = np.concatenate([part.values for part in parts], axis=-1)
+        replicates.changes = np.concatenate([part.changes for part in parts], axis=-1)
+        return replicates
 
     def transformed(self, estimate: Array, transform: Callable[[Varied], Varied]) -> ReplicateValues:
         varied = transform(Varied(estimate[..., None], lambda: self.values, lambda: self.changes))

@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from leaveout.errors import ArgumentError, require_choice
+from leaveout.errors import ArgumentError, LibraryError, Mention, Notice, require_choice
 from leaveout.formula.arrays import Array, Mask, is_nil
 from leaveout.formula.statistic import Statistic
 from leaveout.resampling import diagnostics
@@ -26,7 +26,9 @@ from leaveout.resampling.direct import Shortcut, TooManyKinds, quicker_shortcuts
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.jackknife_intervals import TextbookInterval
 from leaveout.resampling.schemes import DeleteD, Scheme
+from leaveout.resampling.simulated import Simulated, SimulatedBootstrap
 from leaveout.resampling.simultaneous import LargestT
+from leaveout.resampling.two_way import TwoWay, TwoWayJackknife
 from leaveout.terminal import Watcher
 
 Seeds = Sequence[np.random.SeedSequence]
@@ -75,6 +77,13 @@ class Inference:
         low, high = self.interval.ends(0.025)
         has_width = (low < high) & ~is_nil(high - low, np.fmin(np.abs(low), np.abs(high)))
         return _withheld({"joint_df": np.where(has_width, self.interval.joint_df, np.nan)}, self.diagnose(None))
+
+
+def _basic_columns(core: Jackknife | Bootstrap) -> dict[str, Array]:
+    """The estimate, its bias and its se, after the blocks' length if that was chosen from the data."""
+    length = core.scheme.chosen_length
+    chosen = {} if length is None else {"block_length": np.full(core.estimate.shape, length)}
+    return chosen | {name: getattr(core, name) for name in BASICS}
 
 
 def _withheld(columns: dict[str, Array], diagnoses: Iterable[Diagnosis]) -> Table:
@@ -178,7 +187,8 @@ class JackknifeMethod(Method[Jackknife]):
         return bool(self.dist != "t" or self.center or self.df)
 
     def resample(self, statistic: Statistic, scheme: Scheme, seeds: Seeds, watcher: Watcher) -> Jackknife:
-        return Jackknife(statistic, scheme, seeds, watcher)
+        kind = TwoWayJackknife if isinstance(scheme, TwoWay) else Jackknife
+        return kind(statistic, scheme, seeds, watcher)
 
     def is_random(self, statistic: Statistic, scheme: Scheme) -> bool:
         return isinstance(scheme, DeleteD) and any(map(scheme.is_random, statistic.sizes))
@@ -201,7 +211,7 @@ class JackknifeMethod(Method[Jackknife]):
             diagnostics.require_finite_pairs(core.logarithm if self.transform else core, bound.samples[0])
 
     def basics(self, core: Jackknife) -> Table:
-        return Table({name: getattr(core, name) for name in BASICS}, list(diagnostics.about_jackknife(core)))
+        return Table(_basic_columns(core), list(diagnostics.about_jackknife(core)))
 
     def inference(self, core: Jackknife) -> Inference:
         if core.is_textbook or self.asks_for_textbook:
@@ -232,7 +242,8 @@ class BootstrapMethod(Method[Bootstrap]):
     def resample(self, statistic: Statistic, scheme: Scheme, seeds: Seeds, watcher: Watcher) -> Bootstrap:
         drawn_directly = self._shortcuts(statistic, scheme)
         drops = self.on_error == "drop"
-        return Bootstrap(statistic, scheme, self.n_resamples, seeds, watcher, drawn_directly, self.threads, drops)
+        kind = SimulatedBootstrap if isinstance(scheme, Simulated) else Bootstrap
+        return kind(statistic, scheme, self.n_resamples, seeds, watcher, drawn_directly, self.threads, drops)
 
     def _shortcuts(self, statistic: Statistic, scheme: Scheme) -> list[Shortcut]:
         if self.direct == "if quicker":
@@ -259,6 +270,13 @@ class BootstrapMethod(Method[Bootstrap]):
     def require_defined(self, core: Bootstrap, bound: Bound) -> None:
         diagnostics.require_finite_estimate(core.statistic, bound.samples)
         diagnostics.require_finite_resamples(core)
+        allowed = core.scheme.intervals
+        if allowed and self.interval and self.interval not in allowed:
+            problem = "There is no {name} with {scheme}, since that needs a jackknife of the units that are drawn."
+            others = Mention("method=", '" or "'.join(allowed))
+            raise LibraryError(
+                Notice(problem, "Use {others}.", name=INTERVALS[self.interval].name, scheme=core.scheme, others=others)
+            )
         if self.interval in ("bca", "studentized"):
             name = INTERVALS[self.interval].name
             diagnostics.require_finite_replicates(core.jackknife, bound.samples, interval=name)
@@ -269,7 +287,7 @@ class BootstrapMethod(Method[Bootstrap]):
 
     @np.errstate(all="ignore")
     def basics(self, core: Bootstrap) -> Table:
-        return Table({name: getattr(core, name) for name in BASICS}, list(diagnostics.about_bootstrap(core)))
+        return Table(_basic_columns(core), list(diagnostics.about_bootstrap(core)))
 
     def inference(self, core: Bootstrap) -> Inference | None:
         if self.interval is None:

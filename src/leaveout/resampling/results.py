@@ -53,6 +53,11 @@ class _Result(Tabular, Generic[Core]):
         """The covariance matrix of the components, in the order of `names`. Its diagonal is the square of `se`."""
         return self._core.covariance()
 
+    @property
+    def block_length(self) -> float | None:
+        """The length of the scheme's blocks, whether it was given or chosen from the data. None without blocks."""
+        return getattr(self._core.scheme, "length", None)
+
     def _warned(self, table: Table) -> Table:
         warn_once_each(notices_of(table.diagnoses, self._bound.names))
         return table
@@ -414,7 +419,7 @@ class BootstrapResult(_Result[Bootstrap]):
         self,
         level: float = 0.95,
         *,
-        method: IntervalMethod = "expanded_bca",
+        method: IntervalMethod | None = None,
         alternative: Alternative = "two-sided",
         simultaneous: bool = False,
     ) -> tuple[Value, Value]:
@@ -428,7 +433,7 @@ class BootstrapResult(_Result[Bootstrap]):
             "percentile" reads the replicates' quantiles, and "bca" corrects those for bias and skewness. Their
             expanded forms are wider for few units, as a t interval is. "basic" reflects the quantiles about the
             estimate. "normal" is `corrected` ± `se` times a normal quantile. "studentized" often covers best, and costs
-            a jackknife of every resample.
+            a jackknife of every resample. The default is "expanded_bca", or with `Simulated` "percentile".
         alternative
             With "less" the low end is −∞, and with "greater" the high end is ∞.
         simultaneous
@@ -445,14 +450,14 @@ class BootstrapResult(_Result[Bootstrap]):
         >>> lo.bootstrap([0, 0, 0, 0, 0, 1, 1, 1, 1, 1], "mean", rng=1).interval()
         (0.1, 0.9)
         """
-        require_choice("method", method, list(INTERVALS))
-        return self._interval(level=level, interval=method, alternative=alternative, simultaneous=simultaneous)
+        interval = self._named(method)
+        return self._interval(level=level, interval=interval, alternative=alternative, simultaneous=simultaneous)
 
     def pvalue(
         self,
         null: Any = 0,
         *,
-        method: IntervalMethod = "expanded_bca",
+        method: IntervalMethod | None = None,
         alternative: Alternative = "two-sided",
         simultaneous: bool = False,
     ) -> Value:
@@ -474,8 +479,13 @@ class BootstrapResult(_Result[Bootstrap]):
         >>> lo.bootstrap([1, 2, 3, 10], "mean", n_resamples=999, rng=1).pvalue(method="percentile")
         0.001
         """
+        return self._pvalue(null, interval=self._named(method), alternative=alternative, simultaneous=simultaneous)
+
+    def _named(self, method: str | None) -> str:
+        """The interval that was asked for, or else the scheme's default."""
+        method = self._method.interval if method is None else method
         require_choice("method", method, list(INTERVALS))
-        return self._pvalue(null, interval=method, alternative=alternative, simultaneous=simultaneous)
+        return str(method)
 
     def to_frame(self, level: float = 0.95, **options: Any) -> pd.DataFrame:
         """The results as a table, with an interval.
@@ -501,4 +511,5 @@ class BootstrapResult(_Result[Bootstrap]):
         return self._frame(*self.interval(level, **options))
 
     def _printout(self) -> Printout:
-        return self._printed("Bootstrap", f"{self._core.n_resamples:,} resamples, ", interval="expanded_percentile")
+        interval = self._method.interval.replace("bca", "percentile")  # which needs no jackknife
+        return self._printed("Bootstrap", f"{self._core.n_resamples:,} resamples, ", interval=interval)

@@ -5,17 +5,18 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from itertools import chain, combinations
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from leaveout.errors import LibraryError, Mention, Notice, counted, listed
+from leaveout.errors import ArgumentError, LibraryError, Mention, Notice, counted, listed
 from leaveout.formula.arrays import Indices, chunks
-from leaveout.formula.draws import DrawnIndices, Generators, draw_indices, draw_integers
+from leaveout.formula.draws import DrawnIndices, Generators, draw_breaks, draw_indices, draw_integers
 from leaveout.formula.functionals import starts_run
 from leaveout.formula.selections import (
+    BlockDraws,
     ClusterDraws,
     Partition,
     Resamples,
@@ -28,7 +29,7 @@ from leaveout.formula.selections import (
     join_ranges,
 )
 from leaveout.formula.statistic import Statistic
-from leaveout.resampling.checks import TooLittleData, true_or_false, whole_number
+from leaveout.resampling.checks import TooLittleData, positive_number, true_or_false, whole_number
 from leaveout.resampling.data import (
     Numbered,
     Sample,
@@ -55,6 +56,12 @@ class Scheme:
     """Whether rows have weights, which it may rescale."""
     cluster_columns: Sequence[Any] = ()
     """The labels of the clusters that it draws."""
+    keeps_order = False
+    """Whether it takes the rows for a time series, as `lag` does."""
+    intervals: tuple[str, ...] = ()
+    """The bootstrap's only intervals, with the default first, if it does not have them all."""
+    chosen_length: float | None = None
+    """The length of its blocks, if that was chosen from the data."""
 
     @property
     def is_textbook(self) -> bool:
@@ -95,9 +102,13 @@ class Scheme:
         """`count` resamples of one of the statistic's samples, for each data set."""
         return RowDraws(draw_indices(generators, statistic.sizes[sample], count, statistic.reads_counts))
 
+    def for_jackknife(self) -> Scheme:
+        """The scheme of the jackknife from which its bootstrap takes the df, the acceleration and the pivots' se."""
+        return self
+
     def for_resample(self, resamples: Selection, index: int) -> Scheme:
         """The scheme of a jackknife inside one resample."""
-        return self
+        return self.for_jackknife()
 
     def for_pivots(self) -> Scheme:
         """The scheme that draws the resamples of a studentized interval."""
@@ -169,13 +180,33 @@ class DeleteD(Scheme):
 
 
 @dataclass(frozen=True)
-class MovingBlocks(Scheme):
+class Blocks(Scheme):
+    """A scheme of runs of neighbouring rows. Without a `length`, each data set gets its own before it is resampled."""
+
+    length: float | None = None
+    keeps_order = True
+    variance_constant: ClassVar[float]
+    """Politis and White's D: the squared se has a relative variance of D · length / n."""
+
+    def with_chosen_length(self, length: float) -> Blocks:
+        """The scheme with this length, or with the next that it allows."""
+        chosen = replace(self, length=self._allowed(length))
+        object.__setattr__(chosen, "chosen_length", chosen.length)
+        return chosen
+
+    def _allowed(self, length: float) -> float:
+        return max(length, 1.0)
+
+
+@dataclass(frozen=True)
+class MovingBlocks(Blocks):
     """For a time series: leave out, or draw, runs of `length` neighbouring rows.
 
     Parameters
     ----------
     length
-        The rows in a block. Rows that are further apart than this should be nearly independent.
+        The rows in a block. Rows that are further apart than this should be nearly independent. By default it is
+        chosen by Politis and White's rule, and the result has it as `block_length`.
     circular
         Whether blocks wrap round from the last row to the first, so that every row is in as many blocks. False gives
         the textbook's moving blocks, in which the ends of the series count too little.
@@ -187,13 +218,20 @@ class MovingBlocks(Scheme):
     1.7440374614
     """
 
-    length: int
+    length: int | None = None
     _: KW_ONLY
     circular: bool = True
+    variance_constant = 4 / 3
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "length", whole_number("length", self.length, 1))
+        if self.length is None:
+            object.__setattr__(self, "takes_batches", False)
+        else:
+            object.__setattr__(self, "length", whole_number("length", self.length, 1))
         object.__setattr__(self, "circular", true_or_false("circular", self.circular))
+
+    def _allowed(self, length: float) -> int:
+        return max(math.ceil(length), 2)  # blocks of one row would get the intervals and extras of independent rows
 
     @property
     def is_textbook(self) -> bool:
@@ -202,16 +240,17 @@ class MovingBlocks(Scheme):
     def is_delete_one(self) -> bool:
         return self.length == 1
 
-    def _count(self, n: int) -> int:
-        """How many blocks there are in n rows."""
-        if self.length >= n and self.length > 1:
-            raise _too_few_rows(Mention("MovingBlocks(length)", self.length), self.length, n)
-        return n if self.circular else n - self.length + 1
+    def _length_and_count(self, n: int) -> tuple[int, int]:
+        """The length of a block, and how many blocks there are in n rows."""
+        length = self.length
+        assert length is not None
+        if length >= n and length > 1:
+            raise _too_few_rows(Mention("MovingBlocks(length)", length), length, n)
+        return length, n if self.circular else n - length + 1
 
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
         n = statistic.sizes[sample]
-        length = self.length
-        count = self._count(n)
+        length, count = self._length_and_count(n)
         inside = n - length + 1
         cost = min(length, 256)
         runs = ((part, Runs(n, part, length)) for part in chunks(inside, cost))
@@ -221,11 +260,72 @@ class MovingBlocks(Scheme):
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
         n = statistic.sizes[sample]
-        blocks_needed = math.ceil(n / self.length)
-        starts = draw_integers(generators, self._count(n), (count, blocks_needed))
-        rows = starts[..., None] + np.arange(self.length, dtype=np.min_scalar_type(n + self.length))
+        length, block_count = self._length_and_count(n)
+        starts = draw_integers(generators, block_count, (count, math.ceil(n / length)))
+        rows = starts[..., None] + np.arange(length, dtype=np.min_scalar_type(n + length))
         rows[rows >= n] -= n
         return RowDraws(DrawnIndices(rows.reshape(len(generators), count, -1)[..., :n]))
+
+
+@dataclass(frozen=True)
+class StationaryBlocks(Blocks):
+    """For the bootstrap of a time series: draw runs of neighbouring rows whose lengths are random.
+
+    This is Politis and Romano's (1994) stationary bootstrap. The blocks wrap round from the last row to the first.
+
+    Parameters
+    ----------
+    length
+        The mean of the blocks' lengths, which are geometric. It need not be whole. By default it is chosen by Politis
+        and White's rule, and the result has it as `block_length`.
+
+    Examples
+    --------
+    >>> import leaveout as lo
+    >>> lo.bootstrap([1, 2, 3, 4, 10, 7, 8, 5], "mean", scheme=lo.StationaryBlocks(2), n_resamples=100_000, rng=1).se
+    1.12
+    """
+
+    takes_batches = False
+    variance_constant = 2
+
+    def __post_init__(self) -> None:
+        if self.length is not None and positive_number("length", self.length) < 1:
+            raise ArgumentError(f"length must be a number of at least 1, not {self.length!r}.", "length")
+
+    def __str__(self) -> str:
+        return repr(self) if self.length is None else f"StationaryBlocks(length={self.length:.5g})"
+
+    def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
+        cure = "Use {MovingBlocks} for the jackknife."
+        raise LibraryError(Notice("StationaryBlocks is for the bootstrap.", cure, argument="scheme"))
+
+    @property
+    def _width(self) -> int:
+        """The length of the moving blocks whose se is as noisy as this scheme's."""
+        assert self.length is not None
+        return int(self.length * (self.variance_constant / MovingBlocks.variance_constant))
+
+    def for_jackknife(self) -> Scheme:
+        return MovingBlocks(self._width)
+
+    def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples | Reweighted:
+        assert self.length is not None
+        n = statistic.sizes[sample]
+        if self._width >= n:
+            raise _too_few_rows(Mention("StationaryBlocks(length)", self.length), self._width, n)
+        if self.length == 1:
+            return super().draw(statistic, sample, generators, count)
+        # The resamples are cut from one long series of blocks. A geometric length has no memory, so the rest of a
+        # block that is cut is as good as a new one.
+        (generator,) = generators
+        breaks = draw_breaks(generator, 1 / self.length, count * n)
+        cuts = np.arange(0, count * n + 1, n)
+        places = np.searchsorted(breaks, cuts)
+        ends: Indices = np.insert(breaks, places, cuts)
+        lengths = ends[1:] - ends[:-1]
+        (starts,) = draw_integers(generators, n, lengths.shape)
+        return BlockDraws(n, starts, lengths, places + np.arange(count + 1))
 
 
 class Clusters(Scheme):
@@ -316,7 +416,7 @@ def require_nesting(columns: Mapping[str, Numbered]) -> None:
             "The labels of {names} cross, so their combinations are not independent clusters unless the labels of one "
             "start again within another's."
         )
-        cure = "If they do, pass {nested}. If not, cluster by the one column within which rows are most alike."
+        cure = "If they do, pass {nested}. If not, use {two_way} in the jackknife, or cluster by one of the columns."
         raise LibraryError(Notice(problem, cure, names=listed(map(repr, columns))))
 
 
@@ -346,6 +446,7 @@ class Threshold(Scheme):
 
     cycles: int = 4
     takes_batches = False
+    keeps_order = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "cycles", whole_number("cycles", self.cycles, 1))

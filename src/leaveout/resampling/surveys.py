@@ -473,7 +473,7 @@ def scheme_and_weighting(scheme: Scheme, weights: Any, samples: list[Sample]) ->
         clusters = scheme.with_labels(samples)
         return Stratified(clusters.clusters, one_stratum, None, True, clusters.cluster_columns), weighting
     if type(scheme) is not Scheme:
-        problem = "{weights} cannot be used with {name}, which does not rescale the rows that it keeps."
+        problem = "{weights} cannot be used with {name}, which does not rescale the rows' weights."
         cure = "Leave out one of the two."
         raise LibraryError(Notice(problem, cure, argument="scheme", name=type(scheme).__name__))
     return Stratified(_rows_as_units(n), one_stratum, None, True, []), weighting

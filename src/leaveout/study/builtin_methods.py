@@ -14,8 +14,9 @@ from leaveout.resampling.bootstrap_intervals import INTERVALS
 from leaveout.resampling.default_intervals import DEFAULT_BOOTSTRAP_INTERVAL
 from leaveout.resampling.equality import GroupJackknife
 from leaveout.resampling.methods import BASICS, BootstrapMethod, JackknifeMethod, Method
-from leaveout.resampling.schemes import Clusters, DeleteD, MovingBlocks, Scheme, Threshold
+from leaveout.resampling.schemes import Blocks, Clusters, DeleteD, MovingBlocks, Scheme, StationaryBlocks, Threshold
 from leaveout.resampling.surveys import Strata
+from leaveout.resampling.two_way import TwoWay
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,17 @@ class ClustersBy:
 
 
 @dataclass(frozen=True)
+class TwoWayBy:
+    """The option for two-way clusters whose labels are in two columns of each replicate's data."""
+
+    first: str
+    second: str
+
+    def scheme(self) -> Scheme:
+        return TwoWay(self.first, self.second)
+
+
+@dataclass(frozen=True)
 class StrataBy:
     """The option for strata whose labels are in columns of each replicate's data. `fpc` is a column or a number."""
 
@@ -41,6 +53,10 @@ class StrataBy:
     def scheme(self) -> Scheme:
         clusters = _as_labels(self.clusters) if self.clusters else None
         return Strata(_as_labels(self.columns), clusters, self.fpc, nested=self.nested)
+
+
+InColumns = ClustersBy | TwoWayBy | StrataBy
+"""A scheme whose labels are in columns of each replicate's data."""
 
 
 def _as_labels(columns: tuple[str, ...]) -> str | list[str]:
@@ -106,7 +122,7 @@ class Builtin(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class Resampler(Builtin):
-    scheme: Scheme | ClustersBy | StrataBy | None = None
+    scheme: Scheme | InColumns | None = None
     weights: str | None = None
     pvalue: bool = False
     alternative: str = "two-sided"
@@ -143,19 +159,32 @@ class Resampler(Builtin):
 
     @property
     def needs_columns(self) -> bool:
-        return self.weights is not None or isinstance(self.scheme, ClustersBy | StrataBy)
+        return self.weights is not None or isinstance(self.scheme, InColumns)
 
     @property
     def sampling(self) -> Sampling:
-        scheme = self.scheme.scheme() if isinstance(self.scheme, ClustersBy | StrataBy) else self.scheme
+        scheme = self.scheme.scheme() if isinstance(self.scheme, InColumns) else self.scheme
         return Sampling(scheme, self.weights, paired=False)
 
     @property
     def spare_rows(self) -> int:
         match self.scheme:
-            case DeleteD(width) | MovingBlocks(width):
+            case DeleteD(width) | MovingBlocks(int(width)):
                 return width
         return 1
+
+    @property
+    def takes_all_statistics(self) -> bool:
+        """Whether all the statistics can be computed together. Each chooses its own length of blocks, so then not."""
+        return super().takes_all_statistics and not self._chooses_length
+
+    @property
+    def _chooses_length(self) -> bool:
+        return isinstance(self.scheme, Blocks) and self.scheme.length is None
+
+    @property
+    def _basics(self) -> list[str]:
+        return [*BASICS, "block_length"] if self._chooses_length else list(BASICS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,6 +197,11 @@ class BuiltinJackknife(Resampler):
     second_order: bool = False
     second_order_quenouille: bool = False
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.scheme, StationaryBlocks):
+            raise ArgumentError("scheme StationaryBlocks is for the bootstrap. Use MovingBlocks.", "scheme")
+
     @property
     def _extras(self) -> tuple[str, ...]:
         return tuple(name for name in ("se_of_se", "second_order", "second_order_quenouille") if getattr(self, name))
@@ -178,7 +212,7 @@ class BuiltinJackknife(Resampler):
 
     @property
     def columns(self) -> list[str]:
-        columns = [*BASICS, "low", "high", *self._extras]
+        columns = [*self._basics, "low", "high", *self._extras]
         return [*columns, "pvalue"] if self.pvalue else columns
 
     @property
@@ -187,7 +221,7 @@ class BuiltinJackknife(Resampler):
             return f"the textbook's jackknife and {self.dist} interval"
         if self.method(0.95).asks_for_textbook:
             return f"the textbook's {self.dist} interval"
-        if isinstance(self.scheme, DeleteD):
+        if isinstance(self.scheme, DeleteD | TwoWayBy):
             return "a t interval round the estimate"
         return "a t interval, by Woodruff's method for a quantile and by Hansen's for a coefficient"
 
@@ -218,6 +252,8 @@ class BuiltinBootstrap(Resampler):
             raise ArgumentError(
                 "scheme DeleteD is for the jackknife. Use MovingBlocks, Clusters, Strata or Threshold.", "scheme"
             )
+        if isinstance(self.scheme, TwoWayBy):
+            raise ArgumentError("scheme TwoWay is for the jackknife. Write `use: jackknife`.", "scheme")
         if self.pvalue and not self.interval:
             raise ArgumentError("pvalue is that of an interval. Leave out `interval: none`.", "pvalue")
         if not self.interval and (self.simultaneous or self.alternative != "two-sided"):
@@ -242,7 +278,7 @@ class BuiltinBootstrap(Resampler):
 
     @property
     def columns(self) -> list[str]:
-        columns = list(BASICS)
+        columns = self._basics
         if self.interval:
             columns += ["low", "high"]
         if self.se_of_se:
@@ -303,7 +339,8 @@ BUILTINS: dict[str, type[Builtin]] = {
 
 _SCHEMES = {
     "DeleteD": (DeleteD, "DeleteD(d) or DeleteD(d, n_subsets=1000)"),
-    "MovingBlocks": (MovingBlocks, "MovingBlocks(length) or MovingBlocks(length, circular=False)"),
+    "MovingBlocks": (MovingBlocks, "MovingBlocks(), MovingBlocks(length) or MovingBlocks(length, circular=False)"),
+    "StationaryBlocks": (StationaryBlocks, "StationaryBlocks() or StationaryBlocks(length)"),
     "Threshold": (Threshold, "Threshold(cycles)"),
 }
 
@@ -334,7 +371,7 @@ def configure(use: str, options: Mapping[str, Any], known: Mapping[str, float]) 
     return BUILTINS[use](**values)
 
 
-def _scheme(text: str, known: Mapping[str, float]) -> Scheme | ClustersBy | StrataBy:
+def _scheme(text: str, known: Mapping[str, float]) -> Scheme | InColumns:
     call = parse_call(text)
     switch = {"Clusters": "nested", "Strata": "nested", "MovingBlocks": "circular"}.get(call.name)
     switches = {switch: _true_or_false(switch, call.keywords.pop(switch))} if switch and switch in call.keywords else {}
@@ -347,9 +384,19 @@ def _scheme(text: str, known: Mapping[str, float]) -> Scheme | ClustersBy | Stra
         return ClustersBy(_column_names(given[0]), **switches)
     if call.name == "Strata":
         return replace(_strata(call, known), nested=switches.get("nested", False))
+    if call.name == "TwoWay":
+        columns = [name for text in (*call.arguments, *call.keywords.values()) for name in _column_names(text)]
+        if len(columns) != 2:
+            raise ValueError("write TwoWay(column, column), for the two columns of the data that label the clusters.")
+        return TwoWayBy(*columns)
+    if call.name == "Simulated":
+        raise ValueError("Simulated needs a function. Write a method of your own that calls lo.bootstrap with it.")
     if call.name not in _SCHEMES:
-        raise ValueError(f"there is no scheme {call.name!r}. {suggest(call.name, [*_SCHEMES, 'Clusters', 'Strata'])}")
+        cure = suggest(call.name, [*_SCHEMES, "Clusters", "TwoWay", "Strata"])
+        raise ValueError(f"there is no scheme {call.name!r}. {cure}")
     kind, usage = _SCHEMES[call.name]
+    if issubclass(kind, Blocks) and [*call.arguments, *call.keywords.values()] in (["auto"], ["None"]):
+        call = WrittenCall(call.name, [], {})
     arguments, keywords = call.numbers(known)
     try:
         scheme: Scheme = kind(*arguments, **keywords, **switches)

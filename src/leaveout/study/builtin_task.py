@@ -21,6 +21,7 @@ from leaveout.formula.nodes import (
     column_names,
     has_model,
     is_whole_model,
+    lags_in,
     reducer_names,
     walk,
 )
@@ -373,7 +374,7 @@ def _texts(formula: Node) -> set[str]:
 
 
 def _fits_any_data(formula: Node) -> bool:
-    return not (has_model(formula) or _texts(formula) or "count" in reducer_names(formula))
+    return not (has_model(formula) or _texts(formula) or lags_in([formula]) or "count" in reducer_names(formula))
 
 
 def _tested(groups: Estimates, data_sets: DataSets, pooled: bool | None) -> Estimates:
