@@ -48,7 +48,7 @@ def _as_plain_value(value: Any) -> Any:
 def content_hash(path: Path) -> str:
     """Return a short hash of a file's bytes, or of the names and bytes of a folder's files."""
     if path.is_dir():
-        return fingerprint([(file.relative_to(path).as_posix(), content_hash(file)) for file in _files(path, set())])
+        return fingerprint([(file.relative_to(path).as_posix(), content_hash(file)) for file in files_under(path)])
     with path.open("rb") as opened:
         return hashlib.file_digest(opened, "sha256").hexdigest()[:20]
 
@@ -66,19 +66,20 @@ def portable(text: str, folder: Path) -> str:
 
 def write_times(path: Path) -> list[tuple[int, int]]:
     """When a file, or each file of a folder, was last written. Unlike a hash, this shows an undone edit."""
-    files = _files(path, set()) if path.is_dir() else [path]
+    files = files_under(path) if path.is_dir() else [path]
     states = [file.stat() for file in files if file.exists()]
     return [(state.st_mtime_ns, state.st_ctime_ns) for state in states]
 
 
-def _files(folder: Path, seen: set[Path]) -> Iterator[Path]:
+def files_under(folder: Path, seen: set[Path] | None = None) -> Iterator[Path]:
     """Yield the files under a folder, outside `__pycache__`. Links are followed, but each folder comes once."""
+    seen = set() if seen is None else seen
     seen.add(folder.resolve())
     for path in sorted(folder.iterdir()):
         if path.is_file():
             yield path
         elif path.is_dir() and path.name != "__pycache__" and path.resolve() not in seen:
-            yield from _files(path, seen)
+            yield from files_under(path, seen)
 
 
 # Code
@@ -121,11 +122,12 @@ def code_of(patterns: tuple[str, ...]) -> str:
 
 @cache
 def all_code() -> str:
-    """Return a hash of every byte of leaveout as this process found it, with Python's, NumPy's and SciPy's versions.
+    """Return a hash of all of leaveout's code as this process found it, with Python's, NumPy's and SciPy's versions.
 
     That is quick to compute, and serves for results that are cheap to make again.
     """
-    return fingerprint(content_hash(PACKAGE), _foundations(), version("scipy"))
+    code = [path for path in sorted(PACKAGE.iterdir()) if path.name not in ("_bundle", "__pycache__")]
+    return fingerprint([(path.name, content_hash(path)) for path in code], _foundations(), version("scipy"))
 
 
 def _foundations() -> list[Any]:
@@ -163,12 +165,17 @@ def with_dependencies(packages: Iterable[importlib.metadata.Distribution]) -> di
         if name in pins or name == "leaveout":
             continue
         pins[name] = metadata["Version"]
-        requirements = [text for text in metadata.get_all("Requires-Dist", []) if not re.search(r"\bextra *==", text)]
-        needed = {_normalised(re.split(r"[^\w.-]", text)[0]) for text in requirements}
+        needed = names_needed(metadata)
         for other in needed - asked:
             waiting += islice(importlib.metadata.distributions(name=other), 1)
         asked |= needed
     return pins
+
+
+def names_needed(metadata: importlib.metadata.PackageMetadata) -> set[str]:
+    """Return the names of the packages that a package needs itself, without its extras."""
+    requirements = [text for text in metadata.get_all("Requires-Dist", []) if not re.search(r"\bextra *==", text)]
+    return {_normalised(re.split(r"[^\w.-]", text)[0]) for text in requirements}
 
 
 def _normalised(package: str) -> str:

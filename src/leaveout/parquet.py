@@ -103,6 +103,7 @@ class Reader:
         self._metadata = None
         with self._opened() as file:
             self._metadata = file.metadata
+            self.groups: int = file.metadata.num_row_groups
             self.columns: list[str] = file.schema_arrow.names
             self.notes: dict[str, Any] = json.loads(file.metadata.metadata[_KEY])
         require_known_format(path, self.notes.get("format"))

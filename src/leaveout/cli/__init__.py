@@ -8,7 +8,7 @@ import sys
 from leaveout.processes import CAN_FORK
 from leaveout.startup import collect_garbage_rarely, ending_in_one_line, restart_as_a_job, run_as_a_job
 
-_RUN_USERS_CODE = ("check", "replay", "render", "verify")
+_RUN_USERS_CODE = ("check", "replay", "render", "verify", "archive")
 
 
 def main() -> None:

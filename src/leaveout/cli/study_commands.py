@@ -35,7 +35,7 @@ class Language(StrEnum):
 
 def register(app: typer.Typer) -> None:
     app.command(cls=RunCommand)(run)
-    for command in (init, check, replay, clean, render, verify):
+    for command in (init, check, replay, clean, render, verify, archive):
         app.command()(command)
 
 
@@ -150,13 +150,12 @@ def replay(
         save_sample,
         show_warnings_as_text,
     )
-    from leaveout.runner.studies import find_study
+    from leaveout.runner.studies import find_study, read_study
     from leaveout.simulation.functions.protocol import users_traceback
-    from leaveout.study.load import load_study
     from leaveout.study.plan import Plan
 
     show_warnings_as_text()
-    plan = Plan(at_chosen_value(load_study(find_study(study)), where or []))
+    plan = Plan(at_chosen_value(read_study(find_study(study)), where or []))
     scenario, methods = choose(plan.study, read_where(plan.study, where or [], method))
     note = processor_note(plan)
     if note:
@@ -229,7 +228,9 @@ def _render_interim(file: Path, replicates: str | None) -> None:
 
 
 def verify(
-    study: StudyArgument,
+    study: Annotated[
+        str, typer.Argument(help="A study file, a bundled study's name, or an unpacked archive.", show_default=False)
+    ],
     replicates: Annotated[
         int, typer.Option(min=1, metavar="K", help="How many of each scenario and method to compute again.")
     ] = 20,
@@ -237,12 +238,31 @@ def verify(
     """Compute some replicates and every summary again, and compare them with what is stored. It changes nothing."""
     from leaveout.reporting.layout import RESULTS
     from leaveout.runner import verify as verifying
+    from leaveout.runner.archive.manifest import find_archive
     from leaveout.runner.studies import find_study
 
-    verification = verifying.verify(find_study(study), RESULTS, replicates)
+    if top := find_archive(Path(study)):
+        verification = verifying.verify_archive(top, replicates)
+    else:
+        verification = verifying.verify(find_study(study), RESULTS, replicates)
     print(*verification.lines(), sep="\n")
     if verification.differences:
         raise typer.Exit(1)
+
+
+def archive(
+    study: StudyArgument,
+    output: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Where to write it. [default: STUDY.zip]", show_default=False)
+    ] = None,
+) -> None:
+    """Write a zip file for a referee: the study, its code and inputs, its results, and how to run it again."""
+    from leaveout.reporting.layout import RESULTS
+    from leaveout.runner.archive.write import write_archive
+    from leaveout.runner.studies import find_study
+
+    _, lines = write_archive(find_study(study), RESULTS, output)
+    print(*lines, sep="\n")
 
 
 def _open(study: str, replicates: str | None) -> tuple[Run, Plan]:

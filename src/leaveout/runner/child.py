@@ -144,6 +144,16 @@ def render_interim(send: Send, study: Path, results: Path, scratch: Path, replic
         send(line)
 
 
+def archive(send: Send, study: Path, results: Path, output: Path | None) -> Path:
+    """Archive a study, and send the lines to print. Return the archive's path."""
+    from leaveout.runner.archive.write import write_archive
+
+    path, lines = write_archive(study, results, output)
+    for line in lines:
+        send(line)
+    return path
+
+
 def verify(send: Send, study: Path, results: Path, replicates: int) -> bool:
     """Verify a study, and send the lines to print. Return whether all agrees with what is stored."""
     from leaveout.runner import verify

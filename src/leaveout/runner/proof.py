@@ -153,7 +153,7 @@ class Proof:
     def require_same_truths(self, machine: Machine, pool: Pool) -> None:
         """Raise Refused if a truth that is called once in a scenario differs from that of the collected results."""
         if self._plan.study.spec.repeatable and constant_truths(self._plan):
-            _try([(_prove_truths, (self._plan,), set())], machine, pool)
+            _try([(prove_truths, (self._plan,), set())], machine, pool)
 
     def require_repeatable(self, machine: Machine, pool: Pool) -> None:
         """Raise Refused if a user's function that has nothing stored fails the test of repeatability."""
@@ -236,7 +236,7 @@ def _stored(part: Part, finished: Finished) -> Any:
     return read_estimates(finished, [replace(stored, first=part.first, last=part.last)])
 
 
-def _prove_truths(plan: Plan) -> None:
+def prove_truths(plan: Plan) -> None:
     """Raise InputError if a constant truth differs from that in replicates.parquet. No shard holds these truths."""
     results = Results(plan.layout.replicates)
     if results.processors != [this_processor()]:

@@ -315,6 +315,40 @@ class Study:
             return bool(child.ask(request, print))
 
     @keeping_warning_filters()
+    def archive(self, output: str | PathLike[str] | None = None, *, folder: str | PathLike[str] = "results") -> Path:
+        """Write a zip file for a referee: the study, its code and inputs, its results, and how to run it again.
+
+        Callables go into it as pickles, with their source. It holds no other file, and no path of this machine.
+
+        Parameters
+        ----------
+        output
+            Where to write it. The default is the study's name with ".zip", in the working folder.
+        folder
+            As for `run`.
+
+        Returns
+        -------
+        pathlib.Path
+            The archive's path.
+
+        Raises
+        ------
+        ValueError
+            If the results are stale, or the study would not run elsewhere. The message names the cure.
+
+        Examples
+        --------
+        >>> study.archive()  # doctest: +SKIP
+        PosixPath('skew.zip')
+        """
+        from leaveout.runner import child
+
+        with self._as_file(None, portable=True) as (file, scratch, _):
+            arguments = (file, Path(folder).expanduser(), None if output is None else Path(output))
+            return Path(child.ask(child.ChildRequest(child.archive, arguments, scratch), print))
+
+    @keeping_warning_filters()
     def replay(
         self,
         *,
@@ -380,7 +414,7 @@ class Study:
         return Replay(data, replayed.results)
 
     @contextmanager
-    def _as_file(self, parent: Path | None) -> Iterator[tuple[Path, Path, Packing | None]]:
+    def _as_file(self, parent: Path | None, *, portable: bool = False) -> Iterator[tuple[Path, Path, Packing | None]]:
         """Yield a study file that the workflow can read, a scratch folder under `parent`, and the Packing, if any.
 
         The folder lasts as long as the block.
@@ -400,5 +434,5 @@ class Study:
                     file = file.relative_to(Path.cwd())
                 yield file, scratch, None
                 return
-            packing = Packing(self._name, self._keywords, self._location, scratch)
+            packing = Packing(self._name, self._keywords, self._location, scratch, portable=portable)
             yield packing.file, scratch, packing

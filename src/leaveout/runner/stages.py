@@ -345,6 +345,12 @@ def stale_steps(steps: Iterable[Step], files_of: Callable[[Step], Files]) -> lis
     return stale
 
 
+def edited_files(step: Step, files: Files) -> list[Path]:
+    """Return those of a step's files that are missing, or are not as its record says that it wrote them."""
+    wrote = _stored(step.record).get("wrote", {})
+    return [path for kind, path in files.items() if not path.is_file() or content_hash(path) != wrote.get(kind)]
+
+
 def _is_as_recorded(step: Step, files: Files) -> bool:
     stored = _stored(step.record)
     if stored.get("fingerprint") != step.fingerprint:

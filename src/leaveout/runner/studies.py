@@ -32,6 +32,11 @@ def find_study(text: str, root: Path = ROOT) -> Path:
     raise InputError(f"there is no study {text!r}. {suggest(text, known)}")
 
 
+def read_study(file: Path, replicates: int | None = None) -> LoadedStudy:
+    """Load a study file, or a pickled study from Python. `replicates` takes the place of its own count."""
+    return (load_pickled if file.suffix == SUFFIX else load_study)(file, replicates)
+
+
 def is_study_name(name: str) -> bool:
     return bool(name) and name != EXAMPLES and not name.startswith(".") and not set(name) & set("{}/")
 
@@ -92,5 +97,4 @@ class Studies:
         return self._paths[name]
 
     def load(self, name: str) -> LoadedStudy:
-        load = load_pickled if self._paths[name].suffix == SUFFIX else load_study
-        return load(self._paths[name], self._replicates)
+        return read_study(self._paths[name], self._replicates)

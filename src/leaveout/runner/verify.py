@@ -10,11 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from leaveout.errors import counted, described, listed
+from leaveout.reporting.layout import RESULTS
 from leaveout.reporting.stored import Block, Results
+from leaveout.runner.archive.manifest import Manifest
+from leaveout.runner.jobs import usual_files
 from leaveout.runner.provenance import changed_packages
 from leaveout.runner.recompute import Computed, agree, compute, difference, is_repeatable
 from leaveout.runner.render import stored_plan
-from leaveout.runner.studies import Studies
+from leaveout.runner.stages import edited_files, steps_of
+from leaveout.runner.studies import read_study
 from leaveout.simulation.estimates import ByStatistic, Estimates, joined, of_method
 from leaveout.simulation.functions.modules import isolated
 from leaveout.simulation.functions.protocol import WarningCounts
@@ -56,10 +60,10 @@ class Verification:
             yield f"Packages differ: {'; '.join(self.packages)}."
 
 
-def verify(file: Path, results: Path, count: int) -> Verification:
+def verify(file: Path, results: Path, count: int, *, is_archive: bool = False) -> Verification:
     """Compute `count` replicates of each scenario and method again, and every summary. No file is changed."""
     as_stored, provenance = stored_plan(file, results)
-    plan = Plan(Studies({"studies": [str(file)]}).load(file.stem), results)
+    plan = Plan(read_study(file), results)
     verification = Verification()
     stored = Results.in_folder(plan.layout.folder)
     sizes = {(len(study.scenarios), len(study.methods)) for study in (plan.as_read, as_stored.as_read)}
@@ -71,8 +75,16 @@ def verify(file: Path, results: Path, count: int) -> Verification:
     with WarningCounts().counting():
         for start in range(0, len(by_scenario), _SCENARIOS_AT_ONCE):
             comparer.compare(chain(*by_scenario[start : start + _SCENARIOS_AT_ONCE]))
+    if is_archive:  # elsewhere `render` may have made the results again, which leaves their records as they were
+        edited = [path for step in steps_of(as_stored).values() for path in edited_files(step, usual_files(step))]
+        verification.differences += [f"{path}: this is not the file that the study wrote" for path in edited]
     verification.packages = changed_packages(plan.study, provenance)
     return verification
+
+
+def verify_archive(top: Path, count: int) -> Verification:
+    """Verify an unpacked archive, and compare each of its results with its record. This changes the working folder."""
+    return verify(Manifest.read(top).enter(top), RESULTS, count, is_archive=True)
 
 
 def _compare_summaries(plan: Plan, stored: Results, verification: Verification) -> None:

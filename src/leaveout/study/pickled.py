@@ -13,18 +13,23 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any
 
+from leaveout.errors import InputError
 from leaveout.processes import Worker
 from leaveout.simulation.functions.fingerprint import Walk, normalised
 from leaveout.simulation.functions.pickled import ExaminedPickle, LiveFunction, LiveValue, Pickle, Recorder, definitions
-from leaveout.simulation.functions.pickling import Modules, import_path
+from leaveout.simulation.functions.pickling import LoadedPickler, Modules, import_path, unpickle
 from leaveout.simulation.functions.protocol import Signature
 from leaveout.simulation.functions.python import signature_of
 from leaveout.study.from_python import GivenObject, Keywords
 from leaveout.study.keys import Place, Places
 from leaveout.study.load import build_study
+from leaveout.study.portable import PortablePickler, source_text
 from leaveout.study.study import LoadedStudy
 
 SUFFIX = ".leaveout"
+SOURCE = "source.py"
+"""The file beside a study's portable pickles that has their source."""
+_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,27 @@ class PickledStudy:
     """The study's keys, with a text for each function, and a PickledValue for each value that YAML cannot hold."""
     functions: dict[str, PickledFunction]
     """The functions, by the texts that stand for them in `keys`."""
+    python: str = _PYTHON
+    """The version of Python that pickled the functions. No other can run their bytecode."""
+
+    @classmethod
+    def read(cls, path: Path) -> "PickledStudy":
+        try:
+            study: PickledStudy = unpickle(path, path.resolve().parent)
+        except (pickle.UnpicklingError, EOFError):
+            raise InputError.at(path, None, "this is damaged. Unpack its archive again.") from None
+        if study.python != _PYTHON:
+            raise InputError.at(
+                path, None, f"its functions need Python {study.python}, and this is {_PYTHON}. Use that."
+            )
+        return study
+
+    def write_portable(self, path: Path) -> None:
+        """Write the study so that `folder` is, when it is read, the folder that it is in."""
+        with path.open("wb") as file:
+            pickler = PortablePickler(file, Modules(()), self.folder, {})
+            pickler.fast = True  # or the bytes would tell which equal strings are one object
+            pickler.dump(self)
 
     def write(self, folder: Path) -> Path:
         path = folder / f"{self.name}{SUFFIX}"
@@ -57,7 +83,7 @@ class PickledStudy:
 
 def load_pickled(path: Path, replicates: int | None = None, recorder: Recorder | None = None) -> LoadedStudy:
     """Read a pickled study. Its values are unpickled in a worker, so nothing that they do reaches this process."""
-    study: PickledStudy = pickle.loads(path.read_bytes())
+    study = PickledStudy.read(path)
     with Worker(_examine) as worker:
 
         def examine(value: PickledValue | PickledFunction, is_function: bool) -> Any:
@@ -147,10 +173,15 @@ def _functions_in(definition: Any) -> list[FunctionType]:
 class Packing:
     """Writes a study's keys, and pickles its functions and objects, into `destination`.
 
-    `file` is the pickled study there. The study's own paths start from `folder`.
+    `file` is the pickled study there. The study's own paths start from `folder`. Pickles that are `portable` serve
+    an archive, and get their source beside them.
     """
 
-    def __init__(self, name: str, keywords: Keywords, folder: Path, destination: Path) -> None:
+    def __init__(
+        self, name: str, keywords: Keywords, folder: Path, destination: Path, *, portable: bool = False
+    ) -> None:
+        self._pickler = functools.partial(PortablePickler, folder=folder, numbers={}) if portable else LoadedPickler
+        self._walks: list[Walk] = []
         self._folder = folder
         self._files = (destination / f"{number}.pickle" for number in count())
         self._modules = Modules(import_path())
@@ -164,6 +195,8 @@ class Packing:
             pickled = self._pack(given, keywords.texts_for(given))
             functions[text] = PickledFunction(pickled, given.place)
         self.file = PickledStudy(name, folder, keys, functions).write(destination)
+        if portable:
+            (destination / SOURCE).write_text(source_text(self._walks, self._modules, folder), encoding="utf-8")
 
     def _pack_value(self, given: GivenObject) -> PickledValue:
         return PickledValue(self._pack(given, set()), given.place, given.plain)
@@ -172,7 +205,8 @@ class Packing:
         with Places().blame(*given.place):
             refuse_redefined(given.value)
             walk = Walk(settings, self._modules, self._folder)
-            pickled = Pickle.pack(given.value, str(given), walk, next(self._files), self._folder)
+            pickled = Pickle.pack(given.value, str(given), walk, next(self._files), self._folder, self._pickler)
+        self._walks.append(walk)
         self.definitions |= definitions(walk, self._modules)
         self.originals[pickled.file] = given.value
         return pickled

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from pickle import loads
 from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
@@ -25,7 +24,7 @@ from leaveout.simulation.functions.modules import (
     use_compiled_cache,
 )
 from leaveout.simulation.functions.opened_files import OpenedFiles, listen
-from leaveout.simulation.functions.pickling import LoadedPickler, Modules, import_path, pickled_by_value
+from leaveout.simulation.functions.pickling import LoadedPickler, Modules, import_path, pickled_by_value, unpickle
 from leaveout.simulation.functions.protocol import Call, Caller, Deferred, UserFunction, WarningCounts
 from leaveout.simulation.functions.python import data_read_on_loading
 from leaveout.simulation.seeds import Streams
@@ -59,7 +58,9 @@ class Pickle:
     dependencies: Dependencies
 
     @classmethod
-    def pack(cls, value: Any, name: str, walk: Walk, file: Path, folder: Path) -> Pickle:
+    def pack(
+        cls, value: Any, name: str, walk: Walk, file: Path, folder: Path, pickler: Callable[..., LoadedPickler]
+    ) -> Pickle:
         try:
             dependencies = walk.from_value(value, name)
         except SyntaxError as error:
@@ -78,7 +79,7 @@ class Pickle:
         homes = [home for home in walk.homes if home and not modules.is_package(home)]
         with file.open("wb") as opened, pickled_by_value(homes):
             try:
-                LoadedPickler(opened, modules).dump(contents)
+                pickler(opened, modules).dump(contents)
             except OSError:
                 raise
             except Exception as error:
@@ -111,7 +112,7 @@ class Pickle:
             sys.path += filter(is_installed, missing)
             use_compiled_cache(self.file.parent / "compiled")
             with loading(module):
-                vars(module)["contents"] = loads(self.file.read_bytes())
+                vars(module)["contents"] = unpickle(self.file, self.folder)
             for owner, variable, value in module.contents.variables:
                 (owner.__globals__ if isinstance(owner, FunctionType) else vars(owner))[variable] = value
             sys.modules[name] = module

@@ -3,6 +3,8 @@
 import functools
 import importlib
 import marshal
+import os
+import pickle
 import random
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -17,6 +19,8 @@ import numpy as np
 
 from leaveout.simulation.functions.modules import is_installed, local_files
 
+FOLDER = "\0."
+"""What stands, in an archive's pickles, for the study's folder or for one above it."""
 _CachedFunction = type(functools.cache(len))
 _DISPATCH = functools.singledispatch(len).__code__  # type: ignore[attr-defined]
 _PLAIN_LOADERS = (SourceFileLoader, ExtensionFileLoader)
@@ -152,6 +156,22 @@ class LoadedPickler(Pickler):
             return reduction
         make, (code, _, *arguments), (attributes, slots), *rest = reduction
         return make, (code, _Variables(home), *arguments), (attributes, slots | {"__globals__": {}}), *rest
+
+
+def unpickle(file: Path, folder: Path) -> Any:
+    """Load a pickle. An archive's has its sets as lists, and its paths start from the study's `folder`."""
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, stand_in: tuple[Any, ...]) -> Any:
+            match stand_in:
+                case (kind, text, steps_up):
+                    start = os.path.normpath(folder.joinpath(*[".."] * steps_up))
+                    return kind(os.fsdecode(text).replace(FOLDER, start))
+            kind, items = stand_in
+            return kind(items)
+
+    with file.open("rb") as opened:
+        return Unpickler(opened).load()
 
 
 @contextmanager
