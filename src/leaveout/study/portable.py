@@ -14,6 +14,7 @@ from leaveout.simulation.functions.fingerprint import Walk
 from leaveout.simulation.functions.modules import is_installed
 from leaveout.simulation.functions.pickled import Contents
 from leaveout.simulation.functions.pickling import FOLDER, LoadedPickler, Modules
+from leaveout.study.from_python import describe
 
 _LONGEST_VALUE = 200
 
@@ -112,4 +113,5 @@ def _assignment(name: str, value: Any, modules: Modules, folder: Path) -> str:
         value = type(value)(portable(str(value), folder))
     if isinstance(value, int | float | str | PurePath | None) and len(repr(value)) <= _LONGEST_VALUE:
         return f"{name} = {value!r}"
-    return f"{name} = ...  # the pickle has this {type(value).__name__}"
+    words = describe(value)
+    return f"{name} = ...  # {f'a {type(value).__name__}' if os.sep in words else words}"
