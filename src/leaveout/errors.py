@@ -71,6 +71,7 @@ PYTHON_WORDS = {
     "center=": 'center="{}"',
     "data": "{}",
     "method=": 'method="{}"',
+    "transform=": 'transform="{}"',
     "scheme=DeleteD(d)": "scheme=DeleteD({})",
     "DeleteD(d)": "DeleteD({})",
     "MovingBlocks(length)": "MovingBlocks(length={})",

@@ -61,10 +61,10 @@ def unwatched(total: int) -> AbstractContextManager[None]:
 
 
 @contextmanager
-def progress_bar(total: int) -> Iterator[Advance]:
+def progress_bar(total: int, unit: str = "replicates") -> Iterator[Advance]:
     """The `Watcher` of `progress=True`."""
     progress = Progress("Resampling")
-    with progress.shown(), progress.watch(total) as advance:
+    with progress.shown(), progress.watch(total, unit) as advance:
         yield advance
 
 
@@ -89,9 +89,9 @@ class Progress:
         self._done += steps
 
     @contextmanager
-    def watch(self, total: int) -> Iterator[Advance]:
-        """The `Watcher` that counts the present stage in replicates."""
-        self.begin(self._title, total, "replicates")
+    def watch(self, total: int, unit: str = "replicates") -> Iterator[Advance]:
+        """The `Watcher` that counts the present stage, by default in replicates."""
+        self.begin(self._title, total, unit)
         yield self.advance
 
     def count_jobs(self, done: int, total: int) -> None:

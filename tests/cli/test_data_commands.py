@@ -15,9 +15,8 @@ from scipy import stats
 
 import leaveout as lo
 from leaveout.cli import output, plots, resample
-from leaveout.cli import resample as groups
-from leaveout.cli.inputs import GroupSample
 from leaveout.errors import InputError
+from leaveout.resampling import groups
 
 DATA = Path(__file__).parents[2] / "config" / "data"
 GRASS, CITIES = DATA / "centipede_grass.csv", DATA / "cities.csv"
@@ -397,8 +396,10 @@ def both_ways(run, monkeypatch):
 
     def both_ways(*arguments, given):
         alone = []
-        bound = GroupSample.bound
-        monkeypatch.setattr(GroupSample, "bound", lambda sample, **more: alone.append(1) or bound(sample, **more))
+        bound = groups.GroupedData.bound
+        monkeypatch.setattr(
+            groups.GroupedData, "bound", lambda *given, **more: alone.append(1) or bound(*given, **more)
+        )
         batched = run(*arguments, given=given)
         count = len(alone)
         monkeypatch.setattr(groups, "LEAST_ROWS", 0)
@@ -508,7 +509,7 @@ def test_direct_is_suggested_before_long_work_that_it_would_shorten(run, monkeyp
     def stop(*_):
         raise InputError("stopped")
 
-    monkeypatch.setattr(resample, "analyse_groups", stop)
+    monkeypatch.setattr(resample, "analyses_of", stop)
     data = {"x": np.random.default_rng(2).normal(size=6000)}
     result = run("bootstrap", "-", "--resamples", 100_000, *arguments, given=data)
     assert "stopped" in result.err

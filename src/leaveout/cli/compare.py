@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from leaveout.cli import output
-from leaveout.cli.inputs import GroupSample, read_samples
+from leaveout.cli.inputs import FormulaData, read_data
 from leaveout.cli.options import CommonFlags, OutputFormat, SchemeFlags
 from leaveout.cli.output import LabelledRow, Notes, in_flags, visible, working
-from leaveout.cli.resample import GroupError, GroupResult, analyse_groups, interval_phrase
+from leaveout.cli.resample import analyses_of, checked
 from leaveout.errors import InputError
 from leaveout.resampling import equality
+from leaveout.resampling.analyses import GroupResult, inference_step, interval_phrase
 from leaveout.resampling.checks import tail
 from leaveout.resampling.display import ResultRow, decimals_for, result_rows, rounded
 from leaveout.resampling.distributions import t_quantile
@@ -33,11 +34,15 @@ def run_compare(
     if not by:
         raise InputError("there are no groups to compare. Pass --by with the column that labels them.")
     with working() as remarks:
-        file_samples = read_samples(common, formulas, by, scheme, remarks)
-        output.require_legible(common.plot, sum(map(len, file_samples.by_formula)), "groups", most=200)
-        by_formula = [_jackknifed(samples, method, remarks) for samples in file_samples.by_formula]
-        comparisons = [comparison for results in by_formula for comparison in _compare(results, method, scheme.nested)]
-        interval = interval_phrase([result for results in by_formula for result in results])
+        data = read_data(common, formulas, by, scheme, remarks)
+        output.require_legible(common.plot, sum(len(each.grouped.groups) for each in data.formulas), "groups", most=200)
+        by_formula = [_jackknifed(formula, method, remarks) for formula in data.formulas]
+        comparisons = [
+            comparison
+            for formula, results in zip(data.formulas, by_formula, strict=True)
+            for comparison in _compare(formula, results, method, scheme.nested)
+        ]
+        interval = interval_phrase([result for results in by_formula for result in results], method.level)
         if common.plot:
             output.require_legible(common.plot, len(comparisons))
             _draw(common.plot, comparisons, method.center, interval, remarks)
@@ -46,7 +51,7 @@ def run_compare(
         return
     rows = [row for comparison in comparisons for row in comparison.groups]
     units = f"{scheme.phrase()} within" if scheme.clusters else " of"
-    output.write(f"Jackknife{units} each group, {interval}", file_samples.by, rows, common.format)
+    output.write(f"Jackknife{units} each group, {interval}", data.by, rows, common.format)
     print()
     for comparison in comparisons:
         print(f"Equality of {_sentence(comparison.test)}, {comparison.form}")
@@ -54,37 +59,36 @@ def run_compare(
             print(comparison.difference)
 
 
-def _jackknifed(samples: list[GroupSample], method: GroupJackknife, remarks: Notes) -> list[GroupResult]:
+def _jackknifed(formula: FormulaData, method: GroupJackknife, remarks: Notes) -> list[GroupResult]:
     """Jackknife one formula in each group. An error in any group stops the command, as the test needs them all."""
-    remarks.begin(f"Jackknife of {samples[0].formula}", len(samples))
-    results = []
-    for outcome in analyse_groups(
-        method, samples, equality.SUBSETS_SEED, lambda one, _: method.table(one.core), remarks
-    ):
-        if isinstance(outcome, GroupError):
-            raise outcome.sample.input_error(outcome.error)
-        results.append(outcome)
+    remarks.begin(f"Jackknife of {formula.text}", len(formula.grouped.groups))
+    analyses = analyses_of(formula, method, equality.SUBSETS_SEED, remarks)
+    results = analyses.results(inference_step(method), with_basics=True)
+    for result in results:
+        for fault in result.faults:
+            raise formula.input_error(result.group, fault.error)
     if len(results) < 2:
-        problem = f"the only group is {samples[0].group.name}, and a test needs two."
-        raise samples[0].table.error(f"{problem} Pass --by with another column.")
-    return results
+        problem = f"the only group is {results[0].group.name}, and a test needs two."
+        raise formula.table.error(f"{problem} Pass --by with another column.")
+    return checked(results, formula, remarks)
 
 
-def _compare(results: list[GroupResult], method: GroupJackknife, nested: bool) -> list[ComparedStatistic]:
+def _compare(
+    formula: FormulaData, results: list[GroupResult], method: GroupJackknife, nested: bool
+) -> list[ComparedStatistic]:
     """Test one formula for equality across the groups. A model has a comparison for each coefficient."""
-    first = results[0]
-    names = [", ".join(result.sample.group.labels) for result in results]
+    names = [", ".join(result.group.labels) for result in results]
     try:
-        equality.require_comparable([result.bound for result in results], names, nested)
+        equality.require_comparable([result.bound for result in results if result.bound], names, nested)
         groups = equality.side_by_side([(result.table, result.index) for result in results])
         test = equality.checked_f_test(groups, names, method.pooled)
     except ValueError as error:
-        raise first.sample.table.error(f"{first.sample.formula}: {in_flags(error)}") from None
+        raise formula.table.error(f"{formula.text}: {in_flags(error)}") from None
 
     by_group = [_estimates(result, method.center) for result in results]
     differences = np.hstack(equality.difference(groups, test)).tolist()
     comparisons = []
-    for index, row in enumerate(equality.rows_of(test, first.bound.names, len(results))):
+    for index, row in enumerate(equality.rows_of(test, results[0].names, len(results))):
         difference, se = differences[index]
         sentence = _difference(names, difference, se, row["df2"], method.level) if len(results) == 2 else ""
         form = equality.form_name(test.is_pooled[index, 0])
@@ -95,8 +99,8 @@ def _compare(results: list[GroupResult], method: GroupJackknife, nested: bool) -
 def _estimates(result: GroupResult, center: str) -> list[LabelledRow]:
     columns = result.table.columns
     shown = {center: columns["theta"]} | {key: columns[key] for key in ("se", "low", "high")}
-    rows = result_rows(result.bound.names, len(result.sample.rows), shown, result.index)
-    return [(result.sample.group.labels, row) for row in rows]
+    rows = result_rows(result.names, result.n, shown, result.index)
+    return [(result.group.labels, row) for row in rows]
 
 
 def _difference(names: list[str], difference: float, se: float, df: float, level: float) -> str:

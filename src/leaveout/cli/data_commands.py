@@ -38,9 +38,14 @@ def jackknife(
         float | None,
         Option(metavar="N", callback=options.checked_df, help="A plain t interval on so many degrees of freedom."),
     ] = None,
+    transform: Annotated[
+        options.Transform | None, Option(help="Make the interval on this scale: log if positive, logit for a share.")
+    ] = None,
     level: options.LevelFlag = 0.95,
     null: options.NullFlag = None,
     alternative: options.AlternativeFlag = options.Alternative.two_sided,
+    simultaneous: options.SimultaneousFlag = False,
+    influence: options.InfluenceFlag = False,
     cluster: options.ClusterFlag = None,
     nested: options.NestedFlag = False,
     two_way: Annotated[bool, Option("--two-way", help="Two --cluster cross, as firms and years do.")] = False,
@@ -77,9 +82,15 @@ def jackknife(
         cluster or [], blocks, threshold, delete, subsets, se_of_se, survey, nested, circular, two_way=two_way
     )
     method = JackknifeMethod(
-        level=level, dist=interval.value, center=center and center.value, df=df, alternative=alternative.value
+        level=level,
+        dist=interval.value,
+        center=center and center.value,
+        df=df,
+        transform=transform and transform.value,
+        alternative=alternative.value,
+        simultaneous=simultaneous,
     )
-    run_jackknife(Request(common, formulas, by or [], scheme, options.choose_seed(seed), null), method)
+    run_jackknife(Request(common, formulas, by or [], scheme, options.choose_seed(seed), null, influence), method)
 
 
 def bootstrap(
@@ -92,6 +103,8 @@ def bootstrap(
     seed: options.SeedFlag = None,
     null: options.NullFlag = None,
     alternative: options.AlternativeFlag = options.Alternative.two_sided,
+    simultaneous: options.SimultaneousFlag = False,
+    influence: options.InfluenceFlag = False,
     cluster: options.ClusterFlag = None,
     nested: options.NestedFlag = False,
     weights: options.WeightsFlag = None,
@@ -120,12 +133,13 @@ def bootstrap(
     method = BootstrapMethod(
         level=level,
         alternative=alternative.value,
+        simultaneous=simultaneous,
         n_resamples=resamples,
         interval=interval.value,
         on_error=on_error.value,
         direct="always" if direct else "never",
     )
-    run_bootstrap(Request(common, formulas, by or [], scheme, options.choose_seed(seed), null), method)
+    run_bootstrap(Request(common, formulas, by or [], scheme, options.choose_seed(seed), null, influence), method)
 
 
 def compare(

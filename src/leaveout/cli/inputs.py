@@ -1,4 +1,4 @@
-"""Read a user's file into a sample for each formula and each group, under the commands' rules for missing values."""
+"""Read a user's file into grouped data for each formula, under the commands' rules for missing values."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from leaveout import parquet
 from leaveout.cli.options import CommonFlags, SchemeFlags
-from leaveout.cli.output import Notes, in_flags, visible
+from leaveout.cli.output import Notes, in_flags
 from leaveout.cli.sampling import SamplingColumns, as_texts, label_names, refuse_na
 from leaveout.errors import InputError, counted, listed, suggest
 from leaveout.formula.evaluate import evaluate
@@ -36,9 +36,10 @@ from leaveout.readers.numbers import Floats, Mask, Rows, shown, tidy_name
 from leaveout.readers.source import DecimalMark
 from leaveout.readers.table import DataColumn
 from leaveout.readers.totals import require_observations
-from leaveout.resampling.binding import Bound, Sampling, bind, coefficient_label
 from leaveout.resampling.checks import TooLittleData
-from leaveout.resampling.formulas import Categories, TextLevels
+from leaveout.resampling.data import Numbered
+from leaveout.resampling.formulas import Categories
+from leaveout.resampling.groups import Group, GroupedData, groups_in
 
 # The file and its columns
 
@@ -178,132 +179,56 @@ def _columns_with_gaps(missing: Mapping[str, Mask]) -> str:
     return f"column {listed(names, 'or')}"
 
 
-# Groups
+# A file's data, for each formula
 
 
 @dataclass(frozen=True)
-class RowGroup:
-    """The rows that share a label in each `--by` column."""
-
-    labels: tuple[str, ...]
-    rows: Rows
-
-    @property
-    def name(self) -> str:
-        """The group's name in messages. Its labels are not shortened, so no two groups have one name."""
-        return ", ".join(map(repr, self.labels))
-
-
-def _groups_of(by: Sequence[Labels], rows: Rows) -> list[RowGroup]:
-    """The groups, in the order in which they first appear."""
-    if not by:
-        return [RowGroup((), rows)]
-    numbers = by[0].codes[rows]
-    for labels in by[1:]:  # numbered afresh each time, so that the product cannot overflow
-        _, numbers = np.unique(numbers * len(labels.names) + labels.codes[rows], return_inverse=True)
-    order = np.argsort(numbers.astype(np.min_scalar_type(numbers.max())), kind="stable")  # a radix sort, if small
-    starts = np.flatnonzero(np.diff(numbers[order])) + 1
-    groups = []
-    for members in sorted(np.split(rows[order], starts), key=lambda members: members[0]):
-        names = tuple(labels.names[labels.codes[members[0]]] for labels in by)
-        groups.append(RowGroup(names, members))
-    return groups
-
-
-def _in_order_of_levels(groups: list[RowGroup], table: DataTable, by: Sequence[str]) -> list[RowGroup]:
-    """Sort the groups if a `--by` column is a factor: each column by its levels, or else as its labels appear."""
-    if not any(table.column(name).levels for name in by):
-        return groups
-    orders = [table.column(name).levels or table.labels(name).names for name in by]
-    ranks = [{label: rank for rank, label in enumerate(order)} for order in orders]
-    return sorted(groups, key=lambda group: [rank[label] for rank, label in zip(ranks, group.labels, strict=True)])
-
-
-def _warn_of_lost_groups(by: list[Labels], groups: list[RowGroup], formula: str, remarks: Notes) -> None:
-    labelled_rows = np.flatnonzero(~np.logical_or.reduce([labels.missing for labels in by]))
-    present = {group.labels for group in groups}
-    lost = [group.name for group in _groups_of(by, labelled_rows) if group.labels not in present]
-    if lost:
-        remarks.warn(f"No row is left of {counted(len(lost), 'group')}: {listed(lost)}.", formula)
-
-
-# Samples
-
-
-@dataclass(frozen=True)
-class GroupSample:
-    """One group's rows, in the columns that one formula uses.
-
-    A group of a survey is a domain. Then `rows` are all those of the design, and `group.rows` are the domain.
-    """
+class FormulaData:
+    """The columns that one formula uses, in groups. `rows` are the file's rows that those data hold."""
 
     table: DataTable
-    formula: str
+    text: str
     tree: Node
-    group: RowGroup
     rows: Rows
-    data: dict[str, NDArray[Any]]
-    sampling: SamplingColumns
-    is_only_model: bool
-    levels: TextLevels
-    """The levels of each text column in the whole file, of which a group may lack some."""
+    grouped: GroupedData
 
-    def bound(self, for_estimate: bool = False) -> Bound:
-        """The formula joined to the data. Each coefficient of a model has the name that results give it.
+    def subject(self, group: Group) -> str:
+        """What messages call one group's results."""
+        return f"{self.text} in {group.name}" if group.labels else self.text
 
-        The estimate alone needs no scheme, unless that has weights.
-        """
-        domain = np.isin(self.rows, self.group.rows, kind="table") if self.sampling.has_domains else None
-        data = self.data or {"row": self.rows}  # count() uses no column
-        sampling = Sampling() if for_estimate and domain is None else self.sampling.sampling(self.rows, domain)
-        nan_policy = "omit" if lags_in([self.tree]) else "raise"  # a series keeps its gaps until it is lagged
-        bound = bind(data, self.formula, nan_policy, sampling=replace(sampling, levels=self.levels))
-        if not is_whole_model(self.tree):
-            return bound
-        return replace(bound, names=[coefficient_label(self.formula, name, self.is_only_model) for name in bound.names])
-
-    @property
-    def subject(self) -> str:
-        """What messages call the sample."""
-        return f"{self.formula} in {self.group.name}" if self.group.labels else self.formula
-
-    def title(self, statistic: str) -> str:
-        """What plots call one of the sample's results."""
-        labels = ", ".join(self.group.labels)
-        return visible(f"{labels}: {statistic}" if labels else statistic)
-
-    def explain(self, error: ValueError) -> str:
-        """The library's error about this sample, in terms of flags and of the file's lines."""
+    def explain(self, group: Group, error: ValueError) -> str:
+        """The library's error about a group, in terms of flags and of the file's lines."""
         message = in_flags(error, lambda fault: self.table.place(self.rows[list(fault.positions)]))
-        if isinstance(error, TooLittleData) and self.group.labels and len(self.rows) < 4:
-            message += f" Check the label in {self.table.place(self.rows)}, or remove this group."
+        is_small_sample = len(group.rows) < 4 and not self.grouped.sampling.is_survey
+        if isinstance(error, TooLittleData) and group.labels and is_small_sample:
+            message += f" Check the label in {self.table.place(self.rows[group.rows])}, or remove this group."
         return message
 
-    def input_error(self, error: ValueError) -> InputError:
-        """The library's error about this sample, as the command's."""
-        return self.table.error(f"{self.subject}: {self.explain(error)}")
+    def input_error(self, group: Group, error: ValueError) -> InputError:
+        """The library's error about a group, as the command's."""
+        return self.table.error(f"{self.subject(group)}: {self.explain(group, error)}")
 
 
 @dataclass(frozen=True)
-class FileSamples:
-    """All the samples of a file. `by` has the file's own names for the columns that label the groups."""
+class FileData:
+    """A file's data. `by` has the file's own names for the columns that label the groups."""
 
+    table: DataTable
     by: list[str]
-    by_formula: list[list[GroupSample]]
+    formulas: list[FormulaData]
+    sampling: SamplingColumns
 
-    def by_group(self) -> list[GroupSample]:
-        """The samples, with each group's formulas together."""
-        groups: dict[tuple[str, ...], list[GroupSample]] = {}
-        for samples in self.by_formula:
-            for sample in samples:
-                groups.setdefault(sample.group.labels, []).append(sample)
-        return [sample for samples in groups.values() for sample in samples]
+    def unit_name(self, label: Any) -> str:
+        """The name of a unit other than a row, from the label that the library has for it."""
+        if self.sampling.flags.clusters:
+            return self.sampling.cluster_name(label)
+        return f"{self.table.unit}s {listed(label, most=4)}" if isinstance(label, tuple) else str(label)
 
 
-def read_samples(
+def read_data(
     common: CommonFlags, formulas: Sequence[str], by: Sequence[str], flags: SchemeFlags, remarks: Notes
-) -> FileSamples:
-    """Read the file, and return a sample for each formula in each group.
+) -> FileData:
+    """Read the file, and return its data for each formula.
 
     A formula's rows depend on its own columns alone, so that adding a formula changes no other's result.
     """
@@ -318,9 +243,10 @@ def read_samples(
 
     labels = label_columns(table, [*by, *label_names(flags)], remarks)
     keys = list(dict.fromkeys(table.column(name).name for name in by))
-    grouping = [labels[key] for key in keys]
     sampling = SamplingColumns(table, flags, labels, remarks)
     design_rows = np.flatnonzero(~_lacks_a_value(table, sampling.missing))
+    numberings = [Numbered(labels[key].names, _taken(labels[key].codes, design_rows)) for key in keys]
+    by_levels = [table.column(key).levels for key in keys]
     is_only_model = sum(map(is_whole_model, trees.values())) == 1
 
     read_numbers = cache(partial(observations, table))
@@ -343,28 +269,42 @@ def read_samples(
         complete = complete_rows(table, missing, common.drop_missing, remarks)
         if lags_in([tree]):
             complete = _with_gaps(table, {key: labels[key].missing for key in keys})
-        groups = _in_order_of_levels(_groups_of(grouping, complete), table, keys)
-        if grouping and len(complete) < len(table):
-            _warn_of_lost_groups(grouping, groups, text, remarks)
-        design_data = _taken(columns, design_rows) if sampling.has_domains else {}
         levels = {
             name: table.column(name).levels or sorted(filter(None, column.names))
             for name, column in text_columns.items()
         }
-        samples = []
-        for group in groups:
-            rows = design_rows if sampling.has_domains else group.rows
-            data = design_data if sampling.has_domains else _taken(columns, rows)
-            samples.append(GroupSample(table, text, tree, group, rows, data, sampling, is_only_model, levels))
-        by_formula.append(samples)
+        # The rows that lack a value for the formula stay in the data, but in no group.
+        is_complete = np.zeros(len(table), dtype=bool)
+        is_complete[complete] = True
+        groups = groups_in(numberings, np.flatnonzero(is_complete[design_rows]), by_levels)
+        if keys and len(complete) < len(table):
+            _warn_of_lost_groups([labels[key] for key in keys], groups, text, remarks)
+        data = {name: _taken(values, design_rows) for name, values in columns.items()} or {
+            "row": design_rows
+        }  # count()
+        statistic = {text: text} if is_whole_model(tree) and not is_only_model else text
+        its_sampling = replace(sampling.sampling(design_rows), levels=levels)
+        nan_policy = "omit" if lags_in([tree]) else "raise"  # a series keeps its gaps until it is lagged
+        lines = _taken(table.lines, design_rows)
+        grouped = GroupedData(data, statistic, its_sampling, keys, groups, nan_policy, row_labels=lines)
+        by_formula.append(FormulaData(table, text, tree, design_rows, grouped))
 
     remarks.notes[:0] = table.notes
-    return FileSamples(keys, by_formula)
+    return FileData(table, keys, by_formula, sampling)
 
 
-def _taken(columns: dict[str, NDArray[Any]], rows: Rows) -> dict[str, NDArray[Any]]:
-    """Return some rows of the columns, without a copy if they are all the rows."""
-    return {name: values if len(rows) == len(values) else values[rows] for name, values in columns.items()}
+def _taken(values: NDArray[Any], rows: Rows) -> NDArray[Any]:
+    """Return some rows of a column, without a copy if they are all the rows."""
+    return values if len(rows) == len(values) else values[rows]
+
+
+def _warn_of_lost_groups(by: list[Labels], groups: list[Group], formula: str, remarks: Notes) -> None:
+    labelled_rows = np.flatnonzero(~np.logical_or.reduce([labels.missing for labels in by]))
+    present = {group.labels for group in groups}
+    all_groups = groups_in([Numbered(labels.names, labels.codes) for labels in by], labelled_rows)
+    lost = [group.name for group in all_groups if group.labels not in present]
+    if lost:
+        remarks.warn(f"No row is left of {counted(len(lost), 'group')}: {listed(lost)}.", formula)
 
 
 # Formulas

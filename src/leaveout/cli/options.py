@@ -53,6 +53,11 @@ class Alternative(StrEnum):
     greater = "greater"
 
 
+class Transform(StrEnum):
+    log = "log"
+    logit = "logit"
+
+
 class OnError(StrEnum):
     raise_ = "raise"
     drop = "drop"
@@ -116,6 +121,13 @@ NullFlag = Annotated[
     float | None, Option(metavar="VALUE", callback=_checked_null, help="Add a p-value for this value of the statistic.")
 ]
 AlternativeFlag = Annotated[Alternative, Option(help="With less or greater, intervals and p-values have one side.")]
+SimultaneousFlag = Annotated[
+    bool, Option("--simultaneous", help="Intervals and p-values that hold for all the rows of the table at once.")
+]
+InfluenceFlag = Annotated[
+    bool,
+    Option("--influence", help="Print how much each row or cluster moves the estimate, in the place of the table."),
+]
 BlocksFlag = Annotated[
     str | None, Option(metavar="LENGTH", help="For a time series: moving blocks of so many rows, or auto to choose.")
 ]

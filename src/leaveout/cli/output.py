@@ -5,6 +5,7 @@ import math
 import sys
 import unicodedata
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from leaveout.cli.options import OutputFormat
-from leaveout.errors import PYTHON_WORDS, InputError, NoticeCarrier, RowsAtFault, listed
+from leaveout.errors import PYTHON_WORDS, InputError, LibraryError, NoticeCarrier, RowsAtFault, listed
 from leaveout.files import csv_text
 from leaveout.resampling.checks import ResamplingWarning
-from leaveout.resampling.display import ResultRow, cell_decimals, rounded
+from leaveout.resampling.display import ResultRow, by_columns, cell_decimals, decimals_for, rounded
 from leaveout.terminal import Progress, ruled
 
 # What a data command says on standard error: its progress, its notes, and the library's notices in terms of flags.
@@ -46,6 +47,7 @@ COMMAND_WORDS = PYTHON_WORDS | {
     "center=": "--center {}",
     "data": "these rows",
     "method=": "--interval {}",
+    "transform=": "--transform {}",
     "scheme=DeleteD(d)": "--delete {}",
     "DeleteD(d)": "--delete {}",
     "MovingBlocks(length)": "--blocks {}",
@@ -161,13 +163,32 @@ def write(title: str, by: Sequence[str], results: Sequence[LabelledRow], form: O
         print(f"{visible(title)}\n\n{_rounded_table(by, results, error)}")
         return
     _, first = results[0]
-    header = _header(by, first)
+    header = [*by_columns(by, first), *first]
     rows = [[*labels, *row.values()] for labels, row in results]
     if form is OutputFormat.csv:
         _emit(csv_text([header, *rows]))
     else:
         records = [dict(zip(header, map(_json_value, row), strict=True)) for row in rows]
         _emit(json.dumps(records, indent=2, allow_nan=False) + "\n")
+
+
+def write_influence(title: str, by: Sequence[str], results: Sequence[LabelledRow], form: OutputFormat) -> None:
+    """Print each unit's influence. In a table, a statistic's rows are rounded to three digits of its largest change."""
+    if form is not OutputFormat.table:
+        write(title, by, results, form)
+        return
+    largest: dict[tuple[Any, ...], float] = defaultdict(float)
+    for labels, row in results:
+        largest[labels, row["statistic"]] = np.fmax(largest[labels, row["statistic"]], abs(row["change"]))
+    rows = []
+    for labels, row in results:
+        decimals = decimals_for(largest[labels, row["statistic"]], 3)
+        cells = {"statistic": row["statistic"], "n": row["n"]}
+        for key in list(row)[3:]:
+            in_units = key in ("without", "change", "se_without")
+            cells[key] = "" if math.isnan(row[key]) else rounded(row[key], decimals if in_units else 3)
+        rows.append(((*labels, str(row["label"])), cells))
+    write(title, [*by, "label"], rows, form)
 
 
 def percent(level: float) -> str:
@@ -213,16 +234,6 @@ def _on_points(cells: Sequence[str]) -> list[str]:
 # For programs
 
 
-def _header(by: Sequence[str], result: ResultRow) -> list[str]:
-    """Return the column names for CSV or JSON. A group's column called `n` becomes `by_n`, so no name comes twice."""
-    names = []
-    for name in by:
-        while name in result or name in names:
-            name = f"by_{name}"
-        names.append(name)
-    return [*names, *result]
-
-
 def _json_value(value: Any) -> Any:
     """Return a value for JSON, which has only finite numbers: NaN becomes None, and an infinity becomes text."""
     if not isinstance(value, float) or math.isfinite(value):
@@ -257,6 +268,8 @@ def drawing(path: Path, remarks: Notes) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
+    except LibraryError as error:
+        raise InputError(f"{in_flags(error)} Leave out --plot to see the results.") from None
     except (OverflowError, ValueError) as error:  # Matplotlib's ticks, near the largest float
         raise InputError.at(path, None, f"this cannot be drawn ({error}). Rescale the data.") from None
     except OSError as error:

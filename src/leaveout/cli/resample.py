@@ -1,142 +1,38 @@
 """The work of `leaveout jackknife` and `leaveout bootstrap`."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from leaveout.cli import output
-from leaveout.cli.inputs import FileSamples, GroupSample, read_samples
+from leaveout.cli.inputs import FileData, FormulaData, read_data
 from leaveout.cli.options import ChosenSeed, CommonFlags, SchemeFlags
-from leaveout.cli.output import COMMAND_WORDS, LabelledRow, Notes, say, visible, working
-from leaveout.errors import InputError, Unsupported, counted, listed
-from leaveout.formula.arrays import Mask
-from leaveout.formula.leave_two_out import LEAST_ROWS
-from leaveout.formula.nodes import has_model
+from leaveout.cli.output import COMMAND_WORDS, LabelledRow, Notes, in_flags, say, working
+from leaveout.errors import InputError, LibraryError, counted
 from leaveout.formula.reducers import lacks_closed_form
-from leaveout.resampling.batch import Alike, Analysis, Refusal, analyse, by_shape
-from leaveout.resampling.binding import Bound
+from leaveout.resampling.analyses import (
+    MOST_KEPT,
+    Analyses,
+    GroupResult,
+    Step,
+    extra_step,
+    fatal_fault,
+    inference_step,
+    interval_phrase,
+)
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.checks import seed_from
-from leaveout.resampling.data import Sample
-from leaveout.resampling.diagnostics import notices_by_data_set
 from leaveout.resampling.direct import quicker_shortcuts
-from leaveout.resampling.display import ResultRow, result_rows
-from leaveout.resampling.formulas import changed_meanings, common_references
+from leaveout.resampling.display import result_rows
+from leaveout.resampling.influence import influence_of, unit_of
 from leaveout.resampling.jackknife import Jackknife
-from leaveout.resampling.methods import BASICS, BootstrapMethod, JackknifeMethod, Method, Table
-from leaveout.resampling.schemes import Clusters
-from leaveout.resampling.surveys import Stratified
-from leaveout.terminal import unwatched
-
-if TYPE_CHECKING:
-    from leaveout.cli.plots import Distribution, Influence
-
-# Run a method on every group of a file, with the library's errors and warnings in the commands' words.
-
-Tabulate = Callable[[Analysis[Any], GroupSample], Table]
-"""A function that returns a batch's table of results, from its analysis and its first group."""
-
-
-@dataclass(frozen=True)
-class GroupResult:
-    """One group's results, which are the data set `index` of a batch."""
-
-    sample: GroupSample
-    bound: Bound
-    level: float
-    is_random: bool
-    table: Table
-    index: int
-    core: Any
-    """The jackknife or the bootstrap itself, if it is to be plotted. Those of many groups would fill the memory."""
-
-
-@dataclass(frozen=True)
-class GroupError:
-    """Why a group has no results."""
-
-    sample: GroupSample
-    error: ValueError
-
-
-def analyse_groups(
-    method: Method[Any],
-    samples: Sequence[GroupSample],
-    seed: np.random.SeedSequence,
-    tabulate: Tabulate,
-    remarks: Notes,
-    for_plot: bool = False,
-) -> list[GroupResult | GroupError]:
-    """Return one formula's result, or error, in each group.
-
-    All start from one seed, so none depends on which other groups there are.
-    """
-    progress = remarks.progress
-    outcomes: dict[int, GroupResult | GroupError] = {}
-    notices = {}
-    watcher = progress.watch if len(samples) == 1 else unwatched
-    alike = _alike(samples, for_plot)
-    for analysis in analyse(method, alike, lambda position: samples[position].bound(), lambda _: seed, watcher):
-        positions = analysis.positions
-        try:
-            if isinstance(analysis, Refusal):
-                raise analysis.error
-            table = _checked_table(analysis, samples[positions[0]], tabulate)
-        except ValueError as error:
-            for position in positions:
-                outcomes[position] = GroupError(samples[position], error)
-            continue
-        by_data_set = notices_by_data_set(table.diagnoses, analysis.bound.names, len(positions))
-        is_unexplained = _is_unexplained(analysis, table)
-        is_random = bool(analysis.core.seeds)
-        core = analysis.core if for_plot else None
-        for index, position in enumerate(positions):
-            if is_unexplained[index] and len(positions) > 1:  # alone, it gets the error that names the cause
-                (outcomes[position],) = analyse_groups(method, [samples[position]], seed, tabulate, remarks)
-            else:
-                sample = samples[position]
-                outcomes[position] = GroupResult(sample, analysis.bound, method.level, is_random, table, index, core)
-                notices[position] = by_data_set.get(index, [])
-        if len(samples) > 1:
-            progress.advance(len(positions))
-    for position in sorted(notices):
-        for notice in notices[position]:
-            remarks.warn(notice.worded(COMMAND_WORDS), samples[position].subject)
-    return [outcomes[position] for position in range(len(samples))]
-
-
-def _alike(samples: Sequence[GroupSample], one_by_one: bool) -> list[Alike]:
-    """Batch the small groups by shape, and leave each large one alone.
-
-    Large groups gain little from a batch, and whether each gets se_of_se by default may depend on its data.
-    """
-    small = {
-        position: [Sample(sample.data)]
-        for position, sample in enumerate(samples)
-        if sample.data and len(sample.rows) < LEAST_ROWS and not one_by_one
-    }
-    return by_shape(small) + [Alike([position]) for position in range(len(samples)) if position not in small]
-
-
-def _checked_table(analysis: Analysis[Any], first: GroupSample, tabulate: Tabulate) -> Table:
-    if len(analysis.positions) == 1:
-        analysis.method.require_defined(analysis.core, analysis.bound)
-    return tabulate(analysis, first)
-
-
-def _is_unexplained(analysis: Analysis[Any], table: Table) -> Mask:
-    """Whether each data set has a NaN for which no diagnosis accounts."""
-    has_nan = np.isnan(list(table.columns.values())).any(axis=0)
-    for diagnosis in table.diagnoses:
-        has_nan &= ~(diagnosis.where & diagnosis.withholds)
-    return np.asarray((has_nan | analysis.method.is_undefined(analysis.core)).any(axis=0))
-
-
-# The work of `leaveout jackknife` and `leaveout bootstrap`
+from leaveout.resampling.methods import BASICS, BootstrapMethod, JackknifeMethod, Method
+from leaveout.resampling.replicates import Components
 
 SE_OF_SE_ROWS = 5000
 """The most rows for which se_of_se is given unasked, unless it takes linear time."""
@@ -158,216 +54,194 @@ class Request:
     scheme: SchemeFlags
     seed: ChosenSeed
     null: float | None
+    influence: bool
 
 
 def run_jackknife(request: Request, method: JackknifeMethod) -> None:
-    plot = request.common.plot
-    with working() as remarks:
-        file_samples = read_samples(request.common, request.formulas, request.by, request.scheme, remarks)
-        results, rows = _analysed("Jackknife", file_samples, request, method, remarks)
-        if plot:
-            from leaveout.cli import plots
-
-            panels = _required([panel for result in results for panel in _influences(result)])
-            with output.drawing(plot, remarks):
-                plots.draw_influence(plot, panels)
-    title = f"Jackknife{request.scheme.phrase()}, {interval_phrase(results)}"
-    output.write(title, file_samples.by, rows, request.common.format)
+    _run("Jackknife", "", request, method)
 
 
 def run_bootstrap(request: Request, method: BootstrapMethod) -> None:
+    resamples = f", {method.n_resamples:,} resamples{' drawn directly' if method.direct == 'always' else ''}"
+    _run("Bootstrap", resamples, request, method)
+
+
+def _run(name: str, details: str, request: Request, method: Method[Any]) -> None:
     plot = request.common.plot
+    if request.influence and (request.null is not None or method.simultaneous or method.alternative != "two-sided"):
+        raise InputError(
+            "--influence gives no interval or p-value. Leave out --null, --alternative and --simultaneous."
+        )
     with working() as remarks:
-        file_samples = read_samples(request.common, request.formulas, request.by, request.scheme, remarks)
-        _suggest_direct(file_samples.by_group(), method)
-        results, rows = _analysed("Bootstrap", file_samples, request, method, remarks)
-        if plot:
+        data = read_data(request.common, request.formulas, request.by, request.scheme, remarks)
+        if isinstance(method, BootstrapMethod):
+            _suggest_direct(data, method)
+        output.require_legible(plot, sum(len(formula.grouped.groups) for formula in data.formulas))
+        analyses, by_formula = _analysed(name, data, request, method, remarks)
+        results = [result for its_results in by_formula for result in its_results]
+        output.require_legible(plot, sum(len(result.names) for result in results))
+        if any(each.is_random for each in analyses):
+            remarks.notes += request.seed.notes
+        interval = interval_phrase(results, method.level, method.simultaneous)
+        components = Components(analyses, by_formula) if plot or request.influence else None
+        if components and request.influence:
+            rows = _influence_rows(data, components, remarks)
+        else:
+            rows = _result_rows(results, request)
+        if components and plot:
             from leaveout.cli import plots
 
-            panels = _required([panel for result in results for panel in _distributions(result)])
-            with output.drawing(plot, remarks):
-                plots.draw_distributions(plot, panels, interval_phrase(results))
-    resamples = f"{method.n_resamples:,} resamples{' drawn directly' if method.direct == 'always' else ''}"
-    title = f"Bootstrap{request.scheme.phrase()}, {resamples}, {interval_phrase(results)}"
-    output.write(title, file_samples.by, rows, request.common.format)
+            with output.drawing(plot, remarks), remarks.listening():
+                if isinstance(method, BootstrapMethod) and not request.influence:
+                    plots.draw_distributions(plot, components, results, interval)
+                else:
+                    plots.draw_influence(plot, components, data.table.unit, data.unit_name)
+    title = f"{name}{request.scheme.phrase()}{details}"
+    if request.influence:
+        output.write_influence(f"{title}, the influence of each", data.by, rows, request.common.format)
+    else:
+        output.write(f"{title}, {interval}", data.by, rows, request.common.format)
 
 
-def interval_phrase(results: Sequence[GroupResult]) -> str:
-    """The level and the kinds of interval that were used."""
-    names = dict.fromkeys(name for result in results for name in result.table.interval_names)
-    return f"{output.percent(results[0].level)} {listed(names, 'or')}"
+# The library's analyses, with their errors and warnings in the commands' words
+
+
+def analyses_of(
+    formula: FormulaData, method: Method[Any], seed: np.random.SeedSequence, remarks: Notes, is_read_again: bool = False
+) -> Analyses[Any]:
+    """One formula's analyses. Those of many groups would fill the memory, so they are kept only to be read again."""
+    progress = remarks.progress
+    watcher = progress.watch if len(formula.grouped.groups) == 1 else lambda _: nullcontext(progress.advance)
+    return Analyses(method, formula.grouped, seed, watcher, MOST_KEPT if is_read_again else 0)
+
+
+def checked(results: list[GroupResult], formula: FormulaData, remarks: Notes) -> list[GroupResult]:
+    """Raise an error that stops all the groups, or warn of what some lack."""
+    if fault := fatal_fault(results):
+        raise formula.input_error(*fault)
+    for result in results:
+        for notice in result.notices:
+            remarks.warn(notice.worded(COMMAND_WORDS), formula.subject(result.group))
+        for step, error in result.faults:
+            remarks.warn(f"{step.lacking}: {formula.explain(result.group, error)}", formula.subject(result.group))
+    return results
 
 
 def _analysed(
-    stage: str, file_samples: FileSamples, request: Request, method: Method[Any], remarks: Notes
-) -> tuple[list[GroupResult], list[LabelledRow]]:
-    """Analyse every group. Return the results, and the output rows of all groups, each group's formulas together."""
-    plot = request.common.plot
-    output.require_legible(plot, sum(map(len, file_samples.by_formula)))
+    name: str, data: FileData, request: Request, method: Method[Any], remarks: Notes
+) -> tuple[list[Analyses[Any]], list[list[GroupResult]]]:
+    """Return each formula's analyses, and its results in each group."""
+    is_read_again = bool(request.common.plot) or request.influence or method.simultaneous
     seed = seed_from(request.seed.value)
-    outcomes: dict[int, GroupResult | GroupError] = {}
-    for samples in file_samples.by_formula:
-        groups = f" in {counted(len(samples), 'group')}" if len(samples) > 1 else ""
-        remarks.begin(f"{stage} of {samples[0].formula}{groups}", len(samples))
-        by_group = analyse_groups(method, samples, seed, partial(_table, request, remarks), remarks, bool(plot))
-        _require_some_results(by_group, remarks)
-        _withhold_other_references(by_group, remarks)
-        outcomes |= {id(outcome.sample): outcome for outcome in by_group}
+    analyses = [analyses_of(formula, method, seed, remarks, is_read_again) for formula in data.formulas]
 
-    in_order = [outcomes[id(sample)] for sample in file_samples.by_group()]
-    results = [outcome for outcome in in_order if isinstance(outcome, GroupResult)]
-    if any(result.is_random for result in results):
-        remarks.notes += request.seed.notes
-    chosen = ["block_length"] if request.scheme.has_blocks and request.scheme.block_length is None else []
-    keys = [*chosen, *BASICS, "se_of_se", "low", "high", *([] if request.null is None else ["pvalue"])]
-    rows = [(outcome.sample.group.labels, row) for outcome in in_order for row in _rows(outcome, keys)]
-    output.require_legible(plot, len(rows))
-    return results, rows
+    def results(steps_for: Callable[[FormulaData], list[Step]]) -> list[list[GroupResult]]:
+        by_formula = []
+        for formula, its_analyses in zip(data.formulas, analyses, strict=True):
+            count = len(formula.grouped.groups)
+            groups = f" in {counted(count, 'group')}" if count > 1 else ""
+            remarks.begin(f"{name} of {formula.text}{groups}", count)
+            by_formula.append(checked(its_analyses.results(*steps_for(formula), with_basics=True), formula, remarks))
+        return by_formula
 
-
-def _require_some_results(outcomes: list[GroupResult | GroupError], remarks: Notes) -> None:
-    """Warn of each group whose data cannot support its results. Raise if no group's can, or on any other error."""
-    errors = [outcome for outcome in outcomes if isinstance(outcome, GroupError)]
-    for outcome in errors:
-        if len(errors) == len(outcomes) or not isinstance(outcome.error, Unsupported):
-            raise outcome.sample.input_error(outcome.error)
-        remarks.warn(f"There is no se: {outcome.sample.explain(outcome.error)}", outcome.sample.subject)
+    if request.influence:
+        return analyses, results(lambda _: [])
+    # The level of each simultaneous interval depends on all the formulas and groups, so those need a first pass.
+    family = Components(analyses, results(lambda _: [])).family(method) if method.simultaneous else None
+    inference = inference_step(method, family, None if request.null is None else lambda _: np.array([[request.null]]))
+    return analyses, results(lambda formula: [inference, *_se_of_se_steps(formula, request.scheme, method, remarks)])
 
 
-def _withhold_other_references(outcomes: list[GroupResult | GroupError], remarks: Notes) -> None:
-    """Blank the coefficients that would not mean in their group what they mean in the others."""
-    fits = [result for result in outcomes if isinstance(result, GroupResult) and has_model(result.sample.tree)]
-    references = common_references(result.bound.statistic for result in fits)
-    for result in fits:  # a model is a batch of its own
-        for is_changed, notice in changed_meanings(result.bound.statistic, references):
-            columns = result.table.columns
-            columns |= {name: np.where(is_changed, np.nan, column) for name, column in columns.items()}
-            remarks.warn(f"Some coefficients are left empty: {notice}", result.sample.subject)
+def _se_of_se_steps(formula: FormulaData, flags: SchemeFlags, method: Method[Any], remarks: Notes) -> list[Step]:
+    """Return the step for se_of_se, if it has one. Unasked, it is given where it is cheap and defined."""
+    if flags.se_of_se is False or not flags.takes_single_rows:
+        return []
+    step = extra_step(method, "se_of_se")
+    if flags.se_of_se:
+        return [step]
+    is_cheap = partial(_is_se_of_se_cheap, formula, remarks)
+    return [step._replace(is_wanted=is_cheap, is_optional=True)]
 
 
-def _rows(outcome: GroupResult | GroupError, keys: list[str]) -> list[ResultRow]:
-    """Return a group's output rows: one for each coefficient of a model, or else one. What is not given is NaN."""
-    if isinstance(outcome, GroupResult):
-        bound = outcome.bound
-        rows = result_rows(bound.names, bound.n, outcome.table.columns, outcome.index)
-    else:
-        rows = [{"statistic": outcome.sample.formula, "n": len(outcome.sample.group.rows)}]
-        with suppress(ValueError):
-            bound = outcome.sample.bound(for_estimate=True)
-            rows = result_rows(bound.names, bound.n, {"estimate": bound.statistic.estimate})
-    return [{key: row.get(key, np.nan) for key in ["statistic", "n", *keys]} for row in rows]
-
-
-def _table(request: Request, remarks: Notes, analysis: Analysis[Any], first: GroupSample) -> Table:
-    """Return a batch's table, with se_of_se if it is asked for or cheap. Unasked, an undefined one is left empty."""
-    table = analysis.method.table(analysis.core, None if request.null is None else np.array([[request.null]]))
-    is_asked_for = request.scheme.se_of_se
-    if is_asked_for is False or not request.scheme.takes_single_rows:
-        return table
-    if not (is_asked_for or _is_se_of_se_cheap(analysis.core, first, remarks)):
-        return table
-    method = replace(analysis.method, extras=("se_of_se",))
-    try:
-        if len(analysis.positions) == 1:
-            method.require_defined(analysis.core, analysis.bound)
-        return table | method.extra(analysis.core, "se_of_se")
-    except ValueError as error:
-        if is_asked_for:
-            raise
-        if len(analysis.positions) > 1:  # each group then goes alone, and is warned of
-            return table | Table({"se_of_se": np.full_like(table.columns["se"], np.nan)}, [])
-        remarks.warn(f"se_of_se is left empty: {first.explain(error)}", first.subject)
-        return table
-
-
-def _is_se_of_se_cheap(core: Jackknife | Bootstrap, sample: GroupSample, remarks: Notes) -> bool:
+def _is_se_of_se_cheap(formula: FormulaData, remarks: Notes, core: Jackknife | Bootstrap) -> bool:
     statistic = core.statistic
+    (n,) = statistic.sizes
     is_textbook = isinstance(core, Jackknife) and core.is_textbook
     if (statistic.is_quantile | statistic.is_extreme).all() and not is_textbook:  # these statistics have no se_of_se
         return False
-    most_rows = _RECOMPUTED_ROWS if lacks_closed_form(sample.tree) else SE_OF_SE_ROWS
-    if len(sample.rows) > _LINEAR_ROWS:
+    most_rows = _RECOMPUTED_ROWS if lacks_closed_form(formula.tree) else SE_OF_SE_ROWS
+    if n > _LINEAR_ROWS:
         most_rows = _LINEAR_ROWS
-    elif len(sample.rows) <= most_rows:
+    elif n <= most_rows:
         return True
-    elif isinstance(core, Jackknife) or not lacks_closed_form(
-        sample.tree
-    ):  # the bootstrap has no jackknife to go on from
+    elif isinstance(core, Jackknife) or not lacks_closed_form(formula.tree):  # a bootstrap has no jackknife yet
         jackknife = core if isinstance(core, Jackknife) else core.delete_one
         if jackknife.pairs.takes_linear_time:
             return True
     remarks.notes.append(
-        f"se_of_se of {sample.formula} is slow above {most_rows:,} rows, and is left empty. Pass --se-of-se to get it."
+        f"se_of_se of {formula.text} is slow above {most_rows:,} rows, and is left empty. Pass --se-of-se to get it."
     )
     return False
 
 
-def _suggest_direct(samples: list[GroupSample], method: BootstrapMethod) -> None:
-    """Print a note at once if the bootstrap will be long, and --direct would shorten it for every sample."""
-    drawn_rows = sum(len(sample.rows) for sample in samples) * method.n_resamples
+def _suggest_direct(data: FileData, method: BootstrapMethod) -> None:
+    """Print a note at once if the bootstrap will be long, and --direct would shorten it for every group."""
+    all_grouped = [formula.grouped for formula in data.formulas]
+    drawn_rows = sum(len(group.rows) for grouped in all_grouped for group in grouped.groups) * method.n_resamples
     if method.direct == "always" or method.interval == "studentized" or drawn_rows < _LONG_DRAWS:
         return
-    for sample in samples:
-        try:
-            bound = sample.bound()
-        except ValueError:  # the analysis reports it
-            return
-        if not quicker_shortcuts(bound.statistic, bound.scheme):
-            return
+    for grouped in all_grouped:
+        for position in range(len(grouped.groups)):
+            try:
+                bound = grouped.bound(position)
+            except ValueError:  # the analysis reports it
+                return
+            if not quicker_shortcuts(bound.statistic, bound.scheme):
+                return
     say("Note: --direct would be far quicker here. It draws from the same distribution, with other random numbers.")
 
 
-# Plots, for which each group is a batch of its own
+# The rows to print, with each group's formulas together
 
 
-def _required(panels: list[Any]) -> list[Any]:
-    if not panels:
-        raise InputError("no statistic has a standard error, so there is nothing to draw. Leave out --plot to see why.")
-    return panels
+def _result_rows(results: Sequence[GroupResult], request: Request) -> list[LabelledRow]:
+    """Return a row for each component. What is not given is NaN."""
+    chosen = ["block_length"] if request.scheme.has_blocks and request.scheme.block_length is None else []
+    keys = [
+        "statistic",
+        "n",
+        *chosen,
+        *BASICS,
+        "se_of_se",
+        "low",
+        "high",
+        *([] if request.null is None else ["pvalue"]),
+    ]
+    by_group: dict[tuple[str, ...], list[LabelledRow]] = defaultdict(list)
+    for result in results:
+        labels = result.group.labels
+        for row in result_rows(result.names, result.n, result.table.columns, result.index):
+            by_group[labels].append((labels, {key: row.get(key, np.nan) for key in keys}))
+    return [row for rows in by_group.values() for row in rows]
 
 
-def _influences(result: GroupResult) -> Iterator["Influence"]:
-    """Yield a panel for each statistic that has a se: how far it moves without each row, cluster or other unit."""
-    from leaveout.cli.plots import Influence
-
-    sample = result.sample
-    jackknife: Jackknife = result.core
-    scheme = jackknife.scheme
-    flags = sample.sampling.flags
-    clusters = sample.sampling.clusters
-    (replicates,) = jackknife.replicates
-    all_changes = replicates.changes[:, 0]
-    rows = sample.rows[: all_changes.shape[1]]
-    if isinstance(scheme, Stratified):
-        rows = sample.rows[scheme.units.first_rows[scheme.replicate_units]]
-    elif isinstance(scheme, Clusters):
-        rows = sample.rows[scheme.units.first_rows]
-    for name, changes, se in zip(result.bound.names, all_changes, jackknife.se[:, 0], strict=True):
-        title = sample.title(name)
-        if np.isnan(se):
-            continue
-        if flags.survey.replicate_weights:
-            yield Influence(title, changes, "replicate")
-        elif flags.two_way:
-            yield Influence(title, changes, "cluster or cell")
-        elif clusters:
-            labels = [visible(clusters.names[code]) for code in clusters.codes[rows]]
-            yield Influence(title, changes, "cluster", names=labels)
-        elif flags.threshold or (flags.delete or 1) > 1:
-            yield Influence(title, changes, "subset" if flags.delete else "chunk")
-        else:
-            unit = (
-                f"block from {sample.table.unit}" if flags.has_blocks and flags.block_length != 1 else sample.table.unit
-            )
-            yield Influence(title, changes, unit, sample.table.lines[rows])
-
-
-def _distributions(result: GroupResult) -> Iterator["Distribution"]:
-    from leaveout.cli.plots import Distribution
-
-    bootstrap: Bootstrap = result.core
-    rows = _rows(result, ["estimate", "low", "high"])
-    for row, values, is_usable in zip(rows, bootstrap.replicates.values[:, 0], bootstrap.usable[:, 0], strict=True):
-        if is_usable.any():
-            title = result.sample.title(row["statistic"])
-            yield Distribution(title, values[is_usable], row["estimate"], (row["low"], row["high"]))
+def _influence_rows(data: FileData, components: Components, remarks: Notes) -> list[LabelledRow]:
+    """Return a row for each unit of each component. All have the leverages' columns if any has."""
+    tables = []
+    for member, places in components.members():
+        try:
+            influence = influence_of(member)
+        except LibraryError as error:
+            raise InputError(f"--influence: {in_flags(error)}") from None
+        for notice in influence.advice:
+            remarks.warn(notice.worded(COMMAND_WORDS))
+        if unit_of(member.core.scheme) != "row":
+            influence = replace(influence, labels=list(map(data.unit_name, influence.labels)))
+        table = influence.table(member.bound.names, components.has_estimate[places])
+        tables.append((member.data.groups[member.position].labels, table))
+    blank = dict.fromkeys((key for _, table in tables for key in table), np.nan)
+    rows = []
+    for labels, table in tables:
+        columns = [column if isinstance(column, list) else column.tolist() for column in table.values()]
+        rows += [(labels, blank | dict(zip(table, values, strict=True))) for values in zip(*columns, strict=True)]
+    return rows

@@ -39,6 +39,7 @@ class SamplingColumns:
     """The columns of a file that say how its rows were sampled. `labels` has those that hold labels."""
 
     def __init__(self, table: DataTable, flags: SchemeFlags, labels: Mapping[str, Labels], remarks: Notes) -> None:
+        self._table = table
         self.flags = flags
         survey = flags.survey
         self.missing: dict[str, Mask] = {}
@@ -58,7 +59,7 @@ class SamplingColumns:
         clusters = {table.column(name).name: read_labels(name) for name in flags.clusters}
         if flags.two_way and len(clusters) < 2:
             raise InputError("--two-way needs two different columns for --cluster.")
-        self._ways = list(clusters.values()) if flags.two_way else []
+        self._ways = clusters if flags.two_way else {}
         self.clusters = _combined(list(clusters.values())) if clusters and not flags.two_way else None
         self._strata = None if survey.strata is None else read_labels(survey.strata)
         self._weights = None if survey.weights is None else read_numbers(survey.weights)
@@ -73,19 +74,25 @@ class SamplingColumns:
         if len(clusters) > 1 and not (flags.nested or flags.two_way):
             _require_nesting(table, clusters, self._strata)
 
-    @property
-    def has_domains(self) -> bool:
-        """Whether a group is a domain of the whole design, and not a sample by itself."""
-        return bool(self.flags.survey.given)
+    def sampling(self, rows: Rows) -> Sampling:
+        try:
+            return Sampling(self._scheme(rows), None if self._weights is None else self._weights[rows])
+        except ValueError as error:
+            raise self._table.error(in_flags(error)) from None
 
-    def sampling(self, rows: Rows, domain: Mask | None) -> Sampling:
-        return Sampling(self._scheme(rows), None if self._weights is None else self._weights[rows], domain=domain)
+    def cluster_name(self, label: Any) -> str:
+        """The file's name for a cluster, whose label for the library is its code, after its stratum's if need be."""
+        if self.clusters is None:  # a pair of codes, of which a whole cluster has one
+            ways = zip(self._ways.items(), label, strict=True)
+            return ", ".join(f"{name} {labels.names[code]}" for (name, labels), code in ways if code is not None)
+        stratum, comma, code = str(label).rpartition(", ")
+        return f"{stratum}{comma}{self.clusters.names[int(code)]}"
 
     def _scheme(self, rows: Rows) -> Scheme | None:
         flags = self.flags
         clusters = None if self.clusters is None else self.clusters.codes[rows]
         if self._ways:
-            return lo.TwoWay(*(labels.codes[rows] for labels in self._ways))
+            return lo.TwoWay(*(labels.codes[rows] for labels in self._ways.values()))
         if self._replicates:
             columns = {name: column[rows] for name, column in self._replicates.items()}
             return lo.ReplicateWeights(columns, self._scale, factors=flags.survey.factors)

@@ -1,13 +1,15 @@
 """The jackknife and the bootstrap of one data set."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
-from leaveout.resampling.batch import analyse_one
+from leaveout.resampling.analyses import Analyses
 from leaveout.resampling.binding import Sampling, StatisticLike, bind
 from leaveout.resampling.checked_function import Calling
 from leaveout.resampling.checks import Rng, seed_from, true_or_false, whole_number
 from leaveout.resampling.diagnostics import require_finite_estimate, require_suitable_rows
+from leaveout.resampling.groups import GroupedData, WholeData, split
 from leaveout.resampling.methods import BootstrapMethod, JackknifeMethod
 from leaveout.resampling.results import BootstrapResult, JackknifeResult
 from leaveout.resampling.schemes import Scheme
@@ -20,6 +22,7 @@ def jackknife(
     data: Any,
     statistic: StatisticLike,
     *,
+    by: str | list[str] | None = None,
     scheme: Scheme | None = None,
     weights: Any = None,
     paired: bool | None = None,
@@ -39,6 +42,9 @@ def jackknife(
         A name such as "sd", a formula such as "mean(x) / mean(y)" or "ols(y ~ x + z)", a list or dict of formulas, or
         a callable. Most formulas take O(n) time. A callable gets a copy of the same kind of data, a tuple as
         separate arguments, and may return an array or a dict.
+    by
+        The name of a column that labels groups, or a list of names. The result then has a component for each group and
+        statistic. With weights or strata the groups are domains of the design, and otherwise each is a sample.
     scheme
         What to leave out instead of single rows: `DeleteD`, `Clusters`, `TwoWay`, `Strata`, `ReplicateWeights`,
         `MovingBlocks` or `Threshold`.
@@ -74,22 +80,33 @@ def jackknife(
     sd         4      4.08  -0.98       5.07  2.78      2.08  -3.77  13.91
     """
     calling = Calling(whole_number("workers", workers, 1))
-    bound = bind(data, statistic, nan_policy, "data", _sampling(scheme, weights, paired), calling)
-    return JackknifeResult(analyse_one(JackknifeMethod(), bound, seed_from(rng), _watcher(progress)))
+    grouped = _grouped(data, statistic, by, _sampling(scheme, weights, paired), nan_policy, calling)
+    return JackknifeResult(Analyses(JackknifeMethod(), grouped, seed_from(rng), _watcher(progress, grouped)))
+
+
+def _grouped(
+    data: Any, statistic: StatisticLike, by: Any, sampling: Sampling, nan_policy: str, calling: Calling
+) -> GroupedData:
+    if by is None:
+        return WholeData(bind(data, statistic, nan_policy, "data", sampling, calling))
+    return split(data, statistic, by, sampling, nan_policy, calling)
 
 
 def _sampling(scheme: Scheme | None, weights: Any, paired: bool | None) -> Sampling:
     return Sampling(scheme, weights, None if paired is None else true_or_false("paired", paired))
 
 
-def _watcher(progress: bool) -> Watcher:
-    return progress_bar if true_or_false("progress", progress) else unwatched
+def _watcher(progress: bool, grouped: GroupedData) -> Watcher:
+    if not true_or_false("progress", progress):
+        return unwatched
+    return partial(progress_bar, unit="groups") if len(grouped.groups) > 1 else progress_bar
 
 
 def bootstrap(
     data: Any,
     statistic: StatisticLike,
     *,
+    by: str | list[str] | None = None,
     n_resamples: int = 9999,
     scheme: Scheme | None = None,
     weights: Any = None,
@@ -105,7 +122,7 @@ def bootstrap(
 
     Parameters
     ----------
-    data, statistic, weights, paired, nan_policy, progress
+    data, statistic, by, weights, paired, nan_policy, progress
         As for `jackknife`.
     n_resamples
         How many resamples to draw.
@@ -123,7 +140,7 @@ def bootstrap(
     direct
         Whether to draw only what a formula reads, and not the rows. That is far quicker for data with few distinct
         rows, and for quantiles of one column; elsewhere True is an error. The distribution is the same, but a seed
-        gives other numbers. So by default it is done only without `rng`, and only where it saves time.
+        gives other numbers. So by default it is done only without `rng` or `by`, and only where it saves time.
 
     Returns
     -------
@@ -139,14 +156,15 @@ def bootstrap(
     """
     calling = Calling(whole_number("workers", workers, 1), drops_errors=on_error == "drop")
     if direct is None:
-        when_direct = "if quicker" if rng is None else "never"
+        when_direct = "if quicker" if rng is None and by is None else "never"
     else:
         when_direct = "always" if true_or_false("direct", direct) else "never"
     method = BootstrapMethod(n_resamples=n_resamples, on_error=on_error, direct=when_direct, threads=calling.workers)
-    bound = bind(data, statistic, nan_policy, "data", _sampling(scheme, weights, paired), calling)
-    if bound.scheme.intervals:
-        method = replace(method, interval=bound.scheme.intervals[0])
-    if min(bound.statistic.sizes) > 1:  # before any resample is drawn; otherwise the size is the fault to report
+    grouped = _grouped(data, statistic, by, _sampling(scheme, weights, paired), nan_policy, calling)
+    if isinstance(scheme, Scheme) and scheme.intervals:
+        method = replace(method, interval=scheme.intervals[0])
+    # Check the estimate before any resample is drawn. With one row, the size is the fault to report.
+    if by is None and min((bound := grouped.bound(0)).statistic.sizes) > 1:
         require_suitable_rows(bound.statistic, bound.samples)
         require_finite_estimate(bound.statistic, bound.samples)
-    return BootstrapResult(analyse_one(method, bound, seed_from(rng), _watcher(progress)))
+    return BootstrapResult(Analyses(method, grouped, seed_from(rng), _watcher(progress, grouped)))

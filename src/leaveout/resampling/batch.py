@@ -1,4 +1,4 @@
-"""Run a method on many data sets: the groups of `--by` or of an equality test, or the replicates of a study.
+"""Run a method on many data sets: the groups of `by=` or of an equality test, or the replicates of a study.
 
 Data sets of one shape are stacked, and resampled at once. Each gets the same numbers as it would alone.
 """
@@ -93,7 +93,7 @@ def analyse_one(
     (outcome,) = analyse(method, [Alike([0])], lambda _: bound, lambda _: seed, watcher)
     if isinstance(outcome, Refusal):
         raise outcome.error
-    method.require_defined(outcome.core, bound)
+    method.require_defined(outcome.core, bound, 0)
     return outcome
 
 

@@ -134,6 +134,13 @@ class Sampling:
     """A mask of the rows that count, if not all do. The others stay in a design with weights or strata."""
     levels: TextLevels | None = None
     """The text levels of the whole data, if these data are a group or a replicate, which may lack some of them."""
+    measured: list[str] | None = None
+    """The `measured_columns` of the whole data, if these data are a group."""
+
+    @property
+    def is_survey(self) -> bool:
+        """Whether the rows have weights, so that one which does not count can stay in the design."""
+        return self.weights is not None or isinstance(self.scheme, Strata | ReplicateWeights)
 
     @property
     def design_columns(self) -> list[Any]:
@@ -151,7 +158,7 @@ class Sampling:
                 f"scheme must be one such as lo.Clusters(labels) or lo.MovingBlocks(), not {scheme!r:.60}. "
                 "help(lo.jackknife) and help(lo.bootstrap) list them all."
             )
-        if self.weights is None and not isinstance(scheme, Strata | ReplicateWeights):
+        if not self.is_survey:
             return scheme.with_labels(samples), None
         if isinstance(scheme, TwoWay):
             scheme = scheme.with_labels(samples)
@@ -182,10 +189,6 @@ class Bound:
         """(component, data set) values as the statistic returned them: a float, or an array."""
         return values.reshape(self.shape).copy() if self.shape else float(values[0, 0])
 
-    def stacked(self, values: Array) -> Array:
-        """(component, data set, replicate) values with the replicates first."""
-        return values[:, 0].T.reshape(-1, *self.shape).copy()
-
 
 def bind(
     data: Any,
@@ -210,7 +213,7 @@ def bind(
 def _bind_formulas(
     data: Any, statistic: Any, nan_policy: str, label: str, sampling: Sampling, constants: Mapping[str, float]
 ) -> Bound:
-    texts = _named_formulas(statistic)
+    texts = written_formulas(statistic)
     samples = as_samples(from_records(data), label)
     names, sources = column_sources(samples)
     given = samples
@@ -218,7 +221,9 @@ def _bind_formulas(
         samples = [_side_by_side(_of_one_length(samples), label)]
     scheme, weighting = sampling.fitted(samples)
     has_bare_name = any(is_bare_name(text.strip()) for text in texts.values())
-    measured = measured_columns(given, sampling.design_columns) if has_bare_name else None
+    measured = sampling.measured
+    if has_bare_name and measured is None:
+        measured = measured_columns(given, sampling.design_columns)
     try:
         parsed = [parse_statistic(text, names, measured) for text in texts.values()]
         if constants:
@@ -257,7 +262,10 @@ def _without_omitted(given: list[Sample], used: list[Sample]) -> list[Sample]:
     return [sample if mask is None else sample.keep(~mask) for sample, mask in zip(given, masks, strict=True)]
 
 
-def _named_formulas(statistic: Any) -> dict[str, str]:
+def written_formulas(statistic: Any) -> dict[str, str]:
+    """Each formula's text, by its name. A function has a name, and no text."""
+    if callable(statistic):
+        return {_name_of(statistic): ""}
     if isinstance(statistic, str):
         return {statistic.strip(): statistic}
     texts = list(statistic.values()) if isinstance(statistic, Mapping) else statistic

@@ -103,8 +103,8 @@ class Bootstrap:
         self.usable: Mask = is_finite & self.ranked
         self.n_usable: Indices = self.usable.sum(axis=-1)
 
-        self.mean_change, self._centred = self._centre(self.replicates.changes)
-        self.sd: Array = np.sqrt(self._variance(self._centred))
+        self.mean_change, self.centred = self._centre(self.replicates.changes)
+        self.sd: Array = np.sqrt(self._variance(self.centred))
         """The standard deviation of the finite replicates."""
         self.is_dominated = self._is_dominated()
         self.lacks_se: Mask = self.is_lost | self.is_unbounded | self.is_dominated
@@ -115,7 +115,7 @@ class Bootstrap:
     def _is_dominated(self) -> Mask:
         """Whether 2% of the replicates make 98% of their squares, as when a divisor is at times near 0."""
         is_dominated = np.zeros(self.sd.shape, dtype=bool)
-        has_far_replicate = np.abs(self._centred).max(axis=-1) > 6 * self.sd  # without one, that cannot be
+        has_far_replicate = np.abs(self.centred).max(axis=-1) > 6 * self.sd  # without one, that cannot be
         for place in map(tuple, np.argwhere(has_far_replicate & (self.n_usable >= 100))):
             changes = self.replicates.changes[place][self.usable[place]]
             squares = np.sort(np.square(changes - np.median(changes)))
@@ -195,6 +195,10 @@ class Bootstrap:
     def _kept_draws(self) -> Draws:
         return list(self._draw())
 
+    def forget_draws(self) -> None:
+        """Free the resamples' rows. They can be drawn again from the seeds."""
+        self._kept_draws = []
+
     def _centre(self, values: Array) -> tuple[Array, Array]:
         """The mean over usable resamples, and the values less that, with 0 for the others."""
         first = np.take_along_axis(values, self.usable.argmax(axis=-1)[..., None], axis=-1)
@@ -207,13 +211,14 @@ class Bootstrap:
         return np.where(self.n_usable > 1, squares / (self.n_usable - 1), np.nan)
 
     @np.errstate(all="ignore")
-    def covariance(self) -> Array:
-        """The components' covariance matrix in the first data set. A pair uses the resamples where both are finite."""
-        centred = self._centred[:, 0]
-        usable = self.usable[:, 0].astype(np.float64)
+    def covariance(self, data_set: int = 0) -> Array:
+        """The components' covariance matrix in one data set. A pair uses the resamples where both are finite."""
+        centred = self.centred[:, data_set]
+        usable = self.usable[:, data_set].astype(np.float64)
+        has_se = ~self.lacks_se[:, data_set]
         counts = usable @ usable.T
         sums = centred @ usable.T
-        is_known = (counts > 1) & ~self.lacks_se & ~self.lacks_se.T
+        is_known = (counts > 1) & has_se & has_se[:, None]
         return np.where(is_known, (centred @ centred.T - sums * sums.T / counts) / (counts - 1), np.nan)
 
     @cached_property
@@ -268,7 +273,7 @@ class Bootstrap:
     @np.errstate(all="ignore")
     def _influence_variance(self) -> Array:
         """The variance of ψ = ((t* − t̄*)² − se²) / (2 se), which is a resample's influence on the se."""
-        _, centred_squares = self._centre(self._centred * self._centred)
+        _, centred_squares = self._centre(self.centred * self.centred)
         return np.where(self.sd == 0, 0, self._variance(centred_squares) / (4 * self.sd**2))
 
     def _require_single_rows(self) -> None:
@@ -280,7 +285,7 @@ class Bootstrap:
         """The jackknife-after-bootstrap: the spread of seⱼ, the sd over the resamples that lack row j."""
         self._require_single_rows()
         (n,) = self.statistic.sizes
-        centred = self._centred
+        centred = self.centred
         with np.errstate(all="ignore"):
             powers = np.concatenate([self.usable.astype(np.float64), centred, centred * centred])
             totals = np.zeros((*powers.shape[:2], n))

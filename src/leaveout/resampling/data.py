@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.errors import LibraryError, Notice, RowsAtFault, counted, listed, suggest
+from leaveout.errors import LibraryError, Notice, RowsAtFault, Unsupported, counted, listed, suggest
 from leaveout.formula.arrays import Array, Indices, Mask, lazy
 from leaveout.formula.nodes import FormulaError
 from leaveout.resampling.containers import (
@@ -81,10 +81,14 @@ class Sample:
         """The sample with only the wanted rows. It remembers where they stood."""
         return Sample(self.take(np.flatnonzero(wanted)), self.label, ~wanted, self.name)
 
+    @property
+    def positions(self) -> Indices:
+        """Where each row stood in the user's original data."""
+        return np.arange(len(self)) if self.omitted is None else np.flatnonzero(~self.omitted)
+
     def at_fault(self, rows: Iterable[int]) -> RowsAtFault:
         """The positions of these rows in the user's original data, for a message."""
-        positions = range(len(self)) if self.omitted is None else np.flatnonzero(~self.omitted)
-        return RowsAtFault(tuple(int(positions[row]) for row in rows), self.label)
+        return RowsAtFault(tuple(self.positions[list(rows)].tolist()), self.label)
 
 
 # From what the user gave to samples
@@ -298,7 +302,7 @@ def lacking_rows(sample: Sample, nan_policy: str, is_used: Mask | None = None, m
         message = f"{sample.label} has a missing value in every row."
         if may_drop_columns:
             message += f" Pass only the columns that the statistic uses, since {listed(names)} lack values."
-        raise ValueError(message)
+        raise Unsupported(message)
     return is_lacking
 
 

@@ -30,11 +30,11 @@ class DefaultInterval(TextbookInterval):
             if inner and inner in jackknife.quantiles and not is_nested(inner)
         }
         # An interval from order statistics is the same on any scale.
-        self._scale = scale.logged(except_for=list(self._quantiles)) if transform else scale
+        self._scale = scale.only(list(self._quantiles)) if transform else scale
         self._outer = jackknife
         self._has_independent_rows = jackknife.scheme.is_delete_one()
         inner_jackknife = jackknife if self._scale.is_plain else jackknife.transformed(self._scale.inwards)
-        super().__init__(inner_jackknife, "t", center, None, None)
+        super().__init__(inner_jackknife, "t", center, transform, None)
 
     @property
     def names(self) -> list[str]:
@@ -44,7 +44,7 @@ class DefaultInterval(TextbookInterval):
             if component in self._quantiles:
                 names.append("order-statistic interval" if self._has_independent_rows else "Woodruff interval")
                 continue
-            name = "t interval of the logarithm" if is_logged else "t interval"
+            name = "t interval of the logarithm" if is_logged else super().names[0]
             if jackknife.quantiles and jackknife.statistic.is_quantile[component]:
                 name += " with Woodruff's se"
             elif jackknife.statistic.has_model[component] and any(degrees.adjustments for degrees in jackknife.degrees):
@@ -104,7 +104,7 @@ class DefaultInterval(TextbookInterval):
             df = self._degrees[component, :, None]
             interval = quantile.rank_interval(tail) if self._has_independent_rows else quantile.share_interval(tail, df)
             ends[:, component] = np.array(interval)[..., 0]
-        return self._scale.ends_outwards(*np.where(np.isnan(self._jackknife.se), np.nan, ends))
+        return self._scale.ends_outwards(*np.where(np.isnan(self._outer.se), np.nan, ends))
 
     def _tails(self, null: Array) -> Tails:
         nulls = np.broadcast_to(self._scale.null_inwards(null), self._jackknife.estimate.shape)
@@ -116,4 +116,4 @@ class DefaultInterval(TextbookInterval):
             )
             tails[:, component] = np.array(its_tails)[..., 0]
         tails = np.where(self._scale.factor > 0, tails, tails[::-1])
-        return Tails(*np.where(np.isnan(self._jackknife.se), np.nan, tails))
+        return Tails(*np.where(np.isnan(self._outer.se), np.nan, tails))

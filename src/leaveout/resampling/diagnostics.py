@@ -34,6 +34,7 @@ from leaveout.resampling.data import Sample
 from leaveout.resampling.default_intervals import DefaultInterval
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.quantiles import has_too_few_rows, is_quantile
+from leaveout.resampling.scales import TRANSFORMS
 from leaveout.resampling.schemes import DeleteD
 from leaveout.resampling.totals import grows_with_n
 
@@ -67,13 +68,13 @@ def _has_too_few_resamples(bootstrap: Bootstrap) -> Mask:
     return (bootstrap.n_usable < 2) & ~bootstrap.is_lost
 
 
-def require_finite_resamples(bootstrap: Bootstrap) -> None:
-    if _has_too_few_resamples(bootstrap).any():
+def require_finite_resamples(bootstrap: Bootstrap, data_set: int) -> None:
+    if _has_too_few_resamples(bootstrap)[:, data_set].any():
         problem = "{statistic} is finite on fewer than two resamples.{error}"
         raise Unsupported(
             Notice(problem, "Raise {n_resamples}, or get more data.", error=dropped_error(bootstrap.statistic))
         )
-    _require_squares_in_range(bootstrap.statistic, bootstrap.replicates.changes)
+    _require_squares_in_range(bootstrap.statistic, bootstrap.replicates.changes, data_set)
 
 
 def dropped_error(statistic: Statistic) -> str:
@@ -162,14 +163,15 @@ def _require_fit(name: str, regression: Regression) -> None:
         raise Unsupported(Notice(problem, cure, name=name, terms=listed(names[regression.whole.separated])))
 
 
-def require_finite_replicates(jackknife: Jackknife, samples: list[Sample], interval: str = "") -> None:
+def require_finite_replicates(jackknife: Jackknife, samples: list[Sample], data_set: int, interval: str = "") -> None:
     """Raise an error if a replicate is not finite, or its square is out of range.
 
     `interval` names the bootstrap interval that needs this jackknife, if one does.
     """
     cure = "The {interval} needs that; {other} does not." if interval else _LOOK_FOR_CAUSES
+    is_checked = ~_is_excused(jackknife)[:, data_set]
     for index, (sample, replicates) in enumerate(zip(samples, jackknife.replicates, strict=True)):
-        undefined = np.flatnonzero(~np.isfinite(replicates.changes[~_is_excused(jackknife)]).all(axis=0))
+        undefined = np.flatnonzero(~np.isfinite(replicates.changes[is_checked, data_set]).all(axis=0))
         if undefined.size:
             left_out = jackknife.left_out(index, undefined[:1])
             if not left_out:
@@ -179,11 +181,11 @@ def require_finite_replicates(jackknife: Jackknife, samples: list[Sample], inter
             other = Mention("method=", "expanded_bca")
             raise Unsupported(Notice(problem, cure, rows=sample.at_fault(left_out[0]), interval=interval, other=other))
     for replicates in jackknife.replicates:
-        _require_squares_in_range(jackknife.statistic, replicates.changes)
+        _require_squares_in_range(jackknife.statistic, replicates.changes, data_set)
 
 
-def _require_squares_in_range(statistic: Statistic, changes: Array) -> None:
-    if _is_out_of_range(statistic, changes).any():
+def _require_squares_in_range(statistic: Statistic, changes: Array, data_set: int) -> None:
+    if _is_out_of_range(statistic, changes)[:, data_set].any():
         problem = "the squares of these numbers overflow or underflow."
         raise LibraryError(Notice(problem, "Rescale the data.", argument="data"))
 
@@ -196,21 +198,34 @@ def _is_out_of_range(statistic: Statistic, changes: Array) -> Mask:
     return np.asarray((largest > 1e150) | underflows[0] | underflows[1])
 
 
-def require_finite_pairs(jackknife: Jackknife, sample: Sample) -> None:
+def require_transformable(jackknife: Jackknife, name: str, data_set: int) -> None:
+    """Refuse a transform that the statistic lies outside of. One without spread has no interval on any scale."""
+    transform = TRANSFORMS[name]
+    varies = ~is_nil(jackknife.se, jackknife.estimate)[:, data_set] & ~np.isnan(jackknife.se[:, data_set])
+    read = [
+        jackknife.estimate,
+        *(replicates.values for replicates in jackknife.replicates if transform.reads_replicates),
+    ]
+    if not all(transform.allows(values[varies, data_set]).all() for values in read):
+        problem = "{transform} needs a statistic that is {rule}."
+        raise Unsupported(Notice(problem, transform=Mention("transform=", name), rule=transform.rule))
+
+
+def require_finite_pairs(jackknife: Jackknife, sample: Sample, data_set: int) -> None:
     jackknife.require_single_rows()
-    needs_pairs = np.isfinite(jackknife.se) & jackknife.uses_pairs
+    needs_pairs = (np.isfinite(jackknife.se) & jackknife.uses_pairs)[:, data_set]
     if not needs_pairs.any():
         return
     _, squares = jackknife.pairs.moments
-    undefined = np.flatnonzero(~np.isfinite(squares[needs_pairs]).all(axis=0))
+    undefined = np.flatnonzero(~np.isfinite(squares[needs_pairs, data_set]).all(axis=0))
     if undefined.size:
         problem = "{statistic} is not finite without {rows} and one other row."
         raise Unsupported(Notice(problem, _LOOK_FOR_CAUSES, rows=sample.at_fault(undefined[:1])))
 
 
-def require_absences(bootstrap: Bootstrap, sample: Sample) -> None:
+def require_absences(bootstrap: Bootstrap, sample: Sample, data_set: int) -> None:
     """Require two resamples that lack each row, since the jackknife-after-bootstrap takes an sd over those."""
-    rows = np.flatnonzero((bootstrap.after.absences < 2)[~bootstrap.is_lost].any(axis=0))
+    rows = np.flatnonzero((bootstrap.after.absences < 2)[~bootstrap.is_lost[:, data_set], data_set].any(axis=0))
     if rows.size:
         problem = "The jackknife-after-bootstrap needs two resamples that lack each row, and has fewer for {rows}."
         raise LibraryError(Notice(problem, "Raise {n_resamples}.", rows=sample.at_fault(rows)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from leaveout.terminal import aligned
@@ -74,9 +74,21 @@ def cell_decimals(row: ResultRow, key: str, error: str, digits: int) -> int | No
 
 def result_rows(names: Sequence[str], n: int, columns: Mapping[str, Array], data_set: int = 0) -> list[ResultRow]:
     """A row for each component, from (component, data set) columns."""
-    numbers = zip(*(column[:, data_set].tolist() for column in columns.values()), strict=True)
-    rows = zip(names, numbers, strict=True)
-    return [{"statistic": name, "n": n, **dict(zip(columns, values, strict=True))} for name, values in rows]
+    numbers = {key: column[:, data_set].tolist() for key, column in columns.items()}
+    return [
+        {"statistic": name, "n": n} | {key: values[component] for key, values in numbers.items()}
+        for component, name in enumerate(names)
+    ]
+
+
+def by_columns(by: Sequence[str], others: Collection[str]) -> list[str]:
+    """The names of the groups' columns beside others. One called `n` becomes `by_n`, so that no name comes twice."""
+    names: list[str] = []
+    for name in by:
+        while name in others or name in names:
+            name = f"by_{name}"
+        names.append(name)
+    return names
 
 
 class Printout(NamedTuple):
@@ -85,6 +97,7 @@ class Printout(NamedTuple):
     title: str
     rows: list[ResultRow]
     notes: list[str]
+    text_columns: int = 1
 
     @property
     def cells(self) -> list[list[str]]:
@@ -99,7 +112,9 @@ class Tabular(ABC):
 
     def __repr__(self) -> str:
         printout = self._printout()
-        return "\n".join([printout.title, *map("  ".join, aligned(printout.cells, left=1)), *printout.notes])
+        return "\n".join(
+            [printout.title, *map("  ".join, aligned(printout.cells, printout.text_columns)), *printout.notes]
+        )
 
     def _repr_html_(self) -> str:
         printout = self._printout()
@@ -120,7 +135,7 @@ def _html_row(tag: str, cells: list[str]) -> str:
     return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
-def frame(rows: list[ResultRow]) -> pd.DataFrame:
+def frame(rows: list[ResultRow] | Mapping[str, Any]) -> pd.DataFrame:
     import pandas as pd
 
     return pd.DataFrame(rows)

@@ -75,14 +75,14 @@ def text_levels(data_sets: Iterable[list[Sample]], names: Collection[str] | None
             numbering = _numbered_texts(column)
             if numbering is None:
                 continue
-            declared = _declared_categories(column)
+            declared = declared_categories(column)
             texts[name] |= dict.fromkeys(numbering.labels if declared is None else map(str, declared))
             if declared is None:
                 unordered.add(name)
     return {name: sorted(levels) if name in unordered else list(levels) for name, levels in texts.items()}
 
 
-def _declared_categories(column: Any) -> Any:
+def declared_categories(column: Any) -> Any:
     """The categories of a pandas categorical, in their order. Any other column has None."""
     return getattr(column.dtype, "categories", None)
 
@@ -110,7 +110,7 @@ class Categories:
 
     def read(self, name: str, column: Any, label: str) -> Array:
         """A column in float64, with NaN for what is missing."""
-        declared = _declared_categories(column)
+        declared = declared_categories(column)
         numbering = _numbered_texts(column)
         if numbering is None:
             values = as_floats(column, label)

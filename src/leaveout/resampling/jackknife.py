@@ -161,11 +161,11 @@ class Jackknife:
         return by_sample[sample]
 
     @np.errstate(all="ignore")
-    def covariance(self) -> Array:
-        """The components' covariance matrix in the first data set."""
+    def covariance(self, data_set: int = 0) -> Array:
+        """The components' covariance matrix in one data set."""
         total = np.zeros((len(self.estimate), len(self.estimate)))
         for design, replicates in zip(self.designs, self.replicates, strict=True):
-            total += design.covariance(np.where(self.lacks_se, np.nan, replicates.changes[:, 0]))
+            total += design.covariance(np.where(self.lacks_se[:, [data_set]], np.nan, replicates.changes[:, data_set]))
         return total
 
     def pseudovalues(self) -> list[Array]:

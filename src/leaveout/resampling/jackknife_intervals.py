@@ -9,7 +9,7 @@ from leaveout.formula.arrays import Array
 from leaveout.resampling.alternatives import Tails, tails_of
 from leaveout.resampling.distributions import normal_cdf, normal_quantile, t_cdf, t_quantile
 from leaveout.resampling.jackknife import Jackknife
-from leaveout.resampling.scales import Ends
+from leaveout.resampling.scales import TRANSFORMS, Ends
 
 
 class TextbookInterval:
@@ -18,16 +18,19 @@ class TextbookInterval:
     def __init__(
         self, jackknife: Jackknife, dist: str, center: str | None, transform: str | None, df: float | Array | None
     ) -> None:
-        self._jackknife = jackknife.logarithm if transform else jackknife
+        self._transform = TRANSFORMS[transform] if transform else None
+        if self._transform:  # the second order needs the logarithm's pairs too
+            is_second_order = center == "second_order"
+            jackknife = jackknife.logarithm if is_second_order else jackknife.transformed(self._transform.inwards)
+        self._jackknife = jackknife
         self._dist = dist
         self._center = center
-        self._is_logged = bool(transform)
         self._df = df
 
     @property
     def names(self) -> list[str]:
         """The kinds of interval that the components get."""
-        return [f"{self._dist} interval of the logarithm" if self._is_logged else f"{self._dist} interval"]
+        return [f"{self._dist} interval" + (f" of the {self._transform.noun}" if self._transform else "")]
 
     @property
     def joint_df(self) -> float | Array:
@@ -60,11 +63,8 @@ class TextbookInterval:
         quantile = t_quantile(1 - tail, self._degrees) if self._dist == "t" else normal_quantile(1 - tail)
         margin = self._standard_error * quantile
         middle = self._middle
-        return (
-            (np.exp(middle - margin), np.exp(middle + margin))
-            if self._is_logged
-            else (middle - margin, middle + margin)
-        )
+        low, high = middle - margin, middle + margin
+        return (self._transform.outwards(low), self._transform.outwards(high)) if self._transform else (low, high)
 
     @np.errstate(all="ignore")
     def pvalue(self, null: Array, alternative: str) -> Array:
@@ -72,6 +72,6 @@ class TextbookInterval:
         return self._tails(null).pvalue(alternative)
 
     def _tails(self, null: Array) -> Tails:
-        distance = self._middle - (np.log(np.maximum(null, 0)) if self._is_logged else null)
+        distance = self._middle - (self._transform.null_inwards(null) if self._transform else null)
         cdf = partial(t_cdf, df=self._degrees) if self._dist == "t" else normal_cdf
         return tails_of(distance, self._standard_error, cdf)

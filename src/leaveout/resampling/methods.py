@@ -25,6 +25,7 @@ from leaveout.resampling.diagnostics import Diagnosis
 from leaveout.resampling.direct import Shortcut, TooManyKinds, quicker_shortcuts, shortcuts
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.jackknife_intervals import TextbookInterval
+from leaveout.resampling.scales import TRANSFORMS
 from leaveout.resampling.schemes import DeleteD, Scheme
 from leaveout.resampling.simulated import Simulated, SimulatedBootstrap
 from leaveout.resampling.simultaneous import LargestT
@@ -125,8 +126,16 @@ class Method(ABC, Generic[Core]):
         """A (component, data set) mask of where there are no results."""
 
     @abstractmethod
-    def require_defined(self, core: Core, bound: Bound) -> None:
-        """Raise an error that names the cause, if one data set's results or its interval are undefined."""
+    def require_defined(self, core: Core, bound: Bound, data_set: int) -> None:
+        """Raise an error that names the cause, if one data set has no basic results. `bound` is that data set's own."""
+
+    @abstractmethod
+    def require_interval(self, core: Core, bound: Bound, data_set: int) -> None:
+        """The same for its interval."""
+
+    @abstractmethod
+    def require_extra(self, name: str, core: Core, bound: Bound, data_set: int) -> None:
+        """The same for one of its costly results."""
 
     @abstractmethod
     def basics(self, core: Core) -> Table: ...
@@ -153,7 +162,8 @@ class Method(ABC, Generic[Core]):
         """The family of one data set's components, if the intervals are simultaneous."""
         if not self.simultaneous:
             return None
-        return LargestT(inference.joint_df().columns["joint_df"][:, 0], core.covariance, self.alternative)
+        df = inference.joint_df().columns["joint_df"][:, 0]
+        return LargestT(df, lambda chosen: core.covariance()[np.ix_(chosen, chosen)], self.alternative)
 
     def ends(self, inference: Inference, family: LargestT | None) -> Table:
         return inference.ends(family.level_of_each(self.level) if family else self.level, self.alternative)
@@ -175,7 +185,11 @@ class JackknifeMethod(Method[Jackknife]):
         require_choice("dist", self.dist, ("t", "normal"))
         if self.center is not None:
             require_choice("center", self.center, ("corrected", "estimate", "second_order"))
-        require_choice("transform", self.transform, (None, "log"))
+        require_choice("transform", self.transform, (None, *TRANSFORMS))
+        if self.transform == "logit" and self.center == "second_order":
+            raise ArgumentError(
+                'center cannot be "second_order" on the logit scale. Leave out one of the two.', "center"
+            )
         if self.df is not None:
             positive_number("df", self.df)
             if self.dist != "t":
@@ -201,14 +215,18 @@ class JackknifeMethod(Method[Jackknife]):
     def is_undefined(self, core: Jackknife) -> Mask:
         return diagnostics.undefined_in_jackknife(core)
 
-    def require_defined(self, core: Jackknife, bound: Bound) -> None:
-        diagnostics.require_finite_estimate(core.statistic, bound.samples)
-        diagnostics.require_finite_replicates(core, bound.samples)
-        by_sample = [replicates.values for replicates in core.replicates]
-        if self.transform == "log" and any((values <= 0).any() for values in [core.estimate, *by_sample]):
-            raise ValueError('transform="log" needs a statistic that is positive on the data and every replicate.')
-        if self.extras or self.center == "second_order":
-            diagnostics.require_finite_pairs(core.logarithm if self.transform else core, bound.samples[0])
+    def require_defined(self, core: Jackknife, bound: Bound, data_set: int) -> None:
+        diagnostics.require_finite_estimate(bound.statistic, bound.samples)
+        diagnostics.require_finite_replicates(core, bound.samples, data_set)
+
+    def require_interval(self, core: Jackknife, bound: Bound, data_set: int) -> None:
+        if self.transform:
+            diagnostics.require_transformable(core, self.transform, data_set)
+        if self.center == "second_order":
+            self.require_extra(self.center, core.logarithm if self.transform else core, bound, data_set)
+
+    def require_extra(self, name: str, core: Jackknife, bound: Bound, data_set: int) -> None:
+        diagnostics.require_finite_pairs(core, bound.samples[0], data_set)
 
     def basics(self, core: Jackknife) -> Table:
         return Table(_basic_columns(core), list(diagnostics.about_jackknife(core)))
@@ -267,9 +285,11 @@ class BootstrapMethod(Method[Bootstrap]):
     def is_undefined(self, core: Bootstrap) -> Mask:
         return diagnostics.undefined_in_bootstrap(core)
 
-    def require_defined(self, core: Bootstrap, bound: Bound) -> None:
-        diagnostics.require_finite_estimate(core.statistic, bound.samples)
-        diagnostics.require_finite_resamples(core)
+    def require_defined(self, core: Bootstrap, bound: Bound, data_set: int) -> None:
+        diagnostics.require_finite_estimate(bound.statistic, bound.samples)
+        diagnostics.require_finite_resamples(core, data_set)
+
+    def require_interval(self, core: Bootstrap, bound: Bound, data_set: int) -> None:
         allowed = core.scheme.intervals
         if allowed and self.interval and self.interval not in allowed:
             problem = "There is no {name} with {scheme}, since that needs a jackknife of the units that are drawn."
@@ -279,11 +299,13 @@ class BootstrapMethod(Method[Bootstrap]):
             )
         if self.interval in ("bca", "studentized"):
             name = INTERVALS[self.interval].name
-            diagnostics.require_finite_replicates(core.jackknife, bound.samples, interval=name)
-        if "se_of_se" in self.extras:
-            diagnostics.require_finite_pairs(core.delete_one, bound.samples[0])
-        if {"se_of_se_jab", "se_of_se_corrected"} & set(self.extras):
-            diagnostics.require_absences(core, bound.samples[0])
+            diagnostics.require_finite_replicates(core.jackknife, bound.samples, data_set, interval=name)
+
+    def require_extra(self, name: str, core: Bootstrap, bound: Bound, data_set: int) -> None:
+        if name == "se_of_se":
+            diagnostics.require_finite_pairs(core.delete_one, bound.samples[0], data_set)
+        else:
+            diagnostics.require_absences(core, bound.samples[0], data_set)
 
     @np.errstate(all="ignore")
     def basics(self, core: Bootstrap) -> Table:

@@ -2,29 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, Generic, Literal
 
 import numpy as np
 
-from leaveout.errors import listed, require_choice, suggest
-from leaveout.formula.arrays import Array
+from leaveout.errors import Notice, counted, listed, require_choice, suggest
+from leaveout.formula.arrays import Array, Indices
 from leaveout.resampling.alternatives import Alternative
+from leaveout.resampling.analyses import (
+    Analyses,
+    GroupResult,
+    Member,
+    Step,
+    extra_step,
+    fatal_fault,
+    inference_step,
+    interval_phrase,
+    joined,
+)
 from leaveout.resampling.batch import Analysis
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.bootstrap_intervals import INTERVALS
-from leaveout.resampling.checks import positive_number, warn_once_each
-from leaveout.resampling.diagnostics import notices_of
-from leaveout.resampling.display import Printout, Tabular, frame, result_rows
+from leaveout.resampling.checks import positive_number, warn, warn_once_each
+from leaveout.resampling.display import Printout, ResultRow, Tabular, by_columns, frame
+from leaveout.resampling.influence import influence_of
 from leaveout.resampling.jackknife import Jackknife
-from leaveout.resampling.methods import Core, Inference, Method, Table
+from leaveout.resampling.methods import Core, Table
+from leaveout.resampling.replicates import Components, labels_of, places_of
 from leaveout.resampling.scales import scale_of
+from leaveout.resampling.schemes import Scheme
 from leaveout.resampling.wald import WaldTest, wald_test
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 Value = Any
 """A float, or an array where the statistic returns one."""
@@ -32,60 +47,108 @@ Value = Any
 IntervalMethod = Literal["expanded_bca", "expanded_percentile", "bca", "percentile", "basic", "normal", "studentized"]
 
 
-class _Result(Tabular, Generic[Core]):
-    """What both results share. `analysis` holds the numbers, for a batch of one data set."""
+_MOST_PRINTED = 60
+"""The most groups that a result prints."""
 
-    def __init__(self, analysis: Analysis[Core]) -> None:
-        self._bound = analysis.bound
-        self._core: Core = analysis.core
-        self._method: Any = analysis.method
-        self._basics = self._warned(analysis.method.basics(self._core))
-        self._extras: dict[str, Array] = {}  # they join the table once they have been read
-        self.n: int = self._bound.n
-        self.names: list[str] = list(self._bound.names)
-        self.estimate: Value = self._bound.shaped(self._core.estimate)
-        self.bias: Value = self._bound.shaped(self._core.bias)
-        self.corrected: Value = self._bound.shaped(self._core.corrected)
-        self.se: Value = self._bound.shaped(self._core.se)
+
+class _Result(Tabular, Generic[Core]):
+    """What both results share. Its components are those of each group in turn, and without `by` there is one group."""
+
+    def __init__(self, analyses: Analyses[Core]) -> None:
+        self._analyses: Analyses[Core] = analyses
+        self._method: Any = analyses.method
+        self._by = analyses.data.by
+        self._groups = self._checked(analyses.results(with_basics=True))
+        self._components = Components([analyses], [self._groups])
+        self.n: int = sum(result.n for result in self._groups)
+        self.names: list[str] = [result.group.title(name) for result in self._groups for name in result.names]
+        self._shape = (len(self.names),) if self._by else analyses.data.bound(0).shape
+        basics = next(result.table.columns for result in self._groups if result.bound)
+        self._columns = {name: joined(self._groups, name) for name in basics}  # an extra joins once it is read
+        self.estimate: Value = self._shaped(self._columns["estimate"])
+        self.bias: Value = self._shaped(self._columns["bias"])
+        self.corrected: Value = self._shaped(self._columns["corrected"])
+        self.se: Value = self._shaped(self._columns["se"])
+
+    @property
+    def _core(self) -> Core:
+        """The jackknife or the bootstrap of the first group."""
+        core: Core = self._analyses.members()[0].core
+        return core
+
+    def _shaped(self, values: Array) -> Value:
+        """A value for each component, as the statistic returned them: a float, or an array."""
+        return values.reshape(self._shape).copy() if self._shape else float(values[0])
+
+    def _checked(self, results: list[GroupResult]) -> list[GroupResult]:
+        """Raise an error that stops all the groups, or warn of what some lack."""
+        if fault := fatal_fault(results):
+            group, error = fault
+            if group.labels:
+                error.add_note(f"This is in the group {group.name}.")
+            raise error
+        warn_once_each(_notices(results))
+        return results
+
+    def _column(self, name: str, compute: Callable[[Analysis[Core]], Any]) -> Array:
+        """A value for each component, from what broadcasts to (component, data set) for each batch."""
+
+        def tabulate(analysis: Analysis[Core]) -> Table:
+            return Table({name: np.broadcast_to(compute(analysis), analysis.core.estimate.shape)}, [])
+
+        return joined(self._analyses.results(Step(tabulate)), name)
+
+    def _by_data_set(self, values: Array) -> Callable[[Analysis[Core]], Array]:
+        """A function that gives a batch's part of the components' values, as (component, data set)."""
+        return lambda analysis: np.transpose([values[self._components.of(group)] for group in analysis.positions])
 
     @property
     def cov(self) -> Array:
         """The covariance matrix of the components, in the order of `names`. Its diagonal is the square of `se`."""
-        return self._core.covariance()
+        return self._covariance(np.arange(len(self.names)))
+
+    def _covariance(self, chosen: Indices) -> Array:
+        covariance = self._components.covariance(chosen)
+        has_se = self._components.has_se[chosen]
+        if self._by and np.isnan(covariance[np.ix_(has_se, has_se)]).any():
+            problem = "The groups share clusters, but each is resampled by itself, so their covariance is unknown."
+            warn(f"{problem} Pass weights, even if they are all 1, to make the groups domains of one design.")
+        return covariance
 
     @property
-    def block_length(self) -> float | None:
-        """The length of the scheme's blocks, whether it was given or chosen from the data. None without blocks."""
-        return getattr(self._core.scheme, "length", None)
+    def block_length(self) -> Value:
+        """The length of the scheme's blocks, whether it was given or chosen from the data. None without blocks.
 
-    def _warned(self, table: Table) -> Table:
-        warn_once_each(notices_of(table.diagnoses, self._bound.names))
-        return table
+        Groups each choose their own, and there is then one for each component.
+        """
+        if self._by and "block_length" in self._columns:
+            return self._shaped(self._columns["block_length"])
+        return getattr(self._scheme, "length", None)
+
+    @property
+    def _scheme(self) -> Scheme:
+        return self._analyses.data.scheme if self._by else self._core.scheme
 
     def _extra(self, name: str) -> Array:
-        method = replace(self._method, extras=(name,))
-        method.require_defined(self._core, self._bound)
-        return self._warned(method.extra(self._core, name)).columns[name]
+        return joined(self._checked(self._analyses.results(extra_step(self._method, name))), name)
 
     def _shown_extra(self, name: str) -> Value:
-        self._extras[name] = self._extra(name)
-        return self._bound.shaped(self._extras[name])
+        self._columns[name] = self._extra(name)
+        return self._shaped(self._columns[name])
 
-    def _inference(self, **options: Any) -> tuple[Method[Core], Inference]:
+    def _intervals(self, **options: Any) -> list[GroupResult]:
         method = replace(self._method, **options)
-        method.require_defined(self._core, self._bound)
-        return method, method.inference(self._core)
+        return self._checked(self._analyses.results(inference_step(method, self._components.family(method))))
 
     def _interval(self, **options: Any) -> tuple[Value, Value]:
-        method, inference = self._inference(**options)
-        columns = self._warned(method.ends(inference, method.family(self._core, inference))).columns
-        return self._bound.shaped(columns["low"]), self._bound.shaped(columns["high"])
+        results = self._intervals(**options)
+        return self._shaped(joined(results, "low")), self._shaped(joined(results, "high"))
 
     def _pvalue(self, null: Any, **options: Any) -> Value:
-        nulls = _nulls(null, self._bound.shape, "component of the statistic")
-        method, inference = self._inference(**options)
-        table = self._warned(method.pvalues(inference, method.family(self._core, inference), nulls))
-        return self._bound.shaped(table.columns["pvalue"])
+        nulls = self._by_data_set(_nulls(null, self._shape, "component of the statistic"))
+        method = replace(self._method, **options)
+        step = inference_step(method, self._components.family(method), nulls, with_ends=False)
+        return self._shaped(joined(self._checked(self._analyses.results(step)), "pvalue"))
 
     def test(self, names: str | Sequence[str] | None = None, null: Any = 0, *, df: float | None = None) -> WaldTest:
         """The Wald F test that some components all equal `null`. It is NaN, with a warning, if one has no interval.
@@ -111,18 +174,25 @@ class _Result(Tabular, Generic[Core]):
         >>> lo.jackknife(data, ["mean(x)", "mean(y)"]).test(["mean(x)", "mean(y)"], null=[3, 1])
         WaldTest(statistic=4.0, df=(2, 4.0), pvalue=0.111)
         """
-        chosen = self._components(names)
-        nulls = np.zeros((len(self.names), 1))
-        nulls[chosen] = _nulls(null, (len(chosen),), "name")
-        _, inference = self._inference()
-        has_interval = ~np.isnan(inference.joint_df().columns["joint_df"][chosen, 0])
-        distances = scale_of(self._core.statistic).distance(self._core.estimate, nulls)[chosen, 0]
-        dfs = np.broadcast_to(self._core.df, nulls.shape)[chosen, 0]
-        covariance = np.where(has_interval, self.cov[np.ix_(chosen, chosen)], np.nan)
-        denominator_df = float(dfs.min()) if df is None else positive_number("df", df)
-        return wald_test([self.names[component] for component in chosen], distances, covariance, denominator_df)
+        chosen = np.array(self._positions(names))
+        nulls = np.zeros(len(self.names))
+        nulls[chosen] = _nulls(null, chosen.shape, "name")
+        nulls_of = self._by_data_set(nulls)
 
-    def _components(self, names: Any) -> list[int]:
+        def distance(analysis: Analysis[Core]) -> Array:
+            return scale_of(analysis.core.statistic).distance(analysis.core.estimate, nulls_of(analysis))
+
+        df = float(self._df[chosen].min()) if df is None else positive_number("df", df)
+        has_interval = ~np.isnan(self._components.joint_df(self._method)[chosen])
+        covariance = np.where(has_interval, self._covariance(chosen), np.nan)
+        tested = [self.names[component] for component in chosen]
+        return wald_test(tested, self._column("distance", distance)[chosen], covariance, df)
+
+    @property
+    def _df(self) -> Array:
+        return self._column("df", lambda analysis: analysis.core.df)
+
+    def _positions(self, names: Any) -> list[int]:
         """The positions of some names among the result's."""
         if names is None:
             return list(range(len(self.names)))
@@ -134,32 +204,91 @@ class _Result(Tabular, Generic[Core]):
             raise ValueError(f"names must list some of the result's names, each once, not {names!r:.60}.")
         return [self.names.index(name) for name in wanted]
 
+    def influence(self) -> pd.DataFrame:
+        """How much each row, cluster or other unit moves the estimate.
+
+        A bootstrap finds that from the resamples that lack the unit, so it needs many more resamples than units.
+
+        Returns
+        -------
+        DataFrame
+            A row for each unit and component. It has the unit's `label` and its number of rows `n`, the `statistic`,
+            the estimate `without` the unit, that estimate's `change`, and the unit's `share` of the variance. A
+            bootstrap adds `se_without`, and a model's coefficients add `leverage` and `partial_leverage`.
+
+        Examples
+        --------
+        >>> import leaveout as lo
+        >>> lo.jackknife([1, 2, 3, 10], "mean").influence().round(2)
+           label  n statistic  without  change  share
+        0      0  1      mean     5.00    1.00   0.18
+        1      1  1      mean     4.67    0.67   0.08
+        2      2  1      mean     4.33    0.33   0.02
+        3      3  1      mean     2.00   -2.00   0.72
+        """
+        import pandas as pd
+
+        frames = []
+        advice = []
+        for member, components in self._components.members():
+            influence = influence_of(member)
+            advice += influence.advice
+            table = influence.table(member.bound.names, self._components.has_estimate[components])
+            labels = zip(by_columns(self._by, table), self._groups[member.position].group.labels, strict=True)
+            frames.append(frame({name: [label] * len(table["n"]) for name, label in labels} | table))
+        warn_once_each(advice)
+        return pd.concat(frames, ignore_index=True)
+
+    def _rows(self, columns: dict[str, Array], as_label: Callable[[Any], Any] = lambda label: label) -> list[ResultRow]:
+        """A row for each component, with its group's labels first."""
+        by = by_columns(self._by, ["statistic", "n", *columns])
+        starts = [
+            dict(zip(by, map(as_label, result.group.labels), strict=True)) | {"statistic": name, "n": result.n}
+            for result in self._groups
+            for name in result.names
+        ]
+        numbers = np.transpose(list(columns.values())).tolist()
+        return [start | dict(zip(columns, values, strict=True)) for start, values in zip(starts, numbers, strict=True)]
+
     def _frame(self, low: Value, high: Value) -> pd.DataFrame:
-        ends = {"low": np.reshape(low, (-1, 1)), "high": np.reshape(high, (-1, 1))}
-        return frame(result_rows(self._bound.names, self.n, self._basics.columns | self._extras | ends))
+        return frame(self._rows(self._columns | {"low": np.ravel(low), "high": np.ravel(high)}))
 
     def _printed(self, method: str, details: str = "", **options: Any) -> Printout:
         """The table to print, with the cause of each NaN under it."""
-        table = self._basics | Table(self._extras, []) | self._inference(**options)[1].ends(0.95)
-        scheme = self._core.scheme
+        step = inference_step(replace(self._method, **options))
+        results = self._analyses.results(step, with_basics=True, only_causes=True)
+        scheme = self._scheme
         with_scheme = "" if scheme.is_delete_one() and not scheme.is_textbook else f" with {scheme}"
-        causes = notices_of([diagnosis for diagnosis in table.diagnoses if diagnosis.withholds], self._bound.names)
+        rows = self._rows(self._columns | {end: joined(results, end) for end in ("low", "high")}, str)
+        notes = list(dict.fromkeys(map(str, _notices(results))))
+        if len(results) > _MOST_PRINTED:
+            rows = rows[: self._components.of(_MOST_PRINTED).start]
+            notes.insert(0, f"to_frame() has {counted(len(results) - _MOST_PRINTED, 'more group')}.")
         return Printout(
-            f"{method}{with_scheme}, {details}95% {listed(table.interval_names, 'or')}",
-            result_rows(self._bound.names, self.n, table.columns),
-            list(dict.fromkeys(map(str, causes))),
+            f"{method}{with_scheme}, {details}{interval_phrase(results, 0.95)}", rows, notes, len(self._by) + 1
         )
 
 
+def _notices(results: list[GroupResult]) -> list[Notice]:
+    """The groups' notices, and what they lack. One that holds for many groups comes once."""
+    if not results[0].group.labels:
+        return results[0].notices
+    groups = defaultdict(list)
+    for result in results:
+        for text in [*map(str, result.notices), *(f"{step.lacking}: {error}" for step, error in result.faults)]:
+            groups[text].append(result.group.name)
+    return [Notice.plain(f"In {listed(dict.fromkeys(names), most=3)}: {text}") for text, names in groups.items()]
+
+
 def _nulls(null: Any, shape: tuple[int, ...], each: str) -> Array:
-    """The null values as a column, with a line for each component."""
+    """A null value for each component."""
     try:
         nulls = np.broadcast_to(np.asarray(null, dtype=np.float64), shape)
     except (TypeError, ValueError):
         nulls = np.array(np.nan)
     if not np.isfinite(nulls).all():
         raise ValueError(f"null must be a number, or one for each {each}, not {null!r:.60}.")
-    return nulls.reshape(-1, 1)
+    return nulls.ravel()
 
 
 class JackknifeResult(_Result[Jackknife]):
@@ -195,8 +324,22 @@ class JackknifeResult(_Result[Jackknife]):
     @property
     def replicates(self) -> Array:
         """The statistic with each row, subset, block or cluster left out; one sample after another."""
-        by_sample = [replicates.values for replicates in self._core.replicates]
-        return self._bound.stacked(np.concatenate(by_sample, axis=-1))
+
+        def values_of(member: Member) -> Array:
+            return np.hstack([replicates.values[:, member.index] for replicates in member.core.replicates])
+
+        return self._stacked(values_of, elsewhere=self._columns["estimate"])
+
+    def _stacked(self, values_of: Callable[[Member], Array], elsewhere: Array | float) -> Array:
+        """Each group's (component, replicate) values, lined up, with the replicates first."""
+        members = self._components.members()
+        if not self._by:
+            return values_of(members[0][0]).T.reshape(-1, *self._shape).copy()
+        places, count = places_of([member for member, _ in members])
+        stacked = np.full((count, len(self.names)), elsewhere)
+        for (member, components), its_places in zip(members, places, strict=True):
+            stacked[its_places, components] = values_of(member).T
+        return np.where(self._components.has_estimate, stacked, np.nan)
 
     @cached_property
     def labels(self) -> list[Any]:
@@ -205,34 +348,28 @@ class JackknifeResult(_Result[Jackknife]):
         That is a cluster's label, a replicate weight's name, or a row's position in the data. A block, a chunk or a
         subset is a tuple of positions. With independent samples, each label is a pair that starts with its sample.
         """
-        named = self._core.scheme.replicate_labels
-        if named is not None:
-            return list(named)
-        by_sample: list[list[Any]] = []
-        for index, (sample, design) in enumerate(zip(self._bound.samples, self._core.designs, strict=True)):
-            positions = np.arange(len(sample)) if sample.omitted is None else np.flatnonzero(~sample.omitted)
-            if np.max(design.width) == 1:
-                by_sample.append(positions.tolist())
-            else:
-                left_out = self._core.left_out(index, np.arange(design.count))
-                by_sample.append([tuple(positions[rows].tolist()) for rows in left_out])
-        if len(by_sample) == 1:
-            return list(by_sample[0])
-        return [(index, label) for index, labels in enumerate(by_sample) for label in labels]
+        members = [member for member, _ in self._components.members()]
+        if not self._by:
+            return labels_of(members[0])
+        places, count = places_of(members)
+        labels: dict[int, Any] = {}
+        for member, its_places in zip(members, places, strict=True):
+            labels |= dict(zip(its_places.tolist(), labels_of(member), strict=True))
+        return [labels[place] for place in range(count)]
 
     @property
     def df(self) -> Value:
         """The degrees of freedom of the default interval.
 
-        With a model, a `where=` or independent samples, each component has its own.
+        With a model, a `where=`, groups or independent samples, each component has its own.
         """
-        df = self._core.df
-        return self._bound.shaped(df) if df.ndim else float(df)
+        return self._shaped(self._df) if self._by or self._core.df.ndim else float(self._core.df)
 
     @property
     def pseudovalues(self) -> Array:
-        """nθ̂ − (n − 1)θ₍ᵢ₎, in the order of `replicates`."""
-        return self._bound.stacked(np.concatenate(self._core.pseudovalues(), axis=-1))
+        """nθ̂ − (n − 1)θ₍ᵢ₎, in the order of `replicates`. A group has NaN for the units of other groups."""
+        by_batch = cache(lambda core: np.concatenate(core.pseudovalues(), axis=-1))
+        return self._stacked(lambda member: by_batch(member.core)[:, member.index], elsewhere=np.nan)
 
     @property
     def se_of_se(self) -> Value:
@@ -245,12 +382,12 @@ class JackknifeResult(_Result[Jackknife]):
     @property
     def second_order(self) -> Value:
         """The estimate without its bias in 1/n and 1/n² (Schucany, Gray and Owen 1971)."""
-        return self._bound.shaped(self._extra("second_order"))
+        return self._shaped(self._extra("second_order"))
 
     @property
     def second_order_quenouille(self) -> Value:
         """Quenouille's (1956) second-order estimate, which leaves a little of the bias in 1/n²."""
-        return self._bound.shaped(self._extra("second_order_quenouille"))
+        return self._shaped(self._extra("second_order_quenouille"))
 
     def interval(
         self,
@@ -258,7 +395,7 @@ class JackknifeResult(_Result[Jackknife]):
         *,
         dist: Literal["t", "normal"] = "t",
         center: Literal["corrected", "estimate", "second_order"] | None = None,
-        transform: Literal["log"] | None = None,
+        transform: Literal["log", "logit"] | None = None,
         df: float | None = None,
         alternative: Alternative = "two-sided",
         simultaneous: bool = False,
@@ -280,7 +417,7 @@ class JackknifeResult(_Result[Jackknife]):
             weights or strata, and otherwise the estimate. For a quantile it is always the estimate.
         transform
             With "log", the interval is made for the statistic's logarithm and turned back. That suits a positive
-            statistic, such as a standard deviation.
+            statistic, such as a standard deviation. "logit" does the same for a proportion.
         df
             The degrees of freedom of a plain t interval.
         alternative
@@ -308,7 +445,7 @@ class JackknifeResult(_Result[Jackknife]):
         *,
         dist: Literal["t", "normal"] = "t",
         center: Literal["corrected", "estimate", "second_order"] | None = None,
-        transform: Literal["log"] | None = None,
+        transform: Literal["log", "logit"] | None = None,
         df: float | None = None,
         alternative: Alternative = "two-sided",
         simultaneous: bool = False,
@@ -353,6 +490,30 @@ class JackknifeResult(_Result[Jackknife]):
         """
         return self._frame(*self.interval(level, **options))
 
+    def plot(self, kind: Literal["influence"] = "influence") -> Figure:
+        """A Matplotlib figure of how the estimate changes without each unit, with a panel for each component.
+
+        Parameters
+        ----------
+        kind
+            A jackknife has one kind of plot.
+
+        Returns
+        -------
+        Figure
+            A notebook shows it, and its `savefig` writes a file.
+
+        Examples
+        --------
+        >>> import leaveout as lo
+        >>> lo.jackknife([1, 2, 3, 10], "mean").plot().axes[0].get_xlabel()
+        'row left out'
+        """
+        from leaveout.reporting.figures.resamples import influence_figure
+
+        require_choice("kind", kind, ["influence"])
+        return influence_figure(self._components)
+
     def _printout(self) -> Printout:
         return self._printed("Jackknife")
 
@@ -388,13 +549,22 @@ class BootstrapResult(_Result[Bootstrap]):
     @property
     def replicates(self) -> Array:
         """The statistic on each resample where it is not NaN. In a vector, some components may be."""
-        values = self._core.replicates.values
-        return self._bound.stacked(values[..., ~np.isnan(values).all(axis=(0, 1))])
+        if not self._by:
+            values = self._core.replicates.values[:, 0]
+            return np.array(values[:, ~np.isnan(values).all(axis=0)].T.reshape(-1, *self._shape), order="C")
+        stacked = np.full((self._method.n_resamples, len(self.names)), np.nan)
+        for member, components in self._components.members():
+            values = member.core.replicates.values[:, member.index].T
+            if not member.data.sampling.is_survey:  # samples that share a seed would seem to vary together
+                values = np.random.default_rng(member.position).permutation(values)
+            stacked[:, components] = values
+        return np.where(self._components.has_estimate, stacked, np.nan)
 
     @property
     def n_dropped(self) -> Value:
         """The number of resamples on which the statistic is NaN, or raised an error."""
-        dropped = self._core.n_dropped.reshape(self._bound.shape).copy()
+        counts = self._column("n_dropped", lambda analysis: analysis.core.n_dropped)
+        dropped = np.nan_to_num(counts, nan=self._method.n_resamples).astype(np.intp).reshape(self._shape)
         return dropped if dropped.ndim else int(dropped)
 
     @property
@@ -510,6 +680,34 @@ class BootstrapResult(_Result[Bootstrap]):
         """
         return self._frame(*self.interval(level, **options))
 
+    def plot(self, kind: Literal["distribution", "influence"] = "distribution") -> Figure:
+        """A Matplotlib figure with a panel for each component.
+
+        Parameters
+        ----------
+        kind
+            "distribution" shows the replicates, with the estimate and the default interval. "influence" is Efron's
+            jackknife-after-bootstrap plot: the quantiles of the resamples that lack each unit, against its influence.
+
+        Returns
+        -------
+        Figure
+            A notebook shows it, and its `savefig` writes a file.
+
+        Examples
+        --------
+        >>> import leaveout as lo
+        >>> lo.bootstrap([1, 2, 3, 10, 4, 6], "mean", rng=1).plot().axes[0].get_ylabel()
+        'resamples'
+        """
+        from leaveout.reporting.figures.resamples import distribution_figure, influence_figure
+
+        require_choice("kind", kind, ["distribution", "influence"])
+        if kind == "influence":
+            return influence_figure(self._components)
+        results = self._intervals()
+        return distribution_figure(self._components, results, interval_phrase(results, 0.95))
+
     def _printout(self) -> Printout:
         interval = self._method.interval.replace("bca", "percentile")  # which needs no jackknife
-        return self._printed("Bootstrap", f"{self._core.n_resamples:,} resamples, ", interval=interval)
+        return self._printed("Bootstrap", f"{self._method.n_resamples:,} resamples, ", interval=interval)

@@ -4,7 +4,9 @@ An odds ratio is skewed where its logarithm is not. So a formula such as exp(b),
 interval and the test of b, turned back. In the same way, 100 * median(x) gets those of the median.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +18,55 @@ from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.resampling.quantiles import is_quantile
 
 Ends = tuple[Array, Array]
+
+
+class Transform(NamedTuple):
+    """A scale that a user names for the jackknife's interval."""
+
+    noun: str
+    inwards: Callable[[Varied], Varied]
+    null_inwards: Callable[[Array], Array]
+    """A null value beyond the scale's range goes to its infinite end."""
+    outwards: Callable[[Array], Array]
+    rule: str
+    allows: Callable[[Array], Mask]
+    reads_replicates: bool
+    """Whether the replicates must follow the rule too."""
+
+
+def _log(values: Array) -> Array:
+    return np.log(np.maximum(values, 0))
+
+
+def _logit(values: Array) -> Array:
+    return _log(values) - _log(1 - values)
+
+
+def _linear_logit(share: Varied) -> Varied:
+    """The logit by the delta method, as in R's survey. A replicate of a rare share may be 0, whose logit is −∞."""
+    return Varied.moved(_logit(share.base), share.change / (share.base * (1 - share.base)))
+
+
+TRANSFORMS = {
+    "log": Transform(
+        noun="logarithm",
+        inwards=FUNCTIONS["log"].vary,
+        null_inwards=_log,
+        outwards=np.exp,
+        rule="positive on the data and every replicate",
+        allows=lambda values: values > 0,
+        reads_replicates=True,
+    ),
+    "logit": Transform(
+        noun="logit",
+        inwards=_linear_logit,
+        null_inwards=_logit,
+        outwards=lambda logit: 1 / (1 + np.exp(-logit)),
+        rule="between 0 and 1, as a proportion is",
+        allows=lambda values: (values > 0) & (values < 1),
+        reads_replicates=False,
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -34,11 +85,11 @@ class Scale:
     def is_plain(self) -> bool:
         return not (self.is_logged.any() or self.offset.any() or (self.factor != 1).any())
 
-    def logged(self, except_for: list[int]) -> "Scale":
-        """The scale that takes the logarithm of every component but those of `except_for`."""
-        is_kept = np.isin(np.arange(len(self.inner)), except_for)[:, None]
+    def only(self, components: list[int]) -> "Scale":
+        """The scale that leaves all but these components as they are."""
+        is_kept = np.isin(np.arange(len(self.inner)), components)[:, None]
         offset = np.where(is_kept, self.offset, 0)
-        return Scale(self.inner, offset, np.where(is_kept, self.factor, 1), self.is_logged | ~is_kept)
+        return Scale(self.inner, offset, np.where(is_kept, self.factor, 1), self.is_logged & is_kept)
 
     def inwards(self, outer: Varied) -> Varied:
         """Transform (component, data set, replicate) quantities to this scale."""
@@ -56,7 +107,7 @@ class Scale:
     def null_inwards(self, null: Array) -> Array:
         """Transform a null value to this scale. One that an exp cannot reach goes to −∞."""
         plain = (null - self.offset) / self.factor
-        return np.where(self.is_logged, np.log(np.maximum(plain, 0)), plain)
+        return np.where(self.is_logged, _log(plain), plain)
 
     @np.errstate(all="ignore")
     def distance(self, estimate: Array, null: Array) -> Array:

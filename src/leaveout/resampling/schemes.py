@@ -86,6 +86,10 @@ class Scheme:
         """The scheme for data whose incomplete rows may have been omitted."""
         return self
 
+    def for_rows(self, rows: Indices) -> Scheme:
+        """The scheme for some of the rows whose labels it has."""
+        return self
+
     def is_delete_one(self) -> bool:
         """Whether it leaves out single rows, as se_of_se and the second order need."""
         return type(self) is Scheme
@@ -391,9 +395,10 @@ class Clusters(Scheme):
         _require_one_sample(samples)
         omitted = samples[0].omitted
         require_length(self.units.numbers, len(samples[0]) if omitted is None else len(omitted), "labels")
-        if omitted is None:
-            return self
-        return self._with_columns([np.asarray(column)[~omitted] for column in self.cluster_columns])
+        return self if omitted is None else self.for_rows(np.flatnonzero(~omitted))
+
+    def for_rows(self, rows: Indices) -> Clusters:
+        return self._with_columns([np.asarray(column.take(rows)) for column in self.cluster_columns])
 
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
         return unit_design(self.units, ClusterDesign)

@@ -16,7 +16,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from leaveout.formula.arrays import Array
+from leaveout.formula.arrays import Array, Indices
 from leaveout.resampling.alternatives import sides
 from leaveout.resampling.checks import tail
 from leaveout.resampling.distributions import chi2_quantile, normal_cdf, normal_quantile, t_cdf
@@ -31,16 +31,16 @@ class LargestT:
     """The distribution of the largest t, or with two sides |t|, among the components that have an interval.
 
     `df` has each component's degrees of freedom in their joint distribution, and NaN where it has no interval. The
-    least of them counts. An unknown covariance is taken as 0.
+    least of them counts. `covariance` gives that of some components, and one that is NaN is taken as 0.
     """
 
-    def __init__(self, df: Array, covariance: Callable[[], Array], alternative: str) -> None:
+    def __init__(self, df: Array, covariance: Callable[[Indices], Array], alternative: str) -> None:
         is_member = ~np.isnan(df)
         self._count = max(int(is_member.sum()), 1)
         self._curve: tuple[Array, Array] | None = None
         """Some p, and the chance that the least p-value is under each. It is linear between them."""
         if 1 < self._count <= MOST_CORRELATED:
-            correlation = _distinct(_correlation(covariance()[np.ix_(is_member, is_member)]), sides(alternative))
+            correlation = _distinct(_correlation(covariance(np.flatnonzero(is_member))), sides(alternative))
             self._count = len(correlation)
             if self._count > 1:
                 self._curve = _curve(_bounds(correlation, df[is_member].min(), sides(alternative)))

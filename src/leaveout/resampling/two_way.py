@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from leaveout.errors import LibraryError, Notice
-from leaveout.formula.arrays import Array, Mask
+from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.formula.draws import Generators
 from leaveout.formula.selections import Resamples
 from leaveout.formula.statistic import Statistic
@@ -77,6 +77,10 @@ class TwoWay(Scheme):
 
     def for_samples(self, samples: list[Sample]) -> TwoWay:
         return self.with_ways([way.for_samples(samples) for way in self.ways])
+
+    def for_rows(self, rows: Indices) -> TwoWay:
+        ways = [way.for_rows(rows).clusters for way in self.ways[:2] if isinstance(way, Clusters)]
+        return TwoWay(*(np.array(way.labels, dtype=object)[way.numbers] for way in ways))
 
     @property
     def replicate_labels(self) -> list[Any]:

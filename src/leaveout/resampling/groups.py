@@ -1,0 +1,206 @@
+"""Data split into the groups of `by=` and `--by`, with a statistic to join to each.
+
+A group of a survey is a domain: the other rows stay in the design, with the weight 0. Any other group is a sample by
+itself.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from leaveout.errors import LibraryError, Notice, NoticeCarrier, RowsAtFault, require_choice
+from leaveout.formula.arrays import Array, Indices
+from leaveout.formula.leave_two_out import LEAST_ROWS
+from leaveout.formula.nodes import lags_in
+from leaveout.formula.parse import is_bare_name, parse
+from leaveout.resampling.batch import Alike
+from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind, measured_columns, written_formulas
+from leaveout.resampling.checked_function import Calling
+from leaveout.resampling.data import (
+    Numbered,
+    Sample,
+    as_floats,
+    as_samples,
+    column_called,
+    from_records,
+    is_numeric_vector,
+    lacking_rows,
+    numbered,
+)
+from leaveout.resampling.formulas import declared_categories, text_levels
+from leaveout.resampling.schemes import Scheme
+
+
+@dataclass(frozen=True)
+class Group:
+    """The rows that share a label in each `by` column. Without such columns, there is one group with no labels."""
+
+    labels: tuple[Any, ...]
+    rows: Indices
+
+    @property
+    def name(self) -> str:
+        """The group's name in messages. Its labels are not shortened, so no two groups have one name."""
+        return ", ".join(map(repr, self.labels))
+
+    def title(self, statistic: str) -> str:
+        """The name of one of the group's results."""
+        return f"{', '.join(map(str, self.labels))}: {statistic}" if self.labels else statistic
+
+
+def groups_in(by: Sequence[Numbered], rows: Indices, levels: Sequence[Sequence[Any] | None] = ()) -> list[Group]:
+    """The groups of some rows, in the order in which they first appear.
+
+    If any column has `levels`, they are sorted instead: each column by its levels, or else as its labels appear.
+    """
+    if not by:
+        return [Group((), rows)]
+    numbers = by[0].numbers[rows]
+    for column in by[1:]:  # numbered afresh each time, so that the product cannot overflow
+        _, numbers = np.unique(numbers * len(column.labels) + column.numbers[rows], return_inverse=True)
+    order = np.argsort(numbers.astype(np.min_scalar_type(numbers.max())), kind="stable")  # a radix sort, if small
+    starts = np.flatnonzero(np.diff(numbers[order])) + 1
+    groups = []
+    for members in sorted(np.split(rows[order], starts), key=lambda members: members[0]):
+        groups.append(Group(tuple(column.labels[column.numbers[members[0]]] for column in by), members))
+    if not any(levels):
+        return groups
+    orders = [its_levels or column.labels for its_levels, column in zip(levels, by, strict=True)]
+    ranks = [{label: rank for rank, label in enumerate(order)} for order in orders]
+    return sorted(groups, key=lambda group: [rank[label] for rank, label in zip(ranks, group.labels, strict=True)])
+
+
+@dataclass
+class GroupedData:
+    """A statistic, the whole data with their sampling, and the groups. A group is known by its position among those."""
+
+    data: Any
+    statistic: StatisticLike
+    sampling: Sampling
+    by: list[str]
+    groups: list[Group]
+    nan_policy: str = "raise"
+    calling: Calling = field(default_factory=Calling)
+    row_labels: Indices | None = None
+    """What results call each row, if not its position."""
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the results of a group to which the statistic cannot be joined."""
+        return list(written_formulas(self.statistic))
+
+    @cached_property
+    def _sample(self) -> Sample:
+        (sample,) = as_samples(self.data)
+        return sample
+
+    @cached_property
+    def scheme(self) -> Scheme:
+        """The scheme, with the labels of all the rows."""
+        scheme, _ = self.sampling.fitted([self._sample])
+        return scheme
+
+    def rows(self, position: int) -> Indices:
+        """The rows that a group's statistic is joined to."""
+        return np.arange(len(self._sample)) if self.sampling.is_survey else self.groups[position].rows
+
+    def bound(self, position: int, for_estimate: bool = False) -> Bound:
+        """The statistic joined to one group. The estimate alone needs no scheme, unless that has weights."""
+        group = self.groups[position]
+        data, label, sampling = self.data, "data", self.sampling
+        is_part = len(group.rows) < len(self._sample)
+        if sampling.is_survey:
+            domain = np.zeros(len(self._sample), dtype=bool)
+            domain[group.rows] = True
+            sampling = replace(sampling, domain=domain)
+        elif for_estimate or is_part:
+            data, label = self._sample.take(group.rows), f"data[{group.name}]"
+            sampling = replace(sampling, scheme=None if for_estimate else self.scheme.for_rows(group.rows))
+        return bind(data, self.statistic, self.nan_policy, label, sampling, self.calling)
+
+    def located(self, error: ValueError, position: int) -> ValueError:
+        """An error about a group, with the rows that it names counted in the whole data."""
+        if not (isinstance(error, NoticeCarrier) and error.notice.rows):
+            return error
+        notice = copy.copy(error.notice)
+        notice.rows = RowsAtFault(tuple(self.rows(position)[list(error.notice.rows.positions)].tolist()), "data")
+        return type(error)(notice)
+
+    def alike(self) -> list[Alike]:
+        """The small groups by size, and each other one alone.
+
+        Large groups gain little from a batch, and how quickly each gets se_of_se depends on its data.
+        """
+        by_size = defaultdict(list)
+        alone = []
+        for position, group in enumerate(self.groups):
+            if len(group.rows) < LEAST_ROWS and not self.sampling.is_survey:
+                by_size[len(group.rows)].append(position)
+            else:
+                alone.append(Alike([position]))
+        return [Alike(positions, partial(self._stacked, positions)) for positions in by_size.values()] + alone
+
+    def _stacked(self, positions: list[int], name: str) -> Array | None:
+        _, sources = self._sample.sources
+        column = sources[name].column_in([self._sample]) if name in sources else None
+        if column is None or not is_numeric_vector(column):
+            return None
+        rows = np.array([self.groups[position].rows for position in positions])
+        return as_floats(column.take(rows.ravel()), name).reshape(rows.shape)
+
+
+class WholeData(GroupedData):
+    """Data that are not split. They may be of several samples, and are joined to their statistic already."""
+
+    def __init__(self, bound: Bound) -> None:
+        super().__init__(None, "", Sampling(), [], [Group((), np.arange(0))])
+        self._bound = bound
+
+    def rows(self, position: int) -> Indices:
+        sizes = [len(sample if sample.omitted is None else sample.omitted) for sample in self._bound.samples]
+        return np.arange(max(sizes))
+
+    def bound(self, position: int, for_estimate: bool = False) -> Bound:
+        return self._bound
+
+    def located(self, error: ValueError, position: int) -> ValueError:
+        return error
+
+    def alike(self) -> list[Alike]:
+        return [Alike([0])]
+
+
+def split(
+    data: Any, statistic: StatisticLike, by: Any, sampling: Sampling, nan_policy: str, calling: Calling
+) -> GroupedData:
+    """Split a user's table by the columns that `by` names. It is copied, since some results are computed later."""
+    require_choice("nan_policy", nan_policy, ["raise", "omit"])
+    names = [by] if isinstance(by, str) else by
+    if not (isinstance(names, list | tuple) and names and all(isinstance(name, str) for name in names)):
+        raise ValueError(f"by must be the name of a column, or a list of names, not {by!r:.60}.")
+    sample, *others = as_samples(from_records(data))
+    if others:
+        raise LibraryError("by needs one table. Put the samples' columns in a dict or a DataFrame.")
+    columns = {name: column_called(sample, name, "by") for name in names}
+    is_labelled = ~lacking_rows(Sample(columns), nan_policy)
+    levels = [declared_categories(column) for column in columns.values()]
+    numberings = [numbered(column) for column in columns.values()]
+    groups = groups_in(numberings, np.flatnonzero(is_labelled), [its if its is None else list(its) for its in levels])
+    texts = written_formulas(statistic).values()
+    if not is_labelled.all() and any(lags_in([parse(text, of_data=True)]) for text in texts if "(" in text):
+        problem = "A label is missing in {rows}, so lag cannot tell which series has a gap."
+        raise LibraryError(
+            Notice(problem, "Fill it in, or remove the row.", rows=sample.at_fault(np.flatnonzero(~is_labelled)))
+        )
+    mentioned = [name for name, _ in sample.columns() if any(name in text for text in texts)]
+    sampling = replace(copy.deepcopy(sampling), levels=text_levels([[sample]], mentioned))
+    if any(is_bare_name(text.strip()) for text in texts):
+        sampling = replace(sampling, measured=measured_columns([sample], [*sampling.design_columns, *names]))
+    return GroupedData(sample.copy(), statistic, sampling, list(columns), groups, nan_policy, calling)

@@ -1,0 +1,174 @@
+"""What each replicate leaves out, and how the replicates of different groups and formulas line up.
+
+Two replicates line up if they leave out the same unit, or are the same resample of the same rows. The covariance of two
+components comes from the replicates that line up, so it is 0 for independent groups.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from leaveout.formula.arrays import Array, Indices, Mask
+from leaveout.resampling.analyses import Analyses, GroupResult, Member, joined, joint_df_step
+from leaveout.resampling.bootstrap import Bootstrap
+from leaveout.resampling.data import groups_of
+from leaveout.resampling.designs import Design, rows_left_out
+from leaveout.resampling.methods import Method
+from leaveout.resampling.schemes import Scheme
+from leaveout.resampling.simultaneous import LargestT
+from leaveout.resampling.surveys import Stratified
+
+
+def designs_of(member: Member) -> list[Design]:
+    """The designs of the jackknife of a member's samples, with their deletions unspent."""
+    core = member.core
+    generators = [np.random.default_rng(seed) for seed in core.seeds]
+    return [core.scheme.leave_out(core.statistic, sample, generators) for sample in range(len(core.statistic.sizes))]
+
+
+def used_rows(member: Member, sample: int) -> Indices:
+    """What results call each row of one of a member's samples: its position in the whole data, or its line."""
+    rows = member.data.rows(member.position)[member.bound.samples[sample].positions]
+    return rows if member.data.row_labels is None else member.data.row_labels[rows]
+
+
+def names_rows(scheme: Scheme) -> bool:
+    """Whether the scheme's `replicate_labels` are the positions of rows."""
+    return isinstance(scheme, Stratified) and not scheme.cluster_columns
+
+
+def labels_of(member: Member) -> list[Any]:
+    """What each replicate of a member's jackknife leaves out."""
+    scheme = member.core.scheme
+    if names_rows(scheme):
+        return list(used_rows(member, 0)[scheme.replicate_labels].tolist())
+    if scheme.replicate_labels is not None:
+        return list(scheme.replicate_labels)
+    by_sample: list[list[Any]] = []
+    for sample, design in enumerate(designs_of(member)):
+        used = used_rows(member, sample)
+        if np.max(design.width) == 1:
+            by_sample.append(used.tolist())
+        else:
+            by_sample.append([tuple(used[rows].tolist()) for rows in rows_left_out(design, np.arange(design.count))])
+    if len(by_sample) == 1:
+        return by_sample[0]
+    return [(index, label) for index, labels in enumerate(by_sample) for label in labels]
+
+
+def _keys(member: Member) -> list[Hashable]:
+    """A key for each of a member's replicates, which those that line up share."""
+    core = member.core
+    if not isinstance(core, Bootstrap) and (core.designs[0].leaves_out_units or core.scheme.replicate_labels):
+        return labels_of(member)
+    same_rows = hash(used_rows(member, 0).tobytes())
+    count = core.n_resamples if isinstance(core, Bootstrap) else core.designs[0].count
+    return [(same_rows, replicate) for replicate in range(count)]
+
+
+def places_of(members: Sequence[Member]) -> tuple[list[Indices], int]:
+    """The place of each member's replicates among all that differ, and the number of those."""
+    numbers: dict[Hashable, int] = {}
+    places = [np.array([numbers.setdefault(key, len(numbers)) for key in _keys(member)]) for member in members]
+    return places, len(numbers)
+
+
+@np.errstate(all="ignore")
+def _scores(member: Member) -> Array:
+    """(component, replicate) deviations, scaled so that their squares add up to the variance."""
+    core = member.core
+    if isinstance(core, Bootstrap):
+        return np.asarray(core.centred[:, member.index] / np.sqrt(core.n_usable[:, member.index, None] - 1))
+    (design,), (replicates,) = core.designs, core.replicates
+    return np.asarray(design.deviations(replicates.changes[:, member.index]) * np.sqrt(design.variance_factor))
+
+
+def _draw_shared_clusters_apart(members: Sequence[Member]) -> bool:
+    """Whether they are bootstraps of groups that share clusters, but each draw their own."""
+    first = members[0]
+    if not isinstance(first.core, Bootstrap) or first.data.sampling.is_survey or not first.core.scheme.cluster_columns:
+        return False
+    by_group = {member.data.groups[member.position].labels: member.core.scheme.cluster_columns for member in members}
+    counts = Counter(label for columns in by_group.values() for label in groups_of(columns, "labels", "cluster").labels)
+    return max(counts.values()) > 1
+
+
+@np.errstate(all="ignore")
+def _covariance(members: Sequence[Member]) -> Array:
+    """The covariance matrix of all the members' components. It is NaN where it is unknown."""
+    first = members[0]
+    if len(members) == 1:
+        return np.asarray(first.core.covariance(first.index))
+    places, count = places_of(members)
+    if not isinstance(first.core, Bootstrap) and all(np.array_equal(its, places[0]) for its in places):  # as domains
+        changes = np.vstack([member.core.replicates[0].changes[:, member.index] for member in members])
+        return np.asarray(first.core.designs[0].covariance(changes))
+    from scipy import sparse
+
+    blocks = []
+    for member, its_places in zip(members, places, strict=True):
+        scores = _scores(member)
+        components, replicates = np.indices(scores.shape).reshape(2, -1)
+        blocks.append(sparse.csr_array((scores.ravel(), (components, its_places[replicates])), (len(scores), count)))
+    all_scores = sparse.vstack(blocks)
+    covariance: Array = (all_scores @ all_scores.T).toarray()
+    if _draw_shared_clusters_apart(members):
+        covariance[:] = np.nan
+    start = 0
+    for block in (member.core.covariance(member.index) for member in members):
+        covariance[start : start + len(block), start : start + len(block)] = block
+        start += len(block)
+    return covariance
+
+
+class Components:
+    """All the components of some analyses, in order. `results` has the basic columns of each analysis's groups."""
+
+    def __init__(self, analyses: Sequence[Analyses[Any]], results: Sequence[Sequence[GroupResult]]) -> None:
+        self._analyses = analyses
+        in_order = [result for its_results in results for result in its_results]
+        self.has_estimate = ~np.isnan(joined(in_order, "estimate"))
+        self.has_se = ~np.isnan(joined(in_order, "se"))
+        self._starts = np.cumsum([0, *(len(result.names) for result in in_order)])
+
+    def members(self, is_wanted: Mask | None = None) -> list[tuple[Member, slice]]:
+        """Each group that has results and a wanted component, with its components' place. By default, all are wanted.
+
+        The members of one group come together.
+        """
+        by_group: dict[tuple[Any, ...], list[tuple[Member, slice]]] = defaultdict(list)
+        has_wanted = np.logical_or.reduceat(self.has_estimate if is_wanted is None else is_wanted, self._starts[:-1])
+        first = 0
+        for analyses in self._analyses:
+            groups = analyses.data.groups
+            for member in analyses.members(has_wanted[first : first + len(groups)]):
+                by_group[groups[member.position].labels].append((member, self.of(first + member.position)))
+            first += len(groups)
+        return [member for members in by_group.values() for member in members]
+
+    def of(self, group: int) -> slice:
+        return slice(self._starts[group], self._starts[group + 1])
+
+    def covariance(self, chosen: Indices) -> Array:
+        """The covariance matrix of some components. Those without an se have NaN."""
+        is_wanted = np.zeros(len(self.has_se), dtype=bool)
+        is_wanted[chosen] = self.has_se[chosen]
+        covariance = np.full((len(chosen), len(chosen)), np.nan)
+        members = sorted(self.members(is_wanted), key=lambda member: member[1].start)
+        if members:
+            computed = np.concatenate([np.arange(place.start, place.stop) for _, place in members])
+            is_known = is_wanted[chosen]
+            among = np.searchsorted(computed, chosen[is_known])
+            whole = _covariance([member for member, _ in members])
+            covariance[np.ix_(is_known, is_known)] = whole[np.ix_(among, among)]
+        return covariance
+
+    def joint_df(self, method: Method[Any]) -> Array:
+        """Each component's df in their joint distribution, or NaN if it has no interval."""
+        return np.concatenate([joined(each.results(joint_df_step(method)), "joint_df") for each in self._analyses])
+
+    def family(self, method: Method[Any]) -> LargestT | None:
+        """The family of all the components, if the method's intervals are simultaneous."""
+        return LargestT(self.joint_df(method), self.covariance, method.alternative) if method.simultaneous else None
