@@ -94,7 +94,7 @@ def require_private(members, tmp_path):
             assert private.encode() not in name.encode() + content, (name, private)
 
 
-ADDED = {"README.md", "archive.json", "requirements.txt"}
+ADDED = {"README.md", "leaveout-archive.json", "requirements.txt"}
 
 
 def test_it_holds_the_study_and_its_results_with_no_path_and_the_same_bytes_each_time(project, tmp_path):
@@ -285,6 +285,7 @@ def test_a_referee_installs_verifies_and_runs_a_study_file_whose_code_and_data_a
 SCRIPT = '''
 import sys
 from dataclasses import dataclass
+from os import environ
 from pathlib import Path
 
 import numba
@@ -316,7 +317,7 @@ def twice(x):
 
 
 def mean(data):
-    if not isinstance(data, Sample) or data.values[0] == 4:
+    if not isinstance(data, Sample) or data.values[0] == 4 or "NO_SUCH" in environ:
         raise ValueError(f"not in {HERE}")
     return shrink(data.values.mean()) + float(Path(SHIFT).read_text()) + twice.py_func(len(KINDS))
 
@@ -343,7 +344,13 @@ def test_a_referee_installs_verifies_and_runs_a_study_from_python(project, tmp_p
     files = {"script.py": SCRIPT, "helpers.py": "def shrink(x):\n    return 0.9 * x\n", "data/shift.txt": "0.25"}
     write_files(project, files | {"../common/pop.txt": "1\n2\n3\n4\n"})
     for seed, arguments in enumerate([["run", tmp_path / "first.zip"], [tmp_path / "second.zip"]]):
-        command(project, "script.py", *arguments, program=[sys.executable], env={"PYTHONHASHSEED": str(seed + 1)})
+        command(
+            project,
+            "script.py",
+            *arguments,
+            program=[sys.executable],
+            env={"PYTHONHASHSEED": str(seed + 1), "A": "secret\n"},
+        )
     members = members_of(tmp_path / "first.zip")
     assert [name for name, content in members_of(tmp_path / "second.zip").items() if content != members[name]] == []
     pickles = {f"skew.pickles/{number}.pickle" for number in range(4)}

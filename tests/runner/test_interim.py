@@ -141,6 +141,14 @@ def test_the_interim_results_of_all_the_replicates_are_the_final_ones(tmp_path):
     assert len(interim(file)[0].replicates) == 4 * 40
 
 
+def test_the_shards_of_other_code_are_not_used(tmp_path):
+    file, _ = unfinished(tmp_path, STUDY)
+    edit(tmp_path / "f.py", "rng.normal", "rng.logistic")
+    results, (note,) = interim(file)
+    assert results.replicates.empty
+    assert "as it now stands" in note
+
+
 def test_no_file_of_the_run_changes_even_if_a_truth_reads_one(tmp_path):
     (tmp_path / "truth.txt").write_text("0")
     code = CODE + "def truth():\n    return float(open(__file__[:-4] + 'truth.txt').read())\n"

@@ -35,7 +35,7 @@ _TRIES = 3
 def render_interim(file: Path, results: Path, scratch: Path, replicates: object = None) -> tuple[Plan, list[str]]:
     """Write a study's interim results, in `scratch` and beside its other results.
 
-    Return the plan of those in `scratch`, and a sentence on each table or figure that cannot be made yet.
+    Return the plan of those in `scratch`, and sentences on what cannot be made yet.
     """
     run_plan = Plan(read_study(file, read_count(replicates)), results)
     refuse_namesake(run_plan.layout, file)
@@ -43,9 +43,12 @@ def render_interim(file: Path, results: Path, scratch: Path, replicates: object 
     plan = copy.copy(run_plan.latest())
     plan.layout = Layout(scratch / plan.study.name)
     _collect(run_plan, plan.layout.replicates)
-    waiting = _make_all(plan)
+    notes = _make_all(plan)
+    is_empty = not any(block.count for block in Results(plan.layout.replicates).blocks)
+    if is_empty and ShardFiles.usual(run_plan.layout).existing(with_samples=False):
+        notes.append("Note: there are shards, but none has the first replicates of the study as it now stands.")
     _publish(plan.layout.folder, run_plan.layout)
-    return plan, waiting
+    return plan, notes
 
 
 def _collect(plan: Plan, path: Path) -> None:

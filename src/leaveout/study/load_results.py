@@ -49,8 +49,8 @@ class Snapshot(Results):
         self._replicates = replicates.copy(deep=False)
         folder = results.replicates_file.absolute().parent
         self.name = folder.name
-        self._study: dict[str, Any] = {}
-        with suppress(OSError, ValueError, KeyError, TypeError):  # without it, only a title and reference lines go
+        self._study: dict[str, Any] = (results.provenance or {}).get("study", {})
+        with suppress(OSError, ValueError, KeyError, TypeError):  # interim results have no such file
             self._study = dict(json.loads(Layout(folder).provenance.read_bytes())["study"])
 
     def read(self, block: Block, columns: Sequence[str]) -> dict[str, Array]:

@@ -58,6 +58,8 @@ class PortablePickler(LoadedPickler):
         return None
 
     def reducer_override(self, value: Any) -> Any:
+        if value is os.environ:  # a copy would hold the author's passwords
+            return getattr, (os, "environ")
         if type(value) is CodeType:  # cloudpickle's own rule leaves out the name of its file
             return NotImplemented
         if type(value).__module__ == "numba.core.registry" and hasattr(value, "py_func"):  # else a pickle in a pickle
@@ -103,6 +105,8 @@ def _assignment(name: str, value: Any, modules: Modules, folder: Path) -> str:
     """Return a line that says what a global variable holds; or nothing, if its definition says that."""
     if isinstance(value, ModuleType):
         return f"import {name}" if value.__name__ == name else f"import {value.__name__} as {name}"
+    if value is os.environ:
+        return f"from os import environ as {name}"
     own_name = getattr(value, "__name__", None) if callable(value) else None
     home = getattr(value, "__module__", None) or ""
     if own_name and modules.is_importable(home):

@@ -1,4 +1,4 @@
-"""archive.json, which says where the study is in an unpacked archive."""
+"""leaveout-archive.json, which says where the study is in an unpacked archive."""
 
 import json
 import os
@@ -9,7 +9,7 @@ from typing import Self
 
 from leaveout.errors import InputError
 
-MANIFEST = "archive.json"
+MANIFEST = "leaveout-archive.json"
 
 
 @dataclass(frozen=True)

@@ -158,8 +158,8 @@ def _copy_study(contents: Contents, top: Path) -> set[Path]:
 def _copy_results(plan: Plan, folder: Path) -> list[Path]:
     """Copy the results with their records, and no other file of their folder."""
     layout = plan.layout
-    files = [path for step in steps_of(plan).values() for path in [*usual_files(step).values(), step.record]]
-    files += [*layout.attempts[0].glob("*.*"), *_records_of_reading(plan)]
+    files = [path for step in steps_of(plan).values() for path in usual_files(step).values()]
+    files += [*layout.records.glob("*.json"), *layout.attempts[0].glob("*.*"), *_records_of_reading(plan)]
     targets = [folder / normal(path).relative_to(normal(layout.folder)) for path in files]
     for source, target in zip(files, targets, strict=True):
         target.parent.mkdir(parents=True, exist_ok=True)
