@@ -63,6 +63,7 @@ PYTHON_WORDS = {
     "nested": "nested=True",
     "no_factors": "factors=False",
     "replicate_weights": "ReplicateWeights",
+    "scale": "scale",
     "statistic": "statistic",
     "two_way": "TwoWay",
     "weights": "weights",

@@ -56,7 +56,10 @@ def jackknife(
         str | None, Option(metavar="PATTERN", help="A survey's columns of replicate weights, such as 'rw*'.")
     ] = None,
     scale: Annotated[
-        str | None, Option(metavar="NUMBER", help="The variance's factor for --replicate-weights, such as 14/15.")
+        str | None,
+        Option(
+            metavar="NUMBER", help="The variance's factor for --replicate-weights, such as 14/15, or each column's."
+        ),
     ] = None,
     factors: Annotated[
         bool | None, Option("--factors/--no-factors", help="Whether --replicate-weights multiply the weights.")

@@ -40,6 +40,7 @@ COMMAND_WORDS = PYTHON_WORDS | {
     "nested": "--nested",
     "no_factors": "--no-factors",
     "replicate_weights": "--replicate-weights",
+    "scale": "--scale",
     "statistic": "the statistic",
     "two_way": "--two-way",
     "weights": "--weights",

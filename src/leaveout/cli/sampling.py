@@ -141,11 +141,13 @@ def _replicate_weight_names(table: DataTable, flags: SchemeFlags) -> list[str]:
     return names
 
 
-def _scale(text: str | None) -> float:
+def _scale(text: str | None) -> float | list[float]:
+    """One factor, or one for each column if there are commas between them."""
     try:
-        scale = 1.0 if text is None else number(text, {})
+        scales = [1.0] if text is None else [number(part, {}) for part in text.split(",")]
     except FormulaError:
-        scale = 0
-    if scale <= 0:
-        raise InputError(f"--scale must be a number above 0, such as 0.05 or 14/15, not {shown(str(text))}.")
-    return scale
+        scales = [0]
+    if min(scales) <= 0:
+        rule = "a number above 0, such as 0.05 or 14/15, or one for each column with commas between them"
+        raise InputError(f"--scale must be {rule}, not {shown(str(text))}.")
+    return scales if len(scales) > 1 else scales[0]

@@ -140,7 +140,8 @@ class Sampling:
     @property
     def is_survey(self) -> bool:
         """Whether the rows have weights, so that one which does not count can stay in the design."""
-        return self.weights is not None or isinstance(self.scheme, Strata | ReplicateWeights)
+        has_fpc = getattr(self.scheme, "fpc", None) is not None
+        return self.weights is not None or has_fpc or isinstance(self.scheme, Strata | ReplicateWeights)
 
     @property
     def design_columns(self) -> list[Any]:

@@ -197,7 +197,8 @@ class Bootstrap:
 
     def forget_draws(self) -> None:
         """Free the resamples' rows. They can be drawn again from the seeds."""
-        self._kept_draws = []
+        self._keeps_draws = False
+        vars(self).pop("_kept_draws", None)
 
     def _centre(self, values: Array) -> tuple[Array, Array]:
         """The mean over usable resamples, and the values less that, with 0 for the others."""

@@ -340,6 +340,9 @@ class Clusters(Scheme):
     labels
         A label for each row of the data, or the name of the column that holds them. With a list of names, each
         combination of their labels is one cluster. There must be at least two clusters.
+    fpc
+        The population's count of clusters, if these were drawn without replacement: a number, a sequence or the name of
+        a column.
     nested
         Whether labels start again, as classes 1, 2, … may in each school. Without it, columns whose labels cross are
         refused, since their combinations would not be independent.
@@ -353,8 +356,9 @@ class Clusters(Scheme):
 
     takes_batches = False
 
-    def __init__(self, labels: Any, *, nested: bool = False) -> None:
+    def __init__(self, labels: Any, *, fpc: Any = None, nested: bool = False) -> None:
         self.labels = labels
+        self.fpc = fpc
         self.nested = true_or_false("nested", nested)
         if not may_be_names(labels):
             self.labels = as_label_column(labels, "labels")

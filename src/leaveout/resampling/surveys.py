@@ -119,10 +119,14 @@ def _populations(fpc: Any, sample: Sample, strata: Numbered) -> Array:
     populations[strata.numbers] = by_row
     differing = np.flatnonzero(by_row != populations[strata.numbers])
     if differing.size:
-        problem = "{fpc} takes more than one value in the stratum {label!r}."
+        problem = "{fpc} takes more than one value in {stratum}."
         cure = "Give all its rows the population's count of units in it."
-        raise LibraryError(Notice(problem, cure, label=strata.labels[strata.numbers[differing[0]]]))
+        raise LibraryError(Notice(problem, cure, stratum=_stratum_name(strata.labels, strata.numbers[differing[0]])))
     return populations
+
+
+def _stratum_name(labels: Sequence[Any], stratum: int) -> str:
+    return f"the stratum {labels[stratum]!r}" if len(labels) > 1 else "the only stratum"
 
 
 class Stratified(Scheme):
@@ -182,10 +186,10 @@ class Stratified(Scheme):
             stratum = too_small[0]
             raise LibraryError(
                 Notice(
-                    "{fpc} is {population:g} in the stratum {label!r}, of which the sample has {sampled}.",
+                    "{fpc} is {population:g} in {stratum}, of which the sample has {sampled}.",
                     "Give the population's count of {unit}s in the stratum, and not a fraction.",
                     population=populations[stratum],
-                    label=self._labels[stratum],
+                    stratum=_stratum_name(self._labels, stratum),
                     sampled=counted(int(self.unit_counts[stratum]), self.unit),
                     unit=self.unit,
                 )
@@ -294,7 +298,8 @@ class ReplicateWeights(Scheme):
     columns
         A list of columns' names, or a table with a column for each replicate.
     scale
-        The variance is `scale` times Σ(t − θ̂)², over the replicates t. The survey's documents give it.
+        The variance is Σ `scale` · (t − θ̂)², over the replicates t. It is one number, or a sequence with one for each
+        column. The survey's documents give it.
     df
         The degrees of freedom. By default they are the rank of the columns, less 1.
     factors
@@ -310,20 +315,23 @@ class ReplicateWeights(Scheme):
     """
 
     columns: Any
-    scale: float
+    scale: Any
     _: KW_ONLY
     df: float | None = None
     factors: bool | None = None
 
     def __post_init__(self) -> None:
-        positive_number("scale", self.scale)
+        if np.ndim(self.scale) == 1:
+            object.__setattr__(self, "scale", tuple(positive_number("scale", scale) for scale in self.scale))
+        else:
+            positive_number("scale", self.scale)
         if self.df is not None:
             positive_number("df", self.df)
         if self.factors is not None:
             true_or_false("factors", self.factors)
 
     def __repr__(self) -> str:
-        return f"ReplicateWeights(..., scale={self.scale:g})"
+        return f"ReplicateWeights(..., scale={'...' if np.ndim(self.scale) else format(self.scale, 'g')})"
 
     def _labelled_columns(self, sample: Sample) -> list[tuple[str, Any]]:
         if isinstance(self.columns, str):
@@ -339,6 +347,10 @@ class ReplicateWeights(Scheme):
         if len(columns) < 2:
             problem = "{replicate_weights} needs at least two different columns."
             raise LibraryError(Notice(problem, argument="scheme"))
+        if np.ndim(self.scale) and len(self.scale) != len(columns):
+            problem = "{scale} has {given}, and there are {count:,} replicate weights."
+            cure = "Give one for each, or one for all."
+            raise LibraryError(Notice(problem, cure, given=counted(len(self.scale), "number"), count=len(columns)))
         names = [name for name, _ in columns]
         replicates = np.array(
             [_finite_weights(column, sample, f"the replicate weight {name!r}") for name, column in columns]
@@ -355,7 +367,7 @@ class ReplicateWeights(Scheme):
                 cure = "Check that they belong together."
                 raise LibraryError(Notice(problem, cure, rows=sample.at_fault(revived), name=name))
         multipliers = np.divide(replicates, weights, out=replicates, where=weights > 0)
-        return SuppliedReplicates(names, multipliers, float(self.scale), self.df)
+        return SuppliedReplicates(names, multipliers, np.array(self.scale, dtype=np.float64), self.df)
 
 
 def _refuse_factors(replicates: Array, weights: Array) -> None:
@@ -382,7 +394,7 @@ class SuppliedReplicates(Scheme):
     takes_batches = False
     is_weighted = True
 
-    def __init__(self, names: list[str], multipliers: Array, scale: float, df: float | None) -> None:
+    def __init__(self, names: list[str], multipliers: Array, scale: Array, df: float | None) -> None:
         self._names = names
         self._multipliers = multipliers
         self._scale = scale
@@ -447,7 +459,7 @@ def _finite_weights(given: Any, sample: Sample, name: str, may_be_negative: bool
 
 
 def scheme_and_weighting(scheme: Scheme, weights: Any, samples: list[Sample]) -> tuple[Scheme, Weighting]:
-    """The scheme fitted to the data, and the rows' weights; for a call with `weights`, `Strata` or both."""
+    """The scheme fitted to the data, and the rows' weights; for a call with `weights`, `Strata` or an `fpc`."""
     if len(samples) > 1:
         cure = "Put the groups in one table with a column for them, or for columns of one sample pass paired=True."
         raise LibraryError(Notice("weights and Strata need one sample.", cure, argument="data"))
@@ -471,7 +483,9 @@ def scheme_and_weighting(scheme: Scheme, weights: Any, samples: list[Sample]) ->
     one_stratum = Numbered(["all"], np.zeros(n, dtype=np.intp))
     if isinstance(scheme, Clusters):
         clusters = scheme.with_labels(samples)
-        return Stratified(clusters.clusters, one_stratum, None, True, clusters.cluster_columns), weighting
+        populations = None if scheme.fpc is None else _populations(scheme.fpc, sample, one_stratum)
+        fitted = Stratified(clusters.clusters, one_stratum, populations, weighting.are_given, clusters.cluster_columns)
+        return fitted, weighting
     if type(scheme) is not Scheme:
         problem = "{weights} cannot be used with {name}, which does not rescale the rows' weights."
         cure = "Leave out one of the two."
