@@ -58,6 +58,7 @@ CASES = [
     ("sd(x) / mean(y)", {}),
     ("median(x) + auc(y, g)", {}),
     ("ols(g ~ y)", {}),
+    ("sd(x) / mean(y)", {"scheme": lo.StationaryBlocks(2.5)}),
     ("mean(x)", {"scheme": lo.Clusters("g")}),
 ]
 

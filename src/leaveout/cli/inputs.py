@@ -147,6 +147,11 @@ def _with_gaps(table: DataTable, lacks_group: Mapping[str, Mask]) -> Rows:
     if len(unplaced):
         problem = f"a label is missing in {_columns_with_gaps(lacks_group)}, so lag cannot tell which series has a gap."
         raise table.error(f"{problem} Fill it in, or remove the row.", unplaced)
+    spacings = np.diff(table.lines)
+    after_empty = np.flatnonzero(spacings > spacings.min(initial=np.iinfo(spacings.dtype).max)) + 1
+    if len(after_empty):
+        problem = f"an empty {table.unit} or a comment above this may be a gap in the series, which lag would span."
+        raise table.error(f"{problem} Write NA in it if a value is missing, and otherwise remove it.", after_empty)
     return np.arange(len(table))
 
 

@@ -1,4 +1,4 @@
-"""The loop that counts a bootstrap's picks, compiled by numba. `draws.py` has its definition."""
+"""The loops that count a bootstrap's picks, compiled by numba. `draws.py` has their definitions."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import Indices
+from leaveout.formula.arrays import Indices, Mask
 
 IS_ENABLED = not numba.config.DISABLE_JIT
 """Whether to use the compiled loop. It is too slow under NUMBA_DISABLE_JIT, which users set to debug their own code."""
@@ -36,3 +36,18 @@ def count_bins(bins: NDArray[Any], counts: NDArray[np.uint8], rejected: Indices)
             else:
                 beyond += 1
         rejected[resample] = beyond
+
+
+@_compiled("void(b1[:, ::1], u4[::1], u1[:, ::1])")
+def count_blocks(is_first: Mask, starts: NDArray[np.uint32], counts: NDArray[np.uint8]) -> None:
+    """Count the rows of each resample. Where `is_first` holds, it jumps to the next of `starts`."""
+    resamples, n = counts.shape
+    block = -1
+    offset = 0
+    for resample in range(resamples):
+        for place in range(n):
+            jumps = np.intp(is_first[resample, place])  # as arithmetic, since a branch here could not be predicted
+            block += jumps
+            offset = (offset + 1) * (1 - jumps)
+            row = starts[block] + offset
+            counts[resample, row - n if row >= n else row] += 1

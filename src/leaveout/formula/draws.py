@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import CHUNK, Indices, lazy
+from leaveout.formula.arrays import CHUNK, Indices, Mask, lazy
 
 Generators = Sequence[np.random.Generator]
 """A random generator for each data set of a batch."""
@@ -90,16 +90,41 @@ def repeated(picks: DrawnIndices, batch_size: int) -> DrawnIndices:
 
 def draw_indices(generators: Generators, k: int, count: int, are_counted: bool) -> DrawnIndices:
     """`count` resamples of k units for each data set. `are_counted` says whether their counts will be read."""
-    if are_counted:
-        WORKLOAD.add(len(generators) * count * k)
-    # A few picks would not repay the call, and the resamples of a few units often need their rows after all.
-    is_enough = count * k >= 2000 and k >= 10
-    if are_counted and is_enough and WORKLOAD.is_large:
-        from leaveout.formula import compiled
-
-        if compiled.IS_ENABLED:
-            return _draw_counted(generators, k, count)
+    if are_counted and _is_worth_compiling(len(generators), k, count):
+        return _draw_counted(generators, k, count)
     return DrawnIndices(draw_integers(generators, k, (count, k)))
+
+
+def draw_short_blocks(
+    generator: np.random.Generator, n: int, count: int, length: float, are_counted: bool
+) -> DrawnIndices:
+    """`count` resamples of n rows, in which each row starts a new block with the chance 1 / `length`.
+
+    That chance is rounded to a multiple of 2⁻¹⁶, so this is only for short blocks.
+    """
+    words = generator.bit_generator.random_raw(math.ceil(count * n / 4)).view(np.uint16)[: count * n]
+    is_first = words.reshape(count, n) < round(2**16 / length)
+    is_first[:, 0] = True
+    (starts,) = draw_integers([generator], n, (int(np.count_nonzero(is_first)),))
+    lister = partial(_rows_of_blocks, is_first, starts)
+    if not (are_counted and _is_worth_compiling(1, n, count)):
+        return DrawnIndices(lister())
+    from leaveout.formula.compiled import count_blocks
+
+    counts = np.zeros((1, count, n), dtype=np.uint8)
+    count_blocks(is_first, starts.astype(np.uint32, copy=False), counts[0])
+    return CountedIndices(counts, [lister])
+
+
+def _is_worth_compiling(batch_size: int, k: int, count: int) -> bool:
+    """Add some picks to the workload, and say whether the compiled loop should count them."""
+    WORKLOAD.add(batch_size * count * k)
+    # A few picks would not repay the call, and the resamples of a few units often need their rows after all.
+    if not (count * k >= 2000 and k >= 10 and WORKLOAD.is_large):
+        return False
+    from leaveout.formula import compiled
+
+    return compiled.IS_ENABLED
 
 
 # Drawing and counting in NumPy, which defines the results
@@ -140,15 +165,19 @@ def draw_integers(generators: Generators, bound: int, shape: tuple[int, ...]) ->
 
 def draw_breaks(generator: np.random.Generator, chance: float, size: int) -> Indices:
     """The places between 0 and `size`, in order, where a block ends if each row ends one with this chance."""
-    if chance > 1 / 8:  # a word for each row is then quicker than a length for each block
-        words = generator.bit_generator.random_raw(size // 2).view(np.uint32)[: size - 1]
-        return np.flatnonzero(words < np.uint32(chance * 2**32)) + 1
     breaks = np.zeros(1, dtype=np.intp)
     while breaks[-1] < size:
         expected = (size - breaks[-1]) * chance
         waits = generator.standard_exponential(math.ceil(expected + 3 * math.sqrt(expected))) / -math.log1p(-chance)
         breaks = np.concatenate([breaks, breaks[-1] + np.cumsum(waits.astype(np.intp) + 1)])
     return breaks[1 : np.searchsorted(breaks, size)]
+
+
+def _rows_of_blocks(is_first: Mask, starts: Indices) -> Indices:
+    """One data set's resamples, from a (resample, place) mask of where blocks begin, and those blocks' first rows."""
+    firsts = np.flatnonzero(is_first)
+    rows = np.repeat(starts - firsts, np.diff(firsts, append=is_first.size)) + np.arange(is_first.size)
+    return np.asarray(rows.reshape(1, *is_first.shape) % is_first.shape[-1])
 
 
 def _tally(listed: Indices) -> Counts:

@@ -13,7 +13,7 @@ import numpy as np
 
 from leaveout.errors import ArgumentError, LibraryError, Mention, Notice, counted, listed
 from leaveout.formula.arrays import Indices, chunks
-from leaveout.formula.draws import DrawnIndices, Generators, draw_breaks, draw_indices, draw_integers
+from leaveout.formula.draws import DrawnIndices, Generators, draw_breaks, draw_indices, draw_integers, draw_short_blocks
 from leaveout.formula.functionals import starts_run
 from leaveout.formula.selections import (
     BlockDraws,
@@ -313,16 +313,18 @@ class StationaryBlocks(Blocks):
     def for_jackknife(self) -> Scheme:
         return MovingBlocks(self._width)
 
-    def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples | Reweighted:
+    def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
         assert self.length is not None
         n = statistic.sizes[sample]
         if self._width >= n:
             raise _too_few_rows(Mention("StationaryBlocks(length)", self.length), self._width, n)
         if self.length == 1:
-            return super().draw(statistic, sample, generators, count)
+            return RowDraws(draw_indices(generators, n, count, statistic.reads_counts))
+        (generator,) = generators
+        if self.length < 5:  # counting the rows is then quicker than summing the blocks
+            return RowDraws(draw_short_blocks(generator, n, count, self.length, statistic.reads_counts))
         # The resamples are cut from one long series of blocks. A geometric length has no memory, so the rest of a
         # block that is cut is as good as a new one.
-        (generator,) = generators
         breaks = draw_breaks(generator, 1 / self.length, count * n)
         cuts = np.arange(0, count * n + 1, n)
         places = np.searchsorted(breaks, cuts)
