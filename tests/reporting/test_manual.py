@@ -6,13 +6,15 @@ from reporting.made import rendered
 from studies import ROOT, write_study
 
 from leaveout.reporting.figures.layout import OUTLINES
-from leaveout.reporting.keys import Figure, Table
+from leaveout.reporting.keys import Figure, Style, Table
 
 MANUAL = (ROOT / "docs" / "tables-and-figures.md").read_text(encoding="utf-8")
 
 
 def test_the_manual_has_every_key_and_shape():
-    assert [key for key in [*Table.model_fields, *Figure.model_fields] if f"`{key}`" not in MANUAL] == []
+    assert [
+        key for key in [*Table.model_fields, *Figure.model_fields, *Style.model_fields] if f"`{key}`" not in MANUAL
+    ] == []
     assert " ".join(OUTLINES) in " ".join(MANUAL.split())
 
 

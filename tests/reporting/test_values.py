@@ -63,7 +63,8 @@ def test_labels_that_fit_no_single_summary_are_an_error(awkward, tmp_path, macro
     assert "0." not in text
 
 
-def test_the_example_manuscript_compiles_with_two_studies(tmp_path):
+def test_the_example_manuscript_compiles_with_its_three_studies(tmp_path):
+    rendered(ROOT / "docs" / "manuscript" / "intervals.yaml", 100, tmp_path / "out")
     for name in ("park_precision", "aguirre_coverage"):
         _, results = rendered(ROOT / "config" / "studies" / f"{name}.yaml", 100, tmp_path / "out")
     command = rf"\def\results{{out}}\input{{{ROOT / 'docs' / 'manuscript' / 'manuscript'}}}"
@@ -74,3 +75,5 @@ def test_the_example_manuscript_compiles_with_two_studies(tmp_path):
     text = " ".join(pdf_text(tmp_path / "manuscript.pdf").split())
     assert f"rate of {cell.value:.2f} in 100 replicates" in text
     assert "Table 1: Coverage of 95% intervals" in text
+    assert "Bold: the best method" in text
+    assert "Figure 2: Coverage as n grows. For statistic = mean. Bars:" in text

@@ -26,6 +26,26 @@ rule figure:
         jobs.make("figure", wildcards, input, output, log)
 
 
+# The formats that are written only on request, such as figure_svg and table_docx.
+for stage, subcategory in jobs.further_formats.items():
+
+    rule:
+        name:
+            stage
+        input:
+            stamp=jobs.stamp(stage),
+            results=jobs.needs(stage),
+        output:
+            report(jobs.outputs(stage), category="{study}", subcategory=subcategory),
+        log:
+            f"<results>/{{study}}/logs/{stage}.{{name}}.log",
+        localrule: True
+        params:
+            stage=stage,
+        run:
+            jobs.make(params.stage, wildcards, input, output, log)
+
+
 rule solve:
     input:
         stamp=jobs.stamp("solve"),

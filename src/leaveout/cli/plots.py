@@ -1,20 +1,19 @@
 """The figures of `--plot`, for a user's own data. Each has a panel for each result."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from leaveout.reporting.figures.canvas import Marks, Z, draw_reference, limits
 from leaveout.reporting.figures.layout import PALETTE
 from leaveout.reporting.figures.lollipop import draw_lollipops
 from leaveout.reporting.figures.panels import PANEL, panel_grid
 from leaveout.reporting.figures.resamples import distribution_figure, influence_figure
-from leaveout.reporting.figures.style import save, styled, text_height, text_width, wrapped
+from leaveout.reporting.figures.style import save, text_height, text_width, wrapped
 from leaveout.reporting.summaries.catalogue import CATALOGUE, Summary
 from leaveout.resampling.analyses import GroupResult
 from leaveout.resampling.replicates import Components
@@ -39,17 +38,12 @@ class Lollipops:
     mcses: Sequence[float]
 
 
-def _write(figure: Figure, path: Path) -> None:
-    with styled():
-        save(figure, path)
-
-
 def draw_influence(path: Path, components: Components, row: str, name_of: Callable[[Any], str]) -> None:
-    _write(influence_figure(components, row, name_of), path)
+    save(influence_figure(components, row, name_of), path)
 
 
 def draw_distributions(path: Path, components: Components, results: Sequence[GroupResult], interval: str) -> None:
-    _write(distribution_figure(components, results, interval), path)
+    save(distribution_figure(components, results, interval), path)
 
 
 def _row_size(names: Sequence[Sequence[str]]) -> tuple[float, float]:
@@ -75,7 +69,7 @@ def draw_comparisons(path: Path, panels: Sequence[Comparison], marks: str) -> No
             axes.hlines(range(len(middle)), low, high, color=PALETTE[0])
             axes.plot(middle, range(len(middle)), "o")
             _label_rows(axes, panel.names)
-    _write(figure, path)
+    save(figure, path)
 
 
 def draw_summaries(path: Path, panels: Sequence[Lollipops], level: float) -> None:
@@ -84,12 +78,14 @@ def draw_summaries(path: Path, panels: Sequence[Lollipops], level: float) -> Non
     with panel_grid([panel.summary.name for panel in panels], footer, size) as figure:
         for axes, panel in zip(figure.axes, panels, strict=True):
             marks = Marks(np.arange(len(panel.names), dtype=float), np.array(panel.values), np.array(panel.mcses))
+            if panel.summary.is_rate:
+                marks = replace(marks, possible=np.array([0, 1]))
             origin = _origin(panel.summary, level)
             draw_lollipops(axes, marks, origin)
             draw_reference(axes, origin, across=True)
             axes.set_xlim(limits([marks], origin))
             _label_rows(axes, panel.names)
-    _write(figure, path)
+    save(figure, path)
 
 
 def _origin(summary: Summary, level: float) -> float:

@@ -11,7 +11,7 @@ from itertools import groupby
 import numpy as np
 
 from leaveout.formula.arrays import Array, Mask
-from leaveout.reporting.cells import Cell, ChosenCells, independent_mean
+from leaveout.reporting.cells import NOT_FACTORS, Cell, ChosenCells, independent_mean
 from leaveout.reporting.stored import Block, Results
 from leaveout.reporting.summaries.catalogue import Summary
 from leaveout.reporting.summaries.mcse import RESAMPLES, Measurement
@@ -46,6 +46,14 @@ class StudySummariser(Summariser):
     @cached_property
     def _by_labels(self) -> dict[tuple[str, ...], Block]:
         return {tuple(block.labels.values()): block for block in self.results.blocks}
+
+    @property
+    def options(self) -> list[str]:
+        """The options that methods vary, which are the label columns that change within a scenario."""
+        blocks = self.results.blocks
+        names = [name for name in self.results.label_columns if name not in NOT_FACTORS]
+        pairs = {name: {(block.scenario, block.labels[name]) for block in blocks} for name in names}
+        return [name for name in names if len(pairs[name]) > len(self.scenarios)]
 
     def blocks_by_method(self) -> list[list[Block]]:
         """Return, for each method in each scenario, the blocks of its statistics."""
@@ -88,6 +96,11 @@ class LinkedCells:
     """
 
     def __init__(self, summariser: StudySummariser, cells: Sequence[Cell]) -> None:
+        if not summariser.analysis.summaries:
+            raise ValueError(
+                "these cells share their replicates, and the results do not record how they were summarised. "
+                "Run or render the study again."
+            )
         self._summariser = summariser
         self._cells = cells
         self.count = max(cell.n_used + cell.n_failed for cell in cells)
@@ -135,16 +148,23 @@ class LinkedCells:
         return Cell({}, sum(cell.value for cell in cells), mcse, self.count - n_failed, n_failed)
 
 
+def errors_of_means(summariser: StudySummariser, means: Sequence[Sequence[Cell]]) -> Array:
+    """Return a row for the mean of each list of cells. The norm of two rows' difference is the paired MCSE."""
+    cells = [cell for parts in means for cell in parts]
+    sizes = [len(parts) for parts in means]
+    weights = np.repeat(np.eye(len(means)) / sizes, sizes, axis=1)
+    errors = []
+    for group in linked_groups(summariser, cells):
+        linked = LinkedCells(summariser, [cells[position] for position in group])
+        errors.append(weights[:, group] @ np.nan_to_num(linked.errors()))
+    return np.hstack(errors)
+
+
 def shared_mean(summariser: StudySummariser, cells: Sequence[Cell]) -> Cell:
     """The mean of cells of one summary, some of which may share their replicates."""
     groups = [[cells[position] for position in group] for group in linked_groups(summariser, cells)]
     if len(groups) == len(cells):
         return independent_mean(cells)
-    if not summariser.analysis.summaries:
-        raise ValueError(
-            "these cells share their replicates, and the results do not record how they were summarised. "
-            "Run or render the study again."
-        )
     mean = independent_mean([LinkedCells(summariser, group).total() for group in groups])
     scale = len(groups) / len(cells)
     return Cell({}, mean.value * scale, mean.mcse * scale, mean.n_used, mean.n_failed)

@@ -6,10 +6,12 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from leaveout.errors import listed, suggest
-from leaveout.reporting.keys import View
+from leaveout.reporting.keys import Labels, View
+from leaveout.reporting.labels import as_text, with_latex
 
 NOT_FACTORS = ("statistic", "method", "summary")
 NOT_AVERAGED = ("method", "summary")
@@ -177,6 +179,9 @@ class Words:
     names: dict[str, str] = field(default_factory=dict)
     levels: dict[tuple[str, str], str] = field(default_factory=dict)
 
+    def over(self, other: Words) -> Words:
+        return Words(other.names | self.names, other.levels | self.levels)
+
     def name(self, name: str) -> str:
         return self.names.get(name, name)
 
@@ -186,6 +191,12 @@ class Words:
 
     def level(self, name: str, label: str) -> str:
         return self.levels.get((name, label), label)
+
+    def column(self, name: str) -> str:
+        """Return the words for a column of the replicates. That of `cox.se` are from those of `cox` and `se`."""
+        method, _, own = name.rpartition(".")
+        parts = [self.level("method", method), self.name(own)]
+        return self.name(name) if name in self.names or parts == [method, own] else ", ".join(filter(None, parts))
 
     def phrase(self, names: Sequence[str], labels: Sequence[str]) -> str:
         """Return a phrase for some levels, for use where no heading names their factors.
@@ -200,24 +211,45 @@ class Words:
         return level if name in NOT_FACTORS or not self.name(name) else f"{self.name(name)} = {level}"
 
 
-def read_words(labels: Mapping[str, str | Mapping[str, str]], dimensions: Dimensions) -> Words:
-    """Read a view's `labels`. A word under a factor's name wins over one for that level of any factor."""
+def read_words(labels: Labels, dimensions: Dimensions, columns: Collection[str] = ()) -> Words:
+    """Read `labels`, which may also name some `columns` of the replicates.
+
+    A word under a factor's name wins over one for that level of any factor.
+    """
     names: dict[str, str] = {}
     of_any_factor: dict[tuple[str, str], str] = {}
     of_one_factor: dict[tuple[str, str], str] = {}
-    for key, word in labels.items():
-        if not isinstance(word, str):
-            for text, level_word in word.items():
-                of_one_factor[key, require_label(key, text, dimensions)] = level_word
+    for key, given in labels.items():
+        forms = {"text", "latex"}.difference(dimensions.get(key, []))  # a level may have such a name
+        if not (isinstance(given, str) or forms & given.keys()):
+            for text, level_word in given.items():
+                of_one_factor[key, require_label(key, text, dimensions)] = str(level_word)
             continue
+        word = given if isinstance(given, str) else _in_two_forms(key, given)
         meanings = {name: find_label(key, levels) for name, levels in dimensions.items()}
-        if key in dimensions:
+        if key in dimensions or key in columns:
             names[key] = word
         elif not any(meanings.values()):
-            known = [*dimensions, *(label for levels in dimensions.values() for label in levels)]
+            known = [*dimensions, *(label for levels in dimensions.values() for label in levels), *columns]
             raise ValueError(f"`labels` has {key!r}, which is no name or level of the study. {suggest(key, known)}")
         of_any_factor |= {(name, label): word for name, label in meanings.items() if label}
     return Words(names, of_any_factor | of_one_factor)
+
+
+def _in_two_forms(key: str, forms: Mapping[str, object]) -> str:
+    if forms.keys() != {"text", "latex"}:
+        raise ValueError(f"the label of {key} needs both `text` and `latex`, and no other key.")
+    return with_latex(str(forms["text"]), str(forms["latex"]))
+
+
+def words_of_view(view: View, dimensions: Dimensions) -> Words:
+    """Return the words of a view's own `labels`, and failing those of its study's."""
+    columns = [*view.replicate_columns, *(name.rpartition(".")[2] for name in view.replicate_columns)]
+    words = Words()
+    for key, given in sorted(view.study_labels.items(), key=lambda item: item[0] in dimensions):  # factors last
+        with suppress(ValueError):  # it is for other views, and has been checked with the study
+            words = read_words({key: given}, dimensions, columns).over(words)
+    return read_words(view.labels, dimensions, columns).over(words)
 
 
 Key = tuple[str, ...]
@@ -300,7 +332,7 @@ class ChosenCells:
             require_dimension(name, self.dimensions)
             if times > 1:
                 raise ValueError(f"{name} is used twice. Keep it in one place.")
-            words = Counter(self.words.level(name, label) for label in self.dimensions[name])
+            words = Counter(as_text(self.words.level(name, label)) for label in self.dimensions[name])
             for word, count in words.items():
                 if count > 1:
                     raise ValueError(f"`labels` shows two levels of {name} as {word!r}. Give each its own words.")
@@ -319,7 +351,7 @@ def choose(
         if name in shown or view.average.count(name) > 1:
             raise ValueError(f"{name} is under `average`, and is used again. Keep it in one place.")
     cells = list(cells)
-    words = read_words(view.labels, dimensions)
+    words = words_of_view(view, dimensions)
     chosen_cells, chosen_labels = select(cells, dimensions, view, mean)
     remarks = (_average_remark(view, cells, dimensions, words),) if view.average else ()
     return ChosenCells(chosen_cells, chosen_labels, words, remarks)

@@ -12,6 +12,8 @@ from leaveout.fingerprints import fingerprint
 RESULTS = Path("results")
 TABLE_FILES = {kind: f"tables/{{name}}.{kind}" for kind in ("tex", "md", "csv")}
 FIGURE_FILES = {kind: f"figures/{{name}}.{kind}" for kind in ("pdf", "png")}
+FURTHER_FORMATS = {"table": ("docx",), "figure": ("svg", "eps", "tiff", "tex")}
+"""The formats that are written only on request. Each has a stage of its own, such as `figure_svg`."""
 
 
 def file_name(label: str) -> str:

@@ -102,7 +102,19 @@ def _git_commit(folder: Path) -> str | None:
 
 Provenance = Mapping[str, Any]
 
-PRESENTING_KEYS = ("title", "aims", "summaries", "failures", "null_value", "effects", "tables", "figures", "published")
+PRESENTING_KEYS = (
+    "title",
+    "aims",
+    "summaries",
+    "failures",
+    "null_value",
+    "effects",
+    "labels",
+    "style",
+    "tables",
+    "figures",
+    "published",
+)
 """The keys that change nothing in replicates.parquet. The others, but for `shard` and `resources`, are the design."""
 DESIGN_KEYS = [key for key in StudyKeys.model_fields if key not in (*PRESENTING_KEYS, "shard", "resources")]
 _NO_PART_IN_NUMBERS = ("pyarrow", "matplotlib", "snakemake")

@@ -19,7 +19,7 @@ from snakemake.io import ancient, local
 
 from leaveout.bundle import EXAMPLES, ROOT
 from leaveout.errors import InputError, listed, suggest
-from leaveout.reporting.layout import file_name
+from leaveout.reporting.layout import FURTHER_FORMATS, file_name
 from leaveout.runner import jobs
 from leaveout.runner.failures import BAD_INPUT, NotCurrent
 from leaveout.runner.proof import Proof
@@ -275,6 +275,11 @@ class Rules:
     def outputs(self, stage: str) -> list[str]:
         study = EXAMPLES if stage == EXAMPLES_STAGE else "{study}"
         return [f"<results>/{study}/{path}" for path in _outputs(stage).values()]
+
+    @property
+    def further_formats(self) -> dict[str, str]:
+        """The stages of the formats that are written on request, each with its heading in Snakemake's report."""
+        return {f"{view}_{kind}": f"{view.title()}s" for view, kinds in FURTHER_FORMATS.items() for kind in kinds}
 
     def note_outputs(self) -> None:
         """Record each rule's output paths, which `use rule` may have changed. Call this once the rules are read.

@@ -7,14 +7,15 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from leaveout.errors import InputError
 from leaveout.files import write_text
 from leaveout.fingerprints import content_hash, fingerprint
-from leaveout.reporting.layout import FIGURE_FILES, TABLE_FILES, Layout, file_name
+from leaveout.reporting.keys import Figure, Table
+from leaveout.reporting.layout import FIGURE_FILES, FURTHER_FORMATS, TABLE_FILES, Layout, file_name
 from leaveout.reporting.stored import Results
 from leaveout.runner.provenance import (
     function_provenance,
@@ -159,7 +160,8 @@ def report(job: StageJob) -> None:
         provenance = study_provenance(job.plan, job.fingerprints) | results.costs | function_provenance(study)
         write_provenance(job.outputs["provenance"], provenance)
         write_text(job.outputs["requirements"], requirements(study))
-    write_text(job.outputs["analysis"], json.dumps(analysis_of(study).record()) + "\n")
+    looks = study.spec.model_dump(include={"labels", "style"}, exclude_unset=True)  # for `load_results`
+    write_text(job.outputs["analysis"], json.dumps(analysis_of(study).record() | looks) + "\n")
     write_values(study, results, job.outputs["values"])
     write_report(study, results, provenance, job.outputs["html"], job.inputs, job.plan.results)
 
@@ -176,6 +178,22 @@ def _remove_dropped(job: StageJob) -> None:
 
 _FILES = Layout(Path())
 _SUMMARIES = ("collect", "summarise")
+
+
+def _in_each_format(stage: Stage, views: Callable[[Plan], Mapping[str, Table | Figure]]) -> list[Stage]:
+    """Return the stage of the tables or the figures, and one more for each format that they may ask for."""
+
+    def in_format(kind: str) -> Stage:
+        return replace(
+            stage,
+            name=f"{stage.name}_{kind}",
+            outputs={kind: f"{stage.name}s/{{name}}.{kind}"},
+            names=lambda plan: [name for name, view in views(plan).items() if kind in view.formats],
+        )
+
+    return [stage, *map(in_format, FURTHER_FORMATS[stage.name])]
+
+
 _IN_ORDER = [
     Stage(
         "collect",
@@ -224,25 +242,41 @@ _IN_ORDER = [
         fingerprint=lambda plan, _: plan.study.text,
         imports={"scipy.special"},
     ),
-    Stage(
-        "table",
-        table,
-        TABLE_FILES,
-        needs=_SUMMARIES,
-        fingerprint=lambda plan, name: [plan.study.tables[name], plan.study.title, plan.study.name],
-        names=lambda plan: list(plan.study.tables),
-        imports={"leaveout.study.tables"},
-        calls_users_code=False,
+    *_in_each_format(
+        Stage(
+            "table",
+            table,
+            TABLE_FILES,
+            needs=_SUMMARIES,
+            fingerprint=lambda plan, name: [
+                plan.study.tables[name],
+                plan.study.spec.labels,
+                plan.study.title,
+                plan.study.name,
+            ],
+            names=lambda plan: list(plan.study.tables),
+            imports={"leaveout.study.tables"},
+            calls_users_code=False,
+        ),
+        lambda plan: plan.study.tables,
     ),
-    Stage(
-        "figure",
-        figure,
-        FIGURE_FILES,
-        needs=_SUMMARIES,
-        fingerprint=lambda plan, name: [plan.study.figures[name], plan.study.title],
-        names=lambda plan: list(plan.study.figures),
-        imports={"leaveout.study.figures"},
-        calls_users_code=False,
+    *_in_each_format(
+        Stage(
+            "figure",
+            figure,
+            FIGURE_FILES,
+            needs=_SUMMARIES,
+            fingerprint=lambda plan, name: [
+                plan.study.figures[name],
+                plan.study.spec.labels,
+                plan.study.title,
+                plan.study.name,
+            ],
+            names=lambda plan: list(plan.study.figures),
+            imports={"leaveout.study.figures"},
+            calls_users_code=False,
+        ),
+        lambda plan: plan.study.figures,
     ),
     Stage(
         "design",

@@ -4,17 +4,19 @@ What a user's function returns is not known yet, so some of this is checked agai
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 from leaveout.errors import listed, suggest
 from leaveout.formula.nodes import column_names, reducer_names, substitute
 from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES
 from leaveout.reporting.cells import Cell, Dimensions, SeveralValues
-from leaveout.reporting.figures.layout import arrange_figure
-from leaveout.reporting.keys import View
+from leaveout.reporting.figures.layout import ArrangedFigure, arrange_figure
+from leaveout.reporting.keys import Labels, Style, View
+from leaveout.reporting.labels import has_latex
 from leaveout.reporting.layout import file_name
 from leaveout.reporting.summaries.catalogue import FAILED, NULL_VALUE, Summary, is_end, with_usual_names
+from leaveout.reporting.tables.best import rival_names
 from leaveout.reporting.tables.layout import arrange_table
 from leaveout.simulation.tasks import Procedure
 from leaveout.study.builtin_task import whole_models
@@ -23,6 +25,8 @@ from leaveout.study.keys import Target
 from leaveout.study.pairing import fallback_lacks, fallbacks, no_method_gives, partners, summary_place
 from leaveout.study.published import Published
 from leaveout.study.study import LoadedStudy, Method
+
+Arranged = TypeVar("Arranged")
 
 
 def check_expectations(study: LoadedStudy, procedures: list[Procedure | None], published: Published | None) -> None:
@@ -41,7 +45,8 @@ def check_expectations(study: LoadedStudy, procedures: list[Procedure | None], p
     for name in study.spec.effects:
         with study.places.blame("effects"):
             _require_mcse(study, name)
-    if not (study.spec.tables or study.spec.figures or study.spec.effects or published):
+    _check_style(study, study.spec.style, "style")
+    if not (study.spec.labels or study.spec.tables or study.spec.figures or study.spec.effects or published):
         return
     cells, dimensions = expected.cells(methods_by_summary)
     for name in study.spec.effects:
@@ -49,17 +54,42 @@ def check_expectations(study: LoadedStudy, procedures: list[Procedure | None], p
             model_terms(study, [cell for cell in cells if cell.labels["summary"] == name])
     _check_file_names(study, "tables", {"values"})
     _check_file_names(study, "figures", set())
-    for name, table in study.spec.tables.items():
-        with study.places.blame("tables", name):
-            expected.check_view(table, arrange_table, cells, dimensions)
-    for name, figure in study.spec.figures.items():
-        with study.places.blame("figures", name):
-            expected.check_view(figure, arrange_figure, cells, dimensions)
-            expected.check_columns(figure.columns)
+    study.check_labels(expected.with_statistics(dimensions, study.spec.labels))
+    for name, table in study.tables.items():
+        with study.places.blame(*(("tables", name) if study.spec.tables else ("labels",))):
+            arranged_table = expected.arranged(table, arrange_table, cells, dimensions)
+            if arranged_table and table.bold is not None:
+                rival_names(arranged_table, study.varied)
+    for name, figure in study.figures.items():
+        _check_style(study, figure.style, "figures", name, "style")
+        with study.places.blame(*(("figures", name) if study.spec.figures else ("labels",))):
+            arranged_figure = expected.arranged(figure, arrange_figure, cells, dimensions)
+            if arranged_figure:
+                _check_latex(arranged_figure)
+            expected.check_columns(figure.replicate_columns)
             if figure.kind == "zip" and not expected.can_give(Summary.named("coverage")):
                 raise ValueError("a zip plot needs `truth`, and a method that gives an interval.")
     if published:
         published.match(cells, dimensions, is_certain=expected.is_certain)
+
+
+def _check_style(study: LoadedStudy, style: Style, *place: str) -> None:
+    if style.font is not None:
+        from leaveout.reporting.figures.fonts import font_file  # Matplotlib is slow to import
+
+        with study.places.blame(*place, "font"):
+            font_file(style.font)
+
+
+def _check_latex(figure: ArrangedFigure) -> None:
+    """Refuse LaTeX that the figure would have to set, and cannot."""
+    labels = list(filter(has_latex, figure.labels))
+    if labels:
+        from leaveout.reporting.figures.style import plain, styled
+
+        with styled(figure.spec.style):
+            for label in labels:
+                plain(label)
 
 
 def _check_file_names(study: LoadedStudy, kind: str, taken: set[str]) -> None:
@@ -180,13 +210,26 @@ class _Expected:
             cells += [Cell(scenario.labels | labels) for method, labels in rows if method.runs_in(scenario)]
         return cells, dimensions
 
-    def check_view(self, view: View, arrange: Callable[..., Any], cells: list[Cell], dimensions: Dimensions) -> None:
+    def with_statistics(self, dimensions: Dimensions, *all_labels: Labels) -> Dimensions:
+        """Add the statistics that have labels under `statistic`, if only running the methods can tell their names."""
+        if self.is_certain:
+            return dimensions
+        mappings = [given for labels in all_labels if isinstance(given := labels.get("statistic"), dict)]
+        named = [name for given in mappings if given.keys() != {"text", "latex"} for name in given]
+        return {**dimensions, "statistic": [*dimensions["statistic"], *named]}
+
+    def arranged(
+        self, view: View, arrange: Callable[..., Arranged], cells: list[Cell], dimensions: Dimensions
+    ) -> Arranged | None:
+        """Return the view as it is going to be laid out, or None if that depends on what the methods return."""
         study = self._study
+        str(view.caption)  # refuses broken LaTeX
         if not self.is_certain:  # the statistics' names are not known yet
             where = {name: labels for name, labels in view.where.items() if name != "statistic"}
             view = view.model_copy(update={"where": where})
         try:
-            arrange(view, cells, dimensions)
+            return arrange(view, cells, self.with_statistics(dimensions, view.labels, view.study_labels))
         except SeveralValues as error:
             if self.is_certain or set(error.differing) <= {*study.factors, *study.varied}:
                 raise
+            return None

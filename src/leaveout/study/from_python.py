@@ -23,7 +23,7 @@ from leaveout.study.load import spell
 from leaveout.study.scenarios import spelled_out
 
 _SCALARS = (type(None), bool, int, float, str)
-_FORMULAS = ("statistics", "summaries", "exclude", "only", "tables", "figures")
+_FORMULAS = ("statistics", "summaries", "exclude", "only", "labels", "style", "tables", "figures")
 """The keys that never take a function."""
 _FOR_BUILTIN_GENERATOR = ("population", "sizes")
 _LONGEST_LABEL = 200

@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from pydantic_core import ErrorDetails, PydanticCustomError
 
 from leaveout.errors import InputError, listed, suggest
-from leaveout.reporting.keys import Figure, Keys, Names, Number, Table
+from leaveout.reporting.keys import Figure, Keys, Label, Labels, Names, Number, Style, Table
 from leaveout.reporting.summaries.catalogue import OUTPUT_COLUMNS
 from leaveout.reporting.summaries.mcse import RESULT_COLUMNS
 from leaveout.study.builtin_methods import BUILTINS, option_names
@@ -270,6 +270,10 @@ class StudyKeys(Keys):
     """Factors whose levels share their random numbers."""
     effects: Names = []
     """Summaries whose variation is to be shared out among the factors."""
+    labels: Labels = {}
+    """Words to show for names and levels, in all tables and figures. Their own labels go first."""
+    style: Style = Field(default_factory=Style)
+    """The size, font and formats of all figures. A figure's own style goes first."""
     tables: dict[str, Table] = {}
     figures: dict[str, Figure] = {}
     published: str | None = None
@@ -283,6 +287,8 @@ class StudyKeys(Keys):
 _MODELS: dict[str, type[BaseModel]] = {
     "tables": Table,
     "figures": Figure,
+    "labels": Label,
+    "style": Style,
     "shard": ShardKeys,
     "resources": Resources,
     "replicates": Target,
@@ -347,7 +353,7 @@ def mentions(text: str, name: str) -> bool:
 def _with_text(values: Mapping[str, Any], spelled: Mapping[str, Any]) -> dict[str, Any]:
     """The values, with titles, labels and captions as they are spelled, even where they look like numbers."""
     keys = {key: value for key, value in values.items() if value is not None}
-    keys |= {key: spelled[key] for key in ("title", "aims") if key in keys}
+    keys |= {key: spelled[key] for key in ("title", "aims", "labels") if key in keys}
     for kind in ("tables", "figures"):
         if isinstance(keys.get(kind), dict):
             keys[kind] = {name: view_with_text(view, spelled[kind][name]) for name, view in keys[kind].items()}
@@ -369,9 +375,7 @@ def explain(failure: ValidationError, values: Mapping[str, Any], places: Places)
     place, error = max(located, key=lambda pair: _relevance(*pair))
     name = dotted(place)
     if error["type"] == "extra_forbidden":
-        model = _MODELS[str(place[0])] if len(place) > 1 else StudyKeys
-        if place[0] == "methods" and place[2:-1] == ("resources",):
-            model = Resources
+        model = _model_at(place[:-1])
         keys = [field.alias or key for key, field in model.model_fields.items()]
         return places.error(place, f"there is no key {name!r}. {suggest(place[-1], keys)}")
     if error["type"] == "missing":
@@ -382,6 +386,16 @@ def explain(failure: ValidationError, values: Mapping[str, Any], places: Places)
     is_like_option = place[:1] == ("methods",) and len(place) == 3 and place[2] in ReservedKeys.model_fields
     cure = f" If {place[-1]!r} is a parameter of your function, rename it." if is_like_option else ""
     return places.error(place, f"{name} must be {choices}, not {error['input']!r:.60}.{cure}")
+
+
+def _model_at(place: Place) -> type[BaseModel]:
+    """Return the model of the mapping at a place in a study, or in the keys of one table or figure."""
+    match place:
+        case ("methods", _, "resources"):
+            return Resources
+        case ("tables" | "figures", _, key, *_) | (key, *_):
+            return Label if key == "caption" else _MODELS[str(key)]
+    return StudyKeys
 
 
 def _in_words(error: ErrorDetails) -> str:

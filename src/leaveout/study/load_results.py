@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import io
 import json
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -20,7 +18,8 @@ from pydantic import ValidationError
 from leaveout.errors import InputError, suggest
 from leaveout.formula.arrays import Array
 from leaveout.reporting.cell_summariser import stored_analysis
-from leaveout.reporting.keys import Figure, Table
+from leaveout.reporting.keys import Figure, Labels, Style, Table
+from leaveout.reporting.labels import as_text
 from leaveout.reporting.layout import Layout
 from leaveout.reporting.stored import Block, Results
 from leaveout.reporting.summaries.catalogue import CATALOGUE, Summary
@@ -34,7 +33,8 @@ from leaveout.study.report import html_fragment
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure as Canvas
+
+    from leaveout.reporting.figures.style import Canvas
 # A study's results as they were when they were read. A later run may replace the files.
 
 
@@ -68,6 +68,13 @@ class Snapshot(Results):
         return str(self._study.get("title") or self.name)
 
     @property
+    def looks(self) -> tuple[Labels, Style]:
+        """The study's `labels` and `style`."""
+        record = self.analysis_record or {}
+        keys = Figure.model_validate({key: record[key] for key in ("labels", "style") if key in record})
+        return keys.labels, keys.style
+
+    @property
     def summaries(self) -> list[Summary]:
         """The study's summaries, in the study's order."""
         if self.analysis_record:
@@ -97,9 +104,6 @@ class Snapshot(Results):
 
 Kind = TypeVar("Kind", Table, Figure)
 
-_PIXELS_AN_INCH = 110
-"""The resolution at which a notebook shows a figure."""
-
 
 class ResultsTable:
     """A table of a study's summaries, from `StudyResults.table`. It shows in a notebook, and prints as text."""
@@ -122,6 +126,18 @@ class ResultsTable:
         """The table as Markdown, with its caption and its note."""
         return markdown_table(self._table)
 
+    def to_docx(self, path: str | PathLike[str]) -> None:
+        """Write the table as a Word document, with its caption and its note.
+
+        Parameters
+        ----------
+        path
+            The file to write, such as "table1.docx".
+        """
+        from leaveout.reporting.tables.word import write_docx
+
+        write_docx(self._table, Path(path))
+
     def to_frame(self) -> pd.DataFrame:
         """The numbers in full precision, as in a table's CSV file.
 
@@ -141,7 +157,8 @@ class ResultsTable:
 
 
 def make_table(results: Snapshot, keys: Mapping[str, Any]) -> ResultsTable:
-    table = _validated(Table, keys)
+    labels, _ = results.looks
+    table = _validated(Table, keys).with_study_labels(labels)
     with Places().blame("table"):
         arranged = arrange_results(results, results.summaries, table)
         return ResultsTable(format_table(arranged, results.title), results.name)
@@ -151,20 +168,13 @@ def make_figure(results: Snapshot, keys: Mapping[str, Any]) -> Canvas:
     from leaveout.reporting.figures.draw import draw_results
     from leaveout.reporting.figures.style import lay_out, styled
 
-    figure = _validated(Figure, keys)
-    with Places().blame("figure"), styled():
+    figure = _validated(Figure, keys).in_study(*results.looks)
+    with Places().blame("figure"), styled(figure.style):
         canvas = draw_results(results, results.summaries, figure)
+        canvas.caption = as_text(figure.caption_with(canvas.note, results.title))
         lay_out(canvas)
         canvas.draw_without_rendering()  # ticks take their looks from the settings when they are first drawn
-    # A notebook shows Matplotlib's figures only once pyplot has been used.
-    vars(canvas)["_repr_png_"] = partial(_picture, canvas)
     return canvas
-
-
-def _picture(canvas: Canvas) -> tuple[bytes, dict[str, int]]:
-    file = io.BytesIO()
-    canvas.savefig(file, format="png")
-    return file.getvalue(), {"width": round(canvas.get_figwidth() * _PIXELS_AN_INCH)}
 
 
 def _validated(kind: type[Kind], keywords: Mapping[str, Any]) -> Kind:
@@ -221,13 +231,13 @@ class StudyResults(_Frames):
         Parameters
         ----------
         **keys
-            The keys of a table in a study file: `rows`, `columns`, `where`, `average`, `labels`, `caption`, `mcse`
-            and `digits`.
+            The keys of a table in a study file: `rows`, `columns`, `where`, `average`, `labels`, `caption`, `mcse`,
+            `digits` and `bold`. The study's own `labels` hold too.
 
         Returns
         -------
         ResultsTable
-            It shows in a notebook and prints as text. It has `to_latex`, `to_markdown` and `to_frame`.
+            It shows in a notebook and prints as text. It has `to_latex`, `to_markdown`, `to_docx` and `to_frame`.
 
         Examples
         --------
@@ -244,12 +254,13 @@ class StudyResults(_Frames):
         ----------
         **keys
             The keys of a figure in a study file: `kind`, `x`, `y`, `color`, `marker`, `panels`, `reference`, `log`,
-            `where`, `average` and `labels`.
+            `limits`, `where`, `average`, `labels`, `caption` and `style`. The study's `labels` and `style` hold too.
 
         Returns
         -------
         matplotlib.figure.Figure
-            It shows in a notebook. Change it through its `axes`, and write it with `savefig`.
+            It shows in a notebook. Change it through its `axes`, and write it with `savefig`. Its `caption` has the
+            note too, if the style takes that out of the figure.
 
         Examples
         --------

@@ -13,7 +13,9 @@ from jinja2 import Environment, FileSystemBytecodeCache, PackageLoader, StrictUn
 from leaveout import __version__
 from leaveout.errors import counted, described
 from leaveout.files import write_text
-from leaveout.reporting.layout import RESULTS, Layout, file_name, with_folder
+from leaveout.reporting.keys import USUAL_DPI
+from leaveout.reporting.labels import as_text
+from leaveout.reporting.layout import FURTHER_FORMATS, RESULTS, Layout, file_name, with_folder
 from leaveout.reporting.printing import UNDEFINED
 from leaveout.reporting.stored import Results
 from leaveout.reporting.tables.layout import FormattedTable, format_table
@@ -47,14 +49,17 @@ def write_report(
     """
     tables = []
     for name, table in study.tables.items():
-        if files := shown.get(f"table.{file_name(name)}"):
-            tables.append((format_table(arranged(study, results, table), study.title), _links(files, path)))
+        if f"table.{file_name(name)}" in shown:
+            formatted = format_table(arranged(study, results, table), study.title)
+            tables.append((formatted.as_text(), _links(_in_all_formats(shown, "table", name), path)))
     if "solve" in shown:
-        tables.insert(0, (solutions_table(study, results), _links(shown["solve"], path)))
+        tables.insert(0, (solutions_table(study, results).as_text(), _links(shown["solve"], path)))
     figures = []
     for name, figure in study.figures.items():
-        if files := shown.get(f"figure.{file_name(name)}"):
-            figures.append((figure.caption or study.title, _embedded(files["png"]), _links(files, path)))
+        if f"figure.{file_name(name)}" in shown:
+            files = _in_all_formats(shown, "figure", name)
+            address, width, note = _embedded(files["png"], figure.style.resolution)
+            figures.append((as_text(figure.caption_with(note, study.title)), (address, width), _links(files, path)))
     _write(
         path,
         "study.html",
@@ -95,7 +100,7 @@ def write_index(results_root: Path) -> None:
 
 def html_fragment(formatted: FormattedTable) -> str:
     """A table with its caption and its own style, for a notebook."""
-    return _filled("fragment.html", formatted=formatted)
+    return _filled("fragment.html", formatted=formatted.as_text())
 
 
 def _title(layout: Layout) -> str:
@@ -116,12 +121,19 @@ def _links(files: Mapping[str, Path], report: Path) -> list[str]:
     return [Path(os.path.relpath(file, report.parent)).as_posix() for file in files.values()]
 
 
-def _embedded(png: Path) -> tuple[str, int]:
-    """Return a PNG file as a data URL, and its width in pixels."""
-    content = png.read_bytes()
-    address = f"data:image/png;base64,{base64.b64encode(content).decode()}"
-    width = int.from_bytes(content[16:20])  # where every PNG file has it
-    return address, width
+def _in_all_formats(shown: Mapping[str, Mapping[str, Path]], view: str, name: str) -> dict[str, Path]:
+    """Return the files of a table or a figure. `view` is "table" or "figure"."""
+    stages = [view, *(f"{view}_{kind}" for kind in FURTHER_FORMATS[view])]
+    return {kind: file for stage in stages for kind, file in shown.get(f"{stage}.{file_name(name)}", {}).items()}
+
+
+def _embedded(png: Path, dpi: int) -> tuple[str, int, str]:
+    """Return a figure's PNG file as a data URL, its width in pixels at the usual dpi, and the note for its caption."""
+    from PIL.PngImagePlugin import PngImageFile
+
+    address = f"data:image/png;base64,{base64.b64encode(png.read_bytes()).decode()}"
+    with PngImageFile(png) as picture:
+        return address, picture.width * USUAL_DPI // dpi, picture.info.get("Description", "")
 
 
 def _percent(share: float) -> str:

@@ -9,9 +9,10 @@ from typing import Any
 
 from leaveout.errors import described
 from leaveout.formula.parse import number
+from leaveout.reporting.cells import Dimensions, read_words
 from leaveout.reporting.keys import Figure, Table
 from leaveout.reporting.layout import Layout
-from leaveout.reporting.summaries.catalogue import Summary
+from leaveout.reporting.summaries.catalogue import OUTPUT_COLUMNS, Summary
 from leaveout.simulation.functions.opened_files import FileRecord
 from leaveout.simulation.functions.protocol import Input, UserFunction
 from leaveout.study.keys import Place, Places, Resources, ShardKeys, StudyKeys
@@ -105,11 +106,24 @@ class LoadedStudy:
 
     @property
     def tables(self) -> dict[str, Table]:
-        return self.spec.tables or {DEFAULT_VIEW: Table()}
+        tables = self.spec.tables or {DEFAULT_VIEW: Table()}
+        return {name: table.with_study_labels(self.spec.labels) for name, table in tables.items()}
 
     @property
     def figures(self) -> dict[str, Figure]:
-        return self.spec.figures or {DEFAULT_VIEW: Figure()}
+        figures = self.spec.figures or {DEFAULT_VIEW: Figure()}
+        return {name: figure.in_study(self.spec.labels, self.spec.style) for name, figure in figures.items()}
+
+    def check_labels(self, dimensions: Dimensions) -> None:
+        """Refuse any of the study's `labels` that is for no name, level or column of a figure."""
+        columns = [name for figure in self.spec.figures.values() for name in figure.replicate_columns]
+        for key, given in self.spec.labels.items():
+            with self.places.blame("labels", key):
+                read_words(
+                    {key: given},
+                    dimensions,
+                    [*OUTPUT_COLUMNS, *columns, *(name.rpartition(".")[2] for name in columns)],
+                )
 
     @property
     def functions(self) -> list[UserFunction]:

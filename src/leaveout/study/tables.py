@@ -26,11 +26,18 @@ def arranged(study: LoadedStudy, results: Results, table: Table) -> ArrangedTabl
 
 
 def write_table(study: LoadedStudy, results: Results, name: str, paths: Mapping[str, Path]) -> None:
-    """Write one of a study's tables. `paths` has a path for each format: tex, md and csv."""
+    """Write one of a study's tables. `paths` are those of tex, md and csv, or else that of docx."""
+    if not results.interim:  # only now are the names of all the statistics known
+        study.check_labels(results.dimensions([summary.name for summary in study.summaries]))
     formatted = format_table(arranged(study, results, study.tables[name]), study.title)
-    write_text(paths["tex"], latex_table(formatted, latex_label(study.name, name)))
-    write_text(paths["md"], markdown_table(formatted))
-    write_csv(paths["csv"], csv_rows(formatted))
+    if "docx" in paths:
+        from leaveout.reporting.tables.word import write_docx
+
+        write_docx(formatted, paths["docx"])
+    else:
+        write_text(paths["tex"], latex_table(formatted, latex_label(study.name, name)))
+        write_text(paths["md"], markdown_table(formatted))
+        write_csv(paths["csv"], csv_rows(formatted))
 
 
 # values.tex: every summary of a study, for a manuscript to look up by its labels.

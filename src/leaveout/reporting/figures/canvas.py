@@ -8,29 +8,44 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 
 from leaveout.errors import counted
-from leaveout.formula.arrays import Array
+from leaveout.formula.arrays import Array, Mask
 from leaveout.reporting.cells import Cell
-from leaveout.reporting.figures.layout import OUTLINES, PALETTE, ArrangedFigure, Panel, Series, Shape
+from leaveout.reporting.figures.layout import (
+    OUTLINES,
+    PALETTE,
+    UNLIMITED,
+    ArrangedFigure,
+    Panel,
+    Range,
+    Room,
+    Series,
+    Shape,
+)
 from leaveout.reporting.figures.style import (
     DASHES,
     GREY,
-    INK,
+    ON_THE_DATA,
     SIZE,
     SMALL,
+    Canvas,
+    current_style,
+    figure_width,
+    footer,
     lay_out,
     new_figure,
     number_axis,
+    points,
     text_height,
     text_width,
     wrapped,
@@ -52,12 +67,15 @@ class Marks:
     values: Array
     mcses: Array
     log: bool = False
+    possible: Array = field(default_factory=lambda: np.array(UNLIMITED))
+    """The least and the greatest possible value, for all or for each. Bars stop there."""
 
     @classmethod
-    def of(cls, at: Sequence[float] | Array, cells: Sequence[Cell], log: bool) -> Marks:
+    def of(cls, at: Sequence[float] | Array, cells: Sequence[Cell], log: bool, rates: Mapping[str, Range]) -> Marks:
         values = np.array([cell.value if math.isfinite(cell.value) else np.nan for cell in cells])
         mcses = np.array([cell.mcse for cell in cells])
-        return cls(np.array(at, float), values, mcses, log)
+        possible = np.reshape([rates.get(cell.labels.get("summary", ""), UNLIMITED) for cell in cells], (-1, 2)).T
+        return cls(np.array(at, float), values, mcses, log, possible)
 
     @property
     def drawn(self) -> Array:
@@ -69,10 +87,12 @@ class Marks:
     @property
     def ends(self) -> tuple[Array, Array]:
         """The ends of the bars. On a log axis, a bar that reaches 0 runs off the edge."""
-        low = self.drawn - Z * self.mcses
-        high = self.drawn + Z * self.mcses
+        least, greatest = self.possible
+        low = np.maximum(self.values - Z * self.mcses, least)
+        high = np.minimum(self.values + Z * self.mcses, greatest)
         if self.log:
-            low = np.maximum(low, 0)
+            low, high = np.where(self.values < 0, [-high, -low], [low, high])
+            low, high = np.where(np.isnan(self.drawn), np.nan, [np.maximum(low, 0), high])
         return low, high
 
     @property
@@ -98,6 +118,12 @@ def color(series: Series) -> str:
     return PALETTE[series.color % len(PALETTE)]
 
 
+def tint(ink: str, strength: float) -> tuple[float, float, float]:
+    """Return a colour as it would look if it were that opaque on white. EPS files have no transparency."""
+    red, green, blue = (1 - strength * (1 - share) for share in to_rgb(ink))
+    return red, green, blue
+
+
 def line_style(series: Series) -> dict[str, Any]:
     """Return a series' colour and dashes. A colour that is used again gets other dashes."""
     turn = series.color // len(PALETTE)
@@ -116,7 +142,8 @@ def mark_exceptions(axes: Axes, marks: Marks, series: Series, *, across: bool = 
     """Write a minus beside each negative value on a log axis, and a 0 at its edge for each zero."""
     if not marks.log:
         return
-    text: dict[str, Any] = {"color": color(series), "size": SMALL, "weight": "bold", "textcoords": "offset points"}
+    text: dict[str, Any] = {"color": color(series), "size": points(SMALL), "weight": "bold"}
+    text |= {"textcoords": "offset points", "label": ON_THE_DATA}
     for at, value in zip(marks.at, marks.values, strict=True):
         if value < 0:
             axes.annotate("−", (-value, at) if across else (at, -value), xytext=(2.5, 1), **text)
@@ -146,6 +173,46 @@ def limits(marks: Sequence[Marks], reference: float | None) -> tuple[float, floa
     return low - margin, high + margin
 
 
+def within(usual: Range, given: Range, log: bool = False) -> Range:
+    """Return an axis's limits: those given, and for an open end the usual one, unless that is on the wrong side."""
+    low, high = (end if math.isfinite(end) else usual_end for end, usual_end in zip(given, usual, strict=True))
+    if low < high:
+        return low, high
+    length = usual[1] / usual[0] if log else usual[1] - usual[0]
+    if math.isfinite(given[0]):
+        return low, low * length if log else low + length
+    return high / length if log else high - length, high
+
+
+CUT_REMARK = "A cross at the edge marks values that lie beyond it."
+
+
+def mark_beyond(axes: Axes, x: Array, y: Array, ink: str) -> Mask:
+    """Draw crosses at the edges, for the points that lie outside the axes' limits. Return which those are."""
+    edge_x = np.clip(x, *axes.get_xbound())
+    edge_y = np.clip(y, *axes.get_ybound())
+    is_beyond: Mask = ((edge_x != x) | (edge_y != y)) & ~np.isnan(x + y)
+    if is_beyond.any():
+        cross: dict[str, Any] = {"color": ink, "markersize": 5, "clip_on": False, "in_layout": False, "zorder": 4}
+        axes.plot(edge_x[is_beyond], edge_y[is_beyond], "x", **cross)
+    return is_beyond
+
+
+def _mark_edges(axes: Axes) -> None:
+    """Put a cross at the edge in the place of each marker that lies beyond it, and draw those on the edge whole."""
+    for line in list(axes.lines):
+        if line.get_marker() in OUTLINES.values():
+            x, y = np.transpose(line.get_xydata())
+            is_beyond = mark_beyond(axes, x, y, str(line.get_markeredgecolor()))
+            marked = cast(list[int] | None, line.get_markevery()) or range(len(x))
+            inside = [index for index in marked if not is_beyond[index]]
+            markers = Line2D(x[inside], y[inside])
+            markers.update_from(line)
+            markers.set(linestyle="", clip_on=False, in_layout=False, zorder=3)
+            axes.add_line(markers)
+            line.set_marker("")
+
+
 def draw_reference(axes: Axes, reference: float | None, *, across: bool = False) -> None:
     """Draw a line at the reference. `across` means that the values run along x."""
     if reference is not None:
@@ -153,8 +220,10 @@ def draw_reference(axes: Axes, reference: float | None, *, across: bool = False)
         draw_line(reference, color=GREY, linewidth=0.7, zorder=0.5)
 
 
-def remarks(cells: Sequence[Cell], log: bool, error: str = "Bars") -> list[str]:
+def remarks(figure: ArrangedFigure, error: str = "Bars") -> list[str]:
     """Sentences on what the error marks mean, and on all that the figure cannot show."""
+    cells = figure.selection.cells
+    log = "y" in figure.spec.log
     values = np.array([cell.value for cell in cells])
     mcses = np.array([cell.mcse for cell in cells])
     total = count_range(cell.n_used + cell.n_failed for cell in cells)
@@ -178,7 +247,20 @@ def remarks(cells: Sequence[Cell], log: bool, error: str = "Bars") -> list[str]:
         sentences.append("A minus sign marks a negative value, drawn at its size.")
     if log and (values == 0).any():
         sentences.append("A 0 at the edge marks a value of zero.")
+    if _has_values_beyond(figure):
+        sentences.append(CUT_REMARK)
     return sentences
+
+
+def _has_values_beyond(figure: ArrangedFigure) -> bool:
+    ranges = []
+    for panel in figure.panels:
+        cells = [cell for series in panel.cells.values() for cell in series.values()]
+        values = Marks.of([], cells, "y" in figure.spec.log, {}).drawn
+        ranges.append((values, figure.limits("y", panel.summary)))
+    if "x" in figure.spec.limits:
+        ranges.append((np.array([float(label) for (label,) in figure.positions]), figure.limits("x")))
+    return any(((values < low) | (values > high)).any() for values, (low, high) in ranges)
 
 
 References = Mapping[str | None, float]
@@ -186,8 +268,8 @@ References = Mapping[str | None, float]
 Legend = Sequence[tuple[str, Artist]]
 
 _MAX_COLUMNS = 4
-_HANDLE = 0.65
-"""The inches that an entry of the legend takes beside its text."""
+_HANDLE = 5.85
+"""The room that an entry of the legend takes beside its text, as a multiple of the text's size."""
 
 
 @dataclass(frozen=True)
@@ -198,6 +280,7 @@ class Grid:
     """The row and column of each panel."""
     is_crossed: bool
     """Whether the rows and columns are levels of the names under `panels`. If not, the panels only wrap."""
+    room: Room
 
     @property
     def rows(self) -> int:
@@ -219,10 +302,20 @@ class Grid:
 
     @property
     def panel_size(self) -> tuple[float, float]:
-        """The inches of a panel without its labels, such that two or three fill the width of a page."""
+        """The inches of a panel without its labels. Unless the style has a width, two or three fill a page's."""
         if self.columns == 1:
-            return (4.4, 2.7) if self.rows == 1 else (4.4, 2.0)
-        return (2.7, 2.0) if self.columns == 2 else (1.9, 1.6)
+            usual = (4.4, 2.7) if self.rows == 1 else (4.4, 2.0)
+        else:
+            usual = (2.7, 2.0) if self.columns == 2 else (1.9, 1.6)
+        width, height = (length * max(1, points(SIZE) / SIZE) for length in usual)
+        if current_style().width:
+            width = self.room.width or max(0.5, (figure_width(width) - 0.5) / self.columns - 0.15)
+            height = min(height, max(1.15, 0.72 * width))
+        return width, self.room.height or height
+
+    def panel_width(self, wanted: float) -> float:
+        """Return the width of a panel that would like this one. If the style has a width, it gets what there is."""
+        return self.panel_size[0] if current_style().width else wanted
 
 
 def in_study_order(figure: ArrangedFigure, name: str, labels: set[str]) -> list[str]:
@@ -230,21 +323,29 @@ def in_study_order(figure: ArrangedFigure, name: str, labels: set[str]) -> list[
     return [label for label in ["", *figure.selection.dimensions[name]] if label in labels]
 
 
+def _varying(figure: ArrangedFigure) -> list[str]:
+    """Return the names in which a figure's panels differ."""
+    return [name for name in figure.roles.panels if len({panel.labels[name] for panel in figure.panels}) > 1]
+
+
 def grid_of(figure: ArrangedFigure) -> Grid:
     """Lay out the panels: the last name under `panels` across and the others down.
 
-    If that grid would be too empty or badly shaped, the panels wrap in rows instead.
+    If that grid would be too empty, badly shaped or too wide, the panels wrap in rows instead. But a zip plot always
+    follows the `panels` that it is given, since its rows decide which intervals can be compared.
     """
     count = len(figure.panels)
-    names = figure.roles.panels
+    most_columns = figure.room.columns or count
+    names = _varying(figure)
     if len(names) > 1:
-        keys = [tuple(panel.labels.values()) for panel in figure.panels]
+        keys = [tuple(panel.labels[name] for name in names) for panel in figure.panels]
         rows = list(dict.fromkeys(key[:-1] for key in keys))
         columns = in_study_order(figure, names[-1], {key[-1] for key in keys})
         is_full = 3 * count >= 2 * len(rows) * len(columns)
-        has_good_shape = 1 < len(columns) <= 6 and 1 < len(rows) <= 3 * len(columns)
-        if is_full and has_good_shape:
-            return Grid([(rows.index(key[:-1]), columns.index(key[-1])) for key in keys], is_crossed=True)
+        has_good_shape = len(columns) <= min(6, most_columns) and len(rows) <= 3 * len(columns)
+        if (is_full and has_good_shape) or (figure.spec.kind == "zip" and figure.spec.panels):
+            places = [(rows.index(key[:-1]), columns.index(key[-1])) for key in keys]
+            return Grid(places, is_crossed=True, room=figure.room)
 
     if count <= 3:
         across = count
@@ -252,7 +353,14 @@ def grid_of(figure: ArrangedFigure) -> Grid:
         across = _MAX_COLUMNS
     else:
         across = math.ceil(math.sqrt(count))
-    return Grid([divmod(index, across) for index in range(count)], is_crossed=False)
+    return wrapping_grid(count, across, figure.room)
+
+
+def wrapping_grid(count: int, across: int, room: Room) -> Grid:
+    """Return the grid of some panels in rows of `across`, or of fewer if there is no room for so many."""
+    if room.columns and room.columns < across:
+        across = math.ceil(count / math.ceil(count / room.columns))
+    return Grid([divmod(index, across) for index in range(count)], is_crossed=False, room=room)
 
 
 def new_canvas(
@@ -262,23 +370,26 @@ def new_canvas(
     margins: tuple[float, float],
     legend: Legend,
     remarks: Sequence[str],
-) -> tuple[Figure, list[Axes]]:
+) -> tuple[Canvas, list[Axes]]:
     """An empty figure, and the axes of each panel. A panel has about `inner` inches, and `margins` for its labels."""
     panel_width, panel_height = inner
     left_margin, bottom_margin = margins
-    width = grid.columns * (panel_width + left_margin) + 0.1
+    width = figure_width(grid.columns * (panel_width + left_margin) + 0.1)
+    handle = _HANDLE * points(SMALL) / 72
 
-    titles = [wrapped(panel.title, panel_width, SIZE) for panel in figure.panels]
+    headings = [_headings(figure, grid, panel, place) for panel, place in zip(figure.panels, grid.places, strict=True)]
+    titles = [wrapped(above, panel_width, SIZE) for above, _ in headings]
     context = figure.selection.context([*figure.roles.names, "summary"])
-    footer = wrapped(" ".join([*context, *remarks]), width - 0.25, SMALL - 1)
-    labels = [wrapped(label, min(3, width - 2 * _HANDLE)) for label, _ in legend]
-    across = _legend_columns(labels, width)
+    note = " ".join([*context, *remarks])
+    labels = [wrapped(label, min(3, width - 2 * handle)) for label, _ in legend]
+    across = _legend_columns(labels, width, handle)
 
     title_height = max(text_height(title, SIZE) for title in titles)
     grid_height = grid.rows * (panel_height + bottom_margin + title_height + 0.2)
     legend_height = math.ceil(len(labels) / across) * (max(map(text_height, labels), default=0) + 0.06)
-    canvas = new_figure(width, grid_height + legend_height + text_height(footer, SMALL - 1) + 0.25)
-    canvas.supxlabel(footer, x=0.08 / width, ha="left", size=SMALL - 1, color=INK)
+    canvas = new_figure(width, grid_height + legend_height + text_height(footer(note, width), SMALL - 1) + 0.25)
+    canvas.is_crossed = grid.is_crossed
+    canvas.add_note(note)
     if legend:
         handles = [handle for _, handle in legend]
         box = canvas.legend(handles, ["."] * len(labels), loc="outside upper center", ncols=across, handlelength=3)
@@ -287,13 +398,38 @@ def new_canvas(
 
     spec = canvas.add_gridspec(grid.rows, grid.columns)
     all_axes = [canvas.add_subplot(spec[place]) for place in grid.places]
-    for axes, title in zip(all_axes, titles, strict=True):
+    for axes, title, (_, beside) in zip(all_axes, titles, headings, strict=True):
         axes.set_title(title, y=1)  # a given y spares Matplotlib a costly search
+        if beside:
+            heading = wrapped(beside, panel_height, SIZE)
+            axes.annotate(heading, (1, 0.5), (4, 0), "axes fraction", "offset points", rotation=-90, va="center")
     return canvas, all_axes
 
 
-def widened_to_fit(canvas: Figure, grid: Grid, width: float) -> Figure:
+def _headings(figure: ArrangedFigure, grid: Grid, panel: Panel, place: tuple[int, int]) -> tuple[str, str]:
+    """Return the words above a panel, and those to its right.
+
+    A grid of a given width has little room, so it names each column once, at its top, and each row at its end.
+    """
+    if not (grid.is_crossed and current_style().width) or figure.spec.kind == "heat":
+        return panel.title, ""
+    down = _varying(figure)[:-1]
+    row, column = place
+    is_top = not any(other < row for other, its_column in grid.places if its_column == column)
+    is_last = not any(other > column for its_row, other in grid.places if its_row == row)
+
+    def phrase(names: list[str]) -> str:
+        named = [name for name in names if name != "summary"]  # the axis names the summary
+        return figure.selection.words.phrase(named, [panel.labels[name] for name in named])
+
+    above = [name for name in figure.roles.panels if name not in down]
+    return phrase(above) if is_top else "", phrase(down) if is_last else ""
+
+
+def widened_to_fit(canvas: Canvas, grid: Grid, width: float) -> Canvas:
     """Lay out the figure, and widen it if long tick labels have left its panels narrower than `width` inches."""
+    if canvas.style.width or canvas.style.height:
+        return canvas  # `fitted` lays it out
     lay_out(canvas)
     lacking = width - min(axes.bbox.width for axes in canvas.axes) / canvas.dpi
     if lacking > 0.01 * width:
@@ -302,11 +438,11 @@ def widened_to_fit(canvas: Figure, grid: Grid, width: float) -> Figure:
     return canvas
 
 
-def _legend_columns(labels: list[str], width: float) -> int:
+def _legend_columns(labels: list[str], width: float, handle: float) -> int:
     """Return the legend's number of columns: the fewest that give the fewest rows."""
     if not labels:
         return 1
-    entry_width = max(map(text_width, labels)) + _HANDLE
+    entry_width = max(map(text_width, labels)) + handle
     most = max(1, int((width - 0.2) / entry_width))
     rows = math.ceil(len(labels) / most)
     return math.ceil(len(labels) / rows)
@@ -341,7 +477,8 @@ def scale_values(
     width, height = grid.panel_size
     scale = "log" if "y" in figure.spec.log else "linear"
     for (summary, _), members in sharing.items():
-        low, high = limits([series for index in members for series in marks[index]], references.get(summary))
+        usual = limits([series for index in members for series in marks[index]], references.get(summary))
+        low, high = within(usual, figure.limits("y", summary), scale == "log")
         for index in members:
             axes = all_axes[index]
             if figure.spec.kind == "lollipop":
@@ -352,6 +489,8 @@ def scale_values(
                 axes.set_yscale(scale)
                 axes.set_ylim(low, high)
                 number_axis(axes.yaxis, low, high, height)
+            if figure.spec.limits:
+                _mark_edges(axes)
 
 
 def title_values(figure: ArrangedFigure, grid: Grid, all_axes: list[Axes], height: float) -> None:

@@ -4,24 +4,26 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from leaveout.formula.arrays import Array
 from leaveout.reporting.cell_summariser import StudySummariser
 from leaveout.reporting.cells import Key
 from leaveout.reporting.figures.canvas import (
+    CUT_REMARK,
     color,
     draw_reference,
     grid_of,
+    mark_beyond,
     marker_style,
     new_canvas,
     series_legend,
+    tint,
     widened_to_fit,
 )
-from leaveout.reporting.figures.layout import ArrangedFigure, Panel, Series
+from leaveout.reporting.figures.layout import ArrangedFigure, Panel, Range, Series
 from leaveout.reporting.figures.line import x_axis
-from leaveout.reporting.figures.replicates import CUT_REMARK, AxisLimits, ColumnReader, mark_beyond, pooled
-from leaveout.reporting.figures.style import SIZE, wrapped
+from leaveout.reporting.figures.replicates import AxisLimits, ColumnReader, pooled
+from leaveout.reporting.figures.style import SIZE, Canvas, current_style, wrapped
 
 _WHISKER = 1.5
 _MOST_POINTS = 100
@@ -51,7 +53,7 @@ class Box:
         return cls(*(np.exp(part) if log else part for part in parts))
 
 
-def distribution_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Figure:
+def distribution_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Canvas:
     (column,) = figure.spec.y
     log = "y" in figure.spec.log
     reader = ColumnReader(summariser, [column], [log])
@@ -60,12 +62,14 @@ def distribution_figure(figure: ArrangedFigure, summariser: StudySummariser) -> 
 
     statistics = [panel.labels.get("statistic") for panel in figure.panels]
     by_statistic = pooled(statistics, boxes)
-    spans = {statistic: _span(members, reference, log) for statistic, members in by_statistic.items()}
+    spans = {
+        statistic: _span(members, reference, log, figure.limits("y")) for statistic, members in by_statistic.items()
+    }
 
     grid = grid_of(figure)
     width, height = grid.panel_size
     shifted_series = [] if set(figure.roles.series) <= set(figure.roles.x) else figure.series
-    x = x_axis(figure, max(width, _BOX * len(figure.positions) * (len(shifted_series) + 1)))
+    x = x_axis(figure, grid.panel_width(max(width, _BOX * len(figure.positions) * (len(shifted_series) + 1))))
     notes = [
         f"Quartiles and median of {reader.counts} replicates. Whiskers reach the last value within {_WHISKER} box "
         f"lengths, and dots show up to {_MOST_POINTS} of those beyond.",
@@ -86,7 +90,7 @@ def distribution_figure(figure: ArrangedFigure, summariser: StudySummariser) -> 
             _draw_box(axes, box, places[key] + shift, min(0.8 * step, 0.5), series)
         draw_reference(axes, reference)
         if grid.is_leftmost(place):
-            axes.set_ylabel(wrapped(figure.selection.words.name(column), height, SIZE))
+            axes.set_ylabel(wrapped(figure.selection.words.column(column), height, SIZE))
     return widened_to_fit(canvas, grid, x.width)
 
 
@@ -100,10 +104,10 @@ def _boxes(panel: Panel, reader: ColumnReader, log: bool) -> dict[tuple[Series, 
     return boxes
 
 
-def _span(boxes: list[Box], reference: float | None, log: bool) -> AxisLimits:
+def _span(boxes: list[Box], reference: float | None, log: bool, given: Range) -> AxisLimits:
     """Return the limits of the y axis for panels that share their scale."""
     usual = np.concatenate([[] if reference is None else [reference], *(box.whiskers for box in boxes)])
-    return AxisLimits.of(usual, np.concatenate([usual, *(box.beyond for box in boxes)]), log)
+    return AxisLimits.of(usual, np.concatenate([usual, *(box.beyond for box in boxes)]), log, given)
 
 
 def _draw_box(axes: Axes, box: Box, at: float, width: float, series: Series) -> None:
@@ -111,9 +115,9 @@ def _draw_box(axes: Axes, box: Box, at: float, width: float, series: Series) -> 
     ink = color(series)
     axes.vlines([at, at], [box.whiskers[0], high], [low, box.whiskers[1]], color=ink, linewidth=0.8)
     corners = at + width / 2 * np.array([-1, 1, 1, -1])
-    axes.fill(corners, [low, low, high, high], facecolor=(ink, 0.15), edgecolor=ink, linewidth=0.8)
+    axes.fill(corners, [low, low, high, high], facecolor=tint(ink, 0.15), edgecolor=ink, linewidth=0.8)
     axes.hlines(median, at - width / 2, at + width / 2, color=ink, linewidth=1.1)
-    axes.plot(at, median, markersize=4, **marker_style(series))
-    places = np.full(len(box.beyond), at)
-    axes.plot(places, box.beyond, ".", color=ink, markersize=2, alpha=0.6)
-    mark_beyond(axes, places, box.beyond, ink)
+    axes.plot(at, median, markersize=3 if current_style().width else 4, **marker_style(series))
+    axes.plot(np.full(len(box.beyond), at), box.beyond, ".", color=tint(ink, 0.7), markersize=2)
+    outermost = np.concatenate([box.whiskers, box.beyond])
+    mark_beyond(axes, np.full(len(outermost), at), outermost, ink)

@@ -4,20 +4,20 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
-from matplotlib.figure import Figure as Canvas
-
 from leaveout.reporting.cell_summariser import StudySummariser, shared_mean, stored_analysis
 from leaveout.reporting.figures.canvas import References
 from leaveout.reporting.figures.distribution import distribution_figure
+from leaveout.reporting.figures.fit import fitted
 from leaveout.reporting.figures.heat import heat_figure
-from leaveout.reporting.figures.layout import arrange_figure
+from leaveout.reporting.figures.layout import Range, arrange_figure
 from leaveout.reporting.figures.line import line_figure
 from leaveout.reporting.figures.lollipop import lollipop_figure
 from leaveout.reporting.figures.nested_loop import nested_loop_figure
 from leaveout.reporting.figures.replicates import cells_with_columns
 from leaveout.reporting.figures.scatter import scatter_figure
+from leaveout.reporting.figures.style import Canvas, styled
 from leaveout.reporting.figures.zip_plot import zip_figure
-from leaveout.reporting.keys import Figure
+from leaveout.reporting.keys import Figure, Style
 from leaveout.reporting.stored import Results
 from leaveout.reporting.summaries.catalogue import CATALOGUE, Summary
 from leaveout.reporting.summaries.summariser import Analysis
@@ -34,16 +34,39 @@ _OF_REPLICATES = {"zip": zip_figure, "distribution": distribution_figure, "scatt
 def draw_results(
     results: Results, summaries: Sequence[Summary], figure: Figure, analysis: Analysis | None = None
 ) -> Canvas:
-    """Draw stored results, with no study at hand. Call this, and save the figure, inside `with styled():`."""
+    """Draw stored results, with no study at hand."""
     dimensions = results.dimensions([summary.name for summary in summaries])
     summariser = StudySummariser(results, analysis or stored_analysis(results))
-    cells = cells_with_columns(summariser, figure.columns) if figure.columns else results.cells
+    cells = cells_with_columns(summariser, figure.replicate_columns) if figure.replicate_columns else results.cells
     arranged = arrange_figure(figure, cells, dimensions, partial(shared_mean, summariser))
     arranged = replace(arranged, selection=summariser.noted(arranged.selection))
-    if figure.draws_replicates:
-        return _OF_REPLICATES[figure.kind](arranged, summariser)
-    draw = _OF_SUMMARIES[figure.kind]
-    return draw(arranged, references(figure, summaries, results.level))
+    with styled(style_for(figure, results)):
+        if figure.draws_replicates:
+            return fitted(lambda room: _OF_REPLICATES[figure.kind](replace(arranged, room=room), summariser))
+        shown = [summary for summary in summaries if summary.name in arranged.selection.dimensions["summary"]]
+        arranged = replace(arranged, rates=rates(shown, summariser))
+        lines = references(figure, summaries, results.level)
+        return fitted(lambda room: _OF_SUMMARIES[figure.kind](replace(arranged, room=room), lines))
+
+
+def style_for(figure: Figure, results: Results) -> Style:
+    """Return a figure's style. That of interim results keeps its note, which says that they are."""
+    return Style(note=True).over(figure.style) if results.interim else figure.style
+
+
+def rates(summaries: Iterable[Summary], summariser: StudySummariser) -> dict[str, Range]:
+    """Return the range of each summary that is a rate: 0 to 1, or as for a percentage, those in other units."""
+    ranges: dict[str, Range] = {}
+    for summary in summaries:
+        if summary.is_rate:
+            ranges[summary.name] = (0, 1)
+        elif summary in summariser.analysis.summaries:  # old results do not say how they were summarised
+            cells = [cell for cell in summariser.results.cells if cell.labels["summary"] == summary.name]
+            scales = (summariser.measure_cell(cell).rate_scale() for cell in cells if cell.n_used)
+            first = next(scales, None)
+            if first and all(scale == first for scale in scales):
+                ranges[summary.name] = (min(first.never, first.always), max(first.never, first.always))
+    return ranges
 
 
 def references(figure: Figure, summaries: Iterable[Summary], level: float) -> References:

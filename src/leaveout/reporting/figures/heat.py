@@ -5,13 +5,24 @@ import math
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from leaveout.formula.arrays import Array
 from leaveout.reporting.cells import Cell, Key
 from leaveout.reporting.figures.canvas import References, grid_of, in_study_order, new_canvas, widened_to_fit
-from leaveout.reporting.figures.layout import ArrangedFigure
-from leaveout.reporting.figures.style import INK, SIZE, SMALL, plain, text_height, text_width, wrapped
+from leaveout.reporting.figures.layout import ArrangedFigure, Range
+from leaveout.reporting.figures.style import (
+    INK,
+    SIZE,
+    SMALL,
+    Canvas,
+    label_width,
+    plain,
+    points,
+    text_height,
+    text_width,
+    words_in,
+    wrapped,
+)
 from leaveout.reporting.printing import INFINITE, UNDEFINED, count_range, printed, usual_decimals
 
 _TEXT = SMALL - 1
@@ -22,7 +33,7 @@ _DEEPEST = 0.85
 """The share of a colour map that is used. Its ends are nearly black."""
 
 
-def heat_figure(figure: ArrangedFigure, references: References) -> Figure:
+def heat_figure(figure: ArrangedFigure, references: References) -> Canvas:
     """Draw a heat map. The last name under `x` runs across, and the others run down."""
     words = figure.selection.words
     *down, across = figure.roles.x
@@ -33,20 +44,21 @@ def heat_figure(figure: ArrangedFigure, references: References) -> Figure:
     texts = [{key: _text(cell, usual) for key, cell in cells.items()} for cells in panels]
 
     all_texts = [text for panel in texts for text in panel.values()]
-    row_labels = [wrapped(", ".join(filter(None, map(words.level, down, key))), _LABEL) for key in rows]
-    column_words = [word for label in columns for word in plain(words.level(across, label)).split()]
+    grid = grid_of(figure)
+    row_labels = [wrapped(", ".join(filter(None, map(words.level, down, key))), label_width(_LABEL)) for key in rows]
+    column_words = [word for label in columns for word in words_in(plain(words.level(across, label)))]
     widths = [*(text_width(text, _TEXT) for text in all_texts), *(min(text_width(word), 1) for word in column_words)]
-    cell_width = max(max(widths) + _PADDING, 1.8 / len(columns))
+    cell_width = grid.panel_width(max((max(widths) + _PADDING) * len(columns), 1.8)) / len(columns)
     cell_height = max(text_height(text) for text in [*all_texts, *row_labels]) + _PADDING / 2
     column_labels = [wrapped(words.level(across, label), cell_width - _PADDING / 2) for label in columns]
-    size = (cell_width * len(columns), cell_height * len(rows))
+    size = (cell_width * len(columns), grid.room.height or cell_height * len(rows))
 
-    grid = grid_of(figure)
     margins = (0.4 + max(map(text_width, row_labels)), 0.4 + max(map(text_height, column_labels)))
     canvas, all_axes = new_canvas(figure, grid, size, margins, [], _remarks(figure, references))
     for axes, panel, cells, its_texts in zip(all_axes, figure.panels, panels, texts, strict=True):
         summary_cells = [cell for cell in figure.selection.cells if cell.labels["summary"] == panel.summary]
-        colors = _colors(list(cells.values()), summary_cells, references.get(panel.summary))
+        limits = figure.limits("y", panel.summary)
+        colors = _colors(list(cells.values()), summary_cells, references.get(panel.summary), limits)
         places = {key: (columns.index(key[-1]), rows.index(key[:-1])) for key in cells}
         _draw_cells(axes, places, colors, its_texts)
         axes.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(rows) - 0.5, -0.5))
@@ -63,10 +75,12 @@ def _text(cell: Cell, usual: dict[str, int | None]) -> str:
     return "\n".join(filter(None, lines)).replace("-", "−")
 
 
-def _colors(cells: list[Cell], summary_cells: list[Cell], reference: float | None) -> Array:
+def _colors(cells: list[Cell], summary_cells: list[Cell], reference: float | None, limits: Range) -> Array:
     """The cells' colours, on a scale that all the `summary_cells` share. A value that is not finite gets none."""
     values = np.array([cell.value if math.isfinite(cell.value) else np.nan for cell in cells])
     finite = np.array([cell.value for cell in summary_cells if math.isfinite(cell.value)] or [0])
+    values = np.clip(values, *limits)
+    finite = np.append(np.clip(finite, *limits), [end for end in limits if math.isfinite(end)])
     if reference is None:
         depths = (values - finite.min()) / (np.ptp(finite) or 1)
         return np.asarray(mpl.colormaps["Blues"](0.03 + _DEEPEST * depths))
@@ -85,7 +99,7 @@ def _draw_cells(axes: Axes, places: dict[Key, tuple[int, int]], colors: Array, t
         red, green, blue, opacity = color
         is_dark = opacity and 0.3 * red + 0.59 * green + 0.11 * blue < 0.5
         ink = "white" if is_dark else INK
-        axes.text(column, row, texts[key], ha="center", va="center", size=_TEXT, color=ink, in_layout=False)
+        axes.text(column, row, texts[key], ha="center", va="center", size=points(_TEXT), color=ink, in_layout=False)
     axes.spines[:].set_visible(False)
     axes.tick_params(length=0)
 
@@ -99,6 +113,11 @@ def _remarks(figure: ArrangedFigure, references: References) -> list[str]:
             sentences.append(f"For {name}, red is below {references[summary]:g}, blue is above, and darker is further.")
         else:
             sentences.append(f"For {name}, darker is greater.")
+        low, high = figure.limits("y", summary)
+        values = [cell.value for cell in cells if cell.labels["summary"] == summary]
+        if any(value < low or value > high for value in values):
+            ends = " and ".join(f"{end:g}" for end in (low, high) if math.isfinite(end))
+            sentences.append(f"Its colours stop at {ends}.")
     total = count_range(cell.n_used + cell.n_failed for cell in cells)
     sentences.append(f"Monte Carlo standard errors, from {total} replicates, are in parentheses.")
     if any(cell.n_failed for cell in cells):

@@ -6,10 +6,11 @@ gets a default role. The roles then give the panels, and in each panel the serie
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-from leaveout.errors import listed
+from leaveout.errors import listed, suggest
 from leaveout.reporting.cells import (
     NOT_FACTORS,
     Cell,
@@ -249,6 +250,21 @@ class Panel:
     """The cells by series, and then by position along x."""
 
 
+Range = tuple[float, float]
+UNLIMITED = (-math.inf, math.inf)
+
+
+@dataclass(frozen=True)
+class Room:
+    """The room for the panels in a figure of a given size. None leaves it to the kind of figure."""
+
+    columns: int | None = None
+    """The most panels in a row."""
+    width: float | None = None
+    height: float | None = None
+    """The inches of a panel without its labels."""
+
+
 @dataclass(frozen=True)
 class ArrangedFigure:
     spec: Figure
@@ -258,6 +274,28 @@ class ArrangedFigure:
     """The positions along x, in order, each as its labels for `roles.x`."""
     series: list[Series]
     panels: list[Panel]
+    room: Room = Room()
+    rates: Mapping[str, Range] = field(default_factory=dict)
+    """The least and the greatest possible value of each summary that is a rate."""
+
+    @property
+    def labels(self) -> list[str]:
+        """The words from `labels` that it may show."""
+        words = self.selection.words
+        dimensions = self.selection.dimensions
+        names = map(words.name, [*dimensions, *self.spec.average])
+        levels = [
+            word
+            for (name, label), word in words.levels.items()
+            if label in dimensions.get(name, []) or (name == "statistic" and name not in self.spec.where)
+        ]
+        return [*names, *levels, *map(words.column, self.spec.replicate_columns)]
+
+    def limits(self, axis: str, summary: str | None = None) -> Range:
+        """Return what `limits` gives for an axis, or for a summary's. An end that it leaves open is infinite."""
+        given = self.spec.limits
+        low, high = given.get(summary or axis, given.get(axis, [None, None]))
+        return -math.inf if low is None else low, math.inf if high is None else high
 
     @property
     def is_numeric(self) -> bool:
@@ -281,7 +319,7 @@ def arrange_figure(
     _check_keys(figure, dimensions)
     shapes = chosen_shapes(figure.marker, dimensions) if isinstance(figure.marker, dict) else {}
     named = Roles.named_in(figure)
-    view = figure if figure.columns else _with_y(figure, dimensions)
+    view = figure if figure.replicate_columns else _with_y(figure, dimensions)
     selection = choose(view, cells, dimensions, named.names, mean)
     if figure.draws_replicates:
         selection = _without_summaries(selection)
@@ -325,12 +363,25 @@ def _check_keys(figure: Figure, dimensions: Dimensions) -> None:
         _check_columns(figure)
     if figure.kind == "heat":
         _check_heat(figure, dimensions)
+    _check_limits(figure, dimensions)
     if isinstance(figure.reference, dict):
         for name, value in figure.reference.items():
             require_label("summary", name, dimensions)
             _check_reference(figure, value)
     elif figure.reference is not None:
         _check_reference(figure, figure.reference)
+
+
+def _check_limits(figure: Figure, dimensions: Dimensions) -> None:
+    keys = ["x", "y"] if figure.draws_replicates else ["x", "y", *dimensions["summary"]]
+    for key, ends in figure.limits.items():
+        if key not in keys:
+            raise ValueError(f"`limits` has {key!r}, which is no axis of this figure. {suggest(key, keys)}")
+        numbers = [end for end in ends if end is not None]
+        if len(ends) != 2 or (len(numbers) == 2 and numbers[0] >= numbers[1]):
+            raise ValueError(f"the limits of {key} are two rising numbers, as in [0.9, 1]. Write null for an open end.")
+        if ("x" if key == "x" else "y") in figure.log and min(numbers, default=1) <= 0:
+            raise ValueError(f"a log axis has no place for the limit {min(numbers):g}. Choose one above 0.")
 
 
 def _check_columns(figure: Figure) -> None:
@@ -465,6 +516,11 @@ def _panels(selection: ChosenCells, roles: Roles, series: dict[Key, Series], kin
 def _check_x(figure: ArrangedFigure, selection: ChosenCells) -> None:
     if figure.spec.kind == "scatter":
         return
+    if "x" in figure.spec.limits and not (figure.is_numeric or figure.spec.kind == "zip"):
+        raise ValueError(
+            "x is no scale of numbers here, so it has no `limits`. Keep some of its levels with `where`. "
+            "The axis of values is y, in a lollipop plot too."
+        )
     if "x" in figure.spec.log and not (figure.is_numeric and min(float(key[0]) for key in figure.positions) > 0):
         raise ValueError(
             "a log x axis needs a line figure, and under `x` one factor whose labels are all numbers above 0. "

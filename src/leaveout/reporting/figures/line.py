@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
 from leaveout.formula.arrays import Array
@@ -31,17 +30,21 @@ from leaveout.reporting.figures.canvas import (
     title_values,
     value_margin,
     widened_to_fit,
+    within,
 )
-from leaveout.reporting.figures.layout import ArrangedFigure, Series
+from leaveout.reporting.figures.layout import ArrangedFigure, Range, Series
 from leaveout.reporting.figures.style import (
     GREY,
-    LINE,
     SIZE,
     SMALL,
+    Canvas,
+    current_style,
     number_axis,
     plain,
+    points,
     text_height,
     text_width,
+    words_in,
     wrapped,
 )
 from leaveout.reporting.tables.layout import spans
@@ -50,15 +53,14 @@ _MAX_MARKERS = 40
 """The most points on a line with markers and bars. More would run together, so they get a few markers and a band."""
 
 
-def line_figure(figure: ArrangedFigure, references: References) -> Figure:
+def line_figure(figure: ArrangedFigure, references: References) -> Canvas:
     grid = grid_of(figure)
     width, height = grid.panel_size
     x = x_axis(figure, width)
-    log = "y" in figure.spec.log
     is_dense = figure.is_numeric and len(x.at) > _MAX_MARKERS
     # Methods and statistics have no order, so a line joins them only if the figure names its `x`.
     is_joined = bool(figure.spec.x) or figure.roles.x[-1:] not in (["method"], ["statistic"])
-    notes = remarks(figure.selection.cells, log, "Bands" if is_dense else "Bars")
+    notes = remarks(figure, "Bands" if is_dense else "Bars")
     margins = (value_margin(figure, height), x.height)
     canvas, all_axes = new_canvas(figure, grid, (x.width, height), margins, series_legend(figure), notes)
 
@@ -67,7 +69,7 @@ def line_figure(figure: ArrangedFigure, references: References) -> Figure:
     for axes, panel in zip(all_axes, figure.panels, strict=True):
         panel_marks = []
         for series, cells in panel.cells.items():
-            for marks in _runs(cells, places[series], log):
+            for marks in _runs(figure, cells, places[series]):
                 _draw_line(axes, marks, series, is_dense=is_dense, is_joined=is_joined)
                 panel_marks.append(marks)
         drawn.append(panel_marks)
@@ -87,15 +89,18 @@ def _places(figure: ArrangedFigure, x: Scale | Tiers, *, is_dense: bool) -> dict
     places = {}
     for index, series in enumerate(figure.series):
         shifted = x.shifted(steps * (index - (count - 1) / 2))
+        low, high = figure.limits("x")
+        shifted = np.where((low <= np.array(x.at)) & (np.array(x.at) <= high), np.clip(shifted, low, high), x.at)
         places[series] = dict(zip(figure.positions, shifted, strict=True))
     return places
 
 
-def _runs(cells: dict[Key, Cell], places: dict[Key, float], log: bool) -> list[Marks]:
+def _runs(figure: ArrangedFigure, cells: dict[Key, Cell], places: dict[Key, float]) -> list[Marks]:
     """Cut a series into its lines. A line joins only the levels of the innermost name."""
+    log = "y" in figure.spec.log
     in_order = sorted(cells, key=places.__getitem__)
     runs = [list(run) for _, run in groupby(in_order, key=lambda key: key[:-1])]
-    return [Marks.of([places[key] for key in run], [cells[key] for key in run], log) for run in runs]
+    return [Marks.of([places[key] for key in run], [cells[key] for key in run], log, figure.rates) for run in runs]
 
 
 def _draw_line(axes: Axes, marks: Marks, series: Series, *, is_dense: bool, is_joined: bool) -> None:
@@ -125,6 +130,7 @@ class Scale:
     title: str
     width: float
     log: bool
+    limits: Range
 
     @property
     def height(self) -> float:
@@ -135,8 +141,16 @@ class Scale:
         return np.log10(self.at) if self.log else np.array(self.at)
 
     @property
+    def _ends(self) -> Array:
+        """The axis's ends, as `_places` are."""
+        places = self._places
+        margin = _MARGIN * np.ptp(places) or 0.5
+        low, high = (np.log10(end) if self.log and np.isfinite(end) else end for end in self.limits)
+        return np.array(within((places.min() - margin, places.max() + margin), (low, high)))
+
+    @property
     def _per_inch(self) -> float:
-        return float((1 + 2 * _MARGIN) * np.ptp(self._places) or 1) / self.width
+        return float(np.ptp(self._ends)) / self.width
 
     @property
     def gaps(self) -> Array:
@@ -149,12 +163,10 @@ class Scale:
         return self.at * 10**shift if self.log else self.at + shift
 
     def draw(self, axes: Axes) -> None:
-        places = self._places
-        margin = _MARGIN * np.ptp(places) or 0.5
-        ends = np.array([places.min() - margin, places.max() + margin])
-        inches = (places - ends[0]) / np.ptp(ends) * self.width
+        ends = self._ends
+        inches = (self._places - ends[0]) / self._per_inch
         if self.log:
-            ends = 10**ends
+            ends = np.where(np.isfinite(self.limits), self.limits, 10**ends)
             axes.set_xscale("log")
         number_axis(axes.xaxis, ends[0], ends[1], self.width)
         if len(self.at) <= _MAX_TICKS:
@@ -217,7 +229,7 @@ class Tier:
     def draw_below(self, axes: Axes, inches: float) -> None:
         """Draw an outer tier `inches` below the axis, with a rule over each label."""
         below = axes.get_xaxis_transform() + ScaledTranslation(0, -inches - 0.06, axes.figure.dpi_scale_trans)
-        style: dict[str, Any] = {"ha": "center", "va": "top", "size": SMALL, "rotation": self.rotation}
+        style: dict[str, Any] = {"ha": "center", "va": "top", "size": points(SMALL), "rotation": self.rotation}
         for (first, last), label in zip(self.runs, self.labels, strict=True):
             axes.plot([first - 0.3, last + 0.3], [0, 0], color=GREY, lw=0.6, transform=below, clip_on=False)
             middle = (first + last) / 2
@@ -275,13 +287,15 @@ def x_axis(figure: ArrangedFigure, width: float) -> Scale | Tiers:
     title = wrapped(" within ".join(inner_to_outer), width, SIZE)
     if figure.is_numeric:
         at = [float(label) for (label,) in figure.positions]
-        log = "x" in figure.spec.log or (not figure.spec.x and _suits_log(np.array(at)))
-        return Scale(at, [plain(label) for (label,) in shown], title, width, log)
+        log = "x" in figure.spec.log or (
+            not figure.spec.x and _suits_log(np.array(at)) and "x" not in figure.spec.limits
+        )
+        return Scale(at, [plain(label) for (label,) in shown], title, width, log, figure.limits("x"))
     at = nested_places(figure.positions)
     length = at[-1] + 1.4
     tiers = [_tier(spans(shown, depth), at, width / length) for depth in reversed(range(len(names)))]
     needed_width = max((tier.step * length for tier in tiers), default=0)
-    return Tiers(at, tiers, title, max(width, needed_width))
+    return Tiers(at, tiers, title, width if current_style().width else max(width, needed_width))
 
 
 def _tier(labelled: list[tuple[str, int]], at: list[float], step: float) -> Tier:
@@ -294,7 +308,10 @@ def _tier(labelled: list[tuple[str, int]], at: list[float], step: float) -> Tier
     labels = [label for label, _ in labelled]
     rooms = [(last - first + 1) * step - _GAP for first, last in runs]
     level_labels = list(map(wrapped, labels, rooms))
-    keeps_words = all(text.split() == plain(label).split() for text, label in zip(level_labels, labels, strict=True))
-    if keeps_words and max(map(text_height, level_labels)) <= 4 * LINE and min(rooms) >= text_width("0"):
+    keeps_words = all(
+        words_in(text) == words_in(plain(label)) for text, label in zip(level_labels, labels, strict=True)
+    )
+    fit = all(text_width(text) <= room for text, room in zip(level_labels, rooms, strict=True))
+    if keeps_words and fit and max(text.count("\n") for text in level_labels) < 4:
         return Tier(runs, level_labels, is_turned=False)
     return Tier(runs, [wrapped(label, _TURNED) for label in labels], is_turned=True)

@@ -2,12 +2,10 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.transforms import BboxTransformTo, ScaledTranslation, blended_transform_factory
 
 from leaveout.reporting.cells import Cell
 from leaveout.reporting.figures.canvas import (
-    Grid,
     Marks,
     References,
     color,
@@ -24,35 +22,37 @@ from leaveout.reporting.figures.canvas import (
     title_values,
     value_margin,
     widened_to_fit,
+    wrapping_grid,
 )
 from leaveout.reporting.figures.layout import ArrangedFigure, Series
-from leaveout.reporting.figures.style import INK, SMALL, text_height, wrapped
+from leaveout.reporting.figures.style import INK, SMALL, Canvas, points, text_height, wrapped
 
 _STEPS = 0.2
 """The inches from a factor's lowest step to its highest."""
 
 
-def nested_loop_figure(figure: ArrangedFigure, references: References) -> Figure:
+def nested_loop_figure(figure: ArrangedFigure, references: References) -> Canvas:
     count = len(figure.positions)
     log = "y" in figure.spec.log
     is_stacked = len(figure.panels) <= 4
-    grid = Grid([(row, 0) for row in range(len(figure.panels))], is_crossed=False) if is_stacked else grid_of(figure)
-    width = float(np.clip(0.04 * count, 5.6 if is_stacked else 2.7, 12))
-    height = 2.6 if grid.rows == 1 else 1.8
+    grid = wrapping_grid(len(figure.panels), 1, figure.room) if is_stacked else grid_of(figure)
+    width = grid.panel_width(float(np.clip(0.04 * count, 5.6 if is_stacked else 2.7, 12)))
+    height = grid.room.height or min(2.6 if grid.rows == 1 else 1.8, max(1.15, 0.7 * width))
 
     # The factors' steps stand under the lowest panels, but every row gets a share of the room for them.
     keys = [_key(figure, depth, width) for depth in range(len(figure.roles.x))]
     keys_height = sum(text_height(text) + _STEPS + 0.14 for text, _ in keys)
     rows_with_keys = {row for row, column in grid.places if grid.is_lowest((row, column))}
     margins = (value_margin(figure, height), keys_height * len(rows_with_keys) / grid.rows + 0.1)
-    notes = remarks(figure.selection.cells, log, "Bands")
+    notes = remarks(figure, "Bands")
     canvas, all_axes = new_canvas(figure, grid, (width, height), margins, series_legend(figure), notes)
 
     drawn = []
     for axes, panel, place in zip(all_axes, figure.panels, grid.places, strict=True):
         panel_marks = []
         for series, cells in panel.cells.items():
-            marks = Marks.of(np.arange(0.5, count), [cells.get(key, Cell({})) for key in figure.positions], log)
+            in_order = [cells.get(key, Cell({})) for key in figure.positions]
+            marks = Marks.of(np.arange(0.5, count), in_order, log, figure.rates)
             _draw_steps(axes, marks, series)
             panel_marks.append(marks)
         drawn.append(panel_marks)
@@ -93,7 +93,7 @@ def _draw_keys(axes: Axes, keys: list[tuple[str, list[float]]]) -> None:
     below = blended_transform_factory(axes.transData, inches)
     depth = 0.08
     for text, heights in keys:
-        axes.text(0, -depth, text, transform=below, va="top", size=SMALL)
+        axes.text(0, -depth, text, transform=below, va="top", size=points(SMALL))
         depth += text_height(text) + 0.04 + _STEPS
         steps = np.repeat(heights, 2) * _STEPS - depth
         edges = np.arange(1, 2 * len(heights) + 1) // 2  # 0, 1, 1, 2, 2, ...

@@ -1,21 +1,17 @@
 """A grid of titled panels, for the figures of a user's own data."""
 
-import io
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 
-from matplotlib.figure import Figure
-
-from leaveout.reporting.figures.style import INK, SIZE, SMALL, lay_out, new_figure, styled, text_height, wrapped
+from leaveout.reporting.figures.style import INK, SIZE, SMALL, Canvas, lay_out, new_figure, styled, text_height, wrapped
 
 PANEL = (3.4, 2.4)
 """A panel's size, in inches."""
 
 
 @contextmanager
-def panel_grid(titles: Sequence[str], footer: str, size: tuple[float, float] = PANEL) -> Iterator[Figure]:
+def panel_grid(titles: Sequence[str], footer: str, size: tuple[float, float] = PANEL) -> Iterator[Canvas]:
     """Give a figure that has axes for each title. It is laid out when the block ends."""
     panel_width, panel_height = size
     columns = len(titles) if len(titles) <= 3 else math.ceil(math.sqrt(len(titles)))
@@ -31,10 +27,3 @@ def panel_grid(titles: Sequence[str], footer: str, size: tuple[float, float] = P
             figure.add_subplot(rows, columns, number, title=title)
         yield figure
         lay_out(figure)
-    vars(figure)["_repr_png_"] = partial(_png, figure)  # without pyplot, a notebook would show only its size
-
-
-def _png(figure: Figure) -> bytes:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110)
-    return image.getvalue()

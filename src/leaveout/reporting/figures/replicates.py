@@ -11,7 +11,8 @@ from leaveout.errors import counted, listed, suggest
 from leaveout.formula.arrays import Array
 from leaveout.reporting.cell_summariser import StudySummariser
 from leaveout.reporting.cells import Cell
-from leaveout.reporting.figures.canvas import Marks, limits
+from leaveout.reporting.figures.canvas import Marks, limits, within
+from leaveout.reporting.figures.layout import Range
 from leaveout.reporting.figures.style import number_axis
 from leaveout.reporting.printing import count_range
 from leaveout.reporting.summaries.catalogue import FAILED, is_implied
@@ -114,18 +115,20 @@ class AxisLimits:
     """Whether it stops short of some values."""
 
     @classmethod
-    def of(cls, usual: Array, values: Array, log: bool) -> "AxisLimits":
-        """Return limits that hold all the values, unless they would stretch the range of the `usual` ones tenfold."""
-        is_cut = False
+    def of(cls, usual: Array, values: Array, log: bool, given: Range) -> "AxisLimits":
+        """Return limits that hold all the values, unless they would stretch the range of the `usual` ones tenfold.
+
+        Those that are `given` go first.
+        """
+        shown = values
         if usual.size:
             places = np.log(values) if log else values
             usual_places = np.log(usual) if log else usual
             width = np.ptp(usual_places)
-            is_cut = bool(0 < MOST_STRETCH * width < np.ptp(places))
-            if is_cut:
-                values = values[(places >= usual_places.min() - width) & (places <= usual_places.max() + width)]
-        low, high = limits([Marks(values, values, np.zeros_like(values), log)], None)
-        return cls(low, high, log, is_cut)
+            if 0 < MOST_STRETCH * width < np.ptp(places):
+                shown = values[(places >= usual_places.min() - width) & (places <= usual_places.max() + width)]
+        low, high = within(limits([Marks(shown, shown, np.zeros_like(shown), log)], None), given, log)
+        return cls(low, high, log, is_cut=bool(((values < low) | (values > high)).any()))
 
     def set_x(self, axes: Axes, inches: float) -> None:
         axes.set(xscale="log" if self.log else "linear", xlim=(self.low, self.high))
@@ -134,15 +137,3 @@ class AxisLimits:
     def set_y(self, axes: Axes, inches: float) -> None:
         axes.set(yscale="log" if self.log else "linear", ylim=(self.low, self.high))
         number_axis(axes.yaxis, self.low, self.high, inches)
-
-
-CUT_REMARK = "A cross at the edge marks values that lie far beyond it."
-
-
-def mark_beyond(axes: Axes, x: Array, y: Array, color: str) -> None:
-    """Draw crosses at the edges, for the points that lie outside the axes' limits."""
-    edge_x = np.clip(x, *axes.get_xlim())
-    edge_y = np.clip(y, *axes.get_ylim())
-    is_beyond = (edge_x != x) | (edge_y != y)
-    if is_beyond.any():
-        axes.plot(edge_x[is_beyond], edge_y[is_beyond], "x", color=color, markersize=5, clip_on=False, zorder=4)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from leaveout.errors import LibraryError
@@ -14,7 +13,7 @@ from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.reporting.figures.canvas import draw_reference
 from leaveout.reporting.figures.layout import PALETTE
 from leaveout.reporting.figures.panels import panel_grid
-from leaveout.reporting.figures.style import GREY, INK, SMALL, wrapped
+from leaveout.reporting.figures.style import GREY, INK, SMALL, Canvas, plain, wrapped
 from leaveout.resampling.analyses import GroupResult, Member, joined
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.checks import warn_once_each
@@ -71,7 +70,7 @@ class _Units(NamedTuple):
         return str(self.positions[unit]) if self.names is None else wrapped(self.names[unit], 1)
 
 
-def influence_figure(components: Components, row: str = "row", name_of: Callable[[Any], str] = str) -> Figure:
+def influence_figure(components: Components, row: str = "row", name_of: Callable[[Any], str] = str) -> Canvas:
     """A figure of each unit's influence. `row` is the word for a row, and `name_of` spells a unit's label."""
     panels = _panels(components, components.has_se)
     members = {id(panel.member): panel.member for panel in panels}
@@ -126,7 +125,7 @@ def _draw_stems(axes: Axes, changes: Array, units: _Units) -> None:
         axes.annotate(units.name(unit), place, (3, 0), textcoords="offset points", va="center", size=SMALL)
     # Beside named stems, their positions could pass for names.
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True) if units.names is None else NullLocator())
-    axes.set(xlabel=f"{units.noun} left out", ylabel="change in the estimate", xmargin=0.08, ymargin=0.08)
+    axes.set(xlabel=plain(f"{units.noun} left out"), ylabel="change in the estimate", xmargin=0.08, ymargin=0.08)
 
 
 def _extremes(changes: Array) -> Indices:
@@ -160,14 +159,14 @@ def _draw_quantiles(axes: Axes, panel: _Panel, changes: Array, units: _Units) ->
             place = changes[unit], quantiles[-1, drawn == unit][0]
             axes.annotate(units.name(unit), place, (0, 4), textcoords="offset points", ha="center", size=SMALL)
     axes.locator_params("x", nbins=5)
-    axes.set(xlabel=f"change in the estimate without the {units.noun}", ylabel="the statistic on a resample")
+    axes.set(xlabel=plain(f"change in the estimate without the {units.noun}"), ylabel="the statistic on a resample")
     axes.margins(0.08, 0.12)
 
 
 # The distribution of the resamples
 
 
-def distribution_figure(components: Components, intervals: Sequence[GroupResult], interval: str) -> Figure:
+def distribution_figure(components: Components, intervals: Sequence[GroupResult], interval: str) -> Canvas:
     """A figure of each component's resamples, with its estimate and its interval, which the footer names."""
     ends = np.transpose([joined(intervals, "low"), joined(intervals, "high")])
     is_drawn = np.zeros(len(ends), dtype=bool)

@@ -1,29 +1,32 @@
 """Scatter figures: one column of the replicates against another."""
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from leaveout.formula.arrays import Array
 from leaveout.reporting.cell_summariser import StudySummariser
 from leaveout.reporting.figures.canvas import (
+    CUT_REMARK,
+    NO_LINE,
     color,
     draw_reference,
     grid_of,
+    mark_beyond,
     marker_style,
     new_canvas,
     series_legend,
     widened_to_fit,
 )
+from leaveout.reporting.figures.formats import TRANSLUCENT
 from leaveout.reporting.figures.layout import ArrangedFigure
-from leaveout.reporting.figures.replicates import CUT_REMARK, AxisLimits, ColumnReader, mark_beyond, pooled
-from leaveout.reporting.figures.style import GREY, SIZE, wrapped
+from leaveout.reporting.figures.replicates import AxisLimits, ColumnReader, pooled
+from leaveout.reporting.figures.style import GREY, SIZE, Canvas, wrapped
 
 _FIRST = 2000
 _EXTREMES = 10
 """How many of its first replicates a large series draws, and how many more at each end of each axis."""
 
 
-def scatter_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Figure:
+def scatter_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Canvas:
     names = [*figure.spec.x, *figure.spec.y]
     logs = [axis in figure.spec.log for axis in ("x", "y")]
     reader = ColumnReader(summariser, names, logs)
@@ -33,7 +36,7 @@ def scatter_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Figur
 
     statistics = [panel.labels.get("statistic") for panel in figure.panels]
     by_statistic = pooled(statistics, points)
-    spans = {statistic: _spans(members, logs, reference) for statistic, members in by_statistic.items()}
+    spans = {statistic: _spans(figure, members, reference) for statistic, members in by_statistic.items()}
 
     notes = [f"A point for each of {reader.counts} replicates.", *reader.remarks()]
     if any(pairs.shape[1] > _FIRST for panel in points for pairs in panel.values()):
@@ -47,14 +50,15 @@ def scatter_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Figur
     width, height = grid.panel_size
     legend = series_legend(figure, lines=False)
     canvas, all_axes = new_canvas(figure, grid, (width, height + 0.2), (0.75, 0.45), legend, notes)
-    x_title, y_title = map(figure.selection.words.name, names)
+    x_title, y_title = map(figure.selection.words.column, names)
     for axes, panel, statistic, place in zip(all_axes, points, statistics, grid.places, strict=True):
         x_span, y_span = spans[statistic]
         x_span.set_x(axes, width)
         y_span.set_y(axes, height)
         for series, pairs in panel.items():
             x, y = _thinned(pairs)
-            axes.plot(x, y, linestyle="", markersize=2, markeredgewidth=0.4, alpha=0.5, **marker_style(series))
+            dots = marker_style(series) | NO_LINE
+            axes.plot(x, y, markersize=2, markeredgewidth=0.4, alpha=0.5, zorder=TRANSLUCENT, **dots)
             mark_beyond(axes, x, y, color(series))
         if is_one_column:
             spaced = np.geomspace if logs[0] else np.linspace
@@ -67,14 +71,16 @@ def scatter_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Figur
     return widened_to_fit(canvas, grid, width)
 
 
-def _spans(all_pairs: list[Array], logs: list[bool], reference: float | None) -> list[AxisLimits]:
+def _spans(figure: ArrangedFigure, all_pairs: list[Array], reference: float | None) -> list[AxisLimits]:
     """Return the limits of the x and y axes for panels that share their scale."""
     spans = []
-    for axis, log in enumerate(logs):
+    for axis, name in enumerate(("x", "y")):
         columns = [pairs[axis] for pairs in all_pairs if pairs.size]
         marked = [reference] if axis == 1 and reference is not None else []
         usual = np.concatenate([marked, *(np.quantile(column, [0.01, 0.99]) for column in columns)])
-        spans.append(AxisLimits.of(usual, np.concatenate([usual, *columns]), log))
+        spans.append(
+            AxisLimits.of(usual, np.concatenate([usual, *columns]), name in figure.spec.log, figure.limits(name))
+        )
     return spans
 
 

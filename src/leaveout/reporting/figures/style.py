@@ -1,26 +1,30 @@
-"""How every figure looks: its settings, its text and the numbers on its axes; and how it is saved.
+"""How every figure looks: its settings, its text and the numbers on its axes.
 
-Draw and save inside `with styled():`, and pass every label through `plain` or `wrapped`.
+Draw inside `with styled():`, and pass every label once through `plain` or `wrapped`. Lengths are in inches.
 """
 
+import io
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from contextvars import ContextVar
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
-from fontTools import subset
 from matplotlib.axis import Axis, XAxis
 from matplotlib.figure import Figure
-from matplotlib.font_manager import get_font
-from matplotlib.ft2font import FT2Font
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 
 from leaveout.files import atomic
+from leaveout.reporting.figures.fonts import FORMULA, USUAL_FONT, advance, font_settings, formula_size, latex_parts
+from leaveout.reporting.figures.formats import write
 from leaveout.reporting.figures.layout import PALETTE
+from leaveout.reporting.keys import Style
+from leaveout.reporting.labels import as_text, converted
 from leaveout.reporting.printing import code_point, one_line
 
 DASHES: tuple[Any, ...] = (
@@ -37,25 +41,21 @@ INK = "#222222"
 GREY = "#777777"
 SIZE = 9
 SMALL = 8
-"""Sizes of text, in points."""
-LINE = 1.25 * SMALL / 72
-"""The height of a line of small text, in inches."""
+"""The usual sizes of text, in points. Pass one through `points` to give it to Matplotlib."""
+MM = 25.4
+"""The millimetres in an inch."""
+ON_THE_DATA = "_on the data"
+"""The label of a text that marks a value, and so may meet others."""
 
-_DPI = 200
 _MAX_PIXELS = 24e6
-_UNDATED: dict[str, dict[str, None]] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
+_NOTEBOOK_DPI = 110
+_LEADING = 1.25
 _SETTINGS: dict[Any, Any] = {
-    "font.family": "DejaVu Sans",  # Matplotlib ships this font, so it is the same everywhere
-    "font.size": SIZE,
-    "text.parse_math": False,
-    "axes.titlesize": SIZE,
     "axes.linewidth": 0.6,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
     "axes.prop_cycle": cycler(color=PALETTE),
-    "xtick.labelsize": SMALL,
-    "ytick.labelsize": SMALL,
     "xtick.major.width": 0.6,
     "ytick.major.width": 0.6,
     "lines.linewidth": 1.1,
@@ -63,26 +63,107 @@ _SETTINGS: dict[Any, Any] = {
     "lines.markeredgewidth": 0.9,
     "figure.constrained_layout.h_pad": 0.07,
     "figure.constrained_layout.w_pad": 0.07,
-    "legend.fontsize": SMALL,
     "legend.frameon": False,
-    "pdf.fonttype": 42,  # many journals refuse the default, Type 3
     "svg.hashsalt": "leaveout",
 }
+_COMPACT: dict[Any, Any] = {
+    "figure.constrained_layout.h_pad": 0.04,
+    "figure.constrained_layout.w_pad": 0.04,
+    "axes.titlepad": 4,
+    "lines.markersize": 4,
+}
+"""The settings that differ where the width is given."""
+_USUAL_STYLE = Style()
+_style = ContextVar("style", default=_USUAL_STYLE)
 
 
 @contextmanager
-def styled() -> Iterator[None]:
-    """Use our settings within the block, whatever the user's matplotlibrc says."""
-    with mpl.rc_context():
-        mpl.rcdefaults()
-        mpl.rcParams.update(_SETTINGS)
-        yield
+def styled(style: Style = _USUAL_STYLE) -> Iterator[None]:
+    """Use our settings and this style within the block, whatever the user's matplotlibrc says."""
+    token = _style.set(style)
+    try:
+        settings = _SETTINGS | (_COMPACT if style.width else {})
+        settings.update(font_settings(_font()))
+        settings.update(dict.fromkeys(["font.size", "axes.titlesize"], points(SIZE)))
+        settings.update(dict.fromkeys(["xtick.labelsize", "ytick.labelsize", "legend.fontsize"], points(SMALL)))
+        with mpl.rc_context():
+            mpl.rcdefaults()
+            mpl.rcParams.update(settings)
+            yield
+    finally:
+        _style.reset(token)
 
 
-def new_figure(width: float, height: float) -> Figure:
-    """A figure of that many inches, which makes room for its labels."""
-    dpi = min(_DPI, math.sqrt(_MAX_PIXELS / (width * height)))
-    return Figure(figsize=(width, height), dpi=dpi, layout="constrained")
+def current_style() -> Style:
+    return _style.get()
+
+
+def points(size: float) -> float:
+    """Return the real size of text that usually has this size. A style's `font_size` is that of all text."""
+    return current_style().font_size or size
+
+
+def _font() -> str:
+    return current_style().font or USUAL_FONT
+
+
+class Canvas(Figure):
+    """A Matplotlib figure that is saved in the style in which it was drawn."""
+
+    style = _USUAL_STYLE
+    note = ""
+    """The note that the style has moved from under the figure to its caption."""
+    caption = ""
+    is_crossed = False
+
+    def add_note(self, note: str) -> None:
+        """Write a note under the figure, or keep it for the caption."""
+        if self.style.note:
+            text = footer(note, self.get_figwidth())
+            self.supxlabel(text, x=0.08 / self.get_figwidth(), ha="left", size=points(SMALL - 1), color=INK)
+        else:
+            self.note = note
+
+    def savefig(self, fname: Any, **options: Any) -> None:
+        """Save the figure as Matplotlib does. Given only a path, write the same file as a run would."""
+        if isinstance(fname, str | PathLike) and Path(fname).suffix and not options:
+            save(self, Path(fname))
+        else:
+            with styled(self.style):
+                super().savefig(fname, **options)
+
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        """Return the picture for a notebook, which shows Matplotlib's figures only once pyplot has been used."""
+        file = io.BytesIO()
+        self.savefig(file, format="png")
+        return file.getvalue(), {"width": round(self.get_figwidth() * _NOTEBOOK_DPI)}
+
+
+def footer(note: str, width: float) -> str:
+    """Return a note as it stands under a figure of that width, which is not at all if the style says so."""
+    return wrapped(note, width - 0.25, SMALL - 1) if current_style().note else ""
+
+
+def figure_width(usual: float) -> float:
+    """Return the width that the style asks for, or else the usual one."""
+    width = current_style().width
+    return width / MM if width else usual
+
+
+def label_width(usual: float) -> float:
+    """Return the width at which the label of a row wraps: the usual one, or less in a narrow figure."""
+    return min(usual, 0.4 * figure_width(math.inf))
+
+
+def new_figure(width: float, height: float) -> Canvas:
+    """A figure of that size, unless the style has another, which makes room for its labels."""
+    style = current_style()
+    width = figure_width(width)
+    height = style.height / MM if style.height else height
+    dpi = style.dpi or min(style.resolution, math.sqrt(_MAX_PIXELS / (width * height)))
+    canvas = Canvas(figsize=(width, height), dpi=dpi, layout="constrained")
+    canvas.style = style
+    return canvas
 
 
 def lay_out(figure: Figure) -> None:
@@ -93,73 +174,84 @@ def lay_out(figure: Figure) -> None:
         figure.set_layout_engine(None)
 
 
-def save(figure: Figure, *paths: Path) -> None:
+def save(canvas: Canvas, *paths: Path) -> None:
     """Write the figure in the format of each path's suffix, with the same bytes every time."""
-    lay_out(figure)
-    for path in paths:
-        kind = path.suffix.removeprefix(".").lower()
-        with atomic(path) as temporary, _without_typesetting_tables():
-            figure.savefig(temporary, format=kind, metadata=_UNDATED.get(kind))
+    with styled(canvas.style):
+        lay_out(canvas)
+        for path in paths:
+            with atomic(path) as temporary:
+                write(canvas, temporary, path.suffix.removeprefix(".").lower(), as_text(canvas.note))
 
 
-@contextmanager
-def _without_typesetting_tables() -> Iterator[None]:
-    """Leave the font's ligature, kerning and formula tables out of a PDF that is saved within the block.
+# Text. `plain` and `wrapped` take a label, and return Matplotlib's text, in which $ starts a formula and \$ is a $.
 
-    A PDF's glyphs are already placed, so it needs none. Cutting them down to the glyphs in use takes longer than
-    drawing the figure. Matplotlib has no setting for it.
-    """
-    usual_options = subset.Options
-    dropped_tables = [*usual_options().drop_tables, "GDEF", "GPOS", "GSUB", "MATH", "kern"]
-    subset.Options = partial(usual_options, drop_tables=dropped_tables)
+_GLYPH = re.compile(rf"\\\$|{FORMULA.pattern}|.")
+_WORD = re.compile(rf"(?:\\\$|{FORMULA.pattern}|[^ ])+")
+_UNBROKEN = 7
+"""In a figure of a given width, no word is broken that is under this many times as long as the text is high."""
+
+
+def plain(label: str) -> str:
+    """Return a label on one line, in characters that the font has. Raise ValueError for LaTeX that cannot be set."""
+    return converted(one_line(label), _from_text, _from_latex)
+
+
+def _from_text(text: str) -> str:
+    characters = (code_point(character) if advance(character, _font()) is None else character for character in text)
+    return "".join(characters).replace("$", r"\$")
+
+
+def _from_latex(latex: str) -> str:
     try:
-        yield
-    finally:
-        subset.Options = usual_options
+        text = "".join(part if is_formula else _from_text(part) for part, is_formula in latex_parts(latex))
+        if FORMULA.search(text):
+            formula_size(text, _font())
+    except ValueError as error:
+        raise ValueError(
+            f"a figure cannot set the LaTeX {latex} ({error}). Write it with Matplotlib's mathtext, between dollars, "
+            "or give the figure a label of its own."
+        ) from None
+    return text
 
 
-def _font() -> FT2Font:
-    return get_font(str(Path(mpl.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")))
-
-
-@cache
-def _advance(character: str) -> float | None:
-    """A character's width as a share of the font's size, if the font has it."""
-    font = _font()
-    if not font.get_char_index(ord(character)):
-        return None
-    font.set_size(100, 72)
-    return float(font.load_char(ord(character)).linearHoriAdvance) / 65536 / 100
-
-
-def plain(text: str) -> str:
-    """A label on one line, in characters that the font has. Under `styled`, a $ is only a $."""
-    return "".join(code_point(character) if _advance(character) is None else character for character in one_line(text))
+def _line_size(line: str) -> tuple[float, float]:
+    """Return the width and height of a line of Matplotlib's text, as shares of the text's size."""
+    if FORMULA.search(line):
+        width, height = formula_size(line, _font())
+        return width, max(height, _LEADING)
+    return sum(advance(character, _font()) or 0 for character in line.replace(r"\$", "$")), _LEADING
 
 
 def text_width(text: str, size: float = SMALL) -> float:
-    """The width of the longest line, in inches."""
-    widths = (sum(_advance(character) or 0 for character in plain(line)) for line in text.split("\n"))
-    return max(widths) * size / 72
-
-
-def wrapped(text: str, width: float, size: float = SMALL) -> str:
-    """A plain label, broken into lines of at most that many inches."""
-    lines: list[str] = []
-    for word in plain(text).split():
-        if lines and text_width(f"{lines[-1]} {word}", size) <= width:
-            lines[-1] += f" {word}"
-            continue
-        lines.append("")
-        for character in word:
-            if lines[-1] and text_width(lines[-1] + character, size) > width:
-                lines.append("")
-            lines[-1] += character
-    return "\n".join(lines)
+    """The width of the longest line."""
+    return max(_line_size(line)[0] for line in text.split("\n")) * points(size) / 72
 
 
 def text_height(text: str, size: float = SMALL) -> float:
-    return (text.count("\n") + 1) * LINE * size / SMALL if text else 0
+    return sum(_line_size(line)[1] for line in text.split("\n")) * points(size) / 72 if text else 0
+
+
+def words_in(text: str) -> list[str]:
+    """Split Matplotlib's text at the spaces outside its formulas."""
+    return _WORD.findall(text.replace("\n", " "))
+
+
+def wrapped(label: str, width: float, size: float = SMALL) -> str:
+    """A plain label, broken into lines of at most that width."""
+    longest_word = max(width, _UNBROKEN * points(size) / 72) if current_style().width else width
+    lines: list[str] = []
+    for word in words_in(plain(label)):
+        if lines and text_width(f"{lines[-1]} {word}", size) <= width:
+            lines[-1] += f" {word}"
+        elif text_width(word, size) <= longest_word:
+            lines.append(word)
+        else:
+            lines.append("")
+            for glyph in _GLYPH.findall(word):
+                if lines[-1] and text_width(lines[-1] + glyph, size) > width:
+                    lines.append("")
+                lines[-1] += glyph
+    return "\n".join(lines)
 
 
 _TICK_STEPS = [1, 2, 5, 10]
@@ -176,7 +268,7 @@ def number_axis(axis: Axis, low: float, high: float, inches: float) -> None:
     if is_log:
         trial_ticks.append(10.0 ** math.ceil(math.log10(min(low, high))))
     widest = max(text_width(_tick_label(tick)) for tick in trial_ticks)
-    room = widest + 0.15 if isinstance(axis, XAxis) else 1.8 * LINE
+    room = widest + 0.15 if isinstance(axis, XAxis) else 1.8 * text_height("0")
     most = max(1, min(_MOST_TICKS, int(inches / room)))
 
     decades = abs(math.log10(high / low)) if is_log else 0

@@ -4,15 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from leaveout.formula.arrays import Array
+from leaveout.formula.arrays import Array, Indices
 from leaveout.reporting.cell_summariser import StudySummariser
-from leaveout.reporting.figures.canvas import Legend, Z, grid_of, new_canvas
-from leaveout.reporting.figures.layout import ArrangedFigure
+from leaveout.reporting.figures.canvas import Legend, Z, grid_of, mark_beyond, new_canvas, tint, within
+from leaveout.reporting.figures.layout import ArrangedFigure, Range
 from leaveout.reporting.figures.replicates import MOST_STRETCH, read_columns
-from leaveout.reporting.figures.style import INK, SIZE, SMALL, number_axis, wrapped
+from leaveout.reporting.figures.style import (
+    INK,
+    SIZE,
+    SMALL,
+    Canvas,
+    number_axis,
+    points,
+    text_height,
+    text_width,
+    wrapped,
+)
 from leaveout.reporting.printing import count_range, printed
 from leaveout.reporting.stored import Block
 from leaveout.reporting.summaries.catalogue import Summary
@@ -35,6 +44,17 @@ class Zip:
     low: Array
     high: Array
     coverage: Summarised
+
+    @property
+    def drawn(self) -> tuple[Indices, Array]:
+        """The ranks of the intervals that are drawn, and their centiles."""
+        count = len(self.low)
+        ranks = np.linspace(0, count - 1, min(count, MAX_DRAWN)).round().astype(int)
+        return ranks, 100 * (ranks + 0.5) / count
+
+    def lie_beyond(self, limits: Range) -> bool:
+        """Whether some intervals lie wholly outside these limits."""
+        return bool(((self.high < limits[0]) | (self.low > limits[1])).any())
 
     @property
     def is_unbounded(self) -> bool:
@@ -79,7 +99,7 @@ def _read_zip(summariser: StudySummariser, block: Block) -> Zip | None:
     return Zip(low[order], high[order], coverage)
 
 
-def zip_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Figure:
+def zip_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Canvas:
     results = summariser.results
     cells = [cell for panel in figure.panels for series in panel.cells.values() for cell in series.values()]
     zips = [_read_zip(summariser, summariser.block_of(cell)) for cell in cells]
@@ -90,20 +110,34 @@ def zip_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Figure:
         )
     grid = grid_of(figure)
     width, height = grid.panel_size
-    notes = _remarks([intervals for intervals in zips if intervals])
-    canvas, all_axes = new_canvas(figure, grid, (width, height + 0.2), (0.6, 0.45), _legend(results.level), notes)
+    present = [intervals for intervals in zips if intervals]
+    notes = _remarks(present, figure.limits("x"))
+    is_narrow = width < text_width("coverage 0.000 (0.000)", SIZE)
+    if is_narrow:
+        notes.insert(1, "Over each panel: its coverage.")
+    opening = "" if is_narrow else "coverage "
+    titles = [wrapped(opening + _coverage_text(each.coverage), width, SIZE) if each else "" for each in zips]
+    title_height = max(text_height(title, SIZE) for title in titles)
+    inner = (width, height + title_height)
+    canvas, all_axes = new_canvas(figure, grid, inner, (0.6, 0.45), _legend(results.level), notes)
 
-    ends = np.concatenate([[1], *(np.append(intervals.low, intervals.high) for intervals in zips if intervals)])
+    given = np.array(figure.limits("x"))
+    ends = np.concatenate([[1], given, *(np.append(intervals.low, intervals.high) for intervals in present)])
     reach = 10 * float(np.abs(ends[np.isfinite(ends)]).max())
-    sharing: dict[tuple[str | None, int], list[Axes]] = {}
-    for axes, intervals, cell, (row, column) in zip(all_axes, zips, cells, grid.places, strict=True):
+    sharing: dict[tuple[str | None, int], dict[Axes, Zip]] = {}
+    for axes, intervals, title, cell, (row, column) in zip(all_axes, zips, titles, cells, grid.places, strict=True):
+        axes.set_title("\n".join(filter(None, [axes.get_title(), title])), y=1)
         _draw_zip(axes, intervals, results.level, width, reach)
+        if "y" in figure.spec.limits:
+            low, high = within(axes.get_ylim(), figure.limits("y"))
+            axes.set_ylim(low, high)
+            number_axis(axes.yaxis, low, high, height)
         if grid.is_leftmost((row, column)):
-            axes.set_ylabel("centile", size=SIZE)
+            axes.set_ylabel("centile")
         if intervals and len(intervals.low):
-            sharing.setdefault((cell.labels.get("statistic"), row), []).append(axes)
+            sharing.setdefault((cell.labels.get("statistic"), row if grid.is_crossed else 0), {})[axes] = intervals
     for group in sharing.values():
-        _share_scale(group, width)
+        _share_scale(group, width, figure.limits("x"))
     return canvas
 
 
@@ -115,16 +149,21 @@ def _legend(level: float) -> Legend:
     ]
 
 
-def _share_scale(group: list[Axes], width: float) -> None:
+def _share_scale(group: dict[Axes, Zip], width: float, given: Range) -> None:
     """Give panels one scale, so that the widths of one statistic's intervals can be compared along a row."""
     low = min(axes.get_xlim()[0] for axes in group)
     high = max(axes.get_xlim()[1] for axes in group)
-    for axes in group:
+    low, high = within((low, high), given)
+    for axes, intervals in group.items():
         axes.set_xlim(low, high)
         number_axis(axes.xaxis, low, high, width)
+        ranks, centiles = intervals.drawn
+        nearest = np.clip((low + high) / 2, intervals.low[ranks], intervals.high[ranks])
+        is_shown = np.clip(centiles, *axes.get_ylim()) == centiles
+        mark_beyond(axes, nearest[is_shown], centiles[is_shown], _MISSES)
 
 
-def _remarks(zips: list[Zip]) -> list[str]:
+def _remarks(zips: list[Zip], given: Range) -> list[str]:
     coverages = [intervals.coverage for intervals in zips]
     total = count_range(coverage.n_used + coverage.n_failed for coverage in coverages)
     sentences = [
@@ -136,32 +175,32 @@ def _remarks(zips: list[Zip]) -> list[str]:
     if any(intervals.limits for intervals in zips):
         are_unbounded = any(intervals.is_unbounded for intervals in zips)
         sentences.append(f"An axis stops short of the {'infinite or ' if are_unbounded else ''}wildest intervals.")
+    if any(intervals.lie_beyond(given) or intervals.lie_beyond(intervals.limits or given) for intervals in zips):
+        sentences.append("A cross at the edge marks an interval that lies beyond it.")
     return sentences
 
 
 def _draw_zip(axes: Axes, intervals: Zip | None, level: float, width: float, reach: float) -> None:
-    axes.set(ylim=(0, 101), yticks=[0, 25, 50, 75, 100], xticks=[], xlabel="interval − truth")
+    axes.set(ylim=(0, 101), yticks=[0, 25, 50, 75, 100], xticks=[], xlabel=wrapped("interval − truth", width, SIZE))
     if intervals is None:
-        axes.text(0.5, 0.5, "no intervals,\nor no truth", transform=axes.transAxes, ha="center", size=SMALL)
+        axes.text(0.5, 0.5, "no intervals,\nor no truth", transform=axes.transAxes, ha="center", size=points(SMALL))
         return
     coverage = intervals.coverage
-    title_lines = [axes.get_title(), wrapped(_coverage_text(coverage), width, SIZE)]
-    axes.set_title("\n".join(filter(None, title_lines)), y=1)
     if len(intervals.low):
         _draw_intervals(axes, intervals, reach)
     limits = intervals.limits
     if limits:
         axes.set_xlim(limits)
     if np.isfinite(coverage.mcse):
-        band = 100 * (coverage.value + Z * coverage.mcse * np.array([-1, 1]))
-        axes.axhspan(*band, color=INK, alpha=0.25, linewidth=0, zorder=0)
+        band = 100 * np.clip(coverage.value + Z * coverage.mcse * np.array([-1, 1]), 0, 1)
+        axes.axhspan(*band, color=tint(INK, 0.25), linewidth=0, zorder=0)
     axes.axhline(100 * level, color=INK, linewidth=0.8, linestyle="dashed")
     axes.axvline(0, color=INK, linewidth=0.7)
 
 
 def _coverage_text(coverage: Summarised) -> str:
     shown = printed(coverage.value, coverage.mcse)
-    text = f"coverage {shown.value}"
+    text = shown.value
     if shown.mcse:
         text += f" ({shown.mcse})"
     if coverage.n_failed:
@@ -171,11 +210,9 @@ def _coverage_text(coverage: Summarised) -> str:
 
 def _draw_intervals(axes: Axes, intervals: Zip, reach: float) -> None:
     """Draw the ranked intervals. An infinite end is drawn at `reach`, which lies beyond the axis."""
-    count = len(intervals.low)
-    ranks = np.linspace(0, count - 1, min(count, MAX_DRAWN)).round().astype(int)
+    ranks, centiles = intervals.drawn
     low = np.nan_to_num(intervals.low[ranks], neginf=-reach, posinf=reach)
     high = np.nan_to_num(intervals.high[ranks], neginf=-reach, posinf=reach)
-    centiles = 100 * (ranks + 0.5) / count
     colors = np.where((low > 0) | (high < 0), _MISSES, _COVERS)
     axes.hlines(centiles, low, high, colors=colors.tolist(), linewidth=float(np.clip(130 / len(ranks), 0.3, 2)))
     is_point = low == high  # a line of no length would not show

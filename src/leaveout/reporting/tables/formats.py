@@ -12,6 +12,7 @@ from leaveout.reporting.printing import one_line
 from leaveout.reporting.stored import Results
 from leaveout.reporting.summaries.catalogue import Summary
 from leaveout.reporting.summaries.summariser import Analysis
+from leaveout.reporting.tables.best import best_places
 from leaveout.reporting.tables.layout import ArrangedTable, FormattedTable, arrange_table
 from leaveout.terminal import aligned, ruled
 
@@ -25,11 +26,14 @@ def arrange_results(
     dimensions = results.dimensions([summary.name for summary in summaries])
     summariser = StudySummariser(results, analysis or stored_analysis(results))
     arranged_table = arrange_table(table, results.cells, dimensions, partial(shared_mean, summariser))
+    if table.bold is not None:
+        arranged_table = replace(arranged_table, bold=best_places(arranged_table, summariser, dimensions))
     return replace(arranged_table, selection=summariser.noted(arranged_table.selection))
 
 
 def csv_rows(table: FormattedTable) -> Iterator[list[object]]:
     """A header, and then the rows in full precision. Each value is followed by its MCSE and its failures."""
+    table = table.as_text()
     header: list[object] = [*table.row_nouns]
     for heading in table.flat_headings():
         header += [heading, f"{heading} mcse", f"{heading} n_failed"]
@@ -57,6 +61,7 @@ def escape_markdown(text: str) -> str:
 
 def markdown_table(table: FormattedTable) -> str:
     """A table as GitHub's Markdown, which also reads well as plain text."""
+    table = table.as_text()
     label_count = len(table.row_names)
     head = [escape_markdown(heading) for heading in [*table.row_names, *table.flat_headings()]]
     rule = [":--"] * label_count + ["--:"] * len(table.columns)
@@ -77,6 +82,7 @@ MOST_ROWS = 60
 
 
 def terminal_table(table: FormattedTable) -> str:
+    table = table.as_text()
     shown = table.first_rows(MOST_ROWS)
     lines = ruled(_head(shown), shown.fixed_width_rows(one_line), len(table.row_names))
     hidden = len(table.rows) - len(shown.rows)

@@ -6,15 +6,15 @@ A table is a float with booktabs rules. One that is too long or too wide for a p
 is shrunk if it still does not fit. Unlike longtable, that bounds the width too, and works in a two-column paper.
 """
 
-import math
 import re
-import textwrap
 import unicodedata
 from collections.abc import Iterator
 
+from leaveout.reporting.labels import converted
 from leaveout.reporting.layout import file_name
 from leaveout.reporting.printing import code_point, one_line
-from leaveout.reporting.tables.layout import Entry, FormattedTable
+from leaveout.reporting.tables.layout import Entry, FormattedTable, Piece
+from leaveout.reporting.tables.pages import HEADING, ROWS, STUB, column_runs, runs, wrap
 
 
 def _math(characters: str, commands: str) -> dict[str, str]:
@@ -54,14 +54,18 @@ _SCRIPTS = {"<super>": r"\textsuperscript", "<sub>": r"\textsubscript"}
 _LIGATURE = re.compile(r"([-',])(?=\1)")
 
 
-def escape(text: str) -> str:
-    r"""Escape text so that pdflatex sets it without further packages.
+def escape(label: str) -> str:
+    r"""Return a label as LaTeX. Its plain text is escaped so that pdflatex sets it without further packages.
 
     >>> print(escape("50% & σ² -- x"))
     50\% \& \ensuremath{\sigma}\textsuperscript{2} -{}- x
     """
+    return converted(one_line(label), _escaped, lambda latex: f"{{{latex}}}")
+
+
+def _escaped(text: str) -> str:
     pieces: list[str] = []
-    for character in unicodedata.normalize("NFC", one_line(text)):
+    for character in unicodedata.normalize("NFC", text):
         if character in _ACCENTS and pieces:
             pieces[-1] = rf"\ensuremath{{\{_ACCENTS[character]}{{\mbox{{{pieces[-1]}}}}}}}"
         else:
@@ -88,15 +92,6 @@ def number(text: str) -> str:
     return text.replace("-", r"$-$")
 
 
-_LINES = 38
-_CHARACTERS = 100
-"""The most lines in a float, and the most characters in a line.
-
-Text of that width is shrunk to about 7 points in the narrow text of the article class.
-"""
-_STUB = 28
-_HEADING = 14
-"""The characters after which a row's label and a column's heading wrap."""
 _FLOATS_AT_ONCE = 8
 """The number of floats between page clears. LaTeX stops when too many floats wait for a page."""
 
@@ -134,43 +129,10 @@ def latex_table(table: FormattedTable, label: str) -> str:
 
 def _parts(table: FormattedTable) -> Iterator[FormattedTable]:
     """Cut a table into parts that each fit in a float."""
-    heights = [max((len(_wrap(label, _STUB)) for label in stub), default=1) for stub in table.stubs()]
-    label_columns = zip(table.row_names, *table.rows, strict=True)
-    stub_width = sum(min(_STUB, max(map(len, labels))) + 2 for labels in label_columns)
-    widths = [_width(table, column) for column in range(len(table.columns))]
-    outer = [headings[:-1] for headings in table.columns]
-    group_starts = {column for column in range(1, len(outer)) if outer[column] != outer[column - 1]}
-    for columns in _runs(widths, max(_CHARACTERS - stub_width, _CHARACTERS // 2), group_starts):
-        for rows in _runs(heights, _LINES, table.group_starts()):
+    heights = [max((len(wrap(label, STUB)) for label in stub), default=1) for stub in table.stubs()]
+    for columns in column_runs(table):
+        for rows in runs(heights, ROWS, table.group_starts()):
             yield table.part(rows, columns)
-
-
-def _width(table: FormattedTable, column: int) -> int:
-    """The characters that a column takes, with the gap beside it."""
-    heading = min(_HEADING, len(table.columns[column][-1]))
-    entries = [sum(len(text) for text, _ in row[column]) for row in table.entries]
-    return 2 + max(heading, *entries)
-
-
-def _runs(sizes: list[int], room: int, starts: set[int]) -> Iterator[slice]:
-    """Cut a list into runs of about equal size that each fit in the room, and begin at one of `starts` if they can."""
-    start = 0
-    remaining = sum(sizes)
-    while start < len(sizes):
-        # The size of the run for each place at which it could stop.
-        stop = start + 1
-        size_at = {stop: sizes[start]}
-        while stop < len(sizes) and size_at[stop] + sizes[stop] <= room:
-            size_at[stop + 1] = size_at[stop] + sizes[stop]
-            stop += 1
-        if stop < len(sizes):
-            fair_share = remaining / math.ceil(remaining / room)
-            tidy_stops = [end for end in size_at if end in starts and 2 * size_at[end] >= fair_share]
-            stops = tidy_stops or list(size_at)
-            stop = next((end for end in stops if size_at[end] >= fair_share), stops[-1])
-        yield slice(start, stop)
-        remaining -= size_at[stop]
-        start = stop
 
 
 def _float(table: FormattedTable, caption: str) -> str:
@@ -179,7 +141,7 @@ def _float(table: FormattedTable, caption: str) -> str:
     for index, (stub, entries) in enumerate(zip(table.stubs(), table.entries, strict=True)):
         if index in starts:
             body.append(r"\addlinespace")
-        labels = [_lines(label, _STUB, "t", "l") for label in stub]
+        labels = [_lines(label, STUB, "t", "l") for label in stub]
         body.append(_row([*labels, *map(_entry, entries)]))
     return _FLOAT % {
         "caption": caption,
@@ -201,13 +163,13 @@ def _head(table: FormattedTable) -> Iterator[str]:
         for text, span in headings:
             first = last + 1
             last += span
-            cells.append(rf"\multicolumn{{{span}}}{{c}}{{{_lines(text, _HEADING * span, 'b', 'c')}}}")
+            cells.append(rf"\multicolumn{{{span}}}{{c}}{{{_lines(text, HEADING * span, 'b', 'c')}}}")
             if text:
                 trim = "l" if last == label_count + len(table.columns) else "lr"
                 rules.append(rf"\cmidrule({trim}){{{first}-{last}}}")
         yield f"{_row(cells)} {''.join(rules)}"
-    names = [_lines(name, _STUB, "b", "l") for name in table.row_names]
-    yield _row([*names, *(_lines(text, _HEADING, "b", "c") for text, _ in inner)])
+    names = [_lines(name, STUB, "b", "l") for name in table.row_names]
+    yield _row([*names, *(_lines(text, HEADING, "b", "c") for text, _ in inner)])
 
 
 def _row(cells: list[str]) -> str:
@@ -217,24 +179,24 @@ def _row(cells: list[str]) -> str:
     return text + r" \\"
 
 
-def _wrap(text: str, width: int) -> list[str]:
-    """Break a text into lines. A word is broken only if it is far too long."""
-    lines = textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
-    return [piece for line in lines for piece in textwrap.wrap(line, max(width, _STUB))] or [""]
-
-
 def _lines(text: str, width: int, baseline: str, alignment: str) -> str:
     """A label as one cell, with a tabular inside it if the label wraps."""
-    lines = [escape(line) for line in _wrap(text, width)]
+    lines = [escape(line) for line in wrap(text, width)]
     if len(lines) == 1:
         return lines[0]
     return rf"\begin{{tabular}}[{baseline}]{{@{{}}{alignment}@{{}}}}" + r"\\".join(lines) + r"\end{tabular}"
 
 
 def _entry(entry: Entry) -> str:
-    pieces = [(number(text).replace(" ", "~"), is_seen) for text, is_seen in entry]
-    return "".join(text if is_seen else rf"\phantom{{{text}}}" for text, is_seen in pieces)
+    return "".join(map(_piece, entry))
 
 
-def latex_label(*names: str) -> str:
-    return re.sub(r"[^\w:.-]", "-", ":".join(["tab", *map(file_name, names)]))
+def _piece(piece: Piece) -> str:
+    text = number(piece.text).replace(" ", "~")
+    if piece.is_bold:  # LaTeX's usual bold has wider digits, which would not line up
+        return rf"\textbf{{\fontseries{{b}}\selectfont {text}}}"
+    return text if piece.is_seen else rf"\phantom{{{text}}}"
+
+
+def latex_label(*names: str, kind: str = "tab") -> str:
+    return re.sub(r"[^\w:.-]", "-", ":".join([kind, *map(file_name, names)]))

@@ -27,6 +27,7 @@ from leaveout.reporting.cells import (
     require_label,
 )
 from leaveout.reporting.keys import Table
+from leaveout.reporting.labels import as_text
 from leaveout.reporting.printing import (
     INFINITE,
     UNDEFINED,
@@ -49,6 +50,8 @@ class ArrangedTable:
     columns: list[Key]
     cells: dict[Key, Cell]
     """Each cell, under its row's labels followed by its column's."""
+    bold: frozenset[Key] = frozenset()
+    """The keys of the cells that `bold` marks."""
 
 
 def arrange_table(
@@ -56,8 +59,8 @@ def arrange_table(
 ) -> ArrangedTable:
     """Give each cell its row and column. A `ValueError` says why the table cannot be made."""
     selection = choose(table, cells, dimensions, [*table.rows, *table.columns], mean)
-    if isinstance(table.digits, dict):
-        for name in table.digits:
+    for by_summary in (table.digits, table.bold):
+        for name in by_summary if isinstance(by_summary, dict) else []:
             require_label("summary", name, dimensions)
     columns = table.columns or _default_columns(table, selection)
     rows = table.rows or sorted(selection.left_out(columns), key=selection.is_option)
@@ -80,13 +83,21 @@ def _default_columns(table: Table, selection: ChosenCells) -> list[str]:
 
 # A table as text in rows and columns, which each format then sets in its own way.
 
-Entry = list[tuple[str, bool]]
-"""A table entry as pieces of text, each with whether it is visible. Invisible ones align the decimal points."""
+
+class Piece(NamedTuple):
+    """A part of a table's entry. Those that are not seen align the decimal points."""
+
+    text: str
+    is_seen: bool = True
+    is_bold: bool = False
+
+
+Entry = list[Piece]
 
 
 @dataclass(frozen=True)
 class FormattedTable:
-    """All that a format needs to write a table. `format_table` makes one."""
+    """All that a format needs to write a table. `format_table` makes one. Its labels may have two forms."""
 
     caption: str
     row_names: list[str]
@@ -101,6 +112,22 @@ class FormattedTable:
     cells: list[list[Cell | None]]
     """The numbers behind the entries, in full precision. A summary that a method does not give is None."""
     note: str
+
+    def as_text(self) -> FormattedTable:
+        """Return the table with every label as plain text, for a format that cannot set LaTeX."""
+        return replace(
+            self,
+            caption=as_text(self.caption),
+            row_names=list(map(as_text, self.row_names)),
+            row_nouns=list(map(as_text, self.row_nouns)),
+            rows=[tuple(map(as_text, labels)) for labels in self.rows],
+            columns=[tuple(map(as_text, labels)) for labels in self.columns],
+            note=as_text(self.note),
+        )
+
+    @property
+    def has_bold(self) -> bool:
+        return any(is_bold(entry) for row in self.entries for entry in row)
 
     def part(self, rows: slice, columns: slice = slice(None)) -> FormattedTable:
         return replace(
@@ -130,9 +157,10 @@ class FormattedTable:
         ]
 
     def fixed_width_rows(self, escape: Callable[[str], str]) -> list[list[str]]:
-        """The rows for a font of fixed width, with spaces for the unseen pieces."""
+        """The rows for a font of fixed width, with spaces for the unseen pieces and ** round the bold ones."""
+        margin = "  " if self.has_bold else ""
         rows = zip(self.stubs(), self.entries, strict=True)
-        return [[*map(escape, stub), *map(_with_spaces, entries)] for stub, entries in rows]
+        return [[*map(escape, stub), *(_with_spaces(entry, margin) for entry in entries)] for stub, entries in rows]
 
     def group_starts(self) -> set[int]:
         """The rows to set off with some space: where the innermost groups of three rows or more begin."""
@@ -153,11 +181,20 @@ def spans(keys: Sequence[Key], depth: int) -> list[tuple[str, int]]:
 
 
 def seen(entry: Entry) -> str:
-    return "".join(text for text, is_seen in entry if is_seen)
+    return "".join(piece.text for piece in entry if piece.is_seen)
 
 
-def _with_spaces(entry: Entry) -> str:
-    return "".join(text if is_seen else " " * len(text) for text, is_seen in entry)
+def is_bold(entry: Entry) -> bool:
+    return any(piece.is_bold for piece in entry)
+
+
+def _with_spaces(entry: Entry, margin: str) -> str:
+    """Return an entry in a fixed width. A value that is not bold has the margin in the place of the asterisks."""
+    texts = [piece.text if piece.is_seen else " " * len(piece.text) for piece in entry]
+    value = next(index for index, piece in enumerate(entry) if piece.is_seen)
+    mark = "**" if entry[value].is_bold else margin
+    texts[value] = mark + texts[value] + mark
+    return "".join(texts)
 
 
 def _row_labels(table: ArrangedTable) -> list[Key]:
@@ -180,13 +217,14 @@ def format_table(table: ArrangedTable, default_caption: str) -> FormattedTable:
     usual = usual_decimals(table.cells.values())
     cells = [[table.cells.get(row + column) for column in table.columns] for row in table.rows]
     columns = []
-    for column in zip(*cells, strict=True):
+    for key, column in zip(table.columns, zip(*cells, strict=True), strict=True):
         shown = [None if _is_waiting(cell, table.selection) else cell for cell in column]
-        columns.append(_aligned([_parts(cell, usual, table.spec) for cell in shown]))
+        are_bold = [row + key in table.bold for row in table.rows]
+        columns.append(_aligned([_parts(cell, usual, table.spec) for cell in shown], are_bold))
     has_undefined = any(UNDEFINED in seen(entry) for column in columns for entry in column)
     words = table.selection.words
     return FormattedTable(
-        caption=table.spec.caption or default_caption,
+        caption=str(table.spec.caption or default_caption),
         row_names=[words.name(name) for name in table.spec.rows],
         row_nouns=[words.noun(name) for name in table.spec.rows],
         rows=_row_labels(table),
@@ -231,26 +269,29 @@ def _parts(cell: Cell | None, usual: dict[str, int | None], table: Table) -> _Pa
     return _Parts(whole, fraction, mcse, failed)
 
 
-def _aligned(column: list[_Parts]) -> list[Entry]:
+def _aligned(column: list[_Parts], are_bold: list[bool]) -> list[Entry]:
     """Pad each part with the characters that others in its column have, so that all are as wide in any font."""
     numbers = [parts for parts in column if parts.is_number]
     room = [reduce(or_, map(_characters, set(texts))) for texts in zip(*numbers, strict=True)]
-    return [_padded(parts, room) if parts.is_number else [("".join(parts), True)] for parts in column]
+    return [
+        _padded(parts, room, bold) if parts.is_number else [Piece("".join(parts), is_bold=bold)]
+        for parts, bold in zip(column, are_bold, strict=True)
+    ]
 
 
-def _padded(parts: _Parts, room: list[Counter[str]]) -> Entry:
+def _padded(parts: _Parts, room: list[Counter[str]], bold: bool) -> Entry:
     lacking = (most - _characters(part) for most, part in zip(room, parts, strict=True))
     padding = _Parts(*("".join(sorted(characters.elements())) for characters in lacking))
     pieces = [
-        (padding.whole, False),
-        (parts.whole + parts.fraction, True),
-        (padding.fraction, False),
-        (parts.mcse, True),
-        (padding.mcse, False),
-        (parts.failed, True),
-        (padding.failed, False),
+        Piece(padding.whole, is_seen=False),
+        Piece(parts.whole + parts.fraction, is_bold=bold),
+        Piece(padding.fraction, is_seen=False),
+        Piece(parts.mcse),
+        Piece(padding.mcse, is_seen=False),
+        Piece(parts.failed),
+        Piece(padding.failed, is_seen=False),
     ]
-    return [piece for piece in pieces if piece[0]]
+    return [piece for piece in pieces if piece.text]
 
 
 @cache
@@ -268,6 +309,8 @@ def _note(table: ArrangedTable, has_undefined: bool) -> list[str]:
         sentences.append("Monte Carlo standard errors are in parentheses.")
     elif table.spec.mcse == "range":
         sentences.append(_ranges(cells, selection.dimensions["summary"], selection.words))
+    if table.bold:
+        sentences.append(_meaning_of_bold(table))
     count = f"Replicates for each entry: {count_range(cell.n_used + cell.n_failed for cell in cells)}"
     if any(cell.n_failed for cell in cells):
         sentences.append(f"{count}; those that failed are left out, and counted in square brackets.")
@@ -278,6 +321,18 @@ def _note(table: ArrangedTable, has_undefined: bool) -> list[str]:
     if any(math.isinf(cell.value) for cell in cells):
         sentences.append(f"{INFINITE}: infinite, as an interval has an infinite end.")
     return sentences
+
+
+def _meaning_of_bold(table: ArrangedTable) -> str:
+    aims = []
+    for summary in table.selection.dimensions["summary"]:
+        aim = table.spec.aim(summary)
+        word = table.selection.words.level("summary", summary)
+        if isinstance(aim, str):
+            aims.append(f"{'lowest' if aim == 'min' else 'highest'} {word}")
+        elif aim is not None:
+            aims.append(f"{word} nearest to {aim:.10g}")
+    return f"Bold: the best method ({'; '.join(aims)}), and those within two paired Monte Carlo standard errors of it."
 
 
 def _ranges(cells: list[Cell], summaries: list[str], words: Words) -> str:

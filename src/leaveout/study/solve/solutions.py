@@ -10,7 +10,7 @@ import numpy as np
 
 from leaveout.errors import described
 from leaveout.files import write_csv, write_text
-from leaveout.reporting.cells import Cell, grouped
+from leaveout.reporting.cells import Cell, Words, grouped, words_of_view
 from leaveout.reporting.keys import Table
 from leaveout.reporting.printing import printed
 from leaveout.reporting.stored import Results
@@ -185,7 +185,9 @@ def solutions_table(study: LoadedStudy, results: Results) -> FormattedTable:
     assert solve
     cells = [solution.cell for solution in solutions(study, results)]
     dimensions = {name: labels for name, labels in results.label_columns.items() if name != solve.factor}
-    table = Table(columns=["summary"], labels={"summary": {"solution": solve.factor}})
+    table = Table(columns=["summary"]).with_study_labels(study.spec.labels)
+    heading = words_of_view(table, results.label_columns).noun(solve.factor)
+    table = table.model_copy(update={"labels": {"summary": {"solution": heading}}})
     arranged = arrange_table(table, cells, dimensions | {"summary": ["solution"]})
     return format_table(replace(arranged, selection=arranged.selection.marked(results.interim)), question(study))
 
@@ -196,11 +198,11 @@ def write_solutions_table(study: LoadedStudy, results: Results, paths: Mapping[s
     write_text(paths["md"], markdown_table(formatted))
 
 
-def distinguishing_labels(all_solutions: list[Solution]) -> list[str]:
+def distinguishing_labels(all_solutions: list[Solution], words: Words) -> list[str]:
     """Return a description of each solution, by the labels in which the solutions differ."""
     rows = [solution.labels for solution in all_solutions]
     names = [name for name in rows[0] if len({row[name] for row in rows}) > 1]
-    return [described({name: row[name] for name in names}) for row in rows]
+    return [described({words.noun(name): words.level(name, row[name]) for name in names}) for row in rows]
 
 
 def solution_lines(study: LoadedStudy, results: Results) -> Iterator[str]:
@@ -209,7 +211,7 @@ def solution_lines(study: LoadedStudy, results: Results) -> Iterator[str]:
     if not solve:
         return
     all_solutions = solutions(study, results)
-    for solution, labels in zip(all_solutions, distinguishing_labels(all_solutions), strict=True):
+    for solution, labels in zip(all_solutions, distinguishing_labels(all_solutions, Words()), strict=True):
         opening = f"{labels}: " if labels else ""
         if solution.message:
             yield f"{opening}no solution, since {solution.message}"
