@@ -243,7 +243,7 @@ def test_the_influence_plot_has_each_rows_change_at_its_line(run, figures):
     (axes,) = figures[0].axes
     np.testing.assert_allclose(axes.lines[0].get_xydata(), [[2, 1], [3, 2 / 3], [5, 1 / 3], [6, -2]])
     run("jackknife", "-", "mean", "--cluster", "g", "--plot", "a.png", given=GROUPS + "$c$,90\n")
-    assert figures[1].axes[0].texts[0].get_text() == "$c$"
+    assert figures[1].axes[0].texts[0].get_text() == r"\$c\$"  # Matplotlib draws that as $c$
 
 
 def test_the_influence_plot_of_many_rows_keeps_the_outlier(run, figures):
