@@ -182,3 +182,15 @@ def test_a_wald_test_that_cannot_hold_names_its_cause(formulas, cause):
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(lo.jackknife(DATA, "ols(y ~ x)"))
+
+
+@pytest.mark.tools
+def test_the_joint_tests_of_survey_and_mvtnorm(r_data):
+    schools = pd.read_csv(r_data / "apiclus1.csv")
+    slopes = {name: f"ols(api00 ~ ell + meals + mobility)[{name}]" for name in ("ell", "meals", "mobility")}
+    result = lo.jackknife(schools, slopes, weights="pw", scheme=lo.Clusters("dnum", fpc="fpc"))
+    assert result.se == pytest.approx([0.35175, 0.29745, 0.53830], abs=5e-6)
+    test = result.test(["ell", "mobility"], df=14)
+    assert (test.statistic, test.pvalue) == pytest.approx((1.153564, 0.343759), abs=5e-7)
+    _, high = result.interval(df=14, simultaneous=True)
+    assert (high - result.estimate) / result.se == pytest.approx(2.664, abs=5e-4)

@@ -4,7 +4,7 @@ import brute_weighted as slow
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import leaveout as lo
 
@@ -170,3 +170,60 @@ def test_values_on_r_s_data_sets(r_data, file, formula, options, printed):
     if file == "apistrat":
         assert result._core.scheme_df == 197
         assert formula.startswith("ols") or result.df == 197
+
+
+SAMPLED = {"g": np.arange(40) // 4, "y": np.random.default_rng(4).gamma(2, size=40), "clusters": np.full(40, 25)}
+
+
+@pytest.mark.parametrize("fpc", [25, "clusters", SAMPLED["clusters"]])
+def test_clusters_from_a_finite_population(fpc):
+    expected = np.sqrt(1 - 10 / 25) * SAMPLED["y"].reshape(10, 4).mean(axis=1).std(ddof=1) / np.sqrt(10)
+    scheme = lo.Clusters("g", fpc=fpc)
+    assert lo.jackknife(SAMPLED, "mean(y)", scheme=scheme).se == pytest.approx(expected)
+    assert lo.bootstrap(SAMPLED, "mean(y)", scheme=scheme, rng=1).se == pytest.approx(expected, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("fpc", "message"), [(0.4, "not a fraction"), ("y", "more than one value"), ("N", "no column")]
+)
+def test_a_wrong_fpc_of_clusters_is_refused(fpc, message):
+    with pytest.raises(ValueError, match=message):
+        lo.jackknife(SAMPLED, "mean(y)", scheme=lo.Clusters("g", fpc=fpc))
+
+
+def test_a_scale_for_each_column_gives_the_jackknife_of_unequal_strata():
+    y, stratum = SAMPLED["y"][:7], np.array([0, 0, 1, 1, 1, 1, 1])
+    m = np.bincount(stratum)[stratum]
+    columns = np.where(stratum[:, None] == stratum, m / (m - 1), 1) * (1 - np.eye(7))
+    supplied = lo.jackknife(y, "mean", weights=np.ones(7), scheme=lo.ReplicateWeights(columns, (m - 1) / m))
+    assert supplied.se == pytest.approx(np.sqrt(2 * y[:2].var(ddof=1) + 5 * y[2:].var(ddof=1)) / 7)
+    for scale, message in [([1, 2], "2 numbers, and there are 7"), ([1, 0], "above 0"), ([[1]], "above 0")]:
+        with pytest.raises(ValueError, match=message):
+            lo.jackknife(y, "mean", weights=np.ones(7), scheme=lo.ReplicateWeights(columns, scale))
+
+
+@pytest.mark.parametrize("options", [{}, {"df": 9}, {"center": "estimate"}])
+def test_the_logit_interval_is_the_delta_method_s_even_if_one_cluster_has_every_event(options):
+    result = lo.jackknife(SAMPLED, "mean(g == 0 and y > 1)", scheme=lo.Clusters("g", fpc=25))
+    p = result.estimate
+    ends = special.expit(stats.t.interval(0.95, 9, special.logit(p), result.se / (p * (1 - p))))
+    assert result.interval(transform="logit", **options) == pytest.approx(ends)
+    assert [result.pvalue(null, transform="logit", **options) for null in (*ends, 0, 2)] == pytest.approx(
+        [0.05, 0.05, 0, 0]
+    )
+
+
+def test_the_logit_needs_a_proportion():
+    result = lo.jackknife(SAMPLED, "mean(y)")
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        result.interval(transform="logit")
+    with pytest.raises(ValueError, match="second_order"):
+        result.interval(transform="logit", center="second_order")
+
+
+@pytest.mark.tools
+def test_the_logit_interval_of_survey(r_data):
+    schools = pd.read_csv(r_data / "apiclus1.csv")
+    result = lo.jackknife(schools, "mean(api00 > 800)", weights="pw", scheme=lo.Clusters("dnum", fpc="fpc"))
+    assert (result.estimate, result.se) == pytest.approx((0.076503, 0.035318), abs=5e-7)
+    assert result.interval(transform="logit") == pytest.approx((0.02757, 0.19487), abs=5e-6)

@@ -191,3 +191,10 @@ def test_simultaneous_intervals_are_over_all_the_statistics(tmp_path, use):
         rows = rows.set_index("statistic").loc[result.names]
         np.testing.assert_allclose(rows[["low", "high"]].T, result.interval(**options))
         np.testing.assert_allclose(rows.pvalue, result.pvalue(**options))
+
+
+def test_clusters_with_an_fpc_and_the_logit(tmp_path):
+    method = "{use: jackknife, scheme: 'Clusters(school, fpc=10)', transform: logit, nan_policy: omit}"
+    for row, data, _ in replicates(tmp_path, "generate: f.py:schools", "mean(y / (1 + y))", method):
+        result = lo.jackknife(data, "mean(y / (1 + y))", scheme=lo.Clusters("school", fpc=10), nan_policy="omit")
+        assert_agrees(row, result, result.interval(transform="logit"))

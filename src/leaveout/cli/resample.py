@@ -16,7 +16,6 @@ from leaveout.cli.output import COMMAND_WORDS, LabelledRow, Notes, in_flags, say
 from leaveout.errors import InputError, LibraryError, counted
 from leaveout.formula.reducers import lacks_closed_form
 from leaveout.resampling.analyses import (
-    MOST_KEPT,
     Analyses,
     GroupResult,
     Step,
@@ -112,7 +111,7 @@ def analyses_of(
     """One formula's analyses. Those of many groups would fill the memory, so they are kept only to be read again."""
     progress = remarks.progress
     watcher = progress.watch if len(formula.grouped.groups) == 1 else lambda _: nullcontext(progress.advance)
-    return Analyses(method, formula.grouped, seed, watcher, MOST_KEPT if is_read_again else 0)
+    return Analyses(method, formula.grouped, seed, watcher, is_read_again)
 
 
 def checked(results: list[GroupResult], formula: FormulaData, remarks: Notes) -> list[GroupResult]:

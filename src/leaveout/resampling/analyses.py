@@ -96,7 +96,7 @@ class Analyses(Generic[Core]):
         data: GroupedData,
         seed: np.random.SeedSequence,
         watcher: Watcher = unwatched,
-        most_kept: float = MOST_KEPT,
+        is_read_again: bool = True,
     ) -> None:
         self.method: Method[Core] = method
         self.data = data
@@ -105,7 +105,7 @@ class Analyses(Generic[Core]):
         self._seed = seed
         self._watcher = watcher
         # A function may give other numbers later, and is slow.
-        self._most_kept = np.inf if callable(data.statistic) or len(data.groups) == 1 else most_kept
+        self._most_kept = np.inf if callable(data.statistic) or len(data.groups) == 1 else MOST_KEPT * is_read_again
         self._kept: list[_Batch | Refusal] | None = None
 
     @property

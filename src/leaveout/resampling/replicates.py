@@ -6,6 +6,8 @@ components comes from the replicates that line up, so it is 0 for independent gr
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
+from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -128,10 +130,19 @@ class Components:
 
     def __init__(self, analyses: Sequence[Analyses[Any]], results: Sequence[Sequence[GroupResult]]) -> None:
         self._analyses = analyses
-        in_order = [result for its_results in results for result in its_results]
-        self.has_estimate = ~np.isnan(joined(in_order, "estimate"))
-        self.has_se = ~np.isnan(joined(in_order, "se"))
-        self._starts = np.cumsum([0, *(len(result.names) for result in in_order)])
+        self._results = [result for its_results in results for result in its_results]
+
+    @cached_property
+    def has_estimate(self) -> Mask:
+        return ~np.isnan(joined(self._results, "estimate"))
+
+    @cached_property
+    def has_se(self) -> Mask:
+        return ~np.isnan(joined(self._results, "se"))
+
+    @cached_property
+    def _starts(self) -> list[int]:
+        return [0, *accumulate(len(result.names) for result in self._results)]
 
     def members(self, is_wanted: Mask | None = None) -> list[tuple[Member, slice]]:
         """Each group that has results and a wanted component, with its components' place. By default, all are wanted.

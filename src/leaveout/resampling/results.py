@@ -273,11 +273,12 @@ def _notices(results: list[GroupResult]) -> list[Notice]:
     """The groups' notices, and what they lack. One that holds for many groups comes once."""
     if not results[0].group.labels:
         return results[0].notices
-    groups = defaultdict(list)
+    groups: dict[str, dict[str, None]] = defaultdict(dict)
     for result in results:
         for text in [*map(str, result.notices), *(f"{step.lacking}: {error}" for step, error in result.faults)]:
-            groups[text].append(result.group.name)
-    return [Notice.plain(f"In {listed(dict.fromkeys(names), most=3)}: {text}") for text, names in groups.items()]
+            groups[text][result.group.name] = None
+    subjects = {text: f"group{'s' * (len(names) > 1)} {listed(names, most=3)}" for text, names in groups.items()}
+    return [Notice.plain(f"In the {subject}: {text}") for text, subject in subjects.items()]
 
 
 def _nulls(null: Any, shape: tuple[int, ...], each: str) -> Array:

@@ -21,13 +21,14 @@ from leaveout.resampling.two_way import TwoWay
 
 @dataclass(frozen=True)
 class ClustersBy:
-    """The option for clusters whose labels are in some columns of each replicate's data."""
+    """The option for clusters whose labels are in some columns of each replicate's data. `fpc` is as for strata."""
 
     columns: tuple[str, ...]
+    fpc: str | float | None = None
     nested: bool = False
 
     def scheme(self) -> Scheme:
-        return Clusters(_as_labels(self.columns), nested=self.nested)
+        return Clusters(_as_labels(self.columns), fpc=self.fpc, nested=self.nested)
 
 
 @dataclass(frozen=True)
@@ -259,10 +260,10 @@ class BuiltinBootstrap(Resampler):
         if not self.interval and (self.simultaneous or self.alternative != "two-sided"):
             option = "simultaneous" if self.simultaneous else "alternative"
             raise ArgumentError(f"{option} is about an interval. Leave out `interval: none`.", option)
-        has_fpc = isinstance(self.scheme, StrataBy) and self.scheme.fpc is not None
+        has_fpc = isinstance(self.scheme, ClustersBy | StrataBy) and self.scheme.fpc is not None
         if self.interval == "studentized" and (self.weights or has_fpc):
             raise ArgumentError("interval cannot be studentized with weights or fpc. Use expanded_bca.", "interval")
-        if self.direct and (self.weights or not isinstance(self.scheme, ClustersBy | None)):
+        if self.direct and (self.weights or has_fpc or not isinstance(self.scheme, ClustersBy | None)):
             raise ArgumentError("direct cannot be combined with weights, strata, blocks or chunks.", "direct")
 
     def method(self, level: float) -> BootstrapMethod:
@@ -376,12 +377,13 @@ def _scheme(text: str, known: Mapping[str, float]) -> Scheme | InColumns:
     switch = {"Clusters": "nested", "Strata": "nested", "MovingBlocks": "circular"}.get(call.name)
     switches = {switch: _true_or_false(switch, call.keywords.pop(switch))} if switch and switch in call.keywords else {}
     if call.name == "Clusters":
+        fpc = _fpc(call.keywords.pop("fpc", "none"), known)
         given = [*call.arguments, *call.keywords.values()]
         if len(given) != 1:
             raise ValueError(
                 "write Clusters(column), for the column of the data that labels them, or Clusters([a, b])."
             )
-        return ClustersBy(_column_names(given[0]), **switches)
+        return ClustersBy(_column_names(given[0]), fpc, **switches)
     if call.name == "Strata":
         return replace(_strata(call, known), nested=switches.get("nested", False))
     if call.name == "TwoWay":
@@ -426,9 +428,12 @@ def _strata(call: WrittenCall, known: Mapping[str, float]) -> StrataBy:
         raise ValueError("write Strata(column), or Strata(column, clusters=column, fpc=column).")
     given = {name: text for name, text in given.items() if name == "labels" or text not in ("None", "none")}
     clusters = _column_names(given["clusters"]) if "clusters" in given else ()
-    fpc: str | float | None = None
-    if "fpc" in given:
-        text = given["fpc"]
-        is_column = text not in known and re.fullmatch(r"[^\W\d]\w*|[`'\"].*", text)
-        fpc = _column_names(text)[0] if is_column else number(text, known)
-    return StrataBy(_column_names(given["labels"]), clusters, fpc)
+    return StrataBy(_column_names(given["labels"]), clusters, _fpc(given.get("fpc", "none"), known))
+
+
+def _fpc(text: str, known: Mapping[str, float]) -> str | float | None:
+    """A column's name, or a number."""
+    if text in ("None", "none"):
+        return None
+    is_column = text not in known and re.fullmatch(r"[^\W\d]\w*|[`'\"].*", text)
+    return _column_names(text)[0] if is_column else number(text, known)

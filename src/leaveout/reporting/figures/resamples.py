@@ -92,7 +92,9 @@ def influence_figure(components: Components, row: str = "row", name_of: Callable
 def _footer(is_bootstrap: bool, count: int) -> str:
     if is_bootstrap:
         footer = "Points: percentiles of the resamples that lack a unit. Dashed lines: those of all the resamples."
-        return footer + f" Of the units, {_MOST_UNITS} are drawn, with the most influential." * (count > _MOST_UNITS)
+        return footer + f" Of many units, {_MOST_UNITS} are drawn, including the most influential." * (
+            count > _MOST_UNITS
+        )
     footer = "A long stem marks a part of the data on which the estimate depends much."
     return footer + " Where stems would overlap, the longest either way are drawn." * (count > _MOST_STEMS)
 
@@ -136,6 +138,15 @@ def _extremes(changes: Array) -> Indices:
     return np.unique([rows[[changes[rows].argmin(), changes[rows].argmax()]] for rows in stretches])
 
 
+def _apart(places: Array, wanted: Indices, gap: float) -> list[int]:
+    """The wanted labels, without each that would stand within `gap` of an earlier one."""
+    kept: list[int] = []
+    for label in wanted.tolist():
+        if all(abs(places[label] - places[other]) > gap for other in kept):
+            kept.append(label)
+    return kept
+
+
 def _draw_quantiles(axes: Axes, panel: _Panel, changes: Array, units: _Units) -> None:
     """Draw Efron's (1992) jackknife-after-bootstrap plot."""
     drawn = np.argsort(changes, kind="stable")[: np.count_nonzero(~np.isnan(changes))]
@@ -143,21 +154,22 @@ def _draw_quantiles(axes: Axes, panel: _Panel, changes: Array, units: _Units) ->
         between = np.linspace(10, len(drawn) - 11, _MOST_UNITS - 20).astype(np.intp)
         drawn = np.concatenate([drawn[:10], drawn[between], drawn[-10:]])
     overall, quantiles = quantiles_without(panel.member, panel.component, drawn, _LEVELS)
-    for level, of_all, line in zip(_LEVELS, overall, quantiles, strict=True):
+    for of_all, line in zip(overall, quantiles, strict=True):
         axes.axhline(of_all, color=GREY, linewidth=0.7, linestyle="dashed", zorder=0.5)
         axes.plot(
             changes[drawn], line, "o-", color=PALETTE[0], linewidth=0.6, markersize=2.5 if len(drawn) < 40 else 1.5
         )
-        edge = {"xycoords": axes.get_yaxis_transform(), "textcoords": "offset points"}
-        axes.annotate(f"{level:.0%}", (1, of_all), (3, 0), va="center", size=SMALL, color=GREY, **edge)  # type: ignore[arg-type]
-    named_at: list[float] = []
-    for unit in _most_influential(changes, drawn):
-        if all(
-            abs(changes[unit] - other) > np.ptp(changes[drawn]) / 12 for other in named_at
-        ):  # or names would overlap
-            named_at.append(changes[unit])
-            place = changes[unit], quantiles[-1, drawn == unit][0]
-            axes.annotate(units.name(unit), place, (0, 4), textcoords="offset points", ha="center", size=SMALL)
+    for level in _apart(overall, np.array([2, 0, 4, 1, 3]), np.ptp(quantiles) / 14):
+        place = 1.01, overall[level]
+        axes.text(
+            *place, f"{_LEVELS[level]:.0%}", transform=axes.get_yaxis_transform(), va="center", size=SMALL, color=GREY
+        )
+    top = max(quantiles.max(), overall.max())
+    for unit in _apart(changes, _most_influential(changes, drawn), np.ptp(changes[drawn]) / 8):
+        axes.vlines(changes[unit], quantiles[0, drawn == unit], top, color=GREY, linewidth=0.4, zorder=0.5)
+        axes.annotate(
+            units.name(unit), (changes[unit], top), (0, 3), textcoords="offset points", ha="center", size=SMALL
+        )
     axes.locator_params("x", nbins=5)
     axes.set(xlabel=plain(f"change in the estimate without the {units.noun}"), ylabel="the statistic on a resample")
     axes.margins(0.08, 0.12)
