@@ -21,7 +21,8 @@ PACKAGE = Path(__file__).parent
 _RESAMPLING = "resampling/*.py"
 SHARD_CODE = ("fingerprints.py", "parquet.py", "simulation/*.py", "simulation/functions/*.py")
 """The code for streams, calls and storage: all that the shards of users' own functions rest on."""
-R_CODE = ("simulation/r/*.py", "simulation/r/*.R")
+R_CODE = ("simulation/sessions/*.py", "simulation/r/*.py", "simulation/r/*.R")
+ENVIRONMENT_CODE = ("simulation/sessions/*.py", "simulation/environments/*.py")
 BUILTIN_CODE = ("formula/**/*.py", _RESAMPLING, "study/builtin_*.py")
 LIBRARY_CODE = ("formula/**/*.py", _RESAMPLING, "reporting/summaries/*.py")
 """The code that counts for a user's function that imports leaveout."""

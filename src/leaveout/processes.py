@@ -38,6 +38,8 @@ JOB_ENVIRONMENT = dict.fromkeys(_THREAD_COUNTS, "1") | {"PYTHONHASHSEED": "0", "
 CAN_FORK = sys.platform == "linux" and hasattr(os, "fork")
 """Whether workers can be forks. macOS has forks too, but its own libraries crash in them."""
 HAS_GROUPS = hasattr(os, "killpg")
+SAFE_TO_SHARE = frozenset({"numpy", "scipy", "pandas", "statsmodels", "sklearn"})
+"""Packages that start no threads when imported, and so may be imported before a fork. So may leaveout."""
 
 
 def available_cores() -> int:

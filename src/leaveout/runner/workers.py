@@ -24,15 +24,12 @@ from typing import Any
 from leaveout.errors import EditedDuringRun
 from leaveout.files import write_text
 from leaveout.fingerprints import all_code, build
-from leaveout.processes import CAN_FORK, Worker, WorkerEnded, how_it_ended, log_to, this_processor
+from leaveout.processes import CAN_FORK, SAFE_TO_SHARE, Worker, WorkerEnded, how_it_ended, log_to, this_processor
 from leaveout.runner.failures import OUT_OF_MEMORY, JobFailed, as_failure, failure_file
 from leaveout.simulation.functions.opened_files import listen
 from leaveout.simulation.position import keep_position_in, last_position
 from leaveout.simulation.tasks import Shard
 from leaveout.startup import collect_garbage_as_usual, collect_garbage_rarely, has_job_environment
-
-_SAFE_TO_SHARE = frozenset({"numpy", "scipy", "pandas", "statsmodels", "sklearn"})
-"""Packages that start no threads when imported, and so may be imported before a fork. So may leaveout."""
 
 
 @dataclass(frozen=True)
@@ -196,7 +193,7 @@ def _warm_up(job: Job) -> None:
 
 def _preload(module: str) -> None:
     """Import a module if it is safe to share. The name may end in a function's, as `scipy.stats.norm` does."""
-    while module.partition(".")[0] in {"leaveout", *_SAFE_TO_SHARE} and module not in sys.modules:
+    while module.partition(".")[0] in {"leaveout", *SAFE_TO_SHARE} and module not in sys.modules:
         with contextlib.suppress(Exception):  # the job will meet the error again, and report it
             importlib.import_module(module)
             return
@@ -223,4 +220,4 @@ def _run(job: Job, position: Path) -> set[str]:
             traceback.print_exc()
         raise (MemoryError() if isinstance(error, MemoryError) else as_failure(error)) from None
     public = filter(re.compile(r"\w+(\.[a-z]\w*)?").fullmatch, sys.modules.keys() - loaded_before)
-    return {module for module in public if module.partition(".")[0] in _SAFE_TO_SHARE}
+    return {module for module in public if module.partition(".")[0] in SAFE_TO_SHARE}

@@ -1,13 +1,10 @@
 """Apply a method to the samples of a scenario."""
 
-import importlib
 import operator
 import pickle
-import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from itertools import product
@@ -16,6 +13,7 @@ from typing import Any, TypeVar
 from leaveout.errors import InputError, UserFunctionError
 from leaveout.processes import Worker, WorkerEnded, at_exit, has_threads, off_the_clock
 from leaveout.simulation.estimates import ByStatistic, Estimates, given_of, joined, stored_key
+from leaveout.simulation.functions.clock import leave_loading_out
 from leaveout.simulation.functions.modules import ON_FORGETTING, flush_open_files
 from leaveout.simulation.functions.opened_files import OpenedFiles, listen
 from leaveout.simulation.functions.protocol import (
@@ -89,10 +87,8 @@ _function: Callable[[Any], Any]
 def _prepare(pickled: bytes) -> None:
     global _function
     listen()
-    _stop_the_clock_for_imports()
+    _leave_loading_out()
     _function = pickle.loads(pickled)()
-    if "numba" in sys.modules:
-        _stop_the_clock_for_numba()
 
 
 def _call(item: Any) -> Any:
@@ -102,42 +98,8 @@ def _call(item: Any) -> Any:
 
 
 @cache
-def _stop_the_clock_for_imports() -> None:
-    """Leave imports out of the time limit.
-
-    Python has no public hook for the end of an import. Every first import, however made, calls `_find_and_load`.
-    """
-    machinery: Any = vars(importlib)["_bootstrap"]
-    find_and_load = machinery._find_and_load
-
-    def load_off_the_clock(name: str, *arguments: Any) -> Any:
-        if name in sys.modules:
-            return find_and_load(name, *arguments)
-        with off_the_clock():
-            module = find_and_load(name, *arguments)
-            if name == "numba":
-                _stop_the_clock_for_numba()
-        return module
-
-    machinery._find_and_load = load_off_the_clock
-
-
-@cache
-def _stop_the_clock_for_numba() -> None:
-    """Leave numba's compiling out of the time limit. It holds a lock while it compiles, or reads compiled code."""
-    from numba.core import event
-
-    pauses: list[AbstractContextManager[None]] = []
-
-    class Compiling(event.Listener):  # type: ignore[misc]
-        def on_start(self, _: Any) -> None:
-            pauses.append(off_the_clock())
-            pauses[-1].__enter__()
-
-        def on_end(self, _: Any) -> None:
-            pauses.pop().__exit__(None, None, None)
-
-    event.register("numba:compiler_lock", Compiling())
+def _leave_loading_out() -> None:
+    leave_loading_out(off_the_clock)
 
 
 # Apply a method to the samples of a scenario

@@ -15,22 +15,26 @@ class Streams:
     def __init__(self, seed: int, factors: Mapping[str, Any], *who: str) -> None:
         text = json.dumps([seed, _canonical(factors), who], sort_keys=True)
         key = hashlib.sha256(text.encode()).digest()
-        self._entropy = np.frombuffer(key, dtype="<u4").astype(np.uint32)
+        self.entropy = np.frombuffer(key, dtype="<u4").astype(np.uint32)
         self._key = int.from_bytes(key)
-        self._start = int(self._entropy[0])
-        self._step = int(self._entropy[1]) | 1
+        self._start = int(self.entropy[0])
+        self._step = int(self.entropy[1]) | 1
 
     def seed(self, number: int) -> np.random.SeedSequence:
-        return np.random.SeedSequence(self._entropy, spawn_key=(number,))
+        return np.random.SeedSequence(self.entropy, spawn_key=(number,))
 
     def rng(self, number: int) -> np.random.Generator:
         return np.random.default_rng(self.seed(number))
 
-    def seed_global_generators(self, number: int) -> None:
-        """Seed `np.random` and `random`, for older code that draws from those."""
+    def global_seeds(self, number: int) -> tuple[int, int]:
+        """Return the seeds of `np.random` and of `random`, for older code that draws from those."""
         # NumPy's quick seed has 32 bits. With an odd step, no two replicates of a stream share one.
-        np.random.seed((self._start + self._step * number) % 2**32)  # noqa: NPY002
-        random.seed(self._key + number)
+        return (self._start + self._step * number) % 2**32, self._key + number
+
+    def seed_global_generators(self, number: int) -> None:
+        numpys_seed, pythons_seed = self.global_seeds(number)
+        np.random.seed(numpys_seed)  # noqa: NPY002
+        random.seed(pythons_seed)
 
 
 def _canonical(value: Any) -> Any:

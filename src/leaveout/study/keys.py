@@ -193,6 +193,10 @@ class ReservedKeys(Keys):
     """What its jobs ask of a cluster, where that differs from the study's."""
     repeatable: bool = True
     """With false, one replicate may give other results each time, and nothing checks that."""
+    python: str | None = None
+    """The Python of another environment, which runs this file.py:function. It needs only NumPy."""
+    rscript: str | None = None
+    """The Rscript that runs this file.R:function, in the place of that on PATH."""
 
 
 def _offer_options(schema: dict[str, Any]) -> None:

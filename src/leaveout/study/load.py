@@ -1,7 +1,9 @@
 """Build a LoadedStudy from a mapping of its keys. A YAML file is one way to write that mapping."""
 
 import json
+import os
 import re
+import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from itertools import compress, product
@@ -12,11 +14,13 @@ from leaveout.errors import suggest
 from leaveout.fingerprints import content_hash
 from leaveout.processes import Worker
 from leaveout.reporting.summaries.catalogue import Scope, Summary
+from leaveout.simulation.environments.function import inspect_in_environment
 from leaveout.simulation.functions.protocol import Input, UserFunction, as_written
 from leaveout.simulation.functions.python import PythonFunction, inspect_function
 from leaveout.simulation.r.function import RFunction
 from leaveout.simulation.r.inspection import RFile
-from leaveout.simulation.r.session import end_r
+from leaveout.simulation.r.session import r_launcher
+from leaveout.simulation.sessions.session import end_interpreters
 from leaveout.study.builtin_methods import BUILTINS
 from leaveout.study.from_yaml import read_yaml
 from leaveout.study.keys import Places, ReservedKeys, Solve, StudyKeys, validate
@@ -44,14 +48,15 @@ class FunctionFinder:
         self._folder = folder
         self._settings = settings
         self._worker: Worker | None = None
-        self._functions: dict[tuple[str, frozenset[str]], UserFunction] = {}
+        self._functions: dict[tuple[str, frozenset[str], str | None], UserFunction] = {}
         self._modules: dict[str, Path] = {}
-        self._r_files: dict[Path, RFile] = {}
+        self._r_files: dict[tuple[Path, str], RFile] = {}
+        end_interpreters()  # one that still runs may have older packages loaded
 
     def close(self) -> None:
         if self._worker:
             self._worker.close()
-        end_r()
+        end_interpreters()
 
     def is_reference(self, text: object) -> bool:
         """Return whether the text names a user's function, and not a formula or a built-in."""
@@ -59,15 +64,16 @@ class FunctionFinder:
             return False
         return text in self._given or (bool(_FILE.search(text)) and "(" not in text)
 
-    def find(self, reference: str, options: Any = None) -> UserFunction:
+    def find(self, reference: str, options: Any = None, interpreter: str | None = None) -> UserFunction:
+        """Return a function. A method's may have `options`, and the `interpreter` of an environment of its own."""
         if reference in self._given:
             return self._given[reference]
-        texts = frozenset(_texts_in([self._settings, options]))
-        if (reference, texts) not in self._functions:
-            self._functions[reference, texts] = self._read(reference, texts)
-        return self._functions[reference, texts]
+        key = reference, frozenset(_texts_in([self._settings, options])), interpreter
+        if key not in self._functions:
+            self._functions[key] = self._read(*key)
+        return self._functions[key]
 
-    def _read(self, reference: str, texts: frozenset[str]) -> UserFunction:
+    def _read(self, reference: str, texts: frozenset[str], interpreter: str | None) -> UserFunction:
         match = _REFERENCE.fullmatch(reference.strip())
         if not match:
             raise ValueError(f"{reference!r} is no function. Write file.py:function or file.R:function.")
@@ -76,14 +82,32 @@ class FunctionFinder:
         if not path.is_file():
             others = [other.name for other in self._folder.glob(f"*{path.suffix}")]
             raise ValueError(f"there is no file {file} beside the study file. {suggest(file, others)}")
-        return self._read_python(path, name, texts) if file.endswith(".py") else self._read_r(path, name, texts)
+        if not file.endswith(".py"):
+            return self._read_r(path, name, texts, interpreter)
+        if interpreter:
+            python = self._program(interpreter, "python")
+            return inspect_in_environment(python, interpreter, path, name, self._folder.resolve())
+        return self._read_python(path, name, texts)
 
-    def _read_r(self, path: Path, name: str, texts: frozenset[str]) -> RFunction:
-        if not self._r_files:
-            end_r()  # an R process that still runs may have older packages loaded
-        if path not in self._r_files:
-            self._r_files[path] = RFile(path)
-        return RFunction.of(self._r_files[path], name, texts)
+    def _program(self, interpreter: str, usual_name: str) -> str:
+        """Return the whole path of a program that is named from the study's folder, or that is on PATH."""
+        # Not resolved, since a virtual environment's Python is a link to one that lacks its packages.
+        path = self._folder.resolve() / os.path.expanduser(interpreter)  # noqa: PTH111
+        program = shutil.which(path if path.exists() or os.sep in interpreter else interpreter)
+        if program:
+            return str(Path(program).absolute())
+        cure = "Build that environment, and give its program's path from the study file's folder."
+        if shutil.which(path / "bin" / usual_name):
+            cure = f"Write {Path(interpreter, 'bin', usual_name)}."
+        raise ValueError(f"there is no program {interpreter} to run. {cure}")
+
+    def _read_r(self, path: Path, name: str, texts: frozenset[str], interpreter: str | None) -> RFunction:
+        rscript = self._program(interpreter, "Rscript") if interpreter else shutil.which("Rscript")
+        if not rscript:
+            raise ValueError("a function in R needs Rscript, which is not on PATH. Install R.")
+        if (path, rscript) not in self._r_files:
+            self._r_files[path, rscript] = RFile(path, r_launcher(rscript))
+        return RFunction.of(self._r_files[path, rscript], name, texts, interpreter)
 
     def _read_python(self, path: Path, name: str, texts: frozenset[str]) -> PythonFunction:
         self._worker = self._worker or Worker(inspect_function)
@@ -163,13 +187,20 @@ class MethodReader:
 
     def _use(self, key: str) -> str | UserFunction:
         keys = self._spec.methods[key]
+        for name, suffix in [("python", ".py"), ("rscript", ".R")]:
+            interpreter = getattr(keys, name)
+            with self._places.blame("methods", key, name, about=key):
+                if interpreter is not None and f"{suffix.lower()}:" not in keys.use.lower():
+                    raise ValueError(f"`{name}` is for a function in a file. Write `use` as file{suffix}:function.")
+                if interpreter == "":
+                    raise ValueError(f"`{name}` is empty. Give the path of a program.")
         if keys.use in BUILTINS:
             return keys.use
         with self._places.blame("methods", key, "use", about=key):
             if not (self._finder.is_reference(keys.use) or ":" in keys.use):
                 cure = f"{suggest(keys.use, BUILTINS)} Or write file.py:function."
                 raise ValueError(f"there is no method {keys.use!r}. {cure}")
-            return self._finder.find(keys.use, [keys.model_extra, keys.vary])
+            return self._finder.find(keys.use, [keys.model_extra, keys.vary], keys.python or keys.rscript)
 
     def _check_keys(self, key: str, use: str | UserFunction) -> None:
         keys = self._spec.methods[key]

@@ -263,7 +263,8 @@ class Resolver:
         wanted -= function.signature.bound - options.keys()
         arguments = {name: offered[name] for name in sorted(wanted & offered.keys()) if name != data_parameter}
         function.require_givable(arguments)
-        return Call(function, arguments, data_parameter)
+        changing = [name for name in given_later if name in wanted - {*arguments, "rng", data_parameter}]
+        return Call(function, arguments, data_parameter, tuple(changing))
 
     def _option_place(self, method: Method, option: str) -> Place:
         return method.varied[option].place if option in method.varied else ("methods", method.key, option)

@@ -24,7 +24,6 @@ from leaveout.simulation.functions.protocol import (
     Failure,
     Input,
     Request,
-    Signature,
     WarningCounts,
     in_groups,
     in_python,
@@ -58,15 +57,11 @@ class PythonCaller(Caller):
         self._settings = settings
         self._opened = call.function.opened
         self._generators = [(name, generator, pickle.dumps(generator)) for name, generator in generators]
-        self._data_parameter = call.data_parameter
-        self._arguments = {
-            name: value.path if isinstance(value, Input) else in_python(value) for name, value in call.arguments.items()
-        }
+        self._changing = call.arguments_of
+        self._takes_rng = call.takes_rng
+        self._arguments = fixed_arguments(call)
         self._mutable = [name for name, value in self._arguments.items() if not isinstance(value, _UNCHANGING)]
-        signature = call.function.signature
-        self._wanted = (signature.parameters.keys() - signature.bound) & {"rng", "statistic"}
-        given = {*self._arguments, *self._wanted, call.data_parameter}
-        self._positional = list(takewhile(given.__contains__, _by_position(signature, call.data_parameter)))
+        self._positional = by_position(call)
 
     def values(self, requests: Iterable[Request]) -> Iterator[Any | Failure]:
         usual_settings = ProcessSettings.now()
@@ -80,19 +75,19 @@ class PythonCaller(Caller):
                     yield self._call(arguments, own_settings, usual_settings)
 
     def _prepare(self, request: Request) -> _Arguments | Failure:
+        if isinstance(request.truth, Failure):
+            return request.truth
         named = self._arguments.copy()
         try:
             for name in self._mutable:
                 # SciPy's distributions hold NumPy's global generator, and a copy of that would not be seeded.
                 named[name] = copy.deepcopy(named[name], {id(_NUMPYS_GENERATOR): _NUMPYS_GENERATOR})
-            if self._data_parameter:
-                named[self._data_parameter] = in_python(request.data)
+            for name, value in self._changing(request).items():
+                named[name] = in_python(value)
         except Exception as error:
             return Failure.of(error)
-        if "rng" in self._wanted:
+        if self._takes_rng:
             named["rng"] = self._streams.rng(request.replicate)
-        if "statistic" in self._wanted:
-            named["statistic"] = request.statistic
         positional = list(map(named.pop, self._positional))
         return request, positional, named
 
@@ -126,12 +121,21 @@ class PythonCaller(Caller):
                 )
 
 
-def _by_position(signature: Signature, data_parameter: str | None) -> tuple[str, ...]:
+def fixed_arguments(call: Call) -> dict[str, Any]:
+    """Return the arguments that all of a function's calls share, as Python gets them."""
+    return {
+        name: value.path if isinstance(value, Input) else in_python(value) for name, value in call.arguments.items()
+    }
+
+
+def by_position(call: Call) -> list[str]:
     """Return the parameters to give by position.
 
     The data go by position where they can, since a decorator may know the first parameter by another name.
     """
-    first_parameter = next(iter(signature.parameters), "")
-    if signature.is_first_by_position and data_parameter == first_parameter:
-        return signature.positional or (first_parameter,)
-    return signature.positional
+    signature = call.function.signature
+    positional = signature.positional
+    if signature.is_first_by_position and call.data_parameter == next(iter(signature.parameters), ""):
+        positional = positional or (call.data_parameter,)
+    given = {*call.arguments, *call.changing, call.data_parameter, call.takes_rng and "rng"}
+    return list(takewhile(given.__contains__, positional))

@@ -68,18 +68,25 @@ def import_file(path: Path, study_folder: Path) -> ModuleType:
         return module
     # Python takes cached bytecode for current if the size and the second match, and would miss a quick edit.
     sys.dont_write_bytecode = True
-    folders = dict.fromkeys([str(path.parent), str(study_folder)])
-    sys.path[:0] = [folder for folder in folders if folder not in sys.path]
+    sys.path[:0] = [folder for folder in import_folders(path, study_folder) if folder not in sys.path]
     importlib.invalidate_caches()
     is_taken = path.stem in sys.modules or path.stem in sys.stdlib_module_names or "." in path.stem
     module = ModuleType(_spare_name(path) if is_taken else path.stem)
     module.__file__ = str(path)
-    if study_folder in path.parent.parents:
-        module.__package__ = ".".join(path.parent.relative_to(study_folder).parts)
+    module.__package__ = package_of(path, study_folder)
     sys.modules[module.__name__] = module
     with loading(module):
         exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
     return module
+
+
+def import_folders(path: Path, study_folder: Path) -> list[str]:
+    return list(dict.fromkeys([str(path.parent), str(study_folder)]))
+
+
+def package_of(path: Path, study_folder: Path) -> str | None:
+    """Return the package from which a file's relative imports start, if it lies in a folder under the study's."""
+    return ".".join(path.parent.relative_to(study_folder).parts) if study_folder in path.parent.parents else None
 
 
 def loaded_module(path: Path) -> ModuleType | None:
@@ -151,6 +158,12 @@ def _dotted_names(path: Path) -> list[str]:
     module = path.parent if path.stem == "__init__" else path.with_suffix("")
     parts = module.parts[1:]
     return [".".join(parts[start:]) for start in range(len(parts))]
+
+
+def compiled_cache(path: Path, key: str) -> Path:
+    """Return the folder for the compiled code of a file, as of the fingerprint `key`."""
+    parent = path.parent if os.access(path.parent, os.W_OK) else Path.home() / ".cache" / "leaveout"
+    return parent / "__pycache__" / f"compiled-{key}"
 
 
 def use_compiled_cache(folder: Path) -> None:

@@ -281,6 +281,20 @@ class Call:
     function: UserFunction
     arguments: dict[str, Any]
     data_parameter: str | None = None
+    changing: tuple[str, ...] = ()
+    """Those of `replicate`, `statistic` and `truth` that it gets from each request."""
+
+    @property
+    def takes_rng(self) -> bool:
+        return "rng" in self.function.parameters and "rng" not in self.function.signature.bound
+
+    def arguments_of(self, request: Request) -> dict[str, Any]:
+        """Return the arguments that come from a request."""
+        arguments = {self.data_parameter: request.data} if self.data_parameter else {}
+        for name in self.changing:
+            is_batch = name == "replicate" and request.batch
+            arguments[name] = np.array(request.batch) if is_batch else getattr(request, name)
+        return arguments
 
     @property
     def texts(self) -> set[str]:
@@ -348,6 +362,10 @@ class Request(NamedTuple):
     replicate: int
     data: Any = None
     statistic: str = ""
+    truth: Any = None
+    """What a method that asks for `truth` gets, or the Failure of the truth."""
+    batch: Sequence[int] = ()
+    """The numbers of all the replicates, if the call handles many."""
 
 
 CALLS_A_GROUP = 50

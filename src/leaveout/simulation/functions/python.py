@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import inspect
-import os
 import tempfile
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -23,6 +22,7 @@ from leaveout.simulation.functions.call_python import (
 )
 from leaveout.simulation.functions.fingerprint import Dependencies, Walk
 from leaveout.simulation.functions.modules import (
+    compiled_cache,
     import_file,
     isolated,
     loaded_module,
@@ -129,9 +129,7 @@ class PythonFunction(UserFunction):
     def _load(self) -> ModuleType:
         # Compiled code has the values that it used built in, so its folder changes with any of them.
         key = fingerprint(self.code, sorted(self.dependencies.sources.hashes.values()), sorted(self.read.values()))
-        folder = self.origin.path.parent
-        parent = folder if os.access(folder, os.W_OK) else Path.home() / ".cache" / "leaveout"
-        use_compiled_cache(parent / "__pycache__" / f"compiled-{key}")
+        use_compiled_cache(compiled_cache(self.origin.path, key))
         return import_file(self.origin.path, self.origin.study_folder)
 
     def _walk(self) -> tuple[Dependencies, Generators]:
@@ -148,6 +146,10 @@ class PythonFunction(UserFunction):
 
 def signature_of(function: Callable[..., Any]) -> Signature:
     parameters = list(inspect.signature(function).parameters.values())
+    return signature_from(parameters, getattr(function, "keywords", ()), _docstring(function))
+
+
+def signature_from(parameters: list[inspect.Parameter], bound: Iterable[str], doc: str) -> Signature:
     named = []
     for parameter in parameters:
         takes_the_data = parameter.kind is parameter.VAR_POSITIONAL and parameter is parameters[0]
@@ -156,10 +158,10 @@ def signature_of(function: Callable[..., Any]) -> Signature:
     return Signature(
         parameters={parameter.name: _is_required(parameter) for parameter in named},
         takes_any=any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters),
-        bound=frozenset(getattr(function, "keywords", ())),
+        bound=frozenset(bound),
         positional=tuple(parameter.name for parameter in named if parameter.kind is parameter.POSITIONAL_ONLY),
         is_first_by_position=any(parameter.kind is not parameter.KEYWORD_ONLY for parameter in named),
-        doc=_docstring(function),
+        doc=doc,
     )
 
 

@@ -52,7 +52,10 @@ local(envir = new.env(parent = baseenv()), {
   note_warning <- function(condition) {
     level <- getOption("warn")
     if (level >= 2) return() # R makes an error of it
-    if (level >= 0) notes$warnings <<- c(notes$warnings, conditionMessage(condition))
+    if (level >= 0) {
+      notes$warnings <<- c(notes$warnings, conditionMessage(condition))
+      notes$kinds <<- c(notes$kinds, "Warning")
+    }
     tryInvokeRestart("muffleWarning")
   }
 
@@ -380,8 +383,8 @@ local(envir = new.env(parent = baseenv()), {
     progress <<- connect(words[1], words[2])
     hide_ourselves()
     opened <<- character()
-    notes <<- list()
-    answer(Sys.getpid())
+    notes <<- list(pid = Sys.getpid())
+    answer(NULL)
     repeat {
       request <- tryCatch(unserialize(python), error = function(condition) NULL)
       if (is.null(request)) break

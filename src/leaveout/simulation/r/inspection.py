@@ -15,7 +15,8 @@ from leaveout.fingerprints import R_CODE, code_of, content_hash, fingerprint
 from leaveout.simulation.functions.opened_files import OpenedFiles, file_hash
 from leaveout.simulation.functions.protocol import Signature, environment_variables, one_line
 from leaveout.simulation.r.serialisation import RObject, texts
-from leaveout.simulation.r.session import Answer, Session, SessionEnded, note_files
+from leaveout.simulation.r.session import RSession
+from leaveout.simulation.sessions.session import Answer, Launcher, Session, SessionEnded, note_files
 
 # Which variables of a loaded R file count for one function.
 # R looks names up as it runs, so code reaches a variable by its name, by a text that holds its name, or as a method of
@@ -106,7 +107,7 @@ class Inspection:
     """The strings in its code and its values."""
 
 
-def load(session: Session, path: Path, packages: Iterable[str] = ()) -> Answer:
+def load(session: Session[RObject], path: Path, packages: Iterable[str] = ()) -> Answer[RObject]:
     try:
         answer = session.ask("load", texts([str(path)]), texts(packages))
     except SessionEnded as end:
@@ -132,8 +133,9 @@ def comments_above(name: str, source: str) -> str:
 class RFile:
     """A file, loaded in a session of its own. Any fault raises ValueError. Close it to end the session."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, launcher: Launcher) -> None:
         self.path = path
+        self.launcher = launcher
         self._contents = {path: content_hash(path)}  # first, so that an edit from now on shows
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
             self._load()
@@ -156,9 +158,13 @@ class RFile:
 
     def _load(self) -> None:
         try:
-            self._session = Session()
+            self._session = RSession(self.launcher)
         except SessionEnded as end:
             raise ValueError(f"R does not start. leaveout needs R 4.0 or later. {end}") from None
+        with self._session.closed_on_error():
+            self._examine()
+
+    def _examine(self) -> None:
         self._usual_libraries = self._session.ask("libraries").value.items
         self._statements: list[Description] = []
         self._actions: list[Description] = []

@@ -1,297 +1,31 @@
-"""R's processes, and the connections to them. helper.R has R's side.
+"""A session of R. helper.R has R's side."""
 
-R takes longer to start than a small job takes to run, and far longer to load lme4. So where it can fork, it starts
-once, as a template that runs none of the user's code, and a session is a fork of that. Elsewhere a session is a new R.
-A session connects to a socket of ours on the loopback address, as the workers of R's package parallel do.
-"""
-
-import codecs
-import contextlib
-import hmac
-import io
-import os
-import socket
-import struct
-import subprocess
 import sys
-import tempfile
-import time
-from dataclasses import dataclass
 from pathlib import Path
 
-from leaveout.errors import harmless
-from leaveout.processes import CAN_FORK, Group, Program, after_fork, at_exit, count_cpu, is_running
-from leaveout.simulation.functions.opened_files import OpenedFiles
-from leaveout.simulation.r import serialisation
-from leaveout.simulation.r.serialisation import RObject
+from leaveout.simulation.r.serialisation import LIST, RObject, serialize, texts, unserialize
+from leaveout.simulation.sessions.session import Launcher, Notes, Session
 
 HELPER = Path(__file__).with_name("helper.R")
 
 # The locale decides the order of a factor's levels, and the language the messages that are stored.
 _LOCALE = {"LC_ALL": "C.UTF-8"} if sys.platform == "linux" else {"LC_ALL": "", "LANG": "en_US.UTF-8"}
-_ENVIRONMENT = _LOCALE | {"LANGUAGE": "en"}
-_ANSWER_HEADER = struct.Struct("=3d")
-_MOST_TEMPLATES = 4
-_SECONDS_TO_START = 600
-_SECONDS_TO_QUIT = 1
-"""How long an idle R is given to remove its temporary folder and quit."""
-_SECONDS_BETWEEN_LOOKS = 0.25
-_LAST_WORDS = 2000
-"""Characters of R's output that are kept, to explain a crash."""
-_AFTER_THE_CAUSE = "\nTraceback:\n"
-"""The marker after the cause of a crash. What R prints from there on is long, and is left to the log."""
+_VARIABLES = _LOCALE | {"LANGUAGE": "en"}
 
 
-class SessionEnded(Exception):
-    """R crashed, or the user's code ended it. The message is the last that it printed."""
-
-    finished_calls = 0
-    """The number of calls that R had finished in its last request."""
+def r_launcher(rscript: str) -> Launcher:
+    # A profile could change the numbers, and no fingerprint would know.
+    return Launcher((rscript, "--no-init-file", str(HELPER)), tuple(_VARIABLES.items()))
 
 
-class _Spool:
-    """A file for R's output. Unlike a pipe, it can be read without waiting on every system."""
+class RSession(Session[RObject]):
+    def _request(self, command: str, arguments: tuple[RObject, ...]) -> bytes:
+        return serialize(RObject(LIST, [texts([command]), *arguments]))
 
-    def __init__(self) -> None:
-        self.writer = tempfile.NamedTemporaryFile()  # noqa: SIM115
-        """The end that R writes to. Close it once R has it: the file then goes when the last process lets go of it."""
-        self.reader = io.FileIO(self.writer.name, opener=_open_temporary)
+    def _value(self, encoded: bytes) -> RObject:
+        return unserialize(encoded)
 
-
-def _open_temporary(path: str, flags: int) -> int:
-    return os.open(path, flags | getattr(os, "O_TEMPORARY", 0))
-
-
-class _Rscript(Program):
-    """An Rscript process that runs helper.R, with some packages loaded.
-
-    It answers each invitation with a fork. Where there are no forks, it answers the first by itself.
-    """
-
-    def __init__(self, packages: tuple[str, ...]) -> None:
-        # A profile could change the numbers, and no fingerprint would know.
-        command = ["Rscript", "--no-init-file", str(HELPER), "fork" if CAN_FORK else "serve", *packages]
-        self.spools = {"stdout": _Spool(), "stderr": _Spool()}
-        with self.spools["stdout"].writer as stdout, self.spools["stderr"].writer as stderr:
-            try:
-                super().__init__(command, _ENVIRONMENT, stdin=subprocess.PIPE, stdout=stdout, stderr=stderr)
-            except FileNotFoundError:
-                self._close_spools()
-                raise ValueError("a function in R needs Rscript, which is not on PATH. Install R.") from None
-
-    @property
-    def is_running(self) -> bool:
-        """Whether R is running. In a fork of ours, which cannot wait for it, that goes by its process id."""
-        return self.poll() is None if self.is_open else is_running(self.popen.pid)
-
-    def invite(self, port: int, password: str) -> None:
-        assert self.popen.stdin
-        with contextlib.suppress(OSError):  # it has ended, which shows when it does not come
-            self.popen.stdin.write(f"{port} {password}\n".encode())
-
-    def close(self) -> None:
-        if self.is_open and self.popen.stdin:
-            self.popen.stdin.close()
-            self.wait(_SECONDS_TO_QUIT)
-        super().close()
-        self._close_spools()
-
-    def _close_spools(self) -> None:
-        for spool in self.spools.values():
-            spool.reader.close()
-
-
-_templates: dict[tuple[str, ...], _Rscript] = {}
-_sessions: list["Session"] = []
-
-
-def warm_up(packages: tuple[str, ...]) -> None:
-    if CAN_FORK:
-        _template_with(packages)
-
-
-def _template_with(packages: tuple[str, ...]) -> _Rscript:
-    """Return the running template R that has loaded these packages, or start one."""
-    template = _templates.pop(packages, None)
-    if template is None or not template.is_running:
-        template = _Rscript(packages)
-    _templates[packages] = template
-    oldest = next(iter(_templates))
-    if len(_templates) > _MOST_TEMPLATES and not _sessions and _templates[oldest].is_open:
-        _templates.pop(oldest).close()
-    return template
-
-
-def end_sessions() -> None:
-    while _sessions:
-        _sessions[-1].close()
-
-
-def end_r() -> None:
-    """End every R that this process started, and wait for that."""
-    end_sessions()
-    for packages, template in list(_templates.items()):
-        if template.is_open:
-            _templates.pop(packages).close()
-
-
-at_exit(end_r)
-after_fork(end_sessions)  # that closes only the fork's copies of the sockets
-
-
-Notes = dict[str, list[str]]
-"""What happened beside a value: `warnings`; an `error` with its `calls` and `line`; and the files that were opened."""
-
-
-def read_notes(serialized: bytes) -> Notes:
-    fields = serialisation.unserialize(serialized).fields if serialized else {}
-    return {name: [str(item) for item in note.items] for name, note in fields.items()}
-
-
-def note_files(notes: Notes, opened: OpenedFiles) -> None:
-    """Add the files that R has opened."""
-    for path, write_time in zip(notes.get("read", []), notes.get("times", []), strict=True):
-        opened.read.setdefault(os.path.normpath(path), float(write_time))
-    opened.written.update(map(os.path.normpath, notes.get("written", [])))
-    opened.named.update(map(os.path.normpath, notes.get("named", [])))
-
-
-@dataclass(frozen=True)
-class Answer:
-    value: RObject
-    notes: Notes
-
-
-class Session:
-    """A fresh R. What it prints goes to our own output. Closing it also ends the programs that it has started."""
-
-    def __init__(self, packages: tuple[str, ...] = ()) -> None:
-        self._rscript = _template_with(packages) if CAN_FORK else _Rscript(packages)
-        self._group: Group | None = None if CAN_FORK else self._rscript
-        """The session's process group. That of a fork is known only once it has connected."""
-        self._sockets: list[socket.socket] = []
-        self._is_idle = False
-        self._progress_marks = b""
-        self._last_words = ""
-        decoder = codecs.getincrementaldecoder("utf-8")
-        self._decoders = {name: decoder("replace") for name in self._rscript.spools}
-        _sessions.append(self)
-        try:
-            self._connect()
-        except BaseException:
-            self.close()
-            raise
-
-    def _connect(self) -> None:
-        password = os.urandom(16).hex()
-        with socket.create_server(("127.0.0.1", 0)) as listener:
-            listener.settimeout(_SECONDS_BETWEEN_LOOKS)
-            self._rscript.invite(listener.getsockname()[1], password)
-            self._connection = self._accept(listener, password)
-            self._progress = self._accept(listener, password)
-        self._progress.setblocking(False)
-        (pid,) = self._receive().value.items
-        self._group = self._group or Group(int(pid))
-
-    def _accept(self, listener: socket.socket, password: str) -> socket.socket:
-        """Accept R's connection. Any program on this machine may connect, but only our R knows the password."""
-        deadline = time.monotonic() + _SECONDS_TO_START
-        while self._rscript.is_running and time.monotonic() < deadline:
-            try:
-                connection, _ = listener.accept()
-            except TimeoutError:
-                continue
-            connection.settimeout(_SECONDS_TO_START)
-            with contextlib.suppress(OSError):
-                if hmac.compare_digest(connection.recv(len(password)), password.encode()):
-                    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                    self._sockets.append(connection)
-                    return connection
-            connection.close()
-        raise self._ended()
-
-    @property
-    def is_open(self) -> bool:
-        return self in _sessions
-
-    def close(self) -> None:
-        if self._is_idle and self._group and self._group.is_open:
-            with contextlib.suppress(SessionEnded):
-                self.ask("finish")
-        self._is_idle = False
-        if self.is_open:
-            _sessions.remove(self)
-            while self._sockets:
-                self._sockets.pop().close()
-            if self._group:
-                self._group.close()
-
-    def ask(self, command: str, *arguments: RObject) -> Answer:
-        request = serialisation.serialize(RObject(serialisation.LIST, [serialisation.texts([command]), *arguments]))
-        self._last_words = ""
-        self._is_idle = False
-        try:
-            with contextlib.suppress(OSError):  # the answer then says that R has ended
-                self._connection.settimeout(None)
-                self._connection.sendall(request)
-            return self._receive()
-        except BaseException:  # after an interrupt, the answer to come would be taken for that of the next request
-            self.close()
-            raise
-
-    def _receive(self) -> Answer:
-        cpu, value_size, notes_size = _ANSWER_HEADER.unpack(self._read(_ANSWER_HEADER.size))
-        answer = Answer(serialisation.unserialize(self._read(int(value_size))), read_notes(self._read(int(notes_size))))
-        self._pass_on_output()
-        self._finished_calls()
-        if self._group:
-            count_cpu(cpu - self._group.reported_cpu)
-            self._group.reported_cpu = cpu
-        self._is_idle = True
-        return answer
-
-    def _read(self, size: int) -> bytes:
-        data = bytearray(size)
-        unread = memoryview(data)
-        while unread:
-            try:
-                self._connection.settimeout(_SECONDS_BETWEEN_LOOKS)
-                count = self._connection.recv_into(unread)
-            except TimeoutError:
-                self._pass_on_output()
-                # A program that it left behind may hold the connection open.
-                if self._group is None or self._group.poll() is None:
-                    continue
-                count = 0
-            except OSError:
-                count = 0
-            if not count:
-                raise self._ended()
-            unread = unread[count:]
-        return bytes(data)
-
-    def _finished_calls(self) -> int:
-        """Return how many calls of the current request R has finished.
-
-        R sends a dot for each, and a bar with each answer. Waiting for the dots would cost more than the calls.
-        """
-        with contextlib.suppress(OSError):
-            self._progress_marks = (self._progress_marks + self._progress.recv(2**16)).rpartition(b"|")[2]
-        return len(self._progress_marks)
-
-    def _pass_on_output(self) -> None:
-        for name, spool in self._rscript.spools.items():
-            text = self._decoders[name].decode(spool.reader.readall())
-            if text:
-                print(text, end="", file=getattr(sys, name), flush=True)
-                words, marker, _ = (self._last_words + text).partition(_AFTER_THE_CAUSE)
-                self._last_words = words[-_LAST_WORDS:] + marker
-
-    def _ended(self) -> SessionEnded:
-        self._pass_on_output()
-        end = SessionEnded(harmless(self._last_words.removesuffix(_AFTER_THE_CAUSE).strip()))
-        if len(self._sockets) == 2:
-            self._progress.settimeout(_SECONDS_BETWEEN_LOOKS)
-            self._finished_calls()
-            end.finished_calls = self._finished_calls()  # the last dots may have been on their way
-        return end
+    @staticmethod
+    def notes(encoded: bytes) -> Notes:
+        fields = unserialize(encoded).fields if encoded else {}
+        return {name: [str(item) for item in note.items] for name, note in fields.items()}

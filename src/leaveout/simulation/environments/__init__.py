@@ -1,0 +1,1 @@
+"""Methods in a Python environment of their own."""

@@ -1,0 +1,1 @@
+"""Functions that another interpreter runs: R, or the Python of another environment."""
