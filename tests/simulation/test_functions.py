@@ -351,15 +351,6 @@ def test_any_way_to_write_a_method(tmp_path, code):
     assert set(results_of(tmp_path, text, code).replicates.estimate) == {5}
 
 
-def test_helpers_of_one_name_in_one_study_are_refused(tmp_path):
-    for name in "ab":
-        (tmp_path / name).mkdir()
-        (tmp_path / name / "util.py").write_text("K = 1")
-        (tmp_path / name / "m.py").write_text("import util\ndef m(x): return util.K")
-    with pytest.raises(InputError, match=r"line 3: .*as 'util'. Rename one"):
-        results_of(tmp_path, NORMAL + "methods: {a: a/m.py:m, b: b/m.py:m}")
-
-
 def test_an_option_never_stands_in_for_a_column(tmp_path):
     methods = "methods:\n  m: {use: f.py:m, low: 0.1, high: 0.9}\n  j: {use: jackknife, se_of_se: false}\n"
     code = "def m(x, low, high): return {'estimate': 0, 'se': 1}"

@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from environments import old_python
 from local_slurm import confined
 from r_studies import write_r_study
 from studies import LEAVEOUT, ROOT, SNAKEMAKE, command, run_study, wait_for, write_study
@@ -232,3 +233,20 @@ def test_a_study_in_r_has_the_laptops_bytes(tmp_path, slurm):
     assert re.match(r"in job \d+", log.read_text())
     expected = run_study(study, None, tmp_path / "laptop").layout.summary
     assert (results / "summary.csv").read_bytes() == expected.read_bytes()
+
+
+def test_a_method_in_its_own_environment_has_the_laptops_bytes(tmp_path, slurm):
+    old_python(tmp_path / "envs/old")
+    text = "replicates: 20\nconstants: {population: norm, n: 3}\ntruth: 0\nmethods: {own: {use: f.py:own, python: %s}}"
+    code = """
+    import os
+    def own(data, rng):
+        print("in job", os.environ.get("SLURM_JOB_ID"), "with", np.__version__)
+        return data[0] + rng.random()
+    """
+    write_study(tmp_path, text % "envs/old/bin/python", code)
+    command(tmp_path, "run", "study.yaml", "--profile", "slurm", "--", *FLAGS.split(), env=slurm)
+    log = min(tmp_path.glob("results/study/logs/estimate/*.log"))
+    assert re.match(r"in job \d+ with 1\.24", log.read_text())
+    expected = run_study(write_study(tmp_path / "laptop", text % "null", code)).layout.summary
+    assert (tmp_path / "results/study/summary.csv").read_bytes() == expected.read_bytes()

@@ -154,7 +154,7 @@ def by_role(
 
 
 def function_provenance(study: LoadedStudy) -> dict[str, Any]:
-    """Return the provenance of a study's functions and inputs, from which a later run can tell what has changed."""
+    """Return the provenance of a study's functions, inputs and file of cases, for a later run to compare."""
     roles = by_role(study.setups, study.generator, {method.key: method.use for method in study.methods}, study.truths)
     functions = {
         role: {
@@ -169,7 +169,8 @@ def function_provenance(study: LoadedStudy) -> dict[str, Any]:
         if isinstance(function, UserFunction)
     }
     inputs = {name: given.content for name, given in study.inputs.items()}
-    return {"functions": functions, "inputs": inputs, "reserved_keys": list(ReservedKeys.model_fields)}
+    cases = {"file": study.cases_file, "rows": study.spelled["cases"]} if study.cases_file else None
+    return {"functions": functions, "inputs": inputs, "cases": cases, "reserved_keys": list(ReservedKeys.model_fields)}
 
 
 def requirements(study: LoadedStudy) -> str:
@@ -218,6 +219,8 @@ def changed_code(study: LoadedStudy, provenance: Provenance) -> Iterator[str]:
     for name, content in now["inputs"].items():
         if provenance.get("inputs", {}).get(name, content) != content:
             yield f"the input {name} changed"
+    if now["cases"] and provenance.get("cases") and now["cases"]["rows"] != provenance["cases"]["rows"]:
+        yield f"{study.cases_file} changed"
 
 
 def changed_design(text: str, replicates: object, provenance: Provenance) -> Iterator[str]:

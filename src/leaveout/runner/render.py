@@ -32,6 +32,7 @@ from leaveout.runner.stages import STAGES, reserve, steps_of
 from leaveout.runner.studies import Studies
 from leaveout.simulation.functions.protocol import Call, Caller, Signature, UserFunction, WarningCounts
 from leaveout.simulation.seeds import Streams
+from leaveout.study.cases import CasesFile
 from leaveout.study.from_yaml import YamlFile, parse_yaml, read_yaml
 from leaveout.study.keys import Places, ReservedKeys
 from leaveout.study.load import build_study
@@ -92,6 +93,7 @@ def stored_plan(file: Path, results: Path) -> tuple[Plan, Provenance]:
         text=current.text,
         places=current.places,
         functions=_recorded_functions(keys, provenance),
+        cases=CasesFile(provenance["cases"]["rows"], []) if provenance.get("cases") else None,
     )
     study = replace(study, spec=study.spec.model_copy(update={"inputs": then.values.get("inputs") or {}}))
     plan = Plan(study, results, simulates=False)

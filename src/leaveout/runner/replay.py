@@ -26,12 +26,13 @@ from leaveout.simulation.r.values import for_r
 from leaveout.simulation.samples import Samples
 from leaveout.simulation.shards import attach_setups
 from leaveout.simulation.tasks import MethodTask, Part
+from leaveout.simulation.truths import setup_truth
 from leaveout.study.given import statistic_names
 from leaveout.study.plan import Plan
 from leaveout.study.resolve import ScenarioTasks
 from leaveout.study.solve.search import at_value
 from leaveout.study.study import LoadedStudy
-from leaveout.study.truths import call_truth, setup_truth
+from leaveout.study.truths import call_truth
 
 OneResult = dict[str, dict[str, float | str]]
 """One replicate's columns, by statistic."""

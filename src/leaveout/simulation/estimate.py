@@ -29,7 +29,8 @@ from leaveout.simulation.functions.protocol import (
 )
 from leaveout.simulation.samples import Pickles, Samples, Stack
 from leaveout.simulation.seeds import Streams
-from leaveout.simulation.tasks import PROBE, Estimate, MethodTask, Procedure
+from leaveout.simulation.tasks import PROBE, Estimate, MethodTask, Procedure, Setup
+from leaveout.simulation.truths import Oracle, ScenarioTruth
 
 # Calls with a time limit. They are made in another process, since only its end can stop compiled code.
 
@@ -123,10 +124,16 @@ class UserProcedure(Procedure):
     gives: tuple[str, ...] = ()
     """The methods under which it returns its results, if it gives several."""
     is_timed: bool = False
+    truth: ScenarioTruth | None = None
+    """The truth, if the function asks for it."""
 
     @property
     def calls(self) -> list[Call]:
-        return [self.call]
+        return [self.call, *(self.truth.calls if self.truth else [])]
+
+    @property
+    def setups(self) -> dict[str, Setup]:
+        return super().setups | (self.truth.setups if self.truth else {})
 
     @property
     def parts(self) -> list[str]:
@@ -137,14 +144,20 @@ class UserProcedure(Procedure):
         return True
 
     def start(self, streams: Streams, warning_counts: WarningCounts) -> Estimate:
-        return partial(self._estimate, self.call.caller(streams, warning_counts))
+        caller = self.call.caller(streams, warning_counts)
+        return partial(self._estimate, caller, Oracle(self.truth) if self.truth else None)
 
-    def _estimate(self, caller: Caller, samples: Samples, positions: range) -> ByStatistic:
+    def _estimate(self, caller: Caller, oracle: Oracle | None, samples: Samples, positions: range) -> ByStatistic:
         results = {part: Estimates(len(positions)) for part in self.parts}
         usable = [position for position in positions if position not in samples.errors]
         statistics = self.statistics or [""]
         requests = (
-            Request(samples.first + position, samples.sample(position), statistic)
+            Request(
+                samples.first + position,
+                samples.sample(position),
+                statistic,
+                oracle and oracle.truth(samples, position, statistic),
+            )
             for position, statistic in product(usable, statistics)
         )
         outcomes = caller.results(requests, partial(self.by_given, as_returned))

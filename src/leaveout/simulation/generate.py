@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from leaveout.errors import UserFunctionError
 from leaveout.fingerprints import version
-from leaveout.simulation.functions.protocol import Call, WarningCounts
+from leaveout.simulation.functions.protocol import Call, Caller, WarningCounts
 from leaveout.simulation.samples import SampleBuffer, Samples, Stack
 from leaveout.simulation.seeds import Streams
 from leaveout.simulation.tasks import PROBE, GenerateTask, Generator, require_working_setup
@@ -114,9 +114,14 @@ class UserGenerator(Generator):
     def calls(self) -> list[Call]:
         return [self.call]
 
+    def _caller(self, streams: Streams, warning_counts: WarningCounts) -> Caller:
+        caller = self.call.caller(streams, warning_counts)
+        self.call.function.prepare_for_data()  # after its setups, which have prepared for theirs
+        return caller
+
     def samples(self, replicates: range, streams: Streams, warning_counts: WarningCounts) -> Iterator[Samples]:
         buffer = SampleBuffer(replicates[0])
-        samples = self.call.caller(streams, warning_counts).samples(replicates)
+        samples = self._caller(streams, warning_counts).samples(replicates)
         for replicate, sample in zip(replicates, samples, strict=True):
             buffer.add(sample)
             is_full = len(buffer) >= _MOST_USERS_REPLICATES or buffer.n_bytes >= 8 * MOST_NUMBERS

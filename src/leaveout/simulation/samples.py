@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from leaveout.simulation.functions.import_spaces import unpickled_sample
 from leaveout.simulation.functions.protocol import Failure
 
 
@@ -116,7 +117,7 @@ class Pickles:
         return Pickles(self.first + start, self.blobs[start:stop], errors)
 
     def sample(self, position: int) -> Any:
-        return pickle.loads(self.blobs[position] or b"")
+        return unpickled_sample(self.blobs[position] or b"")
 
 
 Samples = Stack | Pickles

@@ -5,7 +5,7 @@ from __future__ import annotations
 import shlex
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -306,7 +306,10 @@ class Shard:
         for call in self.parts[0].code.calls:
             call.function.warm_up()
 
-    def unchanged(self) -> AbstractContextManager[None]:
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
         """See `Call.unchanged`."""
-        calls = self.parts[0].code.calls
-        return calls[0].unchanged() if calls else nullcontext()
+        with ExitStack() as stack:
+            for call in self.parts[0].code.calls:
+                stack.enter_context(call.unchanged())
+            yield

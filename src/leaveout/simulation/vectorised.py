@@ -26,6 +26,7 @@ from leaveout.simulation.generate import BLOCK, MOST_NUMBERS, UserGenerator
 from leaveout.simulation.samples import Form, SampleBuffer, Samples, Stack
 from leaveout.simulation.seeds import Streams
 from leaveout.simulation.tasks import Estimate, GenerateTask
+from leaveout.simulation.truths import Oracle
 
 
 class BadBatch(InputError):
@@ -55,7 +56,7 @@ class BatchGenerator(UserGenerator):
 
     def samples(self, replicates: range, streams: Streams, warning_counts: WarningCounts) -> Iterator[Samples]:
         blocks = list(_blocks(replicates))
-        batches = self.call.caller(streams, warning_counts).values(Request(block.start) for block, _ in blocks)
+        batches = self._caller(streams, warning_counts).values(Request(block.start, batch=block) for block, _ in blocks)
         waiting: list[Stack] = []  # joined before they are stored, since each piece has a cost
         for (block, wanted), batch in zip(blocks, batches, strict=True):
             piece = self._piece(in_python(batch), block, wanted)
@@ -112,6 +113,12 @@ def _joined_stacks(stacks: list[Stack]) -> Stack:
 # Methods
 
 
+def _located(pieces: list[Samples], replicates: list[int]) -> list[tuple[Samples, int]]:
+    """Return the piece that has each replicate's sample, with the position in it."""
+    places = [(piece, replicate - piece.first) for piece in pieces for replicate in replicates]
+    return [(piece, position) for piece, position in places if 0 <= position < piece.count]
+
+
 @dataclass(frozen=True, kw_only=True)
 class BatchProcedure(UserProcedure):
     scenario: GenerateTask = field(compare=False)
@@ -122,10 +129,16 @@ class BatchProcedure(UserProcedure):
         return BLOCK
 
     def start(self, streams: Streams, warning_counts: WarningCounts) -> Estimate:
-        return partial(self._estimate_blocks, self.call.caller(streams, warning_counts), {})
+        caller = self.call.caller(streams, warning_counts)
+        return partial(self._estimate_blocks, caller, Oracle(self.truth) if self.truth else None, {})
 
     def _estimate_blocks(
-        self, caller: Caller, last_block: dict[range, ByStatistic], samples: Samples, positions: range
+        self,
+        caller: Caller,
+        oracle: Oracle | None,
+        last_block: dict[range, ByStatistic],
+        samples: Samples,
+        positions: range,
     ) -> ByStatistic:
         """Compute the whole blocks that cover some positions, and return the results at those positions.
 
@@ -135,12 +148,12 @@ class BatchProcedure(UserProcedure):
         for block, wanted in _blocks(range(samples.first + positions.start, samples.first + positions.stop)):
             if block not in last_block:
                 last_block.clear()
-                last_block[block] = self._estimate_block(caller, samples, block)
+                last_block[block] = self._estimate_block(caller, oracle, samples, block)
             runs.append({key: part.cut(wanted.start, wanted.stop) for key, part in last_block[block].items()})
         results = joined(runs)
         return {part: Estimates(len(positions)) for part in self.parts} | results
 
-    def _estimate_block(self, caller: Caller, samples: Samples, block: range) -> ByStatistic:
+    def _estimate_block(self, caller: Caller, oracle: Oracle | None, samples: Samples, block: range) -> ByStatistic:
         pieces = [samples]
         if block.start < samples.first or block.stop > samples.first + samples.count:
             with WarningCounts().counting():  # the generator's own job has counted them
@@ -155,19 +168,28 @@ class BatchProcedure(UserProcedure):
         if not usable:
             return results
         for statistic in self.statistics or [""]:
-            outcome = self._call(caller, pieces, block, usable, statistic)
+            outcome = self._call(caller, oracle, pieces, block, usable, statistic)
             if not isinstance(outcome, Failure):
                 self.store(results, usable, statistic, outcome, caller.seconds)
                 continue
             for position in usable:  # only those that raise alone fail
-                outcome = self._call(caller, pieces, block, [position], statistic)
+                outcome = self._call(caller, oracle, pieces, block, [position], statistic)
                 self.store(results, [position], statistic, outcome, caller.seconds)
         return results
 
-    def _call(self, caller: Caller, pieces: list[Samples], block: range, positions: list[int], statistic: str) -> Any:
-        data = self._batch(pieces, [block[position] for position in positions])
-        read = partial(self.by_given, partial(self._columns, len(positions)))
-        (outcome,) = caller.results([Request(block[positions[0]], data, statistic)], read)
+    def _call(
+        self,
+        caller: Caller,
+        oracle: Oracle | None,
+        pieces: list[Samples],
+        block: range,
+        positions: list[int],
+        statistic: str,
+    ) -> Any:
+        replicates = [block[position] for position in positions]
+        truth = oracle and self._truths(oracle, pieces, replicates, statistic)
+        request = Request(replicates[0], self._batch(pieces, replicates), statistic, truth, replicates)
+        (outcome,) = caller.results([request], partial(self.by_given, partial(self._columns, len(positions))))
         if isinstance(outcome, Failure) and isinstance(outcome.error, BadBatch):
             raise outcome.error
         return outcome
@@ -175,14 +197,15 @@ class BatchProcedure(UserProcedure):
     def _batch(self, pieces: list[Samples], replicates: list[int]) -> Any:
         if len(pieces) == 1 and isinstance(pieces[0], Stack):  # it has no failures, so the replicates are a run
             return pieces[0].batch(replicates[0] - pieces[0].first, replicates[-1] + 1 - pieces[0].first)
-        return self._stacked(
-            [
-                in_python(piece.sample(replicate - piece.first))
-                for piece in pieces
-                for replicate in replicates
-                if 0 <= replicate - piece.first < piece.count
-            ]
-        )
+        return self._stacked([in_python(piece.sample(position)) for piece, position in _located(pieces, replicates)])
+
+    def _truths(self, oracle: Oracle, pieces: list[Samples], replicates: list[int], statistic: str) -> Any | Failure:
+        """Return the truth of a batch. Where each replicate has its own, they are stacked as the samples are."""
+        if not oracle.varies:
+            return oracle.truth(pieces[0], 0, statistic)
+        truths = [oracle.truth(piece, position, statistic) for piece, position in _located(pieces, replicates)]
+        failure = next((truth for truth in truths if isinstance(truth, Failure)), None)
+        return failure or self._stacked(truths)
 
     def _stacked(self, samples: list[Any]) -> Any:
         """Stack samples along a new first axis. Tables become a dict of stacked columns."""

@@ -30,7 +30,7 @@ _MOST_PARAGRAPHS = 10
 
 
 def likely_mistakes(study: LoadedStudy, results: Results) -> list[str]:
-    mistakes = list(unused_factors(study))
+    mistakes = [*unused_factors(study), *_kept_defaults(study)]
     for check in (_unvarying, _without_truth, _own_ends, _unsummarised):
         mistakes += check(study, results)
     return [f"{mistake}\n" for mistake in dict.fromkeys(mistakes)]
@@ -62,6 +62,15 @@ def unused_factors(study: LoadedStudy) -> Iterator[str]:
         is_used = name in parameters or f"{name}_label" in parameters or mentions(str(formulas), name)
         if len(levels) > 1 and not is_used:
             yield f"Nothing uses the factor {name!r}, so its levels differ only by chance. Check its spelling."
+
+
+def _kept_defaults(study: LoadedStudy) -> Iterator[str]:
+    """Note each parameter `replicate` or `truth` that has a default, and so does not get leaveout's value."""
+    options = {option for method in study.methods for option in method.options}
+    for function in study.functions:
+        for name in ("replicate", "truth"):
+            if function.parameters.get(name) is False and name not in options:
+                yield f"Note: {function} keeps its own default for `{name}`. To get the study's, remove the default."
 
 
 def _numeric_columns(study: LoadedStudy, results: Results, block: Block) -> list[str]:

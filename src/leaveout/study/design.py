@@ -121,6 +121,8 @@ def _methods(study: LoadedStudy, results: Results) -> Definitions:
         parts += [f"{option} takes {_levels(spelled['vary'][option])}" for option in method.vary]
         if method.statistics:
             parts.append(f"for {listed(method.statistics)}")
+        if method.python or method.rscript:
+            parts.append(f"run by {method.python or method.rscript}")
         if method.only:
             parts.append(f"only where {method.only}")
         if method.timeout:

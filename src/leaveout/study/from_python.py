@@ -12,11 +12,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from leaveout.study.builtin_methods import BUILTINS
+from leaveout.study.cases import case_values, read_cases
 from leaveout.study.from_yaml import MAX_DEPTH
 from leaveout.study.keys import MethodKeys, Place, Places
 from leaveout.study.load import spell
@@ -137,9 +139,13 @@ class Keywords:
         name = place[2] if place[0] == "cases" else place[1]
         return name in _FOR_BUILTIN_GENERATOR and self._keywords.get("generate") is None
 
-    def texts_for(self, function: GivenObject) -> set[str]:
+    def cases(self, folder: Path) -> list[dict[str, Any]]:
+        cases = self.keys.get("cases") or []
+        return case_values(read_cases(folder, cases, _PLACES).rows) if isinstance(cases, str) else cases
+
+    def texts_for(self, function: GivenObject, cases: list[dict[str, Any]]) -> set[str]:
         """Return the strings among the arguments that a function may get."""
-        tables = [self.keys.get("grid") or {}, self.keys.get("constants") or {}, *(self.keys.get("cases") or [])]
+        tables = [self.keys.get("grid") or {}, self.keys.get("constants") or {}, *cases]
         names = {name for table in tables for name in table}
         wanted = {name for name in names if _asks_for(function.value, name)}
         values = [table[name] for table in tables for name in wanted & table.keys()]

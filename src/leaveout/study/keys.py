@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -38,8 +38,13 @@ class Places:
 
     file: Path | None = None
     lines: Mapping[Place, int] = field(default_factory=dict)
+    cases: Sequence[str] = ()
+    """The file and the line of each case, if they come from a table."""
 
     def error(self, place: Place, message: str) -> InputError:
+        match place:
+            case ("cases", int(index), *_) if self.cases:
+                return InputError.at(self.cases[index], None, message)
         if self.file is None:
             key = dotted(place)
             return InputError(message if message.startswith(key) else f"{key}: {message}")
@@ -72,6 +77,11 @@ def _whole(value: Any) -> Any:
 
 def _with_use(value: Any) -> Any:
     return {"use": value} if isinstance(value, str) else value
+
+
+def _without_file(value: Any) -> Any:
+    """Pass over the name of a file of cases. Its rows take its place when the study is loaded."""
+    return [] if isinstance(value, str) else value
 
 
 def _as_text(value: Any) -> Any:
@@ -233,8 +243,10 @@ class StudyKeys(Keys):
     """A count, or {min, max, mcse}."""
     grid: dict[str, Levels] = {}
     """Factors, crossed. A mapping gives its values labels."""
-    cases: list[dict[str, Any]] = []
-    """Rows of factors that vary together, crossed with the grid."""
+    cases: Annotated[
+        list[dict[str, Any]], BeforeValidator(_without_file, json_schema_input_type=str | list[dict[str, Any]])
+    ] = []
+    """Rows of factors that vary together, crossed with the grid; or a file that has them as a table."""
     exclude: Names = []
     """A formula of the factors that drops scenarios."""
     constants: dict[str, Any] = {}

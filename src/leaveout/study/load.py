@@ -6,6 +6,7 @@ import re
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import closing
+from dataclasses import replace
 from itertools import compress, product
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from leaveout.simulation.r.inspection import RFile
 from leaveout.simulation.r.session import r_launcher
 from leaveout.simulation.sessions.session import end_interpreters
 from leaveout.study.builtin_methods import BUILTINS
+from leaveout.study.cases import CasesFile, case_values, read_cases
 from leaveout.study.from_yaml import read_yaml
 from leaveout.study.keys import Places, ReservedKeys, Solve, StudyKeys, validate
 from leaveout.study.scenarios import Condition, Level, Scenario, read_levels, read_scenarios
@@ -49,7 +51,6 @@ class FunctionFinder:
         self._settings = settings
         self._worker: Worker | None = None
         self._functions: dict[tuple[str, frozenset[str], str | None], UserFunction] = {}
-        self._modules: dict[str, Path] = {}
         self._r_files: dict[tuple[Path, str], RFile] = {}
         end_interpreters()  # one that still runs may have older packages loaded
 
@@ -115,10 +116,6 @@ class FunctionFinder:
             function: PythonFunction = self._worker(path, name, self._folder.resolve(), texts)
         except ChildProcessError:
             raise ValueError(f"{path.name} ends its own process as it loads. Mend that first.") from None
-        for module, file in function.dependencies.sources.modules.items():  # the functions may share a process
-            other = self._modules.setdefault(module, file)
-            if other != file:
-                raise ValueError(f"the study imports both {other} and {file} as {module!r}. Rename one.")
         return function
 
 
@@ -265,16 +262,24 @@ def build_study(
     text: str | None = None,
     places: Places | None = None,
     functions: Mapping[str, UserFunction] | None = None,
+    cases: CasesFile | None = None,
 ) -> LoadedStudy:
     """Check a study's keys and load its functions. A fault in the keys raises InputError.
 
-    `replicates` takes the place of the study's own count.
+    `replicates` takes the place of the study's own count, and `cases` that of the file which its `cases` names.
 
     A front end that has the study as text can also give that, the spelling of each value, and its line. One that
     has functions as objects puts a text in the place of each, and gives them as `functions` under those texts.
     """
     places = places or Places()
     spelled = spelled or spell(dict(keys))
+    text = text or json.dumps(keys, indent=2, ensure_ascii=False) + "\n"
+    cases_file = keys["cases"] if isinstance(keys.get("cases"), str) else None
+    if cases_file is not None:
+        cases = cases or read_cases(folder, cases_file, places)
+        keys = {**keys, "cases": case_values(cases.rows)}
+        spelled = spelled | {"cases": cases.rows}
+        places = replace(places, cases=cases.places)
     spec = validate(keys, spelled, places)
     if replicates is not None:
         spec = spec.model_copy(update={"replicates": replicates})
@@ -301,7 +306,7 @@ def build_study(
         folder=folder,
         spec=spec,
         spelled=spelled,
-        text=text or json.dumps(keys, indent=2, ensure_ascii=False) + "\n",
+        text=text,
         places=places,
         scenarios=scenarios,
         inputs=inputs,
@@ -311,6 +316,7 @@ def build_study(
         methods=methods,
         truths=truths,
         summaries=_summaries(spec, methods, places),
+        cases_file=cases_file,
     )
 
 

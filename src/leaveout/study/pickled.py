@@ -191,8 +191,9 @@ class Packing:
         """Each function and value that was pickled, by the file of its pickle."""
         keys = replaced(keywords.keys, GivenObject, self._pack_value)
         functions = {}
+        cases = keywords.cases(folder)
         for text, given in keywords.functions.items():
-            pickled = self._pack(given, keywords.texts_for(given))
+            pickled = self._pack(given, keywords.texts_for(given, cases))
             functions[text] = PickledFunction(pickled, given.place)
         self.file = PickledStudy(name, folder, keys, functions).write(destination)
         if portable:

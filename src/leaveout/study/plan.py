@@ -63,7 +63,8 @@ def numbered_tasks(tasks: ScenarioTasks, attempts: Counter[str]) -> ScenarioTask
 
     def numbered(task: MethodTask) -> MethodTask:
         role = "truth" if task.is_truth else f"method {task.name}"
-        return replace(task, scenario=samples, attempt=attempts[file_name(role)])
+        is_oracle = any("truth" in call.changing for call in task.procedure.calls)
+        return replace(task, scenario=samples, attempt=attempts[file_name(role)] + is_oracle * attempts["truth"])
 
     methods = [task and numbered(task) for task in tasks.methods]
     true_tasks = {statistic: numbered(task) for statistic, task in tasks.true_tasks.items()}

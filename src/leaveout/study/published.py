@@ -88,7 +88,7 @@ def read_published(study: LoadedStudy) -> Published | None:
     rows = []
     for row, line in enumerate(table.lines.tolist()):
         cells = {name: column[row] for name, column in texts.items()}
-        published = _as_printed(cells["published"], numbers[row])
+        published = as_printed(cells["published"], numbers[row])
         if published is None:
             message = f"published is {cells['published']!r}. Write a plain number, such as 0.180 or 5000."
             raise InputError.at(path, line, message)
@@ -114,10 +114,10 @@ def _numbers(table: DataTable, name: str) -> list[float]:
         raise InputError(f"{problem} Write a plain number, such as 0.180 or 5000.") from None
 
 
-def _as_printed(text: str, number: float) -> str | None:
+def as_printed(text: str, number: float) -> str | None:
     """Return a cell's number with a decimal point and all its printed digits, or None if it is no plain number.
 
-    >>> _as_printed("0,900", 0.9), _as_printed("1,200", 1200), _as_printed("−1.234,50", -1234.5)
+    >>> as_printed("0,900", 0.9), as_printed("1,200", 1200), as_printed("−1.234,50", -1234.5)
     ('0.900', '1200', '-1234.50')
     """
     from leaveout.readers.numbers import GAPS, MINUS

@@ -15,6 +15,7 @@ from leaveout.simulation.estimate import UserProcedure, refuse_clashes
 from leaveout.simulation.functions.protocol import Call, UserFunction, as_written
 from leaveout.simulation.generate import BLOCK, DIRECT, BuiltinGenerator, Population, UserGenerator, frozen
 from leaveout.simulation.tasks import GenerateTask, Generator, MethodTask, Procedure, Setup
+from leaveout.simulation.truths import ScenarioTruth
 from leaveout.simulation.vectorised import BatchGenerator, BatchProcedure
 from leaveout.study.builtin_methods import Builtin, configure
 from leaveout.study.builtin_task import BuiltinTask, groups_in, names_in, whole_models
@@ -105,6 +106,12 @@ def _scipys_parameters(name: str) -> list[str]:
 
 # Turn a study and one of its scenarios into tasks, refusing what could not run
 
+_ONLY_IF_REQUIRED = {
+    "replicate": "A setup is made once for each scenario, so it gets no replicate.",
+    "truth": "Only a method gets the truth.",
+}
+"""The arguments that a parameter with a default does not get, each with the reason why some functions never do."""
+
 
 @dataclass(frozen=True)
 class ScenarioTasks:
@@ -150,7 +157,7 @@ class Resolver:
             with self._places.blame(*item_place("truth", statistic)):
                 self._add_truth(tasks, statistic, truth, scenario)
         for method in self._study.methods:
-            tasks.methods.append(self._method_task(method, scenario, samples) if method.runs_in(scenario) else None)
+            tasks.methods.append(self._method_task(method, scenario, tasks) if method.runs_in(scenario) else None)
         return tasks
 
     def _generate_task(self, scenario: Scenario, generator: Generator, setup: str = "") -> GenerateTask:
@@ -167,16 +174,16 @@ class Resolver:
             return builtin_generator(self._study, scenario)
         with self._places.blame("generate"):
             if not keys.batch:
-                return UserGenerator(self._call(function, scenario, {}, None, ["rng"]))
+                return UserGenerator(self._call(function, scenario, {}, None, ["rng", "replicate"]))
             if "size" not in function.parameters and not function.signature.takes_any:
                 raise ValueError(f"with `batch`, {function} must ask for `size`, the number of replicates to make.")
-            return BatchGenerator(self._call(function, scenario, {"size": BLOCK}, None, ["rng"]))
+            return BatchGenerator(self._call(function, scenario, {"size": BLOCK}, None, ["rng", "replicate"]))
 
     def _add_truth(self, tasks: ScenarioTasks, statistic: str | None, truth: Truth, scenario: Scenario) -> None:
         known = self._study.known(scenario)
         setting = as_written(self._study.settings(scenario).get(truth)) if isinstance(truth, str) else None
         if isinstance(truth, UserFunction):
-            if "data" in truth.parameters:
+            if "data" in truth.parameters or truth.parameters.get("replicate"):
                 tasks.true_tasks[statistic] = self._truth_task(truth, statistic, scenario, tasks.samples)
             else:
                 tasks.true_calls[statistic] = self._call(truth, scenario, {}, None, ["rng", "statistic"])
@@ -190,7 +197,8 @@ class Resolver:
         else:
             tasks.true_values[statistic] = number(truth, known)
 
-    def _method_task(self, method: Method, scenario: Scenario, samples: GenerateTask) -> MethodTask:
+    def _method_task(self, method: Method, scenario: Scenario, tasks: ScenarioTasks) -> MethodTask:
+        samples = tasks.samples
         is_timed = self._study.spec.timing
         procedure: Procedure
         if isinstance(method.use, str):
@@ -198,10 +206,12 @@ class Resolver:
         else:
             call = self._method_call(method, method.use, scenario)
             statistics = method.statistics if "statistic" in method.use.parameters else []
+            with self._places.blame("methods", method.key, about=method.key):
+                truth = self._truth_for(call, statistics, tasks) if "truth" in call.changing else None
             if method.is_batch:
-                procedure = BatchProcedure(call, statistics, method.gives, is_timed, scenario=samples)
+                procedure = BatchProcedure(call, statistics, method.gives, is_timed, truth, scenario=samples)
             else:
-                procedure = UserProcedure(call, statistics, method.gives, is_timed)
+                procedure = UserProcedure(call, statistics, method.gives, is_timed, truth)
         return MethodTask(
             method.key,
             procedure,
@@ -224,8 +234,29 @@ class Resolver:
             statistics = [statistic] if statistic else list(self._study.statistics)
             if not statistics:
                 raise ValueError(f"{truth} asks for `statistic`. List the study's statistics, or return a mapping.")
-        call = self._call(truth, scenario, {}, "data", ["rng", "statistic"])
+        data_parameter = "data" if "data" in truth.parameters else None
+        call = self._call(truth, scenario, {}, data_parameter, ["rng", "statistic", "replicate"])
         return MethodTask("truth", UserProcedure(call, statistics), samples, is_truth=True)
+
+    def _truth_for(self, method: Call, statistics: list[str], tasks: ScenarioTasks) -> ScenarioTruth:
+        """Return the truth for a method that asks for it, and that is called for these statistics one by one."""
+        sources: dict[str | None, float | Call | Setup] = {**tasks.true_values, **tasks.true_setups, **tasks.true_calls}
+        sources |= {statistic: task.procedure.calls[0] for statistic, task in tasks.true_tasks.items()}
+        lacking = [] if None in sources else [name for name in statistics if name not in sources]
+        if lacking or not sources:
+            of_which = f" for {listed(lacking)}" if sources else ""
+            raise ValueError(f"{method.function} asks for `truth`, and the study gives none{of_which}. Add it.")
+        for_all = sources.get(None)
+        is_by_statistic = isinstance(for_all, Call) and "statistic" in for_all.changing
+        if is_by_statistic and not self._study.statistics:
+            raise ValueError(f"{method.function} asks for `truth`, which asks for `statistic`. List the statistics.")
+        truth = ScenarioTruth(sources, list(self._study.statistics) if is_by_statistic else [], tasks.samples)
+        if truth.calls and not self._study.spec.repeatable:
+            raise ValueError(
+                f"with `repeatable: false`, {truth.calls[0].function} could give {method.function} another `truth` "
+                "than is stored. Make the truth a setup, or have the generator put it in the sample."
+            )
+        return truth
 
     def _method_call(self, method: Method, function: UserFunction, scenario: Scenario) -> Call:
         data_parameter, *others = list(function.parameters) or [""]
@@ -239,7 +270,9 @@ class Resolver:
         with self._places.blame("methods", method.key, about=method.key):
             if data_parameter in ("", "rng"):
                 raise ValueError(f"the first argument of {function} must be the data.")
-            return self._call(function, scenario, method.options, data_parameter, ["rng", "statistic"])
+            return self._call(
+                function, scenario, method.options, data_parameter, ["rng", "statistic", "replicate", "truth"]
+            )
 
     def _call(
         self,
@@ -255,12 +288,13 @@ class Resolver:
         offered["level"] = self._study.spec.level
         for name, is_required in function.parameters.items():
             if is_required and name not in (*offered, *given_later, data_parameter):
-                cure = suggest(name, [*given, "level", *given_later])
+                cure = _ONLY_IF_REQUIRED.get(name) or suggest(name, [*given, "level", *given_later])
                 raise ValueError(f"{function} asks for {name!r}, which is no factor, constant, input or option. {cure}")
         wanted = set(function.parameters)
         if function.signature.takes_any:
             wanted.update(given)
         wanted -= function.signature.bound - options.keys()
+        wanted -= {name for name in _ONLY_IF_REQUIRED if not (function.parameters.get(name) or name in given)}
         arguments = {name: offered[name] for name in sorted(wanted & offered.keys()) if name != data_parameter}
         function.require_givable(arguments)
         changing = [name for name in given_later if name in wanted - {*arguments, "rng", data_parameter}]

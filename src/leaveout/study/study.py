@@ -95,6 +95,8 @@ class LoadedStudy:
     truths: dict[str | None, Truth]
     """The truths by statistic, or under None for all statistics."""
     summaries: list[Summary]
+    cases_file: str | None = None
+    """The table that its cases were read from, if any."""
 
     @property
     def title(self) -> str:

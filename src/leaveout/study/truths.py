@@ -6,19 +6,11 @@ from functools import cache
 
 import numpy as np
 
-from leaveout.errors import InputError, UserFunctionError, described
+from leaveout.errors import UserFunctionError, described
 from leaveout.formula.arrays import Array
-from leaveout.simulation.estimates import ByStatistic, Estimates, is_text
-from leaveout.simulation.functions.protocol import (
-    Call,
-    Failure,
-    ForeignValue,
-    Request,
-    Returned,
-    WarningCounts,
-    as_returned,
-)
-from leaveout.simulation.tasks import Setup
+from leaveout.simulation.estimates import ByStatistic
+from leaveout.simulation.functions.protocol import Call, Failure, Request, Returned, WarningCounts
+from leaveout.simulation.truths import as_estimates, setup_truth, true_values
 from leaveout.study.resolve import ScenarioTasks
 
 
@@ -30,14 +22,6 @@ def call_truth(tasks: ScenarioTasks, call: Call, statistic: str, warning_counts:
     return outcome
 
 
-def setup_truth(setup: Setup) -> Returned:
-    value = setup.fetch()
-    try:
-        return as_returned(value.to_result() if isinstance(value, ForeignValue) else value)
-    except TypeError as error:
-        raise InputError(f"the setup {setup.task.setup} cannot be the truth: {error}") from None
-
-
 class Truths:
     """The true values of one scenario, by statistic. `by_replicate` has the results of the truths that need data."""
 
@@ -45,7 +29,7 @@ class Truths:
         self._tasks = tasks
         self._by_replicate = by_replicate
         self._called: dict[tuple[str | None, str], ByStatistic] = {}
-        self._setup = cache(lambda key: _as_estimates(setup_truth(tasks.true_setups[key])))
+        self._setup = cache(lambda key: as_estimates(setup_truth(tasks.true_setups[key])))
         self.warning_counts = WarningCounts()
         """The warnings of the truths that are called here."""
 
@@ -55,11 +39,11 @@ class Truths:
             if key in self._tasks.true_values:
                 return np.full(count, self._tasks.true_values[key])
             if key in self._tasks.true_calls:
-                return _values(self._call(key, statistic), statistic, count)
+                return true_values(self._call(key, statistic), statistic, count)
             if key in self._tasks.true_setups:
-                return _values(self._setup(key), statistic, count)
+                return true_values(self._setup(key), statistic, count)
             if key in self._by_replicate:
-                return _values(self._by_replicate[key], statistic, count)
+                return true_values(self._by_replicate[key], statistic, count)
         return None
 
     def _call(self, key: str | None, statistic: str) -> ByStatistic:
@@ -71,7 +55,7 @@ class Truths:
                 outcome = call_truth(self._tasks, call, statistic, self.warning_counts)
             if isinstance(outcome, Failure):
                 raise self._bug(call, outcome)
-            self._called[key, statistic] = _as_estimates(outcome)
+            self._called[key, statistic] = as_estimates(outcome)
         return self._called[key, statistic]
 
     def _bug(self, call: Call, failure: Failure) -> UserFunctionError:
@@ -86,22 +70,3 @@ def unrecorded_truths(tasks: ScenarioTasks, by_replicate: Mapping[str | None, By
     """Return a scenario's truths, whose calls leave no record of the files that they read."""
     calls = {key: replace(call, function=replace(call.function, record=None)) for key, call in tasks.true_calls.items()}
     return Truths(replace(tasks, true_calls=calls), by_replicate)
-
-
-def _as_estimates(returned: Returned) -> ByStatistic:
-    results = {statistic: Estimates(1) for statistic in returned}
-    for statistic, columns in returned.items():
-        results[statistic].store(0, columns)
-    return results
-
-
-def _values(results: ByStatistic, statistic: str, count: int) -> Array | None:
-    estimates = results.get(statistic, results.get(""))
-    if estimates is None:
-        return None
-    columns = estimates.columns or {"estimate": np.array([np.nan])}
-    # One number comes as `estimate`; a mapping by statistic, as a column for each.
-    values = columns.get(statistic, columns.get("estimate"))
-    if values is not None and is_text(values):
-        raise InputError(f"the truth of {statistic} is text. Return a number.")
-    return None if values is None else np.resize(values, count)

@@ -73,7 +73,7 @@ def test_the_samples_arguments_and_streams_give_the_same_bits(tmp_path, python):
         if data["k"][0] == 0: raise ValueError(f"no fit\\nfor {replicate}")
         return {
             "estimate": data["y"][0] * weights[1] + truth, "drawn": rng.normal(), "legacy": np.random.gamma(2),
-            "python": random.random(), "at_load": AT_LOAD, "x": x[1, 2], "gap": None, "holds": data["y"][1] > 0,
+            "python": random.random(), "at_load": AT_LOAD, "fixed": x[1, 2], "gap": None, "holds": data["y"][1] > 0,
             "text": f"{n_label} {words} {source.name} {level} {k} {len(weights)} {data['k'].dtype} {x.flags.fnc}",
         }
     def each(data, statistic, rng): return rng.random() + ord(statistic)
@@ -103,13 +103,15 @@ def draw(rng):
 def m(data):
     frame, matrix, series = data
     parts = [
-        frame.drop(columns="count").to_csv(), frame["count"].isna().tolist(), frame.dtypes.drop("text").astype(str).tolist(),
+        frame.drop(columns="count").to_csv(), frame["count"].isna().tolist(),
+        frame.dtypes.drop("text").astype(str).tolist(),
         frame.arm.min(), matrix.to_csv(), matrix.to_numpy().strides, series.to_csv(), series.index.freqstr,
     ]
     return pd.DataFrame({"estimate": [frame.x.iloc[0], 2], "text": repr(parts)}, ["a", "b"])
 """
 
 
+@pytest.mark.slow
 def test_the_objects_of_pandas_arrive_whole(tmp_path):
     text = "replicates: 3\ngenerate: f.py:draw\ntruth: 0\nmethods: {m: {use: f.py:m, KEY}}"
     assert "7,p," in assert_same_in_both(tmp_path, sys.executable, text, FRAMES).text[0]
@@ -121,6 +123,7 @@ def test_the_objects_of_pandas_arrive_whole_in_an_old_pandas(tmp_path, old_panda
     assert "7,p," in assert_same_in_both(tmp_path, old_pandas, text, FRAMES).text[0]
 
 
+@pytest.mark.slow
 def test_a_sample_may_be_of_the_users_own_class_unless_its_name_means_another(tmp_path):
     draw = "class Sample:\n    y = 3\ndef draw(rng): return Sample(), rng.random()\n"
     text = (
@@ -188,17 +191,20 @@ def test_a_package_that_only_a_call_misses_stops_the_run_before_any_job(tmp_path
     assert not list(tmp_path.rglob("*.parquet"))
 
 
+@pytest.mark.slow
 def test_a_bug_shows_its_own_traceback(tmp_path):
     with pytest.raises(UserFunctionError, match=r'(?s)first 20.*last\):\n  File "[^\n]*f.py", line 2.*KeyError: 3'):
         results_of(tmp_path, own(), "def m(data): return {}[3]")
 
 
+@pytest.mark.slow
 def test_a_crash_names_its_replicate(tmp_path):
     code = "import os\ndef m(data, replicate): return os._exit(3) if replicate == 27 else 1"
     with pytest.raises(UserFunctionError, match=r"crashed on replicate 27\. Python ended in f\.py:m"):
         results_of(tmp_path, own(), code)
 
 
+@pytest.mark.slow
 def test_warnings_are_counted_and_settings_end_with_the_call(tmp_path):
     code = """
     import os, warnings
@@ -242,6 +248,7 @@ def test_a_timeout_ends_the_call_and_leaves_imports_out(tmp_path):
         ("k", "1", "2", 2111),
     ],
 )
+@pytest.mark.slow
 def test_an_edit_to_any_of_its_files_runs_it_again(tmp_path, file, old, new, estimate):
     code = """
     import pathlib, top
@@ -258,6 +265,7 @@ def test_an_edit_to_any_of_its_files_runs_it_again(tmp_path, file, old, new, est
     assert set(lo.load_results(run_study(study).layout.folder).replicates.estimate) == {estimate}
 
 
+@pytest.mark.slow
 def test_a_comment_keeps_the_fingerprint_and_an_edit_during_the_run_stops_it(tmp_path):
     study = write_study(tmp_path, own(), "def m(data): return 1")
     plan = plan_study(study)
@@ -276,7 +284,8 @@ def test_the_commands_work_and_any_new_package_runs_only_that_method_again(tmp_p
     def m(data):
         subprocess.Popen(["sleep", "1000"]) if not vars(m) else None
         m.has_started = True
-        return {"estimate": data[0], "numpy": np.__version__, "has_leaveout": bool(importlib.util.find_spec("leaveout"))}
+        has_leaveout = bool(importlib.util.find_spec("leaveout"))
+        return {"estimate": data[0], "numpy": np.__version__, "has_leaveout": has_leaveout}
     """
     write_study(tmp_path, own("envs/old/bin/python") + "  new: f.py:m", code)
     assert "The results are repeatable" in command(tmp_path, "check", "study.yaml").stdout

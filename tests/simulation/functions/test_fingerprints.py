@@ -399,6 +399,8 @@ def test_a_stage_runs_again_from_the_first_that_an_edit_reaches(study, old, new,
     ("file", "added", "rerun"),
     [
         ("simulation/r/session.py", "NEW = 1", set()),
+        ("simulation/sessions/session.py", "NEW = 1", set()),
+        ("simulation/environments/helper.py", "NEW = 1", set()),
         ("processes.py", "NEW = 1", set()),
         ("__init__.py", "__version__ = '9.0'", set()),
         ("study/collect.py", "NEW = 1", set()),

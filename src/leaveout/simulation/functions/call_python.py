@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from leaveout.errors import InputError
+from leaveout.simulation.functions.import_spaces import ImportSpace
 from leaveout.simulation.functions.modules import (
     ProcessSettings,
 )
@@ -49,7 +50,9 @@ class PythonCaller(Caller):
         warning_counts: WarningCounts,
         settings: ProcessSettings,
         generators: Generators,
+        space: ImportSpace,
     ) -> None:
+        self._space = space
         self._function = function
         self._name = str(call.function)
         self._streams = streams
@@ -66,6 +69,7 @@ class PythonCaller(Caller):
     def values(self, requests: Iterable[Request]) -> Iterator[Any | Failure]:
         usual_settings = ProcessSettings.now()
         own_settings = None if self._settings == usual_settings else self._settings
+        outer_space = self._space.enter()  # the samples are unpickled as the requests are made
         # Copies of arguments for a whole group could fill the memory.
         for group in in_groups(requests, 1 if self._mutable else CALLS_A_GROUP):
             for arguments in [self._prepare(request) for request in group]:
@@ -73,6 +77,7 @@ class PythonCaller(Caller):
                     yield arguments
                 else:
                     yield self._call(arguments, own_settings, usual_settings)
+        outer_space.enter()
 
     def _prepare(self, request: Request) -> _Arguments | Failure:
         if isinstance(request.truth, Failure):
@@ -98,6 +103,7 @@ class PythonCaller(Caller):
         self._warning_counts.replicate = request.replicate
         note_replicate(request.replicate)
         self._streams.seed_global_generators(request.replicate)
+        self._space.enter()
         if own_settings:
             own_settings.apply()
         start = time.perf_counter()

@@ -21,6 +21,7 @@ import numpy as np
 
 from leaveout.fingerprints import code_hash, content_hash, fingerprint, syntax_tree
 from leaveout.processes import at_exit
+from leaveout.simulation.functions.import_spaces import location_of, restoring_spaces
 
 _STANDARD_LIBRARY = Path(io.__file__).parent
 SPARE_PREFIX = "_study_"
@@ -121,7 +122,7 @@ def loading(module: ModuleType) -> Iterator[None]:
 
 
 def _is_users(module: ModuleType) -> bool:
-    location = _location(module)
+    location = location_of(module)
     return isinstance(module, ModuleType) and bool(location) and not is_installed(location)
 
 
@@ -199,24 +200,19 @@ def forgetting() -> Iterator[None]:
     search = list(sys.path)
     loaded = dict(sys.modules)
     try:
-        yield
+        with restoring_spaces():
+            yield
     finally:
         for forget in ON_FORGETTING:
             forget()
         added_folders = [folder for folder in sys.path if folder not in search]
         new_modules = {name: module for name, module in sys.modules.items() if loaded.get(name) is not module}
-        locations = {name: _location(module) for name, module in new_modules.items()}
+        locations = {name: location_of(module) for name, module in new_modules.items()}
         sys.path[:] = search
         for name, location in locations.items():
             is_users = name.startswith(SPARE_PREFIX) or any(map(Path(location).is_relative_to, added_folders))
             if is_users and not is_installed(location) and not name.startswith("leaveout."):
                 _close_files_in([sys.modules.pop(name)])
-
-
-def _location(module: ModuleType) -> str:
-    """Return a module's file, or a package's folder. It reads `__dict__`, since getattr would load a lazy module."""
-    attributes = getattr(module, "__dict__", {})
-    return str(attributes.get("__file__") or next(iter(attributes.get("__path__", [])), ""))
 
 
 # The user's own Python files: which of them an import runs, and what they do beside defining names.

@@ -15,6 +15,7 @@ from leaveout.errors import EditedDuringRun, listed
 from leaveout.fingerprints import fingerprint
 from leaveout.simulation.functions.call_python import Generators, PythonCaller
 from leaveout.simulation.functions.fingerprint import Dependencies, Unpicklable, Walk
+from leaveout.simulation.functions.import_spaces import ImportSpace, space_of
 from leaveout.simulation.functions.modules import (
     SPARE_PREFIX,
     is_installed,
@@ -101,8 +102,13 @@ class Pickle:
         code = fingerprint(self.dependencies.fingerprint, sorted(read.values()))
         return ExaminedPickle(code, self, tuple(read)), value
 
+    @property
+    def space(self) -> ImportSpace:
+        return space_of(self.dependencies.sources.folders)
+
     def load(self) -> ModuleType:
         """Unpickle into a module, as `contents`. Like a user's file, it loads once in a job, and can be forgotten."""
+        self.space.enter()
         name = f"{SPARE_PREFIX}{fingerprint(str(self.file))}"
         if name not in sys.modules:
             module = ModuleType(name)
@@ -209,6 +215,7 @@ class LiveFunction(UserFunction):
 
     def prepare_for_data(self) -> None:
         self.examined.pickled.load()  # the samples may be of its own classes
+        self.examined.pickled.space.claim_samples()
 
     def require_unchanged(self) -> None:
         self.examined.open()
@@ -222,7 +229,8 @@ class LiveFunction(UserFunction):
         settings = settings_of(module)
         folders = [examined.pickled.folder, Path(settings.folder)]
         self.opened.add_names(examined.pickled.dependencies.texts | call.texts, folders)
-        return PythonCaller(function, call, streams, warning_counts, settings, module.contents.generators)
+        generators = module.contents.generators
+        return PythonCaller(function, call, streams, warning_counts, settings, generators, examined.pickled.space)
 
 
 @dataclass(frozen=True)

@@ -288,6 +288,10 @@ class Call:
     def takes_rng(self) -> bool:
         return "rng" in self.function.parameters and "rng" not in self.function.signature.bound
 
+    @property
+    def is_by_replicate(self) -> bool:
+        return bool(self.data_parameter) or "replicate" in self.changing
+
     def arguments_of(self, request: Request) -> dict[str, Any]:
         """Return the arguments that come from a request."""
         arguments = {self.data_parameter: request.data} if self.data_parameter else {}

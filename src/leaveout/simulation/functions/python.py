@@ -21,6 +21,7 @@ from leaveout.simulation.functions.call_python import (
     PythonCaller,
 )
 from leaveout.simulation.functions.fingerprint import Dependencies, Walk
+from leaveout.simulation.functions.import_spaces import ImportSpace, space_of
 from leaveout.simulation.functions.modules import (
     compiled_cache,
     import_file,
@@ -91,6 +92,7 @@ class PythonFunction(UserFunction):
 
     def prepare_for_data(self) -> None:
         self._load()  # the samples may be of the file's own classes
+        self._space.claim_samples()
 
     def require_unchanged(self) -> None:
         """Raise EditedDuringRun unless the function's code and values are those of the fingerprint.
@@ -98,6 +100,7 @@ class PythonFunction(UserFunction):
         The values are compared as the file loads. Later a call may have changed them, so they are compared again only
         if a file has been edited.
         """
+        self._space.enter()
         is_first_load = not any(map(loaded_module, self.dependencies.sources.hashes))
         try:
             self._load()
@@ -124,9 +127,16 @@ class PythonFunction(UserFunction):
         folders = [self.origin.path.parent, self.origin.study_folder, Path(settings.folder)]
         self.opened.add_names(self.dependencies.texts | call.texts, folders)
         _, generators = self._walk() if self.dependencies.has_generators else (None, [])
-        return PythonCaller(getattr(module, self.name), call, streams, warning_counts, settings, generators)
+        return PythonCaller(
+            getattr(module, self.name), call, streams, warning_counts, settings, generators, self._space
+        )
+
+    @property
+    def _space(self) -> ImportSpace:
+        return space_of(self.dependencies.sources.folders)
 
     def _load(self) -> ModuleType:
+        self._space.enter()
         # Compiled code has the values that it used built in, so its folder changes with any of them.
         key = fingerprint(self.code, sorted(self.dependencies.sources.hashes.values()), sorted(self.read.values()))
         use_compiled_cache(compiled_cache(self.origin.path, key))
