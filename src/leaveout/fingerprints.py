@@ -173,8 +173,8 @@ def with_dependencies(packages: Iterable[importlib.metadata.Distribution]) -> di
     return pins
 
 
-def names_needed(metadata: importlib.metadata.PackageMetadata) -> set[str]:
-    """Return the names of the packages that a package needs itself, without its extras."""
+def names_needed(metadata: Any) -> set[str]:
+    """Return the names of the packages that a package needs itself, without its extras, from its metadata."""
     requirements = [text for text in metadata.get_all("Requires-Dist", []) if not re.search(r"\bextra *==", text)]
     return {_normalised(re.split(r"[^\w.-]", text)[0]) for text in requirements}
 

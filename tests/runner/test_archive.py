@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from environments import old_python
 from studies import ROOT, command, edit, run_study, write_study
 
 from leaveout.errors import InputError
@@ -94,6 +95,7 @@ def require_private(members, tmp_path):
             assert private.encode() not in name.encode() + content, (name, private)
 
 
+PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
 ADDED = {"README.md", "leaveout-archive.json", "requirements.txt"}
 
 
@@ -215,6 +217,27 @@ def test_a_study_in_r_has_its_sourced_files_and_a_lock(project, tmp_path):
     require_private(members, tmp_path)
 
 
+@pytest.mark.tools
+def test_a_referee_builds_a_methods_own_environment_and_has_the_cases_and_every_format(project, tmp_path):
+    old_python(project.parent / "envs" / "old")
+    write_files(project, {"design.csv": "n\n3\n6\n", "old.py": "def fit(data):\n    return data.mean()\n"})
+    edit(project / "study.yaml", "grid: {n: [3, 6]}", "cases: design.csv\ntables: {main: {formats: [docx]}}")
+    edit(project / "study.yaml", "f.py:mean", "{use: old.py:fit, python: ../envs/old/bin/python}")
+    members = archived(Path("study.yaml"))
+    own = {f"study/{name}" for name in ("study.yaml", "f.py", "old.py", "design.csv", "data/pop.txt")}
+    assert own_files(members) == ADDED | own | {"environments/1.txt"}
+    assert members["environments/1.txt"] == b"numpy==1.24.4\n"
+    assert b"python-docx==" in members["requirements.txt"]
+    require_private(members | members_of(io.BytesIO(members["study/results/study/tables/main.docx"])), tmp_path)
+
+    shutil.unpack_archive("study.zip", tmp_path / "referee")
+    os.chdir(tmp_path)
+    shutil.rmtree(project.parent)
+    (commands,) = re.findall(r"```sh\n([^`]*environments/[^`]*)```", members["README.md"].decode())
+    command(tmp_path / "referee/study", "-ec", commands, program=["bash"], env={"PYTHONPATH": "", "PATH": PATH})
+    assert "All agree" in command(tmp_path / "referee", "verify", ".").stdout
+
+
 # A referee follows the README
 
 
@@ -235,8 +258,7 @@ def follow_readme(archive, tmp_path):
         for name in {file.parts[0] for file in package.files} - {"..", *os.listdir(packages)}:  # noqa: PTH208
             (packages / name).symlink_to(package.locate_file(name))
     commands = "".join(re.findall(r"```sh\n(.*?)```", (top / "README.md").read_text(encoding="utf-8"), re.DOTALL))
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    variables = {"PYTHONPATH": str(packages), "PIP_NO_INDEX": "1", "PIP_QUIET": "1", "PATH": path}
+    variables = {"PYTHONPATH": str(packages), "PIP_NO_INDEX": "1", "PIP_QUIET": "1", "PATH": PATH}
     commands += "python -c 'import leaveout; print(leaveout.__file__)'"
     printed = command(top, "-ec", commands, program=["bash"], env=variables).stdout
     assert "All agree with what is stored." in printed
@@ -325,7 +347,7 @@ def mean(data):
 study = lo.Study(
     "skew",
     replicates=30,
-    grid={"n": [3, 6]},
+    cases=HERE / "design.csv",
     constants={"weights": np.full(4, 0.25)},
     inputs={"pop": HERE.parent / "common" / "pop.txt"},
     generate=draw,
@@ -342,6 +364,7 @@ study.archive(sys.argv[-1], folder=HERE.parent / "out")
 @pytest.mark.slow
 def test_a_referee_installs_verifies_and_runs_a_study_from_python(project, tmp_path):
     files = {"script.py": SCRIPT, "helpers.py": "def shrink(x):\n    return 0.9 * x\n", "data/shift.txt": "0.25"}
+    files["design.csv"] = "n\n3\n6\n"
     write_files(project, files | {"../common/pop.txt": "1\n2\n3\n4\n"})
     for seed, arguments in enumerate([["run", tmp_path / "first.zip"], [tmp_path / "second.zip"]]):
         command(
@@ -355,7 +378,7 @@ def test_a_referee_installs_verifies_and_runs_a_study_from_python(project, tmp_p
     assert [name for name, content in members_of(tmp_path / "second.zip").items() if content != members[name]] == []
     pickles = {f"skew.pickles/{number}.pickle" for number in range(4)}
     own = {"skew.leaveout", "skew.pickles/source.py", "helpers.py", "data/shift.txt", "inputs/pop/pop.txt"}
-    assert own_files(members) == ADDED | pickles | own
+    assert own_files(members) == ADDED | pickles | own | {"design.csv"}
     require_private(members, tmp_path)
     source = members["skew.pickles/source.py"].decode()
     for part in ("import numpy as np\n", "SHIFT = 'data/shift.txt'\n", "class Sample:\n", "@numba.njit\ndef twice(x):"):

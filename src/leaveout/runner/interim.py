@@ -28,7 +28,6 @@ from leaveout.study.plan import Plan
 
 _OF_WHOLE_STUDY = ("audit", "effects")
 """The stages whose verdicts would mislead while some cells are missing."""
-_VIEWS = ("table", "figure")
 _TRIES = 3
 
 
@@ -81,10 +80,11 @@ def _make_all(plan: Plan) -> list[str]:
             STAGES[step.stage].function(replace(job, inputs=inputs, stored_provenance=provenance))
             made.add(step.key)
         except InputError as error:
-            if step.stage not in _VIEWS:
+            if not step.name:
                 raise
-            waiting.append(f"The {step.stage} {step.name} cannot be made from the replicates so far. {error}")
-    return waiting
+            view = step.stage.partition("_")[0]  # whatever its format
+            waiting.append(f"The {view} {step.name} cannot be made from the replicates so far. {error}")
+    return list(dict.fromkeys(waiting))
 
 
 def _publish(folder: Path, layout: Layout) -> None:

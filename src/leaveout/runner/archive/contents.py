@@ -14,7 +14,9 @@ from typing import Any
 from leaveout.errors import InputError
 from leaveout.fingerprints import files_under, portable
 from leaveout.reporting.layout import RESULTS, file_name
+from leaveout.runner.archive.environments import own_environments
 from leaveout.runner.archive.manifest import MANIFEST, Manifest
+from leaveout.runner.archive.packages import r_descriptions
 from leaveout.simulation.functions.modules import is_installed, local_files, users_folders
 from leaveout.simulation.functions.pickled import Pickle
 from leaveout.simulation.functions.protocol import UserFunction
@@ -32,13 +34,8 @@ def normal(path: Path) -> Path:
     return Path(os.path.abspath(path))  # noqa: PTH100
 
 
-def is_r_package(path: Path) -> bool:
-    """Return whether one of a function's sources stands for an installed package of R."""
-    return path.name == "DESCRIPTION"
-
-
 def code_files(function: UserFunction) -> list[Path]:
-    return [normal(path) for path in function.sources if not is_r_package(path)]
+    return list(map(normal, function.sources.keys() - r_descriptions([function])))
 
 
 def files_read(function: UserFunction) -> list[Path]:
@@ -61,6 +58,7 @@ class Contents:
         """A study from Python, with the paths that it has in the archive."""
         self.modules = {module for function in study.functions for module in function.imports}
         """The installed modules that it imports."""
+        self.environments = own_environments(study)
         self._code = {path for function in study.functions for path in code_files(function)}
         self._import_folders: set[Path] = set()
 
@@ -68,7 +66,7 @@ class Contents:
             self._add_pickled(PickledStudy.read(file))
         else:
             self.sources[self.file] = file
-            for place, given in _named_files(study.spec.model_dump(include=set(_KEYS_OF_FILES))):
+            for place, given in _named_files(dict(study.spec) | {"cases": study.cases_file}):
                 self._add_named(place, given, given)
         self._on_path = sorted(self._folders_on_path())
         read = {path for function in study.functions for path in files_read(function)} - self.sources.keys()
@@ -89,6 +87,13 @@ class Contents:
 
     def from_working_folder(self, path: Path) -> str:
         return Path(os.path.relpath(self.name(path), self.name(self.working_folder))).as_posix()
+
+    @property
+    def text(self) -> str:
+        """The study's keys as the archive has them."""
+        if not self.pickled:
+            return self._study.text
+        return str(replaced(self.pickled.keys, PickledValue, lambda value: [value.pickled.name, value.plain]))
 
     @property
     def manifest(self) -> Manifest:
@@ -143,6 +148,9 @@ class Contents:
             archived = (path if path.is_relative_to(self._folder) else inside).relative_to(self._folder).as_posix()
             self._add_named(place, given, archived)
             (keys[place[0]] if len(place) > 1 else keys)[place[-1]] = archived
+        for method in keys["methods"].values():
+            for key in {"use", "python", "rscript"}.intersection(method if isinstance(method, dict) else ()):
+                method[key] = method[key] and method[key].removeprefix(f"{self._folder}{os.sep}")
         functions = {text: replace(own, pickled=self._moved(own.pickled)) for text, own in study.functions.items()}
         self.pickled = replace(study, folder=self._folder, keys=keys, functions=functions)
 
@@ -169,21 +177,22 @@ class Contents:
     def _common_folder(self) -> Path:
         """Return the folder that becomes the archive's top. No file of the study's may clash with one that is added."""
         folders = [self._folder, self.working_folder, *self._on_path, *self._import_folders]
-        top = Path(os.path.commonpath([*folders, *(path.parent for path in self.sources)]))
+        homes = [own.home for own in self.environments if own.home]
+        top = Path(os.path.commonpath([*folders, *(path.parent for path in [*self.sources, *homes])]))
         for path in self.sources:
             if path.is_relative_to(self.working_folder / RESULTS / self._study.name):
                 raise InputError(f"the study uses {path}, which is where its results go. Move that file.")
         added = {name.casefold() for name in (README, REQUIREMENTS, RENV_LOCK, MANIFEST)}
-        return top.parent if any(path.parent == top and path.name.casefold() in added for path in self.sources) else top
+        added |= {own.file for own in self.environments}
+        clashes = any(path.relative_to(top).as_posix().casefold() in added for path in self.sources)
+        return top.parent if clashes else top
 
     def _neutral_names(self) -> dict[Path, str]:
         """Return other names for the folders that lead down to the study's, since one may be the author's name.
 
         A folder that the study or its code names in a path keeps its own.
         """
-        text = "\n".join([self._study.text, *(path.read_text("utf-8", "replace") for path in self._code)])
-        if self.pickled:
-            text = text.removeprefix(self._study.text)  # its paths have all been written anew
+        text = "\n".join([self.text, *(path.read_text("utf-8", "replace") for path in self._code)])
         base = Path(os.path.commonpath([self._folder, self.working_folder]))
         aliases = {}
         for folder in takewhile(lambda folder: folder != self._top, [base, *base.parents]):
@@ -194,13 +203,10 @@ class Contents:
         return aliases
 
 
-_KEYS_OF_FILES = ("inputs", "published", "cases")
-
-
 def _named_files(keys: dict[str, Any]) -> Iterator[tuple[tuple[str, ...], str]]:
     """Yield the place and the path of each data file that a study's keys name."""
     yield from ((("inputs", name), given) for name, given in (keys.get("inputs") or {}).items())
-    yield from (((key,), keys[key]) for key in _KEYS_OF_FILES if isinstance(keys.get(key), str))
+    yield from (((key,), keys[key]) for key in ("published", "cases") if isinstance(keys.get(key), str))
 
 
 def _import_folder(file: Path, path: Iterable[str]) -> Path | None:

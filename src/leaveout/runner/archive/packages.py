@@ -4,18 +4,21 @@ import base64
 import hashlib
 import importlib.metadata
 import json
+import re
 import shutil
+import tomllib
 import zipfile
 from collections.abc import Iterable, Mapping
-from email.parser import HeaderParser
+from email import message_from_string
 from pathlib import Path
 
 from leaveout.bundle import ROOT
 from leaveout.errors import InputError
 from leaveout.fingerprints import PACKAGE, names_needed, providers, with_dependencies
+from leaveout.simulation.functions.protocol import UserFunction
 
 _WORKFLOW = ("Snakefile", "workflow/rules/*.smk", "profiles/default/config.yaml", "profiles/slurm/config.yaml")
-_METADATA = ("METADATA", "WHEEL", "entry_points.txt", "licenses/LICENSE")
+_METADATA = ("WHEEL", "entry_points.txt", "licenses/LICENSE")
 _NO_STUDIES = b"studies: []\nfollow_ups: []\nreplications: []\n"
 
 
@@ -44,6 +47,16 @@ def _own_distribution() -> importlib.metadata.Distribution:
     raise InputError("leaveout is not installed, so its wheel cannot be made. In its folder, run `pip install .`.")
 
 
+def _metadata() -> str:
+    """Return leaveout's METADATA. A checkout may need other packages by now than when it was installed."""
+    text = _own_distribution().read_text("METADATA") or ""
+    if ROOT.is_relative_to(PACKAGE):
+        return text
+    needed = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["dependencies"]
+    lines = "".join(f"Requires-Dist: {requirement}\n" for requirement in needed)
+    return re.sub(r"(?m)(^Requires-Dist: [^;\n]*\n)+", lines, text, count=1)
+
+
 def write_wheel(folder: Path) -> Path:
     """Write a wheel of the leaveout that is running, whether that is installed or a checkout. Return its path.
 
@@ -63,6 +76,7 @@ def write_wheel(folder: Path) -> Path:
 
     stem = f"leaveout-{distribution.version}"
     members |= {f"{stem}.dist-info/{name}": (distribution.read_text(name) or "").encode() for name in _METADATA}
+    members[f"{stem}.dist-info/METADATA"] = _metadata().encode()
     record = f"{stem}.dist-info/RECORD"
     lines = [f"{name},sha256={_digest(content)},{len(content)}\n" for name, content in members.items()]
     members[record] = "".join([*lines, f"{record},,\n"]).encode()
@@ -76,21 +90,19 @@ def _digest(content: bytes) -> str:
 
 
 def python_packages(modules: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
-    """Return the versions of all that leaveout and some modules need: those from an index, and the others.
-
-    One that was installed from a folder or an address may share its name with a stranger's package on an index.
-    """
+    """Return the versions of all that leaveout and some modules need: those from an index, and the others."""
     of_leaveout = with_dependencies(
-        package for name in names_needed(_own_distribution().metadata) for package in providers(name)
+        package for name in names_needed(message_from_string(_metadata())) for package in providers(name)
     )
     tops = sorted({module.partition(".")[0] for module in modules})
     versions = of_leaveout | with_dependencies(package for top in tops for package in providers(top))
-    others = {name: versions[name] for name in sorted(versions.keys() - of_leaveout) if _is_from_elsewhere(name)}
+    own = sorted(versions.keys() - of_leaveout)
+    others = {name: versions[name] for name in own if is_from_elsewhere(importlib.metadata.distribution(name))}
     return {name: version for name, version in sorted(versions.items()) if name not in others}, others
 
 
-def _is_from_elsewhere(name: str) -> bool:
-    package = importlib.metadata.distribution(name)
+def is_from_elsewhere(package: importlib.metadata.Distribution) -> bool:
+    """Return whether a package came from a folder or an address. On an index, its name may be a stranger's."""
     # conda's packages name the folder that they were built in.
     return bool(package.read_text("direct_url.json")) and (package.read_text("INSTALLER") or "").strip() != "conda"
 
@@ -99,11 +111,16 @@ def requirements_text(versions: Mapping[str, str]) -> str:
     return "".join(f"{name}=={version}\n" for name, version in versions.items())
 
 
+def r_descriptions(functions: Iterable[UserFunction]) -> list[Path]:
+    """Return the files that stand, among the sources of some functions, for R's installed packages."""
+    return [path for function in functions for path in function.sources if path.name == "DESCRIPTION"]
+
+
 def renv_lock(r_version: str, descriptions: Iterable[Path]) -> str:
     """Return an renv.lock for the packages with these DESCRIPTION files. It names no repository's address."""
     packages = {}
     for path in descriptions:
-        fields = HeaderParser().parsestr(path.read_text(encoding="utf-8", errors="replace"))
+        fields = message_from_string(path.read_text(encoding="utf-8", errors="replace"))
         if fields["Priority"] == "base":
             continue
         record = {"Package": fields["Package"], "Version": fields["Version"], "Source": "unknown"}

@@ -32,13 +32,13 @@ class AuthorsPaths:
     def first_in(self, content: bytes | mmap.mmap) -> str | None:
         """Return a path in some content: a known folder, or any that starts as a path on this machine does."""
         for known in reversed(self._known):
-            if content.find(os.fsencode(known + os.sep)) >= 0 or content.find(os.fsencode(known + '"')) >= 0:
+            if content.find(os.fsencode(known + os.sep)) >= 0:
                 return known
         starts = dict.fromkeys(match[0] for match in _PATH.finditer(content) if match[1] not in _ON_EVERY_MACHINE)
         return next((start.decode() for start in starts if b"/." not in start[:2] and os.path.lexists(start)), None)
 
     def first_in_file(self, file: Path) -> str | None:
-        if not file.stat().st_size:
+        if file.is_dir() or not file.stat().st_size:
             return None
         with file.open("rb") as opened, mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ) as content:
             return self.first_in(content)

@@ -22,11 +22,17 @@ from leaveout.runner.archive.contents import (
     Contents,
     code_files,
     files_read,
-    is_r_package,
     normal,
 )
 from leaveout.runner.archive.manifest import MANIFEST, Manifest
-from leaveout.runner.archive.packages import python_packages, renv_lock, requirements_text, write_wheel, write_zip
+from leaveout.runner.archive.packages import (
+    python_packages,
+    r_descriptions,
+    renv_lock,
+    requirements_text,
+    write_wheel,
+    write_zip,
+)
 from leaveout.runner.archive.paths import AuthorsPaths, clean_replicates
 from leaveout.runner.archive.readme import readme
 from leaveout.runner.folders import require_writable
@@ -34,7 +40,7 @@ from leaveout.runner.jobs import make, usual_files, usual_jobs
 from leaveout.runner.proof import Proof, prove, prove_truths
 from leaveout.runner.provenance import Provenance, changed_code, count_of, read_provenance, write_provenance
 from leaveout.runner.recompute import constant_truths
-from leaveout.runner.stages import stale_steps, steps_of, write_record
+from leaveout.runner.stages import design_notes, stale_steps, steps_of, write_record
 from leaveout.runner.studies import read_study
 from leaveout.simulation.finished import Finished
 from leaveout.simulation.functions.modules import isolated
@@ -56,8 +62,9 @@ def write_archive(file: Path, results: Path, output: Path | None = None) -> tupl
     provenance = json.loads(plan.layout.provenance.read_bytes())
     contents = Contents(plan.study, file)
     paths = AuthorsPaths(plan.study.folder.resolve())
+    _refuse_path(paths.first_in(contents.text.encode(errors="replace")), "the study")
     for name, source in contents.sources.items():
-        _require_no_path(paths, source, contents.name(name))
+        _refuse_path(paths.first_in_file(source), contents.name(name))
 
     with tempfile.TemporaryDirectory(prefix="leaveout-") as scratch:
         top = Path(scratch).resolve() / "archive"
@@ -74,7 +81,7 @@ def write_archive(file: Path, results: Path, output: Path | None = None) -> tupl
         members = {path.relative_to(top): path for path in sorted([*own, *copied, *added])}
         for name, path in members.items():
             if path not in own or name == contents.name(contents.file):
-                _require_no_path(paths, path, name)
+                _refuse_path(paths.first_in_file(path), name)
         with atomic(output) as temporary:
             write_zip(temporary, {(file.stem / name).as_posix(): path for name, path in members.items()}, _MARK)
 
@@ -130,8 +137,7 @@ def _require_current(plan: Plan) -> None:
         raise InputError.at(plan.layout.folder, None, message)
 
 
-def _require_no_path(paths: AuthorsPaths, file: Path, name: Path) -> None:
-    found = file.is_file() and paths.first_in_file(file)
+def _refuse_path(found: str | None, name: object) -> None:
     if found:
         raise InputError(
             f"{name} has a path of this machine, which starts with {found}. An archive holds none. Take it out, or "
@@ -152,6 +158,10 @@ def _copy_study(contents: Contents, top: Path) -> set[Path]:
     if contents.pickled:
         file.parent.mkdir(parents=True, exist_ok=True)
         contents.pickled.write_portable(file)
+    for own in contents.environments:  # for the trial only
+        if own.home and not (link := top / contents.name(own.home)).exists():
+            link.parent.mkdir(parents=True, exist_ok=True)
+            link.symlink_to(own.home)
     return {file, *targets}
 
 
@@ -185,8 +195,9 @@ def _add_instructions(
     published, unpublished = python_packages([*contents.modules, *(sys.modules.keys() & _OPTIONAL_READERS)])
     texts = {REQUIREMENTS: f"./{wheel.name}\n{requirements_text(published)}"}
     if "R" in provenance["packages"]:
-        descriptions = [path for function in study.functions for path in function.sources if is_r_package(path)]
+        descriptions = r_descriptions(function for function in study.functions if not function.environment)
         texts[RENV_LOCK] = renv_lock(provenance["packages"]["R"], descriptions)
+    texts |= {own.file: own.text for own in contents.environments}
     results = (RESULTS / study.name).as_posix()
     seconds = provenance["cpu_seconds"]
     sources = [contents.name(path).as_posix() for path in contents.sources if contents.pickled and path.name == SOURCE]
@@ -200,12 +211,15 @@ def _add_instructions(
         replicates=replicates,
         packages=provenance["packages"],
         unpublished=unpublished,
+        environments=[(own, own.home and contents.name(own.home).as_posix()) for own in contents.environments],
         has_r_packages='"Package"' in texts.get(RENV_LOCK, ""),
         cpu_time=duration(seconds["generate"] + sum(seconds["methods"].values())),
     )
     for name, text in texts.items():
         write_text(top / name, text)
     contents.manifest.write(top)
+    for own in contents.environments:
+        unpublished = unpublished | own.unpublished
     return [wheel, top / MANIFEST, *(top / name for name in texts)], unpublished
 
 
@@ -220,14 +234,15 @@ def _try_and_finish(
     file = Manifest.read(top).enter(top)
     plan = Plan(read_study(file, replicates))
     fingerprints = {key: step.fingerprint for key, step in steps_of(plan).items()}
-    if fingerprints["collect"] != provenance["fingerprints"]["collect"]:
+    if any(fingerprints[key] != provenance["fingerprints"][key] for key in ("collect", "summarise")):
         changes = listed(changed_code(plan.study, provenance)) or "its design changed"
         raise InputError(
             f"There, {changes}. Reach each file by a path from the study's folder, and not through a link."
         )
     _require_self_contained(plan, top)
 
-    provenance = {**provenance, "fingerprints": fingerprints, "study": provenance["study"] | {"text": plan.study.text}}
+    here = design_notes(plan, fingerprints)["provenance"]
+    provenance = {**provenance, **{key: here[key] for key in ("study", "environments", "cases", "fingerprints")}}
     write_provenance(plan.layout.provenance, provenance)
     clean_replicates(stored, plan.layout.replicates, provenance, paths)
     for step, job in usual_jobs(plan):
