@@ -143,9 +143,10 @@ def test_a_functions_statistics_can_have_labels(tmp_path):
         ("figures: {a: {limits: {y: [1, 0.9]}}}", "two rising numbers"),
         ("figures: {a: {limits: {y: [1]}}}", "two rising numbers"),
         ("figures: {a: {limits: {covrage: [0, 1]}}}", "Did you mean 'coverage'"),
+        ("figures: {a: {y: mse, limits: {bias: [0, 1]}}}", "no panel of its own"),
         ("figures: {a: {log: y, limits: {y: [0, 1]}}}", "no place for the limit 0"),
         ("figures: {a: {kind: lollipop, limits: {x: [0, 1]}}}", "axis of values is y"),
-        ("tables: {a: {bold: best}}", "'min' or 'max'"),
+        ("tables: {a: {bold: best}}", "'min' or 'max', a number or a mapping"),
         ("tables: {a: {bold: {bais: 0}}}", "Did you mean 'bias'"),
         ("tables: {a: {bold: min, where: {method: mean}}}", "shows only one"),
     ],
@@ -188,6 +189,7 @@ def test_every_format_has_the_width(folder):
         np.testing.assert_array_equal(png.convert("RGB"), tiff)
 
 
+@pytest.mark.slow
 def test_loaded_results_write_the_files_of_the_run(folder, results, tmp_path, monkeypatch):
     monkeypatch.setenv("SOURCE_DATE_EPOCH", "86400")
     canvas = results.figure(**KINDS["line"], style={"note": False, "dpi": 100})
@@ -207,6 +209,13 @@ def test_a_note_that_is_not_drawn_follows_the_caption(folder, results):
     assert f"{caption}</figcaption>" in report
     assert "figures/main.tiff" in report
     assert "from 150 replicates.}" in (folder / "figures" / "main.tex").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_an_interim_figure_keeps_the_note_that_says_so(folder):
+    command(folder.parents[1], "render", "study.yaml", "--partial")
+    assert "nterim" in (folder / "partial/figures/main.svg").read_text(encoding="utf-8")
+    assert "nterim" in docx.Document(folder / "partial/tables/main.docx").paragraphs[-1].text
 
 
 def test_a_figure_has_its_height_and_font(results):

@@ -23,6 +23,8 @@ def with_latex(text: str, latex: str) -> str:
         )
     if "%" in commands_left_out:
         raise ValueError(f"the % in the LaTeX {latex} would start a comment. Write \\%.")
+    if "\\" in commands_left_out:
+        raise ValueError(f"the LaTeX {latex} ends in a backslash. Complete the command.")
     if commands_left_out.count("$") % 2 or commands_left_out.count("{") != commands_left_out.count("}"):
         raise ValueError(f"the LaTeX {latex} has a $ or a brace without its partner. Add that.")
     return f"\ufdd0{text}\ufdd1{latex}\ufdd2" if text or latex else ""

@@ -74,7 +74,7 @@ def check_expectations(study: LoadedStudy, procedures: list[Procedure | None], p
 
 
 def _check_style(study: LoadedStudy, style: Style, *place: str) -> None:
-    if style.font is not None:
+    if style.font:
         from leaveout.reporting.figures.fonts import font_file  # Matplotlib is slow to import
 
         with study.places.blame(*place, "font"):

@@ -42,7 +42,7 @@ from leaveout.study.study import LoadedStudy
 _COLUMN = 100
 """The most millimetres of a figure that stays in one column of a paper with two."""
 _FLOAT = r"""%% Needs \usepackage{graphicx}.
-\begin{%(environment)s}[tbp]
+\begin{%(environment)s}[htbp]
 \centering
 \edef\leaveoutFigure{\ifx\CurrentFilePath\empty\else\CurrentFilePath/\fi\detokenize{%(file)s}}
 \sbox0{\includegraphics{\leaveoutFigure}}

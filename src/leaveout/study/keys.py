@@ -396,7 +396,7 @@ def explain(failure: ValidationError, values: Mapping[str, Any], places: Places)
         return places.error(place, f"there is no key {name!r}. {suggest(place[-1], keys)}")
     if error["type"] == "missing":
         return places.error(place, f"{name or 'the study'} needs the key {error['loc'][-1]!r}. Add it.")
-    is_of_type = error["type"].endswith("_type")
+    is_of_type = error["type"].endswith(("_type", "literal_error"))
     errors = [other for its_place, other in located if its_place == place] if is_of_type else [error]
     choices = listed(dict.fromkeys(map(_in_words, errors)), "or")
     is_like_option = place[:1] == ("methods",) and len(place) == 3 and place[2] in ReservedKeys.model_fields

@@ -344,6 +344,8 @@ def arrange_figure(
     panels = _panels(spread, roles, series, figure.kind)
     arranged = ArrangedFigure(figure, roles, selection, spread.keys(roles.x), list(series.values()), panels)
     _check_x(arranged, spread)
+    for name in figure.limits.keys() - {"x", "y", *(panel.summary for panel in panels)}:
+        raise ValueError(f"`limits` has {name}, which has no panel of its own here. Give the limits of y.")
     return arranged
 
 

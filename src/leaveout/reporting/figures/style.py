@@ -71,6 +71,7 @@ _COMPACT: dict[Any, Any] = {
     "figure.constrained_layout.w_pad": 0.04,
     "axes.titlepad": 4,
     "lines.markersize": 4,
+    "text.hinting": "no_hinting",  # so that text is as wide at any dpi
 }
 """The settings that differ where the width is given."""
 _USUAL_STYLE = Style()

@@ -193,8 +193,8 @@ def _entry(entry: Entry) -> str:
 
 def _piece(piece: Piece) -> str:
     text = number(piece.text).replace(" ", "~")
-    if piece.is_bold:  # LaTeX's usual bold has wider digits, which would not line up
-        return rf"\textbf{{\fontseries{{b}}\selectfont {text}}}"
+    if piece.is_bold:  # in the room of plain digits, which are narrower, so that its column lines up
+        return rf"\sbox2{{{text}}}\makebox[\wd2]{{\textbf{{{text}}}}}"
     return text if piece.is_seen else rf"\phantom{{{text}}}"
 
 

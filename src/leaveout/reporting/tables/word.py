@@ -21,8 +21,9 @@ from leaveout.reporting.tables.layout import Entry, FormattedTable
 from leaveout.reporting.tables.pages import LINE, ROWS, column_runs, entry_widths, stub_widths
 
 _SIZE = 9
-_DIGIT = 4.8
-"""The size of the text, and the room for a digit, in points."""
+_DIGIT = 4.7
+_SPARE = 2.5
+"""The size of the text, the room for a digit, and what a cell's margins take beyond two digits, in points."""
 _THICK = 8
 _THIN = 4
 """The widths of rules, in eighths of a point."""
@@ -75,7 +76,7 @@ def _add_table(document: Document, table: FormattedTable) -> None:
     grid = document.add_table(rows=0, cols=0)
     grid.autofit = False
     for digits in _widths(table):
-        grid.add_column(Pt(digits * _DIGIT))
+        grid.add_column(Pt(digits * _DIGIT + _SPARE))
     _add_head(grid, table)
 
     starts = table.group_starts()
