@@ -89,6 +89,7 @@ PYTHON_WORDS = {
     "use_column": "call it {0[0]!r}",
     "ignore_column": "give it another name",
     "null_value": "null_value=",
+    "per_replicate": "per_replicate {!r}",
     "pool": "pool=True",
 }
 """The library's vocabulary. Another front end replaces the entries that it words differently."""

@@ -12,7 +12,7 @@ from cli import test_data_commands
 from cli.test_data_commands import GROUPS, awkward_groups
 from scipy import stats
 
-from leaveout.reporting.summaries import from_frame
+from leaveout.reporting.summaries import table_summaries
 
 figures = test_data_commands.figures
 
@@ -232,11 +232,11 @@ def test_summaries_in_batches_are_those_of_each_group_alone(run, monkeypatch):
     summaries = ["bias", "coverage", "empirical_se", "failure_rate", "gain=mse / B.mse", "off=mean(estimate) - truth"]
     flags = [f"--summary={summary}" for summary in summaries]
     measured = []
-    measurement = from_frame.Measurement
-    monkeypatch.setattr(from_frame, "Measurement", lambda *given: measured.append(1) or measurement(*given))
+    measurement = table_summaries.Measurement
+    monkeypatch.setattr(table_summaries, "Measurement", lambda *given: measured.append(1) or measurement(*given))
     batched = run("summarise", "-", "--by", "g", *flags, given=frame)
     count = len(measured)
-    monkeypatch.setattr(from_frame, "LEAST_BATCH", 10**9)
+    monkeypatch.setattr(table_summaries, "LEAST_BATCH", 10**9)
     assert batched.code == 0, batched.err
     assert batched == run("summarise", "-", "--by", "g", *flags, given=frame)
     assert count < (len(measured) - count) / 2

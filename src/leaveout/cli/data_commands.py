@@ -180,6 +180,15 @@ def summarise(
             metavar="NAME[=FORMULA]", help="Such as bias, 'rejection(0.01)' or 'gain=mse / B.mse'. May be repeated."
         ),
     ] = None,
+    per_replicate: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=FORMULA", help="A formula over one replicate's statistics, for summaries. May be repeated."
+        ),
+    ] = None,
+    statistic: Annotated[
+        _Column, Option(metavar="COLUMN", help="The statistics' names for --per-replicate, if not in 'statistic'.")
+    ] = None,
     estimate: Annotated[_Column, Option(metavar="COLUMN", help="The estimates, if not in 'estimate'.")] = None,
     se: Annotated[_Column, Option(metavar="COLUMN", help="Their standard errors, if not in 'se'.")] = None,
     low: Annotated[_Column, Option(metavar="COLUMN", help="The intervals' lower ends, if not in 'low'.")] = None,
@@ -201,7 +210,7 @@ def summarise(
     Where a flag names a column of numbers, it also takes a formula of columns, as in --se 'sqrt(v)'.
     Its value none says that the file has no such column.
     """
-    from leaveout.cli.summarise import SummariseFlags, run_summarise, split_summaries
+    from leaveout.cli.summarise import SummariseFlags, run_summarise, split_per_replicate, split_summaries
 
     roles = {
         "estimate": estimate,
@@ -214,4 +223,6 @@ def summarise(
         "replicate": replicate,
     }
     given = {role: column for role, column in roles.items() if column is not None}
-    run_summarise(common, SummariseFlags(split_summaries(summary or []), by or [], given, truth, null, level, pool))
+    summaries = split_summaries(summary or [])
+    formulas = split_per_replicate(per_replicate or [])
+    run_summarise(common, SummariseFlags(summaries, by or [], given, truth, null, level, pool, formulas, statistic))

@@ -64,6 +64,7 @@ COMMAND_WORDS = PYTHON_WORDS | {
     "use_column": "pass --{0[0]} {0[1]!r}",
     "ignore_column": "pass --{} none",
     "null_value": "--null",
+    "per_replicate": "--per-replicate {!r}",
     "pool": "--pool",
 }
 

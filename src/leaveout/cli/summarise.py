@@ -3,8 +3,8 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from leaveout.cli import output
 from leaveout.cli.inputs import complete_rows, label_columns, missing_error, observations, read_file
 from leaveout.cli.options import CommonFlags
 from leaveout.cli.output import COMMAND_WORDS, LabelledRow, Notes, in_flags, visible, working
-from leaveout.errors import InputError, Notice, counted, listed
+from leaveout.errors import InputError, Notice, counted, described, listed
 from leaveout.formula.arrays import Indices
 from leaveout.formula.nodes import FormulaError
 from leaveout.formula.parse import number
@@ -22,11 +22,20 @@ from leaveout.readers import DataTable
 from leaveout.readers.numbers import Floats, Rows, is_number, shown
 from leaveout.readers.table import as_text
 from leaveout.reporting.layout import Layout
-from leaveout.reporting.summaries.catalogue import FAILED, NULL_VALUE, OUTPUT_COLUMNS, R_NAMES, Scope, Summary
-from leaveout.reporting.summaries.from_frame import TableSummaries
+from leaveout.reporting.summaries.catalogue import (
+    FAILED,
+    FUNCTION_IN_FILE,
+    NULL_VALUE,
+    OUTPUT_COLUMNS,
+    R_NAMES,
+    STATISTIC,
+    Scope,
+    Summary,
+)
 from leaveout.reporting.summaries.mcse import RESULT_COLUMNS
 from leaveout.reporting.summaries.table import FIRST_VALUES, Choices, GroupedTable, Labels, source_of
 from leaveout.reporting.summaries.table_blocks import TableColumns, compares_methods
+from leaveout.reporting.summaries.table_summaries import Caller, TableSummaries
 
 # A file of any simulation's replicates, as the table that summaries read.
 
@@ -99,14 +108,20 @@ class AskedSummary:
     name: str
     formula: str | None
 
+    @property
+    def is_function(self) -> bool:
+        return bool(FUNCTION_IN_FILE.fullmatch(self.formula or ""))
+
     def resolve(self, scope: Scope) -> Summary:
         try:
+            if self.formula is not None and self.is_function:
+                return Summary(self.name, self.formula, is_function=True)
             if self.formula is not None:
                 return Summary.defined(self.name, self.formula, scope)
             if "(" not in self.name:
                 return Summary.named(self.name, scope)
             summary = Summary.defined(self.name, self.name, scope)
-            if not summary.references:
+            if not (summary.references or summary.calls_of_at):
                 raise FormulaError(_NAMELESS)
             return summary
         except FormulaError as error:
@@ -129,6 +144,19 @@ def split_summaries(texts: Sequence[str]) -> list[AskedSummary]:
     return summaries
 
 
+def split_per_replicate(texts: Sequence[str]) -> dict[str, str]:
+    """Parse --per-replicate flags, each of which is NAME=FORMULA."""
+    formulas = {}
+    for text in dict.fromkeys(texts):
+        parts = _NAME_AND_FORMULA.fullmatch(text)
+        if not parts or "(" in parts["name"]:
+            raise InputError(f"--per-replicate {shown(text)}: {_NAMELESS}")
+        if parts["name"].strip() in formulas:
+            raise InputError("two formulas have one name. Give each --per-replicate its own.")
+        formulas[parts["name"].strip()] = parts["formula"].strip()
+    return formulas
+
+
 @dataclass(frozen=True)
 class SummariseFlags:
     summaries: list[AskedSummary]
@@ -139,6 +167,8 @@ class SummariseFlags:
     null: str | None
     level: float | None
     pool: bool
+    per_replicate: dict[str, str]
+    statistic: str | None
 
     @property
     def of_numbers(self) -> dict[str, str | None]:
@@ -165,13 +195,18 @@ def run_summarise(common: CommonFlags, flags: SummariseFlags) -> None:
         remarks.begin(f"Summarising {counted(len(file), 'row')}")
         table = FileTable(file, np.arange(len(file)), study_rules(file, common.file))
         by = [file.column(name).name for name in flags.by]
-        grouped = GroupedTable(table, by, _choices(table, flags), flags.level)
+        statistic = table.find(STATISTIC) if flags.per_replicate else None
+        statistic = file.column(flags.statistic).name if flags.statistic else statistic
+        grouped = GroupedTable(table, by, _choices(table, flags), flags.level, statistic)
         summaries = _summaries(grouped, flags, remarks)
-        table = _labelled_rows(table, grouped, summaries, common.drop_missing, remarks)
+        is_paired = any(summary.calls_of_at or compares_methods(summary, table) for summary in summaries)
+        table = _labelled_rows(table, grouped, is_paired or bool(flags.per_replicate), common.drop_missing, remarks)
         if table is not grouped.table:
-            grouped = GroupedTable(table, by, grouped.choices, flags.level)
+            grouped = GroupedTable(table, by, grouped.choices, flags.level, statistic)
+        functions = {asked.name: _function(asked) for asked in flags.summaries if asked.is_function}
         try:
-            summarised = TableSummaries(grouped, summaries, flags.pool)
+            per_replicate = grouped.per_replicate(flags.per_replicate)
+            summarised = TableSummaries(grouped, summaries, flags.pool, per_replicate, functions)
         except FormulaError as error:
             raise file.error(in_flags(error)) from None
         _add_remarks(grouped, summarised, flags, remarks)
@@ -180,7 +215,10 @@ def run_summarise(common: CommonFlags, flags: SummariseFlags) -> None:
 
         labels = {row: tuple(grouped.labels(row).values()) for row in grouped.first_rows.tolist()}
         results: list[LabelledRow] = [
-            (labels[row], dict(zip(RESULT_COLUMNS, (name, *result.row), strict=True)))
+            (
+                tuple(summarised.labels(row, name).values()) if name in summarised.across_statistics else labels[row],
+                dict(zip(RESULT_COLUMNS, (name, *result.row), strict=True)),
+            )
             for row, name, result in summarised.results
         ]
         if common.plot:
@@ -216,8 +254,12 @@ def _number_or_column(file: DataTable, flag: str, text: str) -> float | str:
 def _summaries(grouped: GroupedTable, flags: SummariseFlags, remarks: Notes) -> list[Summary]:
     """Return the summaries that the flags ask for, or else those of the usual ones that the file's columns allow."""
     if flags.summaries:
-        scope = grouped.scope({asked.name: asked.formula for asked in flags.summaries if asked.formula is not None})
+        formulas = {asked.name: asked.formula for asked in flags.summaries if asked.formula is not None}
+        scope = grouped.scope(formulas, [asked.name for asked in flags.summaries if asked.is_function])
         return [asked.resolve(scope) for asked in flags.summaries]
+    if flags.per_replicate:
+        name = next(iter(flags.per_replicate))
+        raise InputError(f"--per-replicate needs a summary that reads it, such as --summary 'average=mean({name})'.")
     usual = [Summary.named(name) for name in USUAL_SUMMARIES]
     columns = TableColumns(grouped, usual)
     possible = [summary for summary in usual if not columns.lacking(summary)]
@@ -228,14 +270,31 @@ def _summaries(grouped: GroupedTable, flags: SummariseFlags, remarks: Notes) -> 
     return possible
 
 
-def _labelled_rows(
-    table: FileTable, grouped: GroupedTable, summaries: list[Summary], drop: bool, remarks: Notes
-) -> FileTable:
+def _function(asked: AskedSummary) -> Caller:
+    """Return the caller of a summary that is a function in a file."""
+    from leaveout.reporting.summaries.functions import calling
+    from leaveout.simulation.functions.protocol import Call
+    from leaveout.study.load import FunctionFinder
+
+    try:
+        with closing(FunctionFinder(Path(), [], {})) as finder:
+            function = finder.find(str(asked.formula))
+        data_parameter, *others = list(function.parameters) or [""]
+        if not data_parameter or any(function.parameters[name] for name in others if name != "rng"):
+            raise ValueError(f"{function} must take one argument, the data frame of a group's replicates.")
+    except ValueError as error:
+        raise InputError(
+            f"--summary {shown(asked.text)}: {str(error).replace('beside the study file', 'here')}"
+        ) from None
+    return lambda labels: calling(Call(function, {}, data_parameter), described(labels) or "the replicates")
+
+
+def _labelled_rows(table: FileTable, grouped: GroupedTable, is_paired: bool, drop: bool, remarks: Notes) -> FileTable:
     """Return the rows that have the labels which group and pair them. Any others are an error, or are dropped."""
     required = label_columns(table.file, grouped.keys, remarks)
     if table.study:  # in a study, an empty label marks an option that the method does not have
         return table
-    if grouped.replicate and any(compares_methods(summary, table) for summary in summaries):
+    if grouped.replicate and is_paired:
         required[grouped.replicate] = table.file.labels(grouped.replicate)
     rows = complete_rows(table.file, {name: labels.missing for name, labels in required.items()}, drop, remarks)
     return table if len(rows) == len(table) else FileTable(table.file, rows, None)
@@ -287,12 +346,12 @@ def _draw(path: Path, results: list[LabelledRow], summaries: list[Summary], leve
 
     output.require_legible(path, len({labels for labels, _ in results}), "groups", most=200)
     panels = []
-    for summary in summaries:
+    given = dict.fromkeys(str(row["summary"]) for _, row in results)
+    for summary in [replace(summary, name=label) for summary in summaries for label in given if summary.gives(label)]:
         groups = [(labels, row) for labels, row in results if row["summary"] == summary.name]
-        if groups:
-            names = [visible(", ".join(labels)) for labels, _ in groups]
-            values = [row["value"] for _, row in groups]
-            errors = [row["mcse"] for _, row in groups]
-            panels.append(plots.Lollipops(summary, names, values, errors))
+        names = [visible(", ".join(filter(None, labels))) for labels, _ in groups]
+        values = [row["value"] for _, row in groups]
+        errors = [row["mcse"] for _, row in groups]
+        panels.append(plots.Lollipops(summary, names, values, errors))
     with output.drawing(path, remarks):
         plots.draw_summaries(path, panels, level)

@@ -78,15 +78,16 @@ _ONLY_FOR_DATA = "{} is for a statistic of data, and cannot be used here."
 
 
 @lru_cache(maxsize=1024)
-def parse(text: str, *, allow_text: bool = False, of_data: bool = False) -> Node:
-    """The tree of a formula. Only a statistic `of_data` may have models, `where` and `count`, and text with them.
+def parse(text: str, *, allow_text: bool = False, allow_where: bool = False, of_data: bool = False) -> Node:
+    """The tree of a formula. `allow_where` allows `count` too. A statistic `of_data` may have all, and models.
 
     >>> parse("-x^2") == parse("-(x ** 2)")
     True
     """
     if len(text) > MAX_LENGTH:
         raise FormulaError(f"a formula may have {MAX_LENGTH:,} characters, and this has {len(text):,}.")
-    source, leaves = _as_python(tokenise(text), allow_text or of_data, of_data)
+    allow_where |= of_data
+    source, leaves = _as_python(tokenise(text), allow_text or of_data, allow_where, of_data)
     try:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(source, mode="eval")
@@ -96,7 +97,7 @@ def parse(text: str, *, allow_text: bool = False, of_data: bool = False) -> Node
         raise FormulaError(
             f"cannot read {text!r}. Check its brackets and operators, and put a name with spaces or signs in backticks."
         ) from None
-    formula = _Builder(text, leaves, of_data).build(tree.body, depth=0)
+    formula = _Builder(text, leaves, allow_where, of_data).build(tree.body, depth=0)
     if not is_whole_model(formula):
         _require_single_numbers(formula)
     return formula
@@ -170,7 +171,7 @@ def _too_deep() -> FormulaError:
     return FormulaError(f"a formula may be {MAX_DEPTH} levels deep, and this is deeper.")
 
 
-def _as_python(tokens: list[Token], allow_text: bool, of_data: bool) -> tuple[str, list[Node]]:
+def _as_python(tokens: list[Token], allow_text: bool, allow_where: bool, of_data: bool) -> tuple[str, list[Node]]:
     """Python source in which each name, number, text and model is `_0`, `_1`, …, and what those stand for.
 
     So a column may be called `lambda` or `µ`, and `^` gets a power's precedence.
@@ -186,7 +187,7 @@ def _as_python(tokens: list[Token], allow_text: bool, of_data: bool) -> tuple[st
         following = tokens[position].word if position < len(tokens) else ""
         is_model = token.word in MODELS and following == "("
         is_where = token.word == "where" and following == "="
-        if (is_model or is_where) and not of_data:
+        if (is_model and not of_data) or (is_where and not allow_where):
             raise FormulaError(_ONLY_FOR_DATA.format(token.word + ("=" if is_where else "()")))
         if is_where:
             words.append("where=")
@@ -253,8 +254,9 @@ def _leaf(kind: str, word: str) -> Node:
 class _Builder:
     """Turns Python's tree of the tokenised source into a formula's."""
 
-    def __init__(self, text: str, leaves: list[Node], of_data: bool) -> None:
+    def __init__(self, text: str, leaves: list[Node], allow_where: bool, of_data: bool) -> None:
         self.text = text
+        self.allow_where = allow_where
         self.of_data = of_data
         self.leaves = leaves
 
@@ -277,7 +279,7 @@ class _Builder:
                 return Column(f"{self._name(owner)}.{self._name(ast.Name(attribute))}")
             case ast.Call(ast.Name() as function, arguments, []):
                 name = self._name(function)
-                if name in ("count", "lag") and not self.of_data:
+                if (name == "lag" and not self.of_data) or (name == "count" and not self.allow_where):
                     raise FormulaError(_ONLY_FOR_DATA.format(f"{name}()"))
                 return _call(name, build_all(arguments))
             case ast.Call(ast.Name() as function, arguments, [ast.keyword("where", condition)]):

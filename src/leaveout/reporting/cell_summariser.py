@@ -4,19 +4,20 @@ replicates.parquet keeps what really happened. Summaries, checks and figures rea
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import groupby
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from leaveout.formula.arrays import Array, Mask
 from leaveout.reporting.cells import NOT_FACTORS, Cell, ChosenCells, independent_mean
 from leaveout.reporting.stored import Block, Results
 from leaveout.reporting.summaries.catalogue import Summary
-from leaveout.reporting.summaries.mcse import RESAMPLES, Measurement
-from leaveout.reporting.summaries.summariser import Analysis, Summariser
-from leaveout.simulation.generate import BLOCK
+from leaveout.reporting.summaries.mcse import FEWEST_RUNS, Measurement, OtherCells
+from leaveout.reporting.summaries.summariser import Analysis, Sources, Summariser
 
 
 def stored_analysis(results: Results) -> Analysis:
@@ -33,19 +34,70 @@ class StudySummariser(Summariser):
 
     results: Results
 
+    def measure(self, block: Block, summary: Summary) -> Measurement:
+        """Return the summary of a block, which must lack nothing for it. The summary is no function."""
+        columns, count = self.inputs(block, summary)
+        others = None
+        if summary.other_cells:
+            cells = self._other_cells(block, summary).items()
+            measurements = {name: self.measure(other, summary.other_cells[name].summary) for name, other in cells}
+            run = self.analysis.run(other.scenario for other in self.all_involved(block, summary))
+            others = OtherCells(measurements, np.arange(count), run)
+        return Measurement(summary, columns, self.analysis.known(block), self.results.level, count, others)
+
+    def lacks(self, block: Block, summary: Summary) -> list[str]:
+        lacking = super().lacks(block, summary)
+        others = self._other_cells(block, summary)
+        for name, call in summary.other_cells.items():
+            lacking = lacking + (self.lacks(others[name], call.summary) if name in others else [call.text])
+        return lacking
+
+    def _other_cells(self, block: Block, summary: Summary) -> dict[str, Block]:
+        """Return the block that each `at` of a summary reads, if there is one."""
+        others = {}
+        for name, call in summary.other_cells.items():
+            start = self.sources(block, [name]).get(name[: name.rfind(".") + 1])
+            other = start and self._by_labels.get(tuple((start.labels | dict(call.labels)).values()))
+            if other:
+                others[name] = other
+        return others
+
+    def readings(self, block: Block, summary: Summary) -> Iterator[tuple[Sources, Summary]]:
+        """Yield the sources of a summary in its own cell, and those of each formula that it reads in another."""
+        yield self.sources(block, summary.names), summary
+        for name, other in self._other_cells(block, summary).items():
+            yield from self.readings(other, summary.other_cells[name].summary)
+
+    def all_involved(self, block: Block, summary: Summary) -> list[Block]:
+        """Return a block of each method, in each scenario, on which a block's summary depends."""
+        return [other for sources, _ in self.readings(block, summary) for other in self.involved(sources)]
+
+    # The cells of summary.csv
+
     def measure_cell(self, cell: Cell) -> Measurement:
-        """Return the `Measurement` behind a row of summary.csv."""
+        """Return the `Measurement` behind a row of summary.csv whose summary is no function."""
         return self.measure(self.block_of(cell), self.summary_of(cell))
 
     def summary_of(self, cell: Cell) -> Summary:
-        return next(summary for summary in self.analysis.summaries if summary.name == cell.labels["summary"])
+        return next(summary for summary in self.analysis.summaries if summary.gives(cell.labels["summary"]))
 
     def block_of(self, cell: Cell) -> Block:
         return self._by_labels[tuple(cell.labels[name] for name in self.results.label_columns)]
 
+    def count_of(self, cell: Cell) -> int:
+        """Return how many replicates lie behind a cell, whether or not they meet its `where`."""
+        return max(self.count(sources) for sources, _ in self.readings(self.block_of(cell), self.summary_of(cell)))
+
+    def scenarios_of(self, cell: Cell) -> set[int]:
+        """Return the scenarios whose replicates a cell reads."""
+        block = self.block_of(cell)
+        if not any(summary.calls_of_at for summary in self.analysis.summaries):
+            return {block.scenario}
+        return {sources[""].scenario for sources, _ in self.readings(block, self.summary_of(cell))}
+
     @cached_property
     def _by_labels(self) -> dict[tuple[str, ...], Block]:
-        return {tuple(block.labels.values()): block for block in self.results.blocks}
+        return {tuple(block.labels.values()): block for block in self.blocks}
 
     @property
     def options(self) -> list[str]:
@@ -75,15 +127,23 @@ class StudySummariser(Summariser):
 
 # The Monte Carlo errors of cells that share their random numbers, and so the MCSE of an average of cells.
 
-_FEWEST_RUNS = 5
-"""The fewest runs of replicates from which to estimate a correlation."""
-
 
 def linked_groups(summariser: StudySummariser, cells: Sequence[Cell]) -> list[list[int]]:
     """The cells' positions, grouped by the random numbers that they share. The groups are independent."""
+    streams = [[summariser.analysis.streams[scenario] for scenario in summariser.scenarios_of(cell)] for cell in cells]
+    linked_to: dict[int, int] = {}  # a cell with `at` links several streams
+
+    def last_link(stream: int) -> int:
+        while linked_to.get(stream, stream) != stream:
+            stream = linked_to[stream]
+        return stream
+
+    for its_streams in streams:
+        links = set(map(last_link, its_streams))
+        linked_to |= dict.fromkeys(links, min(links))
     groups: dict[int, list[int]] = {}
-    for position, cell in enumerate(cells):
-        groups.setdefault(summariser.analysis.streams[summariser.block_of(cell).scenario], []).append(position)
+    for position, its_streams in enumerate(streams):
+        groups.setdefault(last_link(its_streams[0]), []).append(position)
     return list(groups.values())
 
 
@@ -92,7 +152,8 @@ class LinkedCells:
 
     The jackknife leaves each replicate out of all the cells at once. Where a random number may go to one replicate in
     one cell and to its neighbour in another, it leaves out the whole run of replicates that one stream serves.
-    A summary that needs the bootstrap gets the same resamples in every cell.
+    A summary that needs the bootstrap gets the same resamples in every cell. Those of a function are stored, and are of
+    single replicates.
     """
 
     def __init__(self, summariser: StudySummariser, cells: Sequence[Cell]) -> None:
@@ -103,26 +164,24 @@ class LinkedCells:
             )
         self._summariser = summariser
         self._cells = cells
-        self.count = max(cell.n_used + cell.n_failed for cell in cells)
-        layouts = {summariser.analysis.layouts[summariser.block_of(cell).scenario] for cell in cells}
-        self.is_measurable = len(layouts) == 1 or self.count >= _FEWEST_RUNS * BLOCK
-        self._run = BLOCK if len(layouts) > 1 and self.is_measurable else 1
+        counts = set(map(summariser.count_of, cells))
+        self.count = max(counts)
+        self._is_function = summariser.summary_of(cells[0]).is_function
+        run = summariser.analysis.run(scenario for cell in cells for scenario in summariser.scenarios_of(cell))
+        if self._is_function:
+            self.is_measurable = run == 1 and len(counts) == 1
+        else:
+            self.is_measurable = run == 1 or self.count >= FEWEST_RUNS * run
+        self._run = run if self.is_measurable else 1
 
     def errors(self) -> Array:
         """Return a row for each cell, whose norm is its MCSE. The dot product of two rows is the cells' covariance."""
         if len(self._cells) == 1:
             return np.array([[self._cells[0].mcse]])
         varying = [position for position, cell in enumerate(self._cells) if cell.mcse > 0]
-        measurements = [self._summariser.measure_cell(self._cells[position]) for position in varying]
-        is_smooth = all(measurement.is_smooth for measurement in measurements)
-        starts = np.arange(0, self.count, self._run)
-        errors = np.zeros((len(self._cells), len(starts) if is_smooth else RESAMPLES))
-        for position, measurement in zip(varying, measurements, strict=True):
-            if is_smooth:
-                influences = np.pad(measurement.influences(), (0, self.count - measurement.count))
-                changes = np.add.reduceat(influences, starts)
-            else:
-                changes = measurement.resampled_changes(self.count, self._run)
+        all_changes = self._changes([self._cells[position] for position in varying])
+        errors = np.zeros((len(self._cells), max(map(len, all_changes), default=1)))
+        for position, changes in zip(varying, all_changes, strict=True):
             # The changes give the correlations. Each cell's own MCSE is known more precisely.
             size = np.linalg.norm(changes)
             if size > 0:
@@ -130,6 +189,22 @@ class LinkedCells:
             else:
                 errors[position, 0] = self._cells[position].mcse
         return errors
+
+    def _changes(self, cells: list[Cell]) -> list[Array]:
+        """Return each cell's changes, on the same selections of the replicates."""
+        if self._is_function:
+            stored = self._summariser.results.resamples
+            if not all(tuple(cell.labels.values()) in stored for cell in cells):
+                raise ValueError("records/resamples.json is missing or damaged. Render the study again.")
+            return [np.array(stored[tuple(cell.labels.values())]) for cell in cells]
+        measurements = list(map(self._summariser.measure_cell, cells))
+        if not all(measurement.is_smooth for measurement in measurements):
+            return [measurement.resampled_changes(self.count, self._run) for measurement in measurements]
+        starts = np.arange(0, self.count, self._run)
+        return [np.add.reduceat(self._padded(measurement.influences()), starts) for measurement in measurements]
+
+    def _padded(self, values: NDArray[Any]) -> NDArray[Any]:
+        return np.pad(values, (0, self.count - len(values)))
 
     def total(self) -> Cell:
         """The sum of the cells. A replicate counts once, and as failed if any cell leaves it out."""
@@ -139,13 +214,19 @@ class LinkedCells:
         mcse = sum(cell.mcse for cell in cells)  # the most that it can be
         if self.is_measurable and math.isfinite(mcse):
             mcse = float(np.linalg.norm(self.errors().sum(axis=0)))
-        is_left_out = np.zeros(self.count, dtype=bool)
-        for cell in cells:
-            if cell.n_failed:
-                measurement = self._summariser.measure_cell(cell)
-                is_left_out[: measurement.count] |= ~measurement.is_used
-        n_failed = int(is_left_out.sum())
-        return Cell({}, sum(cell.value for cell in cells), mcse, self.count - n_failed, n_failed)
+        is_used, is_failed = np.any([self._used_and_failed(cell) for cell in cells], axis=0)
+        return Cell(
+            {}, sum(cell.value for cell in cells), mcse, int((is_used & ~is_failed).sum()), int(is_failed.sum())
+        )
+
+    def _used_and_failed(self, cell: Cell) -> list[Mask]:
+        if cell.n_used == self.count or not self._summariser.count_of(cell):
+            return [np.full(self.count, cell.n_used > 0), np.zeros(self.count, dtype=bool)]
+        if self._is_function:
+            is_failed = self._summariser.left_out(self._summariser.block_of(cell))
+            return [self._padded(~is_failed), self._padded(is_failed)]
+        measurement = self._summariser.measure_cell(cell)
+        return [self._padded(measurement.is_used), self._padded(measurement.is_failed)]
 
 
 def errors_of_means(summariser: StudySummariser, means: Sequence[Sequence[Cell]]) -> Array:

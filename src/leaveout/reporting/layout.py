@@ -113,6 +113,11 @@ class Layout:
         return self.folder / "records"
 
     @property
+    def resamples(self) -> Path:
+        """The file of what each summary that is a function gave on the resamples, for the MCSEs of averages."""
+        return self.records / "resamples.json"
+
+    @property
     def files_read(self) -> tuple[Path, ...]:
         """The folders that say which data files each function has read."""
         return (self.records / "read").absolute(), (self.shards / "read").absolute()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import re
 from collections.abc import Sequence
@@ -18,6 +19,7 @@ from leaveout.files import read_csv
 from leaveout.formula.arrays import Array
 from leaveout.reporting.cells import NOT_FACTORS, Cell
 from leaveout.reporting.layout import Layout
+from leaveout.reporting.summaries.catalogue import is_label_of
 from leaveout.reporting.summaries.summariser import Block as Block
 from leaveout.reporting.summaries.summariser import stored_blocks
 
@@ -81,6 +83,7 @@ class Results:
     """A study's replicates.parquet, and its summary.csv once that is made."""
 
     not_outputs = ("truth", "seconds")
+    factor_columns = ()
 
     def __init__(self, replicates: Path, summary: Path | None = None) -> None:
         self.replicates_file = replicates
@@ -183,6 +186,16 @@ class Results:
         ]
 
     @cached_property
+    def resamples(self) -> dict[tuple[str, ...], list[float]]:
+        """The changes on the resamples of each cell whose summary is a function, by the cell's labels."""
+        assert self._summary_file
+        try:
+            stored = json.loads(Layout(self._summary_file.parent).resamples.read_bytes())
+            return {tuple(labels): changes for labels, changes in stored}
+        except (OSError, ValueError, TypeError):
+            return {}
+
+    @cached_property
     def losses(self) -> list[Message]:
         """The messages that explain left-out replicates: failures, and non-finite values of methods that lost some."""
         methods = {cell.labels["method"] for cell in self.cells if cell.n_failed}
@@ -211,6 +224,7 @@ class Results:
         return replace(gap, count=count)
 
     def dimensions(self, summaries: Sequence[str]) -> dict[str, list[str]]:
-        """The label columns and `summary`, whose labels are those of `summaries` that some method gave."""
-        given = {cell.labels["summary"] for cell in self.cells}
-        return self.label_columns | {"summary": [name for name in summaries if name in given]}
+        """The label columns and `summary`, whose labels are those that some method gave for the `summaries`."""
+        given = dict.fromkeys(cell.labels["summary"] for cell in self.cells)
+        labels = [label for name in summaries for label in given if is_label_of(name, label)]
+        return self.label_columns | {"summary": list(dict.fromkeys(labels))}

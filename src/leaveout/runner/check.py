@@ -7,6 +7,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,7 @@ from leaveout.simulation.functions.modules import isolated
 from leaveout.simulation.functions.protocol import WarningCounts
 from leaveout.simulation.tasks import Part
 from leaveout.study.checks import likely_mistakes
+from leaveout.study.pairing import first_cells_read
 from leaveout.study.plan import Plan
 from leaveout.study.scenarios import Scenario
 from leaveout.study.sharding import KEPT_BYTES, Machine
@@ -120,6 +122,9 @@ def _representative(study: LoadedStudy) -> list[Scenario]:
     chosen = set(shuffled[:MOST_SCENARIOS])
     for method in study.methods:
         chosen.add(next(index for index in shuffled if method.runs_in(study.scenarios[index])))
+    for summary, method in product(study.summaries, study.methods):  # and the cells that `at` reads
+        cells = first_cells_read(study, summary, method) if summary.calls_of_at else []
+        chosen.update(study.scenarios.index(cell.scenario) for cell in cells)
     return [study.scenarios[index] for index in sorted(chosen)]
 
 

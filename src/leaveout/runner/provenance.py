@@ -105,6 +105,7 @@ Provenance = Mapping[str, Any]
 PRESENTING_KEYS = (
     "title",
     "aims",
+    "per_replicate",
     "summaries",
     "failures",
     "null_value",

@@ -1,7 +1,7 @@
 """Summaries, tables, figures and the report from stored replicates, whatever made them. Nothing is simulated.
 
 The design comes from provenance.json, and what to show of it from the study as it now stands. None of the user's
-code needs to load.
+code needs to load, but for summaries that are functions.
 """
 
 import contextlib
@@ -57,12 +57,13 @@ class RecordedFunction(UserFunction):
         raise InputError(f"{self} would have to run, and stored results are never simulated again. Run the study.")
 
 
-def _current(file: Path) -> tuple[YamlFile, Path]:
-    """Return the keys of a study as it now stands, and the folder that its paths start from."""
+def _current(file: Path) -> tuple[YamlFile, Path, dict[str, UserFunction]]:
+    """Return a study's keys as they now stand, the folder that its paths start from, and its pickled summaries."""
     if file.suffix != SUFFIX:
-        return read_yaml(file), file.parent
+        return read_yaml(file), file.parent, {}
     study = load_pickled(file)
-    return replace(parse_yaml(study.text, file), places=Places()), study.folder
+    functions = {study.spec.formulas[name]: function for name, function in study.summary_functions.items()}
+    return replace(parse_yaml(study.text, file), places=Places()), study.folder, functions
 
 
 def stored_plan(file: Path, results: Path) -> tuple[Plan, Provenance]:
@@ -71,7 +72,7 @@ def stored_plan(file: Path, results: Path) -> tuple[Plan, Provenance]:
     The plan has the stored design, with the summaries and views that the study's file now has.
     """
     name = file.stem
-    current, folder = _current(file)
+    current, folder, summary_functions = _current(file)
     layout = Layout(results / name)
     if layout.shards.is_dir() and not layout.replicates.is_file():
         cure = "Run the study to its end, or see its interim results with `render --partial`."
@@ -92,7 +93,7 @@ def stored_plan(file: Path, results: Path) -> tuple[Plan, Provenance]:
         spelled=_merged(then.spelled, current.spelled, provenance),
         text=current.text,
         places=current.places,
-        functions=_recorded_functions(keys, provenance),
+        functions=_recorded_functions(keys, provenance) | summary_functions,
         cases=CasesFile(provenance["cases"]["rows"], []) if provenance.get("cases") else None,
     )
     study = replace(study, spec=study.spec.model_copy(update={"inputs": then.values.get("inputs") or {}}))

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 from leaveout.bundle import EXAMPLES, short_name
 from leaveout.errors import counted, described
-from leaveout.reporting.cells import Cell
 from leaveout.reporting.layout import Layout
 from leaveout.reporting.stored import Message, Results
 from leaveout.reporting.tables.formats import terminal_table
 from leaveout.reporting.tables.layout import format_table
 from leaveout.runner.run import Run
 from leaveout.simulation.tasks import replay_command
+from leaveout.study.analysis import summariser_of
 from leaveout.study.audit import read_audit
 from leaveout.study.checks import fallback_counts, read_checks
 from leaveout.study.plan import Plan
@@ -109,13 +109,14 @@ def missed_targets(plan: Plan, results: Results) -> Iterator[str]:
     missed = [cell for cell in cells if not cell.mcse <= targets[cell.labels["summary"]]]
     outcome = f"missed in {len(missed):,} of" if missed else "reached in all"
     yield f"{plan.study.name}: the target MCSE was {outcome} {counted(len(cells), 'cell')}"
-    unvaried = sum(cell.mcse == 0 and _replicates(cell) == plan.least and cell.value != 1 for cell in cells)
+    count_of = summariser_of(plan.study, results).count_of
+    unvaried = sum(cell.mcse == 0 and count_of(cell) == plan.least and cell.value != 1 for cell in cells)
     if unvaried:
         cure = "If a rare event could change that, raise min."
         yield f"  The pilot saw no variation in {counted(unvaried, 'cell')}. {cure}"
     for cell in missed[:_MOST_LINES]:
-        count = _replicates(cell)
-        if not cell.n_used:
+        count = count_of(cell)
+        if cell.n_failed == count:
             yield f"  {described(cell.labels)}: all {count:,} replicates failed."
             continue
         cure = "Raise max." if count >= plan.most else "Raise min, for a better pilot."
@@ -124,10 +125,6 @@ def missed_targets(plan: Plan, results: Results) -> Iterator[str]:
             f"from {counted(count, 'replicate')}. {cure}"
         )
     yield ""
-
-
-def _replicates(cell: Cell) -> int:
-    return cell.n_used + cell.n_failed
 
 
 def _audit_lines(layouts: list[Layout], what: str) -> Iterator[str]:

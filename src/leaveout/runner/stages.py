@@ -208,7 +208,7 @@ _IN_ORDER = [
         summarise,
         {"csv": _FILES.summary},
         needs=("collect",),
-        fingerprint=lambda plan, _: [plan.study.summaries, plan.summary_settings],
+        fingerprint=lambda plan, _: [plan.study.summaries, plan.study.summary_functions, plan.summary_settings],
     ),
     Stage(
         "solve",

@@ -21,7 +21,8 @@ def summariser_of(study: LoadedStudy, results: Results) -> StudySummariser:
 
 def analysis_of(study: LoadedStudy) -> Analysis:
     """Return the analysis that a study asks for."""
-    names = {name for summary in study.summaries for name in summary.names}
+    formulas = [*study.summaries, *study.per_replicate]
+    names = {name for formula in formulas for part in formula.parts for name in part.names}
     constants = []
     for scenario in study.scenarios:
         constants.append({name: value for name, value in study.known(scenario).items() if name in names})
@@ -37,6 +38,7 @@ def analysis_of(study: LoadedStudy) -> Analysis:
         has_common_failures=study.spec.failures == "common",
         streams=_numbered(_stream(study, scenario, common) for scenario in study.scenarios),
         layouts=_numbered(_layout(study, scenario) for scenario in study.scenarios),
+        per_replicate=study.per_replicate,
     )
 
 

@@ -26,7 +26,7 @@ def last_digit(published: str) -> float:
     return float(Decimal(1).scaleb(exponent))
 
 
-def z_score(result: Summarised, published: str, their_count: int, rate: RateScale | None = None) -> float:
+def z_score(result: Summarised, published: str, their_count: float, rate: RateScale | None = None) -> float:
     """Return our value less the printed one, beyond rounding, in standard errors that count both Monte Carlo errors."""
     printed = float(published)
     if math.isnan(result.value):

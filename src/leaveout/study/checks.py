@@ -15,8 +15,8 @@ from leaveout.reporting.cell_summariser import StudySummariser
 from leaveout.reporting.cells import Cell, grouped
 from leaveout.reporting.stored import Block, Results
 from leaveout.reporting.summaries.catalogue import end_and_level
+from leaveout.reporting.summaries.columns import lacks_value
 from leaveout.reporting.summaries.findings import Unsteady, unsteady, why_undefined
-from leaveout.reporting.summaries.mcse import lacks_value
 from leaveout.simulation.functions.protocol import UserFunction
 from leaveout.simulation.tasks import replay_command
 from leaveout.study.analysis import summariser_of
@@ -51,6 +51,7 @@ def unused_factors(study: LoadedStudy) -> Iterator[str]:
         spec.null_value,
         study.statistics,
         spec.summaries,
+        spec.per_replicate,
         [method.options for method in study.methods],
     ]
     if not study.generator:
@@ -130,7 +131,8 @@ def _unsummarised(study: LoadedStudy, results: Results) -> Iterator[str]:
     """Warn of results that lack the columns of every summary, which would otherwise vanish without a word."""
     shown_keys = {(cell.labels["method"], cell.labels.get("statistic")) for cell in results.cells}
     blocks = {(block.labels["method"], block.labels.get("statistic")): block for block in results.blocks if block.count}
-    hidden_keys = [key for key in blocks if key not in shown_keys]
+    with_wholes = {method for method, statistic in shown_keys if study.per_replicate and statistic == ""}
+    hidden_keys = [key for key in blocks if key not in shown_keys and key[0] not in with_wholes]
     for method, statistic in hidden_keys[:_MOST_PARAGRAPHS]:
         subject = f"{method}, {statistic}" if statistic else method
         yield f"No summary applies to {subject}, which has only {listed(blocks[method, statistic].columns)}."
@@ -216,8 +218,9 @@ def write_checks(study: LoadedStudy, results: Results, path: Path) -> None:
     findings = [Finding({}, "design", None, mistake.strip()) for mistake in likely_mistakes(study, results)]
     findings += _failures(summariser)
     for cells in grouped(results.cells, list(study.factors)).values():
-        findings += _undefined_summaries(summariser, cells)
-        findings += _doubtful_summaries(summariser, cells)
+        of_formulas = [cell for cell in cells if not summariser.summary_of(cell).is_function]
+        findings += _undefined_summaries(summariser, of_formulas)
+        findings += _doubtful_summaries(summariser, of_formulas)
     rows: list[list[object]] = [[*_headings(results).values(), *_COLUMNS]]
     for finding in sorted(findings, key=lambda finding: CHECKS.index(finding.check)):
         labels = [finding.labels.get(name, "") for name in results.label_columns]
@@ -264,12 +267,19 @@ def _failures(summariser: StudySummariser) -> Iterator[Finding]:
 
 
 def _undefined_summaries(summariser: StudySummariser, cells: list[Cell]) -> Iterator[Finding]:
-    """Yield a finding for each undefined summary. One with no replicate to use is left to the check of failures."""
+    """Yield a finding for each undefined summary. One whose replicates all failed is left to the check of failures."""
     for cell in cells:
-        if cell.n_used and math.isnan(cell.value):
+        if math.isnan(cell.value) and _is_measured(summariser, cell):
             message, position = why_undefined(cell.labels["summary"], summariser.measure_cell(cell))
             replicate = None if position is None else position + 1
             yield Finding(summariser.block_of(cell).labels, "undefined", replicate, message)
+
+
+def _is_measured(summariser: StudySummariser, cell: Cell) -> bool:
+    """Whether each cell that a summary reads has replicates, and its own have not all failed."""
+    readings = summariser.readings(summariser.block_of(cell), summariser.summary_of(cell))
+    own_count, *other_counts = [summariser.count(sources) for sources, _ in readings]
+    return own_count > cell.n_failed and all(other_counts)
 
 
 def _doubtful_summaries(summariser: StudySummariser, cells: list[Cell]) -> Iterator[Finding]:
@@ -297,16 +307,15 @@ def _doubtful_summaries(summariser: StudySummariser, cells: list[Cell]) -> Itera
 
 def _culprit(summariser: StudySummariser, cell: Cell, position: int) -> Block:
     """Return the block, among those that a summary reads, whose result on this replicate is most SDs from its mean."""
-    summary = summariser.summary_of(cell)
-    sources = summariser.sources(summariser.block_of(cell), summary.names)
-    distances = dict.fromkeys(sources, 0.0)
-    for name, column in summariser.read(sources, summary.reads(summariser.columns(sources))).items():
-        if column.dtype != object and np.isfinite(column[position]):
-            finite = column[np.isfinite(column)]
-            prefix = max(filter(name.startswith, sources), key=len)
-            distance = abs(column[position] - finite.mean()) / (finite.std() or 1)
-            distances[prefix] = max(distances[prefix], distance)
-    return sources[max(distances, key=distances.__getitem__)]
+    culprit, furthest = summariser.block_of(cell), 0.0
+    for sources, summary in summariser.readings(culprit, summariser.summary_of(cell)):
+        for name, column in summariser.read(sources, summary.reads(summariser.columns(sources))).items():
+            if column.dtype != object and position < len(column) and np.isfinite(column[position]):
+                finite = column[np.isfinite(column)]
+                distance = abs(column[position] - finite.mean()) / (finite.std() or 1)
+                if distance > furthest:
+                    culprit, furthest = sources[max(filter(name.startswith, sources), key=len)], distance
+    return culprit
 
 
 def _outlier(labels: dict[str, str], doubts: list[Unsteady]) -> Finding:

@@ -50,7 +50,8 @@ def _docs(parts: Iterable[object]) -> Definitions:
 
 def _summaries(study: LoadedStudy, results: Results) -> Topic:
     given = results.dimensions([summary.name for summary in study.summaries])["summary"]
-    terms = [(summary.name, summary.definition) for summary in study.summaries if summary.name in given]
+    terms = [(summary.name, summary.definition) for summary in study.summaries_giving(given)]
+    terms += [(formula.name, f"{formula.formula}, over one replicate's statistics") for formula in study.per_replicate]
     text = "Each is taken over the replicates, and has a Monte Carlo standard error (MCSE)."
     if any(is_implied("low", with_usual_names(block.columns)) for block in results.blocks):
         text += " Without low and high, an interval is estimate ± se times a normal quantile, or a t quantile with df."
@@ -58,7 +59,7 @@ def _summaries(study: LoadedStudy, results: Results) -> Topic:
         text += " They use only the replicates on which every method of the scenario succeeded."
     elif any(cell.n_failed for cell in results.cells):
         text += " A replicate on which a method failed is left out for that method, and is not drawn again."
-    return Topic("Performance", text, terms, [])
+    return Topic("Performance", text, terms, _docs(study.summary_functions.values()))
 
 
 def _data(study: LoadedStudy, results: Results) -> str:

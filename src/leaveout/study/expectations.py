@@ -3,11 +3,13 @@
 What a user's function returns is not known yet, so some of this is checked again once it has run.
 """
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Collection
+from itertools import product
 from typing import TypeVar
 
 from leaveout.errors import listed, suggest
-from leaveout.formula.nodes import column_names, reducer_names, substitute
+from leaveout.formula.nodes import Number, column_names, reducer_names, substitute
 from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES
 from leaveout.reporting.cells import Cell, Dimensions, SeveralValues
@@ -15,15 +17,24 @@ from leaveout.reporting.figures.layout import ArrangedFigure, arrange_figure
 from leaveout.reporting.keys import Labels, Style, View
 from leaveout.reporting.labels import has_latex
 from leaveout.reporting.layout import file_name
-from leaveout.reporting.summaries.catalogue import FAILED, NULL_VALUE, Summary, is_end, with_usual_names
+from leaveout.reporting.summaries.catalogue import (
+    FAILED,
+    NULL_VALUE,
+    STATISTIC,
+    Summary,
+    is_end,
+    outside_reducers,
+    with_usual_names,
+)
 from leaveout.reporting.tables.best import rival_names
 from leaveout.reporting.tables.layout import arrange_table
 from leaveout.simulation.tasks import Procedure
 from leaveout.study.builtin_task import whole_models
 from leaveout.study.effects import model_terms
 from leaveout.study.keys import Target
-from leaveout.study.pairing import fallback_lacks, fallbacks, no_method_gives, partners, summary_place
+from leaveout.study.pairing import fallback_lacks, fallbacks, first_cells_read, no_method_gives, partners, summary_place
 from leaveout.study.published import Published
+from leaveout.study.resolve import Resolver
 from leaveout.study.study import LoadedStudy, Method
 
 Arranged = TypeVar("Arranged")
@@ -39,7 +50,8 @@ def check_expectations(study: LoadedStudy, procedures: list[Procedure | None], p
     expected = _Expected(study, procedures)
     _check_target(study)
     expected.check_fallbacks()
-    methods_by_summary = {summary.name: expected.methods_for(summary) for summary in study.summaries}
+    _check_functions(study)
+    methods_by_summary = {summary: expected.methods_for(summary) for summary in study.summaries}
     if expected.is_certain:
         check_truths(study, list(study.statistics))
     for name in study.spec.effects:
@@ -48,7 +60,7 @@ def check_expectations(study: LoadedStudy, procedures: list[Procedure | None], p
     _check_style(study, study.spec.style, "style")
     if not (study.spec.labels or study.spec.tables or study.spec.figures or study.spec.effects or published):
         return
-    cells, dimensions = expected.cells(methods_by_summary)
+    cells, dimensions = expected.cells(methods_by_summary, published)
     for name in study.spec.effects:
         with study.places.blame("effects"):
             model_terms(study, [cell for cell in cells if cell.labels["summary"] == name])
@@ -126,11 +138,30 @@ def _check_target(study: LoadedStudy) -> None:
             _require_mcse(study, name)
 
 
+def _check_functions(study: LoadedStudy) -> None:
+    """Refuse a summary's function that asks for something which it cannot be given."""
+    for summary in study.summaries:
+        for method in study.methods if summary.is_function else []:
+            with study.places.blame(*summary_place(study, summary), about=f"the summary {summary.name}"):
+                scenario = next(filter(method.runs_in, study.scenarios))
+                Resolver(study).summary_call(study.summary_functions[summary.name], method, scenario)
+
+
+def _labels_of(study: LoadedStudy, summary: Summary, published: Published | None) -> list[str]:
+    """Return a summary's labels. Those of a function's mapping are not known yet, so any that the study names pass."""
+    if not summary.is_function:
+        return [summary.name]
+    printed = [row.cells.get("summary", "") for row in published.rows] if published else []
+    named = re.findall(rf"(?<!\w){re.escape(summary.name)}\[[^][]*\]", " ".join([study.text, *printed]))
+    return list(dict.fromkeys(named)) or [summary.name]
+
+
 def _require_mcse(study: LoadedStudy, name: str) -> None:
-    summaries = {summary.name: summary for summary in study.summaries}
-    if name not in summaries:
-        raise ValueError(f"{name!r} is not among the study's summaries. {suggest(name, summaries)}")
-    if reducer_names(summaries[name].tree([])) & EXTREMES:
+    summaries = study.summaries_giving([name])
+    if not summaries:
+        names = [summary.name for summary in study.summaries]
+        raise ValueError(f"{name!r} is not among the study's summaries. {suggest(name, names)}")
+    if any(reducer_names(part.tree([])) & EXTREMES for part in summaries[0].parts):
         raise ValueError("a minimum or a maximum has no MCSE. Choose another summary.")
 
 
@@ -149,23 +180,62 @@ class _Expected:
             if columns and study.spec.timing:
                 columns = [*columns, "seconds"]
             self._columns.append(with_usual_names(columns))
+        self._per_replicate: list[list[str]] = [[] for _ in procedures]
+        """The names of `per_replicate` that each method may give."""
+        self._check_per_replicate()
 
     def _lacks(self, summary: Summary, index: int) -> list[str]:
         """Return the names in the summary that the method at `index` surely cannot give."""
         study = self._study
-        method = study.methods[index]
-        mentioned = [name.rpartition(".")[2] for name in summary.names]
-        possible = [name for name in mentioned if name not in ("truth", NULL_VALUE)]
-        available = [*(self._columns[index] or possible), *self._known, *method.known]
-        if study.truths:
-            available.append("truth")
-        for other, position in partners(study, summary, method).items():
-            available += [f"{other}.{column}" for column in [*(self._columns[position] or possible), FAILED]]
+        cells = first_cells_read(study, summary, study.methods[index])
+        if not cells:
+            return [call.text for call in summary.calls_of_at]
         with study.places.blame(*summary_place(study, summary), about=f"the summary {summary.name}"):
-            constants = dict.fromkeys([*self._known, *study.varied, "truth"], 0.25)
-            formula = substitute(summary.tree(available), constants)
-            check_statistic(formula, column_names(formula))
-        return summary.lacks(available)
+            return [
+                name for cell in cells for name in self._lacks_in_cell(cell.summary, study.methods.index(cell.method))
+            ]
+
+    def _lacks_in_cell(self, formula: Summary, index: int, also: Collection[str] = ()) -> list[str]:
+        """Return the names in one formula that a method surely cannot give, and refuse one that is no number."""
+        study = self._study
+        method = study.methods[index]
+        mentioned = [name.rpartition(".")[2] for name in formula.names]
+        possible = [name for name in mentioned if name not in ("truth", NULL_VALUE, *study.spec.per_replicate)]
+        available = [*(self._columns[index] or possible), *self._per_replicate[index], *self._known, *method.known]
+        available += [*also, "truth"] if study.truths else also
+        for other, position in partners(study, formula, method).items():
+            columns = [*(self._columns[position] or possible), *self._per_replicate[position], FAILED]
+            available += [f"{other}.{column}" for column in columns]
+        single = [*self._known, *study.varied, "truth", *formula.other_cells]
+        tree = substitute(formula.tree(available), dict.fromkeys(single, 0.25))
+        if also:  # a formula of `per_replicate`, in which an earlier one has one value
+            tree = outside_reducers(
+                tree, {name: Number(0.25) for name in available if name.rpartition(".")[2] in study.spec.per_replicate}
+            )
+        check_statistic(tree, column_names(tree))
+        return formula.lacks(available)
+
+    def _check_per_replicate(self) -> None:
+        """Find the methods that may give each formula of `per_replicate`, and refuse one that none can give."""
+        for formula in self._study.per_replicate:
+            with self._study.places.blame("per_replicate", formula.name):
+                lacking = [self._lacks_in_cell(formula, index, [STATISTIC]) for index in range(len(self._columns))]
+                if all(lacking):
+                    given = dict.fromkeys(name for columns in self._columns for name in columns)
+                    names = min(lacking, key=len)
+                    cure = "Add `truth:` to the study." if "truth" in names else suggest(names[0], given)
+                    raise ValueError(f"no method gives {listed(map(repr, names))}. {cure}")
+            for names, lacks in zip(self._per_replicate, lacking, strict=True):
+                names += [] if lacks else [formula.name]
+
+    def is_across_statistics(self, summary: Summary) -> bool:
+        """Whether the summary reads values of `per_replicate`, and no column of a single statistic."""
+        study = self._study
+        names = {
+            name.rpartition(".")[2] for part in summary.parts for name in part.names if name not in part.other_cells
+        }
+        names -= {*self._known, *study.varied, FAILED}
+        return bool(names) and names <= study.spec.per_replicate.keys()
 
     def check_fallbacks(self) -> None:
         for method, fallback in fallbacks(self._study).items():
@@ -177,7 +247,7 @@ class _Expected:
         """Refuse a figure's column that surely no method gives."""
         if not all(self._columns):
             return
-        known = ["truth"] if self._study.truths else []
+        known = [*self._study.spec.per_replicate, *(["truth"] if self._study.truths else [])]
         for method, columns in zip(self._study.methods, self._columns, strict=True):
             known += [*columns, *(f"{method.name}.{column}" for column in columns)]
         for name in names:
@@ -195,16 +265,21 @@ class _Expected:
             raise no_method_gives(self._study, summary, min(lacking, key=len), list(given))
         return [method for method, lacks in zip(self._study.methods, lacking, strict=True) if not lacks]
 
-    def cells(self, methods_by_summary: dict[str, list[Method]]) -> tuple[list[Cell], Dimensions]:
+    def cells(
+        self, methods_by_summary: dict[Summary, list[Method]], published: Published | None
+    ) -> tuple[list[Cell], Dimensions]:
         study = self._study
         statistics = list(study.statistics) or ([] if self.is_certain else ["?"])
         dimensions = study.dimensions(statistics)
-        dimensions["summary"] = [name for name, methods in methods_by_summary.items() if methods]
+        dimensions["summary"] = []
         rows = []
         for summary, methods in methods_by_summary.items():
-            for method in methods:
-                labels = dict.fromkeys(study.varied, "") | method.labels | {"method": method.name, "summary": summary}
-                rows += [(method, labels | {"statistic": name}) for name in method.statistics or statistics]
+            its_labels = _labels_of(study, summary, published) if methods else []
+            dimensions["summary"] += its_labels
+            for method, label in product(methods, its_labels):
+                labels = dict.fromkeys(study.varied, "") | method.labels | {"method": method.name, "summary": label}
+                names = [""] if self.is_across_statistics(summary) else method.statistics or statistics
+                rows += [(method, labels | {"statistic": name}) for name in names]
         cells = []
         for scenario in study.scenarios:
             cells += [Cell(scenario.labels | labels) for method, labels in rows if method.runs_in(scenario)]

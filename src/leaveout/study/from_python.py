@@ -25,7 +25,7 @@ from leaveout.study.load import spell
 from leaveout.study.scenarios import spelled_out
 
 _SCALARS = (type(None), bool, int, float, str)
-_FORMULAS = ("statistics", "summaries", "exclude", "only", "labels", "style", "tables", "figures")
+_FORMULAS = ("statistics", "per_replicate", "exclude", "only", "labels", "style", "tables", "figures")
 """The keys that never take a function."""
 _FOR_BUILTIN_GENERATOR = ("population", "sizes")
 _LONGEST_LABEL = 200
@@ -97,7 +97,8 @@ class Keywords:
         if key in _FORMULAS:
             message = f"this takes names or formulas as text, not the function {describe(function)}. "
             raise _PLACES.error(place, message + "A function of your own goes under `methods`.")
-        text = f"python:{describe(function)}"
+        # `render` joins today's summaries to a stored design, so their texts must differ.
+        text = f"{'summary' if key == 'summaries' else 'python'}:{describe(function)}"
         if text in self.functions:
             text += f" ({len(self.functions) + 1})"
         self.functions[text] = GivenObject(function, place)

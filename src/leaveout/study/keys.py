@@ -276,8 +276,10 @@ class StudyKeys(Keys):
     """Give each method the column `seconds`, which differs from run to run."""
     repeatable: bool = True
     """With false, no function need give the same results twice. That serves for a setup or a truth."""
+    per_replicate: dict[str, str] = {}
+    """By name, formulas over the statistics of one method in one replicate. Summaries read them as columns."""
     summaries: list[str | dict[str, str]] | dict[str, str] = []
-    """Names from the catalogue, and name: formula."""
+    """Names from the catalogue, name: formula, and name: file.py:function."""
     solve: Solve | None = None
     """`replicates` is then the count to spend on each solution."""
     failures: Literal["own", "common"] = "own"
@@ -296,6 +298,12 @@ class StudyKeys(Keys):
     """A CSV file of printed numbers to check the results against."""
     shard: ShardKeys | None = None
     resources: Resources = Field(default_factory=Resources)
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        """The summaries that are written as `name: formula` or `name: function`."""
+        items = [self.summaries] if isinstance(self.summaries, dict) else self.summaries
+        return {name: formula for item in items if isinstance(item, dict) for name, formula in item.items()}
 
 
 # Check a study's keys, their types and its names, and say what is wrong in the study's own terms.
@@ -457,6 +465,7 @@ def _declared(spec: StudyKeys) -> list[Declared]:
     declared += [Declared(name, "constant", ("constants", name)) for name in spec.constants]
     declared += [Declared(name, "input", ("inputs", name)) for name in spec.inputs]
     declared += [Declared(name, "setup", ("setup", name)) for name in spec.setup]
+    declared += [Declared(name, "per_replicate value", ("per_replicate", name)) for name in spec.per_replicate]
     varied = {name: ("methods", key, "vary", name) for key, method in spec.methods.items() for name in method.vary}
     return declared + [Declared(name, "varied option", place) for name, place in varied.items()]
 

@@ -4,9 +4,11 @@ import json
 import os
 import re
 import shutil
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from itertools import compress, product
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,8 @@ from typing import Any
 from leaveout.errors import suggest
 from leaveout.fingerprints import content_hash
 from leaveout.processes import Worker
-from leaveout.reporting.summaries.catalogue import Scope, Summary
+from leaveout.reporting.cells import require_label
+from leaveout.reporting.summaries.catalogue import Scope, Summary, is_label_of
 from leaveout.simulation.environments.function import inspect_in_environment
 from leaveout.simulation.functions.protocol import Input, UserFunction, as_written
 from leaveout.simulation.functions.python import PythonFunction, inspect_function
@@ -301,6 +304,7 @@ def build_study(
         inputs = {key: _input(folder, key, path, places) for key, path in spec.inputs.items()}
         methods = MethodReader(spec, spelled, scenarios, finder, places).read(list(statistics))
         truths = _truths(spec, finder, places)
+        summaries, summary_functions = _summaries(spec, scenarios, methods, finder, places)
     return LoadedStudy(
         name=name,
         folder=folder,
@@ -315,7 +319,9 @@ def build_study(
         statistics=statistics,
         methods=methods,
         truths=truths,
-        summaries=_summaries(spec, methods, places),
+        summaries=summaries,
+        summary_functions=summary_functions,
+        per_replicate=_per_replicate(spec, places),
         cases_file=cases_file,
     )
 
@@ -374,28 +380,68 @@ def _truths(spec: StudyKeys, finder: FunctionFinder, places: Places) -> dict[str
     return truths
 
 
-def _summaries(spec: StudyKeys, methods: list[Method], places: Places) -> list[Summary]:
+def _per_replicate(spec: StudyKeys, places: Places) -> list[Summary]:
+    formulas = []
+    for position, (name, formula) in enumerate(spec.per_replicate.items()):
+        with places.blame("per_replicate", name):
+            formulas.append(Summary.per_replicate(name, formula, later=list(spec.per_replicate)[position:]))
+    return formulas
+
+
+def _summaries(
+    spec: StudyKeys, scenarios: list[Scenario], methods: list[Method], finder: FunctionFinder, places: Places
+) -> tuple[list[Summary], dict[str, UserFunction]]:
+    """Return the summaries, and the functions of those that are functions."""
     summaries: dict[str, Summary] = {}
+    functions: dict[str, UserFunction] = {}
     is_mapping = isinstance(spec.summaries, dict)
     items = [spec.summaries] if isinstance(spec.summaries, dict) else spec.summaries
-    formulas = {name: formula for item in items if isinstance(item, dict) for name, formula in item.items()}
     tables = [spec.grid, spec.constants, *spec.cases, *(method.varied for method in methods)]
     constants = {name for table in tables for name in table}
     if spec.solve:
         constants.add(spec.solve.factor)
-    scope = Scope(formulas, constants, [method.name for method in methods], spec.level)
+    scope = Scope(
+        spec.formulas,
+        constants,
+        [method.name for method in methods],
+        spec.level,
+        find_label=partial(_label_for_at, spec, [*scenarios, *methods]),
+        functions=[name for name, formula in spec.formulas.items() if finder.is_reference(formula)],
+    )
     for index, item in enumerate(items):
         entries = {item: None} if isinstance(item, str) else item
         for name, formula in entries.items():
             place = ("summaries", name) if is_mapping else ("summaries", index, name)
             with places.blame(*place, about=f"the summary {name}"):
-                if name in summaries or not name.strip():
+                if (
+                    name in summaries
+                    or not name.strip()
+                    or any(is_label_of(other, name) for other in {*scope.functions} - {name})
+                ):
                     raise ValueError("each summary needs a name of its own.")
+                if finder.is_reference(name) and formula is None:
+                    raise ValueError("a function needs a name. Write name: function.")
                 if formula is None:
                     summaries[name] = Summary.named(name, scope)
+                elif name in scope.functions:
+                    functions[name] = finder.find(formula)
+                    summaries[name] = Summary(name, str(functions[name]), is_function=True)
                 else:
                     summaries[name] = Summary.defined(name, formula, scope)
-    if spec.solve and spec.solve.summary not in summaries:
+    if spec.solve and not any(summary.gives(spec.solve.summary) for summary in summaries.values()):
         with places.blame("solve", "summary"):
             summaries[spec.solve.summary] = Summary.named(spec.solve.summary, scope)
-    return list(summaries.values()) or [Summary.named(name) for name in DEFAULT_SUMMARIES]
+    return list(summaries.values()) or [Summary.named(name) for name in DEFAULT_SUMMARIES], functions
+
+
+def _label_for_at(spec: StudyKeys, labelled: list[Scenario | Method], name: str, text: str) -> str:
+    """Return the label of a factor or a varied option that a text in `at` means."""
+    if name == "method":
+        raise ValueError(f"at takes factors and options under `vary`. For another method, write {text}.rejection.")
+    if spec.solve and name == spec.solve.factor:
+        raise ValueError(f"at cannot name {name}, which is solved for. Give the other cell's value as a constant.")
+    labels: dict[str, dict[str, None]] = defaultdict(dict)
+    for item in labelled:
+        for key, label in item.labels.items():
+            labels[key][label] = None
+    return require_label(name, text, {key: list(its_labels) for key, its_labels in labels.items()})

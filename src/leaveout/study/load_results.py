@@ -45,7 +45,7 @@ class Snapshot(Results):
     """
 
     def __init__(self, results: Results, replicates: pd.DataFrame) -> None:
-        vars(self).update(vars(results), cells=results.cells, _reader=None)
+        vars(self).update(vars(results), cells=results.cells, resamples=results.resamples, _reader=None)
         self._replicates = replicates.copy(deep=False)
         folder = results.replicates_file.absolute().parent
         self.name = folder.name

@@ -1,9 +1,12 @@
 """Methods that read each other: in a paired summary, by a name such as `student.estimate`, or as a fallback."""
 
+from typing import NamedTuple
+
 from leaveout.errors import listed, suggest
 from leaveout.reporting.cells import find_label
 from leaveout.reporting.summaries.catalogue import Summary, end_and_level
 from leaveout.study.keys import Place
+from leaveout.study.scenarios import Scenario
 from leaveout.study.study import LoadedStudy, Method
 
 
@@ -19,7 +22,7 @@ def summary_place(study: LoadedStudy, summary: Summary) -> Place:
 
 def partners(study: LoadedStudy, summary: Summary, method: Method) -> dict[str, int]:
     """Return the other methods that the summary reads when it summarises `method`, as positions by name."""
-    mentioned = {name.rpartition(".")[0] for name in summary.names}
+    mentioned = {name.rpartition(".")[0] for formula in (summary, *study.per_replicate) for name in formula.names}
     if mentioned.isdisjoint(study.method_names):
         return {}
     return {name: position for name, position in all_partners(study, method).items() if name in mentioned}
@@ -39,6 +42,39 @@ def _partner(study: LoadedStudy, name: str, method: Method) -> int | None:
         if other.name == name and all(_is_at(method, option, label) for option, label in other.labels.items())
     ]
     return matches[0] if len(matches) == 1 else None
+
+
+class CellRead(NamedTuple):
+    """A formula that a summary reads, with the scenario and the method that it is of."""
+
+    scenario: Scenario
+    method: Method
+    summary: Summary
+
+
+def cells_read(study: LoadedStudy, summary: Summary, scenario: Scenario, method: Method) -> list[CellRead]:
+    """Return a summary's own cell, and then those that it reads through `at`. There are none unless all are run."""
+    cells = [CellRead(scenario, method, summary)]
+    for name, call in summary.other_cells.items():
+        owner = name.rpartition(".")[0]
+        position = _partner(study, owner, method) if owner else study.methods.index(method)
+        if position is None:
+            return []
+        start = study.methods[position]
+        wanted = scenario.labels | start.labels | dict(call.labels)
+        other_scenario = study.scenario_by_labels.get(tuple(wanted[factor] for factor in scenario.levels))
+        options = {option: label for option, label in wanted.items() if option not in scenario.levels}
+        other = next((other for other in study.methods if (other.name, other.labels) == (start.name, options)), None)
+        more = cells_read(study, call.summary, other_scenario, other) if other_scenario and other else []
+        if not more:
+            return []
+        cells += more
+    return cells if method.runs_in(scenario) else []
+
+
+def first_cells_read(study: LoadedStudy, summary: Summary, method: Method) -> list[CellRead]:
+    """Return `cells_read` in the first scenario where the method can have the summary, or none if there is none."""
+    return next(filter(None, (cells_read(study, summary, scenario, method) for scenario in study.scenarios)), [])
 
 
 def fallbacks(study: LoadedStudy) -> dict[int, int]:
@@ -90,7 +126,13 @@ def no_method_gives(study: LoadedStudy, summary: Summary, lacking: list[str], co
     odd_names = [name for name in study.method_names if not name.isidentifier() and name in summary.formula]
     is_at_other_level = any(end_and_level(name)[1] for name in lacking)
     lacking = [end_and_level(name)[0] for name in lacking]
-    if is_at_other_level:
+    per_replicate = [name for name in lacking if name in study.spec.per_replicate]
+    if any(call.text in lacking for part in summary.parts for call in part.calls_of_at):
+        cure = "No cell has those labels and all else the same. Name each factor that changes, and look at `exclude`."
+    elif per_replicate:
+        formula = study.spec.per_replicate[per_replicate[0]]
+        cure = f"{per_replicate[0]} is {formula}, and the methods give {listed(columns, most=30) or 'nothing'}."
+    elif is_at_other_level:
         cure = (
             "At another level, those come from `estimate` and `se`, and never stand in for a method's own ends. "
             "Set the study's `level`, or return the other ends as columns for a formula of your own."

@@ -168,7 +168,9 @@ class Plan:
         """All that a summary depends on, besides its formula and the replicates."""
         study = self.study
         known = [study.known(scenario) for scenario in study.scenarios]
-        keys = study.spec.model_dump(include={"failures", "null_value"})
+        keys = study.spec.model_dump(include={"failures", "null_value", "per_replicate"})
+        if study.summary_functions:  # they may ask for values that are no numbers
+            keys["factors"] = [scenario.values for scenario in study.scenarios]
         return [known, keys, [method.fallback for method in study.methods]]
 
     @cached_property
@@ -186,12 +188,17 @@ class Plan:
         if self.solve:  # later rounds evaluate the formulas of the factors at other values
             formulas = spec.constants, spec.grid, spec.cases, spec.truth, spec.statistics
             options = [method.options for method in study.methods]
-            solved = [summary for summary in study.summaries if summary.name == self.solve.summary]
+            solved = self._definitions([self.solve.summary])
             count = self.most, self.solve, formulas, options, solved, self.summary_settings
         if self.target:
-            targeted = [summary for summary in study.summaries if summary.name in self.target.mcse]
+            targeted = self._definitions(list(self.target.mcse))
             count = self.target, targeted, self.summary_settings
         return fingerprint(self.code, [tasks.key for tasks in self.tasks], labels, methods, names, spec.level, count)
+
+    def _definitions(self, labels: list[str]) -> list[object]:
+        """Return what defines the summaries that have these labels."""
+        summaries = self.study.summaries_giving(labels)
+        return [(summary, self.study.summary_functions.get(summary.name)) for summary in summaries]
 
     # Counts of replicates
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -12,7 +12,7 @@ from leaveout.errors import ArgumentError, Unsupported, counted, listed, suggest
 from leaveout.formula.parse import number, parse_call
 from leaveout.resampling.checks import whole_number
 from leaveout.simulation.estimate import UserProcedure, refuse_clashes
-from leaveout.simulation.functions.protocol import Call, UserFunction, as_written
+from leaveout.simulation.functions.protocol import Call, Deferred, UserFunction, as_written
 from leaveout.simulation.generate import BLOCK, DIRECT, BuiltinGenerator, Population, UserGenerator, frozen
 from leaveout.simulation.tasks import GenerateTask, Generator, MethodTask, Procedure, Setup
 from leaveout.simulation.truths import ScenarioTruth
@@ -273,6 +273,19 @@ class Resolver:
             return self._call(
                 function, scenario, method.options, data_parameter, ["rng", "statistic", "replicate", "truth"]
             )
+
+    def summary_call(self, function: UserFunction, method: Method, scenario: Scenario) -> Call:
+        """Return the call of a summary that is a function. It gets only values that stored results can give again."""
+        data_parameter, *others = list(function.parameters) or [""]
+        if data_parameter in ("", "rng"):
+            raise ValueError(f"the first argument of {function} must be the data frame of replicates.")
+        given = self._study.settings(scenario) | method.options
+        unstored = {name for name, value in given.items() if isinstance(value, Deferred)}
+        unstored |= {*self._study.inputs, *self._study.setups}
+        for name in unstored.intersection(others):
+            raise ValueError(f"a summary gets only plain values, so {function} cannot ask for {name!r}.")
+        call = self._call(function, scenario, method.options, data_parameter, ["rng", "statistic"])
+        return replace(call, arguments={name: value for name, value in call.arguments.items() if name not in unstored})
 
     def _call(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -95,6 +96,9 @@ class LoadedStudy:
     truths: dict[str | None, Truth]
     """The truths by statistic, or under None for all statistics."""
     summaries: list[Summary]
+    summary_functions: dict[str, UserFunction]
+    """The function of each summary that is one, by the summary's name."""
+    per_replicate: list[Summary]
     cases_file: str | None = None
     """The table that its cases were read from, if any."""
 
@@ -130,6 +134,7 @@ class LoadedStudy:
     @property
     def functions(self) -> list[UserFunction]:
         parts = [*self.setups.values(), self.generator, *(method.use for method in self.methods), *self.truths.values()]
+        parts += self.summary_functions.values()
         return [part for part in parts if isinstance(part, UserFunction)]
 
     def with_files_read(self, layout: Layout) -> LoadedStudy:
@@ -147,6 +152,7 @@ class LoadedStudy:
             generator=updated(self.generator),
             methods=[replace(method, use=updated(method.use)) for method in self.methods],
             truths={statistic: updated(truth) for statistic, truth in self.truths.items()},
+            summary_functions={name: updated(function) for name, function in self.summary_functions.items()},
         )
 
     @property
@@ -157,6 +163,14 @@ class LoadedStudy:
     @property
     def method_names(self) -> list[str]:
         return list(dict.fromkeys(method.name for method in self.methods))
+
+    def summaries_giving(self, labels: Collection[str]) -> list[Summary]:
+        """Return the summaries that have rows with any of these labels under `summary`."""
+        return [summary for summary in self.summaries if any(map(summary.gives, labels))]
+
+    @cached_property
+    def scenario_by_labels(self) -> dict[tuple[str, ...], Scenario]:
+        return {tuple(scenario.labels.values()): scenario for scenario in self.scenarios}
 
     @cached_property
     def factors(self) -> dict[str, list[str]]:

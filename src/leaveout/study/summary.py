@@ -1,24 +1,29 @@
 """The summaries of a study, a block at a time; the counts that would make them precise enough; and their audit."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 
-from leaveout.errors import described
-from leaveout.files import write_csv
+from leaveout.errors import described, suggest
+from leaveout.files import write_csv, write_text
 from leaveout.formula.nodes import FormulaError
 from leaveout.reporting.cell_summariser import StudySummariser
+from leaveout.reporting.layout import Layout
 from leaveout.reporting.stored import Block, Results
 from leaveout.reporting.summaries.catalogue import Summary
+from leaveout.reporting.summaries.functions import Resampled, calling, resampled
 from leaveout.reporting.summaries.mcse import RESULT_COLUMNS, Measurement, RateScale, Summarised
 from leaveout.study.analysis import summariser_of
 from leaveout.study.audit import verdict, z_score
 from leaveout.study.checks import require_whole_fallbacks
 from leaveout.study.expectations import check_truths
+from leaveout.study.keys import Target
 from leaveout.study.pairing import no_method_gives, summary_place
 from leaveout.study.plan import Counts, Plan
 from leaveout.study.published import AUDIT_COLUMNS, Published
+from leaveout.study.resolve import Resolver
 from leaveout.study.study import LoadedStudy
 
 
@@ -29,12 +34,12 @@ def _possible(
     require_whole_fallbacks(study, summariser)
     blocks = summariser.results.blocks
     least_lacking: dict[Summary, list[str]] = {}
-    for block in blocks:
+    for block in summariser.blocks:
         _require_sound(study, summariser, block, summaries)
         for summary in summaries:
-            # A method that has not begun, in interim results, may yet give any column.
-            has_begun = all(other.count or other.columns for other in summariser.sources(block, summary.names).values())
-            lacking = summariser.lacks(block, summary) if has_begun else []
+            if not summariser.is_place_for(block, summary):
+                continue
+            lacking = summariser.lacks(block, summary) if _has_begun(summariser, block, summary) else []
             least_lacking[summary] = min(least_lacking.get(summary, lacking), lacking, key=len)
             if not lacking:
                 yield block, summary
@@ -52,42 +57,88 @@ def _require_sound(study: LoadedStudy, summariser: StudySummariser, block: Block
         raise study.places.error(place, f"for {described(block.labels)}{replicate}: {fault.notice}")
 
 
-def _measure(study: LoadedStudy, summariser: StudySummariser, block: Block, summary: Summary) -> Measurement:
-    """Return a block's `Measurement`. It holds several arrays as long as the block, so keep only one at a time."""
+def _has_begun(summariser: StudySummariser, block: Block, summary: Summary) -> bool:
+    """Whether all that a summary reads has begun. In interim results, a method that has not may yet give any column."""
+    all_sources = [sources for sources, _ in summariser.readings(block, summary)]
+    return all(other.count or other.columns for sources in all_sources for other in sources.values())
+
+
+def _measure(
+    study: LoadedStudy, summariser: StudySummariser, block: Block, summary: Summary
+) -> Mapping[str, Measurement | Resampled]:
+    """Return a block's summary, by its labels. It holds several arrays as long as the block, so keep only one."""
+    if summary.is_function:
+        function = study.summary_functions[summary.name]
+        call = Resolver(study).summary_call(function, study.methods[block.method], study.scenarios[block.scenario])
+        with calling(call, described(block.labels), block.labels.get("statistic", "")) as of_frame:
+            return resampled(summary.name, of_frame, summariser.inputs(block, summary)[0])
     try:
-        return summariser.measure(block, summary)
+        return {summary.name: summariser.measure(block, summary)}
     except FormulaError as error:
         raise study.places.error(summary_place(study, summary), str(error)) from None
 
 
 def write_summary(study: LoadedStudy, results: Results, path: Path) -> None:
+    """Write summary.csv; and, in the records beside it, what its functions gave on the resamples."""
     check_truths(study, results.label_columns.get("statistic", []))
-    rows: list[list[object]] = [[*results.label_columns, *RESULT_COLUMNS]]
     summariser = summariser_of(study, results)
+    all_results = []
+    resamples = []
     for block, summary in _possible(study, summariser, study.summaries):
-        result = Summarised(np.nan, np.nan, 0, 0)
-        if summariser.count(summariser.sources(block, summary.names)):
-            result = _measure(study, summariser, block, summary).result
-        rows.append([*block.labels.values(), summary.name, *result.row])
+        by_label = {summary.name: Summarised(np.nan, np.nan, 0, 0)}
+        if all(summariser.count(sources) for sources, _ in summariser.readings(block, summary)):
+            measured = _measure(study, summariser, block, summary)
+            by_label = {label: measurement.result for label, measurement in measured.items()}
+            resamples += [
+                [[*block.labels.values(), label], measurement.changes.tolist()]
+                for label, measurement in measured.items()
+                if isinstance(measurement, Resampled)
+            ]
+        all_results.append((block, summary, by_label))
+    keyed = _keyed_labels(study, [label for _, _, by_label in all_results for label in by_label], bool(results.interim))
+    rows: list[list[object]] = [[*results.label_columns, *RESULT_COLUMNS]]
+    for block, summary, by_label in all_results:
+        if keyed.get(summary.name) and summary.name in by_label and np.isnan(by_label[summary.name].value):
+            by_label = dict.fromkeys(keyed[summary.name], by_label[summary.name])  # a cell with no value has no keys
+        rows += [[*block.labels.values(), label, *result.row] for label, result in by_label.items()]
+    if resamples:
+        write_text(Layout(path.parent).resamples, json.dumps(resamples) + "\n")
     write_csv(path, rows)
+
+
+def _keyed_labels(study: LoadedStudy, given: list[str], is_interim: bool) -> dict[str, list[str]]:
+    """Return the labels of each function's mapping. Refuse a label that the study needs, if a function lacks it."""
+    labels = dict.fromkeys(given)
+    spec = study.spec
+    needed = [*spec.effects, *([spec.solve.summary] if spec.solve else [])]
+    needed += spec.replicates.mcse if isinstance(spec.replicates, Target) else []
+    keyed = {}
+    for summary in filter(lambda summary: summary.is_function, study.summaries):
+        its_labels = list(filter(summary.gives, labels))
+        for label in filter(summary.gives, needed):
+            if label not in labels and not is_interim:
+                message = f"{summary.formula} gives no {label!r}. {suggest(label, its_labels)}"
+                raise study.places.error(summary_place(study, summary), message)
+        keyed[summary.name] = [label for label in its_labels if label != summary.name]
+    return keyed
 
 
 def counts_for_target(plan: Plan, pilot: Results) -> Counts:
     """Return the replicate counts that should reach the target MCSEs, rounded up to whole hundreds.
 
-    A summary needs as many replicates of the other methods that it depends on.
+    A summary needs as many replicates of the other methods and cells that it depends on.
     """
     assert plan.target
     counts = plan.first_counts()
     targets = plan.target.mcse
-    targeted = [summary for summary in plan.study.summaries if summary.name in targets]
     summariser = summariser_of(plan.study, pilot)
-    for block, summary in _possible(plan.study, summariser, targeted):
-        needed = _measure(plan.study, summariser, block, summary).replicates_needed(targets[summary.name])
-        if needed > plan.least:
-            count = int(min(plan.most, np.ceil(needed / 100) * 100))
-            for other in summariser.involved(summariser.sources(block, summary.names)):
-                counts[other.scenario, other.method] = max(counts[other.scenario, other.method], count)
+    for block, summary in _possible(plan.study, summariser, plan.study.summaries_giving(targets)):
+        for label, measurement in _measure(plan.study, summariser, block, summary).items():
+            needed = measurement.replicates_needed(targets[label]) if label in targets else 0
+            if needed > plan.least:
+                count = int(min(plan.most, np.ceil(needed / 100) * 100))
+                for other in summariser.all_involved(block, summary):
+                    counts[other.scenario, other.method] = max(counts[other.scenario, other.method], count)
     return counts
 
 
@@ -98,7 +149,13 @@ def write_audit(study: LoadedStudy, published: Published, results: Results, path
     rows: list[list[object]] = [[*published.columns, *AUDIT_COLUMNS]]
     for printed, cell in zip(published.rows, cells, strict=True):
         result = Summarised(cell.value, cell.mcse, cell.n_used, cell.n_failed)
-        rate = RateScale() if summariser.summary_of(cell).is_rate else summariser.measure_cell(cell).rate_scale()
-        z = z_score(result, printed.published, printed.replicates, rate)
+        summary = summariser.summary_of(cell)
+        rate = RateScale() if summary.is_rate else None
+        their_count: float = printed.replicates
+        if not (summary.is_rate or summary.is_function):
+            measurement = summariser.measure_cell(cell)
+            rate = measurement.rate_scale()
+            their_count *= measurement.share_used or 1  # as large a share of the paper's should have met a `where`
+        z = z_score(result, printed.published, their_count, rate)
         rows.append([*printed.cells.values(), cell.value, cell.mcse, z, verdict(z)])
     write_csv(path, rows)

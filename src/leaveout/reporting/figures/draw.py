@@ -60,7 +60,8 @@ def rates(summaries: Iterable[Summary], summariser: StudySummariser) -> dict[str
     for summary in summaries:
         if summary.is_rate:
             ranges[summary.name] = (0, 1)
-        elif summary in summariser.analysis.summaries:  # old results do not say how they were summarised
+        # Old results do not say how they were summarised.
+        elif summary in summariser.analysis.summaries and not summary.is_function:
             cells = [cell for cell in summariser.results.cells if cell.labels["summary"] == summary.name]
             scales = (summariser.measure_cell(cell).rate_scale() for cell in cells if cell.n_used)
             first = next(scales, None)

@@ -16,7 +16,7 @@ from leaveout.reporting.figures.layout import Range
 from leaveout.reporting.figures.style import number_axis
 from leaveout.reporting.printing import count_range
 from leaveout.reporting.summaries.catalogue import FAILED, is_implied
-from leaveout.reporting.summaries.mcse import implied_end
+from leaveout.reporting.summaries.columns import implied_end
 from leaveout.reporting.summaries.summariser import Sources
 
 MOST_STRETCH = 10
@@ -30,7 +30,7 @@ def cells_with_columns(summariser: StudySummariser, names: Sequence[str]) -> lis
     results = summariser.results
     known: dict[str, None] = {}
     blocks = set()
-    for block in results.blocks:
+    for block in summariser.blocks:
         sources = summariser.sources(block, names)
         available = [name for name in summariser.columns(sources) if not name.endswith(FAILED)]
         known |= dict.fromkeys(available)

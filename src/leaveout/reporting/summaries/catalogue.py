@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from leaveout.errors import Mention, Notice, listed, suggest
+from leaveout.fingerprints import fingerprint
 from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.nodes import (
     Apply,
@@ -23,12 +25,15 @@ from leaveout.formula.nodes import (
     rewrite,
     substitute,
 )
-from leaveout.formula.parse import parse
+from leaveout.formula.parse import MAX_LENGTH, parse
+from leaveout.formula.tokens import Token, closing_bracket, source_of, split_at, tokenise
 
 # Two names that leaveout gives values to. Their spaces keep them apart from users' columns and constants.
 FAILED = "has failed"
 """The name of a column that is 1 on the replicates where the method failed, and 0 on the others."""
 NULL_VALUE = "null value"
+STATISTIC = "statistic"
+"""The name by which a formula of `per_replicate` reads each statistic's label."""
 
 # Spare brackets keep a user's own formula, such as `mean(pvalue <= 1 - level)`, from passing for one of these, which
 # can do without a p-value or a truth.
@@ -66,6 +71,7 @@ _ALPHA = parse("1 - level")
 _QUOTED = r"""`[^`]+`|"[^"]*"|'[^']*'"""
 _CALL = re.compile(rf"{_QUOTED}|(?P<call>\b(?:{_WITH_LEVEL})\s*\([^()]*\))")
 _CALLED_REFERENCE = re.compile(rf"(?:(?P<method>.+)\.)?(?P<name>{_WITH_LEVEL})\s*\((?P<argument>[^()]*)\)")
+FUNCTION_IN_FILE = re.compile(r"[^(]+\.(py|[Rr]):[\w.]+")
 _OTHER_END = re.compile(r"(?P<end>(?:.+\.)?(?:low|high)) at (?P<level>\d+/\d+)")
 
 
@@ -80,6 +86,10 @@ class Scope:
     methods: Collection[str] | None = None
     """The methods' names, or None if they are not known."""
     level: float = 0.95
+    find_label: Callable[[str, str], str] = lambda _, text: text
+    """Returns the label that `at` means by a factor's name and a text, or raises ValueError."""
+    functions: Collection[str] = ()
+    """The user's summaries that are functions."""
 
     def is_of_method(self, name: str) -> bool:
         """Whether the name is another method's column, and not a column with a dot in its name."""
@@ -116,19 +126,34 @@ class Reference:
 
 
 @dataclass(frozen=True)
+class OtherCell:
+    """A call of `at`: a formula's value where some factors or options have other labels."""
+
+    name: str
+    """The name that stands for the call in the formula's tree."""
+    text: str
+    summary: Summary
+    labels: tuple[tuple[str, str], ...]
+
+
+@dataclass(frozen=True)
 class Summary:
     """A formula over the replicates of one method, with the name that results give it."""
 
     name: str
     formula: str
+    """The formula; or the name of the user's function, if it `is_function`."""
     references: tuple[Reference, ...] = ()
+    calls_of_at: tuple[OtherCell, ...] = ()
+    """Its own, and those of the summaries that it names."""
+    is_function: bool = False
 
     @classmethod
     def named(cls, name: str, scope: Scope | None = None) -> Summary:
         """A summary of the catalogue; or a formula of summaries, such as `rejection(0.01)`, as its own name."""
         if name in CATALOGUE:
             return cls(name, CATALOGUE[name])
-        if any(re.search(rf"\b{known}\b", name) for known in CATALOGUE) and not reducer_names(_parse(name)):
+        if any(re.search(rf"\b{known}\b", name) for known in CATALOGUE) and not reducer_names(_parse(name).tree):
             return cls.defined(name, name, scope)
         cure = "{nearest} Or {define_summary}."
         raise FormulaError(Notice("there is no summary {name!r}.", cure, name=name, nearest=suggest(name, CATALOGUE)))
@@ -138,6 +163,37 @@ class Summary:
         """A summary by its formula, or one of the catalogue under another name."""
         return _ReferenceFinder(scope or Scope()).summary([name], formula)
 
+    @classmethod
+    def per_replicate(cls, name: str, formula: str, later: Collection[str]) -> Summary:
+        """A formula over the statistics of one replicate. It may not read itself, nor the `later` ones."""
+        if not name.strip() or "." in name or "`" in name:
+            raise FormulaError("this needs a name, without dots or backticks.")
+        parsed = _parse(formula)
+        if parsed.calls_of_at:
+            raise FormulaError("at() reads a summary of another cell, so it belongs in a summary.")
+        for column in column_names(parsed.tree):
+            if column.rpartition(".")[2] in (name, *later):
+                raise FormulaError(f"{column!r} is not defined above this. Put it first, or rename it.")
+        if not column_names(parsed.tree) and not reducer_names(parsed.tree):
+            raise FormulaError(f"{formula!r} is the same for every replicate. Write, say, sum(pvalue <= 0.05).")
+        # The spare brackets keep it from passing for a formula of the catalogue.
+        return cls(name, f"({formula})" if formula in CATALOGUE.values() else formula)
+
+    def gives(self, label: str) -> bool:
+        """Whether a row with this label under `summary` is its own."""
+        return is_label_of(self.name, label) if self.is_function else label == self.name
+
+    @cached_property
+    def other_cells(self) -> dict[str, OtherCell]:
+        """Its calls of `at`, by their names in its tree. One in another method's summary has that method's prefix."""
+        by_name = {call.name: call for call in self.calls_of_at}
+        return {name: by_name[own] for name in self.names if (own := name.rpartition(".")[2]) in by_name}
+
+    @cached_property
+    def parts(self) -> list[Summary]:
+        """The summary, and the formulas inside its calls of `at`."""
+        return [self, *(part for call in self.calls_of_at for part in call.summary.parts)]
+
     @property
     def is_rate(self) -> bool:
         return any(self.formula == CATALOGUE[name] for name in RATES)
@@ -145,6 +201,8 @@ class Summary:
     @property
     def definition(self) -> str:
         """The formula as a report shows it."""
+        if self.is_function:
+            return f"the function {self.formula}"
         if self.formula == CATALOGUE["rejection"]:
             return f"{self.formula}; without a pvalue, mean(low > null_value or high < null_value)"
         if self.formula == CATALOGUE["failure_rate"]:
@@ -156,10 +214,12 @@ class Summary:
 
     def tree(self, available: Collection[str]) -> Node:
         """The formula for a method with these columns, with the summaries that it names written out."""
+        if self.is_function:
+            return Number(np.nan)
         by_interval = self.formula == CATALOGUE["rejection"] and "pvalue" not in available
         formula = self.formula if "truth" in available else _WITHOUT_TRUTH.get(self.formula, self.formula)
-        tree = _parse(_WITHOUT_PVALUE if by_interval else formula)
-        tree = _outside_reducers(tree, {reference.text: reference.tree(available) for reference in self.references})
+        tree = _parse(_WITHOUT_PVALUE if by_interval else formula, self.name).tree
+        tree = outside_reducers(tree, {reference.text: reference.tree(available) for reference in self.references})
         is_default_null = NULL_VALUE not in available and (by_interval or self.references)
         return substitute(tree, {NULL_VALUE: 0}) if is_default_null else tree
 
@@ -183,7 +243,9 @@ class Summary:
 
     def lacks(self, available: Collection[str]) -> list[str]:
         """The names in the formula that are not available, nor can be derived."""
-        names = [name for name in column_names(self.tree(available)) if name not in ("level", FAILED)]
+        names = [
+            name for name in column_names(self.tree(available)) if name not in ("level", FAILED, *self.other_cells)
+        ]
         return [name for name in names if not (name in available or is_implied(name, available))]
 
     def needs_own_ends(self, available: Collection[str]) -> bool:
@@ -192,19 +254,39 @@ class Summary:
         return any(level is not None and end in available for end, level in ends)
 
 
+def is_label_of(name: str, label: str) -> bool:
+    """Whether a label under `summary` is the name, or name[key], as for a function that returns a mapping."""
+    return label == name or (label.startswith(f"{name}[") and label.endswith("]"))
+
+
+class _Parsed(NamedTuple):
+    tree: Node
+    calls_of_at: dict[str, list[Token]]
+    """The tokens of each outermost `at(...)`, by the name that stands for it in the tree."""
+
+
 @lru_cache(maxsize=1024)
-def _parse(formula: str) -> Node:
-    """Parse a summary's formula. A summary with its level, such as `coverage(0.9)`, is read as one name."""
-    quoted = _CALL.sub(lambda match: f"`{match[0]}`" if match["call"] else match[0], formula)
-    return parse(quoted, allow_text=True)
+def _parse(formula: str, owner: str = "") -> _Parsed:
+    """Parse the formula of the summary `owner`. A call such as `coverage(0.9)` or `at(...)` is read as one name."""
+    calls = {}
+    tokens = tokenise(formula) if len(formula) <= MAX_LENGTH else []
+    for start, token in enumerate(tokens):  # the list shrinks as each call becomes a name
+        if token.word == "at" and source_of(tokens[start + 1 : start + 2]) == "(":
+            call = slice(start, closing_bracket(tokens, start + 1) + 1)
+            name = f"at {fingerprint(owner, source_of(tokens[call]))[:10]}"
+            calls[name] = tokens[call]
+            tokens[call] = [Token("quoted", f"`{name}`", token.follows_space)]
+    text = source_of(tokens) if calls else formula
+    quoted = _CALL.sub(lambda match: f"`{match[0]}`" if match["call"] else match[0], text)
+    return _Parsed(parse(quoted, allow_text=True, allow_where=True), calls)
 
 
-def _outside_reducers(node: Node, trees: Mapping[str, Node]) -> Node:
+def outside_reducers(node: Node, trees: Mapping[str, Node]) -> Node:
     """Put formulas in the place of names. Inside a reducer, a name is always a column."""
     if isinstance(node, Column):
         return trees.get(node.name, node)
     if isinstance(node, Apply) and trees:
-        return replace(node, operands=tuple(_outside_reducers(operand, trees) for operand in node.operands))
+        return replace(node, operands=tuple(outside_reducers(operand, trees) for operand in node.operands))
     return node
 
 
@@ -217,22 +299,48 @@ class _ReferenceFinder:
 
     def summary(self, path: list[str], formula: str) -> Summary:
         formula = CATALOGUE.get(formula.strip(), formula)
-        tree = _parse(formula)
+        tree, calls = _parse(formula, path[-1])
         outer_names = column_names(tree, into_reducers=False)
         for name in column_names(tree):
             if name not in outer_names and _CALLED_REFERENCE.fullmatch(name):
                 raise FormulaError(f"{name} is a summary of all the replicates. Move it out of the reducer.")
-        references = [self._reference(path, text) for text in outer_names]
-        summary = Summary(path[-1], formula, tuple(filter(None, references)))
-        if not (summary.references or reducer_names(tree)):
+        references = list(filter(None, [self._reference(path, text) for text in outer_names]))
+        other_cells = [self._other_cell(path, name, tokens) for name, tokens in calls.items()]
+        other_cells += [call for reference in references for call in reference.summary.calls_of_at]
+        if not (references or other_cells or reducer_names(tree)):
             raise FormulaError(f"{formula!r} does not summarise the replicates. Write, say, mean({formula}).")
-        return summary
+        return Summary(path[-1], formula, tuple(references), tuple(dict.fromkeys(other_cells)))
+
+    def _other_cell(self, path: list[str], name: str, call: list[Token]) -> OtherCell:
+        formula, *arguments = split_at(call[2:-1], ",")
+        has_names = all(len(tokens) > 2 and tokens[0].is_part_of_name and tokens[1].word == "=" for tokens in arguments)
+        if not (formula and arguments and has_names):
+            raise FormulaError('at takes a formula and then labels, as in at(rejection, effect=0, how="Holm").')
+        labels = {}
+        for key, _, *value in arguments:
+            factor = key.word.strip("`")
+            if factor in labels:
+                raise FormulaError(f"{source_of(call)} names {factor} twice. Keep one.")
+            is_quoted = [token.kind for token in value] == ["text"]
+            labels[factor] = self._scope.find_label(factor, value[0].word[1:-1] if is_quoted else source_of(value))
+        self._count_name()
+        # In brackets, the name of a summary means the user's own, as it does outside `at`.
+        text = source_of(formula)
+        summary = self.summary(path, f"({text})" if text in CATALOGUE else text)
+        return OtherCell(name, source_of(call), summary, tuple(labels.items()))
+
+    def _count_name(self) -> None:
+        self._count += 1
+        if self._count > _MOST_NAMES:
+            raise FormulaError("the formula is too large once the summaries that it names are written out.")
 
     def _reference(self, path: list[str], text: str) -> Reference | None:
         scope = self._scope
         if text in scope.constants or text in _SAME_FOR_ALL_METHODS:
             return None
         method, name, argument = self._parts(text)
+        if name in scope.functions:
+            raise FormulaError(f"{name} is a function, which a formula cannot name. Compute this in the function.")
         if name in scope.formulas and name != path[-1]:
             if name in path:
                 raise FormulaError(f"{listed(path[path.index(name) :])} are defined by each other. Write one out.")
@@ -241,10 +349,10 @@ class _ReferenceFinder:
             formula = name
         else:
             return None
-        self._count += 1
-        if self._count > _MOST_NAMES:
-            raise FormulaError("the formula is too large once the summaries that it names are written out.")
+        self._count_name()
         summary = self.summary([*path, name], formula)
+        if argument is not None and summary.calls_of_at:
+            raise FormulaError(f"{name} has at() in it, so it takes no level. Write the formula out.")
         level = None if argument is None else _read_level(name, argument)
         names = [end_and_level(name)[0] for name in summary.names]
         shared_names = [name for name in names if name in (*_SAME_FOR_ALL_METHODS, *scope.constants)]

@@ -4,31 +4,24 @@ from __future__ import annotations
 
 import json
 import numbers
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from leaveout.errors import LibraryError, Mention, Notice, RowsAtFault, counted, described, suggest
+from leaveout.errors import LibraryError, Notice, RowsAtFault, suggest
 from leaveout.formula.arrays import Array, Indices
-from leaveout.formula.nodes import FormulaError, column_names
-from leaveout.reporting.summaries.catalogue import NULL_VALUE, Summary, tests_by_interval
-from leaveout.reporting.summaries.findings import unsteady, why_undefined
-from leaveout.reporting.summaries.mcse import LEAST_BATCH, RESULT_COLUMNS, Measurement, Summarised
-from leaveout.reporting.summaries.summariser import Block, Summariser
+from leaveout.formula.nodes import FormulaError
+from leaveout.reporting.summaries.catalogue import FUNCTION_IN_FILE, NULL_VALUE, STATISTIC, Summary
+from leaveout.reporting.summaries.mcse import RESULT_COLUMNS
 from leaveout.reporting.summaries.table import (
     FIRST_VALUES,
     GroupedTable,
     Labels,
-    StudyRows,
-    find_repeats,
-    rows_by_number,
-    source_of,
 )
-from leaveout.reporting.summaries.table_blocks import OUTPUTS, TableBlocks, TableColumns, compares_methods
+from leaveout.reporting.summaries.table_summaries import Caller, TableSummaries
 from leaveout.resampling.checks import tail, true_or_false, warn
 from leaveout.resampling.containers import named_columns
 from leaveout.resampling.data import as_floats, from_records
@@ -36,174 +29,8 @@ from leaveout.resampling.data import as_floats, from_records
 if TYPE_CHECKING:
     import pandas as pd
 
-# The summaries of a table's groups, for `lo.summarise` and the command alike.
-
-
-class TableSummaries:
-    """Each group's summaries, and warnings about them. A table whose summaries would be wrong is refused."""
-
-    def __init__(self, grouped: GroupedTable, summaries: Sequence[Summary], pool: bool) -> None:
-        self._grouped = grouped
-        self._table = table = grouped.table
-        study = StudyRows.of(table)
-        self._columns = columns = TableColumns(grouped, summaries, study)
-        for summary in summaries:
-            columns.require(summary)
-
-        outputs = [source_of(name, table, grouped.choices) for name in (*OUTPUTS, "df")]
-        others = [name for name in table.names if name not in (*grouped.keys, *outputs)]
-        columns.add_lookalikes(others)
-        repeats = find_repeats(table, grouped.groups, grouped.replicate, others)
-        if repeats and not pool:
-            raise repeats.error(table)
-
-        is_paired = any(compares_methods(summary, table) for summary in summaries)
-        self.blocks = TableBlocks(grouped, columns, study, is_paired, repeats.factors if repeats else [])
-        self._summariser = Summariser(self.blocks, self.blocks.analysis)
-        for block in self.blocks.blocks:
-            self._require_sound(block, summaries)
-
-        self._held_rows: Indices = np.empty(0, dtype=np.intp)
-        self._held_members: list[Indices] = []
-        self.warnings: list[str] = []
-        self.uses_null_value = False
-        by_summary = {summary.name: self._of_groups(summary) for summary in summaries}
-        self.results = [
-            (row, name, results[group])
-            for group, row in enumerate(grouped.first_rows.tolist())
-            for name, results in by_summary.items()
-            if group in results
-        ]
-        """The first row of each group, with the name and the result of each summary that the group can give."""
-
-    def _require_sound(self, block: Block, summaries: Sequence[Summary]) -> None:
-        for fault in self._summariser.faults(block, summaries):
-            if fault.positions is None:
-                raise self._table.error(fault.notice)
-            rows, positions = self.blocks.rows(block, block.count)
-            is_at_fault = np.isin(np.arange(block.count), fault.positions)
-            raise self._table.error(fault.notice, rows[is_at_fault[positions]])
-
-    def _of_groups(self, summary: Summary) -> dict[int, Summarised]:
-        """Return a summary of each group that can give it, by the group's number."""
-        able_blocks = []
-        results: dict[int, Summarised] = {}
-        for block in self.blocks.blocks:
-            if self._summariser.lacks(block, summary):
-                results |= self._of_lacking_block(block, summary)
-            else:
-                able_blocks.append(block)
-        for rows, columns in self._inputs(able_blocks, summary):
-            self._require_settings(summary, columns)
-            measured = self._measured(summary, rows, columns)
-            if not results.keys().isdisjoint(measured):
-                problem = "a group mixes rows that give different columns for {name!r}."
-                by = Mention("argument", "by")
-                raise self._table.error(Notice(problem, "Keep them apart with {by}.", name=summary.name, by=by))
-            results |= measured
-        return results
-
-    def _of_lacking_block(self, block: Block, summary: Summary) -> dict[int, Summarised]:
-        """Return the results of a block that lacks the summary's columns.
-
-        A method that lacks them gets no results. In a table without methods, the groups count as wholly failed.
-        """
-        if summary.needs_own_ends(self._summariser.available(block, summary)):
-            reason = "a method that gives its own low and high, which have one level"
-            self.warnings.append(f"The summary {summary.name!r} has no row for {reason}.")
-            return {}
-        if self._grouped.method:
-            return {}
-        rows, _ = self.blocks.rows(block, block.count)
-        sizes = np.bincount(self._grouped.groups[rows]).tolist()
-        return {group: Summarised(np.nan, np.nan, 0, size) for group, size in enumerate(sizes) if size}
-
-    def _inputs(self, blocks: list[Block], summary: Summary) -> Iterator[tuple[Indices, dict[str, Array]]]:
-        """Yield the rows of the blocks that give the summary the same columns, with those columns."""
-        parts = defaultdict(list)
-        for block in blocks:
-            columns, count = self._summariser.inputs(block, summary)
-            rows, positions = self.blocks.rows(block, count)
-            parts[frozenset(columns)].append((rows, {name: column[positions] for name, column in columns.items()}))
-        for names, alike in parts.items():
-            joined = {name: _joined([columns[name] for _, columns in alike]) for name in names}
-            yield _joined([rows for rows, _ in alike]), joined
-
-    def _require_settings(self, summary: Summary, columns: Mapping[str, Array]) -> None:
-        """Refuse to test a study's replicates for an unknown null value, or to take its intervals at another level."""
-        if tests_by_interval(summary, columns):
-            self.uses_null_value = True
-            if not self._columns.knows_null_value:
-                problem = "{name!r} tests the study's null value, which is in the analysis.json of its results."
-                cure = "Read the replicates from that folder, with all their label columns, or pass {null_value}."
-                raise self._table.error(Notice(problem, cure, name=summary.name))
-        level = self._grouped.study.get("level", self._grouped.level)
-        own_ends = {"low", "high"}.intersection(columns, column_names(summary.tree(columns)))
-        stored = set().union(*self._grouped.study.get("column_sets", []))
-        if level != self._grouped.level and (own_ends & stored).difference(self._grouped.choices):
-            problem = "the study's intervals have the level {level:g}, so {name!r} cannot have another."
-            option = Mention("argument", "level")
-            notice = Notice(problem, "Leave out {option}.", level=level, name=summary.name, option=option)
-            raise self._table.error(notice)
-
-    def _measured(self, summary: Summary, rows: Indices, columns: Mapping[str, Array]) -> dict[int, Summarised]:
-        """Return the summary of each group that has some of these rows, and warn of outliers and undefined values."""
-        members = self._members(rows)
-
-        def measure(chosen: Indices) -> Measurement:
-            is_all = len(chosen) == len(rows)
-            its_columns = columns if is_all else {name: column[chosen] for name, column in columns.items()}
-            return Measurement(summary, its_columns, self._columns.constants, self._grouped.level, len(chosen))
-
-        batched: list[Summarised | None] = [None] * len(members)
-        swayed: list[int] = []
-        if len(members) >= LEAST_BATCH:
-            with suppress(FormulaError):  # as for a column outside a reducer, which may have one value in each group
-                batched, swayed = measure(np.arange(len(rows))).results_of_groups(members)
-
-        results = {}
-        undefined = []
-        for number, (chosen, result) in enumerate(zip(members, batched, strict=True)):
-            if result is None:
-                measurement = measure(chosen)
-                result = measurement.result
-                swayed += [number] if measurement.has_outliers else []
-                undefined += [number] if result.n_used and np.isnan(result.value) else []
-            results[int(self._grouped.groups[rows[chosen[0]]])] = result
-
-        if undefined:
-            chosen = members[undefined[0]]
-            message, position = why_undefined(summary.name, measure(chosen))
-            self._warn(message, rows[chosen], "The first is in", position, len(undefined))
-        finding = unsteady(summary.name, measure(members[min(swayed)])) if swayed else None
-        if finding:
-            chosen = members[min(swayed)]
-            self._warn(finding.effect_of_outliers, rows[chosen], "The wildest is in", finding.position, len(swayed))
-        return results
-
-    def _members(self, rows: Indices) -> list[Indices]:
-        """Return each group's positions among the rows. The last result is cached, as summaries share their rows."""
-        if not np.array_equal(rows, self._held_rows):
-            self._held_rows = rows
-            self._held_members = rows_by_number(self._grouped.groups[rows])
-        return self._held_members
-
-    def _warn(self, message: str, rows: Indices, pointer: str, position: int | None, count: int) -> None:
-        """Warn of a finding about the group with these rows, which is the first of `count` such groups."""
-        labels = described(self._grouped.labels(rows[0]))
-        more = f" (and {counted(count - 1, 'more group')})" if count > 1 else ""
-        subject = f"For {labels}{more}: " if labels else ""
-        place = "" if position is None else f" {pointer} {self._table.place(rows[[position]])}."
-        self.warnings.append(f"{subject}{message}{place}")
-
-
-def _joined(arrays: list[NDArray[Any]]) -> NDArray[Any]:
-    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
-
-
-# Summaries of replicates that are in a DataFrame, from any simulation.
-
-Summaries = str | Mapping[str, str] | Sequence[str | Mapping[str, str]]
+Definitions = Mapping[str, str | Callable[[Any], Any]]
+Summaries = str | Definitions | Sequence[str | Definitions]
 
 STUDY_ATTRIBUTE = "leaveout"
 """The key in a frame's `attrs` under which a study's replicates carry the study's rules, as JSON."""
@@ -220,6 +47,8 @@ def summarise(
     method: str = "method",
     replicate: str = "replicate",
     pool: bool = False,
+    per_replicate: Mapping[str, str] | None = None,
+    statistic: str = "statistic",
 ) -> pd.DataFrame:
     """Summaries of a simulation's replicates, each with its Monte Carlo standard error.
 
@@ -232,7 +61,9 @@ def summarise(
         study's results bring the study's groups, `level`, `null_value`, `fallback` and `failures` with them.
     summaries
         Names from the catalogue, such as "bias" and "coverage", and `{name: formula}` for one's own. A formula may
-        name other summaries, as in "mse / ols.mse", also at another level, as in "rejection(0.01)".
+        name other summaries, as in "mse / ols.mse", also at another level, as in "rejection(0.01)". A reducer takes
+        `where=`, and "at(rejection, effect=0)" is a formula's value in another group. `{name: function}` calls a
+        function on a DataFrame of each group's replicates. It returns a number or a mapping of numbers.
     by
         The columns whose values tell the groups apart. The method is always one of them.
     truth
@@ -246,6 +77,11 @@ def summarise(
         reads another method's value as `other.estimate`.
     pool
         Whether a group may mix scenarios. Otherwise a replicate's number may not come twice in a group.
+    per_replicate
+        `{name: formula}`, whose reducers run over the statistics of one method in one replicate, as in
+        `{"found": "sum(pvalue <= 0.05)"}`. Summaries read those names as columns.
+    statistic
+        For `per_replicate`, the column that tells the rows of one replicate apart. It is then one of `by`.
 
     Returns
     -------
@@ -278,11 +114,30 @@ def summarise(
         if value is not None:
             choices[name] = table.require(argument, value) if isinstance(value, str) else _finite(argument, value)
 
-    grouped = GroupedTable(table, [str(key) for key in keys], choices, level)
-    summarised = TableSummaries(grouped, _as_summaries(summaries, grouped), true_or_false("pool", pool))
+    per_replicate = {} if per_replicate is None else per_replicate
+    if not (
+        isinstance(per_replicate, Mapping)
+        and all(isinstance(text, str) for pair in per_replicate.items() for text in pair)
+    ):
+        raise ValueError(f"per_replicate must be {{name: formula}}, not {per_replicate!r:.60}.")
+    statistics = table.find(STATISTIC) if per_replicate else None
+    if statistic != STATISTIC:
+        statistics = table.require(STATISTIC, statistic)
+
+    grouped = GroupedTable(table, [str(key) for key in keys], choices, level, statistics)
+    parsed, functions = _as_summaries(summaries, grouped)
+    summarised = TableSummaries(
+        grouped, parsed, true_or_false("pool", pool), grouped.per_replicate(per_replicate), functions
+    )
     for message in dict.fromkeys(summarised.warnings):
         warn(message)
     labels = table.frame[grouped.keys].iloc[[row for row, _, _ in summarised.results]].reset_index(drop=True)
+    if summarised.across_statistics and grouped.statistic:
+        is_across = [name in summarised.across_statistics for _, name, _ in summarised.results]
+        column = labels[grouped.statistic]
+        labels[grouped.statistic] = (column.astype("Int64") if column.dtype.kind in "iu" else column).mask(
+            np.array(is_across)
+        )
     results = [(name, *result.row) for _, name, result in summarised.results]
     return pd.concat([labels, pd.DataFrame(results, columns=list(RESULT_COLUMNS))], axis=1)
 
@@ -293,26 +148,44 @@ def _finite(argument: str, value: Any) -> float:
     return float(value)
 
 
-def _as_summaries(summaries: Summaries, grouped: GroupedTable) -> list[Summary]:
+def _as_summaries(summaries: Summaries, grouped: GroupedTable) -> tuple[list[Summary], dict[str, Caller]]:
+    """Return the summaries, and the functions of those that are functions."""
     parsed: list[Summary] = []
     items: Sequence[Any] = summaries if isinstance(summaries, list | tuple) else [summaries]
-    formulas = {str(name): formula for item in items if isinstance(item, Mapping) for name, formula in item.items()}
+    given = {str(name): value for item in items if isinstance(item, Mapping) for name, value in item.items()}
+    functions = {name: partial(_same_for_all_groups, value) for name, value in given.items() if callable(value)}
     try:
         for item in items:
-            is_formulas = isinstance(item, Mapping) and all(isinstance(formula, str) for formula in item.values())
-            if not (is_formulas or isinstance(item, str)):
-                raise FormulaError(f"each must be a name or {{name: formula}}, not {item!r}.")
-        scope = grouped.scope(formulas)
+            is_defined = isinstance(item, Mapping) and all(
+                isinstance(value, str) or callable(value) for value in item.values()
+            )
+            if not (is_defined or isinstance(item, str)):
+                raise FormulaError(f"each must be a name, {{name: formula}} or {{name: function}}, not {item!r}.")
+        scope = grouped.scope({name: value for name, value in given.items() if name not in functions}, functions)
         for item in items:
             if isinstance(item, str):
                 parsed.append(Summary.named(item, scope))
-            else:
-                parsed += [Summary.defined(str(name), formula, scope) for name, formula in item.items()]
+                continue
+            for name, value in item.items():
+                if callable(value):
+                    parsed.append(Summary(str(name), str(name), is_function=True))
+                elif FUNCTION_IN_FILE.fullmatch(value):
+                    raise FormulaError(
+                        f"{value!r} names a function in a file. Import it, and pass the function itself."
+                    )
+                else:
+                    parsed.append(Summary.defined(str(name), value, scope))
     except FormulaError as error:
         raise error.about("summaries") from None
     if not parsed or len({summary.name for summary in parsed}) < len(parsed):
         raise ValueError("summaries must hold at least one summary, and no name twice.")
-    return parsed
+    return parsed, dict(functions)
+
+
+def _same_for_all_groups(
+    function: Callable[[Any], Any], _labels: Mapping[str, str]
+) -> nullcontext[Callable[[Any], Any]]:
+    return nullcontext(function)
 
 
 class FrameTable:

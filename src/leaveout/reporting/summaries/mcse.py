@@ -1,15 +1,19 @@
 """A summary of one method's replicates, with its Monte Carlo standard error (MCSE)."""
 
+from __future__ import annotations
+
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from leaveout.formula.arrays import Array, Indices, Mask, chunks, deviations
-from leaveout.formula.evaluate import evaluate
+from leaveout.formula.evaluate import evaluate, is_condition, reduced_columns, row_weights
 from leaveout.formula.nodes import (
     Apply,
     Column,
@@ -17,10 +21,10 @@ from leaveout.formula.nodes import (
     Node,
     Number,
     Reduce,
-    Text,
     column_names,
     is_nested,
     reducer_names,
+    reducers_in,
     rewrite,
     substitute,
     walk,
@@ -28,56 +32,12 @@ from leaveout.formula.nodes import (
 from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES, QUANTILES
 from leaveout.formula.statistic import FormulaStatistic
-from leaveout.reporting.summaries.catalogue import FAILED, Summary, at_level, end_and_level, is_end
+from leaveout.reporting.summaries.catalogue import FAILED, Summary
+from leaveout.reporting.summaries.columns import bind, restricted
 from leaveout.resampling.bootstrap import Bootstrap
-from leaveout.resampling.checks import TooLittleData, tail
-from leaveout.resampling.distributions import normal_quantile, t_quantile
+from leaveout.resampling.checks import TooLittleData
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.schemes import Scheme
-
-# Text in a summary, as in `mean(model == "x1 + x2")`. A column of text holds objects, with None for no value.
-
-
-def lacks_value(column: Array) -> Mask:
-    return np.equal(column, np.array(None)) if column.dtype == object else np.isnan(column)
-
-
-def compared_with_text(formula: Node) -> set[str]:
-    """The columns that the formula compares with text in quotes."""
-    tests = [node for node in walk(formula) if isinstance(node, Apply) and node.name in ("==", "!=")]
-    with_text = [test for test in tests if any(isinstance(side, Text) for side in test.operands)]
-    return {side.name for test in with_text for side in test.operands if isinstance(side, Column)}
-
-
-def compare_text(formula: Node, columns: Mapping[str, Array]) -> tuple[Node, dict[str, Array]]:
-    """Return the formula and columns with each comparison of text made a column of 0s and 1s; NaN for no value."""
-    texts = {name: column for name, column in columns.items() if column.dtype == object}
-    numbers = {name: column for name, column in columns.items() if name not in texts}
-
-    def side(node: Node) -> Array | None:
-        if isinstance(node, Text):
-            return np.array(node.value, dtype=object)
-        return texts.get(node.name) if isinstance(node, Column) else None
-
-    def compared(node: Node) -> Node:
-        if not (isinstance(node, Apply) and node.name in ("==", "!=") and column_names(node)):
-            return node
-        left, right = map(side, node.operands)
-        if left is None or right is None:
-            return node
-        holds = (left == right) == (node.name == "==")
-        has_no_value = lacks_value(left) | lacks_value(right)
-        numbers[repr(node)] = np.where(has_no_value, np.nan, holds)
-        return Column(repr(node))
-
-    formula = rewrite(formula, compared)
-    for node in walk(formula):
-        if isinstance(node, Column) and node.name in texts:
-            raise FormulaError(f'{node.name!r} holds text. Compare it, as in mean({node.name} == "a").')
-        if isinstance(node, Text):
-            raise FormulaError(f"{node.value!r} is text, so compare it with a column of text, by == or !=.")
-    return formula, numbers
-
 
 # The few replicates that sway a summary, as fits that diverge without an error do.
 
@@ -148,6 +108,8 @@ RESULT_COLUMNS = ("summary", "value", "mcse", "n_used", "n_failed")
 RESAMPLES = 200
 LEAST_BATCH = 4
 """The fewest groups of one size that are jackknifed as a batch. Fewer gain little from one."""
+FEWEST_RUNS = 5
+"""The fewest runs of replicates from which to estimate a correlation."""
 _SEED = 0
 _MARGIN = 2.5
 """How many standard errors of safety a pilot's estimate gets."""
@@ -178,57 +140,136 @@ class RateScale:
     always: float = 1
 
 
+class OtherCells(NamedTuple):
+    """What a summary with `at` needs besides its own replicates."""
+
+    measurements: Mapping[str, Measurement]
+    """The formula of each `at` in its own cell, by the name that stands for it."""
+    numbers: Indices
+    """The numbers of the summary's own replicates."""
+    run: int
+    """How many replicates in a row may share random numbers with each other's partners."""
+
+
 class Measurement:
-    """A summary of `count` replicates. It uses those on which all its columns are finite, or are an interval's ends."""
+    """A summary of `count` replicates.
+
+    A replicate is complete if it has every value that the formula needs of it. The others are left out, as failed.
+    A complete one is used if it meets the formula's `where`. One that does not still counts for the MCSE.
+    """
 
     def __init__(
-        self, summary: Summary, columns: Mapping[str, Array], constants: Mapping[str, float], level: float, count: int
+        self,
+        summary: Summary,
+        columns: Mapping[str, Array],
+        constants: Mapping[str, float],
+        level: float,
+        count: int,
+        others: OtherCells | None = None,
     ) -> None:
         self.count = count
-        self.is_used: Mask = np.ones(count, dtype=bool)
-        self._columns: dict[str, Array] = {}
-        formula = at_level(summary.tree([*columns, *constants]), level)
-        formula = substitute(formula, {name: value for name, value in constants.items() if name not in columns})
+        self.numbers = others.numbers if others else np.arange(count)
+        """The replicates' numbers, by which they are paired with those of another cell."""
+        self._run = others.run if others else 1
+        self._columns_by_cell: list[list[str]] = []
         try:
-            formula, columns = compare_text(formula, columns)
-            for name in column_names(formula):
-                self._add_column(name, columns, level)
-            self.n_used = int(self.is_used.sum())
-            if self.n_used:
-                formula = self._without_loose_columns(formula)
-                check_statistic(formula, self._columns)
+            self.formula, self._columns, is_missing = bind(summary, columns, constants, level)
+            self.is_complete: Mask = ~np.broadcast_to(is_missing, count)
+            self.is_failed = ~self.is_complete
+            self.is_used = self.is_complete.copy()
+            self.share_used = 1.0
+            """The share of the complete replicates that are used."""
+
+            # In `coverage * (1 - failure_rate)`, the rate is of all replicates, and the coverage of the complete ones.
+            failures = [name for name in self._columns if name.rpartition(".")[2] == FAILED and self.is_failed.any()]
+            self._rates_of_all = {Reduce("mean", (Column(name),)): name for name in failures}
+
+            if self.is_complete.any():
+                self._settle(others.measurements if others else {})
         except FormulaError as error:
             raise FormulaError(f"summary {summary.name!r}: {error}") from None
-        self.formula = formula
 
-        # In `coverage * (1 - failure_rate)`, the rate is of all replicates, and the coverage of those that are used.
-        failure_columns = [name for name in column_names(formula) if name.rpartition(".")[2] == FAILED]
-        has_left_out = self.n_used < count
-        self._rates_of_all = {Reduce("mean", (Column(name),)): name for name in failure_columns if has_left_out}
+    def _settle(self, others: Mapping[str, Measurement]) -> None:
+        """Check the formula, find the replicates that meet its `where`, and bring in the other cells."""
+        columns = self.complete_columns
+        # A constant column may stand outside a reducer, as `truth` does in `mean(estimate) - truth`.
+        loose = [name for name in column_names(self.formula, into_reducers=False) if name in columns]
+        constant = {name: columns[name][0] for name in loose if (columns[name] == columns[name][0]).all()}
+        self.formula = substitute(self.formula, constant)
+        own_formula = substitute(self.formula, {name: other.value for name, other in others.items()})
+        check_statistic(own_formula, self._columns)
 
-    def _add_column(self, name: str, columns: Mapping[str, Array], level: float) -> None:
-        column = columns[name] if name in columns else implied_end(name, columns, level)
-        may_be_infinite = name in columns and is_end(name)
-        self.is_used &= ~np.isnan(column) if may_be_infinite else np.isfinite(column)
-        self._columns[name] = column
+        reducers = reducers_in([own_formula], into_reducers=False)
+        if reducers and all(reducer.where for reducer in reducers):
+            self.is_used[self.is_complete] = np.any([self._meets(reducer) for reducer in reducers], axis=0)
+            self.share_used = float(self.is_used.sum() / self.is_complete.sum())
+        if others:
+            self._join(others, counted=self if reducers else next(iter(others.values())))
 
-    def _without_loose_columns(self, formula: Node) -> Node:
-        """Substitute the value of each constant column outside a reducer, as `truth` in `mean(estimate) - truth`."""
-        loose = {name: self.used_columns[name] for name in column_names(formula, into_reducers=False)}
-        return substitute(formula, {name: column[0] for name, column in loose.items() if (column == column[0]).all()})
+    def _meets(self, reducer: Reduce) -> Mask:
+        """Return a mask of the complete replicates that a reducer runs over."""
+        weights = row_weights(reducer, self.complete_columns)
+        return np.ones(self.is_complete.sum(), dtype=bool) if weights is None else weights != 0
+
+    # Other cells
+
+    def _join(self, others: Mapping[str, Measurement], counted: Measurement) -> None:
+        """Write the summary as one formula over the replicates of all its cells, which stand side by side.
+
+        Each reducer keeps to the complete replicates of its own cell. Leaving out or drawing a row then takes that
+        replicate of every cell, which is right whether or not they share their random numbers.
+        """
+        cells = {"": self} | {f"{name} ": other for name, other in others.items()}
+        numbers = np.unique(np.concatenate([cell.numbers for cell in cells.values()]))
+        parts = {prefix: cell._spread(prefix, numbers) for prefix, cell in cells.items()}
+        self.formula = substitute(parts[""][0], {name: parts[f"{name} "][0] for name in others})
+        self._columns = {name: column for _, columns in parts.values() for name, column in columns.items()}
+        self._columns_by_cell = [list(columns) for _, columns in parts.values()]
+        self.is_used, self.is_failed = (counted._placed(mask, numbers) for mask in (counted.is_used, counted.is_failed))
+        self.share_used = counted.share_used
+        self.numbers = numbers
+        self.count = len(numbers)
+        self.is_complete = np.ones(self.count, dtype=bool)
+        self._rates_of_all = {}
+        del self.complete_columns
+        check_statistic(self.formula, self._columns)
+
+    def _spread(self, prefix: str, numbers: Indices) -> tuple[Node, dict[str, Array]]:
+        """Return the formula and its columns for rows with these numbers, with a prefix before each column's name."""
+        if not self.is_complete.any():
+            return Number(np.nan), {}
+        columns = {name: self._placed(column, numbers) for name, column in self._columns.items()}
+        formula = self.formula
+        if self.is_complete.sum() < len(numbers):
+            marks: dict[Node, str] = {rate: f"{name} is known" for rate, name in self._rates_of_all.items()}
+            for rate, name in self._rates_of_all.items():
+                columns[marks[rate]] = self._placed(np.isfinite(self._columns[name]), numbers).astype(float)
+            columns["is complete"] = self._placed(self.is_complete, numbers).astype(float)
+            formula = rewrite(formula, lambda node: restricted(node, marks.get(node, "is complete")))
+        renamed = substitute(formula, {name: Column(prefix + name) for name in columns})
+        return renamed, {prefix + name: column for name, column in columns.items()}
+
+    def _placed(self, values: NDArray[Any], numbers: Indices) -> NDArray[Any]:
+        """Return the replicates' values in the rows that have their numbers. The other rows get 0."""
+        placed = np.zeros(len(numbers), dtype=values.dtype)
+        placed[np.searchsorted(numbers, self.numbers)] = values
+        return placed
+
+    # The value
 
     @cached_property
-    def used_columns(self) -> dict[str, Array]:
-        """The columns that the formula reads, on the replicates that are used."""
-        if self.n_used == self.count:
-            return self._columns
-        return {name: column[self.is_used] for name, column in self._columns.items()}
+    def complete_columns(self) -> dict[str, Array]:
+        """The columns that the formula reads, on the complete replicates."""
+        # A formula of constants, such as mean(truth), still needs rows to run over.
+        columns = self._columns or {"": np.zeros(self.count)}
+        if self.is_complete.all():
+            return columns
+        return {name: column[self.is_complete] for name, column in columns.items()}
 
     @cached_property
     def _statistic(self) -> FormulaStatistic:
-        sample = {name: column[None] for name, column in self.used_columns.items()}
-        # A formula of constants, such as mean(truth), still needs rows to run over.
-        return FormulaStatistic([self.formula], [sample or {"": np.zeros((1, self.n_used))}])
+        sample = {name: column[None] for name, column in self.complete_columns.items()}
+        return FormulaStatistic([self.formula], [sample])
 
     @cached_property
     def value(self) -> float:
@@ -236,14 +277,14 @@ class Measurement:
 
         Only an infinite end of an interval can make it infinite.
         """
-        if not self.n_used:
+        if not self.is_complete.any():
             return np.nan
         value = self.value_on(np.arange(self.count)) if self._rates_of_all else float(self._statistic.estimate[0, 0])
         if np.isfinite(value):
             return value
-        if not any(np.isinf(column).any() for column in self.used_columns.values()):
+        if not any(np.isinf(column).any() for column in self.complete_columns.values()):
             return np.nan
-        return float(evaluate(rewrite(self.formula, self._infinite_mean), self.used_columns).item())
+        return float(evaluate(rewrite(self.formula, self._infinite_mean), self.complete_columns).item())
 
     @np.errstate(all="ignore")
     def _infinite_mean(self, node: Node) -> Node:
@@ -253,24 +294,26 @@ class Measurement:
         """
         if not (isinstance(node, Reduce) and node.name in ("mean", "sum")):
             return node
-        total = float(np.sum(evaluate(node.operands[0], self.used_columns)))
+        (terms,) = reduced_columns(node, self.complete_columns, row_weights(node, self.complete_columns))
+        total = float(terms.sum())
         return Number(total) if np.isinf(total) else node
 
     def value_on(self, rows: Indices) -> float:
         """The summary of some of the replicates, which may be repeated."""
-        used_rows = rows[self.is_used[rows]]
-        if not len(used_rows):
+        complete_rows = rows[self.is_complete[rows]]
+        if not len(complete_rows):
             return np.nan
         formula = self.formula
         for rate, name in self._rates_of_all.items():
             formula = _replaced(formula, rate, Number(float(np.nanmean(self._columns[name][rows]))))
-        columns = {name: column[used_rows] for name, column in self._columns.items()}
-        return float(evaluate(formula, columns or {"": np.zeros(len(used_rows))}).item())
+        columns = {name: column[complete_rows] for name, column in self._columns.items()}
+        return float(evaluate(formula, columns or {"": np.zeros(len(complete_rows))}).item())
 
     @property
     def result(self) -> Summarised:
-        mcse, _ = self._mcse_and_changes
-        return Summarised(self.value, mcse, self.n_used, self.count - self.n_used)
+        return Summarised(self.value, self._mcse, int(self.is_used.sum()), int(self.is_failed.sum()))
+
+    # The MCSE
 
     @property
     def is_smooth(self) -> bool:
@@ -279,11 +322,31 @@ class Measurement:
         The bootstrap is right for the rest, except for extremes, where neither is.
         """
         is_of_ranks = reducer_names(self.formula) & (QUANTILES | EXTREMES)
-        return not (is_of_ranks or is_nested(self.formula) or self._rates_of_all)
+        has_step = any(is_condition(node) for node in walk(self.formula, into_reducers=False) if reducers_in([node]))
+        return not (is_of_ranks or has_step or is_nested(self.formula) or self._rates_of_all)
+
+    @cached_property
+    def _mcse(self) -> float:
+        mcse, changes = self._mcse_and_changes
+        if self._run == 1 or np.isnan(mcse):
+            return mcse
+        if self.count < FEWEST_RUNS * self._run:  # the most that it can be
+            return sum(map(self._mcse_from, self._columns_by_cell))
+        starts = np.arange(0, self.count, self._run)
+        if self.is_smooth:
+            spread = np.linalg.norm(np.add.reduceat(deviations(changes), starts))
+        else:
+            spread = self.resampled_changes(self.count, self._run).std(ddof=1)
+        return float(spread * np.sqrt(len(starts) / (len(starts) - 1)))
+
+    def _mcse_from(self, names: list[str]) -> float:
+        """Return the MCSE that one cell's columns give, with those of the other cells taken as known."""
+        drawn = ({name: self._columns[name][rows] for name in names} for rows in resamples(self.count))
+        return spread_of(np.array([evaluate(self.formula, self._columns | columns).item() for columns in drawn]))
 
     @cached_property
     def _mcse_and_changes(self) -> tuple[float, Array]:
-        """The MCSE, and the jackknife's or the bootstrap's changes that it came from."""
+        """The MCSE if the rows are independent, and the jackknife's or the bootstrap's changes that it came from."""
         if not np.isfinite(self.value) or reducer_names(self.formula) & EXTREMES:
             return np.nan, _NO_CHANGES
         if self._rates_of_all:
@@ -301,26 +364,28 @@ class Measurement:
     def results_of_groups(self, groups: Sequence[Indices]) -> tuple[list[Summarised | None], list[int]]:
         """The summary of each group of the replicates, and the positions of the groups that have outliers.
 
-        Groups that use equally many replicates are jackknifed as one batch. A group gets None if it needs a
+        Groups with equally many complete replicates are jackknifed as one batch. A group gets None if it needs a
         `Measurement` of its own, as one with too few replicates does.
         """
         results: list[Summarised | None] = [None] * len(groups)
         swayed: list[int] = []
         if not (self.is_smooth and self._columns):
             return results, swayed
-        used_rows = groups if self.n_used == self.count else [rows[self.is_used[rows]] for rows in groups]
+        complete_rows = [rows[self.is_complete[rows]] for rows in groups] if self.is_failed.any() else groups
         by_size = defaultdict(list)
-        for position, rows in enumerate(used_rows):
+        for position, rows in enumerate(complete_rows):
             by_size[len(rows)].append(position)
         for size, positions in by_size.items():
             if len(positions) < LEAST_BATCH or size < 2:
                 continue
             for part in chunks(len(positions), size):
                 batch = positions[part]
-                values, mcses, changes = self._jackknifed(np.array([used_rows[position] for position in batch]))
-                for position, value, mcse in zip(batch, values, mcses, strict=True):
+                rows = np.array([complete_rows[position] for position in batch])
+                values, mcses, changes = self._jackknifed(rows)
+                counts = self.is_used[rows].sum(axis=1).tolist()
+                for position, value, mcse, n_used in zip(batch, values, mcses, counts, strict=True):
                     if math.isfinite(value) and math.isfinite(mcse):
-                        results[position] = Summarised(value, mcse, size, len(groups[position]) - size)
+                        results[position] = Summarised(value, mcse, n_used, len(groups[position]) - size)
                 lines = np.flatnonzero(may_have_outliers(changes)).tolist()
                 swayed += [batch[line] for line in lines if len(outliers(changes[line]))]
         return results, [] if swayed and self.is_of_events() else swayed
@@ -348,56 +413,43 @@ class Measurement:
         """Return how much each replicate raises a smooth summary that has an MCSE. Those that are left out get 0."""
         _, changes = self._mcse_and_changes
         influences = np.zeros(self.count)
-        influences[self.is_used] = -deviations(changes)
+        influences[self.is_complete] = -deviations(changes)
         return influences
 
     def resampled_changes(self, count: int, run: int = 1) -> Array:
-        """The summary on resamples of the first `count` replicates, less its mean; 0 where it is not finite.
-
-        Replicates are drawn in runs of `run`. Every summary gets the same resamples, so their changes can be added.
-        """
-        rng = np.random.default_rng(_SEED)
-        starts = np.arange(0, count, run)
-        values = np.empty(RESAMPLES)
-        for resample in range(RESAMPLES):
-            rows = (rng.choice(starts, len(starts))[:, None] + np.arange(run)).ravel()
-            values[resample] = self.value_on(rows[rows < self.count])
-        is_finite = np.isfinite(values)
-        if not is_finite.any():
-            return np.zeros(RESAMPLES)
-        return np.where(is_finite, values - values[is_finite].mean(), 0)
+        """The summary on the `resamples` of the first `count` replicates, less its mean; 0 where it is not finite."""
+        return centred(np.array([self.value_on(rows[rows < self.count]) for rows in resamples(count, run)]))
 
     def replicates_needed(self, mcse: float) -> float:
         """Return the replicate count at which this pilot's MCSE should fall under `mcse`; NaN if it cannot tell.
 
-        The pilot's MCSE is an estimate too, so its square is taken 2.5 of its own standard errors higher, and at least
-        a tenth. A rate is bounded as by Wilson, which also serves when the pilot saw only one outcome.
+        A rate is bounded as by Wilson, which also serves when the pilot saw only one outcome. That leaves out the
+        error of a reducer inside the rate, such as a critical value's.
         """
-        if self._is_share():
-            rarer_share = min(self.value, 1 - self.value)
-            p = min(0.5, _wilson_upper_bound(rarer_share, self.n_used))
-            return float(1.05 * p * (1 - p) / mcse**2 * self.count / self.n_used)
-        pilot_mcse, changes = self._mcse_and_changes
-        if not pilot_mcse > 0:
-            return pilot_mcse
-        squares = deviations(changes[np.isfinite(changes)]) ** 2
-        margin = max(0.1, _MARGIN * squares.std() / squares.mean() / np.sqrt(len(squares)))
-        return float(self.count * (pilot_mcse / mcse) ** 2 * (1 + margin))
+        _, changes = self._mcse_and_changes
+        needed = count_for(mcse, self.count, self._mcse, changes)
+        if not self._is_share():
+            return needed
+        n_used = int(self.is_used.sum())
+        p = min(0.5, _wilson_upper_bound(min(self.value, 1 - self.value), n_used))
+        for_rate = float(1.05 * p * (1 - p) / mcse**2 * self.count / n_used)
+        return max(for_rate, needed) if is_nested(self.formula) else for_rate
 
     def _is_share(self) -> bool:
         """Whether it is a mean of 0s and 1s."""
         formula = self.formula
-        if not (self.n_used and isinstance(formula, Reduce) and formula.name == "mean"):
+        if not (self.is_used.any() and isinstance(formula, Reduce) and formula.name == "mean"):
             return False
-        return self._takes_only(formula.operands[0], (0, 1))
+        return self._takes_only(formula, formula.operands[0], (0, 1))
 
-    def _takes_only(self, node: Node, values: tuple[int, ...]) -> bool:
-        return bool(np.isin(evaluate(node, self.used_columns), values).all())
+    def _takes_only(self, reducer: Reduce, node: Node, values: tuple[int, ...]) -> bool:
+        """Whether a part of a reducer's operand takes only these values, on the replicates that it runs over."""
+        return bool((np.isin(evaluate(node, self.complete_columns), values) | ~self._meets(reducer)).all())
 
     def is_of_events(self) -> bool:
         """Whether it only counts events, as a rate or a difference of rates does."""
-        reducers = [node for node in walk(self.formula, into_reducers=False) if isinstance(node, Reduce)]
-        return all(self._takes_only(_unscaled(node.operands[0]), (-1, 0, 1)) for node in reducers)
+        reducers = reducers_in([self.formula], into_reducers=False)
+        return all(self._takes_only(node, _unscaled(node.operands[0]), (-1, 0, 1)) for node in reducers)
 
     def rate_scale(self) -> RateScale | None:
         """Return the `RateScale` if the summary is a linear function of one mean of independent 0s and 1s, or None.
@@ -405,12 +457,12 @@ class Measurement:
         Those of `mean(t > quantile(null.t, 0.95))` are not independent, as they share the quantile's error.
         """
         mean = _unscaled(self.formula)
-        if not (self.n_used and isinstance(mean, Reduce) and mean.name == "mean"):
+        if not (self.is_used.any() and isinstance(mean, Reduce) and mean.name == "mean"):
             return None
         if is_nested(mean) and self.result.mcse > 0:
             return None
         event = _unscaled(mean.operands[0])
-        if not (column_names(event) and self._takes_only(event, (0, 1))):
+        if not (column_names(event) and self._takes_only(mean, event, (0, 1))):
             return None
 
         def value_at(rate: float) -> float:
@@ -420,6 +472,42 @@ class Measurement:
         never, half, always = map(value_at, (0, 0.5, 1))
         is_straight = np.isfinite([never, always]).all() and np.isclose(half, (never + always) / 2)
         return RateScale(never, always) if is_straight and never != always else None
+
+
+def resamples(count: int, run: int = 1) -> Iterator[Indices]:
+    """Yield the rows of each resample of `count` replicates, which are drawn in runs of `run`.
+
+    Every summary gets the same resamples, so their changes can be added. A last run that is short goes past `count`.
+    """
+    rng = np.random.default_rng(_SEED)
+    starts = np.arange(0, count, run)
+    for _ in range(RESAMPLES):
+        yield (rng.choice(starts, len(starts))[:, None] + np.arange(run)).ravel()
+
+
+def centred(values: Array) -> Array:
+    """Return a summary's values on the resamples less their mean, with 0 for those that are not finite."""
+    is_finite = np.isfinite(values)
+    return np.where(is_finite, values - values[is_finite].mean(), 0) if is_finite.any() else np.zeros(len(values))
+
+
+def spread_of(values: Array) -> float:
+    """Return the standard deviation of a summary's finite values on the resamples."""
+    finite = values[np.isfinite(values)]
+    return float(np.linalg.norm(deviations(finite)) / np.sqrt(len(finite) - 1)) if len(finite) > 1 else np.nan
+
+
+def count_for(mcse: float, pilot_count: int, pilot_mcse: float, changes: Array) -> float:
+    """Return the count of replicates that should reach an MCSE, from a pilot's MCSE and the changes behind it.
+
+    The pilot's MCSE is an estimate too, so its square is taken 2.5 of its own standard errors higher, and at least a
+    tenth.
+    """
+    if not pilot_mcse > 0:
+        return pilot_mcse
+    squares = deviations(changes[np.isfinite(changes)]) ** 2
+    margin = max(0.1, _MARGIN * squares.std() / squares.mean() / np.sqrt(len(squares))) if squares.any() else 0.1
+    return float(pilot_count * (pilot_mcse / mcse) ** 2 * (1 + margin))
 
 
 def _replaced(formula: Node, old: Node, new: Node) -> Node:
@@ -437,17 +525,3 @@ def _unscaled(node: Node) -> Node:
 def _wilson_upper_bound(p: float, n: int) -> float:
     z = _MARGIN
     return float((n * p + z**2 / 2 + z * np.sqrt(n * p * (1 - p) + z**2 / 4)) / (n + z**2))
-
-
-def implied_end(name: str, columns: Mapping[str, Array], level: float) -> Array:
-    """An end of the interval that a method's `estimate`, `se` and perhaps `df` imply; NaN unless it is finite."""
-    end, other_level = end_and_level(name)
-    method = end.removesuffix("low").removesuffix("high")
-    se = columns[f"{method}se"]
-    df = columns.get(f"{method}df")
-    upper = 1 - tail(other_level or level)
-    with np.errstate(all="ignore"):
-        quantile = normal_quantile(upper) if df is None else t_quantile(upper, df)
-        margin = np.where(se < 0, np.nan, se) * quantile
-        values = columns[f"{method}estimate"] + (margin if end.endswith("high") else -margin)
-    return np.where(np.isfinite(values), values, np.nan)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from itertools import groupby
 from typing import Any, NamedTuple, Protocol
 
@@ -17,7 +17,9 @@ from leaveout.reporting.summaries.catalogue import (
     INTERVAL_COLUMNS,
     NULL_VALUE,
     R_NAMES,
+    STATISTIC,
     Fault,
+    OtherCell,
     Reference,
     Summary,
     ambiguous,
@@ -28,7 +30,8 @@ from leaveout.reporting.summaries.catalogue import (
     resembled,
     with_usual_names,
 )
-from leaveout.reporting.summaries.mcse import Measurement, implied_end, lacks_value
+from leaveout.reporting.summaries.columns import implied_end, lacks_value, mask_of
+from leaveout.reporting.summaries.per_replicate import PRESENT, AcrossStatistics, PerReplicate
 
 # How replicates are laid out in blocks, and the rules by which they are summarised. Both are stored with a study.
 
@@ -45,6 +48,8 @@ class Block:
     count: int
     columns: list[str]
     """The columns that the method gives for the statistic, and `truth` if there is one."""
+    is_whole: bool = False
+    """Whether it stands for all the method's statistics together. Such a block has no rows of its own."""
 
 
 def stored_blocks(notes: Mapping[str, Any]) -> list[Block]:
@@ -77,6 +82,8 @@ class Analysis:
     """A number for each scenario. Scenarios with the same number share their random numbers."""
     layouts: list[int]
     """A number for each scenario. Those equal here and in `streams` use each random number in the same replicate."""
+    per_replicate: list[Summary] = field(default_factory=list)
+    """The formulas over the statistics of one replicate. Each may read those before it."""
 
     @classmethod
     def plain(cls, blocks: Sequence[Block]) -> Analysis:
@@ -104,6 +111,13 @@ class Analysis:
         null_value = null_values.get(block.labels.get("statistic", ""), null_values.get("", 0))
         return self.constants[block.scenario] | self.options[block.method] | {NULL_VALUE: null_value}
 
+    def run(self, scenarios: Iterable[int]) -> int:
+        """Return how many replicates in a row must be left out together, to allow for what some scenarios share."""
+        from leaveout.simulation.generate import BLOCK
+
+        kinds = {(self.streams[scenario], self.layouts[scenario]) for scenario in scenarios}
+        return BLOCK if len(kinds) > len(dict(kinds)) else 1
+
     # The keys of analysis.json are written out, as they must outlive the names of these fields.
 
     def record(self) -> dict[str, Any]:
@@ -118,7 +132,7 @@ class Analysis:
             "has_common_failures": self.has_common_failures,
             "streams": self.streams,
             "layouts": self.layouts,
-        }
+        } | _if_any(per_replicate={formula.name: formula.formula for formula in self.per_replicate})
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Analysis:
@@ -133,6 +147,7 @@ class Analysis:
             has_common_failures=record["has_common_failures"],
             streams=record["streams"],
             layouts=record["layouts"],
+            per_replicate=[Summary(name, formula) for name, formula in record.get("per_replicate", {}).items()],
         )
 
 
@@ -147,7 +162,17 @@ def _summary_record(summary: Summary) -> dict[str, Any]:
         }
         for reference in summary.references
     ]
-    return {"name": summary.name, "formula": summary.formula, "references": references}
+    calls = [
+        {"name": call.name, "text": call.text, "summary": _summary_record(call.summary), "labels": dict(call.labels)}
+        for call in summary.calls_of_at
+    ]
+    record = {"name": summary.name, "formula": summary.formula, "references": references}
+    return record | _if_any(at=calls, is_function=summary.is_function)
+
+
+def _if_any(**values: object) -> dict[str, object]:
+    """Return the keys of a record that are written only where they are used."""
+    return {key: value for key, value in values.items() if value}
 
 
 def _recorded_summary(record: Mapping[str, Any]) -> Summary:
@@ -161,7 +186,11 @@ def _recorded_summary(record: Mapping[str, Any]) -> Summary:
         )
         for reference in record["references"]
     ]
-    return Summary(record["name"], record["formula"], tuple(references))
+    calls = [
+        OtherCell(call["name"], call["text"], _recorded_summary(call["summary"]), tuple(call["labels"].items()))
+        for call in record.get("at", [])
+    ]
+    return Summary(record["name"], record["formula"], tuple(references), tuple(calls), record.get("is_function", False))
 
 
 # The one summariser of a study's replicates and of any table's
@@ -182,6 +211,10 @@ class Replicates(Protocol):
     @property
     def not_outputs(self) -> Collection[str]:
         """The columns that have values even where a method has failed."""
+
+    @property
+    def factor_columns(self) -> Collection[str]:
+        """The columns that are the same for all the statistics of a method, and so can be read for the whole."""
 
     def read(self, block: Block, columns: Sequence[str]) -> dict[str, Array]:
         """Return the first `block.count` values of some columns, with NaN, or None among text, for no value."""
@@ -212,19 +245,49 @@ class Summariser:
             for scenario, blocks in groupby(results.blocks, lambda block: block.scenario)
         }
         """The blocks of each scenario, by method and statistic."""
-        self._held_failures: dict[int, Mask] = {}
+        self._statistics: dict[tuple[int, int], list[Block]] = {}
+        """The blocks of each method's statistics, by scenario and method."""
+        for block in results.blocks:
+            self._statistics.setdefault((block.scenario, block.method), []).append(block)
+        self._per_replicate = {formula.name: formula for formula in analysis.per_replicate}
+        # A summary with `at` goes back and forth between a few scenarios.
+        self._common_failures = lru_cache(maxsize=16)(self._find_common_failures)
+        self._across_statistics = lru_cache(maxsize=256)(self._compute_across_statistics)
+        self._per_replicate_names = lru_cache(maxsize=256)(self._find_per_replicate_names)
 
     # Summaries
 
-    def measure(self, block: Block, summary: Summary) -> Measurement:
-        """Return the summary of a block, which must lack nothing for it."""
-        columns, count = self.inputs(block, summary)
-        return Measurement(summary, columns, self.analysis.known(block), self.results.level, count)
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """The blocks that may have summaries. With `per_replicate`, each method's whole comes before its statistics."""
+        blocks = []
+        for method, statistics in self._statistics.items():
+            whole = self._wholes.get(method)
+            blocks += [whole, *statistics] if whole and whole.is_whole else statistics
+        return blocks
+
+    def is_place_for(self, block: Block, summary: Summary) -> bool:
+        """Whether the block is of the kind that the summary is of: a method's whole, or one of its statistics."""
+        whole = self._wholes.get((block.scenario, block.method))
+        return block is whole if whole and self._is_of_whole(whole, summary) else not block.is_whole
+
+    def _is_of_whole(self, whole: Block, summary: Summary) -> bool:
+        """Whether a summary reads values of `per_replicate`, and no column of a single statistic."""
+        names = {name.rpartition(".")[2] for part in summary.parts for name in part.names}
+        if names.isdisjoint(self._per_replicate):
+            return False
+        return not any(self._needs(self.sources(whole, part.names), part).lacks for part in summary.parts)
 
     def inputs(self, block: Block, summary: Summary) -> tuple[dict[str, Array], int]:
         """Return the columns that the summary reads for a block, and their length."""
         sources = self.sources(block, summary.names)
-        return self.read(sources, self._needs(sources, summary).reads), self.count(sources)
+        if not summary.is_function:
+            return self.read(sources, self._needs(sources, summary).reads), self.count(sources)
+        names = [name for name in self._columns(block) if name != PRESENT]
+        columns = self.read(sources, names)
+        return {name: columns[name] for name in names} | {FAILED: self.left_out(block).astype(float)}, self.count(
+            sources
+        )
 
     def available(self, block: Block, summary: Summary) -> list[str]:
         """Return the columns and constants that the summary can use in this block."""
@@ -239,8 +302,9 @@ class Summariser:
 
     def faults(self, block: Block, summaries: Iterable[Summary]) -> Iterator[Fault]:
         """Yield the reasons why the block's summaries would be wrong: impossible values, and ambiguous columns."""
-        all_needs = [self._needs(self.sources(block, summary.names), summary) for summary in summaries]
-        met_needs = [needs for needs in all_needs if not needs.lacks]
+        formulas = [*(part for summary in summaries for part in summary.parts), *self.analysis.per_replicate]
+        all_needs = [self._needs(self.sources(block, formula.names), formula) for formula in formulas]
+        met_needs = [needs for needs in all_needs if needs.lacks in ([], [STATISTIC])]
         read_names = {name for needs in met_needs for name in needs.reads}
         read_names |= {name.rpartition(".")[2] for name in read_names}  # another method may read this one's
         wanted = {name for needs in met_needs for name in needs.does_without}
@@ -258,6 +322,10 @@ class Summariser:
         """Return the block, and those of the other methods that the names mention and that run in its scenario."""
         sources = {"": block}
         partners = self.analysis.partners[block.method]
+        names = list(names)
+        for formula in reversed(self.analysis.per_replicate):
+            if any(name.rpartition(".")[2] == formula.name for name in names):
+                names += formula.names
         for method in dict.fromkeys(name.rpartition(".")[0] for name in names):
             other = self.beside(block, partners.get(method))
             if other:
@@ -268,6 +336,8 @@ class Summariser:
         """Another method's block for the same scenario and statistic."""
         if method is None:
             return None
+        if block.is_whole:
+            return self._wholes.get((block.scenario, method))
         blocks = self.scenarios[block.scenario]
         return blocks.get((method, block.labels.get("statistic", ""))) or blocks.get((method, ""))
 
@@ -276,10 +346,15 @@ class Summariser:
         return [prefix + name for prefix, block in sources.items() for name in [*self._columns(block), FAILED]]
 
     def involved(self, sources: Sources) -> list[Block]:
-        """All the blocks on which the sources' values depend."""
+        """A block of each method on which the sources' values depend."""
         if self.analysis.has_common_failures:
-            return list(self.scenarios[sources[""].scenario].values())
+            return self._one_of_each_method[sources[""].scenario]
         return [link for block in sources.values() for link in self._chain(block)]
+
+    @cached_property
+    def _one_of_each_method(self) -> dict[int, list[Block]]:
+        firsts = (statistics[0] for statistics in self._statistics.values())
+        return {scenario: list(blocks) for scenario, blocks in groupby(firsts, lambda block: block.scenario)}
 
     def count(self, sources: Sources) -> int:
         """Return the number of replicates that all the blocks behind the sources have in common."""
@@ -295,12 +370,16 @@ class Summariser:
         columns = {}
         for prefix, whole_block in sources.items():
             block = whole_block if whole_block.count == count else replace(whole_block, count=count)
-            its_names = [name for name in self._columns(block) if prefix + name in wanted]
+            its_names = [name for name in self._own_columns(block) if prefix + name in wanted]
             for name, column in self._with_fallback(block, its_names).items():
                 if self.analysis.has_common_failures:
                     no_value = np.array(None, dtype=column.dtype)
                     column = np.where(self._common_failures(block.scenario), no_value, column)
                 columns[prefix + name] = column
+            for name in self._per_replicate:
+                if prefix + name in wanted:
+                    values = self._across_statistics(block.scenario, block.method, name)
+                    columns[prefix + name], columns[mask_of(prefix + name)] = values.first(count)
             if prefix + FAILED in wanted:
                 columns[prefix + FAILED] = self.failed(block).astype(float)
         return columns
@@ -308,8 +387,15 @@ class Summariser:
     def failed(self, block: Block) -> Mask:
         """Return a mask of the replicates on which the method itself failed, before any fallback.
 
-        It failed if its `estimate` is not finite; or, if it gives none, if no output has a value.
+        It failed if its `estimate` is not finite; or, if it gives none, if no output has a value. A method's whole
+        failed if any of its statistics did.
         """
+        if block.is_whole:
+            failed = np.zeros(block.count, dtype=bool)
+            for statistic in self._statistics[block.scenario, block.method]:
+                statistic = replace(statistic, count=block.count)
+                failed |= self.failed(statistic) & (self._given(statistic, [PRESENT]).get(PRESENT, 1) == 1)
+            return failed
         outputs = [name for name in block.columns if name not in self.results.not_outputs]
         if not outputs:
             return ~lacks_value(self.results.read(block, ["error"])["error"])
@@ -325,19 +411,62 @@ class Summariser:
         columns = self.results.read(block, list(given.values()))
         return {name: columns[spelling] for name, spelling in given.items()}
 
-    def _common_failures(self, scenario: int) -> Mask:
-        """Return a mask of the replicates on which some method and all its fallbacks failed.
+    def left_out(self, block: Block) -> Mask:
+        """Return a mask of the replicates that have failed for a block, after `fallback` and `failures: common`."""
+        if self.analysis.has_common_failures:
+            return self._common_failures(block.scenario)
+        return self._failed_with_fallbacks(block, self.count({"": block}))
 
-        One scenario's is cached.
-        """
-        if scenario not in self._held_failures:
-            blocks = self.scenarios[scenario].values()
-            count = min(block.count for block in blocks)
-            failed = np.zeros(count, dtype=bool)
-            for block in blocks:
-                failed |= np.all([self.failed(replace(link, count=count)) for link in self._chain(block)], axis=0)
-            self._held_failures = {scenario: failed}
-        return self._held_failures[scenario]
+    def _find_common_failures(self, scenario: int) -> Mask:
+        """Return a mask of the replicates on which some method and all its fallbacks failed."""
+        blocks = self.scenarios[scenario].values()
+        failed = np.zeros(min(block.count for block in blocks), dtype=bool)
+        for block in blocks:
+            failed |= self._failed_with_fallbacks(block, len(failed))
+        return failed
+
+    def _failed_with_fallbacks(self, block: Block, count: int) -> Mask:
+        return np.asarray(np.all([self.failed(replace(link, count=count)) for link in self._chain(block)], axis=0))
+
+    # Across the statistics of one replicate
+
+    @cached_property
+    def _wholes(self) -> dict[tuple[int, int], Block]:
+        """The block for all of each method's statistics, by scenario and method; or its one block, if it has none."""
+        wholes = {}
+        for (scenario, method), (first, *_) in self._statistics.items() if self._per_replicate else []:
+            if (method, "") in self.scenarios[scenario] or STATISTIC not in first.labels:
+                wholes[scenario, method] = self.scenarios[scenario][method, ""]
+            else:
+                labels = first.labels | {STATISTIC: ""}
+                wholes[scenario, method] = replace(
+                    first, labels=labels, columns=list(self.results.factor_columns), is_whole=True
+                )
+        return wholes
+
+    def _find_per_replicate_names(self, scenario: int, method: int) -> list[str]:
+        """Return the names of `per_replicate` whose columns some of a method's statistics give."""
+        statistics = self._statistics[scenario, method]
+        available = {STATISTIC, *self.analysis.known(statistics[0])}
+        names: list[str] = []
+        for formula in self.analysis.per_replicate:
+            for block in statistics:
+                for prefix, source in self.sources(block, formula.names).items():
+                    available.update(prefix + name for name in [*self._own_columns(source), *names, FAILED])
+            if not formula.lacks(available):
+                names.append(formula.name)
+        return names
+
+    def _compute_across_statistics(self, scenario: int, method: int, name: str) -> PerReplicate:
+        formula = self._per_replicate[name]
+        statistics = self._statistics[scenario, method]
+        all_sources = [self.sources(block, formula.names) for block in statistics]
+        labels = [block.labels.get(STATISTIC, "") for block in statistics]
+        across = AcrossStatistics(formula, labels, min(map(self.count, all_sources)), self.results.level)
+        for position, sources in enumerate(all_sources):
+            across.add(position, self.read(sources, [*self._needs(sources, formula).reads, PRESENT]))
+        values = across.evaluate(self.analysis.known(statistics[0]))
+        return values.without(self._common_failures(scenario)) if self.analysis.has_common_failures else values
 
     # Fallbacks
 
@@ -350,21 +479,26 @@ class Summariser:
         return [block, *self._chain(fallback)] if fallback else [block]
 
     def _columns(self, block: Block) -> list[str]:
+        if not self._per_replicate:
+            return self._own_columns(block)
+        return [*self._own_columns(block), *self._per_replicate_names(block.scenario, block.method)]
+
+    def _own_columns(self, block: Block) -> list[str]:
         """Return the names of a method's columns, and of any needed to keep its fallback's interval as it is."""
         fallback = self.fallback(block)
         own = with_usual_names(block.columns)
         if not (fallback and is_implied("low", own)):
             return own
-        return own + [name for name in self._columns(fallback) if name in INTERVAL_COLUMNS and name not in own]
+        return own + [name for name in self._own_columns(fallback) if name in INTERVAL_COLUMNS and name not in own]
 
     def _with_fallback(self, block: Block, names: list[str]) -> dict[str, Array]:
         columns = self._given(block, names)
         fallback = self.fallback(block)
-        if not fallback:
+        if not fallback or block.is_whole:
             return columns
         columns |= {name: self._implied(block, name) for name in names if name not in columns}
         failed = self.failed(block)
-        taken_names = [name for name in names if name != "truth" and name in self._columns(fallback)]
+        taken_names = [name for name in names if name != "truth" and name in self._own_columns(fallback)]
         for name, column in self._with_fallback(replace(fallback, count=block.count), taken_names).items():
             columns[name] = np.where(failed, column, columns[name])
         return columns

@@ -9,9 +9,18 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from leaveout.errors import Mention, Notice, listed
+from leaveout.errors import Mention, Notice, listed, suggest
 from leaveout.formula.arrays import Array, Indices, Mask
-from leaveout.reporting.summaries.catalogue import CATALOGUE, NULL_VALUE, R_NAMES, Scope
+from leaveout.formula.nodes import FormulaError
+from leaveout.reporting.summaries.catalogue import (
+    CATALOGUE,
+    INTERVAL_COLUMNS,
+    NULL_VALUE,
+    R_NAMES,
+    STATISTIC,
+    Scope,
+    Summary,
+)
 from leaveout.reporting.summaries.summariser import Analysis, Block, stored_blocks
 
 FIRST_VALUES = 20
@@ -71,9 +80,14 @@ def source_of(name: str, table: Table, choices: Choices) -> str | None:
 
 
 class GroupedTable:
-    """A table with its rows grouped by the columns `by`, or else a study's label columns, and always by method."""
+    """A table with its rows grouped by the columns `by`, or else a study's label columns, and always by method.
 
-    def __init__(self, table: Table, by: Sequence[str], choices: Choices, level: float | None) -> None:
+    They are also grouped by `statistic`, if that names the column of the statistics' labels.
+    """
+
+    def __init__(
+        self, table: Table, by: Sequence[str], choices: Choices, level: float | None, statistic: str | None = None
+    ) -> None:
         self.table = table
         self.choices = choices
         self.study: Mapping[str, Any] = table.study or {}
@@ -82,7 +96,8 @@ class GroupedTable:
         self.replicate = source_of("replicate", table, choices)
         self.methods = table.labels(self.method).names if self.method else []
         dimensions = map(table.find, self.study.get("dimensions", []))
-        self.keys = list(dict.fromkeys(filter(None, [*(by or dimensions), self.method])))
+        self.keys = list(dict.fromkeys(filter(None, [*(by or dimensions), statistic, self.method])))
+        self.statistic = statistic or (STATISTIC if STATISTIC in self.keys else None)
         self.groups = self.numbered_by(self.keys)
         """The number of each row's group, in the order in which the groups first appear."""
         self.first_rows = first_rows(self.groups)
@@ -95,11 +110,39 @@ class GroupedTable:
         columns = {key: self.table.labels(key) for key in self.keys}
         return {key: labels.names[labels.codes[row]] for key, labels in columns.items()}
 
-    def scope(self, formulas: Mapping[str, str]) -> Scope:
+    def scope(self, formulas: Mapping[str, str], functions: Collection[str] = ()) -> Scope:
         """Return what the names in these formulas may mean. A column with one value in each group is a factor."""
         columns = [name for name in [*CATALOGUE, *formulas] if name in self.table.names]
         factors = [name for name in columns if self.numbered_by([*self.keys, name]).max() == self.groups.max()]
-        return Scope(formulas, factors, self.methods, self.level)
+        return Scope(formulas, factors, self.methods, self.level, self._label_for_at, functions)
+
+    def _label_for_at(self, name: str, text: str) -> str:
+        """Return the label of a column among the keys that a text in `at` means."""
+        if name not in self.keys:
+            problem = "at takes the columns that tell the groups apart, and {name!r} is none."
+            raise FormulaError(Notice(problem, "Add it to {option}.", name=name, option=Mention("argument", "by")))
+        labels = self.table.labels(name).names
+        spellings = _spellings(labels)
+        label = spellings.get(text, spellings.get(_as_number(text)))
+        if not label:
+            raise FormulaError(f"{name} has no level {text!r}. {suggest(text, labels)}")
+        return label
+
+    def per_replicate(self, given: Mapping[str, str]) -> list[Summary]:
+        """Return the formulas of `per_replicate`: a study's own, unless their names are taken, and those given."""
+        stored = Analysis.from_record(self.study["analysis"]).per_replicate if self.study.get("analysis") else []
+        formulas = {own.name: own.formula for own in stored if not self.table.find(own.name)} | dict(given)
+        taken = (*self.choices, *INTERVAL_COLUMNS, "pvalue", "truth", "level", STATISTIC)
+        parsed = []
+        for position, (name, formula) in enumerate(formulas.items()):
+            try:
+                if self.table.find(name) or name in taken:
+                    raise FormulaError("a column has that name. Choose another.")
+                parsed.append(Summary.per_replicate(name, formula, later=list(formulas)[position:]))
+            except FormulaError as error:
+                option = Mention("per_replicate", name)
+                raise FormulaError(Notice("{option}: {error}", "", option=option, error=error)) from None
+        return parsed
 
 
 def combined(count: int, columns: Sequence[Indices]) -> Indices:

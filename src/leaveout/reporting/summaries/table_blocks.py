@@ -14,13 +14,15 @@ from leaveout.reporting.summaries.catalogue import (
     NULL_VALUE,
     OUTPUT_COLUMNS,
     R_NAMES,
+    STATISTIC,
     Summary,
     end_and_level,
     is_end,
     resembled,
     with_usual_names,
 )
-from leaveout.reporting.summaries.mcse import compared_with_text, lacks_value
+from leaveout.reporting.summaries.columns import compared_with_text, lacks_value
+from leaveout.reporting.summaries.per_replicate import PRESENT
 from leaveout.reporting.summaries.summariser import Analysis, Block
 from leaveout.reporting.summaries.table import (
     GroupedTable,
@@ -42,19 +44,27 @@ OUTPUTS = (*OUTPUT_COLUMNS, *R_NAMES.values())
 
 def compares_methods(summary: Summary, table: Table) -> bool:
     """Return whether the summary reads another method's column."""
-    return any("." in name and not table.find(name) for name in summary.names)
+    return any("." in name and not table.find(name) for part in summary.parts for name in part.names)
 
 
 class TableColumns:
     """The columns and constants that some summaries may read. Each column is read once, when it is first needed."""
 
-    def __init__(self, grouped: GroupedTable, summaries: Sequence[Summary], study: StudyRows | None = None) -> None:
+    def __init__(
+        self,
+        grouped: GroupedTable,
+        summaries: Sequence[Summary],
+        study: StudyRows | None = None,
+        per_replicate: Sequence[Summary] = (),
+    ) -> None:
         self._grouped = grouped
+        self.per_replicate = list(per_replicate)
         self._table = table = grouped.table
         self._choices = choices = grouped.choices
-        self._texts = {self._own(name) for summary in summaries for name in compared_with_text(summary.tree([]))}
+        formulas = [*(part for summary in summaries for part in summary.parts), *per_replicate]
+        self._texts = {self._own(name) for formula in formulas for name in compared_with_text(formula.tree([]))}
         self._texts.update([*grouped.study["text_columns"], "error"] if "text_columns" in grouped.study else [])
-        self.wanted = list(dict.fromkeys(name for summary in summaries for name in self._wanted_by(summary)))
+        self.wanted = list(dict.fromkeys(name for formula in formulas for name in self._wanted_by(formula)))
         """The names of all the columns and constants that the summaries might read."""
         self.constants = {name: value for name, value in choices.items() if isinstance(value, float)}
         self._values: dict[str, Array] = {}
@@ -84,7 +94,11 @@ class TableColumns:
         return name if self._table.find(name) else name.rpartition(".")[2]
 
     def _wanted_by(self, summary: Summary) -> Iterator[str]:
+        if summary.is_function:
+            yield from (*OUTPUTS, "df", "truth")
         for name in summary.names:
+            if name == STATISTIC == self._grouped.statistic and summary in self.per_replicate:
+                continue  # the blocks have their labels
             own = self._own(end_and_level(name)[0])
             parts = OUTPUT_COLUMNS if own == FAILED else INTERVAL_COLUMNS if own in ("low", "high") else [own]
             yield from parts
@@ -122,6 +136,8 @@ class TableColumns:
     def lacking(self, summary: Summary) -> list[str]:
         """Return the names in the summary that no method can have."""
         own = [*with_usual_names(self.names), *([FAILED] if self.sources.keys() & OUTPUTS else [])]
+        own += [formula.name for formula in self.per_replicate]
+        own += [STATISTIC] if summary in self.per_replicate else []
         prefixes = {name.rpartition(".")[0] for name in summary.names}.intersection(self._grouped.methods)
         available = [*own, *self.constants, *(f"{prefix}.{name}" for prefix in prefixes for name in own)]
         if FAILED in summary.names and FAILED not in own:
@@ -168,6 +184,25 @@ class TableColumns:
 
 Positions = Indices | slice
 """Where some rows stand in their block. A slice says that they fill it, in order."""
+_MOST_PLACES = 10**7
+"""The statistics times the replicates may be this many, or else ten times the rows."""
+
+
+def require_replicates(grouped: GroupedTable) -> str:
+    """Return the column that pairs the rows, which must have a value in each."""
+    table, replicate = grouped.table, grouped.replicate
+    if not replicate:
+        problem = (
+            "a summary that reads other methods, statistics or cells needs a column 'replicate', to pair their rows."
+        )
+        names = listed(map(repr, table.names), most=30)
+        option = Mention("argument", "replicate")
+        raise table.error(Notice(problem, "Pass {option} to choose from {names}.", option=option, names=names))
+    unnumbered = np.flatnonzero(table.labels(replicate).is_missing)
+    if len(unnumbered):
+        problem = "{name!r} has no value, so the rows cannot be paired."
+        raise table.error(Notice(problem, "Fill it in, or remove the row.", name=replicate), unnumbered)
+    return replicate
 
 
 class TableBlocks:
@@ -184,17 +219,25 @@ class TableBlocks:
         self._grouped = grouped
         self._columns = columns
         self._study = study
-        self._method_keys = [key for key in grouped.keys if key in (grouped.method, "statistic")]
+        self._method_keys = [key for key in grouped.keys if key in (grouped.method, grouped.statistic)]
         if study:
             self._owners = study.block_numbers
+        elif grouped.method or columns.per_replicate:
+            self._owners = grouped.numbered_by(self._method_keys)
         else:
-            self._owners = grouped.numbered_by(self._method_keys) if grouped.method else grouped.groups
+            self._owners = grouped.groups
         stored = {name for block in study.blocks for name in block.columns} if study else set()
         self._given = self._given_columns()
         outputs = {*OUTPUTS, *stored} - {"truth", "seconds"}
-        self.not_outputs = [name for name in columns.names if name not in outputs]
+        self.not_outputs = [name for name in [*columns.names, PRESENT] if name not in outputs]
+        factors = [
+            None,
+            *(key for key in grouped.keys if key != grouped.statistic),
+        ]  # a study's constants have no source
+        self.factor_columns = [name for name in columns.names if columns.sources.get(name) in factors]
+        self._wholes: dict[tuple[int, int], tuple[Indices, Positions]] = {}
 
-        is_paired = is_paired or bool(study and study.links_methods)
+        is_paired = is_paired or bool(columns.per_replicate or (study and study.links_methods))
         blocks, self._rows, self._positions = self._paired(pooled) if is_paired else self._unpaired()
         self.blocks = [
             replace(block, start=number, columns=self._columns_of(self._owners[rows[0]]))
@@ -206,6 +249,7 @@ class TableBlocks:
             constants=[columns.constants for _ in analysis.constants],
             null_values=[{"": columns.constants.get(NULL_VALUE, 0)} for _ in analysis.null_values],
             options=[{} for _ in analysis.options],
+            per_replicate=columns.per_replicate,
         )
         """The rules for summarising these blocks.
 
@@ -230,7 +274,8 @@ class TableBlocks:
         return {name: is_given | ~ever_works for name, is_given in given.items()}
 
     def _columns_of(self, owner: int) -> list[str]:
-        return [name for name, is_given in self._given.items() if is_given[owner]]
+        given = [name for name, is_given in self._given.items() if is_given[owner]]
+        return [*given, PRESENT] if self._columns.per_replicate else given
 
     def _unpaired(self) -> tuple[list[Block], list[Indices], list[Positions]]:
         """Return blocks, their rows and those rows' positions, for summaries that read one method at a time.
@@ -245,7 +290,7 @@ class TableBlocks:
     def _paired(self, pooled: list[str]) -> tuple[list[Block], list[Indices], list[Positions]]:
         """Return a block for each owner, its rows, and their positions, which the rows of one data set share."""
         grouped, table = self._grouped, self._grouped.table
-        replicate = self._require_replicates()
+        replicate = require_replicates(grouped)
         if self._study:
             blocks = self._study.blocks
             positions: Indices = table.numbers("replicate").astype(np.intp) - 1
@@ -257,11 +302,17 @@ class TableBlocks:
             factors = [key for key in grouped.keys if key not in self._method_keys]
             positions = grouped.numbered_by([*factors, *pooled, replicate])
             count = int(positions.max()) + 1
+            if self._columns.per_replicate:
+                self._require_few_statistics(count)
             blocks = []
             for row in first_rows(self._owners):
                 labels = grouped.labels(row)
-                names = {"method": labels[str(grouped.method)], "statistic": labels.get("statistic", "")}
-                blocks.append(Block(names, 0, int(table.labels(str(grouped.method)).codes[row]), 0, count, []))
+                names = {
+                    "method": labels.get(grouped.method or "", ""),
+                    STATISTIC: labels.get(grouped.statistic or "", ""),
+                }
+                method = int(table.labels(grouped.method).codes[row]) if grouped.method else 0
+                blocks.append(Block(names, 0, method, 0, count, []))
         twice = repeated_rows(combined(len(table), [self._owners, positions]))
         if len(twice):
             problem = "a method has the same {name!r} as in a row above, so the rows cannot be paired."
@@ -269,32 +320,48 @@ class TableBlocks:
         members = rows_by_number(self._owners)
         return blocks, members, [positions[rows] for rows in members]
 
-    def _require_replicates(self) -> str:
-        """Return the column that pairs the rows, which must have a value in each."""
-        table, replicate = self._grouped.table, self._grouped.replicate
-        if not replicate:
-            problem = "a summary that compares methods needs a column 'replicate', to pair their rows."
-            names = listed(map(repr, table.names), most=30)
-            option = Mention("argument", "replicate")
-            raise table.error(Notice(problem, "Pass {option} to choose from {names}.", option=option, names=names))
-        unnumbered = np.flatnonzero(table.labels(replicate).is_missing)
-        if len(unnumbered):
-            problem = "{name!r} has no value, so the rows cannot be paired."
-            raise table.error(Notice(problem, "Fill it in, or remove the row.", name=replicate), unnumbered)
-        return replicate
+    def _require_few_statistics(self, count: int) -> None:
+        """Refuse labels that hardly recur, such as the t values that R's broom calls `statistic`."""
+        table, statistic = self._grouped.table, self._grouped.statistic
+        labels = table.labels(statistic).names if statistic else []
+        is_unique = len(labels) == len(table) and count > 1
+        if is_unique or (self._owners.max() + 1) * count > max(_MOST_PLACES, 10 * len(table)):
+            problem = "the labels in {name!r} hardly recur, so they do not name the statistics of each replicate."
+            option = Mention("argument", STATISTIC)
+            raise table.error(
+                Notice(problem, "Name the column that does with {option}.", name=statistic, option=option)
+            )
 
     def rows(self, block: Block, count: int) -> tuple[Indices, Positions]:
         """Return the block's rows among its first `count` positions, in the table's order, and their positions."""
-        rows, positions = self._rows[block.start], self._positions[block.start]
+        rows, positions = (
+            self._whole(block) if block.is_whole else (self._rows[block.start], self._positions[block.start])
+        )
         if isinstance(positions, slice) or count == self.blocks[block.start].count:
             return rows, positions
         return rows[positions < count], positions[positions < count]
+
+    def _whole(self, whole: Block) -> tuple[Indices, Positions]:
+        """Return one row of each replicate that a method has in a scenario, with their positions."""
+        if not self._wholes:
+            chosen: dict[tuple[int, int], Indices] = {}
+            for block, rows, positions in zip(self.blocks, self._rows, self._positions, strict=True):
+                chosen.setdefault((block.scenario, block.method), np.full(block.count, -1))[positions] = rows
+            self._wholes = {method: (rows[rows >= 0], np.flatnonzero(rows >= 0)) for method, rows in chosen.items()}
+        return self._wholes[whole.scenario, whole.method]
+
+    def _column(self, name: str) -> Array:
+        if name == PRESENT:
+            return np.broadcast_to(1.0, len(self._owners))
+        if name == "error" and name not in self._columns.names:  # only a study says why a method gave nothing
+            return np.broadcast_to(np.nan, len(self._owners))
+        return self._columns[name]
 
     def read(self, block: Block, columns: Sequence[str]) -> dict[str, Array]:
         rows, positions = self.rows(block, block.count)
         values = {}
         for name in columns:
-            column = self._columns[name]
+            column = self._column(name)
             if isinstance(positions, slice):
                 values[name] = column if len(rows) == len(column) else column[rows]
             else:

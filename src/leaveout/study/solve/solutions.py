@@ -19,7 +19,7 @@ from leaveout.reporting.tables.formats import markdown_table
 from leaveout.reporting.tables.latex import latex_label, latex_table
 from leaveout.reporting.tables.layout import FormattedTable, arrange_table, format_table
 from leaveout.study.keys import Solve
-from leaveout.study.pairing import partners
+from leaveout.study.pairing import CellRead, cells_read, partners
 from leaveout.study.solve.roots import Curve, NoRoot
 from leaveout.study.solve.search import Request, from_scale, problems, replicates_at_each, to_scale, values_at
 from leaveout.study.study import LoadedStudy
@@ -76,7 +76,7 @@ def _points(solve: Solve, results: Results) -> list[tuple[dict[str, str], list[C
 
 def _summary(study: LoadedStudy) -> Summary:
     assert study.spec.solve
-    return next(summary for summary in study.summaries if summary.name == study.spec.solve.summary)
+    return study.summaries_giving([study.spec.solve.summary])[0]
 
 
 def _curve(study: LoadedStudy, points: list[Cell]) -> Curve:
@@ -147,21 +147,23 @@ def next_round(study: LoadedStudy, results: Results, budget: int, round_number: 
             continue
         values = values_at(solve, curve.next_places())
         count = replicates_at_each(budget, round_number, len(values))
-        problem = problem_of[tuple(map(labels.get, others))]
-        methods = [index for index in _methods_needed(study, labels) if study.methods[index].runs_in(starts[problem])]
-        for key in product([problem], methods, values):
-            counts[key] = max(counts.get(key, 0), count)
+        start = starts[problem_of[tuple(map(labels.get, others))]]
+        method = next(
+            method for method in study.methods if (method.labels | {"method": method.name}).items() <= labels.items()
+        )
+        for cell in cells_read(study, _summary(study), start, method):
+            problem = problem_of[tuple(map(cell.scenario.labels.get, others))]
+            methods = [index for index in _methods_needed(study, cell) if study.methods[index].runs_in(cell.scenario)]
+            for key in product([problem], methods, values):
+                counts[key] = max(counts.get(key, 0), count)
     return [Request(*key, count) for key, count in sorted(counts.items())]
 
 
-def _methods_needed(study: LoadedStudy, labels: dict[str, str]) -> set[int]:
-    """The method of a solution, and those that its summary reads or falls back on."""
+def _methods_needed(study: LoadedStudy, cell: CellRead) -> set[int]:
+    """The method of a cell, and those that its summary reads or falls back on."""
     if study.spec.failures == "common":
         return set(range(len(study.methods)))
-    needed = set()
-    for index, method in enumerate(study.methods):
-        if method.name == labels["method"] and method.labels.items() <= labels.items():
-            needed |= {index, *partners(study, _summary(study), method).values()}
+    needed = {study.methods.index(cell.method), *partners(study, cell.summary, cell.method).values()}
     while True:
         fallbacks = {study.methods[index].fallback for index in needed}
         keys = {study.methods[index].key for index in needed if study.methods[index].gives}
