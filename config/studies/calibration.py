@@ -58,6 +58,19 @@ def series(rng: Rng, n: int, phi: float) -> np.ndarray:
     return signal.lfilter([1], [1, -phi], noise)
 
 
+def correlated(rng: Rng, n: int, count: int, rho: float) -> Columns:
+    columns = rho**0.5 * rng.normal(size=n) + (1 - rho) ** 0.5 * rng.normal(size=(count, n))
+    return {f"x{number}": column for number, column in enumerate(columns, 1)}
+
+
+def with_regressors(rng: Rng) -> Columns:
+    return clusters(rng, 20) | correlated(rng, 200, 3, 0.5)
+
+
+def in_domains(rng: Rng) -> Columns:
+    return clusters(rng, 12) | {"domain": rng.integers(4, size=120), "w": rng.uniform(1, 3, 120)}
+
+
 def some_events(rng: Rng, n: int, rate: float) -> np.ndarray:
     """Drawn again until there is an event, without which the log of the rate has no estimate."""
     while not (events := rng.random(n) < rate).any():
@@ -143,6 +156,24 @@ def se_of_se(statistic: str, name: str) -> Call:
     return call
 
 
+def family(resample: Callable[..., Any], statistic: Any, df: int, **options: Any) -> Call:
+    """Which intervals cover their true value, which is 0; and the Wald test of that, by default and on `df`."""
+
+    def call(data: Columns, rng: Rng) -> dict[str, float]:
+        result = resample(data, statistic, rng=rng, **options)
+        intervals = result.interval(simultaneous=True), result.interval()
+        together, apart = ((low <= 0) & (high >= 0) for low, high in intervals)
+        return {
+            "all_cover": float(together.all()),
+            "each_covers": float(apart.all()),
+            "share_covered": apart.mean(),
+            "wald_pvalue": result.test().pvalue,
+            "plain_pvalue": result.test(df=df).pvalue,
+        }
+
+    return call
+
+
 # Statistics as functions
 
 
@@ -181,7 +212,7 @@ def mean_of_y(data: Columns) -> float:
 class Design:
     draw: Callable[[Rng], Any]
     default: Call
-    textbook: Call
+    textbook: Call | None = None
     scipy: Call | None = None
     _: KW_ONLY
     truth: float = 0
@@ -343,6 +374,17 @@ DESIGNS = {
     "Medians; the group of 15 is wide, that of 40 narrow": by_test("median", rows(WIDE, 15), rows(NORMAL, 40)),
     "Standard deviations of 10 and 40 exponential rows": by_test("sd", rows(SKEWED, 10), rows(SKEWED, 40)),
     "Coefficients of variation of four groups of 10": by_test("cv", *[rows(stats.gamma(2, loc=5), 10)] * 4),
+    # Simultaneous intervals
+    "Jackknife of 5 coefficients in 20 clusters": Design(
+        with_regressors, family(lo.jackknife, "ols(y ~ x + x1 + x2 + x3)", 19, scheme=BY_G)
+    ),
+    "Jackknife of 4 domains in 12 clusters": Design(
+        in_domains, family(lo.jackknife, "mean(y)", 11, by="domain", scheme=BY_G, weights="w")
+    ),
+    "Bootstrap of 4 correlated means of 30 rows": Design(
+        partial(correlated, n=30, count=4, rho=0.7),
+        family(lo.bootstrap, [f"mean(x{number})" for number in range(1, 5)], 29, n_resamples=RESAMPLES),
+    ),
     # The bootstrap's se_of_se
     "Mean of 100 rows": by_se_of_se("mean", 100),
     "Mean of 1,000 rows": by_se_of_se("mean", 1000),

@@ -58,6 +58,9 @@ cases:  # calibration.py has each design's data and calls
   - {kind: test, in_scipy: no, design: "Medians; the group of 15 is wide, that of 40 narrow"}
   - {kind: test, in_scipy: no, design: "Standard deviations of 10 and 40 exponential rows"}
   - {kind: test, in_scipy: no, design: "Coefficients of variation of four groups of 10"}
+  - {kind: family, in_scipy: no, design: "Jackknife of 5 coefficients in 20 clusters"}
+  - {kind: family, in_scipy: no, design: "Jackknife of 4 domains in 12 clusters"}
+  - {kind: family, in_scipy: no, design: "Bootstrap of 4 correlated means of 30 rows"}
   - {kind: se_of_se, in_scipy: no, design: "Mean of 100 rows"}
   - {kind: se_of_se, in_scipy: no, design: "Mean of 1,000 rows"}
   - {kind: se_of_se, in_scipy: no, design: "Mean of 5,000 rows"}
@@ -69,7 +72,7 @@ methods:  # an interval, a test and an se_of_se have other columns, so each is a
   interval: &ours
     use: calibration.py:analyse
     vary: {call: [default, textbook]}
-    only: kind != "test" and kind != "se_of_se"
+    only: kind != "test" and kind != "se_of_se" and kind != "family"
   scipy_interval: &theirs
     use: calibration.py:analyse
     vary: {call: [scipy]}
@@ -77,11 +80,17 @@ methods:  # an interval, a test and an se_of_se have other columns, so each is a
   test: {<<: *ours, only: kind == "test"}
   scipy_test: {<<: *theirs, only: kind == "test" and in_scipy == "yes"}
   se_of_se: {<<: *ours, only: kind == "se_of_se"}
+  family: {use: "calibration.py:analyse", vary: {call: [default]}, only: kind == "family"}
 summaries:
   - coverage
   - given: mean(has_interval)
   - size: mean(pvalue <= 0.05)
   - ratio: mean(se_of_se) / sd(se)
+  - together: mean(all_cover)
+  - apart: mean(each_covers)
+  - single: mean(share_covered)
+  - wald: mean(wald_pvalue <= 0.05)
+  - plain_wald: mean(plain_pvalue <= 0.05)
 tables:
   jackknife:
     caption: Coverage of the jackknife's 95% intervals
@@ -108,6 +117,13 @@ tables:
   tests:
     caption: Size of 5% tests of equality
     where: {kind: test, summary: size}
+    <<: *layout
+  families:
+    caption: Coverage of several 95% intervals, and the size of 5% Wald tests
+    where: {kind: family, summary: [together, apart, single, wald, plain_wald]}
+    columns: [summary]
+    labels:
+      {summary: "", design: Design, together: Simultaneous, apart: All plain, single: One plain, wald: Default test, plain_wald: Textbook test}
     <<: *layout
   se_of_se:
     caption: The bootstrap's mean se_of_se, over the true standard error of its se

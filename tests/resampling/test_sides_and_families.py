@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import integrate, optimize, stats
+from statsmodels.stats import multivariate
 
 import leaveout as lo
 
@@ -135,7 +136,14 @@ def test_the_wald_test_is_statsmodels_with_the_same_covariance():
     expected = smf.ols("y ~ x + z", DATA).fit().f_test("z = 1, x = 0.9", cov_p=result.cov)
     test = result.test(["z", "x"], [1, 0.9], df=N - 3)
     assert (test.statistic, test.pvalue, *test.df) == pytest.approx((expected.fvalue, expected.pvalue, 2, N - 3))
-    assert result.test(["z", "x"]).df == (2, result.df[1:].min())
+    assert result.test(["z", "x"]).df == (2, result.df[1:].min() - 1)
+
+
+def test_the_default_wald_test_of_means_is_hotelling_s():
+    rows = DATA[["x", "y", "z"]][:9]
+    expected = multivariate.test_mvmean(rows, np.array([3, 3, 0]))
+    test = lo.jackknife(rows, ["mean(x)", "mean(y)", "mean(z)"]).test(null=[3, 3, 0])
+    assert (test.statistic, test.pvalue, *test.df) == pytest.approx((expected.statistic, expected.pvalue, *expected.df))
 
 
 def test_the_wald_test_of_one_mean_is_the_t_test():
@@ -146,7 +154,7 @@ def test_the_wald_test_of_a_bootstrap_reads_its_replicates():
     result = lo.bootstrap(DATA, ["mean(x)", "sd(y)"], n_resamples=299, rng=1)
     distances = result.estimate - [3, 2]
     f = distances @ np.linalg.solve(np.cov(result.replicates.T), distances) / 2
-    assert result.test(null=[3, 2]).pvalue == pytest.approx(stats.f.sf(f, 2, N - 1))
+    assert result.test(null=[3, 2]).pvalue == pytest.approx(stats.f.sf(f * (N - 2) / (N - 1), 2, N - 2))
 
 
 def test_the_wald_test_of_an_exp_is_on_the_log_scale():

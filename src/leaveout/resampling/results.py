@@ -160,7 +160,8 @@ class _Result(Tabular, Generic[Core]):
         null
             The value to test: a number, or one for each of `names`.
         df
-            The denominator's degrees of freedom. By default they are the least of those components' own.
+            The denominator's degrees of freedom, for the textbook's test. By default they are the least of those
+            components' own, and the test has Hotelling's adjustment for them.
 
         Returns
         -------
@@ -172,7 +173,7 @@ class _Result(Tabular, Generic[Core]):
         >>> import leaveout as lo
         >>> data = {"x": [1, 2, 3, 10, 4], "y": [2, 1, 5, 3, 4]}
         >>> lo.jackknife(data, ["mean(x)", "mean(y)"]).test(["mean(x)", "mean(y)"], null=[3, 1])
-        WaldTest(statistic=4.0, df=(2, 4.0), pvalue=0.111)
+        WaldTest(statistic=3.0, df=(2, 3.0), pvalue=0.192)
         """
         chosen = np.array(self._positions(names))
         nulls = np.zeros(len(self.names))
@@ -182,11 +183,13 @@ class _Result(Tabular, Generic[Core]):
         def distance(analysis: Analysis[Core]) -> Array:
             return scale_of(analysis.core.statistic).distance(analysis.core.estimate, nulls_of(analysis))
 
-        df = float(self._df[chosen].min()) if df is None else positive_number("df", df)
+        least_df = float(self._df[chosen].min()) if df is None else positive_number("df", df)
         has_interval = ~np.isnan(self._components.joint_df(self._method)[chosen])
         covariance = np.where(has_interval, self._covariance(chosen), np.nan)
         tested = [self.names[component] for component in chosen]
-        return wald_test(tested, self._column("distance", distance)[chosen], covariance, df)
+        return wald_test(
+            tested, self._column("distance", distance)[chosen], covariance, least_df, is_plain=df is not None
+        )
 
     @property
     def _df(self) -> Array:

@@ -22,9 +22,14 @@ class WaldTest:
     pvalue: float
 
 
-def wald_test(names: list[str], distances: Array, covariance: Array, df: float) -> WaldTest:
-    """F = d′V⁻¹d / q, for the q distances d from the null values. It is NaN, with a warning, if V has no inverse."""
+def wald_test(names: list[str], distances: Array, covariance: Array, df: float, is_plain: bool) -> WaldTest:
+    """F = d′V⁻¹d / q, for the q distances d from the null values. It is NaN, with a warning, if V has no inverse.
+
+    Inverting a V that was estimated on few df inflates F. Unless the test `is_plain`, Hotelling's (1931) adjustment
+    allows for that. It counts only the components that vary together, and so leaves independent groups alone.
+    """
     q = len(names)
+    spent_df = 0 if is_plain else int(np.count_nonzero(np.nan_to_num(covariance), axis=-1).max(initial=1)) - 1
     se = np.sqrt(np.diag(covariance))
     f = np.nan
     if not (se > 0).all():
@@ -32,9 +37,9 @@ def wald_test(names: list[str], distances: Array, covariance: Array, df: float) 
         warn(f"There is no se or no interval for {lacking}, and so no test. Test the others.")
     elif np.isfinite(covariance).all():
         eigenvalues, axes = np.linalg.eigh(covariance / se / se[:, None])
-        if eigenvalues[0] > _SINGULAR:
-            f = float(((distances / se @ axes) ** 2 / eigenvalues).sum() / q)
+        if eigenvalues[0] > _SINGULAR and df > spent_df:
+            f = float(((distances / se @ axes) ** 2 / eigenvalues).sum() / q * (df - spent_df) / df)
         else:
             cause = "some follow from the others, or there are too few units for so many"
-            warn(f"There is no test of {listed(names)}, since {cause}. Test fewer of them.")
-    return WaldTest(f, (q, df), float(f_tail(f, q, df)))
+            warn(f"There is no test of {listed(names)}, since {cause}. Test fewer, or use simultaneous p-values.")
+    return WaldTest(f, (q, df - spent_df), float(f_tail(f, q, df - spent_df)))
