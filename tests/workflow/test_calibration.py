@@ -31,6 +31,8 @@ def test_every_default_holds_as_the_manual_says(tmp_path):
     assert (intervals.n_used >= 0.99 * 2000).all()
     assert list(defaults.query("kind == 'none' and summary == 'given'").value) == [0] * 7
     assert list(defaults.query("summary == 'size'").value <= 0.10) == [True] * 6
+    assert list(defaults.query("summary == 'together'").value >= 0.92) == [True] * 3
+    assert list(defaults.query("summary == 'wald'").value <= 0.065) == [True] * 3
     assert list(defaults.query("summary == 'ratio'").value) == pytest.approx([1] * 5, abs=0.1)
 
     printed = numbers_by_design((ROOT / "docs" / "calibration.md").read_text(encoding="utf-8"))
