@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # threads that only spin would count as CPU time
 
@@ -46,6 +47,45 @@ def clustered_ols() -> Contest:
         return lo.jackknife(data, f"ols({model})", scheme=lo.Clusters("firm")).se[1]
 
     return Contest("`ols`, 200,000 rows, 10 terms, 500 clusters", "pyfixest's CRV3", theirs, ours, 0.005)
+
+
+def fixed_effects(firms: int) -> Contest:
+    data, model = regression_data(10 * firms, 3)
+    data["firm"] = np.random.default_rng(2).permutation(len(data)) % firms
+    data["state"] = data.firm % 50
+
+    def theirs() -> float:
+        import pyfixest
+
+        unadjusted = pyfixest.ssc(k_adj=False, G_adj=False)
+        return pyfixest.feols(f"{model} | firm", data, vcov={"CRV3": "state"}, ssc=unadjusted).se()["x0"]
+
+    def ours() -> float:
+        result = lo.jackknife(data, f"ols({model} | firm)", scheme=lo.Clusters("state"))
+        return np.linalg.norm(result.replicates[:, 0] - result.estimate[0])  # pyfixest centres on the estimate
+
+    work = f"`ols`, {len(data):,} rows, {firms:,} fixed effects nested in 50 clusters"
+    return Contest(work, "pyfixest's CRV3", theirs, ours, 1e-8)
+
+
+def wild() -> Contest:
+    data, model = regression_data(1_000_000, 10)
+    data["state"] = np.random.default_rng(2).integers(50, size=len(data))
+    data["y"] -= 0.3 * data.x0  # so that the null is true
+
+    def theirs() -> float:
+        import statsmodels.api as sm
+        from wildboottest.wildboottest import wildboottest
+
+        unfitted = sm.OLS(data.y, sm.add_constant(data.drop(columns=["y", "state"])))
+        table = wildboottest(unfitted, B=9999, cluster=data.state, param="x0", seed=1, parallel=False, show=False)
+        return table["p-value"].iloc[0]
+
+    def ours() -> float:
+        return lo.bootstrap(data, f"ols({model})[x0]", scheme=lo.Wild("state"), rng=1).pvalue(0)
+
+    work = "`Wild`, a p-value, 1 million rows, 10 terms, 50 clusters, 9,999 resamples"
+    return Contest(work, "wildboottest", theirs, ours, 0.05)
 
 
 def large_ols() -> Contest:
@@ -141,6 +181,7 @@ def bootstrap_auc() -> Contest:
 
 
 CONTESTS = {make.__name__: make for make in (clustered_ols, large_ols, logit, ratio_by_user, large_auc, bootstrap_auc)}
+CONTESTS |= {"few_effects": partial(fixed_effects, 1000), "many_effects": partial(fixed_effects, 20_000), "wild": wild}
 
 
 def row(contest: Contest, megabytes: float) -> list[str]:

@@ -12,6 +12,7 @@ from scipy import signal, special, stats
 import leaveout as lo
 
 RESAMPLES = 1999
+WILD_RESAMPLES = 399
 Rng = np.random.Generator
 Columns = dict[str, np.ndarray]
 Call = Callable[[Any, Rng], dict[str, float]]
@@ -233,6 +234,25 @@ def by_clusters(statistic: str, count: int, treated: int) -> Design:
     return Design(partial(clusters, count=count, treated=treated), *calls)
 
 
+def by_wild(statistic: str, count: int, treated: int = 0) -> Design:
+    """The textbook's interval is the sandwich's, with t on one df less than the clusters."""
+
+    def wild(data: Columns, rng: Rng) -> dict[str, float]:
+        result = lo.bootstrap(data, statistic, scheme=lo.Wild("g"), n_resamples=WILD_RESAMPLES, rng=rng)
+        return given(result.estimate, result.interval())
+
+    def sandwich(data: Columns, rng: Rng) -> dict[str, float]:
+        x = np.column_stack([*([data["d"]] if treated else []), data["x"], np.ones(len(data["y"]))])
+        lines = np.linalg.pinv(x)
+        n, k = x.shape
+        scores = np.bincount(data["g"], lines[0] * (data["y"] - x @ (lines @ data["y"])))
+        margin = stats.t.ppf(0.975, count - 1) * np.sqrt(count / (count - 1) * (n - 1) / (n - k) * scores @ scores)
+        estimate = lines[0] @ data["y"]
+        return given(estimate, (estimate - margin, estimate + margin))
+
+    return Design(partial(clusters, count=count, treated=treated), wild, sandwich)
+
+
 def by_blocks(resample: Callable[..., Call], n: int, phi: float, length: int, **textbook: Any) -> Design:
     default = resample("mean", scheme=lo.MovingBlocks(length))
     return Design(
@@ -345,6 +365,11 @@ DESIGNS = {
         finite_resamples_only,
         truth=np.log(0.02),
     ),
+    # The wild bootstrap
+    "Wild, a slope in 6 clusters": by_wild("ols(y ~ x)[x]", 6),
+    "Wild, 5 of 10 clusters treated": by_wild("ols(y ~ d + x)[d]", 10, 5),
+    "Wild, 5 of 20 clusters treated": by_wild("ols(y ~ d + x)[d]", 20, 5),
+    "Wild, 2 of 20 clusters treated": by_wild("ols(y ~ d + x)[d]", 20, 2),
     # No interval
     "Jackknife of a function's interquartile range": by_jackknife(rows(NORMAL, 50), quartile_range, truth=2 * QUARTILE),
     "Jackknife of a function's median deviation": by_jackknife(rows(NORMAL, 50), median_deviation, truth=QUARTILE),

@@ -40,6 +40,10 @@ cases:  # calibration.py has each design's data and calls
   - {kind: bootstrap, in_scipy: no, design: "Mean of a series, from blocks"}
   - {kind: bootstrap, in_scipy: yes, design: "Log of a rate of 0.02 in 40 rows"}
   - {kind: bootstrap, in_scipy: no, design: "The same, as it is printed"}
+  - {kind: wild, in_scipy: no, design: "Wild, a slope in 6 clusters"}
+  - {kind: wild, in_scipy: no, design: "Wild, 5 of 10 clusters treated"}
+  - {kind: wild, in_scipy: no, design: "Wild, 5 of 20 clusters treated"}
+  - {kind: wild, in_scipy: no, design: "Wild, 2 of 20 clusters treated"}
   - {kind: none, in_scipy: no, design: "Jackknife of a function's interquartile range"}
   - {kind: none, in_scipy: no, design: "Jackknife of a function's median deviation"}
   - {kind: none, in_scipy: yes, design: "Jackknife of 0 events in 30 rows"}
@@ -104,6 +108,10 @@ tables:
   bootstrap:
     caption: Coverage of the bootstrap's 95% intervals
     where: {kind: bootstrap, summary: coverage}
+    <<: *layout
+  wild:
+    caption: Coverage of the wild bootstrap's 95% intervals
+    where: {kind: wild, summary: coverage}
     <<: *layout
   none:
     caption: Where no interval holds. The share of the replicates that get one, and its coverage.

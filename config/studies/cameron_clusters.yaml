@@ -8,8 +8,11 @@ grid:
   errors: [homoskedastic, heteroskedastic]
   G: [5, 10, 15, 20, 25, 30]
 generate: cameron_clusters.py:draw
+statistics: {slope: "ols(y ~ x)[x]"}
+null_value: 1
 methods:
-  least_squares: {use: cameron_clusters.py:tests, gives: [iid, crve, cr3, wild_t]}
+  least_squares: {use: cameron_clusters.py:tests, gives: [iid, crve, cr3]}
+  wild_t: {use: bootstrap, scheme: "Wild(g, weights=rademacher)", n_resamples: 399, pvalue: true}
 summaries: [rejection]
 tables:
   rejection: {rows: [errors, method], columns: [G]}

@@ -32,6 +32,7 @@ _MODULES = {
     "ReplicateWeights": "resampling.surveys",
     "Strata": "resampling.surveys",
     "TwoWay": "resampling.two_way",
+    "Wild": "resampling.wild",
     "summarise": "reporting.summaries.from_frame",
 }
 __all__ = ["SNAKEFILE", *_MODULES]
@@ -55,6 +56,7 @@ if TYPE_CHECKING:
     from leaveout.resampling.surveys import ReplicateWeights as ReplicateWeights
     from leaveout.resampling.surveys import Strata as Strata
     from leaveout.resampling.two_way import TwoWay as TwoWay
+    from leaveout.resampling.wild import Wild as Wild
     from leaveout.runner.python_api import Study as Study
     from leaveout.study.load_results import StudyResults as StudyResults
     from leaveout.study.load_results import load_results as load_results

@@ -67,6 +67,7 @@ PYTHON_WORDS = {
     "statistic": "statistic",
     "two_way": "TwoWay",
     "weights": "weights",
+    "wild": "Wild",
     # Words with a place for the value of a Mention
     "amount": "{:,.0f}",
     "center=": 'center="{}"',

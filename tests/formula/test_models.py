@@ -53,6 +53,15 @@ def test_a_year_and_its_square_lose_no_more_digits_than_qr(data):
     np.testing.assert_allclose(result.replicates, exact, rtol=1e-9)
 
 
+@pytest.mark.parametrize("gap", [1, 0.03, 1e-6])
+def test_many_rows_lose_no_more_digits_than_qr(gap):
+    x, noise, y = np.random.default_rng(1).normal(size=(3, 100_000))
+    columns = np.array([np.ones_like(x), x, x + gap * noise]).T
+    result = lo.jackknife({"x": x, "z": columns[:, 2], "y": y}, "ols(y ~ x + z)")
+    np.testing.assert_allclose(result.estimate, np.linalg.lstsq(columns, y)[0], rtol=1e-12 / gap)
+    np.testing.assert_allclose(result.replicates[0], np.linalg.lstsq(columns[1:], y[1:])[0], rtol=1e-12 / gap)
+
+
 def test_a_far_outlier_is_not_taken_for_a_dummy(data):
     data.loc[0, "x"] = 1e10
     expected = np.polyfit(data.x[1:], data.y[1:], 1)[::-1]

@@ -1,5 +1,6 @@
 """Absorbed fixed effects, offsets and reference levels, against refits with a dummy for every level."""
 
+import pickle
 import tracemalloc
 
 import brute_weighted as slow
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 
 import leaveout as lo
+from leaveout.formula.regression import absorbed
 
 pytestmark = pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
 
@@ -103,6 +105,37 @@ def test_every_replicate_is_a_refit(model, factors, seed, resample, scheme):
     np.testing.assert_allclose(result.replicates, expected[~np.isnan(expected).all(axis=1)], atol=1e-8)
 
 
+@pytest.mark.parametrize("scheme", ["rows", "weighted states", "years", "states in halves"])
+@pytest.mark.parametrize("resample", [lo.jackknife, lo.bootstrap])
+def test_factors_that_are_swept_out_together_give_what_dummies_do(monkeypatch, resample, scheme):
+    data = panel(12).assign(side=lambda d: d.state % 2)
+    options = SCHEMES.get(scheme, {"scheme": lo.Strata("side", "state")})
+    options = options | ({"n_resamples": 40, "rng": 1} if resample is lo.bootstrap else {})
+    text = "ols(y ~ x + own | firm + state:half + state:I(t > 2))"
+    with_dummies = resample(data, text, **options)
+    monkeypatch.setattr(absorbed, "_MOST_DUMMIES", 0)
+    together = resample(data, text, **options)
+    np.testing.assert_allclose(together.replicates, with_dummies.replicates, atol=1e-9)
+    np.testing.assert_allclose(
+        pickle.loads(pickle.dumps(together)).interval(0.8), with_dummies.interval(0.8), atol=1e-9
+    )
+
+
+def test_two_large_factors_must_lie_within_the_clusters():
+    x, y = np.random.default_rng(1).normal(size=(2, 300, 12, 10))
+    state, firm, year = np.indices(x.shape).reshape(3, -1)
+    data = {"state": state, "firm": firm, "year": year, "x": x.ravel(), "y": y.ravel()}
+    effects = "state:firm + state:year"
+    result = lo.jackknife(data, f"ols(y ~ x | {effects})[x]", scheme=lo.Clusters("state"))
+    within = x - x.mean(axis=1, keepdims=True) - x.mean(axis=2, keepdims=True) + x.mean(axis=(1, 2), keepdims=True)
+    products, squares = (within * y).sum(axis=(1, 2)), (within**2).sum(axis=(1, 2))
+    np.testing.assert_allclose(result.replicates, (products.sum() - products) / (squares.sum() - squares), atol=1e-13)
+    with pytest.raises(ValueError, match="3,000 levels to be fitted together, and the limit is 2,000"):
+        lo.jackknife(data, f"ols(y ~ x | {effects})", scheme=lo.Clusters("year"))
+    with pytest.raises(ValueError, match="cannot be told apart from the fixed effects"):
+        lo.jackknife(data, f"ols(y ~ x + I(sqrt(firm) + state * year / 7) | {effects})", scheme=lo.Clusters("state"))
+
+
 @pytest.mark.parametrize("model", ["ols", "poisson"])
 def test_replicate_weights_and_a_domain(model):
     data = panel(5)
@@ -143,6 +176,18 @@ def test_a_slope_that_a_replicate_s_effects_absorb_has_no_se_and_spares_the_othe
     expected = [refit(data, model, "firm + year", w, ("x", "own"))[0] for w in weights]
     np.testing.assert_allclose(result.replicates, expected, atol=1e-8)
     assert list(np.isnan(result.se)) == [False, True]
+
+
+@pytest.mark.parametrize("most_dummies", [0, 40])
+def test_leverage_is_that_of_the_slopes_columns_without_the_effects(monkeypatch, most_dummies):
+    monkeypatch.setattr(absorbed, "_MOST_DUMMIES", most_dummies)
+    data = panel(13)
+    effects = dummies(data, "firm + year")
+    x = data[["x", "z"]].to_numpy() - effects @ np.linalg.lstsq(effects, data[["x", "z"]])[0]
+    lines = np.linalg.pinv(x)
+    by_row = pd.DataFrame({"leverage": np.diag(x @ lines), "partial_leverage": lines[0] ** 2 / (lines[0] @ lines[0])})
+    influence = lo.jackknife(data, "ols(y ~ x + z | firm + year)[x]", scheme=lo.Clusters("state")).influence()
+    np.testing.assert_allclose(influence[by_row.columns], by_row.groupby(data.state, sort=False).sum(), atol=1e-10)
 
 
 def test_a_studentized_interval_is_that_of_the_dummies():
@@ -192,6 +237,11 @@ def test_offsets_add_up_as_in_statsmodels(model):
     np.testing.assert_allclose(result.replicates, refits, atol=1e-8)
 
 
+def test_the_effects_take_an_offset_whose_exp_would_overflow():
+    plain, shifted = (lo.jackknife(panel(1), f"poisson(k ~ x + offset(t + {c} * (firm - 6)) | firm)") for c in (0, 800))
+    np.testing.assert_allclose(shifted.replicates, plain.replicates, atol=1e-10)
+
+
 def test_a_level_of_a_second_factor_may_have_no_events():
     data = panel(11).assign(k=lambda d: d.k * (d.year != 2))
     rest = data.query("k > 0")
@@ -218,6 +268,7 @@ def test_a_level_of_a_second_factor_may_have_no_events():
         ("ols(y ~ x | firm | z)", "one bar"),
         ("ols(y ~ x | firm^year)", "state:year"),
         ("ols(y ~ x | firm * year)", "cannot read the fixed effects"),
+        ("ols(y ~ x | (1))", "cannot read the fixed effects"),
         ("ols(y ~ x + (1 | firm))", "random effects"),
         ("ols(y ~ I(x > 0 | z > 0))", "Write 'or'"),
         ("ols(y ~ x, where=x > 0 | z > 0)", "Write 'or'"),
@@ -234,9 +285,9 @@ def test_a_fault_is_named(text, message):
         lo.jackknife(panel(1), text)
 
 
-def test_two_large_factors_are_refused_before_any_work():
+def test_two_large_factors_that_cross_are_refused_before_any_work():
     row = np.arange(9000)
-    with pytest.raises(ValueError, match="the others may have 2,000 in all, and they have 2,999"):
+    with pytest.raises(ValueError, match="2,999 levels to be fitted together"):
         lo.jackknife({"y": row, "x": row % 5, "a": row // 3, "b": row % 2999}, "ols(y ~ x | a + b)")
 
 

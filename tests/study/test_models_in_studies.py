@@ -66,3 +66,43 @@ def test_a_whole_model_gives_a_statistic_for_each_coefficient(tmp_path):
 def test_a_fault_is_named(tmp_path, old, new, message):
     with pytest.raises((InputError, UserFunctionError), match=message):
         run_study(write_study(tmp_path, STUDY.replace(old, new), CODE))
+
+
+WILD = """
+replicates: 3
+constants: {slope: 0.5}
+generate: f.py:survey
+statistics: ["ols(y ~ x | g)"]
+null_value: slope
+methods:
+  m: {use: bootstrap, scheme: "Wild([h, psu], rademacher, nested=True)", weights: w, pvalue: true, nan_policy: omit}
+"""
+
+
+def test_the_wild_bootstrap_of_a_model_with_fixed_effects(tmp_path):
+    plan = run_study(write_study(tmp_path, WILD, CODE))
+    with isolated():
+        (samples,) = plan.tasks[0].samples.samples(1, 3, WarningCounts())
+    table = lo.load_results(plan.layout.folder).replicates
+    assert list(table.statistic) == ["x"] * 3
+    scheme = lo.Wild(["h", "psu"], "rademacher", nested=True)
+    for position, row in enumerate(table.itertuples()):
+        result = lo.bootstrap(
+            samples.sample(position), "ols(y ~ x | g)[x]", scheme=scheme, weights="w", nan_policy="omit"
+        )
+        assert [row.low, row.high, row.pvalue] == pytest.approx([*result.interval(), result.pvalue(0.5)])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("use: bootstrap", "use: jackknife", "Wild is for the bootstrap"),
+        ("pvalue: true", "interval: bca", "interval cannot be used with Wild"),
+        ("pvalue: true", "simultaneous: true", "simultaneous cannot be used with Wild"),
+        ("rademacher", "w", "weights must be .*webb"),
+        ("rademacher", "signs=2", r"write Wild\(column\)"),
+    ],
+)
+def test_an_option_that_does_not_suit_wild_is_refused(tmp_path, old, new, message):
+    with pytest.raises(InputError, match=message):
+        run_study(write_study(tmp_path, WILD.replace(old, new), CODE))

@@ -192,22 +192,15 @@ def test_camerons_tests_against_statsmodels():
     import statsmodels.api as sm
 
     study = runpy.run_path(str(STUDIES / "cameron_clusters.py"))
-    x, y = study["draw"](np.random.default_rng(1), 6, "heteroskedastic")
-    ours = {name: result["pvalue"] for name, result in study["tests"]((x, y), np.random.default_rng(2)).items()}
+    data = study["draw"](np.random.default_rng(1), 6, "heteroskedastic")
+    ours = {name: result["pvalue"] for name, result in study["tests"](data, 6).items()}
 
-    def fit(x, y, **options):
-        return sm.OLS(y.ravel(), sm.add_constant(x.ravel())).fit(**options)
+    def fit(rows=..., **options):
+        return sm.OLS(data["y"][rows], sm.add_constant(data["x"][rows])).fit(**options)
 
-    def sandwich_t(y):
-        clustered = fit(x, y, cov_type="cluster", cov_kwds={"groups": np.arange(6).repeat(30)})
-        return abs(clustered.params[1] - 1) / clustered.bse[1]
-
-    slope = fit(x, y).params[1]
-    left_out = np.array([fit(np.delete(x, g, 0), np.delete(y, g, 0)).params[1] for g in range(6)])
-    ses = {"iid": fit(x, y).bse[1], "cr3": np.sqrt(5 / 6 * ((left_out - slope) ** 2).sum())}
+    slope = fit().params[1]
+    left_out = np.array([fit(data["g"] != g).params[1] for g in range(6)])
+    ses = {"iid": fit().bse[1], "cr3": np.sqrt(5 / 6 * ((left_out - slope) ** 2).sum())}
+    ses["crve"] = fit(cov_type="cluster", cov_kwds={"groups": data["g"]}).bse[1]
     expected = {name: 2 * stats.norm.sf(abs(slope - 1) / se) for name, se in ses.items()}
-    expected["crve"] = 2 * stats.norm.sf(sandwich_t(y))
-    under_null = y - x - (y - x).mean()
-    wild = [sandwich_t(x + signs * under_null) for signs in np.random.default_rng(2).choice([-1, 1], (399, 6, 1))]
-    expected["wild_t"] = (1 + sum(t > sandwich_t(y) - 1e-9 for t in wild)) / 400
     assert ours == pytest.approx(expected)

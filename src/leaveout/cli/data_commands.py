@@ -1,5 +1,6 @@
 """The commands that analyse a user's own file. Each imports its work when it runs, so that the others start quickly."""
 
+from dataclasses import replace
 from typing import Annotated
 
 from typer import Option, Typer
@@ -100,7 +101,9 @@ def bootstrap(
     common: CommonFlags,
     formulas: options.Formulas,
     by: options.ByFlag = None,
-    interval: Annotated[BootstrapInterval, Option(help="The kind of interval.")] = BootstrapInterval.expanded_bca,
+    interval: Annotated[
+        BootstrapInterval | None, Option(help="The kind of interval.", show_default=BootstrapInterval.expanded_bca)
+    ] = None,
     level: options.LevelFlag = 0.95,
     resamples: Annotated[int, Option(metavar="N", min=2, max=10**9, help="How many resamples to draw.")] = 9999,
     seed: options.SeedFlag = None,
@@ -110,6 +113,12 @@ def bootstrap(
     influence: options.InfluenceFlag = False,
     cluster: options.ClusterFlag = None,
     nested: options.NestedFlag = False,
+    wild: Annotated[
+        bool, Option("--wild", help="For ols with few clusters: give each one's residuals a random sign.")
+    ] = False,
+    wild_weights: Annotated[
+        options.WildWeights | None, Option(help="Signs, or six values. By default webb, for under 10 clusters.")
+    ] = None,
     weights: options.WeightsFlag = None,
     strata: options.StrataFlag = None,
     fpc: options.FpcFlag = None,
@@ -128,20 +137,26 @@ def bootstrap(
     ] = False,
 ) -> None:
     """Estimate bias, standard error and an interval by resampling rows."""
+    from leaveout.cli.output import in_flags
     from leaveout.cli.resample import Request, run_bootstrap
-    from leaveout.resampling.methods import BootstrapMethod
+    from leaveout.resampling.methods import BootstrapMethod, WildMethod
 
     survey = SurveyFlags(weights, strata, fpc)
     scheme = SchemeFlags(cluster or [], blocks, threshold, None, None, se_of_se, survey, nested, circular, stationary)
-    method = BootstrapMethod(
-        level=level,
-        alternative=alternative.value,
-        simultaneous=simultaneous,
-        n_resamples=resamples,
-        interval=interval.value,
-        on_error=on_error.value,
-        direct="always" if direct else "never",
-    )
+    scheme = replace(scheme, wild=wild, wild_weights=wild_weights)
+    kind = WildMethod if wild else BootstrapMethod
+    try:
+        method = kind(
+            level=level,
+            alternative=alternative.value,
+            simultaneous=simultaneous,
+            n_resamples=resamples,
+            interval=interval.value if interval else kind.interval,
+            on_error=on_error.value,
+            direct="always" if direct else "never",
+        )
+    except ValueError as error:
+        raise InputError(in_flags(error)) from None
     run_bootstrap(Request(common, formulas, by or [], scheme, options.choose_seed(seed), null, influence), method)
 
 

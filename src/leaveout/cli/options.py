@@ -58,6 +58,11 @@ class Transform(StrEnum):
     logit = "logit"
 
 
+class WildWeights(StrEnum):
+    rademacher = "rademacher"
+    webb = "webb"
+
+
 class OnError(StrEnum):
     raise_ = "raise"
     drop = "drop"
@@ -266,6 +271,8 @@ class SchemeFlags:
     circular: bool = True
     stationary: bool = False
     two_way: bool = False
+    wild: bool = False
+    wild_weights: WildWeights | None = None
 
     def __post_init__(self) -> None:
         flags = {
@@ -292,6 +299,11 @@ class SchemeFlags:
         others = [flag for flag in given + ["--nested"] * self.nested if flag not in ("--cluster", "--weights")]
         if self.two_way and others:
             raise InputError(f"--two-way cannot be used with {others[0]}. Leave out one of the two.")
+        if self.wild_weights and not self.wild:
+            raise InputError("--wild-weights belongs to --wild. Pass that too, or neither.")
+        if self.wild and (others := [flag for flag in given if flag not in ("--cluster", "--weights")]):
+            raise InputError(f"--wild cannot be used with {others[0]}. Leave out one of the two.")
+        given += ["--wild"] * self.wild
         if self.stationary and not self.circular:
             raise InputError("--stationary blocks always wrap round. Leave out --no-circular.")
         if not self.circular and self.blocks is None:
@@ -318,7 +330,7 @@ class SchemeFlags:
     @property
     def takes_single_rows(self) -> bool:
         width = self.block_length if self.has_blocks else self.delete or 1
-        return not (self.clusters or self.survey.given or self.threshold or self.stationary) and width == 1
+        return not (self.clusters or self.survey.given or self.threshold or self.stationary or self.wild) and width == 1
 
     def phrase(self) -> str:
         """What follows "Jackknife" or "Bootstrap" in a title."""

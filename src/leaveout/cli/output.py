@@ -44,6 +44,7 @@ COMMAND_WORDS = PYTHON_WORDS | {
     "statistic": "the statistic",
     "two_way": "--two-way",
     "weights": "--weights",
+    "wild": "--wild",
     "amount": "{:.0f}",  # a flag takes no commas
     "center=": "--center {}",
     "data": "these rows",

@@ -61,8 +61,11 @@ def run_jackknife(request: Request, method: JackknifeMethod) -> None:
 
 
 def run_bootstrap(request: Request, method: BootstrapMethod) -> None:
-    resamples = f", {method.n_resamples:,} resamples{' drawn directly' if method.direct == 'always' else ''}"
-    _run("Bootstrap", resamples, request, method)
+    resamples = f"{method.n_resamples:,} resamples{' drawn directly' if method.direct == 'always' else ''}"
+    if request.scheme.wild:  # all the signs may be fewer
+        _run("Wild bootstrap", f", at most {resamples}", request, method)
+    else:
+        _run("Bootstrap", f", {resamples}", request, method)
 
 
 def _run(name: str, details: str, request: Request, method: Method[Any]) -> None:

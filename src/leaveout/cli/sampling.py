@@ -93,6 +93,8 @@ class SamplingColumns:
         clusters = None if self.clusters is None else self.clusters.codes[rows]
         if self._ways:
             return lo.TwoWay(*(labels.codes[rows] for labels in self._ways.values()))
+        if flags.wild:
+            return lo.Wild(clusters, flags.wild_weights and flags.wild_weights.value)
         if self._replicates:
             columns = {name: column[rows] for name, column in self._replicates.items()}
             return lo.ReplicateWeights(columns, self._scale, factors=flags.survey.factors)

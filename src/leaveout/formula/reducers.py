@@ -22,7 +22,7 @@ from leaveout.formula.moments import MomentForm, Moments, ValuesAndCancelled
 from leaveout.formula.nodes import Node, Reduce, is_nested, reducers_in
 from leaveout.formula.pairwise import Auc, Gini
 from leaveout.formula.ranks import RankForm, Ranks, interpolate, quantile_ranks, trimmed_average, trimmed_ranks
-from leaveout.formula.regression.absorbed import AbsorbedLeastSquares, AbsorbedPoisson
+from leaveout.formula.regression.absorbed import AbsorbedPoisson, absorbed_least_squares
 from leaveout.formula.regression.glm import Logit, Poisson
 from leaveout.formula.regression.least_squares import LeastSquares
 from leaveout.formula.weighted import CountedQuantile, Spearman, TrimmedMean, WeightedQuantile
@@ -265,7 +265,7 @@ REDUCERS = {
     "auc": Reducer(functional=Auc, response=_BINARY, columns=2, least_n=2),
     "gini": Reducer(functional=Gini),
     "spearman": Reducer(functional=Spearman, columns=2, least_n=2),
-    "ols": Reducer(functional=LeastSquares, absorbing_functional=AbsorbedLeastSquares, is_model=True),
+    "ols": Reducer(functional=LeastSquares, absorbing_functional=absorbed_least_squares, is_model=True),
     "logit": Reducer(functional=Logit, response=_BINARY, is_model=True),
     "poisson": Reducer(functional=Poisson, absorbing_functional=AbsorbedPoisson, response=_COUNTS, is_model=True),
 }

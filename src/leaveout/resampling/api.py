@@ -10,9 +10,10 @@ from leaveout.resampling.checked_function import Calling
 from leaveout.resampling.checks import Rng, seed_from, true_or_false, whole_number
 from leaveout.resampling.diagnostics import require_finite_estimate, require_suitable_rows
 from leaveout.resampling.groups import GroupedData, WholeData, split
-from leaveout.resampling.methods import BootstrapMethod, JackknifeMethod
+from leaveout.resampling.methods import BootstrapMethod, JackknifeMethod, WildMethod
 from leaveout.resampling.results import BootstrapResult, JackknifeResult
 from leaveout.resampling.schemes import Scheme
+from leaveout.resampling.wild import Wild
 from leaveout.terminal import Watcher, progress_bar, unwatched
 
 NanPolicy = Literal["raise", "omit"]
@@ -127,8 +128,8 @@ def bootstrap(
     n_resamples
         How many resamples to draw.
     scheme
-        What to draw instead of single rows: `Clusters`, `Strata`, `MovingBlocks`, `StationaryBlocks`, `Threshold` or
-        `Simulated`.
+        What to draw instead of single rows: `Clusters`, `Strata`, `MovingBlocks`, `StationaryBlocks`, `Threshold`,
+        `Wild` or `Simulated`.
     rng
         A seed or a NumPy generator. The same seed draws the same rows for any statistic.
     workers
@@ -159,7 +160,8 @@ def bootstrap(
         when_direct = "if quicker" if rng is None and by is None else "never"
     else:
         when_direct = "always" if true_or_false("direct", direct) else "never"
-    method = BootstrapMethod(n_resamples=n_resamples, on_error=on_error, direct=when_direct, threads=calling.workers)
+    kind = WildMethod if isinstance(scheme, Wild) else BootstrapMethod
+    method = kind(n_resamples=n_resamples, on_error=on_error, direct=when_direct, threads=calling.workers)
     grouped = _grouped(data, statistic, by, _sampling(scheme, weights, paired), nan_policy, calling)
     if isinstance(scheme, Scheme) and scheme.intervals:
         method = replace(method, interval=scheme.intervals[0])

@@ -37,6 +37,7 @@ from leaveout.resampling.quantiles import has_too_few_rows, is_quantile
 from leaveout.resampling.scales import TRANSFORMS
 from leaveout.resampling.schemes import DeleteD
 from leaveout.resampling.totals import grows_with_n
+from leaveout.resampling.wild import InvertedTest, WildBootstrap
 
 # Results that do not exist: a mask of them over a batch, and for one data set an error that names the cause.
 
@@ -529,3 +530,27 @@ def about_after_bootstrap(bootstrap: Bootstrap) -> Iterator[Diagnosis]:
     problem = "Over half the square of se_of_se_jab is resampling noise."
     notice = Notice(problem, "Raise {n_resamples} to about {count}, or use se_of_se.")
     yield Diagnosis(after.noise > after.raw**2 / 2, notice, withholds=False, counts=np.round(needed / step) * step)
+
+
+# The wild bootstrap
+
+
+def about_wild(bootstrap: WildBootstrap) -> Iterator[Diagnosis]:
+    problem = (
+        "{names} cannot be estimated without one of the clusters, as when just one is treated. "
+        "That cluster's residuals hide its error, so there is no se, interval or p-value."
+    )
+    yield Diagnosis(bootstrap.is_lost, Notice(problem))
+    yield Diagnosis(is_nil(bootstrap.se, bootstrap.estimate), NO_SPREAD, withholds=False)
+    problem = "The exp of a few resamples makes nearly all of the spread, so there is no se."
+    yield Diagnosis(bootstrap.lacks_se & ~bootstrap.is_lost, Notice(problem, "Read the interval instead."))
+
+
+def about_inverted_test(test: InvertedTest, tail: float | None) -> Iterator[Diagnosis]:
+    bootstrap = test.bootstrap
+    lacks_spread = is_nil(bootstrap.se, bootstrap.estimate)
+    yield Diagnosis(lacks_spread, NO_SPREAD)
+    if tail is not None:
+        problem = "With so few distinct resamples the test rejects no null at this level, so the interval is infinite."
+        notice = Notice(problem, "Use Webb's weights or a lower level, or raise {n_resamples}.")
+        yield Diagnosis(test.rejects_nothing(tail) & ~lacks_spread, notice, withholds=False)

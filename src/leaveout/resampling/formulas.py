@@ -34,7 +34,7 @@ from leaveout.formula.nodes import (
 from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES, QUANTILES
 from leaveout.formula.regression.effects import absorbed_factors, is_constant_within
-from leaveout.formula.regression.terms import Levels, UnfitModel, coded, coefficient_called, require_room
+from leaveout.formula.regression.terms import Levels, UnfitModel, coded, coefficient_called
 from leaveout.formula.statistic import FormulaStatistic, Statistic, require_one_sample
 from leaveout.resampling.data import (
     ColumnSource,
@@ -326,7 +326,6 @@ def _with_regressors(node: Reduce, columns: dict[str, Array], categories: Catego
         values = [values_of(number) for number in range(len(operands))]
         _require_exact_labels(node.model, values)
         factors = absorbed_factors(node.model, values)
-        require_room([int(factor.max()) + 1 for factor in factors], n)
         constant = [{number for number in in_terms if is_constant_within(values[number], f)} for f in factors]
     model = coded(node.model, levels, n, constant)
     coefficient = None if node.coefficient is None else coefficient_called(model, node.coefficient)

@@ -203,4 +203,6 @@ def _row_leverages(statistic: FormulaStatistic, sample: int) -> Iterator[tuple[i
             assert isinstance(fit, Regression)
             vectors, to_coefficients, *_ = fit.working_basis()
             squares = np.square(to_coefficients[output_of(node)] @ vectors)
+            if len(vectors) > len(to_coefficients):  # the dummies of absorbed factors do not count
+                vectors = np.linalg.qr(to_coefficients.T).Q.T @ vectors
             yield component, (np.einsum("pn,pn->n", vectors, vectors), squares / squares.sum())

@@ -30,6 +30,7 @@ from leaveout.resampling.schemes import DeleteD, Scheme
 from leaveout.resampling.simulated import Simulated, SimulatedBootstrap
 from leaveout.resampling.simultaneous import LargestT
 from leaveout.resampling.two_way import TwoWay, TwoWayJackknife
+from leaveout.resampling.wild import InvertedTest, Wild, WildBootstrap, refuse_joint
 from leaveout.terminal import Watcher
 
 Seeds = Sequence[np.random.SeedSequence]
@@ -326,3 +327,35 @@ class BootstrapMethod(Method[Bootstrap]):
         if name == "se_of_se_jab":
             return Table({name: core.after.raw}, list(diagnostics.about_after_bootstrap(core)))
         return Table({name: core.after.corrected}, [])
+
+
+@dataclass(frozen=True, kw_only=True)
+class WildMethod(BootstrapMethod):
+    """The bootstrap under `Wild`. It has one interval, which inverts its test, so none may be named."""
+
+    interval: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.interval:
+            problem = "{wild} gives no {name}, since its own inverts the test that imposes the null."
+            named = Mention("method=", self.interval)
+            raise LibraryError(Notice(problem, "Leave out {named}.", name=INTERVALS[self.interval].name, named=named))
+        if self.simultaneous:
+            refuse_joint("simultaneous intervals or p-values")
+        if self.direct in ("always", "if possible"):
+            raise LibraryError(Notice("{wild} draws no rows in any case.", "Leave out {direct}."))
+
+    def resample(self, statistic: Statistic, scheme: Scheme, seeds: Seeds, watcher: Watcher) -> Bootstrap:
+        assert isinstance(scheme, Wild)
+        return WildBootstrap(statistic, scheme, self.n_resamples, seeds, watcher)
+
+    def basics(self, core: Bootstrap) -> Table:
+        assert isinstance(core, WildBootstrap)
+        return Table(_basic_columns(core), list(diagnostics.about_wild(core)))
+
+    @np.errstate(all="ignore")
+    def inference(self, core: Bootstrap) -> Inference:
+        assert isinstance(core, WildBootstrap)
+        test = InvertedTest(core)
+        return Inference(test, partial(diagnostics.about_inverted_test, test))

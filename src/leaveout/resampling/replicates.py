@@ -21,6 +21,7 @@ from leaveout.resampling.methods import Method
 from leaveout.resampling.schemes import Scheme
 from leaveout.resampling.simultaneous import LargestT
 from leaveout.resampling.surveys import Stratified
+from leaveout.resampling.wild import WildBootstrap
 
 
 def designs_of(member: Member) -> list[Design]:
@@ -65,7 +66,7 @@ def _keys(member: Member) -> list[Hashable]:
     core = member.core
     if not isinstance(core, Bootstrap) and (core.designs[0].leaves_out_units or core.scheme.replicate_labels):
         return labels_of(member)
-    same_rows = hash(used_rows(member, 0).tobytes())
+    same_rows = hash(used_rows(member, 0)[core.is_used if isinstance(core, WildBootstrap) else ...].tobytes())
     count = core.n_resamples if isinstance(core, Bootstrap) else core.designs[0].count
     return [(same_rows, replicate) for replicate in range(count)]
 
@@ -87,14 +88,26 @@ def _scores(member: Member) -> Array:
     return np.asarray(design.deviations(replicates.changes[:, member.index]) * np.sqrt(design.variance_factor))
 
 
+def draws_whole_design(member: Member) -> bool:
+    """Whether a group's bootstrap is that of a survey's domain, so that all the groups have the same resamples."""
+    return member.data.sampling.is_survey and not isinstance(member.core, WildBootstrap)
+
+
+def _drawn_clusters(bootstrap: Bootstrap) -> Sequence[Any]:
+    if isinstance(bootstrap, WildBootstrap):
+        return bootstrap.cluster_labels
+    columns = bootstrap.scheme.cluster_columns
+    return groups_of(columns, "labels", "cluster").labels if columns else []
+
+
 def _draw_shared_clusters_apart(members: Sequence[Member]) -> bool:
     """Whether they are bootstraps of groups that share clusters, but each draw their own."""
     first = members[0]
-    if not isinstance(first.core, Bootstrap) or first.data.sampling.is_survey or not first.core.scheme.cluster_columns:
+    if not isinstance(first.core, Bootstrap) or draws_whole_design(first):
         return False
-    by_group = {member.data.groups[member.position].labels: member.core.scheme.cluster_columns for member in members}
-    counts = Counter(label for columns in by_group.values() for label in groups_of(columns, "labels", "cluster").labels)
-    return max(counts.values()) > 1
+    by_group = {member.data.groups[member.position].labels: member.core for member in members}
+    counts = Counter(label for bootstrap in by_group.values() for label in _drawn_clusters(bootstrap))
+    return max(counts.values(), default=0) > 1
 
 
 @np.errstate(all="ignore")

@@ -31,11 +31,12 @@ from leaveout.resampling.checks import positive_number, warn, warn_once_each
 from leaveout.resampling.display import Printout, ResultRow, Tabular, by_columns, frame
 from leaveout.resampling.influence import influence_of
 from leaveout.resampling.jackknife import Jackknife
-from leaveout.resampling.methods import Core, Table
-from leaveout.resampling.replicates import Components, labels_of, places_of
+from leaveout.resampling.methods import Core, Table, WildMethod
+from leaveout.resampling.replicates import Components, draws_whole_design, labels_of, places_of
 from leaveout.resampling.scales import scale_of
 from leaveout.resampling.schemes import Scheme
 from leaveout.resampling.wald import WaldTest, wald_test
+from leaveout.resampling.wild import refuse_joint
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,7 +113,8 @@ class _Result(Tabular, Generic[Core]):
         has_se = self._components.has_se[chosen]
         if self._by and np.isnan(covariance[np.ix_(has_se, has_se)]).any():
             problem = "The groups share clusters, but each is resampled by itself, so their covariance is unknown."
-            warn(f"{problem} Pass weights, even if they are all 1, to make the groups domains of one design.")
+            cure = "Pass weights, even if they are all 1, to make the groups domains of one design."
+            warn(f"{problem} {'Fit one model with an interaction.' if isinstance(self._method, WildMethod) else cure}")
         return covariance
 
     @property
@@ -175,6 +177,8 @@ class _Result(Tabular, Generic[Core]):
         >>> lo.jackknife(data, ["mean(x)", "mean(y)"]).test(["mean(x)", "mean(y)"], null=[3, 1])
         WaldTest(statistic=3.0, df=(2, 3.0), pvalue=0.192)
         """
+        if isinstance(self._method, WildMethod):
+            refuse_joint("Wald test")
         chosen = np.array(self._positions(names))
         nulls = np.zeros(len(self.names))
         nulls[chosen] = _nulls(null, chosen.shape, "name")
@@ -556,13 +560,20 @@ class BootstrapResult(_Result[Bootstrap]):
         if not self._by:
             values = self._core.replicates.values[:, 0]
             return np.array(values[:, ~np.isnan(values).all(axis=0)].T.reshape(-1, *self._shape), order="C")
-        stacked = np.full((self._method.n_resamples, len(self.names)), np.nan)
+        stacked = np.full((self._n_resamples, len(self.names)), np.nan)
         for member, components in self._components.members():
             values = member.core.replicates.values[:, member.index].T
-            if not member.data.sampling.is_survey:  # samples that share a seed would seem to vary together
+            if not draws_whole_design(member):  # samples that share a seed would seem to vary together
                 values = np.random.default_rng(member.position).permutation(values)
-            stacked[:, components] = values
+            stacked[: len(values), components] = values
         return np.where(self._components.has_estimate, stacked, np.nan)
+
+    @cached_property
+    def _n_resamples(self) -> int:
+        """The most resamples of any group. `Wild` may need fewer than were asked for."""
+        if not isinstance(self._method, WildMethod):
+            return int(self._method.n_resamples)
+        return int(np.nanmax(self._column("n_resamples", lambda analysis: analysis.core.n_resamples)))
 
     @property
     def n_dropped(self) -> Value:
@@ -607,7 +618,8 @@ class BootstrapResult(_Result[Bootstrap]):
             "percentile" reads the replicates' quantiles, and "bca" corrects those for bias and skewness. Their
             expanded forms are wider for few units, as a t interval is. "basic" reflects the quantiles about the
             estimate. "normal" is `corrected` ± `se` times a normal quantile. "studentized" often covers best, and costs
-            a jackknife of every resample. The default is "expanded_bca", or with `Simulated` "percentile".
+            a jackknife of every resample. The default is "expanded_bca", or with `Simulated` "percentile". `Wild` has
+            an interval of its own, and takes no method.
         alternative
             With "less" the low end is −∞, and with "greater" the high end is ∞.
         simultaneous
@@ -655,11 +667,12 @@ class BootstrapResult(_Result[Bootstrap]):
         """
         return self._pvalue(null, interval=self._named(method), alternative=alternative, simultaneous=simultaneous)
 
-    def _named(self, method: str | None) -> str:
+    def _named(self, method: str | None) -> Any:
         """The interval that was asked for, or else the scheme's default."""
-        method = self._method.interval if method is None else method
+        if method is None:
+            return self._method.interval
         require_choice("method", method, list(INTERVALS))
-        return str(method)
+        return method
 
     def to_frame(self, level: float = 0.95, **options: Any) -> pd.DataFrame:
         """The results as a table, with an interval.
@@ -713,5 +726,6 @@ class BootstrapResult(_Result[Bootstrap]):
         return distribution_figure(self._components, results, interval_phrase(results, 0.95))
 
     def _printout(self) -> Printout:
-        interval = self._method.interval.replace("bca", "percentile")  # which needs no jackknife
-        return self._printed("Bootstrap", f"{self._method.n_resamples:,} resamples, ", interval=interval)
+        default = self._method.interval
+        interval = default and default.replace("bca", "percentile")  # which needs no jackknife
+        return self._printed("Bootstrap", f"{self._n_resamples:,} resamples, ", interval=interval)

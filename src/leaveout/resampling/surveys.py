@@ -35,6 +35,7 @@ from leaveout.resampling.data import (
 )
 from leaveout.resampling.designs import Design, StratifiedDesign, SuppliedDesign, unit_deletions
 from leaveout.resampling.schemes import Clusters, Scheme, require_nesting
+from leaveout.resampling.wild import Wild
 
 _RANK_TOLERANCE = 1e-5
 
@@ -480,6 +481,8 @@ def scheme_and_weighting(scheme: Scheme, weights: Any, samples: list[Sample]) ->
             problem = "{replicate_weights} needs {weights} too, for the estimate itself."
             raise LibraryError(Notice(problem, argument="scheme"))
         return scheme.fitted(sample, values), weighting
+    if isinstance(scheme, Wild):  # which leaves the weights as they are
+        return scheme.with_labels(samples), weighting
     one_stratum = Numbered(["all"], np.zeros(n, dtype=np.intp))
     if isinstance(scheme, Clusters):
         clusters = scheme.with_labels(samples)

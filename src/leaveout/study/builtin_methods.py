@@ -13,10 +13,11 @@ from leaveout.resampling.binding import Sampling
 from leaveout.resampling.bootstrap_intervals import INTERVALS
 from leaveout.resampling.default_intervals import DEFAULT_BOOTSTRAP_INTERVAL
 from leaveout.resampling.equality import GroupJackknife
-from leaveout.resampling.methods import BASICS, BootstrapMethod, JackknifeMethod, Method
+from leaveout.resampling.methods import BASICS, BootstrapMethod, JackknifeMethod, Method, WildMethod
 from leaveout.resampling.schemes import Blocks, Clusters, DeleteD, MovingBlocks, Scheme, StationaryBlocks, Threshold
 from leaveout.resampling.surveys import Strata
 from leaveout.resampling.two_way import TwoWay
+from leaveout.resampling.wild import InvertedTest, Wild
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,19 @@ class StrataBy:
         return Strata(_as_labels(self.columns), clusters, self.fpc, nested=self.nested)
 
 
-InColumns = ClustersBy | TwoWayBy | StrataBy
+@dataclass(frozen=True)
+class WildBy:
+    """The option for the wild bootstrap of the clusters in some columns, or without any of the rows."""
+
+    columns: tuple[str, ...]
+    weights: str | None = None
+    nested: bool = False
+
+    def scheme(self) -> Scheme:
+        return Wild(_as_labels(self.columns) or None, self.weights, nested=self.nested)
+
+
+InColumns = ClustersBy | TwoWayBy | StrataBy | WildBy
 """A scheme whose labels are in columns of each replicate's data."""
 
 
@@ -202,6 +215,8 @@ class BuiltinJackknife(Resampler):
         super().__post_init__()
         if isinstance(self.scheme, StationaryBlocks):
             raise ArgumentError("scheme StationaryBlocks is for the bootstrap. Use MovingBlocks.", "scheme")
+        if isinstance(self.scheme, WildBy):
+            raise ArgumentError("scheme Wild is for the bootstrap. Write `use: bootstrap`.", "scheme")
 
     @property
     def _extras(self) -> tuple[str, ...]:
@@ -247,6 +262,10 @@ class BuiltinBootstrap(Resampler):
     def __post_init__(self) -> None:
         if self.se_of_se != "jab" and not isinstance(self.se_of_se, bool):
             raise ArgumentError(f"se_of_se must be true, false or jab, not {self.se_of_se!r}.", "se_of_se")
+        if isinstance(self.scheme, WildBy):
+            for option in ("interval", "simultaneous", "direct", "se_of_se"):
+                if getattr(self, option) not in (None, getattr(BuiltinBootstrap, option)):
+                    raise ArgumentError(f"{option} cannot be used with Wild, which inverts one test at a time.", option)
         super().__post_init__()
         object.__setattr__(self, "n_resamples", self.method(0.95).n_resamples)
         if isinstance(self.scheme, DeleteD):
@@ -267,6 +286,8 @@ class BuiltinBootstrap(Resampler):
             raise ArgumentError("direct cannot be combined with weights, strata, blocks or chunks.", "direct")
 
     def method(self, level: float) -> BootstrapMethod:
+        if isinstance(self.scheme, WildBy):
+            return WildMethod(level=level, n_resamples=self.n_resamples, on_error=self.on_error, **self._sides)
         return BootstrapMethod(
             level=level,
             extras=(self.column_for("se_of_se"), "se_of_se_corrected") if self.se_of_se else (),
@@ -291,7 +312,9 @@ class BuiltinBootstrap(Resampler):
 
     @property
     def _interval(self) -> str:
-        return f"the {INTERVALS[self.interval].name}" if self.interval else "no interval of its own"
+        if not self.interval:
+            return "no interval of its own"
+        return f"the {(InvertedTest if isinstance(self.scheme, WildBy) else INTERVALS[self.interval]).name}"
 
     @property
     def spare_rows(self) -> int:
@@ -374,7 +397,7 @@ def configure(use: str, options: Mapping[str, Any], known: Mapping[str, float]) 
 
 def _scheme(text: str, known: Mapping[str, float]) -> Scheme | InColumns:
     call = parse_call(text)
-    switch = {"Clusters": "nested", "Strata": "nested", "MovingBlocks": "circular"}.get(call.name)
+    switch = {"Clusters": "nested", "Strata": "nested", "Wild": "nested", "MovingBlocks": "circular"}.get(call.name)
     switches = {switch: _true_or_false(switch, call.keywords.pop(switch))} if switch and switch in call.keywords else {}
     if call.name == "Clusters":
         fpc = _fpc(call.keywords.pop("fpc", "none"), known)
@@ -391,10 +414,12 @@ def _scheme(text: str, known: Mapping[str, float]) -> Scheme | InColumns:
         if len(columns) != 2:
             raise ValueError("write TwoWay(column, column), for the two columns of the data that label the clusters.")
         return TwoWayBy(*columns)
+    if call.name == "Wild":
+        return replace(_wild(call), nested=switches.get("nested", False))
     if call.name == "Simulated":
         raise ValueError("Simulated needs a function. Write a method of your own that calls lo.bootstrap with it.")
     if call.name not in _SCHEMES:
-        cure = suggest(call.name, [*_SCHEMES, "Clusters", "TwoWay", "Strata"])
+        cure = suggest(call.name, [*_SCHEMES, "Clusters", "TwoWay", "Strata", "Wild"])
         raise ValueError(f"there is no scheme {call.name!r}. {cure}")
     kind, usage = _SCHEMES[call.name]
     if issubclass(kind, Blocks) and [*call.arguments, *call.keywords.values()] in (["auto"], ["None"]):
@@ -419,13 +444,28 @@ def _column_names(text: str) -> tuple[str, ...]:
     return tuple(name.strip().strip("`'\"") for name in names)
 
 
+def _by_parameter(call: WrittenCall, parameters: list[str], usage: str) -> dict[str, str]:
+    """A call's arguments, by the names of its parameters."""
+    given = dict(zip(parameters, call.arguments, strict=False)) | call.keywords
+    if len(given) < len(call.arguments) + len(call.keywords) or not given.keys() <= set(parameters):
+        raise ValueError(f"write {usage}.")
+    return given
+
+
+def _wild(call: WrittenCall) -> WildBy:
+    given = _by_parameter(call, ["labels", "weights"], "Wild(column), or Wild(column, weights=webb)")
+    given = {name: text for name, text in given.items() if text not in ("None", "none")}
+    columns = _column_names(given["labels"]) if "labels" in given else ()
+    wild = WildBy(columns, given.get("weights", "").strip("'\"") or None)
+    wild.scheme()  # which checks the weights
+    return wild
+
+
 def _strata(call: WrittenCall, known: Mapping[str, float]) -> StrataBy:
-    parameters = ["labels", "clusters", "fpc"]
-    by_position = dict(zip(parameters, call.arguments, strict=False))
-    given = by_position | call.keywords
-    is_each_once = len(given) == len(call.arguments) + len(call.keywords)
-    if not (is_each_once and "labels" in given and given.keys() <= set(parameters)):
-        raise ValueError("write Strata(column), or Strata(column, clusters=column, fpc=column).")
+    usage = "Strata(column), or Strata(column, clusters=column, fpc=column)"
+    given = _by_parameter(call, ["labels", "clusters", "fpc"], usage)
+    if "labels" not in given:
+        raise ValueError(f"write {usage}.")
     given = {name: text for name, text in given.items() if name == "labels" or text not in ("None", "none")}
     clusters = _column_names(given["clusters"]) if "clusters" in given else ()
     return StrataBy(_column_names(given["labels"]), clusters, _fpc(given.get("fpc", "none"), known))

@@ -8,13 +8,22 @@ from functools import cached_property
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, Indices, Mask
+from leaveout.formula.arrays import Array, Indices, Mask, defined
 from leaveout.formula.nodes import Model
-from leaveout.formula.regression.effects import BetweenLevels, Cells, Effects, absorbed_factors, ratio_or_zero
+from leaveout.formula.regression.effects import BetweenLevels, Cells, Effects, JointEffects, absorbed_factors
 from leaveout.formula.regression.fit import INVOLVED, CrossProducts, Fit
 from leaveout.formula.regression.glm import Poisson
 from leaveout.formula.regression.least_squares import SINGULAR, LeastSquares
-from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Reweighted, Selection, Subsets
+from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Reweighted, Selection, Subsets, UnitDeletion
+
+_MOST_DUMMIES = 40
+"""Beyond so many, sweeping out all the factors together is quicker."""
+
+
+def absorbed_least_squares(columns: Sequence[Array], weights: Array, model: Model) -> LeastSquares:
+    _, *others = absorbed_factors(model, columns[1:])
+    kind = AbsorbedLeastSquares if sum(levels.max() + 1 for levels in others) <= _MOST_DUMMIES else NestedLeastSquares
+    return kind(columns, weights, model)
 
 
 class AbsorbedLeastSquares(LeastSquares):
@@ -86,13 +95,52 @@ def _moves_slopes(directions: Array, to_coefficients: Array) -> Mask:
     return np.asarray((np.abs(directions @ to_coefficients.T) > INVOLVED * sizes).any(axis=-1))
 
 
+class NestedLeastSquares(LeastSquares):
+    """Least squares with all its factors swept out once. Selections that split a level go to a fit with dummies."""
+
+    def __init__(self, columns: Sequence[Array], weights: Array, model: Model) -> None:
+        super().__init__(columns, weights, model)
+        self._given_columns = columns
+        self._holds_for: dict[Partition | None, bool] = {None: False}
+
+    @property
+    def _as_dummies(self) -> list[Indices]:
+        return []
+
+    def _effects_for(self, rows: Mask | slice, weights: Array) -> Effects:
+        return JointEffects([levels[rows] for levels in self.factors], weights)
+
+    @cached_property
+    def _with_dummies(self) -> LeastSquares:
+        return AbsorbedLeastSquares(self._given_columns, self.weights, self.model)
+
+    def for_units(self, units: Partition | None) -> LeastSquares:
+        if units is not None and units not in self._holds_for:
+            assert self.basis.effects is not None
+            self._holds_for[units] = self.basis.effects.is_nested_in(units.numbers)
+        return self if self._holds_for[units] else self._with_dummies
+
+    def _changes(self, selection: Selection) -> tuple[Array, Mask]:
+        fit = self.for_units(
+            selection.units if isinstance(selection, UnitDeletion | ClusterDraws | Reweighted) else None
+        )
+        return super()._changes(selection) if fit is self else fit._changes(selection)
+
+    def _lost_with(self, deleted: Indices, directions: Array, to_coefficients: Array) -> None:
+        """Only a refit can tell."""
+
+
 class AbsorbedPoisson(Poisson):
     """Poisson regression on the profile likelihood: at any slopes, a level's effect makes its means add up to its y."""
 
     def __init__(self, columns: Sequence[Array], weights: Array, model: Model) -> None:
         y, *variables = columns
-        has_events = _in_levels_with_events(absorbed_factors(model, variables), y * weights)
-        super().__init__(columns, weights * has_events if has_events.any() else weights, model)
+        factors = absorbed_factors(model, variables)
+        if model.offset is not None:  # the effects take its levels' means, whose exp could overflow
+            variables[model.offset] = variables[model.offset].copy()
+            Effects(factors[0], weights).sweep(variables[model.offset][None])
+        has_events = _in_levels_with_events(factors, y * weights)
+        super().__init__([y, *variables], weights * has_events if has_events.any() else weights, model)
         if not has_events.any():
             self.whole = self._fit(has_events, weights)
 
@@ -107,8 +155,8 @@ class AbsorbedPoisson(Poisson):
         predictors = super()._predictors(linear, rows, weights)
         effects = Effects(self.factors[0][rows], self.weights[rows])
         events = effects.totals(weights * self.y[rows])
-        expected = effects.totals(weights * np.exp(predictors))
-        return np.asarray(predictors + np.log(ratio_or_zero(events, expected))[..., effects.levels])
+        expected = defined(effects.totals(weights * np.exp(predictors)))
+        return np.asarray(predictors + np.log(np.where(events == 0, 0, events / expected))[..., effects.levels])
 
     @cached_property
     def _cross_products(self) -> CrossProducts:

@@ -1,7 +1,8 @@
 """Fixed effects: a constant for each level of a factor, fitted without a column for any of them.
 
 The factor with the most levels is swept out, by taking each level's mean from the response and from every column. By
-Frisch, Waugh and Lovell's theorem the slopes are then those of the whole model. Any other factor becomes dummies.
+Frisch, Waugh and Lovell's theorem the slopes are then those of the whole model. Any other factor becomes dummies, or
+if those would be many, is swept out too.
 """
 
 from __future__ import annotations
@@ -12,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask
-from leaveout.formula.nodes import Model
+from leaveout.formula.nodes import FormulaError, Model
+from leaveout.formula.regression.terms import MAX_CELLS, MAX_COEFFICIENTS
 
 _WHOLE = 1e-12
 """A cell that lacks less than this share of its level's weight is the whole level."""
@@ -52,7 +54,7 @@ def _totals(values: Array, groups: Indices, count: int) -> Array:
     return np.reshape(sums, (*values.shape[:-1], count))
 
 
-def ratio_or_zero(numerator: Array | float, denominator: Array) -> Array:
+def _ratio_or_zero(numerator: Array | float, denominator: Array) -> Array:
     """A ratio that is 0 where its denominator is, as for the mean of a level that has no weight."""
     return np.asarray(numerator / np.where(denominator == 0, np.inf, denominator))
 
@@ -74,7 +76,7 @@ class Effects:
         squares = np.zeros(len(vectors))
         for position, vector in enumerate(vectors):
             for _ in range(2):  # the second pass takes what rounding left of the means
-                means = ratio_or_zero(self.totals(vector * self.weights), self.level_weights)
+                means = _ratio_or_zero(self.totals(vector * self.weights), self.level_weights)
                 vector -= means[self.levels]
                 squares[position] += self.level_weights @ means**2
         return np.sqrt(squares)
@@ -83,6 +85,56 @@ class Effects:
         """Whether each level's rows lie in one group, leaving aside the rows without weight."""
         is_used = self.weights > 0
         return is_constant_within(groups[is_used], self.levels[is_used])
+
+
+class JointEffects(Effects):
+    """The effects of several factors, swept out together. Each of `factors` has each row's level, the largest first."""
+
+    def __init__(self, factors: Sequence[Indices], weights: Array) -> None:
+        from scipy import sparse
+        from scipy.sparse import csgraph
+
+        super().__init__(factors[0], weights)
+        self._others = [Effects(levels, weights) for levels in factors[1:]]
+        n = len(weights)
+        first, *others = (sparse.csr_array((np.ones(n), (np.arange(n), levels))) for levels in factors)
+        self._dummies: Any = sparse.hstack(others, format="csr")
+        weighted = self._dummies.T @ sparse.diags_array(weights)
+        shared = weighted @ first
+        # The other factors' normal equations, once the first is swept out
+        equations = (
+            weighted @ self._dummies - shared @ sparse.diags_array(_ratio_or_zero(1, self.level_weights)) @ shared.T
+        )
+        _, linked = csgraph.connected_components(equations, directed=False)
+        require_room(int(np.bincount(linked).max()), 1)
+        # Some effects cannot be told from others. A slight ridge chooses among those, and further passes undo its bias.
+        ridge = 1e-12 * weighted.sum(axis=1)
+        self._equations: Any = (equations + sparse.diags_array(np.where(ridge > 0, ridge, 1))).tocsc()
+
+    def sweep(self, vectors: Array) -> Array:
+        from scipy.sparse.linalg import splu
+
+        solve = splu(self._equations).solve
+        squares = super().sweep(vectors) ** 2
+        for _ in range(3):
+            before = vectors**2 @ self.weights
+            vectors -= (self._dummies @ solve(self._dummies.T @ (vectors * self.weights).T)).T
+            super().sweep(vectors)
+            squares += np.abs(before - vectors**2 @ self.weights)
+        return np.sqrt(squares)
+
+    def is_nested_in(self, groups: Indices) -> bool:
+        return super().is_nested_in(groups) and all(effects.is_nested_in(groups) for effects in self._others)
+
+
+def require_room(dummies: int, n: int) -> None:
+    """Refuse the dummies of the factors beside the largest, if they would not fit for n rows."""
+    most = min(MAX_COEFFICIENTS, MAX_CELLS // n)
+    if dummies > most:
+        raise FormulaError(
+            f"the absorbed factors beside the largest have {dummies:,} levels to be fitted together, and the limit is "
+            f"{most:,}. Merge levels, or for ols use clusters that each hold whole levels of every factor."
+        )
 
 
 class Cells:
@@ -98,7 +150,7 @@ class Cells:
         self._roots = np.sqrt(effects.weights[rows])
         self._weights: Array = np.bincount(self._numbers, effects.weights[rows]).astype(np.float64)
         self._level_weights = effects.level_weights[self.levels]
-        shares = ratio_or_zero(self._weights, self._level_weights)
+        shares = _ratio_or_zero(self._weights, self._level_weights)
         self._is_part: Mask = (shares > 0) & (shares < 1 - _WHOLE)
         self.leverages: Array = np.where(self._is_part, shares, 0)
         """Each cell's share of its level's weight. It is 0 for a whole level, whose effect leaves with its unit."""
@@ -108,7 +160,7 @@ class Cells:
 
     def projections(self, vectors: Array) -> Array:
         """The product of the vectors in each cell with its level's dummy, scaled to length 1, as (vector, cell)."""
-        return ratio_or_zero(self._sums(vectors), np.sqrt(self._level_weights))
+        return _ratio_or_zero(self._sums(vectors), np.sqrt(self._level_weights))
 
     def stretched(self, vectors: Array) -> Array:
         """The vectors with each cell's mean divided by √(1 − its leverage).
@@ -117,7 +169,7 @@ class Cells:
         fitting the effects again.
         """
         stretch = 1 / np.sqrt(1 - self.leverages) - 1
-        additions = ratio_or_zero(self._sums(vectors) * stretch, self._weights)
+        additions = _ratio_or_zero(self._sums(vectors) * stretch, self._weights)
         return vectors + additions[:, self._numbers] * self._roots
 
     def table(self, values: Array) -> Any:
@@ -143,4 +195,4 @@ class BetweenLevels:
         """The (selection, vector, vector) products, from (selection, unit) multipliers of the weights."""
         columns = np.ascontiguousarray(multipliers.T)
         sums = np.stack([(table @ columns).T for table in self._by_unit], axis=1)
-        return np.asarray(ratio_or_zero(sums[:, 1:], sums[:, :1]) @ sums[:, 1:].mT)
+        return np.asarray(_ratio_or_zero(sums[:, 1:], sums[:, :1]) @ sums[:, 1:].mT)

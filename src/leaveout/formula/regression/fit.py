@@ -11,7 +11,7 @@ import numpy as np
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
 from leaveout.formula.functionals import Functional, ValuesAndChanges
 from leaveout.formula.nodes import Model
-from leaveout.formula.regression.effects import Effects, absorbed_factors
+from leaveout.formula.regression.effects import Effects, absorbed_factors, require_room
 from leaveout.formula.regression.leverage import hansen_adjustment
 from leaveout.formula.selections import Partition, Selection
 
@@ -30,6 +30,7 @@ INVOLVED = 1e-7
 def design_matrix(model: Model, variables: Sequence[Array], factors: Sequence[Indices], n: int) -> Array:
     """The model's columns, and then a dummy for each level of some factors, as (column, row)."""
     starts = np.cumsum([len(model.regressors), *(levels.max() + 1 for levels in factors)])
+    require_room(starts[-1] - starts[0], n)
     matrix = np.zeros((starts[-1], n))
     for start, levels in zip(starts, factors, strict=False):
         matrix[start + levels, np.arange(n)] = 1
@@ -65,7 +66,7 @@ class Basis:
         scales[scales == 0] = 1
 
         _, singular_values, directions = np.linalg.svd(triangle / scales)
-        rank = np.count_nonzero(singular_values > COLLINEAR)
+        rank = int(np.count_nonzero(singular_values > COLLINEAR))
         uncentre = np.eye(len(model.regressors), p)
         uncentre[0] -= centres
         unscale = uncentre / scales
@@ -81,19 +82,30 @@ class Basis:
             piece = rough @ matrix[:, rows]
             products += (piece * weights[rows]) @ piece.T
             self.vectors[:, rows] = piece
-        polish = np.linalg.inv(np.linalg.cholesky(products))
-        for rows in pieces:
-            self.vectors[:, rows] = polish @ self.vectors[:, rows]
-        self.to_coefficients: Array = uncentre @ (polish @ rough).T
+        if len(pieces) == 1 or not np.allclose(products, np.eye(rank), rtol=0, atol=1e-14):
+            polish = np.linalg.inv(np.linalg.cholesky(products))
+            for rows in pieces:
+                self.vectors[:, rows] = polish @ self.vectors[:, rows]
+            rough = polish @ rough
+        self.to_coefficients: Array = uncentre @ rough.T
 
     def coefficients(self, coordinates: Array) -> Array:
         return np.where(self.unidentified, np.nan, self.to_coefficients @ coordinates)
 
 
 def _triangle(matrix: Array, roots: Array) -> Array:
-    """The R of the weighted columns' QR decomposition, from those of pieces that fit in cache."""
+    """The R of the weighted columns' QR decomposition, from those of pieces that fit in cache.
+
+    Many rows whose columns are far from collinear give it more quickly, as the root of their cross-products.
+    """
     p, n = matrix.shape
-    pieces = chunks(n, p, max(CHUNK, 8 * p * p))
+    pieces = list(chunks(n, p, max(CHUNK, 8 * p * p)))
+    if len(pieces) > 4:
+        products = np.sum([(piece := matrix[:, rows] * roots[rows]) @ piece.T for rows in pieces], axis=0)
+        lengths = np.sqrt(np.diag(products))
+        is_in_range = ((lengths > 1e-100) & (lengths < 1e100)).all()
+        if is_in_range and np.linalg.eigvalsh(products / lengths / lengths[:, None])[0] > WELL_POSED:
+            return np.asarray(np.linalg.cholesky(products).T)
     triangles = [np.linalg.qr((matrix[:, rows] * roots[rows]).T, mode="r") for rows in pieces]
     return np.asarray(np.linalg.qr(np.concatenate(triangles), mode="r"))
 
@@ -157,6 +169,7 @@ class Regression(Functional):
         self.known_part: Array = np.zeros(len(self.y)) if model.offset is None else self._variables[model.offset]
         """The model's offset."""
         self.factors = absorbed_factors(model, self._variables)
+        """Each row's level of each absorbed factor, the largest first."""
         self.basis = self._basis_for(slice(None), self.weights)
         # Whether each coefficient has been unidentified, or separated, on any selection so far.
         self.unidentified = np.zeros(len(model.regressors), dtype=bool)
@@ -165,7 +178,11 @@ class Regression(Functional):
     def matrix(self, rows: Mask | slice) -> Array:
         """The model's columns for some rows. They are made again each time, to save memory."""
         variables = [variable[rows] for variable in self._variables]
-        return design_matrix(self.model, variables, [levels[rows] for levels in self.factors[1:]], len(self.y[rows]))
+        return design_matrix(self.model, variables, [levels[rows] for levels in self._as_dummies], len(self.y[rows]))
+
+    @property
+    def _as_dummies(self) -> list[Indices]:
+        return self.factors[1:]
 
     def _effects_for(self, rows: Mask | slice, weights: Array) -> Effects | None:
         return Effects(self.factors[0][rows], weights) if self.factors else None
@@ -192,11 +209,15 @@ class Regression(Functional):
     @abstractmethod
     def working_basis(self) -> WorkingBasis: ...
 
+    def for_units(self, units: Partition | None) -> "Regression":
+        """The same fit, in a form whose shortcuts hold where these units, or else single rows, are resampled."""
+        return self
+
     def adjustment(self, outputs: Sequence[int], units: Partition | None) -> tuple[Array, Array]:
         """Hansen's scale and df for some of the coefficients, where the jackknife leaves out these units, or rows."""
         if np.isnan(self.estimate).any():
             return np.full(len(outputs), np.nan), np.full(len(outputs), np.nan)
-        vectors, to_coefficients, effects = self.working_basis()
+        vectors, to_coefficients, effects = self.for_units(units).working_basis()
         return hansen_adjustment(vectors, to_coefficients[outputs], units, effects)
 
     def _refit(self, weights: Array) -> Array:

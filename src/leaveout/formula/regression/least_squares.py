@@ -58,7 +58,8 @@ class LeastSquares(Regression):
         return fit
 
     def working_basis(self) -> WorkingBasis:
-        return WorkingBasis(self.basis.vectors * self._roots, self.basis.to_coefficients, self.basis.effects)
+        vectors = self.basis.vectors if (self._roots == 1).all() else self.basis.vectors * self._roots
+        return WorkingBasis(vectors, self.basis.to_coefficients, self.basis.effects)
 
     def _changes(self, selection: Selection) -> tuple[Array, Mask]:
         if not isinstance(selection, Deletion):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations, pairwise, product
 
@@ -67,10 +68,11 @@ class _TermReader:
 
     def factors(self, tokens: Sequence[Token]) -> list[Term]:
         """The factors after the bar."""
-        try:
-            return [term for part in split_at(tokens, "+") for term in self._interaction(part) if term]
-        except _UnreadableTerm:
-            raise FormulaError(f"cannot read the fixed effects {source_of(tokens)!r}. {_EFFECTS_USAGE}") from None
+        with suppress(_UnreadableTerm):
+            factors = [term for part in split_at(tokens, "+") for term in self._interaction(part)]
+            if factors and all(factors):
+                return factors
+        raise FormulaError(f"cannot read the fixed effects {source_of(tokens)!r}. {_EFFECTS_USAGE}")
 
     def sum(self, tokens: Sequence[Token], terms: list[Term], is_outermost: bool = False) -> list[Term]:
         """Add each part of a sum to `terms`, or remove it, and return the result. Adding 0 removes the intercept."""
@@ -290,17 +292,6 @@ def _too_large(model: Model, levels: Mapping[int, Levels], count: int, n: int) -
     label = model.variables[largest].label
     cure = "Absorb it, as in ols(y ~ x | firm), or merge its levels."
     return FormulaError(f"{label} has {len(levels[largest]):,} levels, so {problem} {cure}")
-
-
-def require_room(factor_sizes: Sequence[int], n: int) -> None:
-    """Refuse absorbed factors whose dummies would not fit. The first and largest factor needs none."""
-    count = sum(factor_sizes[1:])
-    most = min(MAX_COEFFICIENTS, MAX_CELLS // n)
-    if count > most:
-        raise FormulaError(
-            f"one absorbed factor may have any number of levels. With {n:,} rows the others may have {most:,} in all, "
-            f"and they have {count:,}. Merge levels, or remove a factor."
-        )
 
 
 def coefficient_called(model: Model, name: str) -> str:
