@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from scipy import stats
 
@@ -176,3 +177,11 @@ def test_a_lag_stays_within_its_group_and_needs_every_label():
     np.testing.assert_allclose(lo.jackknife(DATA, "corr(y, lag(y))", **options).estimate, expected)
     with pytest.raises(ValueError, match=r"missing in row 7 .* lag cannot tell"):
         lo.jackknife(DATA.assign(g=DATA.g.mask(DATA.index == 7)), "corr(y, lag(y))", **options)
+
+
+def test_labels_from_polars_and_columns_that_are_not_used():
+    expected = lo.jackknife(DATA, "mean(y)", by="g", scheme=lo.Clusters("school")).se
+    data = DATA.assign(m=[[1]] * N)
+    assert list(lo.jackknife(data, "mean(y)", by="g", scheme=lo.Clusters(pl.Series(list(DATA.school)))).se) == list(
+        expected
+    )

@@ -9,6 +9,7 @@ from __future__ import annotations
 import copy
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,7 +19,7 @@ import numpy as np
 from leaveout.errors import LibraryError, Notice, NoticeCarrier, RowsAtFault, require_choice
 from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.leave_two_out import LEAST_ROWS
-from leaveout.formula.nodes import lags_in
+from leaveout.formula.nodes import FormulaError, column_names, lags_in
 from leaveout.formula.parse import is_bare_name, parse
 from leaveout.resampling.batch import Alike
 from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind, measured_columns, written_formulas
@@ -193,14 +194,18 @@ def split(
     levels = [declared_categories(column) for column in columns.values()]
     numberings = [numbered(column) for column in columns.values()]
     groups = groups_in(numberings, np.flatnonzero(is_labelled), [its if its is None else list(its) for its in levels])
-    texts = written_formulas(statistic).values()
-    if not is_labelled.all() and any(lags_in([parse(text, of_data=True)]) for text in texts if "(" in text):
+    texts = [text.strip() for text in written_formulas(statistic).values()]
+    formulas = []
+    for text in texts:
+        with suppress(FormulaError):  # joining it to a group will say what is wrong
+            formulas.append(parse(text, of_data=True))
+    if lags_in(formulas) and not is_labelled.all():
         problem = "A label is missing in {rows}, so lag cannot tell which series has a gap."
         raise LibraryError(
             Notice(problem, "Fill it in, or remove the row.", rows=sample.at_fault(np.flatnonzero(~is_labelled)))
         )
-    mentioned = [name for name, _ in sample.columns() if any(name in text for text in texts)]
-    sampling = replace(copy.deepcopy(sampling), levels=text_levels([[sample]], mentioned))
-    if any(is_bare_name(text.strip()) for text in texts):
+    used = {name for formula in formulas for name in column_names(formula)}
+    sampling = replace(copy.deepcopy(sampling), levels=text_levels([[sample]], used))
+    if any(map(is_bare_name, texts)):
         sampling = replace(sampling, measured=measured_columns([sample], [*sampling.design_columns, *names]))
     return GroupedData(sample.copy(), statistic, sampling, list(columns), groups, nan_policy, calling)

@@ -368,6 +368,7 @@ class Clusters(Scheme):
 
     def _number(self, columns: Sequence[Any]) -> None:
         self.cluster_columns = columns
+        self._arrays: list[Any] | None = None
         self.clusters = groups_of(columns, "labels", "cluster")
         self.units = Partition(self.clusters.numbers)
         if len(self.units) < 2:
@@ -404,7 +405,9 @@ class Clusters(Scheme):
         return self if omitted is None else self.for_rows(np.flatnonzero(~omitted))
 
     def for_rows(self, rows: Indices) -> Clusters:
-        return self._with_columns([np.asarray(column.take(rows)) for column in self.cluster_columns])
+        if self._arrays is None:  # once for all the groups
+            self._arrays = [np.asarray(column) for column in self.cluster_columns]
+        return self._with_columns([column[rows] for column in self._arrays])
 
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
         return unit_design(self.units, ClusterDesign)
