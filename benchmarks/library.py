@@ -113,6 +113,26 @@ def direct() -> None:
     print_table(BESIDE_A_PEER, rows)
 
 
+def blocks() -> None:
+    """The two intervals must agree, to within the noise of resampling."""
+    from arch.bootstrap import StationaryBootstrap
+
+    returns = np.random.default_rng(1).normal(0.03, size=100_000)
+    rows = []
+    for length in (2, 10, 50):
+
+        def theirs(length: int = length) -> np.ndarray:
+            resamples = StationaryBootstrap(length, returns, seed=1)
+            return resamples.conf_int(lambda x: x.mean() / sd(x), 9999, method="percentile").ravel()
+
+        ours = partial(interval, returns, "mean(x) / sd(x)", "percentile", scheme=lo.StationaryBlocks(length))
+        low, high = ours()
+        np.testing.assert_allclose([low, high], theirs(), rtol=0, atol=0.05 * (high - low))
+        work = f"percentile interval of a Sharpe ratio, n = 100,000, `StationaryBlocks({length})`"
+        rows.append(side_by_side(work, "arch", theirs, ours, rounds=1))
+    print_table(BESIDE_A_PEER, rows)
+
+
 def costs() -> None:
     x = sample(10**6)
     labels = np.random.default_rng(2).integers(10_000, size=len(x))
@@ -160,7 +180,7 @@ def memory() -> None:
 
 
 # Memory comes first, because a child's peak starts from this process's size.
-PARTS = {part.__name__: part for part in [memory, peers, compiled, direct, costs, growth]}
+PARTS = {part.__name__: part for part in [memory, peers, compiled, direct, blocks, costs, growth]}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lo.ResamplingWarning)

@@ -36,6 +36,14 @@ def clusters(rng: Rng, count: int, size: int = 10, treated: int = 0) -> Columns:
     return {"g": g, "d": g < treated, "x": rng.normal(size=count)[g] + rng.normal(size=len(g)), "y": y}
 
 
+def panel(rng: Rng, shared: float = 0.25, treated: int = 0) -> Columns:
+    """20 firms by 10 years. That share of the variance of x and of y is the firm's, and as much is the year's."""
+    firm, year = np.divmod(np.arange(200), 10)
+    effects = rng.normal(size=(2, 20))[:, firm] + rng.normal(size=(2, 10))[:, year]
+    x, y = np.sqrt(shared) * effects + np.sqrt(1 - 2 * shared) * rng.normal(size=(2, 200))
+    return {"firm": firm, "year": year, "d": firm < treated, "x": x, "y": y}
+
+
 def weighted_rows(rng: Rng, n: int) -> Columns:
     return {"y": rng.normal(size=n), "w": rng.uniform(1, 5, n)}
 
@@ -253,7 +261,23 @@ def by_wild(statistic: str, count: int, treated: int = 0) -> Design:
     return Design(partial(clusters, count=count, treated=treated), wild, sandwich)
 
 
-def by_blocks(resample: Callable[..., Call], n: int, phi: float, length: int, **textbook: Any) -> Design:
+def by_two_ways(statistic: str, **options: Any) -> Design:
+    def plain_sum(data: Columns, rng: Rng) -> dict[str, float]:
+        """The textbook's V₁ + V₂ − V₁₂, which gives no interval where it is negative."""
+        result = lo.jackknife(data, statistic, scheme=TWO_WAYS)
+        firms, years, cells = ((len(t) - 1) * t.var() for t in np.split(result.replicates, [20, 30]))
+        margin = np.sqrt(firms + years - cells) * special.stdtrit(9, 0.975)
+        return given(result.estimate, (result.estimate - margin, result.estimate + margin))
+
+    return Design(partial(panel, **options), jackknife(statistic, scheme=TWO_WAYS), plain_sum)
+
+
+def by_stationary_blocks(statistic: str, n: int, phi: float, truth: float = 0) -> Design:
+    calls = (bootstrap(statistic, method, scheme=lo.StationaryBlocks()) for method in ("expanded_bca", "percentile"))
+    return Design(partial(series, n=n, phi=phi), *calls, truth=truth)
+
+
+def by_blocks(resample: Callable[..., Call], n: int, phi: float, length: int | None, **textbook: Any) -> Design:
     default = resample("mean", scheme=lo.MovingBlocks(length))
     return Design(
         partial(series, n=n, phi=phi),
@@ -279,6 +303,7 @@ WIDE = stats.norm(0, 3)
 SKEWED = stats.expon()
 COUNTS = stats.poisson(4)
 BY_G = lo.Clusters("g")
+TWO_WAYS = lo.TwoWay("firm", "year")
 IN_PAIRS = lo.Strata("stratum")
 SUPPLIED = partial(lo.ReplicateWeights, [f"r{row}" for row in range(12)], 1 / 2)
 FEW_SUBSETS = lo.DeleteD(5, n_subsets=50)
@@ -337,6 +362,11 @@ DESIGNS = {
         plain_jackknife(mean_of_y, strata="stratum"),
     ),
     "Mean of a series, in blocks": by_blocks(jackknife, 200, 0.3, 20),
+    "Mean of 20 firms by 10 years": by_two_ways("mean(y)"),
+    "Slope in 20 firms by 10 years": by_two_ways("ols(y ~ x)[x]"),
+    "The same, with independent rows": by_two_ways("ols(y ~ x)[x]", shared=0),
+    "Two ways, with 2 of 20 firms treated": by_two_ways("ols(y ~ d)[d]", treated=2),
+    "Mean of 1,000 rows, automatic blocks": by_blocks(jackknife, 1000, 0.5, None),
     # The bootstrap
     "Mean of 10 rows": by_bootstrap(rows(NORMAL, 10), "mean", np.mean),
     "Mean of 5 clusters": by_bootstrap(partial(clusters, count=5), "mean(y)", scheme=BY_G),
@@ -352,6 +382,7 @@ DESIGNS = {
         partial(pairs_in_strata, count=20), bootstrap("mean(y)", scheme=IN_PAIRS), plain_draws_in_pairs
     ),
     "Mean of a series, from blocks": by_blocks(bootstrap, 200, 0.3, 20, method="bca"),
+    "Mean of 1,000 rows, stationary blocks": by_stationary_blocks("mean", 1000, 0.5),
     "Log of a rate of 0.02 in 40 rows": Design(
         partial(some_events, n=40, rate=0.02),
         bootstrap("log(mean(x))"),
@@ -392,6 +423,8 @@ DESIGNS = {
     ),
     "Jackknife of a function's median over its sd": by_jackknife(rows(NORMAL, 100), lambda x: np.median(x) / x.std()),
     "Jackknife in blocks that are too short": by_blocks(jackknife, 200, 0.8, 5),
+    "Automatic blocks, short series": by_blocks(jackknife, 200, 0.3, None),
+    "Automatic blocks, short series, long memory": by_blocks(jackknife, 200, 0.8, None),
     # Tests
     "Means; the group of 10 is wide, that of 40 narrow": by_test("mean", rows(WIDE, 10), rows(NORMAL, 40)),
     "Means; the group of 10 is narrow, that of 40 wide": by_test("mean", rows(NORMAL, 10), rows(WIDE, 40)),

@@ -28,6 +28,11 @@ cases:  # calibration.py has each design's data and calls
   - {kind: jackknife, in_scipy: no, design: "Replicate weights of 6 strata"}
   - {kind: jackknife, in_scipy: no, design: "Function of 20 strata of two"}
   - {kind: jackknife, in_scipy: no, design: "Mean of a series, in blocks"}
+  - {kind: jackknife, in_scipy: no, design: "Mean of 20 firms by 10 years"}
+  - {kind: jackknife, in_scipy: no, design: "Slope in 20 firms by 10 years"}
+  - {kind: jackknife, in_scipy: no, design: "The same, with independent rows"}
+  - {kind: jackknife, in_scipy: no, design: "Two ways, with 2 of 20 firms treated"}
+  - {kind: jackknife, in_scipy: no, design: "Mean of 1,000 rows, automatic blocks"}
   - {kind: bootstrap, in_scipy: yes, design: "Mean of 10 rows"}
   - {kind: bootstrap, in_scipy: no, design: "Mean of 5 clusters"}
   - {kind: bootstrap, in_scipy: no, design: "Mean of 10 clusters"}
@@ -38,6 +43,7 @@ cases:  # calibration.py has each design's data and calls
   - {kind: bootstrap, in_scipy: yes, design: "90th percentile of 60 rows"}
   - {kind: bootstrap, in_scipy: no, design: "Mean of 20 strata of two"}
   - {kind: bootstrap, in_scipy: no, design: "Mean of a series, from blocks"}
+  - {kind: bootstrap, in_scipy: no, design: "Mean of 1,000 rows, stationary blocks"}
   - {kind: bootstrap, in_scipy: yes, design: "Log of a rate of 0.02 in 40 rows"}
   - {kind: bootstrap, in_scipy: no, design: "The same, as it is printed"}
   - {kind: wild, in_scipy: no, design: "Wild, a slope in 6 clusters"}
@@ -56,6 +62,8 @@ cases:  # calibration.py has each design's data and calls
   - {kind: limit, in_scipy: yes, design: "Bootstrap of the mean of 10 lognormal rows"}
   - {kind: limit, in_scipy: no, design: "Jackknife of a function's median over its sd"}
   - {kind: limit, in_scipy: no, design: "Jackknife in blocks that are too short"}
+  - {kind: limit, in_scipy: no, design: "Automatic blocks, short series"}
+  - {kind: limit, in_scipy: no, design: "Automatic blocks, short series, long memory"}
   - {kind: test, in_scipy: yes, design: "Means; the group of 10 is wide, that of 40 narrow"}
   - {kind: test, in_scipy: yes, design: "Means; the group of 10 is narrow, that of 40 wide"}
   - {kind: test, in_scipy: yes, design: "Means; one of six groups of 15 is wide"}

@@ -79,6 +79,13 @@ def test_the_interval_has_the_df_of_the_way_with_fewer_clusters():
     assert "TwoWay(9 by 6 clusters), 95% t interval\n" in repr(result)
 
 
+def test_a_coefficient_of_two_treated_firms_has_the_df_that_it_has_by_firm():
+    data = panel(3, firms=20, years=12, n=400)
+    by_firm = lo.jackknife(data, "ols(y ~ I(firm < 2) + x)", scheme=lo.Clusters("firm")).df
+    assert by_firm[1] < 2
+    assert list(lo.jackknife(data, "ols(y ~ I(firm < 2) + x)", scheme=WAYS).df) == [11, by_firm[1], 11]
+
+
 def test_a_domain_has_the_df_of_its_own_clusters():
     assert lo.jackknife(panel(3), "mean(y, where=firm < 3)", scheme=WAYS).df == 2
     with pytest.warns(lo.ResamplingWarning, match="lie in one unit"):

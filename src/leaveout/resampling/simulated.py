@@ -12,7 +12,6 @@ from leaveout.errors import LibraryError, Notice, Unsupported
 from leaveout.formula.arrays import Array, chunks
 from leaveout.formula.draws import Generators
 from leaveout.formula.nodes import FormulaError
-from leaveout.formula.selections import Resamples
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.callables import CallableStatistic
@@ -78,10 +77,6 @@ class Simulated(Scheme):
 
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
         raise LibraryError(Notice("Simulated is for the bootstrap.", argument="scheme"))
-
-    def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
-        problem = "Simulated makes new data, so its resamples say nothing of the influence of a row."
-        raise LibraryError(Notice(problem, "Use {jackknife}.", argument="scheme"))
 
 
 class SimulatedBootstrap(Bootstrap):

@@ -180,7 +180,15 @@ class TwoWayJackknife(Jackknife):
         ways = [Jackknife(self.stand_in, way, watcher=watcher) for way in self.scheme.ways]
         self.replicates = [ReplicateValues.joined([way.replicates[0] for way in ways])]
         self.grows = ways[0].grows
+        self._one_way_degrees = [way.degrees[0] for way in ways[:2]]
         self.lacks_se = np.logical_or.reduce([self.is_in_one_unit, *(way.is_stepwise for way in ways)])
+
+    @property
+    def df(self) -> Array:
+        """The lesser count of clusters less 1, or Hansen's df in one way if few treated clusters make it under half."""
+        one_way = np.minimum(*(degrees.df for degrees in self._one_way_degrees))
+        df = super().df
+        return np.where(one_way < df / 2, one_way, df)
 
     @property
     def keeps_estimate(self) -> Mask:
