@@ -169,3 +169,23 @@ def test_any_text_gives_finite_numbers_or_a_value_error(text):
     with contextlib.suppress(ValueError):
         result = lo.jackknife([[1, 2], [2, 1], [3, 5], [7, 4]], text)
         assert np.isfinite([result.estimate, result.se]).all()
+
+
+STEPS = st.sampled_from(
+    ["", ",0", ",2", ",1+1", ",-1", ",0.5", ",x", ",99", ",'a'", ",exit()", ",lag(x)", ",1,1", ",k=1"]
+)
+LAGGED = st.recursive(
+    st.sampled_from(["x", "y", "2", "'a'", "mean(x)", "x>y", "__import__('os')", "x.real", ""]),
+    lambda inner: st.builds("lag({}{})".format, inner, STEPS) | st.builds("abs({} - {})".format, inner, inner),
+    max_leaves=4,
+)
+
+
+@pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
+@given(
+    st.sampled_from(["mean({})", "ols(y ~ {})", "ols({} ~ y)", "mean(x, where={})", "quantile(x, {})", "{}"]), LAGGED
+)
+def test_any_lags_give_finite_numbers_or_a_value_error(form, operand):
+    data = np.random.default_rng(1).normal(size=(12, 2))
+    with contextlib.suppress(ValueError):
+        assert np.isfinite(lo.jackknife(data, form.format(operand), scheme=lo.MovingBlocks()).estimate).all()

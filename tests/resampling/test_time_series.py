@@ -180,6 +180,15 @@ def test_a_lag_is_a_column_made_before_any_row_is_omitted_or_drawn(scheme, formu
     assert ours.replicates == pytest.approx(theirs.replicates)
 
 
+def test_each_group_has_its_own_lags_and_length():
+    frame = pd.DataFrame({"g": np.resize(list("ab"), 300), "y": np.column_stack([X, series(2, 150, -0.3)]).ravel()})
+    for formula in ("mean(y)", "corr(y, lag(y))"):
+        options = {"scheme": lo.StationaryBlocks(), "n_resamples": 50, "rng": 1}
+        together = lo.bootstrap(frame, formula, by="g", **options)
+        alone = [lo.bootstrap(group, formula, **options) for _, group in frame.groupby("g")]
+        assert list(zip(together.se, together.block_length, strict=True)) == [(r.se, r.block_length) for r in alone]
+
+
 def test_only_the_first_rows_of_a_lagged_sample_are_left_out():
     result = lo.jackknife((X, X[:30]), "mean(x * lag(x, 2)) - mean(y)", scheme=BLOCKS)
     assert (result.n, result.estimate) == pytest.approx((178, (X[2:] * X[:-2]).mean() - X[:30].mean()))

@@ -287,7 +287,7 @@ class StationaryBlocks(Blocks):
     --------
     >>> import leaveout as lo
     >>> lo.bootstrap([1, 2, 3, 4, 10, 7, 8, 5], "mean", scheme=lo.StationaryBlocks(2), n_resamples=100_000, rng=1).se
-    1.12
+    1.15
     """
 
     takes_batches = False

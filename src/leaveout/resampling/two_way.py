@@ -39,7 +39,7 @@ class TwoWay(Scheme):
     >>> panel = {"firm": list("aaabbbccc"), "year": [1, 2, 3] * 3, "y": [1, 2, 6, 3, 5, 7, 6, 8, 13]}
     >>> result = lo.jackknife(panel, "mean(y)", scheme=lo.TwoWay("firm", "year"))
     >>> result.se, result.df
-    (2.0412414523, 2.0)
+    (2.0367003089, 2.0)
     """
 
     takes_batches = False
@@ -185,10 +185,10 @@ class TwoWayJackknife(Jackknife):
 
     @property
     def df(self) -> Array:
-        """The lesser count of clusters less 1, or Hansen's df in one way if few treated clusters make it under half."""
+        """The lesser count of clusters less 1, or one way's own df if few treated clusters make that far less."""
         one_way = np.minimum(*(degrees.df for degrees in self._one_way_degrees))
         df = super().df
-        return np.where(one_way < df / 2, one_way, df)
+        return np.where(one_way < df / 3, one_way, df)
 
     @property
     def keeps_estimate(self) -> Mask:
