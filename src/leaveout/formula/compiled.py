@@ -46,7 +46,7 @@ def count_blocks(is_first: Mask, starts: NDArray[np.uint32], counts: NDArray[np.
     offset = 0
     for resample in range(resamples):
         for place in range(n):
-            jumps = np.intp(is_first[resample, place])  # as arithmetic, since a branch here could not be predicted
+            jumps = int(is_first[resample, place])  # as arithmetic, since a branch here could not be predicted
             block += jumps
             offset = (offset + 1) * (1 - jumps)
             row = starts[block] + offset
