@@ -83,6 +83,14 @@ def test_a_comparison_of_reducers_gets_the_bootstrap():
     assert result.mcse == pytest.approx(np.sqrt(0.69 * 0.31), rel=0.15)
 
 
+def test_a_share_beyond_ones_own_quantile_does_not_vary_but_the_rest_of_its_formula_does():
+    x = np.random.default_rng(5).normal(size=1000)
+    formulas = {"share": "mean(x > quantile(x, 0.95))", "sum": "share + mean(x)", "above": "mean(x > mean(x))"}
+    result = lo.summarise({"x": x}, formulas)
+    assert result.mcse[0] == 0
+    assert list(result.mcse[1:]) == pytest.approx(np.sqrt([1 / 1000, (1 / 4 - 1 / (2 * np.pi)) / 1000]), rel=0.15)
+
+
 def test_the_mcse_of_a_function_is_its_spread():
     frame = pd.DataFrame({"copy": np.repeat(range(40), 100), "x": np.random.default_rng(4).normal(size=4000)})
     result = lo.summarise(frame, {"f": lambda rows: {"mean": rows.x.to_numpy().mean(), "rows": len(rows)}}, by="copy")
@@ -101,6 +109,7 @@ def test_the_mcse_of_a_function_is_its_spread():
         ({"per_replicate": {"pvalue": "sum(pvalue)"}}, "a column has that name"),
         ({"per_replicate": FOUND | {"found": "sum(p)"}}, "'found' needs 'p'"),
         ({"per_replicate": FOUND | {"found": "pvalue"}}, "Reduce it"),
+        ({"per_replicate": {"found": "sum(pvalue, where=statistic != 'x')"}}, "no statistic 'x'"),
         ({"per_replicate": ["found"]}, "must be {name: formula}"),
         ({"summaries": {"x": "at(mean(found), m=4)"}}, "m has no level '4'"),
         ({"summaries": {"x": "at(mean(found), truth=1)"}}, "Add it to by="),

@@ -10,6 +10,7 @@ import leaveout as lo
 from leaveout.errors import InputError, UserFunctionError
 from leaveout.files import read_csv
 from leaveout.runner.check import check_lines
+from leaveout.runner.interim import render_interim
 from leaveout.runner.render import render_study
 from leaveout.runner.verify import verify
 
@@ -133,6 +134,22 @@ def test_summarise_gives_a_study_its_own_numbers(tmp_path, rule):
     ours, theirs = (frame.astype(dict.fromkeys(keys, str)).set_index(keys).sort_index() for frame in (summary, again))
     pd.testing.assert_frame_equal(ours, theirs)
     assert (summary.n_failed.max() == 0) == (rule == "fallback")
+
+
+def test_a_misspelled_statistic_is_refused(tmp_path):
+    with pytest.raises(InputError, match="no statistic 'one'"):
+        run_study(write_study(tmp_path, TESTS.replace("in (1, 2)", "!= 'one'"), CODE), replicates=5)
+
+
+def test_interim_results_leave_blank_what_has_not_begun(tmp_path):
+    path = write_study(tmp_path, TESTS.split("  - by_function")[0], CODE)
+    layout = run_study(path, 20).layout
+    final = read_csv(layout.summary)
+    for file in [layout.replicates, *layout.shards.glob("estimates/sturdy*")]:
+        file.unlink()
+    plan, _ = render_interim(path, tmp_path / "results", tmp_path / "scratch", 20)
+    valued = [cells for cells in read_csv(plan.layout.summary) if cells["value"]]
+    assert valued == [cells for cells in final if cells["method"] == "z" and cells["summary"] != "extra"]
 
 
 def test_an_undefined_value_is_no_failure(tmp_path):

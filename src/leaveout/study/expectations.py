@@ -26,6 +26,7 @@ from leaveout.reporting.summaries.catalogue import (
     outside_reducers,
     with_usual_names,
 )
+from leaveout.reporting.summaries.per_replicate import require_statistics
 from leaveout.reporting.tables.best import rival_names
 from leaveout.reporting.tables.layout import arrange_table
 from leaveout.simulation.tasks import Procedure
@@ -54,6 +55,7 @@ def check_expectations(study: LoadedStudy, procedures: list[Procedure | None], p
     methods_by_summary = {summary: expected.methods_for(summary) for summary in study.summaries}
     if expected.is_certain:
         check_truths(study, list(study.statistics))
+        check_per_replicate(study, list(study.statistics))
     for name in study.spec.effects:
         with study.places.blame("effects"):
             _require_mcse(study, name)
@@ -127,6 +129,13 @@ def check_truths(study: LoadedStudy, statistics: list[str]) -> None:
             raise study.places.error(("null_value", name), message)
 
 
+def check_per_replicate(study: LoadedStudy, statistics: list[str]) -> None:
+    """Refuse a formula of `per_replicate` that names a statistic which no method gives."""
+    for formula in study.per_replicate:
+        with study.places.blame("per_replicate", formula.name):
+            require_statistics(formula, statistics)
+
+
 def _check_target(study: LoadedStudy) -> None:
     target = study.spec.replicates
     if not isinstance(target, Target):
@@ -182,7 +191,7 @@ class _Expected:
             self._columns.append(with_usual_names(columns))
         self._per_replicate: list[list[str]] = [[] for _ in procedures]
         """The names of `per_replicate` that each method may give."""
-        self._check_per_replicate()
+        self._find_per_replicate()
 
     def _lacks(self, summary: Summary, index: int) -> list[str]:
         """Return the names in the summary that the method at `index` surely cannot give."""
@@ -215,7 +224,7 @@ class _Expected:
         check_statistic(tree, column_names(tree))
         return formula.lacks(available)
 
-    def _check_per_replicate(self) -> None:
+    def _find_per_replicate(self) -> None:
         """Find the methods that may give each formula of `per_replicate`, and refuse one that none can give."""
         for formula in self._study.per_replicate:
             with self._study.places.blame("per_replicate", formula.name):

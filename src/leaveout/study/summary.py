@@ -15,10 +15,11 @@ from leaveout.reporting.stored import Block, Results
 from leaveout.reporting.summaries.catalogue import Summary
 from leaveout.reporting.summaries.functions import Resampled, calling, resampled
 from leaveout.reporting.summaries.mcse import RESULT_COLUMNS, Measurement, RateScale, Summarised
+from leaveout.simulation.functions.modules import forgetting
 from leaveout.study.analysis import summariser_of
 from leaveout.study.audit import verdict, z_score
 from leaveout.study.checks import require_whole_fallbacks
-from leaveout.study.expectations import check_truths
+from leaveout.study.expectations import check_per_replicate, check_truths
 from leaveout.study.keys import Target
 from leaveout.study.pairing import no_method_gives, summary_place
 from leaveout.study.plan import Counts, Plan
@@ -78,9 +79,12 @@ def _measure(
         raise study.places.error(summary_place(study, summary), str(error)) from None
 
 
+@forgetting()
 def write_summary(study: LoadedStudy, results: Results, path: Path) -> None:
     """Write summary.csv; and, in the records beside it, what its functions gave on the resamples."""
     check_truths(study, results.label_columns.get("statistic", []))
+    if not results.interim:
+        check_per_replicate(study, results.label_columns.get("statistic", []))
     summariser = summariser_of(study, results)
     all_results = []
     resamples = []

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -349,6 +350,9 @@ class Measurement:
         """The MCSE if the rows are independent, and the jackknife's or the bootstrap's changes that it came from."""
         if not np.isfinite(self.value) or reducer_names(self.formula) & EXTREMES:
             return np.nan, _NO_CHANGES
+        if self._compares_with_own_quantile():
+            values = np.array([self.value_on(rows) for rows in _half_samples(self.count)])
+            return spread_of(values), centred(values)
         if self._rates_of_all:
             changes = self.resampled_changes(self.count)
             return float(np.sqrt(changes @ changes / (RESAMPLES - 1))), changes
@@ -360,6 +364,20 @@ class Measurement:
             return float(bootstrap.sd[0, 0]), bootstrap.replicates.changes[0, 0]
         except TooLittleData:
             return np.nan, _NO_CHANGES
+
+    def _compares_with_own_quantile(self) -> bool:
+        """Whether values are compared with their own quantile, as in `mean(t > quantile(t, 0.95))`.
+
+        That share is the same in every sample. A bootstrap's ties would make it seem to vary.
+        """
+        columns = self.complete_columns
+        return any(
+            np.array_equal(evaluate(side, columns), evaluate(other.operands[0], columns), equal_nan=True)
+            for node in walk(self.formula)
+            if isinstance(node, Apply) and node.name in ("<", "<=", ">", ">=")
+            for side, other in permutations(node.operands)
+            if isinstance(other, Reduce) and other.name in QUANTILES
+        )
 
     def results_of_groups(self, groups: Sequence[Indices]) -> tuple[list[Summarised | None], list[int]]:
         """The summary of each group of the replicates, and the positions of the groups that have outliers.
@@ -483,6 +501,13 @@ def resamples(count: int, run: int = 1) -> Iterator[Indices]:
     starts = np.arange(0, count, run)
     for _ in range(RESAMPLES):
         yield (rng.choice(starts, len(starts))[:, None] + np.arange(run)).ravel()
+
+
+def _half_samples(count: int) -> Iterator[Indices]:
+    """Yield resamples that have a random half of the replicates, each twice. All have the same pattern of ties."""
+    rng = np.random.default_rng(_SEED)
+    for _ in range(RESAMPLES):
+        yield np.repeat(rng.choice(count, count // 2, replace=False), 2)
 
 
 def centred(values: Array) -> Array:

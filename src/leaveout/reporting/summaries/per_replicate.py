@@ -1,14 +1,15 @@
 """A formula of `per_replicate`, whose reducers run over the statistics of one method in one replicate."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from leaveout.errors import suggest
 from leaveout.formula.arrays import CHUNK, Array, Mask, chunks
 from leaveout.formula.evaluate import evaluate
-from leaveout.formula.nodes import Column, FormulaError, Reduce, column_names, rewrite
+from leaveout.formula.nodes import Apply, Column, FormulaError, Reduce, Text, column_names, rewrite, walk
 from leaveout.formula.parse import check_statistic
 from leaveout.reporting.summaries.catalogue import STATISTIC, Summary, is_implied, outside_reducers
 from leaveout.reporting.summaries.columns import bind, compared_with_text, implied_end, mask_of, restricted
@@ -98,6 +99,15 @@ class AcrossStatistics:
             if lacking:
                 cure = f'Give it one, or leave it out, as in sum(x, where=statistic != "{lacking[0]}").'
                 raise FormulaError(f"the statistic {lacking[0]!r} has no {name!r}. {cure}")
+
+
+def require_statistics(formula: Summary, labels: Collection[str]) -> None:
+    """Refuse a formula that compares `statistic` with a text that is no statistic's label."""
+    for node in walk(formula.tree([])):
+        if isinstance(node, Apply) and Column(STATISTIC) in node.operands:
+            for text in (side.value for side in node.operands if isinstance(side, Text)):
+                if text not in labels:
+                    raise FormulaError(f"there is no statistic {text!r}. {suggest(text, labels)}")
 
 
 def _is_even(column: Array, is_present: Mask) -> bool:

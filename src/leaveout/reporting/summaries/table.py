@@ -21,6 +21,7 @@ from leaveout.reporting.summaries.catalogue import (
     Scope,
     Summary,
 )
+from leaveout.reporting.summaries.per_replicate import require_statistics
 from leaveout.reporting.summaries.summariser import Analysis, Block, stored_blocks
 
 FIRST_VALUES = 20
@@ -139,6 +140,8 @@ class GroupedTable:
                 if self.table.find(name) or name in taken:
                     raise FormulaError("a column has that name. Choose another.")
                 parsed.append(Summary.per_replicate(name, formula, later=list(formulas)[position:]))
+                if name in given and self.statistic:
+                    require_statistics(parsed[-1], self.table.labels(self.statistic).names)
             except FormulaError as error:
                 option = Mention("per_replicate", name)
                 raise FormulaError(Notice("{option}: {error}", "", option=option, error=error)) from None

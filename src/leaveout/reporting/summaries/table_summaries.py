@@ -210,12 +210,15 @@ class TableSummaries:
             )
 
         results = {}
+        undefined = []
         for number, group in groups[summary].items():
             measurement = measure(summary, self.labels(group.rows[0], summary.name), set())
             if measurement:
                 results[number] = measurement.result
                 if _is_undefined(measurement):
-                    self._warn(why_undefined(summary.name, measurement)[0], summary, group.rows, "", None, 1)
+                    undefined.append((why_undefined(summary.name, measurement)[0], group.rows))
+        for message, rows in undefined[:1]:
+            self._warn(message, summary, rows, "", None, len(undefined))
         if not results:
             problem = "no group has the other groups that {name!r} reads, with all else the same."
             raise table.error(Notice(problem, "Name each column that changes in at().", name=summary.name))
