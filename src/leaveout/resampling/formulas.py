@@ -163,7 +163,7 @@ class Categories:
 
     def _require_text(self, text: str, name: str) -> None:
         if text not in self.texts[name]:
-            raise FormulaError(f"no row of {name!r} is {text!r}. {suggest(text, self.texts[name])}")
+            raise FormulaError(f"no row of {name.strip('`')!r} is {text!r}. {suggest(text, self.texts[name])}")
 
 
 def _spelled(number: float) -> str:

@@ -30,8 +30,8 @@ class TwoWay(Scheme):
     Parameters
     ----------
     first, second
-        The labels of each way's clusters: a sequence with one for each row, or the name of a column. Each way needs at
-        least two clusters.
+        The labels of each way's clusters: a sequence with one for each row, the name of a column, or a list of names
+        whose combinations are the clusters. Each way needs at least two.
 
     Examples
     --------
@@ -69,7 +69,7 @@ class TwoWay(Scheme):
         if len(samples) > 1:
             cure = "Put the groups in one table, with a column for them."
             raise LibraryError(Notice("TwoWay needs one sample.", cure, argument="scheme"))
-        first, second = (Clusters(labels).with_labels(samples) for labels in (self.first, self.second))
+        first, second = (Clusters(labels, nested=True).with_labels(samples) for labels in (self.first, self.second))
         cells = Clusters(first.clusters.numbers * len(second.units) + second.clusters.numbers)
         scheme = self.with_ways([first, second, cells])
         scheme._all_labels = first.replicate_labels, second.replicate_labels
