@@ -38,7 +38,9 @@ def test_the_library(name):
 
 @pytest.mark.parametrize("name", NAMED)
 def test_named_methods_and_defaults_that_were_right(name):
-    np.testing.assert_allclose(released.library_numbers(named.cases()[name]), NAMED[name], **ROUNDING)
+    is_drawn_otherwise = name.startswith("bootstrap") and name.endswith(("by weights", "by a survey"))
+    kept = slice(1 if is_drawn_otherwise else None)  # the changelog says so, and only the estimate is left to compare
+    np.testing.assert_allclose(released.library_numbers(named.cases()[name])[kept], NAMED[name][kept], **ROUNDING)
 
 
 @pytest.mark.parametrize("name", COMMANDS)

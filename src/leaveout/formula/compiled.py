@@ -23,18 +23,20 @@ def _compiled(*signatures: str) -> Callable[[Callable[..., None]], Callable[...,
     return compile_now
 
 
-@_compiled(*(f"void({word}[:, ::1], u1[:, ::1], intp[::1])" for word in ("u2", "u4", "u8")))
-def count_bins(bins: NDArray[Any], counts: NDArray[np.uint8], rejected: Indices) -> None:
-    """Count the words in each (resample, unit) bin. `rejected` gets each resample's words beyond the last bin."""
-    resamples, k = counts.shape
-    for resample in range(resamples):
+@_compiled(*(f"void({word}[:, ::1], intp, intp, u1[::1], intp[::1])" for word in ("u2", "u4", "u8")))
+def count_bins(bins: NDArray[Any], k: int, bin_count: int, counts: NDArray[np.uint8], rejected: Indices) -> None:
+    """Count each resample's words in its k bins, which lie end to end in `counts`. `rejected` gets those beyond them.
+
+    To save a branch, a word beyond the last bin is counted in the room of the next resample, which is then cleared.
+    """
+    for resample in range(len(bins)):
+        own_counts = counts[resample * k :]
+        for unit in bins[resample]:
+            own_counts[unit] += 1
         beyond = 0
-        for pick in range(k):
-            unit = bins[resample, pick]
-            if unit < k:
-                counts[resample, unit] += 1
-            else:
-                beyond += 1
+        for unit in range(k, bin_count):
+            beyond += own_counts[unit]
+            own_counts[unit] = 0
         rejected[resample] = beyond
 
 

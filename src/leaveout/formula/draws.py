@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import CHUNK, Indices, Mask, lazy
+from leaveout.formula.arrays import CHUNK, Indices, Mask, chunks, lazy
 
 Generators = Sequence[np.random.Generator]
 """A random generator for each data set of a batch."""
@@ -49,18 +49,21 @@ WORKLOAD = Workload()
 
 
 class DrawnIndices:
-    """Resamples that each pick k of k units, with replacement. Both arrays are (data set, resample, k)."""
+    """Resamples that each pick some of k units, with replacement. By default they pick k.
 
-    def __init__(self, listed: Indices) -> None:
+    `listed` is (data set, resample, pick), and `counts` is (data set, resample, unit), as is `shape`.
+    """
+
+    def __init__(self, listed: Indices, k: int | None = None) -> None:
         self.listed = listed
-        self.shape = listed.shape
+        self.shape = *listed.shape[:2], k or listed.shape[-1]
 
     @lazy
     def counts(self) -> Counts:
-        return _tally(self.listed)
+        return _tally(self.listed, self.shape[-1])
 
     def of(self, data_set: int) -> DrawnIndices:
-        return DrawnIndices(self.listed[[data_set]])
+        return DrawnIndices(self.listed[[data_set]], self.shape[-1])
 
 
 class CountedIndices(DrawnIndices):
@@ -88,11 +91,12 @@ def repeated(picks: DrawnIndices, batch_size: int) -> DrawnIndices:
     return CountedIndices(np.repeat(picks.counts, batch_size, axis=0), [lambda: picks.listed] * batch_size)
 
 
-def draw_indices(generators: Generators, k: int, count: int, are_counted: bool) -> DrawnIndices:
-    """`count` resamples of k units for each data set. `are_counted` says whether their counts will be read."""
+def draw_indices(generators: Generators, k: int, count: int, are_counted: bool, size: int = 0) -> DrawnIndices:
+    """`count` resamples of `size` of k units, or of k, for each data set. `are_counted` if the counts will be read."""
+    shape = count, size or k
     if are_counted and _is_worth_compiling(len(generators), k, count):
-        return _draw_counted(generators, k, count)
-    return DrawnIndices(draw_integers(generators, k, (count, k)))
+        return _draw_counted(generators, k, shape)
+    return DrawnIndices(draw_integers(generators, k, shape), k)
 
 
 def draw_short_blocks(
@@ -137,11 +141,15 @@ def _word(bound: int) -> np.dtype[Any]:
     return np.dtype(f"u{bits // 8}")
 
 
+def _bin_width(bound: int) -> int:
+    return int(256 ** _word(bound).itemsize // bound)
+
+
 def _bins(generator: np.random.Generator, bound: int, count: int) -> NDArray[Any]:
     """Draw `count` random words, and return which of `bound` equal bins each falls into. A few fall beyond the last."""
     word = _word(bound)
     words = generator.bit_generator.random_raw(math.ceil(count * word.itemsize / 8)).view(word)[:count]
-    words //= word.type(256**word.itemsize // bound)
+    words //= word.type(_bin_width(bound))
     return words
 
 
@@ -180,42 +188,42 @@ def _rows_of_blocks(is_first: Mask, starts: Indices) -> Indices:
     return np.asarray(rows.reshape(1, *is_first.shape) % is_first.shape[-1])
 
 
-def _tally(listed: Indices) -> Counts:
-    k = listed.shape[-1]
-    flat = listed.ravel()
-    counts = np.empty(listed.size, dtype=np.uint8)
+def _tally(listed: Indices, k: int) -> Counts:
+    resamples = listed.reshape(-1, listed.shape[-1])
+    counts = np.empty((len(resamples), k), dtype=np.uint8)
     # Each resample of a chunk gets its own k bins, so that one bincount serves them all.
-    step = min(max(1, CHUNK // 4 // k) * k, listed.size)
-    starts = np.repeat(np.arange(0, step, k, dtype=np.min_scalar_type(step)), k)
-    for start in range(0, flat.size, step):
-        units = flat[start : start + step]
-        bins = units + starts[: len(units)]
-        counts[start : start + step] = np.bincount(bins, minlength=len(bins))
-    return counts.reshape(listed.shape)
+    step = min(max(1, CHUNK // 4 // k), len(resamples))
+    starts = np.repeat(np.arange(0, step * k, k, dtype=np.min_scalar_type(step * k)), resamples.shape[-1])
+    for part in chunks(len(resamples), 1, step):
+        units = resamples[part].ravel()
+        counts[part].ravel()[:] = np.bincount(units + starts[: len(units)], minlength=counts[part].size)
+    return counts.reshape(*listed.shape[:2], k)
 
 
 # Drawing and counting with the compiled loop
 
 
-def _draw_counted(generators: Generators, k: int, count: int) -> CountedIndices:
+def _draw_counted(generators: Generators, k: int, shape: tuple[int, int]) -> CountedIndices:
     """Draw and count picks in one step. The counts and the generators' final states match those of `draw_integers`."""
     from leaveout.formula.compiled import count_bins
 
-    counts = np.zeros((len(generators), count, k), dtype=np.uint8)
+    count, size = shape
+    bin_count = (256 ** _word(k).itemsize - 1) // _bin_width(k) + 1
+    end_to_end = np.zeros(len(generators) * count * k + bin_count, dtype=np.uint8)
     starts = np.arange(count) * k
     rejected = np.empty(count, dtype=np.intp)
     listers = []
-    for generator, data_set_counts in zip(generators, counts, strict=True):
-        listers.append(partial(_listed_from, generator.bit_generator.state, k, count))
-        count_bins(_bins(generator, k, count * k).reshape(count, k), data_set_counts, rejected)
+    for data_set, generator in enumerate(generators):
+        counts = end_to_end[data_set * count * k :]
+        listers.append(partial(_listed_from, generator.bit_generator.state, k, shape))
+        count_bins(_bins(generator, k, count * size).reshape(shape), k, bin_count, counts, rejected)
         offsets = starts.repeat(rejected)  # for each rejected word, where its resample's counts start
         if len(offsets):
-            redrawn_units = generator.integers(k, size=len(offsets))
-            np.add.at(data_set_counts.ravel(), offsets + redrawn_units, np.uint8(1))
-    return CountedIndices(counts, listers)
+            np.add.at(counts, offsets + generator.integers(k, size=len(offsets)), np.uint8(1))
+    return CountedIndices(end_to_end[:-bin_count].reshape(len(generators), count, k), listers)
 
 
-def _listed_from(state: Mapping[str, Any], k: int, count: int) -> Indices:
+def _listed_from(state: Mapping[str, Any], k: int, shape: tuple[int, int]) -> Indices:
     generator = np.random.default_rng(0)
     generator.bit_generator.state = state
-    return draw_integers([generator], k, (count, k))
+    return draw_integers([generator], k, shape)

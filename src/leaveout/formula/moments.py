@@ -22,6 +22,12 @@ ValuesAndCancelled = tuple[Array, Mask]
 _SCATTERED = np.arange(2001) * (5**0.5 - 1) / 2 % 1
 """Aperiodic positions in [0, 1), to subsample a large sample. The median of those rows is near enough to its own."""
 
+_LEAST_OF_CENTRES = 1e-5
+"""A resample's sum is recomputed if it is under this share of the centres that were added back to give it.
+
+A mean near 0 is often under `CANCELLED` of its median, and then loses no more digits than a plain sum would.
+"""
+
 
 @dataclass(frozen=True)
 class MomentForm:
@@ -54,7 +60,9 @@ class PowerTerms:
         self.centres: dict[Node, Array] = {}
         self.ranges: dict[Node, tuple[Array, Array]] = {}
         terms: dict[Hashable, Array] = {}
+        has_divisor = False
         for powers in wanted:
+            has_divisor |= powers.highest_power > 1
             for operand, column in zip(powers.operands, powers.columns, strict=True):
                 self._add_powers(terms, operand, column, powers.highest_power)
             if len(powers.operands) == 2:
@@ -63,11 +71,12 @@ class PowerTerms:
         if weights is not None:
             terms = {key: term * weights for key, term in terms.items()}
             terms["weight",] = weights
-            terms["rows",] = np.sign(weights)
-        gauges = [(operand, "abs") for operand in self.ranges]
-        keys = [key for key in terms if key not in gauges] + gauges
+            if has_divisor:
+                terms["rows",] = np.sign(weights)
+        for_subtraction = dict.fromkeys((operand, kind) for operand in self.ranges for kind in ("raw", "abs"))
+        keys = [key for key in terms if key not in for_subtraction] + list(for_subtraction)
         self.index = {key: position for position, key in enumerate(keys)}
-        self.terms = Terms([terms[key] for key in keys], len(gauges))
+        self.terms = Terms([terms[key] for key in keys], len(for_subtraction))
 
     def _add_powers(self, terms: dict[Hashable, Array], operand: Node, column: Array, highest_power: int) -> None:
         if operand not in self.centres:
@@ -77,7 +86,7 @@ class PowerTerms:
             if (operand, power) not in terms:
                 terms[operand, power] = terms[operand, power - 1] * terms[operand, 1]
         if highest_power == 1:
-            # Uncentred too, so that a mean of zeros is exactly 0 wherever the median lies.
+            # Uncentred too, so that the rows that are left keep their digits, wherever the median lies.
             terms[operand, "raw"] = column
             terms[operand, "abs"] = np.abs(column)
             self.ranges[operand] = column.min(-1, keepdims=True), column.max(-1, keepdims=True)
@@ -137,10 +146,11 @@ class Moments:
 
     def uncentred_sum(self, x: Node) -> ValuesAndCancelled:
         """Σx, for a form whose highest power is 1."""
-        sums = self.sum(x, "raw")
         if self._selection.subtracts:
-            return sums, self._cancels(self.sum(x, "abs"), (x, "abs"), CANCELLED)
-        return sums, np.zeros(sums.shape, dtype=bool) | self.has_lost_weight
+            return self.sum(x, "raw"), self._cancels(self.sum(x, "abs"), (x, "abs"), CANCELLED)
+        of_centres = self.n * self.powers.centres[x]
+        sums = self.sum(x, 1) + of_centres
+        return sums, (np.abs(sums) < _LEAST_OF_CENTRES * np.abs(of_centres)) | self.has_lost_weight
 
     def squares(self, x: Node, share: float = CANCELLED) -> ValuesAndCancelled:
         """Σ(x − x̄)² in a new array, and a mask of where it has cancelled to under `share` of what went into it."""

@@ -64,6 +64,8 @@ class Reducer:
     is_extreme: bool = False
     """Whether it is a minimum or a maximum, for which the bootstrap is inconsistent too."""
     is_model: bool = False
+    is_recomputed: bool = False
+    """Whether it takes O(n) time for each row that is left out."""
 
     @property
     def takes_p(self) -> bool:
@@ -264,10 +266,16 @@ REDUCERS = {
     "max": _extreme(np.max, p=1),
     "auc": Reducer(functional=Auc, response=_BINARY, columns=2, least_n=2),
     "gini": Reducer(functional=Gini),
-    "spearman": Reducer(functional=Spearman, columns=2, least_n=2),
+    "spearman": Reducer(functional=Spearman, columns=2, least_n=2, is_recomputed=True),
     "ols": Reducer(functional=LeastSquares, absorbing_functional=absorbed_least_squares, is_model=True),
-    "logit": Reducer(functional=Logit, response=_BINARY, is_model=True),
-    "poisson": Reducer(functional=Poisson, absorbing_functional=AbsorbedPoisson, response=_COUNTS, is_model=True),
+    "logit": Reducer(functional=Logit, response=_BINARY, is_model=True, is_recomputed=True),
+    "poisson": Reducer(
+        functional=Poisson,
+        absorbing_functional=AbsorbedPoisson,
+        response=_COUNTS,
+        is_model=True,
+        is_recomputed=True,
+    ),
 }
 QUANTILES = frozenset(name for name, reducer in REDUCERS.items() if reducer.is_quantile)
 EXTREMES = frozenset(name for name, reducer in REDUCERS.items() if reducer.is_extreme)

@@ -7,15 +7,16 @@ evaluating a formula asks: the sums of some terms, where a rank falls, and, as a
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from leaveout.formula.arrays import CHUNK, Array, Indices, chunks, lazy, pick
-from leaveout.formula.draws import Counts, DrawnIndices
+from leaveout.formula.arrays import Array, Indices, chunks, lazy, pick
+from leaveout.formula.draws import Counts, DrawnIndices, repeated
+from leaveout.formula.kernel import tiles, weighted_sums
 from leaveout.formula.ranks import Ranks, RanksByCounts, RanksByGaps, Sorted
 
 # Rows that belong together: in units, which are left out or drawn whole, and in strata of units.
@@ -56,35 +57,48 @@ class Partition:
 class Terms:
     """(data set, row) arrays to be summed over selections.
 
-    The last few may be gauges, which serve only to show where a subtraction has cancelled.
+    The last `for_subtraction` of them serve only where a selection's sums are found by subtraction, which may cancel.
     """
 
-    def __init__(self, values: list[Array], gauge_count: int = 0) -> None:
+    def __init__(self, values: list[Array], for_subtraction: int = 0) -> None:
         self.values = values
-        self.count_without_gauges = len(values) - gauge_count
+        self._usual = range(len(values) - for_subtraction)
         self.totals: list[Array] = [term.sum(axis=-1, keepdims=True) for term in values]
-        self._group_totals: dict[tuple[Partition, int], Array] = {}
+        self._kept: dict[Hashable, Array] = {}
 
-    @lazy
-    def stacked(self) -> Array:
-        """The terms without the gauges, as (data set, term, row)."""
-        return np.stack(self.values[: self.count_without_gauges], axis=1)
-
-    @lazy
-    def running(self) -> Array:
-        """One data set's sums over its first i rows, as (i, term). The rows go twice round, for blocks that wrap."""
-        table = np.column_stack([term[0] for term in self.values])
-        return np.cumsum(np.concatenate([np.zeros_like(table[:1]), table, table]), axis=0)
+    def kept(self, key: Hashable, compute: Callable[[], Array]) -> Array:
+        """Something that is made from the terms once, for all the selections that ask for it by this key."""
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]
 
     def by_group(self, groups: Partition, term: int) -> Array:
         """A term's total in each group, as (data set, group)."""
-        if (groups, term) not in self._group_totals:
-            self._group_totals[groups, term] = groups.totals(self.values[term])
-        return self._group_totals[groups, term]
+        return self.kept((groups, term), lambda: groups.totals(self.values[term]))
+
+    def by_unit(self, units: Partition | None = None) -> Array:
+        """The totals of the usual terms in each unit, or their values in each row, as (data set, term, unit)."""
+
+        def stack() -> Array:
+            totals = [self.values[term] if units is None else self.by_group(units, term) for term in self._usual]
+            return np.stack(totals, axis=1)
+
+        return self.kept(units, stack)
+
+    @lazy
+    def running(self) -> Array:
+        """The sums over the first i rows, as (data set, i, term). The rows go twice round, for blocks that wrap."""
+        table = np.stack(self.values, axis=-1)
+        return np.cumsum(np.concatenate([np.zeros_like(table[:, :1]), table, table], axis=1), axis=1)
 
 
 Sums = Callable[[int], Array]
 """A function from a term's position to its sums, as (data set, selection)."""
+
+
+def by_term(sums: Array) -> Sums:
+    """Give out (data set, term, selection) sums a term at a time."""
+    return lambda term: sums[:, term]
 
 
 class Selection(ABC):
@@ -115,6 +129,10 @@ class Selection(ABC):
     def of(self, data_set: int) -> Selection:
         """The selections of one data set of the batch."""
         return self
+
+    def repeated(self, batch_size: int) -> Selection:
+        """The selections of a single data set, for every data set of a batch."""
+        raise NotImplementedError("these selections are of one data set alone")
 
     @abstractmethod
     def multipliers(self, selections: Indices) -> Array:
@@ -319,13 +337,13 @@ class Resamples(Selection):
         return np.asarray(self.counts[0, selections], dtype=np.float64)
 
     def sums(self, terms: Terms) -> Sums:
-        return _counted_sums(self.counts, terms.stacked)
+        return by_term(weighted_sums(self.counts, terms.by_unit()))
 
     def sums_where_absent(self, values: Array) -> Array:
         """For each row, sum (term, data set, selection) values over the selections that lack the row."""
         columns = np.ascontiguousarray(values.transpose(1, 0, 2))
         sums = np.zeros((*columns.shape[:2], self.n))
-        for data_sets, selections, rows in _tiles(self.counts):
+        for data_sets, selections, rows in tiles(self.counts):
             absent = (self.counts[data_sets, selections, rows] == 0).astype(np.float64)
             sums[data_sets, :, rows] += columns[data_sets, :, selections] @ absent
         return sums.transpose(1, 0, 2)
@@ -350,14 +368,18 @@ class RowDraws(Resamples):
     def of(self, data_set: int) -> Selection:
         return self if self.picks.shape[0] == 1 else RowDraws(self.picks.of(data_set))
 
+    def repeated(self, batch_size: int) -> Selection:
+        return RowDraws(repeated(self.picks, batch_size))
+
     def rows(self, data_sets: Indices, selections: Indices) -> Indices:
         return self.picks.listed[data_sets, selections]
 
 
 class BlockDraws(Resamples):
-    """Resamples of one data set, each made of blocks of consecutive rows that wrap round and add up to n rows.
+    """Resamples that are made of blocks of consecutive rows, which wrap round and add up to n rows.
 
-    `starts` and `lengths` list all the blocks, and resample r has those from `firsts[r]` up to `firsts[r + 1]`.
+    `starts` lists all the blocks, as (data set, block). Their `lengths` are the same in each data set, and resample r
+    has those from `firsts[r]` up to `firsts[r + 1]`.
     """
 
     subtracts = True
@@ -365,33 +387,41 @@ class BlockDraws(Resamples):
     def __init__(self, n: int, starts: Indices, lengths: Indices, firsts: Indices) -> None:
         self.n = self.size = n
         self.count = len(firsts) - 1
-        self._starts = starts.astype(np.intp)
+        self._starts = starts.astype(np.intp, copy=False)
         self._lengths = lengths
         self._firsts = firsts
 
     @lazy
     def _picks(self) -> DrawnIndices:
-        rows = join_ranges(self._starts, self._lengths)
+        ends = np.cumsum(self._lengths)
+        rows = np.repeat(self._starts - (ends - self._lengths), self._lengths, axis=-1) + np.arange(ends[-1])
         rows[rows >= self.n] -= self.n
-        return DrawnIndices(rows.reshape(1, self.count, self.n))
+        return DrawnIndices(rows.reshape(-1, self.count, self.n))
 
     @property
     def counts(self) -> Counts:
         return self._picks.counts
+
+    def of(self, data_set: int) -> Selection:
+        return self if len(self._starts) == 1 else RowDraws(self._picks.of(data_set))
+
+    def repeated(self, batch_size: int) -> Selection:
+        return BlockDraws(self.n, np.repeat(self._starts, batch_size, axis=0), self._lengths, self._firsts)
 
     def rows(self, data_sets: Indices, selections: Indices) -> Indices:
         return self._picks.listed[data_sets, selections]
 
     def sums(self, terms: Terms) -> Sums:
         """Take each block's sum from the running sums, so that a long block costs no more than a short one."""
-        sums = np.empty((self.count, len(terms.values)))
-        for part in chunks(self.count, 8 * len(self._starts) // self.count):
-            firsts = self._firsts[part.start : part.stop + 1]
-            blocks = slice(firsts[0], firsts[-1])
-            by_block = terms.running.take(self._starts[blocks] + self._lengths[blocks], axis=0)
-            by_block -= terms.running.take(self._starts[blocks], axis=0)
-            sums[part] = np.add.reduceat(by_block, firsts[:-1] - firsts[0])
-        return lambda term: sums[None, :, term]
+        sums = np.empty((len(self._starts), self.count, len(terms.values)))
+        for own_sums, starts, running in zip(sums, self._starts, terms.running, strict=True):
+            for part in chunks(self.count, 8 * len(starts) // self.count):
+                firsts = self._firsts[part.start : part.stop + 1]
+                blocks = slice(firsts[0], firsts[-1])
+                by_block = running.take(starts[blocks] + self._lengths[blocks], axis=0)
+                by_block -= running.take(starts[blocks], axis=0)
+                own_sums[part] = np.add.reduceat(by_block, firsts[:-1] - firsts[0])
+        return by_term(sums.mT)
 
 
 class ClusterDraws(Resamples):
@@ -422,10 +452,12 @@ class ClusterDraws(Resamples):
     def unit_multipliers(self, selections: Indices) -> Array:
         return np.asarray(self.picks.counts[0, selections], dtype=np.float64)
 
+    def multipliers(self, selections: Indices) -> Array:
+        return self.unit_multipliers(selections).take(self.units.numbers, axis=-1)
+
     def sums(self, terms: Terms) -> Sums:
         """Sum the terms by unit once, then over the draws, so that a resample's cost does not grow with unit size."""
-        by_unit = [terms.by_group(self.units, term) for term in range(terms.count_without_gauges)]
-        return _counted_sums(self.picks.counts, np.stack(by_unit, axis=1))
+        return by_term(weighted_sums(self.picks.counts, terms.by_unit(self.units)))
 
     def rows(self, data_sets: Indices, selections: Indices) -> Indices:
         drawn = self.picks.listed[data_sets, selections].ravel()
@@ -453,16 +485,66 @@ class Reweighted(Selection):
         return self._by_unit[selections]
 
     def multipliers(self, selections: Indices) -> Array:
-        return self._by_unit[selections].take(self.units.numbers, axis=-1)
+        return self.unit_multipliers(selections).take(self.units.numbers, axis=-1)
 
     def sums(self, terms: Terms) -> Sums:
-        return cache(lambda term: terms.by_group(self.units, term) @ self._by_unit.T)
+        return by_term(weighted_sums(self._by_unit[None], terms.by_unit(self.units)))
 
     def ranks(self, column: Sorted) -> Ranks:
         raise NotImplementedError("rows with weights are ranked by a functional")
 
     def rows(self, data_sets: Indices, selections: Indices) -> Indices:
         return np.broadcast_to(np.arange(self.n), (len(selections), self.n))
+
+
+@dataclass(frozen=True, eq=False)
+class DrawScaling:
+    """How a unit's weight follows from the times that it is drawn: it is multiplied by `floor` + `gain` · times.
+
+    The counts of draws have the units in `order`.
+    """
+
+    units: Partition
+    order: Indices
+    floor: Array
+    gain: Array
+
+    @cached_property
+    def positions(self) -> Indices:
+        return np.argsort(self.order)
+
+    @cached_property
+    def unscaled(self) -> DrawScaling:
+        """The scaling that gives 1 to each unit that has any weight, from counts that are at most 1."""
+        floor = np.sign(self.floor)
+        return DrawScaling(self.units, self.order, floor, 1 - floor)
+
+
+class ScaledDraws(Reweighted):
+    """Resamples of units, whose (selection, unit) `counts` rescale their weights."""
+
+    def __init__(self, scaling: DrawScaling, counts: Counts) -> None:
+        self.units = scaling.units
+        self._scaling = scaling
+        self._counts = counts
+        self.n = self.size = len(self.units.numbers)
+        self.count = len(counts)
+
+    @property
+    def unscaled(self) -> Selection:
+        return ScaledDraws(self._scaling.unscaled, np.sign(self._counts))
+
+    def unit_multipliers(self, selections: Indices) -> Array:
+        scaling = self._scaling
+        return np.asarray(scaling.floor + scaling.gain * self._counts[selections].take(scaling.positions, axis=-1))
+
+    def sums(self, terms: Terms) -> Sums:
+        """Scale the terms, and not the counts, which are many more."""
+        scaling = self._scaling
+        by_unit = terms.by_unit(self.units)
+        gains = terms.kept((scaling, "gain"), lambda: (by_unit * scaling.gain).take(scaling.order, axis=-1))
+        floors = terms.kept((scaling, "floor"), lambda: by_unit @ scaling.floor[:, None])
+        return by_term(weighted_sums(self._counts[None], gains) + floors)
 
 
 def join_ranges(starts: Indices, lengths: Indices) -> Indices:
@@ -473,23 +555,3 @@ def join_ranges(starts: Indices, lengths: Indices) -> Indices:
     """
     ends = np.cumsum(lengths)
     return np.asarray(np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1]))
-
-
-def _tiles(counts: Counts) -> Iterator[tuple[slice, slice, slice]]:
-    """Pieces of (data set, selection, row) counts that fit in cache. A data set is cut in the same way in any batch."""
-    batch, count, n = counts.shape
-    for rows in chunks(n, 1, CHUNK // 4):
-        width = rows.stop - rows.start
-        for selections in chunks(count, width, max(CHUNK, 10 * width)):  # at least ten, to read the terms less often
-            for data_sets in chunks(batch, (selections.stop - selections.start) * width):
-                yield data_sets, selections, rows
-
-
-def _counted_sums(counts: Counts, columns: Array) -> Sums:
-    """The sums of (data set, term, row) columns, with each row taken as often as the counts say."""
-    sums = np.zeros((*columns.shape[:2], counts.shape[1]))
-    for data_sets, selections, rows in _tiles(counts):
-        tile = counts[data_sets, None, selections, rows].astype(np.float64)
-        # With so few terms, a product for each is quicker than one for them all.
-        sums[data_sets, :, selections] += (tile @ columns[data_sets, :, rows, None])[..., 0]
-    return lambda term: sums[:, term]

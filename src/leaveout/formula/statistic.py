@@ -104,6 +104,16 @@ class Statistic(ABC):
         """Whether the statistic needs only the sums of some terms over a selection."""
         return False
 
+    @property
+    def reads_unit_sums(self) -> bool:
+        """Whether the work on a resample of units does not grow with the rows in them."""
+        return False
+
+    @property
+    def is_recomputed(self) -> bool:
+        """Whether the statistic is worked out anew for each row that is left out, which takes O(n²) time in all."""
+        return True
+
     def why_undefined(self) -> list[WhyUndefined | None]:
         """The reason why each component has been undefined on some selection so far, or None if it has not."""
         return [None] * len(self.estimate)
@@ -240,6 +250,15 @@ class FormulaStatistic(Statistic):
     @property
     def reads_only_sums(self) -> bool:
         return not self._nested and all(isinstance(REDUCERS[node.name].closed_form, MomentForm) for node in self._bases)
+
+    @property
+    def reads_unit_sums(self) -> bool:
+        others = {node.name for node in self._bases if not isinstance(REDUCERS[node.name].closed_form, MomentForm)}
+        return not self._nested and others <= {"ols"}
+
+    @property
+    def is_recomputed(self) -> bool:
+        return bool(self._nested) or any(REDUCERS[node.name].is_recomputed for node in self._bases)
 
     def why_undefined(self) -> list[WhyUndefined | None]:
         return [self._why_undefined(formula) for formula in self.formulas]

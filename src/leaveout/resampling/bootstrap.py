@@ -10,11 +10,12 @@ from typing import TypeVar
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask, chunks, lazy
-from leaveout.formula.draws import WORKLOAD, repeated
-from leaveout.formula.selections import Resamples, RowDraws, Selection
-from leaveout.formula.statistic import FormulaStatistic, Selections, Statistic, by_size
-from leaveout.resampling.checks import TooLittleData
+from leaveout.formula.draws import WORKLOAD, Generators
+from leaveout.formula.selections import Partition, Resamples, Selection
+from leaveout.formula.statistic import FormulaStatistic, Selections, Statistic
+from leaveout.resampling import inner_se
 from leaveout.resampling.degrees_of_freedom import SampleDegrees, welch_df
+from leaveout.resampling.designs import Design, unit_design
 from leaveout.resampling.direct import DirectDraws, EachKindOnce, Shortcut
 from leaveout.resampling.jackknife import Jackknife, ReplicateValues, require_rows, spread
 from leaveout.resampling.schemes import Scheme
@@ -28,6 +29,9 @@ KEPT = 2**23
 
 MOST_UNDEFINED = 0.01
 """The share of the resamples that can be left out without biasing the results."""
+
+_GROUPS = 500
+"""The groups that give a large sample's acceleration. Their noise in it is about 0.4 over their number."""
 
 Draws = Iterable[tuple[slice, Selections]]
 Outcome = TypeVar("Outcome")
@@ -162,10 +166,7 @@ class Bootstrap:
             resamples: dict[int, Selection] = {}
             for sample in range(len(self.statistic.sizes)):
                 drawn = self.scheme.draw(self.statistic, sample, generators, count)
-                if len(generators) < batch_size:
-                    assert isinstance(drawn, RowDraws)
-                    drawn = RowDraws(repeated(drawn.picks, batch_size))
-                resamples[sample] = drawn
+                resamples[sample] = drawn.repeated(batch_size) if len(generators) < batch_size else drawn
             yield part, resamples
 
     def _draw_directly(self) -> Iterator[tuple[slice, dict[int, DirectDraws]]]:
@@ -224,9 +225,17 @@ class Bootstrap:
 
     @cached_property
     def jackknife(self) -> Jackknife:
-        """The textbook's jackknife under the same scheme, which the BCa and studentized intervals need."""
+        """The textbook's jackknife under the same scheme, which the studentized interval needs."""
         scheme = EachKindOnce(self._shortcuts) if self._shortcuts else self.scheme.for_jackknife()
         return Jackknife(self.statistic, scheme, watcher=self._watcher, is_textbook=True)
+
+    @cached_property
+    def for_acceleration(self) -> Jackknife:
+        """The jackknife that gives BCa's acceleration. It is of groups if that of rows would outlast the resamples."""
+        is_long = self.statistic.is_recomputed and max(self.statistic.sizes) > max(self.n_resamples, 4 * _GROUPS)
+        if is_long and self.scheme.is_delete_one() and not self._shortcuts:
+            return Jackknife(self.statistic, _RandomGroups(), watcher=self._watcher, is_textbook=True)
+        return self.jackknife
 
     @cached_property
     def degrees(self) -> list[SampleDegrees]:
@@ -306,31 +315,23 @@ class Bootstrap:
     @cached_property
     def inner_se(self) -> Array:
         """Each resample's own jackknife se."""
-        inner = np.full(self.usable.shape, np.nan)
+        se_statistic = inner_se.as_statistic(self.statistic, self.scheme)
         with self._watcher(self.n_resamples) as advance:
+            if se_statistic:
+                replicates = ReplicateValues(se_statistic, self.n_resamples)
+                replicates.fill(self.draws(), advance)
+                return np.asarray(replicates.values)
+            inner = np.full(self.usable.shape, np.nan)
             for part, resamples in self.draws():
-                for data_sets, chosen in self._batches(part, resamples):
-                    inner[:, data_sets, part.start + chosen] = self._se_inside(resamples, data_sets, chosen)
+                for data_sets, chosen, se in inner_se.by_jackknife(self.statistic, self.scheme, resamples):
+                    inner[:, data_sets, part.start + chosen] = se
                     if advance:
                         advance(len(chosen))
         return inner
 
-    def _se_inside(self, resamples: Selections, data_sets: Indices, chosen: Indices) -> Array:
-        scheme = self.scheme.for_resample(resamples[0], chosen[0])
-        statistics = self.statistic.resampled(resamples, data_sets, chosen)
-        return np.concatenate([_jackknife_se(statistic, scheme) for statistic in statistics], axis=-1)
 
-    def _batches(self, part: slice, resamples: Selections) -> Iterator[tuple[Indices, Indices]]:
-        """The (data set, resample) indices of the resamples, as many at a time as one jackknife can take."""
-        wanted = np.ones((self.estimate.shape[1], part.stop - part.start), dtype=bool)
-        for data_sets, chosen in by_size(resamples, wanted):
-            for batch in chunks(len(chosen), 1, len(chosen) if self.scheme.for_jackknife().takes_batches else 1):
-                yield data_sets[batch], chosen[batch]
+class _RandomGroups(Scheme):
+    """Leaves out each of `_GROUPS` groups of rows. The groups are the same in every call."""
 
-
-def _jackknife_se(statistic: Statistic, scheme: Scheme) -> Array:
-    """The jackknife se of some resamples, or NaN if they have too little data for the scheme."""
-    try:
-        return Jackknife(statistic, scheme, is_textbook=True).se
-    except TooLittleData:
-        return np.full(statistic.estimate.shape, np.nan)
+    def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
+        return unit_design(Partition(np.random.default_rng(0).permutation(statistic.sizes[sample]) % _GROUPS))

@@ -106,7 +106,7 @@ class Bca(Percentile):
 
     @cached_property
     def _acceleration(self) -> Array:
-        return self.bootstrap.jackknife.acceleration
+        return self.bootstrap.for_acceleration.acceleration
 
     def _adjusted(self, z: Array) -> Array:
         # Past the pole, or with every replicate on one side, the level has reached 0 or 1.
@@ -174,7 +174,7 @@ class ExpandedBca(ExpandedPercentile, Bca):
     @cached_property
     def _acceleration(self) -> Array:
         try:
-            jackknife = self.bootstrap.jackknife
+            jackknife = self.bootstrap.for_acceleration
         except TooLittleData:
             return np.zeros(self.bootstrap.estimate.shape)
         inner = jackknife if self._scale.is_plain else jackknife.transformed(self._scale.inwards)

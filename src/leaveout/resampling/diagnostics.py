@@ -486,12 +486,13 @@ def about_named_interval(interval: BootstrapInterval, tail: float | None) -> Ite
     bootstrap = interval.bootstrap
     varies = (bootstrap.sd > 0) & ~_is_constant_one(bootstrap.statistic, bootstrap.sd)
     if isinstance(interval, Bca | Studentized) and varies.any():
-        is_hit = np.isnan(bootstrap.jackknife.se) & ~bootstrap.is_lost
+        jackknife = bootstrap.for_acceleration if isinstance(interval, Bca) else bootstrap.jackknife
+        is_hit = np.isnan(jackknife.se) & ~bootstrap.is_lost
         effect = f"in the jackknife that the {interval.name} needs, so there is none."
         yield from _about_undefined(bootstrap.statistic.why_undefined(), is_hit, effect)
     if isinstance(interval, Bca) and varies.any():
         notice = Notice("Every jackknife replicate is the same, so the acceleration is 0.")
-        yield Diagnosis(varies & (bootstrap.jackknife.se == 0), notice, withholds=False)
+        yield Diagnosis(varies & (bootstrap.for_acceleration.se == 0), notice, withholds=False)
     if isinstance(interval, Studentized) and varies.any():
         yield from _about_pivots(interval)
     if tail is not None and isinstance(interval, Percentile | Studentized):

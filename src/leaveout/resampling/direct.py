@@ -18,10 +18,11 @@ from leaveout.errors import LibraryError, Notice
 from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.draws import DrawnIndices, Generators
 from leaveout.formula.evaluate import quantile_p, reduced_columns, row_weights
+from leaveout.formula.kernel import weighted_sums
 from leaveout.formula.nodes import Node, Reduce, is_nested, reducers_in
 from leaveout.formula.ranks import Ranks, RanksByCounts, Sorted, quantile_ranks
 from leaveout.formula.reducers import ORDER_STATISTICS
-from leaveout.formula.selections import Partition, Reweighted, RowDraws, Selection, Subsets, Sums, Terms
+from leaveout.formula.selections import Partition, Reweighted, RowDraws, Selection, Subsets, Sums, Terms, by_term
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.resampling.designs import Design
 from leaveout.resampling.schemes import Clusters, Scheme
@@ -99,9 +100,8 @@ class KindDraws(DirectDraws):
         return self.kinds.examples, copies, Reweighted(Partition(np.arange(len(copies))), self.counts / copies)
 
     def sums(self, terms: Terms) -> Sums:
-        by_kind = np.array([term[0, self.kinds.examples] for term in terms.values])
-        sums = by_kind @ self.counts.T.astype(np.float64)
-        return lambda term: sums[None, term]
+        by_kind = np.stack([term[:, self.kinds.examples] for term in terms.values], axis=1)
+        return by_term(weighted_sums(self.counts[None], by_kind))
 
     def ranks(self, column: Sorted) -> Ranks:
         positions = column.positions[0, self.kinds.examples]

@@ -300,7 +300,8 @@ class BootstrapMethod(Method[Bootstrap]):
             )
         if self.interval in ("bca", "studentized"):
             name = INTERVALS[self.interval].name
-            diagnostics.require_finite_replicates(core.jackknife, bound.samples, data_set, interval=name)
+            jackknife = core.for_acceleration if self.interval == "bca" else core.jackknife
+            diagnostics.require_finite_replicates(jackknife, bound.samples, data_set, interval=name)
 
     def require_extra(self, name: str, core: Bootstrap, bound: Bound, data_set: int) -> None:
         if name == "se_of_se":

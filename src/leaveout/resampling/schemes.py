@@ -265,10 +265,11 @@ class MovingBlocks(Blocks):
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
         n = statistic.sizes[sample]
         length, block_count = self._length_and_count(n)
-        starts = draw_integers(generators, block_count, (count, math.ceil(n / length)))
-        rows = starts[..., None] + np.arange(length, dtype=np.min_scalar_type(n + length))
-        rows[rows >= n] -= n
-        return RowDraws(DrawnIndices(rows.reshape(len(generators), count, -1)[..., :n]))
+        if length == 1:
+            return RowDraws(draw_indices(generators, n, count, statistic.reads_counts))
+        lengths = np.diff(np.arange(0, n, length), append=n)  # the last block is cut off at n rows
+        starts = draw_integers(generators, block_count, (count * len(lengths),))
+        return BlockDraws(n, starts, np.tile(lengths, count), np.arange(count + 1) * len(lengths))
 
 
 @dataclass(frozen=True)
@@ -330,7 +331,7 @@ class StationaryBlocks(Blocks):
         places = np.searchsorted(breaks, cuts)
         ends: Indices = np.insert(breaks, places, cuts)
         lengths = ends[1:] - ends[:-1]
-        (starts,) = draw_integers(generators, n, lengths.shape)
+        starts = draw_integers(generators, n, lengths.shape)
         return BlockDraws(n, starts, lengths, places + np.arange(count + 1))
 
 
@@ -413,7 +414,7 @@ class Clusters(Scheme):
         return unit_design(self.units, ClusterDesign)
 
     def resample_size(self, statistic: Statistic) -> int:
-        return len(self.units) if statistic.reads_only_sums else super().resample_size(statistic)
+        return len(self.units) if statistic.reads_unit_sums else super().resample_size(statistic)
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
         return ClusterDraws(self.units, draw_indices(generators, len(self.units), count, statistic.reads_counts))

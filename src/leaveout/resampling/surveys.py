@@ -9,14 +9,24 @@ import copy
 import numbers
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from leaveout.errors import LibraryError, Mention, Notice, counted, listed
 from leaveout.formula.arrays import Array, Indices, Mask, chunks
-from leaveout.formula.draws import DrawnIndices, Generators
-from leaveout.formula.selections import ClusterDraws, Partition, Resamples, Rescaling, Reweighted, Selection
+from leaveout.formula.draws import DrawnIndices, Generators, draw_indices
+from leaveout.formula.selections import (
+    ClusterDraws,
+    DrawScaling,
+    Partition,
+    Resamples,
+    Rescaling,
+    Reweighted,
+    ScaledDraws,
+    Selection,
+)
 from leaveout.formula.statistic import Statistic
 from leaveout.resampling.bootstrap import DRAWN_AT_ONCE
 from leaveout.resampling.checks import TooLittleData, positive_number, true_or_false
@@ -241,15 +251,24 @@ class Stratified(Scheme):
         (generator,) = generators
         if not (self.rescales_draws and statistic.follows_weights):
             return self._draw_whole_units(generator, count)
-        by_stratum = self._units_by_stratum
-        m = self.unit_counts
-        strata = np.repeat(np.arange(len(m)), m - 1)
-        positions = by_stratum.starts[strata] + generator.integers(m[strata], size=(count, len(strata)))
-        bins = by_stratum.members[positions] + np.arange(count)[:, None] * len(self.units)
-        times_drawn = np.bincount(bins.ravel(), minlength=count * len(self.units)).reshape(count, -1)
-        shrinkage = np.sqrt(1 - self.fractions)
-        gain = shrinkage * m / np.maximum(m - 1, 1)
-        return Reweighted(self.units, (1 - shrinkage)[by_stratum.numbers] + gain[by_stratum.numbers] * times_drawn)
+        counts = []
+        for m, strata_count in zip(*np.unique(self.unit_counts, return_counts=True), strict=True):
+            if m == 1:
+                counts.append(np.zeros((count, strata_count), dtype=np.uint8))
+            else:  # strata of one size are drawn together, as if they were more resamples of one stratum
+                drawn = draw_indices(generators, int(m), count * int(strata_count), are_counted=True, size=int(m) - 1)
+                counts.append(drawn.counts.reshape(count, -1))
+        return ScaledDraws(self._scaling, np.hstack(counts) if len(counts) > 1 else counts[0])
+
+    @cached_property
+    def _scaling(self) -> DrawScaling:
+        strata = self._units_by_stratum.numbers
+        m = self.unit_counts[strata]
+        shrinkage = np.sqrt(1 - self.fractions[strata])
+        return DrawScaling(self.units, np.lexsort((strata, m)), 1 - shrinkage, shrinkage * m / np.maximum(m - 1, 1))
+
+    def resample_size(self, statistic: Statistic) -> int:
+        return len(self.units) if statistic.reads_unit_sums else super().resample_size(statistic)
 
     def _draw_whole_units(self, generator: np.random.Generator, count: int) -> ClusterDraws:
         """m units of each stratum, for a statistic that takes no weights.

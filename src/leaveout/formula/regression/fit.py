@@ -251,7 +251,11 @@ def solve_each(matrices: Array, sides: Array, least: float | Array) -> tuple[Arr
     """Solve symmetric systems. One with an eigenvalue under `least` is marked, and its solution is 0."""
     is_finite = np.isfinite(matrices).all(axis=(1, 2)) & np.isfinite(sides).all(axis=1)
     matrices[~is_finite] = 0
-    is_ill_posed = ~(np.linalg.eigvalsh(matrices)[:, 0] > least) | ~is_finite
+    # Gershgorin's bound clears most matrices, which are near the identity, and spares their eigenvalues.
+    smallest = (2 * np.diagonal(matrices, axis1=1, axis2=2) - np.abs(matrices).sum(axis=-1)).min(axis=-1)
+    is_doubtful = ~(smallest > least)
+    smallest[is_doubtful] = np.linalg.eigvalsh(matrices[is_doubtful])[:, 0]
+    is_ill_posed = ~(smallest > least) | ~is_finite
     matrices[is_ill_posed] = np.eye(matrices.shape[-1])
     solutions = np.linalg.solve(matrices, sides[..., None])[..., 0]
     return np.where(is_ill_posed[:, None], 0, solutions), is_ill_posed

@@ -194,15 +194,16 @@ class LeastSquares(Regression):
         rank = len(self.basis.vectors)
         steps = np.empty((selection.count, rank))
         is_ill_posed = np.empty(selection.count, dtype=bool)
-        for chosen in in_chunks(np.arange(selection.count), max(selection.n // 8, rank * rank)):
+        units = self._kept_units(selection)
+        for chosen in in_chunks(np.arange(selection.count), max((len(units) if units else selection.n) // 8, rank**2)):
             products, scores = self._sums_on(selection, chosen)
             size = np.trace(products, axis1=1, axis2=2) / rank
             steps[chosen], is_ill_posed[chosen] = solve_each(products, scores, WELL_POSED * np.maximum(size, 1))
         return steps, is_ill_posed
 
     def _sums_on(self, selection: Selection, chosen: Indices) -> tuple[Array, Array]:
-        if isinstance(selection, ClusterDraws | Reweighted) and self._is_worth_keeping(selection.units):
-            units = selection.units
+        if units := self._kept_units(selection):
+            assert isinstance(selection, ClusterDraws | Reweighted)
             if units not in self._unit_sums:
                 by_unit = [self._sums_over(units.rows_of(unit)) for unit in range(len(units))]
                 unit_products, unit_scores = zip(*by_unit, strict=True)
@@ -213,5 +214,11 @@ class LeastSquares(Regression):
         weights = selection.multipliers(chosen) * self.weights
         return self._cross_products(weights), (weights * self.residuals) @ self.basis.vectors.T
 
-    def _is_worth_keeping(self, units: Partition) -> bool:
-        return 4 * len(units) <= len(self.y) and len(units) * len(self.basis.vectors) ** 2 <= _MOST_KEPT
+    def _kept_units(self, selection: Selection) -> Partition | None:
+        """The selection's units, if they are few enough that each one's cross-products are worth keeping."""
+        if not isinstance(selection, ClusterDraws | Reweighted):
+            return None
+        count = len(selection.units)
+        return (
+            selection.units if 4 * count <= len(self.y) and count * len(self.basis.vectors) ** 2 <= _MOST_KEPT else None
+        )

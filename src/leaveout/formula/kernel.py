@@ -1,0 +1,46 @@
+"""The one product under every scheme: the replicates' weights on the units, times the units' sums of terms.
+
+A unit is a row, a cluster or a kind of row. The weights come from the compiled loop of `draws.py` if they are counts.
+The product itself is always that of NumPy's BLAS, so its last bits depend only on the shape of one data set's work.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from leaveout.formula.arrays import CHUNK, Array, chunks
+
+_FEW_TERMS = 6
+"""Up to this many terms, a product for each is quicker than one for them all."""
+
+
+def weighted_sums(weights: NDArray[Any], terms: Array) -> Array:
+    """Sum (data set, term, unit) terms under (data set, replicate, unit) weights, as (data set, term, replicate).
+
+    >>> weighted_sums(np.array([[[2, 0], [1, 1]]]), np.array([[[1.0, 10.0]]]))
+    array([[[ 2., 11.]]])
+    """
+    sums = np.zeros((*terms.shape[:2], weights.shape[1]))
+    has_few_terms = terms.shape[1] <= _FEW_TERMS
+    for data_sets, replicates, units in tiles(weights, least_replicates=10 if has_few_terms else 256):
+        tile = weights[data_sets, replicates, units].astype(np.float64, copy=False)
+        if has_few_terms:
+            sums[data_sets, :, replicates] += (tile[:, None] @ terms[data_sets, :, units, None])[..., 0]
+        else:
+            sums[data_sets, :, replicates] += terms[data_sets, :, units] @ tile.mT
+    return sums
+
+
+def tiles(weights: NDArray[Any], least_replicates: int = 10) -> Iterator[tuple[slice, slice, slice]]:
+    """Cut (data set, replicate, unit) weights into tiles that fit in cache. A data set is cut alike in any batch.
+
+    A tile has `least_replicates` if there are so many, since the terms are read again for each tile.
+    """
+    batch, count, n = weights.shape
+    for units in chunks(n, least_replicates, 3 * CHUNK):
+        width = units.stop - units.start
+        for replicates in chunks(count, width, max(CHUNK, least_replicates * width)):
+            for data_sets in chunks(batch, (replicates.stop - replicates.start) * width):
+                yield data_sets, replicates, units
