@@ -17,8 +17,10 @@ if TYPE_CHECKING:  # the readers are slow to load, and most studies have no such
     from leaveout.readers import DataTable
 
 _NUMBER = re.compile(r"[-+]?(\d{1,400}\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_BESIDE_NUMBERS = re.compile(rf"(?a:{_NUMBER.pattern})|\[.*\]|[^\W\d]\D*")
+"""What a column may hold that is not all numbers: plain ones, lists and words. Anything else is likely mistyped."""
 _WORDS = {"true": True, "false": False, "null": None, ".inf": float("inf"), "-.inf": -float("inf")}
-_MISSING = ("NA", "NaN", "null")
+_MISSING = ("NA", "N/A", "n/a", "NaN", "nan", "NULL", "null")
 _WITH_A_FLAG = re.compile(r"(?<=[.:] )(?:(?!\. ).)* --[a-z].*?(?:\. |$)")
 """Matches a sentence of a reader's advice that names a flag of the commands, which a study cannot pass."""
 
@@ -63,10 +65,11 @@ def _labels(table: DataTable, name: str) -> list[str]:
         return list(map(_spelled_number, cells, table.numbers(name).tolist()))
     if all(re.fullmatch(LOGICAL, cell) or cell in _MISSING for cell in labels.names):
         return ["null" if cell in _MISSING else "true" if re.fullmatch(TRUE, cell) else "false" for cell in cells]
+    has_numbers = any(map(is_number, labels.names))
     for row, cell in enumerate(cells):
-        if is_number(cell) and re.search(r"\d", cell) and not _NUMBER.fullmatch(cell):
-            message = f"the column {name!r} has {cell!r} beside text. Write its numbers plainly, as in 1234.5."
-            raise table.error(message, [row])
+        if has_numbers and not _BESIDE_NUMBERS.fullmatch(cell):
+            cure = "Write a plain number, such as 1234.5, or a word without digits."
+            raise table.error(f"the column {name!r} has numbers, and also {cell!r:.60}. {cure}", [row])
         try:
             _value(cell)
         except InputError:
