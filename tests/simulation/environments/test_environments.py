@@ -2,13 +2,14 @@
 
 import json
 import shutil
+import subprocess
 import sys
 
 import pandas as pd
 import pytest
 from environments import UV, install, old_python
 from r_studies import is_running, processes_in, r_results, write_r_study
-from studies import command, edit, plan_study, results_of, run_study, write_study
+from studies import LEAVEOUT, command, edit, plan_study, results_of, run_study, wait_for, write_study
 
 import leaveout as lo
 from leaveout.errors import EditedDuringRun, InputError, UserFunctionError
@@ -153,6 +154,7 @@ def test_a_sample_may_be_of_the_users_own_class_unless_its_name_means_another(tm
         ("use: f.py:m, python: THIS", "1 / 0", "f.py, line 3: ZeroDivisionError: division by zero. Mend"),
         ("use: f.py:m, python: THIS", "def (", "f.py, line 3: SyntaxError"),
         ("use: f.py:m, python: THIS", "import os; os._exit(0)", "f.py ends its own process as it loads"),
+        ("use: f.py:m, python: THIS", "m = dict", "cannot tell the parameters of m"),
         ("use: f.py:m, python: THIS", "def m(data, k): pass", "f.py:m asks for 'k'"),
     ],
 )
@@ -301,6 +303,7 @@ def test_the_commands_work_and_any_new_package_runs_only_that_method_again(tmp_p
     assert recorded == {
         "envs/old/bin/python": {"language": "Python", "version": version, "packages": {"numpy": "1.24.4"}}
     }
+    assert "Software of envs/old/bin/python" in (tmp_path / "results/study/report.html").read_text()
     assert "1.24.4" in command(tmp_path, "replay", "study.yaml", "--method", "m").stdout
     assert "All agree" in command(tmp_path, "verify", "study.yaml").stdout
 
@@ -312,6 +315,22 @@ def test_the_commands_work_and_any_new_package_runs_only_that_method_again(tmp_p
 
     (next(tmp_path.glob("envs/old/lib/*/site-packages/numpy")) / "__init__.py").unlink()
     command(tmp_path, "render", "study.yaml")
+
+
+@pytest.mark.slow
+def test_no_process_outlives_a_run_that_is_killed(tmp_path):
+    code = """
+    import subprocess
+    def m(data):
+        subprocess.Popen("trap '' TERM; touch started; sleep 1000", shell=True)
+        sum(range(10**13))
+    """
+    write_study(tmp_path, own(keys="repeatable: false"), code)
+    with subprocess.Popen([*LEAVEOUT, "run", "study.yaml"], cwd=tmp_path, stderr=subprocess.DEVNULL) as run:
+        wait_for(lambda: (tmp_path / "started").exists() or run.poll() is not None)
+        run.kill()
+    assert (tmp_path / "started").exists()
+    wait_for(lambda: not processes_in(tmp_path))
 
 
 @pytest.mark.tools

@@ -129,15 +129,10 @@ def _lacks_module(who: str, notes: Notes, interpreter: str) -> str:
 def inspect_in_environment(python: str, interpreter: str, path: Path, name: str, folder: Path) -> EnvironmentFunction:
     """Load a function with the program `python`, which the study calls `interpreter`. Any fault raises ValueError."""
     launcher = Launcher((python, helper.__file__), _VARIABLES)
-    hidden = io.StringIO()
-    with contextlib.redirect_stdout(hidden), contextlib.redirect_stderr(hidden), tempfile.TemporaryDirectory() as cache:
-        for is_last in (False, True):  # the first load may have written a cache, which every later one reads
-            opened = OpenedFiles()
-            with contextlib.closing(_first_session(launcher, interpreter)) as session:
-                note_files(_load(session, interpreter, path, folder, Path(cache)), opened)
-                if is_last:
-                    described = session.ask("describe", name).value
-                    installed = session.ask("installed").value
+    _examine(launcher, interpreter, path, name, folder)  # the first load may write a cache, which every later one reads
+    opened = OpenedFiles()
+    notes, described, installed = _examine(launcher, interpreter, path, name, folder)
+    note_files(notes, opened)
     if "signature" not in described:
         raise ValueError(f"{path.name} has no function {name!r}. {suggest(name, described['functions'])}")
     hashes = {Path(file): file_hash(Path(file)) for file in described["files"]}
@@ -163,12 +158,19 @@ def inspect_in_environment(python: str, interpreter: str, path: Path, name: str,
     )
 
 
-def _first_session(launcher: Launcher, interpreter: str) -> PythonSession:
-    try:
-        return PythonSession(launcher)
-    except SessionEnded as end:
-        cause = one_line(str(end).rpartition("\n")[2])
-        raise ValueError(f"{interpreter} does not start. It needs Python 3.8 or later, and NumPy. {cause}") from None
+def _examine(launcher: Launcher, interpreter: str, path: Path, name: str, folder: Path) -> tuple[Notes, Any, Any]:
+    """Load a file in a new session. Return the notes on that, and the answers to `describe` and `installed`."""
+    hidden = io.StringIO()
+    with contextlib.redirect_stdout(hidden), contextlib.redirect_stderr(hidden), tempfile.TemporaryDirectory() as cache:
+        fault = f"{interpreter} does not start. It needs Python 3.8 or later, and NumPy."
+        try:
+            with contextlib.closing(PythonSession(launcher)) as session:
+                fault = f"{interpreter} cannot tell the parameters of {name}. Wrap it in a function of your own."
+                notes = _load(session, interpreter, path, folder, Path(cache))
+                return notes, session.ask("describe", name).value, session.ask("installed").value
+        except SessionEnded as end:
+            last_line = str(end).rpartition("\n")[2]
+            raise ValueError(f"{fault} {one_line(last_line)}") from None
 
 
 def _signature(parameters: list[tuple[str, Any, bool]], bound: list[str], doc: str) -> Signature:

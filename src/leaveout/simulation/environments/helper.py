@@ -38,8 +38,7 @@ import numpy as np
 HERE = Path(__file__).parent
 PICKLE_PROTOCOL = 4
 _HEADER = struct.Struct("=3d")
-_SYSTEM = tuple(str(Path(top, name, "_"))[:-1] for top in (sys.prefix, sys.base_prefix) for name in ("lib", "share"))
-_SYSTEM += (str(Path(sysconfig.get_path("stdlib"), "_"))[:-1],)
+_SYSTEM = {Path(sysconfig.get_path("stdlib")), Path(sys.base_prefix, "lib"), Path(sys.prefix, "share")}
 
 # Values from leaveout. values.py pickles them, with calls of these functions for what differs between versions.
 
@@ -118,7 +117,7 @@ def _plain(value: Any) -> Any:
 
 
 def _is_installed(file: str) -> bool:
-    return file.startswith(_SYSTEM) or not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
+    return bool({"site-packages", "dist-packages"} & {*Path(file).parts} or _SYSTEM & {*Path(file).parents})
 
 
 def _traceback(error: BaseException) -> str:
