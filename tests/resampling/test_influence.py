@@ -110,7 +110,7 @@ def test_the_plots_show_the_result_s_numbers():
     bootstrap = lo.bootstrap(DATA, "mean(y)", n_resamples=500, rng=1)
     figure = bootstrap.plot()
     assert [line.get_xdata()[0] for line in figure.axes[0].lines] == [bootstrap.estimate, *bootstrap.interval()]
-    assert figure._repr_png_().startswith(b"\x89PNG")
+    assert figure._repr_png_()[0].startswith(b"\x89PNG")
 
 
 @pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")

@@ -276,6 +276,8 @@ class FormulaStatistic(Statistic):
 
     def home(self, node: Reduce) -> int:
         """The sample that a reducer runs over."""
+        if len(self.samples) == 1:
+            return 0
         require_one_sample(node, self._sample_of)
         return self._sample_of[home_column(node, self.columns)]
 

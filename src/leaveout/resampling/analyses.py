@@ -69,13 +69,14 @@ class GroupResult:
         return columns[name][:, self.index] if name in columns else np.full(len(self.names), np.nan)
 
 
-class Member(NamedTuple):
+@dataclass(frozen=True)
+class Member:
     """A group that has results, as the data set `index` of a jackknife or a bootstrap."""
 
     data: GroupedData
     position: int
     core: Any
-    index: int  # type: ignore[assignment]
+    index: int
     bound: Bound
 
 
