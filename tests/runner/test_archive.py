@@ -170,6 +170,21 @@ def test_a_study_that_would_leak_or_would_not_run_elsewhere_is_refused(project, 
 
 
 @pytest.mark.slow
+def test_a_summary_that_is_a_function_comes_with_its_file_its_data_and_its_resamples(project, tmp_path):
+    code = 'def top(frame):\n    """The largest."""\n    return frame.estimate.max() * len(open("scale.txt").read())\n'
+    write_files(project, {"g.py": code, "scale.txt": "ab"})
+    os.utime(project / "scale.txt", (1, 1))
+    edit(project / "study.yaml", "[bias]", "[bias, top: g.py:top]")
+    members = archived(Path("study.yaml"))
+    assert own_files(members) == ADDED | {"study.yaml", "f.py", "g.py", "scale.txt", "data/pop.txt"}
+    assert "results/study/records/resamples.json" in members
+    assert b"> The largest." in members["results/study/design.md"]
+    shutil.unpack_archive("study.zip", tmp_path / "referee")
+    assert "All agree" in command(tmp_path / "referee/study", "verify", ".").stdout
+    assert "Nothing to do" in command(tmp_path / "referee/study", "run", "study.yaml", "--cores", 1).stderr
+
+
+@pytest.mark.slow
 def test_a_study_with_solve_and_a_bundled_one_are_archived_with_the_count_of_their_run(project):
     edit(project / "study.yaml", "grid: {n: [3, 6]}", "solve: {for: n, between: [2, 40], summary: rmse, equals: 0.4}")
     assert "results/study/solutions.csv" in archived(Path("study.yaml"), replicates=400)
@@ -353,7 +368,7 @@ study = lo.Study(
     generate=draw,
     truth=lambda: 2.5,
     methods={"mean": mean},
-    summaries=["bias"],
+    summaries=["bias", {"top": lambda frame: frame.estimate.max()}],
 )
 if "run" in sys.argv:
     study.run(cores=1, folder=HERE.parent / "out")
@@ -376,7 +391,7 @@ def test_a_referee_installs_verifies_and_runs_a_study_from_python(project, tmp_p
         )
     members = members_of(tmp_path / "first.zip")
     assert [name for name, content in members_of(tmp_path / "second.zip").items() if content != members[name]] == []
-    pickles = {f"skew.pickles/{number}.pickle" for number in range(4)}
+    pickles = {f"skew.pickles/{number}.pickle" for number in range(5)}
     own = {"skew.leaveout", "skew.pickles/source.py", "helpers.py", "data/shift.txt", "inputs/pop/pop.txt"}
     assert own_files(members) == ADDED | pickles | own | {"design.csv"}
     require_private(members, tmp_path)

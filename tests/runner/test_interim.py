@@ -7,10 +7,11 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from studies import LEAVEOUT, command, edit, run_study, wait_for, write_study
+from studies import LEAVEOUT, command, edit, plan_study, run_study, wait_for, write_study
 
 import leaveout as lo
 from leaveout.errors import InputError
+from leaveout.parquet import Reader
 from leaveout.runner.interim import render_interim
 from leaveout.simulation.functions.modules import isolated
 from leaveout.study.study import LoadedStudy
@@ -141,6 +142,30 @@ def test_the_interim_results_of_all_the_replicates_are_the_final_ones(tmp_path):
     assert len(interim(file)[0].replicates) == 4 * 40
 
 
+@pytest.mark.slow
+def test_another_cell_and_a_function_use_what_is_finished(tmp_path):
+    (tmp_path / "scale.txt").write_text("2")
+    os.utime(tmp_path / "scale.txt", (1, 1))
+    code = (
+        CODE + "def twice(frame):\n    return float(open(__file__[:-4] + 'scale.txt').read()) * frame.estimate.mean()"
+    )
+    summaries = "  - less: bias - at(bias, n=5)\n  - twice: f.py:twice\n  - rate: mean(up_any)\n"
+    text = STUDY + summaries + "per_replicate: {up_any: max(estimate > 0)}"
+    file, whole = unfinished(tmp_path, text, "estimates/*.21-30.*", "read/*", "../records/read/*", code=code)
+    for shard in tmp_path.glob("results/study/shards/estimates/median-*.1-10.*"):
+        if Reader(shard).notes["parts"][0]["task"] == plan_study(file).tasks[0].methods[1].key:
+            shard.unlink()
+    before = contents(tmp_path / "results")
+    summary = cells(interim(file)[0]).value
+    assert contents(tmp_path / "results") == before
+    small, large = (estimates(whole, n, "mean", 20) for n in (5, 9))
+    assert summary[9, "mean", "less"] == pytest.approx(np.nanmean(large) - np.nanmean(small))
+    assert summary[9, "mean", "twice"] == pytest.approx(2 * np.nanmean(large))
+    assert summary[9, "mean", "rate"] == pytest.approx(np.mean(large[~np.isnan(large)] > 0))
+    assert np.isnan([summary[9, "median", "less"], summary[5, "median", "twice"], summary[5, "median", "rate"]]).all()
+    assert np.isfinite(summary[9, "median", "bias"])
+
+
 def test_the_shards_of_other_code_are_not_used(tmp_path):
     file, _ = unfinished(tmp_path, STUDY)
     edit(tmp_path / "f.py", "rng.normal", "rng.logistic")
@@ -200,6 +225,7 @@ figures:
   distribution: {kind: distribution, y: estimate}
   scatter: {kind: scatter, x: estimate, y: se}
 effects: [bias]
+tables: {bold: {bold: 0, formats: [docx], where: {summary: bias}}}
 """
 
 

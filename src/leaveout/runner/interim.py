@@ -41,6 +41,9 @@ def render_interim(file: Path, results: Path, scratch: Path, replicates: object 
     require_writable(run_plan.layout.interim)
     plan = copy.copy(run_plan.latest())
     plan.layout = Layout(scratch / plan.study.name)
+    # A function's record of the files that it has read is the run's.
+    unrecorded = {name: replace(function, record=None) for name, function in plan.study.summary_functions.items()}
+    plan.study = replace(plan.study, summary_functions=unrecorded)
     _collect(run_plan, plan.layout.replicates)
     notes = _make_all(plan)
     is_empty = not any(block.count for block in Results(plan.layout.replicates).blocks)

@@ -15,6 +15,7 @@ from leaveout.files import atomic, write_text
 from leaveout.parquet import Reader
 from leaveout.processes import Worker
 from leaveout.reporting.layout import RESULTS, Layout
+from leaveout.reporting.stored import Results
 from leaveout.runner.archive.contents import (
     README,
     RENV_LOCK,
@@ -47,6 +48,7 @@ from leaveout.simulation.functions.modules import isolated
 from leaveout.simulation.functions.opened_files import listen
 from leaveout.study.pickled import SOURCE
 from leaveout.study.plan import Plan
+from leaveout.study.summary import write_summary
 
 _MARK = b"An archive of a study, written by leaveout."
 """The zip file's comment, by which leaveout knows that it may replace the file."""
@@ -264,6 +266,9 @@ def _require_self_contained(plan: Plan, top: Path) -> None:
     if plan.study.spec.repeatable and constant_truths(plan):
         with isolated():
             prove_truths(plan)
+    if plan.study.summary_functions:
+        with isolated():
+            write_summary(plan.study, Results(plan.layout.replicates), top.parent / "summary.csv")
     for function in plan.study.functions:
         for path in [*code_files(function), *files_read(function), *function.opened.data()]:
             if path.is_file() and not path.resolve().is_relative_to(top):
