@@ -319,6 +319,11 @@ def test_a_referee_installs_verifies_and_runs_a_study_file_whose_code_and_data_a
     assert "tables/summary.csv: this is not the file that the study wrote" in printed
 
 
+HELPERS = """
+FACTOR = float(open(__file__[:-10] + "factor.txt").read())
+def shrink(x):
+    return FACTOR * x
+"""
 SCRIPT = '''
 import sys
 from dataclasses import dataclass
@@ -378,8 +383,8 @@ study.archive(sys.argv[-1], folder=HERE.parent / "out")
 
 @pytest.mark.slow
 def test_a_referee_installs_verifies_and_runs_a_study_from_python(project, tmp_path):
-    files = {"script.py": SCRIPT, "helpers.py": "def shrink(x):\n    return 0.9 * x\n", "data/shift.txt": "0.25"}
-    files["design.csv"] = "n\n3\n6\n"
+    files = {"script.py": SCRIPT, "helpers.py": HELPERS, "data/shift.txt": "0.25"}
+    files |= {"design.csv": "n\n3\n6\n", "factor.txt": "0.9"}
     write_files(project, files | {"../common/pop.txt": "1\n2\n3\n4\n"})
     for seed, arguments in enumerate([["run", tmp_path / "first.zip"], [tmp_path / "second.zip"]]):
         command(
@@ -393,7 +398,7 @@ def test_a_referee_installs_verifies_and_runs_a_study_from_python(project, tmp_p
     assert [name for name, content in members_of(tmp_path / "second.zip").items() if content != members[name]] == []
     pickles = {f"skew.pickles/{number}.pickle" for number in range(5)}
     own = {"skew.leaveout", "skew.pickles/source.py", "helpers.py", "data/shift.txt", "inputs/pop/pop.txt"}
-    assert own_files(members) == ADDED | pickles | own | {"design.csv"}
+    assert own_files(members) == ADDED | pickles | own | {"design.csv", "factor.txt"}
     require_private(members, tmp_path)
     source = members["skew.pickles/source.py"].decode()
     for part in ("import numpy as np\n", "SHIFT = 'data/shift.txt'\n", "class Sample:\n", "@numba.njit\ndef twice(x):"):

@@ -45,7 +45,8 @@ def _possible(
             if not lacking:
                 yield block, summary
     impossible = [summary for summary in summaries if least_lacking[summary]]
-    if impossible and (study.spec.summaries or impossible == summaries):
+    is_required = study.spec.summaries and not summariser.results.interim  # a column may come in a later replicate
+    if impossible and (is_required or impossible == summaries):
         given = dict.fromkeys(name for block in blocks for name in block.columns if name != "truth")
         raise no_method_gives(study, impossible[0], least_lacking[impossible[0]], list(given))
 

@@ -18,7 +18,7 @@ from leaveout.runner.archive.environments import own_environments
 from leaveout.runner.archive.manifest import MANIFEST, Manifest
 from leaveout.runner.archive.packages import r_descriptions
 from leaveout.simulation.functions.modules import is_installed, local_files, users_folders
-from leaveout.simulation.functions.pickled import Pickle
+from leaveout.simulation.functions.pickled import LiveFunction, LiveValue, Pickle
 from leaveout.simulation.functions.protocol import UserFunction
 from leaveout.simulation.functions.python import PythonFunction
 from leaveout.study.pickled import SOURCE, SUFFIX, PickledStudy, PickledValue, replaced
@@ -45,6 +45,14 @@ def files_read(function: UserFunction) -> list[Path]:
     return [normal(path) for path in [*function.data_files, *recorded] if path.is_file()]
 
 
+def _read_by_pickles(study: LoadedStudy) -> set[Path]:
+    """Return the data files that the user's modules read as the pickles of a study from Python import them."""
+    live: list[LiveFunction | LiveValue] = [own for own in study.functions if isinstance(own, LiveFunction)]
+    values = [study.spec.grid, study.spec.cases, study.spec.constants, [method.options for method in study.methods]]
+    replaced(values, LiveValue, live.append)
+    return {normal(path) for own in live for path in own.examined.all_read if path.is_file()}
+
+
 class Contents:
     """A study's own files. `file` is the study's, which is a pickle if the study is from Python."""
 
@@ -69,7 +77,8 @@ class Contents:
             for place, given in _named_files(dict(study.spec) | {"cases": study.cases_file}):
                 self._add_named(place, given, given)
         self._on_path = sorted(self._folders_on_path())
-        read = {path for function in study.functions for path in files_read(function)} - self.sources.keys()
+        read = {path for function in study.functions for path in files_read(function)} | _read_by_pickles(study)
+        read -= self.sources.keys()
         for path in sorted(read | self._code):
             self._require_publishable(path, is_code=path in self._code)
             self.sources[path] = path

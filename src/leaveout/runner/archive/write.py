@@ -78,7 +78,8 @@ def write_archive(file: Path, results: Path, output: Path | None = None) -> tupl
                 worker(top, normal(plan.layout.replicates), provenance, replicates, paths)
             except (InputError, UserFunctionError) as error:
                 reason = str(error).replace(str(top), file.stem).partition("\nSomething that it uses")[0]
-                raise InputError(f"{file.stem} cannot be archived, as a copy of it does not work. {reason}") from None
+                cure = "If the copy lacks a data file, name that under `inputs`."
+                raise InputError(f"{file.stem} cannot be archived, as a copy of it fails. {reason}\n{cure}") from None
         _require_current(plan)  # a run may have begun meanwhile
         members = {path.relative_to(top): path for path in sorted([*own, *copied, *added])}
         for name, path in members.items():
@@ -272,4 +273,4 @@ def _require_self_contained(plan: Plan, top: Path) -> None:
     for function in plan.study.functions:
         for path in [*code_files(function), *files_read(function), *function.opened.data()]:
             if path.is_file() and not path.resolve().is_relative_to(top):
-                raise InputError(f"There, {function} still uses {path}. Name that under `inputs`.")
+                raise InputError(f"There, {function} still uses {path}.")

@@ -98,9 +98,10 @@ class Pickle:
             except (Exception, SystemExit) as error:
                 raise Unpicklable(_cannot_travel(self.name, error)) from None
         opened.written.add(str(self.file))
-        read = data_read_on_loading(opened, self.dependencies) if self.dependencies.is_opaque else {}
+        all_read = data_read_on_loading(opened, self.dependencies)
+        read = all_read if self.dependencies.is_opaque else {}
         code = fingerprint(self.dependencies.fingerprint, sorted(read.values()))
-        return ExaminedPickle(code, self, tuple(read)), value
+        return ExaminedPickle(code, self, tuple(read), tuple(all_read)), value
 
     @property
     def space(self) -> ImportSpace:
@@ -166,6 +167,8 @@ class ExaminedPickle:
     pickled: Pickle = field(compare=False, repr=False)
     read: tuple[Path, ...] = field(compare=False, repr=False)
     """The data files that count, among those that the user's modules read as they load."""
+    all_read: tuple[Path, ...] = field(compare=False, repr=False)
+    """All the data files that they read then."""
 
     def open(self) -> ModuleType:
         """Load the pickle. Raise EditedDuringRun unless the code that counts in the user's files is as planned."""
