@@ -111,6 +111,18 @@ def test_separation_in_a_replicate_is_named_and_spares_the_other_coefficients(da
     np.testing.assert_allclose(result.replicates[0], [*limit, np.nan], rtol=1e-8)
 
 
+def test_separation_is_found_where_one_step_takes_the_means_to_0():
+    """A linear program finds a combination of the columns that is 0 in the rows with events, and negative elsewhere."""
+    data = {
+        "k": [2, 0, 0, 0, 1, 0, 0, 1, 0],
+        "x": [1.07, 0.07, -0.3, 0.43, 1.85, 0.16, -0.37, 1.54, -1.42],
+        "z": [0.08, 1.56, 0.06, 0.77, -0.67, -0.25, 0.11, -0.21, -0.98],
+        "a": [0, 0, 0, 0, 1, 1, 0, 1, 1],
+    }
+    with pytest.raises(ValueError, match="separation"):
+        lo.jackknife(data, "poisson(k ~ x + z + a)", weights=[2.18, 1.31, 1.08, 2.89, 1.53, 2.15, 0.38, 2.95, 2.4])
+
+
 @pytest.mark.parametrize(
     ("formula", "message"),
     [

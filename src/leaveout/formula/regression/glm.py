@@ -99,12 +99,14 @@ class _Likelihood(Regression):
             information = (swept * (weights * variance)) @ swept.T
             if not np.isfinite(information).all():
                 break
-            step = np.linalg.lstsq(information, gradient, rcond=1e-15)[0]
+            step, _, rank, _ = np.linalg.lstsq(information, gradient, rcond=1e-15)
             moves = step @ swept
+            # After one long step, separated rows may have too little information left to take another.
+            has_run_off = (variance < 1e-12 * typical_y) & (rank < len(step))
             if np.abs(moves).max() < _CONVERGED:
-                return coordinates + step, np.zeros(len(y), dtype=bool)
+                return coordinates + step, has_run_off
             if gradient @ step < _FLAT * typical_y:
-                is_running_off = (np.abs(moves) > 0.1) & (variance < 1e-6 * typical_y)
+                is_running_off = has_run_off | ((np.abs(moves) > 0.1) & (variance < 1e-6 * typical_y))
                 if is_running_off.any() or np.abs(moves).max() < 1e-4:
                     return coordinates + step, is_running_off
             coordinates = coordinates + step * self._step_length(predictors, moves, y, weights)
