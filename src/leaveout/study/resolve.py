@@ -363,7 +363,9 @@ class Resolver:
         builtin = task.method
         with self._places.blame("methods", method.key, about=method.key):
             if builtin.needs_columns:
-                raise ValueError("Clusters, Strata and weights each need a column. Generate such data with a function.")
+                raise ValueError(
+                    "Clusters, TwoWay, Strata and weights need columns. Generate such data with a function."
+                )
         # Each array is marked by its length, to tell which of them a statistic uses.
         arrays = tuple(np.arange(2.0 + index) for index in range(len(sizes)))
         for name in task.statistics:
