@@ -11,7 +11,6 @@ import gc
 import io
 import math
 import os
-import platform
 import signal
 import subprocess
 import sys
@@ -19,12 +18,10 @@ import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping
-from functools import cache, partial
+from functools import partial
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 from typing import Any, NamedTuple, Self
-
-import numpy as np
 
 # The variables that every job starts with. They can change its numbers.
 
@@ -80,27 +77,6 @@ def how_it_ended(code: int) -> str:
 def after_fork(forget: Callable[[], object]) -> None:
     if CAN_FORK:
         os.register_at_fork(after_in_child=forget)
-
-
-# The kind of processor that this process computes on. Another kind may give other bits.
-
-
-@cache
-def this_processor() -> str:
-    """Describe the processor by its architecture, NumPy's SIMD instructions, and the kernel of NumPy's BLAS.
-
-    The model's name is left out, since models that agree in all that give the same bits.
-    """
-    from threadpoolctl import threadpool_info
-
-    extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
-    instructions = extensions.get("found") or extensions.get("baseline", [])
-    processor = " ".join([platform.machine(), *instructions])
-    libraries = [library for library in threadpool_info() if library["user_api"] == "blas"]
-    if not libraries:  # such as Apple's, which has no choice of kernels
-        return processor
-    blas = min(libraries, key=lambda library: "numpy" not in library["filepath"])  # SciPy's wheel has one of its own
-    return f"{processor}, {blas['internal_api']} {blas.get('architecture') or ''}".rstrip()
 
 
 # The CPU time that this process is answerable for, and the time that work would take on an idle machine.

@@ -9,9 +9,9 @@ import pytest
 from studies import command, edit, plan_study, run_study, write_study
 
 import leaveout as lo
-from leaveout.processes import this_processor
 from leaveout.runner.replay import replayed_lines
 from leaveout.simulation.functions.modules import isolated
+from leaveout.simulation.processor import this_processor
 
 STUDY = "replicates: 4\nshard: {replicates: 2}\ngenerate: f.py:draw\nmethods: {m: f.py:m}\n"
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from leaveout import parquet
 from leaveout.errors import EditedDuringRun, InputError
-from leaveout.processes import Stopwatch, this_processor
+from leaveout.processes import Stopwatch
 from leaveout.reporting.stored import Results
 from leaveout.runner.failures import BAD_INPUT, Refused
 from leaveout.runner.recompute import (
@@ -34,6 +34,7 @@ from leaveout.runner.recompute import (
 )
 from leaveout.runner.workers import Job, Pool
 from leaveout.simulation.finished import Finished, StoredRange
+from leaveout.simulation.processor import this_processor
 from leaveout.simulation.shards import read_estimates, read_samples
 from leaveout.simulation.tasks import Part, Shard
 from leaveout.study.plan import Plan

@@ -12,7 +12,6 @@ import numpy as np
 
 from leaveout.errors import InputError, UserFunctionError, described, harmless, listed
 from leaveout.files import atomic, csv_text
-from leaveout.processes import this_processor
 from leaveout.reporting.cells import require_label
 from leaveout.reporting.stored import Results
 from leaveout.resampling.containers import named_columns
@@ -22,6 +21,7 @@ from leaveout.simulation.estimates import of_method
 from leaveout.simulation.finished import Finished
 from leaveout.simulation.functions.modules import forgetting
 from leaveout.simulation.functions.protocol import Failure, WarningCounts, in_python
+from leaveout.simulation.processor import this_processor
 from leaveout.simulation.r.values import for_r
 from leaveout.simulation.samples import Samples
 from leaveout.simulation.shards import attach_setups

@@ -24,10 +24,11 @@ from typing import Any
 from leaveout.errors import EditedDuringRun
 from leaveout.files import write_text
 from leaveout.fingerprints import all_code, build
-from leaveout.processes import CAN_FORK, SAFE_TO_SHARE, Worker, WorkerEnded, how_it_ended, log_to, this_processor
+from leaveout.processes import CAN_FORK, SAFE_TO_SHARE, Worker, WorkerEnded, how_it_ended, log_to
 from leaveout.runner.failures import OUT_OF_MEMORY, JobFailed, as_failure, failure_file
 from leaveout.simulation.functions.opened_files import listen
 from leaveout.simulation.position import keep_position_in, last_position
+from leaveout.simulation.processor import this_processor
 from leaveout.simulation.tasks import Shard
 from leaveout.startup import collect_garbage_as_usual, collect_garbage_rarely, has_job_environment
 

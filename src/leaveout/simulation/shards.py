@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from leaveout import parquet
-from leaveout.processes import Stopwatch, cpu_seconds, this_processor
+from leaveout.processes import Stopwatch, cpu_seconds
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import ByStatistic, Estimates, is_text, joined, lacks_value
 from leaveout.simulation.finished import Finished, Notes, StoredRange, part_notes, read_setup, read_statistic
@@ -19,6 +19,7 @@ from leaveout.simulation.functions.protocol import WarningCounts
 from leaveout.simulation.generate import require_working_generator
 from leaveout.simulation.new_names import WATCHED, require_recurring_names
 from leaveout.simulation.position import noting_parts
+from leaveout.simulation.processor import this_processor
 from leaveout.simulation.samples import Form, Pickles, Samples, Stack
 from leaveout.simulation.tasks import PROBE, Part, Setup, Shard
 
