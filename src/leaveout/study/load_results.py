@@ -17,9 +17,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from leaveout.reporting.layout import Layout
-from leaveout.reporting.stored import Results
-
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -151,7 +148,7 @@ def load_results(folder: str | PathLike[str], *, numeric: bool = False) -> Study
     import pandas as pd
     import pyarrow.parquet as pq
 
-    from leaveout.reporting.stored import plain_numbers
+    from leaveout.reporting.stored import Results, plain_numbers
     from leaveout.reporting.summaries.from_frame import STUDY_ATTRIBUTE
     from leaveout.study.on_request import Snapshot
 
@@ -186,6 +183,7 @@ def _read_solutions(folder: Path) -> pd.DataFrame | None:
     import pandas as pd
 
     from leaveout.files import read_csv
+    from leaveout.reporting.layout import Layout
     from leaveout.study.solve.solutions import COLUMNS
 
     file = Layout(folder).solutions
