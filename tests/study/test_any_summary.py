@@ -136,11 +136,20 @@ def test_summarise_gives_a_study_its_own_numbers(tmp_path, rule):
     assert (summary.n_failed.max() == 0) == (rule == "fallback")
 
 
+def test_render_refuses_the_name_of_a_stored_column(tmp_path):
+    path = write_study(tmp_path, POWER, CODE)
+    run_study(path, 5)
+    edit(path, "summaries:", "per_replicate: {t: sum(rejects)}\nsummaries:")
+    with pytest.raises(InputError, match="a method gives a column of that name"):
+        render_study(path, tmp_path / "results")
+
+
 def test_a_misspelled_statistic_is_refused(tmp_path):
     with pytest.raises(InputError, match="no statistic 'one'"):
         run_study(write_study(tmp_path, TESTS.replace("in (1, 2)", "!= 'one'"), CODE), replicates=5)
 
 
+@pytest.mark.slow
 def test_interim_results_leave_blank_what_has_not_begun(tmp_path):
     path = write_study(tmp_path, TESTS.split("  - by_function")[0], CODE)
     layout = run_study(path, 20).layout

@@ -199,4 +199,4 @@ def substitute(node: Node, values: Mapping[str, float | Node]) -> Node:
         value = values[part.name]
         return value if isinstance(value, Node) else Number(float(value))
 
-    return rewrite(node, change)
+    return rewrite(node, change) if values else node

@@ -129,10 +129,12 @@ def check_truths(study: LoadedStudy, statistics: list[str]) -> None:
             raise study.places.error(("null_value", name), message)
 
 
-def check_per_replicate(study: LoadedStudy, statistics: list[str]) -> None:
-    """Refuse a formula of `per_replicate` that names a statistic which no method gives."""
+def check_per_replicate(study: LoadedStudy, statistics: list[str], columns: Collection[str] = ()) -> None:
+    """Refuse a formula of `per_replicate` that has a column's name, or names a statistic which no method gives."""
     for formula in study.per_replicate:
         with study.places.blame("per_replicate", formula.name):
+            if formula.name in columns:
+                raise ValueError("a method gives a column of that name. Choose another.")
             require_statistics(formula, statistics)
 
 
@@ -204,23 +206,23 @@ class _Expected:
                 name for cell in cells for name in self._lacks_in_cell(cell.summary, study.methods.index(cell.method))
             ]
 
-    def _lacks_in_cell(self, formula: Summary, index: int, also: Collection[str] = ()) -> list[str]:
+    def _lacks_in_cell(self, formula: Summary, index: int, is_per_replicate: bool = False) -> list[str]:
         """Return the names in one formula that a method surely cannot give, and refuse one that is no number."""
         study = self._study
         method = study.methods[index]
         mentioned = [name.rpartition(".")[2] for name in formula.names]
         possible = [name for name in mentioned if name not in ("truth", NULL_VALUE, *study.spec.per_replicate)]
         available = [*(self._columns[index] or possible), *self._per_replicate[index], *self._known, *method.known]
-        available += [*also, "truth"] if study.truths else also
+        available += ["truth"] if study.truths else []
+        available += [STATISTIC] if is_per_replicate else []
         for other, position in partners(study, formula, method).items():
             columns = [*(self._columns[position] or possible), *self._per_replicate[position], FAILED]
             available += [f"{other}.{column}" for column in columns]
         single = [*self._known, *study.varied, "truth", *formula.other_cells]
         tree = substitute(formula.tree(available), dict.fromkeys(single, 0.25))
-        if also:  # a formula of `per_replicate`, in which an earlier one has one value
-            tree = outside_reducers(
-                tree, {name: Number(0.25) for name in available if name.rpartition(".")[2] in study.spec.per_replicate}
-            )
+        if is_per_replicate:  # an earlier one has one value there
+            earlier = [name for name in available if name.rpartition(".")[2] in study.spec.per_replicate]
+            tree = outside_reducers(tree, dict.fromkeys(earlier, Number(0.25)))
         check_statistic(tree, column_names(tree))
         return formula.lacks(available)
 
@@ -228,7 +230,9 @@ class _Expected:
         """Find the methods that may give each formula of `per_replicate`, and refuse one that none can give."""
         for formula in self._study.per_replicate:
             with self._study.places.blame("per_replicate", formula.name):
-                lacking = [self._lacks_in_cell(formula, index, [STATISTIC]) for index in range(len(self._columns))]
+                lacking = [
+                    self._lacks_in_cell(formula, index, is_per_replicate=True) for index in range(len(self._columns))
+                ]
                 if all(lacking):
                     given = dict.fromkeys(name for columns in self._columns for name in columns)
                     names = min(lacking, key=len)

@@ -17,7 +17,7 @@ from leaveout.errors import suggest
 from leaveout.fingerprints import content_hash
 from leaveout.processes import Worker
 from leaveout.reporting.cells import require_label
-from leaveout.reporting.summaries.catalogue import Scope, Summary, is_label_of
+from leaveout.reporting.summaries.catalogue import FUNCTION_IN_FILE, Scope, Summary, is_label_of
 from leaveout.simulation.environments.function import inspect_in_environment
 from leaveout.simulation.functions.protocol import Input, UserFunction, as_written
 from leaveout.simulation.functions.python import PythonFunction, inspect_function
@@ -406,7 +406,7 @@ def _summaries(
         [method.name for method in methods],
         spec.level,
         find_label=partial(_label_for_at, spec, [*scenarios, *methods]),
-        functions=[name for name, formula in spec.formulas.items() if finder.is_reference(formula)],
+        functions=[name for name, formula in spec.formulas.items() if finder.is_reference(formula) and ":" in formula],
     )
     for index, item in enumerate(items):
         entries = {item: None} if isinstance(item, str) else item
@@ -419,7 +419,7 @@ def _summaries(
                     or any(is_label_of(other, name) for other in {*scope.functions} - {name})
                 ):
                     raise ValueError("each summary needs a name of its own.")
-                if finder.is_reference(name) and formula is None:
+                if formula is None and FUNCTION_IN_FILE.fullmatch(name):
                     raise ValueError("a function needs a name. Write name: function.")
                 if formula is None:
                     summaries[name] = Summary.named(name, scope)

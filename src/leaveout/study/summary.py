@@ -85,7 +85,8 @@ def write_summary(study: LoadedStudy, results: Results, path: Path) -> None:
     """Write summary.csv; and, in the records beside it, what its functions gave on the resamples."""
     check_truths(study, results.label_columns.get("statistic", []))
     if not results.interim:
-        check_per_replicate(study, results.label_columns.get("statistic", []))
+        columns = {name for block in results.blocks for name in block.columns}
+        check_per_replicate(study, results.label_columns.get("statistic", []), columns)
     summariser = summariser_of(study, results)
     all_results = []
     resamples = []
@@ -99,6 +100,7 @@ def write_summary(study: LoadedStudy, results: Results, path: Path) -> None:
                 for label, measurement in measured.items()
                 if isinstance(measurement, Resampled)
             ]
+            del measured
         all_results.append((block, summary, by_label))
     keyed = _keyed_labels(study, [label for _, _, by_label in all_results for label in by_label], bool(results.interim))
     rows: list[list[object]] = [[*results.label_columns, *RESULT_COLUMNS]]

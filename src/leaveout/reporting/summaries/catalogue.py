@@ -226,10 +226,7 @@ class Summary:
     @cached_property
     def names(self) -> list[str]:
         """All the names that the formula may read, whichever columns the methods give."""
-        by_interval = column_names(self.tree(["truth", NULL_VALUE]))
-        prefixes = [name[: name.rfind(".") + 1] for name in by_interval]
-        by_pvalue = column_names(self.tree(["truth", *(f"{prefix}pvalue" for prefix in prefixes)]))
-        return list(dict.fromkeys(by_pvalue + by_interval))
+        return _names(self)
 
     def reads(self, available: Collection[str]) -> list[str]:
         """The available columns that the summary may need, including those that imply an interval's ends."""
@@ -252,6 +249,14 @@ class Summary:
         """Whether it needs an interval at another level, from a method that gives `low` or `high` itself."""
         ends = map(end_and_level, self.lacks(available))
         return any(level is not None and end in available for end, level in ends)
+
+
+@lru_cache(maxsize=1024)  # each call of `summarise` makes its summaries anew
+def _names(summary: Summary) -> list[str]:
+    by_interval = column_names(summary.tree(["truth", NULL_VALUE]))
+    prefixes = [name[: name.rfind(".") + 1] for name in by_interval]
+    by_pvalue = column_names(summary.tree(["truth", *(f"{prefix}pvalue" for prefix in prefixes)]))
+    return list(dict.fromkeys(by_pvalue + by_interval))
 
 
 def is_label_of(name: str, label: str) -> bool:

@@ -49,7 +49,7 @@ def bind(summary: Summary, columns: Mapping[str, Array], constants: Mapping[str,
             missing[name] = columns[mask_of(name)] != 0
         else:
             missing[name] = np.isnan(column) if name in columns and is_end(name) else ~np.isfinite(column)
-    needs = [formula, *map(_needed_by, reducers_in([formula]))]
+    needs = [formula, *map(_needed_by, reducers_in([formula]))] if any(map(np.any, missing.values())) else []
     return Bound(formula, read, _any([_lacks(node, read, missing) for node in needs]))
 
 

@@ -149,7 +149,7 @@ class OtherCells(NamedTuple):
     numbers: Indices
     """The numbers of the summary's own replicates."""
     run: int
-    """How many replicates in a row may share random numbers with each other's partners."""
+    """How many replicates in a row must be left out together, to allow for what the cells share."""
 
 
 class Measurement:
@@ -316,7 +316,7 @@ class Measurement:
 
     # The MCSE
 
-    @property
+    @cached_property
     def is_smooth(self) -> bool:
         """Whether the summary is a smooth function of moments, whose MCSE comes from the jackknife.
 
@@ -350,7 +350,7 @@ class Measurement:
         """The MCSE if the rows are independent, and the jackknife's or the bootstrap's changes that it came from."""
         if not np.isfinite(self.value) or reducer_names(self.formula) & EXTREMES:
             return np.nan, _NO_CHANGES
-        if self._compares_with_own_quantile():
+        if not self.is_smooth and self._compares_with_own_quantile():
             values = np.array([self.value_on(rows) for rows in _half_samples(self.count)])
             return spread_of(values), centred(values)
         if self._rates_of_all:

@@ -96,15 +96,15 @@ class TableSummaries:
         self.uses_null_value = False
         self.across_statistics: set[str] = set()
         """The summaries that are of all a method's statistics together, and so have no statistic's label."""
-        results: dict[int, list[tuple[str, Summarised]]] = defaultdict(list)
+        by_label: dict[str, dict[int, Summarised]] = {}
         for summary in summaries:
-            for group, label, result in self._of_groups(summary):
-                results[group].append((label, result))
-        rows = grouped.first_rows.tolist()
+            by_label |= self._of_groups(summary)
+        in_order = sorted(by_label.items(), key=lambda item: item[0] not in self.across_statistics)
         self.results = [
-            (rows[group], label, result)
-            for group in sorted(results)
-            for label, result in sorted(results[group], key=lambda pair: pair[0] not in self.across_statistics)
+            (row, label, results[group])
+            for group, row in enumerate(grouped.first_rows.tolist())
+            for label, results in in_order
+            if group in results
         ]
         """The first row of each group, with the label and the result of each summary that the group can give."""
 
@@ -123,13 +123,12 @@ class TableSummaries:
             is_at_fault = np.isin(np.arange(block.count), fault.positions)
             raise self._table.error(fault.notice, rows[is_at_fault[positions]])
 
-    def _of_groups(self, summary: Summary) -> Iterator[tuple[int, str, Summarised]]:
-        """Yield the number of each group that can give a summary, with the summary's label and its result."""
+    def _of_groups(self, summary: Summary) -> dict[str, dict[int, Summarised]]:
+        """Return a summary of each group that can give it, by the summary's labels and then the group's number."""
         blocks = [block for block in self._summariser.blocks if self._summariser.is_place_for(block, summary)]
         self._group_for(summary, blocks)
         if summary.is_function:
-            yield from self._of_function(blocks, summary)
-            return
+            return self._of_function(blocks, summary)
         results: dict[int, Summarised] = {}
         for block in blocks:
             if self._summariser.lacks(block, summary):
@@ -139,7 +138,7 @@ class TableSummaries:
         else:
             for rows, columns in self._inputs(blocks, summary, taken=results):
                 results |= self._measured(summary, rows, columns)
-        yield from ((group, summary.name, result) for group, result in results.items())
+        return {summary.name: results}
 
     def _group_for(self, summary: Summary, blocks: list[Block]) -> None:
         """Set the rows' groups. For a summary across the statistics, all go into the group of the first statistic."""
@@ -161,8 +160,8 @@ class TableSummaries:
                 groups[int(self._groups[rows[chosen[0]]])] = _Group(rows[chosen], its_columns)
         return groups
 
-    def _of_function(self, blocks: list[Block], summary: Summary) -> Iterator[tuple[int, str, Summarised]]:
-        """Yield a function's results. It gets all the table's columns but the replicates' numbers."""
+    def _of_function(self, blocks: list[Block], summary: Summary) -> dict[str, dict[int, Summarised]]:
+        """Return a function's results. It gets all the table's columns but the replicates' numbers."""
         from leaveout.reporting.summaries.functions import resampled
 
         table = self._table
@@ -174,11 +173,13 @@ class TableSummaries:
                 with suppress(ValueError):
                     columns.setdefault(name, read(name))
                     break
+        results: dict[str, dict[int, Summarised]] = defaultdict(dict)
         for number, group in self._by_group(blocks, summary).items():
             given = {name: column[group.rows] for name, column in columns.items()} | group.columns
             with self._functions[summary.name](self._grouped.labels(group.rows[0])) as function:
-                results = resampled(summary.name, function, given)
-            yield from ((number, label, measurement.result) for label, measurement in results.items())
+                for label, measurement in resampled(summary.name, function, given).items():
+                    results[label][number] = measurement.result
+        return results
 
     def _with_other_cells(self, blocks: list[Block], summary: Summary) -> dict[int, Summarised]:
         """Return a summary that has `at`, for each group that has the other groups which it reads."""
