@@ -45,7 +45,7 @@ def is_nil(se: Array, estimate: Array) -> Mask:
 def deviations(values: Array) -> Array:
     """Values less their mean. The first shift removes any offset, so equal values give exact zeros."""
     shifted = values - values[..., :1]
-    shifted -= shifted.mean(axis=-1, keepdims=True)
+    shifted -= shifted.sum(axis=-1, keepdims=True) / shifted.shape[-1]
     return shifted
 
 
@@ -54,6 +54,11 @@ def sum_of_squares(values: Array) -> Array:
     centred = deviations(values)
     centred *= centred
     return np.asarray(centred.sum(axis=-1))
+
+
+def line_starts(values: Array) -> Indices:
+    """Where each line along the last axis starts, once the array is flattened."""
+    return np.arange(0, values.size, values.shape[-1]).reshape(values.shape[:-1])
 
 
 def pick(values: NDArray[Any], indices: Indices) -> NDArray[Any]:
@@ -67,24 +72,22 @@ def pick(values: NDArray[Any], indices: Indices) -> NDArray[Any]:
     return np.take(end_to_end, indices + starts, axis=-1)
 
 
-# An attribute that is computed when it is first read.
-
 Value = TypeVar("Value")
 
 
 class lazy(Generic[Value]):
-    """A `functools.cached_property` without a lock, for objects that are made anew for each chunk of resamples.
+    """A `functools.cached_property` without a lock, which is also quicker.
 
     In Python 3.11 `cached_property` has one lock for all instances of a class, so threads would wait, or deadlock.
     """
 
     def __init__(self, compute: Callable[[Any], Value]) -> None:
         self._compute = compute
+        self._name = compute.__name__
         self.__doc__ = compute.__doc__
 
     def __get__(self, instance: Any, owner: type | None = None) -> Value:
         if instance is None:
             return self  # type: ignore[return-value]
-        value = self._compute(instance)
-        vars(instance)[self._compute.__name__] = value
+        value = instance.__dict__[self._name] = self._compute(instance)
         return value

@@ -8,7 +8,7 @@ import numpy as np
 
 from leaveout.formula.arrays import Array
 from leaveout.formula.functionals import Functional, Undefined
-from leaveout.formula.nodes import Apply, Column, FormulaError, Node, Number, Reduce, children, column_names
+from leaveout.formula.nodes import Apply, Column, FormulaError, Node, Number, Reduce, children, column_names, is_nested
 from leaveout.formula.operators import BINARY, OPERATORS
 from leaveout.formula.reducers import REDUCERS, is_functional
 
@@ -17,16 +17,16 @@ from leaveout.formula.reducers import REDUCERS, is_functional
 def evaluate(node: Node, columns: Mapping[str, Array]) -> Array:
     """The formula's value. A reducer leaves a last axis of length 1, so that it broadcasts against rows."""
     match node:
+        case Column():
+            return columns[node.name]
+        case Reduce():
+            return _reduce(node, columns)[..., None]
         case Number(value):
             return np.asarray(value)
-        case Column(name):
-            return columns[name]
         case Apply(name, operands) if name in BINARY:
             return reduce(BINARY[name].function, (evaluate(operand, columns) for operand in operands))
         case Apply(name, operands):
             return OPERATORS[name].function(*(evaluate(operand, columns) for operand in operands))
-        case Reduce():
-            return _reduce(node, columns)[..., None]
     raise FormulaError("text cannot be used as a number.")
 
 
@@ -71,7 +71,8 @@ def reduced_columns(node: Reduce, columns: Mapping[str, Array], weights: Array |
     """
     operands = node.operands if node.model else node.operands[: REDUCERS[node.name].columns]
     shape = columns[home_column(node, columns)].shape
-    values = [np.broadcast_to(evaluate(operand, columns), shape) for operand in operands]
+    values = [evaluate(operand, columns) for operand in operands]
+    values = [value if value.shape == shape else np.broadcast_to(value, shape) for value in values]
     if weights is None or (np.abs(weights) > 0).all():
         return [np.ascontiguousarray(value) for value in values]
     is_used = np.abs(weights) > 0
@@ -124,7 +125,7 @@ def row_columns(node: Reduce) -> list[str]:
 
 def home_column(node: Reduce, columns: Mapping[str, Array]) -> str:
     """A column of the sample that the reducer runs over."""
-    names = row_columns(node) or column_names(node) or list(columns)
+    names = (is_nested(node) and row_columns(node)) or column_names(node) or list(columns)
     return names[0]
 
 

@@ -96,7 +96,7 @@ class PowerTerms:
             n = column.shape[-1]
             some_values = column if n <= len(_SCATTERED) else column[:, (_SCATTERED * n).astype(np.intp)]
             middle = some_values.shape[-1] // 2
-            return np.partition(some_values, middle, axis=-1)[:, [middle]]
+            return np.partition(some_values, middle, axis=-1)[:, middle, None].copy()
         medians = np.zeros((len(column), 1))
         for median, values, weights in zip(medians, column, self.weights, strict=True):
             (rows,) = (weights > 0).nonzero()

@@ -3,28 +3,74 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, fields, replace
+from operator import is_not
+from typing import Any, NamedTuple
 
 from leaveout.errors import LibraryError
+from leaveout.formula.arrays import lazy
 
 
 class FormulaError(LibraryError):
     """A formula that cannot be read, or does not fit its data."""
 
 
+class _Frozen:
+    """Keeps its hash, since one parsed formula serves many calls. A copy or a pickle has only the fields."""
+
+    def __getstate__(self: Any) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @lazy
+    def _hash(self) -> int:
+        return hash(tuple(self.__getstate__().values()))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+class _Contents(NamedTuple):
+    """The reducers of a tree, the distinct names that it reads and its lags, each from left to right."""
+
+    reducers: tuple[Reduce, ...]
+    names: tuple[str, ...]
+    lags: tuple[Lag, ...]
+
+    @classmethod
+    def of(cls, root: Any, into_reducers: bool) -> _Contents:
+        nodes = list(walk(root, into_reducers=into_reducers))
+        return cls(
+            tuple(node for node in nodes if isinstance(node, Reduce)),
+            tuple(dict.fromkeys(node.name for node in nodes if isinstance(node, Column))),
+            tuple(node for node in nodes if isinstance(node, Lag)),
+        )
+
+
+class _Tree(_Frozen):
+    """A node, which keeps what has been found under it."""
+
+    @lazy
+    def contents(self) -> _Contents:
+        return _Contents.of(self, into_reducers=True)
+
+    @lazy
+    def outer_contents(self) -> _Contents:
+        """The same without what is inside reducers."""
+        return _Contents.of(self, into_reducers=False)
+
+
 @dataclass(frozen=True)
-class Number:
+class Number(_Tree):
     value: float
 
 
 @dataclass(frozen=True)
-class Text:
+class Text(_Tree):
     value: str
 
 
 @dataclass(frozen=True)
-class Column:
+class Column(_Tree):
     name: str
 
 
@@ -36,11 +82,13 @@ class Lag(Column):
 
 
 @dataclass(frozen=True)
-class Apply:
+class Apply(_Tree):
     """An operator or a function, applied element by element. `a + b + c` is one node."""
 
     name: str
     operands: tuple[Node, ...]
+
+    __hash__ = _Frozen.__hash__
 
 
 @dataclass(frozen=True)
@@ -62,7 +110,7 @@ class Regressor(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Model:
+class Model(_Frozen):
     """What follows the ~ of a regression."""
 
     variables: tuple[Variable, ...]
@@ -77,6 +125,8 @@ class Model:
     offset: int | None = None
     """The number of the variable whose coefficient is fixed at 1, if there is one."""
 
+    __hash__ = _Frozen.__hash__
+
     @property
     def has_intercept(self) -> bool:
         """Whether the first column is the intercept. Fixed effects absorb it."""
@@ -88,7 +138,7 @@ class Model:
 
 
 @dataclass(frozen=True)
-class Reduce:
+class Reduce(_Tree):
     """A reducer over the rows. The p of a quantile or trimmed mean is its last operand.
 
     The operands of a regression are its response and then its model's variables.
@@ -103,6 +153,13 @@ class Reduce:
     model: Model | None = None
     coefficient: str | None = None
     """The name of the chosen coefficient. None stands for all of a model's coefficients."""
+
+    __hash__ = _Frozen.__hash__
+
+    @lazy
+    def whole(self) -> Reduce:
+        """The reducer with no coefficient chosen, which all those of a model share."""
+        return self if self.coefficient is None else replace(self, coefficient=None)
 
     @property
     def uses_all_rows_alike(self) -> bool:
@@ -138,16 +195,18 @@ def walk(node: Node, *, into_reducers: bool = True) -> Iterator[Node]:
 
 def reducers_in(formulas: Iterable[Node], *, into_reducers: bool = True) -> list[Reduce]:
     """The reducers in the formulas, from left to right. Without `into_reducers`, only the outermost."""
-    nodes = (node for formula in formulas for node in walk(formula, into_reducers=into_reducers))
-    return [node for node in nodes if isinstance(node, Reduce)]
+    found: list[Reduce] = []
+    for formula in formulas:
+        found += (formula.contents if into_reducers else formula.outer_contents).reducers
+    return found
 
 
 def lags_in(formulas: Iterable[Node]) -> list[Lag]:
-    return [node for formula in formulas for node in walk(formula) if isinstance(node, Lag)]
+    return [lag for formula in formulas for lag in formula.contents.lags]
 
 
 def has_model(node: Node) -> bool:
-    return any(reducer.model for reducer in reducers_in([node]))
+    return any(reducer.model for reducer in node.contents.reducers)
 
 
 def is_whole_model(node: Node) -> bool:
@@ -156,32 +215,33 @@ def is_whole_model(node: Node) -> bool:
 
 def column_names(node: Node, *, into_reducers: bool = True) -> list[str]:
     """The names that the formula reads, each once, from left to right."""
-    names = (part.name for part in walk(node, into_reducers=into_reducers) if isinstance(part, Column))
-    return list(dict.fromkeys(names))
+    return list((node.contents if into_reducers else node.outer_contents).names)
 
 
 def reducer_names(node: Node) -> set[str]:
-    return {reducer.name for reducer in reducers_in([node])}
+    return {reducer.name for reducer in node.contents.reducers}
 
 
 def is_nested(node: Node) -> bool:
     """Whether a reducer stands inside another."""
-    return any(reducers_in(children(reducer)) for reducer in reducers_in([node]))
+    return len(node.contents.reducers) > len(node.outer_contents.reducers)
 
 
 def with_children(node: Node, change: Callable[[Node], Node]) -> Node:
-    """A copy of the node with `change` applied to its operands and its `where`, or to its steps."""
+    """The node with `change` applied to its operands and its `where`, or to its steps. It is new only if they are."""
     if isinstance(node, Lag):
         return replace(node, steps=change(node.steps))
     if isinstance(node, Apply | Reduce):
-        node = replace(node, operands=tuple(map(change, node.operands)))
-    if isinstance(node, Reduce) and node.where is not None:
-        node = replace(node, where=change(node.where))
+        operands = tuple(map(change, node.operands))
+        if any(map(is_not, operands, node.operands)):
+            node = replace(node, operands=operands)
+    if isinstance(node, Reduce) and node.where is not None and (where := change(node.where)) is not node.where:
+        node = replace(node, where=where)
     return node
 
 
 def rewrite(node: Node, change: Callable[[Node], Node]) -> Node:
-    """A copy of the tree with `change` applied to every node, leaves first."""
+    """The tree with `change` applied to every node, leaves first."""
     return change(with_children(node, lambda child: rewrite(child, change)))
 
 

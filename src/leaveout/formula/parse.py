@@ -135,7 +135,12 @@ def parse_statistic(text: str, columns: Sequence[str], measured: Sequence[str] |
         raise FormulaError(f"{name} needs {counted(needed, 'column')}, and the data have {len(columns)}.")
     if needed and needed != len(measured):
         raise _unclear_columns(name, columns, measured)
-    return _call(name, tuple(Column(column) for column in measured[:needed]))
+    return _of_columns(name, *measured[:needed])
+
+
+@lru_cache(maxsize=1024)
+def _of_columns(name: str, *columns: str) -> Node:
+    return _call(name, tuple(map(Column, columns)))
 
 
 def _unclear_columns(name: str, columns: Sequence[str], measured: Sequence[str]) -> FormulaError:
@@ -393,7 +398,7 @@ def _with_operands(formula: Node, operands: dict[str, Node]) -> Node:
     return substitute(formula, operands)
 
 
-# Evaluate numbers, and the arguments of calls such as `gamma(2, loc=shift)`, that are formulas of known numbers.
+# Numbers in a study file, such as the arguments of `gamma(2, loc=shift)`
 
 _CALL = re.compile(r"\s*([\w.]+)\s*(?:\((.*)\))?\s*", re.DOTALL)
 _KEYWORD = re.compile(r"\s*(\w+)\s*=(?!=)(.*)", re.DOTALL)

@@ -77,12 +77,12 @@ class Reducer:
 
 def _mean(x: Array) -> Array:
     # Clipping makes the mean of equal values exact.
-    return np.clip(defined(x.mean(axis=-1)), x.min(axis=-1), x.max(axis=-1))
+    return defined(x.sum(axis=-1) / x.shape[-1]).clip(x.min(axis=-1), x.max(axis=-1))
 
 
 def _mean_from_sums(moments: Moments, x: Node) -> ValuesAndCancelled:
     sums, cancelled = moments.uncentred_sum(x)
-    bring_within = np.clip if moments.powers.weights is None else weighted.within
+    bring_within = np.ndarray.clip if moments.powers.weights is None else weighted.within
     return bring_within(sums / moments.n, *moments.powers.ranges[x]), cancelled
 
 

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from enum import Enum, auto
-from functools import cache, cached_property, partial
+from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
+from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks, lazy
 from leaveout.formula.evaluate import (
     evaluate,
     functionals,
@@ -74,17 +73,17 @@ class Statistic(ABC):
     weights: Array | None = None
     """The rows' weights, if they have any."""
 
-    @property
+    @lazy
     def is_quantile(self) -> Mask:
         """Whether each component has a quantile in it."""
         return np.array([[bool(names & QUANTILES)] for names in self.reducers])
 
-    @property
+    @lazy
     def is_extreme(self) -> Mask:
         """Whether each component has a minimum or a maximum in it."""
         return np.array([[bool(names & EXTREMES)] for names in self.reducers])
 
-    @property
+    @lazy
     def has_model(self) -> Mask:
         """Whether each component has a coefficient in it."""
         return np.array([[bool(names & MODELS)] for names in self.reducers])
@@ -186,6 +185,14 @@ class _Rows(NamedTuple):
     weights: Column | None
 
 
+class _Shared(NamedTuple):
+    """What reducers share on some selections: the moments of their rows, the ranks of an operand, or a model's fit."""
+
+    moments: dict[_Rows, Moments]
+    ranks: dict[Node, Ranks]
+    outputs: dict[Reduce, list[ValuesAndChanges]]
+
+
 class FormulaStatistic(Statistic):
     """A statistic given by formulas. Each of its samples maps column names to (data set, row) arrays."""
 
@@ -219,7 +226,7 @@ class FormulaStatistic(Statistic):
         self._nested = {node for node in self._bases if is_nested(node)}
         self._sorted: dict[Node, Sorted] = {}
         self._centred_bases: dict[Reduce, Array] = {}
-        self.estimate = np.stack([varied.base[:, 0] for varied in self.on({})])
+        self.estimate = np.array([varied.base[:, 0] for varied in self.on({})])
 
     def rewritten(self, formulas: Sequence[Node], added: Mapping[int, Mapping[str, Array]]) -> FormulaStatistic:
         """Other formulas of the same data, with columns added to some samples. No model is fitted again."""
@@ -234,7 +241,7 @@ class FormulaStatistic(Statistic):
     @np.errstate(all="ignore")
     def functionals(self, node: Reduce) -> list[Functional]:
         """The reducer's `Functional` for each data set, cached. All the coefficients of a model share them."""
-        whole = replace(node, coefficient=None)
+        whole = node.whole
         if whole not in self._functionals:
             self._functionals[whole] = functionals(whole, self.columns)
         return self._functionals[whole]
@@ -261,12 +268,12 @@ class FormulaStatistic(Statistic):
         return bool(self._nested) or any(REDUCERS[node.name].is_recomputed for node in self._bases)
 
     def why_undefined(self) -> list[WhyUndefined | None]:
-        return [self._why_undefined(formula) for formula in self.formulas]
+        return [self._why_undefined(formula) if self._functionals else None for formula in self.formulas]
 
     def _why_undefined(self, formula: Node) -> WhyUndefined | None:
         coefficients = [node for node in reducers_in([formula], into_reducers=False) if node.model]
         for node in coefficients:
-            in_use = self.functionals(node) + self._of_distinct_rows.get(replace(node, coefficient=None), [])
+            in_use = self.functionals(node) + self._of_distinct_rows.get(node.whole, [])
             fits = [fit for fit in in_use if isinstance(fit, Regression)]
             if any(fit.separated[output_of(node)] for fit in fits):
                 return WhyUndefined.SEPARATED
@@ -287,11 +294,10 @@ class FormulaStatistic(Statistic):
     def scale(self) -> Array:
         return self._scale
 
-    @cached_property
+    @lazy
     def _scale(self) -> Array:
         columns = [column for name, column in self.columns.items() if name != WEIGHTS.name] or self.columns.values()
-        largest = [np.abs(column).max(axis=-1) for column in columns]
-        return np.asarray(np.max(largest, axis=0))
+        return np.asarray(reduce(np.maximum, [np.abs(column).max(axis=-1) for column in columns]))
 
     def resampled(self, selections: Selections, data_sets: Indices, chosen: Indices) -> Iterator[Statistic]:
         columns = self._gather(list(self.columns), selections, data_sets, chosen)
@@ -299,11 +305,8 @@ class FormulaStatistic(Statistic):
         yield FormulaStatistic(self.formulas, by_sample)
 
     def on(self, selections: Selections) -> list[Varied]:
-        # Reducers of the same rows share their moments, those of one operand its ranks, and coefficients their fit.
-        moments = cache(lambda rows: Moments(self._powers[rows], selections[rows.home]))
-        outputs = cache(partial(self._outputs, selections))
-        ranks: dict[Node, Ranks] = {}
-        reduced = {node: self._reduce(node, selections, moments, outputs, ranks) for node in self._bases}
+        shared = _Shared({}, {}, {})
+        reduced = {node: self._reduce(node, selections, shared) for node in self._bases}
         return [vary(formula, reduced) for formula in self.formulas]
 
     def _rows_of(self, node: Reduce) -> _Rows:
@@ -343,14 +346,7 @@ class FormulaStatistic(Statistic):
         values, _ = functional.on(selection)
         return values, values - whole.estimate[:, None]
 
-    def _reduce(
-        self,
-        node: Reduce,
-        selections: Selections,
-        moments: Callable[[_Rows], Moments],
-        outputs: Callable[[Reduce], list[ValuesAndChanges]],
-        ranks: dict[Node, Ranks],
-    ) -> Varied:
+    def _reduce(self, node: Reduce, selections: Selections, shared: _Shared) -> Varied:
         """One reducer on the selections: by its closed form if it has one, and otherwise by its definition."""
         home = self._homes[node]
         if node in self._nested and selections:  # the inner reducer may be of another sample
@@ -358,7 +354,9 @@ class FormulaStatistic(Statistic):
         if home not in selections:
             return Varied.fixed(self._bases[node])
         if is_functional(node):
-            by_data_set = outputs(replace(node, coefficient=None))
+            if node.whole not in shared.outputs:
+                shared.outputs[node.whole] = self._outputs(selections, node.whole)
+            by_data_set = shared.outputs[node.whole]
             output = output_of(node)
             return Varied(
                 self._bases[node],
@@ -367,9 +365,12 @@ class FormulaStatistic(Statistic):
             )
         form = REDUCERS[node.name].closed_form
         if isinstance(form, MomentForm):
-            return self._from_moments(node, form, selections[home], moments(self._rows_of(node)))
+            rows = self._rows_of(node)
+            if rows not in shared.moments:
+                shared.moments[rows] = Moments(self._powers[rows], selections[home])
+            return self._from_moments(node, form, selections[home], shared.moments[rows])
         if isinstance(form, RankForm):
-            return self._from_ranks(node, form, selections[home], ranks)
+            return self._from_ranks(node, form, selections[home], shared.ranks)
         return self._from_definition(node, {home: selections[home]})
 
     def _from_definition(self, node: Reduce, selections: Selections) -> Varied:
@@ -391,7 +392,7 @@ class FormulaStatistic(Statistic):
         def change() -> Array:
             by_rule = rule(moments, *node.operands)
             has_lost_weight = moments.has_lost_weight
-            return np.where(has_lost_weight, plain.change, by_rule) if np.any(has_lost_weight) else by_rule
+            return np.where(has_lost_weight, plain.change, by_rule) if np.count_nonzero(has_lost_weight) else by_rule
 
         return Varied(base, lambda: plain.value, change)
 
@@ -413,7 +414,7 @@ class FormulaStatistic(Statistic):
 
     def _recompute(self, node: Reduce, selections: Selections, values: Array, wanted: Mask) -> Array:
         """Fill in the wanted values from the definition."""
-        if wanted.any():
+        if np.count_nonzero(wanted):
             names = [*column_names(node), home_column(node, self.columns)]
             for data_sets, chosen in by_size(selections, wanted):
                 columns = self._gather(names, selections, data_sets, chosen)
@@ -463,6 +464,7 @@ def vary(node: Node, reduced: Mapping[Reduce, Varied], apply: Callable[..., Vari
     return result
 
 
+@lru_cache(maxsize=1024)
 def _reducers_and_extremes(formula: Node) -> frozenset[str]:
     """The names of the formula's reducers, plus "min" for a quantile at 0 and "max" for one at 1."""
     quantiles = [reducer for reducer in reducers_in([formula]) if reducer.name == "quantile"]

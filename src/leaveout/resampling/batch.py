@@ -101,7 +101,7 @@ def _analysed(
     method: Method[Core], positions: Sequence[int], bound: Bound, seed_of: SeedOf, watcher: Watcher
 ) -> Analysis[Core]:
     statistic = bound.statistic
-    if statistic.has_model.any():
+    if np.count_nonzero(statistic.has_model):
         require_suitable_rows(statistic, bound.samples)
     seeds = list(dict.fromkeys(map(seed_of, positions))) if method.is_random(statistic, bound.scheme) else []
     scheme = with_block_length(bound.scheme, statistic)

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, Indices, Mask, chunks, lazy
+from leaveout.formula.arrays import Array, Indices, Mask, chunks, lazy, line_starts
 from leaveout.formula.draws import WORKLOAD, Generators
 from leaveout.formula.selections import Partition, Resamples, Selection
 from leaveout.formula.statistic import FormulaStatistic, Selections, Statistic
@@ -95,17 +95,20 @@ class Bootstrap:
 
         is_finite = np.isfinite(self.replicates.changes)
         is_ranked = is_finite | np.isinf(self.replicates.values)
-        self.n_dropped: Indices = n_resamples - is_ranked.sum(axis=-1)
-        self.n_infinite: Indices = n_resamples - self.n_dropped - is_finite.sum(axis=-1)
+        n_ranked, n_finite = is_ranked.sum(axis=-1), is_finite.sum(axis=-1)
+        self.n_dropped: Indices = n_resamples - n_ranked
+        self.n_infinite: Indices = n_ranked - n_finite
         self.why_undefined = statistic.why_undefined()
         most = MOST_UNDEFINED * n_resamples
         self.is_lost: Mask = (self.n_dropped > most) & (statistic.was_undefined()[:, None] | (not drops))
         self.is_in_one_unit: Mask = np.logical_or.reduce([degrees.is_in_one_unit for degrees in self.degrees])
         self.is_lost |= self.is_in_one_unit
-        self.is_unbounded: Mask = (self.n_dropped + self.n_infinite > most) & ~self.is_lost & (not drops)
-        self.ranked: Mask = is_ranked & ~self.is_lost[..., None]
+        is_kept = ~self.is_lost
+        self.is_unbounded: Mask = (n_resamples - n_finite > most) & is_kept & (not drops)
+        self.ranked: Mask = is_ranked & is_kept[..., None]
         self.usable: Mask = is_finite & self.ranked
-        self.n_usable: Indices = self.usable.sum(axis=-1)
+        self.n_ranked: Indices = n_ranked * is_kept
+        self.n_usable: Indices = n_finite * is_kept
 
         self.mean_change, self.centred = self._centre(self.replicates.changes)
         self.sd: Array = np.sqrt(self._variance(self.centred))
@@ -120,7 +123,7 @@ class Bootstrap:
         """Whether 2% of the replicates make 98% of their squares, as when a divisor is at times near 0."""
         is_dominated = np.zeros(self.sd.shape, dtype=bool)
         has_far_replicate = np.abs(self.centred).max(axis=-1) > 6 * self.sd  # without one, that cannot be
-        for place in map(tuple, np.argwhere(has_far_replicate & (self.n_usable >= 100))):
+        for place in zip(*(has_far_replicate & (self.n_usable >= 100)).nonzero(), strict=True):
             changes = self.replicates.changes[place][self.usable[place]]
             squares = np.sort(np.square(changes - np.median(changes)))
             all_but_largest = squares[: -len(squares) // 50].sum()
@@ -203,7 +206,7 @@ class Bootstrap:
 
     def _centre(self, values: Array) -> tuple[Array, Array]:
         """The mean over usable resamples, and the values less that, with 0 for the others."""
-        first = np.take_along_axis(values, self.usable.argmax(axis=-1)[..., None], axis=-1)
+        first = values.take(self.usable.argmax(axis=-1) + line_starts(values))[..., None]
         shifted = np.where(self.usable, values - first, 0)
         mean = shifted.sum(axis=-1) / self.n_usable
         return first[..., 0] + mean, (shifted - mean[..., None]) * self.usable

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, Indices
+from leaveout.formula.arrays import Array, line_starts
 from leaveout.formula.operators import Varied
 from leaveout.formula.ranks import interpolate, quantile_ranks
 from leaveout.resampling.alternatives import opened, sides, tails_of
@@ -47,7 +47,7 @@ class BootstrapInterval(ABC):
 
     def least_pvalue(self, alternative: str) -> Array:
         """The least p-value that B resamples can show, which is 1/(B + 1)."""
-        return np.asarray(1 / (self.bootstrap.ranked.sum(axis=-1) + 1))
+        return np.asarray(1 / (self.bootstrap.n_ranked + 1))
 
 
 class _Quantiles:
@@ -55,14 +55,18 @@ class _Quantiles:
 
     def __init__(self, values: Array) -> None:
         self._ordered = np.sort(values, axis=-1)  # NaN comes last
-        self._count = np.maximum((~np.isnan(values)).sum(axis=-1), 1)
+        self._count = np.maximum((values == values).sum(axis=-1), 1)
+        self._starts = line_starts(values)
 
-    def _of_rank(self, rank: Indices) -> Array:
-        return np.take_along_axis(self._ordered, rank[..., None], axis=-1)[..., 0]
-
-    def at(self, p: Tail) -> Array:
-        below, above, fraction = quantile_ranks(self._count, np.nan_to_num(p))
-        return np.where(np.isnan(p), np.nan, interpolate(self._of_rank(below), self._of_rank(above), fraction))
+    def at(self, low: Tail, high: Tail) -> Array:
+        """The quantiles at two levels, as (2, component, data set)."""
+        levels = np.empty((2, *self._count.shape))
+        levels[0], levels[1] = low, high
+        below, above, fraction = quantile_ranks(self._count, np.fmax(levels, 0))
+        quantiles = interpolate(
+            self._ordered.take(self._starts + below), self._ordered.take(self._starts + above), fraction
+        )
+        return np.where(np.isnan(levels), np.nan, quantiles)
 
 
 class Percentile(BootstrapInterval):
@@ -80,8 +84,8 @@ class Percentile(BootstrapInterval):
         return tail, 1 - tail
 
     def ends(self, tail: Tail) -> Ends:
-        low, high = self.levels(tail)
-        return self._quantiles.at(low), self._quantiles.at(high)
+        low, high = self._quantiles.at(*self.levels(tail))
+        return low, high
 
 
 class Basic(Percentile):
@@ -102,21 +106,23 @@ class Bca(Percentile):
         changes = tied_changes(self.bootstrap)
         below = (changes < 0).sum(axis=-1)
         tied = (changes == 0).sum(axis=-1)
-        return normal_quantile((below + tied / 2) / self.bootstrap.ranked.sum(axis=-1))
+        return normal_quantile((below + tied / 2) / self.bootstrap.n_ranked)
 
     @cached_property
     def _acceleration(self) -> Array:
         return self.bootstrap.for_acceleration.acceleration
 
-    def _adjusted(self, z: Array) -> Array:
-        # Past the pole, or with every replicate on one side, the level has reached 0 or 1.
+    def _adjusted(self, low: Array, high: Array) -> tuple[Tail, Tail]:
+        """The levels for the two ends, from their normal quantiles."""
         z0 = self._z0
-        shrink = 1 - self._acceleration * (z0 + z)
-        beyond = np.isinf(z0) | (shrink <= 0)
-        return np.where(beyond, z0 + z > 0, normal_cdf(z0 + (z0 + z) / shrink))
+        z = np.array([z0 + low, z0 + high])
+        shrink = 1 - self._acceleration * z
+        # Past the pole, or with every replicate on one side, the level has reached 0 or 1.
+        levels = np.where(np.isinf(z0) | (shrink <= 0), z > 0, normal_cdf(z0 + z / shrink))
+        return levels[0], levels[1]
 
     def levels(self, tail: Tail) -> tuple[Tail, Tail]:
-        return self._adjusted(normal_quantile(tail)), self._adjusted(normal_quantile(1 - tail))
+        return self._adjusted(normal_quantile(tail), normal_quantile(1 - tail))
 
 
 class ExpandedPercentile(Percentile):
@@ -182,7 +188,7 @@ class ExpandedBca(ExpandedPercentile, Bca):
 
     def levels(self, tail: Tail) -> tuple[Tail, Tail]:
         z = self._z(tail)
-        return self._adjusted(-z), self._adjusted(z)
+        return self._adjusted(-z, z)
 
 
 class Normal(BootstrapInterval):
@@ -220,7 +226,7 @@ class Studentized(BootstrapInterval):
 
     def ends(self, tail: Tail) -> Ends:
         se = self.bootstrap.jackknife.se
-        ends = self._quantiles.at(tail), self._quantiles.at(1 - tail)
+        ends = self._quantiles.at(tail, 1 - tail)
         low, high = (np.where(np.isinf(pivot), pivot, pivot * se) for pivot in ends)  # infinite even if the se is 0
         return self.bootstrap.estimate - high, self.bootstrap.estimate - low
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import starmap
 from types import CodeType, FunctionType
 from typing import Any
 
@@ -21,17 +22,18 @@ from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
 from leaveout.formula.operators import Varied
 from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Resamples, Runs, Subsets
 from leaveout.formula.statistic import Parts, Selections, Statistic, WhyUndefined, by_size, first_of
-from leaveout.resampling.checked_function import Calling, CallResult, CheckedFunction, known_reducers, unwrapped
+from leaveout.resampling.checked_function import Calling, CallResults, CheckedFunction, known_reducers, unwrapped
 from leaveout.resampling.containers import take
 from leaveout.resampling.copies import CopyLabels
 from leaveout.resampling.data import Sample, is_numeric_vector
 from leaveout.terminal import Advance
 
-# Notice when a function no longer sees the objects that it saw, as a lambda made in a loop may not.
-
 
 class OuterVariables:
-    """The variables that a function reads from outside itself, and whether they still name the same objects."""
+    """The variables that a function reads from outside itself, and whether they still name the same objects.
+
+    Those of a lambda that was made in a loop may not.
+    """
 
     def __init__(self, function: Callable[..., Any] | None = None) -> None:
         self._function = function
@@ -74,12 +76,10 @@ def _names_in(code: CodeType) -> set[str]:
     return names
 
 
-# Any Python function as a statistic
-
 _MOST_BATCHED = CHUNK // 4
 """The most rows for batched calls. With more, a call's overhead is small, and a batch would outgrow the cache."""
 
-_Call = tuple[int, list[Any], bool]
+_Calls = tuple[Sequence[int], Iterable[Sequence[Any]], bool]
 """The arguments of `CheckedFunction.attempt`."""
 
 
@@ -110,7 +110,7 @@ class CallableStatistic(Statistic):
         self._takes_batches: bool | None = None
 
         self._variables = OuterVariables(unwrapped(function))
-        result = calling.call(function, self._whole())
+        result = calling.caller(function)(*self._whole())
         self._variables.forget_rebound()  # such as a count of the calls
         self.function = CheckedFunction(function, result, calling)
         self.estimate = np.reshape(self.function.checked(result), (-1, 1))
@@ -131,46 +131,51 @@ class CallableStatistic(Statistic):
     def fill(self, values: Array, changes: Array, parts: Parts, advance: Advance | None) -> None:
         self._require_same_function()
         results = np.empty((values.shape[-1], *self.function.shape))
-        for outcome in self._outcomes(self._calls(results, parts, advance)):
-            results[outcome.replicate] = outcome.values
+        for outcome in self._outcomes(self._calls(results, parts, advance), are_watched=bool(advance)):
+            results[outcome.replicates] = outcome.values
             if advance:
-                advance(1)
+                advance(len(outcome.replicates))
         values[:, 0] = results.reshape(len(results), -1).T
         with np.errstate(all="ignore"):
             changes[...] = np.where(np.isfinite(values), values - self.estimate[..., None], np.nan)
 
-    def _calls(self, results: Array, parts: Parts, advance: Advance | None) -> Iterator[_Call]:
-        """Yield the calls to make one by one. What can be done in batches goes straight into `results`."""
+    def _calls(self, results: Array, parts: Parts, advance: Advance | None) -> Iterator[_Calls]:
+        """Yield the calls to make for single selections. What can be done in batches goes straight into `results`."""
         all_replicates = np.arange(len(results))
         for positions, selections in parts:
             replicates = all_replicates[positions]
             first = first_of(selections)
-            runs = first if isinstance(first, Runs) and len(self.samples) == 1 else None
+            runs = first if isinstance(first, Runs) and len(self.samples) == 1 and self.weights is None else None
             values = np.empty((first.count, *self.function.shape))
             if self._fill_in_batches(values, selections, runs):
                 results[replicates] = values
                 if advance:
                     advance(first.count)
                 continue
-            for position, arguments in self._arguments(selections, runs):
-                yield int(replicates[position]), arguments, not isinstance(first, Deletion)
+            for chosen, calls in self._arguments(selections, runs):
+                yield replicates[chosen].tolist(), calls, not isinstance(first, Deletion)
 
-    def _outcomes(self, calls: Iterator[_Call]) -> Iterator[CallResult]:
-        for outcome in self._attempts(calls):
-            self.unmatched_names.update(outcome.unmatched)
-            self.first_error = self.first_error or outcome.error
-            yield outcome
-
-    def _attempts(self, calls: Iterator[_Call]) -> Iterable[CallResult]:
+    def _outcomes(self, all_calls: Iterable[_Calls], are_watched: bool = False) -> Iterator[CallResults]:
+        """Make the calls. They go one by one to other processes, or past a progress bar."""
         attempt = self.function.attempt
-        if self._calling.workers == 1:
-            return (attempt(*call) for call in calls)
-        from joblib import Parallel, delayed
+        workers = self._calling.workers
+        if workers > 1 or are_watched:
+            all_calls = (
+                ([replicate], [arguments], are_resamples)
+                for replicates, calls, are_resamples in all_calls
+                for replicate, arguments in zip(replicates, calls, strict=True)
+            )
+        outcomes: Iterable[CallResults] = (attempt(*calls) for calls in all_calls)
+        if workers > 1:
+            from joblib import Parallel, delayed
 
-        # Without max_nbytes, large arrays would reach the function as read-only views of a file.
-        pool = Parallel(self._calling.workers, return_as="generator", max_nbytes=None)
-        outcomes: Iterable[CallResult] = pool(delayed(attempt)(*call) for call in calls)
-        return outcomes
+            # Without max_nbytes, large arrays would reach the function as read-only views of a file.
+            pool = Parallel(workers, return_as="generator", max_nbytes=None)
+            outcomes = pool(delayed(attempt)(*calls) for calls in all_calls)
+        for outcome in outcomes:
+            self.unmatched_names |= outcome.unmatched
+            self.first_error = self.first_error or outcome.first_error
+            yield outcome
 
     def resampled(self, selections: Selections, data_sets: Indices, chosen: Indices) -> Iterator[Statistic]:
         self._require_same_function()
@@ -182,7 +187,7 @@ class CallableStatistic(Statistic):
             statistic.unmatched_names = set()
             statistic._calling = replace(self._calling, workers=1)  # a jackknife of one resample is too little work
             statistic.estimate = np.empty_like(self.estimate)
-            statistic.estimate[:, 0] = np.ravel(self.function.attempt(0, statistic._whole(), False).values)
+            statistic.estimate[:, 0] = np.ravel(self.function.attempt([0], [statistic._whole()], False).values[0])
             vars(statistic).pop("_vectors", None)
             yield statistic
 
@@ -192,11 +197,10 @@ class CallableStatistic(Statistic):
         weights = None if self.weights is None else self.weights[rows[0]]
         return self.function.on_trial(*self._with_weights(data, weights))
 
-    def on_other_data(self, data_sets: Iterable[list[Any]], first: int) -> Array:
+    def on_other_data(self, data_sets: Sequence[list[Any]], first: int) -> Array:
         """The components on other data, as (component, data set). Errors count those as resamples, from `first`."""
-        calls = ((replicate, arguments, True) for replicate, arguments in enumerate(data_sets, first))
-        shape = self.function.shape
-        return np.array([np.broadcast_to(outcome.values, shape).ravel() for outcome in self._outcomes(calls)]).T
+        outcomes = self._outcomes([(range(first, first + len(data_sets)), data_sets, True)])
+        return np.array([np.ravel(values) for outcome in outcomes for values in outcome.values]).T
 
     def leave_two_out(self) -> tuple[Array, Array]:
         """As `Statistic.leave_two_out`, but with one call for each pair, since θ₍ᵢⱼ₎ is symmetric.
@@ -252,15 +256,15 @@ class CallableStatistic(Statistic):
 
     # One call for each selection
 
-    def _arguments(self, selections: Selections, runs: Runs | None) -> Iterator[tuple[int, list[Any]]]:
-        """Each selection's number, and the function's arguments for it."""
-        data = self.samples[0].data
-        if runs and isinstance(data, np.ndarray):
-            yield from enumerate([remaining.copy()] for remaining in _without_runs(data, runs))
+    def _arguments(
+        self, selections: Selections, runs: Runs | None
+    ) -> Iterator[tuple[slice | Indices, Iterable[Sequence[Any]]]]:
+        """Yield the indices of some selections, and the function's arguments for each of them."""
+        if runs and (copies := _copies_without_runs(self.samples[0].data, runs)):
+            yield slice(None), zip(copies)
             return
         for data_sets, chosen in _all_by_size(selections):
-            for position, (rows, weights) in zip(chosen, self._take(selections, data_sets, chosen), strict=True):
-                yield position, self._with_weights(rows, weights)
+            yield chosen, starmap(self._with_weights, self._take(selections, data_sets, chosen))
 
     def _whole(self) -> list[Any]:
         """The function's arguments for all the data."""
@@ -366,6 +370,19 @@ def _all_by_size(selections: Selections) -> Iterator[tuple[Indices, Indices]]:
     return by_size(selections, np.ones((1, first_of(selections).count), dtype=bool))
 
 
+def _copies_without_runs(data: Any, runs: Runs) -> Iterator[Any] | None:
+    """A copy of the data without each run, if its container has a way to that which is quicker than listing rows."""
+    if isinstance(data, np.ndarray):
+        return map(np.ndarray.copy, _without_runs(data, runs))
+    if isinstance(data, dict):
+        by_column = [map(np.ndarray.copy, _without_runs(column, runs)) for column in data.values()]
+        return (dict(zip(data, columns, strict=True)) for columns in zip(*by_column, strict=True))
+    if hasattr(type(data), "vstack"):  # Polars shares the rows, and copies them before any change
+        starts = range(runs.starts.start, runs.starts.stop)
+        return (data.slice(0, start).vstack(data.slice(start + runs.length)) for start in starts)
+    return None
+
+
 def _without_runs(data: NDArray[Any], runs: Runs) -> Iterator[NDArray[Any]]:
     """Yield the data without each run. One array is reused, since only one row changes from one run to the next."""
     remaining = np.delete(data, slice(runs.starts.start, runs.starts.start + runs.length), axis=0)
@@ -375,7 +392,8 @@ def _without_runs(data: NDArray[Any], runs: Runs) -> Iterator[NDArray[Any]]:
         yield remaining
 
 
-# Detect a function that hides a quantile, for which the jackknife has no se.
+# A function that hides a quantile, for which the jackknife has no se
+#
 # Its replicates take a few values, however many distinct rows there are. So do those of a proportion, whose se is
 # right. But where every row is there twice, leaving one out moves a proportion half as far, and does not so move a
 # quantile.

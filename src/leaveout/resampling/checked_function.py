@@ -6,7 +6,7 @@ import inspect
 import numbers
 import sys
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -40,7 +40,11 @@ class Calling:
         wants_ones = _asks_for_weights(function) and not known_reducers(function) & QUANTILES
         return replace(self, passes_weights=are_given or wants_ones)
 
-    def call(self, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+    def caller(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """The function, made to take one argument for each sample, and then any weights."""
+        return partial(self._call, function) if self.passes_weights or self.unpacks else function
+
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         keywords = {}
         if self.passes_weights:
             keywords["weights"] = arguments[-1]
@@ -86,15 +90,15 @@ def quantile_formula(function: Callable[..., Any]) -> str | None:
     return f"quantile(x, {float(keywords['q']) / whole!r})"
 
 
-class CallResult(NamedTuple):
-    """What one call gave for one replicate."""
+class CallResults(NamedTuple):
+    """What the calls for some replicates gave."""
 
-    replicate: int
-    values: float | Array
-    unmatched: Collection[str] = ()
-    """The names that the function returned for this replicate or for the data, but not for both."""
-    error: str = ""
-    """The error that the call raised, if errors are dropped."""
+    replicates: Sequence[int]
+    values: list[float | Array]
+    unmatched: set[str]
+    """The names that the function returned for one of these replicates or for the data, but not for both."""
+    first_error: str
+    """The first error that a call raised, if errors are dropped."""
 
 
 class CheckedFunction:
@@ -108,25 +112,36 @@ class CheckedFunction:
         self.shape = numbers.shape
         self.labels = _labels(first)
 
-    def __call__(self, *arguments: Any) -> float | Array:
-        return self.checked(self.calling.call(self.plain, arguments))
+    def __call__(self, *arguments: Any) -> Array:
+        return self.checked(self.calling.caller(self.plain)(*arguments))
 
-    def attempt(self, replicate: int, arguments: Sequence[Any], is_resample: bool) -> CallResult:
-        """Call the function for one replicate. An error that is not dropped keeps its type, and notes its resample."""
-        try:
-            result = self.calling.call(self.plain, arguments)
-        except Exception as error:
-            if self.calling.drops_errors:
-                return CallResult(replicate, np.nan, error=f"{type(error).__name__}: {error}")
-            if is_resample:
-                error.add_note(
-                    f"statistic raised this on resample {replicate} (counting from 0). "
-                    'Pass on_error="drop" to drop such resamples, and count them.'
-                )
-            raise
-        labels = _labels(result) if self.labels else None
-        unmatched = set() if labels is None else set(labels).symmetric_difference(self.labels or ())
-        return CallResult(replicate, self.checked(result), unmatched)
+    def attempt(self, replicates: Sequence[int], calls: Iterable[Sequence[Any]], are_resamples: bool) -> CallResults:
+        """Call the function with each replicate's arguments. An error that is not dropped notes its resample."""
+        function = self.calling.caller(self.plain)
+        values: list[float | Array] = []
+        unmatched: set[str] = set()
+        first_error = ""
+        is_one_number = not self.shape
+        for replicate, arguments in zip(replicates, calls, strict=True):
+            try:
+                result = function(*arguments)
+            except Exception as error:
+                if not self.calling.drops_errors:
+                    if are_resamples:
+                        error.add_note(
+                            f"statistic raised this on resample {replicate} (counting from 0). "
+                            'Pass on_error="drop" to drop such resamples, and count them.'
+                        )
+                    raise
+                first_error = first_error or f"{type(error).__name__}: {error}"
+                result = np.full(self.shape, np.nan)
+            if is_one_number and isinstance(result, float):
+                values.append(result)
+                continue
+            if self.labels and (labels := _labels(result)) is not None:
+                unmatched |= set(labels).symmetric_difference(self.labels)
+            values.append(self.checked(result))
+        return CallResults(replicates, values, unmatched, first_error)
 
     def on_trial(self, *arguments: Any) -> Array:
         """The function's result, flattened, on data that it need not accept. NaN if it raises; warnings are hidden."""
@@ -136,9 +151,7 @@ class CheckedFunction:
         except Exception:
             return np.full(self.shape, np.nan).ravel()
 
-    def checked(self, result: Any) -> float | Array:
-        if isinstance(result, float) and not self.shape:
-            return result
+    def checked(self, result: Any) -> Array:
         labels = _labels(result) if self.labels else None
         if labels is not None and labels != self.labels:
             return self._by_name(labels, _as_numbers(result).ravel() if labels else np.empty(0))

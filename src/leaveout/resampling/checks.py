@@ -87,6 +87,8 @@ def tail(level: Any) -> float:
 
 def seed_from(rng: Rng) -> np.random.SeedSequence:
     """A seed of the result's own, from which its resamples can be drawn again instead of being stored."""
+    if rng is None:
+        return np.random.SeedSequence()
     try:
         generator = np.random.default_rng(rng)
     except (TypeError, ValueError):

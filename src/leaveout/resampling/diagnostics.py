@@ -7,7 +7,7 @@ import copy
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
@@ -39,7 +39,7 @@ from leaveout.resampling.schemes import DeleteD
 from leaveout.resampling.totals import grows_with_n
 from leaveout.resampling.wild import InvertedTest, WildBootstrap
 
-# Results that do not exist: a mask of them over a batch, and for one data set an error that names the cause.
+# Results that do not exist: a mask over a batch, and for one data set an error that names the cause
 
 _LOOK_FOR_CAUSES = "Look for a division by 0, or the log or root of a negative number."
 
@@ -98,7 +98,7 @@ def require_finite_estimate(statistic: Statistic, samples: list[Sample]) -> None
 
 def _reducers_of(statistic: FormulaStatistic) -> list[Reduce]:
     """The statistic's distinct reducers, with each model once for all its coefficients."""
-    return list(dict.fromkeys(replace(node, coefficient=None) for node in reducers_in(statistic.formulas)))
+    return list(dict.fromkeys(node.whole for node in reducers_in(statistic.formulas)))
 
 
 def _require_usable_columns(node: Reduce, statistic: FormulaStatistic, sample: Sample) -> None:
@@ -170,9 +170,11 @@ def require_finite_replicates(jackknife: Jackknife, samples: list[Sample], data_
     `interval` names the bootstrap interval that needs this jackknife, if one does.
     """
     cure = "The {interval} needs that; {other} does not." if interval else _LOOK_FOR_CAUSES
-    is_checked = ~_is_excused(jackknife)[:, data_set]
     for index, (sample, replicates) in enumerate(zip(samples, jackknife.replicates, strict=True)):
-        undefined = np.flatnonzero(~np.isfinite(replicates.changes[is_checked, data_set]).all(axis=0))
+        is_finite = np.isfinite(replicates.changes[:, data_set])
+        if is_finite.all():
+            continue
+        undefined = np.flatnonzero(~is_finite[~_is_excused(jackknife)[:, data_set]].all(axis=0))
         if undefined.size:
             left_out = jackknife.left_out(index, undefined[:1])
             if not left_out:
@@ -186,7 +188,7 @@ def require_finite_replicates(jackknife: Jackknife, samples: list[Sample], data_
 
 
 def _require_squares_in_range(statistic: Statistic, changes: Array, data_set: int) -> None:
-    if _is_out_of_range(statistic, changes)[:, data_set].any():
+    if np.count_nonzero(_is_out_of_range(statistic, changes)[:, data_set]):
         problem = "the squares of these numbers overflow or underflow."
         raise LibraryError(Notice(problem, "Rescale the data.", argument="data"))
 
@@ -194,9 +196,11 @@ def _require_squares_in_range(statistic: Statistic, changes: Array, data_set: in
 def _is_out_of_range(statistic: Statistic, changes: Array) -> Mask:
     """Whether squares of the changes would overflow, or those of the changes or the data silently lose digits."""
     largest = np.fmax(np.fmax.reduce(changes, axis=-1), -np.fmin.reduce(changes, axis=-1))
-    scale = statistic.scale() if isinstance(statistic, FormulaStatistic) else 0
-    underflows = [(size > 0) & (size < 1e-150) for size in (largest, scale)]
-    return np.asarray((largest > 1e150) | underflows[0] | underflows[1])
+    is_out_of_range: Mask = (largest > 1e150) | ((largest > 0) & (largest < 1e-150))
+    if isinstance(statistic, FormulaStatistic):
+        scale = statistic.scale()
+        is_out_of_range |= (scale > 0) & (scale < 1e-150)
+    return is_out_of_range
 
 
 def require_transformable(jackknife: Jackknife, name: str, data_set: int) -> None:
@@ -232,7 +236,7 @@ def require_absences(bootstrap: Bootstrap, sample: Sample, data_set: int) -> Non
         raise LibraryError(Notice(problem, "Raise {n_resamples}.", rows=sample.at_fault(rows)))
 
 
-# Why some results of a batch are NaN, and why a method that was asked for by name does not suit some data
+# Diagnoses
 
 LEAST_DF = 4
 """The fewest df for an expanded interval. With fewer, no resample lies as far out as a t interval's ends."""
@@ -280,7 +284,7 @@ def notices_by_data_set(
     shape = len(names), batch_size
     notices = defaultdict(list)
     for diagnosis in diagnoses:
-        if not diagnosis.where.any():
+        if not np.count_nonzero(diagnosis.where):
             continue
         where = np.broadcast_to(diagnosis.where, shape)
         for data_set in np.flatnonzero(where.any(axis=0)).tolist():
@@ -312,8 +316,9 @@ def _about_undefined(
 
 def _is_constant_one(statistic: Statistic, se: Array) -> Mask:
     """A function's components that are 1 on every replicate beside others that vary, as in a matrix of correlations."""
-    is_one = (np.abs(statistic.estimate - 1) < 1e-12) & (se < 1e-9) & (se > 1e-9).any()
-    return is_one & isinstance(statistic, CallableStatistic)
+    if not isinstance(statistic, CallableStatistic):
+        return np.zeros(se.shape, dtype=bool)
+    return np.asarray((np.abs(statistic.estimate - 1) < 1e-12) & (se < 1e-9) & (se > 1e-9).any())
 
 
 def about_thin_tails(statistic: Statistic) -> Diagnosis:
@@ -331,7 +336,8 @@ def about_thin_tails(statistic: Statistic) -> Diagnosis:
 
 def _about_any_se(statistic: Statistic, se: Array, lacks_spread: Mask, withholds: bool) -> Iterator[Diagnosis]:
     yield Diagnosis(statistic.is_extreme, _EXTREME, withholds)
-    yield Diagnosis(lacks_spread & ~statistic.is_extreme & ~_is_constant_one(statistic, se), NO_SPREAD, withholds)
+    if np.count_nonzero(lacks_spread):
+        yield Diagnosis(lacks_spread & ~statistic.is_extreme & ~_is_constant_one(statistic, se), NO_SPREAD, withholds)
 
 
 # The jackknife
@@ -340,19 +346,23 @@ def _about_any_se(statistic: Statistic, se: Array, lacks_spread: Mask, withholds
 def about_jackknife(jackknife: Jackknife) -> Iterator[Diagnosis]:
     """Diagnoses of the jackknife's se and bias."""
     statistic = jackknife.statistic
-    has_interval_from_ranks = bool(jackknife.quantiles) and DefaultInterval(jackknife, None).is_from_ranks
-    lacks_spread = is_nil(jackknife.se, jackknife.estimate) & ~np.asarray(has_interval_from_ranks)
+    lacks_spread = is_nil(jackknife.se, jackknife.estimate)
+    if jackknife.quantiles:
+        lacks_spread &= ~DefaultInterval(jackknife, None).is_from_ranks
     yield from _about_any_se(statistic, jackknife.se, lacks_spread, withholds=False)
-    is_lost = np.isnan(jackknife.se) & ~jackknife.lacks_se
-    yield from _about_undefined(jackknife.stand_in.why_undefined(), is_lost, "in some replicates, so there is no se.")
-
-    yield from _about_textbook(jackknife) if jackknife.is_textbook else _about_withheld_se(jackknife)
+    if np.count_nonzero(np.isnan(jackknife.se)):
+        yield from _about_missing_se(jackknife)
+    if jackknife.is_textbook:
+        yield from _about_textbook(jackknife)
     if isinstance(jackknife.scheme, DeleteD):
         yield from _about_subsets(jackknife.scheme, statistic.sizes)
 
 
-def _about_withheld_se(jackknife: Jackknife) -> Iterator[Diagnosis]:
-    """Diagnoses of why the default jackknife gives no se."""
+def _about_missing_se(jackknife: Jackknife) -> Iterator[Diagnosis]:
+    is_lost = np.isnan(jackknife.se) & ~jackknife.lacks_se
+    yield from _about_undefined(jackknife.stand_in.why_undefined(), is_lost, "in some replicates, so there is no se.")
+    if jackknife.is_textbook:
+        return
     yield Diagnosis(jackknife.is_in_one_unit, _ONE_UNIT)
     problem = "The replicates move in steps, as those of a median or a maximum do, so the jackknife gives no se."
     cure = "Write it as a formula, or use {bootstrap}."
@@ -412,6 +422,13 @@ def about_bootstrap(bootstrap: Bootstrap) -> Iterator[Diagnosis]:
     """Diagnoses of the bootstrap's se and bias."""
     statistic = bootstrap.statistic
     yield from _about_any_se(statistic, bootstrap.sd, is_nil(bootstrap.se, bootstrap.estimate), withholds=False)
+    if np.count_nonzero(bootstrap.lacks_se | (bootstrap.n_usable < bootstrap.n_resamples)):
+        yield from _about_lost_resamples(bootstrap)
+
+
+def _about_lost_resamples(bootstrap: Bootstrap) -> Iterator[Diagnosis]:
+    """Diagnoses of why there is no se, or of why it is not that of all the resamples."""
+    statistic = bootstrap.statistic
     is_lonely = bootstrap.is_in_one_unit
     yield Diagnosis(is_lonely, _ONE_UNIT)
 
@@ -470,7 +487,7 @@ def about_expanded_interval(interval: ExpandedPercentile, tail: float | None) ->
 def _is_at_edge(bootstrap: Bootstrap) -> Mask:
     """Whether nearly all resamples lie on one side, as for a count of distinct values; or a function hides a max."""
     changes = tied_changes(bootstrap)
-    count = bootstrap.ranked.sum(axis=-1)
+    count = bootstrap.n_ranked
     on_rarer_side = np.minimum((changes <= 0).sum(axis=-1), (changes >= 0).sum(axis=-1))
     is_at_edge: Mask = (count >= 100) & (on_rarer_side < 0.001 * count)
     if isinstance(bootstrap.statistic, CallableStatistic):
@@ -498,7 +515,9 @@ def about_named_interval(interval: BootstrapInterval, tail: float | None) -> Ite
     if tail is not None and isinstance(interval, Percentile | Studentized):
         low, high = interval.levels(tail) if isinstance(interval, Percentile) else (tail, 1 - tail)
         thinnest = np.minimum(low, 1 - high)
-        is_extreme = varies & (thinnest * (bootstrap.ranked.sum(axis=-1) + 1) < 1 - 1e-9)
+        is_extreme = varies & (thinnest * (bootstrap.n_ranked + 1) < 1 - 1e-9)
+        if not np.count_nonzero(is_extreme):
+            return
         problem = "An end of the interval is the most extreme replicate, so it is unreliable."
         needed = np.ceil(10 / np.maximum(thinnest, 1e-6))
         yield Diagnosis(

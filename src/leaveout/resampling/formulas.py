@@ -4,6 +4,7 @@ import numbers
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from itertools import permutations
 from typing import Any
 
@@ -279,10 +280,10 @@ def _with_weights(sample: Sample, weighting: Weighting, nan_policy: str) -> Samp
 
 
 def _require_no_infinity(sample: Sample) -> None:
-    is_infinite = np.any([np.isinf(column) for column in sample.data.values()], axis=0)
+    is_infinite = reduce(np.logical_or, map(np.isinf, sample.data.values()))
     if WEIGHTS.name in sample.data:
         is_infinite &= sample.data[WEIGHTS.name] > 0
-    if is_infinite.any():
+    if np.count_nonzero(is_infinite):
         rows = sample.at_fault(np.flatnonzero(is_infinite))
         raise LibraryError(Notice("There is an infinite value in {rows}.", "Correct or remove it.", rows=rows))
 
@@ -352,7 +353,8 @@ def _require_exact_labels(model: Model, values: Sequence[Array]) -> None:
             )
 
 
-# Keep a model's coefficients to one meaning across data sets.
+# One meaning for a coefficient across data sets
+#
 # A data set that lacks the first level of a categorical variable takes another as its reference. The intercept and the
 # other levels' coefficients then keep their names, but estimate something else.
 
@@ -410,7 +412,7 @@ def _models(statistic: Statistic) -> Iterator[tuple[int, Model, list[Reduce]]]:
     by_model = defaultdict(list)
     for node in reducers_in(statistic.formulas) if isinstance(statistic, FormulaStatistic) else []:
         if node.model:
-            by_model[replace(node, coefficient=None)].append(node)
+            by_model[node.whole].append(node)
     for number, (node, coefficients) in enumerate(by_model.items()):
         assert node.model is not None
         yield number, node.model, coefficients

@@ -56,7 +56,7 @@ class Jackknife:
         self.estimate = statistic.estimate
         designs = self._design()
         for sample, design in enumerate(designs):
-            require_rows(statistic, sample, int(np.max(design.width)), "the jackknife")
+            require_rows(statistic, sample, int(np.asarray(design.width).max()), "the jackknife")
         self.designs = [replace(design, deletions=()) for design in designs]  # those get spent, and would not pickle
         self.degrees = [SampleDegrees(statistic, sample, design) for sample, design in enumerate(self.designs)]
 
@@ -141,7 +141,7 @@ class Jackknife:
 
     @property
     def is_in_one_unit(self) -> Mask:
-        return np.asarray(np.logical_or.reduce([degrees.is_in_one_unit for degrees in self.degrees]))
+        return reduce(np.logical_or, [degrees.is_in_one_unit for degrees in self.degrees])
 
     @cached_property
     def is_stepwise(self) -> Mask:
@@ -193,7 +193,7 @@ class Jackknife:
         """BCa's ΣU³ / (6(ΣU²)^1.5), and 0 where every U is 0."""
         samples = zip(self.statistic.sizes, self.designs, self.replicates, strict=True)
         u = np.concatenate([design.influences(replicates.changes, n) for n, design, replicates in samples], axis=-1)
-        copies = np.concatenate([np.broadcast_to(design.copies, design.count) for design in self.designs])
+        copies = np.concatenate([np.full(design.count, design.copies) for design in self.designs])
         u /= np.sqrt((u * u * copies).sum(axis=-1, keepdims=True))
         return np.where(self.se == 0, 0, (u * u * u * copies).sum(axis=-1) / 6)
 

@@ -67,7 +67,7 @@ class Inference:
         low, high = opened(self.interval.ends(tail), alternative)
         table = _withheld({"low": low, "high": high}, self.diagnose(min(tail, 1 - tail)))
         prefix = "" if alternative == "two-sided" else "one-sided "
-        return replace(table, interval_names=tuple(prefix + name for name in self.interval.names))
+        return Table(table.columns, table.diagnoses, tuple(prefix + name for name in self.interval.names))
 
     @np.errstate(all="ignore")
     def pvalue(self, null: Array, alternative: str) -> Table:
@@ -91,7 +91,7 @@ def _basic_columns(core: Jackknife | Bootstrap) -> dict[str, Array]:
 def _withheld(columns: dict[str, Array], diagnoses: Iterable[Diagnosis]) -> Table:
     table = Table(columns, list(diagnoses))
     for diagnosis in table.diagnoses:
-        if diagnosis.withholds and diagnosis.where.any():
+        if diagnosis.withholds and np.count_nonzero(diagnosis.where):
             columns |= {name: np.where(diagnosis.where, np.nan, column) for name, column in columns.items()}
     return table
 

@@ -92,7 +92,7 @@ class SimulatedBootstrap(Bootstrap):
             for part in chunks(self.n_resamples, sum(statistic.sizes)):
                 data_sets = [self.scheme.simulate(generator) for _ in range(part.start, part.stop)]
                 if isinstance(statistic, CallableStatistic):
-                    values[:, part] = statistic.on_other_data(map(self._arguments, data_sets), part.start)
+                    values[:, part] = statistic.on_other_data(list(map(self._arguments, data_sets)), part.start)
                 else:
                     assert isinstance(statistic, FormulaStatistic)
                     values[:, part] = self._estimates(statistic, data_sets)
