@@ -26,9 +26,6 @@ def stored_analysis(results: Results) -> Analysis:
     return Analysis.from_record(record) if record else Analysis.plain(results.blocks)
 
 
-# The `Summariser` of a study's stored results, which also knows the cells of summary.csv
-
-
 class StudySummariser(Summariser):
     """Summarises the replicates behind each cell of a study's results."""
 
@@ -125,7 +122,7 @@ class StudySummariser(Summariser):
         return selection.with_failure_rules(fallbacks, self.analysis.has_common_failures)
 
 
-# The Monte Carlo errors of cells that share their random numbers, and so the MCSE of an average of cells.
+# Cells that share their random numbers
 
 
 def linked_groups(summariser: StudySummariser, cells: Sequence[Cell]) -> list[list[int]]:

@@ -169,7 +169,7 @@ def by_position(cells: Iterable[Cell], dimensions: Dimensions, names: Sequence[s
     return {key: group[0] for key, group in groups.items()}
 
 
-# The cells that a view shows, the words that it uses for them, and what a reader must be told about them.
+# A view's words and notes
 
 
 @dataclass(frozen=True)

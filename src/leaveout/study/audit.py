@@ -10,7 +10,7 @@ from leaveout.reporting.printing import UNDEFINED, printed
 from leaveout.reporting.summaries.mcse import RateScale, Summarised
 from leaveout.resampling.display import decimals_for, rounded
 
-# Whether a printed number agrees with ours.
+# Verdicts
 
 LIMIT = 3
 """The largest |z| that agrees."""
@@ -55,7 +55,7 @@ def exact_verdict(value: float, published: str) -> str:
     return "agrees" if abs(value - float(published)) <= last_digit(published) else "differs"
 
 
-# The rows of an audit.csv, as a report and the end of a run show them.
+# Reading audit.csv
 
 _NUMBERS = {"published": "printed", "value": "ours", "mcse": "MCSE", "z": "z"}
 """The file's columns of numbers, with the heading to show for each."""

@@ -359,7 +359,7 @@ BUILTINS: dict[str, type[Builtin]] = {
 }
 
 
-# A built-in method's options as a study file writes them, where a number may be a formula of the factors.
+# Options in a study file, where a number may be a formula of the factors
 
 _SCHEMES = {
     "DeleteD": (DeleteD, "DeleteD(d) or DeleteD(d, n_subsets=1000)"),

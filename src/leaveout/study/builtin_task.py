@@ -49,7 +49,7 @@ from leaveout.simulation.seeds import Streams
 from leaveout.simulation.tasks import PROBE, Estimate, GenerateTask, Procedure
 from leaveout.study.builtin_methods import Builtin, BuiltinEquality
 
-# Some replicates' samples as data sets for the library. Each group of an equality test is a data set of its own.
+# Samples as data sets for the library. Each group of an equality test is a data set of its own.
 
 
 def groups_in(data: Any, compares_groups: bool) -> list[Any]:
@@ -148,7 +148,7 @@ def _is_plain(data: Any) -> bool:
     return are_vectors and all(np.isfinite(array).all() for array in arrays)
 
 
-# Run a built-in method on the replicates of one scenario
+# Running a method
 
 NOT_FINITE = Failure("the statistic is not finite on the data, or with rows left out")
 _ONE_GROUP = Failure("equality_test needs two or more groups. Give sizes, or generate a tuple of arrays.")

@@ -24,7 +24,7 @@ from leaveout.study.keys import mentions
 from leaveout.study.pairing import fallback_lacks
 from leaveout.study.study import LoadedStudy
 
-# Checks for likely mistakes in a study that runs. Each check yields a paragraph for each mistake.
+# Likely mistakes in the design
 
 _MOST_PARAGRAPHS = 10
 
@@ -144,7 +144,7 @@ def _unsummarised(study: LoadedStudy, results: Results) -> Iterator[str]:
         )
 
 
-# Whether each fallback can stand in for its method, and how often it did.
+# Fallbacks
 
 
 def require_whole_fallbacks(study: LoadedStudy, summariser: StudySummariser) -> None:
@@ -188,7 +188,7 @@ def fallback_counts(study: LoadedStudy, results: Results) -> list[str]:
     return sentences
 
 
-# checks.csv: the reasons to doubt a study's numbers, each with a replicate that shows it
+# Findings
 
 CHECKS = ("design", "undefined", "outlier", "failures", "unsteady_mcse")
 """The kinds of finding, the gravest first."""

@@ -36,7 +36,7 @@ from leaveout.study.given import Given, all_columns, given_columns, statistic_na
 from leaveout.study.plan import Counts, Plan
 from leaveout.study.truths import Truths, unrecorded_truths
 
-# Write replicates.parquet in row groups of one size, whatever the sizes of its blocks.
+# Row groups of one size, whatever the sizes of the blocks
 
 
 class ReplicatesWriter:
@@ -195,7 +195,7 @@ def _notes_of(stored: StoredRange, sources: dict[str, Notes]) -> Notes:
     return notes
 
 
-# Gather the shards into replicates.parquet, one method of one scenario at a time
+# Gathering the shards
 
 
 def write_replicates(

@@ -20,7 +20,7 @@ from leaveout.reporting.stored import Results
 from leaveout.study.analysis import summariser_of
 from leaveout.study.study import LoadedStudy
 
-# The terms of the linear model behind `effects`.
+# The model's terms
 
 MOST_LEVELS = 3000
 """The most levels that all the terms may have together. The fit's time grows with the cube of their number."""
@@ -57,7 +57,7 @@ def _term_of(study: LoadedStudy, column: str) -> str:
     return f"by_{column}" if column in taken else column
 
 
-# effects.csv: how much of the variation among a summary's cells each factor explains, and each pair of factors
+# Their shares
 
 Shares = list[tuple[str, float]]
 """Terms, each with its share."""

@@ -80,7 +80,7 @@ def draw_figure(study: LoadedStudy, results: Results, figure: Figure) -> Canvas:
         return fitted(partial(_curves_figure, solve, solutions(study, results), words, ranges, results.interim))
 
 
-# The default figure of a study with `solve`: each curve, with the values tried and its root.
+# The curves of a study with `solve`
 
 _CURVES_A_PANEL = 4
 _MOST_PANELS = 24

@@ -17,7 +17,7 @@ from leaveout.reporting.summaries.catalogue import OUTPUT_COLUMNS
 from leaveout.reporting.summaries.mcse import RESULT_COLUMNS
 from leaveout.study.builtin_methods import BUILTINS, option_names
 
-# Where a study's keys stand, so that an error can name the place.
+# The places of keys, for errors
 
 Place = tuple[str | int, ...]
 """The keys and indices that lead to a value."""
@@ -67,7 +67,7 @@ class Places:
             raise self.error(place, f"{subject}: {error}") from None
 
 
-# The keys of a study
+# The keys
 
 
 def _whole(value: Any) -> Any:
@@ -306,7 +306,7 @@ class StudyKeys(Keys):
         return {name: formula for item in items if isinstance(item, dict) for name, formula in item.items()}
 
 
-# Check a study's keys, their types and its names, and say what is wrong in the study's own terms.
+# Errors in the study's own terms
 
 _MODELS: dict[str, type[BaseModel]] = {
     "tables": Table,

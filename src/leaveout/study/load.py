@@ -33,7 +33,7 @@ from leaveout.study.scenarios import Condition, Level, Scenario, read_levels, re
 from leaveout.study.solve.search import first_values
 from leaveout.study.study import LoadedStudy, Method, Truth, by_statistic, item_place
 
-# Find the users' functions that a study names as `file.py:function` or `file.R:function`.
+# Users' functions
 
 _REFERENCE = re.compile(r"(.+\.py):(\w+)|(.+\.[Rr]):([\w.]+)")
 _FILE = re.compile(r"\.py|\.[Rr]:")
@@ -131,7 +131,7 @@ def _texts_in(value: Any) -> Iterator[str]:
             yield from _texts_in(item)
 
 
-# Expand the keys under `methods` into one `Method` for each name in `gives` and each choice of varied options.
+# Methods: one for each name in `gives` and each choice of varied options
 
 
 class MethodReader:
@@ -242,7 +242,7 @@ class MethodReader:
         return [frozenset(compress(labels, row)) for row in holds]
 
 
-# Build a LoadedStudy from a mapping of its keys
+# The whole study
 
 DEFAULT_SUMMARIES = ("bias", "empirical_se", "rmse", "coverage", "rejection")
 """The summaries of a study that names none. It gets those that its methods can give."""

@@ -125,7 +125,7 @@ def replaced(keys: Any, kind: type, replace: Callable[[Any], Any]) -> Any:
     return replace(keys) if isinstance(keys, kind) else keys
 
 
-# Refuse a function that has been redefined. A study keeps the old one when a notebook's cell is run again.
+# Redefined functions. A study keeps the old one when a notebook's cell is run again.
 
 
 def refuse_redefined(value: Any) -> None:
@@ -167,7 +167,7 @@ def _functions_in(definition: Any) -> list[FunctionType]:
     return [function for function in unwrapped if isinstance(function, FunctionType)]
 
 
-# Write a study's keywords to a folder, as they are at this moment.
+# Writing the keywords, as they are at this moment
 
 
 class Packing:

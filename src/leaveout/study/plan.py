@@ -71,7 +71,7 @@ def numbered_tasks(tasks: ScenarioTasks, attempts: Counter[str]) -> ScenarioTask
     return replace(tasks, samples=samples, methods=methods, true_tasks=true_tasks)
 
 
-# A study's plan: the tasks of its scenarios, and how many replicates of each it needs
+# The plan
 
 _DAMAGED = "this is damaged. Delete it, and run the study again."
 

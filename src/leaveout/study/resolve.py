@@ -24,7 +24,7 @@ from leaveout.study.load import numbered
 from leaveout.study.scenarios import Scenario, numeric
 from leaveout.study.study import LoadedStudy, Method, Truth, item_place
 
-# The settings of the built-in generator: a scenario's `population`, spelled as in SciPy, and its `n` or `sizes`.
+# The built-in generator's `population`, `n` and `sizes`
 
 _ALIASES = {"normal": "norm", "exponential": "expon", "lognormal": "lognorm", "binomial": "binom"}
 
@@ -104,7 +104,7 @@ def _scipys_parameters(name: str) -> list[str]:
     return [*shapes, "loc", "scale"] if is_continuous else [*shapes, "loc"]
 
 
-# Turn a study and one of its scenarios into tasks, refusing what could not run
+# Tasks
 
 _ONLY_IF_REQUIRED = {
     "replicate": "A setup is made once for each scenario, so it gets no replicate.",

@@ -40,7 +40,7 @@ def write_table(study: LoadedStudy, results: Results, name: str, paths: Mapping[
         write_csv(paths["csv"], csv_rows(formatted))
 
 
-# values.tex: every summary of a study, for a manuscript to look up by its labels.
+# values.tex
 
 _MACRO = Path(__file__).parent / "templates" / "values.tex"
 

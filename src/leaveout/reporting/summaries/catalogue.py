@@ -422,7 +422,7 @@ def is_implied(name: str, available: Collection[str]) -> bool:
     return given == {"estimate", "se"}
 
 
-# The columns that the catalogue reads: their other names, and the values that they can hold.
+# The columns' other names, and their possible values
 
 R_NAMES = {"se": "std.error", "low": "conf.low", "high": "conf.high", "pvalue": "p.value"}
 """The names that R's package broom gives these columns."""

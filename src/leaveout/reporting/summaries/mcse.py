@@ -40,7 +40,7 @@ from leaveout.resampling.checks import TooLittleData
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.schemes import Scheme
 
-# The few replicates that sway a summary, as fits that diverge without an error do.
+# Outliers, such as fits that diverge without an error
 
 _FEWEST_REPLICATES = 100
 _MOST_OF_VARIANCE = 0.9
@@ -103,7 +103,7 @@ def dominant(influences: Array) -> Indices:
     return largest[: needed if needed <= few else 0]
 
 
-# A summary of one method's replicates, with its Monte Carlo standard error (MCSE)
+# The value and its MCSE
 
 RESULT_COLUMNS = ("summary", "value", "mcse", "n_used", "n_failed")
 RESAMPLES = 200

@@ -33,7 +33,7 @@ from leaveout.reporting.summaries.catalogue import (
 from leaveout.reporting.summaries.columns import implied_end, lacks_value, mask_of
 from leaveout.reporting.summaries.per_replicate import PRESENT, AcrossStatistics, PerReplicate
 
-# How replicates are laid out in blocks, and the rules by which they are summarised. Both are stored with a study.
+# Blocks and analyses, which are stored with a study
 
 
 @dataclass(frozen=True)
@@ -193,7 +193,7 @@ def _recorded_summary(record: Mapping[str, Any]) -> Summary:
     return Summary(record["name"], record["formula"], tuple(references), tuple(calls), record.get("is_function", False))
 
 
-# The one summariser of a study's replicates and of any table's
+# The summariser
 
 Sources = dict[str, Block]
 """The blocks that some names read, by the names' prefix: "" for the method's own, and "cox." for another's."""

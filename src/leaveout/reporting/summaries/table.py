@@ -187,7 +187,7 @@ def repeated_rows(numbers: Indices) -> Indices:
     return np.flatnonzero(first_rows(numbers)[numbers] < np.arange(len(numbers)))
 
 
-# Replicates that come twice in a group, which shows that the group mixes several scenarios.
+# Repeated replicates, which show that a group mixes scenarios
 
 _COUNTER = re.compile(r"i?(rep|repl|replicate|replication|repetition|sim|simulation|dataset|run)(id|no|nr|num|number)?")
 _FEWEST_COUNTED = 10
@@ -278,7 +278,7 @@ def _most_levels(groups: Indices, codes: Indices) -> int:
     return int(np.bincount(groups[first_rows(numbered(len(groups), [groups, codes]))]).max())
 
 
-# The rows of a table that a study wrote, matched to the study's blocks, so that its own rules apply to them.
+# A study's rows, matched to its blocks so that its rules apply
 
 
 @dataclass(frozen=True)

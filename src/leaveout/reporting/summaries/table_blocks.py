@@ -37,7 +37,7 @@ from leaveout.reporting.summaries.table import (
     source_of,
 )
 
-# The columns of a table that some summaries read, by their names in formulas.
+# Columns
 
 OUTPUTS = (*OUTPUT_COLUMNS, *R_NAMES.values())
 
@@ -180,7 +180,7 @@ class TableColumns:
         return Notice("{summary!r} needs {name!r}.", cure, argument="", rows=None, **values)
 
 
-# A table's rows, sorted into the blocks that a `Summariser` reads
+# Blocks
 
 Positions = Indices | slice
 """Where some rows stand in their block. A slice says that they fill it, in order."""

@@ -16,8 +16,6 @@ from leaveout.reporting.tables.best import best_places
 from leaveout.reporting.tables.layout import ArrangedTable, FormattedTable, arrange_table
 from leaveout.terminal import aligned, ruled
 
-# A table from stored results, and its files: LaTeX, Markdown and CSV.
-
 
 def arrange_results(
     results: Results, summaries: Iterable[Summary], table: Table, analysis: Analysis | None = None
@@ -76,7 +74,7 @@ def markdown_line(text: str) -> str:
     return _STARTS_A_BLOCK.sub(r"\1\\\2", escape_markdown(text))
 
 
-# A table as plain text, for the end of a run.
+# Plain text
 
 MOST_ROWS = 60
 

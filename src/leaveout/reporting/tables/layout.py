@@ -38,7 +38,7 @@ from leaveout.reporting.printing import (
     with_decimals,
 )
 
-# A table's rows and columns.
+# Rows and columns
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def _default_columns(table: Table, selection: ChosenCells) -> list[str]:
     return [] if "summary" in table.rows else ["summary"]
 
 
-# A table as text in rows and columns, which each format then sets in its own way.
+# Text
 
 
 class Piece(NamedTuple):

@@ -173,7 +173,7 @@ def _methods_needed(study: LoadedStudy, cell: CellRead) -> set[int]:
         needed |= more
 
 
-# A study's solutions as a table and in words.
+# As a table and in words
 
 
 def question(study: LoadedStudy) -> str:
