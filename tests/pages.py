@@ -22,7 +22,7 @@ def follow(page, folder, programs):
     names = {}
     env = {"PATH": f"{programs}:{os.environ['PATH']}"}
     for number, (kind, text) in enumerate(blocks(page)):
-        if file := re.match(r"# (\S+\.(py|R|yaml)|Snakefile)\n", text):
+        if file := re.match(r"# (\S+\.(py|R|yaml|csv)|Snakefile)\n", text):
             (folder / file[1]).write_text(text, encoding="utf-8")
         elif kind == "console":
             for line, expected in re.findall(r"(?m)^\$ (.*)\n((?:(?!\$ ).*\n)*)", text):
