@@ -538,3 +538,13 @@ def test_the_replicates_of_many_groups_are_not_all_kept(run):
     finally:
         tracemalloc.stop()
     assert peak < 2000 * 9999 * 8
+
+
+@pytest.mark.parametrize("command", [["jackknife", "cv"], ["summarise", "--estimate", "x"]])
+def test_a_command_on_a_small_text_file_loads_no_heavy_package(command):
+    script = "from leaveout.cli import main; import atexit, sys; atexit.register(lambda: print(*sys.modules)); main()"
+    name, *flags = command
+    text = "g;x\na;1,5\na;2,5\n\na;4\nb;NA\nb;3\nb;1\nb;7\n"
+    arguments = [sys.executable, "-c", script, name, "-", *flags, "--by", "g", "--drop-missing"]
+    done = subprocess.run(arguments, input=text, capture_output=True, text=True, check=True)
+    assert {"pandas", "bs4", "numba", "scipy.stats", "matplotlib"}.isdisjoint(done.stdout.split())

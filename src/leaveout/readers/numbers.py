@@ -1,9 +1,10 @@
-"""A column of text as numbers, with its decimal mark found from its cells."""
+"""What a cell's text can mean, and a column of text as numbers."""
 
 import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from leaveout import parquet
 from leaveout.readers.source import DecimalMark
 from leaveout.resampling.containers import widened
 
-# What a cell's text can mean. The patterns hold both in Python's `re` and in Arrow's RE2.
+# Cells. The patterns hold both in Python's `re` and in Arrow's RE2.
 
 SPACE = " \t\n\v\f\x00\u00a0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
 """The invisible characters that are stripped from both ends of a cell."""
@@ -57,6 +58,7 @@ _ANY_NUMBER = re.compile("|".join(NUMBER.values()))
 _MISSING = re.compile(MISSING)
 
 
+@lru_cache(maxsize=2**14)  # each separator and header that is tried looks at the same cells again
 def is_number(cell: str) -> bool:
     """
     >>> [is_number(cell) for cell in ["1.234,5", "−2e3", "1 234", "12 kg", "1.2.3", ""]]
@@ -85,11 +87,13 @@ def hold_numbers(cells: list[str]) -> bool:
     return sum(map(is_number, cells)) >= max(1, sum(map(is_text, cells)))
 
 
+@lru_cache(maxsize=2**14)
 def tidy_name(name: str) -> str:
     """A column's name on one line, with its accents joined to their letters."""
     return unicodedata.normalize("NFC", " ".join(name.strip(SPACE).split()))
 
 
+@lru_cache(maxsize=2**14)
 def name_key(name: str) -> str:
     """A key under which the spellings of one name compare equal.
 
@@ -104,7 +108,7 @@ def shown(cell: str) -> str:
     return repr(cell if len(cell) <= 40 else f"{cell[:37]}...")
 
 
-# A column of text as numbers, with its decimal mark found from its cells
+# Columns, whose decimal mark is found from their cells
 
 Cells = Any
 """An Arrow array, whole or in chunks."""
@@ -164,20 +168,31 @@ def parse_numbers(cells: Cells, evidence: MarkEvidence) -> Floats:
     return values
 
 
+def as_array(cells: Cells) -> NDArray[Any]:
+    """Copy a column of numbers or of logical values to NumPy, with NaN for a null."""
+    if cells.null_count:
+        return np.array(cells)
+    if pa.types.is_boolean(cells.type):
+        return as_array(cells.cast(pa.uint8())).view(bool)
+    # Arrow's own conversion imports pandas, which takes longer than a small command.
+    chunks = cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
+    return np.concatenate([np.from_dlpack(chunk) for chunk in chunks or [pa.nulls(0, cells.type)]])
+
+
 def as_floats(cells: Cells) -> Floats:
     """Copy a column as floats, with NaN for a null."""
     floats = cells if pa.types.is_floating(cells.type) else cells.cast(pa.float64(), safe=False)
-    return widened(floats.to_numpy(zero_copy_only=False).copy())
+    return widened(as_array(floats))
 
 
 def matches(cells: Cells, pattern: str) -> Mask:
     """Which cells match a pattern from end to end."""
-    return np.array(pc.match_substring_regex(cells, f"^(?:{pattern})$"), bool)
+    return as_array(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
 
 
 def take(cells: Cells, rows: Rows) -> Cells:
     """Return some rows of a column, without a copy if they are all the rows. `rows` must be in order."""
-    return cells if len(rows) == len(cells) else cells.take(rows)
+    return cells if len(rows) == len(cells) else cells.take(parquet.numbers(rows))
 
 
 def as_number(cell: str, usual_mark: DecimalMark) -> float:
@@ -258,7 +273,7 @@ def _decimal_mark(cells: Cells, fits_point: Mask, fits_comma: Mask, evidence: Ma
         return "point"
     if not fits_point.all():
         return "comma"
-    has_mark = np.array(pc.match_substring_regex(cells, "[.,]"))
+    has_mark = as_array(pc.match_substring_regex(cells, "[.,]"))
     return _doubtful_mark(cells, has_mark, evidence) if has_mark.any() else "point"
 
 

@@ -9,6 +9,7 @@ import lzma
 import re
 import sys
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -173,18 +174,21 @@ def _nearest_file(path: Path) -> str:
     return f"Did you mean {by_key[nearest[0]]!r}?" if nearest else "Check its name and its folder."
 
 
-def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, str]:
-    """Decode a file, and give the encoding that was used.
+def as_utf8(data: bytes, name: str, encoding: str | None) -> tuple[bytes, str]:
+    """Return a file's text in UTF-8, and the encoding that it had.
 
     Unless the user names one, it is that of a byte order mark, or else the first of `_ENCODINGS` that fits.
     """
     if encoding is None:
+        with suppress(UnicodeError):
+            data.decode()
+            return data, "utf-8"
         from bs4 import UnicodeDammit  # slow to import
 
         decoded = UnicodeDammit(data, user_encodings=_ENCODINGS)
-        return decoded.unicode_markup or "", decoded.original_encoding or "utf-8"
+        return (decoded.unicode_markup or "").encode(errors="replace"), decoded.original_encoding or "utf-8"
     try:
-        return data.decode(encoding), encoding
+        return data.decode(encoding).encode(errors="replace"), encoding
     except LookupError:
         raise InputError(f"--encoding: there is no encoding {encoding!r}. Try utf-8, cp1250 or shift_jis.") from None
     except UnicodeError as error:

@@ -23,6 +23,7 @@ from leaveout.readers.numbers import (
     MarkEvidence,
     Mask,
     Rows,
+    as_array,
     as_floats,
     as_number,
     evident_marks,
@@ -110,7 +111,7 @@ class DataColumn:
         if not pc.any(is_code).as_py():
             return self
         values = pc.if_else(is_code, pa.nulls(len(self.values), self.values.type), self.values)
-        stored = self.stored and self.stored._replace(numbers=np.where(is_code, np.nan, self.stored.numbers))
+        stored = self.stored and self.stored._replace(numbers=np.where(as_array(is_code), np.nan, self.stored.numbers))
         return replace(self, values=values, stored=stored)
 
 
@@ -197,7 +198,7 @@ class DataTable:
         spellings = [unicodedata.normalize("NFC", text) for text in distinct.to_pylist()]
         code_of = {label: code for code, label in enumerate(dict.fromkeys(spellings))}
         codes = np.array([code_of[label] for label in spellings])
-        return Labels(list(code_of), codes[pc.index_in(cells, distinct).to_numpy()])
+        return Labels(list(code_of), codes[as_array(pc.index_in(cells, distinct))])
 
     def refuse_code(self, name: str, code: str, rows: Rows) -> None:
         """Stop at what may be a code for a missing value in these rows, unless the user has said that it is not."""

@@ -16,9 +16,9 @@ import pyarrow.csv
 
 from leaveout.errors import InputError, counted, listed
 from leaveout.readers.header import HEAD
-from leaveout.readers.numbers import MISSING, NUMBER, RULE, SPACE, Cells, Rows, matches, take
+from leaveout.readers.numbers import MISSING, NUMBER, RULE, SPACE, Cells, Rows, as_array, matches, take
 from leaveout.readers.separators import GUTTERS, NONE, SPACES, Split, delimited, find_split
-from leaveout.readers.source import Hints, decode
+from leaveout.readers.source import Hints, as_utf8
 from leaveout.readers.table import DataColumn, DataTable, as_text
 
 _BLOCK = 2**24
@@ -36,12 +36,11 @@ _EXCEL_SEPARATOR = re.compile(rb'"?sep=([ -~\t])"?[ ,;\t]*(?=\n)', re.IGNORECASE
 
 def read_text(data: bytes, name: str, hints: Hints) -> DataTable:
     """Find the separator and the header on the first lines, and then let Arrow read the rest."""
-    text, encoding = decode(data, name, hints.encoding)
+    data, encoding = as_utf8(data, name, hints.encoding)
     notes = []
     if hints.encoding is None and not encoding.startswith("utf"):
         notes.append(f"The file is not UTF-8, so it is read as {encoding.title()}. For another, pass --encoding.")
-    data = text.encode(errors="replace").removeprefix(codecs.BOM_UTF8).rstrip(_END_OF_FILE)
-    del text
+    data = data.removeprefix(codecs.BOM_UTF8).rstrip(_END_OF_FILE)
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if hints.last is not None:
@@ -290,5 +289,5 @@ def _filled_rows(columns: list[Cells]) -> Rows:
     empty = np.arange(count)
     for column in columns:
         lengths = pc.binary_length(as_text(take(column, empty)))
-        empty = empty[lengths.to_numpy() == 0]
+        empty = empty[as_array(lengths) == 0]
     return np.delete(np.arange(count), empty)

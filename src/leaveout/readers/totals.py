@@ -166,8 +166,8 @@ def _labels_with_total(column: DataColumn) -> list[str]:
     """The first few labels, anywhere in a column, that have a word such as "total" in them."""
     if column.is_typed:
         return []
-    has_words = pc.not_equal(pc.ascii_ltrim(column.cells, "0123456789+-.,eE"), "")  # so that numbers are passed over
-    labels = pc.unique(column.cells.filter(has_words))
+    words = pc.ascii_ltrim(column.cells, "0123456789+-.,eE")  # so that numbers are passed over
+    labels = pc.unique(column.cells.filter(pc.binary_length(words).cast("bool")))
     has_total = pc.match_substring_regex(labels, rf"(?i)(^|\PL)({_SUM})(\PL|$)")
     return list(labels.filter(has_total)[:FOOT_ROWS].to_pylist())
 
