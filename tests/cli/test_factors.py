@@ -61,6 +61,8 @@ def test_a_factor_is_categories_in_the_order_of_its_levels(run, path, kind, leve
     assert estimates(fit) == [("Intercept", 2), (f"arm[T.{second}]", 5), (f"arm[T.{third}]", 6)]
     means = run("jackknife", path, "mean(y)", "--by", "arm")
     assert estimates(means, "arm") == [(first, 2), (second, 7), (third, 8)]
+    summaries = run("summarise", path, "--summary", "m=mean(y)", "--by", "arm").rows
+    assert [(row["arm"], float(row["value"])) for row in summaries] == [(first, 2), (second, 7), (third, 8)]
 
 
 def test_a_categorical_of_numbers_in_parquet_is_categories(run, path):
@@ -80,7 +82,13 @@ def test_a_formula_takes_a_factor_as_categories_or_as_numbers_but_not_as_both(ru
 
 
 @pytest.mark.parametrize("write", [write_stata, write_spss])
-def test_a_column_with_only_some_labels_is_numbers_in_a_model(run, path, write):
+def test_a_code_without_a_label_is_a_level_if_most_codes_have_one(run, path, write):
+    write(path, ARMS[:3])
+    assert estimates(run("jackknife", path, "ols(y ~ arm)")) == [("Intercept", 2), ("arm[T.low]", 5), ("arm[T.3]", 6)]
+
+
+@pytest.mark.parametrize("write", [write_stata, write_spss])
+def test_a_column_with_few_labels_is_numbers_in_a_model(run, path, write):
     write(path, ["none"], codes=[5, 0, 0, 5, 50, 50])
     slope, intercept = np.polyfit([5, 0, 0, 5, 50, 50], Y, 1)
     assert run("jackknife", path, "ols(y ~ arm)").floats("estimate") == pytest.approx([intercept, slope])

@@ -133,3 +133,14 @@ def test_the_command_gives_the_numbers_of_the_library(genes, tmp_path):
     formulas["most"] = lambda frame: frame.found.quantile(0.9)
     expected = lo.summarise(genes, formulas, by="m", per_replicate=FOUND, statistic="gene")
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(done.stdout)), expected.astype({"gene": float}))
+
+
+def test_groups_follow_a_categoricals_order_and_other_columns_their_appearance():
+    index = pd.MultiIndex.from_product(
+        [["south", "north"], [1, 2], ["b", "a"]], names=["site", "replicate", "statistic"]
+    )
+    frame = index.to_frame(index=False).assign(estimate=np.arange(8.0)).astype({"statistic": "category"})
+    summaries = {"m": "mean(estimate)", "t": "mean(total)"}
+    result = lo.summarise(frame, summaries, by="site", per_replicate={"total": "sum(estimate)"})
+    assert result["site"].tolist() == ["south"] * 3 + ["north"] * 3
+    assert result["value"].tolist() == [3, 2, 1, 11, 6, 5]

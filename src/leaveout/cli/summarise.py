@@ -80,6 +80,9 @@ class FileTable:
             self._labels[name] = Labels(labels.names, labels.codes[self._rows])
         return self._labels[name]
 
+    def levels(self, name: str) -> Sequence[str]:
+        return self.file.column(name).levels
+
     def first_values(self, name: str) -> list[str]:
         return list(as_text(self.file.column(name).values[:FIRST_VALUES]).to_pylist())
 

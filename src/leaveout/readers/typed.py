@@ -158,8 +158,9 @@ def read_spss(data: bytes, name: str, hints: Hints) -> DataTable:
 def labelled_column(name: str, codes: Floats, labels: Mapping[float, str], hints: Hints) -> DataColumn:
     """A column whose text is its value labels, and whose numbers are its codes.
 
-    It is a factor, in the order of the codes, if every code in it has a label. A few labels on a measurement, such as
-    "none" for an income of 0, do not make one. If two codes share a label, the codes stay, so that no groups merge.
+    It is a factor, in the order of the codes, if most of the codes in it have a label. A few labels on a measurement,
+    such as "none" for an income of 0, do not make one. If two codes share a label, the codes stay, so that no groups
+    merge.
     """
     import pandas as pd
 
@@ -176,7 +177,7 @@ def labelled_column(name: str, codes: Floats, labels: Mapping[float, str], hints
         return DataColumn(name, values)
     stored = StoredNumbers(np.ones(len(codes), bool), codes)
     column = DataColumn(name, texts.take(pc.index_in(values, distinct)), stored)
-    return as_factor(column, texts) if pc.all(has_label).as_py() else column
+    return as_factor(column, texts) if 2 * pc.sum(has_label, min_count=0).as_py() > len(texts) else column
 
 
 def as_factor(column: DataColumn, levels: Cells) -> DataColumn:

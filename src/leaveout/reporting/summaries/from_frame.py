@@ -25,6 +25,7 @@ from leaveout.reporting.summaries.table_summaries import Caller, TableSummaries
 from leaveout.resampling.checks import tail, true_or_false, warn
 from leaveout.resampling.containers import named_columns
 from leaveout.resampling.data import as_floats, from_records
+from leaveout.resampling.formulas import declared_categories
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,7 +66,8 @@ def summarise(
         `where=`, and "at(rejection, effect=0)" is a formula's value in another group. `{name: function}` calls a
         function on a DataFrame of each group's replicates. It returns a number or a mapping of numbers.
     by
-        The columns whose values tell the groups apart. The method is always one of them.
+        The columns whose values tell the groups apart. The method is always one of them. The groups come as they
+        first appear, or in a categorical's order.
     truth
         A number, or the name of a column. By default, the column `truth`.
     null_value
@@ -240,6 +242,10 @@ class FrameTable:
             ]
             self._labels[name] = Labels(names, codes)
         return self._labels[name]
+
+    def levels(self, name: str) -> list[str]:
+        categories = declared_categories(self.frame[name])
+        return [] if categories is None else list(map(str, categories))
 
     def first_values(self, name: str) -> list[str]:
         return [str(value) for value in self.frame[name].iloc[:FIRST_VALUES]]

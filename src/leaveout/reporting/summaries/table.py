@@ -61,6 +61,9 @@ class Table(Protocol):
 
     def labels(self, name: str) -> Labels: ...
 
+    def levels(self, name: str) -> Sequence[str]:
+        """Return a column's labels in the order that the table declares, or none if it declares no order."""
+
     def first_values(self, name: str) -> list[str]:
         """Return the `FIRST_VALUES` of a column, as text."""
 
@@ -99,9 +102,24 @@ class GroupedTable:
         dimensions = map(table.find, self.study.get("dimensions", []))
         self.keys = list(dict.fromkeys(filter(None, [*(by or dimensions), statistic, self.method])))
         self.statistic = statistic or (STATISTIC if STATISTIC in self.keys else None)
-        self.groups = self.numbered_by(self.keys)
-        """The number of each row's group, in the order in which the groups first appear."""
+        self.groups = self._in_order_of_levels(self.numbered_by(self.keys))
+        """The number of each row's group, in the order of the results."""
         self.first_rows = first_rows(self.groups)
+
+    def _in_order_of_levels(self, groups: Indices) -> Indices:
+        """Renumber the groups if a key declares its levels: each key by its levels, or else as its labels appear.
+
+        A study's rows keep the study's own order.
+        """
+        if self.study or not any(map(self.table.levels, self.keys)):
+            return groups
+        rows = first_rows(groups)
+        ranks = []
+        for key in reversed(self.keys):
+            names, codes = self.table.labels(key)
+            rank_of = {label: rank for rank, label in enumerate(dict.fromkeys([*self.table.levels(key), *names]))}
+            ranks.append(np.array([rank_of[label] for label in names])[codes[rows]])
+        return np.argsort(np.lexsort(ranks))[groups]
 
     def numbered_by(self, names: Sequence[str]) -> Indices:
         return numbered(len(self.table), [self.table.labels(name).codes for name in names])

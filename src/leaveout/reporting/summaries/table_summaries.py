@@ -21,7 +21,6 @@ from leaveout.reporting.summaries.table import (
     GroupedTable,
     StudyRows,
     find_repeats,
-    first_rows,
     rows_by_number,
     source_of,
 )
@@ -147,7 +146,9 @@ class TableSummaries:
         if any(block.is_whole for block in blocks):
             self.across_statistics.add(summary.name)
             wholes = grouped.numbered_by([key for key in grouped.keys if key != grouped.statistic])
-            groups = groups[first_rows(wholes)][wholes]
+            first_groups = np.full(wholes.max() + 1, len(groups))
+            np.minimum.at(first_groups, wholes, groups)
+            groups = first_groups[wholes]
         if groups is not self._groups:
             self._groups = groups
             self._held_rows = np.empty(0, dtype=np.intp)
