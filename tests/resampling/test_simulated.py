@@ -126,3 +126,20 @@ def small(draw=noisy, **options):
 def test_what_has_no_meaning_is_refused_with_its_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("statistic", "draw", "cause"),
+    [
+        ("max", lambda x, rng: rng.uniform(0, x.max(), len(x)), "a minimum or a maximum"),
+        (lambda x: x.max(), lambda x, rng: rng.uniform(0, x.max(), len(x)), "edge of its resamples"),
+        ("mean", lambda x, rng: x, "Every replicate is the same"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
+def test_the_default_interval_is_withheld_where_it_cannot_cover(statistic, draw, cause):
+    """Every resample's maximum is under the data's, and so under the true one."""
+    result = lo.bootstrap(np.arange(1.0, 21), statistic, scheme=lo.Simulated(draw), n_resamples=999, rng=1)
+    with pytest.warns(lo.ResamplingWarning, match=cause):
+        assert np.isnan([*result.interval(), result.pvalue(1)]).all()
+    assert result.interval(method="percentile") == pytest.approx(np.quantile(result.replicates, [0.025, 0.975]))

@@ -1,6 +1,5 @@
 """The jackknife and the bootstrap of one data set."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -10,10 +9,9 @@ from leaveout.resampling.checked_function import Calling
 from leaveout.resampling.checks import Rng, seed_from, true_or_false, whole_number
 from leaveout.resampling.diagnostics import require_finite_estimate, require_suitable_rows
 from leaveout.resampling.groups import GroupedData, WholeData, split
-from leaveout.resampling.methods import BootstrapMethod, JackknifeMethod, WildMethod
+from leaveout.resampling.methods import JackknifeMethod, bootstrap_method_for
 from leaveout.resampling.results import BootstrapResult, JackknifeResult
 from leaveout.resampling.schemes import Scheme
-from leaveout.resampling.wild import Wild
 from leaveout.terminal import Watcher, progress_bar, unwatched
 
 NanPolicy = Literal["raise", "omit"]
@@ -160,11 +158,9 @@ def bootstrap(
         when_direct = "if quicker" if rng is None and by is None else "never"
     else:
         when_direct = "always" if true_or_false("direct", direct) else "never"
-    kind = WildMethod if isinstance(scheme, Wild) else BootstrapMethod
+    kind = bootstrap_method_for(scheme)
     method = kind(n_resamples=n_resamples, on_error=on_error, direct=when_direct, threads=calling.workers)
     grouped = _grouped(data, statistic, by, _sampling(scheme, weights, paired), nan_policy, calling)
-    if isinstance(scheme, Scheme) and scheme.intervals:
-        method = replace(method, interval=scheme.intervals[0])
     # Check the estimate before any resample is drawn. With one row, the size is the fault to report.
     if by is None and min((bound := grouped.bound(0)).statistic.sizes) > 1:
         require_suitable_rows(bound.statistic, bound.samples)

@@ -475,11 +475,25 @@ def about_expanded_interval(interval: ExpandedPercentile, tail: float | None) ->
     problem = f"With under {LEAST_DF} degrees of freedom, resamples cannot reach the ends of an interval."
     yield Diagnosis(is_open & has_few_units, Notice(problem, "Use {jackknife}."))
 
-    is_open &= ~has_few_units
+    yield from _about_reach(bootstrap, is_open & ~has_few_units, tail, interval.least_tail)
+
+
+def about_simulated_interval(bootstrap: Bootstrap, tail: float | None) -> Iterator[Diagnosis]:
+    """Diagnoses of why the parametric bootstrap's default interval is withheld. `tail` is None for a p-value."""
+    statistic = bootstrap.statistic
+    lacks_spread = is_nil(bootstrap.se, bootstrap.estimate)
+    yield from _about_any_se(statistic, bootstrap.sd, lacks_spread, withholds=True)
+    yield from _about_reach(bootstrap, ~(bootstrap.is_lost | statistic.is_extreme | lacks_spread), tail)
+
+
+def _about_reach(
+    bootstrap: Bootstrap, is_open: Mask, tail: float | None, least_tail: Array | float = 0
+) -> Iterator[Diagnosis]:
+    """Diagnoses of resamples that do not reach far enough round the estimate, where no other cause has been found."""
     problem = "The estimate lies at or beyond the edge of its resamples, so they give no interval or p-value."
     yield Diagnosis(is_open & _is_at_edge(bootstrap), Notice(problem, "The bootstrap does not suit such a statistic."))
     if tail is not None:
-        is_too_far = (tail < interval.least_tail) | (tail * (bootstrap.n_resamples + 1) < 1 - 1e-9)
+        is_too_far = (tail < least_tail) | (tail * (bootstrap.n_resamples + 1) < 1 - 1e-9)
         problem = "The resamples cannot reach the ends of an interval at this level."
         yield Diagnosis(is_open & is_too_far, Notice(problem, "Raise {n_resamples}, or use {jackknife}."))
 

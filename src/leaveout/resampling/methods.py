@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from leaveout.resampling import diagnostics
 from leaveout.resampling.alternatives import ALTERNATIVES, opened, tail_beyond
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.bootstrap import KEPT, Bootstrap
-from leaveout.resampling.bootstrap_intervals import INTERVALS, BootstrapInterval, ExpandedPercentile
+from leaveout.resampling.bootstrap_intervals import INTERVALS, BootstrapInterval, ExpandedPercentile, Percentile
 from leaveout.resampling.checks import positive_number, true_or_false, warn, whole_number
 from leaveout.resampling.default_intervals import DEFAULT_BOOTSTRAP_INTERVAL, DefaultInterval
 from leaveout.resampling.diagnostics import Diagnosis
@@ -252,6 +252,8 @@ class BootstrapMethod(Method[Bootstrap]):
     """When to draw directly: "always", "never", "if possible" or "if quicker"."""
     threads: int = 1
 
+    core_type: ClassVar[type[Bootstrap]] = Bootstrap
+
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "n_resamples", whole_number("n_resamples", self.n_resamples, 2))
@@ -261,8 +263,7 @@ class BootstrapMethod(Method[Bootstrap]):
     def resample(self, statistic: Statistic, scheme: Scheme, seeds: Seeds, watcher: Watcher) -> Bootstrap:
         drawn_directly = self._shortcuts(statistic, scheme)
         drops = self.on_error == "drop"
-        kind = SimulatedBootstrap if isinstance(scheme, Simulated) else Bootstrap
-        return kind(statistic, scheme, self.n_resamples, seeds, watcher, drawn_directly, self.threads, drops)
+        return self.core_type(statistic, scheme, self.n_resamples, seeds, watcher, drawn_directly, self.threads, drops)
 
     def _shortcuts(self, statistic: Statistic, scheme: Scheme) -> list[Shortcut]:
         if self.direct == "if quicker":
@@ -291,13 +292,6 @@ class BootstrapMethod(Method[Bootstrap]):
         diagnostics.require_finite_resamples(core, data_set)
 
     def require_interval(self, core: Bootstrap, bound: Bound, data_set: int) -> None:
-        allowed = core.scheme.intervals
-        if allowed and self.interval and self.interval not in allowed:
-            problem = "There is no {name} with {scheme}, since that needs a jackknife of the units that are drawn."
-            others = Mention("method=", '" or "'.join(allowed))
-            raise LibraryError(
-                Notice(problem, "Use {others}.", name=INTERVALS[self.interval].name, scheme=core.scheme, others=others)
-            )
         if self.interval in ("bca", "studentized"):
             name = INTERVALS[self.interval].name
             jackknife = core.for_acceleration if self.interval == "bca" else core.jackknife
@@ -331,6 +325,28 @@ class BootstrapMethod(Method[Bootstrap]):
 
 
 @dataclass(frozen=True, kw_only=True)
+class SimulatedMethod(BootstrapMethod):
+    """The bootstrap under `Simulated`. Unless an interval is named, it has the percentile one, where that can hold."""
+
+    interval: str | None = None
+
+    core_type = SimulatedBootstrap
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        allowed = ("percentile", "basic", "normal")
+        if self.interval and self.interval not in allowed:
+            problem = "There is no {name} with Simulated, since that needs a jackknife of the units that are drawn."
+            others = Mention("method=", '" or "'.join(allowed))
+            raise LibraryError(Notice(problem, "Use {others}.", name=INTERVALS[self.interval].name, others=others))
+
+    def inference(self, core: Bootstrap) -> Inference | None:
+        if self.interval:
+            return super().inference(core)
+        return Inference(Percentile(core), partial(diagnostics.about_simulated_interval, core))
+
+
+@dataclass(frozen=True, kw_only=True)
 class WildMethod(BootstrapMethod):
     """The bootstrap under `Wild`. It has one interval, which inverts its test, so none may be named."""
 
@@ -360,3 +376,10 @@ class WildMethod(BootstrapMethod):
         assert isinstance(core, WildBootstrap)
         test = InvertedTest(core)
         return Inference(test, partial(diagnostics.about_inverted_test, test))
+
+
+def bootstrap_method_for(scheme: object) -> type[BootstrapMethod]:
+    """The method for a scheme. Those that draw no rows have methods of their own."""
+    if isinstance(scheme, Wild):
+        return WildMethod
+    return SimulatedMethod if isinstance(scheme, Simulated) else BootstrapMethod

@@ -58,8 +58,6 @@ class Scheme:
     """The labels of the clusters that it draws."""
     keeps_order = False
     """Whether it takes the rows for a time series, as `lag` does."""
-    intervals: tuple[str, ...] = ()
-    """The bootstrap's only intervals, with the default first, if it does not have them all."""
     chosen_length: float | None = None
     """The length of its blocks, if that was chosen from the data."""
 

@@ -45,7 +45,6 @@ class Simulated(Scheme):
 
     takes_batches = False
     keeps_order = True
-    intervals = ("percentile", "basic", "normal")
 
     samples: list[Sample]
     """Once it has met its data: what `draw` gets."""
@@ -76,7 +75,7 @@ class Simulated(Scheme):
         return Scheme()
 
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
-        raise LibraryError(Notice("Simulated is for the bootstrap.", argument="scheme"))
+        raise LibraryError(Notice("Simulated is for the bootstrap.", "Use {bootstrap}.", argument="scheme"))
 
 
 class SimulatedBootstrap(Bootstrap):
