@@ -139,3 +139,18 @@ def test_the_influence_of_summclust(r_data):
         [1, 0.3942081576, 0.358765509, -0.03955498119],
     ]
     np.testing.assert_allclose(table.loc[[1, 4, 8], ["n", "leverage", "partial_leverage", "without"]], expected, 1e-8)
+
+
+def test_a_level_without_events_has_no_leverage():
+    rng = np.random.default_rng(1)
+    firm = np.arange(60) % 6
+    data = {"firm": firm, "x": rng.normal(size=60), "y": rng.poisson(3, 60) * (firm > 0)}
+    table = lo.jackknife(data, "poisson(y ~ x | firm)", scheme=lo.Clusters("firm")).influence()
+    assert (table.leverage[0], table.leverage.sum()) == pytest.approx((0, 1))
+
+
+def test_names_in_a_plot_stay_apart_and_within_the_axes():
+    data = {"y": np.r_[np.zeros(37), 5, 5.1, 5.2], "site": [f"the site {number}" for number in range(40)]}
+    (axes,) = lo.jackknife(data, "mean(y)", scheme=lo.Clusters("site")).plot().axes
+    assert [text.get_text() for text in axes.texts] == ["the site 39"]
+    assert all(axes.bbox.contains(*corner) for corner in axes.texts[0].get_window_extent().corners())

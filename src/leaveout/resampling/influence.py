@@ -53,6 +53,7 @@ def unit_of(scheme: Scheme) -> str:
     return "subset" if isinstance(scheme, DeleteD) else "chunk" if isinstance(scheme, Threshold) else "block"
 
 
+@np.errstate(all="ignore")
 def influence_of(member: Member) -> Influence:
     columns, advice = changes_of(member)
     sizes, leverages = _sums_over_units(member)

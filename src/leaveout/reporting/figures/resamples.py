@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.transforms import Bbox
 
 from leaveout.errors import LibraryError
 from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.reporting.figures.canvas import draw_reference
 from leaveout.reporting.figures.layout import PALETTE
 from leaveout.reporting.figures.panels import panel_grid
-from leaveout.reporting.figures.style import GREY, INK, SMALL, Canvas, plain, wrapped
+from leaveout.reporting.figures.style import GREY, INK, SMALL, Canvas, plain, styled, wrapped
 from leaveout.resampling.analyses import GroupResult, Member, joined
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.checks import warn_once_each
@@ -27,6 +28,7 @@ _MOST_UNITS = 100
 _NAMED = 3
 """The number of most influential units that get a label."""
 _LEVELS = [0.05, 0.16, 0.5, 0.84, 0.95]
+_ALIGNMENTS = {0: "left", 0.5: "center", 1: "right"}
 
 
 class _Panel(NamedTuple):
@@ -86,6 +88,9 @@ def influence_figure(components: Components, row: str = "row", name_of: Callable
                 _draw_quantiles(axes, panel, change, units[id(panel.member)])
             else:
                 _draw_stems(axes, change, units[id(panel.member)])
+    with styled():
+        for axes in figure.axes:
+            _remove_overlaps(axes)
     return figure
 
 
@@ -107,7 +112,7 @@ def _units(member: Member, count: int, row: str, name_of: Callable[[Any], str]) 
     if unit == "row":
         return _Units(row, np.array(labels_of(member)))
     if unit == "block":
-        return _Units(f"block from {row}", used_rows(member, 0)[:count])
+        return _Units(f"first {row} of the block", used_rows(member, 0)[:count])
     return _Units(unit, numbers, None if unit in ("subset", "chunk") else list(map(name_of, labels_of(member))))
 
 
@@ -122,12 +127,21 @@ def _draw_stems(axes: Axes, changes: Array, units: _Units) -> None:
     axes.vlines(at[drawn], 0, changes[drawn], color=PALETTE[0], linewidth=0.7)
     axes.plot(at[drawn], changes[drawn], "o", markersize=3.5 if len(drawn) <= 100 else 1)
     draw_reference(axes, 0)
+    axes.margins(0.08, 0.15)
     for unit in _most_influential(changes, drawn):
-        place = at[unit], changes[unit]
-        axes.annotate(units.name(unit), place, (3, 0), textcoords="offset points", va="center", size=SMALL)
+        offset, edge = (3, "bottom") if changes[unit] > 0 else (-4, "top")
+        axes.annotate(
+            units.name(unit),
+            (at[unit], changes[unit]),
+            (0, offset),
+            textcoords="offset points",
+            ha=_ALIGNMENTS[_anchor(axes, at[unit])],
+            va=edge,
+            size=SMALL,
+        )
     # Beside named stems, their positions could pass for names.
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True) if units.names is None else NullLocator())
-    axes.set(xlabel=plain(f"{units.noun} left out"), ylabel="change in the estimate", xmargin=0.08, ymargin=0.08)
+    axes.set(xlabel=plain(f"{units.noun} left out"), ylabel="change in the estimate")
 
 
 def _extremes(changes: Array) -> Indices:
@@ -138,13 +152,21 @@ def _extremes(changes: Array) -> Indices:
     return np.unique([rows[[changes[rows].argmin(), changes[rows].argmax()]] for rows in stretches])
 
 
-def _apart(places: Array, wanted: Indices, gap: float) -> list[int]:
-    """The wanted labels, without each that would stand within `gap` of an earlier one."""
-    kept: list[int] = []
-    for label in wanted.tolist():
-        if all(abs(places[label] - places[other]) > gap for other in kept):
-            kept.append(label)
-    return kept
+def _anchor(axes: Axes, x: float) -> float:
+    """The share of a label's width that lies left of its point. Near either side, it runs towards the middle."""
+    left, right = axes.get_xlim()
+    return int(3 * (x - left) / (right - left)) / 2
+
+
+def _remove_overlaps(axes: Axes) -> None:
+    """Remove each label that touches an earlier one, once the figure is laid out."""
+    kept: list[Bbox] = []
+    for text in list(axes.texts):
+        box = text.get_window_extent().padded(1)
+        if box.count_overlaps(kept):
+            text.remove()
+        else:
+            kept.append(box)
 
 
 def _draw_quantiles(axes: Axes, panel: _Panel, changes: Array, units: _Units) -> None:
@@ -159,20 +181,23 @@ def _draw_quantiles(axes: Axes, panel: _Panel, changes: Array, units: _Units) ->
         axes.plot(
             changes[drawn], line, "o-", color=PALETTE[0], linewidth=0.6, markersize=2.5 if len(drawn) < 40 else 1.5
         )
-    for level in _apart(overall, np.array([2, 0, 4, 1, 3]), np.ptp(quantiles) / 14):
+    for level in (2, 0, 4, 1, 3):  # the first have priority
         place = 1.01, overall[level]
         axes.text(
             *place, f"{_LEVELS[level]:.0%}", transform=axes.get_yaxis_transform(), va="center", size=SMALL, color=GREY
         )
-    top = max(quantiles.max(), overall.max())
-    for unit in _apart(changes, _most_influential(changes, drawn), np.ptp(changes[drawn]) / 8):
-        axes.vlines(changes[unit], quantiles[0, drawn == unit], top, color=GREY, linewidth=0.4, zorder=0.5)
+    top = max(quantiles.max(), overall.max()) + np.ptp(quantiles) / 30
+    axes.margins(0.08, 0.15)
+    for unit in _most_influential(changes, drawn):
+        x = changes[unit]
+        anchor = _anchor(axes, x)
+        line_down = {"arrowstyle": "-", "color": GREY, "linewidth": 0.4, "relpos": (anchor, 0), "patchA": None}
+        foot = x, quantiles[0, drawn == unit].item()
         axes.annotate(
-            units.name(unit), (changes[unit], top), (0, 3), textcoords="offset points", ha="center", size=SMALL
+            units.name(unit), foot, (x, top), arrowprops=line_down, ha=_ALIGNMENTS[anchor], va="bottom", size=SMALL
         )
     axes.locator_params("x", nbins=5)
     axes.set(xlabel=plain(f"change in the estimate without the {units.noun}"), ylabel="the statistic on a resample")
-    axes.margins(0.08, 0.12)
 
 
 # The distribution of the resamples
