@@ -120,7 +120,7 @@ def test_a_name_alone_is_refused_where_it_could_mean_either_of_two_columns(run):
 
 
 def test_a_slow_se_of_se_is_empty_unless_asked_for(run, monkeypatch):
-    monkeypatch.setattr(resample, "SE_OF_SE_ROWS", 500)
+    monkeypatch.setattr(resample, "_CHEAP_STEPS", 500**2)
     values = np.random.default_rng(2).normal(size=501)
     formula = "trimmed_mean(x, 0.1)"
     bootstrap = "bootstrap", "-", formula, "--resamples", 80, "--seed", 1
@@ -476,10 +476,10 @@ def test_se_of_se_is_given_at_any_size_where_it_takes_linear_time(run):
 
 
 def test_se_of_se_must_be_asked_for_beyond_the_limit_on_its_memory(run, monkeypatch):
-    monkeypatch.setattr(resample, "_LINEAR_ROWS", 5500)
+    monkeypatch.setattr(resample, "_CHEAP_STEPS", 12 * 5500)
     data = {"x": np.random.default_rng(2).normal(size=6000)}
     unasked = run("jackknife", "-", "sd", given=data)
-    assert (unasked.rows[0]["se_of_se"], "slow above 5,500 rows" in unasked.err) == ("", True)
+    assert (unasked.rows[0]["se_of_se"], "slow for so many rows" in unasked.err) == ("", True)
     assert run("jackknife", "-", "sd", "--se-of-se", given=data).rows[0]["se_of_se"]
 
 

@@ -33,12 +33,8 @@ from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.methods import BASICS, BootstrapMethod, JackknifeMethod, Method
 from leaveout.resampling.replicates import Components
 
-SE_OF_SE_ROWS = 5000
-"""The most rows for which se_of_se is given unasked, unless it takes linear time."""
-_RECOMPUTED_ROWS = 300
-"""The same limit for a formula without a quick closed form, whose se_of_se may take O(n³) time."""
-_LINEAR_ROWS = 2_000_000
-"""The same limit for linear time. Beyond it, the memory runs to gigabytes."""
+_CHEAP_STEPS = 27_000_000
+"""The most steps that se_of_se may take unasked. For n rows it takes n³, n², or in linear time a dozen for each row."""
 _LONG_DRAWS = 5 * 10**8
 """The number of rows, over all resamples, that takes seconds to draw. From here on, --direct may be suggested."""
 
@@ -171,19 +167,16 @@ def _is_se_of_se_cheap(formula: FormulaData, remarks: Notes, core: Jackknife | B
     is_textbook = isinstance(core, Jackknife) and core.is_textbook
     if (statistic.is_quantile | statistic.is_extreme).all() and not is_textbook:  # these statistics have no se_of_se
         return False
-    most_rows = _RECOMPUTED_ROWS if lacks_closed_form(formula.tree) else SE_OF_SE_ROWS
-    if n > _LINEAR_ROWS:
-        most_rows = _LINEAR_ROWS
-    elif n <= most_rows:
-        return True
-    elif isinstance(core, Jackknife) or not lacks_closed_form(formula.tree):  # a bootstrap has no jackknife yet
+    if lacks_closed_form(formula.tree):
+        is_cheap = n**3 <= _CHEAP_STEPS
+    else:
         jackknife = core if isinstance(core, Jackknife) else core.delete_one
-        if jackknife.pairs.takes_linear_time:
-            return True
-    remarks.notes.append(
-        f"se_of_se of {formula.text} is slow above {most_rows:,} rows, and is left empty. Pass --se-of-se to get it."
-    )
-    return False
+        is_cheap = n**2 <= _CHEAP_STEPS or (12 * n <= _CHEAP_STEPS and jackknife.pairs.takes_linear_time)
+    if not is_cheap:
+        remarks.notes.append(
+            f"se_of_se of {formula.text} is slow for so many rows, and is left empty. Pass --se-of-se to get it."
+        )
+    return is_cheap
 
 
 def _suggest_direct(data: FileData, method: BootstrapMethod) -> None:
