@@ -110,3 +110,11 @@ def test_what_cannot_be_given_is_refused(run, arguments, message):
     result = run(*arguments.split(), given=DATA)
     assert (result.code, result.out) == (2, "")
     assert message in result.err
+
+
+def test_formulas_that_are_drawn_directly_do_not_seem_correlated_through_their_seed(run):
+    """Their correlation is unknown, so each gets Šidák's level."""
+    arguments = ["bootstrap", "-", "median(x)", "median(y)", "--direct", "--seed", 1, "--null", 2.4]
+    alone = np.array(run(*arguments, given=DATA).floats("pvalue"))
+    together = run(*arguments, "--simultaneous", given=DATA).floats("pvalue")
+    assert together == pytest.approx(1 - (1 - alone) ** 2, rel=0.01)

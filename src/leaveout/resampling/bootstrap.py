@@ -80,7 +80,7 @@ class Bootstrap:
         self.estimate = statistic.estimate
         self._watcher = watcher
         self._drops = drops
-        self._shortcuts = shortcuts
+        self.shortcuts = shortcuts
         self._threads = threads if isinstance(statistic, FormulaStatistic) else 1
         for sample, least in enumerate(statistic.least_sizes):
             spare = 1 if least == 1 else 0  # one row cannot vary
@@ -132,7 +132,7 @@ class Bootstrap:
         return is_dominated
 
     def _fill_replicates(self) -> None:
-        draws: Draws = self._draw_directly() if self._shortcuts else self.draws()
+        draws: Draws = self._draw_directly() if self.shortcuts else self.draws()
         with self._watcher(self.n_resamples) as advance:
             if self._threads == 1:
                 self.replicates.fill(draws, advance)
@@ -175,10 +175,10 @@ class Bootstrap:
     def _draw_directly(self) -> Iterator[tuple[slice, dict[int, DirectDraws]]]:
         (seed,) = self.seeds
         generator = np.random.default_rng(seed)
-        width = sum(shortcut.width for shortcut in self._shortcuts)
+        width = sum(shortcut.width for shortcut in self.shortcuts)
         for part in chunks(self.n_resamples, width, DRAWN_AT_ONCE):
             count = part.stop - part.start
-            yield part, {sample: shortcut.draw(generator, count) for sample, shortcut in enumerate(self._shortcuts)}
+            yield part, {sample: shortcut.draw(generator, count) for sample, shortcut in enumerate(self.shortcuts)}
 
     def _draw_their_rows(self) -> Iterator[tuple[slice, dict[int, Selection]]]:
         """The rows of the resamples that were drawn directly, from a stream of their own."""
@@ -191,7 +191,7 @@ class Bootstrap:
 
     def draws(self) -> Draws:
         """The resamples with their rows, the same each time."""
-        if self._shortcuts:
+        if self.shortcuts:
             return self._draw_their_rows()
         return self._kept_draws if self._keeps_draws else self._draw()
 
@@ -229,14 +229,14 @@ class Bootstrap:
     @cached_property
     def jackknife(self) -> Jackknife:
         """The textbook's jackknife under the same scheme, which the studentized interval needs."""
-        scheme = EachKindOnce(self._shortcuts) if self._shortcuts else self.scheme.for_jackknife()
+        scheme = EachKindOnce(self.shortcuts) if self.shortcuts else self.scheme.for_jackknife()
         return Jackknife(self.statistic, scheme, watcher=self._watcher, is_textbook=True)
 
     @cached_property
     def for_acceleration(self) -> Jackknife:
         """The jackknife that gives BCa's acceleration. It is of groups if that of rows would outlast the resamples."""
         is_long = self.statistic.is_recomputed and max(self.statistic.sizes) > max(self.n_resamples, 4 * _GROUPS)
-        if is_long and self.scheme.is_delete_one() and not self._shortcuts:
+        if is_long and self.scheme.is_delete_one() and not self.shortcuts:
             return Jackknife(self.statistic, _RandomGroups(), watcher=self._watcher, is_textbook=True)
         return self.jackknife
 

@@ -66,6 +66,8 @@ def _keys(member: Member) -> list[Hashable]:
     core = member.core
     if not isinstance(core, Bootstrap) and (core.designs[0].leaves_out_units or core.scheme.replicate_labels):
         return labels_of(member)
+    if isinstance(core, Bootstrap) and core.shortcuts:  # which draws no rows, so no other formula has its resamples
+        return [(id(core), replicate) for replicate in range(core.n_resamples)]
     same_rows = hash(used_rows(member, 0)[core.is_used if isinstance(core, WildBootstrap) else ...].tobytes())
     count = core.n_resamples if isinstance(core, Bootstrap) else core.designs[0].count
     return [(same_rows, replicate) for replicate in range(count)]
