@@ -191,7 +191,7 @@ class ArgumentError(LibraryError):
 def require_choice(argument: str, value: object, choices: Sequence[str | None]) -> None:
     is_comparable = value is None or isinstance(value, str)
     if not is_comparable or value not in choices:
-        raise ArgumentError(f"{argument} must be {listed(map(repr, choices), 'or')}, not {value!r}.", argument)
+        raise ArgumentError(f"{argument} must be {listed(map(repr, choices), 'or')}, not {value!r:.60}.", argument)
 
 
 def listed(items: Iterable[object], conjunction: str = "and", most: int = 12) -> str:

@@ -225,3 +225,13 @@ def test_the_values_of_wildboottest(r_data, name, text, labels, null, k, t, as_l
     assert (result.estimate - null) / robust_se == pytest.approx(t, rel=1e-8)
     assert result.pvalue(null) * 2**count == as_large
     assert result.interval() == pytest.approx(ends, rel=1e-6)
+
+
+def test_a_model_of_few_clusters_gets_webbs_weights_beside_a_model_of_many():
+    """The signs of four clusters give no p-value under 1/8, and so no finite interval."""
+    rng = np.random.default_rng(1)
+    data = {"g": np.arange(120) % 12, "x": rng.normal(size=120), "y": rng.normal(size=120)}
+    formulas = ["ols(y ~ x, where=g < 4)[x]", "ols(y ~ x)[x]"]
+    default, webb = (lo.bootstrap(data, formulas, scheme=lo.Wild("g", kind), rng=1) for kind in (None, "webb"))
+    assert np.isfinite(default.interval()).all()
+    np.testing.assert_array_equal(default.interval(), webb.interval())

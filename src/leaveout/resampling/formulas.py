@@ -316,6 +316,7 @@ def _with_regressors(node: Reduce, columns: dict[str, Array], categories: Catego
             continue
         present = np.unique(values_of(number)).tolist()
         if declared is None:
+            _require_exact_labels(variable, values_of(number))
             levels[number] = [(_spelled(value), value) for value in present]
         else:
             in_use = set(present)
@@ -325,7 +326,8 @@ def _with_regressors(node: Reduce, columns: dict[str, Array], categories: Catego
     constant = []
     if node.model.absorbed:
         values = [values_of(number) for number in range(len(operands))]
-        _require_exact_labels(node.model, values)
+        for number in {number for factor in node.model.absorbed for number in factor}:
+            _require_exact_labels(node.model.variables[number], values[number])
         factors = absorbed_factors(node.model, values)
         constant = [{number for number in in_terms if is_constant_within(values[number], f)} for f in factors]
     model = coded(node.model, levels, n, constant)
@@ -343,14 +345,12 @@ def _with_reference_first(variable: Variable, levels: Levels) -> Levels:
     return sorted(levels, key=lambda level: level[0] != reference)
 
 
-def _require_exact_labels(model: Model, values: Sequence[Array]) -> None:
-    """Refuse a factor whose labels are numbers so long that several may have been rounded to one."""
-    for number in {number for factor in model.absorbed for number in factor}:
-        if 2**53 <= np.abs(values[number]).max() < np.inf:
-            label = model.variables[number].label
-            raise FormulaError(
-                f"the labels of {label} have too many digits to be told apart as numbers. Make them text."
-            )
+def _require_exact_labels(variable: Variable, labels: Array) -> None:
+    """Refuse categories whose labels are numbers so long that several may have been rounded to one."""
+    if 2**53 <= np.abs(labels).max() < np.inf:
+        raise FormulaError(
+            f"the labels of {variable.label} have too many digits to be told apart as numbers. Make them text."
+        )
 
 
 # One meaning for a coefficient across data sets

@@ -225,7 +225,8 @@ class WildBootstrap(Bootstrap):
         self.is_used: Mask = np.logical_or.reduce([fit.weights > 0 for fit in self._fits])
         self.units, self.cluster_labels = scheme.holding(self.is_used)
         count = len(self.units)
-        self.weights = scheme.weights or ("webb" if count < _LEAST_FOR_SIGNS else "rademacher")
+        fewest = min(np.count_nonzero(np.bincount(self.units.numbers, fit.weights)) for fit in self._fits)
+        self.weights = scheme.weights or ("webb" if fewest < _LEAST_FOR_SIGNS else "rademacher")
         self.is_enumerated = self.weights == "rademacher" and count < n_resamples.bit_length()
         if self.is_enumerated:
             n_resamples, seeds = 2**count, ()
