@@ -45,6 +45,14 @@ class Varied:
     def change(self) -> Array:
         return self._change() if self._change else self.value - self.base
 
+    @property
+    def finite_change(self) -> Array:
+        """The change, which is NaN where the value is not finite."""
+        is_finite = np.isfinite(self.value)
+        return (
+            self.change if np.count_nonzero(is_finite) == is_finite.size else np.where(is_finite, self.change, np.nan)
+        )
+
 
 @dataclass(frozen=True)
 class Operator:

@@ -130,7 +130,7 @@ class Statistic(ABC):
         for positions, selections in parts:
             for component, varied in enumerate(self.on(selections)):
                 values[component][:, positions] = varied.value
-                changes[component][:, positions] = np.where(np.isfinite(varied.value), varied.change, np.nan)
+                changes[component][:, positions] = varied.finite_change
             if advance:
                 advance(first_of(selections).count)
 
@@ -190,7 +190,7 @@ class _Shared(NamedTuple):
 
     moments: dict[_Rows, Moments]
     ranks: dict[Node, Ranks]
-    outputs: dict[Reduce, list[ValuesAndChanges]]
+    outputs: dict[Reduce, ValuesAndChanges]
 
 
 class FormulaStatistic(Statistic):
@@ -327,14 +327,20 @@ class FormulaStatistic(Statistic):
                 wanted.setdefault(rows, []).append(WantedPowers(node.operands, columns, form.highest_power))
         return {rows: PowerTerms(powers, weights[rows]) for rows, powers in wanted.items()}
 
-    def _outputs(self, selections: Selections, node: Reduce) -> list[ValuesAndChanges]:
-        """The values and changes of all of a functional's outputs, for each data set."""
+    def _outputs(self, selections: Selections, node: Reduce) -> ValuesAndChanges:
+        """The values and changes of all of a functional's outputs, as (data set, output, selection)."""
         selection = selections[self.home(node)]
         if selection.distinct is not None:
-            return [self._on_distinct_rows(node, *selection.distinct)]
-        if not node.is_weighted:
-            selection = selection.unscaled
-        return [functional.on(selection.of(index)) for index, functional in enumerate(self.functionals(node))]
+            by_data_set = [self._on_distinct_rows(node, *selection.distinct)]
+        else:
+            selection = selection if node.is_weighted else selection.unscaled
+            by_data_set = [
+                functional.on(selection.of(index)) for index, functional in enumerate(self.functionals(node))
+            ]
+        values, changes = (
+            np.stack(each) if len(each) > 1 else each[0][None] for each in zip(*by_data_set, strict=True)
+        )
+        return values, changes
 
     def _on_distinct_rows(self, node: Reduce, rows: Indices, copies: Array, selection: Selection) -> ValuesAndChanges:
         """The values and changes of one data set's functional, built on only the distinct rows that stand for all."""
@@ -356,13 +362,9 @@ class FormulaStatistic(Statistic):
         if is_functional(node):
             if node.whole not in shared.outputs:
                 shared.outputs[node.whole] = self._outputs(selections, node.whole)
-            by_data_set = shared.outputs[node.whole]
+            values, changes = shared.outputs[node.whole]
             output = output_of(node)
-            return Varied(
-                self._bases[node],
-                lambda: np.array([values[output] for values, _ in by_data_set]),
-                lambda: np.array([changes[output] for _, changes in by_data_set]),
-            )
+            return Varied(self._bases[node], lambda: values[:, output], lambda: changes[:, output])
         form = REDUCERS[node.name].closed_form
         if isinstance(form, MomentForm):
             rows = self._rows_of(node)

@@ -331,7 +331,7 @@ class ReplicateValues:
         varied = transform(Varied(estimate[..., None], lambda: self.values, lambda: self.changes))
         replicates = copy.copy(self)
         replicates.values = varied.value
-        replicates.changes = np.where(np.isfinite(varied.value), varied.change, np.nan)
+        replicates.changes = varied.finite_change
         return replicates
 
 
