@@ -54,7 +54,7 @@ class Quantile:
         self._p = quantile_p(node)
         (self._values,) = reduced_columns(node, statistic.columns)
         weights = row_weights(node, statistic.columns)
-        self._weights = np.ones(self._values.shape) if weights is None else weights
+        self._weights = np.broadcast_to(1.0, self._values.shape) if weights is None else weights
         self._n = np.count_nonzero(self._weights, axis=-1, keepdims=True)
         self._total = self._weights.sum(axis=-1, keepdims=True)
         self._sort(are_all_used=weights is None)
@@ -64,7 +64,7 @@ class Quantile:
         is_tied = (self._values == self._estimate) & (self._weights > 0)
         self._tied_share = np.where(is_tied.sum(axis=-1, keepdims=True) > 1, self._share_where(is_tied), 0)
         self._is_below = self._below()
-        self._share = (self._is_below * self._weights).sum(axis=-1, keepdims=True) / self._total
+        self._share = self._share_where(self._is_below)
         added = {statistic.home(node): {"`below`": self._is_below}}
         self._share_se = standard_error(statistic.rewritten([self._mean_of(Column("`below`"))], added)).T
 
@@ -72,11 +72,10 @@ class Quantile:
         return np.asarray(1 + (self._n - 1) * self._p)
 
     def _sort(self, are_all_used: bool) -> None:
-        """Sort the rows, with those that do not count last, and find the share of the weight up to each."""
+        """Sort the rows, with those that do not count last, and find the share of any weights up to each."""
         values = self._values if are_all_used else np.where(self._weights > 0, self._values, np.inf)
         if not self._node.is_weighted:
             self._sorted = np.sort(values, axis=-1)
-            self._shares = np.arange(1, values.shape[-1] + 1) / self._n
             return
         order = np.argsort(values, axis=-1)
         self._sorted = np.take_along_axis(values, order, axis=-1)
@@ -85,8 +84,9 @@ class Quantile:
     def _mean_of(self, operand: Node) -> Reduce:
         return replace(self._node, name="mean", operands=(operand,), only_counts=False)
 
-    def _share_where(self, is_counted: Mask) -> Array:
-        return np.asarray((is_counted * self._weights).sum(axis=-1, keepdims=True) / self._total)
+    def _share_where(self, is_counted: Mask | Array) -> Array:
+        counted = is_counted if self._node.uses_all_rows_alike else is_counted * self._weights
+        return np.asarray(counted.sum(axis=-1, keepdims=True) / self._total)
 
     def _below(self) -> Array:
         """The indicator of the rows up to the quantile. Ties count in part if they would take the share far past p."""
@@ -107,7 +107,8 @@ class Quantile:
 
     def _weighted(self, share: Array) -> Array:
         """The least value at which the weighted distribution function reaches a share."""
-        return self._of_rank(1 + (self._shares < share - 1e-11).sum(axis=-1, keepdims=True))
+        shares = self._shares if self._node.is_weighted else np.arange(1, self._sorted.shape[-1] + 1) / self._n
+        return self._of_rank(1 + (shares < share - 1e-11).sum(axis=-1, keepdims=True))
 
     def _window(self) -> tuple[Array, Array, Array]:
         """The values on either side of the quantile between which its slope is taken, and that slope."""
