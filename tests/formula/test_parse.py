@@ -1,4 +1,5 @@
 import contextlib
+import pickle
 
 import numpy as np
 import pytest
@@ -76,6 +77,20 @@ def test_a_choice_is_jackknifed_as_by_brute_force(formula, function):
 
 def test_text_can_be_among_choices():
     assert lo.jackknife({"g": list("abcab")}, "mean(g in ('a', 'c'))").estimate == 0.6
+
+
+def test_a_formula_that_was_used_takes_the_levels_of_other_data():
+    y = [1.0, 2.0, 4.0, 8.0, 3.0, 7.0, 5.0, 9.0]
+    for labels, difference in [("aaaabbbb", 2.25), ("ccccbbbb", -2.25)]:
+        result = lo.jackknife({"g": list(labels), "y": y}, "ols(y ~ g)")
+        assert dict(zip(result.names, result.estimate, strict=True))[f"g[T.{max(labels)}]"] == pytest.approx(difference)
+
+
+def test_a_pickled_formula_has_no_hash_of_this_process():
+    text = "sd(pickled) / mean(pickled, where=pickled > 0)"
+    unused = pickle.dumps(parse(text, of_data=True))
+    lo.jackknife({"pickled": [1.0, 2.0, 4.0, 8.0]}, text)
+    assert pickle.dumps(parse(text, of_data=True)) == unused
 
 
 def test_a_long_sum_of_reducers_is_not_deep():

@@ -224,6 +224,26 @@ def test_a_callable_may_keep_its_argument(size):
     assert {tuple(x) for x in seen if len(x) == 7} == {tuple(np.delete(X, i)) for i in range(8)}
 
 
+@pytest.mark.parametrize("length", [1, 3])
+@pytest.mark.parametrize("table", [dict, pl.DataFrame])
+def test_a_callable_may_change_and_keep_its_table(table, length):
+    seen = []
+
+    def product(data):
+        result = np.dot(data["x"], data["y"]) / len(data["x"])
+        if table is dict:
+            data["x"][0] = 0
+        else:
+            data[0, "x"] = 0
+        seen.append(data)
+        return result
+
+    result = lo.jackknife(table({"x": X, "y": Y}), product, scheme=lo.MovingBlocks(length))
+    kept = [np.delete(np.arange(8), np.arange(start, start + length) % 8) for start in range(8)]
+    assert result.replicates == pytest.approx([np.mean(X[rows] * Y[rows]) for rows in kept])
+    assert [list(data["x"]) for data in seen[1:9]] == [[0, *X[rows[1:]]] for rows in kept]
+
+
 @pytest.mark.parametrize("statistic", ["sd", lambda x: x.std(ddof=1)])
 def test_changing_the_data_afterwards_changes_no_result(statistic):
     x = X.copy()

@@ -16,7 +16,10 @@ class FormulaError(LibraryError):
 
 
 class _Frozen:
-    """Keeps its hash, since one parsed formula serves many calls. A copy or a pickle has only the fields."""
+    """Keeps its hash, since one parsed formula serves many calls. A copy or a pickle has only the fields.
+
+    A dataclass writes a `__hash__` of its own, so one that is slow to hash names this one again.
+    """
 
     def __getstate__(self: Any) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -241,10 +241,9 @@ class FormulaStatistic(Statistic):
     @np.errstate(all="ignore")
     def functionals(self, node: Reduce) -> list[Functional]:
         """The reducer's `Functional` for each data set, cached. All the coefficients of a model share them."""
-        whole = node.whole
-        if whole not in self._functionals:
-            self._functionals[whole] = functionals(whole, self.columns)
-        return self._functionals[whole]
+        if node.whole not in self._functionals:
+            self._functionals[node.whole] = functionals(node.whole, self.columns)
+        return self._functionals[node.whole]
 
     @property
     def follows_weights(self) -> bool:

@@ -1,4 +1,4 @@
-"""The reducers when rows have weights. A row outside a selection has the weight 0."""
+"""The reducers when rows have weights. A row outside a domain or a selection has the weight 0."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -11,7 +11,8 @@ from leaveout.formula.functionals import Functional, Ordering, run_limits, runni
 from leaveout.formula.ranks import interpolate, quantile_ranks
 from leaveout.formula.selections import Deletion, Partition, Selection
 
-# The definitions of the moments when rows have weights. A row outside a domain has the weight 0.
+# Moments
+#
 # Each function takes its columns, and then the weights. The columns must be finite where the weight is 0.
 
 
@@ -68,7 +69,7 @@ def standardised_moment(x: Array, weights: Array, power: int) -> Array:
     return _average(z**power, weights)
 
 
-# Quantiles, trimmed means and Spearman's correlation, for rows with weights or in a domain.
+# Quantiles, trimmed means and Spearman's correlation
 
 _ROUNDING = 1e-11
 """A running weight within this share of the total from its target has reached it."""

@@ -44,14 +44,14 @@ from leaveout.resampling.simulated import DRAWN, Simulated
 from leaveout.resampling.surveys import ReplicateWeights, Strata, Weighting, scheme_and_weighting
 from leaveout.resampling.two_way import TwoWay
 
-# The columns that a bare name such as "mean" may stand for: those of numbers, other than labels and weights.
+# The columns that a bare name such as "mean" may stand for
 
 _GLANCE = 100
 """How many of a column's first values are read to tell what it holds."""
 
 
 def measured_columns(samples: list[Sample], design_columns: Iterable[Any] = ()) -> list[str]:
-    """The names of the columns that hold measurements. The only column of the data always does.
+    """The names of the columns of numbers, other than labels and weights. The only column of the data always counts.
 
     Each of `design_columns` is labels or weights: a column's name, a list of names, a sequence or a table.
 
@@ -117,7 +117,7 @@ def _is_number(value: Any) -> bool:
         return False
 
 
-# Join a statistic to its data and its scheme, and check them once
+# Binding
 
 StatisticLike = str | Sequence[str] | Mapping[str, str] | Callable[..., Any]
 

@@ -135,7 +135,7 @@ class CheckedFunction:
                     raise
                 first_error = first_error or f"{type(error).__name__}: {error}"
                 result = np.full(self.shape, np.nan)
-            if is_one_number and isinstance(result, float):
+            if is_one_number and isinstance(result, float):  # the usual result, which needs no check
                 values.append(result)
                 continue
             if self.labels and (labels := _labels(result)) is not None:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple, NoReturn
@@ -129,7 +128,7 @@ class _Contrast(NamedTuple):
 
 def _contrast(statistic: Statistic, formula: Node | None) -> _Contrast:
     nodes = reducers_in([formula]) if formula else []
-    models = {replace(node, coefficient=None) for node in nodes}
+    models = {node.whole for node in nodes}
     if not (formula and isinstance(statistic, FormulaStatistic)) or {model.name for model in models} != {"ols"}:
         problem = "{wild} changes the signs of the residuals of least squares, so it needs a formula of ols alone."
         cure = "A mean is ols(y ~ 1). For any other statistic, leave out {wild}."
@@ -154,8 +153,7 @@ def _varied(formula: Node, fit: LeastSquares, changes: Array) -> Varied:
     """A formula of one model, where its coefficients have these (coefficient, replicate) changes."""
 
     def coefficient(node: Reduce) -> Varied:
-        estimate, change = fit.estimate[output_of(node)].reshape(1, 1), changes[None, output_of(node)]
-        return Varied(estimate, lambda: estimate + change, lambda: change)
+        return Varied.moved(fit.estimate[output_of(node)].reshape(1, 1), changes[None, output_of(node)])
 
     return vary(formula, {node: coefficient(node) for node in reducers_in([formula])})
 

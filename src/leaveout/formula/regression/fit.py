@@ -1,4 +1,9 @@
-"""The base of all models: a fit to the whole sample, quick updates from it, and a refit where those will not do."""
+"""The base of all models: a fit to the whole sample, quick updates from it, and a refit where those will not do.
+
+Every fit works in an orthonormal basis for the model's columns, where the equations of the whole sample are the
+identity and those of a selection are near it. So cross-products lose no more digits than the QR decomposition that
+found the basis.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -15,16 +20,14 @@ from leaveout.formula.regression.effects import Effects, absorbed_factors, requi
 from leaveout.formula.regression.leverage import hansen_adjustment
 from leaveout.formula.selections import Partition, Selection
 
-# A model's columns, and an orthonormal basis for them.
-# Every fit works in that basis, where the equations of the whole sample are the identity and those of a selection are
-# near it. So cross-products lose no more digits than the QR decomposition that found the basis.
-
 COLLINEAR = 1e-9
 """The tolerance for collinearity: a combination of unit-length columns that is shorter than this counts as 0."""
 _LEAST_SPREAD = 1e-4
 """A column's length counts as at least this share of what it was before centring, which left rounding errors."""
 INVOLVED = 1e-7
 """A coefficient with more than this part in a combination that is 0 is not identified."""
+WELL_POSED = 1e-4
+"""The least eigenvalue, where the whole sample's are 1, at which a selection's equations are solved as they stand."""
 
 
 def design_matrix(model: Model, variables: Sequence[Array], factors: Sequence[Indices], n: int) -> Array:
@@ -132,12 +135,6 @@ class CrossProducts:
         matrices[:, first, second] = sums
         matrices[:, second, first] = sums
         return matrices
-
-
-# The base of all models: a fit to the whole sample, quick updates from it, and a refit where those will not do
-
-WELL_POSED = 1e-4
-"""The least eigenvalue, where the whole sample's are 1, at which a selection's equations are solved as they stand."""
 
 
 @dataclass(frozen=True)

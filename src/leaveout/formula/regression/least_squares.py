@@ -70,7 +70,7 @@ class LeastSquares(Regression):
         (deleted,) = selection.deleted
         for chosen, start in self._starts(selection):
             for part in chunks(len(chosen), deleted.shape[1] * len(changes), 4 * CHUNK):
-                lines = chosen[part]
+                lines = part if len(chosen) == selection.count else chosen[part]  # a slice is quicker to fill
                 changes[:, lines], needs_refit[lines] = self._without(deleted[lines], start)
         return changes, needs_refit
 

@@ -10,8 +10,7 @@ from leaveout.errors import Unsupported, suggest
 from leaveout.formula.nodes import Apply, FormulaError, Model, Node, Number, Regressor, Variable
 from leaveout.formula.tokens import Token, closing_bracket, source_of, split_at
 
-# Read what stands between a model's brackets, such as `y ~ a * b - 1`, in the notation of Wilkinson and Rogers.
-# Fixed effects follow a bar, as in fixest.
+# Reading the terms, in the notation of Wilkinson and Rogers. Fixed effects follow a bar, as in fixest.
 
 MAX_TERMS = 500
 
@@ -182,7 +181,8 @@ def _spaced(tokens: Sequence[Token]) -> str:
     return label
 
 
-# Turn a model's terms into named columns, once the levels of its categorical variables are known.
+# From terms to named columns, once the levels are known
+#
 # A categorical variable loses its first level wherever the terms before it already span that, so that the columns are
 # not collinear. Its other columns are then named as in `g[T.b]`.
 
