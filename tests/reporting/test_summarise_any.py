@@ -144,3 +144,15 @@ def test_groups_follow_a_categoricals_order_and_other_columns_their_appearance()
     result = lo.summarise(frame, summaries, by="site", per_replicate={"total": "sum(estimate)"})
     assert result["site"].tolist() == ["south"] * 3 + ["north"] * 3
     assert result["value"].tolist() == [3, 2, 1, 11, 6, 5]
+
+
+@pytest.mark.parametrize(("offset", "first"), [(0, 0), (1e9, 0), (0, 1e12)])
+@pytest.mark.parametrize("groups", [1, 6])
+def test_the_mcse_of_a_mean_is_the_jackknifes(offset, first, groups):
+    values = offset + np.random.default_rng(1).normal(size=(groups, 30))
+    values[:, 0] += first
+    frame = pd.DataFrame({"group": np.repeat(np.arange(groups), 30), "x": values.ravel(), "same": 0.1})
+    result = lo.summarise(frame, {"m": "mean(x)", "same": "mean(same)"}, by="group")
+    left_out = [[np.delete(row - offset, i).mean() for i in range(30)] for row in values]
+    assert result["mcse"][::2].tolist() == pytest.approx(np.sqrt(29 * np.var(left_out, axis=1)), rel=1e-12)
+    assert result[["value", "mcse"]][1::2].to_numpy().tolist() == [[0.1, 0]] * groups

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,8 +38,9 @@ class Bound(NamedTuple):
 
 def bind(summary: Summary, columns: Mapping[str, Array], constants: Mapping[str, float], level: float) -> Bound:
     """Join a summary to some columns. The names that stand for other cells stay in the formula."""
-    formula = at_level(summary.tree([*columns, *constants]), level)
-    formula = substitute(formula, {name: value for name, value in constants.items() if name not in columns})
+    formula = _formula(summary, (*columns, *constants), level)
+    unbound = [name for name in column_names(formula) if name not in columns]
+    formula = substitute(formula, {name: constants[name] for name in unbound if name in constants})
     formula, columns = _compare_text(formula, columns)
     names = [name for name in column_names(formula) if name not in summary.other_cells]
     read = {name: columns[name] if name in columns else implied_end(name, columns, level) for name in names}
@@ -51,6 +52,11 @@ def bind(summary: Summary, columns: Mapping[str, Array], constants: Mapping[str,
             missing[name] = np.isnan(column) if name in columns and is_end(name) else ~np.isfinite(column)
     needs = [formula, *map(_needed_by, reducers_in([formula]))] if any(map(np.any, missing.values())) else []
     return Bound(formula, read, _any([_lacks(node, read, missing) for node in needs]))
+
+
+@lru_cache(maxsize=1024)  # thousands of blocks may have the same columns
+def _formula(summary: Summary, available: tuple[str, ...], level: float) -> Node:
+    return at_level(summary.tree(available), level)
 
 
 # Values that are missing
@@ -96,7 +102,7 @@ def restricted(node: Node, marks: str) -> Node:
     return replace(node, where=Apply("if_else", (Column(marks), node.where, Number(0))))
 
 
-# Text in a summary, as in `mean(model == "x1 + x2")`. A column of text holds objects, with None for no value.
+# Text, as in `mean(model == "x1 + x2")`. A column of text holds objects, with None for no value.
 
 
 def compared_with_text(formula: Node) -> set[str]:
@@ -127,7 +133,7 @@ def _compare_text(formula: Node, columns: Mapping[str, Array]) -> tuple[Node, di
         numbers[repr(node)] = np.where(has_no_value, np.nan, holds)
         return Column(repr(node))
 
-    formula = rewrite(formula, compared)
+    formula = rewrite(formula, compared) if texts else formula
     for node in walk(formula):
         if isinstance(node, Column) and node.name in texts:
             raise FormulaError(f'{node.name!r} holds text. Compare it, as in mean({node.name} == "a").')
@@ -148,6 +154,6 @@ def implied_end(name: str, columns: Mapping[str, Array], level: float) -> Array:
     upper = 1 - tail(other_level or level)
     with np.errstate(all="ignore"):
         quantile = normal_quantile(upper) if df is None else t_quantile(upper, df)
-        margin = np.where(se < 0, np.nan, se) * quantile
-        values = columns[f"{method}estimate"] + (margin if end.endswith("high") else -margin)
-    return np.where(np.isfinite(values), values, np.nan)
+        values = columns[f"{method}estimate"] + se * (quantile if end.endswith("high") else -quantile)
+    values[(se < 0) | np.isinf(values)] = np.nan
+    return values

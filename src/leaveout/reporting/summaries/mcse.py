@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import permutations
 from typing import Any, NamedTuple
 
@@ -268,11 +268,6 @@ class Measurement:
         return {name: column[self.is_complete] for name, column in columns.items()}
 
     @cached_property
-    def _statistic(self) -> FormulaStatistic:
-        sample = {name: column[None] for name, column in self.complete_columns.items()}
-        return FormulaStatistic([self.formula], [sample])
-
-    @cached_property
     def value(self) -> float:
         """The summary's value, or NaN where it is undefined.
 
@@ -280,7 +275,10 @@ class Measurement:
         """
         if not self.is_complete.any():
             return np.nan
-        value = self.value_on(np.arange(self.count)) if self._rates_of_all else float(self._statistic.estimate[0, 0])
+        if self._rates_of_all:
+            value = self.value_on(np.arange(self.count))
+        else:
+            value = float(evaluate(self.formula, self.complete_columns).item())
         if np.isfinite(value):
             return value
         if not any(np.isinf(column).any() for column in self.complete_columns.values()):
@@ -335,7 +333,7 @@ class Measurement:
             return sum(map(self._mcse_from, self._columns_by_cell))
         starts = np.arange(0, self.count, self._run)
         if self.is_smooth:
-            spread = np.linalg.norm(np.add.reduceat(deviations(changes), starts))
+            spread = np.linalg.norm(np.add.reduceat(changes, starts))
         else:
             spread = self.resampled_changes(self.count, self._run).std(ddof=1)
         return float(spread * np.sqrt(len(starts) / (len(starts) - 1)))
@@ -356,11 +354,13 @@ class Measurement:
         if self._rates_of_all:
             changes = self.resampled_changes(self.count)
             return float(np.sqrt(changes @ changes / (RESAMPLES - 1))), changes
+        batch = {name: column[None] for name, column in self.complete_columns.items()}
         try:
             if self.is_smooth:
-                jackknife = Jackknife(self._statistic, Scheme())
-                return float(jackknife.se[0, 0]), jackknife.replicates[0].changes[0, 0]
-            bootstrap = Bootstrap(self._statistic, Scheme(), RESAMPLES, [np.random.SeedSequence(_SEED)], drops=True)
+                _, mcses, changes = _jackknifed(self.formula, batch)
+                return float(mcses[0]), changes[0]
+            statistic = FormulaStatistic([self.formula], [batch])
+            bootstrap = Bootstrap(statistic, Scheme(), RESAMPLES, [np.random.SeedSequence(_SEED)], drops=True)
             return float(bootstrap.sd[0, 0]), bootstrap.replicates.changes[0, 0]
         except TooLittleData:
             return np.nan, _NO_CHANGES
@@ -393,31 +393,25 @@ class Measurement:
         by_size = defaultdict(list)
         for position, rows in enumerate(complete_rows):
             by_size[len(rows)].append(position)
+        is_of_events = cache(self.is_of_events)
         for size, positions in by_size.items():
             if len(positions) < LEAST_BATCH or size < 2:
                 continue
             for part in chunks(len(positions), size):
                 batch = positions[part]
                 rows = np.array([complete_rows[position] for position in batch])
-                values, mcses, changes = self._jackknifed(rows)
-                counts = self.is_used[rows].sum(axis=1).tolist()
-                for position, value, mcse, n_used in zip(batch, values, mcses, counts, strict=True):
+                columns = {name: column[rows] for name, column in self._columns.items()}
+                try:
+                    values, mcses, changes = _jackknifed(self.formula, columns)
+                except TooLittleData:
+                    continue
+                counts = [size] * len(batch) if self.share_used == 1 else self.is_used[rows].sum(axis=1).tolist()
+                for position, value, mcse, n_used in zip(batch, values.tolist(), mcses.tolist(), counts, strict=True):
                     if math.isfinite(value) and math.isfinite(mcse):
                         results[position] = Summarised(value, mcse, n_used, len(groups[position]) - size)
                 lines = np.flatnonzero(may_have_outliers(changes)).tolist()
-                swayed += [batch[line] for line in lines if len(outliers(changes[line]))]
-        return results, [] if swayed and self.is_of_events() else swayed
-
-    @np.errstate(invalid="ignore")
-    def _jackknifed(self, rows: Indices) -> tuple[list[float], list[float], Array]:
-        """Return the value, the MCSE and the centred jackknife changes of each group in `rows`; NaN if too small."""
-        statistic = FormulaStatistic([self.formula], [{name: column[rows] for name, column in self._columns.items()}])
-        try:
-            jackknife = Jackknife(statistic, Scheme())
-            errors, changes = jackknife.se[0], deviations(jackknife.replicates[0].changes[0])
-        except TooLittleData:
-            errors, changes = np.full(len(rows), np.nan), np.full(rows.shape, np.nan)
-        return statistic.estimate[0].tolist(), errors.tolist(), changes
+                swayed += [batch[line] for line in lines if not is_of_events() and len(outliers(changes[line]))]
+        return results, swayed
 
     @property
     def has_outliers(self) -> bool:
@@ -425,13 +419,13 @@ class Measurement:
         if not (self.is_smooth and self.result.mcse > 0):
             return False
         _, changes = self._mcse_and_changes
-        return bool(len(outliers(deviations(changes)))) and not self.is_of_events()
+        return bool(len(outliers(changes))) and not self.is_of_events()
 
     def influences(self) -> Array:
         """Return how much each replicate raises a smooth summary that has an MCSE. Those that are left out get 0."""
         _, changes = self._mcse_and_changes
         influences = np.zeros(self.count)
-        influences[self.is_complete] = -deviations(changes)
+        influences[self.is_complete] = -changes
         return influences
 
     def resampled_changes(self, count: int, run: int = 1) -> Array:
@@ -467,7 +461,8 @@ class Measurement:
     def is_of_events(self) -> bool:
         """Whether it only counts events, as a rate or a difference of rates does."""
         reducers = reducers_in([self.formula], into_reducers=False)
-        return all(self._takes_only(node, _unscaled(node.operands[0]), (-1, 0, 1)) for node in reducers)
+        terms = {reducer: _unscaled(reducer.operands[0]) for reducer in reducers}
+        return all(is_condition(term) or self._takes_only(reducer, term, (-1, 0, 1)) for reducer, term in terms.items())
 
     def rate_scale(self) -> RateScale | None:
         """Return the `RateScale` if the summary is a linear function of one mean of independent 0s and 1s, or None.
@@ -490,6 +485,24 @@ class Measurement:
         never, half, always = map(value_at, (0, 0.5, 1))
         is_straight = np.isfinite([never, always]).all() and np.isclose(half, (never + always) / 2)
         return RateScale(never, always) if is_straight and never != always else None
+
+
+@np.errstate(all="ignore")
+def _jackknifed(formula: Node, columns: Mapping[str, Array]) -> tuple[Array, Array, Array]:
+    """Return a smooth summary's value, MCSE and centred jackknife changes, for each of a batch of groups.
+
+    Most summaries are a plain mean, for which θ₍ᵢ₎ − θ̂ = (θ̂ − xᵢ)/(n − 1).
+    """
+    n = next(iter(columns.values())).shape[-1]
+    if not (isinstance(formula, Reduce) and formula.name == "mean" and formula.uses_all_rows_alike and n > 1):
+        jackknife = Jackknife(FormulaStatistic([formula], [columns]), Scheme())
+        return jackknife.estimate[0], jackknife.se[0], deviations(jackknife.replicates[0].changes[0])
+    (terms,) = reduced_columns(formula, columns)
+    means = evaluate(Reduce("mean", (Column("x"),)), {"x": terms})
+    changes = means - terms
+    changes -= changes.mean(axis=-1, keepdims=True)  # the mean's own rounding error
+    changes /= n - 1
+    return means[:, 0], np.sqrt(np.square(changes).sum(axis=-1) * ((n - 1) / n)), changes
 
 
 def resamples(count: int, run: int = 1) -> Iterator[Indices]:

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -170,7 +171,8 @@ def combined(count: int, columns: Sequence[Indices]) -> Indices:
     """Return a number under `count` for each row, which is the same for rows with the same codes in the columns."""
     numbers = np.zeros(count, dtype=np.intp)
     for codes in columns:
-        numbers = numbers * (int(codes.max()) + 1) + codes
+        numbers *= int(codes.max()) + 1
+        numbers += codes
         if numbers.max() >= count:  # so that the next product cannot overflow
             numbers = np.unique(numbers, return_inverse=True)[1]
     return numbers
@@ -196,8 +198,8 @@ def first_rows(numbers: Indices) -> Indices:
 def rows_by_number(numbers: Indices) -> list[Indices]:
     """Return the rows of each number that occurs, from the lowest number."""
     order = np.argsort(numbers.astype(np.min_scalar_type(numbers.max())), kind="stable")  # a radix sort, if small
-    ends = [*(np.flatnonzero(np.diff(numbers[order])) + 1).tolist(), len(order)]
-    return [order[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+    ends = np.cumsum(np.bincount(numbers)).tolist()
+    return [order[start:end] for start, end in pairwise([0, *ends]) if start < end]
 
 
 def repeated_rows(numbers: Indices) -> Indices:
@@ -269,8 +271,9 @@ def _counts_again(table: Table, groups: Indices, name: str) -> bool:
 def _repeats(table: Table, groups: Indices, counter: str, others: Collection[str]) -> Repeats | None:
     count = len(table)
     labels = table.labels(counter)
-    # a row without a number is never a repeat
-    codes = np.where(labels.is_missing, len(labels.names) + np.arange(count), labels.codes)
+    codes = labels.codes
+    if "" in labels.names:  # a row without a number is never a repeat
+        codes = np.where(labels.is_missing, len(labels.names) + np.arange(count), codes)
     replicates = combined(count, [groups, codes])
     rows = repeated_rows(replicates)
     if not len(rows):

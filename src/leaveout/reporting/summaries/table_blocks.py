@@ -263,8 +263,9 @@ class TableBlocks:
         study, one that has no output at all might have given anything, and its failures must show in every summary.
         """
         given = {}
+        sizes = np.bincount(self._owners)
         for name in self._columns.names:
-            given[name] = np.bincount(self._owners, ~lacks_value(self._columns[name])) > 0
+            given[name] = np.bincount(self._owners[lacks_value(self._columns[name])], minlength=len(sizes)) < sizes
             if self._study:
                 source = self._columns.sources.get(name)
                 given[name] |= np.array([source in block.columns for block in self._study.blocks])

@@ -319,7 +319,7 @@ class TableSummaries:
 
     def _members(self, rows: Indices) -> list[Indices]:
         """Return each group's positions among the rows. The last result is cached, as summaries share their rows."""
-        if not np.array_equal(rows, self._held_rows):
+        if rows is not self._held_rows and not np.array_equal(rows, self._held_rows):
             self._held_rows = rows
             self._held_members = rows_by_number(self._groups[rows])
         return self._held_members
