@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import starmap
+from itertools import repeat, starmap
 from types import CodeType, FunctionType
 from typing import Any
 
@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from leaveout.errors import LibraryError, Notice
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
 from leaveout.formula.operators import Varied
-from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Resamples, Runs, Subsets
+from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Resamples, Runs, Selection, Subsets
 from leaveout.formula.statistic import Parts, Selections, Statistic, WhyUndefined, by_size, first_of
 from leaveout.resampling.checked_function import Calling, CallResults, CheckedFunction, known_reducers, unwrapped
 from leaveout.resampling.containers import take
@@ -266,11 +266,11 @@ class CallableStatistic(Statistic):
         for data_sets, chosen in _all_by_size(selections):
             yield chosen, starmap(self._with_weights, self._take(selections, data_sets, chosen))
 
-    def _whole(self) -> list[Any]:
+    def _whole(self) -> Sequence[Any]:
         """The function's arguments for all the data."""
         return self._with_weights([sample.copy() for sample in self.samples], self.weights)
 
-    def _with_weights(self, data: list[Any], weights: Array | None) -> list[Any]:
+    def _with_weights(self, data: Sequence[Any], weights: Array | None) -> Sequence[Any]:
         """The function's arguments: the rows that count, and their weights if it asks for them."""
         if weights is None:
             return data
@@ -281,25 +281,28 @@ class CallableStatistic(Statistic):
 
     def _take(
         self, selections: Selections, data_sets: Indices, chosen: Indices
-    ) -> Iterator[tuple[list[Any], Array | None]]:
-        """Yield a copy of each sample's rows, and their weights, for each chosen selection."""
-        rows = {index: selection.rows(data_sets, chosen) for index, selection in selections.items()}
-        first = first_of(selections)
-        for line in range(len(chosen)):
-            data = [
-                sample.take(rows[index][line]) if index in rows else sample.copy()
-                for index, sample in enumerate(self.samples)
-            ]
-            for index, selection in selections.items():
-                if isinstance(selection, Resamples):
-                    data[index] = self._relabelled(data[index], index, selection, chosen[line], rows[index][line])
-            weights = self.weights
-            if weights is not None and first.is_reweighted:
-                weights = weights * first.multipliers(chosen[[line]])[0]
-            yield data, None if weights is None else weights[rows[0][line]]
+    ) -> Iterator[tuple[Sequence[Any], Array | None]]:
+        """A copy of each sample's rows, and their weights, for each chosen selection."""
+        rows = {index: selection.rows(data_sets, chosen).astype(np.intp) for index, selection in selections.items()}
+        by_sample = [
+            self._copies(index, selections[index], chosen, rows[index])
+            if index in rows
+            else map(Sample.copy, [sample] * len(chosen))
+            for index, sample in enumerate(self.samples)
+        ]
+        weights = repeat(None) if self.weights is None else _weights_in(self.weights, selections[0], chosen, rows[0])
+        return zip(zip(*by_sample, strict=True), weights, strict=False)
 
-    def _relabelled(self, data: Any, sample: int, draws: Resamples, resample: int, rows: Indices) -> Any:
-        """One resample's rows of one sample, with labels of their own for the copies of a row or a cluster."""
+    def _copies(self, sample: int, selection: Selection, chosen: Indices, rows: Indices) -> Iterator[Any]:
+        """One sample's rows in each chosen selection. The copies of a row or a cluster get labels of their own."""
+        taken = map(partial(take, self.samples[sample].data), rows)
+        if not (isinstance(selection, Resamples) and (labels := self._labels_of_copies(sample, selection))):
+            return taken
+        if isinstance(selection, ClusterDraws):
+            return map(labels.applied, taken, rows, map(selection.copy_numbers, chosen.tolist()))
+        return map(labels.applied, taken, rows, repeat(np.arange(rows.shape[-1])))
+
+    def _labels_of_copies(self, sample: int, draws: Resamples) -> CopyLabels:
         if sample not in self._copy_labels:
             units = draws.units if isinstance(draws, ClusterDraws) else Partition(np.arange(draws.n))
             rounding = 1e-12 * min(self.scale()[0], 1)
@@ -307,10 +310,7 @@ class CallableStatistic(Statistic):
             self._copy_labels[sample] = CopyLabels(
                 self.samples[sample], units, self._cluster_columns, on_trial, rounding
             )
-        if not self._copy_labels[sample]:
-            return data
-        copies = draws.copy_numbers(resample) if isinstance(draws, ClusterDraws) else np.arange(len(rows))
-        return self._copy_labels[sample].applied(data, rows, copies)
+        return self._copy_labels[sample]
 
     def _on_trial(self, sample: int, data: Any, rows: Indices) -> Array:
         """The function's result with one sample replaced by `data`, which holds these rows of it."""
@@ -364,6 +364,12 @@ class CallableStatistic(Statistic):
 
 def _varied(base: Array, values: Array) -> Varied:
     return Varied(base[None], lambda: values[None])
+
+
+def _weights_in(weights: Array, selection: Selection, chosen: Indices, rows: Indices) -> Iterator[Array]:
+    """Yield the weights of the rows of each chosen selection."""
+    for line, its_rows in zip(chosen[:, None], rows, strict=True):
+        yield (weights * selection.multipliers(line)[0] if selection.is_reweighted else weights)[its_rows]
 
 
 def _all_by_size(selections: Selections) -> Iterator[tuple[Indices, Indices]]:
