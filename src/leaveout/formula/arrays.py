@@ -20,6 +20,9 @@ CANCELLED = 1e-3
 CHUNK = 2**16
 """How many numbers to work on at once: enough to hide Python's overhead, few enough to stay in cache."""
 
+LARGE = CHUNK // 2
+"""A data set of more rows than this is never in a batch with others, so its work may be cut to suit its own values."""
+
 # glibc hands freed arrays back to the system, and then pays a page fault for each page of the next chunk. Once it
 # has seen a block this large freed, it keeps that much. The block is never touched, so this costs nothing.
 np.empty(30 * 2**20, dtype=np.uint8)

@@ -6,11 +6,12 @@ from functools import reduce
 
 import numpy as np
 
-from leaveout.formula.arrays import Array
+from leaveout.formula.arrays import LARGE, Array
 from leaveout.formula.functionals import Functional, Undefined
 from leaveout.formula.nodes import Apply, Column, FormulaError, Node, Number, Reduce, children, column_names, is_nested
 from leaveout.formula.operators import BINARY, OPERATORS
 from leaveout.formula.reducers import REDUCERS, is_functional
+from leaveout.formula.selections import Domain
 
 
 @np.errstate(all="ignore")
@@ -56,7 +57,28 @@ def row_weights(node: Reduce, columns: Mapping[str, Array]) -> Array | None:
         is_inside = np.sign(np.abs(is_inside))
     if weights is None:
         return np.broadcast_to(is_inside, columns[home_column(node, columns)].shape)
-    return np.where(weights != 0, weights * is_inside, 0)
+    return np.where(weights != 0, weights * is_inside, 0)  # a condition may be undefined where the weight is 0
+
+
+class DomainColumns(dict[str, Array]):
+    """Some columns in a domain's rows alone. Each is cut down when it is first read."""
+
+    def __init__(self, columns: Mapping[str, Array], domain: Domain) -> None:
+        self._columns = columns
+        self.domain = domain
+
+    def __missing__(self, name: str) -> Array:
+        self[name] = self._columns[name].take(self.domain.rows, axis=-1)
+        return self[name]
+
+
+def domain_columns(where: Node, columns: Mapping[str, Array]) -> DomainColumns | None:
+    """The columns in the rows that may meet a condition, if there are some and they are of one large data set."""
+    names = column_names(where)
+    if not names or len(columns[names[0]]) > 1 or columns[names[0]].size <= LARGE:
+        return None
+    rows = np.flatnonzero(evaluate(where, columns) != 0)
+    return DomainColumns(columns, Domain(rows, columns[names[0]].size)) if rows.size else None
 
 
 def is_condition(node: Node) -> bool:
@@ -73,9 +95,8 @@ def reduced_columns(node: Reduce, columns: Mapping[str, Array], weights: Array |
     shape = columns[home_column(node, columns)].shape
     values = [evaluate(operand, columns) for operand in operands]
     values = [value if value.shape == shape else np.broadcast_to(value, shape) for value in values]
-    if weights is None or (np.abs(weights) > 0).all():
+    if weights is None or (is_used := np.abs(weights) > 0).all():
         return [np.ascontiguousarray(value) for value in values]
-    is_used = np.abs(weights) > 0
     first = is_used.argmax(axis=-1)[..., None]
     has_any = np.take_along_axis(is_used, first, axis=-1)
     fillers = [np.where(has_any, np.take_along_axis(value, first, axis=-1), 0) for value in values]

@@ -14,7 +14,7 @@ import numpy as np
 
 from leaveout.formula.arrays import CANCELLED, Array, Mask, lazy
 from leaveout.formula.nodes import Node
-from leaveout.formula.selections import Selection, Sums, Terms
+from leaveout.formula.selections import Domain, Selection, Sums, Terms
 
 ValuesAndCancelled = tuple[Array, Mask]
 """A value for each selection, and the selections on which it has lost digits and must be recomputed."""
@@ -52,10 +52,10 @@ class PowerTerms:
     """All the terms that some reducers of one sample need, each once.
 
     The key `(x, k)` is the kth power of x less its median, and `(x, y)` is the product of two such first powers.
-    With `weights`, every term is multiplied by them.
+    With `weights`, every term is multiplied by them. With a `domain`, the columns and weights are of its rows alone.
     """
 
-    def __init__(self, wanted: Iterable[WantedPowers], weights: Array | None = None) -> None:
+    def __init__(self, wanted: Iterable[WantedPowers], weights: Array | None, domain: Domain | None) -> None:
         self.weights = weights
         self.centres: dict[Node, Array] = {}
         self.ranges: dict[Node, tuple[Array, Array]] = {}
@@ -73,10 +73,13 @@ class PowerTerms:
             terms["weight",] = weights
             if has_divisor:
                 terms["rows",] = np.sign(weights)
+        for operand, (least, _) in self.ranges.items():  # no weight is negative
+            raw = terms[operand, "raw"]
+            terms[operand, "abs"] = raw if (least >= 0).all() else np.abs(raw)
         for_subtraction = dict.fromkeys((operand, kind) for operand in self.ranges for kind in ("raw", "abs"))
         keys = [key for key in terms if key not in for_subtraction] + list(for_subtraction)
         self.index = {key: position for position, key in enumerate(keys)}
-        self.terms = Terms([terms[key] for key in keys], len(for_subtraction))
+        self.terms = Terms([terms[key] for key in keys], len(for_subtraction), domain)
 
     def _add_powers(self, terms: dict[Hashable, Array], operand: Node, column: Array, highest_power: int) -> None:
         if operand not in self.centres:
@@ -88,7 +91,6 @@ class PowerTerms:
         if highest_power == 1:
             # Uncentred too, so that the rows that are left keep their digits, wherever the median lies.
             terms[operand, "raw"] = column
-            terms[operand, "abs"] = np.abs(column)
             self.ranges[operand] = column.min(-1, keepdims=True), column.max(-1, keepdims=True)
 
     def _median(self, column: Array) -> Array:

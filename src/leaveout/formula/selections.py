@@ -10,20 +10,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from leaveout.formula.arrays import Array, Indices, chunks, lazy, pick
+from leaveout.formula.arrays import Array, Indices, Value, chunks, lazy, pick
 from leaveout.formula.draws import Counts, DrawnIndices, repeated
 from leaveout.formula.kernel import tiles, weighted_sums
 from leaveout.formula.ranks import Ranks, RanksByCounts, RanksByGaps, Sorted
 
-# Rows that belong together: in units, which are left out or drawn whole, and in strata of units.
-
 
 class Partition:
-    """Groups of rows. `numbers` gives each row's group, and every number from 0 to the largest is in use."""
+    """Groups of rows, such as clusters. `numbers` gives each row's group, and all from 0 to the largest are in use."""
 
     def __init__(self, numbers: Indices) -> None:
         self.numbers = numbers
@@ -46,35 +45,62 @@ class Partition:
         start = self.starts[group]
         return self.members[start : start + self.sizes[group]]
 
-    def totals(self, values: Array) -> Array:
-        """(data set, row) values summed within each group."""
-        return np.array([np.bincount(self.numbers, line, len(self)) for line in values], dtype=np.float64)
+    def totals(self, values: Array, numbers: Indices | None = None) -> Array:
+        """(data set, row) values summed within each group. If they are of only some rows, give those rows' numbers."""
+        numbers = self.numbers if numbers is None else numbers
+        return np.array([np.bincount(numbers, line, len(self)) for line in values], dtype=np.float64)
 
 
-# Selections of a sample's rows: with some left out, drawn with replacement, or given other weights
+class Domain(NamedTuple):
+    """Some of the `n` rows of a single data set."""
+
+    rows: Indices
+    n: int
 
 
 class Terms:
     """(data set, row) arrays to be summed over selections.
 
     The last `for_subtraction` of them serve only where a selection's sums are found by subtraction, which may cancel.
+    With a `domain`, they are given for its rows alone, and are 0 in the others.
     """
 
-    def __init__(self, values: list[Array], for_subtraction: int = 0) -> None:
-        self.values = values
+    def __init__(self, values: list[Array], for_subtraction: int = 0, domain: Domain | None = None) -> None:
+        self._given = values
+        self._domain = domain
         self._usual = range(len(values) - for_subtraction)
         self.totals: list[Array] = [term.sum(axis=-1, keepdims=True) for term in values]
-        self._kept: dict[Hashable, Array] = {}
+        self._kept: dict[Hashable, Any] = {}
 
-    def kept(self, key: Hashable, compute: Callable[[], Array]) -> Array:
+    @lazy
+    def values(self) -> list[Array]:
+        """The terms in all the sample's rows."""
+        if self._domain is None:
+            return self._given
+        values = np.zeros((len(self._given), 1, self._domain.n))
+        for line, given in zip(values, self._given, strict=True):
+            line[0, self._domain.rows] = given[0]
+        return list(values)
+
+    def kept(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         """Something that is made from the terms once, for all the selections that ask for it by this key."""
         if key not in self._kept:
             self._kept[key] = compute()
-        return self._kept[key]
+        kept: Value = self._kept[key]
+        return kept
 
     def by_group(self, groups: Partition, term: int) -> Array:
         """A term's total in each group, as (data set, group)."""
-        return self.kept((groups, term), lambda: groups.totals(self.values[term]))
+        numbers = groups.numbers
+        if domain := self._domain:
+            numbers = self.kept((groups, "numbers"), lambda: groups.numbers.take(domain.rows))
+        return self.kept((groups, self._same_as[term]), lambda: groups.totals(self._given[term], numbers))
+
+    @lazy
+    def _same_as(self) -> list[int]:
+        """The first position of each term's array. A term that is never negative stands for its absolute value too."""
+        firsts: dict[int, int] = {}
+        return [firsts.setdefault(id(values), term) for term, values in enumerate(self._given)]
 
     def by_unit(self, units: Partition | None = None) -> Array:
         """The totals of the usual terms in each unit, or their values in each row, as (data set, term, unit)."""
@@ -170,7 +196,7 @@ class Rescaling:
     def factors(self) -> Array:
         return self.unit_counts / (self.unit_counts - 1)
 
-    def among(self, selections: Indices) -> Rescaling:
+    def among(self, selections: Indices | slice) -> Rescaling:
         return Rescaling(self.strata, self.chosen[selections], self.unit_counts[selections])
 
     def change(self, in_stratum: Array, in_unit: Array) -> Array:
@@ -181,11 +207,10 @@ class Rescaling:
 class Deletion(Selection):
     """Selections that leave out the rows in `deleted`: (data set, selection, row), or one set for all data sets."""
 
-    size: int
     subtracts = True
     rescaling: Rescaling | None = None
 
-    def __init__(self, n: int, count: int, width: int) -> None:
+    def __init__(self, n: int, count: int, width: int | Indices) -> None:
         self.n = n
         self.count = count
         self.size = n - width
@@ -194,6 +219,10 @@ class Deletion(Selection):
     @abstractmethod
     def deleted(self) -> Indices: ...
 
+    def lacking(self, selections: Indices, data_sets: Indices | int = 0) -> Indices:
+        """The rows that some selections of equal size lack, one selection to a line."""
+        return np.asarray(self.deleted[data_sets % len(self.deleted), selections])
+
     def multipliers(self, selections: Indices) -> Array:
         rescaling = self.rescaling
         if rescaling is None:
@@ -201,7 +230,7 @@ class Deletion(Selection):
         else:
             is_in_stratum = rescaling.strata.numbers == rescaling.chosen[selections, None]
             multipliers = np.where(is_in_stratum, rescaling.factors[selections, None], 1.0)
-        np.put_along_axis(multipliers, self.deleted[0, selections], 0, axis=-1)
+        np.put_along_axis(multipliers, self.lacking(selections), 0, axis=-1)
         return multipliers
 
     def sums(self, terms: Terms) -> Sums:
@@ -215,10 +244,9 @@ class Deletion(Selection):
         return RanksByGaps(column, self.deleted)
 
     def rows(self, data_sets: Indices, selections: Indices) -> Indices:
-        deleted = self.deleted
         is_kept = np.ones((len(selections), self.n), dtype=bool)
-        np.put_along_axis(is_kept, deleted[data_sets % len(deleted), selections], False, axis=-1)
-        return np.broadcast_to(np.arange(self.n), is_kept.shape)[is_kept].reshape(len(selections), self.size)
+        np.put_along_axis(is_kept, self.lacking(selections, data_sets), False, axis=-1)
+        return np.broadcast_to(np.arange(self.n), is_kept.shape)[is_kept].reshape(len(selections), -1)
 
 
 class Subsets(Deletion):
@@ -237,10 +265,11 @@ class Subsets(Deletion):
 
 
 class UnitDeletion(Deletion):
-    """Deletions of one unit at a time. The `chosen` units must all have the same number of rows."""
+    """Deletions of one unit at a time. `deleted` needs the `chosen` units to have the same number of rows."""
 
     def __init__(self, units: Partition, chosen: Indices, rescaling: Rescaling | None = None) -> None:
-        super().__init__(len(units.numbers), len(chosen), int(units.sizes[chosen[0]]))
+        sizes = units.sizes[chosen]
+        super().__init__(len(units.numbers), len(chosen), int(sizes[0]) if (sizes == sizes[0]).all() else sizes)
         self.units = units
         self.chosen = chosen
         self.rescaling = rescaling
@@ -252,8 +281,11 @@ class UnitDeletion(Deletion):
 
     @lazy
     def deleted(self) -> Indices:
-        starts = self.units.starts[self.chosen]
-        return self.units.members.take(starts[None, :, None] + np.arange(self.n - self.size))
+        return self.lacking(np.arange(self.count))[None]
+
+    def lacking(self, selections: Indices, data_sets: Indices | int = 0) -> Indices:
+        chosen = self.chosen[selections]
+        return self.units.members.take(self.units.starts[chosen, None] + np.arange(self.units.sizes[chosen[0]]))
 
     def sums(self, terms: Terms) -> Sums:
         def remaining_sums(term: int) -> Array:

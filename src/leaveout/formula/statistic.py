@@ -12,6 +12,8 @@ import numpy as np
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks, lazy
 from leaveout.formula.evaluate import (
+    DomainColumns,
+    domain_columns,
     evaluate,
     functionals,
     home_column,
@@ -39,7 +41,7 @@ from leaveout.formula.operators import BINARY, OPERATORS, Operator, Varied
 from leaveout.formula.ranks import RankForm, Ranks, Sorted
 from leaveout.formula.reducers import EXTREMES, MODELS, QUANTILES, REDUCERS, is_functional
 from leaveout.formula.regression.fit import Regression
-from leaveout.formula.selections import Pairs, Runs, Selection
+from leaveout.formula.selections import Domain, Pairs, Runs, Selection
 from leaveout.terminal import Advance
 
 Selections = Mapping[int, Selection]
@@ -221,6 +223,7 @@ class FormulaStatistic(Statistic):
         # The outermost reducers, with their values on the whole samples. The formulas are arithmetic on these.
         self._functionals = dict(prepared or {})
         self._of_distinct_rows: dict[Reduce, list[Functional]] = {}
+        self._by_where: dict[Node, DomainColumns | None] = {}
         outermost = dict.fromkeys(reducers_in(formulas, into_reducers=False))
         self._bases = {node: self._base(node) for node in outermost}
         self._nested = {node for node in self._bases if is_nested(node)}
@@ -235,8 +238,18 @@ class FormulaStatistic(Statistic):
 
     def _base(self, node: Reduce) -> Array:
         if not is_functional(node):
-            return evaluate(node, self.columns)
+            columns, _ = self.narrowed(node)
+            return evaluate(node, columns)
         return np.array([[functional.estimate[output_of(node)]] for functional in self.functionals(node)])
+
+    def narrowed(self, node: Reduce) -> tuple[Mapping[str, Array], Domain | None]:
+        """The columns in only the rows of a reducer's `where`, and those rows; or the whole columns, and None."""
+        if node.where is None or is_nested(node):
+            return self.columns, None
+        if node.where not in self._by_where:
+            self._by_where[node.where] = domain_columns(node.where, self.columns)
+        columns = self._by_where[node.where]
+        return (self.columns, None) if columns is None else (columns, columns.domain)
 
     @np.errstate(all="ignore")
     def functionals(self, node: Reduce) -> list[Functional]:
@@ -315,16 +328,17 @@ class FormulaStatistic(Statistic):
     def _powers(self) -> dict[_Rows, PowerTerms]:
         """The terms that the closed forms need."""
         wanted: dict[_Rows, list[WantedPowers]] = {}
-        weights: dict[_Rows, Array | None] = {}
+        counted: dict[_Rows, tuple[Array | None, Domain | None]] = {}
         for node in self._bases:
             form = REDUCERS[node.name].closed_form
             if isinstance(form, MomentForm) and node not in self._nested:
                 rows = self._rows_of(node)
-                if rows not in weights:
-                    weights[rows] = row_weights(node, self.columns)
-                columns = reduced_columns(node, self.columns, weights[rows])
-                wanted.setdefault(rows, []).append(WantedPowers(node.operands, columns, form.highest_power))
-        return {rows: PowerTerms(powers, weights[rows]) for rows, powers in wanted.items()}
+                columns, domain = self.narrowed(node)
+                if rows not in counted:
+                    counted[rows] = row_weights(node, columns), domain
+                operands = reduced_columns(node, columns, counted[rows][0])
+                wanted.setdefault(rows, []).append(WantedPowers(node.operands, operands, form.highest_power))
+        return {rows: PowerTerms(powers, *counted[rows]) for rows, powers in wanted.items()}
 
     def _outputs(self, selections: Selections, node: Reduce) -> ValuesAndChanges:
         """The values and changes of all of a functional's outputs, as (data set, output, selection)."""

@@ -11,7 +11,7 @@ from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, Mask, chunks
+from leaveout.formula.arrays import LARGE, Array, Mask, chunks
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.block_length import with_block_length
@@ -141,10 +141,12 @@ def _stacks(
 ) -> Iterator[tuple[list[int], FormulaStatistic]]:
     """Yield batches of the wanted data sets whose numbers are finite, as indices and a statistic of `first`'s formulas.
 
-    There are none if the statistic or the scheme of `first` suits only its own data set.
+    There are none if they are large, or if the statistic or the scheme of `first` suits only its own data set.
     """
     statistic = first.statistic
     if not (isinstance(statistic, FormulaStatistic) and first.scheme.takes_batches) or statistic.has_model.any():
+        return
+    if max(statistic.sizes) > LARGE:
         return
     columns = {}
     for name in statistic.columns:

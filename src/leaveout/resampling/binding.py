@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from leaveout.errors import require_choice
-from leaveout.formula.arrays import Array, Mask
+from leaveout.formula.arrays import Array
 from leaveout.formula.nodes import WEIGHTS, FormulaError, Node, is_whole_model, lags_in, substitute
 from leaveout.formula.parse import is_bare_name, parse_statistic
 from leaveout.formula.statistic import FormulaStatistic, Statistic
@@ -130,8 +130,8 @@ class Sampling:
     weights: Any = None
     paired: bool | None = None
     """Whether a tuple's arrays are columns of one sample. With None they are not, unless there is reason to ask."""
-    domain: Mask | None = None
-    """A mask of the rows that count, if not all do. The others stay in a design with weights or strata."""
+    domain: tuple[Scheme, Weighting] | None = None
+    """The fitted scheme and the weights, if these data are a domain of a survey. Rows outside it have the weight 0."""
     levels: TextLevels | None = None
     """The text levels of the whole data, if these data are a group or a replicate, which may lack some of them."""
     measured: list[str] | None = None
@@ -153,6 +153,8 @@ class Sampling:
 
     def fitted(self, samples: list[Sample]) -> tuple[Scheme, Weighting | None]:
         """The scheme with its labels found, and the rows' weights if there are any."""
+        if self.domain:
+            return self.domain
         scheme = Scheme() if self.scheme is None else self.scheme
         if not isinstance(scheme, Scheme):
             raise ValueError(
@@ -161,15 +163,13 @@ class Sampling:
             )
         if not self.is_survey:
             return scheme.with_labels(samples), None
-        if isinstance(scheme, TwoWay):
-            scheme = scheme.with_labels(samples)
-            ways, (weighting, *_) = zip(
-                *(scheme_and_weighting(way, self.weights, samples) for way in scheme.ways), strict=True
-            )
-            scheme = scheme.with_ways(list(ways))
-        else:
-            scheme, weighting = scheme_and_weighting(scheme, self.weights, samples)
-        return scheme, weighting if self.domain is None else weighting.without(~self.domain)
+        if not isinstance(scheme, TwoWay):
+            return scheme_and_weighting(scheme, self.weights, samples)
+        scheme = scheme.with_labels(samples)
+        ways, (weighting, *_) = zip(
+            *(scheme_and_weighting(way, self.weights, samples) for way in scheme.ways), strict=True
+        )
+        return scheme.with_ways(list(ways)), weighting
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,21 @@
 """The objects that hold users' data: arrays, dicts of arrays, Series, and tables of pandas, Polars and Arrow.
 
 A function gets its rows in the kind of container that the user gave. A tuple of containers holds them side by side.
-pandas, Polars and Arrow are never imported here. Whoever made one of their tables has loaded its package.
+pandas, Polars and Arrow are never imported here. Whoever made one of their tables has loaded its package, and Polars
+loads Arrow when a long column of text is numbered.
 """
 
 import re
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import Array, Indices, chunks
+from leaveout.formula.arrays import Array, Indices, Mask, chunks, lazy
 
-# Numbers of under 64 bits, widened to what a CSV file of them would give.
+# Numbers of under 64 bits, widened to what a CSV file of them would give
 
 _POWERS_OF_TEN = np.array([float(10**exponent) for exponent in range(23)])
 """All the powers of ten that float64 holds exactly."""
@@ -66,14 +68,15 @@ def _shortest_decimals(narrow: NDArray[Any]) -> Array:
     return decimals
 
 
-# The objects that hold users' data: arrays, dicts of arrays, Series, and tables of pandas, Polars and Arrow
+# Kinds of container
 
-# The names that Polars and Arrow give to numbers of under 64 bits
+# The names that Polars and Arrow give to numbers of under 64 bits, and to text
 _NARROW_FLOAT = re.compile(r"Float(16|32)|(half)?float")
 _NARROW_INTEGER = re.compile(r"u?int(8|16|32)", re.IGNORECASE)
+_TEXT = re.compile(r"(large_)?string$|Categorical|Enum|dictionary<values=(large_)?string,", re.IGNORECASE)
 
-
-# Kinds of container
+_LONG = 20_000
+"""From this many rows on, Arrow numbers a column of text. A shorter one is not worth the import."""
 
 
 def is_pandas(data: Any) -> bool:
@@ -84,7 +87,11 @@ def is_pandas(data: Any) -> bool:
 
 def is_columnar(data: Any) -> bool:
     """Whether the data are a table of Polars or Arrow, or a Series of Polars."""
-    return _is_polars(data) or (type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"))
+    return _is_polars(data) or (_is_arrow(data) and hasattr(data, "column_names"))
+
+
+def _is_arrow(data: Any) -> bool:
+    return type(data).__module__.startswith("pyarrow")
 
 
 def _is_polars(data: Any) -> bool:
@@ -105,10 +112,58 @@ def has_names(data: Any) -> bool:
 # Reading
 
 
-def named_columns(data: Any) -> Any:
+class LongTexts:
+    """A long column of text from Polars or Arrow. It becomes an array only if it is read as one, which is slow."""
+
+    ndim = 1
+    dtype = np.dtype(object)
+
+    def __init__(self, column: Any) -> None:
+        self._column = column
+
+    def __len__(self) -> int:
+        return len(self._column)
+
+    @lazy
+    def _array(self) -> NDArray[Any]:
+        return as_array(self._column)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.array(self._array, dtype, copy=copy)
+
+    def take(self, rows: Indices, axis: int = 0) -> NDArray[Any]:
+        return self._array.take(rows, axis)
+
+    def is_missing(self) -> Mask:
+        return np.asarray(self._column.is_null())
+
+    def factorize(self) -> tuple[Indices, NDArray[Any]]:
+        """As in pandas: each row's number, which is −1 if it is missing, and the texts as they first appear."""
+        texts = (self._column.to_arrow() if _is_polars(self._column) else self._column).cast("large_string")
+        encoded = (texts.combine_chunks() if hasattr(texts, "chunks") else texts).dictionary_encode()
+        numbers = encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices
+        return np.from_dlpack(numbers).astype(np.intp), np.array(encoded.dictionary.to_pylist(), dtype=object)
+
+
+def as_column(values: Any) -> Any:
+    """A column as an array, or as `LongTexts`."""
+    if len(values) >= _LONG and _TEXT.match(str(values.dtype if _is_polars(values) else getattr(values, "type", ""))):
+        return LongTexts(values)
+    return as_array(values)
+
+
+def as_array(values: Any, dtype: Any = None) -> NDArray[Any]:
+    """`np.asanyarray`, except that the missing values in a dictionary of Arrow do not turn into one of its labels."""
+    if _is_arrow(values) and hasattr(getattr(values, "type", None), "index_type"):
+        values = values.cast(values.type.value_type)
+    array: NDArray[Any] = np.asanyarray(values, dtype)
+    return array
+
+
+def named_columns(data: Any, read: Callable[[Any], Any] = as_array) -> Any:
     """A table of any kind as something with `items()`, such as a dict of columns. Other data come back as they are."""
     if _is_table(data) and not is_pandas(data):
-        return {name: np.asanyarray(data[name]) for name in getattr(data, "column_names", data.columns)}
+        return {name: read(data[name]) for name in getattr(data, "column_names", data.columns)}
     fields = getattr(getattr(data, "dtype", None), "names", None)  # of a structured array
     if fields:
         return {name: data[name] for name in fields}
@@ -116,7 +171,7 @@ def named_columns(data: Any) -> Any:
 
 
 def columns_of(data: Any) -> list[tuple[str, Any]]:
-    """Each column, an array or a pandas Series, with its name. Columns without names are `x`, or `x1`, `x2`, …."""
+    """Each column with its name: an array, a pandas Series or `LongTexts`. Unnamed ones are `x`, or `x1`, `x2`, …."""
     if isinstance(data, tuple):
         columns: list[tuple[str, Any]] = []
         for part in data:
@@ -124,7 +179,7 @@ def columns_of(data: Any) -> list[tuple[str, Any]]:
                 columns.append((name if has_names(part) else f"x{len(columns) + 1}", column))
         return columns
     if has_names(data):
-        return [(str(name), column) for name, column in named_columns(data).items()]
+        return [(str(name), column) for name, column in named_columns(data, as_column).items()]
     if is_columnar(data):
         return [("x", np.asarray(data))]
     if data.ndim == 1:

@@ -7,6 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence, ValuesView
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,9 @@ from leaveout.errors import LibraryError, Notice, RowsAtFault, Unsupported, coun
 from leaveout.formula.arrays import Array, Indices, Mask, lazy
 from leaveout.formula.nodes import FormulaError
 from leaveout.resampling.containers import (
+    LongTexts,
+    as_array,
+    as_column,
     columns_of,
     has_names,
     is_columnar,
@@ -96,6 +100,8 @@ class Sample:
 
 def as_samples(data: Any, label: str = "data") -> list[Sample]:
     """One sample, or one for each array of a tuple."""
+    if isinstance(data, Sample):
+        return [data]
     if isinstance(data, tuple) and any(hasattr(item, "__len__") and not isinstance(item, str) for item in data):
         names = getattr(data, "_fields", [None] * len(data))
         return [_as_sample(item, f"{label}[{index}]", names[index]) for index, item in enumerate(data)]
@@ -141,11 +147,11 @@ def _as_container(data: Any, label: str) -> Any:
     if is_columnar(data) or is_pandas(data):
         return data
     data = named_columns(data)
-    return _as_arrays(data, label) if isinstance(data, Mapping) else _as_array(data, label)
+    return _as_arrays(data, label) if isinstance(data, Mapping) else _checked_array(data, label)
 
 
 def _as_arrays(columns: Mapping[Any, Any], label: str) -> dict[Any, NDArray[Any]]:
-    arrays = {name: _as_array(column, f"{label}[{name!r}]") for name, column in columns.items()}
+    arrays = {name: _checked_array(column, f"{label}[{name!r}]") for name, column in columns.items()}
     lengths = sorted({len(array) for array in arrays.values()})
     if len(lengths) != 1:
         raise ValueError(
@@ -155,11 +161,11 @@ def _as_arrays(columns: Mapping[Any, Any], label: str) -> dict[Any, NDArray[Any]
     return arrays
 
 
-def _as_array(data: Any, label: str) -> NDArray[Any]:
+def _checked_array(data: Any, label: str) -> NDArray[Any]:
     try:
         if isinstance(data, list) and data and isinstance(data[0], np.ma.MaskedArray):
             data = np.ma.stack(data)
-        array = np.asarray(data)
+        array = np.asarray(as_array(data))
     except ValueError:
         raise ValueError(f"{label} has rows of unequal length. Give independent samples as a tuple.") from None
     if array.ndim == 0:
@@ -234,7 +240,7 @@ def _sources_by_position(
 
 def as_floats(column: Any, label: str) -> Array:
     """A column in float64, with NaN for what is missing."""
-    values = np.asarray(column)
+    values = np.asarray(as_array(column))
     if values.ndim != 1:
         raise ValueError(f"{label} must have one number in each row.")
     if values.dtype.kind in "biuf":
@@ -260,6 +266,8 @@ def _not_a_number(value: Any, row: int, label: str) -> ValueError:
 
 def is_missing(column: Any) -> Mask:
     """A mask of the rows that hold a NaN, a None, a masked value or one of pandas' missing values."""
+    if isinstance(column, LongTexts):
+        return column.is_missing()
     values = np.asarray(column)
     if values.dtype.kind in "fcmM":
         missing = np.isnan(values)
@@ -280,7 +288,7 @@ def is_numeric_vector(column: Any) -> bool:
     return column.ndim == 1 and column.dtype.kind in "biuf"
 
 
-# Rows with a missing value, which are an error or are left out.
+# Rows with a missing value
 
 
 def lacking_rows(sample: Sample, nan_policy: str, is_used: Mask | None = None, may_be_unused: bool = False) -> Mask:
@@ -323,7 +331,7 @@ def complete_rows(sample: Sample, nan_policy: str, may_be_unused: bool = False) 
     return sample.keep(~is_lacking) if is_lacking.any() else Sample(sample.copy(), sample.label)
 
 
-# Labels of clusters, strata and categories: found by a column's name, and turned into numbers.
+# Labels of clusters, strata and categories
 
 
 class NoSuchColumn(FormulaError):
@@ -345,22 +353,36 @@ def numbered(column: Any) -> Numbered:
     >>> numbered(np.array([7.0, np.nan, 2.0, 7.0]))
     Numbered(labels=[7.0, 2.0], numbers=array([ 0, -1,  1,  0]))
     """
-    if hasattr(column, "factorize"):  # pandas hashes its own text without making an object of each value
+    column = as_column(column) if is_columnar(column) else column
+    if hasattr(column, "factorize"):  # pandas and Arrow hash their own text without making an object of each value
         numbers, labels = column.factorize()
         return Numbered(labels.tolist(), numbers)
-    is_present = ~is_missing(column)
-    values = np.asarray(column)[is_present]
-    numbers = np.full(len(is_present), -1)
-    if values.dtype.kind == "O":
-        positions: dict[Any, int] = {}
-        numbers[is_present] = [positions.setdefault(label, len(positions)) for label in values.tolist()]
+    is_absent = is_missing(column)
+    if not is_absent.any():
+        return _numbered(np.asarray(column))
+    present = _numbered(np.asarray(column)[~is_absent])
+    numbers = np.full(len(is_absent), -1)
+    numbers[~is_absent] = present.numbers
+    return Numbered(present.labels, numbers)
+
+
+def _numbered(values: NDArray[Any]) -> Numbered:
+    """Number labels of which none is missing: text by hashing, and anything else by a code that rises with it."""
+    n = len(values)
+    if values.dtype.kind in "OUS" or n == 0:
+        positions: dict[Any, int] = defaultdict(count().__next__)
+        numbers = np.fromiter(map(positions.__getitem__, values.tolist()), np.intp, n)
         return Numbered(list(positions), numbers)
-    distinct, sorted_numbers = np.unique(values, return_inverse=True)
-    first_rows = np.empty(len(distinct), dtype=np.intp)
-    first_rows[sorted_numbers[::-1]] = np.arange(len(values))[::-1]
-    order = np.argsort(first_rows)
-    numbers[is_present] = np.argsort(order)[sorted_numbers]
-    return Numbered(_as_objects(distinct[order]), numbers)
+    if values.dtype.kind == "i" and int(values.max()) - int(values.min()) < 4 * n:
+        codes = np.subtract(values, values.min(), dtype=np.intp)
+    else:
+        _, codes = np.unique(values, return_inverse=True)
+    first_rows = np.full(codes.max() + 1, n)
+    np.minimum.at(first_rows, codes, np.arange(n))
+    first_rows = np.sort(first_rows[first_rows < n])
+    number_of_code = np.empty(codes.max() + 1, dtype=np.intp)
+    number_of_code[codes[first_rows]] = np.arange(len(first_rows))
+    return Numbered(_as_objects(values[first_rows]), number_of_code[codes])
 
 
 def _as_objects(labels: NDArray[Any]) -> list[Any]:
@@ -377,9 +399,9 @@ def combined(numberings: Sequence[Numbered]) -> Numbered:
     if not others:
         return first
     rest = combined(others)
-    count = len(rest.labels)
-    pairs = numbered(first.numbers * count + rest.numbers)
-    labels = [f"{first.labels[pair // count]}, {rest.labels[pair % count]}" for pair in pairs.labels]
+    width = len(rest.labels)
+    pairs = numbered(first.numbers * width + rest.numbers)
+    labels = [f"{first.labels[pair // width]}, {rest.labels[pair % width]}" for pair in pairs.labels]
     return Numbered(labels, pairs.numbers)
 
 
@@ -421,7 +443,7 @@ def label_columns(labels: Any, sample: Sample, argument: str) -> list[Any]:
 
 def as_label_column(labels: Any, argument: str) -> Any:
     if not hasattr(labels, "dtype"):
-        labels = np.asarray(labels, dtype=object)  # so that 1 and "1" stay apart
+        labels = as_array(labels, object)  # so that 1 and "1" stay apart
     if np.ndim(labels) != 1:
         raise ValueError(f"{argument} must be a sequence with one label for each row, or the name of a column.")
     return labels

@@ -21,7 +21,7 @@ from leaveout.resampling.designs import Design
 from leaveout.resampling.totals import follows_totals
 
 
-class Domain(NamedTuple):
+class HeldUnits(NamedTuple):
     """The units that hold some rows of a domain, as a (data set, unit) mask, and the domain's df in each data set."""
 
     is_held: Mask
@@ -31,7 +31,7 @@ class Domain(NamedTuple):
 class Part(NamedTuple):
     """The reducers of a formula that run over one domain."""
 
-    domain: Domain
+    domain: HeldUnits
     reducers: list[Reduce]
 
 
@@ -42,7 +42,7 @@ class SampleDegrees:
         self._statistic = statistic
         self._sample = sample
         self._design = design
-        self._domains: dict[Node | None, Domain] = {}
+        self._domains: dict[Node | None, HeldUnits] = {}
         weights = statistic.weights
         has_domains = weights is not None and not weights.all()
         self._reducers: list[list[Reduce]] = [[] for _ in statistic.estimate]
@@ -70,20 +70,18 @@ class SampleDegrees:
         df = np.array([self._combined(parts) for parts in self._parts])
         return np.where(self.is_in_one_unit, 0, np.where(df > 0, df, self._design.df))
 
-    def _domain(self, is_used: Mask) -> Domain:
-        is_held = self._design.holding(is_used)
-        return Domain(is_held, self._design.domain_df(is_held))
-
-    def _domain_of(self, node: Reduce | None) -> Domain:
+    def _domain_of(self, node: Reduce | None) -> HeldUnits:
         """The domain of a reducer, or for None that of the rows whose weight is positive."""
         statistic = self._statistic
         where = node.where if node else None
         if where not in self._domains:
-            weights = statistic.weights
+            weights, domain = statistic.weights, None
             if node and isinstance(statistic, FormulaStatistic):
-                weights = row_weights(node, statistic.columns)
-            shape = statistic.estimate.shape[1], statistic.sizes[self._sample]
-            self._domains[where] = self._domain(np.broadcast_to(True if weights is None else weights > 0, shape))
+                columns, domain = statistic.narrowed(node)
+                weights = row_weights(node, columns)
+            is_used = np.zeros((statistic.estimate.shape[1], statistic.sizes[self._sample]), dtype=bool)
+            is_used[:, domain.rows if domain else ...] = True if weights is None else weights > 0
+            self._domains[where] = self._held(self._design.holding(is_used))
         return self._domains[where]
 
     @cached_property
@@ -110,11 +108,13 @@ class SampleDegrees:
             (totalled if is_totalled else parts).append(part)
         return [*parts, Part(self._union(totalled), [])] if totalled else parts
 
-    def _union(self, parts: list[Part]) -> Domain:
+    def _union(self, parts: list[Part]) -> HeldUnits:
         if len(parts) == 1:
             return parts[0].domain
-        is_held = np.logical_or.reduce([part.domain.is_held for part in parts])
-        return Domain(is_held, self._design.domain_df(is_held))
+        return self._held(np.logical_or.reduce([part.domain.is_held for part in parts]))
+
+    def _held(self, is_held: Mask) -> HeldUnits:
+        return HeldUnits(is_held, self._design.domain_df(is_held))
 
     def _combined(self, parts: list[Part]) -> Array:
         """Combine the parts' df by Satterthwaite's formula, as if every unit had the same variance.

@@ -97,7 +97,12 @@ class Design:
 
     def holding(self, is_used: Mask) -> Mask:
         """A (data set, unit) mask of the units that hold some of these rows."""
-        return is_used if self.units is None else self.units.totals(is_used.astype(np.float64)) > 0
+        if self.units is None:
+            return is_used
+        is_held = np.zeros((len(is_used), len(self.units)), dtype=bool)
+        for its_units, its_rows in zip(is_held, is_used, strict=True):
+            its_units[self.units.numbers.compress(its_rows)] = True
+        return is_held
 
     def domain_df(self, is_held: Mask) -> Array:
         """The df of a domain that lies in these units, for each data set. It is 0 only for a single unit, or none."""
@@ -111,7 +116,7 @@ def equal_design(n: int, width: int, count: int, deletions: Deletions, df: float
     return Design(count, deletions, width, factor, factor, df)
 
 
-def unit_design(units: Partition, kind: type[Design] = Design) -> Design:
+def unit_design(units: Partition, kind: type[Design] = Design, only_sums: bool = False) -> Design:
     """The design that leaves out each unit in turn.
 
     Units may differ in size. The bias alone allows for that, after Busing, Meijer and van der Leeden (1999).
@@ -119,7 +124,7 @@ def unit_design(units: Partition, kind: type[Design] = Design) -> Design:
     count = len(units)
     return kind(
         count,
-        unit_deletions(units, np.arange(count)),
+        unit_deletions(units, np.arange(count), only_sums=only_sums),
         width=units.sizes,
         variance_factor=(count - 1) / count,
         bias_weights=1 - units.sizes / len(units.numbers),
@@ -205,16 +210,21 @@ class SuppliedDesign(Design):
 
 
 def unit_deletions(
-    units: Partition, chosen: Indices, rescaling: Rescaling | None = None
-) -> Iterator[tuple[Indices, Selection]]:
-    """Yield deletions of each chosen unit, with those of one size together. `rescaling` has an entry for each unit."""
-    sizes = units.sizes[chosen]
+    units: Partition, chosen: Indices, rescaling: Rescaling | None = None, only_sums: bool = False
+) -> Iterator[tuple[Indices | slice, Selection]]:
+    """Yield deletions of each chosen unit. `rescaling` has an entry for each.
+
+    Units of one size go together, unless the statistic reads `only_sums`, to which their sizes make no difference.
+    """
+    for replicates in chunks(len(chosen), 4) if only_sums else _of_one_size(units.sizes[chosen], rescaling):
+        yield replicates, UnitDeletion(units, chosen[replicates], rescaling and rescaling.among(replicates))
+
+
+def _of_one_size(sizes: Indices, rescaling: Rescaling | None) -> Iterator[Indices]:
     order = np.argsort(sizes, kind="stable") if rescaling is None else np.lexsort((rescaling.chosen, sizes))
     for alike in np.split(order, np.flatnonzero(np.diff(sizes[order])) + 1):
         for part in chunks(len(alike), int(sizes[alike[0]])):
-            replicates = alike[part]
-            their_rescaling = None if rescaling is None else rescaling.among(replicates)
-            yield replicates, UnitDeletion(units, chosen[replicates], their_rescaling)
+            yield alike[part]
 
 
 def rows_left_out(design: Design, replicates: Indices) -> list[Indices]:
@@ -224,5 +234,5 @@ def rows_left_out(design: Design, replicates: Indices) -> list[Indices]:
     for positions, deletion in design.deletions:
         if isinstance(deletion, Deletion):
             for place in np.flatnonzero(np.isin(numbers[positions], replicates)):
-                found[numbers[positions][place]] = np.sort(deletion.deleted[0, place])
+                found[numbers[positions][place]] = np.sort(deletion.lacking(np.array([place]))[0])
     return [found[replicate] for replicate in replicates if replicate in found]

@@ -1,7 +1,7 @@
 """Data split into the groups of `by=` and `--by`, with a statistic to join to each.
 
-A group of a survey is a domain: the other rows stay in the design, with the weight 0. Any other group is a sample by
-itself.
+A group of a survey is a domain: the other rows stay in the design, with the weight 0. A formula needs only one such row
+for each unit that the domain lacks. Any other group is a sample by itself.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from leaveout.errors import LibraryError, Notice, NoticeCarrier, RowsAtFault, re
 from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.leave_two_out import LEAST_ROWS
 from leaveout.formula.nodes import FormulaError, column_names, lags_in
-from leaveout.formula.parse import is_bare_name, parse
+from leaveout.formula.parse import is_bare_name, parse, parse_statistic
 from leaveout.resampling.batch import Alike
 from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind, measured_columns, written_formulas
 from leaveout.resampling.checked_function import Calling
@@ -35,8 +35,9 @@ from leaveout.resampling.data import (
     lacking_rows,
     numbered,
 )
-from leaveout.resampling.formulas import declared_categories, text_levels
+from leaveout.resampling.formulas import declared_categories, text_levels, used_columns
 from leaveout.resampling.schemes import Scheme
+from leaveout.resampling.surveys import Stratified, SuppliedReplicates, Weighting
 
 
 @dataclass(frozen=True)
@@ -103,25 +104,56 @@ class GroupedData:
         return sample
 
     @cached_property
+    def _fitted(self) -> tuple[Scheme, Weighting | None]:
+        return self.sampling.fitted([self._sample])
+
+    @property
     def scheme(self) -> Scheme:
         """The scheme, with the labels of all the rows."""
-        scheme, _ = self.sampling.fitted([self._sample])
+        scheme, _ = self._fitted
         return scheme
+
+    @cached_property
+    def _survey_columns(self) -> Sample | None:
+        """The columns from which a survey's domains are cut, or None if each must have all the data.
+
+        A function must. So must data with a fault, since the message counts their rows.
+        """
+        sample = self._sample
+        names, sources = sample.sources
+        with suppress(ValueError):
+            if not callable(self.statistic) and isinstance(self.scheme, Stratified | SuppliedReplicates):
+                texts = written_formulas(self.statistic).values()
+                formulas = [parse_statistic(text, names, self.sampling.measured) for text in texts]
+                read = used_columns([sample], formulas).get(0, {})
+                columns = {name: sources[name].column_in([sample]) for name in read or list(sources)[:1]}
+                return Sample(columns | {name: read[name] for name in read if is_numeric_vector(columns[name])})
+        return None
 
     def rows(self, position: int) -> Indices:
         """The rows that a group's statistic is joined to."""
-        return np.arange(len(self._sample)) if self.sampling.is_survey else self.groups[position].rows
+        rows = self.groups[position].rows
+        if not self.sampling.is_survey:
+            return rows
+        if self._survey_columns is None:
+            return np.arange(len(self._sample))
+        assert isinstance(self.scheme, Stratified | SuppliedReplicates)
+        return self.scheme.rows_for_domain(rows)
 
     def bound(self, position: int, for_estimate: bool = False) -> Bound:
         """The statistic joined to one group. The estimate alone needs no scheme, unless that has weights."""
         group = self.groups[position]
         data, label, sampling = self.data, "data", self.sampling
-        is_part = len(group.rows) < len(self._sample)
         if sampling.is_survey:
-            domain = np.zeros(len(self._sample), dtype=bool)
-            domain[group.rows] = True
-            sampling = replace(sampling, domain=domain)
-        elif for_estimate or is_part:
+            scheme, weighting = self._fitted
+            assert weighting is not None
+            rows = self.rows(position)
+            if self._survey_columns is not None:
+                data, scheme = Sample(self._survey_columns.take(rows)), scheme.for_rows(rows)
+            weights = np.zeros(len(rows))
+            weights[np.searchsorted(rows, group.rows)] = weighting.values[group.rows]
+            sampling = replace(sampling, domain=(scheme, replace(weighting, values=weights)))
+        elif for_estimate or len(group.rows) < len(self._sample):
             data, label = self._sample.take(group.rows), f"data[{group.name}]"
             sampling = replace(sampling, scheme=None if for_estimate else self.scheme.for_rows(group.rows))
         return bind(data, self.statistic, self.nan_policy, label, sampling, self.calling)

@@ -68,7 +68,8 @@ def _keys(member: Member) -> list[Hashable]:
         return labels_of(member)
     if isinstance(core, Bootstrap) and core.shortcuts:  # which draws no rows, so no other formula has its resamples
         return [(id(core), replicate) for replicate in range(core.n_resamples)]
-    same_rows = hash(used_rows(member, 0)[core.is_used if isinstance(core, WildBootstrap) else ...].tobytes())
+    rows = used_rows(member, 0)[core.is_used if isinstance(core, WildBootstrap) else ...]
+    same_rows = None if draws_whole_design(member) else hash(rows.tobytes())
     count = core.n_resamples if isinstance(core, Bootstrap) else core.designs[0].count
     return [(same_rows, replicate) for replicate in range(count)]
 

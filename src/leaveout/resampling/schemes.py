@@ -409,7 +409,7 @@ class Clusters(Scheme):
         return self._with_columns([column[rows] for column in self._arrays])
 
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
-        return unit_design(self.units, ClusterDesign)
+        return unit_design(self.units, ClusterDesign, statistic.reads_only_sums)
 
     def resample_size(self, statistic: Statistic) -> int:
         return len(self.units) if statistic.reads_unit_sums else super().resample_size(statistic)

@@ -165,6 +165,7 @@ class Stratified(Scheme):
         self._units_by_stratum = Partition(stratum_of_unit)
         self.unit_counts = self._units_by_stratum.sizes
         self._rescales_draws = True
+        self._row_count = len(units.numbers)
         self.fractions: Array = np.zeros(len(self._labels))
         if populations is not None:
             self._require_large_enough(populations)
@@ -223,6 +224,22 @@ class Stratified(Scheme):
             )
             raise LibraryError(notice)
 
+    def rows_for_domain(self, rows: Indices) -> Indices:
+        """A domain's rows in order, with one of each unit that it lacks, so that all the units stay in the design."""
+        is_lacking = np.ones(len(self.units), dtype=bool)
+        is_lacking[self.units.numbers[rows]] = False
+        return np.sort(np.concatenate([rows, self.units.first_rows[is_lacking]]), kind="stable")
+
+    def for_rows(self, rows: Indices) -> Stratified:
+        """The same design, for the `rows_for_domain`."""
+        if len(rows) == self._row_count:
+            return self
+        domain = copy.copy(self)
+        vars(domain).pop("_scaling", None)
+        domain.units = Partition(self.units.numbers[rows])
+        domain._strata = Partition(self._strata.numbers[rows])
+        return domain
+
     @property
     def replicate_units(self) -> Indices:
         """The unit that each replicate of the jackknife leaves out. A unit that is alone in its stratum gives none."""
@@ -233,10 +250,10 @@ class Stratified(Scheme):
         strata = self._units_by_stratum.numbers[units]
         m = self.unit_counts[strata]
         unsampled = 1 - self.fractions[strata]
-        _, strata_in_use = np.unique(strata, return_inverse=True)
+        strata_in_use = (np.cumsum(self.unit_counts > 1) - 1)[strata]
         return StratifiedDesign(
             len(units),
-            unit_deletions(self.units, units, Rescaling(self._strata, strata, m)),
+            unit_deletions(self.units, units, Rescaling(self._strata, strata, m), statistic.reads_only_sums),
             width=self.units.sizes[units],
             variance_factor=unsampled * (m - 1) / m,
             bias_weights=unsampled * (m - 1) / m,
@@ -268,7 +285,8 @@ class Stratified(Scheme):
         return DrawScaling(self.units, np.lexsort((strata, m)), 1 - shrinkage, shrinkage * m / np.maximum(m - 1, 1))
 
     def resample_size(self, statistic: Statistic) -> int:
-        return len(self.units) if statistic.reads_unit_sums else super().resample_size(statistic)
+        """A domain has the whole survey's, so that all the domains get the same resamples."""
+        return len(self.units) if statistic.reads_unit_sums else self._row_count
 
     def _draw_whole_units(self, generator: np.random.Generator, count: int) -> ClusterDraws:
         """m units of each stratum, for a statistic that takes no weights.
@@ -372,37 +390,46 @@ class ReplicateWeights(Scheme):
             cure = "Give one for each, or one for all."
             raise LibraryError(Notice(problem, cure, given=counted(len(self.scale), "number"), count=len(columns)))
         names = [name for name, _ in columns]
-        replicates = np.array(
-            [_finite_weights(column, sample, f"the replicate weight {name!r}") for name, column in columns]
-        )
+        multipliers = np.empty((len(columns), len(sample)))
+        divisors = np.ones(len(sample)) if self.factors else np.where(weights > 0, weights, 1)
+        row_means = np.zeros(len(sample))
+        with np.errstate(all="ignore"):  # one pass over each column, since there may be hundreds
+            for (name, column), line in zip(columns, multipliers, strict=True):
+                replicate = _numbers_from(column, sample, f"the replicate weight {name!r}")
+                np.divide(replicate, divisors, out=line)
+                row_means += replicate
+        row_means /= len(columns)
+        if not np.isfinite(row_means).all():
+            for name, column in columns:
+                _finite_weights(column, sample, f"the replicate weight {name!r}")
         if self.factors is None:
-            _refuse_factors(replicates, weights)
+            _refuse_factors(row_means, weights)
+        weightless = np.flatnonzero(weights == 0)
         if self.factors:
-            replicates *= weights
-            _require_like_total(replicates, weights, "Leave out {factors} if they are weights already.")
-        for name, replicate in zip(names, replicates, strict=True):
-            revived = np.flatnonzero((weights == 0) & (replicate != 0))
+            _require_like_total(row_means * weights, weights, "Leave out {factors} if they are weights already.")
+            multipliers[:, weightless] = 0
+        for name, line in zip(names, multipliers, strict=True):
+            revived = weightless[line[weightless] != 0]
             if revived.size:
                 problem = "The weight is 0 in {rows}, but the replicate weight {name!r} is not."
                 cure = "Check that they belong together."
                 raise LibraryError(Notice(problem, cure, rows=sample.at_fault(revived), name=name))
-        multipliers = np.divide(replicates, weights, out=replicates, where=weights > 0)
         return SuppliedReplicates(names, multipliers, np.array(self.scale, dtype=np.float64), self.df)
 
 
-def _refuse_factors(replicates: Array, weights: Array) -> None:
+def _refuse_factors(row_means: Array, weights: Array) -> None:
     """Refuse columns that do not follow the weights, in their total or from row to row."""
     cure = "If they are factors on the weights, pass {factors}. If they are weights after all, pass {no_factors}."
-    _require_like_total(replicates, weights, cure)
-    row_means = replicates.mean(axis=0)[weights > 0]
+    _require_like_total(row_means, weights, cure)
+    row_means = row_means[weights > 0]
     ratios = row_means / weights[weights > 0]
     if row_means.std() / row_means.mean() < ratios.std() / ratios.mean() / 2 - 1e-9:
         problem = "The replicate weights average about the same in every row, and the weights do not."
         raise LibraryError(Notice(problem, cure))
 
 
-def _require_like_total(replicates: Array, weights: Array, cure: str) -> None:
-    ratio = replicates.sum(axis=-1).mean() / weights.sum()
+def _require_like_total(row_means: Array, weights: Array, cure: str) -> None:
+    ratio = row_means.sum() / weights.sum()
     if not 0.45 < ratio < 2:
         problem = "The replicate weights add up to {ratio:.3g} times the weights, for which they must stand in."
         raise LibraryError(Notice(problem, cure, ratio=ratio))
@@ -418,7 +445,8 @@ class SuppliedReplicates(Scheme):
         self._names = names
         self._multipliers = multipliers
         self._scale = scale
-        self._df = df
+        self._given_df = df
+        self._df = df or max(_rank(multipliers) - 1, 1)
 
     def __repr__(self) -> str:
         return counted(len(self._multipliers), "replicate weight")
@@ -427,26 +455,43 @@ class SuppliedReplicates(Scheme):
     def replicate_labels(self) -> list[Any]:
         return list(self._names)
 
-    def _df_of(self, is_used: Mask | slice) -> float:
-        """The df of some rows: the user's, or else the rank of the columns there, less 1. A rank under 2 gives 0.
+    def rows_for_domain(self, rows: Indices) -> Indices:
+        """A domain's rows in order, and the first that it lacks, whose weight of 0 marks it as a domain."""
+        first = np.count_nonzero(rows == np.arange(len(rows)))
+        return rows if first == self._multipliers.shape[1] else np.insert(rows, first, first)
 
-        As in R's survey, the rank ignores what rounded weights add.
-        """
-        multipliers = self._multipliers[:, is_used]
-        squares = np.linalg.eigvalsh(multipliers @ multipliers.T)  # of the singular values
-        rank = int(np.count_nonzero(squares > _RANK_TOLERANCE**2 * squares[-1]))
-        return 0 if rank < 2 else self._df or rank - 1
+    def for_rows(self, rows: Indices) -> SuppliedReplicates:
+        """The same design, for the `rows_for_domain`."""
+        domain = copy.copy(self)
+        domain._multipliers = self._multipliers.take(rows, axis=1)
+        return domain
+
+    def _df_of(self, is_used: Mask) -> float:
+        """A domain's df: the user's, or else the rank of the columns in its rows, less 1. A rank under 2 gives 0."""
+        rank = _rank(self._multipliers.compress(is_used, axis=1))
+        return 0 if rank < 2 else self._given_df or rank - 1
 
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
         count, n = self._multipliers.shape
         rows = Partition(np.arange(n))
         replicates = ((part, Reweighted(rows, self._multipliers[part])) for part in chunks(count, n, DRAWN_AT_ONCE))
-        df = self._df or max(self._df_of(slice(None)), 1)
-        return SuppliedDesign(count, replicates, 0, self._scale, np.nan, df, self._df_of)
+        return SuppliedDesign(count, replicates, 0, self._scale, np.nan, self._df, self._df_of)
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
         problem = "{replicate_weights} is for the jackknife."
         raise LibraryError(Notice(problem, "It gives the right se for bootstrap weights too.", argument="scheme"))
+
+
+def _rank(multipliers: Array) -> int:
+    """The rank of (replicate, row) multipliers. As in R's survey, it ignores what rounded weights add."""
+    count, n = multipliers.shape
+    # More rows only raise the squared singular values, and none exceeds the sum of squares. So a few may settle it.
+    if n > 100 * count:
+        some = multipliers[:, :: n // (20 * count)].copy()
+        if np.linalg.eigvalsh(some @ some.T)[0] > _RANK_TOLERANCE**2 * np.vdot(multipliers, multipliers):
+            return len(multipliers)
+    squares = np.linalg.eigvalsh(multipliers @ multipliers.T)
+    return int(np.count_nonzero(squares > _RANK_TOLERANCE**2 * squares[-1]))
 
 
 # From the arguments to a design
@@ -459,7 +504,7 @@ def _numbers_from(given: Any, sample: Sample, argument: str) -> Array:
     require_length(column, len(sample), argument)
     if np.ma.isMA(column):
         column = np.ma.filled(column.astype(float), np.nan)
-    return as_floats(column, argument).copy()
+    return as_floats(column, argument)
 
 
 def _finite_weights(given: Any, sample: Sample, name: str, may_be_negative: bool = True) -> Array:
@@ -485,7 +530,9 @@ def scheme_and_weighting(scheme: Scheme, weights: Any, samples: list[Sample]) ->
         raise LibraryError(Notice("weights and Strata need one sample.", cure, argument="data"))
     (sample,) = samples
     n = len(sample)
-    values = np.ones(n) if weights is None else _finite_weights(weights, sample, "weights", may_be_negative=False)
+    values = (
+        np.ones(n) if weights is None else _finite_weights(weights, sample, "weights", may_be_negative=False).copy()
+    )
     if not values.any():
         raise LibraryError(Notice("every weight is 0.", "Check the column.", argument="weights"))
     if not 1e-100 < values.max() < 1e100:

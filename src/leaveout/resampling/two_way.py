@@ -93,10 +93,10 @@ class TwoWay(Scheme):
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
         ways = [way.leave_out(statistic, sample, generators) for way in self.ways]
         counts = [way.count for way in ways]
-        starts = np.cumsum([0, *counts])
+        places = np.split(np.arange(sum(counts)), np.cumsum(counts[:-1]))
         deletions = (
-            (start + positions, deletion)
-            for start, way in zip(starts, ways, strict=False)
+            (its_places[positions], deletion)
+            for its_places, way in zip(places, ways, strict=True)
             for positions, deletion in way.deletions
         )
         return TwoWayDesign(
