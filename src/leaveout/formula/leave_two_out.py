@@ -78,8 +78,9 @@ def cross_approximation(
     def missed(index: int, weights: list[Array], vectors: list[Array]) -> Array:
         """The residual of a row after subtracting the factors; or, with the factors swapped, that of a column."""
         remainder = known_row(index).copy()
-        for weight, vector in zip(weights, vectors, strict=True):
-            remainder -= weight[index] * vector
+        for part in chunks(len(remainder), 1, CHUNK // 2):
+            for weight, vector in zip(weights, vectors, strict=True):
+                remainder[part] -= weight[index] * vector[part]
         return remainder
 
     unchecked = list(probes)
@@ -103,6 +104,7 @@ def cross_approximation(
         factors.columns.append(column)
         factors.rows.append(row)
         factors.diagonal[:] += column * row
+        unchecked = [probe for probe in unchecked if probe != i]  # a pivot's row now matches
         if j != i:
             # Column j now matches, and so does its diagonal entry, even if the rest of row j is far off.
             unchecked.append(j)
@@ -111,7 +113,7 @@ def cross_approximation(
 
 def _largest(values: Array) -> tuple[int, float]:
     """The position and size of the largest magnitude, or of a NaN."""
-    position = int(np.abs(values).argmax())
+    position = max(sorted([int(values.argmin()), int(values.argmax())]), key=lambda end: abs(values[end]))
     return position, float(abs(values[position]))
 
 
@@ -325,8 +327,11 @@ class _FactoredPairs:
         """θ − θ̂ without each row of `first` and its match in `second`. A row may be taken away twice."""
         reduced = {}
         for node, terms in self._terms.items():
-            lost = terms[first] if second is None else terms[first] + terms[second]
-            reduced[node] = Varied.moved(self._totals[node], -nudge * lost)
+            lost = terms.take(first)
+            if second is not None:
+                lost += terms[second]
+            lost *= -nudge
+            reduced[node] = Varied.moved(self._totals[node], lost)
         for node, quantile in self._quantiles.items():
             deleted = first[:, None] if second is None else np.column_stack(np.broadcast_arrays(first, second))
             (reduced[node],) = quantile.on({0: Subsets(self._n, deleted[None])})
