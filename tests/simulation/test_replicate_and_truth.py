@@ -8,6 +8,7 @@ from studies import edit, plan_study, results_of, run_study, write_study
 import leaveout as lo
 from leaveout.errors import InputError
 from leaveout.runner.check import check_lines
+from leaveout.runner.render import render_study
 from leaveout.study.plan import start_attempt
 
 NORMAL = "replicates: 3\nconstants: {population: norm, n: 2}\n"
@@ -173,3 +174,13 @@ def test_check_says_that_a_default_is_kept(tmp_path):
 def test_what_cannot_be_given_is_refused(tmp_path, keys, message):
     with pytest.raises(InputError, match=message):
         plan_study(write_study(tmp_path, NORMAL + keys, TRUTHS + "def draw(truth): pass\ndef made(replicate): pass"))
+
+
+def test_render_does_not_take_an_oracle_to_have_a_default_truth(tmp_path):
+    text = "replicates: 5\nconstants: {population: norm, n: 3}\ntruth: 0\nmethods: {a: f.py:a, b: f.py:b}"
+    path = write_study(tmp_path, text, "def a(data, truth): return data[0]\ndef b(data, truth=1): return data[0]")
+    checks = run_study(path, until="checks").layout.folder / "checks.csv"
+    before = checks.read_text()
+    assert before.count("keeps its own default") == 1
+    render_study(path, tmp_path / "results")
+    assert checks.read_text() == before

@@ -29,6 +29,7 @@ def statistic(data, scale=1.3, effect=0, cut=1.645):
     return {"t": t, "estimate": t, "rejects": t > cut}
 
 def average(frame): return frame.estimate.mean()
+def mean_found(per_replicate): return {"found": per_replicate.found.mean(), "columns": per_replicate.shape[1]}
 def ends(frame, level): return {"low": frame.estimate.quantile(1 - level), "high": frame.estimate.quantile(level)}
 """
 TESTS = """
@@ -55,6 +56,7 @@ summaries:
   - gain: fdr - at(fdr, size=1)
   - shift: bias - at(bias, effect=1)
   - by_function: f.py:average
+  - whole: f.py:mean_found
   - tails: f.py:ends
 """
 POWER = """
@@ -116,6 +118,22 @@ def test_per_replicate_agrees_with_pandas_and_a_failed_statistic_fails_its_repli
     assert (given.value, given.n_used, given.n_failed) == (pytest.approx(covers.mean()), len(covers), (~is_whole).sum())
 
 
+def test_a_note_counts_all_the_replicates_and_those_that_meet_a_condition(tests):
+    _, results = tests
+    where = {"summary": "selected", "method": "sturdy"}
+    rejects = (wide(results.replicates, "pvalue", effect=effect, method="sturdy") <= 0.05 for effect in (1, 2))
+    least, most = (table.any(axis=1).sum() for table in rejects)
+    for average, met, total in [
+        ([], f"{least} to {most}", 200),
+        (["statistic"], f"{least} to {most}", 200),
+        (["effect", "statistic"], least + most, 400),
+    ]:
+        note = results.table(where=where, average=average).to_markdown()
+        assert f"Replicates that meet the condition of selected: {met}." in note
+        assert f"Replicates for each entry: {total}; none failed." in note
+    assert "from 200 replicates" in results.figure(where=where, style={"note": False}).caption
+
+
 def test_nothing_is_wrongly_doubted(tests):
     path, _ = tests
     findings = read_csv(path.parent / "results/study/checks.csv")
@@ -129,7 +147,11 @@ def test_summarise_gives_a_study_its_own_numbers(tmp_path, rule):
     text = text.replace("  - tails: f.py:ends\n", "failures: common" if rule == "common" else "")
     summary, replicates = results_of(tmp_path, text.replace("200", "40"), CODE)
     asked = dict(line[4:].split(": ") for line in text.splitlines() if line.startswith("  - "))
-    again = lo.summarise(replicates, asked | {"by_function": lambda frame: frame.estimate.mean()})
+    functions = {
+        "by_function": lambda frame: frame.estimate.mean(),
+        "whole": lambda per_replicate: {"found": per_replicate.found.mean(), "columns": per_replicate.shape[1]},
+    }
+    again = lo.summarise(replicates, asked | functions)
     keys = ["effect", "size", "statistic", "method", "summary"]
     ours, theirs = (frame.astype(dict.fromkeys(keys, str)).set_index(keys).sort_index() for frame in (summary, again))
     pd.testing.assert_frame_equal(ours, theirs)
@@ -221,6 +243,16 @@ def test_the_adjusted_power_is_that_of_theory(tmp_path):
     assert power.mcse == pytest.approx(np.sqrt((exact * (1 - exact) + of_critical_value) / 20000), rel=0.15)
 
 
+def test_the_bars_of_an_adjusted_power_and_of_a_mean_share_stop_at_0_and_1(tmp_path):
+    shares = "  - share: mean(if_else(t - effect > 3.2, 0.5, 0))\n"
+    results = results_of(tmp_path, POWER.replace("0, 1, 3", "0, 5.6") + shares, CODE)
+    adjusted, share = (row(results.summary, name, effect=5.6) for name in ("adjusted", "share"))
+    assert adjusted.value + 1.96 * adjusted.mcse > 1 > 0 > share.value - 1.96 * share.mcse
+    figure = results.figure(x="effect", y=["adjusted", "share"])
+    ends = [y for axes in figure.axes for bars in axes.collections for bar in bars.get_segments() for _, y in bar]
+    assert (min(ends), max(ends)) == (0, 1)
+
+
 def test_an_average_allows_for_the_cell_that_all_its_values_read(tmp_path):
     results = results_of(tmp_path, POWER + "effects: [gain]", CODE)
     rejects = results.replicates.pivot(index="replicate", columns="effect", values="rejects")
@@ -289,6 +321,17 @@ def test_a_function_gets_the_replicates_that_did_not_fail(tests):
     assert (mean.value, mean.n_used) == (pytest.approx(estimates.mean()), len(estimates))
     assert mean.mcse == pytest.approx(estimates.sem(), rel=0.15)
     assert row(summary, "tails[high]", **cell).value == pytest.approx(estimates.quantile(0.95))
+
+
+def test_a_function_of_per_replicate_has_one_row_for_each_method(tests):
+    _, results = tests
+    found = (wide(results.replicates, "pvalue", effect=2, size=1).dropna() <= 0.05).sum(axis=1)
+    given = row(results.summary, "whole[found]", effect=2, size=1)
+    assert (given.value, given.n_used, given.n_failed) == (pytest.approx(found.mean()), len(found), 200 - len(found))
+    assert given.mcse == pytest.approx(found.sem(), rel=0.15)
+    assert row(results.summary, "whole[columns]", effect=2, size=1).value == 6
+    where = {"summary": ["fdr", "whole[found]"], "method": "z"}
+    assert results.table(rows=["effect", "size"], columns="summary", where=where).to_frame().notna().all(axis=None)
 
 
 def test_an_average_of_a_function_allows_for_shared_replicates_without_calling_it(tests):
@@ -414,6 +457,7 @@ def test_render_and_verify_read_every_kind_of_summary(tmp_path):
         ("effect=1)", "method=sturdy)", "write sturdy.rejection"),
         ("bias, effect=1)", "bias)", "at takes a formula and then labels"),
         ("bias, effect=1)", "bias, effect==1)", "at takes a formula and then labels"),
+        ("bias - at(bias, effect=1)", "quantile(estimate, at(bias, effect=1))", "cannot come from at"),
         ("at(bias,", "at(estimate,", "does not summarise"),
         ("at(bias,", "at(by_function,", "is a function, which a formula cannot name"),
         ("at(bias,", "at(mean(estimate) - se,", "'se' has a value for each row"),

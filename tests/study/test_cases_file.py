@@ -24,7 +24,10 @@ FROM_R = """"","population","sizes","p","df","paired"
 """
 
 
-@pytest.mark.parametrize(("table", "encoding"), [(PLAIN, "utf-8"), (GERMAN, "utf-16"), (FROM_R, "utf-8-sig")])
+@pytest.mark.parametrize(
+    ("table", "encoding"),
+    [(PLAIN, "utf-8"), ("# design.csv\n" + PLAIN, "utf-8"), (GERMAN, "utf-16"), (FROM_R, "utf-8-sig")],
+)
 def test_a_table_gives_what_its_rows_give_when_written_out(tmp_path, table, encoding):
     (tmp_path / "design.csv").write_bytes(table.encode(encoding))
     from_table = results_of(tmp_path, "cases: design.csv\n" + REST, CODE).replicates

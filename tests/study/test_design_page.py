@@ -68,7 +68,7 @@ def test_each_docstring_stands_under_its_heading_of_ademp(tmp_path):
     assert "> The population's mean." in found["Estimands"]
     assert found["Methods"].count("> The sample mean.") == 1
     assert "takes the results of plain" in found["Methods"]
-    assert "- bias: mean(estimate - truth)" in found["Performance"]
+    assert "- bias: `mean(estimate - truth)`" in found["Performance"]
     assert f"numpy {np.__version__}" in found["Software"]
 
     (tmp_path / "f.py").unlink()
@@ -95,18 +95,35 @@ def test_the_users_text_stays_text(tmp_path):
     """
     blocks = MarkdownIt().enable("table").parse(design_of(run_study(write_study(tmp_path, text, code))))
     inline = [token for block in blocks for token in block.children or []]
-    assert {token.type for token in inline} == {"text", "softbreak"}
+    assert {token.type for token in inline} == {"text", "softbreak", "code_inline"}
     assert {block.tag for block in blocks} == {"", "h1", "h2", "p", "ul", "li", "blockquote"}
     shown = [token.content for token in inline]
     assert [shown.count(line.strip()) for line in lines] == [3, 2, 2, 2, 2, 2, 2]
-    assert "> _m_: f.py:mean; label = **<b>" in shown
+    assert "> _m_: f.py:mean; label = **<b>" in "".join(shown)
+
+
+def test_formulas_and_numbered_statistics_read_well_as_plain_text(tmp_path):
+    text = """
+    aims: Is p < 0.05 & q > 0?
+    replicates: 10
+    constants: {population: norm, n: 20}
+    methods: {raw: {use: f.py:raw, only: n > 2}}
+    summaries: {small: "mean(`<b>x</b>` < 0 and 2 * estimate * 3 > 0)"}
+    """
+    code = "def raw(data): return {'estimate': data, '<b>x</b>': data}"
+    page = design_of(run_study(write_study(tmp_path, text, code)))
+    assert "Is p < 0.05 & q > 0?" in page
+    assert "- statistics: 1 to 20\n" in page
+    assert "- raw: `f.py:raw`; only where `n > 2`\n" in page
+    assert page.endswith(".\n")
+    assert "<code>mean(`&lt;b&gt;x&lt;/b&gt;` &lt; 0 and 2 * estimate * 3 &gt; 0)</code>" in MarkdownIt().render(page)
 
 
 @pytest.mark.tools
 def test_the_comments_above_a_function_in_r_are_its_docstring(tmp_path):
     (tmp_path / "f.R").write_text("# Not this.\n\n#' The mean,\n#' in R.\nfit <- function(data) mean(data)\n")
     text = "replicates: 5\nconstants: {population: norm, n: 3}\nmethods: {m: f.R:fit}\nsummaries: [empirical_se]"
-    assert "f.R:fit:\n\n> The mean,\n> in R.\n" in design_of(run_study(write_study(tmp_path, text)))
+    assert "`f.R:fit`:\n\n> The mean,\n> in R.\n" in design_of(run_study(write_study(tmp_path, text)))
 
 
 @pytest.mark.slow
@@ -119,5 +136,5 @@ def test_a_study_from_python_has_the_docstrings_of_its_callables(tmp_path, monke
     methods = {"trimmed": functools.partial(trimmed, cut=1), "median": np.median}
     lo.Study("s", replicates=5, constants={"population": "norm", "n": 5}, methods=methods).run(cores=1)
     found = sections((tmp_path / "results/s/design.md").read_text(encoding="utf-8"))["Methods"]
-    assert "trimmed(cut=1):\n\n> The mean of the middle.\n" in found
+    assert "`trimmed(cut=1)`:\n\n> The mean of the middle.\n" in found
     assert found.endswith(f"> {np.median.__doc__.strip().splitlines()[0]}\n")

@@ -5,8 +5,9 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -36,6 +37,9 @@ from leaveout.reporting.summaries.mcse import RESULT_COLUMNS
 from leaveout.reporting.summaries.table import FIRST_VALUES, Choices, GroupedTable, Labels, source_of
 from leaveout.reporting.summaries.table_blocks import TableColumns, compares_methods
 from leaveout.reporting.summaries.table_summaries import Caller, TableSummaries
+
+if TYPE_CHECKING:
+    from leaveout.simulation.functions.protocol import UserFunction
 
 # A file of any simulation's replicates, as the table that summaries read.
 
@@ -115,10 +119,26 @@ class AskedSummary:
     def is_function(self) -> bool:
         return bool(FUNCTION_IN_FILE.fullmatch(self.formula or ""))
 
+    @cached_property
+    def function(self) -> "UserFunction":
+        """The function that it names, if it `is_function`."""
+        from leaveout.study.load import FunctionFinder
+
+        try:
+            with closing(FunctionFinder(Path(), [], {})) as finder:
+                function = finder.find(str(self.formula))
+            data_parameter, *others = list(function.parameters) or [""]
+            if not data_parameter or any(function.parameters[name] for name in others if name != "rng"):
+                raise ValueError(f"{function} must take one argument, the data frame of a group's replicates.")
+        except ValueError as error:
+            problem = str(error).replace("beside the study file", "here")
+            raise InputError(f"--summary {shown(self.text)}: {problem}") from None
+        return function
+
     def resolve(self, scope: Scope) -> Summary:
         try:
-            if self.formula is not None and self.is_function:
-                return Summary(self.name, self.formula, is_function=True)
+            if self.is_function:
+                return Summary.of_function(self.name, str(self.formula), self.function.parameters)
             if self.formula is not None:
                 return Summary.defined(self.name, self.formula, scope)
             if "(" not in self.name:
@@ -277,19 +297,9 @@ def _function(asked: AskedSummary) -> Caller:
     """Return the caller of a summary that is a function in a file."""
     from leaveout.reporting.summaries.functions import calling
     from leaveout.simulation.functions.protocol import Call
-    from leaveout.study.load import FunctionFinder
 
-    try:
-        with closing(FunctionFinder(Path(), [], {})) as finder:
-            function = finder.find(str(asked.formula))
-        data_parameter, *others = list(function.parameters) or [""]
-        if not data_parameter or any(function.parameters[name] for name in others if name != "rng"):
-            raise ValueError(f"{function} must take one argument, the data frame of a group's replicates.")
-    except ValueError as error:
-        raise InputError(
-            f"--summary {shown(asked.text)}: {str(error).replace('beside the study file', 'here')}"
-        ) from None
-    return lambda labels: calling(Call(function, {}, data_parameter), described(labels) or "the replicates")
+    call = Call(asked.function, {}, next(iter(asked.function.parameters)))
+    return lambda labels: calling(call, described(labels) or "the replicates")
 
 
 def _labelled_rows(table: FileTable, grouped: GroupedTable, is_paired: bool, drop: bool, remarks: Notes) -> FileTable:

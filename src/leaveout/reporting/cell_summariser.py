@@ -5,6 +5,7 @@ replicates.parquet keeps what really happened. Summaries, checks and figures rea
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import groupby
 from typing import Any
@@ -13,7 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from leaveout.formula.arrays import Array, Mask
-from leaveout.reporting.cells import NOT_FACTORS, Cell, ChosenCells, independent_mean
+from leaveout.formula.nodes import reducer_names
+from leaveout.reporting.cells import NOT_FACTORS, Cell, ChosenCells, grouped, independent_mean
+from leaveout.reporting.printing import count_range
 from leaveout.reporting.stored import Block, Results
 from leaveout.reporting.summaries.catalogue import Summary
 from leaveout.reporting.summaries.mcse import FEWEST_RUNS, Measurement, OtherCells
@@ -61,15 +64,35 @@ class StudySummariser(Summariser):
 
     def readings(self, block: Block, summary: Summary) -> Iterator[tuple[Sources, Summary]]:
         """Yield the sources of a summary in its own cell, and those of each formula that it reads in another."""
-        yield self.sources(block, summary.names), summary
+        yield self.sources_of(block, summary), summary
         for name, other in self._other_cells(block, summary).items():
             yield from self.readings(other, summary.other_cells[name].summary)
+
+    def has_replicates(self, block: Block, summary: Summary) -> bool:
+        """Whether each cell that a summary reads has replicates. In interim results, some may have none."""
+        return all(self.count(sources) for sources, _ in self.readings(block, summary))
 
     def all_involved(self, block: Block, summary: Summary) -> list[Block]:
         """Return a block of each method, in each scenario, on which a block's summary depends."""
         return [other for sources, _ in self.readings(block, summary) for other in self.involved(sources)]
 
     # The cells of summary.csv
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        """The results' cells, with their counts of the replicates that do not meet a `where`."""
+        conditional = [summary.name for summary in self.analysis.summaries if summary.has_condition]
+        return [
+            self._with_unmet(cell) if cell.labels["summary"] in conditional else cell for cell in self.results.cells
+        ]
+
+    def _with_unmet(self, cell: Cell) -> Cell:
+        block, summary = self.block_of(cell), self.summary_of(cell)
+        if not self.has_replicates(block, summary):
+            return cell
+        readings = self.readings(block, summary)
+        counted = next(sources for sources, formula in readings if reducer_names(formula.tree([])))
+        return replace(cell, n_unmet=self.count(counted) - cell.count)
 
     def measure_cell(self, cell: Cell) -> Measurement:
         """Return the `Measurement` behind a row of summary.csv whose summary is no function."""
@@ -114,12 +137,21 @@ class StudySummariser(Summariser):
         return np.asarray(np.any([self.failed(block) for block in blocks], axis=0))
 
     def noted(self, selection: ChosenCells) -> ChosenCells:
-        """Return the cells of a table or a figure, with notes on interim results and on the failures."""
+        """Return the cells of a table or a figure, with notes on interim results, conditions and failures."""
         names = {block.method: block.labels["method"] for block in self.results.blocks}
         pairs = enumerate(self.analysis.fallbacks)
         fallbacks = {names[method]: names[fallback] for method, fallback in pairs if fallback is not None}
+        selection = replace(selection, remarks=(*selection.remarks, *_condition_remarks(selection)))
         selection = selection.marked(self.results.interim)
         return selection.with_failure_rules(fallbacks, self.analysis.has_common_failures)
+
+
+def _condition_remarks(selection: ChosenCells) -> Iterator[str]:
+    """Say how many replicates each summary with a `where` uses."""
+    for (summary,) in grouped((cell for cell in selection.cells if cell.n_unmet), ["summary"]):
+        cells = [cell for cell in selection.cells if cell.labels["summary"] == summary]
+        counts = count_range(cell.n_used for cell in cells if cell.count)
+        yield f"Replicates that meet the condition of {selection.words.level('summary', summary)}: {counts}."
 
 
 # Cells that share their random numbers
@@ -212,15 +244,15 @@ class LinkedCells:
         if self.is_measurable and math.isfinite(mcse):
             mcse = float(np.linalg.norm(self.errors().sum(axis=0)))
         is_used, is_failed = np.any([self._used_and_failed(cell) for cell in cells], axis=0)
-        return Cell(
-            {}, sum(cell.value for cell in cells), mcse, int((is_used & ~is_failed).sum()), int(is_failed.sum())
-        )
+        n_used, n_failed = int((is_used & ~is_failed).sum()), int(is_failed.sum())
+        n_unmet = max(cell.count for cell in cells) - n_used - n_failed if any(cell.n_unmet for cell in cells) else 0
+        return Cell({}, sum(cell.value for cell in cells), mcse, n_used, n_failed, n_unmet)
 
     def _used_and_failed(self, cell: Cell) -> list[Mask]:
         if cell.n_used == self.count or not self._summariser.count_of(cell):
             return [np.full(self.count, cell.n_used > 0), np.zeros(self.count, dtype=bool)]
         if self._is_function:
-            is_failed = self._summariser.left_out(self._summariser.block_of(cell))
+            is_failed = self._summariser.left_out(self._summariser.block_of(cell), self._summariser.summary_of(cell))
             return [self._padded(~is_failed), self._padded(is_failed)]
         measurement = self._summariser.measure_cell(cell)
         return [self._padded(measurement.is_used), self._padded(measurement.is_failed)]
@@ -245,4 +277,4 @@ def shared_mean(summariser: StudySummariser, cells: Sequence[Cell]) -> Cell:
         return independent_mean(cells)
     mean = independent_mean([LinkedCells(summariser, group).total() for group in groups])
     scale = len(groups) / len(cells)
-    return Cell({}, mean.value * scale, mean.mcse * scale, mean.n_used, mean.n_failed)
+    return replace(mean, value=mean.value * scale, mcse=mean.mcse * scale)

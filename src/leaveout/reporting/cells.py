@@ -29,6 +29,13 @@ class Cell:
     mcse: float = math.nan
     n_used: int = 0
     n_failed: int = 0
+    n_unmet: int = 0
+    """The replicates that do not meet the summary's `where`. summary.csv lacks this, and a summariser adds it."""
+
+    @property
+    def count(self) -> int:
+        """All the replicates behind the cell."""
+        return self.n_used + self.n_failed + self.n_unmet
 
 
 class SeveralValues(ValueError):
@@ -102,6 +109,7 @@ def independent_mean(cells: Sequence[Cell]) -> Cell:
         mcse=math.hypot(*(cell.mcse for cell in cells)) / len(cells),
         n_used=sum(cell.n_used for cell in cells),
         n_failed=sum(cell.n_failed for cell in cells),
+        n_unmet=sum(cell.n_unmet for cell in cells),
     )
 
 

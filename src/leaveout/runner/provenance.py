@@ -163,6 +163,7 @@ def function_provenance(study: LoadedStudy) -> dict[str, Any]:
             "fingerprint": function.code,
             "files": function.file_contents(),
             "parameters": list(function.parameters),
+            "required": [name for name, is_required in function.parameters.items() if is_required],
             "takes_any": function.signature.takes_any,
             "doc": function.signature.doc,
         }

@@ -143,10 +143,11 @@ def _recorded_functions(keys: Mapping[str, Any], provenance: Provenance) -> dict
     functions: dict[str, UserFunction] = {}
     for role, reference in references.items():
         if role in recorded:
-            parameters = [name for name in recorded[role]["parameters"] if name not in ReservedKeys.model_fields]
-            doc = recorded[role].get("doc", "")
-            signature = Signature(dict.fromkeys(parameters, False), recorded[role]["takes_any"], doc=doc)
-            functions[reference] = RecordedFunction(reference, "", signature, recorded[role]["name"])
+            function = recorded[role]
+            names = [name for name in function["parameters"] if name not in ReservedKeys.model_fields]
+            parameters = {name: name in function.get("required", []) for name in names}
+            signature = Signature(parameters, function["takes_any"], doc=function.get("doc", ""))
+            functions[reference] = RecordedFunction(reference, "", signature, function["name"])
         elif isinstance(reference, str) and ".py:" in reference:
             # Format 1 has no signatures. Its functions took every factor.
             signature = Signature(dict.fromkeys(keys.get("grid") or {}, False), takes_any=False)

@@ -95,7 +95,8 @@ def _check_lines(plan: Plan, results: Results) -> Iterator[str]:
         yield f"{plan.study.name}: the check `{check}` has {counted(len(findings), 'finding')}"
         for finding in findings[:_MOST_FINDINGS]:
             yield f"  {described(finding.labels)}: {finding.message}"
-            yield f"    {finding.replay(plan.study)}"
+            if finding.replicate:
+                yield f"    {finding.replay(plan.study)}"
         if len(findings) > _MOST_FINDINGS:
             yield f"  and {len(findings) - _MOST_FINDINGS:,} more, in {path}"
         yield ""

@@ -201,7 +201,7 @@ _IN_ORDER = [
         {"parquet": _FILES.replicates},
         needs=(),
         # The file records its design, with the constants and the rules that only the summaries use.
-        fingerprint=lambda plan, _: [plan.fingerprint, plan.study.spec.constants, plan.summary_settings],
+        fingerprint=lambda plan, _: [plan.fingerprint, plan.summary_settings],
     ),
     Stage(
         "summarise",

@@ -277,9 +277,9 @@ def _undefined_summaries(summariser: StudySummariser, cells: list[Cell]) -> Iter
 
 def _is_measured(summariser: StudySummariser, cell: Cell) -> bool:
     """Whether each cell that a summary reads has replicates, and its own have not all failed."""
-    readings = summariser.readings(summariser.block_of(cell), summariser.summary_of(cell))
-    own_count, *other_counts = [summariser.count(sources) for sources, _ in readings]
-    return own_count > cell.n_failed and all(other_counts)
+    block, summary = summariser.block_of(cell), summariser.summary_of(cell)
+    own_count = summariser.count(summariser.sources_of(block, summary))
+    return own_count > cell.n_failed and summariser.has_replicates(block, summary)
 
 
 def _doubtful_summaries(summariser: StudySummariser, cells: list[Cell]) -> Iterator[Finding]:

@@ -2,21 +2,34 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 from leaveout.errors import counted, listed
 from leaveout.reporting.printing import count_range
 from leaveout.reporting.stored import Results
-from leaveout.reporting.summaries.catalogue import is_implied, with_usual_names
-from leaveout.reporting.tables.formats import escape_markdown, markdown_line
+from leaveout.reporting.summaries.catalogue import CATALOGUE, WITHOUT_TRUTH, Summary, is_implied, with_usual_names
+from leaveout.reporting.tables.formats import code_span, escape_markdown, markdown_line
 from leaveout.simulation.functions.protocol import UserFunction
 from leaveout.study.keys import Target
 from leaveout.study.scenarios import spelled_out
 from leaveout.study.study import LoadedStudy
 
-Definitions = list[tuple[str, str]]
-"""Terms, each with its definition."""
 _MAX_LEVELS = 40
+
+
+class Code(str):
+    """A formula or a function's name, which is set as code."""
+
+    is_code = True
+
+
+Phrase = list[str]
+"""Words and `Code`, in the order in which they are read."""
+Definitions = list[tuple[str, Phrase]]
+"""Terms, each with its definition."""
+Docs = list[tuple[str, str]]
+"""The name and the docstring of each function that has one."""
 
 
 @dataclass(frozen=True)
@@ -26,8 +39,7 @@ class Topic:
     heading: str
     text: str
     terms: Definitions
-    docs: Definitions
-    """The name and the docstring of each of its functions that has one."""
+    docs: Docs
 
 
 def design(study: LoadedStudy, results: Results) -> list[Topic]:
@@ -43,16 +55,17 @@ def design(study: LoadedStudy, results: Results) -> list[Topic]:
     ]
 
 
-def _docs(parts: Iterable[object]) -> Definitions:
+def _docs(parts: Iterable[object]) -> Docs:
     functions = [part for part in parts if isinstance(part, UserFunction) and part.signature.doc]
     return list(dict.fromkeys((str(function), function.signature.doc) for function in functions))
 
 
 def _summaries(study: LoadedStudy, results: Results) -> Topic:
     given = results.dimensions([summary.name for summary in study.summaries])["summary"]
-    terms = [(summary.name, summary.definition) for summary in study.summaries_giving(given)]
-    terms += [(formula.name, f"{formula.formula}, over one replicate's statistics") for formula in study.per_replicate]
-    text = "Each is taken over the replicates, and has a Monte Carlo standard error (MCSE)."
+    terms = [(summary.name, _definition(summary)) for summary in study.summaries_giving(given)]
+    for formula in study.per_replicate:
+        terms.append((formula.name, [Code(formula.formula), ", over the statistics of one replicate"]))
+    text = "Each summary is taken over the replicates, and has a Monte Carlo standard error (MCSE)."
     if any(is_implied("low", with_usual_names(block.columns)) for block in results.blocks):
         text += " Without low and high, an interval is estimate ± se times a normal quantile, or a t quantile with df."
     if study.spec.failures == "common":
@@ -60,6 +73,20 @@ def _summaries(study: LoadedStudy, results: Results) -> Topic:
     elif any(cell.n_failed for cell in results.cells):
         text += " A replicate on which a method failed is left out for that method, and is not drawn again."
     return Topic("Performance", text, terms, _docs(study.summary_functions.values()))
+
+
+def _definition(summary: Summary) -> Phrase:
+    formula = summary.formula
+    if summary.is_function:
+        return ["the function ", Code(formula)]
+    if formula == CATALOGUE["rejection"]:
+        return [Code(formula), "; without a p-value, ", Code("mean(low > null_value or high < null_value)")]
+    if formula == CATALOGUE["failure_rate"]:
+        return ["the share of replicates on which the method raised an error, or gave no finite estimate"]
+    if formula in WITHOUT_TRUTH:
+        plain = formula.replace("((estimate - truth))", "(estimate - truth)")
+        return [Code(plain), "; without a truth, ", Code(WITHOUT_TRUTH[formula])]
+    return [Code(formula)]
 
 
 def _data(study: LoadedStudy, results: Results) -> str:
@@ -78,18 +105,18 @@ def _data(study: LoadedStudy, results: Results) -> str:
 
 def _settings(study: LoadedStudy) -> Definitions:
     spelled = study.spelled
-    terms = [(name, _levels(spelled["grid"][name])) for name in study.spec.grid]
+    terms = [(name, [_levels(spelled["grid"][name])]) for name in study.spec.grid]
     cases = spelled["cases"] if study.spec.cases else []
-    terms += [(f"case {number}", _options(case)) for number, case in enumerate(cases[:_MAX_LEVELS], 1)]
+    terms += [(f"case {number}", [_options(case)]) for number, case in enumerate(cases[:_MAX_LEVELS], 1)]
     if len(cases) > _MAX_LEVELS:
-        terms.append(("…", f"{len(cases):,} cases in all"))
-    terms += [("excluded", formula) for formula in study.spec.exclude]
-    terms += [(name, spelled_out(spelled["constants"][name])) for name in study.spec.constants]
+        terms.append(("…", [f"{len(cases):,} cases in all"]))
+    terms += [("excluded", [Code(formula)]) for formula in study.spec.exclude]
+    terms += [(name, [spelled_out(spelled["constants"][name])]) for name in study.spec.constants]
     if study.spec.solve:
         low, high = study.spec.solve.between
-        terms.append((study.spec.solve.factor, f"solved for, between {low:g} and {high:g}"))
-    terms += [(name, f"made once by {function}") for name, function in study.setups.items()]
-    return terms + list(study.spec.inputs.items())
+        terms.append((study.spec.solve.factor, [f"solved for, between {low:g} and {high:g}"]))
+    terms += [(name, ["made once by ", Code(function)]) for name, function in study.setups.items()]
+    return terms + [(name, [Code(path)]) for name, path in study.spec.inputs.items()]
 
 
 def _levels(levels: list[Any] | dict[str, Any]) -> str:
@@ -103,14 +130,22 @@ def _options(options: Mapping[str, Any]) -> str:
 
 
 def _estimands(study: LoadedStudy, results: Results) -> Topic:
-    terms = []
-    for name in results.label_columns.get("statistic", []):
-        formula = study.statistics.get(name, name)
-        terms.append(("statistic", name if name == formula else f"{name} = {formula}"))
+    names = results.label_columns.get("statistic", [])
+    terms = [("statistics" if len(names) > 1 else "statistic", [_statistics(names)])] if names else []
+    terms += [(name, [Code(formula)]) for name, formula in study.statistics.items() if formula != name]
     for statistic, truth in study.truths.items():
-        terms.append((f"truth of {statistic}" if statistic else "truth", str(truth)))
+        terms.append((f"truth of {statistic}" if statistic else "truth", [Code(truth)]))
     text = "" if study.truths else "The study gives no true value."
     return Topic("Estimands", text, terms, _docs(study.truths.values()))
+
+
+def _statistics(names: list[str]) -> str:
+    """
+    >>> _statistics(["1", "2", "3"]), _statistics(["mean", "sd"])
+    ('1 to 3', 'mean and sd')
+    """
+    are_numbered = len(names) > 2 and names == [str(number + 1) for number in range(len(names))]
+    return f"1 to {len(names):,}" if are_numbered else listed(names, most=_MAX_LEVELS)
 
 
 def _methods(study: LoadedStudy, results: Results) -> Definitions:
@@ -118,21 +153,23 @@ def _methods(study: LoadedStudy, results: Results) -> Definitions:
     for name, method in study.spec.methods.items():
         spelled = study.spelled["methods"][name]
         options = {option: spelled[option] for option in method.model_extra or {}}
-        parts = [method.use.removeprefix("python:"), _options(options)]
-        parts += [f"{option} takes {_levels(spelled['vary'][option])}" for option in method.vary]
+        phrase: Phrase = [Code(method.use.removeprefix("python:"))]
+        if options:
+            phrase.append(f"; {_options(options)}")
+        phrase += [f"; {option} takes {_levels(spelled['vary'][option])}" for option in method.vary]
         if method.statistics:
-            parts.append(f"for {listed(method.statistics)}")
+            phrase.append(f"; for {listed(method.statistics)}")
         if method.python or method.rscript:
-            parts.append(f"run by {method.python or method.rscript}")
+            phrase += ["; run by ", Code(method.python or method.rscript)]
         if method.only:
-            parts.append(f"only where {method.only}")
+            phrase += ["; only where ", Code(method.only)]
         if method.timeout:
-            parts.append(f"fails after {method.timeout:g} seconds")
+            phrase.append(f"; fails after {method.timeout:g} seconds")
         if method.fallback:
-            parts.append(f"where it fails, it takes the results of {method.fallback}")
+            phrase.append(f"; where it fails, it takes the results of {method.fallback}")
         if name in results.built_in:
-            parts.append(f"with {listed(results.built_in[name], 'or')}")
-        terms.append((name, "; ".join(filter(None, parts))))
+            phrase.append(f"; with {listed(results.built_in[name], 'or')}")
+        terms.append((name, phrase))
     return terms
 
 
@@ -143,10 +180,20 @@ def design_markdown(study: LoadedStudy, results: Results, packages: Mapping[str,
     blocks = [f"# {title}", results.interim]
     for topic in [*design(study, results), software]:
         blocks += [f"## {topic.heading}", _markdown_lines(topic.text, "")]
-        blocks.append("\n".join(f"- {markdown_line(f'{term}: {text}')}" for term, text in topic.terms))
+        blocks.append("\n".join(f"- {_markdown_definition(term, phrase)}" for term, phrase in topic.terms))
         for function, doc in topic.docs:
-            blocks += [markdown_line(f"{function}:"), _markdown_lines(doc, "> ")]
+            blocks += [f"{code_span(function)}:", _markdown_lines(doc, "> ")]
     return "\n\n".join(filter(None, blocks)) + "\n"
+
+
+def _markdown_definition(term: str, phrase: Phrase) -> str:
+    # The words between two pieces of code are escaped together, since markup could span their joints.
+    parts: list[str] = []
+    for is_code, run in groupby([f"{term}: ", *phrase], lambda part: isinstance(part, Code)):
+        text = "".join(run)
+        escape = code_span if is_code else escape_markdown if parts else markdown_line
+        parts.append(escape(text) + " " * text.endswith(" "))
+    return "".join(parts).rstrip()
 
 
 def _markdown_lines(text: str, prefix: str) -> str:

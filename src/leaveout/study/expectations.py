@@ -248,7 +248,7 @@ class _Expected:
             name.rpartition(".")[2] for part in summary.parts for name in part.names if name not in part.other_cells
         }
         names -= {*self._known, *study.varied, FAILED}
-        return bool(names) and names <= study.spec.per_replicate.keys()
+        return summary.takes_per_replicate or (bool(names) and names <= study.spec.per_replicate.keys())
 
     def check_fallbacks(self) -> None:
         for method, fallback in fallbacks(self._study).items():

@@ -425,7 +425,9 @@ def _summaries(
                     summaries[name] = Summary.named(name, scope)
                 elif name in scope.functions:
                     functions[name] = finder.find(formula)
-                    summaries[name] = Summary(name, str(functions[name]), is_function=True)
+                    summaries[name] = Summary.of_function(name, str(functions[name]), functions[name].parameters)
+                    if summaries[name].takes_per_replicate and not spec.per_replicate:
+                        raise ValueError("its function asks for `per_replicate`. Add that key to the study.")
                 else:
                     summaries[name] = Summary.defined(name, formula, scope)
     if spec.solve and not any(summary.gives(spec.solve.summary) for summary in summaries.values()):

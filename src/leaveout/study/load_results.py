@@ -10,7 +10,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from operator import attrgetter
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -150,10 +150,13 @@ def load_results(folder: str | PathLike[str], *, numeric: bool = False) -> Study
 
     from leaveout.reporting.stored import Results, plain_numbers
     from leaveout.reporting.summaries.from_frame import STUDY_ATTRIBUTE
+    from leaveout.reporting.summaries.mcse import RESULT_COLUMNS
     from leaveout.study.on_request import Snapshot
 
     results = Results.in_folder(Path(folder))
-    summary = pd.DataFrame([fields.pop("labels") | fields for fields in map(asdict, results.cells)])
+    numbers_of = attrgetter(*RESULT_COLUMNS[1:])
+    rows = [(*cell.labels.values(), *numbers_of(cell)) for cell in results.cells]
+    summary = pd.DataFrame(rows, columns=[*results.label_columns, *RESULT_COLUMNS])
     texts = [name for name, labels in results.label_columns.items() if plain_numbers(name, labels) is None]
     file = pq.ParquetFile(results.replicates_file, read_dictionary=texts, page_checksum_verification=True)
     replicates = file.read().to_pandas()

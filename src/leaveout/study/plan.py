@@ -20,6 +20,7 @@ from leaveout.fingerprints import all_code, fingerprint
 from leaveout.formula.arrays import Indices
 from leaveout.reporting.layout import RESULTS, Layout, file_name
 from leaveout.simulation.tasks import MethodTask, Part, Procedure, Task
+from leaveout.study.analysis import analysis_of
 from leaveout.study.expectations import check_expectations
 from leaveout.study.keys import Target
 from leaveout.study.published import read_published
@@ -167,11 +168,8 @@ class Plan:
     def summary_settings(self) -> list[object]:
         """All that a summary depends on, besides its formula and the replicates."""
         study = self.study
-        known = [study.known(scenario) for scenario in study.scenarios]
-        keys = study.spec.model_dump(include={"failures", "null_value", "per_replicate"})
-        if study.summary_functions:  # they may ask for values that are no numbers
-            keys["factors"] = [scenario.values for scenario in study.scenarios]
-        return [known, keys, [method.fallback for method in study.methods]]
+        rules = replace(analysis_of(study), summaries=[], constants=[]).record()
+        return [rules, study.spec.constants, [scenario.values for scenario in study.scenarios]]
 
     @cached_property
     def fingerprint(self) -> str:

@@ -92,7 +92,7 @@ def write_summary(study: LoadedStudy, results: Results, path: Path) -> None:
     resamples = []
     for block, summary in _possible(study, summariser, study.summaries):
         by_label = {summary.name: Summarised(np.nan, np.nan, 0, 0)}
-        if all(summariser.count(sources) for sources, _ in summariser.readings(block, summary)):
+        if summariser.has_replicates(block, summary):
             measured = _measure(study, summariser, block, summary)
             by_label = {label: measurement.result for label, measurement in measured.items()}
             resamples += [
@@ -110,6 +110,8 @@ def write_summary(study: LoadedStudy, results: Results, path: Path) -> None:
         rows += [[*block.labels.values(), label, *result.row] for label, result in by_label.items()]
     if resamples:
         write_text(Layout(path.parent).resamples, json.dumps(resamples) + "\n")
+    else:
+        Layout(path.parent).resamples.unlink(missing_ok=True)
     write_csv(path, rows)
 
 

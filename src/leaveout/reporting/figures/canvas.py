@@ -226,7 +226,7 @@ def remarks(figure: ArrangedFigure, error: str = "Bars") -> list[str]:
     log = "y" in figure.spec.log
     values = np.array([cell.value for cell in cells])
     mcses = np.array([cell.mcse for cell in cells])
-    total = count_range(cell.n_used + cell.n_failed for cell in cells)
+    total = count_range(cell.count for cell in cells)
     sentences = [f"{error}: ±{Z} Monte Carlo standard errors, from {total} replicates."]
 
     failed = [cell.n_failed for cell in cells if cell.n_failed]

@@ -37,7 +37,9 @@ def draw_results(
     """Draw stored results, with no study at hand."""
     dimensions = results.dimensions([summary.name for summary in summaries])
     summariser = StudySummariser(results, analysis or stored_analysis(results))
-    cells = cells_with_columns(summariser, figure.replicate_columns) if figure.replicate_columns else results.cells
+    cells = results.cells if figure.draws_replicates else summariser.cells
+    if figure.replicate_columns:
+        cells = cells_with_columns(summariser, figure.replicate_columns)
     arranged = arrange_figure(figure, cells, dimensions, partial(shared_mean, summariser))
     arranged = replace(arranged, selection=summariser.noted(arranged.selection))
     with styled(style_for(figure, results)):
@@ -63,7 +65,7 @@ def rates(summaries: Iterable[Summary], summariser: StudySummariser) -> dict[str
         # Old results do not say how they were summarised.
         elif summary in summariser.analysis.summaries and not summary.is_function:
             cells = [cell for cell in summariser.results.cells if cell.labels["summary"] == summary.name]
-            scales = (summariser.measure_cell(cell).rate_scale() for cell in cells if cell.n_used)
+            scales = (summariser.measure_cell(cell).share_scale() for cell in cells if cell.n_used)
             first = next(scales, None)
             if first and all(scale == first for scale in scales):
                 ranges[summary.name] = (min(first.never, first.always), max(first.never, first.always))

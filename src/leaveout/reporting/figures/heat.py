@@ -118,7 +118,7 @@ def _remarks(figure: ArrangedFigure, references: References) -> list[str]:
         if any(value < low or value > high for value in values):
             ends = " and ".join(f"{end:g}" for end in (low, high) if math.isfinite(end))
             sentences.append(f"Its colours stop at {ends}.")
-    total = count_range(cell.n_used + cell.n_failed for cell in cells)
+    total = count_range(cell.count for cell in cells)
     sentences.append(f"Monte Carlo standard errors, from {total} replicates, are in parentheses.")
     if any(cell.n_failed for cell in cells):
         sentences.append("Replicates that failed are left out, and counted in square brackets.")

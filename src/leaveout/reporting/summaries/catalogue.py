@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property, lru_cache
@@ -22,10 +22,12 @@ from leaveout.formula.nodes import (
     Number,
     column_names,
     reducer_names,
+    reducers_in,
     rewrite,
     substitute,
 )
 from leaveout.formula.parse import MAX_LENGTH, parse
+from leaveout.formula.reducers import REDUCERS
 from leaveout.formula.tokens import Token, closing_bracket, source_of, split_at, tokenise
 
 # Two names that leaveout gives values to. Their spaces keep them apart from users' columns and constants.
@@ -52,7 +54,7 @@ CATALOGUE = {
     "failure_rate": f"mean(`{FAILED}`)",
 }
 _WITHOUT_PVALUE = f"mean(low > `{NULL_VALUE}` or high < `{NULL_VALUE}`)"
-_WITHOUT_TRUTH = {
+WITHOUT_TRUTH = {
     CATALOGUE["empirical_se"]: "sd(estimate)",
     CATALOGUE["bias_eliminated_coverage"]: "mean(low <= mean(estimate) <= high)",
 }
@@ -147,6 +149,14 @@ class Summary:
     calls_of_at: tuple[OtherCell, ...] = ()
     """Its own, and those of the summaries that it names."""
     is_function: bool = False
+    takes_per_replicate: bool = False
+    """Whether it is a function that gets only the values of `per_replicate`, and so has one row for each method."""
+
+    @classmethod
+    def of_function(cls, name: str, shown_as: str, parameters: Iterable[str]) -> Summary:
+        """A summary that is a function with these parameters."""
+        takes_per_replicate = list(parameters)[:1] == ["per_replicate"]
+        return cls(name, shown_as, is_function=True, takes_per_replicate=takes_per_replicate)
 
     @classmethod
     def named(cls, name: str, scope: Scope | None = None) -> Summary:
@@ -195,29 +205,20 @@ class Summary:
         return [self, *(part for call in self.calls_of_at for part in call.summary.parts)]
 
     @property
-    def is_rate(self) -> bool:
-        return any(self.formula == CATALOGUE[name] for name in RATES)
+    def has_condition(self) -> bool:
+        """Whether some reducer in it has a `where`."""
+        return any(reducer.where for reducer in reducers_in([part.tree([]) for part in self.parts]))
 
     @property
-    def definition(self) -> str:
-        """The formula as a report shows it."""
-        if self.is_function:
-            return f"the function {self.formula}"
-        if self.formula == CATALOGUE["rejection"]:
-            return f"{self.formula}; without a pvalue, mean(low > null_value or high < null_value)"
-        if self.formula == CATALOGUE["failure_rate"]:
-            return "the share of replicates on which the method raised an error, or gave no finite estimate"
-        if self.formula in _WITHOUT_TRUTH:
-            plain = self.formula.replace("((estimate - truth))", "(estimate - truth)")
-            return f"{plain}; without a truth, {_WITHOUT_TRUTH[self.formula]}"
-        return self.formula
+    def is_rate(self) -> bool:
+        return any(self.formula == CATALOGUE[name] for name in RATES)
 
     def tree(self, available: Collection[str]) -> Node:
         """The formula for a method with these columns, with the summaries that it names written out."""
         if self.is_function:
             return Number(np.nan)
         by_interval = self.formula == CATALOGUE["rejection"] and "pvalue" not in available
-        formula = self.formula if "truth" in available else _WITHOUT_TRUTH.get(self.formula, self.formula)
+        formula = self.formula if "truth" in available else WITHOUT_TRUTH.get(self.formula, self.formula)
         tree = _parse(_WITHOUT_PVALUE if by_interval else formula, self.name).tree
         tree = outside_reducers(tree, {reference.text: reference.tree(available) for reference in self.references})
         is_default_null = NULL_VALUE not in available and (by_interval or self.references)
@@ -309,6 +310,9 @@ class _ReferenceFinder:
         for name in column_names(tree):
             if name not in outer_names and _CALLED_REFERENCE.fullmatch(name):
                 raise FormulaError(f"{name} is a summary of all the replicates. Move it out of the reducer.")
+        for reducer in reducers_in([tree]):
+            if REDUCERS[reducer.name].proportion and calls.keys() & column_names(reducer.operands[-1]):
+                raise FormulaError(f"the p of {reducer.name}(x, p) cannot come from at(). Give it as a number.")
         references = list(filter(None, [self._reference(path, text) for text in outer_names]))
         other_cells = [self._other_cell(path, name, tokens) for name, tokens in calls.items()]
         other_cells += [call for reference in references for call in reference.summary.calls_of_at]

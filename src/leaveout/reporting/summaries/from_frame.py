@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import json
 import numbers
 from collections.abc import Callable, Mapping, Sequence
@@ -170,7 +171,7 @@ def _as_summaries(summaries: Summaries, grouped: GroupedTable) -> tuple[list[Sum
                 continue
             for name, value in item.items():
                 if callable(value):
-                    parsed.append(Summary(str(name), str(name), is_function=True))
+                    parsed.append(Summary.of_function(str(name), str(name), _parameters(value)))
                 elif FUNCTION_IN_FILE.fullmatch(value):
                     raise FormulaError(
                         f"{value!r} names a function in a file. Import it, and pass the function itself."
@@ -182,6 +183,13 @@ def _as_summaries(summaries: Summaries, grouped: GroupedTable) -> tuple[list[Sum
     if not parsed or len({summary.name for summary in parsed}) < len(parsed):
         raise ValueError("summaries must hold at least one summary, and no name twice.")
     return parsed, dict(functions)
+
+
+def _parameters(function: Callable[..., Any]) -> list[str]:
+    try:
+        return list(inspect.signature(function).parameters)
+    except ValueError:  # some compiled functions have no signature
+        return []
 
 
 def _same_for_all_groups(

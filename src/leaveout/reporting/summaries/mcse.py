@@ -469,13 +469,19 @@ class Measurement:
 
         Those of `mean(t > quantile(null.t, 0.95))` are not independent, as they share the quantile's error.
         """
+        scale = self.share_scale()
+        if not (scale and self.is_of_events()) or (is_nested(self.formula) and self.result.mcse > 0):
+            return None
+        return scale
+
+    def share_scale(self) -> RateScale | None:
+        """Return the `RateScale` if the summary is a linear function of one mean of values from 0 to 1, or None."""
         mean = _unscaled(self.formula)
         if not (self.is_used.any() and isinstance(mean, Reduce) and mean.name == "mean"):
             return None
-        if is_nested(mean) and self.result.mcse > 0:
-            return None
         event = _unscaled(mean.operands[0])
-        if not (column_names(event) and self._takes_only(mean, event, (0, 1))):
+        shares = evaluate(event, self.complete_columns)
+        if not (column_names(event) and ((shares >= 0) & (shares <= 1) | ~self._meets(mean)).all()):
             return None
 
         def value_at(rate: float) -> float:

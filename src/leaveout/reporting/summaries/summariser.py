@@ -167,7 +167,7 @@ def _summary_record(summary: Summary) -> dict[str, Any]:
         for call in summary.calls_of_at
     ]
     record = {"name": summary.name, "formula": summary.formula, "references": references}
-    return record | _if_any(at=calls, is_function=summary.is_function)
+    return record | _if_any(at=calls, is_function=summary.is_function, takes_per_replicate=summary.takes_per_replicate)
 
 
 def _if_any(**values: object) -> dict[str, object]:
@@ -190,7 +190,8 @@ def _recorded_summary(record: Mapping[str, Any]) -> Summary:
         OtherCell(call["name"], call["text"], _recorded_summary(call["summary"]), tuple(call["labels"].items()))
         for call in record.get("at", [])
     ]
-    return Summary(record["name"], record["formula"], tuple(references), tuple(calls), record.get("is_function", False))
+    kind = record.get("is_function", False), record.get("takes_per_replicate", False)
+    return Summary(record["name"], record["formula"], tuple(references), tuple(calls), *kind)
 
 
 # The summariser
@@ -275,19 +276,24 @@ class Summariser:
         """Whether a summary reads values of `per_replicate`, and no column of a single statistic."""
         names = {name.rpartition(".")[2] for part in summary.parts for name in part.names}
         if names.isdisjoint(self._per_replicate):
-            return False
+            return summary.takes_per_replicate
         return not any(self._needs(self.sources(whole, part.names), part).lacks for part in summary.parts)
 
     def inputs(self, block: Block, summary: Summary) -> tuple[dict[str, Array], int]:
         """Return the columns that the summary reads for a block, and their length."""
-        sources = self.sources(block, summary.names)
+        sources = self.sources_of(block, summary)
+        count = self.count(sources)
         if not summary.is_function:
-            return self.read(sources, self._needs(sources, summary).reads), self.count(sources)
-        names = [name for name in self._columns(block) if name != PRESENT]
+            return self.read(sources, self._needs(sources, summary).reads), count
+        names = self._frame_columns(block, summary)
         columns = self.read(sources, names)
-        return {name: columns[name] for name in names} | {FAILED: self.left_out(block).astype(float)}, self.count(
-            sources
-        )
+        return {name: columns[name] for name in names} | {FAILED: self.left_out(block, summary).astype(float)}, count
+
+    def _frame_columns(self, block: Block, function: Summary) -> list[str]:
+        """Return the names of the columns that a function gets."""
+        if function.takes_per_replicate:
+            return self._per_replicate_names(block.scenario, block.method)
+        return [name for name in self._columns(block) if name != PRESENT]
 
     def available(self, block: Block, summary: Summary) -> list[str]:
         """Return the columns and constants that the summary can use in this block."""
@@ -295,6 +301,8 @@ class Summariser:
 
     def lacks(self, block: Block, summary: Summary) -> list[str]:
         """Return what a block lacks for the summary. If that is anything, the block has no row for it."""
+        if summary.takes_per_replicate and not self._frame_columns(block, summary):
+            return ["per_replicate"]
         return self._needs(self.sources(block, summary.names), summary).lacks
 
     def _needs(self, sources: Sources, summary: Summary) -> _Needs:
@@ -331,6 +339,11 @@ class Summariser:
             if other:
                 sources[f"{method}."] = other
         return sources
+
+    def sources_of(self, block: Block, summary: Summary) -> Sources:
+        """Return the blocks that a summary reads in its own cell."""
+        names = self._frame_columns(block, summary) if summary.takes_per_replicate else summary.names
+        return self.sources(block, names)
 
     def beside(self, block: Block, method: int | None) -> Block | None:
         """Another method's block for the same scenario and statistic."""
@@ -411,8 +424,12 @@ class Summariser:
         columns = self.results.read(block, list(given.values()))
         return {name: columns[spelling] for name, spelling in given.items()}
 
-    def left_out(self, block: Block) -> Mask:
-        """Return a mask of the replicates that have failed for a block, after `fallback` and `failures: common`."""
+    def left_out(self, block: Block, function: Summary) -> Mask:
+        """Return a mask of the replicates that a function does not get, after `fallback` and `failures: common`."""
+        if function.takes_per_replicate:
+            names = self._frame_columns(block, function)
+            columns = self.read(self.sources_of(block, function), names)
+            return np.asarray(np.any([columns[mask_of(name)] for name in names], axis=0))
         if self.analysis.has_common_failures:
             return self._common_failures(block.scenario)
         return self._failed_with_fallbacks(block, self.count({"": block}))

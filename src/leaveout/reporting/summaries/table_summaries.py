@@ -61,6 +61,10 @@ class TableSummaries:
         self._table = table = grouped.table
         self._study = study = StudyRows.of(table)
         per_replicate = _needed(per_replicate, summaries)
+        for summary in summaries:
+            if summary.takes_per_replicate and not per_replicate:
+                problem = "the function of {name!r} asks for per_replicate, which has no formula."
+                raise table.error(Notice(problem, "Give one, or rename the parameter.", name=summary.name))
         self._columns = columns = TableColumns(grouped, summaries, study, per_replicate)
         for formula in [*per_replicate, *(part for summary in summaries for part in summary.parts)]:
             columns.require(formula)
@@ -176,10 +180,12 @@ class TableSummaries:
                     break
         results: dict[str, dict[int, Summarised]] = defaultdict(dict)
         for number, group in self._by_group(blocks, summary).items():
-            given = {name: column[group.rows] for name, column in columns.items()} | group.columns
+            given = {name: column[group.rows] for name, column in columns.items() if not summary.takes_per_replicate}
             with self._functions[summary.name](self._grouped.labels(group.rows[0])) as function:
-                for label, measurement in resampled(summary.name, function, given).items():
+                for label, measurement in resampled(summary.name, function, given | group.columns).items():
                     results[label][number] = measurement.result
+        if summary.name in self.across_statistics:
+            self.across_statistics.update(results)
         return results
 
     def _with_other_cells(self, blocks: list[Block], summary: Summary) -> dict[int, Summarised]:

@@ -1,5 +1,6 @@
 """A table from stored results, as CSV, Markdown and plain text."""
 
+import html
 import re
 import textwrap
 from collections.abc import Iterable, Iterator
@@ -23,7 +24,7 @@ def arrange_results(
     """Arrange stored results as a table, with no study at hand. `summaries` give the order of the summaries."""
     dimensions = results.dimensions([summary.name for summary in summaries])
     summariser = StudySummariser(results, analysis or stored_analysis(results))
-    arranged_table = arrange_table(table, results.cells, dimensions, partial(shared_mean, summariser))
+    arranged_table = arrange_table(table, summariser.cells, dimensions, partial(shared_mean, summariser))
     if table.bold is not None:
         arranged_table = replace(arranged_table, bold=best_places(arranged_table, summariser, dimensions))
     return replace(arranged_table, selection=summariser.noted(arranged_table.selection))
@@ -45,16 +46,29 @@ def csv_rows(table: FormattedTable) -> Iterator[list[object]]:
 
 _MARKUP = re.compile(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])")
 """The characters to escape in Markdown. An underscore within a word is no markup, and is common in labels."""
-_STARTS_A_BLOCK = re.compile(r"^(\d*)([-+#=:]|(?<=\d)[.)])")
-_ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
+_STARTS_A_BLOCK = re.compile(r"^(\d*)([-+#=:>]|(?<=\d)[.)])")
+_STARTS_HTML = re.compile(r"&(?=#?\w+;)|<(?=[A-Za-z/!?]|[^\s<>]+>)")
+"""Matches the start of an entity, a tag or an address. Any other & or <, as in p < 0.05, is only text."""
 
 
 def escape_markdown(text: str) -> str:
     r"""
-    >>> print(escape_markdown("a|b <i> se_bias _x"))
-    a\|b &lt;i&gt; se_bias \_x
+    >>> print(escape_markdown("a|b <i> se_bias _x p<0.05"))
+    a\|b &lt;i> se_bias \_x p<0.05
     """
-    return _MARKUP.sub(r"\\\g<0>", one_line(text)).translate(_ENTITIES)
+    escaped = _MARKUP.sub(r"\\\g<0>", one_line(text))
+    return _STARTS_HTML.sub(lambda match: html.escape(match[0]), escaped)
+
+
+def code_span(text: str) -> str:
+    """Return a text as Markdown's code, between more backticks than it has in a row.
+
+    >>> print(code_span("a < b"), code_span("`a b` < 1"))
+    `a < b` `` `a b` < 1 ``
+    """
+    fence = "`" * (1 + max(map(len, re.findall("`+", text)), default=0))
+    space = " " if "`" in text else ""
+    return f"{fence}{space}{one_line(text)}{space}{fence}"
 
 
 def markdown_table(table: FormattedTable) -> str:

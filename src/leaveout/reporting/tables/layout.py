@@ -237,7 +237,7 @@ def format_table(table: ArrangedTable, default_caption: str) -> FormattedTable:
 
 def _is_waiting(cell: Cell | None, selection: ChosenCells) -> bool:
     """Return whether a cell of interim results has no replicates yet."""
-    return bool(selection.is_interim and cell and not cell.n_used + cell.n_failed)
+    return bool(selection.is_interim and cell and not cell.count)
 
 
 class _Parts(NamedTuple):
@@ -311,7 +311,7 @@ def _note(table: ArrangedTable, has_undefined: bool) -> list[str]:
         sentences.append(_ranges(cells, selection.dimensions["summary"], selection.words))
     if table.bold:
         sentences.append(_meaning_of_bold(table))
-    count = f"Replicates for each entry: {count_range(cell.n_used + cell.n_failed for cell in cells)}"
+    count = f"Replicates for each entry: {count_range(cell.count for cell in cells)}"
     if any(cell.n_failed for cell in cells):
         sentences.append(f"{count}; those that failed are left out, and counted in square brackets.")
     else:

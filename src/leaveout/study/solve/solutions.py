@@ -10,6 +10,7 @@ import numpy as np
 
 from leaveout.errors import described
 from leaveout.files import write_csv, write_text
+from leaveout.reporting.cell_summariser import StudySummariser, stored_analysis
 from leaveout.reporting.cells import Cell, Words, grouped, words_of_view
 from leaveout.reporting.keys import Table
 from leaveout.reporting.printing import printed
@@ -49,7 +50,8 @@ class Solution:
     def cell(self) -> Cell:
         """The solution as a cell of a summary called `solution`, for tables."""
         n_failed = sum(point.n_failed for point in self.points)
-        return Cell(self.labels | {"summary": "solution"}, self.value, self.mcse, self.n_used, n_failed)
+        n_unmet = sum(point.n_unmet for point in self.points)
+        return Cell(self.labels | {"summary": "solution"}, self.value, self.mcse, self.n_used, n_failed, n_unmet)
 
 
 def solutions(study: LoadedStudy, results: Results) -> list[Solution]:
@@ -70,7 +72,8 @@ def write_solutions(study: LoadedStudy, results: Results, path: Path) -> None:
 
 def _points(solve: Solve, results: Results) -> list[tuple[dict[str, str], list[Cell]]]:
     names = [name for name in results.label_columns if name != solve.factor]
-    cells = [cell for cell in results.cells if cell.labels["summary"] == solve.summary]
+    summariser = StudySummariser(results, stored_analysis(results))
+    cells = [cell for cell in summariser.cells if cell.labels["summary"] == solve.summary]
     return [(dict(zip(names, key, strict=True)), points) for key, points in grouped(cells, names).items()]
 
 
