@@ -273,6 +273,7 @@ def test_a_level_of_a_second_factor_may_have_no_events():
         ("ols(y ~ I(x > 0 | z > 0))", "Write 'or'"),
         ("ols(y ~ x, where=x > 0 | z > 0)", "Write 'or'"),
         ("ols(y ~ x | I(firm + 1e17))", "too many digits"),
+        ("ols(y ~ I(1e300) | firm)", "cannot be told apart from the fixed effects"),
         ("ols(y ~ x + C(firm + 1e16))", "too many digits"),
         ("ols(y ~ x | log(firm))", "not finite in row"),
         ("ols(y ~ x:offset(t))", "term of its own"),

@@ -180,7 +180,7 @@ def test_a_wald_test_that_cannot_hold_names_its_cause(formulas, cause):
         (lambda result: result.test(1), "no component 1"),
         (lambda result: result.test(["x", "x"]), "each once"),
         (lambda result: result.test([]), "each once"),
-        (lambda result: result.test("x", [1, 2]), "one for each name"),
+        (lambda result: result.test("x", [1, 2]), "one for each component"),
         (lambda result: result.test("x", df=0), "df must be"),
         (lambda result: result.interval(alternative="two.sided"), "'two-sided', 'less' or 'greater'"),
         (lambda result: result.interval(95, simultaneous=True), "level must lie"),
@@ -202,3 +202,14 @@ def test_the_joint_tests_of_survey_and_mvtnorm(r_data):
     assert (test.statistic, test.pvalue) == pytest.approx((1.153564, 0.343759), abs=5e-7)
     _, high = result.interval(df=14, simultaneous=True)
     assert (high - result.estimate) / result.se == pytest.approx(2.664, abs=5e-4)
+
+
+def test_null_values_that_have_names_are_matched_by_name():
+    rng = np.random.default_rng(1)
+    result = lo.jackknife({"x": rng.normal(1, size=20), "y": rng.normal(size=20)}, {"a": "mean(x)", "b": "mean(y)"})
+    for null in ({"b": 0, "a": 1}, pd.Series({"b": 0, "a": 1})):
+        assert result.test(null=null) == result.test(null=[1, 0])
+        np.testing.assert_array_equal(result.pvalue(null), result.pvalue([1, 0]))
+    for names in ({"a": 1, "b": 0}, {"a", "b"}):
+        with pytest.raises(ValueError, match="names must list"):
+            result.test(names, null=[1, 0])

@@ -249,6 +249,7 @@ def test_what_could_mislead_is_refused_with_its_cause(formula, options, message)
     ("call", "message"),
     [
         (lambda: lo.jackknife(weekly(), "mean(lag(y))", scheme=BLOCKS), "missing in rows 40, 41 and 90 .* 'y'"),
+        (lambda: lo.jackknife({"g": list("abab"), "k": [1] * 4}, "sum(lag(g, k))", scheme=BLOCKS), "must hold numbers"),
         (lambda: lo.StationaryBlocks(0.5), "at least 1"),
         (lambda: lo.StationaryBlocks("auto"), "must be a number"),
         (lambda: lo.bootstrap(X, "mean", scheme=lo.StationaryBlocks(100)), "needs more than 150 rows"),

@@ -194,7 +194,7 @@ def used_columns(
                     f"the text {text.value!r} can only be compared, by == or !=, with a column of text. "
                     "Write a number without quotes, and a column's name in backticks."
                 )
-            (name,) = column_names(text)
+            name, *_ = column_names(text)
             as_floats(*column_and_label(name))  # names the first text in it, unless it is all missing
 
     used: dict[int, dict[str, Array]] = {}

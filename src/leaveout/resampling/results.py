@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, Generic, Literal
@@ -147,7 +147,7 @@ class _Result(Tabular, Generic[Core]):
         return self._shaped(joined(results, "low")), self._shaped(joined(results, "high"))
 
     def _pvalue(self, null: Any, **options: Any) -> Value:
-        nulls = self._by_data_set(_nulls(null, self._shape, "component of the statistic"))
+        nulls = self._by_data_set(_nulls(null, self.names, self._shape))
         method = replace(self._method, **options)
         step = inference_step(method, self._components.family(method), nulls, with_ends=False)
         return self._shaped(joined(self._checked(self._analyses.results(step)), "pvalue"))
@@ -180,8 +180,9 @@ class _Result(Tabular, Generic[Core]):
         if isinstance(self._method, WildMethod):
             refuse_joint("Wald test")
         chosen = np.array(self._positions(names))
+        tested = [self.names[component] for component in chosen]
         nulls = np.zeros(len(self.names))
-        nulls[chosen] = _nulls(null, chosen.shape, "name")
+        nulls[chosen] = _nulls(null, tested, chosen.shape)
         nulls_of = self._by_data_set(nulls)
 
         def distance(analysis: Analysis[Core]) -> Array:
@@ -190,7 +191,6 @@ class _Result(Tabular, Generic[Core]):
         least_df = float(self._df[chosen].min()) if df is None else positive_number("df", df)
         has_interval = ~np.isnan(self._components.joint_df(self._method)[chosen])
         covariance = np.where(has_interval, self._covariance(chosen), np.nan)
-        tested = [self.names[component] for component in chosen]
         return wald_test(
             tested, self._column("distance", distance)[chosen], covariance, least_df, is_plain=df is not None
         )
@@ -207,7 +207,8 @@ class _Result(Tabular, Generic[Core]):
         for name in wanted:
             if name not in self.names:
                 raise ValueError(f"names: the result has no component {name!r}. {suggest(name, self.names)}")
-        if not wanted or len(set(wanted)) < len(wanted):
+        # A set has no order for `null` to follow, and a dict's values would be ignored.
+        if not wanted or len(set(wanted)) < len(wanted) or isinstance(names, Set | Mapping):
             raise ValueError(f"names must list some of the result's names, each once, not {names!r:.60}.")
         return [self.names.index(name) for name in wanted]
 
@@ -288,14 +289,16 @@ def _notices(results: list[GroupResult]) -> list[Notice]:
     return [Notice.plain(f"In the {subject}: {text}") for text, subject in subjects.items()]
 
 
-def _nulls(null: Any, shape: tuple[int, ...], each: str) -> Array:
-    """A null value for each component."""
+def _nulls(null: Any, names: list[str], shape: tuple[int, ...]) -> Array:
+    """A null value for each component. A dict or a Series that has their names is matched by name."""
+    if hasattr(null, "keys") and set(null.keys()) >= set(names):
+        null = np.reshape([null[name] for name in names], shape)
     try:
         nulls = np.broadcast_to(np.asarray(null, dtype=np.float64), shape)
     except (TypeError, ValueError):
         nulls = np.array(np.nan)
     if not np.isfinite(nulls).all():
-        raise ValueError(f"null must be a number, or one for each {each}, not {null!r:.60}.")
+        raise ValueError(f"null must be a number, or one for each component, not {null!r:.60}.")
     return nulls.ravel()
 
 

@@ -74,7 +74,7 @@ class Basis:
         uncentre[0] -= centres
         unscale = uncentre / scales
         null_parts = np.abs(unscale @ directions[rank:].T).sum(axis=-1)
-        self.unidentified: Mask = null_parts > INVOLVED * np.abs(unscale).sum(axis=-1)
+        self.unidentified: Mask = null_parts >= INVOLVED * np.abs(unscale).sum(axis=-1)  # 0 if it overflowed
 
         # The first pass leaves the vectors orthogonal only to the columns' condition number. The second mends that.
         rough = directions[:rank] / singular_values[:rank, None] / scales
