@@ -96,6 +96,13 @@ def test_replicate_weights_have_the_df_of_their_rank(survey, rank):
     assert lo.jackknife(survey, "mean(y)", weights="w", scheme=scheme).df == rank - 1
 
 
+def test_one_row_can_raise_the_rank_of_replicate_weights(survey):
+    factors = np.random.default_rng(1).uniform(0.5, 1.5, (5, 8))[survey["c"] % 5]
+    factors[np.flatnonzero(survey["w"])[7], 0] = 2
+    scheme = lo.ReplicateWeights(factors * survey["w"][:, None], scale=1)
+    assert lo.jackknife(survey, "mean(y)", weights="w", scheme=scheme).df == 5
+
+
 TABLES = {
     "Polars": pl.DataFrame,
     "a categorical of Polars": lambda data: pl.DataFrame(data).cast({"user": pl.Categorical}),

@@ -98,7 +98,7 @@ def reduced_columns(node: Reduce, columns: Mapping[str, Array], weights: Array |
     if weights is None or (is_used := np.abs(weights) > 0).all():
         return [np.ascontiguousarray(value) for value in values]
     first = is_used.argmax(axis=-1)[..., None]
-    has_any = np.take_along_axis(is_used, first, axis=-1)
+    has_any = is_used.any(axis=-1, keepdims=True)
     fillers = [np.where(has_any, np.take_along_axis(value, first, axis=-1), 0) for value in values]
     return [np.where(is_used, value, filler) for value, filler in zip(values, fillers, strict=True)]
 

@@ -35,7 +35,7 @@ class Partition:
     @cached_property
     def members(self) -> Indices:
         """The rows, one group after another."""
-        return np.argsort(self.numbers, kind="stable")
+        return np.argsort(self.numbers.astype(np.min_scalar_type(len(self))), kind="stable")  # a radix sort, if small
 
     @cached_property
     def first_rows(self) -> Indices:
@@ -281,6 +281,7 @@ class UnitDeletion(Deletion):
 
     @lazy
     def deleted(self) -> Indices:
+        assert isinstance(self.size, int)
         return self.lacking(np.arange(self.count))[None]
 
     def lacking(self, selections: Indices, data_sets: Indices | int = 0) -> Indices:

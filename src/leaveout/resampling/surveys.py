@@ -1,6 +1,6 @@
 """Weights, strata and replicate weights.
 
-Under these, the rows that do not count keep their place with a weight of 0, so that their units stay in the design.
+Under these, a row that does not count gets the weight 0 and is not removed, so that its unit stays in the design.
 """
 
 from __future__ import annotations
@@ -8,6 +8,7 @@ from __future__ import annotations
 import copy
 import numbers
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any
@@ -485,10 +486,12 @@ class SuppliedReplicates(Scheme):
 def _rank(multipliers: Array) -> int:
     """The rank of (replicate, row) multipliers. As in R's survey, it ignores what rounded weights add."""
     count, n = multipliers.shape
-    # More rows only raise the squared singular values, and none exceeds the sum of squares. So a few may settle it.
-    if n > 100 * count:
-        some = multipliers[:, :: n // (20 * count)].copy()
-        if np.linalg.eigvalsh(some @ some.T)[0] > _RANK_TOLERANCE**2 * np.vdot(multipliers, multipliers):
+    if n > 20 * count:
+        # A few rows may show the rank to be full: more rows only raise the squared singular values, and none of those
+        # exceeds the sum of squares.
+        some = multipliers[:, :: n // (4 * count)].copy()
+        with suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(some @ some.T - _RANK_TOLERANCE**2 * np.vdot(multipliers, multipliers) * np.eye(count))
             return len(multipliers)
     squares = np.linalg.eigvalsh(multipliers @ multipliers.T)
     return int(np.count_nonzero(squares > _RANK_TOLERANCE**2 * squares[-1]))
