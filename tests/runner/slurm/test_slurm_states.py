@@ -18,10 +18,10 @@ HOUR = SECONDS_TO_WAIT // 60
 
 
 def minutes_waited(*answers, runtime=math.inf, idle_from=math.inf):
-    """Each answer is squeue's and sacct's, and the last one stays. None if the job is still waited for after a day."""
+    """Each answer is squeue's and sacct's, and the last one stays. None if the job is still waited for after a week."""
     watch = Watch()
     watch.time_limit = 60 * runtime
-    for minute in range(24 * HOUR):
+    for minute in range(7 * 24 * HOUR):
         squeue, sacct = answers[min(minute, len(answers) - 1)]
         in_queue, in_accounts = squeue and Status.of_squeue(squeue), sacct and Status.of_sacct(sacct)
         watch.note(in_queue, in_accounts, 60 * minute, is_idle=minute >= idle_from)
@@ -96,6 +96,12 @@ def test_the_accounts_alone_are_believed_for_the_jobs_time_limit_and_an_hour(in_
 @pytest.mark.parametrize("reason", ["QOSMaxMemoryPerUser", "QOSMaxCpuPerUserLimit", "QOSMaxGRESPerUser"])
 @pytest.mark.parametrize(("idle_from", "minutes"), [(0, 2), (300, 300 + HOUR), (math.inf, None)])
 def test_a_limit_on_the_user_is_waited_for_while_other_jobs_may_be_its_cause(reason, idle_from, minutes):
+    assert minutes_waited((f"PENDING main {reason}", None), idle_from=idle_from) == minutes
+
+
+@pytest.mark.parametrize("reason", ["AssocGrpMemLimit", "QOSGrpCpuLimit", "MaxCpuPerAccount"])
+@pytest.mark.parametrize(("idle_from", "minutes"), [(0, 48 * HOUR), (300, 300 + 48 * HOUR), (math.inf, None)])
+def test_a_limit_that_others_share_is_given_up_two_days_after_the_users_last_job(reason, idle_from, minutes):
     assert minutes_waited((f"PENDING main {reason}", None), idle_from=idle_from) == minutes
 
 

@@ -181,7 +181,7 @@ class SlurmExecutor(Executor):  # type: ignore[misc]
             answer = await self._ask(query_job_status_sacct(self.run_uuid))
             accounts = {number: Status.of_sacct(text) for number, text in (answer or {}).items()}
         is_idle = False
-        if any(status.is_at_users_limit for status in queue.values()):
+        if any(status.is_at_limit for status in queue.values()):
             own_jobs = await self._ask(f"squeue --me --noheader '--format=%i|%T' {everywhere}")
             is_idle = own_jobs is not None and all(state.startswith("PENDING") for state in own_jobs.values())
         # The queue may show a job that was submitted after this check began. Its watch must know that it was there.

@@ -8,6 +8,8 @@ from leaveout.runner.slurm.resources import MEMORY, TIME
 
 SECONDS_TO_WAIT = 3600
 """Seconds for which a job may be held, or be in a state that should soon pass."""
+SECONDS_AT_SHARED_LIMIT = 2 * 24 * 3600
+"""Seconds for which a job may wait at a limit that others share. Their jobs may be hidden, so only time can tell."""
 _CHECKS = 3
 """The number of checks in a row that must show a state before it is believed, since it could be a glitch."""
 
@@ -47,8 +49,12 @@ class Status:
         return cls(state, reason if state == "PENDING" and reason != "None" else "", partitions)
 
     @property
-    def is_at_users_limit(self) -> bool:
-        return bool(_USERS_LIMIT.match(self.reason))
+    def is_at_limit(self) -> bool:
+        """Whether it waits at a limit on the total of many jobs.
+
+        Slurm gives the same reason whether the running jobs leave no room, or this job alone is above the limit.
+        """
+        return bool(_USERS_LIMIT.match(self.reason) or _SHARED_LIMIT.match(self.reason))
 
     def __str__(self) -> str:
         return f"{self.state} {self.reason}".strip()
@@ -94,10 +100,7 @@ _NEVER_STARTS = re.compile(
     r"Partition(Time|Node)Limit|PartitionConfig|MaxMemPerLimit|BadConstraints|DependencyNeverSatisfied"
 )
 _USERS_LIMIT = re.compile(r"QOSMax\w+PerUser")
-"""The reasons for a limit per user.
-
-Slurm gives the same one whether the user's running jobs leave no room, or this job alone is above the limit.
-"""
+_SHARED_LIMIT = re.compile(r"(Assoc|QOS)Grp|Max\w+PerAccount")
 
 
 def verdict_on(status: Status) -> Verdict:
@@ -188,9 +191,11 @@ class Watch:
         `in_queue` is SILENT where squeue failed. `is_idle` means that the user has no job running.
         """
         status = self._believed(in_queue, in_accounts)
-        if status.is_at_users_limit and is_idle:  # a reason from before stays until Slurm looks at the job again
+        if _SHARED_LIMIT.match(status.reason) and is_idle:
+            status = replace(status, seconds_to_wait=SECONDS_AT_SHARED_LIMIT)
+        elif status.is_at_limit and is_idle:  # a reason from before stays until Slurm looks at the job again
             status = replace(status, seconds_to_wait=SECONDS_TO_WAIT if self._has_waited_for_others else 0)
-        elif status.is_at_users_limit:
+        elif status.is_at_limit:
             self._has_waited_for_others = True
         if status != self.status:
             self.status = status
