@@ -46,10 +46,11 @@ class Writer:
         """The notes to store, as JSON, in the file's metadata."""
         self.groups = 0
 
-    def write(self, columns: Mapping[str, Any]) -> None:
-        """Add one row group."""
+    def write(self, *tables: Mapping[str, Any]) -> None:
+        """Add one row group, with the rows of each table in turn. A table is an Arrow array for each column."""
         schema = self._writer.schema
-        table = pa.Table.from_arrays([columns[name] for name in schema.names], schema=schema)
+        columns = [pa.chunked_array([table[name] for table in tables]) for name in schema.names]
+        table = pa.Table.from_arrays(columns, schema=schema)
         self._writer.write_table(table, row_group_size=2**26)
         self.groups += 1
 

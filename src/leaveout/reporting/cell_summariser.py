@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import Array, Mask
+from leaveout.formula.arrays import CHUNK, Array, Mask, chunks
 from leaveout.formula.nodes import reducer_names
 from leaveout.reporting.cells import NOT_FACTORS, Cell, ChosenCells, grouped, independent_mean
 from leaveout.reporting.printing import count_range
@@ -44,6 +44,11 @@ class StudySummariser(Summariser):
             run = self.analysis.run(other.scenario for other in self.all_involved(block, summary))
             others = OtherCells(measurements, np.arange(count), run)
         return Measurement(summary, columns, self.analysis.known(block), self.results.level, count, others)
+
+    @cached_property
+    def batch_size(self) -> int:
+        """How many measurements to hold at once, and work out together. Each has arrays as long as its block."""
+        return max(1, 4 * CHUNK // max([1, *(block.count for block in self.results.blocks)]))
 
     def lacks(self, block: Block, summary: Summary) -> list[str]:
         lacking = super().lacks(block, summary)
@@ -97,6 +102,13 @@ class StudySummariser(Summariser):
     def measure_cell(self, cell: Cell) -> Measurement:
         """Return the `Measurement` behind a row of summary.csv whose summary is no function."""
         return self.measure(self.block_of(cell), self.summary_of(cell))
+
+    def measure_cells(self, cells: Sequence[Cell]) -> Iterator[Measurement]:
+        """Yield `measure_cell` of each cell, with the MCSEs worked out in batches."""
+        for part in chunks(len(cells), 1, self.batch_size):
+            measurements = list(map(self.measure_cell, cells[part]))
+            Measurement.work_out_together(measurements)
+            yield from measurements
 
     def summary_of(self, cell: Cell) -> Summary:
         return next(summary for summary in self.analysis.summaries if summary.gives(cell.labels["summary"]))

@@ -18,8 +18,11 @@ from leaveout.simulation.tasks import PROBE, GenerateTask, Generator, require_wo
 BLOCK = 100
 """The built-in generator draws this many replicates from one stream; fewer only where samples are huge."""
 
+_MOST_NUMBERS = 2**22
+"""The most numbers in a block, unless one replicate has more."""
+
 # The size of a piece of samples.
-MOST_NUMBERS = 2**22
+NUMBERS_A_PIECE = 2**20
 _MOST_REPLICATES = 10_000
 _MOST_USERS_REPLICATES = 2_000
 """The most replicates in a piece from a user's generator.
@@ -83,7 +86,7 @@ class BuiltinGenerator(Generator):
 
     @property
     def block(self) -> int:
-        return max(1, min(BLOCK, MOST_NUMBERS // sum(self.sizes)))
+        return max(1, min(BLOCK, _MOST_NUMBERS // sum(self.sizes)))
 
     def samples(self, replicates: range, streams: Streams, warning_counts: WarningCounts) -> Iterator[Samples]:
         """Yield the samples of the replicates.
@@ -93,7 +96,7 @@ class BuiltinGenerator(Generator):
         n = sum(self.sizes)
         block_size = self.block
         blocks = range((replicates[0] - 1) // block_size, (replicates[-1] - 1) // block_size + 1)
-        blocks_a_piece = max(1, min(_MOST_REPLICATES, MOST_NUMBERS // 4 // n) // block_size)
+        blocks_a_piece = max(1, min(_MOST_REPLICATES, NUMBERS_A_PIECE // n) // block_size)
         for start in range(0, len(blocks), blocks_a_piece):
             piece = blocks[start : start + blocks_a_piece]
             drawn = [self._draw_block(streams.rng(block), block_size) for block in piece]
@@ -124,7 +127,7 @@ class UserGenerator(Generator):
         samples = self._caller(streams, warning_counts).samples(replicates)
         for replicate, sample in zip(replicates, samples, strict=True):
             buffer.add(sample)
-            is_full = len(buffer) >= _MOST_USERS_REPLICATES or buffer.n_bytes >= 8 * MOST_NUMBERS
+            is_full = len(buffer) >= _MOST_USERS_REPLICATES or buffer.n_bytes >= 8 * NUMBERS_A_PIECE
             has_bug = replicate == PROBE and buffer.has_only_failures()  # then the job can stop at once
             if is_full or has_bug or replicate == replicates[-1]:
                 yield buffer.samples()

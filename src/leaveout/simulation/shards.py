@@ -1,10 +1,10 @@
-"""The files of samples and of estimates. Each has a row group for every piece, and notes that index them."""
+"""The files of samples and of estimates. Each has notes that index its row groups."""
 
 import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ from leaveout.processes import Stopwatch, cpu_seconds
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import ByStatistic, Estimates, is_text, joined, lacks_value
 from leaveout.simulation.finished import Finished, Notes, StoredRange, part_notes, read_setup, read_statistic
-from leaveout.simulation.functions.protocol import WarningCounts
+from leaveout.simulation.functions.protocol import WarningCounts, in_groups
 from leaveout.simulation.generate import require_working_generator
 from leaveout.simulation.new_names import WATCHED, require_recurring_names
 from leaveout.simulation.position import noting_parts
@@ -29,6 +29,8 @@ _SAMPLE_TYPES = {
     "error": pa.string(),
     "warnings": pa.string(),
 }
+_GROUP_ROWS = 2**16
+"""The most rows of a row group that several statistics share."""
 
 
 def write_shard(shard: Shard, inputs: Iterable[Path], path: Path) -> None:
@@ -194,7 +196,10 @@ def _is_uniform(results: ByStatistic) -> bool:
 
 
 def _store_estimates(shard: Shard, results: list[tuple[ByStatistic, Notes]], path: Path) -> None:
-    """Write a shard of estimates. A part's notes give each statistic's row group, columns and text columns."""
+    """Write a shard of estimates. A part's notes give each statistic's place, columns and text columns.
+
+    A place is a row group and a first row. Short statistics share a row group, since each group is slow to read.
+    """
     types = {"message": pa.string()}
     for estimates in [estimates for result, _ in results for estimates in result.values()]:
         for name, column in estimates.columns.items():
@@ -203,12 +208,16 @@ def _store_estimates(shard: Shard, results: list[tuple[ByStatistic, Notes]], pat
         for part, (result, notes) in zip(shard.parts, results, strict=True):
             absent = {name: pa.nulls(part.count, kind) for name, kind in types.items()}
             notes["statistics"] = {}
-            for statistic, estimates in result.items():
-                columns = estimates.columns
-                texts = [name for name, column in columns.items() if is_text(column)]
-                notes["statistics"][statistic] = [writer.groups, list(columns), texts]
-                arrays = {_field(name, name in texts): parquet.column(column) for name, column in columns.items()}
-                writer.write(absent | arrays | {"message": parquet.sparse_texts(estimates.errors, estimates.count)})
+            for statistics in in_groups(result, max(1, _GROUP_ROWS // part.count)):
+                tables: list[dict[str, pa.Array]] = []
+                for statistic in statistics:
+                    columns = result[statistic].columns
+                    texts = [name for name, column in columns.items() if is_text(column)]
+                    notes["statistics"][statistic] = [(writer.groups, len(tables) * part.count), list(columns), texts]
+                    arrays = {_field(name, name in texts): parquet.column(column) for name, column in columns.items()}
+                    messages = parquet.sparse_texts(result[statistic].errors, part.count)
+                    tables.append(absent | arrays | {"message": messages})
+                writer.write(*tables)
         writer.notes = {"name": shard.key, "parts": [notes for _, notes in results]}
 
 
@@ -225,11 +234,11 @@ def read_range(finished: Finished, stored: StoredRange) -> ByStatistic:
     if "blocks" in reader.notes:
         statistics = stored.notes["statistics"]
         return {name: read_statistic(reader, stored.notes, name, stored.first, stored.last) for name in statistics}
-    first = stored.notes["first"]
+    read_group = cache(reader.read)
     results = {}
-    for statistic, (group, names, texts) in stored.notes["statistics"].items():
-        table = reader.read(group)
+    for statistic, ((group, first_row), names, texts) in stored.notes["statistics"].items():
+        start = first_row + stored.first - stored.notes["first"]
+        table = {name: column.slice(start, stored.count) for name, column in read_group(group).items()}
         columns = {name: parquet.values(table[_field(name, name in texts)]) for name in names}
-        estimates = Estimates(len(table["message"]), columns, parquet.present(table["message"]))
-        results[statistic] = estimates.cut(stored.first - first, stored.last + 1 - first)
+        results[statistic] = Estimates(stored.count, columns, parquet.present(table["message"]))
     return results

@@ -22,7 +22,7 @@ from leaveout.simulation.functions.protocol import (
     by_statistic,
     in_python,
 )
-from leaveout.simulation.generate import BLOCK, MOST_NUMBERS, UserGenerator
+from leaveout.simulation.generate import BLOCK, NUMBERS_A_PIECE, UserGenerator
 from leaveout.simulation.samples import Form, SampleBuffer, Samples, Stack
 from leaveout.simulation.seeds import Streams
 from leaveout.simulation.tasks import Estimate, GenerateTask
@@ -102,7 +102,7 @@ class BatchGenerator(UserGenerator):
 
 
 def _can_join(stacks: list[Stack], piece: Samples) -> bool:
-    has_room = len(stacks) * BLOCK * stacks[0].values.shape[1] < MOST_NUMBERS // 4
+    has_room = len(stacks) * BLOCK * stacks[0].values.shape[1] < NUMBERS_A_PIECE
     return has_room and isinstance(piece, Stack) and piece.form == stacks[0].form
 
 

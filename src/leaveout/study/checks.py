@@ -289,8 +289,9 @@ def _doubtful_summaries(summariser: StudySummariser, cells: list[Cell]) -> Itera
     """
     of_itself: dict[tuple[str, ...], list[Unsteady]] = {}
     of_others: dict[tuple[str, ...], list[Unsteady]] = {}
-    for cell in cells:
-        doubt = unsteady(cell.labels["summary"], summariser.measure_cell(cell)) if cell.mcse > 0 else None
+    varying = [cell for cell in cells if cell.mcse > 0]
+    for cell, measurement in zip(varying, summariser.measure_cells(varying), strict=True):
+        doubt = unsteady(cell.labels["summary"], measurement)
         if doubt is None:
             continue
         culprit = _culprit(summariser, cell, doubt.position)

@@ -86,8 +86,7 @@ class ReplicatesWriter:
 
     def flush(self) -> None:
         if self._waiting:
-            names = self._waiting[0]
-            self._file.write({name: pa.chunked_array([piece[name] for piece in self._waiting]) for name in names})
+            self._file.write(*self._waiting)
         self._waiting = []
         self._room = GROUP_ROWS
 

@@ -16,6 +16,7 @@ from leaveout.reporting.summaries.catalogue import Summary
 from leaveout.reporting.summaries.functions import Resampled, calling, resampled
 from leaveout.reporting.summaries.mcse import RESULT_COLUMNS, Measurement, RateScale, Summarised
 from leaveout.simulation.functions.modules import forgetting
+from leaveout.simulation.functions.protocol import in_groups
 from leaveout.study.analysis import summariser_of
 from leaveout.study.audit import verdict, z_score
 from leaveout.study.checks import require_whole_fallbacks
@@ -68,7 +69,7 @@ def _has_begun(summariser: StudySummariser, block: Block, summary: Summary) -> b
 def _measure(
     study: LoadedStudy, summariser: StudySummariser, block: Block, summary: Summary
 ) -> Mapping[str, Measurement | Resampled]:
-    """Return a block's summary, by its labels. It holds several arrays as long as the block, so keep only one."""
+    """Return a block's summary, by its labels. It holds several arrays as long as the block, so keep only a few."""
     if summary.is_function:
         function = study.summary_functions[summary.name]
         call = Resolver(study).summary_call(function, study.methods[block.method], study.scenarios[block.scenario])
@@ -78,6 +79,22 @@ def _measure(
         return {summary.name: summariser.measure(block, summary)}
     except FormulaError as error:
         raise study.places.error(summary_place(study, summary), str(error)) from None
+
+
+def _measured(
+    study: LoadedStudy, summariser: StudySummariser
+) -> Iterator[tuple[Block, Summary, Mapping[str, Measurement | Resampled]]]:
+    """Yield each possible summary of each block, by its labels. One that has no replicates has no labels."""
+    for batch in in_groups(_possible(study, summariser, study.summaries), summariser.batch_size):
+        measured = [
+            _measure(study, summariser, block, summary) if summariser.has_replicates(block, summary) else {}
+            for block, summary in batch
+        ]
+        Measurement.work_out_together(
+            item for by_label in measured for item in by_label.values() if isinstance(item, Measurement)
+        )
+        for (block, summary), by_label in zip(batch, measured, strict=True):
+            yield block, summary, by_label
 
 
 @forgetting()
@@ -90,18 +107,14 @@ def write_summary(study: LoadedStudy, results: Results, path: Path) -> None:
     summariser = summariser_of(study, results)
     all_results = []
     resamples = []
-    for block, summary in _possible(study, summariser, study.summaries):
-        by_label = {summary.name: Summarised(np.nan, np.nan, 0, 0)}
-        if summariser.has_replicates(block, summary):
-            measured = _measure(study, summariser, block, summary)
-            by_label = {label: measurement.result for label, measurement in measured.items()}
-            resamples += [
-                [[*block.labels.values(), label], measurement.changes.tolist()]
-                for label, measurement in measured.items()
-                if isinstance(measurement, Resampled)
-            ]
-            del measured
-        all_results.append((block, summary, by_label))
+    for block, summary, measured in _measured(study, summariser):
+        by_label = {label: measurement.result for label, measurement in measured.items()}
+        all_results.append((block, summary, by_label or {summary.name: Summarised(np.nan, np.nan, 0, 0)}))
+        resamples += [
+            [[*block.labels.values(), label], measurement.changes.tolist()]
+            for label, measurement in measured.items()
+            if isinstance(measurement, Resampled)
+        ]
     keyed = _keyed_labels(study, [label for _, _, by_label in all_results for label in by_label], bool(results.interim))
     rows: list[list[object]] = [[*results.label_columns, *RESULT_COLUMNS]]
     for block, summary, by_label in all_results:

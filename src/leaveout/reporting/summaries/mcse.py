@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import permutations
@@ -378,6 +379,25 @@ class Measurement:
             for side, other in permutations(node.operands)
             if isinstance(other, Reduce) and other.name in QUANTILES
         )
+
+    @staticmethod
+    def work_out_together(measurements: Iterable[Measurement]) -> None:
+        """Jackknife the smooth summaries of one formula and size as a batch. Each keeps what it would get alone."""
+        batches = defaultdict(list)
+        for measurement in measurements:
+            if measurement.is_complete.any() and measurement.is_smooth:
+                shapes = [(name, len(column)) for name, column in measurement.complete_columns.items()]
+                batches[measurement.formula, *shapes].append(measurement)
+        for batch in [batch for batch in batches.values() if len(batch) >= LEAST_BATCH]:
+            names = batch[0].complete_columns
+            sample = {name: np.array([member.complete_columns[name] for member in batch]) for name in names}
+            with suppress(TooLittleData):
+                jackknife = Jackknife(FormulaStatistic([batch[0].formula], [sample]), Scheme())
+                numbers = jackknife.estimate[0].tolist(), jackknife.se[0].tolist(), jackknife.replicates[0].changes[0]
+                for member, value, mcse, changes in zip(batch, *numbers, strict=True):
+                    if math.isfinite(value):
+                        member.value = value
+                        member._mcse_and_changes = mcse, changes
 
     def results_of_groups(self, groups: Sequence[Indices]) -> tuple[list[Summarised | None], list[int]]:
         """The summary of each group of the replicates, and the positions of the groups that have outliers.

@@ -53,7 +53,7 @@ def as_returned(value: Any) -> Returned:
             return {"": plain}
     nested = by_statistic(value)
     if list(nested) == [""] and any(map(_is_vector, nested[""].values())):
-        nested = _by_position(nested[""])
+        return _by_position(nested[""])
     returned = {
         statistic: {name: _as_cell(name, cell) for name, cell in columns.items()}
         for statistic, columns in nested.items()
@@ -94,15 +94,18 @@ def _is_vector(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.ndim == 1 and len(value) > 1
 
 
-def _by_position(columns: dict[str, Any]) -> dict[str, dict[str, Any]]:
+def _by_position(columns: dict[str, Any]) -> Returned:
     """Split arrays into the statistics 1, 2, …. A single value beside them holds for all."""
     lengths = {len(cell) for cell in columns.values() if _is_vector(cell)}
     if len(lengths) > 1:
         raise TypeError(f"the function returned arrays of lengths {listed(sorted(lengths))}. Give them one length.")
-    return {
-        str(position + 1): {name: cell[position] if _is_vector(cell) else cell for name, cell in columns.items()}
-        for position in range(lengths.pop())
-    }
+    (length,) = lengths
+    returned: Returned = {str(position + 1): {} for position in range(length)}
+    for name, value in columns.items():
+        cells = as_column(name, value).tolist() if _is_vector(value) else [_as_cell(name, value)] * length
+        for of_statistic, cell in zip(returned.values(), cells, strict=True):
+            of_statistic[name] = cell
+    return returned
 
 
 def _as_mapping(value: Any) -> Mapping[Any, Any] | None:
