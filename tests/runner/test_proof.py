@@ -1,5 +1,7 @@
 """A run proves what it reuses, and tests what is new."""
 
+import re
+
 import pytest
 from stand_in_slurm import install, state_of
 from studies import SNAKEMAKE, command, edit, modified, plan_study, run_study, write_study
@@ -244,3 +246,15 @@ def test_on_a_cluster_a_node_decides_what_the_login_node_cannot_prove(study):
     edit(folder / "slurm/sbatch", "exec ", "UNSEEN_MEAN=0 exec ")  # now only the login node differs
     command(folder, *run, env=slurm | {"UNSEEN_MEAN": "5"})
     assert (folder / "results/study/report.html").exists()
+
+
+def test_a_run_with_nothing_to_do_proves_its_results_without_loading_snakemake(study):
+    tracing = {"PYTHONPROFILEIMPORTTIME": "1"}
+    run_study(study, until="report")
+    said = command(study.parent, "run", study.name, env=tracing).stderr
+    assert "Nothing to do" in said
+    assert re.search(r"\| +leaveout.runner.proof$", said, re.MULTILINE)
+    assert not re.search(r"\| +snakemake$", said, re.MULTILINE)
+    for function in ("MEAN", "TRUTH"):
+        changed = {f"UNSEEN_{function}": "5"}
+        assert "no longer gives" in command(study.parent, "run", study.name, env=changed, code=2).stderr

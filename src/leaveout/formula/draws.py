@@ -23,6 +23,9 @@ Generators = Sequence[np.random.Generator]
 Counts = NDArray[np.uint8]
 """How often each unit is picked. The chance that a count passes 255 is under one in 256 factorial."""
 
+COMPILED = "leaveout.formula.compiled"
+"""The module of the compiled loops."""
+
 WORTH_COMPILING = 2**26
 """The picks after which a process turns to the compiled loop. Half as many do, if it has imported numba already."""
 
@@ -37,7 +40,7 @@ class Workload:
     def expect(self, picks: float) -> None:
         """Turn to the compiled loop now, if these further picks would repay its loading."""
         enough = WORTH_COMPILING // 2 if "numba" in sys.modules else WORTH_COMPILING
-        if self._done + picks >= enough or "leaveout.formula.compiled" in sys.modules:
+        if self._done + picks >= enough or COMPILED in sys.modules:
             self.is_large = True
 
     def add(self, picks: int) -> None:
@@ -210,16 +213,17 @@ def _draw_counted(generators: Generators, k: int, shape: tuple[int, int]) -> Cou
     count, size = shape
     bin_count = (256 ** _word(k).itemsize - 1) // _bin_width(k) + 1
     end_to_end = np.zeros(len(generators) * count * k + bin_count, dtype=np.uint8)
-    starts = np.arange(count) * k
-    rejected = np.empty(count, dtype=np.intp)
+    rejected = np.empty((len(generators), count), dtype=np.intp)
     listers = []
     for data_set, generator in enumerate(generators):
         counts = end_to_end[data_set * count * k :]
         listers.append(partial(_listed_from, generator.bit_generator.state, k, shape))
-        count_bins(_bins(generator, k, count * size).reshape(shape), k, bin_count, counts, rejected)
-        offsets = starts.repeat(rejected)  # for each rejected word, where its resample's counts start
-        if len(offsets):
-            np.add.at(counts, offsets + generator.integers(k, size=len(offsets)), np.uint8(1))
+        count_bins(_bins(generator, k, count * size).reshape(shape), k, bin_count, counts, rejected[data_set])
+    offsets = np.repeat(np.arange(rejected.size) * k, rejected.ravel())  # where each rejected word's resample starts
+    if len(offsets):
+        totals = rejected.sum(axis=-1).tolist()
+        redrawn = [generator.integers(k, size=total) for generator, total in zip(generators, totals, strict=True)]
+        np.add.at(end_to_end, offsets + np.concatenate(redrawn), np.uint8(1))
     return CountedIndices(end_to_end[:-bin_count].reshape(len(generators), count, k), listers)
 
 

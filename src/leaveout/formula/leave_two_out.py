@@ -271,7 +271,8 @@ class LeftOutPairs:
         for component, formula in enumerate(statistic.formulas):
             if statistic.sizes[0] < LEAST_ROWS and has_pair_form(formula):
                 moments[:, component], is_wanted[component] = from_pair_form(formula, statistic.columns)
-        _sum_all_pairs(statistic, is_wanted, moments)
+        if is_wanted.any():
+            _sum_all_pairs(statistic, is_wanted, moments)
         return moments[0], moments[1]
 
     @np.errstate(all="ignore")

@@ -17,7 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from leaveout.formula.arrays import Array, Indices, Value, chunks, lazy, pick
 from leaveout.formula.draws import Counts, DrawnIndices, repeated
-from leaveout.formula.kernel import tiles, weighted_sums
+from leaveout.formula.kernel import weighted_sums
 from leaveout.formula.ranks import Ranks, RanksByCounts, RanksByGaps, Sorted
 
 
@@ -374,12 +374,8 @@ class Resamples(Selection):
 
     def sums_where_absent(self, values: Array) -> Array:
         """For each row, sum (term, data set, selection) values over the selections that lack the row."""
-        columns = np.ascontiguousarray(values.transpose(1, 0, 2))
-        sums = np.zeros((*columns.shape[:2], self.n))
-        for data_sets, selections, rows in tiles(self.counts):
-            absent = (self.counts[data_sets, selections, rows] == 0).astype(np.float64)
-            sums[data_sets, :, rows] += columns[data_sets, :, selections] @ absent
-        return sums.transpose(1, 0, 2)
+        is_absent = (self.counts == 0).view(np.uint8)  # which is quicker to convert than booleans
+        return weighted_sums(is_absent.mT, values.transpose(1, 0, 2)).transpose(1, 0, 2)
 
     def ranks(self, column: Sorted) -> Ranks:
         in_order = [np.take(counts, order, axis=-1) for counts, order in zip(self.counts, column.order, strict=True)]

@@ -282,7 +282,7 @@ class BootstrapMethod(Method[Bootstrap]):
     def batch_size(self, n: int, scheme: Scheme) -> int:
         if self.direct != "never":  # what is drawn directly depends on the data
             return 1
-        return min(KEPT // 2 // (n * self.n_resamples), 2**15 // self.n_resamples)
+        return min(KEPT // 2 // (n * self.n_resamples), 2**16 // self.n_resamples)
 
     def is_undefined(self, core: Bootstrap) -> Mask:
         return diagnostics.undefined_in_bootstrap(core)

@@ -17,6 +17,7 @@ import numpy as np
 
 from leaveout import parquet
 from leaveout.errors import EditedDuringRun, InputError
+from leaveout.formula.draws import COMPILED
 from leaveout.processes import Stopwatch
 from leaveout.reporting.stored import Results
 from leaveout.runner.failures import BAD_INPUT, Refused
@@ -125,7 +126,8 @@ class Proof:
         return list(dict.fromkeys(stored.path for part in needed for stored in self._finished.stored(part)))
 
     def job(self, shard: Shard, log: Path) -> Job:
-        return Job(prove, (shard, self._files(shard)), log, shard.description, shard.packages)
+        imports = shard.packages - {COMPILED}  # a few replicates would not repay it
+        return Job(prove, (shard, self._files(shard)), log, shard.description, imports)
 
     # Running it
 

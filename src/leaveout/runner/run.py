@@ -10,6 +10,7 @@ import filelock
 from leaveout.bundle import EXAMPLES
 from leaveout.errors import InputError, suggest
 from leaveout.files import PARTIAL
+from leaveout.formula.draws import COMPILED
 from leaveout.reporting.layout import RESULTS, Layout
 from leaveout.runner.failures import DAMAGED, announce_remaking, failure_files, set_aside
 from leaveout.runner.folders import lock_results, require_writable_results
@@ -22,16 +23,18 @@ from leaveout.runner.ownership import (
     require_own_files,
     require_own_index,
 )
+from leaveout.runner.proof import Proof
 from leaveout.runner.provenance import reasons_to_simulate
 from leaveout.runner.schedule import ShardFiles
-from leaveout.runner.stages import Files, Step, stale_steps, steps_of
+from leaveout.runner.stages import STAGES, Files, Step, stale_steps, steps_of
 from leaveout.runner.studies import Studies
 from leaveout.runner.worked_examples import EXAMPLES_OUTPUTS, EXAMPLES_STAGE, examples_step
 from leaveout.runner.workers import Pool
 from leaveout.simulation.finished import Finished
-from leaveout.simulation.tasks import Shard
+from leaveout.simulation.tasks import Part, Shard
 from leaveout.study.plan import Plan, start_attempt
 from leaveout.study.report import write_index
+from leaveout.study.sharding import Machine
 
 
 def _usual_files(step: Step) -> Files:
@@ -88,6 +91,21 @@ class Run:
         """Whether all of a study's results are in their usual places, and are those of the study as it was read."""
         return not stale_steps(self.steps(name).values(), _usual_files)
 
+    def packages(self) -> set[str]:
+        """Return the modules that the jobs will import. A study whose replicates are current has only a proof."""
+        packages: set[str] = set()
+        for plan in self.plans(self.studies.default):
+            own = Shard([Part(task, 1, 1) for task in plan.tasks_by_key.values()]).packages
+            packages |= own | STAGES["checks"].imports if self._is_uncollected(plan) else own - {COMPILED}
+        return packages
+
+    def prove_current(self, machine: Machine) -> None:
+        """Prove the stored results of the studies, which are all current. Raise Refused for a difference."""
+        for plan in self.plans(self.studies.default) if self.studies.verifies else []:
+            proof = Proof(plan, ShardFiles.usual(plan.layout).finished(plan.layout))
+            proof.require_agreement(machine, self.pool)
+            proof.require_same_truths(machine, self.pool)
+
     def require_own_results(
         self, name: str, steps: Iterable[Step], files_of: Callable[[Step], Files] = _usual_files
     ) -> None:
@@ -143,8 +161,11 @@ class Run:
                 )
         return [function for function in self.studies.again if function in known[name]]
 
+    def _is_uncollected(self, plan: Plan) -> bool:
+        return bool(stale_steps([self.steps(plan.study.name)["collect"]], usual_files))
+
     def _needs_simulating(self, plan: Plan) -> bool:
-        if not stale_steps([self.steps(plan.study.name)["collect"]], usual_files):
+        if not self._is_uncollected(plan):
             return False
         finished = ShardFiles.usual(plan.layout).finished(plan.layout)
         damaged = [error.path for error in finished.damaged]

@@ -264,7 +264,7 @@ class Schedule:
     def _add_first_jobs(self, untimed: Work, finished: Finished) -> list[Shard]:
         """Add the small jobs that time some functions, after those of the samples that they need."""
         n_jobs, n_scenarios = self._machine.first_jobs(len(untimed))
-        work = {function: timed_parts(parts, n_scenarios) for function, parts in untimed.items()}
+        work = {function: timed_parts(parts, n_scenarios, self._machine) for function, parts in untimed.items()}
         needed = [part for function, parts in work.items() for part in parts if part.method or function == _GENERATOR]
         work.pop(_GENERATOR, None)
         work = _left({_GENERATOR: samples_for(needed)}, finished) | work

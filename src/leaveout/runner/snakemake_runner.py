@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import importlib
 import io
 import json
 import logging
@@ -37,6 +36,7 @@ from leaveout.runner.run import Run
 from leaveout.runner.snakemake_internals import handling_sigterm, only_looks, register_only_local_executors
 from leaveout.runner.studies import Studies
 from leaveout.startup import INTERRUPTS
+from leaveout.study.sharding import Machine
 
 
 @dataclass(frozen=True)
@@ -91,11 +91,9 @@ def run_studies(studies: Sequence[str], results: Path, settings: RunSettings) ->
     if studies:
         config["studies"] = list(studies)
     with contextlib.closing(Run(Studies(config), results)) as run:
-        # Every study needs this slow module. Loaded here, it is there in each fork.
-        importlib.import_module("scipy.special")
         run.plans(run.studies.default)  # any bad study is refused before another is touched
         if not settings.only_looks:
-            run.pool.fork_workers(settings.cores or available_cores())
+            run.pool.fork_workers(settings.cores or available_cores(), run.packages())
         with settings.show_progress():
             listener = _Listener(settings)
             if settings.only_looks:
@@ -111,6 +109,10 @@ def _bring_up_to_date(run: Run, settings: RunSettings, listener: "_Listener") ->
         run.require_own_results(name, run.steps(name).values())
     for name in names:
         run.claim(name)
+    if settings.is_surely_local and not settings.verbose and all(map(run.is_current, names)):
+        run.prove_current(Machine(settings.cores or available_cores()))  # without Snakemake, which is slow to start
+        run.write_index()
+        return []
     for _ in range(2):  # a second time for a result that was replaced during the first
         _run_past_damage(run, settings, listener)
         stale = [name for name in names if not run.is_current(name)]

@@ -62,12 +62,13 @@ class Pool:
         self.failures: dict[Path, list[JobFailed]] = {}
         """The failures of each job that has not yet succeeded, one for each try, by the job's log."""
 
-    def fork_workers(self, count: int) -> None:
-        """Fork workers, which need not import leaveout again. Call this before the process has threads or locks.
+    def fork_workers(self, count: int, imports: set[str]) -> None:
+        """Fork workers, which share leaveout and these `imports`. Call this before the process has threads or locks.
 
         Any other worker is a new Python.
         """
         if CAN_FORK and has_job_environment():
+            _load(imports)
             self._idle = [Worker(_run_in_fork) for _ in range(count)]
             self._all = list(self._idle)
 
@@ -185,7 +186,12 @@ def _warm_up(job: Job) -> None:
     if job.shard:
         this_processor()
         job.shard.warm_up()
-    for module in sorted(job.imports):
+    _load(job.imports)
+
+
+def _load(modules: set[str]) -> None:
+    """Import those of the modules that are safe to share, and take their packages' fingerprints."""
+    for module in sorted(modules):
         _preload(module)
         package = module.partition(".")[0]
         if package not in sys.stdlib_module_names and package != "leaveout":

@@ -13,7 +13,7 @@ import numpy as np
 from leaveout.errors import PYTHON_WORDS
 from leaveout.fingerprints import BUILTIN_CODE, code_of
 from leaveout.formula.arrays import Array, Indices
-from leaveout.formula.draws import WORKLOAD, WORTH_COMPILING
+from leaveout.formula.draws import COMPILED, WORKLOAD, WORTH_COMPILING
 from leaveout.formula.nodes import (
     FormulaError,
     Node,
@@ -193,7 +193,7 @@ class BuiltinTask(Procedure):
     def packages(self) -> set[str]:
         packages = {__name__, "scipy.special"}
         if self.method.draws_for(self.planned_rows) > 4 * WORTH_COMPILING:  # enough for several workers to load it
-            packages.add("leaveout.formula.compiled")
+            packages.add(COMPILED)
         return packages
 
     @property

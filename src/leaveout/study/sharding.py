@@ -131,6 +131,16 @@ class Machine:
         n_jobs = math.ceil(self.cores / n_functions)
         return n_jobs, min(6 * n_jobs, _MOST_TIMED_SCENARIOS)
 
+    def timed_calls(self, n_calls: int) -> int:
+        """Return how many of a scenario's calls are timed together, after the first.
+
+        A quick call alone would be lost in the time that any part takes to start, and the jobs would be too short.
+
+        >>> [Machine(2).timed_calls(n_calls) for n_calls in (100, 2000, 100_000)]
+        [1, 8, 20]
+        """
+        return 1 if self.is_cluster else min(max(1, n_calls // 250), 20)
+
     @property
     def sample_bytes(self) -> float:
         """The most bytes of samples in one shard. Large samples take about one shard on disk for each core."""
@@ -144,12 +154,13 @@ def _representative(parts: list[Part], count: int) -> list[Part]:
     return [parts[position] for position in positions[:count]]
 
 
-def timed_parts(parts: list[Part], n_scenarios: int) -> list[Part]:
-    """Return the replicates that time a function: those of its first two calls, in a few scenarios."""
-    return [
-        Part(part.task, part.first, min(part.first + 2 * part.code.block - 1, part.last))
-        for part in _representative(parts, n_scenarios)
-    ]
+def timed_parts(parts: list[Part], n_scenarios: int, machine: Machine) -> list[Part]:
+    """Return the replicates that time a function: those of its first few calls, in a few scenarios."""
+    timed = []
+    for part in _representative(parts, n_scenarios):
+        calls = 1 + machine.timed_calls(part.count // part.code.block)
+        timed.append(Part(part.task, part.first, min(part.first + calls * part.code.block - 1, part.last)))
+    return timed
 
 
 def cut_for_timing(parts: list[Part], n_jobs: int) -> list[list[Part]]:
