@@ -13,7 +13,14 @@ shard: {replicates: 50}
 generate: f.py:draw
 methods: {m: f.py:method}
 truth: 0
-summaries: [bias, empirical_se, coverage, {large: "mean(estimate, where=estimate > 0)"}, {none: "mean(estimate) / 0"}]
+summaries:
+  - bias
+  - empirical_se
+  - coverage
+  - large: mean(estimate, where=estimate > 0)
+  - undefined: mean(estimate) / 0
+  - constant: mean(1)
+  - scaled: mean(se) - truth
 """
 CODE = """
 def draw(rng):

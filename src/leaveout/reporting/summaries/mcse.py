@@ -385,19 +385,16 @@ class Measurement:
         """Jackknife the smooth summaries of one formula and size as a batch. Each keeps what it would get alone."""
         batches = defaultdict(list)
         for measurement in measurements:
-            if measurement.is_complete.any() and measurement.is_smooth:
+            if math.isfinite(measurement.value) and measurement.is_smooth:
                 shapes = [(name, len(column)) for name, column in measurement.complete_columns.items()]
                 batches[measurement.formula, *shapes].append(measurement)
         for batch in [batch for batch in batches.values() if len(batch) >= LEAST_BATCH]:
             names = batch[0].complete_columns
             sample = {name: np.array([member.complete_columns[name] for member in batch]) for name in names}
             with suppress(TooLittleData):
-                jackknife = Jackknife(FormulaStatistic([batch[0].formula], [sample]), Scheme())
-                numbers = jackknife.estimate[0].tolist(), jackknife.se[0].tolist(), jackknife.replicates[0].changes[0]
-                for member, value, mcse, changes in zip(batch, *numbers, strict=True):
-                    if math.isfinite(value):
-                        member.value = value
-                        member._mcse_and_changes = mcse, changes
+                _, mcses, changes = _jackknifed(batch[0].formula, sample)
+                for member, mcse, own_changes in zip(batch, mcses.tolist(), changes, strict=True):
+                    member._mcse_and_changes = mcse, own_changes
 
     def results_of_groups(self, groups: Sequence[Indices]) -> tuple[list[Summarised | None], list[int]]:
         """The summary of each group of the replicates, and the positions of the groups that have outliers.
