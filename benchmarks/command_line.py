@@ -1,16 +1,22 @@
-"""The CPU time of the commands on files, beside that of starting pandas and reading the same file.
+"""The CPU time of the commands, beside that of starting pandas and reading the same file; and of `lo.summarise`.
 
-python benchmarks/command_line.py [ROWS ...]
+python benchmarks/command_line.py [small groups large huge corr summarise]
 """
 
+import io
+import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import LEAVEOUT, command_cost, print_table
+from measure import LEAVEOUT, chosen, command_cost, print_table, seconds_in_turns
+from scipy.special import ndtri
+
+import leaveout as lo
 
 GRASS = Path(__file__).parents[1] / "config" / "data" / "centipede_grass.csv"
 REPEATS = 5
@@ -39,7 +45,7 @@ def row(task: str, command: str, path: Path, flags: Sequence[str], options: str 
     return [task, f"{best.cpu:.2f}", f"{peer:.2f}", f"{best.cpu / peer:.2f}", f"{best.megabytes:,.0f}"]
 
 
-def small_files() -> list[list[str]]:
+def small_files(_folder: Path) -> list[list[str]]:
     tasks = {
         "jackknife": ["cv"],
         "bootstrap": ["cv", "--seed", "1"],
@@ -79,13 +85,65 @@ def many_groups(folder: Path, count: int = 10_000) -> list[list[str]]:
     return [row(f"{name}, {size:,} rows, {count:,} groups", name, path, [*flags, *by]) for name, flags in tasks.items()]
 
 
+def correlation(folder: Path) -> list[list[str]]:
+    """A million rows of two columns. The command also gives se_of_se, which leaves out every pair of them."""
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=10**6)
+    frame = pd.DataFrame({"x": x, "y": x + rng.normal(size=len(x))}).round(6)
+    path = folder / "pairs.csv"
+    frame.to_csv(path, index=False)
+    printed = subprocess.run([*LEAVEOUT, "jackknife", path, "corr", "--format", "csv"], capture_output=True, check=True)
+    np.testing.assert_allclose(pd.read_csv(io.BytesIO(printed.stdout))["estimate"], frame["x"].corr(frame["y"]))
+    task = "jackknife of corr, 1,000,000 rows"
+    return [
+        row(task, "jackknife", path, ["corr"]),
+        row(f"{task}, --no-se-of-se", "jackknife", path, ["corr", "--no-se-of-se"]),
+    ]
+
+
+def by_groupby(frame: pd.DataFrame) -> np.ndarray:
+    """The bias, empirical se, mse and coverage of each scenario, each with its jackknife MCSE. The truth is 0."""
+    error, scenario = frame["estimate"], frame["scenario"]
+    terms = pd.DataFrame({"bias": error, "mse": error**2, "coverage": error.abs() <= ndtri(0.975) * frame["se"]})
+    groups = terms.groupby(scenario)
+    values, sds, sizes = groups.mean(), groups.std(), groups.size()
+    mcses = sds.div(np.sqrt(sizes), axis=0)
+
+    n, mean, sd = (column.to_numpy()[scenario] for column in (sizes, values["bias"], sds["bias"]))
+    sd_without = np.sqrt(((n - 1) * sd**2 - (error - mean) ** 2 * n / (n - 1)) / (n - 2))
+    values.insert(1, "empirical_se", sds["bias"])
+    mcses.insert(1, "empirical_se", sd_without.groupby(scenario).std(ddof=0) * np.sqrt(sizes - 1))
+    return np.column_stack([values.to_numpy().ravel(), mcses.to_numpy().ravel()])
+
+
+def summaries(groups: int = 1000, size: int = 1000) -> None:
+    """Print `lo.summarise` beside pandas' groupby, with both in this process."""
+    rng = np.random.default_rng(1)
+    frame = pd.MultiIndex.from_product([range(groups), range(size)], names=["scenario", "replicate"]).to_frame(False)
+    frame = frame.assign(estimate=rng.normal(size=len(frame)), se=rng.uniform(0.8, 1.2, len(frame)))
+    ours = partial(lo.summarise, frame, ["bias", "empirical_se", "mse", "coverage"], by="scenario", truth=0)
+    np.testing.assert_allclose(ours()[["value", "mcse"]], by_groupby(frame))
+    own, peer = seconds_in_turns([ours, partial(by_groupby, frame)], REPEATS)
+    task = f"Four summaries of {len(frame):,} rows in {groups:,} groups"
+    header = ["Task", "leaveout, CPU s", "pandas' groupby, CPU s", "Times as fast"]
+    print_table(header, [[task, f"{own:.3f}", f"{peer:.3f}", f"{peer / own:.2f}"]])
+
+
 def main() -> None:
-    rows = small_files()
+    commands = {
+        "small": small_files,
+        "groups": many_groups,
+        "large": partial(large_files, 10**6),
+        "huge": partial(large_files, 10**7),
+        "corr": correlation,
+    }
+    names = chosen([*commands, "summarise"])
     with tempfile.TemporaryDirectory() as folder:
-        rows += many_groups(Path(folder))
-        for count in [int(argument) for argument in sys.argv[1:]] or [10**6, 10**7]:
-            rows += large_files(count, Path(folder))
-    print_table(["Task", "leaveout, CPU s", "pandas reads it, CPU s", "Ratio", "Peak MB"], rows)
+        rows = [row for name in names if name in commands for row in commands[name](Path(folder))]
+    if rows:
+        print_table(["Task", "leaveout, CPU s", "pandas reads it, CPU s", "Ratio", "Peak MB"], rows)
+    if "summarise" in names:
+        summaries()
 
 
 if __name__ == "__main__":

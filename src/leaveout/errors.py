@@ -1,4 +1,4 @@
-"""Errors and warnings as fields, and the phrases that they share."""
+"""Errors and warnings, and the phrases that they share."""
 
 import copy
 import difflib
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-# The errors that a user can mend.
+# Errors that a user can mend
 
 
 class InputError(ValueError):
@@ -44,7 +44,8 @@ def system_fault(error: BaseException) -> str | None:
     return f"{error.filename}: {error.strerror}. Change the permissions of that file or its folder, or work elsewhere."
 
 
-# Errors and warnings as fields, and the phrases that they share.
+# Notices
+#
 # The library raises a `Notice`: a problem, its cure, and the argument and rows at fault. Each front end words it with
 # its own vocabulary, so the same notice says `n_resamples` in Python and `--resamples` in a command.
 
@@ -192,6 +193,9 @@ def require_choice(argument: str, value: object, choices: Sequence[str | None]) 
     is_comparable = value is None or isinstance(value, str)
     if not is_comparable or value not in choices:
         raise ArgumentError(f"{argument} must be {listed(map(repr, choices), 'or')}, not {value!r:.60}.", argument)
+
+
+# Phrases
 
 
 def listed(items: Iterable[object], conjunction: str = "and", most: int = 12) -> str:

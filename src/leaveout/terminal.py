@@ -11,7 +11,7 @@ from typing import TextIO
 
 from leaveout.errors import duration
 
-# Columns of text for a font of fixed width.
+# Columns
 
 
 def aligned(rows: Sequence[Sequence[str]], left: int) -> list[list[str]]:
@@ -22,13 +22,13 @@ def aligned(rows: Sequence[Sequence[str]], left: int) -> list[list[str]]:
     """
     from rich.cells import cell_len
 
-    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-
-    def padded(index: int, cell: str) -> str:
-        room = " " * (widths[index] - cell_len(cell))
-        return cell + room if index < left else room + cell
-
-    return [[padded(index, cell) for index, cell in enumerate(row)] for row in rows]
+    columns = []
+    for index, cells in enumerate(zip(*rows, strict=True)):
+        lengths = list(map(cell_len, cells))
+        width = max(lengths)
+        pad = str.ljust if index < left else str.rjust
+        columns.append([pad(cell, len(cell) + width - length) for cell, length in zip(cells, lengths, strict=True)])
+    return list(map(list, zip(*columns, strict=True)))
 
 
 def ruled(head: Sequence[Sequence[str]], body: Sequence[Sequence[str]], left: int) -> list[str]:
@@ -43,7 +43,7 @@ def ruled(head: Sequence[Sequence[str]], body: Sequence[Sequence[str]], left: in
     return ["  ".join(row).rstrip() for row in rows]
 
 
-# How far long work has come: a bar in a terminal or a notebook, and elsewhere a plain line now and then.
+# Progress: a bar in a terminal or a notebook, and elsewhere a plain line now and then
 
 Advance = Callable[[int], object]
 """A function that is called with the number of replicates that have just been done."""

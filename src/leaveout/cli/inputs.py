@@ -284,9 +284,8 @@ def read_data(
         groups = groups_in(numberings, np.flatnonzero(is_complete[design_rows]), by_levels)
         if keys and len(complete) < len(table):
             _warn_of_lost_groups([labels[key] for key in keys], groups, text, remarks)
-        data = {name: _taken(values, design_rows) for name, values in columns.items()} or {
-            "row": design_rows
-        }  # count()
+        data = {name: _taken(values, design_rows) for name, values in columns.items()}
+        data = data or {"row": design_rows}  # count() reads no column, but needs the rows
         statistic = {text: text} if is_whole_model(tree) and not is_only_model else text
         its_sampling = replace(sampling.sampling(design_rows), levels=levels)
         nan_policy = "omit" if lags_in([tree]) else "raise"  # a series keeps its gaps until it is lagged

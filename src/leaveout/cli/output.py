@@ -21,7 +21,7 @@ from leaveout.resampling.checks import ResamplingWarning
 from leaveout.resampling.display import ResultRow, by_columns, cell_decimals, decimals_for, rounded
 from leaveout.terminal import Progress, ruled
 
-# What a data command says on standard error: its progress, its notes, and the library's notices in terms of flags.
+# Standard error: progress, notes, and the library's notices in terms of flags
 
 DELAY = 2.0
 """Seconds of work before any progress is shown."""
@@ -140,7 +140,7 @@ class Notes:
 
 @contextmanager
 def working() -> Iterator[Notes]:
-    """Show progress during the block, and the remarks after it."""
+    """Show progress during the block, and the notes and warnings after it."""
     remarks = Notes(Progress())
     remarks.begin("Reading")
     try:
@@ -154,7 +154,7 @@ def working() -> Iterator[Notes]:
         say(line)
 
 
-# A data command's results: as a table for people, as CSV or JSON with every digit, and as a plot.
+# Results
 
 LabelledRow = tuple[tuple[str, ...], ResultRow]
 """A group's labels, and one result for it. The result's first value names it."""
@@ -198,7 +198,7 @@ def percent(level: float) -> str:
     return f"{100 * level:.10g}%"
 
 
-# For people
+# A table, rounded for people
 
 
 def _rounded_table(by: Sequence[str], results: Sequence[LabelledRow], error: str) -> str:
@@ -234,7 +234,7 @@ def _on_points(cells: Sequence[str]) -> list[str]:
     return [cell + " " * (longest - tail) for cell, tail in zip(cells, tails, strict=True)]
 
 
-# For programs
+# CSV and JSON, with every digit
 
 
 def _json_value(value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
@@ -16,7 +17,7 @@ from leaveout.cli.inputs import complete_rows, label_columns, missing_error, obs
 from leaveout.cli.options import CommonFlags
 from leaveout.cli.output import COMMAND_WORDS, LabelledRow, Notes, in_flags, visible, working
 from leaveout.errors import InputError, Notice, counted, described, listed
-from leaveout.formula.arrays import Indices
+from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.nodes import FormulaError
 from leaveout.formula.parse import number
 from leaveout.readers import DataTable
@@ -41,7 +42,7 @@ from leaveout.reporting.summaries.table_summaries import Caller, TableSummaries
 if TYPE_CHECKING:
     from leaveout.simulation.functions.protocol import UserFunction
 
-# A file of any simulation's replicates, as the table that summaries read.
+# The file
 
 
 def study_rules(file: DataTable, path: str | Path) -> dict[str, Any] | None:
@@ -58,7 +59,9 @@ class FileTable:
     def __init__(self, file: DataTable, rows: Rows, study: Mapping[str, Any] | None) -> None:
         self.file = file
         self.study = study
-        self.names = [name for name in file.names if file.names.count(name) == 1 and not file.column(name).sources]
+        self.names = [
+            name for name, times in Counter(file.names).items() if times == 1 and not file.column(name).sources
+        ]
         self._rows = rows
         self._labels: dict[str, Labels] = {}
         self._numbers: dict[str, Floats] = {}
@@ -74,7 +77,7 @@ class FileTable:
             self._numbers[name] = observations(self.file, name)[self._rows]
         return self._numbers[name]
 
-    def texts(self, name: str) -> Floats:
+    def texts(self, name: str) -> Array:
         names, codes = self.labels(name)
         return np.array([text or None for text in names], dtype=object)[codes]
 
@@ -99,7 +102,7 @@ class FileTable:
         return self.file.error(notice.worded(COMMAND_WORDS), self._rows[rows])
 
 
-# The work of `leaveout summarise`: its flags, and what it prints
+# The flags
 
 USUAL_SUMMARIES = ("bias", "empirical_se", "mse", "model_se", "coverage", "rejection")
 _NUMBER_ROLES = (*OUTPUT_COLUMNS, "df")
@@ -210,6 +213,9 @@ def _constant(text: str) -> float | None:
     with suppress(FormulaError):
         return number(text, {})
     return None
+
+
+# The command
 
 
 def run_summarise(common: CommonFlags, flags: SummariseFlags) -> None:

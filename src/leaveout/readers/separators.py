@@ -10,7 +10,7 @@ from leaveout.readers.header import Row, TableHead, count_expected, find_layout,
 from leaveout.readers.numbers import RULE, SPACE, is_count, is_number, is_several, is_text, shown
 from leaveout.readers.source import Hints
 
-# A table as R, pandas or Stata prints it. Its cells are known by where they stand, so a label may hold spaces.
+# Tables as R, pandas or Stata print them. Their cells are known by where they stand, so a label may hold spaces.
 
 Span = tuple[int, int]
 """A range of character positions on a line."""
@@ -127,7 +127,7 @@ def _are_columns(columns: list[list[str]]) -> bool:
     return has_names and not any("  " in text or is_several(text) for column in columns for text in column)
 
 
-# Find what separates the cells of a text file: the separator under which most of the first lines make a table
+# Choosing the separator
 
 SPACES = " "
 """The separator that stands for any run of spaces and tabs."""

@@ -254,9 +254,16 @@ class DataTable:
         short_names = ["x", "y"][: len(self.columns)]
         if not self.has_header and name_key(name) in short_names:
             return [self.columns[short_names.index(name_key(name))]]
-        named = [column for column in self.columns if column.name]
-        exact = [column for column in named if column.name == tidy_name(name)]
-        return exact or [column for column in named if name_key(column.name) == name_key(name)]
+        spellings = self._by_name_key.get(name_key(name), [])
+        return [column for column in spellings if column.name == tidy_name(name)] or spellings
+
+    @cached_property
+    def _by_name_key(self) -> dict[str, list[DataColumn]]:
+        columns: dict[str, list[DataColumn]] = {}
+        for column in self.columns:
+            if column.name:
+                columns.setdefault(name_key(column.name), []).append(column)
+        return columns
 
     def _parsed(self, column: DataColumn, rows: Rows) -> Floats:
         def note(message: str) -> None:
