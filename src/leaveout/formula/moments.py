@@ -48,6 +48,14 @@ class WantedPowers:
     highest_power: int
 
 
+def near_median(column: Array) -> Array:
+    """A value in the middle of each data set, about which to take its sums."""
+    n = column.shape[-1]
+    some_values = column if n <= len(_SCATTERED) else column[:, (_SCATTERED * n).astype(np.intp)]
+    middle = some_values.shape[-1] // 2
+    return np.partition(some_values, middle, axis=-1)[:, middle, None].copy()
+
+
 class PowerTerms:
     """All the terms that some reducers of one sample need, each once.
 
@@ -95,10 +103,7 @@ class PowerTerms:
 
     def _median(self, column: Array) -> Array:
         if self.weights is None:
-            n = column.shape[-1]
-            some_values = column if n <= len(_SCATTERED) else column[:, (_SCATTERED * n).astype(np.intp)]
-            middle = some_values.shape[-1] // 2
-            return np.partition(some_values, middle, axis=-1)[:, middle, None].copy()
+            return near_median(column)
         medians = np.zeros((len(column), 1))
         for median, values, weights in zip(medians, column, self.weights, strict=True):
             (rows,) = (weights > 0).nonzero()

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from leaveout.formula.arrays import Array, Indices, Mask, chunks, deviations
 from leaveout.formula.evaluate import evaluate, is_condition, reduced_columns, row_weights
+from leaveout.formula.moments import near_median
 from leaveout.formula.nodes import (
     Apply,
     Column,
@@ -514,7 +515,7 @@ class Measurement:
 def _jackknifed(formula: Node, columns: Mapping[str, Array]) -> tuple[Array, Array, Array]:
     """Return a smooth summary's value, MCSE and centred jackknife changes, for each of a batch of groups.
 
-    Most summaries are a plain mean, for which θ₍ᵢ₎ − θ̂ = (θ̂ − xᵢ)/(n − 1).
+    Most summaries are a plain mean, which needs only the changes of its sum. Those have the `Jackknife`'s own bits.
     """
     n = next(iter(columns.values())).shape[-1]
     if not (isinstance(formula, Reduce) and formula.name == "mean" and formula.uses_all_rows_alike and n > 1):
@@ -522,9 +523,9 @@ def _jackknifed(formula: Node, columns: Mapping[str, Array]) -> tuple[Array, Arr
         return jackknife.estimate[0], jackknife.se[0], deviations(jackknife.replicates[0].changes[0])
     (terms,) = reduced_columns(formula, columns)
     means = evaluate(Reduce("mean", (Column("x"),)), {"x": terms})
-    changes = means - terms
-    changes -= changes.mean(axis=-1, keepdims=True)  # the mean's own rounding error
-    changes /= n - 1
+    centred = terms - near_median(terms)
+    total = centred.sum(axis=-1, keepdims=True)
+    changes = deviations((total - centred) / (n - 1) - total / n)
     return means[:, 0], np.sqrt(np.square(changes).sum(axis=-1) * ((n - 1) / n)), changes
 
 
