@@ -173,14 +173,25 @@ def test_a_misspelled_statistic_is_refused(tmp_path):
 
 @pytest.mark.slow
 def test_interim_results_leave_blank_what_has_not_begun(tmp_path):
-    path = write_study(tmp_path, TESTS.split("  - by_function")[0], CODE)
+    path = write_study(tmp_path, TESTS.replace("  - tails: f.py:ends\n", ""), CODE)
     layout = run_study(path, 20).layout
     final = read_csv(layout.summary)
     for file in [layout.replicates, *layout.shards.glob("estimates/sturdy*")]:
         file.unlink()
     plan, _ = render_interim(path, tmp_path / "results", tmp_path / "scratch", 20)
-    valued = [cells for cells in read_csv(plan.layout.summary) if cells["value"]]
-    assert valued == [cells for cells in final if cells["method"] == "z" and cells["summary"] != "extra"]
+    interim = read_csv(plan.layout.summary)
+    done = [
+        cells
+        for cells in final
+        if cells["method"] == "z" and cells["summary"] not in ("extra", "whole[found]", "whole[columns]")
+    ]
+    assert [cells for cells in interim if cells["value"]] == done
+    blank = {(cells["method"], cells["summary"], cells["statistic"]) for cells in interim if not cells["value"]}
+    assert {cell for cell in blank if cell[1] in ("fdr", "extra")} == {
+        ("z", "extra", ""),
+        ("sturdy", "extra", ""),
+        ("sturdy", "fdr", ""),
+    }
 
 
 def test_an_undefined_value_is_no_failure(tmp_path):
@@ -458,6 +469,7 @@ def test_render_and_verify_read_every_kind_of_summary(tmp_path):
         ("bias, effect=1)", "bias)", "at takes a formula and then labels"),
         ("bias, effect=1)", "bias, effect==1)", "at takes a formula and then labels"),
         ("bias - at(bias, effect=1)", "quantile(estimate, at(bias, effect=1))", "cannot come from at"),
+        ("effect=1)", "effect=1) +", r"cannot read 'bias - at\(bias, effect=1\) \+'"),
         ("at(bias,", "at(estimate,", "does not summarise"),
         ("at(bias,", "at(by_function,", "is a function, which a formula cannot name"),
         ("at(bias,", "at(mean(estimate) - se,", "'se' has a value for each row"),

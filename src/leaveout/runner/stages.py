@@ -30,7 +30,7 @@ from leaveout.study.collect import write_replicates
 from leaveout.study.design import design_markdown
 from leaveout.study.effects import write_effects
 from leaveout.study.plan import Plan
-from leaveout.study.solve.solutions import write_solutions
+from leaveout.study.solve.solutions import write_solutions, write_solutions_table
 from leaveout.study.summary import write_audit, write_summary
 
 Files = Mapping[str, Path]
@@ -106,8 +106,6 @@ def summarise(job: StageJob) -> None:
 
 
 def solve(job: StageJob) -> None:
-    from leaveout.study.solve.solutions import write_solutions_table
-
     results = job.results
     write_solutions(job.plan.study, results, job.outputs["csv"])
     write_solutions_table(job.plan.study, results, job.outputs)

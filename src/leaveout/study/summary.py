@@ -61,9 +61,9 @@ def _require_sound(study: LoadedStudy, summariser: StudySummariser, block: Block
 
 
 def _has_begun(summariser: StudySummariser, block: Block, summary: Summary) -> bool:
-    """Whether all that a summary reads has begun. In interim results, a method that has not may yet give any column."""
+    """Whether all that a summary reads has begun."""
     all_sources = [sources for sources, _ in summariser.readings(block, summary)]
-    return all(other.count or other.columns for sources in all_sources for other in sources.values())
+    return all(other.has_begun for sources in all_sources for other in sources.values())
 
 
 def _measure(

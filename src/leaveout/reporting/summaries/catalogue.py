@@ -284,7 +284,13 @@ def _parse(formula: str, owner: str = "") -> _Parsed:
             tokens[call] = [Token("quoted", f"`{name}`", token.follows_space)]
     text = source_of(tokens) if calls else formula
     quoted = _CALL.sub(lambda match: f"`{match[0]}`" if match["call"] else match[0], text)
-    return _Parsed(parse(quoted, allow_text=True, allow_where=True), calls)
+    try:
+        return _Parsed(parse(quoted, allow_text=True, allow_where=True), calls)
+    except FormulaError as error:
+        message = str(error)
+        for name, call_tokens in calls.items():
+            message = message.replace(f"`{name}`", name).replace(name, source_of(call_tokens))
+        raise (error if message == str(error) else FormulaError(message)) from None
 
 
 def outside_reducers(node: Node, trees: Mapping[str, Node]) -> Node:

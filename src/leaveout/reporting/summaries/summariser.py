@@ -51,6 +51,11 @@ class Block:
     is_whole: bool = False
     """Whether it stands for all the method's statistics together. Such a block has no rows of its own."""
 
+    @property
+    def has_begun(self) -> bool:
+        """Whether its columns are known. In interim results, a method that has not begun may yet give any."""
+        return bool(self.count or self.columns)
+
 
 def stored_blocks(notes: Mapping[str, Any]) -> list[Block]:
     """Return the blocks that the notes of a replicates.parquet list."""
@@ -462,15 +467,15 @@ class Summariser:
         return wholes
 
     def _find_per_replicate_names(self, scenario: int, method: int) -> list[str]:
-        """Return the names of `per_replicate` whose columns some of a method's statistics give."""
+        """Return the names of `per_replicate` whose columns some of a method's statistics give, or may yet give."""
         statistics = self._statistics[scenario, method]
         available = {STATISTIC, *self.analysis.known(statistics[0])}
         names: list[str] = []
         for formula in self.analysis.per_replicate:
-            for block in statistics:
-                for prefix, source in self.sources(block, formula.names).items():
-                    available.update(prefix + name for name in [*self._own_columns(source), *names, FAILED])
-            if not formula.lacks(available):
+            sources = [pair for block in statistics for pair in self.sources(block, formula.names).items()]
+            for prefix, source in sources:
+                available.update(prefix + name for name in [*self._own_columns(source), *names, FAILED])
+            if not (formula.lacks(available) and all(source.has_begun for _, source in sources)):
                 names.append(formula.name)
         return names
 
