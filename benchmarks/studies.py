@@ -5,8 +5,12 @@ Name some of `PARTS` as arguments to run those alone.
 
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 from measure import LEAVEOUT, Cost, chosen, command_cost, print_table
 
 EXAMPLES = Path(__file__).parents[1] / "config" / "examples"
@@ -27,6 +31,12 @@ def method(data):
         pass
     return {"estimate": data.mean(), "se": data.std(ddof=1) / 20**0.5}
 
+def quick(data):
+    return {"estimate": data.mean(axis=0), "se": data.std(axis=0, ddof=1) / 20**0.5}
+
+def draw_wide(rng):
+    return rng.normal(size=(20, 500))
+
 def draw_pairs(rng, size):
     return rng.normal(size=(size, 20)), rng.normal(size=(size, 20))
 
@@ -39,6 +49,24 @@ def t_test(data):
 '''
 OWN_STUDY = "replicates: {replicates}\ngenerate: own.py:draw\nmethods: {{own: own.py:method}}\ntruth: 0\n"
 OWN_LOOP = "results = [own.method(own.draw(rng)) for _ in range(100_000)]"
+
+FRAMES_CODE = """
+import pandas as pd
+
+def draw(rng):
+    x = rng.normal(size=50)
+    return pd.DataFrame({"x": x, "y": x + rng.normal(size=50), "z": rng.normal(size=50)})
+
+def mean(data):
+    return {"estimate": data["y"].mean(), "se": data["y"].std() / 50**0.5}
+"""
+LOOP_STUDY = (
+    "replicates: {replicates}\ngenerate: {module}.py:{draw}\nmethods: {{own: {module}.py:{method}}}\ntruth: 0\n"
+)
+SAVING_LOOP = """
+results = [{module}.{method}({module}.{draw}(rng)) for _ in range({replicates})]
+numpy.save("estimates", [result["estimate"] for result in results])
+"""
 
 BATCH_STUDY = """
 replicates: 2000000
@@ -73,30 +101,71 @@ summaries: [bias, empirical_se, relative_se_error, coverage]
 """
 
 
-def cost_in_new_folder(command: list[str], study: str = "") -> Cost:
+RUN = [*LEAVEOUT, "run", "study.yaml"]
+HEADER = ["Study", "The peer's CPU seconds", "leaveout's", "Ratio", "Seconds on the clock"]
+
+
+@contextmanager
+def new_folder(study: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "own.py").write_text(OWN_CODE)
+        (folder / "frames.py").write_text(FRAMES_CODE)
         (folder / "welch.py").write_text((EXAMPLES / "welch.py").read_text())
         (folder / "study.yaml").write_text(study)
+        yield folder
+
+
+def cost_in_new_folder(command: list[str], study: str = "") -> Cost:
+    with new_folder(study) as folder:
         return command_cost(command, folder)
 
 
 def study_cost(study: str, *flags: str) -> Cost:
-    return cost_in_new_folder([*LEAVEOUT, "run", "study.yaml", *flags], study)
+    return cost_in_new_folder([*RUN, *flags], study)
 
 
 def loop_command(module: str, loop: str) -> list[str]:
     return [sys.executable, "-c", f"import numpy, {module}\nrng = numpy.random.default_rng(1)\n{loop}"]
 
 
+def median_row(work: str, pairs: list[tuple[Cost, Cost]]) -> list[str]:
+    """The row of the round with the median ratio. Each pair has the peer's cost, and then ours."""
+    theirs, ours = sorted(pairs, key=lambda pair: pair[1].cpu / pair[0].cpu)[len(pairs) // 2]
+    return [work, f"{theirs.cpu:.2f}", f"{ours.cpu:.2f}", f"{ours.cpu / theirs.cpu:.2f}", f"{ours.wall:.1f}"]
+
+
 def compare(work: str, study: str, peer: list[str], rounds: int) -> None:
-    """The study and its peer take turns. The round with the median ratio is shown."""
-    pairs = [(cost_in_new_folder(peer), study_cost(study)) for _ in range(rounds)]
-    pairs.sort(key=lambda pair: pair[1].cpu / pair[0].cpu)
-    theirs, ours = pairs[rounds // 2]
-    row = [work, f"{theirs.cpu:.1f}", f"{ours.cpu:.1f}", f"{ours.cpu / theirs.cpu:.2f}", f"{ours.wall:.1f}"]
-    print_table(["Study", "The peer's CPU seconds", "leaveout's", "Ratio", "Seconds on the clock"], [row])
+    """The study and its peer take turns."""
+    print_table(HEADER, [median_row(work, [(cost_in_new_folder(peer), study_cost(study)) for _ in range(rounds)])])
+
+
+def beside_loop(work: str, module: str, draw: str, method: str, replicates: int) -> list[str]:
+    """A study beside a bare loop over its functions. The spread of their estimates must agree to 4 standard errors."""
+    names = {"module": module, "draw": draw, "method": method, "replicates": replicates}
+    with new_folder(LOOP_STUDY.format(**names)) as folder:
+        costs = command_cost(loop_command(module, SAVING_LOOP.format(**names)), folder), command_cost(RUN, folder)
+        estimates = np.load(folder / "estimates.npy")
+        spreads = pd.read_csv(folder / "results/study/summary.csv").query("summary == 'empirical_se'").value
+    np.testing.assert_allclose(spreads.mean(), estimates.std(axis=0, ddof=1).mean(), rtol=4 / estimates.size**0.5)
+    return median_row(work, [costs])
+
+
+def loops() -> None:
+    rows = [
+        beside_loop("100 quick replicates", "own", "draw", "quick", 100),
+        beside_loop("150,000 quick replicates", "own", "draw", "quick", 150_000),
+        beside_loop("5,000 samples that are DataFrames", "frames", "draw", "mean", 5000),
+        beside_loop("500 statistics, 500 replicates", "own", "draw_wide", "quick", 500),
+    ]
+    print_table(HEADER, rows)
+
+
+def nothing_to_do() -> None:
+    with new_folder(OWN_STUDY.format(replicates=100)) as folder:
+        command_cost(RUN, folder)
+        pairs = [(command_cost(THREE_IMPORTS), command_cost(RUN, folder)) for _ in range(5)]
+    print_table(HEADER, [median_row("Nothing to do, with the proof", pairs)])
 
 
 def ten_replicates() -> None:
@@ -139,7 +208,7 @@ def scale() -> None:
     )
 
 
-PARTS = {part.__name__: part for part in [ten_replicates, welch, millisecond, batch, scale]}
+PARTS = {part.__name__: part for part in [ten_replicates, nothing_to_do, loops, welch, millisecond, batch, scale]}
 
 if __name__ == "__main__":
     for name in chosen(list(PARTS)):
