@@ -39,7 +39,7 @@ from leaveout.simulation.processor import this_processor
 from leaveout.simulation.shards import read_estimates, read_samples
 from leaveout.simulation.tasks import Part, Shard
 from leaveout.study.plan import Plan
-from leaveout.study.sharding import Forecast, Machine, Timing
+from leaveout.study.sharding import Machine, minutes_for
 from leaveout.study.study import LoadedStudy
 from leaveout.study.truths import unrecorded_truths
 
@@ -56,14 +56,13 @@ _MOST_BYTES = 2**24
 
 def each_level_once(parts: Sequence[Part]) -> Iterator[Part]:
     """Yield parts until each level of each factor has come, always the one that brings the most new levels."""
-    levels = [set(part.scenario.labels.items()) for part in parts]
+    levels = [set(part.scenario.labels.items()) or {("", "")} for part in parts]  # without factors, one level
     seen: set[tuple[str, str]] = set()
-    waiting = list(range(len(parts)))
-    while waiting:
-        best = max(waiting, key=lambda index: len(levels[index] - seen))
-        yield parts[best]
-        seen |= levels[best]
-        waiting = [index for index in waiting if levels[index] - seen]
+    for most_new in range(max(map(len, levels), default=0), 0, -1):
+        for part, own in zip(parts, levels, strict=True):
+            if len(own - seen) == most_new:
+                yield part
+                seen |= own
 
 
 class Proof:
@@ -78,7 +77,7 @@ class Proof:
     def shards(self) -> dict[str, Shard]:
         """The replicates to compute again for each function, by shard key. They depend only on what is stored."""
         chosen = filter(None, map(self._chosen, self._work))
-        shards = [Shard(parts, minutes=self._forecast(parts).minutes(parts)) for parts in chosen]
+        shards = [Shard(parts, minutes=minutes_for(self._total_seconds(parts))) for parts in chosen]
         return {shard.key: shard for shard in shards}
 
     def shard(self, key: str) -> Shard:
@@ -116,9 +115,8 @@ class Proof:
             seconds += stored.notes["generator"]["cpu"]
         return float(seconds * stored.share / stored.count * stored.code.block)
 
-    def _forecast(self, parts: list[Part]) -> Forecast:
-        stored_ranges = [next(self._finished.stored(part)) for part in parts]
-        return Forecast([Timing(stored.scenario.labels, self._seconds(stored), 0) for stored in stored_ranges])
+    def _total_seconds(self, parts: list[Part]) -> float:
+        return sum(self._seconds(next(self._finished.stored(part))) * part.count for part in parts)
 
     def _files(self, shard: Shard) -> list[Path]:
         """Return the shard files that the proof of a function reads."""
@@ -149,9 +147,7 @@ class Proof:
 
     def _is_quick(self, shard: Shard, limit: float) -> bool:
         stored_ranges = [stored for part in shard.parts for stored in self._finished.stored(part)]
-        return self._forecast(shard.parts).seconds(shard.parts) < limit and all(
-            map(_is_of_this_processor, stored_ranges)
-        )
+        return self._total_seconds(shard.parts) < limit and all(map(_is_of_this_processor, stored_ranges))
 
     def require_same_truths(self, machine: Machine, pool: Pool) -> None:
         """Raise Refused if a truth that is called once in a scenario differs from that of the collected results."""

@@ -12,7 +12,7 @@ from leaveout.bundle import short_name
 from leaveout.errors import listed
 from leaveout.files import read_csv, write_csv
 from leaveout.reporting.cell_summariser import StudySummariser
-from leaveout.reporting.cells import Cell, grouped
+from leaveout.reporting.cells import Cell
 from leaveout.reporting.stored import Block, Results
 from leaveout.reporting.summaries.catalogue import end_and_level
 from leaveout.reporting.summaries.columns import lacks_value
@@ -217,10 +217,9 @@ def write_checks(study: LoadedStudy, results: Results, path: Path) -> None:
     summariser = summariser_of(study, results)
     findings = [Finding({}, "design", None, mistake.strip()) for mistake in likely_mistakes(study, results)]
     findings += _failures(summariser)
-    for cells in grouped(results.cells, list(study.factors)).values():
-        of_formulas = [cell for cell in cells if not summariser.summary_of(cell).is_function]
-        findings += _undefined_summaries(summariser, of_formulas)
-        findings += _doubtful_summaries(summariser, of_formulas)
+    of_formulas = [cell for cell in results.cells if not summariser.summary_of(cell).is_function]
+    findings += _undefined_summaries(summariser, of_formulas)
+    findings += _doubtful_summaries(summariser, of_formulas)
     rows: list[list[object]] = [[*_headings(results).values(), *_COLUMNS]]
     for finding in sorted(findings, key=lambda finding: CHECKS.index(finding.check)):
         labels = [finding.labels.get(name, "") for name in results.label_columns]
@@ -283,7 +282,7 @@ def _is_measured(summariser: StudySummariser, cell: Cell) -> bool:
 
 
 def _doubtful_summaries(summariser: StudySummariser, cells: list[Cell]) -> Iterator[Finding]:
-    """Yield findings of outliers and unsteady MCSEs in one scenario's cells, at most one for each block.
+    """Yield findings of outliers and unsteady MCSEs, at most one for each block.
 
     A block's own summaries take precedence over other methods' summaries that read it.
     """

@@ -76,7 +76,7 @@ class Forecast:
 
     def minutes(self, parts: list[Part]) -> int:
         """Return a time limit for a job of these parts, with room for a slower node."""
-        forecast = _limit(self.start_seconds + self.seconds(parts))
+        forecast = minutes_for(self.start_seconds + self.seconds(parts))
         timed = {level for timing in self.timings for level in timing.labels.items()}
         untimed = {level for part in parts for level in part.scenario.labels.items()} - timed
         if not self.timings or not all(_lies_between(level, timed) for level in untimed):
@@ -84,10 +84,11 @@ class Forecast:
         if not untimed:
             return forecast
         slowest = max(timing.seconds for timing in self.timings) * sum(part.count for part in parts)
-        return max(forecast, min(_limit(self.start_seconds + slowest), USUAL_MINUTES))
+        return max(forecast, min(minutes_for(self.start_seconds + slowest), USUAL_MINUTES))
 
 
-def _limit(seconds: float) -> int:
+def minutes_for(seconds: float) -> int:
+    """Return the time limit of a job that should take so many seconds."""
     return 10 + math.ceil(4 * seconds / 60)
 
 
@@ -132,7 +133,7 @@ class Machine:
         return n_jobs, min(6 * n_jobs, _MOST_TIMED_SCENARIOS)
 
     def timed_calls(self, n_calls: int) -> int:
-        """Return how many of a scenario's calls are timed together, after the first.
+        """Return how many calls to time after a scenario's first, if that scenario stands for `n_calls` of them.
 
         A quick call alone would be lost in the time that any part takes to start, and the jobs would be too short.
 
@@ -156,11 +157,9 @@ def _representative(parts: list[Part], count: int) -> list[Part]:
 
 def timed_parts(parts: list[Part], n_scenarios: int, machine: Machine) -> list[Part]:
     """Return the replicates that time a function: those of its first few calls, in a few scenarios."""
-    timed = []
-    for part in _representative(parts, n_scenarios):
-        calls = 1 + machine.timed_calls(part.count // part.code.block)
-        timed.append(Part(part.task, part.first, min(part.first + calls * part.code.block - 1, part.last)))
-    return timed
+    timed = _representative(parts, n_scenarios)
+    calls = 1 + machine.timed_calls(sum(part.count // part.code.block for part in parts) // len(timed))
+    return [Part(part.task, part.first, min(part.first + calls * part.code.block - 1, part.last)) for part in timed]
 
 
 def cut_for_timing(parts: list[Part], n_jobs: int) -> list[list[Part]]:
