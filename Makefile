@@ -43,7 +43,7 @@ lint: .venv/.installed-dev
 	$(BIN)/snakemake --lint
 
 benchmarks: .venv/.installed-benchmarks
-	for name in reproduction library models studies r_functions command_line; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in reproduction library small_calls models surveys studies r_functions command_line; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 # Needs uv. Add UPGRADE=--upgrade to move to newer versions.
 pins:

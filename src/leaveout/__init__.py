@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from leaveout.bundle import ROOT as _ROOT
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 SNAKEFILE = str(_ROOT / "Snakefile")
 """The workflow, for a `module` of your own Snakefile."""
