@@ -1,4 +1,4 @@
-"""Where a noisy curve that rises or falls meets a target, and where to look next. docs/solve.md has the method."""
+"""Where a noisy curve that rises or falls meets a target, and where to look next. docs/methods.md has the method."""
 
 from __future__ import annotations
 
