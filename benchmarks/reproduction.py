@@ -10,6 +10,8 @@ import numpy as np
 from measure import LEAVEOUT, command_cost, cpu_seconds, print_table
 from resample import bootstrap, jackknife
 
+import leaveout as lo
+
 REPLICATES = 5000
 POPULATIONS = 2
 RESAMPLES = 400
@@ -47,7 +49,17 @@ def loop_seconds() -> float:
     return sum(seconds) * REPLICATES * POPULATIONS
 
 
+def require_same_numbers() -> None:
+    """The loop's jackknife and JAJ must be ours. Its bootstrap has other resamples."""
+    theirs = one_replicate(np.random.default_rng(1), 20)
+    x = np.random.default_rng(1).normal(size=20)
+    for statistic, start in (("mean", 0), ("sd", 4)):
+        ours = lo.jackknife(x, statistic)
+        np.testing.assert_allclose([ours.se, ours.se_of_se], theirs[start : start + 2], rtol=1e-8)
+
+
 def main() -> None:
+    require_same_numbers()
     command_cost([sys.executable, "-c", "import leaveout.formula.compiled"])  # only an install's first run compiles
     rounds = []
     for _ in range(3):  # in turns, so that a slow spell falls on both

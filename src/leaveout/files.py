@@ -12,7 +12,7 @@ from pathlib import Path
 
 from leaveout.errors import InputError
 
-# Files that are never seen half written.
+# Whole files
 
 PARTIAL = ".partial"
 
@@ -36,7 +36,7 @@ def write_text(path: Path, text: str) -> None:
         temporary.write_text(text, encoding="utf-8", newline="")
 
 
-# CSV in full precision, whose text a spreadsheet will not take for a formula.
+# CSV, in full precision
 
 _FORMULA = re.compile(r"'*(\s*[-=+@]|[\t\r])")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)

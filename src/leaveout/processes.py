@@ -23,14 +23,14 @@ from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-# The variables that every job starts with. They can change its numbers.
+# A job's environment
 
 _THREAD_COUNTS = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"]
 # The number of threads changes the last bits of a product, and the hash seed the order of a set.
 JOB_ENVIRONMENT = dict.fromkeys(_THREAD_COUNTS, "1") | {"PYTHONHASHSEED": "0", "PYTHONUTF8": "1", "MPLBACKEND": "agg"}
 
 
-# What the operating system can do, and what it says of processes.
+# The operating system
 
 CAN_FORK = sys.platform == "linux" and hasattr(os, "fork")
 """Whether workers can be forks. macOS has forks too, but its own libraries crash in them."""
@@ -79,7 +79,7 @@ def after_fork(forget: Callable[[], object]) -> None:
         os.register_at_fork(after_in_child=forget)
 
 
-# The CPU time that this process is answerable for, and the time that work would take on an idle machine.
+# Timing
 
 _reported = 0.0
 
@@ -134,7 +134,7 @@ def _forget() -> None:
     _reported = 0.0
 
 
-# Process groups, through which a process ends together with all that it has started.
+# Process groups
 # Each group has a guard: a shell that waits on a pipe from us, and ends the group when the pipe closes. The system
 # closes it if we are killed, so a group ends in the same way however we do. A thread could not do this, since compiled
 # code may hold the interpreter's lock for ever.
@@ -298,7 +298,7 @@ def _close_parents_pipes() -> None:
         group.terminate()
 
 
-# Call a function in another process, with a time limit.
+# Workers
 
 _SECONDS_TO_EXIT = 60
 """How long an idle worker is given to close its files and exit."""

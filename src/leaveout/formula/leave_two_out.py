@@ -1,8 +1,8 @@
-"""Leave out every pair of rows in about O(n) time, for a formula of moments and quantiles.
+"""Leave out every pair of rows quickly: by a closed form in a small sample, and in about O(n) time in a large one.
 
-Such a formula is a function of a few sums, from which rows i and j take their terms, and of quantiles, which depend
-only on the side on which each row lies. So the matrix of θ₍ᵢⱼ₎ − θ̂ has a low numerical rank, apart from a few heavy
-rows. Those are summed pair by pair, as `Statistic.leave_two_out` sums them all.
+A formula of moments and quantiles is a function of a few sums, from which rows i and j take their terms, and of
+quantiles, which depend only on the side on which each row lies. So the matrix of θ₍ᵢⱼ₎ − θ̂ has a low numerical rank,
+apart from a few heavy rows. Those are summed pair by pair, as `Statistic.leave_two_out` sums them all.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -117,7 +117,7 @@ def _largest(values: Array) -> tuple[int, float]:
     return position, float(abs(values[position]))
 
 
-# Closed forms for leaving out every pair of rows, where the formula is just a mean, a variance or an sd.
+# Closed forms for a bare mean, variance or sd
 # Studies take these on many samples that are too small for the factors to pay. Each form gives what
 # `Statistic.leave_two_out` gives, from the rows' deviations d from their mean.
 

@@ -47,6 +47,8 @@ SHARE = 0.01
 """The budget of a function's proof, as a share of the CPU time that its stored replicates took."""
 _FREE_SECONDS = 0.1
 """The CPU time that any proof may spend on reaching each factor level, since starting its job costs as much."""
+_SECONDS_A_SCENARIO = 0.001
+"""About what it costs to read a scenario's stored replicates and to prepare its calls."""
 _UNTIMED_SECONDS = 1
 """About how long to spend on checking further scenarios of a function that has no stored timing."""
 _MOST_REPLICATES = 10
@@ -97,7 +99,8 @@ class Proof:
             stored = self._finished.stored_ranges(part)[0]
             if not is_repeatable(self._plan.study, part, has_samples=self._has_samples(stored)):
                 continue
-            if stored_ranges and seconds + self._seconds(stored) > max(budget, _FREE_SECONDS):
+            starting = _SECONDS_A_SCENARIO * len(stored_ranges)
+            if stored_ranges and starting + seconds + self._seconds(stored) > max(budget, _FREE_SECONDS):
                 break
             stored_ranges.append(stored)
             seconds += self._seconds(stored)

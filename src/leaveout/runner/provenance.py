@@ -98,8 +98,6 @@ def _git_commit(folder: Path) -> str | None:
         return None
 
 
-# What made a study's stored numbers, and what has changed since.
-
 Provenance = Mapping[str, Any]
 
 PRESENTING_KEYS = (

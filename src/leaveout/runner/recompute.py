@@ -199,7 +199,7 @@ def _same(first: Any, second: Any) -> bool:
     return hasattr(first, "__dict__") and _same(vars(first), vars(second))
 
 
-# The test of repeatability: one replicate gives the same results twice, and two replicates give two samples.
+# Repeatability: one replicate gives the same results twice, and two replicates give two samples.
 
 _SAME_SAMPLES = 1000
 """The number of equal samples in a row at which a generator is refused. Chance does not explain so many."""

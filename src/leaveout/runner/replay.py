@@ -210,7 +210,7 @@ def _raise(failure: Failure) -> NoReturn:
     raise failure.error or UserFunctionError(failure.details)
 
 
-# Save one replicate's sample to a file, to look at elsewhere.
+# Saving a sample
 
 
 def _as_rds(sample: Any) -> bytes:

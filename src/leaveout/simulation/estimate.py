@@ -103,7 +103,7 @@ def _leave_loading_out() -> None:
     leave_loading_out(off_the_clock)
 
 
-# Apply a method to the samples of a scenario
+# Applying a method
 
 SECONDS = "seconds"
 """The column that `timing` adds."""

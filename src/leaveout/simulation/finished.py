@@ -101,7 +101,7 @@ def _rows(reader: parquet.Reader, column: str, start: int, stop: int) -> Values:
     return np.concatenate(pieces)
 
 
-# Which replicates some shards hold
+# Finished work
 
 Notes = dict[str, Any]
 

@@ -30,7 +30,7 @@ from leaveout.simulation.functions.modules import Sources, actions, imported_nam
 from leaveout.simulation.functions.pickling import Modules, Pickler, special_reduction
 from leaveout.simulation.functions.protocol import environment_variables
 
-# What a compiled function does, without its file, its line numbers, its comments or its docstrings.
+# Normalised bytecode, which has no file, line numbers, comments or docstrings
 
 _IDLE = {"NOP", "EXTENDED_ARG", "PUSH_NULL", "NOT_TAKEN"}
 """Instructions that come and go with the layout of the source."""
@@ -162,7 +162,7 @@ def _is_expression(text: str) -> bool:
     return True
 
 
-# The fingerprint of a Python function: its code, and the values of all that it reaches
+# Walking the values that a function reaches
 
 _NUMBERS = {type(None), bool, int, float, complex}
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)

@@ -215,7 +215,7 @@ def forgetting() -> Iterator[None]:
                 _close_files_in([sys.modules.pop(name)])
 
 
-# The user's own Python files: which of them an import runs, and what they do beside defining names.
+# The files that an import runs, and their top-level statements
 
 _DEFINITIONS = ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef | ast.Import | ast.ImportFrom | ast.Pass
 

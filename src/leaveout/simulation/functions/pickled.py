@@ -30,7 +30,7 @@ from leaveout.simulation.functions.protocol import Call, Caller, Deferred, UserF
 from leaveout.simulation.functions.python import data_read_on_loading
 from leaveout.simulation.seeds import Streams
 
-# A live function or value, pickled to a file, with the fingerprint of all that it depends on.
+# Pickles
 # `Pickle.pack` runs where the value lives. `Pickle.examine` and `ExaminedPickle.open` run the user's code, and so
 # belong in a worker or a job.
 
@@ -186,7 +186,7 @@ class ExaminedPickle:
         return False
 
 
-# Live functions and values, as a study's tasks hold them.
+# Pickles in a study's tasks
 
 Recorder = Callable[[Callable[..., Any], Path], Callable[..., Any]]
 """Wraps a function so that its calls are recorded. It gets the function, and the file of its pickle."""

@@ -29,7 +29,7 @@ from leaveout.fingerprints import PACKAGE, content_hash, write_times
 from leaveout.simulation.functions.opened_files import FileRecord, OpenedFiles
 from leaveout.simulation.seeds import Streams
 
-# What a Python method returns, as columns by statistic.
+# What a method returns
 
 Returned = dict[str, dict[str, float | str]]
 """What a method or a truth gave for one replicate: columns by statistic. The key is "" for no statistic."""
@@ -147,7 +147,7 @@ def as_column(name: str, values: Any) -> NDArray[Any]:
     return np.array(cells, dtype=object if has_text else np.float64).reshape(array.shape)
 
 
-# What leaveout needs of a user's function, in whatever language it is written
+# Functions, calls and callers
 
 _OF_THE_MACHINE = re.compile(r"(SLURM|LEAVEOUT|PYTHON|CUDA)\w*|\w*_THREADS|TMPDIR|HOME|HOSTNAME|PATH|PWD|USER")
 

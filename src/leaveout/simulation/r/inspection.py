@@ -18,7 +18,7 @@ from leaveout.simulation.r.serialisation import RObject, texts
 from leaveout.simulation.r.session import RSession
 from leaveout.simulation.sessions.session import Answer, Launcher, Session, SessionEnded, note_files
 
-# Which variables of a loaded R file count for one function.
+# The variables that a function reaches
 # R looks names up as it runs, so code reaches a variable by its name, by a text that holds its name, or as a method of
 # a generic.
 
@@ -82,7 +82,7 @@ def generics_of(name: str) -> list[str]:
     return [name[: dot.start()] for dot in re.finditer(r"(?<=.)\.(?=.)", name)]
 
 
-# Load an R file, and learn what one of its functions takes and what it depends on
+# Loading a file
 
 _SAFE_TO_SHARE = ("Matrix", "survival", "nlme", "mgcv", "lme4")
 """Packages that are slow to load and start no threads, and so are loaded before a fork."""
