@@ -148,6 +148,43 @@ def test_an_outlier_leaves_no_trace_once_it_is_left_out(formula, huge):
     assert raw_replicates(lo.jackknife(data, formula, weights="w"))[0, 0] == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.parametrize("scheme", [None, lo.Clusters("c"), lo.Strata("h"), lo.Strata("h", "c")])
+@pytest.mark.parametrize(("p", "outliers", "weights"), [(0, 1, "w"), (0.1, 20, "w"), (0.1, 40, "one"), (0.49, 0, "w")])
+def test_a_trimmed_mean_of_many_weighted_rows_equals_its_definition(scheme, p, outliers, weights):
+    rng = np.random.default_rng(1)
+    rows = np.arange(400)
+    x = np.where(rows < outliers, -1e14, rng.normal(size=400).round(1))
+    w = rng.gamma(2, size=400) * (rows % 9 != 8) if weights == "w" else np.ones(400)
+    data = {"x": x[::-1], "h": rows % 5, "c": rows % 100}
+    options = {"weights": w[::-1], "scheme": scheme}
+
+    def definition(rows, weights):
+        order = np.argsort(rows["x"])
+        shares = np.diff(np.clip(np.r_[0, np.cumsum(weights[order])] / weights.sum(), p, 1 - p))
+        return np.average(rows["x"][order], weights=shares * (shares > 1e-13))
+
+    ours, expected = (raw_replicates(lo.jackknife(data, f, **options)) for f in (f"trimmed_mean(x, {p})", definition))
+    np.testing.assert_allclose(ours, expected, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize("clusters", [None, "c"])
+def test_least_squares_in_large_and_small_strata_equals_a_refit(clusters):
+    rng = np.random.default_rng(1)
+    rows = np.arange(300)
+    data = {"y": rng.normal(size=300), "x": rng.normal(size=300), "z": rng.normal(size=300), "alone": rows == 290}
+    data |= {"h": np.maximum(rows - 188, 0) // 8, "c": np.where(rows < 196, rows // 2, rows // 3)}
+    options = {"weights": rng.gamma(2, size=300), "scheme": lo.Strata("h", clusters)}
+
+    def refit(d, weights):
+        roots = np.sqrt(weights)
+        return np.linalg.lstsq(
+            np.transpose([roots, *(d[name] * roots for name in ("x", "z", "alone"))]), d["y"] * roots
+        )[0][1]
+
+    ours, expected = (raw_replicates(lo.jackknife(data, f, **options)) for f in ("ols(y ~ x + z + alone)[x]", refit))
+    np.testing.assert_allclose(ours, expected, atol=1e-12)
+
+
 def test_what_is_undefined_outside_a_domain_does_not_matter():
     x = np.array([-1, 0, 1, 2, 4, 8.0])
     assert lo.jackknife(x, "mean(log(x), where=x > 0)").estimate == pytest.approx(np.log(64) / 4)

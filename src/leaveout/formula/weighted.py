@@ -74,18 +74,79 @@ def standardised_moment(x: Array, weights: Array, power: int) -> Array:
 _ROUNDING = 1e-11
 """A running weight within this share of the total from its target has reached it."""
 
+_FEW = 2**14
+"""Up to so many weights in all, or 4 selections, a trimmed mean's definition is quicker than its closed form."""
+
 FirstBeyond = Callable[[Array], Array]
 """A function from each selection's target to the first sorted value at which its running weight exceeds that."""
 
+SumBefore = Callable[[Indices], Array]
+"""A function from sorted positions, one for each selection, to the selection's sum over the rows before it."""
 
-class _OrderStatistic(Functional):
-    """A quantile, found from the running weight of the sorted rows."""
+
+class _RunningSum:
+    """The running sum of an amount in each row, such as its weight, with the rows in sorted order."""
+
+    def __init__(self, amounts: Array, ordering: Ordering) -> None:
+        self._amounts = amounts
+        self._sorted = ordering
+        self.whole = running_sums(amounts[ordering.order])
+        self._by_stratum: dict[Partition, tuple[Indices, Array]] = {}
+
+    def on(self, deletion: Deletion) -> SumBefore:
+        (deleted,) = deletion.deleted
+        gaps = self._sorted.positions[deleted]
+        gap_amounts = self._amounts[deleted]
+        rescaling = deletion.rescaling
+
+        def lost(position: Indices) -> Array:
+            return np.asarray(np.vecdot(gap_amounts, gaps < position[:, None]))
+
+        if rescaling is None:
+            return lambda position: self.whole[position] - lost(position)
+        keys, running = self._within(rescaling.strata)
+        first_keys = rescaling.chosen * deletion.n
+        earlier_strata = running[rescaling.strata.starts[rescaling.chosen]]
+
+        def rescaled(position: Indices) -> Array:
+            in_stratum = running[np.searchsorted(keys, first_keys + position)] - earlier_strata
+            return self.whole[position] + rescaling.change(in_stratum, lost(position))
+
+        return rescaled
+
+    def _within(self, strata: Partition) -> tuple[Indices, Array]:
+        """Search keys and the running sum, for the rows sorted by stratum and then by value."""
+        if strata not in self._by_stratum:
+            keys = strata.numbers * len(self._amounts) + self._sorted.positions
+            order = np.argsort(keys)
+            self._by_stratum[strata] = keys[order], running_sums(self._amounts[order])
+        return self._by_stratum[strata]
+
+
+def _position_beyond(target: Array, weight_before: SumBefore, n: int) -> Indices:
+    """The first of n sorted positions at which each selection's running weight exceeds its target, by bisection."""
+    position = np.zeros(len(target), dtype=np.intp)
+    for bit in reversed(range(n.bit_length())):
+        further = np.minimum(position + 2**bit, n - 1)
+        position = np.where(weight_before(further) <= target, further, position)
+    return position
+
+
+class _OfSortedRows(Functional):
+    """A functional of the running weight of the sorted rows, with a proportion p."""
 
     def __init__(self, columns: Sequence[Array], weights: Array, p: float) -> None:
         super().__init__(weights)
         self.p = p
         self._sorted = Ordering(*columns)
-        self._by_stratum: dict[Partition, tuple[Indices, Array]] = {}
+
+    @cached_property
+    def _running(self) -> _RunningSum:
+        return _RunningSum(self.weights, self._sorted)
+
+
+class _OrderStatistic(_OfSortedRows):
+    """A quantile."""
 
     @abstractmethod
     def _find(self, total: Array, first_beyond: FirstBeyond) -> Array: ...
@@ -96,55 +157,14 @@ class _OrderStatistic(Functional):
         values = self._find(total, lambda target: self._sorted.values[(running > target[:, None]).argmax(axis=-1)])
         return np.where(total > 0, values, np.nan)
 
-    @cached_property
-    def _running(self) -> Array:
-        return running_sums(self.weights[self._sorted.order])
-
     def closed_form(self, selection: Selection) -> tuple[Array, Mask] | None:
         if not isinstance(selection, Deletion):
             return None
-        weight_before = self._weight_before(selection)
         n = selection.n
-
-        def first_beyond(target: Array) -> Array:
-            position = np.zeros(selection.count, dtype=np.intp)
-            for bit in reversed(range(n.bit_length())):
-                further = np.minimum(position + 2**bit, n - 1)
-                position = np.where(weight_before(further) <= target, further, position)
-            return self._sorted.values[position]
-
+        weight_before = self._running.on(selection)
         total = weight_before(np.full(selection.count, n))
-        return self._find(total, first_beyond), total < CANCELLED * self._running[-1]
-
-    def _weight_before(self, deletion: Deletion) -> Callable[[Indices], Array]:
-        """A function from sorted positions, one for each selection, to the selection's weight before that position."""
-        (deleted,) = deletion.deleted
-        gaps = self._sorted.positions[deleted]
-        gap_weights = self.weights[deleted]
-        rescaling = deletion.rescaling
-
-        def lost(position: Indices) -> Array:
-            return np.asarray(np.vecdot(gap_weights, gaps < position[:, None]))
-
-        if rescaling is None:
-            return lambda position: self._running[position] - lost(position)
-        keys, running = self._within(rescaling.strata)
-        first_keys = rescaling.chosen * deletion.n
-        earlier_strata = running[rescaling.strata.starts[rescaling.chosen]]
-
-        def rescaled(position: Indices) -> Array:
-            in_stratum = running[np.searchsorted(keys, first_keys + position)] - earlier_strata
-            return self._running[position] + rescaling.change(in_stratum, lost(position))
-
-        return rescaled
-
-    def _within(self, strata: Partition) -> tuple[Indices, Array]:
-        """Search keys and the running weight, for the rows sorted by stratum and then by value."""
-        if strata not in self._by_stratum:
-            keys = strata.numbers * len(self.weights) + self._sorted.positions
-            order = np.argsort(keys)
-            self._by_stratum[strata] = keys[order], running_sums(self.weights[order])
-        return self._by_stratum[strata]
+        values = self._find(total, lambda target: self._sorted.values[_position_beyond(target, weight_before, n)])
+        return values, total < CANCELLED * self._running.whole[-1]
 
 
 class CountedQuantile(_OrderStatistic):
@@ -162,13 +182,11 @@ class WeightedQuantile(_OrderStatistic):
         return first_beyond(total * max(self.p - _ROUNDING, _ROUNDING))
 
 
-class TrimmedMean(Functional):
+class TrimmedMean(_OfSortedRows):
     """The mean of the weighted quantile function from p to 1 − p."""
 
     def __init__(self, columns: Sequence[Array], weights: Array, p: float) -> None:
-        super().__init__(weights)
-        self.p = p
-        self._sorted = Ordering(*columns)
+        super().__init__(columns, weights, p)
         self.offset = float(np.median(columns[0][weights > 0]))
 
     def at(self, weights: Array) -> Array:
@@ -177,6 +195,26 @@ class TrimmedMean(Functional):
         inner_shares = np.diff(np.clip(shares, self.p, 1 - self.p), axis=-1)
         inner_shares[np.abs(inner_shares) < 1e-14] = 0  # rounding would keep a trace of an outlier
         return mean(self._sorted.values - self.offset, inner_shares)
+
+    def closed_form(self, selection: Selection) -> tuple[Array, Mask] | None:
+        n, p = selection.n, self.p
+        if not isinstance(selection, Deletion) or selection.count <= max(_FEW // n, 4):
+            return None
+        weight_before = self._running.on(selection)
+        total = weight_before(np.full(selection.count, n))
+        low, high = (_position_beyond(total * end, weight_before, n) for end in (p + _ROUNDING, 1 - p - _ROUNDING))
+        # Values that every selection trims are clipped, so that an outlier does not taint the running sum.
+        values = self._sorted.values.clip(*self._sorted.values[[low.min(), high.max()]]) - self.offset
+        sum_before = _RunningSum(self.weights * values[self._sorted.positions], self._sorted).on(selection)
+
+        def integral(share: float, position: Indices) -> Array:
+            return np.asarray(sum_before(position) + (share * total - weight_before(position)) * values[position])
+
+        means = (integral(1 - p, high) - integral(p, low)) / ((1 - 2 * p) * total)
+        least, most = values[low], values[high]
+        has_lost_outlier = np.maximum(np.abs(least), np.abs(most)) < CANCELLED * np.abs(values).max()
+        has_lost_weight = total < CANCELLED * self._running.whole[-1]
+        return means.clip(least, most), (has_lost_outlier & (least < most)) | has_lost_weight
 
 
 class Spearman(Functional):

@@ -1,8 +1,8 @@
 """Least squares on selections, from the whole sample's cross-products less those of the rows that are left out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,23 +10,28 @@ from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
 from leaveout.formula.functionals import in_chunks
 from leaveout.formula.nodes import Model
 from leaveout.formula.regression.fit import COLLINEAR, WELL_POSED, Basis, Fit, Regression, WorkingBasis, solve_each
-from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Reweighted, Selection
+from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Rescaling, Reweighted, Selection
 
 SINGULAR = 1e-12
 """An eigenvalue under this is treated as possibly 0."""
 _MOST_KEPT = 2**24
-"""The most numbers to cache as cross-products of units, or as fits of strata."""
+"""The most numbers to cache as cross-products of units or of strata."""
+_MOST_COPIED = 2**10
+"""A stratum's fit is copied for each of its selections, so that many strata go together, up to so many numbers."""
 
 
-class _Start(NamedTuple):
-    """A fit from which rows are then left out: the whole sample's, or that with one stratum rescaled."""
+class _Starts(NamedTuple):
+    """Fits from which rows are then left out: the whole sample's, or those with one stratum rescaled.
 
-    factor: float
-    """The factor by which this fit has rescaled the weights of the rows to be left out."""
+    The first axis has one fit for all of some selections, or else a fit for each.
+    """
+
+    factor: Array
+    """The factor by which a fit has rescaled the weights of the rows to be left out."""
     shift: Array
-    """This fit's coordinates less the whole sample's."""
+    """A fit's coordinates less the whole sample's."""
     rotation: Array
-    """The matrix that makes the basis orthonormal under this fit's weights."""
+    """The matrix that makes the basis orthonormal under a fit's weights."""
 
 
 class LeastSquares(Regression):
@@ -35,7 +40,7 @@ class LeastSquares(Regression):
         self.whole, self.residuals = self._project(self.basis, slice(None), self.weights)
         self._roots = np.sqrt(self.weights)
         self._unit_sums: dict[Partition, tuple[Array, Array]] = {}
-        self._stratum_fits: dict[tuple[Partition, int], _Start] = {}
+        self._stratum_sums: dict[tuple[Partition, int], tuple[Array, Array]] = {}
 
     def _project(self, basis: Basis, rows: Mask | slice, weights: Array) -> tuple[Fit, Array]:
         """The fit and its residuals."""
@@ -68,38 +73,45 @@ class LeastSquares(Regression):
         changes = np.empty((len(self.estimate), selection.count))
         needs_refit = np.empty(selection.count, dtype=bool)
         (deleted,) = selection.deleted
-        for chosen, start in self._starts(selection):
+        for chosen, starts in self._starts(selection):
             for part in chunks(len(chosen), deleted.shape[1] * len(changes), 4 * CHUNK):
                 lines = part if len(chosen) == selection.count else chosen[part]  # a slice is quicker to fill
-                changes[:, lines], needs_refit[lines] = self._without(deleted[lines], start)
+                its_starts = starts if len(starts.factor) == 1 else _Starts(*(field[part] for field in starts))
+                changes[:, lines], needs_refit[lines] = self._without(deleted[lines], its_starts)
         return changes, needs_refit
 
     # Rows left out
 
-    def _starts(self, deletion: Deletion) -> list[tuple[Indices, _Start]]:
-        """Group the selections by the fit that they start from, as (selection indices, fit) pairs."""
+    def _starts(self, deletion: Deletion) -> Iterator[tuple[Indices, _Starts]]:
+        """Yield the indices of some selections, and the fits that they start from."""
         rescaling = deletion.rescaling
         rank = len(self.basis.vectors)
         if rescaling is None:
-            return [(np.arange(deletion.count), _Start(1.0, np.zeros(rank), np.eye(rank)))]
-        strata, numbers = np.unique(rescaling.chosen, return_inverse=True)
-        by_stratum = Partition(numbers)
-        starts = []
-        for index, stratum in enumerate(strata.tolist()):
-            chosen = by_stratum.rows_of(index)
-            factor = float(rescaling.factors[chosen[0]])
-            starts.append((chosen, self._stratum_fit(rescaling.strata, stratum, factor)))
-        return starts
+            yield np.arange(deletion.count), _Starts(np.ones(1), np.zeros((1, rank)), np.eye(rank)[None])
+            return
+        by_stratum = Partition(np.unique(rescaling.chosen, return_inverse=True)[1])
+        is_large = by_stratum.sizes * rank**2 > _MOST_COPIED
+        for chosen in map(by_stratum.rows_of, np.flatnonzero(is_large).tolist()):
+            yield chosen, self._stratum_fits(rescaling.among(chosen[:1]))
+        for chosen in in_chunks(np.flatnonzero(~is_large[by_stratum.numbers]), rank**2):
+            yield chosen, self._stratum_fits(rescaling.among(chosen))
 
-    def _stratum_fit(self, strata: Partition, stratum: int, factor: float) -> _Start:
-        if (strata, stratum) not in self._stratum_fits:
-            if len(self._stratum_fits) * len(self.estimate) ** 2 > _MOST_KEPT:
-                self._stratum_fits.clear()
-            products, scores = self._sums_over(strata.rows_of(stratum))
-            matrix = np.eye(len(products)) + (factor - 1) * products
-            shift: Any = np.linalg.solve(matrix, (factor - 1) * scores)
-            self._stratum_fits[strata, stratum] = _Start(factor, shift, np.linalg.inv(np.linalg.cholesky(matrix)))
-        return self._stratum_fits[strata, stratum]
+    def _stratum_fits(self, rescaling: Rescaling) -> _Starts:
+        """For each selection, the fit with its stratum rescaled and no row left out."""
+        strata, firsts, numbers = np.unique(rescaling.chosen, return_index=True, return_inverse=True)
+        sums = [self._sums_in(rescaling.strata, stratum) for stratum in strata.tolist()]
+        products, scores = map(np.array, zip(*sums, strict=True))
+        gains = rescaling.factors[firsts, None, None] - 1
+        rotations = np.linalg.inv(np.linalg.cholesky(np.eye(scores.shape[1]) + gains * products))
+        shifts = rotations.mT @ (rotations @ (gains * scores[..., None]))
+        return _Starts(rescaling.factors, shifts[numbers, :, 0], rotations[numbers])
+
+    def _sums_in(self, strata: Partition, stratum: int) -> tuple[Array, Array]:
+        if (strata, stratum) not in self._stratum_sums:
+            if len(self._stratum_sums) * len(self.basis.vectors) ** 2 > _MOST_KEPT:
+                self._stratum_sums.clear()
+            self._stratum_sums[strata, stratum] = self._sums_over(strata.rows_of(stratum))
+        return self._stratum_sums[strata, stratum]
 
     def _sums_over(self, rows: Indices) -> tuple[Array, Array]:
         """Σ w zzᵀ and Σ w z·residual."""
@@ -114,37 +126,39 @@ class LeastSquares(Regression):
         values *= self._roots[rows]
         return values
 
-    def _without(self, deleted: Indices, start: _Start) -> tuple[Array, Mask]:
+    def _without(self, deleted: Indices, starts: _Starts) -> tuple[Array, Mask]:
         """The change in the coefficients without each line of `deleted` rows, and a mask of the ill-posed lines.
 
         With Z and e the rows left out and their residuals, the coordinates change by −(I − ZᵀZ)⁻¹Zᵀe.
         """
         count, width = deleted.shape
-        values = self._deleted_rows(deleted)
-        root = np.sqrt(start.factor)
-        residuals = (values[-1] - start.shift @ values[:-1]) * root
-        vectors = (start.rotation * root) @ values[:-1]
-        to_coefficients = self.basis.to_coefficients @ start.rotation.T
-        start_change = (self.basis.to_coefficients @ start.shift)[:, None]
+        fits, rank = starts.shift.shape
+        values = self._deleted_rows(deleted).reshape(rank + 1, fits, -1).swapaxes(0, 1)
+        roots = np.sqrt(starts.factor)[:, None, None]
+        residuals = ((values[:, -1:] - starts.shift[:, None] @ values[:, :-1]) * roots).ravel()
+        vectors = ((starts.rotation * roots) @ values[:, :-1]).swapaxes(0, 1).reshape(rank, -1)
+        to_coefficients = self.basis.to_coefficients @ starts.rotation.mT
+        start_changes = self.basis.to_coefficients @ starts.shift.T
 
-        z = vectors.T.reshape(count, width, len(vectors))
+        z = vectors.T.reshape(count, width, rank)
         e = residuals.reshape(count, width)
         if width == 1:
             slack = 1 - np.einsum("ij,ij->j", vectors, vectors)
             is_ill_posed = slack < WELL_POSED
             steps = vectors * (residuals / slack)
-        elif width < len(vectors):  # the same, as Zᵀ(I − ZZᵀ)⁻¹e, whose matrix is the smaller
+        elif width < rank:  # the same, as Zᵀ(I − ZZᵀ)⁻¹e, whose matrix is the smaller
             solutions, is_ill_posed = solve_each(np.eye(width) - z @ z.mT, e, WELL_POSED)
             steps = (solutions[:, None] @ z)[:, 0].T
         else:
-            solutions, is_ill_posed = solve_each(np.eye(len(vectors)) - z.mT @ z, (e[:, None] @ z)[:, 0], WELL_POSED)
+            solutions, is_ill_posed = solve_each(np.eye(rank) - z.mT @ z, (e[:, None] @ z)[:, 0], WELL_POSED)
             steps = solutions.T
-        changes = start_change - to_coefficients @ steps
+        by_fit = to_coefficients @ steps.reshape(rank, fits, -1).swapaxes(0, 1)
+        changes = start_changes - by_fit.swapaxes(0, 1).reshape(-1, count)
 
         for line in np.flatnonzero(is_ill_posed):
-            change = self._without_needed_rows(deleted[line], z[line], e[line], to_coefficients)
+            change = self._without_needed_rows(deleted[line], z[line], e[line], to_coefficients[line % fits])
             if change is not None:
-                changes[:, line] = start_change[:, 0] + change
+                changes[:, line] = start_changes[:, line % fits] + change
                 is_ill_posed[line] = False
         return changes, is_ill_posed
 
