@@ -71,6 +71,15 @@ def test_the_groups_of_a_survey_are_domains(resample, design):
     assert domains.test(domains.names[::4], 3).pvalue == pytest.approx(expected.test(formulas[::4], 3).pvalue)
 
 
+@quietly
+def test_a_covariance_of_domains_uses_the_resamples_that_both_have():
+    rng = np.random.default_rng(1)
+    data = {"y": rng.normal(size=40), "g": np.repeat([0, 1, 2], [3, 3, 34]), "w": rng.uniform(1, 2, 40)}
+    result = lo.bootstrap(data, "mean(y)", by="g", weights="w", n_resamples=500, on_error="drop", rng=1)
+    assert result.n_dropped[:2].all()
+    np.testing.assert_allclose(result.cov, pd.DataFrame(result.replicates).cov())
+
+
 def test_independent_groups_have_the_classical_covariance_and_test():
     result = lo.jackknife(DATA, "mean(y)", by="g")
     by_group = DATA.groupby("g", sort=False).y

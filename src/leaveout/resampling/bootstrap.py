@@ -215,16 +215,11 @@ class Bootstrap:
         squares = (centred * centred).sum(axis=-1)
         return np.where(self.n_usable > 1, squares / (self.n_usable - 1), np.nan)
 
-    @np.errstate(all="ignore")
     def covariance(self, data_set: int = 0) -> Array:
-        """The components' covariance matrix in one data set. A pair uses the resamples where both are finite."""
-        centred = self.centred[:, data_set]
-        usable = self.usable[:, data_set].astype(np.float64)
+        """The components' covariance matrix in one data set."""
         has_se = ~self.lacks_se[:, data_set]
-        counts = usable @ usable.T
-        sums = centred @ usable.T
-        is_known = (counts > 1) & has_se & has_se[:, None]
-        return np.where(is_known, (centred @ centred.T - sums * sums.T / counts) / (counts - 1), np.nan)
+        covariance = pairwise_covariance(self.centred[:, data_set], self.usable[:, data_set])
+        return np.where(has_se & has_se[:, None], covariance, np.nan)
 
     @cached_property
     def jackknife(self) -> Jackknife:
@@ -331,6 +326,15 @@ class Bootstrap:
                     if advance:
                         advance(len(chosen))
         return inner
+
+
+@np.errstate(all="ignore")
+def pairwise_covariance(centred: Array, is_usable: Mask) -> Array:
+    """Each pair's covariance over the resamples that both can use. `centred` is 0 in a component's other resamples."""
+    usable = is_usable.astype(np.float64)
+    counts = usable @ usable.T
+    sums = centred @ usable.T
+    return np.where(counts > 1, (centred @ centred.T - sums * sums.T / counts) / (counts - 1), np.nan)
 
 
 class _RandomGroups(Scheme):

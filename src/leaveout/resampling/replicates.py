@@ -14,7 +14,7 @@ import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.resampling.analyses import Analyses, GroupResult, Member, joined, joint_df_step
-from leaveout.resampling.bootstrap import Bootstrap
+from leaveout.resampling.bootstrap import Bootstrap, pairwise_covariance
 from leaveout.resampling.data import groups_of
 from leaveout.resampling.designs import Design, rows_left_out
 from leaveout.resampling.methods import Method
@@ -81,14 +81,32 @@ def places_of(members: Sequence[Member]) -> tuple[list[Indices], int]:
     return places, len(numbers)
 
 
-@np.errstate(all="ignore")
-def _scores(member: Member) -> Array:
-    """(component, replicate) deviations, scaled so that their squares add up to the variance."""
-    core = member.core
-    if isinstance(core, Bootstrap):
-        return np.asarray(core.centred[:, member.index] / np.sqrt(core.n_usable[:, member.index, None] - 1))
-    (design,), (replicates,) = core.designs, core.replicates
-    return np.asarray(design.deviations(replicates.changes[:, member.index]) * np.sqrt(design.variance_factor))
+def _jackknife_covariance(members: Sequence[Member], places: Sequence[Indices], count: int) -> Array:
+    """The sums of products of the replicates that line up, each scaled so that its squares add up to its variance."""
+    from scipy import sparse
+
+    blocks = []
+    for member, its_places in zip(members, places, strict=True):
+        (design,), (replicates,) = member.core.designs, member.core.replicates
+        scores = design.deviations(replicates.changes[:, member.index]) * np.sqrt(design.variance_factor)
+        components, columns = np.indices(scores.shape).reshape(2, -1)
+        blocks.append(sparse.csr_array((scores.ravel(), (components, its_places[columns])), (len(scores), count)))
+    all_scores = sparse.vstack(blocks)
+    return np.asarray((all_scores @ all_scores.T).toarray())
+
+
+def _bootstrap_covariance(members: Sequence[Member], places: Sequence[Indices]) -> Array:
+    """The covariances of the components that have the same resamples, with 0 for any other pair."""
+    owners = np.repeat(np.arange(len(members)), [len(member.core.estimate) for member in members])
+    lasts = np.array([its_places[-1] for its_places in places])
+    covariance = np.zeros((len(owners), len(owners)))
+    for last in np.unique(lasts):
+        alike = [members[position] for position in np.flatnonzero(lasts == last).tolist()]
+        centred = np.vstack([member.core.centred[:, member.index] for member in alike])
+        usable = np.vstack([member.core.usable[:, member.index] for member in alike])
+        is_theirs = lasts[owners] == last
+        covariance[np.ix_(is_theirs, is_theirs)] = pairwise_covariance(centred, usable)
+    return covariance
 
 
 def draws_whole_design(member: Member) -> bool:
@@ -120,18 +138,13 @@ def _covariance(members: Sequence[Member]) -> Array:
     if len(members) == 1:
         return np.asarray(first.core.covariance(first.index))
     places, count = places_of(members)
-    if not isinstance(first.core, Bootstrap) and all(np.array_equal(its, places[0]) for its in places):  # as domains
+    if isinstance(first.core, Bootstrap):
+        covariance = _bootstrap_covariance(members, places)
+    elif all(np.array_equal(its, places[0]) for its in places):  # as domains
         changes = np.vstack([member.core.replicates[0].changes[:, member.index] for member in members])
         return np.asarray(first.core.designs[0].covariance(changes))
-    from scipy import sparse
-
-    blocks = []
-    for member, its_places in zip(members, places, strict=True):
-        scores = _scores(member)
-        components, replicates = np.indices(scores.shape).reshape(2, -1)
-        blocks.append(sparse.csr_array((scores.ravel(), (components, its_places[replicates])), (len(scores), count)))
-    all_scores = sparse.vstack(blocks)
-    covariance: Array = (all_scores @ all_scores.T).toarray()
+    else:
+        covariance = _jackknife_covariance(members, places, count)
     if _draw_shared_clusters_apart(members):
         covariance[:] = np.nan
     start = 0
