@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from leaveout.errors import ArgumentError, LibraryError, Mention, Notice, counted, listed
+from leaveout.errors import PYTHON_WORDS, ArgumentError, LibraryError, Mention, Notice, counted, listed
 from leaveout.formula.arrays import Indices, chunks
 from leaveout.formula.draws import DrawnIndices, Generators, draw_breaks, draw_indices, draw_integers, draw_short_blocks
 from leaveout.formula.functionals import starts_run
@@ -357,21 +357,25 @@ class Clusters(Scheme):
 
     takes_batches = False
 
+    _word = "labels"
+    """The word of the vocabulary by which messages call the labels."""
+
     def __init__(self, labels: Any, *, fpc: Any = None, nested: bool = False) -> None:
         self.labels = labels
         self.fpc = fpc
         self.nested = true_or_false("nested", nested)
         if not may_be_names(labels):
-            self.labels = as_label_column(labels, "labels")
+            self.labels = as_label_column(labels, PYTHON_WORDS[self._word])
             self._number([self.labels])
 
     def _number(self, columns: Sequence[Any]) -> None:
         self.cluster_columns = columns
         self._arrays: list[Any] | None = None
-        self.clusters = groups_of(columns, "labels", "cluster")
+        self.clusters = groups_of(columns, PYTHON_WORDS[self._word], "cluster")
         self.units = Partition(self.clusters.numbers)
         if len(self.units) < 2:
-            raise TooLittleData(Notice("{labels} must name at least two clusters, not {count}.", count=len(self.units)))
+            problem = "{labels} must name at least two clusters, not {count}."
+            raise TooLittleData(Notice(problem, labels=Mention(self._word), count=len(self.units)))
 
     def _with_columns(self, columns: Sequence[Any]) -> Clusters:
         clusters = copy.copy(self)
@@ -389,10 +393,10 @@ class Clusters(Scheme):
     def with_labels(self, samples: list[Sample]) -> Clusters:
         if self.cluster_columns:
             if len(samples) == 1:
-                require_length(self.units.numbers, len(samples[0]), "labels")
+                require_length(self.units.numbers, len(samples[0]), PYTHON_WORDS[self._word])
             return self
         _require_one_sample(samples)
-        clusters = self._with_columns(label_columns(self.labels, samples[0], "labels"))
+        clusters = self._with_columns(label_columns(self.labels, samples[0], PYTHON_WORDS[self._word]))
         if len(clusters.cluster_columns) > 1 and not self.nested:
             require_nesting(dict(zip(self.labels, map(numbered, clusters.cluster_columns), strict=True)))
         return clusters
@@ -400,7 +404,8 @@ class Clusters(Scheme):
     def for_samples(self, samples: list[Sample]) -> Scheme:
         _require_one_sample(samples)
         omitted = samples[0].omitted
-        require_length(self.units.numbers, len(samples[0]) if omitted is None else len(omitted), "labels")
+        n = len(samples[0]) if omitted is None else len(omitted)
+        require_length(self.units.numbers, n, PYTHON_WORDS[self._word])
         return self if omitted is None else self.for_rows(np.flatnonzero(~omitted))
 
     def for_rows(self, rows: Indices) -> Clusters:

@@ -24,6 +24,14 @@ from leaveout.resampling.schemes import Clusters, Scheme
 from leaveout.terminal import Watcher
 
 
+class _Way(Clusters):
+    """One way's clusters, whose messages say which way it is."""
+
+    def __init__(self, labels: Any, word: str) -> None:
+        self._word = word
+        super().__init__(labels, nested=True)
+
+
 class TwoWay(Scheme):
     """For the jackknife of rows that are grouped in two ways that cross, as a panel's are by firm and by year.
 
@@ -69,7 +77,8 @@ class TwoWay(Scheme):
         if len(samples) > 1:
             cure = "Put the groups in one table, with a column for them."
             raise LibraryError(Notice("TwoWay needs one sample.", cure, argument="scheme"))
-        first, second = (Clusters(labels, nested=True).with_labels(samples) for labels in (self.first, self.second))
+        first = _Way(self.first, "first_way").with_labels(samples)
+        second = _Way(self.second, "second_way").with_labels(samples)
         cells = Clusters(first.clusters.numbers * len(second.units) + second.clusters.numbers)
         scheme = self.with_ways([first, second, cells])
         scheme._all_labels = first.replicate_labels, second.replicate_labels
