@@ -149,3 +149,14 @@ def test_a_group_in_which_a_column_always_failed_keeps_its_row():
 def test_a_p_value_of_just_one_less_the_level_rejects_in_any_formula():
     summary = lo.summarise({"pvalue": [0.1, 0.1]}, ["rejection", {"own": "mean(pvalue <= 1 - level)"}], level=0.9)
     assert list(summary.value) == [1, 1]
+
+
+def test_many_groups_too_small_for_an_mcse_keep_their_values_and_their_warning():
+    sizes = np.tile([1, 2, 3], 5)
+    frame = pd.DataFrame({"g": np.repeat(np.arange(15), sizes), "estimate": np.random.default_rng(1).normal(size=30)})
+    with pytest.warns(lo.ResamplingWarning, match="4 more groups"):
+        result = lo.summarise(frame, ["bias", "empirical_se"], by="g", truth=0)
+    by_group = frame.groupby("g").estimate
+    np.testing.assert_allclose(result.value, by_group.agg(["mean", "std"]).to_numpy().ravel())
+    np.testing.assert_allclose(result.mcse[::2], by_group.sem())
+    np.testing.assert_array_equal(result.mcse[1::2].isna(), sizes < 3)

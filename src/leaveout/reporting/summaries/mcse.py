@@ -401,7 +401,7 @@ class Measurement:
         """The summary of each group of the replicates, and the positions of the groups that have outliers.
 
         Groups with equally many complete replicates are jackknifed as one batch. A group gets None if it needs a
-        `Measurement` of its own, as one with too few replicates does.
+        `Measurement` of its own, as one with an infinite value does.
         """
         results: list[Summarised | None] = [None] * len(groups)
         swayed: list[int] = []
@@ -413,7 +413,7 @@ class Measurement:
             by_size[len(rows)].append(position)
         is_of_events = cache(self.is_of_events)
         for size, positions in by_size.items():
-            if len(positions) < LEAST_BATCH or size < 2:
+            if len(positions) < LEAST_BATCH or not size:
                 continue
             for part in chunks(len(positions), size):
                 batch = positions[part]
@@ -422,12 +422,16 @@ class Measurement:
                 try:
                     values, mcses, changes = _jackknifed(self.formula, columns)
                 except TooLittleData:
-                    continue
+                    values = evaluate(self.formula, columns)[:, 0] + 0.0  # which is never −0
+                    mcses, changes = np.full(len(batch), np.nan), np.zeros(rows.shape)
+                is_defined = np.isfinite(values)
+                has_infinity = np.any([np.isinf(column).any(axis=1) for column in columns.values()], axis=0)
+                values, mcses = np.where(is_defined, [values, mcses], np.nan).tolist()
                 counts = [size] * len(batch) if self.share_used == 1 else self.is_used[rows].sum(axis=1).tolist()
-                for position, value, mcse, n_used in zip(batch, values.tolist(), mcses.tolist(), counts, strict=True):
-                    if math.isfinite(value) and math.isfinite(mcse):
-                        results[position] = Summarised(value, mcse, n_used, len(groups[position]) - size)
-                lines = np.flatnonzero(may_have_outliers(changes)).tolist()
+                for line in np.flatnonzero(is_defined | ~has_infinity).tolist():
+                    n_failed = len(groups[batch[line]]) - size
+                    results[batch[line]] = Summarised(values[line], mcses[line], counts[line], n_failed)
+                lines = np.flatnonzero(may_have_outliers(changes) & (np.array(mcses) > 0)).tolist()
                 swayed += [batch[line] for line in lines if not is_of_events() and len(outliers(changes[line]))]
         return results, swayed
 

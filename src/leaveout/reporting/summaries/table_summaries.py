@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
@@ -309,6 +310,8 @@ class TableSummaries:
                 result = measurement.result
                 swayed += [number] if measurement.has_outliers else []
                 undefined += [number] if _is_undefined(measurement) else []
+            elif math.isnan(result.value):
+                undefined.append(number)
             results[int(self._groups[rows[chosen[0]]])] = result
 
         if undefined:
