@@ -188,3 +188,14 @@ def test_only_the_component_that_hides_a_quantile_lacks_a_se():
     with pytest.warns(lo.ResamplingWarning, match="^For iqr"):
         result = lo.jackknife(X, lambda x: {"mean": x.mean(), "iqr": stats.iqr(x)})
     assert result.se == pytest.approx([stats.sem(X), np.nan], nan_ok=True)
+
+
+@pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
+def test_a_weighted_quantile_at_the_largest_value_has_the_se_of_its_mirror_image():
+    rng = np.random.default_rng(1)
+    y, weights = rng.normal(size=60), rng.uniform(1, 1.1, 60)
+    upper = lo.jackknife(y, "quantile(x, 0.99)", weights=weights)
+    lower = lo.jackknife(-y, "quantile(x, 0.01)", weights=weights)
+    assert upper.estimate == -lower.estimate == y.max()
+    assert upper.se == pytest.approx(lower.se)
+    assert upper.se > 0

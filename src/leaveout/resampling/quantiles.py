@@ -89,10 +89,14 @@ class Quantile:
         return np.asarray(counted.sum(axis=-1, keepdims=True) / self._total)
 
     def _below(self) -> Array:
-        """The indicator of the rows up to the quantile. Ties count in part if they would take the share far past p."""
+        """The indicator of the rows up to the quantile. Ties count in part if they would take the share far past p.
+
+        A quantile that is the one largest value does not count itself, or the indicator would not vary.
+        """
         is_less = self._values < self._estimate
         lacking = np.maximum(self._p - self._share_where(is_less), 0)
         part = np.where(self._tied_share - lacking > self._binomial_se / 2, lacking / self._tied_share, 1)
+        part[(self._tied_share == 0) & (self._estimate == self._of_rank(self._n))] = 0
         return np.asarray(is_less + (self._values == self._estimate) * part)
 
     # The quantile function
