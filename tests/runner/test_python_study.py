@@ -175,10 +175,15 @@ def test_a_restart_or_a_comment_reruns_nothing(tmp_path):
     Path("script.py").write_text(SCRIPT)
     command(tmp_path, "script.py", program=[sys.executable], env={"PYTHONHASHSEED": "1"})
     before = modified(tmp_path / "my results/s", "*.[pch]*")
-    edit(Path("script.py"), "def draw(rng, n):\n", '# The data.\ndef draw(rng, n):\n    """Normal."""\n')
+    edit(Path("script.py"), "def draw(rng, n):\n", "# The data.\ndef draw(rng, n):\n")
     again = command(tmp_path, "script.py", program=[sys.executable], env={"PYTHONHASHSEED": "2"})
     assert "Nothing to do" in again.stdout
     assert modified(tmp_path / "my results/s", "*.[pch]*") == before
+
+    edit(Path("script.py"), "def draw(rng, n):\n", 'def draw(rng, n):\n    """Normal."""\n')
+    command(tmp_path, "script.py", program=[sys.executable])
+    after = modified(tmp_path / "my results/s", "*.[pch]*")
+    assert {path.name for path in after if after[path] != before.get(path)} == {"report.html"}  # it quotes docstrings
 
 
 def test_every_kind_of_callable_is_a_method():

@@ -49,6 +49,7 @@ def test_the_default_target_at_a_small_count(tmp_path):
     for name in PAPERS:
         assert pd.read_csv(tmp_path / "results" / name / "summary.csv").mcse.notna().all()
     written = modified(tmp_path / "results", "[!lo]*")  # all but the lock and its owner
+    written = {path: time for path, time in written.items() if path.suffix != ".done"}  # marks of one run's first jobs
     assert "Nothing to be done" in command(tmp_path, *flags, program=SNAKEMAKE).stderr
     assert modified(tmp_path / "results", "[!lo]*") == written
 
