@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, Mask
+from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.formula.evaluate import quantile_p, reduced_columns, row_weights
 from leaveout.formula.nodes import Apply, Column, Node, Reduce, reducers_in, with_children
 from leaveout.formula.ranks import interpolate
@@ -101,7 +101,7 @@ class Quantile:
 
     # The quantile function
 
-    def _of_rank(self, rank: Array) -> Array:
+    def _of_rank(self, rank: Array | Indices) -> Array:
         return np.take_along_axis(self._sorted, np.clip(rank, 1, np.maximum(self._n, 1)).astype(np.intp) - 1, axis=-1)
 
     def _ranked(self, rank: Array) -> Array:
