@@ -64,6 +64,16 @@ def line_starts(values: Array) -> Indices:
     return np.arange(0, values.size, values.shape[-1]).reshape(values.shape[:-1])
 
 
+def join_ranges(starts: Indices, lengths: Indices) -> Indices:
+    """The ranges with these starts and lengths, end to end. Each line of `starts` has the same `lengths`.
+
+    >>> join_ranges(np.array([7, 2]), np.array([2, 3]))
+    array([7, 8, 2, 3, 4])
+    """
+    ends = np.cumsum(lengths)
+    return np.asarray(np.repeat(starts - (ends - lengths), lengths, axis=-1) + np.arange(ends[-1]))
+
+
 def pick(values: NDArray[Any], indices: Indices) -> NDArray[Any]:
     """`values[..., r, indices[r]]` for each data set r. Indices with one row serve the whole batch."""
     if len(indices) == 1:

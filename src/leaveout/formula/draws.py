@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import CHUNK, Indices, Mask, chunks, lazy
+from leaveout.formula.arrays import CHUNK, Indices, Mask, chunks, join_ranges, lazy
 
 Generators = Sequence[np.random.Generator]
 """A random generator for each data set of a batch."""
@@ -95,7 +95,10 @@ def repeated(picks: DrawnIndices, batch_size: int) -> DrawnIndices:
 
 
 def draw_indices(generators: Generators, k: int, count: int, are_counted: bool, size: int = 0) -> DrawnIndices:
-    """`count` resamples of `size` of k units, or of k, for each data set. `are_counted` if the counts will be read."""
+    """Draw `count` resamples for each data set. Each picks `size` of the k units, or by default k of them.
+
+    `are_counted` says whether their counts will be read.
+    """
     shape = count, size or k
     if are_counted and _is_worth_compiling(len(generators), k, count):
         return _draw_counted(generators, k, shape)
@@ -186,8 +189,8 @@ def draw_breaks(generator: np.random.Generator, chance: float, size: int) -> Ind
 
 def _rows_of_blocks(is_first: Mask, starts: Indices) -> Indices:
     """One data set's resamples, from a (resample, place) mask of where blocks begin, and those blocks' first rows."""
-    firsts = np.flatnonzero(is_first)
-    rows = np.repeat(starts - firsts, np.diff(firsts, append=is_first.size)) + np.arange(is_first.size)
+    lengths = np.diff(np.flatnonzero(is_first), append=is_first.size)
+    rows = join_ranges(starts, lengths)
     return np.asarray(rows.reshape(1, *is_first.shape) % is_first.shape[-1])
 
 
@@ -199,7 +202,8 @@ def _tally(listed: Indices, k: int) -> Counts:
     starts = np.repeat(np.arange(0, step * k, k, dtype=np.min_scalar_type(step * k)), resamples.shape[-1])
     for part in chunks(len(resamples), 1, step):
         units = resamples[part].ravel()
-        counts[part].ravel()[:] = np.bincount(units + starts[: len(units)], minlength=counts[part].size)
+        bins = units + starts[: len(units)]
+        counts[part] = np.bincount(bins, minlength=counts[part].size).reshape(-1, k)
     return counts.reshape(*listed.shape[:2], k)
 
 

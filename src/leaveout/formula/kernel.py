@@ -24,7 +24,7 @@ def weighted_sums(weights: NDArray[Any], terms: Array) -> Array:
     """
     sums = np.zeros((*terms.shape[:2], weights.shape[1]))
     has_few_terms = terms.shape[1] <= _FEW_TERMS
-    for data_sets, replicates, units in tiles(weights, least_replicates=10 if has_few_terms else 256):
+    for data_sets, replicates, units in _tiles(weights, least_replicates=10 if has_few_terms else 256):
         tile = weights[data_sets, replicates, units].astype(np.float64, copy=False)
         if has_few_terms:
             sums[data_sets, :, replicates] += (tile[:, None] @ terms[data_sets, :, units, None])[..., 0]
@@ -33,7 +33,7 @@ def weighted_sums(weights: NDArray[Any], terms: Array) -> Array:
     return sums
 
 
-def tiles(weights: NDArray[Any], least_replicates: int = 10) -> Iterator[tuple[slice, slice, slice]]:
+def _tiles(weights: NDArray[Any], least_replicates: int) -> Iterator[tuple[slice, slice, slice]]:
     """Cut (data set, replicate, unit) weights into tiles that fit in cache. A data set is cut alike in any batch.
 
     A tile has `least_replicates` if there are so many, since the terms are read again for each tile.

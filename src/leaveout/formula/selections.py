@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from leaveout.formula.arrays import Array, Indices, Value, chunks, lazy, pick
+from leaveout.formula.arrays import Array, Indices, Value, chunks, join_ranges, lazy, pick
 from leaveout.formula.draws import Counts, DrawnIndices, repeated
 from leaveout.formula.kernel import weighted_sums
 from leaveout.formula.ranks import Ranks, RanksByCounts, RanksByGaps, Sorted
@@ -422,8 +422,7 @@ class BlockDraws(Resamples):
 
     @lazy
     def _picks(self) -> DrawnIndices:
-        ends = np.cumsum(self._lengths)
-        rows = np.repeat(self._starts - (ends - self._lengths), self._lengths, axis=-1) + np.arange(ends[-1])
+        rows = join_ranges(self._starts, self._lengths)
         rows[rows >= self.n] -= self.n
         return DrawnIndices(rows.reshape(-1, self.count, self.n))
 
@@ -574,13 +573,3 @@ class ScaledDraws(Reweighted):
         gains = terms.kept((scaling, "gain"), lambda: (by_unit * scaling.gain).take(scaling.order, axis=-1))
         floors = terms.kept((scaling, "floor"), lambda: by_unit @ scaling.floor[:, None])
         return by_term(weighted_sums(self._counts[None], gains) + floors)
-
-
-def join_ranges(starts: Indices, lengths: Indices) -> Indices:
-    """The ranges with these starts and lengths, end to end.
-
-    >>> join_ranges(np.array([7, 2]), np.array([2, 3]))
-    array([7, 8, 2, 3, 4])
-    """
-    ends = np.cumsum(lengths)
-    return np.asarray(np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1]))

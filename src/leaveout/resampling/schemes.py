@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from leaveout.errors import PYTHON_WORDS, ArgumentError, LibraryError, Mention, Notice, counted, listed
-from leaveout.formula.arrays import Indices, chunks
+from leaveout.formula.arrays import Indices, chunks, join_ranges
 from leaveout.formula.draws import DrawnIndices, Generators, draw_breaks, draw_indices, draw_integers, draw_short_blocks
 from leaveout.formula.functionals import starts_run
 from leaveout.formula.selections import (
@@ -26,7 +26,6 @@ from leaveout.formula.selections import (
     Selection,
     Subsets,
     WrappedRuns,
-    join_ranges,
 )
 from leaveout.formula.statistic import Statistic
 from leaveout.resampling.checks import TooLittleData, positive_number, true_or_false, whole_number
