@@ -7,16 +7,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from leaveout.formula.arrays import Array, deviations
-from leaveout.formula.nodes import Node, is_nested, reducer_names
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.resampling.callables import CallableStatistic
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.schemes import Blocks, Scheme
 
-_RECOMPUTED = {"logit", "poisson", "spearman", "trimmed_mean"}
-"""The reducers that may take a pass over the rows for each row that is left out."""
 _MOST_RECOMPUTED = 5000
-"""The most rows for which such a formula, or a function, is computed without each row."""
+"""The most rows for which a statistic is worked out anew without each row."""
 
 
 def with_block_length(scheme: Scheme, statistic: Statistic) -> Scheme:
@@ -33,7 +30,7 @@ def _series_of(statistic: Statistic) -> Iterator[Array]:
     Those are each component's pseudo-values, but for their scale. Where they are costly or undefined, the columns and
     their squares stand in for them.
     """
-    is_quick = isinstance(statistic, FormulaStatistic) and not any(map(_is_recomputed, statistic.formulas))
+    is_quick = not statistic.is_recomputed and not any("trimmed_mean" in names for names in statistic.reducers)
     if is_quick or sum(statistic.sizes) <= _MOST_RECOMPUTED:
         jackknife = Jackknife(statistic, Scheme())
         all_changes = [changes for replicates in jackknife.replicates for changes in replicates.changes[:, 0]]
@@ -44,11 +41,6 @@ def _series_of(statistic: Statistic) -> Iterator[Array]:
     for column in _columns_of(statistic):
         yield column
         yield deviations(column) ** 2
-
-
-def _is_recomputed(formula: Node) -> bool:
-    """Whether leaving out each row takes a pass over all the others."""
-    return is_nested(formula) or not reducer_names(formula).isdisjoint(_RECOMPUTED)
 
 
 def _columns_of(statistic: Statistic) -> list[Array]:
