@@ -265,9 +265,10 @@ class Schedule:
         """Add the small jobs that time some functions, after those of the samples that they need."""
         n_jobs, n_scenarios = self._machine.first_jobs(len(untimed))
         work = {function: timed_parts(parts, n_scenarios, self._machine) for function, parts in untimed.items()}
-        needed = [part for function, parts in work.items() for part in parts if part.method or function == _GENERATOR]
-        work.pop(_GENERATOR, None)
-        work = _left({_GENERATOR: samples_for(needed)}, finished) | work
+        of_generator = work.pop(_GENERATOR, [])
+        of_methods = [part for part in _all_parts(work) if part.method]
+        samples = samples_for(of_generator + of_methods)
+        work = _left({_GENERATOR: samples}, finished) | work
         return [self._add(Shard(cut), finished) for parts in work.values() for cut in cut_for_timing(parts, n_jobs)]
 
     # Cutting

@@ -178,15 +178,30 @@ _FILES = Layout(Path())
 _SUMMARIES = ("collect", "summarise")
 
 
-def _in_each_format(stage: Stage, views: Callable[[Plan], Mapping[str, Table | Figure]]) -> list[Stage]:
+def _view_stages(
+    name: str,
+    make: Callable[[StageJob], None],
+    outputs: dict[str, str],
+    views: Callable[[Plan], Mapping[str, Table | Figure]],
+) -> list[Stage]:
     """Return the stage of the tables or the figures, and one more for each format that they may ask for."""
+    stage = Stage(
+        name,
+        make,
+        outputs,
+        needs=_SUMMARIES,
+        fingerprint=lambda plan, view: [views(plan)[view], plan.study.spec.labels, plan.study.title, plan.study.name],
+        names=lambda plan: list(views(plan)),
+        imports={f"leaveout.study.{name}s"},
+        calls_users_code=False,
+    )
 
     def in_format(kind: str) -> Stage:
         return replace(
             stage,
             name=f"{stage.name}_{kind}",
             outputs={kind: f"{stage.name}s/{{name}}.{kind}"},
-            names=lambda plan: [name for name, view in views(plan).items() if kind in view.formats],
+            names=lambda plan: [view for view, keys in views(plan).items() if kind in keys.formats],
         )
 
     return [stage, *map(in_format, FURTHER_FORMATS[stage.name])]
@@ -240,42 +255,8 @@ _IN_ORDER = [
         fingerprint=lambda plan, _: plan.study.text,
         imports={"scipy.special"},
     ),
-    *_in_each_format(
-        Stage(
-            "table",
-            table,
-            TABLE_FILES,
-            needs=_SUMMARIES,
-            fingerprint=lambda plan, name: [
-                plan.study.tables[name],
-                plan.study.spec.labels,
-                plan.study.title,
-                plan.study.name,
-            ],
-            names=lambda plan: list(plan.study.tables),
-            imports={"leaveout.study.tables"},
-            calls_users_code=False,
-        ),
-        lambda plan: plan.study.tables,
-    ),
-    *_in_each_format(
-        Stage(
-            "figure",
-            figure,
-            FIGURE_FILES,
-            needs=_SUMMARIES,
-            fingerprint=lambda plan, name: [
-                plan.study.figures[name],
-                plan.study.spec.labels,
-                plan.study.title,
-                plan.study.name,
-            ],
-            names=lambda plan: list(plan.study.figures),
-            imports={"leaveout.study.figures"},
-            calls_users_code=False,
-        ),
-        lambda plan: plan.study.figures,
-    ),
+    *_view_stages("table", table, TABLE_FILES, lambda plan: plan.study.tables),
+    *_view_stages("figure", figure, FIGURE_FILES, lambda plan: plan.study.figures),
     Stage(
         "design",
         design,
