@@ -143,5 +143,7 @@ def test_large_work_runs_where_numba_is_turned_off():
     code = f"""{SMALL_WORK}
 draws.WORKLOAD.expect(draws.WORTH_COMPILING)
 assert lo.bootstrap(x, "sd", rng=1).interval() == small
+large = lo.bootstrap(x, "sd", n_resamples=draws.WORTH_COMPILING // 499, rng=1).interval()
+assert np.allclose(large, small, rtol=0.01)
 """
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})

@@ -5,8 +5,9 @@ import pytest
 from scipy import stats
 
 import leaveout as lo
-from leaveout.formula import draws
+from leaveout.formula import compiled, draws
 from leaveout.formula.kernel import weighted_sums
+from leaveout.resampling import bootstrap as engine
 
 pytestmark = pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
 
@@ -20,13 +21,43 @@ DATA["population"] = np.array([9, 4, 100, 3, 1, 1e9, 20])[DATA["stratum"]]
 
 @pytest.mark.parametrize("shape", [(3, 7, 11), (1, 300, 900), (2, 12, 21_000)])
 @pytest.mark.parametrize("term_count", [1, 6, 7, 20])
-def test_the_product_is_the_plain_one_with_the_same_bits_in_any_batch(shape, term_count):
+@pytest.mark.parametrize("is_large_work", [False, True])
+def test_the_product_is_the_plain_one_with_the_same_bits_in_any_batch(shape, term_count, is_large_work):
     rng = np.random.default_rng(2)
     weights = rng.poisson(1, shape).astype(np.uint8)
     terms = rng.gamma(2, size=(shape[0], term_count, shape[-1]))
-    sums = weighted_sums(weights, terms)
+    sums = weighted_sums(weights, terms, is_large_work)
     np.testing.assert_allclose(sums, np.einsum("dru,dtu->dtr", weights, terms), rtol=1e-12)
-    assert np.array_equal(sums[-1:], weighted_sums(weights[-1:], terms[-1:]))
+    assert np.array_equal(sums[-1:], weighted_sums(weights[-1:], terms[-1:], is_large_work))
+
+
+@pytest.mark.parametrize("is_large_work", [False, True])
+def test_an_infinite_term_leaves_no_finite_sum(is_large_work):
+    terms = np.ones((1, 1, 300))
+    terms[..., 7] = np.inf
+    weights = np.ones((1, 2, 300), dtype=np.uint8)
+    weights[0, 1, 7] = 0
+    with np.errstate(invalid="ignore"):
+        np.testing.assert_array_equal(weighted_sums(weights, terms, is_large_work), [[[np.inf, np.nan]]])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"weights": "w"}, {"scheme": lo.Clusters("stratum")}, {"scheme": lo.Strata("stratum", fpc="population")}],
+)
+def test_the_shape_of_the_work_alone_chooses_the_compiled_product(options, monkeypatch):
+    calls = []
+    add_products = compiled.add_products
+    monkeypatch.setattr(compiled, "add_products", lambda *arrays: calls.append(add_products(*arrays)))
+
+    def replicates():
+        return lo.bootstrap(DATA, ["mean(x)", "corr(x, y)"], n_resamples=200, rng=1, **options).replicates
+
+    by_blas = replicates()
+    assert not calls  # though this process has loaded it
+    monkeypatch.setattr(engine, "WORTH_COMPILING", 1000)
+    assert replicates() == pytest.approx(by_blas, rel=1e-11)
+    assert calls
 
 
 @pytest.mark.parametrize("k", [10, 257, 40_001])

@@ -1,7 +1,7 @@
 """The integer part of a bootstrap: random words, the units that they pick, and how often each is picked.
 
-A compiled loop goes from the words to the counts in one step, and gives the same bits. Loading it takes over half a
-second, so a process does that only once its work is large enough to repay it.
+A compiled loop goes from the words to the counts in one step, and gives the same bits. Loading it takes a quarter of a
+second or more, so a process does that only once its work is large.
 """
 
 from __future__ import annotations
@@ -26,8 +26,8 @@ Counts = NDArray[np.uint8]
 COMPILED = "leaveout.formula.compiled"
 """The module of the compiled loops."""
 
-WORTH_COMPILING = 2**26
-"""The picks after which a process turns to the compiled loop. Half as many do, if it has imported numba already."""
+WORTH_COMPILING = 2**25
+"""The picks that are large work. A process that has drawn so many is likely to draw enough more to repay numba."""
 
 
 class Workload:
@@ -39,8 +39,7 @@ class Workload:
 
     def expect(self, picks: float) -> None:
         """Turn to the compiled loop now, if these further picks would repay its loading."""
-        enough = WORTH_COMPILING // 2 if "numba" in sys.modules else WORTH_COMPILING
-        if self._done + picks >= enough or COMPILED in sys.modules:
+        if self._done + picks >= WORTH_COMPILING or COMPILED in sys.modules:
             self.is_large = True
 
     def add(self, picks: int) -> None:
@@ -212,7 +211,7 @@ def _tally(listed: Indices, k: int) -> Counts:
 
 def _draw_counted(generators: Generators, k: int, shape: tuple[int, int]) -> CountedIndices:
     """Draw and count picks in one step. The counts and the generators' final states match those of `draw_integers`."""
-    from leaveout.formula.compiled import count_bins
+    from leaveout.formula.compiled import count_bins, count_redrawn
 
     count, size = shape
     bin_count = (256 ** _word(k).itemsize - 1) // _bin_width(k) + 1
@@ -223,11 +222,10 @@ def _draw_counted(generators: Generators, k: int, shape: tuple[int, int]) -> Cou
         counts = end_to_end[data_set * count * k :]
         listers.append(partial(_listed_from, generator.bit_generator.state, k, shape))
         count_bins(_bins(generator, k, count * size).reshape(shape), k, bin_count, counts, rejected[data_set])
-    offsets = np.repeat(np.arange(rejected.size) * k, rejected.ravel())  # where each rejected word's resample starts
-    if len(offsets):
-        totals = rejected.sum(axis=-1).tolist()
-        redrawn = [generator.integers(k, size=total) for generator, total in zip(generators, totals, strict=True)]
-        np.add.at(end_to_end, offsets + np.concatenate(redrawn), np.uint8(1))
+    totals = rejected.sum(axis=-1).tolist()
+    redrawn = [generator.integers(k, size=total) for generator, total in zip(generators, totals, strict=True) if total]
+    if redrawn:
+        count_redrawn(np.concatenate(redrawn), rejected.ravel(), k, end_to_end)
     return CountedIndices(end_to_end[:-bin_count].reshape(len(generators), count, k), listers)
 
 

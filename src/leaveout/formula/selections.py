@@ -138,6 +138,8 @@ class Selection(ABC):
     """Whether it changes the weights of the rows that it keeps. Such a selection is of a batch of one data set."""
     subtracts = False
     """Whether its sums are differences of sums as large as the whole sample's, and so may cancel."""
+    is_large_work = False
+    """Whether it is part of so long a bootstrap of each data set that the product of its counts is compiled."""
 
     @property
     def unscaled(self) -> Selection:
@@ -370,7 +372,7 @@ class Resamples(Selection):
         return np.asarray(self.counts[0, selections], dtype=np.float64)
 
     def sums(self, terms: Terms) -> Sums:
-        return by_term(weighted_sums(self.counts, terms.by_unit()))
+        return by_term(weighted_sums(self.counts, terms.by_unit(), self.is_large_work))
 
     def sums_where_absent(self, values: Array) -> Array:
         """For each row, sum (term, data set, selection) values over the selections that lack the row."""
@@ -485,7 +487,7 @@ class ClusterDraws(Resamples):
 
     def sums(self, terms: Terms) -> Sums:
         """Sum the terms by unit once, then over the draws, so that a resample's cost does not grow with unit size."""
-        return by_term(weighted_sums(self.picks.counts, terms.by_unit(self.units)))
+        return by_term(weighted_sums(self.picks.counts, terms.by_unit(self.units), self.is_large_work))
 
     def rows(self, data_sets: Indices, selections: Indices) -> Indices:
         drawn = self.picks.listed[data_sets, selections].ravel()
@@ -572,4 +574,4 @@ class ScaledDraws(Reweighted):
         by_unit = terms.by_unit(self.units)
         gains = terms.kept((scaling, "gain"), lambda: (by_unit * scaling.gain).take(scaling.order, axis=-1))
         floors = terms.kept((scaling, "floor"), lambda: by_unit @ scaling.floor[:, None])
-        return by_term(weighted_sums(self._counts[None], gains) + floors)
+        return by_term(weighted_sums(self._counts[None], gains, self.is_large_work) + floors)

@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask, chunks, lazy, line_starts
-from leaveout.formula.draws import WORKLOAD, Generators
+from leaveout.formula.draws import WORKLOAD, WORTH_COMPILING, Generators
 from leaveout.formula.selections import Partition, Resamples, Selection
 from leaveout.formula.statistic import FormulaStatistic, Selections, Statistic
 from leaveout.resampling import inner_se
@@ -164,12 +164,14 @@ class Bootstrap:
     def _draw(self) -> Iterator[tuple[slice, dict[int, Selection]]]:
         generators = [np.random.default_rng(seed) for seed in self.seeds]
         batch_size = self.estimate.shape[1]
-        for part in chunks(self.n_resamples, self.scheme.resample_size(self.statistic), DRAWN_AT_ONCE):
+        size = self.scheme.resample_size(self.statistic)
+        for part in chunks(self.n_resamples, size, DRAWN_AT_ONCE):
             count = part.stop - part.start
             resamples: dict[int, Selection] = {}
             for sample in range(len(self.statistic.sizes)):
                 drawn = self.scheme.draw(self.statistic, sample, generators, count)
                 resamples[sample] = drawn.repeated(batch_size) if len(generators) < batch_size else drawn
+                resamples[sample].is_large_work = self.n_resamples * size >= WORTH_COMPILING
             yield part, resamples
 
     def _draw_directly(self) -> Iterator[tuple[slice, dict[int, DirectDraws]]]:
