@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import reduce
 from typing import TypeVar
 
 import numpy as np
@@ -92,23 +92,7 @@ class Bootstrap:
         self._keeps_draws = self.estimate.shape[1] * drawn_rows <= KEPT
         self.replicates = ReplicateValues(statistic, n_resamples)
         self._fill_replicates()
-
-        is_finite = np.isfinite(self.replicates.changes)
-        is_ranked = is_finite | np.isinf(self.replicates.values)
-        n_ranked, n_finite = is_ranked.sum(axis=-1), is_finite.sum(axis=-1)
-        self.n_dropped: Indices = n_resamples - n_ranked
-        self.n_infinite: Indices = n_ranked - n_finite
-        self.why_undefined = statistic.why_undefined()
-        most = MOST_UNDEFINED * n_resamples
-        self.is_lost: Mask = (self.n_dropped > most) & (statistic.was_undefined()[:, None] | (not drops))
-        self.is_in_one_unit: Mask = np.logical_or.reduce([degrees.is_in_one_unit for degrees in self.degrees])
-        self.is_lost |= self.is_in_one_unit
-        is_kept = ~self.is_lost
-        self.is_unbounded: Mask = (n_resamples - n_finite > most) & is_kept & (not drops)
-        self.ranked: Mask = is_ranked & is_kept[..., None]
-        self.usable: Mask = is_finite & self.ranked
-        self.n_ranked: Indices = n_ranked * is_kept
-        self.n_usable: Indices = n_finite * is_kept
+        self._sort_out_replicates()
 
         self.mean_change, self.centred = self._centre(self.replicates.changes)
         self.sd: Array = np.sqrt(self._variance(self.centred))
@@ -118,6 +102,28 @@ class Bootstrap:
         self.se: Array = np.where(self.lacks_se, np.nan, self.sd)
         self.bias: Array = np.where(self.lacks_se, np.nan, self.mean_change)
         self.corrected: Array = self.estimate - self.bias
+
+    def _sort_out_replicates(self) -> None:
+        """Mark the replicates that are `ranked` in the quantiles, and those that are `usable` in the se."""
+        is_finite = np.isfinite(self.replicates.changes)
+        is_ranked = is_finite | np.isinf(self.replicates.values)
+        n_ranked, n_finite = is_ranked.sum(axis=-1), is_finite.sum(axis=-1)
+        self.n_dropped: Indices = self.n_resamples - n_ranked
+        self.n_infinite: Indices = n_ranked - n_finite
+        self.why_undefined = self.statistic.why_undefined()
+        self.is_in_one_unit: Mask = reduce(np.logical_or, [degrees.is_in_one_unit for degrees in self.degrees])
+
+        most = MOST_UNDEFINED * self.n_resamples
+        lacks_too_many = self.n_dropped > most
+        if self._drops:
+            lacks_too_many &= self.statistic.was_undefined()[:, None]
+        self.is_lost: Mask = lacks_too_many | self.is_in_one_unit
+        is_kept = ~self.is_lost
+        self.is_unbounded: Mask = (self.n_resamples - n_finite > most) & is_kept & (not self._drops)
+        self.ranked: Mask = is_ranked & is_kept[..., None]
+        self.usable: Mask = is_finite & self.ranked
+        self.n_ranked: Indices = n_ranked * is_kept
+        self.n_usable: Indices = n_finite * is_kept
 
     def _is_dominated(self) -> Mask:
         """Whether 2% of the replicates make 98% of their squares, as when a divisor is at times near 0."""
@@ -209,9 +215,13 @@ class Bootstrap:
     def _centre(self, values: Array) -> tuple[Array, Array]:
         """The mean over usable resamples, and the values less that, with 0 for the others."""
         first = values.take(self.usable.argmax(axis=-1) + line_starts(values))[..., None]
-        shifted = np.where(self.usable, values - first, 0)
-        mean = shifted.sum(axis=-1) / self.n_usable
-        return first[..., 0] + mean, (shifted - mean[..., None]) * self.usable
+        centred = values - first
+        is_unusable = ~self.usable
+        centred[is_unusable] = 0
+        mean = centred.sum(axis=-1, keepdims=True) / self.n_usable[..., None]
+        centred -= mean
+        centred[is_unusable] = 0
+        return (first + mean)[..., 0], centred
 
     def _variance(self, centred: Array) -> Array:
         squares = (centred * centred).sum(axis=-1)
@@ -223,13 +233,13 @@ class Bootstrap:
         covariance = pairwise_covariance(self.centred[:, data_set], self.usable[:, data_set])
         return np.where(has_se & has_se[:, None], covariance, np.nan)
 
-    @cached_property
+    @lazy
     def jackknife(self) -> Jackknife:
         """The textbook's jackknife under the same scheme, which the studentized interval needs."""
         scheme = EachKindOnce(self.shortcuts) if self.shortcuts else self.scheme.for_jackknife()
         return Jackknife(self.statistic, scheme, watcher=self._watcher, is_textbook=True)
 
-    @cached_property
+    @lazy
     def for_acceleration(self) -> Jackknife:
         """The jackknife that gives BCa's acceleration. It is of groups if that of rows would outlast the resamples."""
         is_long = self.statistic.is_recomputed and max(self.statistic.sizes) > max(self.n_resamples, 4 * _GROUPS)
@@ -237,7 +247,7 @@ class Bootstrap:
             return Jackknife(self.statistic, _RandomGroups(), watcher=self._watcher, is_textbook=True)
         return self.jackknife
 
-    @cached_property
+    @lazy
     def degrees(self) -> list[SampleDegrees]:
         """The df that the default jackknife would have for each sample. They need none of its replicates."""
         statistic = self.statistic
@@ -247,7 +257,7 @@ class Bootstrap:
             SampleDegrees(statistic, sample, replace(design, deletions=())) for sample, design in enumerate(designs)
         ]
 
-    @cached_property
+    @lazy
     def df(self) -> Array:
         """The degrees of freedom of the expanded intervals.
 
@@ -259,7 +269,7 @@ class Bootstrap:
             return np.asarray(np.min(dfs, axis=0))
         return welch_df(dfs, self.jackknife.variances)
 
-    @cached_property
+    @lazy
     def of_pivots(self) -> Bootstrap:
         """The bootstrap whose resamples give the studentized interval."""
         scheme = self.scheme.for_pivots()
@@ -267,7 +277,7 @@ class Bootstrap:
             return self
         return Bootstrap(self.statistic, scheme, self.n_resamples, self.seeds, self._watcher, drops=self._drops)
 
-    @cached_property
+    @lazy
     def delete_one(self) -> Jackknife:
         """The default jackknife of single rows, whose pairs give `se_of_se`."""
         self._require_single_rows()
@@ -279,7 +289,7 @@ class Bootstrap:
         variance = self.delete_one.se_of_se() ** 2 + self._influence_variance / self.n_usable
         return np.where(self.lacks_se, np.nan, np.sqrt(variance))
 
-    @cached_property
+    @lazy
     @np.errstate(all="ignore")
     def _influence_variance(self) -> Array:
         """The variance of ψ = ((t* − t̄*)² − se²) / (2 se), which is a resample's influence on the se."""
@@ -290,7 +300,7 @@ class Bootstrap:
         if len(self.statistic.sizes) > 1 or not self.scheme.is_delete_one():
             raise ValueError("se_of_se needs data of one sample, and no scheme or weights.")
 
-    @cached_property
+    @lazy
     def after(self) -> AfterBootstrap:
         """The jackknife-after-bootstrap: the spread of seⱼ, the sd over the resamples that lack row j."""
         self._require_single_rows()
@@ -312,7 +322,7 @@ class Bootstrap:
             noise = (n - 1) * self._influence_variance * ((1 / absences).mean(axis=-1) - 1 / self.n_usable)
         return AfterBootstrap(raw, np.where(self.sd == 0, 0, noise), absences)
 
-    @cached_property
+    @lazy
     def inner_se(self) -> Array:
         """Each resample's own jackknife se."""
         se_statistic = inner_se.as_statistic(self.statistic, self.scheme)

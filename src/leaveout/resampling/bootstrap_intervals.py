@@ -1,11 +1,10 @@
 """The bootstrap's confidence intervals and p-values."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, line_starts
+from leaveout.formula.arrays import Array, lazy, line_starts
 from leaveout.formula.operators import Varied
 from leaveout.formula.ranks import interpolate, quantile_ranks
 from leaveout.resampling.alternatives import opened, sides, tails_of
@@ -72,7 +71,7 @@ class _Quantiles:
 class Percentile(BootstrapInterval):
     name = "percentile interval"
 
-    @cached_property
+    @lazy
     def _quantiles(self) -> _Quantiles:
         return _Quantiles(np.where(self.bootstrap.ranked, self._values(), np.nan))
 
@@ -101,14 +100,14 @@ class Bca(Percentile):
 
     name = "BCa interval"
 
-    @cached_property
+    @lazy
     def _z0(self) -> Array:
         changes = tied_changes(self.bootstrap)
         below = (changes < 0).sum(axis=-1)
         tied = (changes == 0).sum(axis=-1)
         return normal_quantile((below + tied / 2) / self.bootstrap.n_ranked)
 
-    @cached_property
+    @lazy
     def _acceleration(self) -> Array:
         return self.bootstrap.for_acceleration.acceleration
 
@@ -134,7 +133,7 @@ class ExpandedPercentile(Percentile):
         super().__init__(bootstrap)
         self._scale = scale_of(bootstrap.statistic)
 
-    @cached_property
+    @lazy
     def _root(self) -> Array | float:
         """√(n/df), where n counts the units that the df stand for. Each sample's mean has cost it one."""
         bootstrap = self.bootstrap
@@ -173,11 +172,11 @@ class ExpandedBca(ExpandedPercentile, Bca):
 
     name = "expanded BCa interval"
 
-    @cached_property
+    @lazy
     def _z0(self) -> Array:
         return super()._z0 * np.sign(self._scale.factor)
 
-    @cached_property
+    @lazy
     def _acceleration(self) -> Array:
         try:
             jackknife = self.bootstrap.for_acceleration
@@ -213,14 +212,14 @@ class Studentized(BootstrapInterval):
     def __init__(self, bootstrap: Bootstrap) -> None:
         super().__init__(bootstrap.of_pivots)
 
-    @cached_property
+    @lazy
     def pivots(self) -> Array:
         """(t* − θ̂) / se*, where 0/0 is 0."""
         changes = tied_changes(self.bootstrap)
         se = self.bootstrap.inner_se
         return np.where(np.isinf(changes) | ((changes == 0) & (se == 0)), changes, changes / se)
 
-    @cached_property
+    @lazy
     def _quantiles(self) -> _Quantiles:
         return _Quantiles(self.pivots)
 

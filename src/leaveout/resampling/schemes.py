@@ -93,7 +93,8 @@ class Scheme:
 
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
         """The jackknife's replicates for one of the statistic's samples."""
-        return MovingBlocks(1).leave_out(statistic, sample, generators)
+        n = statistic.sizes[sample]
+        return equal_design(n, 1, n, ((part, Runs(n, part, 1)) for part in chunks(n)), df=n - 1)
 
     def resample_size(self, statistic: Statistic) -> int:
         """How many counts it takes to hold one resample for this statistic."""
