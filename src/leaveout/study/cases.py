@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from leaveout.errors import InputError
 from leaveout.study.from_yaml import parse_yaml
-from leaveout.study.keys import Places
+from leaveout.study.places import Places
 from leaveout.study.published import as_printed
 from leaveout.study.scenarios import MAX_SCENARIOS
 

@@ -20,8 +20,9 @@ import numpy as np
 from leaveout.study.builtin_methods import BUILTINS
 from leaveout.study.cases import case_values, read_cases
 from leaveout.study.from_yaml import MAX_DEPTH
-from leaveout.study.keys import MethodKeys, Place, Places
+from leaveout.study.keys import MethodKeys, validate
 from leaveout.study.load import spell
+from leaveout.study.places import Place, Places
 from leaveout.study.scenarios import spelled_out
 
 _SCALARS = (type(None), bool, int, float, str)
@@ -71,6 +72,10 @@ class Keywords:
         self.functions: dict[str, GivenObject] = {}
         self._keywords = keywords
         self.keys: dict[str, Any] = self._read(keywords, ())
+
+    def check(self) -> None:
+        """Raise InputError for a fault in the keys that shows without loading any function or file."""
+        validate(self.keys, spell(self.keys), _PLACES)
 
     def _read(self, value: Any, place: Place) -> Any:
         if len(place) > MAX_DEPTH:

@@ -14,7 +14,7 @@ from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 
 from leaveout.errors import InputError
-from leaveout.study.keys import Place, Places
+from leaveout.study.places import Place, Places
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 50

@@ -2,10 +2,7 @@
 
 import re
 import shlex
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -15,59 +12,9 @@ from leaveout.errors import InputError, listed, suggest
 from leaveout.reporting.keys import Figure, Keys, Label, Labels, Names, Number, Style, Table
 from leaveout.reporting.summaries.catalogue import OUTPUT_COLUMNS
 from leaveout.reporting.summaries.mcse import RESULT_COLUMNS
-from leaveout.study.builtin_methods import BUILTINS, option_names
-
-# The places of keys, for errors
-
-Place = tuple[str | int, ...]
-"""The keys and indices that lead to a value."""
-
-
-def dotted(place: Place) -> str:
-    """Return a place as dotted keys, without its list indices.
-
-    >>> dotted(("summaries", 2, "gap"))
-    'summaries.gap'
-    """
-    return ".".join(part for part in place if isinstance(part, str))
-
-
-@dataclass(frozen=True)
-class Places:
-    """The line of each of a study's keys, for errors. Without a file, an error names the key instead."""
-
-    file: Path | None = None
-    lines: Mapping[Place, int] = field(default_factory=dict)
-    cases: Sequence[str] = ()
-    """The file and the line of each case, if they come from a table."""
-
-    def error(self, place: Place, message: str) -> InputError:
-        match place:
-            case ("cases", int(index), *_) if self.cases:
-                return InputError.at(self.cases[index], None, message)
-        if self.file is None:
-            key = dotted(place)
-            return InputError(message if message.startswith(key) else f"{key}: {message}")
-        while place and place not in self.lines:
-            place = place[:-1]
-        return InputError.at(self.file, self.lines.get(place, 1), message)
-
-    def describe(self, place: Place) -> str:
-        return f"on line {self.lines[place]}" if place in self.lines else f"under {place[0]}"
-
-    @contextmanager
-    def blame(self, *place: str | int, about: str = "") -> Iterator[None]:
-        """Turn a ValueError raised in the block into an InputError that names this place in the study."""
-        try:
-            yield
-        except InputError:
-            raise
-        except ValueError as error:
-            subject = about if about and self.file else dotted(place)
-            raise self.error(place, f"{subject}: {error}") from None
-
-
-# The keys
+from leaveout.study.places import Place as Place
+from leaveout.study.places import Places as Places
+from leaveout.study.places import dotted
 
 
 def _whole(value: Any) -> Any:
@@ -209,7 +156,10 @@ class ReservedKeys(Keys):
     """The Rscript that runs this file.R:function, in the place of that on PATH."""
 
 
-def _offer_options(schema: dict[str, Any]) -> None:
+def _offer_builtins(schema: dict[str, Any]) -> None:
+    from leaveout.study.builtin_methods import BUILTINS, option_names
+
+    schema["properties"]["use"]["examples"] = list(BUILTINS)
     for use in BUILTINS:
         for name in option_names(use):
             schema["properties"].setdefault(name, {"description": "An option of the built-in methods."})
@@ -218,9 +168,9 @@ def _offer_options(schema: dict[str, Any]) -> None:
 class MethodKeys(ReservedKeys):
     """A method. Any other key is one of its options."""
 
-    model_config = ConfigDict(extra="allow", json_schema_extra=_offer_options)
+    model_config = ConfigDict(extra="allow", json_schema_extra=_offer_builtins)
 
-    use: str = Field(examples=list(BUILTINS))
+    use: str
     """A built-in method, or file.py:function."""
     statistics: Names | None = None
     """Take only these statistics."""

@@ -24,8 +24,9 @@ from leaveout.reporting.tables.formats import arrange_results, csv_rows, markdow
 from leaveout.reporting.tables.latex import latex_label, latex_table
 from leaveout.reporting.tables.layout import FormattedTable, format_table
 from leaveout.study.from_python import Keywords
-from leaveout.study.keys import Places, explain, view_with_text
+from leaveout.study.keys import explain, view_with_text
 from leaveout.study.load import spell
+from leaveout.study.places import Places
 from leaveout.study.report import html_fragment
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from leaveout.errors import listed, suggest
 from leaveout.reporting.cells import find_label
 from leaveout.reporting.summaries.catalogue import Summary, end_and_level
-from leaveout.study.keys import Place
+from leaveout.study.places import Place
 from leaveout.study.scenarios import Scenario
 from leaveout.study.study import LoadedStudy, Method
 

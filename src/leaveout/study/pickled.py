@@ -21,8 +21,8 @@ from leaveout.simulation.functions.pickling import LoadedPickler, Modules, impor
 from leaveout.simulation.functions.protocol import Signature
 from leaveout.simulation.functions.python import signature_of
 from leaveout.study.from_python import GivenObject, Keywords
-from leaveout.study.keys import Place, Places
 from leaveout.study.load import build_study
+from leaveout.study.places import Place, Places
 from leaveout.study.portable import PortablePickler, source_text
 from leaveout.study.study import LoadedStudy
 

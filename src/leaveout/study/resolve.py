@@ -19,8 +19,9 @@ from leaveout.simulation.truths import ScenarioTruth
 from leaveout.simulation.vectorised import BatchGenerator, BatchProcedure
 from leaveout.study.builtin_methods import Builtin, configure
 from leaveout.study.builtin_task import BuiltinTask, groups_in, names_in, whole_models
-from leaveout.study.keys import MethodKeys, Place, clashes
+from leaveout.study.keys import MethodKeys, clashes
 from leaveout.study.load import numbered
+from leaveout.study.places import Place
 from leaveout.study.scenarios import Scenario, numeric
 from leaveout.study.study import LoadedStudy, Method, Truth, item_place
 

@@ -16,7 +16,8 @@ from leaveout.formula.evaluate import evaluate
 from leaveout.formula.nodes import Apply, Column, FormulaError, Node, Text, column_names, reducer_names, rewrite
 from leaveout.formula.parse import parse
 from leaveout.reporting.cells import as_number, as_quantity, find_label
-from leaveout.study.keys import Place, Places, StudyKeys
+from leaveout.study.keys import StudyKeys
+from leaveout.study.places import Place, Places
 
 MAX_SCENARIOS = 100_000
 _MAX_BEFORE_EXCLUDING = 1_000_000

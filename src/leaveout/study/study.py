@@ -16,7 +16,8 @@ from leaveout.reporting.layout import Layout
 from leaveout.reporting.summaries.catalogue import OUTPUT_COLUMNS, Summary
 from leaveout.simulation.functions.opened_files import FileRecord
 from leaveout.simulation.functions.protocol import Input, UserFunction
-from leaveout.study.keys import Place, Places, Resources, ShardKeys, StudyKeys
+from leaveout.study.keys import Resources, ShardKeys, StudyKeys
+from leaveout.study.places import Place, Places
 from leaveout.study.scenarios import Level, Scenario, numeric
 
 DEFAULT_VIEW = "summary"
