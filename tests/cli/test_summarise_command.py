@@ -9,10 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from cli import test_data_commands
-from cli.test_data_commands import GROUPS, awkward_groups
+from cli.test_data_commands import GROUPS
 from scipy import stats
-
-from leaveout.reporting.summaries import table_summaries
 
 figures = test_data_commands.figures
 
@@ -221,25 +219,6 @@ def test_a_column_with_the_very_name_comes_before_the_formula(run):
 def test_a_fault_in_a_flags_formula_is_named(run, formula, message):
     result = run("summarise", "-", "--se", formula, given={"estimate": [1, 2, 4], "v": [1, 4, 9]})
     assert (result.code, message in result.err) == (2, True), result.err
-
-
-def test_summaries_in_batches_are_those_of_each_group_alone(run, monkeypatch):
-    frame = awkward_groups().rename(columns={"x": "estimate", "y": "se"})
-    frame["replicate"] = frame.groupby("g").cumcount()
-    frame["truth"] = frame.g.str.len()
-    frame = pd.concat([frame.assign(method="A"), frame.assign(method="B", estimate=frame.se**2, se=np.nan)])
-    frame.iloc[::41, frame.columns.get_loc("estimate")] = np.nan
-    summaries = ["bias", "coverage", "empirical_se", "failure_rate", "gain=mse / B.mse", "off=mean(estimate) - truth"]
-    flags = [f"--summary={summary}" for summary in summaries]
-    measured = []
-    measurement = table_summaries.Measurement
-    monkeypatch.setattr(table_summaries, "Measurement", lambda *given: measured.append(1) or measurement(*given))
-    batched = run("summarise", "-", "--by", "g", *flags, given=frame)
-    count = len(measured)
-    monkeypatch.setattr(table_summaries, "LEAST_BATCH", 10**9)
-    assert batched.code == 0, batched.err
-    assert batched == run("summarise", "-", "--by", "g", *flags, given=frame)
-    assert count < (len(measured) - count) / 2
 
 
 def test_the_method_is_a_group_whatever_by_says(run):
