@@ -7,7 +7,6 @@ Where there are no forks there are no workers either, and each job is a new Pyth
 
 import contextlib
 import gc
-import importlib
 import re
 import signal
 import sys
@@ -18,6 +17,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,9 @@ from leaveout.simulation.position import keep_position_in, last_position
 from leaveout.simulation.processor import this_processor
 from leaveout.simulation.tasks import Shard
 from leaveout.startup import collect_garbage_as_usual, collect_garbage_rarely, has_job_environment
+from leaveout.study.preloading import preload
+
+_PUBLIC_MODULE = re.compile(r"\w+(\.[a-z]\w*)?")
 
 
 @dataclass(frozen=True)
@@ -191,25 +194,14 @@ def _warm_up(job: Job) -> None:
 
 def _load(modules: set[str]) -> None:
     """Import those of the modules that are safe to share, and take their packages' fingerprints."""
-    for module in sorted(modules):
-        _preload(module)
-        package = module.partition(".")[0]
-        if package not in sys.stdlib_module_names and package != "leaveout":
-            build(package)
-
-
-def _preload(module: str) -> None:
-    """Import a module if it is safe to share. The name may end in a function's, as `scipy.stats.norm` does."""
-    while module.partition(".")[0] in {"leaveout", *SAFE_TO_SHARE} and module not in sys.modules:
-        with contextlib.suppress(Exception):  # the job will meet the error again, and report it
-            importlib.import_module(module)
-            return
-        module = module.rpartition(".")[0]
+    preload(modules)
+    for package in {module.partition(".")[0] for module in modules} - sys.stdlib_module_names - {"leaveout"}:
+        build(package)
 
 
 def _run(job: Job, position: Path) -> set[str]:
     """Do a job in this process. Return the packages and subpackages that it imported, of those safe to share."""
-    loaded_before = set(sys.modules)
+    n_modules = len(sys.modules)  # a set of their names would make this fork copy every page that holds one
     if job.calls_users_code:  # both of these slow a figure down
         listen()
         collect_garbage_as_usual()
@@ -226,5 +218,6 @@ def _run(job: Job, position: Path) -> set[str]:
         with contextlib.suppress(OSError):
             traceback.print_exc()
         raise (MemoryError() if isinstance(error, MemoryError) else as_failure(error)) from None
-    public = filter(re.compile(r"\w+(\.[a-z]\w*)?").fullmatch, sys.modules.keys() - loaded_before)
+    newest = list(islice(reversed(sys.modules), max(0, len(sys.modules) - n_modules)))
+    public = filter(_PUBLIC_MODULE.fullmatch, newest)
     return {module for module in public if module.partition(".")[0] in SAFE_TO_SHARE}
