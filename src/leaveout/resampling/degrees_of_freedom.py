@@ -5,13 +5,12 @@ They come from the design and the model's columns, and never from the replicates
 
 from collections import defaultdict
 from dataclasses import replace
-from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, Mask
+from leaveout.formula.arrays import Array, Mask, lazy
 from leaveout.formula.evaluate import output_of, row_weights
 from leaveout.formula.nodes import Node, Reduce, reducers_in
 from leaveout.formula.reducers import TOTALS
@@ -53,7 +52,7 @@ class SampleDegrees:
                 has_domains |= any(node.where is not None for node in reducers)
         self.has_domains = has_domains
 
-    @cached_property
+    @lazy
     def is_in_one_unit(self) -> Mask:
         """Whether a domain of each component lies in a single unit, which leaves its variance unknown."""
         is_lonely = np.zeros(self._statistic.estimate.shape, dtype=bool)
@@ -62,7 +61,7 @@ class SampleDegrees:
                 is_lonely[component] |= (part.domain.df == 0) & part.domain.is_held.any(axis=-1)
         return is_lonely
 
-    @cached_property
+    @lazy
     @np.errstate(all="ignore")
     def df(self) -> Array:
         if not (self.has_domains or self.adjustments):
@@ -84,7 +83,7 @@ class SampleDegrees:
             self._domains[where] = self._held(self._design.holding(is_used))
         return self._domains[where]
 
-    @cached_property
+    @lazy
     def _parts(self) -> list[list[Part]]:
         return [self._parts_of(component) for component in range(len(self._reducers))]
 
@@ -139,7 +138,7 @@ class SampleDegrees:
         hansen_dfs = [self.adjustments[node][1] for node in part.reducers if node in self.adjustments]
         return np.asarray(np.fmin.reduce([part.domain.df, *hansen_dfs]))
 
-    @cached_property
+    @lazy
     @np.errstate(all="ignore")
     def adjustments(self) -> dict[Reduce, Array]:
         """Hansen's scale and df for each coefficient, as (2, data set). Empty if the replicates overlap."""

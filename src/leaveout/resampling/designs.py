@@ -29,6 +29,8 @@ class Design:
     _: KW_ONLY
     units: Partition | None = None
     """The groups of rows that it leaves out one by one, if it does."""
+    row_units: Indices | None = None
+    """The unit of each (data set, row), if the data sets differ in that."""
     copies: int | Indices = 1
     """How many replicates each one stands for. The factors above allow for that."""
 
@@ -47,17 +49,20 @@ class Design:
 
     def bias(self, changes: Array, grows: Mask) -> Array:
         """The bias of each component. `grows` marks those that grow with the sample, as a total does."""
-        return np.array([(self.bias_weights * component_changes).sum(axis=-1) for component_changes in changes])
+        biases = np.empty(changes.shape[:-1])
+        for components in chunks(len(changes), changes.size // len(changes)):  # a few at a time, to save memory
+            biases[components] = (self.bias_weights * changes[components]).sum(axis=-1)
+        return biases
 
     def variance(self, changes: Array) -> Array:
         variances = np.empty(changes.shape[:-1])
-        for component, component_changes in enumerate(changes):  # one by one, to save memory
-            squares = self.deviations(component_changes)
+        for components in chunks(len(changes), changes.size // len(changes)):
+            squares = self.deviations(changes[components])
             squares *= squares
-            if np.ndim(self.variance_factor):
-                variances[component] = (squares * self.variance_factor).sum(axis=-1)
+            if isinstance(self.variance_factor, np.ndarray):
+                variances[components] = (squares * self.variance_factor).sum(axis=-1)
             else:
-                variances[component] = squares.sum(axis=-1) * self.variance_factor
+                variances[components] = squares.sum(axis=-1) * self.variance_factor
         return variances
 
     def covariance(self, changes: Array) -> Array:
@@ -100,8 +105,9 @@ class Design:
         if self.units is None:
             return is_used
         is_held = np.zeros((len(is_used), len(self.units)), dtype=bool)
-        for its_units, its_rows in zip(is_held, is_used, strict=True):
-            its_units[self.units.numbers.compress(its_rows)] = True
+        numbers = np.broadcast_to(self.units.numbers if self.row_units is None else self.row_units, is_used.shape)
+        for its_units, its_numbers, its_rows in zip(is_held, numbers, is_used, strict=True):
+            its_units[its_numbers.compress(its_rows)] = True
         return is_held
 
     def domain_df(self, is_held: Mask) -> Array:
@@ -227,12 +233,12 @@ def _of_one_size(sizes: Indices, rescaling: Rescaling | None) -> Iterator[Indice
             yield alike[part]
 
 
-def rows_left_out(design: Design, replicates: Indices) -> list[Indices]:
-    """The rows that some replicates lack in the first data set, if any. This spends the design's deletions."""
+def rows_left_out(design: Design, replicates: Indices, data_set: int = 0) -> list[Indices]:
+    """The rows that some replicates lack in one data set, if any. This spends the design's deletions."""
     numbers = np.arange(design.count)
     found = {}
     for positions, deletion in design.deletions:
         if isinstance(deletion, Deletion):
             for place in np.flatnonzero(np.isin(numbers[positions], replicates)):
-                found[numbers[positions][place]] = np.sort(deletion.lacking(np.array([place]))[0])
+                found[numbers[positions][place]] = np.sort(deletion.lacking(np.array([place]), data_set)[0])
     return [found[replicate] for replicate in replicates if replicate in found]
