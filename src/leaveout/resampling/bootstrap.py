@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import TypeVar
 
 import numpy as np
@@ -111,7 +110,7 @@ class Bootstrap:
         self.n_dropped: Indices = self.n_resamples - n_ranked
         self.n_infinite: Indices = n_ranked - n_finite
         self.why_undefined = self.statistic.why_undefined()
-        self.is_in_one_unit: Mask = reduce(np.logical_or, [degrees.is_in_one_unit for degrees in self.degrees])
+        self.is_in_one_unit: Mask = np.logical_or.reduce([degrees.is_in_one_unit for degrees in self.degrees])
 
         most = MOST_UNDEFINED * self.n_resamples
         lacks_too_many = self.n_dropped > most
