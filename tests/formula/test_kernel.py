@@ -73,6 +73,14 @@ def test_fewer_picks_than_units_are_counted_as_they_are_listed(k, monkeypatch):
     assert (expected.sum(axis=-1) == k - 1).all()
 
 
+@pytest.mark.parametrize("k", [10, 300, 70_000])
+def test_listed_picks_are_counted_alike_by_the_compiled_loop(k, monkeypatch):
+    monkeypatch.setattr(draws.WORKLOAD, "is_large", True)
+    listed = np.random.default_rng(1).integers(k, size=(2, 2 + 2000 // k, 7))
+    expected = np.apply_along_axis(np.bincount, -1, listed, minlength=k)
+    assert np.array_equal(draws.DrawnIndices(listed, k).counts, expected)
+
+
 def test_rao_and_wu_draw_all_but_one_unit_of_each_stratum():
     scheme = lo.Strata("stratum", fpc="population")
     marks = [f"sum(row == {row})" for row in range(N)]
@@ -112,8 +120,11 @@ def test_a_resampled_mean_keeps_its_digits_far_from_the_median(values):
 
 
 @pytest.mark.parametrize("circular", [True, False])
-@pytest.mark.parametrize("length", [2, 7, 59])
-def test_summed_blocks_give_what_their_rows_give(length, circular):
+@pytest.mark.parametrize("length", [2, 5, 7, 23, 59])
+@pytest.mark.parametrize("is_large_work", [False, True])
+def test_summed_blocks_give_what_their_rows_give(length, circular, is_large_work, monkeypatch):
+    if is_large_work:
+        monkeypatch.setattr(engine, "WORTH_COMPILING", 1)
     options = {"scheme": lo.MovingBlocks(length, circular=circular), "n_resamples": 40, "rng": 1}
     expected = lo.bootstrap(DATA["x"], lambda x: (x.mean(), x.std(ddof=1), np.median(x)), **options).replicates
     assert lo.bootstrap(DATA["x"], ["mean", "sd", "median"], **options).replicates == pytest.approx(expected, rel=1e-11)

@@ -70,12 +70,7 @@ def test_formulas_are_as_by_enumeration(x, formula, function):
 @pytest.mark.parametrize("values", [[0], [1, 0], [-2.5, np.inf], [0, 1, 2], [0, np.nan], [0, 1, np.nan]])
 def test_two_values_are_numbered_as_more_are(values):
     column = np.random.default_rng(1).choice(np.array(values, dtype=float), size=12)
-    quick = direct._two_kinds(column)
-    assert (quick is not None) == (len(values) == 2 and not np.isnan(values).any())
-    if quick:
-        expected = direct._numbered(column, most=2)
-        for name in ("numbers", "examples", "sizes"):
-            assert np.array_equal(getattr(quick, name), getattr(expected, name))
+    assert np.array_equal(direct._numbered(column, most=3), np.unique(column, return_inverse=True)[1])
 
 
 def test_rows_are_the_same_only_if_all_their_columns_are():

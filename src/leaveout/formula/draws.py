@@ -35,16 +35,12 @@ class Workload:
 
     def __init__(self) -> None:
         self.is_large = False
-        self._done = 0
+        self.done = 0
 
     def expect(self, picks: float) -> None:
         """Turn to the compiled loop now, if these further picks would repay its loading."""
-        if self._done + picks >= WORTH_COMPILING or COMPILED in sys.modules:
+        if self.done + picks >= WORTH_COMPILING or COMPILED in sys.modules:
             self.is_large = True
-
-    def add(self, picks: int) -> None:
-        self.expect(picks)
-        self._done += picks
 
 
 WORKLOAD = Workload()
@@ -62,7 +58,11 @@ class DrawnIndices:
 
     @lazy
     def counts(self) -> Counts:
-        return _tally(self.listed, self.shape[-1])
+        batch_size, count, k = self.shape
+        if _is_worth_compiling(batch_size, k, count):
+            return _tally_compiled(self.listed, k)
+        WORKLOAD.done += self.listed.size
+        return _tally(self.listed, k)
 
     def of(self, data_set: int) -> DrawnIndices:
         return DrawnIndices(self.listed[[data_set]], self.shape[-1])
@@ -126,8 +126,8 @@ def draw_short_blocks(
 
 
 def _is_worth_compiling(batch_size: int, k: int, count: int) -> bool:
-    """Add some picks to the workload, and say whether the compiled loop should count them."""
-    WORKLOAD.add(batch_size * count * k)
+    """Whether the compiled loop should count `count` resamples of k units for each data set."""
+    WORKLOAD.expect(batch_size * count * k)
     # A few picks would not repay the call, and the resamples of a few units often need their rows after all.
     if not (count * k >= 2000 and k >= 10 and WORKLOAD.is_large):
         return False
@@ -207,6 +207,15 @@ def _tally(listed: Indices, k: int) -> Counts:
 
 
 # Drawing and counting with the compiled loop
+
+
+def _tally_compiled(listed: Indices, k: int) -> Counts:
+    from leaveout.formula.compiled import count_bins
+
+    resamples = np.ascontiguousarray(listed, dtype=_word(k)).reshape(-1, listed.shape[-1])
+    counts = np.zeros((*listed.shape[:2], k), dtype=np.uint8)
+    count_bins(resamples, k, k, counts.ravel(), np.empty(len(resamples), dtype=np.intp))
+    return counts
 
 
 def _draw_counted(generators: Generators, k: int, shape: tuple[int, int]) -> CountedIndices:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,14 +32,22 @@ class Partition:
     def __len__(self) -> int:
         return len(self.sizes)
 
-    @cached_property
+    @lazy
     def members(self) -> Indices:
         """The rows, one group after another."""
         return np.argsort(self.numbers.astype(np.min_scalar_type(len(self))), kind="stable")  # a radix sort, if small
 
-    @cached_property
+    @lazy
     def first_rows(self) -> Indices:
-        return self.members[self.starts]
+        n = len(self.numbers)
+        first_rows = np.full(len(self), n)
+        np.minimum.at(first_rows, self.numbers, np.arange(n))
+        return first_rows
+
+    @lazy
+    def is_each_row(self) -> bool:
+        """Whether each row is a group of its own, in order."""
+        return len(self) == len(self.numbers) and np.array_equal(self.numbers, np.arange(len(self)))
 
     def rows_of(self, group: int) -> Indices:
         start = self.starts[group]
@@ -47,8 +55,14 @@ class Partition:
 
     def totals(self, values: Array, numbers: Indices | None = None) -> Array:
         """(data set, row) values summed within each group. If they are of only some rows, give those rows' numbers."""
-        numbers = self.numbers if numbers is None else numbers
-        return np.array([np.bincount(numbers, line, len(self)) for line in values], dtype=np.float64)
+        if numbers is None and self.is_each_row:
+            return values.astype(np.float64)
+        bins = self.numbers if numbers is None else numbers
+        size = len(values) * len(self)
+        if len(values) > 1:  # each data set gets bins of its own
+            bins = bins + np.arange(0, size, len(self))[:, None]
+        totals = np.bincount(bins.ravel(), values.ravel(), size)
+        return totals.astype(np.float64, copy=False).reshape(-1, len(self))
 
 
 class Domain(NamedTuple):
@@ -91,7 +105,7 @@ class Terms:
 
     def by_group(self, groups: Partition, term: int) -> Array:
         """A term's total in each group, as (data set, group)."""
-        numbers = groups.numbers
+        numbers = None
         if domain := self._domain:
             numbers = self.kept((groups, "numbers"), lambda: groups.numbers.take(domain.rows))
         return self.kept((groups, self._same_as[term]), lambda: groups.totals(self._given[term], numbers))
@@ -418,7 +432,7 @@ class BlockDraws(Resamples):
     def __init__(self, n: int, starts: Indices, lengths: Indices, firsts: Indices) -> None:
         self.n = self.size = n
         self.count = len(firsts) - 1
-        self._starts = starts.astype(np.intp, copy=False)
+        self._starts = starts
         self._lengths = lengths
         self._firsts = firsts
 
@@ -435,9 +449,6 @@ class BlockDraws(Resamples):
     def of(self, data_set: int) -> Selection:
         return self if len(self._starts) == 1 else RowDraws(self._picks.of(data_set))
 
-    def repeated(self, batch_size: int) -> Selection:
-        return BlockDraws(self.n, np.repeat(self._starts, batch_size, axis=0), self._lengths, self._firsts)
-
     def rows(self, data_sets: Indices, selections: Indices) -> Indices:
         return self._picks.listed[data_sets, selections]
 
@@ -452,6 +463,35 @@ class BlockDraws(Resamples):
                 by_block -= running.take(starts[blocks], axis=0)
                 own_sums[part] = np.add.reduceat(by_block, firsts[:-1] - firsts[0])
         return by_term(sums.mT)
+
+
+class EqualBlockDraws(BlockDraws):
+    """Resamples of blocks of one length, whose first rows are the `picks`. The last block is cut off at n rows."""
+
+    def __init__(self, n: int, picks: DrawnIndices, length: int) -> None:
+        batch_size, count, _ = picks.shape
+        lengths = np.diff(np.arange(0, n, length), append=n)
+        starts = picks.listed.reshape(batch_size, -1)
+        super().__init__(n, starts, np.tile(lengths, count), np.arange(count + 1) * len(lengths))
+        self._first_rows = picks
+        self._length = length
+
+    def repeated(self, batch_size: int) -> Selection:
+        picks = self._first_rows
+        picks = DrawnIndices(np.repeat(picks.listed, batch_size, axis=0), picks.shape[-1])
+        return EqualBlockDraws(self.n, picks, self._length)
+
+    def sums(self, terms: Terms) -> Sums:
+        """Sum each short block once, as a unit. Then take off the part of the last block that is cut."""
+        picks, length = self._first_rows, self._length
+        if length > (24 if self.is_large_work else 5):  # so few are drawn that it is quicker to add up just those
+            return super().sums(terms)
+        running = terms.running.mT
+        k = picks.shape[-1]
+        by_block = terms.kept((length, k), lambda: (running[..., length : length + k] - running[..., :k]).copy())
+        last = picks.listed[:, None, :, -1].astype(np.intp)
+        cut = np.take_along_axis(running, last + length, -1) - np.take_along_axis(running, last + self._lengths[-1], -1)
+        return by_term(weighted_sums(picks.counts, by_block, self.is_large_work) - cut)
 
 
 class ClusterDraws(Resamples):
@@ -539,11 +579,11 @@ class DrawScaling:
     floor: Array
     gain: Array
 
-    @cached_property
+    @lazy
     def positions(self) -> Indices:
         return np.argsort(self.order)
 
-    @cached_property
+    @lazy
     def unscaled(self) -> DrawScaling:
         """The scaling that gives 1 to each unit that has any weight, from counts that are at most 1."""
         floor = np.sign(self.floor)

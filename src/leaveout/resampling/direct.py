@@ -59,23 +59,13 @@ class DirectDraws(Selection):
 # Few distinct rows
 
 
-@dataclass(frozen=True)
-class Kinds:
-    """A sample's rows, numbered by kind. Rows are of one kind if the statistic cannot tell them apart."""
-
-    numbers: Indices
-    examples: Indices
-    """The first row of each kind."""
-    sizes: Indices
+class Kinds(Partition):
+    """A sample's rows, grouped by kind. Rows are of one kind if the statistic cannot tell them apart."""
 
     @property
     def width(self) -> int:
         """How many numbers are drawn for one resample."""
-        return len(self.sizes)
-
-    @cached_property
-    def groups(self) -> Partition:
-        return Partition(self.numbers)
+        return len(self)
 
     def draw(self, generator: np.random.Generator, count: int) -> KindDraws:
         """Draw `count` resamples as multinomial counts of the kinds."""
@@ -97,62 +87,49 @@ class KindDraws(DirectDraws):
     def distinct(self) -> tuple[Indices, Array, Selection]:
         # A model's fit must start near the sample's. With powers of 2, the counts also come back exactly.
         copies = np.exp2(np.round(np.log2(self.kinds.sizes)))
-        return self.kinds.examples, copies, Reweighted(Partition(np.arange(len(copies))), self.counts / copies)
+        return self.kinds.first_rows, copies, Reweighted(Partition(np.arange(len(copies))), self.counts / copies)
 
     def sums(self, terms: Terms) -> Sums:
-        by_kind = np.stack([term[:, self.kinds.examples] for term in terms.values], axis=1)
+        by_kind = np.stack([term[:, self.kinds.first_rows] for term in terms.values], axis=1)
         return by_term(weighted_sums(self.counts[None], by_kind))
 
     def ranks(self, column: Sorted) -> Ranks:
-        positions = column.positions[0, self.kinds.examples]
+        positions = column.positions[0, self.kinds.first_rows]
         order = np.argsort(positions)
         return RanksByCounts(column, self.counts[None][..., order], positions[order])
 
     def rows(self, data_sets: Indices, selections: Indices) -> Indices:
-        return np.array([np.repeat(self.kinds.examples, counts) for counts in self.counts[selections]])
+        return np.array([np.repeat(self.kinds.first_rows, counts) for counts in self.counts[selections]])
 
     def with_rows(self, selections: slice, generator: np.random.Generator) -> RowDraws:
-        groups = self.kinds.groups
-        kinds = np.array([np.repeat(np.arange(len(groups)), counts) for counts in self.counts[selections]])
-        places = groups.starts[kinds] + generator.integers(groups.sizes[kinds])
-        return RowDraws(DrawnIndices(groups.members[places][None]))
+        kinds = self.kinds
+        drawn = np.array([np.repeat(np.arange(len(kinds)), counts) for counts in self.counts[selections]])
+        places = kinds.starts[drawn] + generator.integers(kinds.sizes[drawn])
+        return RowDraws(DrawnIndices(kinds.members[places][None]))
 
 
 def _kinds_of(columns: list[Array]) -> Kinds | None:
     """The distinct rows of some columns, or None if they are not few."""
     n = len(columns[0])
     most = max(min(ALWAYS_FEW, n - 1), n // ROWS_FOR_EACH_KIND)
-    kinds = None
+    numbers = None
     for column in columns:
-        finer_kinds = _two_kinds(column) or _numbered(column, most)
-        if finer_kinds is not None and kinds is not None:
-            finer_kinds = _numbered(kinds.numbers.astype(np.intp) * finer_kinds.width + finer_kinds.numbers, most)
-        if finer_kinds is None:
+        finer = _numbered(column, most)
+        if finer is not None and numbers is not None:
+            finer = _numbered(numbers * most + finer, most)
+        if finer is None:
             return None
-        kinds = finer_kinds
-    return kinds
+        numbers = finer
+    return None if numbers is None else Kinds(numbers)
 
 
-def _two_kinds(column: Array) -> Kinds | None:
-    """The kinds of a column of two values, such as 0 and 1, without the sort of `_numbered`. Otherwise None."""
-    is_higher = column > column.min()
-    if not is_higher.any():
-        return None
-    examples = np.array([is_higher.argmin(), is_higher.argmax()])
-    sizes = np.array([np.count_nonzero(column == value) for value in column[examples]])
-    if sizes.sum() < len(column) or len(column) == 2:  # there is a third value, or no row repeats
-        return None
-    return Kinds(is_higher.view(np.uint8), examples, sizes)
-
-
-def _numbered(column: Array | Indices, most: int) -> Kinds | None:
-    values, sizes = np.unique(column, return_counts=True)
-    if len(values) > most:
-        return None
-    numbers = np.searchsorted(values, column)
-    examples = np.full(len(values), len(column))
-    np.minimum.at(examples, numbers, np.arange(len(column)))
-    return Kinds(numbers, examples, sizes)
+def _numbered(column: Array | Indices, most: int) -> Indices | None:
+    """Each value's place among the distinct ones, or None if there are more than `most`."""
+    least, greatest = column.min(), column.max()
+    if most >= 2 and ((column == least) | (column == greatest)).all():  # 0s and 1s need no sort
+        return np.asarray(column > least, dtype=np.intp)
+    values = np.unique(column)
+    return np.searchsorted(values, column) if len(values) <= most else None
 
 
 class EachKindOnce(Scheme):
@@ -166,8 +143,8 @@ class EachKindOnce(Scheme):
         if not isinstance(kinds, Kinds):
             return super().leave_out(statistic, sample, generators)
         n = len(kinds.numbers)
-        order = np.argsort(kinds.examples)  # so that an error names the first row at fault
-        rows = kinds.examples[order]
+        order = np.argsort(kinds.first_rows)  # so that an error names the first row at fault
+        rows = kinds.first_rows[order]
         copies = kinds.sizes[order]
         deletions = [(slice(None), Subsets(n, rows[None, :, None]))]
         factors = copies * (n - 1) / n

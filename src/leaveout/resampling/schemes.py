@@ -18,6 +18,7 @@ from leaveout.formula.functionals import starts_run
 from leaveout.formula.selections import (
     BlockDraws,
     ClusterDraws,
+    EqualBlockDraws,
     Partition,
     Resamples,
     Reweighted,
@@ -265,9 +266,8 @@ class MovingBlocks(Blocks):
         length, block_count = self._length_and_count(n)
         if length == 1:
             return RowDraws(draw_indices(generators, n, count, statistic.reads_counts))
-        lengths = np.diff(np.arange(0, n, length), append=n)  # the last block is cut off at n rows
-        starts = draw_integers(generators, block_count, (count * len(lengths),))
-        return BlockDraws(n, starts, np.tile(lengths, count), np.arange(count + 1) * len(lengths))
+        first_rows = draw_integers(generators, block_count, (count, math.ceil(n / length)))
+        return EqualBlockDraws(n, DrawnIndices(first_rows, block_count), length)
 
 
 @dataclass(frozen=True)
