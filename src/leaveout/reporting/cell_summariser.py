@@ -4,10 +4,12 @@ replicates.parquet keeps what really happened. Summaries, checks and figures rea
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
-from itertools import groupby
+from itertools import compress, groupby
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,9 @@ from leaveout.reporting.cells import NOT_FACTORS, Cell, ChosenCells, grouped, in
 from leaveout.reporting.printing import count_range
 from leaveout.reporting.stored import Block, Results
 from leaveout.reporting.summaries.catalogue import Summary
-from leaveout.reporting.summaries.mcse import FEWEST_RUNS, Measurement, OtherCells
+from leaveout.reporting.summaries.findings import Unsteady, may_be_unsteady, unsteady
+from leaveout.reporting.summaries.groups import Groups, end_to_end
+from leaveout.reporting.summaries.mcse import FEWEST_RUNS, Measurement, OtherCells, Summarised
 from leaveout.reporting.summaries.summariser import Analysis, Sources, Summariser
 
 
@@ -47,8 +51,54 @@ class StudySummariser(Summariser):
 
     @cached_property
     def batch_size(self) -> int:
-        """How many measurements to hold at once, and work out together. Each has arrays as long as its block."""
+        """How many blocks' summaries to work out together. Each holds arrays as long as its block."""
         return max(1, 4 * CHUNK // max([1, *(block.count for block in self.results.blocks)]))
+
+    def results_of(
+        self, pairs: Sequence[tuple[Block, Summary]], blame: Callable[[Summary], AbstractContextManager[None]]
+    ) -> dict[int, Summarised]:
+        """Return the results of a batch of blocks' summaries, by their positions, which are measured inside `blame`.
+
+        A summary that is a function gets none, and nor does one without replicates.
+        """
+        results = {}
+        for summary, positions, groups in self._alike(pairs):
+            with blame(summary):
+                if groups is None:
+                    results |= {position: self.measure(*pairs[position]).result for position in positions}
+                else:
+                    results |= zip(positions, map(Summarised._make, groups.results()[0].tolist()), strict=True)
+        return results
+
+    def _alike(self, pairs: Sequence[tuple[Block, Summary]]) -> Iterator[tuple[Summary, list[int], Groups | None]]:
+        """Yield the positions of the pairs that have one summary, and give it the same columns and constants.
+
+        With them come their `Groups`, unless the summary has `at`.
+        """
+        alike = defaultdict(list)
+        for position, (block, summary) in enumerate(pairs):
+            if summary.is_function or not self.has_replicates(block, summary):
+                continue
+            if summary.other_cells:
+                yield summary, [position], None
+                continue
+            columns, count = self.inputs(block, summary)
+            constants = tuple(item for item in self.analysis.known(block).items() if item[0] in summary.names)
+            alike[summary, tuple(columns), constants].append((position, columns, count))
+        for (summary, names, constants), members in alike.items():
+            positions, all_columns, counts = zip(*members, strict=True)
+            columns = {name: end_to_end([own[name] for own in all_columns]) for name in names}
+            groups = Groups(summary, columns, dict(constants), self.results.level, np.array(counts))
+            yield summary, list(positions), groups
+
+    def most_replicates(self, block: Block) -> int:
+        """Return the most replicates of any block that shares this one's random numbers."""
+        return self._most_by_stream[self.analysis.streams[block.scenario]]
+
+    @cached_property
+    def _most_by_stream(self) -> dict[int, int]:
+        by_count = sorted(self.results.blocks, key=lambda block: block.count)
+        return {self.analysis.streams[block.scenario]: block.count for block in by_count}
 
     def lacks(self, block: Block, summary: Summary) -> list[str]:
         lacking = super().lacks(block, summary)
@@ -109,6 +159,17 @@ class StudySummariser(Summariser):
             measurements = list(map(self.measure_cell, cells[part]))
             Measurement.work_out_together(measurements)
             yield from measurements
+
+    def unsteady_cells(self, cells: Sequence[Cell]) -> Iterator[tuple[Cell, Unsteady]]:
+        """Yield the cells whose summaries rest on few replicates, in order, each with how it does."""
+        for part in chunks(len(cells), 1, self.batch_size):
+            batch = [cell for cell in cells[part] if cell.mcse > 0]
+            suspects: list[int] = []
+            for _, positions, groups in self._alike([(self.block_of(cell), self.summary_of(cell)) for cell in batch]):
+                suspects += positions if groups is None else compress(positions, groups.doubted(may_be_unsteady))
+            for cell in map(batch.__getitem__, sorted(suspects)):
+                if finding := unsteady(cell.labels["summary"], self.measure_cell(cell)):
+                    yield cell, finding
 
     def summary_of(self, cell: Cell) -> Summary:
         return next(summary for summary in self.analysis.summaries if summary.gives(cell.labels["summary"]))

@@ -154,6 +154,7 @@ def implied_end(name: str, columns: Mapping[str, Array], level: float) -> Array:
     upper = 1 - tail(other_level or level)
     with np.errstate(all="ignore"):
         quantile = normal_quantile(upper) if df is None else t_quantile(upper, df)
-        values = columns[f"{method}estimate"] + se * (quantile if end.endswith("high") else -quantile)
+        values = se * (quantile if end.endswith("high") else -quantile)
+        values += columns[f"{method}estimate"]
     values[(se < 0) | np.isinf(values)] = np.nan
     return values

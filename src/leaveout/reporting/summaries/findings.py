@@ -10,10 +10,77 @@ from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.formula.evaluate import evaluate, row_weights
 from leaveout.formula.nodes import Apply, Column, Node, Reduce, children, column_names
 from leaveout.formula.operators import BINARY
-from leaveout.reporting.summaries.mcse import Measurement, Summarised, dominant, outliers, variance_shares
+from leaveout.reporting.summaries.mcse import Measurement, Summarised, is_of_events
 
+# Outliers, such as fits that diverge without an error. Influences have the axes (group, replicate).
+
+_FEWEST_REPLICATES = 100
+_MOST_OF_VARIANCE = 0.9
+_FEW = 5
+_LARGEST_SHARE = 0.05
+_GAP = 10
 _UNSTEADY = 0.25
 _ROUNDING_ERROR = 1e-11
+
+
+@np.errstate(invalid="ignore")
+def _variance_shares(influences: Array) -> Array:
+    """Return each replicate's share of the squared MCSE."""
+    squares = (influences / np.abs(influences).max(axis=-1, keepdims=True)) ** 2
+    return np.asarray(squares / squares.sum(axis=-1, keepdims=True))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def count_outliers(influences: Array) -> Indices:
+    """Return how many replicates of each group stand apart from its median.
+
+    They are at most one in twenty, make nine tenths of the squared MCSE, and are ten times as far out as any other.
+    """
+    groups, n = influences.shape
+    counts = np.zeros(groups, dtype=np.intp)
+    if n < _FEWEST_REPLICATES:
+        return counts
+    # If a share k of the influences has a share s of the squares, their mean size is at most √(ks) + √((1 − k)(1 − s))
+    # of their root mean square, by Cauchy and Schwarz. That rules out most groups at once.
+    k, s = _LARGEST_SHARE, _MOST_OF_VARIANCE
+    bound = (math.sqrt(k * s) + math.sqrt((1 - k) * (1 - s))) * np.sqrt(np.vecdot(influences, influences) / n)
+    is_suspect = np.abs(influences).mean(axis=-1) < bound
+    if not is_suspect.any():
+        return counts
+
+    influences = influences[is_suspect]
+    distances = np.abs(influences - np.median(influences, axis=-1, keepdims=True))
+    most = int(k * n)
+    furthest = np.argpartition(-distances, most)[:, : most + 1]
+    furthest = np.take_along_axis(furthest, np.argsort(-np.take_along_axis(distances, furthest, 1)), 1)
+    distances = np.take_along_axis(distances, furthest, 1)
+    shares = np.take_along_axis(_variance_shares(influences), furthest[:, :-1], 1)
+    are_enough = shares.cumsum(axis=-1) >= s
+    stand_apart = distances[:, :-1] >= _GAP * distances[:, 1:]
+    others_vary = distances[:, -1:] > 0  # a count that is nearly always 0 has no outliers
+    counts[is_suspect] = (np.arange(1, most + 1) * (are_enough & stand_apart & others_vary)).max(axis=-1)
+    return counts
+
+
+def may_be_unsteady(influences: Array) -> Mask:
+    """Return a mask that holds for each group in which `unsteady` finds something, and for few others."""
+    # If m replicates have a share s of the squared MCSE, the squares of the shares add up to at least s² / m.
+    few = min(_FEW, influences.shape[-1] // _FEWEST_REPLICATES)
+    least = min((2 * _UNSTEADY) ** 2, _MOST_OF_VARIANCE**2 / max(few, 1))
+    shares = _variance_shares(influences)
+    return np.asarray((np.square(shares).sum(axis=-1) > 0.99 * least) | (count_outliers(influences) > 0))
+
+
+def _dominant(shares: Array) -> Indices:
+    """Return the positions of the fewest replicates of one group that make nine tenths of the squared MCSE.
+
+    There are none if that takes more than five replicates, or more than one in 100.
+    """
+    few = min(_FEW, len(shares) // _FEWEST_REPLICATES)
+    largest = np.argpartition(-shares, few)[:few]
+    largest = largest[np.argsort(-shares[largest])]
+    needed = int(np.searchsorted(np.cumsum(shares[largest]), _MOST_OF_VARIANCE)) + 1
+    return largest[: needed if needed <= few else 0]
 
 
 @dataclass(frozen=True)
@@ -44,15 +111,17 @@ def unsteady(name: str, measurement: Measurement) -> Unsteady | None:
     if not measurement.is_smooth:
         return None
     result = measurement.result
-    if not result.mcse > _ROUNDING_ERROR * abs(result.value) or measurement.is_of_events():
+    varies = result.mcse > _ROUNDING_ERROR * abs(result.value)
+    if not varies or is_of_events(measurement.formula, measurement.complete_columns):
         return None
     used = np.flatnonzero(measurement.is_complete)
     influences = measurement.influences()[used]
-    shares = variance_shares(influences)
-    apart = outliers(influences)
+    shares = _variance_shares(influences)
+    (count,) = count_outliers(influences[None])
+    apart = np.argsort(-np.abs(influences - np.median(influences)))[:count] if count else used[:0]
     if len(apart) and _never_vary(measurement, np.delete(used, apart)):
         apart = apart[:0]
-    wild = used[max(apart, dominant(influences), key=len)]
+    wild = used[max(apart, _dominant(shares), key=len)]
     # By the delta method, as the square of the MCSE is a sum over the replicates.
     mcse_error = math.sqrt(max(float(shares @ shares) - 1 / len(used), 0)) / 2
     if not (len(wild) or mcse_error > _UNSTEADY):
@@ -71,6 +140,9 @@ def unsteady(name: str, measurement: Measurement) -> Unsteady | None:
 def _never_vary(measurement: Measurement, rows: Indices) -> bool:
     """Whether a difference or a ratio is of two things that agree on some replicates, whose influences are rounding."""
     return {measurement.value_on(half) for half in np.array_split(rows, 2)} in ({0}, {1})
+
+
+# Undefined summaries
 
 
 def why_undefined(name: str, measurement: Measurement) -> tuple[str, int | None]:

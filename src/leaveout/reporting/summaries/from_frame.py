@@ -99,7 +99,6 @@ def summarise(
     0    bias  0.100000  0.152753       3         1
     1    over  0.333333  0.333333       3         1
     """
-    import pandas as pd
 
     if level is not None:
         tail(level)  # refuses a bad one
@@ -134,15 +133,14 @@ def summarise(
     )
     for message in dict.fromkeys(summarised.warnings):
         warn(message)
-    labels = table.frame[grouped.keys].iloc[[row for row, _, _ in summarised.results]].reset_index(drop=True)
+    labels = table.frame[grouped.keys].iloc[summarised.first_rows].reset_index(drop=True)
     if summarised.across_statistics and grouped.statistic:
-        is_across = [name in summarised.across_statistics for _, name, _ in summarised.results]
         column = labels[grouped.statistic]
-        labels[grouped.statistic] = (column.astype("Int64") if column.dtype.kind in "iu" else column).mask(
-            np.array(is_across)
-        )
-    results = [(name, *result.row) for _, name, result in summarised.results]
-    return pd.concat([labels, pd.DataFrame(results, columns=list(RESULT_COLUMNS))], axis=1)
+        column = column.astype("Int64") if column.dtype.kind in "iu" else column
+        labels[grouped.statistic] = column.mask(np.isin(summarised.summary_labels, list(summarised.across_statistics)))
+    return labels.assign(
+        summary=summarised.summary_labels, **{name: summarised.numbers[name] for name in RESULT_COLUMNS[1:]}
+    )
 
 
 def _finite(argument: str, value: Any) -> float:
@@ -241,13 +239,13 @@ class FrameTable:
         import pandas as pd
 
         if name not in self._labels:
-            try:
-                codes, values = self.frame[name].factorize(use_na_sentinel=False)
+            try:  # without a hint, pandas would make a hash table as long as the column
+                codes, values = pd.factorize(self.frame[name], use_na_sentinel=False, size_hint=2**12)
             except TypeError:  # lists and arrays have no hash
                 codes, values = self.frame[name].map(repr).factorize()
-            names = [
-                "" if is_nan else str(value) for value, is_nan in zip(values, pd.Index(values).isna(), strict=True)
-            ]
+            names = list(map(str, values.tolist()))
+            for position in np.flatnonzero(pd.Index(values).isna()):
+                names[position] = ""
             self._labels[name] = Labels(names, codes)
         return self._labels[name]
 

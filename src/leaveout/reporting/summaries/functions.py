@@ -30,19 +30,23 @@ OfFrame = Callable[[Any], Any]
 
 @dataclass(frozen=True)
 class Resampled:
-    """One number that a function gives, and its changes on the resamples."""
+    """One number that a function gives."""
 
     result: Summarised
+    own_changes: Array
+    """Its changes on the resamples that give its MCSE."""
     changes: Array
+    """Its changes on the resamples that it has in common with other cells, which give its correlations with those."""
 
     def replicates_needed(self, mcse: float) -> float:
-        return count_for(mcse, self.result.n_used + self.result.n_failed, self.result.mcse, self.changes)
+        return count_for(mcse, self.result.n_used + self.result.n_failed, self.result.mcse, self.own_changes)
 
 
-def resampled(name: str, function: OfFrame, columns: Mapping[str, Array]) -> dict[str, Resampled]:
+def resampled(name: str, function: OfFrame, columns: Mapping[str, Array], among: int = 0) -> dict[str, Resampled]:
     """Return each number that a function gives for a cell, by its label under `summary`.
 
-    The column `FAILED` marks the replicates that are left out. If all are, the function is not called.
+    The column `FAILED` marks the replicates that are left out. If all are, the function is not called. `among` is the
+    most replicates of any cell that shares this one's random numbers.
     """
     import pandas as pd
 
@@ -56,11 +60,14 @@ def resampled(name: str, function: OfFrame, columns: Mapping[str, Array]) -> dic
     counts = int((~is_failed).sum()), int(is_failed.sum())
     values = numbers_of(np.arange(len(frame)))
     drawn = [numbers_of(rows) for rows in resamples(len(frame))] if values and counts[0] > 1 else [{}] * RESAMPLES
+    common = drawn
+    if among > len(frame) and any(drawn):
+        common = [numbers_of(rows[rows < len(frame)]) for rows in resamples(among)]
     results = {}
     for label, value in (values or {name: np.nan}).items():
-        others = np.array([numbers.get(label, np.nan) for numbers in drawn])
-        mcse = spread_of(others) if np.isfinite(value) else np.nan
-        results[label] = Resampled(Summarised(value, mcse, *counts), centred(others))
+        on_drawn, on_common = (np.array([numbers.get(label, np.nan) for numbers in each]) for each in (drawn, common))
+        mcse = spread_of(on_drawn) if np.isfinite(value) else np.nan
+        results[label] = Resampled(Summarised(value, mcse, *counts), centred(on_drawn), centred(on_common))
     return results
 
 

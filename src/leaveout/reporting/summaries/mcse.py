@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
 from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import Array, Indices, Mask, chunks, deviations
+from leaveout.formula.arrays import Array, Indices, Mask, deviations
 from leaveout.formula.evaluate import evaluate, is_condition, reduced_columns, row_weights
-from leaveout.formula.moments import near_median
 from leaveout.formula.nodes import (
     Apply,
     Column,
@@ -42,71 +41,6 @@ from leaveout.resampling.checks import TooLittleData
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.schemes import Scheme
 
-# Outliers, such as fits that diverge without an error
-
-_FEWEST_REPLICATES = 100
-_MOST_OF_VARIANCE = 0.9
-_FEW = 5
-_LARGEST_SHARE = 0.05
-_GAP = 10
-
-
-@np.errstate(invalid="ignore")
-def variance_shares(influences: Array) -> Array:
-    """Return each replicate's share of the squared MCSE, along the last axis."""
-    squares = (influences / np.abs(influences).max(axis=-1, keepdims=True)) ** 2
-    return np.asarray(squares / squares.sum(axis=-1, keepdims=True))
-
-
-@np.errstate(over="ignore")
-def may_have_outliers(influences: Array) -> Mask:
-    """Screen influences along the last axis for outliers. The test is quick, and is true for all that have any.
-
-    If a share k of them has a share s of the squares, their mean size is at most √(ks) + √((1 − k)(1 − s)) of their
-    root mean square, by Cauchy and Schwarz.
-    """
-    count = influences.shape[-1]
-    if count < _FEWEST_REPLICATES:
-        return np.zeros(influences.shape[:-1], dtype=bool)
-    k, s = _LARGEST_SHARE, _MOST_OF_VARIANCE
-    root_mean_square = np.sqrt(np.einsum("...i,...i", influences, influences) / count)
-    most = (math.sqrt(k * s) + math.sqrt((1 - k) * (1 - s))) * root_mean_square
-    return np.asarray(np.abs(influences).mean(axis=-1) < most)
-
-
-def outliers(influences: Array) -> Indices:
-    """Return the positions of the replicates that stand apart, from the wildest.
-
-    They are at most one in twenty, make nine tenths of the squared MCSE, and are ten times as far out as any other.
-    """
-    if not may_have_outliers(influences):
-        return np.empty(0, dtype=np.intp)
-    distances = np.abs(influences - np.median(influences))
-    most = int(_LARGEST_SHARE * len(influences))
-    furthest = np.argpartition(-distances, most)[: most + 1]
-    furthest = furthest[np.argsort(-distances[furthest])]
-    are_enough = np.cumsum(variance_shares(influences)[furthest[:-1]]) >= _MOST_OF_VARIANCE
-    stand_apart = distances[furthest[:-1]] >= _GAP * distances[furthest[1:]]
-    others_vary = distances[furthest[-1]] > 0  # a count that is nearly always 0 has no outliers
-    counts = np.flatnonzero(are_enough & stand_apart & others_vary) + 1
-    return furthest[: counts.max(initial=0)]
-
-
-def dominant(influences: Array) -> Indices:
-    """Return the positions of the fewest replicates that make nine tenths of the squared MCSE.
-
-    There are none if that takes more than five replicates, or more than one in 100.
-    """
-    shares = variance_shares(influences)
-    few = min(_FEW, len(shares) // _FEWEST_REPLICATES)
-    largest = np.argpartition(-shares, few)[:few]
-    largest = largest[np.argsort(-shares[largest])]
-    needed = int(np.searchsorted(np.cumsum(shares[largest]), _MOST_OF_VARIANCE)) + 1
-    return largest[: needed if needed <= few else 0]
-
-
-# The value and its MCSE
-
 RESULT_COLUMNS = ("summary", "value", "mcse", "n_used", "n_failed")
 RESAMPLES = 200
 LEAST_BATCH = 4
@@ -120,8 +54,7 @@ _NO_CHANGES = np.empty(0)
 _ARITHMETIC = ("+", "-", "*", "/", "negative")
 
 
-@dataclass(frozen=True)
-class Summarised:
+class Summarised(NamedTuple):
     """A summary's value and MCSE, and how many replicates it used and had to leave out."""
 
     value: float
@@ -184,7 +117,7 @@ class Measurement:
             """The share of the complete replicates that are used."""
 
             # In `coverage * (1 - failure_rate)`, the rate is of all replicates, and the coverage of the complete ones.
-            failures = [name for name in self._columns if name.rpartition(".")[2] == FAILED and self.is_failed.any()]
+            failures = failure_columns(self._columns) if self.is_failed.any() else []
             self._rates_of_all = {Reduce("mean", (Column(name),)): name for name in failures}
 
             if self.is_complete.any():
@@ -202,17 +135,10 @@ class Measurement:
         own_formula = substitute(self.formula, {name: other.value for name, other in others.items()})
         check_statistic(own_formula, self._columns)
 
-        reducers = reducers_in([own_formula], into_reducers=False)
-        if reducers and all(reducer.where for reducer in reducers):
-            self.is_used[self.is_complete] = np.any([self._meets(reducer) for reducer in reducers], axis=0)
-            self.share_used = float(self.is_used.sum() / self.is_complete.sum())
+        self.is_used[self.is_complete] = meets_a_where(own_formula, columns)
+        self.share_used = float(self.is_used.sum() / self.is_complete.sum())
         if others:
-            self._join(others, counted=self if reducers else next(iter(others.values())))
-
-    def _meets(self, reducer: Reduce) -> Mask:
-        """Return a mask of the complete replicates that a reducer runs over."""
-        weights = row_weights(reducer, self.complete_columns)
-        return np.ones(self.is_complete.sum(), dtype=bool) if weights is None else weights != 0
+            self._join(others, counted=self if reducer_names(own_formula) else next(iter(others.values())))
 
     # Other cells
 
@@ -271,33 +197,18 @@ class Measurement:
 
     @cached_property
     def value(self) -> float:
-        """The summary's value, or NaN where it is undefined.
-
-        Only an infinite end of an interval can make it infinite.
-        """
+        """The summary's value, or NaN where it is undefined. Only an interval's infinite end can make it infinite."""
         if not self.is_complete.any():
             return np.nan
         if self._rates_of_all:
-            value = self.value_on(np.arange(self.count))
+            values = np.array([self.value_on(np.arange(self.count))])
         else:
-            value = float(evaluate(self.formula, self.complete_columns).item())
-        if np.isfinite(value):
-            return value
-        if not any(np.isinf(column).any() for column in self.complete_columns.values()):
-            return np.nan
-        return float(evaluate(rewrite(self.formula, self._infinite_mean), self.complete_columns).item())
+            values = evaluate(self.formula, self._as_batch).ravel()
+        return float(_undefined_or_infinite(values, self.formula, self._as_batch)[0])
 
-    @np.errstate(all="ignore")
-    def _infinite_mean(self, node: Node) -> Node:
-        """Replace a mean or sum whose terms add up to infinity by that infinity.
-
-        A formula takes such a mean as undefined, but the mean width of intervals with an infinite end is infinite.
-        """
-        if not (isinstance(node, Reduce) and node.name in ("mean", "sum")):
-            return node
-        (terms,) = reduced_columns(node, self.complete_columns, row_weights(node, self.complete_columns))
-        total = float(terms.sum())
-        return Number(total) if np.isinf(total) else node
+    @property
+    def _as_batch(self) -> dict[str, Array]:
+        return {name: column[None] for name, column in self.complete_columns.items()}
 
     def value_on(self, rows: Indices) -> float:
         """The summary of some of the replicates, which may be repeated."""
@@ -316,15 +227,10 @@ class Measurement:
 
     # The MCSE
 
-    @cached_property
+    @property
     def is_smooth(self) -> bool:
-        """Whether the summary is a smooth function of moments, whose MCSE comes from the jackknife.
-
-        The bootstrap is right for the rest, except for extremes, where neither is.
-        """
-        is_of_ranks = reducer_names(self.formula) & (QUANTILES | EXTREMES)
-        has_step = any(is_condition(node) for node in walk(self.formula, into_reducers=False) if reducers_in([node]))
-        return not (is_of_ranks or has_step or is_nested(self.formula) or self._rates_of_all)
+        """Whether the MCSE comes from the jackknife."""
+        return is_smooth(self.formula) and not self._rates_of_all
 
     @cached_property
     def _mcse(self) -> float:
@@ -350,36 +256,17 @@ class Measurement:
         """The MCSE if the rows are independent, and the jackknife's or the bootstrap's changes that it came from."""
         if not np.isfinite(self.value) or reducer_names(self.formula) & EXTREMES:
             return np.nan, _NO_CHANGES
-        if not self.is_smooth and self._compares_with_own_quantile():
-            values = np.array([self.value_on(rows) for rows in _half_samples(self.count)])
-            return spread_of(values), centred(values)
+        # The share `mean(t > quantile(t, 0.95))` is the same in every sample. A bootstrap's ties would make it vary.
+        columns = self.complete_columns
+        for side, operand in comparisons_with_quantiles(self.formula):
+            if np.array_equal(evaluate(side, columns), evaluate(operand, columns), equal_nan=True):
+                values = np.array([self.value_on(rows) for rows in _half_samples(self.count)])
+                return spread_of(values), centred(values)
         if self._rates_of_all:
             changes = self.resampled_changes(self.count)
             return float(np.sqrt(changes @ changes / (RESAMPLES - 1))), changes
-        batch = {name: column[None] for name, column in self.complete_columns.items()}
-        try:
-            if self.is_smooth:
-                _, mcses, changes = _jackknifed(self.formula, batch)
-                return float(mcses[0]), changes[0]
-            statistic = FormulaStatistic([self.formula], [batch])
-            bootstrap = Bootstrap(statistic, Scheme(), RESAMPLES, [np.random.SeedSequence(_SEED)], drops=True)
-            return float(bootstrap.sd[0, 0]), bootstrap.replicates.changes[0, 0]
-        except TooLittleData:
-            return np.nan, _NO_CHANGES
-
-    def _compares_with_own_quantile(self) -> bool:
-        """Whether values are compared with their own quantile, as in `mean(t > quantile(t, 0.95))`.
-
-        That share is the same in every sample. A bootstrap's ties would make it seem to vary.
-        """
-        columns = self.complete_columns
-        return any(
-            np.array_equal(evaluate(side, columns), evaluate(other.operands[0], columns), equal_nan=True)
-            for node in walk(self.formula)
-            if isinstance(node, Apply) and node.name in ("<", "<=", ">", ">=")
-            for side, other in permutations(node.operands)
-            if isinstance(other, Reduce) and other.name in QUANTILES
-        )
+        _, mcses, changes = measure_batch(self.formula, self._as_batch)
+        return float(mcses[0]), changes[0]
 
     @staticmethod
     def work_out_together(measurements: Iterable[Measurement]) -> None:
@@ -392,56 +279,9 @@ class Measurement:
         for batch in [batch for batch in batches.values() if len(batch) >= LEAST_BATCH]:
             names = batch[0].complete_columns
             sample = {name: np.array([member.complete_columns[name] for member in batch]) for name in names}
-            with suppress(TooLittleData):
-                _, mcses, changes = _jackknifed(batch[0].formula, sample)
-                for member, mcse, own_changes in zip(batch, mcses.tolist(), changes, strict=True):
-                    member._mcse_and_changes = mcse, own_changes
-
-    def results_of_groups(self, groups: Sequence[Indices]) -> tuple[list[Summarised | None], list[int]]:
-        """The summary of each group of the replicates, and the positions of the groups that have outliers.
-
-        Groups with equally many complete replicates are jackknifed as one batch. A group gets None if it needs a
-        `Measurement` of its own, as one with an infinite value does.
-        """
-        results: list[Summarised | None] = [None] * len(groups)
-        swayed: list[int] = []
-        if not (self.is_smooth and self._columns):
-            return results, swayed
-        complete_rows = [rows[self.is_complete[rows]] for rows in groups] if self.is_failed.any() else groups
-        by_size = defaultdict(list)
-        for position, rows in enumerate(complete_rows):
-            by_size[len(rows)].append(position)
-        is_of_events = cache(self.is_of_events)
-        for size, positions in by_size.items():
-            if len(positions) < LEAST_BATCH or not size:
-                continue
-            for part in chunks(len(positions), size):
-                batch = positions[part]
-                rows = np.array([complete_rows[position] for position in batch])
-                columns = {name: column[rows] for name, column in self._columns.items()}
-                try:
-                    values, mcses, changes = _jackknifed(self.formula, columns)
-                except TooLittleData:
-                    values = evaluate(self.formula, columns)[:, 0] + 0.0  # which is never −0
-                    mcses, changes = np.full(len(batch), np.nan), np.zeros(rows.shape)
-                is_defined = np.isfinite(values)
-                has_infinity = np.any([np.isinf(column).any(axis=1) for column in columns.values()], axis=0)
-                values, mcses = np.where(is_defined, [values, mcses], np.nan).tolist()
-                counts = [size] * len(batch) if self.share_used == 1 else self.is_used[rows].sum(axis=1).tolist()
-                for line in np.flatnonzero(is_defined | ~has_infinity).tolist():
-                    n_failed = len(groups[batch[line]]) - size
-                    results[batch[line]] = Summarised(values[line], mcses[line], counts[line], n_failed)
-                lines = np.flatnonzero(may_have_outliers(changes) & (np.array(mcses) > 0)).tolist()
-                swayed += [batch[line] for line in lines if not is_of_events() and len(outliers(changes[line]))]
-        return results, swayed
-
-    @property
-    def has_outliers(self) -> bool:
-        """Whether a few replicates sway the summary. None can sway a rate or a quantile."""
-        if not (self.is_smooth and self.result.mcse > 0):
-            return False
-        _, changes = self._mcse_and_changes
-        return bool(len(outliers(changes))) and not self.is_of_events()
+            _, mcses, changes = measure_batch(batch[0].formula, sample)
+            for member, mcse, own_changes in zip(batch, mcses.tolist(), changes, strict=True):
+                member._mcse_and_changes = mcse, own_changes
 
     def influences(self) -> Array:
         """Return how much each replicate raises a smooth summary that has an MCSE. Those that are left out get 0."""
@@ -462,29 +302,17 @@ class Measurement:
         """
         _, changes = self._mcse_and_changes
         needed = count_for(mcse, self.count, self._mcse, changes)
-        if not self._is_share():
+        mean = self.formula
+        if not (self.is_used.any() and isinstance(mean, Reduce) and mean.name == "mean"):
+            return needed
+        if not _takes_only((0, 1), mean.operands[0], mean, self.complete_columns):
             return needed
         n_used = int(self.is_used.sum())
-        p = min(0.5, _wilson_upper_bound(min(self.value, 1 - self.value), n_used))
+        rarer, z = min(self.value, 1 - self.value), _MARGIN
+        wilson = (n_used * rarer + z**2 / 2 + z * np.sqrt(n_used * rarer * (1 - rarer) + z**2 / 4)) / (n_used + z**2)
+        p = min(0.5, wilson)
         for_rate = float(1.05 * p * (1 - p) / mcse**2 * self.count / n_used)
         return max(for_rate, needed) if is_nested(self.formula) else for_rate
-
-    def _is_share(self) -> bool:
-        """Whether it is a mean of 0s and 1s."""
-        formula = self.formula
-        if not (self.is_used.any() and isinstance(formula, Reduce) and formula.name == "mean"):
-            return False
-        return self._takes_only(formula, formula.operands[0], (0, 1))
-
-    def _takes_only(self, reducer: Reduce, node: Node, values: tuple[int, ...]) -> bool:
-        """Whether a part of a reducer's operand takes only these values, on the replicates that it runs over."""
-        return bool((np.isin(evaluate(node, self.complete_columns), values) | ~self._meets(reducer)).all())
-
-    def is_of_events(self) -> bool:
-        """Whether it only counts events, as a rate or a difference of rates does."""
-        reducers = reducers_in([self.formula], into_reducers=False)
-        terms = {reducer: _unscaled(reducer.operands[0]) for reducer in reducers}
-        return all(is_condition(term) or self._takes_only(reducer, term, (-1, 0, 1)) for reducer, term in terms.items())
 
     def rate_scale(self) -> RateScale | None:
         """Return the `RateScale` if the summary is a linear function of one mean of independent 0s and 1s, or None.
@@ -492,9 +320,9 @@ class Measurement:
         Those of `mean(t > quantile(null.t, 0.95))` are not independent, as they share the quantile's error.
         """
         scale = self.share_scale()
-        if not (scale and self.is_of_events()) or (is_nested(self.formula) and self.result.mcse > 0):
+        if not (scale and is_of_events(self.formula, self.complete_columns)):
             return None
-        return scale
+        return None if is_nested(self.formula) and self.result.mcse > 0 else scale
 
     def share_scale(self) -> RateScale | None:
         """Return the `RateScale` if the summary is a linear function of one mean of values from 0 to 1, or None."""
@@ -503,7 +331,7 @@ class Measurement:
             return None
         event = _unscaled(mean.operands[0])
         shares = evaluate(event, self.complete_columns)
-        if not (column_names(event) and ((shares >= 0) & (shares <= 1) | ~self._meets(mean)).all()):
+        if not (column_names(event) and ((shares >= 0) & (shares <= 1) | ~_meets(mean, self.complete_columns)).all()):
             return None
 
         def value_at(rate: float) -> float:
@@ -515,22 +343,132 @@ class Measurement:
         return RateScale(never, always) if is_straight and never != always else None
 
 
-@np.errstate(all="ignore")
-def _jackknifed(formula: Node, columns: Mapping[str, Array]) -> tuple[Array, Array, Array]:
-    """Return a smooth summary's value, MCSE and centred jackknife changes, for each of a batch of groups.
+# Values and MCSEs of a batch: groups of equally many complete replicates, along the first axis of each column
 
-    Most summaries are a plain mean, which needs only the changes of its sum. Those have the `Jackknife`'s own bits.
+
+@np.errstate(all="ignore")
+def measure_batch(formula: Node, columns: Mapping[str, Array]) -> tuple[Array, Array, Array]:
+    """Return each group's value, its MCSE, and the changes of the jackknife or the bootstrap that give the MCSE."""
+    groups, n = next(iter(columns.values())).shape
+    mcses, changes = np.full(groups, np.nan), np.empty((groups, 0))
+    if isinstance(formula, Reduce) and formula.name == "mean" and formula.uses_all_rows_alike and is_smooth(formula):
+        # Leaving out x moves a mean by (x̄ − x) / (n − 1), so the jackknife's MCSE is the usual s / √n.
+        (terms,) = reduced_columns(formula, columns)
+        values = evaluate(Reduce("mean", (Column("x"),)), {"x": terms})[:, 0]
+        changes = deviations(terms)
+        changes *= np.divide(-1, n - 1)
+        mcses = np.sqrt(np.square(changes).sum(axis=-1) * ((n - 1) / n))
+    else:
+        statistic = FormulaStatistic([formula], [columns])
+        values = np.broadcast_to(statistic.estimate[0], groups)
+        with suppress(TooLittleData):
+            if is_smooth(formula):
+                jackknife = Jackknife(statistic, Scheme())
+                mcses, changes = jackknife.se[0], deviations(jackknife.replicates[0].changes[0])
+            elif not reducer_names(formula) & EXTREMES:
+                bootstrap = Bootstrap(statistic, Scheme(), RESAMPLES, [np.random.SeedSequence(_SEED)], drops=True)
+                mcses, changes = bootstrap.sd[0], bootstrap.replicates.changes[0]
+    return _undefined_or_infinite(values, formula, columns), np.where(np.isfinite(values), mcses, np.nan), changes
+
+
+@np.errstate(all="ignore")
+def _undefined_or_infinite(values: Array, formula: Node, columns: Mapping[str, Array]) -> Array:
+    """Return a batch's values with NaN for those that are not finite, unless an interval's infinite end is the cause.
+
+    A formula takes a mean of infinite terms as undefined, but the mean width of such intervals is infinite.
     """
-    n = next(iter(columns.values())).shape[-1]
-    if not (isinstance(formula, Reduce) and formula.name == "mean" and formula.uses_all_rows_alike and n > 1):
-        jackknife = Jackknife(FormulaStatistic([formula], [columns]), Scheme())
-        return jackknife.estimate[0], jackknife.se[0], deviations(jackknife.replicates[0].changes[0])
-    (terms,) = reduced_columns(formula, columns)
-    means = evaluate(Reduce("mean", (Column("x"),)), {"x": terms})
-    centred = terms - near_median(terms)
-    total = centred.sum(axis=-1, keepdims=True)
-    changes = deviations((total - centred) / (n - 1) - total / n)
-    return means[:, 0], np.sqrt(np.square(changes).sum(axis=-1) * ((n - 1) / n)), changes
+    is_finite = np.isfinite(values)
+    if is_finite.all():
+        return values + 0.0  # which is never −0
+    has_infinity = np.any([np.isinf(column).any(axis=-1) for column in columns.values()], axis=0)
+    with_means = dict(columns)
+
+    def as_column(node: Node) -> Node:
+        if not (isinstance(node, Reduce) and node.name in ("mean", "sum")):
+            return node
+        (terms,) = reduced_columns(node, with_means, row_weights(node, with_means))
+        totals = terms.sum(axis=-1, keepdims=True)
+        means = np.where(np.isinf(totals), totals, evaluate(node, with_means))
+        with_means[repr(node)] = np.broadcast_to(means, terms.shape)
+        return Column(repr(node))
+
+    others = evaluate(rewrite(formula, as_column), with_means)[:, 0] if has_infinity.any() else np.nan
+    return np.where(is_finite, values + 0.0, np.where(has_infinity, others, np.nan))
+
+
+# Kinds of formula
+
+
+@lru_cache(maxsize=1024)
+def is_smooth(formula: Node) -> bool:
+    """Whether a formula is a smooth function of moments, for which the jackknife is right.
+
+    The bootstrap is right for the rest, except for extremes, where neither is.
+    """
+    is_of_ranks = reducer_names(formula) & (QUANTILES | EXTREMES)
+    has_step = any(is_condition(node) for node in walk(formula, into_reducers=False) if reducers_in([node]))
+    return not (is_of_ranks or has_step or is_nested(formula))
+
+
+def comparisons_with_quantiles(formula: Node) -> list[tuple[Node, Node]]:
+    """Return the pair (a, b) for each comparison such as `a > quantile(b, 0.95)`."""
+    return [
+        (side, other.operands[0])
+        for node in walk(formula)
+        if isinstance(node, Apply) and node.name in ("<", "<=", ">", ">=")
+        for side, other in permutations(node.operands)
+        if isinstance(other, Reduce) and other.name in QUANTILES
+    ]
+
+
+def failure_columns(names: Iterable[str]) -> list[str]:
+    """Return those of the names that mark some method's failures."""
+    return [name for name in names if name.rpartition(".")[2] == FAILED]
+
+
+def meets_a_where(formula: Node, columns: Mapping[str, Array]) -> Mask:
+    """Return which replicates some outer reducer runs over. That is a single True, unless each has a `where`."""
+    reducers = reducers_in([formula], into_reducers=False)
+    if not (reducers and all(reducer.where for reducer in reducers)):
+        return np.array(True)
+    return np.asarray(np.any([_meets(reducer, columns) for reducer in reducers], axis=0))
+
+
+def _meets(reducer: Reduce, columns: Mapping[str, Array]) -> Mask:
+    weights = row_weights(reducer, columns)
+    return np.array(True) if weights is None else weights != 0
+
+
+def is_of_events(formula: Node, columns: Mapping[str, Array] | None = None) -> bool:
+    """Whether a formula only counts events, as a rate or a difference of rates does.
+
+    An event is a condition, or anything that takes only the values −1, 0 and 1 in the `columns`, if those are given.
+    """
+    for reducer in reducers_in([formula], into_reducers=False):
+        term = _unscaled(reducer.operands[0])
+        if not (is_condition(term) or (columns and _takes_only((-1, 0, 1), term, reducer, columns))):
+            return False
+    return True
+
+
+def _takes_only(values: tuple[int, ...], term: Node, reducer: Reduce, columns: Mapping[str, Array]) -> bool:
+    """Whether a part of a reducer's operand takes only these values, on the replicates that the reducer runs over."""
+    return bool((np.isin(evaluate(term, columns), values) | ~_meets(reducer, columns)).all())
+
+
+def _replaced(formula: Node, old: Node, new: Node) -> Node:
+    return rewrite(formula, lambda node: new if node == old else node)
+
+
+def _unscaled(node: Node) -> Node:
+    """Return a formula without its outer arithmetic with plain numbers: `x` for `100 * (1 - x)`."""
+    if not (isinstance(node, Apply) and node.name in _ARITHMETIC):
+        return node
+    varying = [operand for operand in node.operands if column_names(operand) or reducer_names(operand)]
+    return _unscaled(varying[0]) if len(varying) == 1 else node
+
+
+# Resamples
 
 
 def resamples(count: int, run: int = 1) -> Iterator[Indices]:
@@ -574,20 +512,3 @@ def count_for(mcse: float, pilot_count: int, pilot_mcse: float, changes: Array) 
     squares = deviations(changes[np.isfinite(changes)]) ** 2
     margin = max(0.1, _MARGIN * squares.std() / squares.mean() / np.sqrt(len(squares))) if squares.any() else 0.1
     return float(pilot_count * (pilot_mcse / mcse) ** 2 * (1 + margin))
-
-
-def _replaced(formula: Node, old: Node, new: Node) -> Node:
-    return rewrite(formula, lambda node: new if node == old else node)
-
-
-def _unscaled(node: Node) -> Node:
-    """Return a formula without its outer arithmetic with plain numbers: `x` for `100 * (1 - x)`."""
-    if not (isinstance(node, Apply) and node.name in _ARITHMETIC):
-        return node
-    varying = [operand for operand in node.operands if column_names(operand) or reducer_names(operand)]
-    return _unscaled(varying[0]) if len(varying) == 1 else node
-
-
-def _wilson_upper_bound(p: float, n: int) -> float:
-    z = _MARGIN
-    return float((n * p + z**2 / 2 + z * np.sqrt(n * p * (1 - p) + z**2 / 4)) / (n + z**2))

@@ -168,11 +168,10 @@ class GroupedTable:
 
 
 def combined(count: int, columns: Sequence[Indices]) -> Indices:
-    """Return a number under `count` for each row, which is the same for rows with the same codes in the columns."""
-    numbers = np.zeros(count, dtype=np.intp)
-    for codes in columns:
-        numbers *= int(codes.max()) + 1
-        numbers += codes
+    """Return a small number for each of `count` rows, which is the same for rows with the same codes."""
+    numbers = columns[0].astype(np.intp, copy=False) if columns else np.zeros(count, dtype=np.intp)
+    for codes in columns[1:]:
+        numbers = numbers * (int(codes.max()) + 1) + codes
         if numbers.max() >= count:  # so that the next product cannot overflow
             numbers = np.unique(numbers, return_inverse=True)[1]
     return numbers
@@ -190,20 +189,49 @@ def numbered(count: int, columns: Sequence[Indices]) -> Indices:
 
 def first_rows(numbers: Indices) -> Indices:
     """Return the first row that has each number, or the count of rows if none has."""
-    first = np.full(numbers.max() + 1, len(numbers))
-    np.minimum.at(first, numbers, np.arange(len(numbers)))
+    run_starts = np.flatnonzero(np.concatenate([[True], numbers[1:] != numbers[:-1]]))
+    heads = numbers[run_starts]
+    first = np.full(heads.max() + 1, len(numbers))
+    np.minimum.at(first, heads, run_starts)
     return first
+
+
+class Runs(NamedTuple):
+    """Rows sorted by their numbers, which keeps the order of those that have the same one."""
+
+    order: Indices | slice
+    numbers: Indices
+    """The numbers that occur, from the lowest."""
+    sizes: Indices
+
+    @classmethod
+    def of(cls, numbers: Indices) -> Self:
+        order: Indices | slice = slice(None)
+        if (numbers[1:] < numbers[:-1]).any():
+            order = np.argsort(numbers.astype(np.min_scalar_type(numbers.max())), kind="stable")  # by radix, if small
+        ordered = numbers[order]
+        starts = np.flatnonzero(np.concatenate([[len(numbers) > 0], ordered[1:] != ordered[:-1]]))
+        return cls(order, ordered[starts], np.diff(starts, append=len(numbers)))
+
+    @property
+    def slices(self) -> list[slice]:
+        """Where each number's rows stand, once they are sorted."""
+        return [slice(start, stop) for start, stop in pairwise([0, *np.cumsum(self.sizes).tolist()])]
 
 
 def rows_by_number(numbers: Indices) -> list[Indices]:
     """Return the rows of each number that occurs, from the lowest number."""
-    order = np.argsort(numbers.astype(np.min_scalar_type(numbers.max())), kind="stable")  # a radix sort, if small
-    ends = np.cumsum(np.bincount(numbers)).tolist()
-    return [order[start:end] for start, end in pairwise([0, *ends]) if start < end]
+    runs = Runs.of(numbers)
+    rows = np.arange(len(numbers))[runs.order]
+    return [rows[run] for run in runs.slices]
 
 
 def repeated_rows(numbers: Indices) -> Indices:
     """Return the rows whose number an earlier row has."""
+    occurs = np.zeros(numbers.max() + 1, dtype=bool)
+    occurs[numbers] = True
+    if np.count_nonzero(occurs) == len(numbers):
+        return numbers[:0]
     return np.flatnonzero(first_rows(numbers)[numbers] < np.arange(len(numbers)))
 
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,16 +13,17 @@ from numpy.typing import NDArray
 
 from leaveout.errors import Mention, Notice, counted, described, listed
 from leaveout.formula.arrays import Array, Indices
-from leaveout.formula.nodes import FormulaError, column_names
+from leaveout.formula.nodes import column_names
 from leaveout.reporting.summaries.catalogue import STATISTIC, Summary, tests_by_interval
-from leaveout.reporting.summaries.findings import unsteady, why_undefined
-from leaveout.reporting.summaries.mcse import LEAST_BATCH, Measurement, OtherCells, Summarised
+from leaveout.reporting.summaries.findings import count_outliers, unsteady, why_undefined
+from leaveout.reporting.summaries.groups import RESULT, Groups, end_to_end
+from leaveout.reporting.summaries.mcse import Measurement, OtherCells, Summarised
 from leaveout.reporting.summaries.summariser import Block, Summariser
 from leaveout.reporting.summaries.table import (
     GroupedTable,
+    Runs,
     StudyRows,
     find_repeats,
-    rows_by_number,
     source_of,
 )
 from leaveout.reporting.summaries.table_blocks import (
@@ -45,6 +46,26 @@ class _Group(NamedTuple):
 
     rows: Indices
     columns: dict[str, Array]
+
+
+class _Inputs(NamedTuple):
+    """The rows of some groups, one group after another, and the columns that a summary reads there."""
+
+    rows: Indices
+    columns: dict[str, Array]
+    runs: Runs
+
+
+class _Results(NamedTuple):
+    """The numbers of some groups, and the `RESULT` of each for a label under `summary`."""
+
+    label: str
+    groups: Indices
+    results: NDArray[Any]
+
+    @classmethod
+    def of(cls, label: str, by_group: Mapping[int, Summarised]) -> _Results:
+        return cls(label, np.array(list(by_group), dtype=np.intp), np.array(list(by_group.values()), dtype=RESULT))
 
 
 class TableSummaries:
@@ -92,25 +113,28 @@ class TableSummaries:
             self._require_sound(block, summaries)
 
         self._functions = functions
-        self._groups = grouped.groups
-        """The number of each row's group, for the summary at hand."""
-        self._held_rows: Indices = np.empty(0, dtype=np.intp)
-        self._held_members: list[Indices] = []
+        self._last_sorted: tuple[Indices, Indices, Runs] | None = None
         self.warnings: list[str] = []
         self.uses_null_value = False
         self.across_statistics: set[str] = set()
         """The summaries that are of all a method's statistics together, and so have no statistic's label."""
-        by_label: dict[str, dict[int, Summarised]] = {}
-        for summary in summaries:
-            by_label |= self._of_groups(summary)
-        in_order = sorted(by_label.items(), key=lambda item: item[0] not in self.across_statistics)
-        self.results = [
-            (row, label, results[group])
-            for group, row in enumerate(grouped.first_rows.tolist())
-            for label, results in in_order
-            if group in results
-        ]
-        """The first row of each group, with the label and the result of each summary that the group can give."""
+        parts = [part for summary in summaries for part in self._of_groups(summary)]
+        parts.sort(key=lambda part: part.label not in self.across_statistics)
+        parts = parts or [_Results.of("", {})]
+
+        groups = np.concatenate([part.groups for part in parts])
+        labels = np.repeat(np.array([part.label for part in parts], dtype=object), [len(part.groups) for part in parts])
+        order = np.argsort(groups, kind="stable")
+        self.first_rows = grouped.first_rows[groups[order]]
+        self.summary_labels = labels[order]
+        self.numbers = np.concatenate([part.results for part in parts])[order]
+        """For each summary that a group can give: the group's first row, the summary's label, and its `RESULT`."""
+
+    @cached_property
+    def results(self) -> list[tuple[int, str, Summarised]]:
+        """The `first_rows`, `summary_labels` and `numbers`, a result at a time."""
+        numbers = map(Summarised._make, self.numbers.tolist())
+        return list(zip(self.first_rows.tolist(), self.summary_labels.tolist(), numbers, strict=True))
 
     def labels(self, row: int, name: str) -> dict[str, str]:
         """Return the labels of a row's group, for the summary of that name."""
@@ -127,46 +151,60 @@ class TableSummaries:
             is_at_fault = np.isin(np.arange(block.count), fault.positions)
             raise self._table.error(fault.notice, rows[is_at_fault[positions]])
 
-    def _of_groups(self, summary: Summary) -> dict[str, dict[int, Summarised]]:
-        """Return a summary of each group that can give it, by the summary's labels and then the group's number."""
+    def _of_groups(self, summary: Summary) -> list[_Results]:
+        """Return a summary of each group that can give it."""
         blocks = [block for block in self._summariser.blocks if self._summariser.is_place_for(block, summary)]
-        self._group_for(summary, blocks)
-        if summary.is_function:
-            return self._of_function(blocks, summary)
-        results: dict[int, Summarised] = {}
-        for block in blocks:
-            if self._summariser.lacks(block, summary):
-                results |= self._of_lacking_block(block, summary)
-        if summary.calls_of_at:
-            results |= self._with_other_cells(blocks, summary)
-        else:
-            for rows, columns in self._inputs(blocks, summary, taken=results):
-                results |= self._measured(summary, rows, columns)
-        return {summary.name: results}
-
-    def _group_for(self, summary: Summary, blocks: list[Block]) -> None:
-        """Set the rows' groups. For a summary across the statistics, all go into the group of the first statistic."""
-        grouped = self._grouped
-        groups = grouped.groups
         if any(block.is_whole for block in blocks):
             self.across_statistics.add(summary.name)
-            wholes = grouped.numbered_by([key for key in grouped.keys if key != grouped.statistic])
-            first_groups = np.full(wholes.max() + 1, len(groups))
-            np.minimum.at(first_groups, wholes, groups)
-            groups = first_groups[wholes]
-        if groups is not self._groups:
-            self._groups = groups
-            self._held_rows = np.empty(0, dtype=np.intp)
+        groups = self._whole_groups if summary.name in self.across_statistics else self._grouped.groups
+        if summary.is_function:
+            return self._of_function(blocks, summary, groups)
 
-    def _by_group(self, blocks: list[Block], summary: Summary) -> dict[int, _Group]:
-        groups: dict[int, _Group] = {}
-        for rows, columns in self._inputs(blocks, summary, taken=groups):
-            for chosen in self._members(rows):
-                its_columns = {name: column[chosen] for name, column in columns.items()}
-                groups[int(self._groups[rows[chosen[0]]])] = _Group(rows[chosen], its_columns)
-        return groups
+        # A method that lacks the summary's columns gets no results. Without methods, such groups have wholly failed.
+        parts = []
+        for block in blocks:
+            if not self._summariser.lacks(block, summary):
+                continue
+            if summary.needs_own_ends(self._summariser.available(block, summary)):
+                reason = "a method that gives its own low and high, which have one level"
+                self.warnings.append(f"The summary {summary.name!r} has no row for {reason}.")
+            elif not self._grouped.method:
+                _, numbers, sizes = Runs.of(groups[self.blocks.rows(block, block.count)[0]])
+                failed = [Summarised(np.nan, np.nan, 0, size) for size in sizes.tolist()]
+                parts.append(_Results(summary.name, numbers, np.array(failed, dtype=RESULT)))
+        if summary.calls_of_at:
+            parts.append(self._with_other_cells(blocks, summary, groups))
+        else:
+            parts += [self._measured(summary, inputs) for inputs in self._inputs(blocks, summary, groups)]
+        self._require_unmixed(summary, [part.groups for part in parts])
+        return parts
 
-    def _of_function(self, blocks: list[Block], summary: Summary) -> dict[str, dict[int, Summarised]]:
+    @cached_property
+    def _whole_groups(self) -> Indices:
+        """The number of each row's group for a summary across the statistics, which is that of the first statistic."""
+        grouped = self._grouped
+        wholes = grouped.numbered_by([key for key in grouped.keys if key != grouped.statistic])
+        first_groups = np.full(wholes.max() + 1, len(wholes))
+        np.minimum.at(first_groups, wholes, grouped.groups)
+        return first_groups[wholes]
+
+    def _require_unmixed(self, summary: Summary, groups: list[Indices]) -> None:
+        """Refuse a group that is in two of these lists, each of which gives the summary other columns."""
+        if len(groups) > 1 and np.bincount(np.concatenate(groups)).max(initial=0) > 1:
+            problem = "a group mixes rows that give different columns for {name!r}."
+            by = Mention("argument", "by")
+            raise self._table.error(Notice(problem, "Keep them apart with {by}.", name=summary.name, by=by))
+
+    def _by_group(self, blocks: list[Block], summary: Summary, groups: Indices) -> dict[int, _Group]:
+        all_inputs = list(self._inputs(blocks, summary, groups))
+        self._require_unmixed(summary, [inputs.runs.numbers for inputs in all_inputs])
+        return {
+            number: _Group(rows[run], {name: column[run] for name, column in columns.items()})
+            for rows, columns, runs in all_inputs
+            for number, run in zip(runs.numbers.tolist(), runs.slices, strict=True)
+        }
+
+    def _of_function(self, blocks: list[Block], summary: Summary, groups: Indices) -> list[_Results]:
         """Return a function's results. It gets all the table's columns but the replicates' numbers."""
         from leaveout.reporting.summaries.functions import resampled
 
@@ -180,25 +218,25 @@ class TableSummaries:
                     columns.setdefault(name, read(name))
                     break
         results: dict[str, dict[int, Summarised]] = defaultdict(dict)
-        for number, group in self._by_group(blocks, summary).items():
+        for number, group in self._by_group(blocks, summary, groups).items():
             given = {name: column[group.rows] for name, column in columns.items() if not summary.takes_per_replicate}
             with self._functions[summary.name](self._grouped.labels(group.rows[0])) as function:
                 for label, measurement in resampled(summary.name, function, given | group.columns).items():
                     results[label][number] = measurement.result
         if summary.name in self.across_statistics:
             self.across_statistics.update(results)
-        return results
+        return [_Results.of(label, by_group) for label, by_group in results.items()]
 
-    def _with_other_cells(self, blocks: list[Block], summary: Summary) -> dict[int, Summarised]:
+    def _with_other_cells(self, blocks: list[Block], summary: Summary, groups: Indices) -> _Results:
         """Return a summary that has `at`, for each group that has the other groups which it reads."""
         table, study = self._table, self._study
         replicate = require_replicates(self._grouped)
         numbers = table.numbers(replicate).astype(np.intp) if study else table.labels(replicate).codes
-        groups = {part: self._by_group(blocks, part) for part in summary.parts}
+        by_part = {part: self._by_group(blocks, part, groups) for part in summary.parts}
         by_labels = {
             (part, *self.labels(group.rows[0], summary.name).values()): group
-            for part in groups
-            for group in groups[part].values()
+            for part in by_part
+            for group in by_part[part].values()
         }
 
         def measure(part: Summary, labels: dict[str, str], scenarios: set[int]) -> Measurement | None:
@@ -220,39 +258,21 @@ class TableSummaries:
 
         results = {}
         undefined = []
-        for number, group in groups[summary].items():
+        for number, group in by_part[summary].items():
             measurement = measure(summary, self.labels(group.rows[0], summary.name), set())
             if measurement:
                 results[number] = measurement.result
-                if _is_undefined(measurement):
+                if measurement.is_complete.any() and np.isnan(measurement.value):
                     undefined.append((why_undefined(summary.name, measurement)[0], group.rows))
         for message, rows in undefined[:1]:
             self._warn(message, summary, rows, "", None, len(undefined))
         if not results:
             problem = "no group has the other groups that {name!r} reads, with all else the same."
             raise table.error(Notice(problem, "Name each column that changes in at().", name=summary.name))
-        return results
+        return _Results.of(summary.name, results)
 
-    def _of_lacking_block(self, block: Block, summary: Summary) -> dict[int, Summarised]:
-        """Return the results of a block that lacks the summary's columns.
-
-        A method that lacks them gets no results. In a table without methods, the groups count as wholly failed.
-        """
-        if summary.needs_own_ends(self._summariser.available(block, summary)):
-            reason = "a method that gives its own low and high, which have one level"
-            self.warnings.append(f"The summary {summary.name!r} has no row for {reason}.")
-            return {}
-        if self._grouped.method:
-            return {}
-        rows, _ = self.blocks.rows(block, block.count)
-        sizes = np.bincount(self._groups[rows]).tolist()
-        return {group: Summarised(np.nan, np.nan, 0, size) for group, size in enumerate(sizes) if size}
-
-    def _inputs(self, blocks: list[Block], summary: Summary, taken: Collection[int]) -> Iterator[_Group]:
-        """Yield the rows of the blocks that give the summary the same columns, with those columns.
-
-        `taken` are the groups that have a result so far.
-        """
+    def _inputs(self, blocks: list[Block], summary: Summary, groups: Indices) -> Iterator[_Inputs]:
+        """Yield the rows of the blocks that give the summary the same columns, with those columns."""
         parts = defaultdict(list)
         for block in blocks:
             if self._summariser.lacks(block, summary):
@@ -261,14 +281,20 @@ class TableSummaries:
             rows, positions = self.blocks.rows(block, count)
             parts[frozenset(columns)].append((rows, {name: column[positions] for name, column in columns.items()}))
         for names, alike in parts.items():
-            joined = {name: _joined([columns[name] for _, columns in alike]) for name in names}
-            rows = _joined([rows for rows, _ in alike])
+            rows = end_to_end([rows for rows, _ in alike])
+            runs = self._sorted(rows, groups)
+            joined = {name: end_to_end([columns[name] for _, columns in alike])[runs.order] for name in names}
             self._require_settings(summary, joined)
-            if taken and np.isin(self._groups[rows], list(taken)).any():
-                problem = "a group mixes rows that give different columns for {name!r}."
-                by = Mention("argument", "by")
-                raise self._table.error(Notice(problem, "Keep them apart with {by}.", name=summary.name, by=by))
-            yield _Group(rows, joined)
+            yield _Inputs(rows[runs.order], joined, runs)
+
+    def _sorted(self, rows: Indices, groups: Indices) -> Runs:
+        """Sort some rows by their groups. The last result is kept, as most summaries have the same rows."""
+        if self._last_sorted:
+            last_rows, last_groups, runs = self._last_sorted
+            if groups is last_groups and (rows is last_rows or np.array_equal(rows, last_rows)):
+                return runs
+        self._last_sorted = rows, groups, Runs.of(groups[rows])
+        return self._last_sorted[2]
 
     def _require_settings(self, summary: Summary, columns: Mapping[str, Array]) -> None:
         """Refuse to test a study's replicates for an unknown null value, or to take its intervals at another level."""
@@ -287,51 +313,24 @@ class TableSummaries:
             notice = Notice(problem, "Leave out {option}.", level=level, name=summary.name, option=option)
             raise self._table.error(notice)
 
-    def _measured(self, summary: Summary, rows: Indices, columns: Mapping[str, Array]) -> dict[int, Summarised]:
-        """Return the summary of each group that has some of these rows, and warn of outliers and undefined values."""
-        members = self._members(rows)
+    def _measured(self, summary: Summary, inputs: _Inputs) -> _Results:
+        """Return the summary of each of some groups, and warn of undefined values and of outliers."""
+        rows, columns, runs = inputs
+        groups = Groups(summary, columns, self._columns.constants, self._grouped.level, runs.sizes)
+        results, has_outliers = groups.results(count_outliers)
 
-        def measure(chosen: Indices) -> Measurement:
-            is_all = len(chosen) == len(rows)
-            its_columns = columns if is_all else {name: column[chosen] for name, column in columns.items()}
-            return Measurement(summary, its_columns, self._columns.constants, self._grouped.level, len(chosen))
-
-        batched: list[Summarised | None] = [None] * len(members)
-        swayed: list[int] = []
-        if len(members) >= LEAST_BATCH:
-            with suppress(FormulaError):  # as for a column outside a reducer, which may have one value in each group
-                batched, swayed = measure(np.arange(len(rows))).results_of_groups(members)
-
-        results = {}
-        undefined = []
-        for number, (chosen, result) in enumerate(zip(members, batched, strict=True)):
-            if result is None:
-                measurement = measure(chosen)
-                result = measurement.result
-                swayed += [number] if measurement.has_outliers else []
-                undefined += [number] if _is_undefined(measurement) else []
-            elif math.isnan(result.value):
-                undefined.append(number)
-            results[int(self._groups[rows[chosen[0]]])] = result
-
-        if undefined:
-            chosen = members[undefined[0]]
-            message, position = why_undefined(summary.name, measure(chosen))
-            self._warn(message, summary, rows[chosen], "The first is in", position, len(undefined))
-        finding = unsteady(summary.name, measure(members[min(swayed)])) if swayed else None
-        if finding and finding.n_outliers:
-            chosen = members[min(swayed)]
-            self._warn(
-                finding.effect_of_outliers, summary, rows[chosen], "The wildest is in", finding.position, len(swayed)
-            )
-        return results
-
-    def _members(self, rows: Indices) -> list[Indices]:
-        """Return each group's positions among the rows. The last result is cached, as summaries share their rows."""
-        if rows is not self._held_rows and not np.array_equal(rows, self._held_rows):
-            self._held_rows = rows
-            self._held_members = rows_by_number(self._groups[rows])
-        return self._held_members
+        undefined = np.flatnonzero(np.isnan(results["value"]) & (results["n_failed"] < runs.sizes)).tolist()
+        for group in undefined[:1]:
+            message, position = why_undefined(summary.name, groups.measurement(group))
+            self._warn(message, summary, rows[runs.slices[group]], "The first is in", position, len(undefined))
+        swayed = np.flatnonzero(has_outliers).tolist()
+        for passed, group in enumerate(swayed):
+            finding = unsteady(summary.name, groups.measurement(group))
+            if finding and finding.n_outliers:  # and not mere rounding errors, as of a method compared with itself
+                message, count = finding.effect_of_outliers, len(swayed) - passed
+                self._warn(message, summary, rows[runs.slices[group]], "The wildest is in", finding.position, count)
+                break
+        return _Results(summary.name, runs.numbers, results)
 
     def _warn(
         self, message: str, summary: Summary, rows: Indices, pointer: str, position: int | None, count: int
@@ -353,11 +352,3 @@ def _needed(per_replicate: Sequence[Summary], summaries: Sequence[Summary]) -> l
         if any(name.rpartition(".")[2] == formula.name for reader in readers for name in reader.names):
             readers.append(formula)
     return [formula for formula in per_replicate if formula in readers]
-
-
-def _is_undefined(measurement: Measurement) -> bool:
-    return bool(measurement.is_complete.any() and np.isnan(measurement.value))
-
-
-def _joined(arrays: list[NDArray[Any]]) -> NDArray[Any]:
-    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
