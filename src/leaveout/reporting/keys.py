@@ -1,8 +1,11 @@
 """The keys of a table and of a figure. The descriptions go into the JSON Schema, for editors to show."""
 
+import ast
+import inspect
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, GetJsonSchemaHandler
 
 from leaveout.reporting.labels import as_text, with_latex
 
@@ -29,7 +32,23 @@ Best = Literal["min", "max"] | Number
 
 
 class Keys(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, use_attribute_docstrings=True, defer_build=True)
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
+
+    @classmethod
+    def __get_pydantic_json_schema__(cls, core_schema: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        """Describe each key by the docstring under it.
+
+        pydantic's `use_attribute_docstrings` would read the source at every import, which takes 25 ms.
+        """
+        schema = handler.resolve_ref_schema(handler(core_schema))
+        for model in reversed(cls.__mro__[: cls.__mro__.index(Keys)]):
+            (definition,) = ast.parse(inspect.getsource(model)).body
+            for pair in pairwise(ast.iter_child_nodes(definition)):
+                match pair:
+                    case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                        key = cls.model_fields[name].alias or name
+                        schema["properties"][key]["description"] = inspect.cleandoc(text)
+        return schema
 
 
 class Label(Keys):

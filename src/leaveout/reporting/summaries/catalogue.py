@@ -279,6 +279,8 @@ def _parse(formula: str, owner: str = "") -> _Parsed:
     for start, token in enumerate(tokens):  # the list shrinks as each call becomes a name
         if token.word == "at" and source_of(tokens[start + 1 : start + 2]) == "(":
             call = slice(start, closing_bracket(tokens, start + 1) + 1)
+            if source_of(tokens[call.stop : call.stop + 1]) == ".":
+                raise FormulaError(f"{source_of(tokens[call])} is one number. Put a column or a method inside it.")
             name = f"at {fingerprint(owner, source_of(tokens[call]))[:10]}"
             calls[name] = tokens[call]
             tokens[call] = [Token("quoted", f"`{name}`", token.follows_space)]
