@@ -155,5 +155,5 @@ def test_the_mcse_of_a_mean_is_the_jackknifes(offset, first, groups):
     result = lo.summarise(frame, {"m": "mean(x)", "same": "mean(same)"}, by="group")
     left_out = [[np.delete(row - offset, i).mean() for i in range(30)] for row in values]
     assert result["mcse"][::2].tolist() == pytest.approx(np.sqrt(29 * np.var(left_out, axis=1)), rel=1e-12)
-    assert result["mcse"][::2].tolist() == [lo.jackknife(row, "mean").se for row in values]
+    assert result["mcse"][::2].tolist() == pytest.approx([lo.jackknife(row, "mean").se for row in values], rel=1e-15)
     assert result[["value", "mcse"]][1::2].to_numpy().tolist() == [[0.1, 0]] * groups

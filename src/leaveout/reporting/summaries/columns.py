@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache, reduce
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ from leaveout.formula.nodes import (
 )
 from leaveout.reporting.summaries.catalogue import Summary, at_level, end_and_level, is_end
 from leaveout.resampling.checks import tail
-from leaveout.resampling.distributions import normal_quantile, t_quantile
+from leaveout.resampling.distributions import t_quantile
 
 
 class Bound(NamedTuple):
@@ -151,9 +152,10 @@ def implied_end(name: str, columns: Mapping[str, Array], level: float) -> Array:
     method = end.removesuffix("low").removesuffix("high")
     se = columns[f"{method}se"]
     df = columns.get(f"{method}df")
-    upper = 1 - tail(other_level or level)
+    beyond = tail(other_level or level)
     with np.errstate(all="ignore"):
-        quantile = normal_quantile(upper) if df is None else t_quantile(upper, df)
+        # Importing SciPy for one normal quantile would take longer than all the summaries of a small study.
+        quantile = -NormalDist().inv_cdf(beyond) if df is None else t_quantile(1 - beyond, df)
         values = se * (quantile if end.endswith("high") else -quantile)
         values += columns[f"{method}estimate"]
     values[(se < 0) | np.isinf(values)] = np.nan

@@ -1,18 +1,19 @@
 """Reasons to doubt a summary: it rests on few replicates, or it is undefined."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from leaveout.errors import counted
 from leaveout.formula.arrays import Array, Indices, Mask
-from leaveout.formula.evaluate import evaluate, row_weights
-from leaveout.formula.nodes import Apply, Column, Node, Reduce, children, column_names
+from leaveout.formula.evaluate import evaluate, reduced_columns, row_weights
+from leaveout.formula.nodes import Apply, Column, Node, Reduce, children, column_names, reducers_in
 from leaveout.formula.operators import BINARY
 from leaveout.reporting.summaries.mcse import Measurement, Summarised, is_of_events
 
-# Outliers, such as fits that diverge without an error. Influences have the axes (group, replicate).
+# Outliers, such as fits that diverge without an error. Influences and columns are (group, replicate).
 
 _FEWEST_REPLICATES = 100
 _MOST_OF_VARIANCE = 0.9
@@ -31,7 +32,7 @@ def _variance_shares(influences: Array) -> Array:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def count_outliers(influences: Array) -> Indices:
+def count_outliers(influences: Array, formula: Node, columns: Mapping[str, Array]) -> Indices:
     """Return how many replicates of each group stand apart from its median.
 
     They are at most one in twenty, make nine tenths of the squared MCSE, and are ten times as far out as any other.
@@ -56,19 +57,28 @@ def count_outliers(influences: Array) -> Indices:
     distances = np.take_along_axis(distances, furthest, 1)
     shares = np.take_along_axis(_variance_shares(influences), furthest[:, :-1], 1)
     are_enough = shares.cumsum(axis=-1) >= s
-    stand_apart = distances[:, :-1] >= _GAP * distances[:, 1:]
-    others_vary = distances[:, -1:] > 0  # a count that is nearly always 0 has no outliers
-    counts[is_suspect] = (np.arange(1, most + 1) * (are_enough & stand_apart & others_vary)).max(axis=-1)
+    stand_apart = (distances[:, :-1] >= _GAP * distances[:, 1:]) & (distances[:, :-1] > 0)
+    counts[is_suspect] = (np.arange(1, most + 1) * (are_enough & stand_apart)).max(axis=-1)
+
+    # A count that is nearly always 0 has no outliers. But beside a huge outlier, the others tie by rounding alone.
+    tied = np.flatnonzero(is_suspect)[distances[:, -1] == 0]
+    if len(tied):
+        its_columns = {name: column[tied] for name, column in columns.items()}
+        varies = np.zeros(len(tied), dtype=bool)
+        for reducer in reducers_in([formula]):
+            for terms in reduced_columns(reducer, its_columns, row_weights(reducer, its_columns)):
+                varies |= (terms != np.median(terms, axis=-1, keepdims=True)).sum(axis=-1) > most
+        counts[tied] *= varies
     return counts
 
 
-def may_be_unsteady(influences: Array) -> Mask:
+def may_be_unsteady(influences: Array, formula: Node, columns: Mapping[str, Array]) -> Mask:
     """Return a mask that holds for each group in which `unsteady` finds something, and for few others."""
     # If m replicates have a share s of the squared MCSE, the squares of the shares add up to at least s² / m.
     few = min(_FEW, influences.shape[-1] // _FEWEST_REPLICATES)
     least = min((2 * _UNSTEADY) ** 2, _MOST_OF_VARIANCE**2 / max(few, 1))
-    shares = _variance_shares(influences)
-    return np.asarray((np.square(shares).sum(axis=-1) > 0.99 * least) | (count_outliers(influences) > 0))
+    is_uneven = np.square(_variance_shares(influences)).sum(axis=-1) > 0.99 * least
+    return np.asarray(is_uneven | (count_outliers(influences, formula, columns) > 0))
 
 
 def _dominant(shares: Array) -> Indices:
@@ -117,7 +127,7 @@ def unsteady(name: str, measurement: Measurement) -> Unsteady | None:
     used = np.flatnonzero(measurement.is_complete)
     influences = measurement.influences()[used]
     shares = _variance_shares(influences)
-    (count,) = count_outliers(influences[None])
+    (count,) = count_outliers(influences[None], measurement.formula, measurement.as_batch)
     apart = np.argsort(-np.abs(influences - np.median(influences)))[:count] if count else used[:0]
     if len(apart) and _never_vary(measurement, np.delete(used, apart)):
         apart = apart[:0]

@@ -203,11 +203,12 @@ class Measurement:
         if self._rates_of_all:
             values = np.array([self.value_on(np.arange(self.count))])
         else:
-            values = evaluate(self.formula, self._as_batch).ravel()
-        return float(_undefined_or_infinite(values, self.formula, self._as_batch)[0])
+            values = evaluate(self.formula, self.as_batch).ravel()
+        return float(_undefined_or_infinite(values, self.formula, self.as_batch)[0])
 
     @property
-    def _as_batch(self) -> dict[str, Array]:
+    def as_batch(self) -> dict[str, Array]:
+        """The complete columns as a batch of one group."""
         return {name: column[None] for name, column in self.complete_columns.items()}
 
     def value_on(self, rows: Indices) -> float:
@@ -265,7 +266,7 @@ class Measurement:
         if self._rates_of_all:
             changes = self.resampled_changes(self.count)
             return float(np.sqrt(changes @ changes / (RESAMPLES - 1))), changes
-        _, mcses, changes = measure_batch(self.formula, self._as_batch)
+        _, mcses, changes = measure_batch(self.formula, self.as_batch)
         return float(mcses[0]), changes[0]
 
     @staticmethod
