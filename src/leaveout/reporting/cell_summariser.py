@@ -6,7 +6,7 @@ replicates.parquet keeps what really happened. Summaries, checks and figures rea
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress, groupby
@@ -25,6 +25,9 @@ from leaveout.reporting.summaries.findings import Unsteady, may_be_unsteady, uns
 from leaveout.reporting.summaries.groups import Groups, end_to_end
 from leaveout.reporting.summaries.mcse import FEWEST_RUNS, Measurement, OtherCells, Summarised
 from leaveout.reporting.summaries.summariser import Analysis, Sources, Summariser
+
+Blame = Callable[[Summary], AbstractContextManager[object]]
+"""Gives the context in which a summary is worked out, so that an error can name its place."""
 
 
 def stored_analysis(results: Results) -> Analysis:
@@ -54,15 +57,13 @@ class StudySummariser(Summariser):
         """How many blocks' summaries to work out together. Each holds arrays as long as its block."""
         return max(1, 4 * CHUNK // max([1, *(block.count for block in self.results.blocks)]))
 
-    def results_of(
-        self, pairs: Sequence[tuple[Block, Summary]], blame: Callable[[Summary], AbstractContextManager[None]]
-    ) -> dict[int, Summarised]:
-        """Return the results of a batch of blocks' summaries, by their positions, which are measured inside `blame`.
+    def results_of(self, pairs: Sequence[tuple[Block, Summary]], blame: Blame) -> dict[int, Summarised]:
+        """Return the results of a batch of blocks' summaries, by their positions.
 
         A summary that is a function gets none, and nor does one without replicates.
         """
-        results = {}
-        for summary, positions, groups in self._alike(pairs):
+        results: dict[int, Summarised] = {}
+        for summary, positions, groups in self._alike(pairs, blame):
             with blame(summary):
                 if groups is None:
                     results |= {position: self.measure(*pairs[position]).result for position in positions}
@@ -70,7 +71,9 @@ class StudySummariser(Summariser):
                     results |= zip(positions, map(Summarised._make, groups.results()[0].tolist()), strict=True)
         return results
 
-    def _alike(self, pairs: Sequence[tuple[Block, Summary]]) -> Iterator[tuple[Summary, list[int], Groups | None]]:
+    def _alike(
+        self, pairs: Sequence[tuple[Block, Summary]], blame: Blame = nullcontext
+    ) -> Iterator[tuple[Summary, list[int], Groups | None]]:
         """Yield the positions of the pairs that have one summary, and give it the same columns and constants.
 
         With them come their `Groups`, unless the summary has `at`.
@@ -82,7 +85,8 @@ class StudySummariser(Summariser):
             if summary.other_cells:
                 yield summary, [position], None
                 continue
-            columns, count = self.inputs(block, summary)
+            with blame(summary):
+                columns, count = self.inputs(block, summary)
             constants = tuple(item for item in self.analysis.known(block).items() if item[0] in summary.names)
             alike[summary, tuple(columns), constants].append((position, columns, count))
         for (summary, names, constants), members in alike.items():

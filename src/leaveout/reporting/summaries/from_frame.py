@@ -133,7 +133,7 @@ def summarise(
     )
     for message in dict.fromkeys(summarised.warnings):
         warn(message)
-    labels = table.frame[grouped.keys].iloc[summarised.first_rows].reset_index(drop=True)
+    labels: pd.DataFrame = table.frame[grouped.keys].iloc[summarised.first_rows].reset_index(drop=True)
     if summarised.across_statistics and grouped.statistic:
         column = labels[grouped.statistic]
         column = column.astype("Int64") if column.dtype.kind in "iu" else column
@@ -242,7 +242,7 @@ class FrameTable:
             try:  # without a hint, pandas would make a hash table as long as the column
                 codes, values = pd.factorize(self.frame[name], use_na_sentinel=False, size_hint=2**12)
             except TypeError:  # lists and arrays have no hash
-                codes, values = self.frame[name].map(repr).factorize()
+                codes, values = pd.factorize(self.frame[name].map(repr))
             names = list(map(str, values.tolist()))
             for position in np.flatnonzero(pd.Index(values).isna()):
                 names[position] = ""
