@@ -9,7 +9,7 @@ import pytest
 
 import leaveout as lo
 from leaveout.formula import leave_two_out
-from leaveout.formula.leave_two_out import cross_approximation
+from leaveout.formula.low_rank import cross_approximation, interpolated_moments
 from leaveout.formula.parse import parse
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.jackknife import Jackknife
@@ -32,6 +32,7 @@ DATA = {
 FORMULAS = [
     "mean(x)",
     "sd(x)",
+    "sd(x) + 0 * mean(x)",
     "cv(x)",
     "skewness(x)",
     "kurtosis(x)",
@@ -63,6 +64,7 @@ def has_quick_se_of_se(result):
 def over_all_pairs(data, formula, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(leave_two_out, "LEAST_ROWS", np.inf)
+        patch.setattr(leave_two_out, "_FORMS", {})
         result = textbook(data, formula)
         return result.se_of_se, result.second_order, result.second_order_quenouille
 
@@ -90,7 +92,8 @@ def test_the_factors_agree_with_recomputation():
     assert result.se_of_se == pytest.approx(brute.se_of_se(x, lambda x: x.std(ddof=1) / np.median(x)), rel=1e-9)
 
 
-def test_the_second_order_keeps_its_digits():
+@pytest.mark.parametrize("formula", ["sd", "sqrt(var(x))"])
+def test_the_second_order_keeps_its_digits(formula):
     with localcontext(prec=50):
         x = [Decimal(value) for value in DATA["lognormal"][0, :150]]
         n = len(x)
@@ -103,7 +106,7 @@ def test_the_second_order_keeps_its_digits():
             return sum((value / (n - d - 1)).sqrt() for value in centred) / len(lacking)
 
         expected = (n**2 * mean_sd(0) - 2 * (n - 1) ** 2 * mean_sd(1) + (n - 2) ** 2 * mean_sd(2)) / 2
-    assert lo.jackknife(DATA["lognormal"][0, :150], "sd").second_order == pytest.approx(float(expected), rel=1e-10)
+    assert lo.jackknife(DATA["lognormal"][0, :150], formula).second_order == pytest.approx(float(expected), rel=1e-10)
 
 
 @pytest.mark.parametrize("formula", ["abs(mean(x))", "sd(x) * (mean(x) > 0)", "round(mean(x) + 0.5) + sd(x)"])
@@ -172,8 +175,8 @@ def test_a_matrix_of_high_rank_has_no_factors():
 
 
 @pytest.mark.parametrize("name", ["mean", "var", "sd", "var_mle", "sd_mle"])
-@pytest.mark.parametrize("n", [4, 5, 30, 300])
-def test_the_forms_for_small_samples_give_the_sum_over_all_pairs(name, n):
+@pytest.mark.parametrize("n", [4, 5, 30, 33, 60, 300])
+def test_the_closed_forms_give_the_sum_over_all_pairs(name, n):
     rng = np.random.default_rng(n)
     normal = rng.normal(size=(3, n))
     with_outlier = np.r_[rng.normal(size=n - 1), 1e12]
@@ -187,3 +190,36 @@ def test_the_forms_for_small_samples_give_the_sum_over_all_pairs(name, n):
     assert (np.abs(moments - expected) <= 1e-9 * np.abs(expected).max(axis=-1, keepdims=True) + 1e-15).all()
     alone = [Jackknife(FormulaStatistic(formulas, [{"x": line[None]}]), lo.DeleteD(1)).pairs.moments for line in x]
     assert np.array_equal(np.concatenate(alone, axis=2), moments)
+
+
+@pytest.mark.parametrize("n", [40, 100, 500])
+def test_interpolation_is_exact_to_rounding_wherever_it_says_so(n):
+    """The root's branch point lies ever nearer to the data, until it is too near."""
+    x = np.random.default_rng(n).exponential(size=n)
+    x = np.linspace(0.05, 0.7, 40)[:, None] * x / x.max()
+
+    def f(a, b):
+        squares = a * a + b * b
+        return squares / (1 + np.sqrt(1 - squares))
+
+    with np.errstate(invalid="ignore"):
+        means, squares, is_accurate = interpolated_moments(f, x)
+    entries = f(x[:, :, None], x[:, None, :])[:, ~np.eye(n, dtype=bool)].reshape(-1, n, n - 1)[is_accurate]
+    assert 20 < is_accurate.sum() < 40
+    assert means[is_accurate] == pytest.approx(entries.mean(axis=-1), rel=1e-12, abs=0)
+    assert squares[is_accurate] == pytest.approx(entries.var(axis=-1) * (n - 1), rel=1e-12, abs=0)
+
+
+def test_no_pair_is_visited_for_a_component_that_has_no_use_for_them(monkeypatch):
+    monkeypatch.delattr("leaveout.formula.statistic.Statistic.leave_two_out")
+    result = lo.jackknife(Z[0, :100], ["sd(x)", "median(abs(x - median(x)))"])
+    assert has_quick_se_of_se(result)
+    assert result.se_of_se[0] == pytest.approx(brute.se_of_se(Z[0, :100], lambda x: x.std(ddof=1)), rel=1e-9)
+    assert np.isnan(result.se_of_se[1])
+
+
+def test_a_moment_of_a_constant_column_leaves_the_pairs_quick(monkeypatch):
+    data = {"x": Z[0], "y": np.ones(N)}
+    result = textbook(data, "sd(x) + sd(y)")
+    assert has_quick_se_of_se(result)
+    assert_as_over_all_pairs(result, data, "sd(x) + sd(y)", monkeypatch)

@@ -1,19 +1,19 @@
-"""Leave out every pair of rows quickly: by a closed form in a small sample, and in about O(n) time in a large one.
+"""Leave out every pair of rows in about O(n) time.
 
 A formula of moments and quantiles is a function of a few sums, from which rows i and j take their terms, and of
 quantiles, which depend only on the side on which each row lies. So the matrix of θ₍ᵢⱼ₎ − θ̂ has a low numerical rank,
 apart from a few heavy rows. Those are summed pair by pair, as `Statistic.leave_two_out` sums them all.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
-from typing import Any
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks, deviations
+from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks, deviations, lazy
 from leaveout.formula.evaluate import evaluate, quantile_p, reduced_columns, row_weights
+from leaveout.formula.low_rank import LowRank, cross_approximation, interpolated_moments
 from leaveout.formula.nodes import (
     Apply,
     Node,
@@ -22,7 +22,6 @@ from leaveout.formula.nodes import (
     is_nested,
     reducer_names,
     reducers_in,
-    rewrite,
     substitute,
     with_where,
 )
@@ -32,136 +31,124 @@ from leaveout.formula.reducers import ORDER_STATISTICS, TOTALS
 from leaveout.formula.selections import Pairs, Subsets
 from leaveout.formula.statistic import FormulaStatistic, Statistic, vary
 
-# Low-rank approximation of a symmetric matrix, from its diagonal and a few of its rows
+LEAST_ROWS = 1000
+"""The fewest rows for which to factor the pairs. With fewer, it is as quick to sum over them all."""
 
-MOST_RANK = 40
-
-
-@dataclass(frozen=True)
-class LowRank:
-    """A matrix stored as the sum of the outer products of each of `columns` with the matching one of `rows`."""
-
-    columns: list[Array]
-    rows: list[Array]
-    diagonal: Array
-
-    def off_diagonal_moments(self) -> tuple[Array, Array]:
-        """The mean of each row's off-diagonal entries, and their sum of squares about that mean."""
-        n = len(self.diagonal)
-        means, squares = np.zeros((2, n))
-        if not self.rows:
-            return means, squares
-        row_means = np.array([row.mean() for row in self.rows])
-        # With the centred rows as (QR)ᵀ, a combination u of them has the length of Ru.
-        triangle: Any = np.empty((0, len(self.rows)))
-        for part in chunks(n, len(self.rows)):
-            centred = np.array([row[part] for row in self.rows]).T - row_means
-            triangle = np.linalg.qr(np.concatenate([triangle, centred]), mode="r")
-        for part in chunks(n, len(self.rows)):
-            combinations = np.array([column[part] for column in self.columns])
-            means[part] = row_means @ combinations
-            squares[part] = np.square(triangle @ combinations).sum(axis=0)
-        gaps = self.diagonal - means
-        return means - gaps / (n - 1), np.maximum(squares - gaps * gaps * (n / (n - 1)), 0)
+_QUICK_HEAVY_ROWS = 200
+"""The most heavy rows with which the time still counts as linear. Each takes O(n)."""
 
 
-def cross_approximation(
-    row_of: Callable[[int], Array], diagonal: Array, probes: Sequence[int], tolerance: float
-) -> LowRank | None:
-    """Factors that match the whole diagonal and the rows `probes`, or None if they would need too high a rank.
+class LeftOutPairs:
+    """The sums over pairs of a statistic of one sample.
 
-    Each step takes out the row and the column that cross at a large entry of what the factors still miss.
+    Each component and data set takes the first way that suits it: a closed form, factors, or the sum over all pairs.
     """
-    factors = LowRank([], [], np.zeros(len(diagonal)))
-    known_row = lru_cache(maxsize=2)(row_of)
 
-    def missed(index: int, weights: list[Array], vectors: list[Array]) -> Array:
-        """The residual of a row after subtracting the factors; or, with the factors swapped, that of a column."""
-        remainder = known_row(index).copy()
-        for part in chunks(len(remainder), 1, CHUNK // 2):
-            for weight, vector in zip(weights, vectors, strict=True):
-                remainder[part] -= weight[index] * vector[part]
-        return remainder
+    @np.errstate(all="ignore")
+    def __init__(self, statistic: Statistic, singles: Array, is_wanted: Mask) -> None:
+        """`singles` are the jackknife's changes θ₍ᵢ₎ − θ̂. The results that are not wanted may be NaN."""
+        self._statistic = statistic
+        self._singles = singles.copy()
+        self._moments = np.full((2, *singles.shape), np.nan)
+        self._needs_all_pairs = np.broadcast_to(is_wanted, statistic.estimate.shape).copy()
+        self._factored: dict[tuple[int, int], _FactoredPairs] = {}
+        if not isinstance(statistic, FormulaStatistic):
+            return
+        for component, formula in enumerate(statistic.formulas):
+            is_left = self._needs_all_pairs[component]
+            if is_nested(formula) or not is_left.any():
+                continue
+            if isinstance(formula, Reduce) and formula.name in _FORMS and formula.uses_all_rows_alike:
+                form = _FORMS[formula.name](deviations(*reduced_columns(formula, statistic.columns)))
+                self._moments[:, component] = form.means, form.squares
+                np.copyto(self._singles[component], form.singles, where=form.is_accurate[:, None])
+                is_left &= ~form.is_accurate
+            if statistic.sizes[0] >= LEAST_ROWS and reducer_names(formula) <= {*_IN_SUMS, *TOTALS, *ORDER_STATISTICS}:
+                for data_set in np.flatnonzero(is_left).tolist():
+                    columns = {name: column[data_set : data_set + 1] for name, column in statistic.columns.items()}
+                    pairs = _FactoredPairs(formula, columns)
+                    if pairs.factors is not None:
+                        self._factored[component, data_set] = pairs
+                        is_left[data_set] = False
 
-    unchecked = list(probes)
-    while len(factors.rows) <= MOST_RANK:
-        i, gap = _largest(diagonal - factors.diagonal)
-        is_probing = gap <= tolerance
-        if is_probing and not unchecked:
-            return factors
-        i = unchecked[-1] if is_probing else i
-        j, gap = _largest(missed(i, factors.columns, factors.rows))
-        if not np.isfinite(gap):
-            return None
-        if is_probing and gap <= tolerance:
-            unchecked.pop()
-            continue
-        # The pivot is the largest entry of its column, so that no rounding error is scaled up.
-        column = missed(j, factors.rows, factors.columns)
-        i, _ = _largest(column)
-        row = missed(i, factors.columns, factors.rows)
-        column /= column[i]
-        factors.columns.append(column)
-        factors.rows.append(row)
-        factors.diagonal[:] += column * row
-        unchecked = [probe for probe in unchecked if probe != i]  # a pivot's row now matches
-        if j != i:
-            # Column j now matches, and so does its diagonal entry, even if the rest of row j is far off.
-            unchecked.append(j)
-    return None
+    @property
+    def takes_linear_time(self) -> bool:
+        """Whether `moments` takes about O(n) time."""
+        have_few_heavy_rows = all(len(pairs.heavy) <= _QUICK_HEAVY_ROWS for pairs in self._factored.values())
+        return have_few_heavy_rows and not self._needs_all_pairs.any()
+
+    @lazy
+    @np.errstate(all="ignore")
+    def moments(self) -> tuple[Array, Array]:
+        """The mean of θ₍ᵢⱼ₎ − θ̂ over j for each row i, and the sum of squares about it, as in `leave_two_out`."""
+        statistic = self._statistic
+        is_left = self._needs_all_pairs
+        if is_left.all() or not isinstance(statistic, FormulaStatistic):
+            return statistic.leave_two_out()
+        moments = self._moments
+        for (component, data_set), pairs in self._factored.items():
+            moments[:, component, data_set] = pairs.moments()
+        # Components that are left in the same data sets go together, since they may share a model's fits.
+        for data_sets in {tuple(np.flatnonzero(line).tolist()): line for line in is_left if line.any()}.values():
+            (components,) = (is_left == data_sets).all(axis=-1).nonzero()
+            formulas = [statistic.formulas[component] for component in components]
+            columns = {name: column[data_sets] for name, column in statistic.columns.items()}
+            rest = FormulaStatistic(formulas, [columns])
+            moments[:, components[:, None], np.flatnonzero(data_sets)] = rest.leave_two_out()
+        return moments[0], moments[1]
+
+    @lazy
+    @np.errstate(all="ignore")
+    def mean_changes(self) -> tuple[Array, Array]:
+        """θ̄₁ − θ̂ and θ̄₂ − θ̂. The second order is a small difference of these, so they are worked out alike."""
+        for (component, data_set), pairs in self._factored.items():
+            self._singles[component, data_set, pairs.light] = pairs.light_singles()
+        means, _ = self.moments
+        return self._singles.mean(axis=-1), means.mean(axis=-1)
 
 
-def _largest(values: Array) -> tuple[int, float]:
-    """The position and size of the largest magnitude, or of a NaN."""
-    position = max(sorted([int(values.argmin()), int(values.argmax())]), key=lambda end: abs(values[end]))
-    return position, float(abs(values[position]))
+# Closed forms for a bare mean, variance or sd, from the rows' deviations d from their mean. They take a batch at once.
 
 
-# Closed forms for a bare mean, variance or sd
-# Studies take these on many samples that are too small for the factors to pay. Each form gives what
-# `Statistic.leave_two_out` gives, from the rows' deviations d from their mean.
+class _Form(NamedTuple):
+    """The changes θ₍ᵢ₎ − θ̂ and the two moments, as (data set, row); and the data sets on which these hold."""
 
-_LEAST_LEFT = 0.01
-"""The least share of the sum of squares that every pair must leave, or else the closed forms would cancel."""
+    singles: Array
+    means: Array
+    squares: Array
+    is_accurate: Mask
 
 
-def _mean(d: Array) -> tuple[Array, Array]:
-    """The leave-two-out moments of the mean, from θ₍ᵢⱼ₎ − θ̂ = −(dᵢ + dⱼ)/(n − 2)."""
+def _mean(d: Array) -> _Form:
+    """θ₍ᵢⱼ₎ − θ̂ = −(dᵢ + dⱼ)/(n − 2). The squares cancel if one row has nearly all of them."""
     n = d.shape[-1]
-    means = -d / (n - 1)
-    squares = (np.vecdot(d, d)[:, None] - d * d * (n / (n - 1))) / (n - 2) ** 2
-    return means, squares
+    singles = d / (1 - n)
+    total = np.vecdot(d, d)
+    left = total[:, None] - d * d * (n / (n - 1))
+    return _Form(singles, singles, left / (n - 2) ** 2, left.min(axis=-1) > 0.01 * total)
 
 
-def _variance_or_sd(d: Array, ddof: int, is_root: bool) -> tuple[Array, Array]:
-    """The leave-two-out moments of the variance, or of the sd if `is_root`.
+def _variance_or_sd(d: Array, ddof: int, is_root: bool) -> _Form:
+    """A pair takes dᵢ² + dⱼ² + (dᵢ + dⱼ)²/(n − 2) from the sum of squares, which is a smooth function of the two d."""
+    n = d.shape[-1]
+    variance = np.square(d).sum(axis=-1, keepdims=True) / (n - ddof)
+    sd = np.sqrt(variance)
+    z = d / sd
 
-    A pair takes dᵢ² + dⱼ² + (dᵢ + dⱼ)²/(n − 2) from the sum of squares, so the variances are a product of rank 3.
-    """
-    batch, n = d.shape
-    total = np.vecdot(d, d)[:, None]
-    lost = d * d * ((n - 1) / (n - 2))
-    ones = np.ones_like(d)
-    left = np.stack([total - lost, ones, d], axis=-1) / (n - 2 - ddof)
-    right = np.stack([ones, -lost, d * (-2 / (n - 2))], axis=-2)
-    estimate = np.sqrt(total / (n - ddof)) if is_root else total / (n - ddof)
+    def relative_change(lost_squares: Array, lost_rows: int) -> Array:
+        in_variance = (lost_rows - lost_squares) * (1 / (n - lost_rows - ddof))
+        return np.asarray(in_variance / (np.sqrt(1 + in_variance) + 1)) if is_root else in_variance
 
-    rows = np.arange(n)
-    means, squares = np.empty((2, batch, n))
-    for part in chunks(batch, n * n, CHUNK // 2):
-        values = left[part] @ right[part]
-        if is_root:
-            np.sqrt(values, out=values)
-        shifts = values[:, rows, rows - 1]  # one of each row's own values, so that little cancels below
-        values -= shifts[..., None]
-        values[:, rows, rows] = 0
-        sums = values @ ones[0]
-        means[part] = shifts - estimate[part] + sums / (n - 1)
-        squares[part] = np.maximum(np.vecdot(values, values) - sums * sums / (n - 1), 0)
-    return means, squares
+    def of_pair(a: Array, b: Array) -> Array:
+        return relative_change(a * a + b * b + np.square(a + b) * (1 / (n - 2)), 2)
+
+    singles = relative_change(z * z * (n / (n - 1)), 1)
+    means, squares, is_accurate = interpolated_moments(of_pair, z)
+    estimate = sd if is_root else variance
+    return _Form(estimate * singles, estimate * means, estimate**2 * squares, is_accurate)
 
 
-_FORMS: dict[str, Callable[[Array], tuple[Array, Array]]] = {
+_FORMS: dict[str, Callable[[Array], _Form]] = {
     "mean": _mean,
     "var": partial(_variance_or_sd, ddof=1, is_root=False),
     "sd": partial(_variance_or_sd, ddof=1, is_root=True),
@@ -170,30 +157,8 @@ _FORMS: dict[str, Callable[[Array], tuple[Array, Array]]] = {
 }
 
 
-def has_pair_form(formula: Node) -> bool:
-    if not isinstance(formula, Reduce) or is_nested(formula):
-        return False
-    return formula.name in _FORMS and formula.uses_all_rows_alike
+# Factors, for any formula of moments and quantiles
 
-
-def from_pair_form(formula: Node, columns: Mapping[str, Array]) -> tuple[Array, Mask]:
-    """The means and the sums of squares, as (2, data set, row); and the data sets on which they have cancelled."""
-    assert isinstance(formula, Reduce)
-    d = deviations(*reduced_columns(formula, columns))
-    n = d.shape[-1]
-    squares = d * d
-    most_lost = np.partition(squares, -2, axis=-1)[:, -2:].sum(axis=-1) * n / (n - 2)
-    is_safe = most_lost < (1 - _LEAST_LEFT) * squares.sum(axis=-1)
-    return np.array(_FORMS[formula.name](d)), ~is_safe
-
-
-# Any formula
-
-LEAST_ROWS = 1000
-"""The fewest rows for which to factor the pairs. With fewer, it is as quick to sum over them all."""
-
-_QUICK_HEAVY_ROWS = 200
-"""The most heavy rows with which the time still counts as linear. Each takes O(n)."""
 _HEAVY_SHARE = 1 / 8
 """A row is heavy if it holds more than this share of some term's absolute sum."""
 _HEAVY_NEARNESS = 1 / 2
@@ -220,79 +185,9 @@ _IN_SUMS = {
 }
 """Each moment as a formula in sums of centred columns, so that the operators carry its changes with all their digits.
 
-The closed forms subtract θ̂ from θ₍ᵢⱼ₎ instead, and the second order multiplies that rounding error by n².
+The reducers' `MomentForm`s subtract θ̂ from θ₍ᵢⱼ₎ instead, and the second order multiplies that rounding error by n².
 """
 _SCALE_FREE = {"corr", "skewness", "kurtosis"}
-
-
-class LeftOutPairs:
-    """The sums over pairs of a statistic of one sample, by the quickest way for each component and data set."""
-
-    def __init__(self, statistic: Statistic, singles: Array) -> None:
-        """`singles` are the jackknife's changes θ₍ᵢ₎ − θ̂."""
-        self._statistic = statistic
-        self._singles = singles
-
-    @cached_property
-    @np.errstate(all="ignore")
-    def _factored(self) -> dict[tuple[int, int], "_FactoredPairs"]:
-        """The factored pairs, by (component, data set), for those that could be factored."""
-        statistic = self._statistic
-        if not isinstance(statistic, FormulaStatistic) or statistic.sizes[0] < LEAST_ROWS:
-            return {}
-        factored = {}
-        for component, data_set in np.ndindex(statistic.estimate.shape):
-            formula = statistic.formulas[component]
-            if not is_nested(formula) and reducer_names(formula) <= {*_IN_SUMS, *TOTALS, *ORDER_STATISTICS}:
-                columns = {name: column[data_set : data_set + 1] for name, column in statistic.columns.items()}
-                pairs = _FactoredPairs(formula, columns)
-                if pairs.factors is not None:
-                    factored[component, data_set] = pairs
-        return factored
-
-    @property
-    def takes_linear_time(self) -> bool:
-        """Whether `moments` takes about O(n) time. Finding out takes that too, and `moments` goes on from that work."""
-        heavy_counts = [len(pairs.heavy) for pairs in self._factored.values()]
-        return len(heavy_counts) == self._statistic.estimate.size and max(heavy_counts) <= _QUICK_HEAVY_ROWS
-
-    @cached_property
-    @np.errstate(all="ignore")
-    def moments(self) -> tuple[Array, Array]:
-        """The mean of θ₍ᵢⱼ₎ − θ̂ over j for each row i, and the sum of squares about it, as in `leave_two_out`."""
-        statistic = self._statistic
-        if not isinstance(statistic, FormulaStatistic):
-            return statistic.leave_two_out()
-        moments = np.empty((2, *self._singles.shape))
-        is_wanted = np.ones(statistic.estimate.shape, dtype=bool)
-        for (component, data_set), pairs in self._factored.items():
-            moments[:, component, data_set] = pairs.moments()
-            is_wanted[component, data_set] = False
-        for component, formula in enumerate(statistic.formulas):
-            if statistic.sizes[0] < LEAST_ROWS and has_pair_form(formula):
-                moments[:, component], is_wanted[component] = from_pair_form(formula, statistic.columns)
-        if is_wanted.any():
-            _sum_all_pairs(statistic, is_wanted, moments)
-        return moments[0], moments[1]
-
-    @np.errstate(all="ignore")
-    def mean_changes(self) -> tuple[Array, Array]:
-        """θ̄₁ − θ̂ and θ̄₂ − θ̂. The second order is a small difference of these, so they are worked out alike."""
-        singles = self._singles.copy()
-        for (component, data_set), pairs in self._factored.items():
-            singles[component, data_set, pairs.light] = pairs.light_singles()
-        means, _ = self.moments
-        return singles.mean(axis=-1), means.mean(axis=-1)
-
-
-def _sum_all_pairs(statistic: FormulaStatistic, is_wanted: Mask, moments: Array) -> None:
-    """Fill in the wanted (component, data set) moments. Components that want the same data sets go together."""
-    for wanted_sets in np.unique(is_wanted[is_wanted.any(axis=-1)], axis=0):
-        (components,) = (is_wanted == wanted_sets).all(axis=-1).nonzero()
-        formulas = [statistic.formulas[component] for component in components]
-        columns = {name: column[wanted_sets] for name, column in statistic.columns.items()}
-        rest = statistic if is_wanted.all() else FormulaStatistic(formulas, [columns])
-        moments[:, components[:, None], np.flatnonzero(wanted_sets)] = rest.leave_two_out()
 
 
 class _FactoredPairs:
@@ -304,89 +199,70 @@ class _FactoredPairs:
     def __init__(self, formula: Node, columns: Mapping[str, Array]) -> None:
         self._exact = FormulaStatistic([formula], [columns])
         (self._n,) = self._exact.sizes
-        self._formula = rewrite(formula, lambda node: _in_sums(node, columns))
-        reducers = dict.fromkeys(reducers_in([self._formula], into_reducers=False))
-        self._terms = {node: _terms(node, columns) for node in reducers if node.name in TOTALS}
+        self._formula = formula
+        reducers = dict.fromkeys(reducers_in([formula]))
+        self._in_sums = {node: _in_sums(node, columns) for node in reducers if node.name in _IN_SUMS}
+        sums = [node for node in reducers_in([formula, *self._in_sums.values()]) if node.name in TOTALS]
+        self._terms = {node: _terms(node, columns) for node in dict.fromkeys(sums)}
         self._totals = {node: terms.sum() for node, terms in self._terms.items()}
-        self._quantiles = {node: FormulaStatistic([node], [columns]) for node in reducers if node not in self._terms}
+        quantiles = [node for node in reducers if node.name in ORDER_STATISTICS]
+        self._quantiles = {node: FormulaStatistic([node], [columns]) for node in quantiles}
 
         is_heavy = np.zeros(self._n, dtype=bool)
-        for terms in self._terms.values():
+        for node, terms in self._terms.items():
             sizes = np.abs(terms)
             is_heavy |= sizes > _HEAVY_SHARE * sizes.sum()
+            if terms.min() == terms.max():  # as for count(), so one number can stand for all the rows
+                self._terms[node] = terms[:1]
         for node in self._quantiles:
             is_heavy[_rows_beside(node, columns)] = True
-        diagonal, is_rough = self._diagonal()
-        is_heavy |= is_rough
+        # The diagonal has each row taken away twice. The sums without two rows lie midway between two of its entries.
+        diagonal, nearness = self._changes(times=2)
+        is_heavy |= (nearness > _HEAVY_NEARNESS) | ~np.isfinite(diagonal)
         self.heavy = np.flatnonzero(is_heavy)
         self.light = np.flatnonzero(~is_heavy)
         self.factors = self._factorised(diagonal[self.light]) if len(self.light) > self._n / 2 else None
 
-    def _changes(
-        self, first: Indices, second: Indices | None, nudge: float = 1, apply: Callable[..., Varied] = Operator.vary
-    ) -> Array:
-        """θ − θ̂ without each row of `first` and its match in `second`. A row may be taken away twice."""
-        reduced = {}
-        for node, terms in self._terms.items():
-            lost = terms.take(first)
-            if second is not None:
-                lost += terms[second]
-            lost *= -nudge
-            reduced[node] = Varied.moved(self._totals[node], lost)
-        for node, quantile in self._quantiles.items():
-            deleted = first[:, None] if second is None else np.column_stack(np.broadcast_arrays(first, second))
-            (reduced[node],) = quantile.on({0: Subsets(self._n, deleted[None])})
-        return np.ravel(vary(self._formula, reduced, apply).change)
+    def _changes(self, times: int = 1, other: int | None = None, nudge: float = 1) -> tuple[Array, Array]:
+        """θ − θ̂ with each row in turn taken away so many times, and one `other` row too.
 
-    def _over_light_rows(self, changes: Callable[[Indices], Array]) -> Array:
-        return np.concatenate([changes(self.light[part]) for part in chunks(len(self.light), 1, CHUNK // 2)])
-
-    def _changes_and_nearness(self, first: Indices, second: Indices) -> tuple[Array, Array]:
-        """The changes, and what share of the way each goes to a kink, a step or a pole."""
-        nearness = np.zeros(len(first))
-
-        def watching(operator: Operator, *operands: Varied) -> Varied:
-            if operator.nearness:
-                np.fmax(nearness, np.ravel(operator.nearness(*operands)), out=nearness)
-            return operator.vary(*operands)
-
-        changes = self._changes(first, second, apply=watching)
+        With them comes the share of the way that each goes to a kink, a step or a pole. `nudge` scales what sums lose.
+        """
+        changes, nearness = np.zeros((2, self._n))
+        for rows in chunks(self._n, 1, CHUNK // 2):
+            reduced = {}
+            for node, terms in self._terms.items():
+                own = terms[rows] if len(terms) > 1 else terms
+                change = own * (-times * nudge) if other is None else -terms[other % len(terms)] - own
+                reduced[node] = Varied.moved(self._totals[node], change)
+            for node, in_sums in self._in_sums.items():
+                moment = vary(in_sums, reduced, _by_rule)
+                reduced[node] = moment if np.isfinite(moment.change).all() else vary(in_sums, reduced)  # an sd of 0
+            for node, quantile in self._quantiles.items():
+                deleted = [np.arange(rows.start, rows.stop)] * times + ([] if other is None else [other])
+                subsets = Subsets(self._n, np.column_stack(np.broadcast_arrays(*deleted))[None])
+                (reduced[node],) = quantile.on({0: subsets})
+            changes[rows] = np.ravel(vary(self._formula, reduced, partial(_watching, nearness[rows])).change)
         return changes, nearness
 
-    def _diagonal(self) -> tuple[Array, Mask]:
-        """Each row's change when it is taken away twice, and whether that nears a kink, a step or a pole.
-
-        The sums without two rows lie midway between those of the two rows' entries here.
-        """
-        diagonal = np.empty(self._n)
-        is_rough = np.empty(self._n, dtype=bool)
-        for part in chunks(self._n, 1, CHUNK // 2):
-            rows = np.arange(part.start, part.stop)
-            diagonal[part], nearness = self._changes_and_nearness(rows, rows)
-            is_rough[part] = nearness > _HEAVY_NEARNESS
-        return diagonal, is_rough | ~np.isfinite(diagonal)
-
-    def _smooth_changes(self, first: Indices, second: Indices) -> Array:
-        """The pairs' changes, with NaN for a pair that nears a kink.
-
-        It can do so though neither row does alone, as in a product of two means near 0.
-        """
-        changes, nearness = self._changes_and_nearness(first, second)
-        return np.where(nearness > _MOST_PAIR_NEARNESS, np.nan, changes)
-
     def _factorised(self, diagonal: Array) -> LowRank | None:
+        light = self.light if len(self.heavy) else slice(None)
+
         def row_of(index: int) -> Array:
-            return self._over_light_rows(lambda rows: self._smooth_changes(rows, self.light[[index]]))
+            changes, nearness = self._changes(other=self.light[index])
+            # A pair can near a kink though neither row does alone, as in a product of two means near 0.
+            changes[nearness > _MOST_PAIR_NEARNESS] = np.nan
+            return changes[light]
 
         # Estimate the rounding error by nudging the last digits. Factors that followed it would need ever more rank.
-        nudged = self._over_light_rows(lambda rows: self._changes(rows, rows, nudge=1 + 2**-51))
-        noise = max(np.abs(nudged - diagonal).max(), np.spacing(np.abs(diagonal).max()))
+        nudged, _ = self._changes(times=2, nudge=1 + 2**-51)
+        noise = max(np.abs(nudged[light] - diagonal).max(), np.spacing(np.abs(diagonal).max()))
         return cross_approximation(row_of, diagonal, self._probes(), tolerance=16 * noise)
 
     def _probes(self) -> list[int]:
         """Light rows to test the factors on: two at random, and the extremes of each reducer, such as rare rows."""
         probes = np.random.default_rng(0).integers(len(self.light), size=2).tolist()
-        effects = [terms[self.light] for terms in self._terms.values()]
+        effects = [terms[self.light] for terms in self._terms.values() if len(terms) > 1]
         for quantile in self._quantiles.values():
             (singles,) = quantile.on({0: Subsets(self._n, self.light[None, :, None])})
             effects.append(np.ravel(singles.change))
@@ -395,7 +271,8 @@ class _FactoredPairs:
         return list(dict.fromkeys(probes))
 
     def light_singles(self) -> Array:
-        return self._over_light_rows(lambda rows: self._changes(rows, None))
+        changes, _ = self._changes()
+        return changes[self.light]
 
     def moments(self) -> Array:
         """Each row's mean change over its pairs, and the sum of squares about it, as in `Statistic.leave_two_out`."""
@@ -415,10 +292,22 @@ class _FactoredPairs:
         return moments
 
 
-def _in_sums(node: Node, columns: Mapping[str, Array]) -> Node:
-    """A moment as arithmetic on sums. Any other node stays as it is."""
-    if not (isinstance(node, Reduce) and node.name in _IN_SUMS):
-        return node
+def _watching(nearness: Array, operator: Operator, *operands: Varied) -> Varied:
+    """Apply an operator, and raise `nearness` to the share of the way that it goes to a kink, a step or a pole."""
+    if operator.nearness:
+        np.fmax(nearness, np.ravel(operator.nearness(*operands)), out=nearness)
+    return operator.vary(*operands)
+
+
+def _by_rule(operator: Operator, *operands: Varied) -> Varied:
+    """Apply one of a moment's operators by its rule alone. Light rows change no sum enough for that to cancel."""
+    assert operator.change is not None
+    base = operator.function(*(operand.base for operand in operands))
+    return Varied.moved(base, operator.change(base, *operands))
+
+
+def _in_sums(node: Reduce, columns: Mapping[str, Array]) -> Node:
+    """A moment as arithmetic on sums."""
     values: dict[str, float | Node] = {}
     for name, operand in zip("xy", node.operands, strict=False):
         centre = evaluate(Reduce("mean", (operand,), node.where), columns).item()

@@ -212,7 +212,7 @@ class Jackknife:
     def pairs(self) -> LeftOutPairs:
         self.require_single_rows()
         require_rows(self.statistic, 0, 2, Mention("leaving_two_out"))
-        return LeftOutPairs(self.stand_in, self.replicates[0].changes)
+        return LeftOutPairs(self.stand_in, self.replicates[0].changes, self.uses_pairs)
 
     def require_single_rows(self) -> None:
         if len(self.designs) > 1 or not self.scheme.is_delete_one():
@@ -259,7 +259,7 @@ class Jackknife:
 
     def _mean_changes(self) -> tuple[Array, Array]:
         """θ̄₁ − θ̂ and θ̄₂ − θ̂."""
-        without_one, without_two = self.pairs.mean_changes()
+        without_one, without_two = self.pairs.mean_changes
         return without_one, np.where(self._has_unscaled_pairs, 0, without_two)
 
     @property
