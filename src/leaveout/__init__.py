@@ -21,8 +21,8 @@ _MODULES = {
     "EqualityResult": "resampling.equality",
     "equality_test": "resampling.equality",
     "exact_sd_interval": "resampling.exact",
-    "BootstrapResult": "resampling.results",
-    "JackknifeResult": "resampling.results",
+    "BootstrapResult": "resampling.bootstrap_result",
+    "JackknifeResult": "resampling.jackknife_result",
     "Clusters": "resampling.schemes",
     "DeleteD": "resampling.schemes",
     "MovingBlocks": "resampling.schemes",
@@ -41,12 +41,12 @@ if TYPE_CHECKING:
     from leaveout.reporting.summaries.from_frame import summarise as summarise
     from leaveout.resampling.api import bootstrap as bootstrap
     from leaveout.resampling.api import jackknife as jackknife
+    from leaveout.resampling.bootstrap_result import BootstrapResult as BootstrapResult
     from leaveout.resampling.checks import ResamplingWarning as ResamplingWarning
     from leaveout.resampling.equality import EqualityResult as EqualityResult
     from leaveout.resampling.equality import equality_test as equality_test
     from leaveout.resampling.exact import exact_sd_interval as exact_sd_interval
-    from leaveout.resampling.results import BootstrapResult as BootstrapResult
-    from leaveout.resampling.results import JackknifeResult as JackknifeResult
+    from leaveout.resampling.jackknife_result import JackknifeResult as JackknifeResult
     from leaveout.resampling.schemes import Clusters as Clusters
     from leaveout.resampling.schemes import DeleteD as DeleteD
     from leaveout.resampling.schemes import MovingBlocks as MovingBlocks

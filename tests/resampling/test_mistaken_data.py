@@ -2,6 +2,7 @@
 
 import pickle
 from collections import namedtuple
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -26,14 +27,73 @@ WEIGHTS = [1, 2, 1, 2, 1, 3]
 TABLES = [dict, pd.DataFrame, pl.DataFrame, pa.table]
 
 
-def test_a_table_s_columns_are_found_once(monkeypatch):
+def test_each_column_of_a_table_is_read_once_and_only_if_it_is_used(monkeypatch):
     names = [f"w{number}" for number in range(20)]
     table = pd.DataFrame({"y": X, "w": 1.0} | {name: 1 + np.roll(Y, shift) / 9 for shift, name in enumerate(names)})
-    seen = []
-    columns_of = data_module.columns_of
-    monkeypatch.setattr(data_module, "columns_of", lambda data: seen.append(data) or columns_of(data))
+    read = []
+    column_in = data_module.column_in
+    monkeypatch.setattr(data_module, "column_in", lambda data, at: read.append(at) or column_in(data, at))
     lo.jackknife(table, "mean", weights="w", scheme=lo.ReplicateWeights(names, 1))
-    assert sum(isinstance(data, pd.DataFrame) for data in seen) == 1
+    assert sorted(read) == list(range(22))
+    read.clear()
+    lo.jackknife(table, "mean(w3) / mean(y)")
+    assert read == [5, 0]
+
+
+@pytest.mark.parametrize("statistic", ["sd(y)", lambda table: np.std(np.asarray(table["y"]), ddof=1)])
+@pytest.mark.parametrize("table", [dict, partial(pd.DataFrame, copy=False), pl.DataFrame, pa.table])
+def test_a_result_that_is_read_later_ignores_changes_to_the_array_under_a_table(table, statistic):
+    values = X.copy()
+    result = lo.jackknife(table({"y": values}), statistic)
+    values[:] = 9 * Y
+    assert result.se_of_se == pytest.approx(lo.jackknife(X, "sd").se_of_se)
+
+
+# Labels that a float cannot hold
+
+GROUPS = np.arange(30) // 5
+
+
+@pytest.mark.parametrize("ids", [[10**20 + group for group in range(6)], [5, *range(2**63, 2**63 + 5)]])
+def test_ids_too_long_for_an_array_of_integers_stay_apart(ids):
+    columns = {"y": X, "id": [ids[group] for group in GROUPS]}
+    records = [{"y": y, "id": label} for y, label in zip(*columns.values(), strict=True)]
+    means = X.reshape(6, 5).mean(axis=1)
+    for data in (columns, records):
+        assert lo.jackknife(data, "mean(y)", scheme=lo.Clusters("id")).se == pytest.approx(stats.sem(means))
+        assert lo.jackknife(data, "mean(y)", by="id").estimate == pytest.approx(means)
+
+
+@pytest.mark.parametrize(
+    "with_gap",
+    [
+        lambda ids: {"y": X, "id": [None, *ids[1:].tolist()]},
+        lambda ids: {"y": X, "id": np.ma.array(ids, mask=np.arange(30) == 0)},
+        lambda ids: {"y": X, "id": np.ma.array(ids.astype(str), mask=np.arange(30) == 0)},
+        lambda ids: {"y": X, "id": pd.array([None, *ids[1:].tolist()], dtype="Int64")},
+        lambda ids: pl.DataFrame({"y": X, "id": [None, *ids[1:].tolist()]}),
+        lambda ids: pa.table({"y": X, "id": [None, *ids[1:].tolist()]}),
+    ],
+)
+def test_long_ids_stay_apart_beside_a_missing_one(with_gap):
+    result = lo.jackknife(with_gap(2**60 + GROUPS), "mean(y)", by="id", nan_policy="omit")
+    assert result.estimate == pytest.approx([X[1:][GROUPS[1:] == group].mean() for group in range(6)])
+    assert result.names[1] == f"{2**60 + 1}: mean(y)"
+
+
+@pytest.mark.parametrize("table", TABLES)
+@pytest.mark.parametrize("condition", [f"id == {2**60}", f"id in (1, {2**60})", "far != next"])
+def test_long_ids_are_not_compared_if_floats_would_merge_them(table, condition):
+    far = 2**60 + 4096 * GROUPS
+    data = table({"y": X, "id": 2**60 + GROUPS, "far": far, "next": far + GROUPS % 2})
+    with pytest.raises(ValueError, match="too many digits to be told apart"):
+        lo.jackknife(data, f"mean(y, where={condition})")
+    assert lo.jackknife(data, f"mean(y, where=far == {2**60})").estimate == pytest.approx(X[:5].mean())
+
+
+def test_numpy_s_strings_of_any_length_are_text():
+    data = {"y": X, "arm": np.array(["a", "bb"] * 15, dtype=np.dtypes.StringDType())}
+    assert lo.jackknife(data, 'mean(y, where=arm == "bb")').estimate == pytest.approx(X[1::2].mean())
 
 
 # Bare names

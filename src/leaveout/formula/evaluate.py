@@ -1,6 +1,6 @@
 """Evaluate a formula on whole samples, straight from its definition."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import reduce
 
@@ -8,29 +8,32 @@ import numpy as np
 
 from leaveout.formula.arrays import LARGE, Array
 from leaveout.formula.functionals import Functional, Undefined
-from leaveout.formula.nodes import Apply, Column, FormulaError, Node, Number, Reduce, children, column_names, is_nested
+from leaveout.formula.nodes import Apply, Column, FormulaError, Node, Number, Reduce, column_names
 from leaveout.formula.operators import BINARY, OPERATORS
 from leaveout.formula.reducers import REDUCERS, is_functional
 from leaveout.formula.selections import Domain
 
 
-@np.errstate(all="ignore")
-def evaluate(node: Node, columns: Mapping[str, Array]) -> Array:
-    """The formula's value. A reducer leaves a last axis of length 1, so that it broadcasts against rows."""
+def evaluate(node: Node, columns: Mapping[str, Array], reduced: Mapping[Reduce, Array] | None = None) -> Array:
+    """The formula's value. A reducer leaves a last axis of length 1, so that it broadcasts against rows.
+
+    `reduced` has the values of the outermost reducers, if those are known already.
+    """
     match node:
         case Column():
             return columns[node.name]
         case Reduce():
-            return _reduce(node, columns)[..., None]
+            return reduced[node] if reduced else _reduce(node, columns)[..., None]
         case Number(value):
             return np.asarray(value)
-        case Apply(name, operands) if name in BINARY:
-            return reduce(BINARY[name].function, (evaluate(operand, columns) for operand in operands))
         case Apply(name, operands):
-            return OPERATORS[name].function(*(evaluate(operand, columns) for operand in operands))
+            values = (evaluate(operand, columns, reduced) for operand in operands)
+            with np.errstate(all="ignore"):
+                return reduce(BINARY[name].function, values) if name in BINARY else OPERATORS[name].function(*values)
     raise FormulaError("text cannot be used as a number.")
 
 
+@np.errstate(all="ignore")
 def _reduce(node: Reduce, columns: Mapping[str, Array]) -> Array:
     reducer = REDUCERS[node.name]
     if is_functional(node):
@@ -91,12 +94,13 @@ def reduced_columns(node: Reduce, columns: Mapping[str, Array], weights: Array |
 
     A row of weight 0 gets the values of one that counts, so that nothing undefined or huge in it can matter.
     """
-    operands = node.operands if node.model else node.operands[: REDUCERS[node.name].columns]
     shape = columns[home_column(node, columns)].shape
-    values = [evaluate(operand, columns) for operand in operands]
-    values = [value if value.shape == shape else np.broadcast_to(value, shape) for value in values]
+    values = []
+    for operand in node.operands if node.model else node.operands[: REDUCERS[node.name].columns]:
+        value = evaluate(operand, columns)
+        values.append(np.ascontiguousarray(value if value.shape == shape else np.broadcast_to(value, shape)))
     if weights is None or (is_used := np.abs(weights) > 0).all():
-        return [np.ascontiguousarray(value) for value in values]
+        return values
     first = is_used.argmax(axis=-1)[..., None]
     has_any = is_used.any(axis=-1, keepdims=True)
     fillers = [np.where(has_any, np.take_along_axis(value, first, axis=-1), 0) for value in values]
@@ -136,18 +140,12 @@ def functionals(node: Reduce, columns: Mapping[str, Array], copies: Array | None
 
 def output_of(node: Reduce) -> int:
     """Which of its functional's outputs the node stands for."""
-    return node.model.names.index(str(node.coefficient)) if node.model else 0
+    return node.model.positions[str(node.coefficient)] if node.model else 0
 
 
-def row_columns(node: Reduce) -> list[str]:
-    """The columns whose rows a reducer runs over, leaving aside those of reducers inside it."""
-    return [name for child in children(node) for name in column_names(child, into_reducers=False)]
-
-
-def home_column(node: Reduce, columns: Mapping[str, Array]) -> str:
+def home_column(node: Reduce, columns: Iterable[str]) -> str:
     """A column of the sample that the reducer runs over."""
-    names = (is_nested(node) and row_columns(node)) or column_names(node) or list(columns)
-    return names[0]
+    return next(iter(node.row_columns or node.contents.names or columns))
 
 
 def reducer_settings(node: Reduce) -> list[float]:

@@ -6,14 +6,15 @@ left, or a resample holds one value many times. Those few selections are marked,
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from leaveout.formula.arrays import CANCELLED, Array, Mask, lazy
-from leaveout.formula.nodes import Node
+from leaveout.formula.nodes import Node, Reduce
+from leaveout.formula.operators import Varied
 from leaveout.formula.selections import Domain, Selection, Sums, Terms
 
 ValuesAndCancelled = tuple[Array, Mask]
@@ -39,15 +40,6 @@ class MomentForm:
     """The value less that of the whole sample. Only a reducer that moves with an offset in the data needs it."""
 
 
-@dataclass(frozen=True)
-class WantedPowers:
-    """What one reducer needs: the powers of its operands, whose values are `columns`."""
-
-    operands: Sequence[Node]
-    columns: Sequence[Array]
-    highest_power: int
-
-
 def near_median(column: Array) -> Array:
     """A value in the middle of each data set, about which to take its sums."""
     n = column.shape[-1]
@@ -60,46 +52,48 @@ class PowerTerms:
     """All the terms that some reducers of one sample need, each once.
 
     The key `(x, k)` is the kth power of x less its median, and `(x, y)` is the product of two such first powers.
-    With `weights`, every term is multiplied by them. With a `domain`, the columns and weights are of its rows alone.
+    `wanted` has each reducer with its highest power, and `columns` has each operand's values. With `weights`,
+    every term is multiplied by them. With a `domain`, the columns and weights are of its rows alone.
     """
 
-    def __init__(self, wanted: Iterable[WantedPowers], weights: Array | None, domain: Domain | None) -> None:
+    def __init__(
+        self,
+        wanted: Sequence[tuple[Reduce, int]],
+        columns: Mapping[Node, Array],
+        weights: Array | None,
+        domain: Domain | None,
+    ) -> None:
         self.weights = weights
         self.centres: dict[Node, Array] = {}
         self.ranges: dict[Node, tuple[Array, Array]] = {}
         terms: dict[Hashable, Array] = {}
-        has_divisor = False
-        for powers in wanted:
-            has_divisor |= powers.highest_power > 1
-            for operand, column in zip(powers.operands, powers.columns, strict=True):
-                self._add_powers(terms, operand, column, powers.highest_power)
-            if len(powers.operands) == 2:
-                x, y = powers.operands
+        for x, column in columns.items():
+            self.centres[x] = centre = self._median(column)
+            terms[x, 1] = column - centre
+
+        uncentred = {}  # with which the rows that a subtraction leaves keep their digits, wherever the median lies
+        for reducer, highest_power in wanted:
+            for x in reducer.operands:
+                if highest_power == 1:
+                    uncentred[x] = columns[x]
+                for power in range(2, highest_power + 1):
+                    if (x, power) not in terms:
+                        terms[x, power] = terms[x, power - 1] * terms[x, 1]
+            if len(reducer.operands) == 2:
+                x, y = reducer.operands
                 terms[x, y] = terms[x, 1] * terms[y, 1]
         if weights is not None:
             terms = {key: term * weights for key, term in terms.items()}
             terms["weight",] = weights
-            if has_divisor:
+            if any(highest_power > 1 for _, highest_power in wanted):
                 terms["rows",] = np.sign(weights)
-        for operand, (least, _) in self.ranges.items():  # no weight is negative
-            raw = terms[operand, "raw"]
-            terms[operand, "abs"] = raw if (least >= 0).all() else np.abs(raw)
-        for_subtraction = dict.fromkeys((operand, kind) for operand in self.ranges for kind in ("raw", "abs"))
-        keys = [key for key in terms if key not in for_subtraction] + list(for_subtraction)
-        self.index = {key: position for position, key in enumerate(keys)}
-        self.terms = Terms([terms[key] for key in keys], len(for_subtraction), domain)
-
-    def _add_powers(self, terms: dict[Hashable, Array], operand: Node, column: Array, highest_power: int) -> None:
-        if operand not in self.centres:
-            self.centres[operand] = self._median(column)
-            terms[operand, 1] = column - self.centres[operand]
-        for power in range(2, highest_power + 1):
-            if (operand, power) not in terms:
-                terms[operand, power] = terms[operand, power - 1] * terms[operand, 1]
-        if highest_power == 1:
-            # Uncentred too, so that the rows that are left keep their digits, wherever the median lies.
-            terms[operand, "raw"] = column
-            self.ranges[operand] = column.min(-1, keepdims=True), column.max(-1, keepdims=True)
+        for x, column in uncentred.items():
+            least = column.min(-1, keepdims=True)
+            self.ranges[x] = least, column.max(-1, keepdims=True)
+            terms[x, "raw"] = raw = column if weights is None else column * weights
+            terms[x, "abs"] = np.abs(raw) if np.count_nonzero(least < 0) else raw  # no weight is negative
+        self.index = dict(zip(terms, range(len(terms)), strict=True))
+        self.terms = Terms(list(terms.values()), 2 * len(uncentred), domain)
 
     def _median(self, column: Array) -> Array:
         if self.weights is None:
@@ -122,8 +116,14 @@ class Moments:
     def __init__(self, powers: PowerTerms, selection: Selection) -> None:
         self.powers = powers
         self._selection = selection
-        self.n: Any = selection.size if powers.weights is None else self.sum("weight")
-        self.whole_n: Any = selection.n if powers.weights is None else self.total("weight")
+        self._sums: dict[int, Array] = {}
+        self.n: Any = selection.size
+        self.whole_n: Any = selection.n
+        self.has_lost_weight: Mask | None = None
+        """Under weights, whether each selection's total is 0, or so small that it has lost its digits."""
+        if powers.weights is not None:
+            self.n, self.whole_n = self.sum("weight"), self.total("weight")
+            self.has_lost_weight = self.n <= CANCELLED * selection.magnitude(self.n, self.whole_n)
 
     def divisor(self, ddof: int) -> Any:
         """n − ddof; or with weights, their total times (r − ddof)/r, for the r rows whose weight is positive."""
@@ -133,19 +133,15 @@ class Moments:
         return np.where(rows > ddof, self.n * (rows - ddof) / rows, np.nan)
 
     @lazy
-    def has_lost_weight(self) -> Mask | bool:
-        """Whether each selection's total weight is 0, or so small that it has lost its digits to cancellation."""
-        if self.powers.weights is None:
-            return False
-        return np.asarray(self.n <= CANCELLED * self._selection.magnitude(self.n, self.whole_n))
-
-    @lazy
-    def _sums(self) -> Sums:
+    def _sums_of_term(self) -> Sums:
         return self._selection.sums(self.powers.terms)
 
     def sum(self, *key: Hashable) -> Array:
         """A term's sum over each selection. The array is shared, so do not change it."""
-        return self._sums(self.powers.index[key])
+        term = self.powers.index[key]
+        if term not in self._sums:
+            self._sums[term] = self._sums_of_term(term)
+        return self._sums[term]
 
     def total(self, *key: Hashable) -> Array:
         """A term's sum over the whole sample."""
@@ -157,7 +153,7 @@ class Moments:
             return self.sum(x, "raw"), self._cancels(self.sum(x, "abs"), (x, "abs"), CANCELLED)
         of_centres = self.n * self.powers.centres[x]
         sums = self.sum(x, 1) + of_centres
-        return sums, (np.abs(sums) < _LEAST_OF_CENTRES * np.abs(of_centres)) | self.has_lost_weight
+        return sums, np.abs(sums) < _LEAST_OF_CENTRES * np.abs(of_centres)
 
     def squares(self, x: Node, share: float = CANCELLED) -> ValuesAndCancelled:
         """Σ(x − x̄)² in a new array, and a mask of where it has cancelled to under `share` of what went into it."""
@@ -176,4 +172,36 @@ class Moments:
         return np.asarray((mean_square > 1e130) | ((mean_square < 1e-130) & (mean_square > 0)))
 
     def _cancels(self, result: Array, key: tuple[Node, Hashable], share: float) -> Mask:
-        return (result < share * self._selection.magnitude(self.sum(*key), self.total(*key))) | self.has_lost_weight
+        return result < share * self._selection.magnitude(self.sum(*key), self.total(*key))
+
+
+class FromMoments(Varied):
+    """A reducer on some selections, by its closed form. `recompute` mends the values that a mask marks, in place."""
+
+    def __init__(
+        self,
+        base: Array,
+        form: MomentForm,
+        moments: Moments,
+        operands: Sequence[Node],
+        recompute: Callable[[Array, Mask], Array],
+    ) -> None:
+        self.base = base
+        self._form = form
+        self._moments = moments
+        self._operands = operands
+        self._recompute = recompute
+
+    @lazy
+    def value(self) -> Array:
+        values, cancelled = self._form.value(self._moments, *self._operands)
+        is_lost = self._moments.has_lost_weight
+        return self._recompute(values, cancelled if is_lost is None else cancelled | is_lost)
+
+    @lazy
+    def change(self) -> Array:
+        if self._form.change is None:
+            return self.value - self.base
+        by_rule = self._form.change(self._moments, *self._operands)
+        is_lost = self._moments.has_lost_weight
+        return by_rule if is_lost is None or not is_lost.any() else np.where(is_lost, self.value - self.base, by_rule)

@@ -33,11 +33,15 @@ class _Frozen:
 
 
 class _Contents(NamedTuple):
-    """The reducers of a tree, the distinct names that it reads and its lags, each from left to right."""
+    """What is in a tree, each kind from left to right."""
 
     reducers: tuple[Reduce, ...]
     names: tuple[str, ...]
+    """The distinct names of its columns."""
     lags: tuple[Lag, ...]
+    texts: tuple[Text, ...]
+    equalities: tuple[Apply, ...]
+    """Its comparisons by == and !=."""
 
     @classmethod
     def of(cls, root: Any, into_reducers: bool) -> _Contents:
@@ -46,6 +50,8 @@ class _Contents(NamedTuple):
             tuple(node for node in nodes if isinstance(node, Reduce)),
             tuple(dict.fromkeys(node.name for node in nodes if isinstance(node, Column))),
             tuple(node for node in nodes if isinstance(node, Lag)),
+            tuple(node for node in nodes if isinstance(node, Text)),
+            tuple(node for node in nodes if isinstance(node, Apply) and node.name in ("==", "!=")),
         )
 
 
@@ -139,6 +145,11 @@ class Model(_Frozen):
     def names(self) -> list[str]:
         return [regressor.name for regressor in self.regressors]
 
+    @lazy
+    def positions(self) -> Mapping[str, int]:
+        """Each coefficient's position among the regressors, by name."""
+        return {name: position for position, name in enumerate(self.names)}
+
 
 @dataclass(frozen=True)
 class Reduce(_Tree):
@@ -163,6 +174,11 @@ class Reduce(_Tree):
     def whole(self) -> Reduce:
         """The reducer with no coefficient chosen, which all those of a model share."""
         return self if self.coefficient is None else replace(self, coefficient=None)
+
+    @lazy
+    def row_columns(self) -> tuple[str, ...]:
+        """The columns whose rows it runs over, leaving aside those of reducers inside it."""
+        return tuple(name for child in children(self) for name in child.outer_contents.names)
 
     @property
     def uses_all_rows_alike(self) -> bool:

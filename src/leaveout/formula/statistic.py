@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from enum import Enum, auto
-from functools import cached_property, lru_cache, reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -20,26 +20,15 @@ from leaveout.formula.evaluate import (
     output_of,
     reduced_columns,
     reducer_settings,
-    row_columns,
     row_weights,
 )
 from leaveout.formula.functionals import Functional, ValuesAndChanges
-from leaveout.formula.moments import MomentForm, Moments, PowerTerms, WantedPowers
-from leaveout.formula.nodes import (
-    WEIGHTS,
-    Apply,
-    Column,
-    FormulaError,
-    Node,
-    Reduce,
-    column_names,
-    is_nested,
-    reducer_names,
-    reducers_in,
-)
+from leaveout.formula.moments import FromMoments, MomentForm, Moments, PowerTerms
+from leaveout.formula.nodes import WEIGHTS, Apply, Node, Reduce, column_names, is_nested, reducers_in
 from leaveout.formula.operators import BINARY, OPERATORS, Operator, Varied
+from leaveout.formula.outline import Outermost, has_any, outline_of
 from leaveout.formula.ranks import RankForm, Ranks, Sorted
-from leaveout.formula.reducers import EXTREMES, MODELS, QUANTILES, REDUCERS, is_functional
+from leaveout.formula.reducers import EXTREMES, MODELS, QUANTILES, REDUCERS
 from leaveout.formula.regression.fit import Regression
 from leaveout.formula.selections import Domain, Pairs, Runs, Selection
 from leaveout.terminal import Advance
@@ -74,46 +63,31 @@ class Statistic(ABC):
     """The reducers in each component, as far as they are known."""
     weights: Array | None = None
     """The rows' weights, if they have any."""
+    follows_weights = False
+    """Whether the whole statistic responds when a selection rescales the weights of some rows."""
+    reads_counts = False
+    """Whether the statistic needs only each row's count in a resample, rather than the rows themselves."""
+    reads_only_sums = False
+    """Whether the statistic needs only the sums of some terms over a selection."""
+    reads_unit_sums = False
+    """Whether the work on a resample of units does not grow with the rows in them."""
+    is_recomputed = True
+    """Whether the statistic is worked out anew for each row that is left out, which takes O(n²) time in all."""
 
     @lazy
     def is_quantile(self) -> Mask:
         """Whether each component has a quantile in it."""
-        return np.array([[bool(names & QUANTILES)] for names in self.reducers])
+        return has_any(self.reducers, QUANTILES)
 
     @lazy
     def is_extreme(self) -> Mask:
         """Whether each component has a minimum or a maximum in it."""
-        return np.array([[bool(names & EXTREMES)] for names in self.reducers])
+        return has_any(self.reducers, EXTREMES)
 
     @lazy
     def has_model(self) -> Mask:
         """Whether each component has a coefficient in it."""
-        return np.array([[bool(names & MODELS)] for names in self.reducers])
-
-    @property
-    def follows_weights(self) -> bool:
-        """Whether the whole statistic responds when a selection rescales the weights of some rows."""
-        return False
-
-    @property
-    def reads_counts(self) -> bool:
-        """Whether the statistic needs only each row's count in a resample, rather than the rows themselves."""
-        return False
-
-    @property
-    def reads_only_sums(self) -> bool:
-        """Whether the statistic needs only the sums of some terms over a selection."""
-        return False
-
-    @property
-    def reads_unit_sums(self) -> bool:
-        """Whether the work on a resample of units does not grow with the rows in them."""
-        return False
-
-    @property
-    def is_recomputed(self) -> bool:
-        """Whether the statistic is worked out anew for each row that is left out, which takes O(n²) time in all."""
-        return True
+        return has_any(self.reducers, MODELS)
 
     def why_undefined(self) -> list[WhyUndefined | None]:
         """The reason why each component has been undefined on some selection so far, or None if it has not."""
@@ -179,18 +153,10 @@ def by_size(selections: Selections, wanted: Mask) -> Iterator[tuple[Indices, Ind
             yield data_sets[group[part]], chosen[group[part]]
 
 
-class _Rows(NamedTuple):
-    """The rows that a reducer runs over, and how they are weighted. Reducers that agree in this share their moments."""
-
-    home: int
-    where: Node | None
-    weights: Column | None
-
-
 class _Shared(NamedTuple):
     """What reducers share on some selections: the moments of their rows, the ranks of an operand, or a model's fit."""
 
-    moments: dict[_Rows, Moments]
+    moments: dict[int, Moments]
     ranks: dict[Node, Ranks]
     outputs: dict[Reduce, ValuesAndChanges]
 
@@ -198,7 +164,6 @@ class _Shared(NamedTuple):
 class FormulaStatistic(Statistic):
     """A statistic given by formulas. Each of its samples maps column names to (data set, row) arrays."""
 
-    @np.errstate(all="ignore")
     def __init__(
         self,
         formulas: Sequence[Node],
@@ -210,37 +175,39 @@ class FormulaStatistic(Statistic):
         self.samples = samples
         self.columns = {name: column for sample in samples for name, column in sample.items()}
         self.weights = self.columns.get(WEIGHTS.name)
-        self._sample_of = {name: index for index, sample in enumerate(samples) for name in sample}
-        self.sizes = tuple(self.series(index).shape[-1] for index in range(len(samples)))
-        self.reducers = tuple(map(_reducers_and_extremes, formulas))
+        self.sizes = tuple([self.series(index).shape[-1] for index in range(len(samples))])
 
-        self._homes = {node: self.home(node) for node in reducers_in(formulas)}
-        least_sizes = [1] * len(samples)
-        for node, home in self._homes.items():
-            least_sizes[home] = max(least_sizes[home], REDUCERS[node.name].least_n)
-        self.least_sizes = tuple(least_sizes)
+        outline = self._outline = outline_of(tuple(formulas), tuple(map(tuple, samples)))
+        self.reducers = outline.reducers
+        self.least_sizes = outline.least_sizes
+        self.follows_weights = outline.follows_weights
+        self.reads_counts = outline.reads_counts
+        self.reads_only_sums = outline.reads_only_sums
+        self.reads_unit_sums = outline.reads_unit_sums
+        self.is_recomputed = outline.is_recomputed
 
-        # The outermost reducers, with their values on the whole samples. The formulas are arithmetic on these.
+        # What is worked out from the data once, for all their selections
         self._functionals = dict(prepared or {})
         self._of_distinct_rows: dict[Reduce, list[Functional]] = {}
         self._by_where: dict[Node, DomainColumns | None] = {}
-        outermost = dict.fromkeys(reducers_in(formulas, into_reducers=False))
-        self._bases = {node: self._base(node) for node in outermost}
-        self._nested = {node for node in self._bases if is_nested(node)}
         self._sorted: dict[Node, Sorted] = {}
         self._centred_bases: dict[Reduce, Array] = {}
-        self.estimate = np.array([varied.base[:, 0] for varied in self.on({})])
+        self._bases = {reducer.node: self._base(reducer) for reducer in outline.outermost}
+        self.estimate = np.array([evaluate(formula, {}, self._bases) for formula in formulas])[..., 0]
 
     def rewritten(self, formulas: Sequence[Node], added: Mapping[int, Mapping[str, Array]]) -> FormulaStatistic:
         """Other formulas of the same data, with columns added to some samples. No model is fitted again."""
         samples = [{**sample, **added.get(index, {})} for index, sample in enumerate(self.samples)]
         return FormulaStatistic(formulas, samples, self._functionals)
 
-    def _base(self, node: Reduce) -> Array:
-        if not is_functional(node):
+    def _base(self, reducer: Outermost) -> Array:
+        """A reducer's value on the whole samples."""
+        node = reducer.node
+        if not reducer.is_functional:
             columns, _ = self.narrowed(node)
             return evaluate(node, columns)
-        return np.array([[functional.estimate[output_of(node)]] for functional in self.functionals(node)])
+        with np.errstate(all="ignore"):
+            return np.array([[functional.estimate[output_of(node)]] for functional in self.functionals(node)])
 
     def narrowed(self, node: Reduce) -> tuple[Mapping[str, Array], Domain | None]:
         """The columns in only the rows of a reducer's `where`, and those rows; or the whole columns, and None."""
@@ -258,27 +225,6 @@ class FormulaStatistic(Statistic):
             self._functionals[node.whole] = functionals(node.whole, self.columns)
         return self._functionals[node.whole]
 
-    @property
-    def follows_weights(self) -> bool:
-        return all(node.is_weighted or node.name not in QUANTILES for node in self._homes)
-
-    @property
-    def reads_counts(self) -> bool:
-        return not self._nested
-
-    @property
-    def reads_only_sums(self) -> bool:
-        return not self._nested and all(isinstance(REDUCERS[node.name].closed_form, MomentForm) for node in self._bases)
-
-    @property
-    def reads_unit_sums(self) -> bool:
-        others = {node.name for node in self._bases if not isinstance(REDUCERS[node.name].closed_form, MomentForm)}
-        return not self._nested and others <= {"ols"}
-
-    @property
-    def is_recomputed(self) -> bool:
-        return bool(self._nested) or any(REDUCERS[node.name].is_recomputed for node in self._bases)
-
     def why_undefined(self) -> list[WhyUndefined | None]:
         return [self._why_undefined(formula) if self._functionals else None for formula in self.formulas]
 
@@ -295,10 +241,7 @@ class FormulaStatistic(Statistic):
 
     def home(self, node: Reduce) -> int:
         """The sample that a reducer runs over."""
-        if len(self.samples) == 1:
-            return 0
-        require_one_sample(node, self._sample_of)
-        return self._sample_of[home_column(node, self.columns)]
+        return 0 if len(self.samples) == 1 else self._outline.sample_of[home_column(node, self.columns)]
 
     def series(self, sample: int) -> Array:
         return next(iter(self.samples[sample].values()))
@@ -318,31 +261,60 @@ class FormulaStatistic(Statistic):
 
     def on(self, selections: Selections) -> list[Varied]:
         shared = _Shared({}, {}, {})
-        reduced = {node: self._reduce(node, selections, shared) for node in self._bases}
+        reduced = {reducer.node: self._reduce(reducer, selections, shared) for reducer in self._outline.outermost}
         return [vary(formula, reduced) for formula in self.formulas]
 
-    def _rows_of(self, node: Reduce) -> _Rows:
-        return _Rows(self._homes[node], node.where, node.weights)
+    def _reduce(self, reducer: Outermost, selections: Selections, shared: _Shared) -> Varied:
+        """One reducer on the selections: by its closed form if it has one, and otherwise by its definition."""
+        node, home = reducer.node, reducer.home
+        base = self._bases[node]
+        if not (home in selections or reducer.is_nested):  # an inner reducer may be of another sample
+            return Varied.fixed(base)
+        recompute = partial(self._recompute, node, selections if reducer.is_nested else {home: selections[home]})
+        form = REDUCERS[node.name].closed_form
 
-    @cached_property
-    def _powers(self) -> dict[_Rows, PowerTerms]:
-        """The terms that the closed forms need."""
-        wanted: dict[_Rows, list[WantedPowers]] = {}
-        counted: dict[_Rows, tuple[Array | None, Domain | None]] = {}
-        for node in self._bases:
-            form = REDUCERS[node.name].closed_form
-            if isinstance(form, MomentForm) and node not in self._nested:
-                rows = self._rows_of(node)
-                columns, domain = self.narrowed(node)
-                if rows not in counted:
-                    counted[rows] = row_weights(node, columns), domain
-                operands = reduced_columns(node, columns, counted[rows][0])
-                wanted.setdefault(rows, []).append(WantedPowers(node.operands, operands, form.highest_power))
-        return {rows: PowerTerms(powers, *counted[rows]) for rows, powers in wanted.items()}
+        if reducer.moments is not None and isinstance(form, MomentForm):
+            if reducer.moments not in shared.moments:
+                shared.moments[reducer.moments] = Moments(self._powers[reducer.moments], selections[home])
+            return FromMoments(base, form, shared.moments[reducer.moments], node.operands, recompute)
 
-    def _outputs(self, selections: Selections, node: Reduce) -> ValuesAndChanges:
+        if reducer.is_functional and not reducer.is_nested:
+            if node.whole not in shared.outputs:
+                shared.outputs[node.whole] = self._outputs(node.whole, selections[home])
+            values, changes = shared.outputs[node.whole]
+            output = output_of(node)
+            return Varied(base, lambda: values[:, output], lambda: changes[:, output])
+
+        if isinstance(form, RankForm) and not reducer.is_nested:
+            values, centred = self._from_ranks(node, form, selections[home], shared.ranks)
+            recompute(values, np.isnan(values) & np.isfinite(base))
+            return Varied(base, lambda: values, lambda: centred - self._centred_bases[node])
+
+        shape = len(base), first_of(selections).count
+        return Varied(base, lambda: recompute(np.empty(shape), np.ones(shape, bool)))
+
+    @lazy
+    def _powers(self) -> dict[int, PowerTerms]:
+        """The terms that the closed forms need, for each group of reducers that share their moments."""
+        sharing: dict[int, list[tuple[Reduce, int]]] = {}
+        for reducer in self._outline.outermost:
+            form = REDUCERS[reducer.node.name].closed_form
+            if reducer.moments is not None and isinstance(form, MomentForm):
+                sharing.setdefault(reducer.moments, []).append((reducer.node, form.highest_power))
+        powers = {}
+        for number, wanted in sharing.items():
+            first, _ = wanted[0]
+            columns, domain = self.narrowed(first)
+            weights = row_weights(first, columns)
+            operands: dict[Node, Array] = {}
+            for node, _ in wanted:
+                if not all(map(operands.__contains__, node.operands)):
+                    operands.update(zip(node.operands, reduced_columns(node, columns, weights), strict=True))
+            powers[number] = PowerTerms(wanted, operands, weights, domain)
+        return powers
+
+    def _outputs(self, node: Reduce, selection: Selection) -> ValuesAndChanges:
         """The values and changes of all of a functional's outputs, as (data set, output, selection)."""
-        selection = selections[self.home(node)]
         if selection.distinct is not None:
             by_data_set = [self._on_distinct_rows(node, *selection.distinct)]
         else:
@@ -365,53 +337,10 @@ class FormulaStatistic(Statistic):
         values, _ = functional.on(selection)
         return values, values - whole.estimate[:, None]
 
-    def _reduce(self, node: Reduce, selections: Selections, shared: _Shared) -> Varied:
-        """One reducer on the selections: by its closed form if it has one, and otherwise by its definition."""
-        home = self._homes[node]
-        if node in self._nested and selections:  # the inner reducer may be of another sample
-            return self._from_definition(node, selections)
-        if home not in selections:
-            return Varied.fixed(self._bases[node])
-        if is_functional(node):
-            if node.whole not in shared.outputs:
-                shared.outputs[node.whole] = self._outputs(selections, node.whole)
-            values, changes = shared.outputs[node.whole]
-            output = output_of(node)
-            return Varied(self._bases[node], lambda: values[:, output], lambda: changes[:, output])
-        form = REDUCERS[node.name].closed_form
-        if isinstance(form, MomentForm):
-            rows = self._rows_of(node)
-            if rows not in shared.moments:
-                shared.moments[rows] = Moments(self._powers[rows], selections[home])
-            return self._from_moments(node, form, selections[home], shared.moments[rows])
-        if isinstance(form, RankForm):
-            return self._from_ranks(node, form, selections[home], shared.ranks)
-        return self._from_definition(node, {home: selections[home]})
-
-    def _from_definition(self, node: Reduce, selections: Selections) -> Varied:
-        base = self._bases[node]
-        shape = len(base), first_of(selections).count
-        return Varied(base, lambda: self._recompute(node, selections, np.empty(shape), np.ones(shape, bool)))
-
-    def _from_moments(self, node: Reduce, form: MomentForm, selection: Selection, moments: Moments) -> Varied:
-        def value() -> Array:
-            values, cancelled = form.value(moments, *node.operands)
-            return self._recompute(node, {self._homes[node]: selection}, values, cancelled)
-
-        base = self._bases[node]
-        plain = Varied(base, value)
-        rule = form.change
-        if rule is None:
-            return plain
-
-        def change() -> Array:
-            by_rule = rule(moments, *node.operands)
-            has_lost_weight = moments.has_lost_weight
-            return np.where(has_lost_weight, plain.change, by_rule) if np.count_nonzero(has_lost_weight) else by_rule
-
-        return Varied(base, lambda: plain.value, change)
-
-    def _from_ranks(self, node: Reduce, form: RankForm, selection: Selection, ranks: dict[Node, Ranks]) -> Varied:
+    def _from_ranks(
+        self, node: Reduce, form: RankForm, selection: Selection, ranks: dict[Node, Ranks]
+    ) -> tuple[Array, Array]:
+        """A reducer's values by its `RankForm`, and the same about the sorted sample's centre."""
         operand = node.operands[0]
         if operand not in self._sorted:
             self._sorted[operand] = Sorted(*reduced_columns(node, self.columns))
@@ -421,11 +350,7 @@ class FormulaStatistic(Statistic):
         if node not in self._centred_bases:
             whole_sample = Runs(selection.n, slice(0, 1), length=0).ranks(self._sorted[operand])
             _, self._centred_bases[node] = form.find(whole_sample, selection.n, *settings)
-        values, centred = form.find(ranks[operand], selection.size, *settings)
-        base = self._bases[node]
-        cancelled = np.isnan(values) & np.isfinite(base)
-        self._recompute(node, {self._homes[node]: selection}, values, cancelled)
-        return Varied(base, lambda: values, lambda: centred - self._centred_bases[node])
+        return form.find(ranks[operand], selection.size, *settings)
 
     def _recompute(self, node: Reduce, selections: Selections, values: Array, wanted: Mask) -> Array:
         """Fill in the wanted values from the definition."""
@@ -444,7 +369,7 @@ class FormulaStatistic(Statistic):
         gathered = {}
         for name in dict.fromkeys(names):
             column = self.columns[name]
-            index = self._sample_of[name]
+            index = self._outline.sample_of[name]
             if index in rows:
                 starts = data_sets[:, None] * column.shape[-1]
                 gathered[name] = np.take(column, starts + rows[index])
@@ -453,14 +378,6 @@ class FormulaStatistic(Statistic):
             else:
                 gathered[name] = column[data_sets]
         return gathered
-
-
-def require_one_sample(node: Reduce, sample_of: Mapping[str, int]) -> None:
-    if len({sample_of[name] for name in row_columns(node)}) > 1:
-        raise FormulaError(
-            f"{node.name} pairs the rows of independent samples. "
-            "For paired data, pass paired=True, or give the columns as a 2-D array, a dict or a DataFrame."
-        )
 
 
 def vary(node: Node, reduced: Mapping[Reduce, Varied], apply: Callable[..., Varied] = Operator.vary) -> Varied:
@@ -477,12 +394,3 @@ def vary(node: Node, reduced: Mapping[Reduce, Varied], apply: Callable[..., Vari
         _ = result.value, result.change  # read now, or a sum of 500 terms would recurse 500 deep
         result = apply(BINARY[node.name], result, operand)
     return result
-
-
-@lru_cache(maxsize=1024)
-def _reducers_and_extremes(formula: Node) -> frozenset[str]:
-    """The names of the formula's reducers, plus "min" for a quantile at 0 and "max" for one at 1."""
-    quantiles = [reducer for reducer in reducers_in([formula]) if reducer.name == "quantile"]
-    proportions = {p for quantile in quantiles for p in reducer_settings(quantile)}
-    extremes = {name for name in EXTREMES if REDUCERS[name].fixed_p in proportions}
-    return frozenset(reducer_names(formula) | extremes)

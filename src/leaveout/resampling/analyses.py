@@ -4,8 +4,8 @@ All the groups start from one seed, so none depends on which others there are. A
 result lacks that result, and the others go on.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Generic, NamedTuple
@@ -41,7 +41,8 @@ class Step(NamedTuple):
     """What to say of a group for which it fails."""
     is_optional: bool = False
     """Whether the other results stand however it fails."""
-    is_wanted: Callable[[Any], bool] = lambda core: True
+    is_wanted: Callable[[Any], bool] | None = None
+    """Whether to take it for a jackknife or a bootstrap, if it is not always taken."""
 
 
 class Fault(NamedTuple):
@@ -89,13 +90,16 @@ class _Batch(NamedTuple):
 
 
 class Analyses(Generic[Core]):
-    """A method's analyses of all the groups. `watcher` counts the groups, or a single group's replicates."""
+    """A method's analyses of all the groups.
+
+    Without a `seed`, one is drawn if it is needed. `watcher` counts the groups, or a single group's replicates.
+    """
 
     def __init__(
         self,
         method: Method[Core],
         data: GroupedData,
-        seed: np.random.SeedSequence,
+        seed: np.random.SeedSequence | None,
         watcher: Watcher = unwatched,
         is_read_again: bool = True,
     ) -> None:
@@ -104,31 +108,33 @@ class Analyses(Generic[Core]):
         self.is_random = False
         """Whether any group has drawn random numbers so far."""
         self._seed = seed
+        self._basics = Step(partial(_basic_table, method), method.require_defined, "There is no se")
         self._watcher = watcher
         # A function may give other numbers later, and is slow.
-        self._most_kept = np.inf if callable(data.statistic) or len(data.groups) == 1 else MOST_KEPT * is_read_again
+        self._most_kept = np.inf if callable(data.statistic) else MOST_KEPT * is_read_again
         self._kept: list[_Batch | Refusal] | None = None
 
-    @property
-    def _basics(self) -> Step:
-        return Step(lambda analysis: self.method.basics(analysis.core), self.method.require_defined, "There is no se")
+    def _seed_of(self, position: int) -> np.random.SeedSequence:
+        self._seed = self._seed or np.random.SeedSequence()
+        return self._seed
 
-    def _batches(self) -> Iterator[_Batch | Refusal]:
-        if self._kept is not None:
-            yield from self._kept
-            return
+    def _batches(self) -> Iterable[_Batch | Refusal]:
+        return self._analyse() if self._kept is None else self._kept
+
+    def _analyse(self) -> Iterator[_Batch | Refusal]:
+        """Resample each batch of groups, and keep them all unless they have too many replicates."""
         count = len(self.data.groups)
+        of_groups, of_replicates = (unwatched, self._watcher) if count == 1 else (self._watcher, unwatched)
         kept: list[_Batch | Refusal] = []
         size = 0
-        watcher = self._watcher if count == 1 else unwatched
-        with nullcontext() if count == 1 else self._watcher(count) as advance:
-            for outcome in analyse(self.method, self.data.alike(), self.data.bound, lambda _: self._seed, watcher):
+        with of_groups(count) as advance:
+            for outcome in analyse(self.method, self.data.alike(), self.data.bound, self._seed_of, of_replicates):
                 batch: _Batch | Refusal
                 if isinstance(outcome, Refusal):
                     batch = outcome
                 else:
                     batch = _Batch(outcome, *self._run(self._basics, outcome, None))
-                    size += _replicate_count(outcome.core)
+                    size += _replicate_count(outcome.core) if count > 1 else 0
                     self.is_random |= bool(outcome.core.seeds)
                 if size <= self._most_kept:
                     kept.append(batch)
@@ -178,45 +184,53 @@ class Analyses(Generic[Core]):
 
         With `only_causes`, its notices are only those that explain a NaN.
         """
-        results: dict[int, GroupResult] = {}
+        results: list[Any] = [None] * len(self.data.groups)
         for batch in self._batches():
             if isinstance(batch, Refusal):
-                errors = dict.fromkeys(batch.positions, batch.error)
+                for position in batch.positions:
+                    results[position] = self._failed(position, batch.error, with_basics)
             else:
-                results |= self._results_of(batch, steps, with_basics, only_causes)
-                errors = {batch.analysis.positions[index]: error for index, error in batch.errors.items()}
-            results |= {position: self._failed(position, error, with_basics) for position, error in errors.items()}
-        in_order = [results[position] for position in range(len(results))]
-        if len(in_order) > 1:
-            _withhold_other_references(in_order, with_basics)
-        return in_order
+                for position, result in self._results_of(batch, steps, with_basics, only_causes):
+                    results[position] = result
+        if len(results) > 1:
+            _withhold_other_references(results, with_basics)
+        return results
 
     def _results_of(
         self, batch: _Batch, steps: Sequence[Step], with_basics: bool, only_causes: bool
-    ) -> dict[int, GroupResult]:
+    ) -> Iterator[tuple[int, GroupResult]]:
+        """Yield the position and the results of each group of a batch."""
         analysis = batch.analysis
-        bound = analysis.bound
-        if len(batch.errors) == len(analysis.positions):
-            return {}
-        outcomes = {step: self._run(step, analysis, batch) for step in steps if step.is_wanted(analysis.core)}
-        tables: dict[tuple[bool, ...], tuple[Table, dict[int, list[Notice]]]] = {}  # by the steps that have failed
-        results = {}
+        bound, size = analysis.bound, len(analysis.positions)
+        outcomes = {}
+        for step in steps if len(batch.errors) < size else ():
+            if step.is_wanted is None or step.is_wanted(analysis.core):
+                outcomes[step] = self._run(step, analysis, batch)
+
+        tables: dict[tuple[Step, ...], tuple[Table, dict[int, list[Notice]]]] = {}  # by the steps that have succeeded
         for index, position in enumerate(analysis.positions):
-            failed = tuple(index in errors for _, errors in outcomes.values())
-            if failed not in tables:
-                table = batch.basics if with_basics else Table({}, [])
-                for its_table, errors in outcomes.values():
-                    table = table if index in errors else table | its_table
-                diagnoses = [item for item in table.diagnoses if item.withholds or not only_causes]
-                tables[failed] = table, notices_by_data_set(diagnoses, bound.names, len(analysis.positions))
-            table, notices = tables[failed]
-            result = GroupResult(self.data.groups[position], bound.names, bound.n, table, index, bound)
-            result.notices = notices.get(index, [])
+            if index in batch.errors:
+                yield position, self._failed(position, batch.errors[index], with_basics)
+                continue
+            succeeded: tuple[Step, ...] = ()
+            faults = []
             for step, (_, errors) in outcomes.items():
                 if index in errors:
-                    result.faults.append(Fault(step, self.data.located(errors[index], position)))
-            results[position] = result
-        return results
+                    faults.append(Fault(step, self.data.located(errors[index], position)))
+                else:
+                    succeeded += (step,)
+            if succeeded not in tables:
+                table = batch.basics if with_basics else Table({}, [])
+                for step in succeeded:
+                    table |= outcomes[step][0]
+                diagnoses = [item for item in table.diagnoses if item.withholds] if only_causes else table.diagnoses
+                tables[succeeded] = table, notices_by_data_set(diagnoses, bound.names, size)
+            table, notices = tables[succeeded]
+            group = self.data.groups[position]
+            yield (
+                position,
+                GroupResult(group, bound.names, bound.n, table, index, bound, faults, notices.get(index, [])),
+            )
 
     def _failed(self, position: int, error: ValueError, with_basics: bool) -> GroupResult:
         """The results of a group that has no se: its estimate, if it has one."""
@@ -228,6 +242,10 @@ class Analyses(Generic[Core]):
                 table = Table({"estimate": bound.statistic.estimate}, [])
                 return GroupResult(group, bound.names, bound.n, table, 0, faults=faults)
         return GroupResult(group, self.data.names, len(group.rows), Table({}, []), 0, None, faults)
+
+
+def _basic_table(method: Method[Core], analysis: Analysis[Core]) -> Table:
+    return method.basics(analysis.core)
 
 
 def _replicate_count(core: Jackknife | Bootstrap) -> int:
@@ -261,7 +279,9 @@ def fatal_fault(results: Sequence[GroupResult]) -> tuple[Group, ValueError] | No
     faults = [
         (result.group, fault.error) for result in results for fault in result.faults if not fault.step.is_optional
     ]
-    have_all_failed = bool(faults) and all(
+    if not faults:
+        return None
+    have_all_failed = all(
         result.bound is None or any(not fault.step.is_optional for fault in result.faults) for result in results
     )
     return next((fault for fault in faults if have_all_failed or not isinstance(fault[1], Unsupported)), None)

@@ -1,20 +1,23 @@
-"""The jackknife and the bootstrap of one data set."""
+"""`jackknife` and `bootstrap`, as an analyst calls them."""
 
 from functools import partial
 from typing import Any, Literal
 
 from leaveout.resampling.analyses import Analyses
 from leaveout.resampling.binding import Sampling, StatisticLike, bind
+from leaveout.resampling.bootstrap_result import BootstrapResult
 from leaveout.resampling.checked_function import Calling
 from leaveout.resampling.checks import Rng, seed_from, true_or_false, whole_number
 from leaveout.resampling.diagnostics import require_finite_estimate, require_suitable_rows
 from leaveout.resampling.groups import GroupedData, WholeData, split
+from leaveout.resampling.jackknife_result import JackknifeResult
 from leaveout.resampling.methods import JackknifeMethod, bootstrap_method_for
-from leaveout.resampling.results import BootstrapResult, JackknifeResult
 from leaveout.resampling.schemes import Scheme
 from leaveout.terminal import Watcher, progress_bar, unwatched
 
 NanPolicy = Literal["raise", "omit"]
+
+_JACKKNIFE = JackknifeMethod()
 
 
 def jackknife(
@@ -79,26 +82,9 @@ def jackknife(
     sd         4      4.08  -0.98       5.07  2.78      2.08  -3.77  13.91
     """
     calling = Calling(whole_number("workers", workers, 1))
-    grouped = _grouped(data, statistic, by, _sampling(scheme, weights, paired), nan_policy, calling)
-    return JackknifeResult(Analyses(JackknifeMethod(), grouped, seed_from(rng), _watcher(progress, grouped)))
-
-
-def _grouped(
-    data: Any, statistic: StatisticLike, by: Any, sampling: Sampling, nan_policy: str, calling: Calling
-) -> GroupedData:
-    if by is None:
-        return WholeData(bind(data, statistic, nan_policy, "data", sampling, calling))
-    return split(data, statistic, by, sampling, nan_policy, calling)
-
-
-def _sampling(scheme: Scheme | None, weights: Any, paired: bool | None) -> Sampling:
-    return Sampling(scheme, weights, None if paired is None else true_or_false("paired", paired))
-
-
-def _watcher(progress: bool, grouped: GroupedData) -> Watcher:
-    if not true_or_false("progress", progress):
-        return unwatched
-    return partial(progress_bar, unit="groups") if len(grouped.groups) > 1 else progress_bar
+    grouped = _grouped(data, statistic, by, Sampling(scheme, weights, paired), nan_policy, calling)
+    seed = None if rng is None else seed_from(rng)
+    return JackknifeResult(Analyses(_JACKKNIFE, grouped, seed, _watcher(progress, grouped)))
 
 
 def bootstrap(
@@ -160,9 +146,25 @@ def bootstrap(
         when_direct = "always" if true_or_false("direct", direct) else "never"
     kind = bootstrap_method_for(scheme)
     method = kind(n_resamples=n_resamples, on_error=on_error, direct=when_direct, threads=calling.workers)
-    grouped = _grouped(data, statistic, by, _sampling(scheme, weights, paired), nan_policy, calling)
+    grouped = _grouped(data, statistic, by, Sampling(scheme, weights, paired), nan_policy, calling)
     # Check the estimate before any resample is drawn. With one row, the size is the fault to report.
     if by is None and min((bound := grouped.bound(0)).statistic.sizes) > 1:
         require_suitable_rows(bound.statistic, bound.samples)
         require_finite_estimate(bound.statistic, bound.samples)
     return BootstrapResult(Analyses(method, grouped, seed_from(rng), _watcher(progress, grouped)))
+
+
+def _grouped(
+    data: Any, statistic: StatisticLike, by: Any, sampling: Sampling, nan_policy: str, calling: Calling
+) -> GroupedData:
+    if sampling.paired is not None:
+        true_or_false("paired", sampling.paired)
+    if by is None:
+        return WholeData(bind(data, statistic, nan_policy, "data", sampling, calling))
+    return split(data, statistic, by, sampling, nan_policy, calling)
+
+
+def _watcher(progress: bool, grouped: GroupedData) -> Watcher:
+    if not true_or_false("progress", progress):
+        return unwatched
+    return partial(progress_bar, unit="groups") if len(grouped.groups) > 1 else progress_bar

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 
 from leaveout.errors import require_choice
 from leaveout.formula.arrays import Array
-from leaveout.formula.nodes import WEIGHTS, FormulaError, Node, is_whole_model, lags_in, substitute
+from leaveout.formula.nodes import WEIGHTS, FormulaError, Node, Reduce, is_whole_model, lags_in, substitute
 from leaveout.formula.parse import is_bare_name, parse_statistic
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.resampling.callables import CallableStatistic
@@ -36,7 +36,7 @@ from leaveout.resampling.data import (
     lacking_rows,
     may_be_names,
 )
-from leaveout.resampling.formulas import TextLevels, each_coefficient, fit_formulas, text_levels
+from leaveout.resampling.formulas import TextLevels, fit_formulas, text_levels
 from leaveout.resampling.lags import require_order
 from leaveout.resampling.pairing import require_blind_to_pairing, require_uncorrelated
 from leaveout.resampling.schemes import MovingBlocks, Scheme
@@ -60,9 +60,9 @@ def measured_columns(samples: list[Sample], design_columns: Iterable[Any] = ()) 
     (['y'], ['y'])
     """
     names, sources = column_sources(samples)
+    if len(samples) == 1 and not samples[0].is_table:
+        return [names[0]]
     columns = [column for sample in samples for _, column in sample.columns()]
-    if len(columns) == 1:
-        return names[:1]
     named = set()
     sequences = defaultdict(list)  # by their first values, since a survey may have hundreds
     for given in design_columns:
@@ -141,15 +141,15 @@ class Sampling:
     def is_survey(self) -> bool:
         """Whether the rows have weights, so that one which does not count can stay in the design."""
         has_fpc = getattr(self.scheme, "fpc", None) is not None
-        return self.weights is not None or has_fpc or isinstance(self.scheme, Strata | ReplicateWeights)
+        return self.weights is not None or has_fpc or isinstance(self.scheme, (Strata, ReplicateWeights))
 
     @property
-    def design_columns(self) -> list[Any]:
+    def design_columns(self) -> Iterator[Any]:
         """The labels and weights as the user gave them: each a name, a list of names, a sequence or a table."""
-        of_scheme = [
-            getattr(self.scheme, name, None) for name in ("labels", "clusters", "fpc", "columns", "first", "second")
-        ]
-        return [given for given in (*of_scheme, self.weights) if hasattr(given, "__len__")]
+        arguments = ("labels", "clusters", "fpc", "columns", "first", "second")
+        for given in (*(getattr(self.scheme, argument, None) for argument in arguments), self.weights):
+            if hasattr(given, "__len__"):
+                yield given
 
     def fitted(self, samples: list[Sample]) -> tuple[Scheme, Weighting | None]:
         """The scheme with its labels found, and the rows' weights if there are any."""
@@ -221,9 +221,8 @@ def _bind_formulas(
     if sampling.paired and len(samples) > 1:
         samples = [_side_by_side(_of_one_length(samples), label)]
     scheme, weighting = sampling.fitted(samples)
-    has_bare_name = any(is_bare_name(text.strip()) for text in texts.values())
     measured = sampling.measured
-    if has_bare_name and measured is None:
+    if measured is None and any(map(is_bare_name, map(str.strip, texts.values()))):
         measured = measured_columns(given, sampling.design_columns)
     try:
         parsed = [parse_statistic(text, names, measured) for text in texts.values()]
@@ -232,7 +231,10 @@ def _bind_formulas(
             parsed = [substitute(formula, numbers) for formula in parsed]
         require_order(parsed, scheme)
         formulas, used = fit_formulas(samples, parsed, nan_policy, weighting, sampling.levels)
-        components = _components(dict(zip(texts, formulas, strict=True)), are_named=isinstance(statistic, Mapping))
+        components = dict(zip(texts, formulas, strict=True))
+        has_whole_model = any(map(is_whole_model, formulas))
+        if has_whole_model:
+            components = _with_each_coefficient(components, are_named=isinstance(statistic, Mapping))
         batch_of_one = [{key: column[None] for key, column in sample.data.items()} for sample in used]
         bound_statistic = FormulaStatistic(list(components.values()), batch_of_one)
     except FormulaError as error:
@@ -240,8 +242,7 @@ def _bind_formulas(
     if sampling.paired is None:
         require_uncorrelated(used)
     n = sum(map(len, used)) if weighting is None else int(np.count_nonzero(used[0].data[WEIGHTS.name]))
-    is_one_number = isinstance(statistic, str) and not is_whole_model(formulas[0])
-    shape = () if is_one_number else (len(components),)
+    shape = () if isinstance(statistic, str) and not has_whole_model else (len(components),)
     if isinstance(scheme, Simulated):
         # The scheme of the simulated data is never used, but must allow lags.
         as_simulated = Sampling(MovingBlocks(1), paired=bool(sampling.paired), levels=text_levels([given]))
@@ -280,19 +281,21 @@ def written_formulas(statistic: Any) -> dict[str, str]:
     return dict(zip(names, texts, strict=True))
 
 
-def coefficient_label(model: str, coefficient: str, is_only_model: bool) -> str:
-    """A coefficient's label in results: model[coefficient], or its bare name if the model is alone and unnamed."""
-    return coefficient if is_only_model else f"{model}[{coefficient}]"
+def _with_each_coefficient(formulas: dict[str, Node], are_named: bool) -> dict[str, Node]:
+    """The formulas, with one for each coefficient in the place of a whole model.
 
-
-def _components(formulas: dict[str, Node], are_named: bool) -> dict[str, Node]:
-    """The formulas, with one for each coefficient in the place of a whole model."""
+    A coefficient is called model[coefficient], or by its bare name if the model is alone and unnamed.
+    """
     is_only_model = not are_named and sum(map(is_whole_model, formulas.values())) == 1
     components = {}
     for name, formula in formulas.items():
-        coefficients = each_coefficient(formula).items()
-        labelled = {coefficient_label(name, key, is_only_model): node for key, node in coefficients}
-        for label, node in (labelled or {name: formula}).items():
+        labelled = {name: formula}
+        if isinstance(formula, Reduce) and formula.model and is_whole_model(formula):
+            labelled = {
+                coefficient if is_only_model else f"{name}[{coefficient}]": replace(formula, coefficient=coefficient)
+                for coefficient in formula.model.names
+            }
+        for label, node in labelled.items():
             if label in components:
                 raise FormulaError(f"two results would be called {label!r}. Give a dict with other names.")
             components[label] = node
@@ -317,7 +320,7 @@ def _side_by_side(samples: list[Sample], label: str) -> Sample:
 def _bind_callable(
     data: Any, function: Callable[..., Any], nan_policy: str, label: str, sampling: Sampling, calling: Calling
 ) -> Bound:
-    samples = [replace(sample, data=with_wide_numbers(sample.data)) for sample in as_samples(data, label)]
+    samples = [sample.with_data(with_wide_numbers(sample.data)) for sample in as_samples(data, label)]
     formula = quantile_formula(function)
     if formula and sampling.weights is None and _is_one_column(samples):
         bound = _bind_formulas(samples[0].data, formula, nan_policy, label, sampling, {})
@@ -330,12 +333,13 @@ def _bind_callable(
     for sample in samples:
         # NumPy and SciPy would call a Polars Series' methods with their own arguments.
         if is_columnar(sample.data) and package_of(function) in ("numpy", "scipy"):
-            sample = replace(sample, data=np.asarray(sample.data))
+            sample = sample.with_data(np.asarray(sample.data))
         if weighting is None:
-            complete.append(complete_rows(sample, nan_policy, may_be_unused=True))
+            sample = complete_rows(sample, nan_policy, may_be_unused=True)
         else:
             weighting = weighting.without(lacking_rows(sample, nan_policy, weighting.values > 0, may_be_unused=True))
-            complete.append(Sample(sample.copy(), sample.label))
+        # A copy, since some results are computed when first read, and the user's data may have changed by then.
+        complete.append(Sample(sample.copy(), sample.label) if sample.omitted is None else sample)
     scheme = scheme.with_data(complete) if isinstance(scheme, Simulated) else scheme.for_samples(complete)
     if sampling.paired is None:
         require_blind_to_pairing(function, complete)

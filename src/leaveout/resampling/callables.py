@@ -7,74 +7,31 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import repeat, starmap
-from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from leaveout.errors import LibraryError, Notice
-from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
+from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks, lazy
 from leaveout.formula.operators import Varied
 from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Resamples, Runs, Selection, Subsets
 from leaveout.formula.statistic import Parts, Selections, Statistic, WhyUndefined, by_size, first_of
-from leaveout.resampling.checked_function import Calling, CallResults, CheckedFunction, known_reducers, unwrapped
-from leaveout.resampling.containers import take
+from leaveout.resampling.checked_function import (
+    Calling,
+    CallResults,
+    CheckedFunction,
+    OuterVariables,
+    known_reducers,
+    unwrapped,
+)
+from leaveout.resampling.containers import lent, take
 from leaveout.resampling.copies import CopyLabels
 from leaveout.resampling.data import Sample, is_numeric_vector
 from leaveout.terminal import Advance
-
-
-class OuterVariables:
-    """The variables that a function reads from outside itself, and whether they still name the same objects.
-
-    Those of a lambda that was made in a loop may not.
-    """
-
-    def __init__(self, function: Callable[..., Any] | None = None) -> None:
-        self._function = function
-        self._remembered = dict(_outer_values(function))
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        """Pickle as empty: modules cannot be pickled, and copies would all seem new."""
-        return OuterVariables, ()
-
-    def rebound(self) -> list[str]:
-        """The names that now stand for other objects."""
-        return [name for name, value in _outer_values(self._function) if self._remembered.get(name, value) is not value]
-
-    def accept(self) -> None:
-        """Remember the objects that the names stand for now."""
-        self._remembered = {name: value for name, value in _outer_values(self._function) if name in self._remembered}
-
-    def forget_rebound(self) -> None:
-        for name in self.rebound():
-            del self._remembered[name]
-
-
-def _outer_values(function: Callable[..., Any] | None) -> Iterator[tuple[str, Any]]:
-    if not isinstance(function, FunctionType):
-        return
-    code = function.__code__
-    global_names = _names_in(code).difference(code.co_freevars) & function.__globals__.keys()
-    for name in sorted(global_names):
-        yield name, function.__globals__[name]
-    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # it has no value yet
-            yield name, cell.cell_contents
-
-
-def _names_in(code: CodeType) -> set[str]:
-    names = set(code.co_names)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):  # a function or a comprehension inside it
-            names |= _names_in(constant)
-    return names
-
 
 _MOST_BATCHED = CHUNK // 4
 """The most rows for batched calls. With more, a call's overhead is small, and a batch would outgrow the cache."""
@@ -105,6 +62,7 @@ class CallableStatistic(Statistic):
         """The names that the function has returned for the data or for some replicate, but not for both."""
         self._calling = calling
         self.weights = weights
+        self.follows_weights = calling.passes_weights
         self._cluster_columns = cluster_columns
         self._copy_labels: dict[int, CopyLabels] = {}
         self._takes_batches: bool | None = None
@@ -115,10 +73,6 @@ class CallableStatistic(Statistic):
         self.function = CheckedFunction(function, result, calling)
         self.estimate = np.reshape(self.function.checked(result), (-1, 1))
         self.reducers = (known_reducers(function),) * self.estimate.size
-
-    @property
-    def follows_weights(self) -> bool:
-        return self._calling.passes_weights
 
     def why_undefined(self) -> list[WhyUndefined | None]:
         return [WhyUndefined.NOT_RETURNED if self.unmatched_names else None] * len(self.estimate)
@@ -268,7 +222,7 @@ class CallableStatistic(Statistic):
 
     def _whole(self) -> Sequence[Any]:
         """The function's arguments for all the data."""
-        return self._with_weights([sample.copy() for sample in self.samples], self.weights)
+        return self._with_weights([lent(sample.data) for sample in self.samples], self.weights)
 
     def _with_weights(self, data: Sequence[Any], weights: Array | None) -> Sequence[Any]:
         """The function's arguments: the rows that count, and their weights if it asks for them."""
@@ -287,7 +241,7 @@ class CallableStatistic(Statistic):
         by_sample = [
             self._copies(index, selections[index], chosen, rows[index])
             if index in rows
-            else map(Sample.copy, [sample] * len(chosen))
+            else map(lent, repeat(sample.data, len(chosen)))
             for index, sample in enumerate(self.samples)
         ]
         weights = repeat(None) if self.weights is None else _weights_in(self.weights, selections[0], chosen, rows[0])
@@ -314,13 +268,13 @@ class CallableStatistic(Statistic):
 
     def _on_trial(self, sample: int, data: Any, rows: Indices) -> Array:
         """The function's result with one sample replaced by `data`, which holds these rows of it."""
-        all_data = [data if index == sample else whole.copy() for index, whole in enumerate(self.samples)]
+        all_data = [data if index == sample else lent(whole.data) for index, whole in enumerate(self.samples)]
         weights = None if self.weights is None else self.weights[rows]
         return self.function.on_trial(*self._with_weights(all_data, weights))
 
     # One call for many selections
 
-    @cached_property
+    @lazy
     def _vectors(self) -> list[NDArray[Any]]:
         """The samples as plain vectors of numbers, or nothing unless they all are."""
         is_special = self.weights is not None or self._calling.unpacks
@@ -417,7 +371,7 @@ def moves_in_steps(
     """
     is_stepwise = np.zeros(len(changes), dtype=bool)
     for component, component_changes in enumerate(changes):
-        if len(np.unique(component_changes[:50])) > _MOST_STEPS or not np.isfinite(component_changes).all():
+        if len(set(component_changes[:50].tolist())) > _MOST_STEPS or not np.isfinite(component_changes).all():
             continue
         steps, first_replicates = np.unique(component_changes, return_index=True)
         if not (1 < len(steps) <= _MOST_STEPS and _has_variety(statistic, sample, len(component_changes), len(steps))):

@@ -1,4 +1,4 @@
-"""An analyst's function: how it is called, and checks of what it returns."""
+"""An analyst's function: how it is called, checks of what it returns, and the variables that it reads."""
 
 from __future__ import annotations
 
@@ -6,10 +6,12 @@ import inspect
 import numbers
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
+from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,14 +69,8 @@ def known_reducers(function: Callable[..., Any]) -> frozenset[str]:
     """The reducer that a library's mean, sum, median, quantile or extreme stands for."""
     name = str(getattr(unwrapped(function), "__name__", ""))
     name = name.removeprefix("nan").replace("percentile", "quantile")
-    if name in {"mean", "sum", *ORDER_STATISTICS} and package_of(function) in (
-        "numpy",
-        "pandas",
-        "statistics",
-        "builtins",
-    ):
-        return frozenset([name])
-    return frozenset()
+    is_of_library = package_of(function) in ("numpy", "pandas", "statistics", "builtins")
+    return frozenset([name] if is_of_library and name in {"mean", "sum", *ORDER_STATISTICS} else [])
 
 
 def quantile_formula(function: Callable[..., Any]) -> str | None:
@@ -202,6 +198,53 @@ class CheckedFunction:
         except Exception:
             return False
         return together is not None and bool(np.allclose(together, singly, rtol=1e-13, atol=0))
+
+
+class OuterVariables:
+    """The variables that a function reads from outside itself, and whether they still name the same objects.
+
+    Those of a lambda that was made in a loop may not.
+    """
+
+    def __init__(self, function: Callable[..., Any] | None = None) -> None:
+        self._function = function
+        self._remembered = dict(_outer_values(function))
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """Pickle as empty: modules cannot be pickled, and copies would all seem new."""
+        return OuterVariables, ()
+
+    def rebound(self) -> list[str]:
+        """The names that now stand for other objects."""
+        return [name for name, value in _outer_values(self._function) if self._remembered.get(name, value) is not value]
+
+    def accept(self) -> None:
+        """Remember the objects that the names stand for now."""
+        self._remembered = {name: value for name, value in _outer_values(self._function) if name in self._remembered}
+
+    def forget_rebound(self) -> None:
+        for name in self.rebound():
+            del self._remembered[name]
+
+
+def _outer_values(function: Callable[..., Any] | None) -> Iterator[tuple[str, Any]]:
+    if not isinstance(function, FunctionType):
+        return
+    code = function.__code__
+    global_names = _names_in(code).difference(code.co_freevars) & function.__globals__.keys()
+    for name in sorted(global_names):
+        yield name, function.__globals__[name]
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # it has no value yet
+            yield name, cell.cell_contents
+
+
+def _names_in(code: CodeType) -> set[str]:
+    names = set(code.co_names)
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):  # a function or a comprehension inside it
+            names |= _names_in(constant)
+    return names
 
 
 def package_of(function: Callable[..., Any]) -> str:

@@ -73,7 +73,7 @@ def positive_number(argument: str, value: Any) -> float:
 
 
 def true_or_false(argument: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, (bool, np.bool_)):
         raise ArgumentError(f"{argument} must be True or False, not {value!r:.60}.", argument)
     return bool(value)
 

@@ -7,7 +7,6 @@ loads Arrow when a long column of text is numbered.
 
 import re
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -70,19 +69,23 @@ def _shortest_decimals(narrow: NDArray[Any]) -> Array:
 
 # Kinds of container
 
-# The names that Polars and Arrow give to numbers of under 64 bits, and to text
+# The names that Polars and Arrow give to numbers of under 64 bits, to all integers, and to text
 _NARROW_FLOAT = re.compile(r"Float(16|32)|(half)?float")
 _NARROW_INTEGER = re.compile(r"u?int(8|16|32)", re.IGNORECASE)
+_INTEGER = re.compile(r"u?int\d", re.IGNORECASE)
 _TEXT = re.compile(r"(large_)?string$|Categorical|Enum|dictionary<values=(large_)?string,", re.IGNORECASE)
 
-_LONG = 20_000
+_LEAST_LONG = 2.0**53
+"""From here on, float64 does not hold every integer."""
+
+_MANY_ROWS = 20_000
 """From this many rows on, Arrow numbers a column of text. A shorter one is not worth the import."""
 
 
 def is_pandas(data: Any) -> bool:
     """Whether the data are a DataFrame or a Series of pandas."""
     pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(data, pandas.DataFrame | pandas.Series)
+    return pandas is not None and isinstance(data, (pandas.DataFrame, pandas.Series))
 
 
 def is_columnar(data: Any) -> bool:
@@ -98,7 +101,13 @@ def _is_polars(data: Any) -> bool:
     return type(data).__module__.startswith("polars") and hasattr(data, "__len__")
 
 
-def _is_table(data: Any) -> bool:
+def _type_name(column: Any) -> str:
+    """What Polars or Arrow calls a column's type. Any other column gives no name."""
+    return str(column.dtype if _is_polars(column) else getattr(column, "type", "") if _is_arrow(column) else "")
+
+
+def is_table(data: Any) -> bool:
+    """Whether the data are a DataFrame or a table of any package."""
     return hasattr(type(data), "columns") and hasattr(data, "__len__")
 
 
@@ -106,7 +115,7 @@ def has_names(data: Any) -> bool:
     """Whether a container's columns have names of their own."""
     if isinstance(data, tuple):
         return any(map(has_names, data))
-    return isinstance(data, dict) or _is_table(data)
+    return isinstance(data, dict) or is_table(data)
 
 
 # Reading
@@ -147,41 +156,87 @@ class LongTexts:
 
 def as_column(values: Any) -> Any:
     """A column as an array, or as `LongTexts`."""
-    if len(values) >= _LONG and _TEXT.match(str(values.dtype if _is_polars(values) else getattr(values, "type", ""))):
+    if len(values) >= _MANY_ROWS and _TEXT.match(_type_name(values)):
         return LongTexts(values)
     return as_array(values)
 
 
 def as_array(values: Any, dtype: Any = None) -> NDArray[Any]:
-    """`np.asanyarray`, except that the missing values in a dictionary of Arrow do not turn into one of its labels."""
+    """`np.asanyarray`, but for two ways in which that would give different rows the same label.
+
+    The missing values in a dictionary of Arrow stay missing. Long integers stay integers if floats would merge them.
+    """
     if _is_arrow(values) and hasattr(getattr(values, "type", None), "index_type"):
         values = values.cast(values.type.value_type)
     array: NDArray[Any] = np.asanyarray(values, dtype)
+    if array.dtype == np.float64 and _may_hold_integers(values) and has_long_numbers(array):
+        exact = np.array(values.to_pylist() if _is_arrow(values) else list(values), dtype=object)
+        return exact if floats_merge(exact, array) else array
     return array
 
 
-def named_columns(data: Any, read: Callable[[Any], Any] = as_array) -> Any:
+def _may_hold_integers(values: Any) -> bool:
+    """Whether the values are a list, or a column whose type is one of integers."""
+    if isinstance(values, (list, tuple)):
+        return True
+    kind = getattr(getattr(values, "dtype", None), "kind", None)
+    return kind in "iu" if kind else bool(_INTEGER.match(_type_name(values)))
+
+
+def floats_merge(exact: NDArray[Any], floats: Array) -> bool:
+    """Whether some different numbers have become one float, as ids of 17 digits or more may.
+
+    >>> ids = np.array([2**53, 2**53 + 1, 2**53 + 2])
+    >>> floats_merge(ids, ids.astype(float)), floats_merge(ids[::2], ids[::2].astype(float))
+    (True, False)
+    """
+    is_long = np.abs(floats) >= _LEAST_LONG
+    return len(set(exact[is_long].tolist())) > len(np.unique(floats[is_long]))
+
+
+def has_long_numbers(floats: Array) -> bool:
+    """Whether any is so large that it may stand for several integers."""
+    return bool(np.count_nonzero(np.abs(floats) >= _LEAST_LONG))
+
+
+def named_columns(data: Any) -> Any:
     """A table of any kind as something with `items()`, such as a dict of columns. Other data come back as they are."""
-    if _is_table(data) and not is_pandas(data):
-        return {name: read(data[name]) for name in getattr(data, "column_names", data.columns)}
+    if is_table(data) and not is_pandas(data):
+        return {name: as_array(data[name]) for name in getattr(data, "column_names", data.columns)}
     fields = getattr(getattr(data, "dtype", None), "names", None)  # of a structured array
     if fields:
         return {name: data[name] for name in fields}
     return data
 
 
+def names_in(table: Any) -> list[str]:
+    """The names of a table's columns."""
+    if is_pandas(table):
+        return list(map(str, table.columns.tolist()))
+    return list(table.column_names if _is_arrow(table) else table.columns)
+
+
+def column_in(table: Any, position: int) -> Any:
+    """One column of a table: a pandas Series, an array or `LongTexts`."""
+    if not is_pandas(table):
+        return as_column(table.column(position) if _is_arrow(table) else table.to_series(position))
+    return table[table.columns[position]] if table.columns.is_unique else table.iloc[:, position]
+
+
 def columns_of(data: Any) -> list[tuple[str, Any]]:
-    """Each column with its name: an array, a pandas Series or `LongTexts`. Unnamed ones are `x`, or `x1`, `x2`, …."""
+    """Each column with its name. Unnamed ones are `x`, or `x1`, `x2`, …."""
+    if isinstance(data, dict):
+        return [(str(name), column) for name, column in data.items()]
     if isinstance(data, tuple):
         columns: list[tuple[str, Any]] = []
         for part in data:
             for name, column in columns_of(part):
                 columns.append((name if has_names(part) else f"x{len(columns) + 1}", column))
         return columns
-    if has_names(data):
-        return [(str(name), column) for name, column in named_columns(data, as_column).items()]
-    if is_columnar(data):
-        return [("x", np.asarray(data))]
+    if is_table(data):
+        return [(name, column_in(data, position)) for position, name in enumerate(names_in(data))]
+    if _is_polars(data):
+        return [("x", as_array(data))]
     if data.ndim == 1:
         return [("x", data)]
     table = data.reshape(len(data), -1)
@@ -203,6 +258,20 @@ def take(data: Any, rows: Indices) -> Any:
     if not is_columnar(data):
         return data.take(rows, axis=0)
     return data[rows] if _is_polars(data) else data.take(rows)
+
+
+def copy_of(data: Any) -> Any:
+    """A copy that shares no memory with the data. A table may lie in an array that the user can still change."""
+    if isinstance(data, tuple):
+        return tuple(map(copy_of, data))
+    if isinstance(data, dict):
+        return {name: column.copy() for name, column in data.items()}
+    return take(data, np.arange(len(data))) if is_columnar(data) else data.copy()
+
+
+def lent(data: Any) -> Any:
+    """A copy for a function to change or keep, of data that never change. Polars copies only what is then written."""
+    return data.clone() if _is_polars(data) else copy_of(data)
 
 
 # Changing
@@ -269,7 +338,8 @@ def _pandas_with_wide_numbers(data: Any) -> Any:
 
 def _polars_with_wide_numbers(data: Any) -> Any:
     if has_names(data):
-        return data.with_columns(map(_polars_with_wide_numbers, data.get_columns()))
+        wide = [new for old in data.get_columns() if (new := _polars_with_wide_numbers(old)) is not old]
+        return data.with_columns(wide) if wide else data
     if _NARROW_FLOAT.fullmatch(str(data.dtype)):
         return with_column(data, 0, widened(data.to_numpy()))
     return data.cast(sys.modules["polars"].Int64) if _NARROW_INTEGER.fullmatch(str(data.dtype)) else data

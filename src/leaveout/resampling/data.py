@@ -7,8 +7,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence, ValuesView
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import count
-from typing import Any
+from functools import lru_cache
+from itertools import chain, count
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,66 +21,80 @@ from leaveout.resampling.containers import (
     LongTexts,
     as_array,
     as_column,
+    column_in,
     columns_of,
+    copy_of,
+    floats_merge,
     has_names,
     is_columnar,
     is_pandas,
+    is_table,
     named_columns,
+    names_in,
     row_count,
     take,
     widened,
 )
 
 
-@dataclass(frozen=True)
 class Sample:
     """Rows that are resampled together. Formulas and schemes read its `columns`, and a function gets its `data`."""
 
-    data: Any
-    """The container of the rows, which must not change."""
-    label: str = "data"
-    """The sample's name in messages."""
-    omitted: Mask | None = None
-    """A mask, over the rows that the user gave, of those that have been left out."""
-    name: object = None
-    """The name of a Series, or of a named tuple's field."""
+    def __init__(self, data: Any, label: str = "data", omitted: Mask | None = None, name: object = None) -> None:
+        self.data = data
+        """The container of the rows, which must not change."""
+        self.label = label
+        """The sample's name in messages."""
+        self.omitted = omitted
+        """A mask, over the rows that the user gave, of those that have been left out."""
+        self.name = name
+        """The name of a Series, or of a named tuple's field."""
+        self.has_names = has_names(data)
+        self.names: tuple[str, ...]
+        """The columns' names. Columns without names are `x`, or `x1`, `x2`, …."""
+        if is_table(data):  # whose columns take time to read, so each waits until it is used
+            self.names = tuple(names_in(data))
+            self._columns = [None] * len(self.names)
+        else:
+            columns = columns_of(data)
+            self.names = tuple([name for name, _ in columns])
+            self._columns = [column for _, column in columns]
 
     def __len__(self) -> int:
         return row_count(self.data)
 
-    @lazy
-    def _columns(self) -> list[tuple[str, Any]]:
-        return columns_of(self.data)
+    def with_data(self, data: Any) -> Sample:
+        """The same rows in another container."""
+        return self if data is self.data else Sample(data, self.label, self.omitted, self.name)
+
+    def column(self, position: int) -> Any:
+        if self._columns[position] is None:
+            self._columns[position] = column_in(self.data, position)
+        return self._columns[position]
 
     def columns(self) -> list[tuple[str, Any]]:
-        """Each column with its name. Columns without names are `x`, or `x1`, `x2`, …."""
-        return self._columns
+        """Each column with its name."""
+        return [(name, self.column(position)) for position, name in enumerate(self.names)]
 
     def numeric_columns(self) -> list[Array]:
         return [as_floats(column, name) for name, column in self.columns() if is_numeric_vector(column)]
 
     @lazy
-    def sources(self) -> tuple[list[str], dict[str, ColumnSource]]:
+    def sources(self) -> ColumnSources:
         """The `column_sources` of this sample alone."""
-        return _find_sources([self])
-
-    @property
-    def has_names(self) -> bool:
-        return has_names(self.data)
+        return _find_sources((self.names,), (self.name if isinstance(self.name, str) else None,), self.has_names)
 
     @property
     def is_table(self) -> bool:
         """Whether it has several columns."""
-        return len(self.columns()) > 1
+        return len(self.names) > 1
 
     def take(self, rows: Indices) -> Any:
         """A copy of some rows, in the same kind of container."""
         return take(self.data, rows)
 
     def copy(self) -> Any:
-        if isinstance(self.data, dict):
-            return {name: column.copy() for name, column in self.data.items()}
-        return self.take(np.arange(len(self)))
+        return copy_of(self.data)
 
     def keep(self, wanted: Mask) -> Sample:
         """The sample with only the wanted rows. It remembers where they stood."""
@@ -133,21 +148,12 @@ def from_records(data: Any) -> Any:
 
 
 def _as_sample(data: Any, label: str, field: str | None = None) -> Sample:
-    if isinstance(data, Iterator | ValuesView):
-        data = list(data)
-    container = _as_container(data, label)
-    name = field or (None if has_names(container) else getattr(container, "name", None))
-    sample = Sample(container, label, name=name)
-    if len(sample) == 0 or not sample.columns():
+    if not (is_pandas(data) or is_columnar(data)):
+        data = list(data) if isinstance(data, (Iterator, ValuesView)) else named_columns(data)
+        data = _as_arrays(data, label) if isinstance(data, Mapping) else _checked_array(data, label)
+    if row_count(data) == 0 or 0 in getattr(data, "shape", ()):
         raise ValueError(f"{label} is empty.")
-    return sample
-
-
-def _as_container(data: Any, label: str) -> Any:
-    if is_columnar(data) or is_pandas(data):
-        return data
-    data = named_columns(data)
-    return _as_arrays(data, label) if isinstance(data, Mapping) else _checked_array(data, label)
+    return Sample(data, label, name=field or (None if is_table(data) else getattr(data, "name", None)))
 
 
 def _as_arrays(columns: Mapping[Any, Any], label: str) -> dict[Any, NDArray[Any]]:
@@ -170,81 +176,82 @@ def _checked_array(data: Any, label: str) -> NDArray[Any]:
         raise ValueError(f"{label} has rows of unequal length. Give independent samples as a tuple.") from None
     if array.ndim == 0:
         raise ValueError(f"{label} must be a sequence, an array, a DataFrame or a dict, not {type(data).__name__}.")
-    if array.dtype.kind == "U" and not isinstance(data, np.ndarray):
+    if array.dtype.kind == "T" or (array.dtype.kind == "U" and not isinstance(data, np.ndarray)):
         array = np.asarray(data, dtype=object)  # or one stray text would turn every number into text
     if array.dtype.kind == "O" and all(isinstance(value, int | float | np.number | None) for value in array.flat):
         with suppress(OverflowError, TypeError):
-            array = array.astype(np.float64)  # None is NaN, so that a callable gets numbers once such rows are gone
-    if np.ma.is_masked(data):
-        array = np.where(np.ma.getmaskarray(data), np.nan, array)
+            floats = array.astype(np.float64)  # None is NaN, so that a callable gets numbers once such rows are gone
+            array = array if floats_merge(array, floats) else floats
+    if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
+        stays_exact = array.dtype.kind in "bfc" or (array.dtype.kind in "iu" and not floats_merge(array, array + 0.0))
+        array = np.where(np.ma.getmaskarray(data), np.nan, array if stays_exact else array.astype(object))
     return array
 
 
 # The names that a formula may use
 
 
-@dataclass(frozen=True)
-class ColumnSource:
+class ColumnSource(NamedTuple):
     """The sample and the column, by position, that a name in a formula refers to."""
 
     sample: int
     column: int
 
     def column_in(self, samples: list[Sample]) -> Any:
-        _, column = samples[self.sample].columns()[self.column]
-        return column
+        return samples[self.sample].column(self.column)
 
 
-def column_sources(samples: list[Sample]) -> tuple[list[str], dict[str, ColumnSource]]:
+ColumnSources = tuple[Sequence[str], Mapping[str, ColumnSource]]
+
+
+def column_sources(samples: list[Sample]) -> ColumnSources:
     """The columns' own names in order, and every name that a formula may use without ambiguity."""
-    return samples[0].sources if len(samples) == 1 else _find_sources(samples)
+    if len(samples) == 1:
+        return samples[0].sources
+    series_names = tuple(sample.name if isinstance(sample.name, str) else None for sample in samples)
+    are_named = any(sample.has_names for sample in samples)
+    return _find_sources(tuple(sample.names for sample in samples), series_names, are_named)
 
 
-def _find_sources(samples: list[Sample]) -> tuple[list[str], dict[str, ColumnSource]]:
-    names = []
-    sources = []
-    for index, sample in enumerate(samples):
-        for position, (name, _) in enumerate(sample.columns()):
-            names.append(name)
-            sources.append(ColumnSource(index, position))
-    if any(sample.has_names for sample in samples):
+@lru_cache(maxsize=64)
+def _find_sources(
+    by_sample: tuple[tuple[str, ...], ...], series_names: tuple[str | None, ...], are_named: bool
+) -> ColumnSources:
+    """Columns without names go by `x` and `y`, and by `x1`, `x2`, …. A Series also goes by its name."""
+    names = tuple(chain.from_iterable(by_sample))
+    sources = [ColumnSource(sample, column) for sample, its in enumerate(by_sample) for column in range(len(its))]
+    if are_named:
         counts = Counter(names)
         return names, {name: source for name, source in zip(names, sources, strict=True) if counts[name] == 1}
-    if len(sources) > len(samples) > 1:
+    if len(sources) > len(by_sample) > 1:
         problem = "for a formula, each sample of a tuple must be 1-D or have named columns."
         raise LibraryError(Notice(problem, argument="data"))
-    return _sources_by_position(samples, sources)
 
-
-def _sources_by_position(
-    samples: list[Sample], sources: list[ColumnSource]
-) -> tuple[list[str], dict[str, ColumnSource]]:
-    """Columns without names go by `x` and `y`, and by `x1`, `x2`, …. A Series also goes by its name."""
     numbered = {f"x{index + 1}": source for index, source in enumerate(sources)}
     lettered = dict(zip("xy", sources, strict=False))
     series = defaultdict(list)
-    for index, sample in enumerate(samples):
-        if isinstance(sample.name, str):
-            series[sample.name].append(ColumnSource(index, 0))
+    for sample, name in enumerate(series_names):
+        if name is not None:
+            series[name].append(ColumnSource(sample, 0))
     by_name = {name: namesakes[0] for name, namesakes in series.items() if len(namesakes) == 1}
     by_name |= numbered | lettered
     # A name is unclear if two Series have it, or if a Series called y stands first.
     unclear = [name for name, namesakes in series.items() if by_name.get(name) not in namesakes]
     needs_numbers = len(sources) > 2 or any(name in lettered for name in unclear)
-    names = numbered if needs_numbers else lettered
-    return [*names, *unclear], {name: source for name, source in by_name.items() if name not in unclear}
+    own_names = (*(numbered if needs_numbers else lettered), *unclear)
+    return own_names, {name: source for name, source in by_name.items() if name not in unclear}
 
 
 # Columns
 
 
-def as_floats(column: Any, label: str) -> Array:
-    """A column in float64, with NaN for what is missing."""
+def as_floats(column: Any, label: str, copy: bool = False) -> Array:
+    """A column in float64, with NaN for what is missing. With `copy`, it shares no memory with the column."""
     values = np.asarray(as_array(column))
     if values.ndim != 1:
         raise ValueError(f"{label} must have one number in each row.")
     if values.dtype.kind in "biuf":
-        return widened(values).astype(np.float64, copy=False)
+        return widened(values).astype(np.float64, copy=copy)
     if values.dtype.kind not in "OUS":
         raise ValueError(f"{label} holds {values.dtype} values. Convert them to real numbers.")
     floats = np.full(len(values), np.nan)
@@ -326,9 +333,9 @@ def _missing_value(sample: Sample, is_lacking: Mask, names: list[str], may_drop_
 
 
 def complete_rows(sample: Sample, nan_policy: str, may_be_unused: bool = False) -> Sample:
-    """A copy of the complete rows: some results are computed when first read, and the data may change."""
+    """The sample without the rows that lack a value. If none does, it is the sample itself."""
     is_lacking = lacking_rows(sample, nan_policy, may_be_unused=may_be_unused)
-    return sample.keep(~is_lacking) if is_lacking.any() else Sample(sample.copy(), sample.label)
+    return sample.keep(~is_lacking) if is_lacking.any() else sample
 
 
 # Labels of clusters, strata and categories

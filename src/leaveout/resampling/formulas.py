@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from leaveout.errors import LibraryError, Notice, suggest
+from leaveout.errors import LibraryError, Notice, listed, suggest
 from leaveout.formula.arrays import Array, Mask
 from leaveout.formula.evaluate import evaluate, home_column, reducer_settings, row_weights
 from leaveout.formula.nodes import (
@@ -26,7 +26,7 @@ from leaveout.formula.nodes import (
     Variable,
     children,
     column_names,
-    is_whole_model,
+    has_model,
     lags_in,
     reducer_names,
     reducers_in,
@@ -36,7 +36,8 @@ from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES, QUANTILES
 from leaveout.formula.regression.effects import absorbed_factors, is_constant_within
 from leaveout.formula.regression.terms import Levels, UnfitModel, coded, coefficient_called
-from leaveout.formula.statistic import FormulaStatistic, Statistic, require_one_sample
+from leaveout.formula.statistic import FormulaStatistic, Statistic
+from leaveout.resampling.containers import as_array, floats_merge, has_long_numbers
 from leaveout.resampling.data import (
     ColumnSource,
     Numbered,
@@ -110,11 +111,11 @@ class Categories:
     """The texts that each text column may be compared with, by the column's name."""
 
     def read(self, name: str, column: Any, label: str) -> Array:
-        """A column in float64, with NaN for what is missing."""
+        """A copy of a column in float64, with NaN for what is missing."""
         declared = declared_categories(column)
         numbering = _numbered_texts(column)
         if numbering is None:
-            values = as_floats(column, label)
+            values = as_floats(column, label, copy=True)
             if declared is not None:
                 self.levels[name] = [(_spelled(value), value) for value in as_floats(declared, label).tolist()]
             return values
@@ -174,21 +175,26 @@ def _spelled(number: float) -> str:
 def used_columns(
     samples: list[Sample], formulas: Sequence[Node], categories: Categories | None = None
 ) -> dict[int, dict[str, Array]]:
-    """The columns that the formulas use, by sample. Those of numbers come first."""
+    """A copy of the columns that the formulas use, by sample. Those of numbers come first."""
     categories = categories or Categories()
     names, sources = column_sources(samples)
     for formula in formulas:
         _require_columns(formula, names, sources)
 
     def column_and_label(name: str) -> tuple[Any, str]:
-        sample = samples[sources[name].sample]
-        label = f"{sample.label}[{name!r}]" if sample.has_names else sample.label
-        return sources[name].column_in(samples), label
+        index, position = sources[name]
+        sample = samples[index]
+        return sample.column(position), f"{sample.label}[{name!r}]" if sample.has_names else sample.label
 
-    wanted = dict.fromkeys(name for formula in formulas for name in column_names(formula))
-    columns = {name: categories.read(name, *column_and_label(name)) for name in wanted}
+    columns = {}
     for formula in formulas:
-        for text in categories.texts_taken_for_numbers(formula):
+        for name in formula.contents.names:
+            if name not in columns:
+                columns[name] = categories.read(name, *column_and_label(name))
+
+    compared: dict[tuple[str, ...], None] = {}
+    for formula in formulas:
+        for text in categories.texts_taken_for_numbers(formula) if categories.texts or formula.contents.texts else ():
             if isinstance(text, Text):
                 raise FormulaError(
                     f"the text {text.value!r} can only be compared, by == or !=, with a column of text. "
@@ -196,22 +202,38 @@ def used_columns(
                 )
             name, *_ = column_names(text)
             as_floats(*column_and_label(name))  # names the first text in it, unless it is all missing
+        for equality in formula.contents.equalities:
+            compared[tuple(side.name for side in equality.operands if isinstance(side, Column))] = None
+    for sides in compared:
+        if categories.texts.keys().isdisjoint(sides):
+            _require_distinct_floats({name: (sources[name].column_in(samples), columns[name]) for name in sides})
 
     used: dict[int, dict[str, Array]] = {}
-    for name in sorted(columns, key=lambda name: name in categories.texts):
+    for name in sorted(columns, key=categories.texts.__contains__):
         used.setdefault(sources[name].sample, {})[name] = columns[name]
     return dict(sorted(used.items()))
 
 
-def _require_columns(formula: Node, names: list[str], sources: dict[str, ColumnSource]) -> None:
-    wanted = column_names(formula)
-    for name in wanted:
-        if name in names and name not in sources:
+def _require_columns(formula: Node, names: Sequence[str], sources: Mapping[str, ColumnSource]) -> None:
+    unknown = [name for name in formula.contents.names if name not in sources]
+    for name in unknown:
+        if name in names:
             raise FormulaError(f"more than one column goes by {name!r}. Rename them.")
-    # For an unknown name, suggest the columns' own names, and not every alias.
-    check_statistic(formula, sources if sources.keys() >= set(wanted) else names)
-    if not wanted and "count" not in reducer_names(formula):
+    check_statistic(formula, names if unknown else sources)  # it suggests the columns' own names, and not every alias
+    if not formula.contents.names and "count" not in reducer_names(formula):
         raise FormulaError("the formula does not use the data. Write, say, mean(x).")
+
+
+def _require_distinct_floats(sides: Mapping[str, tuple[Any, Array]]) -> None:
+    """Refuse to compare ids that float64 takes for the same. Each side is a column as it was given, and in floats."""
+    long = {name: side for name, side in sides.items() if side[0].dtype.kind != "f" and has_long_numbers(side[1])}
+    if long:
+        exact = np.concatenate([as_array(column, object) for column, _ in long.values()])
+        if floats_merge(exact, np.concatenate([floats for _, floats in long.values()])):
+            raise FormulaError(
+                f"the values of {listed(map(repr, long))} have too many digits to be told apart as numbers. "
+                "Make them text."
+            )
 
 
 def fit_formulas(
@@ -221,43 +243,46 @@ def fit_formulas(
     weighting: Weighting | None,
     levels: TextLevels | None = None,
 ) -> tuple[list[Node], list[Sample]]:
-    """The formulas, ready to evaluate; and the samples cut down to their columns, with a finite value in every row."""
+    """The formulas, ready to evaluate; and a copy of the samples' columns that they use, finite in every row."""
     categories = Categories(levels or {})
-    used = used_columns(samples, formulas, categories)
-    counts = [node for node in reducers_in(formulas) if node.name == "count"]
-    if len(samples) > 1 and not all(map(column_names, counts)):
-        raise FormulaError("count() does not say which sample it counts. Write, say, sum(x == x).")
-    used = used or {0: {_ROWS.name: np.ones(len(samples[0]))}}
+    used = used_columns(samples, formulas, categories) or {0: {_ROWS.name: np.ones(len(samples[0]))}}
+    if len(samples) > 1:
+        _require_one_sample_each(formulas, {name: index for index, columns in used.items() for name in columns})
     cut_down = [Sample(columns, samples[index].label) for index, columns in used.items()]
     if lags_in(formulas):
         cut_down = [_lagged(sample, formulas, categories, nan_policy) for sample in cut_down]
         formulas = [rewrite(formula, as_column) for formula in formulas]
         nan_policy = "omit"  # the first rows have no lag
-    if weighting is None:
-        complete = [complete_rows(sample, nan_policy) for sample in cut_down]
-    else:
-        complete = [_with_weights(cut_down[0], weighting, nan_policy)]
-    for sample in complete:
-        _require_no_infinity(sample)
-    columns = {name: column for sample in complete for name, column in sample.data.items()}
-    sample_of = {name: index for index, sample in enumerate(complete) for name in sample.data}
+    if weighting is not None:
+        cut_down = [_with_weights(cut_down[0], weighting, nan_policy)]
+    complete = [_finite_rows(sample, nan_policy) for sample in cut_down]
 
     def fit(node: Node) -> Node:
         if not isinstance(node, Reduce):
             return categories.with_numbers(node)
-        require_one_sample(node, sample_of)
         if weighting is not None:
             node = replace(node, weights=WEIGHTS, only_counts=_ignores_weights(node, weighting))
-        return _with_regressors(node, columns, categories) if node.model else node
+        if node.model is None:
+            return node
+        columns = {name: column for sample in complete for name, column in sample.data.items()}
+        return _with_regressors(node, columns, categories)
 
-    return [rewrite(formula, fit) for formula in formulas], complete
+    def depends_on_data(formula: Node) -> bool:
+        return weighting is not None or bool(formula.contents.texts) or has_model(formula)
+
+    return [rewrite(formula, fit) if depends_on_data(formula) else formula for formula in formulas], complete
 
 
-def each_coefficient(formula: Node) -> dict[str, Node]:
-    """A whole model's coefficients, by name. Any other formula has none."""
-    if not (isinstance(formula, Reduce) and formula.model and is_whole_model(formula)):
-        return {}
-    return {name: replace(formula, coefficient=name) for name in formula.model.names}
+def _require_one_sample_each(formulas: Sequence[Node], sample_of: Mapping[str, int]) -> None:
+    """Refuse a reducer that does not run over just one of several samples."""
+    for node in reducers_in(formulas):
+        if node.name == "count" and not node.contents.names:
+            raise FormulaError("count() does not say which sample it counts. Write, say, sum(x == x).")
+        if len({sample_of[name] for name in node.row_columns}) > 1:
+            raise FormulaError(
+                f"{node.name} pairs the rows of independent samples. "
+                "For paired data, pass paired=True, or give the columns as a 2-D array, a dict or a DataFrame."
+            )
 
 
 def _lagged(sample: Sample, formulas: Sequence[Node], categories: Categories, nan_policy: str) -> Sample:
@@ -271,12 +296,23 @@ def _lagged(sample: Sample, formulas: Sequence[Node], categories: Categories, na
 
 
 def _with_weights(sample: Sample, weighting: Weighting, nan_policy: str) -> Sample:
-    """The sample with a column of weights added. A row of weight 0 gets the values of one that counts."""
+    """The sample with a column of weights added. A row of weight 0 is changed to the values of one that counts."""
     weights = weighting.without(lacking_rows(sample, nan_policy, weighting.values > 0)).values
     is_used = weights > 0
-    first = is_used.argmax()
-    columns = {name: np.where(is_used, column, column[first]) for name, column in sample.data.items()}
-    return Sample(columns | {WEIGHTS.name: weights}, sample.label)
+    if not is_used.all():
+        for column in sample.data.values():
+            np.copyto(column, column[is_used.argmax()] if is_used.any() else 0, where=~is_used)
+    return Sample(sample.data | {WEIGHTS.name: weights}, sample.label)
+
+
+def _finite_rows(sample: Sample, nan_policy: str) -> Sample:
+    """A sample of floats without the rows that lack a value. An infinite value is an error."""
+    for column in sample.data.values():
+        if np.count_nonzero(np.isfinite(column)) < len(column):
+            sample = complete_rows(sample, nan_policy)
+            _require_no_infinity(sample)
+            break
+    return sample
 
 
 def _require_no_infinity(sample: Sample) -> None:

@@ -27,10 +27,11 @@ _SHUFFLES = 50_000
 
 def _rows_in_common(samples: list[Sample]) -> list[Indices]:
     """Each sample's indices of the rows that all have kept. Empty unless several were given, with one length."""
-    lengths = {len(sample) if sample.omitted is None else len(sample.omitted) for sample in samples}
-    if len(samples) < 2 or len(lengths) > 1:
+    if len(samples) < 2:
         return []
-    (n,) = lengths
+    n, *other_lengths = {len(sample) if sample.omitted is None else len(sample.omitted) for sample in samples}
+    if other_lengths:
+        return []
     if all(sample.omitted is None for sample in samples):
         return [np.arange(n)] * len(samples)
     kept = [np.ones(n, dtype=bool) if sample.omitted is None else ~sample.omitted for sample in samples]

@@ -1,22 +1,20 @@
-"""What `jackknife` and `bootstrap` return."""
+"""What the results of `jackknife` and `bootstrap` share."""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import replace
-from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any, Generic, Literal
+from typing import TYPE_CHECKING, Any, Generic
 
 import numpy as np
 
-from leaveout.errors import Notice, counted, listed, require_choice, suggest
-from leaveout.formula.arrays import Array, Indices
-from leaveout.resampling.alternatives import Alternative
+from leaveout.errors import Notice, counted, listed, suggest
+from leaveout.formula.arrays import Array, Indices, lazy
 from leaveout.resampling.analyses import (
     Analyses,
     GroupResult,
-    Member,
     Step,
     extra_step,
     fatal_fault,
@@ -25,14 +23,11 @@ from leaveout.resampling.analyses import (
     joined,
 )
 from leaveout.resampling.batch import Analysis
-from leaveout.resampling.bootstrap import Bootstrap
-from leaveout.resampling.bootstrap_intervals import INTERVALS
 from leaveout.resampling.checks import positive_number, warn, warn_once_each
 from leaveout.resampling.display import Printout, ResultRow, Tabular, by_columns, frame
 from leaveout.resampling.influence import influence_of
-from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.methods import Core, Table, WildMethod
-from leaveout.resampling.replicates import Components, draws_whole_design, labels_of, places_of
+from leaveout.resampling.replicates import Components
 from leaveout.resampling.scales import scale_of
 from leaveout.resampling.schemes import Scheme
 from leaveout.resampling.wald import WaldTest, wald_test
@@ -45,14 +40,11 @@ if TYPE_CHECKING:
 Value = Any
 """A float, or an array where the statistic returns one."""
 
-IntervalMethod = Literal["expanded_bca", "expanded_percentile", "bca", "percentile", "basic", "normal", "studentized"]
-
-
 _MOST_PRINTED = 60
 """The most groups that a result prints."""
 
 
-class _Result(Tabular, Generic[Core]):
+class Result(Tabular, Generic[Core]):
     """What both results share. Its components are those of each group in turn, and without `by` there is one group."""
 
     def __init__(self, analyses: Analyses[Core]) -> None:
@@ -60,16 +52,50 @@ class _Result(Tabular, Generic[Core]):
         self._method: Any = analyses.method
         self._by = analyses.data.by
         self._groups = self._checked(analyses.results(with_basics=True))
-        self._components = Components([analyses], [self._groups])
-        self.n: int = sum(result.n for result in self._groups)
-        self.names: list[str] = [result.group.title(name) for result in self._groups for name in result.names]
-        self._shape = (len(self.names),) if self._by else analyses.data.bound(0).shape
+
+    @lazy
+    def _components(self) -> Components:
+        return Components([self._analyses], [self._groups])
+
+    @lazy
+    def _shape(self) -> tuple[int, ...]:
+        return (len(self.names),) if self._by else self._analyses.data.bound(0).shape
+
+    @lazy
+    def _columns(self) -> dict[str, Array]:
+        """The columns to show. An extra joins them once it has been read."""
         basics = next(result.table.columns for result in self._groups if result.bound)
-        self._columns = {name: joined(self._groups, name) for name in basics}  # an extra joins once it is read
-        self.estimate: Value = self._shaped(self._columns["estimate"])
-        self.bias: Value = self._shaped(self._columns["bias"])
-        self.corrected: Value = self._shaped(self._columns["corrected"])
-        self.se: Value = self._shaped(self._columns["se"])
+        return {name: joined(self._groups, name) for name in basics}
+
+    @lazy
+    def n(self) -> int:
+        """The number of rows used."""
+        return sum(result.n for result in self._groups)
+
+    @lazy
+    def names(self) -> list[str]:
+        """A name for each component of the statistic."""
+        return [result.group.title(name) for result in self._groups for name in result.names]
+
+    @lazy
+    def estimate(self) -> Value:
+        """The statistic on all the data."""
+        return self._shaped(joined(self._groups, "estimate"))
+
+    @lazy
+    def bias(self) -> Value:
+        """The estimated bias."""
+        return self._shaped(joined(self._groups, "bias"))
+
+    @lazy
+    def corrected(self) -> Value:
+        """The estimate less its bias."""
+        return self._shaped(joined(self._groups, "corrected"))
+
+    @lazy
+    def se(self) -> Value:
+        """The standard error."""
+        return self._shaped(joined(self._groups, "se"))
 
     @property
     def _core(self) -> Core:
@@ -258,8 +284,39 @@ class _Result(Tabular, Generic[Core]):
         numbers = np.transpose(list(columns.values())).tolist()
         return [start | dict(zip(columns, values, strict=True)) for start, values in zip(starts, numbers, strict=True)]
 
-    def _frame(self, low: Value, high: Value) -> pd.DataFrame:
+    @abstractmethod
+    def interval(self, level: float = 0.95) -> tuple[Value, Value]: ...
+
+    def to_frame(self, level: float = 0.95, **options: Any) -> pd.DataFrame:
+        """The results as a table, with an interval.
+
+        Parameters
+        ----------
+        level, **options
+            As for `interval`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each component of the statistic. It has the column `se_of_se` once that has been read.
+
+        Examples
+        --------
+        >>> import leaveout as lo
+        >>> lo.jackknife([1, 2, 3, 10], "sd").to_frame(0.9, dist="normal").round(2)
+          statistic  n  estimate  bias  corrected    se  low  high
+        0        sd  4      4.08 -0.98       5.07  2.78  0.5  9.63
+        """
+        low, high = self.interval(level, **options)
         return frame(self._rows(self._columns | {"low": np.ravel(low), "high": np.ravel(high)}))
+
+    def _plot(self, kind: str) -> Figure:
+        from leaveout.reporting.figures.resamples import distribution_figure, influence_figure
+
+        if kind == "influence":
+            return influence_figure(self._components)
+        results = self._intervals()
+        return distribution_figure(self._components, results, interval_phrase(results, 0.95))
 
     def _printed(self, method: str, details: str = "", **options: Any) -> Printout:
         """The table to print, with the cause of each NaN under it."""
@@ -300,435 +357,3 @@ def _nulls(null: Any, names: list[str], shape: tuple[int, ...]) -> Array:
     if not np.isfinite(nulls).all():
         raise ValueError(f"null must be a number, or one for each component, not {null!r:.60}.")
     return nulls.ravel()
-
-
-class JackknifeResult(_Result[Jackknife]):
-    """What `jackknife` returns. Each quantity is a float, or an array where the statistic returns one.
-
-    Attributes
-    ----------
-    n
-        The number of rows used.
-    names
-        A name for each component of the statistic, such as each coefficient of a model.
-    estimate
-        The statistic on all the data.
-    bias, corrected
-        The estimated bias, and the estimate less that.
-    se, cov, df
-        The standard error, the components' covariance matrix, and the degrees of freedom.
-    replicates, pseudovalues, labels
-        A value for each row, subset, block or cluster that was left out, and which that was.
-    se_of_se, second_order, second_order_quenouille
-        Results from leaving out every pair of rows. They are computed when first read.
-
-    Examples
-    --------
-    >>> import leaveout as lo
-    >>> result = lo.jackknife([1, 2, 3, 10], "var_mle")
-    >>> result.estimate, result.bias, result.corrected
-    (12.5, -4.1666667, 16.6666667)
-    >>> lo.jackknife([1, 2, 3, 10], "mean").pseudovalues
-    array([ 1.,  2.,  3., 10.])
-    """
-
-    @property
-    def replicates(self) -> Array:
-        """The statistic with each row, subset, block or cluster left out; one sample after another."""
-
-        def values_of(member: Member) -> Array:
-            return np.hstack([replicates.values[:, member.index] for replicates in member.core.replicates])
-
-        return self._stacked(values_of, elsewhere=self._columns["estimate"])
-
-    def _stacked(self, values_of: Callable[[Member], Array], elsewhere: Array | float) -> Array:
-        """Each group's (component, replicate) values, lined up, with the replicates first."""
-        members = self._components.members()
-        if not self._by:
-            return values_of(members[0][0]).T.reshape(-1, *self._shape).copy()
-        places, count = places_of([member for member, _ in members])
-        stacked = np.full((count, len(self.names)), elsewhere)
-        for (member, components), its_places in zip(members, places, strict=True):
-            stacked[its_places, components] = values_of(member).T
-        return np.where(self._components.has_estimate, stacked, np.nan)
-
-    @cached_property
-    def labels(self) -> list[Any]:
-        """What each of `replicates` leaves out.
-
-        That is a cluster's label, a replicate weight's name, or a row's position in the data. A block, a chunk or a
-        subset is a tuple of positions. With independent samples, each label is a pair that starts with its sample.
-        """
-        members = [member for member, _ in self._components.members()]
-        if not self._by:
-            return labels_of(members[0])
-        places, count = places_of(members)
-        labels: dict[int, Any] = {}
-        for member, its_places in zip(members, places, strict=True):
-            labels |= dict(zip(its_places.tolist(), labels_of(member), strict=True))
-        return [labels[place] for place in range(count)]
-
-    @property
-    def df(self) -> Value:
-        """The degrees of freedom of the default interval.
-
-        With a model, a `where=`, groups or independent samples, each component has its own.
-        """
-        return self._shaped(self._df) if self._by or self._core.df.ndim else float(self._core.df)
-
-    @property
-    def pseudovalues(self) -> Array:
-        """nθ̂ − (n − 1)θ₍ᵢ₎, in the order of `replicates`. A group has NaN for the units of other groups."""
-        by_batch = cache(lambda core: np.concatenate(core.pseudovalues(), axis=-1))
-        return self._stacked(lambda member: by_batch(member.core)[:, member.index], elsewhere=np.nan)
-
-    @property
-    def se_of_se(self) -> Value:
-        """The standard error of `se`, by the jackknife-after-jackknife. A quantile has none.
-
-        The first read takes about O(n) time for a formula of moments, and otherwise O(n²) or more.
-        """
-        return self._shown_extra("se_of_se")
-
-    @property
-    def second_order(self) -> Value:
-        """The estimate without its bias in 1/n and 1/n² (Schucany, Gray and Owen 1971)."""
-        return self._shaped(self._extra("second_order"))
-
-    @property
-    def second_order_quenouille(self) -> Value:
-        """Quenouille's (1956) second-order estimate, which leaves a little of the bias in 1/n²."""
-        return self._shaped(self._extra("second_order_quenouille"))
-
-    def interval(
-        self,
-        level: float = 0.95,
-        *,
-        dist: Literal["t", "normal"] = "t",
-        center: Literal["corrected", "estimate", "second_order"] | None = None,
-        transform: Literal["log", "logit"] | None = None,
-        df: float | None = None,
-        alternative: Alternative = "two-sided",
-        simultaneous: bool = False,
-    ) -> tuple[Value, Value]:
-        """A confidence interval. Its ends are NaN, with a warning, where the data cannot support one.
-
-        By default it is a t interval on `df` degrees of freedom. A coefficient gets Hansen's scale, a quantile gets an
-        interval from order statistics, and a formula such as exp(b) gets that of b. With `center`, `df` or the normal
-        distribution it is the textbook's: the centre ± `se` times a quantile.
-
-        Parameters
-        ----------
-        level
-            The confidence level.
-        dist
-            Student's t, or the normal distribution.
-        center
-            The middle of the interval. By default it is the corrected estimate for a smooth formula without a model,
-            weights or strata, and otherwise the estimate. For a quantile it is always the estimate.
-        transform
-            With "log", the interval is made for the statistic's logarithm and turned back. That suits a positive
-            statistic, such as a standard deviation. "logit" does the same for a proportion.
-        df
-            The degrees of freedom of a plain t interval.
-        alternative
-            With "less" the low end is −∞, and with "greater" the high end is ∞.
-        simultaneous
-            Whether the intervals cover all the components at once, with the chance `level`.
-
-        Returns
-        -------
-        low, high
-            The ends: floats, or arrays where the statistic returns one.
-
-        Examples
-        --------
-        >>> import leaveout as lo
-        >>> lo.jackknife([6.5, 6.6, 6.7, 6.8, 7.1, 7.3, 7.4, 7.7, 7.7, 7.7], "sd_mle").interval()
-        (0.3537179, 0.6081586)
-        """
-        options = {"dist": dist, "center": center, "transform": transform, "df": df}
-        return self._interval(level=level, alternative=alternative, simultaneous=simultaneous, **options)
-
-    def pvalue(
-        self,
-        null: Any = 0,
-        *,
-        dist: Literal["t", "normal"] = "t",
-        center: Literal["corrected", "estimate", "second_order"] | None = None,
-        transform: Literal["log", "logit"] | None = None,
-        df: float | None = None,
-        alternative: Alternative = "two-sided",
-        simultaneous: bool = False,
-    ) -> Value:
-        """The p-value. It is under 0.05 when the 95% `interval` with the same options excludes `null`.
-
-        Parameters
-        ----------
-        null
-            The value to test: a number, or one for each component of the statistic.
-        dist, center, transform, df, alternative, simultaneous
-            As for `interval`.
-
-        Examples
-        --------
-        >>> import leaveout as lo
-        >>> lo.jackknife([1, 2, 3, 10], "mean").pvalue()
-        0.1449
-        """
-        options = {"dist": dist, "center": center, "transform": transform, "df": df}
-        return self._pvalue(null, alternative=alternative, simultaneous=simultaneous, **options)
-
-    def to_frame(self, level: float = 0.95, **options: Any) -> pd.DataFrame:
-        """The results as a table, with an interval.
-
-        Parameters
-        ----------
-        level, **options
-            As for `interval`.
-
-        Returns
-        -------
-        DataFrame
-            A row for each component of the statistic. It has the column `se_of_se` once that has been read.
-
-        Examples
-        --------
-        >>> import leaveout as lo
-        >>> lo.jackknife([1, 2, 3, 10], "sd").to_frame(0.9, dist="normal").round(2)
-          statistic  n  estimate  bias  corrected    se  low  high
-        0        sd  4      4.08 -0.98       5.07  2.78  0.5  9.63
-        """
-        return self._frame(*self.interval(level, **options))
-
-    def plot(self, kind: Literal["influence"] = "influence") -> Figure:
-        """A Matplotlib figure of how the estimate changes without each unit, with a panel for each component.
-
-        Parameters
-        ----------
-        kind
-            A jackknife has one kind of plot.
-
-        Returns
-        -------
-        Figure
-            A notebook shows it, and its `savefig` writes a file.
-
-        Examples
-        --------
-        >>> import leaveout as lo
-        >>> lo.jackknife([1, 2, 3, 10], "mean").plot().axes[0].get_xlabel()
-        'row left out'
-        """
-        from leaveout.reporting.figures.resamples import influence_figure
-
-        require_choice("kind", kind, ["influence"])
-        return influence_figure(self._components)
-
-    def _printout(self) -> Printout:
-        return self._printed("Jackknife")
-
-
-class BootstrapResult(_Result[Bootstrap]):
-    """What `bootstrap` returns. Each quantity is a float, or an array where the statistic returns one.
-
-    Attributes
-    ----------
-    n
-        The number of rows used.
-    names
-        A name for each component of the statistic, such as each coefficient of a model.
-    estimate
-        The statistic on all the data.
-    bias, corrected
-        The replicates' mean less the estimate, and the estimate less that.
-    se, cov
-        The replicates' standard deviation, and their covariance matrix.
-    replicates, n_dropped
-        The statistic on each resample where it is not NaN, and the number of resamples where it is.
-    se_of_se, se_of_se_jab, se_of_se_corrected
-        The standard error of `se`, by three methods. These are computed when first read.
-
-    Examples
-    --------
-    >>> import leaveout as lo
-    >>> result = lo.bootstrap([1, 2, 3, 10], "mean", n_resamples=2000, rng=1)
-    >>> result.estimate, result.replicates.shape, result.n_dropped
-    (4.0, (2000,), 0)
-    """
-
-    @property
-    def replicates(self) -> Array:
-        """The statistic on each resample where it is not NaN. In a vector, some components may be."""
-        if not self._by:
-            values = self._core.replicates.values[:, 0]
-            return np.array(values[:, ~np.isnan(values).all(axis=0)].T.reshape(-1, *self._shape), order="C")
-        stacked = np.full((self._n_resamples, len(self.names)), np.nan)
-        for member, components in self._components.members():
-            values = member.core.replicates.values[:, member.index].T
-            if not draws_whole_design(member):  # samples that share a seed would seem to vary together
-                values = np.random.default_rng(member.position).permutation(values)
-            stacked[: len(values), components] = values
-        return np.where(self._components.has_estimate, stacked, np.nan)
-
-    @cached_property
-    def _n_resamples(self) -> int:
-        """The most resamples of any group. `Wild` may need fewer than were asked for."""
-        if not isinstance(self._method, WildMethod):
-            return int(self._method.n_resamples)
-        return int(np.nanmax(self._column("n_resamples", lambda analysis: analysis.core.n_resamples)))
-
-    @property
-    def n_dropped(self) -> Value:
-        """The number of resamples on which the statistic is NaN, or raised an error."""
-        counts = self._column("n_dropped", lambda analysis: analysis.core.n_dropped)
-        dropped = np.nan_to_num(counts, nan=self._method.n_resamples).astype(np.intp).reshape(self._shape)
-        return dropped if dropped.ndim else int(dropped)
-
-    @property
-    def se_of_se(self) -> Value:
-        """The standard error of `se`: the jackknife-after-jackknife, with the variance from resampling added.
-
-        A quantile has none. It takes as long as the jackknife's `se_of_se`.
-        """
-        return self._shown_extra("se_of_se")
-
-    @property
-    def se_of_se_jab(self) -> Value:
-        """Efron's jackknife-after-bootstrap. It is too large unless n_resamples ≫ n."""
-        return self._shown_extra("se_of_se_jab")
-
-    @property
-    def se_of_se_corrected(self) -> Value:
-        """`se_of_se_jab` without the noise that a finite number of resamples adds to it."""
-        return self._shown_extra("se_of_se_corrected")
-
-    def interval(
-        self,
-        level: float = 0.95,
-        *,
-        method: IntervalMethod | None = None,
-        alternative: Alternative = "two-sided",
-        simultaneous: bool = False,
-    ) -> tuple[Value, Value]:
-        """A confidence interval. Its ends are NaN, with a warning, where the data cannot support one.
-
-        Parameters
-        ----------
-        level
-            The confidence level.
-        method
-            "percentile" reads the replicates' quantiles, and "bca" corrects those for bias and skewness. Their
-            expanded forms are wider for few units, as a t interval is. "basic" reflects the quantiles about the
-            estimate. "normal" is `corrected` ± `se` times a normal quantile. "studentized" often covers best, and costs
-            a jackknife of every resample. The default is "expanded_bca", or with `Simulated` "percentile". `Wild` has
-            an interval of its own, and takes no method.
-        alternative
-            With "less" the low end is −∞, and with "greater" the high end is ∞.
-        simultaneous
-            Whether the intervals cover all the components at once, with the chance `level`.
-
-        Returns
-        -------
-        low, high
-            The ends: floats, or arrays where the statistic returns one.
-
-        Examples
-        --------
-        >>> import leaveout as lo
-        >>> lo.bootstrap([0, 0, 0, 0, 0, 1, 1, 1, 1, 1], "mean", rng=1).interval()
-        (0.1, 0.9)
-        """
-        interval = self._named(method)
-        return self._interval(level=level, interval=interval, alternative=alternative, simultaneous=simultaneous)
-
-    def pvalue(
-        self,
-        null: Any = 0,
-        *,
-        method: IntervalMethod | None = None,
-        alternative: Alternative = "two-sided",
-        simultaneous: bool = False,
-    ) -> Value:
-        """The p-value. It is under 0.05 when the 95% `interval` with the same options excludes `null`.
-
-        Except by the "normal" method, it is never under 1/(n_resamples + 1). With few units, the least p-value of an
-        expanded method is larger.
-
-        Parameters
-        ----------
-        null
-            The value to test: a number, or one for each component of the statistic.
-        method, alternative, simultaneous
-            As for `interval`.
-
-        Examples
-        --------
-        >>> import leaveout as lo
-        >>> lo.bootstrap([1, 2, 3, 10], "mean", n_resamples=999, rng=1).pvalue(method="percentile")
-        0.001
-        """
-        return self._pvalue(null, interval=self._named(method), alternative=alternative, simultaneous=simultaneous)
-
-    def _named(self, method: str | None) -> Any:
-        """The interval that was asked for, or else the scheme's default."""
-        if method is None:
-            return self._method.interval
-        require_choice("method", method, list(INTERVALS))
-        return method
-
-    def to_frame(self, level: float = 0.95, **options: Any) -> pd.DataFrame:
-        """The results as a table, with an interval.
-
-        Parameters
-        ----------
-        level, **options
-            As for `interval`.
-
-        Returns
-        -------
-        DataFrame
-            A row for each component of the statistic. It has the column `se_of_se` once that has been read.
-
-        Examples
-        --------
-        >>> import leaveout as lo
-        >>> result = lo.bootstrap([0, 0, 0, 0, 0, 1, 1, 1, 1, 1], "mean", rng=1)
-        >>> result.to_frame(method="percentile")[["statistic", "estimate", "low", "high"]]
-          statistic  estimate  low  high
-        0      mean       0.5  0.2   0.8
-        """
-        return self._frame(*self.interval(level, **options))
-
-    def plot(self, kind: Literal["distribution", "influence"] = "distribution") -> Figure:
-        """A Matplotlib figure with a panel for each component.
-
-        Parameters
-        ----------
-        kind
-            "distribution" shows the replicates, with the estimate and the default interval. "influence" is Efron's
-            jackknife-after-bootstrap plot: the quantiles of the resamples that lack each unit, against its influence.
-
-        Returns
-        -------
-        Figure
-            A notebook shows it, and its `savefig` writes a file.
-
-        Examples
-        --------
-        >>> import leaveout as lo
-        >>> lo.bootstrap([1, 2, 3, 10, 4, 6], "mean", rng=1).plot().axes[0].get_ylabel()
-        'resamples'
-        """
-        from leaveout.reporting.figures.resamples import distribution_figure, influence_figure
-
-        require_choice("kind", kind, ["distribution", "influence"])
-        if kind == "influence":
-            return influence_figure(self._components)
-        results = self._intervals()
-        return distribution_figure(self._components, results, interval_phrase(results, 0.95))
-
-    def _printout(self) -> Printout:
-        default = self._method.interval
-        interval = default and default.replace("bca", "percentile")  # which needs no jackknife
-        return self._printed("Bootstrap", f"{self._n_resamples:,} resamples, ", interval=interval)
