@@ -374,7 +374,10 @@ class FormulaStatistic(Statistic):
                 starts = data_sets[:, None] * column.shape[-1]
                 gathered[name] = np.take(column, starts + rows[index])
                 if name == WEIGHTS.name and selections[index].is_reweighted:
-                    gathered[name] *= np.take_along_axis(selections[index].multipliers(chosen), rows[index], axis=-1)
+                    for data_set in np.unique(data_sets).tolist():  # whose rows may lie in different units
+                        is_own = data_sets == data_set
+                        multipliers = selections[index].of(data_set).multipliers(chosen[is_own])
+                        gathered[name][is_own] *= np.take_along_axis(multipliers, rows[index][is_own], axis=-1)
             else:
                 gathered[name] = column[data_sets]
         return gathered

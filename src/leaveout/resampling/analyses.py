@@ -202,6 +202,7 @@ class Analyses(Generic[Core]):
         """Yield the position and the results of each group of a batch."""
         analysis = batch.analysis
         bound, size = analysis.bound, len(analysis.positions)
+        weights = bound.statistic.weights  # the domains of a batch differ in their rows that count
         outcomes = {}
         for step in steps if len(batch.errors) < size else ():
             if step.is_wanted is None or step.is_wanted(analysis.core):
@@ -226,11 +227,9 @@ class Analyses(Generic[Core]):
                 diagnoses = [item for item in table.diagnoses if item.withholds] if only_causes else table.diagnoses
                 tables[succeeded] = table, notices_by_data_set(diagnoses, bound.names, size)
             table, notices = tables[succeeded]
+            n = bound.n if weights is None else int(np.count_nonzero(np.atleast_2d(weights)[index]))
             group = self.data.groups[position]
-            yield (
-                position,
-                GroupResult(group, bound.names, bound.n, table, index, bound, faults, notices.get(index, [])),
-            )
+            yield position, GroupResult(group, bound.names, n, table, index, bound, faults, notices.get(index, []))
 
     def _failed(self, position: int, error: ValueError, with_basics: bool) -> GroupResult:
         """The results of a group that has no se: its estimate, if it has one."""
