@@ -17,7 +17,7 @@ from leaveout.resampling.binding import Bound
 from leaveout.resampling.block_length import with_block_length
 from leaveout.resampling.data import Sample, as_floats, column_sources, is_numeric_vector
 from leaveout.resampling.diagnostics import require_suitable_rows
-from leaveout.resampling.methods import Core, Method
+from leaveout.resampling.methods import Core, JackknifeMethod, Method
 from leaveout.terminal import Watcher, unwatched
 
 SeedOf = Callable[[int], np.random.SeedSequence]
@@ -47,6 +47,8 @@ class Alike(NamedTuple):
     positions: Sequence[int]
     stacked: Callable[[str], Array | None] = lambda name: None
     """Gives the column that a formula calls by a name, as (data set, row), if it holds plain numbers."""
+    for_jackknife: Callable[[], Bound] | None = None
+    """Gives them all as one batch with a scheme of its own, which serves only the jackknife. A survey's domains do."""
 
 
 def by_shape(data_sets: Mapping[int, list[Sample]]) -> list[Alike]:
@@ -115,6 +117,9 @@ def _batches(
 
     The first data set that can be bound shows whether the others can be stacked. Those that cannot go alone.
     """
+    if alike.for_jackknife and isinstance(method, JackknifeMethod):
+        yield alike.positions, alike.for_jackknife()
+        return
     is_waiting = np.ones(len(alike.positions), dtype=bool)
     may_stack = len(alike.positions) > 1
     for index, position in enumerate(alike.positions):

@@ -176,7 +176,7 @@ def require_finite_replicates(jackknife: Jackknife, samples: list[Sample], data_
             continue
         undefined = np.flatnonzero(~is_finite[~_is_excused(jackknife)[:, data_set]].all(axis=0))
         if undefined.size:
-            left_out = jackknife.left_out(index, undefined[:1])
+            left_out = jackknife.left_out(index, undefined[:1], data_set)
             if not left_out:
                 problem = "{statistic} is not finite under replicate weight {number} (counting from 1)."
                 raise Unsupported(Notice(problem, "Use more rows.", number=undefined[0] + 1))

@@ -178,13 +178,13 @@ def _sums_over_units(member: Member) -> tuple[Indices, dict[str, Array]]:
     leverages = []
     for sample, design in enumerate(designs_of(member)):
         n = statistic.sizes[sample]
-        is_counted = np.ones(n) if statistic.weights is None else np.ravel(statistic.weights) > 0
+        is_counted = np.ones(n) if statistic.weights is None else np.atleast_2d(statistic.weights)[member.index] > 0
         by_row = dict(_row_leverages(statistic, sample)) if isinstance(statistic, FormulaStatistic) else {}
         lines = [is_counted, *(line for pair in by_row.values() for line in pair)]
         terms = Terms([np.asarray(line, dtype=np.float64)[None] for line in lines])
         sums = np.empty((len(lines), design.count))
         for positions, deletion in design.deletions:
-            remaining = deletion.unscaled.sums(terms)
+            remaining = deletion.of(member.index).unscaled.sums(terms)
             for term, total in enumerate(terms.totals):
                 sums[term, positions] = (total - remaining(term))[0]
         sizes.append(np.rint(sums[0]).astype(np.intp))

@@ -154,10 +154,10 @@ class Jackknife:
                     is_stepwise[:, 0] |= moves_in_steps(self.statistic, sample, replicates.changes[:, 0], left_out)
         return is_stepwise
 
-    def left_out(self, sample: int, replicates: Indices) -> list[Indices]:
-        """The rows that some replicates lack, in the first data set. There are none if they only reweight the rows."""
+    def left_out(self, sample: int, replicates: Indices, data_set: int = 0) -> list[Indices]:
+        """The rows that some replicates lack, in one data set. There are none if they only reweight the rows."""
         # All the samples in order, since random subsets share their generators.
-        by_sample = [rows_left_out(design, replicates) for design in self._design()[: sample + 1]]
+        by_sample = [rows_left_out(design, replicates, data_set) for design in self._design()[: sample + 1]]
         return by_sample[sample]
 
     @np.errstate(all="ignore")
