@@ -180,3 +180,41 @@ def test_a_summary_refuses_what_is_only_for_data(text):
 def test_a_column_may_have_a_new_word_s_name(name):
     assert lo.jackknife({name: [1, 2, 6]}, f"mean({name}, where={name} > 0)").estimate == 3
     assert lo.summarise({name: [1, 2, 6]}, [{"m": f"mean({name})"}]).value[0] == 3
+
+
+def many_firms():
+    """A panel with one far x, a rare dummy, and a dummy that only the first firm identifies."""
+    rng = np.random.default_rng(2)
+    firm = np.sort(rng.integers(4000, size=16_000))
+    x, z = rng.normal(size=(2, len(firm)))
+    x[9000] = 7
+    columns = {"x": x, "z": z, "rare": rng.random(len(firm)) < 0.01, "own": firm == firm[2]}
+    outcomes = {"b": rng.random(len(firm)) < 1 / (1 + np.exp(1 - x)), "k": rng.poisson(np.exp(x / 3 + firm % 3))}
+    design = {"firm": firm, "row": np.arange(len(firm)), "h": firm % 7, "w": rng.uniform(1, 3, len(firm)) * (z < 2)}
+    return pd.DataFrame(columns | outcomes | design)
+
+
+@pytest.mark.parametrize(
+    "model", ["logit(b ~ x + z + rare)", "poisson(k ~ x + offset(z / 9))", "poisson(k ~ x + z | firm)"]
+)
+@pytest.mark.parametrize("design", ["clusters", "weighted clusters", "strata"])
+def test_a_likelihood_without_one_of_many_units_changes_as_a_refit_does(model, design):
+    data = many_firms()
+    scheme = lo.Strata("h", "firm") if design == "strata" else lo.Clusters("firm")
+    result = lo.jackknife(data, model, scheme=scheme, weights=None if design == "clusters" else "w")
+    changes = result.replicates - result.estimate
+    by_size = np.argsort(np.abs(changes[:, -1]))
+    for replicate in [*by_size[[1000, 2000, 3000, 3700, -1]], result.labels.index(data.firm[9000])]:
+        firm = result.labels[replicate]
+        weights = (data.firm != firm) * (1 if design == "clusters" else data.w)
+        if design == "strata":
+            m = data.firm[data.h == firm % 7].nunique()
+            weights *= np.where(data.h == firm % 7, m / (m - 1), 1)
+        refit = lo.jackknife(data, model, weights=weights, scheme=lo.Clusters(data.firm % 2)).estimate
+        np.testing.assert_allclose(changes[replicate], refit - result.estimate, rtol=1e-8, atol=2e-13)
+
+
+def test_a_coefficient_that_one_of_many_units_identifies_is_lost_without_it():
+    with pytest.warns(lo.ResamplingWarning, match="cannot be identified"):
+        result = lo.jackknife(many_firms(), "poisson(k + 1 ~ x + own)", scheme=lo.Clusters("firm"))
+    assert np.isnan(result.se).tolist() == [False, False, True]

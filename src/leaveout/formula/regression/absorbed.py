@@ -4,20 +4,22 @@ A selection that keeps, drops or reweights a level as a whole leaves its means a
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, Indices, Mask, defined
+from leaveout.formula.arrays import Array, Indices, Mask, chunks, defined, lazy
 from leaveout.formula.nodes import Model
 from leaveout.formula.regression.effects import BetweenLevels, Cells, Effects, JointEffects, absorbed_factors
-from leaveout.formula.regression.fit import INVOLVED, CrossProducts, Fit
+from leaveout.formula.regression.fit import INVOLVED, Fit
 from leaveout.formula.regression.glm import Poisson
 from leaveout.formula.regression.least_squares import SINGULAR, LeastSquares
+from leaveout.formula.regression.products import CrossProducts
 from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Reweighted, Selection, Subsets, UnitDeletion
 
 _MOST_DUMMIES = 40
 """Beyond so many, sweeping out all the factors together is quicker."""
+_PASSES_FOR_FIT = 30
+"""A fit costs about so many passes over the rows, where a reweighting costs at most one."""
 
 
 def absorbed_least_squares(columns: Sequence[Array], weights: Array, model: Model) -> LeastSquares:
@@ -27,6 +29,8 @@ def absorbed_least_squares(columns: Sequence[Array], weights: Array, model: Mode
 
 
 class AbsorbedLeastSquares(LeastSquares):
+    """Least squares with its largest factor swept out, and any others as dummies."""
+
     def __init__(self, columns: Sequence[Array], weights: Array, model: Model) -> None:
         super().__init__(columns, weights, model)
         assert self.basis.effects is not None
@@ -40,11 +44,20 @@ class AbsorbedLeastSquares(LeastSquares):
         rescaling = selection.rescaling if isinstance(selection, Deletion) else None
         if rescaling is None or self._effects.is_nested_in(rescaling.strata.numbers):
             return super()._changes(selection)
-        # Rescaling a stratum moves the means of the levels that cross it. So each stratum starts from a fit of its own.
-        assert isinstance(selection, Deletion)
+        # Rescaling a stratum moves the means of the levels that cross it. So each stratum starts from a fit of its own,
+        # unless it has too few selections to repay one.
+        assert isinstance(selection, UnitDeletion)
         changes = np.empty((len(self.estimate), selection.count))
         needs_refit = np.empty(selection.count, dtype=bool)
-        for stratum in np.unique(rescaling.chosen):
+        strata = np.unique(rescaling.chosen)
+        if selection.count < _PASSES_FOR_FIT * len(strata):
+            stratum_of_unit = rescaling.strata.numbers[selection.units.first_rows]
+            for part in chunks(selection.count, len(selection.units)):
+                by_unit = np.where(stratum_of_unit == rescaling.chosen[part, None], rescaling.factors[part, None], 1.0)
+                np.put_along_axis(by_unit, selection.chosen[part, None], 0, axis=-1)
+                changes[:, part], needs_refit[part] = super()._changes(Reweighted(selection.units, by_unit))
+            return changes, needs_refit
+        for stratum in strata:
             (chosen,) = np.nonzero(rescaling.chosen == stratum)
             factors = np.where(rescaling.strata.numbers == stratum, rescaling.factors[chosen[0]], 1)
             start = AbsorbedLeastSquares(self._given_columns, self.weights * factors, self.model)
@@ -63,21 +76,19 @@ class AbsorbedLeastSquares(LeastSquares):
 
     # Rows drawn or reweighted
 
-    def _sums_on(self, selection: Selection, chosen: Indices) -> tuple[Array, Array]:
-        products, scores = super()._sums_on(selection, chosen)
+    def _products_on(self, selection: Selection, chosen: Indices) -> Array:
+        products = super()._products_on(selection, chosen)
         if isinstance(selection, ClusterDraws | Reweighted):
-            between, multipliers = self._between_levels(selection.units), selection.unit_multipliers(chosen)
+            between, multipliers = self._between_levels(selection.units), selection.unit_multipliers
         else:
-            between, multipliers = self._between_levels(None), selection.multipliers(chosen)
+            between, multipliers = self._between_levels(None), selection.multipliers
         if between:
-            taken_out = between(multipliers)
-            products -= taken_out[:, :-1, :-1]
-            scores -= taken_out[:, :-1, -1]
+            products -= between(multipliers(chosen))
         if len(self.factors) > 1:  # hold still the dummies of the levels that a selection lacks
-            eigenvalues, axes = np.linalg.eigh(products)
+            eigenvalues, axes = np.linalg.eigh(products[:, :-1, :-1])
             is_idle = (np.abs(eigenvalues) < SINGULAR) & ~_moves_slopes(axes.mT, self.basis.to_coefficients)
-            products += (axes * is_idle[:, None]) @ axes.mT
-        return products, scores
+            products[:, :-1, :-1] += (axes * is_idle[:, None]) @ axes.mT
+        return products
 
     def _between_levels(self, units: Partition | None) -> BetweenLevels | None:
         """The products between levels of the basis and the residuals. None if the levels nest in the units."""
@@ -110,7 +121,7 @@ class NestedLeastSquares(LeastSquares):
     def _effects_for(self, rows: Mask | slice, weights: Array) -> Effects:
         return JointEffects([levels[rows] for levels in self.factors], weights)
 
-    @cached_property
+    @lazy
     def _with_dummies(self) -> LeastSquares:
         return AbsorbedLeastSquares(self._given_columns, self.weights, self.model)
 
@@ -158,7 +169,7 @@ class AbsorbedPoisson(Poisson):
         expected = defined(effects.totals(weights * np.exp(predictors)))
         return np.asarray(predictors + np.log(np.where(events == 0, 0, events / expected))[..., effects.levels])
 
-    @cached_property
+    @lazy
     def _cross_products(self) -> CrossProducts:
         return _WithinLevels(self.basis.vectors, self.factors[0])
 

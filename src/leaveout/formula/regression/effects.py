@@ -14,7 +14,9 @@ import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.formula.nodes import FormulaError, Model
+from leaveout.formula.regression.products import rows_by_size
 from leaveout.formula.regression.terms import MAX_CELLS, MAX_COEFFICIENTS
+from leaveout.formula.selections import Partition
 
 _WHOLE = 1e-12
 """A cell that lacks less than this share of its level's weight is the whole level."""
@@ -54,7 +56,7 @@ def _totals(values: Array, groups: Indices, count: int) -> Array:
     return np.reshape(sums, (*values.shape[:-1], count))
 
 
-def _ratio_or_zero(numerator: Array | float, denominator: Array) -> Array:
+def ratio_or_zero(numerator: Array | float, denominator: Array) -> Array:
     """A ratio that is 0 where its denominator is, as for the mean of a level that has no weight."""
     return np.asarray(numerator / np.where(denominator == 0, np.inf, denominator))
 
@@ -76,7 +78,7 @@ class Effects:
         squares = np.zeros(len(vectors))
         for position, vector in enumerate(vectors):
             for _ in range(2):  # the second pass takes what rounding left of the means
-                means = _ratio_or_zero(self.totals(vector * self.weights), self.level_weights)
+                means = ratio_or_zero(self.totals(vector * self.weights), self.level_weights)
                 vector -= means[self.levels]
                 squares[position] += self.level_weights @ means**2
         return np.sqrt(squares)
@@ -103,7 +105,7 @@ class JointEffects(Effects):
         shared = weighted @ first
         # The other factors' normal equations, once the first is swept out
         equations = (
-            weighted @ self._dummies - shared @ sparse.diags_array(_ratio_or_zero(1, self.level_weights)) @ shared.T
+            weighted @ self._dummies - shared @ sparse.diags_array(ratio_or_zero(1, self.level_weights)) @ shared.T
         )
         _, linked = csgraph.connected_components(equations, directed=False)
         require_room(int(np.bincount(linked).max()), 1)
@@ -150,17 +152,21 @@ class Cells:
         self._roots = np.sqrt(effects.weights[rows])
         self._weights: Array = np.bincount(self._numbers, effects.weights[rows]).astype(np.float64)
         self._level_weights = effects.level_weights[self.levels]
-        shares = _ratio_or_zero(self._weights, self._level_weights)
+        shares = ratio_or_zero(self._weights, self._level_weights)
         self._is_part: Mask = (shares > 0) & (shares < 1 - _WHOLE)
         self.leverages: Array = np.where(self._is_part, shares, 0)
         """Each cell's share of its level's weight. It is 0 for a whole level, whose effect leaves with its unit."""
 
+    def totals(self, values: Array) -> Array:
+        """The sums of any (…, row) values within each cell."""
+        return _totals(values, self._numbers, len(self.units))
+
     def _sums(self, vectors: Array) -> Array:
-        return _totals(vectors * self._roots, self._numbers, len(self.units)) * self._is_part
+        return self.totals(vectors * self._roots) * self._is_part
 
     def projections(self, vectors: Array) -> Array:
         """The product of the vectors in each cell with its level's dummy, scaled to length 1, as (vector, cell)."""
-        return _ratio_or_zero(self._sums(vectors), np.sqrt(self._level_weights))
+        return ratio_or_zero(self._sums(vectors), np.sqrt(self._level_weights))
 
     def stretched(self, vectors: Array) -> Array:
         """The vectors with each cell's mean divided by √(1 − its leverage).
@@ -169,7 +175,7 @@ class Cells:
         fitting the effects again.
         """
         stretch = 1 / np.sqrt(1 - self.leverages) - 1
-        additions = _ratio_or_zero(self._sums(vectors) * stretch, self._weights)
+        additions = ratio_or_zero(self._sums(vectors) * stretch, self._weights)
         return vectors + additions[:, self._numbers] * self._roots
 
     def table(self, values: Array) -> Any:
@@ -186,13 +192,16 @@ class BetweenLevels:
     """
 
     def __init__(self, effects: Effects, vectors: Array, units: Indices) -> None:
-        from scipy import sparse
-
-        lines = [effects.weights, *(vectors * effects.weights)]
-        self._by_unit: list[Any] = [sparse.csr_array((line, (effects.levels, units))) for line in lines]
+        cells = Cells(effects, units)
+        terms = cells.totals(np.vstack([effects.weights, vectors * effects.weights])).T
+        levels = Partition(cells.levels)
+        self._by_size = [(cells.units[its], terms[its]) for _, its in rows_by_size(levels, np.arange(len(levels)))]
+        """For the levels with each number of cells: (level, cell) units, and (level, cell, term) Σw and Σwz."""
 
     def __call__(self, multipliers: Array) -> Array:
         """The (selection, vector, vector) products, from (selection, unit) multipliers of the weights."""
-        columns = np.ascontiguousarray(multipliers.T)
-        sums = np.stack([(table @ columns).T for table in self._by_unit], axis=1)
-        return np.asarray(_ratio_or_zero(sums[:, 1:], sums[:, :1]) @ sums[:, 1:].mT)
+        products = []
+        for units, terms in self._by_size:
+            sums = (multipliers.take(units, axis=1).swapaxes(0, 1) @ terms).swapaxes(0, 1)  # (selection, level, term)
+            products.append((sums * ratio_or_zero(1, sums[..., :1])).mT @ sums)
+        return np.asarray(np.sum(products, axis=0)[:, 1:, 1:])

@@ -8,7 +8,6 @@ found the basis.
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from leaveout.formula.functionals import Functional, ValuesAndChanges
 from leaveout.formula.nodes import Model
 from leaveout.formula.regression.effects import Effects, absorbed_factors, require_room
 from leaveout.formula.regression.leverage import hansen_adjustment
-from leaveout.formula.selections import Partition, Selection
+from leaveout.formula.selections import Deletion, Partition, Selection
 
 COLLINEAR = 1e-9
 """The tolerance for collinearity: a combination of unit-length columns that is shorter than this counts as 0."""
@@ -113,30 +112,6 @@ def _triangle(matrix: Array, roots: Array) -> Array:
     return np.asarray(np.linalg.qr(np.concatenate(triangles), mode="r"))
 
 
-class CrossProducts:
-    """Σ w zzᵀ over the rows z of some vectors, for many lines of weights w at once."""
-
-    def __init__(self, vectors: Array) -> None:
-        self._vectors = vectors
-        p, n = vectors.shape
-        self._upper = np.triu_indices(p)
-        self._products: Array | None = None
-        self._has_room = n * p * p <= 2**24
-
-    def __call__(self, weights: Array) -> Array:
-        vectors = self._vectors
-        if len(weights) == 1 or not self._has_room:
-            return np.array([(vectors * line) @ vectors.T for line in weights])
-        first, second = self._upper
-        if self._products is None:
-            self._products = np.ascontiguousarray((vectors[first] * vectors[second]).T)
-        sums = weights @ self._products
-        matrices = np.empty((len(weights), len(vectors), len(vectors)))
-        matrices[:, first, second] = sums
-        matrices[:, second, first] = sums
-        return matrices
-
-
 @dataclass(frozen=True)
 class Fit:
     """A fit's coefficients. One is NaN if it is `unidentified`, or `separated` so that its estimate is infinite."""
@@ -187,10 +162,6 @@ class Regression(Functional):
     def _basis_for(self, rows: Mask | slice, weights: Array) -> Basis:
         return Basis(self.matrix(rows), weights, self.model, self._effects_for(rows, weights))
 
-    @cached_property
-    def _cross_products(self) -> CrossProducts:
-        return CrossProducts(self.basis.vectors)
-
     @property
     def estimate(self) -> Array:
         return self.whole.coefficients
@@ -235,6 +206,8 @@ class Regression(Functional):
         if np.isnan(estimate).all():
             undefined = np.full((len(estimate), selection.count), np.nan)
             return undefined, undefined
+        if isinstance(selection, Deletion) and selection.rescaling and len(selection.rescaling.strata) == 1:
+            selection = selection.unscaled  # a factor on every weight changes no fit
         changes, needs_refit = self._changes(selection)
         values = estimate + changes
         needs_refit |= (np.abs(values) < 1e-6 * np.abs(estimate)).any(axis=0)  # an outlier has left

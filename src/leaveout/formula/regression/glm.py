@@ -5,11 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, Mask
+from leaveout.formula.arrays import Array, Mask, lazy
 from leaveout.formula.functionals import in_chunks
 from leaveout.formula.nodes import Model
+from leaveout.formula.regression.expansion import Expansion, is_worth_expanding
 from leaveout.formula.regression.fit import Fit, Regression, WorkingBasis, solve_each
-from leaveout.formula.selections import Selection
+from leaveout.formula.regression.products import CrossProducts
+from leaveout.formula.selections import Deletion, Partition, Selection, UnitDeletion
 
 _CONVERGED = 1e-7
 """The tolerance for a step's move in any linear predictor. After a smaller step, the error is about its square."""
@@ -28,6 +30,7 @@ class _Likelihood(Regression):
         self.basis.vectors[:, ~rows] = 0
         self._coordinates, is_separated = self._maximise(self.basis.vectors[:, rows], rows, self.weights[rows])
         self._is_regular = not is_separated.any()
+        self._holds_whole_levels: dict[Partition, bool] = {}
         if self._is_regular:
             self.whole = Fit(self.basis.coefficients(self._coordinates), self.basis.unidentified, self.separated.copy())
         else:
@@ -35,6 +38,10 @@ class _Likelihood(Regression):
 
     @abstractmethod
     def _mean_and_variance(self, predictors: Array) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def _variance_slopes(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """The first and second derivatives of the variance by the linear predictor."""
 
     @abstractmethod
     def _cumulant(self, predictors: Array) -> Array:
@@ -76,12 +83,16 @@ class _Likelihood(Regression):
         return Fit(coefficients, basis.unidentified, np.isnan(coefficients) & ~basis.unidentified)
 
     def working_basis(self) -> WorkingBasis:
+        swept, weights, rotation = self._at_fit()
+        effects = self._effects_for(slice(None), weights)
+        return WorkingBasis(rotation @ swept * np.sqrt(weights), self.basis.to_coefficients @ rotation.T, effects)
+
+    def _at_fit(self) -> tuple[Array, Array, Array]:
+        """The swept vectors, the working weights, and the rotation that makes the vectors orthonormal under those."""
         _, variance = self._moments_at(self._coordinates, self.weights)
         weights = self.weights * variance
-        vectors = self._swept(self.basis.vectors, slice(None), weights) * np.sqrt(weights)
-        rotation = np.linalg.inv(np.linalg.cholesky(vectors @ vectors.T))
-        effects = self._effects_for(slice(None), weights)
-        return WorkingBasis(rotation @ vectors, self.basis.to_coefficients @ rotation.T, effects)
+        swept = self._swept(self.basis.vectors, slice(None), weights)
+        return swept, weights, np.linalg.inv(np.linalg.cholesky((swept * weights) @ swept.T))
 
     def _maximise(self, vectors: Array, rows: Mask, weights: Array) -> tuple[Array, Mask]:
         """Maximise the likelihood. Return the coordinates, and a mask of the separated rows.
@@ -124,23 +135,61 @@ class _Likelihood(Regression):
             length /= 2
         return length
 
+    @lazy
+    def _cross_products(self) -> CrossProducts:
+        return CrossProducts(self.basis.vectors)
+
+    @lazy
+    def _expansion(self) -> tuple[Expansion, Array]:
+        """The expansion of the score, and the rotation from its steps to the basis's."""
+        swept, _, rotation = self._at_fit()
+        predictors = self._predictors(self._coordinates @ self.basis.vectors, slice(None), self.weights)
+        mean, variance = self._mean_and_variance(predictors)
+        expansion = Expansion(
+            rotation @ swept * (self.weights > 0),
+            self.y,
+            self.weights,
+            predictors,
+            [mean, variance, *self._variance_slopes(mean, variance)],
+            lambda predictors: self._mean_and_variance(predictors)[0],
+            self.factors[0] if self.factors else None,
+        )
+        return expansion, rotation
+
+    def _can_expand(self, deletion: Deletion) -> bool:
+        if not is_worth_expanding(deletion, len(self.basis.vectors)):
+            return False
+        if self.basis.effects is None:
+            return True
+        if not isinstance(deletion, UnitDeletion):
+            return False
+        if deletion.units not in self._holds_whole_levels:
+            self._holds_whole_levels[deletion.units] = self.basis.effects.is_nested_in(deletion.units.numbers)
+        return self._holds_whole_levels[deletion.units]
+
     def _changes(self, selection: Selection) -> tuple[Array, Mask]:
-        """Find the changes by undamped Newton steps, for many selections at once. Mark slow ones for a refit."""
+        """Find the changes by undamped Newton steps, for many selections at once. Mark slow ones for a refit.
+
+        Where a small unit is left out, the expansion of the score gives the change, or else a start for those steps.
+        """
         vectors = self.basis.vectors
         totals = np.zeros((selection.count, len(vectors)))
         needs_refit = np.ones(selection.count, dtype=bool)
-        if not self._is_regular:
+        if self._is_regular and isinstance(selection, Deletion) and self._can_expand(selection):
+            expansion, rotation = self._expansion
+            steps, is_exact = expansion.steps(selection)
+            totals, needs_refit = steps @ rotation, ~is_exact
+        if not (self._is_regular and needs_refit.any()):
             return self.basis.to_coefficients @ totals.T, needs_refit
         whole_mean, whole_variance = self._moments_at(self._coordinates, self.weights)
         longest_row = np.linalg.norm(vectors, axis=0).max()
         least = 1e-7 * np.average(whole_variance, weights=self.weights)
 
-        for chosen in in_chunks(np.arange(selection.count), max(selection.n, len(vectors) ** 2)):
+        for chosen in in_chunks(np.flatnonzero(needs_refit), max(selection.n, len(vectors) ** 2)):
             weights = selection.multipliers(chosen) * self.weights
-            # Only fixed effects move with the weights before any step is taken.
-            mean, variance = (
-                self._moments_at(self._coordinates, weights) if self.factors else (whole_mean, whole_variance)
-            )
+            mean, variance = whole_mean, whole_variance
+            if self.factors or totals[chosen].any():  # fixed effects move with the weights before any step is taken
+                mean, variance = self._moments_at(self._coordinates + totals[chosen], weights)
             for _ in range(_QUICK_STEPS):
                 gradients = (weights * (self.y - mean)) @ vectors.T
                 steps, is_ill_posed = solve_each(self._cross_products(weights * variance), gradients, least)
@@ -164,6 +213,9 @@ class Logit(_Likelihood):
         odds_against *= mean
         return mean, odds_against
 
+    def _variance_slopes(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        return variance * (1 - 2 * mean), variance * (1 - 6 * variance)
+
     def _cumulant(self, predictors: Array) -> Array:
         return np.logaddexp(0, predictors)
 
@@ -174,6 +226,9 @@ class Logit(_Likelihood):
 class Poisson(_Likelihood):
     def _mean_and_variance(self, predictors: Array) -> tuple[Array, Array]:
         mean = np.exp(predictors)
+        return mean, mean
+
+    def _variance_slopes(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         return mean, mean
 
     def _cumulant(self, predictors: Array) -> Array:

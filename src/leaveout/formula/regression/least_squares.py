@@ -1,15 +1,15 @@
 """Least squares on selections, from the whole sample's cross-products less those of the rows that are left out."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
+from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks, lazy
 from leaveout.formula.functionals import in_chunks
 from leaveout.formula.nodes import Model
 from leaveout.formula.regression.fit import COLLINEAR, WELL_POSED, Basis, Fit, Regression, WorkingBasis, solve_each
+from leaveout.formula.regression.products import CrossProducts, products_within
 from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Rescaling, Reweighted, Selection
 
 SINGULAR = 1e-12
@@ -35,12 +35,13 @@ class _Starts(NamedTuple):
 
 
 class LeastSquares(Regression):
+    """Ordinary or weighted least squares."""
+
     def __init__(self, columns: Sequence[Array], weights: Array, model: Model) -> None:
         super().__init__(columns, weights, model)
         self.whole, self.residuals = self._project(self.basis, slice(None), self.weights)
         self._roots = np.sqrt(self.weights)
-        self._unit_sums: dict[Partition, tuple[Array, Array]] = {}
-        self._stratum_sums: dict[tuple[Partition, int], tuple[Array, Array]] = {}
+        self._by_group: dict[Partition, Array] = {}
 
     def _project(self, basis: Basis, rows: Mask | slice, weights: Array) -> tuple[Fit, Array]:
         """The fit and its residuals."""
@@ -80,6 +81,27 @@ class LeastSquares(Regression):
                 changes[:, lines], needs_refit[lines] = self._without(deleted[lines], its_starts)
         return changes, needs_refit
 
+    @lazy
+    def _rooted(self) -> Array:
+        """The basis and then the residuals, times the roots of the weights, as (vector, row).
+
+        Their cross-products hold both sides of the normal equations: Σ w zzᵀ, and in the last column Σ w z·residual.
+        """
+        return np.asarray(np.vstack([self.basis.vectors, self.residuals]) * self._roots)
+
+    def _products_in(self, groups: Partition, chosen: Indices) -> Array:
+        """The cross-products of `_rooted` within some groups."""
+        products = np.empty((len(chosen), len(self._rooted), len(self._rooted)))
+        for places, found in products_within(self._rooted, groups, chosen):
+            products[places] = found
+        return products
+
+    def _kept_products(self, groups: Partition) -> Array | None:
+        """The same for all the groups, if they are few enough to keep."""
+        if groups not in self._by_group and len(groups) * len(self._rooted) ** 2 <= _MOST_KEPT:
+            self._by_group[groups] = self._products_in(groups, np.arange(len(groups)))
+        return self._by_group.get(groups)
+
     # Rows left out
 
     def _starts(self, deletion: Deletion) -> Iterator[tuple[Indices, _Starts]]:
@@ -99,28 +121,15 @@ class LeastSquares(Regression):
     def _stratum_fits(self, rescaling: Rescaling) -> _Starts:
         """For each selection, the fit with its stratum rescaled and no row left out."""
         strata, firsts, numbers = np.unique(rescaling.chosen, return_index=True, return_inverse=True)
-        sums = [self._sums_in(rescaling.strata, stratum) for stratum in strata.tolist()]
-        products, scores = map(np.array, zip(*sums, strict=True))
-        gains = rescaling.factors[firsts, None, None] - 1
-        rotations = np.linalg.inv(np.linalg.cholesky(np.eye(scores.shape[1]) + gains * products))
-        shifts = rotations.mT @ (rotations @ (gains * scores[..., None]))
+        kept = self._kept_products(rescaling.strata)
+        products = self._products_in(rescaling.strata, strata) if kept is None else kept[strata]
+        gained = (rescaling.factors[firsts, None, None] - 1) * products[:, :-1]
+        rotations = np.linalg.inv(np.linalg.cholesky(np.eye(gained.shape[1]) + gained[..., :-1]))
+        shifts = rotations.mT @ (rotations @ gained[..., -1:])
         return _Starts(rescaling.factors, shifts[numbers, :, 0], rotations[numbers])
 
-    def _sums_in(self, strata: Partition, stratum: int) -> tuple[Array, Array]:
-        if (strata, stratum) not in self._stratum_sums:
-            if len(self._stratum_sums) * len(self.basis.vectors) ** 2 > _MOST_KEPT:
-                self._stratum_sums.clear()
-            self._stratum_sums[strata, stratum] = self._sums_over(strata.rows_of(stratum))
-        return self._stratum_sums[strata, stratum]
-
-    def _sums_over(self, rows: Indices) -> tuple[Array, Array]:
-        """Σ w zzᵀ and Σ w z·residual."""
-        vectors = self.basis.vectors.take(rows, axis=1)
-        weighted = vectors * self.weights[rows]
-        return weighted @ vectors.T, weighted @ self.residuals[rows]
-
     def _deleted_rows(self, deleted: Indices) -> Array:
-        """The basis and then the residuals in the deleted rows, times the roots of their weights, as (vector, row)."""
+        """The deleted rows of `_rooted`, which a large sample's jackknife need not hold whole."""
         rows = deleted.ravel()
         values = np.vstack([self.basis.vectors.take(rows, axis=1), self.residuals[rows]])
         values *= self._roots[rows]
@@ -194,7 +203,7 @@ class LeastSquares(Regression):
         sizes = np.linalg.norm(columns, axis=-1) @ np.abs(combinations[is_involved])
         return None if (remainders > SINGULAR * sizes).any() else np.asarray(is_involved)
 
-    @cached_property
+    @lazy
     def _columns(self) -> Array:
         return self.matrix(slice(None))
 
@@ -208,31 +217,24 @@ class LeastSquares(Regression):
         rank = len(self.basis.vectors)
         steps = np.empty((selection.count, rank))
         is_ill_posed = np.empty(selection.count, dtype=bool)
-        units = self._kept_units(selection)
-        for chosen in in_chunks(np.arange(selection.count), max((len(units) if units else selection.n) // 8, rank**2)):
-            products, scores = self._sums_on(selection, chosen)
-            size = np.trace(products, axis1=1, axis2=2) / rank
-            steps[chosen], is_ill_posed[chosen] = solve_each(products, scores, WELL_POSED * np.maximum(size, 1))
+        # A chunk has at least 8 selections, since each chunk reads all the rows' or the units' products.
+        width = len(selection.units) if isinstance(selection, ClusterDraws | Reweighted) else selection.n
+        for chosen in in_chunks(np.arange(selection.count), max(min(width, CHUNK) // 8, rank**2)):
+            products = self._products_on(selection, chosen)
+            matrices, scores = products[:, :-1, :-1], products[:, :-1, -1]
+            size = np.trace(matrices, axis1=1, axis2=2) / rank
+            steps[chosen], is_ill_posed[chosen] = solve_each(matrices, scores, WELL_POSED * np.maximum(size, 1))
         return steps, is_ill_posed
 
-    def _sums_on(self, selection: Selection, chosen: Indices) -> tuple[Array, Array]:
-        if units := self._kept_units(selection):
-            assert isinstance(selection, ClusterDraws | Reweighted)
-            if units not in self._unit_sums:
-                by_unit = [self._sums_over(units.rows_of(unit)) for unit in range(len(units))]
-                unit_products, unit_scores = zip(*by_unit, strict=True)
-                self._unit_sums[units] = np.array(unit_products), np.array(unit_scores)
-            products, scores = self._unit_sums[units]
-            multipliers = selection.unit_multipliers(chosen)
-            return np.tensordot(multipliers, products, 1), multipliers @ scores
-        weights = selection.multipliers(chosen) * self.weights
-        return self._cross_products(weights), (weights * self.residuals) @ self.basis.vectors.T
+    def _products_on(self, selection: Selection, chosen: Indices) -> Array:
+        """The cross-products of `_rooted` on some selections: from their units' if those are few, or else by row."""
+        if isinstance(selection, ClusterDraws | Reweighted) and 4 * len(selection.units) <= selection.n:
+            by_unit = self._kept_products(selection.units)
+            if by_unit is not None:
+                return np.tensordot(selection.unit_multipliers(chosen), by_unit, 1)
+        parts = in_chunks(chosen, min(selection.n, CHUNK) // 8)
+        return np.concatenate([self._cross_products(selection.multipliers(part)) for part in parts])
 
-    def _kept_units(self, selection: Selection) -> Partition | None:
-        """The selection's units, if they are few enough that each one's cross-products are worth keeping."""
-        if not isinstance(selection, ClusterDraws | Reweighted):
-            return None
-        count = len(selection.units)
-        return (
-            selection.units if 4 * count <= len(self.y) and count * len(self.basis.vectors) ** 2 <= _MOST_KEPT else None
-        )
+    @lazy
+    def _cross_products(self) -> CrossProducts:
+        return CrossProducts(self._rooted)

@@ -17,6 +17,7 @@ import numpy as np
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, chunks
 from leaveout.formula.regression.effects import Cells, Effects
+from leaveout.formula.regression.products import rows_by_size
 from leaveout.formula.selections import Partition
 
 _LOST = 1e-12
@@ -107,11 +108,10 @@ def _orthogonal_rows(vectors: Array, units: Partition | None, cost: int) -> Iter
     if units is None:
         yield from ((rows, vectors[:, None, rows]) for rows in chunks(n, cost, budget))
         return
-    for size in np.unique(units.sizes).tolist():
-        (alike,) = np.nonzero(units.sizes == size)
-        starts = units.starts[alike]
-        for part in chunks(len(starts), max(size * p, min(size, p) * cost), budget):
-            z = vectors[:, units.members[starts[part, None] + np.arange(size)]].transpose(1, 2, 0)
+    for alike, members in rows_by_size(units, np.arange(len(units))):
+        size = members.shape[1]
+        for part in chunks(len(alike), max(size * p, min(size, p) * cost), budget):
+            z = vectors[:, members[part]].transpose(1, 2, 0)
             if size < p:
                 b = np.linalg.eigh(z @ z.mT).eigenvectors.mT @ z
             else:
