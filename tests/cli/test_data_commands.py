@@ -16,6 +16,7 @@ from scipy import stats
 import leaveout as lo
 from leaveout.cli import output, plots, resample
 from leaveout.errors import InputError
+from leaveout.reporting.figures import style
 from leaveout.resampling import groups
 
 DATA = Path(__file__).parents[2] / "config" / "data"
@@ -210,7 +211,7 @@ GROUPS = "Title\n\ng,x\na,1\nb,5\na,2\nb,0\na,4\nb,7\n"
         ("jackknife - mean --delete 9", GROUPS, "--delete 9 needs more than 9 rows"),
         ("jackknife - mean --threshold 9", GROUPS, "Lower --threshold, or use --blocks"),
         ("jackknife - mean --cluster g --by g", GROUPS, "--cluster must name at least two"),
-        ("jackknife - mean --blocks 2 --cluster g", GROUPS, "--cluster and --blocks .* Choose one"),
+        ("jackknife - mean --blocks 2 --cluster g", GROUPS, "--blocks cannot be used with --cluster"),
         ("jackknife - mean --blocks 2 --se-of-se", GROUPS, "not defined with --blocks"),
         ("jackknife - mean --level 95", GROUPS, "as 0.95 does"),
         ("jackknife - mean --plot a.bmp", GROUPS, ".png, .pdf or .svg"),
@@ -234,7 +235,8 @@ def test_bad_input_exits_2_with_one_message(run, arguments, given, message):
 def figures(monkeypatch):
     """The figures that are drawn, unsaved."""
     drawn = []
-    monkeypatch.setattr(plots, "save", lambda figure, path: drawn.append(figure))
+    for module in (plots, style):
+        monkeypatch.setattr(module, "save", lambda figure, path: drawn.append(figure))
     return drawn
 
 
@@ -276,9 +278,9 @@ def test_long_work_shows_progress(monkeypatch, is_terminal):
     screen.isatty = lambda: is_terminal
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(output, "DELAY", 0)
-    with contextlib.redirect_stderr(screen), output.working() as remarks:
-        remarks.begin("Bootstrap of [red]x\x1b", 200)
-        remarks.progress.advance(50)
+    with contextlib.redirect_stderr(screen), output.working() as notes:
+        notes.begin("Bootstrap of [red]x\x1b", 200)
+        notes.progress.advance(50)
     assert "Bootstrap of [red]x\\x1b: 50 of 200" in screen.getvalue()
 
 
@@ -547,4 +549,4 @@ def test_a_command_on_a_small_text_file_loads_no_heavy_package(command):
     text = "g;x\na;1,5\na;2,5\n\na;4\nb;NA\nb;3\nb;1\nb;7\n"
     arguments = [sys.executable, "-c", script, name, "-", *flags, "--by", "g", "--drop-missing"]
     done = subprocess.run(arguments, input=text, capture_output=True, text=True, check=True)
-    assert {"pandas", "bs4", "numba", "scipy.stats", "matplotlib"}.isdisjoint(done.stdout.split())
+    assert {"pandas", "numba", "scipy.stats", "matplotlib"}.isdisjoint(done.stdout.split())

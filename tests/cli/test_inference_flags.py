@@ -1,11 +1,11 @@
-"""--alternative, --simultaneous, --transform and --influence give the library's numbers."""
+"""--alternative, --simultaneous, --transform, --test and --influence give the library's numbers."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import leaveout as lo
-from leaveout.cli import plots
+from leaveout.reporting.figures import style
 
 RNG = np.random.default_rng(6)
 DATA = pd.DataFrame({"g": list("ab") * 30, "site": np.repeat(list("pqrstuvwxyzk"), 5), "x": RNG.gamma(3, size=60)})
@@ -39,6 +39,30 @@ def test_simultaneous_intervals_span_the_formulas_and_the_groups(run, command, f
     expected = np.transpose([*result.interval(0.8, **sides), result.pvalue(2.5, **sides)])
     # With groups, the two list the components in another order, and so integrate at other points.
     np.testing.assert_allclose(printed.floats("low", "high", "pvalue"), expected.ravel(), rtol=0.01, atol=0.002)
+
+
+@pytest.mark.parametrize("command", ["jackknife", "bootstrap"])
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [("", {}), ("--cluster site --weights w", {"scheme": lo.Clusters("site"), "weights": "w"})],
+)
+def test_a_wald_test_takes_coefficients_and_whole_terms(run, command, flags, options):
+    model = "ols(y ~ x + C(t))"
+    result, more = library(command, model, **options)
+    expected = result.test(result.names[1:], null=0.5)
+    flags = [*flags.split(), *more, "--seed", 1, "--null", 0.5, "--test", "C(t)", "--test", "x"]
+    printed = run(command, "-", model, *flags, given=DATA)
+    assert printed.floats("f", "df1", "df2", "pvalue") == pytest.approx(
+        [expected.statistic, *expected.df, expected.pvalue]
+    )
+
+
+def test_each_group_has_its_own_wald_test_under_the_table(run):
+    flags = ["--by", "g", "--test", "x", "--df", 28, "--format", "table"]
+    lines = run("jackknife", "-", "ols(y ~ x)", *flags, given=DATA).out.splitlines()
+    for line, (label, rows) in zip(lines[-2:], DATA.groupby("g"), strict=True):
+        slope = lo.jackknife(rows, "ols(y ~ x)")
+        assert line.startswith(f"Wald test in {label} of 0 for x: F(1, 28) = {(slope.estimate / slope.se)[1] ** 2:.2f}")
 
 
 @pytest.mark.parametrize("transform", ["log", "logit"])
@@ -84,7 +108,7 @@ def test_the_table_of_influence_is_rounded(run):
 
 def test_influence_with_plot_is_the_jackknife_after_bootstrap(run, monkeypatch):
     drawn = []
-    monkeypatch.setattr(plots, "save", lambda figure, path: drawn.append(figure))
+    monkeypatch.setattr(style, "save", lambda figure, path: drawn.append(figure))
     run("bootstrap", "-", "mean(x)", "--influence", "--resamples", 499, "--seed", 1, "--plot", "a.png", given=DATA)
     expected = library("bootstrap", "mean(x)")[0].plot("influence").axes[0].lines[1].get_xydata()
     np.testing.assert_allclose(drawn[0].axes[0].lines[1].get_xydata(), expected)
@@ -103,6 +127,8 @@ def test_a_scale_for_each_replicate_weight(run):
     [
         ("jackknife - mean(x) --transform logit", "--transform logit needs a statistic that is between 0 and 1"),
         ("jackknife - mean(x) --influence --null 0", "--influence gives no interval"),
+        ("jackknife - ols(y~x+g) --test G", "no term 'G'. Did you mean 'g'?"),
+        ("jackknife - ols(y~x) mean(x) --test x", "Give one formula"),
         ("bootstrap - mean(x) --influence --blocks 3 --resamples 20", "Use leaveout jackknife"),
     ],
 )

@@ -54,7 +54,7 @@ def test_wild(run, flags, options):
         ("--wild --blocks 3", "--wild cannot be used with --blocks"),
         ("--wild --se-of-se", "not defined with --wild"),
         ("--wild --influence", "do not draw whole rows"),
-        ("--wild-weights webb", "belongs to --wild"),
+        ("--wild-weights webb", "--wild-weights needs --wild"),
     ],
 )
 def test_a_flag_that_does_not_suit_wild_is_refused(run, flags, message):

@@ -57,7 +57,7 @@ LAG = ["jackknife", "-", "mean(y - lag(y))", "--blocks", 2, "--drop-missing"]
         (["jackknife", "-", "mean(y)", "--blocks", "auto", "--se-of-se"], DATA, "not defined with --blocks"),
         (["bootstrap", "-", "mean(y)", "--stationary", "--blocks", "nan"], DATA, "auto or a number"),
         (["bootstrap", "-", "mean(y)", "--stationary", "--blocks", "90"], DATA, "--blocks 90 needs more than 135"),
-        (["bootstrap", "-", "mean(y)", "--stationary", "--no-circular"], DATA, "always wrap round"),
+        (["bootstrap", "-", "mean(y)", "--stationary", "--no-circular"], DATA, "cannot be used with --no-circular"),
         (["bootstrap", "-", "mean(y)", "--stationary", "--weights", "w"], DATA, "cannot be used with --weights"),
         (["bootstrap", "-", "mean(lag(y))"], DATA, "Use --blocks"),
         (LAG, "y\n1\n2\n4\n\n3\n7\n5\n", "line 6: an empty line"),

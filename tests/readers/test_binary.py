@@ -13,6 +13,7 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pyreadstat
@@ -169,6 +170,37 @@ def test_parquet_row_groups_may_have_more_categories_together_than_their_codes_c
     assert table.texts("site") == list(table.column("site").levels) == labels
 
 
+def test_feather_from_pandas_and_polars_keeps_its_categories(tmp_path):
+    levels = ["placebo", "low", "high"]
+    cells = ["high", None, "placebo"]
+    pd.DataFrame({"arm": pd.Categorical(cells, levels), "dose": pd.Categorical([0.5, 5, 50])}).to_feather(
+        tmp_path / "a"
+    )
+    pl.DataFrame({"arm": pl.Series(cells, dtype=pl.Enum(levels)), "dose": [0.5, 5, 50]}).write_ipc(tmp_path / "b")
+    for name in "ab":
+        table = read_table(tmp_path / name)
+        assert (table.texts("arm"), list(table.column("arm").levels)) == (["high", "", "placebo"], levels)
+        assert table.numbers("dose").tolist() == [0.5, 5, 50]
+
+
+def test_feather_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
+    pd.DataFrame({"x": np.zeros(10**5)}).to_feather(tmp_path / "a")
+    monkeypatch.setattr(source, "MAX_BYTES", 10**5)
+    with pytest.raises(InputError, match="unpacks to more than the limit"):
+        read_table(tmp_path / "a")
+
+
+def test_a_zero_with_a_sign_is_the_label_0(tmp_path):
+    pd.DataFrame({"bin": np.round([-0.2, 0.2, -0.9, np.nan])}).to_parquet(tmp_path / "a")
+    assert read_table(tmp_path / "a").texts("bin") == ["0", "0", "-1", ""]
+
+
+def test_a_stray_true_among_a_sheets_numbers_is_not_1(book):
+    assert read_table(book(data=[["x"], [True], [False]])).numbers("x").tolist() == [1, 0]
+    with pytest.raises(InputError, match="row 3: column 'x' holds 'TRUE'"):
+        read_table(book(data=[["x"], [5], [True], [3]])).numbers("x")
+
+
 def test_a_newer_study_is_refused(tmp_path):
     table = pa.table({"x": [1]}).replace_schema_metadata({"leaveout": json.dumps({"format": 99, "dimensions": {}})})
     pq.write_table(table, tmp_path / "a.parquet")
@@ -322,6 +354,7 @@ def test_a_shared_stata_label_costs_only_its_own_column_its_labels(tmp_path):
 WRITERS = {
     "xlsx": lambda frame, path: frame.to_excel(path, index=False),
     "parquet": lambda frame, path: frame.to_parquet(path),
+    "feather": lambda frame, path: frame.to_feather(path),
     "dta": lambda frame, path: frame.to_stata(path, write_index=False, version=118),
     "sav": lambda frame, path: pyreadstat.write_sav(frame, path),
     "zsav": lambda frame, path: pyreadstat.write_sav(frame, path, compress=True),

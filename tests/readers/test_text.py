@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from leaveout.errors import InputError
 from leaveout.readers import Hints, read_table, source
-from leaveout.readers.totals import require_observations
+from leaveout.readers.totals import Observations
 
 CLEAN = "site,mass\nCafé,1234.5\nb,-2.25\nb,7\n007,0.5\n"
 SEMICOLONS = "site;mass\nCafé;1234,5\nb;-2,25\nb;7\n007;0,5\n"
@@ -46,6 +46,7 @@ FORMS = {
     "spaces with decimal commas": SEMICOLONS.replace(";", " "),
     "bars": CLEAN.replace(",", "|"),
     "markdown": "| site | mass |\n|---|--:|\n| Café | 1234.5 |\n| b | -2.25 |\n| b | 7 |\n| 007 | 0.5 |\n",
+    "in a fence": f"```csv\n{CLEAN}```\n",
     "printed by pandas": FRAME.to_string(),
     "printed without an index": FRAME.to_string(index=False),
     "printed with a named index": FRAME.rename_axis("row").to_string(),
@@ -232,6 +233,11 @@ def test_details_that_look_like_data_are_skipped_only_when_the_names_are_known(r
     assert read(content, expected=("mass",)).numbers("mass").tolist() == MASSES
     with pytest.raises(InputError, match=r"line 4: .* pass --header 4"):
         read(content).numbers("Ann")
+
+
+def test_spaces_in_quoted_cells_are_kept_where_spaces_separate(read):
+    table = read('g  x\n"a  b"\t1\n  "say ""hi"" " 2\n"c \n d"   3 \n5" 4\n')
+    assert (table.texts("g"), table.numbers("x").tolist()) == (["a  b", 'say "hi"', "c \n d", '5"'], [1, 2, 3, 4])
 
 
 def test_labels_with_spaces_in_aligned_columns(read):
@@ -456,9 +462,9 @@ def test_another_encoding_can_be_named(read):
 def test_a_row_of_totals_is_refused(read, rows, line):
     table = read(f"g,x\n{rows}\n")
     with pytest.raises(InputError, match=f"line {line}: .* row of totals.* --keep-totals"):
-        require_observations(table, "x", table.numbers("x"))
+        Observations(table).numbers("x")
     kept = read(f"g,x\n{rows}\n", keeps_totals=True)
-    require_observations(kept, "x", kept.numbers("x"))
+    Observations(kept).numbers("x")
     assert kept.notes == []
 
 
@@ -471,7 +477,7 @@ def test_a_total_is_refused_wherever_it_stands(read, label, value, first):
     rows = [f"{first},{value}" for value in range(1, 60)]
     table = read("\n".join(["g,x", *rows[:30], f"{label},{value}", "totally,3", "Sumatra,2", *rows[30:]]))
     with pytest.raises(InputError, match=r"line 32: .* row of totals"):
-        require_observations(table, "x", table.numbers("x"))
+        Observations(table).numbers("x")
 
 
 @pytest.mark.parametrize(
@@ -484,7 +490,7 @@ def test_a_total_is_refused_wherever_it_stands(read, label, value, first):
 )
 def test_a_row_with_a_label_of_its_own_is_no_total_for_having_a_gap(read, text):
     table = read(text)
-    require_observations(table, "x", table.numbers("x"))
+    Observations(table).numbers("x")
     assert table.numbers("x").tolist() == [1, 0, 2, 0, 3]
 
 
@@ -593,7 +599,7 @@ def test_the_messages_name_the_flags_for_codes_and_footnotes(read):
 )
 def test_an_observation_that_looks_like_a_summary_is_data_with_no_note(read, rows):
     table = read(f"g,x\n{rows}\n")
-    require_observations(table, "x", table.numbers("x"))
+    Observations(table).numbers("x")
     assert (len(table), table.notes) == (rows.count("\n") + 1, [])
 
 
@@ -604,7 +610,7 @@ def test_an_observation_that_looks_like_a_summary_is_data_with_no_note(read, row
 def test_a_summary_under_a_single_column_is_refused(read, values, line):
     table = read("x\n" + values.replace(" ", "\n"))
     with pytest.raises(InputError, match=f"line {line}: .* row of totals"):
-        require_observations(table, "x", table.numbers("x"))
+        Observations(table).numbers("x")
 
 
 @pytest.mark.parametrize(
@@ -618,7 +624,7 @@ def test_settings_round_the_data_are_refused(read, text, line):
     table = read(text)
     name = table.names[1]
     with pytest.raises(InputError, match=f"line {line}: .* setting.* --keep-totals"):
-        require_observations(table, name, table.numbers(name))
+        Observations(table).numbers(name)
 
 
 def test_plain_data_are_never_refused(read):
@@ -626,7 +632,7 @@ def test_plain_data_are_never_refused(read):
     samples = [[1, 2, 1, 2, 1], *(rng.normal(10, 2, rng.integers(5, 30)).round(digits) for digits in [0, 1, 2] * 100)]
     for sample in samples:
         table = read("x\n" + "\n".join(map(str, sample)))
-        require_observations(table, "x", table.numbers("x"))
+        Observations(table).numbers("x")
         assert table.notes == []
 
 
@@ -637,7 +643,7 @@ def test_scores_with_gaps_and_ratings_beside_them_are_never_refused(read):
         ratings = ["Good"] * 55 + ["Average"] + ["Poor"] * 4
         rows = map(",".join, zip(ages, answers, ratings, map(str, rng.poisson(2, 60)), strict=True))
         table = read("age,answer,rating,x\n" + "\n".join(rows))
-        require_observations(table, "x", table.numbers("x"))
+        Observations(table).numbers("x")
         assert table.notes == []
 
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from leaveout.cli import output
 from leaveout.cli.inputs import FormulaData, read_data
-from leaveout.cli.options import CommonFlags, OutputFormat, SchemeFlags
+from leaveout.cli.options import CommonFlags
 from leaveout.cli.output import LabelledRow, Notes, in_flags, visible, working
 from leaveout.cli.resample import analyses_of, checked
+from leaveout.cli.sampling import SchemeFlags
 from leaveout.errors import InputError
 from leaveout.resampling import equality
 from leaveout.resampling.analyses import GroupResult, inference_step, interval_phrase
@@ -33,10 +34,10 @@ def run_compare(
 ) -> None:
     if not by:
         raise InputError("there are no groups to compare. Pass --by with the column that labels them.")
-    with working() as remarks:
-        data = read_data(common, formulas, by, scheme, remarks)
+    with working() as notes:
+        data = read_data(common, formulas, by, scheme, notes)
         output.require_legible(common.plot, sum(len(each.grouped.groups) for each in data.formulas), "groups", most=200)
-        by_formula = [_jackknifed(formula, method, remarks) for formula in data.formulas]
+        by_formula = [_jackknifed(formula, method, notes) for formula in data.formulas]
         comparisons = [
             comparison
             for formula, results in zip(data.formulas, by_formula, strict=True)
@@ -45,24 +46,24 @@ def run_compare(
         interval = interval_phrase([result for results in by_formula for result in results], method.level)
         if common.plot:
             output.require_legible(common.plot, len(comparisons))
-            _draw(common.plot, comparisons, method.center, interval, remarks)
-    if common.format is not OutputFormat.table:
+            _draw(common.plot, comparisons, method.center, interval, notes)
+    if common.format != "table":
         output.write("", [], [((), comparison.test) for comparison in comparisons], common.format)
         return
     rows = [row for comparison in comparisons for row in comparison.groups]
-    units = f"{scheme.phrase()} within" if scheme.clusters else " of"
+    units = f"{scheme.phrase()} within" if scheme.cluster else " of"
     output.write(f"Jackknife{units} each group, {interval}", data.by, rows, common.format)
     print()
     for comparison in comparisons:
-        print(f"Equality of {_sentence(comparison.test)}, {comparison.form}")
+        print(f"Equality of {output.f_test_phrase(comparison.test)}, {comparison.form}")
         if comparison.difference:
             print(comparison.difference)
 
 
-def _jackknifed(formula: FormulaData, method: GroupJackknife, remarks: Notes) -> list[GroupResult]:
+def _jackknifed(formula: FormulaData, method: GroupJackknife, notes: Notes) -> list[GroupResult]:
     """Jackknife one formula in each group. An error in any group stops the command, as the test needs them all."""
-    remarks.begin(f"Jackknife of {formula.text}", len(formula.grouped.groups))
-    analyses = analyses_of(formula, method, equality.SUBSETS_SEED, remarks)
+    notes.begin(f"Jackknife of {formula.text}", len(formula.grouped.groups))
+    analyses = analyses_of(formula, method, equality.SUBSETS_SEED, notes)
     results = analyses.results(inference_step(method), with_basics=True)
     for result in results:
         for fault in result.faults:
@@ -70,7 +71,7 @@ def _jackknifed(formula: FormulaData, method: GroupJackknife, remarks: Notes) ->
     if len(results) < 2:
         problem = f"the only group is {results[0].group.name}, and a test needs two."
         raise formula.table.error(f"{problem} Pass --by with another column.")
-    return checked(results, formula, remarks)
+    return checked(results, formula, notes)
 
 
 def _compare(
@@ -115,20 +116,14 @@ def _difference(names: list[str], difference: float, se: float, df: float, level
     )
 
 
-def _sentence(test: ResultRow) -> str:
-    pvalue = "p < 0.0001" if test["pvalue"] < 1e-4 else f"p = {test['pvalue']:#.3g}"
-    df2 = f"{round(test['df2'], 1):.10g}"
-    return visible(f"{test['statistic']}: F({test['df1']}, {df2}) = {test['f']:.2f}, {pvalue}")
-
-
-def _draw(path: Path, comparisons: list[ComparedStatistic], center: str, interval: str, remarks: Notes) -> None:
+def _draw(path: Path, comparisons: list[ComparedStatistic], center: str, interval: str, notes: Notes) -> None:
     from leaveout.cli import plots
 
     panels = []
     for comparison in comparisons:
         names = [visible(", ".join(labels)) for labels, _ in comparison.groups]
         intervals = [(row["low"], row[center], row["high"]) for _, row in comparison.groups]
-        panels.append(plots.Comparison(_sentence(comparison.test), names, intervals))
+        panels.append(plots.Comparison(output.f_test_phrase(comparison.test), names, intervals))
     quantity = "corrected estimate" if center == "corrected" else "estimate"
-    with output.drawing(path, remarks):
+    with output.drawing(path, notes):
         plots.draw_comparisons(path, panels, f"{quantity}, with its {interval}")

@@ -1,20 +1,11 @@
 """The commands that analyse a user's own file. Each imports its work when it runs, so that the others start quickly."""
 
-from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Option, Typer
 
 from leaveout.cli import options
-from leaveout.cli.options import (
-    BootstrapInterval,
-    Center,
-    CommonFlags,
-    JackknifeInterval,
-    OnError,
-    SchemeFlags,
-    SurveyFlags,
-)
+from leaveout.cli.options import Center, CommonFlags
 from leaveout.errors import InputError
 
 _Column = str | None
@@ -29,9 +20,7 @@ def jackknife(
     common: CommonFlags,
     formulas: options.Formulas,
     by: options.ByFlag = None,
-    interval: Annotated[
-        JackknifeInterval, Option(help="The distribution that gives the interval.")
-    ] = JackknifeInterval.t,
+    interval: Annotated[Literal["t", "normal"], Option(help="The distribution that gives the interval.")] = "t",
     center: Annotated[
         Center | None, Option(help="A plain interval round this, in the place of the default interval.")
     ] = None,
@@ -40,12 +29,13 @@ def jackknife(
         Option(metavar="N", callback=options.checked_df, help="A plain t interval on so many degrees of freedom."),
     ] = None,
     transform: Annotated[
-        options.Transform | None, Option(help="Make the interval on this scale: log if positive, logit for a share.")
+        Literal["log", "logit"] | None, Option(help="The interval's scale: log if positive, logit for a share.")
     ] = None,
     level: options.LevelFlag = 0.95,
     null: options.NullFlag = None,
-    alternative: options.AlternativeFlag = options.Alternative.two_sided,
+    alternative: options.AlternativeFlag = "two-sided",
     simultaneous: options.SimultaneousFlag = False,
+    test: options.TestFlag = None,
     influence: options.InfluenceFlag = False,
     cluster: options.ClusterFlag = None,
     nested: options.NestedFlag = False,
@@ -76,25 +66,38 @@ def jackknife(
     se_of_se: options.SeOfSeFlag = None,
 ) -> None:
     """Estimate bias and standard error by leaving out rows."""
-    from leaveout.cli.resample import Request, run_jackknife
+    from leaveout.cli.resample import Request, run_resampling
+    from leaveout.cli.sampling import SchemeFlags
     from leaveout.resampling.methods import JackknifeMethod
 
-    if df is not None and interval is JackknifeInterval.normal:
+    if df is not None and interval == "normal":
         raise InputError("--df belongs to the t interval. Leave out --df or --interval normal.")
-    survey = SurveyFlags(weights, strata, fpc, replicate_weights, scale, factors)
     scheme = SchemeFlags(
-        cluster or [], blocks, threshold, delete, subsets, se_of_se, survey, nested, circular, two_way=two_way
+        cluster=cluster,
+        nested=nested,
+        two_way=two_way,
+        weights=weights,
+        strata=strata,
+        fpc=fpc,
+        replicate_weights=replicate_weights,
+        scale=scale,
+        factors=factors,
+        blocks=blocks,
+        circular=circular,
+        threshold=threshold,
+        delete=delete,
+        subsets=subsets,
     )
     method = JackknifeMethod(
         level=level,
-        dist=interval.value,
-        center=center and center.value,
-        df=df,
-        transform=transform and transform.value,
-        alternative=alternative.value,
+        alternative=alternative,
         simultaneous=simultaneous,
+        dist=interval,
+        center=center,
+        df=df,
+        transform=transform,
     )
-    run_jackknife(Request(common, formulas, by or [], scheme, options.choose_seed(seed), null, influence), method)
+    run_resampling(Request(common, formulas, by or [], scheme, method, seed, null, test or [], influence, se_of_se))
 
 
 def bootstrap(
@@ -102,14 +105,15 @@ def bootstrap(
     formulas: options.Formulas,
     by: options.ByFlag = None,
     interval: Annotated[
-        BootstrapInterval | None, Option(help="The kind of interval.", show_default=BootstrapInterval.expanded_bca)
+        options.BootstrapInterval | None, Option(help="The kind of interval.", show_default="expanded_bca")
     ] = None,
     level: options.LevelFlag = 0.95,
     resamples: Annotated[int, Option(metavar="N", min=2, max=10**9, help="How many resamples to draw.")] = 9999,
     seed: options.SeedFlag = None,
     null: options.NullFlag = None,
-    alternative: options.AlternativeFlag = options.Alternative.two_sided,
+    alternative: options.AlternativeFlag = "two-sided",
     simultaneous: options.SimultaneousFlag = False,
+    test: options.TestFlag = None,
     influence: options.InfluenceFlag = False,
     cluster: options.ClusterFlag = None,
     nested: options.NestedFlag = False,
@@ -129,8 +133,8 @@ def bootstrap(
     ] = False,
     threshold: options.ThresholdFlag = None,
     on_error: Annotated[
-        OnError, Option(help="With drop, resamples on which the statistic is undefined are left out, however many.")
-    ] = OnError.raise_,
+        Literal["raise", "drop"], Option(help="With drop, leave out all resamples on which the statistic is undefined.")
+    ] = "raise",
     se_of_se: options.SeOfSeFlag = None,
     direct: Annotated[
         bool, Option("--direct", help="Draw no rows: far quicker for quantiles, and for few distinct rows.")
@@ -138,33 +142,44 @@ def bootstrap(
 ) -> None:
     """Estimate bias, standard error and an interval by resampling rows."""
     from leaveout.cli.output import in_flags
-    from leaveout.cli.resample import Request, run_bootstrap
+    from leaveout.cli.resample import Request, run_resampling
+    from leaveout.cli.sampling import SchemeFlags
     from leaveout.resampling.methods import BootstrapMethod, WildMethod
 
-    survey = SurveyFlags(weights, strata, fpc)
-    scheme = SchemeFlags(cluster or [], blocks, threshold, None, None, se_of_se, survey, nested, circular, stationary)
-    scheme = replace(scheme, wild=wild, wild_weights=wild_weights)
+    scheme = SchemeFlags(
+        cluster=cluster,
+        nested=nested,
+        wild=wild,
+        wild_weights=wild_weights,
+        weights=weights,
+        strata=strata,
+        fpc=fpc,
+        blocks=blocks,
+        circular=circular,
+        stationary=stationary,
+        threshold=threshold,
+    )
     kind = WildMethod if wild else BootstrapMethod
     try:
         method = kind(
             level=level,
-            alternative=alternative.value,
+            alternative=alternative,
             simultaneous=simultaneous,
             n_resamples=resamples,
-            interval=interval.value if interval else kind.interval,
-            on_error=on_error.value,
+            interval=interval or kind.interval,
+            on_error=on_error,
             direct="always" if direct else "never",
         )
     except ValueError as error:
         raise InputError(in_flags(error)) from None
-    run_bootstrap(Request(common, formulas, by or [], scheme, options.choose_seed(seed), null, influence), method)
+    run_resampling(Request(common, formulas, by or [], scheme, method, seed, null, test or [], influence, se_of_se))
 
 
 def compare(
     common: CommonFlags,
     formulas: options.Formulas,
     by: options.ByFlag = None,
-    center: Annotated[Center, Option(help="Which estimates to compare.")] = Center.estimate,
+    center: Annotated[Center, Option(help="Which estimates to compare.")] = "estimate",
     level: options.LevelFlag = 0.95,
     cluster: options.ClusterFlag = None,
     nested: options.NestedFlag = False,
@@ -175,10 +190,11 @@ def compare(
 ) -> None:
     """Test that a statistic is equal across groups."""
     from leaveout.cli.compare import run_compare
+    from leaveout.cli.sampling import SchemeFlags
     from leaveout.resampling.equality import GroupJackknife
 
-    method = GroupJackknife(level=level, center=center.value, pooled=pooled)
-    run_compare(common, formulas, by or [], SchemeFlags(cluster or [], nested=nested), method)
+    method = GroupJackknife(level=level, center=center, pooled=pooled)
+    run_compare(common, formulas, by or [], SchemeFlags(cluster=cluster, nested=nested), method)
 
 
 def summarise(

@@ -4,17 +4,16 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, partial
 from itertools import chain
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from leaveout import parquet
-from leaveout.cli.options import CommonFlags, SchemeFlags
+from leaveout.cli.options import CommonFlags
 from leaveout.cli.output import Notes, in_flags
-from leaveout.cli.sampling import SamplingColumns, as_texts, label_names, refuse_na
+from leaveout.cli.sampling import SamplingColumns, SchemeFlags
 from leaveout.errors import InputError, counted, listed, suggest
 from leaveout.formula.evaluate import evaluate
 from leaveout.formula.nodes import (
@@ -32,10 +31,9 @@ from leaveout.formula.nodes import (
 )
 from leaveout.formula.parse import check_statistic, is_bare_name, parse, parse_statistic
 from leaveout.readers import DataTable, Hints, Labels, read_table
-from leaveout.readers.numbers import Floats, Mask, Rows, shown, tidy_name
-from leaveout.readers.source import DecimalMark
+from leaveout.readers.numbers import Mask, Rows, shown, tidy_name
 from leaveout.readers.table import DataColumn
-from leaveout.readers.totals import require_observations
+from leaveout.readers.totals import Observations
 from leaveout.resampling.checks import TooLittleData
 from leaveout.resampling.data import Numbered
 from leaveout.resampling.formulas import Categories
@@ -58,7 +56,7 @@ def read_file(common: CommonFlags, expected: Iterable[str], derived: Mapping[str
         sheet=common.sheet,
         header=common.header,
         separator=common.separator,
-        decimal=cast("DecimalMark | None", common.decimal),
+        decimal=common.decimal,
         encoding=common.encoding,
         expected=tuple(names),
         missing=tuple(code.strip() for code in common.missing or []),
@@ -88,7 +86,8 @@ def _with_formula(table: DataTable, flag: str, text: str) -> DataTable:
         raise InputError(f"{flag} {shown(text)} must give a value for each row, from that row alone. {cure}")
     for name in names:
         table.column(name, f"{flag} {shown(text)} is read as a formula, as no column has that name.")
-    columns = {name: observations(table, name) for name in names}
+    observations = Observations(table)
+    columns = {name: observations.numbers(name) for name in names}
     is_missing = np.logical_or.reduce([np.isnan(values) for values in columns.values()])
     values = np.where(is_missing, np.nan, evaluate(tree, columns))
     undefined = np.flatnonzero(np.isnan(values) & ~is_missing)
@@ -99,50 +98,42 @@ def _with_formula(table: DataTable, flag: str, text: str) -> DataTable:
     return replace(table, columns=[*table.columns, column])
 
 
-def observations(table: DataTable, name: str) -> Floats:
-    """A column's numbers. Unless a study wrote the file, it is checked for rows that are not observations."""
-    values = table.numbers(name)
-    if table.study is None and not table.column(name).sources:
-        require_observations(table, table.column(name).name, values)
-    return values
-
-
-def label_columns(table: DataTable, names: Sequence[str], remarks: Notes) -> dict[str, Labels]:
+def label_columns(table: DataTable, names: Sequence[str], notes: Notes) -> dict[str, Labels]:
     """Columns of labels, by the file's own spelling of their names."""
     file_names = dict.fromkeys(table.column(name).name for name in names)
-    return {name: _labels(table, name, remarks) for name in file_names}
+    return {name: _labels(table, name, notes) for name in file_names}
 
 
-def _labels(table: DataTable, name: str, remarks: Notes) -> Labels:
+def _labels(table: DataTable, name: str, notes: Notes) -> Labels:
     labels = table.labels(name)
-    spellings = Counter(label.casefold() for label in labels.names)
-    repeated = [spelling for spelling, count in spellings.items() if count > 1]
-    if repeated:
-        twins = listed(shown(label) for label in labels.names if label.casefold() == repeated[0])
+    spellings = Counter(map(str.casefold, labels.names))
+    if len(spellings) < len(labels.names):
+        repeated = next(spelling for spelling, count in spellings.items() if count > 1)
+        twins = listed(shown(label) for label in labels.names if label.casefold() == repeated)
         column = shown(table.column(name).name)
-        remarks.warn(f"Column {column} has the labels {twins}, which are kept apart. Is one a slip?")
+        notes.warn(f"Column {column} has the labels {twins}, which are kept apart. Is one a slip?")
     return labels
 
 
 # Missing values
 
 
-def complete_rows(table: DataTable, missing: Mapping[str, Mask], drop: bool, remarks: Notes) -> Rows:
-    """The rows that have a value in each of some columns. Any others are an error, unless they may be dropped."""
+def complete_rows(table: DataTable, missing: Mapping[str, Mask], drop: bool, notes: Notes) -> Mask:
+    """Which rows have a value in each of some columns. Any others are an error, unless they may be dropped."""
     is_lacking = _lacks_a_value(table, missing)
     if is_lacking.any():
         if not drop or is_lacking.all():
             raise missing_error(table, missing, "to leave such rows out")
         rows = np.flatnonzero(is_lacking)
-        remarks.notes.append(
+        notes.add(
             f"Left out {len(rows):,} of {counted(len(table), 'row')}, "
             f"for a missing value in {_columns_with_gaps(missing)}: {table.place(rows)}."
         )
-    return np.flatnonzero(~is_lacking)
+    return ~is_lacking
 
 
-def _with_gaps(table: DataTable, lacks_group: Mapping[str, Mask]) -> Rows:
-    """All the rows, for a formula with a lag, which must not pair the rows on either side of an incomplete one."""
+def _require_unbroken_series(table: DataTable, lacks_group: Mapping[str, Mask]) -> None:
+    """Refuse what may be a gap that has no row in its series, since a lag would pair the rows on either side."""
     unplaced = np.flatnonzero(_lacks_a_value(table, lacks_group))
     if len(unplaced):
         problem = f"a label is missing in {_columns_with_gaps(lacks_group)}, so lag cannot tell which series has a gap."
@@ -152,7 +143,6 @@ def _with_gaps(table: DataTable, lacks_group: Mapping[str, Mask]) -> Rows:
     if len(after_empty):
         problem = f"an empty {table.unit} or a comment above this may be a gap in the series, which lag would span."
         raise table.error(f"{problem} Write NA in it if a value is missing, and otherwise remove it.", after_empty)
-    return np.arange(len(table))
 
 
 def missing_error(table: DataTable, missing: Mapping[str, Mask], effect: str) -> InputError:
@@ -225,13 +215,13 @@ class FileData:
 
     def unit_name(self, label: Any) -> str:
         """The name of a unit other than a row, from the label that the library has for it."""
-        if self.sampling.flags.clusters:
+        if self.sampling.flags.cluster:
             return self.sampling.cluster_name(label)
         return f"{self.table.unit}s {listed(label, most=4)}" if isinstance(label, tuple) else str(label)
 
 
 def read_data(
-    common: CommonFlags, formulas: Sequence[str], by: Sequence[str], flags: SchemeFlags, remarks: Notes
+    common: CommonFlags, formulas: Sequence[str], by: Sequence[str], flags: SchemeFlags, notes: Notes
 ) -> FileData:
     """Read the file, and return its data for each formula.
 
@@ -240,61 +230,56 @@ def read_data(
     texts = list(dict.fromkeys(text.strip() for text in formulas))
     trees = {text: _tree(text, []) for text in texts if not is_bare_name(text)}
     formula_names = [name for tree in trees.values() for name in column_names(tree)]
-    table = read_file(
-        common,
-        [*formula_names, *by, *label_names(flags)],
-        {"--weights": flags.survey.weights, "--fpc": flags.survey.fpc},
-    )
-
-    labels = label_columns(table, [*by, *label_names(flags)], remarks)
+    label_names = [*by, *flags.label_names]
+    table = read_file(common, [*formula_names, *label_names], {"--weights": flags.weights, "--fpc": flags.fpc})
+    observations = Observations(table)
+    labels = label_columns(table, label_names, notes)
     keys = list(dict.fromkeys(table.column(name).name for name in by))
-    sampling = SamplingColumns(table, flags, labels, remarks)
-    design_rows = np.flatnonzero(~_lacks_a_value(table, sampling.missing))
+
+    # Every formula gets the rows of the design. Those that lack one of its values stay in its data, but in no group.
+    sampling_columns = SamplingColumns(table, flags, labels, notes)
+    design_rows = np.flatnonzero(~_lacks_a_value(table, sampling_columns.missing))
+    lines = _taken(table.lines, design_rows)
     numberings = [Numbered(labels[key].names, _taken(labels[key].codes, design_rows)) for key in keys]
     by_levels = [table.column(key).levels for key in keys]
     is_only_model = sum(map(is_whole_model, trees.values())) == 1
 
-    read_numbers = cache(partial(observations, table))
     by_formula = []
     for text in texts:
         if text == "count" and table.has(text):
             raise table.error("count is also a column. Write count() for the number of rows, or, say, mean(count).")
-        tree = trees[text] if text in trees else _on_measured_columns(text, table, [*labels, *sampling.missing])
-        text_columns = _text_columns(tree, table, remarks)
-        columns = {}
-        missing = {name: column.missing for name, column in labels.items()} | sampling.missing
+        tree = trees[text] if text in trees else _on_measured_columns(text, table, [*labels, *sampling_columns.missing])
+        text_columns = _text_columns(tree, table, notes)
+        data = {}
+        missing = {name: column.missing for name, column in labels.items()} | sampling_columns.missing
         for name in column_names(tree):
-            if name in text_columns:
-                columns[name] = as_texts(text_columns[name])
-                missing[table.column(name).name] = text_columns[name].missing
-            else:
-                columns[name] = read_numbers(name)
-                missing[table.column(name).name] = np.isnan(columns[name])
+            values = text_columns[name].by_row() if name in text_columns else observations.numbers(name)
+            missing[table.column(name).name] = text_columns[name].missing if name in text_columns else np.isnan(values)
+            data[name] = _taken(values, design_rows)
+        data = data or {"row": design_rows}  # count() reads no column, but needs the rows
 
-        complete = complete_rows(table, missing, common.drop_missing, remarks)
-        if lags_in([tree]):
-            complete = _with_gaps(table, {key: labels[key].missing for key in keys})
+        is_used = complete_rows(table, missing, common.drop_missing, notes)
+        has_lags = bool(lags_in([tree]))
+        if has_lags:  # a series keeps its gaps until it is lagged
+            _require_unbroken_series(table, {key: labels[key].missing for key in keys})
+            is_used[:] = True
+        groups = groups_in(numberings, np.flatnonzero(_taken(is_used, design_rows)), by_levels)
+        if keys and not is_used.all():
+            _warn_of_lost_groups([labels[key] for key in keys], groups, text, notes)
+
         levels = {
             name: table.column(name).levels or sorted(filter(None, column.names))
             for name, column in text_columns.items()
         }
-        # The rows that lack a value for the formula stay in the data, but in no group.
-        is_complete = np.zeros(len(table), dtype=bool)
-        is_complete[complete] = True
-        groups = groups_in(numberings, np.flatnonzero(is_complete[design_rows]), by_levels)
-        if keys and len(complete) < len(table):
-            _warn_of_lost_groups([labels[key] for key in keys], groups, text, remarks)
-        data = {name: _taken(values, design_rows) for name, values in columns.items()}
-        data = data or {"row": design_rows}  # count() reads no column, but needs the rows
+        sampling = replace(sampling_columns.sampling(design_rows), levels=levels)
         statistic = {text: text} if is_whole_model(tree) and not is_only_model else text
-        its_sampling = replace(sampling.sampling(design_rows), levels=levels)
-        nan_policy = "omit" if lags_in([tree]) else "raise"  # a series keeps its gaps until it is lagged
-        lines = _taken(table.lines, design_rows)
-        grouped = GroupedData(data, statistic, its_sampling, keys, groups, nan_policy, row_labels=lines)
+        grouped = GroupedData(
+            data, statistic, sampling, keys, groups, "omit" if has_lags else "raise", row_labels=lines
+        )
         by_formula.append(FormulaData(table, text, tree, design_rows, grouped))
 
-    remarks.notes[:0] = table.notes
-    return FileData(table, keys, by_formula, sampling)
+    notes.begin_with(table.notes)
+    return FileData(table, keys, by_formula, sampling_columns)
 
 
 def _taken(values: NDArray[Any], rows: Rows) -> NDArray[Any]:
@@ -302,19 +287,19 @@ def _taken(values: NDArray[Any], rows: Rows) -> NDArray[Any]:
     return values if len(rows) == len(values) else values[rows]
 
 
-def _warn_of_lost_groups(by: list[Labels], groups: list[Group], formula: str, remarks: Notes) -> None:
+def _warn_of_lost_groups(by: list[Labels], groups: list[Group], formula: str, notes: Notes) -> None:
     labelled_rows = np.flatnonzero(~np.logical_or.reduce([labels.missing for labels in by]))
     present = {group.labels for group in groups}
     all_groups = groups_in([Numbered(labels.names, labels.codes) for labels in by], labelled_rows)
     lost = [group.name for group in all_groups if group.labels not in present]
     if lost:
-        remarks.warn(f"No row is left of {counted(len(lost), 'group')}: {listed(lost)}.", formula)
+        notes.warn(f"No row is left of {counted(len(lost), 'group')}: {listed(lost)}.", formula)
 
 
 # Formulas
 
 
-def _text_columns(tree: Node, table: DataTable, remarks: Notes) -> dict[str, Labels]:
+def _text_columns(tree: Node, table: DataTable, notes: Notes) -> dict[str, Labels]:
     """Return the columns that a formula reads as labels.
 
     They are those compared with text, those that hold text where a formula allows it, and models' factors.
@@ -333,12 +318,13 @@ def _text_columns(tree: Node, table: DataTable, remarks: Notes) -> dict[str, Lab
             if texts or not table.column(name).holds_numbers:
                 names.append(name)
             for text in texts:
-                _require_label(table, name, text)
+                if text not in (labels := list(filter(None, table.labels(name).names))):
+                    raise table.error(f"column {shown(name)} has no label {shown(text)}. {suggest(text, labels)}")
     _refuse_factors_as_numbers(tree, table, names)
     columns = {}
     for name in dict.fromkeys(names):
-        columns[name] = _labels(table, name, remarks)
-        refuse_na(table, name, columns[name])
+        columns[name] = _labels(table, name, notes)
+        table.refuse_codes_among(name, columns[name])
     return columns
 
 
@@ -361,12 +347,6 @@ def _refuse_factors_as_numbers(tree: Node, table: DataTable, text_names: Sequenc
                 f'Compare it with a label in quotes, as in {node.name} != "{levels[0]}". '
                 f"For a slope on its numbers, write the term I(1 * {node.name})."
             )
-
-
-def _require_label(table: DataTable, name: str, label: str) -> None:
-    labels = list(filter(None, table.labels(name).names))
-    if label not in labels:
-        raise table.error(f"column {shown(name)} has no label {shown(label)}. {suggest(label, labels)}")
 
 
 def _tree(text: str, columns: Sequence[str]) -> Node:

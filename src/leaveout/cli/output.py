@@ -90,12 +90,10 @@ def visible(text: str) -> str:
     """
     if text.isprintable():
         return text
-    return "".join(map(_visible_character, text))
-
-
-def _visible_character(character: str) -> str:
-    is_control = unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") or character in _REORDERING
-    return ascii(character)[1:-1] if is_control else character
+    return "".join(
+        ascii(sign)[1:-1] if unicodedata.category(sign) in ("Cc", "Cs", "Zl", "Zp") or sign in _REORDERING else sign
+        for sign in text
+    )
 
 
 def say(text: str) -> None:
@@ -107,12 +105,19 @@ class Notes:
     """Notes and warnings. They are kept until the command has worked, so that bad input gets its one message alone."""
 
     progress: Progress
-    notes: list[str] = field(default_factory=list)
+    _notes: list[str] = field(default_factory=list)
     _subjects_by_warning: dict[str, list[str]] = field(default_factory=dict)
 
     def begin(self, stage: str, total: int | None = None) -> None:
         """Start a stage of the progress. Its name may hold text from the user's file."""
         self.progress.begin(visible(stage), total)
+
+    def add(self, note: str) -> None:
+        self._notes.append(note)
+
+    def begin_with(self, notes: list[str]) -> None:
+        """Put the reader's notes on a file before the others."""
+        self._notes[:0] = notes
 
     def warn(self, message: str, subject: str = "") -> None:
         """Record a warning. One that holds for many subjects, such as groups, is printed once."""
@@ -131,7 +136,7 @@ class Notes:
                 self.warn(in_flags(warning.message), subject)
 
     def lines(self) -> Iterator[str]:
-        for note in dict.fromkeys(self.notes):
+        for note in dict.fromkeys(self._notes):
             yield f"Note: {note}"
         for message, subjects in self._subjects_by_warning.items():
             if subjects:
@@ -143,16 +148,16 @@ class Notes:
 @contextmanager
 def working() -> Iterator[Notes]:
     """Show progress during the block, and the notes and warnings after it."""
-    remarks = Notes(Progress())
-    remarks.begin("Reading")
+    notes = Notes(Progress())
+    notes.begin("Reading")
     try:
-        with remarks.progress.shown(DELAY):
-            yield remarks
+        with notes.progress.shown(DELAY):
+            yield notes
     except InputError as error:
         raise InputError(visible(str(error))) from None
     except MemoryError:
         raise InputError("there is not enough memory for this. Use fewer rows, columns or resamples.") from None
-    for line in remarks.lines():
+    for line in notes.lines():
         say(line)
 
 
@@ -164,13 +169,13 @@ LabelledRow = tuple[tuple[str, ...], ResultRow]
 
 def write(title: str, by: Sequence[str], results: Sequence[LabelledRow], form: OutputFormat, error: str = "se") -> None:
     """Print the results. In a table, each row is rounded to two digits of its column `error`."""
-    if form is OutputFormat.table:
+    if form == "table":
         print(f"{visible(title)}\n\n{_rounded_table(by, results, error)}")
         return
     _, first = results[0]
     header = [*by_columns(by, first), *first]
     rows = [[*labels, *row.values()] for labels, row in results]
-    if form is OutputFormat.csv:
+    if form == "csv":
         _emit(csv_text([header, *rows]))
     else:
         records = [dict(zip(header, map(_json_value, row), strict=True)) for row in rows]
@@ -179,21 +184,29 @@ def write(title: str, by: Sequence[str], results: Sequence[LabelledRow], form: O
 
 def write_influence(title: str, by: Sequence[str], results: Sequence[LabelledRow], form: OutputFormat) -> None:
     """Print each unit's influence. In a table, a statistic's rows are rounded to three digits of its largest change."""
-    if form is not OutputFormat.table:
+    if form != "table":
         write(title, by, results, form)
         return
     largest: dict[tuple[Any, ...], float] = defaultdict(float)
     for labels, row in results:
-        largest[labels, row["statistic"]] = np.fmax(largest[labels, row["statistic"]], abs(row["change"]))
+        largest[labels, row["statistic"]] = max(largest[labels, row["statistic"]], abs(row["change"]))  # never NaN
+    decimals = {component: decimals_for(change, 3) for component, change in largest.items()}
     rows = []
     for labels, row in results:
-        decimals = decimals_for(largest[labels, row["statistic"]], 3)
         cells = {"statistic": row["statistic"], "n": row["n"]}
         for key in list(row)[3:]:
-            in_units = key in ("without", "change", "se_without")
-            cells[key] = "" if math.isnan(row[key]) else rounded(row[key], decimals if in_units else 3)
+            its_decimals = decimals[labels, row["statistic"]] if key in ("without", "change", "se_without") else 3
+            cells[key] = "" if math.isnan(row[key]) else rounded(row[key], its_decimals)
         rows.append(((*labels, str(row["label"])), cells))
     write(title, [*by, "label"], rows, form)
+
+
+def f_test_phrase(test: ResultRow) -> str:
+    """An F test's row in words, after the name of what it tests."""
+    if math.isnan(test["f"]):
+        return visible(f"{test['statistic']}: no test")
+    pvalue = "p < 0.0001" if test["pvalue"] < 1e-4 else f"p = {test['pvalue']:#.3g}"
+    return visible(f"{test['statistic']}: F({test['df1']}, {round(test['df2'], 1):.10g}) = {test['f']:.2f}, {pvalue}")
 
 
 def percent(level: float) -> str:
@@ -210,14 +223,11 @@ def _rounded_table(by: Sequence[str], results: Sequence[LabelledRow], error: str
     for key in ("bias", "corrected", "se_of_se"):
         if key in keys and all(math.isnan(row[key]) for _, row in results):
             keys.remove(key)
-    rows = [[*labels, *(_cell(row, key, error) for key in keys)] for labels, row in results]
-
-    text_columns = len(by) + 1
-    columns = []
-    for index, cells in enumerate(zip(*rows, strict=True)):
-        columns.append([visible(cell) for cell in cells] if index < text_columns else _on_points(cells))
+    cells = [[_cell(row, key, error) for _, row in results] for key in keys]
+    texts = [*zip(*(labels for labels, _ in results), strict=True), cells[0]]
+    columns = [list(map(visible, column)) for column in texts] + list(map(_on_points, cells[1:]))
     header = [visible(name) for name in [*by, *keys]]
-    return "\n".join(ruled([header], list(zip(*columns, strict=True)), text_columns))
+    return "\n".join(ruled([header], list(zip(*columns, strict=True)), len(texts)))
 
 
 def _cell(row: ResultRow, key: str, error: str) -> str:
@@ -267,11 +277,11 @@ def require_legible(path: Path | None, count: int, things: str = "panels", most:
 
 
 @contextmanager
-def drawing(path: Path, remarks: Notes) -> Iterator[None]:
+def drawing(path: Path, notes: Notes) -> Iterator[None]:
     """Turn what goes wrong in drawing a plot into an error about its file."""
-    remarks.begin(f"Drawing {path}")
+    notes.begin(f"Drawing {path}")
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), notes.listening():
             yield
     except LibraryError as error:
         raise InputError(f"{in_flags(error)} Leave out --plot to see the results.") from None

@@ -1,9 +1,8 @@
-"""The figures of `--plot`, for a user's own data. Each has a panel for each result."""
+"""The figures of `compare --plot` and `summarise --plot`. Each panel has a row for each group."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,11 +11,8 @@ from leaveout.reporting.figures.canvas import Marks, Z, draw_reference, limits
 from leaveout.reporting.figures.layout import PALETTE
 from leaveout.reporting.figures.lollipop import draw_lollipops
 from leaveout.reporting.figures.panels import PANEL, panel_grid
-from leaveout.reporting.figures.resamples import distribution_figure, influence_figure
 from leaveout.reporting.figures.style import save, text_height, text_width, wrapped
 from leaveout.reporting.summaries.catalogue import CATALOGUE, Summary
-from leaveout.resampling.analyses import GroupResult
-from leaveout.resampling.replicates import Components
 
 _LABEL = 2.4
 """The width at which a row's label wraps, in inches."""
@@ -36,14 +32,6 @@ class Lollipops:
     names: Sequence[str]
     values: Sequence[float]
     mcses: Sequence[float]
-
-
-def draw_influence(path: Path, components: Components, row: str, name_of: Callable[[Any], str]) -> None:
-    save(influence_figure(components, row, name_of), path)
-
-
-def draw_distributions(path: Path, components: Components, results: Sequence[GroupResult], interval: str) -> None:
-    save(distribution_figure(components, results, interval), path)
 
 
 def _row_size(names: Sequence[Sequence[str]]) -> tuple[float, float]:

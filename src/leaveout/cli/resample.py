@@ -1,5 +1,7 @@
 """The work of `leaveout jackknife` and `leaveout bootstrap`."""
 
+import re
+import secrets
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -11,9 +13,10 @@ import numpy as np
 
 from leaveout.cli import output
 from leaveout.cli.inputs import FileData, FormulaData, read_data
-from leaveout.cli.options import ChosenSeed, CommonFlags, SchemeFlags
-from leaveout.cli.output import COMMAND_WORDS, LabelledRow, Notes, in_flags, say, working
-from leaveout.errors import InputError, LibraryError, counted
+from leaveout.cli.options import CommonFlags
+from leaveout.cli.output import COMMAND_WORDS, LabelledRow, Notes, in_flags, say, visible, working
+from leaveout.cli.sampling import SchemeFlags
+from leaveout.errors import InputError, LibraryError, counted, listed, suggest
 from leaveout.formula.reducers import lacks_closed_form
 from leaveout.resampling.analyses import (
     Analyses,
@@ -32,6 +35,8 @@ from leaveout.resampling.influence import influence_of, unit_of
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.methods import BASICS, BootstrapMethod, JackknifeMethod, Method
 from leaveout.resampling.replicates import Components
+from leaveout.resampling.scales import scale_of
+from leaveout.resampling.wald import wald_test
 
 _CHEAP_STEPS = 27_000_000
 """The most steps that se_of_se may take unasked. For n rows it takes n³, n², or in linear time a dozen for each row."""
@@ -41,105 +46,121 @@ _LONG_DRAWS = 5 * 10**8
 
 @dataclass(frozen=True)
 class Request:
-    """What a command is asked for, besides its method."""
+    """What one of the two commands is asked for, with its flags checked against each other."""
 
     common: CommonFlags
     formulas: list[str]
     by: list[str]
     scheme: SchemeFlags
-    seed: ChosenSeed
+    method: Method[Any]
+    seed: int | None
     null: float | None
+    tested_terms: list[str]
     influence: bool
+    se_of_se: bool | None
+
+    def __post_init__(self) -> None:
+        has_one_side = self.method.alternative != "two-sided"
+        if self.influence and (self.null is not None or self.tested_terms or self.method.simultaneous or has_one_side):
+            cure = "Leave out --null, --test, --alternative and --simultaneous."
+            raise InputError(f"--influence gives no interval or p-value. {cure}")
+        if self.tested_terms and (len(self.formulas) > 1 or self.scheme.wild or has_one_side):
+            raise InputError("--test is an F test within one model. Give one formula, and no --wild or --alternative.")
+        if self.se_of_se and not self.scheme.takes_single_rows:
+            raise InputError(f"se_of_se is not defined with {self.scheme.given[0]}. Leave out --se-of-se.")
+
+    @property
+    def name(self) -> str:
+        if isinstance(self.method, JackknifeMethod):
+            return "Jackknife"
+        return "Wild bootstrap" if self.scheme.wild else "Bootstrap"
+
+    @property
+    def title(self) -> str:
+        title = f"{self.name}{self.scheme.phrase()}"
+        if isinstance(self.method, BootstrapMethod):
+            at_most = "at most " if self.scheme.wild else ""  # all the patterns of signs may be fewer
+            directly = " drawn directly" if self.method.direct == "always" else ""
+            title += f", {at_most}{self.method.n_resamples:,} resamples{directly}"
+        return title
 
 
-def run_jackknife(request: Request, method: JackknifeMethod) -> None:
-    _run("Jackknife", "", request, method)
-
-
-def run_bootstrap(request: Request, method: BootstrapMethod) -> None:
-    resamples = f"{method.n_resamples:,} resamples{' drawn directly' if method.direct == 'always' else ''}"
-    if request.scheme.wild:  # all the signs may be fewer
-        _run("Wild bootstrap", f", at most {resamples}", request, method)
-    else:
-        _run("Bootstrap", f", {resamples}", request, method)
-
-
-def _run(name: str, details: str, request: Request, method: Method[Any]) -> None:
-    plot = request.common.plot
-    if request.influence and (request.null is not None or method.simultaneous or method.alternative != "two-sided"):
-        raise InputError(
-            "--influence gives no interval or p-value. Leave out --null, --alternative and --simultaneous."
-        )
-    with working() as remarks:
-        data = read_data(request.common, request.formulas, request.by, request.scheme, remarks)
+def run_resampling(request: Request) -> None:
+    method, plot, form = request.method, request.common.plot, request.common.format
+    seed = secrets.randbelow(10**9) if request.seed is None else request.seed  # short enough to type again
+    with working() as notes:
+        data = read_data(request.common, request.formulas, request.by, request.scheme, notes)
         if isinstance(method, BootstrapMethod):
             _suggest_direct(data, method)
         output.require_legible(plot, sum(len(formula.grouped.groups) for formula in data.formulas))
-        analyses, by_formula = _analysed(name, data, request, method, remarks)
+        analyses, by_formula = _analysed(data, request, seed_from(seed), notes)
         results = [result for its_results in by_formula for result in its_results]
         output.require_legible(plot, sum(len(result.names) for result in results))
-        if any(each.is_random for each in analyses):
-            remarks.notes += request.seed.notes
+        if request.seed is None and any(each.is_random for each in analyses):
+            notes.add(f"The seed was {seed}. Pass --seed {seed} to get the same numbers again.")
         interval = interval_phrase(results, method.level, method.simultaneous)
-        components = Components(analyses, by_formula) if plot or request.influence else None
-        if components and request.influence:
-            rows = _influence_rows(data, components, remarks)
-        else:
-            rows = _result_rows(results, request)
-        if components and plot:
-            from leaveout.cli import plots
+        components = Components(analyses, by_formula)
+        rows = _influence_rows(data, components, notes) if request.influence else _result_rows(results, request)
+        tests = _wald_tests(components, results, request, notes) if request.tested_terms else []
+        if plot:
+            from leaveout.reporting.figures.resamples import distribution_figure, influence_figure
+            from leaveout.reporting.figures.style import save
 
-            with output.drawing(plot, remarks), remarks.listening():
+            with output.drawing(plot, notes):
                 if isinstance(method, BootstrapMethod) and not request.influence:
-                    plots.draw_distributions(plot, components, results, interval)
+                    save(distribution_figure(components, results, interval), plot)
                 else:
-                    plots.draw_influence(plot, components, data.table.unit, data.unit_name)
-    title = f"{name}{request.scheme.phrase()}{details}"
+                    save(influence_figure(components, data.table.unit, data.unit_name), plot)
     if request.influence:
-        output.write_influence(f"{title}, the influence of each", data.by, rows, request.common.format)
-    else:
-        output.write(f"{title}, {interval}", data.by, rows, request.common.format)
+        output.write_influence(f"{request.title}, the influence of each", data.by, rows, form)
+        return
+    output.write(f"{request.title}, {interval}", data.by, tests if tests and form != "table" else rows, form)
+    if tests and form == "table":
+        print()
+        for labels, test in tests:
+            group = f" in {visible(', '.join(labels))}" if labels else ""
+            print(f"Wald test{group} of {request.null or 0:g} for {output.f_test_phrase(test)}")
 
 
 # The library's analyses, with their errors and warnings in the commands' words
 
 
 def analyses_of(
-    formula: FormulaData, method: Method[Any], seed: np.random.SeedSequence, remarks: Notes, is_read_again: bool = False
+    formula: FormulaData, method: Method[Any], seed: np.random.SeedSequence, notes: Notes, is_read_again: bool = False
 ) -> Analyses[Any]:
     """One formula's analyses. Those of many groups would fill the memory, so they are kept only to be read again."""
-    progress = remarks.progress
+    progress = notes.progress
     watcher = progress.watch if len(formula.grouped.groups) == 1 else lambda _: nullcontext(progress.advance)
     return Analyses(method, formula.grouped, seed, watcher, is_read_again)
 
 
-def checked(results: list[GroupResult], formula: FormulaData, remarks: Notes) -> list[GroupResult]:
+def checked(results: list[GroupResult], formula: FormulaData, notes: Notes) -> list[GroupResult]:
     """Raise an error that stops all the groups, or warn of what some lack."""
     if fault := fatal_fault(results):
         raise formula.input_error(*fault)
     for result in results:
         for notice in result.notices:
-            remarks.warn(notice.worded(COMMAND_WORDS), formula.subject(result.group))
+            notes.warn(notice.worded(COMMAND_WORDS), formula.subject(result.group))
         for step, error in result.faults:
-            remarks.warn(f"{step.lacking}: {formula.explain(result.group, error)}", formula.subject(result.group))
+            notes.warn(f"{step.lacking}: {formula.explain(result.group, error)}", formula.subject(result.group))
     return results
 
 
 def _analysed(
-    name: str, data: FileData, request: Request, method: Method[Any], remarks: Notes
+    data: FileData, request: Request, seed: np.random.SeedSequence, notes: Notes
 ) -> tuple[list[Analyses[Any]], list[list[GroupResult]]]:
     """Return each formula's analyses, and its results in each group."""
-    is_read_again = bool(request.common.plot) or request.influence or method.simultaneous
-    seed = seed_from(request.seed.value)
-    analyses = [analyses_of(formula, method, seed, remarks, is_read_again) for formula in data.formulas]
+    method = request.method
+    is_read_again = bool(request.common.plot or request.influence or request.tested_terms or method.simultaneous)
+    analyses = [analyses_of(formula, method, seed, notes, is_read_again) for formula in data.formulas]
 
     def results(steps_for: Callable[[FormulaData], list[Step]]) -> list[list[GroupResult]]:
         by_formula = []
         for formula, its_analyses in zip(data.formulas, analyses, strict=True):
             count = len(formula.grouped.groups)
             groups = f" in {counted(count, 'group')}" if count > 1 else ""
-            remarks.begin(f"{name} of {formula.text}{groups}", count)
-            by_formula.append(checked(its_analyses.results(*steps_for(formula), with_basics=True), formula, remarks))
+            notes.begin(f"{request.name} of {formula.text}{groups}", count)
+            by_formula.append(checked(its_analyses.results(*steps_for(formula), with_basics=True), formula, notes))
         return by_formula
 
     if request.influence:
@@ -147,21 +168,21 @@ def _analysed(
     # The level of each simultaneous interval depends on all the formulas and groups, so those need a first pass.
     family = Components(analyses, results(lambda _: [])).family(method) if method.simultaneous else None
     inference = inference_step(method, family, None if request.null is None else lambda _: np.array([[request.null]]))
-    return analyses, results(lambda formula: [inference, *_se_of_se_steps(formula, request.scheme, method, remarks)])
+    return analyses, results(lambda formula: [inference, *_se_of_se_steps(formula, request, notes)])
 
 
-def _se_of_se_steps(formula: FormulaData, flags: SchemeFlags, method: Method[Any], remarks: Notes) -> list[Step]:
+def _se_of_se_steps(formula: FormulaData, request: Request, notes: Notes) -> list[Step]:
     """Return the step for se_of_se, if it has one. Unasked, it is given where it is cheap and defined."""
-    if flags.se_of_se is False or not flags.takes_single_rows:
+    if request.se_of_se is False or not request.scheme.takes_single_rows:
         return []
-    step = extra_step(method, "se_of_se")
-    if flags.se_of_se:
+    step = extra_step(request.method, "se_of_se")
+    if request.se_of_se:
         return [step]
-    is_cheap = partial(_is_se_of_se_cheap, formula, remarks)
+    is_cheap = partial(_is_se_of_se_cheap, formula, notes)
     return [step._replace(is_wanted=is_cheap, is_optional=True)]
 
 
-def _is_se_of_se_cheap(formula: FormulaData, remarks: Notes, core: Jackknife | Bootstrap) -> bool:
+def _is_se_of_se_cheap(formula: FormulaData, notes: Notes, core: Jackknife | Bootstrap) -> bool:
     statistic = core.statistic
     (n,) = statistic.sizes
     is_textbook = isinstance(core, Jackknife) and core.is_textbook
@@ -173,9 +194,7 @@ def _is_se_of_se_cheap(formula: FormulaData, remarks: Notes, core: Jackknife | B
         jackknife = core if isinstance(core, Jackknife) else core.delete_one
         is_cheap = n**2 <= _CHEAP_STEPS or (12 * n <= _CHEAP_STEPS and jackknife.pairs.takes_linear_time)
     if not is_cheap:
-        remarks.notes.append(
-            f"se_of_se of {formula.text} is slow for so many rows, and is left empty. Pass --se-of-se to get it."
-        )
+        notes.add(f"se_of_se of {formula.text} is slow for so many rows, and is left empty. Pass --se-of-se to get it.")
     return is_cheap
 
 
@@ -202,16 +221,8 @@ def _suggest_direct(data: FileData, method: BootstrapMethod) -> None:
 def _result_rows(results: Sequence[GroupResult], request: Request) -> list[LabelledRow]:
     """Return a row for each component. What is not given is NaN."""
     chosen = ["block_length"] if request.scheme.has_blocks and request.scheme.block_length is None else []
-    keys = [
-        "statistic",
-        "n",
-        *chosen,
-        *BASICS,
-        "se_of_se",
-        "low",
-        "high",
-        *([] if request.null is None else ["pvalue"]),
-    ]
+    tested = [] if request.null is None else ["pvalue"]
+    keys = ["statistic", "n", *chosen, *BASICS, "se_of_se", "low", "high", *tested]
     by_group: dict[tuple[str, ...], list[LabelledRow]] = defaultdict(list)
     for result in results:
         labels = result.group.labels
@@ -220,7 +231,7 @@ def _result_rows(results: Sequence[GroupResult], request: Request) -> list[Label
     return [row for rows in by_group.values() for row in rows]
 
 
-def _influence_rows(data: FileData, components: Components, remarks: Notes) -> list[LabelledRow]:
+def _influence_rows(data: FileData, components: Components, notes: Notes) -> list[LabelledRow]:
     """Return a row for each unit of each component. All have the leverages' columns if any has."""
     tables = []
     for member, places in components.members():
@@ -229,7 +240,7 @@ def _influence_rows(data: FileData, components: Components, remarks: Notes) -> l
         except LibraryError as error:
             raise InputError(f"--influence: {in_flags(error)}") from None
         for notice in influence.advice:
-            remarks.warn(notice.worded(COMMAND_WORDS))
+            notes.warn(notice.worded(COMMAND_WORDS))
         if unit_of(member.core.scheme) != "row":
             influence = replace(influence, labels=list(map(data.unit_name, influence.labels)))
         table = influence.table(member.bound.names, components.has_estimate[places])
@@ -239,4 +250,31 @@ def _influence_rows(data: FileData, components: Components, remarks: Notes) -> l
     for labels, table in tables:
         columns = [column if isinstance(column, list) else column.tolist() for column in table.values()]
         rows += [(labels, blank | dict(zip(table, values, strict=True))) for values in zip(*columns, strict=True)]
+    return rows
+
+
+def _wald_tests(
+    components: Components, results: Sequence[GroupResult], request: Request, notes: Notes
+) -> list[LabelledRow]:
+    """Return a row for each group that has results, with the test of the coefficients that --test names."""
+    terms = {
+        name: re.sub(r"\[.*?\](?=:|$)", "", name) for result in results for name in result.names
+    }  # arm[T.B] is arm
+    for term in request.tested_terms:
+        if term not in (*terms, *terms.values()):
+            raise InputError(f"--test: the model has no term {term!r}. {suggest(term, terms.values())}")
+    plain_df = request.method.df if isinstance(request.method, JackknifeMethod) else None
+    has_interval = ~np.isnan(components.joint_df(request.method))
+    rows = []
+    for member, places in components.members():
+        core, names, group = member.core, member.bound.names, member.data.groups[member.position]
+        chosen = np.flatnonzero([name in request.tested_terms or terms[name] in request.tested_terms for name in names])
+        tested = [names[component] for component in chosen]
+        distances = scale_of(core.statistic).distance(core.estimate, np.array([[request.null or 0]]))
+        covariance = np.where(has_interval[places], core.covariance(member.index), np.nan)[np.ix_(chosen, chosen)]
+        df = plain_df or float(np.broadcast_to(core.df, core.estimate.shape)[chosen, member.index].min())
+        with notes.listening(group.name):
+            test = wald_test(tested, distances[chosen, member.index], covariance, df, is_plain=plain_df is not None)
+        row = {"statistic": listed(tested), "f": test.statistic, "df1": test.df[0], "df2": test.df[1]}
+        rows.append((group.labels, row | {"pvalue": test.pvalue}))
     return rows

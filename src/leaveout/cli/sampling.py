@@ -1,16 +1,19 @@
-"""Turn the flags for clusters, strata and weights into the library's scheme."""
+"""The flags for clusters, surveys and time series, and the library's scheme that they and a file's columns make."""
 
 import fnmatch
+import math
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 import leaveout as lo
-from leaveout.cli.options import SchemeFlags
+from leaveout.cli.options import WildWeights
 from leaveout.cli.output import Notes, in_flags
-from leaveout.errors import InputError, listed
+from leaveout.errors import InputError, counted, listed
 from leaveout.formula.nodes import FormulaError
 from leaveout.formula.parse import number
 from leaveout.readers import DataTable, Labels
@@ -19,35 +22,134 @@ from leaveout.resampling.binding import Sampling
 from leaveout.resampling.data import Numbered, combined, numbered
 from leaveout.resampling.schemes import Scheme, require_nesting
 
+_GOES_ONLY_WITH = {
+    "--wild": {"--cluster", "--nested", "--weights", "--wild-weights"},
+    "--two-way": {"--cluster", "--weights"},
+    "--replicate-weights": {"--weights", "--scale", "--factors", "--no-factors"},
+    "--stationary": {"--blocks"},
+    "--blocks": {"--stationary", "--no-circular"},
+    "--threshold": set(),
+    "--delete": {"--subsets"},
+}
+"""The other flags of a scheme that each of these allows. Those of clusters, strata and weights all go together."""
+_NEEDS = {
+    "--replicate-weights": ["--scale", "--weights"],
+    "--scale": ["--replicate-weights"],
+    "--factors": ["--replicate-weights"],
+    "--no-factors": ["--replicate-weights"],
+    "--nested": ["--cluster"],
+    "--subsets": ["--delete"],
+    "--wild-weights": ["--wild"],
+    "--no-circular": ["--blocks"],
+}
 
-def label_names(flags: SchemeFlags) -> list[str]:
-    return flags.clusters if flags.survey.strata is None else [*flags.clusters, flags.survey.strata]
 
+@dataclass(frozen=True, kw_only=True)
+class SchemeFlags:
+    """The flags that choose a scheme, checked against each other. Each field has its flag's name and default."""
 
-def as_texts(labels: Labels) -> NDArray[Any]:
-    """Each row's label, and None for an empty cell."""
-    return np.array([name or None for name in labels.names], dtype=object)[labels.codes]
+    cluster: list[str] | None = None
+    nested: bool = False
+    two_way: bool = False
+    wild: bool = False
+    wild_weights: WildWeights | None = None
+    replicate_weights: str | None = None
+    scale: str | None = None
+    factors: bool | None = None
+    strata: str | None = None
+    fpc: str | None = None
+    weights: str | None = None
+    stationary: bool = False
+    blocks: str | None = None
+    """A length as it was typed, or auto."""
+    circular: bool = True
+    threshold: int | None = None
+    delete: int | None = None
+    subsets: int | None = None
 
+    def __post_init__(self) -> None:
+        for flag in self.given:
+            for other in self.given:
+                if other != flag and other not in _GOES_ONLY_WITH.get(flag, self.given):
+                    raise InputError(f"{flag} cannot be used with {other}. Leave out one of the two.")
+        for flag in self.given:
+            for needed in _NEEDS.get(flag, []):
+                if needed not in self.given:
+                    raise InputError(f"{flag} needs {needed}. Pass that too, or leave out {flag}.")
+        if self.two_way and len(self.cluster or []) != 2:
+            raise InputError("--two-way needs two --cluster, as in --cluster firm --cluster year --two-way.")
 
-def refuse_na(table: DataTable, name: str, labels: Labels) -> None:
-    """Refuse the label NA, which is R's missing value but also Namibia. As a label it would make a cluster or level."""
-    if "NA" in labels.names:
-        table.refuse_code(name, "NA", np.flatnonzero(labels.codes == labels.names.index("NA")))
+    @cached_property
+    def given(self) -> list[str]:
+        """The flags that differ from their defaults, as they are typed."""
+        changed = [field.name for field in fields(self) if getattr(self, field.name) not in (field.default, [])]
+        return [f"--{'no-' * (getattr(self, name) is False)}{name.replace('_', '-')}" for name in changed]
+
+    @property
+    def label_names(self) -> list[str]:
+        """The columns that label clusters and strata."""
+        return [*(self.cluster or []), *([] if self.strata is None else [self.strata])]
+
+    @property
+    def has_blocks(self) -> bool:
+        return self.blocks is not None or self.stationary
+
+    @cached_property
+    def block_length(self) -> Any:
+        """The number that --blocks gives, or None if the length is to be chosen."""
+        if self.blocks is None or self.blocks.lower() == "auto":
+            return None
+        with suppress(ValueError):
+            length = float(self.blocks) if self.stationary else int(self.blocks)
+            if 1 <= length < math.inf:
+                return length
+        kind = "number" if self.stationary else "whole number"
+        raise InputError(f"--blocks must be auto or a {kind} of at least 1, not {self.blocks!r}.")
+
+    @property
+    def takes_single_rows(self) -> bool:
+        width = self.block_length if self.has_blocks else self.delete or 1
+        return width == 1 and set(self.given) <= {"--blocks", "--no-circular", "--delete", "--subsets"}
+
+    def phrase(self) -> str:
+        """What follows "Jackknife" or "Bootstrap" in a title."""
+        phrase = self._units()
+        if self.strata is not None:
+            phrase += f" within the strata in {self.strata}"
+        if self.weights is not None:
+            phrase += f", weighted by {self.weights}"
+        return phrase
+
+    def _units(self) -> str:
+        if self.replicate_weights is not None:
+            return f" of the replicate weights {self.replicate_weights}"
+        if self.cluster:
+            return f" of the {'two-way ' * self.two_way}clusters in {listed(dict.fromkeys(self.cluster))}"
+        if self.delete is not None:
+            return f" of {counted(self.delete, 'row')} at a time"
+        if self.has_blocks:
+            kind = "stationary" if self.stationary else "circular" if self.circular else "moving"
+            if self.block_length is None:
+                return f" of {kind} blocks of automatic length"
+            rows = f"mean length {self.block_length:g}" if self.stationary else counted(self.block_length, "row")
+            return f" of {kind} blocks of {rows}"
+        if self.threshold is not None:
+            return f" of chunks of {counted(self.threshold, 'cycle')}"
+        return ""
 
 
 class SamplingColumns:
     """The columns of a file that say how its rows were sampled. `labels` has those that hold labels."""
 
-    def __init__(self, table: DataTable, flags: SchemeFlags, labels: Mapping[str, Labels], remarks: Notes) -> None:
+    def __init__(self, table: DataTable, flags: SchemeFlags, labels: Mapping[str, Labels], notes: Notes) -> None:
         self._table = table
         self.flags = flags
-        survey = flags.survey
         self.missing: dict[str, Mask] = {}
         """A mask of the rows that have no value, by the file's name for each of these columns."""
 
         def read_labels(name: str) -> Labels:
             name = table.column(name).name
-            refuse_na(table, name, labels[name])
+            table.refuse_codes_among(name, labels[name])
             self.missing[name] = labels[name].missing
             return labels[name]
 
@@ -56,21 +158,19 @@ class SamplingColumns:
             self.missing[table.column(name).name] = np.isnan(values)
             return values
 
-        clusters = {table.column(name).name: read_labels(name) for name in flags.clusters}
+        clusters = {table.column(name).name: read_labels(name) for name in flags.cluster or []}
         if flags.two_way and len(clusters) < 2:
             raise InputError("--two-way needs two different columns for --cluster.")
         self._ways = clusters if flags.two_way else {}
         self.clusters = _combined(list(clusters.values())) if clusters and not flags.two_way else None
-        self._strata = None if survey.strata is None else read_labels(survey.strata)
-        self._weights = None if survey.weights is None else read_numbers(survey.weights)
-        self._fpc = None if survey.fpc is None else read_numbers(survey.fpc)
+        self._strata = None if flags.strata is None else read_labels(flags.strata)
+        self._weights = None if flags.weights is None else read_numbers(flags.weights)
+        self._fpc = None if flags.fpc is None else read_numbers(flags.fpc)
         self._replicates = {name: read_numbers(name) for name in _replicate_weight_names(table, flags)}
-        self._scale = _scale(survey.scale)
+        self._scale = _scale(flags.scale)
 
         if self._replicates:
-            remarks.notes.append(
-                f"The {len(self._replicates)} replicate weights are {listed(self._replicates, most=20)}."
-            )
+            notes.add(f"The {len(self._replicates)} replicate weights are {listed(self._replicates, most=20)}.")
         if len(clusters) > 1 and not (flags.nested or flags.two_way):
             _require_nesting(table, clusters, self._strata)
 
@@ -94,12 +194,12 @@ class SamplingColumns:
         if self._ways:
             return lo.TwoWay(*(labels.codes[rows] for labels in self._ways.values()))
         if flags.wild:
-            return lo.Wild(clusters, flags.wild_weights and flags.wild_weights.value)
+            return lo.Wild(clusters, flags.wild_weights)
         if self._replicates:
             columns = {name: column[rows] for name, column in self._replicates.items()}
-            return lo.ReplicateWeights(columns, self._scale, factors=flags.survey.factors)
+            return lo.ReplicateWeights(columns, self._scale, factors=flags.factors)
         if self._strata is not None or self._fpc is not None:
-            strata = np.full(len(rows), "all") if self._strata is None else as_texts(self._strata)[rows]
+            strata = np.full(len(rows), "all") if self._strata is None else self._strata.by_row()[rows]
             return lo.Strata(strata, clusters, None if self._fpc is None else self._fpc[rows])
         if clusters is not None:
             return lo.Clusters(clusters)
@@ -129,10 +229,10 @@ def _require_nesting(table: DataTable, clusters: dict[str, Labels], strata: Labe
 
 
 def _replicate_weight_names(table: DataTable, flags: SchemeFlags) -> list[str]:
-    pattern = flags.survey.replicate_weights
-    if pattern is None or flags.survey.weights is None:
+    pattern = flags.replicate_weights
+    if pattern is None or flags.weights is None:
         return []
-    weights = table.column(flags.survey.weights).name  # which 'w*' would match too
+    weights = table.column(flags.weights).name  # which 'w*' would match too
     others = [name for name in table.names if name != weights]
     names = [name for name in others if fnmatch.fnmatchcase(name.casefold(), pattern.casefold())]
     if len(names) < 2:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from leaveout.cli import output
-from leaveout.cli.inputs import complete_rows, label_columns, missing_error, observations, read_file
+from leaveout.cli.inputs import complete_rows, label_columns, missing_error, read_file
 from leaveout.cli.options import CommonFlags
 from leaveout.cli.output import COMMAND_WORDS, LabelledRow, Notes, in_flags, visible, working
 from leaveout.errors import InputError, Notice, counted, described, listed
@@ -23,6 +23,7 @@ from leaveout.formula.parse import number
 from leaveout.readers import DataTable
 from leaveout.readers.numbers import Floats, Rows, is_number, shown
 from leaveout.readers.table import as_text
+from leaveout.readers.totals import Observations
 from leaveout.reporting.layout import Layout
 from leaveout.reporting.summaries.catalogue import (
     FAILED,
@@ -64,7 +65,7 @@ class FileTable:
         ]
         self._rows = rows
         self._labels: dict[str, Labels] = {}
-        self._numbers: dict[str, Floats] = {}
+        self._observations = Observations(file)
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -73,9 +74,8 @@ class FileTable:
         return self.file.column(name).name if self.file.has(name) else None
 
     def numbers(self, name: str) -> Floats:
-        if name not in self._numbers:
-            self._numbers[name] = observations(self.file, name)[self._rows]
-        return self._numbers[name]
+        values = self._observations.numbers(name)
+        return values if len(self) == len(values) else values[self._rows]
 
     def texts(self, name: str) -> Array:
         names, codes = self.labels(name)
@@ -97,9 +97,7 @@ class FileTable:
         return self.file.place(self._rows[rows])
 
     def error(self, notice: Notice, rows: Indices | None = None) -> Exception:
-        if rows is None:
-            return self.file.error(notice.worded(COMMAND_WORDS))
-        return self.file.error(notice.worded(COMMAND_WORDS), self._rows[rows])
+        return self.file.error(notice.worded(COMMAND_WORDS), None if rows is None else self._rows[rows])
 
 
 # The flags
@@ -219,17 +217,17 @@ def _constant(text: str) -> float | None:
 
 
 def run_summarise(common: CommonFlags, flags: SummariseFlags) -> None:
-    with working() as remarks:
+    with working() as notes:
         file = read_file(common, [*flags.by, *flags.roles.values(), "estimate", "se", "pvalue"], flags.of_numbers)
-        remarks.begin(f"Summarising {counted(len(file), 'row')}")
+        notes.begin(f"Summarising {counted(len(file), 'row')}")
         table = FileTable(file, np.arange(len(file)), study_rules(file, common.file))
         by = [file.column(name).name for name in flags.by]
         statistic = table.find(STATISTIC) if flags.per_replicate else None
         statistic = file.column(flags.statistic).name if flags.statistic else statistic
         grouped = GroupedTable(table, by, _choices(table, flags), flags.level, statistic)
-        summaries = _summaries(grouped, flags, remarks)
+        summaries = _summaries(grouped, flags, notes)
         is_paired = any(summary.calls_of_at or compares_methods(summary, table) for summary in summaries)
-        table = _labelled_rows(table, grouped, is_paired or bool(flags.per_replicate), common.drop_missing, remarks)
+        table = _labelled_rows(table, grouped, is_paired or bool(flags.per_replicate), common.drop_missing, notes)
         if table is not grouped.table:
             grouped = GroupedTable(table, by, grouped.choices, flags.level, statistic)
         functions = {asked.name: _function(asked) for asked in flags.summaries if asked.is_function}
@@ -238,9 +236,9 @@ def run_summarise(common: CommonFlags, flags: SummariseFlags) -> None:
             summarised = TableSummaries(grouped, summaries, flags.pool, per_replicate, functions)
         except FormulaError as error:
             raise file.error(in_flags(error)) from None
-        _add_remarks(grouped, summarised, flags, remarks)
-        _account_for_failures(table, summarised, summaries, common.drop_missing, remarks)
-        remarks.notes[:0] = file.notes
+        _add_notes(grouped, summarised, flags, notes)
+        _account_for_failures(table, summarised, summaries, common.drop_missing, notes)
+        notes.begin_with(file.notes)
 
         labels = {row: tuple(grouped.labels(row).values()) for row in grouped.first_rows.tolist()}
         results: list[LabelledRow] = [
@@ -251,7 +249,7 @@ def run_summarise(common: CommonFlags, flags: SummariseFlags) -> None:
             for row, name, result in summarised.results
         ]
         if common.plot:
-            _draw(common.plot, results, summaries, grouped.level, remarks)
+            _draw(common.plot, results, summaries, grouped.level, notes)
     title = f"Summaries with their Monte Carlo standard errors, at the {output.percent(grouped.level)} level"
     output.write(title, grouped.keys, results, common.format, error="mcse")
 
@@ -280,7 +278,7 @@ def _number_or_column(file: DataTable, flag: str, text: str) -> float | str:
     return float(value)
 
 
-def _summaries(grouped: GroupedTable, flags: SummariseFlags, remarks: Notes) -> list[Summary]:
+def _summaries(grouped: GroupedTable, flags: SummariseFlags, notes: Notes) -> list[Summary]:
     """Return the summaries that the flags ask for, or else those of the usual ones that the file's columns allow."""
     if flags.summaries:
         formulas = {asked.name: asked.formula for asked in flags.summaries if asked.formula is not None}
@@ -293,7 +291,7 @@ def _summaries(grouped: GroupedTable, flags: SummariseFlags, remarks: Notes) -> 
     columns = TableColumns(grouped, usual)
     possible = [summary for summary in usual if not columns.lacking(summary)]
     if "truth" not in (*columns.sources, *columns.constants):
-        remarks.notes.append("For bias, mse and coverage, pass --truth with a number or a column.")
+        notes.add("For bias, mse and coverage, pass --truth with a number or a column.")
     if [summary.name for summary in possible] in ([], ["model_se"]):
         return [Summary.named("empirical_se")]  # it will be refused, with a message that asks for the estimates
     return possible
@@ -308,36 +306,36 @@ def _function(asked: AskedSummary) -> Caller:
     return lambda labels: calling(call, described(labels) or "the replicates")
 
 
-def _labelled_rows(table: FileTable, grouped: GroupedTable, is_paired: bool, drop: bool, remarks: Notes) -> FileTable:
+def _labelled_rows(table: FileTable, grouped: GroupedTable, is_paired: bool, drop: bool, notes: Notes) -> FileTable:
     """Return the rows that have the labels which group and pair them. Any others are an error, or are dropped."""
-    required = label_columns(table.file, grouped.keys, remarks)
+    required = label_columns(table.file, grouped.keys, notes)
     if table.study:  # in a study, an empty label marks an option that the method does not have
         return table
     if grouped.replicate and is_paired:
         required[grouped.replicate] = table.file.labels(grouped.replicate)
-    rows = complete_rows(table.file, {name: labels.missing for name, labels in required.items()}, drop, remarks)
-    return table if len(rows) == len(table) else FileTable(table.file, rows, None)
+    is_labelled = complete_rows(table.file, {name: labels.missing for name, labels in required.items()}, drop, notes)
+    return table if is_labelled.all() else FileTable(table.file, np.flatnonzero(is_labelled), None)
 
 
-def _add_remarks(grouped: GroupedTable, summarised: TableSummaries, flags: SummariseFlags, remarks: Notes) -> None:
+def _add_notes(grouped: GroupedTable, summarised: TableSummaries, flags: SummariseFlags, notes: Notes) -> None:
     table = grouped.table
     if not summarised.results:
         reason = " ".join(summarised.warnings) or "Choose others with --summary."
         raise table.error(Notice.plain(f"no method has values in the columns that the summaries need. {reason}"))
     for message in summarised.warnings:
-        remarks.warn(message)
+        notes.warn(message)
     if grouped.method:
         codes = table.labels(grouped.method).codes
         with_rows = set(codes[[row for row, _, _ in summarised.results]].tolist())
         absent = [grouped.methods[code] for code in np.unique(codes) if code not in with_rows]
         if absent:
-            remarks.notes.append(f"There is no row for {listed(map(shown, absent))}, for want of the columns needed.")
+            notes.add(f"There is no row for {listed(map(shown, absent))}, for want of the columns needed.")
     if flags.null is not None and not summarised.uses_null_value:
-        remarks.notes.append("--null is not used. It is what rejection tests where there is no p-value.")
+        notes.add("--null is not used. It is what rejection tests where there is no p-value.")
 
 
 def _account_for_failures(
-    table: FileTable, summarised: TableSummaries, summaries: list[Summary], drop: bool, remarks: Notes
+    table: FileTable, summarised: TableSummaries, summaries: list[Summary], drop: bool, notes: Notes
 ) -> None:
     """Warn of left-out replicates, or refuse missing values that may be mistakes in the file.
 
@@ -352,15 +350,15 @@ def _account_for_failures(
         missing = summarised.blocks.missing()
         if any(rows.any() for rows in missing.values()):
             raise missing_error(table.file, missing, "to count such rows as failed replicates, in n_failed")
-    remarks.warn(
+    notes.warn(
         f"Replicates without a finite value are left out and counted in n_failed: up to {most:,} in a group. "
         "If they are not a random part of the whole, the summaries are biased."
     )
     if table.study and table.study["format"] > 1 and not table.study.get("analysis"):
-        remarks.notes.append("No analysis.json is beside this file, so any failures or fallback does not apply.")
+        notes.add("No analysis.json is beside this file, so any failures or fallback does not apply.")
 
 
-def _draw(path: Path, results: list[LabelledRow], summaries: list[Summary], level: float, remarks: Notes) -> None:
+def _draw(path: Path, results: list[LabelledRow], summaries: list[Summary], level: float, notes: Notes) -> None:
     from leaveout.cli import plots
 
     output.require_legible(path, len({labels for labels, _ in results}), "groups", most=200)
@@ -372,5 +370,5 @@ def _draw(path: Path, results: list[LabelledRow], summaries: list[Summary], leve
         values = [row["value"] for _, row in groups]
         errors = [row["mcse"] for _, row in groups]
         panels.append(plots.Lollipops(summary, names, values, errors))
-    with output.drawing(path, remarks):
+    with output.drawing(path, notes):
         plots.draw_summaries(path, panels, level)

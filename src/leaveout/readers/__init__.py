@@ -1,4 +1,4 @@
-"""Users' tables, as people save them: text, workbooks, and the files of Parquet, Stata, SPSS and R.
+"""Users' tables, as people save them: text, workbooks, and the files of Parquet, Feather, Stata, SPSS and R.
 
 Where a file could be read in two ways, the reader raises an `InputError` that names the flag to pass.
 `DataTable.notes` report what was done, such as a skipped title.
@@ -13,7 +13,7 @@ from leaveout.readers.rds import read_rds
 from leaveout.readers.source import Hints
 from leaveout.readers.table import DataTable, Labels
 from leaveout.readers.text import read_text
-from leaveout.readers.typed import read_parquet, read_spss, read_stata
+from leaveout.readers.typed import read_feather, read_parquet, read_spss, read_stata
 from leaveout.readers.workbook import read_workbook
 
 __all__ = ["DataTable", "Hints", "Labels", "read_table"]
@@ -22,6 +22,7 @@ _READERS = {
     "text": read_text,
     "workbook": read_workbook,
     "parquet": read_parquet,
+    "feather": read_feather,
     "stata": read_stata,
     "spss": read_spss,
     "rds": read_rds,
@@ -52,8 +53,11 @@ def read_table(path: Path | str, hints: Hints | None = None) -> DataTable:
             f"Empty {table.unit}s between the values are skipped. Write NA in any that is a missing value."
         )
     codes = tuple(code for code in hints.missing if code != "none")
-    if codes:
-        table = table.without_codes(codes)
     return replace(
-        table, decimal=hints.decimal, keeps_totals=hints.keeps_totals, has_no_other_codes="none" in hints.missing
+        table,
+        columns=[column.without_codes(codes) for column in table.columns],
+        missing_codes=codes,
+        has_no_other_codes="none" in hints.missing,
+        decimal=hints.decimal,
+        keeps_totals=hints.keeps_totals,
     )

@@ -25,13 +25,10 @@ MINUS = "\u2212\u2013"
 GAPS = " '\u00a0\u2009\u202f\u2019"
 """The characters that may separate thousands, whatever the decimal mark."""
 
-MISSING = (
-    r"(?i:|n/?a|n\.a\.?|<na>|[-+]?nan|null|none|nil|missing|\\n|\?|\.[a-z.]?|[-"
-    "\u2013\u2014\u2212"
-    r"]{1,3}"
-    r"|#(?:n/[abd]|nv|[¡¿]?[^ ,;\t!?]{3,12}[!?]))"
-)
-"""A missing value as R, Stata, SAS, pandas, SQL or a person writes it; or a spreadsheet's error in any language."""
+SHEET_ERROR = r"#(?i:n/[abd]|nv|[¡¿]?[^ ,;\t!?]{3,12}[!?])"
+"""A spreadsheet's error in any language, such as #N/A or #WERT!."""
+MISSING = rf"(?i:|n/?a|n\.a\.?|<na>|[-+]?nan|null|none|nil|missing|\\n|\?|\.[a-z.]?|[-—{MINUS}]{{1,3}}|{SHEET_ERROR})"
+"""A missing value as R, Stata, SAS, pandas, SQL, a spreadsheet or a person writes it."""
 
 
 def _number(mark: str, thousands: str) -> str:
@@ -46,7 +43,7 @@ def _number(mark: str, thousands: str) -> str:
     return f"[-+{MINUS}]?(?:{mantissa}{exponent}|(?i:inf|infinity))"
 
 
-NUMBER = {"point": _number(".", ","), "comma": _number(",", ".")}
+NUMBER: dict[DecimalMark, str] = {"point": _number(".", ","), "comma": _number(",", ".")}
 """The pattern of a number, by its decimal mark. `1,234` and `1.234` fit both."""
 
 TRUE = "(?i:true|wahr|vrai|verdadero|verdadeiro|vero|waar)"
@@ -150,16 +147,16 @@ class MarkEvidence:
 
 def parse_numbers(cells: Cells, evidence: MarkEvidence) -> Floats:
     """Read a column of text as numbers, with NaN for a missing value."""
-    values = _plain(cells, evidence)
+    values = _plain_numbers(cells, evidence)
     if values is not None:
         return values
 
     rows = np.flatnonzero(~matches(cells, MISSING))
     present = take(cells, rows)
-    numbers = _plain(present, evidence)
+    numbers = _plain_numbers(present, evidence)
     if numbers is None:
         try:
-            numbers = _spelled(present, evidence)
+            numbers = _spelled_numbers(present, evidence)
         except BadCells as error:
             error.rows = rows[error.rows]
             raise
@@ -195,36 +192,33 @@ def take(cells: Cells, rows: Rows) -> Cells:
     return cells if len(rows) == len(cells) else cells.take(parquet.numbers(rows))
 
 
-def as_number(cell: str, usual_mark: DecimalMark) -> float:
-    """Parse one number, with the usual decimal mark unless it only fits the other.
+def numbers_among(cells: Cells, usual_mark: DecimalMark) -> Floats:
+    """Parse the cells that are numbers, each with the usual decimal mark unless it only fits the other.
 
-    >>> as_number("1.234", "comma"), as_number("1.5", "comma"), as_number("1,5", "point")
-    (1234.0, 1.5, 1.5)
+    >>> numbers_among(parquet.texts(["1.234", "1.5", "one"]), "comma").tolist()
+    [1234.0, 1.5, nan]
     """
-    cells = parquet.texts([cell])
-    (mark,) = evident_marks(cells) or {usual_mark}
-    return float(_with_mark(cells, mark)[0])
+    values = np.full(len(cells), np.nan)
+    for mark in ("comma" if usual_mark == "point" else "point", usual_mark):
+        rows = np.flatnonzero(matches(cells, NUMBER[mark]))
+        values[rows] = _with_mark(take(cells, rows), mark)
+    return values
 
 
 def evident_marks(cells: Cells) -> set[DecimalMark]:
     """The decimal marks without which some of the first cells would not be numbers."""
-    fits_point = matches(cells[:GLANCE], NUMBER["point"])
-    fits_comma = matches(cells[:GLANCE], NUMBER["comma"])
-    marks: set[DecimalMark] = set()
-    if (fits_point & ~fits_comma).any():
-        marks.add("point")
-    if (fits_comma & ~fits_point).any():
-        marks.add("comma")
-    return marks
+    fits = {mark: matches(cells[:GLANCE], pattern) for mark, pattern in NUMBER.items()}
+    fits_both = fits["point"] & fits["comma"]
+    return {mark for mark in fits if (fits[mark] & ~fits_both).any()}
 
 
-def _plain(cells: Cells, evidence: MarkEvidence) -> Floats | None:
+def _plain_numbers(cells: Cells, evidence: MarkEvidence) -> Floats | None:
     """Parse numbers quickly if they are as programs write them, with no thousands separator; or return None."""
     marks = {evidence.decimal} if evidence.decimal else evident_marks(cells)
-    if not marks and evidence.separator == "," and evidence.elsewhere() != {"comma"}:
-        marks = {"point"}
     if marks != {"point"} and _has(cells, "."):
-        return None
+        is_decimal_point = not marks and evidence.separator == "," and evidence.elsewhere() != {"comma"}
+        if not is_decimal_point:
+            return None
     if marks == {"comma"}:
         cells = pc.replace_substring(cells, ",", ".")
     try:
@@ -238,12 +232,12 @@ def _has(cells: Cells, sign: str) -> bool:
     return bool(pc.any(pc.match_substring(cells, sign)).as_py())
 
 
-def _spelled(cells: Cells, evidence: MarkEvidence) -> Floats:
-    """Parse numbers as people and spreadsheets write them, and TRUE and FALSE. This is slower than `_plain`."""
+def _spelled_numbers(cells: Cells, evidence: MarkEvidence) -> Floats:
+    """Parse numbers as people and spreadsheets write them, and TRUE and FALSE. This is the slower way."""
     fits = {mark: matches(cells, pattern) for mark, pattern in NUMBER.items()}
     is_text = ~(fits["point"] | fits["comma"])
     if is_text.any():
-        if is_text.all() and matches(cells, LOGICAL).all():
+        if evidence.is_whole_column and is_text.all() and matches(cells, LOGICAL).all():
             return matches(cells, TRUE).astype(np.float64)
         raise BadCells(is_text, f"holds {_first(cells, is_text)}, which is not a number.")
 
@@ -274,10 +268,10 @@ def _decimal_mark(cells: Cells, fits_point: Mask, fits_comma: Mask, evidence: Ma
     if not fits_point.all():
         return "comma"
     has_mark = as_array(pc.match_substring_regex(cells, "[.,]"))
-    return _doubtful_mark(cells, has_mark, evidence) if has_mark.any() else "point"
+    return _ambiguous_mark(cells, has_mark, evidence) if has_mark.any() else "point"
 
 
-def _doubtful_mark(cells: Cells, has_mark: Mask, evidence: MarkEvidence) -> DecimalMark:
+def _ambiguous_mark(cells: Cells, has_mark: Mask, evidence: MarkEvidence) -> DecimalMark:
     """Choose the decimal mark of a column in which every mark has three digits after it, as in 1,234; or refuse it."""
     cell = cells[int(has_mark.argmax())].as_py()
     example = shown(cell)

@@ -16,7 +16,7 @@ from leaveout.errors import InputError, listed
 from leaveout.readers.numbers import shown, tidy_name
 from leaveout.readers.source import Hints, damaged, from_extra, unsupported
 from leaveout.readers.table import DataColumn, DataTable
-from leaveout.readers.typed import as_factor, labelled_column
+from leaveout.readers.typed import as_factor, labelled_column, typed_table
 
 Attributes = Mapping[str, Any]
 
@@ -62,18 +62,10 @@ def read_rds(data: bytes, name: str, hints: Hints) -> DataTable:
             nested.append(shown(title))
         else:
             columns.append(replace(column, name=title))
-    count = len(columns[0].values) if columns else 0
-    if frame.names and np.asarray(frame.row_names).dtype.kind == "U":
+    if columns and frame.names and np.asarray(frame.row_names).dtype.kind == "U":
         columns.insert(0, DataColumn("", _texts(frame.row_names)))
-    return DataTable(
-        name,
-        columns,
-        np.arange(1, count + 1),
-        unit="row",
-        advice=f"Columns that hold lists or matrices are not supported: {listed(nested)}." if nested else "",
-        has_header=bool(frame.names),
-        separator=",",
-    )
+    advice = f"Columns that hold lists or matrices are not supported: {listed(nested)}." if nested else ""
+    return replace(typed_table(name, columns), advice=advice, has_header=bool(frame.names))
 
 
 def _array_as_frame(content: Any, name: str) -> _Frame:

@@ -2,132 +2,16 @@
 
 import csv
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 from leaveout.errors import InputError
 from leaveout.readers.header import Row, TableHead, count_expected, find_layout, number_columns
-from leaveout.readers.numbers import RULE, SPACE, is_count, is_number, is_several, is_text, shown
+from leaveout.readers.numbers import SPACE, is_count, is_number, is_several, is_text, shown
+from leaveout.readers.printed import PrintedColumns, find_columns
 from leaveout.readers.source import Hints
-
-# Tables as R, pandas or Stata print them. Their cells are known by where they stand, so a label may hold spaces.
-
-Span = tuple[int, int]
-"""A range of character positions on a line."""
-
-_MOST_TITLES = 12
-_TYPES = re.compile(r"(\s*<\w+>)+\s*")
-"""The line of column types that a tibble or a data.table prints under its names."""
-_NO_CELLS = re.compile(rf"\s*(#(\s.*)?|{RULE})?")
-
-
-@dataclass(frozen=True)
-class PrintedColumns:
-    """Where on each line the columns stand."""
-
-    spans: list[Span]
-    titles: list[str]
-    subheader: str
-    """A line under the header that holds no data."""
-
-    def cells(self, line: str) -> list[str]:
-        """Split a line. One that does not fit the columns, such as a title, is split at its spaces instead."""
-        if line == self.subheader:
-            return []
-        cells = [line[start:stop] for start, stop in self.spans]
-        fits = "".join(cells).replace(" ", "") == line.replace(" ", "")
-        if not fits or line in self.titles or _NO_CELLS.fullmatch(line):
-            return line.split()
-        return [cell.strip() for cell in cells]
-
-
-def find_columns(head: str) -> PrintedColumns | None:
-    """Find the first line that has the other lines in columns under it, and give those columns."""
-    if "\t" in head or '"' in head or not re.search(r"  |^ ", head, re.MULTILINE):
-        return None
-    lines = [line for line in head.split("\n") if not _NO_CELLS.fullmatch(line)]
-    for first in range(min(_MOST_TITLES, len(lines) - 2)):
-        header, second, *rest = lines[first:]
-        # pandas puts the name of the index on a line of its own.
-        is_alone = header[0] == " " and second[0] != " " and len(second.split()) == 1
-        is_subheader = _TYPES.fullmatch(second) or (is_alone and is_text(second.strip()))
-        table = [header, *rest] if is_subheader else [header, second, *rest]
-        spans = _spans(table)
-        if _are_columns([_column(table, span) for span in spans]):
-            return PrintedColumns(spans, lines[:first], second if is_subheader else "")
-    return None
-
-
-def _column(lines: list[str], span: Span) -> list[str]:
-    """What the header and each row have in a span."""
-    return [line[slice(*span)].strip() for line in lines]
-
-
-def _spans(lines: list[str]) -> list[Span]:
-    """Cut the lines at the places that are blank on all of them, but not between the words of a name or a label."""
-    filled = {place for line in lines for place, sign in enumerate(line) if sign != " "}
-    outline = "".join("x" if place in filled else " " for place in range(max(filled) + 1))
-    spans = [run.span() for run in re.finditer("x+", outline)]
-    index = 0
-    while index < len(spans):
-        first = _joined_pair(lines, spans, index)
-        if first is None:
-            index += 1
-        else:
-            spans[first : first + 2] = [(spans[first][0], spans[first + 1][1])]
-            index = first
-    return spans
-
-
-def _joined_pair(lines: list[str], spans: list[Span], index: int) -> int | None:
-    """Return the index of the first of two spans to merge, or None if the span at `index` stands by itself.
-
-    A span with no name or no cells joins a neighbour one space away.
-    """
-    name, *cells = _column(lines, spans[index])
-    start, stop = spans[index]
-    touches_left = index > 0 and spans[index - 1][1] + 1 == start
-    touches_right = index + 1 < len(spans) and spans[index + 1][0] - 1 == stop
-    if name and any(cells):
-        return None
-    if not touches_right:
-        return index - 1 if touches_left else None
-    right_name, *right_cells = _column(lines, spans[index + 1])
-    if index == 0 and not name and _are_distinct(cells):
-        # R leaves one space between all columns, so one space beside wider gaps may be that of `1 234`.
-        is_only_narrow_gap = all(right[0] - left[1] > 1 for left, right in pairwise(spans[1:]))
-        is_thousands = is_only_narrow_gap and all(
-            is_number(" ".join(pair)) for pair in zip(cells, right_cells, strict=True)
-        )
-        if _are_counted(cells) or (right_name and not is_thousands):  # these are row names
-            return None
-    # Names and labels are mostly set to the right, but the rest of a label does not join a column of numbers.
-    left_cells = _column(lines, spans[index - 1])[1:]
-    follows_label = touches_left and any(map(is_text, left_cells)) and not _are_counted(left_cells)
-    right_start, right_stop = spans[index + 1]
-    is_set_left = 0 < len(right_name) < right_stop - right_start and lines[0][right_start] != " "
-    ends_label = follows_label and any(cells) and not any(map(is_text, right_cells))
-    return index - 1 if ends_label or (touches_left and is_set_left) else index
-
-
-def _are_distinct(cells: list[str]) -> bool:
-    return all(cells) and len(set(cells)) == len(cells)
-
-
-def _are_counted(cells: list[str]) -> bool:
-    return is_count([cell.removesuffix(":") for cell in cells])
-
-
-def _are_columns(columns: list[list[str]]) -> bool:
-    """Return whether these form a table: each has a name and cells, but for row names, and no cell is two cells."""
-    (first_name, *first_cells), *others = columns
-    if not others or not all(name and any(cells) for name, *cells in others):
-        return False
-    has_names = all(is_text(column[0]) for column in columns) if first_name else _are_distinct(first_cells)
-    return has_names and not any("  " in text or is_several(text) for column in columns for text in column)
-
-
-# Choosing the separator
 
 SPACES = " "
 """The separator that stands for any run of spaces and tabs."""
@@ -174,7 +58,8 @@ def find_split(head: bytes, first_line: int, name: str, hints: Hints) -> Split:
     if hints.separator is not None:
         return _read_with(_named(hints.separator), head, first_line, hints)
     single = _read_with(NONE, head, first_line, hints)
-    splits = [_read_with(separator, head, first_line, hints) for separator in _CANDIDATES]
+    present = [sign for sign in _CANDIDATES if sign.encode() in head or (sign == SPACES and b"\t" in head)]
+    splits = [_read_with(separator, head, first_line, hints) for separator in present]
     tables = list(filter(_is_table, splits))
     best = max(tables, key=lambda split: _merit(split, hints), default=None)
     if best is None or _is_one_column(best, single, name, hints):
@@ -321,24 +206,32 @@ def delimited(data: bytes, separator: str, columns: PrintedColumns | None = None
     if columns:
         lines = [NONE.join(columns.cells(line)) for line in data.decode().split("\n")]
         return "\n".join(lines).encode(), NONE
-    if separator == SPACES and b'"' not in data:  # this is several times as fast as the regular expressions below
-        data = data.replace(b"\t", b" ")
-        while b"  " in data:
-            data = data.replace(b"    ", b" ").replace(b"  ", b" ")
-        return data.replace(b" \n", b"\n").replace(b"\n ", b"\n").strip(b" ").replace(b" ", NONE.encode()), NONE
     if separator in (SPACES, GUTTERS):
-        data = b"\n".join(line.strip(b" \t") for line in data.split(b"\n"))
-        gap = rb"[ \t]+" if separator == SPACES else rb"[ \t]{2,}|\t"
-        return _replace_outside_quotes(gap, NONE.encode(), data, rb" \t"), NONE
-    if separator.encode() + b' "' in data or b'  "' in data:  # a quote after a space would count as text
-        mark = re.escape(separator.encode())
-        data = _replace_outside_quotes(rb'(?<![^\n%b]) +(?=")' % mark, b"", data, mark + b" ")
+        return _outside_quotes(data, _parted_at_spaces if separator == SPACES else _parted_at_gutters, rb" \t"), NONE
+    if b'"' in data and (separator.encode() + b' "' in data or b'  "' in data):  # or such a quote would count as text
+        sign = re.escape(separator.encode())
+        spaces_before_quote = re.compile(rb'(?<![^\n%b]) +(?=["\r])' % sign)
+        data = _outside_quotes(data, partial(spaces_before_quote.sub, b""), sign + b" ")
     return data, separator
 
 
-def _replace_outside_quotes(pattern: bytes, replacement: bytes, data: bytes, before: bytes) -> bytes:
-    """Replace a pattern, but not in a quoted cell. Such a cell starts a line or follows a character of `before`."""
-    if b'"' not in data:
-        return re.sub(pattern, replacement, data)
-    quoted_cell = rb'(?<![^\n%b])"(?:[^"]|"")*+"' % before
-    return re.sub(rb"(%b)|%b" % (quoted_cell, pattern), lambda match: match[1] or replacement, data)
+def _parted_at_spaces(text: bytes) -> bytes:
+    text = text.replace(b"\t", b" ")
+    while b"  " in text:  # this is several times as fast as a regular expression
+        text = text.replace(b"    ", b" ").replace(b"  ", b" ")
+    return text.replace(b" \n", b"\n").replace(b"\n ", b"\n").strip(b" ").replace(b" ", NONE.encode())
+
+
+def _parted_at_gutters(text: bytes) -> bytes:
+    text = b"\n".join(line.strip(b" \t") for line in text.split(b"\n"))
+    return re.sub(rb"[ \t]{2,}|\t", NONE.encode(), text)
+
+
+def _outside_quotes(data: bytes, change: Callable[[bytes], bytes], before: bytes) -> bytes:
+    """Change all but the quoted cells, which start a line or follow a character of `before`.
+
+    `change` sees each quoted cell as a carriage return, of which the text has none left.
+    """
+    parts = re.split(rb'("(?<![^\n%b]")(?:[^"]*+"")*+[^"]*+")' % before, data)
+    parts[::2] = change(b"\r".join(parts[::2])).split(b"\r")
+    return b"".join(parts)

@@ -9,7 +9,6 @@ import lzma
 import re
 import sys
 import zlib
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -42,10 +41,9 @@ class Hints:
 
 MAX_BYTES = 2 * 10**9
 _PIECE = 2**24
-_GZIP = b"\x1f\x8b"
 _BEST_RATIO = 1032  # the highest compression ratio that deflate can reach
 _PACKINGS: dict[str, tuple[bytes, Any]] = {
-    "gzip": (_GZIP, gzip.open),
+    "gzip": (rb"\x1f\x8b", gzip.open),
     "bzip2": (rb"BZh[1-9]1AY", bz2.open),
     "xz": (rb"\xfd7zXZ", lzma.open),
 }
@@ -53,6 +51,7 @@ _PACKINGS: dict[str, tuple[bytes, Any]] = {
 
 _KINDS = {
     "parquet": rb"PAR1[\x00-\x08\x0e-\x1f]",  # before a tab or a line end, it is a column's name
+    "feather": rb"ARROW1\x00",
     "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
     "stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
     "spss": rb"\$FL[23]",
@@ -65,7 +64,6 @@ _OTHERS = {
     "a worksheet of Excel 4 or older": rb"\x09[\x00\x02\x04][\x04\x06]\x00",
     "a SAS file": rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*",
     "a workspace from R's save()": rb"RD[XAB][23]\r?\n",
-    "an Arrow file": rb"ARROW1\x00",
     "a database": rb"SQLite format 3",
     "packed in a way": rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|\x1f\x8b",
     "a tar archive": rb"(?s:.{257})ustar[\x00 ]",
@@ -77,7 +75,7 @@ _BINARY = rb"(?!\xff\xfe|\xfe\xff|\x00\x00\xfe\xff)(?s:.{0,20}?[\x00-\x08\x0e-\x
 """The pattern of any other binary format: control bytes from its start on, and no byte order mark."""
 _ENCODINGS = ["utf-8", "windows-1252", "latin-1"]
 """The encodings to try, in order. Latin-1 fits any bytes, so none is ever guessed from their statistics."""
-SAVE_AS = "Save the table as CSV, xlsx, Parquet, .dta, .sav or .rds."
+SAVE_AS = "Save the table as CSV, xlsx, Parquet, Feather, .dta, .sav or .rds."
 
 
 def load(path: Path | str, name: str) -> bytes:
@@ -88,9 +86,17 @@ def load(path: Path | str, name: str) -> bytes:
         raise InputError.at(name, None, f"there is no such file. {_nearest_file(Path(path))}") from None
     except OSError as error:
         raise InputError.at(name, None, f"this cannot be read ({error.strerror}). Name a file of data.") from None
-    for packing, (signature, _) in _PACKINGS.items():
-        if re.match(signature, data):
-            return _unpacked(data, name, packing)
+    for packing, (signature, opener) in _PACKINGS.items():
+        if not re.match(signature, data):
+            continue
+        # In gzip the last four bytes give the size, but only modulo 4 GiB, and in a file that was cut they are noise.
+        stated_size = int.from_bytes(data[-4:], "little")
+        if packing == "gzip" and stated_size <= _BEST_RATIO * len(data):
+            require_within_limit(stated_size, name, "unpacks to", ", unless it is cut short")
+        try:
+            return _read(opener(io.BytesIO(data)), name, "unpacks to")
+        except (OSError, EOFError, zlib.error, lzma.LZMAError):
+            raise damaged(name, packing) from None
     return data
 
 
@@ -130,9 +136,9 @@ def from_extra(module: str, name: str, files: str) -> Any:
         raise InputError.at(name, None, message) from None
 
 
-def require_within_limit(size: int, name: str, verb: str = "holds", doubt: str = "") -> None:
+def require_within_limit(size: int, name: str, verb: str = "holds", proviso: str = "") -> None:
     if size > MAX_BYTES:
-        problem = f"this {verb} more than the limit of {MAX_BYTES / 1e9:g} GB{doubt}."
+        problem = f"this {verb} more than the limit of {MAX_BYTES / 1e9:g} GB{proviso}."
         raise InputError.at(name, None, f"{problem} Save only the columns that you need, or use the Python library.")
 
 
@@ -149,18 +155,6 @@ def _read(stream: Any, name: str, verb: str = "holds") -> bytes:
         require_within_limit(whole.tell() + len(piece), name, verb)
         whole.write(piece)
     return whole.getvalue()
-
-
-def _unpacked(data: bytes, name: str, packing: str) -> bytes:
-    # In gzip the last four bytes give the size, but only modulo 4 GiB, and in a file that was cut they are noise.
-    stated_size = int.from_bytes(data[-4:], "little")
-    if packing == "gzip" and stated_size <= _BEST_RATIO * len(data):
-        require_within_limit(stated_size, name, "unpacks to", ", unless it is cut short")
-    _, opener = _PACKINGS[packing]
-    try:
-        return _read(opener(io.BytesIO(data)), name, "unpacks to")
-    except (OSError, EOFError, zlib.error, lzma.LZMAError):
-        raise damaged(name, packing) from None
 
 
 def _nearest_file(path: Path) -> str:
@@ -180,10 +174,7 @@ def as_utf8(data: bytes, name: str, encoding: str | None) -> tuple[bytes, str]:
     Unless the user names one, it is that of a byte order mark, or else the first of `_ENCODINGS` that fits.
     """
     if encoding is None:
-        with suppress(UnicodeError):
-            data.decode()
-            return data, "utf-8"
-        from bs4 import UnicodeDammit  # slow to import
+        from bs4 import UnicodeDammit  # slow to import, and only text needs it
 
         decoded = UnicodeDammit(data, user_encodings=_ENCODINGS)
         return (decoded.unicode_markup or "").encode(errors="replace"), decoded.original_encoding or "utf-8"

@@ -3,7 +3,7 @@
 import re
 import shlex
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from leaveout import parquet
 from leaveout.errors import InputError, listed, suggest
 from leaveout.readers.numbers import (
     GLANCE,
+    SHEET_ERROR,
     SPACE,
     BadCells,
     Cells,
@@ -25,11 +27,10 @@ from leaveout.readers.numbers import (
     Rows,
     as_array,
     as_floats,
-    as_number,
     evident_marks,
     hold_numbers,
-    is_number,
     name_key,
+    numbers_among,
     parse_numbers,
     shown,
     take,
@@ -40,6 +41,9 @@ from leaveout.readers.source import DecimalMark
 FOOT_ROWS = 15
 """The number of last rows in which notes and totals under a table are expected."""
 
+_MAY_BE_MISSING = re.compile(rf"NA|NaN|nan|<NA>|NULL|\\N|\.|-9{{2,5}}|{SHEET_ERROR}")
+"""The labels that programs write for a missing value. A word such as "none" is not one, as it is often a level."""
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -48,10 +52,14 @@ class Labels:
     names: list[str]
     codes: Rows
 
-    @property
+    @cached_property
     def missing(self) -> Mask:
         """A mask of the rows without a label. Only an empty cell is missing: `NA` is a label."""
         return np.array([not name for name in self.names])[self.codes]
+
+    def by_row(self) -> NDArray[Any]:
+        """Each row's label, and None for an empty cell."""
+        return np.array([name or None for name in self.names], dtype=object)[self.codes]
 
 
 class StoredNumbers(NamedTuple):
@@ -72,8 +80,9 @@ class DataColumn:
     levels: tuple[str, ...] = ()
     """The levels, in the file's order, if the file declares the column as a factor."""
 
-    @cached_property
+    @property
     def cells(self) -> Cells:
+        """The column as text. It is not kept, since it would double a large file's memory."""
         return as_text(self.values)
 
     @property
@@ -82,32 +91,33 @@ class DataColumn:
         kind = self.values.type
         return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind))
 
-    @property
+    @cached_property
     def holds_numbers(self) -> bool:
         """Whether the column is meant as numbers, judged on its first cells."""
         if self.is_typed or (self.stored is not None and self.stored.is_stored.all()):
             return True
-        first_cells = self.cells if len(self.values) <= GLANCE else as_text(self.values[: 20 * GLANCE])
-        filled = [cell for cell in first_cells.to_pylist() if cell]
-        return hold_numbers(filled[:GLANCE])
+        first_cells = as_text(self.values[: 20 * GLANCE])
+        filled = first_cells.filter(pc.binary_length(first_cells).cast("bool"))
+        return hold_numbers(filled[:GLANCE].to_pylist())
 
-    @property
-    def first_text_cells(self) -> Cells:
-        """The first cells that the file stores as text.
-
-        Those stored as numbers do not show the author's decimal mark.
-        """
+    @cached_property
+    def marks(self) -> set[DecimalMark]:
+        """The decimal marks that the first cells show. Those stored as numbers do not show the author's."""
+        if self.is_typed:
+            return set()
         if self.stored is None:
-            return as_text(self.values[:GLANCE])
-        return as_text(take(self.values, np.flatnonzero(~self.stored.is_stored)[:GLANCE]))
+            return evident_marks(as_text(self.values[:GLANCE]))
+        return evident_marks(as_text(take(self.values, np.flatnonzero(~self.stored.is_stored)[:GLANCE])))
 
     def first(self, count: int) -> "DataColumn":
         stored = self.stored and StoredNumbers(self.stored.is_stored[:count], self.stored.numbers[:count])
         return replace(self, values=self.values[:count], stored=stored)
 
-    def without_codes(self, codes: Iterable[str]) -> "DataColumn":
-        """Return the column with each cell emptied that spells one of the codes."""
-        is_code = pc.is_in(self.cells, parquet.texts(list(codes)).cast(self.cells.type))
+    def without_codes(self, codes: Sequence[str]) -> "DataColumn":
+        """Return the column with each cell emptied that spells one of the codes. Numbers are matched when read."""
+        if self.is_typed or not codes:
+            return self
+        is_code = pc.is_in(self.cells, parquet.texts(codes))
         if not pc.any(is_code).as_py():
             return self
         values = pc.if_else(is_code, pa.nulls(len(self.values), self.values.type), self.values)
@@ -117,14 +127,14 @@ class DataColumn:
 
 def as_text(values: Cells) -> Cells:
     """A column of any type as text, with the spaces round each cell stripped, and "" for a null."""
-    if pa.types.is_floating(values.type):
-        values = pc.if_else(pc.is_nan(values), pa.nulls(len(values), values.type), values)
     try:
-        cells = values.cast(pa.large_string())
+        cells = values.cast(pa.string())
     except pa.ArrowException:  # lists, records and bytes
         cells = parquet.texts([None if value is None else str(value) for value in values.to_pylist()])
+    if pa.types.is_floating(values.type):  # NaN is missing, and −0, as from round(−0.2), is the label 0
+        cells = pc.replace_substring_regex(cells, "^(?:-?nan|-(0))$", r"\1")
     if cells.null_count:
-        cells = pc.coalesce(cells, parquet.texts([""]).cast(cells.type)[0])
+        cells = pc.coalesce(cells, parquet.texts([""])[0])
     return pc.utf8_trim(cells, SPACE)
 
 
@@ -164,11 +174,6 @@ class DataTable:
         count = int(np.count_nonzero(self.lines <= line))
         return replace(self, columns=[column.first(count) for column in self.columns], lines=self.lines[:count])
 
-    def without_codes(self, codes: tuple[str, ...]) -> "DataTable":
-        """Return the table with these codes read as missing values, in any column."""
-        columns = [column.without_codes(codes) for column in self.columns]
-        return replace(self, columns=columns, missing_codes=codes)
-
     def ending_above(self, row: int) -> str:
         """The flag that ends the table just above a row."""
         return f"--last {self.lines[row] - 1}"
@@ -193,50 +198,53 @@ class DataTable:
 
     def labels(self, name: str) -> Labels:
         """A column as labels. An accented letter is the same whether it is stored as one character or as two."""
-        cells = self.column(name).cells
+        column = self.column(name)
+        cells = column.cells
         distinct = pc.unique(cells)
         spellings = [unicodedata.normalize("NFC", text) for text in distinct.to_pylist()]
+        if self.missing_codes:
+            for position in np.flatnonzero(self._is_code(column, numbers_among(distinct, self._usual_mark(column)))):
+                spellings[position] = ""
         code_of = {label: code for code, label in enumerate(dict.fromkeys(spellings))}
         codes = np.array([code_of[label] for label in spellings])
         return Labels(list(code_of), codes[as_array(pc.index_in(cells, distinct))])
 
     def refuse_code(self, name: str, code: str, rows: Rows) -> None:
         """Stop at what may be a code for a missing value in these rows, unless the user has said that it is not."""
-        if len(rows) and not self.has_no_other_codes:
-            cure = f"If that means missing, pass --missing {code}. If it is a real value, pass --missing none."
-            raise self.error(f"column {shown(name)} has {code}. {cure}", rows)
+        if not self.has_no_other_codes:
+            cure = f"If that means missing, pass --missing {shlex.quote(code)}."
+            raise self.error(
+                f"column {shown(name)} has {code}. {cure} If it is a real value, pass --missing none.", rows
+            )
+
+    def refuse_codes_among(self, name: str, labels: Labels) -> None:
+        """Stop at a label such as NA, which is R's missing value but also Namibia. It would make a cluster or level."""
+        for code in filter(_MAY_BE_MISSING.fullmatch, labels.names):
+            self.refuse_code(name, code, np.flatnonzero(labels.codes == labels.names.index(code)))
 
     def numbers(self, name: str) -> Floats:
         """A column in float64, with NaN for a missing value."""
         column = self.column(name)
-        values = self._numbers(column)
-        if self.missing_codes and not column.sources:
-            values[np.isin(values, self._missing_numbers(column))] = np.nan
-        return values
-
-    def _missing_numbers(self, column: DataColumn) -> list[float]:
-        """Return the numeric codes for a missing value, read with the column's decimal mark.
-
-        The code 9.999 is nearly ten beside decimal points, and nearly ten thousand beside decimal commas.
-        """
-        marks = {self.decimal} if self.decimal else evident_marks(column.first_text_cells)
-        mark: DecimalMark = "comma" if marks == {"comma"} else "point"
-        return [as_number(code, mark) for code in self.missing_codes if is_number(code)]
-
-    def _numbers(self, column: DataColumn) -> Floats:
         if pa.types.is_duration(column.values.type):
-            raise self.error(
-                f"column {shown(column.name)} holds durations. Save them as numbers, in a unit of your choice."
-            )
+            raise self.error(f"column {shown(column.name)} holds durations. Save them as numbers, in any one unit.")
         if column.is_typed:
-            return as_floats(column.values)
-        if column.stored is None:
-            return self._parsed(column, np.arange(len(self)))
-        is_stored, stored_numbers = column.stored
-        text_rows = np.flatnonzero(~is_stored)
-        values = stored_numbers.copy()
-        values[text_rows] = self._parsed(column, text_rows)
+            values = as_floats(column.values)
+        elif column.stored is None:
+            values = self._parsed(column, np.arange(len(self)))
+        else:
+            text_rows = np.flatnonzero(~column.stored.is_stored)
+            values = column.stored.numbers.copy()
+            values[text_rows] = self._parsed(column, text_rows)
+        if self.missing_codes and not column.sources:
+            values[self._is_code(column, values)] = np.nan
         return values
+
+    def _usual_mark(self, column: DataColumn) -> DecimalMark:
+        return self.decimal or ("comma" if column.marks == {"comma"} else "point")
+
+    def _is_code(self, column: DataColumn, values: Floats) -> Mask:
+        """Which of a column's numbers are codes for a missing value. Beside decimal commas, the code 9.999 is 9999."""
+        return np.isin(values, numbers_among(parquet.texts(self.missing_codes), self._usual_mark(column)))
 
     def place(self, rows: Iterable[int] | Rows) -> str:
         """Say where rows, which count from 0, stand in the file: "lines 4 and 9"."""
@@ -269,8 +277,11 @@ class DataTable:
         def note(message: str) -> None:
             self.notes.append(f"Column {shown(column.name)} {message}")
 
-        is_whole = len(rows) == len(self)
-        evidence = MarkEvidence(self.decimal, self.separator, is_whole, lambda: self._marks_beside(column), note)
+        def marks_elsewhere() -> set[DecimalMark]:
+            others = [other for other in self.columns if other is not column and other.marks and other.holds_numbers]
+            return {mark for other in others for mark in other.marks}
+
+        evidence = MarkEvidence(self.decimal, self.separator, len(rows) == len(self), marks_elsewhere, note)
         try:
             return parse_numbers(take(column.cells, rows), evidence)
         except BadCells as error:
@@ -278,23 +289,15 @@ class DataTable:
             cure = error.cure or self._cure(column, int(bad_rows[0]))
             raise self.error(f"column {shown(column.name)} {error.problem} {cure}", bad_rows) from None
 
-    def _marks_beside(self, column: DataColumn) -> set[DecimalMark]:
-        """The decimal marks that the other columns of numbers show."""
-        marks: set[DecimalMark] = set()
-        for other in self.columns:
-            if other is not column and not other.is_typed and other.holds_numbers:
-                marks |= evident_marks(other.first_text_cells)
-        return marks
-
     def _cure(self, column: DataColumn, row: int) -> str:
         cell = column.cells[row].as_py()
         flag = f"--header {self.lines[row]}"
         if name_key(cell) == name_key(column.name):
             return f"Delete this {self.unit}, which repeats the header. If the table starts here, pass {flag}."
-        cure = "Write a plain number without a unit, or leave the cell empty if the value is missing."
+        cure = "Write a plain number such as -2.5, without a unit, or leave the cell empty if the value is missing."
         if re.match(r"\W*\d", cell):
             return cure
-        if row < 5 and column.holds_numbers:
+        if row < min(5, len(self) - 1) and column.holds_numbers:
             cure += f" If the columns' names are on this {self.unit}, pass {flag}."
         if len(cell) <= 40:
             cure += f" If it means a missing value, pass --missing {shlex.quote(cell)}."

@@ -16,7 +16,7 @@ import pyarrow.csv
 
 from leaveout.errors import InputError, counted, listed
 from leaveout.readers.header import HEAD
-from leaveout.readers.numbers import MISSING, NUMBER, RULE, SPACE, Cells, Rows, as_array, matches, take
+from leaveout.readers.numbers import MISSING, NUMBER, RULE, SPACE, Cells, Mask, Rows, as_array, matches, take
 from leaveout.readers.separators import GUTTERS, NONE, SPACES, Split, delimited, find_split
 from leaveout.readers.source import Hints, as_utf8
 from leaveout.readers.table import DataColumn, DataTable, as_text
@@ -43,6 +43,8 @@ def read_text(data: bytes, name: str, hints: Hints) -> DataTable:
     data = data.removeprefix(codecs.BOM_UTF8).rstrip(_END_OF_FILE)
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if data.startswith(b"```"):  # the fence of a table that was copied from Markdown
+        data = re.sub(rb"(?m)^```.*", b"", data)
     if hints.last is not None:
         data = data[: _offset(data, hints.last + 1)]
     separator_line = _EXCEL_SEPARATOR.match(data)
@@ -71,17 +73,20 @@ def read_text(data: bytes, name: str, hints: Hints) -> DataTable:
         body = re.sub(rb'(?m)^""$', b"NA", body)
     columns, lines, comments = _parse(body, delimiter, len(names), layout.start, name, notes)
 
-    data_rows = _filled_rows(columns)
-    if len(names) > 1 and (body.startswith(b"#") or b"\n#" in body):
-        commented = _commented_rows(columns[0], lines, notes)
-        data_rows = np.setdiff1d(data_rows, commented)
-        comments = sorted([*comments, *lines[commented]])
+    is_data = ~_is_empty_row(columns)
+    if len(names) > 1 and b"#" in body:
+        is_commented = _is_commented_out(columns[0], lines, notes)
+        is_data &= ~is_commented
+        comments = sorted([*comments, *lines[is_commented]])
+    if not is_data.all():
+        rows = np.flatnonzero(is_data)
+        columns, lines = [take(cells, rows) for cells in columns], lines[rows]
     if comments:
         notes.append(f"Skipped {counted(len(comments), 'comment')} among the rows: line {listed(comments, most=8)}.")
     return DataTable(
         name,
-        [DataColumn(title, take(cells, data_rows)) for title, cells in zip(names, columns, strict=True)],
-        lines[data_rows],
+        [DataColumn(title, cells) for title, cells in zip(names, columns, strict=True)],
+        lines,
         notes=notes,
         advice=layout.advice("line"),
         has_header=layout.header is not None,
@@ -174,8 +179,20 @@ def _parse(
         ragged.append(row)
         return "error"
 
+    keys = [str(index) for index in range(width)]
     try:
-        table = _read_csv(body, delimiter, width, on_misfit)
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(body),
+            # Only a single thread numbers the rows that do not fit.
+            pyarrow.csv.ReadOptions(column_names=keys, use_threads=False, block_size=_BLOCK),
+            pyarrow.csv.ParseOptions(
+                delimiter=delimiter,
+                newlines_in_values=b'"' in body,
+                ignore_empty_lines=False,
+                invalid_row_handler=on_misfit,
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string()), check_utf8=False),
+        )
     except pa.ArrowInvalid:
         lines = _record_lines(body, delimiter, start, name, notes, ragged[0].number if ragged else None)
         if not ragged:
@@ -183,51 +200,28 @@ def _parse(
         raise InputError.at(name, int(lines[-1]), _ragged(ragged[0], delimiter, int(lines[-1]))) from None
 
     lines = np.arange(start, start + table.num_rows + len(skipped))
-    if b'"' in body and (len(lines) != _count_lines(body) or _ends_open(table)):  # a quoted cell holds a line break
-        lines = _record_lines(body, delimiter, start, name, notes)
+    if b'"' in body:
+        line_count = body.count(b"\n") + (not body.endswith(b"\n"))
+        took_last_line_end = table.num_rows and table.columns[-1][-1].as_py().endswith("\n")
+        if len(lines) != line_count or took_last_line_end:  # a quoted cell holds a line break
+            lines = _record_lines(body, delimiter, start, name, notes)
     comments = [lines[record] for record, is_comment in skipped.items() if is_comment]
     if skipped:
         lines = np.delete(lines, list(skipped))
     return table.columns, lines, comments
 
 
-def _count_lines(body: bytes) -> int:
-    line_ends = body.count(b"\n")
-    return line_ends if body.endswith(b"\n") else line_ends + 1
-
-
-def _commented_rows(first_column: Cells, lines: Rows, notes: list[str]) -> Rows:
-    """Return the rows that are commented out: their first cell, in a column of numbers, is `#` or `# ` and a number.
+def _is_commented_out(first_column: Cells, lines: Rows, notes: list[str]) -> Mask:
+    """Which rows are commented out: their first cell, in a column of numbers, is `#` or `# ` and a number.
 
     Any other # may belong to a label.
     """
     any_number = "|".join(NUMBER.values())
     is_commented = matches(first_column, f"#( +(?:{any_number}))?") & DataColumn("", first_column).holds_numbers
-    doubtful = lines[matches(first_column, "(?s)#.*") & ~matches(first_column, MISSING) & ~is_commented]
-    if 0 < 2 * len(doubtful) < len(lines):
-        notes.append(f"Line {listed(doubtful, most=8)} starts with #, and is read as data.")
-    return np.flatnonzero(is_commented)
-
-
-def _read_csv(body: bytes, delimiter: str, width: int, on_misfit: Any) -> Any:
-    keys = [str(index) for index in range(width)]
-    return pyarrow.csv.read_csv(
-        pa.BufferReader(body),
-        # Only a single thread numbers the rows that do not fit.
-        pyarrow.csv.ReadOptions(column_names=keys, use_threads=False, block_size=_BLOCK),
-        pyarrow.csv.ParseOptions(
-            delimiter=delimiter,
-            newlines_in_values=b'"' in body,
-            ignore_empty_lines=False,
-            invalid_row_handler=on_misfit,
-        ),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.large_string()), check_utf8=False),
-    )
-
-
-def _ends_open(table: Any) -> bool:
-    """Whether the last cell may have a quote that took in the file's last line end."""
-    return bool(table.num_rows and table.columns[-1][-1].as_py().endswith("\n"))
+    others = lines[matches(first_column, "(?s)#.*") & ~matches(first_column, MISSING) & ~is_commented]
+    if 0 < 2 * len(others) < len(lines):
+        notes.append(f"Line {listed(others, most=8)} starts with #, and is read as data.")
+    return is_commented
 
 
 def _ragged(row: Any, delimiter: str, line: int) -> str:
@@ -283,11 +277,12 @@ def _record_lines(
     return np.array(lines, dtype=np.intp)
 
 
-def _filled_rows(columns: list[Cells]) -> Rows:
-    """The rows that are not wholly empty. Each column is looked at only in the rows that are empty so far."""
-    count = len(columns[0])
-    empty = np.arange(count)
+def _is_empty_row(columns: list[Cells]) -> Mask:
+    """Which rows are wholly empty. Each column is looked at only in the rows that are empty so far."""
+    is_empty = np.ones(len(columns[0]), dtype=bool)
     for column in columns:
-        lengths = pc.binary_length(as_text(take(column, empty)))
-        empty = empty[as_array(lengths) == 0]
-    return np.delete(np.arange(count), empty)
+        if not is_empty.any():
+            break
+        cells = column if is_empty.all() else take(column, np.flatnonzero(is_empty))
+        is_empty[is_empty] = as_array(pc.binary_length(as_text(cells))) == 0
+    return is_empty

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Callable, Iterator
 from decimal import Decimal
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain, pairwise
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow.compute as pc
@@ -14,8 +14,6 @@ from leaveout.readers.numbers import Floats, Rows, is_text, matches, shown
 from leaveout.readers.table import FOOT_ROWS, DataColumn, DataTable, as_text
 
 Aggregate = Callable[[Floats], Any]
-EndCells = dict[int, str]
-"""A column's text in the first row and in the last ones, by row."""
 
 _SUM = (
     r"(grand |sub-? ?)?totals?|totale|(eind)?totaal|totaux|sum|summe|summa|suma|somme|(ins)?gesamt(ergebnis)?"
@@ -44,43 +42,92 @@ _SUMMARIES: dict[str, list[Aggregate]] = {
 """Patterns of labels, each with the summaries that a row with such a label may hold."""
 _OFTEN_BY_CHANCE = (np.min, np.max, len)
 """The summaries that count only beside another summary's row, since a child may be called Max and be the tallest."""
+_SUBTOTALS: list[Aggregate] = [np.sum, np.mean, len]
 _CURE = "Delete such rows, or end the table above them with --last. If it is an observation, pass --keep-totals."
 _CODES = (-99, -999, -9999, -99999)
 """Numbers that often stand for a missing value."""
 
 
-@np.errstate(all="ignore")
-def require_observations(table: DataTable, name: str, values: Floats) -> None:
-    """Refuse a column of numbers that has a row of summaries, or what may be a code for a missing value."""
-    if not table.keeps_totals and len(values) >= 3:
-        ends = {column: _end_cells(column) for column in table.columns if not column.is_typed and column.name != name}
-        totals = list(_unlabelled(table, list(ends.values()), values))
-        for column, cells in ends.items():
-            totals += _labelled(column, cells, values)
-            totals += _subtotals(column, cells, values)
+class Observations:
+    """A table's columns of numbers, each read once, and refused if any of its rows is not an observation."""
+
+    def __init__(self, table: DataTable) -> None:
+        self._table = table
+        self._read: dict[DataColumn, Floats] = {}
+
+    def numbers(self, name: str) -> Floats:
+        table = self._table
+        column = table.column(name)
+        if column not in self._read:
+            values = table.numbers(name)
+            if table.study is None and not column.sources:  # no person wrote a study's file, or a formula's column
+                self._refuse_summaries(column, values)
+                least = np.fmin.reduce(values)
+                if least in _CODES and not ((values < 0) & (values > least)).any():
+                    table.refuse_code(column.name, f"{least:g}", np.flatnonzero(values == least))
+            self._read[column] = values
+        return self._read[column]
+
+    @cached_property
+    def _signs(self) -> list["_Signs"]:
+        return [_Signs.of(column) for column in self._table.columns if not column.is_typed]
+
+    @np.errstate(all="ignore")
+    def _refuse_summaries(self, column: DataColumn, values: Floats) -> None:
+        table = self._table
+        if table.keeps_totals or len(values) < 3:
+            return
+        others = [signs for signs in self._signs if signs.column is not column]
+        totals = list(_unlabelled(table, others, values))
+        for signs in others:
+            if signs.rows_by_label:
+                totals += _labelled(signs.rows_by_label, values)
+            # `West Virginia` may follow `Virginia` with its mean by chance, so two groups must have a subtotal.
+            for rows, summaries in signs.subtotals:
+                if len(rows) > 1 and any(_follow_groups(values, rows[:2], [summary]) for summary in summaries):
+                    totals.append(int(rows[0]))
         if totals:
-            problem = f"this is a row of totals or other summaries of column {shown(name)}."
+            problem = f"this is a row of totals or other summaries of column {shown(column.name)}."
             raise table.error(f"{problem} {_CURE}", [min(totals)])
-        for row in _settings(table, ends):
+        for row in _settings(table, others):
             raise table.error(f"this stands apart and has a word among numbers, as a setting does. {_CURE}", [row])
-    least = np.fmin.reduce(values)
-    if least in _CODES and not ((values < 0) & (values > least)).any():
-        table.refuse_code(name, f"{least:g}", np.flatnonzero(values == least))
 
 
-def _end_cells(column: DataColumn) -> EndCells:
-    start = max(0, len(column.values) - FOOT_ROWS - 1)
-    first = as_text(column.values[:1])[0].as_py()
-    return {0: first} | dict(enumerate(as_text(column.values[start:]).to_pylist(), start))
+class _Signs(NamedTuple):
+    """What a column of text says about rows of summaries, whichever column of numbers is read."""
+
+    column: DataColumn
+    ends: dict[int, str]
+    """The cells of the first row and of the last ones, by row."""
+    rows_by_label: dict[str, Rows]
+    """The rows of each label that names a summary."""
+    subtotals: list[tuple[Rows, list[Aggregate]]]
+    """Rows that are labelled as a spreadsheet's subtotals are, with the summaries that they may hold."""
+
+    @classmethod
+    def of(cls, column: DataColumn) -> Self:
+        start = max(0, len(column.values) - FOOT_ROWS - 1)
+        ends = {0: as_text(column.values[:1])[0].as_py()}
+        ends.update(enumerate(as_text(column.values[start:]).to_pylist(), start))
+        labels = dict.fromkeys([*filter(is_text, ends.values()), *_labels_with_total(column)])
+        rows_by_label = {label: _rows_with(column, label) for label in labels if _summaries_named(label)}
+
+        # A subtotal has no label, or its group's label and a word, as in `north Ergebnis`.
+        subtotals: list[tuple[Rows, list[Aggregate]]] = []
+        for group, label in dict.fromkeys(pairwise(ends.values())):
+            if group and not label:
+                subtotals.append((_rows_with(column, ""), [np.sum]))
+            elif label.startswith(f"{group} "):
+                subtotals.append((_rows_with(column, label.removeprefix(group), before=".*"), _SUBTOTALS))
+            elif label.endswith(f" {group}"):
+                subtotals.append((_rows_with(column, label.removesuffix(group), after=".*"), _SUBTOTALS))
+        return cls(column, ends, rows_by_label, subtotals)
 
 
-def _labelled(column: DataColumn, cells: EndCells, values: Floats) -> Iterator[int]:
+def _labelled(rows_by_label: dict[str, Rows], values: Floats) -> Iterator[int]:
     """Yield the rows whose label names a summary, and that hold its value. A label such as Total is enough alone."""
-    labels = dict.fromkeys([*filter(is_text, cells.values()), *_labels_with_total(column)])
-    rows_of = {label: _rows_with(column, label) for label in labels if _summaries_named(label)}
-    lone_rows = {int(rows[0]) for rows in rows_of.values() if len(rows) == 1 and np.isfinite(values[rows[0]])}
-
-    for label, rows in rows_of.items():
+    lone_rows = {int(rows[0]) for rows in rows_by_label.values() if len(rows) == 1 and np.isfinite(values[rows[0]])}
+    for label, rows in rows_by_label.items():
         row = int(rows[0])
         summaries = _summaries_named(label)
         if len(rows) > 1 and _follow_groups(values, rows, summaries):
@@ -100,30 +147,10 @@ def _labelled(column: DataColumn, cells: EndCells, values: Floats) -> Iterator[i
             yield row
 
 
-def _subtotals(column: DataColumn, cells: EndCells, values: Floats) -> Iterator[int]:
-    """Yield the first row of a spreadsheet's subtotals.
-
-    A subtotal has no label, or its group's label and a word, as in `north Ergebnis`.
-    """
-    for group, label in pairwise(cells.values()):
-        summaries: list[Aggregate] = [np.sum, np.mean, len] if label else [np.sum]
-        if group and not label:
-            rows = _rows_with(column, "")
-        elif label.startswith(f"{group} "):
-            rows = _rows_with(column, label.removeprefix(group), before=".*")
-        elif label.endswith(f" {group}"):
-            rows = _rows_with(column, label.removesuffix(group), after=".*")
-        else:
-            continue
-        # `West Virginia` may follow `Virginia` with its mean by chance, so two groups must have one.
-        if len(rows) > 1 and any(_follow_groups(values, rows[:2], [summary]) for summary in summaries):
-            yield int(rows[0])
-
-
-def _unlabelled(table: DataTable, columns: list[EndCells], values: Floats) -> Iterator[int]:
+def _unlabelled(table: DataTable, columns: list[_Signs], values: Floats) -> Iterator[int]:
     """The last rows that hold the sum or the mean of those above, where that can hardly be chance."""
     last = len(values) - 1
-    labels = [cells[last] for cells in columns if cells[0] and cells[last - 1]]
+    labels = [signs.ends[last] for signs in columns if signs.ends[0] and signs.ends[last - 1]]
     lacks_label = labels[:1] == [""] and not any(map(is_text, labels))
 
     start = max(2, len(values) - FOOT_ROWS)
@@ -145,13 +172,13 @@ def _unlabelled(table: DataTable, columns: list[EndCells], values: Floats) -> It
         count += 1
 
 
-def _settings(table: DataTable, ends: dict[DataColumn, EndCells]) -> Iterator[int]:
+def _settings(table: DataTable, columns: list[_Signs]) -> Iterator[int]:
     """The rows that an empty row parts from the data, and that have a word in a column of numbers."""
     rows = [row for row in range(max(1, len(table) - FOOT_ROWS), len(table)) if _is_apart(table, row)]
     if not table.has_header and (np.diff(table.lines[:FOOT_ROWS]) > 1).any():
         rows.insert(0, 0)
     for row in rows:
-        if any(is_text(cells[row]) and column.holds_numbers for column, cells in ends.items()):
+        if any(is_text(signs.ends[row]) and signs.column.holds_numbers for signs in columns):
             yield row
 
 
@@ -164,10 +191,11 @@ def _summaries_named(label: str) -> list[Aggregate]:
 
 def _labels_with_total(column: DataColumn) -> list[str]:
     """The first few labels, anywhere in a column, that have a word such as "total" in them."""
-    if column.is_typed:
+    cells = column.cells
+    words = pc.ascii_ltrim(cells, "0123456789+-.,eE")  # so that numbers are passed over
+    labels = pc.unique(cells.filter(pc.binary_length(words).cast("bool")))
+    if not len(labels):  # compiling the pattern for each column of a wide file would be slow
         return []
-    words = pc.ascii_ltrim(column.cells, "0123456789+-.,eE")  # so that numbers are passed over
-    labels = pc.unique(column.cells.filter(pc.binary_length(words).cast("bool")))
     has_total = pc.match_substring_regex(labels, rf"(?i)(^|\PL)({_SUM})(\PL|$)")
     return list(labels.filter(has_total)[:FOOT_ROWS].to_pylist())
 

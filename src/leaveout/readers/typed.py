@@ -1,12 +1,12 @@
-"""Parquet, Stata and SPSS files, whose columns have names and types of their own."""
+"""Parquet, Feather, Stata and SPSS files, whose columns have names and types of their own."""
 
 import io
 import json
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from leaveout import parquet
 from leaveout.errors import InputError
@@ -28,25 +27,43 @@ _LACKING = re.compile(r"not (yet )?(supported|implemented)|unsupported|does not 
 """The words of an error about an unsupported feature. The libraries raise the same classes for that as for damage."""
 
 
+def typed_table(name: str, columns: list[DataColumn]) -> DataTable:
+    """A table of rows that count from 1. Any numbers in its text are read as in a CSV file with commas."""
+    count = len(columns[0].values) if columns else 0
+    return DataTable(name, columns, np.arange(1, count + 1), unit="row", separator=",")
+
+
 def read_parquet(data: bytes, name: str, hints: Hints) -> DataTable:
-    try:
+    import pyarrow.parquet as pq
+
+    with _arrow_errors(name, "Parquet"):
         file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
         study = _study(file.metadata.metadata or {}, name)
         require_within_limit(file.metadata.num_rows * file.metadata.num_columns, name, "unpacks to")
-        table = file.read(use_threads=False)
-        table.validate(full=True)
-        categoricals = _pandas_categoricals(table.schema)
+        return replace(_from_arrow(file.read(use_threads=False), name), study=study)
+
+
+def read_feather(data: bytes, name: str, hints: Hints) -> DataTable:
+    with _arrow_errors(name, "Feather"):
+        file = pa.ipc.open_file(data, options=pa.ipc.IpcReadOptions(use_threads=False))
+        batches, size = [], 0
+        for number in range(file.num_record_batches):
+            batches.append(file.get_batch(number))
+            size += batches[-1].get_total_buffer_size()
+            require_within_limit(size, name, "unpacks to")
+        return _from_arrow(pa.Table.from_batches(batches, file.schema), name)
+
+
+@contextmanager
+def _arrow_errors(name: str, kind: str) -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
     except (pa.ArrowException, OSError, ValueError, AttributeError) as error:
         if isinstance(error, NotImplementedError) or _LACKING.search(str(error)):
-            raise unsupported(name, "this Parquet file uses a type, a compression or an encryption") from None
-        raise damaged(name, "Parquet") from None
-    columns = [
-        _parquet_column(title, values, title in categoricals)
-        for title, values in zip(table.column_names, table.columns, strict=True)
-    ]
-    return DataTable(name, columns, np.arange(1, table.num_rows + 1), unit="row", separator=",", study=study)
+            raise unsupported(name, f"this {kind} file uses a type, a compression or an encryption") from None
+        raise damaged(name, kind) from None
 
 
 def _study(metadata: dict[bytes, bytes], name: str) -> dict[str, Any] | None:
@@ -58,24 +75,23 @@ def _study(metadata: dict[bytes, bytes], name: str) -> dict[str, Any] | None:
     return notes if "dimensions" in notes else None
 
 
-def _pandas_categoricals(schema: Any) -> set[str]:
-    """The names of the columns that were categoricals, if pandas wrote the file."""
-    entries = (schema.pandas_metadata or {}).get("columns", [])
-    return {entry.get("field_name") for entry in entries if entry.get("pandas_type") == "categorical"}
-
-
-def _parquet_column(title: str, values: Cells, is_categorical: bool) -> DataColumn:
-    """Convert a Parquet column, with its levels if it is categorical.
-
-    Parquet keeps the order of categories that are text. Any others come back as plain values, and are sorted.
-    """
-    name = "" if _PANDAS_INDEX.fullmatch(title) else tidy_name(title)
-    if pa.types.is_dictionary(values.type):
-        kind = values.type.value_type
-        levels = pa.chunked_array([chunk.dictionary for chunk in values.chunks], kind)  # of each row group
-        return as_factor(DataColumn(name, values.cast(kind)), pc.unique(levels))
-    column = DataColumn(name, values)
-    return as_factor(column, pc.unique(values).sort()) if is_categorical else column
+def _from_arrow(table: Any, name: str) -> DataTable:
+    """Convert an Arrow table, with the levels of each column that is categorical."""
+    table.validate(full=True)
+    entries = (table.schema.pandas_metadata or {}).get("columns", [])
+    categoricals = {entry.get("field_name") for entry in entries if entry.get("pandas_type") == "categorical"}
+    columns = []
+    for title, values in zip(table.column_names, table.columns, strict=True):
+        column = DataColumn("" if _PANDAS_INDEX.fullmatch(title) else tidy_name(title), values)
+        if pa.types.is_dictionary(values.type):  # each chunk has a dictionary of its own
+            levels = [as_text(chunk.dictionary) for chunk in values.chunks]
+            cells = [its_levels.take(chunk.indices) for its_levels, chunk in zip(levels, values.chunks, strict=True)]
+            column = replace(column, values=pa.chunked_array(cells, pa.string()))
+            column = as_factor(column, pc.unique(pa.chunked_array(levels, pa.string())))
+        elif title in categoricals:  # Parquet gives back categories that are not text as plain values
+            column = as_factor(column, pc.unique(values).sort())
+        columns.append(column)
+    return typed_table(name, columns)
 
 
 def read_stata(data: bytes, name: str, hints: Hints) -> DataTable:
@@ -94,7 +110,7 @@ def read_stata(data: bytes, name: str, hints: Hints) -> DataTable:
             cure = "In Stata, save it again with saveold, version(13)."
             raise unsupported(name, "this is a version of Stata's format", cure) from None
         raise damaged(name, "Stata") from None
-    return DataTable(name, columns, np.arange(1, len(frame) + 1), unit="row", separator=",")
+    return typed_table(name, columns)
 
 
 def _as_listed(data: bytes, frame: Any) -> dict[str, Any]:
@@ -119,8 +135,9 @@ def _stata_column(name: str, stored: Any, listed: Any, hints: Hints) -> DataColu
         return DataColumn(name, pa.array(stored))
     numbers = widened(stored.to_numpy()).astype(np.float64)
     if listed.dtype == "category":
+        codes, rows = np.unique(numbers, return_index=True)
         # pandas leaves a code that has no label as a number
-        labels = {code: label for code, label in zip(numbers, listed, strict=True) if isinstance(label, str)}
+        labels = {code: label for code, label in zip(codes, listed.iloc[rows], strict=True) if isinstance(label, str)}
         return labelled_column(name, numbers, labels, hints)
     dates = pa.array(listed.astype(str).where(listed.notna(), ""))
     return DataColumn(name, dates, StoredNumbers(np.ones(len(numbers), bool), numbers))
@@ -152,7 +169,7 @@ def read_spss(data: bytes, name: str, hints: Hints) -> DataTable:
             columns.append(labelled_column(title, values.to_numpy(), labels, hints))
         else:
             columns.append(DataColumn(title, pa.array(values.astype(str).where(values.notna(), ""))))
-    return DataTable(name, columns, np.arange(1, len(frame) + 1), unit="row", separator=",")
+    return typed_table(name, columns)
 
 
 def labelled_column(name: str, codes: Floats, labels: Mapping[float, str], hints: Hints) -> DataColumn:

@@ -9,6 +9,7 @@ import io
 import re
 import zipfile
 import zlib
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
@@ -222,19 +223,16 @@ def _text(value: Any) -> str:
 
 def _column(name: str, grid: list[list[Any]], rows: list[int], index: int, merges: list[Any]) -> DataColumn:
     """Read a column. A merged cell labels all its rows; as a number it counts once, and is missing in the others."""
-    values = {row: grid[row][index] for row in rows}
-    numbers = {row: value for row, value in values.items() if type(value) in (int, float)}
+    values = [grid[row][index] for row in rows]
+    texts = list(map(_text, values))
+    numbers = np.array([value if type(value) in (int, float) else np.nan for value in values], float)
+    is_stored = ~np.isnan(numbers)
     for (top, left), (bottom, _) in merges:
-        if left != index or top not in values:
-            continue
-        for row in range(top + 1, min(bottom, rows[-1]) + 1):
-            if row in values:
-                values[row] = values[top]
-                numbers[row] = np.nan
-    is_stored = np.array([row in numbers for row in rows], dtype=bool)
-    stored_numbers = np.array([numbers.get(row, np.nan) for row in rows], float)
-    texts = parquet.texts([_text(value) for value in values.values()])
-    return DataColumn(name, texts, StoredNumbers(is_stored, stored_numbers))
+        first = bisect_left(rows, top)
+        if left == index and rows[first : first + 1] == [top]:
+            for position in range(first + 1, bisect_right(rows, bottom)):
+                texts[position], numbers[position], is_stored[position] = texts[first], np.nan, True
+    return DataColumn(name, parquet.texts(texts), StoredNumbers(is_stored, numbers))
 
 
 # Cells without a calculated value, which calamine gives as empty or as 0
