@@ -1,7 +1,6 @@
 """Writing files: never seen half written, and CSV that a spreadsheet will not take for formulas."""
 
 import csv
-import io
 import math
 import os
 import re
@@ -9,6 +8,7 @@ import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 from leaveout.errors import InputError
 
@@ -63,12 +63,10 @@ def _cell(value: object) -> str:
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
     """Return rows as CSV. None and NaN become empty cells."""
-    lines = []
-    for row in rows:
-        buffer = io.StringIO()
-        csv.writer(buffer).writerow(map(_cell, row))  # with CRLF, so that both get quoted
-        lines.append(buffer.getvalue().removesuffix("\r\n") + "\n")
-    return "".join(lines)
+    lines: list[str] = []
+    writer = csv.writer(SimpleNamespace(write=lines.append))  # it ends lines in CRLF, and so quotes both CR and LF
+    writer.writerows(map(_cell, row) for row in rows)
+    return "".join(line.removesuffix("\r\n") + "\n" for line in lines)
 
 
 def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:

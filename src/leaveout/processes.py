@@ -1,6 +1,7 @@
 """Every process that leaveout starts, times or ends.
 
 A `Worker` calls a function in another process. That process leads a `Group`, and ends with all that it has started.
+Every command loads this file, so `subprocess` and `multiprocessing` are imported only where a process starts.
 """
 
 from __future__ import annotations
@@ -12,16 +13,18 @@ import io
 import math
 import os
 import signal
-import subprocess
 import sys
 import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+if TYPE_CHECKING:
+    from multiprocessing.connection import Connection
+    from subprocess import Popen
 
 # A job's environment
 
@@ -74,9 +77,10 @@ def how_it_ended(code: int) -> str:
     return f"by {names[-code]}" if -code in names else f"with code {code}"
 
 
-def after_fork(forget: Callable[[], object]) -> None:
+def after_fork(function: Callable[[], object]) -> None:
+    """Have each fork of this process call a function as it starts."""
     if CAN_FORK:
-        os.register_at_fork(after_in_child=forget)
+        os.register_at_fork(after_in_child=function)
 
 
 # Timing
@@ -129,7 +133,7 @@ def _queued_seconds() -> float:
 
 
 @after_fork
-def _forget() -> None:
+def _forget_reported_cpu() -> None:
     global _reported
     _reported = 0.0
 
@@ -208,15 +212,17 @@ class Group:
             _open_groups.remove(self)
 
 
-def _start_guard(group: int, grace: float) -> subprocess.Popen[bytes]:
-    return subprocess.Popen(
+def _start_guard(group: int, grace: float) -> Popen[bytes]:
+    from subprocess import DEVNULL, PIPE, Popen
+
+    return Popen(
         _GUARD,
         shell=True,
         env=os.environ | {"GROUP": str(group), "HUNDREDTHS": str(round(100 * grace))},
         bufsize=0,
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
+        stdin=PIPE,
+        stdout=DEVNULL,
+        stderr=DEVNULL,
         process_group=0,  # out of reach of a signal for our own group
     )
 
@@ -227,10 +233,12 @@ class Program(Group):
     def __init__(
         self, command: list[str], environment: Mapping[str, str] = {}, grace: float = GRACE_SECONDS, **options: Any
     ) -> None:
+        from subprocess import Popen
+
         self._mark = f"{os.environ.get(_MARK, '')}/{os.urandom(8).hex()}"
         variables = {**os.environ, **JOB_ENVIRONMENT, **environment, _MARK: self._mark}
         options.setdefault("process_group", 0)
-        self.popen: subprocess.Popen[bytes] = subprocess.Popen(command, bufsize=0, env=variables, **options)
+        self.popen: Popen[bytes] = Popen(command, bufsize=0, env=variables, **options)
         super().__init__(self.popen.pid, grace)
 
     def poll(self) -> int | None:
@@ -334,6 +342,8 @@ class Worker:
     """
 
     def __init__(self, function: Callable[..., Any], *, is_new: bool = False, grace: float = GRACE_SECONDS) -> None:
+        from multiprocessing.connection import Pipe
+
         self._is_idle = False
         self._connection, theirs = Pipe()
         self._group: Group
@@ -431,6 +441,8 @@ class Worker:
 
 def _start_python(connection: Connection, grace: float) -> Program:
     """Start a new Python that serves the connection."""
+    import subprocess
+
     handle = connection.fileno()
     options: dict[str, Any] = {"stdin": subprocess.DEVNULL}
     if isinstance(sys.stdout, io.StringIO):  # its output is hidden, as a fork's would be
@@ -467,6 +479,8 @@ def _serve_in_new_python(handle: int) -> None:
 
         connection = PipeConnection(handle)
     else:
+        from multiprocessing.connection import Connection
+
         os.set_inheritable(handle, False)
         connection = Connection(handle)
     with contextlib.suppress(EOFError):

@@ -3,6 +3,7 @@
 import importlib.metadata
 import json
 import shutil
+from contextlib import closing
 
 import pandas as pd
 import pytest
@@ -12,6 +13,8 @@ from leaveout import Study, load_results
 from leaveout.errors import InputError
 from leaveout.runner.provenance import reasons_to_simulate
 from leaveout.runner.render import render_study
+from leaveout.runner.run import Run
+from leaveout.runner.studies import Studies
 from leaveout.runner.verify import verify
 
 pytestmark = pytest.mark.slow
@@ -210,6 +213,21 @@ def test_a_run_gives_its_reason_only_when_it_simulates(study):
     assert "Simulating" not in command(study.parent, "run", "study.yaml").stderr
     edit(study.parent / "f.py", "data.mean()", "data.max()")
     assert command(study.parent, "run", "study.yaml").stderr.startswith("Simulating study again: welch: f.py changed.")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "line"),
+    [
+        ("50", "60", "Keeping what study has, and simulating the rest: `replicates` is 60, and was 50."),
+        ("[5, 8]", "[5, 8, 9]", "Keeping what study has, and simulating the rest: `grid` changed."),
+        ("[5, 8]", "[5, 9]", "Simulating study again: `grid` changed."),
+    ],
+)
+def test_a_run_says_whether_it_keeps_all_its_replicates(study, capsys, old, new, line):
+    edit(study, old, new)
+    with closing(Run(Studies({"studies": [str(study)]}), study.parent / "results")) as run:
+        run.claim("study")
+    assert capsys.readouterr().err == f"{line}\n"
 
 
 def test_requirements_pin_what_the_study_used_and_what_that_needs(finished):

@@ -19,7 +19,7 @@ from snakemake.rules import Rule
 from snakemake.scheduling.job_scheduler import JobScheduler
 from snakemake.settings.types import MaxJobsPerTimespan, SchedulingSettings
 from snakemake.workflow import Workflow
-from snakemake_interface_executor_plugins.registry import ExecutorPluginRegistry
+from snakemake_interface_common import plugin_registry
 from studies import ROOT
 
 from leaveout.runner import snakemake_internals
@@ -37,7 +37,7 @@ OWNERS = {
     "dag_settings": [DAGSettings],
     "storage_settings": [StorageSettings],
     "resource_settings": [ResourceSettings],
-    "ExecutorPluginRegistry": [ExecutorPluginRegistry],
+    "plugin_registry": [plugin_registry],
 }
 """The classes that a variable or an attribute of each name may have."""
 
@@ -66,6 +66,7 @@ def test_every_attribute_that_we_use_is_still_there():
         (JobScheduler, "signal.signal(signal.SIGTERM, self.exit_gracefully)"),
         (JobScheduler, "self.workflow.scheduling_settings.max_jobs_per_timespan"),
         (JobScheduler, "random.sample(tuple(needrun), k=self.subsample)"),
+        (plugin_registry, "for moduleinfo in pkgutil.iter_modules():"),
         (DAG, "not self.forcefiles.isdisjoint(job.output)"),
         (Resource.evaluate, "def evaluate(self, *args: Any, **kwargs: Any)"),
     ],

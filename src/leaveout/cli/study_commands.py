@@ -1,7 +1,5 @@
 """The commands for simulation studies. Each imports what it needs when it runs."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import shlex
@@ -9,17 +7,13 @@ import sys
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
 from leaveout.bundle import ROOT
 from leaveout.errors import InputError, UserFunctionError, counted, listed
-
-if TYPE_CHECKING:
-    from leaveout.runner.run import Run
-    from leaveout.study.plan import Plan
 
 StudyArgument = Annotated[str, typer.Argument(help="A study file, or a bundled study's name.", show_default=False)]
 ReplicatesOption = Annotated[
@@ -121,9 +115,10 @@ def init(
 def check(study: StudyArgument, replicates: ReplicatesOption = None) -> None:
     """Validate a study, try each method, and forecast the time and the MCSEs. It stores nothing."""
     from leaveout.runner.check import check_lines
+    from leaveout.runner.studies import find_study, read_study
+    from leaveout.study.plan import Plan
 
-    _, plan = _open(study, replicates)
-    for line in check_lines(plan):
+    for line in check_lines(Plan(read_study(find_study(study), replicates))):
         print(line, flush=True)
 
 
@@ -179,10 +174,14 @@ def replay(
 
 def clean(study: StudyArgument, replicates: ReplicatesOption = None) -> None:
     """Remove the shards that a study no longer uses. Its results stay, and nothing needs to run again."""
-    study_run, plan = _open(study, replicates)
-    with contextlib.closing(study_run):
-        sizes = study_run.remove_unused_shards(plan.study.name)
-    print(f"Removed {counted(len(sizes), 'shard')} ({sum(sizes) / 1e6:,.1f} MB) from {plan.layout.shards}.")
+    from leaveout.runner.run import Run
+    from leaveout.runner.studies import Studies, find_study
+
+    file = find_study(study)
+    with contextlib.closing(Run(Studies({"studies": [str(file)], "replicates": replicates}))) as study_run:
+        sizes = study_run.remove_unused_shards(file.stem)
+    folder = study_run.layout(file.stem).shards
+    print(f"Removed {counted(len(sizes), 'shard')} ({sum(sizes) / 1e6:,.1f} MB) from {folder}.")
 
 
 def render(
@@ -197,7 +196,7 @@ def render(
 ) -> None:
     """Make the summaries, tables, figures and report from the stored replicates. It never simulates."""
     from leaveout.reporting.layout import RESULTS
-    from leaveout.runner.render import render_study
+    from leaveout.runner.render import MOVED_ON, render_study
     from leaveout.runner.run_summary import main_table
     from leaveout.runner.studies import find_study
 
@@ -208,7 +207,7 @@ def render(
         raise InputError("--replicates goes with --partial. Without that, `render` takes all that is stored.")
     plan, moved_on = render_study(find_study(study), RESULTS)
     if moved_on:
-        print("Note: the study has changed since these numbers were simulated.", *moved_on, file=sys.stderr)
+        print(MOVED_ON, *moved_on, file=sys.stderr)
     print(main_table(plan))
     print(f"Made from {plan.layout.replicates}, which is unchanged.\nReport: {plan.layout.report}")
 
@@ -236,15 +235,9 @@ def verify(
     ] = 20,
 ) -> None:
     """Compute some replicates and every summary again, and compare them with what is stored. It changes nothing."""
-    from leaveout.reporting.layout import RESULTS
-    from leaveout.runner import verify as verifying
-    from leaveout.runner.archive.manifest import find_archive
-    from leaveout.runner.studies import find_study
+    from leaveout.runner.verify import verify_study_or_archive
 
-    if top := find_archive(Path(study)):
-        verification = verifying.verify_archive(top, replicates)
-    else:
-        verification = verifying.verify(find_study(study), RESULTS, replicates)
+    verification = verify_study_or_archive(study, replicates)
     print(*verification.lines(), sep="\n")
     if verification.differences:
         raise typer.Exit(1)
@@ -263,12 +256,3 @@ def archive(
 
     _, lines = write_archive(find_study(study), RESULTS, output)
     print(*lines, sep="\n")
-
-
-def _open(study: str, replicates: str | None) -> tuple[Run, Plan]:
-    from leaveout.runner.run import Run
-    from leaveout.runner.studies import Studies, find_study
-
-    path = find_study(study)
-    study_run = Run(Studies({"studies": [str(path)], "replicates": replicates}))
-    return study_run, study_run.plan(path.stem)

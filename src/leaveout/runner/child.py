@@ -12,7 +12,6 @@ import sys
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +20,6 @@ from leaveout.processes import Worker, WorkerEnded, how_it_ended, log_to, send_t
 from leaveout.runner.failures import BAD_INPUT, DISK_IS_FULL, JobFailed, Refused
 from leaveout.startup import INTERRUPTS, collect_garbage_rarely
 
-Send = Callable[[Any], None]
-
 _SECONDS_TO_STOP = 3
 _SECONDS_TO_CANCEL = 120
 """A cluster's jobs must be cancelled one by one."""
@@ -30,29 +27,26 @@ _LOGS = ("stdout.txt", "stderr.txt")
 """The files in the scratch folder that take what the child prints."""
 
 
-@dataclass(frozen=True)
-class ChildRequest:
-    action: Callable[..., Any]
-    """The function to call in the child. It gets a function that sends messages to the caller, then `arguments`."""
-    arguments: tuple[Any, ...]
-    scratch: Path
-    """A folder of the caller's, which the child removes if the caller is killed."""
-
-
 # In the caller
 
 
-def ask(request: ChildRequest, listen: Send, *, is_on_cluster: bool = False) -> Any:
-    """Run a request in a child process, and return or raise what its action does.
+def ask(
+    scratch: Path,
+    action: Callable[..., Any],
+    *arguments: Any,
+    listen: Callable[[Any], None] = lambda line: print(line, flush=True),
+    is_on_cluster: bool = False,
+) -> Any:
+    """Call `action` in a child process, and return or raise what it does. No process is left behind.
 
-    `listen` gets the messages that the action sends. No process is left behind.
+    `listen` gets the messages that the action sends. The child removes the folder `scratch` if the caller is killed.
     """
-    logs = [request.scratch / name for name in _LOGS]
+    logs = [scratch / name for name in _LOGS]
     for log in logs:
         log.write_bytes(b"")
     try:
         with Worker(_serve, is_new=True, grace=_SECONDS_TO_CANCEL if is_on_cluster else _SECONDS_TO_STOP) as worker:
-            return worker(request, listen=listen)
+            return worker(scratch, action, arguments, listen=listen)
     except WorkerEnded as end:
         cause = "as happens when compiled code crashes or memory runs out"
         raise JobFailed(f"The study's process ended {how_it_ended(end.code)}, {cause}.") from None
@@ -65,15 +59,15 @@ def ask(request: ChildRequest, listen: Send, *, is_on_cluster: bool = False) -> 
 # In the child
 
 
-def _serve(request: ChildRequest) -> Any:
-    """Do what is requested. An error is turned into a kind that the caller can unpickle."""
-    log_to(*(request.scratch / name for name in _LOGS))
+def _serve(scratch: Path, action: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    """Call the action. An error is turned into a kind that the caller can unpickle."""
+    log_to(*(scratch / name for name in _LOGS))
     for number in INTERRUPTS:
         signal.signal(number, signal.default_int_handler)
     try:
-        return request.action(send_to_caller, *request.arguments)
+        return action(*arguments)
     except KeyboardInterrupt:
-        shutil.rmtree(request.scratch, ignore_errors=True)
+        shutil.rmtree(scratch, ignore_errors=True)
         sys.exit()
     except InputError as error:
         raise InputError(str(error)) from None
@@ -87,7 +81,7 @@ def _serve(request: ChildRequest) -> Any:
         raise JobFailed(traceback.format_exc().rstrip()) from None
 
 
-def run(send: Send, study: Path, results: Path, settings: dict[str, Any]) -> list[str]:
+def run(study: Path, results: Path, settings: dict[str, Any]) -> list[str]:
     """Run a study. Send the jobs done with their total, and any text to print. Return the closing remarks."""
     collect_garbage_rarely()
     from leaveout.reporting.layout import with_folder
@@ -95,10 +89,10 @@ def run(send: Send, study: Path, results: Path, settings: dict[str, Any]) -> lis
     from leaveout.runner.snakemake_runner import RunSettings, run_studies
 
     def count_jobs(done: int, total: int) -> None:
-        send((done, total))
+        send_to_caller((done, total))
 
     def notify(text: str) -> None:
-        send(with_folder(text, results))
+        send_to_caller(with_folder(text, results))
 
     run_settings = RunSettings(**settings, count_jobs=count_jobs, notify=notify)
     try:
@@ -116,49 +110,49 @@ def _with_keywords(text: str) -> str:
     return text.replace("--no-verify", "verify=False")
 
 
-def check(send: Send, study: Path, replicates: int | None) -> None:
+def check(study: Path, replicates: int | None) -> None:
     """Check a study, and send the lines to print."""
     from leaveout.runner.check import check_lines
-    from leaveout.runner.studies import Studies
+    from leaveout.runner.studies import read_study
     from leaveout.study.plan import Plan
 
-    studies = Studies({"studies": [str(study)], "replicates": replicates})
-    for line in check_lines(Plan(studies.load(study.stem))):
-        send(line)
+    for line in check_lines(Plan(read_study(study, replicates))):
+        send_to_caller(line)
 
 
-def render(send: Send, study: Path, results: Path) -> list[str]:
-    """Render a study, and return sentences on how it has changed since it was simulated."""
-    from leaveout.runner.render import render_study
+def render(study: Path, results: Path) -> None:
+    """Render a study, and send a note on how it has changed since it was simulated."""
+    from leaveout.runner.render import MOVED_ON, render_study
 
     _, moved_on = render_study(study, results)
-    return moved_on
+    if moved_on:
+        send_to_caller(" ".join([MOVED_ON, *moved_on]))
 
 
-def render_interim(send: Send, study: Path, results: Path, scratch: Path, replicates: int | None) -> None:
+def render_interim(study: Path, results: Path, scratch: Path, replicates: int | None) -> None:
     """Write a study's interim results, with a copy in `scratch`, and send the lines to print."""
     from leaveout.runner import interim
 
     _, lines = interim.render_interim(study, results, scratch, replicates)
     for line in lines:
-        send(line)
+        send_to_caller(line)
 
 
-def archive(send: Send, study: Path, results: Path, output: Path | None) -> Path:
+def archive(study: Path, results: Path, output: Path | None) -> Path:
     """Archive a study, and send the lines to print. Return the archive's path."""
     from leaveout.runner.archive.write import write_archive
 
     path, lines = write_archive(study, results, output)
     for line in lines:
-        send(line)
+        send_to_caller(line)
     return path
 
 
-def verify(send: Send, study: Path, results: Path, replicates: int) -> bool:
+def verify(study: Path, results: Path, replicates: int) -> bool:
     """Verify a study, and send the lines to print. Return whether all agrees with what is stored."""
     from leaveout.runner import verify
 
     verification = verify.verify(study, results, replicates)
     for line in verification.lines():
-        send(line)
+        send_to_caller(line)
     return not verification.differences

@@ -1,6 +1,5 @@
 """Why a job failed. It leaves the reason beside its log, where it can be read from any machine."""
 
-import logging
 import sys
 import traceback
 from collections.abc import Iterable
@@ -40,13 +39,6 @@ class NotCurrent(JobFailed):
         )
 
 
-def notify(text: str) -> None:
-    """Tell the user of something while Snakemake runs."""
-    from snakemake.logging import logger
-
-    logger.warning(text, extra={NOTICE: True})
-
-
 def set_aside(damaged: Iterable[Path]) -> None:
     """Rename damaged files, so that they are made again."""
     for path in damaged:
@@ -72,12 +64,3 @@ def as_failure(error: Exception) -> JobFailed:
     if isinstance(error, InputError | UserFunctionError):
         return JobFailed(str(error), BAD_INPUT if isinstance(error, InputError) else FAILED)
     return JobFailed(harmless(system_fault(error) or "".join(traceback.format_exception(error)).rstrip()))
-
-
-def logged_reason(record: logging.LogRecord) -> str:
-    """Return the text of an error in Snakemake's log.
-
-    The record of a cluster job has the executor's words and the paths of the logs in separate attributes.
-    """
-    logs = [f"Log: {log}" for log in getattr(record, "log", [])]
-    return "\n".join(filter(None, [record.getMessage(), getattr(record, "rule_msg", None), *logs]))

@@ -21,7 +21,7 @@ from leaveout.runner.jobs import usual_jobs
 from leaveout.runner.ownership import record_interim, refuse_namesake
 from leaveout.runner.schedule import ShardFiles, if_intact
 from leaveout.runner.stages import STAGES, design_notes, steps_of
-from leaveout.runner.studies import read_count, read_study
+from leaveout.runner.studies import read_study
 from leaveout.simulation.finished import Finished
 from leaveout.study.collect import write_interim_replicates
 from leaveout.study.plan import Plan
@@ -36,7 +36,7 @@ def render_interim(file: Path, results: Path, scratch: Path, replicates: object 
 
     Return the plan of those in `scratch`, and sentences on what cannot be made yet.
     """
-    run_plan = Plan(read_study(file, read_count(replicates)), results)
+    run_plan = Plan(read_study(file, replicates), results)
     refuse_namesake(run_plan.layout, file)
     require_writable(run_plan.layout.interim)
     plan = copy.copy(run_plan.latest())

@@ -27,6 +27,7 @@ from leaveout.study.summary import counts_for_target, write_summary
 
 @contextmanager
 def _setting_aside_damage() -> Iterator[None]:
+    """Rename the damaged files that the block meets, so that they are made again, and raise InputError."""
     try:
         yield
     except* parquet.DamagedFile as group:
@@ -47,6 +48,7 @@ def simulate(shard: Shard, inputs: Sequence[Path], output: Path) -> None:
 
 @_setting_aside_damage()
 def pilot(plan: Plan, shards: Sequence[Path], output: Path) -> None:
+    """Choose the counts that reach the target MCSEs, from the first replicates."""
     replicates = plan.layout.state / "pilot.parquet"
     write_replicates(plan, plan.first_counts(), shards, replicates)
     write_csv(output, counts_for_target(plan, Results(replicates)).tolist())
@@ -69,6 +71,7 @@ def search(plan: Plan, number: int, shards: Sequence[Path], output: Path) -> Non
 
 @_setting_aside_damage()
 def make(step: Step, job: StageJob) -> None:
+    """Run a step, and record it."""
     if job.plan.solve and step.needs:  # the results themselves say which values were tried
         job = replace(job, plan=job.plan.after(parquet.Reader(job.inputs["collect"]["parquet"]).notes["rounds"]))
     reserve(step.record)
@@ -78,7 +81,7 @@ def make(step: Step, job: StageJob) -> None:
 
 def usual_files(step: Step) -> Files:
     """Return the paths of a step's results, unless a rule moves them."""
-    return step.layout.files(STAGES[step.stage].outputs, step.name)
+    return step.layout.files(step.outputs, step.name)
 
 
 def usual_jobs(plan: Plan, shards: Sequence[Path] = ()) -> Iterator[tuple[Step, StageJob]]:

@@ -33,7 +33,7 @@ from leaveout.runner.recompute import (
     require_repeatable,
     require_varied_samples,
 )
-from leaveout.runner.workers import Job, Pool
+from leaveout.runner.workers import Job, Pool, subject_of
 from leaveout.simulation.finished import Finished, StoredRange
 from leaveout.simulation.processor import this_processor
 from leaveout.simulation.shards import read_estimates, read_samples
@@ -89,14 +89,12 @@ class Proof:
 
     def _chosen(self, parts: list[Part]) -> list[Part]:
         """Return the first few stored replicates in each of a function's scenarios that the proof can afford."""
-        reused = [part for part in parts if self._finished.stored_ranges(part)]
-        budget = SHARE * sum(
-            stored.notes["cpu"] * stored.share for part in reused for stored in self._finished.stored_ranges(part)
-        )
+        reused = {part.task.key: ranges for part in parts if (ranges := self._finished.stored_ranges(part))}
+        budget = SHARE * sum(stored.notes["cpu"] * stored.share for stored in chain(*reused.values()))
         stored_ranges: list[StoredRange] = []
         seconds = 0.0
-        for part in each_level_once(reused):
-            stored = self._finished.stored_ranges(part)[0]
+        for part in each_level_once([part for part in parts if part.task.key in reused]):
+            stored = reused[part.task.key][0]
             if not is_repeatable(self._plan.study, part, has_samples=self._has_samples(stored)):
                 continue
             starting = _SECONDS_A_SCENARIO * len(stored_ranges)
@@ -261,14 +259,11 @@ def _message(part: Part, found: Difference, *, may_be_samples: bool = False) -> 
     def again(name: object) -> str:
         return f"--again {shlex.quote(str(name))}"
 
-    scenario = part.scenario
-    function = f"setup {scenario.setup}" if scenario.setup else "generator"
-    subject = part.method.subject if part.method else f"The {function}{scenario.of_scenario}"
     cure = f"To simulate it afresh, add {again(place_of(part)[-1])}"
     if may_be_samples:
         cure += f"; or {again('generate')}, if it is the generator that has changed"
     return (
-        f"{subject} no longer gives what is stored: {found}.\n"
+        f"{subject_of(part)} no longer gives what is stored: {found}.\n"
         "Something that it uses has changed, such as a program, a package or the environment. "
         f"{cure}."
     )

@@ -28,6 +28,8 @@ from leaveout.study.study import LoadedStudy
 
 USED_BY_EVERY_STUDY = ("numpy", "scipy", "pyarrow", "matplotlib", "snakemake")
 
+Provenance = Mapping[str, Any]
+
 
 def package_versions(study: LoadedStudy | None = None) -> dict[str, str]:
     """Return the versions of leaveout, Python, the packages that every study uses, and those that this one uses."""
@@ -61,6 +63,7 @@ def imported_packages(study: LoadedStudy) -> set[str]:
 
 
 def environment(folder: Path, study: LoadedStudy | None = None) -> dict[str, Any]:
+    """Return the software and the machine that made a result, with the commit of the repository at `folder`."""
     return {
         "format": FORMAT,
         "packages": package_versions(study),
@@ -85,7 +88,7 @@ def study_provenance(plan: Plan, fingerprints: Mapping[str, str]) -> dict[str, A
     }
 
 
-def write_provenance(path: Path, provenance: Mapping[str, Any]) -> None:
+def write_provenance(path: Path, provenance: Provenance) -> None:
     write_text(path, json.dumps(provenance, indent=2, ensure_ascii=False) + "\n")
 
 
@@ -97,8 +100,6 @@ def _git_commit(folder: Path) -> str | None:
     except (OSError, subprocess.CalledProcessError):
         return None
 
-
-Provenance = Mapping[str, Any]
 
 PRESENTING_KEYS = (
     "title",
@@ -263,17 +264,19 @@ def count_of(study: LoadedStudy) -> object:
     return count if isinstance(count, int) else count.model_dump()
 
 
-def reasons_to_simulate(study: LoadedStudy, layout: Layout) -> list[str]:
-    """A line or two on why a study that has results is simulated again."""
+def reasons_to_simulate(study: LoadedStudy, layout: Layout, *, keeps_all: bool = False) -> list[str]:
+    """Return a line or two on why a study that has results must simulate, though it `keeps_all` of them or not."""
     provenance = read_provenance(layout)
     if provenance is None:
         return []
     packages = changed_packages(study, provenance)
     edits = [*changed_design(study.text, count_of(study), provenance), *changed_code(study, provenance)]
-    if packages and not edits:
+    if packages and not (edits or keeps_all):
         command = f"leaveout render {study.file}" if study.file else "study.render()"
         cure = f"To keep the stored numbers, stop this run: `{command}` makes the tables and figures from them."
         return [f"Simulating {study.name} again: {'; '.join(packages)}.", cure]
     reasons = [*edits, *packages] or ["its stored replicates are missing, damaged, or from another build of leaveout"]
     shown = reasons if len(reasons) <= 6 else [*reasons[:5], f"{len(reasons) - 5} more changes"]
+    if keeps_all:
+        return [f"Keeping what {study.name} has, and simulating the rest: {'; '.join(shown)}."]
     return [f"Simulating {study.name} again: {'; '.join(shown)}."]

@@ -1,21 +1,28 @@
-"""`lo.Study`. Its methods import what they need when they run, so that `import leaveout` stays light."""
-
-from __future__ import annotations
+"""`lo.Study`: a simulation study from a notebook or a script. Its methods do their work in a child process."""
 
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike, fspath
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from leaveout.errors import InputError
 from leaveout.study.load_results import StudyResults, keeping_warning_filters, load_results
 
-if TYPE_CHECKING:
-    from leaveout.study.from_python import Keywords
+with keeping_warning_filters():  # packages add their own as they load
+    from leaveout.resampling.checks import whole_number
+    from leaveout.runner import child
+    from leaveout.runner.folders import require_writable
+    from leaveout.runner.studies import find_study, is_study_name, read_count
+    from leaveout.simulation.functions.pickling import import_path
+    from leaveout.study.from_python import Keywords, label_of
+    from leaveout.study.keys import Places, validate
+    from leaveout.study.load import spell
     from leaveout.study.pickled import Packing
+    from leaveout.terminal import Progress
 
 
 @dataclass(frozen=True)
@@ -89,11 +96,6 @@ class Study:
 
     @keeping_warning_filters()
     def __init__(self, name: str, **keys: Any) -> None:
-        from leaveout.runner.studies import is_study_name
-        from leaveout.study.from_python import Keywords
-        from leaveout.study.keys import Places, validate
-        from leaveout.study.load import spell
-
         if not (isinstance(name, str) and is_study_name(name) and name.isprintable() and len(name.encode()) <= 200):
             raise InputError(f"a study cannot be called {name!r:.60}. Give a name for its folder, such as 'skew'.")
         if name.endswith((".yaml", ".yml")):
@@ -124,8 +126,6 @@ class Study:
         >>> lo.Study.from_file(Path(lo.SNAKEFILE).parent / "config/examples/welch.yaml")
         <Study 'welch' from welch.yaml>
         """
-        from leaveout.runner.studies import find_study
-
         study = cls.__new__(cls)
         study._location = find_study(fspath(path)).absolute()
         study._name = study._location.stem
@@ -155,12 +155,7 @@ class Study:
         Exception
             If a function fails on all of its first replicates. The message has that function's traceback.
         """
-        from leaveout.runner import child
-        from leaveout.runner.studies import read_count
-
-        count = read_count(replicates)
-        with self._as_file(None) as (file, scratch, _):
-            child.ask(child.ChildRequest(child.check, (file, count), scratch), lambda line: print(line, flush=True))
+        self._ask(child.check, read_count(replicates))
 
     @keeping_warning_filters()
     def run(
@@ -206,11 +201,6 @@ class Study:
         Exception
             If a function has a bug, or a job dies. The message has the function's traceback.
         """
-        from leaveout.resampling.checks import whole_number
-        from leaveout.runner import child
-        from leaveout.runner.studies import read_count
-        from leaveout.terminal import Progress
-
         settings = {
             "cores": None if cores is None else whole_number("cores", cores, 1),
             "replicates": read_count(replicates),
@@ -233,8 +223,8 @@ class Study:
                 else:
                     progress.count_jobs(*news)
 
-            request = child.ChildRequest(child.run, (file, results, settings), scratch)
-            remarks = child.ask(request, listen, is_on_cluster=profile is not None)
+            is_on_cluster = profile is not None
+            remarks = child.ask(scratch, child.run, file, results, settings, listen=listen, is_on_cluster=is_on_cluster)
         if not progress.has_begun:
             print(f"Nothing to do: the results in {results / self._name} are up to date.")
         if remarks:
@@ -268,21 +258,16 @@ class Study:
         --------
         >>> study.render().table(rows="n")  # doctest: +SKIP
         """
-        from leaveout.runner import child
-        from leaveout.runner.studies import read_count
-
         if replicates is not None and not partial:
             raise InputError("replicates goes with partial=True. Without that, `render` takes all that is stored.")
         results = Path(folder).expanduser()
-        with self._as_file(None) as (file, scratch, _):
-            if partial:  # read from a copy, since the run may end at any moment, and remove the interim results
-                arguments = (file, results, scratch / "interim", read_count(replicates))
-                child.ask(child.ChildRequest(child.render_interim, arguments, scratch), print)
-                return load_results(scratch / "interim" / self._name, numeric=True)
-            moved_on = child.ask(child.ChildRequest(child.render, (file, results), scratch), print)
-        if moved_on:
-            print("Note: the study has changed since these numbers were simulated.", *moved_on)
-        return load_results(results / self._name, numeric=True)
+        if not partial:
+            self._ask(child.render, results)
+            return load_results(results / self._name, numeric=True)
+        # These are read from a copy, since the run may end at any moment, and remove the interim results.
+        with self._as_file() as (file, scratch, _):
+            child.ask(scratch, child.render_interim, file, results, scratch / "interim", read_count(replicates))
+            return load_results(scratch / "interim" / self._name, numeric=True)
 
     @keeping_warning_filters()
     def verify(self, *, replicates: int = 20, folder: str | PathLike[str] = "results") -> bool:
@@ -306,13 +291,7 @@ class Study:
         --------
         >>> assert study.verify()  # doctest: +SKIP
         """
-        from leaveout.resampling.checks import whole_number
-        from leaveout.runner import child
-
-        count = whole_number("replicates", replicates, 1)
-        with self._as_file(None) as (file, scratch, _):
-            request = child.ChildRequest(child.verify, (file, Path(folder).expanduser(), count), scratch)
-            return bool(child.ask(request, print))
+        return bool(self._ask(child.verify, Path(folder).expanduser(), whole_number("replicates", replicates, 1)))
 
     @keeping_warning_filters()
     def archive(self, output: str | PathLike[str] | None = None, *, folder: str | PathLike[str] = "results") -> Path:
@@ -342,11 +321,8 @@ class Study:
         >>> study.archive()  # doctest: +SKIP
         PosixPath('skew.zip')
         """
-        from leaveout.runner import child
-
-        with self._as_file(None, portable=True) as (file, scratch, _):
-            arguments = (file, Path(folder).expanduser(), None if output is None else Path(output))
-            return Path(child.ask(child.ChildRequest(child.archive, arguments, scratch), print))
+        target = None if output is None else Path(output)
+        return Path(self._ask(child.archive, Path(folder).expanduser(), target, portable=True))
 
     @keeping_warning_filters()
     def replay(
@@ -386,10 +362,7 @@ class Study:
         >>> study.replay(method="student", replicate=17, where={"n": 10}).result  # doctest: +SKIP
         {'estimate': 0.93, 'se': 0.31, 'df': 9.0}
         """
-        from leaveout.resampling.checks import whole_number
-        from leaveout.runner import child, replay_in_child
-        from leaveout.simulation.functions.pickling import import_path
-        from leaveout.study.from_python import label_of
+        from leaveout.runner import replay_in_child
 
         if not isinstance(where, Mapping | None):
             raise InputError(f"where must be a mapping, such as {{'n': 10}}, not {where!r:.60}.")
@@ -397,9 +370,9 @@ class Study:
         if method is not None:
             labels["method"] = label_of(method)
         number = whole_number("replicate", replicate, 1)
-        with self._as_file(None) as (file, scratch, packing):
+        with self._as_file() as (file, scratch, packing):
             arguments = (file, Path(folder).expanduser(), labels, number, import_path())
-            replayed = child.ask(child.ChildRequest(replay_in_child.replay, arguments, scratch), print)
+            replayed = child.ask(scratch, replay_in_child.replay, *arguments)
         definitions = packing.definitions if packing else {}
         data = replay_in_child.unpickled(replayed.data, definitions) if replayed.data else None
         if replayed.traceback:
@@ -413,17 +386,19 @@ class Study:
             return Replay(data, result)
         return Replay(data, replayed.results)
 
+    def _ask(self, action: Callable[..., Any], *arguments: Any, portable: bool = False) -> Any:
+        """Call one of the actions in `child` on the study's file."""
+        with self._as_file(portable=portable) as (file, scratch, _):
+            return child.ask(scratch, action, file, *arguments)
+
     @contextmanager
-    def _as_file(self, parent: Path | None, *, portable: bool = False) -> Iterator[tuple[Path, Path, Packing | None]]:
+    def _as_file(
+        self, parent: Path | None = None, *, portable: bool = False
+    ) -> Iterator[tuple[Path, Path, Packing | None]]:
         """Yield a study file that the workflow can read, a scratch folder under `parent`, and the Packing, if any.
 
         The folder lasts as long as the block.
         """
-        import tempfile
-
-        from leaveout.runner.folders import require_writable
-        from leaveout.study.pickled import Packing
-
         if parent:
             require_writable(parent)
         with tempfile.TemporaryDirectory(prefix="leaveout-", dir=parent, ignore_cleanup_errors=True) as name:

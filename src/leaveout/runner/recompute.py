@@ -154,8 +154,9 @@ def agree(then: Values, now: Values) -> Values:
     >>> agree(np.array([1, 1, 1e-17, np.nan]), np.array([1 + 1e-12, 1.001, 0, np.nan])).tolist()
     [True, False, True, True]
     """
-    if is_text(then):
-        return np.asarray(then == now)
+    are_equal = np.asarray(then == now)
+    if is_text(then) or are_equal.all():
+        return are_equal
     sizes = np.abs(then[np.isfinite(then)])
     typical = np.median(sizes) if sizes.size else 0
     return np.isclose(now, then, rtol=ROUNDING, atol=ROUNDING * typical, equal_nan=True)

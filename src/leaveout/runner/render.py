@@ -29,7 +29,7 @@ from leaveout.runner.provenance import (
 )
 from leaveout.runner.run import Run
 from leaveout.runner.stages import STAGES, reserve, steps_of
-from leaveout.runner.studies import Studies
+from leaveout.runner.studies import Studies, read_study
 from leaveout.simulation.functions.protocol import Call, Caller, Signature, UserFunction, WarningCounts
 from leaveout.simulation.seeds import Streams
 from leaveout.study.cases import CasesFile
@@ -39,6 +39,8 @@ from leaveout.study.load import build_study
 from leaveout.study.pickled import SUFFIX, load_pickled
 from leaveout.study.plan import Plan
 from leaveout.study.study import LoadedStudy
+
+MOVED_ON = "Note: the study has changed since these numbers were simulated."
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,7 @@ def stored_plan(file: Path, results: Path) -> tuple[Plan, Provenance]:
 
 
 def _merged(then: dict[str, Any], now: dict[str, Any], provenance: Provenance) -> dict[str, Any]:
+    """Return the keys of the stored design, with the presenting keys and the fallbacks that the study now has."""
     merged = {key: value for key, value in then.items() if key not in PRESENTING_KEYS}
     merged |= {key: value for key, value in now.items() if key in PRESENTING_KEYS}
     merged["methods"] = {}
@@ -175,33 +178,29 @@ def render_study(file: Path, results: Path) -> tuple[Plan, list[str]]:
     with contextlib.closing(Run(Studies({"studies": [str(file)]}), results)) as run:
         run.require_own_results(file.stem, steps_of(plan).values())
         run.lock(file.stem)
-        moved_on = list(_moved_on(run, file.stem, plan.study.text, provenance))
+        moved_on = list(_moved_on(file, plan, provenance))
         if provenance != written_provenance(plan.layout):  # its run stopped before the report
             reserve(steps_of(plan)["report"].record)
             write_provenance(plan.layout.provenance, provenance)
-        _make_all(plan, {**provenance, "moved_on": moved_on})
+        for step, job in usual_jobs(plan):
+            if step.stage != "collect":
+                reserve(step.record)  # an old record stays, so a run sees the change
+                STAGES[step.stage].function(replace(job, stored_provenance={**provenance, "moved_on": moved_on}))
         run.write_index()
     return plan, moved_on
 
 
-def _make_all(plan: Plan, provenance: Provenance) -> None:
-    for step, job in usual_jobs(plan):
-        if step.stage == "collect":
-            continue
-        reserve(step.record)  # an old record stays, so a run sees the change
-        STAGES[step.stage].function(replace(job, stored_provenance=provenance))
-
-
-def _moved_on(run: Run, name: str, text: str, provenance: Provenance) -> Iterator[str]:
+def _moved_on(file: Path, plan: Plan, provenance: Provenance) -> Iterator[str]:
+    """Yield a sentence for each change to a study's design or code since its replicates were simulated."""
     count = provenance["study"]["replicates"]
     changes: list[str] = []
     try:
-        study = run.studies.load(name).with_files_read(run.layout(name))
+        study = read_study(file).with_files_read(plan.layout)
         count = count_of(study)
         changes += changed_code(study, provenance)
     except InputError:
         changes.append("its code does not load here, so that could not be compared")
     with contextlib.suppress(KeyError, TypeError):  # the study's design need not be valid
-        changes = [*changed_design(text, count, provenance), *changes]
+        changes = [*changed_design(plan.study.text, count, provenance), *changes]
     for change in changes:
         yield f"Since then, {change}."

@@ -17,8 +17,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from leaveout.errors import InputError, UserFunctionError, listed
+from leaveout.processes import send_to_caller
 from leaveout.reporting.cells import require_label
-from leaveout.runner.child import Send
 from leaveout.runner.replay import (
     choose,
     method_result,
@@ -62,6 +62,8 @@ There may be several, since a batch may have raised for other replicates than th
 
 
 def _recorded(function: Callable[..., Any], pickle_file: Path) -> Callable[..., Any]:
+    """Wrap a live function, so that each of its calls that raises is kept in `_failed_calls`."""
+
     def recorded(*positional: Any, **keywords: Any) -> Any:
         call = _pickled((positional, keywords, _random_states()))
         try:
@@ -73,9 +75,7 @@ def _recorded(function: Callable[..., Any], pickle_file: Path) -> Callable[..., 
     return recorded
 
 
-def replay(
-    send: Send, file: Path, results: Path, where: dict[str, str], replicate: int, path: tuple[str, ...]
-) -> Replayed:
+def replay(file: Path, results: Path, where: dict[str, str], replicate: int, path: tuple[str, ...]) -> Replayed:
     """Replay one replicate. `where` chooses the scenario, and may choose a method. `path` is the caller's sys.path."""
     _callers_path[:] = path
     show_warnings_as_text()
@@ -89,7 +89,7 @@ def replay(
     scenario, methods = _choose(study, where)
     note = processor_note(plan)
     if note:
-        send(note)
+        send_to_caller(note)
     replayed = Replayed()
     try:
         with forgetting():
@@ -159,6 +159,7 @@ def unpickled(pickled: bytes, definitions: Mapping[str, Any]) -> Any:
 
 
 def raise_again(replayed: Replayed, originals: Mapping[Path, Any], definitions: Mapping[str, Any]) -> NoReturn:
+    """Repeat the call that failed, so that it raises here. If it cannot or does not, raise the child's traceback."""
     if replayed.failed_call:
         file, call = replayed.failed_call
         positional, keywords, states = unpickled(call, definitions)

@@ -26,19 +26,15 @@ from leaveout.runner.ownership import (
 from leaveout.runner.proof import Proof
 from leaveout.runner.provenance import reasons_to_simulate
 from leaveout.runner.schedule import ShardFiles
-from leaveout.runner.stages import STAGES, Files, Step, stale_steps, steps_of
+from leaveout.runner.stages import STAGES, Files, Step, has_run, stale_steps, steps_of
 from leaveout.runner.studies import Studies
-from leaveout.runner.worked_examples import EXAMPLES_OUTPUTS, EXAMPLES_STAGE, examples_step
+from leaveout.runner.worked_examples import examples_step
 from leaveout.runner.workers import Pool
 from leaveout.simulation.finished import Finished
 from leaveout.simulation.tasks import Part, Shard
 from leaveout.study.plan import Plan, start_attempt
 from leaveout.study.report import write_index
 from leaveout.study.sharding import Machine
-
-
-def _usual_files(step: Step) -> Files:
-    return step.layout.files(EXAMPLES_OUTPUTS, "") if step.stage == EXAMPLES_STAGE else usual_files(step)
 
 
 class Run:
@@ -55,6 +51,8 @@ class Run:
         """Whether Snakemake was asked for less than all the results, as in a dry run. The rules find that out."""
         self.unproven: dict[str, list[Shard]] = {}
         """The proofs that are left for a cluster's nodes, by study. A study is here once its proof has begun."""
+        self.found_current: set[str] = set()
+        """The studies whose results were current when they were claimed."""
         self._plans: dict[str, Plan] = {}
         self._steps: dict[str, dict[str, Step]] = {}
         self._locks: dict[str, filelock.BaseFileLock] = {}
@@ -89,14 +87,15 @@ class Run:
 
     def is_current(self, name: str) -> bool:
         """Whether all of a study's results are in their usual places, and are those of the study as it was read."""
-        return not stale_steps(self.steps(name).values(), _usual_files)
+        return not stale_steps(self.steps(name).values(), usual_files)
 
     def packages(self) -> set[str]:
-        """Return the modules that the jobs will import. A study whose replicates are current has only a proof."""
+        """Return the modules that the jobs will import. A study that is collected already has only a proof."""
         packages: set[str] = set()
         for plan in self.plans(self.studies.default):
             own = Shard([Part(task, 1, 1) for task in plan.tasks_by_key.values()]).packages
-            packages |= own | STAGES["checks"].imports if self._is_uncollected(plan) else own - {COMPILED}
+            is_collected = has_run(self.steps(plan.study.name)["collect"]) and plan.layout.replicates.is_file()
+            packages |= own - {COMPILED} if is_collected and not self.studies.again else own | STAGES["checks"].imports
         return packages
 
     def prove_current(self, machine: Machine) -> None:
@@ -107,7 +106,7 @@ class Run:
             proof.require_same_truths(machine, self.pool)
 
     def require_own_results(
-        self, name: str, steps: Iterable[Step], files_of: Callable[[Step], Files] = _usual_files
+        self, name: str, steps: Iterable[Step], files_of: Callable[[Step], Files] = usual_files
     ) -> None:
         """Refuse to go on if a study's steps would replace a file that leaveout did not write."""
         require_own_index(self.results)
@@ -118,6 +117,7 @@ class Run:
         write_index(self.results)
 
     def lock(self, name: str) -> None:
+        """Keep other runs out of a study's folder, and clear it of what a killed run has left."""
         if name in self._locks:
             return
         layout = self.layout(name)
@@ -130,7 +130,7 @@ class Run:
             left_behind.unlink(missing_ok=True)
 
     def claim(self, name: str) -> None:
-        """Prepare a study for its first job: lock it, apply `again`, and say why it must be simulated again, if so."""
+        """Prepare a study for its first job: lock it, apply `again`, and say why it must be simulated, if so."""
         if name in self._locks:
             return
         self.plans([name])  # first, so that a bad study leaves no folder
@@ -141,12 +141,14 @@ class Run:
         if again:
             self._plans[name] = Plan(self.studies.load(name), self.results)
             self._steps.pop(name, None)
+        stale = stale_steps(self.steps(name).values(), usual_files)
+        if not stale:
+            self.found_current.add(name)
         for plan in self.plans([name]):
             record_source(plan.layout, plan.study.file)
             shutil.rmtree(plan.layout.trials, ignore_errors=True)  # with the marks of the last run's proof
-            if self._needs_simulating(plan) and not again:
-                for line in reasons_to_simulate(plan.study, plan.layout):
-                    print(line, file=sys.stderr)
+            if "collect" in stale:
+                _review_stored_work(plan, says_why=not again)
 
     def _functions_to_forget(self, name: str) -> list[str]:
         """Return the functions named by `again` that a study has. Each must be in some study of the run."""
@@ -161,20 +163,6 @@ class Run:
                 )
         return [function for function in self.studies.again if function in known[name]]
 
-    def _is_uncollected(self, plan: Plan) -> bool:
-        return bool(stale_steps([self.steps(plan.study.name)["collect"]], usual_files))
-
-    def _needs_simulating(self, plan: Plan) -> bool:
-        if not self._is_uncollected(plan):
-            return False
-        finished = ShardFiles.usual(plan.layout).finished(plan.layout)
-        damaged = [error.path for error in finished.damaged]
-        if damaged:
-            set_aside(damaged)
-            announce_remaking(damaged)
-        latest = plan.latest()
-        return bool(finished.gaps(latest.parts(latest.counts())))
-
     def remove_unused_shards(self, name: str) -> list[int]:
         """Delete the shards that the study no longer uses, and the damaged ones. Return their sizes in bytes."""
         plan = self.plan(name).latest()
@@ -188,6 +176,21 @@ class Run:
         for path in unused:
             path.unlink()
         return sizes
+
+
+def _review_stored_work(plan: Plan, *, says_why: bool) -> None:
+    """Set a study's damaged shards aside. If it `says_why`, print the reasons for simulating what is missing."""
+    finished = ShardFiles.usual(plan.layout).finished(plan.layout)
+    damaged = [error.path for error in finished.damaged]
+    if damaged:
+        set_aside(damaged)
+        announce_remaking(damaged)
+    latest = plan.latest()
+    if says_why and finished.gaps(latest.parts(latest.counts())):
+        collected = {notes["task"] for notes in finished.parts.get(plan.layout.replicates, [])}
+        keeps_all = bool(collected) and collected <= latest.tasks_by_key.keys()
+        for line in reasons_to_simulate(plan.study, plan.layout, keeps_all=keeps_all):
+            print(line, file=sys.stderr)
 
 
 def _function_names(plan: Plan) -> list[str]:

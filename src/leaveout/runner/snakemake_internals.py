@@ -1,4 +1,4 @@
-"""All that leaveout uses of Snakemake beyond its documented interface. Its Slurm plugin has slurm.py.
+"""All that leaveout uses of Snakemake beyond its documented interface. For Slurm's plugin, see slurm/executor.py.
 
 These parts change between minor releases, so pyproject.toml holds Snakemake to one.
 tests/workflow/test_snakemake_internals.py fails when they change. Snakemake is slow to import, so each use does that.
@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from leaveout.study.sharding import Machine
@@ -141,16 +142,11 @@ def only_looks(flags: Sequence[str]) -> bool:
     return any(getattr(options, name) for name in LOOKING)
 
 
-def register_only_local_executors() -> None:
-    """Snakemake would import every executor's plugin. Slurm's is slow to import, and it contacts the cluster."""
-    from snakemake_interface_executor_plugins.registry import ExecutorPluginRegistry
+def skip_plugins() -> None:
+    """Keep Snakemake from looking for installed plugins. It would import them all, and Slurm's contacts the cluster."""
+    from snakemake_interface_common import plugin_registry
 
-    usual_prefix = ExecutorPluginRegistry.module_prefix
-    ExecutorPluginRegistry.module_prefix = "no package's name starts so"
-    try:
-        ExecutorPluginRegistry()  # the first call looks for plugins, and later ones give the same registry
-    finally:
-        ExecutorPluginRegistry.module_prefix = usual_prefix
+    plugin_registry.pkgutil = SimpleNamespace(iter_modules=list)
 
 
 @contextlib.contextmanager

@@ -29,11 +29,10 @@ from leaveout.runner.failures import (
     Refused,
     announce_remaking,
     failure_files,
-    logged_reason,
 )
 from leaveout.runner.folders import require_writable
 from leaveout.runner.run import Run
-from leaveout.runner.snakemake_internals import handling_sigterm, only_looks, register_only_local_executors
+from leaveout.runner.snakemake_internals import handling_sigterm, only_looks, skip_plugins
 from leaveout.runner.studies import Studies
 from leaveout.startup import INTERRUPTS
 from leaveout.study.sharding import Machine
@@ -83,8 +82,8 @@ class RunSettings:
 def run_studies(studies: Sequence[str], results: Path, settings: RunSettings) -> tuple[Run, list[str]]:
     """Bring the results of some studies up to date; without any, those of the papers.
 
-    Gives the run, which holds no lock or worker any more, and the studies that are not current. There are none of
-    those unless Snakemake's flags told it to stop short. Raises InputError, JobFailed or KeyboardInterrupt.
+    Return the run, which holds no lock or worker any more, and the studies that are not current. There are none of
+    those unless Snakemake's flags told it to stop short. Raise InputError, JobFailed or KeyboardInterrupt.
     """
     config: dict[str, object] = {"replicates": settings.replicates, "pathvars": {"results": results.as_posix()}}
     config |= {"again": settings.again, "verify": settings.verify}
@@ -109,7 +108,7 @@ def _bring_up_to_date(run: Run, settings: RunSettings, listener: "_Listener") ->
         run.require_own_results(name, run.steps(name).values())
     for name in names:
         run.claim(name)
-    if settings.is_surely_local and not settings.verbose and all(map(run.is_current, names)):
+    if settings.is_surely_local and not settings.verbose and run.found_current.issuperset(names):
         run.prove_current(Machine(settings.cores or available_cores()))  # without Snakemake, which is slow to start
         run.write_index()
         return []
@@ -126,15 +125,15 @@ def _bring_up_to_date(run: Run, settings: RunSettings, listener: "_Listener") ->
 def _run_past_damage(run: Run, settings: RunSettings, listener: "_Listener") -> None:
     """Run Snakemake, and run it again if a job has set a damaged file aside and failed. Each file is remade once."""
     layouts = [run.layout(name) for name in run.studies.default]
-    set_aside = _set_aside(layouts)
+    damage = _damaged_files(layouts)
     remade: set[Path] = set()
     while True:
         try:
             return _run_snakemake(run, settings, listener)
         except JobFailed:
-            before = set_aside
-            set_aside = _set_aside(layouts)
-            damaged = {path for path, _ in set_aside - before}
+            before = damage
+            damage = _damaged_files(layouts)
+            damaged = {path for path, _ in damage - before}
             if not damaged or damaged & remade:
                 raise
         remade |= damaged
@@ -144,7 +143,7 @@ def _run_past_damage(run: Run, settings: RunSettings, listener: "_Listener") -> 
                 file.unlink()
 
 
-def _set_aside(layouts: Sequence[Layout]) -> set[tuple[Path, int]]:
+def _damaged_files(layouts: Sequence[Layout]) -> set[tuple[Path, int]]:
     """Return the files that were set aside, each with the time of its renaming, since one may be damaged again."""
     return {(path, path.stat().st_ctime_ns) for layout in layouts for path in layout.folder.rglob(f"*{DAMAGED}")}
 
@@ -167,7 +166,10 @@ class _Listener(logging.Filter):
         elif hasattr(record, "stats") and record.stats:
             self._count_jobs(0, record.stats["total"])
         if record.levelno >= logging.ERROR and record.msg:
-            self.errors.append(logged_reason(record))
+            # The record of a cluster's job has the executor's words and the paths of the logs apart from its message.
+            logs = [f"Log: {log}" for log in getattr(record, "log", [])]
+            lines = [record.getMessage(), getattr(record, "rule_msg", None), *logs]
+            self.errors.append("\n".join(filter(None, lines)))
         if hasattr(record, NOTICE) and not self.is_verbose:
             self._notify(record.getMessage())
         return self.is_verbose
@@ -175,7 +177,7 @@ class _Listener(logging.Filter):
 
 def _run_snakemake(run: Run, settings: RunSettings, listener: _Listener) -> None:
     if settings.is_surely_local:
-        register_only_local_executors()
+        skip_plugins()
 
     from snakemake.cli import main
     from snakemake.logging import logger

@@ -299,6 +299,8 @@ class Step:
     fingerprint: str
     needs: tuple[Step, ...]
     layout: Layout
+    outputs: Mapping[str, object]
+    """The usual paths of its outputs within the study's folder, by kind."""
 
     @property
     def key(self) -> str:
@@ -316,12 +318,17 @@ def steps_of(plan: Plan) -> dict[str, Step]:
         needs = tuple(step for step in steps if stage.needs is None or step.stage in stage.needs)
         for name in stage.names(plan):
             parts = [stage.name, name, stage.fingerprint(plan, name), [step.fingerprint for step in needs]]
-            steps.append(Step(stage.name, name, fingerprint(parts), needs, plan.layout))
+            steps.append(Step(stage.name, name, fingerprint(parts), needs, plan.layout, stage.outputs))
     return {step.key: step for step in steps}
 
 
 def is_reserved(record: Path) -> bool:
     return "wrote" in _stored(record)
+
+
+def has_run(step: Step) -> bool:
+    """Return whether a step's record has its fingerprint. That reads no result, so the step may still be stale."""
+    return _stored(step.record).get("fingerprint") == step.fingerprint
 
 
 def reserve(record: Path) -> None:
@@ -365,7 +372,4 @@ def edited_files(step: Step, files: Files) -> list[Path]:
 
 
 def _is_as_recorded(step: Step, files: Files) -> bool:
-    stored = _stored(step.record)
-    if stored.get("fingerprint") != step.fingerprint:
-        return False
-    return all(path.is_file() for path in files.values()) and stored == _record(step, files)
+    return has_run(step) and all(map(Path.is_file, files.values())) and _stored(step.record) == _record(step, files)

@@ -32,9 +32,9 @@ def find_study(text: str, root: Path = ROOT) -> Path:
     raise InputError(f"there is no study {text!r}. {suggest(text, known)}")
 
 
-def read_study(file: Path, replicates: int | None = None) -> LoadedStudy:
+def read_study(file: Path, replicates: object = None) -> LoadedStudy:
     """Load a study file, or a pickled study from Python. `replicates` takes the place of its own count."""
-    return (load_pickled if file.suffix == SUFFIX else load_study)(file, replicates)
+    return (load_pickled if file.suffix == SUFFIX else load_study)(file, read_count(replicates))
 
 
 def is_study_name(name: str) -> bool:
@@ -42,6 +42,7 @@ def is_study_name(name: str) -> bool:
 
 
 def read_count(replicates: Any) -> int | None:
+    """Return a count of replicates as a user gave it, which may be a text such as "1e5"."""
     try:
         return None if replicates is None else whole_number("replicates", float(replicates), 1)
     except (TypeError, ValueError):

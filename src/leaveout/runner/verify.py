@@ -12,13 +12,13 @@ import numpy as np
 from leaveout.errors import counted, described, listed
 from leaveout.reporting.layout import RESULTS
 from leaveout.reporting.stored import Block, Results
-from leaveout.runner.archive.manifest import Manifest
+from leaveout.runner.archive.manifest import Manifest, find_archive
 from leaveout.runner.jobs import usual_files
 from leaveout.runner.provenance import changed_packages
 from leaveout.runner.recompute import Computed, agree, compute, difference, is_repeatable
 from leaveout.runner.render import stored_plan
 from leaveout.runner.stages import edited_files, steps_of
-from leaveout.runner.studies import read_study
+from leaveout.runner.studies import find_study, read_study
 from leaveout.simulation.estimates import ByStatistic, Estimates, joined, of_method
 from leaveout.simulation.functions.modules import isolated
 from leaveout.simulation.functions.protocol import WarningCounts
@@ -68,7 +68,7 @@ def verify(file: Path, results: Path, count: int, *, is_archive: bool = False) -
     stored = Results.in_folder(plan.layout.folder)
     sizes = {(len(study.scenarios), len(study.methods)) for study in (plan.as_read, as_stored.as_read)}
     if plan.solve and as_stored.solve and len(sizes) == 1:
-        plan = plan.after(as_stored.rounds)
+        plan = plan.after(as_stored.rounds)  # the rounds name scenarios and methods by their positions
     _compare_summaries(as_stored, stored, verification)
     by_scenario = [list(blocks) for _, blocks in groupby(stored.blocks, lambda block: block.scenario)]
     comparer = _Comparer(plan, stored, count, verification)
@@ -82,9 +82,11 @@ def verify(file: Path, results: Path, count: int, *, is_archive: bool = False) -
     return verification
 
 
-def verify_archive(top: Path, count: int) -> Verification:
-    """Verify an unpacked archive, and compare each of its results with its record. This changes the working folder."""
-    return verify(Manifest.read(top).enter(top), RESULTS, count, is_archive=True)
+def verify_study_or_archive(name: str, count: int) -> Verification:
+    """Verify what a user has named. An unpacked archive becomes the working folder, and its records are checked too."""
+    top = find_archive(Path(name))
+    file = Manifest.read(top).enter(top) if top else find_study(name)
+    return verify(file, RESULTS, count, is_archive=bool(top))
 
 
 def _compare_summaries(plan: Plan, stored: Results, verification: Verification) -> None:
@@ -121,6 +123,8 @@ class _Located(NamedTuple):
 
 
 class _Comparer:
+    """Computes `count` replicates of stored blocks again, and adds what it finds to `verification`."""
+
     def __init__(self, plan: Plan, stored: Results, count: int, verification: Verification) -> None:
         self._plan = plan
         self._stored = stored
@@ -206,7 +210,7 @@ class _Comparer:
 
 
 def _spread(count: int, total: int) -> list[tuple[int, int]]:
-    """Return the first and last of each run among so many replicates, evenly spread.
+    """Spread `count` replicates evenly over `total`. Return the first and last of each consecutive run.
 
     >>> _spread(3, 9), _spread(20, 9)
     ([(1, 1), (5, 5), (9, 9)], [(1, 9)])

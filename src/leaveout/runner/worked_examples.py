@@ -1,6 +1,5 @@
 """The papers' worked examples, computed with the library and checked against print."""
 
-import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,10 +8,10 @@ import numpy as np
 
 import leaveout as lo
 from leaveout.bundle import EXAMPLES
-from leaveout.files import read_csv, write_csv, write_text
+from leaveout.files import read_csv, write_csv
 from leaveout.fingerprints import all_code, content_hash, fingerprint
 from leaveout.reporting.layout import Layout
-from leaveout.runner.provenance import environment
+from leaveout.runner.provenance import environment, write_provenance
 from leaveout.runner.stages import Files, Step, write_record
 from leaveout.study.audit import exact_verdict
 from leaveout.study.from_yaml import read_yaml
@@ -29,7 +28,7 @@ Groups = dict[str, dict[str, list[float]]]
 def examples_step(config: Path, layout: Layout) -> Step:
     """Return the step that audits the worked examples. `config` is the folder that holds them."""
     parts = [all_code(), content_hash(config / f"{EXAMPLES}.yaml"), content_hash(config / "data")]
-    return Step(EXAMPLES_STAGE, "", fingerprint(parts), (), layout)
+    return Step(EXAMPLES_STAGE, "", fingerprint(parts), (), layout, EXAMPLES_OUTPUTS)
 
 
 def audit_examples(step: Step, config: Path, outputs: Files) -> None:
@@ -39,7 +38,7 @@ def audit_examples(step: Step, config: Path, outputs: Files) -> None:
     rows = [row for example in examples for row in _audit(example, config / "data")]
     write_csv(outputs["csv"], [_COLUMNS, *rows])
     provenance = environment(config)
-    write_text(outputs["provenance"], json.dumps(provenance, indent=2) + "\n")
+    write_provenance(outputs["provenance"], provenance)
     write_examples_report(outputs["csv"], provenance, outputs["html"])
     write_record(step, outputs)
 

@@ -29,7 +29,7 @@ from leaveout.runner.failures import OUT_OF_MEMORY, JobFailed, as_failure, failu
 from leaveout.simulation.functions.opened_files import listen
 from leaveout.simulation.position import keep_position_in, last_position
 from leaveout.simulation.processor import this_processor
-from leaveout.simulation.tasks import Shard
+from leaveout.simulation.tasks import Part, Shard
 from leaveout.startup import collect_garbage_as_usual, collect_garbage_rarely, has_job_environment
 from leaveout.study.preloading import preload
 
@@ -50,11 +50,13 @@ class Job:
 
     @property
     def shard(self) -> Shard | None:
-        """The shard that the job simulates, times or proves, if any."""
+        """The shard that the job simulates, tests or proves, if any."""
         return next((argument for argument in self.arguments if isinstance(argument, Shard)), None)
 
 
 class Pool:
+    """The workers of one run. Several threads may run jobs in it at once."""
+
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self._all: list[Worker] = []
@@ -72,6 +74,7 @@ class Pool:
         """
         if CAN_FORK and has_job_environment():
             _load(imports)
+            this_processor()
             self._idle = [Worker(_run_in_fork) for _ in range(count)]
             self._all = list(self._idle)
 
@@ -158,6 +161,12 @@ class Pool:
         self.stop()
 
 
+def subject_of(part: Part) -> str:
+    """Return the start of a message about a part's function, such as "The generator of n=10"."""
+    function = f"setup {part.scenario.setup}" if part.scenario.setup else "generator"
+    return part.method.subject if part.method else f"The {function}{part.scenario.of_scenario}"
+
+
 def _death(job: Job, position: Path, what: str) -> JobFailed:
     """Return the failure of a job that could not say where it was. `what` follows the name of its work."""
     sequel = f"Its output is in {job.log}. The same command goes on from the finished shards."
@@ -165,10 +174,8 @@ def _death(job: Job, position: Path, what: str) -> JobFailed:
     if not (job.shard and replicate):
         return JobFailed(f"The job of {job.description} {what} {sequel}")
     part = job.shard.parts[index]
-    function = f"setup {part.scenario.setup}" if part.scenario.setup else "generator"
-    subject = part.method.subject if part.method else f"The {function}{part.scenario.of_scenario}"
     advice = part.scenario.replay_advice(replicate, part.method)
-    return JobFailed(f"{subject}, on replicate {replicate}, {what} {sequel}\n\n{advice}")
+    return JobFailed(f"{subject_of(part)}, on replicate {replicate}, {what} {sequel}\n\n{advice}")
 
 
 # In a worker

@@ -13,7 +13,7 @@ from leaveout.simulation.functions.modules import Sources, import_folders
 
 def preload(modules: Iterable[str]) -> None:
     """Import those of the modules that are safe to share. A name may end in a function's, as `scipy.stats.t` does."""
-    for module in sorted(modules):
+    for module in sorted(modules) if CAN_FORK else []:
         while module.partition(".")[0] in {"leaveout", *SAFE_TO_SHARE} and module not in sys.modules:
             with suppress(Exception):  # the user's file will meet the error again, and report it
                 importlib.import_module(module)
@@ -26,8 +26,6 @@ def preload_imports_of(path: Path, study_folder: Path) -> bool:
 
     The fork that inspects the file then shares these packages with the jobs, and does not import its own.
     """
-    if not CAN_FORK:
-        return False
     sources = Sources(import_folders(path, study_folder))
     with suppress(Exception):  # the inspection reports what is wrong with the file
         sources.add(path)

@@ -6,6 +6,7 @@ import importlib.metadata
 import json
 import re
 import shutil
+import sys
 import tomllib
 import zipfile
 from collections.abc import Iterable, Mapping
@@ -94,7 +95,7 @@ def python_packages(modules: Iterable[str]) -> tuple[dict[str, str], dict[str, s
     of_leaveout = with_dependencies(
         package for name in names_needed(message_from_string(_metadata())) for package in providers(name)
     )
-    tops = sorted({module.partition(".")[0] for module in modules})
+    tops = sorted({module.partition(".")[0] for module in modules} - sys.stdlib_module_names)
     versions = of_leaveout | with_dependencies(package for top in tops for package in providers(top))
     own = sorted(versions.keys() - of_leaveout)
     others = {name: versions[name] for name in own if is_from_elsewhere(importlib.metadata.distribution(name))}

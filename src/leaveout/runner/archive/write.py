@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import sys
 import tempfile
 import zipfile
 from collections.abc import Iterator
@@ -10,32 +9,17 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from leaveout.errors import InputError, UserFunctionError, counted, duration, listed
-from leaveout.files import atomic, write_text
+from leaveout.errors import InputError, UserFunctionError, counted, listed
+from leaveout.files import atomic
 from leaveout.parquet import Reader
 from leaveout.processes import Worker
 from leaveout.reporting.layout import RESULTS, Layout
 from leaveout.reporting.stored import Results
-from leaveout.runner.archive.contents import (
-    README,
-    RENV_LOCK,
-    REQUIREMENTS,
-    Contents,
-    code_files,
-    files_read,
-    normal,
-)
-from leaveout.runner.archive.manifest import MANIFEST, Manifest
-from leaveout.runner.archive.packages import (
-    python_packages,
-    r_descriptions,
-    renv_lock,
-    requirements_text,
-    write_wheel,
-    write_zip,
-)
+from leaveout.runner.archive.contents import Contents, code_files, files_read, normal
+from leaveout.runner.archive.instructions import add_instructions
+from leaveout.runner.archive.manifest import Manifest
+from leaveout.runner.archive.packages import write_zip
 from leaveout.runner.archive.paths import AuthorsPaths, clean_replicates
-from leaveout.runner.archive.readme import readme
 from leaveout.runner.folders import require_writable
 from leaveout.runner.jobs import make, usual_files, usual_jobs
 from leaveout.runner.proof import Proof, prove, prove_truths
@@ -46,13 +30,11 @@ from leaveout.runner.studies import read_study
 from leaveout.simulation.finished import Finished
 from leaveout.simulation.functions.modules import isolated
 from leaveout.simulation.functions.opened_files import listen
-from leaveout.study.pickled import SOURCE
 from leaveout.study.plan import Plan
 from leaveout.study.summary import write_summary
 
 _MARK = b"An archive of a study, written by leaveout."
 """The zip file's comment, by which leaveout knows that it may replace the file."""
-_OPTIONAL_READERS = ("pyreadstat", "rdata")
 _MADE_AGAIN = ("design", "report")
 """The stages whose results show the study's paths."""
 
@@ -72,7 +54,7 @@ def write_archive(file: Path, results: Path, output: Path | None = None) -> tupl
         top = Path(scratch).resolve() / "archive"
         own = _copy_study(contents, top)
         copied = _copy_results(plan, top / contents.name(contents.working_folder) / RESULTS / file.stem)
-        added, unpublished = _add_instructions(plan, contents, provenance, replicates, top)
+        added, unpublished = add_instructions(plan, contents, provenance, replicates, top)
         with Worker(_try_and_finish) as worker:
             try:
                 worker(top, normal(plan.layout.replicates), provenance, replicates, paths)
@@ -187,43 +169,6 @@ def _records_of_reading(plan: Plan) -> Iterator[Path]:
     for record in plan.layout.files_read[0].glob("*.json"):
         if json.loads(record.read_bytes()).keys() <= names:
             yield record
-
-
-def _add_instructions(
-    plan: Plan, contents: Contents, provenance: Provenance, replicates: int | None, top: Path
-) -> tuple[list[Path], dict[str, str]]:
-    """Add what is needed to install the study. Return those files, and the packages that no index has."""
-    study = plan.study
-    wheel = write_wheel(top)
-    published, unpublished = python_packages([*contents.modules, *(sys.modules.keys() & _OPTIONAL_READERS)])
-    texts = {REQUIREMENTS: f"./{wheel.name}\n{requirements_text(published)}"}
-    if "R" in provenance["packages"]:
-        descriptions = r_descriptions(function for function in study.functions if not function.environment)
-        texts[RENV_LOCK] = renv_lock(provenance["packages"]["R"], descriptions)
-    texts |= {own.file: own.text for own in contents.environments}
-    results = (RESULTS / study.name).as_posix()
-    seconds = provenance["cpu_seconds"]
-    sources = [contents.name(path).as_posix() for path in contents.sources if contents.pickled and path.name == SOURCE]
-    texts[README] = readme(
-        title=study.title,
-        study=contents.name(contents.file).as_posix(),
-        source=next(iter(sources), ""),
-        manifest=contents.manifest,
-        results=results,
-        folder=(contents.name(contents.working_folder) / results).as_posix(),
-        replicates=replicates,
-        packages=provenance["packages"],
-        unpublished=unpublished,
-        environments=[(own, own.home and contents.name(own.home).as_posix()) for own in contents.environments],
-        has_r_packages='"Package"' in texts.get(RENV_LOCK, ""),
-        cpu_time=duration(seconds["generate"] + sum(seconds["methods"].values())),
-    )
-    for name, text in texts.items():
-        write_text(top / name, text)
-    contents.manifest.write(top)
-    for own in contents.environments:
-        unpublished = unpublished | own.unpublished
-    return [wheel, top / MANIFEST, *(top / name for name in texts)], unpublished
 
 
 # In a worker
