@@ -4,6 +4,7 @@ import pytest
 from studies import plan_study, run_study, write_study
 
 from leaveout.errors import InputError
+from leaveout.files import read_csv
 
 STUDY = """
 replicates: 5
@@ -44,3 +45,13 @@ def test_a_row_that_names_no_one_scenario_is_refused(tmp_path, columns, row, mes
 def test_a_row_that_only_its_statistic_tells_apart_is_audited(tmp_path):
     audit = run_study(with_row(tmp_path, "n,statistic", "4,c")).layout.audit
     assert audit.read_text().splitlines()[1].startswith("4,c,0.1,100,")
+
+
+@pytest.mark.parametrize(
+    ("columns", "row"), [("n,N,statistic", "3,4,a"), ("N,n,statistic", "4,3,a"), ("N,Statistic", "3,a")]
+)
+def test_a_heading_may_have_other_capitals_unless_the_factor_has_its_own_column(tmp_path, columns, row):
+    layout = run_study(with_row(tmp_path, columns, row)).layout
+    (audited,) = read_csv(layout.audit)
+    (ours,) = (cell for cell in read_csv(layout.summary) if (cell["n"], cell["statistic"]) == ("3", "a"))
+    assert (audited["n"], audited["published"], audited["value"]) == ("3", "0.1", ours["value"])

@@ -73,8 +73,11 @@ def read_published(study: LoadedStudy) -> Published | None:
         raise study.places.error(("published",), message)
     table = read_table(path)
     known = [*study.dimensions([]), "statistic", "summary", "published", "replicates"]
-    spellings = {name.casefold(): name for name in known}
-    columns = [name if name in known else spellings.get(name.casefold(), name) for name in table.names]
+    columns = list(table.names)
+    for name in known:  # a heading may have other capitals, unless that would confuse two columns, such as n and N
+        alike = [heading for heading in columns if heading.casefold() == name.casefold() and heading not in known]
+        if name not in columns and len(alike) == 1:
+            columns[columns.index(alike[0])] = name
     for name in ("published", "replicates"):
         if name not in columns:
             raise InputError.at(path, 1, f"there is no column {name!r} among {listed(columns)}. Add it.")
