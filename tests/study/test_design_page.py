@@ -133,8 +133,14 @@ def test_a_study_from_python_has_the_docstrings_of_its_callables(tmp_path, monke
         return np.sort(data)[cut:-cut].mean()
 
     monkeypatch.chdir(tmp_path)
-    methods = {"trimmed": functools.partial(trimmed, cut=1), "median": np.median}
+    methods = {
+        "trimmed": functools.partial(trimmed, cut=1),
+        "first": lambda data: data[0],
+        "last": lambda data: data[-1],
+    }
+    methods |= {"median": np.median, "again": np.median}
     lo.Study("s", replicates=5, constants={"population": "norm", "n": 5}, methods=methods).run(cores=1)
     found = sections((tmp_path / "results/s/design.md").read_text(encoding="utf-8"))["Methods"]
     assert "`trimmed(cut=1)`:\n\n> The mean of the middle.\n" in found
+    assert "- first: an unnamed function\n- last: an unnamed function\n- median: `median`\n- again: `median`\n" in found
     assert found.endswith(f"> {np.median.__doc__.strip().splitlines()[0]}\n")

@@ -55,6 +55,14 @@ def design(study: LoadedStudy, results: Results) -> list[Topic]:
     ]
 
 
+def _function(name: object) -> str:
+    """Return a function's name as code; or words, for a lambda, whose name would tell a reader nothing."""
+    base, bracket, bound = str(name).partition("(")
+    if base != "lambda":
+        return Code(name)
+    return f"an unnamed function ({bound}" if bracket else "an unnamed function"
+
+
 def _docs(parts: Iterable[object]) -> Docs:
     functions = [part for part in parts if isinstance(part, UserFunction) and part.signature.doc]
     return list(dict.fromkeys((str(function), function.signature.doc) for function in functions))
@@ -78,7 +86,7 @@ def _summaries(study: LoadedStudy, results: Results) -> Topic:
 def _definition(summary: Summary) -> Phrase:
     formula = summary.formula
     if summary.is_function:
-        return ["the function ", Code(formula)]
+        return ["computed by ", _function(formula)]
     if formula == CATALOGUE["rejection"]:
         return [Code(formula), "; without a p-value, ", Code("mean(low > null_value or high < null_value)")]
     if formula == CATALOGUE["failure_rate"]:
@@ -96,7 +104,9 @@ def _data(study: LoadedStudy, results: Results) -> str:
     if isinstance(target, Target):
         aims = listed(f"{mcse:g} for {name}" for name, mcse in target.mcse.items())
         text += f" A pilot of {target.min:,} set the counts, up to {target.max:,}, for an MCSE of {aims}."
-    origin = f"come from {study.generator}" if study.generator else "are independent draws from the population"
+    origin = (
+        f"come from {_function(study.generator)}" if study.generator else "are independent draws from the population"
+    )
     text += f" The samples {origin}."
     if study.spec.common_random_numbers:
         text += f" The levels of {listed(study.spec.common_random_numbers)} share their random numbers."
@@ -115,7 +125,7 @@ def _settings(study: LoadedStudy) -> Definitions:
     if study.spec.solve:
         low, high = study.spec.solve.between
         terms.append((study.spec.solve.factor, [f"solved for, between {low:g} and {high:g}"]))
-    terms += [(name, ["made once by ", Code(function)]) for name, function in study.setups.items()]
+    terms += [(name, ["made once by ", _function(function)]) for name, function in study.setups.items()]
     return terms + [(name, [Code(path)]) for name, path in study.spec.inputs.items()]
 
 
@@ -134,7 +144,7 @@ def _estimands(study: LoadedStudy, results: Results) -> Topic:
     terms = [("statistics" if len(names) > 1 else "statistic", [_statistics(names)])] if names else []
     terms += [(name, [Code(formula)]) for name, formula in study.statistics.items() if formula != name]
     for statistic, truth in study.truths.items():
-        terms.append((f"truth of {statistic}" if statistic else "truth", [Code(truth)]))
+        terms.append((f"truth of {statistic}" if statistic else "truth", [_function(truth)]))
     text = "" if study.truths else "The study gives no true value."
     return Topic("Estimands", text, terms, _docs(study.truths.values()))
 
@@ -150,10 +160,11 @@ def _statistics(names: list[str]) -> str:
 
 def _methods(study: LoadedStudy, results: Results) -> Definitions:
     terms = []
+    functions = {method.key: method.use for method in study.methods}
     for name, method in study.spec.methods.items():
         spelled = study.spelled["methods"][name]
         options = {option: spelled[option] for option in method.model_extra or {}}
-        phrase: Phrase = [Code(method.use.removeprefix("python:"))]
+        phrase: Phrase = [_function(functions[name] if method.use.startswith("python:") else method.use)]
         if options:
             phrase.append(f"; {_options(options)}")
         phrase += [f"; {option} takes {_levels(spelled['vary'][option])}" for option in method.vary]
