@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -66,14 +65,15 @@ def _labels(table: DataTable, name: str) -> list[str]:
     if all(re.fullmatch(LOGICAL, cell) or cell in _MISSING for cell in labels.names):
         return ["null" if cell in _MISSING else "true" if re.fullmatch(TRUE, cell) else "false" for cell in cells]
     has_numbers = any(map(is_number, labels.names))
-    for row, cell in enumerate(cells):
+    for cell in dict.fromkeys(cells):
         if has_numbers and not _BESIDE_NUMBERS.fullmatch(cell):
             cure = "Write a plain number, such as 1234.5, or a word without digits."
-            raise table.error(f"the column {name!r} has numbers, and also {cell!r:.60}. {cure}", [row])
+            raise table.error(f"the column {name!r} has numbers, and also {cell!r:.60}. {cure}", [cells.index(cell)])
         try:
             _value(cell)
         except InputError:
-            raise table.error(f"the column {name!r} has {cell!r:.60}. Write a list as [5, 10].", [row]) from None
+            message = f"the column {name!r} has {cell!r:.60}. Write a list as [5, 10]."
+            raise table.error(message, [cells.index(cell)]) from None
     return cells
 
 
@@ -90,10 +90,10 @@ def case_values(rows: list[dict[str, str]]) -> list[dict[str, Any]]:
     >>> case_values([{"n": "10", "p": "0.50", "law": "norm(0, 1)", "sizes": "[5, 10]", "df": "null"}])
     [{'n': 10, 'p': 0.5, 'law': 'norm(0, 1)', 'sizes': [5, 10], 'df': None}]
     """
-    return [{name: _value(label) for name, label in row.items()} for row in rows]
+    values = {label: _value(label) for label in {label for row in rows for label in row.values()}}
+    return [{name: values[label] for name, label in row.items()} for row in rows]
 
 
-@lru_cache(maxsize=1000)
 def _value(label: str) -> Any:
     if _NUMBER.fullmatch(label):
         return int(label) if label.lstrip("+-").isdecimal() else float(label)

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -59,14 +60,25 @@ class Forecast:
             start_seconds = max(start_seconds, ranges[0].notes["seconds"] - seconds * ranges[0].count)
         return cls(timings, start_seconds + _SECONDS_TO_SPAWN)
 
+    @cached_property
+    def _timed_levels(self) -> frozenset[tuple[str, str]]:
+        return frozenset(level for timing in self.timings for level in timing.labels.items())
+
+    @cached_property
+    def _forecasts(self) -> dict[frozenset[tuple[str, str]], Timing]:
+        """The forecasts so far, by those of a scenario's levels that were timed."""
+        return {}
+
     def of(self, part: Part) -> Timing:
         """Forecast one replicate's cost: the worst of the timed scenarios that share most levels with the part's."""
-        labels = part.scenario.labels
-        shared = [len(labels.items() & timing.labels.items()) for timing in self.timings]
-        most = max(shared, default=0)
-        nearest = [timing for timing, count in zip(self.timings, shared, strict=True) if count == most]
-        seconds = max((timing.seconds for timing in nearest), default=0)
-        return Timing(labels, seconds, max((timing.n_bytes for timing in nearest), default=0))
+        levels = self._timed_levels.intersection(part.scenario.labels.items())
+        if levels not in self._forecasts:
+            shared = [len(levels.intersection(timing.labels.items())) for timing in self.timings]
+            most = max(shared, default=0)
+            nearest = [timing for timing, count in zip(self.timings, shared, strict=True) if count == most]
+            seconds = max((timing.seconds for timing in nearest), default=0)
+            self._forecasts[levels] = Timing({}, seconds, max((timing.n_bytes for timing in nearest), default=0))
+        return self._forecasts[levels]
 
     def seconds(self, parts: Iterable[Part]) -> float:
         return sum(self.of(part).seconds * part.count for part in parts)
@@ -77,7 +89,7 @@ class Forecast:
     def minutes(self, parts: list[Part]) -> int:
         """Return a time limit for a job of these parts, with room for a slower node."""
         forecast = minutes_for(self.start_seconds + self.seconds(parts))
-        timed = {level for timing in self.timings for level in timing.labels.items()}
+        timed = self._timed_levels
         untimed = {level for part in parts for level in part.scenario.labels.items()} - timed
         if not self.timings or not all(_lies_between(level, timed) for level in untimed):
             return max(forecast, USUAL_MINUTES)  # a level outside the timed range may take any time
@@ -92,7 +104,7 @@ def minutes_for(seconds: float) -> int:
     return 10 + math.ceil(4 * seconds / 60)
 
 
-def _lies_between(level: tuple[str, str], others: set[tuple[str, str]]) -> bool:
+def _lies_between(level: tuple[str, str], others: frozenset[tuple[str, str]]) -> bool:
     """Return whether a level is a number, and `others` has a smaller and a larger level of its factor."""
     factor, label = level
     value = as_number(label)
