@@ -470,6 +470,7 @@ def test_render_and_verify_read_every_kind_of_summary(tmp_path):
         ("bias, effect=1)", "bias, effect==1)", "at takes a formula and then labels"),
         ("bias - at(bias, effect=1)", "quantile(estimate, at(bias, effect=1))", "cannot come from at"),
         ("effect=1)", "effect=1) +", r"cannot read 'bias - at\(bias, effect=1\) \+'"),
+        ("at(bias, effect=1)", "at(bias, effect=1).x", "effect=1. is one number"),
         ("at(bias,", "at(estimate,", "does not summarise"),
         ("at(bias,", "at(by_function,", "is a function, which a formula cannot name"),
         ("at(bias,", "at(mean(estimate) - se,", "'se' has a value for each row"),

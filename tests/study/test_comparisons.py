@@ -279,3 +279,23 @@ def test_an_mcse_is_the_spread_over_repeats(tmp_path, text, common, over, summar
         values, mcses = np.array([(c.value, c.mcse) for c in found if c.labels["summary"] == summary.name]).T
         ratio = np.sqrt(np.mean(mcses**2)) / values.std(ddof=1)
         assert ratio == pytest.approx(1, abs=0.15)
+
+
+def test_a_name_refers_to_the_one_method_that_agrees_on_the_options_that_both_vary(tmp_path):
+    text = """
+    replicates: 5
+    generate: f.py:draw
+    methods:
+      plain: f.py:m
+      by_k: {use: f.py:m, vary: {k: [100, 5]}}
+      by_both: {use: f.py:m, vary: {how: [a, b], k: [1e2, 7]}}
+    """
+    study = plan_study(write_study(tmp_path, text, CODE + "def m(data, k=0, how=0): return data[0]")).study
+    found = {
+        str(method): [str(study.methods[position]) for position in study.partners[method.position].values()]
+        for method in study.methods
+    }
+    assert found["plain"] == ["plain"]
+    assert found["by_k (k=100)"] == ["plain", "by_k (k=100)"]
+    assert found["by_both (how=b, k=1e2)"] == ["plain", "by_k (k=100)", "by_both (how=b, k=1e2)"]
+    assert found["by_both (how=a, k=7)"] == ["plain", "by_both (how=a, k=7)"]

@@ -8,6 +8,8 @@ from studies import command, run_study, write_study
 
 import leaveout as lo
 from leaveout.files import read_csv
+from leaveout.reporting.stored import Results
+from leaveout.study.tally import MOST_MESSAGES
 
 CODE = """
 def draw(rng, n): return rng.normal(1, 1, n)
@@ -82,3 +84,25 @@ def test_what_the_run_warns_of_is_in_the_report(tmp_path):
     assert (row["check"], row["replicate"]) == ("design", "")
     assert message in row["message"]
     assert message in plan.layout.report.read_text(encoding="utf-8")
+
+
+def test_messages_that_differ_in_every_replicate_are_pooled_and_all_counted(tmp_path):
+    code = """
+    import warnings
+    def draw(rng, n): return rng.normal(size=n)
+    def student(data):
+        warnings.warn(f"slow at {data[1]}")
+        if data[0] > 0:
+            raise ValueError("too high" if data[0] > 1.5 else f"stuck at {data[0]}")
+        return data.mean()
+    """
+    text = "replicates: 1000\nconstants: {n: 2}\ngenerate: f.py:draw\nmethods: {student: f.py:student}"
+    folder = run_study(write_study(tmp_path, text, code)).layout.folder
+    results = Results.in_folder(folder)
+    errors = lo.load_results(folder).replicates.error.dropna()
+    counts = {message.message: message.count for message in results.failures}
+    assert len(counts) == len(results.warnings) == MOST_MESSAGES + 1
+    assert counts["ValueError: too high"] == (errors == "ValueError: too high").sum()
+    assert counts[f"{errors.nunique() - MOST_MESSAGES} rarer messages"] == errors.nunique() - MOST_MESSAGES
+    assert sum(counts.values()) == len(errors)
+    assert sum(message.count for message in results.warnings) == 1000

@@ -4,7 +4,7 @@ import numpy as np
 from studies import run_study, write_study
 
 from leaveout import load_results
-from leaveout.reporting.summaries import mcse
+from leaveout.reporting.cell_summariser import StudySummariser
 from leaveout.simulation import shards
 
 STUDY = """
@@ -44,7 +44,7 @@ def test_each_statistic_keeps_its_own_values_and_the_summaries_that_it_has_alone
     assert set(replicates.replicate) - set(fitted.replicate) == {57}
     np.testing.assert_array_equal(fitted.place, fitted.statistic.astype(int) - 1 + 100 * fitted.replicate)
 
-    monkeypatch.setattr(mcse, "LEAST_BATCH", 1000)
+    monkeypatch.setattr(StudySummariser, "batch_size", 1)
     alone = run_study(study, results=tmp_path / "alone", until="checks").layout.folder
     assert "outlier" in (alone / "checks.csv").read_text()
     for name in ("summary.csv", "checks.csv"):

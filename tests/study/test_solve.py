@@ -196,3 +196,16 @@ def test_the_bundled_power_analysis_finds_the_exact_sizes(tmp_path):
     solutions = pd.read_csv(run_study(ROOT / "config/examples/power.yaml", results=tmp_path).layout.solutions)
     assert (abs(solutions.solution - [175.385, 63.766, 25.525]) < 3 * solutions.mcse).all()
     assert solutions.mcse[1] <= 0.7
+
+
+def test_the_values_to_try_keep_their_digits_on_any_scale():
+    usual, tiny = (
+        first_values(Solve.model_validate({"for": "x", "between": between, "summary": "bias", "equals": 0}))
+        for between in ([0.1, 3.0], [1e-16, 3e-15])
+    )
+    assert np.multiply(tiny, 1e15) == pytest.approx(usual)
+
+
+def test_a_factor_cannot_have_the_name_of_the_solutions_column(tmp_path):
+    with pytest.raises(InputError, match="the factor 'solution' has the name of a column of solutions"):
+        plan_study(write_study(tmp_path, STUDY + "cases: [{solution: weak}]", CODE))

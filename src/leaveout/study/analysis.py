@@ -2,13 +2,11 @@
 
 from collections.abc import Hashable, Iterable
 
-import numpy as np
-
 from leaveout.reporting.cell_summariser import StudySummariser
 from leaveout.reporting.stored import Results
 from leaveout.reporting.summaries.summariser import Analysis
 from leaveout.simulation.seeds import Streams
-from leaveout.study.pairing import all_partners, fallbacks
+from leaveout.study.pairing import fallbacks
 from leaveout.study.resolve import builtin_generator
 from leaveout.study.scenarios import Scenario
 from leaveout.study.study import LoadedStudy
@@ -23,27 +21,25 @@ def analysis_of(study: LoadedStudy) -> Analysis:
     """Return the analysis that a study asks for."""
     formulas = [*study.summaries, *study.per_replicate]
     names = {name for formula in formulas for part in formula.parts for name in part.names}
-    constants = []
-    for scenario in study.scenarios:
-        constants.append({name: value for name, value in study.known(scenario).items() if name in names})
     common = study.spec.common_random_numbers
-    fallback_of = fallbacks(study)
     return Analysis(
         summaries=study.summaries,
-        constants=constants,
-        null_values=[_null_values(study, scenario) for scenario in study.scenarios],
+        constants=[
+            {name: value for name, value in known.items() if name in names}
+            for known in map(study.known, study.scenarios)
+        ],
+        null_values=[
+            {statistic or "": value for statistic, value in null_values.items()}
+            for null_values in map(study.null_values, study.scenarios)
+        ],
         options=[method.known for method in study.methods],
-        partners=[all_partners(study, method) for method in study.methods],
-        fallbacks=[fallback_of.get(method) for method in range(len(study.methods))],
+        partners=study.partners,
+        fallbacks=fallbacks(study),
         has_common_failures=study.spec.failures == "common",
         streams=_numbered(_stream(study, scenario, common) for scenario in study.scenarios),
         layouts=_numbered(_layout(study, scenario) for scenario in study.scenarios),
         per_replicate=study.per_replicate,
     )
-
-
-def _null_values(study: LoadedStudy, scenario: Scenario) -> dict[str, float]:
-    return {statistic or "": value for statistic, value in study.null_values(scenario).items()}
 
 
 def _numbered(keys: Iterable[Hashable]) -> list[int]:
@@ -57,7 +53,7 @@ def _stream(study: LoadedStudy, scenario: Scenario, without: list[str]) -> Hasha
     It goes by values, so two labels for one value have the same streams.
     """
     factors = {name: value for name, value in scenario.values.items() if name not in without}
-    return np.asarray(Streams(study.spec.seed, factors).seed(0).entropy).tobytes()
+    return Streams(study.spec.seed, factors).entropy.tobytes()
 
 
 def _layout(study: LoadedStudy, scenario: Scenario) -> Hashable:
@@ -68,7 +64,7 @@ def _layout(study: LoadedStudy, scenario: Scenario) -> Hashable:
     """
     if not study.spec.common_random_numbers:
         return None
-    methods = [method.use for method in study.methods if method.is_batch]
+    methods = [method.use for method in study.methods if method.keys.batch]
     has_random_batches = any(not isinstance(use, str) and "rng" in use.parameters for use in methods)
     if has_random_batches or (study.spec.generate and study.spec.generate.batch):
         return _stream(study, scenario, [])

@@ -16,7 +16,7 @@ from leaveout.reporting.cells import Cell
 from leaveout.reporting.stored import Block, Results
 from leaveout.reporting.summaries.catalogue import end_and_level
 from leaveout.reporting.summaries.columns import lacks_value
-from leaveout.reporting.summaries.findings import Unsteady, unsteady, why_undefined
+from leaveout.reporting.summaries.findings import Unsteady, why_undefined
 from leaveout.simulation.functions.protocol import UserFunction
 from leaveout.simulation.tasks import replay_command
 from leaveout.study.analysis import summariser_of
@@ -157,14 +157,14 @@ def require_whole_fallbacks(study: LoadedStudy, summariser: StudySummariser) -> 
         if fallback is None:
             statistic = block.labels.get("statistic")
             what = f"the statistic {statistic!r}" if statistic else "results that belong to no statistic"
-            raise fallback_lacks(study, block.method, what)
+            raise fallback_lacks(study, study.methods[block.method], what)
         if not fallback.count:  # in interim results
             continue
         absent = [name for name in block.columns if name != "truth" and name not in fallback.columns]
         # A method that never succeeded is stored with every column, so only columns with a value count.
         lacking = [name for name, column in results.read(block, absent).items() if not lacks_value(column).all()]
         if lacking:
-            raise fallback_lacks(study, block.method, listed(map(repr, lacking)))
+            raise fallback_lacks(study, study.methods[block.method], listed(map(repr, lacking)))
 
 
 def fallback_counts(study: LoadedStudy, results: Results) -> list[str]:
@@ -172,7 +172,7 @@ def fallback_counts(study: LoadedStudy, results: Results) -> list[str]:
 
     A replicate counts once, however many statistics fell back.
     """
-    if not any(method.fallback for method in study.methods):
+    if not any(method.keys.fallback for method in study.methods):
         return []
     summariser = summariser_of(study, results)
     counts: Counter[int] = Counter()
@@ -181,11 +181,11 @@ def fallback_counts(study: LoadedStudy, results: Results) -> list[str]:
         if summariser.fallback(blocks[0]):
             counts[blocks[0].method] += int(summariser.failed_for_any(blocks).sum())
             totals[blocks[0].method] += blocks[0].count
-    sentences = []
-    for position, total in totals.items():
-        method = study.methods[position]
-        sentences.append(f"{method} fell back on {method.fallback} in {counts[position]:,} of {total:,} replicates.")
-    return sentences
+    return [
+        f"{method} fell back on {method.keys.fallback} in {counts[position]:,} of {totals[position]:,} replicates."
+        for position, method in enumerate(study.methods)
+        if position in totals
+    ]
 
 
 # Findings
@@ -288,11 +288,7 @@ def _doubtful_summaries(summariser: StudySummariser, cells: list[Cell]) -> Itera
     """
     of_itself: dict[tuple[str, ...], list[Unsteady]] = {}
     of_others: dict[tuple[str, ...], list[Unsteady]] = {}
-    varying = [cell for cell in cells if cell.mcse > 0]
-    for cell, measurement in zip(varying, summariser.measure_cells(varying), strict=True):
-        doubt = unsteady(cell.labels["summary"], measurement)
-        if doubt is None:
-            continue
+    for cell, doubt in summariser.unsteady_cells(cells):
         culprit = _culprit(summariser, cell, doubt.position)
         key = tuple(culprit.labels.values())
         if culprit is summariser.block_of(cell):

@@ -3,18 +3,17 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pyarrow as pa
 
 from leaveout import parquet
-from leaveout.errors import listed
-from leaveout.formula.arrays import Array, Mask
-from leaveout.reporting.stored import GENERATOR, GROUP_ROWS, SETUP, TRUTH, Message, plain_numbers
+from leaveout.formula.arrays import Array
+from leaveout.reporting.stored import GENERATOR, GROUP_ROWS, SETUP, TRUTH, plain_numbers
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import (
     ByStatistic,
@@ -22,7 +21,6 @@ from leaveout.simulation.estimates import (
     as_text,
     is_text,
     joined,
-    lacks_value,
     of_method,
     stored_key,
 )
@@ -31,10 +29,15 @@ from leaveout.simulation.functions.protocol import WarningCounts
 from leaveout.simulation.new_names import require_recurring_names
 from leaveout.simulation.shards import attach_setups, read_estimates, read_range, read_samples
 from leaveout.simulation.tasks import PROBE, MethodTask
-from leaveout.study.builtin_task import BuiltinTask
 from leaveout.study.given import Given, all_columns, given_columns, statistic_names
 from leaveout.study.plan import Counts, Plan
+from leaveout.study.resolve import ScenarioTasks
+from leaveout.study.study import LoadedStudy, Method
+from leaveout.study.tally import Tally
 from leaveout.study.truths import Truths, unrecorded_truths
+
+if TYPE_CHECKING:
+    from leaveout.study.builtin_task import BuiltinTask
 
 # Row groups of one size, whatever the sizes of the blocks
 
@@ -50,19 +53,29 @@ class ReplicatesWriter:
         self._waiting: list[dict[str, Any]] = []
         self._room = GROUP_ROWS
         self.rows = 0
-        self.dimensions = dimensions
+        self.order = {name: position for position, name in enumerate(["", *dimensions.get("statistic", [])])}
+        """The position of each statistic among those of a method."""
         self.notes = file.notes
         self.notes |= {"dimensions": dimensions, "group_rows": GROUP_ROWS, "column_sets": [], "blocks": []}
         self.notes["text_columns"] = sorted(texts)
 
-    def add(self, labels: dict[str, str], scenario: int, method: int, estimates: Estimates, given: list[str]) -> None:
+    def add(
+        self,
+        factors: dict[str, str],
+        scenario: int,
+        method: Method,
+        statistic: str,
+        estimates: Estimates,
+        given: list[str],
+    ) -> None:
         """Append one block of replicates. `given` are the columns that its method gives."""
         column_sets = self.notes["column_sets"]
         if given not in column_sets:
             column_sets.append(given)
-        labels = {name: labels.get(name, "") for name in self.dimensions}
+        labels = factors | method.labels | {"statistic": statistic, "method": method.name}
+        labels = {name: labels.get(name, "") for name in self._label_values}
         self.notes["blocks"].append(
-            [list(labels.values()), scenario, method, estimates.count, column_sets.index(given)]
+            [list(labels.values()), scenario, method.position, estimates.count, column_sets.index(given)]
         )
         self.rows += estimates.count
         errors = parquet.sparse_texts(estimates.errors, estimates.count)
@@ -248,159 +261,110 @@ def _write(
     path: Path,
     notes: Mapping[str, Any],
 ) -> None:
+    """Write the replicates up to `counts`. `stored_ranges` go by the keys of the tasks."""
     study = plan.study
     attach_setups([setup for tasks in plan.tasks for setup in tasks.setups.values()], finished)
-    given, text_columns = given_columns(plan, stored_ranges)
-    statistics = list(dict.fromkeys(statistic for by_statistic in given for statistic in by_statistic))
+    given, texts = given_columns(plan, stored_ranges)
+    dimensions = study.dimensions([statistic for by_statistic in given for statistic in by_statistic])
     columns = ["truth", *all_columns(given)] if study.truths else all_columns(given)
-    with writing_replicates(path, study.dimensions(statistics), columns, text_columns, study.spec.level) as writer:
-        writer.notes |= notes
-        collector = _Collector(plan, counts, given, writer, finished, stored_ranges)
-        for scenario in range(len(plan.tasks)):
-            collector.add(scenario)
-        writer.notes |= {"study": study.name, **collector.notes()}
+    with writing_replicates(path, dimensions, columns, texts, study.spec.level) as writer:
+        collector = _Collector(study, given, writer, finished, stored_ranges, is_interim="interim" in notes)
+        for scenario, tasks in enumerate(plan.tasks):
+            collector.add(scenario, tasks, counts[scenario].tolist())
+        writer.notes |= {**notes, "study": study.name, **collector.tally.notes(), "built_in": _built_in(plan)}
         if plan.solve:
             writer.notes["rounds"] = plan.rounds
         if notes and not collector.is_interim:
             writer.notes["parts"] = collector.index.encoded(finished, chain(*stored_ranges.values()))
 
 
+def _built_in(plan: Plan) -> dict[str, list[str]]:
+    """Return what each built-in method does, in words. That may differ between the scenarios."""
+    descriptions: dict[str, dict[str, None]] = defaultdict(dict)
+    for task in (task for tasks in plan.tasks for task in tasks.methods if task and not task.procedure.calls):
+        descriptions[task.name][cast("BuiltinTask", task.procedure).method.description] = None
+    return {name: list(texts) for name, texts in descriptions.items()}
+
+
+@dataclass
 class _Collector:
-    """Writes each scenario's blocks, and tallies their messages and costs. `stored_ranges` go by task key."""
+    """Writes each scenario's blocks, and keeps their tally and their index."""
 
-    def __init__(
-        self,
-        plan: Plan,
-        counts: Counts,
-        given: list[Given],
-        writer: ReplicatesWriter,
-        finished: Finished,
-        stored_ranges: Mapping[str, list[StoredRange]],
-    ) -> None:
-        self._plan = plan
-        self._counts = counts
-        self._given = given
-        self._finished = finished
-        self._stored_ranges = stored_ranges
-        self._writer = writer
-        self._messages: dict[str, dict[tuple[str, str], Message]] = {"failures": {}, "gaps": {}, "warnings": {}}
-        self._cpu_seconds: dict[str, float] = defaultdict(float)
-        self._processors: set[str] = set()
-        self.index = Index()
-        self.is_interim = "interim" in writer.notes
+    study: LoadedStudy
+    given: list[Given]
+    writer: ReplicatesWriter
+    finished: Finished
+    stored_ranges: Mapping[str, list[StoredRange]]
+    is_interim: bool
+    tally: Tally = field(default_factory=Tally)
+    index: Index = field(default_factory=Index)
 
-    def notes(self) -> dict[str, Any]:
-        notes: dict[str, Any] = {}
-        for kind, messages in self._messages.items():
-            notes[kind] = [message.note() for message in messages.values()]
-        seconds = {who: round(total, 3) for who, total in self._cpu_seconds.items()}
-        notes["cpu_seconds"] = {"generate": seconds.pop(GENERATOR, 0.0), "methods": seconds}
-        notes["processors"] = sorted(self._processors)
-        built_in: dict[str, dict[str, None]] = defaultdict(dict)
-        for task in (task for tasks in self._plan.tasks for task in tasks.methods if task):
-            if isinstance(task.procedure, BuiltinTask):
-                built_in[task.name][task.procedure.method.description] = None
-        notes["built_in"] = {name: list(descriptions) for name, descriptions in built_in.items()}
-        return notes
-
-    def add(self, scenario: int) -> None:
-        tasks = self._plan.tasks[scenario]
+    def add(self, scenario: int, tasks: ScenarioTasks, counts: list[int]) -> None:
         labels = tasks.samples.labels
-        running = {method: task for method, task in enumerate(tasks.methods) if task}
+        running = [
+            (method, task, count)
+            for method, task, count in zip(self.study.methods, tasks.methods, counts, strict=True)
+            if task
+        ]
         if not running:
             return
         for setup in tasks.setups.values():
-            self._add_notes(SETUP, labels, self._stored_ranges[setup.task.key])
-        longest_method = max(running, key=lambda method: self._counts[scenario, method])
-        self._add_notes(GENERATOR, labels, self._stored_ranges[running[longest_method].key], "generator")
+            self.tally.add_shards(SETUP, labels, self.stored_ranges[setup.task.key])
+        _, longest_task, _ = max(running, key=lambda run: run[2])
+        self.tally.add_shards(GENERATOR, labels, self.stored_ranges[longest_task.key])
         by_replicate = {}
-        for key, truth in tasks.true_tasks.items() if self._counts[scenario].any() else ():
-            self._add_notes(TRUTH, labels, self._stored_ranges[truth.key])
-            stored = read_estimates(self._finished, self._stored_ranges[truth.key])
-            by_replicate[key] = self._counted(TRUTH, labels, stored, self._counts[scenario].max())
+        for key, truth in tasks.true_tasks.items() if any(counts) else ():
+            self.tally.add_shards(TRUTH, labels, self.stored_ranges[truth.key])
+            by_replicate[key] = _first(read_estimates(self.finished, self.stored_ranges[truth.key]), max(counts))
+            self.tally.add_results(TRUTH, labels, by_replicate[key])
         truths = (unrecorded_truths if self.is_interim else Truths)(tasks, by_replicate)
-        for method, task in running.items():
-            if self._counts[scenario, method]:
-                self._add_method(scenario, method, task, truths, by_replicate)
-            else:
-                self._add_empty(scenario, method, task)
-        self._count_warnings(TRUTH, labels, truths.warning_counts.counts)
 
-    def _add_empty(self, scenario: int, method: int, task: MethodTask) -> None:
-        """Add the blocks of a method that has no replicates yet. A summary that needs the method must wait for it."""
-        study = self._plan.study
-        for statistic, columns in self._given[method].items():
-            has_truth = columns and study.truths.keys() & {statistic, None}
-            labels = task.scenario.labels | task.labels | {"statistic": statistic, "method": study.methods[method].name}
-            self._writer.add(labels, scenario, method, Estimates(0), ["truth", *columns] if has_truth else columns)
+        for method, task, count in running:
+            given = self.given[method.position]
+            if not count:  # its blocks are empty, so that a summary which needs the method waits for it
+                for statistic, columns in given.items():
+                    has_truth = columns and self.study.truths.keys() & {statistic, None}
+                    columns = ["truth", *columns] if has_truth else columns
+                    self.writer.add(labels, scenario, method, statistic, Estimates(0), columns)
+                continue
+            results = _first(self._read(method, task), count)
+            self.tally.add_results(method.name, labels | method.labels, results)
+            for statistic, key in self._shown(method, results):
+                estimates, columns = results[key], given[statistic]
+                self.index.add_block(task.key, stored_key(method.given, key), estimates, self.writer.rows)
+                true_values = truths.of(statistic, estimates.count)
+                if true_values is not None:
+                    estimates = replace(estimates, columns=estimates.columns | {"truth": true_values})
+                    columns = ["truth", *columns]
+                    for of in tasks.true_tasks.keys() & {statistic, None}:
+                        self.index.add_truth(tasks.true_tasks[of].key, by_replicate[of], true_values, self.writer.rows)
+                self.writer.add(labels, scenario, method, statistic, estimates, columns)
+        self.tally.add_warnings(TRUTH, labels, truths.warning_counts.counts)
 
-    def _add_method(
-        self, scenario: int, method: int, task: MethodTask, truths: Truths, by_replicate: dict[str | None, ByStatistic]
-    ) -> None:
-        name = self._plan.study.methods[method].name
-        labels = task.scenario.labels | task.labels
-        stored_ranges = self._stored_ranges[task.key]
+    def _read(self, method: Method, task: MethodTask) -> ByStatistic:
+        """Return a method's stored results, after the checks that no single job could make."""
+        stored_ranges = self.stored_ranges[task.key]
         # No job had a second replicate to compare names with.
         if task.procedure.calls and all(stored.count == 1 for stored in stored_ranges[:PROBE]):
-            require_recurring_names(task, read_estimates(self._finished, stored_ranges[:2]))
-        stored = read_estimates(self._finished, stored_ranges)
-        if name == task.gives[0]:  # once for all the methods that a function gives
-            self._add_notes(task.name, labels, stored_ranges)
+            require_recurring_names(task, read_estimates(self.finished, stored_ranges[:2]))
+        stored = read_estimates(self.finished, stored_ranges)
+        if method.name == task.gives[0]:  # once for all the methods that a function gives
+            self.tally.add_shards(task.name, task.scenario.labels | task.labels, stored_ranges)
             if not self.is_interim:
                 _probe_again(task, stored)
-        given = self._plan.study.methods[method].given
-        if given:
-            stored = joined([of_method(stored, name)])
-        results = self._counted(name, labels, stored, self._counts[scenario, method])
-        for statistic, key in self._keys_by_name(method, results):
-            estimates = results[key]
-            self.index.add_block(task.key, stored_key(given, key), estimates, self._writer.rows)
-            columns = self._given[method][statistic]
-            truth = truths.of(statistic, estimates.count)
-            if truth is not None:
-                estimates = replace(estimates, columns=estimates.columns | {"truth": truth})
-                columns = ["truth", *columns]
-                for of, true_task in self._plan.tasks[scenario].true_tasks.items():
-                    if of in (statistic, None):
-                        self.index.add_truth(true_task.key, by_replicate[of], truth, self._writer.rows)
-            self._writer.add(labels | {"statistic": statistic, "method": name}, scenario, method, estimates, columns)
+        return joined([of_method(stored, method.name)]) if method.given else stored
 
-    def _keys_by_name(self, method: int, results: ByStatistic) -> list[tuple[str, str]]:
+    def _shown(self, method: Method, results: ByStatistic) -> list[tuple[str, str]]:
         """Return each statistic that the table shows, in its order, with its key in the results."""
         has_only_failed = list(results) == [""] and not results[""].columns
         if has_only_failed:
-            return [(statistic, "") for statistic in self._given[method]]
-        study = self._plan.study
-        names = statistic_names(study, study.methods[method], results)
-        order = ["", *self._writer.dimensions.get("statistic", [])]
-        keys = sorted(names, key=lambda key: order.index(names[key]))
-        return [(names[key], key) for key in keys]
+            return [(statistic, "") for statistic in self.given[method.position]]
+        names = statistic_names(self.study, method, results)
+        return sorted(zip(names.values(), names, strict=True), key=lambda pair: self.writer.order[pair[0]])
 
-    def _counted(self, who: str, labels: dict[str, str], stored: ByStatistic, count: int) -> ByStatistic:
-        """Return the first `count` replicates, and tally their failures and their values that are not finite."""
-        results = {statistic: estimates.cut(0, int(count)) for statistic, estimates in stored.items()}
-        errors = {error for estimates in results.values() for error in estimates.errors.items()}
-        for index, message in sorted(errors):
-            self._count("failures", Message(who, message, 1, labels, index + 1))
-        for message, has_gap in _gaps(results).items():
-            self._count("gaps", Message(who, message, int(has_gap.sum()), labels, int(has_gap.argmax()) + 1))
-        return results
 
-    def _add_notes(self, who: str, labels: dict[str, str], stored_ranges: list[StoredRange], under: str = "") -> None:
-        for stored in stored_ranges:
-            notes = stored.notes[under] if under else stored.notes
-            self._cpu_seconds[who] += notes["cpu"] * stored.share
-            self._processors.update(notes["processors"])
-            self._count_warnings(who, labels, notes["warnings"])
-
-    def _count_warnings(self, who: str, labels: dict[str, str], counts: dict[str, list[int]]) -> None:
-        for message, (count, replicate) in counts.items():
-            self._count("warnings", Message(who, message, count, labels, replicate))
-
-    def _count(self, kind: str, message: Message) -> None:
-        key = message.method, message.message
-        earlier = self._messages[kind].get(key)
-        self._messages[kind][key] = replace(earlier, count=earlier.count + message.count) if earlier else message
+def _first(stored: ByStatistic, count: int) -> ByStatistic:
+    return {statistic: estimates.cut(0, count) for statistic, estimates in stored.items()}
 
 
 def _probe_again(task: MethodTask, stored: ByStatistic) -> None:
@@ -408,22 +372,7 @@ def _probe_again(task: MethodTask, stored: ByStatistic) -> None:
 
     `may_fail` changes no number, so it is in no shard's name, and a shard may have been made while it was set.
     """
-    starts_badly = any(set(range(min(PROBE, part.count))) <= part.errors.keys() for part in stored.values())
+    starts_badly = any(all(index in part.errors for index in range(min(PROBE, part.count))) for part in stored.values())
     if starts_badly and not task.may_fail:
         warning_counts = WarningCounts()
         Estimator(task, warning_counts).run(task.scenario.samples(1, 1, warning_counts))
-
-
-def _gaps(results: ByStatistic) -> dict[str, Mask]:
-    """Return masks of the replicates that lack a value but raised no error, by a message that names the columns."""
-    gaps: dict[str, Mask] = {}
-    for estimates in results.values():
-        for name, column in estimates.columns.items():
-            has_gap = lacks_value(column)
-            has_gap[list(estimates.errors)] = False
-            if has_gap.any():
-                gaps[name] = has_gap | gaps.get(name, False)
-    together = defaultdict(list)
-    for name, has_gap in gaps.items():
-        together[has_gap.tobytes()].append(name)
-    return {f"No finite value for {listed(names)}": gaps[names[0]] for names in together.values()}

@@ -29,26 +29,21 @@ from leaveout.reporting.summaries.catalogue import (
 from leaveout.reporting.summaries.per_replicate import require_statistics
 from leaveout.reporting.tables.best import rival_names
 from leaveout.reporting.tables.layout import arrange_table
-from leaveout.simulation.tasks import Procedure
-from leaveout.study.builtin_task import whole_models
 from leaveout.study.effects import model_terms
 from leaveout.study.keys import Target
 from leaveout.study.pairing import fallback_lacks, fallbacks, first_cells_read, no_method_gives, partners, summary_place
 from leaveout.study.published import Published
-from leaveout.study.resolve import Resolver
+from leaveout.study.resolve import ScenarioTasks, summary_call
 from leaveout.study.study import LoadedStudy, Method
 
 Arranged = TypeVar("Arranged")
 
 
-def check_expectations(study: LoadedStudy, procedures: list[Procedure | None], published: Published | None) -> None:
-    """Refuse summaries, views and printed numbers that the methods cannot give.
-
-    `procedures` has one for each method.
-    """
+def check_expectations(study: LoadedStudy, tasks: list[ScenarioTasks], published: Published | None) -> None:
+    """Refuse summaries, views and printed numbers that the methods cannot give."""
     for scenario in study.scenarios:
         study.null_values(scenario)  # refuses a bad formula
-    expected = _Expected(study, procedures)
+    expected = _Expected(study, tasks)
     _check_target(study)
     expected.check_fallbacks()
     _check_functions(study)
@@ -155,7 +150,7 @@ def _check_functions(study: LoadedStudy) -> None:
         for method in study.methods if summary.is_function else []:
             with study.places.blame(*summary_place(study, summary), about=f"the summary {summary.name}"):
                 scenario = next(filter(method.runs_in, study.scenarios))
-                Resolver(study).summary_call(study.summary_functions[summary.name], method, scenario)
+                summary_call(study, study.summary_functions[summary.name], method, scenario)
 
 
 def _labels_of(study: LoadedStudy, summary: Summary, published: Published | None) -> list[str]:
@@ -179,45 +174,46 @@ def _require_mcse(study: LoadedStudy, name: str) -> None:
 class _Expected:
     """What a study's methods are going to give. It `is_certain` if even the names of the statistics are known."""
 
-    def __init__(self, study: LoadedStudy, procedures: list[Procedure | None]) -> None:
+    def __init__(self, study: LoadedStudy, tasks: list[ScenarioTasks]) -> None:
         self._study = study
-        self.is_certain = all(isinstance(method.use, str) for method in study.methods)
-        self.is_certain &= not whole_models(study.statistics)  # the data decide what the coefficients are
         self._known = {name for scenario in study.scenarios for name in study.known(scenario)}
+        self.is_certain = all(isinstance(method.use, str) for method in study.methods)
         self._columns: list[list[str]] = []
         """The columns that each method will give; empty where only running it would tell."""
-        for procedure in procedures:
-            columns = procedure.expected_columns() if procedure else []
-            if columns and study.spec.timing:
-                columns = [*columns, "seconds"]
-            self._columns.append(with_usual_names(columns))
-        self._per_replicate: list[list[str]] = [[] for _ in procedures]
+        for method in study.methods:
+            task = next(filter(None, (scenario.methods[method.position] for scenario in tasks)), None)
+            columns = task.procedure.expected_columns() if task else []
+            self._columns.append(with_usual_names([*columns, "seconds"] if columns and study.spec.timing else columns))
+            if task and "" in task.procedure.parts:  # the data decide what a whole model's coefficients are
+                self.is_certain = False
+        self._given = list(dict.fromkeys(name for columns in self._columns for name in columns))
+        self._per_replicate: list[list[str]] = [[] for _ in study.methods]
         """The names of `per_replicate` that each method may give."""
         self._find_per_replicate()
 
-    def _lacks(self, summary: Summary, index: int) -> list[str]:
-        """Return the names in the summary that the method at `index` surely cannot give."""
+    def _lacks(self, summary: Summary, method: Method) -> list[str]:
+        """Return the names in the summary that the method surely cannot give."""
         study = self._study
-        cells = first_cells_read(study, summary, study.methods[index])
+        cells = first_cells_read(study, summary, method)
         if not cells:
             return [call.text for call in summary.calls_of_at]
         with study.places.blame(*summary_place(study, summary), about=f"the summary {summary.name}"):
-            return [
-                name for cell in cells for name in self._lacks_in_cell(cell.summary, study.methods.index(cell.method))
-            ]
+            return [name for cell in cells for name in self._lacks_in_cell(cell.summary, cell.method)]
 
-    def _lacks_in_cell(self, formula: Summary, index: int, is_per_replicate: bool = False) -> list[str]:
+    def _lacks_in_cell(self, formula: Summary, method: Method, is_per_replicate: bool = False) -> list[str]:
         """Return the names in one formula that a method surely cannot give, and refuse one that is no number."""
         study = self._study
-        method = study.methods[index]
         mentioned = [name.rpartition(".")[2] for name in formula.names]
         possible = [name for name in mentioned if name not in ("truth", NULL_VALUE, *study.spec.per_replicate)]
-        available = [*(self._columns[index] or possible), *self._per_replicate[index], *self._known, *method.known]
+
+        def columns_of(position: int) -> list[str]:
+            return [*(self._columns[position] or possible), *self._per_replicate[position]]
+
+        available = [*columns_of(method.position), *self._known, *method.known]
         available += ["truth"] if study.truths else []
         available += [STATISTIC] if is_per_replicate else []
         for other, position in partners(study, formula, method).items():
-            columns = [*(self._columns[position] or possible), *self._per_replicate[position], FAILED]
-            available += [f"{other}.{column}" for column in columns]
+            available += [f"{other}.{column}" for column in [*columns_of(position), FAILED]]
         single = [*self._known, *study.varied, "truth", *formula.other_cells]
         tree = substitute(formula.tree(available), dict.fromkeys(single, 0.25))
         if is_per_replicate:  # an earlier one has one value there
@@ -228,15 +224,13 @@ class _Expected:
 
     def _find_per_replicate(self) -> None:
         """Find the methods that may give each formula of `per_replicate`, and refuse one that none can give."""
-        for formula in self._study.per_replicate:
-            with self._study.places.blame("per_replicate", formula.name):
-                lacking = [
-                    self._lacks_in_cell(formula, index, is_per_replicate=True) for index in range(len(self._columns))
-                ]
+        study = self._study
+        for formula in study.per_replicate:
+            with study.places.blame("per_replicate", formula.name):
+                lacking = [self._lacks_in_cell(formula, method, is_per_replicate=True) for method in study.methods]
                 if all(lacking):
-                    given = dict.fromkeys(name for columns in self._columns for name in columns)
                     names = min(lacking, key=len)
-                    cure = "Add `truth:` to the study." if "truth" in names else suggest(names[0], given)
+                    cure = "Add `truth:` to the study." if "truth" in names else suggest(names[0], self._given)
                     raise ValueError(f"no method gives {listed(map(repr, names))}. {cure}")
             for names, lacks in zip(self._per_replicate, lacking, strict=True):
                 names += [] if lacks else [formula.name]
@@ -251,9 +245,10 @@ class _Expected:
         return summary.takes_per_replicate or (bool(names) and names <= study.spec.per_replicate.keys())
 
     def check_fallbacks(self) -> None:
-        for method, fallback in fallbacks(self._study).items():
-            lacking = [name for name in self._columns[method] if name not in self._columns[fallback]]
-            if lacking and self._columns[fallback]:
+        for method, fallback in zip(self._study.methods, fallbacks(self._study), strict=True):
+            offered = [] if fallback is None else self._columns[fallback]
+            lacking = [name for name in self._columns[method.position] if name not in offered]
+            if lacking and offered:
                 raise fallback_lacks(self._study, method, listed(map(repr, lacking)))
 
     def check_columns(self, names: list[str]) -> None:
@@ -268,14 +263,13 @@ class _Expected:
                 raise ValueError(f"no method gives a column {name!r}. {suggest(name, known)}")
 
     def can_give(self, summary: Summary) -> bool:
-        return not all(self._lacks(summary, index) for index in range(len(self._columns)))
+        return not all(self._lacks(summary, method) for method in self._study.methods)
 
     def methods_for(self, summary: Summary) -> list[Method]:
         """Return the methods that may give the summary. If the study names it and none can, raise InputError."""
-        lacking = [self._lacks(summary, index) for index in range(len(self._columns))]
+        lacking = [self._lacks(summary, method) for method in self._study.methods]
         if all(lacking) and self._study.spec.summaries:
-            given = dict.fromkeys(name for columns in self._columns for name in columns)
-            raise no_method_gives(self._study, summary, min(lacking, key=len), list(given))
+            raise no_method_gives(self._study, summary, min(lacking, key=len), self._given)
         return [method for method, lacks in zip(self._study.methods, lacking, strict=True) if not lacks]
 
     def cells(
@@ -295,7 +289,8 @@ class _Expected:
                 rows += [(method, labels | {"statistic": name}) for name in names]
         cells = []
         for scenario in study.scenarios:
-            cells += [Cell(scenario.labels | labels) for method, labels in rows if method.runs_in(scenario)]
+            factors = scenario.labels
+            cells += [Cell(factors | labels) for method, labels in rows if method.runs_in(scenario)]
         return cells, dimensions
 
     def with_statistics(self, dimensions: Dimensions, *all_labels: Labels) -> Dimensions:

@@ -17,7 +17,6 @@ from typing import Any
 
 import numpy as np
 
-from leaveout.study.builtin_methods import BUILTINS
 from leaveout.study.cases import case_values, read_cases
 from leaveout.study.from_yaml import MAX_DEPTH
 from leaveout.study.keys import MethodKeys, validate
@@ -134,14 +133,10 @@ class Keywords:
                 return key not in MethodKeys.model_fields
         return _is_level(place)
 
-    def _use(self, method: object) -> Any:
-        methods = _with_text_keys(self._keywords["methods"], ("methods",))
-        return methods[str(method)].get("use")
-
     def _is_for_builtin(self, place: Place) -> bool:
         if place[0] == "methods":
-            use = self._use(place[1])
-            return isinstance(use, str) and use in BUILTINS
+            use = _with_text_keys(self._keywords["methods"], ("methods",))[str(place[1])].get("use")
+            return isinstance(use, str) and ":" not in use  # and so names no function in a file
         name = place[2] if place[0] == "cases" else place[1]
         return name in _FOR_BUILTIN_GENERATOR and self._keywords.get("generate") is None
 

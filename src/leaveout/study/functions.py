@@ -5,17 +5,17 @@ import re
 import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from leaveout.errors import suggest
 from leaveout.processes import Worker
-from leaveout.simulation.environments.function import inspect_in_environment
 from leaveout.simulation.functions.protocol import UserFunction, as_written
 from leaveout.simulation.functions.python import inspect_function
-from leaveout.simulation.r.function import RFunction
-from leaveout.simulation.r.inspection import RFile
-from leaveout.simulation.r.session import r_launcher
 from leaveout.simulation.sessions.session import end_interpreters
+from leaveout.study.preloading import preload_imports_of
+
+if TYPE_CHECKING:  # only a study that uses R or another environment loads the code for it
+    from leaveout.simulation.r.inspection import RFile
 
 _REFERENCE = re.compile(r"(.+\.py):(\w+)|(.+\.[Rr]):([\w.]+)")
 _FILE = re.compile(r"\.py|\.[Rr]:")
@@ -71,8 +71,13 @@ class FunctionFinder:
         if not file.endswith(".py"):
             return self._read_r(path, name, texts, interpreter)
         if interpreter:
+            from leaveout.simulation.environments.function import inspect_in_environment
+
             python = self._program(interpreter, "python")
             return inspect_in_environment(python, interpreter, path, name, self._folder.resolve())
+        if preload_imports_of(path, self._folder.resolve()) and self._worker:
+            self._worker.close()  # a new fork shares those packages
+            self._worker = None
         self._worker = self._worker or Worker(inspect_function)
         try:
             function: UserFunction = self._worker(path, name, self._folder.resolve(), texts)
@@ -92,7 +97,11 @@ class FunctionFinder:
             cure = f"Write {Path(interpreter, 'bin', usual_name)}."
         raise ValueError(f"there is no program {interpreter} to run. {cure}")
 
-    def _read_r(self, path: Path, name: str, texts: frozenset[str], interpreter: str | None) -> RFunction:
+    def _read_r(self, path: Path, name: str, texts: frozenset[str], interpreter: str | None) -> UserFunction:
+        from leaveout.simulation.r.function import RFunction
+        from leaveout.simulation.r.inspection import RFile
+        from leaveout.simulation.r.session import r_launcher
+
         rscript = self._program(interpreter, "Rscript") if interpreter else shutil.which("Rscript")
         if not rscript:
             raise ValueError("a function in R needs Rscript, which is not on PATH. Install R.")

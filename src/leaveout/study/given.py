@@ -7,7 +7,6 @@ from leaveout.errors import suggest
 from leaveout.simulation.estimate import refuse_clashes
 from leaveout.simulation.estimates import of_method
 from leaveout.simulation.finished import StoredRange
-from leaveout.study.keys import clashes
 from leaveout.study.plan import Plan
 from leaveout.study.study import LoadedStudy, Method
 
@@ -27,7 +26,7 @@ def statistic_names(study: LoadedStudy, method: Method, returned: Iterable[str])
     sole_statistic = method.statistics[0] if len(method.statistics) == 1 else ""
     names = {key: key or sole_statistic for key in returned}
     # A built-in method gives only what is asked, but under the names of a model's coefficients.
-    statistics = study.spec.methods[method.key].statistics
+    statistics = method.keys.statistics
     if isinstance(method.use, str) or not statistics:
         return names
     return {key: name for key, name in names.items() if name in ("", *statistics)}
@@ -57,7 +56,7 @@ def given_columns(plan: Plan, stored_ranges: Mapping[str, list[StoredRange]]) ->
     expected = list(filter(None, [*(statistic for index in sorted(begun) for statistic in renamed[index]), *named]))
     for index in set(range(len(renamed))) - begun:
         method = study.methods[index]
-        awaited = study.spec.methods[method.key].statistics or expected or method.statistics
+        awaited = method.keys.statistics or expected or method.statistics
         renamed[index] = {statistic: [] for statistic in awaited or [""]}
     return renamed, text_columns
 
@@ -84,9 +83,9 @@ def _sightings(plan: Plan, stored_ranges: Mapping[str, list[StoredRange]]) -> li
 
 
 def _check(study: LoadedStudy, method: Method, given: Given) -> None:
-    refuse_clashes(all_columns([given]), clashes(study.spec, study.places, method.key))
+    refuse_clashes(all_columns([given]), study.clashes[method.key])
     if given and "" not in given and not isinstance(method.use, str):
-        for name in set(study.spec.methods[method.key].statistics or []) - given.keys():
+        for name in set(method.keys.statistics or []) - given.keys():
             message = f"{method.name} gives no statistic {name!r}. {suggest(name, given)}"
             raise study.places.error(("methods", method.key, "statistics"), message)
     names = list(statistic_names(study, method, given).values())

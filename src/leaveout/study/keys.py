@@ -427,6 +427,8 @@ def _check_names(spec: StudyKeys, places: Places) -> None:
     taken |= {f"{name}_label": f"the label of {name}" for name, kind, _ in declared if kind == "factor"}
     if spec.timing:
         taken["seconds"] = "the column that `timing` adds"
+    if spec.solve:
+        taken["solution"] = "a column of solutions.csv"
     if spec.generate and spec.generate.batch:
         taken["size"] = "an argument that a generator with `batch` gets"
     options: dict[str, str] = {}

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from itertools import compress, product
 from pathlib import Path
 from typing import Any
 
@@ -15,128 +14,15 @@ from leaveout.fingerprints import content_hash
 from leaveout.reporting.cells import require_label
 from leaveout.reporting.summaries.catalogue import FUNCTION_IN_FILE, Scope, Summary, is_label_of
 from leaveout.simulation.functions.protocol import Input, UserFunction
-from leaveout.study.builtin_methods import BUILTINS
 from leaveout.study.cases import CasesFile, case_values, read_cases
 from leaveout.study.from_yaml import read_yaml
 from leaveout.study.functions import FunctionFinder as FunctionFinder
-from leaveout.study.keys import ReservedKeys, Solve, StudyKeys, validate
+from leaveout.study.keys import StudyKeys, validate
+from leaveout.study.methods import read_methods
 from leaveout.study.places import Places
-from leaveout.study.scenarios import Condition, Level, Scenario, read_levels, read_scenarios
-from leaveout.study.solve.search import first_values
-from leaveout.study.study import LoadedStudy, Method, Truth, by_statistic, item_place
-
-# Methods: one for each name in `gives` and each choice of varied options
-
-
-class MethodReader:
-    def __init__(
-        self, spec: StudyKeys, spelled: Any, scenarios: list[Scenario], finder: FunctionFinder, places: Places
-    ) -> None:
-        self._spec = spec
-        self._spelled = spelled
-        self._scenarios = scenarios
-        self._finder = finder
-        self._places = places
-
-    def read(self, statistics: list[str]) -> list[Method]:
-        methods = [method for key in self._spec.methods for method in self._read(key, statistics)]
-        keys: dict[str, str] = {}
-        for method in methods:
-            if keys.setdefault(method.name, method.key) != method.key:
-                message = f"{keys[method.name]} and {method.key} both give a method {method.name!r}. Rename one."
-                raise self._places.error(("methods", method.key), message)
-        return methods
-
-    def _read(self, key: str, statistics: list[str]) -> list[Method]:
-        keys = self._spec.methods[key]
-        use = self._use(key)
-        self._check_keys(key, use)
-        its_statistics = self._statistics(key, use, statistics)
-        levels = []
-        for option, values in keys.vary.items():
-            spelled = self._spelled["methods"][key]["vary"][option]
-            levels.append(read_levels(values, spelled, ("methods", key, "vary", option), self._places))
-        combinations = [dict(zip(keys.vary, varied, strict=True)) for varied in product(*levels)]
-        scenarios = self._only(key, keys.only, combinations)
-        return [
-            Method(
-                name=name,
-                key=key,
-                use=use,
-                fixed=dict(keys.model_extra or {}),
-                varied=varied,
-                statistics=its_statistics,
-                may_fail=keys.may_fail,
-                timeout=keys.timeout,
-                gives=tuple(keys.gives),
-                is_batch=keys.batch,
-                fallback=keys.fallback,
-                only=only,
-                resources=keys.resources,
-            )
-            for name in keys.gives or [key]
-            for varied, only in zip(combinations, scenarios, strict=True)
-            if only is None or only
-        ]
-
-    def _use(self, key: str) -> str | UserFunction:
-        keys = self._spec.methods[key]
-        for name, suffix in [("python", ".py"), ("rscript", ".R")]:
-            interpreter = getattr(keys, name)
-            with self._places.blame("methods", key, name, about=key):
-                if interpreter is not None and f"{suffix.lower()}:" not in keys.use.lower():
-                    raise ValueError(f"`{name}` is for a function in a file. Write `use` as file{suffix}:function.")
-                if interpreter == "":
-                    raise ValueError(f"`{name}` is empty. Give the path of a program.")
-        if keys.use in BUILTINS:
-            return keys.use
-        with self._places.blame("methods", key, "use", about=key):
-            if not (self._finder.is_reference(keys.use) or ":" in keys.use):
-                cure = f"{suggest(keys.use, BUILTINS)} Or write file.py:function."
-                raise ValueError(f"there is no method {keys.use!r}. {cure}")
-            return self._finder.find(keys.use, [keys.model_extra, keys.vary], keys.python or keys.rscript)
-
-    def _check_keys(self, key: str, use: str | UserFunction) -> None:
-        keys = self._spec.methods[key]
-        with self._places.blame("methods", key, about=key):
-            if isinstance(use, str) and (keys.gives or keys.batch):
-                raise ValueError("`gives` and `batch` are for a function of your own. Take that key away.")
-            for name in ReservedKeys.model_fields:
-                if not isinstance(use, str) and name in list(use.parameters)[1:]:
-                    raise ValueError(f"{use} has a parameter {name!r}, which is a key of every method. Rename it.")
-            if keys.batch and keys.timeout:
-                raise ValueError("`timeout` is for one replicate, and `batch` runs many at once. Keep one.")
-            if len(set(keys.gives)) < len(keys.gives) or not all(name.strip() for name in keys.gives):
-                raise ValueError("each method under `gives` needs a name of its own.")
-
-    def _statistics(self, key: str, use: str | UserFunction, statistics: list[str]) -> list[str]:
-        wanted = self._spec.methods[key].statistics or []
-        is_per_statistic = isinstance(use, str) or "statistic" in use.parameters
-        for name in wanted:
-            if name not in statistics and (statistics or is_per_statistic):
-                message = f"there is no statistic {name!r}. {suggest(name, statistics)}"
-                raise self._places.error(("methods", key, "statistics"), message)
-        if is_per_statistic and not statistics:
-            message = f"{key} needs statistics. Add, say, `statistics: [mean]` to the study."
-            raise self._places.error(("methods", key), message)
-        return list(dict.fromkeys(wanted or statistics))
-
-    def _only(
-        self, key: str, formula: str | None, combinations: list[dict[str, Level]]
-    ) -> list[frozenset[tuple[str, ...]] | None]:
-        """Return the labels of the scenarios in which each combination of the varied options runs; None for all."""
-        if formula is None:
-            return [None] * len(combinations)
-        axes = [combinations, [scenario.levels for scenario in self._scenarios]]
-        with self._places.blame("methods", key, "only"):
-            holds = Condition(axes, self._spec.constants).holds(formula).reshape(len(combinations), -1)
-            if not holds.any():
-                raise ValueError("this holds in no scenario. It should be true for those in which the method runs.")
-        labels = [tuple(scenario.labels.values()) for scenario in self._scenarios]
-        return [frozenset(compress(labels, row)) for row in holds]
-
-
-# The whole study
+from leaveout.study.scenarios import Scenario, read_scenarios
+from leaveout.study.solve.search import with_first_values
+from leaveout.study.study import LoadedStudy, Method, Truth, by_statistic, item_place, numbered
 
 DEFAULT_SUMMARIES = ("bias", "empirical_se", "rmse", "coverage", "rejection")
 """The summaries of a study that names none. It gets those that its methods can give."""
@@ -182,7 +68,7 @@ def build_study(
         spec = spec.model_copy(update={"replicates": replicates})
     scenarios = read_scenarios(spec, spelled, places)
     if spec.solve:
-        scenarios = _with_first_values(spec.solve, scenarios)
+        scenarios = with_first_values(spec.solve, scenarios)
     for factor in spec.common_random_numbers:
         if factor not in scenarios[0].levels:
             message = f"there is no factor {factor!r}. {suggest(factor, scenarios[0].levels)}"
@@ -196,7 +82,7 @@ def build_study(
         with places.blame("generate"):
             generator = finder.find(spec.generate.use) if spec.generate else None
         inputs = {key: _input(folder, key, path, places) for key, path in spec.inputs.items()}
-        methods = MethodReader(spec, spelled, scenarios, finder, places).read(list(statistics))
+        methods = read_methods(spec, spelled, scenarios, finder, places)
         truths = _truths(spec, finder, places)
         summaries, summary_functions = _summaries(spec, scenarios, methods, finder, places)
     return LoadedStudy(
@@ -218,12 +104,6 @@ def build_study(
         per_replicate=_per_replicate(spec, places),
         cases_file=cases_file,
     )
-
-
-def _with_first_values(solve: Solve, scenarios: list[Scenario]) -> list[Scenario]:
-    values = first_values(solve)
-    levels = [Level(str(value), value, ("solve", "between"), position) for position, value in enumerate(values)]
-    return [Scenario(scenario.levels | {solve.factor: level}) for scenario in scenarios for level in levels]
 
 
 def spell(value: Any) -> Any:
@@ -257,11 +137,6 @@ def _statistics(spec: StudyKeys, places: Places) -> dict[str, str]:
     if len(set(names)) < len(names) or not all(name.strip() for name in names):
         raise places.error(("statistics",), "each statistic needs a name of its own.")
     return spec.statistics if isinstance(spec.statistics, dict) else {name: name for name in names}
-
-
-def numbered(values: list[Any]) -> dict[str, Any]:
-    """Return a list's values as a mapping from the statistics "1", "2", …."""
-    return {str(position): value for position, value in enumerate(values, 1)}
 
 
 def _truths(spec: StudyKeys, finder: FunctionFinder, places: Places) -> dict[str | None, Truth]:
@@ -307,11 +182,8 @@ def _summaries(
         for name, formula in entries.items():
             place = ("summaries", name) if is_mapping else ("summaries", index, name)
             with places.blame(*place, about=f"the summary {name}"):
-                if (
-                    name in summaries
-                    or not name.strip()
-                    or any(is_label_of(other, name) for other in {*scope.functions} - {name})
-                ):
+                is_a_functions_label = any(is_label_of(other, name) for other in scope.functions if other != name)
+                if name in summaries or not name.strip() or is_a_functions_label:
                     raise ValueError("each summary needs a name of its own.")
                 if formula is None and FUNCTION_IN_FILE.fullmatch(name):
                     raise ValueError("a function needs a name. Write name: function.")

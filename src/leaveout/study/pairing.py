@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from leaveout.errors import listed, suggest
-from leaveout.reporting.cells import find_label
 from leaveout.reporting.summaries.catalogue import Summary, end_and_level
 from leaveout.study.places import Place
 from leaveout.study.scenarios import Scenario
@@ -22,26 +21,9 @@ def summary_place(study: LoadedStudy, summary: Summary) -> Place:
 
 def partners(study: LoadedStudy, summary: Summary, method: Method) -> dict[str, int]:
     """Return the other methods that the summary reads when it summarises `method`, as positions by name."""
-    mentioned = {name.rpartition(".")[0] for formula in (summary, *study.per_replicate) for name in formula.names}
-    if mentioned.isdisjoint(study.method_names):
-        return {}
-    return {name: position for name, position in all_partners(study, method).items() if name in mentioned}
-
-
-def all_partners(study: LoadedStudy, method: Method) -> dict[str, int]:
-    """Return the position of the method that each method name refers to in a summary of `method`."""
-    positions = {name: _partner(study, name, method) for name in study.method_names}
-    return {name: position for name, position in positions.items() if position is not None}
-
-
-def _partner(study: LoadedStudy, name: str, method: Method) -> int | None:
-    """Return the position of the one method of that name that agrees with `method` on the options that both vary."""
-    matches = [
-        index
-        for index, other in enumerate(study.methods)
-        if other.name == name and all(_is_at(method, option, label) for option, label in other.labels.items())
-    ]
-    return matches[0] if len(matches) == 1 else None
+    mentioned = [name.rpartition(".")[0] for formula in (summary, *study.per_replicate) for name in formula.names]
+    positions = study.partners[method.position]
+    return {name: positions[name] for name in mentioned if name in positions}
 
 
 class CellRead(NamedTuple):
@@ -57,12 +39,12 @@ def cells_read(study: LoadedStudy, summary: Summary, scenario: Scenario, method:
     cells = [CellRead(scenario, method, summary)]
     for name, call in summary.other_cells.items():
         owner = name.rpartition(".")[0]
-        position = _partner(study, owner, method) if owner else study.methods.index(method)
+        position = study.partners[method.position].get(owner) if owner else method.position
         if position is None:
             return []
         start = study.methods[position]
         wanted = scenario.labels | start.labels | dict(call.labels)
-        other_scenario = study.scenario_by_labels.get(tuple(wanted[factor] for factor in scenario.levels))
+        other_scenario = study.scenario_by_key.get(tuple(wanted[factor] for factor in scenario.levels))
         options = {option: label for option, label in wanted.items() if option not in scenario.levels}
         other = next((other for other in study.methods if (other.name, other.labels) == (start.name, options)), None)
         more = cells_read(study, call.summary, other_scenario, other) if other_scenario and other else []
@@ -77,49 +59,41 @@ def first_cells_read(study: LoadedStudy, summary: Summary, method: Method) -> li
     return next(filter(None, (cells_read(study, summary, scenario, method) for scenario in study.scenarios)), [])
 
 
-def fallbacks(study: LoadedStudy) -> dict[int, int]:
-    """Map the position of each method that has a fallback to that fallback's position. Refuse a cycle."""
-    fallback_of = {}
-    for index, method in enumerate(study.methods):
-        # Of the methods that one function gives, one may be the fallback of the others.
-        if method.fallback is not None and not (method.fallback == method.name and len(method.gives) > 1):
-            with study.places.blame("methods", method.key, "fallback", about=method.name):
-                fallback_of[index] = _fallback(study, method.fallback, method)
-    for start in fallback_of:
-        chain = [start]
-        while chain[-1] in fallback_of and fallback_of[chain[-1]] not in chain:
-            chain.append(fallback_of[chain[-1]])
-        if fallback_of.get(chain[-1]) == start:
-            names = " to ".join(study.methods[index].name for index in [*chain, start])
-            raise fallback_error(study, start, f"the fallbacks go round in a circle, from {names}. Take one away.")
+def fallbacks(study: LoadedStudy) -> list[int | None]:
+    """Return the position of each method's fallback, or None if it has none. Refuse a cycle."""
+    fallback_of = [_fallback(study, method) for method in study.methods]
+    for method in study.methods:
+        chain = [method.position]
+        while (following := fallback_of[chain[-1]]) is not None and following not in chain:
+            chain.append(following)
+        if following == method.position:
+            names = " to ".join(study.methods[position].name for position in [*chain, following])
+            message = f"the fallbacks go round in a circle, from {names}. Take one away."
+            raise study.places.error(("methods", method.key, "fallback"), message)
     return fallback_of
 
 
-def _fallback(study: LoadedStudy, name: str, method: Method) -> int:
-    if name not in study.method_names:
-        raise ValueError(f"there is no method {name!r} to fall back on. {suggest(name, study.method_names)}")
-    position = _partner(study, name, method)
-    if position is None:
-        raise ValueError(f"the fallback {name} varies an option that this method lacks, or at other levels. Fix it.")
-    for scenario in study.scenarios:
-        if method.runs_in(scenario) and not study.methods[position].runs_in(scenario):
-            raise ValueError(f"the fallback {name} does not run in {scenario}. Widen its `only`.")
+def _fallback(study: LoadedStudy, method: Method) -> int | None:
+    name = method.keys.fallback
+    # Of the methods that one function gives, one may be the fallback of the others.
+    if name is None or (name == method.name and len(method.keys.gives) > 1):
+        return None
+    with study.places.blame("methods", method.key, "fallback", about=method.name):
+        if name not in study.method_names:
+            raise ValueError(f"there is no method {name!r} to fall back on. {suggest(name, study.method_names)}")
+        position = study.partners[method.position].get(name)
+        if position is None:
+            problem = f"the fallback {name} varies an option that this method lacks, or at other levels."
+            raise ValueError(f"{problem} Fix it.")
+        for scenario in study.scenarios:
+            if method.runs_in(scenario) and not study.methods[position].runs_in(scenario):
+                raise ValueError(f"the fallback {name} does not run in {scenario}. Widen its `only`.")
     return position
 
 
-def fallback_error(study: LoadedStudy, method: int, message: str) -> Exception:
-    return study.places.error(("methods", study.methods[method].key, "fallback"), message)
-
-
-def fallback_lacks(study: LoadedStudy, method: int, what: str) -> Exception:
-    name = study.methods[method].name
-    fallback = study.methods[method].fallback
-    message = f"{fallback} cannot stand in for {name}, as it does not give {what}. Return that too, or choose another."
-    return fallback_error(study, method, message)
-
-
-def _is_at(method: Method, option: str, label: str) -> bool:
-    return option not in method.labels or find_label(label, [method.labels[option]]) is not None
+def fallback_lacks(study: LoadedStudy, method: Method, what: str) -> Exception:
+    problem = f"{method.keys.fallback} cannot stand in for {method.name}, as it does not give {what}."
+    return study.places.error(("methods", method.key, "fallback"), f"{problem} Return that too, or choose another.")
 
 
 def no_method_gives(study: LoadedStudy, summary: Summary, lacking: list[str], columns: list[str]) -> Exception:

@@ -24,6 +24,7 @@ from leaveout.study.from_python import GivenObject, Keywords
 from leaveout.study.load import build_study
 from leaveout.study.places import Place, Places
 from leaveout.study.portable import PortablePickler, source_text
+from leaveout.study.preloading import preload
 from leaveout.study.study import LoadedStudy
 
 SUFFIX = ".leaveout"
@@ -84,6 +85,7 @@ class PickledStudy:
 def load_pickled(path: Path, replicates: int | None = None, recorder: Recorder | None = None) -> LoadedStudy:
     """Read a pickled study. Its values are unpickled in a worker, so nothing that they do reaches this process."""
     study = PickledStudy.read(path)
+    preload(module for function in study.functions.values() for module in function.pickled.dependencies.imports)
     with Worker(_examine) as worker:
 
         def examine(value: PickledValue | PickledFunction, is_function: bool) -> Any:

@@ -19,12 +19,12 @@ from leaveout.files import write_text
 from leaveout.fingerprints import all_code, fingerprint
 from leaveout.formula.arrays import Indices
 from leaveout.reporting.layout import RESULTS, Layout, file_name
-from leaveout.simulation.tasks import MethodTask, Part, Procedure, Task
+from leaveout.simulation.tasks import Part, Task
 from leaveout.study.analysis import analysis_of
 from leaveout.study.expectations import check_expectations
 from leaveout.study.keys import Target
 from leaveout.study.published import read_published
-from leaveout.study.resolve import Resolver, ScenarioTasks
+from leaveout.study.resolve import ScenarioTasks, resolve
 from leaveout.study.sharding import LARGEST_SHARD, MAX_JOBS, Work
 from leaveout.study.solve.search import SHARES, Request, Rounds, first_round, problems, with_requests
 from leaveout.study.study import LoadedStudy, Method
@@ -54,22 +54,6 @@ def read_attempts(layout: Layout) -> Counter[str]:
         if number.isdecimal():
             attempts[role] = max(attempts[role], int(number))
     return attempts
-
-
-def numbered_tasks(tasks: ScenarioTasks, attempts: Counter[str]) -> ScenarioTasks:
-    """Return a scenario's tasks, each with its function's attempt."""
-    for name, setup in tasks.setups.items():  # in place, since the calls that ask for a setup hold it too
-        setup.task = replace(setup.task, attempt=attempts[file_name(f"setup {name}")])
-    samples = replace(tasks.samples, attempt=attempts["generate"])
-
-    def numbered(task: MethodTask) -> MethodTask:
-        role = "truth" if task.is_truth else f"method {task.name}"
-        is_oracle = any("truth" in call.changing for call in task.procedure.calls)
-        return replace(task, scenario=samples, attempt=attempts[file_name(role)] + is_oracle * attempts["truth"])
-
-    methods = [task and numbered(task) for task in tasks.methods]
-    true_tasks = {statistic: numbered(task) for statistic, task in tasks.true_tasks.items()}
-    return replace(tasks, samples=samples, methods=methods, true_tasks=true_tasks)
 
 
 # The plan
@@ -104,27 +88,20 @@ class Plan:
         self.most = replicates.max if isinstance(replicates, Target) else replicates
         self._require_few_jobs()
 
+        self.as_read = study
         self.rounds: Rounds = []
-        self._round_counts: dict[tuple[int, int], list[int]] = {}
+        self._first_counts = np.full((len(study.scenarios), len(study.methods)), self.least)
         self._later_plans: dict[int, Plan] = {}
         if self.solve:
             self.rounds = [first_round(study, self.most)]
-            self.study, self._round_counts = with_requests(study, self.rounds)
-        self.as_read = study
-        self._make_tasks()
+            self.study, self._first_counts = with_requests(study, self.rounds)
         self.published = read_published(study)
         if simulates:
-            procedures = [self._procedure(method) for method in range(len(study.methods))]
-            check_expectations(study, procedures, self.published)
+            check_expectations(study, self.tasks, self.published)
 
-    def _make_tasks(self) -> None:
-        resolved = map(Resolver(self.study).tasks, self.study.scenarios) if self._simulates else []
-        self.tasks = [numbered_tasks(tasks, self._attempts) for tasks in resolved]
-
-    def _procedure(self, method: int) -> Procedure | None:
-        """A method's procedure in the first scenario where it runs."""
-        tasks = (scenario.methods[method] for scenario in self.tasks)
-        return next((task.procedure for task in tasks if task), None)
+    @cached_property
+    def tasks(self) -> list[ScenarioTasks]:
+        return resolve(self.study, self._attempts) if self._simulates else []
 
     def method_of(self, part: Part) -> Method | None:
         """The method that a part runs, if it runs one."""
@@ -178,7 +155,7 @@ class Plan:
         spec = study.spec
         labels = [study.dimensions(list(study.statistics)), *(scenario.labels for scenario in study.scenarios)]
         methods = [
-            (method.labels, method.statistics, method.name, spec.methods[method.key].statistics, method.may_fail)
+            (method.labels, method.statistics, method.name, method.keys.statistics, method.keys.may_fail)
             for method in study.methods
         ]
         names = [list(spec.constants), list(spec.inputs), list(study.truths), self._attempts["truth"]]
@@ -206,10 +183,8 @@ class Plan:
         return self.layout.state / "counts" / f"{self.fingerprint}.csv"
 
     def first_counts(self) -> Counts:
-        counts = np.full((len(self.study.scenarios), len(self.study.methods)), 0 if self.solve else self.least)
-        for place, so_far in self._round_counts.items():
-            counts[place] = so_far[-1]
-        return counts
+        """Return the counts before any pilot. With `solve`, they are those of this plan's rounds."""
+        return self._first_counts.copy()
 
     def counts(self) -> Counts:
         """Return the final replicate counts, or the pilot's counts until the pilot has run."""
@@ -233,10 +208,10 @@ class Plan:
         later = copy.copy(self)
         later.fingerprint = self.fingerprint
         later.rounds = [[Request(*request) for request in requests] for requests in rounds]
-        later.study, later._round_counts = with_requests(self.as_read, later.rounds)
+        later.study, later._first_counts = with_requests(self.as_read, later.rounds)
         later._later_plans = {}
-        vars(later).pop("tasks_by_key", None)
-        later._make_tasks()
+        for cached in ("tasks", "tasks_by_key"):
+            vars(later).pop(cached, None)
         return later
 
     def of_round(self, number: int) -> Plan:

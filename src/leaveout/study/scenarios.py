@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress, product
 from typing import Any
 
@@ -44,12 +46,22 @@ class Scenario:
     def values(self) -> dict[str, Any]:
         return {name: level.value for name, level in self.levels.items()}
 
+    @cached_property
+    def key(self) -> tuple[str, ...]:
+        """Its labels, which tell it from the study's other scenarios."""
+        return tuple(level.label for level in self.levels.values())
+
     def __str__(self) -> str:
         return described(self.labels) or "the only scenario"
 
 
 def numeric(values: Mapping[str, Any]) -> dict[str, float]:
-    return {name: float(value) for name, value in values.items() if isinstance(value, int | float)}
+    """Return those of the values that a formula can use as numbers."""
+    return {
+        name: float(value)
+        for name, value in values.items()
+        if isinstance(value, float) or (isinstance(value, int) and abs(value) <= sys.float_info.max)
+    }
 
 
 def spelled_out(spelled: Any) -> str:
@@ -130,9 +142,8 @@ def read_scenarios(spec: StudyKeys, spelled: Mapping[str, Any], places: Places) 
 def _as_compared(level: Level) -> float | None:
     """Return a level's number in a condition: that of its label, or its value if that is true, false or infinite."""
     is_special = isinstance(level.value, bool) or level.value in (math.inf, -math.inf)
-    is_spelled = isinstance(level.value, int) and level.value == as_number(
-        level.label
-    )  # YAML reads 2_500 as one number
+    # YAML reads 2_500 as one number.
+    is_spelled = isinstance(level.value, int) and level.value == as_number(level.label)
     return level.value if is_special or is_spelled else as_quantity(level.label)
 
 

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 from leaveout.errors import described
 from leaveout.formula.parse import number
-from leaveout.reporting.cells import Dimensions, read_words
+from leaveout.reporting.cells import Dimensions, as_number, read_words
 from leaveout.reporting.keys import Figure, Table
 from leaveout.reporting.layout import Layout
 from leaveout.reporting.summaries.catalogue import OUTPUT_COLUMNS, Summary
 from leaveout.simulation.functions.opened_files import FileRecord
 from leaveout.simulation.functions.protocol import Input, UserFunction
-from leaveout.study.keys import Resources, ShardKeys, StudyKeys
+from leaveout.study.keys import MethodKeys, Resources, ShardKeys, StudyKeys, clashes
 from leaveout.study.places import Place, Places
 from leaveout.study.scenarios import Level, Scenario, numeric
 
@@ -31,34 +33,38 @@ Truth = float | str | UserFunction
 class Method:
     """A method of the study, with one value of each option that it varies."""
 
+    position: int
+    """Its index among the study's methods."""
     name: str
     key: str
     """Its key under `methods`, which differs from the name where one function `gives` several methods."""
+    keys: MethodKeys
+    """What the study has under that key."""
     use: str | UserFunction
     """The name of a built-in, or a function."""
-    fixed: dict[str, Any]
     varied: dict[str, Level]
     statistics: list[str]
-    may_fail: bool
-    timeout: float | None
-    gives: tuple[str, ...] = ()
-    is_batch: bool = False
-    fallback: str | None = None
-    only: frozenset[tuple[str, ...]] | None = None
-    """The labels of the scenarios in which it runs, or None for all."""
-    resources: Resources | None = field(compare=False, default=None)
+    only: frozenset[tuple[str, ...]] | None
+    """The keys of the scenarios in which it runs, or None for all."""
 
     @property
     def given(self) -> str:
         """Its name among the methods that its function `gives`, or "" if the function has no `gives`."""
-        return self.name if self.gives else ""
+        return self.name if self.keys.gives else ""
+
+    @property
+    def resources(self) -> Resources | None:
+        return self.keys.resources
 
     def runs_in(self, scenario: Scenario) -> bool:
-        return self.only is None or tuple(scenario.labels.values()) in self.only
+        return self.only is None or scenario.key in self.only
 
     @property
     def options(self) -> dict[str, Any]:
-        return self.fixed | {name: level.value for name, level in self.varied.items()}
+        return (self.keys.model_extra or {}) | {name: level.value for name, level in self.varied.items()}
+
+    def place_of(self, option: str) -> Place:
+        return self.varied[option].place if option in self.varied else ("methods", self.key, option)
 
     @property
     def labels(self) -> dict[str, str]:
@@ -74,6 +80,12 @@ class Method:
 
     def __str__(self) -> str:
         return f"{self.name} ({described(self.labels)})" if self.varied else self.name
+
+
+def _levels_of(method: Method, options: list[str]) -> tuple[str | float, ...]:
+    """Return a method's labels of some options, with numbers as numbers, so that 100 agrees with 1e2."""
+    labels = [method.varied[option].label for option in options]
+    return tuple(label if (value := as_number(label)) is None else value for label in labels)
 
 
 @dataclass(frozen=True)
@@ -138,6 +150,11 @@ class LoadedStudy:
         parts += self.summary_functions.values()
         return [part for part in parts if isinstance(part, UserFunction)]
 
+    @cached_property
+    def clashes(self) -> dict[str, dict[str, str]]:
+        """The names that a method's columns may not have, each with its error message, by the method's key."""
+        return {key: clashes(self.spec, self.places, key) for key in self.spec.methods}
+
     def with_files_read(self, layout: Layout) -> LoadedStudy:
         """The study with fingerprints that cover the data files that its functions have read for these results."""
         record = FileRecord(self.folder.resolve(), layout.files_read)
@@ -161,17 +178,40 @@ class LoadedStudy:
         """The size of a job as the study sets it, or None to let the run choose."""
         return self.spec.shard
 
-    @property
+    @cached_property
     def method_names(self) -> list[str]:
         return list(dict.fromkeys(method.name for method in self.methods))
+
+    @cached_property
+    def partners(self) -> list[dict[str, int]]:
+        """For each method, the position of the method that each name refers to, as in `student.estimate`.
+
+        That is the one method of that name which agrees with it on the options that both vary.
+        """
+        by_name: dict[str, list[Method]] = defaultdict(list)
+        by_options: dict[tuple[str, ...], list[Method]] = defaultdict(list)
+        for method in self.methods:
+            by_name[method.name].append(method)
+            by_options[tuple(method.varied)].append(method)
+        partners: list[dict[str, int]] = [{} for _ in self.methods]
+        for (name, namesakes), (options, methods) in product(by_name.items(), by_options.items()):
+            shared = [option for option in options if option in namesakes[0].varied]
+            positions = defaultdict(list)
+            for namesake in namesakes:
+                positions[_levels_of(namesake, shared)].append(namesake.position)
+            for method in methods:
+                matches = positions[_levels_of(method, shared)]
+                if len(matches) == 1:
+                    partners[method.position][name] = matches[0]
+        return partners
 
     def summaries_giving(self, labels: Collection[str]) -> list[Summary]:
         """Return the summaries that have rows with any of these labels under `summary`."""
         return [summary for summary in self.summaries if any(map(summary.gives, labels))]
 
     @cached_property
-    def scenario_by_labels(self) -> dict[tuple[str, ...], Scenario]:
-        return {tuple(scenario.labels.values()): scenario for scenario in self.scenarios}
+    def scenario_by_key(self) -> dict[tuple[str, ...], Scenario]:
+        return {scenario.key: scenario for scenario in self.scenarios}
 
     @cached_property
     def factors(self) -> dict[str, list[str]]:
@@ -186,16 +226,15 @@ class LoadedStudy:
     def varied(self) -> dict[str, list[str]]:
         """The labels of each option that some method varies."""
         varied: dict[str, list[str]] = {}
-        for method in self.methods:
-            for name, label in method.labels.items():
-                if label not in varied.setdefault(name, []):
-                    varied[name].append(label)
+        for name, label in dict.fromkeys(pair for method in self.methods for pair in method.labels.items()):
+            varied.setdefault(name, []).append(label)
         return varied
 
     def dimensions(self, given: list[str]) -> dict[str, list[str]]:
         """The results' label columns, in order, with their labels. `given` are the statistics that methods gave."""
         dimensions = self.factors | self.varied
-        statistics = [name for name in dict.fromkeys([*self.statistics, *given]) if name and name in given]
+        named = set(given) - {""}
+        statistics = [name for name in dict.fromkeys([*self.statistics, *given]) if name in named]
         if statistics:
             dimensions["statistic"] = statistics
         dimensions["method"] = self.method_names
@@ -217,13 +256,18 @@ class LoadedStudy:
         values = {}
         for statistic, value in by_statistic(self.spec.null_value):
             with self.places.blame(*item_place("null_value", statistic)):
-                values[statistic] = number(str(value), self.known(scenario))
+                values[statistic] = number(value, self.known(scenario)) if isinstance(value, str) else value
         return values
 
 
 def by_statistic(value: Any) -> list[tuple[str | None, Any]]:
     """The items of `truth` or `null_value`. A single value is under None, and serves every statistic."""
     return list(value.items()) if isinstance(value, dict) else [(None, value)]
+
+
+def numbered(values: list[Any]) -> dict[str, Any]:
+    """Return a list's values as a mapping from the statistics "1", "2", …."""
+    return {str(position): value for position, value in enumerate(values, 1)}
 
 
 def item_place(key: str, statistic: str | None) -> Place:

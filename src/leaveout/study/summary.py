@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +27,7 @@ from leaveout.study.keys import Target
 from leaveout.study.pairing import no_method_gives, summary_place
 from leaveout.study.plan import Counts, Plan
 from leaveout.study.published import AUDIT_COLUMNS, Published
-from leaveout.study.resolve import Resolver
+from leaveout.study.resolve import summary_call
 from leaveout.study.study import LoadedStudy
 
 
@@ -71,30 +73,27 @@ def _measure(
 ) -> Mapping[str, Measurement | Resampled]:
     """Return a block's summary, by its labels. It holds several arrays as long as the block, so keep only a few."""
     if summary.is_function:
-        function = study.summary_functions[summary.name]
-        call = Resolver(study).summary_call(function, study.methods[block.method], study.scenarios[block.scenario])
-        with calling(call, described(block.labels), block.labels.get("statistic", "")) as of_frame:
-            return resampled(summary.name, of_frame, summariser.inputs(block, summary)[0])
-    try:
+        return _resampled(study, summariser, block, summary)
+    with _blame(study, summary):
         return {summary.name: summariser.measure(block, summary)}
+
+
+def _resampled(study: LoadedStudy, summariser: StudySummariser, block: Block, summary: Summary) -> dict[str, Resampled]:
+    """Return the numbers that a summary's function gives for a block, by their labels."""
+    function = study.summary_functions[summary.name]
+    call = summary_call(study, function, study.methods[block.method], study.scenarios[block.scenario])
+    with calling(call, described(block.labels), block.labels.get("statistic", "")) as of_frame:
+        columns, _ = summariser.inputs(block, summary)
+        return resampled(summary.name, of_frame, columns, summariser.most_replicates(block))
+
+
+@contextmanager
+def _blame(study: LoadedStudy, summary: Summary) -> Iterator[None]:
+    """Turn an error in a summary's formula into one that names its place in the study."""
+    try:
+        yield
     except FormulaError as error:
         raise study.places.error(summary_place(study, summary), str(error)) from None
-
-
-def _measured(
-    study: LoadedStudy, summariser: StudySummariser
-) -> Iterator[tuple[Block, Summary, Mapping[str, Measurement | Resampled]]]:
-    """Yield each possible summary of each block, by its labels. One that has no replicates has no labels."""
-    for batch in in_groups(_possible(study, summariser, study.summaries), summariser.batch_size):
-        measured = [
-            _measure(study, summariser, block, summary) if summariser.has_replicates(block, summary) else {}
-            for block, summary in batch
-        ]
-        Measurement.work_out_together(
-            item for by_label in measured for item in by_label.values() if isinstance(item, Measurement)
-        )
-        for (block, summary), by_label in zip(batch, measured, strict=True):
-            yield block, summary, by_label
 
 
 @forgetting()
@@ -107,14 +106,16 @@ def write_summary(study: LoadedStudy, results: Results, path: Path) -> None:
     summariser = summariser_of(study, results)
     all_results = []
     resamples = []
-    for block, summary, measured in _measured(study, summariser):
-        by_label = {label: measurement.result for label, measurement in measured.items()}
-        all_results.append((block, summary, by_label or {summary.name: Summarised(np.nan, np.nan, 0, 0)}))
-        resamples += [
-            [[*block.labels.values(), label], measurement.changes.tolist()]
-            for label, measurement in measured.items()
-            if isinstance(measurement, Resampled)
-        ]
+    for batch in in_groups(_possible(study, summariser, study.summaries), summariser.batch_size):
+        of_formulas = summariser.results_of(batch, partial(_blame, study))
+        for position, (block, summary) in enumerate(batch):
+            by_label = {summary.name: of_formulas.get(position, Summarised(np.nan, np.nan, 0, 0))}
+            if summary.is_function and summariser.has_replicates(block, summary):
+                measured = _resampled(study, summariser, block, summary)
+                by_label = {label: number.result for label, number in measured.items()}
+                for label, number in measured.items():
+                    resamples.append([[*block.labels.values(), label], number.changes.tolist()])
+            all_results.append((block, summary, by_label))
     keyed = _keyed_labels(study, [label for _, _, by_label in all_results for label in by_label], bool(results.interim))
     rows: list[list[object]] = [[*results.label_columns, *RESULT_COLUMNS]]
     for block, summary, by_label in all_results:

@@ -1,11 +1,12 @@
 """The values that `solve` tries. They are the levels of one more factor, which grows from round to round."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from leaveout.formula.arrays import Array
+from leaveout.formula.arrays import Array, Indices
 from leaveout.reporting.cells import as_number
 from leaveout.study.keys import Solve
 from leaveout.study.scenarios import Level, Scenario
@@ -51,7 +52,8 @@ def values_at(solve: Solve, places: Array) -> list[float]:
         return sorted({round(value) for value in values.tolist()})
     low, high = solve.between
     least_gap = np.diff(np.unique(values)).min(initial=high - low)
-    decimals = min(12, 2 - int(np.floor(np.log10(least_gap))))
+    most_decimals = max(12, 6 - math.floor(math.log10(high - low)))
+    decimals = min(most_decimals, 2 - math.floor(math.log10(least_gap)))
     rounded = np.clip(np.round(values, decimals), low, high) + 0.0  # the sum turns −0.0 into 0.0
     return sorted(set(rounded.tolist()))
 
@@ -59,6 +61,16 @@ def values_at(solve: Solve, places: Array) -> list[float]:
 def first_values(solve: Solve) -> list[float]:
     low, high = to_scale(solve, np.array(solve.between, dtype=float))
     return values_at(solve, np.linspace(low, high, _FIRST_VALUES))
+
+
+def with_first_values(solve: Solve, scenarios: list[Scenario]) -> list[Scenario]:
+    """Return the scenarios crossed with the first values to try."""
+    levels = _levels(first_values(solve)).values()
+    return [Scenario(scenario.levels | {solve.factor: level}) for scenario in scenarios for level in levels]
+
+
+def _levels(values: list[float]) -> dict[float, Level]:
+    return {value: Level(str(value), value, ("solve", "between"), position) for position, value in enumerate(values)}
 
 
 def replicates_at_each(budget: int, round_number: int, n_values: int) -> int:
@@ -76,33 +88,31 @@ def first_round(study: LoadedStudy, budget: int) -> list[Request]:
     values = first_values(study.spec.solve)
     count = replicates_at_each(budget, 0, len(values))
     return [
-        Request(problem, index, value, count)
+        Request(problem, method.position, value, count)
         for problem, scenario in enumerate(problems(study))
-        for index, method in enumerate(study.methods)
+        for method in study.methods
         if method.runs_in(scenario)
         for value in values
     ]
 
 
-def with_requests(study: LoadedStudy, rounds: Rounds) -> tuple[LoadedStudy, dict[tuple[int, int], list[int]]]:
-    """Return the study with a scenario for each value tried, and the running counts of each (scenario, method)."""
+def with_requests(study: LoadedStudy, rounds: Rounds) -> tuple[LoadedStudy, Indices]:
+    """Return the study with a scenario for each value tried, and its counts of replicates by scenario and method."""
     assert study.spec.solve
     factor = study.spec.solve.factor
     requests = [request for one_round in rounds for request in one_round]
-    values = sorted({request.value for request in requests})
-    levels = {value: Level(str(value), value, ("solve", "between"), place) for place, value in enumerate(values)}
+    levels = _levels(sorted({request.value for request in requests}))
     tried = sorted({(request.problem, request.value) for request in requests})
     positions = {pair: position for position, pair in enumerate(tried)}
     starts = problems(study)
     scenarios = [Scenario(starts[problem].levels | {factor: levels[value]}) for problem, value in tried]
 
-    counts: dict[tuple[int, int], list[int]] = {}
+    counts = np.zeros((len(scenarios), len(study.methods)), dtype=np.int64)
     runs_in: list[set[tuple[str, ...]]] = [set() for _ in study.methods]
     for request in requests:
         scenario = positions[request.problem, request.value]
-        so_far = counts.setdefault((scenario, request.method), [])
-        so_far.append(max(so_far, default=0) + request.replicates)
-        runs_in[request.method].add(tuple(scenarios[scenario].labels.values()))
+        counts[scenario, request.method] += request.replicates
+        runs_in[request.method].add(scenarios[scenario].key)
     methods = [replace(method, only=frozenset(only)) for method, only in zip(study.methods, runs_in, strict=True)]
     return replace(study, scenarios=scenarios, methods=methods), counts
 

@@ -166,11 +166,12 @@ def _methods_needed(study: LoadedStudy, cell: CellRead) -> set[int]:
     """The method of a cell, and those that its summary reads or falls back on."""
     if study.spec.failures == "common":
         return set(range(len(study.methods)))
-    needed = {study.methods.index(cell.method), *partners(study, cell.summary, cell.method).values()}
+    needed = {cell.method.position, *partners(study, cell.summary, cell.method).values()}
     while True:
-        fallbacks = {study.methods[index].fallback for index in needed}
-        keys = {study.methods[index].key for index in needed if study.methods[index].gives}
-        more = {index for index, method in enumerate(study.methods) if method.name in fallbacks or method.key in keys}
+        methods = [study.methods[position] for position in needed]
+        fallbacks = {method.keys.fallback for method in methods}
+        shared_calls = {method.key for method in methods if method.keys.gives}
+        more = {method.position for method in study.methods if method.name in fallbacks or method.key in shared_calls}
         if more <= needed:
             return needed
         needed |= more
