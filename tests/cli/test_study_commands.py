@@ -4,9 +4,10 @@ import re
 import jsonschema
 import pytest
 from ruamel.yaml import YAML
-from studies import ROOT, command, run_study, write_study
+from studies import ROOT, command, plan_study, run_study, write_study
 
 import leaveout as lo
+from leaveout.runner.check import MOST_SCENARIOS, try_study
 
 STUDY = """
 replicates: 150
@@ -125,3 +126,18 @@ def test_replay_keeps_the_methods_apart_as_jobs_do(tmp_path):
     """
     write_study(tmp_path, "replicates: 3\ngenerate: f.py:draw\nmethods: {a: f.py:a, b: g.py:b}", code)
     assert re.findall(r"estimate +(\S+)", command(tmp_path, "replay", "study.yaml").stdout) == ["7.0", "1.0"]
+
+
+def test_check_accepts_labels_and_effects_of_scenarios_that_it_does_not_try(tmp_path):
+    levels = list(range(5, 7 + MOST_SCENARIOS))
+    text = f"""
+    replicates: 10
+    grid: {{n: {levels}}}
+    constants: {{population: norm}}
+    statistics: [mean]
+    methods: {{jackknife: jackknife}}
+    summaries: [empirical_se]
+    effects: [empirical_se]
+    labels: {{n: { {level: f"size {level}" for level in levels} }}}
+    """
+    assert try_study(plan_study(write_study(tmp_path, text)).study).scenarios == MOST_SCENARIOS

@@ -130,7 +130,8 @@ def _representative(study: LoadedStudy) -> list[Scenario]:
 
 def _reduced(study: LoadedStudy, scenarios: list[Scenario], count: int, folder: Path) -> Plan:
     """Return a plan for `count` replicates of some scenarios, without views, and with one job for each function."""
-    keys = {"replicates": count, "tables": {}, "figures": {}, "shard": None, "published": None, "solve": None}
+    keys: dict[str, object] = {"replicates": count, "shard": None, "solve": None}
+    keys |= {"tables": {}, "figures": {}, "labels": {}, "effects": [], "published": None}  # they may name any scenario
     return Plan(replace(study, scenarios=scenarios, spec=study.spec.model_copy(update=keys)), folder)
 
 

@@ -21,7 +21,6 @@ from leaveout.parquet import FORMAT
 from leaveout.reporting.layout import Layout
 from leaveout.reporting.stored import Results
 from leaveout.simulation.functions.protocol import UserFunction
-from leaveout.simulation.r.function import RFunction
 from leaveout.study.keys import ReservedKeys, StudyKeys
 from leaveout.study.plan import Plan
 from leaveout.study.study import LoadedStudy
@@ -40,8 +39,8 @@ def package_versions(study: LoadedStudy | None = None) -> dict[str, str]:
             versions[name] = version(name)
     in_r = defaultdict(set)  # two files may load two versions of a package
     for function in study.functions if study else []:
-        if isinstance(function, RFunction) and not function.environment:
-            for name, its_version in function.versions.items():
+        if not function.environment:
+            for name, its_version in getattr(function, "versions", {}).items():  # only a function in R has them
                 in_r[name].add(its_version)
     return versions | {name: " and ".join(sorted(found)) for name, found in in_r.items()}
 

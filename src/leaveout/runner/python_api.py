@@ -19,8 +19,6 @@ with keeping_warning_filters():  # packages add their own as they load
     from leaveout.runner.studies import find_study, is_study_name, read_count
     from leaveout.simulation.functions.pickling import import_path
     from leaveout.study.from_python import Keywords, label_of
-    from leaveout.study.keys import Places, validate
-    from leaveout.study.load import spell
     from leaveout.study.pickled import Packing
     from leaveout.terminal import Progress
 
@@ -103,7 +101,7 @@ class Study:
         self._name = name
         self._location = Path.cwd()
         self._keywords = Keywords(keys)
-        validate(self._keywords.keys, spell(self._keywords.keys), Places())
+        self._keywords.check()
 
     @classmethod
     @keeping_warning_filters()

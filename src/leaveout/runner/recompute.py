@@ -20,7 +20,7 @@ from leaveout.simulation.functions.protocol import WarningCounts, in_python, one
 from leaveout.simulation.samples import Samples
 from leaveout.simulation.shards import attach_setups, read_samples
 from leaveout.simulation.tasks import PROBE, MethodTask, Part
-from leaveout.study.keys import Place
+from leaveout.study.places import Place
 from leaveout.study.plan import Plan
 from leaveout.study.sharding import Work
 from leaveout.study.study import LoadedStudy

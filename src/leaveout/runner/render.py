@@ -34,9 +34,10 @@ from leaveout.simulation.functions.protocol import Call, Caller, Signature, User
 from leaveout.simulation.seeds import Streams
 from leaveout.study.cases import CasesFile
 from leaveout.study.from_yaml import YamlFile, parse_yaml, read_yaml
-from leaveout.study.keys import Places, ReservedKeys
+from leaveout.study.keys import ReservedKeys
 from leaveout.study.load import build_study
 from leaveout.study.pickled import SUFFIX, load_pickled
+from leaveout.study.places import Places
 from leaveout.study.plan import Plan
 from leaveout.study.study import LoadedStudy
 

@@ -31,9 +31,9 @@ from leaveout.simulation.functions.modules import forgetting
 from leaveout.simulation.functions.pickling import Modules, Pickler, pickled_by_value
 from leaveout.simulation.functions.protocol import in_python, users_traceback
 from leaveout.study.given import statistic_names
-from leaveout.study.keys import Places
 from leaveout.study.load import load_study
 from leaveout.study.pickled import SUFFIX, load_pickled
+from leaveout.study.places import Places
 from leaveout.study.plan import Plan
 from leaveout.study.solve.search import at_value
 from leaveout.study.study import LoadedStudy

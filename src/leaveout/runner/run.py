@@ -26,7 +26,7 @@ from leaveout.runner.ownership import (
 from leaveout.runner.proof import Proof
 from leaveout.runner.provenance import reasons_to_simulate
 from leaveout.runner.schedule import ShardFiles
-from leaveout.runner.stages import STAGES, Files, Step, has_run, stale_steps, steps_of
+from leaveout.runner.stages import Files, Step, has_run, stale_steps, steps_of
 from leaveout.runner.studies import Studies
 from leaveout.runner.worked_examples import examples_step
 from leaveout.runner.workers import Pool
@@ -95,7 +95,7 @@ class Run:
         for plan in self.plans(self.studies.default):
             own = Shard([Part(task, 1, 1) for task in plan.tasks_by_key.values()]).packages
             is_collected = has_run(self.steps(plan.study.name)["collect"]) and plan.layout.replicates.is_file()
-            packages |= own - {COMPILED} if is_collected and not self.studies.again else own | STAGES["checks"].imports
+            packages |= own - {COMPILED} if is_collected and not self.studies.again else own
         return packages
 
     def prove_current(self, machine: Machine) -> None:

@@ -253,7 +253,6 @@ _IN_ORDER = [
         {"csv": "checks.csv"},
         needs=_SUMMARIES,
         fingerprint=lambda plan, _: plan.study.text,
-        imports={"scipy.special"},
     ),
     *_view_stages("table", table, TABLE_FILES, lambda plan: plan.study.tables),
     *_view_stages("figure", figure, FIGURE_FILES, lambda plan: plan.study.figures),
