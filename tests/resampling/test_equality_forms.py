@@ -15,6 +15,19 @@ def groups_from(seed):
     return [rng.gamma(2, scale, size) for scale, size in [(1, 10), (2, 40), (1.5, 17)]]
 
 
+def test_groups_of_one_size_keep_their_order_among_others():
+    rng = np.random.default_rng(1)
+    groups = [rng.gamma(2, scale, size) for scale, size in enumerate([8, 12, 8, 9, 12, 8], 1)]
+    test, peer = lo.equality_test(groups, "mean", pooled=True), stats.f_oneway(*groups)
+    assert [test.statistic, test.pvalue] == pytest.approx([peer.statistic, peer.pvalue])
+    assert [row["estimate"] for row in test._groups] == pytest.approx([group.mean() for group in groups])
+
+
+def test_an_error_names_its_own_group_among_those_of_one_size():
+    with pytest.raises(ValueError, match=r"not finite without row 2 of groups\[1\]"):
+        lo.equality_test([[1, 2, 4], [5, 5, 7], [1, 3, 9]], "log_var")
+
+
 def test_two_means_get_welch_s_t_test():
     first, second, _ = groups_from(1)
     test, peer = lo.equality_test([first, second], "mean"), stats.ttest_ind(first, second, equal_var=False)

@@ -1,6 +1,6 @@
 """Evaluate a formula on whole samples, straight from its definition."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import reduce
 
@@ -35,16 +35,21 @@ def evaluate(node: Node, columns: Mapping[str, Array], reduced: Mapping[Reduce, 
 
 @np.errstate(all="ignore")
 def _reduce(node: Reduce, columns: Mapping[str, Array]) -> Array:
-    reducer = REDUCERS[node.name]
     if is_functional(node):
         estimates = [functional.estimate[output_of(node)] for functional in functionals(node, columns)]
         return np.reshape(estimates, columns[home_column(node, columns)].shape[:-1])
     weights = row_weights(node, columns)
+    return by_definition(node, reduced_columns(node, columns, weights), weights)
+
+
+def by_definition(node: Reduce, values: Sequence[Array], weights: Array | None) -> Array:
+    """A reducer that is no functional, from its operands' values. Call it with floating-point warnings off."""
+    reducer = REDUCERS[node.name]
     if weights is None and reducer.function:
-        return np.asarray(reducer.function(*reduced_columns(node, columns), *reducer_settings(node)))
+        return np.asarray(reducer.function(*values, *reducer_settings(node)))
     if reducer.weighted is None:
         raise FormulaError(f"{node.name} takes no weights and no where.")
-    return np.asarray(reducer.weighted(*reduced_columns(node, columns, weights), weights))
+    return np.asarray(reducer.weighted(*values, weights))
 
 
 def row_weights(node: Reduce, columns: Mapping[str, Array]) -> Array | None:

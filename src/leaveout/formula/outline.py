@@ -1,5 +1,6 @@
 """What a statistic's formulas say before any data are read. It is worked out once, and serves every later call."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
@@ -21,8 +22,8 @@ class Outermost(NamedTuple):
     """The sample that it runs over."""
     is_nested: bool
     is_functional: bool
-    moments: int | None
-    """The number of the power sums that give it, if any do. Reducers of the same rows and weights share them."""
+    group: int | None
+    """Its place among the outline's `groups`, if it has a closed form from power sums."""
 
 
 class Outline(NamedTuple):
@@ -31,6 +32,8 @@ class Outline(NamedTuple):
     sample_of: Mapping[str, int]
     """The sample that has each column."""
     outermost: tuple[Outermost, ...]
+    groups: tuple[tuple[Reduce, ...], ...]
+    """The reducers of moments. Those that run over the same rows with the same weights share their power sums."""
     reducers: tuple[frozenset[str], ...]
     least_sizes: tuple[int, ...]
     follows_weights: bool
@@ -50,18 +53,21 @@ def outline_of(formulas: tuple[Node, ...], columns: tuple[tuple[str, ...], ...])
         least_sizes[home] = max(least_sizes[home], REDUCERS[node.name].least_n)
 
     outermost = []
-    by_rows: dict[tuple[int, Node | None, Node | None], int] = {}
+    numbers: dict[tuple[int, Node | None, Node | None], int] = {}
+    groups = defaultdict(list)
     for node in dict.fromkeys(reducers_in(formulas, into_reducers=False)):
-        moments = None
+        group = None
         if isinstance(REDUCERS[node.name].closed_form, MomentForm) and not is_nested(node):
-            moments = by_rows.setdefault((homes[node], node.where, node.weights), len(by_rows))
-        outermost.append(Outermost(node, homes[node], is_nested(node), is_functional(node), moments))
+            group = numbers.setdefault((homes[node], node.where, node.weights), len(numbers))
+            groups[group].append(node)
+        outermost.append(Outermost(node, homes[node], is_nested(node), is_functional(node), group))
 
     has_nested = any(map(is_nested, formulas))
-    not_from_sums = {reducer.node.name for reducer in outermost if reducer.moments is None}
+    not_from_sums = {reducer.node.name for reducer in outermost if reducer.group is None}
     return Outline(
         sample_of,
         tuple(outermost),
+        tuple(map(tuple, groups.values())),
         tuple(map(_reducers_and_extremes, formulas)),
         tuple(least_sizes),
         follows_weights=all(node.is_weighted or node.name not in QUANTILES for node in homes),

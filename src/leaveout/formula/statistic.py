@@ -13,6 +13,7 @@ import numpy as np
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks, lazy
 from leaveout.formula.evaluate import (
     DomainColumns,
+    by_definition,
     domain_columns,
     evaluate,
     functionals,
@@ -161,9 +162,33 @@ class _Shared(NamedTuple):
     outputs: dict[Reduce, ValuesAndChanges]
 
 
+class _Group:
+    """Reducers of moments that run over the same rows, with the weights and the operands' values that they share."""
+
+    def __init__(self, reducers: Sequence[Reduce], columns: Mapping[str, Array], domain: Domain | None) -> None:
+        self._reducers = reducers
+        self._domain = domain
+        self._weights = row_weights(reducers[0], columns)
+        self._values: dict[Node, Array] = {}
+        for node in reducers:
+            if not all(map(self._values.__contains__, node.operands)):
+                self._values.update(zip(node.operands, reduced_columns(node, columns, self._weights), strict=True))
+
+    def base(self, node: Reduce) -> Array:
+        return by_definition(node, [self._values[operand] for operand in node.operands], self._weights)[..., None]
+
+    @lazy
+    def powers(self) -> PowerTerms:
+        """The terms that their closed forms need."""
+        forms = [(node, REDUCERS[node.name].closed_form) for node in self._reducers]
+        wanted = [(node, form.highest_power) for node, form in forms if isinstance(form, MomentForm)]
+        return PowerTerms(wanted, self._values, self._weights, self._domain)
+
+
 class FormulaStatistic(Statistic):
     """A statistic given by formulas. Each of its samples maps column names to (data set, row) arrays."""
 
+    @np.errstate(all="ignore")
     def __init__(
         self,
         formulas: Sequence[Node],
@@ -192,6 +217,7 @@ class FormulaStatistic(Statistic):
         self._by_where: dict[Node, DomainColumns | None] = {}
         self._sorted: dict[Node, Sorted] = {}
         self._centred_bases: dict[Reduce, Array] = {}
+        self._groups = [_Group(reducers, *self.narrowed(reducers[0])) for reducers in outline.groups]
         self._bases = {reducer.node: self._base(reducer) for reducer in outline.outermost}
         self.estimate = np.array([evaluate(formula, {}, self._bases) for formula in formulas])[..., 0]
 
@@ -203,11 +229,11 @@ class FormulaStatistic(Statistic):
     def _base(self, reducer: Outermost) -> Array:
         """A reducer's value on the whole samples."""
         node = reducer.node
-        if not reducer.is_functional:
-            columns, _ = self.narrowed(node)
-            return evaluate(node, columns)
-        with np.errstate(all="ignore"):
+        if reducer.group is not None:
+            return self._groups[reducer.group].base(node)
+        if reducer.is_functional:
             return np.array([[functional.estimate[output_of(node)]] for functional in self.functionals(node)])
+        return evaluate(node, self.columns)
 
     def narrowed(self, node: Reduce) -> tuple[Mapping[str, Array], Domain | None]:
         """The columns in only the rows of a reducer's `where`, and those rows; or the whole columns, and None."""
@@ -273,10 +299,10 @@ class FormulaStatistic(Statistic):
         recompute = partial(self._recompute, node, selections if reducer.is_nested else {home: selections[home]})
         form = REDUCERS[node.name].closed_form
 
-        if reducer.moments is not None and isinstance(form, MomentForm):
-            if reducer.moments not in shared.moments:
-                shared.moments[reducer.moments] = Moments(self._powers[reducer.moments], selections[home])
-            return FromMoments(base, form, shared.moments[reducer.moments], node.operands, recompute)
+        if reducer.group is not None and isinstance(form, MomentForm):
+            if reducer.group not in shared.moments:
+                shared.moments[reducer.group] = Moments(self._groups[reducer.group].powers, selections[home])
+            return FromMoments(base, form, shared.moments[reducer.group], node.operands, recompute)
 
         if reducer.is_functional and not reducer.is_nested:
             if node.whole not in shared.outputs:
@@ -292,26 +318,6 @@ class FormulaStatistic(Statistic):
 
         shape = len(base), first_of(selections).count
         return Varied(base, lambda: recompute(np.empty(shape), np.ones(shape, bool)))
-
-    @lazy
-    def _powers(self) -> dict[int, PowerTerms]:
-        """The terms that the closed forms need, for each group of reducers that share their moments."""
-        sharing: dict[int, list[tuple[Reduce, int]]] = {}
-        for reducer in self._outline.outermost:
-            form = REDUCERS[reducer.node.name].closed_form
-            if reducer.moments is not None and isinstance(form, MomentForm):
-                sharing.setdefault(reducer.moments, []).append((reducer.node, form.highest_power))
-        powers = {}
-        for number, wanted in sharing.items():
-            first, _ = wanted[0]
-            columns, domain = self.narrowed(first)
-            weights = row_weights(first, columns)
-            operands: dict[Node, Array] = {}
-            for node, _ in wanted:
-                if not all(map(operands.__contains__, node.operands)):
-                    operands.update(zip(node.operands, reduced_columns(node, columns, weights), strict=True))
-            powers[number] = PowerTerms(wanted, operands, weights, domain)
-        return powers
 
     def _outputs(self, node: Reduce, selection: Selection) -> ValuesAndChanges:
         """The values and changes of all of a functional's outputs, as (data set, output, selection)."""

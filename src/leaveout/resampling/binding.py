@@ -1,8 +1,8 @@
 """Join a statistic to its data and its scheme, and check them once."""
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from leaveout.errors import require_choice
 from leaveout.formula.arrays import Array
 from leaveout.formula.nodes import WEIGHTS, FormulaError, Node, Reduce, is_whole_model, lags_in, substitute
-from leaveout.formula.parse import is_bare_name, parse_statistic
+from leaveout.formula.parse import is_bare_name, parse, parse_statistic
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.resampling.callables import CallableStatistic
 from leaveout.resampling.checked_function import Calling, CheckedFunction, package_of, quantile_formula
@@ -33,6 +33,7 @@ from leaveout.resampling.data import (
     complete_rows,
     from_records,
     is_missing,
+    is_number,
     lacking_rows,
     may_be_names,
 )
@@ -105,16 +106,8 @@ def _holds_numbers(column: Any) -> bool:
     """Whether a column is meant as numbers. One that a stray word has turned into text still is."""
     if column.dtype.kind not in "OUS":
         return column.dtype.kind not in "mM"
-    values = np.asarray(column)
-    first_values = values[np.flatnonzero(~is_missing(values))[:_GLANCE]]
-    return 2 * sum(map(_is_number, first_values)) > len(first_values)
-
-
-def _is_number(value: Any) -> bool:
-    try:
-        return not math.isnan(float(value))
-    except (TypeError, ValueError, OverflowError):
-        return False
+    first_values = column.take(np.flatnonzero(~is_missing(column))[:_GLANCE])
+    return 2 * sum(map(is_number, first_values)) > len(first_values)
 
 
 # Binding
@@ -279,6 +272,15 @@ def written_formulas(statistic: Any) -> dict[str, str]:
     if len(set(names)) < len(names):
         raise ValueError(f"statistic has {max(names, key=names.count)!r} twice. Give each formula once.")
     return dict(zip(names, texts, strict=True))
+
+
+def columns_named_in(statistic: Any) -> set[str]:
+    """The columns that a statistic's formulas name. A formula that cannot be read names none, and `bind` says why."""
+    names: set[str] = set()
+    for text in filter(None, written_formulas(statistic).values()):
+        with suppress(FormulaError):
+            names.update(parse(text, of_data=True).contents.names)
+    return names
 
 
 def _with_each_coefficient(formulas: dict[str, Node], are_named: bool) -> dict[str, Node]:

@@ -7,6 +7,7 @@ loads Arrow when a long column of text is numbered.
 
 import re
 import sys
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -82,33 +83,41 @@ _MANY_ROWS = 20_000
 """From this many rows on, Arrow numbers a column of text. A shorter one is not worth the import."""
 
 
+@lru_cache(maxsize=256)
+def _package(kind: Any) -> str:
+    """The package that defines a type or one of its bases, if that is pandas, Polars or Arrow."""
+    packages = (base.__module__.partition(".")[0] for base in kind.__mro__)
+    return next((package for package in packages if package in ("pandas", "polars", "pyarrow")), "")
+
+
+def _is_arrow(data: Any) -> bool:
+    return _package(data.__class__) == "pyarrow"
+
+
+def _is_polars(data: Any) -> bool:
+    return _package(data.__class__) == "polars" and hasattr(data, "__len__")
+
+
 def is_pandas(data: Any) -> bool:
     """Whether the data are a DataFrame or a Series of pandas."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(data, (pandas.DataFrame, pandas.Series))
+    return _package(data.__class__) == "pandas" and hasattr(data, "iloc")
 
 
 def is_columnar(data: Any) -> bool:
     """Whether the data are a table of Polars or Arrow, or a Series of Polars."""
-    return _is_polars(data) or (_is_arrow(data) and hasattr(data, "column_names"))
-
-
-def _is_arrow(data: Any) -> bool:
-    return type(data).__module__.startswith("pyarrow")
-
-
-def _is_polars(data: Any) -> bool:
-    return type(data).__module__.startswith("polars") and hasattr(data, "__len__")
-
-
-def _type_name(column: Any) -> str:
-    """What Polars or Arrow calls a column's type. Any other column gives no name."""
-    return str(column.dtype if _is_polars(column) else getattr(column, "type", "") if _is_arrow(column) else "")
+    return _is_polars(data) or (_is_arrow(data) and is_table(data))
 
 
 def is_table(data: Any) -> bool:
     """Whether the data are a DataFrame or a table of any package."""
     return hasattr(type(data), "columns") and hasattr(data, "__len__")
+
+
+def _type_name(column: Any) -> str:
+    """What Polars or Arrow calls a column's type. Any other column gives no name."""
+    if _is_polars(column):
+        return str(column.dtype)
+    return str(getattr(column, "type", "")) if _is_arrow(column) else ""
 
 
 def has_names(data: Any) -> bool:
@@ -146,12 +155,12 @@ class LongTexts:
     def is_missing(self) -> Mask:
         return np.asarray(self._column.is_null())
 
-    def factorize(self) -> tuple[Indices, NDArray[Any]]:
+    def factorize(self) -> tuple[Indices, Any]:
         """As in pandas: each row's number, which is −1 if it is missing, and the texts as they first appear."""
         texts = (self._column.to_arrow() if _is_polars(self._column) else self._column).cast("large_string")
         encoded = (texts.combine_chunks() if hasattr(texts, "chunks") else texts).dictionary_encode()
         numbers = encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices
-        return np.from_dlpack(numbers).astype(np.intp), np.array(encoded.dictionary.to_pylist(), dtype=object)
+        return np.from_dlpack(numbers).astype(np.intp), encoded.dictionary
 
 
 def as_column(values: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence, ValuesView
@@ -167,6 +168,9 @@ def _as_arrays(columns: Mapping[Any, Any], label: str) -> dict[Any, NDArray[Any]
     return arrays
 
 
+_NUMBER = int | float | np.number | None
+
+
 def _checked_array(data: Any, label: str) -> NDArray[Any]:
     try:
         if isinstance(data, list) and data and isinstance(data[0], np.ma.MaskedArray):
@@ -178,7 +182,7 @@ def _checked_array(data: Any, label: str) -> NDArray[Any]:
         raise ValueError(f"{label} must be a sequence, an array, a DataFrame or a dict, not {type(data).__name__}.")
     if array.dtype.kind == "T" or (array.dtype.kind == "U" and not isinstance(data, np.ndarray)):
         array = np.asarray(data, dtype=object)  # or one stray text would turn every number into text
-    if array.dtype.kind == "O" and all(isinstance(value, int | float | np.number | None) for value in array.flat):
+    if array.dtype.kind == "O" and all(issubclass(kind, _NUMBER) for kind in set(map(type, array.flat))):
         with suppress(OverflowError, TypeError):
             floats = array.astype(np.float64)  # None is NaN, so that a callable gets numbers once such rows are gone
             array = array if floats_merge(array, floats) else floats
@@ -254,27 +258,32 @@ def as_floats(column: Any, label: str, copy: bool = False) -> Array:
         return widened(values).astype(np.float64, copy=copy)
     if values.dtype.kind not in "OUS":
         raise ValueError(f"{label} holds {values.dtype} values. Convert them to real numbers.")
+    rows = np.flatnonzero(~is_missing(values))
     floats = np.full(len(values), np.nan)
-    for row in np.flatnonzero(~is_missing(values)).tolist():
-        value = values[row]
-        if isinstance(value, str | bytes):  # even if it spells a number
-            raise _not_a_number(value, row, label)
-        try:
-            floats[row] = float(value)
-        except (TypeError, ValueError, OverflowError):
-            raise _not_a_number(value, row, label) from None
-    return floats
+    with suppress(TypeError, ValueError, OverflowError):
+        present = values[rows].tolist()
+        if not any(issubclass(kind, str | bytes) for kind in set(map(type, present))):  # even if it spells a number
+            floats[rows] = np.fromiter(map(float, present), np.float64, len(rows))
+            return floats
+    row = next(row for row in rows.tolist() if isinstance(values[row], str | bytes) or not is_number(values[row]))
+    shown = values[row].item() if isinstance(values[row], np.generic) else values[row]
+    raise ValueError(f"{label} must hold numbers, but row {row} holds {shown!r}.")
 
 
-def _not_a_number(value: Any, row: int, label: str) -> ValueError:
-    shown = value.item() if isinstance(value, np.generic) else value
-    return ValueError(f"{label} must hold numbers, but row {row} holds {shown!r}.")
+def is_number(value: Any) -> bool:
+    """Whether a value is a number that a float can hold, or a text that spells one."""
+    try:
+        return not math.isnan(float(value))
+    except (TypeError, ValueError, OverflowError):
+        return False
 
 
 def is_missing(column: Any) -> Mask:
     """A mask of the rows that hold a NaN, a None, a masked value or one of pandas' missing values."""
     if isinstance(column, LongTexts):
         return column.is_missing()
+    if is_pandas(column) and column.ndim == 1 and column.dtype.kind == "O":  # without an object for each text
+        return np.asarray(column.isna())
     values = np.asarray(column)
     if values.dtype.kind in "fcmM":
         missing = np.isnan(values)
@@ -354,6 +363,26 @@ class Numbered:
     """Each row's position among them, or −1 where its label is missing."""
 
 
+class _ListedWhenRead(Sequence[Any]):
+    """An array of pandas or Arrow as Python's own objects. A million clusters' labels are seldom read."""
+
+    def __init__(self, array: Any) -> None:
+        self._array = array
+
+    @lazy
+    def _list(self) -> list[Any]:
+        return list(self._array.tolist())
+
+    def __len__(self) -> int:
+        return len(self._array)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._list[index]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._list)
+
+
 def numbered(column: Any) -> Numbered:
     """A column's labels, and a number for each row.
 
@@ -363,7 +392,7 @@ def numbered(column: Any) -> Numbered:
     column = as_column(column) if is_columnar(column) else column
     if hasattr(column, "factorize"):  # pandas and Arrow hash their own text without making an object of each value
         numbers, labels = column.factorize()
-        return Numbered(labels.tolist(), numbers)
+        return Numbered(_ListedWhenRead(labels), numbers)
     is_absent = is_missing(column)
     if not is_absent.any():
         return _numbered(np.asarray(column))
@@ -380,14 +409,15 @@ def _numbered(values: NDArray[Any]) -> Numbered:
         positions: dict[Any, int] = defaultdict(count().__next__)
         numbers = np.fromiter(map(positions.__getitem__, values.tolist()), np.intp, n)
         return Numbered(list(positions), numbers)
-    if values.dtype.kind == "i" and int(values.max()) - int(values.min()) < 4 * n:
-        codes = np.subtract(values, values.min(), dtype=np.intp)
+    if values.dtype.kind == "i" and (width := int(values.max()) - (least := int(values.min())) + 1) <= 4 * n:
+        codes = np.subtract(values, least, dtype=np.intp)
     else:
-        _, codes = np.unique(values, return_inverse=True)
-    first_rows = np.full(codes.max() + 1, n)
+        distinct, codes = np.unique(values, return_inverse=True)
+        width = len(distinct)
+    first_rows = np.full(width, n)
     np.minimum.at(first_rows, codes, np.arange(n))
     first_rows = np.sort(first_rows[first_rows < n])
-    number_of_code = np.empty(codes.max() + 1, dtype=np.intp)
+    number_of_code = np.empty(width, dtype=np.intp)
     number_of_code[codes[first_rows]] = np.arange(len(first_rows))
     return Numbered(_as_objects(values[first_rows]), number_of_code[codes])
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -14,13 +15,13 @@ from leaveout.formula.nodes import Reduce, is_nested
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.resampling import diagnostics
 from leaveout.resampling.api import NanPolicy
-from leaveout.resampling.batch import analyse_one
-from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind
+from leaveout.resampling.batch import Refusal, analyse, by_shape
+from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind, columns_named_in
 from leaveout.resampling.checks import TooLittleData, true_or_false, warn_once_each
 from leaveout.resampling.containers import named_columns
-from leaveout.resampling.data import as_samples, from_records, groups_of, may_be_names
+from leaveout.resampling.data import Sample, as_samples, from_records, groups_of, may_be_names
 from leaveout.resampling.default_intervals import DefaultInterval
-from leaveout.resampling.diagnostics import notices_of
+from leaveout.resampling.diagnostics import notices_by_data_set
 from leaveout.resampling.display import Printout, ResultRow, Tabular, frame, result_rows
 from leaveout.resampling.distributions import f_tail
 from leaveout.resampling.formulas import common_references, require_references, text_levels
@@ -265,32 +266,46 @@ def equality_test(
     _require_labels_by_name(scheme)
     data_sets = _by_name(groups)
     labels = {name: f"groups[{name!r}]" for name in data_sets}
-    levels = text_levels(as_samples(from_records(data), labels[name]) for name, data in data_sets.items())
-    sampling = Sampling(scheme, paired=False, levels=levels)
-    bounds = {name: bind(data, statistic, nan_policy, labels[name], sampling) for name, data in data_sets.items()}
-    nested = true_or_false("nested", nested) or getattr(scheme, "nested", False)
-    require_comparable(list(bounds.values()), list(bounds), nested)
+    samples = [as_samples(from_records(data), labels[name]) for name, data in data_sets.items()]
+    sampling = Sampling(scheme, paired=False, levels=text_levels(samples, columns_named_in(statistic)))
+    bounds = [bind(data, statistic, nan_policy, labels[name], sampling) for name, data in data_sets.items()]
+    names = list(data_sets)
+    require_comparable(bounds, names, true_or_false("nested", nested) or getattr(scheme, "nested", False))
 
-    tables = {}
-    for name, bound in bounds.items():
-        try:
-            tables[name] = method.basics(analyse_one(method, bound, SUBSETS_SEED).core)
-        except TooLittleData as error:
-            raise error.about(labels[name]) from None
-    first = next(iter(bounds.values()))
-    test = checked_f_test(side_by_side([(table, 0) for table in tables.values()]), list(tables), pooled)
-    warn_once_each(notice for table in tables.values() for notice in notices_of(table.diagnoses, first.names))
+    tables, notices = _jackknife_each(method, samples, bounds)
+    test = checked_f_test(side_by_side(tables), names, pooled)
+    warn_once_each(notices)
 
+    first = bounds[0]
     rows = []
-    for name, table in tables.items():
+    for name, bound, (table, index) in zip(names, bounds, tables, strict=True):
         shown = {center: table.columns["theta"], "se": table.columns["se"]}
-        rows += [{"group": name} | row for row in result_rows(first.names, bounds[name].n, shown)]
+        rows += [{"group": name} | row for row in result_rows(first.names, bound.n, shown, index)]
     tests = rows_of(test, first.names, len(bounds))
     df2 = tests[0]["df2"] if pooled else first.shaped(test.df2)
     is_pooled = test.is_pooled.reshape(first.shape) if first.shape else bool(test.is_pooled[0, 0])
     return EqualityResult(
         first.shaped(test.f), (len(bounds) - 1, df2), first.shaped(test.pvalue), is_pooled, tests, rows
     )
+
+
+def _jackknife_each(
+    method: GroupJackknife, samples: list[list[Sample]], bounds: list[Bound]
+) -> tuple[list[tuple[Table, int]], list[Notice]]:
+    """Each group's table and its index there, and all their notices. Groups of one size are taken as a batch."""
+    tables: dict[int, tuple[Table, int]] = {}
+    notices: list[Notice] = []
+    for analysis in analyse(method, by_shape(dict(enumerate(samples))), bounds.__getitem__, lambda _: SUBSETS_SEED):
+        positions = analysis.positions
+        if isinstance(analysis, Refusal):
+            error = analysis.error
+            raise error.about(samples[positions[0]][0].label) if isinstance(error, TooLittleData) else error
+        for index in np.flatnonzero(method.is_undefined(analysis.core).any(axis=0)).tolist():
+            method.require_defined(analysis.core, bounds[positions[index]], index)
+        table = method.basics(analysis.core)
+        tables |= {position: (table, index) for index, position in enumerate(positions)}
+        notices += chain(*notices_by_data_set(table.diagnoses, analysis.bound.names, len(positions)).values())
+    return [tables[position] for position in range(len(bounds))], notices
 
 
 def checked_f_test(groups: Groups, names: Sequence[Any], pooled: bool | None) -> FTest:
@@ -307,15 +322,12 @@ def checked_f_test(groups: Groups, names: Sequence[Any], pooled: bool | None) ->
 
 
 def _require_labels_by_name(scheme: Any) -> None:
-    if isinstance(scheme, ReplicateWeights):
+    if isinstance(scheme, ReplicateWeights | TwoWay):
+        is_survey = isinstance(scheme, ReplicateWeights)
+        groups = "the groups of a survey" if is_survey else "groups that share the clusters of either way"
         raise ValueError(
-            "scheme: the groups of a survey are not independent, so equality_test takes no ReplicateWeights. "
+            f"scheme: {groups} are not independent, so equality_test takes no {type(scheme).__name__}. "
             "Jackknife a difference instead, as in mean(y, where=g == 1) - mean(y, where=g == 2)."
-        )
-    if isinstance(scheme, TwoWay):
-        raise ValueError(
-            "scheme: groups that share the clusters of either way are not independent, so equality_test takes no "
-            "TwoWay. Jackknife a difference instead, as in mean(y, where=g == 1) - mean(y, where=g == 2)."
         )
     labels = [scheme.labels] if isinstance(scheme, Clusters | Strata) else []
     if isinstance(scheme, Strata) and scheme.clusters is not None:

@@ -6,6 +6,7 @@ from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import replace
+from itertools import chain
 from typing import TYPE_CHECKING, Any, Generic
 
 import numpy as np
@@ -260,18 +261,16 @@ class Result(Tabular, Generic[Core]):
         2      2  1      mean     4.33    0.33   0.02
         3      3  1      mean     2.00   -2.00   0.72
         """
-        import pandas as pd
-
-        frames = []
+        tables = []
         advice = []
         for member, components in self._components.members():
             influence = influence_of(member)
             advice += influence.advice
             table = influence.table(member.bound.names, self._components.has_estimate[components])
             labels = zip(by_columns(self._by, table), self._groups[member.position].group.labels, strict=True)
-            frames.append(frame({name: [label] * len(table["n"]) for name, label in labels} | table))
+            tables.append({name: [label] * len(table["n"]) for name, label in labels} | table)
         warn_once_each(advice)
-        return pd.concat(frames, ignore_index=True)
+        return frame({name: _end_to_end(tables, name) for name in max(tables, key=len)})
 
     def _rows(self, columns: dict[str, Array], as_label: Callable[[Any], Any] = lambda label: label) -> list[ResultRow]:
         """A row for each component, with its group's labels first."""
@@ -332,6 +331,12 @@ class Result(Tabular, Generic[Core]):
         return Printout(
             f"{method}{with_scheme}, {details}{interval_phrase(results, 0.95)}", rows, notes, len(self._by) + 1
         )
+
+
+def _end_to_end(tables: list[dict[str, Any]], name: str) -> Any:
+    """A column of all the groups' tables of influence. It is NaN for a group that lacks it."""
+    parts = [table[name] if name in table else np.full(len(table["n"]), np.nan) for table in tables]
+    return np.concatenate(parts) if isinstance(parts[0], np.ndarray) else list(chain.from_iterable(parts))
 
 
 def _notices(results: list[GroupResult]) -> list[Notice]:
