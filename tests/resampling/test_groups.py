@@ -1,6 +1,7 @@
 """`by=`: groups are samples of their own, or the domains of a survey."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pytest
 from scipy import stats
 
 import leaveout as lo
-from leaveout.resampling import analyses
+from leaveout.resampling import analyses, groups
 
 RNG = np.random.default_rng(5)
 N = 96
@@ -194,3 +195,50 @@ def test_labels_from_polars_and_columns_that_are_not_used():
     assert list(lo.jackknife(data, "mean(y)", by="g", scheme=lo.Clusters(pl.Series(list(DATA.school)))).se) == list(
         expected
     )
+
+
+def uneven_domains():
+    """A survey whose domains have 1 to 60 rows, with an offset, an outlier, gaps, weights of 0 and a certain unit."""
+    rng = np.random.default_rng(3)
+    g = rng.permutation(np.repeat(np.arange(9), [1, 2, 3, 5, 9, 20, 20, 40, 60]))
+    psu = rng.integers(13, size=len(g))
+    data = pd.DataFrame({"g": g, "psu": psu, "h": psu // 3, "size": np.where(psu == 12, 1, 8)})
+    data = data.assign(
+        y=rng.normal(size=len(g)) + 1e9 * (g == 7), x=rng.gamma(3, size=len(g)), w=rng.gamma(3, size=len(g))
+    )
+    data["arm"] = rng.choice(["a", "b"], len(g))
+    data.loc[data.index[g == 6][0], "y"] = 1e5
+    data.loc[data.index[g == 8][:4], "x"] = np.nan
+    data.loc[data.index[g == 5][:3].union(data.index[g == 2]), "w"] = 0
+    return data
+
+
+def outcome_of(data, formulas, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = lo.jackknife(data, formulas, by="g", weights="w", nan_policy="omit", **options)
+        tables = [result.to_frame(), result.influence(), pd.DataFrame(result.cov), pd.DataFrame(result.replicates)]
+    return tables, sorted(str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("scheme", [lo.Strata("h", "psu", "size"), lo.Clusters("psu")])
+@pytest.mark.parametrize(
+    "formulas",
+    [
+        ["mean(y)", "sum(x)", "count()"],
+        ["sd(y)", "corr(x, y)", "kurtosis(x)"],
+        'mean(x, where=arm == "a") - mean(x, where=arm == "b")',
+        "log(sum(x, where=psu == 4) + sum(x, where=g == 3))",
+    ],
+)
+def test_domains_in_a_batch_get_the_numbers_and_warnings_that_they_get_alone(monkeypatch, scheme, formulas):
+    batches = []
+    batch_of_domains = groups.batch_of_domains
+    monkeypatch.setattr(groups, "batch_of_domains", lambda *given: batches.append(1) or batch_of_domains(*given))
+    tables, notices = outcome_of(uneven_domains(), formulas, scheme=scheme)
+    monkeypatch.setattr(groups, "LARGE", 0)
+    tables_alone, notices_alone = outcome_of(uneven_domains(), formulas, scheme=scheme)
+    assert len(batches) == 1
+    assert notices == notices_alone
+    for table, alone in zip(tables, tables_alone, strict=True):
+        pd.testing.assert_frame_equal(table, alone, rtol=1e-9, atol=1e-11)

@@ -11,15 +11,15 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from leaveout.errors import LibraryError, Notice, NoticeCarrier, RowsAtFault, require_choice
-from leaveout.formula.arrays import Array, Indices
+from leaveout.formula.arrays import CHUNK, LARGE, Array, Indices, lazy
 from leaveout.formula.leave_two_out import LEAST_ROWS
-from leaveout.formula.nodes import FormulaError, column_names, lags_in
+from leaveout.formula.nodes import WEIGHTS, FormulaError, column_names, lags_in
 from leaveout.formula.parse import is_bare_name, parse, parse_statistic
 from leaveout.resampling.batch import Alike
 from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind, measured_columns, written_formulas
@@ -35,9 +35,13 @@ from leaveout.resampling.data import (
     lacking_rows,
     numbered,
 )
+from leaveout.resampling.domains import batch_of_domains
 from leaveout.resampling.formulas import declared_categories, text_levels, used_columns
+from leaveout.resampling.replicate_weights import SuppliedReplicates
 from leaveout.resampling.schemes import Scheme
-from leaveout.resampling.surveys import Stratified, SuppliedReplicates, Weighting
+from leaveout.resampling.simulated import Simulated
+from leaveout.resampling.surveys import Stratified
+from leaveout.resampling.weights import Weighting
 
 
 @dataclass(frozen=True)
@@ -98,12 +102,12 @@ class GroupedData:
         """The names of the results of a group to which the statistic cannot be joined."""
         return list(written_formulas(self.statistic))
 
-    @cached_property
+    @lazy
     def _sample(self) -> Sample:
         (sample,) = as_samples(self.data)
         return sample
 
-    @cached_property
+    @lazy
     def _fitted(self) -> tuple[Scheme, Weighting | None]:
         return self.sampling.fitted([self._sample])
 
@@ -113,32 +117,40 @@ class GroupedData:
         scheme, _ = self._fitted
         return scheme
 
-    @cached_property
-    def _survey_columns(self) -> Sample | None:
-        """The columns from which a survey's domains are cut, or None if each must have all the data.
+    @lazy
+    def _used_columns(self) -> Sample | None:
+        """The columns from which the groups are cut, or None if each must have them all.
 
-        A function must. So must data with a fault, since the message counts their rows.
+        A function must, and so must `Simulated`. So must data with a fault, since its message is about the whole data.
         """
         sample = self._sample
         names, sources = sample.sources
         with suppress(ValueError):
-            if not callable(self.statistic) and isinstance(self.scheme, Stratified | SuppliedReplicates):
-                texts = written_formulas(self.statistic).values()
-                formulas = [parse_statistic(text, names, self.sampling.measured) for text in texts]
-                read = used_columns([sample], formulas).get(0, {})
-                columns = {name: sources[name].column_in([sample]) for name in read or list(sources)[:1]}
-                return Sample(columns | {name: read[name] for name in read if is_numeric_vector(columns[name])})
+            if callable(self.statistic) or isinstance(self.scheme, Simulated):
+                return None
+            texts = written_formulas(self.statistic).values()
+            formulas = [parse_statistic(text, names, self.sampling.measured) for text in texts]
+            read = used_columns([sample], formulas).get(0, {})
+            columns = {name: sources[name].column_in([sample]) for name in read or list(sources)[:1]}
+            return Sample(columns | {name: read[name] for name in read if is_numeric_vector(columns[name])})
         return None
+
+    @lazy
+    def _group_of_row(self) -> Indices:
+        """The position of each row's group, or −1 if it is in none."""
+        positions = np.full(len(self._sample), -1)
+        for position, group in enumerate(self.groups):
+            positions[group.rows] = position
+        return positions
 
     def rows(self, position: int) -> Indices:
         """The rows that a group's statistic is joined to."""
         rows = self.groups[position].rows
         if not self.sampling.is_survey:
             return rows
-        if self._survey_columns is None:
-            return np.arange(len(self._sample))
-        assert isinstance(self.scheme, Stratified | SuppliedReplicates)
-        return self.scheme.rows_for_domain(rows)
+        if self._used_columns is not None and isinstance(self.scheme, Stratified | SuppliedReplicates):
+            return self.scheme.rows_for_domain(rows)
+        return np.arange(len(self._sample))
 
     def bound(self, position: int, for_estimate: bool = False) -> Bound:
         """The statistic joined to one group. The estimate alone needs no scheme, unless that has weights."""
@@ -148,13 +160,13 @@ class GroupedData:
             scheme, weighting = self._fitted
             assert weighting is not None
             rows = self.rows(position)
-            if self._survey_columns is not None:
-                data, scheme = Sample(self._survey_columns.take(rows)), scheme.for_rows(rows)
-            weights = np.zeros(len(rows))
-            weights[np.searchsorted(rows, group.rows)] = weighting.values[group.rows]
+            if self._used_columns is not None and isinstance(scheme, Stratified | SuppliedReplicates):
+                data, scheme = Sample(self._used_columns.take(rows)), scheme.for_rows(rows)
+            weights = np.where(self._group_of_row[rows] == position, weighting.values[rows], 0)
             sampling = replace(sampling, domain=(scheme, replace(weighting, values=weights)))
         elif for_estimate or len(group.rows) < len(self._sample):
-            data, label = self._sample.take(group.rows), f"data[{group.name}]"
+            label = f"data[{group.name}]"
+            data = Sample((self._used_columns or self._sample).take(group.rows), label)
             sampling = replace(sampling, scheme=None if for_estimate else self.scheme.for_rows(group.rows))
         return bind(data, self.statistic, self.nan_policy, label, sampling, self.calling)
 
@@ -167,18 +179,45 @@ class GroupedData:
         return type(error)(notice)
 
     def alike(self) -> list[Alike]:
-        """The small groups by size, and each other one alone.
+        """The groups that can be batched together, and each other one alone.
 
-        Large groups gain little from a batch, and how quickly each gets se_of_se depends on its data.
+        Small samples go by size. Large ones gain little from a batch, and how quickly each gets se_of_se depends on its
+        data.
         """
-        by_size = defaultdict(list)
-        alone = []
-        for position, group in enumerate(self.groups):
-            if len(group.rows) < LEAST_ROWS and not self.sampling.is_survey:
-                by_size[len(group.rows)].append(position)
-            else:
-                alone.append(Alike([position]))
-        return [Alike(positions, partial(self._stacked, positions)) for positions in by_size.values()] + alone
+        if self.sampling.is_survey:
+            batches = self._domain_batches()
+        else:
+            by_size = defaultdict(list)
+            for position, group in enumerate(self.groups):
+                if len(group.rows) < LEAST_ROWS:
+                    by_size[len(group.rows)].append(position)
+            batches = [Alike(positions, partial(self._stacked, positions)) for positions in by_size.values()]
+        batched = {position for batch in batches for position in batch.positions}
+        return batches + [Alike([position]) for position in range(len(self.groups)) if position not in batched]
+
+    def _domain_batches(self) -> list[Alike]:
+        """Domains of about the same size, if the survey has clusters and the statistic reads only sums."""
+        if len(self.groups) == 1 or callable(self.statistic):
+            return []
+        try:
+            scheme, weighting = self._fitted
+            if not (isinstance(scheme, Stratified) and weighting) or scheme.units.is_each_row:
+                return []
+            sampling = replace(self.sampling, domain=(scheme, weighting.without(self._group_of_row < 0)))
+            whole = bind(self._sample, self.statistic, self.nan_policy, "data", sampling)
+        except ValueError:  # joining it to each domain will say what is wrong
+            return []
+        if not whole.statistic.reads_only_sums:
+            return []
+        is_counted = whole.samples[0].data[WEIGHTS.name] > 0
+        has_weight = np.bincount(self._group_of_row[is_counted], minlength=len(self.groups)) > 0
+        batches: list[dict[int, Indices]] = []
+        for position, group in sorted(enumerate(self.groups), key=lambda item: len(item[1].rows)):
+            if has_weight[position] and len(group.rows) < LARGE:
+                if not batches or len(batches[-1]) * max(len(group.rows), len(scheme.units)) > 2 * CHUNK:
+                    batches.append({})
+                batches[-1][position] = group.rows
+        return [Alike(list(its), for_jackknife=partial(batch_of_domains, whole, [*its.values()])) for its in batches]
 
     def _stacked(self, positions: list[int], name: str) -> Array | None:
         _, sources = self._sample.sources
@@ -189,11 +228,14 @@ class GroupedData:
         return as_floats(column.take(rows.ravel()), name).reshape(rows.shape)
 
 
+_NO_SAMPLING, _NO_CALLING, _EVERY_ROW = Sampling(), Calling(), Group((), np.arange(0))
+
+
 class WholeData(GroupedData):
     """Data that are not split. They may be of several samples, and are joined to their statistic already."""
 
     def __init__(self, bound: Bound) -> None:
-        super().__init__(None, "", Sampling(), [], [Group((), np.arange(0))])
+        super().__init__(None, "", _NO_SAMPLING, [], [_EVERY_ROW], calling=_NO_CALLING)
         self._bound = bound
 
     def rows(self, position: int) -> Indices:

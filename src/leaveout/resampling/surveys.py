@@ -1,23 +1,19 @@
-"""Weights, strata and replicate weights.
-
-Under these, a row that does not count gets the weight 0 and is not removed, so that its unit stays in the design.
-"""
+"""Surveys: rows or clusters that were sampled within strata, with or without weights."""
 
 from __future__ import annotations
 
 import copy
 import numbers
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from leaveout.errors import LibraryError, Mention, Notice, counted, listed
-from leaveout.formula.arrays import Array, Indices, Mask, chunks
+from leaveout.formula.arrays import Array, Indices, lazy
 from leaveout.formula.draws import DrawnIndices, Generators, draw_indices
+from leaveout.formula.regression.effects import is_constant_within
 from leaveout.formula.selections import (
     ClusterDraws,
     DrawScaling,
@@ -29,37 +25,22 @@ from leaveout.formula.selections import (
     Selection,
 )
 from leaveout.formula.statistic import Statistic
-from leaveout.resampling.bootstrap import DRAWN_AT_ONCE
-from leaveout.resampling.checks import TooLittleData, positive_number, true_or_false
+from leaveout.resampling.checks import TooLittleData, true_or_false
 from leaveout.resampling.data import (
     Numbered,
     Sample,
-    as_floats,
-    as_samples,
-    column_called,
     combined,
     groups_of,
     label_columns,
-    may_be_names,
     numbered,
-    require_length,
 )
-from leaveout.resampling.designs import Design, StratifiedDesign, SuppliedDesign, unit_deletions
+from leaveout.resampling.designs import Design, StratifiedDesign, unit_deletions
+from leaveout.resampling.replicate_weights import ReplicateWeights as ReplicateWeights
+from leaveout.resampling.replicate_weights import SuppliedReplicates as SuppliedReplicates
 from leaveout.resampling.schemes import Clusters, Scheme, require_nesting
+from leaveout.resampling.weights import Weighting as Weighting
+from leaveout.resampling.weights import numbers_from, read_weighting
 from leaveout.resampling.wild import Wild
-
-_RANK_TOLERANCE = 1e-5
-
-
-@dataclass(frozen=True)
-class Weighting:
-    """Each row's weight. Under `Strata` alone they are 1, and `are_given` is False."""
-
-    values: Array
-    are_given: bool
-
-    def without(self, is_dropped: Mask) -> Weighting:
-        return Weighting(np.where(is_dropped, 0, self.values), self.are_given)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,11 +84,9 @@ class Strata(Scheme):
     def fitted(self, sample: Sample, has_weights: bool) -> Stratified:
         strata = groups_of(label_columns(self.labels, sample, "labels"), "labels", "stratum")
         cluster_columns = [] if self.clusters is None else label_columns(self.clusters, sample, "clusters")
-        units = _rows_as_units(len(sample))
-        if cluster_columns:
-            clusters = groups_of(cluster_columns, "clusters", "cluster")
-            with_strata = combined([strata, clusters])
-            units = with_strata if len(with_strata.labels) > len(clusters.labels) else clusters
+        units = groups_of(cluster_columns, "clusters", "cluster") if cluster_columns else _rows_as_units(len(sample))
+        if cluster_columns and not is_constant_within(strata.numbers, units.numbers):
+            units = combined([strata, units])
         if len(cluster_columns) > 1 and not true_or_false("nested", self.nested):
             within_strata = [combined([strata, numbered(column)]) for column in cluster_columns]
             require_nesting(dict(zip(self.clusters, within_strata, strict=True)))
@@ -123,7 +102,7 @@ def _populations(fpc: Any, sample: Sample, strata: Numbered) -> Array:
     """The population's count of units in each stratum."""
     if isinstance(fpc, numbers.Real):
         fpc = np.full(len(sample), float(fpc))
-    by_row = _numbers_from(fpc, sample, "fpc")
+    by_row = numbers_from(fpc, sample, "fpc")
     if np.isnan(by_row).any():
         rows = sample.at_fault(np.flatnonzero(np.isnan(by_row)))
         raise LibraryError(Notice("{fpc} is missing in {rows}.", "Give each row its stratum's count.", rows=rows))
@@ -173,13 +152,29 @@ class Stratified(Scheme):
             self.fractions = self.unit_counts / populations
         self._require_two_units()
 
+        # The jackknife's replicates, which all the survey's domains share. A unit alone in its stratum gives none.
+        self._left_out = np.flatnonzero(self.unit_counts[stratum_of_unit] > 1)
+        self._left_out_strata = left_out_strata = stratum_of_unit[self._left_out]
+        m = self.unit_counts[left_out_strata]
+        factors = (1 - self.fractions[left_out_strata]) * (m - 1) / m
+        self._design = StratifiedDesign(
+            len(self._left_out),
+            deletions=(),
+            width=0,
+            variance_factor=factors,
+            bias_weights=factors,
+            df=len(self.units) - len(self._labels),
+            strata=Partition((np.cumsum(self.unit_counts > 1) - 1)[left_out_strata]),
+            unit_strata=self._units_by_stratum,
+        )
+
     @property
     def rescales_draws(self) -> bool:
         return self._rescales_draws
 
     @property
     def replicate_labels(self) -> list[Any]:
-        return [self._unit_labels[unit] for unit in self.replicate_units.tolist()]
+        return [self._unit_labels[unit] for unit in self._left_out.tolist()]
 
     @property
     def unit(self) -> str:
@@ -226,14 +221,19 @@ class Stratified(Scheme):
             raise LibraryError(notice)
 
     def rows_for_domain(self, rows: Indices) -> Indices:
-        """A domain's rows in order, with one of each unit that it lacks, so that all the units stay in the design."""
+        """A domain's rows, and then one of each unit that it lacks, so that all the units stay in the design.
+
+        If each row is a unit, that is all the rows, and they keep their order.
+        """
+        if self.units.is_each_row:
+            return self.units.numbers
         is_lacking = np.ones(len(self.units), dtype=bool)
         is_lacking[self.units.numbers[rows]] = False
-        return np.sort(np.concatenate([rows, self.units.first_rows[is_lacking]]), kind="stable")
+        return np.concatenate([rows, self.units.first_rows[is_lacking]])
 
     def for_rows(self, rows: Indices) -> Stratified:
-        """The same design, for the `rows_for_domain`."""
-        if len(rows) == self._row_count:
+        """The same design, for some rows among which is one of each unit."""
+        if len(rows) == self._row_count and (rows[1:] > rows[:-1]).all():
             return self
         domain = copy.copy(self)
         vars(domain).pop("_scaling", None)
@@ -241,28 +241,10 @@ class Stratified(Scheme):
         domain._strata = Partition(self._strata.numbers[rows])
         return domain
 
-    @property
-    def replicate_units(self) -> Indices:
-        """The unit that each replicate of the jackknife leaves out. A unit that is alone in its stratum gives none."""
-        return np.flatnonzero(self.unit_counts[self._units_by_stratum.numbers] > 1)
-
     def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
-        units = self.replicate_units
-        strata = self._units_by_stratum.numbers[units]
-        m = self.unit_counts[strata]
-        unsampled = 1 - self.fractions[strata]
-        strata_in_use = (np.cumsum(self.unit_counts > 1) - 1)[strata]
-        return StratifiedDesign(
-            len(units),
-            unit_deletions(self.units, units, Rescaling(self._strata, strata, m), statistic.reads_only_sums),
-            width=self.units.sizes[units],
-            variance_factor=unsampled * (m - 1) / m,
-            bias_weights=unsampled * (m - 1) / m,
-            df=len(self.units) - len(self._labels),
-            strata=Partition(strata_in_use),
-            unit_strata=self._units_by_stratum,
-            units=self.units,
-        )
+        rescaling = Rescaling(self._strata, self._left_out_strata, self.unit_counts[self._left_out_strata])
+        deletions = unit_deletions(self.units, self._left_out, rescaling, statistic.reads_only_sums)
+        return replace(self._design, deletions=deletions, width=self.units.sizes[self._left_out], units=self.units)
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples | Reweighted:
         """Rao and Wu's (1988) draw: m − 1 of each stratum's m units, whose weights make up for the other."""
@@ -278,7 +260,7 @@ class Stratified(Scheme):
                 counts.append(drawn.counts.reshape(count, -1))
         return ScaledDraws(self._scaling, np.hstack(counts) if len(counts) > 1 else counts[0])
 
-    @cached_property
+    @lazy
     def _scaling(self) -> DrawScaling:
         strata = self._units_by_stratum.numbers
         m = self.unit_counts[strata]
@@ -328,204 +310,6 @@ class Stratified(Scheme):
         return Stratified(Numbered(list(range(len(drawn))), copies), strata, None, False, [])
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class ReplicateWeights(Scheme):
-    """For the jackknife of a survey that supplies replicate weights. Each column stands in turn for `weights`.
-
-    Parameters
-    ----------
-    columns
-        A list of columns' names, or a table with a column for each replicate.
-    scale
-        The variance is Σ `scale` · (t − θ̂)², over the replicates t. It is one number, or a sequence with one for each
-        column. The survey's documents give it.
-    df
-        The degrees of freedom. By default they are the rank of the columns, less 1.
-    factors
-        Whether the columns are factors, by which the weights are to be multiplied. By default they are weights, and
-        are refused if they look like factors.
-
-    Examples
-    --------
-    >>> import leaveout as lo
-    >>> data = {"y": [1, 3], "w": [5, 5], "w1": [0, 10], "w2": [10, 0]}
-    >>> lo.jackknife(data, "mean(y)", weights="w", scheme=lo.ReplicateWeights(["w1", "w2"], 1 / 2)).se
-    1.0
-    """
-
-    columns: Any
-    scale: Any
-    _: KW_ONLY
-    df: float | None = None
-    factors: bool | None = None
-
-    def __post_init__(self) -> None:
-        if np.ndim(self.scale) == 1:
-            object.__setattr__(self, "scale", tuple(positive_number("scale", scale) for scale in self.scale))
-        else:
-            positive_number("scale", self.scale)
-        if self.df is not None:
-            positive_number("df", self.df)
-        if self.factors is not None:
-            true_or_false("factors", self.factors)
-
-    def __repr__(self) -> str:
-        return f"ReplicateWeights(..., scale={'...' if np.ndim(self.scale) else format(self.scale, 'g')})"
-
-    def _labelled_columns(self, sample: Sample) -> list[tuple[str, Any]]:
-        if isinstance(self.columns, str):
-            raise ValueError(f"columns must be a list of names, one for each replicate, not {self.columns!r}.")
-        is_flat = getattr(self.columns, "ndim", None) == 1  # such as some of a DataFrame's column names
-        given = list(self.columns) if is_flat else self.columns
-        if may_be_names(given):
-            return [(name, column_called(sample, name, "columns")) for name in given]
-        return as_samples(np.array(given) if isinstance(given, list) else given, "columns")[0].columns()
-
-    def fitted(self, sample: Sample, weights: Array) -> SuppliedReplicates:
-        columns = self._labelled_columns(sample)
-        if len(columns) < 2:
-            problem = "{replicate_weights} needs at least two different columns."
-            raise LibraryError(Notice(problem, argument="scheme"))
-        if np.ndim(self.scale) and len(self.scale) != len(columns):
-            problem = "{scale} has {given}, and there are {count:,} replicate weights."
-            cure = "Give one for each, or one for all."
-            raise LibraryError(Notice(problem, cure, given=counted(len(self.scale), "number"), count=len(columns)))
-        names = [name for name, _ in columns]
-        multipliers = np.empty((len(columns), len(sample)))
-        divisors = np.ones(len(sample)) if self.factors else np.where(weights > 0, weights, 1)
-        row_means = np.zeros(len(sample))
-        with np.errstate(all="ignore"):  # one pass over each column, since there may be hundreds
-            for (name, column), line in zip(columns, multipliers, strict=True):
-                replicate = _numbers_from(column, sample, f"the replicate weight {name!r}")
-                np.divide(replicate, divisors, out=line)
-                row_means += replicate
-        row_means /= len(columns)
-        if not np.isfinite(row_means).all():
-            for name, column in columns:
-                _finite_weights(column, sample, f"the replicate weight {name!r}")
-        if self.factors is None:
-            _refuse_factors(row_means, weights)
-        weightless = np.flatnonzero(weights == 0)
-        if self.factors:
-            _require_like_total(row_means * weights, weights, "Leave out {factors} if they are weights already.")
-            multipliers[:, weightless] = 0
-        for name, line in zip(names, multipliers, strict=True):
-            revived = weightless[line[weightless] != 0]
-            if revived.size:
-                problem = "The weight is 0 in {rows}, but the replicate weight {name!r} is not."
-                cure = "Check that they belong together."
-                raise LibraryError(Notice(problem, cure, rows=sample.at_fault(revived), name=name))
-        return SuppliedReplicates(names, multipliers, np.array(self.scale, dtype=np.float64), self.df)
-
-
-def _refuse_factors(row_means: Array, weights: Array) -> None:
-    """Refuse columns that do not follow the weights, in their total or from row to row."""
-    cure = "If they are factors on the weights, pass {factors}. If they are weights after all, pass {no_factors}."
-    _require_like_total(row_means, weights, cure)
-    row_means = row_means[weights > 0]
-    ratios = row_means / weights[weights > 0]
-    if row_means.std() / row_means.mean() < ratios.std() / ratios.mean() / 2 - 1e-9:
-        problem = "The replicate weights average about the same in every row, and the weights do not."
-        raise LibraryError(Notice(problem, cure))
-
-
-def _require_like_total(row_means: Array, weights: Array, cure: str) -> None:
-    ratio = row_means.sum() / weights.sum()
-    if not 0.45 < ratio < 2:
-        problem = "The replicate weights add up to {ratio:.3g} times the weights, for which they must stand in."
-        raise LibraryError(Notice(problem, cure, ratio=ratio))
-
-
-class SuppliedReplicates(Scheme):
-    """`ReplicateWeights`, fitted to some data: what each replicate multiplies each row's weight by."""
-
-    takes_batches = False
-    is_weighted = True
-
-    def __init__(self, names: list[str], multipliers: Array, scale: Array, df: float | None) -> None:
-        self._names = names
-        self._multipliers = multipliers
-        self._scale = scale
-        self._given_df = df
-        self._df = df or max(_rank(multipliers) - 1, 1)
-
-    def __repr__(self) -> str:
-        return counted(len(self._multipliers), "replicate weight")
-
-    @property
-    def replicate_labels(self) -> list[Any]:
-        return list(self._names)
-
-    def rows_for_domain(self, rows: Indices) -> Indices:
-        """A domain's rows in order, and the first that it lacks, whose weight of 0 marks it as a domain."""
-        first = np.count_nonzero(rows == np.arange(len(rows)))
-        return rows if first == self._multipliers.shape[1] else np.insert(rows, first, first)
-
-    def for_rows(self, rows: Indices) -> SuppliedReplicates:
-        """The same design, for the `rows_for_domain`."""
-        domain = copy.copy(self)
-        domain._multipliers = self._multipliers.take(rows, axis=1)
-        return domain
-
-    def _df_of(self, is_used: Mask) -> float:
-        """A domain's df: the user's, or else the rank of the columns in its rows, less 1. A rank under 2 gives 0."""
-        rank = _rank(self._multipliers.compress(is_used, axis=1))
-        return 0 if rank < 2 else self._given_df or rank - 1
-
-    def leave_out(self, statistic: Statistic, sample: int, generators: Generators) -> Design:
-        count, n = self._multipliers.shape
-        rows = Partition(np.arange(n))
-        replicates = ((part, Reweighted(rows, self._multipliers[part])) for part in chunks(count, n, DRAWN_AT_ONCE))
-        return SuppliedDesign(count, replicates, 0, self._scale, np.nan, self._df, self._df_of)
-
-    def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
-        problem = "{replicate_weights} is for the jackknife."
-        raise LibraryError(Notice(problem, "It gives the right se for bootstrap weights too.", argument="scheme"))
-
-
-def _rank(multipliers: Array) -> int:
-    """The rank of (replicate, row) multipliers. As in R's survey, it ignores what rounded weights add."""
-    count, n = multipliers.shape
-    if n > 20 * count:
-        # A few rows may show the rank to be full: more rows only raise the squared singular values, and none of those
-        # exceeds the sum of squares.
-        some = multipliers[:, :: n // (4 * count)].copy()
-        with suppress(np.linalg.LinAlgError):
-            np.linalg.cholesky(some @ some.T - _RANK_TOLERANCE**2 * np.vdot(multipliers, multipliers) * np.eye(count))
-            return len(multipliers)
-    squares = np.linalg.eigvalsh(multipliers @ multipliers.T)
-    return int(np.count_nonzero(squares > _RANK_TOLERANCE**2 * squares[-1]))
-
-
-# From the arguments to a design
-
-
-def _numbers_from(given: Any, sample: Sample, argument: str) -> Array:
-    column = column_called(sample, given, argument) if isinstance(given, str) else given
-    if not hasattr(column, "__len__"):
-        raise ValueError(f"{argument} must be a sequence of numbers or the name of a column, not {given!r:.60}.")
-    require_length(column, len(sample), argument)
-    if np.ma.isMA(column):
-        column = np.ma.filled(column.astype(float), np.nan)
-    return as_floats(column, argument)
-
-
-def _finite_weights(given: Any, sample: Sample, name: str, may_be_negative: bool = True) -> Array:
-    """Read and check weights, which messages call `name`. Some surveys' replicate weights are negative."""
-    weights = _numbers_from(given, sample, name)
-    faults = {"missing": np.isnan(weights), "infinite": np.isinf(weights)}
-    if not may_be_negative:
-        faults["negative"] = weights < 0
-    for fault, is_at_fault in faults.items():
-        if is_at_fault.any():
-            rows = sample.at_fault(np.flatnonzero(is_at_fault))
-            cure = "Correct it, or give a weight of 0 to a row that should not count."
-            subject = "the weight" if name == "weights" else name
-            problem = "{subject} is {fault} in {rows}."
-            raise LibraryError(Notice(problem, cure, argument="weights", rows=rows, subject=subject, fault=fault))
-    return weights
-
-
 def scheme_and_weighting(scheme: Scheme, weights: Any, samples: list[Sample]) -> tuple[Scheme, Weighting]:
     """The scheme fitted to the data, and the rows' weights; for a call with `weights`, `Strata` or an `fpc`."""
     if len(samples) > 1:
@@ -533,23 +317,14 @@ def scheme_and_weighting(scheme: Scheme, weights: Any, samples: list[Sample]) ->
         raise LibraryError(Notice("weights and Strata need one sample.", cure, argument="data"))
     (sample,) = samples
     n = len(sample)
-    values = (
-        np.ones(n) if weights is None else _finite_weights(weights, sample, "weights", may_be_negative=False).copy()
-    )
-    if not values.any():
-        raise LibraryError(Notice("every weight is 0.", "Check the column.", argument="weights"))
-    if not 1e-100 < values.max() < 1e100:
-        problem = "products of these weights overflow or underflow."
-        raise LibraryError(Notice(problem, "Rescale them.", argument="weights"))
-    weighting = Weighting(values, are_given=weights is not None)
-
+    weighting = read_weighting(weights, sample)
     if isinstance(scheme, Strata):
         return scheme.fitted(sample, weighting.are_given), weighting
     if isinstance(scheme, ReplicateWeights):
         if weights is None:
             problem = "{replicate_weights} needs {weights} too, for the estimate itself."
             raise LibraryError(Notice(problem, argument="scheme"))
-        return scheme.fitted(sample, values), weighting
+        return scheme.fitted(sample, weighting.values), weighting
     if isinstance(scheme, Wild):  # which leaves the weights as they are
         return scheme.with_labels(samples), weighting
     one_stratum = Numbered(["all"], np.zeros(n, dtype=np.intp))
