@@ -32,7 +32,7 @@ def test_each_column_of_a_table_is_read_once_and_only_if_it_is_used(monkeypatch)
     table = pd.DataFrame({"y": X, "w": 1.0} | {name: 1 + np.roll(Y, shift) / 9 for shift, name in enumerate(names)})
     read = []
     column_in = data_module.column_in
-    monkeypatch.setattr(data_module, "column_in", lambda data, at: read.append(at) or column_in(data, at))
+    monkeypatch.setattr(data_module, "column_in", lambda *where: read.append(where[1]) or column_in(*where))
     lo.jackknife(table, "mean", weights="w", scheme=lo.ReplicateWeights(names, 1))
     assert sorted(read) == list(range(22))
     read.clear()

@@ -113,7 +113,7 @@ def _variance(x: Array, ddof: int) -> Array:
 
 def _variance_from_sums(moments: Moments, x: Node, ddof: int) -> ValuesAndCancelled:
     variance, cancelled = moments.squares(x)
-    variance *= 1 / np.asarray(moments.divisor(ddof))
+    variance *= np.divide(1, moments.divisor(ddof))
     return variance, cancelled
 
 

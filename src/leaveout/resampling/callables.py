@@ -36,7 +36,7 @@ from leaveout.terminal import Advance
 _MOST_BATCHED = CHUNK // 4
 """The most rows for batched calls. With more, a call's overhead is small, and a batch would outgrow the cache."""
 
-_Calls = tuple[Sequence[int], Iterable[Sequence[Any]], bool]
+_Calls = tuple[Indices, Iterable[Sequence[Any]], bool]
 """The arguments of `CheckedFunction.attempt`."""
 
 
@@ -107,7 +107,7 @@ class CallableStatistic(Statistic):
                     advance(first.count)
                 continue
             for chosen, calls in self._arguments(selections, runs):
-                yield replicates[chosen].tolist(), calls, not isinstance(first, Deletion)
+                yield replicates[chosen], calls, not isinstance(first, Deletion)
 
     def _outcomes(self, all_calls: Iterable[_Calls], are_watched: bool = False) -> Iterator[CallResults]:
         """Make the calls. They go one by one to other processes, or past a progress bar."""
@@ -115,9 +115,9 @@ class CallableStatistic(Statistic):
         workers = self._calling.workers
         if workers > 1 or are_watched:
             all_calls = (
-                ([replicate], [arguments], are_resamples)
+                (replicate, [arguments], are_resamples)
                 for replicates, calls, are_resamples in all_calls
-                for replicate, arguments in zip(replicates, calls, strict=True)
+                for replicate, arguments in zip(replicates[:, None], calls, strict=True)
             )
         outcomes: Iterable[CallResults] = (attempt(*calls) for calls in all_calls)
         if workers > 1:
@@ -140,8 +140,8 @@ class CallableStatistic(Statistic):
             statistic.weights = weights
             statistic.unmatched_names = set()
             statistic._calling = replace(self._calling, workers=1)  # a jackknife of one resample is too little work
-            statistic.estimate = np.empty_like(self.estimate)
-            statistic.estimate[:, 0] = np.ravel(self.function.attempt([0], [statistic._whole()], False).values[0])
+            (estimate,) = self.function.attempt(np.arange(1), [statistic._whole()], False).values
+            statistic.estimate = np.reshape(estimate, self.estimate.shape)
             vars(statistic).pop("_vectors", None)
             yield statistic
 
@@ -153,7 +153,7 @@ class CallableStatistic(Statistic):
 
     def on_other_data(self, data_sets: Sequence[list[Any]], first: int) -> Array:
         """The components on other data, as (component, data set). Errors count those as resamples, from `first`."""
-        outcomes = self._outcomes([(range(first, first + len(data_sets)), data_sets, True)])
+        outcomes = self._outcomes([(first + np.arange(len(data_sets)), data_sets, True)])
         return np.array([np.ravel(values) for outcome in outcomes for values in outcome.values]).T
 
     def leave_two_out(self) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import Array
+from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.reducers import ORDER_STATISTICS, QUANTILES
 
 
@@ -89,7 +89,7 @@ def quantile_formula(function: Callable[..., Any]) -> str | None:
 class CallResults(NamedTuple):
     """What the calls for some replicates gave."""
 
-    replicates: Sequence[int]
+    replicates: Indices
     values: list[float | Array]
     unmatched: set[str]
     """The names that the function returned for one of these replicates or for the data, but not for both."""
@@ -111,21 +111,21 @@ class CheckedFunction:
     def __call__(self, *arguments: Any) -> Array:
         return self.checked(self.calling.caller(self.plain)(*arguments))
 
-    def attempt(self, replicates: Sequence[int], calls: Iterable[Sequence[Any]], are_resamples: bool) -> CallResults:
+    def attempt(self, replicates: Indices, calls: Iterable[Sequence[Any]], are_resamples: bool) -> CallResults:
         """Call the function with each replicate's arguments. An error that is not dropped notes its resample."""
         function = self.calling.caller(self.plain)
         values: list[float | Array] = []
         unmatched: set[str] = set()
         first_error = ""
         is_one_number = not self.shape
-        for replicate, arguments in zip(replicates, calls, strict=True):
+        for arguments in calls:
             try:
                 result = function(*arguments)
             except Exception as error:
                 if not self.calling.drops_errors:
                     if are_resamples:
                         error.add_note(
-                            f"statistic raised this on resample {replicate} (counting from 0). "
+                            f"statistic raised this on resample {replicates[len(values)]} (counting from 0). "
                             'Pass on_error="drop" to drop such resamples, and count them.'
                         )
                     raise

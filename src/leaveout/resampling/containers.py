@@ -177,7 +177,7 @@ def as_array(values: Any, dtype: Any = None) -> NDArray[Any]:
     """
     if _is_arrow(values) and hasattr(getattr(values, "type", None), "index_type"):
         values = values.cast(values.type.value_type)
-    array: NDArray[Any] = np.asanyarray(values, dtype)
+    array: NDArray[Any] = values.to_numpy(dtype) if is_pandas(values) else np.asanyarray(values, dtype)
     if array.dtype == np.float64 and _may_hold_integers(values) and has_long_numbers(array):
         exact = np.array(values.to_pylist() if _is_arrow(values) else list(values), dtype=object)
         return exact if floats_merge(exact, array) else array
@@ -218,18 +218,18 @@ def named_columns(data: Any) -> Any:
     return data
 
 
-def names_in(table: Any) -> list[str]:
-    """The names of a table's columns."""
+def labels_in(table: Any) -> list[Any]:
+    """The labels of a table's columns. Those of pandas need not be text."""
     if is_pandas(table):
-        return list(map(str, table.columns.tolist()))
+        return list(table.columns.tolist())
     return list(table.column_names if _is_arrow(table) else table.columns)
 
 
-def column_in(table: Any, position: int) -> Any:
+def column_in(table: Any, position: int, label: Any) -> Any:
     """One column of a table: a pandas Series, an array or `LongTexts`."""
-    if not is_pandas(table):
-        return as_column(table.column(position) if _is_arrow(table) else table.to_series(position))
-    return table[table.columns[position]] if table.columns.is_unique else table.iloc[:, position]
+    if is_pandas(table):
+        return table[label] if table.columns.is_unique and isinstance(label, str) else table.iloc[:, position]
+    return as_column(table.column(position) if _is_arrow(table) else table.to_series(position))
 
 
 def columns_of(data: Any) -> list[tuple[str, Any]]:
@@ -243,7 +243,7 @@ def columns_of(data: Any) -> list[tuple[str, Any]]:
                 columns.append((name if has_names(part) else f"x{len(columns) + 1}", column))
         return columns
     if is_table(data):
-        return [(name, column_in(data, position)) for position, name in enumerate(names_in(data))]
+        return [(str(label), column_in(data, position, label)) for position, label in enumerate(labels_in(data))]
     if _is_polars(data):
         return [("x", as_array(data))]
     if data.ndim == 1:

@@ -30,8 +30,8 @@ from leaveout.resampling.containers import (
     is_columnar,
     is_pandas,
     is_table,
+    labels_in,
     named_columns,
-    names_in,
     row_count,
     take,
     widened,
@@ -51,15 +51,10 @@ class Sample:
         self.name = name
         """The name of a Series, or of a named tuple's field."""
         self.has_names = has_names(data)
-        self.names: tuple[str, ...]
+        # A table's columns take time to read, so each waits until it is used.
+        self._columns = [(label, None) for label in labels_in(data)] if is_table(data) else columns_of(data)
+        self.names = tuple([str(label) for label, _ in self._columns])
         """The columns' names. Columns without names are `x`, or `x1`, `x2`, …."""
-        if is_table(data):  # whose columns take time to read, so each waits until it is used
-            self.names = tuple(names_in(data))
-            self._columns = [None] * len(self.names)
-        else:
-            columns = columns_of(data)
-            self.names = tuple([name for name, _ in columns])
-            self._columns = [column for _, column in columns]
 
     def __len__(self) -> int:
         return row_count(self.data)
@@ -69,9 +64,11 @@ class Sample:
         return self if data is self.data else Sample(data, self.label, self.omitted, self.name)
 
     def column(self, position: int) -> Any:
-        if self._columns[position] is None:
-            self._columns[position] = column_in(self.data, position)
-        return self._columns[position]
+        label, column = self._columns[position]
+        if column is None:
+            column = column_in(self.data, position, label)
+            self._columns[position] = label, column
+        return column
 
     def columns(self) -> list[tuple[str, Any]]:
         """Each column with its name."""
@@ -152,7 +149,7 @@ def _as_sample(data: Any, label: str, field: str | None = None) -> Sample:
     if not (is_pandas(data) or is_columnar(data)):
         data = list(data) if isinstance(data, (Iterator, ValuesView)) else named_columns(data)
         data = _as_arrays(data, label) if isinstance(data, Mapping) else _checked_array(data, label)
-    if row_count(data) == 0 or 0 in getattr(data, "shape", ()):
+    if 0 in (getattr(data, "shape", None) or [row_count(data)]):
         raise ValueError(f"{label} is empty.")
     return Sample(data, label, name=field or (None if is_table(data) else getattr(data, "name", None)))
 
