@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
-from itertools import compress, groupby
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -206,8 +206,7 @@ class StudySummariser(Summariser):
 
     def blocks_by_method(self) -> list[list[Block]]:
         """Return, for each method in each scenario, the blocks of its statistics."""
-        groups = groupby(self.results.blocks, lambda block: (block.scenario, block.method))
-        return [list(blocks) for _, blocks in groups]
+        return list(self._statistics.values())
 
     def failed_for_any(self, blocks: list[Block]) -> Mask:
         """Return where a method failed for any of its statistics."""
@@ -215,20 +214,21 @@ class StudySummariser(Summariser):
 
     def noted(self, selection: ChosenCells) -> ChosenCells:
         """Return the cells of a table or a figure, with notes on interim results, conditions and failures."""
+        remarks = list(selection.remarks)
+        for (summary,) in grouped((cell for cell in selection.cells if cell.n_unmet), ["summary"]):
+            cells = [cell for cell in selection.cells if cell.labels["summary"] == summary]
+            word, counts = selection.words.level("summary", summary), (cell.n_used for cell in cells if cell.count)
+            remarks.append(f"Replicates that meet the condition of {word}: {count_range(counts)}.")
+
         names = {block.method: block.labels["method"] for block in self.results.blocks}
-        pairs = enumerate(self.analysis.fallbacks)
-        fallbacks = {names[method]: names[fallback] for method, fallback in pairs if fallback is not None}
-        selection = replace(selection, remarks=(*selection.remarks, *_condition_remarks(selection)))
-        selection = selection.marked(self.results.interim)
-        return selection.with_failure_rules(fallbacks, self.analysis.has_common_failures)
-
-
-def _condition_remarks(selection: ChosenCells) -> Iterator[str]:
-    """Say how many replicates each summary with a `where` uses."""
-    for (summary,) in grouped((cell for cell in selection.cells if cell.n_unmet), ["summary"]):
-        cells = [cell for cell in selection.cells if cell.labels["summary"] == summary]
-        counts = count_range(cell.n_used for cell in cells if cell.count)
-        yield f"Replicates that meet the condition of {selection.words.level('summary', summary)}: {counts}."
+        pairs = [(names[own], names[other]) for own, other in enumerate(self.analysis.fallbacks) if other is not None]
+        shown = [pair for pair in dict(pairs).items() if pair[0] in selection.dimensions["method"]]
+        for pair in shown:
+            method, fallback = (selection.words.level("method", name) for name in pair)
+            remarks.append(f"Where {method} fails, it takes the results of {fallback}.")
+        if self.analysis.has_common_failures:
+            remarks.append("A replicate on which any method fails is left out for all.")
+        return replace(selection, remarks=tuple(remarks), has_fallbacks=bool(shown)).marked(self.results.interim)
 
 
 # Cells that share their random numbers

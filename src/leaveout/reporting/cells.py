@@ -138,24 +138,21 @@ def select(
             present = {cell.labels[name] for cell in selected}
             in_order = dict.fromkeys(where.get(name, labels))
             remaining[name] = [label for label in in_order if label in present]
-    if view.average:
-        selected = _averaged(selected, dimensions, view.average, mean)
-    return selected, remaining
+    if not view.average:
+        return selected, remaining
 
-
-def _averaged(cells: list[Cell], dimensions: Dimensions, over: Sequence[str], mean: Mean) -> list[Cell]:
-    names = [name for name in dimensions if name not in over]
-    groups = grouped(cells, names)
-    if len(groups) == len(cells) and len(grouped(cells, over)) > 1:
-        tied = [name for name in names if len(grouped(cells, [name, *over])) == len(grouped(cells, [name]))]
+    names, over = list(remaining), view.average
+    groups = grouped(selected, names)
+    if len(groups) == len(selected) and len(grouped(selected, over)) > 1:
+        tied = [name for name in names if len(grouped(selected, [name, *over])) == len(grouped(selected, [name]))]
         raise ValueError(f"{listed(over)} changes only together with {listed(tied or names)}. Average over that too.")
-    return [replace(mean(group), labels=dict(zip(names, key, strict=True))) for key, group in groups.items()]
+    return [replace(mean(group), labels=dict(zip(names, key, strict=True))) for key, group in groups.items()], remaining
 
 
 def grouped(cells: Iterable[Cell], names: Sequence[str]) -> dict[tuple[str, ...], list[Cell]]:
     groups: dict[tuple[str, ...], list[Cell]] = {}
     for cell in cells:
-        groups.setdefault(tuple(cell.labels[name] for name in names), []).append(cell)
+        groups.setdefault(tuple([cell.labels[name] for name in names]), []).append(cell)
     return groups
 
 
@@ -212,11 +209,12 @@ class Words:
         >>> Words().phrase(["method", "n", "trim"], ["welch", "10", ""])
         'welch, n = 10'
         """
-        return ", ".join(self._part(name, label) for name, label in zip(names, labels, strict=True) if label)
-
-    def _part(self, name: str, label: str) -> str:
-        level = self.level(name, label)
-        return level if name in NOT_FACTORS or not self.name(name) else f"{self.name(name)} = {level}"
+        parts = []
+        for name, label in zip(names, labels, strict=True):
+            if label:
+                is_named = name not in NOT_FACTORS and self.name(name)
+                parts.append(f"{self.name(name)} = {self.level(name, label)}" if is_named else self.level(name, label))
+        return ", ".join(parts)
 
 
 def read_words(labels: Labels, dimensions: Dimensions, columns: Collection[str] = ()) -> Words:
@@ -279,17 +277,6 @@ class ChosenCells:
         """Add the sentence that marks interim results, unless it is empty."""
         return replace(self, remarks=(interim, *self.remarks), is_interim=True) if interim else self
 
-    def with_failure_rules(self, fallbacks: Mapping[str, str], are_common: bool) -> ChosenCells:
-        """Add remarks on how the methods' failures were dealt with. `fallbacks` are by method."""
-        names = {method: self.words.level("method", method) for method in [*fallbacks, *fallbacks.values()]}
-        shown = [method for method in fallbacks if method in self.dimensions["method"]]
-        remarks = [
-            f"Where {names[method]} fails, it takes the results of {names[fallbacks[method]]}." for method in shown
-        ]
-        if are_common:
-            remarks.append("A replicate on which any method fails is left out for all.")
-        return replace(self, remarks=(*self.remarks, *remarks), has_fallbacks=bool(shown))
-
     def keys(self, names: Sequence[str]) -> list[Key]:
         """The combinations of labels that occur, in the study's order."""
         ranks = {}
@@ -311,7 +298,7 @@ class ChosenCells:
 
     def left_out(self, shown: Collection[str]) -> list[str]:
         """The names that are not shown, although the cells differ in them."""
-        return [name for name in self.dimensions if name not in shown and self.count([name]) > 1]
+        return [name for name in differing(self.cells, self.dimensions) if name not in shown]
 
     def first(self, name: str, most: int) -> ChosenCells:
         """Keep only the first levels of a name, for a default view that has no room for them all."""

@@ -34,88 +34,46 @@ def with_folder(advice: str, results: Path) -> str:
     return advice if results == RESULTS else advice.replace(call, f"{call}folder={str(results)!r}, ")
 
 
+class _InFolder:
+    """An attribute of a `Layout` that is a path in its folder."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+
+    def __get__(self, layout: "Layout", _: type) -> Path:
+        return layout.folder / self._path
+
+
 @dataclass(frozen=True)
 class Layout:
+    """The files and folders of one study's results."""
+
     folder: Path
 
-    @property
-    def replicates(self) -> Path:
-        return self.folder / "replicates.parquet"
-
-    @property
-    def summary(self) -> Path:
-        return self.folder / "summary.csv"
-
-    @property
-    def audit(self) -> Path:
-        return self.folder / "audit.csv"
-
-    @property
-    def solutions(self) -> Path:
-        return self.folder / "solutions.csv"
-
-    @property
-    def report(self) -> Path:
-        return self.folder / "report.html"
-
-    @property
-    def provenance(self) -> Path:
-        return self.folder / "provenance.json"
-
-    @property
-    def analysis(self) -> Path:
-        return self.folder / "analysis.json"
-
-    def read_analysis(self) -> dict[str, Any] | None:
-        """Return the content of analysis.json, or None if it is damaged or missing, as it is in format 1."""
-        try:
-            record: dict[str, Any] = json.loads(self.analysis.read_bytes())
-        except (OSError, ValueError):
-            return None
-        return record
-
-    @property
-    def values(self) -> Path:
-        return self.folder / "tables" / "values.tex"
-
-    @property
-    def interim(self) -> Path:
-        return self.folder / "partial"
-
-    @property
-    def shards(self) -> Path:
-        return self.folder / "shards"
-
-    @property
-    def state(self) -> Path:
-        return self.folder / ".state"
-
-    @property
-    def source(self) -> Path:
-        """The file that names the study file that these results belong to, by its path from `project`."""
-        return self.state / "source"
+    replicates = _InFolder("replicates.parquet")
+    summary = _InFolder("summary.csv")
+    audit = _InFolder("audit.csv")
+    solutions = _InFolder("solutions.csv")
+    report = _InFolder("report.html")
+    provenance = _InFolder("provenance.json")
+    analysis = _InFolder("analysis.json")
+    values = _InFolder("tables/values.tex")
+    interim = _InFolder("partial")
+    shards = _InFolder("shards")
+    logs = _InFolder("logs")
+    records = _InFolder("records")
+    resamples = _InFolder("records/resamples.json")
+    """What each summary that is a function gave on the resamples, for its correlations with other cells."""
+    state = _InFolder(".state")
+    source = _InFolder(".state/source")
+    """The file that names the study file that these results belong to, by its path from `project`."""
+    schedule = _InFolder(".state/schedule.json")
+    trials = _InFolder(".state/trials")
 
     @property
     def project(self) -> Path:
         """The folder that contains the results of all studies, usually the parent of `results`."""
         return self.folder.parent.parent
-
-    @property
-    def schedule(self) -> Path:
-        return self.state / "schedule.json"
-
-    @property
-    def trials(self) -> Path:
-        return self.state / "trials"
-
-    @property
-    def records(self) -> Path:
-        return self.folder / "records"
-
-    @property
-    def resamples(self) -> Path:
-        """The file of what each summary that is a function gave on the resamples, for the MCSEs of averages."""
-        return self.records / "resamples.json"
 
     @property
     def files_read(self) -> tuple[Path, ...]:
@@ -127,9 +85,13 @@ class Layout:
         """The folders that say which functions were to be simulated afresh."""
         return self.records / "again", self.shards / "again"
 
-    @property
-    def logs(self) -> Path:
-        return self.folder / "logs"
+    def read_analysis(self) -> dict[str, Any] | None:
+        """Return the content of analysis.json, or None if it is damaged or missing, as it is in format 1."""
+        try:
+            record: dict[str, Any] = json.loads(self.analysis.read_bytes())
+        except (OSError, ValueError):
+            return None
+        return record
 
     def files(self, patterns: Mapping[str, object], name: str) -> dict[str, Path]:
         return {kind: self.folder / str(pattern).format(name=file_name(name)) for kind, pattern in patterns.items()}

@@ -6,7 +6,7 @@ import json
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -55,28 +55,16 @@ class Message:
     """The scenario in which it first occurred."""
     replicate: int
 
-    # The keys of the notes are written out, as they must outlive the names of these fields.
+    _KEYS = ("method", "message", "count", "labels", "replicate")
+    """The keys under which the fields are stored, in their order. They must outlive the names of the fields."""
 
     def note(self) -> dict[str, Any]:
         """Return the message as the notes of replicates.parquet keep it."""
-        return {
-            "method": self.method,
-            "message": self.message,
-            "count": self.count,
-            "labels": self.labels,
-            "replicate": self.replicate,
-        }
+        return dict(zip(self._KEYS, astuple(self), strict=True))
 
     @classmethod
     def from_note(cls, note: dict[str, Any]) -> Self:
-        """Return the message that a note keeps."""
-        return cls(
-            method=note["method"],
-            message=note["message"],
-            count=note["count"],
-            labels=note["labels"],
-            replicate=note["replicate"],
-        )
+        return cls(*(note[key] for key in cls._KEYS))
 
 
 class Results:

@@ -44,8 +44,8 @@ from leaveout.reporting.figures.style import (
     footer,
     lay_out,
     new_figure,
-    number_axis,
     points,
+    set_axis,
     text_height,
     text_width,
     wrapped,
@@ -475,22 +475,14 @@ def scale_values(
         sharing.setdefault((panel.summary, row if grid.is_crossed else 0), []).append(index)
 
     width, height = grid.panel_size
-    scale = "log" if "y" in figure.spec.log else "linear"
+    name, inches = ("x", width) if figure.spec.kind == "lollipop" else ("y", height)
+    log = "y" in figure.spec.log
     for (summary, _), members in sharing.items():
         usual = limits([series for index in members for series in marks[index]], references.get(summary))
-        low, high = within(usual, figure.limits("y", summary), scale == "log")
         for index in members:
-            axes = all_axes[index]
-            if figure.spec.kind == "lollipop":
-                axes.set_xscale(scale)
-                axes.set_xlim(low, high)
-                number_axis(axes.xaxis, low, high, width)
-            else:
-                axes.set_yscale(scale)
-                axes.set_ylim(low, high)
-                number_axis(axes.yaxis, low, high, height)
+            set_axis(all_axes[index], name, within(usual, figure.limits("y", summary), log), inches, log)
             if figure.spec.limits:
-                _mark_edges(axes)
+                _mark_edges(all_axes[index])
 
 
 def title_values(figure: ArrangedFigure, grid: Grid, all_axes: list[Axes], height: float) -> None:

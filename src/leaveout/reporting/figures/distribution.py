@@ -84,40 +84,45 @@ def distribution_figure(figure: ArrangedFigure, summariser: StudySummariser) -> 
     step = 0.8 / max(1, len(shifted_series))
     for axes, panel, statistic, place in zip(all_axes, boxes, statistics, grid.places, strict=True):
         x.draw(axes)
-        spans[statistic].set_y(axes, height)
-        for (series, key), box in panel.items():
+        spans[statistic].set(axes, "y", height)
+        for series, by_key in panel.items():
             shift = step * (shifted_series.index(series) - (len(shifted_series) - 1) / 2) if shifted_series else 0
-            _draw_box(axes, box, places[key] + shift, min(0.8 * step, 0.5), series)
+            at = np.array([places[key] for key in by_key]) + shift
+            _draw_boxes(axes, list(by_key.values()), at, min(0.8 * step, 0.5), series)
         draw_reference(axes, reference)
         if grid.is_leftmost(place):
             axes.set_ylabel(wrapped(figure.selection.words.column(column), height, SIZE))
     return widened_to_fit(canvas, grid, x.width)
 
 
-def _boxes(panel: Panel, reader: ColumnReader, log: bool) -> dict[tuple[Series, Key], Box]:
-    boxes = {}
+def _boxes(panel: Panel, reader: ColumnReader, log: bool) -> dict[Series, dict[Key, Box]]:
+    boxes: dict[Series, dict[Key, Box]] = {}
     for series, cells in panel.cells.items():
         for key, cell in cells.items():
             (values,) = reader.read(cell)
             if values.size:
-                boxes[series, key] = Box.of(values, log)
+                boxes.setdefault(series, {})[key] = Box.of(values, log)
     return boxes
 
 
-def _span(boxes: list[Box], reference: float | None, log: bool, given: Range) -> AxisLimits:
+def _span(series: list[dict[Key, Box]], reference: float | None, log: bool, given: Range) -> AxisLimits:
     """Return the limits of the y axis for panels that share their scale."""
+    boxes = [box for by_key in series for box in by_key.values()]
     usual = np.concatenate([[] if reference is None else [reference], *(box.whiskers for box in boxes)])
     return AxisLimits.of(usual, np.concatenate([usual, *(box.beyond for box in boxes)]), log, given)
 
 
-def _draw_box(axes: Axes, box: Box, at: float, width: float, series: Series) -> None:
-    low, median, high = box.quartiles
+def _draw_boxes(axes: Axes, boxes: list[Box], at: Array, width: float, series: Series) -> None:
+    low, median, high = np.transpose([box.quartiles for box in boxes])
+    least, greatest = np.transpose([box.whiskers for box in boxes])
+    beyond = np.concatenate([box.beyond for box in boxes])
+    beyond_at = np.repeat(at, [len(box.beyond) for box in boxes])
+    left, right = at - width / 2, at + width / 2
     ink = color(series)
-    axes.vlines([at, at], [box.whiskers[0], high], [low, box.whiskers[1]], color=ink, linewidth=0.8)
-    corners = at + width / 2 * np.array([-1, 1, 1, -1])
-    axes.fill(corners, [low, low, high, high], facecolor=tint(ink, 0.15), edgecolor=ink, linewidth=0.8)
-    axes.hlines(median, at - width / 2, at + width / 2, color=ink, linewidth=1.1)
-    axes.plot(at, median, markersize=3 if current_style().width else 4, **marker_style(series))
-    axes.plot(np.full(len(box.beyond), at), box.beyond, ".", color=tint(ink, 0.7), markersize=2)
-    outermost = np.concatenate([box.whiskers, box.beyond])
-    mark_beyond(axes, np.full(len(outermost), at), outermost, ink)
+    axes.vlines([*at, *at], [*least, *high], [*low, *greatest], color=ink, linewidth=0.8)
+    corners = np.array([left, right, right, left]), np.array([low, low, high, high])
+    axes.fill(*corners, facecolor=tint(ink, 0.15), edgecolor=ink, linewidth=0.8)
+    axes.hlines(median, left, right, color=ink, linewidth=1.1)
+    axes.plot(at, median, linestyle="", markersize=3 if current_style().width else 4, **marker_style(series))
+    axes.plot(beyond_at, beyond, ".", color=tint(ink, 0.7), markersize=2)
+    mark_beyond(axes, np.concatenate([at, at, beyond_at]), np.concatenate([least, greatest, beyond]), ink)

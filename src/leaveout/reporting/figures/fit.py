@@ -24,9 +24,9 @@ _PASSES = 4
 def fitted(draw: Callable[[Room], Canvas]) -> Canvas:
     """Return the figure that `draw` makes, at the size of the current style. Raise ValueError if it does not fit."""
     style = current_style()
-    if not (style.width or style.height):
-        return draw(Room())
     canvas = draw(Room())
+    if not (style.width or style.height):
+        return canvas
     columns = _columns(canvas)
     if style.width and not canvas.is_crossed:
         columns = min(columns, max(1, int(style.width / MM / _USUAL_PANEL)))
@@ -81,20 +81,16 @@ def _smallest_panel(canvas: Canvas) -> list[float]:
 def _drop_repeated_labels(canvas: Canvas) -> None:
     """Take off a panel the labels of its y axis that its left neighbour has, and the x title of the one below."""
     panels = _panels(canvas)
-    before = {place: (_y_ticks(axes), axes.get_ylabel(), axes.get_xlabel()) for place, axes in panels.items()}
+    ticks = {place: (axes.get_ylim(), [*map(Text.get_text, axes.get_yticklabels())]) for place, axes in panels.items()}
+    y_titles = {place: axes.get_ylabel() for place, axes in panels.items()}
+    x_titles = {place: axes.get_xlabel() for place, axes in panels.items()}
     for (row, column), axes in panels.items():
-        ticks, y_title, x_title = before[row, column]
-        left_ticks, left_title, _ = before.get((row, column - 1), (None, None, None))
-        if ticks == left_ticks:
+        if ticks[row, column] == ticks.get((row, column - 1)):
             axes.tick_params(labelleft=False)
-        if y_title == left_title:
+        if y_titles[row, column] == y_titles.get((row, column - 1)):
             axes.set_ylabel("")
-        if (row + 1, column) in before and before[row + 1, column][2] == x_title:
+        if x_titles[row, column] == x_titles.get((row + 1, column)):
             axes.set_xlabel("")
-
-
-def _y_ticks(axes: Axes) -> object:
-    return axes.get_ylim(), [label.get_text() for label in axes.get_yticklabels()]
 
 
 def _fault(canvas: Canvas) -> str:

@@ -91,7 +91,7 @@ MAX_POSITIONS = {"line": 150, "lollipop": 150, "nested_loop": 2000, "distributio
 _SUMMARIES = 6
 _SERIES = len(PALETTE)
 _PANELS = 18
-_POSITIONS = {"line": 36, "lollipop": 24, "nested_loop": 500, "distribution": 12, "heat": 0, "zip": 0, "scatter": 0}
+_POSITIONS = {"line": 36, "lollipop": 24, "nested_loop": 500, "distribution": 12}
 _HEAT_LEVELS = 20
 
 
@@ -135,7 +135,7 @@ def assign_roles(figure: Figure, selection: ChosenCells) -> tuple[Roles, ChosenC
     roles = Roles.named_in(figure)
     if figure.kind in ("zip", "scatter"):
         if not figure.panels:
-            selection = _place(figure.model_copy(update={"x": []}), roles, selection, _needed(selection, roles))
+            selection = _place(figure, roles, selection, _needed(selection, roles))
         return roles, selection
 
     if not (figure.y or "summary" in figure.where or "summary" in roles.names):
@@ -145,8 +145,7 @@ def assign_roles(figure: Figure, selection: ChosenCells) -> tuple[Roles, ChosenC
     free = _needed(selection, roles)
     if figure.kind == "heat":
         selection = _choose_sides(roles, selection, free)
-        rest = [name for name in free if name not in roles.x]
-        return roles, _place(figure.model_copy(update={"x": []}), roles, selection, rest)
+        return roles, _place(figure, roles, selection, [name for name in free if name not in roles.x])
     if figure.x:
         free = [name for name in free if name in NOT_FACTORS]
     else:
@@ -154,8 +153,7 @@ def assign_roles(figure: Figure, selection: ChosenCells) -> tuple[Roles, ChosenC
     if "method" in free and "method" not in roles.x and not roles.series:
         roles.color.append("method")
         selection = selection.first("method", MAX_SERIES)
-    selection = _place(figure, roles, selection, [name for name in free if name not in roles.names])
-    return roles, selection
+    return roles, _place(figure, roles, selection, [name for name in free if name not in roles.names])
 
 
 def _needed(selection: ChosenCells, roles: Roles) -> list[str]:
@@ -202,8 +200,9 @@ def _choose_sides(roles: Roles, selection: ChosenCells, free: list[str]) -> Chos
 def _place(figure: Figure, roles: Roles, selection: ChosenCells, names: list[str]) -> ChosenCells:
     """Put each name in the first role that has room for it, or else keep only its first levels."""
     outer_x: list[str] = []
-    is_x_free = not figure.x and "x" not in figure.log
-    is_color_free = figure.kind not in ("zip", "scatter", "heat") and not figure.color
+    has_only_panels = figure.kind in ("zip", "scatter", "heat")
+    is_x_free = not (has_only_panels or figure.x or "x" in figure.log)
+    is_color_free = not (has_only_panels or figure.color)
     for name in sorted(names, key=lambda name: name not in NOT_FACTORS):
         fits_x = is_x_free and selection.count([*outer_x, name, *roles.x]) <= _POSITIONS[figure.kind]
         fits_panels = not figure.panels and selection.count([*roles.panels, name]) <= _PANELS
@@ -218,17 +217,11 @@ def _place(figure: Figure, roles: Roles, selection: ChosenCells, names: list[str
             outer_x.append(name)
         elif fits_color:
             roles.color.append(name)
-        elif not (figure.x or figure.panels):
-            selection = _fill_panels(roles, selection, name)
+        elif not figure.panels and (has_only_panels or not figure.x):
+            selection = selection.first(name, max(1, _PANELS // selection.count(roles.panels)))
+            if selection.count([name]) > 1:
+                roles.panels.append(name)
     roles.x[:0] = outer_x
-    return selection
-
-
-def _fill_panels(roles: Roles, selection: ChosenCells, name: str) -> ChosenCells:
-    room = max(1, _PANELS // selection.count(roles.panels))
-    selection = selection.first(name, room)
-    if selection.count([name]) > 1:
-        roles.panels.append(name)
     return selection
 
 
@@ -321,8 +314,10 @@ def arrange_figure(
     named = Roles.named_in(figure)
     view = figure if figure.replicate_columns else _with_y(figure, dimensions)
     selection = choose(view, cells, dimensions, named.names, mean)
-    if figure.draws_replicates:
-        selection = _without_summaries(selection)
+    if figure.draws_replicates:  # one cell for each block of replicates, whatever its summaries
+        kept = {name: labels for name, labels in selection.dimensions.items() if name != "summary"}
+        blocks = [Cell(dict(zip(kept, key, strict=True))) for key in grouped(selection.cells, list(kept))]
+        selection = replace(selection, cells=blocks, dimensions=kept)
 
     selection.require_shown_once(named.color)
     series_names = named.series
@@ -334,9 +329,7 @@ def arrange_figure(
     selection.require_shown_once(list(dict.fromkeys(roles.names)))
     by_position(selection.cells, selection.dimensions, roles.names)  # refuses two values in one place
 
-    spread = selection
-    if not figure.draws_replicates:
-        spread = _spread(spread, roles.panels)
+    spread = selection if figure.draws_replicates else _spread(selection, roles.panels)
     if not (figure.draws_replicates or figure.kind == "lollipop"):
         spread = _spread(spread, roles.x)
     _require_at_most(spread, roles.panels, MAX_PANELS, "panels")
@@ -366,12 +359,12 @@ def _check_keys(figure: Figure, dimensions: Dimensions) -> None:
     if figure.kind == "heat":
         _check_heat(figure, dimensions)
     _check_limits(figure, dimensions)
-    if isinstance(figure.reference, dict):
-        for name, value in figure.reference.items():
-            require_label("summary", name, dimensions)
-            _check_reference(figure, value)
-    elif figure.reference is not None:
-        _check_reference(figure, figure.reference)
+    reference = figure.reference
+    for name in reference if isinstance(reference, dict) else []:
+        require_label("summary", name, dimensions)
+    for value in reference.values() if isinstance(reference, dict) else [reference]:
+        if "y" in figure.log and value is not None and value <= 0:
+            raise ValueError(f"a log axis has no place for the reference {value:g}. Remove one of the two.")
 
 
 def _check_limits(figure: Figure, dimensions: Dimensions) -> None:
@@ -406,11 +399,6 @@ def _check_heat(figure: Figure, dimensions: Dimensions) -> None:
         raise ValueError("a heat map takes both its factors under `x`, as in [n, sd], and its summary under `y`.")
 
 
-def _check_reference(figure: Figure, value: float) -> None:
-    if "y" in figure.log and value <= 0:
-        raise ValueError(f"a log axis has no place for the reference {value:g}. Remove one of the two.")
-
-
 def _with_y(figure: Figure, dimensions: Dimensions) -> Figure:
     """Turn a figure's `y` into a `where` on the summaries."""
     summaries = [require_label("summary", name, dimensions) for name in figure.y]
@@ -423,13 +411,6 @@ def _with_y(figure: Figure, dimensions: Dimensions) -> Figure:
     if not summaries:
         return figure
     return figure.model_copy(update={"where": figure.where | {"summary": summaries}})
-
-
-def _without_summaries(selection: ChosenCells) -> ChosenCells:
-    """Drop the dimension `summary`, leaving one cell for each block of replicates."""
-    dimensions = {name: labels for name, labels in selection.dimensions.items() if name != "summary"}
-    cells = [Cell(dict(zip(dimensions, key, strict=True))) for key in grouped(selection.cells, list(dimensions))]
-    return replace(selection, cells=cells, dimensions=dimensions)
 
 
 def _spread(selection: ChosenCells, names: list[str]) -> ChosenCells:

@@ -89,8 +89,8 @@ def _places(figure: ArrangedFigure, x: Scale | Tiers, *, is_dense: bool) -> dict
     places = {}
     for index, series in enumerate(figure.series):
         shifted = x.shifted(steps * (index - (count - 1) / 2))
-        low, high = figure.limits("x")
-        shifted = np.where((low <= np.array(x.at)) & (np.array(x.at) <= high), np.clip(shifted, low, high), x.at)
+        is_within = np.clip(x.at, *figure.limits("x")) == x.at
+        shifted = np.where(is_within, np.clip(shifted, *figure.limits("x")), x.at)
         places[series] = dict(zip(figure.positions, shifted, strict=True))
     return places
 
@@ -287,9 +287,8 @@ def x_axis(figure: ArrangedFigure, width: float) -> Scale | Tiers:
     title = wrapped(" within ".join(inner_to_outer), width, SIZE)
     if figure.is_numeric:
         at = [float(label) for (label,) in figure.positions]
-        log = "x" in figure.spec.log or (
-            not figure.spec.x and _suits_log(np.array(at)) and "x" not in figure.spec.limits
-        )
+        is_free = not figure.spec.x and "x" not in figure.spec.limits
+        log = "x" in figure.spec.log or (is_free and _suits_log(np.array(at)))
         return Scale(at, [plain(label) for (label,) in shown], title, width, log, figure.limits("x"))
     at = nested_places(figure.positions)
     length = at[-1] + 1.4

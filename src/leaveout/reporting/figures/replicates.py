@@ -13,7 +13,7 @@ from leaveout.reporting.cell_summariser import StudySummariser
 from leaveout.reporting.cells import Cell
 from leaveout.reporting.figures.canvas import Marks, limits, within
 from leaveout.reporting.figures.layout import Range
-from leaveout.reporting.figures.style import number_axis
+from leaveout.reporting.figures.style import set_axis
 from leaveout.reporting.printing import count_range
 from leaveout.reporting.summaries.catalogue import FAILED, is_implied
 from leaveout.reporting.summaries.columns import implied_end
@@ -130,10 +130,5 @@ class AxisLimits:
         low, high = within(limits([Marks(shown, shown, np.zeros_like(shown), log)], None), given, log)
         return cls(low, high, log, is_cut=bool(((values < low) | (values > high)).any()))
 
-    def set_x(self, axes: Axes, inches: float) -> None:
-        axes.set(xscale="log" if self.log else "linear", xlim=(self.low, self.high))
-        number_axis(axes.xaxis, self.low, self.high, inches)
-
-    def set_y(self, axes: Axes, inches: float) -> None:
-        axes.set(yscale="log" if self.log else "linear", ylim=(self.low, self.high))
-        number_axis(axes.yaxis, self.low, self.high, inches)
+    def set(self, axes: Axes, name: str, inches: float) -> None:
+        set_axis(axes, name, (self.low, self.high), inches, self.log)

@@ -80,7 +80,13 @@ def influence_figure(components: Components, row: str = "row", name_of: Callable
     units = {key: _units(member, changes[key].unit_count, row, name_of) for key, member in members.items()}
     warn_once_each(notice for its in changes.values() for notice in its.advice)
     is_bootstrap = isinstance(panels[0].member.core, Bootstrap)
-    footer = _footer(is_bootstrap, max(its.unit_count for its in changes.values()))
+    count = max(its.unit_count for its in changes.values())
+    if is_bootstrap:
+        footer = "Points: percentiles of the resamples that lack a unit. Dashed lines: those of all the resamples."
+        footer += f" Of many units, {_MOST_UNITS} are drawn, including the most influential." * (count > _MOST_UNITS)
+    else:
+        footer = "A long stem marks a part of the data on which the estimate depends much."
+        footer += " Where stems would overlap, the longest either way are drawn." * (count > _MOST_STEMS)
     with panel_grid([panel.title for panel in panels], footer) as figure:
         for axes, panel in zip(figure.axes, panels, strict=True):
             change = changes[id(panel.member)].columns["change"][panel.component]
@@ -92,16 +98,6 @@ def influence_figure(components: Components, row: str = "row", name_of: Callable
         for axes in figure.axes:
             _remove_overlaps(axes)
     return figure
-
-
-def _footer(is_bootstrap: bool, count: int) -> str:
-    if is_bootstrap:
-        footer = "Points: percentiles of the resamples that lack a unit. Dashed lines: those of all the resamples."
-        return footer + f" Of many units, {_MOST_UNITS} are drawn, including the most influential." * (
-            count > _MOST_UNITS
-        )
-    footer = "A long stem marks a part of the data on which the estimate depends much."
-    return footer + " Where stems would overlap, the longest either way are drawn." * (count > _MOST_STEMS)
 
 
 def _units(member: Member, count: int, row: str, name_of: Callable[[Any], str]) -> _Units:
@@ -130,15 +126,9 @@ def _draw_stems(axes: Axes, changes: Array, units: _Units) -> None:
     axes.margins(0.08, 0.15)
     for unit in _most_influential(changes, drawn):
         offset, edge = (3, "bottom") if changes[unit] > 0 else (-4, "top")
-        axes.annotate(
-            units.name(unit),
-            (at[unit], changes[unit]),
-            (0, offset),
-            textcoords="offset points",
-            ha=_ALIGNMENTS[_anchor(axes, at[unit])],
-            va=edge,
-            size=SMALL,
-        )
+        side = _ALIGNMENTS[_anchor(axes, at[unit])]
+        tip = at[unit], changes[unit]
+        axes.annotate(units.name(unit), tip, (0, offset), textcoords="offset points", ha=side, va=edge, size=SMALL)
     # Beside named stems, their positions could pass for names.
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True) if units.names is None else NullLocator())
     axes.set(xlabel=plain(f"{units.noun} left out"), ylabel="change in the estimate")

@@ -53,8 +53,8 @@ def scatter_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Canva
     x_title, y_title = map(figure.selection.words.column, names)
     for axes, panel, statistic, place in zip(all_axes, points, statistics, grid.places, strict=True):
         x_span, y_span = spans[statistic]
-        x_span.set_x(axes, width)
-        y_span.set_y(axes, height)
+        x_span.set(axes, "x", width)
+        y_span.set(axes, "y", height)
         for series, pairs in panel.items():
             x, y = _thinned(pairs)
             dots = marker_style(series) | NO_LINE
@@ -78,9 +78,8 @@ def _spans(figure: ArrangedFigure, all_pairs: list[Array], reference: float | No
         columns = [pairs[axis] for pairs in all_pairs if pairs.size]
         marked = [reference] if axis == 1 and reference is not None else []
         usual = np.concatenate([marked, *(np.quantile(column, [0.01, 0.99]) for column in columns)])
-        spans.append(
-            AxisLimits.of(usual, np.concatenate([usual, *columns]), name in figure.spec.log, figure.limits(name))
-        )
+        values = np.concatenate([usual, *columns])
+        spans.append(AxisLimits.of(usual, values, name in figure.spec.log, figure.limits(name)))
     return spans
 
 

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
@@ -87,9 +88,10 @@ def styled(style: Style = _USUAL_STYLE) -> Iterator[None]:
         settings.update(font_settings(_font()))
         settings.update(dict.fromkeys(["font.size", "axes.titlesize"], points(SIZE)))
         settings.update(dict.fromkeys(["xtick.labelsize", "ytick.labelsize", "legend.fontsize"], points(SMALL)))
-        with mpl.rc_context():
-            mpl.rcdefaults()
-            mpl.rcParams.update(settings)
+        # `rcdefaults` would do, but it loads all of Matplotlib's styles.
+        usual = mpl.rcParamsDefault
+        changed = {key: usual[key] for key in usual if key != "backend" and mpl.rcParams[key] != usual[key]}
+        with mpl.rc_context(changed | settings):
             yield
     finally:
         _style.reset(token)
@@ -257,6 +259,12 @@ def wrapped(label: str, width: float, size: float = SMALL) -> str:
 
 _TICK_STEPS = [1, 2, 5, 10]
 _MOST_TICKS = 8
+
+
+def set_axis(axes: Axes, name: str, limits: tuple[float, float], inches: float, log: bool = False) -> None:
+    """Give the axis "x" or "y", which is that many inches long, its scale, its limits and its numbers."""
+    axes.set(**{f"{name}scale": "log" if log else "linear", f"{name}lim": limits})
+    number_axis(axes.xaxis if name == "x" else axes.yaxis, *limits, inches)
 
 
 def number_axis(axis: Axis, low: float, high: float, inches: float) -> None:

@@ -16,8 +16,8 @@ from leaveout.reporting.figures.style import (
     SIZE,
     SMALL,
     Canvas,
-    number_axis,
     points,
+    set_axis,
     text_height,
     text_width,
     wrapped,
@@ -129,9 +129,7 @@ def zip_figure(figure: ArrangedFigure, summariser: StudySummariser) -> Canvas:
         axes.set_title("\n".join(filter(None, [axes.get_title(), title])), y=1)
         _draw_zip(axes, intervals, results.level, width, reach)
         if "y" in figure.spec.limits:
-            low, high = within(axes.get_ylim(), figure.limits("y"))
-            axes.set_ylim(low, high)
-            number_axis(axes.yaxis, low, high, height)
+            set_axis(axes, "y", within(axes.get_ylim(), figure.limits("y")), height)
         if grid.is_leftmost((row, column)):
             axes.set_ylabel("centile")
         if intervals and len(intervals.low):
@@ -155,8 +153,7 @@ def _share_scale(group: dict[Axes, Zip], width: float, given: Range) -> None:
     high = max(axes.get_xlim()[1] for axes in group)
     low, high = within((low, high), given)
     for axes, intervals in group.items():
-        axes.set_xlim(low, high)
-        number_axis(axes.xaxis, low, high, width)
+        set_axis(axes, "x", (low, high), width)
         ranks, centiles = intervals.drawn
         nearest = np.clip((low + high) / 2, intervals.low[ranks], intervals.high[ranks])
         is_shown = np.clip(centiles, *axes.get_ylim()) == centiles

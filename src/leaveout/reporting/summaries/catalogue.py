@@ -37,8 +37,8 @@ NULL_VALUE = "null value"
 STATISTIC = "statistic"
 """The name by which a formula of `per_replicate` reads each statistic's label."""
 
-# Spare brackets keep a user's own formula, such as `mean(pvalue <= 1 - level)`, from passing for one of these, which
-# can do without a p-value or a truth.
+# Some of these change their form for a method without a p-value, or a study without a truth. They are known by their
+# text, so spare brackets keep a user's own `mean(pvalue <= 1 - level)` from being changed too.
 CATALOGUE = {
     "bias": "mean(estimate - truth)",
     "relative_bias": "mean((estimate - truth) / truth)",
@@ -241,10 +241,9 @@ class Summary:
 
     def lacks(self, available: Collection[str]) -> list[str]:
         """The names in the formula that are not available, nor can be derived."""
-        names = [
-            name for name in column_names(self.tree(available)) if name not in ("level", FAILED, *self.other_cells)
-        ]
-        return [name for name in names if not (name in available or is_implied(name, available))]
+        known = {"level", FAILED, *self.other_cells, *available}
+        names = column_names(self.tree(available))
+        return [name for name in names if not (name in known or is_implied(name, available))]
 
     def needs_own_ends(self, available: Collection[str]) -> bool:
         """Whether it needs an interval at another level, from a method that gives `low` or `high` itself."""

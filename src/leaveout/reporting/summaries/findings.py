@@ -129,7 +129,8 @@ def unsteady(name: str, measurement: Measurement) -> Unsteady | None:
     shares = _variance_shares(influences)
     (count,) = count_outliers(influences[None], measurement.formula, measurement.as_batch)
     apart = np.argsort(-np.abs(influences - np.median(influences)))[:count] if count else used[:0]
-    if len(apart) and _never_vary(measurement, np.delete(used, apart)):
+    # Where a difference or a ratio is of two things that agree on the other replicates, their influences are rounding.
+    if count and set(measurement.values_on(np.array_split(np.delete(used, apart), 2))) in ({0}, {1}):
         apart = apart[:0]
     wild = used[max(apart, _dominant(shares), key=len)]
     # By the delta method, as the square of the MCSE is a sum over the replicates.
@@ -142,14 +143,9 @@ def unsteady(name: str, measurement: Measurement) -> Unsteady | None:
         position=int(used[shares.argmax()]),
         largest_share=float(shares.max()),
         n_outliers=len(wild),
-        value_without_outliers=measurement.value_on(np.delete(np.arange(measurement.count), wild)),
+        value_without_outliers=float(measurement.values_on([np.delete(np.arange(measurement.count), wild)])[0]),
         mcse_error=mcse_error,
     )
-
-
-def _never_vary(measurement: Measurement, rows: Indices) -> bool:
-    """Whether a difference or a ratio is of two things that agree on some replicates, whose influences are rounding."""
-    return {measurement.value_on(half) for half in np.array_split(rows, 2)} in ({0}, {1})
 
 
 # Undefined summaries

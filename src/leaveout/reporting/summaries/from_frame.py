@@ -15,13 +15,9 @@ import numpy as np
 from leaveout.errors import LibraryError, Notice, RowsAtFault, suggest
 from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.nodes import FormulaError
-from leaveout.reporting.summaries.catalogue import FUNCTION_IN_FILE, NULL_VALUE, STATISTIC, Summary
+from leaveout.reporting.summaries.catalogue import FUNCTION_IN_FILE, NULL_VALUE, STATISTIC, Scope, Summary
 from leaveout.reporting.summaries.mcse import RESULT_COLUMNS
-from leaveout.reporting.summaries.table import (
-    FIRST_VALUES,
-    GroupedTable,
-    Labels,
-)
+from leaveout.reporting.summaries.table import FIRST_VALUES, GroupedTable, Labels
 from leaveout.reporting.summaries.table_summaries import Caller, TableSummaries
 from leaveout.resampling.checks import tail, true_or_false, warn
 from leaveout.resampling.containers import named_columns
@@ -117,10 +113,8 @@ def summarise(
             choices[name] = table.require(argument, value) if isinstance(value, str) else _finite(argument, value)
 
     per_replicate = {} if per_replicate is None else per_replicate
-    if not (
-        isinstance(per_replicate, Mapping)
-        and all(isinstance(text, str) for pair in per_replicate.items() for text in pair)
-    ):
+    is_mapping = isinstance(per_replicate, Mapping)
+    if not (is_mapping and all(isinstance(text, str) for pair in per_replicate.items() for text in pair)):
         raise ValueError(f"per_replicate must be {{name: formula}}, not {per_replicate!r:.60}.")
     statistics = table.find(STATISTIC) if per_replicate else None
     if statistic != STATISTIC:
@@ -128,9 +122,8 @@ def summarise(
 
     grouped = GroupedTable(table, [str(key) for key in keys], choices, level, statistics)
     parsed, functions = _as_summaries(summaries, grouped)
-    summarised = TableSummaries(
-        grouped, parsed, true_or_false("pool", pool), grouped.per_replicate(per_replicate), functions
-    )
+    pool = true_or_false("pool", pool)
+    summarised = TableSummaries(grouped, parsed, pool, grouped.per_replicate(per_replicate), functions)
     for message in dict.fromkeys(summarised.warnings):
         warn(message)
     labels: pd.DataFrame = table.frame[grouped.keys].iloc[summarised.first_rows].reset_index(drop=True)
@@ -138,9 +131,8 @@ def summarise(
         column = labels[grouped.statistic]
         column = column.astype("Int64") if column.dtype.kind in "iu" else column
         labels[grouped.statistic] = column.mask(np.isin(summarised.summary_labels, list(summarised.across_statistics)))
-    return labels.assign(
-        summary=summarised.summary_labels, **{name: summarised.numbers[name] for name in RESULT_COLUMNS[1:]}
-    )
+    results = {name: summarised.numbers[name] for name in RESULT_COLUMNS[1:]}
+    return labels.assign(summary=summarised.summary_labels, **results)
 
 
 def _finite(argument: str, value: Any) -> float:
@@ -151,49 +143,36 @@ def _finite(argument: str, value: Any) -> float:
 
 def _as_summaries(summaries: Summaries, grouped: GroupedTable) -> tuple[list[Summary], dict[str, Caller]]:
     """Return the summaries, and the functions of those that are functions."""
-    parsed: list[Summary] = []
-    items: Sequence[Any] = summaries if isinstance(summaries, list | tuple) else [summaries]
-    given = {str(name): value for item in items if isinstance(item, Mapping) for name, value in item.items()}
-    functions = {name: partial(_same_for_all_groups, value) for name, value in given.items() if callable(value)}
+    given: list[tuple[str, Any]] = []  # a name of the catalogue has no definition
     try:
-        for item in items:
-            is_defined = isinstance(item, Mapping) and all(
-                isinstance(value, str) or callable(value) for value in item.values()
-            )
-            if not (is_defined or isinstance(item, str)):
-                raise FormulaError(f"each must be a name, {{name: formula}} or {{name: function}}, not {item!r}.")
-        scope = grouped.scope({name: value for name, value in given.items() if name not in functions}, functions)
-        for item in items:
+        for item in summaries if isinstance(summaries, list | tuple) else [summaries]:
             if isinstance(item, str):
-                parsed.append(Summary.named(item, scope))
-                continue
-            for name, value in item.items():
-                if callable(value):
-                    parsed.append(Summary.of_function(str(name), str(name), _parameters(value)))
-                elif FUNCTION_IN_FILE.fullmatch(value):
-                    raise FormulaError(
-                        f"{value!r} names a function in a file. Import it, and pass the function itself."
-                    )
-                else:
-                    parsed.append(Summary.defined(str(name), value, scope))
+                given.append((item, None))
+            elif isinstance(item, Mapping) and all(isinstance(each, str) or callable(each) for each in item.values()):
+                given += [(str(name), definition) for name, definition in item.items()]
+            else:
+                raise FormulaError(f"each must be a name, {{name: formula}} or {{name: function}}, not {item!r}.")
+        functions = {name: definition for name, definition in given if callable(definition)}
+        scope = grouped.scope({name: formula for name, formula in given if isinstance(formula, str)}, functions)
+        parsed = [_as_summary(name, definition, scope) for name, definition in given]
     except FormulaError as error:
         raise error.about("summaries") from None
-    if not parsed or len({summary.name for summary in parsed}) < len(parsed):
+    if not given or len(dict(given)) < len(given):
         raise ValueError("summaries must hold at least one summary, and no name twice.")
-    return parsed, dict(functions)
+    return parsed, {name: partial(lambda same, _labels: nullcontext(same), each) for name, each in functions.items()}
 
 
-def _parameters(function: Callable[..., Any]) -> list[str]:
+def _as_summary(name: str, definition: str | Callable[[Any], Any] | None, scope: Scope) -> Summary:
+    if definition is None:
+        return Summary.named(name, scope)
+    if isinstance(definition, str):
+        if FUNCTION_IN_FILE.fullmatch(definition):
+            raise FormulaError(f"{definition!r} names a function in a file. Import it, and pass the function itself.")
+        return Summary.defined(name, definition, scope)
     try:
-        return list(inspect.signature(function).parameters)
+        return Summary.of_function(name, name, inspect.signature(definition).parameters)
     except ValueError:  # some compiled functions have no signature
-        return []
-
-
-def _same_for_all_groups(
-    function: Callable[[Any], Any], _labels: Mapping[str, str]
-) -> nullcontext[Callable[[Any], Any]]:
-    return nullcontext(function)
+        return Summary.of_function(name, name, [])
 
 
 class FrameTable:

@@ -8,13 +8,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import permutations
+from itertools import islice, permutations
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import Array, Indices, Mask, deviations
+from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, deviations
 from leaveout.formula.evaluate import evaluate, is_condition, reduced_columns, row_weights
 from leaveout.formula.nodes import (
     Apply,
@@ -110,6 +110,7 @@ class Measurement:
         self._columns_by_cell: list[list[str]] = []
         try:
             self.formula, self._columns, is_missing = bind(summary, columns, constants, level)
+            self._columns = self._columns or {"": np.zeros(count)}  # a formula such as mean(1) still needs rows
             self.is_complete: Mask = ~np.broadcast_to(is_missing, count)
             self.is_failed = ~self.is_complete
             self.is_used = self.is_complete.copy()
@@ -189,11 +190,9 @@ class Measurement:
     @cached_property
     def complete_columns(self) -> dict[str, Array]:
         """The columns that the formula reads, on the complete replicates."""
-        # A formula of constants, such as mean(truth), still needs rows to run over.
-        columns = self._columns or {"": np.zeros(self.count)}
         if self.is_complete.all():
-            return columns
-        return {name: column[self.is_complete] for name, column in columns.items()}
+            return self._columns
+        return {name: column[self.is_complete] for name, column in self._columns.items()}
 
     @cached_property
     def value(self) -> float:
@@ -201,7 +200,7 @@ class Measurement:
         if not self.is_complete.any():
             return np.nan
         if self._rates_of_all:
-            values = np.array([self.value_on(np.arange(self.count))])
+            values = self.values_on([np.arange(self.count)])
         else:
             values = evaluate(self.formula, self.as_batch).ravel()
         return float(_undefined_or_infinite(values, self.formula, self.as_batch)[0])
@@ -211,16 +210,25 @@ class Measurement:
         """The complete columns as a batch of one group."""
         return {name: column[None] for name, column in self.complete_columns.items()}
 
-    def value_on(self, rows: Indices) -> float:
-        """The summary of some of the replicates, which may be repeated."""
-        complete_rows = rows[self.is_complete[rows]]
-        if not len(complete_rows):
-            return np.nan
-        formula = self.formula
-        for rate, name in self._rates_of_all.items():
-            formula = _replaced(formula, rate, Number(float(np.nanmean(self._columns[name][rows]))))
-        columns = {name: column[complete_rows] for name, column in self._columns.items()}
-        return float(evaluate(formula, columns or {"": np.zeros(len(complete_rows))}).item())
+    def values_on(self, selections: Iterable[Indices]) -> Array:
+        """Return the summary of each selection of the replicates, in which a replicate may be repeated."""
+        values = []
+        waiting = iter(selections)
+        while batch := list(islice(waiting, 1 + CHUNK // self.count)):
+            complete = [rows[self.is_complete[rows]] for rows in batch]
+            sizes = np.array(list(map(len, complete)))
+            values.append(np.full(len(batch), np.nan))
+            for size in np.unique(sizes[sizes > 0]):
+                members = np.flatnonzero(sizes == size)
+                rows = np.array([complete[member] for member in members])
+                columns = {name: column[rows] for name, column in self._columns.items()}
+                formula = self.formula
+                for rate, name in self._rates_of_all.items():
+                    rates = np.array([np.nanmean(self._columns[name][batch[member]]) for member in members])
+                    columns[repr(rate)] = np.broadcast_to(rates[:, None], rows.shape)
+                    formula = _replaced(formula, rate, Column(repr(rate)))
+                values[-1][members] = evaluate(formula, columns)[:, 0]
+        return np.concatenate(values)
 
     @property
     def result(self) -> Summarised:
@@ -261,7 +269,7 @@ class Measurement:
         columns = self.complete_columns
         for side, operand in comparisons_with_quantiles(self.formula):
             if np.array_equal(evaluate(side, columns), evaluate(operand, columns), equal_nan=True):
-                values = np.array([self.value_on(rows) for rows in _half_samples(self.count)])
+                values = self.values_on(_half_samples(self.count))
                 return spread_of(values), centred(values)
         if self._rates_of_all:
             changes = self.resampled_changes(self.count)
@@ -293,7 +301,7 @@ class Measurement:
 
     def resampled_changes(self, count: int, run: int = 1) -> Array:
         """The summary on the `resamples` of the first `count` replicates, less its mean; 0 where it is not finite."""
-        return centred(np.array([self.value_on(rows[rows < self.count]) for rows in resamples(count, run)]))
+        return centred(self.values_on(rows[rows < self.count] for rows in resamples(count, run)))
 
     def replicates_needed(self, mcse: float) -> float:
         """Return the replicate count at which this pilot's MCSE should fall under `mcse`; NaN if it cannot tell.

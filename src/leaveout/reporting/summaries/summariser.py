@@ -49,7 +49,7 @@ class Block:
     columns: list[str]
     """The columns that the method gives for the statistic, and `truth` if there is one."""
     is_whole: bool = False
-    """Whether it stands for all the method's statistics together. Such a block has no rows of its own."""
+    """Whether it is the method's whole, which stands for all its statistics together and has no rows of its own."""
 
     @property
     def has_begun(self) -> bool:
@@ -66,6 +66,10 @@ def stored_blocks(notes: Mapping[str, Any]) -> list[Block]:
         blocks.append(Block(named, scenario, method, start, count, notes["column_sets"][column_set]))
         start += count
     return blocks
+
+
+_KEYS = ("constants", "null_values", "options", "partners", "fallbacks", "has_common_failures", "streams", "layouts")
+"""The keys of analysis.json that hold a field of `Analysis` as it is. Stored results need these names."""
 
 
 @dataclass(frozen=True)
@@ -123,36 +127,19 @@ class Analysis:
         kinds = {(self.streams[scenario], self.layouts[scenario]) for scenario in scenarios}
         return BLOCK if len(kinds) > len(dict(kinds)) else 1
 
-    # The keys of analysis.json are written out, as they must outlive the names of these fields.
-
     def record(self) -> dict[str, Any]:
         """Return the content of analysis.json."""
-        return {
-            "summaries": [_summary_record(summary) for summary in self.summaries],
-            "constants": self.constants,
-            "null_values": self.null_values,
-            "options": self.options,
-            "partners": self.partners,
-            "fallbacks": self.fallbacks,
-            "has_common_failures": self.has_common_failures,
-            "streams": self.streams,
-            "layouts": self.layouts,
-        } | _if_any(per_replicate={formula.name: formula.formula for formula in self.per_replicate})
+        record = {"summaries": [_summary_record(summary) for summary in self.summaries]}
+        record |= {key: getattr(self, key) for key in _KEYS}
+        return record | _if_any(per_replicate={formula.name: formula.formula for formula in self.per_replicate})
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Analysis:
         """Return the analysis that an analysis.json holds."""
         return cls(
             summaries=[_recorded_summary(summary) for summary in record["summaries"]],
-            constants=record["constants"],
-            null_values=record["null_values"],
-            options=record["options"],
-            partners=record["partners"],
-            fallbacks=record["fallbacks"],
-            has_common_failures=record["has_common_failures"],
-            streams=record["streams"],
-            layouts=record["layouts"],
             per_replicate=[Summary(name, formula) for name, formula in record.get("per_replicate", {}).items()],
+            **{key: record[key] for key in _KEYS},
         )
 
 
@@ -351,7 +338,7 @@ class Summariser:
         return self.sources(block, names)
 
     def beside(self, block: Block, method: int | None) -> Block | None:
-        """Another method's block for the same scenario and statistic."""
+        """Return another method's block for the same scenario and statistic."""
         if method is None:
             return None
         if block.is_whole:
@@ -460,10 +447,8 @@ class Summariser:
             if (method, "") in self.scenarios[scenario] or STATISTIC not in first.labels:
                 wholes[scenario, method] = self.scenarios[scenario][method, ""]
             else:
-                labels = first.labels | {STATISTIC: ""}
-                wholes[scenario, method] = replace(
-                    first, labels=labels, columns=list(self.results.factor_columns), is_whole=True
-                )
+                labels, columns = first.labels | {STATISTIC: ""}, list(self.results.factor_columns)
+                wholes[scenario, method] = replace(first, labels=labels, columns=columns, is_whole=True)
         return wholes
 
     def _find_per_replicate_names(self, scenario: int, method: int) -> list[str]:
@@ -501,6 +486,7 @@ class Summariser:
         return [block, *self._chain(fallback)] if fallback else [block]
 
     def _columns(self, block: Block) -> list[str]:
+        """Return the names of a method's own columns, and of its values of `per_replicate`."""
         if not self._per_replicate:
             return self._own_columns(block)
         return [*self._own_columns(block), *self._per_replicate_names(block.scenario, block.method)]

@@ -103,6 +103,8 @@ class GroupedTable:
         dimensions = map(table.find, self.study.get("dimensions", []))
         self.keys = list(dict.fromkeys(filter(None, [*(by or dimensions), statistic, self.method])))
         self.statistic = statistic or (STATISTIC if STATISTIC in self.keys else None)
+        self.keys_of_whole = [key for key in self.keys if key != self.statistic]
+        """The keys that are the same for all the statistics of a method."""
         self.groups = self._in_order_of_levels(self.numbered_by(self.keys))
         """The number of each row's group, in the order of the results."""
         self.first_rows = first_rows(self.groups)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -148,11 +149,9 @@ class TableColumns:
     def require(self, summary: Summary) -> None:
         """Refuse a summary that needs a column which the table lacks."""
         lacking = self.lacking(summary)
-        if lacking:
-            raise self._table.error(self._lack(summary, lacking[0]))
-
-    def _lack(self, summary: Summary, name: str) -> Notice:
-        name, other_level = end_and_level(name)
+        if not lacking:
+            return
+        name, other_level = end_and_level(lacking[0])
         method, dot, own = name.rpartition(".")
         values: dict[str, object] = {"name": name.replace(FAILED, "estimate"), "summary": summary.name}
         if dot and not self._grouped.methods:
@@ -177,7 +176,7 @@ class TableColumns:
         else:
             cure = "{nearest}"
             values["nearest"] = suggest(own, self._table.names)
-        return Notice("{summary!r} needs {name!r}.", cure, argument="", rows=None, **values)
+        raise self._table.error(Notice("{summary!r} needs {name!r}.", cure, argument="", rows=None, **values))
 
 
 # Blocks
@@ -230,12 +229,8 @@ class TableBlocks:
         self._given = self._given_columns()
         outputs = {*OUTPUTS, *stored} - {"truth", "seconds"}
         self.not_outputs = [name for name in [*columns.names, PRESENT] if name not in outputs]
-        factors = [
-            None,
-            *(key for key in grouped.keys if key != grouped.statistic),
-        ]  # a study's constants have no source
+        factors = [None, *grouped.keys_of_whole]  # a study's constants have no source
         self.factor_columns = [name for name in columns.names if columns.sources.get(name) in factors]
-        self._wholes: dict[tuple[int, int], tuple[Indices, Positions]] = {}
 
         is_paired = is_paired or bool(columns.per_replicate or (study and study.links_methods))
         blocks, self._rows, self._positions = self._paired(pooled) if is_paired else self._unpaired()
@@ -251,10 +246,7 @@ class TableBlocks:
             options=[{} for _ in analysis.options],
             per_replicate=columns.per_replicate,
         )
-        """The rules for summarising these blocks.
-
-        Only constants that all blocks share are here; the rest are columns.
-        """
+        """The rules for summarising these blocks. A constant that differs among the blocks is a column instead."""
 
     def _given_columns(self) -> dict[str, Mask]:
         """Return a mask for each column of the owners that give it.
@@ -308,12 +300,9 @@ class TableBlocks:
             blocks = []
             for row in first_rows(self._owners):
                 labels = grouped.labels(row)
-                names = {
-                    "method": labels.get(grouped.method or "", ""),
-                    STATISTIC: labels.get(grouped.statistic or "", ""),
-                }
+                name, statistic = (labels[key] if key else "" for key in (grouped.method, grouped.statistic))
                 method = int(table.labels(grouped.method).codes[row]) if grouped.method else 0
-                blocks.append(Block(names, 0, method, 0, count, []))
+                blocks.append(Block({"method": name, STATISTIC: statistic}, 0, method, 0, count, []))
         twice = repeated_rows(combined(len(table), [self._owners, positions]))
         if len(twice):
             problem = "a method has the same {name!r} as in a row above, so the rows cannot be paired."
@@ -328,28 +317,25 @@ class TableBlocks:
         is_unique = len(labels) == len(table) and count > 1
         if is_unique or (self._owners.max() + 1) * count > max(_MOST_PLACES, 10 * len(table)):
             problem = "the labels in {name!r} hardly recur, so they do not name the statistics of each replicate."
-            option = Mention("argument", STATISTIC)
-            raise table.error(
-                Notice(problem, "Name the column that does with {option}.", name=statistic, option=option)
-            )
+            cure = "Name the column that does with {option}."
+            raise table.error(Notice(problem, cure, name=statistic, option=Mention("argument", STATISTIC)))
 
     def rows(self, block: Block, count: int) -> tuple[Indices, Positions]:
         """Return the block's rows among its first `count` positions, in the table's order, and their positions."""
-        rows, positions = (
-            self._whole(block) if block.is_whole else (self._rows[block.start], self._positions[block.start])
-        )
+        rows, positions = self._rows[block.start], self._positions[block.start]
+        if block.is_whole:
+            rows, positions = self._wholes[block.scenario, block.method]
         if isinstance(positions, slice) or count == self.blocks[block.start].count:
             return rows, positions
         return rows[positions < count], positions[positions < count]
 
-    def _whole(self, whole: Block) -> tuple[Indices, Positions]:
-        """Return one row of each replicate that a method has in a scenario, with their positions."""
-        if not self._wholes:
-            chosen: dict[tuple[int, int], Indices] = {}
-            for block, rows, positions in zip(self.blocks, self._rows, self._positions, strict=True):
-                chosen.setdefault((block.scenario, block.method), np.full(block.count, -1))[positions] = rows
-            self._wholes = {method: (rows[rows >= 0], np.flatnonzero(rows >= 0)) for method, rows in chosen.items()}
-        return self._wholes[whole.scenario, whole.method]
+    @cached_property
+    def _wholes(self) -> dict[tuple[int, int], tuple[Indices, Positions]]:
+        """One row of each replicate that a method has in a scenario, and their positions, by scenario and method."""
+        chosen: dict[tuple[int, int], Indices] = {}
+        for block, rows, positions in zip(self.blocks, self._rows, self._positions, strict=True):
+            chosen.setdefault((block.scenario, block.method), np.full(block.count, -1))[positions] = rows
+        return {method: (rows[rows >= 0], np.flatnonzero(rows >= 0)) for method, rows in chosen.items()}
 
     def _column(self, name: str) -> Array:
         if name == PRESENT:

@@ -19,13 +19,7 @@ from leaveout.reporting.summaries.findings import count_outliers, unsteady, why_
 from leaveout.reporting.summaries.groups import RESULT, Groups, end_to_end
 from leaveout.reporting.summaries.mcse import Measurement, OtherCells, Summarised
 from leaveout.reporting.summaries.summariser import Block, Summariser
-from leaveout.reporting.summaries.table import (
-    GroupedTable,
-    Runs,
-    StudyRows,
-    find_repeats,
-    source_of,
-)
+from leaveout.reporting.summaries.table import GroupedTable, Runs, StudyRows, find_repeats, source_of
 from leaveout.reporting.summaries.table_blocks import (
     OUTPUTS,
     TableBlocks,
@@ -183,7 +177,7 @@ class TableSummaries:
     def _whole_groups(self) -> Indices:
         """The number of each row's group for a summary across the statistics, which is that of the first statistic."""
         grouped = self._grouped
-        wholes = grouped.numbered_by([key for key in grouped.keys if key != grouped.statistic])
+        wholes = grouped.numbered_by(grouped.keys_of_whole)
         first_groups = np.full(wholes.max() + 1, len(wholes))
         np.minimum.at(first_groups, wholes, grouped.groups)
         return first_groups[wholes]
@@ -209,9 +203,8 @@ class TableSummaries:
         from leaveout.reporting.summaries.functions import resampled
 
         table = self._table
-        columns = {
-            name: np.full(len(table), value) for name, value in self._columns.constants.items() if name == "truth"
-        }
+        truth = self._columns.constants.get("truth")
+        columns = {} if truth is None else {"truth": np.full(len(table), truth)}
         for name in table.names:
             for read in (table.numbers, table.texts) if name != self._grouped.replicate else ():
                 with suppress(ValueError):
@@ -229,7 +222,7 @@ class TableSummaries:
 
     def _with_other_cells(self, blocks: list[Block], summary: Summary, groups: Indices) -> _Results:
         """Return a summary that has `at`, for each group that has the other groups which it reads."""
-        table, study = self._table, self._study
+        table, study, constants, level = self._table, self._study, self._columns.constants, self._grouped.level
         replicate = require_replicates(self._grouped)
         numbers = table.numbers(replicate).astype(np.intp) if study else table.labels(replicate).codes
         by_part = {part: self._by_group(blocks, part, groups) for part in summary.parts}
@@ -252,9 +245,7 @@ class TableSummaries:
                 others[name] = other
             scenarios |= {study.blocks[study.block_numbers[group.rows[0]]].scenario} if study else set()
             cells = OtherCells(others, numbers[group.rows], study.analysis.run(scenarios) if study else 1)
-            return Measurement(
-                part, group.columns, self._columns.constants, self._grouped.level, len(group.rows), cells
-            )
+            return Measurement(part, group.columns, constants, level, len(group.rows), cells)
 
         results = {}
         undefined = []
@@ -263,9 +254,9 @@ class TableSummaries:
             if measurement:
                 results[number] = measurement.result
                 if measurement.is_complete.any() and np.isnan(measurement.value):
-                    undefined.append((why_undefined(summary.name, measurement)[0], group.rows))
-        for message, rows in undefined[:1]:
-            self._warn(message, summary, rows, "", None, len(undefined))
+                    undefined.append((measurement, group.rows))
+        for measurement, rows in undefined[:1]:
+            self._warn(why_undefined(summary.name, measurement)[0], summary, rows, len(undefined))
         if not results:
             problem = "no group has the other groups that {name!r} reads, with all else the same."
             raise table.error(Notice(problem, "Name each column that changes in at().", name=summary.name))
@@ -322,24 +313,27 @@ class TableSummaries:
         undefined = np.flatnonzero(np.isnan(results["value"]) & (results["n_failed"] < runs.sizes)).tolist()
         for group in undefined[:1]:
             message, position = why_undefined(summary.name, groups.measurement(group))
-            self._warn(message, summary, rows[runs.slices[group]], "The first is in", position, len(undefined))
+            self._warn(message, summary, rows[runs.slices[group]], len(undefined), "first", position)
         swayed = np.flatnonzero(has_outliers).tolist()
         for passed, group in enumerate(swayed):
             finding = unsteady(summary.name, groups.measurement(group))
             if finding and finding.n_outliers:  # and not mere rounding errors, as of a method compared with itself
                 message, count = finding.effect_of_outliers, len(swayed) - passed
-                self._warn(message, summary, rows[runs.slices[group]], "The wildest is in", finding.position, count)
+                self._warn(message, summary, rows[runs.slices[group]], count, "wildest", finding.position)
                 break
         return _Results(summary.name, runs.numbers, results)
 
     def _warn(
-        self, message: str, summary: Summary, rows: Indices, pointer: str, position: int | None, count: int
+        self, message: str, summary: Summary, rows: Indices, count: int, which: str = "", position: int | None = None
     ) -> None:
-        """Warn of a finding about the group with these rows, which is the first of `count` such groups."""
+        """Warn of a finding about the group with these rows, which is the first of `count` such groups.
+
+        `position` is that of the first or the wildest of its rows at fault, as `which` says.
+        """
         labels = described(self.labels(rows[0], summary.name))
         more = f" (and {counted(count - 1, 'more group')})" if count > 1 else ""
         subject = f"For {labels}{more}: " if labels else ""
-        place = "" if position is None else f" {pointer} {self._table.place(rows[[position]])}."
+        place = "" if position is None else f" The {which} is in {self._table.place(rows[[position]])}."
         self.warnings.append(f"{subject}{message}{place}")
 
 

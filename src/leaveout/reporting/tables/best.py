@@ -35,14 +35,14 @@ def best_places(table: ArrangedTable, summariser: StudySummariser, dimensions: D
     """Return the places of the bold entries, as keys of `table.cells`. `dimensions` are those of all the results."""
     spec = table.spec
     shown = [*spec.rows, *spec.columns]
-    differing = rival_names(table, summariser.options)
+    rivals_differ_in = rival_names(table, summariser.options)
     remaining = list(table.selection.dimensions)
     unaveraged, _ = select(summariser.results.cells, dimensions, View(where=spec.where))
     parts = grouped(unaveraged, remaining)
 
     defined = [cell for cell in table.cells.values() if not math.isnan(cell.value)]
     bold: list[Cell] = []
-    for rivals in grouped(defined, [name for name in shown if name not in differing]).values():
+    for rivals in grouped(defined, [name for name in shown if name not in rivals_differ_in]).values():
         aim = spec.aim(rivals[0].labels["summary"])
         if aim is not None and len(rivals) > 1:
             means = [parts[tuple(cell.labels[name] for name in remaining)] for cell in rivals]

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from leaveout.reporting.labels import converted
 from leaveout.reporting.layout import file_name
 from leaveout.reporting.printing import code_point, one_line
-from leaveout.reporting.tables.layout import Entry, FormattedTable, Piece
+from leaveout.reporting.tables.layout import FormattedTable, Piece
 from leaveout.reporting.tables.pages import HEADING, ROWS, STUB, column_runs, runs, wrap
 
 
@@ -142,7 +142,7 @@ def _float(table: FormattedTable, caption: str) -> str:
         if index in starts:
             body.append(r"\addlinespace")
         labels = [_lines(label, STUB, "t", "l") for label in stub]
-        body.append(_row([*labels, *map(_entry, entries)]))
+        body.append(_row([*labels, *("".join(map(_piece, entry)) for entry in entries)]))
     return _FLOAT % {
         "caption": caption,
         "columns": "l" * len(table.row_names) + "c" * len(table.columns),
@@ -185,10 +185,6 @@ def _lines(text: str, width: int, baseline: str, alignment: str) -> str:
     if len(lines) == 1:
         return lines[0]
     return rf"\begin{{tabular}}[{baseline}]{{@{{}}{alignment}@{{}}}}" + r"\\".join(lines) + r"\end{tabular}"
-
-
-def _entry(entry: Entry) -> str:
-    return "".join(map(_piece, entry))
 
 
 def _piece(piece: Piece) -> str:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import reduce
 from itertools import groupby
-from operator import or_
+from operator import getitem, or_
 from typing import NamedTuple
 
 from leaveout.reporting.cells import (
@@ -19,7 +18,6 @@ from leaveout.reporting.cells import (
     Dimensions,
     Key,
     Mean,
-    Words,
     by_position,
     choose,
     grouped,
@@ -93,6 +91,7 @@ class Piece(NamedTuple):
 
 
 Entry = list[Piece]
+_AS_ZEROS = str.maketrans("123456789", "0" * 9)
 
 
 @dataclass(frozen=True)
@@ -125,10 +124,6 @@ class FormattedTable:
             note=as_text(self.note),
         )
 
-    @property
-    def has_bold(self) -> bool:
-        return any(is_bold(entry) for row in self.entries for entry in row)
-
     def part(self, rows: slice, columns: slice = slice(None)) -> FormattedTable:
         return replace(
             self,
@@ -137,9 +132,6 @@ class FormattedTable:
             entries=[row[columns] for row in self.entries[rows]],
             cells=[row[columns] for row in self.cells[rows]],
         )
-
-    def first_rows(self, most: int) -> FormattedTable:
-        return self.part(slice(most))
 
     def headings(self) -> list[list[tuple[str, int]]]:
         """Return the lines of the head, each as its headings with the number of columns that each spans."""
@@ -158,7 +150,7 @@ class FormattedTable:
 
     def fixed_width_rows(self, escape: Callable[[str], str]) -> list[list[str]]:
         """The rows for a font of fixed width, with spaces for the unseen pieces and ** round the bold ones."""
-        margin = "  " if self.has_bold else ""
+        margin = "  " if any(is_bold(entry) for row in self.entries for entry in row) else ""
         rows = zip(self.stubs(), self.entries, strict=True)
         return [[*map(escape, stub), *(_with_spaces(entry, margin) for entry in entries)] for stub, entries in rows]
 
@@ -197,47 +189,32 @@ def _with_spaces(entry: Entry, margin: str) -> str:
     return "".join(texts)
 
 
-def _row_labels(table: ArrangedTable) -> list[Key]:
-    return [tuple(map(table.selection.words.level, table.spec.rows, key)) for key in table.rows]
-
-
-def _column_labels(table: ArrangedTable) -> list[Key]:
-    names = table.spec.columns
-    if not names:
-        return [("value",)]
-    words = table.selection.words
-    labels = []
-    for key in table.columns:
-        labels.append(tuple(words.phrase([name], [label]) for name, label in zip(names, key, strict=True)))
-    return labels
-
-
 def format_table(table: ArrangedTable, default_caption: str) -> FormattedTable:
     """Round and align the numbers of an arranged table, and write its note."""
+    spec, words = table.spec, table.selection.words
     usual = usual_decimals(table.cells.values())
     cells = [[table.cells.get(row + column) for column in table.columns] for row in table.rows]
     columns = []
     for key, column in zip(table.columns, zip(*cells, strict=True), strict=True):
-        shown = [None if _is_waiting(cell, table.selection) else cell for cell in column]
+        # A cell of interim results that has no replicates yet is left blank.
+        shown = [cell if cell and (cell.count or not table.selection.is_interim) else None for cell in column]
         are_bold = [row + key in table.bold for row in table.rows]
-        columns.append(_aligned([_parts(cell, usual, table.spec) for cell in shown], are_bold))
+        columns.append(_aligned([_parts(cell, usual, spec) for cell in shown], are_bold))
+    headings = [
+        tuple(words.phrase([name], [label]) for name, label in zip(spec.columns, key, strict=True)) or ("value",)
+        for key in table.columns
+    ]
     has_undefined = any(UNDEFINED in seen(entry) for column in columns for entry in column)
-    words = table.selection.words
     return FormattedTable(
-        caption=str(table.spec.caption or default_caption),
-        row_names=[words.name(name) for name in table.spec.rows],
-        row_nouns=[words.noun(name) for name in table.spec.rows],
-        rows=_row_labels(table),
-        columns=_column_labels(table),
+        caption=str(spec.caption or default_caption),
+        row_names=list(map(words.name, spec.rows)),
+        row_nouns=list(map(words.noun, spec.rows)),
+        rows=[tuple(map(words.level, spec.rows, key)) for key in table.rows],
+        columns=headings,
         entries=[list(row) for row in zip(*columns, strict=True)],
         cells=cells,
         note=" ".join(_note(table, has_undefined)),
     )
-
-
-def _is_waiting(cell: Cell | None, selection: ChosenCells) -> bool:
-    """Return whether a cell of interim results has no replicates yet."""
-    return bool(selection.is_interim and cell and not cell.count)
 
 
 class _Parts(NamedTuple):
@@ -262,7 +239,7 @@ def _parts(cell: Cell | None, usual: dict[str, int | None], table: Table) -> _Pa
         number = printed(cell.value, cell.mcse, usual[summary])
     else:
         number = with_decimals(cell.value, cell.mcse, decimals)
-    whole = re.split(r"[.e]", number.value)[0]
+    whole = number.value.partition(".")[0].partition("e")[0]
     fraction = number.value.removeprefix(whole)
     mcse = f" ({number.mcse})" if table.mcse == "cell" and number.mcse else ""
     failed = f" [{cell.n_failed:,}]" if cell.n_failed else ""
@@ -272,32 +249,37 @@ def _parts(cell: Cell | None, usual: dict[str, int | None], table: Table) -> _Pa
 def _aligned(column: list[_Parts], are_bold: list[bool]) -> list[Entry]:
     """Pad each part with the characters that others in its column have, so that all are as wide in any font."""
     numbers = [parts for parts in column if parts.is_number]
-    room = [reduce(or_, map(_characters, set(texts))) for texts in zip(*numbers, strict=True)]
-    return [
-        _padded(parts, room, bold) if parts.is_number else [Piece("".join(parts), is_bold=bold)]
-        for parts, bold in zip(column, are_bold, strict=True)
-    ]
+    paddings = [_paddings(set(texts)) for texts in zip(*numbers, strict=True)]
+    entries = []
+    for parts, bold in zip(column, are_bold, strict=True):
+        if not parts.is_number:
+            entries.append([Piece("".join(parts), is_bold=bold)])
+            continue
+        padding = _Parts(*map(getitem, paddings, parts))
+        pieces = [
+            (padding.whole, False, False),
+            (parts.whole + parts.fraction, True, bold),
+            (padding.fraction, False, False),
+            (parts.mcse, True, False),
+            (padding.mcse, False, False),
+            (parts.failed, True, False),
+            (padding.failed, False, False),
+        ]
+        entries.append([Piece(text, is_seen, is_bold) for text, is_seen, is_bold in pieces if text])
+    return entries
 
 
-def _padded(parts: _Parts, room: list[Counter[str]], bold: bool) -> Entry:
-    lacking = (most - _characters(part) for most, part in zip(room, parts, strict=True))
-    padding = _Parts(*("".join(sorted(characters.elements())) for characters in lacking))
-    pieces = [
-        Piece(padding.whole, is_seen=False),
-        Piece(parts.whole + parts.fraction, is_bold=bold),
-        Piece(padding.fraction, is_seen=False),
-        Piece(parts.mcse),
-        Piece(padding.mcse, is_seen=False),
-        Piece(parts.failed),
-        Piece(padding.failed, is_seen=False),
-    ]
-    return [piece for piece in pieces if piece.text]
+def _paddings(texts: set[str]) -> dict[str, str]:
+    """Return the characters that each text lacks of those that the others have. All digits are as wide as a 0.
 
-
-@cache
-def _characters(text: str) -> Counter[str]:
-    """Count a text's characters. All digits are as wide as a 0, so they count as that."""
-    return Counter(re.sub(r"\d", "0", text))
+    >>> _paddings({"-3", "12"}) == {"-3": "0", "12": "-"}
+    True
+    """
+    shapes = {text: text.translate(_AS_ZEROS) for text in texts}
+    counts = {shape: Counter(shape) for shape in set(shapes.values())}
+    room = reduce(or_, counts.values())
+    lacking = {shape: "".join(sorted((room - count).elements())) for shape, count in counts.items()}
+    return {text: lacking[shape] for text, shape in shapes.items()}
 
 
 def _note(table: ArrangedTable, has_undefined: bool) -> list[str]:
@@ -308,7 +290,10 @@ def _note(table: ArrangedTable, has_undefined: bool) -> list[str]:
     if table.spec.mcse == "cell":
         sentences.append("Monte Carlo standard errors are in parentheses.")
     elif table.spec.mcse == "range":
-        sentences.append(_ranges(cells, selection.dimensions["summary"], selection.words))
+        groups = grouped(cells, ["summary"])
+        names = selection.dimensions["summary"]
+        ranges = [f"{mcse_range(groups[name,])} for {selection.words.level('summary', name)}" for name in names]
+        sentences.append(f"Monte Carlo standard errors: {'; '.join(ranges)}.")
     if table.bold:
         sentences.append(_meaning_of_bold(table))
     count = f"Replicates for each entry: {count_range(cell.count for cell in cells)}"
@@ -333,9 +318,3 @@ def _meaning_of_bold(table: ArrangedTable) -> str:
         elif aim is not None:
             aims.append(f"{word} nearest to {aim:.10g}")
     return f"Bold: the best method ({'; '.join(aims)}), and those within two paired Monte Carlo standard errors of it."
-
-
-def _ranges(cells: list[Cell], summaries: list[str], words: Words) -> str:
-    groups = grouped(cells, ["summary"])
-    ranges = [f"{mcse_range(groups[name,])} for {words.level('summary', name)}" for name in summaries]
-    return f"Monte Carlo standard errors: {'; '.join(ranges)}."

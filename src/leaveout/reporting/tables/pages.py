@@ -32,15 +32,15 @@ def _width(label: str) -> int:
 def stub_widths(table: FormattedTable) -> list[int]:
     """Return the width of each column of the rows' labels, with the gap beside it."""
     columns = zip(table.row_names, *table.rows, strict=True)
-    return [_GAP + min(STUB, max(map(_width, labels))) for labels in columns]
+    return [_GAP + min(STUB, max(map(_width, set(labels)))) for labels in columns]
 
 
 def entry_widths(table: FormattedTable) -> list[int]:
     """Return the width of each column of entries, with the gap beside it."""
     widths = []
     for column, headings in enumerate(table.columns):
-        entries = [_width("".join(piece.text for piece in row[column])) for row in table.entries]
-        widths.append(_GAP + max(min(HEADING, _width(headings[-1])), *entries))
+        entries = {"".join([piece.text for piece in row[column]]) for row in table.entries}
+        widths.append(_GAP + max(min(HEADING, _width(headings[-1])), *map(_width, entries)))
     return widths
 
 
