@@ -61,10 +61,11 @@ def test_a_box_is_tukeys_and_a_wild_value_is_marked_at_the_edge(plan, estimates)
     canvas = drawn(plan, kind="distribution", y="estimate", where=ONE)
     (axes,) = canvas.axes
     assert [label.get_text() for label in axes.get_xticklabels()] == ["mean", "first"]
-    for box, whiskers, method in zip(axes.patches, axes.collections[::2], ["mean", "first"], strict=True):
+    whiskers = np.concatenate([np.concatenate(lines.get_segments()) for lines in axes.collections[::2]])
+    for place, (box, method) in enumerate(zip(axes.patches, ["mean", "first"], strict=True)):
         (expected,) = boxplot_stats(estimates[method])
         assert sorted(set(box.get_xy()[:, 1])) == pytest.approx([expected["q1"], expected["q3"]])
-        ends = np.array(whiskers.get_segments())[..., 1]
+        ends = whiskers[whiskers[:, 0] == place, 1]
         assert [ends.min(), ends.max()] == pytest.approx([expected["whislo"], expected["whishi"]])
     assert axes.get_ylim()[1] < 10
     assert points(axes, "x").tolist() == [[1, axes.get_ylim()[1]]] * (estimates["first"] == 1e4).sum()

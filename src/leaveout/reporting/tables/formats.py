@@ -95,7 +95,7 @@ MOST_ROWS = 60
 
 def terminal_table(table: FormattedTable) -> str:
     table = table.as_text()
-    shown = table.part(slice(MOST_ROWS))
+    shown = table.first_rows(MOST_ROWS)
     lines = ruled(_head(shown), shown.fixed_width_rows(one_line), len(table.row_names))
     hidden = len(table.rows) - len(shown.rows)
     if hidden:

@@ -133,6 +133,9 @@ class FormattedTable:
             cells=[row[columns] for row in self.cells[rows]],
         )
 
+    def first_rows(self, most: int) -> FormattedTable:
+        return self.part(slice(most))
+
     def headings(self) -> list[list[tuple[str, int]]]:
         """Return the lines of the head, each as its headings with the number of columns that each spans."""
         return [spans(self.columns, depth) for depth in range(len(self.columns[0]))]
