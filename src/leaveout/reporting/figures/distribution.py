@@ -21,9 +21,9 @@ from leaveout.reporting.figures.canvas import (
     widened_to_fit,
 )
 from leaveout.reporting.figures.layout import ArrangedFigure, Panel, Range, Series
-from leaveout.reporting.figures.line import x_axis
 from leaveout.reporting.figures.replicates import AxisLimits, ColumnReader, pooled
 from leaveout.reporting.figures.style import SIZE, Canvas, current_style, wrapped
+from leaveout.reporting.figures.x_axis import x_axis
 
 _WHISKER = 1.5
 _MOST_POINTS = 100
