@@ -457,6 +457,7 @@ def test_another_encoding_can_be_named(read):
         ("a,12.1\nb,11.4\nc,13.9\nd,12.8\nMedian,12.45", 6),
         ("a,1\nb,2\nc,4\n,2.33", 5),
         ("a,1\na,2\n,3\nb,6\nb,4\n,10\n,13", 4),
+        ("7,1\n7,2\n,3\n8,6\n8,4\n,10\n9,1\n9,1\n,2\n,15", 4),
     ],
 )
 def test_a_row_of_totals_is_refused(read, rows, line):
@@ -645,6 +646,13 @@ def test_scores_with_gaps_and_ratings_beside_them_are_never_refused(read):
         table = read("age,answer,rating,x\n" + "\n".join(rows))
         Observations(table).numbers("x")
         assert table.notes == []
+
+
+def test_gaps_in_hundreds_of_columns_of_counts_are_no_subtotals(read):
+    cells = np.random.default_rng(1).choice(["", "0", "1"], (100, 500))
+    cells[:, 0] = np.random.default_rng(2).choice(["0", "1"], 100)
+    table = read(pd.DataFrame(cells).add_prefix("v").to_csv(index=False))
+    assert Observations(table).numbers("v0").tolist() == cells[:, 0].astype(float).tolist()
 
 
 def test_a_quote_after_a_backslash_gets_its_cure(read):

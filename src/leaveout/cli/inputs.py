@@ -239,8 +239,8 @@ def read_data(
     # Every formula gets the rows of the design. Those that lack one of its values stay in its data, but in no group.
     sampling_columns = SamplingColumns(table, flags, labels, notes)
     design_rows = np.flatnonzero(~_lacks_a_value(table, sampling_columns.missing))
-    lines = _taken(table.lines, design_rows)
-    numberings = [Numbered(labels[key].names, _taken(labels[key].codes, design_rows)) for key in keys]
+    lines = taken(table.lines, design_rows)
+    numberings = [Numbered(labels[key].names, taken(labels[key].codes, design_rows)) for key in keys]
     by_levels = [table.column(key).levels for key in keys]
     is_only_model = sum(map(is_whole_model, trees.values())) == 1
 
@@ -255,7 +255,7 @@ def read_data(
         for name in column_names(tree):
             values = text_columns[name].by_row() if name in text_columns else observations.numbers(name)
             missing[table.column(name).name] = text_columns[name].missing if name in text_columns else np.isnan(values)
-            data[name] = _taken(values, design_rows)
+            data[name] = taken(values, design_rows)
         data = data or {"row": design_rows}  # count() reads no column, but needs the rows
 
         is_used = complete_rows(table, missing, common.drop_missing, notes)
@@ -263,7 +263,7 @@ def read_data(
         if has_lags:  # a series keeps its gaps until it is lagged
             _require_unbroken_series(table, {key: labels[key].missing for key in keys})
             is_used[:] = True
-        groups = groups_in(numberings, np.flatnonzero(_taken(is_used, design_rows)), by_levels)
+        groups = groups_in(numberings, np.flatnonzero(taken(is_used, design_rows)), by_levels)
         if keys and not is_used.all():
             _warn_of_lost_groups([labels[key] for key in keys], groups, text, notes)
 
@@ -282,7 +282,7 @@ def read_data(
     return FileData(table, keys, by_formula, sampling_columns)
 
 
-def _taken(values: NDArray[Any], rows: Rows) -> NDArray[Any]:
+def taken(values: NDArray[Any], rows: Rows) -> NDArray[Any]:
     """Return some rows of a column, without a copy if they are all the rows."""
     return values if len(rows) == len(values) else values[rows]
 

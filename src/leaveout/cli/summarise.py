@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from leaveout.cli import output
-from leaveout.cli.inputs import complete_rows, label_columns, missing_error, read_file
+from leaveout.cli.inputs import complete_rows, label_columns, missing_error, read_file, taken
 from leaveout.cli.options import CommonFlags
 from leaveout.cli.output import COMMAND_WORDS, LabelledRow, Notes, in_flags, visible, working
 from leaveout.errors import InputError, Notice, counted, described, listed
@@ -64,7 +64,6 @@ class FileTable:
             name for name, times in Counter(file.names).items() if times == 1 and not file.column(name).sources
         ]
         self._rows = rows
-        self._labels: dict[str, Labels] = {}
         self._observations = Observations(file)
 
     def __len__(self) -> int:
@@ -74,18 +73,14 @@ class FileTable:
         return self.file.column(name).name if self.file.has(name) else None
 
     def numbers(self, name: str) -> Floats:
-        values = self._observations.numbers(name)
-        return values if len(self) == len(values) else values[self._rows]
+        return taken(self._observations.numbers(name), self._rows)
 
     def texts(self, name: str) -> Array:
-        names, codes = self.labels(name)
-        return np.array([text or None for text in names], dtype=object)[codes]
+        return taken(self.file.labels(name).by_row(), self._rows)
 
     def labels(self, name: str) -> Labels:
-        if name not in self._labels:
-            labels = self.file.labels(name)
-            self._labels[name] = Labels(labels.names, labels.codes[self._rows])
-        return self._labels[name]
+        labels = self.file.labels(name)
+        return Labels(labels.names, taken(labels.codes, self._rows))
 
     def levels(self, name: str) -> Sequence[str]:
         return self.file.column(name).levels
@@ -123,7 +118,7 @@ class AskedSummary:
     @cached_property
     def function(self) -> "UserFunction":
         """The function that it names, if it `is_function`."""
-        from leaveout.study.load import FunctionFinder
+        from leaveout.study.functions import FunctionFinder
 
         try:
             with closing(FunctionFinder(Path(), [], {})) as finder:

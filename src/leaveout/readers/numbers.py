@@ -207,9 +207,9 @@ def numbers_among(cells: Cells, usual_mark: DecimalMark) -> Floats:
 
 def evident_marks(cells: Cells) -> set[DecimalMark]:
     """The decimal marks without which some of the first cells would not be numbers."""
-    fits = {mark: matches(cells[:GLANCE], pattern) for mark, pattern in NUMBER.items()}
-    fits_both = fits["point"] & fits["comma"]
-    return {mark for mark in fits if (fits[mark] & ~fits_both).any()}
+    marked = {cell for cell in cells[:GLANCE].to_pylist() if "." in cell or "," in cell}
+    fitting = {mark: set(filter(re.compile(pattern).fullmatch, marked)) for mark, pattern in NUMBER.items()}
+    return {mark for mark in fitting if fitting[mark] - (fitting["point"] & fitting["comma"])}
 
 
 def _plain_numbers(cells: Cells, evidence: MarkEvidence) -> Floats | None:

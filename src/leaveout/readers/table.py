@@ -162,6 +162,7 @@ class DataTable:
     has_no_other_codes: bool = False
     """Whether the user has said that whatever else looks like such a code is a real value."""
     keeps_totals: bool = False
+    _labels: dict[DataColumn, Labels] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -199,6 +200,8 @@ class DataTable:
     def labels(self, name: str) -> Labels:
         """A column as labels. An accented letter is the same whether it is stored as one character or as two."""
         column = self.column(name)
+        if column in self._labels:
+            return self._labels[column]
         cells = column.cells
         distinct = pc.unique(cells)
         spellings = [unicodedata.normalize("NFC", text) for text in distinct.to_pylist()]
@@ -207,7 +210,8 @@ class DataTable:
                 spellings[position] = ""
         code_of = {label: code for code, label in enumerate(dict.fromkeys(spellings))}
         codes = np.array([code_of[label] for label in spellings])
-        return Labels(list(code_of), codes[as_array(pc.index_in(cells, distinct))])
+        self._labels[column] = Labels(list(code_of), codes[as_array(pc.index_in(cells, distinct))])
+        return self._labels[column]
 
     def refuse_code(self, name: str, code: str, rows: Rows) -> None:
         """Stop at what may be a code for a missing value in these rows, unless the user has said that it is not."""

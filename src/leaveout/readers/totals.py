@@ -1,5 +1,6 @@
 """Refuse numbers that are not observations: rows of totals or other summaries, and codes for a missing value."""
 
+import math
 import re
 from collections.abc import Callable, Iterator
 from decimal import Decimal
@@ -10,8 +11,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow.compute as pc
 
-from leaveout.readers.numbers import Floats, Rows, is_text, matches, shown
-from leaveout.readers.table import FOOT_ROWS, DataColumn, DataTable, as_text
+from leaveout.readers.numbers import Cells, Floats, Rows, as_array, hold_numbers, is_text, matches, shown
+from leaveout.readers.table import FOOT_ROWS, DataColumn, DataTable
 
 Aggregate = Callable[[Floats], Any]
 
@@ -72,24 +73,25 @@ class Observations:
     def _signs(self) -> list["_Signs"]:
         return [_Signs.of(column) for column in self._table.columns if not column.is_typed]
 
+    @cached_property
+    def _signs_with_labels(self) -> list["_Signs"]:
+        return [signs for signs in self._signs if signs.rows_by_label or signs.subtotals]
+
     @np.errstate(all="ignore")
     def _refuse_summaries(self, column: DataColumn, values: Floats) -> None:
         table = self._table
         if table.keeps_totals or len(values) < 3:
             return
-        others = [signs for signs in self._signs if signs.column is not column]
-        totals = list(_unlabelled(table, others, values))
-        for signs in others:
-            if signs.rows_by_label:
-                totals += _labelled(signs.rows_by_label, values)
-            # `West Virginia` may follow `Virginia` with its mean by chance, so two groups must have a subtotal.
+        totals = list(_unlabelled(table, (signs for signs in self._signs if signs.column is not column), values))
+        for signs in self._signs_with_labels:
+            totals += _labelled(signs.rows_by_label, values)
             for rows, summaries in signs.subtotals:
-                if len(rows) > 1 and any(_follow_groups(values, rows[:2], [summary]) for summary in summaries):
+                if len(rows) > 1 and any(_follow_groups(values, rows, [summary]) for summary in summaries):
                     totals.append(int(rows[0]))
         if totals:
             problem = f"this is a row of totals or other summaries of column {shown(column.name)}."
             raise table.error(f"{problem} {_CURE}", [min(totals)])
-        for row in _settings(table, others):
+        for row in _settings(table, self._signs):
             raise table.error(f"this stands apart and has a word among numbers, as a setting does. {_CURE}", [row])
 
 
@@ -102,25 +104,29 @@ class _Signs(NamedTuple):
     rows_by_label: dict[str, Rows]
     """The rows of each label that names a summary."""
     subtotals: list[tuple[Rows, list[Aggregate]]]
-    """Rows that are labelled as a spreadsheet's subtotals are, with the summaries that they may hold."""
+    """Rows that are a spreadsheet's subtotals if they all hold one of these summaries of their groups."""
 
     @classmethod
     def of(cls, column: DataColumn) -> Self:
-        start = max(0, len(column.values) - FOOT_ROWS - 1)
-        ends = {0: as_text(column.values[:1])[0].as_py()}
-        ends.update(enumerate(as_text(column.values[start:]).to_pylist(), start))
-        labels = dict.fromkeys([*filter(is_text, ends.values()), *_labels_with_total(column)])
-        rows_by_label = {label: _rows_with(column, label) for label in labels if _summaries_named(label)}
+        cells = column.cells
+        start = max(0, len(cells) - FOOT_ROWS - 1)
+        ends = {0: cells[0].as_py()} | dict(enumerate(cells[start:].to_pylist(), start))
+        labels = dict.fromkeys([*filter(is_text, ends.values()), *_labels_with_total(cells)])
+        rows_by_label = {label: _rows_with(cells, label) for label in labels if _summaries_named(label)}
 
         # A subtotal has no label, or its group's label and a word, as in `north Ergebnis`.
+        # `West Virginia` may follow `Virginia` with its mean by chance, so the first two groups must both have one.
         subtotals: list[tuple[Rows, list[Aggregate]]] = []
+        if any(group and not label for group, label in pairwise(ends.values())):
+            rows = np.flatnonzero(as_array(pc.binary_length(cells)) == 0)
+            # Gaps among numbers are common, so each must have a subtotal, but for the last with a grand total.
+            is_among_numbers = hold_numbers(list(ends.values()))
+            subtotals.append((rows[: max(2, len(rows) - 1) if is_among_numbers else 2], [np.sum]))
         for group, label in dict.fromkeys(pairwise(ends.values())):
-            if group and not label:
-                subtotals.append((_rows_with(column, ""), [np.sum]))
-            elif label.startswith(f"{group} "):
-                subtotals.append((_rows_with(column, label.removeprefix(group), before=".*"), _SUBTOTALS))
+            if label.startswith(f"{group} "):
+                subtotals.append((_rows_with(cells, label.removeprefix(group), before=".*")[:2], _SUBTOTALS))
             elif label.endswith(f" {group}"):
-                subtotals.append((_rows_with(column, label.removesuffix(group), after=".*"), _SUBTOTALS))
+                subtotals.append((_rows_with(cells, label.removesuffix(group), after=".*")[:2], _SUBTOTALS))
         return cls(column, ends, rows_by_label, subtotals)
 
 
@@ -147,11 +153,11 @@ def _labelled(rows_by_label: dict[str, Rows], values: Floats) -> Iterator[int]:
             yield row
 
 
-def _unlabelled(table: DataTable, columns: list[_Signs], values: Floats) -> Iterator[int]:
+def _unlabelled(table: DataTable, others: Iterator[_Signs], values: Floats) -> Iterator[int]:
     """The last rows that hold the sum or the mean of those above, where that can hardly be chance."""
     last = len(values) - 1
-    labels = [signs.ends[last] for signs in columns if signs.ends[0] and signs.ends[last - 1]]
-    lacks_label = labels[:1] == [""] and not any(map(is_text, labels))
+    labels = (signs.ends[last] for signs in others if signs.ends[0] and signs.ends[last - 1])
+    lacks_label = next(labels, None) == "" and not any(map(is_text, labels))
 
     start = max(2, len(values) - FOOT_ROWS)
     earlier = values[:start][np.isfinite(values[:start])]
@@ -159,7 +165,7 @@ def _unlabelled(table: DataTable, columns: list[_Signs], values: Floats) -> Iter
     for row in (start + np.flatnonzero(np.isfinite(values[start:]))).tolist():
         value = values[row]
         is_set_off = row == last and (lacks_label or _is_apart(table, row))
-        if np.isclose(total, value, rtol=1e-9, atol=0):
+        if math.isclose(total, value, rel_tol=1e-9):
             has_many_terms = (values[:row] > 0).sum() >= 5 and (row == last or _is_apart(table, row))
             if has_many_terms or (is_set_off and (abs(values[:row]) > 0).sum() >= 2):
                 yield row
@@ -189,9 +195,8 @@ def _summaries_named(label: str) -> list[Aggregate]:
     return list(chain(*matching))
 
 
-def _labels_with_total(column: DataColumn) -> list[str]:
+def _labels_with_total(cells: Cells) -> list[str]:
     """The first few labels, anywhere in a column, that have a word such as "total" in them."""
-    cells = column.cells
     words = pc.ascii_ltrim(cells, "0123456789+-.,eE")  # so that numbers are passed over
     labels = pc.unique(cells.filter(pc.binary_length(words).cast("bool")))
     if not len(labels):  # compiling the pattern for each column of a wide file would be slow
@@ -231,7 +236,7 @@ def _is_apart(table: DataTable, row: int) -> bool:
     return bool(row > 1 and lines[row] - lines[row - 1] > 1 and lines[row - 1] - lines[row - 2] == 1)
 
 
-def _rows_with(column: DataColumn, label: str, *, before: str = "", after: str = "") -> Rows:
+def _rows_with(cells: Cells, label: str, *, before: str = "", after: str = "") -> Rows:
     """The rows that have a label. `before` and `after` are patterns of what else their cells hold."""
     literal = "".join(f"\\x{{{ord(sign):x}}}" for sign in label)
-    return np.flatnonzero(matches(column.cells, f"{before}{literal}{after}"))
+    return np.flatnonzero(matches(cells, f"{before}{literal}{after}"))

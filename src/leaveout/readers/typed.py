@@ -101,8 +101,8 @@ def read_stata(data: bytes, name: str, hints: Hints) -> DataTable:
     try:
         with warnings.catch_warnings(action="ignore"):
             frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False, convert_dates=False)
-            listed = _as_listed(data, frame)
-            columns = [_stata_column(str(title), frame[title], listed[str(title)], hints) for title in frame]
+            listed = _as_listed(data, [str(title) for title in frame.select_dtypes("number")])
+            columns = [_stata_column(str(title), frame[title], listed.get(str(title)), hints) for title in frame]
     except MemoryError:
         raise
     except Exception as error:  # pandas lets through whatever a damaged file makes it trip over
@@ -113,25 +113,24 @@ def read_stata(data: bytes, name: str, hints: Hints) -> DataTable:
     return typed_table(name, columns)
 
 
-def _as_listed(data: bytes, frame: Any) -> dict[str, Any]:
-    """The frame's columns as Stata lists them, with value labels and dates.
+def _as_listed(data: bytes, titles: list[str]) -> dict[str, Any]:
+    """Some columns of numbers as Stata lists them, with value labels and dates.
 
-    pandas refuses them all if two codes of one share a label, or a date is out of range. Halving finds that column.
+    pandas refuses them all if two codes of one share a label, or a date is out of range. Halving leaves it out.
     """
     import pandas as pd
 
-    titles = list(frame)
     with suppress(ValueError, OverflowError):
         return dict(pd.read_stata(io.BytesIO(data), columns=titles).items())  # type: ignore[arg-type]
     if len(titles) < 2:
-        return dict(frame.items())
+        return {}
     half = len(titles) // 2
-    return _as_listed(data, frame[titles[:half]]) | _as_listed(data, frame[titles[half:]])
+    return _as_listed(data, titles[:half]) | _as_listed(data, titles[half:])
 
 
 def _stata_column(name: str, stored: Any, listed: Any, hints: Hints) -> DataColumn:
     """Join a column as it is stored with the same column as Stata lists it: with value labels, or as dates."""
-    if stored.dtype.kind not in "iuf" or listed.dtype == stored.dtype:
+    if listed is None or listed.dtype == stored.dtype:
         return DataColumn(name, pa.array(stored))
     numbers = widened(stored.to_numpy()).astype(np.float64)
     if listed.dtype == "category":
