@@ -16,8 +16,8 @@ from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.block_length import with_block_length
 from leaveout.resampling.data import Sample, as_floats, column_sources, is_numeric_vector
-from leaveout.resampling.diagnostics import require_suitable_rows
 from leaveout.resampling.methods import Core, JackknifeMethod, Method
+from leaveout.resampling.undefined import require_suitable_rows
 from leaveout.terminal import Watcher, unwatched
 
 SeedOf = Callable[[int], np.random.SeedSequence]

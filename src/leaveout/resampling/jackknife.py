@@ -5,12 +5,12 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from leaveout.errors import Mention, Notice, counted
-from leaveout.formula.arrays import Array, Indices, Mask, sum_of_squares
+from leaveout.formula.arrays import Array, Indices, Mask, lazy, sum_of_squares
 from leaveout.formula.leave_two_out import LeftOutPairs
 from leaveout.formula.nodes import Apply, Node, is_nested
 from leaveout.formula.operators import FUNCTIONS, Varied
@@ -56,7 +56,8 @@ class Jackknife:
         self.estimate = statistic.estimate
         designs = self._design()
         for sample, design in enumerate(designs):
-            require_rows(statistic, sample, int(np.asarray(design.width).max()), "the jackknife")
+            most_left_out = design.width if isinstance(design.width, int) else int(design.width.max())
+            require_rows(statistic, sample, most_left_out, "the jackknife")
         self.designs = [replace(design, deletions=()) for design in designs]  # those get spent, and would not pickle
         self.degrees = [SampleDegrees(statistic, sample, design) for sample, design in enumerate(self.designs)]
 
@@ -69,16 +70,20 @@ class Jackknife:
         self._combine()
 
     def _take_replicates(self, designs: list[Design], watcher: Watcher) -> None:
+        """Set `stand_in` and `replicates`, and whichever of `grows`, `quantiles` and `lacks_se` apply."""
         self.stand_in = self._with_rescaled_totals(self._with_linear_quantiles())
         """The statistic whose replicates are taken."""
         self.replicates = [ReplicateValues(self.stand_in, design.count) for design in designs]
         with watcher(sum(design.count for design in designs)) as advance:
             for sample, (design, replicates) in enumerate(zip(designs, self.replicates, strict=True)):
                 replicates.fill(((positions, {sample: deletion}) for positions, deletion in design.deletions), advance)
-        if not self.is_textbook:
-            self.lacks_se = self.is_in_one_unit | (self.is_stepwise & (not isinstance(self.scheme, DeleteD)))
-            if isinstance(self.statistic, CallableStatistic):
-                self._rescale_function(self.statistic)
+        if self.is_textbook:
+            return
+        self.lacks_se = self.is_in_one_unit
+        if isinstance(self.statistic, CallableStatistic):
+            if not isinstance(self.scheme, DeleteD):
+                self.lacks_se = self.lacks_se | self.is_stepwise
+            self._rescale_function(self.statistic)
 
     def _design(self) -> list[Design]:
         generators = [np.random.default_rng(seed) for seed in self.seeds]
@@ -90,9 +95,9 @@ class Jackknife:
         statistic = self.statistic
         if self.is_textbook or isinstance(self.scheme, DeleteD) or not isinstance(statistic, FormulaStatistic):
             return statistic
-        if statistic.is_quantile.any():
+        if np.count_nonzero(statistic.is_quantile):
             statistic, self.quantiles = with_linear_quantiles(
-                statistic, lambda share: type(self)(share, self.scheme).se
+                statistic, lambda share: type(self)(share, self.scheme).se, self.scheme.is_delete_one()
             )
         return statistic
 
@@ -100,8 +105,10 @@ class Jackknife:
         """The statistic with its formulas' totals rescaled, unless the scheme rescales the weights."""
         if self.is_textbook or self.scheme.is_weighted or not isinstance(statistic, FormulaStatistic):
             return statistic
+        if not any(map(grows_with_n, statistic.formulas)):
+            return statistic
         self.grows[:, 0] = [grows_with_n(formula) for formula in statistic.formulas]
-        return with_rescaled_totals(statistic, self.designs, self.grows) if self.grows.any() else statistic
+        return with_rescaled_totals(statistic, self.designs, self.grows)
 
     def _rescale_function(self, statistic: CallableStatistic) -> None:
         """Rescale the replicates of a function that takes no weights.
@@ -121,8 +128,9 @@ class Jackknife:
             replicates.values += changes - replicates.changes
             replicates.changes = changes
 
-    @cached_property
+    @lazy
     def is_function_total(self) -> Mask:
+        """Whether each component is a total that a function without weights computes."""
         if not isinstance(self.statistic, CallableStatistic) or self.statistic.follows_weights:
             return np.zeros(self.estimate.shape, dtype=bool)
         return is_total(self.statistic, self.designs, [replicates.changes for replicates in self.replicates])
@@ -131,11 +139,12 @@ class Jackknife:
         """Compute the bias, the variance and the se from the replicates."""
         by_sample = list(zip(self.designs, self.replicates, strict=True))
         self.variances = [design.variance(replicates.changes) for design, replicates in by_sample]
-        bias = reduce(np.add, [design.bias(replicates.changes, self.grows) for design, replicates in by_sample])
+        self.variance: Array = reduce(np.add, self.variances)
+        self.bias: Array = reduce(np.add, [design.bias(each.changes, self.grows) for design, each in by_sample])
         if self.quantiles:
-            bias = np.where(self.statistic.is_quantile & ~np.isnan(bias), 0, bias)
-        self.bias: Array = np.where(self.lacks_se, np.nan, bias)
-        self.variance: Array = np.where(self.lacks_se, np.nan, reduce(np.add, self.variances))
+            self.bias = np.where(self.statistic.is_quantile & ~np.isnan(self.bias), 0, self.bias)
+        if np.count_nonzero(self.lacks_se):
+            self.bias, self.variance = np.where(self.lacks_se, np.nan, [self.bias, self.variance])
         self.se: Array = np.sqrt(self.variance)
         self.corrected: Array = self.estimate - self.bias
 
@@ -143,7 +152,7 @@ class Jackknife:
     def is_in_one_unit(self) -> Mask:
         return reduce(np.logical_or, [degrees.is_in_one_unit for degrees in self.degrees])
 
-    @cached_property
+    @lazy
     def is_stepwise(self) -> Mask:
         """Whether each component of a function moves in steps as units are left out, as a median does."""
         is_stepwise = np.zeros(self.estimate.shape, dtype=bool)
@@ -187,28 +196,27 @@ class Jackknife:
             return self.scheme_df
         return welch_df([degrees.df for degrees in self.degrees], self.variances)
 
-    @cached_property
+    @lazy
     @np.errstate(all="ignore")
     def acceleration(self) -> Array:
         """BCa's ΣU³ / (6(ΣU²)^1.5), and 0 where every U is 0."""
-        samples = zip(self.statistic.sizes, self.designs, self.replicates, strict=True)
-        u = np.concatenate([design.influences(replicates.changes, n) for n, design, replicates in samples], axis=-1)
-        copies = np.concatenate([np.full(design.count, design.copies) for design in self.designs])
-        u /= np.sqrt((u * u * copies).sum(axis=-1, keepdims=True))
-        return np.where(self.se == 0, 0, (u * u * u * copies).sum(axis=-1) / 6)
+        squares, cubes = np.zeros((2, *self.se.shape))
+        for n, design, replicates in zip(self.statistic.sizes, self.designs, self.replicates, strict=True):
+            u = design.influences(replicates.changes, n) / self.se[..., None]  # so that no cube overflows
+            own_squares = u * u * design.copies
+            squares += own_squares.sum(axis=-1)
+            cubes += np.vecdot(own_squares, u)
+        return np.where(self.se == 0, 0, cubes / (6 * squares**1.5))
 
     # Pairs of rows
 
     @property
-    def is_smooth(self) -> Mask:
-        """Whether each component changes smoothly with the rows, as leaving out pairs of them requires."""
-        return ~(self.statistic.is_quantile | self.statistic.is_extreme | self.is_stepwise | self.is_in_one_unit)
-
-    @property
     def uses_pairs(self) -> Mask:
-        return self.is_smooth | self.is_textbook
+        """Whether each component changes smoothly with the rows, as pairs require. The textbook does not ask."""
+        is_rough = self.statistic.is_quantile | self.statistic.is_extreme | self.is_stepwise | self.is_in_one_unit
+        return ~is_rough | self.is_textbook
 
-    @cached_property
+    @lazy
     def pairs(self) -> LeftOutPairs:
         self.require_single_rows()
         require_rows(self.statistic, 0, 2, Mention("leaving_two_out"))
@@ -287,14 +295,14 @@ class Jackknife:
     def transformed(self, transform: Callable[[Varied], Varied]) -> Jackknife:
         """The same jackknife of a function of the statistic, from the replicates that there are."""
         jackknife = copy.copy(self)
-        vars(jackknife).pop("acceleration", None)
-        vars(jackknife).pop("pairs", None)
+        for name in ("acceleration", "pairs", "logarithm"):
+            vars(jackknife).pop(name, None)
         jackknife.replicates = [replicates.transformed(self.estimate, transform) for replicates in self.replicates]
         jackknife.estimate = transform(Varied.fixed(self.estimate[..., None])).base[..., 0]
         jackknife._combine()
         return jackknife
 
-    @cached_property
+    @lazy
     def logarithm(self) -> Jackknife:
         """The same jackknife of the statistic's logarithm, whose pairs can be left out too."""
         jackknife = self.transformed(FUNCTIONS["log"].vary)

@@ -14,7 +14,7 @@ import numpy as np
 from leaveout.errors import ArgumentError, LibraryError, Mention, Notice, require_choice
 from leaveout.formula.arrays import Array, Mask, is_nil
 from leaveout.formula.statistic import Statistic
-from leaveout.resampling import diagnostics
+from leaveout.resampling import diagnostics, undefined
 from leaveout.resampling.alternatives import ALTERNATIVES, opened, tail_beyond
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.bootstrap import KEPT, Bootstrap
@@ -214,20 +214,20 @@ class JackknifeMethod(Method[Jackknife]):
         return 2**15 // n
 
     def is_undefined(self, core: Jackknife) -> Mask:
-        return diagnostics.undefined_in_jackknife(core)
+        return undefined.in_jackknife(core)
 
     def require_defined(self, core: Jackknife, bound: Bound, data_set: int) -> None:
-        diagnostics.require_finite_estimate(bound.statistic, bound.samples)
-        diagnostics.require_finite_replicates(core, bound.samples, data_set)
+        undefined.require_finite_estimate(bound.statistic, bound.samples)
+        undefined.require_finite_replicates(core, bound.samples, data_set)
 
     def require_interval(self, core: Jackknife, bound: Bound, data_set: int) -> None:
         if self.transform:
-            diagnostics.require_transformable(core, self.transform, data_set)
+            undefined.require_transformable(core, self.transform, data_set)
         if self.center == "second_order":
             self.require_extra(self.center, core.logarithm if self.transform else core, bound, data_set)
 
     def require_extra(self, name: str, core: Jackknife, bound: Bound, data_set: int) -> None:
-        diagnostics.require_finite_pairs(core, bound.samples[0], data_set)
+        undefined.require_finite_pairs(core, bound.samples[0], data_set)
 
     def basics(self, core: Jackknife) -> Table:
         return Table(_basic_columns(core), list(diagnostics.about_jackknife(core)))
@@ -285,23 +285,23 @@ class BootstrapMethod(Method[Bootstrap]):
         return min(KEPT // 2 // (n * self.n_resamples), 2**16 // self.n_resamples)
 
     def is_undefined(self, core: Bootstrap) -> Mask:
-        return diagnostics.undefined_in_bootstrap(core)
+        return undefined.in_bootstrap(core)
 
     def require_defined(self, core: Bootstrap, bound: Bound, data_set: int) -> None:
-        diagnostics.require_finite_estimate(bound.statistic, bound.samples)
-        diagnostics.require_finite_resamples(core, data_set)
+        undefined.require_finite_estimate(bound.statistic, bound.samples)
+        undefined.require_finite_resamples(core, data_set)
 
     def require_interval(self, core: Bootstrap, bound: Bound, data_set: int) -> None:
         if self.interval in ("bca", "studentized"):
             name = INTERVALS[self.interval].name
             jackknife = core.for_acceleration if self.interval == "bca" else core.jackknife
-            diagnostics.require_finite_replicates(jackknife, bound.samples, data_set, interval=name)
+            undefined.require_finite_replicates(jackknife, bound.samples, data_set, interval=name)
 
     def require_extra(self, name: str, core: Bootstrap, bound: Bound, data_set: int) -> None:
         if name == "se_of_se":
-            diagnostics.require_finite_pairs(core.delete_one, bound.samples[0], data_set)
+            undefined.require_finite_pairs(core.delete_one, bound.samples[0], data_set)
         else:
-            diagnostics.require_absences(core, bound.samples[0], data_set)
+            undefined.require_absences(core, bound.samples[0], data_set)
 
     @np.errstate(all="ignore")
     def basics(self, core: Bootstrap) -> Table:

@@ -13,6 +13,7 @@ import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.formula.evaluate import quantile_p, reduced_columns, row_weights
+from leaveout.formula.functionals import running_sums
 from leaveout.formula.nodes import Apply, Column, Node, Reduce, reducers_in, with_children
 from leaveout.formula.ranks import interpolate
 from leaveout.formula.reducers import QUANTILES
@@ -34,103 +35,134 @@ def is_quantile(node: Node) -> bool:
     return isinstance(node, Reduce) and node.name in QUANTILES and 0 < quantile_p(node) < 1
 
 
-def has_too_few_rows(node: Reduce, columns: Mapping[str, Array]) -> Mask:
+def has_too_few_rows(node: Reduce, statistic: FormulaStatistic) -> Mask:
     """Whether the true quantile may well lie beyond all the rows, in each data set."""
+    columns, _ = statistic.narrowed(node)
     weights = row_weights(node, columns)
-    (values,) = reduced_columns(node, columns)
-    n = np.full(len(values), values.shape[-1]) if weights is None else np.count_nonzero(weights, axis=-1)
+    n = statistic.sizes[statistic.home(node)] if weights is None else np.count_nonzero(weights, axis=-1)
     p = quantile_p(node)
     return np.asarray(max(p, 1 - p) ** n > _LEAST_REACH)
 
 
-class Quantile:
-    """One quantile of each data set, with its sorted rows and the jackknife of the share of rows below it.
+class _Distribution:
+    """The sorted rows that count in a reducer, with their distribution function and its inverse.
 
-    Its numbers are (data set, 1) arrays.
+    Its arguments and results are (data set, 1) arrays. A data set with fewer rows than another is padded with ∞.
     """
 
-    def __init__(self, node: Reduce, statistic: FormulaStatistic, standard_error: StandardError) -> None:
+    def __init__(self, node: Reduce, columns: Mapping[str, Array]) -> None:
+        (values,) = reduced_columns(node, columns)
+        weights = row_weights(node, columns)
+        self.n = np.full((len(values), 1), values.shape[-1])
+        if weights is not None and not (is_used := weights > 0).all():
+            self.n = np.count_nonzero(is_used, axis=-1, keepdims=True)
+            is_filled = np.arange(max(self.n.max(), 1)) < self.n
+            used = values[is_used], weights[is_used]
+            values, weights = np.full(is_filled.shape, np.inf), np.zeros(is_filled.shape)
+            values[is_filled], weights[is_filled] = used
+        self._shares: Array | None = None
+        """The share of the weight in the first 0, 1, 2, … sorted rows, if the rows have weights."""
+        if weights is None or not node.is_weighted:
+            self.sorted: Array = np.sort(values, axis=-1)
+        else:
+            order = np.argsort(values, axis=-1)
+            self.sorted = np.take_along_axis(values, order, axis=-1)
+            running = running_sums(np.take_along_axis(weights, order, axis=-1))
+            self._shares = running / running[:, -1:]
+
+    def count_below(self, value: Array, or_equal: bool = False) -> Indices:
+        is_counted = self.sorted <= value if or_equal else self.sorted < value
+        return np.asarray(np.minimum(is_counted.sum(axis=-1, keepdims=True), self.n))
+
+    def share_of_first(self, count: Indices) -> Array:
+        """The share of the weight in so many of the sorted rows."""
+        return count / self.n if self._shares is None else self._pick(self._shares, count)
+
+    def at_rank(self, rank: Array | Indices) -> Array:
+        """The value at a whole rank, counting from 1. A rank out of range gives the nearest row's."""
+        return self._pick(self.sorted, np.fmax(np.fmin(rank, self.n), 1).astype(np.intp) - 1)
+
+    def at_fractional_rank(self, rank: Array) -> Array:
+        return interpolate(self.at_rank(np.floor(rank)), self.at_rank(np.ceil(rank)), rank % 1)
+
+    def at_share(self, share: Array | float) -> Array:
+        """The least value at which the distribution function reaches a share, to within rounding."""
+        share = share - 1e-11
+        if self._shares is None:
+            return self.at_rank(np.ceil(share * self.n))
+        return self.at_rank((self._shares < share).sum(axis=-1, keepdims=True))
+
+    def rank_of(self, value: Array, rows_before: Indices) -> Array:
+        """The fractional rank of a value that follows so many sorted rows."""
+        before, after = self.at_rank(rows_before), self.at_rank(rows_before + 1)
+        return np.clip(rows_before + np.where(after > before, (value - before) / (after - before), 0), 1, self.n)
+
+    @staticmethod
+    def _pick(lines: Array, positions: Indices) -> Array:
+        return lines[np.arange(len(lines))[:, None], positions]
+
+
+class Quantile:
+    """One quantile of each data set, and the share of rows below it. Its numbers are (data set, 1) arrays."""
+
+    def __init__(
+        self, node: Reduce, statistic: FormulaStatistic, rows: _Distribution, standard_error: StandardError | None
+    ) -> None:
+        """Without a `standard_error`, the share has that of a mean whose rows are left out one by one."""
         self._node = node
-        self._p = quantile_p(node)
-        (self._values,) = reduced_columns(node, statistic.columns)
-        weights = row_weights(node, statistic.columns)
-        self._weights = np.broadcast_to(1.0, self._values.shape) if weights is None else weights
-        self._n = np.count_nonzero(self._weights, axis=-1, keepdims=True)
-        self._total = self._weights.sum(axis=-1, keepdims=True)
-        self._sort(are_all_used=weights is None)
-        self._estimate = self._weighted(np.array(self._p)) if node.is_weighted else self._ranked(self._position())
+        self._columns = statistic.columns
+        self._rows = rows
+        self._p = p = quantile_p(node)
+        self._estimate = rows.at_share(p) if node.is_weighted else rows.at_fractional_rank(1 + (rows.n - 1) * p)
 
-        self._binomial_se = np.sqrt(self._p * (1 - self._p) / self._n)
-        is_tied = (self._values == self._estimate) & (self._weights > 0)
-        self._tied_share = np.where(is_tied.sum(axis=-1, keepdims=True) > 1, self._share_where(is_tied), 0)
-        self._is_below = self._below()
-        self._share = self._share_where(self._is_below)
-        added = {statistic.home(node): {"`below`": self._is_below}}
-        self._share_se = standard_error(statistic.rewritten([self._mean_of(Column("`below`"))], added)).T
+        # The rows that equal the quantile count as below it, but only in part if they would take the share far past p.
+        # The one largest value does not count at all, or the share would not vary.
+        less, up_to = rows.count_below(self._estimate), rows.count_below(self._estimate, or_equal=True)
+        less_share = rows.share_of_first(less)
+        equal_share = rows.share_of_first(up_to) - less_share
+        tied_share = np.where(up_to - less > 1, equal_share, 0)
+        binomial_se = np.sqrt(p * (1 - p) / rows.n)
+        lacking = np.maximum(p - less_share, 0)
+        self._part_of_equal = np.where(tied_share - lacking > binomial_se / 2, lacking / tied_share, 1)
+        self._part_of_equal[(tied_share == 0) & (up_to == rows.n)] = 0
+        self._share = less_share + equal_share * self._part_of_equal
+        self._is_discrete = tied_share > 2 * binomial_se
 
-    def _position(self) -> Array:
-        return np.asarray(1 + (self._n - 1) * self._p)
-
-    def _sort(self, are_all_used: bool) -> None:
-        """Sort the rows, with those that do not count last, and find the share of any weights up to each."""
-        values = self._values if are_all_used else np.where(self._weights > 0, self._values, np.inf)
-        if not self._node.is_weighted:
-            self._sorted = np.sort(values, axis=-1)
-            return
-        order = np.argsort(values, axis=-1)
-        self._sorted = np.take_along_axis(values, order, axis=-1)
-        self._shares = np.cumsum(np.take_along_axis(self._weights, order, axis=-1), axis=-1) / self._total
+        if standard_error:
+            added = {statistic.home(node): {"`below`": self._indicator()}}
+            self._share_se = standard_error(statistic.rewritten([self._mean_of(Column("`below`"))], added)).T
+        else:  # a row moves the share by its indicator's deviation, over the number of the other rows that count
+            n = statistic.sizes[statistic.home(node)]
+            variance = np.maximum(less_share + equal_share * self._part_of_equal**2 - self._share**2, 0)
+            self._share_se = np.sqrt((n - 1) / n * rows.n * variance) / (rows.n - 1)
 
     def _mean_of(self, operand: Node) -> Reduce:
         return replace(self._node, name="mean", operands=(operand,), only_counts=False)
 
-    def _share_where(self, is_counted: Mask | Array) -> Array:
-        counted = is_counted if self._node.uses_all_rows_alike else is_counted * self._weights
-        return np.asarray(counted.sum(axis=-1, keepdims=True) / self._total)
-
-    def _below(self) -> Array:
-        """The indicator of the rows up to the quantile. Ties count in part if they would take the share far past p.
-
-        A quantile that is the one largest value does not count itself, or the indicator would not vary.
-        """
-        is_less = self._values < self._estimate
-        lacking = np.maximum(self._p - self._share_where(is_less), 0)
-        part = np.where(self._tied_share - lacking > self._binomial_se / 2, lacking / self._tied_share, 1)
-        part[(self._tied_share == 0) & (self._estimate == self._of_rank(self._n))] = 0
-        return np.asarray(is_less + (self._values == self._estimate) * part)
-
-    # The quantile function
-
-    def _of_rank(self, rank: Array | Indices) -> Array:
-        return np.take_along_axis(self._sorted, np.clip(rank, 1, np.maximum(self._n, 1)).astype(np.intp) - 1, axis=-1)
-
-    def _ranked(self, rank: Array) -> Array:
-        """The value at a fractional rank, counting from 1."""
-        rank = np.nan_to_num(rank)
-        return interpolate(self._of_rank(np.floor(rank)), self._of_rank(np.ceil(rank)), rank % 1)
-
-    def _weighted(self, share: Array) -> Array:
-        """The least value at which the weighted distribution function reaches a share."""
-        shares = self._shares if self._node.is_weighted else np.arange(1, self._sorted.shape[-1] + 1) / self._n
-        return self._of_rank(1 + (shares < share - 1e-11).sum(axis=-1, keepdims=True))
+    def _indicator(self) -> Array:
+        """How far each row counts as below the quantile, in a new array."""
+        (values,) = reduced_columns(self._node, self._columns)
+        indicator = (values < self._estimate).astype(np.float64)
+        np.copyto(indicator, self._part_of_equal, where=values == self._estimate)
+        return indicator
 
     def _window(self) -> tuple[Array, Array, Array]:
         """The values on either side of the quantile between which its slope is taken, and that slope."""
+        rows = self._rows
         # The rth of n values has, on average, the share r/(n + 1) below it.
-        first = 1 / (self._n + 1)
+        first = 1 / (rows.n + 1)
         reach = np.maximum(_WINDOW * self._share_se, first)
         low_share = np.clip(self._p - reach, first, 1 - 2 * first)
         high_share = np.clip(self._p + reach, 2 * first, 1 - first)
         low, high = (
-            self._weighted(share) if self._node.is_weighted else self._ranked(share / first)
+            rows.at_share(share) if self._node.is_weighted else rows.at_fractional_rank(share / first)
             for share in (low_share, high_share)
         )
         if not (np.isfinite(low) & np.isfinite(high)).all():  # as for the log of a count
-            finite = np.where(np.isfinite(self._sorted), self._sorted, np.nan)
+            finite = np.where(np.isfinite(rows.sorted), rows.sorted, np.nan)
             low, high = np.clip([low, high], np.fmin.reduce(finite, -1)[:, None], np.fmax.reduce(finite, -1)[:, None])
         # Among many ties the quantile moves by whole steps, so the slope is that of its steeper side.
-        is_discrete = self._tied_share > 2 * self._binomial_se
-        rise = np.where(is_discrete, 2 * np.maximum(high - self._estimate, self._estimate - low), high - low)
+        rise = np.where(self._is_discrete, 2 * np.maximum(high - self._estimate, self._estimate - low), high - low)
         return low, high, np.where(rise > 0, rise / (high_share - low_share), 0)
 
     def linearised(self, operand: Node, name: str) -> tuple[Node, dict[str, Array]]:
@@ -140,12 +172,17 @@ class Quantile:
         replicate, and the quantile moves with those that are near it.
         """
         low, high, slope = self._window()
-        columns = {name: self._estimate - slope * (self._is_below - self._share)}
+        column = self._indicator()  # to become estimate − slope · (indicator − share), in place since it may be large
+        column -= self._share
+        column *= -slope
+        column += self._estimate
         mean = self._mean_of(Column(name))
         if not reducers_in([operand]):
-            return mean, columns
-        is_near = (low <= self._values) & (self._values <= high) & (self._weights > 0)
-        columns |= {f"{name} before": self._values, f"{name} near": is_near.astype(np.float64)}
+            return mean, {name: column}
+        (values,) = reduced_columns(self._node, self._columns)
+        weights = row_weights(self._node, self._columns)
+        is_near = (low <= values) & (values <= high) & (weights is None or weights > 0)
+        columns = {name: column, f"{name} before": values, f"{name} near": is_near.astype(np.float64)}
         movement = self._mean_of(Apply("-", (operand, Column(f"{name} before"))))
         return Apply("+", (mean, replace(movement, where=Column(f"{name} near")))), columns
 
@@ -156,38 +193,34 @@ class Quantile:
 
         Its ends are the values at the ranks r where Beta(r, n + 1 − r) has `tail` on the far side of p.
         """
-        low_rank = np.array([[_low_rank(n, self._p, tail)] for n in self._n[:, 0].tolist()])
-        high_rank = np.array([[n + 1 - _low_rank(n, 1 - self._p, tail)] for n in self._n[:, 0].tolist()])
-        low = np.where(low_rank < 1, -np.inf, self._ranked(low_rank))
-        high = np.where(high_rank > self._n, np.inf, self._ranked(high_rank))
+        rows = self._rows
+        low_rank = np.array([[_low_rank(n, self._p, tail)] for n in rows.n[:, 0].tolist()])
+        high_rank = np.array([[n + 1 - _low_rank(n, 1 - self._p, tail)] for n in rows.n[:, 0].tolist()])
+        low = np.where(low_rank < 1, -np.inf, rows.at_fractional_rank(low_rank))
+        high = np.where(high_rank > rows.n, np.inf, rows.at_fractional_rank(high_rank))
         return low, high
 
     def rank_tails(self, null: Array) -> Tails:
         """The tails at which each end of `rank_interval` just reaches the null value."""
-        n = self._n
-        highest_rank = self._rank_of(null, (self._sorted <= null).sum(axis=-1, keepdims=True))
-        lowest_rank = self._rank_of(null, (self._sorted < null).sum(axis=-1, keepdims=True))
-        if_too_low = beta_cdf(1 - self._p, n + 1 - highest_rank, highest_rank)
-        if_too_high = beta_cdf(self._p, lowest_rank, n + 1 - lowest_rank)
+        rows = self._rows
+        highest_rank = rows.rank_of(null, rows.count_below(null, or_equal=True))
+        lowest_rank = rows.rank_of(null, rows.count_below(null))
+        if_too_low = beta_cdf(1 - self._p, rows.n + 1 - highest_rank, highest_rank)
+        if_too_high = beta_cdf(self._p, lowest_rank, rows.n + 1 - lowest_rank)
         return Tails(less=if_too_high, greater=if_too_low)
-
-    def _rank_of(self, value: Array, rows_before: Array) -> Array:
-        """The fractional rank of a value that follows so many sorted rows."""
-        before = self._of_rank(rows_before)
-        after = self._of_rank(rows_before + 1)
-        return np.clip(rows_before + np.where(after > before, (value - before) / (after - before), 0), 1, self._n)
 
     def share_interval(self, tail: float, df: Array) -> tuple[Array, Array]:
         """Woodruff's interval, for use under a design: the weighted quantiles at the ends of the share's t interval."""
         margin = t_quantile(1 - tail, df) * self._share_se
-        low = np.where(self._share - margin <= 0, -np.inf, self._weighted(self._share - margin))
-        high = np.where(self._share + margin > 1, np.inf, self._weighted(self._share + margin))
+        low = np.where(self._share - margin <= 0, -np.inf, self._rows.at_share(self._share - margin))
+        high = np.where(self._share + margin > 1, np.inf, self._rows.at_share(self._share + margin))
         return low, high
 
     def share_tails(self, null: Array, df: Array) -> Tails:
         """The tails at which each end of `share_interval` just reaches the null value."""
-        if_too_low = self._share - self._share_where(self._values <= null)
-        if_too_high = self._share_where(self._values < null) - self._share
+        rows = self._rows
+        if_too_low = self._share - rows.share_of_first(rows.count_below(null, or_equal=True))
+        if_too_high = rows.share_of_first(rows.count_below(null)) - self._share
         return Tails(less=t_cdf(-if_too_high / self._share_se, df), greater=t_cdf(-if_too_low / self._share_se, df))
 
     @property
@@ -210,11 +243,19 @@ def _low_rank(n: int, p: float, tail: float) -> float:
 
 
 def with_linear_quantiles(
-    statistic: FormulaStatistic, standard_error: StandardError
+    statistic: FormulaStatistic, standard_error: StandardError, is_delete_one: bool
 ) -> tuple[FormulaStatistic, dict[Node, Quantile]]:
     """The statistic with a mean in the place of each quantile, and those quantiles."""
-    nodes = dict.fromkeys(filter(is_quantile, reducers_in(statistic.formulas)))
-    quantiles: dict[Node, Quantile] = {node: Quantile(node, statistic, standard_error) for node in nodes}
+    quantiles: dict[Node, Quantile] = {}
+    distributions: dict[Node, _Distribution] = {}
+    for node in dict.fromkeys(filter(is_quantile, reducers_in(statistic.formulas))):
+        without_p = replace(node, name="median", operands=node.operands[:1])
+        if without_p not in distributions:
+            distributions[without_p] = _Distribution(node, statistic.narrowed(node)[0])
+        needs_jackknife = not is_delete_one or bool(node.where and reducers_in([node.where]))
+        rows = distributions[without_p]
+        quantiles[node] = Quantile(node, statistic, rows, standard_error if needs_jackknife else None)
+
     means: dict[Node, Node] = {}
     added: dict[int, dict[str, Array]] = {}
 
