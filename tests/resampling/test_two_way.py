@@ -168,3 +168,13 @@ def test_the_values_of_sandwich(r_data, name, labels, statistic, one_way, from_s
     assert np.sqrt([first, second]) == pytest.approx(one_way, rel=1e-8)
     assert first + second < cells if np.isnan(from_sum) else first + second - cells == pytest.approx(from_sum**2)
     assert (result.se, result.df) == pytest.approx((np.nanmax([*one_way, from_sum]), min(counts) - 1), rel=1e-8)
+
+
+def test_a_group_keeps_clusters_apart_whose_labels_read_alike():
+    rng = np.random.default_rng(1)
+    number = np.arange(72) % 3
+    town, state = np.array([["Paris, Lamar", "Texas"], ["Paris", "Lamar, Texas"], ["Waco", "Texas"]])[number].T
+    data = {"town": town, "state": state, "year": np.arange(72) // 3 % 4, "g": np.arange(72) // 36}
+    data["y"] = rng.normal(number)
+    by_name = lo.jackknife(data, "mean(y)", by="g", scheme=lo.TwoWay(["town", "state"], "year"))
+    np.testing.assert_allclose(by_name.se, lo.jackknife(data, "mean(y)", by="g", scheme=lo.TwoWay(number, "year")).se)

@@ -2,11 +2,10 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 import numpy as np
 
-from leaveout.formula.arrays import CANCELLED, Array, Indices, Mask, defined
+from leaveout.formula.arrays import CANCELLED, Array, Indices, Mask, defined, lazy
 from leaveout.formula.functionals import Functional, Ordering, run_limits, running_sums, starts_run
 from leaveout.formula.ranks import interpolate, quantile_ranks
 from leaveout.formula.selections import Deletion, Partition, Selection
@@ -140,7 +139,7 @@ class _OfSortedRows(Functional):
         self.p = p
         self._sorted = Ordering(*columns)
 
-    @cached_property
+    @lazy
     def _running(self) -> _RunningSum:
         return _RunningSum(self.weights, self._sorted)
 

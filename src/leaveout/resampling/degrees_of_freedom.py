@@ -4,7 +4,6 @@ They come from the design and the model's columns, and never from the replicates
 """
 
 from collections import defaultdict
-from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -42,21 +41,24 @@ class SampleDegrees:
         self._sample = sample
         self._design = design
         self._domains: dict[Node | None, HeldUnits] = {}
-        weights = statistic.weights
-        has_domains = weights is not None and not weights.all()
-        self._reducers: list[list[Reduce]] = [[] for _ in statistic.estimate]
-        if isinstance(statistic, FormulaStatistic):
-            for reducers, formula in zip(self._reducers, statistic.formulas, strict=True):
-                outermost = dict.fromkeys(reducers_in([formula], into_reducers=False))
-                reducers += [node for node in outermost if statistic.home(node) == sample]
-                has_domains |= any(node.where is not None for node in reducers)
-        self.has_domains = has_domains
+        formulas = statistic.formulas if isinstance(statistic, FormulaStatistic) else []
+        has_where = any(node.where is not None for node in reducers_in(formulas, into_reducers=False))
+        self._has_domains = has_where or not (statistic.weights is None or statistic.weights.all())
+
+    @lazy
+    def _reducers(self) -> list[list[Reduce]]:
+        """Each component's outermost reducers that run over this sample."""
+        statistic = self._statistic
+        if not isinstance(statistic, FormulaStatistic):
+            return [[] for _ in statistic.estimate]
+        outermost = (dict.fromkeys(reducers_in([formula], into_reducers=False)) for formula in statistic.formulas)
+        return [[node for node in nodes if statistic.home(node) == self._sample] for nodes in outermost]
 
     @lazy
     def is_in_one_unit(self) -> Mask:
         """Whether a domain of each component lies in a single unit, which leaves its variance unknown."""
         is_lonely = np.zeros(self._statistic.estimate.shape, dtype=bool)
-        for component, parts in enumerate(self._parts if self.has_domains else []):
+        for component, parts in enumerate(self._parts if self._has_domains else []):
             for part in parts:
                 is_lonely[component] |= (part.domain.df == 0) & part.domain.is_held.any(axis=-1)
         return is_lonely
@@ -64,7 +66,7 @@ class SampleDegrees:
     @lazy
     @np.errstate(all="ignore")
     def df(self) -> Array:
-        if not (self.has_domains or self.adjustments):
+        if not (self._has_domains or self.adjustments):
             return np.asarray(self._design.df, dtype=np.float64)
         df = np.array([self._combined(parts) for parts in self._parts])
         return np.where(self.is_in_one_unit, 0, np.where(df > 0, df, self._design.df))
@@ -78,9 +80,9 @@ class SampleDegrees:
             if node and isinstance(statistic, FormulaStatistic):
                 columns, domain = statistic.narrowed(node)
                 weights = row_weights(node, columns)
-            is_used = np.zeros((statistic.estimate.shape[1], statistic.sizes[self._sample]), dtype=bool)
-            is_used[:, domain.rows if domain else ...] = True if weights is None else weights > 0
-            self._domains[where] = self._held(self._design.holding(is_used))
+            shape = statistic.estimate.shape[1], statistic.sizes[self._sample]
+            is_used = np.ones(shape, dtype=bool) if weights is None else np.atleast_2d(weights) > 0
+            self._domains[where] = self._held(self._design.holding(is_used, domain))
         return self._domains[where]
 
     @lazy
@@ -143,11 +145,13 @@ class SampleDegrees:
     def adjustments(self) -> dict[Reduce, Array]:
         """Hansen's scale and df for each coefficient, as (2, data set). Empty if the replicates overlap."""
         statistic = self._statistic
-        if not (isinstance(statistic, FormulaStatistic) and self._design.leaves_out_units):
+        if not (
+            isinstance(statistic, FormulaStatistic) and statistic.has_model.any() and self._design.leaves_out_units
+        ):
             return {}
         by_model = defaultdict(list)
         for node in dict.fromkeys(node for reducers in self._reducers for node in reducers if node.model):
-            by_model[replace(node, coefficient=None)].append(node)
+            by_model[node.whole].append(node)
         adjustments: dict[Reduce, Array] = {}
         for model, nodes in by_model.items():
             outputs = [output_of(node) for node in nodes]

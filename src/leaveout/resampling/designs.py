@@ -1,13 +1,13 @@
 """The design of a jackknife: which replicates there are, and how they give a variance, a bias and a df."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask, chunks, deviations
-from leaveout.formula.selections import Deletion, Partition, Rescaling, Selection, UnitDeletion
+from leaveout.formula.selections import Deletion, Domain, Partition, Rescaling, Selection, UnitDeletion
 
 Deletions = Iterable[tuple[slice | Indices, Selection]]
 
@@ -100,14 +100,19 @@ class Design:
 
     # Domains
 
-    def holding(self, is_used: Mask) -> Mask:
-        """A (data set, unit) mask of the units that hold some of these rows."""
-        if self.units is None:
+    def holding(self, is_used: Mask, domain: Domain | None = None) -> Mask:
+        """A (data set, unit) mask of the units that hold a used row. `is_used` may be of a `domain`'s rows alone."""
+        if self.units is not None:
+            numbers, count = self.units.numbers if self.row_units is None else self.row_units, len(self.units)
+            numbers = numbers.take(domain.rows) if domain else numbers
+        elif domain:
+            numbers, count = domain.rows, domain.n
+        else:
             return is_used
-        is_held = np.zeros((len(is_used), len(self.units)), dtype=bool)
-        numbers = np.broadcast_to(self.units.numbers if self.row_units is None else self.row_units, is_used.shape)
+        is_held = np.zeros((len(is_used), count), dtype=bool)
+        numbers = np.broadcast_to(numbers, is_used.shape)
         for its_units, its_numbers, its_rows in zip(is_held, numbers, is_used, strict=True):
-            its_units[its_numbers.compress(its_rows)] = True
+            its_units[its_numbers if its_rows.all() else its_numbers.compress(its_rows)] = True
         return is_held
 
     def domain_df(self, is_held: Mask) -> Array:
@@ -199,22 +204,6 @@ class StratifiedDesign(Design):
         return np.where(count > 1, np.maximum(count - strata, 1.0), 0)
 
 
-@dataclass(frozen=True)
-class SuppliedDesign(Design):
-    """A survey's replicate weights. The replicates are compared with the estimate, and say nothing of its bias."""
-
-    df_of_rows: Callable[[Mask], float]
-
-    def deviations(self, changes: Array) -> Array:
-        return changes.copy()
-
-    def pseudovalue_factors(self, n: int, grows: Mask) -> Any:
-        raise ValueError("pseudovalues are not defined with ReplicateWeights. Read replicates instead.")
-
-    def domain_df(self, is_held: Mask) -> Array:
-        return np.array([self.df_of_rows(rows) for rows in is_held], dtype=np.float64)
-
-
 def unit_deletions(
     units: Partition, chosen: Indices, rescaling: Rescaling | None = None, only_sums: bool = False
 ) -> Iterator[tuple[Indices | slice, Selection]]:
@@ -227,6 +216,7 @@ def unit_deletions(
 
 
 def _of_one_size(sizes: Indices, rescaling: Rescaling | None) -> Iterator[Indices]:
+    """Yield the positions of chunks of units that have one size, with those of a stratum side by side."""
     order = np.argsort(sizes, kind="stable") if rescaling is None else np.lexsort((rescaling.chosen, sizes))
     for alike in np.split(order, np.flatnonzero(np.diff(sizes[order])) + 1):
         for part in chunks(len(alike), int(sizes[alike[0]])):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -17,7 +18,7 @@ from leaveout.formula.statistic import Statistic
 from leaveout.resampling.bootstrap import DRAWN_AT_ONCE
 from leaveout.resampling.checks import positive_number, true_or_false
 from leaveout.resampling.data import Sample, as_samples, column_called, may_be_names
-from leaveout.resampling.designs import Design, SuppliedDesign
+from leaveout.resampling.designs import Design
 from leaveout.resampling.schemes import Scheme
 from leaveout.resampling.weights import finite_weights, numbers_from
 
@@ -179,11 +180,35 @@ class SuppliedReplicates(Scheme):
         rows = Partition(np.arange(n))
         parts = chunks(count, 1 if statistic.reads_only_sums else n, DRAWN_AT_ONCE)
         replicates = ((part, Reweighted(rows, self._multipliers[part])) for part in parts)
-        return SuppliedDesign(count, replicates, 0, self._scale, np.nan, self._df, self._df_of)
+        return SuppliedDesign(
+            count,
+            replicates,
+            width=0,
+            variance_factor=self._scale,
+            bias_weights=np.nan,
+            df=self._df,
+            df_of_rows=self._df_of,
+        )
 
     def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples:
         problem = "{replicate_weights} is for the jackknife."
         raise LibraryError(Notice(problem, "It gives the right se for bootstrap weights too.", argument="scheme"))
+
+
+@dataclass(frozen=True)
+class SuppliedDesign(Design):
+    """A survey's replicate weights. The replicates are compared with the estimate, and say nothing of its bias."""
+
+    df_of_rows: Callable[[Mask], float]
+
+    def deviations(self, changes: Array) -> Array:
+        return changes.copy()
+
+    def pseudovalue_factors(self, n: int, grows: Mask) -> Any:
+        raise ValueError("pseudovalues are not defined with ReplicateWeights. Read replicates instead.")
+
+    def domain_df(self, is_held: Mask) -> Array:
+        return np.array([self.df_of_rows(rows) for rows in is_held], dtype=np.float64)
 
 
 def _rank(multipliers: Array, most_squares: float) -> int:

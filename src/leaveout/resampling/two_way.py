@@ -15,7 +15,7 @@ import numpy as np
 from leaveout.errors import LibraryError, Notice
 from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.formula.draws import Generators
-from leaveout.formula.selections import Resamples
+from leaveout.formula.selections import Domain, Resamples
 from leaveout.formula.statistic import Statistic
 from leaveout.resampling.data import Sample
 from leaveout.resampling.designs import Design
@@ -74,6 +74,8 @@ class TwoWay(Scheme):
         return scheme
 
     def with_labels(self, samples: list[Sample]) -> TwoWay:
+        if self.ways:
+            return self.with_ways([way.with_labels(samples) for way in self.ways])
         if len(samples) > 1:
             cure = "Put the groups in one table, with a column for them."
             raise LibraryError(Notice("TwoWay needs one sample.", cure, argument="scheme"))
@@ -88,8 +90,7 @@ class TwoWay(Scheme):
         return self.with_ways([way.for_samples(samples) for way in self.ways])
 
     def for_rows(self, rows: Indices) -> TwoWay:
-        ways = [way.for_rows(rows).clusters for way in self.ways[:2] if isinstance(way, Clusters)]
-        return TwoWay(*(np.array(way.labels, dtype=object)[way.numbers] for way in ways))
+        return self.with_ways([way.for_rows(rows) for way in self.ways])
 
     @property
     def replicate_labels(self) -> list[Any]:
@@ -165,9 +166,9 @@ class TwoWayDesign(Design):
     def pseudovalue_factors(self, n: int, grows: Mask) -> Any:
         raise ValueError("pseudovalues are not defined with TwoWay. Read replicates instead.")
 
-    def holding(self, is_used: Mask) -> Mask:
+    def holding(self, is_used: Mask, domain: Domain | None = None) -> Mask:
         """A (data set, cluster) mask of the clusters of both ways that hold some of these rows."""
-        return np.concatenate([way.holding(is_used) for way in self.ways[:2]], axis=-1)
+        return np.concatenate([way.holding(is_used, domain) for way in self.ways[:2]], axis=-1)
 
     def domain_df(self, is_held: Mask) -> Array:
         first, second = np.split(is_held, [self.ways[0].count], axis=-1)

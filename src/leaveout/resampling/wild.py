@@ -8,14 +8,13 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from leaveout.errors import LibraryError, Notice, require_choice
-from leaveout.formula.arrays import Array, Indices, Mask, chunks
+from leaveout.formula.arrays import Array, Indices, Mask, chunks, lazy
 from leaveout.formula.draws import Generators, draw_integers
 from leaveout.formula.evaluate import output_of
 from leaveout.formula.nodes import Apply, Node, Reduce, is_nested, reducers_in
@@ -230,7 +229,7 @@ class WildBootstrap(Bootstrap):
             n_resamples, seeds = 2**count, ()
         super().__init__(statistic, scheme, n_resamples, seeds, watcher)
 
-    @cached_property
+    @lazy
     def degrees(self) -> list[SampleDegrees]:
         return []  # the test needs no df
 

@@ -65,7 +65,8 @@ class Expansion:
         # To bound the largest t, the longest rows are tried, and the others are no longer than the shortest of those.
         lengths = np.linalg.norm(vectors, axis=0)
         watched = np.argpartition(-lengths, _WATCHED_ROWS)[:_WATCHED_ROWS]
-        self._watched_rows, self._other_length = vectors[:, watched], lengths[watched].min()
+        self._watched_rows = vectors[:, watched]
+        self._longest, self._other_length = lengths.max(), lengths[watched].min()
 
     def _monomials(self, points: Array) -> Array:
         """The (monomial, point) values at (coordinate, point) points."""
@@ -115,7 +116,7 @@ class Expansion:
                     score -= own_score(found)
                 found += score
                 lengths = np.linalg.norm(found, axis=-1)
-                has_converged = np.linalg.norm(score, axis=-1) <= 1e-12 * lengths + 1e-15
+                has_converged = np.linalg.norm(score, axis=-1) <= 1e-12 * lengths + 1e-15 / self._longest
                 if has_converged.all():
                     break
             # A unit that alone identifies some coefficient has a leverage of 1, though it may have no score.
