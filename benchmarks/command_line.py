@@ -1,6 +1,6 @@
 """The CPU time of the commands, beside that of starting pandas and reading the same file; and of `lo.summarise`.
 
-python benchmarks/command_line.py [small groups large huge corr summarise]
+python benchmarks/command_line.py [small groups wide large huge corr summarise]
 """
 
 import io
@@ -85,6 +85,15 @@ def many_groups(folder: Path, count: int = 10_000) -> list[list[str]]:
     return [row(f"{name}, {size:,} rows, {count:,} groups", name, path, [*flags, *by]) for name, flags in tasks.items()]
 
 
+def wide_file(folder: Path, count: int = 5000) -> list[list[str]]:
+    """Fifty formulas, each of its own column."""
+    path = folder / "wide.csv"
+    frame = pd.DataFrame(np.random.default_rng(1).normal(size=(200, count)).round(4)).add_prefix("v")
+    frame.to_csv(path, index=False)
+    formulas = [f"mean({name})" for name in frame.columns[:50]]
+    return [row(f"jackknife of 50 means, 200 rows, {count:,} columns", "jackknife", path, formulas)]
+
+
 def correlation(folder: Path) -> list[list[str]]:
     """A million rows of two columns. The command also gives se_of_se, which leaves out every pair of them."""
     rng = np.random.default_rng(1)
@@ -133,6 +142,7 @@ def main() -> None:
     commands = {
         "small": small_files,
         "groups": many_groups,
+        "wide": wide_file,
         "large": partial(large_files, 10**6),
         "huge": partial(large_files, 10**7),
         "corr": correlation,

@@ -62,7 +62,14 @@ def test_each_group_has_its_own_wald_test_under_the_table(run):
     lines = run("jackknife", "-", "ols(y ~ x)", *flags, given=DATA).out.splitlines()
     for line, (label, rows) in zip(lines[-2:], DATA.groupby("g"), strict=True):
         slope = lo.jackknife(rows, "ols(y ~ x)")
-        assert line.startswith(f"Wald test in {label} of 0 for x: F(1, 28) = {(slope.estimate / slope.se)[1] ** 2:.2f}")
+        assert line.startswith(f"Wald test in {label} of x = 0: F(1, 28) = {(slope.estimate / slope.se)[1] ** 2:.2f}")
+
+
+def test_a_group_that_lacks_a_tested_level_has_no_test(run):
+    data = DATA[(DATA.g == "a") | (DATA.t < 4)]
+    printed = run("jackknife", "-", "ols(y ~ C(t))", "--by", "g", "--test", "C(t)[T.4]", given=data)
+    assert [(row["g"], row["statistic"]) for row in printed.rows] == [("a", "C(t)[T.4] = 0")]
+    assert "Warning for 'b': There is no test" in printed.err
 
 
 @pytest.mark.parametrize("transform", ["log", "logit"])

@@ -16,7 +16,7 @@ from leaveout.cli.inputs import FileData, FormulaData, read_data
 from leaveout.cli.options import CommonFlags
 from leaveout.cli.output import COMMAND_WORDS, LabelledRow, Notes, in_flags, say, visible, working
 from leaveout.cli.sampling import SchemeFlags
-from leaveout.errors import InputError, LibraryError, counted, listed, suggest
+from leaveout.errors import InputError, LibraryError, counted, suggest
 from leaveout.formula.reducers import lacks_closed_form
 from leaveout.resampling.analyses import (
     Analyses,
@@ -119,7 +119,7 @@ def run_resampling(request: Request) -> None:
         print()
         for labels, test in tests:
             group = f" in {visible(', '.join(labels))}" if labels else ""
-            print(f"Wald test{group} of {request.null or 0:g} for {output.f_test_phrase(test)}")
+            print(f"Wald test{group} of {output.f_test_phrase(test)}")
 
 
 # The library's analyses, with their errors and warnings in the commands' words
@@ -256,25 +256,29 @@ def _influence_rows(data: FileData, components: Components, notes: Notes) -> lis
 def _wald_tests(
     components: Components, results: Sequence[GroupResult], request: Request, notes: Notes
 ) -> list[LabelledRow]:
-    """Return a row for each group that has results, with the test of the coefficients that --test names."""
-    terms = {
-        name: re.sub(r"\[.*?\](?=:|$)", "", name) for result in results for name in result.names
-    }  # arm[T.B] is arm
-    for term in request.tested_terms:
+    """Return each group's test that the coefficients which --test names all equal the null value."""
+    wanted, null = list(dict.fromkeys(request.tested_terms)), request.null or 0
+    # A coefficient's term is its name without the levels, as `x:arm` is of `x:arm[T.B]`.
+    terms = {name: re.sub(r"\[.*?\](?=:|$)", "", name) for result in results for name in result.names}
+    for term in wanted:
         if term not in (*terms, *terms.values()):
             raise InputError(f"--test: the model has no term {term!r}. {suggest(term, terms.values())}")
+    hypothesis = " = ".join([*wanted, f"{null:.10g}"])
     plain_df = request.method.df if isinstance(request.method, JackknifeMethod) else None
     has_interval = ~np.isnan(components.joint_df(request.method))
     rows = []
     for member, places in components.members():
         core, names, group = member.core, member.bound.names, member.data.groups[member.position]
-        chosen = np.flatnonzero([name in request.tested_terms or terms[name] in request.tested_terms for name in names])
-        tested = [names[component] for component in chosen]
-        distances = scale_of(core.statistic).distance(core.estimate, np.array([[request.null or 0]]))
+        is_named = np.array([[term in (name, terms[name]) for name in names] for term in wanted])
+        if not is_named.any(axis=1).all():
+            notes.warn("There is no test, since a level that --test names does not occur.", group.name)
+            continue
+        chosen = np.flatnonzero(is_named.any(axis=0))
+        distances = scale_of(core.statistic).distance(core.estimate, np.array([[null]]))[chosen, member.index]
         covariance = np.where(has_interval[places], core.covariance(member.index), np.nan)[np.ix_(chosen, chosen)]
         df = plain_df or float(np.broadcast_to(core.df, core.estimate.shape)[chosen, member.index].min())
         with notes.listening(group.name):
-            test = wald_test(tested, distances[chosen, member.index], covariance, df, is_plain=plain_df is not None)
-        row = {"statistic": listed(tested), "f": test.statistic, "df1": test.df[0], "df2": test.df[1]}
+            test = wald_test([names[each] for each in chosen], distances, covariance, df, plain_df is not None)
+        row = {"statistic": hypothesis, "f": test.statistic, "df1": test.df[0], "df2": test.df[1]}
         rows.append((group.labels, row | {"pvalue": test.pvalue}))
     return rows
