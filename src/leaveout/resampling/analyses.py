@@ -52,7 +52,7 @@ class Fault(NamedTuple):
 
 @dataclass
 class GroupResult:
-    """One group's results, which are the data set `index` of a table. That lacks the columns of a step that failed."""
+    """One group's results: the data set `index` of a table. The table lacks the columns of any step that failed."""
 
     group: Group
     names: list[str]
@@ -110,7 +110,7 @@ class Analyses(Generic[Core]):
         self._seed = seed
         self._basics = Step(partial(_basic_table, method), method.require_defined, "There is no se")
         self._watcher = watcher
-        # A function may give other numbers later, and is slow.
+        # A function's replicates are always kept, since it is slow and may give other numbers later.
         self._most_kept = np.inf if callable(data.statistic) else MOST_KEPT * is_read_again
         self._kept: list[_Batch | Refusal] | None = None
 

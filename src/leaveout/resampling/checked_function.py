@@ -98,7 +98,7 @@ class CallResults(NamedTuple):
 
 
 class CheckedFunction:
-    """An analyst's function, with checks that each result has the shape and labels of `first`, that on the data."""
+    """An analyst's function. Each result must have the shape and the labels of `first`, its result on the data."""
 
     def __init__(self, function: Callable[..., Any], first: Any, calling: Calling) -> None:
         self.plain = function

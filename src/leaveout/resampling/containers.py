@@ -105,11 +105,11 @@ def is_pandas(data: Any) -> bool:
 
 def is_columnar(data: Any) -> bool:
     """Whether the data are a table of Polars or Arrow, or a Series of Polars."""
-    return _is_polars(data) or (_is_arrow(data) and is_table(data))
+    return _is_polars(data) or (_is_arrow(data) and is_frame(data))
 
 
-def is_table(data: Any) -> bool:
-    """Whether the data are a DataFrame or a table of any package."""
+def is_frame(data: Any) -> bool:
+    """Whether the data are a DataFrame of any package, or a table of Arrow."""
     return hasattr(type(data), "columns") and hasattr(data, "__len__")
 
 
@@ -124,7 +124,7 @@ def has_names(data: Any) -> bool:
     """Whether a container's columns have names of their own."""
     if isinstance(data, tuple):
         return any(map(has_names, data))
-    return isinstance(data, dict) or is_table(data)
+    return isinstance(data, dict) or is_frame(data)
 
 
 # Reading
@@ -186,10 +186,8 @@ def as_array(values: Any, dtype: Any = None) -> NDArray[Any]:
 
 def _may_hold_integers(values: Any) -> bool:
     """Whether the values are a list, or a column whose type is one of integers."""
-    if isinstance(values, (list, tuple)):
-        return True
     kind = getattr(getattr(values, "dtype", None), "kind", None)
-    return kind in "iu" if kind else bool(_INTEGER.match(_type_name(values)))
+    return kind in "iu" if kind else isinstance(values, list | tuple) or bool(_INTEGER.match(_type_name(values)))
 
 
 def floats_merge(exact: NDArray[Any], floats: Array) -> bool:
@@ -210,7 +208,7 @@ def has_long_numbers(floats: Array) -> bool:
 
 def named_columns(data: Any) -> Any:
     """A table of any kind as something with `items()`, such as a dict of columns. Other data come back as they are."""
-    if is_table(data) and not is_pandas(data):
+    if is_frame(data) and not is_pandas(data):
         return {name: as_array(data[name]) for name in getattr(data, "column_names", data.columns)}
     fields = getattr(getattr(data, "dtype", None), "names", None)  # of a structured array
     if fields:
@@ -242,7 +240,7 @@ def columns_of(data: Any) -> list[tuple[str, Any]]:
             for name, column in columns_of(part):
                 columns.append((name if has_names(part) else f"x{len(columns) + 1}", column))
         return columns
-    if is_table(data):
+    if is_frame(data):
         return [(str(label), column_in(data, position, label)) for position, label in enumerate(labels_in(data))]
     if _is_polars(data):
         return [("x", as_array(data))]

@@ -28,8 +28,8 @@ from leaveout.resampling.containers import (
     floats_merge,
     has_names,
     is_columnar,
+    is_frame,
     is_pandas,
-    is_table,
     labels_in,
     named_columns,
     row_count,
@@ -52,7 +52,7 @@ class Sample:
         """The name of a Series, or of a named tuple's field."""
         self.has_names = has_names(data)
         # A table's columns take time to read, so each waits until it is used.
-        self._columns = [(label, None) for label in labels_in(data)] if is_table(data) else columns_of(data)
+        self._columns = [(label, None) for label in labels_in(data)] if is_frame(data) else columns_of(data)
         self.names = tuple([str(label) for label, _ in self._columns])
         """The columns' names. Columns without names are `x`, or `x1`, `x2`, …."""
 
@@ -151,7 +151,7 @@ def _as_sample(data: Any, label: str, field: str | None = None) -> Sample:
         data = _as_arrays(data, label) if isinstance(data, Mapping) else _checked_array(data, label)
     if 0 in (getattr(data, "shape", None) or [row_count(data)]):
         raise ValueError(f"{label} is empty.")
-    return Sample(data, label, name=field or (None if is_table(data) else getattr(data, "name", None)))
+    return Sample(data, label, name=field or (None if is_frame(data) else getattr(data, "name", None)))
 
 
 def _as_arrays(columns: Mapping[Any, Any], label: str) -> dict[Any, NDArray[Any]]:

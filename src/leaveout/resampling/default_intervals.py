@@ -1,10 +1,8 @@
 """Which interval is the default, for the bootstrap and for each kind of statistic under the jackknife."""
 
-from functools import cached_property
-
 import numpy as np
 
-from leaveout.formula.arrays import Array, Mask, is_nil
+from leaveout.formula.arrays import Array, Mask, is_nil, lazy
 from leaveout.formula.nodes import is_nested, reducers_in
 from leaveout.resampling.alternatives import Tails
 from leaveout.resampling.jackknife import Jackknife
@@ -72,11 +70,11 @@ class DefaultInterval(TextbookInterval):
         """∞, since each pivot has its own se. A multivariate t has them share one, and would cover too little."""
         return np.inf
 
-    @cached_property
+    @lazy
     def _degrees(self) -> Array:
         return np.broadcast_to(self._jackknife.df, self._jackknife.estimate.shape)
 
-    @cached_property
+    @lazy
     def _standard_error(self) -> Array:
         """The se, or Hansen's √Σ(θ₍g₎ − θ̂)² / a for a function of one coefficient.
 

@@ -143,6 +143,8 @@ class Categories:
 
         Text may only be compared with text for equality, or be a variable of a model.
         """
+        if not (self.texts or node.contents.texts):
+            return
         parts = children(node)
         if isinstance(node, Apply) and node.name in ("==", "!=") and all(map(self.is_text, parts)):
             return
@@ -186,15 +188,11 @@ def used_columns(
         sample = samples[index]
         return sample.column(position), f"{sample.label}[{name!r}]" if sample.has_names else sample.label
 
-    columns = {}
-    for formula in formulas:
-        for name in formula.contents.names:
-            if name not in columns:
-                columns[name] = categories.read(name, *column_and_label(name))
+    wanted = dict.fromkeys([name for formula in formulas for name in formula.contents.names])
+    columns = {name: categories.read(name, *column_and_label(name)) for name in wanted}
 
-    compared: dict[tuple[str, ...], None] = {}
     for formula in formulas:
-        for text in categories.texts_taken_for_numbers(formula) if categories.texts or formula.contents.texts else ():
+        for text in categories.texts_taken_for_numbers(formula):
             if isinstance(text, Text):
                 raise FormulaError(
                     f"the text {text.value!r} can only be compared, by == or !=, with a column of text. "
@@ -202,9 +200,9 @@ def used_columns(
                 )
             name, *_ = column_names(text)
             as_floats(*column_and_label(name))  # names the first text in it, unless it is all missing
-        for equality in formula.contents.equalities:
-            compared[tuple(side.name for side in equality.operands if isinstance(side, Column))] = None
-    for sides in compared:
+
+    equalities = [equality.operands for formula in formulas for equality in formula.contents.equalities]
+    for sides in dict.fromkeys(tuple(side.name for side in pair if isinstance(side, Column)) for pair in equalities):
         if categories.texts.keys().isdisjoint(sides):
             _require_distinct_floats({name: (sources[name].column_in(samples), columns[name]) for name in sides})
 
@@ -262,10 +260,7 @@ def fit_formulas(
             return categories.with_numbers(node)
         if weighting is not None:
             node = replace(node, weights=WEIGHTS, only_counts=_ignores_weights(node, weighting))
-        if node.model is None:
-            return node
-        columns = {name: column for sample in complete for name, column in sample.data.items()}
-        return _with_regressors(node, columns, categories)
+        return _with_regressors(node, complete, categories) if node.model else node
 
     def depends_on_data(formula: Node) -> bool:
         return weighting is not None or bool(formula.contents.texts) or has_model(formula)
@@ -307,11 +302,9 @@ def _with_weights(sample: Sample, weighting: Weighting, nan_policy: str) -> Samp
 
 def _finite_rows(sample: Sample, nan_policy: str) -> Sample:
     """A sample of floats without the rows that lack a value. An infinite value is an error."""
-    for column in sample.data.values():
-        if np.count_nonzero(np.isfinite(column)) < len(column):
-            sample = complete_rows(sample, nan_policy)
-            _require_no_infinity(sample)
-            break
+    if not all(np.isfinite(column).all() for column in sample.data.values()):
+        sample = complete_rows(sample, nan_policy)
+        _require_no_infinity(sample)
     return sample
 
 
@@ -330,9 +323,10 @@ def _ignores_weights(node: Reduce, weighting: Weighting) -> bool:
     return node.name in EXTREMES
 
 
-def _with_regressors(node: Reduce, columns: dict[str, Array], categories: Categories) -> Reduce:
+def _with_regressors(node: Reduce, samples: list[Sample], categories: Categories) -> Reduce:
     """The node with its model's regressors filled in. Categorical levels are those of the rows that count."""
     assert node.model is not None
+    columns = {name: column for sample in samples for name, column in sample.data.items()}
     n = len(columns[home_column(node, columns)])
     weights = row_weights(node, columns)
     is_used = np.ones(n, dtype=bool) if weights is None else weights > 0
@@ -399,7 +393,7 @@ References = Mapping[tuple[int, int], str]
 
 
 def has_categories(statistic: Statistic) -> bool:
-    return any(model.levels for _, model, _ in _models(statistic))
+    return any(model_levels(statistic))
 
 
 def model_levels(statistic: Statistic) -> list[Any]:
