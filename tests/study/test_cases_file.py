@@ -1,5 +1,7 @@
 """`cases: design.csv`."""
 
+from pathlib import Path
+
 import pandas as pd
 import pytest
 from studies import edit, plan_study, results_of, run_study, write_study
@@ -7,6 +9,8 @@ from studies import edit, plan_study, results_of, run_study, write_study
 import leaveout as lo
 from leaveout.errors import InputError
 from leaveout.runner.render import render_study
+from leaveout.study.cases import case_values
+from leaveout.study.from_yaml import parse_yaml
 
 REST = "replicates: 3\ngrid: {k: [1, 2]}\ntruth: p\nmethods: {m: f.py:m}\nsummaries: [bias]\n"
 CODE = "def m(data, sizes, p, df, paired): return {'estimate': data[0][0], 'got': repr((sizes, p, df, paired))}"
@@ -92,3 +96,10 @@ def test_a_study_from_python_reads_the_file_anew_for_each_run(tmp_path, monkeypa
     assert list(study.run(cores=1).replicates.estimate) == [41, 42]
     edit(path, "2", "3")
     assert list(study.run(cores=1).replicates.estimate) == [91, 92]
+
+
+@pytest.mark.parametrize(
+    "cell", ["[5,10]", "[ -1, +2, 007, 0.50, .5, 5., 1e3, 2.5E-2 ]", "[]", "[1, 2,]", "[1, a, [2, 3]]"]
+)
+def test_a_list_in_a_cell_means_what_it_does_in_yaml(cell):
+    assert repr(case_values([{"sizes": cell}])) == repr([parse_yaml(f"sizes: {cell}", Path()).values])

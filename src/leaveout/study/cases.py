@@ -98,5 +98,8 @@ def _value(label: str) -> Any:
     if _NUMBER.fullmatch(label):
         return int(label) if label.lstrip("+-").isdecimal() else float(label)
     if label.startswith("[") and label.endswith("]"):
+        items = [item.strip() for item in label[1:-1].split(",")]
+        if all(map(_NUMBER.fullmatch, items)):  # YAML's parser takes 100 times as long
+            return list(map(_value, items))
         return parse_yaml(f"cell: {label}", Path()).values["cell"]
     return _WORDS.get(label, label)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
 from decimal import Decimal, InvalidOperation
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING
 
 from leaveout.errors import InputError, listed
 from leaveout.reporting.cells import NOT_FACTORS, Cell, Dimensions, differing, grouped, require_label
+from leaveout.study.scenarios import meaning_of
 from leaveout.study.study import LoadedStudy
 
 if TYPE_CHECKING:  # the readers are slow to load, and most studies have no such file
@@ -43,10 +45,18 @@ class Published:
         dimensions = {name: labels for name, labels in dimensions.items() if is_certain or name != "statistic"}
         names = [name for name in self.columns if name in dimensions]
         groups = grouped(cells, names)
+        alike = defaultdict(list)
+        for name in names:
+            for label in dimensions[name]:
+                alike[name, meaning_of(label)].append(label)
+
+        def label_meant(name: str, text: str) -> str:
+            return text and require_label(name, text, {name: alike.get((name, meaning_of(text)), dimensions[name])})
+
         matched = []
         for row in self.rows:
             try:
-                key = tuple(row.cells[name] and require_label(name, row.cells[name], dimensions) for name in names)
+                key = tuple(label_meant(name, row.cells[name]) for name in names)
                 matched.append(_only_cell(groups.get(key, []), dimensions, is_certain))
             except ValueError as error:
                 raise InputError.at(self.path, row.line, str(error)) from None

@@ -64,6 +64,12 @@ def numeric(values: Mapping[str, Any]) -> dict[str, float]:
     }
 
 
+def meaning_of(label: str) -> str | float:
+    """Return a label as a number if it spells one, so that 100 and 1e2 agree; and otherwise as it is."""
+    number = as_number(label)
+    return label if number is None else number
+
+
 def spelled_out(spelled: Any) -> str:
     """Return the label of a value whose scalars are already text.
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from leaveout.errors import described
 from leaveout.formula.parse import number
-from leaveout.reporting.cells import Dimensions, as_number, read_words
+from leaveout.reporting.cells import Dimensions, read_words
 from leaveout.reporting.keys import Figure, Table
 from leaveout.reporting.layout import Layout
 from leaveout.reporting.summaries.catalogue import OUTPUT_COLUMNS, Summary
@@ -20,7 +20,7 @@ from leaveout.simulation.functions.opened_files import FileRecord
 from leaveout.simulation.functions.protocol import Input, UserFunction
 from leaveout.study.keys import MethodKeys, Resources, ShardKeys, StudyKeys, clashes
 from leaveout.study.places import Place, Places
-from leaveout.study.scenarios import Level, Scenario, numeric
+from leaveout.study.scenarios import Level, Scenario, meaning_of, numeric
 
 DEFAULT_VIEW = "summary"
 """The name of the table, and of the figure, of a study that names none."""
@@ -80,12 +80,6 @@ class Method:
 
     def __str__(self) -> str:
         return f"{self.name} ({described(self.labels)})" if self.varied else self.name
-
-
-def _levels_of(method: Method, options: list[str]) -> tuple[str | float, ...]:
-    """Return a method's labels of some options, with numbers as numbers, so that 100 agrees with 1e2."""
-    labels = [method.varied[option].label for option in options]
-    return tuple(label if (value := as_number(label)) is None else value for label in labels)
 
 
 @dataclass(frozen=True)
@@ -197,10 +191,10 @@ class LoadedStudy:
         for (name, namesakes), (options, methods) in product(by_name.items(), by_options.items()):
             shared = [option for option in options if option in namesakes[0].varied]
             positions = defaultdict(list)
-            for namesake in namesakes:
-                positions[_levels_of(namesake, shared)].append(namesake.position)
+            for other in namesakes:
+                positions[tuple(meaning_of(other.varied[option].label) for option in shared)].append(other.position)
             for method in methods:
-                matches = positions[_levels_of(method, shared)]
+                matches = positions[tuple(meaning_of(method.varied[option].label) for option in shared)]
                 if len(matches) == 1:
                     partners[method.position][name] = matches[0]
         return partners
