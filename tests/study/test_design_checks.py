@@ -1,4 +1,4 @@
-"""What runs, but may be a slip, is said."""
+"""What runs, but may be a mistake, is said."""
 
 import pytest
 from studies import ROOT, run_study, write_study
@@ -51,7 +51,7 @@ def truth(): return {"a": 0, "B": 1}
         ({"truth: 0": "truth: 0\nshard: {replicates: 8}"}, []),
     ],
 )
-def test_a_likely_slip_is_named(tmp_path, edits, expected):
+def test_a_likely_mistake_is_named(tmp_path, edits, expected):
     text = STUDY
     for old, new in edits.items():
         text = text.replace(old, new)

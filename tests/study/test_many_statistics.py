@@ -5,7 +5,6 @@ from studies import run_study, write_study
 
 from leaveout import load_results
 from leaveout.reporting.cell_summariser import StudySummariser
-from leaveout.simulation import shards
 
 STUDY = """
 replicates: 120
@@ -37,7 +36,6 @@ def method(data, replicate):
 
 def test_each_statistic_keeps_its_own_values_and_the_summaries_that_it_has_alone(tmp_path, monkeypatch):
     study = write_study(tmp_path, STUDY, CODE)
-    monkeypatch.setattr(shards, "_GROUP_ROWS", 200)
     together = run_study(study, results=tmp_path / "together", until="checks").layout.folder
     replicates = load_results(together).replicates
     fitted = replicates[replicates.error.isna()]

@@ -20,9 +20,9 @@ from leaveout.reporting.summaries.findings import Unsteady, why_undefined
 from leaveout.simulation.functions.protocol import UserFunction
 from leaveout.simulation.tasks import replay_command
 from leaveout.study.analysis import summariser_of
-from leaveout.study.keys import mentions
 from leaveout.study.pairing import fallback_lacks
 from leaveout.study.study import LoadedStudy
+from leaveout.study.validation import mentions
 
 # Likely mistakes in the design
 
@@ -30,6 +30,7 @@ _MOST_PARAGRAPHS = 10
 
 
 def likely_mistakes(study: LoadedStudy, results: Results) -> list[str]:
+    """Return a paragraph on each thing that runs, but is probably not what the user meant."""
     mistakes = [*unused_factors(study), *_kept_defaults(study)]
     for check in (_unvarying, _without_truth, _own_ends, _unsummarised):
         mistakes += check(study, results)
@@ -74,14 +75,6 @@ def _kept_defaults(study: LoadedStudy) -> Iterator[str]:
                 yield f"Note: {function} keeps its own default for `{name}`. To get the study's, remove the default."
 
 
-def _numeric_columns(study: LoadedStudy, results: Results, block: Block) -> list[str]:
-    return [
-        name
-        for name in block.columns
-        if name not in results.text_columns and not (name == "seconds" and study.spec.timing)
-    ]
-
-
 def _unvarying(study: LoadedStudy, results: Results) -> Iterator[str]:
     """Warn if every replicate of the first scenario gave the same results.
 
@@ -90,10 +83,10 @@ def _unvarying(study: LoadedStudy, results: Results) -> Iterator[str]:
     if not study.spec.generate or study.spec.generate.fixed:
         return
     constants = set()
+    passed_over = {"truth", *results.text_columns, *(["seconds"] if study.spec.timing else [])}
     blocks = [block for block in results.blocks if block.scenario == 0 and block.count > 2]
     for block in blocks:
-        names = [name for name in _numeric_columns(study, results, block) if name != "truth"]
-        for name in names:
+        for name in set(block.columns) - passed_over:
             column = results.read(block, [name])[name]
             if column.min() != column.max():  # as nearly always, so the rest is not read
                 return
@@ -103,6 +96,7 @@ def _unvarying(study: LoadedStudy, results: Results) -> Iterator[str]:
 
 
 def _own_ends(study: LoadedStudy, results: Results) -> Iterator[str]:
+    """Note the methods whose own `low` and `high` cannot serve a summary at another level."""
     at_other_levels = [summary for summary in study.summaries if any(end_and_level(name)[1] for name in summary.names)]
     if not at_other_levels:
         return
@@ -297,8 +291,7 @@ def _doubtful_summaries(summariser: StudySummariser, cells: list[Cell]) -> Itera
             of_others.setdefault(key, []).append(replace(doubt, name=f"{doubt.name} of {cell.labels['method']}"))
     for key, doubts in (of_others | of_itself).items():
         labels = dict(zip(summariser.results.label_columns, key, strict=True))
-        swayed = [doubt for doubt in doubts if doubt.n_outliers]
-        yield _outlier(labels, swayed) if swayed else _unsteady(labels, doubts)
+        yield _worst(labels, doubts)
 
 
 def _culprit(summariser: StudySummariser, cell: Cell, position: int) -> Block:
@@ -314,21 +307,17 @@ def _culprit(summariser: StudySummariser, cell: Cell, position: int) -> Block:
     return culprit
 
 
-def _outlier(labels: dict[str, str], doubts: list[Unsteady]) -> Finding:
-    worst = max(doubts, key=lambda doubt: doubt.largest_share)
-    message = worst.effect_of_outliers
-    others = [doubt.name for doubt in doubts if doubt is not worst]
+def _worst(labels: dict[str, str], doubts: list[Unsteady]) -> Finding:
+    """Return a block's finding: its worst outlier, or else its least steady MCSE."""
+    swayed = [doubt for doubt in doubts if doubt.n_outliers]
+    if swayed:
+        worst = max(swayed, key=lambda doubt: doubt.largest_share)
+        message = worst.effect_of_outliers
+    else:
+        worst = max(doubts, key=lambda doubt: doubt.mcse_error)
+        message = f"The MCSE of {worst.name} rests on few replicates: "
+        message += f"its own standard error is {worst.mcse_error:.0%} of it."
+    others = [doubt.name for doubt in swayed or doubts if doubt is not worst]
     if others:
-        message += f" Also swayed: {listed(others, most=4)}."
-    return Finding(labels, "outlier", worst.position + 1, message)
-
-
-def _unsteady(labels: dict[str, str], doubts: list[Unsteady]) -> Finding:
-    worst = max(doubts, key=lambda doubt: doubt.mcse_error)
-    message = (
-        f"The MCSE of {worst.name} rests on few replicates: its own standard error is {worst.mcse_error:.0%} of it."
-    )
-    others = [doubt.name for doubt in doubts if doubt is not worst]
-    if others:
-        message += f" Also unsteady: {listed(others, most=4)}."
-    return Finding(labels, "unsteady_mcse", worst.position + 1, message)
+        message += f" Also {'swayed' if swayed else 'unsteady'}: {listed(others, most=4)}."
+    return Finding(labels, "outlier" if swayed else "unsteady_mcse", worst.position + 1, message)

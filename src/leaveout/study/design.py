@@ -150,7 +150,8 @@ def _estimands(study: LoadedStudy, results: Results) -> Topic:
 
 
 def _statistics(names: list[str]) -> str:
-    """
+    """Return the statistics' names in words.
+
     >>> _statistics(["1", "2", "3"]), _statistics(["mean", "sd"])
     ('1 to 3', 'mean and sd')
     """

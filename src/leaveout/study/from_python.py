@@ -19,10 +19,10 @@ import numpy as np
 
 from leaveout.study.cases import case_values, read_cases
 from leaveout.study.from_yaml import MAX_DEPTH
-from leaveout.study.keys import MethodKeys, validate
-from leaveout.study.load import spell
+from leaveout.study.keys import MethodKeys
 from leaveout.study.places import Place, Places
-from leaveout.study.scenarios import spelled_out
+from leaveout.study.scenarios import spell, spelled_out
+from leaveout.study.validation import validate
 
 _SCALARS = (type(None), bool, int, float, str)
 _FORMULAS = ("statistics", "per_replicate", "exclude", "only", "labels", "style", "tables", "figures")

@@ -83,6 +83,7 @@ def _sightings(plan: Plan, stored_ranges: Mapping[str, list[StoredRange]]) -> li
 
 
 def _check(study: LoadedStudy, method: Method, given: Given) -> None:
+    """Refuse a method whose columns clash with the study's names, or whose statistics are not those asked of it."""
     refuse_clashes(all_columns([given]), study.clashes[method.key])
     if given and "" not in given and not isinstance(method.use, str):
         for name in set(method.keys.statistics or []) - given.keys():

@@ -16,16 +16,14 @@ from leaveout.reporting.summaries.catalogue import FUNCTION_IN_FILE, Scope, Summ
 from leaveout.simulation.functions.protocol import Input, UserFunction
 from leaveout.study.cases import CasesFile, case_values, read_cases
 from leaveout.study.from_yaml import read_yaml
-from leaveout.study.functions import FunctionFinder as FunctionFinder
-from leaveout.study.keys import StudyKeys, validate
+from leaveout.study.functions import FunctionFinder
+from leaveout.study.keys import DEFAULT_SUMMARIES, StudyKeys
 from leaveout.study.methods import read_methods
 from leaveout.study.places import Places
-from leaveout.study.scenarios import Scenario, read_scenarios
+from leaveout.study.scenarios import Scenario, read_scenarios, spell
 from leaveout.study.solve.search import with_first_values
 from leaveout.study.study import LoadedStudy, Method, Truth, by_statistic, item_place, numbered
-
-DEFAULT_SUMMARIES = ("bias", "empirical_se", "rmse", "coverage", "rejection")
-"""The summaries of a study that names none. It gets those that its methods can give."""
+from leaveout.study.validation import validate
 
 
 def load_study(path: Path, replicates: int | None = None) -> LoadedStudy:
@@ -106,23 +104,6 @@ def build_study(
     )
 
 
-def spell(value: Any) -> Any:
-    """Return the value with each scalar replaced by its YAML text.
-
-    >>> spell({"n": [10, 0.5, True, None, float("inf"), "a"]})
-    {'n': ['10', '0.5', 'true', 'null', '.inf', 'a']}
-    """
-    if isinstance(value, dict):
-        return {key: spell(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [spell(item) for item in value]
-    if isinstance(value, bool) or value is None:
-        return json.dumps(value)
-    if isinstance(value, float):
-        return repr(value).replace("inf", ".inf").replace("nan", ".nan")
-    return str(value)
-
-
 def _input(folder: Path, name: str, given: str, places: Places) -> Input:
     path = (folder / given).resolve()
     try:
@@ -163,9 +144,7 @@ def _summaries(
     """Return the summaries, and the functions of those that are functions."""
     summaries: dict[str, Summary] = {}
     functions: dict[str, UserFunction] = {}
-    is_mapping = isinstance(spec.summaries, dict)
-    items = [spec.summaries] if isinstance(spec.summaries, dict) else spec.summaries
-    tables = [spec.grid, spec.constants, *spec.cases, *(method.varied for method in methods)]
+    tables = [spec.grid, spec.constants, *spec.cases[:1], *(method.varied for method in methods)]
     constants = {name for table in tables for name in table}
     if spec.solve:
         constants.add(spec.solve.factor)
@@ -177,25 +156,22 @@ def _summaries(
         find_label=partial(_label_for_at, spec, [*scenarios, *methods]),
         functions=[name for name, formula in spec.formulas.items() if finder.is_reference(formula) and ":" in formula],
     )
-    for index, item in enumerate(items):
-        entries = {item: None} if isinstance(item, str) else item
-        for name, formula in entries.items():
-            place = ("summaries", name) if is_mapping else ("summaries", index, name)
-            with places.blame(*place, about=f"the summary {name}"):
-                is_a_functions_label = any(is_label_of(other, name) for other in scope.functions if other != name)
-                if name in summaries or not name.strip() or is_a_functions_label:
-                    raise ValueError("each summary needs a name of its own.")
-                if formula is None and FUNCTION_IN_FILE.fullmatch(name):
-                    raise ValueError("a function needs a name. Write name: function.")
-                if formula is None:
-                    summaries[name] = Summary.named(name, scope)
-                elif name in scope.functions:
-                    functions[name] = finder.find(formula)
-                    summaries[name] = Summary.of_function(name, str(functions[name]), functions[name].parameters)
-                    if summaries[name].takes_per_replicate and not spec.per_replicate:
-                        raise ValueError("its function asks for `per_replicate`. Add that key to the study.")
-                else:
-                    summaries[name] = Summary.defined(name, formula, scope)
+    for place, name, formula in spec.summary_entries:
+        with places.blame(*place, about=f"the summary {name}"):
+            is_a_functions_label = any(is_label_of(other, name) for other in scope.functions if other != name)
+            if name in summaries or not name.strip() or is_a_functions_label:
+                raise ValueError("each summary needs a name of its own.")
+            if formula is None and FUNCTION_IN_FILE.fullmatch(name):
+                raise ValueError("a function needs a name. Write name: function.")
+            if formula is None:
+                summaries[name] = Summary.named(name, scope)
+            elif name in scope.functions:
+                functions[name] = finder.find(formula)
+                summaries[name] = Summary.of_function(name, str(functions[name]), functions[name].parameters)
+                if summaries[name].takes_per_replicate and not spec.per_replicate:
+                    raise ValueError("its function asks for `per_replicate`. Add that key to the study.")
+            else:
+                summaries[name] = Summary.defined(name, formula, scope)
     if spec.solve and not any(summary.gives(spec.solve.summary) for summary in summaries.values()):
         with places.blame("solve", "summary"):
             summaries[spec.solve.summary] = Summary.named(spec.solve.summary, scope)

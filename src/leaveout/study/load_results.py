@@ -76,7 +76,6 @@ class StudyResults(_Frames):
         --------
         >>> results.table(rows="n", columns=["summary", "method"], where={"sigma": 1})  # doctest: +SKIP
         """
-
         from leaveout.study.on_request import make_table
 
         return make_table(self._as_read(), keys)
@@ -101,7 +100,6 @@ class StudyResults(_Frames):
         --------
         >>> results.figure(x="n", y="coverage", reference=0.95).savefig("coverage.pdf")  # doctest: +SKIP
         """
-
         from leaveout.study.on_request import make_figure
 
         return make_figure(self._as_read(), keys)
@@ -220,7 +218,6 @@ def _as_numbers(name: str, labels: list[str]) -> list[float] | None:
 
 def _numeric_column(column: pd.Series[Any], numbers: list[float]) -> Any:
     """Return a categorical column as numbers. `numbers` are in the order of the categories."""
-
     codes = column.cat.codes.to_numpy()
     has_gaps = (codes < 0).any()
     return np.array([*numbers, math.nan] if has_gaps else numbers)[codes]  # a gap has the code -1

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from pydantic import ValidationError
+from ruamel.yaml import YAML
 
 from leaveout.errors import InputError, suggest
 from leaveout.formula.arrays import Array
@@ -24,10 +25,11 @@ from leaveout.reporting.tables.formats import arrange_results, csv_rows, markdow
 from leaveout.reporting.tables.latex import latex_label, latex_table
 from leaveout.reporting.tables.layout import FormattedTable, format_table
 from leaveout.study.from_python import Keywords
-from leaveout.study.keys import explain, view_with_text
-from leaveout.study.load import spell
+from leaveout.study.keys import DEFAULT_SUMMARIES
 from leaveout.study.places import Places
 from leaveout.study.report import html_fragment
+from leaveout.study.scenarios import spell
+from leaveout.study.validation import explain, view_with_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,10 +85,7 @@ class Snapshot(Results):
         return [Summary(name, CATALOGUE.get(formula.strip(), formula)) for name, formula in formulas.items()]
 
     def _declared_summaries(self) -> dict[str, str]:
-        from ruamel.yaml import YAML
-
-        from leaveout.study.load import DEFAULT_SUMMARIES
-
+        """Return the formulas in the study's text, for results of format 1, which have no record of their analysis."""
         keys = YAML(typ="base", pure=True).load(self._study.get("text", "")) or {}
         declared = keys.get("summaries")
         if not (declared and isinstance(declared, list | dict)):

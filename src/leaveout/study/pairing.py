@@ -10,13 +10,7 @@ from leaveout.study.study import LoadedStudy, Method
 
 
 def summary_place(study: LoadedStudy, summary: Summary) -> Place:
-    listing = study.spec.summaries
-    if isinstance(listing, dict):
-        return ("summaries", summary.name)
-    for index, item in enumerate(listing):
-        if summary.name in ([item] if isinstance(item, str) else item):
-            return ("summaries", index, summary.name)
-    return ("summaries",)
+    return next((place for place, name, _ in study.spec.summary_entries if name == summary.name), ("summaries",))
 
 
 def partners(study: LoadedStudy, summary: Summary, method: Method) -> dict[str, int]:

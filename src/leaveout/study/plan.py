@@ -47,7 +47,7 @@ def start_attempt(study: LoadedStudy, layout: Layout, name: str) -> None:
 
 
 def read_attempts(layout: Layout) -> Counter[str]:
-    """Return how often each function was forgotten, by the file name of its role."""
+    """Return each function's attempt, by the file name of its role, such as "method welch"."""
     attempts: Counter[str] = Counter()
     for path in sorted(path for folder in layout.attempts for path in folder.glob("*.*")):
         role, _, number = path.name.rpartition(".")

@@ -60,8 +60,7 @@ def write_report(
             files = _in_all_formats(shown, "figure", name)
             address, width, note = _embedded(files["png"], figure.style.resolution)
             figures.append((as_text(figure.caption_with(note, study.title)), (address, width), _links(files, path)))
-    _write(
-        path,
+    page = _filled(
         "study.html",
         title=f"{study.title} (interim)" if results.interim else study.title,
         interim=results.interim,
@@ -82,10 +81,11 @@ def write_report(
         audit=read_audit(shown["audit"]["csv"]) if "audit" in shown else None,
         provenance=provenance,
     )
+    write_text(path, page)
 
 
 def write_examples_report(audit: Path, provenance: dict[str, Any], path: Path) -> None:
-    _write(path, "examples.html", title=_EXAMPLES, audit=read_audit(audit), provenance=provenance)
+    write_text(path, _filled("examples.html", title=_EXAMPLES, audit=read_audit(audit), provenance=provenance))
 
 
 def write_index(results_root: Path) -> None:
@@ -95,7 +95,7 @@ def write_index(results_root: Path) -> None:
         layout = Layout(folder)
         if layout.report.is_file():
             reports.append((folder.name, _title(layout), read_audit(layout.audit)))
-    _write(results_root / "index.html", "index.html", title="Results", reports=reports)
+    write_text(results_root / "index.html", _filled("index.html", title="Results", reports=reports))
 
 
 def html_fragment(formatted: FormattedTable) -> str:
@@ -138,10 +138,6 @@ def _embedded(png: Path, dpi: int) -> tuple[str, int, str]:
 
 def _percent(share: float) -> str:
     return UNDEFINED if math.isnan(share) else f"{rounded(100 * share, 1)}%".replace("-", "−")
-
-
-def _write(path: Path, template: str, **values: Any) -> None:
-    write_text(path, _filled(template, **values))
 
 
 def _filled(template: str, **values: Any) -> str:

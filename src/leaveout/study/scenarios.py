@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import sys
 from collections.abc import Mapping
@@ -68,6 +69,23 @@ def meaning_of(label: str) -> str | float:
     """Return a label as a number if it spells one, so that 100 and 1e2 agree; and otherwise as it is."""
     number = as_number(label)
     return label if number is None else number
+
+
+def spell(value: Any) -> Any:
+    """Return the value with each scalar replaced by its YAML text.
+
+    >>> spell({"n": [10, 0.5, True, None, float("inf"), "a"]})
+    {'n': ['10', '0.5', 'true', 'null', '.inf', 'a']}
+    """
+    if isinstance(value, dict):
+        return {key: spell(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [spell(item) for item in value]
+    if isinstance(value, bool) or value is None:
+        return json.dumps(value)
+    if isinstance(value, float):
+        return repr(value).replace("inf", ".inf").replace("nan", ".nan")
+    return str(value)
 
 
 def spelled_out(spelled: Any) -> str:

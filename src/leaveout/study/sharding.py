@@ -77,7 +77,8 @@ class Forecast:
             most = max(shared, default=0)
             nearest = [timing for timing, count in zip(self.timings, shared, strict=True) if count == most]
             seconds = max((timing.seconds for timing in nearest), default=0)
-            self._forecasts[levels] = Timing({}, seconds, max((timing.n_bytes for timing in nearest), default=0))
+            n_bytes = max((timing.n_bytes for timing in nearest), default=0)
+            self._forecasts[levels] = Timing(dict(levels), seconds, n_bytes)
         return self._forecasts[levels]
 
     def seconds(self, parts: Iterable[Part]) -> float:

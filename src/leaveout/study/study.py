@@ -18,9 +18,10 @@ from leaveout.reporting.layout import Layout
 from leaveout.reporting.summaries.catalogue import OUTPUT_COLUMNS, Summary
 from leaveout.simulation.functions.opened_files import FileRecord
 from leaveout.simulation.functions.protocol import Input, UserFunction
-from leaveout.study.keys import MethodKeys, Resources, ShardKeys, StudyKeys, clashes
+from leaveout.study.keys import MethodKeys, Resources, ShardKeys, Solve, StudyKeys
 from leaveout.study.places import Place, Places
 from leaveout.study.scenarios import Level, Scenario, meaning_of, numeric
+from leaveout.study.validation import clashes
 
 DEFAULT_VIEW = "summary"
 """The name of the table, and of the figure, of a study that names none."""
@@ -118,6 +119,12 @@ class LoadedStudy:
         return self.places.file
 
     @property
+    def solve(self) -> Solve:
+        """The key `solve`, of a study that has it."""
+        assert self.spec.solve
+        return self.spec.solve
+
+    @property
     def tables(self) -> dict[str, Table]:
         tables = self.spec.tables or {DEFAULT_VIEW: Table()}
         return {name: table.with_study_labels(self.spec.labels) for name, table in tables.items()}
@@ -130,13 +137,10 @@ class LoadedStudy:
     def check_labels(self, dimensions: Dimensions) -> None:
         """Refuse any of the study's `labels` that is for no name, level or column of a figure."""
         columns = [name for figure in self.spec.figures.values() for name in figure.replicate_columns]
+        columns = [*OUTPUT_COLUMNS, *columns, *(name.rpartition(".")[2] for name in columns)]
         for key, given in self.spec.labels.items():
             with self.places.blame("labels", key):
-                read_words(
-                    {key: given},
-                    dimensions,
-                    [*OUTPUT_COLUMNS, *columns, *(name.rpartition(".")[2] for name in columns)],
-                )
+                read_words({key: given}, dimensions, columns)
 
     @property
     def functions(self) -> list[UserFunction]:

@@ -36,46 +36,27 @@ def _possible(
 ) -> Iterator[tuple[Block, Summary]]:
     """Yield each block with each summary that it can give. A summary that no block can give is an error."""
     require_whole_fallbacks(study, summariser)
-    blocks = summariser.results.blocks
-    least_lacking: dict[Summary, list[str]] = {}
+    least_lacking: dict[str, list[str]] = {}
     for block in summariser.blocks:
-        _require_sound(study, summariser, block, summaries)
+        for fault in summariser.faults(block, summaries):  # results that would give wrong summaries
+            replicate = "" if fault.positions is None else f", replicate {fault.positions[0] + 1}"
+            place = ("methods", study.methods[block.method].key)
+            raise study.places.error(place, f"for {described(block.labels)}{replicate}: {fault.notice}")
         for summary in summaries:
             if not summariser.is_place_for(block, summary):
                 continue
-            lacking = summariser.lacks(block, summary) if _has_begun(summariser, block, summary) else []
-            least_lacking[summary] = min(least_lacking.get(summary, lacking), lacking, key=len)
+            lacking = summariser.lacks(block, summary)
+            read = (other for sources, _ in summariser.readings(block, summary) for other in sources.values())
+            if lacking and not all(other.has_begun for other in read):  # in interim results, it may yet give anything
+                lacking = []
+            least_lacking[summary.name] = min(least_lacking.get(summary.name, lacking), lacking, key=len)
             if not lacking:
                 yield block, summary
-    impossible = [summary for summary in summaries if least_lacking[summary]]
+    impossible = [summary for summary in summaries if least_lacking[summary.name]]
     is_required = study.spec.summaries and not summariser.results.interim  # a column may come in a later replicate
     if impossible and (is_required or impossible == summaries):
-        given = dict.fromkeys(name for block in blocks for name in block.columns if name != "truth")
-        raise no_method_gives(study, impossible[0], least_lacking[impossible[0]], list(given))
-
-
-def _require_sound(study: LoadedStudy, summariser: StudySummariser, block: Block, summaries: list[Summary]) -> None:
-    """Refuse a method whose results would give wrong summaries."""
-    for fault in summariser.faults(block, summaries):
-        replicate = "" if fault.positions is None else f", replicate {fault.positions[0] + 1}"
-        place = ("methods", study.methods[block.method].key)
-        raise study.places.error(place, f"for {described(block.labels)}{replicate}: {fault.notice}")
-
-
-def _has_begun(summariser: StudySummariser, block: Block, summary: Summary) -> bool:
-    """Whether all that a summary reads has begun."""
-    all_sources = [sources for sources, _ in summariser.readings(block, summary)]
-    return all(other.has_begun for sources in all_sources for other in sources.values())
-
-
-def _measure(
-    study: LoadedStudy, summariser: StudySummariser, block: Block, summary: Summary
-) -> Mapping[str, Measurement | Resampled]:
-    """Return a block's summary, by its labels. It holds several arrays as long as the block, so keep only a few."""
-    if summary.is_function:
-        return _resampled(study, summariser, block, summary)
-    with _blame(study, summary):
-        return {summary.name: summariser.measure(block, summary)}
+        given = dict.fromkeys(name for block in summariser.results.blocks for name in block.columns if name != "truth")
+        raise no_method_gives(study, impossible[0], least_lacking[impossible[0].name], list(given))
 
 
 def _resampled(study: LoadedStudy, summariser: StudySummariser, block: Block, summary: Summary) -> dict[str, Resampled]:
@@ -156,7 +137,13 @@ def counts_for_target(plan: Plan, pilot: Results) -> Counts:
     targets = plan.target.mcse
     summariser = summariser_of(plan.study, pilot)
     for block, summary in _possible(plan.study, summariser, plan.study.summaries_giving(targets)):
-        for label, measurement in _measure(plan.study, summariser, block, summary).items():
+        measured: Mapping[str, Measurement | Resampled]
+        if summary.is_function:
+            measured = _resampled(plan.study, summariser, block, summary)
+        else:
+            with _blame(plan.study, summary):
+                measured = {summary.name: summariser.measure(block, summary)}
+        for label, measurement in measured.items():
             needed = measurement.replicates_needed(targets[label]) if label in targets else 0
             if needed > plan.least:
                 count = int(min(plan.most, np.ceil(needed / 100) * 100))

@@ -79,13 +79,11 @@ def replicates_at_each(budget: int, round_number: int, n_values: int) -> int:
 
 def problems(study: LoadedStudy) -> list[Scenario]:
     """Return the scenarios to solve, from a study as it was read. Each has the solved factor's first value."""
-    assert study.spec.solve
-    return [scenario for scenario in study.scenarios if scenario.levels[study.spec.solve.factor].position == 0]
+    return [scenario for scenario in study.scenarios if scenario.levels[study.solve.factor].position == 0]
 
 
 def first_round(study: LoadedStudy, budget: int) -> list[Request]:
-    assert study.spec.solve
-    values = first_values(study.spec.solve)
+    values = first_values(study.solve)
     count = replicates_at_each(budget, 0, len(values))
     return [
         Request(problem, method.position, value, count)
@@ -98,8 +96,7 @@ def first_round(study: LoadedStudy, budget: int) -> list[Request]:
 
 def with_requests(study: LoadedStudy, rounds: Rounds) -> tuple[LoadedStudy, Indices]:
     """Return the study with a scenario for each value tried, and its counts of replicates by scenario and method."""
-    assert study.spec.solve
-    factor = study.spec.solve.factor
+    factor = study.solve.factor
     requests = [request for one_round in rounds for request in one_round]
     levels = _levels(sorted({request.value for request in requests}))
     tried = sorted({(request.problem, request.value) for request in requests})
@@ -119,8 +116,7 @@ def with_requests(study: LoadedStudy, rounds: Rounds) -> tuple[LoadedStudy, Indi
 
 def at_value(study: LoadedStudy, label: str) -> LoadedStudy:
     """Return the study fixed at one value of the solved factor, without `solve`, so that any value can be replayed."""
-    solve = study.spec.solve
-    assert solve
+    solve = study.solve
     value = as_number(label)
     if value is None or (solve.is_whole and not value.is_integer()):
         raise ValueError(f"{solve.factor} takes {'whole ' if solve.is_whole else ''}numbers, and {label!r} is none.")

@@ -15,7 +15,6 @@ from leaveout.reporting.cells import Cell, Words, grouped, words_of_view
 from leaveout.reporting.keys import Table
 from leaveout.reporting.printing import printed
 from leaveout.reporting.stored import Results
-from leaveout.reporting.summaries.catalogue import Summary
 from leaveout.reporting.tables.formats import markdown_table
 from leaveout.reporting.tables.latex import latex_label, latex_table
 from leaveout.reporting.tables.layout import FormattedTable, arrange_table, format_table
@@ -58,7 +57,7 @@ def solutions(study: LoadedStudy, results: Results) -> list[Solution]:
     """Return a solution for each scenario, method and statistic that has the summary; none without `solve`."""
     if not study.spec.solve:
         return []
-    return [_solved(study, labels, points) for labels, points in _points(study.spec.solve, results)]
+    return [_solved(study, labels, points) for labels, points in _points(study.solve, results)]
 
 
 def write_solutions(study: LoadedStudy, results: Results, path: Path) -> None:
@@ -71,42 +70,37 @@ def write_solutions(study: LoadedStudy, results: Results, path: Path) -> None:
 
 
 def _points(solve: Solve, results: Results) -> list[tuple[dict[str, str], list[Cell]]]:
+    """Return the labels of each curve, with its summary at each value tried."""
     names = [name for name in results.label_columns if name != solve.factor]
     summariser = StudySummariser(results, stored_analysis(results))
     cells = [cell for cell in summariser.cells if cell.labels["summary"] == solve.summary]
     return [(dict(zip(names, key, strict=True)), points) for key, points in grouped(cells, names).items()]
 
 
-def _summary(study: LoadedStudy) -> Summary:
-    assert study.spec.solve
-    return study.summaries_giving([study.spec.solve.summary])[0]
-
-
 def _curve(study: LoadedStudy, points: list[Cell]) -> Curve:
-    solve = study.spec.solve
-    assert solve
+    solve = study.solve
     usable = [point for point in points if math.isfinite(point.value) and math.isfinite(point.mcse)]
+    (summary,) = study.summaries_giving([solve.summary])
     return Curve(
         places=to_scale(solve, np.array([float(point.labels[solve.factor]) for point in usable])),
         gaps=np.array([point.value - solve.equals for point in usable]),
         mcses=np.array([point.mcse for point in usable]),
         counts=np.array([point.n_used for point in usable], dtype=float),
-        least_variance=max(solve.equals * (1 - solve.equals), 0) if _summary(study).is_rate else 0,
+        least_variance=max(solve.equals * (1 - solve.equals), 0) if summary.is_rate else 0,
     )
 
 
 def _solved(study: LoadedStudy, labels: dict[str, str], points: list[Cell]) -> Solution:
-    solve = study.spec.solve
-    assert solve
     root = _curve(study, points).root()
     if isinstance(root, NoRoot):
-        return Solution(labels, points, message=_message(solve, root, points))
+        return Solution(labels, points, message=_message(study.solve, root, points))
     places = root.place + root.mcse * np.array([0, -1, 1, -_Z, _Z])
-    value, below, above, low, high = from_scale(solve, places).tolist()
+    value, below, above, low, high = from_scale(study.solve, places).tolist()
     return Solution(labels, points, value, (above - below) / 2, low, high)
 
 
 def _message(solve: Solve, fault: NoRoot, points: list[Cell]) -> str:
+    """Say why a curve has no solution, and what to do about it."""
     defined = [point for point in points if math.isfinite(point.value)] or points
 
     def at(point: Cell) -> str:
@@ -138,9 +132,9 @@ def _message(solve: Solve, fault: NoRoot, points: list[Cell]) -> str:
 
 def next_round(study: LoadedStudy, results: Results, budget: int, round_number: int) -> list[Request]:
     """Return the requests of the next round. `study` is as it was read, and `results` have all the rounds so far."""
-    solve = study.spec.solve
-    assert solve
+    solve = study.solve
     others = [name for name in study.factors if name != solve.factor]
+    (summary,) = study.summaries_giving([solve.summary])
     starts = problems(study)
     problem_of = {tuple(map(start.labels.get, others)): index for index, start in enumerate(starts)}
     counts: dict[tuple[int, int, float], int] = {}
@@ -154,7 +148,7 @@ def next_round(study: LoadedStudy, results: Results, budget: int, round_number: 
         method = next(
             method for method in study.methods if (method.labels | {"method": method.name}).items() <= labels.items()
         )
-        for cell in cells_read(study, _summary(study), start, method):
+        for cell in cells_read(study, summary, start, method):
             problem = problem_of[tuple(map(cell.scenario.labels.get, others))]
             methods = [index for index in _methods_needed(study, cell) if study.methods[index].runs_in(cell.scenario)]
             for key in product([problem], methods, values):
@@ -181,14 +175,11 @@ def _methods_needed(study: LoadedStudy, cell: CellRead) -> set[int]:
 
 
 def question(study: LoadedStudy) -> str:
-    solve = study.spec.solve
-    assert solve
-    return f"The {solve.factor} at which {solve.summary} is {solve.equals:g}"
+    return f"The {study.solve.factor} at which {study.solve.summary} is {study.solve.equals:g}"
 
 
 def solutions_table(study: LoadedStudy, results: Results) -> FormattedTable:
-    solve = study.spec.solve
-    assert solve
+    solve = study.solve
     cells = [solution.cell for solution in solutions(study, results)]
     dimensions = {name: labels for name, labels in results.label_columns.items() if name != solve.factor}
     table = Table(columns=["summary"]).with_study_labels(study.spec.labels)
