@@ -110,6 +110,14 @@ def test_several_formulas_and_groups_come_in_the_files_order(run):
     assert [float(row["estimate"]) for row in rows] == pytest.approx(grouped.agg(["mean", "std"]).to_numpy().ravel())
 
 
+def test_ids_too_long_for_floats_are_compared_only_as_labels(run):
+    data = {"id": 2**60 + np.arange(60) % 2, "x": SERIES}
+    for arguments in ([f"mean(x, where=id == {2**60})"], ["mean(x)", "--weights", f"1 + (id != {2**60})"]):
+        assert f'as in id == "{2**60}"' in run("jackknife", "-", *arguments, given=data).err
+    as_label = run("jackknife", "-", f'mean(x, where=id == "{2**60}")', given=data)
+    assert as_label.floats("estimate") == pytest.approx([SERIES[::2].mean()])
+
+
 def test_a_name_alone_skips_labels_and_row_names(run):
     result = run("jackknife", "-", "mean", "--by", "g", given=",g,who,x\n" + "1,5,a,1\n2,5,b,3\n3,5,c,8\n")
     assert result.floats("estimate") == [4]

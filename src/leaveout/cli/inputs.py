@@ -31,10 +31,11 @@ from leaveout.formula.nodes import (
 )
 from leaveout.formula.parse import check_statistic, is_bare_name, parse, parse_statistic
 from leaveout.readers import DataTable, Hints, Labels, read_table
-from leaveout.readers.numbers import Mask, Rows, shown, tidy_name
+from leaveout.readers.numbers import Floats, Mask, Rows, shown, tidy_name
 from leaveout.readers.table import DataColumn
 from leaveout.readers.totals import Observations
 from leaveout.resampling.checks import TooLittleData
+from leaveout.resampling.containers import floats_merge, has_long_numbers
 from leaveout.resampling.data import Numbered
 from leaveout.resampling.formulas import Categories
 from leaveout.resampling.groups import Group, GroupedData, groups_in
@@ -88,6 +89,7 @@ def _with_formula(table: DataTable, flag: str, text: str) -> DataTable:
         table.column(name, f"{flag} {shown(text)} is read as a formula, as no column has that name.")
     observations = Observations(table)
     columns = {name: observations.numbers(name) for name in names}
+    _refuse_merged_ids(tree, table, columns)
     is_missing = np.logical_or.reduce([np.isnan(values) for values in columns.values()])
     values = np.where(is_missing, np.nan, evaluate(tree, columns))
     undefined = np.flatnonzero(np.isnan(values) & ~is_missing)
@@ -250,11 +252,13 @@ def read_data(
             raise table.error("count is also a column. Write count() for the number of rows, or, say, mean(count).")
         tree = trees[text] if text in trees else _on_measured_columns(text, table, [*labels, *sampling_columns.missing])
         text_columns = _text_columns(tree, table, notes)
+        numbers = {name: observations.numbers(name) for name in column_names(tree) if name not in text_columns}
+        _refuse_merged_ids(tree, table, numbers)
         data = {}
         missing = {name: column.missing for name, column in labels.items()} | sampling_columns.missing
         for name in column_names(tree):
-            values = text_columns[name].by_row() if name in text_columns else observations.numbers(name)
-            missing[table.column(name).name] = text_columns[name].missing if name in text_columns else np.isnan(values)
+            values = numbers[name] if name in numbers else text_columns[name].by_row()
+            missing[table.column(name).name] = np.isnan(values) if name in numbers else text_columns[name].missing
             data[name] = taken(values, design_rows)
         data = data or {"row": design_rows}  # count() reads no column, but needs the rows
 
@@ -347,6 +351,17 @@ def _refuse_factors_as_numbers(tree: Node, table: DataTable, text_names: Sequenc
                 f'Compare it with a label in quotes, as in {node.name} != "{levels[0]}". '
                 f"For a slope on its numbers, write the term I(1 * {node.name})."
             )
+
+
+def _refuse_merged_ids(tree: Node, table: DataTable, numbers: Mapping[str, Floats]) -> None:
+    """Refuse == and != on ids of 17 digits or more, where some that differ in the file have become one float."""
+    for equality in tree.contents.equalities:
+        sides = [side.name for side in equality.operands if isinstance(side, Column)]
+        names = [name for name in sides if name in numbers and has_long_numbers(numbers[name])]
+        exact = [table.labels(name).by_row() for name in names]
+        if names and floats_merge(np.concatenate(exact), np.concatenate([numbers[name] for name in names])):
+            problem = f"column {shown(names[0])} has too many digits to be compared as numbers."
+            raise table.error(f'{problem} Compare it with a label in quotes, as in {names[0]} == "{exact[0][0]}".')
 
 
 def _tree(text: str, columns: Sequence[str]) -> Node:
