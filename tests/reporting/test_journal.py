@@ -12,11 +12,13 @@ from matplotlib.text import Text
 from PIL import Image
 from reporting.made import AWKWARD, compile_body, complaints, crossed, pdf_text, rendered
 from reporting.test_figures import assert_legible
-from studies import command, edit, modified, plan_study, results_of, write_study
+from studies import command, edit, modified, plan_study, results_of, run_study, write_study
 
 import leaveout as lo
 from leaveout.errors import InputError
+from leaveout.reporting.cell_summariser import StudySummariser, errors_of_means, shared_mean, stored_analysis
 from leaveout.reporting.keys import Figure, Table
+from leaveout.reporting.stored import Results
 from leaveout.reporting.tables.layout import arrange_table, format_table
 from leaveout.reporting.tables.word import write_docx
 
@@ -363,6 +365,27 @@ def test_pairing_tells_apart_methods_whose_own_mcses_overlap(results):
     assert bold_rows(table, 2) == [[False, True]] * 10
     assert "Bold: the best method (lowest mse), and those within two paired" in table.to_markdown()
     assert table.to_latex().count(r"\textbf") == table._repr_html_().count("<b>") == 10
+
+
+def test_a_function_is_paired_with_methods_that_have_more_replicates(tmp_path):
+    text = """
+    replicates: {min: 200, max: 400, mcse: {formula: 0.085}}
+    constants: {population: norm, n: 2}
+    truth: 0
+    methods: {narrow: f.py:narrow, wide: f.py:wide}
+    summaries: [formula: mean(estimate), function: f.py:average]
+    """
+    code = "def narrow(x): return x[0]\ndef wide(x): return 1.5 * x[0]\ndef average(rows): return rows.estimate.mean()"
+    results = Results.in_folder(run_study(write_study(tmp_path, text, code)).layout.folder)
+    assert [block.count for block in results.blocks] == [200, 400]
+    summariser = StudySummariser(results, stored_analysis(results))
+    for name in ("formula", "function"):
+        cells = [cell for cell in results.cells if cell.labels["summary"] == name]
+        narrow, wide = errors_of_means(summariser, [[cell] for cell in cells])
+        correlation = narrow @ wide / (cells[0].mcse * cells[1].mcse)
+        # The means of 200 and of 400 of the same values; 200 resamples give the correlation an se of 0.035.
+        assert correlation == pytest.approx(0.5**0.5, abs=0.1)
+        assert shared_mean(summariser, cells).mcse == pytest.approx(np.linalg.norm(narrow + wide) / 2)
 
 
 def test_the_options_of_one_method_are_rivals_and_an_undefined_value_is_not(tmp_path):

@@ -157,13 +157,6 @@ class StudySummariser(Summariser):
         """Return the `Measurement` behind a row of summary.csv whose summary is no function."""
         return self.measure(self.block_of(cell), self.summary_of(cell))
 
-    def measure_cells(self, cells: Sequence[Cell]) -> Iterator[Measurement]:
-        """Yield `measure_cell` of each cell, with the MCSEs worked out in batches."""
-        for part in chunks(len(cells), 1, self.batch_size):
-            measurements = list(map(self.measure_cell, cells[part]))
-            Measurement.work_out_together(measurements)
-            yield from measurements
-
     def unsteady_cells(self, cells: Sequence[Cell]) -> Iterator[tuple[Cell, Unsteady]]:
         """Yield the cells whose summaries rest on few replicates, in order, each with how it does."""
         for part in chunks(len(cells), 1, self.batch_size):
@@ -259,7 +252,7 @@ class LinkedCells:
     The jackknife leaves each replicate out of all the cells at once. Where a random number may go to one replicate in
     one cell and to its neighbour in another, it leaves out the whole run of replicates that one stream serves.
     A summary that needs the bootstrap gets the same resamples in every cell. Those of a function are stored, and are of
-    single replicates.
+    single replicates. A cell with fewer replicates than another keeps those of each resample that it has.
     """
 
     def __init__(self, summariser: StudySummariser, cells: Sequence[Cell]) -> None:
@@ -270,14 +263,10 @@ class LinkedCells:
             )
         self._summariser = summariser
         self._cells = cells
-        counts = set(map(summariser.count_of, cells))
-        self.count = max(counts)
+        self.count = max(map(summariser.count_of, cells))
         self._is_function = summariser.summary_of(cells[0]).is_function
         run = summariser.analysis.run(scenario for cell in cells for scenario in summariser.scenarios_of(cell))
-        if self._is_function:
-            self.is_measurable = run == 1 and len(counts) == 1
-        else:
-            self.is_measurable = run == 1 or self.count >= FEWEST_RUNS * run
+        self.is_measurable = run == 1 or (self.count >= FEWEST_RUNS * run and not self._is_function)
         self._run = run if self.is_measurable else 1
 
     def errors(self) -> Array:

@@ -11,10 +11,9 @@ from leaveout.reporting.cells import NOT_FACTORS, ChosenCells, as_quantity
 from leaveout.reporting.keys import Figure
 
 MAX_SERIES = 24
-"""As many as there are shapes of marker."""
+"""The most colours or markers in a figure: as many as there are shapes."""
 
-
-# A default figure stays well within those limits, so that it can be read at a glance.
+# A default figure shows far less than a figure has room for, so that it can be read at a glance.
 _SUMMARIES = 6
 _SERIES = 8  # as many as there are colours
 _PANELS = 18

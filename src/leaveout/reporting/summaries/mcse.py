@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -43,8 +41,6 @@ from leaveout.resampling.schemes import Scheme
 
 RESULT_COLUMNS = ("summary", "value", "mcse", "n_used", "n_failed")
 RESAMPLES = 200
-LEAST_BATCH = 4
-"""The fewest groups of one size that are jackknifed as a batch. Fewer gain little from one."""
 FEWEST_RUNS = 5
 """The fewest runs of replicates from which to estimate a correlation."""
 _SEED = 0
@@ -276,21 +272,6 @@ class Measurement:
             return float(np.sqrt(changes @ changes / (RESAMPLES - 1))), changes
         _, mcses, changes = measure_batch(self.formula, self.as_batch)
         return float(mcses[0]), changes[0]
-
-    @staticmethod
-    def work_out_together(measurements: Iterable[Measurement]) -> None:
-        """Jackknife the smooth summaries of one formula and size as a batch. Each keeps what it would get alone."""
-        batches = defaultdict(list)
-        for measurement in measurements:
-            if math.isfinite(measurement.value) and measurement.is_smooth:
-                shapes = [(name, len(column)) for name, column in measurement.complete_columns.items()]
-                batches[measurement.formula, *shapes].append(measurement)
-        for batch in [batch for batch in batches.values() if len(batch) >= LEAST_BATCH]:
-            names = batch[0].complete_columns
-            sample = {name: np.array([member.complete_columns[name] for member in batch]) for name in names}
-            _, mcses, changes = measure_batch(batch[0].formula, sample)
-            for member, mcse, own_changes in zip(batch, mcses.tolist(), changes, strict=True):
-                member._mcse_and_changes = mcse, own_changes
 
     def influences(self) -> Array:
         """Return how much each replicate raises a smooth summary that has an MCSE. Those that are left out get 0."""
