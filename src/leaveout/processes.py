@@ -17,7 +17,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -417,10 +417,16 @@ class Worker:
             if time.monotonic() >= deadline:
                 raise TimeoutError
 
-    def terminate(self) -> None:
-        """Begin to end it, without waiting. A thread that is calling it gets WorkerEnded."""
-        self._is_idle = False
-        self._group.terminate()
+    @staticmethod
+    def end_all(workers: Sequence[Worker]) -> None:
+        """End some workers at once, so that stubborn ones are waited for together. Their calls get WorkerEnded."""
+        groups = [worker._group for worker in workers if worker.is_open]
+        for group in groups:
+            group.terminate()
+        for group in groups:  # a guard keeps polling until its leader has been waited for
+            group.wait()
+        for group in groups:
+            group.close()
 
     def close(self) -> None:
         """End it and its programs, and wait for that. An idle worker first closes its files."""

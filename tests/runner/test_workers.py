@@ -3,10 +3,12 @@
 import shlex
 
 import pytest
-from studies import command, plan_study, write_study
+from studies import command, plan_study, run_study, write_study
 
 from leaveout.runner.failures import JobFailed
 from leaveout.runner.jobs import simulate
+from leaveout.runner.run import Run
+from leaveout.runner.studies import Studies
 from leaveout.runner.workers import Job, Pool
 from leaveout.simulation.tasks import Part, Shard
 
@@ -93,3 +95,24 @@ def test_a_package_that_one_job_imported_is_there_for_the_next(tmp_path, pool):
     """
     run_jobs(pool, write_study(tmp_path, STUDY, code))
     assert (tmp_path / "log").read_text() == "True\n"
+
+
+def test_the_packages_of_each_file_are_imported_before_it_is_inspected(tmp_path):
+    note = 'import sys; print("{0}" in sys.modules, file=open("{0}.txt", "a"), flush=True); import {0}\n'
+    (tmp_path / "g.py").write_text(note.format("scipy.linalg") + "def m(data): return data[0]")
+    code = note.format("scipy.special") + "def draw(rng, n): return rng.random(n)"
+    write_study(tmp_path, STUDY.replace("f.py:m", "g.py:m"), code)
+    command(tmp_path, "clean", "study.yaml")
+    for package in ("scipy.linalg", "scipy.special"):
+        assert set((tmp_path / f"{package}.txt").read_text().split()) == {"True"}
+
+
+@pytest.mark.parametrize(("replicates", "is_few"), [(None, True), (10, False)])
+def test_a_run_with_only_a_proof_to_do_starts_few_workers(tmp_path, monkeypatch, replicates, is_few):
+    study = write_study(tmp_path, STUDY, CODE.format(place=None, fault="pass"))
+    run_study(study, until="report")
+    counts = []
+    monkeypatch.setattr(Pool, "fork_workers", lambda pool, count, imports: counts.append(count))
+    run = Run(Studies({"studies": [str(study)], "replicates": replicates}), tmp_path / "results")
+    run.fork_workers(64, may_be_forced=False)
+    assert counts[0] < 8 if is_few else counts == [64]

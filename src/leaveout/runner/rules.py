@@ -57,10 +57,6 @@ def _exiting_on_bad_input() -> Iterator[None]:
         raise SystemExit(BAD_INPUT) from error
 
 
-def _outputs(stage: str) -> Mapping[str, object]:
-    return EXAMPLES_OUTPUTS if stage == EXAMPLES_STAGE else STAGES[stage].outputs
-
-
 class Rules:
     """The input functions and actions of the rules.
 
@@ -273,8 +269,9 @@ class Rules:
     # Paths
 
     def outputs(self, stage: str) -> list[str]:
-        study = EXAMPLES if stage == EXAMPLES_STAGE else "{study}"
-        return [f"<results>/{study}/{path}" for path in _outputs(stage).values()]
+        if stage == EXAMPLES_STAGE:
+            return [f"<results>/{EXAMPLES}/{path}" for path in EXAMPLES_OUTPUTS.values()]
+        return [f"<results>/{{study}}/{path}" for path in STAGES[stage].outputs.values()]
 
     @property
     def further_formats(self) -> dict[str, str]:
@@ -297,11 +294,13 @@ class Rules:
 
     def _files(self, step: Step) -> Files:
         wildcards = {"study": step.layout.folder.name, "name": file_name(step.name)}
-        return {kind: self._path(step.stage, place, **wildcards) for place, kind in enumerate(_outputs(step.stage))}
+        return {kind: self._path(step.stage, place, **wildcards) for place, kind in enumerate(step.outputs)}
 
     # Inputs
 
     def results(self, studies: list[str]) -> InputFunction:
+        """Return the input function for all the results of some studies."""
+
         def paths(_: Wildcards) -> list[Any]:
             for study in studies:
                 self._await_proof(study)
@@ -353,21 +352,25 @@ class Rules:
         return _as_shard_inputs(schedule.needs(wildcards.key))
 
     def proofs(self, wildcards: Wildcards) -> list[Any]:
+        """Return the marks of the proofs that are left for a cluster's nodes."""
         study = wildcards.study
         shards = self._run.unproven.get(study, [])
         ranges = [{"proved": shard.key, "first": shard.first, "last": shard.last} for shard in shards]
         return [_as_input(self._path("prove", 0, study=study, **names)) for names in ranges]
 
     def first_shards(self, wildcards: Wildcards) -> list[Any]:
+        """Return the shards of the first jobs, by which the others are sized."""
         return _as_shard_inputs(self._schedule(wildcards.study).awaited(wildcards.key) or [])
 
     def pilot_estimates(self, wildcards: Wildcards) -> list[Any]:
+        """Return the shards from which the pilot chooses the counts."""
         plan = self._plan(wildcards.study)
         if plan.counts_file.is_file() and not self._workflow.is_forced:
             return self._shards_of_current(plan, plan.first_counts(), plan.counts_file)
         return self._shards(plan, plan.first_counts())
 
     def estimates(self, wildcards: Wildcards) -> list[Any]:
+        """Return the shards to collect, once a pilot or a search has decided the counts."""
         plan = self._plan(wildcards.study)
         step = self._step("collect", wildcards)
         replicates = self._files(step)["parquet"]
@@ -385,6 +388,7 @@ class Rules:
             return self._shards(plan, plan.counts())
 
     def earlier_rounds(self, wildcards: Wildcards) -> list[Any]:
+        """Return the shards from which a round of `solve` chooses its values."""
         plan = self._plan(wildcards.study)
         output = plan.rounds_file(int(wildcards.round))
         earlier = int(wildcards.round) - 1
@@ -422,7 +426,7 @@ class Rules:
     def make(self, stage: str, wildcards: Wildcards, input: Any, output: Any, log: Any) -> None:
         step = self._step(stage, wildcards)
         study = step.layout.folder.name
-        outputs = dict(zip(_outputs(stage), map(Path, output), strict=False))
+        outputs = dict(zip(step.outputs, map(Path, output), strict=False))
         if stage == EXAMPLES_STAGE:
             reserve(step.record)
             job = Job(audit_examples, (step, self.studies.root / "config", outputs), Path(log[0]), EXAMPLES)
@@ -443,7 +447,7 @@ class Rules:
         paths = map(Path, input.get("results", []))
         inputs = {}
         for needed in step.needs:
-            inputs[needed.key] = {kind: next(paths) for kind in _outputs(needed.stage)}
+            inputs[needed.key] = {kind: next(paths) for kind in needed.outputs}
         shards = _paths(input.get("shards", []))
         steps = self._steps(plan.study.name)
         fingerprints = {key: other.fingerprint for key, other in steps.items()}
@@ -451,6 +455,7 @@ class Rules:
         return StageJob(plan, step.name, inputs, outputs, shards, fingerprints, files)
 
     def _confirm(self, study: str, keys: set[str]) -> None:
+        """Raise NotCurrent if any of the steps with these keys is still stale."""
         stale = [key for key in stale_steps(self._steps(study).values(), self._files) if key in keys]
         if stale:
             raise NotCurrent(f"{study} ({listed(stale, most=4)})")

@@ -89,14 +89,23 @@ class Run:
         """Whether all of a study's results are in their usual places, and are those of the study as it was read."""
         return not stale_steps(self.steps(name).values(), usual_files)
 
-    def packages(self) -> set[str]:
-        """Return the modules that the jobs will import. A study that is collected already has only a proof."""
+    def fork_workers(self, cores: int, *, may_be_forced: bool) -> None:
+        """Start a worker for each core, with the studies' packages loaded; or fewer, if there are few jobs.
+
+        The records tell that, without a look at the results. Where they mislead, the further workers are new Pythons.
+        """
         packages: set[str] = set()
+        n_jobs = 1
         for plan in self.plans(self.studies.default):
             own = Shard([Part(task, 1, 1) for task in plan.tasks_by_key.values()]).packages
-            is_collected = has_run(self.steps(plan.study.name)["collect"]) and plan.layout.replicates.is_file()
-            packages |= own - {COMPILED} if is_collected and not self.studies.again else own
-        return packages
+            to_run = [key for key, step in self.steps(plan.study.name).items() if not has_run(step)]
+            if may_be_forced or self.studies.again or "collect" in to_run or not plan.layout.replicates.is_file():
+                packages |= own
+                n_jobs += cores
+            else:
+                packages |= own - {COMPILED}  # a proof would not repay it
+                n_jobs += len(plan.study.methods) + len(plan.study.functions) + len(to_run)
+        self.pool.fork_workers(min(cores, n_jobs), packages)
 
     def prove_current(self, machine: Machine) -> None:
         """Prove the stored results of the studies, which are all current. Raise Refused for a difference."""

@@ -92,7 +92,7 @@ def run_studies(studies: Sequence[str], results: Path, settings: RunSettings) ->
     with contextlib.closing(Run(Studies(config), results)) as run:
         run.plans(run.studies.default)  # any bad study is refused before another is touched
         if not settings.only_looks:
-            run.pool.fork_workers(settings.cores or available_cores(), run.packages())
+            run.fork_workers(settings.cores or available_cores(), may_be_forced=bool(settings.flags))
         with settings.show_progress():
             listener = _Listener(settings)
             if settings.only_looks:

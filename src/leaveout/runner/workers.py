@@ -150,10 +150,7 @@ class Pool:
             workers = self._all
             self._all = []
             self._idle = []
-        for worker in workers:  # all at once, so that the stubborn ones are waited for together
-            worker.terminate()
-        for worker in workers:
-            worker.close()
+        Worker.end_all(workers)
 
     def interrupt(self) -> None:
         """End the workers as `stop` does, and let no other job start."""
