@@ -455,3 +455,9 @@ def test_a_fraction_is_widened_to_its_shortest_decimal_unless_it_is_a_power_of_t
     stays = (narrow == np.rint(narrow)) | np.isin(np.abs(narrow), 0.5 ** np.arange(150))
     expected = np.where(stays, narrow, narrow.astype(str).astype(float))
     assert np.array_equal(widened(narrow), expected)
+
+
+def test_a_result_pickles_though_a_group_has_no_se():
+    with pytest.warns(lo.ResamplingWarning, match="In the group 'b'"):
+        result = lo.jackknife({"y": VALUES, "g": list("aaaaab")}, "mean(y)", by="g")
+    assert pickle.loads(pickle.dumps(result)).se == pytest.approx([stats.sem(VALUES[:5]), np.nan], nan_ok=True)
