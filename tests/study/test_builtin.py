@@ -12,6 +12,7 @@ from leaveout.fingerprints import fingerprint
 from leaveout.reporting.stored import Results
 from leaveout.simulation.functions.modules import isolated
 from leaveout.simulation.functions.protocol import WarningCounts
+from leaveout.study.builtin_methods import configure
 from leaveout.study.resolve import read_population
 
 pytestmark = pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
@@ -198,3 +199,41 @@ def test_clusters_with_an_fpc_and_the_logit(tmp_path):
     for row, data, _ in replicates(tmp_path, "generate: f.py:schools", "mean(y / (1 + y))", method):
         result = lo.jackknife(data, "mean(y / (1 + y))", scheme=lo.Clusters("school", fpc=10), nan_policy="omit")
         assert_agrees(row, result, result.interval(transform="logit"))
+
+
+def rows_of(tmp_path, code, statistics, method):
+    """The stored rows of each statistic, and the samples that `draw` gave."""
+    text = f"replicates: 30\ngenerate: f.py:draw\nstatistics: {statistics}\nmethods: {{m: {method}}}\n"
+    plan = run_study(write_study(tmp_path, text + "summaries: [empirical_se]", code))
+    (task,) = plan.tasks[0].methods
+    with isolated():
+        (samples,) = task.scenario.samples(1, 30, WarningCounts())
+    rows = lo.load_results(plan.layout.folder).replicates
+    return dict(iter(rows.groupby("statistic", observed=True))), [samples.sample(i) for i in range(30)]
+
+
+def test_too_few_rows_for_one_statistic_do_not_fail_another(tmp_path):
+    code = "def draw(rng): return rng.normal(size=rng.integers(2, 8))"
+    rows, samples = rows_of(tmp_path, code, "[mean, sd]", "jackknife")
+    has_two_rows = [len(x) == 2 for x in samples]
+    assert any(has_two_rows)
+    assert rows["sd"].se.isna().tolist() == has_two_rows
+    np.testing.assert_allclose(rows["mean"].se, [stats.sem(x) for x in samples])
+
+
+def test_a_statistic_fails_with_its_own_cause(tmp_path):
+    """A domain of one row has no se, and one of two rows is missing from many resamples."""
+    code = "def draw(rng): return np.repeat([0, 1, 50, 60, 61], [9, 9, rng.choice([1, 9]), 1, rng.choice([1, 9])])"
+    statistics = "{lone: 'mean(x, where=x == 50)', rare: 'mean(x, where=x > 55)'}"
+    rows, samples = rows_of(tmp_path, code, statistics, "{use: bootstrap, n_resamples: 200}")
+    is_lone = np.array([np.sum(x == 50) == 1 for x in samples])
+    is_rare = np.array([np.sum(x > 55) == 2 for x in samples])
+    assert (is_lone & is_rare).any()
+    assert rows["lone"].error[is_lone].str.contains("in one unit").all()
+    assert rows["rare"].error[is_rare].str.contains("over 1% of the resamples").all()
+
+
+@pytest.mark.parametrize("scheme", ["Clusters(fcp=school)", "Strata(clusters=school)", "TwoWay(school, colour=y)"])
+def test_a_scheme_with_a_mistaken_argument_is_refused(scheme):
+    with pytest.raises(ValueError, match=rf"scheme is wrong: write {scheme.partition('(')[0]}\(column"):
+        configure("jackknife", {"scheme": scheme}, {})

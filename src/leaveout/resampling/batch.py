@@ -11,7 +11,7 @@ from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from leaveout.formula.arrays import LARGE, Array, Mask, chunks
+from leaveout.formula.arrays import LARGE, Array, Indices, chunks
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.block_length import with_block_length
@@ -55,7 +55,7 @@ def by_shape(data_sets: Mapping[int, list[Sample]]) -> list[Alike]:
     """Group the data sets, which are keyed by position, by their shape."""
     shapes: dict[Any, dict[int, list[Sample]]] = defaultdict(dict)
     for position, samples in data_sets.items():
-        shape = tuple((len(sample), sample.name, *(name for name, _ in sample.columns())) for sample in samples)
+        shape = tuple((len(sample), sample.name, sample.names) for sample in samples)
         shapes[shape][position] = samples
     return [Alike(list(alike), partial(_stacked, list(alike.values()))) for alike in shapes.values()]
 
@@ -120,31 +120,34 @@ def _batches(
     if alike.for_jackknife and isinstance(method, JackknifeMethod):
         yield alike.positions, alike.for_jackknife()
         return
-    is_waiting = np.ones(len(alike.positions), dtype=bool)
-    may_stack = len(alike.positions) > 1
-    for index, position in enumerate(alike.positions):
-        if not is_waiting[index]:
-            continue
-        try:
-            bound = bind(position)
-        except ValueError as error:
-            is_waiting[index] = False
-            yield Refusal([position], error)
-            continue
-        if may_stack and all(sample.omitted is None for sample in bound.samples):
-            may_stack = False
-            for stacked, statistic in _stacks(method, alike, bound, is_waiting.copy()):
-                is_waiting[stacked] = False
-                yield [alike.positions[member] for member in stacked], replace(bound, statistic=statistic)
-        if is_waiting[index]:
-            is_waiting[index] = False
-            yield [position], bound
+    for start, position in enumerate(alike.positions):
+        first = _alone(position, bind)
+        is_last = start == len(alike.positions) - 1
+        if not (is_last or isinstance(first, Refusal)) and all(sample.omitted is None for sample in first[1].samples):
+            break
+        yield first
+    else:
+        return
+
+    _, bound = first
+    positions = np.array(alike.positions)
+    is_left = np.arange(len(positions)) >= start
+    for members, statistic in _stacks(method, alike, bound, start):
+        is_left[members] = False
+        yield positions[members].tolist(), replace(bound, statistic=statistic)
+    for other in positions[is_left].tolist():
+        yield first if other == position else _alone(other, bind)
 
 
-def _stacks(
-    method: Method[Core], alike: Alike, first: Bound, is_wanted: Mask
-) -> Iterator[tuple[list[int], FormulaStatistic]]:
-    """Yield batches of the wanted data sets whose numbers are finite, as indices and a statistic of `first`'s formulas.
+def _alone(position: int, bind: Callable[[int], Bound]) -> tuple[Sequence[int], Bound] | Refusal:
+    try:
+        return [position], bind(position)
+    except ValueError as error:
+        return Refusal([position], error)
+
+
+def _stacks(method: Method[Core], alike: Alike, first: Bound, start: int) -> Iterator[tuple[Indices, FormulaStatistic]]:
+    """Yield batches of the finite data sets from `start` on, as indices and a statistic of `first`'s formulas.
 
     There are none if they are large, or if the statistic or the scheme of `first` suits only its own data set.
     """
@@ -154,6 +157,7 @@ def _stacks(
     if max(statistic.sizes) > LARGE:
         return
     columns = {}
+    is_wanted = np.arange(len(alike.positions)) >= start
     for name in statistic.columns:
         column = alike.stacked(name)
         if column is None:
@@ -164,4 +168,4 @@ def _stacks(
     batch_size = 1 if method.simultaneous else method.batch_size(sum(statistic.sizes), first.scheme)
     for part in chunks(len(members), 1, batch_size):
         samples = [{name: columns[name][members[part]] for name in sample} for sample in statistic.samples]
-        yield members[part].tolist(), FormulaStatistic(statistic.formulas, samples)
+        yield members[part], FormulaStatistic(statistic.formulas, samples)

@@ -1,84 +1,28 @@
 """A study's built-in methods: the jackknife, the bootstrap and the equality test. A class's fields are its options."""
 
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from types import NoneType
 from typing import Any, ClassVar, get_args
 
 from leaveout.errors import ArgumentError, require_choice, suggest
-from leaveout.formula.parse import WrittenCall, number, parse_call
+from leaveout.formula.parse import number
 from leaveout.resampling.binding import Sampling
 from leaveout.resampling.bootstrap_intervals import INTERVALS
 from leaveout.resampling.default_intervals import DEFAULT_BOOTSTRAP_INTERVAL
 from leaveout.resampling.equality import GroupJackknife
 from leaveout.resampling.methods import BASICS, BootstrapMethod, JackknifeMethod, Method, WildMethod
-from leaveout.resampling.schemes import Blocks, Clusters, DeleteD, MovingBlocks, Scheme, StationaryBlocks, Threshold
-from leaveout.resampling.surveys import Strata
+from leaveout.resampling.schemes import Blocks, Clusters, DeleteD, MovingBlocks, Scheme, StationaryBlocks
 from leaveout.resampling.two_way import TwoWay
 from leaveout.resampling.wild import InvertedTest, Wild
-
-
-@dataclass(frozen=True)
-class ClustersBy:
-    """The option for clusters whose labels are in some columns of each replicate's data. `fpc` is as for strata."""
-
-    columns: tuple[str, ...]
-    fpc: str | float | None = None
-    nested: bool = False
-
-    def scheme(self) -> Scheme:
-        return Clusters(_as_labels(self.columns), fpc=self.fpc, nested=self.nested)
-
-
-@dataclass(frozen=True)
-class TwoWayBy:
-    """The option for two-way clusters whose labels are in two columns of each replicate's data."""
-
-    first: str
-    second: str
-
-    def scheme(self) -> Scheme:
-        return TwoWay(self.first, self.second)
-
-
-@dataclass(frozen=True)
-class StrataBy:
-    """The option for strata whose labels are in columns of each replicate's data. `fpc` is a column or a number."""
-
-    columns: tuple[str, ...]
-    clusters: tuple[str, ...] = ()
-    fpc: str | float | None = None
-    nested: bool = False
-
-    def scheme(self) -> Scheme:
-        clusters = _as_labels(self.clusters) if self.clusters else None
-        return Strata(_as_labels(self.columns), clusters, self.fpc, nested=self.nested)
-
-
-@dataclass(frozen=True)
-class WildBy:
-    """The option for the wild bootstrap of the clusters in some columns, or without any of the rows."""
-
-    columns: tuple[str, ...]
-    weights: str | None = None
-    nested: bool = False
-
-    def scheme(self) -> Scheme:
-        return Wild(_as_labels(self.columns) or None, self.weights, nested=self.nested)
-
-
-InColumns = ClustersBy | TwoWayBy | StrataBy | WildBy
-"""A scheme whose labels are in columns of each replicate's data."""
-
-
-def _as_labels(columns: tuple[str, ...]) -> str | list[str]:
-    return columns[0] if len(columns) == 1 else list(columns)
+from leaveout.study.builtin_schemes import InColumns, read_scheme
 
 
 @dataclass(frozen=True, kw_only=True)
 class Builtin(ABC):
+    """A built-in method with its options, and what a study must know of it to plan and to report."""
+
     nan_policy: str = "raise"
 
     compares_groups: ClassVar[bool] = False
@@ -94,7 +38,8 @@ class Builtin(ABC):
 
     @property
     @abstractmethod
-    def columns(self) -> list[str]: ...
+    def columns(self) -> list[str]:
+        """The names of the results that it stores."""
 
     @property
     @abstractmethod
@@ -112,6 +57,7 @@ class Builtin(ABC):
 
     @property
     def needs_one_sample(self) -> bool:
+        """Whether it gives a result, such as `se_of_se`, that is only for the single rows of one sample."""
         return bool(self.method(0.95).extras)
 
     @property
@@ -136,6 +82,8 @@ class Builtin(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class Resampler(Builtin):
+    """The options that the jackknife and the bootstrap share."""
+
     scheme: Scheme | InColumns | None = None
     weights: str | None = None
     pvalue: bool = False
@@ -177,8 +125,12 @@ class Resampler(Builtin):
 
     @property
     def sampling(self) -> Sampling:
-        scheme = self.scheme.scheme() if isinstance(self.scheme, InColumns) else self.scheme
-        return Sampling(scheme, self.weights, paired=False)
+        return Sampling(self._scheme, self.weights, paired=False)
+
+    @property
+    def _scheme(self) -> Scheme | None:
+        """The scheme as the library takes it."""
+        return self.scheme.scheme() if isinstance(self.scheme, InColumns) else self.scheme
 
     @property
     def spare_rows(self) -> int:
@@ -215,7 +167,7 @@ class BuiltinJackknife(Resampler):
         super().__post_init__()
         if isinstance(self.scheme, StationaryBlocks):
             raise ArgumentError("scheme StationaryBlocks is for the bootstrap. Use MovingBlocks.", "scheme")
-        if isinstance(self.scheme, WildBy):
+        if isinstance(self._scheme, Wild):
             raise ArgumentError("scheme Wild is for the bootstrap. Write `use: bootstrap`.", "scheme")
 
     @property
@@ -237,7 +189,7 @@ class BuiltinJackknife(Resampler):
             return f"the textbook's jackknife and {self.dist} interval"
         if self.method(0.95).asks_for_textbook:
             return f"the textbook's {self.dist} interval"
-        if isinstance(self.scheme, DeleteD | TwoWayBy):
+        if isinstance(self._scheme, DeleteD | TwoWay):
             return "a t interval round the estimate"
         return "a t interval, by Woodruff's method for a quantile and by Hansen's for a coefficient"
 
@@ -262,7 +214,7 @@ class BuiltinBootstrap(Resampler):
     def __post_init__(self) -> None:
         if self.se_of_se != "jab" and not isinstance(self.se_of_se, bool):
             raise ArgumentError(f"se_of_se must be true, false or jab, not {self.se_of_se!r}.", "se_of_se")
-        if isinstance(self.scheme, WildBy):
+        if isinstance(self._scheme, Wild):
             for option in ("interval", "simultaneous", "direct", "se_of_se"):
                 if getattr(self, option) not in (None, getattr(BuiltinBootstrap, option)):
                     raise ArgumentError(f"{option} cannot be used with Wild, which inverts one test at a time.", option)
@@ -272,21 +224,21 @@ class BuiltinBootstrap(Resampler):
             raise ArgumentError(
                 "scheme DeleteD is for the jackknife. Use MovingBlocks, Clusters, Strata or Threshold.", "scheme"
             )
-        if isinstance(self.scheme, TwoWayBy):
+        if isinstance(self._scheme, TwoWay):
             raise ArgumentError("scheme TwoWay is for the jackknife. Write `use: jackknife`.", "scheme")
         if self.pvalue and not self.interval:
             raise ArgumentError("pvalue is that of an interval. Leave out `interval: none`.", "pvalue")
         if not self.interval and (self.simultaneous or self.alternative != "two-sided"):
             option = "simultaneous" if self.simultaneous else "alternative"
             raise ArgumentError(f"{option} is about an interval. Leave out `interval: none`.", option)
-        has_fpc = isinstance(self.scheme, ClustersBy | StrataBy) and self.scheme.fpc is not None
+        has_fpc = isinstance(self.scheme, InColumns) and "fpc" in self.scheme.arguments
         if self.interval == "studentized" and (self.weights or has_fpc):
             raise ArgumentError("interval cannot be studentized with weights or fpc. Use expanded_bca.", "interval")
-        if self.direct and (self.weights or has_fpc or not isinstance(self.scheme, ClustersBy | None)):
+        if self.direct and (self.weights or has_fpc or not isinstance(self._scheme, Clusters | None)):
             raise ArgumentError("direct cannot be combined with weights, strata, blocks or chunks.", "direct")
 
     def method(self, level: float) -> BootstrapMethod:
-        if isinstance(self.scheme, WildBy):
+        if isinstance(self._scheme, Wild):
             return WildMethod(level=level, n_resamples=self.n_resamples, on_error=self.on_error, **self._sides)
         return BootstrapMethod(
             level=level,
@@ -314,7 +266,7 @@ class BuiltinBootstrap(Resampler):
     def _interval(self) -> str:
         if not self.interval:
             return "no interval of its own"
-        return f"the {(InvertedTest if isinstance(self.scheme, WildBy) else INTERVALS[self.interval]).name}"
+        return f"the {(InvertedTest if isinstance(self._scheme, Wild) else INTERVALS[self.interval]).name}"
 
     @property
     def spare_rows(self) -> int:
@@ -361,13 +313,6 @@ BUILTINS: dict[str, type[Builtin]] = {
 
 # Options in a study file, where a number may be a formula of the factors
 
-_SCHEMES = {
-    "DeleteD": (DeleteD, "DeleteD(d) or DeleteD(d, n_subsets=1000)"),
-    "MovingBlocks": (MovingBlocks, "MovingBlocks(), MovingBlocks(length) or MovingBlocks(length, circular=False)"),
-    "StationaryBlocks": (StationaryBlocks, "StationaryBlocks() or StationaryBlocks(length)"),
-    "Threshold": (Threshold, "Threshold(cycles)"),
-}
-
 
 def option_names(use: str) -> list[str]:
     return [field.name for field in fields(BUILTINS[use])]
@@ -387,93 +332,9 @@ def configure(use: str, options: Mapping[str, Any], known: Mapping[str, float]) 
             if value == "none" and NoneType in get_args(types[name]):
                 values[name] = None
             elif name == "scheme" and value is not None:
-                values[name] = _scheme(str(value), known)
+                values[name] = read_scheme(str(value), known)
             elif types[name] in (int, float | None) and isinstance(value, str):
                 values[name] = number(value, known)
         except ValueError as error:
             raise ArgumentError(f"{name} is wrong: {error}", name) from None
     return BUILTINS[use](**values)
-
-
-def _scheme(text: str, known: Mapping[str, float]) -> Scheme | InColumns:
-    call = parse_call(text)
-    switch = {"Clusters": "nested", "Strata": "nested", "Wild": "nested", "MovingBlocks": "circular"}.get(call.name)
-    switches = {switch: _true_or_false(switch, call.keywords.pop(switch))} if switch and switch in call.keywords else {}
-    if call.name == "Clusters":
-        fpc = _fpc(call.keywords.pop("fpc", "none"), known)
-        given = [*call.arguments, *call.keywords.values()]
-        if len(given) != 1:
-            raise ValueError(
-                "write Clusters(column), for the column of the data that labels them, or Clusters([a, b])."
-            )
-        return ClustersBy(_column_names(given[0]), fpc, **switches)
-    if call.name == "Strata":
-        return replace(_strata(call, known), nested=switches.get("nested", False))
-    if call.name == "TwoWay":
-        columns = [name for text in (*call.arguments, *call.keywords.values()) for name in _column_names(text)]
-        if len(columns) != 2:
-            raise ValueError("write TwoWay(column, column), for the two columns of the data that label the clusters.")
-        return TwoWayBy(*columns)
-    if call.name == "Wild":
-        return replace(_wild(call), nested=switches.get("nested", False))
-    if call.name == "Simulated":
-        raise ValueError("Simulated needs a function. Write a method of your own that calls lo.bootstrap with it.")
-    if call.name not in _SCHEMES:
-        cure = suggest(call.name, [*_SCHEMES, "Clusters", "TwoWay", "Strata", "Wild"])
-        raise ValueError(f"there is no scheme {call.name!r}. {cure}")
-    kind, usage = _SCHEMES[call.name]
-    if issubclass(kind, Blocks) and [*call.arguments, *call.keywords.values()] in (["auto"], ["None"]):
-        call = WrittenCall(call.name, [], {})
-    arguments, keywords = call.numbers(known)
-    try:
-        scheme: Scheme = kind(*arguments, **keywords, **switches)
-    except TypeError:
-        raise ValueError(f"write {usage}.") from None
-    return scheme
-
-
-def _true_or_false(name: str, text: str) -> bool:
-    if text.lower() not in ("true", "false"):
-        raise ValueError(f"{name} must be True or False, not {text!r}.")
-    return text.lower() == "true"
-
-
-def _column_names(text: str) -> tuple[str, ...]:
-    """One name, or several in square brackets."""
-    names = text[1:-1].split(",") if text.startswith("[") and text.endswith("]") else [text]
-    return tuple(name.strip().strip("`'\"") for name in names)
-
-
-def _by_parameter(call: WrittenCall, parameters: list[str], usage: str) -> dict[str, str]:
-    """A call's arguments, by the names of its parameters."""
-    given = dict(zip(parameters, call.arguments, strict=False)) | call.keywords
-    if len(given) < len(call.arguments) + len(call.keywords) or not given.keys() <= set(parameters):
-        raise ValueError(f"write {usage}.")
-    return given
-
-
-def _wild(call: WrittenCall) -> WildBy:
-    given = _by_parameter(call, ["labels", "weights"], "Wild(column), or Wild(column, weights=webb)")
-    given = {name: text for name, text in given.items() if text not in ("None", "none")}
-    columns = _column_names(given["labels"]) if "labels" in given else ()
-    wild = WildBy(columns, given.get("weights", "").strip("'\"") or None)
-    wild.scheme()  # which checks the weights
-    return wild
-
-
-def _strata(call: WrittenCall, known: Mapping[str, float]) -> StrataBy:
-    usage = "Strata(column), or Strata(column, clusters=column, fpc=column)"
-    given = _by_parameter(call, ["labels", "clusters", "fpc"], usage)
-    if "labels" not in given:
-        raise ValueError(f"write {usage}.")
-    given = {name: text for name, text in given.items() if name == "labels" or text not in ("None", "none")}
-    clusters = _column_names(given["clusters"]) if "clusters" in given else ()
-    return StrataBy(_column_names(given["labels"]), clusters, _fpc(given.get("fpc", "none"), known))
-
-
-def _fpc(text: str, known: Mapping[str, float]) -> str | float | None:
-    """A column's name, or a number."""
-    if text in ("None", "none"):
-        return None
-    is_column = text not in known and re.fullmatch(r"[^\W\d]\w*|[`'\"].*", text)
-    return _column_names(text)[0] if is_column else number(text, known)

@@ -252,13 +252,8 @@ class _Runner:
         WORKLOAD.expect(len(positions) * builtin.draws_for(data_sets.rows))
         results: ByStatistic = defaultdict(partial(Estimates, data_sets.count))
         notes: set[tuple[int, str]] = set()
-
-        def seed_of(index: int) -> np.random.SeedSequence:
-            return self._streams.seed(data_sets.replicate(index))
-
         for names, alike in self._rounds(*data_sets.plain_and_other()):
-            for outcome in analyse(self._method, alike, partial(self._bound, data_sets, names), seed_of):
-                notes |= {(data_sets.replicate(index), note) for index, note in self._store(outcome, names, results)}
+            notes.update(self._run(data_sets, names, alike, results))
         for replicate, note in sorted(notes):
             self._warning_counts.replicate = replicate
             warn(note)
@@ -277,6 +272,33 @@ class _Runner:
         for name in self._formulas:
             yield [name], plain + other
 
+    def _run(
+        self, data_sets: DataSets, names: list[str], alike: list[Alike], results: ByStatistic
+    ) -> Iterator[tuple[int, str]]:
+        """Store some statistics' results and failures. Yield replicates that lack some numbers, each with the cause."""
+
+        def seed_of(index: int) -> np.random.SeedSequence:
+            return self._streams.seed(data_sets.replicate(index))
+
+        for outcome in analyse(self._method, alike, partial(self._bound, data_sets, names), seed_of):
+            try:
+                if isinstance(outcome, Refusal):
+                    raise outcome.error
+                table = self._table(outcome)
+            except FormulaError as error:
+                raise UnfitData(error.notice.worded(PYTHON_WORDS)) from None
+            except ValueError as error:
+                if len(names) > 1 and not self._method.simultaneous:  # the data may have enough rows for some of them
+                    each_alone = [Alike([index]) for index in outcome.positions]
+                    for name in names:
+                        yield from self._run(data_sets, [name], each_alone, results)
+                    continue
+                for name, index in product(names, outcome.positions):
+                    results["" if name in self._models else name].fail(index, Failure(str(error)))
+            else:
+                for index, note in self._store(outcome, table, results):
+                    yield data_sets.replicate(index), note
+
     def _bound(self, data_sets: DataSets, names: list[str], index: int) -> Bound:
         bound = self._task.bound(data_sets.data(index), names, self._levels)
         if has_categories(bound.statistic):
@@ -288,32 +310,28 @@ class _Runner:
 
     # Results
 
-    def _store(self, outcome: Analysis[Any] | Refusal, names: list[str], results: ByStatistic) -> list[tuple[int, str]]:
+    def _store(self, analysis: Analysis[Any], table: Table, results: ByStatistic) -> list[tuple[int, str]]:
         """Store a batch's numbers and failures. Return why each other data set lacks some of its numbers."""
-        try:
-            if isinstance(outcome, Refusal):
-                raise outcome.error
-            table = self._table(outcome)
-        except FormulaError as error:
-            raise UnfitData(error.notice.worded(PYTHON_WORDS)) from None
-        except ValueError as error:
-            for name, index in product(names, outcome.positions):
-                results["" if name in self._models else name].fail(index, Failure(str(error)))
-            return []
-
         columns = table.columns
-        components = outcome.bound.names
-        indices = outcome.positions
-        causes = notices_by_data_set([item for item in table.diagnoses if item.withholds], components, len(indices))
-        is_undefined = self._method.is_undefined(outcome.core)
+        names = analysis.bound.names
+        indices = analysis.positions
+        causes = [diagnosis for diagnosis in table.diagnoses if diagnosis.withholds]
+        is_undefined = self._method.is_undefined(analysis.core)
         has_failed = is_undefined | (np.isnan(columns["se"]) & np.isnan(columns.get("low", np.nan)))
-        kept = {key: np.where(has_failed, np.nan, column) for key, column in columns.items()}
-        for component, name in enumerate(components):
-            results[name].store(indices, {key: column[component] for key, column in kept.items()})
-            for data_set in np.flatnonzero(has_failed[component]).tolist():
-                has_cause = causes[data_set] and not is_undefined[component, data_set]
-                results[name].fail(indices[data_set], Failure(str(causes[data_set][0])) if has_cause else NOT_FINITE)
-        return [(indices[at], str(cause)) for at in causes if not has_failed[:, at].all() for cause in causes[at]]
+        places: Any = np.array(indices)  # once, and not for every column
+        for component, name in enumerate(names):
+            is_failed = has_failed[component]
+            kept = {key: np.where(is_failed, np.nan, column[component]) for key, column in columns.items()}
+            results[name].store(places, kept)
+            if not is_failed.any():
+                continue
+            is_own = (np.arange(len(names)) == component)[:, None] & ~is_undefined
+            own_causes = [replace(cause, where=cause.where & is_own) for cause in causes]
+            notices = notices_by_data_set(own_causes, names, len(indices))
+            for at in np.flatnonzero(is_failed).tolist():
+                results[name].fail(indices[at], Failure(str(notices[at][0])) if notices[at] else NOT_FINITE)
+        notices = notices_by_data_set(causes, names, len(indices))
+        return [(indices[at], str(notice)) for at in notices if not has_failed[:, at].all() for notice in notices[at]]
 
     def _table(self, analysis: Analysis[Any]) -> Table:
         builtin = self._task.method
