@@ -68,6 +68,25 @@ def fixed_effects(firms: int) -> Contest:
     return Contest(work, "pyfixest's CRV3", theirs, ours, 1e-8)
 
 
+def many_clusters() -> Contest:
+    """pyfixest's CRV1 is a sandwich, which the jackknife of so many clusters agrees with."""
+    data, model = regression_data(200_000, 3)
+    rng = np.random.default_rng(2)
+    data["firm"] = rng.integers(20_000, size=len(data))
+    data["y"] = rng.poisson(np.exp(data.y / 4))
+
+    def theirs() -> float:
+        import pyfixest
+
+        return pyfixest.fepois(f"{model} | firm", data, vcov={"CRV1": "firm"}).se()["x0"]
+
+    def ours() -> float:
+        return lo.jackknife(data, f"poisson({model} | firm)", scheme=lo.Clusters("firm")).se[0]
+
+    work = "`poisson`, 200,000 rows, 20,000 clusters with fixed effects"
+    return Contest(work, "pyfixest's CRV1", theirs, ours, 0.005)
+
+
 def wild() -> Contest:
     data, model = regression_data(1_000_000, 10)
     data["state"] = np.random.default_rng(2).integers(50, size=len(data))
@@ -182,6 +201,7 @@ def bootstrap_auc() -> Contest:
 
 CONTESTS = {make.__name__: make for make in (clustered_ols, large_ols, logit, ratio_by_user, large_auc, bootstrap_auc)}
 CONTESTS |= {"few_effects": partial(fixed_effects, 1000), "many_effects": partial(fixed_effects, 20_000), "wild": wild}
+CONTESTS |= {"many_clusters": many_clusters}
 
 
 def row(contest: Contest, megabytes: float) -> list[str]:

@@ -99,9 +99,8 @@ CONTESTS: dict[str, Callable[[], Contest]] = {
     "domains": partial(stratified, "50 domains of it, with `by=`", "state"),
     "conditions": partial(stratified, "50 domains of it, with `where=`", "state", as_conditions=True),
     "replicates": partial(replicated, "mean", 80, 1e-9),
-    "replicated_median": partial(
-        replicated, "median", 80, 0.05
-    ),  # svy takes the replicates' medians, not Woodruff's se
+    # svy takes the replicates' medians, and not Woodruff's se.
+    "replicated_median": partial(replicated, "median", 80, 0.05),
     "polars_labels": partial(ratio_by_text, "Polars"),
     "pandas_labels": partial(ratio_by_text, "pandas"),
 }

@@ -1,3 +1,5 @@
+import pickle
+
 import brute_weighted as slow
 import numpy as np
 import pandas as pd
@@ -218,3 +220,11 @@ def test_a_coefficient_that_one_of_many_units_identifies_is_lost_without_it():
     with pytest.warns(lo.ResamplingWarning, match="cannot be identified"):
         result = lo.jackknife(many_firms(), "poisson(k + 1 ~ x + own)", scheme=lo.Clusters("firm"))
     assert np.isnan(result.se).tolist() == [False, False, True]
+
+
+def test_a_likelihood_without_each_of_many_rows_has_the_refits_and_can_be_stored():
+    data = many_firms()
+    result = pickle.loads(pickle.dumps(lo.jackknife(data, "logit(b ~ x + z)")))
+    for row in (0, 1, 9000):
+        refit = lo.jackknife(data.drop(row), "logit(b ~ x + z)", scheme=lo.Clusters("h")).estimate
+        np.testing.assert_allclose(result.replicates[row] - result.estimate, refit - result.estimate, rtol=1e-8)

@@ -83,14 +83,30 @@ SumBefore = Callable[[Indices], Array]
 """A function from sorted positions, one for each selection, to the selection's sum over the rows before it."""
 
 
+class _SortedRows(Ordering):
+    """The sorted order of a column, also within strata."""
+
+    def __init__(self, column: Array) -> None:
+        super().__init__(column)
+        self._by_strata: dict[Partition, tuple[Indices, Indices]] = {}
+
+    def within(self, strata: Partition) -> tuple[Indices, Indices]:
+        """The rows sorted by stratum and then by value, and their rising keys: stratum · n + sorted position."""
+        if strata not in self._by_strata:
+            keys = strata.numbers * len(self.order) + self.positions
+            order = np.argsort(keys)
+            self._by_strata[strata] = order, keys[order]
+        return self._by_strata[strata]
+
+
 class _RunningSum:
     """The running sum of an amount in each row, such as its weight, with the rows in sorted order."""
 
-    def __init__(self, amounts: Array, ordering: Ordering) -> None:
+    def __init__(self, amounts: Array, rows: _SortedRows) -> None:
         self._amounts = amounts
-        self._sorted = ordering
-        self.whole = running_sums(amounts[ordering.order])
-        self._by_stratum: dict[Partition, tuple[Indices, Array]] = {}
+        self._sorted = rows
+        self.whole = running_sums(amounts[rows.order])
+        self._by_strata: dict[Partition, Array] = {}
 
     def on(self, deletion: Deletion) -> SumBefore:
         (deleted,) = deletion.deleted
@@ -103,7 +119,10 @@ class _RunningSum:
 
         if rescaling is None:
             return lambda position: self.whole[position] - lost(position)
-        keys, running = self._within(rescaling.strata)
+        order, keys = self._sorted.within(rescaling.strata)
+        if rescaling.strata not in self._by_strata:
+            self._by_strata[rescaling.strata] = running_sums(self._amounts[order])
+        running = self._by_strata[rescaling.strata]
         first_keys = rescaling.chosen * deletion.n
         earlier_strata = running[rescaling.strata.starts[rescaling.chosen]]
 
@@ -112,14 +131,6 @@ class _RunningSum:
             return self.whole[position] + rescaling.change(in_stratum, lost(position))
 
         return rescaled
-
-    def _within(self, strata: Partition) -> tuple[Indices, Array]:
-        """Search keys and the running sum, for the rows sorted by stratum and then by value."""
-        if strata not in self._by_stratum:
-            keys = strata.numbers * len(self._amounts) + self._sorted.positions
-            order = np.argsort(keys)
-            self._by_stratum[strata] = keys[order], running_sums(self._amounts[order])
-        return self._by_stratum[strata]
 
 
 def _position_beyond(target: Array, weight_before: SumBefore, n: int) -> Indices:
@@ -137,7 +148,7 @@ class _OfSortedRows(Functional):
     def __init__(self, columns: Sequence[Array], weights: Array, p: float) -> None:
         super().__init__(weights)
         self.p = p
-        self._sorted = Ordering(*columns)
+        self._sorted = _SortedRows(*columns)
 
     @lazy
     def _running(self) -> _RunningSum:

@@ -174,6 +174,10 @@ class Stratified(Scheme):
 
     @property
     def replicate_labels(self) -> list[Any]:
+        return list(self._left_out_labels)
+
+    @lazy
+    def _left_out_labels(self) -> list[Any]:
         return [self._unit_labels[unit] for unit in self._left_out.tolist()]
 
     @property

@@ -5,8 +5,9 @@ is then a cubic in δ, whose coefficients are summed once. A replicate takes onl
 What the cubic leaves out is about t³/24 of δ at most, for the largest t.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import combinations_with_replacement
+from typing import Protocol
 
 import numpy as np
 
@@ -15,8 +16,8 @@ from leaveout.formula.regression.effects import Effects, ratio_or_zero
 from leaveout.formula.regression.products import products_within
 from leaveout.formula.selections import Deletion, Partition
 
-EXACT_MOVE = 2.5e-3
-"""Up to this t, the cubic gives δ to nine digits in the worst case, and to about eleven in a usual one."""
+_EXACT_MOVE = 2.5e-3
+"""Up to this t, the cubic gives δ to nine digits in the worst case."""
 _MOST_STEPS = 20
 _WATCHED_ROWS = 500
 
@@ -29,37 +30,41 @@ def is_worth_expanding(deletion: Deletion, p: int) -> bool:
     return deletion.n >= 1000 and unit_count >= 100 + monomials / 10 and cubics * monomials * p <= 2**23
 
 
+class Likelihood(Protocol):
+    """What the expansion reads of a generalised linear model."""
+
+    y: Array
+    weights: Array
+    factors: list[Indices]
+
+    def mean_and_variance(self, predictors: Array) -> tuple[Array, Array]: ...
+
+    def variance_slopes(self, mean: Array, variance: Array) -> tuple[Array, Array]: ...
+
+
 class Expansion:
     """The score near a fit, in a basis of (vector, row) `vectors` whose information is the identity.
 
-    `derivatives` has each row's mean and its first three derivatives by the predictor, and `mean_at` gives the mean of
-    any predictors. With `levels`, it is Poisson's profile likelihood, and the vectors have been swept.
+    With fixed effects it is that of Poisson's profile likelihood, and the vectors have been swept.
     """
 
-    def __init__(
-        self,
-        vectors: Array,
-        y: Array,
-        weights: Array,
-        predictors: Array,
-        derivatives: Sequence[Array],
-        mean_at: Callable[[Array], Array],
-        levels: Indices | None,
-    ) -> None:
+    def __init__(self, fit: Likelihood, vectors: Array, predictors: Array) -> None:
+        self._fit = fit
         self._vectors = vectors
-        self._y = y
-        self._weights = weights
         self._predictors = predictors
-        self._mean_at = mean_at
-        self._levels = levels
-        mean, self._variance, *higher = derivatives
-        self._score_derivatives = weights * np.array([y - mean, -self._variance, *np.negative(higher)])
+        self._levels = fit.factors[0] if fit.factors else None
+        mean, variance = fit.mean_and_variance(predictors)
+        slope, curvature = fit.variance_slopes(mean, variance)
+        self._working_weights = fit.weights * variance
+        self._score_derivatives = fit.weights * np.array([fit.y - mean, -variance, -slope, -curvature])
+        """Each row's score, and its first three derivatives by the predictor."""
 
         # A monomial is the product of three of 1, δ₁, …, δₚ.
         self._factors = i, j, k = np.array(list(combinations_with_replacement(range(len(vectors) + 1), 3))).T
         self._orders = np.count_nonzero(self._factors, axis=0)
-        self._factorials = np.where((i > 0) & (i == k), 6, np.where(((i > 0) & (i == j)) | ((j > 0) & (j == k)), 2, 1))
-        self._whole = self._cubic(np.arange(len(y)))
+        has_cube, has_square = (i > 0) & (i == k), ((i > 0) & (i == j)) | ((j > 0) & (j == k))
+        self._factorials = np.select([has_cube, has_square], [6, 2], 1)
+        self._whole = self._cubic(np.arange(len(predictors)))
         self._by_stratum: dict[tuple[Partition, int], Array] = {}
 
         # To bound the largest t, the longest rows are tried, and the others are no longer than the shortest of those.
@@ -85,7 +90,7 @@ class Expansion:
         if self._levels is not None:
             # A level's log-likelihood has cumulants where a row's has moments, and the fourth is m₄ − 3m₂².
             levels = Partition(np.unique(self._levels[rows], return_inverse=True)[1])
-            roots = np.sqrt(self._weights[rows] * self._variance[rows])
+            roots = np.sqrt(self._working_weights[rows])
             rooted = np.vstack([roots, self._vectors[:, rows] * roots])
             squares = np.zeros((p + 1,) * 4)
             for _, products in products_within(rooted, levels, np.arange(len(levels))):
@@ -103,7 +108,8 @@ class Expansion:
         is_exact = np.zeros(deletion.count, dtype=bool)
         (deleted,) = deletion.deleted
         for part in chunks(deletion.count, deleted.shape[1] * len(self._vectors) + len(self._orders), 4 * CHUNK):
-            own_score = self._score_of(deleted[part])
+            rows = deleted[part]
+            own_score = self._score_of(rows)
             rescaling = deletion.rescaling and deletion.rescaling.among(part)
             found = np.zeros_like(steps[part])
             for _ in range(_MOST_STEPS):  # Newton's method, with the whole sample's information
@@ -120,12 +126,11 @@ class Expansion:
                 if has_converged.all():
                     break
             # A unit that alone identifies some coefficient has a leverage of 1, though it may have no score.
-            rows = deleted[part]
-            leverages = np.vecdot(np.square(self._vectors[:, rows]).sum(axis=0), -self._score_derivatives[1, rows])
+            leverages = np.vecdot(np.square(self._vectors[:, rows]).sum(axis=0), self._working_weights[rows])
             moves = np.maximum(np.abs(found @ self._watched_rows).max(axis=-1), lengths * self._other_length)
             is_near = has_converged & (leverages < 0.5) & (moves < 0.5)
             steps[part] = np.where(is_near[:, None], found, 0)
-            is_exact[part] = is_near & (moves <= EXACT_MOVE)
+            is_exact[part] = is_near & (moves <= _EXACT_MOVE)
         return steps, is_exact
 
     def _score_in(self, strata: Partition, chosen: Indices, monomials: Array) -> Array:
@@ -141,14 +146,15 @@ class Expansion:
     def _score_of(self, rows: Indices) -> Callable[[Array], Array]:
         """A function from (selection, vector) steps to the exact score of each selection's line of rows."""
         vectors = self._vectors[:, rows].transpose(1, 2, 0).copy()
-        y, weights, predictors = self._y[rows], self._weights[rows], self._predictors[rows]
+        y, weights, predictors = self._fit.y[rows], self._fit.weights[rows], self._predictors[rows]
         effects = None
         if self._levels is not None:
             cells = self._levels[rows] * len(rows) + np.arange(len(rows))[:, None]
             effects = Effects(np.unique(cells.ravel(), return_inverse=True)[1], weights.ravel())
 
         def score(steps: Array) -> Array:
-            expected = weights * self._mean_at(predictors + (vectors @ steps[..., None])[..., 0])
+            mean, _ = self._fit.mean_and_variance(predictors + (vectors @ steps[..., None])[..., 0])
+            expected = weights * mean
             if effects:  # each level's effect makes its means add up to its y
                 factors = ratio_or_zero(effects.totals((weights * y).ravel()), effects.totals(expected.ravel()))
                 expected *= factors[effects.levels].reshape(rows.shape)

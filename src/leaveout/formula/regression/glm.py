@@ -37,10 +37,10 @@ class _Likelihood(Regression):
             self.whole = self._fit(rows, self.weights[rows])
 
     @abstractmethod
-    def _mean_and_variance(self, predictors: Array) -> tuple[Array, Array]: ...
+    def mean_and_variance(self, predictors: Array) -> tuple[Array, Array]: ...
 
     @abstractmethod
-    def _variance_slopes(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+    def variance_slopes(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The first and second derivatives of the variance by the linear predictor."""
 
     @abstractmethod
@@ -64,7 +64,7 @@ class _Likelihood(Regression):
 
     def _moments_at(self, coordinates: Array, weights: Array) -> tuple[Array, Array]:
         """The mean and the variance of every row."""
-        return self._mean_and_variance(self._predictors(coordinates @ self.basis.vectors, slice(None), weights))
+        return self.mean_and_variance(self._predictors(coordinates @ self.basis.vectors, slice(None), weights))
 
     def _fit(self, rows: Mask, weights: Array) -> Fit:
         """Fit some rows afresh, allowing for separation.
@@ -104,7 +104,7 @@ class _Likelihood(Regression):
         typical_y = np.average(y, weights=weights) or 1.0
         for _ in range(_MOST_STEPS):
             predictors = self._predictors(coordinates @ vectors, rows, weights)
-            mean, variance = self._mean_and_variance(predictors)
+            mean, variance = self.mean_and_variance(predictors)
             swept = self._swept(vectors, rows, weights * variance)
             gradient = swept @ (weights * (y - mean))
             information = (swept * (weights * variance)) @ swept.T
@@ -144,17 +144,7 @@ class _Likelihood(Regression):
         """The expansion of the score, and the rotation from its steps to the basis's."""
         swept, _, rotation = self._at_fit()
         predictors = self._predictors(self._coordinates @ self.basis.vectors, slice(None), self.weights)
-        mean, variance = self._mean_and_variance(predictors)
-        expansion = Expansion(
-            rotation @ swept * (self.weights > 0),
-            self.y,
-            self.weights,
-            predictors,
-            [mean, variance, *self._variance_slopes(mean, variance)],
-            lambda predictors: self._mean_and_variance(predictors)[0],
-            self.factors[0] if self.factors else None,
-        )
-        return expansion, rotation
+        return Expansion(self, rotation @ swept * (self.weights > 0), predictors), rotation
 
     def _can_expand(self, deletion: Deletion) -> bool:
         if not is_worth_expanding(deletion, len(self.basis.vectors)):
@@ -206,14 +196,16 @@ class _Likelihood(Regression):
 
 
 class Logit(_Likelihood):
-    def _mean_and_variance(self, predictors: Array) -> tuple[Array, Array]:
+    """Logistic regression of 0s and 1s."""
+
+    def mean_and_variance(self, predictors: Array) -> tuple[Array, Array]:
         odds_against = np.exp(-np.maximum(predictors, -700))
         mean = 1 / (1 + odds_against)
         odds_against *= mean
         odds_against *= mean
         return mean, odds_against
 
-    def _variance_slopes(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+    def variance_slopes(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         return variance * (1 - 2 * mean), variance * (1 - 6 * variance)
 
     def _cumulant(self, predictors: Array) -> Array:
@@ -224,11 +216,13 @@ class Logit(_Likelihood):
 
 
 class Poisson(_Likelihood):
-    def _mean_and_variance(self, predictors: Array) -> tuple[Array, Array]:
+    """Poisson regression, whose response need not be whole."""
+
+    def mean_and_variance(self, predictors: Array) -> tuple[Array, Array]:
         mean = np.exp(predictors)
         return mean, mean
 
-    def _variance_slopes(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+    def variance_slopes(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         return mean, mean
 
     def _cumulant(self, predictors: Array) -> Array:

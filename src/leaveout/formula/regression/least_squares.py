@@ -10,7 +10,7 @@ from leaveout.formula.functionals import in_chunks
 from leaveout.formula.nodes import Model
 from leaveout.formula.regression.fit import COLLINEAR, WELL_POSED, Basis, Fit, Regression, WorkingBasis, solve_each
 from leaveout.formula.regression.products import CrossProducts, products_within
-from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Rescaling, Reweighted, Selection
+from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Rescaling, Reweighted, RowDraws, Selection
 
 SINGULAR = 1e-12
 """An eigenvalue under this is treated as possibly 0."""
@@ -232,6 +232,8 @@ class LeastSquares(Regression):
             by_unit = self._kept_products(selection.units)
             if by_unit is not None:
                 return np.tensordot(selection.unit_multipliers(chosen), by_unit, 1)
+        if isinstance(selection, RowDraws):
+            return self._cross_products(selection.counts[0, chosen], selection.is_large_work)
         parts = in_chunks(chosen, min(selection.n, CHUNK) // 8)
         return np.concatenate([self._cross_products(selection.multipliers(part)) for part in parts])
 

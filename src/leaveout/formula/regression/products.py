@@ -1,8 +1,10 @@
 """The cross-products Σ zzᵀ of some rows z: under many lines of weights, or within many groups."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, chunks, lazy
 from leaveout.formula.kernel import weighted_sums
@@ -22,12 +24,13 @@ class CrossProducts:
     def _products(self) -> Array:
         return np.concatenate([vector * self._vectors[first:] for first, vector in enumerate(self._vectors)])
 
-    def __call__(self, weights: Array) -> Array:
+    def __call__(self, weights: NDArray[Any], is_large_work: bool = False) -> Array:
+        """The (line, vector, vector) products. The weights may be counts, as for `weighted_sums`."""
         vectors = self._vectors
         if len(weights) == 1 or not self._has_room:
             return np.array([(vectors * line) @ vectors.T for line in weights])
         first, second = self._upper
-        sums = weighted_sums(weights[None], self._products[None])[0].T
+        sums = weighted_sums(weights[None], self._products[None], is_large_work)[0].T
         matrices = np.empty((len(weights), len(vectors), len(vectors)))
         matrices[:, first, second] = sums
         matrices[:, second, first] = sums
