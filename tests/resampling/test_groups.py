@@ -228,7 +228,7 @@ def outcome_of(data, formulas, **options):
         ["mean(y)", "sum(x)", "count()"],
         ["sd(y)", "corr(x, y)", "kurtosis(x)"],
         'mean(x, where=arm == "a") - mean(x, where=arm == "b")',
-        "log(sum(x, where=psu == 4) + sum(x, where=g == 3))",
+        "log(sum(x * (psu == 4 or g == 3)))",
     ],
 )
 def test_domains_in_a_batch_get_the_numbers_and_warnings_that_they_get_alone(monkeypatch, scheme, formulas):

@@ -21,6 +21,7 @@ from leaveout.formula.arrays import CHUNK, LARGE, Array, Indices, lazy
 from leaveout.formula.leave_two_out import LEAST_ROWS
 from leaveout.formula.nodes import WEIGHTS, FormulaError, column_names, lags_in
 from leaveout.formula.parse import is_bare_name, parse, parse_statistic
+from leaveout.formula.selections import Partition
 from leaveout.resampling.batch import Alike
 from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind, measured_columns, written_formulas
 from leaveout.resampling.checked_function import Calling
@@ -68,13 +69,14 @@ def groups_in(by: Sequence[Numbered], rows: Indices, levels: Sequence[Sequence[A
     """
     if not by:
         return [Group((), rows)]
-    numbers = by[0].numbers[rows]
+    numbers = by[0].numbers.take(rows)
     for column in by[1:]:  # numbered afresh each time, so that the product cannot overflow
         _, numbers = np.unique(numbers * len(column.labels) + column.numbers[rows], return_inverse=True)
-    order = np.argsort(numbers.astype(np.min_scalar_type(numbers.max())), kind="stable")  # a radix sort, if small
-    starts = np.flatnonzero(np.diff(numbers[order])) + 1
+    partition = Partition(numbers)  # in which a label that these rows lack has an empty group
+    in_order = rows.take(partition.members)
+    by_group = [members for members in np.split(in_order, partition.starts[1:]) if len(members)]
     groups = []
-    for members in sorted(np.split(rows[order], starts), key=lambda members: members[0]):
+    for members in sorted(by_group, key=lambda members: members[0]):
         groups.append(Group(tuple(column.labels[column.numbers[members[0]]] for column in by), members))
     if not any(levels):
         return groups

@@ -10,7 +10,7 @@ import numpy as np
 from leaveout.formula.arrays import Array, Indices, Mask, chunks, defined, lazy
 from leaveout.formula.nodes import Model
 from leaveout.formula.regression.effects import BetweenLevels, Cells, Effects, JointEffects, absorbed_factors
-from leaveout.formula.regression.fit import INVOLVED, Fit
+from leaveout.formula.regression.fit import INVOLVED, Fit, units_of
 from leaveout.formula.regression.glm import Poisson
 from leaveout.formula.regression.least_squares import SINGULAR, LeastSquares
 from leaveout.formula.regression.products import CrossProducts
@@ -35,14 +35,13 @@ class AbsorbedLeastSquares(LeastSquares):
         super().__init__(columns, weights, model)
         assert self.basis.effects is not None
         self._effects = self.basis.effects
-        self._given_columns = columns
-        self._between: dict[Partition | None, BetweenLevels | None] = {}
+        self._between: dict[Partition | None, BetweenLevels] = {}
 
     # Rows left out
 
     def _changes(self, selection: Selection) -> tuple[Array, Mask]:
         rescaling = selection.rescaling if isinstance(selection, Deletion) else None
-        if rescaling is None or self._effects.is_nested_in(rescaling.strata.numbers):
+        if rescaling is None or self.holds_whole_levels(rescaling.strata):
             return super()._changes(selection)
         # Rescaling a stratum moves the means of the levels that cross it. So each stratum starts from a fit of its own,
         # unless it has too few selections to repay one.
@@ -60,7 +59,7 @@ class AbsorbedLeastSquares(LeastSquares):
         for stratum in strata:
             (chosen,) = np.nonzero(rescaling.chosen == stratum)
             factors = np.where(rescaling.strata.numbers == stratum, rescaling.factors[chosen[0]], 1)
-            start = AbsorbedLeastSquares(self._given_columns, self.weights * factors, self.model)
+            start = AbsorbedLeastSquares([self.y, *self._variables], self.weights * factors, self.model)
             from_start, needs_refit[chosen] = start._changes(Subsets(selection.n, selection.deleted[:, chosen]))
             changes[:, chosen] = from_start + (start.estimate - self.estimate)[:, None]
         return changes, needs_refit
@@ -78,26 +77,21 @@ class AbsorbedLeastSquares(LeastSquares):
 
     def _products_on(self, selection: Selection, chosen: Indices) -> Array:
         products = super()._products_on(selection, chosen)
-        if isinstance(selection, ClusterDraws | Reweighted):
-            between, multipliers = self._between_levels(selection.units), selection.unit_multipliers
-        else:
-            between, multipliers = self._between_levels(None), selection.multipliers
-        if between:
-            products -= between(multipliers(chosen))
+        units = units_of(selection)
+        if not self.holds_whole_levels(units):
+            if units not in self._between:
+                numbers = np.arange(selection.n) if units is None else units.numbers
+                vectors = np.vstack([self.basis.vectors, self.residuals])
+                self._between[units] = BetweenLevels(self._effects, vectors, numbers)
+            if isinstance(selection, ClusterDraws | Reweighted):
+                products -= self._between[units](selection.unit_multipliers(chosen))
+            else:
+                products -= self._between[units](selection.multipliers(chosen))
         if len(self.factors) > 1:  # hold still the dummies of the levels that a selection lacks
             eigenvalues, axes = np.linalg.eigh(products[:, :-1, :-1])
             is_idle = (np.abs(eigenvalues) < SINGULAR) & ~_moves_slopes(axes.mT, self.basis.to_coefficients)
             products[:, :-1, :-1] += (axes * is_idle[:, None]) @ axes.mT
         return products
-
-    def _between_levels(self, units: Partition | None) -> BetweenLevels | None:
-        """The products between levels of the basis and the residuals. None if the levels nest in the units."""
-        if units not in self._between:
-            numbers = np.arange(len(self.y)) if units is None else units.numbers
-            vectors = np.vstack([self.basis.vectors, self.residuals])
-            is_nested = self._effects.is_nested_in(numbers)
-            self._between[units] = None if is_nested else BetweenLevels(self._effects, vectors, numbers)
-        return self._between[units]
 
 
 def _moves_slopes(directions: Array, to_coefficients: Array) -> Mask:
@@ -109,11 +103,6 @@ def _moves_slopes(directions: Array, to_coefficients: Array) -> Mask:
 class NestedLeastSquares(LeastSquares):
     """Least squares with all its factors swept out once. Selections that split a level go to a fit with dummies."""
 
-    def __init__(self, columns: Sequence[Array], weights: Array, model: Model) -> None:
-        super().__init__(columns, weights, model)
-        self._given_columns = columns
-        self._holds_for: dict[Partition | None, bool] = {None: False}
-
     @property
     def _as_dummies(self) -> list[Indices]:
         return []
@@ -123,18 +112,13 @@ class NestedLeastSquares(LeastSquares):
 
     @lazy
     def _with_dummies(self) -> LeastSquares:
-        return AbsorbedLeastSquares(self._given_columns, self.weights, self.model)
+        return AbsorbedLeastSquares([self.y, *self._variables], self.weights, self.model)
 
     def for_units(self, units: Partition | None) -> LeastSquares:
-        if units is not None and units not in self._holds_for:
-            assert self.basis.effects is not None
-            self._holds_for[units] = self.basis.effects.is_nested_in(units.numbers)
-        return self if self._holds_for[units] else self._with_dummies
+        return self if self.holds_whole_levels(units) else self._with_dummies
 
     def _changes(self, selection: Selection) -> tuple[Array, Mask]:
-        fit = self.for_units(
-            selection.units if isinstance(selection, UnitDeletion | ClusterDraws | Reweighted) else None
-        )
+        fit = self.for_units(units_of(selection))
         return super()._changes(selection) if fit is self else fit._changes(selection)
 
     def _lost_with(self, deleted: Indices, directions: Array, to_coefficients: Array) -> None:
@@ -186,5 +170,5 @@ class _WithinLevels(CrossProducts):
         super().__init__(vectors)
         self._between = BetweenLevels(Effects(levels, np.ones(len(levels))), vectors, np.arange(len(levels)))
 
-    def __call__(self, weights: Array) -> Array:
-        return super().__call__(weights) - self._between(weights)
+    def __call__(self, weights: Array, is_large_work: bool = False) -> Array:
+        return super().__call__(weights, is_large_work) - self._between(weights)

@@ -17,7 +17,7 @@ from leaveout.formula.functionals import Functional, ValuesAndChanges
 from leaveout.formula.nodes import Model
 from leaveout.formula.regression.effects import Effects, absorbed_factors, require_room
 from leaveout.formula.regression.leverage import hansen_adjustment
-from leaveout.formula.selections import Deletion, Partition, Selection
+from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Reweighted, Selection, UnitDeletion
 
 COLLINEAR = 1e-9
 """The tolerance for collinearity: a combination of unit-length columns that is shorter than this counts as 0."""
@@ -143,6 +143,7 @@ class Regression(Functional):
         self.factors = absorbed_factors(model, self._variables)
         """Each row's level of each absorbed factor, the largest first."""
         self.basis = self._basis_for(slice(None), self.weights)
+        self._holds_whole_levels: dict[Partition, bool] = {}
         # Whether each coefficient has been unidentified, or separated, on any selection so far.
         self.unidentified = np.zeros(len(model.regressors), dtype=bool)
         self.separated = np.zeros(len(model.regressors), dtype=bool)
@@ -176,6 +177,14 @@ class Regression(Functional):
 
     @abstractmethod
     def working_basis(self) -> WorkingBasis: ...
+
+    def holds_whole_levels(self, groups: Partition | None) -> bool:
+        """Whether each level that is swept out, if any is, lies in one of these groups. None stands for the rows."""
+        if self.basis.effects is None or groups is None:
+            return self.basis.effects is None
+        if groups not in self._holds_whole_levels:
+            self._holds_whole_levels[groups] = self.basis.effects.is_nested_in(groups.numbers)
+        return self._holds_whole_levels[groups]
 
     def for_units(self, units: Partition | None) -> "Regression":
         """The same fit, in a form whose shortcuts hold where these units, or else single rows, are resampled."""
@@ -215,6 +224,11 @@ class Regression(Functional):
             values[:, chosen] = self.at(selection.multipliers(chosen) * self.weights)
             changes[:, chosen] = values[:, chosen] - estimate
         return values, changes
+
+
+def units_of(selection: Selection) -> Partition | None:
+    """The units that a selection leaves out, draws or reweights as wholes. None if it goes by rows."""
+    return selection.units if isinstance(selection, UnitDeletion | ClusterDraws | Reweighted) else None
 
 
 def solve_each(matrices: Array, sides: Array, least: float | Array) -> tuple[Array, Mask]:

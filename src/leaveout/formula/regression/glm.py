@@ -9,9 +9,9 @@ from leaveout.formula.arrays import Array, Mask, lazy
 from leaveout.formula.functionals import in_chunks
 from leaveout.formula.nodes import Model
 from leaveout.formula.regression.expansion import Expansion, is_worth_expanding
-from leaveout.formula.regression.fit import Fit, Regression, WorkingBasis, solve_each
+from leaveout.formula.regression.fit import Fit, Regression, WorkingBasis, solve_each, units_of
 from leaveout.formula.regression.products import CrossProducts
-from leaveout.formula.selections import Deletion, Partition, Selection, UnitDeletion
+from leaveout.formula.selections import Deletion, Selection
 
 _CONVERGED = 1e-7
 """The tolerance for a step's move in any linear predictor. After a smaller step, the error is about its square."""
@@ -30,7 +30,6 @@ class _Likelihood(Regression):
         self.basis.vectors[:, ~rows] = 0
         self._coordinates, is_separated = self._maximise(self.basis.vectors[:, rows], rows, self.weights[rows])
         self._is_regular = not is_separated.any()
-        self._holds_whole_levels: dict[Partition, bool] = {}
         if self._is_regular:
             self.whole = Fit(self.basis.coefficients(self._coordinates), self.basis.unidentified, self.separated.copy())
         else:
@@ -146,17 +145,6 @@ class _Likelihood(Regression):
         predictors = self._predictors(self._coordinates @ self.basis.vectors, slice(None), self.weights)
         return Expansion(self, rotation @ swept * (self.weights > 0), predictors), rotation
 
-    def _can_expand(self, deletion: Deletion) -> bool:
-        if not is_worth_expanding(deletion, len(self.basis.vectors)):
-            return False
-        if self.basis.effects is None:
-            return True
-        if not isinstance(deletion, UnitDeletion):
-            return False
-        if deletion.units not in self._holds_whole_levels:
-            self._holds_whole_levels[deletion.units] = self.basis.effects.is_nested_in(deletion.units.numbers)
-        return self._holds_whole_levels[deletion.units]
-
     def _changes(self, selection: Selection) -> tuple[Array, Mask]:
         """Find the changes by undamped Newton steps, for many selections at once. Mark slow ones for a refit.
 
@@ -165,7 +153,8 @@ class _Likelihood(Regression):
         vectors = self.basis.vectors
         totals = np.zeros((selection.count, len(vectors)))
         needs_refit = np.ones(selection.count, dtype=bool)
-        if self._is_regular and isinstance(selection, Deletion) and self._can_expand(selection):
+        can_expand = self._is_regular and self.holds_whole_levels(units_of(selection))
+        if can_expand and isinstance(selection, Deletion) and is_worth_expanding(selection, len(vectors)):
             expansion, rotation = self._expansion
             steps, is_exact = expansion.steps(selection)
             totals, needs_refit = steps @ rotation, ~is_exact
