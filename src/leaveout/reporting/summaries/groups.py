@@ -9,12 +9,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import Array, Indices, Mask, chunks
+from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
 from leaveout.formula.nodes import FormulaError, Node, column_names, substitute
 from leaveout.formula.parse import check_statistic
 from leaveout.reporting.summaries.catalogue import Summary
 from leaveout.reporting.summaries.columns import bind
 from leaveout.reporting.summaries.mcse import (
+    RESAMPLES,
     Measurement,
     comparisons_with_quantiles,
     failure_columns,
@@ -90,7 +91,7 @@ class Groups:
         if comparisons_with_quantiles(formula):
             return
         columns = columns or {"": np.zeros(self._sizes.sum())}  # a formula of constants still needs rows
-        sizes = self._sizes
+        sizes = self._sizes  # of the complete replicates
         if is_missing.any():
             columns = {name: column[~is_missing] for name, column in columns.items()}
             sizes = sizes - np.add.reduceat(is_missing, self._starts, dtype=np.intp)
@@ -107,7 +108,7 @@ class Groups:
             constants = dict(zip(loose, values, strict=True))
             its_formula = substitute(formula, constants)
             check_statistic(its_formula, columns)
-            for part in chunks(len(members), size):
+            for part in chunks(len(members), size if is_smooth(its_formula) else size + RESAMPLES, 2 * CHUNK):
                 batch = np.array(members[part])
                 stacked = {name: _stacked(column, starts[batch], size) for name, column in columns.items()}
                 if all((stacked[name] == value).all() for name, value in constants.items()):

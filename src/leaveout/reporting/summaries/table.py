@@ -186,7 +186,8 @@ def numbered(count: int, columns: Sequence[Indices]) -> Indices:
     [0, 1, 2, 0]
     """
     numbers = combined(count, columns)
-    return np.argsort(np.argsort(first_rows(numbers)))[numbers]
+    firsts = first_rows(numbers)
+    return numbers if (np.diff(firsts) > 0).all() else np.argsort(np.argsort(firsts))[numbers]
 
 
 def first_rows(numbers: Indices) -> Indices:

@@ -255,9 +255,11 @@ class TableBlocks:
         study, one that has no output at all might have given anything, and its failures must show in every summary.
         """
         given = {}
-        sizes = np.bincount(self._owners)
+        count = self._owners.max() + 1
         for name in self._columns.names:
-            given[name] = np.bincount(self._owners[lacks_value(self._columns[name])], minlength=len(sizes)) < sizes
+            is_lacking = lacks_value(self._columns[name])
+            given[name] = np.zeros(count, dtype=bool)
+            given[name][self._owners[~is_lacking] if is_lacking.any() else slice(None)] = True
             if self._study:
                 source = self._columns.sources.get(name)
                 given[name] |= np.array([source in block.columns for block in self._study.blocks])
@@ -276,7 +278,8 @@ class TableBlocks:
         The owners that give the same columns share a block, so thousands of them take no longer than one.
         """
         column_sets = numbered(self._owners.max() + 1, [is_given.astype(np.intp) for is_given in self._given.values()])
-        members = rows_by_number(column_sets[self._owners])
+        all_rows: Indices = np.arange(len(self._owners))
+        members = rows_by_number(column_sets[self._owners]) if column_sets.any() else [all_rows]
         blocks = [Block({"method": ""}, number, 0, 0, len(rows), []) for number, rows in enumerate(members)]
         return blocks, members, [slice(None) for _ in members]
 
