@@ -13,7 +13,6 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from leaveout.errors import InputError
@@ -77,6 +76,8 @@ def writing(
 
     pandas puts the `attributes`, as JSON, in the `attrs` of the frame that it reads.
     """
+    import pyarrow.parquet as pq  # the commands for data use this file's arrays alone
+
     schema = pa.schema(types.items())
     if attributes:
         attrs = {_KEY.decode(): json.dumps({"format": FORMAT, **attributes})}
@@ -128,6 +129,8 @@ class Reader:
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
+        import pyarrow.parquet as pq
+
         with self.path.open("rb") as file:
             try:
                 yield pq.ParquetFile(file, metadata=self._metadata, page_checksum_verification=True, pre_buffer=False)
@@ -150,26 +153,24 @@ def numbers(items: NDArray[Any]) -> Any:
     return pa.Array.from_buffers(pa.from_numpy_dtype(items.dtype), len(items), [None, pa.py_buffer(items)])
 
 
-def lists(items: NDArray[np.float64]) -> Any:
-    """Return an Arrow array with a list for each row of a matrix."""
-    offsets = np.arange(len(items) + 1) * items.shape[1]
-    return pa.LargeListArray.from_arrays(numbers(offsets), numbers(items))
+def in_rows(blob: bytes) -> Any:
+    """Return bytes as an Arrow column of short rows, which Parquet writes quickly. `from_rows` is the inverse."""
+    offsets = np.append(np.arange(0, len(blob), 1024, dtype=np.int64), len(blob))
+    return pa.Array.from_buffers(pa.large_binary(), len(offsets) - 1, [None, pa.py_buffer(offsets), pa.py_buffer(blob)])
 
 
-def blobs(items: Sequence[bytes | None]) -> Any:
-    present = np.packbits(np.array([value is not None for value in items], bool), bitorder="little")
-    offsets = np.cumsum([0, *(len(value or b"") for value in items)], dtype=np.int64)
-    buffers = [present, offsets, b"".join(value or b"" for value in items)]
-    return pa.Array.from_buffers(pa.large_binary(), len(items), [pa.py_buffer(buffer) for buffer in buffers])
+def from_rows(array: Any) -> bytes:
+    return bytes(array.buffers()[2][: array.total_values_length])
 
 
 def texts(items: Sequence[str | None]) -> Any:
-    encoded = [None if text is None else text.encode(errors="replace") for text in items]
-    present, offsets, letters = blobs(encoded).buffers()
-    if letters.size >= 2**31:
+    present = np.packbits(np.array([text is not None for text in items], bool), bitorder="little")
+    encoded = [(text or "").encode(errors="replace") for text in items]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
+    if offsets[-1] >= 2**31:
         raise MemoryError("a column has over 2 GB of text")
-    short_offsets = np.frombuffer(offsets, np.int64).astype(np.int32)  # Arrow's `cast` loads its slow `compute`
-    return pa.Array.from_buffers(pa.string(), len(items), [present, pa.py_buffer(short_offsets), letters])
+    buffers = [present, offsets.astype(np.int32), b"".join(encoded)]
+    return pa.Array.from_buffers(pa.string(), len(items), [pa.py_buffer(buffer) for buffer in buffers])
 
 
 def sparse_texts(items: Mapping[int, str], count: int) -> Any:

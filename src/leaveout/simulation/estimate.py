@@ -1,112 +1,42 @@
-"""Apply a method to the samples of a scenario."""
+"""Apply a method to the samples of a scenario: call a user's function, store its results, and stop on a bug."""
 
-import operator
-import pickle
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from itertools import product
-from typing import Any, TypeVar
+from typing import Any
+
+import numpy as np
 
 from leaveout.errors import InputError, UserFunctionError
-from leaveout.processes import Worker, WorkerEnded, at_exit, has_threads, off_the_clock
-from leaveout.simulation.estimates import ByStatistic, Estimates, given_of, joined, stored_key
-from leaveout.simulation.functions.clock import leave_loading_out
-from leaveout.simulation.functions.modules import ON_FORGETTING, flush_open_files
-from leaveout.simulation.functions.opened_files import OpenedFiles, listen
-from leaveout.simulation.functions.protocol import (
-    Call,
-    Caller,
-    Crash,
-    Failure,
-    Request,
-    WarningCounts,
-    as_returned,
-    by_method,
-    in_groups,
+from leaveout.processes import WorkerEnded
+from leaveout.simulation.estimates import (
+    ByStatistic,
+    Estimates,
+    Values,
+    count_of,
+    given_of,
+    is_text,
+    joined,
+    stored_key,
 )
-from leaveout.simulation.samples import Pickles, Samples, Stack
+from leaveout.simulation.functions.opened_files import OpenedFiles
+from leaveout.simulation.functions.protocol import Call, Caller, Crash, Failure, Request, WarningCounts, in_groups
+from leaveout.simulation.functions.returned import Columns, as_columns, by_method, column_of
+from leaveout.simulation.samples import Pickles, Samples
 from leaveout.simulation.seeds import Streams
 from leaveout.simulation.tasks import PROBE, Estimate, MethodTask, Procedure, Setup
+from leaveout.simulation.timeouts import limited
 from leaveout.simulation.truths import Oracle, ScenarioTruth
-
-# Calls with a time limit. They are made in another process, since only its end can stop compiled code.
-
-Item = TypeVar("Item")
-Answer = TypeVar("Answer")
-
-_workers: list[Worker] = []
-"""The one worker, if there is one. It is kept from scenario to scenario, with all that it has loaded and compiled."""
-
-
-def close_worker() -> None:
-    while _workers:
-        _workers.pop().close()
-
-
-ON_FORGETTING.append(close_worker)
-at_exit(close_worker)
-
-
-def limited(
-    prepare: Callable[[], Callable[[Item], Answer]], items: Iterable[Item], seconds: float
-) -> Iterator[Answer | None]:
-    """Yield a function's answer for each item, or None for a call that took over `seconds`.
-
-    `prepare` returns the function, and is not timed.
-    """
-    import cloudpickle
-
-    pickled = cloudpickle.dumps(prepare)
-    worker = None
-    for item in items:
-        if worker is None or not worker.is_open:
-            worker = _open_worker()
-            worker(_prepare, pickled)
-        try:
-            answer = worker(_call, item, seconds=seconds)
-        except TimeoutError:
-            answer = None
-        yield answer
-
-
-def _open_worker() -> Worker:
-    if not (_workers and _workers[0].is_open):
-        flush_open_files()  # or a fork would write what is waiting once more
-        _workers[:] = [Worker(operator.call, is_new=has_threads())]
-    return _workers[0]
-
-
-# In the worker
-
-
-_function: Callable[[Any], Any]
-
-
-def _prepare(pickled: bytes) -> None:
-    global _function
-    listen()
-    _leave_loading_out()
-    _function = pickle.loads(pickled)()
-
-
-def _call(item: Any) -> Any:
-    answer = _function(item)
-    flush_open_files()  # the next call may be the process's last
-    return answer
-
-
-@cache
-def _leave_loading_out() -> None:
-    leave_loading_out(off_the_clock)
-
-
-# Applying a method
 
 SECONDS = "seconds"
 """The column that `timing` adds."""
+
+_STORED_AT_ONCE = 1000
+"""The most replicates whose results wait as Python's objects, to be stored column by column."""
+_NOT_ONE_STATISTIC = Failure("TypeError: a function that asks for `statistic` must return that statistic's numbers.")
 
 _Timed = tuple[ByStatistic, dict[str, list[int]], list[OpenedFiles]]
 """What comes back from a call with a time limit: its results, its warnings, and the files that it opened."""
@@ -149,33 +79,38 @@ class UserProcedure(Procedure):
 
     def _estimate(self, caller: Caller, oracle: Oracle | None, samples: Samples, positions: range) -> ByStatistic:
         results = {part: Estimates(len(positions)) for part in self.parts}
-        usable = [position for position in positions if position not in samples.errors]
         statistics = self.statistics or [""]
-        requests = (
-            Request(
-                samples.first + position,
-                samples.sample(position),
-                statistic,
-                oracle and oracle.truth(samples, position, statistic),
+        read = self.reader(as_columns)
+        for usable in in_groups(
+            (position for position in positions if position not in samples.errors), _STORED_AT_ONCE
+        ):
+            requests = (
+                Request(
+                    samples.first + position,
+                    samples.sample(position),
+                    statistic,
+                    oracle and oracle.truth(samples, position, statistic),
+                )
+                for position, statistic in product(usable, statistics)
             )
-            for position, statistic in product(usable, statistics)
-        )
-        outcomes = caller.results(requests, partial(self.by_given, as_returned))
-        for group in in_groups(product(usable, statistics)):  # a group's calls are made before any is stored
-            timed_outcomes = [(next(outcomes), caller.seconds) for _ in group]
-            for (position, statistic), (outcome, seconds) in zip(group, timed_outcomes, strict=True):
-                self.store(results, [position - positions.start], statistic, outcome, seconds)
+            places = product([position - positions.start for position in usable], statistics)
+            alike: dict[tuple[Any, ...], list[tuple[Any, ...]]] = defaultdict(list)
+            for (place, statistic), outcome in zip(places, caller.results(requests, read), strict=True):
+                for given, key, columns in self.entries(results, [place], statistic, outcome):
+                    alike[given, key, *columns].append((place, caller.seconds, *columns.values()))
+            for (given, key, *names), rows in alike.items():
+                own_places, seconds, *cells = zip(*rows, strict=True)
+                columns = dict(zip(names, map(column_of, cells), strict=True))
+                self.store(results, np.array(own_places), given, key, columns, np.array(seconds))
         return results
 
-    def by_given(self, read: Callable[[Any], Any], value: Any) -> dict[str, Any]:
-        """Apply `read` to each method's result in a returned value, and return the outcomes by method.
+    def reader(self, read: Callable[[Any], Columns]) -> Callable[[Any], Any]:
+        """Return the function that turns a returned value into an outcome. With `gives`, it reads each method's."""
+        return partial(self._by_method, read) if self.gives else read
 
-        An outcome may be a Failure. Without `gives`, the one key is the empty string.
-        """
-        if not self.gives:
-            return {"": read(value)}
+    def _by_method(self, read: Callable[[Any], Columns], value: Any) -> dict[str, Columns | Failure]:
         values = by_method(value, self.gives)
-        outcomes = {}
+        outcomes: dict[str, Columns | Failure] = {}
         for given in self.gives:
             try:
                 outcomes[given] = read(values[given]) if given in values else Failure(f"No result for {given!r}")
@@ -183,30 +118,48 @@ class UserProcedure(Procedure):
                 outcomes[given] = Failure.of(error)
         return outcomes
 
-    def store(self, results: ByStatistic, positions: list[int], statistic: str, outcome: Any, seconds: float) -> None:
-        """Put the outcome of one call into `results`. It is a Failure, or comes from `by_given`."""
-        place = positions[0] if len(positions) == 1 else positions
+    def entries(
+        self, results: ByStatistic, positions: Iterable[int], statistic: str, outcome: Any
+    ) -> list[tuple[str, str | range, dict[str, Any]]]:
+        """Return the method, the statistic and the columns of each result of a call. Its failures go in `results`."""
+        entries = []
         for given in self.gives or [""]:
-            part = results[stored_key(given, statistic)]
-            returned = outcome if isinstance(outcome, Failure) else outcome[given]
-            if statistic and not isinstance(returned, Failure) and list(returned) != [""]:
-                returned = _NOT_ONE_STATISTIC
-            if isinstance(returned, Failure):
+            read = outcome[given] if given and not isinstance(outcome, Failure) else outcome
+            if statistic and not isinstance(read, Failure):
+                read = {statistic: read[""]} if "" in read else _NOT_ONE_STATISTIC
+            if isinstance(read, Failure):
                 for position in positions:
-                    part.fail(position, returned)
-                continue
-            for name, columns in returned.items():
-                key = stored_key(given, statistic or name)
-                if key not in results:
-                    results[key] = Estimates(part.count)
-                results[key].store(place, columns)
-                if self.is_timed and columns:
-                    if SECONDS in columns:
-                        raise InputError(f"{self.call.function} returns {SECONDS!r}, which `timing` adds. Rename it.")
-                    results[key].store(place, {SECONDS: seconds / len(positions)})
+                    results[stored_key(given, statistic)].fail(int(position), read)
+            else:
+                for key, columns in read.items():
+                    entries.append((given, key, columns))
+        return entries
 
-
-_NOT_ONE_STATISTIC = Failure("TypeError: a function that asks for `statistic` must return that statistic's numbers.")
+    def store(
+        self,
+        results: ByStatistic,
+        positions: Values,
+        given: str,
+        key: str | range,
+        columns: dict[str, Values],
+        seconds: float | Values,
+    ) -> None:
+        """Put some replicates' columns into `results`, under one statistic or under each of a range."""
+        if isinstance(key, range):
+            for number in key:
+                own = {name: matrix[:, number - 1] for name, matrix in columns.items()}
+                # Another statistic's text leaves this one's numbers as numbers.
+                own |= {name: column_of(column.tolist()) for name, column in own.items() if is_text(column)}
+                self.store(results, positions, given, str(number), own, seconds)
+            return
+        if stored_key(given, key) not in results:
+            results[stored_key(given, key)] = Estimates(count_of(results))
+        estimates = results[stored_key(given, key)]
+        estimates.store(positions, columns)
+        if self.is_timed and columns:
+            if SECONDS in columns:
+                raise InputError(f"{self.call.function} returns {SECONDS!r}, which `timing` adds. Rename it.")
+            estimates.store(positions, {SECONDS: seconds})
 
 
 def refuse_clashes(columns: Iterable[str], clashes: dict[str, str]) -> None:
@@ -267,7 +220,7 @@ class Estimator:
         return estimate
 
     def within_time(self, samples: Samples, positions: range) -> ByStatistic:
-        """As `estimate`, but a replicate that passes the time limit fails."""
+        """Apply the method to the samples at some positions. A replicate that passes the time limit fails."""
         if self._task.timeout is None:
             return self.estimate(samples, positions)
         return joined(list(self._one_by_one(samples, positions, self._task.timeout)))
@@ -277,7 +230,7 @@ class Estimator:
         for estimates in too_late.values():
             estimates.fail(0, Failure(self._task.timeout_message))
         prepare = partial(Estimator._prepared, self._task, type(samples))
-        answers = limited(prepare, (_one_of(samples, position) for position in positions), timeout)
+        answers = limited(prepare, (samples.cut(position, position + 1) for position in positions), timeout)
         for position in positions:
             try:
                 results, warnings, opened = next(answers) or (too_late, {}, [])
@@ -341,14 +294,6 @@ class Estimator:
     def _bug(self, what: str, replicate: int, given: str = "") -> UserFunctionError:
         task = replace(self._task, name=given, gives=(given,)) if given else self._task
         return UserFunctionError(f"{task.subject} {what}\n\n{task.scenario.replay_advice(replicate, task)}")
-
-
-def _one_of(samples: Samples, position: int) -> Samples:
-    replicate = samples.first + position
-    if isinstance(samples, Stack):
-        return Stack(replicate, samples.form, samples.values[position : position + 1])
-    errors = {0: samples.errors[position]} if position in samples.errors else {}
-    return Pickles(replicate, [samples.blobs[position]], errors)
 
 
 def _share_out(seconds: float, results: ByStatistic, count: int) -> None:

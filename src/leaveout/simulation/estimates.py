@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -16,7 +16,6 @@ Values = NDArray[Any]
 
 Item = TypeVar("Item")
 _SEPARATOR = "\x1f"
-_FLOAT = np.dtype(float)
 
 
 def is_text(column: Values) -> bool:
@@ -43,29 +42,27 @@ class Estimates:
     first_failure: tuple[int, Failure] | None = None
     """The position of the method's own first failure, and that failure with its traceback. It is not stored."""
 
-    def store(self, positions: int | slice | Sequence[int], values: Mapping[str, float | str | Values]) -> None:
+    def store(self, positions: slice | Sequence[int] | Values, values: Mapping[str, float | Values]) -> None:
+        """Put values into their columns. A column that has any text is all text."""
         for name, value in values.items():
             if name not in self.columns:
                 self.columns[name] = np.full(self.count, np.nan)
+            if is_text(np.asarray(value)) and not is_text(self.columns[name]):
+                self.columns[name] = as_text(self.columns[name])
             column = self.columns[name]
-            if type(value) is float and column.dtype is _FLOAT:  # the usual case, quickly
-                column[positions] = value
-                continue
-            has_text = isinstance(value, str) or (isinstance(value, np.ndarray) and is_text(value))
-            if has_text and not is_text(column):
-                column = as_text(column)
-                self.columns[name] = column
-            if is_text(column):
-                texts = as_text(np.array(value, dtype=object, ndmin=1))
-                value = texts[0] if isinstance(positions, int) else texts
-            elif isinstance(positions, int) and isinstance(value, np.ndarray):
-                value = value.item()
-            column[positions] = value
+            column[positions] = as_text(np.atleast_1d(value)) if is_text(column) else value
 
     def fail(self, position: int, failure: Failure) -> None:
         self.errors[position] = failure.message
         if self.first_failure is None or position < self.first_failure[0]:
             self.first_failure = position, failure
+
+    def add_failures(self, other: Estimates, start: int = 0) -> None:
+        """Add the failures of a run that begins at the position `start`. A replicate keeps a message that it has."""
+        for position, message in other.errors.items():
+            self.errors.setdefault(start + position, message)
+        if other.first_failure and start + other.first_failure[0] < (self.first_failure or [self.count])[0]:
+            self.first_failure = start + other.first_failure[0], other.first_failure[1]
 
     def cut(self, start: int, stop: int) -> Estimates:
         stop = min(stop, self.count)
@@ -81,26 +78,32 @@ ByStatistic = dict[str, Estimates]
 """A method's results, by statistic. The key is "" for results that belong to no statistic."""
 
 
-def joined(runs: Sequence[ByStatistic]) -> ByStatistic:
-    """Concatenate the results of consecutive runs of replicates.
+def joined(runs: Iterable[ByStatistic], count: int = 0) -> ByStatistic:
+    """Concatenate the results of consecutive runs of replicates. Given their `count`, it holds one run at a time.
 
     A function that raises has not said which statistics it gives, so such a failure counts for all of them.
     """
-    counts = [next(iter(run.values())).count for run in runs]
-    statistics = dict.fromkeys(name for run in runs for name, estimates in run.items() if name or estimates.columns)
-    whole = {statistic: Estimates(sum(counts)) for statistic in statistics or [""]}
+    if not count:
+        runs = list(runs)
+        count = sum(map(count_of, runs))
+    whole = {"": Estimates(count)}
     start = 0
-    for run, count in zip(runs, counts, strict=True):
-        nothing = Estimates(count)
-        for statistic, estimates in whole.items():
-            estimates.store(slice(start, start + count), run.get(statistic, nothing).columns)
-            for part in (run.get("", nothing), run.get(statistic, nothing)):
-                estimates.errors.update({start + position: message for position, message in part.errors.items()})
-                if part.first_failure:
-                    position, failure = part.first_failure
-                    estimates.fail(start + position, failure)
-        start += count
-    return whole
+    for run in runs:
+        for statistic, part in run.items():
+            if statistic not in whole:
+                whole[statistic] = Estimates(count)
+            whole[statistic].store(slice(start, start + part.count), part.columns)
+            whole[statistic].add_failures(part, start)
+        start += count_of(run)
+    named = {statistic: estimates for statistic, estimates in whole.items() if statistic}
+    for estimates in named.values():
+        estimates.add_failures(whole[""])
+        estimates.errors = dict(sorted(estimates.errors.items()))
+    return whole if whole[""].columns or not named else named
+
+
+def count_of(results: ByStatistic) -> int:
+    return next(iter(results.values())).count
 
 
 def stored_key(given: str, statistic: str) -> str:

@@ -56,9 +56,14 @@ class _PlainUnpickler(pickle.Unpickler):
         return super().find_class(module, name)
 
 
+def load_plain(blob: bytes) -> Any:
+    """Unpickle plain data. Anything else raises UnpicklingError."""
+    return _PlainUnpickler(io.BytesIO(blob)).load()
+
+
 def _is_plain(blob: bytes) -> bool:
     try:
-        _PlainUnpickler(io.BytesIO(blob)).load()
+        load_plain(blob)
     except pickle.UnpicklingError:
         return False
     return True
@@ -133,6 +138,8 @@ class Finished:
         self.damaged: list[parquet.DamagedFile] = []
         self.parts: dict[Path, list[Notes]] = {}
         self.reader = lru_cache(256)(parquet.Reader)
+        self.small_group = lru_cache(128)(parquet.Reader.read)
+        """Reads a row group that several parts or statistics share. The latest stay in memory."""
         self._stored: dict[str, list[tuple[Path, Notes]]] = defaultdict(list)
         """The file and the notes of each stored part, by the key of its task."""
         self._reaches: dict[str, list[int]] = {}

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from leaveout.errors import UserFunctionError
 from leaveout.fingerprints import version
-from leaveout.simulation.functions.protocol import Call, Caller, WarningCounts
+from leaveout.simulation.functions.protocol import Call, Caller, Failure, Request, WarningCounts
 from leaveout.simulation.samples import SampleBuffer, Samples, Stack
 from leaveout.simulation.seeds import Streams
 from leaveout.simulation.tasks import PROBE, GenerateTask, Generator, require_working_setup
@@ -22,7 +22,7 @@ _MOST_NUMBERS = 2**22
 """The most numbers in a block, unless one replicate has more."""
 
 # The size of a piece of samples.
-NUMBERS_A_PIECE = 2**20
+BYTES_A_PIECE = 2**23
 _MOST_REPLICATES = 10_000
 _MOST_USERS_REPLICATES = 2_000
 """The most replicates in a piece from a user's generator.
@@ -96,17 +96,20 @@ class BuiltinGenerator(Generator):
         n = sum(self.sizes)
         block_size = self.block
         blocks = range((replicates[0] - 1) // block_size, (replicates[-1] - 1) // block_size + 1)
-        blocks_a_piece = max(1, min(_MOST_REPLICATES, NUMBERS_A_PIECE // n) // block_size)
+        blocks_a_piece = max(1, min(_MOST_REPLICATES, BYTES_A_PIECE // (8 * n)) // block_size)
         for start in range(0, len(blocks), blocks_a_piece):
             piece = blocks[start : start + blocks_a_piece]
             drawn = [self._draw_block(streams.rng(block), block_size) for block in piece]
             before = piece.start * block_size
             wanted = slice(max(0, replicates[0] - 1 - before), replicates[-1] - before)
             groups = [np.concatenate(group)[wanted] for group in zip(*drawn, strict=True)]
-            yield Stack.of(before + wanted.start + 1, groups, is_tuple=self.is_tuple)
+            yield Stack(before + wanted.start + 1, groups, self.is_tuple)
 
     def _draw_block(self, rng: np.random.Generator, count: int) -> list[NDArray[Any]]:
         return [population.draw(rng, (count, n)) for population, n in zip(self.populations, self.sizes, strict=True)]
+
+
+_NO_SAMPLE = Failure("TypeError: the generator returned None. Return the data.")
 
 
 @dataclass(frozen=True)
@@ -124,14 +127,16 @@ class UserGenerator(Generator):
 
     def samples(self, replicates: range, streams: Streams, warning_counts: WarningCounts) -> Iterator[Samples]:
         buffer = SampleBuffer(replicates[0])
-        samples = self._caller(streams, warning_counts).samples(replicates)
+        samples = self._caller(streams, warning_counts).values(map(Request, replicates))
         for replicate, sample in zip(replicates, samples, strict=True):
-            buffer.add(sample)
-            is_full = len(buffer) >= _MOST_USERS_REPLICATES or buffer.n_bytes >= 8 * NUMBERS_A_PIECE
+            buffer.add(_NO_SAMPLE if sample is None else sample)
+            is_full = len(buffer.copies) >= _MOST_USERS_REPLICATES or buffer.n_bytes >= BYTES_A_PIECE
             has_bug = replicate == PROBE and buffer.has_only_failures()  # then the job can stop at once
-            if is_full or has_bug or replicate == replicates[-1]:
+            if is_full or has_bug:
                 yield buffer.samples()
                 buffer = SampleBuffer(replicate + 1)
+        if buffer.copies:
+            yield buffer.samples()
 
 
 def require_working_generator(task: GenerateTask, start: Samples) -> None:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
 import pickle
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
-from itertools import accumulate, pairwise
+from functools import cached_property
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -20,78 +19,52 @@ from leaveout.simulation.functions.protocol import Failure
 class Form(NamedTuple):
     """The types and shapes of a sample that is one numeric array, or a tuple of them."""
 
-    dtypes: tuple[str, ...]
-    shapes: tuple[tuple[int, ...], ...]
+    dtypes: list[np.dtype[Any]]
+    shapes: list[tuple[int, ...]]
     is_tuple: bool
 
-    @classmethod
-    def of(cls, sample: Any) -> Form | None:
-        is_tuple = type(sample) is tuple
-        arrays = sample if is_tuple else (sample,)
-        if not arrays or not all(map(_fits_float64, arrays)):
-            return None
-        return _form(tuple(map(_DTYPE_AND_SHAPE, arrays)), is_tuple)
 
-
-_DTYPE_AND_SHAPE = attrgetter("dtype", "shape")
-
-
-@lru_cache
-def _form(layouts: tuple[tuple[np.dtype[Any], tuple[int, ...]], ...], is_tuple: bool) -> Form:
-    """Return a Form, from a cache. Most samples have the form of the one before, and NumPy is slow to name a dtype."""
-    dtypes, shapes = zip(*layouts, strict=True)
-    return Form(tuple(dtype.str for dtype in dtypes), shapes, is_tuple)
-
-
-def _fits_float64(array: Any) -> bool:
-    if type(array) is not np.ndarray or not array.flags.c_contiguous:
-        return False
-    kind = array.dtype.kind
-    if kind in "iu":
-        return not array.size or (int(array.min()) > -(2**53) and int(array.max()) < 2**53)
-    return kind in "bf" and array.itemsize <= 8
-
-
+@dataclass
 class Stack:
-    """Samples of one form, a row of float64 each. `first` is the replicate of the first row."""
+    """Samples of one form, along the first axis of each of the `stacked` arrays. They start at replicate `first`."""
 
-    def __init__(self, first: int, form: Form, values: NDArray[np.float64]) -> None:
-        self.first = first
-        self.form = form
-        self.values = values
-        self.count = len(values)
+    first: int
+    stacked: Sequence[NDArray[Any]]
+    is_tuple: bool
+
+    def __post_init__(self) -> None:
+        self.count = len(self.stacked[0])
         self.errors: dict[int, str] = {}
         self.first_failure: Failure | None = None
-        spans = pairwise(accumulate(map(math.prod, form.shapes), initial=0))
-        self.arrays = [
-            values[:, start:stop].reshape(self.count, *shape)
-            for (start, stop), shape in zip(spans, form.shapes, strict=True)
-        ]
-        self._typed_arrays = list(zip(self.arrays, map(np.dtype, form.dtypes), strict=True))
 
-    @classmethod
-    def of(cls, first: int, arrays: list[NDArray[Any]], *, is_tuple: bool) -> Stack:
-        """Make a stack from arrays whose first axis is the replicate."""
-        form = Form(tuple(array.dtype.str for array in arrays), tuple(array.shape[1:] for array in arrays), is_tuple)
-        rows = [array.reshape(len(array), -1) for array in arrays]
-        return cls(first, form, np.concatenate(rows, axis=1, dtype=np.float64))
+    @property
+    def form(self) -> Form:
+        return Form([array.dtype for array in self.stacked], [array.shape[1:] for array in self.stacked], self.is_tuple)
 
     @property
     def n_bytes(self) -> int:
-        return self.values.nbytes
+        return sum(array.nbytes for array in self.stacked)
+
+    @cached_property
+    def arrays(self) -> list[NDArray[np.float64]]:
+        """The arrays as floats, for a built-in method."""
+        return [np.asarray(array, np.float64) for array in self.stacked]
 
     def cut(self, start: int, stop: int) -> Stack:
-        return Stack(self.first + start, self.form, self.values[start:stop])
+        return Stack(self.first + start, [array[start:stop] for array in self.stacked], self.is_tuple)
 
-    def sample(self, position: int) -> Any:
-        """Return a copy of one sample, in its original dtypes."""
-        arrays = [array[position, ...].astype(dtype) for array, dtype in self._typed_arrays]
-        return tuple(arrays) if self.form.is_tuple else arrays[0]
+    def sample(self, position: int | slice) -> Any:
+        """Return a copy of one sample, or of a batch of them."""
+        if self.is_tuple:
+            return tuple([array[position, ...].copy() for array in self.stacked])
+        return self.stacked[0][position, ...].copy()
 
-    def batch(self, start: int, stop: int) -> Any:
-        """A copy of some samples, along the first axis of each array."""
-        arrays = [np.array(array[start:stop], dtype) for array, dtype in self._typed_arrays]
-        return tuple(arrays) if self.form.is_tuple else arrays[0]
+
+def fits_float64(array: NDArray[Any]) -> bool:
+    """Return whether an array holds numbers that float64 has exactly. Only such an array may be in a Stack."""
+    if array.dtype.kind in "iu" and array.itemsize == 8 and array.size:
+        return int(array.min()) > -(2**53) and int(array.max()) < 2**53
+    return array.dtype.kind in "biuf" and array.itemsize <= 8
 
 
 @dataclass
@@ -113,8 +86,9 @@ class Pickles:
         return sum(len(blob or b"") for blob in self.blobs)
 
     def cut(self, start: int, stop: int) -> Pickles:
-        errors = {position - start: message for position, message in self.errors.items() if start <= position < stop}
-        return Pickles(self.first + start, self.blobs[start:stop], errors)
+        blobs = self.blobs[start:stop]
+        errors = {position: self.errors[start + position] for position, blob in enumerate(blobs) if blob is None}
+        return Pickles(self.first + start, blobs, errors)
 
     def sample(self, position: int) -> Any:
         return unpickled_sample(self.blobs[position] or b"")
@@ -128,45 +102,55 @@ class SampleBuffer:
 
     def __init__(self, first: int) -> None:
         self._first = first
-        self._forms: list[Form | None] = []
-        self._items: list[Any] = []
+        self.copies: list[Any] = []
+        """Each sample as a numeric array or a tuple of them, or else as a pickle. A failure has None."""
         self._errors: dict[int, str] = {}
         self._first_failure: Failure | None = None
         self.n_bytes = 0
 
-    def __len__(self) -> int:
-        return len(self._items)
-
-    def add(self, sample: Any | Failure) -> None:
-        form = Form.of(sample)
-        item: Any = None
-        if isinstance(sample, Failure):
-            self._errors[len(self)] = sample.message
+    def add(self, sample: Any) -> None:
+        """Add a sample, or the Failure of its generator."""
+        if _is_numeric(sample):
+            self.copies.append(sample.copy())
+            self.n_bytes += sample.nbytes
+        elif type(sample) is tuple and sample and all(map(_is_numeric, sample)):
+            self.copies.append(tuple([array.copy() for array in sample]))
+            self.n_bytes += sum([array.nbytes for array in sample])
+        elif isinstance(sample, Failure):
+            self._errors[len(self.copies)] = sample.message
             self._first_failure = self._first_failure or sample
-        elif form:
-            item = []
-            for array in sample if form.is_tuple else [sample]:
-                item.append(array.copy())
-                self.n_bytes += 8 * array.size
+            self.copies.append(None)
         else:
             try:
-                item = pickle.dumps(sample, protocol=5)
+                blob = pickle.dumps(sample, protocol=5)
             except Exception as error:
-                return self.add(Failure.of(error))
-            self.n_bytes += len(item)
-        self._forms.append(form)
-        self._items.append(item)
-        return None
+                self.add(Failure.of(error))
+            else:
+                self.copies.append(blob)
+                self.n_bytes += len(blob)
 
     def has_only_failures(self) -> bool:
-        return len(self._errors) == len(self)
+        return len(self._errors) == len(self.copies)
 
     def samples(self) -> Samples:
-        common_form = self._forms[0]
-        if common_form and len(set(self._forms)) == 1:
-            arrays = [np.array(column) for column in zip(*self._items, strict=True)]
-            return Stack.of(self._first, arrays, is_tuple=common_form.is_tuple)
-        blobs = []
-        for form, item in zip(self._forms, self._items, strict=True):
-            blobs.append(pickle.dumps(tuple(item) if form.is_tuple else item[0], protocol=5) if form else item)
+        if stack := self._stack():
+            return stack
+        blobs = [copy if isinstance(copy, bytes | None) else pickle.dumps(copy, protocol=5) for copy in self.copies]
         return Pickles(self._first, blobs, self._errors, self._first_failure)
+
+    def _stack(self) -> Stack | None:
+        """Return the samples as a Stack, if they are all of one form."""
+        kinds = set(map(type, self.copies))
+        is_tuple = kinds == {tuple} and len(set(map(len, self.copies))) == 1
+        if not (is_tuple or kinds == {np.ndarray}):
+            return None
+        same_parts = list(zip(*self.copies, strict=True)) if is_tuple else [self.copies]
+        if any(len(set(map(attrgetter("dtype", "shape"), arrays))) > 1 for arrays in same_parts):
+            return None
+        stacked = [np.array(arrays, arrays[0].dtype) for arrays in same_parts]
+        return Stack(self._first, stacked, is_tuple) if all(map(fits_float64, stacked)) else None
+
+
+def _is_numeric(value: Any) -> bool:
+    """Return whether a value is a plain array of numbers, in the order of memory that its copy would have."""
+    return type(value) is np.ndarray and value.dtype.kind in "biuf" and value.flags.c_contiguous

@@ -24,7 +24,7 @@ class Streams:
         return np.random.SeedSequence(self.entropy, spawn_key=(number,))
 
     def rng(self, number: int) -> np.random.Generator:
-        return np.random.default_rng(self.seed(number))
+        return np.random.Generator(np.random.PCG64(self.seed(number)))
 
     def global_seeds(self, number: int) -> tuple[int, int]:
         """Return the seeds of `np.random` and of `random`, for older code that draws from those."""

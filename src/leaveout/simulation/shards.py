@@ -1,36 +1,38 @@
 """The files of samples and of estimates. Each has notes that index its row groups."""
 
-import json
+import pickle
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
+import pyarrow.parquet  # now, so that the jobs' forks share it
 
 from leaveout import parquet
 from leaveout.processes import Stopwatch, cpu_seconds
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import ByStatistic, Estimates, is_text, joined, lacks_value
-from leaveout.simulation.finished import Finished, Notes, StoredRange, part_notes, read_setup, read_statistic
-from leaveout.simulation.functions.protocol import WarningCounts, in_groups
+from leaveout.simulation.finished import (
+    Finished,
+    Notes,
+    StoredRange,
+    load_plain,
+    part_notes,
+    read_setup,
+    read_statistic,
+)
+from leaveout.simulation.functions.protocol import WarningCounts
 from leaveout.simulation.generate import require_working_generator
 from leaveout.simulation.new_names import WATCHED, require_recurring_names
 from leaveout.simulation.position import noting_parts
 from leaveout.simulation.processor import this_processor
-from leaveout.simulation.samples import Form, Pickles, Samples, Stack
+from leaveout.simulation.samples import Pickles, Samples, Stack
 from leaveout.simulation.tasks import PROBE, Part, Setup, Shard
 
-_SAMPLE_TYPES = {
-    "values": pa.large_list(pa.float64()),
-    "pickle": pa.large_binary(),
-    "error": pa.string(),
-    "warnings": pa.string(),
-}
 _GROUP_ROWS = 2**16
-"""The most rows of a row group that several statistics share."""
+"""The most rows of a row group that several parts or statistics share, divided among its columns."""
 
 
 def write_shard(shard: Shard, inputs: Iterable[Path], path: Path) -> None:
@@ -42,7 +44,7 @@ def write_shard(shard: Shard, inputs: Iterable[Path], path: Path) -> None:
             results = [_estimated(part, finished) for part in noting_parts(shard.parts)]
         _store_estimates(shard, results, path)
     else:
-        with parquet.writing(path, _SAMPLE_TYPES) as writer, shard.unchanged():
+        with parquet.writing(path, {"piece": pa.large_binary()}) as writer, shard.unchanged():
             parts = [_write_samples(part, writer) for part in noting_parts(shard.parts)]
             writer.notes = {"name": shard.key, "parts": parts}
 
@@ -60,7 +62,7 @@ class _Meter:
         return times | {"processors": [self._processor]}
 
 
-# Samples
+# Samples. Each piece is one pickle of plain data, in a row group of its own.
 
 
 @dataclass
@@ -76,15 +78,15 @@ class _WarningsByReplicate(WarningCounts):
         super().add(message, count, replicate)
         self.waiting[replicate or self.replicate][message] += count
 
-    def take(self, samples: Samples) -> dict[int, str]:
-        """Remove and return the warnings of some samples, as JSON, by position.
+    def take(self, samples: Samples) -> dict[int, dict[str, int]]:
+        """Remove and return the warnings of some samples, by position.
 
         Those of a block that starts before the samples go to the first sample.
         """
         taken: dict[int, Counter[str]] = defaultdict(Counter)
         for replicate in [replicate for replicate in self.waiting if replicate < samples.first + samples.count]:
             taken[max(0, replicate - samples.first)] += self.waiting.pop(replicate)
-        return {position: json.dumps(counts) for position, counts in taken.items()}
+        return {position: dict(counts) for position, counts in taken.items()}
 
 
 def _write_samples(part: Part, writer: parquet.Writer) -> Notes:
@@ -96,21 +98,12 @@ def _write_samples(part: Part, writer: parquet.Writer) -> Notes:
         for samples in part.scenario.samples(part.first, part.last, warning_counts):
             if samples.first == 1:
                 require_working_generator(part.scenario, samples)
-            if isinstance(samples, Stack):
-                pieces.append([writer.groups, samples.first, samples.count, samples.form])
-                columns = {
-                    "values": parquet.lists(samples.values),
-                    "pickle": pa.nulls(samples.count, _SAMPLE_TYPES["pickle"]),
-                }
-            else:
-                pieces.append([writer.groups, samples.first, samples.count, None])
-                columns = {
-                    "values": parquet.lists(np.empty((samples.count, 0))),
-                    "pickle": parquet.blobs(samples.blobs),
-                }
-            columns["error"] = parquet.sparse_texts(samples.errors, samples.count)
-            columns["warnings"] = parquet.sparse_texts(warning_counts.take(samples), samples.count)
-            writer.write(columns)
+            fields = (
+                (samples.stacked, samples.is_tuple) if isinstance(samples, Stack) else (samples.blobs, samples.errors)
+            )
+            pieces.append([writer.groups, samples.first, samples.count, isinstance(samples, Stack)])
+            blob = pickle.dumps((fields, warning_counts.take(samples)), protocol=5)
+            writer.write({"piece": parquet.in_rows(blob)})
             n_bytes += samples.n_bytes
     return part_notes(part) | meter.notes() | {"pieces": pieces, "n_bytes": n_bytes, "warnings": warning_counts.counts}
 
@@ -121,20 +114,16 @@ def read_samples(finished: Finished, part: Part, warning_counts: WarningCounts |
         if "value" in stored.notes:  # a setup in the index of replicates.parquet
             yield read_setup(stored.path, stored.notes["value"])
             continue
-        for group, first, count, form in stored.notes["pieces"]:
+        for group, first, count, is_stack in stored.notes["pieces"]:
             positions = range(max(stored.first - first, 0), min(stored.last + 1 - first, count))
             if not positions:
                 continue
-            columns = finished.reader(stored.path).read(group)
-            for position, text in parquet.present(columns["warnings"]).items():
+            fields, warnings = load_plain(parquet.from_rows(finished.reader(stored.path).read(group)["piece"]))
+            for position, counts in warnings.items():
                 if warning_counts and position in positions:
-                    for message, times in json.loads(text).items():
+                    for message, times in counts.items():
                         warning_counts.add(message, times, first + position)
-            samples: Samples
-            if form is None:
-                samples = Pickles(first, columns["pickle"].to_pylist(), parquet.present(columns["error"]))
-            else:
-                samples = Stack(first, Form(*form), parquet.floats(columns["values"].values).reshape(count, -1))
+            samples = Stack(first, *fields) if is_stack else Pickles(first, *fields)
             yield samples.cut(positions.start, positions.stop)
 
 
@@ -143,11 +132,7 @@ def attach_setups(setups: Iterable[Setup], finished: Finished) -> None:
     for setup in setups:
         part = Part(setup.task, 1, 1)
         if finished.stored_ranges(part):
-            setup.read = partial(_read_setup, finished, part)
-
-
-def _read_setup(finished: Finished, part: Part) -> Samples:
-    return next(read_samples(finished, part))
+            setup.read = partial(read_samples, finished, part)
 
 
 # Estimates
@@ -160,7 +145,8 @@ def _estimated(part: Part, finished: Finished) -> tuple[ByStatistic, Notes]:
     meter = _Meter()
     estimator = Estimator(part.method, warning_counts)
     runs = []
-    for piece in _start_and_rest(part):
+    # A user's function has its names checked after a few replicates, before its results grow large.
+    for piece in part.split([part.first - 1 + WATCHED]) if part.code.calls else [part]:
         with warning_counts.counting():
             runs.append(estimator.run(read_samples(finished, piece.samples, generator_warnings)))
         is_watched = piece.first == part.first and (part.first <= PROBE or part.count > WATCHED)
@@ -174,50 +160,43 @@ def _estimated(part: Part, finished: Finished) -> tuple[ByStatistic, Notes]:
         "cpu": sum(stored.notes["cpu"] * stored.share for stored in sample_ranges),
         "processors": sorted({processor for stored in sample_ranges for processor in stored.notes["processors"]}),
     }
-    is_divisible = not (warning_counts.counts or generator_warnings.counts) and _is_uniform(results)
-    notes = part_notes(part, is_divisible=is_divisible) | meter.notes()
-    return results, notes | {"n_bytes": _bytes_of(results), "warnings": warning_counts.counts, "generator": generator}
-
-
-def _bytes_of(results: ByStatistic) -> int:
-    return sum(column.nbytes for estimates in results.values() for column in estimates.columns.values())
-
-
-def _start_and_rest(part: Part) -> list[Part]:
-    """Split a user's function's part after `WATCHED` replicates, to check its names before the results grow large."""
-    return part.split([part.first - 1 + WATCHED]) if part.code.calls else [part]
-
-
-def _is_uniform(results: ByStatistic) -> bool:
-    """Whether the first replicate alone would give the same statistics and columns, of the same types."""
     columns = [column for estimates in results.values() for column in estimates.columns.values()]
+    n_bytes = sum(column.nbytes for column in columns)
+    # A part is uniform if its first replicate alone gives the same statistics and columns, of the same types.
     has_columns = all(estimates.columns for estimates in results.values())
-    return has_columns and not any(is_text(column) or lacks_value(column[:1])[0] for column in columns)
+    is_uniform = has_columns and not any(is_text(column) or lacks_value(column[:1])[0] for column in columns)
+    is_divisible = is_uniform and not (warning_counts.counts or generator_warnings.counts)
+    notes = part_notes(part, is_divisible=is_divisible) | meter.notes()
+    return results, notes | {"n_bytes": n_bytes, "warnings": warning_counts.counts, "generator": generator}
 
 
 def _store_estimates(shard: Shard, results: list[tuple[ByStatistic, Notes]], path: Path) -> None:
     """Write a shard of estimates. A part's notes give each statistic's place, columns and text columns.
 
-    A place is a row group and a first row. Short statistics share a row group, since each group is slow to read.
+    A place is a row group and a first row. Short ones share a row group, since each group is slow to read.
     """
     types = {"message": pa.string()}
     for estimates in [estimates for result, _ in results for estimates in result.values()]:
         for name, column in estimates.columns.items():
             types[_field(name, is_text(column))] = pa.string() if is_text(column) else pa.float64()
     with parquet.writing(path, types) as writer:
+        tables: list[dict[str, pa.Array]] = []
+        rows = 0
         for part, (result, notes) in zip(shard.parts, results, strict=True):
             absent = {name: pa.nulls(part.count, kind) for name, kind in types.items()}
             notes["statistics"] = {}
-            for statistics in in_groups(result, max(1, _GROUP_ROWS // part.count)):
-                tables: list[dict[str, pa.Array]] = []
-                for statistic in statistics:
-                    columns = result[statistic].columns
-                    texts = [name for name, column in columns.items() if is_text(column)]
-                    notes["statistics"][statistic] = [(writer.groups, len(tables) * part.count), list(columns), texts]
-                    arrays = {_field(name, name in texts): parquet.column(column) for name, column in columns.items()}
-                    messages = parquet.sparse_texts(result[statistic].errors, part.count)
-                    tables.append(absent | arrays | {"message": messages})
-                writer.write(*tables)
+            for statistic, estimates in result.items():
+                if tables and (rows + part.count) * len(types) > _GROUP_ROWS:
+                    writer.write(*tables)
+                    tables = []
+                    rows = 0
+                columns = estimates.columns
+                texts = [name for name, column in columns.items() if is_text(column)]
+                notes["statistics"][statistic] = [(writer.groups, rows), list(columns), texts]
+                arrays = {_field(name, name in texts): parquet.column(column) for name, column in columns.items()}
+                tables.append(absent | arrays | {"message": parquet.sparse_texts(estimates.errors, part.count)})
+                rows += part.count
+        writer.write(*tables)
         writer.notes = {"name": shard.key, "parts": [notes for _, notes in results]}
 
 
@@ -225,8 +204,9 @@ def _field(column: str, has_text: bool) -> str:
     return f"text {column}" if has_text else f"column {column}"
 
 
-def read_estimates(finished: Finished, stored_ranges: Iterable[StoredRange]) -> ByStatistic:
-    return joined([read_range(finished, stored) for stored in stored_ranges])
+def read_estimates(finished: Finished, stored_ranges: Sequence[StoredRange]) -> ByStatistic:
+    runs = (read_range(finished, stored) for stored in stored_ranges)
+    return joined(runs, sum(stored.count for stored in stored_ranges))
 
 
 def read_range(finished: Finished, stored: StoredRange) -> ByStatistic:
@@ -234,11 +214,11 @@ def read_range(finished: Finished, stored: StoredRange) -> ByStatistic:
     if "blocks" in reader.notes:
         statistics = stored.notes["statistics"]
         return {name: read_statistic(reader, stored.notes, name, stored.first, stored.last) for name in statistics}
-    read_group = cache(reader.read)
+    is_short = (stored.notes["last"] - stored.notes["first"] + 1) * len(reader.columns) <= _GROUP_ROWS
     results = {}
     for statistic, ((group, first_row), names, texts) in stored.notes["statistics"].items():
-        start = first_row + stored.first - stored.notes["first"]
-        table = {name: column.slice(start, stored.count) for name, column in read_group(group).items()}
-        columns = {name: parquet.values(table[_field(name, name in texts)]) for name in names}
-        results[statistic] = Estimates(stored.count, columns, parquet.present(table["message"]))
+        table = finished.small_group(reader, group) if is_short else reader.read(group)
+        rows = first_row + stored.first - stored.notes["first"], stored.count
+        columns = {name: parquet.values(table[_field(name, name in texts)].slice(*rows)).copy() for name in names}
+        results[statistic] = Estimates(stored.count, columns, parquet.present(table["message"].slice(*rows)))
     return results

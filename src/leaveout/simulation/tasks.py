@@ -135,7 +135,7 @@ class Setup(Deferred):
     """The value of a setup in one scenario."""
 
     task: GenerateTask
-    read: Callable[[], Samples] | None = field(compare=False, default=None)
+    read: Callable[[], Iterable[Samples]] | None = field(compare=False, default=None)
     """Reads the value from its shard, in a job that has that. Elsewhere, as in `replay`, `fetch` computes it."""
 
     def fetch(self) -> Any:
@@ -144,8 +144,9 @@ class Setup(Deferred):
         if self.read is None:
             (samples,) = self.task.samples(1, 1, WarningCounts())
             require_working_setup(self.task, samples)
-            self.read = lambda: samples
-        return self.read().sample(0)
+            self.read = lambda: [samples]
+        (samples,) = self.read()
+        return samples.sample(0)
 
 
 def require_working_setup(task: GenerateTask, samples: Samples) -> None:
@@ -308,7 +309,7 @@ class Shard:
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
-        """See `Call.unchanged`."""
+        """Refuse an edit to the code or the inputs of its functions, and record the data files that they read."""
         with ExitStack() as stack:
             for call in self.parts[0].code.calls:
                 stack.enter_context(call.unchanged())

@@ -9,15 +9,8 @@ import numpy as np
 from leaveout.errors import InputError
 from leaveout.processes import off_the_clock
 from leaveout.simulation.estimates import ByStatistic, Estimates, Values, is_text
-from leaveout.simulation.functions.protocol import (
-    Call,
-    Failure,
-    ForeignValue,
-    Request,
-    Returned,
-    WarningCounts,
-    as_returned,
-)
+from leaveout.simulation.functions.protocol import Call, Failure, ForeignValue, Request, WarningCounts
+from leaveout.simulation.functions.returned import Returned, as_returned, column_of
 from leaveout.simulation.samples import Samples
 from leaveout.simulation.tasks import GenerateTask, Setup
 
@@ -31,10 +24,10 @@ def setup_truth(setup: Setup) -> Returned:
 
 
 def as_estimates(returned: Returned) -> ByStatistic:
-    results = {statistic: Estimates(1) for statistic in returned}
-    for statistic, columns in returned.items():
-        results[statistic].store(0, columns)
-    return results
+    return {
+        statistic: Estimates(1, {name: column_of([cell]) for name, cell in columns.items()})
+        for statistic, columns in returned.items()
+    }
 
 
 def true_values(results: ByStatistic, statistic: str, count: int) -> Values | None:

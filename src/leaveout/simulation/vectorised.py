@@ -3,7 +3,7 @@
 Each call covers one whole block of replicates, wherever a shard or the study ends. So neither changes a number.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -13,17 +13,10 @@ import numpy as np
 from leaveout.errors import InputError
 from leaveout.simulation.estimate import UserProcedure
 from leaveout.simulation.estimates import ByStatistic, Estimates, Values, joined
-from leaveout.simulation.functions.protocol import (
-    Caller,
-    Failure,
-    Request,
-    WarningCounts,
-    as_column,
-    by_statistic,
-    in_python,
-)
-from leaveout.simulation.generate import BLOCK, NUMBERS_A_PIECE, UserGenerator
-from leaveout.simulation.samples import Form, SampleBuffer, Samples, Stack
+from leaveout.simulation.functions.protocol import Caller, Failure, Request, WarningCounts, in_python
+from leaveout.simulation.functions.returned import Columns, as_column, by_statistic
+from leaveout.simulation.generate import BLOCK, BYTES_A_PIECE, UserGenerator
+from leaveout.simulation.samples import SampleBuffer, Samples, Stack, fits_float64
 from leaveout.simulation.seeds import Streams
 from leaveout.simulation.tasks import Estimate, GenerateTask
 from leaveout.simulation.truths import Oracle
@@ -81,9 +74,9 @@ class BatchGenerator(UserGenerator):
         parts = batch if is_tuple else [batch]
         if is_mapping:
             parts = batch.values()
-        arrays = [np.ascontiguousarray(self._checked(part)[wanted.start : wanted.stop]) for part in parts]
-        if not is_mapping and Form.of(tuple(arrays)):
-            return Stack.of(block[wanted.start], arrays, is_tuple=is_tuple)
+        arrays = [self._checked(part)[wanted.start : wanted.stop].copy() for part in parts]
+        if not is_mapping and arrays and all(map(fits_float64, arrays)):
+            return Stack(block[wanted.start], arrays, is_tuple)
         for rows in zip(*arrays, strict=True):
             if is_mapping:
                 buffer.add(dict(zip(batch, rows, strict=True)))
@@ -102,18 +95,20 @@ class BatchGenerator(UserGenerator):
 
 
 def _can_join(stacks: list[Stack], piece: Samples) -> bool:
-    has_room = len(stacks) * BLOCK * stacks[0].values.shape[1] < NUMBERS_A_PIECE
+    has_room = len(stacks) * stacks[-1].n_bytes < BYTES_A_PIECE
     return has_room and isinstance(piece, Stack) and piece.form == stacks[0].form
 
 
 def _joined_stacks(stacks: list[Stack]) -> Stack:
-    return Stack(stacks[0].first, stacks[0].form, np.concatenate([stack.values for stack in stacks]))
+    same_parts = zip(*(stack.stacked for stack in stacks), strict=True)
+    stacked = [np.concatenate(arrays, dtype=arrays[0].dtype) for arrays in same_parts]
+    return Stack(stacks[0].first, stacked, stacks[0].is_tuple)
 
 
 # Methods
 
 
-def _located(pieces: list[Samples], replicates: list[int]) -> list[tuple[Samples, int]]:
+def _located(pieces: list[Samples], replicates: Sequence[int]) -> list[tuple[Samples, int]]:
     """Return the piece that has each replicate's sample, with the position in it."""
     places = [(piece, replicate - piece.first) for piece in pieces for replicate in replicates]
     return [(piece, position) for piece, position in places if 0 <= position < piece.count]
@@ -158,48 +153,40 @@ class BatchProcedure(UserProcedure):
         if block.start < samples.first or block.stop > samples.first + samples.count:
             with WarningCounts().counting():  # the generator's own job has counted them
                 pieces = list(self.scenario.samples(block.start, block.stop - 1, WarningCounts()))
-        usable = [
-            replicate - block.start
-            for piece in pieces
-            for replicate in range(max(piece.first, block.start), min(piece.first + piece.count, block.stop))
-            if replicate - piece.first not in piece.errors
-        ]
+        failed = {piece.first + position for piece in pieces for position in piece.errors}
+        usable = [replicate for replicate in block if replicate not in failed] if failed else block
         results = {part: Estimates(BLOCK) for part in self.parts}
         if not usable:
             return results
         for statistic in self.statistics or [""]:
-            outcome = self._call(caller, oracle, pieces, block, usable, statistic)
-            if not isinstance(outcome, Failure):
-                self.store(results, usable, statistic, outcome, caller.seconds)
-                continue
-            for position in usable:  # only those that raise alone fail
-                outcome = self._call(caller, oracle, pieces, block, [position], statistic)
-                self.store(results, [position], statistic, outcome, caller.seconds)
+            outcome = self._call(caller, oracle, pieces, usable, statistic)
+            calls: Iterable[tuple[Sequence[int], Any]] = [(usable, outcome)]
+            if isinstance(outcome, Failure):  # only those that raise alone fail
+                calls = (([one], self._call(caller, oracle, pieces, [one], statistic)) for one in usable)
+            for replicates, outcome in calls:
+                positions = np.fromiter(replicates, int) - block.start
+                for entry in self.entries(results, positions, statistic, outcome):
+                    self.store(results, positions, *entry, caller.seconds / len(positions))
         return results
 
     def _call(
-        self,
-        caller: Caller,
-        oracle: Oracle | None,
-        pieces: list[Samples],
-        block: range,
-        positions: list[int],
-        statistic: str,
+        self, caller: Caller, oracle: Oracle | None, pieces: list[Samples], replicates: Sequence[int], statistic: str
     ) -> Any:
-        replicates = [block[position] for position in positions]
         truth = oracle and self._truths(oracle, pieces, replicates, statistic)
         request = Request(replicates[0], self._batch(pieces, replicates), statistic, truth, replicates)
-        (outcome,) = caller.results([request], partial(self.by_given, partial(self._columns, len(positions))))
+        (outcome,) = caller.results([request], self.reader(partial(self._columns, len(replicates))))
         if isinstance(outcome, Failure) and isinstance(outcome.error, BadBatch):
             raise outcome.error
         return outcome
 
-    def _batch(self, pieces: list[Samples], replicates: list[int]) -> Any:
+    def _batch(self, pieces: list[Samples], replicates: Sequence[int]) -> Any:
         if len(pieces) == 1 and isinstance(pieces[0], Stack):  # it has no failures, so the replicates are a run
-            return pieces[0].batch(replicates[0] - pieces[0].first, replicates[-1] + 1 - pieces[0].first)
+            return pieces[0].sample(slice(replicates[0] - pieces[0].first, replicates[-1] + 1 - pieces[0].first))
         return self._stacked([in_python(piece.sample(position)) for piece, position in _located(pieces, replicates)])
 
-    def _truths(self, oracle: Oracle, pieces: list[Samples], replicates: list[int], statistic: str) -> Any | Failure:
+    def _truths(
+        self, oracle: Oracle, pieces: list[Samples], replicates: Sequence[int], statistic: str
+    ) -> Any | Failure:
         """Return the truth of a batch. Where each replicate has its own, they are stacked as the samples are."""
         if not oracle.varies:
             return oracle.truth(pieces[0], 0, statistic)
@@ -222,9 +209,9 @@ class BatchProcedure(UserProcedure):
                 "or tuples, dicts or tables of those. These differ. Take `batch` away."
             ) from None
 
-    def _columns(self, size: int, value: Any) -> dict[str, dict[str, Values]]:
+    def _columns(self, size: int, value: Any) -> Columns:
         """Return a batch's columns by statistic, with a value for each replicate. A matrix gives statistics 1, 2, …."""
-        nested = {
+        nested: Columns = {
             statistic: {name: self._column(size, name, values) for name, values in columns.items()}
             for statistic, columns in by_statistic(value).items()
         }
@@ -233,12 +220,9 @@ class BatchProcedure(UserProcedure):
             return nested
         if list(nested) != [""] or len(widths) > 1:
             raise BadBatch(f"{self.call.function} returned matrices of several widths, or under statistics' names.")
-        return {
-            str(index + 1): {
-                name: column[:, index] if column.ndim == 2 else column for name, column in nested[""].items()
-            }
-            for index in range(widths.pop())
-        }
+        (width,) = widths  # a vector beside the matrices holds for all the statistics
+        matrices = {name: np.broadcast_to(column.T, (width, size)).T for name, column in nested[""].items()}
+        return {range(1, width + 1): matrices}
 
     def _column(self, size: int, name: str, values: Any) -> Values:
         column = as_column(name, values)

@@ -5,7 +5,7 @@ import shutil
 import sys
 
 import pytest
-from studies import edit, plan_study, write_study
+from studies import edit, plan_study, run_study, write_study
 
 from leaveout import fingerprints
 from leaveout.runner.stages import steps_of
@@ -422,3 +422,19 @@ def test_an_upgrade_keeps_the_shards_whose_code_it_leaves_alone(study, tmp_path,
         after = shards(plan_study(study))
     fingerprints.code_of.cache_clear()
     assert {who for name, who in after.items() if name not in before} == rerun
+
+
+def test_what_an_unfilled_array_happens_to_hold_does_not_count(tmp_path):
+    code = """
+    import os
+    def empty(n): return np.full(n, os.getpid())  # as np.empty may be: the same in two loads by one process
+    BUFFER = empty(3)
+    def m(data):
+        BUFFER[:] = 2
+        return BUFFER.sum()
+    """
+    study = write_study(tmp_path, "replicates: 3\nconstants: {population: norm, n: 2}\nmethods: {m: f.py:m}", code)
+    before = run_study(study).fingerprint
+    assert plan_study(study).fingerprint == before
+    edit(tmp_path / "f.py", "empty(3)", "empty(4)")
+    assert plan_study(study).fingerprint != before

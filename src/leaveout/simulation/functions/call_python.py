@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import copy
+import io
 import pickle
 import time
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
 from types import ModuleType
@@ -15,9 +17,7 @@ import numpy as np
 
 from leaveout.errors import InputError
 from leaveout.simulation.functions.import_spaces import ImportSpace
-from leaveout.simulation.functions.modules import (
-    ProcessSettings,
-)
+from leaveout.simulation.functions.modules import ProcessSettings
 from leaveout.simulation.functions.protocol import (
     CALLS_A_GROUP,
     Call,
@@ -35,8 +35,6 @@ from leaveout.simulation.seeds import Streams
 _UNCHANGING = str | int | float | Path | ModuleType | None
 _NUMPYS_GENERATOR = np.random.mtrand._rand
 
-_Arguments = tuple[Request, list[Any], dict[str, Any]]
-"""One call's request, its arguments by position, and its arguments by name."""
 Generators = list[tuple[str, Any]]
 """The random generators that a function reaches, each with the name of its variable."""
 
@@ -60,10 +58,12 @@ class PythonCaller(Caller):
         self._settings = settings
         self._opened = call.function.opened
         self._generators = [(name, generator, pickle.dumps(generator)) for name, generator in generators]
-        self._changing = call.arguments_of
+        self._call = call
         self._takes_rng = call.takes_rng
         self._arguments = fixed_arguments(call)
-        self._mutable = [name for name, value in self._arguments.items() if not isinstance(value, _UNCHANGING)]
+        self._copiers = {
+            name: _copier(value) for name, value in self._arguments.items() if not isinstance(value, _UNCHANGING)
+        }
         self._positional = by_position(call)
 
     def values(self, requests: Iterable[Request]) -> Iterator[Any | Failure]:
@@ -71,51 +71,49 @@ class PythonCaller(Caller):
         own_settings = None if self._settings == usual_settings else self._settings
         outer_space = self._space.enter()  # the samples are unpickled as the requests are made
         # Copies of arguments for a whole group could fill the memory.
-        for group in in_groups(requests, 1 if self._mutable else CALLS_A_GROUP):
-            for arguments in [self._prepare(request) for request in group]:
-                if isinstance(arguments, Failure):
-                    yield arguments
-                else:
-                    yield self._call(arguments, own_settings, usual_settings)
+        for group in in_groups(requests, 1 if self._copiers else CALLS_A_GROUP):
+            for request, named in zip(group, list(map(self._arguments_of, group)), strict=True):
+                if isinstance(named, Failure):
+                    yield named
+                    continue
+                positional = list(map(named.pop, self._positional))
+                self._warning_counts.replicate = request.replicate
+                note_replicate(request.replicate)
+                self._streams.seed_global_generators(request.replicate)
+                self._space.enter()
+                if own_settings:
+                    own_settings.apply()
+                start = time.perf_counter()
+                try:
+                    with self._opened:
+                        value = self._function(*positional, **named)
+                except (Exception, SystemExit) as error:
+                    value = Failure.of(error)
+                finally:
+                    self.seconds = time.perf_counter() - start
+                    usual_settings.apply()
+                if self._generators:
+                    self._refuse_outside_draws()
+                yield value
         outer_space.enter()
 
-    def _prepare(self, request: Request) -> _Arguments | Failure:
+    def _arguments_of(self, request: Request) -> dict[str, Any] | Failure:
+        """Return one call's own copies of the arguments, by name."""
         if isinstance(request.truth, Failure):
             return request.truth
         named = self._arguments.copy()
         try:
-            for name in self._mutable:
-                # SciPy's distributions hold NumPy's global generator, and a copy of that would not be seeded.
-                named[name] = copy.deepcopy(named[name], {id(_NUMPYS_GENERATOR): _NUMPYS_GENERATOR})
-            for name, value in self._changing(request).items():
-                named[name] = in_python(value)
+            for name, copier in self._copiers.items():
+                named[name] = copier()
+            if self._call.data_parameter:
+                named[self._call.data_parameter] = in_python(request.data)
         except Exception as error:
             return Failure.of(error)
+        for name in self._call.changing:
+            named[name] = request.argument(name)
         if self._takes_rng:
             named["rng"] = self._streams.rng(request.replicate)
-        positional = list(map(named.pop, self._positional))
-        return request, positional, named
-
-    def _call(
-        self, arguments: _Arguments, own_settings: ProcessSettings | None, usual_settings: ProcessSettings
-    ) -> Any | Failure:
-        request, positional, named = arguments
-        self._warning_counts.replicate = request.replicate
-        note_replicate(request.replicate)
-        self._streams.seed_global_generators(request.replicate)
-        self._space.enter()
-        if own_settings:
-            own_settings.apply()
-        start = time.perf_counter()
-        try:
-            with self._opened:
-                return self._function(*positional, **named)
-        except (Exception, SystemExit) as error:
-            return Failure.of(error)
-        finally:
-            self.seconds = time.perf_counter() - start
-            usual_settings.apply()
-            self._refuse_outside_draws()
+        return named
 
     def _refuse_outside_draws(self) -> None:
         for name, generator, state in self._generators:
@@ -125,6 +123,24 @@ class PythonCaller(Caller):
                     "would draw the same numbers. Give the function a parameter `rng`, draw from that, and pass it on "
                     "to its helpers."
                 )
+
+
+class _BuiltinsPickler(pickle.Pickler):
+    """Pickles only Python's own numbers, texts and containers, which never come to `reducer_override`."""
+
+    def reducer_override(self, value: Any) -> Any:
+        raise pickle.PicklingError
+
+
+def _copier(value: Any) -> Callable[[], Any]:
+    """Return a function that makes deep copies of a value. Unpickling a list is 20 times as quick as `deepcopy`."""
+    file = io.BytesIO()
+    try:
+        _BuiltinsPickler(file).dump(value)
+    except (pickle.PicklingError, RecursionError):
+        # SciPy's distributions hold NumPy's global generator, and a copy of that would not be seeded.
+        return lambda: copy.deepcopy(value, {id(_NUMPYS_GENERATOR): _NUMPYS_GENERATOR})
+    return partial(pickle.loads, file.getvalue())
 
 
 def fixed_arguments(call: Call) -> dict[str, Any]:

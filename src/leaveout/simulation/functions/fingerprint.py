@@ -6,15 +6,12 @@ happen to be one object.
 """
 
 import ast
-import dis
 import hashlib
-import inspect
 import os
 import pickle
 import random
 import re
 import sys
-from bisect import bisect_left
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -26,143 +23,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from leaveout.fingerprints import LIBRARY_CODE, build, code_of, fingerprint, portable
-from leaveout.simulation.functions.modules import Sources, actions, imported_names, loaded_module
+from leaveout.simulation.functions.bytecode import ReferencedNames
+from leaveout.simulation.functions.bytecode import normalised as normalised
+from leaveout.simulation.functions.modules import Sources, actions, imported_names, loaded_module, unfilled_arrays
 from leaveout.simulation.functions.pickling import Modules, Pickler, special_reduction
 from leaveout.simulation.functions.protocol import environment_variables
-
-# Normalised bytecode, which has no file, line numbers, comments or docstrings
-
-_IDLE = {"NOP", "EXTENDED_ARG", "PUSH_NULL", "NOT_TAKEN"}
-"""Instructions that come and go with the layout of the source."""
-_SAME_AS = {"LOAD_METHOD": "LOAD_ATTR", "LOAD_FAST_BORROW": "LOAD_FAST"}
-"""Instructions that count as others. Python picks by the layout, or by whether an import is in the same cell."""
-_ON_A_VARIABLE = re.compile("(?:LOAD|STORE)_FAST")
-"""Matches a load or store of a local variable. From Python 3.13 on, two on one line become one instruction."""
-_NOT_CODE = {"__doc__", "__firstlineno__"}
-_KIND = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS | inspect.CO_GENERATOR | inspect.CO_COROUTINE
-_JUMPS = {*dis.hasjrel, *dis.hasjabs}
-
-
-def normalised(code: CodeType) -> tuple[Any, ...]:
-    """The bytecode in a form that is equal for two pieces of code only if they do the same.
-
-    >>> normalised((lambda x: max(x, x)).__code__) == normalised(eval("lambda x: max(x,\\n x)  # wrapped").__code__)
-    True
-    >>> normalised((lambda x: x + 1).__code__) == normalised((lambda x: x + 1.0).__code__)
-    False
-    """
-    instructions = _instructions(code)
-    offsets = [instruction.offset for instruction in instructions]
-    steps = []
-    for instruction in instructions:
-        operand = _operand(code, instruction)
-        if instruction.opcode in _JUMPS:
-            operand = bisect_left(offsets, operand)
-        elif isinstance(operand, CodeType):
-            operand = normalised(operand)
-        elif isinstance(operand, frozenset):
-            operand = tuple(sorted(map(repr, operand)))
-        else:
-            operand = repr(operand)
-        steps.append((_SAME_AS.get(instruction.opname, instruction.opname), operand))
-    handlers = [
-        tuple(bisect_left(offsets, offset) for offset in (entry.start, entry.end, entry.target))
-        for entry in dis.Bytecode(code).exception_entries  # type: ignore[attr-defined]
-    ]
-    counts = code.co_posonlyargcount, code.co_argcount, code.co_kwonlyargcount, code.co_flags & _KIND
-    return counts, code.co_varnames, code.co_freevars, tuple(steps), tuple(handlers)
-
-
-def _instructions(code: CodeType) -> list[dis.Instruction]:
-    instructions: list[dis.Instruction] = []
-    for instruction in dis.get_instructions(code):
-        if instruction.opname == "STORE_NAME" and instruction.argval in _NOT_CODE:
-            instructions.pop()  # the value that it stores
-        elif len(operations := _ON_A_VARIABLE.findall(instruction.opname)) == 2:
-            pairs = zip(operations, instruction.argval, strict=True)
-            instructions += [instruction._replace(opname=operation, argval=name) for operation, name in pairs]
-        elif instruction.opname not in _IDLE:
-            instructions.append(instruction)
-    return instructions
-
-
-def _operand(code: CodeType, instruction: dis.Instruction) -> Any:
-    if instruction.opcode in dis.hasconst:
-        return code.co_consts[instruction.arg or 0]
-    return instruction.argval
-
-
-def with_nested(code: CodeType) -> Iterator[CodeType]:
-    """The code, and that of the functions, classes and comprehensions in it."""
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from with_nested(constant)
-
-
-class ReferencedNames:
-    """The names, texts and imports in a function's code.
-
-    >>> names = ReferencedNames(compile("from a.b import c; f(x.y, ('z',))", "", "exec"))
-    >>> sorted(names.globals), sorted(names.texts), names.imports
-    (['f', 'x'], ['c', 'z'], {'from a.b import c'})
-    """
-
-    def __init__(self, function: CodeType) -> None:
-        self.globals: set[str] = set()
-        self.variables: set[str] = set()
-        self.names: set[str] = set()
-        """The names of the globals and the attributes that the code uses."""
-        self.texts: set[str] = set()
-        self.imports: set[str] = set()
-        """The code's imports, each as a statement."""
-        for code in with_nested(function):
-            self._add(code)
-
-    def _add(self, code: CodeType) -> None:
-        self.variables.update(code.co_varnames, code.co_cellvars, code.co_freevars)
-        self.names.update(code.co_names)
-        steps = [(instruction.opname, _operand(code, instruction)) for instruction in _instructions(code)]
-        for position, (operation, operand) in enumerate(steps):
-            if operation in ("LOAD_GLOBAL", "STORE_GLOBAL", "LOAD_NAME"):
-                self.globals.add(operand)
-            elif operation.endswith("_CONST"):
-                self.texts.update(_texts(operand))
-            elif operation == "IMPORT_NAME":
-                _, level = steps[position - 2]
-                _, names = steps[position - 1]
-                module = "." * level + operand
-                self.imports.add(f"from {module} import {', '.join(names)}" if names else f"import {module}")
-
-
-def _texts(constant: Any) -> Iterator[str]:
-    if isinstance(constant, str):
-        yield constant
-    elif isinstance(constant, tuple | frozenset):
-        for item in constant:
-            yield from _texts(item)
-
-
-def names_in_text(text: str) -> set[str]:
-    """The names that a model's formula or a pandas query could look up. A message with brackets has none.
-
-    >>> sorted(names_in_text("y ~ tr(x)")), names_in_text("x > @CUT"), names_in_text("the fit(s) failed")
-    (['tr', 'x', 'y'], {'CUT'}, set())
-    """
-    if "~" in text or (re.search(r"\w\(", text) and ("@" in text or _is_expression(text))):
-        return set(re.findall(r"[^\W\d]\w*", text))
-    return set(re.findall(r"@(\w+)", text))
-
-
-def _is_expression(text: str) -> bool:
-    try:
-        ast.parse(text.strip().replace(":", "*"), mode="eval")
-    except (SyntaxError, ValueError):
-        return False
-    return True
-
-
-# Walking the values that a function reaches
 
 _NUMBERS = {type(None), bool, int, float, complex}
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
@@ -230,7 +95,7 @@ class Walk:
         self._modules = modules
         self._folder = folder
         self._is_in_file = False
-        self._unstable: Collection[str] = ()
+        self._unstable: set[str] = set()
         self._hash = hashlib.sha256()
         self._seen: dict[int, tuple[int, Any]] = {}
         """The position and the value of each object seen, by `id`. Holding the value keeps its id from reuse."""
@@ -265,7 +130,7 @@ class Walk:
         The `unstable` variables differ from one load to the next.
         """
         self._is_in_file = True
-        self._unstable = unstable
+        self._unstable = set(unstable)
         self._queue(vars(module), [name])
         return self._finish()
 
@@ -302,6 +167,8 @@ class Walk:
             self._labels[id(namespace)] = label + "+" * namesakes
             if file:
                 self._sources.add(file)
+            if file and file.suffix == ".py" and self._is_in_file:  # two loads may find the same in memory, by chance
+                self._unstable |= {f"{self._labels[id(namespace)]}:{name}" for name in unfilled_arrays(file)}
         for name in (namespace.keys() & names) - _BOOKKEEPING:
             key = f"{self._labels[id(namespace)]}:{name}"
             if key not in self._digests:
@@ -553,6 +420,25 @@ class Walk:
             return Unpicklable(f"this is {first}, {reason}")
         path = f" (through {', '.join(others[:-1])})" if others[:-1] else ""
         return Unpicklable(f"{first} uses `{others[-1]}`{path}, {reason}")
+
+
+def names_in_text(text: str) -> set[str]:
+    """The names that a model's formula or a pandas query could look up. A message with brackets has none.
+
+    >>> sorted(names_in_text("y ~ tr(x)")), names_in_text("x > @CUT"), names_in_text("the fit(s) failed")
+    (['tr', 'x', 'y'], {'CUT'}, set())
+    """
+    if "~" in text or (re.search(r"\w\(", text) and ("@" in text or _is_expression(text))):
+        return set(re.findall(r"[^\W\d]\w*", text))
+    return set(re.findall(r"@(\w+)", text))
+
+
+def _is_expression(text: str) -> bool:
+    try:
+        ast.parse(text.strip().replace(":", "*"), mode="eval")
+    except (SyntaxError, ValueError):
+        return False
+    return True
 
 
 def _is_reflective(referenced: ReferencedNames) -> bool:

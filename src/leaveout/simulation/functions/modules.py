@@ -43,12 +43,13 @@ class ProcessSettings(NamedTuple):
         return cls(_folder(), list(warnings.filters), np.geterr())
 
     def apply(self) -> None:
-        if self == (_folder(), warnings.filters, np.geterr()):
-            return
-        os.chdir(self.folder)
-        warnings.resetwarnings()
-        warnings.filters[:] = self.warning_filters  # type: ignore[index]
-        np.seterr(**self.numpy_errors)
+        if self.folder != _folder():
+            os.chdir(self.folder)
+        if self.warning_filters != warnings.filters:
+            warnings.resetwarnings()
+            warnings.filters[:] = self.warning_filters  # type: ignore[index]
+        if self.numpy_errors != np.geterr():
+            np.seterr(**self.numpy_errors)
 
 
 _settings_by_module: WeakKeyDictionary[ModuleType, ProcessSettings] = WeakKeyDictionary()
@@ -110,14 +111,15 @@ def loading(module: ModuleType) -> Iterator[None]:
     np.random.seed(0)  # noqa: NPY002
     random.seed(0)
     usual_settings = ProcessSettings.now()
-    loaded_before = set(sys.modules)
+    last_loaded = next(reversed(sys.modules))  # a look at all the others would make a forked job copy their memory
     try:
         warnings.simplefilter("always", append=True)  # so that each warning can be counted
         yield
         _settings_by_module[module] = ProcessSettings.now()
     finally:
         usual_settings.apply()
-    imported = [sys.modules[name] for name in sys.modules.keys() - loaded_before if not name.startswith("leaveout.")]
+    new_names = list(takewhile(last_loaded.__ne__, reversed(sys.modules)))
+    imported = [sys.modules[name] for name in new_names if not name.startswith("leaveout.")]
     _users_modules.update([module, *(other for other in imported if _is_users(other))])
 
 
@@ -189,7 +191,7 @@ def is_installed(location: str) -> bool:
 
 @contextmanager
 def isolated() -> Iterator[None]:
-    """As `forgetting`, and without what the block prints."""
+    """Forget the users' modules that the block imports, and hide what it prints."""
     with forgetting(), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
         yield
 
@@ -275,6 +277,19 @@ def actions(path: Path) -> list[ast.stmt]:
     return [statement for statement in _statements(path) if not _only_gives_names(statement)]
 
 
+def unfilled_arrays(path: Path) -> set[str]:
+    """Return the variables that a file makes with `np.empty`, and leaves for its functions to fill."""
+    names: set[str] = set()
+    for statement in _statements(path):
+        if not isinstance(statement, _DEFINITIONS):
+            names -= {node.id for node in ast.walk(statement) if isinstance(node, ast.Name)}
+        match statement:
+            case ast.Assign([ast.Name(name)], ast.Call(maker)) | ast.AnnAssign(ast.Name(name), _, ast.Call(maker)):
+                if ast.unparse(maker).rpartition(".")[2] in ("empty", "empty_like"):
+                    names.add(name)
+    return names
+
+
 def _only_gives_names(statement: ast.stmt) -> bool:
     match statement:
         case ast.Assign(targets):
@@ -332,7 +347,7 @@ def local_files(module: str, folders: Sequence[str]) -> Iterator[Path]:
 
 
 def _editable(name: str) -> ModuleSpec | None:
-    """`pip install -e` may leave a package off the path, and add a finder for it."""
+    """Find a package that `pip install -e` has left off the path, through the finder that it added."""
     if name in sys.stdlib_module_names:
         return None
     for finder in sys.meta_path:

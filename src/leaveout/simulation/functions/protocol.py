@@ -6,148 +6,27 @@ calls it on a range of replicates.
 
 from __future__ import annotations
 
-import math
-import numbers
 import os
 import re
 import sys
 import traceback
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from leaveout.errors import EditedDuringRun, UserFunctionError, harmless, is_disk_full, listed
+from leaveout.errors import EditedDuringRun, UserFunctionError, harmless, is_disk_full
 from leaveout.fingerprints import PACKAGE, content_hash, write_times
 from leaveout.simulation.functions.opened_files import FileRecord, OpenedFiles
+from leaveout.simulation.functions.returned import Returned as Returned
+from leaveout.simulation.functions.returned import as_returned as as_returned
 from leaveout.simulation.seeds import Streams
-
-# What a method returns
-
-Returned = dict[str, dict[str, float | str]]
-"""What a method or a truth gave for one replicate: columns by statistic. The key is "" for no statistic."""
-
-_PLAIN_NUMBERS = {float, int, bool, np.float64}
-_NUMERIC_COLUMNS = {"estimate", "se", "low", "high", "pvalue", "df"}
-
-
-def as_returned(value: Any) -> Returned:
-    """Columns by statistic, from a number, a mapping of columns, or a mapping of such mappings.
-
-    >>> as_returned({"estimate": np.array([0.5, 2]), "df": 9})
-    {'1': {'estimate': 0.5, 'df': 9.0}, '2': {'estimate': 2.0, 'df': 9.0}}
-    """
-    if type(value) is dict:  # the usual case, quickly
-        plain: dict[str, float | str] = {}
-        for name, cell in value.items():
-            if type(name) is str and type(cell) in _PLAIN_NUMBERS:
-                plain[name] = float(cell)
-        if plain and len(plain) == len(value):
-            return {"": plain}
-    nested = by_statistic(value)
-    if list(nested) == [""] and any(map(_is_vector, nested[""].values())):
-        return _by_position(nested[""])
-    returned = {
-        statistic: {name: _as_cell(name, cell) for name, cell in columns.items()}
-        for statistic, columns in nested.items()
-    }
-    # A bare NaN says nothing, not even that the function gives no statistics.
-    if "" in returned and _as_mapping(value) is None and math.isnan(float(returned[""]["estimate"])):
-        return {"": {}}
-    return returned
-
-
-def by_statistic(value: Any) -> dict[str, dict[str, Any]]:
-    """Split a result into columns by statistic, and leave its values as they are."""
-    if value is None:
-        raise TypeError("the function returned None. Return a number, or a mapping such as {'estimate': 1.5}.")
-    mapping = _as_mapping(value)
-    if mapping is None:
-        return {"": {"estimate": value}}
-    nested = {str(key): _as_mapping(item) for key, item in mapping.items()}
-    if not nested:
-        raise TypeError("the function returned an empty mapping. Return at least one number, or raise.")
-    if all(columns is None for columns in nested.values()):
-        nested = {"": mapping}
-    elif any(columns is None or not statistic for statistic, columns in nested.items()):
-        raise TypeError("the function returned numbers beside mappings. Put every number under a statistic's name.")
-    return {key: {str(name): cell for name, cell in (columns or {}).items()} for key, columns in nested.items()}
-
-
-def by_method(value: Any, methods: Sequence[str]) -> Mapping[Any, Any]:
-    """Return a result as a mapping by method, for a function that gives several. Raise TypeError if it is not one."""
-    mapping = _as_mapping(value)
-    if mapping is None or not any(method in mapping for method in methods):
-        raise TypeError(f"the function returned {value!r:.60}. With `gives`, return a mapping of {listed(methods)}.")
-    return mapping
-
-
-def _is_vector(value: Any) -> bool:
-    """Return whether a value is a 1-D array of several items. An array of one number counts as that number."""
-    return isinstance(value, np.ndarray) and value.ndim == 1 and len(value) > 1
-
-
-def _by_position(columns: dict[str, Any]) -> Returned:
-    """Split arrays into the statistics 1, 2, …. A single value beside them holds for all."""
-    lengths = {len(cell) for cell in columns.values() if _is_vector(cell)}
-    if len(lengths) > 1:
-        raise TypeError(f"the function returned arrays of lengths {listed(sorted(lengths))}. Give them one length.")
-    (length,) = lengths
-    returned: Returned = {str(position + 1): {} for position in range(length)}
-    for name, value in columns.items():
-        cells = as_column(name, value).tolist() if _is_vector(value) else [_as_cell(name, value)] * length
-        for of_statistic, cell in zip(returned.values(), cells, strict=True):
-            of_statistic[name] = cell
-    return returned
-
-
-def _as_mapping(value: Any) -> Mapping[Any, Any] | None:
-    if isinstance(value, float):
-        return None
-    if isinstance(value, Mapping):
-        return value
-    pandas = sys.modules.get("pandas")
-    if pandas and isinstance(value, pandas.Series | pandas.DataFrame):
-        if not value.index.is_unique:
-            raise TypeError("the function returned a table with a label twice in its index.")
-        return dict(value.to_dict("index") if value.ndim == 2 else value)
-    if isinstance(value, tuple) and hasattr(value, "_asdict"):
-        return {name: item for name, item in value._asdict().items() if not name.startswith("_")}
-    if is_dataclass(value):
-        return {field.name: getattr(value, field.name) for field in fields(value)}
-    return None
-
-
-def _as_cell(name: str, value: Any) -> float | str:
-    if isinstance(value, float | numbers.Real | np.bool_):
-        return float(value)
-    if isinstance(value, str) and name not in _NUMERIC_COLUMNS:
-        return str(value)
-    if isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "biuf":
-        return np.nan if np.ma.is_masked(value) else float(value.item())
-    if value is None or value is getattr(sys.modules.get("pandas"), "NA", None):
-        return np.nan
-    raise TypeError(f"the function returned {value!r:.60} for {name!r}, which must be one number.")
-
-
-def as_column(name: str, values: Any) -> NDArray[Any]:
-    """Return many replicates' values as an array of floats, or of objects where there is text among them."""
-    array = np.asanyarray(values)
-    if array.dtype.kind in "biuf":
-        return np.ma.filled(array.astype(np.float64), np.nan)
-    cells = [_as_cell(name, value) for value in array.flat]
-    has_text = any(isinstance(cell, str) for cell in cells)
-    return np.array(cells, dtype=object if has_text else np.float64).reshape(array.shape)
-
-
-# Functions, calls and callers
 
 _OF_THE_MACHINE = re.compile(r"(SLURM|LEAVEOUT|PYTHON|CUDA)\w*|\w*_THREADS|TMPDIR|HOME|HOSTNAME|PATH|PWD|USER")
 
@@ -295,14 +174,6 @@ class Call:
     def is_by_replicate(self) -> bool:
         return bool(self.data_parameter) or "replicate" in self.changing
 
-    def arguments_of(self, request: Request) -> dict[str, Any]:
-        """Return the arguments that come from a request."""
-        arguments = {self.data_parameter: request.data} if self.data_parameter else {}
-        for name in self.changing:
-            is_batch = name == "replicate" and request.batch
-            arguments[name] = np.array(request.batch) if is_batch else getattr(request, name)
-        return arguments
-
     @property
     def texts(self) -> set[str]:
         return {value for value in self.arguments.values() if isinstance(value, str)}
@@ -363,7 +234,8 @@ def in_python(value: Any) -> Any:
     return value.to_python() if isinstance(value, ForeignValue) else value
 
 
-class Request(NamedTuple):
+@dataclass(slots=True)
+class Request:
     """The arguments that change from call to call. `replicate` picks the call's random numbers."""
 
     replicate: int
@@ -373,6 +245,10 @@ class Request(NamedTuple):
     """What a method that asks for `truth` gets, or the Failure of the truth."""
     batch: Sequence[int] = ()
     """The numbers of all the replicates, if the call handles many."""
+
+    def argument(self, name: str) -> Any:
+        """Return what a function gets for the parameter `replicate`, `statistic` or `truth`."""
+        return np.array(self.batch) if name == "replicate" and self.batch else getattr(self, name)
 
 
 CALLS_A_GROUP = 50
@@ -405,15 +281,10 @@ class Caller(ABC):
 
     @abstractmethod
     def values(self, requests: Iterable[Request]) -> Iterator[Any | Failure]:
-        """What the function returns for each request. Copy a value before asking for the next."""
-
-    def samples(self, replicates: range) -> Iterator[Any | Failure]:
-        """The data that a generator makes for each replicate."""
-        for value in self.values(Request(replicate) for replicate in replicates):
-            yield Failure("TypeError: the generator returned None. Return the data.") if value is None else value
+        """Yield what the function returns for each request. Copy a value before asking for the next."""
 
     def results(self, requests: Iterable[Request], read: Callable[[Any], Any] = as_returned) -> Iterator[Any | Failure]:
-        """What a method or a truth gives for each request: its `Returned`, or whatever else `read` makes of it."""
+        """Yield what `read` makes of the value that a method or a truth returns for each request."""
         for value in self.values(requests):
             if not isinstance(value, Failure):
                 try:

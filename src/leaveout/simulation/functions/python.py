@@ -16,10 +16,7 @@ from weakref import WeakKeyDictionary
 
 from leaveout.errors import EditedDuringRun, suggest
 from leaveout.fingerprints import fingerprint
-from leaveout.simulation.functions.call_python import (
-    Generators,
-    PythonCaller,
-)
+from leaveout.simulation.functions.call_python import Generators, PythonCaller
 from leaveout.simulation.functions.fingerprint import Dependencies, Walk
 from leaveout.simulation.functions.import_spaces import ImportSpace, space_of
 from leaveout.simulation.functions.modules import (
@@ -32,13 +29,7 @@ from leaveout.simulation.functions.modules import (
 )
 from leaveout.simulation.functions.opened_files import OpenedFiles, file_hash, listen
 from leaveout.simulation.functions.pickling import Modules, import_path
-from leaveout.simulation.functions.protocol import (
-    Call,
-    Caller,
-    Signature,
-    UserFunction,
-    WarningCounts,
-)
+from leaveout.simulation.functions.protocol import Call, Caller, Signature, UserFunction, WarningCounts
 from leaveout.simulation.seeds import Streams
 
 _walked: WeakKeyDictionary[ModuleType, dict[str, tuple[Dependencies, Generators]]] = WeakKeyDictionary()
@@ -117,8 +108,8 @@ class PythonFunction(UserFunction):
                     return
         raise EditedDuringRun.of(
             f"The code or a value of {self}",
-            "Run the study again. If this recurs, a value at the top of its file differs from job to job, or comes "
-            "from a file that a function writes. Make that value inside the function.",
+            "Run the study again. If this recurs, a value at the top of its file differs from job to job, as one "
+            "from np.empty does, or comes from a file that a function writes. Make that value inside the function.",
         )
 
     def caller(self, call: Call, streams: Streams, warning_counts: WarningCounts) -> Caller:

@@ -26,10 +26,11 @@ from leaveout.simulation.functions.protocol import (
     WarningCounts,
     one_line,
 )
+from leaveout.simulation.r.conversion import to_r
 from leaveout.simulation.r.inspection import Inspection, RFile, load
 from leaveout.simulation.r.serialisation import INTEGER, LIST, RObject, is_null, named_list, raw, texts
 from leaveout.simulation.r.session import RSession
-from leaveout.simulation.r.values import RValue, for_r, to_r
+from leaveout.simulation.r.values import RValue, for_r
 from leaveout.simulation.seeds import Streams
 from leaveout.simulation.sessions.function import Encoded, Outcome, ServedCaller, ServedFunction
 from leaveout.simulation.sessions.session import Notes, Session
@@ -95,6 +96,7 @@ class RFunction(ServedFunction[RObject]):
                 raise ValueError(f"{self} cannot be given {name!r}: {error}") from None
 
     def caller(self, call: Call, streams: Streams, warning_counts: WarningCounts) -> Caller:
+        self.opened.add_names(self.inspection.texts | call.texts, [self.path.parent])
         return RCaller(self, call, streams, warning_counts)
 
     def _new_session(self) -> RSession:
@@ -118,7 +120,6 @@ class RCaller(ServedCaller):
     def __init__(self, function: RFunction, call: Call, streams: Streams, warning_counts: WarningCounts) -> None:
         super().__init__(function, call, warning_counts)
         self._key = streams.seed(0).generate_state(8).astype("<u4").tobytes()
-        function.opened.add_names(function.inspection.texts | call.texts, [function.path.parent])
 
     def values(self, requests: Iterable[Request]) -> Iterator[Any | Failure]:
         try:

@@ -147,7 +147,9 @@ class ServedCaller(Caller):
         if isinstance(request.truth, Failure):
             return Encoded(request.replicate, {}, request.truth)
         try:
-            arguments = {name: self._encode(value) for name, value in self._call.arguments_of(request).items()}
+            arguments = {self._call.data_parameter: self._encode(request.data)} if self._call.data_parameter else {}
+            for name in self._call.changing:
+                arguments[name] = self._encode(request.argument(name))
         except TypeError as error:
             return Encoded(request.replicate, {}, Failure.of(error))
         return Encoded(request.replicate, arguments)
