@@ -9,6 +9,7 @@ import os
 import pickle
 import re
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -129,9 +130,12 @@ def _lacks_module(who: str, notes: Notes, interpreter: str) -> str:
 def inspect_in_environment(python: str, interpreter: str, path: Path, name: str, folder: Path) -> EnvironmentFunction:
     """Load a function with the program `python`, which the study calls `interpreter`. Any fault raises ValueError."""
     launcher = Launcher((python, helper.__file__), _VARIABLES)
-    _examine(launcher, interpreter, path, name, folder)  # the first load may write a cache, which every later one reads
+    with _loaded(launcher, interpreter, path, name, folder):
+        pass  # the first load may write a cache, which every later one reads
+    with _loaded(launcher, interpreter, path, name, folder) as (session, notes):
+        described = session.ask("describe", name).value
+        installed = session.ask("installed").value
     opened = OpenedFiles()
-    notes, described, installed = _examine(launcher, interpreter, path, name, folder)
     note_files(notes, opened)
     if "signature" not in described:
         raise ValueError(f"{path.name} has no function {name!r}. {suggest(name, described['functions'])}")
@@ -158,16 +162,18 @@ def inspect_in_environment(python: str, interpreter: str, path: Path, name: str,
     )
 
 
-def _examine(launcher: Launcher, interpreter: str, path: Path, name: str, folder: Path) -> tuple[Notes, Any, Any]:
-    """Load a file in a new session. Return the notes on that, and the answers to `describe` and `installed`."""
+@contextlib.contextmanager
+def _loaded(
+    launcher: Launcher, interpreter: str, path: Path, name: str, folder: Path
+) -> Iterator[tuple[PythonSession, Notes]]:
+    """Yield a new session in which a file is loaded, with the notes on that. If it ends, raise ValueError."""
     hidden = io.StringIO()
     with contextlib.redirect_stdout(hidden), contextlib.redirect_stderr(hidden), tempfile.TemporaryDirectory() as cache:
         fault = f"{interpreter} does not start. It needs Python 3.8 or later, and NumPy."
         try:
             with contextlib.closing(PythonSession(launcher)) as session:
                 fault = f"{interpreter} cannot tell the parameters of {name}. Wrap it in a function of your own."
-                notes = _load(session, interpreter, path, folder, Path(cache))
-                return notes, session.ask("describe", name).value, session.ask("installed").value
+                yield session, _load(session, interpreter, path, folder, Path(cache))
         except SessionEnded as end:
             last_line = str(end).rpartition("\n")[2]
             raise ValueError(f"{fault} {one_line(last_line)}") from None

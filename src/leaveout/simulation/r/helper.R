@@ -64,9 +64,9 @@ local(envir = new.env(parent = baseenv()), {
   # `last` is the call that failed. One such as log("a") has no frame of its own.
   users_calls <- function(calls, last) {
     first_line <- function(call) substr(deparse(call, 200, nlines = 1)[1], 1, 200)
-    lines <- vapply(calls, first_line, "")
-    start <- match("eval(users_code, place)", lines, nomatch = length(lines)) + 1 # eval has two frames
-    lines <- lines[seq_along(lines) > start & seq_along(lines) < length(lines)]
+    is_ours <- function(call) identical(call, quote(eval(users_code, place)))
+    start <- Position(is_ours, calls, nomatch = length(calls)) + 1 # eval has two frames
+    lines <- vapply(calls[seq_along(calls) > start & seq_along(calls) < length(calls)], first_line, "")
     lines <- lines[!startsWith(lines, ".handleSimpleError(")]
     if (!is.null(last)) lines <- c(lines, setdiff(first_line(last), lines))
     if (length(lines) <= MOST_CALLS) return(lines)
